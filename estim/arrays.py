@@ -1,0 +1,22 @@
+"""Array types, and the freezing that keeps checked data checked."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def positions(mask: ArrayLike) -> list[int]:
+    """Where a mask is true, as plain integers."""
+    return np.flatnonzero(mask).tolist()
+
+
+def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> NDArray[Any]:
+    """A read-only copy."""
+    array = np.array(values, dtype=dtype)
+    array.flags.writeable = False
+    return array

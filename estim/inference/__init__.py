@@ -1,0 +1,1 @@
+"""What every fitter shares: estimates with intervals, information criteria, the jackknife."""

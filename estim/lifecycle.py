@@ -1,0 +1,178 @@
+"""The life cycle: stages, the moves between them and births, declared once for fit and matrix."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from estim.arrays import Bools, Floats
+from estim.messages import InputError, choices
+
+
+@dataclass(frozen=True)
+class Birth:
+    """Daughters added to `into`, for each animal in `parent` or for each survival into it."""
+
+    into: str
+    parent: str
+    daughters: float
+    on_entering: bool
+
+
+@dataclass(frozen=True, init=False)
+class LifeCycle:
+    """The stages of a population, the moves allowed between them, and births.
+
+    Parameters
+    ----------
+    moves
+        For each stage, the stages that a survivor can be in one time step later, itself included
+        if it can stay. The keys give the order of the stages. By default the stages are those of
+        the data and every move is allowed.
+    births
+        Rows with `into`, `daughters`, and either `on_entering` (paid on every survival into that
+        stage, staying in it included) or `by` (paid for every animal that starts a step in it).
+
+    Examples
+    --------
+    >>> LifeCycle(
+    ...     moves={"young": ["adult"], "adult": ["adult"]},
+    ...     births=[{"by": "adult", "into": "young", "daughters": 0.4}],
+    ... ).stages
+    ('young', 'adult')
+    """
+
+    stages: tuple[str, ...]
+    _destinations: tuple[tuple[str, ...], ...]
+    _births: tuple[Birth, ...]
+
+    def __init__(
+        self,
+        *,
+        moves: Mapping[Any, Sequence[Any]] | None = None,
+        births: Iterable[Mapping[str, Any]] = (),
+    ) -> None:
+        if isinstance(births, Mapping):
+            births = [births]
+        declared = {} if moves is None else _read_moves(moves)
+        rows = tuple(_read_birth(row, f"births[{n}]") for n, row in enumerate(births, 1))
+        self._fill(declared, rows)
+
+    def _fill(self, moves: Mapping[str, tuple[str, ...]], births: tuple[Birth, ...]) -> None:
+        object.__setattr__(self, "stages", tuple(moves))
+        object.__setattr__(self, "_destinations", tuple(moves.values()))
+        object.__setattr__(self, "_births", births)
+        if moves:
+            for number, birth in enumerate(births, 1):
+                for stage in (birth.into, birth.parent):
+                    self.index(stage, f"Life cycle, births[{number}]")
+
+    def __repr__(self) -> str:
+        births = [
+            {"on_entering" if b.on_entering else "by": b.parent}
+            | {"into": b.into, "daughters": b.daughters}
+            for b in self._births
+        ]
+        return f"LifeCycle(moves={self.moves or None}, births={births})"
+
+    @property
+    def moves(self) -> dict[str, list[str]]:
+        """The allowed destinations of each stage."""
+        return {s: list(to) for s, to in zip(self.stages, self._destinations, strict=True)}
+
+    @property
+    def births(self) -> tuple[Birth, ...]:
+        return self._births
+
+    def with_default_moves(self, moves: Mapping[str, Sequence[str]]) -> "LifeCycle":
+        """This cycle if it declares its moves, or else its births with the moves given."""
+        if self.stages:
+            return self
+        cycle = LifeCycle()
+        cycle._fill(_read_moves(moves), self._births)
+        return cycle
+
+    def index(self, stage: object, place: str) -> int:
+        """The position of a stage; `place` says where an unknown name came from."""
+        if str(stage) not in self.stages:
+            raise InputError(
+                f'{place}: "{stage}" is not a stage of the life cycle. '
+                + choices(stage, self.stages)
+            )
+        return self.stages.index(str(stage))
+
+    def allowed(self) -> Bools:
+        """Which moves can happen, shaped (from, to)."""
+        return np.array([[to in row for to in self.stages] for row in self._destinations])
+
+    def references(self) -> list[int]:
+        """For each stage the move that takes the remainder: staying, or else the first listed."""
+        return [
+            self.stages.index(stage if stage in row else row[0])
+            for stage, row in zip(self.stages, self._destinations, strict=True)
+        ]
+
+    def birth_matrices(self) -> tuple[Floats, Floats]:
+        """The `by` and `on_entering` daughters, shaped (into, parent): F = by + on_entering @ U."""
+        daughters = np.zeros((2, len(self.stages), len(self.stages)))
+        for birth in self._births:
+            into, parent = self.stages.index(birth.into), self.stages.index(birth.parent)
+            daughters[int(birth.on_entering), into, parent] += birth.daughters
+        return daughters[0], daughters[1]
+
+
+def natural_order(names: Iterable[str]) -> list[str]:
+    """Sort distinct names with their digits read as numbers, so that 2 comes before 10."""
+
+    def key(name: str) -> tuple[list[str | int], str]:
+        parts = re.split(r"([0-9]+)", name)
+        return [int(part) if n % 2 else part.lower() for n, part in enumerate(parts)], name
+
+    return sorted(set(names), key=key)
+
+
+def _read_moves(moves: Mapping[Any, Sequence[Any]]) -> dict[str, tuple[str, ...]]:
+    example = 'Write, for example, { young = ["adult"], adult = ["adult"] }.'
+    if not isinstance(moves, Mapping) or not moves:
+        raise InputError(f"Life cycle: moves must list the destinations of each stage. {example}")
+    stages = [str(stage) for stage in moves]
+    read = {}
+    for stage, targets in zip(stages, moves.values(), strict=True):
+        row = [targets] if isinstance(targets, str | int) else targets
+        names = tuple(str(to) for to in row)
+        place = f'Life cycle, moves of stage "{stage}"'
+        if not names:
+            raise InputError(
+                f"{place}: the list is empty. If no animal outlives this stage, let it move to "
+                "itself and set its survival to 0."
+            )
+        if stage in read or len(set(names)) < len(names):
+            raise InputError(f"{place}: a stage is listed twice. List each once.")
+        for to in names:
+            if to not in stages:
+                raise InputError(
+                    f'{place}: "{to}" has no moves of its own. Add them, or correct the name. '
+                    + choices(to, stages)
+                )
+        read[stage] = names
+    return read
+
+
+def _read_birth(row: Mapping[str, Any], name: str) -> Birth:
+    keys = set(row) if isinstance(row, Mapping) else set()
+    if keys not in ({"into", "daughters", "by"}, {"into", "daughters", "on_entering"}):
+        raise InputError(
+            f"Life cycle, {name}: give into, daughters, and one of on_entering or by, "
+            f"and nothing else. Found {row!r}."
+        )
+    daughters = row["daughters"]
+    if not isinstance(daughters, Real) or not 0 <= float(daughters) < math.inf:
+        raise InputError(
+            f"Life cycle, {name}: daughters is {daughters!r}. Give a number, 0 or more."
+        )
+    parent = row["by"] if "by" in row else row["on_entering"]
+    return Birth(str(row["into"]), str(parent), float(daughters), "on_entering" in row)

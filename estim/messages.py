@@ -1,0 +1,54 @@
+"""How estim speaks to its user: errors, notes and the phrases they share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data or options cannot be used. The message names the place and the next step."""
+
+
+class EstimWarning(UserWarning):
+    """Something in the data or the results that the user should know before relying on them."""
+
+
+class Caution(str):
+    """A note that may change how a result is read. Plain strings are ordinary notes."""
+
+    __slots__ = ()
+
+
+def announce(notes: Iterable[str]) -> None:
+    """Raise each caution as a warning at the line that called a public function."""
+    for note in notes:
+        if isinstance(note, Caution):
+            warnings.warn(note, EstimWarning, stacklevel=3)
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, cutting a long list short."""
+    texts = [str(item) for item in items]
+    if len(texts) > most + 1:
+        return f"{', '.join(texts[:most])} and {len(texts) - most:,} more"
+    return ", ".join(texts)
+
+
+def counted(number: int, noun: str) -> str:
+    """Write "1 row" or "3 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def choices(name: object, known: Iterable[object]) -> str:
+    """The sentence that follows an unknown name: its likely spelling, and what is known."""
+    names = [str(item) for item in known]
+    by_lower = {item.lower(): item for item in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    guess = f'Did you mean "{by_lower[close[0]]}"? ' if close else ""
+    return f"{guess}Choose from: {listed(names, 20)}."
+
+
+def plain_number(value: float) -> int | float:
+    """A whole time or age as an integer, so that 1985.0 reads and serialises as 1985."""
+    value = round(float(value), 9)
+    return int(value) if value.is_integer() else value
