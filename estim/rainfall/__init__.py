@@ -1,0 +1,1 @@
+"""Annual rainfall and its time-series models."""

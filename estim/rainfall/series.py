@@ -1,0 +1,40 @@
+"""A series of annual rainfall totals."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from estim.arrays import Floats, Ints, frozen
+from estim.display import Shown
+from estim.messages import counted
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rainfall(Shown):
+    """Annual rain in mm for distinct, rising years, as returned by `estim.read_rainfall`."""
+
+    years: Ints
+    mm: Floats
+    source: str
+    notes: tuple[str, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "years", frozen(self.years, np.int64))
+        object.__setattr__(self, "mm", frozen(self.mm, float))
+
+    def at(self, years: ArrayLike) -> Floats:
+        """The rain of some years; NaN for a year that the series lacks."""
+        position = np.searchsorted(self.years, np.asarray(years)).clip(max=len(self.years) - 1)
+        return np.where(self.years[position] == years, self.mm[position], np.nan)
+
+    def summary(self) -> pd.DataFrame:
+        """The usable years and their rain."""
+        return pd.DataFrame({"year": self.years, "mm": self.mm})
+
+    def headline(self) -> str:
+        return (
+            f"Rain for {counted(len(self.years), 'year')} ({self.years[0]} to {self.years[-1]}), "
+            f"mean {self.mm.mean():,.0f} mm"
+        )

@@ -1,0 +1,1 @@
+"""Troop sizes and their distributions (Cohen 1969)."""
