@@ -1,0 +1,1 @@
+"""Capture histories and the multistate models fitted to them."""

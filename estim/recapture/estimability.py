@@ -1,0 +1,55 @@
+"""What a model and its data can tell apart.
+
+Two questions are kept separate. What the model and the releases could ever identify is settled
+at a random interior point, where no rate sits at 0 or 1; that gives the parameter count. What these
+data happen to leave flat, at a boundary for instance, is read from the Hessian at the optimum.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estim.arrays import Floats
+from estim.recapture.model import Model
+from estim.recapture.optimise import Optimum, random_start
+
+_RANK_TOLERANCE = 1e-10
+# Information for one logit: below this a standard error would exceed 100 on the logit scale.
+_FLAT = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Estimability:
+    """`unidentified` spans the directions that change no outcome's probability at `interior`.
+    `flat` spans those without curvature at the optimum, each scaled to move a logit by 1.
+    The covariance of the other directions is `root @ root.T`."""
+
+    parameters: int
+    interior: Floats
+    unidentified: Floats
+    flat: Floats
+    root: Floats
+
+
+def assess(model: Model, optimum: Optimum) -> Estimability:
+    if not model.size:
+        nothing = np.zeros((0, 0))
+        return Estimability(0, np.zeros(0), nothing, nothing, nothing)
+    # The rank is the same at almost every point, so it need not follow the user's seed.
+    rng = np.random.default_rng(0)
+    interior = random_start(model, rng, 0.5)
+    _, singular, right = np.linalg.svd(model.outcome_gradients(interior, rng), full_matrices=False)
+    identified = singular > _RANK_TOLERANCE * singular[0]
+
+    information, vectors = np.linalg.eigh(optimum.hessian / 2)
+    reach = model.reach(vectors)
+    per_logit = information / reach**2
+    flat = per_logit < _FLAT
+    flat[np.argsort(per_logit)[: (~identified).sum()]] = True
+    return Estimability(
+        parameters=int(identified.sum()),
+        interior=interior,
+        unidentified=right[~identified].T,
+        flat=vectors[:, flat] / reach[flat],
+        root=vectors[:, ~flat] / np.sqrt(information[~flat]),
+    )

@@ -1,0 +1,75 @@
+"""Rates that the user fixes instead of estimating."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from estim.lifecycle import LifeCycle
+from estim.messages import InputError, choices, listed
+from estim.recapture.histories import Histories
+from estim.vital_rates import probability
+
+RATES = ("survival", "transition", "resighting")
+_KEYS = ("rate", "value", "state", "to", "time", "group")
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """One checked rule. `state` and `to` are positions; `group` is (variable, level)."""
+
+    place: str
+    rate: str
+    value: float
+    state: int | None
+    to: int | None
+    time: float | None
+    group: tuple[str, str] | None
+
+
+def read_fixed(
+    rows: Iterable[Mapping[str, Any]], cycle: LifeCycle, histories: Histories
+) -> tuple[Fixed, ...]:
+    return tuple(
+        _read_rule(row, f"fixed[{number}]", cycle, histories)
+        for number, row in enumerate([rows] if isinstance(rows, Mapping) else rows, 1)
+    )
+
+
+def _read_rule(row: Mapping[str, Any], place: str, cycle: LifeCycle, histories: Histories) -> Fixed:
+    for key in row:
+        if key not in _KEYS:
+            raise InputError(f'{place}: "{key}" is not a key. {choices(key, _KEYS)}')
+    rate = row.get("rate")
+    if rate not in RATES:
+        raise InputError(f"{place}: rate is {rate!r}. {choices(rate, RATES)}")
+    state, to = (
+        None if row.get(key) is None else cycle.index(row[key], place) for key in ("state", "to")
+    )
+    if (to is None) == (rate == "transition"):
+        raise InputError(f'{place}: give "to" for a transition, and for no other rate.')
+    if to is not None and not (
+        cycle.allowed()[:, to].any() if state is None else cycle.allowed()[state, to]
+    ):
+        raise InputError(f"{place}: the life cycle has no such move. Add it, or remove this row.")
+    time = row.get("time")
+    times = [histories.time(t + (rate == "resighting")) for t in range(histories.occasions - 1)]
+    if time is not None and (not isinstance(time, Real) or time not in times):
+        raise InputError(f"{place}: {rate} has no time {time!r}. Choose from: {listed(times, 20)}.")
+    group = None if row.get("group") is None else _find_group(str(row["group"]), place, histories)
+    value = probability(row.get("value"), f"{place}: value")
+    return Fixed(place, rate, value, state, to, None if time is None else float(time), group)
+
+
+def _find_group(level: str, place: str, histories: Histories) -> tuple[str, str]:
+    groups = histories.groups
+    owners = [name for name, levels in groups.items() if level in levels]
+    if not owners:
+        known = [level for levels in groups.values() for level in levels]
+        advice = choices(level, known) if known else "The histories have no groups."
+        raise InputError(f'{place}: there is no group "{level}". {advice}')
+    if len(owners) > 1:
+        raise InputError(
+            f'{place}: "{level}" is a level of {listed(owners)}. Give the levels distinct names.'
+        )
+    return owners[0], level

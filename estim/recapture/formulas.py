@@ -1,0 +1,225 @@
+"""Model formulas: checked against a short list of names and functions, then built by formulaic.
+
+A study file may come from someone else and formulaic evaluates Python, so nothing reaches it
+that has not passed `_Checker`.
+"""
+
+import ast
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.transforms import basis_spline, stateful_transform
+
+from estim.arrays import Floats
+from estim.messages import InputError, choices, listed
+
+FUNCTIONS = ("C", "I", "bs", "center", "lag", "log", "scale")
+LARGEST_POWER = 6
+LARGEST_ARGUMENT = 50
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr)
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What a formula may name. `levels` lists the values of the categorical variables, and
+    `refusals` explains names that a user may expect but cannot use."""
+
+    names: Collection[str]
+    levels: Mapping[str, Collection[Any]]
+    refusals: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A checked formula. `lags` are the years of rain it looks back (0 is `rain` itself), and
+    `classes` the variables that it treats as categories."""
+
+    text: str
+    place: str
+    terms: Any
+    variables: frozenset[str]
+    classes: frozenset[str]
+    lags: frozenset[int]
+
+    def build(self, frame: pd.DataFrame, spec: Any = None) -> tuple[Floats, Any]:
+        """The design matrix for the rows of `frame`, and the spec that holds its centring and
+        levels. Passing that spec back builds the same columns for other rows."""
+        context = {"lag": lambda _, years=1: frame[rain_column(years)], "bs": _spline}
+        try:
+            with np.errstate(all="ignore"):
+                if spec is None:
+                    options = {"output": "numpy", "na_action": "ignore"}
+                    matrix = self.terms.get_model_matrix(frame, context=context, **options)
+                else:
+                    matrix = spec.get_model_matrix(frame, context=context)
+        except FormulaicError as error:
+            raise InputError(
+                f"{self.place} cannot be computed: {error.__cause__ or error}. "
+                "Check that arithmetic is applied to numbers only."
+            ) from None
+        return np.asarray(matrix, dtype=float).reshape(len(frame), -1), matrix.model_spec
+
+
+def rain_column(lag: int) -> str:
+    """The name under which design data hold the rain of `lag` years before."""
+    return "rain" if lag == 0 else f"lag(rain, {lag})"
+
+
+@stateful_transform
+def _spline(values: Any, df: int | None = None, degree: int = 3, _state: Any = None) -> Any:
+    # Outside the fitted range a spline is held at its end value.
+    return basis_spline(values, df=df, degree=degree, extrapolation="clip", _state=_state)
+
+
+def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
+    """Check a formula for one rate, and find out what it needs."""
+    place = f'The {rate} formula "{text}"'
+    if not isinstance(text, str):
+        raise InputError(f'{place} is not text. Write, for example, "~ state".')
+    # R users write powers with ^, which Python would read as "exclusive or".
+    body = text.strip().removeprefix("~").replace("^", "**").strip()
+    unquoted = re.sub(r"\"[^\"\\]*\"|'[^'\\]*'", "", body)
+    if body in ("", "."):
+        raise InputError(f'{place} has no terms. Write "~ 1" for a constant rate.')
+    if stray := re.search(r"[^\w\s+\-*/:().,<>=!&|]", unquoted):
+        raise InputError(f'{place} cannot contain "{stray[0]}" there. Write, say, "~ state".')
+    for power in re.findall(r"\*\*\s*(-?[0-9.]*)", unquoted):
+        if not re.fullmatch(r"-?[0-9]*\.?[0-9]+", power) or abs(float(power)) > LARGEST_POWER:
+            raise InputError(f"{place}: a power must be a plain number up to {LARGEST_POWER}.")
+    checker = _Checker(place, vocabulary)
+    try:
+        terms = formulaic.Formula(body)
+        if not isinstance(terms, formulaic.SimpleFormula):
+            raise InputError(f'{place}: "|" can only be used inside I(). Remove it.')
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                checker.variable(factor.expr)
+            elif factor.eval_method.value == "python":
+                checker.check(ast.parse(factor.expr, mode="eval").body)
+    except (FormulaicError, SyntaxError, RecursionError) as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"{place} cannot be read: {cause}. Check its brackets and signs."
+        ) from None
+    if not len(terms):
+        raise InputError(f'{place} has no terms. Write "~ 1" for a constant rate.')
+    classes = checker.classes | (checker.variables & set(vocabulary.levels))
+    return Formula(
+        text,
+        place,
+        terms,
+        frozenset(checker.variables),
+        frozenset(classes),
+        frozenset(checker.lags),
+    )
+
+
+class _Checker:
+    """Walks the Python inside a formula, and accepts only what is listed here."""
+
+    def __init__(self, place: str, vocabulary: Vocabulary) -> None:
+        self.place, self.vocabulary = place, vocabulary
+        self.variables: set[str] = set()
+        self.classes: set[str] = set()
+        self.lags: set[int] = set()
+
+    def refuse(self, why: str) -> InputError:
+        return InputError(f"{self.place}: {why}")
+
+    def variable(self, name: str, lag: int = 0) -> None:
+        if name in self.vocabulary.refusals:
+            raise self.refuse(self.vocabulary.refusals[name])
+        if name not in self.vocabulary.names:
+            raise self.refuse(f'"{name}" is not known. {choices(name, self.vocabulary.names)}')
+        self.variables.add(name)
+        if name == "rain":
+            self.lags.add(lag)
+
+    def check(self, node: ast.expr) -> None:
+        match node:
+            case ast.Name(name):
+                self.variable(name)
+            case ast.Constant(int() | float()):
+                pass
+            case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+                self.number(operand)
+            case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS):
+                if isinstance(operator, ast.Pow) and not (
+                    _names(left) and isinstance(right, ast.Constant | ast.UnaryOp)
+                ):
+                    raise self.refuse("only a variable can be raised to a power.")
+                if isinstance(operator, ast.Add | ast.Sub) and isinstance(right, ast.Compare):
+                    raise self.refuse('join comparisons with "&" or "|", not with "+" or "-".')
+                self.number(left)
+                self.number(right)
+            case ast.Compare(left, [operator], [right]) if isinstance(operator, _COMPARISONS):
+                self.comparison(left, right)
+            case ast.Call(ast.Name(name), [first, *rest], keywords) if name in FUNCTIONS:
+                self.call(name, first, rest, keywords)
+            case _:
+                raise self.refuse(
+                    f'"{ast.unparse(node)}" is not allowed. Formulas can use arithmetic, single '
+                    f"comparisons in brackets and the functions {listed(FUNCTIONS)}."
+                )
+
+    def number(self, node: ast.expr) -> None:
+        self.check(node)
+        if isinstance(node, ast.Name) and node.id in self.vocabulary.levels:
+            hint = ' Use "trend" for time as a number.' if node.id == "time" else ""
+            raise self.refuse(f'"{node.id}" is a category, not a number.{hint}')
+
+    def comparison(self, left: ast.expr, right: ast.expr) -> None:
+        for variable, value in ((left, right), (right, left)):
+            if isinstance(variable, ast.Name) and variable.id in self.vocabulary.levels:
+                self.variable(variable.id)
+                # Otherwise state == 1 would be false everywhere, states being text.
+                levels = self.vocabulary.levels[variable.id]
+                if not isinstance(value, ast.Constant) or value.value not in levels:
+                    raise self.refuse(
+                        f'{ast.unparse(value)} is not a value of "{variable.id}". '
+                        f"Choose from: {listed(map(repr, levels), 20)}."
+                    )
+                return
+        self.number(left)
+        self.number(right)
+
+    def call(
+        self, name: str, first: ast.expr, rest: list[ast.expr], keywords: list[ast.keyword]
+    ) -> None:
+        options = [*rest, *(keyword.value for keyword in keywords)]
+        numbers = [
+            option.value
+            for option in options
+            if isinstance(option, ast.Constant)
+            and type(option.value) is int
+            and 1 <= option.value <= LARGEST_ARGUMENT
+        ]
+        named = {keyword.arg for keyword in keywords}
+        most, allowed = {"lag": (1, set()), "bs": (2, {"df", "degree"})}.get(name, (0, set()))
+        if len(numbers) < len(options) or len(options) > most or named - allowed:
+            usage = {"lag": "lag(rain) or lag(rain, 2)", "bs": "bs(rain, df=4)"}
+            raise self.refuse(f"write {usage.get(name, f'{name}() with one argument')}.")
+        if name == "lag":
+            if not isinstance(first, ast.Name) or first.id != "rain":
+                raise self.refuse("lag() takes rain itself, as in log(lag(rain)).")
+            self.variable("rain", numbers[0] if numbers else 1)
+            return
+        if not _names(first):
+            raise self.refuse(f"{name}() needs a variable.")
+        if name != "C":
+            self.number(first)
+            return
+        self.check(first)
+        if isinstance(first, ast.Name):
+            self.classes.add(first.id)
+
+
+def _names(node: ast.expr) -> bool:
+    return any(isinstance(part, ast.Name) for part in ast.walk(node))

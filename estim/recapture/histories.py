@@ -1,0 +1,203 @@
+"""Capture histories: checked once, then immutable."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from estim.arrays import Bools, Floats, Ints, frozen, positions
+from estim.display import Shown
+from estim.messages import InputError, choices, counted, listed, plain_number
+
+NOT_SEEN = 0
+NOT_SAMPLED = -1
+NEVER = -1
+MOST_OCCASIONS = 500
+MOST_STATES = 50
+
+
+class Trait(NamedTuple):
+    """A group (text) or an individual covariate (numbers), with one value for each history.
+
+    A column that cannot serve as either is kept with its `fault`, which is raised only if a model
+    uses it.
+    """
+
+    name: str
+    values: NDArray[Any]
+    fault: str | None = None
+
+    @property
+    def is_group(self) -> bool:
+        return self.values.dtype.kind == "U"
+
+
+class Segments(NamedTuple):
+    """Histories cut at each sighting: released at `start` in `origin`, next seen at `end` in
+    `destination` (both NEVER if not seen again). All but `row` count from 0."""
+
+    row: Ints
+    start: Ints
+    origin: Ints
+    end: Ints
+    destination: Ints
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Histories(Shown):
+    """Encounter histories, as returned by `estim.read_histories`.
+
+    Each row of `codes` stands for `counts` animals and holds, for every occasion, NOT_SEEN,
+    NOT_SAMPLED or the position of a state counted from 1. `released` is False for animals lost on
+    their last capture. `labels` name the rows in messages.
+    """
+
+    codes: NDArray[np.int8]
+    counts: Ints
+    released: Bools
+    states: tuple[str, ...]
+    times: Floats
+    labels: Sequence[str]
+    source: str
+    traits: tuple[Trait, ...] = ()
+    notes: tuple[str, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        check_size(self.source, len(self.times), len(self.states))
+        kinds = {"codes": np.int8, "counts": np.int64, "released": bool, "times": float}
+        for name, kind in kinds.items():
+            object.__setattr__(self, name, frozen(getattr(self, name), kind))
+        traits = tuple(trait._replace(values=frozen(trait.values)) for trait in self.traits)
+        object.__setattr__(self, "traits", traits)
+        object.__setattr__(self, "labels", tuple(self.labels))
+        if unseen := positions(self.codes.max(axis=1) <= 0):
+            raise InputError(
+                f"{self.source}, {listed(self.labels[row] for row in unseen)}: the history has no "
+                "sighting. Histories start at first capture, so remove animals never seen."
+            )
+
+    @property
+    def animals(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def occasions(self) -> int:
+        return len(self.times)
+
+    @property
+    def releases(self) -> int:
+        """Releases before the last occasion: the sample size of AICc, as in MARK."""
+        return int(self.counts[self.segments.row].sum())
+
+    @property
+    def time_unit(self) -> str:
+        """What survival is given for: a year if the times are calendar years."""
+        return "year" if self.times[0] >= 1000 else "time step"
+
+    @cached_property
+    def first(self) -> Ints:
+        """The occasion of each history's first capture."""
+        return frozen((self.codes > 0).argmax(axis=1))
+
+    @cached_property
+    def segments(self) -> Segments:
+        row, start = np.nonzero(self.codes > 0)
+        origin = self.codes[row, start].astype(np.int64) - 1
+        again = np.append(row[1:] == row[:-1], False)
+        end = np.where(again, np.roll(start, -1), NEVER)
+        destination = np.where(again, np.roll(origin, -1), NEVER)
+        at_risk = again | (self.released[row] & (start < self.occasions - 1))
+        return Segments(*(frozen(a[at_risk]) for a in (row, start, origin, end, destination)))
+
+    @property
+    def groups(self) -> Mapping[str, Mapping[str, int]]:
+        """The number of animals at each level of each group."""
+        return {
+            trait.name: {
+                str(level): int(total)
+                for level, total in pd.Series(self.counts).groupby(trait.values).sum().items()
+            }
+            for trait in self.traits
+            if trait.is_group and not trait.fault
+        }
+
+    def time(self, occasion: int) -> int | float:
+        return plain_number(self.times[occasion])
+
+    def summary(self) -> pd.DataFrame:
+        """Animals seen, newly marked, resighted and not released, by occasion."""
+        seen = self.codes > 0
+        last = self.occasions - 1 - seen[:, ::-1].argmax(axis=1)
+        marked = np.bincount(self.first, self.counts, self.occasions).astype(int)
+        lost = np.bincount(last, self.counts * ~self.released, self.occasions).astype(int)
+        table = pd.DataFrame({"time": [self.time(t) for t in range(self.occasions)]})
+        table["seen"] = self.counts @ seen
+        table["newly_marked"] = marked
+        table["resighted"] = table["seen"] - marked
+        table["not_released"] = lost
+        if len(self.states) > 1:
+            for code, state in enumerate(self.states, 1):
+                table[f"in state {state}"] = self.counts @ (self.codes == code)
+        return table
+
+    def m_array(self, *, by: str | None = None) -> pd.DataFrame:
+        """Releases by occasion and state, and when and in which state they were next seen.
+
+        Columns are named by time, or as "time:state" when there are several states. Animals lost
+        on capture count as seen but not as released. `by` names a group to split the rows by.
+        """
+        cut, size = self.segments, len(self.states)
+        keys = {"time": self.times[cut.start], "state": cut.origin}
+        if by is not None:
+            if by not in self.groups:
+                raise InputError(f'"{by}" is not a group. {choices(by, self.groups)}')
+            keys = {"group": next(t for t in self.traits if t.name == by).values[cut.row]} | keys
+        outcome = np.where(cut.end == NEVER, NEVER, cut.end * size + cut.destination)
+        # Columns for every occasion and state in which an animal was seen, recaptured or not.
+        row, occasion = np.nonzero(self.codes[:, 1:] > 0)
+        columns = np.unique((occasion + 1) * size + self.codes[row, occasion + 1] - 1).tolist()
+        table = (
+            pd.DataFrame(keys | {"outcome": outcome, "animals": self.counts[cut.row]})
+            .pivot_table("animals", list(keys), "outcome", "sum", fill_value=0)
+            .reindex(columns=[*columns, NEVER], fill_value=0)
+        )
+        names = [
+            f"{self.time(column // size)}" + (f":{self.states[column % size]}" * (size > 1))
+            for column in columns
+        ]
+        table.columns = pd.Index([*names, "never"])
+        table.insert(0, "released", table.sum(axis=1))
+        table = table.reset_index()
+        table["time"] = [plain_number(time) for time in table["time"]]
+        table["state"] = [self.states[state] for state in table["state"]]
+        return table
+
+    def headline(self) -> str:
+        return (
+            f"{counted(self.animals, 'animal')}, {counted(self.occasions, 'occasion')} "
+            f"({self.time(0)} to {self.time(-1)}), "
+            + (f"states {listed(self.states)}" if len(self.states) > 1 else "one state")
+        )
+
+
+def check_size(source: str, occasions: int, states: int) -> None:
+    """Refuse data too small to fit, or so large that a column has surely been misread."""
+    if occasions < 2:
+        raise InputError(
+            f"{source}: there is only one occasion, and survival needs at least two. "
+            "Check that the right column or file is being read."
+        )
+    if occasions > MOST_OCCASIONS:
+        raise InputError(
+            f"{source}: there are {occasions:,} occasions, and the limit is {MOST_OCCASIONS}. "
+            "Look for a mistyped year, or pool the occasions."
+        )
+    if states > MOST_STATES:
+        raise InputError(
+            f"{source}: there are {states:,} states, and the limit is {MOST_STATES}. "
+            "Check that the right column is read as the state, or pool the states."
+        )

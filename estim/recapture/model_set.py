@@ -1,0 +1,132 @@
+"""All combinations of some formulas, fitted to one data set and ranked."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from estim.display import Shown
+from estim.inference.criteria import akaike_weights
+from estim.messages import Caution, InputError, choices, counted
+from estim.recapture.design import Design
+from estim.recapture.fit import Fit
+from estim.recapture.model import Model
+from estim.recapture.setting import Setting
+
+CRITERIA = ("AIC", "AICc")
+# Models this far from the best are left out of averages (Lawler et al. 2009).
+CUT_OFF = 10.0
+
+
+class ModelSet(Shown):
+    """Fitted models, best first, as returned by `estim.fit_models`. Index it or loop over it."""
+
+    def __init__(self, setting: Setting, fits: Sequence[Fit], criterion: str) -> None:
+        scores = np.array([getattr(fit, criterion.lower()) for fit in fits])
+        if np.isnan(scores).all():
+            raise InputError(
+                f"No model can be ranked by {criterion}: each failed to converge or has too many "
+                f"parameters for {counted(setting.histories.releases, 'release')}. Simplify them."
+            )
+        order = np.argsort(scores, kind="stable")
+        self.setting, self.criterion = setting, criterion
+        self._fits = tuple(fits[index] for index in order)
+        self._delta, self._weight = akaike_weights(scores[order])
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self._fits)
+
+    def __getitem__(self, rank: int) -> Fit:
+        return self._fits[rank]
+
+    @property
+    def best(self) -> Fit:
+        return self._fits[0]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each model, with its formulas, fit and Akaike weight."""
+        before = ("survival", "transition", "resighting", "neg2loglik", "parameters", "aic", "aicc")
+        after = ("converged", "starts", "starts_agreeing")
+        table = pd.DataFrame({n: [getattr(fit, n) for fit in self] for n in (*before, *after)})
+        table.insert(len(before), "delta", self._delta)
+        table.insert(len(before) + 1, "weight", self._weight)
+        return table
+
+    def supported(self) -> list[tuple[Fit, float]]:
+        """The models within the cut-off, with their weights rescaled to sum to 1."""
+        weights = self._weight[self._delta < CUT_OFF]
+        return list(zip(self._fits, (weights / weights.sum()).tolist(), strict=False))
+
+    @property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        notes = list(self.setting.notes)
+        prefix = "Best model. " if len(self) > 1 else ""
+        notes += [type(note)(prefix + note) for note in self.best.notes]
+        for fit, delta in zip(self, self._delta, strict=True):
+            if not fit.converged:
+                notes += fit.notes
+            elif np.isnan(delta):
+                notes.append(
+                    Caution(f"The model ({fit.name}) has too many parameters for AICc: no weight.")
+                )
+        return tuple(notes)
+
+    def summary(self) -> pd.DataFrame:
+        """The main columns of `table`."""
+        columns = ["survival", "transition", "resighting", "parameters", self.criterion.lower()]
+        return self.table[[*columns, "delta", "weight"]].dropna(axis=1, how="all")
+
+    def headline(self) -> str:
+        return f"{counted(len(self), 'model')}, ranked by {self.criterion}"
+
+
+def fit_model_set(
+    setting: Setting, formulas: dict[str, str | Sequence[str] | None], criterion: str, seed: int
+) -> ModelSet:
+    """Fit every combination of the formulas given for each rate."""
+    by_lower = {name.lower(): name for name in CRITERIA}
+    if str(criterion).lower() not in by_lower:
+        raise InputError(
+            f'The criterion "{criterion}" is not known. {choices(criterion, CRITERIA)}'
+        )
+    designs = [
+        _designs(setting, rate, default if formulas[rate] is None else formulas[rate] or [])
+        for rate, default in setting.default_formulas().items()
+    ]
+    has_choice = any(design.size for design in designs[1])
+    if not has_choice and len(designs[1]) > 1:
+        raise InputError(
+            "Several transition formulas are listed, but no state has a choice of moves, so they "
+            "are all one model. Remove them, or check that the states were read."
+        )
+    named = has_choice or formulas["transition"] is not None
+    # Smaller models go first, so that larger ones can start from them.
+    combinations = sorted(product(*designs), key=lambda three: sum(d.size for d in three))
+    fits: dict[tuple[Design, ...], Fit] = {}
+    for three in combinations:
+        neighbours = [fit for other, fit in fits.items() if len(set(other) & set(three)) == 2]
+        transition = three[1].formula.text if named else None
+        fits[three] = Fit(Model(*three), transition, np.random.default_rng(seed), neighbours)
+    return ModelSet(setting, list(fits.values()), by_lower[criterion.lower()])
+
+
+def _designs(setting: Setting, rate: str, given: str | Sequence[str]) -> list[Design]:
+    texts = [given] if isinstance(given, str) else list(given)
+    if not texts:
+        raise InputError(f'The list of {rate} formulas is empty. Give one, such as "~ 1".')
+    designs = [Design(setting, rate, text) for text in texts]
+    seen: dict[frozenset[object], str] = {}
+    for design in designs:
+        terms = frozenset(frozenset(map(str, term.factors)) for term in design.formula.terms)
+        if terms in seen:
+            raise InputError(
+                f'{design.formula.place} repeats "{seen[terms]}", which would double its weight. '
+                "Remove one of them."
+            )
+        seen[terms] = design.formula.text
+    return designs

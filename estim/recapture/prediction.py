@@ -1,0 +1,151 @@
+"""Fitted rates in chosen contexts: their values, their status and their intervals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit
+
+from estim.arrays import Bools, Floats
+from estim.inference.estimates import logit_limits
+from estim.recapture.design import Design
+from estim.recapture.estimability import Estimability
+from estim.recapture.links import Link, probabilities, pull_back
+from estim.recapture.model import Model
+from estim.recapture.optimise import Objective, Optimum
+from estim.recapture.profile import Profiler
+
+# Past this standard error on the logit scale, a normal interval says little but "0 to 1".
+_WEAK_SE = 2.0
+# A flat direction matters to a rate if it moves that rate's logit by this much.
+_FLAT_LOAD = 5e-3
+_NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A model at its optimum."""
+
+    model: Model
+    optimum: Optimum
+    estimability: Estimability
+
+    @cached_property
+    def profiler(self) -> Profiler:
+        return Profiler(self.model, self.optimum)
+
+
+class Prediction:
+    """One rate's options in some contexts, or weighted means of them.
+
+    Each value is `offset + span * share`. The offset is fixed, the span is what fixed values leave
+    to share out, and inference is on the logit of the share. With nothing fixed, the share is the
+    rate itself. `weights` has a row for each wanted value and a column for each (context, option).
+    """
+
+    def __init__(
+        self,
+        solution: Solution,
+        design: Design,
+        contexts: pd.DataFrame,
+        weights: sparse.csr_array | None = None,
+    ) -> None:
+        self.solution, self.design = solution, design
+        self.part = solution.model.parts[solution.model.designs.index(design)]
+        self._link, known = design.link_at(contexts)
+        options = len(known)
+        if weights is None:
+            weights = sparse.eye_array(options, format="csr")
+        self._free = np.isnan(self._link.fixed)
+        self._set = np.repeat(np.arange(len(self._link.starts) - 1), np.diff(self._link.starts))
+        self._members = sparse.csr_array((1.0 * self._free, (self._set, np.arange(options))))
+        self._own = weights @ sparse.diags_array(1.0 * self._free)
+        self._rivals = self._own @ self._members.T @ self._members - self._own
+        self.offset: Floats = weights @ np.nan_to_num(self._link.fixed)
+
+        estimability = solution.estimability
+        own, rivals, self.log_gradient, self.gradient = self._at(solution.optimum.coefficients)
+        self.span: Floats = own + rivals
+        self.logit: Floats = np.log(own + 1e-300) - np.log(rivals + 1e-300)
+        self.logit_se = np.linalg.norm(self.gradient @ estimability.root[self.part], axis=1)
+
+        gradient = self._at(estimability.interior)[3]
+        length = np.maximum(np.linalg.norm(gradient, axis=1, keepdims=True), 1e-300)
+        # How far each rate lies along each direction that the design cannot identify.
+        self.unidentified: Floats = gradient / length @ estimability.unidentified[self.part]
+        load = np.linalg.norm(self.unidentified, axis=1)
+        flat = np.linalg.norm(self.gradient @ estimability.flat[self.part], axis=1) > _FLAT_LOAD
+        edge = expit(-np.abs(self.logit))
+        self.status = np.select(
+            [
+                self.span == 0,
+                (weights @ ~known > 0) | (load > 1 - 1e-9),
+                load > 1e-5,
+                flat & (edge < _NEAR_EDGE),
+                flat,
+            ],
+            ["fixed", "no_data", "confounded", "boundary", "confounded"],
+            "estimated",
+        )
+        at_edge = (self.status == "boundary") & (edge < _AT_EDGE)
+        self.share: Floats = np.where(at_edge, self.logit > 0, expit(self.logit))
+
+    @property
+    def usable(self) -> Bools:
+        return np.isin(self.status, ("estimated", "boundary", "fixed"))
+
+    @property
+    def weak(self) -> Bools:
+        """Which values need the profile likelihood in place of a normal approximation."""
+        wide = (self.status == "estimated") & (self.logit_se > _WEAK_SE)
+        return wide | (self.status == "boundary")
+
+    def value(self, share: Floats) -> Floats:
+        return self.offset + self.span * share
+
+    def normal_limits(self) -> tuple[Floats, Floats]:
+        """The Wald limits of each share."""
+        return logit_limits(self.logit, self.logit_se)
+
+    def profile_limits(self, row: int) -> tuple[float, float]:
+        """The profile-likelihood limits of one share."""
+        logit = self._logit_function(row)
+        low, high = (
+            float(side > 0)
+            if self.status[row] == "boundary" and side * self.logit[row] > 0
+            else float(expit(self.solution.profiler.limit(logit, side)))
+            for side in (-1, 1)
+        )
+        return low, high
+
+    def _at(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The free probability of each value and of its rivals, and the gradients of the log of
+        the former and of the logit."""
+        values = probabilities(self._link, coefficients[self.part])
+        matrix = self._link.matrix
+        mass = np.maximum(self._members @ values, 1e-300)
+        centre = self._members @ (values[:, None] * matrix) / mass[:, None]
+        slopes = values[:, None] * (matrix - centre[self._set])
+        own, rivals = self._own @ values, self._rivals @ values
+        log_gradient = self._own @ slopes / np.maximum(own, 1e-300)[:, None]
+        rival_gradient = self._rivals @ slopes / np.maximum(rivals, 1e-300)[:, None]
+        return own, rivals, log_gradient, log_gradient - rival_gradient
+
+    def _logit_function(self, row: int) -> Objective:
+        own, rivals = (weights[[row]].toarray()[0] for weights in (self._own, self._rivals))
+        sets = np.unique(self._set[own > 0])
+        kept = np.isin(self._set, sets)
+        starts = np.append(0, np.cumsum(np.diff(self._link.starts)[sets]))
+        link = Link(self._link.matrix[kept], self._link.fixed[kept], starts)
+        own, rivals = own[kept], rivals[kept]
+
+        def logit(coefficients: Floats) -> tuple[float, Floats]:
+            values = probabilities(link, coefficients[self.part])
+            top, bottom = own @ values, rivals @ values
+            gradient = np.zeros(len(coefficients))
+            pull_back(link, values, own / top - rivals / bottom, gradient[self.part])
+            return float(np.log(top / bottom)), gradient
+
+        return logit
