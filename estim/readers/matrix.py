@@ -1,0 +1,176 @@
+"""Reading projection matrices."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Bools, Floats
+from estim.messages import Caution, InputError, announce, choices, listed
+from estim.readers.grid import Grid, Source, read_grid
+from estim.readers.numbers import MISSING, is_number, to_numbers
+from estim.vital_rates import VitalRates
+
+Fertility = Sequence[Any] | Mapping[Any, Sequence[Any]]
+
+
+def read_matrix(
+    source: Source | np.ndarray | Sequence[Sequence[float]], *, fertility: Fertility | None = None
+) -> VitalRates:
+    """Read a projection matrix, whose columns are the stages at t and rows the stages at t + 1.
+
+    Parameters
+    ----------
+    source
+        A table with or without stage names, an array, or a pattern such as "years/*.csv".
+        Several files give their mean matrix.
+    fertility
+        Which cells are births: a list of rows, or for each row the columns. By default the whole
+        first row. This leaves λ alone, but decides life expectancy, R0 and generation time.
+    """
+    grids = [read_grid(one) for one in _sources(source)]
+    read = [_read_cells(grid) for grid in grids]
+    stages, name = read[0][0], grids[0].source
+    for grid, (others, _) in zip(grids, read, strict=True):
+        if others != stages:
+            raise InputError(
+                f"{grid.source} has the stages {listed(others)}, but {name} has {listed(stages)}. "
+                "Give all the matrices the same stages in the same order."
+            )
+    matrix = np.mean([cells for _, cells in read], axis=0)
+    notes = [note for grid in grids for note in grid.notes]
+    origin = f"The matrix in {name}"
+    if len(grids) > 1:
+        name = origin = f"The mean of {len(grids)} matrices ({name} to {grids[-1].source})"
+        notes.append(
+            Caution(
+                "The figures are those of the mean matrix. Variation between the matrices is not "
+                "included, and usually makes long-run growth slower."
+            )
+        )
+    births = _fertility_cells(fertility, stages, name)
+    survivors = np.where(births, 0, matrix)
+    if fertility is None:
+        notes.append(f'The first row, "{stages[0]}", was read as births, and the rest as survival.')
+        if matrix[0, 0] > 0:
+            notes.append(
+                Caution(
+                    f'The cell from "{stages[0]}" to itself ({matrix[0, 0]:.4g}) was counted as '
+                    "births. If it is survival, list the birth cells with fertility: λ stays the "
+                    "same, but life expectancy, R0 and generation time change."
+                )
+            )
+    totals = survivors.sum(axis=0)
+    if over := [f'"{s}" ({x:.6g})' for s, x in zip(stages, totals, strict=True) if x > 1 + 1e-9]:
+        notes.append(
+            Caution(
+                f"{name}: survival sums to more than 1 in stage {listed(over)}. Check for "
+                "rounding, for births outside the fertility cells, and for a transposed matrix."
+            )
+        )
+    announce(notes)
+    return VitalRates.from_matrices(
+        stages, survivors, matrix - survivors, origin=origin, notes=tuple(notes)
+    )
+
+
+def matching_files(pattern: str | Path) -> list[Path]:
+    """The file of that name, or else the files that fit it as a pattern."""
+    if Path(pattern).exists() or not glob.has_magic(str(pattern)):
+        return [Path(pattern)]
+    if not (found := sorted(map(Path, glob.glob(str(pattern))))):  # noqa: PTH207
+        raise InputError(f"{pattern}: no file fits this pattern. Check the folder and the ending.")
+    return found
+
+
+def _sources(source: Any) -> Sequence[Source]:
+    if isinstance(source, str | Path):
+        return matching_files(source)
+    frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
+    if isinstance(frame.columns, pd.RangeIndex):
+        frame = frame.set_axis(range(1, frame.shape[1] + 1), axis=1)
+    if frame.shape[0] != frame.shape[1]:
+        return [frame]
+    names = frame.columns if isinstance(frame.index, pd.RangeIndex) else frame.index
+    return [frame.set_axis(pd.Index(names, name="stage"), axis=0)]
+
+
+def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
+    width = max(max(n for n, cell in enumerate(row) if cell) + 1 for row in grid.rows.values())
+    left = min(next(n for n, cell in enumerate(row) if cell) for row in grid.rows.values())
+    rows = [(row + [""] * width)[left:width] for row in grid.rows.values()]
+    while len(rows) > 1 and width - left > 2 and not any(rows[0][1:]) and not is_number(rows[0][0]):
+        rows.pop(0)  # a title
+    width -= left
+
+    def is_name(cell: str) -> bool:
+        return not is_number(cell) and cell.lower() not in MISSING
+
+    # Stage names can be numbers, so the shape and the corner cell count as evidence too.
+    corner = rows[0][0] == "" or is_name(rows[0][0])
+    square = len(rows) == width
+    repeated = [row[0] for row in rows[1:]] == rows[0][1:] and len(set(rows[0][1:])) == width - 1
+    both = square and width > 1 and corner and (repeated or all(map(is_name, rows[0][1:])))
+    has_header = both or (len(rows) == width + 1 and _could_name(rows[0]))
+    has_names = both or (len(rows) == width - 1 and _could_name([row[0] for row in rows]))
+    if not square and corner and any(map(is_name, rows[0][1:])) and is_name(rows[-1][0]):
+        has_header = has_names = True
+    header, body = rows[0][has_names:], rows[has_header:]
+    if both and not header[-1]:
+        header = rows[0][:-1]  # R leaves out the corner cell
+    size = len(body)
+    if size != width - has_names:
+        raise InputError(
+            f"{grid.source}: the matrix has {size} rows and {width - has_names} columns. "
+            "Give one row and one column for each stage."
+        )
+    names = [row[0] for row in body] if has_names else None
+    stages = header if has_header else names or [str(n) for n in range(1, size + 1)]
+    if not all(stages) or len(set(stages)) < size or (names and sorted(names) != sorted(stages)):
+        raise InputError(
+            f"{grid.source}: the rows ({listed(names or stages)}) and the columns "
+            f"({listed(stages)}) must name each stage once. Correct the names."
+        )
+    if names:
+        body = [body[names.index(stage)] for stage in stages]
+
+    def place(position: int) -> str:
+        to, origin = divmod(position, size)
+        return f'{grid.source}, row "{stages[to]}", column "{stages[origin]}"'
+
+    cells = to_numbers(pd.Series([cell for row in body for cell in row[has_names:]]), place)
+    for wrong, fault in (
+        (np.isnan(cells), "is missing. Write 0 for none"),
+        (cells < 0, "is negative"),
+    ):
+        if wrong.any():
+            raise InputError(f"{place(int(wrong.argmax()))}: the value {fault}.")
+    return stages, cells.reshape(size, size)
+
+
+def _could_name(cells: list[str]) -> bool:
+    """Whether cells are stage names: words, or stage numbers in a run."""
+    if not any(map(is_number, cells)):
+        return True
+    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+
+def _fertility_cells(fertility: Fertility | None, stages: list[str], source: str) -> Bools:
+    def position(stage: object) -> int:
+        if str(stage) not in stages:
+            raise InputError(
+                f'{source}: fertility names "{stage}", which is not a stage. '
+                + choices(stage, stages)
+            )
+        return stages.index(str(stage))
+
+    if not isinstance(fertility, Mapping):
+        rows = [fertility] if isinstance(fertility, str) else fertility
+        fertility = dict.fromkeys(stages[:1] if rows is None else rows, stages)
+    births = np.zeros((len(stages), len(stages)), dtype=bool)
+    for into, parents in fertility.items():
+        births[position(into), [position(parent) for parent in parents]] = True
+    return births

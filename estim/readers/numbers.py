@@ -1,0 +1,64 @@
+"""Numbers as people type them, with a decimal point or a decimal comma."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats
+from estim.messages import InputError
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "-", "--", "?", "."})
+
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+_STYLES = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '’\u202f][0-9]{{3}})+)"
+        rf"(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}"
+    )
+    for mark, other in ((".", ","), (",", "."))
+}
+
+
+def is_missing(texts: "pd.Series[str]") -> "pd.Series[bool]":
+    return texts.isin([text for text in texts.unique() if text.lower() in MISSING])
+
+
+def is_number(text: str) -> bool:
+    return any(style.fullmatch(text.replace("−", "-")) for style in _STYLES.values())
+
+
+def to_numbers(texts: "pd.Series[str]", place: Callable[[int], str]) -> Floats:
+    """Read some cells that share one decimal mark. Missing values become NaN.
+
+    `place` names the cell at a position, for the error.
+    """
+    codes, distinct = pd.factorize(texts)
+    given = {
+        code: text.replace("−", "-")
+        for code, text in enumerate(distinct)
+        if text.lower() not in MISSING
+    }
+    misfits = {
+        mark: [code for code, text in given.items() if not style.fullmatch(text)]
+        for mark, style in _STYLES.items()
+    }
+
+    def refuse(code: int, why: str) -> InputError:
+        return InputError(f'{place(int((codes == code).argmax()))}: "{distinct[code]}" {why}')
+
+    mark = min(misfits, key=lambda mark: len(misfits[mark]))
+    for code in sorted(misfits[mark], key=lambda code: is_number(given[code]))[:1]:
+        if is_number(given[code]):
+            raise refuse(code, "has another decimal mark than the rest. Use one throughout.")
+        raise refuse(code, "is not a number. Correct it, or leave the cell empty.")
+    if not any(misfits.values()):
+        for code in (code for code, text in given.items() if "," in text):
+            raise refuse(code, "could hold a decimal comma or a thousands mark. Remove the comma.")
+    values = np.full(len(distinct), np.nan)
+    for code, text in given.items():
+        values[code] = float(re.sub(rf"[^0-9eE+\-{mark}]", "", text).replace(",", "."))
+        if np.isinf(values[code]):
+            raise refuse(code, "is too large to be a value. Correct it.")
+    return values[codes]

@@ -1,0 +1,217 @@
+"""A table with a header: finding the header, and the column that plays each role."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Bools, Floats, Ints
+from estim.messages import Caution, InputError, choices, counted, listed
+from estim.readers.grid import Grid, Source, as_text, read_grid
+from estim.readers.numbers import is_missing, is_number, to_numbers
+
+_SUMMARY_ROWS = {"total", "totals", "grand_total", "sum", "mean", "average"}
+
+
+class Role(NamedTuple):
+    """Patterns for the usual headers of a column. `fallback` counts only if `usual` finds none."""
+
+    usual: str
+    fallback: str = "(?!)"
+
+
+YEAR = Role(r"year|years|yr|year_of|annee|an|ano|anio|jahr", r"\w+_year|occasion|session|time")
+
+
+def simplify(header: str) -> str:
+    """A header in lower case without accents or punctuation: "Rain (mm)" is "rain_mm"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)
+    letters = (c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
+    return re.sub(r"[\W_]+", "_", "".join(letters).lower()).strip("_")
+
+
+class Table:
+    """The rows of a table as text, indexed by their number in the file.
+
+    `roles` are the columns that a reader looks for, and `columns` the user's own names for them.
+    Whatever is skipped or set aside is added to `notes`.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        roles: Mapping[str, Role],
+        columns: Mapping[str, str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        grid = read_grid(source)
+        self.source, self.notes = grid.source, list(grid.notes)
+        self._roles, given = roles, {key: str(name) for key, name in (columns or {}).items()}
+        for role in given:
+            if role not in roles:
+                raise InputError(
+                    f'{self.source}: columns has no key "{role}". {choices(role, roles)}'
+                )
+        self.frame = self._cut(grid, {simplify(name) for name in given.values()})
+        self.given = {role: self.column_named(name) for role, name in given.items()}
+        self.used = set(self.given.values())
+        self.filtered: set[str] = set()
+        for name, wanted in (where or {}).items():
+            self._keep_where(self.column_named(str(name)), wanted)
+
+    def column_named(self, name: str) -> str:
+        """The column with a name, in any letter case."""
+        headers = list(self.frame.columns)
+        found = [h for h in headers if h == name] or [
+            h for h in headers if simplify(h).replace("_", "") == simplify(name).replace("_", "")
+        ]
+        if len(found) != 1:
+            raise InputError(f'{self.source} has no column "{name}". {choices(name, headers)}')
+        return self._single(found[0])
+
+    def find(self, role: str) -> str | None:
+        """The column that plays a role, if any does."""
+        if role in self.given:
+            return self.given[role]
+        for pattern in self._roles[role]:
+            found = self.matching(pattern)
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.source}: the {role} could be in any of the columns {listed(found)}. "
+                    f'Say which, as in columns = {{ {role} = "{found[0]}" }}.'
+                )
+            if found:
+                self.given[role] = found[0]
+                self.used.add(found[0])
+                return found[0]
+        return None
+
+    def require(self, role: str) -> str:
+        if (name := self.find(role)) is None:
+            raise InputError(
+                f"{self.source}: no column was recognised as the {role}. Its columns are "
+                f'{listed(self.frame.columns, 20)}. Name it with columns = {{ {role} = "..." }}.'
+            )
+        return name
+
+    def unused(self) -> list[str]:
+        return [name for name in self.frame.columns if name not in self.used]
+
+    def matching(self, pattern: str) -> list[str]:
+        """The unused columns whose simplified header fits a pattern."""
+        return [name for name in self.unused() if re.fullmatch(pattern, simplify(name))]
+
+    def note_columns(self) -> None:
+        read = listed(f'{role} from "{name}"' for role, name in self.given.items())
+        self.notes.append(f"{self.source}: read {read}.")
+
+    def place(self, position: int, column: str | None = None) -> str:
+        within = f', column "{column}"' if column else ""
+        return f"{self.source}, row {self.frame.index[position]}{within}"
+
+    def set_aside(
+        self, rows: "Bools | pd.Series[bool]", why: str, kind: type[str] = Caution
+    ) -> None:
+        """Remove some rows and count them. `why` completes "3 rows ..."."""
+        if not (numbers := self.frame.index[rows]).size:
+            return
+        if rows.all():
+            raise InputError(f"{self.source} has only rows {why}. Check the columns being read.")
+        self.notes.append(
+            kind(
+                f"{self.source}: set aside {counted(numbers.size, 'row')} {why} "
+                f"(row{'s' * (numbers.size > 1)} {listed(numbers, 5)})."
+            )
+        )
+        self.frame = self.frame[~rows]
+
+    def set_aside_missing(self, column: str) -> None:
+        self.set_aside(is_missing(self.frame[column]), f'with no value for "{column}"')
+
+    def numbers(self, column: str) -> Floats:
+        return to_numbers(self.frame[column], lambda position: self.place(position, column))
+
+    def whole_numbers(self, column: str, *, least: int, most: int = 10**9) -> Ints:
+        values = self.numbers(column)
+        wrong = ~((values == np.round(values)) & (least <= values) & (values <= most))
+        if wrong.any():
+            position = int(wrong.argmax())
+            raise InputError(
+                f'{self.place(position, column)}: "{self.frame[column].iloc[position]}" is not '
+                f"a whole number from {least:,} to {most:,}. Correct it."
+            )
+        return values.astype(np.int64)
+
+    def _single(self, name: str) -> str:
+        if list(self.frame.columns).count(name) > 1:
+            raise InputError(f'{self.source} has two columns named "{name}". Rename one.')
+        return name
+
+    def _keep_where(self, column: str, wanted: Any) -> None:
+        many = isinstance(wanted, Sequence | set) and not isinstance(wanted, str)
+        values = [as_text(value) for value in (wanted if many else [wanted])]
+        present = self.frame[column].unique()
+        for value in values:
+            if value not in present:
+                raise InputError(
+                    f'{self.source}: no row has "{value}" in "{column}". {choices(value, present)}'
+                )
+        self.filtered.add(column)
+        outside = ~self.frame[column].isin(values)
+        self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
+
+    def _cut(self, grid: Grid, given: set[str]) -> pd.DataFrame:
+        """Find the header, and return the rows below it."""
+        rows = dict(grid.rows)
+        patterns = "|".join(pattern for role in self._roles.values() for pattern in role)
+        top = list(rows)[:40]
+        filled = {number: sum(map(bool, rows[number])) for number in top}
+        usual = Counter(filled.values()).most_common(1)[0][0]
+
+        def recognised(number: int) -> int:
+            names = (simplify(cell) for cell in rows[number] if cell)
+            return sum(name in given or bool(re.fullmatch(patterns, name)) for name in names)
+
+        full = [number for number in top if filled[number] >= usual]
+        # The header is above the first row that holds a number, unless it holds numbers itself.
+        above = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
+        for number in full[1:]:
+            if any(map(is_number, rows[number])):
+                break
+            above.append(number)
+        start = max(above, key=lambda number: (recognised(number), number == full[0]))
+        for number in (titles := [number for number in top if number < start]):
+            del rows[number]
+        if titles:
+            self.notes.append(f"{self.source}: skipped {counted(len(titles), 'title row')}.")
+        has_header = not all(is_number(cell) for cell in rows[start] if cell)
+        header = rows.pop(start) if has_header else [""] * len(rows[start])
+        if not rows:
+            raise InputError(f"{self.source} has a header but no rows. Check that it is whole.")
+        # R writes row names without a header for them.
+        if all(len(row) == len(header) + 1 for row in rows.values()) and all(
+            row[0] == str(number) for number, row in enumerate(rows.values(), 1)
+        ):
+            header = ["", *header]
+        for number, row in rows.items():
+            if any(row[len(header) :]):
+                raise InputError(
+                    f"{self.source}, row {number} has more values than the header has names "
+                    f"({len(header)}). Look for a stray separator or a decimal comma."
+                )
+        frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
+        frame = frame.reindex(columns=range(len(header))).fillna("").astype(object)
+        kept = [n for n, name in enumerate(header) if name or (frame[n] != "").any()]
+        names = [" ".join(header[n].split()) or f"column {n + 1}" for n in kept]
+        self.frame = frame[kept].set_axis(names, axis=1)
+        footer = [
+            number
+            for number in list(rows)[-3:]
+            if simplify(next(cell for cell in rows[number] if cell)) in _SUMMARY_ROWS
+        ]
+        self.set_aside(self.frame.index.isin(footer), "of totals at the foot of the table")
+        return self.frame

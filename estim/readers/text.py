@@ -1,0 +1,51 @@
+"""Opening a file: the one place where bytes become text."""
+
+import codecs
+import os
+from pathlib import Path
+
+from estim.messages import InputError
+
+FilePath = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check its name and folder.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
+
+
+def read_text(path: Path) -> tuple[str, list[str]]:
+    """The text of a file with its lines ended by "\\n", and a note if its encoding was guessed."""
+    data, notes = read_bytes(path), []
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path.name} is damaged {encoding} text. Save it again.") from None
+        # The five bytes that Windows-1252 leaves out keep distinct characters.
+        text = data.decode("cp1252", errors="backslashreplace")
+        notes.append(
+            f"{path.name} is not UTF-8 and was read as Windows-1252. "
+            "If accented names look wrong, save it as UTF-8."
+        )
+    if "\0" in text:
+        raise InputError(f"{path.name} is not a text file. Save it as CSV or as an .xlsx workbook.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if not text.strip():
+        raise InputError(f"{path.name} is empty. Check that it was saved whole.")
+    return text, notes
