@@ -1,0 +1,1 @@
+"""From vital rates and their draws to population growth."""

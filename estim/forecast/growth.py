@@ -1,0 +1,277 @@
+"""Population growth under constant rates: the labelled layer over the matrix module."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats
+from estim.display import Shown
+from estim.inference.estimates import Quantity, finite, spread
+from estim.matrix import lifetime, perturbation, structure
+from estim.matrix.growth import TIE, asymptotics
+from estim.messages import Caution, InputError, listed
+from estim.vital_rates import RateStack
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HEADLINES = ("lambda", "net_reproductive_rate", "generation_time", "damping_ratio")
+BY_STAGE = ("stable_share", "reproductive_value", "life_expectancy")
+
+
+class _Analysis:
+    """Every output for a whole stack of rates at once. `values` has a leading draw axis."""
+
+    def __init__(self, rates: RateStack) -> None:
+        survivors, self.fertility = rates.matrices()
+        self.matrices = survivors + self.fertility
+        self.long_run = long_run = asymptotics(self.matrices)
+        self.visits = lifetime.fundamental_matrix(survivors)
+        net_rate = lifetime.net_reproductive_rate(self.fertility, self.visits)
+        cells = perturbation.cell_sensitivities(long_run)
+        by_rate = perturbation.rate_sensitivities(rates, cells)
+        self.rate_labels = by_rate.labels
+        per_growth = 1 / np.where(long_run.growth > 0, long_run.growth, np.nan)[:, None]
+        flat_cells = cells.reshape(len(rates), -1)
+        self.values: dict[str, Floats] = {
+            "lambda": long_run.growth,
+            "net_reproductive_rate": net_rate,
+            "generation_time": lifetime.generation_time(self.fertility, net_rate, long_run),
+            "damping_ratio": long_run.damping,
+            "stable_share": long_run.stable,
+            "life_expectancy": self.visits.sum(axis=1),
+            "rate": by_rate.value,
+            "sensitivity": by_rate.sensitivity,
+            "elasticity": by_rate.sensitivity * by_rate.value * per_growth,
+            "sensitivity_fertility_held": by_rate.fertility_held,
+            "elasticity_fertility_held": by_rate.fertility_held * by_rate.value * per_growth,
+            "cell_sensitivity": flat_cells,
+            "cell_elasticity": flat_cells * self.matrices.reshape(len(rates), -1) * per_growth,
+        }
+
+    def scale_reproductive_value(self, stage: int) -> None:
+        left = self.long_run.reproductive
+        unit = np.where(left[:, stage] > 0, left[:, stage], np.nan)
+        self.values["reproductive_value"] = left / unit[:, None]
+
+
+class Growth(Shown):
+    """The result of `estim.project`. Estimates are the values at the point estimates of the rates;
+    errors and intervals come from the draws, and are NaN for typed rates and given matrices.
+
+    Attributes
+    ----------
+    lambda_, net_reproductive_rate, generation_time, damping_ratio
+        Each has `estimate`, `se`, `low`, `high`, and a `reason` where it is undefined.
+    period
+        1, unless the life cycle makes the stage structure repeat every so many steps.
+    rates_used, time_unit
+        Where the rates came from, and the length of one step.
+    """
+
+    def __init__(
+        self,
+        point: RateStack,
+        draws: RateStack | None,
+        rates_used: str,
+        time_unit: str,
+        notes: tuple[str, ...],
+    ) -> None:
+        self.rates_used, self.time_unit = rates_used, time_unit
+        self._cycle, self._stages = point.life_cycle, point.life_cycle.stages
+        self._point = _Analysis(point)
+        sample = None if draws is None else _Analysis(draws)
+        self._unit_stage = int((self._point.long_run.reproductive[0] > 0).argmax())
+        for analysis in filter(None, (self._point, sample)):
+            analysis.scale_reproductive_value(self._unit_stage)
+        self._draws = pd.DataFrame({n: sample.values[n] if sample else [] for n in HEADLINES})
+        self._columns = {
+            name: _with_intervals(values[0], sample.values[name] if sample else None)
+            for name, values in self._point.values.items()
+        }
+        self.lambda_, self.net_reproductive_rate, self.generation_time, self.damping_ratio = (
+            self.quantity(name) for name in HEADLINES
+        )
+        pattern, long_run = structure.pattern_of(self._point.matrices), self._point.long_run
+        self._leading = [
+            stages
+            for stages in structure.classes(pattern)
+            if long_run.class_growth[0, stages[0]] >= (1 - TIE) * long_run.growth[0]
+        ]
+        periods = [structure.period(pattern[np.ix_(c, c)]) or 1 for c in self._leading]
+        self.period = int(np.lcm.reduce(periods))
+        self.notes = (*notes, *self._structure_notes(), *self._draw_notes(sample))
+
+    def quantity(self, name: str, index: int | tuple[()] = ()) -> Quantity:
+        estimate, se, low, high = (float(column[index]) for column in self._columns[name].values())
+        raw = self._point.values[name][0][index]
+        reason = None
+        if np.isinf(raw):
+            reason = "Some animals never die."
+        elif np.isnan(raw):
+            reason = _UNDEFINED.get(name, "The long-run structure depends on the starting stages.")
+        elif np.isnan(se) and len(self._draws):
+            reason = "In some draws animals never die, so there is no standard error."
+        return Quantity(estimate, se, low, high, reason)
+
+    @property
+    def stages(self) -> pd.DataFrame:
+        """By stage: its stable share, reproductive value and life expectancy, with intervals."""
+        return pd.DataFrame({"stage": self._stages} | self._wide({n: n for n in BY_STAGE}))
+
+    @property
+    def sensitivities(self) -> pd.DataFrame:
+        """By vital rate: its `value`, and the sensitivity and elasticity of λ to it.
+
+        The reference move takes up any change in another move. The `_fertility_held` columns
+        leave out the effect of a rate on births paid on entering a stage.
+        """
+        labels = pd.DataFrame(
+            self._point.rate_labels, columns=["rate", "state", "to"], dtype=object
+        )
+        held = ("sensitivity_fertility_held", "elasticity_fertility_held")
+        names = {"value": "rate", "sensitivity": "sensitivity", "elasticity": "elasticity"}
+        return labels.assign(**self._wide(names), **{n: self._columns[n][""] for n in held})
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """By matrix cell, from `state` to `to`: its value, and λ's sensitivity and elasticity."""
+        size = len(self._stages)
+        labels = {"state": np.tile(self._stages, size), "to": np.repeat(self._stages, size)}
+        names = {name: f"cell_{name}" for name in ("sensitivity", "elasticity")}
+        return pd.DataFrame(labels | {"value": self._point.matrices.ravel()} | self._wide(names))
+
+    @property
+    def matrix(self) -> pd.DataFrame:
+        """The projection matrix. Columns are the stages at t, and rows the stages at t + 1."""
+        return self._square(self._point.matrices[0])
+
+    @property
+    def fundamental_matrix(self) -> pd.DataFrame:
+        """The steps that an animal now in a column's stage will spend in each row's stage."""
+        return self._square(self._point.visits[0])
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws of λ, R0, generation time and damping ratio. Empty unless rates were fitted."""
+        return self._draws.copy()
+
+    def lambda_from(self, initial: Mapping[Any, float]) -> float:
+        """The long-run growth rate of a population that starts with these animals by stage.
+
+        It is below λ only in a reducible cycle, when the start cannot reach the leading stages.
+        """
+        if not all(n >= 0 for n in initial.values()) or not any(initial.values()):
+            raise InputError("initial needs some animals, and no negative number. Correct it.")
+        present = [self._cycle.index(stage, "initial") for stage, n in initial.items() if n > 0]
+        return float(self._point.long_run.growth_from[0, present].max())
+
+    def summary(self) -> pd.DataFrame:
+        """λ, the net reproductive rate, generation time and damping ratio."""
+        rows = [{"quantity": name} | asdict(self.quantity(name)) for name in HEADLINES]
+        return pd.DataFrame(rows).drop(columns="reason")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the draws of λ or, for rates without draws, its elasticities."""
+        import matplotlib.pyplot as pyplot
+
+        from estim.report import plots
+
+        with plots.style():
+            ax = ax or pyplot.subplots(layout="constrained")[1]
+            (plots.growth_draws if len(self._draws) else plots.elasticities)(ax, self)
+        return ax
+
+    def verdict(self) -> str:
+        """What λ and its interval say, in plain words."""
+        growth = self.lambda_
+        percent = abs(growth.estimate - 1) * 100
+        change = f"{'grows' if growth.estimate > 1 else 'declines'} by {percent:.1f}%"
+        change = f"{change} a {self.time_unit}" if percent >= 0.05 else "is steady"
+        if growth.low < 1 < growth.high:
+            return (
+                f"At these rates the population {change}, but both growth and decline fit the data."
+            )
+        return f"At these rates the population {change}."
+
+    def headline(self) -> str:
+        return f"λ = {self.lambda_} per {self.time_unit}. {self.rates_used}."
+
+    def _wide(self, names: Mapping[str, str]) -> dict[str, Floats]:
+        return {
+            label + suffix: column
+            for label, name in names.items()
+            for suffix, column in self._columns[name].items()
+        }
+
+    def _square(self, values: Floats) -> pd.DataFrame:
+        stages = pd.Index(self._stages)
+        return pd.DataFrame(values, stages.rename("to"), stages.rename("from"), copy=True)
+
+    def _structure_notes(self) -> Iterator[str]:
+        point, stages = self._point, np.array(self._stages)
+        growth, leading = point.long_run.growth[0], self._leading[0]
+        if growth == 0:
+            yield Caution(
+                "No path of the life cycle returns to its start: the population dies out."
+            )
+            return
+        if self.period > 1:
+            yield Caution(
+                f"The life cycle has period {self.period}: the stage structure keeps cycling. λ is "
+                "the mean growth per step, and the stable shares are its eigenvector, not a limit."
+            )
+        if len(leading) < len(stages):
+            slower = [
+                f'only in "{stage}" changes by {rate:.4g}'
+                for stage, rate in zip(stages, point.long_run.growth_from[0], strict=True)
+                if rate < (1 - TIE) * growth
+            ]
+            yield "The life cycle is reducible: some stages never lead back to the others." + (
+                f" A population that starts {listed(slower, 4)} a step, not by λ." if slower else ""
+            )
+        if len(self._leading) > 1:
+            yield Caution("Separate parts of the life cycle share λ, so it has no sensitivities.")
+        elif not point.fertility[0][np.ix_(leading, leading)].any():
+            yield Caution(
+                f"λ is the survival of stage {listed(stages[leading])}, which no births renew. "
+                "The rest of the population shrinks faster than that."
+            )
+        if self._unit_stage:
+            yield (
+                f'The first stage has no reproductive value, so "{stages[self._unit_stage]}" is '
+                "given the value 1."
+            )
+        if (undying := np.isinf(point.values["life_expectancy"][0])).any():
+            yield Caution(
+                f"Some animals in stage {listed(stages[undying])} never die at these rates, so "
+                "life expectancy there is undefined and λ is optimistic."
+            )
+
+    def _draw_notes(self, sample: _Analysis | None) -> Iterator[str]:
+        if sample is None:
+            return
+        for name in (*HEADLINES[1:], *BY_STAGE, "sensitivity"):
+            lost = np.isnan(sample.values[name]) & np.isfinite(self._point.values[name])
+            if count := int(lost.reshape(len(lost), -1).any(axis=1).sum()):
+                yield (
+                    f"The {name.replace('_', ' ')} is undefined in {count:,} of {len(lost):,} "
+                    "draws, which its interval leaves out."
+                )
+
+
+_UNDEFINED = {
+    "generation_time": "It needs a finite R0 above 0, and a λ that belongs to breeding stages.",
+    "damping_ratio": "There is no second eigenvalue above 0, so no transient to damp.",
+}
+
+
+def _with_intervals(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
+    """The estimate, standard error and limits, keyed by the suffix of their column names."""
+    estimate = finite(estimate)
+    errors = (np.nan,) * 3 if draws is None else spread(draws)
+    columns = (estimate, *(np.where(np.isnan(estimate), np.nan, error) for error in errors))
+    return dict(zip(("", "_se", "_low", "_high"), columns, strict=True))

@@ -1,0 +1,1 @@
+"""Projection-matrix analysis on stacks shaped (draws, to, from): arrays in, arrays out."""

@@ -1,0 +1,59 @@
+"""Long-run growth of a projection matrix (Caswell 2001)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats
+from estim.matrix.structure import classes, pattern_of, reaches, spectra
+
+TIE = 1e-10
+
+
+class Asymptotics(NamedTuple):
+    """By draw: λ, the right and left eigenvectors scaled to sum 1, λ/|λ₂|, and the growth rate of
+    a population started in each stage alone. What is undefined is NaN."""
+
+    growth: Floats
+    stable: Floats
+    reproductive: Floats
+    damping: Floats
+    growth_from: Floats
+    class_growth: Floats
+
+
+def asymptotics(matrices: Floats) -> Asymptotics:
+    """Analyse non-negative matrices, whether primitive, periodic or reducible."""
+    roots, radii = spectra(matrices)
+    growth = radii.max(axis=1)
+    pattern = pattern_of(matrices)
+    leaders = radii[:, [stages[0] for stages in classes(pattern)]] >= (1 - TIE) * growth[:, None]
+    simple = leaders.sum(axis=1) == 1
+    moduli = np.sort(np.abs(np.column_stack([roots, np.zeros(len(roots))])), axis=1)
+    second = np.where(moduli[:, -2] > 1e-12 * growth, moduli[:, -2], np.nan)
+    return Asymptotics(
+        growth=growth,
+        stable=_eigenvector(matrices, growth, simple),
+        reproductive=_eigenvector(matrices.swapaxes(1, 2), growth, simple),
+        damping=np.maximum(growth / second, 1.0),
+        growth_from=np.column_stack(
+            [radii[:, reached].max(axis=1) for reached in reaches(pattern).T]
+        ),
+        class_growth=radii,
+    )
+
+
+def _eigenvector(matrices: Floats, growth: Floats, simple: np.ndarray) -> Floats:
+    size = matrices.shape[1]
+    vectors = np.full(matrices.shape[:2], np.nan)
+    # Dividing by λ makes the result independent of the scale of the matrix.
+    shifted = np.eye(size) - matrices / np.where(growth > 0, growth, np.nan)[:, None, None]
+    # For a simple root, (I − A/λ + 11ᵀ)x = 1 has one solution: the eigenvector that sums to 1.
+    solvable = simple & (growth > 0)
+    vectors[solvable] = np.linalg.solve(shifted[solvable] + 1, np.ones((1, size, 1)))[..., 0]
+    for draw in np.flatnonzero(~simple & (growth > 0)):
+        _, singular, right = np.linalg.svd(shifted[draw])
+        if singular[-2] > 1e-8:  # a shared root can still have just one eigenvector
+            vectors[draw] = right[-1] / right[-1].sum()
+    # Stages that the structure of the cycle leaves at zero come out as rounding error.
+    return np.where(vectors < 1e-14, 0.0, vectors)

@@ -1,0 +1,44 @@
+"""What one animal can expect of its life (Caswell 2001; Lawler et al. 2009, equations 9–11)."""
+
+import numpy as np
+
+from estim.arrays import Floats
+from estim.matrix.growth import Asymptotics
+from estim.matrix.structure import pattern_of, reaches, spectra
+
+
+def fundamental_matrix(survivors: Floats) -> Floats:
+    """N = (I − U)⁻¹: the steps that an animal now in stage j will spend in stage i, the present
+    one included. Its column sums are life expectancies. Infinite where animals never die."""
+    undying = spectra(survivors)[1] >= 1 - 1e-12
+    visits = np.linalg.inv(np.eye(survivors.shape[1]) - survivors * ~undying[:, None, :])
+    reach = reaches(pattern_of(survivors))
+    if undying.any():
+        visits[(reach * undying[:, None, :]) @ reach] = np.inf
+    return np.where(reach, visits, 0.0)
+
+
+def net_reproductive_rate(fertility: Floats, visits: Floats) -> Floats:
+    """R0, the dominant eigenvalue of FN. Infinite if animals that never die keep breeding."""
+    born = np.flatnonzero(pattern_of(fertility).any(axis=1))
+    if not born.size:
+        return np.zeros(len(fertility))
+    # Only the stages that animals are born into matter, which makes the problem small.
+    births, visits = fertility[:, born], visits[:, :, born]
+    endless = np.isinf(visits)
+    rate = np.linalg.eigvals(births @ np.where(endless, 0, visits)).real.max(axis=1)
+    return np.where(((births > 0) @ endless).any(axis=(1, 2)), np.inf, rate)
+
+
+def generation_time(fertility: Floats, net_rate: Floats, long_run: Asymptotics) -> Floats:
+    """ln R0 / ln λ, and at λ = 1 its limit vᵀw / vᵀFw.
+
+    NaN when λ belongs to stages that do not breed, since R0 then says nothing about it.
+    """
+    growth, right, left = long_run.growth, long_run.stable, long_run.reproductive
+    renewal = np.einsum("di,dij,dj->d", left, fertility, right)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        limit = np.einsum("di,di->d", left, right) / renewal
+        ratio = np.log(net_rate) / np.log(growth)
+    time = np.where(np.abs(growth - 1) < 1e-8, limit, ratio)
+    return np.where((renewal > 0) & np.isfinite(net_rate), time, np.nan)
