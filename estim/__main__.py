@@ -1,0 +1,3 @@
+from estim.cli import app
+
+app(prog_name="estim")

@@ -1,0 +1,151 @@
+"""results.json. Programs read it, so keys may be added but never changed or removed."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from estim import __version__
+from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
+from estim.inference.estimates import Quantity
+from estim.messages import Caution
+from estim.recapture.histories import Histories
+from estim.report.results import Results
+
+if TYPE_CHECKING:
+    from estim.recapture.model_set import ModelSet
+    from estim.troops.fits import TroopFits
+
+FORMAT = 1
+
+
+def results_json(results: Results, files: list[str]) -> str:
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "estim_version": __version__,
+        "title": results.title,
+        "description": results.description,
+        "seed": results.seed,
+        "files": files,
+        "notes": [
+            {"section": section, "caution": isinstance(note, Caution), "text": note}
+            for section, notes in results.notes.items()
+            for note in notes
+        ],
+    }
+    if results.histories:
+        document["histories"] = _histories(results.histories)
+    if results.models:
+        document["criterion"] = results.models.criterion
+        document["models"] = _models(results.models, results.model_rates)
+    if results.rainfall:
+        annual = results.rainfall.rainfall.summary()
+        document["rainfall"] = {"annual": annual, "models": results.rainfall.table}
+    if results.troops:
+        document["troops"] = _troops(results.troops)
+    populations = {group: _population(growth) for group, growth in results.populations.items()}
+    for group, reason in results.not_projected.items():
+        populations[group] = {name: Quantity(math.nan, reason=reason) for name in HEADLINES}
+    rows = [{"group": group} | population for group, population in populations.items()]
+    if rows:
+        document["population"] = rows[0] if len(rows) == 1 else {"groups": rows}
+    return json.dumps(_plain(document), indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _histories(histories: Histories) -> dict[str, Any]:
+    return {
+        "file": histories.source,
+        "animals": histories.animals,
+        "occasions": histories.occasions,
+        "states": histories.states,
+        "releases": histories.releases,
+        "time_unit": histories.time_unit,
+        "groups": histories.groups,
+        "times": [histories.time(occasion) for occasion in range(histories.occasions)],
+    }
+
+
+def _models(models: "ModelSet", rates: list[pd.DataFrame | None]) -> list[dict[str, Any]]:
+    rows = []
+    for fit, row, table in zip(models, _records(models.table), rates, strict=True):
+        reason = None
+        if not fit.converged:
+            reason = "The fit did not converge."
+        elif math.isnan(fit.aicc):
+            reason = "There are too few releases for AICc."
+        coefficients = _records(fit.coefficients) if fit.converged else []
+        _explain_nulls(coefficients, "estimate", "The data do not pin this coefficient down.")
+        tables = {"rates": [] if table is None else table, "coefficients": coefficients}
+        rows.append(row | {"reason": reason, "notes": fit.notes} | tables)
+    return rows
+
+
+def _troops(fits: "TroopFits") -> dict[str, Any]:
+    troops = fits.troops
+    keys = ("distribution", "method", "loglik", "aic", "status", "reason")
+    return {
+        "groups": troops.groups,
+        "minimum": troops.minimum,
+        "mean_size": troops.mean_size,
+        "sizes": troops.summary(),
+        "fits": [
+            {key: getattr(fit, key) for key in keys} | {**fit.parameters} for fit in fits.fits
+        ],
+    }
+
+
+def _population(growth: Growth) -> dict[str, Any]:
+    tables = {"sensitivities": growth.sensitivities, "cells": growth.cells}
+    if not len(growth.draws):
+        tables = {
+            name: table.filter(regex=r"^(?!.*_(se|low|high)$)") for name, table in tables.items()
+        }
+    rows = {name: _records(table) for name, table in tables.items()}
+    for table in rows.values():
+        _explain_nulls(table, "sensitivity", "λ is 0 or a repeated root, and has no derivative.")
+    stages = list(growth.matrix.columns)
+    return {
+        "rates_used": growth.rates_used,
+        "time_unit": growth.time_unit,
+        "draws": len(growth.draws),
+        **{name: growth.quantity(name) for name in HEADLINES},
+        "period": growth.period,
+        "stages": [
+            {"stage": stage, "lambda_from_stage": growth.lambda_from({stage: 1})}
+            | {name: growth.quantity(name, index) for name in BY_STAGE}
+            for index, stage in enumerate(stages)
+        ],
+        **rows,
+        "matrix": growth.matrix.to_numpy().tolist(),
+        "fundamental_matrix": growth.fundamental_matrix.to_numpy().tolist(),
+    }
+
+
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return table.to_dict("records")
+
+
+def _explain_nulls(rows: list[dict[str, Any]], key: str, reason: str) -> None:
+    for row in rows:
+        if math.isnan(row[key]):
+            row["reason"] = reason
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's own types, with null for what is not finite."""
+    if isinstance(value, Quantity):
+        # Without a reason, a missing error is simply not known, and is left out.
+        fields = {key: _plain(field) for key, field in asdict(value).items()}
+        return {k: field for k, field in fields.items() if value.reason or field is not None}
+    if isinstance(value, pd.DataFrame):
+        return _plain(_records(value))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return _plain(value.item())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,74 @@
+"""Tables as people read them, for the page and the terminal alike."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import pandas as pd
+
+_HEADERS = {
+    "se": "SE",
+    "low": "95% low",
+    "high": "95% high",
+    "aic": "AIC",
+    "aicc": "AICc",
+    "delta": "Δ",
+    "neg2loglik": "−2 log L",
+    "jackknife_se": "jackknife SE",
+    "ar": "AR",
+    "ma": "MA",
+    "elasticity_low": "95% low",
+    "elasticity_high": "95% high",
+    "sensitivity_fertility_held": "sensitivity, births held",
+}
+_DECIMALS = {"aic": 2, "aicc": 2, "delta": 2, "neg2loglik": 2, "loglik": 2, "weight": 3, "mm": 1}
+_WORDS = {
+    "lambda": "growth rate λ",
+    "net_reproductive_rate": "net reproductive rate R0",
+    "generation_time": "generation time",
+    "damping_ratio": "damping ratio",
+    "negative_binomial": "negative binomial",
+    "poisson": "Poisson",
+    "ml": "maximum likelihood",
+    "brass": "Brass",
+    "subrahmaniam": "Subrahmaniam",
+    "no_data": "no data",
+}
+_OWN_WORDS = ("quantity", "distribution", "method", "status")
+_LABELS = ("time", "age", "cohort")
+
+
+def readable(
+    frame: pd.DataFrame, rename: bool = True
+) -> tuple[list[str], list[bool], list[list[str]]]:
+    """Headers, which columns hold numbers, and the rows as text. Empty columns are left out.
+
+    `rename` is False when the headers are the user's own stage names.
+    """
+    header, numeric, columns = [], [], []
+    for label, column in frame.items():
+        key = str(label) if rename else ""
+        texts = [_cell(key, value) for value in column]
+        if any(texts):
+            header.append(_HEADERS.get(key, key.replace("_", " ")) if rename else str(label))
+            numeric.append(pd.api.types.is_numeric_dtype(column))
+            columns.append(texts)
+    return header, numeric, [list(row) for row in zip(*columns, strict=True)]
+
+
+def _cell(key: str, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if key in _OWN_WORDS:
+        return _WORDS.get(value, value)
+    if key in _LABELS and isinstance(value, Real):
+        return f"{float(value):.10g}"
+    if isinstance(value, Integral):
+        return str(value) if key == "year" else f"{int(value):,}"
+    if not isinstance(value, float):
+        return str(value)
+    if math.isinf(value):
+        return "∞"
+    if key not in _DECIMALS and (1e-12 < abs(value) < 1e-3 or abs(value) >= 1e7):
+        return f"{value:.2e}".replace("-", "−")
+    return f"{value:z.{_DECIMALS.get(key, 4)}f}".replace("-", "−")

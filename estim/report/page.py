@@ -1,0 +1,77 @@
+"""report.html: one self-contained page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from estim import __version__
+from estim.forecast.growth import BY_STAGE, Growth
+from estim.messages import Caution
+from estim.report import plots
+from estim.report.formatting import readable
+from estim.report.results import Results
+
+_MOST_ROWS, _MOST_COLUMNS = 400, 100
+
+
+class PageTable(NamedTuple):
+    header: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    cut: bool
+
+
+def render_page(results: Results) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("estim.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests["caution"] = lambda note: isinstance(note, Caution)
+    return environment.get_template("report.html.jinja").render(
+        results=results,
+        version=__version__,
+        page_table=_page_table,
+        stage_table=_stage_table,
+        picture=_picture,
+        plots=plots,
+    )
+
+
+def _page_table(frame: pd.DataFrame, rename: bool = True) -> PageTable:
+    cut = len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS
+    header, numeric, rows = readable(frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS], rename)
+    return PageTable(header, numeric, rows, cut)
+
+
+def _stage_table(growth: Growth) -> pd.DataFrame:
+    def cell(name: str, index: int) -> str:
+        value = growth.quantity(name, index)
+        if pd.isna(value.estimate):
+            return "undefined"
+        high = "∞" if pd.isna(value.high) else f"{value.high:.3f}"
+        return f"{value.estimate:.3f}" + (
+            "" if pd.isna(value.low) else f" ({value.low:.3f}–{high})"
+        )
+
+    table = growth.stages[["stage"]]
+    return table.assign(**{name: [cell(name, n) for n in table.index] for name in BY_STAGE})
+
+
+def _picture(draw: Callable[[Any, Any], None], subject: Any, height: float = 2.8) -> str:
+    """A plot as the address of an image. In an <img>, an SVG can run no script."""
+    stream = io.BytesIO()
+    with plots.style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(7.5, height), layout="constrained")
+        draw(figure.add_subplot(), subject)
+        figure.savefig(stream, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()

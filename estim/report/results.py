@@ -1,0 +1,156 @@
+"""Everything that one run of a study found, and its tables."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from estim.forecast.growth import Growth
+from estim.messages import Caution
+from estim.recapture.histories import Histories
+
+if TYPE_CHECKING:
+    from estim.rainfall.arma import ArmaSet
+    from estim.recapture.model_set import ModelSet
+    from estim.troops.fits import TroopFits
+
+
+class Written(NamedTuple):
+    folder: Path
+    files: list[str]
+    replaced: bool
+
+
+@dataclass(repr=False)
+class Results:
+    """The result of `estim.run_study`. A part that the study did not ask for is None.
+
+    `populations` holds the growth of each group, under the key None if there are no groups.
+    `not_projected` gives the reason for each one that the fitted rates could not supply.
+    """
+
+    title: str
+    description: str | None
+    seed: int
+    histories: Histories | None = None
+    models: "ModelSet | None" = None
+    rainfall: "ArmaSet | None" = None
+    troops: "TroopFits | None" = None
+    populations: dict[str | None, Growth] = field(default_factory=dict)
+    not_projected: dict[str | None, str] = field(default_factory=dict)
+    written: Written | None = None
+
+    def __repr__(self) -> str:
+        return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
+
+    @property
+    def population(self) -> Growth | None:
+        """The growth of the population, if exactly one was projected."""
+        only = len(self.populations) == 1 and not self.not_projected
+        return next(iter(self.populations.values())) if only else None
+
+    @property
+    def notes(self) -> dict[str, list[str]]:
+        """What was guessed, set aside or found doubtful, by section."""
+        notes: dict[str, list[str]] = {}
+        if self.histories:
+            notes["histories"] = [*self.histories.notes]
+        if self.models:
+            notes["models"] = [*self.models.notes]
+        if self.rainfall:
+            notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
+        if self.troops:
+            notes["troops"] = [*self.troops.troops.notes, *self.troops.notes]
+        by_group = {group: growth.notes for group, growth in self.populations.items()}
+        by_group |= {group: (Caution(reason),) for group, reason in self.not_projected.items()}
+        if by_group:
+            # A note that holds for every group is given once, and the others name their group.
+            named = (
+                note
+                if all(note in other for other in by_group.values())
+                else type(note)(f"{group}: {note}")
+                for group, own in by_group.items()
+                for note in own
+            )
+            notes["population"] = list(dict.fromkeys(named))
+        return notes
+
+    @property
+    def cautions(self) -> list[str]:
+        return [note for part in self.notes.values() for note in part if isinstance(note, Caution)]
+
+    def headlines(self) -> list[tuple[str, str]]:
+        """One line for each finding, with the part of the study that it belongs to."""
+        lines = []
+        if self.histories:
+            lines.append(("Histories", self.histories.headline()))
+        if self.models:
+            weight = f" (weight {self.models.table['weight'][0]:.2f} among {len(self.models)})"
+            several = len(self.models) > 1
+            lines.append(
+                ("Best model" if several else "Model", self.models.best.name + weight * several)
+            )
+        if self.rainfall:
+            best = self.rainfall[0]
+            order = "" if best.status == "failed" else f"; best ARMA order {best.order}"
+            lines.append(("Rainfall", self.rainfall.rainfall.headline() + order))
+        if self.troops:
+            lines.append(("Troops", self.troops.headline()))
+        for group, growth in self.populations.items():
+            part = "Growth" if group is None else f"Growth, {group}"
+            lines.append((part, f"λ = {growth.lambda_} per {growth.time_unit}. {growth.verdict()}"))
+        return lines
+
+    @cached_property
+    def model_rates(self) -> list[pd.DataFrame | None]:
+        """The rates of each model, best first; None for one that did not converge."""
+        if not self.models:
+            return []
+        supported = [fit for fit, _ in self.models.supported()]
+        return [
+            None if not fit.converged else fit.rates if fit in supported else fit.quick_rates()
+            for fit in self.models
+        ]
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table, by the name of its CSV file."""
+        tables = {}
+        if self.histories:
+            tables["occasions"] = self.histories.summary()
+            tables["m_array"] = self.histories.m_array()
+        if self.models:
+            ranks = range(1, len(self.models) + 1)
+            coefficients = [fit.coefficients if fit.converged else None for fit in self.models]
+            tables["models"] = self.models.table.set_axis(ranks).reset_index(names="model")
+            tables["rates"] = _stacked("model", dict(zip(ranks, self.model_rates, strict=True)))
+            tables["coefficients"] = _stacked("model", dict(zip(ranks, coefficients, strict=True)))
+        if self.rainfall:
+            tables["rainfall_annual"] = self.rainfall.rainfall.summary()
+            tables["rainfall_models"] = self.rainfall.table
+        if self.troops:
+            tables["troop_sizes"] = self.troops.troops.summary()
+            tables["troop_fits"] = self.troops.table
+        by_group = {group: _growth_tables(growth) for group, growth in self.populations.items()}
+        for name in next(iter(by_group.values()), {}):
+            frames = {group: own[name] for group, own in by_group.items()}
+            tables[name] = frames[None] if None in frames else _stacked("group", frames)
+        return tables
+
+
+def _growth_tables(growth: Growth) -> dict[str, pd.DataFrame]:
+    return {
+        "population": growth.summary(),
+        "stages": growth.stages,
+        "sensitivities": growth.sensitivities,
+        "cell_sensitivities": growth.cells,
+        "projection_matrix": growth.matrix.reset_index(names="to \\ from"),
+        "fundamental_matrix": growth.fundamental_matrix.reset_index(names="in \\ from"),
+    }
+
+
+def _stacked(key: str, frames: dict) -> pd.DataFrame:
+    present = {label: frame for label, frame in frames.items() if frame is not None}
+    return pd.concat(present, names=[key]).reset_index(level=0, allow_duplicates=True)

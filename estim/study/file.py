@@ -1,0 +1,188 @@
+"""The study file: its keys and their types. Values are checked by the code that uses them."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    model_validator,
+)
+
+from estim.forecast.projection import DEFAULT_DRAWS
+from estim.inference.estimates import DEFAULT_SEED
+from estim.messages import InputError, choices
+from estim.readers.text import read_text
+
+# TOML keys are always text, so the stage in `1 = [2]` must be too.
+Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+Names = Annotated[
+    list[Name], BeforeValidator(lambda value: [value] if isinstance(value, str | int) else value)
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class TableSection(Section):
+    file: str
+    columns: dict[str, str] | None = None
+    where: dict[str, Names] | None = None
+
+
+class HistoriesSection(TableSection):
+    groups: dict[str, Names] | None = None
+    covariates: Names | None = None
+    occasion: Literal["year"] = "year"
+    first_occasion: float | None = None
+    intervals: list[float] | None = None
+
+
+class RainfallSection(TableSection):
+    unit: str | None = None
+    orders: list[list[int]] | None = None
+
+
+class TroopsSection(TableSection):
+    minimum: int = 1
+
+
+class BirthRow(Section):
+    into: Name
+    daughters: float
+    on_entering: Name | None = None
+    by: Name | None = None
+
+
+class LifeCycleSection(Section):
+    moves: dict[str, Names] | None = None
+    births: list[BirthRow] = Field(default_factory=list)
+
+
+class FixedRow(Section):
+    rate: str
+    value: float
+    state: Name | None = None
+    to: Name | None = None
+    time: float | None = None
+    group: Name | None = None
+
+
+class ModelsSection(Section):
+    survival: Names | None = None
+    transition: Names | None = None
+    resighting: Names | None = None
+    fixed: list[FixedRow] = Field(default_factory=list)
+    criterion: str = "AIC"
+
+
+Fertility = Annotated[
+    Annotated[dict[str, Names], Tag("cells")] | Annotated[Names, Tag("rows")],
+    Discriminator(lambda value: "cells" if isinstance(value, dict) else "rows"),
+]
+
+
+class PopulationSection(Section):
+    survival: dict[str, float] | None = None
+    transition: dict[str, dict[str, float]] | None = None
+    matrices: str | None = None
+    fertility: Fertility | None = None
+    group: Name | None = None
+    draws: int = DEFAULT_DRAWS
+
+
+class Study(Section):
+    title: str | None = None
+    description: str | None = None
+    seed: int = Field(default=DEFAULT_SEED, ge=0)
+    histories: HistoriesSection | None = None
+    rainfall: RainfallSection | None = None
+    life_cycle: LifeCycleSection | None = None
+    models: ModelsSection | None = None
+    troops: TroopsSection | None = None
+    population: PopulationSection | None = None
+
+    @model_validator(mode="after")
+    def _sections_fit_together(self) -> Self:
+        population = self.population or PopulationSection()
+        typed, matrices = population.survival is not None, population.matrices is not None
+        births = bool(self.life_cycle and self.life_cycle.births)
+        faults = {
+            "[models] needs a [histories] section to be fitted to. Add one.": (
+                self.models and not self.histories
+            ),
+            "[population] gives both typed rates and matrices. Keep one of them.": (
+                matrices and (typed or population.transition is not None)
+            ),
+            "[population] has transition but no survival. Add it.": (
+                population.transition is not None and not typed
+            ),
+            "[population] has fertility, which applies to matrices only. Remove it.": (
+                population.fertility is not None and not matrices
+            ),
+            "[population] has group or draws, which apply to fitted rates only. Remove them.": (
+                (typed or matrices) and population.model_fields_set & {"group", "draws"}
+            ),
+            "[population] has no rates. Add [histories], typed survival, or matrices.": (
+                self.population and not (typed or matrices or self.histories)
+            ),
+            "[population] needs births in [life_cycle]. Add them.": (
+                self.population and not (matrices or births)
+            ),
+            "[life_cycle] is not used. Add [histories], or survival in [population].": (
+                self.life_cycle and not (typed or self.histories)
+            ),
+            "there is nothing to do. Add [histories], [rainfall], [troops] or [population].": not (
+                self.histories or self.rainfall or self.troops or self.population
+            ),
+        }
+        for message, found in faults.items():
+            if found:
+                raise InputError(message)
+        return self
+
+
+def read_study(path: Path) -> Study:
+    text, _ = read_text(path)
+    try:
+        return Study.model_validate(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and write "
+            "paths with forward slashes."
+        ) from None
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and its spelling is the better clue.
+        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(f"{path.name}: {_explain(first)}") from None
+
+
+def _explain(fault: Any) -> str:
+    location = fault["loc"]
+    if not location:
+        return str(fault["ctx"]["error"])
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)[1:]
+    if fault["type"] == "extra_forbidden":
+        section: Any = Study
+        for part in filter(lambda part: isinstance(part, str), location[:-1]):
+            section = get_args(section.model_fields[part].annotation)[0]
+        return f'"{key}" is not a key. {choices(location[-1], section.model_fields)}'
+    if fault["type"] == "missing":
+        return f'"{key}" is missing. Add it.'
+    kinds = {
+        "dict_type": "should be a table, such as { name = ... }",
+        "model_type": "should be a section or a table of keys",
+        "list_type": "should be a list in square brackets",
+        "string_type": "should be text in quotes",
+        "float_type": "should be a number",
+        "int_type": "should be a whole number",
+    }
+    wanted = kinds.get(fault["type"], fault["msg"].removeprefix("Input "))
+    return f'"{key}" {wanted}, but is {fault["input"]!r}. Correct it.'

@@ -1,0 +1,116 @@
+"""Running a study file: each section is one or two public calls."""
+
+import glob
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from estim.api import fit_arma, fit_models, fit_troops
+from estim.forecast.growth import Growth
+from estim.forecast.projection import project
+from estim.lifecycle import LifeCycle
+from estim.messages import EstimWarning, announce
+from estim.readers.histories import read_histories
+from estim.readers.matrix import matching_files, read_matrix
+from estim.readers.rainfall import read_rainfall
+from estim.readers.text import FilePath
+from estim.readers.troops import read_troops
+from estim.report.output import check_folder, write_outputs
+from estim.report.results import Results
+from estim.study.file import ModelsSection, PopulationSection, Study, read_study
+from estim.vital_rates import VitalRates
+
+if TYPE_CHECKING:
+    from estim.recapture.model_set import ModelSet
+
+
+def run_study(study: FilePath, *, out: FilePath | None = None) -> Results:
+    """Do everything that a study file asks for, as `estim run` does.
+
+    If `out` names a folder, `report.html`, `results.json` and the CSV tables are written there,
+    all of them or none. An earlier run's outputs are replaced, and no other file ever is.
+    """
+    path = Path(study)
+    plan = read_study(path)
+    if out is not None:
+        check_folder(Path(out))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimWarning)  # announced once, below
+        results = _analyse(plan, path)
+    if out is not None:
+        results.written = write_outputs(results, Path(out), _inputs(plan, path))
+    announce(note for notes in results.notes.values() for note in notes)
+    return results
+
+
+def _analyse(plan: Study, path: Path) -> Results:
+    folder = path.parent
+    results = Results(plan.title or path.resolve().parent.name, plan.description, plan.seed)
+    population = plan.population or PopulationSection()
+    declared = plan.life_cycle.model_dump(exclude_none=True) if plan.life_cycle else {}
+    cycle = LifeCycle(**declared)
+
+    # Every file is read before anything is fitted, so that bad input is refused at once.
+    if plan.histories:
+        options = plan.histories.model_dump(exclude={"file", "occasion"})
+        results.histories = read_histories(folder / plan.histories.file, **options)
+    rainfall = troops = given = None
+    if plan.rainfall:
+        options = plan.rainfall.model_dump(exclude={"file", "orders"})
+        rainfall = read_rainfall(folder / plan.rainfall.file, **options)
+    if plan.troops:
+        troops = read_troops(folder / plan.troops.file, **plan.troops.model_dump(exclude={"file"}))
+    if population.matrices is not None:
+        given = read_matrix(_pattern(folder, population.matrices), fertility=population.fertility)
+    elif population.survival is not None:
+        given = VitalRates(cycle, survival=population.survival, transition=population.transition)
+
+    if results.histories:
+        results.models = fit_models(
+            results.histories,
+            life_cycle=cycle,
+            rainfall=rainfall,
+            seed=plan.seed,
+            **(plan.models or ModelsSection()).model_dump(exclude_none=True),
+        )
+    if plan.rainfall and rainfall:
+        results.rainfall = fit_arma(rainfall, orders=plan.rainfall.orders)
+    if troops:
+        results.troops = fit_troops(troops)
+    if given:
+        results.populations = {None: project(given)}
+    elif results.models and cycle.births:
+        results.populations, results.not_projected = _project(results.models, population, plan.seed)
+    return results
+
+
+def _project(
+    models: "ModelSet", section: PopulationSection, seed: int
+) -> tuple[dict[str | None, Growth], dict[str | None, str]]:
+    """Project the named group, or each. A rate that the data cannot give is not bad input."""
+    from estim.forecast.fitted import CannotProject, groups_of
+
+    groups: list[str | None] = [section.group]
+    if section.group is None:
+        groups = [*groups_of(models.supported())] or [None]
+    projected, refused = {}, {}
+    for group in groups:
+        try:
+            projected[group] = project(models, group=group, draws=section.draws, seed=seed)
+        except CannotProject as reason:
+            refused[group] = str(reason)
+    return projected, refused
+
+
+def _pattern(folder: Path, name: str) -> Path:
+    """A file or pattern within a folder whose own name must not be read as a pattern."""
+    literal = (folder / name).exists() or not glob.has_magic(name)
+    return folder / name if literal else Path(glob.escape(str(folder))) / name
+
+
+def _inputs(plan: Study, path: Path) -> list[Path]:
+    tables = filter(None, (plan.histories, plan.rainfall, plan.troops))
+    files = [path, *(path.parent / section.file for section in tables)]
+    if plan.population and plan.population.matrices:
+        files += matching_files(_pattern(path.parent, plan.population.matrices))
+    return files
