@@ -272,6 +272,8 @@ _UNDEFINED = {
 def _with_intervals(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
     """The estimate, standard error and limits, keyed by the suffix of their column names."""
     estimate = finite(estimate)
-    errors = (np.nan,) * 3 if draws is None else spread(draws)
+    se, low, high = (np.nan,) * 3 if draws is None else spread(draws)
+    # With a rate at 0 or 1 the draws all lie to one side, and the estimate is itself a limit.
+    errors = se, np.minimum(low, estimate), np.maximum(high, estimate)
     columns = (estimate, *(np.where(np.isnan(estimate), np.nan, error) for error in errors))
     return dict(zip(("", "_se", "_low", "_high"), columns, strict=True))

@@ -122,7 +122,7 @@ class Design:
         if "age" in variables:
             columns["age"] = np.round(times[interval] - cohort, 9)
         context, firsts = distinct(list(columns.values()), len(member))
-        self.context = np.zeros(exists.shape, dtype=np.int64)
+        self.context: Ints = np.zeros(exists.shape, dtype=np.int64)
         self.context[exists] = context
         # One history and interval in each context.
         self.examples = member[firsts], interval[firsts]
@@ -149,8 +149,7 @@ class Design:
                 acts = arrived & ~setting.unsampled[t]
             else:
                 acts = present[:, t] & ~setting.unsampled[t:].all()
-            profile, state = np.argwhere(acts).T
-            informed[self.context[profile, t], state] = True
+            np.logical_or.at(informed, self.context[:, t], acts)
         return informed
 
     def _fixed_values(self, contexts: pd.DataFrame) -> tuple[Floats, Bools]:

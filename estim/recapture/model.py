@@ -34,6 +34,11 @@ class Model:
         """−2 log-likelihood, without the multinomial constant, and its gradient."""
         return deviance(coefficients, self.links, self.layout, self.counts, self._cells)
 
+    def logits(self, coefficients: Floats) -> list[Floats]:
+        """The linear predictor of every option, for each of the three rates."""
+        parts = zip(self.links, self.parts, strict=True)
+        return [link.matrix @ coefficients[part] for link, part in parts]
+
     def hessian(self, coefficients: Floats) -> Floats:
         """The Hessian of the deviance, by central differences of the exact gradient."""
         rows = np.zeros((self.size, self.size))

@@ -15,7 +15,8 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 # Two optima closer than this in deviance count as the same one.
 AGREEMENT = 0.01
 _RANDOM_STARTS = 3
-_MORE_STARTS_IF_SEVERAL_PEAKS = 6
+# Further starts times coefficients: small models are cheap enough to search harder.
+_EFFORT = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +51,12 @@ def find_optimum(model: Model, rng: np.random.Generator, neighbours: Sequence[Fl
         starts.append(min(neighbours, key=lambda start: model(start)[0]))
     starts += [random_start(model, rng, 1.0) for _ in range(_RANDOM_STARTS)]
     found = [_search(model, start) for start in starts]
-    if np.ptp([value for value, _ in found]) > AGREEMENT:
-        more = (random_start(model, rng, 1.5) for _ in range(_MORE_STARTS_IF_SEVERAL_PEAKS))
-        found += [_search(model, start) for start in more]
-    value, coefficients = min(found, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))
+    value, coefficients = min(found, key=_rank)
+    # Disagreement and boundaries are the signs of sparse data, where further peaks lie far out.
+    if max(map(_rank, found)) - value > AGREEMENT or _far_out(model, coefficients):
+        more = min(max(_EFFORT // model.size, 4), 20)
+        found += [_search(model, random_start(model, rng, 2.0)) for _ in range(more)]
+        value, coefficients = min(found, key=_rank)
     agreeing = sum(other - value <= AGREEMENT for other, _ in found)
     value, coefficients, hessian, converged = _polish(model, coefficients)
     return Optimum(coefficients, value, hessian, converged, len(found), agreeing)
@@ -74,23 +77,30 @@ def random_start(model: Model, rng: np.random.Generator, spread: float) -> Float
 def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
     """The coefficients of `target` whose logits come closest to those of a fit of `source`."""
     parts = []
-    for old, part, new in zip(source.designs, source.parts, target.designs, strict=True):
-        logits = (old.link.matrix @ coefficients[part]).reshape(len(old.contexts), -1)
+    for old, new, flat in zip(
+        source.designs, target.designs, source.logits(coefficients), strict=True
+    ):
+        logits = flat.reshape(len(old.contexts), -1)
         history, interval = new.examples
         parts.append(_closest(new, logits[old.context[old.profile[history], interval]].ravel()))
     return np.concatenate(parts)
 
 
 def release(model: Model, coefficients: Floats, limit: float) -> Floats:
-    """A start with every logit drawn back to ±limit; the same object if none was far out.
+    """A start with every logit drawn back to ±limit.
 
     Far out on the logit scale the gradient vanishes whether or not the boundary is the optimum.
     """
-    parts = zip(model.designs, model.parts, strict=True)
-    logits = {design: design.link.matrix @ coefficients[part] for design, part in parts}
-    if all(np.abs(values).max() < limit + 2 for values in logits.values()):
-        return coefficients
-    return np.concatenate([_closest(d, values.clip(-limit, limit)) for d, values in logits.items()])
+    logits = zip(model.designs, model.logits(coefficients), strict=True)
+    return np.concatenate([_closest(d, values.clip(-limit, limit)) for d, values in logits])
+
+
+def _far_out(model: Model, coefficients: Floats) -> bool:
+    return any(np.abs(values).max() > 5 for values in model.logits(coefficients))
+
+
+def _rank(found: tuple[float, Floats]) -> float:
+    return np.inf if np.isnan(found[0]) else found[0]
 
 
 def _closest(design: Design, logits: Floats) -> Floats:
@@ -102,9 +112,9 @@ def _search(model: Model, start: Floats) -> tuple[float, Floats]:
     """Descend, then release any rate that has stuck near 0 or 1 and descend again."""
     value, coefficients = descend(model, start)
     for _ in range(3):
-        if (released := release(model, coefficients, 3.0)) is coefficients:
+        if not _far_out(model, coefficients):
             break
-        again, moved = descend(model, released)
+        again, moved = descend(model, release(model, coefficients, 3.0))
         gain = value - again
         if gain > 0:
             value, coefficients = again, moved
