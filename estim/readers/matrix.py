@@ -105,6 +105,8 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
     while len(rows) > 1 and width - left > 2 and not any(rows[0][1:]) and not is_number(rows[0][0]):
         rows.pop(0)  # a title
     width -= left
+    if rows[0] == [*(row[0] for row in rows[1:]), ""]:
+        rows[0] = ["", *rows[0][:-1]]  # R leaves out the corner cell
 
     def is_name(cell: str) -> bool:
         return not is_number(cell) and cell.lower() not in MISSING
@@ -119,8 +121,6 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
     if not square and corner and any(map(is_name, rows[0][1:])) and is_name(rows[-1][0]):
         has_header = has_names = True
     header, body = rows[0][has_names:], rows[has_header:]
-    if both and not header[-1]:
-        header = rows[0][:-1]  # R leaves out the corner cell
     size = len(body)
     if size != width - has_names:
         raise InputError(

@@ -67,7 +67,7 @@ class Prediction:
 
         estimability = solution.estimability
         own, rivals, self.log_gradient, self.gradient = self._at(solution.optimum.coefficients)
-        self.span: Floats = own + rivals
+        self.span: Floats = np.round(own + rivals, 14)  # exactly 1 when nothing is fixed
         self.logit: Floats = np.log(own + 1e-300) - np.log(rivals + 1e-300)
         self.logit_se = np.linalg.norm(self.gradient @ estimability.root[self.part], axis=1)
 

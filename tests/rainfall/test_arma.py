@@ -1,0 +1,87 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
+from scipy.stats import multivariate_normal
+
+import estim
+from estim.rainfall.simulation import simulate_rainfall
+from tests.support import EXAMPLE, refused, row, said
+
+
+@pytest.fixture(scope="module")
+def rain():
+    return estim.read_rainfall(EXAMPLE / "simulated_rainfall.csv").summary().set_index("year")["mm"]
+
+
+def test_fits_agree_with_r(rain):
+    # R 4.2.2, arima(log(rain), method = "ML").
+    models = estim.fit_arma(rain, orders=[[1, 0, 0], [0, 0, 1], [2, 0, 0]])
+    assert [model.order for model in models] == ["2,0,0", "0,0,1", "1,0,0"]
+    assert list(models.table["aic"]) == pytest.approx([22.104257, 23.082679, 23.084797], abs=1e-5)
+    best = models.best
+    expected = [0.025035, -0.241016, 6.386735, 0.075158]
+    assert [*best.ar, best.mean, best.variance] == pytest.approx(expected, abs=1e-4)
+    assert models[1].ma == pytest.approx([0.012649], abs=1e-4)
+
+
+def test_missing_years_stay_gaps(rain):
+    # R 4.2.2, with NA in those years.
+    best = estim.fit_arma(rain.drop([1955, 1956, 1975]), orders=[[2, 0, 0]]).best
+    expected = [18.550723, -0.048481, -0.205890, 6.407569, 0.071155]
+    assert [best.aic, *best.ar, best.mean, best.variance] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_every_likelihood_is_the_normal_density_of_the_series(seed):
+    series = simulate_rainfall(range(1960, 2000), mean=7, variance=0.05, ar=[-0.2, 0.3], seed=seed)
+    models = estim.fit_arma(series)
+    assert len(models) == 9
+    for model in models:
+        impulse = np.eye(1, 200_000)[0]
+        weights = lfilter([1, *model.ma], [1, *np.negative(model.ar)], impulse)
+        covariances = [
+            model.variance * weights[k:] @ weights[: len(weights) - k] for k in range(40)
+        ]
+        density = multivariate_normal(np.full(40, model.mean), toeplitz(covariances))
+        assert model.loglik == pytest.approx(density.logpdf(np.log(series.mm)), abs=1e-4)
+    aic = {order: row(models.table, order=order).aic for order in ("1,0,1", "2,0,1", "2,0,2")}
+    assert aic["2,0,2"] - 4 - 1e-6 <= aic["2,0,1"] - 2 <= aic["1,0,1"] + 1e-6
+
+
+def test_gombe_is_not_won_by_a_false_peak_at_a_unit_root(public_data):
+    # R 4.2.2 gives these AICs for p and q from 0 to 2.
+    table = estim.fit_arma(public_data / "rainfall" / "gombe_annual.csv").table.sort_values("order")
+    peer = [63.0876, 62.0325, 65.6444, 62.6176, 63.1024, 63.6936, 66.0759, 64.0764, 62.1416]
+    assert list(-table["aic"]) == pytest.approx(peer, abs=1e-3)
+
+
+def test_simulation_is_recovered_with_mean_and_intercept_apart():
+    series = simulate_rainfall(range(4000), mean=6, variance=0.1, ar=[0.5], seed=1)
+    best = estim.fit_arma(series, orders=[[1, 0, 0]]).best
+    assert [best.mean, *best.ar, best.variance] == pytest.approx([6, 0.5, 0.1], rel=0.06)
+    assert best.intercept == pytest.approx(best.mean * (1 - best.ar[0]))
+    assert best.aic == pytest.approx(-2 * best.loglik + 6)
+
+
+def test_orders_that_cannot_be_fitted_stay_visible(rain):
+    models = estim.fit_arma(rain[:6])
+    assert (models.table["status"] == "failed").sum() == 3
+    assert said(models, "too few")
+    dry = estim.fit_arma(rain.where(rain.index != 1960, 0))
+    with refused("1960", "logarithm"):
+        _ = dry.best
+
+
+def test_a_fit_at_the_edge_is_flagged():
+    shocks = np.random.default_rng(1).normal(0, 0.1, 41)
+    models = estim.fit_arma(pd.Series(np.exp(6 + np.diff(shocks))), orders=[[0, 0, 1]])
+    assert models.best.status == "boundary"
+    assert said(models, "invertibility")
+
+
+@pytest.mark.parametrize("orders", [[[1, 1, 0]], [1, 0, 0], [[1, 0]], [], [[1, 0, 0]] * 2])
+def test_bad_orders_are_refused(rain, orders):
+    with refused("orders"):
+        estim.fit_arma(rain, orders=orders)

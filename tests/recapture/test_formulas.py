@@ -1,0 +1,135 @@
+"""What formulas mean, and what they may not do."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import estim
+from estim.recapture.simulation import simulate_histories
+from tests.support import refused, row
+
+RAIN = pd.Series(np.random.default_rng(2).uniform(300, 900, 14).round(), range(1987, 2001))
+
+
+@pytest.fixture(scope="module")
+def data():
+    survival = expit(1 + 0.004 * (RAIN.loc[1989:1997].to_numpy() - 600))[:, None]
+    return simulate_histories(
+        "AB",
+        marked=np.full((10, 2), 300),
+        survival=survival,
+        transition=[[0.8, 0.2], [0.3, 0.7]],
+        resighting=0.7,
+        first_occasion=1990,
+        seed=1,
+    )
+
+
+def fit(data, survival, rain=RAIN, **options):
+    return estim.fit_models(data, survival=survival, rainfall=rain, **options).best
+
+
+def test_lagged_rain_is_looked_up_by_year(data):
+    lagged = fit(data, "~ lag(rain)", RAIN.sample(frac=1, random_state=1))
+    slope = row(lagged.coefficients, term="lag(rain)")
+    assert slope.low < 0.004 < slope.high
+    assert fit(data, "~ rain", RAIN.rename(lambda year: year + 1)).aic == pytest.approx(lagged.aic)
+    earlier = RAIN.rename(lambda year: year - 1)
+    assert fit(data, "~ lag(rain, 2)", earlier).aic == pytest.approx(lagged.aic)
+
+
+def test_resighting_sees_the_rain_of_its_own_year(data):
+    model = fit(data, "~ 1", resighting="~ rain")
+    base, slope = model.coefficients.query("rate == 'resighting'")["estimate"]
+    found = row(model.rates, rate="resighting", state="A", time=1999).estimate
+    assert found == pytest.approx(expit(base + slope * RAIN[1999]))
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("~ state * rain", "~ scale(rain):state + state"),
+        ("~ rain + I(rain^2)", "I(center(rain)**2) + I(rain / 1000)"),
+        ("~ rain + I(rain^2) + I(rain^3)", "~ bs(rain, df=3)"),
+        ("~ time", "~ time + rain + trend"),
+        ("~ state", '~ I(state == "A")'),
+        ("~ I(time >= 1995)", "~ C(trend > 4)"),
+        ("~ I((time == 1991) | (time == 1992))", "~ I((time > 1990) & (time < 1993))"),
+    ],
+)
+def test_one_model_written_two_ways_gives_one_fit(data, one, other):
+    first, second = fit(data, one), fit(data, other)
+    assert second.neg2loglik == pytest.approx(first.neg2loglik, abs=1e-6)
+    assert second.parameters == first.parameters
+    numbers = ["estimate", "se"]
+    assert second.rates[numbers].to_numpy() == pytest.approx(first.rates[numbers], abs=1e-6)
+
+
+def test_missing_rain_names_the_year_only_where_it_is_needed(data):
+    with refused("lag(rain)", "1989"):
+        fit(data, "~ lag(rain)", RAIN.drop(1989))
+    assert fit(data, "~ rain", RAIN.drop([1989, 1999])).aic == pytest.approx(
+        fit(data, "~ rain").aic
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "words"),
+    [
+        ("~ stat", 'Did you mean "state"'),
+        ("~ Time", "trend"),
+        ("~ move", "transition"),
+        ("~ .", "~ 1"),
+        ("~ 0", "no terms"),
+        ("phi ~ state", "cannot contain"),
+        ("~ state +", "cannot be read"),
+        ("~ (state", "cannot be read"),
+        ("~ state | time", "inside I()"),
+        ("~ I(state == 1)", "'A', 'B'"),
+        ("~ I(time * 2)", "trend"),
+        ("~ lag(state)", "takes rain"),
+        ("~ lag(rain, -1)", "lag(rain, 2)"),
+        ("~ log(trend)", "not a finite number"),
+        (["~ state * time", "~time*state"], "repeats"),
+        ([], "empty"),
+    ],
+)
+def test_bad_formulas_are_refused(data, formula, words):
+    with refused(words):
+        fit(data, formula)
+
+
+def test_rain_needs_a_series(data):
+    with refused("rainfall series"):
+        fit(data, "~ rain", None)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "~ open('made', 'w')",
+        "~ I(open('made', 'w'))",
+        "~ {open('made', 'w')}",
+        "~ I(rain.to_csv('made'))",
+        "~ np.save('made', rain)",
+        "~ C(state, open('made', 'w'))",
+        "~ bs(rain, df=open('made', 'w'))",
+        "~ I((lambda: open('made', 'w'))())",
+        "~ I(f\"{open('made', 'w')}\" == state)",
+        "~ I(rain ** 9 ** 9 ** 9)",
+        "~ I(rain ** 6 ** 6 ** 6 ** 6)",
+        "~ (state + time) ** 500",
+    ],
+)
+def test_a_formula_cannot_run_code(data, formula, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with refused("formula"):
+        fit(data, formula)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_column_is_never_mistaken_for_a_built_in_variable():
+    table = pd.DataFrame({"ch": ["110", "101", "111"], "age": [3, 7, 2]})
+    with refused('"age"', "Rename"):
+        estim.fit_models(table, survival="~ age")

@@ -1,0 +1,117 @@
+"""The command, as a user runs it."""
+
+import json
+import runpy
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import estim
+from estim.cli import app
+from tests.support import EXAMPLE, refused
+
+INP = "111 20 9;\n110 12 14;\n101 6 4;\n100 15 30;\n"
+FITTED = """
+[histories]
+file = "h.inp"
+groups = { sex = ["m", "f"] }
+[life_cycle]
+births = [{ by = 1, into = 1, daughters = 0.2 }]
+"""
+
+
+def run(study, out):
+    return CliRunner().invoke(app, ["run", str(study), "--out", str(out)])
+
+
+def results(study, out):
+    done = run(study, out)
+    assert done.exit_code == 0, done.output
+    return json.loads((out / "results.json").read_bytes(), parse_constant=pytest.fail)
+
+
+def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path):
+    found = results(EXAMPLE / "study.toml", tmp_path / "a")
+    printed = results(EXAMPLE / "printed_rates.toml", tmp_path / "b")["population"]["lambda"]
+    growth = found["population"]["lambda"]
+    assert printed == {"estimate": pytest.approx(0.979, abs=5e-4)}
+    assert growth["low"] < printed["estimate"] < growth["high"]
+    assert found["models"][0]["survival"] == "~ state + lag(rain)"
+    assert "simulated" in found["title"]
+    assert sorted(path.name for path in (tmp_path / "a").iterdir()) == sorted(found["files"])
+    table = pd.read_csv(tmp_path / "a" / "population.csv", index_col=0)
+    assert table.loc["lambda"].to_dict() == pytest.approx(growth)
+    assert "\n1,survival,1,,1985," in (tmp_path / "a" / "rates.csv").read_text()
+
+
+def test_the_example_data_are_what_the_simulator_writes(tmp_path):
+    runpy.run_path(str(EXAMPLE / "simulate.py"))["main"](tmp_path)
+    for name in ("simulated_sightings.csv", "simulated_rainfall.csv"):
+        assert (tmp_path / name).read_text() == (EXAMPLE / name).read_text()
+
+
+def test_each_group_is_projected_unless_one_is_named(write, tmp_path):
+    write("h.inp", INP)
+    text = FITTED + '[models]\nsurvival = "~ sex"\n'
+    each = results(write("a.toml", text), tmp_path / "a")["population"]["groups"]
+    one = results(write("b.toml", text + '[population]\ngroup = "m"'), tmp_path / "b")["population"]
+    assert [population["group"] for population in each] == ["f", "m"]
+    assert one == each[1]
+    assert each[0]["lambda"]["estimate"] < one["lambda"]["estimate"]
+
+
+def test_a_projection_that_the_data_cannot_support_is_null_with_its_reason(write, tmp_path):
+    write("h.inp", "11 5 5;\n10 5 5;")
+    found = results(write("s.toml", FITTED), tmp_path / "out")
+    assert found["population"]["lambda"]["estimate"] is None
+    assert "no estimate for the survival" in found["population"]["lambda"]["reason"]
+    assert found["models"][0]["rates"][0]["status"] == "confounded"
+
+
+def test_a_run_repeats_exactly(write, tmp_path):
+    write("h.inp", INP)
+    study = write("s.toml", FITTED)
+    for folder in "ab":
+        estim.run_study(study, out=tmp_path / folder)
+    for path in (tmp_path / "a").iterdir():
+        assert path.read_bytes() == (tmp_path / "b" / path.name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('[histories]\nfile = "gone.inp"', "gone.inp: there is no such file"),
+        ('[histories]\nfile = "h.inp"', "h.inp, line 1"),
+        (FITTED + '[models]\nsurvival = ["~ sx"]', 'Did you mean "sex"'),
+        (FITTED + 'moves = { 2 = ["2"], 1 = ["2"] }', "does not allow"),
+        ('[histories]\nfiel = "h.inp"', '"histories.fiel" is not a key. Did you mean "file"'),
+        (FITTED + "[models]\nfixed = [{ rate = 'survival', valeu = 1 }]", "models.fixed[1].valeu"),
+        ("[troops]\nminimum = 2", '"troops.file" is missing'),
+        ('[troops]\nfile = "t.csv"\nminimum = "2"', '"troops.minimum" should be a whole number'),
+        ("[models]", "needs a [histories]"),
+        ("[population]\nsurvival = { a = 0.5 }", "needs births"),
+        ("seed = 3", "nothing to do"),
+        ("[histories\n", "line 1"),
+    ],
+)
+def test_bad_input_gets_one_message_and_no_output(write, tmp_path, text, words):
+    write("h.inp", INP)
+    done = run(write("s.toml", text), tmp_path / "out")
+    assert (done.exit_code, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert words in done.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_api_raises_what_the_command_prints(tmp_path):
+    with refused("absent.toml"):
+        estim.run_study(tmp_path / "absent.toml")
+
+
+def test_help_loads_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "estim", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=True)
+    assert "Run a study file" in done.stdout
+    assert "numpy" not in done.stderr

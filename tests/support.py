@@ -1,0 +1,46 @@
+"""Inputs and small helpers that several test files share."""
+
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import estim
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = ROOT / "datasets" / "sifaka"
+SIFAKA = estim.LifeCycle(
+    moves={1: [2], 2: [3], 3: [3, 4], 4: [4, 5], 5: [4, 5]},
+    births=[{"on_entering": 4, "into": 1, "daughters": 0.46}],
+)
+# Lawler et al. 2009, Table 2.
+SURVIVAL = {1: 0.889, 2: 0.935, 3: 0.878, 4: 0.978, 5: 0.884}
+TRANSITION = {3: {4: 0.091}, 4: {5: 0.647}, 5: {4: 0.292}}
+
+
+def histories(counts, **options):
+    """Histories from {"101": 4, ...}."""
+    frame = pd.DataFrame({"ch": list(counts), "freq": list(counts.values())})
+    return estim.read_histories(frame, **options)
+
+
+def row(table, **labels):
+    """The one row of a table that has these labels."""
+    for key, value in labels.items():
+        table = table[table[key] == value]
+    assert len(table) == 1, f"{len(table)} rows have {labels}"
+    return table.iloc[0]
+
+
+@contextmanager
+def refused(*words):
+    """Expect an InputError whose message holds each of the words."""
+    with pytest.raises(estim.InputError) as caught:
+        yield
+    for word in words:
+        assert word in str(caught.value)
+
+
+def said(result, text):
+    return any(text in note for note in result.notes)
