@@ -129,6 +129,8 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
         )
     names = [row[0] for row in body] if has_names else None
     stages = header if has_header else names or [str(n) for n in range(1, size + 1)]
+    if names and [name.lower() for name in names] == [stage.lower() for stage in stages]:
+        stages = names
     if not all(stages) or len(set(stages)) < size or (names and sorted(names) != sorted(stages)):
         raise InputError(
             f"{grid.source}: the rows ({listed(names or stages)}) and the columns "

@@ -1,7 +1,7 @@
 """Histories from a table: one row for each sighting, or a column of history strings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from estim.messages import Caution, InputError, counted, listed
 from estim.readers.dates import read_dates
 from estim.readers.numbers import MISSING, is_missing, is_number
 from estim.readers.strings import decode, occasion_times
-from estim.readers.table import YEAR, Role, Table
+from estim.readers.table import YEAR, Role, Table, simplify
 from estim.recapture.histories import MOST_OCCASIONS, NOT_SAMPLED, Histories, Trait, check_size
 
 ROLES = {
@@ -51,6 +51,8 @@ def from_history_column(
             advice = f'If it counts animals, add columns = {{ frequency = "{name}" }}.'
             table.notes.append(Caution(f'{table.source}: "{name}" was not used. {advice}'))
     labels = [f"row {number}" for number in table.frame.index]
+    if animal := table.find("animal"):
+        labels = [f"{row} ({name})" for row, name in zip(labels, table.frame[animal], strict=True)]
     codes, states = decode(table.frame[column].tolist(), labels, table.source)
     table.note_columns()
     times = occasion_times(codes, first_occasion, intervals, table.source, table.notes)
@@ -83,10 +85,9 @@ def from_sightings(table: Table) -> Histories:
 
     who, names = pd.factorize(table.frame[animal], sort=True)
     labels = [f'animal "{name}"' for name in names]
-    found = table.frame[state] if state else pd.Series("1", index=table.frame.index)
+    found = _state_names(table, state) if state else pd.Series("1", index=table.frame.index)
     states = tuple(natural_order(found.unique()))
-    _check_spelling(table, "animal", names.tolist())
-    _check_spelling(table, "state", states)
+    _check_spelling(table, "animal", names.tolist(), str.casefold)
     times = np.arange(years.min(), years.max() + 1)
     if len(times) > MOST_OCCASIONS:
         position = int(np.abs(years - np.median(years)).argmax())
@@ -110,12 +111,6 @@ def from_sightings(table: Table) -> Histories:
             Caution(
                 f"{table.source} has no sighting in {listed(times[missed])}. Such a year stays as "
                 "an occasion without field work, on which resighting is 0."
-            )
-        )
-    if "0" in states:
-        table.notes.append(
-            Caution(
-                f'{table.source}: "0" is read as a state. If it means "not seen", remove its rows.'
             )
         )
     if state is None:
@@ -145,15 +140,41 @@ def _refuse_absences(table: Table) -> None:
             )
 
 
-def _check_spelling(table: Table, role: str, names: Sequence[str]) -> None:
+def _state_names(table: Table, column: str) -> "pd.Series[str]":
+    """The state of each row. A slip would become a state of its own, so odd ones are named."""
+    texts = table.frame[column]
+    for position in positions(texts.str.fullmatch(r"#[A-Z/0]+[!?]"))[:1]:
+        raise InputError(
+            f'{table.place(position, column)}: "{texts.iloc[position]}" is a spreadsheet error. '
+            "Correct it, or leave the cell empty."
+        )
+    found = texts.str.replace(r"^([0-9]+)[.,]0+$", r"\1", regex=True)
+    rows = found.value_counts()
+    _check_spelling(table, "state", natural_order(rows.index), simplify)
+    if len(found) >= 20 and (rare := natural_order(rows.index[rows == 1])):
+        table.notes.append(
+            Caution(f"{table.source}: state {listed(rare)} occurs in one row only. Is it a slip?")
+        )
+    if "0" in rows:
+        table.notes.append(
+            Caution(
+                f'{table.source}: "0" is read as a state. If it means "not seen", remove its rows.'
+            )
+        )
+    return found
+
+
+def _check_spelling(
+    table: Table, role: str, names: Sequence[str], key: Callable[[str], str]
+) -> None:
     spellings: dict[str, list[str]] = {}
     for name in names:
-        spellings.setdefault(name.lower(), []).append(f'"{name}"')
+        spellings.setdefault(key(name), []).append(f'"{name}"')
     if twins := [" and ".join(forms) for forms in spellings.values() if len(forms) > 1]:
         table.notes.append(
             Caution(
-                f"{table.source}: some {role} names differ only in letter case, and are kept "
-                f"apart: {listed(twins, 3)}. If they are the same, correct them."
+                f"{table.source}: some {role} names are nearly the same, and are kept apart: "
+                f"{listed(twins, 3)}. If they mean one {role}, correct them."
             )
         )
 

@@ -1,7 +1,7 @@
 """All combinations of some formulas, fitted to one data set and ranked."""
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -74,6 +74,18 @@ class ModelSet(Shown):
                 notes.append(
                     Caution(f"The model ({fit.name}) has too many parameters for AICc: no weight.")
                 )
+        twins = [
+            f"({one.name}) and ({other.name})"
+            for one, other in pairwise(self)
+            if one.parameters == other.parameters and abs(one.aic - other.aic) < 1e-6
+        ]
+        if twins:
+            notes.append(
+                Caution(
+                    f"The models {twins[0]} fit exactly alike. If their formulas are one model "
+                    "written in two ways, remove one: it is counted twice in the weights."
+                )
+            )
         return tuple(notes)
 
     def summary(self) -> pd.DataFrame:
@@ -98,13 +110,7 @@ def fit_model_set(
         _designs(setting, rate, default if formulas[rate] is None else formulas[rate] or [])
         for rate, default in setting.default_formulas().items()
     ]
-    has_choice = any(design.size for design in designs[1])
-    if not has_choice and len(designs[1]) > 1:
-        raise InputError(
-            "Several transition formulas are listed, but no state has a choice of moves, so they "
-            "are all one model. Remove them, or check that the states were read."
-        )
-    named = has_choice or formulas["transition"] is not None
+    named = formulas["transition"] is not None or any(design.size for design in designs[1])
     # Smaller models go first, so that larger ones can start from them.
     combinations = sorted(product(*designs), key=lambda three: sum(d.size for d in three))
     fits: dict[tuple[Design, ...], Fit] = {}
@@ -119,14 +125,4 @@ def _designs(setting: Setting, rate: str, given: str | Sequence[str]) -> list[De
     texts = [given] if isinstance(given, str) else list(given)
     if not texts:
         raise InputError(f'The list of {rate} formulas is empty. Give one, such as "~ 1".')
-    designs = [Design(setting, rate, text) for text in texts]
-    seen: dict[frozenset[object], str] = {}
-    for design in designs:
-        terms = frozenset(frozenset(map(str, term.factors)) for term in design.formula.terms)
-        if terms in seen:
-            raise InputError(
-                f'{design.formula.place} repeats "{seen[terms]}", which would double its weight. '
-                "Remove one of them."
-            )
-        seen[terms] = design.formula.text
-    return designs
+    return [Design(setting, rate, text) for text in texts]

@@ -16,7 +16,7 @@ _MOST_RATES = 20
 
 def inert(text: str) -> str:
     """Text from a user's file, without the control characters that could drive a terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 def print_summary(results: Results, console: Console) -> None:

@@ -121,6 +121,14 @@ def test_the_latest_sighting_of_a_year_gives_its_state(write):
     assert said(data, "merged 2 repeated sightings")
 
 
+def test_slips_among_states_are_pointed_out(write):
+    rows = "".join(f"{n},{2000 + n % 2},1\n" for n in range(20))
+    data = estim.read_histories(write("s.csv", f"id,year,stage\n{rows}a,2000,1.0\nb,2000,1?\n"))
+    assert data.states == ("1", "1?")
+    assert said(data, "state 1? occurs in one row only")
+    assert said(data, '"1" and "1?"')
+
+
 def test_a_year_without_sightings_is_not_sampled(write):
     data = estim.read_histories(write("s.csv", "animal,year\na,2000\na,2002\n"))
     assert (strings(data), said(data, "no sighting in 2001")) == (["1.1"], True)
@@ -148,6 +156,7 @@ def test_other_columns_become_groups_if_each_animal_has_one_value(write):
         ("animal,year\na,2000\na,2001,3\n", ["row 3", "more values"]),
         ('animal,year,note\na,2000,"open\na,2001,\nb,2000,shut"\n', ["row 2", "quotation"]),
         ("animal,year\n", ["no rows"]),
+        ("animal,year,stage\na,2000,#REF!\n", ["row 2", "spreadsheet error"]),
     ],
 )
 def test_bad_tables_are_refused_by_row(write, text, words):

@@ -91,13 +91,17 @@ def test_missing_rain_names_the_year_only_where_it_is_needed(data):
         ("~ lag(state)", "takes rain"),
         ("~ lag(rain, -1)", "lag(rain, 2)"),
         ("~ log(trend)", "not a finite number"),
-        (["~ state * time", "~time*state"], "repeats"),
         ([], "empty"),
     ],
 )
 def test_bad_formulas_are_refused(data, formula, words):
     with refused(words):
         fit(data, formula)
+
+
+def test_one_model_listed_twice_is_pointed_out(data):
+    with pytest.warns(estim.EstimWarning, match="counted twice"):
+        fit(data, ["~ state * rain", "~ rain * state"])
 
 
 def test_rain_needs_a_series(data):
