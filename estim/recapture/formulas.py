@@ -6,6 +6,7 @@ that has not passed `_Checker`.
 
 import ast
 import re
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import basis_spline, stateful_transform
 
 from estim.arrays import Floats
@@ -53,12 +54,18 @@ class Formula:
         levels. Passing that spec back builds the same columns for other rows."""
         context = {"lag": lambda _, years=1: frame[rain_column(years)], "bs": _spline}
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                # formulaic would give a class that it has not seen the rate of the first class.
+                warnings.simplefilter("error", DataMismatchWarning)
                 if spec is None:
                     options = {"output": "numpy", "na_action": "ignore"}
                     matrix = self.terms.get_model_matrix(frame, context=context, **options)
                 else:
                     matrix = spec.get_model_matrix(frame, context=context)
+        except DataMismatchWarning:
+            raise InputError(
+                f"{self.place}: a class of C() has no data. Pool it with another class."
+            ) from None
         except FormulaicError as error:
             raise InputError(
                 f"{self.place} cannot be computed: {error.__cause__ or error}. "
@@ -219,6 +226,8 @@ class _Checker:
         self.check(first)
         if isinstance(first, ast.Name):
             self.classes.add(first.id)
+        elif not any(isinstance(part, ast.Compare) for part in ast.walk(first)):
+            raise self.refuse("C() takes a variable or a comparison, as in C(age) or C(age > 0).")
 
 
 def _names(node: ast.expr) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estim import __version__
-from estim.forecast.growth import BY_STAGE, Growth
+from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
 from estim.messages import Caution
 from estim.report import plots
 from estim.report.formatting import readable
@@ -41,6 +41,7 @@ def render_page(results: Results) -> str:
         version=__version__,
         page_table=_page_table,
         stage_table=_stage_table,
+        reasons=lambda growth: [growth.quantity(name).reason for name in HEADLINES],
         picture=_picture,
         plots=plots,
     )

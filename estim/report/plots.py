@@ -70,7 +70,7 @@ def rate_estimates(ax: Axes, rows: pd.DataFrame) -> None:
             ax.hlines(number, own["low"], own["high"], color=colour)
             ax.scatter(own["estimate"], [number] * len(own), clip_on=False, **marks)
             continue
-        x = own[axis].to_numpy(dtype=float) + 0.6 * (number - (len(series) - 1) / 2) / len(series)
+        x = own[axis].to_numpy(dtype=float) + 0.4 * (number - (len(series) - 1) / 2) / len(series)
         marker = _MARKERS[number % len(_MARKERS)]
         ax.vlines(x, own["low"], own["high"], color=colour, alpha=0.45, linewidth=1)
         ax.plot(x, own["estimate"], color=colour, linewidth=0.8)

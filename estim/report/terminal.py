@@ -42,7 +42,7 @@ def print_summary(results: Results, console: Console) -> None:
         frames += [results.models.summary().head(5)] if len(results.models) > 1 else []
     if results.troops:
         columns = ["distribution", "method", "parameter", "estimate", "jackknife_se", "aic"]
-        frames.append(results.troops.table[columns])
+        frames.append(results.troops.table[columns].dropna(subset="estimate"))
     for frame in frames:
         header, numeric, rows = readable(frame)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
@@ -59,4 +59,5 @@ def print_summary(results: Results, console: Console) -> None:
         tables = counted(len(written.files) - 2, "table")
         again = ", replacing the earlier run" if written.replaced else ""
         page = written.folder / "report.html"
-        console.print(plain(f"\nWrote {page}, results.json and {tables}{again}."), soft_wrap=True)
+        console.print()
+        console.print(plain(f"Wrote {page}, results.json and {tables}{again}."), soft_wrap=True)

@@ -45,7 +45,8 @@ def run_study(study: FilePath, *, out: FilePath | None = None) -> Results:
 
 def _analyse(plan: Study, path: Path) -> Results:
     folder = path.parent
-    results = Results(plan.title or path.resolve().parent.name, plan.description, plan.seed)
+    name = path.resolve().parent.name if path.stem == "study" else path.stem
+    results = Results(plan.title or name, plan.description, plan.seed)
     population = plan.population or PopulationSection()
     declared = plan.life_cycle.model_dump(exclude_none=True) if plan.life_cycle else {}
     cycle = LifeCycle(**declared)

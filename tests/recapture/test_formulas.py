@@ -88,6 +88,7 @@ def test_missing_rain_names_the_year_only_where_it_is_needed(data):
         ("~ state | time", "inside I()"),
         ("~ I(state == 1)", "'A', 'B'"),
         ("~ I(time * 2)", "trend"),
+        ("~ C(scale(rain))", "variable or a comparison"),
         ("~ lag(state)", "takes rain"),
         ("~ lag(rain, -1)", "lag(rain, 2)"),
         ("~ log(trend)", "not a finite number"),
