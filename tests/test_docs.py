@@ -1,0 +1,49 @@
+"""The manual's examples run, and it names every key and public call."""
+
+import json
+import re
+from typing import get_args
+
+import pytest
+
+import estim
+from estim.study.file import Study
+from tests.support import ROOT
+
+
+def page(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def block(name, language):
+    return re.search(rf"```{language}\n(.*?)```", page(name), re.DOTALL)[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "low", "high"), [("README.md", 0.94, 1), ("docs/python.md", 1.0582, 1.0583)]
+)
+def test_python_examples(name, low, high, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    exec(block(name, "python"), names)
+    assert low < names["growth"].lambda_.estimate < high
+
+
+def test_the_readme_study(write, tmp_path):
+    lives = ["young adult adult", "young adult", "young", "adult adult adult", "adult"] * 9
+    rows = [
+        f"{n},{2000 + t},{s}" for n, life in enumerate(lives) for t, s in enumerate(life.split())
+    ]
+    write("sightings.csv", "\n".join(["animal,year,stage", *rows]))
+    estim.run_study(write("study.toml", block("README.md", "toml")), out=tmp_path / "results")
+    found = json.loads((tmp_path / "results" / "results.json").read_bytes())
+    assert [stage["stage"] for stage in found["population"]["stages"]] == ["young", "adult"]
+
+
+def test_every_key_and_public_name_is_documented():
+    for name in estim.__all__:
+        assert re.search(rf"[`.]{name}\b", page("docs/python.md"))
+    for name, field in Study.model_fields.items():
+        section = (*get_args(field.annotation), None)[0]
+        for key in getattr(section, "model_fields", [name]):
+            assert f"`{key}`" in page("docs/study-file.md")
