@@ -72,7 +72,10 @@ def from_history_column(
 def from_sightings(table: Table) -> Histories:
     """Read a table with one row for each sighting. Each calendar year is an occasion."""
     animal = table.require("animal")
-    by_date = "date" in table.given and "year" not in table.given
+    # A date is better than a column that is only perhaps the year, such as "time" of day.
+    by_date = "year" not in table.given and (
+        "date" in table.given or (not table.matching(YEAR.usual) and table.find("date"))
+    )
     year = None if by_date else table.find("year")
     when = year or table.find("date") or table.require("year")
     state = table.find("state")
@@ -212,7 +215,8 @@ def _traits(table: Table, who: Ints, labels: Sequence[str]) -> tuple[Trait, ...]
     headers = table.unused()
     names = [re.sub(r"\W+", "_", header).strip("_") for header in headers]
     for header, name in zip(headers, names, strict=True):
-        if name.isidentifier() and names.count(name) == 1:
+        # Beside a time of day or a US state, "time" and "state" keep their meaning in formulas.
+        if name.isidentifier() and names.count(name) == 1 and name not in ("time", "state"):
             try:
                 traits.append(Trait(name, _one_value_an_animal(table, header, who, labels)))
             except InputError as fault:

@@ -18,6 +18,8 @@ NOT_SAMPLED = -1
 NEVER = -1
 MOST_OCCASIONS = 500
 MOST_STATES = 50
+# The variables that every formula knows, which no group or covariate can stand in for.
+BUILT_IN = ("state", "move", "time", "trend", "age", "cohort", "rain")
 
 
 class Trait(NamedTuple):
@@ -71,14 +73,21 @@ class Histories(Shown):
         kinds = {"codes": np.int8, "counts": np.int64, "released": bool, "times": float}
         for name, kind in kinds.items():
             object.__setattr__(self, name, frozen(getattr(self, name), kind))
-        traits = tuple(trait._replace(values=frozen(trait.values)) for trait in self.traits)
-        object.__setattr__(self, "traits", traits)
+        object.__setattr__(self, "traits", tuple(map(self._checked, self.traits)))
         object.__setattr__(self, "labels", tuple(self.labels))
         if unseen := positions(self.codes.max(axis=1) <= 0):
             raise InputError(
                 f"{self.source}, {listed(self.labels[row] for row in unseen)}: the history has no "
                 "sighting. Histories start at first capture, so remove animals never seen."
             )
+
+    def _checked(self, trait: Trait) -> Trait:
+        clash = (
+            f'"{trait.name}" has a meaning of its own in formulas, and {self.source} has a group '
+            "or column of that name. Rename the latter."
+        )
+        fault = clash if trait.name in BUILT_IN else trait.fault
+        return Trait(trait.name, frozen(trait.values), fault)
 
     @property
     def animals(self) -> int:

@@ -11,10 +11,8 @@ from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import Caution, InputError, choices, listed, plain_number
 from estim.rainfall.series import Rainfall
 from estim.recapture.fixed import RATES, read_fixed
-from estim.recapture.formulas import FUNCTIONS, Vocabulary
-from estim.recapture.histories import NEVER, NOT_SAMPLED, Histories
-
-BUILT_IN = ("state", "move", "time", "trend", "age", "cohort", "rain")
+from estim.recapture.formulas import Vocabulary
+from estim.recapture.histories import BUILT_IN, NEVER, NOT_SAMPLED, Histories
 
 
 class Options(NamedTuple):
@@ -109,14 +107,7 @@ class Setting:
             refusals["move"] = '"move" belongs in transition formulas. Use "state" here.'
         if self.rainfall is None:
             refusals["rain"] = '"rain" needs a rainfall series. Give one beside the histories.'
-        for name, trait in self.traits.items():
-            if name in BUILT_IN or name in FUNCTIONS:
-                refusals[name] = (
-                    f'"{name}" has a meaning of its own in formulas, and {self.histories.source} '
-                    "has a group or column of that name. Rename the latter."
-                )
-            elif trait.fault:
-                refusals[name] = trait.fault
+        refusals |= {name: trait.fault for name, trait in self.traits.items() if trait.fault}
         names = [name for name in (*BUILT_IN, *self.traits) if name not in refusals]
         return Vocabulary(names, self.levels(rate), refusals)
 

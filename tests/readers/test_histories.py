@@ -129,6 +129,12 @@ def test_slips_among_states_are_pointed_out(write):
     assert said(data, '"1" and "1?"')
 
 
+def test_a_time_of_day_is_neither_the_occasion_nor_a_covariate(write):
+    text = "animal,date,time\na,2000-05-01,06:10\na,2001-05-03,17:45\nb,2000-05-01,06:10\n"
+    fit = estim.fit_models(write("s.csv", text), survival="~ time").best
+    assert fit.rates["time"][0] == 2000
+
+
 def test_a_year_without_sightings_is_not_sampled(write):
     data = estim.read_histories(write("s.csv", "animal,year\na,2000\na,2002\n"))
     assert (strings(data), said(data, "no sighting in 2001")) == (["1.1"], True)
