@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from estim.arrays import Floats
-from estim.display import Shown
 from estim.inference import criteria
+from estim.inference.ranking import Ranked
 from estim.messages import Caution, InputError, counted, listed
 from estim.rainfall.series import Rainfall
 
@@ -46,23 +46,13 @@ class Arma:
     reason: str | None = None
 
 
-class ArmaSet(Shown):
+class ArmaSet(Ranked[Arma]):
     """Rainfall models, best first, as returned by `estim.fit_arma`. Index it or loop over it."""
 
     def __init__(self, rainfall: Rainfall, models: Sequence[Arma]) -> None:
         self.rainfall = rainfall
-        order = np.argsort([model.aic for model in models], kind="stable")
-        self._models = tuple(models[index] for index in order)
+        super().__init__(models, [model.aic for model in models])
         self.notes = tuple(self._notes())
-
-    def __len__(self) -> int:
-        return len(self._models)
-
-    def __iter__(self) -> Iterator[Arma]:
-        return iter(self._models)
-
-    def __getitem__(self, rank: int) -> Arma:
-        return self._models[rank]
 
     @property
     def best(self) -> Arma:
@@ -75,9 +65,8 @@ class ArmaSet(Shown):
         """One row for each order, with its parameters on the log scale, AIC and weight."""
         table = pd.DataFrame(asdict(model) for model in self)
         after_aic = list(table.columns).index("aic") + 1
-        delta, weight = criteria.akaike_weights(table["aic"])
-        table.insert(after_aic, "delta", delta)
-        table.insert(after_aic + 1, "weight", weight)
+        table.insert(after_aic, "delta", self._delta)
+        table.insert(after_aic + 1, "weight", self._weight)
         return table
 
     def summary(self) -> pd.DataFrame:

@@ -1,13 +1,12 @@
 """All combinations of some formulas, fitted to one data set and ranked."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 
-from estim.display import Shown
-from estim.inference.criteria import akaike_weights
+from estim.inference.ranking import Ranked
 from estim.messages import Caution, InputError, choices, counted
 from estim.recapture.design import Design
 from estim.recapture.fit import Fit
@@ -19,33 +18,22 @@ CRITERIA = ("AIC", "AICc")
 CUT_OFF = 10.0
 
 
-class ModelSet(Shown):
+class ModelSet(Ranked[Fit]):
     """Fitted models, best first, as returned by `estim.fit_models`. Index it or loop over it."""
 
     def __init__(self, setting: Setting, fits: Sequence[Fit], criterion: str) -> None:
-        scores = np.array([getattr(fit, criterion.lower()) for fit in fits])
+        scores = [getattr(fit, criterion.lower()) for fit in fits]
         if np.isnan(scores).all():
             raise InputError(
                 f"No model can be ranked by {criterion}: each failed to converge or has too many "
                 f"parameters for {counted(setting.histories.releases, 'release')}. Simplify them."
             )
-        order = np.argsort(scores, kind="stable")
+        super().__init__(fits, scores)
         self.setting, self.criterion = setting, criterion
-        self._fits = tuple(fits[index] for index in order)
-        self._delta, self._weight = akaike_weights(scores[order])
-
-    def __len__(self) -> int:
-        return len(self._fits)
-
-    def __iter__(self) -> Iterator[Fit]:
-        return iter(self._fits)
-
-    def __getitem__(self, rank: int) -> Fit:
-        return self._fits[rank]
 
     @property
     def best(self) -> Fit:
-        return self._fits[0]
+        return self[0]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -60,7 +48,7 @@ class ModelSet(Shown):
     def supported(self) -> list[tuple[Fit, float]]:
         """The models within the cut-off, with their weights rescaled to sum to 1."""
         weights = self._weight[self._delta < CUT_OFF]
-        return list(zip(self._fits, (weights / weights.sum()).tolist(), strict=False))
+        return list(zip(self, (weights / weights.sum()).tolist(), strict=False))
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
