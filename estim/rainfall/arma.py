@@ -95,6 +95,8 @@ class ArmaSet(Ranked[Arma]):
             yield Caution(
                 f"The best rainfall model, ({self[0].order}), is doubtful. {self[0].reason}"
             )
+        elif self[0].status == "estimated" and self[0].reason:
+            yield f"The best rainfall model is ({self[0].order}). {self[0].reason}"
         if (years := len(self.rainfall.years)) < _SHORT_SERIES and self[0].status != "failed":
             yield Caution(
                 f"With {counted(years, 'year')} of rain, AIC says little about the order."
