@@ -96,11 +96,7 @@ class Growth(Shown):
             self.quantity(name) for name in HEADLINES
         )
         pattern, long_run = structure.pattern_of(self._point.matrices), self._point.long_run
-        self._leading = [
-            stages
-            for stages in structure.classes(pattern)
-            if long_run.class_growth[0, stages[0]] >= (1 - TIE) * long_run.growth[0]
-        ]
+        self._leading = [c for c in structure.classes(pattern) if long_run.leading[0, c[0]]]
         periods = [structure.period(pattern[np.ix_(c, c)]) or 1 for c in self._leading]
         self.period = int(np.lcm.reduce(periods))
         self.notes = (*notes, *self._structure_notes(), *self._draw_notes(sample))

@@ -4,22 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats
+from estim.arrays import Bools, Floats
 from estim.matrix.structure import classes, pattern_of, reaches, spectra
 
 TIE = 1e-10
 
 
 class Asymptotics(NamedTuple):
-    """By draw: λ, the right and left eigenvectors scaled to sum 1, λ/|λ₂|, and the growth rate of
-    a population started in each stage alone. What is undefined is NaN."""
+    """By draw: λ, the right and left eigenvectors scaled to sum 1, λ/|λ₂|, the growth rate of a
+    population started in each stage alone, and the stages whose own class grows at λ. What is
+    undefined is NaN."""
 
     growth: Floats
     stable: Floats
     reproductive: Floats
     damping: Floats
     growth_from: Floats
-    class_growth: Floats
+    leading: Bools
 
 
 def asymptotics(matrices: Floats) -> Asymptotics:
@@ -27,8 +28,8 @@ def asymptotics(matrices: Floats) -> Asymptotics:
     roots, radii = spectra(matrices)
     growth = radii.max(axis=1)
     pattern = pattern_of(matrices)
-    leaders = radii[:, [stages[0] for stages in classes(pattern)]] >= (1 - TIE) * growth[:, None]
-    simple = leaders.sum(axis=1) == 1
+    leading = radii >= (1 - TIE) * growth[:, None]
+    simple = leading[:, [stages[0] for stages in classes(pattern)]].sum(axis=1) == 1
     moduli = np.sort(np.abs(np.column_stack([roots, np.zeros(len(roots))])), axis=1)
     second = np.where(moduli[:, -2] > 1e-12 * growth, moduli[:, -2], np.nan)
     return Asymptotics(
@@ -39,7 +40,7 @@ def asymptotics(matrices: Floats) -> Asymptotics:
         growth_from=np.column_stack(
             [radii[:, reached].max(axis=1) for reached in reaches(pattern).T]
         ),
-        class_growth=radii,
+        leading=leading,
     )
 
 

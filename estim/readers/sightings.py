@@ -102,7 +102,7 @@ def from_sightings(table: Table) -> Histories:
 
     cell = who * len(times) + years - times[0]
     code = pd.Index(states).get_indexer(pd.Index(found)) + 1
-    kept = _one_sighting_a_year(table, cell, code, [labels[w] for w in who], years)
+    kept = _one_sighting_a_year(table, cell, code, who, labels, years)
     codes = np.zeros((len(names), len(times)), dtype=np.int8)
     codes.ravel()[cell[kept]] = code[kept]
     missed = ~np.isin(times, years)
@@ -183,7 +183,7 @@ def _check_spelling(
 
 
 def _one_sighting_a_year(
-    table: Table, cell: Ints, code: Ints, labels: Sequence[str], years: Ints
+    table: Table, cell: Ints, code: Ints, who: Ints, labels: Sequence[str], years: Ints
 ) -> Ints:
     """The rows to use. Of an animal's sightings in one year, the last gives its state."""
     order = np.arange(len(cell))
@@ -194,7 +194,7 @@ def _one_sighting_a_year(
             days = read_dates(table, date)[1]
             if days is not None:
                 order, rule = np.argsort(days, kind="stable"), "the latest date"
-        cases = list(dict.fromkeys(f"{labels[n]} in {years[n]}" for n in positions(clash)))
+        cases = list(dict.fromkeys(f"{labels[who[n]]} in {years[n]}" for n in positions(clash)))
         table.notes.append(
             Caution(
                 f"{table.source}: {counted(len(cases), 'time')} an animal was seen in different "

@@ -41,6 +41,8 @@ class Table:
     Whatever is skipped or set aside is added to `notes`.
     """
 
+    frame: pd.DataFrame
+
     def __init__(
         self,
         source: Source,
@@ -56,9 +58,8 @@ class Table:
                 raise InputError(
                     f'{self.source}: columns has no key "{role}". {choices(role, roles)}'
                 )
-        self.frame = self._cut(grid, {simplify(name) for name in given.values()})
+        self._load(grid, {simplify(name) for name in given.values()})
         self.given = {role: self.column_named(name) for role, name in given.items()}
-        self.used = set(self.given.values())
         self.filtered: set[str] = set()
         for name, wanted in (where or {}).items():
             self._keep_where(self.column_named(str(name)), wanted)
@@ -71,7 +72,7 @@ class Table:
         ]
         if len(found) != 1:
             raise InputError(f'{self.source} has no column "{name}". {choices(name, headers)}')
-        return self._single(found[0])
+        return found[0]
 
     def find(self, role: str) -> str | None:
         """The column that plays a role, if any does."""
@@ -86,7 +87,6 @@ class Table:
                 )
             if found:
                 self.given[role] = found[0]
-                self.used.add(found[0])
                 return found[0]
         return None
 
@@ -99,7 +99,7 @@ class Table:
         return name
 
     def unused(self) -> list[str]:
-        return [name for name in self.frame.columns if name not in self.used]
+        return [name for name in self.frame.columns if name not in self.given.values()]
 
     def matching(self, pattern: str) -> list[str]:
         """The unused columns whose simplified header fits a pattern."""
@@ -146,11 +146,6 @@ class Table:
             )
         return values.astype(np.int64)
 
-    def _single(self, name: str) -> str:
-        if list(self.frame.columns).count(name) > 1:
-            raise InputError(f'{self.source} has two columns named "{name}". Rename one.')
-        return name
-
     def _keep_where(self, column: str, wanted: Any) -> None:
         many = isinstance(wanted, Sequence | set) and not isinstance(wanted, str)
         values = [as_text(value) for value in (wanted if many else [wanted])]
@@ -164,8 +159,8 @@ class Table:
         outside = ~self.frame[column].isin(values)
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
 
-    def _cut(self, grid: Grid, given: set[str]) -> pd.DataFrame:
-        """Find the header, and return the rows below it."""
+    def _load(self, grid: Grid, given: set[str]) -> None:
+        """Find the header, and make the rows below it the frame."""
         rows = dict(grid.rows)
         patterns = "|".join(pattern for role in self._roles.values() for pattern in role)
         top = list(rows)[:40]
@@ -214,4 +209,3 @@ class Table:
             if simplify(next(cell for cell in rows[number] if cell)) in _SUMMARY_ROWS
         ]
         self.set_aside(self.frame.index.isin(footer), "of totals at the foot of the table")
-        return self.frame

@@ -50,7 +50,6 @@ def read_troops(
     table = Table(source, ROLES, columns, where)
     if len(table.frame.columns) == 1:
         table.given.setdefault("size", table.frame.columns[0])
-        table.used.add(table.given["size"])
     size, frequency = table.require("size"), table.find("frequency")
     table.note_columns()
     for column in filter(None, (size, frequency)):

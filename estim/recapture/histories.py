@@ -48,6 +48,11 @@ class Segments(NamedTuple):
     end: Ints
     destination: Ints
 
+    @property
+    def gap(self) -> Ints:
+        """The intervals until the next sighting; 0 if there is none."""
+        return np.where(self.end == NEVER, 0, self.end - self.start)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Histories(Shown):

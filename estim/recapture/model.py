@@ -8,7 +8,6 @@ import numpy as np
 from estim.arrays import Floats, Ints
 from estim.messages import InputError
 from estim.recapture.design import Design, distinct
-from estim.recapture.histories import NEVER
 from estim.recapture.likelihood import Layout, Links, deviance
 
 # Outcomes further off than this and than any observed gap tell nothing new about what can be
@@ -88,7 +87,7 @@ class Model:
         release, firsts = distinct(
             [(group * histories.occasions + cut.start) * states + cut.origin], len(group)
         )
-        gap = np.where(cut.end == NEVER, 0, cut.end - cut.start)
+        gap = cut.gap
         spans = np.zeros(len(firsts), dtype=np.int64)
         np.maximum.at(spans, release, gap)
         starts = _cell_starts(spans, states)

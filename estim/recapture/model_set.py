@@ -1,6 +1,7 @@
 """All combinations of some formulas, fitted to one data set and ranked."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise, product
 
 import numpy as np
@@ -50,7 +51,7 @@ class ModelSet(Ranked[Fit]):
         weights = self._weight[self._delta < CUT_OFF]
         return list(zip(self, (weights / weights.sum()).tolist(), strict=False))
 
-    @property
+    @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         notes = list(self.setting.notes)
         prefix = "Best model. " if len(self) > 1 else ""

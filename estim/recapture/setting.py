@@ -143,7 +143,7 @@ class Setting:
 
     def _check_moves(self) -> None:
         cut = self.segments
-        gap = np.where(cut.end == NEVER, 0, cut.end - cut.start)
+        gap = cut.gap
         reach = [np.eye(len(self.allowed), dtype=bool)]
         for _ in range(gap.max()):
             reach.append(reach[-1] @ self.allowed)

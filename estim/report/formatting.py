@@ -21,7 +21,7 @@ _HEADERS = {
     "elasticity_high": "95% high",
     "sensitivity_fertility_held": "sensitivity, births held",
 }
-_DECIMALS = {"aic": 2, "aicc": 2, "delta": 2, "neg2loglik": 2, "loglik": 2, "weight": 3, "mm": 1}
+_DECIMALS = {"aic": 2, "aicc": 2, "delta": 2, "neg2loglik": 2, "weight": 3}
 _WORDS = {
     "lambda": "growth rate λ",
     "net_reproductive_rate": "net reproductive rate R0",
@@ -64,7 +64,7 @@ def _cell(key: str, value: Any) -> str:
     if key in _LABELS and isinstance(value, Real):
         return f"{float(value):.10g}"
     if isinstance(value, Integral):
-        return str(value) if key == "year" else f"{int(value):,}"
+        return f"{int(value):,}"
     if not isinstance(value, float):
         return str(value)
     if math.isinf(value):
