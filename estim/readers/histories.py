@@ -58,10 +58,14 @@ def read_histories(
         refuse(kind, groups=groups, covariates=covariates)
         dated = table.given.keys() & {"year", "date", "state"}
         if "history" in table.given or (not dated and table.find("history")):
+            named = {f"columns.{role}": table.given[role] for role in sorted(dated)}
+            refuse(f"{table.source}, a table of history strings", **named)
             histories = from_history_column(table, first_occasion, intervals)
         else:
             kind = f"{table.source}, whose sightings carry their own years"
             refuse(kind, first_occasion=first_occasion, intervals=intervals)
+            kind = f"{table.source}, in which each row is one sighting of one animal"
+            refuse(kind, **{"columns.frequency": table.given.get("frequency")})
             histories = from_sightings(table)
     announce(histories.notes)
     return histories

@@ -174,6 +174,15 @@ def test_a_history_column_keeps_its_zeros(write):
     assert strings(estim.read_histories(write("s.csv", "ch\n0011\n0101\n"))) == ["0011", "0101"]
 
 
+def test_a_named_column_that_would_go_unread_is_refused(write):
+    sightings = write("s.csv", "animal,year,n\na,2000,5\na,2001,5\n")
+    with refused("s.csv", "columns.frequency"):
+        estim.read_histories(sightings, columns={"frequency": "n"})
+    with refused("h.csv", "columns.state"):
+        columns = {"history": "ch", "state": "site"}
+        estim.read_histories(write("h.csv", "ch,site\n110,A\n"), columns=columns)
+
+
 def test_options_that_do_not_apply_are_refused(write):
     with refused("first_occasion"):
         estim.read_histories(write("s.csv", "animal,year\na,1\na,2\n"), first_occasion=1990)
