@@ -1,20 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+COMPILED := .venv/compiled
 
 .PHONY: demo test benchmark
 
-demo: $(INSTALLED)
+demo: $(INSTALLED) $(COMPILED)
 	$(BIN)/estim run datasets/sifaka/study.toml --out build/demo
 
-test: $(INSTALLED)
+test: $(INSTALLED) $(COMPILED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest
 
-benchmark: $(INSTALLED)
+benchmark: $(INSTALLED) $(COMPILED)
 	$(BIN)/python tests/benchmarks/geese.py $(GEESE)
+	$(BIN)/python tests/benchmarks/fit_tests.py $(GEESE)
+	$(BIN)/python tests/benchmarks/sifaka.py
+
+# Numba's cache watches only a function's own file, not the files of those that it calls.
+$(COMPILED): $(wildcard estim/recapture/compiled/*.py) | $(INSTALLED)
+	rm -rf estim/recapture/compiled/__pycache__
+	touch $@
 
 $(INSTALLED): pyproject.toml .ci/constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("estim needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

@@ -1,6 +1,7 @@
 from .api import fit_arma as fit_arma
 from .api import fit_models as fit_models
 from .api import fit_troops as fit_troops
+from .api import goodness_of_fit as goodness_of_fit
 from .forecast.projection import project as project
 from .lifecycle import LifeCycle as LifeCycle
 from .messages import EstimWarning as EstimWarning
@@ -9,6 +10,7 @@ from .readers.histories import read_histories as read_histories
 from .readers.matrix import read_matrix as read_matrix
 from .readers.rainfall import read_rainfall as read_rainfall
 from .readers.troops import read_troops as read_troops
+from .readers.yearly import read_yearly as read_yearly
 from .study.run import run_study as run_study
 from .vital_rates import VitalRates as VitalRates
 

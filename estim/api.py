@@ -11,17 +11,23 @@ import pandas as pd
 
 from estim.inference.estimates import DEFAULT_SEED
 from estim.lifecycle import LifeCycle
-from estim.messages import announce
+from estim.messages import InputError, announce, choices
 from estim.rainfall.series import Rainfall
 from estim.readers.grid import Source
 from estim.readers.histories import read_histories
 from estim.readers.rainfall import read_rainfall
 from estim.readers.troops import TroopSource, read_troops
+from estim.readers.yearly import read_yearly
+from estim.recapture.fixed import RATES
 from estim.recapture.histories import Histories
+from estim.recapture.records import Uncertain
+from estim.recapture.selection import DEFAULT_CUT_OFF, Selection
+from estim.recapture.yearly import Yearly
 from estim.troops.sizes import TroopSizes
 
 if TYPE_CHECKING:
     from estim.rainfall.arma import ArmaSet
+    from estim.recapture.goodness.result import GoodnessOfFit
     from estim.recapture.model_set import ModelSet
     from estim.troops.fits import TroopFits
 
@@ -34,12 +40,21 @@ def fit_models(
     *,
     life_cycle: LifeCycle | None = None,
     rainfall: RainSource | None = None,
+    yearly: Yearly | Source | None = None,
     survival: Formulas = None,
     transition: Formulas = None,
     resighting: Formulas = None,
+    assignment: Formulas = None,
     fixed: Iterable[Mapping[str, Any]] = (),
+    uncertain: Uncertain | None = None,
+    unobservable: Sequence[Any] = (),
     criterion: str = "AIC",
+    c_hat: float | str | None = None,
+    cut_off: float = DEFAULT_CUT_OFF,
+    goodness_of_fit: bool | Sequence[str] = True,
+    profile: bool = False,
     seed: int = DEFAULT_SEED,
+    workers: int | None = None,
 ) -> "ModelSet":
     """Fit every combination of the formulas by maximum likelihood, and rank them.
 
@@ -51,27 +66,83 @@ def fit_models(
     ----------
     life_cycle
         Its moves are the only transitions allowed. By default every move is.
-    rainfall
-        Needed by formulas that use `rain` or `lag(rain)`.
-    survival, transition, resighting
-        A formula or a list of them. The defaults are "~ state", "~ move" and "~ state".
+    rainfall, yearly
+        Needed by formulas that use `rain` or other yearly covariates, or their lags.
+    survival, transition, resighting, assignment
+        A formula or a list of them. The defaults are "~ state", "~ move", "~ state" and "~ move".
     fixed
         Rows of `rate` and `value`, narrowed by `state`, `to`, `time` and `group`.
+    uncertain
+        The codes that mean "seen, but in which state is not sure". With a list of states, as in
+        `{"U": ["4", "5"]}`, the chance that each gets the code is estimated by the `assignment`
+        formula. `{"U": {"4": 0.5, "5": 0.5}}` gives the assignment probabilities instead, as in
+        Fujiwara and Caswell (2002).
+    unobservable
+        The states in which an animal cannot be seen.
     criterion
-        "AIC" or "AICc".
+        "AIC", "AICc", "QAIC" or "QAICc".
+    c_hat
+        The overdispersion: a number, or "tests" or "bootstrap" to estimate it. It turns the
+        criterion into its Q form, and widens errors, intervals and draws. By default no allowance
+        is made, unless the criterion has a Q; then it comes from the tests.
+    cut_off
+        Models this far or further behind the best are left out of averages.
+    goodness_of_fit
+        False skips the fit tests, and a list names the groups that split them.
+    profile
+        Give every rate a profile-likelihood interval, not only those at or near 0 or 1.
     seed
-        Seeds the random starts of the optimiser.
+        Seeds the random starts of the optimiser, and the bootstrap.
+    workers
+        How many cores to use; by default all. The results do not depend on it.
     """
-    from estim.recapture.model_set import fit_model_set
+    from estim.recapture.candidates import fit_model_set
     from estim.recapture.setting import Setting
 
-    if not isinstance(histories, Histories):
-        histories = read_histories(histories)
-    setting = Setting(histories, life_cycle, None if rainfall is None else _rain(rainfall), fixed)
-    formulas = {"survival": survival, "transition": transition, "resighting": resighting}
-    models = fit_model_set(setting, formulas, criterion, seed)
-    announce(models.notes)
+    selection = Selection.checked(criterion, c_hat, cut_off, seed, workers)
+    setting = Setting(
+        _histories(histories),
+        life_cycle,
+        rainfall=None if rainfall is None else _rain(rainfall),
+        yearly=yearly if yearly is None or isinstance(yearly, Yearly) else read_yearly(yearly),
+        fixed=fixed,
+        uncertain=uncertain,
+        unobservable=unobservable,
+    )
+    formulas = dict(zip(RATES, (survival, transition, resighting, assignment), strict=True))
+    models = fit_model_set(setting, formulas, selection, goodness_of_fit, profile)
+    announce([*models.notes, *(models.goodness_of_fit.notes if models.goodness_of_fit else ())])
     return models
+
+
+def goodness_of_fit(
+    histories: Histories | Source, *, by: Sequence[str] | None = None, uncertain: Iterable[Any] = ()
+) -> "GoodnessOfFit":
+    """Test whether the most general model fits, with the contingency tables of U-CARE.
+
+    One state gets the tests 3.SR, 3.SM, 2.CT and 2.CL. Several get 3G.SR, 3G.SM, WBWA, M.ITEC and
+    M.LTEC (Pradel, Wintrebert and Gimenez 2003). The result is the same on every run.
+
+    Parameters
+    ----------
+    by
+        The groups to test apart; `[]` pools them. By default all, if they make 12 or fewer.
+    uncertain
+        The codes of sightings whose state is not sure. The tests take them as no sighting.
+    """
+    from estim.recapture.goodness.result import GoodnessOfFit, choose_groups
+
+    histories = _histories(histories)
+    codes = [uncertain] if isinstance(uncertain, str) else [str(code) for code in uncertain]
+    for code in codes:
+        if code not in histories.states:
+            raise InputError(
+                f'The uncertain code "{code}" is not in {histories.source}. '
+                + choices(code, histories.states)
+            )
+    tests = GoodnessOfFit(histories, choose_groups(histories, by), codes)
+    announce(tests.notes)
+    return tests
 
 
 def fit_arma(rainfall: RainSource, *, orders: Iterable[Sequence[int]] | None = None) -> "ArmaSet":
@@ -98,6 +169,10 @@ def fit_troops(troops: TroopSizes | TroopSource) -> "TroopFits":
     fits = TroopFits(troops if isinstance(troops, TroopSizes) else read_troops(troops))
     announce(fits.notes)
     return fits
+
+
+def _histories(histories: Histories | Source) -> Histories:
+    return histories if isinstance(histories, Histories) else read_histories(histories)
 
 
 def _rain(rainfall: RainSource) -> Rainfall:

@@ -15,6 +15,12 @@ def positions(mask: ArrayLike) -> list[int]:
     return np.flatnonzero(mask).tolist()
 
 
+def look_up(keys: Ints, values: Floats, wanted: ArrayLike) -> Floats:
+    """The values of some of the rising `keys`; NaN for a key that is not there."""
+    position = np.searchsorted(keys, np.asarray(wanted)).clip(max=len(keys) - 1)
+    return np.where(keys[position] == wanted, values[position], np.nan)
+
+
 def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> NDArray[Any]:
     """A read-only copy."""
     array = np.array(values, dtype=dtype)

@@ -34,6 +34,9 @@ def main(
 def run(
     study: Annotated[Path, typer.Argument(help="The study file, in TOML.")],
     out: Annotated[Path, typer.Option(help="The folder for the report, results and tables.")],
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="How many cores to use. By default, all.")
+    ] = None,
 ) -> None:
     """Run a study file, and write report.html, results.json and CSV tables."""
     from rich.console import Console
@@ -46,7 +49,7 @@ def run(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EstimWarning)  # the summary lists them
-            results = estim.run_study(study, out=out)
+            results = estim.run_study(study, out=out, workers=workers)
     except InputError as error:
         typer.echo(f"estim: {inert(str(error))}", err=True)
         raise typer.Exit(2) from None

@@ -14,6 +14,7 @@ SIFAKA = estim.LifeCycle(
     moves={1: [2], 2: [3], 3: [3, 4], 4: [4, 5], 5: [4, 5]},
     births=[{"on_entering": 4, "into": 1, "daughters": 0.46}],
 )
+CERTAIN = [{"rate": "resighting", "value": 1}]
 # Lawler et al. 2009, Table 2.
 SURVIVAL = {1: 0.889, 2: 0.935, 3: 0.878, 4: 0.978, 5: 0.884}
 TRANSITION = {3: {4: 0.091}, 4: {5: 0.647}, 5: {4: 0.292}}

@@ -29,6 +29,14 @@ def test_python_examples(name, low, high, monkeypatch):
     assert low < names["growth"].lambda_.estimate < high
 
 
+def test_the_model_selection_example(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", page("docs/python.md"), re.DOTALL)[1], names)
+    dry, wet = names["predictions"]["estimate"][:2]
+    assert dry < wet
+
+
 def test_the_readme_study(write, tmp_path):
     lives = ["young adult adult", "young adult", "young", "adult adult adult", "adult"] * 9
     rows = [

@@ -5,23 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from estim.arrays import Bools, Floats, positions
 from estim.inference.estimates import Z95
 from estim.messages import Caution, InputError, choices, counted, listed, plain_number
-from estim.recapture.design import Design, distinct
+from estim.recapture.cases import Cases, describe_rate, group_label
+from estim.recapture.conditions import over_years, study_values, usual_values
+from estim.recapture.contexts import distinct
+from estim.recapture.design import Design
 from estim.recapture.fit import Fit
-from estim.recapture.formulas import rain_column
-from estim.recapture.model_set import CUT_OFF
 from estim.recapture.prediction import Prediction
-from estim.recapture.rate_table import (
-    covariate_means,
-    describe_rate,
-    group_label,
-    group_variables,
-    reported_contexts,
-)
 from estim.recapture.setting import Setting
 from estim.vital_rates import RateStack
 
@@ -43,7 +36,7 @@ def groups_of(models: Weighted) -> dict[str, dict[str, Any]]:
     """The groups whose vital rates differ in any of the models, with the levels of each."""
     designs = [design for fit, _ in models for design in fit.solution.model.designs[:2]]
     traits = designs[0].setting.traits
-    names = [name for name in traits if any(name in group_variables(d) for d in designs)]
+    names = [name for name in traits if any(name in Cases([d]).groups for d in designs)]
     if not names:
         return {}
     columns = [traits[name].values for name in names]
@@ -52,7 +45,9 @@ def groups_of(models: Weighted) -> dict[str, dict[str, Any]]:
     return {group_label(levels): levels for levels in combinations}
 
 
-def fitted_rates(models: Weighted, group: str | None, draws: int, seed: int) -> FittedRates:
+def fitted_rates(
+    models: Weighted, cut_off: float, group: str | None, draws: int, seed: int
+) -> FittedRates:
     """The weighted mean of the models' probabilities, and draws from their mixture."""
     setting = models[0][0].solution.model.setting
     notes: list[str] = []
@@ -61,7 +56,7 @@ def fitted_rates(models: Weighted, group: str | None, draws: int, seed: int) -> 
     weights = np.array([weight for _, weight in models])
     points, samples = [], []
     for (fit, _), count in zip(models, rng.multinomial(draws, weights), strict=True):
-        root = fit.solution.estimability.root
+        root = fit.solution.root
         shifts = rng.standard_normal((count, root.shape[1])) @ root.T
         means = [_mean_rates(fit, d, levels, notes) for d in fit.solution.model.designs[:2]]
         points.append([_point(mean) for mean in means])
@@ -70,7 +65,9 @@ def fitted_rates(models: Weighted, group: str | None, draws: int, seed: int) -> 
     if len(models) == 1:
         origin = f"Rates of the model ({models[0][0].name})"
     else:
-        origin = f"Rates averaged over the {len(models)} models within {CUT_OFF:g} of the best"
+        origin = f"Rates averaged over the {len(models)} models within {cut_off:g} of the best"
+    if (c_hat := models[0][0].c_hat) > 1:
+        notes.append(f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}.")
     if group is not None:
         origin += f", for {group}"
     if (np.abs(np.diff(setting.histories.times) - 1) > 1e-9).any() and setting.allowed.sum() > 1:
@@ -114,12 +111,10 @@ def _stack(setting: Setting, survival: Floats, moves: Floats) -> RateStack:
 def _mean_rates(fit: Fit, design: Design, levels: dict[str, Any], notes: list[str]) -> Prediction:
     """One value for each option: at mean rain, and averaged over the years with an estimate."""
     contexts = _typical_contexts(design, levels, notes)
-    options, stages = design.options, design.setting.cycle.stages
-    yearly = Prediction(fit.solution, design, contexts)
-    by_option = yearly.usable.reshape(len(contexts), -1)
-    usable: Bools = np.logical_and.reduceat(by_option, options.starts[:-1], axis=1)
+    stages = design.setting.cycle.stages
+    mean, usable = over_years(fit.solution, design, contexts, np.zeros(len(contexts), dtype=int))
     for state, stage in enumerate(stages):
-        rate = describe_rate({"rate": design.rate, "state": stage if len(stages) > 1 else None})
+        rate = describe_rate({"rate": design.rate, "state": stage}, len(stages) == 1)
         if not usable[:, state].any():
             raise CannotProject(
                 f"The population cannot be projected, because the model ({fit.name}) gives no "
@@ -131,10 +126,7 @@ def _mean_rates(fit: Fit, design: Design, levels: dict[str, Any], notes: list[st
             notes.append(
                 Caution(f"The {rate} has no estimate for {years}, and its mean leaves that out.")
             )
-    shares = (usable / usable.sum(axis=0))[:, options.state]
-    columns = np.arange(shares.size)
-    weights = sparse.csr_array((shares.ravel(), (columns % shares.shape[1], columns)))
-    return Prediction(fit.solution, design, contexts, weights)
+    return mean
 
 
 def _typical_contexts(design: Design, levels: dict[str, Any], notes: list[str]) -> pd.DataFrame:
@@ -144,33 +136,38 @@ def _typical_contexts(design: Design, levels: dict[str, Any], notes: list[str]) 
             f"The population cannot be projected. {formula.place} depends on when an animal was "
             "marked, which a stage does not record. Make the age classes states of the life cycle."
         )
-    contexts = reported_contexts(design)
-    for name in group_variables(design):
+    cases = Cases([design])
+    contexts = cases.frame
+    for name in cases.groups:
         contexts = contexts[contexts[name] == levels[name]]
-    for name, mean in covariate_means(design).items():
+    for name, mean in cases.means.items():
         notes.append(f"The covariate {name} is held at its mean over the animals, {mean:.6g}.")
-    if formula.variables & {"time", "trend"}:
+    usual = usual_values(design)
+    if formula.variables & {"time", "trend"} or len(usual) < len(formula.lags):
         notes.append(f"Year-by-year {design.rate} is taken at its mean over the study.")
-    # Beside a free effect of time, rain means something only at the values it really had.
-    if formula.lags and setting.rainfall is not None and "time" not in formula.variables:
-        years = np.unique(np.floor(setting.histories.times))
-        rain = setting.rainfall.at(years)
-        if np.isnan(rain).all():
-            raise CannotProject("The population cannot be projected: no study year has rain.")
-        years, mean = years[~np.isnan(rain)], float(np.nanmean(rain))
-        contexts = contexts.assign(**{rain_column(lag): mean for lag in formula.lags})
+    for lag in sorted(lag for lag in formula.lags if lag.column in usual):
+        years, mean = study_values(setting, lag.name).index, usual[lag.column]
+        if not len(years):
+            raise CannotProject(
+                f"The population cannot be projected: no study year has {lag.name}."
+            )
+        held = (
+            f"Rain is held at {mean:,.1f} mm"
+            if lag.name == "rain"
+            else f"The covariate {lag.name} is held at {mean:.6g}"
+        )
         notes.append(
-            f"Rain is held at {mean:,.1f} mm, its mean over {counted(len(years), 'study year')} "
+            f"{held}, its mean over {counted(len(years), 'study year')} "
             f"({years[0]:.0f} to {years[-1]:.0f})."
         )
-    if design.by_time:
+    if "time" in design.needs.names:
         notes.append(
             Caution(
                 "The rates vary from year to year, but λ is that of constant, average conditions. "
                 "Such variation usually makes long-run growth slower."
             )
         )
-    return contexts.reset_index(drop=True)
+    return contexts.assign(**usual).reset_index(drop=True)
 
 
 def _point(mean: Prediction) -> Floats:
@@ -200,8 +197,8 @@ def _draw(mean: Prediction, shifts: Floats, rng: np.random.Generator, notes: lis
         shares = _profile_draws(mean.share[option], *mean.profile_limits(option), scores)
         values[:, option] = mean.span[option] * shares
         to = stages[options.to[option]] if options.to[option] >= 0 else None
-        state = stages[options.state[option]] if len(stages) > 1 else None
-        rate = describe_rate({"rate": mean.design.rate, "state": state, "to": to})
+        labels = {"rate": mean.design.rate, "state": stages[options.state[option]], "to": to}
+        rate = describe_rate(labels, len(stages) == 1)
         notes.append(
             Caution(
                 f"The {rate} is at 0 or 1 or barely estimated, so its draws follow its profile "

@@ -32,9 +32,10 @@ def project(
     Parameters
     ----------
     rates
-        A set of models, whose probabilities are averaged by weight over those within 10 of the
-        best; one fitted model; typed `VitalRates`; or a matrix from `read_matrix`. Rain is held at
-        its mean over the study years, and year-by-year rates are taken at their mean.
+        A set of models, whose probabilities are averaged by weight over those within its cut-off;
+        one fitted model; typed `VitalRates`; or a matrix from `read_matrix`. Rain and other yearly
+        covariates are held at their means over the study years, and year-by-year rates are taken
+        at their mean.
     group
         Which group to project, if the fitted rates differ by group.
     draws, seed
@@ -67,11 +68,13 @@ def _project_fitted(rates: "ModelSet | Fit", group: str | None, draws: int, seed
             f"Cannot project a {type(rates).__name__}. Give the result of fit_models or "
             "read_matrix, or VitalRates."
         )
-    models = rates.supported() if isinstance(rates, ModelSet) else [(rates, 1.0)]
+    models, cut_off = (
+        (rates.supported(), rates.cut_off) if isinstance(rates, ModelSet) else ([(rates, 1.0)], 0.0)
+    )
     setting = models[0][0].solution.model.setting
     if not setting.cycle.births:
         raise InputError(_NO_BIRTHS)
-    point, sample, origin, notes = fitted_rates(models, group, draws, seed)
+    point, sample, origin, notes = fitted_rates(models, cut_off, group, draws, seed)
     notes.append(
         "Resighting data cannot tell death from permanent emigration, so survival is apparent "
         "survival; immigration is not counted, and births are taken as known exactly."

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estim.arrays import Floats, Ints, frozen
+from estim.arrays import Floats, Ints, frozen, look_up
 from estim.display import Shown
 from estim.messages import counted
 
@@ -26,8 +26,7 @@ class Rainfall(Shown):
 
     def at(self, years: ArrayLike) -> Floats:
         """The rain of some years; NaN for a year that the series lacks."""
-        position = np.searchsorted(self.years, np.asarray(years)).clip(max=len(self.years) - 1)
-        return np.where(self.years[position] == years, self.mm[position], np.nan)
+        return look_up(self.years, self.mm, years)
 
     def summary(self) -> pd.DataFrame:
         """The usable years and their rain."""

@@ -10,6 +10,7 @@ from estim.arrays import Floats
 from estim.messages import InputError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "-", "--", "?", "."})
+MISSING_CODES = (-9, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _STYLES = {

@@ -9,6 +9,7 @@ import pandas as pd
 from estim.messages import Caution, InputError, announce, choices, listed
 from estim.rainfall.series import Rainfall
 from estim.readers.grid import Source
+from estim.readers.numbers import MISSING_CODES
 from estim.readers.table import YEAR, Role, Table, simplify
 
 _RAIN = r"rain|rainfall|precip|precipitation|prcp|ppt|pluie|lluvia|chuva|precipitacion|precipitacao"
@@ -18,7 +19,6 @@ ROLES = {
     "rain": Role(rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*", r"mm|annual|total"),
 }
 MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
-_MISSING_CODES = (-9, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 
 
 def read_rainfall(
@@ -54,16 +54,10 @@ def read_rainfall(
     table.note_columns()
     scale = _scale(table, rain, unit)
     table.set_aside_missing(year)
-    years = table.whole_numbers(year, least=0, most=9999)
     # Checked before empty rows go, or one month with a value could pass for its year.
-    if (repeated := pd.Index(years).duplicated()).any():
-        position = int(repeated.argmax())
-        raise InputError(
-            f"{table.place(position)}: the year {years[position]} appears again. Give one total "
-            "for each year: sum monthly or daily values first, or pick one station with where."
-        )
+    table.distinct_years(year, "total")
     table.set_aside_missing(rain)
-    table.set_aside(np.isin(table.numbers(rain), _MISSING_CODES), "with a missing-value code")
+    table.set_aside(np.isin(table.numbers(rain), MISSING_CODES), "with a missing-value code")
     years, mm = table.whole_numbers(year, least=0), table.numbers(rain) * scale
     if (mm < 0).any():
         position = int((mm < 0).argmax())

@@ -1,6 +1,5 @@
 """Histories from a table: one row for each sighting, or a column of history strings."""
 
-import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -212,11 +211,9 @@ def _one_sighting_a_year(
 def _traits(table: Table, who: Ints, labels: Sequence[str]) -> tuple[Trait, ...]:
     """The other columns, as groups (text) or individual covariates (numbers)."""
     traits = []
-    headers = table.unused()
-    names = [re.sub(r"\W+", "_", header).strip("_") for header in headers]
-    for header, name in zip(headers, names, strict=True):
+    for name, header in table.formula_names().items():
         # Beside a time of day or a US state, "time" and "state" keep their meaning in formulas.
-        if name.isidentifier() and names.count(name) == 1 and name not in ("time", "state"):
+        if name not in ("time", "state"):
             try:
                 traits.append(Trait(name, _one_value_an_animal(table, header, who, labels)))
             except InputError as fault:

@@ -101,6 +101,15 @@ class Table:
     def unused(self) -> list[str]:
         return [name for name in self.frame.columns if name not in self.given.values()]
 
+    def formula_names(self) -> dict[str, str]:
+        """The unused columns by the names that formulas know them by: "Body mass" is Body_mass."""
+        headers = self.unused()
+        names = [re.sub(r"\W+", "_", header).strip("_") for header in headers]
+        pairs = zip(names, headers, strict=True)
+        return {
+            name: header for name, header in pairs if name.isidentifier() and names.count(name) == 1
+        }
+
     def matching(self, pattern: str) -> list[str]:
         """The unused columns whose simplified header fits a pattern."""
         return [name for name in self.unused() if re.fullmatch(pattern, simplify(name))]
@@ -145,6 +154,17 @@ class Table:
                 f"a whole number from {least:,} to {most:,}. Correct it."
             )
         return values.astype(np.int64)
+
+    def distinct_years(self, column: str, entry: str) -> Ints:
+        years = self.whole_numbers(column, least=0, most=9999)
+        if (repeated := pd.Index(years).duplicated()).any():
+            position = int(repeated.argmax())
+            raise InputError(
+                f"{self.place(position)}: the year {years[position]} appears again. Give one "
+                f"{entry} for each year: sum monthly or daily values first, or pick one station "
+                "with where."
+            )
+        return years
 
     def _keep_where(self, column: str, wanted: Any) -> None:
         many = isinstance(wanted, Sequence | set) and not isinstance(wanted, str)

@@ -1,34 +1,21 @@
-"""One formula applied to one data set: the distinct cases that it tells apart, and their rows.
+"""One formula applied to one data set: its rows in each context, and the basis that is fitted."""
 
-A *context* is one combination of the things a rate depends on other than the state: groups,
-covariates, time, age, cohort and rain. Links are evaluated once a context, not once an animal.
-"""
-
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from scipy.linalg import qr
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Bools, Floats
 from estim.messages import InputError, listed, plain_number
-from estim.recapture.formulas import parse_formula, rain_column
-from estim.recapture.links import Link
+from estim.recapture.compiled.links import Link, make_link
+from estim.recapture.contexts import Contexts, Needs
+from estim.recapture.fixed import AT_SIGHTING
+from estim.recapture.formulas import parse_formula
 from estim.recapture.setting import Setting
 from estim.vital_rates import SUM_TOLERANCE
 
 _RANK_TOLERANCE = 1e-9
-
-
-def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
-    """Number the distinct rows of some columns, in sorted order. Returns each row's number, and
-    the first row with each number."""
-    number = np.zeros(rows, dtype=np.int64)
-    for column in columns:
-        values, code = np.unique(column, return_inverse=True)
-        number = np.unique(number * len(values) + code, return_inverse=True)[1]
-    return number, np.unique(number, return_index=True)[1]
 
 
 class Design:
@@ -44,29 +31,37 @@ class Design:
         self.formula = parse_formula(text, rate, setting.vocabulary(rate))
         self.options = setting.options(rate)
         self._rules = [rule for rule in setting.fixed if rule.rate == rate]
-        variables = self.formula.variables
-        named = variables | {rule.group[0] for rule in self._rules if rule.group}
-        self.traits = [name for name in setting.traits if name in named]
-        self.by_time = bool(variables & {"time", "trend", "rain"}) or any(
-            rule.time is not None for rule in self._rules
-        )
-        self._find_contexts()
+        names = self.formula.variables | {rule.group[0] for rule in self._rules if rule.group}
+        if "trend" in names or self.formula.lags or any(r.time is not None for r in self._rules):
+            names |= {"time"}
+        self.needs = Needs(names - {"state", "move"}, self.formula.lags)
+        self.contexts = Contexts(setting, rate, self.needs, setting.histories)
 
-        fixed, needs_row = self._fixed_values(self.contexts)
+        frame = self.contexts.frame
+        fixed, needs_row = self._fixed_values(frame)
         informed = needs_row & self._informed_states()[:, self.options.state]
         self.informed = informed.ravel()
-        learnt = self._learn_columns(self._rows(self.contexts, informed))
-        matrix, known = self._evaluate(self.contexts, needs_row & ~informed)
-        matrix[self.informed] = learnt @ self.to_user
+        learnt = self._learn_columns(self._rows(frame, informed)) @ self.to_user
+        learnt[np.abs(learnt) < 1e-13] = 0
+        # The most that each coefficient moves an informed logit.
+        self.column_reach = np.abs(learnt).max(axis=0, initial=0)
+        matrix, known = self._evaluate(frame, needs_row & ~informed)
+        matrix[self.informed] = learnt
         self.link, self._known = self._assemble(matrix, fixed, known)
 
     @property
     def size(self) -> int:
         return self.to_user.shape[1]
 
+    def range_of(self, column: str) -> tuple[float, float]:
+        """The least and the greatest value of a covariate that the data inform."""
+        used = self.informed.reshape(len(self.contexts), -1).any(axis=1)
+        values = self.contexts.frame[column].to_numpy()[used]
+        return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+
     def link_at(self, contexts: pd.DataFrame) -> tuple[Link, Bools]:
         """The link for any contexts, and whether the design can speak for each option."""
-        if contexts is self.contexts:
+        if contexts is self.contexts.frame:
             return self.link, self._known
         fixed, needs_row = self._fixed_values(contexts)
         matrix, known = self._evaluate(contexts, needs_row)
@@ -99,57 +94,24 @@ class Design:
         starts = np.append(firsts, fixed.size)
         # The free options of a set depend on one another, so one unknown row leaves all unknown.
         known = np.repeat(np.logical_and.reduceat(known, firsts), np.diff(starts))
-        return Link(matrix, fixed.ravel(), starts), known | ~np.isnan(fixed.ravel())
-
-    def _find_contexts(self) -> None:
-        setting, variables = self.setting, self.formula.variables
-        histories, times = setting.histories, setting.times(self.rate)
-        by_cohort = bool(variables & {"age", "cohort"})
-        traits = {name: setting.traits[name].values for name in self.traits}
-        # Histories with one profile have the same rates in every interval.
-        self.profile, members = distinct(
-            [*traits.values(), *[histories.first] * by_cohort], len(histories.counts)
-        )
-        exists = np.arange(len(times)) >= histories.first[members, None] * by_cohort
-        profile, interval = np.nonzero(exists)
-        member = members[profile]
-        cohort = histories.times[histories.first[member]]
-        columns = {name: values[member] for name, values in traits.items()}
-        if "cohort" in variables:
-            columns["cohort"] = cohort
-        if self.by_time:
-            columns["time"] = times[interval]
-        if "age" in variables:
-            columns["age"] = np.round(times[interval] - cohort, 9)
-        context, firsts = distinct(list(columns.values()), len(member))
-        self.context: Ints = np.zeros(exists.shape, dtype=np.int64)
-        self.context[exists] = context
-        # One history and interval in each context.
-        self.examples = member[firsts], interval[firsts]
-        frame = pd.DataFrame({k: v[firsts] for k, v in columns.items()}, index=range(len(firsts)))
-        if "trend" in variables:
-            frame["trend"] = frame["time"] - times[0]
-        if setting.rainfall is not None:
-            for lag in self.formula.lags:
-                years = np.floor(frame["time"].to_numpy()) - lag
-                frame[rain_column(lag)] = setting.rainfall.at(years)
-        self.contexts = frame
+        return make_link(matrix, fixed.ravel(), starts), known | ~np.isnan(fixed.ravel())
 
     def _informed_states(self) -> Bools:
         """For each context and state, whether a marked animal can be there for the rate to act."""
         setting, cut = self.setting, self.setting.segments
-        profiles, steps = self.context.shape
-        present: Bools = np.zeros((profiles, steps + 1, len(setting.allowed)), dtype=bool)
-        present[self.profile[cut.row], cut.start, cut.origin] = True
+        profiles, steps = self.contexts.index.shape
+        released = np.zeros((profiles, steps + 1, len(setting.records.outcomes)), dtype=bool)
+        released[self.contexts.profile[cut.row], cut.start, cut.origin] = True
+        present: Bools = released @ (setting.records.weights > 0)
         informed = np.zeros((len(self.contexts), len(setting.allowed)), dtype=bool)
         for t in range(steps):
             arrived: Bools = present[:, t] @ setting.allowed
             present[:, t + 1] |= arrived
-            if self.rate == "resighting":
+            if self.rate in AT_SIGHTING:
                 acts = arrived & ~setting.unsampled[t]
             else:
                 acts = present[:, t] & ~setting.unsampled[t:].all()
-            np.logical_or.at(informed, self.context[:, t], acts)
+            np.logical_or.at(informed, self.contexts.index[:, t], acts)
         return informed
 
     def _fixed_values(self, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
@@ -172,7 +134,9 @@ class Design:
                     "Narrow the rows by state, time or group so that they do not overlap."
                 )
             fixed[cells] = rule.value
-        if self.rate == "resighting" and self.by_time:
+        if self.rate == "resighting":
+            fixed[:, setting.records.unobservable[options.state] & ~options.reference] = 0.0
+        if self.rate == "resighting" and "time" in contexts:
             missed = contexts["time"].isin(setting.times(self.rate)[setting.unsampled])
             fixed[np.ix_(missed.to_numpy(), ~options.reference)] = 0.0
 
@@ -185,8 +149,8 @@ class Design:
             spent = np.abs(remainder) <= SUM_TOLERANCE
             if (wrong := ~spent & ((remainder < 0) | ~free.any(axis=1))).any():
                 raise InputError(
-                    f'The fixed moves out of state "{stage}" sum to {1 - remainder[wrong][0]:.6g}, '
-                    "but all its moves must sum to 1. Correct the fixed values."
+                    f'The fixed {self.rate}s of state "{stage}" sum to '
+                    f"{1 - remainder[wrong][0]:.6g}, but all must sum to 1. Correct the values."
                 )
             settled = spent | (free.sum(axis=1) == 1)
             rest = np.where(spent, 0, remainder)[:, None]
@@ -201,13 +165,12 @@ class Design:
         """The formula's variables for the wanted (context, option) pairs."""
         context, option = np.nonzero(wanted)
         variables = self.formula.variables
-        rain = {rain_column(lag) for lag in self.formula.lags}
-        needed = (variables - {"rain"}) | rain
+        needed = variables | {lag.column for lag in self.formula.lags}
         columns = {name: contexts[name].to_numpy()[context] for name in contexts if name in needed}
         if "state" in variables:
             columns["state"] = np.array(self.setting.cycle.stages)[self.options.state[option]]
         if "move" in variables:
-            columns["move"] = np.array(self.setting.move_names())[option]
+            columns["move"] = np.array(self.setting.move_names(self.rate))[option]
         return pd.DataFrame(columns, index=context)
 
     def _with_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -217,13 +180,11 @@ class Design:
             frame[name] = pd.Categorical.from_codes(
                 values, pd.Index(self._seen[name]), ordered=True
             )
-        if self.formula.lags and "rain" not in frame:
-            frame["rain"] = np.nan  # lag() is handed it, but looks up its own column
         return frame
 
     def _learn_columns(self, frame: pd.DataFrame) -> Floats:
         """Build the formula on the informed rows and return them, finding an orthonormal basis."""
-        self._check_rain(frame)
+        self._check_years(frame)
         levels = self.setting.levels(self.rate)
         self._categories = [name for name in self.formula.classes if name in levels]
         self._seen: dict[str, list[Any]] = {}
@@ -244,30 +205,42 @@ class Design:
                 f"{values}. Change the term, or correct the value."
             )
         self._norms = np.where(rows.any(axis=0), np.linalg.norm(rows, axis=0), 1.0)
-        _, singular, right = np.linalg.svd(rows / self._norms, full_matrices=False)
+        left, singular, right = np.linalg.svd(rows / self._norms, full_matrices=False)
         kept = singular > _RANK_TOLERANCE * singular.max(initial=0)
         if not kept.any():
             raise InputError(f'{self.formula.place} is zero everywhere. Add an intercept: "~ 1".')
         self._span = right[kept].T
-        self.to_user = self._span / singular[kept] / self._norms[:, None]
+        self.to_user = self._span / singular[kept] / self._norms[:, None] @ _sparse(left[:, kept])
         self.column_is_known = np.linalg.norm(self._span, axis=1) > 1 - 1e-9
         return rows
 
-    def _check_rain(self, frame: pd.DataFrame) -> None:
-        rainfall = self.setting.rainfall
-        missing = {
-            plain_number(np.floor(time) - lag)
-            for lag in self.formula.lags
-            for time in self.contexts["time"][frame.index[frame[rain_column(lag)].isna()]]
-        }
-        if missing and rainfall is not None:
-            numbered = self.setting.histories.times[0] == 1
-            raise InputError(
-                f"{self.formula.place} needs the rain of {listed(sorted(missing))}, which "
-                f"{rainfall.source} does not have. "
-                + (
-                    "The occasions are numbered from 1: give the first year as first_occasion."
-                    if numbered
-                    else "A gap is never taken for a dry year: add the rain, or drop the term."
+    def _check_years(self, frame: pd.DataFrame) -> None:
+        times = self.contexts.frame.get("time")
+        for name, series in self.setting.series.items():
+            missing = {
+                plain_number(year)
+                for lag in self.formula.lags
+                if lag.name == name and times is not None
+                for year in lag.years_of(times.to_numpy()[frame.index[frame[lag.column].isna()]])
+            }
+            if missing:
+                gap = "a dry year" if name == "rain" else "0"
+                raise InputError(
+                    f"{self.formula.place} needs the {name} of {listed(sorted(missing))}, which "
+                    f"{series.source} does not have. "
+                    + (
+                        "The occasions are numbered from 1: give the first year as first_occasion."
+                        if self.setting.histories.times[0] == 1 < series.years[0]
+                        else f"A gap is never taken for {gap}: add the {name}, or drop the term."
+                    )
                 )
-            )
+
+
+def _sparse(basis: Floats) -> Floats:
+    """A rotation after which orthonormal columns are zero wherever they can be.
+
+    Each column is tied to one row, so a formula with a free value for every state and year gets a
+    column for each. That makes the link cheap and the coefficients nearly independent.
+    """
+    pivots = np.sort(qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
+    return np.linalg.qr(np.linalg.inv(basis[pivots]))[0]

@@ -1,23 +1,31 @@
 """One multistate model, fitted by maximum likelihood."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.display import Shown
 from estim.inference import criteria
-from estim.inference.estimates import Z95
-from estim.messages import Caution, InputError, counted, listed
-from estim.recapture.estimability import assess
-from estim.recapture.model import Model
-from estim.recapture.optimise import carry_over, find_optimum
-from estim.recapture.prediction import Solution
-from estim.recapture.rate_table import RateTable, covariate_means
+from estim.inference.estimates import DEFAULT_SEED, Z95
+from estim.messages import Caution, InputError, announce, counted, listed
+from estim.recapture import comparison, conditions
+from estim.recapture.cases import Cases
+from estim.recapture.fitting import Fitted
+from estim.recapture.fixed import RATES
+from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
+from estim.recapture.goodness.result import goodness_for
+from estim.recapture.histories import Histories
+from estim.recapture.paths import Chain, History, typed_history
+from estim.recapture.process_variance import process_variance
+from estim.recapture.rate_table import RateTable, trimmed
+from estim.recapture.simulation import simulate_study
+from estim.recapture.solution import Solution
 
-_QUICK_PROFILES = 12
+# Profile intervals times the size of the likelihood: this much takes some seconds.
+_QUICK_WORK = 2_000_000
 
 
 class Fit(Shown):
@@ -25,48 +33,48 @@ class Fit(Shown):
 
     Attributes
     ----------
-    survival, transition, resighting
-        The formulas as typed. `transition` is None when no state has a choice of moves.
+    survival, transition, resighting, assignment
+        The formulas as typed. `transition` is None when no state has a choice of moves, and
+        `assignment` when no assignment probabilities are estimated.
     neg2loglik
         −2 log-likelihood, conditional on first capture and without the multinomial constant.
     parameters
         The number of parameters that the model and the releases can identify.
+    aic, aicc, qaic, qaicc, c_hat
+        The last three divide `neg2loglik` by `c_hat`, which also widens every error and interval.
     converged
         False if the search did not end at an optimum. Such a fit gets no weight.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        transition: str | None,
-        rng: np.random.Generator,
-        neighbours: Sequence["Fit"] = (),
-    ) -> None:
-        self.survival, _, self.resighting = (design.formula.text for design in model.designs)
-        self.transition = transition
-        solutions = (fit.solution for fit in neighbours if fit.converged)
-        starts = [carry_over(s.optimum.coefficients, s.model, model) for s in solutions]
-        optimum = find_optimum(model, rng, starts)
+    def __init__(self, fitted: Fitted, named: list[bool], c_hat: float, profile: bool) -> None:
+        model, optimum, estimability = self._fitted = fitted
+        self._named, self._profile, self.c_hat = named, profile, c_hat
+        texts = [
+            d.formula.text if shown else None for d, shown in zip(model.designs, named, strict=True)
+        ]
+        self._formulas = dict(zip(RATES, texts, strict=True))
+        self.survival, self.transition, self.resighting, self.assignment = texts
         self.converged: bool = optimum.converged
-        self.starts, self.starts_agreeing = optimum.starts, optimum.starts_agreeing
+        self.starts, self.starts_agreeing = len(optimum.search.ends), optimum.search.agreeing
         self.neg2loglik = optimum.deviance + 0.0  # never −0.0
-        self._solution = None
-        self.parameters = model.size
-        if self.converged:
-            self._solution = Solution(model, optimum, assess(model, optimum))
-            self.parameters = self._solution.estimability.parameters
+        self.parameters = estimability.parameters if estimability else model.size
+        self._solution = (
+            Solution(model, optimum, estimability, c_hat, profile) if estimability else None
+        )
+        self._rates: pd.DataFrame | None = None
         deviance = self.neg2loglik if self.converged else math.nan
-        self.aic = criteria.aic(deviance, self.parameters)
-        self.aicc = criteria.aicc(deviance, self.parameters, model.setting.histories.releases)
+        size = model.setting.histories.releases
+        self.aic, self.qaic = (criteria.aic(deviance / c, self.parameters) for c in (1, c_hat))
+        self.aicc, self.qaicc = (
+            criteria.aicc(deviance / c, self.parameters, size) for c in (1, c_hat)
+        )
+
+    def inflated(self, c_hat: float) -> "Fit":
+        return Fit(self._fitted, self._named, c_hat, self._profile)
 
     @property
     def name(self) -> str:
-        formulas = {
-            "survival": self.survival,
-            "transition": self.transition,
-            "resighting": self.resighting,
-        }
-        return "; ".join(f"{rate} {text}" for rate, text in formulas.items() if text is not None)
+        return "; ".join(f"{rate} {text}" for rate, text in self._formulas.items() if text)
 
     @property
     def solution(self) -> Solution:
@@ -81,11 +89,15 @@ class Fit(Shown):
         `time` and `group` are filled where the formula varies with them. A rate that is
         `confounded` or has `no_data` gets no number, and `reason` says why.
         """
-        return self._table.frame(profile=True)
+        # Not a cached_property, which on Python 3.11 would let one thread at a time compute.
+        if self._rates is None:
+            self._rates = self._table.frame(profile=True)
+        return self._rates.copy()
 
     def quick_rates(self) -> pd.DataFrame:
         """`rates`, without profile intervals if there are so many that they would be slow."""
-        return self._table.frame(profile=self._table.profiles_due <= _QUICK_PROFILES)
+        slow = self._table.profiles_due * self.solution.model.work > _QUICK_WORK
+        return self._table.frame(profile=False) if slow else self.rates
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -101,13 +113,102 @@ class Fit(Shown):
             size = np.linalg.norm(to_user, axis=1)
             known = design.column_is_known & (np.linalg.norm(loose, axis=1) < 5e-3 * size)
             estimate = np.where(known, to_user @ solution.optimum.coefficients[part], np.nan)
-            se = np.where(known, np.linalg.norm(to_user @ estimability.root[part], axis=1), np.nan)
+            se = np.where(known, np.linalg.norm(to_user @ solution.root[part], axis=1), np.nan)
             columns = {"term": design.columns, "estimate": estimate, "se": se}
             limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
             if design.columns:
                 tables.append(pd.DataFrame({"rate": design.rate} | columns | limits))
         names = ["rate", "term", "estimate", "se", "low", "high"]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=names)
+
+    @property
+    def process_variance(self) -> pd.DataFrame:
+        """For each rate that is free in every year, its variance without the sampling error.
+
+        This is the moment estimator of Burnham and White (2002), on the probability scale.
+        `low` and `high` are the 95% limits of `process_sd`.
+        """
+        return process_variance(self.solution, *self.solution.model.designs)
+
+    def predict(self, /, **values: Any) -> pd.DataFrame:
+        """The rates at each combination of some covariates' values, as in `rain=[300, 900]`.
+
+        A value of a yearly covariate also holds for its lags, unless one is named, as in
+        `**{"lag(rain)": 300}`. Other covariates are held at their means, and rates that vary by
+        year are averaged over the years. `extrapolated` marks values outside those fitted.
+        """
+        return conditions.predict([(self.solution, 1.0)], values).drop(columns="weight_used")
+
+    def probability(self, history: History, /, **traits: Any) -> float:
+        """The probability of a history, given its first capture.
+
+        Write it as "1A0.B", or as a list if the states have long names. Name the animal's groups
+        and covariates if the model uses them, as in `sex="female"`.
+        """
+        typed = typed_history(self.solution, history, traits)
+        chance = float(np.exp(Chain(self.solution, typed).log_probability[0]))
+        announce(self._confounding("A history like none in the data may depend on it."))
+        return chance
+
+    def most_likely_path(self, history: History | None = None, /, **traits: Any) -> pd.DataFrame:
+        """The likeliest true states behind a history, or by default behind each in the data.
+
+        There is a row for each occasion from first capture. `probability` is that of the row's
+        state, or of death, given the whole history. Arguments are those of `probability`.
+        """
+        histories = self.solution.model.setting.histories
+        if history is not None:
+            histories = typed_history(self.solution, history, traits)
+        elif traits:
+            raise InputError(f"{listed(traits)} can only be given with a history. Add one.")
+        path = Chain(self.solution, histories).most_likely_path()
+        announce(self._confounding("The path may depend on it where an animal was not seen."))
+        return path
+
+    def simulate(self, *, seed: int = DEFAULT_SEED) -> Histories:
+        """Simulated histories of the same animals under the fitted rates, to fit like real ones."""
+        announce(self._confounding("The simulation uses one set of values among those that fit."))
+        return simulate_study(self.solution, np.random.default_rng(seed))
+
+    def bootstrap_c_hat(
+        self,
+        *,
+        replicates: int = DEFAULT_REPLICATES,
+        seed: int = DEFAULT_SEED,
+        workers: int | None = None,
+    ) -> Bootstrap:
+        """Estimate ĉ by comparing the fit tests with those of studies simulated from this fit.
+
+        Use the most general model of a set. The result has `c_hat` and `p`.
+        """
+        model = self.solution.model
+        tests = goodness_for(model.setting, model.designs)
+        result = bootstrap(self.solution, self.name, tests, replicates, seed, workers)
+        announce(result.notes)
+        return result
+
+    def likelihood_ratio_test(self, other: "Fit") -> comparison.RatioTest:
+        """Test the simpler of two nested fits against the richer. Returns `chi2`, `df` and `p`."""
+        if not isinstance(other, Fit):
+            raise InputError(
+                f"Cannot test against a {type(other).__name__}. Give one fitted model."
+            )
+        simple, rich = (fit.solution for fit in sorted([self, other], key=lambda f: f.parameters))
+        both = f"The models ({self.name}) and ({other.name})"
+        if not comparison.same_data(simple.model.setting, rich.model.setting):
+            raise InputError(
+                f"{both} differ in their histories, life cycle or fixed rates, so their "
+                "likelihoods cannot be compared. Fit them in one call."
+            )
+        if self.c_hat != other.c_hat:
+            raise InputError(f"{both} have different values of c_hat. Give them the same.")
+        if not all(map(comparison.is_nested, simple.model.designs, rich.model.designs)):
+            raise InputError(f"{both} are not nested. Compare them by their weights instead.")
+        if self.parameters == other.parameters:
+            raise InputError(f"{both} have the same parameters, so there is nothing to test.")
+        if any(fit._table.with_status("boundary") for fit in (self, other)):
+            announce([Caution("Some rates are estimated at 0 or 1, so this p is approximate.")])
+        return comparison.ratio_test(simple, rich)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -121,12 +222,8 @@ class Fit(Shown):
         ):
             if names := self._table.with_status(status):
                 notes.append(kind(f"{text}: {listed(names, 4)}."))
-        means = {
-            name: mean
-            for design in self.solution.model.designs
-            for name, mean in covariate_means(design).items()
-        }
-        if means:
+        designs = self.solution.model.designs
+        if means := {name: mean for d in designs for name, mean in Cases([d]).means.items()}:
             values = listed(f"{name} = {mean:.6g}" for name, mean in means.items())
             notes.append(f"Rates are shown at the mean of each individual covariate: {values}.")
         if self.starts_agreeing == 1 < self.starts:
@@ -140,17 +237,17 @@ class Fit(Shown):
 
     def summary(self) -> pd.DataFrame:
         """`rates`, without the reasons and the columns that this model leaves empty."""
-        if not self.converged:
-            return pd.DataFrame()
-        return (
-            self.rates.drop(columns=["interval", "reason"])
-            .dropna(axis=1, how="all")
-            .fillna(dict.fromkeys(("to", "time", "group", "age", "cohort"), ""))
-        )
+        return trimmed(self.rates) if self.converged else pd.DataFrame()
+
+    def headline(self) -> str:
+        score = f"AIC {self.aic:.2f}" if self.c_hat == 1 else f"QAIC {self.qaic:.2f}"
+        return f"{self.name}: {counted(self.parameters, 'parameter')}, {score}"
 
     @cached_property
     def _table(self) -> RateTable:
         return RateTable(self.solution)
 
-    def headline(self) -> str:
-        return f"{self.name}: {counted(self.parameters, 'parameter')}, AIC {self.aic:.2f}"
+    def _confounding(self, consequence: str) -> list[str]:
+        names = self._table.with_status("confounded")
+        text = f"The data do not separate {listed(names, 4)}, and the split is arbitrary."
+        return [Caution(f"{text} {consequence}")] if names else []

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from estim.lifecycle import LifeCycle
 from estim.messages import InputError, choices, listed
 from estim.recapture.histories import Histories
+from estim.recapture.records import Records
 from estim.vital_rates import probability
 
-RATES = ("survival", "transition", "resighting")
+RATES = ("survival", "transition", "resighting", "assignment")
+# The rates of an interval that act at its end.
+AT_SIGHTING = RATES[2:]
 _KEYS = ("rate", "value", "state", "to", "time", "group")
 
 
@@ -28,37 +30,59 @@ class Fixed:
 
 
 def read_fixed(
-    rows: Iterable[Mapping[str, Any]], cycle: LifeCycle, histories: Histories
+    rows: Iterable[Mapping[str, Any]], records: Records, histories: Histories
 ) -> tuple[Fixed, ...]:
     return tuple(
-        _read_rule(row, f"fixed[{number}]", cycle, histories)
+        _read_rule(row, f"fixed[{number}]", records, histories)
         for number, row in enumerate([rows] if isinstance(rows, Mapping) else rows, 1)
     )
 
 
-def _read_rule(row: Mapping[str, Any], place: str, cycle: LifeCycle, histories: Histories) -> Fixed:
+def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: Histories) -> Fixed:
     for key in row:
         if key not in _KEYS:
             raise InputError(f'{place}: "{key}" is not a key. {choices(key, _KEYS)}')
     rate = row.get("rate")
     if rate not in RATES:
         raise InputError(f"{place}: rate is {rate!r}. {choices(rate, RATES)}")
-    state, to = (
-        None if row.get(key) is None else cycle.index(row[key], place) for key in ("state", "to")
-    )
-    if (to is None) == (rate == "transition"):
-        raise InputError(f'{place}: give "to" for a transition, and for no other rate.')
-    if to is not None and not (
-        cycle.allowed()[:, to].any() if state is None else cycle.allowed()[state, to]
+    state = None if row.get("state") is None else records.cycle.index(row["state"], place)
+    if (row.get("to") is None) == (rate in ("transition", "assignment")):
+        raise InputError(f'{place}: give "to" for a transition or assignment, and no other rate.')
+    to = None if row.get("to") is None else _find_outcome(row, state, place, records)
+    if (
+        rate == "resighting"
+        and state is not None
+        and records.unobservable[state]
+        and row.get("value")
     ):
-        raise InputError(f"{place}: the life cycle has no such move. Add it, or remove this row.")
+        raise InputError(f"{place}: this state is unobservable, so its resighting is 0. Remove it.")
     time = row.get("time")
-    times = [histories.time(t + (rate == "resighting")) for t in range(histories.occasions - 1)]
+    times = [histories.time(t + (rate in AT_SIGHTING)) for t in range(histories.occasions - 1)]
     if time is not None and (not isinstance(time, Real) or time not in times):
         raise InputError(f"{place}: {rate} has no time {time!r}. Choose from: {listed(times, 20)}.")
     group = None if row.get("group") is None else _find_group(str(row["group"]), place, histories)
     value = probability(row.get("value"), f"{place}: value")
     return Fixed(place, rate, value, state, to, None if time is None else float(time), group)
+
+
+def _find_outcome(row: Mapping[str, Any], state: int | None, place: str, records: Records) -> int:
+    origins = slice(None) if state is None else state
+    if row["rate"] == "transition":
+        to = records.cycle.index(row["to"], place)
+        if not records.cycle.allowed()[origins, to].any():
+            raise InputError(
+                f"{place}: the life cycle has no such move. Add it, or remove this row."
+            )
+        return to
+    codes = {
+        code: to
+        for to, code in enumerate(records.outcomes)
+        if records.estimated[to] and records.weights[to, origins].any()
+    }
+    if str(row["to"]) not in codes:
+        advice = choices(row["to"], codes) if codes else "List its states in uncertain."
+        raise InputError(f'{place}: no assignment to "{row["to"]}" is estimated there. {advice}')
+    return codes[str(row["to"])]
 
 
 def _find_group(level: str, place: str, histories: Histories) -> tuple[str, str]:

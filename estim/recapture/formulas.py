@@ -6,10 +6,11 @@ that has not passed `_Checker`.
 
 import ast
 import re
+import threading
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -23,38 +24,64 @@ from estim.messages import InputError, choices, listed
 FUNCTIONS = ("C", "I", "bs", "center", "lag", "log", "scale")
 LARGEST_POWER = 6
 LARGEST_ARGUMENT = 50
+_LAG_USAGE = "lag() takes rain or another yearly covariate by itself, as in log(lag(rain))."
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+# Warning filters are global, so only one thread at a time may change them.
+_BUILDING = threading.Lock()
+
+
+class Lag(NamedTuple):
+    """A yearly covariate as it was some `years` before."""
+
+    name: str
+    years: int
+
+    @property
+    def column(self) -> str:
+        """The name under which it is written, and held in design data."""
+        if self.years < 2:
+            return f"lag({self.name})" if self.years else self.name
+        return f"lag({self.name}, {self.years})"
+
+    def years_of(self, times: Floats) -> Floats:
+        return np.floor(times) - self.years
 
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """What a formula may name. `levels` lists the values of the categorical variables, and
-    `refusals` explains names that a user may expect but cannot use."""
+    """What a formula may name. The `yearly` covariates can be lagged, `levels` lists the values of
+    the categorical variables, and `refusals` explains names that a user may expect but cannot use.
+    """
 
     names: Collection[str]
+    yearly: Collection[str]
     levels: Mapping[str, Collection[Any]]
     refusals: Mapping[str, str]
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A checked formula. `lags` are the years of rain it looks back (0 is `rain` itself), and
-    `classes` the variables that it treats as categories."""
+    """A checked formula. `lags` are its yearly covariates, which are not among its `variables`.
+    `classes` are the variables that it treats as categories, and `uses` gives what each factor of
+    its terms is computed from."""
 
     text: str
     place: str
     terms: Any
     variables: frozenset[str]
     classes: frozenset[str]
-    lags: frozenset[int]
+    lags: frozenset[Lag]
+    uses: Mapping[str, frozenset[str]]
 
     def build(self, frame: pd.DataFrame, spec: Any = None) -> tuple[Floats, Any]:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and
         levels. Passing that spec back builds the same columns for other rows."""
-        context = {"lag": lambda _, years=1: frame[rain_column(years)], "bs": _spline}
+        # formulaic's own lag shifts rows. This one is handed the name, and looks up its column.
+        context = {"lag": lambda own, years=1: frame[Lag(own.name, years).column], "bs": _spline}
+        frame = frame.assign(**{lag.name: np.nan for lag in self.lags if lag.name not in frame})
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
+            with _BUILDING, np.errstate(all="ignore"), warnings.catch_warnings():
                 # formulaic would give a class that it has not seen the rate of the first class.
                 warnings.simplefilter("error", DataMismatchWarning)
                 if spec is None:
@@ -72,11 +99,6 @@ class Formula:
                 "Check that arithmetic is applied to numbers only."
             ) from None
         return np.asarray(matrix, dtype=float).reshape(len(frame), -1), matrix.model_spec
-
-
-def rain_column(lag: int) -> str:
-    """The name under which design data hold the rain of `lag` years before."""
-    return "rain" if lag == 0 else f"lag(rain, {lag})"
 
 
 @stateful_transform
@@ -100,16 +122,19 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
     for power in re.findall(r"\*\*\s*(-?[0-9.]*)", unquoted):
         if not re.fullmatch(r"-?[0-9]*\.?[0-9]+", power) or abs(float(power)) > LARGEST_POWER:
             raise InputError(f"{place}: a power must be a plain number up to {LARGEST_POWER}.")
-    checker = _Checker(place, vocabulary)
+    checker, uses = _Checker(place, vocabulary), {}
     try:
         terms = formulaic.Formula(body)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise InputError(f'{place}: "|" can only be used inside I(). Remove it.')
         for factor in (factor for term in terms for factor in term.factors):
+            checker.used = set()
             if factor.eval_method.value == "lookup":
                 checker.variable(factor.expr)
             elif factor.eval_method.value == "python":
                 checker.check(ast.parse(factor.expr, mode="eval").body)
+            if checker.used:
+                uses[factor.expr] = frozenset(checker.used)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
         raise InputError(
@@ -125,6 +150,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         frozenset(checker.variables),
         frozenset(classes),
         frozenset(checker.lags),
+        uses,
     )
 
 
@@ -135,7 +161,8 @@ class _Checker:
         self.place, self.vocabulary = place, vocabulary
         self.variables: set[str] = set()
         self.classes: set[str] = set()
-        self.lags: set[int] = set()
+        self.lags: set[Lag] = set()
+        self.used: set[str] = set()
 
     def refuse(self, why: str) -> InputError:
         return InputError(f"{self.place}: {why}")
@@ -145,9 +172,13 @@ class _Checker:
             raise self.refuse(self.vocabulary.refusals[name])
         if name not in self.vocabulary.names:
             raise self.refuse(f'"{name}" is not known. {choices(name, self.vocabulary.names)}')
-        self.variables.add(name)
-        if name == "rain":
-            self.lags.add(lag)
+        self.used.add(Lag(name, lag).column)
+        if name in self.vocabulary.yearly:
+            self.lags.add(Lag(name, lag))
+        elif lag:
+            raise self.refuse(_LAG_USAGE)
+        else:
+            self.variables.add(name)
 
     def check(self, node: ast.expr) -> None:
         match node:
@@ -214,9 +245,9 @@ class _Checker:
             usage = {"lag": "lag(rain) or lag(rain, 2)", "bs": "bs(rain, df=4)"}
             raise self.refuse(f"write {usage.get(name, f'{name}() with one argument')}.")
         if name == "lag":
-            if not isinstance(first, ast.Name) or first.id != "rain":
-                raise self.refuse("lag() takes rain itself, as in log(lag(rain)).")
-            self.variable("rain", numbers[0] if numbers else 1)
+            if not isinstance(first, ast.Name):
+                raise self.refuse(_LAG_USAGE)
+            self.variable(first.id, numbers[0] if numbers else 1)
             return
         if not _names(first):
             raise self.refuse(f"{name}() needs a variable.")
@@ -226,6 +257,8 @@ class _Checker:
         self.check(first)
         if isinstance(first, ast.Name):
             self.classes.add(first.id)
+        elif isinstance(first, ast.Call) and ast.unparse(first.func) == "lag":
+            self.classes.add(ast.unparse(first).replace(", 1)", ")"))
         elif not any(isinstance(part, ast.Compare) for part in ast.walk(first)):
             raise self.refuse("C() takes a variable or a comparison, as in C(age) or C(age > 0).")
 

@@ -40,18 +40,33 @@ class Trait(NamedTuple):
 
 class Segments(NamedTuple):
     """Histories cut at each sighting: released at `start` in `origin`, next seen at `end` in
-    `destination` (both NEVER if not seen again). All but `row` count from 0."""
+    `destination` (both NEVER if not seen again). `last` is the occasion of the segment's last
+    sighting of any kind. Occasions and states count from 0."""
 
     row: Ints
     start: Ints
     origin: Ints
     end: Ints
     destination: Ints
+    last: Ints
 
     @property
     def gap(self) -> Ints:
         """The intervals until the next sighting; 0 if there is none."""
         return np.where(self.end == NEVER, 0, self.end - self.start)
+
+
+def cut_segments(codes: NDArray[Any], released: Bools, cuts: Bools) -> Segments:
+    """Cut histories at the sightings marked in `cuts`, and keep the segments with any risk."""
+    row, start = np.nonzero(cuts)
+    origin = codes[row, start].astype(np.int64) - 1
+    again = np.append(row[1:] == row[:-1], False)[: len(row)]
+    end = np.where(again, np.roll(start, -1), NEVER)
+    destination = np.where(again, np.roll(origin, -1), NEVER)
+    final = codes.shape[1] - 1
+    last = np.where(again, end, (final - (codes[:, ::-1] > 0).argmax(axis=1))[row])
+    at_risk = (last > start) | (released[row] & (start < final))
+    return Segments(*(frozen(a[at_risk]) for a in (row, start, origin, end, destination, last)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,13 +134,7 @@ class Histories(Shown):
 
     @cached_property
     def segments(self) -> Segments:
-        row, start = np.nonzero(self.codes > 0)
-        origin = self.codes[row, start].astype(np.int64) - 1
-        again = np.append(row[1:] == row[:-1], False)
-        end = np.where(again, np.roll(start, -1), NEVER)
-        destination = np.where(again, np.roll(origin, -1), NEVER)
-        at_risk = again | (self.released[row] & (start < self.occasions - 1))
-        return Segments(*(frozen(a[at_risk]) for a in (row, start, origin, end, destination)))
+        return cut_segments(self.codes, self.released, self.codes > 0)
 
     @property
     def groups(self) -> Mapping[str, Mapping[str, int]]:

@@ -1,52 +1,78 @@
-"""Three designs bound to the sufficient counts: the deviance as a function of coefficients."""
+"""The designs of the rates, bound to the counts: the deviance as a function of coefficients."""
 
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats
 from estim.messages import InputError
-from estim.recapture.design import Design, distinct
-from estim.recapture.likelihood import Layout, Links, deviance
+from estim.recapture.compiled.descent import Share, Tether, descend
+from estim.recapture.compiled.likelihood import Layout, deviances
+from estim.recapture.compiled.links import Link, make_link
+from estim.recapture.contexts import Needs
+from estim.recapture.design import Design
+from estim.recapture.tally import tally
 
-# Outcomes further off than this and than any observed gap tell nothing new about what can be
-# identified, and leaving them out keeps the cost linear in the number of occasions.
-_SHORTEST_HORIZON = 12
+_NOTHING = np.zeros(0)
+_LOOSE = Tether(
+    Share(make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64)), _NOTHING, _NOTHING),
+    0.0,
+    0.0,
+)
 
 
 class Model:
-    """The likelihood of one combination of survival, transition and resighting formulas."""
+    """The likelihood of one formula each for survival, transition, resighting and assignment."""
 
-    def __init__(self, survival: Design, transition: Design, resighting: Design) -> None:
-        self.designs = (survival, transition, resighting)
-        self.setting = survival.setting
-        self.links = Links(survival.link, transition.link, resighting.link)
-        edges = np.cumsum([0, *(design.size for design in self.designs)]).tolist()
+    def __init__(self, *designs: Design) -> None:
+        self.designs, self.setting = designs, designs[0].setting
+        edges = np.cumsum([0, *(design.size for design in designs)]).tolist()
         self.parts = [slice(first, stop) for first, stop in pairwise(edges)]
         self.size: int = edges[-1]
-        self._count()
-        self._cells = np.zeros(len(self.counts))
+        self.tally = tally(self.setting, Needs.of_all(design.needs for design in designs))
+        self.counts = self.tally.counts[None]
+        self.layout = self._lay_out()
+        self._column_reach = np.concatenate([design.column_reach for design in designs])
         self._check_possible()
 
     def __call__(self, coefficients: Floats) -> tuple[float, Floats]:
         """−2 log-likelihood, without the multinomial constant, and its gradient."""
-        return deviance(coefficients, self.links, self.layout, self.counts, self._cells)
+        values, gradients = self._evaluate(self.layout, coefficients[None], self.counts)
+        return float(values[0]), gradients[0]
+
+    @property
+    def work(self) -> int:
+        """A measure of the cost of one evaluation."""
+        return self.counts.size + len(self.layout.link.fixed)
+
+    def descend(
+        self, start: Floats, tolerance: float = 1e-7, tether: Tether = _LOOSE
+    ) -> tuple[float, Floats]:
+        """The deviance and the coefficients at the optimum nearest to `start`."""
+        point = np.array(start)
+        return descend(
+            self.layout, self.counts, self._column_reach, tether, point, tolerance
+        ), point
 
     def logits(self, coefficients: Floats) -> list[Floats]:
-        """The linear predictor of every option, for each of the three rates."""
-        parts = zip(self.links, self.parts, strict=True)
-        return [link.matrix @ coefficients[part] for link, part in parts]
+        """The linear predictor of every option, for each rate."""
+        parts = zip(self.designs, self.parts, strict=True)
+        return [design.link.matrix @ coefficients[part] for design, part in parts]
 
     def hessian(self, coefficients: Floats) -> Floats:
         """The Hessian of the deviance, by central differences of the exact gradient."""
-        rows = np.zeros((self.size, self.size))
-        for column, reach in enumerate(self._column_reach):
-            step = np.zeros(self.size)
-            step[column] = 1e-4 / reach
-            rows[column] = self(coefficients + step)[1] - self(coefficients - step)[1]
-            rows[column] /= 2 * step[column]
+        steps = 1e-4 / self._column_reach
+        points = coefficients + np.vstack([np.diag(steps), -np.diag(steps)])
+        above, below = np.split(self._evaluate(self.layout, points, self.counts)[1], 2)
+        rows = (above - below) / (2 * steps[:, None])
         return (rows + rows.T) / 2
+
+    def fewest_events(self, coefficients: Floats) -> float:
+        """Roughly, the number of deaths, moves or misses behind the least informed coefficient."""
+        cells = np.zeros(self.counts.shape[1])
+        bends = deviances(self.layout, coefficients[None], self.counts, cells)[0, 1 + self.size :]
+        return float((bends / self._column_reach**2).min() / 2)
 
     def reach(self, directions: Floats) -> Floats:
         """For each column, the most that a unit step along it changes any informed logit."""
@@ -62,60 +88,57 @@ class Model:
         Their span is that of the Jacobian of the expected m-array, so it depends on the model
         and on when animals were released, but not on what became of them.
         """
-        layout = self.layout
-        spans = (np.diff(layout.cell_starts) - 1) // layout.states
-        horizon = max(int(spans.max()), _SHORTEST_HORIZON)
-        spans = np.minimum(len(layout.intervals) - layout.release_time, horizon)
-        layout = layout._replace(cell_starts=_cell_starts(spans, layout.states))
-        cells = np.zeros(layout.cell_starts[-1])
-        mixtures = (rng.standard_normal(len(cells)) for _ in range(self.size + 8))
-        return np.array([deviance(coefficients, self.links, layout, w, cells)[1] for w in mixtures])
-
-    @cached_property
-    def _column_reach(self) -> Floats:
-        return self.reach(np.eye(self.size))
-
-    def _count(self) -> None:
-        setting = self.setting
-        histories, cut, states = setting.histories, setting.segments, len(setting.cycle.stages)
-        # Animals in one class have the same rates and were looked for on the same occasions.
-        watched = setting.watched & ~setting.unsampled
-        differs = (watched != watched[0]).any(axis=0)
-        keys = [*(design.profile for design in self.designs), *watched.T[differs]]
-        group, firsts = distinct([key[cut.row] for key in keys if key.any()], len(cut.row))
-        members = cut.row[firsts]
-        release, firsts = distinct(
-            [(group * histories.occasions + cut.start) * states + cut.origin], len(group)
+        releases, runs = self.tally.possible()
+        layout = self.layout._replace(releases=releases, runs=runs)
+        cells, rows = releases.cells[-1] + len(runs.time), self.size + 8
+        batches = np.array_split(
+            np.tile(coefficients, (rows, 1)), min(1 + rows * cells // 10**6, rows)
         )
-        gap = cut.gap
-        spans = np.zeros(len(firsts), dtype=np.int64)
-        np.maximum.at(spans, release, gap)
-        starts = _cell_starts(spans, states)
-        offset = np.where(gap > 0, 1 + (gap - 1) * states + cut.destination, 0)
-        self._cell_of_segment = starts[release] + offset
-        self.counts = np.bincount(self._cell_of_segment, histories.counts[cut.row], starts[-1])
-        moves = self.designs[1].options
-        self.layout = Layout(
-            contexts=np.array([design.context[design.profile[members]] for design in self.designs]),
-            watched=watched[members],
-            intervals=np.round(np.diff(histories.times), 9),
-            move_from=moves.state,
-            move_to=moves.to,
-            states=states,
-            release_starts=np.searchsorted(group[firsts], np.arange(len(members) + 1)),
-            release_time=cut.start[firsts],
-            release_state=cut.origin[firsts],
-            cell_starts=starts,
+        return np.vstack(
+            [self._evaluate(layout, p, rng.uniform(-1, 1, (len(p), cells)))[1] for p in batches]
+        )
+
+    def _evaluate(self, layout: Layout, points: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        results = deviances(layout, np.array(points), counts, np.zeros(counts.shape[1]))
+        return results[:, 0], results[:, 1 : 1 + self.size]
+
+    def _lay_out(self) -> Layout:
+        setting, counted, links = self.setting, self.tally, [design.link for design in self.designs]
+        firsts = np.cumsum([0, *(len(link.fixed) for link in links)])
+        link = Link(
+            np.ascontiguousarray(block_diag(*(link.matrix for link in links))),
+            np.concatenate([link.fixed for link in links]),
+            np.concatenate(
+                [[0], *(k.starts[1:] + at for k, at in zip(links, firsts, strict=False))]
+            ),
+            np.vstack([k.filled + part.start for k, part in zip(links, self.parts, strict=True)]),
+        )
+        blocks = [
+            first + design.contexts.of(counted.members) * len(design.options.state)
+            for design, first in zip(self.designs, firsts, strict=False)
+        ]
+        weights, options = setting.sighting_chances()
+        return Layout(
+            link=link,
+            blocks=np.array(blocks),
+            begin=counted.begin,
+            watched=np.ascontiguousarray(counted.watched),
+            intervals=np.round(np.diff(setting.histories.times), 9),
+            moves=np.ascontiguousarray(np.argwhere(setting.allowed)),
+            weights=weights,
+            options=options,
+            releases=counted.releases,
+            runs=counted.runs,
         )
 
     def _check_possible(self) -> None:
-        if not np.isfinite(self(np.zeros(self.size))[0]):
-            segment = int(np.isinf(self._cells[self._cell_of_segment]).argmax())
+        cells = np.zeros(self.counts.shape[1])
+        if not np.isfinite(
+            deviances(self.layout, np.zeros((1, self.size)), self.counts, cells)[0, 0]
+        ):
+            segment = int(np.isinf(cells[self.tally.cell]).argmax())
+            causes = "the life cycle and " * bool(self.setting.blurred[segment]) + "the fixed rates"
             raise InputError(
-                f"{self.setting.describe(segment)}, which the fixed rates make impossible. "
-                "Correct the record or the fixed values."
+                f"{self.setting.describe(segment)}, which {causes} make impossible. "
+                "Correct the record or the model."
             )
-
-
-def _cell_starts(spans: Ints, states: int) -> Ints:
-    return np.append(0, np.cumsum(1 + spans * states))

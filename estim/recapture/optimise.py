@@ -1,22 +1,38 @@
 """Finding the best optimum of a multistate likelihood, which can have several."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from estim.arrays import Floats
 from estim.recapture.design import Design
 from estim.recapture.model import Model
 
-Objective = Callable[[Floats], tuple[float, Floats]]
-
 # Two optima closer than this in deviance count as the same one.
 AGREEMENT = 0.01
 _RANDOM_STARTS = 3
 # Further starts times coefficients: small models are cheap enough to search harder.
-_EFFORT = 400
+_EFFORT = 1000
+_FEW_EVENTS = 10
+# The gain in deviance at which a start is left, until the best is polished.
+_ROUGH = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The best coefficients so far, and the deviance at which each start ended."""
+
+    coefficients: Floats
+    ends: tuple[float, ...] = ()
+
+    @property
+    def deviance(self) -> float:
+        return min(self.ends, default=np.inf)
+
+    @property
+    def agreeing(self) -> int:
+        return sum(end - self.deviance <= AGREEMENT for end in self.ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,41 +41,36 @@ class Optimum:
     deviance: float
     hessian: Floats
     converged: bool
-    starts: int
-    starts_agreeing: int
+    search: Search
 
 
-def descend(objective: Objective, start: Floats, tolerance: float = 1e-7) -> tuple[float, Floats]:
-    """Run L-BFGS until a step gains less than `tolerance`."""
-    # SciPy's stopping rule is relative to the objective, so the tolerance is scaled to match.
-    relative = tolerance / max(abs(objective(start)[0]), 1.0)
-    options = {"ftol": relative, "gtol": 1e-6, "maxiter": 3000, "maxcor": 20, "maxls": 40}
-    result = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-    return float(result.fun), result.x
-
-
-def find_optimum(model: Model, rng: np.random.Generator, neighbours: Sequence[Floats]) -> Optimum:
-    """Search from even odds, from the best of `neighbours` and from random starts.
-
-    `neighbours` are fits of other models carried over to this one. Since the search starts from
-    the best of them, this model cannot fit worse than one of them that is nested in it.
-    """
+def explore(model: Model, rng: np.random.Generator) -> Search:
+    """Search from even odds and from random starts."""
+    even = np.zeros(model.size)
     if not model.size:
-        return Optimum(np.zeros(0), model(np.zeros(0))[0], np.zeros((0, 0)), True, 1, 1)
-    starts = [np.zeros(model.size)]
-    if neighbours:
-        starts.append(min(neighbours, key=lambda start: model(start)[0]))
-    starts += [random_start(model, rng, 1.0) for _ in range(_RANDOM_STARTS)]
-    found = [_search(model, start) for start in starts]
-    value, coefficients = min(found, key=_rank)
-    # Disagreement and boundaries are the signs of sparse data, where further peaks lie far out.
-    if max(map(_rank, found)) - value > AGREEMENT or _far_out(model, coefficients):
-        more = min(max(_EFFORT // model.size, 4), 20)
-        found += [_search(model, random_start(model, rng, 2.0)) for _ in range(more)]
-        value, coefficients = min(found, key=_rank)
-    agreeing = sum(other - value <= AGREEMENT for other, _ in found)
-    value, coefficients, hessian, converged = _polish(model, coefficients)
-    return Optimum(coefficients, value, hessian, converged, len(found), agreeing)
+        return Search(even, (model(even)[0],))
+    starts = [even, *(random_start(model, rng, 1.0) for _ in range(_RANDOM_STARTS))]
+    search = extend(model, Search(even), starts)
+    # Disagreement and few events are the signs of sparse data, where further peaks lie far out.
+    if search.agreeing < len(starts) or model.fewest_events(search.coefficients) < _FEW_EVENTS:
+        for number in range(min(max(_EFFORT // model.size, 6), 30)):
+            start = random_start(model, rng, (3.0, 8.0, 16.0)[number % 3])
+            # Peaks often differ in a few rates only, which a wholly new start seldom gets right.
+            kept = rng.random(model.size) < 0.6 * (number % 2)
+            start = np.where(kept, release(model, search.coefficients, 6.0), start)
+            search = extend(model, search, [start])
+    return search
+
+
+def extend(model: Model, search: Search, starts: Sequence[Floats]) -> Search:
+    """Add to a search the descents from some starts."""
+    for start in starts:
+        value, coefficients = model.descend(start, _ROUGH)
+        if value < search.deviance - AGREEMENT:
+            value, coefficients = _unstick(model, value, coefficients)
+        best = coefficients if value < search.deviance else search.coefficients
+        search = Search(best, (*search.ends, np.inf if np.isnan(value) else value))
+    return search
 
 
 def random_start(model: Model, rng: np.random.Generator, spread: float) -> Floats:
@@ -76,14 +87,10 @@ def random_start(model: Model, rng: np.random.Generator, spread: float) -> Float
 
 def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
     """The coefficients of `target` whose logits come closest to those of a fit of `source`."""
-    parts = []
-    for old, new, flat in zip(
-        source.designs, target.designs, source.logits(coefficients), strict=True
-    ):
-        logits = flat.reshape(len(old.contexts), -1)
-        history, interval = new.examples
-        parts.append(_closest(new, logits[old.context[old.profile[history], interval]].ravel()))
-    return np.concatenate(parts)
+    triples = zip(source.designs, target.designs, source.logits(coefficients), strict=True)
+    return np.concatenate(
+        [_closest(new, old.contexts.matched(logits, new.contexts)) for old, new, logits in triples]
+    )
 
 
 def release(model: Model, coefficients: Floats, limit: float) -> Floats:
@@ -95,26 +102,17 @@ def release(model: Model, coefficients: Floats, limit: float) -> Floats:
     return np.concatenate([_closest(d, values.clip(-limit, limit)) for d, values in logits])
 
 
-def _far_out(model: Model, coefficients: Floats) -> bool:
-    return any(np.abs(values).max() > 5 for values in model.logits(coefficients))
-
-
-def _rank(found: tuple[float, Floats]) -> float:
-    return np.inf if np.isnan(found[0]) else found[0]
-
-
 def _closest(design: Design, logits: Floats) -> Floats:
     # The columns are orthonormal over the informed rows, so this is least squares.
     return (logits * design.informed) @ design.link.matrix
 
 
-def _search(model: Model, start: Floats) -> tuple[float, Floats]:
-    """Descend, then release any rate that has stuck near 0 or 1 and descend again."""
-    value, coefficients = descend(model, start)
+def _unstick(model: Model, value: float, coefficients: Floats) -> tuple[float, Floats]:
+    """Release any rate that has stuck near 0 or 1, and descend again."""
     for _ in range(3):
-        if not _far_out(model, coefficients):
+        if all(np.abs(values).max() <= 5 for values in model.logits(coefficients)):
             break
-        again, moved = descend(model, release(model, coefficients, 3.0))
+        again, moved = model.descend(release(model, coefficients, 3.0), _ROUGH)
         gain = value - again
         if gain > 0:
             value, coefficients = again, moved
@@ -123,15 +121,18 @@ def _search(model: Model, start: Floats) -> tuple[float, Floats]:
     return value, coefficients
 
 
-def _polish(model: Model, coefficients: Floats) -> tuple[float, Floats, Floats, bool]:
+def polish(model: Model, search: Search) -> Optimum:
     """Newton steps, which finish a descent and push true boundaries all the way to 0 or 1."""
+    if not model.size:
+        return Optimum(search.coefficients, search.deviance, np.zeros((0, 0)), True, search)
+    coefficients = model.descend(search.coefficients, 1e-11)[1]
     value, gradient = model(coefficients)
     noise = 1e-9 + 1e-14 * abs(value)
     gain = expected = np.inf
     for _ in range(60):
         hessian = model.hessian(coefficients)
         if not np.isfinite(hessian).all():
-            return value, coefficients, hessian, False
+            return Optimum(coefficients, value, hessian, False, search)
         roots, vectors = np.linalg.eigh(hessian)
         reach = model.reach(vectors)
         slopes = gradient @ vectors
@@ -147,11 +148,11 @@ def _polish(model: Model, coefficients: Floats) -> tuple[float, Floats, Floats, 
             if (result := model(trial))[0] < value:
                 (value, gradient), coefficients = result, trial
                 break
-        # Along a curved ridge Newton creeps, and L-BFGS is the cheaper way to follow it.
-        if before - value > 1e-4:
-            coefficients = descend(model, coefficients, 1e-9)[1]
-            value, gradient = model(coefficients)
+        # Along a curved ridge Newton creeps, and the descent is the cheaper way to follow it.
+        coefficients = model.descend(coefficients, 1e-11)[1]
+        value, gradient = model(coefficients)
         gain = before - value
     else:
         hessian = model.hessian(coefficients)
-    return value, coefficients, hessian, bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
+    converged = bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
+    return Optimum(coefficients, value, hessian, converged, search)

@@ -1,8 +1,5 @@
 """Fitted rates in chosen contexts: their values, their status and their intervals."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,31 +7,17 @@ from scipy.special import expit
 
 from estim.arrays import Bools, Floats
 from estim.inference.estimates import logit_limits
+from estim.recapture.compiled.descent import Share
+from estim.recapture.compiled.links import Link, probabilities
 from estim.recapture.design import Design
-from estim.recapture.estimability import Estimability
-from estim.recapture.links import Link, probabilities, pull_back
-from estim.recapture.model import Model
-from estim.recapture.optimise import Objective, Optimum
-from estim.recapture.profile import Profiler
+from estim.recapture.solution import Solution
 
+USABLE = ("estimated", "boundary", "fixed")
 # Past this standard error on the logit scale, a normal interval says little but "0 to 1".
 _WEAK_SE = 2.0
 # A flat direction matters to a rate if it moves that rate's logit by this much.
 _FLAT_LOAD = 5e-3
 _NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A model at its optimum."""
-
-    model: Model
-    optimum: Optimum
-    estimability: Estimability
-
-    @cached_property
-    def profiler(self) -> Profiler:
-        return Profiler(self.model, self.optimum)
 
 
 class Prediction:
@@ -53,7 +36,7 @@ class Prediction:
         weights: sparse.csr_array | None = None,
     ) -> None:
         self.solution, self.design = solution, design
-        self.part = solution.model.parts[solution.model.designs.index(design)]
+        self.part = solution.part(design)
         self._link, known = design.link_at(contexts)
         options = len(known)
         if weights is None:
@@ -69,7 +52,7 @@ class Prediction:
         own, rivals, self.log_gradient, self.gradient = self._at(solution.optimum.coefficients)
         self.span: Floats = np.round(own + rivals, 14)  # exactly 1 when nothing is fixed
         self.logit: Floats = np.log(own + 1e-300) - np.log(rivals + 1e-300)
-        self.logit_se = np.linalg.norm(self.gradient @ estimability.root[self.part], axis=1)
+        self.logit_se = np.linalg.norm(self.gradient @ solution.root[self.part], axis=1)
 
         gradient = self._at(estimability.interior)[3]
         length = np.maximum(np.linalg.norm(gradient, axis=1, keepdims=True), 1e-300)
@@ -94,13 +77,18 @@ class Prediction:
 
     @property
     def usable(self) -> Bools:
-        return np.isin(self.status, ("estimated", "boundary", "fixed"))
+        return np.isin(self.status, USABLE)
 
     @property
     def weak(self) -> Bools:
         """Which values need the profile likelihood in place of a normal approximation."""
         wide = (self.status == "estimated") & (self.logit_se > _WEAK_SE)
         return wide | (self.status == "boundary")
+
+    @property
+    def profiled(self) -> Bools:
+        """Which values are reported with a profile-likelihood interval."""
+        return self.weak | ((self.status == "estimated") & self.solution.profile)
 
     def value(self, share: Floats) -> Floats:
         return self.offset + self.span * share
@@ -111,11 +99,11 @@ class Prediction:
 
     def profile_limits(self, row: int) -> tuple[float, float]:
         """The profile-likelihood limits of one share."""
-        logit = self._logit_function(row)
+        share = self._share(row)
         low, high = (
             float(side > 0)
             if self.status[row] == "boundary" and side * self.logit[row] > 0
-            else float(expit(self.solution.profiler.limit(logit, side)))
+            else float(expit(self.solution.profiler.limit(share, side)))
             for side in (-1, 1)
         )
         return low, high
@@ -133,19 +121,13 @@ class Prediction:
         rival_gradient = self._rivals @ slopes / np.maximum(rivals, 1e-300)[:, None]
         return own, rivals, log_gradient, log_gradient - rival_gradient
 
-    def _logit_function(self, row: int) -> Objective:
+    def _share(self, row: int) -> Share:
+        """One value as a function of all the model's coefficients."""
         own, rivals = (weights[[row]].toarray()[0] for weights in (self._own, self._rivals))
         sets = np.unique(self._set[own > 0])
-        kept = np.isin(self._set, sets)
-        starts = np.append(0, np.cumsum(np.diff(self._link.starts)[sets]))
-        link = Link(self._link.matrix[kept], self._link.fixed[kept], starts)
-        own, rivals = own[kept], rivals[kept]
-
-        def logit(coefficients: Floats) -> tuple[float, Floats]:
-            values = probabilities(link, coefficients[self.part])
-            top, bottom = own @ values, rivals @ values
-            gradient = np.zeros(len(coefficients))
-            pull_back(link, values, own / top - rivals / bottom, gradient[self.part])
-            return float(np.log(top / bottom)), gradient
-
-        return logit
+        kept, (matrix, fixed, starts, filled) = np.isin(self._set, sets), self._link
+        wide = np.zeros((kept.sum(), self.solution.model.size))
+        wide[:, self.part] = matrix[kept]
+        starts = np.append(0, np.cumsum(np.diff(starts)[sets]))
+        link = Link(wide, fixed[kept], starts, filled[kept] + self.part.start)
+        return Share(link, own[kept], rivals[kept])

@@ -6,8 +6,9 @@ import numpy as np
 
 from estim.arrays import Floats
 from estim.inference.estimates import Z95
+from estim.recapture.compiled.descent import Share, Tether, share_logit
 from estim.recapture.model import Model
-from estim.recapture.optimise import Objective, Optimum, descend, release
+from estim.recapture.optimise import Optimum, release
 
 _DROP = Z95**2
 _STIFFNESS = 10.0
@@ -16,31 +17,44 @@ _EDGE = 14.0
 
 
 class Profiler:
-    """Finds how far a logit can be pushed before the deviance has risen by 3.84."""
+    """Finds how far a logit can be pushed before the deviance has risen by 3.84 ĉ."""
 
-    def __init__(self, model: Model, optimum: Optimum) -> None:
-        self.model, self.optimum = model, optimum
-        # Steps are taken in units of the curvature, which makes each refit a few iterations.
-        roots, vectors = np.linalg.eigh(optimum.hessian)
-        self.steps = vectors / np.sqrt(np.maximum(roots, model.reach(vectors) ** 2))
+    def __init__(self, model: Model, optimum: Optimum, c_hat: float) -> None:
+        self.model, self.optimum, self.c_hat = model, optimum, c_hat
+        self._found: dict[tuple[bytes, ...], float] = {}
 
-    def limit(self, logit: Objective, side: int) -> float:
-        """The lower (side −1) or upper (side 1) 95% limit of `logit`; infinite if there is none."""
-        coefficients = self.optimum.coefficients
-        # Distances are measured outwards, so that one search serves both sides.
-        inside, outside = max(side * logit(coefficients)[0], -50.0), math.inf
+    def limit(self, share: Share, side: int) -> float:
+        """The lower (side −1) or upper (side 1) 95% limit of a share's logit; infinite if none."""
+        # One share's lower limit is its rivals' upper limit, and many rows repeat one share.
+        if side < 0:
+            share = share._replace(own=share.rivals, rivals=share.own)
+        key = tuple(array.tobytes() for array in (*share.link, share.own, share.rivals))
+        if key not in self._found:
+            self._found[key] = self._upper_limit(share)
+        return side * self._found[key]
+
+    def _upper_limit(self, share: Share) -> float:
+        model, coefficients = self.model, self.optimum.coefficients
+
+        def logit(point: Floats) -> float:
+            return share_logit(share, point, np.zeros(model.size))
+
+        inside, outside = max(logit(coefficients), -50.0), math.inf
         if inside >= _EDGE:
-            return side * math.inf
+            return math.inf
         aim = reached = max(inside + 2, -3.0)
         for _ in range(40):
-            start = release(self.model, coefficients, 6.0)
-            coefficients = self._refit(logit, side * aim, start)
-            reached = side * logit(coefficients)[0]
-            rise = self.model(coefficients)[0] - self.optimum.deviance
+            # Wherever a penalty on the logit ends up, the result is exactly a point of the profile.
+            tether = Tether(share, aim, _STIFFNESS * self.c_hat)
+            coefficients = model.descend(
+                release(model, coefficients, 6.0), 2e-5 * self.c_hat, tether
+            )[1]
+            reached = logit(coefficients)
+            rise = (model(coefficients)[0] - self.optimum.deviance) / self.c_hat
             if abs(rise - _DROP) < 2e-3 or outside - inside < 1e-3:
                 break
             if rise < _DROP and reached >= _EDGE:
-                return side * math.inf
+                return math.inf
             inside, outside = (aim, outside) if rise < _DROP else (inside, aim)
             # The penalty's pull is the slope of the profile. Near a boundary the log of the rise
             # is linear in the logit, so Newton's method is applied to that.
@@ -50,17 +64,4 @@ class Profiler:
             aim += min(max(step, -longest), longest)
             if not inside < aim < outside:
                 aim = (inside + outside) / 2
-        return side * reached
-
-    def _refit(self, logit: Objective, aim: float, start: Floats) -> Floats:
-        """Wherever a penalty on the logit ends up, the result is exactly a point of the profile."""
-
-        def penalised(position: Floats) -> tuple[float, Floats]:
-            coefficients = start + self.steps @ position
-            deviance, gradient = self.model(coefficients)
-            value, slope = logit(coefficients)
-            pull = _STIFFNESS * (value - aim)
-            rise = deviance - self.optimum.deviance
-            return rise + pull * (value - aim), (gradient + 2 * pull * slope) @ self.steps
-
-        return start + self.steps @ descend(penalised, np.zeros(len(start)), 1e-6)[1]
+        return reached

@@ -1,166 +1,162 @@
-"""The table of a fit's rates: one row for each rate, state and context."""
+"""Tables of rates: one model's, or the average of several."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, positions
-from estim.messages import listed, plain_number
-from estim.recapture.design import Design, distinct
-from estim.recapture.prediction import Prediction, Solution
+from estim.arrays import Floats, Ints
+from estim.inference.averaging import tail_limits, unconditional
+from estim.inference.estimates import Z95
+from estim.messages import listed
+from estim.recapture.cases import LABELS, Cases, describe_rate
+from estim.recapture.prediction import USABLE, Prediction
+from estim.recapture.solution import Solution
 
-COLUMNS = [
-    *("rate", "state", "to", "time", "group", "age", "cohort"),
-    *("estimate", "se", "low", "high", "status", "interval", "reason"),
-]
+Weighted = Sequence[tuple[Solution, float]]
+NUMBERS = ["estimate", "se", "low", "high"]
 _REASONS = {
     "fixed": "Given, or implied by the life cycle or the sampling.",
     "no_data": "No animal informs this rate.",
-    "boundary": (
-        "At 0 or 1. This model is outside the cut-off and has many such rates, so their profile "
-        "intervals were not computed; fit it alone to get them."
-    ),
+    "boundary": "At the edge of its range, so it has no standard error.",
+    "confounded": "These data cannot separate this rate from the others.",
 }
-
-
-def group_variables(design: Design) -> list[str]:
-    """The traits that a design treats as categories."""
-    traits = design.setting.traits
-    return [n for n in design.traits if traits[n].is_group or n in design.formula.classes]
-
-
-def covariate_means(design: Design) -> dict[str, float]:
-    """The mean over animals of each individual covariate that a design treats as a number."""
-    setting, groups = design.setting, group_variables(design)
-    return {
-        name: float(np.average(setting.traits[name].values, weights=setting.histories.counts))
-        for name in design.traits
-        if name not in groups
-    }
-
-
-def reported_contexts(design: Design) -> pd.DataFrame:
-    """A design's contexts, with individual covariates held at their means."""
-    if not (means := covariate_means(design)):
-        return design.contexts
-    contexts = design.contexts.assign(**means)
-    _, firsts = distinct([contexts[name].to_numpy() for name in contexts], len(contexts))
-    return contexts.iloc[firsts].reset_index(drop=True)
-
-
-def group_label(levels: dict[str, Any]) -> str:
-    """Name a combination of groups, as in "female, site=2"."""
-    return ", ".join(
-        level if isinstance(level, str) else f"{name}={plain_number(level)}"
-        for name, level in levels.items()
-    )
-
-
-def describe_rate(row: Any) -> str:
-    """Name a row of the table in words, as in "survival of 3 in 1986 (female)"."""
-    text = row["rate"]
-    if row.get("to") is not None:
-        text += f" from {row['state']} to {row['to']}"
-    elif row.get("state") is not None:
-        text += f" of state {row['state']}"
-    if row.get("time") is not None:
-        text += f" in {row['time']}"
-    extras = [row["group"]] if row.get("group") is not None else []
-    extras += [f"{key} {row[key]}" for key in ("age", "cohort") if row.get(key) is not None]
-    return text + (f" ({', '.join(extras)})" if extras else "")
+_NOT_PROFILED = (
+    "At 0 or 1. This model is large, is outside the cut-off and has many such rates, so their "
+    "profile intervals were not computed; fit it alone to get them."
+)
 
 
 class RateTable:
-    """Statuses and normal intervals, which are cheap, and on request the profile intervals."""
+    """One model's rates. Statuses are cheap, and profile intervals wait until they are read."""
 
     def __init__(self, solution: Solution) -> None:
-        self._rows: list[dict[str, Any]] = []
-        self._weak: list[tuple[dict[str, Any], Prediction, int]] = []
         self._one_state = len(solution.model.setting.cycle.stages) == 1
-        loads = []
+        self._parts: list[tuple[Prediction, Ints]] = []
+        tables = []
         for design in solution.model.designs:
-            if design.rate != "transition" or not self._one_state:
-                loads.append(self._add(solution, design))
-        self._name_partners(np.vstack(loads))
+            cases = Cases([design])
+            labels, _, rows = cases.labels(cases.frame)
+            if len(rows):
+                tables.append(labels)
+                self._parts.append((Prediction(solution, design, cases.frame), rows))
+        self._labels = pd.concat(tables, ignore_index=True)
+        self._status = np.concatenate([prediction.status[rows] for prediction, rows in self._parts])
 
     @property
     def profiles_due(self) -> int:
-        return len(self._weak)
+        return sum(int(prediction.profiled[rows].sum()) for prediction, rows in self._parts)
 
     def with_status(self, status: str) -> list[str]:
         """The names of the rates that have a status."""
-        return [self._name(row) for row in self._rows if row["status"] == status]
-
-    def _name(self, row: dict[str, Any]) -> str:
-        return describe_rate(row | {"state": None} if self._one_state else row)
+        if status not in self._status:
+            return []
+        rows = self._labels[self._status == status].to_dict("records")
+        return [describe_rate(row, self._one_state) for row in rows]
 
     def frame(self, *, profile: bool) -> pd.DataFrame:
-        while profile and self._weak:
-            self._profile(*self._weak[-1])
-            self._weak.pop()
-        table = pd.DataFrame(self._rows, columns=pd.Index(COLUMNS), dtype=object)
-        return table.astype(dict.fromkeys(("estimate", "se", "low", "high"), float))
-
-    def _add(self, solution: Solution, design: Design) -> Floats:
-        contexts, options = reported_contexts(design), design.options
-        prediction = Prediction(solution, design, contexts)
-        share, status = prediction.share, prediction.status
-        estimated = status == "estimated"
-        estimate = np.where(prediction.usable, prediction.value(share), np.nan)
-        se = np.where(
-            estimated, prediction.span * share * (1 - share) * prediction.logit_se, np.nan
+        parts = [estimates(prediction, rows, profile) for prediction, rows in self._parts]
+        table = self._labels.join(pd.concat(parts, ignore_index=True))
+        confounded, names = (
+            np.flatnonzero(self._status == "confounded"),
+            self.with_status("confounded"),
         )
-        low, high = (
-            np.where(estimated, prediction.value(limit), np.nan)
-            for limit in prediction.normal_limits()
-        )
-        stages, groups, weak = design.setting.cycle.stages, group_variables(design), prediction.weak
-        labels = []
-        for context in contexts.to_dict("index").values():
-            group = group_label({name: context[name] for name in groups}) or None
-            labels.append(
-                {"rate": design.rate, "group": group}
-                | {
-                    key: plain_number(context[key]) if key in context else None
-                    for key in ("time", "age", "cohort")
-                }
-            )
-        shown = positions((options.to >= 0) | ~options.reference)
-        places = [(c, option) for option in shown for c in range(len(contexts))]
-        indices = [c * len(options.state) + option for c, option in places]
-        for (c, option), at in zip(places, indices, strict=True):
-            row = labels[c] | {
-                "state": stages[options.state[option]],
-                "to": stages[options.to[option]] if options.to[option] >= 0 else None,
-                "estimate": estimate[at],
-                "se": se[at],
-                "low": low[at],
-                "high": high[at],
-                "status": str(status[at]),
-                "interval": "normal" if estimated[at] else None,
-                "reason": _REASONS.get(status[at]),
-            }
-            self._rows.append(row)
-            if weak[at]:
-                self._weak.append((row, prediction, at))
-        return prediction.unidentified[indices]
+        loads = np.vstack([own.unidentified[rows] for own, rows in self._parts])[confounded]
+        for one, ties in enumerate(np.abs(loads @ loads.T) > 1e-6):
+            if partners := [names[other] for other in np.flatnonzero(ties) if other != one]:
+                table.loc[confounded[one], "reason"] = (
+                    f"Cannot be separated from {listed(partners, 4)}."
+                )
+        return table
 
-    def _name_partners(self, loads: Floats) -> None:
-        confounded = np.flatnonzero([row["status"] == "confounded" for row in self._rows])
-        for one in confounded:
-            tied = confounded[np.abs(loads[confounded] @ loads[one]) > 1e-6]
-            names = [self._name(self._rows[other]) for other in tied if other != one]
-            self._rows[one]["reason"] = (
-                f"Cannot be separated from {listed(names, 4)}."
-                if names
-                else "These data cannot separate this rate from the others."
-            )
 
-    @staticmethod
-    def _profile(row: dict[str, Any], prediction: Prediction, at: int) -> None:
-        shares = prediction.profile_limits(at)
-        row["low"], row["high"] = (prediction.offset[at] + prediction.span[at] * s for s in shares)
-        row["interval"] = "profile"
-        if row["status"] == "boundary":
-            row["reason"] = "At the edge of its range, so it has no standard error."
+def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.DataFrame:
+    """The numbers, status, kind of interval and reason for some of a prediction's values."""
+    share, status = prediction.share, prediction.status
+    estimated = status == "estimated"
+    se = np.where(estimated, prediction.span * share * (1 - share) * prediction.logit_se, np.nan)
+    limits = np.where(estimated, prediction.normal_limits(), np.nan)
+    interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
+    if profile:
+        for row in rows[prediction.profiled[rows]]:
+            limits[:, row], interval[row] = prediction.profile_limits(row), "profile"
+    values = [
+        np.where(prediction.usable, prediction.value(share), np.nan),
+        se,
+        *prediction.value(limits),
+    ]
+    reasons = _REASONS if profile else _REASONS | {"boundary": _NOT_PROFILED}
+    return _frame(
+        np.array(values)[:, rows],
+        status[rows],
+        interval[rows],
+        [reasons.get(s) for s in status[rows]],
+    )
+
+
+def averaged_rates(models: Weighted) -> pd.DataFrame:
+    """The weighted mean of each rate, in every case that any of the models tells apart."""
+    tables = []
+    for designs in zip(*(solution.model.designs for solution, _ in models), strict=True):
+        cases = Cases(designs)
+        labels, _, rows = cases.labels(cases.frame)
+        if len(rows):
+            own = [
+                estimates(Prediction(solution, design, cases.frame), rows)
+                for (solution, _), design in zip(models, designs, strict=True)
+            ]
+            tables.append(labels.join(average(own, [weight for _, weight in models])))
+    return pd.concat(tables, ignore_index=True)
+
+
+def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.DataFrame:
+    """Average tables of `estimates` whose rows match.
+
+    A rate is averaged over the models that estimate it, if they hold half of the weight.
+    `weight_used` is their share.
+    """
+    status = np.array([table["status"].tolist() for table in tables])
+    usable = np.isin(status, USABLE)
+    shares = usable * np.array(weights)[:, None]
+    used = shares.sum(axis=0).round(12)
+    if len(tables) == 1:
+        return tables[0].assign(weight_used=used)
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    estimate, se, low, high = np.array([table[NUMBERS].to_numpy().T for table in tables]).swapaxes(
+        0, 1
+    )
+    estimate = np.nan_to_num(estimate)
+    low, high = np.where(np.isnan(low), estimate, [low, high])
+    # A rate at a boundary has no error of its own, and takes the one that its interval implies.
+    se = np.where(np.isnan(se), (high - low) / Z95, se)
+    values = np.array(
+        [*unconditional(shares, estimate, se), *tail_limits(shares, estimate, low, high)]
+    )
+    values[2:] = np.minimum(values[2], values[0]), np.maximum(values[3], values[0])
+
+    columns = np.arange(status.shape[1])
+    leading = status[np.where(used < 0.5, usable.argmin(axis=0), usable.argmax(axis=0)), columns]
+    alike = (~usable | ((status == leading) & (np.abs(estimate - values[0]) < 1e-3))).all(axis=0)
+    merged = np.where((used < 0.5) | alike, leading, "estimated")
+    values[1, merged != "estimated"] = np.nan
+    values[2:, merged == "fixed"] = np.nan
+    values[:, used < 0.5] = np.nan
+    reasons = [
+        f"Only models with {share:.0%} of the weight estimate this rate."
+        if 0 < share < 0.995
+        else _REASONS.get(own)
+        for own, share in zip(merged, used, strict=True)
+    ]
+    interval = np.where(np.isnan(values[2]), None, "averaged")  # type: ignore[call-overload]
+    return _frame(values, merged, interval, reasons).assign(weight_used=used)
+
+
+def trimmed(rates: pd.DataFrame) -> pd.DataFrame:
+    """A table of rates without its reasons, and without the labels that it leaves empty."""
+    kept = rates.drop(columns=["interval", "reason"]).dropna(axis=1, how="all")
+    return kept.fillna(dict.fromkeys(LABELS, ""))
+
+
+def _frame(values: Floats, status: np.ndarray, interval: np.ndarray, reasons: list) -> pd.DataFrame:
+    words = {"status": status.tolist(), "interval": interval, "reason": reasons}
+    return pd.DataFrame(values.T, columns=pd.Index(NUMBERS)).join(pd.DataFrame(words, dtype=object))

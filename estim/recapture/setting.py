@@ -1,6 +1,6 @@
-"""What all the models of one analysis share: histories, life cycle, rainfall and fixed rates."""
+"""What all the models of one analysis share: histories, life cycle, covariates and fixed rates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,18 +8,24 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
 from estim.lifecycle import LifeCycle, natural_order
-from estim.messages import Caution, InputError, choices, listed, plain_number
+from estim.messages import InputError, listed, plain_number
 from estim.rainfall.series import Rainfall
-from estim.recapture.fixed import RATES, read_fixed
+from estim.recapture.fixed import AT_SIGHTING, RATES, read_fixed
 from estim.recapture.formulas import Vocabulary
-from estim.recapture.histories import BUILT_IN, NEVER, NOT_SAMPLED, Histories
+from estim.recapture.histories import BUILT_IN, NOT_SAMPLED, Histories, cut_segments
+from estim.recapture.records import Records, Uncertain
+from estim.recapture.yearly import Series, Yearly
+
+_WITH_MOVES = ("transition", "assignment")
 
 
 class Options(NamedTuple):
     """The outcomes among which one rate shares out probability, state by state.
 
     Survival and resighting have two for each state: the event and, as the reference, its
-    complement. Transition has the allowed moves. `starts` gives each state's first option.
+    complement. Transition has the allowed moves. Assignment has being recognised, as the
+    reference, and each estimated code. `to` is a position in `Records.outcomes`, or −1.
+    `starts` gives each state's first option.
     """
 
     state: Ints
@@ -29,65 +35,85 @@ class Options(NamedTuple):
 
 
 class Setting:
-    """Checks the histories against the life cycle, and knows what formulas may refer to."""
+    """Checks the histories against the life cycle, and knows what formulas may refer to.
+
+    `segments` are cut at sightings in known states, and `blurred` marks those that hold others.
+    """
 
     def __init__(
         self,
         histories: Histories,
         life_cycle: LifeCycle | None = None,
+        *,
         rainfall: Rainfall | None = None,
+        yearly: Yearly | None = None,
         fixed: Iterable[Mapping[str, Any]] = (),
+        uncertain: Uncertain | None = None,
+        unobservable: Sequence[Any] = (),
     ) -> None:
-        self.histories, self.rainfall = histories, rainfall
-        self.cycle = (life_cycle or LifeCycle()).with_default_moves(
-            dict.fromkeys(histories.states, histories.states)
+        self.histories, self.rainfall, self.yearly = histories, rainfall, yearly
+        self.records = Records(histories, life_cycle, uncertain, unobservable)
+        self.cycle, codes = self.records.cycle, self.records.codes
+        self.allowed, size = self.cycle.allowed(), len(self.cycle.stages)
+        cuts = (codes > 0) & ((codes <= size) | ((codes > 0).cumsum(axis=1) == 1))
+        self.segments = cut = cut_segments(codes, histories.released, cuts)
+        hidden = (codes > size).cumsum(axis=1)
+        self.blurred = (hidden[cut.row, cut.last] > hidden[cut.row, cut.start]) | (
+            cut.origin >= size
         )
-        self.allowed = self.cycle.allowed()
-        stage = self._stages_of_states()
-        cut = histories.segments
-        self.segments = cut._replace(
-            origin=stage[cut.origin],
-            destination=np.where(cut.end == NEVER, NEVER, stage[cut.destination]),
-        )
-        if (cut.end == NEVER).all():
+        if (cut.last == cut.start).all():
             raise InputError(
                 f"{histories.source}: no animal was seen twice, so survival cannot be estimated. "
                 "Check that the column read as the animal holds its mark, not a row number."
             )
         self._check_moves()
-        self.traits = {trait.name: trait for trait in histories.traits}
-        self.fixed = read_fixed(fixed, self.cycle, histories)
+        # A sheet of sightings may repeat a yearly covariate on every row. It is no trait then.
+        repeated = (yearly.series.keys() if yearly else set()) - set(BUILT_IN)
+        self.traits = {t.name: t for t in histories.traits if not (t.fault and t.name in repeated)}
+        self.series: dict[str, Series | Rainfall] = {
+            name: series
+            for name, series in (yearly.series if yearly else {}).items()
+            if name not in (*BUILT_IN, *self.traits)
+        } | ({"rain": rainfall} if rainfall else {})
+        self.fixed = read_fixed(fixed, self.records, histories)
+        self.tallies: dict[tuple[Any, ...], Any] = {}
         # Whether each history's animals could be seen at the end of each interval.
         after_marking = np.arange(1, histories.occasions) > histories.first[:, None]
         self.watched = (histories.codes[:, 1:] != NOT_SAMPLED) | ~after_marking
         self.unsampled = ~(self.watched & after_marking).any(axis=0) & after_marking.any(axis=0)
 
-    @property
-    def notes(self) -> list[str]:
-        unseen = [stage for stage in self.cycle.stages if stage not in self.histories.states]
-        if not unseen:
-            return []
-        return [Caution(f"No animal was ever seen in stage {listed(unseen)} of the life cycle.")]
-
     def times(self, rate: str) -> Floats:
-        """The time that labels a rate in each interval: its end for resighting, else its start."""
-        return self.histories.times[1:] if rate == "resighting" else self.histories.times[:-1]
+        """The time that labels a rate in each interval: its end for a sighting, else its start."""
+        return self.histories.times[1:] if rate in AT_SIGHTING else self.histories.times[:-1]
 
     def options(self, rate: str) -> Options:
-        size = len(self.cycle.stages)
+        size, records = len(self.cycle.stages), self.records
         if rate == "transition":
             state, to = np.nonzero(self.allowed)
             reference = to == np.array(self.cycle.references())[state]
+        elif rate == "assignment":
+            offered = records.estimated | (np.arange(len(records.outcomes)) < size)
+            state, to = np.nonzero(records.weights.T * offered)
+            reference = to == state
         else:
             state, to = np.repeat(np.arange(size), 2), np.full(2 * size, -1)
             reference = np.tile([False, True], size)
-        starts = np.searchsorted(state, np.arange(size + 1))
-        return Options(np.ascontiguousarray(state), np.ascontiguousarray(to), reference, starts)
+        return Options(state, to, reference, np.searchsorted(state, np.arange(size + 1)))
 
-    def move_names(self) -> list[str]:
-        """The name of each allowed move, in the order of the transition's options."""
-        stages = self.cycle.stages
-        return [f"{stages[state]}->{stages[to]}" for state, to in np.argwhere(self.allowed)]
+    def sighting_chances(self) -> tuple[Floats, Ints]:
+        """By state and record (recognised, then each code): the weight given to that record, and
+        the option of the assignment that multiplies it, or −1."""
+        size, (state, to, _, _) = len(self.cycle.stages), self.options("assignment")
+        weights = np.column_stack([np.ones(size), self.records.weights[size:].T])
+        options = np.full(weights.shape, -1)
+        if self.records.estimated.any():
+            options[state, np.maximum(to - size + 1, 0)] = np.arange(len(state))
+        return np.ascontiguousarray(weights), options
+
+    def move_names(self, rate: str) -> list[str]:
+        """The name of each option of the transition or the assignment."""
+        names, options = self.records.outcomes, self.options(rate)
+        return [f"{names[a]}->{names[b]}" for a, b in zip(options.state, options.to, strict=True)]
 
     def levels(self, rate: str) -> dict[str, list[Any]]:
         """The values of each categorical variable, in order."""
@@ -97,57 +123,62 @@ class Setting:
         levels["state"] = list(self.cycle.stages)
         levels["time"] = [plain_number(time) for time in self.times(rate)]
         levels["cohort"] = [plain_number(time) for time in self.histories.times[:-1]]
-        if rate == "transition":
-            levels["move"] = self.move_names()
+        if rate in _WITH_MOVES:
+            levels["move"] = self.move_names(rate)
         return levels
 
     def vocabulary(self, rate: str) -> Vocabulary:
         refusals = {"Time": '"Time" is not known. Use "time" by occasion or "trend" for a line.'}
-        if rate != "transition":
+        if rate not in _WITH_MOVES:
             refusals["move"] = '"move" belongs in transition formulas. Use "state" here.'
         if self.rainfall is None:
             refusals["rain"] = '"rain" needs a rainfall series. Give one beside the histories.'
+        if yearly := self.yearly:
+            taken = (*BUILT_IN, *self.traits)
+            refusals |= {name: why for name, why in yearly.faults.items() if name not in taken}
+            # The same table often serves as the rainfall, so its rain is no clash.
+            refusals |= {
+                name: f'"{name}" could also mean the column of {yearly.source}. Rename that column.'
+                for name in yearly.series
+                if name in taken and name != "rain"
+            }
         refusals |= {name: trait.fault for name, trait in self.traits.items() if trait.fault}
-        names = [name for name in (*BUILT_IN, *self.traits) if name not in refusals]
-        return Vocabulary(names, self.levels(rate), refusals)
+        names = dict.fromkeys((*BUILT_IN, *self.traits, *self.series))
+        return Vocabulary(
+            [name for name in names if name not in refusals],
+            self.series,
+            self.levels(rate),
+            refusals,
+        )
 
     def default_formulas(self) -> dict[str, str]:
         by_state = "~ state" if len(self.cycle.stages) > 1 else "~ 1"
-        return dict(zip(RATES, (by_state, "~ move", by_state), strict=True))
+        return dict(zip(RATES, (by_state, "~ move", by_state, "~ move"), strict=True))
 
     def describe(self, segment: int) -> str:
         """Say which animal made a segment and what it did, for an error message."""
-        cut, histories, stages = self.segments, self.histories, self.cycle.stages
-        row, start, origin, end, destination = (int(column[segment]) for column in cut)
-        then = (
-            "never seen again"
-            if end == NEVER
-            else f'next seen in state "{stages[destination]}" in {histories.time(end)}'
-        )
+        histories, names = self.histories, self.records.outcomes
+        row, start, origin, _, _, last = (int(column[segment]) for column in self.segments)
+        later = [
+            f'in state "{names[code - 1]}" in {histories.time(occasion)}'
+            for occasion, code in enumerate(
+                self.records.codes[row, start + 1 : last + 1], start + 1
+            )
+            if code > 0
+        ]
         return (
-            f'{histories.source}, {histories.labels[row]}: in state "{stages[origin]}" in '
-            f"{histories.time(start)} and {then}"
+            f'{histories.source}, {histories.labels[row]}: in state "{names[origin]}" in '
+            f"{histories.time(start)} and "
+            + (f"next seen {', then '.join(later)}" if later else "never seen again")
         )
-
-    def _stages_of_states(self) -> Ints:
-        histories, stages = self.histories, self.cycle.stages
-        for code, state in enumerate(histories.states, 1):
-            if state not in stages:
-                row, occasion = np.argwhere(histories.codes == code)[0]
-                raise InputError(
-                    f"{histories.source}, {histories.labels[row]}, {histories.time(occasion)}: "
-                    f'state "{state}" is not in the life cycle. Correct it, or add it to the '
-                    f"moves. {choices(state, stages)}"
-                )
-        return np.array([stages.index(state) for state in histories.states])
 
     def _check_moves(self) -> None:
         cut = self.segments
-        gap = cut.gap
+        gap, origin = (np.where(self.blurred, 0, column) for column in (cut.gap, cut.origin))
         reach = [np.eye(len(self.allowed), dtype=bool)]
         for _ in range(gap.max()):
             reach.append(reach[-1] @ self.allowed)
-        forbidden = np.flatnonzero((gap > 0) & ~np.array(reach)[gap, cut.origin, cut.destination])
+        forbidden = np.flatnonzero((gap > 0) & ~np.array(reach)[gap, origin, cut.destination])
         if forbidden.size:
             others = pd.unique(cut.row[forbidden])[1:]
             also = listed(self.histories.labels[row] for row in others)

@@ -14,6 +14,7 @@ from estim.inference.estimates import Quantity
 from estim.messages import Caution
 from estim.recapture.histories import Histories
 from estim.report.results import Results
+from estim.report.selection import SelectionTables
 
 if TYPE_CHECKING:
     from estim.recapture.model_set import ModelSet
@@ -38,9 +39,8 @@ def results_json(results: Results, files: list[str]) -> str:
     }
     if results.histories:
         document["histories"] = _histories(results.histories)
-    if results.models:
-        document["criterion"] = results.models.criterion
-        document["models"] = _models(results.models, results.model_rates)
+    if results.selection:
+        document |= _selection(results.selection)
     if results.rainfall:
         annual = results.rainfall.rainfall.summary()
         document["rainfall"] = {"annual": annual, "models": results.rainfall.table}
@@ -65,6 +65,21 @@ def _histories(histories: Histories) -> dict[str, Any]:
         "time_unit": histories.time_unit,
         "groups": histories.groups,
         "times": [histories.time(occasion) for occasion in range(histories.occasions)],
+    }
+
+
+def _selection(selection: SelectionTables) -> dict[str, Any]:
+    models = selection.models
+    simulated = models.dispersion.bootstrap
+    return {
+        "criterion": models.criterion,
+        "sample_size": models.sample_size,
+        "cut_off": models.cut_off,
+        "c_hat": models.c_hat,
+        "c_hat_source": models.dispersion.source,
+        **({"c_hat_bootstrap": _records(simulated.summary())[0]} if simulated else {}),
+        "models": _models(models, selection.rates),
+        **selection.summaries,
     }
 
 

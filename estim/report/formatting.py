@@ -12,6 +12,16 @@ _HEADERS = {
     "high": "95% high",
     "aic": "AIC",
     "aicc": "AICc",
+    "qaic": "QAIC",
+    "qaicc": "QAICc",
+    "chi2": "χ²",
+    "expected_chi2": "expected χ²",
+    "c_hat": "ĉ",
+    "c_hat_se": "Monte Carlo SE",
+    "f": "F",
+    "mean_se": "SE",
+    "process_sd": "process SD",
+    "boundaries": "at 0 or 1",
     "delta": "Δ",
     "neg2loglik": "−2 log L",
     "jackknife_se": "jackknife SE",
@@ -21,7 +31,11 @@ _HEADERS = {
     "elasticity_high": "95% high",
     "sensitivity_fertility_held": "sensitivity, births held",
 }
-_DECIMALS = {"aic": 2, "aicc": 2, "delta": 2, "neg2loglik": 2, "weight": 3}
+_DECIMALS = {
+    **dict.fromkeys(("aic", "aicc", "qaic", "qaicc", "delta", "neg2loglik"), 2),
+    **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "c_hat_se", "z", "f", "explained"), 2),
+    **dict.fromkeys(("weight", "weight_used", "p", "effective_p"), 3),
+}
 _WORDS = {
     "lambda": "growth rate λ",
     "net_reproductive_rate": "net reproductive rate R0",
@@ -63,10 +77,14 @@ def _cell(key: str, value: Any) -> str:
         return _WORDS.get(value, value)
     if key in _LABELS and isinstance(value, Real):
         return f"{float(value):.10g}"
+    if isinstance(value, bool):
+        return "yes" * value
     if isinstance(value, Integral):
         return f"{int(value):,}"
     if not isinstance(value, float):
         return str(value)
+    if key in ("p", "effective_p") and value < 0.001:
+        return "< 0.001"
     if math.isinf(value):
         return "∞"
     if key not in _DECIMALS and (1e-12 < abs(value) < 1e-3 or abs(value) >= 1e7):

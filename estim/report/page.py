@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -16,6 +16,9 @@ from estim.messages import Caution
 from estim.report import plots
 from estim.report.formatting import readable
 from estim.report.results import Results
+
+if TYPE_CHECKING:
+    from estim.recapture.model_set import ModelSet
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
 
@@ -29,28 +32,40 @@ class PageTable(NamedTuple):
 
 def render_page(results: Results) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("estim.report", "."),
+        loader=jinja2.PackageLoader("estim.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.tests["caution"] = lambda note: isinstance(note, Caution)
-    return environment.get_template("report.html.jinja").render(
+    environment.globals.update(
         results=results,
         version=__version__,
         page_table=_page_table,
+        model_table=_model_table,
         stage_table=_stage_table,
         reasons=lambda growth: [growth.quantity(name).reason for name in HEADLINES],
         picture=_picture,
         plots=plots,
     )
+    return environment.get_template("report.html.jinja").render()
 
 
 def _page_table(frame: pd.DataFrame, rename: bool = True) -> PageTable:
     cut = len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS
     header, numeric, rows = readable(frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS], rename)
     return PageTable(header, numeric, rows, cut)
+
+
+def _model_table(models: "ModelSet") -> pd.DataFrame:
+    full = models.table
+    agreed = [
+        f"{fit.starts_agreeing} of {fit.starts}" if fit.converged else "failed" for fit in models
+    ]
+    table = models.summary().assign(starts_agreeing=agreed)
+    table.insert(table.columns.tolist().index("parameters") + 1, "neg2loglik", full["neg2loglik"])
+    return table.set_axis(range(1, len(table) + 1)).reset_index(names="model")
 
 
 def _stage_table(growth: Growth) -> pd.DataFrame:
@@ -67,12 +82,14 @@ def _stage_table(growth: Growth) -> pd.DataFrame:
     return table.assign(**{name: [cell(name, n) for n in table.index] for name in BY_STAGE})
 
 
-def _picture(draw: Callable[[Any, Any], None], subject: Any, height: float = 2.8) -> str:
+def _picture(
+    draw: Callable[[Any, Any], None], subject: Any, height: float = 2.8, panels: bool = False
+) -> str:
     """A plot as the address of an image. In an <img>, an SVG can run no script."""
     stream = io.BytesIO()
     with plots.style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(7.5, height), layout="constrained")
-        draw(figure.add_subplot(), subject)
+        draw(figure if panels else figure.add_subplot(), subject)
         figure.savefig(stream, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()

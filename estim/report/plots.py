@@ -1,4 +1,4 @@
-"""The plots. Each draws on the axes that it is given, in one colour-blind-safe style."""
+"""The plots. Each draws on the axes or figure that it is given, in one colour-blind-safe style."""
 
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "osD^vP"
 _GREY, _PALE = "#555555", "#BFD7E8"
-MOST_BARS = 20
+MOST_BARS, MOST_PANELS, PANELS_ACROSS = 20, 20, 5
 
 
 def style() -> AbstractContextManager[Any]:
@@ -36,13 +37,13 @@ def style() -> AbstractContextManager[Any]:
     )
 
 
-def shown_rates(rates: pd.DataFrame, rate: str) -> pd.DataFrame:
+def shown_rates(rates: pd.DataFrame, rate: str, along: str | None = None) -> pd.DataFrame:
     """The rows of one rate that are worth plotting, each with the `series` that it belongs to."""
     rows = rates[(rates["rate"] == rate) & rates["status"].isin(["estimated", "boundary"])]
     # Staying is the remainder of the other moves.
     rows = rows[rows["state"] != rows["to"]]
     one_state = rates["state"].nunique() == 1
-    axis = _axis(rows)
+    axis = along or _axis(rows)
 
     def name(row: Any) -> str:
         state = f"{row['state']} → {row['to']}" if row["to"] else f"state {row['state']}"
@@ -86,6 +87,46 @@ def rate_estimates(ax: Axes, rows: pd.DataFrame) -> None:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         if 1 < len(series) <= 12:
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def shown_responses(predictions: pd.DataFrame) -> list[pd.DataFrame]:
+    """The predictions of each rate that changes with each covariate, as from `shown_rates`."""
+    panels = []
+    for _, own in (
+        predictions.groupby(["covariate", "rate"], sort=False) if len(predictions) else ()
+    ):
+        rows = shown_rates(own, own["rate"].iloc[0], along="value")
+        if (rows.groupby("series")["estimate"].std() > 1e-9).any():
+            panels.append(rows)
+    return panels
+
+
+def response(figure: Figure, rows: pd.DataFrame) -> None:
+    """A rate along a covariate, a panel for each series. Dashes lie beyond the fitted range."""
+    series = list(rows.groupby("series", sort=False))[:MOST_PANELS]
+    columns = min(max(len(series), 2), PANELS_ACROSS)
+    panels = figure.subplots(
+        -(-len(series) // columns), columns, sharey=True, squeeze=False
+    ).ravel()
+    for ax, (name, own) in zip(panels, series, strict=False):
+        own = own.sort_values("value")
+        ax.fill_between(own["value"], own["low"], own["high"], color=_PALE, linewidth=0)
+        ax.plot(own["value"], own["estimate"], color=COLOURS[0], linestyle="--", linewidth=1)
+        fitted = own[~own["extrapolated"]]
+        ax.plot(
+            fitted["value"],
+            fitted["estimate"],
+            color=COLOURS[0],
+            marker="o" * (len(own) < 10),
+            markersize=3,
+        )
+        ax.set_title(str(name), fontsize=9)
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+    for ax in panels[len(series) :]:
+        ax.remove()
+    panels[0].set_ylabel(rows["rate"].iloc[0])
+    name = rows["covariate"].iloc[0]
+    figure.supxlabel(name + " (mm)" * (name == "rain"), fontsize=9)
 
 
 def rainfall_series(ax: Axes, rainfall: "Rainfall") -> None:

@@ -10,6 +10,8 @@ import pandas as pd
 from estim.forecast.growth import Growth
 from estim.messages import Caution
 from estim.recapture.histories import Histories
+from estim.recapture.yearly import Yearly
+from estim.report.selection import SelectionTables
 
 if TYPE_CHECKING:
     from estim.rainfall.arma import ArmaSet
@@ -35,7 +37,8 @@ class Results:
     description: str | None
     seed: int
     histories: Histories | None = None
-    models: "ModelSet | None" = None
+    yearly: Yearly | None = None
+    selection: SelectionTables | None = None
     rainfall: "ArmaSet | None" = None
     troops: "TroopFits | None" = None
     populations: dict[str | None, Growth] = field(default_factory=dict)
@@ -44,6 +47,10 @@ class Results:
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
+
+    @property
+    def models(self) -> "ModelSet | None":
+        return self.selection.models if self.selection else None
 
     @property
     def population(self) -> Growth | None:
@@ -57,8 +64,10 @@ class Results:
         notes: dict[str, list[str]] = {}
         if self.histories:
             notes["histories"] = [*self.histories.notes]
-        if self.models:
-            notes["models"] = [*self.models.notes]
+        if self.selection:
+            if tests := self.selection.models.goodness_of_fit:
+                notes["goodness_of_fit"] = [*tests.notes]
+            notes["models"] = [*(self.yearly.notes if self.yearly else ()), *self.selection.notes]
         if self.rainfall:
             notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
         if self.troops:
@@ -87,6 +96,8 @@ class Results:
         if self.histories:
             lines.append(("Histories", self.histories.headline()))
         if self.models:
+            if tests := self.models.goodness_of_fit:
+                lines.append(("Fit tests", tests.headline()))
             weight = f" (weight {self.models.table['weight'][0]:.2f} among {len(self.models)})"
             several = len(self.models) > 1
             lines.append(
@@ -104,29 +115,20 @@ class Results:
         return lines
 
     @cached_property
-    def model_rates(self) -> list[pd.DataFrame | None]:
-        """The rates of each model, best first; None for one that did not converge."""
-        if not self.models:
-            return []
-        supported = [fit for fit, _ in self.models.supported()]
-        return [
-            None if not fit.converged else fit.rates if fit in supported else fit.quick_rates()
-            for fit in self.models
-        ]
-
-    @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table, by the name of its CSV file."""
         tables = {}
         if self.histories:
             tables["occasions"] = self.histories.summary()
             tables["m_array"] = self.histories.m_array()
-        if self.models:
-            ranks = range(1, len(self.models) + 1)
-            coefficients = [fit.coefficients if fit.converged else None for fit in self.models]
-            tables["models"] = self.models.table.set_axis(ranks).reset_index(names="model")
-            tables["rates"] = _stacked("model", dict(zip(ranks, self.model_rates, strict=True)))
+        if self.selection:
+            models = self.selection.models
+            ranks = range(1, len(models) + 1)
+            coefficients = [fit.coefficients if fit.converged else None for fit in models]
+            tables["models"] = models.table.set_axis(ranks).reset_index(names="model")
+            tables["rates"] = _stacked("model", dict(zip(ranks, self.selection.rates, strict=True)))
             tables["coefficients"] = _stacked("model", dict(zip(ranks, coefficients, strict=True)))
+            tables |= {name: own for name, own in self.selection.summaries.items() if len(own)}
         if self.rainfall:
             tables["rainfall_annual"] = self.rainfall.rainfall.summary()
             tables["rainfall_models"] = self.rainfall.table

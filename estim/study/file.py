@@ -19,6 +19,7 @@ from estim.forecast.projection import DEFAULT_DRAWS
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import InputError, choices
 from estim.readers.text import read_text
+from estim.recapture.selection import DEFAULT_CUT_OFF
 
 # TOML keys are always text, so the stage in `1 = [2]` must be too.
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
@@ -75,12 +76,25 @@ class FixedRow(Section):
     group: Name | None = None
 
 
+Numbers = Annotated[
+    list[float], BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
+]
+
+
 class ModelsSection(Section):
     survival: Names | None = None
     transition: Names | None = None
     resighting: Names | None = None
+    assignment: Names | None = None
     fixed: list[FixedRow] = Field(default_factory=list)
+    uncertain: Any = None
+    unobservable: Names = Field(default_factory=list)
     criterion: str = "AIC"
+    c_hat: Any = None
+    cut_off: float = DEFAULT_CUT_OFF
+    goodness_of_fit: Any = True
+    profile: bool = False
+    predict: dict[str, Numbers] = Field(default_factory=dict)
 
 
 Fertility = Annotated[
@@ -104,6 +118,7 @@ class Study(Section):
     seed: int = Field(default=DEFAULT_SEED, ge=0)
     histories: HistoriesSection | None = None
     rainfall: RainfallSection | None = None
+    yearly: TableSection | None = None
     life_cycle: LifeCycleSection | None = None
     models: ModelsSection | None = None
     troops: TroopsSection | None = None
@@ -117,6 +132,9 @@ class Study(Section):
         faults = {
             "[models] needs a [histories] section to be fitted to. Add one.": (
                 self.models and not self.histories
+            ),
+            "[yearly] needs a [histories] section to be used by. Add one.": (
+                self.yearly and not self.histories
             ),
             "[population] gives both typed rates and matrices. Keep one of them.": (
                 matrices and (typed or population.transition is not None)
@@ -182,6 +200,7 @@ def _explain(fault: Any) -> str:
         "list_type": "should be a list in square brackets",
         "string_type": "should be text in quotes",
         "float_type": "should be a number",
+        "bool_type": "should be true or false",
         "int_type": "should be a whole number",
     }
     wanted = kinds.get(fault["type"], fault["msg"].removeprefix("Input "))

@@ -15,8 +15,10 @@ from estim.readers.matrix import matching_files, read_matrix
 from estim.readers.rainfall import read_rainfall
 from estim.readers.text import FilePath
 from estim.readers.troops import read_troops
+from estim.readers.yearly import read_yearly
 from estim.report.output import check_folder, write_outputs
 from estim.report.results import Results
+from estim.report.selection import SelectionTables
 from estim.study.file import ModelsSection, PopulationSection, Study, read_study
 from estim.vital_rates import VitalRates
 
@@ -24,11 +26,14 @@ if TYPE_CHECKING:
     from estim.recapture.model_set import ModelSet
 
 
-def run_study(study: FilePath, *, out: FilePath | None = None) -> Results:
+def run_study(
+    study: FilePath, *, out: FilePath | None = None, workers: int | None = None
+) -> Results:
     """Do everything that a study file asks for, as `estim run` does.
 
     If `out` names a folder, `report.html`, `results.json` and the CSV tables are written there,
     all of them or none. An earlier run's outputs are replaced, and no other file ever is.
+    `workers` limits the number of cores used, which does not change the results.
     """
     path = Path(study)
     plan = read_study(path)
@@ -36,14 +41,14 @@ def run_study(study: FilePath, *, out: FilePath | None = None) -> Results:
         check_folder(Path(out))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)  # announced once, below
-        results = _analyse(plan, path)
+        results = _analyse(plan, path, workers)
     if out is not None:
         results.written = write_outputs(results, Path(out), _inputs(plan, path))
     announce(note for notes in results.notes.values() for note in notes)
     return results
 
 
-def _analyse(plan: Study, path: Path) -> Results:
+def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
     folder = path.parent
     name = path.resolve().parent.name if path.stem == "study" else path.stem
     results = Results(plan.title or name, plan.description, plan.seed)
@@ -59,6 +64,9 @@ def _analyse(plan: Study, path: Path) -> Results:
     if plan.rainfall:
         options = plan.rainfall.model_dump(exclude={"file", "orders"})
         rainfall = read_rainfall(folder / plan.rainfall.file, **options)
+    if plan.yearly:
+        options = plan.yearly.model_dump(exclude={"file"})
+        results.yearly = read_yearly(folder / plan.yearly.file, **options)
     if plan.troops:
         troops = read_troops(folder / plan.troops.file, **plan.troops.model_dump(exclude={"file"}))
     if population.matrices is not None:
@@ -67,13 +75,17 @@ def _analyse(plan: Study, path: Path) -> Results:
         given = VitalRates(cycle, survival=population.survival, transition=population.transition)
 
     if results.histories:
-        results.models = fit_models(
+        section = plan.models or ModelsSection()
+        models = fit_models(
             results.histories,
             life_cycle=cycle,
             rainfall=rainfall,
+            yearly=results.yearly,
             seed=plan.seed,
-            **(plan.models or ModelsSection()).model_dump(exclude_none=True),
+            workers=workers,
+            **section.model_dump(exclude={"predict"}, exclude_none=True),
         )
+        results.selection = SelectionTables(models, section.predict, workers)
     if plan.rainfall and rainfall:
         results.rainfall = fit_arma(rainfall, orders=plan.rainfall.orders)
     if troops:
@@ -110,7 +122,7 @@ def _pattern(folder: Path, name: str) -> Path:
 
 
 def _inputs(plan: Study, path: Path) -> list[Path]:
-    tables = filter(None, (plan.histories, plan.rainfall, plan.troops))
+    tables = filter(None, (plan.histories, plan.rainfall, plan.yearly, plan.troops))
     files = [path, *(path.parent / section.file for section in tables)]
     if plan.population and plan.population.matrices:
         files += matching_files(_pattern(path.parent, plan.population.matrices))

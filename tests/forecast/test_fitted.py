@@ -8,9 +8,8 @@ import pytest
 from scipy.special import expit
 
 import estim
-from tests.support import EXAMPLE, SIFAKA, histories, refused, row, said
+from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
 
-CERTAIN = [{"rate": "resighting", "value": 1}]
 # With one stage, λ is survival plus these births.
 ONE_STAGE = estim.LifeCycle(births=[{"by": "1", "into": "1", "daughters": 0.2}])
 SIGHTINGS = EXAMPLE / "simulated_sightings.csv"
@@ -41,7 +40,7 @@ def test_draws_keep_the_covariances():
     )
     roots = []
     for coefficients in draws:
-        survival, moves, _ = solution.model.logits(coefficients)
+        survival, moves, *_ = solution.model.logits(coefficients)
         s, (g3, g4, g5) = expit(survival[::2]), expit(moves[[3, 5, 6]])
         matrix = np.zeros((5, 5))
         matrix[1, 0], matrix[2, 1], matrix[2, 2] = s[0], s[1], s[2] * (1 - g3)

@@ -163,3 +163,13 @@ def test_fertility_cells_decide_r0():
 def test_bad_matrices_are_refused(write, text, words):
     with refused("m.csv", *words):
         estim.read_matrix(write("m.csv", text))
+
+
+def test_yearly_covariates_keep_real_negatives_and_name_missing_codes(write):
+    path = write("y.csv", "Année;NAO;T min\n2002;-1,5;-9\n2001;0,5;-12\n2003;-999;\n")
+    yearly = estim.read_yearly(path)
+    assert (yearly.names, yearly.years.tolist()) == (("NAO", "T_min"), [2001, 2002, 2003])
+    assert yearly.summary().fillna(7).to_numpy()[:, 1:].tolist() == [[0.5, -12], [-1.5, -9], [7, 7]]
+    assert said(yearly, '-999 in "NAO"')
+    with refused("row 3", "2001 appears again"):
+        estim.read_yearly(write("twice.csv", "year,nao\n2001,1\n2001,2\n"))

@@ -10,11 +10,10 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import estim
-from estim.recapture import fit as fit_module
+from estim.recapture import fitting
 from estim.recapture.simulation import simulate_histories
-from tests.support import EXAMPLE, SIFAKA, histories, refused, row, said
+from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
 
-CERTAIN = [{"rate": "resighting", "value": 1}]
 SIGHTINGS, RAIN = EXAMPLE / "simulated_sightings.csv", EXAMPLE / "simulated_rainfall.csv"
 
 
@@ -246,10 +245,10 @@ def test_every_combination_is_ranked_by_its_weight(one_state):
 
 
 def test_a_fit_that_fails_stays_in_the_table_without_weight(one_state, monkeypatch):
-    search = fit_module.find_optimum
+    search = fitting.polish
     monkeypatch.setattr(
-        fit_module,
-        "find_optimum",
+        fitting,
+        "polish",
         lambda model, *rest: replace(search(model, *rest), converged=model.size > 2),
     )
     models = estim.fit_models(one_state, survival=["~ 1", "~ time"])

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import estim
 from estim.recapture.simulation import simulate_histories
-from tests.support import refused, row
+from tests.support import SIFAKA, refused, row
 
 RAIN = pd.Series(np.random.default_rng(2).uniform(300, 900, 14).round(), range(1987, 2001))
 
@@ -138,3 +138,54 @@ def test_a_column_is_never_mistaken_for_a_built_in_variable():
     table = pd.DataFrame({"ch": ["110", "101", "111"], "age": [3, 7, 2]})
     with refused('"age"', "Rename"):
         estim.fit_models(table, survival="~ age")
+
+
+def test_the_rainfall_slopes_of_a_life_cycle_are_recovered():
+    rain = pd.Series(np.random.default_rng(1).lognormal(6.4, 0.33, 19), range(1984, 2003))
+    last, now = (rain.loc[first : first + 15].to_numpy()[:, None] - 650 for first in (1984, 1985))
+    slopes, move_slopes = np.array([4, 2, 1, 0, -1]) / 1000, np.array([2, -1, 3]) / 1000
+    moving = expit([-2.3, 0.6, -0.9] + move_slopes * now)
+    transition = np.zeros((16, 5, 5))
+    transition[:, [0, 1], [1, 2]] = 1
+    transition[:, [2, 3, 4], [3, 4, 3]], transition[:, [2, 3, 4], [2, 3, 4]] = moving, 1 - moving
+    data = simulate_histories(
+        "12345",
+        marked=np.full((17, 5), 400),
+        survival=expit(2 + slopes * last),
+        transition=transition,
+        resighting=0.85,
+        first_occasion=1985,
+        seed=1,
+    )
+    formulas = {"transition": "~ 0 + move + move:rain", "life_cycle": SIFAKA}
+    found = fit(data, "~ 0 + state + state:lag(rain)", rain, **formulas).coefficients
+    found = found[found["term"].str.contains("rain")]
+    assert ((found["estimate"] - [*slopes, *move_slopes]) / found["se"]).abs().max() < 3
+    assert found["se"].max() < 4e-4
+
+
+def test_any_yearly_covariate_works_as_rain_does(data):
+    table = pd.DataFrame(
+        {"Year": RAIN.index, "Fruit index": RAIN.to_numpy() / 100 - 9, "by": "Ana"}
+    )
+    formula = "~ lag({0}) + I(lag({0}, 2)^2) + lag({0}, 2)"
+    options = {"life_cycle": estim.LifeCycle(births=[{"by": "B", "into": "A", "daughters": 0.3}])}
+    by_rain = fit(data, formula.format("rain"), **options)
+    by_fruit = fit(data, formula.format("Fruit_index"), None, yearly=table, **options)
+    assert by_fruit.aic == pytest.approx(by_rain.aic)
+    growth = [estim.project(one, draws=100).lambda_.estimate for one in (by_rain, by_fruit)]
+    assert growth[1] == pytest.approx(growth[0])
+    with refused("Fruit_index of 1991"):
+        fit(data, "~ Fruit_index", None, yearly=table[table["Year"] != 1991])
+    with refused('"Ana" is not a number'):
+        fit(data, "~ by", None, yearly=table)
+    with refused('"age" could also mean'):
+        fit(data, "~ age", None, yearly=table.assign(age=1))
+
+
+def test_a_yearly_class_is_averaged_over_the_years(data):
+    table = pd.DataFrame({"year": RAIN.index, "flood": 1 * (RAIN.index % 3 == 0)})
+    model = fit(data, "~ C(lag(flood))", None, yearly=table)
+    mean = model.rates.query("rate == 'survival' and state == 'A'")["estimate"].mean()
+    assert row(model.predict(), rate="survival", state="A").estimate == pytest.approx(mean)
+    assert row(model.predict(flood=2), rate="survival", state="A").status == "no_data"

@@ -5,12 +5,14 @@ import runpy
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 import estim
 from estim.cli import app
+from estim.recapture.simulation import simulate_histories
 from tests.support import EXAMPLE, refused
 
 INP = "111 20 9;\n110 12 14;\n101 6 4;\n100 15 30;\n"
@@ -115,3 +117,60 @@ def test_help_loads_no_numerical_library():
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=True)
     assert "Run a study file" in done.stdout
     assert "numpy" not in done.stderr
+
+
+SELECTION = """
+[histories]
+file = "h.csv"
+first_occasion = 2001
+[yearly]
+file = "y.csv"
+[models]
+survival = ["~ 1", "~ fruit", "~ time"]
+uncertain = { U = ["A", "B"] }
+c_hat = "bootstrap"
+criterion = "AICc"
+cut_off = 50
+predict = { fruit = [1, 20] }
+"""
+
+
+def test_a_study_reports_its_whole_model_selection(write, tmp_path):
+    fruit = np.array([3, 8, 1, 6, 4])
+    data = simulate_histories(
+        "AB",
+        marked=np.full((6, 2), 60),
+        survival=0.4 + fruit[:, None] / 20,
+        transition=0.5,
+        resighting=0.7,
+        seed=1,
+    )
+    codes = np.where(np.random.default_rng(1).random(data.codes.shape) < 0.2, 3, data.codes) * (
+        data.codes > 0
+    )
+    write("h.csv", "ch,freq\n" + "".join("".join("0ABU"[c] for c in own) + ",2\n" for own in codes))
+    write("y.csv", "year,fruit\n" + "".join(f"{2001 + t},{f}\n" for t, f in enumerate(fruit)))
+    found = results(write("s.toml", SELECTION), tmp_path / "out")
+    assert (found["criterion"], found["c_hat_source"]) == ("QAICc", "bootstrap")
+    assert found["c_hat"] == found["c_hat_bootstrap"]["c_hat"] == pytest.approx(2, abs=0.7)
+    best = found["models"][0]
+    assert (best["survival"], best["assignment"]) == ("~ fruit", "~ move")
+    assert [row["test"] for row in found["goodness_of_fit"]][-2:] == ["M.LTEC", "overall"]
+    assert found["analysis_of_deviance"][0]["explained"] > 0.8
+    assert {
+        (row["value"], row["extrapolated"])
+        for row in found["predictions"]
+        if row["rate"] == "survival"
+    } == {(1, False), (20, True)}
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    for name in (
+        "goodness_of_fit_by_occasion",
+        "effects",
+        "averaged_rates",
+        "predictions",
+        "likelihood_ratio_tests",
+        "process_variance",
+    ):
+        assert len(pd.read_csv(tmp_path / "out" / f"{name}.csv")) == len(found[name]) > 0
+    for words in ("Goodness of fit", "Analysis of deviance", "beyond those fitted", "process SD"):
+        assert words in page

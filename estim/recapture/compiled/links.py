@@ -1,0 +1,91 @@
+"""Links: coefficients to probabilities, and gradients back.
+
+Every rate is a multinomial logit over a set of options. Survival and resighting are sets of two,
+which is the plain logit and gives the complement without the rounding of 1 − p.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.recapture.compiled import kernel
+
+
+class Link(NamedTuple):
+    """The options of many sets, end to end.
+
+    `matrix` has a design row for each option: zeros for a reference. `fixed` is an option's value,
+    or NaN if it is free; the free options of a set share what the fixed ones leave. `starts` gives
+    each set's first option, and then the total. A row is zero outside the columns in `filled`.
+    """
+
+    matrix: Floats
+    fixed: Floats
+    starts: Ints
+    filled: Ints
+
+
+def make_link(matrix: Floats, fixed: Floats, starts: Ints) -> Link:
+    columns, used = np.arange(matrix.shape[1]), matrix != 0
+    first = np.where(used, columns, len(columns)).min(axis=1, initial=len(columns))
+    stop = np.where(used, columns + 1, 0).max(axis=1, initial=0)
+    return Link(matrix, fixed, starts, np.column_stack([first, stop]))
+
+
+@kernel
+def probabilities(link: Link, coefficients: Floats) -> Floats:
+    matrix, fixed, starts, filled = link
+    values = np.zeros(len(fixed))
+    for group in range(len(starts) - 1):
+        first, stop = starts[group], starts[group + 1]
+        largest, remainder, total = -np.inf, 1.0, 0.0
+        for option in range(first, stop):
+            if np.isnan(fixed[option]):
+                logit = 0.0
+                for column in range(filled[option, 0], filled[option, 1]):
+                    logit += matrix[option, column] * coefficients[column]
+                values[option], largest = logit, max(largest, logit)
+            else:
+                remainder -= fixed[option]
+        for option in range(first, stop):
+            if np.isnan(fixed[option]):
+                below = values[option] - largest
+                # The floor keeps a free option from rounding to an impossible one.
+                values[option] = 1.0 if below == 0.0 else np.exp(max(below, -200.0))
+                total += values[option]
+        for option in range(first, stop):
+            if np.isnan(fixed[option]):
+                values[option] *= remainder / total
+            else:
+                values[option] = fixed[option]
+    return values
+
+
+@kernel
+def pull_back(
+    link: Link, values: Floats, slopes: Floats, gradient: Floats, curvature: Floats
+) -> None:
+    """Add to `gradient` the derivative by the coefficients, given `slopes` by the probabilities.
+
+    For a log-likelihood, value times slope is the expected number of animals that took an option.
+    So the diagonal of the information that complete records would hold comes at no cost, and is
+    added to `curvature`.
+    """
+    matrix, fixed, starts, filled = link
+    for group in range(len(starts) - 1):
+        first, stop = starts[group], starts[group + 1]
+        mass, animals = 0.0, 0.0
+        for option in range(first, stop):
+            if np.isnan(fixed[option]):
+                mass += values[option]
+                animals += values[option] * slopes[option]
+        for option in range(first, stop):
+            if np.isnan(fixed[option]) and filled[option, 0] < filled[option, 1]:
+                share = values[option] / mass
+                slope = values[option] * slopes[option] - share * animals
+                bend = animals * share * (1.0 - share)
+                for column in range(filled[option, 0], filled[option, 1]):
+                    entry = matrix[option, column]
+                    gradient[column] += slope * entry
+                    curvature[column] += bend * entry * entry

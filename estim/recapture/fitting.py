@@ -1,0 +1,79 @@
+"""Bringing a whole set of models to their optima, each helped by its neighbours."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats
+from estim.inference.parallel import parallel_map
+from estim.recapture.estimability import Estimability, assess
+from estim.recapture.model import Model
+from estim.recapture.optimise import Optimum, Search, carry_over, explore, extend, polish
+
+
+class Fitted(NamedTuple):
+    """A model at the end of its search. Without convergence it has no `estimability`."""
+
+    model: Model
+    optimum: Optimum
+    estimability: Estimability | None
+
+
+def fit_all(models: Sequence[Model], seed: int, workers: int | None) -> list[Fitted]:
+    """Search each model from its own starts, then from the best fits of its neighbours.
+
+    A neighbour differs in one formula and is no larger. At the end no model fits worse than a
+    neighbour's fit carried over to it, and so no worse than any model of the set nested in it.
+    """
+    # The largest go first, so that no core is left with a long fit at the end.
+    order = sorted(models, key=lambda model: -model.size)
+    neighbours = {
+        model: [other for other in order if _is_neighbour(other, model)] for model in order
+    }
+
+    def carried(model: Model, points: dict[Model, Floats]) -> list[Floats]:
+        starts = (carry_over(points[other], other, model) for other in neighbours[model])
+        return sorted(starts, key=lambda start: model(start)[0])
+
+    def finish(model: Model, search: Search, starts: list[Floats]) -> Fitted:
+        optimum = polish(model, extend(model, search, starts))
+        return Fitted(model, optimum, assess(model, optimum) if optimum.converged else None)
+
+    found = parallel_map(
+        lambda model: explore(model, np.random.default_rng(seed)),
+        order,
+        workers=workers,
+        label="Searching models",
+    )
+    searches = dict(zip(order, found, strict=True))
+    points = {model: search.coefficients for model, search in searches.items()}
+    finished = parallel_map(
+        lambda model: finish(model, searches[model], carried(model, points)[:2]),
+        order,
+        workers=workers,
+        label="Finishing models",
+    )
+    fits = dict(zip(order, finished, strict=True))
+
+    def improve(model: Model) -> Fitted:
+        optimum = fits[model].optimum
+        starts = [s for s in carried(model, points)[:1] if model(s)[0] < optimum.deviance - 1e-7]
+        if not starts:
+            return fits[model]
+        # Polishing starts from the carried fit itself, which a short descent may not yet beat.
+        value, point = model.descend(starts[0])
+        return finish(model, Search(point, (*optimum.search.ends, value)), [])
+
+    for _ in order[1:]:
+        points = {model: fit.optimum.coefficients for model, fit in fits.items()}
+        again = parallel_map(improve, order, workers=1, label="Checking nested models")
+        if all(fit is fits[fit.model] for fit in again):
+            break
+        fits = dict(zip(order, again, strict=True))
+    return [fits[model] for model in models]
+
+
+def _is_neighbour(other: Model, model: Model) -> bool:
+    differences = sum(a is not b for a, b in zip(other.designs, model.designs, strict=True))
+    return differences == 1 and other.size <= model.size

@@ -1,0 +1,264 @@
+"""The goodness-of-fit tests of one data set, by group and occasion, and what they suggest."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from estim.display import Shown
+from estim.messages import Caution, InputError, choices, listed
+from estim.recapture.cases import Cases, group_label
+from estim.recapture.contexts import distinct
+from estim.recapture.design import Design
+from estim.recapture.goodness.components import MULTISTATE, ONE_STATE, combined, components
+from estim.recapture.goodness.statistics import Statistic
+from estim.recapture.histories import NOT_SAMPLED, NOT_SEEN, Histories
+from estim.recapture.setting import Setting
+
+LEVEL = 0.05
+# Columns of text that no model uses split the tests only if they make no more groups than this.
+MOST_GROUPS = 12
+_TRANSIENTS = (
+    "newly marked animals were seen again less often than others. This suggests transients, or "
+    "deaths soon after marking, and biases survival low unless it has a term I(age > 0)"
+)
+_RESIDENTS = (
+    "whether an animal was seen again depended on whether it was newly marked. This suggests that "
+    "survival changes with age or with time since marking"
+)
+_MIXED = (
+    "when and where an animal was next seen depended on its past. This suggests that animals "
+    "differ in resighting or survival in a way that their states and groups do not show"
+)
+_LASTING = (
+    "being seen changed when an animal was next seen, beyond the next occasion. This suggests "
+    "lasting differences in resighting, or long absences from the site"
+)
+# What a failure means, with z above 0 or unsigned, and with z below 0.
+_MEANINGS = {
+    "3.SR": (_TRANSIENTS, _RESIDENTS),
+    "3G.SR": (_TRANSIENTS, _RESIDENTS),
+    "3.SM": (_MIXED,),
+    "3G.SM": (_MIXED,),
+    "WBWA": (
+        "where an animal was next seen depended on where it was seen before. This suggests memory, "
+        "such as a return to earlier sites, which these models do not allow for",
+    ),
+    "2.CT": (
+        "animals seen on one occasion were less likely to be seen on the next. This suggests a "
+        "trap response (trap-shyness)",
+        "animals seen on one occasion were more likely to be seen on the next. This suggests a "
+        "trap response (trap-happiness), temporary emigration, or animals that are easier to find",
+    ),
+    "M.ITEC": (
+        "being seen on one occasion changed the chance of being seen on the next. This suggests a "
+        "trap response, temporary emigration, or animals that are easier to find",
+    ),
+    "2.CL": (_LASTING,),
+    "M.LTEC": (_LASTING,),
+}
+
+
+class GoodnessOfFit(Shown):
+    """The tests of U-CARE, as returned by `estim.goodness_of_fit`.
+
+    They test the most general model, in which every rate varies by state, occasion and group.
+
+    Attributes
+    ----------
+    chi2, df, p
+        The overall test by U-CARE's rules.
+    effective_df, effective_p
+        The same, with the degrees of freedom corrected for empty tables and for mixtures that lack
+        some states. The verdicts follow these. `effective_p` is NaN if nothing can be tested.
+    c_hat
+        `chi2` over `effective_df`: about 1 if the model fits.
+    """
+
+    def __init__(self, histories: Histories, by: Sequence[str], uncertain: Collection[str]) -> None:
+        self._histories, self.by, self._uncertain = histories, tuple(by), uncertain
+        # Leaving out a sighting for its state alone is the same as a lower resighting rate.
+        hidden = [code for code, state in enumerate(histories.states, 1) if state in uncertain]
+        codes = np.where(np.isin(histories.codes, hidden), NOT_SEEN, histories.codes)
+        marked = np.maximum.accumulate(codes > 0, axis=1)
+        occasions = np.flatnonzero((marked & (codes != NOT_SAMPLED)).any(axis=0))
+        multistate = len(histories.states) - len(hidden) > 1
+        self._tests = MULTISTATE if multistate else ONE_STATE
+        values = {trait.name: trait.values for trait in histories.traits}
+        group, firsts = distinct([values[name] for name in by], len(codes))
+        self._groups = [group_label({n: values[n][row] for n in by}) or None for row in firsts]
+        self._parts: dict[tuple[str, str | None, int, int], list[Statistic]] = defaultdict(list)
+        for number, label in enumerate(self._groups):
+            rows = (group == number) & marked[:, -1]
+            own = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
+            for test, now, state, statistic in components(*own, multistate) if rows.any() else ():
+                self._parts[test, label, occasions[now], state].append(statistic)
+        self._overall = overall = self._row(self._sum(None, None))
+        self.chi2, self.df, self.p, self.c_hat = (overall[k] for k in ("chi2", "df", "p", "c_hat"))
+        self.effective_df, self.effective_p = overall["effective_df"], overall["effective_p"]
+
+    @property
+    def testable(self) -> bool:
+        return self.effective_df > 0
+
+    @property
+    def fails(self) -> bool:
+        return self.effective_p < LEVEL
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each test and their sum, over all occasions: for each group, and for all together."""
+        return _frame(
+            [
+                {"test": test or "overall", "group": group} | self._row(self._sum(test, group))
+                for group in dict.fromkeys([*self._groups, None])
+                for test in (*self._tests, None)
+            ]
+        )
+
+    @property
+    def by_occasion(self) -> pd.DataFrame:
+        """Each test on each occasion, and in each state for those of the 3G family."""
+        histories, rows = self._histories, []
+        for key in sorted(self._parts, key=lambda key: self._tests.index(key[0])):
+            (test, group, occasion, state), own = key, combined(self._parts[key])
+            labels = {"test": test, "group": group, "time": histories.time(occasion)}
+            method = ("Fisher" if own.exact else "Pearson") if own.effective_df else None
+            row = (
+                labels | {"state": histories.states[state - 1] if state else None} | self._row(own)
+            )
+            rows.append(row | {"method": method})
+        numbers = ["chi2", "df", "p", "effective_df", "effective_p", "z"]
+        columns = ["test", "group", "time", "state", *numbers, "method"]
+        return _frame(rows, columns)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        if not self.testable:
+            return (f"Goodness of fit is {self._untestable()}",)
+        notes: list[str] = [note for test in self._tests if (note := self._failure(test))]
+        if any(own.df != own.effective_df for own in (self._sum(t, None) for t in self._tests)):
+            notes.append(
+                f"U-CARE's rules give {self.df} df and a ĉ of {self.chi2 / self.df:.2f}. They "
+                "count too many for tables with an empty margin, and too few for mixtures that "
+                "lack some states, so the verdicts and ĉ here use the effective df."
+            )
+        tables = [part for parts in self._parts.values() for part in parts if part.effective_df]
+        if 3 * sum(part.exact for part in tables) > len(tables):
+            notes.append(
+                "Many of the tests' tables are sparse. The tests then have little power, and their "
+                "ĉ is too low; the bootstrap corrects for that."
+            )
+        if self._uncertain:
+            notes.append("The tests take a sighting in an uncertain state as no sighting.")
+        return tuple(notes)
+
+    def repeated_on(self, histories: Histories) -> "GoodnessOfFit":
+        return GoodnessOfFit(histories, self.by, self._uncertain)
+
+    def summary(self) -> pd.DataFrame:
+        """`table`, without the columns that say nothing here."""
+        table = self.table.drop(columns="reason")
+        if (table["df"] == table["effective_df"]).all():
+            table = table.drop(columns=["effective_df", "effective_p"])
+        return table.dropna(axis=1, how="all").fillna({"group": "all"})
+
+    def headline(self) -> str:
+        if not self.testable:
+            return "Not testable with these data"
+        verdict = "The general model does not fit" if self.fails else "No overall lack of fit"
+        by = f" (by {listed(self.by)})" if self.by else ""
+        return f"{verdict}{by}: {_quoted(self._overall)}, ĉ = {self.c_hat:.2f}"
+
+    def _sum(self, test: str | None, group: str | None) -> Statistic:
+        total = combined(
+            [
+                part
+                for key, parts in self._parts.items()
+                if test in (None, key[0]) and group in (None, key[1])
+                for part in parts
+            ]
+        )
+        return total if test else total._replace(z=math.nan)
+
+    def _row(self, own: Statistic) -> dict[str, Any]:
+        df = own.effective_df
+        return {
+            "chi2": own.chi2,
+            "df": own.df,
+            "p": float(chdtrc(own.df, own.chi2)) if own.df else math.nan,
+            "effective_df": df,
+            "effective_p": float(chdtrc(df, own.chi2)) if df else math.nan,
+            "z": own.z,
+            "c_hat": own.chi2 / df if df else math.nan,
+            "reason": None if df else f"This is {self._untestable()}",
+        }
+
+    def _untestable(self) -> str:
+        if self._histories.occasions < 3:
+            return "not testable: the tests need at least three occasions."
+        return "not testable: no occasion has enough animals of the kinds to be compared."
+
+    def _failure(self, test: str) -> str | None:
+        """What a test suggests, if it fails overall or clearly in one group."""
+        for group in dict.fromkeys([None, *self._groups]):
+            row, level = (
+                self._row(self._sum(test, group)),
+                LEVEL / (len(self._groups) if group else 1),
+            )
+            if row["effective_p"] < level:
+                meaning = _MEANINGS[test][-1 if row["z"] < 0 else 0]
+                # A clear failure in no clear direction gets the neutral wording.
+                if abs(row["z"]) < 1.645:
+                    meaning = _MEANINGS["M.ITEC"][0] if test == "2.CT" else _RESIDENTS
+                within = f" for {group}" if group else ""
+                note = f"Fit test {test} fails{within} ({_quoted(row)}): {meaning}."
+                if self.fails or row["effective_p"] < level / len(self._tests):
+                    return Caution(note)
+                return f"{note} One mild failure among several tests can be chance."
+        return None
+
+
+def goodness_for(setting: Setting, designs: Sequence[Design], by: Any = None) -> GoodnessOfFit:
+    """The tests that go with some models."""
+    used = {name for design in designs for name in Cases([design]).groups}
+    codes = setting.records.outcomes[len(setting.cycle.stages) :]
+    return GoodnessOfFit(setting.histories, choose_groups(setting.histories, by, used), codes)
+
+
+def choose_groups(histories: Histories, by: Any, used: Collection[str] = ()) -> list[str]:
+    """The traits that split the tests: those named in `by`, or if it is None all the groups."""
+    values = {trait.name: trait.values for trait in histories.traits if not trait.fault}
+    if by is None:
+        every = [name for name in values if name in histories.groups or name in used]
+        few = (
+            len(distinct([values[name] for name in every], len(histories.counts))[1]) <= MOST_GROUPS
+        )
+        return every if few else [name for name in every if name in used]
+    if not isinstance(by, Sequence):
+        raise InputError(f'The fit tests cannot be split by {by!r}. Give a list, such as ["sex"].')
+    names = [by] if isinstance(by, str) else [str(name) for name in by]
+    for name in names:
+        if name not in values:
+            advice = choices(name, values) if values else "The histories have no groups."
+            raise InputError(f'The fit tests cannot be split by "{name}". {advice}')
+    return names
+
+
+def _quoted(row: dict[str, Any]) -> str:
+    p = "p < 0.001" if row["effective_p"] < 0.001 else f"p = {row['effective_p']:.3f}"
+    return f"χ² = {row['chi2']:.1f} on {row['effective_df']} df, {p}"
+
+
+def _frame(rows: list[dict[str, Any]], columns: list[str] | None = None) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=columns, dtype=object)
+    kinds = dict.fromkeys(("chi2", "p", "effective_p", "z", "c_hat"), float) | {
+        "df": int,
+        "effective_df": int,
+    }
+    return table.astype({name: kind for name, kind in kinds.items() if name in table})

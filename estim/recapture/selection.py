@@ -1,0 +1,55 @@
+"""The checked options of model selection."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+
+from estim.inference.parallel import check_workers
+from estim.messages import InputError, choices
+
+CRITERIA = ("AIC", "AICc", "QAIC", "QAICc")
+C_HAT_SOURCES = ("tests", "bootstrap")
+# Models this far from the best are left out of averages (Lawler et al. 2009).
+DEFAULT_CUT_OFF = 10.0
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`c_hat` is a number, where to estimate it from, or None if no allowance is made."""
+
+    criterion: str
+    c_hat: float | str | None
+    cut_off: float
+    seed: int
+    workers: int | None
+
+    @classmethod
+    def checked(
+        cls,
+        criterion: str,
+        c_hat: float | str | None,
+        cut_off: float,
+        seed: int,
+        workers: int | None,
+    ) -> "Selection":
+        by_lower = {name.lower(): name for name in CRITERIA}
+        if str(criterion).lower() not in by_lower:
+            raise InputError(
+                f'The criterion "{criterion}" is not known. {choices(criterion, CRITERIA)}'
+            )
+        if not isinstance(cut_off, Real) or not float(cut_off) > 0:
+            raise InputError(f"cut_off is {cut_off!r}. Give a number above 0, such as 10.")
+        check_workers(workers)
+        selection = cls(by_lower[criterion.lower()], None, float(cut_off), seed, workers)
+        if c_hat is None and not selection.criterion.startswith("Q"):
+            return selection
+        return selection.with_c_hat("tests" if c_hat is None else c_hat)
+
+    def with_c_hat(self, c_hat: float | str) -> "Selection":
+        """Any choice of ĉ turns the criterion into its quasi-likelihood form."""
+        number = isinstance(c_hat, Real) and not isinstance(c_hat, bool)
+        if not (1 <= float(c_hat) < math.inf if number else c_hat in C_HAT_SOURCES):
+            raise InputError(
+                f'c_hat is {c_hat!r}. Give a number from 1 up, "tests" or "bootstrap".'
+            )
+        return replace(self, c_hat=c_hat, criterion="Q" + self.criterion.removeprefix("Q"))

@@ -1,0 +1,52 @@
+"""Covariates with one value for each year, such as temperature or an index of fruit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from estim.arrays import Floats, Ints, look_up
+from estim.display import Shown
+from estim.messages import counted, listed
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One covariate, with NaN in the years that it lacks."""
+
+    years: Ints
+    values: Floats
+    source: str
+
+    def at(self, years: ArrayLike) -> Floats:
+        return look_up(self.years, self.values, years)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Yearly(Shown):
+    """Yearly covariates, as returned by `estim.read_yearly`.
+
+    A column that cannot serve as a covariate has an entry in `faults`, which is raised only if a
+    model uses it.
+    """
+
+    years: Ints
+    series: Mapping[str, Series]
+    faults: Mapping[str, str]
+    source: str
+    notes: tuple[str, ...] = field(default=())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The covariates, as they are written in formulas."""
+        return tuple(self.series)
+
+    def summary(self) -> pd.DataFrame:
+        """Each covariate by year."""
+        table = pd.DataFrame({name: own.values for name, own in self.series.items()}, self.years)
+        return table.reset_index(names="year", allow_duplicates=True)
+
+    def headline(self) -> str:
+        span = f"{counted(len(self.years), 'year')} ({self.years[0]} to {self.years[-1]})"
+        return f"{listed(self.names)} for {span}"
