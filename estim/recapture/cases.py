@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Ints
+from estim.arrays import Bools, Ints
 from estim.messages import plain_number
 from estim.recapture.contexts import Contexts, Needs, distinct
 from estim.recapture.design import Design
@@ -44,9 +44,7 @@ class Cases:
         """A row for each option worth showing in each of some contexts. Returns the labels, the
         context of each row, and its position among all the (context, option) pairs."""
         options, setting, rate = self.design.options, self.design.setting, self.design.rate
-        shown = (options.to >= 0) | ~options.reference
-        if rate == "assignment" or len(setting.cycle.stages) == 1:
-            shown &= np.diff(options.starts)[options.state] > 1
+        shown = shown_options(self.design)
         option = np.repeat(np.flatnonzero(shown), len(frame))
         context = np.tile(np.arange(len(frame)), shown.sum())
         names = np.array([*setting.records.outcomes, None], dtype=object)
@@ -67,6 +65,15 @@ class Cases:
         columns |= {key: np.array(own, dtype=object)[context] for key, own in by_context.items()}
         table = pd.DataFrame({key: columns.get(key) for key in LABELS}, dtype=object)
         return table, context, context * len(options.state) + option
+
+
+def shown_options(design: Design) -> Bools:
+    """Tables leave out deaths and misses, and options that are a matter of course."""
+    options = design.options
+    shown = (options.to >= 0) | ~options.reference
+    if design.rate == "assignment" or len(design.setting.cycle.stages) == 1:
+        return shown & (np.diff(options.starts)[options.state] > 1)
+    return shown
 
 
 def group_label(levels: dict[Any, Any]) -> str:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices
-from estim.recapture.cases import LABELS, Cases
+from estim.recapture.cases import LABELS, Cases, shown_options
 from estim.recapture.contexts import distinct
 from estim.recapture.design import Design
 from estim.recapture.fixed import AT_SIGHTING
@@ -60,39 +60,59 @@ def over_years(
     return Prediction(solution, design, frame, weights), usable
 
 
-def predict(models: Weighted, values: Mapping[str, Any]) -> pd.DataFrame:
-    """The models' weighted rates at every combination of some covariates' values."""
-    every = [solution.model.designs for solution, _ in models]
-    setting = every[0][0].setting
-    grid = _grid(setting, [design for designs in every for design in designs], values)
-    tables = []
-    for designs in zip(*every, strict=True):
-        cases = Cases(designs)
+class Response:
+    """One rate under some weighted models, at each row of a grid of covariate values."""
+
+    def __init__(self, models: Weighted, designs: Sequence[Design], grid: pd.DataFrame) -> None:
+        cases, setting, rate = Cases(designs), designs[0].setting, designs[0].rate
         frame = cases.frame
-        if designs[0].rate in AT_SIGHTING and "time" in frame:
-            frame = frame[~frame["time"].isin(setting.times(designs[0].rate)[setting.unsampled])]
+        if rate in AT_SIGHTING and "time" in frame:
+            frame = frame[~frame["time"].isin(setting.times(rate)[setting.unsampled])]
         combination, context = np.divmod(np.arange(len(grid) * len(frame)), len(frame))
         frame = frame.iloc[context].reset_index(drop=True)
         kept = [name for name in (*cases.groups, "cohort", "age") if name in frame]
-        case, firsts = distinct(
-            [*(frame[name].to_numpy() for name in kept), combination], len(frame)
-        )
-        labels, shown, rows = cases.labels(frame.iloc[firsts][kept])
-        if not len(rows):
-            continue
-        own, outside = [], np.zeros(len(grid), dtype=bool)
+        keys = [*(frame[name].to_numpy() for name in kept), combination]
+        case, firsts = distinct(keys, len(frame))
+        labels, shown, self._rows = cases.labels(frame.iloc[firsts][kept])
+
+        self._weights, self._predictions = [weight for _, weight in models], []
+        self.profiles_due, outside = 0, np.zeros(len(grid), dtype=bool)
         for (solution, _), design in zip(models, designs, strict=True):
             given = _columns(design, grid)
             held = usual_values(design) | {name: at[combination] for name, at in given.items()}
-            own.append(estimates(over_years(solution, design, frame.assign(**held), case)[0], rows))
+            prediction = over_years(solution, design, frame.assign(**held), case)[0]
+            self._predictions.append(prediction)
+            # Without the covariate, every row of the grid has the same profiles.
+            self.profiles_due += prediction.profiled[self._rows].sum() // (
+                1 if given else len(grid)
+            )
             for name, at in given.items() if design.size else ():
                 least, most = design.range_of(name)
                 outside |= (at < least) | (at > most)
         chosen = combination[firsts][shown]
-        table = labels.drop(columns="time").join(average(own, [weight for _, weight in models]))
-        conditions = grid.iloc[chosen].reset_index(drop=True)
-        conditions.columns = pd.Index([name + "_value" * (name in _TAKEN) for name in values])
-        tables.append(conditions.join(table).assign(extrapolated=outside[chosen]))
+        values = grid.rename(columns=lambda name: name + "_value" * (name in _TAKEN)).iloc[chosen]
+        self._labels = values.reset_index(drop=True).join(labels.drop(columns="time"))
+        self._outside = outside[chosen]
+
+    def table(self) -> pd.DataFrame:
+        own = [estimates(prediction, self._rows) for prediction in self._predictions]
+        return self._labels.join(average(own, self._weights)).assign(extrapolated=self._outside)
+
+
+def responses(models: Weighted, values: Mapping[str, Any], *, flat: bool) -> list[Response]:
+    """Each rate's response to some covariates. `flat` keeps the rates that use none of them."""
+    every = [solution.model.designs for solution, _ in models]
+    grid = _grid(every[0][0].setting, [design for own in every for design in own], values)
+    return [
+        Response(models, designs, grid)
+        for designs in zip(*every, strict=True)
+        if shown_options(designs[0]).any() and (flat or any(_columns(d, grid) for d in designs))
+    ]
+
+
+def predict(models: Weighted, values: Mapping[str, Any]) -> pd.DataFrame:
+    """The models' weighted rates at every combination of some covariates' values."""
+    tables = [response.table() for response in responses(models, values, flat=True)]
     return pd.concat(tables, ignore_index=True)
 
 

@@ -135,9 +135,6 @@ class ModelSet(Ranked[Fit]):
     def solutions(self) -> Weighted:
         return [(fit.solution, weight) for fit, weight in self.supported()]
 
-    def fitted_ranges(self) -> dict[str, tuple[float, float]]:
-        return conditions.fitted_ranges(self.solutions())
-
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         notes = [*self.setting.records.notes, *self.dispersion.notes]

@@ -42,6 +42,7 @@ class Profiler:
         inside, outside = max(logit(coefficients), -50.0), math.inf
         if inside >= _EDGE:
             return math.inf
+        origin = inside
         aim = reached = max(inside + 2, -3.0)
         for _ in range(40):
             # Wherever a penalty on the logit ends up, the result is exactly a point of the profile.
@@ -51,7 +52,8 @@ class Profiler:
             )[1]
             reached = logit(coefficients)
             rise = (model(coefficients)[0] - self.optimum.deviance) / self.c_hat
-            if abs(rise - _DROP) < 2e-3 or outside - inside < 1e-3:
+            # A profile can jump between peaks, and then only the bracket closes.
+            if abs(rise - _DROP) < 2e-3 or outside - inside < 2e-3 * min(aim - origin, 5):
                 break
             if rise < _DROP and reached >= _EDGE:
                 return math.inf
@@ -60,7 +62,7 @@ class Profiler:
             # is linear in the logit, so Newton's method is applied to that.
             slope = 2 * _STIFFNESS * (aim - reached)
             step = math.log(_DROP / rise) * rise / slope if min(rise, slope) > 1e-3 else math.inf
-            longest = max(4.0, abs(aim) / 2)
+            longest = max(4.0 if rise > 0.1 else 8.0, abs(aim) / 2)
             aim += min(max(step, -longest), longest)
             if not inside < aim < outside:
                 aim = (inside + outside) / 2

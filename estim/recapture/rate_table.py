@@ -122,9 +122,7 @@ def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.Data
     if len(tables) == 1:
         return tables[0].assign(weight_used=used)
     shares /= np.maximum(shares.sum(axis=0), 1e-300)
-    estimate, se, low, high = np.array([table[NUMBERS].to_numpy().T for table in tables]).swapaxes(
-        0, 1
-    )
+    estimate, se, low, high = np.stack([table[NUMBERS].to_numpy().T for table in tables], axis=1)
     estimate = np.nan_to_num(estimate)
     low, high = np.where(np.isnan(low), estimate, [low, high])
     # A rate at a boundary has no error of its own, and takes the one that its interval implies.

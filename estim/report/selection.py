@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from estim.recapture.model_set import ModelSet
 
 _POINTS = 21
+_MOST_PROFILES = 400
 
 
 class SelectionTables:
@@ -24,18 +25,8 @@ class SelectionTables:
         self, models: "ModelSet", predict: Mapping[str, Sequence[float]], workers: int | None
     ) -> None:
         self.models, self._workers = models, workers
-        values = {
-            name: np.linspace(*ends, _POINTS) for name, ends in models.fitted_ranges().items()
-        }
-        self._unused = [name for name in predict if name not in values and "(" not in name]
-        frames, self._outside = [], []
-        for name, own in (values | dict(predict)).items():
-            table = models.predict(**{name: own})
-            if name in predict and table["extrapolated"].any():
-                self._outside.append(name)
-            labels = pd.DataFrame({"covariate": name, "value": table.iloc[:, 0]})
-            frames.append(labels.join(table.iloc[:, 1:]))
-        self.predictions = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+        self._predicting: list[str] = []
+        self.predictions = self._predict(predict)
 
     @cached_property
     def rates(self) -> list[pd.DataFrame | None]:
@@ -67,16 +58,7 @@ class SelectionTables:
 
     @cached_property
     def notes(self) -> list[str]:
-        notes = list(self.models.notes)
-        if self._unused:
-            notes.append(
-                f"No averaged model uses {listed(self._unused)}, so its predictions are flat."
-            )
-        if self._outside:
-            names = listed(self._outside)
-            notes.append(
-                Caution(f"Some predictions are for values of {names} beyond those fitted.")
-            )
+        notes = [*self.models.notes, *self._predicting]
         tested = set(self.summaries["analysis_of_deviance"]["rate"])
         for design in self.models.best.solution.model.designs:
             names = listed(lag.column for lag in sorted(design.formula.lags))
@@ -87,3 +69,28 @@ class SelectionTables:
                     "formula with time in its place, and one with neither."
                 )
         return notes
+
+    def _predict(self, asked: Mapping[str, Sequence[float]]) -> pd.DataFrame:
+        from estim.recapture.conditions import fitted_ranges, responses  # loads the likelihood
+
+        solutions, notes, frames = self.models.solutions(), self._predicting, []
+        spans = {name: np.linspace(*own, _POINTS) for name, own in fitted_ranges(solutions).items()}
+        for name, values in (spans | dict(asked)).items():
+            rates = responses(solutions, {name: values}, flat=False)
+            if not rates:
+                notes.append(
+                    f"No model within the cut-off uses {name}, so its predictions are flat."
+                )
+                rates = responses(solutions, {name: values}, flat=True)
+            if name not in asked and sum(rate.profiles_due for rate in rates) > _MOST_PROFILES:
+                notes.append(
+                    f"Predictions along {name} would need many slow profile intervals, and were "
+                    f"left out. To get them, give values: predict = {{ {name} = [...] }}."
+                )
+                continue
+            table = pd.concat([rate.table() for rate in rates], ignore_index=True)
+            if table["extrapolated"].any():
+                notes.append(Caution(f"Some predictions are for {name} beyond the values fitted."))
+            labels = pd.DataFrame({"covariate": name, "value": table.iloc[:, 0]})
+            frames.append(labels.join(table.iloc[:, 1:]))
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()

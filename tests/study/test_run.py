@@ -172,5 +172,10 @@ def test_a_study_reports_its_whole_model_selection(write, tmp_path):
         "process_variance",
     ):
         assert len(pd.read_csv(tmp_path / "out" / f"{name}.csv")) == len(found[name]) > 0
-    for words in ("Goodness of fit", "Analysis of deviance", "beyond those fitted", "process SD"):
+    for words in (
+        "Goodness of fit",
+        "Analysis of deviance",
+        "beyond the values fitted",
+        "process SD",
+    ):
         assert words in page

@@ -1,0 +1,49 @@
+"""What the benchmarks share: timing estim, and calling an R package that is already installed."""
+
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import estim
+
+warnings.simplefilter("ignore", estim.EstimWarning)
+
+
+def timed(work, repeats):
+    """The median seconds of some runs, and the last result. A first run compiles, untimed."""
+    result, seconds = work(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+
+
+def run_r(package, script, *arguments):
+    """The package's version and the numbers that a script prints after RESULT, or None."""
+    probe = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        print(f"{package} is not installed, so there is no ratio.")
+        return None
+    command = ["Rscript", Path(__file__).resolve().with_name(script), *map(str, arguments)]
+    with tempfile.TemporaryDirectory() as scratch:
+        done = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True)
+    version, *numbers = done.stdout.rpartition("RESULT")[2].split()
+    return f"{package} {version}", [float(number) for number in numbers]
+
+
+def verdict(ratio, agree):
+    """Print the outcome, and return whether it misses the target of 100 times."""
+    print(f"estim is {ratio:,.0f} times as fast; the answers {'agree' if agree else 'DIFFER'}.")
+    return not agree or ratio < 100
