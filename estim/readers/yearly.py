@@ -60,6 +60,10 @@ def read_yearly(
             next(iter(faults.values()), f"{table.source} has no column beside the year. Add one.")
         )
     table.notes.append(f'{table.source}: read {listed(series, 20)} by "{year}".')
+    if faults:
+        table.notes.append(
+            f"{table.source}: {listed(faults)} cannot be used, not being all numbers."
+        )
     yearly = Yearly(frozen(years[order]), series, faults, table.source, tuple(table.notes))
     announce(yearly.notes)
     return yearly

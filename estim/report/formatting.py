@@ -17,7 +17,6 @@ _HEADERS = {
     "chi2": "χ²",
     "expected_chi2": "expected χ²",
     "c_hat": "ĉ",
-    "c_hat_se": "Monte Carlo SE",
     "f": "F",
     "mean_se": "SE",
     "process_sd": "process SD",
@@ -33,7 +32,7 @@ _HEADERS = {
 }
 _DECIMALS = {
     **dict.fromkeys(("aic", "aicc", "qaic", "qaicc", "delta", "neg2loglik"), 2),
-    **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "c_hat_se", "z", "f", "explained"), 2),
+    **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "z", "f", "explained"), 2),
     **dict.fromkeys(("weight", "weight_used", "p", "effective_p"), 3),
 }
 _WORDS = {

@@ -103,6 +103,8 @@ class Results:
             lines.append(
                 ("Best model" if several else "Model", self.models.best.name + weight * several)
             )
+            if self.models.c_hat > 1:
+                lines.append(("Overdispersion", f"Allowed for, with ĉ = {self.models.c_hat:.3g}"))
         if self.rainfall:
             best = self.rainfall[0]
             order = "" if best.status == "failed" else f"; best ARMA order {best.order}"

@@ -1,5 +1,6 @@
 """ĉ by parametric bootstrap: how the data's misfit compares with that of data from the model."""
 
+import math
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -16,8 +17,8 @@ from estim.recapture.solution import Solution
 
 DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000
-# With a smaller expected chi-square, the error of ĉ is over half of its value.
-_LEAST_EXPECTED = 8
+# An interval for ĉ whose limits differ by more than this factor says little.
+_VAGUE = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,23 +44,30 @@ class Bootstrap(Shown):
         return (1 + int((self.simulated >= self.observed - 1e-9).sum())) / (1 + len(self.simulated))
 
     @property
+    def limits(self) -> tuple[float, float]:
+        """The 95% limits of ĉ, from the spread of the simulated chi-squares."""
+        most, least = np.quantile(self.simulated, [0.975, 0.025]).tolist()
+        low, high = (self.observed / end if end else math.inf for end in (most, least))
+        return low, high
+
+    @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         notes = [f"The bootstrap simulated {len(self.simulated):,} studies from ({self.model})."]
-        if self.simulated.mean() < _LEAST_EXPECTED:
+        low, high = self.limits
+        if not high < _VAGUE * low:
             notes.append(
                 Caution(
-                    "These data allow so few comparisons that ĉ is very uncertain. See whether "
-                    "the conclusions hold with c_hat from 1 to 2."
+                    "These data allow so few comparisons that the bootstrap's ĉ could be anywhere "
+                    f"from {low:.1f} to {high:.1f}. See whether the conclusions hold for others."
                 )
             )
         return tuple(notes)
 
     def summary(self) -> pd.DataFrame:
-        """One row. `c_hat_se` is the error that more replicates would remove."""
-        count, expected = len(self.simulated), self.simulated.mean()
-        error = self.c_hat * self.simulated.std(ddof=1) / np.sqrt(count) / expected
-        row = {"replicates": count, "chi2": self.observed, "expected_chi2": expected, "p": self.p}
-        return pd.DataFrame([row | {"c_hat": self.c_hat, "c_hat_se": error}])
+        """One row: the observed and expected chi-square, and ĉ with its limits."""
+        names = ["replicates", "chi2", "expected_chi2", "p", "c_hat", "low", "high"]
+        row = (len(self.simulated), self.observed, self.simulated.mean(), self.p, self.c_hat)
+        return pd.DataFrame([(*row, *self.limits)], columns=pd.Index(names))
 
     def headline(self) -> str:
         return f"Bootstrap ĉ = {self.c_hat:.2f}, p = {self.p:.3f}"
