@@ -18,6 +18,7 @@ benchmark: $(INSTALLED) $(COMPILED)
 	$(BIN)/python tests/benchmarks/geese.py $(GEESE)
 	$(BIN)/python tests/benchmarks/fit_tests.py $(GEESE)
 	$(BIN)/python tests/benchmarks/sifaka.py
+	$(BIN)/python tests/benchmarks/stochastic.py
 
 # Numba's cache watches only a function's own file, not the files of those that it calls.
 $(COMPILED): $(wildcard estim/recapture/compiled/*.py) | $(INSTALLED)

@@ -6,6 +6,7 @@ from .forecast.projection import project as project
 from .lifecycle import LifeCycle as LifeCycle
 from .messages import EstimWarning as EstimWarning
 from .messages import InputError as InputError
+from .rainfall.model import RainfallModel as RainfallModel
 from .readers.histories import read_histories as read_histories
 from .readers.matrix import read_matrix as read_matrix
 from .readers.rainfall import read_rainfall as read_rainfall

@@ -145,14 +145,17 @@ def goodness_of_fit(
     return tests
 
 
-def fit_arma(rainfall: RainSource, *, orders: Iterable[Sequence[int]] | None = None) -> "ArmaSet":
-    """Fit ARMA models to the log of annual rain by exact maximum likelihood, ranked by AIC.
+def fit_arma(
+    rainfall: RainSource, *, orders: Iterable[Sequence[int]] | None = None, criterion: str = "AIC"
+) -> "ArmaSet":
+    """Fit ARIMA models to the log of annual rain by exact maximum likelihood, and rank them.
 
-    `orders` lists (p, 0, q); by default every p and q up to 2. Missing years stay as gaps.
+    `orders` lists (p, d, q) with d of 0 or 1; by default every p and q up to 2, with d = 0.
+    `criterion` is "AIC" or "AICc". Missing years stay as gaps.
     """
     from estim.rainfall.arma import fit_orders
 
-    models = fit_orders(_rain(rainfall), orders)
+    models = fit_orders(_rain(rainfall), orders, criterion)
     announce(models.notes)
     return models
 

@@ -2,8 +2,14 @@
 
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Shown(ABC):
@@ -26,3 +32,47 @@ class Shown(ABC):
         table = self.summary().to_html(index=False, max_rows=60, na_rep="", border=0)
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         return f"<p><b>{html.escape(self.headline())}</b></p>{table}<ul>{notes}</ul>"
+
+
+class Plotted:
+    """A result with a plot, made by the function in `estim.report.plots` that `drawn_by` names."""
+
+    drawn_by: str
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Plot the result, on `ax` if it is given."""
+        import matplotlib.pyplot as pyplot
+
+        from estim.report.plots.style import style
+
+        with style():
+            ax = ax or pyplot.subplots(layout="constrained")[1]
+            drawing(self.drawn_by)(ax, self, **options)
+        return ax
+
+
+def drawing(name: str) -> Any:
+    """What "module.name" means in `estim.report.plots`."""
+    module, function = name.split(".")
+    return getattr(import_module(f"estim.report.plots.{module}"), function)
+
+
+class Table(Shown, Plotted):
+    """A result that is one `table`, with its notes and a plot."""
+
+    def __init__(
+        self, table: pd.DataFrame, headline: str, drawn_by: str, notes: Iterable[str] = ()
+    ) -> None:
+        self._table, self._headline, self.drawn_by = table, headline, drawn_by
+        self.notes = tuple(notes)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def summary(self) -> pd.DataFrame:
+        """`table`, without its empty columns."""
+        return self._table.dropna(axis=1, how="all")
+
+    def headline(self) -> str:
+        return self._headline

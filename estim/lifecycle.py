@@ -4,12 +4,13 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Bools, Ints
 from estim.messages import InputError, choices
 
 
@@ -116,13 +117,17 @@ class LifeCycle:
             for stage, row in zip(self.stages, self._destinations, strict=True)
         ]
 
-    def birth_matrices(self) -> tuple[Floats, Floats]:
-        """The `by` and `on_entering` daughters, shaped (into, parent): F = by + on_entering @ U."""
-        daughters = np.zeros((2, len(self.stages), len(self.stages)))
-        for birth in self._births:
-            into, parent = self.stages.index(birth.into), self.stages.index(birth.parent)
-            daughters[int(birth.on_entering), into, parent] += birth.daughters
-        return daughters[0], daughters[1]
+    @cached_property
+    def move_table(self) -> Ints:
+        """The positions (from, to) of each allowed move, by origin and then destination."""
+        return np.ascontiguousarray(np.argwhere(self.allowed()))
+
+    @cached_property
+    def birth_table(self) -> Ints:
+        """For each birth, the positions (into, parent), and 1 if it is paid on entering."""
+        place = self.stages.index
+        rows = [(place(b.into), place(b.parent), b.on_entering) for b in self._births]
+        return np.array(rows, dtype=np.int64).reshape(-1, 3)
 
 
 def natural_order(names: Iterable[str]) -> list[str]:

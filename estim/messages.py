@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -19,11 +20,12 @@ class Caution(str):
     __slots__ = ()
 
 
-def announce(notes: Iterable[str]) -> None:
-    """Raise each caution as a warning at the line that called a public function."""
+def announce(notes: Iterable[str], depth: int = 0) -> None:
+    """Raise each caution as a warning at the line that called a public function, which is `depth`
+    calls above the caller."""
     for note in notes:
         if isinstance(note, Caution):
-            warnings.warn(note, EstimWarning, stacklevel=3)
+            warnings.warn(note, EstimWarning, stacklevel=3 + depth)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -46,6 +48,17 @@ def choices(name: object, known: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     guess = f'Did you mean "{by_lower[close[0]]}"? ' if close else ""
     return f"{guess}Choose from: {listed(names, 20)}."
+
+
+def whole_number(value: object, name: str, least: int, most: int) -> int:
+    """Check a count that the user typed."""
+    if (
+        not isinstance(value, Integral)
+        or isinstance(value, bool)
+        or not least <= int(value) <= most
+    ):
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
+    return int(value)
 
 
 def plain_number(value: float) -> int | float:

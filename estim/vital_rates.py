@@ -1,14 +1,14 @@
 """Vital rates on a life cycle: the stack that every source of rates hands to the matrix code."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, frozen
+from estim.arrays import Floats, Ints, frozen, positions
 from estim.display import Shown
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed
@@ -20,22 +20,101 @@ SUM_TOLERANCE = 1e-9
 class RateStack:
     """Draws of the vital rates. Point values are a stack of one.
 
-    `survival` is shaped (draws, stage) and `transition` (draws, from, to). An animal survives by
-    the stage it is in, and then moves.
+    `survival` is shaped (draws, stage), `transition` (draws, from, to) and `daughters`
+    (draws, birth). An animal survives by the stage it is in, and then moves.
     """
 
     life_cycle: LifeCycle
     survival: Floats
     transition: Floats
+    daughters: Floats
+
+    @classmethod
+    def with_set_births(cls, cycle: LifeCycle, survival: Floats, transition: Floats) -> "RateStack":
+        """Rates whose births are those that the life cycle declares."""
+        daughters = np.tile([birth.daughters for birth in cycle.births], (len(survival), 1))
+        return cls(cycle, survival, transition, daughters)
 
     def __len__(self) -> int:
         return len(self.survival)
 
+    @classmethod
+    def joined(cls, stacks: Sequence["RateStack"]) -> "RateStack":
+        parts = zip(*((own.survival, own.transition, own.daughters) for own in stacks), strict=True)
+        return cls(stacks[0].life_cycle, *map(np.concatenate, parts))
+
+    def take(self, draws: Ints | slice) -> "RateStack":
+        parts = (self.survival, self.transition, self.daughters)
+        return RateStack(self.life_cycle, *(part[draws] for part in parts))
+
+    @classmethod
+    def of_matrices(
+        cls, stages: Sequence[str], survivors: Floats, fertility: Floats
+    ) -> "RateStack":
+        """Split U and F, shaped (draw, to, from), into the rates that rebuild them. The life cycle
+        has each move and birth that any of them has."""
+        survival = survivors.sum(axis=1)
+        # A stage that nobody outlives moves as in the mean, or else stays, with survival 0.
+        usual = np.where(survival.any(axis=0), survivors.mean(axis=0), np.eye(len(stages)))
+        moved = np.where(survival[:, None] > 0, survivors, usual).swapaxes(1, 2)
+        into, parent = np.nonzero(fertility.any(axis=0))
+        cycle = LifeCycle(
+            moves={s: [stages[to] for to in positions(usual[:, n])] for n, s in enumerate(stages)},
+            births=[
+                {"by": stages[by], "into": stages[to], "daughters": fertility[:, to, by].mean()}
+                for to, by in zip(into.tolist(), parent.tolist(), strict=True)
+            ],
+        )
+        transition = moved / moved.sum(axis=2, keepdims=True)
+        return cls(cycle, *map(frozen, (survival, transition, fertility[:, into, parent])))
+
+    def birth_matrices(self) -> tuple[Floats, Floats]:
+        """The `by` and `on_entering` daughters by (draw, into, parent). F is by + entering @ U."""
+        births = np.zeros((2, *self.transition.shape))
+        for number, (into, parent, on_entering) in enumerate(self.life_cycle.birth_table):
+            births[on_entering, :, into, parent] += self.daughters[:, number]
+        return births[0], births[1]
+
     def matrices(self) -> tuple[Floats, Floats]:
         """The survival and fertility matrices U and F, shaped (draws, to, from)."""
         survivors = (self.survival[:, :, None] * self.transition).swapaxes(1, 2)
-        by, on_entering = self.life_cycle.birth_matrices()
+        by, on_entering = self.birth_matrices()
         return survivors, by + on_entering @ survivors
+
+
+class Course(NamedTuple):
+    """Vital rates through time, shaped (run, step, ...). `moves` holds the allowed moves only."""
+
+    life_cycle: LifeCycle
+    survival: Floats
+    moves: Floats
+    daughters: Floats
+
+    def steps(self, kept: slice) -> "Course":
+        return Course(self.life_cycle, *(rate[:, kept] for rate in self[1:]))
+
+    def stack(self) -> RateStack:
+        """Every step of every run as one draw."""
+        count, size = self.survival[..., 0].size, self.survival.shape[2]
+        survival, moves, daughters = (rate.reshape(count, -1) for rate in self[1:])
+        transition = np.zeros((count, size, size))
+        transition[:, self.life_cycle.allowed()] = moves
+        return RateStack(self.life_cycle, survival, transition, daughters)
+
+    def mean_matrix(self) -> Floats:
+        """The mean of the matrices, which is not quite the matrix of the mean rates."""
+        cycle, size = self.life_cycle, self.survival.shape[2]
+        origin, to = cycle.move_table.T
+        flows = (self.survival[..., origin] * self.moves).reshape(-1, len(to))
+        matrix = np.zeros((size, size))
+        matrix[to, origin] = flows.mean(axis=0)
+        for birth, (into, parent, on_entering) in enumerate(cycle.birth_table):
+            each = self.daughters[..., birth].ravel()
+            if on_entering:
+                matrix[into, origin[to == parent]] += each @ flows[:, to == parent] / len(each)
+            else:
+                matrix[into, parent] += each.mean()
+        return matrix
 
 
 class VitalRates(Shown):
@@ -74,7 +153,10 @@ class VitalRates(Shown):
             raise InputError(f"Typed survival: stage {listed(missing)} has no value. Add it.")
         values = [probability(alive[s], f'Survival of stage "{s}"') for s in cycle.stages]
         rows = [_transition_row(cycle, stage, moving.get(stage, {})) for stage in cycle.stages]
-        self.stack = RateStack(cycle, frozen([values]), frozen([rows]))
+        self.stack = RateStack.with_set_births(cycle, frozen([values]), frozen([rows]))
+        # The rates of each of several given matrices, of which `stack` is the mean, by name.
+        self.years: tuple[str, ...] = ()
+        self.yearly = self.stack
         self.origin = "Typed rates"
 
     @classmethod
@@ -84,25 +166,18 @@ class VitalRates(Shown):
         survivors: Floats,
         fertility: Floats,
         *,
+        years: Sequence[str],
         origin: str,
         notes: tuple[str, ...] = (),
     ) -> "VitalRates":
-        """Split U and F, shaped (to, from), into the vital rates that rebuild them."""
-        survival = survivors.sum(axis=0)
-        # A stage that nobody outlives stays where it is, with survival 0.
-        moved = np.where(survival > 0, survivors, np.eye(len(stages))).T
-        cycle = LifeCycle(
-            moves={
-                s: [stages[to] for to in np.flatnonzero(moved[n])] for n, s in enumerate(stages)
-            },
-            births=[
-                {"by": stages[parent], "into": stages[into], "daughters": fertility[into, parent]}
-                for into, parent in np.argwhere(fertility)
-            ],
+        """The rates of each year's U and F, shaped (year, to, from)."""
+        survivors, fertility = (
+            np.vstack([own.mean(axis=0)[None], own]) for own in (survivors, fertility)
         )
+        stack = RateStack.of_matrices(stages, survivors, fertility)
         rates = cls.__new__(cls)
-        transition = moved / moved.sum(axis=1, keepdims=True)
-        rates.stack = RateStack(cycle, frozen([survival]), frozen([transition]))
+        rates.stack, rates.yearly = stack.take(slice(1)), stack.take(slice(1, None))
+        rates.years = tuple(years) if len(years) > 1 else ()
         rates.origin, rates.notes = origin, notes
         return rates
 

@@ -45,3 +45,14 @@ def refused(*words):
 
 def said(result, text):
     return any(text in note for note in result.notes)
+
+
+def fit_sifaka(**formulas):
+    """Models of the simulated example."""
+    return estim.fit_models(
+        EXAMPLE / "simulated_sightings.csv",
+        life_cycle=SIFAKA,
+        rainfall=EXAMPLE / "simulated_rainfall.csv",
+        goodness_of_fit=False,
+        **formulas,
+    )

@@ -37,6 +37,13 @@ def test_the_model_selection_example(monkeypatch):
     assert dry < wet
 
 
+def test_the_forecast_example(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    exec(block("docs/forecasts.md", "python"), names)
+    assert -0.05 < names["forecast"].log_stochastic_lambda.estimate < -0.03
+
+
 def test_the_readme_study(write, tmp_path):
     lives = ["young adult adult", "young adult", "young", "adult adult adult", "adult"] * 9
     rows = [

@@ -9,13 +9,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 from estim import LifeCycle, VitalRates
-from estim.rainfall.simulation import simulate_rainfall
+from estim.rainfall.series import Rainfall
 from estim.recapture.simulation import simulate_histories
 
 STUDY_YEARS = np.arange(1985, 2002)
+RAIN_YEARS, BURN_IN = np.arange(1946, 2002), 53
 RESIGHTING = 0.85
 LOGIT_SURVIVAL_PER_100_MM_LAST_YEAR = 0.15
 MARKED_IN_FIRST_YEAR = [11, 10, 52, 24, 43]  # 140 females at the stable stage distribution
@@ -29,7 +31,9 @@ def main(folder: Path) -> None:
         survival={1: 0.889, 2: 0.935, 3: 0.878, 4: 0.978, 5: 0.884},
         transition={3: {4: 0.091}, 4: {5: 0.647}, 5: {4: 0.292}},
     ).stack
-    rain = simulate_rainfall(range(1946, 2002), mean=6.419, ar=[0.208], variance=0.1103, seed=1)
+    shocks = np.random.default_rng(1).normal(0, np.sqrt(0.1103), BURN_IN + len(RAIN_YEARS))
+    logs = 6.419 + lfilter([1], [1, -0.208], shocks)[BURN_IN:]
+    rain = Rainfall(RAIN_YEARS, np.exp(logs), "simulated rain")
 
     # The printed survival holds at the mean rain of the study years.
     excess = rain.at(STUDY_YEARS[:-1] - 1) - rain.at(STUDY_YEARS).mean()

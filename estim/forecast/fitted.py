@@ -1,35 +1,72 @@
-"""From fitted models to one set of vital rates and its draws."""
+"""From fitted models to the basis of a forecast."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from estim.arrays import Bools, Floats, positions
-from estim.inference.estimates import Z95
-from estim.messages import Caution, InputError, choices, counted, listed, plain_number
-from estim.recapture.cases import Cases, describe_rate, group_label
-from estim.recapture.conditions import over_years, study_values, usual_values
+from estim.arrays import Floats, Ints
+from estim.forecast.basis import Basis, Member, Options
+from estim.forecast.effects import WeatherEffect, rain_lags
+from estim.forecast.environment import Environment, rain_models
+from estim.forecast.fitted_rate import FittedRate
+from estim.forecast.sources import Average, Mixture
+from estim.forecast.typical import Typical
+from estim.forecast.weather import Conditions
+from estim.messages import Caution, InputError, choices, listed, plain_number
+from estim.rainfall.arma import ArmaSet
+from estim.rainfall.model import Arma
+from estim.recapture.cases import Cases, group_label
 from estim.recapture.contexts import distinct
-from estim.recapture.design import Design
 from estim.recapture.fit import Fit
-from estim.recapture.prediction import Prediction
 from estim.recapture.setting import Setting
-from estim.vital_rates import RateStack
+from estim.vital_rates import Course
 
 Weighted = Sequence[tuple[Fit, float]]
+# A model with little weight still gets this many draws, for intervals of its own.
+_FEWEST_DRAWS = 400
 
 
-class CannotProject(InputError):
-    """The data were fitted, but the fit does not give every rate that a projection needs."""
+class FittedModel:
+    """A fit for one group, from which sources of estimates and of draws are made."""
+
+    def __init__(self, fit: Fit, levels: dict[str, Any], log_rain: float | None) -> None:
+        self.fit, self.cycle = fit, fit.solution.model.setting.cycle
+        self.rates = [Typical(fit, design, levels) for design in fit.solution.model.designs[:2]]
+        self.effects = [
+            WeatherEffect(rate, log_rain) if "time" in rate.design.needs.names else None
+            for rate in self.rates
+        ]
+
+    @property
+    def at_boundary(self) -> bool:
+        return any((rate.mean.status == "boundary").any() for rate in self.rates)
+
+    def estimates(self) -> "_FitSource":
+        return _FitSource(self, None, np.random.SeedSequence(0))
+
+    def draws(self, count: int, seed: np.random.SeedSequence) -> "_FitSource":
+        root = self.fit.solution.root
+        errors = np.random.default_rng(seed).standard_normal((count, root.shape[1])) @ root.T
+        return _FitSource(self, errors, seed)
 
 
-class FittedRates(NamedTuple):
-    point: RateStack
-    draws: RateStack
-    origin: str
-    notes: list[str]
+class _FitSource:
+    def __init__(
+        self, model: FittedModel, errors: Floats | None, seed: np.random.SeedSequence
+    ) -> None:
+        self.cycle, self._count = model.cycle, 1 if errors is None else len(errors)
+        parts = zip(model.rates, model.effects, seed.spawn(2), strict=True)
+        self._rates = [FittedRate(rate, effect, errors, own) for rate, effect, own in parts]
+
+    def __len__(self) -> int:
+        return self._count
+
+    def course(self, draws: Ints, conditions: Conditions) -> Course:
+        survival, moves = (rate.under(draws, conditions) for rate in self._rates)
+        daughters = [birth.daughters for birth in self.cycle.births]
+        shape = (*survival.shape[:2], len(daughters))
+        return Course(self.cycle, survival, moves, np.broadcast_to(daughters, shape))
 
 
 def groups_of(models: Weighted) -> dict[str, dict[str, Any]]:
@@ -45,49 +82,8 @@ def groups_of(models: Weighted) -> dict[str, dict[str, Any]]:
     return {group_label(levels): levels for levels in combinations}
 
 
-def fitted_rates(
-    models: Weighted, cut_off: float, group: str | None, draws: int, seed: int
-) -> FittedRates:
-    """The weighted mean of the models' probabilities, and draws from their mixture."""
-    setting = models[0][0].solution.model.setting
-    notes: list[str] = []
-    levels = _levels(models, setting, group, notes)
-    rng = np.random.default_rng(seed)
-    weights = np.array([weight for _, weight in models])
-    points, samples = [], []
-    for (fit, _), count in zip(models, rng.multinomial(draws, weights), strict=True):
-        root = fit.solution.root
-        shifts = rng.standard_normal((count, root.shape[1])) @ root.T
-        means = [_mean_rates(fit, d, levels, notes) for d in fit.solution.model.designs[:2]]
-        points.append([_point(mean) for mean in means])
-        samples.append([_draw(mean, shifts, rng, notes) for mean in means])
-
-    if len(models) == 1:
-        origin = f"Rates of the model ({models[0][0].name})"
-    else:
-        origin = f"Rates averaged over the {len(models)} models within {cut_off:g} of the best"
-    if (c_hat := models[0][0].c_hat) > 1:
-        notes.append(f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}.")
-    if group is not None:
-        origin += f", for {group}"
-    if (np.abs(np.diff(setting.histories.times) - 1) > 1e-9).any() and setting.allowed.sum() > 1:
-        notes.append(
-            Caution(
-                "Some intervals between occasions are not one time unit long. Survival is scaled "
-                "to one unit, but moves are per interval and are projected as they stand."
-            )
-        )
-    point = [(weights @ np.array(rate))[None] for rate in zip(*points, strict=True)]
-    sample = [np.concatenate(rate) for rate in zip(*samples, strict=True)]
-    return FittedRates(
-        _stack(setting, *point), _stack(setting, *sample), origin, list(dict.fromkeys(notes))
-    )
-
-
-def _levels(
-    models: Weighted, setting: Setting, group: str | None, notes: list[str]
-) -> dict[str, Any]:
-    groups = groups_of(models)
+def group_levels(models: Weighted, group: str | None, notes: list[str]) -> dict[str, Any]:
+    groups, setting = groups_of(models), models[0][0].solution.model.setting
     if group in groups:
         return groups[group]
     if group is None:
@@ -99,138 +95,111 @@ def _levels(
         advice = choices(group, known) if known else "The histories have no groups."
         raise InputError(f'There is no group "{group}" to project. {advice}')
     notes.append("No model that carries weight lets survival or moves differ between groups.")
-    return {}
+    return {name: group for name, own in setting.histories.groups.items() if group in own}
 
 
-def _stack(setting: Setting, survival: Floats, moves: Floats) -> RateStack:
-    transition = np.zeros((len(moves), *setting.allowed.shape))
-    transition[:, setting.allowed] = moves
-    return RateStack(setting.cycle, survival[:, ::2], transition)
+def fitted_basis(
+    models: Weighted,
+    cut_off: float,
+    group: str | None,
+    rainfall: ArmaSet | Arma | None,
+    options: Options,
+) -> Basis:
+    """The weighted mean of the models' probabilities, and draws from their mixture."""
+    setting = models[0][0].solution.model.setting
+    notes: list[str] = []
+    levels = group_levels(models, group, notes)
+    about_rain: list[str] = []
+    rain = () if rainfall is None else rain_models(rainfall, about_rain)
+    centre = Environment(rain, np.ones(1)).typical_log_rain
+    fitted = [FittedModel(fit, levels, centre) for fit, _ in models]
+    rates = [rate for model in fitted for rate in model.rates]
+    effects = [effect for model in fitted for effect in model.effects if effect]
+    ranges = [rate.design.range_of(lag.column) for rate in rates for lag in rain_lags(rate)]
 
-
-def _mean_rates(fit: Fit, design: Design, levels: dict[str, Any], notes: list[str]) -> Prediction:
-    """One value for each option: at mean rain, and averaged over the years with an estimate."""
-    contexts = _typical_contexts(design, levels, notes)
-    stages = design.setting.cycle.stages
-    mean, usable = over_years(fit.solution, design, contexts, np.zeros(len(contexts), dtype=int))
-    for state, stage in enumerate(stages):
-        rate = describe_rate({"rate": design.rate, "state": stage}, len(stages) == 1)
-        if not usable[:, state].any():
-            raise CannotProject(
-                f"The population cannot be projected, because the model ({fit.name}) gives no "
-                f"estimate for the {rate}. Let it share a formula term with other states, or give "
-                "its value with fixed."
-            )
-        if not usable[:, state].all():
-            years = listed(map(plain_number, contexts["time"][~usable[:, state]]))
-            notes.append(
-                Caution(f"The {rate} has no estimate for {years}, and its mean leaves that out.")
-            )
-    return mean
-
-
-def _typical_contexts(design: Design, levels: dict[str, Any], notes: list[str]) -> pd.DataFrame:
-    formula, setting = design.formula, design.setting
-    if formula.variables & {"age", "cohort"}:
-        raise CannotProject(
-            f"The population cannot be projected. {formula.place} depends on when an animal was "
-            "marked, which a stage does not record. Make the age classes states of the life cycle."
-        )
-    cases = Cases([design])
-    contexts = cases.frame
-    for name in cases.groups:
-        contexts = contexts[contexts[name] == levels[name]]
-    for name, mean in cases.means.items():
-        notes.append(f"The covariate {name} is held at its mean over the animals, {mean:.6g}.")
-    usual = usual_values(design)
-    if formula.variables & {"time", "trend"} or len(usual) < len(formula.lags):
-        notes.append(f"Year-by-year {design.rate} is taken at its mean over the study.")
-    for lag in sorted(lag for lag in formula.lags if lag.column in usual):
-        years, mean = study_values(setting, lag.name).index, usual[lag.column]
-        if not len(years):
-            raise CannotProject(
-                f"The population cannot be projected: no study year has {lag.name}."
-            )
-        held = (
-            f"Rain is held at {mean:,.1f} mm"
-            if lag.name == "rain"
-            else f"The covariate {lag.name} is held at {mean:.6g}"
-        )
-        notes.append(
-            f"{held}, its mean over {counted(len(years), 'study year')} "
-            f"({years[0]:.0f} to {years[-1]:.0f})."
-        )
-    if "time" in design.needs.names:
-        notes.append(
-            Caution(
-                "The rates vary from year to year, but λ is that of constant, average conditions. "
-                "Such variation usually makes long-run growth slower."
-            )
-        )
-    return contexts.assign(**usual).reset_index(drop=True)
-
-
-def _point(mean: Prediction) -> Floats:
-    free = mean.span * mean.share
-    return mean.offset + _fill_sets(mean, free[None], np.zeros(len(free), dtype=bool))[0]
-
-
-def _draw(mean: Prediction, shifts: Floats, rng: np.random.Generator, notes: list[str]) -> Floats:
-    """Draws of the options, given normal draws of the coefficients' errors.
-
-    Log probabilities move linearly with the coefficients, which for a single year is exactly the
-    link. Weak rates are drawn from their profile limits instead.
-    """
-    options, stages = mean.design.options, mean.design.setting.cycle.stages
-    shifts, free = shifts[:, mean.part], mean.span * mean.share
-    values = free * np.exp((shifts @ mean.log_gradient.T).clip(-200, 200))
-    # The likeliest option of each state takes what the others leave, so it needs no draw.
-    likeliest = [
-        a + free[a:b].argmax() for a, b in zip(options.starts, options.starts[1:], strict=False)
+    weights = [weight for _, weight in models]
+    choice, *seeds = np.random.SeedSequence(options.seed).spawn(1 + len(models))
+    chosen = np.random.default_rng(choice).choice(len(models), options.draws, p=weights)
+    counts = np.bincount(chosen, minlength=len(models)).clip(min=_FEWEST_DRAWS)
+    members = [
+        Member(own.fit.name, weight, own.estimates(), own.draws(count, seed))
+        for own, weight, count, seed in zip(fitted, weights, counts, seeds, strict=True)
     ]
-    weak = mean.weak & ~np.isin(np.arange(len(free)), likeliest)
-    for option in positions(weak):
-        if mean.status[option] == "boundary":
-            scores = rng.standard_normal(len(shifts))
-        else:
-            scores = shifts @ mean.gradient[option] / mean.logit_se[option]
-        shares = _profile_draws(mean.share[option], *mean.profile_limits(option), scores)
-        values[:, option] = mean.span[option] * shares
-        to = stages[options.to[option]] if options.to[option] >= 0 else None
-        labels = {"rate": mean.design.rate, "state": stages[options.state[option]], "to": to}
-        rate = describe_rate(labels, len(stages) == 1)
-        notes.append(
-            Caution(
-                f"The {rate} is at 0 or 1 or barely estimated, so its draws follow its profile "
-                "likelihood. The intervals that rest on it are approximate."
-            )
-        )
-    return mean.offset + _fill_sets(mean, values, weak)
 
-
-def _profile_draws(share: float, low: float, high: float, scores: Floats) -> Floats:
-    """Turn normal scores into probabilities of which 95% lie within the profile limits.
-
-    The map is linear on the arcsine scale, where a binomial likelihood is nearly normal, and
-    reflects at 0. For no events in n trials this is close to Jeffreys's Beta(1/2, n + 1/2).
-    """
-    centre, below, above = np.arcsin(np.sqrt([share, low, high]))
-    up = (above - centre) / Z95
-    down = (centre - below) / Z95 if low > 0 else up
-    return (
-        np.sin(np.minimum(np.abs(centre + scores * np.where(scores > 0, up, down)), np.pi / 2)) ** 2
+    times = setting.times("survival")
+    years = len(times) if any(effect.by_year for effect in effects) else 1
+    environment = Environment(rain if ranges else (), np.full(years, 1 / years), sampled=years > 1)
+    notes += [note for rate in rates for note in rate.notes]
+    if options.uncertainty == "normal":
+        notes += [note for rate in rates for note in rate.draw_notes()]
+    notes += _general_notes(setting, models[0][0].c_hat)
+    weather_notes = about_rain * bool(ranges) + [note for own in effects for note in own.notes]
+    origin = f"Rates averaged over the {len(models)} models within {cut_off:g} of the best"
+    if len(models) == 1:
+        origin = f"Rates of the model ({models[0][0].name})"
+    return Basis(
+        point=Average([member.point for member in members], weights),
+        draws=Mixture([member.draws for member in members], chosen),
+        environment=environment,
+        options=options,
+        origin=origin + (f", for {group}" if group is not None else ""),
+        notes=tuple(dict.fromkeys(notes)),
+        weather_notes=(
+            *dict.fromkeys(weather_notes),
+            *_year_notes(rates, environment, bool(ranges)),
+        ),
+        time_unit=setting.histories.time_unit,
+        members=tuple(members),
+        years=_study_years(rates, times) if effects else {},
+        last_year=int(np.floor(setting.histories.times[-1])),
+        fitted_rain=(max(ranges)[0], min(most for _, most in ranges)) if ranges else None,
+        lineage=(options.seed, options.draws, *(fit for fit, _ in models)),
     )
 
 
-def _fill_sets(mean: Prediction, values: Floats, kept: Bools) -> Floats:
-    """Scale each state's free options to fill what is not fixed, leaving `kept` ones as drawn."""
-    options = mean.design.options
+def _study_years(rates: Sequence[Typical], times: Floats) -> dict[Any, list[str]]:
+    """For each study year, the rates that some model cannot estimate in it."""
+    lacking: list[dict[str, None]] = [{} for _ in times]
+    for rate in (rate for rate in rates if len(rate.actual) > 1):
+        for year, state in np.argwhere(~rate.in_study.usable_states):
+            lacking[year][rate.name(state)] = None
+    return {plain_number(time): list(names) for time, names in zip(times, lacking, strict=True)}
 
-    def total(by_option: Floats) -> Floats:
-        return np.add.reduceat(by_option, options.starts[:-1], axis=-1)[..., options.state]
 
-    room = (1 - total(mean.offset)).clip(min=0)
-    taken = total(values * kept)
-    shrink = np.minimum(1, room / np.maximum(taken, 1e-300))
-    stretch = (room - taken).clip(min=0) / np.maximum(total(values * ~kept), 1e-300)
-    return values * np.where(kept, shrink, stretch)
+def _general_notes(setting: Setting, c_hat: float) -> list[str]:
+    notes = [f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}."] * (c_hat > 1)
+    if (np.abs(np.diff(setting.histories.times) - 1) > 1e-9).any() and setting.allowed.sum() > 1:
+        notes.append(
+            Caution(
+                "Some intervals between occasions are not one time unit long. Survival is scaled "
+                "to one unit, but moves are per interval and are projected as they stand."
+            )
+        )
+    return [
+        *notes,
+        "Resighting data cannot tell death from permanent emigration, so survival is apparent "
+        "survival; immigration is not counted, and births are taken as known exactly.",
+    ]
+
+
+def _year_notes(rates: Sequence[Typical], environment: Environment, uses_rain: bool) -> list[str]:
+    if (years := len(environment.chances)) == 1:
+        return []
+    variables = {name for rate in rates for name in rate.design.formula.variables}
+    notes = [f"The future replays the {years} study intervals in random order."]
+    if uses_rain:
+        notes[0] += (
+            " They are drawn independently of the simulated rain."
+            if environment.rain
+            else " They keep the rain that they had: give a rainfall model to simulate it instead."
+        )
+    if "time" in variables:
+        notes.append(
+            Caution(
+                "Rates fitted year by year vary with sampling error too, so the variance of growth "
+                "is overstated, and the risk and the intervals with it."
+            )
+        )
+    if "trend" in variables:
+        notes.append(Caution("The fitted trend is not carried on into the future."))
+    return notes

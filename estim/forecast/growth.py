@@ -2,65 +2,29 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.display import Shown
-from estim.inference.estimates import Quantity, finite, spread
-from estim.matrix import lifetime, perturbation, structure
-from estim.matrix.growth import TIE, asymptotics
+from estim.display import Plotted, Shown, Table
+from estim.forecast.analysis import Analysis, cell_labels, rate_labels, with_intervals
+from estim.forecast.life_table import life_table_response
+from estim.inference.estimates import Quantity
+from estim.matrix import structure
+from estim.matrix.growth import TIE
 from estim.messages import Caution, InputError, listed
 from estim.vital_rates import RateStack
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 HEADLINES = ("lambda", "net_reproductive_rate", "generation_time", "damping_ratio")
 BY_STAGE = ("stable_share", "reproductive_value", "life_expectancy")
 
 
-class _Analysis:
-    """Every output for a whole stack of rates at once. `values` has a leading draw axis."""
-
-    def __init__(self, rates: RateStack) -> None:
-        survivors, self.fertility = rates.matrices()
-        self.matrices = survivors + self.fertility
-        self.long_run = long_run = asymptotics(self.matrices)
-        self.visits = lifetime.fundamental_matrix(survivors)
-        net_rate = lifetime.net_reproductive_rate(self.fertility, self.visits)
-        cells = perturbation.cell_sensitivities(long_run)
-        by_rate = perturbation.rate_sensitivities(rates, cells)
-        self.rate_labels = by_rate.labels
-        per_growth = 1 / np.where(long_run.growth > 0, long_run.growth, np.nan)[:, None]
-        flat_cells = cells.reshape(len(rates), -1)
-        self.values: dict[str, Floats] = {
-            "lambda": long_run.growth,
-            "net_reproductive_rate": net_rate,
-            "generation_time": lifetime.generation_time(self.fertility, net_rate, long_run),
-            "damping_ratio": long_run.damping,
-            "stable_share": long_run.stable,
-            "life_expectancy": self.visits.sum(axis=1),
-            "rate": by_rate.value,
-            "sensitivity": by_rate.sensitivity,
-            "elasticity": by_rate.sensitivity * by_rate.value * per_growth,
-            "sensitivity_fertility_held": by_rate.fertility_held,
-            "elasticity_fertility_held": by_rate.fertility_held * by_rate.value * per_growth,
-            "cell_sensitivity": flat_cells,
-            "cell_elasticity": flat_cells * self.matrices.reshape(len(rates), -1) * per_growth,
-        }
-
-    def scale_reproductive_value(self, stage: int) -> None:
-        left = self.long_run.reproductive
-        unit = np.where(left[:, stage] > 0, left[:, stage], np.nan)
-        self.values["reproductive_value"] = left / unit[:, None]
-
-
-class Growth(Shown):
-    """The result of `estim.project`. Estimates are the values at the point estimates of the rates;
+class Growth(Shown, Plotted):
+    """Growth under constant rates. Estimates are the values at the point estimates of the rates;
     errors and intervals come from the draws, and are NaN for typed rates and given matrices.
+    `plot` takes the `kind`s "draws" and "elasticities".
 
     Attributes
     ----------
@@ -72,6 +36,8 @@ class Growth(Shown):
         Where the rates came from, and the length of one step.
     """
 
+    drawn_by = "growth.constant"
+
     def __init__(
         self,
         point: RateStack,
@@ -79,17 +45,19 @@ class Growth(Shown):
         rates_used: str,
         time_unit: str,
         notes: tuple[str, ...],
+        lineage: tuple[Any, ...] = (),
     ) -> None:
+        self._rates, self._lineage = (point, draws), lineage
         self.rates_used, self.time_unit = rates_used, time_unit
         self._cycle, self._stages = point.life_cycle, point.life_cycle.stages
-        self._point = _Analysis(point)
-        sample = None if draws is None else _Analysis(draws)
+        self._point = Analysis(point)
+        sample = None if draws is None else Analysis(draws)
         self._unit_stage = int((self._point.long_run.reproductive[0] > 0).argmax())
         for analysis in filter(None, (self._point, sample)):
             analysis.scale_reproductive_value(self._unit_stage)
         self._draws = pd.DataFrame({n: sample.values[n] if sample else [] for n in HEADLINES})
         self._columns = {
-            name: _with_intervals(values[0], sample.values[name] if sample else None)
+            name: with_intervals(values[0], sample.values[name] if sample else None)
             for name, values in self._point.values.items()
         }
         self.lambda_, self.net_reproductive_rate, self.generation_time, self.damping_ratio = (
@@ -125,9 +93,7 @@ class Growth(Shown):
         The reference move takes up any change in another move. The `_fertility_held` columns
         leave out the effect of a rate on births paid on entering a stage.
         """
-        labels = pd.DataFrame(
-            self._point.rate_labels, columns=["rate", "state", "to"], dtype=object
-        )
+        labels = rate_labels(self._point.rate_labels)
         held = ("sensitivity_fertility_held", "elasticity_fertility_held")
         names = {"value": "rate", "sensitivity": "sensitivity", "elasticity": "elasticity"}
         return labels.assign(**self._wide(names), **{n: self._columns[n][""] for n in held})
@@ -135,10 +101,10 @@ class Growth(Shown):
     @property
     def cells(self) -> pd.DataFrame:
         """By matrix cell, from `state` to `to`: its value, and λ's sensitivity and elasticity."""
-        size = len(self._stages)
-        labels = {"state": np.tile(self._stages, size), "to": np.repeat(self._stages, size)}
         names = {name: f"cell_{name}" for name in ("sensitivity", "elasticity")}
-        return pd.DataFrame(labels | {"value": self._point.matrices.ravel()} | self._wide(names))
+        return cell_labels(self._stages).assign(
+            value=self._point.matrices.ravel(), **self._wide(names)
+        )
 
     @property
     def matrix(self) -> pd.DataFrame:
@@ -170,16 +136,16 @@ class Growth(Shown):
         rows = [{"quantity": name} | asdict(self.quantity(name)) for name in HEADLINES]
         return pd.DataFrame(rows).drop(columns="reason")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the draws of λ or, for rates without draws, its elasticities."""
-        import matplotlib.pyplot as pyplot
+    def life_table_response(self, other: "Growth") -> Table:
+        """Which vital rates explain the difference between the λ of `other` and this one.
 
-        from estim.report import plots
-
-        with plots.style():
-            ax = ax or pyplot.subplots(layout="constrained")[1]
-            (plots.growth_draws if len(self._draws) else plots.elasticities)(ax, self)
-        return ax
+        A rate's `contribution` is its difference times the sensitivity midway (Caswell 1989).
+        """
+        if not isinstance(other, Growth):
+            raise InputError(f"Cannot compare with a {type(other).__name__}. Give a projection.")
+        paired = bool(self._lineage) and self._lineage == other._lineage
+        names = (self.rates_used, other.rates_used)
+        return life_table_response(self._rates, other._rates, paired, names)
 
     def verdict(self) -> str:
         """What λ and its interval say, in plain words."""
@@ -247,7 +213,7 @@ class Growth(Shown):
                 "life expectancy there is undefined and λ is optimistic."
             )
 
-    def _draw_notes(self, sample: _Analysis | None) -> Iterator[str]:
+    def _draw_notes(self, sample: Analysis | None) -> Iterator[str]:
         if sample is None:
             return
         for name in (*HEADLINES[1:], *BY_STAGE, "sensitivity"):
@@ -263,13 +229,3 @@ _UNDEFINED = {
     "generation_time": "It needs a finite R0 above 0, and a λ that belongs to breeding stages.",
     "damping_ratio": "There is no second eigenvalue above 0, so no transient to damp.",
 }
-
-
-def _with_intervals(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
-    """The estimate, standard error and limits, keyed by the suffix of their column names."""
-    estimate = finite(estimate)
-    se, low, high = (np.nan,) * 3 if draws is None else spread(draws)
-    # With a rate at 0 or 1 the draws all lie to one side, and the estimate is itself a limit.
-    errors = se, np.minimum(low, estimate), np.maximum(high, estimate)
-    columns = (estimate, *(np.where(np.isnan(estimate), np.nan, error) for error in errors))
-    return dict(zip(("", "_se", "_low", "_high"), columns, strict=True))

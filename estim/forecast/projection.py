@@ -1,19 +1,26 @@
-"""The public call that turns vital rates, from any source, into population growth."""
+"""The public call that turns vital rates, from any source, into a forecast."""
 
-from numbers import Integral
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
-from estim.forecast.growth import Growth
+from estim.forecast.basis import Basis, Options
+from estim.forecast.environment import Environment, given_years
+from estim.forecast.forecast import Forecast
+from estim.forecast.sources import Given
 from estim.inference.estimates import DEFAULT_SEED
-from estim.messages import InputError, announce
+from estim.inference.parallel import check_workers
+from estim.messages import InputError, announce, choices, whole_number
+from estim.rainfall.arma import ArmaSet
+from estim.rainfall.model import Arma
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
     from estim.recapture.model_set import ModelSet
 
-DEFAULT_DRAWS = 10_000
+DEFAULT_DRAWS = {"normal": 10_000, "bootstrap": 500}
 FEWEST_DRAWS, MOST_DRAWS = 100, 1_000_000
+DEFAULT_RUN_LENGTH = 10_000
 _NO_BIRTHS = (
     "The life cycle has no births, so the population cannot be projected. Add, for example, "
     'births = [{ by = "adult", into = "young", daughters = 0.4 }].'
@@ -23,43 +30,101 @@ _NO_BIRTHS = (
 def project(
     rates: "ModelSet | Fit | VitalRates",
     *,
+    rainfall: ArmaSet | Arma | None = None,
+    environment: Mapping[Any, Any] | None = None,
     group: str | None = None,
-    draws: int = DEFAULT_DRAWS,
+    uncertainty: str = "normal",
+    draws: int | None = None,
+    run_length: int = DEFAULT_RUN_LENGTH,
     seed: int = DEFAULT_SEED,
-) -> Growth:
-    """The long-run growth of a population under constant rates, and what it is sensitive to.
+    workers: int | None = None,
+) -> Forecast:
+    """The growth of a population, under mean conditions and in a varying environment.
 
     Parameters
     ----------
     rates
         A set of models, whose probabilities are averaged by weight over those within its cut-off;
-        one fitted model; typed `VitalRates`; or a matrix from `read_matrix`. Rain and other yearly
-        covariates are held at their means over the study years, and year-by-year rates are taken
-        at their mean.
+        one fitted model; typed `VitalRates`; or matrices from `read_matrix`. For λ, yearly
+        covariates are held at their means over the study years, and yearly rates at their mean.
+    rainfall
+        The result of `fit_arma`, one of its models, or a `RainfallModel`. Without it, rates that
+        follow rain get that of the study years, in random order.
+    environment
+        For several matrices, the chance of each, as in `{"good": 0.7, "bad": 0.3}`; or a Markov
+        chain, with such chances for what follows each. By default all are equally likely.
     group
         Which group to project, if the fitted rates differ by group.
-    draws, seed
-        Fitted rates give 95% intervals from this many draws of the model and its coefficients.
+    uncertainty, draws
+        "normal" draws a model by its weight and then its coefficients, 10,000 times by default.
+        "bootstrap" simulates the study, refits every model and averages afresh, 500 times.
+    run_length
+        The years simulated for each of the first 1,000 draws, for the interval of log λs.
+    seed, workers
+        The results depend on the seed, and not on the number of cores.
     """
-    if not isinstance(draws, Integral) or not FEWEST_DRAWS <= draws <= MOST_DRAWS:
-        raise InputError(
-            f"draws is {draws!r}. Give a whole number from {FEWEST_DRAWS} to {MOST_DRAWS:,}."
-        )
+    if uncertainty not in DEFAULT_DRAWS:
+        raise InputError(f'uncertainty is "{uncertainty}". {choices(uncertainty, DEFAULT_DRAWS)}')
+    check_workers(workers)
+    options = Options(
+        whole_number(
+            DEFAULT_DRAWS[uncertainty] if draws is None else draws,
+            "draws",
+            FEWEST_DRAWS,
+            MOST_DRAWS,
+        ),
+        uncertainty,
+        whole_number(run_length, "run_length", 1000, 1_000_000),
+        whole_number(seed, "seed", 0, 2**128),
+        workers,
+    )
     if isinstance(rates, VitalRates):
-        if group is not None:
-            raise InputError("group applies to fitted rates only. Remove it.")
-        if not rates.stack.life_cycle.births:
-            raise InputError(_NO_BIRTHS)
-        growth = Growth(rates.stack, None, rates.origin, "time step", rates.notes)
-    else:
-        growth = _project_fitted(rates, group, draws, seed)
-    announce(note for note in growth.notes if note not in rates.notes)
-    return growth
+        for name, used in (
+            ("group", group),
+            ("rainfall", rainfall),
+            ("uncertainty", None if uncertainty == "normal" else True),
+        ):
+            if used is not None:
+                raise InputError(f"{name} applies to fitted rates only. Remove it.")
+    if environment is not None and not (isinstance(rates, VitalRates) and rates.years):
+        raise InputError("environment applies to several given matrices only. Remove it.")
+    forecast = (
+        _project_given(rates, environment, options)
+        if isinstance(rates, VitalRates)
+        else _project_fitted(rates, group, rainfall, options)
+    )
+    announce(note for note in forecast.notes if note not in rates.notes)
+    return forecast
 
 
-def _project_fitted(rates: "ModelSet | Fit", group: str | None, draws: int, seed: int) -> Growth:
+def _project_given(
+    rates: VitalRates, chances: Mapping[Any, Any] | None, options: Options
+) -> Forecast:
+    if not rates.stack.life_cycle.births:
+        raise InputError(_NO_BIRTHS)
+    environment, notes = Environment.constant(), []
+    if rates.years:
+        environment = given_years(rates.years, chances)
+        order = (
+            "independently, with the chances given"
+            if environment.chain is None
+            else "by the Markov chain"
+        )
+        order = order if chances else "independently, each equally likely"
+        notes.append(f"The matrices follow each other {order}. They are taken as exact.")
+    origin = rates.origin + ", weighted by their long-run shares" * bool(chances)
+    source, years = Given(rates, environment.chances), dict.fromkeys(rates.years, ())
+    return Forecast(
+        Basis(source, None, environment, options, origin, rates.notes, (*notes,), years=years)
+    )
+
+
+def _project_fitted(
+    rates: "ModelSet | Fit", group: str | None, rainfall: ArmaSet | Arma | None, options: Options
+) -> Forecast:
     # Imported here so that typed rates and matrices do not load the likelihood.
-    from estim.forecast.fitted import fitted_rates
+    from estim.forecast.bootstrap import bootstrapped
+    from estim.forecast.fitted import fitted_basis, group_levels
     from estim.recapture.fit import Fit
     from estim.recapture.model_set import ModelSet
 
@@ -71,12 +136,12 @@ def _project_fitted(rates: "ModelSet | Fit", group: str | None, draws: int, seed
     models, cut_off = (
         (rates.supported(), rates.cut_off) if isinstance(rates, ModelSet) else ([(rates, 1.0)], 0.0)
     )
-    setting = models[0][0].solution.model.setting
-    if not setting.cycle.births:
+    if not models[0][0].solution.model.setting.cycle.births:
         raise InputError(_NO_BIRTHS)
-    point, sample, origin, notes = fitted_rates(models, cut_off, group, draws, seed)
-    notes.append(
-        "Resighting data cannot tell death from permanent emigration, so survival is apparent "
-        "survival; immigration is not counted, and births are taken as known exactly."
+    basis, levels = (
+        fitted_basis(models, cut_off, group, rainfall, options),
+        group_levels(models, group, []),
     )
-    return Growth(point, sample, origin, setting.histories.time_unit, tuple(notes))
+    if options.uncertainty == "bootstrap":
+        basis = bootstrapped(basis, rates, models, levels)
+    return Forecast(basis, (models[0][0], levels))

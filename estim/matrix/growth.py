@@ -58,3 +58,16 @@ def _eigenvector(matrices: Floats, growth: Floats, simple: np.ndarray) -> Floats
             vectors[draw] = right[-1] / right[-1].sum()
     # Stages that the structure of the cycle leaves at zero come out as rounding error.
     return np.where(vectors < 1e-14, 0.0, vectors)
+
+
+def transient(matrices: Floats, initial: Floats, steps: int) -> tuple[Floats, Floats]:
+    """By draw: the growth of a population in each step from its start, and its inertia, which is
+    its long-run size over that of one with the stable structure (Koons, Holmes and Grand 2007)."""
+    shares, long_run = initial / initial.sum(), asymptotics(matrices)
+    now, factors = np.tile(shares, (len(matrices), 1)), np.zeros((len(matrices), steps))
+    for t in range(steps):
+        now = np.einsum("dij,dj->di", matrices, now)
+        factors[:, t] = now.sum(axis=1)
+        now /= np.maximum(factors[:, t, None], 1e-300)
+    worth = np.einsum("di,di->d", long_run.reproductive, long_run.stable)
+    return factors, long_run.reproductive @ shares / np.where(worth > 0, worth, np.nan)

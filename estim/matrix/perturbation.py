@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
+from estim.lifecycle import LifeCycle
 from estim.matrix.growth import Asymptotics
 from estim.vital_rates import RateStack
 
@@ -27,6 +28,27 @@ def cell_sensitivities(long_run: Asymptotics) -> Floats:
     )
 
 
+def rate_names(cycle: LifeCycle) -> list[tuple[str, str, str | None]]:
+    """The (rate, state, to) of survival, of each move but the reference, and of each birth."""
+    stages, moves = cycle.stages, zip(*_free_moves(cycle), strict=True)
+    return [
+        *(("survival", stage, None) for stage in stages),
+        *(("transition", stages[origin], stages[to]) for origin, to in moves),
+        *(("births", birth.parent, birth.into) for birth in cycle.births),
+    ]
+
+
+def rate_values(rates: RateStack) -> Floats:
+    """By draw, the rates of `rate_names`."""
+    origin, to = _free_moves(rates.life_cycle)
+    return np.column_stack([rates.survival, rates.transition[:, origin, to], rates.daughters])
+
+
+def _free_moves(cycle: LifeCycle) -> tuple[Ints, ...]:
+    others = np.arange(len(cycle.stages)) != np.array(cycle.references())[:, None]
+    return np.nonzero(cycle.allowed() & others)
+
+
 def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:
     """The derivatives of λ by survival, by each move but the reference, and by births.
 
@@ -34,29 +56,23 @@ def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:
     with survival and moves; `fertility_held` leaves that effect out, as Lawler's Table 3 does.
     """
     cycle = rates.life_cycle
-    stages, references = cycle.stages, np.array(cycle.references())
-    origin, to = np.nonzero(cycle.allowed() & (np.arange(len(stages)) != references[:, None]))
+    references, (origin, to) = np.array(cycle.references()), _free_moves(cycle)
 
     def chain(by_cell_of_u: Floats) -> list[Floats]:
         change = by_cell_of_u[:, to, origin] - by_cell_of_u[:, references[origin], origin]
         by_survival = np.einsum("dij,dji->dj", by_cell_of_u, rates.transition)
         return [by_survival, rates.survival[:, origin] * change]
 
-    labels: list[tuple[str, str, str | None]] = [("survival", stage, None) for stage in stages]
-    labels += [("transition", stages[r], stages[s]) for r, s in zip(origin, to, strict=True)]
-    values, by_births = [rates.survival, rates.transition[:, origin, to]], []
-    for birth in cycle.births:
-        into, parent = stages.index(birth.into), stages.index(birth.parent)
-        labels.append(("births", birth.parent, birth.into))
-        values.append(np.full(len(rates), birth.daughters))
+    by_births = []
+    for birth, (into, parent, _) in zip(cycle.births, cycle.birth_table, strict=True):
         entering = rates.survival * rates.transition[:, :, parent]
         by_births.append(
             (cells[:, into] * entering).sum(axis=1) if birth.on_entering else cells[:, into, parent]
         )
-    on_entering = cycle.birth_matrices()[1]
+    on_entering = rates.birth_matrices()[1]
     return RateSensitivities(
-        labels,
-        np.column_stack(values),
-        np.column_stack(chain(cells + on_entering.T @ cells) + by_births),
+        rate_names(cycle),
+        rate_values(rates),
+        np.column_stack(chain(cells + on_entering.swapaxes(1, 2) @ cells) + by_births),
         np.column_stack(chain(cells) + by_births),
     )

@@ -1,57 +1,51 @@
-"""ARMA models of log annual rainfall (Lawler et al. 2009, equation 13), fitted by statsmodels."""
+"""ARIMA models of log annual rainfall: several orders, fitted and ranked."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import fields, replace
 from itertools import product
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
-from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from estim.arrays import Floats
-from estim.inference import criteria
+from estim.display import Plotted
 from estim.inference.ranking import Ranked
-from estim.messages import Caution, InputError, counted, listed
+from estim.messages import Caution, InputError, choices, counted, listed
+from estim.rainfall.model import Arma
 from estim.rainfall.series import Rainfall
 
+if TYPE_CHECKING:
+    from estim.rainfall.likelihood import Surface
+
 LARGEST_ORDER = 10
-# A root this close to the unit circle is at the edge of stationarity or invertibility.
-_EDGE = 0.99
+CRITERIA = ("AIC", "AICc")
 _SHORT_SERIES = 20
-_HOPELESS = 1e10
+Order = tuple[int, int, int]
 
 
-@dataclass(frozen=True)
-class Arma:
-    """xₜ − mean = Σ arᵢ(xₜ₋ᵢ − mean) + εₜ + Σ maⱼεₜ₋ⱼ, where x is the log of rain in mm.
+class ArmaSet(Ranked[Arma], Plotted):
+    """Rainfall models, best first, as returned by `estim.fit_arma`. Index it or loop over it.
 
-    `variance` is that of ε. `intercept` is the constant of the same model written without
-    subtracting the mean. `status` is estimated, boundary or failed.
+    `plot` shows the residuals of the best.
     """
 
-    order: str
-    parameters: int
-    mean: float = math.nan
-    intercept: float = math.nan
-    ar: tuple[float, ...] = ()
-    ma: tuple[float, ...] = ()
-    variance: float = math.nan
-    loglik: float = math.nan
-    aic: float = math.nan
-    status: str = "failed"
-    reason: str | None = None
+    drawn_by = "rainfall.residuals"
 
-
-class ArmaSet(Ranked[Arma]):
-    """Rainfall models, best first, as returned by `estim.fit_arma`. Index it or loop over it."""
-
-    def __init__(self, rainfall: Rainfall, models: Sequence[Arma]) -> None:
-        self.rainfall = rainfall
-        super().__init__(models, [model.aic for model in models])
+    def __init__(self, rainfall: Rainfall, models: Sequence[Arma], criterion: str) -> None:
+        self.rainfall, self.criterion = rainfall, criterion
+        # A differenced model explains one year less, so its likelihood is of other data.
+        self._mixed = len({m.differenced for m in models if m.status != "failed"}) > 1
+        scores = [getattr(model, criterion.lower()) for model in models]
+        pairs = sorted(
+            zip(models, scores, strict=True), key=lambda pair: np.nan_to_num(pair[1], nan=np.inf)
+        )
+        super().__init__(
+            [model for model, _ in pairs],
+            [math.nan if self._mixed and model.differenced else score for model, score in pairs],
+        )
         self.notes = tuple(self._notes())
 
     @property
@@ -63,17 +57,23 @@ class ArmaSet(Ranked[Arma]):
     @property
     def table(self) -> pd.DataFrame:
         """One row for each order, with its parameters on the log scale, AIC and weight."""
-        table = pd.DataFrame(asdict(model) for model in self)
-        after_aic = list(table.columns).index("aic") + 1
-        table.insert(after_aic, "delta", self._delta)
-        table.insert(after_aic + 1, "weight", self._weight)
+        names = [own.name for own in fields(Arma) if own.repr]
+        table = pd.DataFrame({name: [getattr(model, name) for model in self] for name in names})
+        table.insert(names.index("aic") + 1, "delta", self._delta)
+        table.insert(names.index("aic") + 2, "weight", self._weight)
         return table
+
+    def weighted(self) -> list[tuple[Arma, float]]:
+        """The models that a forecast draws on: those not at an edge, unless all are."""
+        pairs = [(m, float(w)) for m, w in zip(self, self._weight, strict=True) if not np.isnan(w)]
+        pairs = [pair for pair in pairs if pair[0].status == "estimated"] or pairs[:1]
+        total = sum(weight for _, weight in pairs)
+        return [(model, weight / total) for model, weight in pairs]
 
     def summary(self) -> pd.DataFrame:
         """The main columns of `table`, with the coefficients rounded."""
-        table = self.table[
-            ["order", "mean", "ar", "ma", "variance", "aic", "delta", "weight", "status"]
-        ]
+        before = ["order", "mean", "ar", "ma", "variance", self.criterion.lower(), "delta"]
+        table = self.table[[*before, "weight", "autocorrelation_p", "normality_p", "status"]]
         return table.assign(
             **{
                 name: [listed(f"{x:.3f}" for x in row) for row in table[name]]
@@ -91,20 +91,40 @@ class ArmaSet(Ranked[Arma]):
                 failures.setdefault(model.reason, []).append(f"({model.order})")
         for reason, orders in failures.items():
             yield Caution(f"No rainfall model was fitted for order {listed(orders)}. {reason}")
-        if self[0].status == "boundary":
+        if self._mixed:
             yield Caution(
-                f"The best rainfall model, ({self[0].order}), is doubtful. {self[0].reason}"
+                "The AIC of a differenced rainfall model cannot be compared with the others, so "
+                "those models have no weight. Fit them in a list of their own to use them."
             )
-        elif self[0].status == "estimated" and self[0].reason:
-            yield f"The best rainfall model is ({self[0].order}). {self[0].reason}"
-        if (years := len(self.rainfall.years)) < _SHORT_SERIES and self[0].status != "failed":
+        best = self[0]
+        if best.status == "boundary":
+            yield Caution(f"The best rainfall model, ({best.order}), is doubtful. {best.reason}")
+        elif best.status == "estimated" and best.reason:
+            yield f"The best rainfall model is ({best.order}). {best.reason}"
+        for p, fault in (
+            (best.autocorrelation_p, "are autocorrelated, so its runs of dry or wet years"),
+            (best.normality_p, "are not normal, so its extreme years"),
+        ):
+            if p < 0.05:
+                yield (Caution if p < 0.01 else str)(
+                    f"The residuals of the best rainfall model {fault} may be unrealistic "
+                    f"(p = {p:.2g})."
+                )
+        if (years := len(self.rainfall.years)) < _SHORT_SERIES and best.status != "failed":
             yield Caution(
                 f"With {counted(years, 'year')} of rain, AIC says little about the order."
             )
 
 
-def fit_orders(rainfall: Rainfall, orders: Iterable[Sequence[int]] | None) -> ArmaSet:
-    wanted = list(product(range(3), range(3))) if orders is None else _check_orders(orders)
+def fit_orders(
+    rainfall: Rainfall, orders: Iterable[Sequence[int]] | None, criterion: str = "AIC"
+) -> ArmaSet:
+    from estim.rainfall.likelihood import Surface  # loads statsmodels
+
+    by_lower = {name.lower(): name for name in CRITERIA}
+    if str(criterion).lower() not in by_lower:
+        raise InputError(f'Rainfall: "{criterion}" is no criterion. {choices(criterion, CRITERIA)}')
+    wanted = list(product(range(3), [0], range(3))) if orders is None else _check_orders(orders)
     wanted.sort(key=sum)
     unfit = None
     if (dry := rainfall.years[rainfall.mm == 0]).size:
@@ -115,18 +135,19 @@ def fit_orders(rainfall: Rainfall, orders: Iterable[Sequence[int]] | None) -> Ar
     elif np.ptp(rainfall.mm) == 0:
         unfit = "The rain is the same in every year."
     models: list[Arma] = []
-    found: dict[tuple[int, int], Floats] = {}
-    for p, q in wanted:
-        size = p + q + 2  # the mean and the variance count too
-        if unfit or len(rainfall.years) < size + 2:
+    found: dict[Order, Floats] = {}
+    for p, d, q in wanted:
+        size = p + q + 2 - d  # the mean and the variance count too
+        if unfit or len(rainfall.years) - d < size + 2:
             reason = unfit or f"{counted(len(rainfall.years), 'year')} of rain are too few."
-            models.append(Arma(f"{p},0,{q}", size, reason=reason))
+            models.append(Arma(f"{p},{d},{q}", size, reason=reason))
         else:
-            models.append(_fit(rainfall, p, q, found))
-    return ArmaSet(rainfall, models)
+            surface = Surface(rainfall, p, d, q)
+            models.append(surface.diagnosed(_fit(surface, found)))
+    return ArmaSet(rainfall, models, by_lower[criterion.lower()])
 
 
-def _check_orders(orders: Iterable[Any]) -> list[tuple[int, int]]:
+def _check_orders(orders: Iterable[Any]) -> list[Order]:
     checked = []
     for order in orders:
         if not (
@@ -138,37 +159,36 @@ def _check_orders(orders: Iterable[Any]) -> list[tuple[int, int]]:
                 f"Rainfall orders: {order!r} is not [p, d, q] with whole numbers from 0 to "
                 f"{LARGEST_ORDER}. Write, for example, orders = [[1, 0, 0], [0, 0, 1]]."
             )
-        if order[1]:
+        if order[1] > 1:
             raise InputError(
-                f"Rainfall orders: {list(order)} differences the series, and its AIC could not be "
-                "compared with the others. Use d = 0."
+                f"Rainfall orders: {list(order)} differences the series more than once, which "
+                "would let rain drift ever faster. Use d = 0 or 1."
             )
-        checked.append((int(order[0]), int(order[2])))
+        checked.append((int(order[0]), int(order[1]), int(order[2])))
     if not checked or len(set(checked)) < len(checked):
         raise InputError("Rainfall orders: list at least one order, and each only once.")
     return checked
 
 
-def _fit(rainfall: Rainfall, p: int, q: int, found: dict[tuple[int, int], Floats]) -> Arma:
+def _fit(surface: "Surface", found: dict[Order, Floats]) -> Arma:
     """Fit one order. `found` holds the optima of smaller orders as starts, and gains this one."""
-    surface = _Surface(rainfall, p, q)
-    # A position is the mean and then transformed partial autocorrelations, so padding a smaller
-    # model's with zeros gives exactly that model.
+    p, d, q, means = surface.p, surface.d, surface.q, surface.means
+    # Padding a smaller model's position with zeros gives exactly that model.
     nested = [
-        np.concatenate([x[: 1 + a], np.zeros(p - a), x[1 + a :], np.zeros(q - b)])
-        for (a, b), x in found.items()
-        if a <= p and b <= q and a + b
+        np.concatenate([x[: means + a], np.zeros(p - a), x[means + a :], np.zeros(q - b)])
+        for (a, own, b), x in found.items()
+        if a <= p and own == d and b <= q and a + b
     ]
-    starts = [np.zeros(1 + p + q), *sorted(nested, key=surface.deviance)[:1]]
+    starts = [np.zeros(surface.size), *sorted(nested, key=surface.deviance)[:1]]
     peaks = [surface.climb(start) for start in starts]
     # Mixed models have further peaks where an AR root nearly cancels an MA root. At the edge these
     # are mostly artefacts of a short series, so they are mentioned but not sought out as the fit.
-    further = [surface.climb(start) for start in _cancelling_starts(p, q)]
+    further = [surface.climb(start[d:]) for start in _cancelling_starts(p, q)]
     peaks += [peak for peak in further if peak[0].status == "estimated"]
     best, position = min(peaks, key=lambda peak: np.nan_to_num(peak[0].aic, nan=np.inf))
     if best.status == "failed":
         return best
-    found[p, q] = position
+    found[p, d, q] = position
     higher = [model.aic for model, _ in further if model.aic < best.aic - 0.01]
     if higher and best.reason is None:
         reason = (
@@ -183,60 +203,3 @@ def _cancelling_starts(p: int, q: int) -> Iterator[Floats]:
         for pair in [(1.5, 0), (-1.5, 0), *[(1, -1.5), (-1, -1.5)] * (min(p, q) > 1)]:
             part = np.append(pair, np.zeros(max(p, q)))
             yield np.concatenate([[0], part[:p], part[:q]])
-
-
-class _Surface:
-    """The exact likelihood of one order, with the variance concentrated out."""
-
-    def __init__(self, rainfall: Rainfall, p: int, q: int) -> None:
-        logs = np.log(rainfall.at(np.arange(rainfall.years[0], rainfall.years[-1] + 1)))
-        self.p, self.q, self.years = p, q, len(rainfall.years)
-        # Standardising makes the fit the same in any unit, and gives the optimiser one scale.
-        self.centre, self.unit = float(np.nanmean(logs)), float(np.nanstd(logs))
-        standard = (logs - self.centre) / self.unit
-        self.observed = ~np.isnan(logs)
-        self.model = SARIMAX(standard, np.ones(len(logs)), (p, 0, q), concentrate_scale=True)
-
-    def deviance(self, position: Floats) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                value = -2 * self.model.loglike(position, transformed=False)
-        except np.linalg.LinAlgError:
-            return _HOPELESS
-        return float(value) if np.isfinite(value) else _HOPELESS
-
-    def climb(self, start: Floats) -> tuple[Arma, Floats]:
-        p, q = self.p, self.q
-        bounds = [(-10, 10)] * (1 + p) + [(-100, 100)] * q
-        position = minimize(self.deviance, start, method="L-BFGS-B", bounds=bounds).x
-        failed = Arma(f"{p},0,{q}", p + q + 2, reason="The search did not find an optimum.")
-        if (deviance := self.deviance(position)) == _HOPELESS:
-            return failed, position
-        coefficients = self.model.transform_params(position)
-        filtered = self.model.filter(coefficients, return_ssm=True)
-        # No forecast can be surer than the innovations allow. Near a unit root statsmodels' initial
-        # covariance can be wrong, and it then skips years and reports a far too high likelihood.
-        if filtered.forecasts_error_cov[0, 0, self.observed].min() < 0.999 * filtered.scale:
-            return failed, position
-
-        mean = float(self.centre + self.unit * coefficients[0])
-        ar, ma = coefficients[1 : 1 + p], coefficients[1 + p :]
-        deviance += 2 * self.years * math.log(self.unit)
-        edges = [
-            name
-            for name, polynomial in (("stationarity", -ar), ("invertibility", ma))
-            if np.abs(np.roots([1, *polynomial])).max(initial=0) > _EDGE
-        ]
-        fitted = replace(
-            failed,
-            mean=mean,
-            intercept=float(mean * (1 - ar.sum())),
-            ar=tuple(ar.tolist()),
-            ma=tuple(ma.tolist()),
-            variance=float(filtered.scale) * self.unit**2,
-            loglik=-deviance / 2,
-            aic=criteria.aic(deviance, failed.parameters),
-            status="boundary" if edges else "estimated",
-            reason=f"It is at the edge of {' and '.join(edges)}." if edges else None,
-        )
-        return fitted, position

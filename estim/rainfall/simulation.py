@@ -1,28 +1,89 @@
-"""Simulated annual rainfall."""
+"""Simulated log rain, for many runs and parameter draws at once."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
+from estim.arrays import Floats, Ints
+from estim.kernels import kernel
 from estim.rainfall.series import Rainfall
 
+# Every run starts this many years early, at the mean, and so reaches the stationary state.
+BURN_IN = 200
+# Observed years further back than this say nothing more about the future.
+_MEMORY = 15
 
-def simulate_rainfall(
-    years: range,
-    *,
-    mean: float,
-    variance: float,
-    ar: Sequence[float] = (),
-    ma: Sequence[float] = (),
-    seed: int,
-) -> Rainfall:
-    """Draw a series from a stationary ARMA model of log rain, with the parameters of `Arma`."""
-    slowest = np.abs(np.roots([1, *np.negative(ar)])).max(initial=0.5)
-    if slowest >= 1:
-        raise ValueError(f"ar = {list(ar)} is not stationary.")
-    # Long enough for the start from the mean to be forgotten to rounding error.
-    burn_in = len(ma) + int(np.log(1e-16) / np.log(slowest))
-    shocks = np.random.default_rng(seed).normal(0, np.sqrt(variance), burn_in + len(years))
-    logs = mean + lfilter([1, *ma], [1, *np.negative(ar)], shocks)[burn_in:]
-    return Rainfall(np.array(years), np.exp(logs), "simulated rain", ("This rain is simulated.",))
+
+class Parameters(NamedTuple):
+    """ARMA parameters with a leading draw axis. Differencing is multiplied into `ar`."""
+
+    mean: Floats
+    variance: Floats
+    ar: Floats
+    ma: Floats
+
+    def take(self, draws: Ints) -> "Parameters":
+        return Parameters._make(values[draws] for values in self)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Parameters"]) -> "Parameters":
+        """Draws from models of different orders, padded with zeros."""
+        mean, variance, ar, ma = zip(*parts, strict=True)
+
+        def padded(blocks: Sequence[Floats]) -> Floats:
+            width = max(block.shape[1] for block in blocks)
+            return np.vstack([np.pad(own, [(0, 0), (0, width - own.shape[1])]) for own in blocks])
+
+        return cls(np.concatenate(mean), np.concatenate(variance), padded(ar), padded(ma))
+
+    def responses(self, years: int) -> Floats:
+        """How one shock lives on: the weights of the model written as a moving average."""
+        return _filter(self.ar, self.ma, np.eye(1, years))
+
+    @property
+    def total_variance(self) -> Floats:
+        """The variance of log rain in the stationary state."""
+        return self.variance * (self.responses(5 * BURN_IN) ** 2).sum(axis=1)
+
+
+def log_rain(
+    parameters: Parameters, normals: Floats, observed: Rainfall | None = None, first_year: int = 0
+) -> Floats:
+    """Turn standard normal numbers, shaped (run, BURN_IN + year), into log rain of that shape.
+
+    There is one draw of the parameters, or one run of numbers, or as many of each. With `observed`,
+    the runs pass through its years, and `first_year` is the first after the burn-in.
+    """
+    shocks = np.sqrt(parameters.variance)[:, None] * normals
+    deviations = _filter(parameters.ar, parameters.ma, shocks)
+    if observed is not None:
+        at = observed.years - first_year + BURN_IN
+        inside = (at >= 0) & (at < normals.shape[1]) & (observed.mm > 0)
+        used = inside & (at >= at[inside & (at <= BURN_IN)].max(initial=0) - _MEMORY)
+        if used.any():
+            # The least change to the shocks that makes a run match the record leaves it a true
+            # draw from the conditional distribution, whatever gaps the record has.
+            at, logs = at[used], np.log(observed.mm[used])
+            age = at[:, None] - np.arange(at[-1] + 1)
+            effects = parameters.responses(at[-1] + 1)[:, age.clip(min=0)] * (age >= 0)
+            misses = logs - parameters.mean[:, None] - deviations[:, at]
+            pulls = np.linalg.solve(effects @ effects.swapaxes(1, 2), misses[..., None])
+            shocks[:, : at[-1] + 1] += (pulls.swapaxes(1, 2) @ effects)[:, 0]
+            deviations = _filter(parameters.ar, parameters.ma, shocks)
+    return parameters.mean[:, None] + deviations
+
+
+@kernel
+def _filter(ar: Floats, ma: Floats, shocks: Floats) -> Floats:
+    values = np.zeros((max(len(ar), len(shocks)), shocks.shape[1]))
+    for run in range(len(values)):
+        draw, own = run % len(ar), run % len(shocks)
+        for t in range(shocks.shape[1]):
+            value = shocks[own, t]
+            for lag in range(min(ma.shape[1], t)):
+                value += ma[draw, lag] * shocks[own, t - 1 - lag]
+            for lag in range(min(ar.shape[1], t)):
+                value += ar[draw, lag] * values[run, t - 1 - lag]
+            values[run, t] = value
+    return values

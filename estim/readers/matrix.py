@@ -2,6 +2,7 @@
 
 import glob
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +19,29 @@ Fertility = Sequence[Any] | Mapping[Any, Sequence[Any]]
 
 
 def read_matrix(
-    source: Source | np.ndarray | Sequence[Sequence[float]], *, fertility: Fertility | None = None
+    source: Source | np.ndarray | Sequence[Any] | Mapping[Any, Any],
+    *,
+    fertility: Fertility | None = None,
 ) -> VitalRates:
     """Read a projection matrix, whose columns are the stages at t and rows the stages at t + 1.
 
     Parameters
     ----------
     source
-        A table with or without stage names, an array, or a pattern such as "years/*.csv".
-        Several files give their mean matrix.
+        A table with or without stage names, or an array. Several matrices, one for each year or
+        kind of year, are a pattern such as "years/*.csv", a list, or a dict by name.
     fertility
         Which cells are births: a list of rows, or for each row the columns. By default the whole
         first row. This leaves λ alone, but decides life expectancy, R0 and generation time.
     """
-    grids = [read_grid(one) for one in _sources(source)]
+    named = _sources(source)
+    grids = [read_grid(one) for one in named.values()]
+    if len(grids) > 1:
+        pairs = zip(named.items(), grids, strict=True)
+        grids = [
+            replace(grid, source=f"matrix {year}") if isinstance(one, pd.DataFrame) else grid
+            for (year, one), grid in pairs
+        ]
     read = [_read_cells(grid) for grid in grids]
     stages, name = read[0][0], grids[0].source
     for grid, (others, _) in zip(grids, read, strict=True):
@@ -40,19 +50,14 @@ def read_matrix(
                 f"{grid.source} has the stages {listed(others)}, but {name} has {listed(stages)}. "
                 "Give all the matrices the same stages in the same order."
             )
-    matrix = np.mean([cells for _, cells in read], axis=0)
+    matrices = np.array([cells for _, cells in read])
+    matrix = matrices.mean(axis=0)
     notes = [note for grid in grids for note in grid.notes]
     origin = f"The matrix in {name}"
     if len(grids) > 1:
         name = origin = f"The mean of {len(grids)} matrices ({name} to {grids[-1].source})"
-        notes.append(
-            Caution(
-                "The figures are those of the mean matrix. Variation between the matrices is not "
-                "included, and usually makes long-run growth slower."
-            )
-        )
     births = _fertility_cells(fertility, stages, name)
-    survivors = np.where(births, 0, matrix)
+    survivors = np.where(births, 0, matrices)
     if fertility is None:
         notes.append(f'The first row, "{stages[0]}", was read as births, and the rest as survival.')
         if matrix[0, 0] > 0:
@@ -63,7 +68,7 @@ def read_matrix(
                     "same, but life expectancy, R0 and generation time change."
                 )
             )
-    totals = survivors.sum(axis=0)
+    totals = survivors.sum(axis=1).max(axis=0)
     if over := [f'"{s}" ({x:.6g})' for s, x in zip(stages, totals, strict=True) if x > 1 + 1e-9]:
         notes.append(
             Caution(
@@ -73,7 +78,12 @@ def read_matrix(
         )
     announce(notes)
     return VitalRates.from_matrices(
-        stages, survivors, matrix - survivors, origin=origin, notes=tuple(notes)
+        stages,
+        survivors,
+        matrices - survivors,
+        years=list(named),
+        origin=origin,
+        notes=tuple(notes),
     )
 
 
@@ -86,16 +96,34 @@ def matching_files(pattern: str | Path) -> list[Path]:
     return found
 
 
-def _sources(source: Any) -> Sequence[Source]:
+def _sources(source: Any) -> dict[str, Source]:
+    """Each matrix, by its name."""
     if isinstance(source, str | Path):
-        return matching_files(source)
+        source = matching_files(source)
+    if isinstance(source, Sequence | np.ndarray) and len(source):
+        if all(isinstance(one, str | Path) for one in source):
+            stems = [Path(one).stem for one in source]
+            names = stems if len(set(stems)) == len(stems) else map(str, source)
+            return dict(zip(names, source, strict=True))
+        if isinstance(source[0], pd.DataFrame) or np.ndim(source[0]) == 2:
+            source = dict(enumerate(source, 1))
+    if isinstance(source, Mapping) and source:
+        first = next(iter(source.values()))
+        if isinstance(first, str | Path | pd.DataFrame) or np.ndim(first) == 2:
+            return {str(name): _as_source(one) for name, one in source.items()}
+    return {"1": _as_source(source)}
+
+
+def _as_source(source: Any) -> Source:
+    if isinstance(source, str | Path):
+        return source
     frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
     if isinstance(frame.columns, pd.RangeIndex):
         frame = frame.set_axis(range(1, frame.shape[1] + 1), axis=1)
     if frame.shape[0] != frame.shape[1]:
-        return [frame]
+        return frame
     names = frame.columns if isinstance(frame.index, pd.RangeIndex) else frame.index
-    return [frame.set_axis(pd.Index(names, name="stage"), axis=0)]
+    return frame.set_axis(pd.Index(names, name="stage"), axis=0)
 
 
 def _read_cells(grid: Grid) -> tuple[list[str], Floats]:

@@ -7,7 +7,9 @@ from estim.messages import InputError
 from estim.recapture.design import Design
 from estim.recapture.fit import Fit
 from estim.recapture.fitting import fit_all
+from estim.recapture.fixed import RATES
 from estim.recapture.goodness.result import goodness_for
+from estim.recapture.histories import Histories
 from estim.recapture.model import Model
 from estim.recapture.model_set import ModelSet
 from estim.recapture.selection import Selection
@@ -41,6 +43,23 @@ def fit_model_set(
     fitted = fit_all(models, selection.seed, selection.workers)
     fits = [Fit(own, [True, moves, True, estimated], 1.0, profile) for own in fitted]
     return ModelSet(setting, fits, selection, tests)
+
+
+def refit(fitted: ModelSet | Fit, histories: Histories, seed: int) -> ModelSet:
+    """The same models and criterion on simulated histories, which have no overdispersion."""
+    fits = list(fitted) if isinstance(fitted, ModelSet) else [fitted]
+    criterion, cut_off = (
+        (fitted.criterion, fitted.cut_off) if isinstance(fitted, ModelSet) else ("AIC", 1.0)
+    )
+    formulas = {
+        rate: list(dict.fromkeys(getattr(fit, rate) for fit in fits))
+        if getattr(fits[0], rate)
+        else None
+        for rate in RATES
+    }
+    selection = Selection(criterion.removeprefix("Q"), None, cut_off, seed, 1)
+    setting = fits[0].solution.model.setting.around(histories)
+    return fit_model_set(setting, formulas, selection, goodness_of_fit=False, profile=False)
 
 
 def _designs(setting: Setting, rate: str, given: str | Sequence[str]) -> list[Design]:

@@ -49,8 +49,7 @@ def over_years(
     """Each option's mean over the contexts of each case, leaving out those with no estimate.
     Also returns whether there is an estimate, by context and state."""
     options = design.options
-    by_option = Prediction(solution, design, frame).usable.reshape(len(frame), -1)
-    usable: Bools = np.logical_and.reduceat(by_option, options.starts[:-1], axis=1)
+    usable = Prediction(solution, design, frame).usable_states
     members = sparse.csr_array((np.ones(len(case)), (case, np.arange(len(case)))))
     # Where no context has an estimate, the mean of them all says why.
     counted = usable | (members @ usable == 0)[case]

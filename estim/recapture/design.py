@@ -53,6 +53,16 @@ class Design:
     def size(self) -> int:
         return self.to_user.shape[1]
 
+    @property
+    def dated(self) -> bool:
+        """Whether years would differ even if every yearly covariate were the same in each."""
+        formula = self.formula
+        return (
+            bool(formula.variables & {"time", "trend"})
+            or any(lag.column in formula.classes for lag in formula.lags)
+            or any(rule.time is not None for rule in self._rules)
+        )
+
     def range_of(self, column: str) -> tuple[float, float]:
         """The least and the greatest value of a covariate that the data inform."""
         used = self.informed.reshape(len(self.contexts), -1).any(axis=1)

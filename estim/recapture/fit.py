@@ -70,7 +70,11 @@ class Fit(Shown):
         )
 
     def inflated(self, c_hat: float) -> "Fit":
-        return Fit(self._fitted, self._named, c_hat, self._profile)
+        return self.like(self._fitted, c_hat)
+
+    def like(self, fitted: Fitted, c_hat: float) -> "Fit":
+        """Another fit of the same formulas."""
+        return Fit(fitted, self._named, c_hat, self._profile)
 
     @property
     def name(self) -> str:

@@ -74,6 +74,13 @@ class Formula:
     lags: frozenset[Lag]
     uses: Mapping[str, frozenset[str]]
 
+    def uses_by_term(self) -> list[set[str]]:
+        """What each term is computed from."""
+        return [
+            {name for factor in term.factors for name in self.uses.get(factor.expr, ())}
+            for term in self.terms
+        ]
+
     def build(self, frame: pd.DataFrame, spec: Any = None) -> tuple[Floats, Any]:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and
         levels. Passing that spec back builds the same columns for other rows."""

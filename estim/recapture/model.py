@@ -124,7 +124,7 @@ class Model:
             begin=counted.begin,
             watched=np.ascontiguousarray(counted.watched),
             intervals=np.round(np.diff(setting.histories.times), 9),
-            moves=np.ascontiguousarray(np.argwhere(setting.allowed)),
+            moves=setting.cycle.move_table,
             weights=weights,
             options=options,
             releases=counted.releases,

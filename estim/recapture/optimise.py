@@ -89,7 +89,7 @@ def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
     """The coefficients of `target` whose logits come closest to those of a fit of `source`."""
     triples = zip(source.designs, target.designs, source.logits(coefficients), strict=True)
     return np.concatenate(
-        [_closest(new, old.contexts.matched(logits, new.contexts)) for old, new, logits in triples]
+        [closest(new, old.contexts.matched(logits, new.contexts)) for old, new, logits in triples]
     )
 
 
@@ -99,10 +99,10 @@ def release(model: Model, coefficients: Floats, limit: float) -> Floats:
     Far out on the logit scale the gradient vanishes whether or not the boundary is the optimum.
     """
     logits = zip(model.designs, model.logits(coefficients), strict=True)
-    return np.concatenate([_closest(d, values.clip(-limit, limit)) for d, values in logits])
+    return np.concatenate([closest(d, values.clip(-limit, limit)) for d, values in logits])
 
 
-def _closest(design: Design, logits: Floats) -> Floats:
+def closest(design: Design, logits: Floats) -> Floats:
     # The columns are orthonormal over the informed rows, so this is least squares.
     return (logits * design.informed) @ design.link.matrix
 

@@ -14,7 +14,7 @@ from estim.recapture.solution import Solution
 
 USABLE = ("estimated", "boundary", "fixed")
 # Past this standard error on the logit scale, a normal interval says little but "0 to 1".
-_WEAK_SE = 2.0
+WEAK_SE = 2.0
 # A flat direction matters to a rate if it moves that rate's logit by this much.
 _FLAT_LOAD = 5e-3
 _NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
@@ -80,9 +80,16 @@ class Prediction:
         return np.isin(self.status, USABLE)
 
     @property
+    def usable_states(self) -> Bools:
+        """By context and state, whether every option has an estimate."""
+        options = self.design.options
+        by_option = self.usable.reshape(-1, len(options.state))
+        return np.logical_and.reduceat(by_option, options.starts[:-1], axis=1)
+
+    @property
     def weak(self) -> Bools:
         """Which values need the profile likelihood in place of a normal approximation."""
-        wide = (self.status == "estimated") & (self.logit_se > _WEAK_SE)
+        wide = (self.status == "estimated") & (self.logit_se > WEAK_SE)
         return wide | (self.status == "boundary")
 
     @property

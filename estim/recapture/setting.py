@@ -52,6 +52,9 @@ class Setting:
         unobservable: Sequence[Any] = (),
     ) -> None:
         self.histories, self.rainfall, self.yearly = histories, rainfall, yearly
+        fixed = [fixed] if isinstance(fixed, Mapping) else list(fixed)
+        self.given: dict[str, Any] = {"rainfall": rainfall, "yearly": yearly, "fixed": fixed}
+        self.given |= {"uncertain": uncertain, "unobservable": unobservable}
         self.records = Records(histories, life_cycle, uncertain, unobservable)
         self.cycle, codes = self.records.cycle, self.records.codes
         self.allowed, size = self.cycle.allowed(), len(self.cycle.stages)
@@ -81,6 +84,10 @@ class Setting:
         after_marking = np.arange(1, histories.occasions) > histories.first[:, None]
         self.watched = (histories.codes[:, 1:] != NOT_SAMPLED) | ~after_marking
         self.unsampled = ~(self.watched & after_marking).any(axis=0) & after_marking.any(axis=0)
+
+    def around(self, histories: Histories, **changes: Any) -> "Setting":
+        """The same analysis of other histories, such as simulated ones."""
+        return Setting(histories, self.cycle, **(self.given | changes))
 
     def times(self, rate: str) -> Floats:
         """The time that labels a rate in each interval: its end for a sighting, else its start."""

@@ -76,8 +76,8 @@ def simulate_histories(
     )
 
 
-def simulate_study(solution: Solution, rng: np.random.Generator) -> Histories:
-    """Repeat a study under its fitted rates.
+def simulate_study(solution: Solution, rng: np.random.Generator, scale: float = 1) -> Histories:
+    """Repeat a study under its fitted rates, with `scale` times the animals.
 
     The same animals are marked, with the same groups, covariates and occasions not sampled.
     A recaptured animal is lost with the frequency observed on that occasion.
@@ -86,7 +86,10 @@ def simulate_study(solution: Solution, rng: np.random.Generator) -> Histories:
     data, records, size = setting.histories, setting.records, len(setting.cycle.stages)
     schedule = Schedule(solution, data)
     placed = (records.codes > 0).any(axis=1)
-    rows = np.repeat(np.arange(len(data.counts)), data.counts * placed)
+    counts = data.counts * placed * scale
+    if scale % 1:
+        counts = counts + rng.random(len(counts))
+    rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
     first = (records.codes > 0).argmax(axis=1)[rows]
     state = _choose(records.weights[records.codes[rows, first] - 1], rng.random(len(rows)))
     codes = _follow(schedule, rows, first, state, data.occasions, rng)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from estim import __version__
-from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
+from estim.forecast.growth import HEADLINES
 from estim.inference.estimates import Quantity
 from estim.messages import Caution
 from estim.recapture.histories import Histories
+from estim.report.projection import explained
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 
@@ -46,7 +47,7 @@ def results_json(results: Results, files: list[str]) -> str:
         document["rainfall"] = {"annual": annual, "models": results.rainfall.table}
     if results.troops:
         document["troops"] = _troops(results.troops)
-    populations = {group: _population(growth) for group, growth in results.populations.items()}
+    populations = {group: own.document() for group, own in results.projections.items()}
     for group, reason in results.not_projected.items():
         populations[group] = {name: Quantity(math.nan, reason=reason) for name in HEADLINES}
     rows = [{"group": group} | population for group, population in populations.items()]
@@ -91,8 +92,8 @@ def _models(models: "ModelSet", rates: list[pd.DataFrame | None]) -> list[dict[s
             reason = "The fit did not converge."
         elif math.isnan(fit.aicc):
             reason = "There are too few releases for AICc."
-        coefficients = _records(fit.coefficients) if fit.converged else []
-        _explain_nulls(coefficients, "estimate", "The data do not pin this coefficient down.")
+        loose = "The data do not pin this coefficient down."
+        coefficients = explained(fit.coefficients, "estimate", loose) if fit.converged else []
         tables = {"rates": [] if table is None else table, "coefficients": coefficients}
         rows.append(row | {"reason": reason, "notes": fit.notes} | tables)
     return rows
@@ -112,41 +113,8 @@ def _troops(fits: "TroopFits") -> dict[str, Any]:
     }
 
 
-def _population(growth: Growth) -> dict[str, Any]:
-    tables = {"sensitivities": growth.sensitivities, "cells": growth.cells}
-    if not len(growth.draws):
-        tables = {
-            name: table.filter(regex=r"^(?!.*_(se|low|high)$)") for name, table in tables.items()
-        }
-    rows = {name: _records(table) for name, table in tables.items()}
-    for table in rows.values():
-        _explain_nulls(table, "sensitivity", "λ is 0 or a repeated root, and has no derivative.")
-    stages = list(growth.matrix.columns)
-    return {
-        "rates_used": growth.rates_used,
-        "time_unit": growth.time_unit,
-        "draws": len(growth.draws),
-        **{name: growth.quantity(name) for name in HEADLINES},
-        "period": growth.period,
-        "stages": [
-            {"stage": stage, "lambda_from_stage": growth.lambda_from({stage: 1})}
-            | {name: growth.quantity(name, index) for name in BY_STAGE}
-            for index, stage in enumerate(stages)
-        ],
-        **rows,
-        "matrix": growth.matrix.to_numpy().tolist(),
-        "fundamental_matrix": growth.fundamental_matrix.to_numpy().tolist(),
-    }
-
-
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     return table.to_dict("records")
-
-
-def _explain_nulls(rows: list[dict[str, Any]], key: str, reason: str) -> None:
-    for row in rows:
-        if math.isnan(row[key]):
-            row["reason"] = reason
 
 
 def _plain(value: Any) -> Any:

@@ -26,29 +26,29 @@ _HEADERS = {
     "jackknife_se": "jackknife SE",
     "ar": "AR",
     "ma": "MA",
-    "elasticity_low": "95% low",
-    "elasticity_high": "95% high",
+    "log_stochastic_lambda": "log λs",
+    "autocorrelation_p": "autocorrelation p",
     "sensitivity_fertility_held": "sensitivity, births held",
 }
 _DECIMALS = {
     **dict.fromkeys(("aic", "aicc", "qaic", "qaicc", "delta", "neg2loglik"), 2),
     **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "z", "f", "explained"), 2),
-    **dict.fromkeys(("weight", "weight_used", "p", "effective_p"), 3),
+    **dict.fromkeys(("weight", "weight_used", "p", "effective_p", "share"), 3),
+    **dict.fromkeys(("autocorrelation_p", "normality_p", "extrapolated", "relative_width"), 3),
+    **dict.fromkeys(("rain", "expected_minimum", "median", "lower_quartile", "upper_quartile"), 1),
 }
 _WORDS = {
     "lambda": "growth rate λ",
     "net_reproductive_rate": "net reproductive rate R0",
-    "generation_time": "generation time",
-    "damping_ratio": "damping ratio",
-    "negative_binomial": "negative binomial",
+    "log_stochastic_lambda": "stochastic growth log λs",
+    "quasi_extinction": "quasi-extinction",
     "poisson": "Poisson",
     "ml": "maximum likelihood",
     "brass": "Brass",
     "subrahmaniam": "Subrahmaniam",
-    "no_data": "no data",
 }
 _OWN_WORDS = ("quantity", "distribution", "method", "status")
-_LABELS = ("time", "age", "cohort")
+_LABELS = ("time", "age", "cohort", "year", "factor")
 
 
 def readable(
@@ -63,17 +63,22 @@ def readable(
         key = str(label) if rename else ""
         texts = [_cell(key, value) for value in column]
         if any(texts):
-            header.append(_HEADERS.get(key, key.replace("_", " ")) if rename else str(label))
+            header.append(_header(key) if rename else str(label))
             numeric.append(pd.api.types.is_numeric_dtype(column))
             columns.append(texts)
     return header, numeric, [list(row) for row in zip(*columns, strict=True)]
+
+
+def _header(key: str) -> str:
+    last = key.rpartition("_")[2]
+    return _HEADERS.get(last if last in ("low", "high") else key, key.replace("_", " "))
 
 
 def _cell(key: str, value: Any) -> str:
     if pd.isna(value):
         return ""
     if key in _OWN_WORDS:
-        return _WORDS.get(value, value)
+        return _WORDS.get(value, value.replace("_", " "))
     if key in _LABELS and isinstance(value, Real):
         return f"{float(value):.10g}"
     if isinstance(value, bool):

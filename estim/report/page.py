@@ -3,7 +3,6 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
@@ -11,10 +10,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estim import __version__
+from estim.display import drawing
 from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
 from estim.messages import Caution
-from estim.report import plots
 from estim.report.formatting import readable
+from estim.report.plots import recapture, style
 from estim.report.results import Results
 
 if TYPE_CHECKING:
@@ -45,9 +45,10 @@ def render_page(results: Results) -> str:
         page_table=_page_table,
         model_table=_model_table,
         stage_table=_stage_table,
-        reasons=lambda growth: [growth.quantity(name).reason for name in HEADLINES],
+        growth_table=_growth_table,
+        bar_height=lambda rows: 0.9 + 0.22 * min(len(rows), style.MOST_BARS),
         picture=_picture,
-        plots=plots,
+        plots=recapture,
     )
     return environment.get_template("report.html.jinja").render()
 
@@ -68,6 +69,11 @@ def _model_table(models: "ModelSet") -> pd.DataFrame:
     return table.set_axis(range(1, len(table) + 1)).reset_index(names="model")
 
 
+def _growth_table(growth: Growth) -> pd.DataFrame:
+    reasons = [growth.quantity(name).reason or "" for name in HEADLINES]
+    return Growth.summary(growth).assign(note=reasons)
+
+
 def _stage_table(growth: Growth) -> pd.DataFrame:
     def cell(name: str, index: int) -> str:
         value = growth.quantity(name, index)
@@ -83,13 +89,15 @@ def _stage_table(growth: Growth) -> pd.DataFrame:
 
 
 def _picture(
-    draw: Callable[[Any, Any], None], subject: Any, height: float = 2.8, panels: bool = False
+    subject: Any, height: float = 2.8, by: str | None = None, panels: bool = False, **options: Any
 ) -> str:
-    """A plot as the address of an image. In an <img>, an SVG can run no script."""
+    """A result's plot, or the one that `by` names, as the address of an image. In an <img>, an SVG
+    can run no script."""
     stream = io.BytesIO()
-    with plots.style(), warnings.catch_warnings():
+    with style.style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(7.5, height), layout="constrained")
-        draw(figure if panels else figure.add_subplot(), subject)
+        draw = drawing(by or subject.drawn_by)
+        draw(figure if panels else figure.add_subplot(), subject, **options)
         figure.savefig(stream, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from estim.forecast.growth import Growth
+from estim.forecast.forecast import Forecast
 from estim.messages import Caution
 from estim.recapture.histories import Histories
 from estim.recapture.yearly import Yearly
+from estim.report.projection import Projection
 from estim.report.selection import SelectionTables
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Written(NamedTuple):
 class Results:
     """The result of `estim.run_study`. A part that the study did not ask for is None.
 
-    `populations` holds the growth of each group, under the key None if there are no groups.
+    `populations` holds the forecast of each group, under the key None if there are no groups.
     `not_projected` gives the reason for each one that the fitted rates could not supply.
     """
 
@@ -41,7 +42,7 @@ class Results:
     selection: SelectionTables | None = None
     rainfall: "ArmaSet | None" = None
     troops: "TroopFits | None" = None
-    populations: dict[str | None, Growth] = field(default_factory=dict)
+    projections: dict[str | None, Projection] = field(default_factory=dict)
     not_projected: dict[str | None, str] = field(default_factory=dict)
     written: Written | None = None
 
@@ -53,8 +54,12 @@ class Results:
         return self.selection.models if self.selection else None
 
     @property
-    def population(self) -> Growth | None:
-        """The growth of the population, if exactly one was projected."""
+    def populations(self) -> dict[str | None, Forecast]:
+        return {group: own.forecast for group, own in self.projections.items()}
+
+    @property
+    def population(self) -> Forecast | None:
+        """The forecast of the population, if exactly one was projected."""
         only = len(self.populations) == 1 and not self.not_projected
         return next(iter(self.populations.values())) if only else None
 
@@ -72,8 +77,8 @@ class Results:
             notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
         if self.troops:
             notes["troops"] = [*self.troops.troops.notes, *self.troops.notes]
-        by_group = {group: growth.notes for group, growth in self.populations.items()}
-        by_group |= {group: (Caution(reason),) for group, reason in self.not_projected.items()}
+        by_group = {group: own.notes for group, own in self.projections.items()}
+        by_group |= {group: [Caution(reason)] for group, reason in self.not_projected.items()}
         if by_group:
             # A note that holds for every group is given once, and the others name their group.
             named = (
@@ -111,9 +116,9 @@ class Results:
             lines.append(("Rainfall", self.rainfall.rainfall.headline() + order))
         if self.troops:
             lines.append(("Troops", self.troops.headline()))
-        for group, growth in self.populations.items():
-            part = "Growth" if group is None else f"Growth, {group}"
-            lines.append((part, f"λ = {growth.lambda_} per {growth.time_unit}. {growth.verdict()}"))
+        for group, own in self.projections.items():
+            of_group = "" if group is None else f", {group}"
+            lines += [(part + of_group, line) for part, line in own.headlines()]
         return lines
 
     @cached_property
@@ -137,22 +142,11 @@ class Results:
         if self.troops:
             tables["troop_sizes"] = self.troops.troops.summary()
             tables["troop_fits"] = self.troops.table
-        by_group = {group: _growth_tables(growth) for group, growth in self.populations.items()}
-        for name in next(iter(by_group.values()), {}):
-            frames = {group: own[name] for group, own in by_group.items()}
+        by_group = {group: own.tables for group, own in self.projections.items()}
+        for name in dict.fromkeys(name for own in by_group.values() for name in own):
+            frames = {group: own[name] for group, own in by_group.items() if name in own}
             tables[name] = frames[None] if None in frames else _stacked("group", frames)
         return tables
-
-
-def _growth_tables(growth: Growth) -> dict[str, pd.DataFrame]:
-    return {
-        "population": growth.summary(),
-        "stages": growth.stages,
-        "sensitivities": growth.sensitivities,
-        "cell_sensitivities": growth.cells,
-        "projection_matrix": growth.matrix.reset_index(names="to \\ from"),
-        "fundamental_matrix": growth.fundamental_matrix.reset_index(names="in \\ from"),
-    }
 
 
 def _stacked(key: str, frames: dict) -> pd.DataFrame:

@@ -15,9 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from estim.forecast.projection import DEFAULT_DRAWS
 from estim.inference.estimates import DEFAULT_SEED
-from estim.messages import InputError, choices
+from estim.messages import InputError, choices, listed
 from estim.readers.text import read_text
 from estim.recapture.selection import DEFAULT_CUT_OFF
 
@@ -25,6 +24,9 @@ from estim.recapture.selection import DEFAULT_CUT_OFF
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 Names = Annotated[
     list[Name], BeforeValidator(lambda value: [value] if isinstance(value, str | int) else value)
+]
+Numbers = Annotated[
+    list[float], BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 ]
 
 
@@ -46,9 +48,18 @@ class HistoriesSection(TableSection):
     intervals: list[float] | None = None
 
 
+class TypedRainfall(Section):
+    mean: float
+    variance: float
+    ar: Numbers = Field(default_factory=list)
+    ma: Numbers = Field(default_factory=list)
+
+
 class RainfallSection(TableSection):
     unit: str | None = None
     orders: list[list[int]] | None = None
+    criterion: str = "AIC"
+    model: TypedRainfall | None = None
 
 
 class TroopsSection(TableSection):
@@ -76,11 +87,6 @@ class FixedRow(Section):
     group: Name | None = None
 
 
-Numbers = Annotated[
-    list[float], BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
-]
-
-
 class ModelsSection(Section):
     survival: Names | None = None
     transition: Names | None = None
@@ -103,13 +109,43 @@ Fertility = Annotated[
 ]
 
 
+class Comparison(Section):
+    rain: list[float] | None = None
+    year: list[Name] | None = None
+    group: list[Name] | None = None
+
+    @model_validator(mode="after")
+    def _is_one_pair(self) -> Self:
+        if [len(pair) for pair in self.model_dump(exclude_none=True).values()] != [2]:
+            raise InputError("compare takes two of one kind, as in { rain = [400, 900] }.")
+        return self
+
+
 class PopulationSection(Section):
     survival: dict[str, float] | None = None
     transition: dict[str, dict[str, float]] | None = None
     matrices: str | None = None
     fertility: Fertility | None = None
     group: Name | None = None
-    draws: int = DEFAULT_DRAWS
+    uncertainty: str | None = None
+    draws: int | None = None
+    run_length: int | None = None
+    environment: dict[str, Any] | None = None
+    rain: Numbers | None = None
+    variance_factors: Numbers | None = None
+    compare: Comparison | None = None
+    initial: Any = None
+    years: int | None = None
+    threshold: float | None = None
+    runs: int | None = None
+    offspring: str | None = None
+    start: int | None = None
+    scenarios: dict[str, dict[str, float]] | None = None
+    plans: list[dict[str, Any]] | None = None
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Those of the keys that the file sets, as arguments."""
+        return self.model_dump(include=set(keys), exclude_none=True)
 
 
 class Study(Section):
@@ -129,6 +165,8 @@ class Study(Section):
         population = self.population or PopulationSection()
         typed, matrices = population.survival is not None, population.matrices is not None
         births = bool(self.life_cycle and self.life_cycle.births)
+        of_fits = population.given("group", "draws", "uncertainty", "plans")
+        of_animals = population.given("threshold", "offspring")
         faults = {
             "[models] needs a [histories] section to be fitted to. Add one.": (
                 self.models and not self.histories
@@ -145,8 +183,11 @@ class Study(Section):
             "[population] has fertility, which applies to matrices only. Remove it.": (
                 population.fertility is not None and not matrices
             ),
-            "[population] has group or draws, which apply to fitted rates only. Remove them.": (
-                (typed or matrices) and population.model_fields_set & {"group", "draws"}
+            f"[population] has {listed(of_fits)}, for fitted rates only. Remove that.": (
+                (typed or matrices) and of_fits
+            ),
+            f"[population] has {listed(of_animals)}, but no initial animals. Add initial.": (
+                of_animals and population.initial is None
             ),
             "[population] has no rates. Add [histories], typed survival, or matrices.": (
                 self.population and not (typed or matrices or self.histories)
@@ -184,7 +225,7 @@ def read_study(path: Path) -> Study:
 
 def _explain(fault: Any) -> str:
     location = fault["loc"]
-    if not location:
+    if fault["type"] == "value_error":
         return str(fault["ctx"]["error"])
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)[1:]
     if fault["type"] == "extra_forbidden":

@@ -3,13 +3,11 @@
 import glob
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from estim.api import fit_arma, fit_models, fit_troops
-from estim.forecast.growth import Growth
-from estim.forecast.projection import project
 from estim.lifecycle import LifeCycle
 from estim.messages import EstimWarning, announce
+from estim.rainfall.model import RainfallModel
 from estim.readers.histories import read_histories
 from estim.readers.matrix import matching_files, read_matrix
 from estim.readers.rainfall import read_rainfall
@@ -20,10 +18,8 @@ from estim.report.output import check_folder, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 from estim.study.file import ModelsSection, PopulationSection, Study, read_study
+from estim.study.population import project_fitted, project_given
 from estim.vital_rates import VitalRates
-
-if TYPE_CHECKING:
-    from estim.recapture.model_set import ModelSet
 
 
 def run_study(
@@ -60,10 +56,12 @@ def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
     if plan.histories:
         options = plan.histories.model_dump(exclude={"file", "occasion"})
         results.histories = read_histories(folder / plan.histories.file, **options)
-    rainfall = troops = given = None
+    rainfall = typed_rain = troops = given = None
     if plan.rainfall:
-        options = plan.rainfall.model_dump(exclude={"file", "orders"})
+        options = plan.rainfall.model_dump(exclude={"file", "orders", "criterion", "model"})
         rainfall = read_rainfall(folder / plan.rainfall.file, **options)
+        if plan.rainfall.model:
+            typed_rain = RainfallModel(**plan.rainfall.model.model_dump(), observed=rainfall)
     if plan.yearly:
         options = plan.yearly.model_dump(exclude={"file"})
         results.yearly = read_yearly(folder / plan.yearly.file, **options)
@@ -87,32 +85,17 @@ def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
         )
         results.selection = SelectionTables(models, section.predict, workers)
     if plan.rainfall and rainfall:
-        results.rainfall = fit_arma(rainfall, orders=plan.rainfall.orders)
+        options = plan.rainfall.model_dump(include={"orders", "criterion"})
+        results.rainfall = fit_arma(rainfall, **options)
     if troops:
         results.troops = fit_troops(troops)
     if given:
-        results.populations = {None: project(given)}
+        results.projections = {None: project_given(given, population, plan.seed, workers)}
     elif results.models and cycle.births:
-        results.populations, results.not_projected = _project(results.models, population, plan.seed)
+        results.projections, results.not_projected = project_fitted(
+            results.models, typed_rain or results.rainfall, population, plan.seed, workers
+        )
     return results
-
-
-def _project(
-    models: "ModelSet", section: PopulationSection, seed: int
-) -> tuple[dict[str | None, Growth], dict[str | None, str]]:
-    """Project the named group, or each. A rate that the data cannot give is not bad input."""
-    from estim.forecast.fitted import CannotProject, groups_of
-
-    groups: list[str | None] = [section.group]
-    if section.group is None:
-        groups = [*groups_of(models.supported())] or [None]
-    projected, refused = {}, {}
-    for group in groups:
-        try:
-            projected[group] = project(models, group=group, draws=section.draws, seed=seed)
-        except CannotProject as reason:
-            refused[group] = str(reason)
-    return projected, refused
 
 
 def _pattern(folder: Path, name: str) -> Path:

@@ -31,23 +31,21 @@ def test_the_interval_of_lambda_follows_that_of_survival():
 
 def test_draws_keep_the_covariances():
     models = estim.fit_models(SIGHTINGS, life_cycle=SIFAKA)
-    growth = estim.project(models, draws=40_000)
+    growth = estim.project(models, draws=100_000)
     # The slow way: draw coefficients, and build each matrix from the paper's equations 2 to 5.
     solution = models.best.solution
     root = solution.estimability.root
     draws = np.random.default_rng(5).multivariate_normal(
-        solution.optimum.coefficients, root @ root.T, 40_000
+        solution.optimum.coefficients, root @ root.T, 200_000
     )
-    roots = []
-    for coefficients in draws:
-        survival, moves, *_ = solution.model.logits(coefficients)
-        s, (g3, g4, g5) = expit(survival[::2]), expit(moves[[3, 5, 6]])
-        matrix = np.zeros((5, 5))
-        matrix[1, 0], matrix[2, 1], matrix[2, 2] = s[0], s[1], s[2] * (1 - g3)
-        matrix[3, 2:] = s[2] * g3, s[3] * (1 - g4), s[4] * g5
-        matrix[4, 3:] = s[3] * g4, s[4] * (1 - g5)
-        matrix[0] = 0.46 * matrix[3]
-        roots.append(np.linalg.eigvals(matrix).real.max())
+    survival, moves, *_ = solution.model.logits(draws.T)
+    s, (g3, g4, g5) = expit(survival[::2]), expit(moves[[3, 5, 6]])
+    matrix = np.zeros((5, 5, len(draws)))
+    matrix[1, 0], matrix[2, 1], matrix[2, 2] = s[0], s[1], s[2] * (1 - g3)
+    matrix[3, 2:] = s[2] * g3, s[3] * (1 - g4), s[4] * g5
+    matrix[4, 3:] = s[3] * g4, s[4] * (1 - g5)
+    matrix[0] = 0.46 * matrix[3]
+    roots = np.linalg.eigvals(matrix.T).real.max(axis=1)
     found = growth.lambda_
     assert [found.low, found.high] == pytest.approx(np.quantile(roots, [0.025, 0.975]), abs=6e-4)
     assert found.se == pytest.approx(np.std(roots), rel=0.02)

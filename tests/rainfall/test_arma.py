@@ -6,7 +6,6 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import estim
-from estim.rainfall.simulation import simulate_rainfall
 from tests.support import EXAMPLE, refused, row, said
 
 
@@ -35,7 +34,7 @@ def test_missing_years_stay_gaps(rain):
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_every_likelihood_is_the_normal_density_of_the_series(seed):
-    series = simulate_rainfall(range(1960, 2000), mean=7, variance=0.05, ar=[-0.2, 0.3], seed=seed)
+    series = estim.RainfallModel(mean=7, variance=0.05, ar=[-0.2, 0.3]).simulate(40, seed=seed)[1]
     models = estim.fit_arma(series)
     assert len(models) == 9
     for model in models:
@@ -45,7 +44,7 @@ def test_every_likelihood_is_the_normal_density_of_the_series(seed):
             model.variance * weights[k:] @ weights[: len(weights) - k] for k in range(40)
         ]
         density = multivariate_normal(np.full(40, model.mean), toeplitz(covariances))
-        assert model.loglik == pytest.approx(density.logpdf(np.log(series.mm)), abs=1e-4)
+        assert model.loglik == pytest.approx(density.logpdf(np.log(series)), abs=1e-4)
     aic = {order: row(models.table, order=order).aic for order in ("1,0,1", "2,0,1", "2,0,2")}
     assert aic["2,0,2"] - 4 - 1e-6 <= aic["2,0,1"] - 2 <= aic["1,0,1"] + 1e-6
 
@@ -58,7 +57,7 @@ def test_gombe_is_not_won_by_a_false_peak_at_a_unit_root(public_data):
 
 
 def test_simulation_is_recovered_with_mean_and_intercept_apart():
-    series = simulate_rainfall(range(4000), mean=6, variance=0.1, ar=[0.5], seed=1)
+    series = estim.RainfallModel(mean=6, variance=0.1, ar=[0.5]).simulate(4000)[1]
     best = estim.fit_arma(series, orders=[[1, 0, 0]]).best
     assert [best.mean, *best.ar, best.variance] == pytest.approx([6, 0.5, 0.1], rel=0.06)
     assert best.intercept == pytest.approx(best.mean * (1 - best.ar[0]))
@@ -81,7 +80,56 @@ def test_a_fit_at_the_edge_is_flagged():
     assert said(models, "invertibility")
 
 
-@pytest.mark.parametrize("orders", [[[1, 1, 0]], [1, 0, 0], [[1, 0]], [], [[1, 0, 0]] * 2])
+@pytest.mark.parametrize("orders", [[[1, 2, 0]], [1, 0, 0], [[1, 0]], [], [[1, 0, 0]] * 2])
 def test_bad_orders_are_refused(rain, orders):
     with refused("orders"):
         estim.fit_arma(rain, orders=orders)
+
+
+def test_a_differenced_model_agrees_with_r_and_gets_no_weight_beside_others(rain):
+    # R 4.2.2, arima(log(rain), c(1, 1, 0), method = "ML") and its predict().
+    best = estim.fit_arma(rain, orders=[[1, 1, 0]]).best
+    assert [*best.ar, best.variance, best.aic] == pytest.approx(
+        [-0.383088, 0.135454, 50.28999], abs=1e-4
+    )
+    logs = np.log(best.simulate(3, runs=40_000, onward=True))
+    assert list(logs.mean(axis=1)) == pytest.approx([6.494962, 6.644811, 6.587406], abs=0.008)
+    assert list(logs.std(axis=1)) == pytest.approx([0.368040, 0.432440, 0.515752], rel=0.015)
+    with refused("no stationary state"):
+        best.simulate(3)
+    mixed = estim.fit_arma(rain, orders=[[1, 1, 0], [1, 0, 0]])
+    assert list(mixed.table["weight"].fillna(-1)) == [1, -1]
+
+
+def test_forecasts_diagnostics_and_parameter_draws_agree_with_r(rain):
+    # R 4.2.2: predict(), Box.test(lag = 10, fitdf = 2), shapiro.test() and var.coef.
+    best = estim.fit_arma(rain, orders=[[2, 0, 0]]).best
+    logs = np.log(best.simulate(3, runs=40_000, onward=True))
+    assert list(logs.index) == [2002, 2003, 2004]
+    assert list(logs.mean(axis=1)) == pytest.approx([6.524967, 6.269834, 6.350490], abs=0.005)
+    assert list(logs.std(axis=1)) == pytest.approx([0.274150, 0.274236, 0.282043], rel=0.015)
+    assert [best.autocorrelation_p, best.normality_p] == pytest.approx(
+        [0.112888, 0.302864], abs=1e-4
+    )
+    draws = best.draws(2000, np.random.default_rng(1))
+    errors = [*draws.ar.std(axis=0), draws.mean.std()]
+    assert errors == pytest.approx([0.133588, 0.137388, 0.030343], rel=0.1)
+
+
+def test_aicc_can_rank_the_orders(rain):
+    table = estim.fit_arma(rain[:20], orders=[[0, 0, 0], [2, 0, 0]], criterion="aicc").table
+    k = table["parameters"]
+    assert list(table["aicc"]) == pytest.approx(list(table["aic"] + 2 * k * (k + 1) / (19 - k)))
+    assert list(table["delta"]) == pytest.approx(list(table["aicc"] - table["aicc"].min()))
+
+
+def test_typed_parameters_start_from_the_stationary_state():
+    model = estim.RainfallModel(mean=6.419, ar=0.8, variance=0.1103)
+    logs = np.log(model.simulate(2, runs=20_000)).to_numpy()
+    assert logs[0].mean() == pytest.approx(6.419, abs=0.012)
+    assert logs[0].var() == pytest.approx(0.1103 / (1 - 0.64), rel=0.03)
+    assert np.corrcoef(logs)[0, 1] == pytest.approx(0.8, abs=0.01)
+    with refused("natural log"):
+        estim.RainfallModel(mean=600, variance=0.1)
+    with refused("not stationary"):
+        estim.RainfallModel(mean=6, variance=0.1, ar=[0.6, 0.5])

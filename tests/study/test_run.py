@@ -61,6 +61,8 @@ def test_each_group_is_projected_unless_one_is_named(write, tmp_path):
     each = results(write("a.toml", text), tmp_path / "a")["population"]["groups"]
     one = results(write("b.toml", text + '[population]\ngroup = "m"'), tmp_path / "b")["population"]
     assert [population["group"] for population in each] == ["f", "m"]
+    difference = each[1].pop("life_table_response")["difference"]["estimate"]
+    assert difference == pytest.approx(one["lambda"]["estimate"] - each[0]["lambda"]["estimate"])
     assert one == each[1]
     assert each[0]["lambda"]["estimate"] < one["lambda"]["estimate"]
 

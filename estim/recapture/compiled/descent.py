@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats
-from estim.recapture.compiled import kernel
+from estim.kernels import kernel
 from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import Link, probabilities, pull_back
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
-from estim.recapture.compiled import kernel
+from estim.kernels import kernel
 from estim.recapture.compiled.links import Link, probabilities, pull_back
 from estim.recapture.compiled.segments import (
     ALIVE,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.recapture.compiled import kernel
+from estim.kernels import kernel
 
 
 class Link(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.recapture.compiled import kernel
+from estim.kernels import kernel
 
 # The last axis of `Chances.rates`. The uncertain codes follow from FIRST_CODE on.
 ALIVE, DEAD, MISSED, RECOGNISED, FIRST_CODE = range(5)

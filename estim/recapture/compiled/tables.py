@@ -3,7 +3,7 @@
 import numpy as np
 
 from estim.arrays import Floats
-from estim.recapture.compiled import kernel
+from estim.kernels import kernel
 
 FEWEST_EXPECTED = 2
 

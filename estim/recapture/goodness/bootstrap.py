@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.display import Shown
 from estim.inference.parallel import parallel_map
-from estim.messages import Caution, InputError
+from estim.messages import Caution, InputError, whole_number
 from estim.recapture.goodness.result import GoodnessOfFit
 from estim.recapture.simulation import simulate_study
 from estim.recapture.solution import Solution
@@ -81,14 +80,7 @@ def bootstrap(
     seed: int,
     workers: int | None,
 ) -> Bootstrap:
-    if (
-        not isinstance(replicates, Integral)
-        or not FEWEST_REPLICATES <= replicates <= MOST_REPLICATES
-    ):
-        raise InputError(
-            f"replicates is {replicates!r}. Give a whole number from {FEWEST_REPLICATES} to "
-            f"{MOST_REPLICATES:,}."
-        )
+    whole_number(replicates, "replicates", FEWEST_REPLICATES, MOST_REPLICATES)
     simulated = np.zeros(1)
     if tests.testable:
         simulated = np.array(

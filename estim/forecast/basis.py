@@ -1,0 +1,159 @@
+"""What every part of a forecast works from, and the running of many simulations in blocks."""
+
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from estim.arrays import Ints
+from estim.forecast.environment import Climate, Environment
+from estim.forecast.sources import Mixture, Source, usual_rates
+from estim.forecast.weather import UNCHANGED, Scenario, Shocks, Weather
+from estim.inference.parallel import parallel_map
+from estim.lifecycle import LifeCycle
+from estim.matrix.stochastic import Frame
+from estim.rainfall.simulation import BURN_IN
+from estim.vital_rates import Course
+
+Result = TypeVar("Result")
+# The numbers that one block of runs may hold. It bounds memory, and fixes the random streams
+# whatever the number of workers.
+_BLOCK = 1_500_000
+_SIMULATED_DRAWS = 1000
+
+
+class Options(NamedTuple):
+    draws: int
+    uncertainty: str
+    run_length: int
+    seed: int
+    workers: int | None
+
+
+class Member(NamedTuple):
+    """One of the models that are averaged."""
+
+    name: str
+    weight: float
+    point: Source
+    draws: Source
+
+
+class Runs(NamedTuple):
+    """Some simulated futures: for each, a draw of the rates and of the climate, and its shocks."""
+
+    source: Source
+    draws: Ints
+    climate: Climate
+    shocks: Shocks
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`years` names the study years or given matrices, each with the rates that it lacks.
+    `fitted_rain` is the range of rain that the models saw, if any uses it. Forecasts with the same
+    `lineage` have the same draws of the coefficients."""
+
+    point: Source
+    draws: Source | None
+    environment: Environment
+    options: Options
+    origin: str
+    notes: tuple[str, ...]
+    weather_notes: tuple[str, ...] = ()
+    time_unit: str = "time step"
+    members: tuple[Member, ...] = ()
+    years: Mapping[Any, Sequence[str]] = field(default_factory=dict)
+    last_year: int | None = None
+    fitted_rain: tuple[float, float] | None = None
+    lineage: tuple[Any, ...] = ()
+
+    @property
+    def cycle(self) -> LifeCycle:
+        return self.point.cycle
+
+    @property
+    def simulated(self) -> int:
+        """How many draws get a long run each."""
+        total = len(self.draws) if self.draws else 0
+        return max(min(total, _SIMULATED_DRAWS), total // 10)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame.of(np.add(*usual_rates(self.point).matrices())[0])
+
+    @cached_property
+    def climates(self) -> Climate:
+        return self.environment.draws(max(self.simulated, 1), self.rng("climate"))
+
+    def model_of(self, draws: Ints) -> Ints:
+        """Which of `members` each draw comes from. Bootstrap draws are averages, and all get 0."""
+        normal = isinstance(self.draws, Mixture) and self.options.uncertainty == "normal"
+        return self.draws.chosen[draws] if normal else 0 * draws  # type: ignore[union-attr]
+
+    def of_member(self, member: Member) -> "Basis":
+        return replace(self, point=member.point, draws=member.draws, members=(member,))
+
+    def rng(self, purpose: str, block: int = 0) -> np.random.Generator:
+        """A stream that depends on nothing but the seed, so results do not change with the order
+        in which they are asked for."""
+        return np.random.default_rng([self.options.seed, zlib.crc32(purpose.encode()), block])
+
+    def at_estimates(self, shocks: Shocks) -> Runs:
+        draws = np.zeros(len(shocks.rain), dtype=np.int64)
+        return Runs(self.point, draws, self.environment.point(), shocks)
+
+    def at_draws(self, numbers: Ints, shocks: Shocks) -> Runs:
+        """Numbers beyond the last draw go round again. Exact rates are their own draws."""
+        source = self.draws or self.point
+        return Runs(source, numbers % len(source), self.climates.take(numbers), shocks)
+
+    def weather(
+        self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None
+    ) -> Weather:
+        return self.environment.weather(runs.climate, runs.shocks, scenario, start)
+
+    def course(
+        self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None
+    ) -> Course:
+        course = runs.source.course(runs.draws, self.weather(runs, scenario, start))
+        if not scenario.catastrophe_chance:
+            return course
+        hit = (runs.shocks.catastrophes < scenario.catastrophe_chance)[..., None]
+        return course._replace(
+            survival=course.survival * np.where(hit, scenario.catastrophe_survival, 1),
+            daughters=course.daughters * np.where(hit, scenario.catastrophe_births, 1),
+        )
+
+    def share_outside(
+        self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None
+    ) -> float:
+        """How much of the simulated rain lies beyond what the models saw."""
+        if not (self.environment.rain and self.fitted_rain):
+            return 0.0
+        mm = np.exp(self.weather(runs, scenario, start).lagged(0))
+        return float(((mm < self.fitted_rain[0]) | (mm > self.fitted_rain[1])).mean())
+
+    def in_blocks(
+        self,
+        work: Callable[[Ints, np.random.Generator], Result],
+        runs: int,
+        steps: int,
+        purpose: str,
+        *,
+        by_cell: bool = False,
+    ) -> list[Result]:
+        """Call `work` with each block of run numbers. `by_cell` says that it holds matrices."""
+        size = len(self.cycle.stages)
+        width = 8 + (4 * size**2 if by_cell else size + len(self.cycle.move_table))
+        each = max(1, _BLOCK // (steps * width + 4 * BURN_IN))
+        blocks = np.split(np.arange(runs), range(each, runs, each))
+        return parallel_map(
+            lambda number: work(blocks[number], self.rng(purpose, number)),
+            range(len(blocks)),
+            workers=self.options.workers,
+            label=purpose,
+        )

@@ -1,0 +1,178 @@
+"""What `estim.project` returns: growth under mean conditions, and the questions beyond it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from estim.display import Shown, Table
+from estim.forecast import variance_split as split
+from estim.forecast.basis import Basis
+from estim.forecast.growth import Growth
+from estim.forecast.outlook import DEFAULT_RUNS, DEFAULT_YEARS, Initial, Outlook
+from estim.forecast.propagation import Draw, Propagated, propagate
+from estim.forecast.response import Response, along_rain, beyond, beyond_note, by_year, checked_rain
+from estim.forecast.risk import Risk
+from estim.forecast.scenarios import DEFAULT_FACTORS, compare, variance_response
+from estim.forecast.sources import usual_rates
+from estim.forecast.stochastic import StochasticGrowth
+from estim.forecast.weather import Conditions, SteadyRain, StudyYears
+from estim.inference.estimates import Quantity
+from estim.messages import Caution, InputError, announce, choices, listed
+
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
+
+Result = TypeVar("Result", bound=Shown)
+
+
+class Forecast(Growth):
+    """The result of `estim.project`: the `Growth` of mean conditions, and what follows from the
+    same draws in a varying world. Nothing is simulated until it is asked for."""
+
+    def __init__(self, basis: Basis, best: "tuple[Fit, dict[str, Any]] | None" = None) -> None:
+        self.basis, self._best = basis, best
+        draws = usual_rates(basis.draws) if basis.draws else None
+        parts = (basis.origin, basis.time_unit, basis.notes, basis.lineage)
+        super().__init__(usual_rates(basis.point), draws, *parts)
+
+    @cached_property
+    def stochastic(self) -> StochasticGrowth | None:
+        """Long-run growth in the varying environment; None if the rates do not vary."""
+        return _announced(StochasticGrowth(self.basis)) if self.basis.environment.varies else None
+
+    @property
+    def log_stochastic_lambda(self) -> Quantity | None:
+        return self.stochastic.log_stochastic_lambda if self.stochastic else None
+
+    @property
+    def variance_growth_rate(self) -> Quantity | None:
+        return self.stochastic.variance_growth_rate if self.stochastic else None
+
+    def summary(self) -> pd.DataFrame:
+        """λ, R0, generation time and damping ratio; log λs and its variance too, if rates vary."""
+        parts = [super().summary(), *([self.stochastic.summary()] if self.stochastic else [])]
+        return pd.concat(parts, ignore_index=True)
+
+    def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
+        """Growth under this much rain in every year, or if one study year or matrix went on."""
+        basis, notes = self.basis, []
+        if (rain is None) == (year is None) or np.ndim(year if rain is None else rain):
+            raise InputError("Give at either one amount of rain or one year.")
+        conditions: Conditions
+        if rain is not None:
+            mm = checked_rain(basis, rain)
+            conditions, step, where = SteadyRain(mm), 0, f"at {mm[0]:,g} mm of rain"
+            notes += [Caution(beyond_note(basis))] * bool(beyond(basis, mm)[0])
+        else:
+            names = [str(name) for name in basis.years]
+            if str(year) not in names:
+                advice = choices(year, names) if names else "These rates do not vary by year."
+                raise InputError(f'There are no rates for the year "{year}". {advice}')
+            conditions, step, where = StudyYears(len(names)), names.index(str(year)), f"in {year}"
+            if lacking := list(basis.years.values())[step]:
+                notes.append(Caution(f"In {year} the mean stands in for the {listed(lacking, 4)}."))
+        point, draws = (
+            source.course(np.arange(len(source)), conditions).steps(slice(step, step + 1)).stack()
+            if source
+            else None
+            for source in (basis.point, basis.draws)
+        )
+        assert point is not None
+        origin = f"{basis.origin}, {where}" if basis.members or rain else f"The matrix {year}"
+        return _announced(Growth(point, draws, origin, basis.time_unit, (*notes,), basis.lineage))
+
+    def response(self, rain: Sequence[float] | None = None) -> Response:
+        """Rates, λ, life expectancy and sensitivities under each constant amount of rain, in mm.
+
+        By default the amounts span those fitted and 95% of the rainfall model's years.
+        """
+        return _announced(along_rain(self.basis, rain))
+
+    def by_year(self) -> Response:
+        """The same figures for each study year, or each given matrix."""
+        return _announced(by_year(self.basis))
+
+    def propagate(self, function: Callable[[Draw], Any], *, draws: int | None = None) -> Propagated:
+        """The interval of your own function, which takes one draw and returns numbers.
+
+        A draw has `stages`; the arrays `survival`, `transition` and `matrix`, for mean conditions;
+        `matrix_at(rain)`; and `matrices(years)` and `rain(years)` for its own simulated weather.
+        """
+        return _announced(propagate(self.basis, function, draws))
+
+    def risk(
+        self,
+        initial: Initial,
+        *,
+        years: int = DEFAULT_YEARS,
+        threshold: float = 1,
+        runs: int = DEFAULT_RUNS,
+        offspring: str = "poisson",
+        start: int | None = None,
+        parameter_draws: bool = True,
+    ) -> Risk:
+        """Simulate whole animals, for the chances of decline and of quasi-extinction.
+
+        Parameters
+        ----------
+        initial
+            The animals by stage, or their total, which is spread by the stable shares.
+        threshold
+            Falling below this many animals is quasi-extinction.
+        offspring
+            "poisson", or "single" if a parent has at most one daughter when the mean is below 1.
+        start
+            The year of the initial count; by default that of the last occasion. Recorded rain is
+            used as far as it goes.
+        parameter_draws
+            False holds the rates and the rainfall model at their estimates.
+        """
+        if initial is None:
+            raise InputError("risk needs initial: the number of animals, in all or by stage.")
+        outlook = Outlook.checked(self.basis, initial, years, threshold, runs, offspring, start)
+        return _announced(Risk(self.basis, outlook, parameter_draws))
+
+    def scenarios(
+        self,
+        changes: Mapping[Any, Mapping[str, float]],
+        *,
+        initial: Initial | None = None,
+        **outlook: Any,
+    ) -> Table:
+        """Compare named futures with the unchanged one, as in `{"drier": {"mean_factor": 0.8}}`.
+
+        The changes to rain are `mean_factor`, `variance_factor`, `trend` (a proportion each year),
+        `autocorrelation`, and `drought_chance` with `drought_factor`. `catastrophe_chance` comes
+        with the factors `catastrophe_survival` or `catastrophe_births`. The other arguments are
+        those of `risk`; without `initial`, sizes are expected ones.
+        """
+        checked = Outlook.checked(self.basis, initial, **outlook)
+        return _announced(compare(self.basis, changes, checked))
+
+    def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> Table:
+        """log λs with the innovation variance of rain multiplied by each factor."""
+        return _announced(variance_response(self.basis, factors))
+
+    def variance_split(self, *, initial: Initial | None = None, **outlook: Any) -> Table:
+        """Split the variance of log N, `years` ahead, into each rate's coefficients, model choice,
+        rainfall parameters, weather and demographic chance. Arguments are those of `risk`."""
+        outlook = {"runs": split.DEFAULT_RUNS} | outlook
+        checked = Outlook.checked(self.basis, initial, **outlook)
+        return _announced(split.variance_split(self.basis, checked))
+
+    def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> Table:
+        """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
+        least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""
+        if self._best is None:
+            raise InputError("Study plans need fitted rates. Project the result of fit_models.")
+        from estim.forecast.plans import study_plans  # loads the likelihood
+
+        return _announced(study_plans(self.basis, *self._best, plans))
+
+
+def _announced(result: Result) -> Result:
+    announce(result.notes, depth=1)
+    return result

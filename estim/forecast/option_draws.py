@@ -1,0 +1,72 @@
+"""Estimates and draws of one rate's options, which stay sensible at and near 0 or 1."""
+
+import numpy as np
+
+from estim.arrays import Bools, Floats, Ints, positions
+from estim.inference.estimates import Z95
+from estim.recapture.prediction import Prediction
+
+
+def estimate(values: Prediction) -> Floats:
+    free = values.span * values.share
+    return values.offset + _fill_sets(values, free[None], np.zeros(len(free), dtype=bool))[0]
+
+
+def profiled(values: Prediction) -> Bools:
+    """The weak options, but for the likeliest of each state, which takes what the others leave."""
+    firsts, member_of = _sets(values)
+    order = np.lexsort((-values.span * values.share, member_of))
+    return values.weak & ~np.isin(np.arange(len(member_of)), order[firsts])
+
+
+def draw(values: Prediction, errors: Floats, rng: np.random.Generator) -> Floats:
+    """Draws of the options, given normal draws of the errors of their coefficients.
+
+    Log probabilities move linearly with the coefficients, which for a single year is exactly the
+    link. Weak rates are drawn from their profile limits instead.
+    """
+    drawn = values.span * values.share * np.exp((errors @ values.log_gradient.T).clip(-200, 200))
+    weak = profiled(values)
+    for option in positions(weak):
+        if values.status[option] == "boundary":
+            scores = rng.standard_normal(len(errors))
+        else:
+            scores = errors @ values.gradient[option] / values.logit_se[option]
+        shares = _profile_draws(values.share[option], *values.profile_limits(option), scores)
+        drawn[:, option] = values.span[option] * shares
+    return values.offset + _fill_sets(values, drawn, weak)
+
+
+def _profile_draws(share: float, low: float, high: float, scores: Floats) -> Floats:
+    """Turn normal scores into probabilities of which 95% lie within the profile limits.
+
+    The map is linear on the arcsine scale, where a binomial likelihood is nearly normal, and
+    reflects at 0. For no events in n trials this is close to Jeffreys's Beta(1/2, n + 1/2).
+    """
+    centre, below, above = np.arcsin(np.sqrt([share, low, high]))
+    up = (above - centre) / Z95
+    down = (centre - below) / Z95 if low > 0 else up
+    return (
+        np.sin(np.minimum(np.abs(centre + scores * np.where(scores > 0, up, down)), np.pi / 2)) ** 2
+    )
+
+
+def _sets(values: Prediction) -> tuple[Ints, Ints]:
+    """The first option of each state in each context, and the set that each option is in."""
+    options = values.design.options
+    sizes = np.tile(np.diff(options.starts), len(values.span) // len(options.state))
+    return np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
+
+
+def _fill_sets(values: Prediction, drawn: Floats, kept: Bools) -> Floats:
+    """Scale each state's free options to fill what is not fixed, leaving `kept` ones as drawn."""
+    firsts, member_of = _sets(values)
+
+    def total(by_option: Floats) -> Floats:
+        return np.add.reduceat(by_option, firsts, axis=-1)[..., member_of]
+
+    room = (1 - total(values.offset)).clip(min=0)
+    taken = total(drawn * kept)
+    shrink = np.minimum(1, room / np.maximum(taken, 1e-300))
+    stretch = (room - taken).clip(min=0) / np.maximum(total(drawn * ~kept), 1e-300)
+    return drawn * np.where(kept, shrink, stretch)

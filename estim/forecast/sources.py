@@ -1,0 +1,108 @@
+"""Sources of vital rates. Whatever its origin, each gives any of its draws under any conditions."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.forecast.weather import Conditions, StudyYears, Usual, Weather
+from estim.lifecycle import LifeCycle
+from estim.vital_rates import Course, RateStack, VitalRates
+
+
+class Source(Protocol):
+    """Point estimates are a source with one draw."""
+
+    cycle: LifeCycle
+
+    def __len__(self) -> int: ...
+
+    def course(self, draws: Ints, conditions: Conditions) -> Course:
+        """The rates of one run for each entry of `draws`."""
+
+
+def usual_rates(source: Source, count: int | None = None) -> RateStack:
+    """The first `count` draws, or all, under mean conditions."""
+    return source.course(np.arange(len(source))[:count], Usual()).stack()
+
+
+class Given:
+    """Typed rates, or given matrices with the long-run share of each."""
+
+    def __init__(self, rates: VitalRates, shares: Floats) -> None:
+        self.cycle, yearly = rates.stack.life_cycle, rates.yearly
+        allowed = self.cycle.allowed()
+        self._yearly = self._mean = (
+            yearly.survival,
+            yearly.transition[:, allowed],
+            yearly.daughters,
+        )
+        if len(yearly) > 1:
+            # These are the rates of the mean matrix, in which moves count by their survivors.
+            weights = shares[:, None] * (yearly.survival + 1e-300)
+            moves = np.einsum("ys,yst->st", weights / weights.sum(axis=0), yearly.transition)
+            survival, daughters = (
+                shares[None] @ own for own in (yearly.survival, yearly.daughters)
+            )
+            self._mean = (survival, moves[allowed][None], daughters)
+
+    def __len__(self) -> int:
+        return 1
+
+    def course(self, draws: Ints, conditions: Conditions) -> Course:
+        rates, years = self._yearly, np.arange(conditions.steps)
+        if isinstance(conditions, Weather):
+            years = conditions.years
+        elif not isinstance(conditions, StudyYears):
+            rates, years = self._mean, 0 * years
+        years = np.broadcast_to(years, (len(draws), conditions.steps))
+        return Course(self.cycle, *(rate[years] for rate in rates))
+
+
+class Average:
+    """The weighted mean of the probabilities of some point estimates."""
+
+    def __init__(self, members: Sequence[Source], weights: Sequence[float]) -> None:
+        self.cycle, self._members, self._weights = members[0].cycle, members, weights
+
+    def __len__(self) -> int:
+        return 1
+
+    def course(self, draws: Ints, conditions: Conditions) -> Course:
+        first = self._members[0].course(draws, conditions)
+        if len(self._members) == 1:
+            return first
+        survival, moves = first.survival * self._weights[0], first.moves * self._weights[0]
+        for member, weight in zip(self._members[1:], self._weights[1:], strict=True):
+            own = member.course(draws, conditions)
+            survival += weight * own.survival
+            moves += weight * own.moves
+        return first._replace(survival=survival, moves=moves)
+
+
+class Mixture:
+    """Draws of which each comes from the member that `chosen` gives."""
+
+    def __init__(self, members: Sequence[Source], chosen: Ints) -> None:
+        self.cycle, self._members, self.chosen = members[0].cycle, members, chosen
+        self._within = np.zeros(len(chosen), dtype=np.int64)
+        for member in range(len(members)):
+            self._within[chosen == member] = np.arange((chosen == member).sum())
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def course(self, draws: Ints, conditions: Conditions) -> Course:
+        chosen = self.chosen[draws]
+        rates: list[Floats] = []
+        for member in np.unique(chosen):
+            runs = np.flatnonzero(chosen == member)
+            own = conditions.take(runs) if isinstance(conditions, Weather) else conditions
+            part = self._members[member].course(self._within[draws[runs]], own)
+            if len(runs) == len(draws):
+                return part
+            rates = rates or [np.empty((len(draws), *rate.shape[1:])) for rate in part[1:]]
+            for whole, rate in zip(rates, part[1:], strict=True):
+                whole[runs] = rate
+        return Course(self.cycle, *rates)

@@ -1,0 +1,125 @@
+"""The conditions under which rates are wanted: usual, chosen, or simulated year after year."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.messages import InputError, choices
+from estim.rainfall.simulation import BURN_IN
+
+
+class Usual:
+    """One step, at mean rain and with year-by-year rates at their mean."""
+
+    steps = 1
+
+
+class StudyYears(NamedTuple):
+    """One step for each year of the study, as it was."""
+
+    steps: int
+
+
+class SteadyRain(NamedTuple):
+    """One step for each amount, which falls in that year and in all before it."""
+
+    mm: Floats
+
+    @property
+    def steps(self) -> int:
+        return len(self.mm)
+
+
+class Weather(NamedTuple):
+    """By run and step, the position of the study year that is replayed, and log rain from
+    `BURN_IN` steps earlier. An array with one row serves every run."""
+
+    years: Ints
+    rain: Floats | None
+
+    @property
+    def steps(self) -> int:
+        return self.years.shape[1]
+
+    def lagged(self, years: int) -> Floats:
+        assert self.rain is not None
+        return self.rain[:, BURN_IN - years : BURN_IN - years + self.steps]
+
+    def take(self, runs: Ints) -> "Weather":
+        return Weather._make(own if own is None or len(own) == 1 else own[runs] for own in self)
+
+
+Conditions = Usual | StudyYears | SteadyRain | Weather
+
+
+class Shocks(NamedTuple):
+    """The random numbers behind some runs of weather. Scenarios are compared on the same ones."""
+
+    rain: Floats
+    years: Floats
+    droughts: Floats
+    catastrophes: Floats
+
+    @classmethod
+    def drawn(cls, runs: int, steps: int, rng: np.random.Generator) -> "Shocks":
+        return cls(rng.standard_normal((runs, BURN_IN + steps)), *rng.random((3, runs, steps)))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A change to the future. The defaults change nothing."""
+
+    mean_factor: float = 1.0
+    variance_factor: float = 1.0
+    trend: float = 0.0
+    autocorrelation: float | None = None
+    drought_chance: float = 0.0
+    drought_factor: float = 1.0
+    catastrophe_chance: float = 0.0
+    catastrophe_survival: float = 1.0
+    catastrophe_births: float = 1.0
+
+    @classmethod
+    def checked(cls, name: str, changes: Mapping[str, Any]) -> "Scenario":
+        place = f'Scenario "{name}"'
+        if not isinstance(changes, Mapping) or not changes:
+            raise InputError(f"{place} changes nothing. Write, say, {{ mean_factor = 0.8 }}.")
+        for key, value in changes.items():
+            if key not in _LIMITS:
+                raise InputError(f'{place}: "{key}" is not a change. {choices(key, _LIMITS)}')
+            least, most = _LIMITS[key]
+            if not isinstance(value, Real) or not least <= float(value) <= most:
+                raise InputError(
+                    f"{place}: {key} is {value!r}. Give a number from {least} to {most}."
+                )
+        for chance, effects in _EVENTS.items():
+            if (chance in changes) != any(effect in changes for effect in effects):
+                raise InputError(f"{place} needs both {chance} and {' or '.join(effects)}.")
+        return cls(**{key: float(value) for key, value in changes.items()})
+
+    @property
+    def changes_rain(self) -> bool:
+        names = [own.name for own in fields(self) if not own.name.startswith("catastrophe")]
+        return any(getattr(self, name) != getattr(UNCHANGED, name) for name in names)
+
+
+UNCHANGED = Scenario()
+_LIMITS = {
+    "mean_factor": (0.05, 20),
+    "variance_factor": (0, 25),
+    "trend": (-0.1, 0.1),
+    "autocorrelation": (-0.95, 0.95),
+    "drought_chance": (0, 1),
+    "drought_factor": (0.01, 1),
+    "catastrophe_chance": (0, 1),
+    "catastrophe_survival": (0, 1),
+    "catastrophe_births": (0, 1),
+}
+_EVENTS: dict[str, Sequence[str]] = {
+    "drought_chance": ["drought_factor"],
+    "catastrophe_chance": ["catastrophe_survival", "catastrophe_births"],
+}

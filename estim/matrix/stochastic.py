@@ -1,0 +1,174 @@
+"""Growth through a sequence of matrices (Tuljapurkar 1990; Caswell 2001, chapter 14)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.kernels import kernel
+from estim.matrix.growth import asymptotics
+from estim.vital_rates import Course
+
+
+class Frame(NamedTuple):
+    """A stage structure to start from, and the weights by which a population's size is measured."""
+
+    structure: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Frame":
+        """The eigenvectors of a mean matrix. Measured by reproductive value, a population loses
+        the short-lived wobbles that its stage structure adds to its growth."""
+        long_run, ones = asymptotics(matrix[None]), np.ones(len(matrix))
+        vectors = (long_run.stable[0], long_run.reproductive[0])
+        # The small addition lets a draw grow through stages that the estimates leave empty.
+        return cls(*(ones if np.isnan(own).any() else own + 1e-12 for own in vectors))
+
+
+def log_growth(course: Course, frame: Frame) -> Floats:
+    """By run and step, the log of the factor by which a population changes; −∞ once gone."""
+    with np.errstate(divide="ignore"):
+        return np.log(_forward(*_arrays(course), *frame, np.zeros((0, 0, 0))))
+
+
+def structures(course: Course, frame: Frame) -> tuple[Floats, Floats]:
+    """The factors of growth, and the stage structure before each step."""
+    kept = np.zeros(course.survival.shape)
+    return _forward(*_arrays(course), *frame, kept), kept
+
+
+def cell_sensitivities(course: Course, frame: Frame) -> Floats:
+    """By run, step and cell: v(t + 1)w(t)ᵀ / v(t + 1)ᵀA(t)w(t), whose mean over a long run is the
+    derivative of log λs by that cell (Caswell 2005). Both ends of a run need a burn-in."""
+    before = structures(course, frame)[1]
+    return _backward(*_arrays(course), frame.weights, before)[..., None] * before[:, :, None]
+
+
+def heyde_cohen(steps: Floats) -> float:
+    """Heyde and Cohen's (1985) estimate of σ² from the log growth of one run."""
+    t = np.arange(1, len(steps) + 1)
+    distances = np.abs(np.cumsum(steps - steps.mean())) / t**1.5
+    return float(math.pi / 2 * (distances.sum() / math.log(len(steps))) ** 2)
+
+
+def batch_variance(steps: Floats, length: int) -> Floats:
+    """For each run, the variance of log growth over batches of steps, per step."""
+    batches = steps[:, : steps.shape[1] // length * length].reshape(len(steps), -1, length)
+    return batches.sum(axis=2).var(axis=1, ddof=1) / length
+
+
+def small_noise(mean: Floats, matrices: Floats) -> float:
+    """Tuljapurkar's second-order approximation to log λs, from matrices by run and step.
+
+    It is log λ of the mean matrix, less half the variance of the first-order change in λ, plus a
+    term for autocorrelation: each year's matrix meets the structure that earlier years left.
+    """
+    long_run = asymptotics(mean[None])
+    growth, right, left = long_run.growth[0], long_run.stable[0], long_run.reproductive[0]
+    if not left @ right > 0:
+        return math.nan
+    left, changes = left / (left @ right), (matrices - mean) / growth
+    remainder = np.eye(len(mean)) - np.outer(right, left)
+    pushes, responses = changes @ right, left @ changes
+    displaced, carried = np.zeros(pushes[:, 0].shape), 0.0
+    for t in range(matrices.shape[1]):
+        carried += (responses[:, t] * displaced).sum(axis=1).mean()
+        displaced = (displaced @ mean.T / growth + pushes[:, t]) @ remainder.T
+    return float(np.log(growth) - (pushes @ left).var() / 2 + carried / matrices.shape[1])
+
+
+def _arrays(course: Course) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    cycle = course.life_cycle
+    rates = (course.survival, course.moves, course.daughters)
+    survival, moves, daughters = (np.require(own, float, ["C", "W"]) for own in rates)
+    return cycle.move_table, cycle.birth_table, survival, moves, daughters
+
+
+@kernel
+def _forward(
+    routes: Ints,
+    births: Ints,
+    survival: Floats,
+    moves: Floats,
+    daughters: Floats,
+    start: Floats,
+    weights: Floats,
+    kept: Floats,
+) -> Floats:
+    runs, steps, size = survival.shape
+    factors, now, arrived, born = (
+        np.zeros((runs, steps)),
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(size),
+    )
+    for run in range(runs):
+        total = 0.0
+        for s in range(size):
+            total += weights[s] * start[s]
+        for s in range(size):
+            now[s] = start[s] / total
+        for t in range(steps):
+            for s in range(size):
+                arrived[s], born[s] = 0.0, 0.0
+                if len(kept):
+                    kept[run, t, s] = now[s]
+            for m in range(len(routes)):
+                r = routes[m, 0]
+                arrived[routes[m, 1]] += now[r] * survival[run, t, r] * moves[run, t, m]
+            for b in range(len(births)):
+                parents = arrived[births[b, 1]] if births[b, 2] else now[births[b, 1]]
+                born[births[b, 0]] += parents * daughters[run, t, b]
+            total = 0.0
+            for s in range(size):
+                total += weights[s] * (arrived[s] + born[s])
+            if not total > 0.0:
+                break
+            factors[run, t], scale = total, 1.0 / total
+            for s in range(size):
+                # A stage that fades away must not reach subnormal numbers, which are very slow.
+                share = (arrived[s] + born[s]) * scale
+                now[s] = share if share > 1e-200 else 0.0
+    return factors
+
+
+@kernel
+def _backward(
+    routes: Ints,
+    births: Ints,
+    survival: Floats,
+    moves: Floats,
+    daughters: Floats,
+    end: Floats,
+    before: Floats,
+) -> Floats:
+    """Reproductive value after each step, scaled so that the population there is worth 1."""
+    runs, steps, size = survival.shape
+    values, after, arriving, now = (
+        np.zeros((runs, steps, size)),
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(size),
+    )
+    for run in range(runs):
+        for s in range(size):
+            after[s] = end[s]
+        for t in range(steps - 1, -1, -1):
+            for s in range(size):
+                arriving[s], now[s] = after[s], 0.0
+            for b in range(len(births)):
+                if births[b, 2]:
+                    arriving[births[b, 1]] += daughters[run, t, b] * after[births[b, 0]]
+                else:
+                    now[births[b, 1]] += daughters[run, t, b] * after[births[b, 0]]
+            for m in range(len(routes)):
+                r = routes[m, 0]
+                now[r] += survival[run, t, r] * moves[run, t, m] * arriving[routes[m, 1]]
+            total = 0.0
+            for s in range(size):
+                total += now[s] * before[run, t, s]
+            for s in range(size):
+                values[run, t, s], after[s] = after[s] / total, now[s] / total
+    return values

@@ -1,0 +1,72 @@
+"""Plots of a growth rate and of what it depends on."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from estim.display import Table
+from estim.inference.estimates import Quantity
+from estim.report.plots.style import (
+    bars,
+    check_kind,
+    histogram,
+    largest,
+    rate_names,
+)
+
+if TYPE_CHECKING:
+    from estim.forecast.growth import Growth
+    from estim.forecast.stochastic import StochasticGrowth
+
+
+def constant(ax: Axes, growth: "Growth", kind: str | None = None) -> None:
+    check_kind(kind := kind or _usual_kind(growth.draws), ("draws", "elasticities"))
+    if kind == "elasticities":
+        _elasticities(ax, growth.sensitivities, "λ")
+    else:
+        histogram(ax, growth.draws["lambda"], growth.lambda_, 1)
+        ax.set(title="Uncertainty in λ", xlabel=f"λ per {growth.time_unit}")
+
+
+def stochastic(ax: Axes, growth: "StochasticGrowth", kind: str | None = None) -> None:
+    check_kind(
+        kind := kind or _usual_kind(growth.draws), ("draws", "elasticities", "sensitivities")
+    )
+    if kind == "elasticities":
+        _elasticities(ax, growth.sensitivities, "λs")
+    elif kind == "sensitivities":
+        _rate_bars(ax, growth.sensitivities, "sensitivity")
+        ax.set(title="Sensitivity of λs", xlabel="change in λs for a unit change in the rate")
+    else:
+        histogram(ax, growth.draws["log_stochastic_lambda"], growth.log_stochastic_lambda, 0)
+        ax.set(title="Uncertainty in log λs", xlabel=f"log λs per {growth.time_unit}")
+
+
+def contributions(ax: Axes, result: Table) -> None:
+    table = result.table
+    _rate_bars(ax, table[table["first"] != table["second"]], "contribution")
+    ax.set(title="Life-table response", xlabel="contribution to the difference in λ")
+
+
+def propagated(ax: Axes, result: Any, output: str | None = None) -> None:
+    table = result.table.set_index("output")
+    check_kind(output := output or table.index[0], table.index, "output")
+    histogram(ax, result.draws[output], Quantity(*table.loc[output].iloc[:4]))
+    ax.set_xlabel(output)
+
+
+def _usual_kind(draws: pd.DataFrame) -> str:
+    return "draws" if len(draws) else "elasticities"
+
+
+def _elasticities(ax: Axes, table: pd.DataFrame, symbol: str) -> None:
+    _rate_bars(ax, table, "elasticity")
+    ax.set(
+        title=f"Elasticity of {symbol}", xlabel=f"% change in {symbol} for a 1% change in the rate"
+    )
+
+
+def _rate_bars(ax: Axes, table: pd.DataFrame, column: str) -> None:
+    rows = largest(table, column)
+    bars(ax, rate_names(rows), rows[column], rows[f"{column}_low"], rows[f"{column}_high"])

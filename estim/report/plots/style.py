@@ -1,0 +1,95 @@
+"""The colours, and the marks that several plots share."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from estim.inference.estimates import Quantity
+from estim.messages import InputError, choices
+
+# Okabe and Ito's palette, without its yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^vP"
+GREY, PALE = "#555555", "#BFD7E8"
+MOST_BARS, MOST_PANELS, PANELS_ACROSS = 20, 20, 5
+
+
+def style() -> AbstractContextManager[Any]:
+    return matplotlib.rc_context(
+        {
+            "font.size": 9,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.titlelocation": "left",
+            "axes.titlesize": 10,
+            "legend.frameon": False,
+            "text.parse_math": False,  # a "$" in a user's name is a "$"
+            "svg.hashsalt": "estim",  # the same page on every run
+        }
+    )
+
+
+def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
+    if kind not in (kinds := list(kinds)):
+        raise InputError(f'There is no plot with {name} "{kind}". {choices(kind, kinds)}')
+
+
+def legend_beside(ax: Axes) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def whole_ticks(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def band(
+    ax: Axes, x: ArrayLike, low: Any, high: Any, colour: str = COLOURS[0], label: str | None = None
+) -> None:
+    """An interval along x, if there is one."""
+    if np.isfinite(low).any():
+        ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0, label=label)
+
+
+def bars(ax: Axes, names: Sequence[str], values: Any, low: Any = None, high: Any = None) -> None:
+    """A bar for each name, the first on top, with a line for its interval."""
+    positions = np.arange(len(names))
+    ax.barh(positions, values, color=PALE, edgecolor=COLOURS[0], linewidth=0.6)
+    if low is not None:
+        ax.hlines(positions, low, high, color=COLOURS[0])
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.set_yticks(positions, names)
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+
+
+def histogram(ax: Axes, draws: ArrayLike, value: Quantity, steady: float | None = None) -> None:
+    """The draws of a quantity, with its estimate and limits, and the value of no change."""
+    values = np.asarray(draws, dtype=float)
+    if len(values := values[np.isfinite(values)]):
+        low, high = np.quantile(values, [0.001, 0.999])
+        ax.hist(values, bins=50, range=(low - 1e-6, high + 1e-6), color=PALE)
+    ax.axvline(value.estimate, color=COLOURS[0], label="estimate")
+    ax.axvline(value.low, color=COLOURS[0], linestyle=":", label="95% interval")
+    ax.axvline(value.high, color=COLOURS[0], linestyle=":")
+    if steady is not None:
+        ax.axvline(steady, color=COLOURS[1], linestyle="--", label="no change")
+    ax.set_ylabel("draws")
+    legend_beside(ax)
+
+
+def rate_names(rows: pd.DataFrame) -> list[str]:
+    """As in "survival 3" and "transition 3 → 4". A label that a row lacks is left out."""
+    labels = rows[["rate", "state", "to"]].astype(object).fillna("").to_numpy()
+    return [f"{rate} {state}".strip() + (f" → {to}" if to else "") for rate, state, to in labels]
+
+
+def largest(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The rows that fit in a bar chart, by the size of one column."""
+    rows = table.dropna(subset=column)
+    return rows.sort_values(column, key=abs, ascending=False, kind="stable")[:MOST_BARS]

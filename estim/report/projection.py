@@ -1,0 +1,122 @@
+"""What a run reports about one population: its tables, and its part of results.json."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from estim.forecast.forecast import Forecast
+from estim.forecast.growth import BY_STAGE, HEADLINES
+from estim.forecast.life_table import LifeTableResponse
+from estim.forecast.risk import RISKS, Risk
+from estim.forecast.stochastic import STOCHASTIC
+from estim.messages import Caution
+
+_NO_DERIVATIVE = "λ is 0 or a repeated root, and has no derivative."
+
+
+@dataclass(repr=False)
+class Projection:
+    """`parts` holds the results of the forecast's methods, by their names. `skipped` says why any
+    that a run gives unasked is missing."""
+
+    forecast: Forecast
+    parts: dict[str, Any] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes of the forecast itself, and the cautions of its parts."""
+        cautions = (note for note in self.part_notes if isinstance(note, Caution))
+        return list(dict.fromkeys([*self.forecast.notes, *self.skipped, *cautions]))
+
+    @property
+    def part_notes(self) -> list[str]:
+        parts = filter(None, [self.forecast.stochastic, *self.parts.values()])
+        return [note for part in parts for note in part.notes]
+
+    def headlines(self) -> list[tuple[str, str]]:
+        growth = self.forecast
+        lines = [("Growth", f"λ = {growth.lambda_} per {growth.time_unit}. {growth.verdict()}")]
+        if growth.stochastic:
+            lines.append(("Varying years", growth.stochastic.headline()))
+        if "risk" in self.parts:
+            lines.append(("Risk", self.parts["risk"].headline()))
+        return lines
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        growth = self.forecast
+        tables = {
+            "population": growth.summary(),
+            "stages": growth.stages,
+            "sensitivities": growth.sensitivities,
+            "cell_sensitivities": growth.cells,
+            "projection_matrix": growth.matrix.reset_index(names="to \\ from"),
+            "fundamental_matrix": growth.fundamental_matrix.reset_index(names="in \\ from"),
+        }
+        if (varying := growth.stochastic) and varying.defined:
+            tables["stochastic_sensitivities"] = varying.sensitivities
+            tables["stochastic_cell_sensitivities"] = varying.cells
+            tables |= {"stochastic_models": varying.by_model} if len(varying.by_model) else {}
+        if "risk" in self.parts:
+            tables["transient"] = self.parts["risk"].transient
+        return tables | {name: part.table for name, part in self.parts.items()}
+
+    def document(self) -> dict[str, Any]:
+        growth = self.forecast
+        document = {
+            "rates_used": growth.rates_used,
+            "time_unit": growth.time_unit,
+            "draws": len(growth.draws),
+            "uncertainty": growth.basis.options.uncertainty if len(growth.draws) else None,
+            **{name: growth.quantity(name) for name in HEADLINES},
+            "period": growth.period,
+            "stages": [
+                {"stage": stage, "lambda_from_stage": growth.lambda_from({stage: 1})}
+                | {name: growth.quantity(name, index) for name in BY_STAGE}
+                for index, stage in enumerate(growth.matrix.columns)
+            ],
+            **self._derivatives(growth, _NO_DERIVATIVE),
+            "matrix": growth.matrix.to_numpy().tolist(),
+            "fundamental_matrix": growth.fundamental_matrix.to_numpy().tolist(),
+        }
+        if varying := growth.stochastic:
+            document |= {name: getattr(varying, name) for name in STOCHASTIC}
+            document["stochastic"] = {
+                "monte_carlo_error": varying.monte_carlo_error,
+                "heyde_cohen": varying.heyde_cohen,
+                "tuljapurkar": varying.tuljapurkar,
+                "draws": len(varying.draws),
+                "models": varying.by_model,
+                **self._derivatives(varying, varying.log_stochastic_lambda.reason),
+                "notes": varying.notes,
+            }
+        return document | {name: _part(part) for name, part in self.parts.items()}
+
+    def _derivatives(self, result: Any, reason: str | None) -> dict[str, Any]:
+        rows = {}
+        for name in ("sensitivities", "cells"):
+            table = getattr(result, name)
+            if not len(self.forecast.draws):
+                table = table.filter(regex=r"^(?!.*_(se|low|high)$)")
+            rows[name] = explained(table, "sensitivity", reason)
+        return rows
+
+
+def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[Any, Any]]:
+    """The rows of a table, with a reason in those whose `key` is undefined."""
+    rows = table.to_dict("records")
+    return [row | {"reason": reason} if math.isnan(row[key]) else row for row in rows]
+
+
+def _part(part: Any) -> dict[str, Any]:
+    extra: dict[str, Any] = {}
+    if isinstance(part, Risk):
+        extra = part.outlook.settings() | {"transient": part.transient}
+        extra |= {name: getattr(part, name) for name in (*RISKS, "inertia")}
+    elif isinstance(part, LifeTableResponse):
+        extra = {"difference": part.difference}
+    return {"headline": part.headline(), **extra, "rows": part.table, "notes": part.notes}

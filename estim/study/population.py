@@ -1,0 +1,138 @@
+"""The `[population]` section: the forecast, what it asks of it, and what a run gives unasked."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from estim.forecast.forecast import Forecast
+from estim.forecast.growth import Growth
+from estim.forecast.projection import project
+from estim.messages import InputError, choices
+from estim.rainfall.arma import ArmaSet
+from estim.rainfall.model import Arma
+from estim.report.projection import Projection
+from estim.study.file import PopulationSection
+from estim.vital_rates import VitalRates
+
+if TYPE_CHECKING:
+    from estim.recapture.model_set import ModelSet
+
+Group = str | None
+_OF_PROJECT = ("environment", "uncertainty", "draws", "run_length")
+_OF_OUTLOOK = ("initial", "years", "threshold", "runs", "offspring", "start")
+# Each plan refits a large simulated study, which is slow for a large model.
+_MOST_PLANNED_PARAMETERS = 40
+
+
+def project_given(
+    rates: VitalRates, section: PopulationSection, seed: int, workers: int | None
+) -> Projection:
+    forecast = project(rates, seed=seed, workers=workers, **section.given(*_OF_PROJECT))
+    return _report(None, {None: forecast}, section, plans_are_quick=False)
+
+
+def project_fitted(
+    models: "ModelSet",
+    rainfall: ArmaSet | Arma | None,
+    section: PopulationSection,
+    seed: int,
+    workers: int | None,
+) -> tuple[dict[Group, Projection], dict[Group, str]]:
+    """Project the named group, or each. A rate that the data cannot give is not bad input."""
+    from estim.forecast.fitted import groups_of  # loads the likelihood
+    from estim.forecast.typical import CannotProject
+
+    groups: list[Group] = [section.group]
+    if section.group is None:
+        groups = [*groups_of(models.supported())] or [None]
+    forecasts, refused = {}, {}
+    options: dict[str, Any] = section.given(*_OF_PROJECT) | {"seed": seed, "workers": workers}
+    for group in groups:
+        try:
+            forecasts[group] = project(models, rainfall=rainfall, group=group, **options)
+        except CannotProject as reason:
+            refused[group] = str(reason)
+    best = models.best
+    quick = best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
+    return {group: _report(group, forecasts, section, quick) for group in forecasts}, refused
+
+
+def _report(
+    group: Group,
+    forecasts: Mapping[Group, Forecast],
+    section: PopulationSection,
+    plans_are_quick: bool,
+) -> Projection:
+    forecast = forecasts[group]
+    basis, report = forecast.basis, Projection(forecast)
+    outlook = section.given(*_OF_OUTLOOK)
+
+    def add(name: str, asked: Any, usual: Any, work: Callable[[], Any]) -> None:
+        """An empty list turns a part off. One that was not asked for cannot fail the run."""
+        if asked or (asked is None and usual):
+            try:
+                if (part := work()) is not None:
+                    report.parts[name] = part
+            except InputError as error:
+                if asked:
+                    raise
+                report.skipped.append(f"There is no {name.replace('_', ' ')} table. {error}")
+
+    def compared() -> Any:
+        pair = _pair(group, forecasts, section, report.parts)
+        return pair and pair[0].life_table_response(pair[1])
+
+    simulates_rain = basis.environment.rain and basis.environment.stationary
+    factors = [section.variance_factors] if section.variance_factors else []
+    add("risk", section.initial is not None, False, lambda: forecast.risk(**outlook))
+    add(
+        "scenarios",
+        section.scenarios,
+        False,
+        lambda: forecast.scenarios(section.scenarios or {}, **outlook),
+    )
+    add("response", section.rain, basis.fitted_rain, lambda: forecast.response(section.rain))
+    add("by_year", None, basis.years, forecast.by_year)
+    add("life_table_response", section.compare, True, compared)
+    add(
+        "variance_response",
+        section.variance_factors,
+        simulates_rain,
+        lambda: forecast.variance_response(*factors),
+    )
+    uncertain = basis.draws or basis.environment.varies
+    add(
+        "variance_split",
+        bool(outlook and uncertain) or None,
+        uncertain,
+        lambda: forecast.variance_split(**outlook),
+    )
+    add("study_plans", section.plans, plans_are_quick, lambda: forecast.study_plans(section.plans))
+    return report
+
+
+def _pair(
+    group: Group,
+    forecasts: Mapping[Group, Forecast],
+    section: PopulationSection,
+    parts: Mapping[str, Any],
+) -> list[Growth] | None:
+    """What to compare: by default the driest and wettest rain fitted, or else the worst and the
+    best year, or else the first group and this one."""
+    forecast, asked = forecasts[group], section.compare
+    if asked and asked.group:
+        for name in asked.group:
+            if name not in forecasts:
+                advice = (
+                    "Only one was projected." if len(forecasts) == 1 else choices(name, forecasts)
+                )
+                raise InputError(f'compare: there is no forecast for the group "{name}". {advice}')
+        return [forecasts[name] for name in asked.group] if group == asked.group[1] else None
+    if asked and asked.year:
+        return [forecast.at(year=year) for year in asked.year]
+    if rain := asked.rain if asked else forecast.basis.fitted_rain:
+        return [forecast.at(rain=mm) for mm in rain]
+    if "by_year" in parts:
+        years = parts["by_year"].summary().sort_values("estimate")["year"]
+        return [forecast.at(year=year) for year in years.iloc[[0, -1]]]
+    first = next(iter(forecasts.values()))
+    return None if first is forecast else [first, forecast]
