@@ -59,7 +59,7 @@ class Risk(Shown, Plotted):
 
     @property
     def table(self) -> pd.DataFrame:
-        """By year: the size over all futures, and the chances of decline and of quasi-extinction."""
+        """By year: the size over all futures, and the chances of decline and quasi-extinction."""
         sizes, threshold = self._sizes, self.outlook.threshold
         low, lower, median, upper, high = np.quantile(
             sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
