@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from estim.inference.estimates import DEFAULT_SEED
+from estim.inference.inputs import exact
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, announce, choices
 from estim.rainfall.series import Rainfall
@@ -26,10 +27,12 @@ from estim.recapture.yearly import Yearly
 from estim.troops.sizes import TroopSizes
 
 if TYPE_CHECKING:
+    from estim.life_history.regulation import RegulationFit
     from estim.rainfall.arma import ArmaSet
     from estim.recapture.goodness.result import GoodnessOfFit
     from estim.recapture.model_set import ModelSet
-    from estim.troops.fits import TroopFits
+    from estim.troops.bide import Bide
+    from estim.troops.result import TroopFits
 
 Formulas = str | Sequence[str] | None
 RainSource = Rainfall | Source | pd.Series
@@ -160,18 +163,63 @@ def fit_arma(
     return models
 
 
-def fit_troops(troops: TroopSizes | TroopSource) -> "TroopFits":
+def fit_troops(troops: TroopSizes | TroopSource, *, seed: int = DEFAULT_SEED) -> "TroopFits":
     """Fit truncated Poisson and negative binomial distributions to troop sizes (Cohen 1969).
 
-    Both are fitted by maximum likelihood, truncated at the `minimum` given to `read_troops`.
-    Brass's estimator is added for a minimum of 1, and Subrahmaniam's for a minimum of 2.
-    Every estimate has a jackknife standard error.
+    Both are fitted by maximum likelihood, truncated at the `minimum` and `maximum` given to
+    `read_troops`. Without a maximum, Brass's estimator is added for a minimum of 1, and
+    Subrahmaniam's for a minimum of 2. Every estimate has a jackknife standard error. `seed` seeds
+    the bootstrap test and the draws.
     """
-    from estim.troops.fits import TroopFits
+    from estim.troops.result import TroopFits
 
-    fits = TroopFits(troops if isinstance(troops, TroopSizes) else read_troops(troops))
+    fits = TroopFits(troops if isinstance(troops, TroopSizes) else read_troops(troops), seed)
     announce(fits.notes)
     return fits
+
+
+def fit_bide(
+    record: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    seed: int = DEFAULT_SEED,
+) -> "Bide":
+    """Estimate the rates of birth, loss and immigration from a troop's record (Cohen 1969).
+
+    The record has a row for each period, with its `size` at the start, `births`, `arrivals`, and
+    `losses` (or `deaths` and `emigrants`). `duration`, in years, and `troop` are optional. The
+    jackknife leaves out one period at a time, or one troop if there are five or more.
+    """
+    from estim.readers.counts import read_record
+    from estim.troops.record import fit_record
+
+    model = fit_record(read_record(record, columns, where), seed)
+    announce(model.notes)
+    return model
+
+
+def fit_regulation(
+    series: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    birth_interval: float = 1,
+    seed: int = DEFAULT_SEED,
+) -> "RegulationFit":
+    """Fit the capacity K and strength b of Shepherd's (1982) curve by quasi-likelihood.
+
+    The series has a row for each year, with the `density`, and either `births` or a `birth_rate`.
+    `mothers` gives the females that could have bred. `birth_interval`, in years, serves only to
+    judge whether the series is long enough.
+    """
+    from estim.life_history.regulation import RegulationFit
+    from estim.readers.counts import read_density_series
+
+    interval = exact(birth_interval, "birth_interval", "positive")
+    fit = RegulationFit(read_density_series(series, columns, where), interval, seed)
+    announce(fit.notes)
+    return fit
 
 
 def _histories(histories: Histories | Source) -> Histories:

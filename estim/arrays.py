@@ -1,5 +1,6 @@
-"""Array types, and the freezing that keeps checked data checked."""
+"""Array types, and small operations on arrays that every layer uses."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,3 +27,14 @@ def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> NDArray[Any]:
     array = np.array(values, dtype=dtype)
     array.flags.writeable = False
     return array
+
+
+def bisect(
+    reached: Callable[[Floats], Bools], low: Floats, high: Floats, steps: int = 58
+) -> Floats:
+    """By draw, where a condition turns from false to true between two limits."""
+    for _ in range(steps):
+        middle = (low + high) / 2
+        found = reached(middle)
+        low, high = np.where(found, low, middle), np.where(found, middle, high)
+    return (low + high) / 2

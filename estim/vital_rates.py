@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints, frozen, positions
 from estim.display import Shown
+from estim.inference.inputs import exact
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed
 
@@ -131,6 +131,12 @@ class VitalRates(Shown):
         usually staying, may be left out: it takes the remainder.
     """
 
+    # The years in one step, if known; the stages that crowd and seek mates, and those that are
+    # hunted, if not all.
+    step_years: float | None = None
+    counted: tuple[str, ...] = ()
+    hunted: tuple[str, ...] = ()
+
     def __init__(
         self,
         life_cycle: LifeCycle,
@@ -153,11 +159,7 @@ class VitalRates(Shown):
             raise InputError(f"Typed survival: stage {listed(missing)} has no value. Add it.")
         values = [probability(alive[s], f'Survival of stage "{s}"') for s in cycle.stages]
         rows = [_transition_row(cycle, stage, moving.get(stage, {})) for stage in cycle.stages]
-        self.stack = RateStack.with_set_births(cycle, frozen([values]), frozen([rows]))
-        # The rates of each of several given matrices, of which `stack` is the mean, by name.
-        self.years: tuple[str, ...] = ()
-        self.yearly = self.stack
-        self.origin = "Typed rates"
+        self.hold(RateStack.with_set_births(cycle, frozen([values]), frozen([rows])), "Typed rates")
 
     @classmethod
     def from_matrices(
@@ -176,10 +178,21 @@ class VitalRates(Shown):
         )
         stack = RateStack.of_matrices(stages, survivors, fertility)
         rates = cls.__new__(cls)
-        rates.stack, rates.yearly = stack.take(slice(1)), stack.take(slice(1, None))
+        rates.hold(stack.take(slice(1)), origin, notes)
+        # The rates of each given matrix, of which `stack` is the mean, and their names.
+        rates.yearly = stack.take(slice(1, None))
         rates.years = tuple(years) if len(years) > 1 else ()
-        rates.origin, rates.notes = origin, notes
         return rates
+
+    def draws(self, count: int, rng: np.random.Generator) -> RateStack | None:
+        """Draws of the rates, if any is uncertain."""
+        return None
+
+    def hold(self, stack: RateStack, origin: str, notes: Sequence[str] = ()) -> None:
+        """Make these the constant rates."""
+        self.stack = self.yearly = stack
+        self.years: tuple[str, ...] = ()
+        self.origin, self.notes = origin, tuple(notes)
 
     def summary(self) -> pd.DataFrame:
         """Survival, and the probability of moving to each stage, by stage."""
@@ -193,9 +206,7 @@ class VitalRates(Shown):
 
 def probability(value: object, place: str) -> float:
     """Check a typed probability."""
-    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise InputError(f"{place} is {value!r}. Give a probability from 0 to 1.")
-    return float(value)
+    return exact(value, place, "probability")
 
 
 def _transition_row(cycle: LifeCycle, stage: str, given: Mapping[str, float]) -> Floats:

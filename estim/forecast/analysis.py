@@ -79,6 +79,11 @@ def cell_labels(stages: Sequence[str]) -> pd.DataFrame:
     )
 
 
+def first_and_rest(values: Floats, reason: str | None = None) -> Quantity:
+    """The quantity whose estimate is the first value, and whose draws, if any, follow."""
+    return quantity(values[0], values[1:] if len(values) > 1 else None, reason)
+
+
 def quantity(estimate: float, draws: Floats | None, reason: str | None = None) -> Quantity:
     value, se, low, high = map(float, with_intervals(np.array(estimate), draws).values())
     return Quantity(value, se, low, high, reason)

@@ -10,13 +10,15 @@ import numpy as np
 
 from estim.arrays import Ints
 from estim.forecast.environment import Climate, Environment
+from estim.forecast.pressures import Pressures, natural
 from estim.forecast.sources import Mixture, Source, usual_rates
-from estim.forecast.weather import UNCHANGED, Scenario, Shocks, Weather
+from estim.forecast.weather import UNCHANGED, Scenario, Shocks, Usual, Weather
 from estim.inference.parallel import parallel_map
 from estim.lifecycle import LifeCycle
+from estim.matrix.density import Feedback
 from estim.matrix.stochastic import Frame
 from estim.rainfall.simulation import BURN_IN
-from estim.vital_rates import Course
+from estim.vital_rates import Course, RateStack, VitalRates
 
 Result = TypeVar("Result")
 # The numbers that one block of runs may hold. It bounds memory, and fixes the random streams
@@ -43,12 +45,14 @@ class Member(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Some simulated futures: for each, a draw of the rates and of the climate, and its shocks."""
+    """Some simulated futures: for each, a draw of the rates and of the climate, and its shocks.
+    `numbers` picks the draws of anything else; it is None at the estimates."""
 
     source: Source
     draws: Ints
     climate: Climate
     shocks: Shocks
+    numbers: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,49 @@ class Basis:
     last_year: int | None = None
     fitted_rain: tuple[float, float] | None = None
     lineage: tuple[Any, ...] = ()
+    typed: VitalRates | None = None
+    given_pressures: Pressures | None = None
+
+    @cached_property
+    def pressures(self) -> Pressures:
+        size = len(self.cycle.stages)
+        return self.given_pressures or Pressures(np.zeros(size), None, np.ones(size))
+
+    @property
+    def step_years(self) -> float | None:
+        return 1.0 if self.time_unit == "year" else self.typed.step_years if self.typed else None
+
+    @property
+    def step(self) -> float:
+        """The length of a step in the unit of `years`, which is the step itself if that is all
+        that is known."""
+        return self.step_years or 1.0
+
+    def feedback(self, runs: Runs) -> Feedback | None:
+        if not self.pressures.density_dependent:
+            return None
+        return (
+            self.pressures.feedback()
+            if runs.numbers is None
+            else self._feedbacks.take(runs.numbers)
+        )
+
+    @cached_property
+    def _feedbacks(self) -> Feedback:
+        count = len(self.draws) if self.draws else self.options.draws
+        return self.pressures.feedback(count, self.rng("feedback"))
+
+    def sample(self, before_hunting: bool = False) -> tuple[RateStack, Feedback]:
+        """Mean rates and feedback: the estimates first, and then draws if anything is uncertain."""
+        count = self.simulated or _SIMULATED_DRAWS * self.pressures.uncertain
+        numbers, parts = np.arange(count), []
+        for source, draws in ((self.point, np.zeros(1, int)), (self.draws or self.point, numbers)):
+            own = natural(source) if before_hunting else source
+            parts += [own.course(draws % len(own), Usual()).stack()] if len(draws) else []
+        pairs = zip(self.pressures.feedback()[1:], self._feedbacks.take(numbers)[1:], strict=True)
+        return RateStack.joined(parts), Feedback(
+            self.pressures.counted, *map(np.concatenate, pairs)
+        )
 
     @property
     def cycle(self) -> LifeCycle:
@@ -91,8 +138,10 @@ class Basis:
 
     def model_of(self, draws: Ints) -> Ints:
         """Which of `members` each draw comes from. Bootstrap draws are averages, and all get 0."""
-        normal = isinstance(self.draws, Mixture) and self.options.uncertainty == "normal"
-        return self.draws.chosen[draws] if normal else 0 * draws  # type: ignore[union-attr]
+        source = natural(self.draws or self.point)
+        if isinstance(source, Mixture) and self.options.uncertainty == "normal":
+            return source.chosen[draws]
+        return 0 * draws
 
     def of_member(self, member: Member) -> "Basis":
         return replace(self, point=member.point, draws=member.draws, members=(member,))
@@ -109,7 +158,7 @@ class Basis:
     def at_draws(self, numbers: Ints, shocks: Shocks) -> Runs:
         """Numbers beyond the last draw go round again. Exact rates are their own draws."""
         source = self.draws or self.point
-        return Runs(source, numbers % len(source), self.climates.take(numbers), shocks)
+        return Runs(source, numbers % len(source), self.climates.take(numbers), shocks, numbers)
 
     def weather(
         self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None

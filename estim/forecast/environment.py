@@ -8,7 +8,9 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.forecast.weather import Scenario, Shocks, Weather
+from estim.inference.inputs import lognormal
 from estim.kernels import kernel
+from estim.life_history.variation import RATE_KINDS
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution, InputError, choices, listed
 from estim.rainfall.arma import ArmaSet
@@ -17,6 +19,7 @@ from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
 from estim.vital_rates import probability
 
 RainModels = Sequence[tuple[Arma, float]]
+VARIED = (*RATE_KINDS, "harvest")
 _ONE_YEAR = np.ones(1)
 
 
@@ -35,12 +38,13 @@ class Climate(NamedTuple):
 class Environment:
     """`chances` are the long-run shares of the years that are replayed, and `chain` the chance of
     each after each, if they are not independent. `sampled` says that they are only some years
-    out of many, so that their shares are uncertain."""
+    out of many, so that their shares are uncertain. `variation` holds the CVs of `VARIED`."""
 
     rain: RainModels
     chances: Floats
     chain: Floats | None = None
     sampled: bool = False
+    variation: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -48,7 +52,7 @@ class Environment:
 
     @property
     def varies(self) -> bool:
-        return bool(self.rain) or len(self.chances) > 1
+        return bool(self.rain) or len(self.chances) > 1 or any(self.variation[:-1])
 
     @property
     def stationary(self) -> bool:
@@ -82,9 +86,9 @@ class Environment:
         if len(self.chances) > 1:
             chain = np.zeros((0, 0)) if self.chain is None else self.chain.cumsum(axis=1)
             years = _pick_years(climate.chances.cumsum(axis=1), chain, shocks.years)
-        if climate.rain is None:
-            return Weather(years, None)
-        return Weather(years, self._log_rain(climate.rain, shocks, scenario, start))
+        rain = self._log_rain(climate.rain, shocks, scenario, start) if climate.rain else None
+        cvs = self.variation[:-1]
+        return Weather(years, rain, lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None)
 
     def _log_rain(
         self, parameters: Parameters, shocks: Shocks, scenario: Scenario, start: int | None

@@ -9,22 +9,31 @@ import pandas as pd
 
 from estim.display import Shown, Table
 from estim.forecast import variance_split as split
+from estim.forecast.analysis import first_and_rest
 from estim.forecast.basis import Basis
+from estim.forecast.census import Census, census
 from estim.forecast.growth import Growth
-from estim.forecast.outlook import DEFAULT_RUNS, DEFAULT_YEARS, Initial, Outlook
+from estim.forecast.hunting import Hunting
+from estim.forecast.management import Rows
+from estim.forecast.outlook import DEFAULT_RUNS, DEFAULT_YEARS, Initial, Outlook, futures
+from estim.forecast.persistence import Persistence
 from estim.forecast.propagation import Draw, Propagated, propagate
+from estim.forecast.quota import DEFAULT_RISK, Quota
 from estim.forecast.response import Response, along_rain, beyond, beyond_note, by_year, checked_rain
 from estim.forecast.risk import Risk
-from estim.forecast.scenarios import DEFAULT_FACTORS, compare, variance_response
+from estim.forecast.scenarios import DEFAULT_FACTORS, compare, scenario_for, variance_response
 from estim.forecast.sources import usual_rates
 from estim.forecast.stochastic import StochasticGrowth
-from estim.forecast.weather import Conditions, SteadyRain, StudyYears
+from estim.forecast.weather import UNCHANGED, Conditions, SteadyRain, StudyYears
 from estim.inference.estimates import Quantity
+from estim.inference.inputs import exact
+from estim.life_history.ages import AgeSchedule
 from estim.messages import Caution, InputError, announce, choices, listed
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
 
+OWN = "as projected"
 Result = TypeVar("Result", bound=Shown)
 
 
@@ -48,12 +57,26 @@ class Forecast(Growth):
         return self.stochastic.log_stochastic_lambda if self.stochastic else None
 
     @property
+    def intrinsic_rate(self) -> Quantity:
+        """r, which is ln λ for one year."""
+        if self.basis.step_years is None:
+            return Quantity(np.nan, reason="The length of a step in years is not known.")
+        with np.errstate(divide="ignore"):
+            rates = np.log([self.lambda_.estimate, *self.draws["lambda"]]) / self.basis.step_years
+        return first_and_rest(rates, "λ is 0." if np.isinf(rates[0]) else None)
+
+    @property
     def variance_growth_rate(self) -> Quantity | None:
         return self.stochastic.variance_growth_rate if self.stochastic else None
 
     def summary(self) -> pd.DataFrame:
-        """λ, R0, generation time and damping ratio; log λs and its variance too, if rates vary."""
+        """λ, R0, generation time and damping ratio; log λs and its variance too, if rates vary;
+        and r for a life table."""
         parts = [super().summary(), *([self.stochastic.summary()] if self.stochastic else [])]
+        if self.basis.step != 1 or isinstance(self.basis.typed, AgeSchedule):
+            parts.insert(
+                1, pd.DataFrame([{"quantity": "intrinsic_rate"} | self.intrinsic_rate.fields()])
+            )
         return pd.concat(parts, ignore_index=True)
 
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
@@ -113,6 +136,10 @@ class Forecast(Growth):
         offspring: str = "poisson",
         start: int | None = None,
         parameter_draws: bool = True,
+        harvest: Mapping[str, Any] | None = None,
+        releases: Rows | None = None,
+        removals: Rows | None = None,
+        habitat: Mapping[Any, float] | None = None,
     ) -> Risk:
         """Simulate whole animals, for the chances of decline and of quasi-extinction.
 
@@ -124,16 +151,94 @@ class Forecast(Growth):
             Falling below this many animals is quasi-extinction.
         offspring
             "poisson", or "single" if a parent has at most one daughter when the mean is below 1.
+            "expected" follows expected numbers, without chance in each animal's life.
         start
             The year of the initial count; by default that of the last occasion. Recorded rain is
             used as far as it goes.
         parameter_draws
             False holds the rates and the rainfall model at their estimates.
+        harvest
+            A yearly `quota`, the `stage` or `age` (one or a list) it is taken from, and the year of
+            its `start`.
+        releases, removals
+            Rows of `year`, `stage` or `age`, and `animals`; `until` repeats a row every year.
+        habitat
+            The capacity of the regulation from each given year on, as in `{28: 12}`.
         """
         if initial is None:
             raise InputError("risk needs initial: the number of animals, in all or by stage.")
-        outlook = Outlook.checked(self.basis, initial, years, threshold, runs, offspring, start)
+        outlook = Outlook.checked(
+            self.basis,
+            initial,
+            years,
+            threshold,
+            runs,
+            offspring,
+            start,
+            harvest=harvest,
+            releases=releases,
+            removals=removals,
+            habitat=habitat,
+        )
         return _announced(Risk(self.basis, outlook, parameter_draws))
+
+    @cached_property
+    def persistence(self) -> Persistence:
+        """The threshold, the equilibrium, the dynamics, and critical survival and hunting."""
+        return _announced(Persistence(self.basis))
+
+    def hunting(self, stages: Any = None, *, quota: float | None = None) -> Hunting:
+        """λ, the equilibrium and the yield as effort rises, and the maximum sustainable yield.
+
+        `stages` are those hunted; by default those of `project`. `quota` is a constant yield.
+        """
+        return _announced(Hunting(self.basis, stages, quota))
+
+    def quota(
+        self,
+        initial: Initial,
+        *,
+        harvest: Mapping[str, Any] | None = None,
+        risk: float = DEFAULT_RISK,
+        males_per_female: float = 1,
+        **outlook: Any,
+    ) -> Quota:
+        """The yearly harvest that mean rates bear, and the largest whose risk of decline is `risk`.
+
+        `harvest` names the `stage` or `age` taken, and the year of its `start`. `males_per_female`
+        is the ratio in the catch. The other arguments are those of `risk`.
+        """
+        if initial is None:
+            raise InputError("A quota needs initial: the number of animals, in all or by stage.")
+        checked = Outlook.checked(self.basis, initial, harvest=harvest or {}, **outlook)
+        return _announced(Quota(self.basis, checked, risk, males_per_female))
+
+    def census(
+        self,
+        alternatives: Mapping[Any, "Forecast | Mapping[str, float]"],
+        *,
+        initial: Initial,
+        year: float,
+        error: float,
+        **outlook: Any,
+    ) -> Census:
+        """How well a count in `year`, with the CV `error`, would tell this future from others.
+
+        Each alternative is another forecast, or the changes of a scenario. All start from the same
+        animals. The other arguments are those of `risk`.
+        """
+        if not isinstance(alternatives, Mapping) or not alternatives or OWN in alternatives:
+            raise InputError(f'A census needs alternatives, each named other than "{OWN}".')
+        if initial is None or not 0.001 <= exact(error, "The census error", "positive") <= 3:
+            raise InputError("A census needs initial animals, and its error as a CV: 0.15 for 15%.")
+        sizes = {}
+        for name, own in {OWN: self, **alternatives}.items():
+            basis = own.basis if isinstance(own, Forecast) else self.basis
+            change = UNCHANGED if isinstance(own, Forecast) else scenario_for(basis, str(name), own)
+            checked = Outlook.checked(basis, initial, **outlook)
+            occasion = checked.calendar.occasion(year, "census")
+            sizes[str(name)] = futures(basis, checked, change)[0][:, occasion]
+        return census(sizes, error, checked.calendar.times[occasion])
 
     def scenarios(
         self,

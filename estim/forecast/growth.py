@@ -30,6 +30,8 @@ class Growth(Shown, Plotted):
     ----------
     lambda_, net_reproductive_rate, generation_time, damping_ratio
         Each has `estimate`, `se`, `low`, `high`, and a `reason` where it is undefined.
+    chance_of_decline
+        The share of the draws with λ below 1.
     period
         1, unless the life cycle makes the stage structure repeat every so many steps.
     rates_used, time_unit
@@ -121,6 +123,11 @@ class Growth(Shown, Plotted):
         """The draws of λ, R0, generation time and damping ratio. Empty unless rates were fitted."""
         return self._draws.copy()
 
+    @property
+    def chance_of_decline(self) -> float:
+        """The share of the draws with λ below 1; NaN for exact rates."""
+        return float((self._draws["lambda"] < 1).mean())
+
     def lambda_from(self, initial: Mapping[Any, float]) -> float:
         """The long-run growth rate of a population that starts with these animals by stage.
 
@@ -155,7 +162,9 @@ class Growth(Shown, Plotted):
         change = f"{change} a {self.time_unit}" if percent >= 0.05 else "is steady"
         if growth.low < 1 < growth.high:
             return (
-                f"At these rates the population {change}, but both growth and decline fit the data."
+                f"At these rates the population {change}, but both growth and decline "
+                "fit the data: "
+                f"decline has a chance of {self.chance_of_decline:.0%}."
             )
         return f"At these rates the population {change}."
 

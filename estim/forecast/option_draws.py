@@ -3,7 +3,7 @@
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, positions
-from estim.inference.estimates import Z95
+from estim.inference.estimates import arcsine_draws
 from estim.recapture.prediction import Prediction
 
 
@@ -32,23 +32,9 @@ def draw(values: Prediction, errors: Floats, rng: np.random.Generator) -> Floats
             scores = rng.standard_normal(len(errors))
         else:
             scores = errors @ values.gradient[option] / values.logit_se[option]
-        shares = _profile_draws(values.share[option], *values.profile_limits(option), scores)
+        shares = arcsine_draws(values.share[option], *values.profile_limits(option), scores)
         drawn[:, option] = values.span[option] * shares
     return values.offset + _fill_sets(values, drawn, weak)
-
-
-def _profile_draws(share: float, low: float, high: float, scores: Floats) -> Floats:
-    """Turn normal scores into probabilities of which 95% lie within the profile limits.
-
-    The map is linear on the arcsine scale, where a binomial likelihood is nearly normal, and
-    reflects at 0. For no events in n trials this is close to Jeffreys's Beta(1/2, n + 1/2).
-    """
-    centre, below, above = np.arcsin(np.sqrt([share, low, high]))
-    up = (above - centre) / Z95
-    down = (centre - below) / Z95 if low > 0 else up
-    return (
-        np.sin(np.minimum(np.abs(centre + scores * np.where(scores > 0, up, down)), np.pi / 2)) ** 2
-    )
 
 
 def _sets(values: Prediction) -> tuple[Ints, Ints]:

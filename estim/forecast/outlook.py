@@ -1,5 +1,6 @@
 """Simulated futures of a population over a given number of years."""
 
+import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,10 +9,12 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.forecast.basis import Basis, Runs
+from estim.forecast.management import Calendar, Management
 from estim.forecast.weather import UNCHANGED, Scenario, Shocks
-from estim.matrix.animals import CEILING, OFFSPRING, follow_animals
+from estim.inference.inputs import lognormal
+from estim.matrix.animals import CEILING, OFFSPRING, Controls, follow_animals
 from estim.matrix.stochastic import Frame, log_growth
-from estim.messages import InputError, choices, whole_number
+from estim.messages import InputError, choices, counted, plain_number, whole_number
 from estim.vital_rates import Course
 
 Initial = Mapping[Any, float] | float
@@ -20,16 +23,15 @@ _MOST_YEARS, _MOST_SIZES = 5000, 50_000_000
 
 
 class Outlook(NamedTuple):
-    """`initial` is by stage. Unless it counts `whole` animals, it is only a stage structure.
-    `start` is the year in which they are counted, if the years have names."""
+    """`initial` is by stage. Unless it was `given`, it is only a stage structure."""
 
     initial: Floats
-    whole: bool
-    years: int
+    given: bool
+    calendar: Calendar
     threshold: float
     runs: int
     offspring: str
-    start: int | None
+    management: Management
     notes: tuple[str, ...]
 
     @classmethod
@@ -42,21 +44,29 @@ class Outlook(NamedTuple):
         runs: int = DEFAULT_RUNS,
         offspring: str = "poisson",
         start: int | None = None,
+        **actions: Any,
     ) -> "Outlook":
         years = whole_number(years, "years", 1, _MOST_YEARS)
-        runs = whole_number(runs, "runs", 100, _MOST_SIZES // years)
+        steps = math.ceil(years / basis.step - 1e-9)
+        runs = whole_number(runs, "runs", 100, _MOST_SIZES // steps)
         if not isinstance(threshold, Real) or not 0 < float(threshold) < CEILING:
             raise InputError(f"threshold is {threshold!r}. Give a number of animals above 0.")
         if offspring not in OFFSPRING:
             raise InputError(f'offspring is "{offspring}". {choices(offspring, OFFSPRING)}')
         start = basis.last_year if start is None else whole_number(start, "start", 0, 9999)
+        calendar = Calendar(start, steps, basis.step)
+        management = Management.checked(basis, calendar, **actions)
+        if initial is None and (management.active or basis.pressures.density_dependent):
+            raise InputError("What happens here depends on the number of animals. Add initial.")
         notes: list[str] = []
-        animals = _animals(basis, initial, notes)
+        animals = _animals(basis, initial, offspring != "expected", notes)
         if initial is not None and animals.sum() < threshold:
             raise InputError(
                 f"The {animals.sum():,.0f} initial animals are already below the threshold of "
                 f"{threshold:g}. Lower the threshold."
             )
+        if abs(steps * basis.step - years) > 1e-6:
+            notes.append(f"The forecast runs for {steps * basis.step:.4g} years, to end on a step.")
         if basis.environment.rain:
             record = basis.environment.rain[0][0].observed
             notes.append(
@@ -65,25 +75,52 @@ class Outlook(NamedTuple):
                 if record
                 else "Rain starts from the stationary state of its model."
             )
-        return cls(
-            animals, initial is not None, years, threshold, runs, offspring, start, (*notes,)
-        )
+        given = initial is not None
+        return cls(animals, given, calendar, threshold, runs, offspring, management, (*notes,))
+
+    @property
+    def whole(self) -> bool:
+        """Whether each animal has its own luck."""
+        return self.given and self.offspring != "expected"
+
+    @property
+    def steps(self) -> int:
+        return self.calendar.steps
+
+    @property
+    def start(self) -> int | None:
+        return self.calendar.start
+
+    def span(self, basis: Basis) -> str:
+        """As in "50 years"."""
+        length = round(self.steps * basis.step)
+        return counted(length, "year" if basis.step_years else basis.time_unit)
 
     def settings(self) -> dict[str, Any]:
-        names = ("years", "threshold", "runs", "offspring", "start")
-        return {"initial": self.initial.tolist()} | {name: getattr(self, name) for name in names}
+        names = ("threshold", "runs", "offspring", "start")
+        years = plain_number(self.steps * self.calendar.step)
+        found = {"initial": self.initial.tolist(), "years": years, "quota": self.management.quota}
+        return found | {name: getattr(self, name) for name in names}
 
-    def log_sizes(self, course: Course) -> Floats:
-        """By run and occasion, the log of the expected number of animals over the initial one."""
-        steps = log_growth(course, Frame(self.initial, np.ones(len(self.initial))))
-        return np.pad(steps, [(0, 0), (1, 0)]).cumsum(axis=1)
+    def controls(self, basis: Basis, runs: Runs) -> Controls | None:
+        plan = self.management
+        if not (plan.active or basis.pressures.density_dependent):
+            return None
+        quota: Any = plan.quota * basis.step * (np.arange(self.steps) >= plan.first)[None]
+        if variation := basis.environment.variation[-1]:
+            quota = quota * lognormal(variation, runs.shocks.scores()[..., -1])
+        return Controls(basis.feedback(runs), plan.habitat, plan.added, quota, plan.shares)
 
-    def sizes(self, course: Course, rng: np.random.Generator) -> Floats:
-        """By run and occasion, the animals: whole ones with their own luck, or expected ones."""
-        if not self.whole:
-            return self.initial.sum() * np.exp(self.log_sizes(course).clip(max=600))
-        counts = follow_animals(course, self.initial.astype(np.int64), self.offspring, rng)
-        return counts.sum(axis=2).astype(float)
+    def sizes(
+        self, course: Course, controls: Controls | None, rng: np.random.Generator, luck: bool = True
+    ) -> Floats:
+        """By run and occasion, the animals: whole ones with their own `luck`, or expected ones."""
+        offspring = self.offspring if luck and self.whole else "expected"
+        if controls is None and offspring == "expected":
+            steps = log_growth(course, Frame(self.initial, np.ones(len(self.initial))))
+            growth = np.pad(steps, [(0, 0), (1, 0)]).cumsum(axis=1)
+            return self.initial.sum() * np.exp(growth.clip(max=600))
+        return follow_animals(course, self.initial, offspring, rng, controls).sum(axis=2)
 
 
 def futures(
@@ -93,16 +130,17 @@ def futures(
     weather and, if `drawn`, its own draw of the model, its coefficients and the climate."""
 
     def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, float]:
-        shocks = Shocks.drawn(len(block), outlook.years, rng)
+        shocks = Shocks.drawn(len(block), outlook.steps, rng)
         runs: Runs = basis.at_draws(block, shocks) if drawn else basis.at_estimates(shocks)
         outside = 0.0 if block[0] else basis.share_outside(runs, scenario, outlook.start)
-        return outlook.sizes(basis.course(runs, scenario, outlook.start), rng), outside
+        course = basis.course(runs, scenario, outlook.start)
+        return outlook.sizes(course, outlook.controls(basis, runs), rng), outside
 
-    parts = basis.in_blocks(work, outlook.runs, outlook.years, "Futures")
+    parts = basis.in_blocks(work, outlook.runs, outlook.steps, "Futures")
     return np.vstack([sizes for sizes, _ in parts]), parts[0][1]
 
 
-def _animals(basis: Basis, initial: Initial | None, notes: list[str]) -> Floats:
+def _animals(basis: Basis, initial: Initial | None, rounded: bool, notes: list[str]) -> Floats:
     stable = basis.frame.structure / basis.frame.structure.sum()
     if initial is None:
         return stable
@@ -118,6 +156,8 @@ def _animals(basis: Basis, initial: Initial | None, notes: list[str]) -> Floats:
     else:
         animals = initial * stable
         notes.append("The initial animals are spread over the stages by their stable shares.")
+    if not rounded:
+        return animals
     whole = np.floor(animals)
     whole[np.argsort(whole - animals, kind="stable")[: round((animals - whole).sum())]] += 1
     if any(number % 1 for number in given):

@@ -1,14 +1,27 @@
 """The public call that turns vital rates, from any source, into a forecast."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from estim.forecast.basis import Basis, Options
-from estim.forecast.environment import Environment, given_years
+from estim.forecast.environment import VARIED, Environment, given_years
 from estim.forecast.forecast import Forecast
-from estim.forecast.sources import Given
+from estim.forecast.pressures import (
+    Pressed,
+    Pressures,
+    checked_hunting,
+    checked_mating,
+    checked_regulation,
+    stage_mask,
+)
+from estim.forecast.sources import Drawn, Given, Source, usual_rates
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import check_workers
+from estim.life_history.regulation import RegulationFit
+from estim.life_history.variation import checked_cvs
 from estim.messages import InputError, announce, choices, whole_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
@@ -33,6 +46,11 @@ def project(
     rainfall: ArmaSet | Arma | None = None,
     environment: Mapping[Any, Any] | None = None,
     group: str | None = None,
+    hunting: float | Mapping[Any, float] | None = None,
+    regulation: "Mapping[str, Any] | RegulationFit | None" = None,
+    mating: Mapping[str, Any] | None = None,
+    counted: Sequence[Any] | None = None,
+    variation: Mapping[str, float] | None = None,
     uncertainty: str = "normal",
     draws: int | None = None,
     run_length: int = DEFAULT_RUN_LENGTH,
@@ -45,7 +63,8 @@ def project(
     ----------
     rates
         A set of models, whose probabilities are averaged by weight over those within its cut-off;
-        one fitted model; typed `VitalRates`; or matrices from `read_matrix`. For λ, yearly
+        one fitted model; typed `VitalRates`; matrices from `read_matrix`; a life table from
+        `read_life_table`; or `DelayedRecruitment`. For λ, yearly
         covariates are held at their means over the study years, and yearly rates at their mean.
     rainfall
         The result of `fit_arma`, one of its models, or a `RainfallModel`. Without it, rates that
@@ -55,6 +74,21 @@ def project(
         chain, with such chances for what follows each. By default all are equally likely.
     group
         Which group to project, if the fitted rates differ by group.
+    hunting
+        The share of each stage that is taken in a step, on top of other deaths. One number will do
+        for the adults of `DelayedRecruitment`.
+    regulation
+        `capacity` K and `strength` b, or the result of `fit_regulation`. Births are multiplied by
+        1/(1 + (N/K)ᵇ).
+    mating
+        The number of `troops`; `males_per_female`, `mates_per_male` and `consort`, each 1 by
+        default; and `aggregation`, a number or the result of `fit_troops`, by default Poisson.
+        Births are multiplied by the share of females that mate (Dobson and Lyles 1989).
+    counted
+        The stages that make up N. By default all, but for the infants of `DelayedRecruitment`.
+    variation
+        CVs of lognormal variation between steps: `births`, `infant_survival`, `survival`,
+        `harvest`.
     uncertainty, draws
         "normal" draws a model by its weight and then its coefficients, 10,000 times by default.
         "bootstrap" simulates the study, refits every model and averages afresh, 500 times.
@@ -88,18 +122,61 @@ def project(
                 raise InputError(f"{name} applies to fitted rates only. Remove it.")
     if environment is not None and not (isinstance(rates, VitalRates) and rates.years):
         raise InputError("environment applies to several given matrices only. Remove it.")
-    forecast = (
-        _project_given(rates, environment, options)
+    basis, best = (
+        (_given_basis(rates, environment, options), None)
         if isinstance(rates, VitalRates)
-        else _project_fitted(rates, group, rainfall, options)
+        else _fitted_basis(rates, group, rainfall, options)
     )
+    forecast = Forecast(_pressed(basis, hunting, regulation, mating, counted, variation), best)
     announce(note for note in forecast.notes if note not in rates.notes)
     return forecast
 
 
-def _project_given(
-    rates: VitalRates, chances: Mapping[Any, Any] | None, options: Options
-) -> Forecast:
+def _pressed(
+    basis: Basis, hunting: Any, regulation: Any, mating: Any, counted: Any, variation: Any
+) -> Basis:
+    cycle, typed = basis.cycle, basis.typed
+    notes: list[str] = []
+    if counted is not None and regulation is None and mating is None:
+        raise InputError("counted applies to regulation and mating only. Remove it.")
+    survival = usual_rates(basis.point).survival[0]
+    pressures = Pressures(
+        *checked_hunting(cycle, survival, hunting, typed.hunted if typed else ()),
+        stage_mask(cycle, counted or (typed and typed.counted) or cycle.stages, "counted"),
+        checked_regulation(regulation, notes),
+        checked_mating(mating, notes),
+    )
+    if pressures.density_dependent:
+        notes.append(
+            "λ and the other long-run figures hold while every female mates and none is crowded. "
+            "The births given are taken as those of such a population."
+        )
+    cvs = tuple(checked_cvs(variation, "variation", VARIED).tolist())
+    basis = replace(basis, given_pressures=pressures, notes=(*basis.notes, *notes))
+    if not (pressures.hunting.any() or any(cvs)):
+        return basis
+
+    def press(source: Source) -> Source:
+        return Pressed(source, pressures.hunting)
+
+    lognormal = (
+        "Each step has its own lognormal factors, shared by the stages. Survival stays "
+        "at or below 1."
+    )
+    return replace(
+        basis,
+        point=press(basis.point),
+        draws=press(basis.draws) if basis.draws else None,
+        members=tuple(
+            m._replace(point=press(m.point), draws=press(m.draws)) for m in basis.members
+        ),
+        environment=replace(basis.environment, variation=cvs),
+        origin=basis.origin + ", with hunting taken from survival" * bool(pressures.hunting.any()),
+        weather_notes=basis.weather_notes + (lognormal,) * any(cvs[:-1]),
+    )
+
+
+def _given_basis(rates: VitalRates, chances: Mapping[Any, Any] | None, options: Options) -> Basis:
     if not rates.stack.life_cycle.births:
         raise InputError(_NO_BIRTHS)
     environment, notes = Environment.constant(), []
@@ -114,14 +191,16 @@ def _project_given(
         notes.append(f"The matrices follow each other {order}. They are taken as exact.")
     origin = rates.origin + ", weighted by their long-run shares" * bool(chances)
     source, years = Given(rates, environment.chances), dict.fromkeys(rates.years, ())
-    return Forecast(
-        Basis(source, None, environment, options, origin, rates.notes, (*notes,), years=years)
-    )
+    drawn = rates.draws(options.draws, np.random.default_rng(options.seed))
+    unit = "time step" if rates.step_years is None else f"{rates.step_years:.3g}-year step"
+    unit = "year" if rates.step_years == 1 else unit
+    parts = (environment, options, origin, rates.notes, (*notes,), unit)
+    return Basis(source, Drawn(drawn) if drawn else None, *parts, years=years, typed=rates)
 
 
-def _project_fitted(
+def _fitted_basis(
     rates: "ModelSet | Fit", group: str | None, rainfall: ArmaSet | Arma | None, options: Options
-) -> Forecast:
+) -> "tuple[Basis, tuple[Fit, dict[str, Any]]]":
     # Imported here so that typed rates and matrices do not load the likelihood.
     from estim.forecast.bootstrap import bootstrapped
     from estim.forecast.fitted import fitted_basis, group_levels
@@ -144,4 +223,4 @@ def _project_fitted(
     )
     if options.uncertainty == "bootstrap":
         basis = bootstrapped(basis, rates, models, levels)
-    return Forecast(basis, (models[0][0], levels))
+    return basis, (models[0][0], levels)

@@ -1,6 +1,6 @@
 """An interval for any function of the rates and the weather."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from estim.forecast.analysis import long
 from estim.forecast.basis import Basis, Runs
 from estim.forecast.response import checked_rain
 from estim.forecast.weather import Conditions, Shocks, SteadyRain, Usual
+from estim.inference.outputs import named_numbers
 from estim.messages import Caution, InputError, whole_number
 from estim.vital_rates import RateStack
 
@@ -89,12 +90,12 @@ def propagate(basis: Basis, function: Callable[[Draw], Any], count: int | None) 
         raise InputError("These rates are exact and constant, so there is nothing to propagate.")
     count = basis.simulated or 1000 if count is None else count
     count = whole_number(count, "draws", 20, len(basis.draws) if basis.draws else 10**6)
-    names, estimate = _outputs(function(first := Draw(basis, 0, drawn=False)))
+    names, estimate = named_numbers(function(first := Draw(basis, 0, drawn=False)))
     errors: list[Exception] = []
 
     def outputs(number: int, drawn: bool) -> Floats:
         try:
-            own, found = _outputs(function(Draw(basis, number, drawn)))
+            own, found = named_numbers(function(Draw(basis, number, drawn)))
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             errors.append(error)
             return np.full(len(names), np.nan)
@@ -123,19 +124,3 @@ def propagate(basis: Basis, function: Callable[[Draw], Any], count: int | None) 
     result = Propagated(table, f"Intervals from {count:,} draws", "growth.propagated", notes)
     result.draws = pd.DataFrame(values, columns=pd.Index(names))
     return result
-
-
-def _outputs(value: Any) -> tuple[list[str], Floats]:
-    named = isinstance(value, Mapping | pd.Series)
-    try:
-        numbers: Any = np.real_if_close(np.ravel(list(dict(value).values()) if named else value))
-        if np.iscomplexobj(numbers) or value is None or not numbers.size:
-            raise ValueError
-        numbers = numbers.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The function returned {value!r:.60}. Return a number, or an array or dict of them."
-        ) from None
-    if named and len(numbers) == len(value):
-        return [str(name) for name in dict(value)], numbers
-    return ["value"] if numbers.size == 1 else [str(n) for n in range(numbers.size)], numbers

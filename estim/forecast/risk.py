@@ -38,7 +38,8 @@ class Risk(Shown, Plotted):
     def __init__(self, basis: Basis, outlook: Outlook, drawn: bool) -> None:
         self.outlook, self.time_unit = outlook, basis.time_unit
         self._sizes = sizes = futures(basis, outlook, drawn=drawn)[0]
-        self._times = (outlook.start or 0) + np.arange(outlook.years + 1)
+        self._times = outlook.calendar.times
+        self._span = outlook.span(basis)
         self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, outlook)
         self._steady, inertia = _transient(basis.point, 1, outlook)
         self._steady_draws = inertias = None
@@ -46,11 +47,14 @@ class Risk(Shown, Plotted):
             self._steady_draws, inertias = _transient(basis.draws, basis.simulated, outlook)
         undefined = "The long-run structure depends on the start." * bool(np.isnan(inertia[0]))
         self.inertia = quantity(inertia[0], inertias, undefined or None)
-        carried = ["chance in each animal's life", *["weather"] * basis.environment.varies]
+        carried = ["chance in each animal's life"] * outlook.whole
+        carried += ["variation between years"] * basis.environment.varies
         carried += ["the uncertainty of the rates"] * bool(drawn and basis.draws)
+        carried += ["that of regulation and mating"] * (drawn and basis.pressures.uncertain)
         notes = [
             *outlook.notes,
-            f"The {outlook.runs:,} futures carry: {'; '.join(carried)}.",
+            f"The {outlook.runs:,} futures carry: "
+            f"{'; '.join(carried) or 'nothing, and are all alike'}.",
             "They count the animals of the life cycle, usually females.",
         ]
         if full := int((sizes.max(axis=1) >= CEILING).sum()):
@@ -102,8 +106,10 @@ class Risk(Shown, Plotted):
     def headline(self) -> str:
         outlook = self.outlook
         fate = "die out" if outlook.threshold <= 1 else f"fall below {outlook.threshold:g}"
+        quota = outlook.management.quota
+        harvest = f", with {quota:,.4g} taken a year" if quota else ""
         return (
-            f"Over {counted(outlook.years, self.time_unit)}, {outlook.initial.sum():,.0f} animals "
+            f"Over {self._span}{harvest}, {outlook.initial.sum():,.0f} animals "
             f"decline in {share(self.decline.estimate)} of futures, and {fate} in "
             f"{share(self.quasi_extinction.estimate)}"
         )
@@ -124,4 +130,4 @@ def share(chance: float) -> str:
 
 
 def _transient(source: Source, count: int, outlook: Outlook) -> tuple[Floats, Floats]:
-    return transient(np.add(*usual_rates(source, count).matrices()), outlook.initial, outlook.years)
+    return transient(np.add(*usual_rates(source, count).matrices()), outlook.initial, outlook.steps)

@@ -24,20 +24,21 @@ _LENGTH, _CURVE_DRAWS = 1000, 500
 _UNDEFINED = LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
 
 
-def checked_scenarios(changes: Mapping[Any, Mapping[str, Any]]) -> dict[str, Scenario]:
+def scenario_for(basis: Basis, name: str, changes: Mapping[str, Any]) -> Scenario:
+    scenario = Scenario.checked(name, changes)
+    if scenario.changes_rain:
+        _need_rain(basis, f'Scenario "{name}" changes the rain')
+    return scenario
+
+
+def compare(basis: Basis, changes: Mapping[Any, Mapping[str, Any]], outlook: Outlook) -> Table:
     if not isinstance(changes, Mapping) or not changes or BASELINE in changes:
         raise InputError(
             f'Give each scenario a name other than "{BASELINE}", and its changes, as in '
             "{ drier = { mean_factor = 0.8 } }."
         )
-    return {str(name): Scenario.checked(str(name), own) for name, own in changes.items()}
-
-
-def compare(basis: Basis, changes: Mapping[Any, Mapping[str, Any]], outlook: Outlook) -> Table:
-    scenarios = {BASELINE: UNCHANGED} | checked_scenarios(changes)
-    for name, scenario in scenarios.items():
-        if scenario.changes_rain:
-            _need_rain(basis, f'Scenario "{name}" changes the rain')
+    scenarios = {BASELINE: UNCHANGED}
+    scenarios |= {str(name): scenario_for(basis, str(name), own) for name, own in changes.items()}
     runs = [_long_run(basis, own, RUNS, basis.simulated) for own in scenarios.values()]
     rows: list[dict[str, Any]] = []
     for (name, scenario), run in zip(scenarios.items(), runs, strict=True):
@@ -50,7 +51,7 @@ def compare(basis: Basis, changes: Mapping[Any, Mapping[str, Any]], outlook: Out
             | {"size_ratio": median, "size_ratio_low": low, "size_ratio_high": high}
             | (
                 found
-                if outlook.whole
+                if outlook.given
                 else dict.fromkeys(RISKS, math.nan) | {"decline": found["decline"]}
             )
             | {"extrapolated": outside if basis.environment.rain else math.nan}
@@ -67,7 +68,7 @@ def compare(basis: Basis, changes: Mapping[Any, Mapping[str, Any]], outlook: Out
                 "fitted. Their rates are extrapolated."
             )
         )
-    headline = f"Scenarios over {outlook.years:,} {basis.time_unit}s, on common random numbers"
+    headline = f"Scenarios over {outlook.span(basis)}, on common random numbers"
     return Table(pd.DataFrame(rows), headline, "forecast.scenarios", notes)
 
 

@@ -32,7 +32,7 @@ class Given:
 
     def __init__(self, rates: VitalRates, shares: Floats) -> None:
         self.cycle, yearly = rates.stack.life_cycle, rates.yearly
-        allowed = self.cycle.allowed()
+        allowed, self._constant = self.cycle.allowed(), Drawn(rates.stack)
         self._yearly = self._mean = (
             yearly.survival,
             yearly.transition[:, allowed],
@@ -54,6 +54,8 @@ class Given:
         rates, years = self._yearly, np.arange(conditions.steps)
         if isinstance(conditions, Weather):
             years = conditions.years
+            if len(rates[0]) == 1:
+                return self._constant.course(0 * draws, conditions)
         elif not isinstance(conditions, StudyYears):
             rates, years = self._mean, 0 * years
         years = np.broadcast_to(years, (len(draws), conditions.steps))
@@ -105,4 +107,20 @@ class Mixture:
             rates = rates or [np.empty((len(draws), *rate.shape[1:])) for rate in part[1:]]
             for whole, rate in zip(rates, part[1:], strict=True):
                 whole[runs] = rate
+        return Course(self.cycle, *rates)
+
+
+class Drawn:
+    """Draws of rates that are the same in every year."""
+
+    def __init__(self, rates: RateStack) -> None:
+        self.cycle = rates.life_cycle
+        self._rates = (rates.survival, rates.transition[:, self.cycle.allowed()], rates.daughters)
+
+    def __len__(self) -> int:
+        return len(self._rates[0])
+
+    def course(self, draws: Ints, conditions: Conditions) -> Course:
+        shape = (len(draws), conditions.steps)
+        rates = (np.broadcast_to(own[draws, None], (*shape, own.shape[1])) for own in self._rates)
         return Course(self.cycle, *rates)

@@ -24,12 +24,13 @@ _GONE = 0.5
 
 def variance_split(basis: Basis, outlook: Outlook) -> Table:
     """Split the variance of log N at the end of the outlook."""
-    floor = math.log(_GONE / outlook.initial.sum()) if outlook.whole else -700.0
+    least = _GONE if outlook.given else 1e-300
+    floor = math.log(least)
 
     def work(block: Ints, rng: np.random.Generator) -> Floats:
         """The end of each run for all eight mixtures of two draws of rates, climate and weather;
         and then for the first of them again, with whole animals."""
-        shocks = [Shocks.drawn(len(block), outlook.years, rng) for _ in range(2)]
+        shocks = [Shocks.drawn(len(block), outlook.steps, rng) for _ in range(2)]
         rates, climates = (rng.integers(1 << 30, size=(2, len(block))) for _ in range(2))
         ends = np.zeros((2, 2, 2, len(block)))
         for climate, weather in product(range(2), repeat=2):
@@ -37,18 +38,23 @@ def variance_split(basis: Basis, outlook: Outlook) -> Table:
             sky = basis.weather(runs, start=outlook.start)
             for rate in range(2):
                 course = runs.source.course(rates[rate] % len(runs.source), sky)
-                ends[rate, climate, weather] = outlook.log_sizes(course)[:, -1]
+                controls = outlook.controls(basis, runs._replace(numbers=rates[rate]))
+                ends[rate, climate, weather] = outlook.sizes(course, controls, rng, False)[:, -1]
         last = ends[1, 1, 1]
         if outlook.whole:
-            last = np.log(outlook.sizes(course, rng)[:, -1].clip(min=_GONE) / outlook.initial.sum())
-        return np.vstack([ends.reshape(8, -1), last]).clip(min=floor)
+            last = outlook.sizes(course, controls, rng)[:, -1]
+        return np.log(np.vstack([ends.reshape(8, -1), last]).clip(min=least))
 
-    found = np.hstack(basis.in_blocks(work, outlook.runs, outlook.years, "Splitting the variance"))
+    found = np.hstack(basis.in_blocks(work, outlook.runs, outlook.steps, "Splitting the variance"))
     of_rates, of_climate, of_weather = shapley(found[:8].reshape(2, 2, 2, -1))
-    environment, rows = basis.environment, []
-    if basis.draws:
+    environment = basis.environment
+    rows: list[tuple] = []
+    if basis.pressures.uncertain:
+        name = "regulation and mating"
+        rows.append(("rates, " * bool(basis.draws) + name, None, None, None, of_rates))
+    elif basis.draws:
         rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(basis)]
-    if basis.draws and environment.varies:
+    if basis.draws and (environment.rain or environment.sampled):
         name = "sample of years" if environment.sampled else "rainfall parameters"
         name = (
             "rainfall parameters and sample of years"
@@ -56,7 +62,7 @@ def variance_split(basis: Basis, outlook: Outlook) -> Table:
             else name
         )
         rows.append((name, None, None, None, of_climate))
-    if environment.varies:
+    if environment.varies or environment.variation[-1]:
         rows.append(("weather", None, None, None, of_weather))
     if outlook.whole:
         rows.append(("demographic chance", None, None, None, np.mean((found[8] - found[7]) ** 2)))
@@ -67,15 +73,15 @@ def variance_split(basis: Basis, outlook: Outlook) -> Table:
     table = pd.DataFrame(rows, columns=["source", "rate", "state", "to", "variance"], dtype=object)
     table = table.astype({"variance": float})
     total = table["variance"].sum()
-    notes = [] if outlook.whole else ["Demographic chance is left out: it needs initial animals."]
-    if (gone := (found[8] <= floor).mean()) > 0.05:
+    notes = [] if outlook.whole else ["Demographic chance is left out: it needs whole animals."]
+    if (gone := (found[8] <= floor + 1e-9).mean()) > 0.05:
         notes.append(
             Caution(
                 f"{gone:.0%} of futures die out, and count as half an animal. That blurs the split "
                 "of the variance: try fewer years."
             )
         )
-    headline = f"The variance of log N after {outlook.years:,} {basis.time_unit}s is {total:.3g}"
+    headline = f"The variance of log N after {outlook.span(basis)} is {total:.3g}"
     table["share"] = table["variance"] / (total or np.nan)
     return Table(table, headline, "forecast.variance_split", notes)
 

@@ -36,10 +36,12 @@ class SteadyRain(NamedTuple):
 
 class Weather(NamedTuple):
     """By run and step, the position of the study year that is replayed, and log rain from
-    `BURN_IN` steps earlier. An array with one row serves every run."""
+    `BURN_IN` steps earlier. `factors` multiply births, infants' survival and that of the rest.
+    An array with one row serves every run."""
 
     years: Ints
     rain: Floats | None
+    factors: Floats | None = None
 
     @property
     def steps(self) -> int:
@@ -63,10 +65,17 @@ class Shocks(NamedTuple):
     years: Floats
     droughts: Floats
     catastrophes: Floats
+    seed: int
 
     @classmethod
     def drawn(cls, runs: int, steps: int, rng: np.random.Generator) -> "Shocks":
-        return cls(rng.standard_normal((runs, BURN_IN + steps)), *rng.random((3, runs, steps)))
+        rain = rng.standard_normal((runs, BURN_IN + steps))
+        years, droughts, catastrophes = rng.random((3, runs, steps))
+        return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53))
+
+    def scores(self) -> Floats:
+        """Normal scores for lognormal variation, made only when they are needed."""
+        return np.random.default_rng(self.seed).standard_normal((*self.years.shape, 4))
 
 
 @dataclass(frozen=True)

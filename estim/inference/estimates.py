@@ -26,13 +26,22 @@ class Quantity:
     def __float__(self) -> float:
         return self.estimate
 
+    def fields(self) -> dict[str, float]:
+        """The estimate, error and limits, as a row of a table."""
+        return {"estimate": self.estimate, "se": self.se, "low": self.low, "high": self.high}
+
     def __str__(self) -> str:
+        return self.text(4)
+
+    def text(self, decimals: int) -> str:
         if math.isnan(self.estimate):
             return f"undefined ({self.reason})" if self.reason else "undefined"
+        value, low, high = (f"{own:,.{decimals}f}" for own in (self.estimate, self.low, self.high))
         if math.isnan(self.low):
-            return f"{self.estimate:.4f}"
-        high = "no upper limit" if math.isnan(self.high) else f"{self.high:.4f}"
-        return f"{self.estimate:.4f} (95% interval {self.low:.4f} to {high})"
+            return value
+        return (
+            f"{value} (95% interval {low} to {'no upper limit' if math.isnan(self.high) else high})"
+        )
 
 
 def logit_limits(logit: ArrayLike, se: ArrayLike) -> tuple[Floats, Floats]:
@@ -64,3 +73,17 @@ def spread(draws: Floats) -> tuple[Floats, Floats, Floats]:
 def finite(values: ArrayLike) -> Floats:
     """The values with infinities replaced by NaN."""
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def arcsine_draws(share: float, low: float, high: float, scores: Floats) -> Floats:
+    """Turn normal scores into probabilities of which 95% lie within these limits.
+
+    The map is linear on the arcsine scale, where a binomial likelihood is nearly normal, and
+    reflects at 0. For no events in n trials this is close to Jeffreys's Beta(1/2, n + 1/2).
+    """
+    centre, below, above = np.arcsin(np.sqrt([share, low, high]))
+    up = (above - centre) / Z95
+    down = (centre - below) / Z95 if low > 0 else up
+    return (
+        np.sin(np.minimum(np.abs(centre + scores * np.where(scores > 0, up, down)), np.pi / 2)) ** 2
+    )

@@ -1,27 +1,106 @@
-"""The leave-one-out jackknife on a frequency table (Cohen 1969)."""
+"""The jackknife of any statistic, with one unit or one block left out (Cohen 1969)."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats
+from estim.display import Table
+from estim.inference.outputs import named_numbers
+from estim.messages import Caution, InputError, announce, choices, counted, listed
 
 
-def jackknife(statistic: Callable[[Ints], Floats], frequencies: Ints) -> tuple[Floats, Floats]:
-    """The mean of the pseudo-values Nθ − (N − 1)θ₋ᵢ, and its standard error sd/√N.
+class PseudoValues(NamedTuple):
+    """By deletion and output: Nθ − (N − 1)θ₋ᵢ, and how many of the N deletions each stands for.
+    An output that is not finite after every deletion is NaN throughout."""
 
-    Units in one class leave the same table behind, so the statistic is computed once a class.
-    A component that is not finite for every table comes back as NaN.
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, whole: Floats, without: Floats, weights: Any = None) -> "PseudoValues":
+        weights = np.ones(len(without)) if weights is None else np.asarray(weights, dtype=float)
+        usable = np.isfinite(whole) & np.isfinite(without).all(axis=0) & (weights.sum() > 1)
+        total = weights.sum()
+        values = total * np.where(usable, whole, np.nan) - (total - 1) * np.where(
+            usable, without, 0
+        )
+        return cls(values, weights)
+
+    @property
+    def mean(self) -> Floats:
+        return self.weights @ self.values / self.weights.sum()
+
+    @property
+    def covariance(self) -> Floats:
+        total, deviations = self.weights.sum(), self.values - self.mean
+        return (deviations.T * self.weights) @ deviations / (total * max(total - 1, 1))
+
+    @property
+    def se(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance))
+
+
+class Jackknife(Table):
+    """`table` has a row for each output, and `pseudo_values` a column."""
+
+    pseudo_values: pd.DataFrame
+
+
+def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None) -> Jackknife:
+    """Leave out each unit, or each block of units, for the bias and error of a statistic.
+
+    The limits are Student's t about the corrected estimate, the mean of the pseudo-values.
+
+    Parameters
+    ----------
+    data
+        A DataFrame, Series, array or list, with one row for each unit.
+    statistic
+        Takes such data, and returns a number, or an array or dict of numbers.
+    blocks
+        A label for each unit, or the name of the column that holds them.
     """
-    total = frequencies.sum()
-    whole = statistic(frequencies)
-    classes = np.flatnonzero(frequencies)
-    if total < 2:
-        return np.full_like(whole, np.nan), np.full_like(whole, np.nan)
-    positions = np.arange(len(frequencies))
-    without = np.array([statistic(frequencies - (positions == one)) for one in classes])
-    usable = np.isfinite(whole) & np.isfinite(without).all(axis=0)
-    pseudo = total * np.where(usable, whole, np.nan) - (total - 1) * without
-    weights = frequencies[classes]
-    mean = weights @ pseudo / total
-    return mean, np.sqrt(weights @ (pseudo - mean) ** 2 / (total * (total - 1)))
+    data = data if isinstance(data, pd.DataFrame | pd.Series) else np.atleast_1d(data)
+    if isinstance(blocks, str):
+        known = list(data.columns) if isinstance(data, pd.DataFrame) else []
+        if blocks not in known:
+            raise InputError(f'The data have no column "{blocks}". {choices(blocks, known)}')
+        blocks = data[blocks]
+    labels = pd.Series(range(1, len(data) + 1) if blocks is None else list(blocks))
+    if len(labels) != len(data) or labels.isna().any():
+        raise InputError(f"blocks needs one label for each of the {counted(len(data), 'unit')}.")
+    codes, left_out = pd.factorize(labels)
+    if len(left_out) < 2:
+        raise InputError("The jackknife needs two or more units or blocks. Give more data.")
+    names, whole = named_numbers(statistic(data))
+
+    def without(block: int) -> Floats:
+        try:
+            own, found = named_numbers(statistic(data[codes != block]))
+        except (ArithmeticError, InputError, np.linalg.LinAlgError):
+            return np.full(len(names), np.nan)
+        return found if own == names else np.full(len(names), np.nan)
+
+    partial = np.array([without(block) for block in range(len(left_out))])
+    pseudo = PseudoValues.of(whole, partial)
+    reach = stdtrit(len(left_out) - 1, 0.975) * pseudo.se
+    table = pd.DataFrame({"output": names, "estimate": whole, "bias": whole - pseudo.mean}).assign(
+        corrected=pseudo.mean, se=pseudo.se, low=pseudo.mean - reach, high=pseudo.mean + reach
+    )
+    kind, notes = "unit" if blocks is None else "block", []
+    if (failed := ~np.isfinite(partial).all(axis=1)).any():
+        notes.append(
+            Caution(
+                f"The statistic fails without {kind} {listed(left_out[failed], 5)}, so it has no "
+                "jackknife error."
+            )
+        )
+    headline = f"The jackknife over {counted(len(left_out), kind)}"
+    result = Jackknife(table, headline, "troops.pseudo_values", notes)
+    result.pseudo_values = pd.DataFrame(pseudo.values, pd.Index(left_out, name=kind), names)
+    announce(notes)
+    return result

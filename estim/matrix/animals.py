@@ -1,49 +1,101 @@
-"""Populations of whole animals, each of which lives, moves and breeds by chance."""
+"""The one projection of numbers: whole animals by chance, or their expectation."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Ints
+from estim.arrays import Floats
+from estim.matrix.density import Feedback
 from estim.vital_rates import Course
 
-# A stage is held at this many animals, which keeps the counts within 64 bits.
+# A stage is held at this many animals, which keeps the counts exact.
 CEILING = 10**14
-OFFSPRING = ("poisson", "single")
+OFFSPRING = ("poisson", "single", "expected")
 
 
-def follow_animals(course: Course, initial: Ints, offspring: str, rng: np.random.Generator) -> Ints:
+class Controls(NamedTuple):
+    """What acts on a population beside its rates. `feedback` is by run and `habitat`, a factor on
+    its capacity, by step. At the end of each step the animals in `added` arrive or leave, and then
+    the `quota`, by run and step, is taken from the stages in their `shares`."""
+
+    feedback: Feedback | None
+    habitat: Floats
+    added: Floats
+    quota: Floats
+    shares: Floats
+
+
+def follow_animals(
+    course: Course,
+    initial: Floats,
+    offspring: str,
+    rng: np.random.Generator,
+    controls: Controls | None = None,
+) -> Floats:
     """The animals by run, occasion and stage, from `initial` on.
 
     Survival is binomial and moves are multinomial. A parent's daughters are Poisson, or for
     "single" offspring as near to the mean as whole numbers allow: 0.46 means one with that chance.
+    "expected" leaves all of that chance out. No stage ever gives up more animals than it holds.
     """
-    cycle, (runs, steps, size) = course.life_cycle, course.survival.shape
-    counts = np.zeros((runs, steps + 1, size), dtype=np.int64)
-    counts[:, 0] = initial
+    runs, steps, size = course.survival.shape
+    counts = np.zeros((steps + 1, runs, size))
+    counts[0] = initial
     for t in range(steps):
-        now, survival = counts[:, t], course.survival[:, t]
-        # Published matrices can have survival above 1. The excess is kept as extra animals.
-        left = rng.binomial(now, survival.clip(max=1)) + rng.poisson(
-            now * (survival - 1).clip(min=0)
-        )
-        arrived, chance_left = np.zeros_like(now), np.ones(now.shape)
-        for move, (origin, to) in enumerate(cycle.move_table):
-            chance, movers = course.moves[:, t, move], left[:, origin].copy()
-            if origin in cycle.move_table[move + 1 :, 0]:
-                share = chance / np.maximum(chance_left[:, origin], 1e-300)
-                movers = rng.binomial(movers, share.clip(0, 1))
-            arrived[:, to] += movers
-            left[:, origin] -= movers
-            chance_left[:, origin] -= chance
-        counts[:, t + 1] = arrived
-        for birth, (into, parent, on_entering) in enumerate(cycle.birth_table):
-            parents, each = (
-                (arrived if on_entering else now)[:, parent],
-                course.daughters[:, t, birth],
-            )
-            if offspring == "poisson":
-                counts[:, t + 1, into] += rng.poisson(np.minimum(parents * each, CEILING))
-            else:
-                sure = np.minimum(parents * np.floor(each), CEILING).astype(np.int64)
-                counts[:, t + 1, into] += sure + rng.binomial(parents, each % 1)
-        np.minimum(counts[:, t + 1], CEILING, out=counts[:, t + 1])
-    return counts
+        now, daughters = counts[t], course.daughters[:, t]
+        if controls and (feedback := controls.feedback):
+            feedback = feedback._replace(capacity=feedback.capacity * controls.habitat[t])
+            daughters = daughters * feedback.factor(now @ feedback.counted)[:, None]
+        arrived = _survivors(course, t, now, None if offspring == "expected" else rng)
+        after = arrived + _young(course, now, arrived, daughters, offspring, rng)
+        if controls:
+            after = (after + controls.added[t]).clip(min=0)
+            for stage in np.flatnonzero(controls.shares):
+                wanted = controls.quota[:, t] * controls.shares[stage]
+                if offspring != "expected":
+                    wanted = np.floor(wanted + rng.random(runs))
+                after[:, stage] = (after[:, stage] - wanted).clip(min=0)
+        np.minimum(after, CEILING, out=counts[t + 1])
+    return counts.swapaxes(0, 1)
+
+
+def _survivors(course: Course, t: int, now: Floats, rng: np.random.Generator | None) -> Floats:
+    routes, survival = course.life_cycle.move_table, course.survival[:, t]
+    if rng is None:
+        flows = (now * survival)[:, routes[:, 0]] * course.moves[:, t]
+        return flows @ np.eye(now.shape[1])[routes[:, 1]]
+    left = rng.binomial(now.astype(np.int64), survival.clip(max=1))
+    if survival.max() > 1:  # published matrices can have that; the excess is kept as extra animals
+        left += rng.poisson(now * (survival - 1).clip(min=0))
+    arrived, chance_left = np.zeros(now.shape), np.ones(now.shape)
+    for move, (origin, to) in enumerate(routes):
+        chance, movers = course.moves[:, t, move], left[:, origin].copy()
+        if origin in routes[move + 1 :, 0]:
+            share = chance / np.maximum(chance_left[:, origin], 1e-300)
+            movers = rng.binomial(movers, share.clip(0, 1))
+        arrived[:, to] += movers
+        left[:, origin] -= movers
+        chance_left[:, origin] -= chance
+    return arrived
+
+
+def _young(
+    course: Course,
+    now: Floats,
+    arrived: Floats,
+    daughters: Floats,
+    offspring: str,
+    rng: np.random.Generator,
+) -> Floats:
+    into, parent, on_entering = course.life_cycle.birth_table.T
+    parents = now[:, parent]
+    if on_entering.any():
+        parents = np.where(on_entering, arrived[:, parent], parents)
+    each = parents * daughters
+    if offspring == "single":
+        each = parents * np.floor(daughters) + rng.binomial(parents.astype(np.int64), daughters % 1)
+    young = each @ np.eye(now.shape[1])[into]
+    if offspring == "poisson":
+        born = np.unique(into)
+        young[:, born] = rng.poisson(young[:, born].clip(max=CEILING))
+    return young

@@ -155,6 +155,17 @@ class Table:
             )
         return values.astype(np.int64)
 
+    def amounts(self, column: str, *, positive: bool = False, most: float = np.inf) -> Floats:
+        values = self.numbers(column)
+        if (wrong := ~(((values > 0) if positive else (values >= 0)) & (values <= most))).any():
+            position = int(wrong.argmax())
+            wanted = "a probability from 0 to 1" if most == 1 else "a number, 0 or more"
+            raise InputError(
+                f'{self.place(position, column)}: "{self.frame[column].iloc[position]}" is not '
+                f"{'a number above 0' if positive else wanted}. Correct it."
+            )
+        return values
+
     def distinct_years(self, column: str, entry: str) -> Ints:
         years = self.whole_numbers(column, least=0, most=9999)
         if (repeated := pd.Index(years).duplicated()).any():

@@ -1,13 +1,14 @@
 """Reading troop sizes."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estim.messages import Caution, InputError, announce, counted
+from estim.lifecycle import natural_order
+from estim.messages import Caution, InputError, announce, counted, listed, whole_number
 from estim.readers.grid import Source
 from estim.readers.table import Role, Table
 from estim.troops.sizes import TroopSizes
@@ -16,6 +17,7 @@ _COUNT = r"count|counts|n|number|nombre|numero|individuals|animals"
 ROLES = {
     "size": Role(r"((group|troop|herd|flock|pack|party|cluster)_?)?sizes?|taille|tamano", _COUNT),
     "frequency": Role(r"freq|frequency|frequence|frecuencia|(n|number_of)_(groups|troops)"),
+    "block": Role("(?!)"),
 }
 # Not read, but looked for: beside a size column, one of these may be its frequency.
 _MAYBE_FREQUENCY = rf"{_COUNT}|f|groups|troops"
@@ -29,30 +31,37 @@ def read_troops(
     *,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
+    by: str | Sequence[str] | None = None,
     minimum: int = 1,
+    maximum: int | None = None,
 ) -> TroopSizes:
     """Read troop sizes from a list, a table with one row for each troop, or a frequency table.
 
     Parameters
     ----------
     columns
-        The headers of `size` and `frequency`, where they are not the usual ones.
+        The headers of `size` and `frequency`, where they are not the usual ones. `block` names a
+        column whose rows the jackknife leaves out together, such as repeated counts of one troop.
     where
         Keep the rows with this value in each named column, such as one site's.
-    minimum
-        The smallest size that could be recorded, and so where the distributions are truncated.
-        Smaller groups are set aside and counted.
+    by
+        The columns, such as site, species or year, whose levels are also fitted one by one.
+    minimum, maximum
+        The smallest and largest size that could be recorded, and so where the distributions are
+        truncated. Other groups are set aside and counted.
     """
-    if not isinstance(minimum, Integral) or minimum < 0:
-        raise InputError(f"Troops: minimum is {minimum!r}. Give a whole number, 0 or more.")
+    minimum = whole_number(minimum, "Troops: minimum", 0, LARGEST_TROOP)
+    if maximum is not None:
+        maximum = whole_number(maximum, "Troops: maximum", minimum + 2, minimum + 10_000)
     if isinstance(source, Sequence | np.ndarray | pd.Series) and not isinstance(source, str):
         source = pd.DataFrame({"row": range(1, len(source) + 1), "size": list(source)})
     table = Table(source, ROLES, columns, where)
     if len(table.frame.columns) == 1:
         table.given.setdefault("size", table.frame.columns[0])
-    size, frequency = table.require("size"), table.find("frequency")
+    size, frequency, block = table.require("size"), table.find("frequency"), table.find("block")
+    splits = [table.column_named(name) for name in ([by] if isinstance(by, str) else by or ())]
     table.note_columns()
-    for column in filter(None, (size, frequency)):
+    for column in filter(None, (size, frequency, block, *splits)):
         table.set_aside_missing(column)
     sizes = table.whole_numbers(size, least=0, most=LARGEST_TROOP)
     troops = table.whole_numbers(frequency, least=0) if frequency else np.ones_like(sizes)
@@ -62,20 +71,42 @@ def read_troops(
                 f'{table.source}: no size occurs twice, so "{name}" may be the number of troops of '
                 f'each size. If so add columns = {{ frequency = "{name}" }}; if not, rename it.'
             )
-
-    if small := int(troops[sizes < minimum].sum()):
-        kind = Caution if minimum == 1 else str
-        text = f"set aside {counted(small, 'group')} smaller than the minimum of {minimum}."
-        table.notes.append(kind(f"{table.source}: {text}"))
-    kept = (sizes >= minimum) & (troops > 0)
-    if troops[kept].sum() < 2:
+    small, large = sizes < minimum, sizes > (maximum or LARGEST_TROOP)
+    for outside, why in (
+        (small, f"smaller than the minimum of {minimum}"),
+        (large, f"larger than the maximum of {maximum}"),
+    ):
+        if count := int(troops[outside].sum()):
+            kind = Caution if minimum == 1 and outside is small else str
+            table.notes.append(kind(f"{table.source}: set aside {counted(count, 'group')} {why}."))
+    rows = pd.DataFrame({"size": sizes, "troops": troops}, table.frame.index)
+    rows = rows.assign(block=table.frame[block] if block else "")[~small & ~large & (troops > 0)]
+    if rows["troops"].sum() < 2:
         raise InputError(
             f"{table.source} has fewer than two troops of {minimum} or more animals. "
-            "Check the size column and the minimum."
+            "Check the size column, the minimum and the maximum."
         )
-    totals = pd.Series(troops[kept]).groupby(sizes[kept]).sum()
-    read = TroopSizes(
-        totals.index.to_numpy(), totals.to_numpy(), int(minimum), table.source, tuple(table.notes)
-    )
+
+    def tabulated(own: pd.DataFrame) -> TroopSizes:
+        counts = own.groupby(["block", "size"])["troops"].sum().unstack(fill_value=0)
+        return TroopSizes(
+            counts.columns.to_numpy(),
+            counts.sum().to_numpy(),
+            minimum,
+            table.source,
+            maximum=maximum,
+            blocks=counts.to_numpy() if block else None,
+        )
+
+    parts = {}
+    if splits:
+        labels = table.frame[splits].agg(", ".join, axis=1)
+        for label in natural_order(labels):
+            if (own := rows[labels[rows.index] == label])["troops"].sum() >= 2:
+                parts[label] = tabulated(own)
+        if few := [label for label in natural_order(labels) if label not in parts]:
+            text = f"{listed(few)} have fewer than two troops, and count only in the pooled fit."
+            table.notes.append(Caution(f"{table.source}: {text}"))
+    read = replace(tabulated(rows), parts=parts, notes=tuple(table.notes))
     announce(read.notes)
     return read

@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from estim import __version__
 from estim.forecast.growth import HEADLINES
 from estim.inference.estimates import Quantity
+from estim.life_history.regulation import PARAMETERS
 from estim.messages import Caution
 from estim.recapture.histories import Histories
 from estim.report.projection import explained
@@ -19,7 +19,7 @@ from estim.report.selection import SelectionTables
 
 if TYPE_CHECKING:
     from estim.recapture.model_set import ModelSet
-    from estim.troops.fits import TroopFits
+    from estim.troops.result import TroopFits
 
 FORMAT = 1
 
@@ -47,6 +47,11 @@ def results_json(results: Results, files: list[str]) -> str:
         document["rainfall"] = {"annual": annual, "models": results.rainfall.table}
     if results.troops:
         document["troops"] = _troops(results.troops)
+    if bide := results.bide:
+        document["bide"] = {name: getattr(bide, name) for name in bide.summary()["quantity"]}
+        document["bide"] |= {"chance_below": results.troop_risk.table} if results.troop_risk else {}
+    if fit := results.regulation:
+        document["regulation"] = {name: getattr(fit, name) for name in (*PARAMETERS, "p")}
     populations = {group: own.document() for group, own in results.projections.items()}
     for group, reason in results.not_projected.items():
         populations[group] = {name: Quantity(math.nan, reason=reason) for name in HEADLINES}
@@ -105,11 +110,22 @@ def _troops(fits: "TroopFits") -> dict[str, Any]:
     return {
         "groups": troops.groups,
         "minimum": troops.minimum,
+        "maximum": troops.maximum,
         "mean_size": troops.mean_size,
         "sizes": troops.summary(),
         "fits": [
-            {key: getattr(fit, key) for key in keys} | {**fit.parameters} for fit in fits.fits
+            {key: getattr(fit, key) for key in keys}
+            | {"weight": fits.weight(fit), **fit.parameters}
+            for fit in fits.fits
         ],
+        "expected": fits.expected,
+        "tests": fits.tests,
+        "ratios": fits.ratios,
+        **(
+            {"by": [{"group": name} | _troops(own) for name, own in fits.by.items()]}
+            if fits.by
+            else {}
+        ),
     }
 
 
@@ -121,7 +137,7 @@ def _plain(value: Any) -> Any:
     """The value in JSON's own types, with null for what is not finite."""
     if isinstance(value, Quantity):
         # Without a reason, a missing error is simply not known, and is left out.
-        fields = {key: _plain(field) for key, field in asdict(value).items()}
+        fields = {key: _plain(field) for key, field in vars(value).items() if key != "draws"}
         return {k: field for k, field in fields.items() if value.reason or field is not None}
     if isinstance(value, pd.DataFrame):
         return _plain(_records(value))

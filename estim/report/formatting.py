@@ -36,18 +36,21 @@ _DECIMALS = {
     **dict.fromkeys(("weight", "weight_used", "p", "effective_p", "share"), 3),
     **dict.fromkeys(("autocorrelation_p", "normality_p", "extrapolated", "relative_width"), 3),
     **dict.fromkeys(("rain", "expected_minimum", "median", "lower_quartile", "upper_quartile"), 1),
+    **dict.fromkeys(("size", "size_low", "size_high", "count_low", "count_high", "quota", "df"), 1),
 }
 _WORDS = {
     "lambda": "growth rate λ",
     "net_reproductive_rate": "net reproductive rate R0",
     "log_stochastic_lambda": "stochastic growth log λs",
     "quasi_extinction": "quasi-extinction",
+    "intrinsic_rate": "intrinsic rate r, per year",
+    "chi_square": "pooled χ²",
     "poisson": "Poisson",
     "ml": "maximum likelihood",
     "brass": "Brass",
     "subrahmaniam": "Subrahmaniam",
 }
-_OWN_WORDS = ("quantity", "distribution", "method", "status")
+_OWN_WORDS = ("quantity", "distribution", "method", "status", "test")
 _LABELS = ("time", "age", "cohort", "year", "factor")
 
 

@@ -71,7 +71,10 @@ def _model_table(models: "ModelSet") -> pd.DataFrame:
 
 def _growth_table(growth: Growth) -> pd.DataFrame:
     reasons = [growth.quantity(name).reason or "" for name in HEADLINES]
-    return Growth.summary(growth).assign(note=reasons)
+    table = growth.summary()
+    return table[table["quantity"].isin([*HEADLINES, "intrinsic_rate"])].assign(
+        note=pd.Series(reasons)
+    )
 
 
 def _stage_table(growth: Growth) -> pd.DataFrame:

@@ -1,30 +1,47 @@
 """What a run reports about one population: its tables, and its part of results.json."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from estim.forecast.census import Census
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth import BY_STAGE, HEADLINES
+from estim.forecast.hunting import UNDER_QUOTA, YIELDS
 from estim.forecast.life_table import LifeTableResponse
+from estim.forecast.persistence import LIMITS, Persistence
+from estim.forecast.quota import QUOTAS, Quota
 from estim.forecast.risk import RISKS, Risk
 from estim.forecast.stochastic import STOCHASTIC
+from estim.life_history.delayed import DelayedRecruitment
+from estim.matrix.growth import asymptotics
 from estim.messages import Caution
 
+_HEADED = {
+    "persistence": "Persistence",
+    "hunting": "Hunting",
+    "quota": "Harvest",
+    "risk": "Risk",
+    "census": "Later census",
+}
+_QUANTITIES = {"persistence": LIMITS, "hunting": YIELDS + UNDER_QUOTA, "quota": QUOTAS}
 _NO_DERIVATIVE = "λ is 0 or a repeated root, and has no derivative."
 
 
 @dataclass(repr=False)
 class Projection:
     """`parts` holds the results of the forecast's methods, by their names. `skipped` says why any
-    that a run gives unasked is missing."""
+    that a run gives unasked is missing. `field_rates` are other populations to set beside it."""
 
     forecast: Forecast
     parts: dict[str, Any] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
+    field_rates: Mapping[str, DelayedRecruitment] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
@@ -42,9 +59,9 @@ class Projection:
         lines = [("Growth", f"λ = {growth.lambda_} per {growth.time_unit}. {growth.verdict()}")]
         if growth.stochastic:
             lines.append(("Varying years", growth.stochastic.headline()))
-        if "risk" in self.parts:
-            lines.append(("Risk", self.parts["risk"].headline()))
-        return lines
+        return lines + [
+            (own, self.parts[n].headline()) for n, own in _HEADED.items() if n in self.parts
+        ]
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -63,7 +80,16 @@ class Projection:
             tables |= {"stochastic_models": varying.by_model} if len(varying.by_model) else {}
         if "risk" in self.parts:
             tables["transient"] = self.parts["risk"].transient
-        return tables | {name: part.table for name, part in self.parts.items()}
+        if self.field_rates:
+            tables["field_populations"] = pd.DataFrame(
+                {"population": name, **own.summary().set_index("quantity")["estimate"]}
+                | {"lambda": asymptotics(np.add(*own.stack.matrices())).growth[0]}
+                for name, own in self.field_rates.items()
+            )
+        for name, part in self.parts.items():
+            tables[name] = part.table
+            tables |= {f"{name}_summary": part.summary()} if name in _QUANTITIES else {}
+        return tables
 
     def document(self) -> dict[str, Any]:
         growth = self.forecast
@@ -73,6 +99,9 @@ class Projection:
             "draws": len(growth.draws),
             "uncertainty": growth.basis.options.uncertainty if len(growth.draws) else None,
             **{name: growth.quantity(name) for name in HEADLINES},
+            "step_years": growth.basis.step_years,
+            "intrinsic_rate": growth.intrinsic_rate,
+            "chance_of_decline": growth.chance_of_decline,
             "period": growth.period,
             "stages": [
                 {"stage": stage, "lambda_from_stage": growth.lambda_from({stage: 1})}
@@ -94,7 +123,13 @@ class Projection:
                 **self._derivatives(varying, varying.log_stochastic_lambda.reason),
                 "notes": varying.notes,
             }
-        return document | {name: _part(part) for name, part in self.parts.items()}
+        if part := self.parts.get("persistence"):
+            document |= {name: getattr(part, name) for name in (*LIMITS, "dynamics")}
+        if part := self.parts.get("quota"):
+            document |= {name: getattr(part, name) for name in QUOTAS[:2]}
+        if self.field_rates:
+            document["field_populations"] = self.tables["field_populations"]
+        return document | {name: _part(name, part) for name, part in self.parts.items()}
 
     def _derivatives(self, result: Any, reason: str | None) -> dict[str, Any]:
         rows = {}
@@ -112,9 +147,21 @@ def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[An
     return [row | {"reason": reason} if math.isnan(row[key]) else row for row in rows]
 
 
-def _part(part: Any) -> dict[str, Any]:
-    extra: dict[str, Any] = {}
-    if isinstance(part, Risk):
+def _part(key: str, part: Any) -> dict[str, Any]:
+    extra: dict[str, Any] = {name: getattr(part, name) for name in _QUANTITIES.get(key, ())}
+    if isinstance(part, Persistence):
+        root = part.largest_root
+        extra |= {"dynamics": part.dynamics, "chances": part.chances}
+        extra |= {
+            "largest_root": {"real": root.real, "imaginary": abs(root.imag)}
+            if root == root
+            else None
+        }
+    elif isinstance(part, Quota):
+        extra |= part.outlook.settings() | {"risk": part.risk}
+    elif isinstance(part, Census):
+        extra = {"confusion": part.confusion.to_numpy().tolist()}
+    elif isinstance(part, Risk):
         extra = part.outlook.settings() | {"transient": part.transient}
         extra |= {name: getattr(part, name) for name in (*RISKS, "inertia")}
     elif isinstance(part, LifeTableResponse):

@@ -7,17 +7,28 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
+from estim.display import Shown, Table
 from estim.forecast.forecast import Forecast
+from estim.life_history.regulation import RegulationFit
 from estim.messages import Caution
 from estim.recapture.histories import Histories
 from estim.recapture.yearly import Yearly
 from estim.report.projection import Projection
 from estim.report.selection import SelectionTables
+from estim.troops.bide import Bide
 
 if TYPE_CHECKING:
     from estim.rainfall.arma import ArmaSet
     from estim.recapture.model_set import ModelSet
-    from estim.troops.fits import TroopFits
+    from estim.troops.result import TroopFits
+
+
+_TROOP_TABLES = {
+    "troop_sizes": "expected",
+    "troop_fits": "table",
+    "troop_tests": "tests",
+    "troop_ratios": "ratios",
+}
 
 
 class Written(NamedTuple):
@@ -42,6 +53,9 @@ class Results:
     selection: SelectionTables | None = None
     rainfall: "ArmaSet | None" = None
     troops: "TroopFits | None" = None
+    bide: Bide | None = None
+    troop_risk: Table | None = None
+    regulation: RegulationFit | None = None
     projections: dict[str | None, Projection] = field(default_factory=dict)
     not_projected: dict[str | None, str] = field(default_factory=dict)
     written: Written | None = None
@@ -76,7 +90,15 @@ class Results:
         if self.rainfall:
             notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
         if self.troops:
-            notes["troops"] = [*self.troops.troops.notes, *self.troops.notes]
+            notes["troops"] = [
+                *self.troops.troops.notes,
+                *self.troops.notes,
+                *self.troops.test_notes(),
+            ]
+        if self.bide:
+            notes["bide"] = [*self.bide.notes]
+        if self.regulation:
+            notes["regulation"] = [*self.regulation.notes]
         by_group = {group: own.notes for group, own in self.projections.items()}
         by_group |= {group: [Caution(reason)] for group, reason in self.not_projected.items()}
         if by_group:
@@ -93,7 +115,8 @@ class Results:
 
     @property
     def cautions(self) -> list[str]:
-        return [note for part in self.notes.values() for note in part if isinstance(note, Caution)]
+        every = (note for part in self.notes.values() for note in part)
+        return list(dict.fromkeys(note for note in every if isinstance(note, Caution)))
 
     def headlines(self) -> list[tuple[str, str]]:
         """One line for each finding, with the part of the study that it belongs to."""
@@ -114,8 +137,13 @@ class Results:
             best = self.rainfall[0]
             order = "" if best.status == "failed" else f"; best ARMA order {best.order}"
             lines.append(("Rainfall", self.rainfall.rainfall.headline() + order))
-        if self.troops:
-            lines.append(("Troops", self.troops.headline()))
+        parts: dict[str, Shown | None] = {
+            "Troops": self.troops,
+            "Troop model": self.bide,
+            "Troop risk": self.troop_risk,
+        }
+        parts |= {"Regulation": self.regulation}
+        lines += [(name, part.headline()) for name, part in parts.items() if part]
         for group, own in self.projections.items():
             of_group = "" if group is None else f", {group}"
             lines += [(part + of_group, line) for part, line in own.headlines()]
@@ -140,13 +168,17 @@ class Results:
             tables["rainfall_annual"] = self.rainfall.rainfall.summary()
             tables["rainfall_models"] = self.rainfall.table
         if self.troops:
-            tables["troop_sizes"] = self.troops.troops.summary()
-            tables["troop_fits"] = self.troops.table
+            for name, attribute in _TROOP_TABLES.items():
+                parts = {label: getattr(own, attribute) for label, own in self.troops.by.items()}
+                tables[name] = getattr(self.troops, attribute)
+                tables |= {f"{name}_by_group": _stacked("group", parts)} if parts else {}
+        for name in ("bide", "troop_risk", "regulation"):
+            tables |= {name: part.summary()} if (part := getattr(self, name)) else {}
         by_group = {group: own.tables for group, own in self.projections.items()}
         for name in dict.fromkeys(name for own in by_group.values() for name in own):
             frames = {group: own[name] for group, own in by_group.items() if name in own}
             tables[name] = frames[None] if None in frames else _stacked("group", frames)
-        return tables
+        return {name: table for name, table in tables.items() if len(table.columns)}
 
 
 def _stacked(key: str, frames: dict) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from estim.inference.estimates import DEFAULT_SEED
-from estim.messages import InputError, choices, listed
+from estim.messages import InputError, choices
 from estim.readers.text import read_text
 from estim.recapture.selection import DEFAULT_CUT_OFF
 
@@ -32,6 +32,10 @@ Numbers = Annotated[
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Those of the keys that the file sets, or all that it sets, as arguments."""
+        return self.model_dump(include=set(keys) or None, exclude_none=True)
 
 
 class TableSection(Section):
@@ -63,7 +67,63 @@ class RainfallSection(TableSection):
 
 
 class TroopsSection(TableSection):
+    by: Names | None = None
     minimum: int = 1
+    maximum: int | None = None
+
+
+class BideSection(Section):
+    file: str | None = None
+    columns: dict[str, str] | None = None
+    where: dict[str, Names] | None = None
+    birth: Any = None
+    loss: Any = None
+    immigration: Any = None
+    below: int | None = None
+    initial: int | None = None
+    years: float | None = None
+
+
+class RegulationSection(Section):
+    capacity: Any = None
+    strength: Any = None
+    file: str | None = None
+    columns: dict[str, str] | None = None
+    where: dict[str, Names] | None = None
+    birth_interval: float | None = None
+
+
+class AnnualRates(Section):
+    adult_survival: Any
+    birth_rate: Any
+    first_birth: float
+    infant_survival: Any = None
+    survival_to_maturity: Any = None
+    share_of_daughters: float | None = None
+
+
+class Counts(Section):
+    female_years: float
+    deaths: int
+    births: int
+    infant_deaths: int
+    first_birth: float
+    share_of_daughters: float | None = None
+
+
+class HarvestSection(Section):
+    stage: Any = None
+    age: Any = None
+    quota: float | None = None
+    start: float | None = None
+    risk: float | None = None
+    males_per_female: float | None = None
+
+
+class CensusSection(Section):
+    year: float
+    error: float
+    alternatives: dict[str, dict[str, str]] | None = None
 
 
 class BirthRow(Section):
@@ -122,7 +182,8 @@ class Comparison(Section):
 
 
 class PopulationSection(Section):
-    survival: dict[str, float] | None = None
+    model: Literal["ages", "delayed_recruitment"] | None = None
+    survival: Any = None
     transition: dict[str, dict[str, float]] | None = None
     matrices: str | None = None
     fertility: Fertility | None = None
@@ -142,10 +203,27 @@ class PopulationSection(Section):
     start: int | None = None
     scenarios: dict[str, dict[str, float]] | None = None
     plans: list[dict[str, Any]] | None = None
-
-    def given(self, *keys: str) -> dict[str, Any]:
-        """Those of the keys that the file sets, as arguments."""
-        return self.model_dump(include=set(keys), exclude_none=True)
+    file: str | None = None
+    columns: dict[str, str] | None = None
+    where: dict[str, Names] | None = None
+    census: str | None = None
+    errors: dict[str, float] | None = None
+    relative_infant_survival: Any = None
+    fecundity: Any = None
+    maturity: float | None = None
+    annual: AnnualRates | None = None
+    counts: Counts | None = None
+    populations: str | None = None
+    hunting: Any = None
+    regulation: RegulationSection | None = None
+    mating: dict[str, Any] | None = None
+    counted: Names | None = None
+    variation: dict[str, float] | None = None
+    harvest: HarvestSection | None = None
+    releases: list[dict[str, Any]] | None = None
+    removals: list[dict[str, Any]] | None = None
+    habitat: dict[str, float] | None = None
+    later_census: CensusSection | None = None
 
 
 class Study(Section):
@@ -158,54 +236,8 @@ class Study(Section):
     life_cycle: LifeCycleSection | None = None
     models: ModelsSection | None = None
     troops: TroopsSection | None = None
+    bide: BideSection | None = None
     population: PopulationSection | None = None
-
-    @model_validator(mode="after")
-    def _sections_fit_together(self) -> Self:
-        population = self.population or PopulationSection()
-        typed, matrices = population.survival is not None, population.matrices is not None
-        births = bool(self.life_cycle and self.life_cycle.births)
-        of_fits = population.given("group", "draws", "uncertainty", "plans")
-        of_animals = population.given("threshold", "offspring")
-        faults = {
-            "[models] needs a [histories] section to be fitted to. Add one.": (
-                self.models and not self.histories
-            ),
-            "[yearly] needs a [histories] section to be used by. Add one.": (
-                self.yearly and not self.histories
-            ),
-            "[population] gives both typed rates and matrices. Keep one of them.": (
-                matrices and (typed or population.transition is not None)
-            ),
-            "[population] has transition but no survival. Add it.": (
-                population.transition is not None and not typed
-            ),
-            "[population] has fertility, which applies to matrices only. Remove it.": (
-                population.fertility is not None and not matrices
-            ),
-            f"[population] has {listed(of_fits)}, for fitted rates only. Remove that.": (
-                (typed or matrices) and of_fits
-            ),
-            f"[population] has {listed(of_animals)}, but no initial animals. Add initial.": (
-                of_animals and population.initial is None
-            ),
-            "[population] has no rates. Add [histories], typed survival, or matrices.": (
-                self.population and not (typed or matrices or self.histories)
-            ),
-            "[population] needs births in [life_cycle]. Add them.": (
-                self.population and not (matrices or births)
-            ),
-            "[life_cycle] is not used. Add [histories], or survival in [population].": (
-                self.life_cycle and not (typed or self.histories)
-            ),
-            "there is nothing to do. Add [histories], [rainfall], [troops] or [population].": not (
-                self.histories or self.rainfall or self.troops or self.population
-            ),
-        }
-        for message, found in faults.items():
-            if found:
-                raise InputError(message)
-        return self
 
 
 def read_study(path: Path) -> Study:

@@ -17,25 +17,28 @@ if TYPE_CHECKING:
     from estim.recapture.model_set import ModelSet
 
 Group = str | None
-_OF_PROJECT = ("environment", "uncertainty", "draws", "run_length")
 _OF_OUTLOOK = ("initial", "years", "threshold", "runs", "offspring", "start")
+_OF_MANAGEMENT = ("releases", "removals", "habitat")
 # Each plan refits a large simulated study, which is slow for a large model.
 _MOST_PLANNED_PARAMETERS = 40
 
 
 def project_given(
-    rates: VitalRates, section: PopulationSection, seed: int, workers: int | None
+    rates: VitalRates,
+    others: Mapping[str, VitalRates],
+    section: PopulationSection,
+    options: Mapping[str, Any],
 ) -> Projection:
-    forecast = project(rates, seed=seed, workers=workers, **section.given(*_OF_PROJECT))
-    return _report(None, {None: forecast}, section, plans_are_quick=False)
+    """`others` are the life tables that a later census should tell from this one."""
+    alternatives = {name: project(own, **options) for name, own in others.items()}
+    return _report(None, {None: project(rates, **options)}, section, False, alternatives)
 
 
 def project_fitted(
     models: "ModelSet",
     rainfall: ArmaSet | Arma | None,
     section: PopulationSection,
-    seed: int,
-    workers: int | None,
+    options: Mapping[str, Any],
 ) -> tuple[dict[Group, Projection], dict[Group, str]]:
     """Project the named group, or each. A rate that the data cannot give is not bad input."""
     from estim.forecast.fitted import groups_of  # loads the likelihood
@@ -45,7 +48,6 @@ def project_fitted(
     if section.group is None:
         groups = [*groups_of(models.supported())] or [None]
     forecasts, refused = {}, {}
-    options: dict[str, Any] = section.given(*_OF_PROJECT) | {"seed": seed, "workers": workers}
     for group in groups:
         try:
             forecasts[group] = project(models, rainfall=rainfall, group=group, **options)
@@ -53,7 +55,7 @@ def project_fitted(
             refused[group] = str(reason)
     best = models.best
     quick = best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
-    return {group: _report(group, forecasts, section, quick) for group in forecasts}, refused
+    return {group: _report(group, forecasts, section, quick, {}) for group in forecasts}, refused
 
 
 def _report(
@@ -61,10 +63,13 @@ def _report(
     forecasts: Mapping[Group, Forecast],
     section: PopulationSection,
     plans_are_quick: bool,
+    alternatives: Mapping[str, Forecast],
 ) -> Projection:
     forecast = forecasts[group]
     basis, report = forecast.basis, Projection(forecast)
-    outlook = section.given(*_OF_OUTLOOK)
+    outlook, pressures = section.given(*_OF_OUTLOOK, *_OF_MANAGEMENT), basis.pressures
+    if harvest := section.harvest:
+        outlook["harvest"] = harvest.given("stage", "age", "quota", "start")
 
     def add(name: str, asked: Any, usual: Any, work: Callable[[], Any]) -> None:
         """An empty list turns a part off. One that was not asked for cannot fail the run."""
@@ -83,6 +88,24 @@ def _report(
 
     simulates_rain = basis.environment.rain and basis.environment.stationary
     factors = [section.variance_factors] if section.variance_factors else []
+    delayed = section.model == "delayed_recruitment"
+    add("persistence", delayed or pressures.density_dependent, False, lambda: forecast.persistence)
+    taken = harvest and (harvest.age if harvest.stage is None else harvest.stage)
+    add(
+        "hunting",
+        section.hunting is not None or (bool(pressures.regulation) and (delayed or bool(harvest))),
+        False,
+        lambda: forecast.hunting(
+            None if section.hunting else taken, quota=harvest.quota if harvest else None
+        ),
+    )
+    limits = harvest.given("risk", "males_per_female") if harvest else {}
+    add("quota", bool(harvest), False, lambda: forecast.quota(**outlook, **limits))
+    if count := section.later_census:
+        futures: dict[str, Any] = {**alternatives, **(section.scenarios or {})}
+        report.parts["census"] = forecast.census(
+            futures, year=count.year, error=count.error, **outlook
+        )
     add("risk", section.initial is not None, False, lambda: forecast.risk(**outlook))
     add(
         "scenarios",
@@ -102,8 +125,8 @@ def _report(
     uncertain = basis.draws or basis.environment.varies
     add(
         "variance_split",
-        bool(outlook and uncertain) or None,
-        uncertain,
+        bool(section.initial and uncertain) or None,
+        uncertain and not pressures.density_dependent,
         lambda: forecast.variance_split(**outlook),
     )
     add("study_plans", section.plans, plans_are_quick, lambda: forecast.study_plans(section.plans))

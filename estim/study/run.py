@@ -1,15 +1,15 @@
 """Running a study file: each section is one or two public calls."""
 
-import glob
 import warnings
 from pathlib import Path
 
-from estim.api import fit_arma, fit_models, fit_troops
+from estim.api import fit_arma, fit_bide, fit_models, fit_regulation, fit_troops
 from estim.lifecycle import LifeCycle
 from estim.messages import EstimWarning, announce
 from estim.rainfall.model import RainfallModel
+from estim.readers.counts import read_field_rates
 from estim.readers.histories import read_histories
-from estim.readers.matrix import matching_files, read_matrix
+from estim.readers.matrix import matching_files
 from estim.readers.rainfall import read_rainfall
 from estim.readers.text import FilePath
 from estim.readers.troops import read_troops
@@ -17,9 +17,17 @@ from estim.readers.yearly import read_yearly
 from estim.report.output import check_folder, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
-from estim.study.file import ModelsSection, PopulationSection, Study, read_study
+from estim.study.coherence import check_study
+from estim.study.file import BideSection, ModelsSection, PopulationSection, Study, read_study
 from estim.study.population import project_fitted, project_given
-from estim.vital_rates import VitalRates
+from estim.study.rates import (
+    delayed_recruitment,
+    given_rates,
+    life_table,
+    matrix_pattern,
+    project_options,
+)
+from estim.troops.bide import Bide
 
 
 def run_study(
@@ -33,6 +41,7 @@ def run_study(
     """
     path = Path(study)
     plan = read_study(path)
+    check_study(plan, path.name)
     if out is not None:
         check_folder(Path(out))
     with warnings.catch_warnings():
@@ -56,7 +65,7 @@ def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
     if plan.histories:
         options = plan.histories.model_dump(exclude={"file", "occasion"})
         results.histories = read_histories(folder / plan.histories.file, **options)
-    rainfall = typed_rain = troops = given = None
+    rainfall = typed_rain = troops = None
     if plan.rainfall:
         options = plan.rainfall.model_dump(exclude={"file", "orders", "criterion", "model"})
         rainfall = read_rainfall(folder / plan.rainfall.file, **options)
@@ -67,10 +76,19 @@ def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
         results.yearly = read_yearly(folder / plan.yearly.file, **options)
     if plan.troops:
         troops = read_troops(folder / plan.troops.file, **plan.troops.model_dump(exclude={"file"}))
-    if population.matrices is not None:
-        given = read_matrix(_pattern(folder, population.matrices), fertility=population.fertility)
-    elif population.survival is not None:
-        given = VitalRates(cycle, survival=population.survival, transition=population.transition)
+    given = given_rates(population, cycle, folder)
+    others = population.later_census.alternatives if population.later_census else None
+    alternatives = {
+        name: life_table(population, folder, own) for name, own in (others or {}).items()
+    }
+    field = read_field_rates(folder / population.populations) if population.populations else {}
+    if (regulation := population.regulation) and regulation.file:
+        options = regulation.given("columns", "where", "birth_interval")
+        results.regulation = fit_regulation(folder / regulation.file, seed=plan.seed, **options)
+    if troops:
+        results.troops = fit_troops(troops, seed=plan.seed)
+    if plan.bide:
+        _add_bide(plan.bide, folder, results)
 
     if results.histories:
         section = plan.models or ModelsSection()
@@ -87,26 +105,38 @@ def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
     if plan.rainfall and rainfall:
         options = plan.rainfall.model_dump(include={"orders", "criterion"})
         results.rainfall = fit_arma(rainfall, **options)
-    if troops:
-        results.troops = fit_troops(troops)
+    if population.model == "delayed_recruitment":
+        given = delayed_recruitment(population, results)
+    options = project_options(population, results) | {"workers": workers}
     if given:
-        results.projections = {None: project_given(given, population, plan.seed, workers)}
+        results.projections = {None: project_given(given, alternatives, population, options)}
+        results.projections[None].field_rates = field
     elif results.models and cycle.births:
         results.projections, results.not_projected = project_fitted(
-            results.models, typed_rain or results.rainfall, population, plan.seed, workers
+            results.models, typed_rain or results.rainfall, population, options
         )
     return results
 
 
-def _pattern(folder: Path, name: str) -> Path:
-    """A file or pattern within a folder whose own name must not be read as a pattern."""
-    literal = (folder / name).exists() or not glob.has_magic(name)
-    return folder / name if literal else Path(glob.escape(str(folder))) / name
+def _add_bide(section: BideSection, folder: Path, results: Results) -> None:
+    rates = section.given("birth", "loss", "immigration")
+    if section.file:
+        options = section.given("columns", "where")
+        results.bide = fit_bide(folder / section.file, seed=results.seed, **options)
+    elif results.troops and len(rates) == 1:
+        results.bide = results.troops.bide(**rates)
+    else:
+        results.bide = Bide(**rates, seed=results.seed)
+    if section.below is not None:
+        options = section.given("initial", "years")
+        results.troop_risk = results.bide.chance_below(section.below, **options)
 
 
 def _inputs(plan: Study, path: Path) -> list[Path]:
-    tables = filter(None, (plan.histories, plan.rainfall, plan.yearly, plan.troops))
-    files = [path, *(path.parent / section.file for section in tables)]
-    if plan.population and plan.population.matrices:
-        files += matching_files(_pattern(path.parent, plan.population.matrices))
+    population = plan.population or PopulationSection()
+    sections = (plan.histories, plan.rainfall, plan.yearly, plan.troops, plan.bide, population)
+    names = [own.file for own in (*sections, population.regulation) if own]
+    files = [path, *(path.parent / name for name in (*names, population.populations) if name)]
+    if population.matrices:
+        files += matching_files(matrix_pattern(path.parent, population.matrices))
     return files

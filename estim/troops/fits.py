@@ -2,23 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, logit
 
-from estim.arrays import Floats, Ints
-from estim.display import Shown
+from estim.arrays import Floats
 from estim.inference.criteria import aic
-from estim.inference.estimates import Z95, Quantity
-from estim.inference.jackknife import jackknife
+from estim.inference.estimates import Z95, Quantity, finite
+from estim.inference.jackknife import PseudoValues
 from estim.messages import Caution
 from estim.troops import estimators
-from estim.troops.laws import Law, NegativeBinomial, Poisson
+from estim.troops.laws import Law
 from estim.troops.sizes import TroopSizes
 
-Estimator = Callable[[Ints, Ints, int], Floats]
+Estimator = Callable[[TroopSizes], Floats]
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,8 @@ class Jackknifed(Quantity):
 
 @dataclass(frozen=True)
 class TroopFit:
-    """One distribution by one method. `status` is estimated, boundary or failed."""
+    """One distribution by one method. `status` is estimated, boundary or failed.
+    `covariance` is that of log m, or of log r and logit p, by maximum likelihood."""
 
     distribution: str
     method: str
@@ -41,70 +40,63 @@ class TroopFit:
     status: str
     reason: str | None
     law: Law | None
+    covariance: Floats | None = None
+
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        """The parameters by draw."""
+        assert self.covariance is not None
+        centre = _scale(np.array([own.estimate for own in self.parameters.values()]))
+        scaled = rng.multivariate_normal(centre, self.covariance, count).clip(-30, 30)
+        return np.column_stack([np.exp(scaled[:, :1]), expit(scaled[:, 1:])])
 
 
-class TroopFits(Shown):
-    """The result of `estim.fit_troops`."""
-
-    def __init__(self, troops: TroopSizes) -> None:
-        self.troops = troops
-        methods: list[tuple[str, str, Estimator]] = [
-            ("poisson", "ml", estimators.poisson_ml),
-            ("negative_binomial", "ml", estimators.negative_binomial_ml),
-        ]
-        if troops.minimum == 1:
-            methods.append(("negative_binomial", "brass", estimators.brass))
-        if troops.minimum == 2:
-            methods.insert(1, ("poisson", "subrahmaniam", estimators.subrahmaniam))
-        self.fits = tuple(_fit(troops, *method) for method in methods)
-        self.notes = tuple(dict.fromkeys(note for fit in self.fits for note in _notes(fit)))
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """One row for each distribution, method and parameter.
-
-        Errors and limits of maximum-likelihood fits come from the observed information, and those
-        of the other methods from the jackknife.
-        """
-        return pd.DataFrame(
-            {"distribution": fit.distribution, "method": fit.method, "parameter": name}
-            | asdict(quantity)
-            | {"loglik": fit.loglik, "aic": fit.aic, "status": fit.status}
-            for fit in self.fits
-            for name, quantity in fit.parameters.items()
-        )
-
-    def summary(self) -> pd.DataFrame:
-        """The main columns of `table`."""
-        return self.table.drop(columns=["reason", "jackknife_estimate", "loglik"])
-
-    def headline(self) -> str:
-        return self.troops.headline()
+def fit_all(troops: TroopSizes) -> tuple[TroopFit, ...]:
+    """Both laws by maximum likelihood, and the quick estimator that suits the truncation."""
+    methods: list[tuple[str, str, Estimator]] = [
+        ("poisson", "ml", estimators.poisson_ml),
+        ("negative_binomial", "ml", estimators.negative_binomial_ml),
+    ]
+    if (troops.minimum, troops.maximum) == (1, None):
+        methods.append(("negative_binomial", "brass", estimators.brass))
+    if (troops.minimum, troops.maximum) == (2, None):
+        methods.insert(1, ("poisson", "subrahmaniam", estimators.subrahmaniam))
+    return tuple(_fit(troops, *method) for method in methods)
 
 
 def _fit(troops: TroopSizes, distribution: str, method: str, estimator: Estimator) -> TroopFit:
-    def estimate(frequencies: Ints) -> Floats:
-        return estimator(troops.sizes, frequencies, troops.minimum)
-
-    values = estimate(troops.frequencies)
+    values = estimator(troops)
     names = ("m",) if distribution == "poisson" else ("r", "p")
     status, reason = _diagnose(troops, method, values)
-    law = _law(troops, values)
+    law = estimators.fitted_law(troops, values)
     loglik = _loglik(troops, law)
-    if values[0] == 0 and distribution == "poisson":
+    if law is None and distribution == "poisson":
         loglik = 0.0
     score = aic(-2 * loglik, len(names)) if method == "ml" else math.nan
     if status != "estimated":
-        shown = values if distribution == "poisson" else np.full(2, np.nan)
+        shown = finite(values) if distribution == "poisson" else np.full(2, np.nan)
         limits = {n: Jackknifed(float(v), reason=reason) for n, v in zip(names, shown, strict=True)}
         return TroopFit(distribution, method, limits, loglik, score, status, reason, law)
 
-    corrected, jackknife_se = jackknife(estimate, troops.frequencies)
+    tables, weights = zip(*troops.deletions(), strict=True)
+    without = np.array([estimator(own) if own.groups else values * np.nan for own in tables])
+    pseudo = PseudoValues.of(
+        values, np.where(without[:, 1:].all(axis=1, keepdims=True), without, np.nan), weights
+    )
+    corrected, jackknife_se = pseudo.mean, pseudo.se
     # Intervals are normal on the scales log m, log r and logit p, so they stay in range.
     slope = values * np.where(np.array(names) == "p", 1 - values, 1)
-    scaled_se = _information_errors(troops, values) if method == "ml" else jackknife_se / slope
+    # Troops of one block are not independent, which the information takes them to be.
+    by_information = method == "ml" and troops.blocks is None
+    covariance = (
+        _inverse_information(troops, values)
+        if by_information
+        else pseudo.covariance / np.outer(slope, slope)
+    )
+    scaled_se = np.sqrt(np.diag(covariance))
     low, high = (_unscale(_scale(values) + side * Z95 * scaled_se) for side in (-1, 1))
-    lost = "Leaving out one troop makes this estimator fail, so there is no jackknife error."
+    lost = (
+        "Leaving out one troop or block makes this estimator fail, so there is no jackknife error."
+    )
     parameters = {
         name: Jackknifed(
             estimate=float(values[n]),
@@ -117,7 +109,17 @@ def _fit(troops: TroopSizes, distribution: str, method: str, estimator: Estimato
         )
         for n, name in enumerate(names)
     }
-    return TroopFit(distribution, method, parameters, loglik, score, status, None, law)
+    return TroopFit(
+        distribution,
+        method,
+        parameters,
+        loglik,
+        score,
+        status,
+        None,
+        law,
+        covariance if np.isfinite(covariance).all() else None,
+    )
 
 
 def _diagnose(troops: TroopSizes, method: str, values: Floats) -> tuple[str, str | None]:
@@ -125,6 +127,13 @@ def _diagnose(troops: TroopSizes, method: str, values: Floats) -> tuple[str, str
         return "boundary" if len(values) == 1 else "failed", (
             f"Every troop has the minimum size, {troops.minimum}: the Poisson m is on its boundary "
             "at 0, and no negative binomial can be fitted."
+        )
+    if troops.sizes.min() == troops.maximum:
+        return "failed", f"Every troop has the maximum size, {troops.maximum}, so no law is fitted."
+    if values[-1] == 0 and len(values) == 2:
+        return "boundary", (
+            "The sizes hardly fall off towards the maximum, so the negative binomial runs to its "
+            "limit at p = 0. It describes them, but says nothing of larger troops."
         )
     if np.isnan(values[0]):
         return "failed", (
@@ -144,17 +153,6 @@ def _diagnose(troops: TroopSizes, method: str, values: Floats) -> tuple[str, str
     return "estimated", None
 
 
-def _law(troops: TroopSizes, values: Floats) -> Law | None:
-    """The fitted distribution, or the limit that it ran to."""
-    minimum = troops.minimum
-    if len(values) == 1:
-        return Poisson(minimum, values[0]) if values[0] > 0 else None
-    r, p = values
-    if np.isinf(r):
-        return _law(troops, estimators.poisson_ml(troops.sizes, troops.frequencies, minimum))
-    return None if np.isnan(r) else NegativeBinomial(minimum, max(r, 1e-12), (1 - p) / p)
-
-
 def _loglik(troops: TroopSizes, law: Law | None) -> float:
     return (
         math.nan if law is None else float(troops.frequencies @ law.log_probability(troops.sizes))
@@ -170,14 +168,14 @@ def _unscale(scaled: Floats) -> Floats:
         return np.append(np.exp(scaled[:1]), expit(scaled[1:]))
 
 
-def _information_errors(troops: TroopSizes, values: Floats) -> Floats:
-    """Standard errors of the scaled parameters, from central second differences."""
+def _inverse_information(troops: TroopSizes, values: Floats) -> Floats:
+    """The covariance of the scaled parameters, from central second differences."""
     centre = _scale(values)
     # Log r and logit p move together along a narrow ridge, so one step follows that ridge.
     steps = 1e-3 * (np.eye(1) if len(values) == 1 else np.array([[10.0, 10.0], [0.0, 1.0]]))
 
     def loglik(shift: Floats) -> float:
-        return _loglik(troops, _law(troops, _unscale(centre + shift)))
+        return _loglik(troops, estimators.fitted_law(troops, _unscale(centre + shift)))
 
     information = np.array(
         [
@@ -186,11 +184,11 @@ def _information_errors(troops: TroopSizes, values: Floats) -> Floats:
         ]
     )
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min() <= 0:
-        return np.full(len(values), np.nan)
-    return np.sqrt(np.diag(steps.T @ np.linalg.inv(information) @ steps))
+        return np.full_like(information, np.nan)
+    return steps.T @ np.linalg.inv(information) @ steps
 
 
-def _notes(fit: TroopFit) -> Iterator[str]:
+def fit_notes(fit: TroopFit) -> Iterator[str]:
     if fit.reason:
         yield Caution(fit.reason)
     elif (r := fit.parameters.get("r")) and not r.jackknife_se < r.estimate:

@@ -1,14 +1,14 @@
-"""The Poisson and negative binomial distributions, truncated below (Cohen 1969, equations 1, 3).
+"""The truncated Poisson and negative binomial distributions (Cohen 1969, equations 1 and 3).
 
 The negative binomial is held as r and its odds q/p, whose product is the untruncated mean. That
 stays accurate near both of its limits: the Poisson (r → ∞) and the log-series (r → 0).
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import betainc, betaln, gammainc, gammaln, logsumexp, xlogy
+from scipy.special import betainc, betaln, gammainc, gammaln, xlogy
 
 from estim.arrays import Floats, Ints
 
@@ -16,28 +16,47 @@ from estim.arrays import Floats, Ints
 @dataclass(frozen=True)
 class Law(ABC):
     minimum: int
+    maximum: int | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def _log_untruncated(self, sizes: Ints) -> Floats: ...
 
     @abstractmethod
-    def _tail(self) -> float: ...
+    def _tail(self, least: int) -> float: ...
 
     @abstractmethod
-    def mean_size(self) -> float:
-        """The mean of the sizes from the minimum up."""
+    def _open_mean(self) -> float: ...
 
-    def log_tail(self) -> float:
-        """The log of the untruncated probability of reaching the minimum."""
-        if self.minimum == 0:
-            return 0.0
-        if (tail := self._tail()) > 1e-250:
-            return float(np.log(tail))
+    def mean_size(self) -> float:
+        """The mean of the sizes that can be recorded."""
+        if self.maximum is None:
+            return self._open_mean()
+        sizes, chances = self.support()
+        return float(chances @ sizes)
+
+    def log_recorded(self) -> float:
+        """The log of the untruncated probability of a size that can be recorded."""
+        if self.maximum is None:
+            if self.minimum == 0:
+                return 0.0
+            if (tail := self._tail(self.minimum)) > 1e-250:
+                return float(np.log(tail))
         # So far out the terms fall quickly, and their logs do not underflow.
-        return float(logsumexp(self._log_untruncated(self.minimum + np.arange(5000))))
+        last = self.minimum + 5000 if self.maximum is None else self.maximum
+        return float(np.logaddexp.reduce(self._log_untruncated(np.arange(self.minimum, last + 1))))
 
     def log_probability(self, sizes: Ints) -> Floats:
-        return self._log_untruncated(sizes) - self.log_tail()
+        return self._log_untruncated(sizes) - self.log_recorded()
+
+    def support(self, reach: int = 0) -> tuple[Ints, Floats]:
+        """The sizes up to `reach` or more that hold all but 10⁻¹² of the law, and their chances."""
+        last = self.maximum
+        if last is None:
+            last, floor = max(reach, self.minimum + 8), 1e-12 * np.exp(self.log_recorded())
+            while self._tail(last + 1) > floor and last < 2 * 10**7:
+                last += last // 2
+        sizes = np.arange(self.minimum, last + 1)
+        return sizes, np.exp(self.log_probability(sizes))
 
     def _lift(self) -> float:
         """k·P(X = k | X ≥ k), by which truncation at k raises a Poisson mean."""
@@ -51,11 +70,18 @@ class Poisson(Law):
     def _log_untruncated(self, sizes: Ints) -> Floats:
         return xlogy(sizes, self.m) - self.m - gammaln(sizes + 1)
 
-    def _tail(self) -> float:
-        return float(gammainc(self.minimum, self.m))
+    def _tail(self, least: int) -> float:
+        return float(gammainc(least, self.m))
 
-    def mean_size(self) -> float:
+    def _open_mean(self) -> float:
         return self.m + self._lift()
+
+    def variance(self) -> float:
+        mean = self.mean_size()
+        if self.maximum is None:
+            return self.m - (mean - self.m) * (mean - self.minimum)
+        sizes, chances = self.support()
+        return float(chances @ (sizes - mean) ** 2)
 
 
 @dataclass(frozen=True)
@@ -67,8 +93,8 @@ class NegativeBinomial(Law):
         ways = -betaln(self.r, sizes + 1) - np.log(self.r + sizes)
         return ways - self.r * np.log1p(self.odds) - sizes * np.log1p(1 / self.odds)
 
-    def _tail(self) -> float:
-        return float(betainc(self.minimum, self.r, self.odds / (1 + self.odds)))
+    def _tail(self, least: int) -> float:
+        return float(betainc(least, self.r, self.odds / (1 + self.odds)))
 
-    def mean_size(self) -> float:
+    def _open_mean(self) -> float:
         return self.r * self.odds + (1 + self.odds) * self._lift()

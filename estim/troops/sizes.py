@@ -1,6 +1,7 @@
 """Observed troop sizes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,20 @@ from estim.messages import counted
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TroopSizes(Shown):
-    """A frequency table of sizes from `minimum` up, as returned by `estim.read_troops`."""
+    """A frequency table of sizes from `minimum` to `maximum`, as returned by `estim.read_troops`.
+
+    `parts` holds the same for each site, species or year. `blocks` splits the frequencies by the
+    units that the jackknife leaves out, if those are not single troops.
+    """
 
     sizes: Ints
     frequencies: Ints
     minimum: int
     source: str
     notes: tuple[str, ...] = field(default=())
+    maximum: int | None = None
+    parts: Mapping[str, "TroopSizes"] = field(default_factory=dict)
+    blocks: Ints | None = None
 
     def __post_init__(self) -> None:
         for name in ("sizes", "frequencies"):
@@ -30,15 +38,21 @@ class TroopSizes(Shown):
 
     @property
     def mean_size(self) -> float:
-        """The mean observed size. With truncation this is more than the Poisson parameter m."""
-        return float(np.average(self.sizes, weights=self.frequencies))
+        """The mean observed size. With truncation this is not the Poisson parameter m."""
+        return float(self.frequencies @ self.sizes / self.groups)
+
+    def deletions(self) -> Iterator[tuple["TroopSizes", int]]:
+        """The tables that the jackknife leaves, and how many deletions leave each."""
+        for n in range(len(self.sizes) if self.blocks is None else len(self.blocks)):
+            gone = np.arange(len(self.sizes)) == n if self.blocks is None else self.blocks[n]
+            weight = int(self.frequencies[n]) if self.blocks is None else 1
+            yield replace(self, frequencies=self.frequencies - gone), weight
 
     def summary(self) -> pd.DataFrame:
         """The number of troops of each size."""
         return pd.DataFrame({"size": self.sizes, "frequency": self.frequencies})
 
     def headline(self) -> str:
-        return (
-            f"{counted(self.groups, 'troop')} of {self.minimum} or more, "
-            f"mean size {self.mean_size:.2f}"
-        )
+        span = "or more" if self.maximum is None else f"to {self.maximum}"
+        troops = counted(self.groups, "troop")
+        return f"{troops} of {self.minimum} {span}, mean size {self.mean_size:.2f}"

@@ -1,0 +1,123 @@
+"""A parameter that the user hands over: exact, or with its uncertainty in any usual form."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats
+from estim.inference.estimates import Z95, Quantity, arcsine_draws, spread
+from estim.messages import InputError
+
+_FIELDS = ("estimate", "se", "low", "high")
+_KINDS = {
+    "probability": (lambda x: (x >= 0) & (x <= 1), "a probability from 0 to 1"),
+    "amount": (lambda x: (x >= 0) & np.isfinite(x), "a number, 0 or more"),
+    "positive": (lambda x: (x > 0) & np.isfinite(x), "a number above 0"),
+}
+
+
+@dataclass(frozen=True)
+class Sampled(Quantity):
+    """A quantity with its draws. Those of one fit are in the same order, and so stay correlated."""
+
+    draws: Floats = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
+
+    @classmethod
+    def of(cls, estimate: float, draws: Floats) -> "Sampled":
+        se, low, high = map(float, spread(draws))
+        return cls(float(estimate), se, min(low, estimate), max(high, estimate), None, draws)
+
+
+class Input(NamedTuple):
+    estimate: float
+    sample: Callable[[int, np.random.Generator], Floats] | None = None
+
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.sample(count, rng) if self.sample else np.full(count, self.estimate)
+
+
+def exact(value: Any, place: str, kind: str) -> float:
+    """Check a plain number of one of the kinds: probability, amount or positive."""
+    allowed, wanted = _KINDS[kind]
+    if not isinstance(value, Real) or isinstance(value, bool) or not allowed(float(value)):
+        raise InputError(f"{place} is {value!r}. Give {wanted}.")
+    return float(value)
+
+
+def as_input(value: Any, place: str, kind: str) -> Input:
+    """From a number; an `estimate` with `se`, or with `low` and `high`; or an array of draws."""
+    if isinstance(value, Input):
+        return value
+    if isinstance(value, Sampled):
+        return _recycled(value.estimate, value.draws, place, kind)
+    if isinstance(value, Quantity):
+        value = {name: getattr(value, name) for name in _FIELDS}
+    elif isinstance(value, pd.Series) and "estimate" in value:
+        value = {name: value[name] for name in _FIELDS if name in value}
+    elif isinstance(value, np.ndarray | pd.Series) and value.ndim == 1 and len(value) >= 20:
+        draws = np.asarray(value, dtype=float)
+        return _recycled(float(np.median(draws)), draws, place, kind)
+    if not isinstance(value, Mapping):
+        return Input(exact(value, place, kind))
+    given = {name: own for name, own in value.items() if own is not None and own == own}
+    if "estimate" not in given or set(given) - {*_FIELDS} or ("low" in given) != ("high" in given):
+        raise InputError(
+            f"{place} is {dict(value)!r}. Give a number, or an estimate with its se, or with its "
+            "95% limits low and high."
+        )
+    estimate = exact(given["estimate"], place, kind)
+    if "low" in given:
+        low, high = (exact(given[side], f"{place}, {side},", kind) for side in ("low", "high"))
+        return _within(estimate, low, high, place, kind)
+    return with_error(estimate, exact(given.get("se", 0), f"{place}, se,", "amount"), place, kind)
+
+
+def with_error(estimate: float, se: float, place: str, kind: str) -> Input:
+    """Beta draws for a probability, and lognormal ones otherwise, with this mean and error."""
+    if se == 0:
+        return Input(estimate)
+    room = estimate * (1 - estimate) if kind == "probability" else math.inf * (estimate > 0)
+    if not se**2 < room:
+        raise InputError(
+            f"{place}: an estimate of {estimate:g} cannot have an error of {se:g}. Correct it, or "
+            "give the 95% limits low and high instead."
+        )
+    if kind == "probability":
+        size = room / se**2 - 1
+        return Input(estimate, lambda n, rng: rng.beta(estimate * size, (1 - estimate) * size, n))
+    return Input(estimate, lambda n, rng: estimate * lognormal(se / estimate, rng.normal(size=n)))
+
+
+def lognormal(cv: Any, scores: Floats) -> Floats:
+    """Factors with mean 1 and this coefficient of variation, from normal scores."""
+    variance = np.log1p(np.square(cv))
+    return np.exp(np.sqrt(variance) * scores - variance / 2)
+
+
+def _within(estimate: float, low: float, high: float, place: str, kind: str) -> Input:
+    if not low <= estimate <= high:
+        raise InputError(f"{place}: the estimate is not between low and high. Correct them.")
+
+    def sample(count: int, rng: np.random.Generator) -> Floats:
+        scores = rng.standard_normal(count)
+        if kind == "probability":
+            flip = high == 1 and low > 0  # the draws reflect at 0, so 1 is turned into 0
+            ends = (1 - estimate, 1 - high, 1 - low) if flip else (estimate, low, high)
+            return np.abs(flip - arcsine_draws(*ends, scores))
+        limit, reach = np.where(scores > 0, high, low), np.abs(scores) / Z95
+        if low > 0:
+            return estimate * (limit / estimate) ** reach
+        return (math.sqrt(estimate) + (np.sqrt(limit) - math.sqrt(estimate)) * reach) ** 2
+
+    return Input(estimate, sample if high > low else None)
+
+
+def _recycled(estimate: float, draws: Floats, place: str, kind: str) -> Input:
+    for wrong in draws[~_KINDS[kind][0](draws)][:1]:
+        exact(float(wrong), f"{place}: a draw", kind)
+    return Input(exact(estimate, place, kind), lambda count, _: np.resize(draws, count))

@@ -1,0 +1,202 @@
+"""The delayed-recruitment model of Dobson and Lyles (1989) and Dobson (1988)."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, bisect
+from estim.inference.inputs import Input, as_input, exact
+from estim.lifecycle import LifeCycle
+from estim.messages import Caution, InputError, announce, whole_number
+from estim.vital_rates import RateStack, VitalRates
+
+INFANT, ADULT = "infant", "adult"
+_LATEST = 48
+
+
+class DelayedRecruitment(VitalRates):
+    """Infants, juveniles and adults, from four numbers. Growth solves λᵃ(λ − s) = sᵃiF.
+
+    The step is an inter-birth interval for primates, and a year for birds. The first three numbers
+    may each carry an error, limits or draws.
+
+    Parameters
+    ----------
+    survival
+        s, of juveniles and adults through one step.
+    relative_infant_survival
+        i: infants survive their first step with the chance s·i.
+    fecundity
+        F, the daughters of an adult in one step.
+    maturity
+        a, the age at first birth in steps. Between whole numbers, some females mature a step later
+        than the rest, so that sᵃi of the infants still become adults.
+    """
+
+    hunted = (ADULT,)
+
+    def __init__(
+        self, *, survival: Any, relative_infant_survival: Any, fecundity: Any, maturity: float
+    ) -> None:
+        inputs = (
+            as_input(survival, "survival", "probability"),
+            as_input(relative_infant_survival, "relative_infant_survival", "amount"),
+            as_input(fecundity, "fecundity", "amount"),
+        )
+        self._build(inputs, lambda *own: own, maturity, "Delayed recruitment")
+        announce(self.notes)
+
+    @classmethod
+    def from_annual(
+        cls,
+        *,
+        adult_survival: Any,
+        birth_rate: Any,
+        first_birth: float,
+        infant_survival: Any = None,
+        survival_to_maturity: Any = None,
+        share_of_daughters: float = 0.5,
+    ) -> "DelayedRecruitment":
+        """The model in inter-birth intervals, from the yearly rates that field studies report.
+
+        Parameters
+        ----------
+        birth_rate
+            Young of both sexes for each adult female in a year. One step is its reciprocal.
+        first_birth
+            The age at first birth, in years.
+        infant_survival, survival_to_maturity
+            One of them: through the first year, or from birth to the first birth.
+        """
+        if (infant_survival is None) == (survival_to_maturity is None):
+            raise InputError("Give one of infant_survival and survival_to_maturity.")
+        to_maturity = infant_survival is None
+        name = "survival_to_maturity" if to_maturity else "infant_survival"
+        inputs = (
+            as_input(adult_survival, "adult_survival", "probability"),
+            as_input(survival_to_maturity if to_maturity else infant_survival, name, "probability"),
+            as_input(birth_rate, "birth_rate", "positive"),
+        )
+        step, age = 1 / inputs[2].estimate, exact(first_birth, "first_birth", "positive")
+        daughters = exact(share_of_daughters, "share_of_daughters", "probability")
+        if age < step:
+            raise InputError(
+                f"first_birth, {age:g} years, is less than the inter-birth interval of {step:.3g}. "
+                "Check birth_rate, or type the model's own rates for a shorter step."
+            )
+
+        def converted(adult: Floats, young: Floats, births: Floats) -> tuple[Floats, ...]:
+            usual = np.maximum(adult ** (age if to_maturity else 1), 1e-300)
+            return adult**step, young / usual, daughters * births * step
+
+        model = cls.__new__(cls)
+        model.step_years = step
+        model._build(inputs, converted, age / step, "Delayed recruitment, from yearly rates")
+        announce(model.notes)
+        return model
+
+    @classmethod
+    def from_counts(
+        cls,
+        *,
+        female_years: float,
+        deaths: int,
+        births: int,
+        infant_deaths: int,
+        first_birth: float,
+        share_of_daughters: float = 0.5,
+    ) -> "DelayedRecruitment":
+        """The model from a short study's counts, each rate with its Jeffreys posterior.
+
+        Parameters
+        ----------
+        female_years, deaths
+            The years for which adult females were watched, summed over them, and how many died.
+        births, infant_deaths
+            Their young of both sexes, and how many of those died in their first year.
+        """
+        time = exact(female_years, "female_years", "positive")
+        died, born = (
+            whole_number(deaths, "deaths", 0, 10**9),
+            whole_number(births, "births", 1, 10**9),
+        )
+        lost = whole_number(infant_deaths, "infant_deaths", 0, born)
+        model = cls.from_annual(
+            adult_survival=Input(
+                math.exp(-died / time), lambda n, rng: np.exp(-rng.gamma(died + 0.5, 1 / time, n))
+            ),
+            infant_survival=Input(
+                1 - lost / born, lambda n, rng: rng.beta(born - lost + 0.5, lost + 0.5, n)
+            ),
+            birth_rate=Input(born / time, lambda n, rng: rng.gamma(born + 0.5, 1 / time, n)),
+            first_birth=first_birth,
+            share_of_daughters=share_of_daughters,
+        )
+        model.origin = f"Delayed recruitment, from {time:g} female-years"
+        model.notes += (
+            "Juveniles are taken to survive as adults do, and the years of the study "
+            "to be typical.",
+        )
+        return model
+
+    def draws(self, count: int, rng: np.random.Generator) -> RateStack | None:
+        if not any(own.sample for own in self._inputs):
+            return None
+        return self._stack(*self._convert(*(own.draws(count, rng) for own in self._inputs)))
+
+    def parameters(self, stack: RateStack) -> tuple[Floats, Floats, Floats]:
+        """s, i and F of each draw."""
+        adult = stack.survival[:, -1]
+        return adult, stack.survival[:, 0] / np.maximum(adult, 1e-300), stack.daughters[:, 0]
+
+    def critical_survival(self, infant: Any, fecundity: Any, hunting: Any) -> Floats:
+        """The s at which sᵃiF = 1 − s + h. It is infinite if survival of 1 is not enough."""
+        output = np.asarray(infant * fecundity, dtype=float)
+        low = np.zeros(np.broadcast(output, hunting).shape)
+        needed = bisect(lambda s: s**self.maturity * output >= 1 - s + hunting, low, low + 1)
+        return np.where(output >= hunting, needed, np.inf)
+
+    def summary(self) -> pd.DataFrame:
+        """The model's four numbers, and the length of its step if that is known."""
+        names = ("survival", "relative_infant_survival", "fecundity", "maturity", "step_years")
+        values = [*np.ravel(self.parameters(self.stack)), self.maturity, self.step_years]
+        return pd.DataFrame({"quantity": names, "estimate": values}).dropna()
+
+    def _build(
+        self, inputs: tuple[Input, ...], convert: Callable[..., Any], maturity: Any, origin: str
+    ) -> None:
+        self._inputs, self._convert = inputs, convert
+        self.maturity = round(exact(maturity, "maturity", "positive"), 9)
+        if not 1 <= self.maturity <= _LATEST:
+            raise InputError(
+                f"maturity is {maturity:g}. Give a number of steps from 1 to {_LATEST}."
+            )
+        juveniles = [f"juvenile {n}" for n in range(1, math.ceil(self.maturity))]
+        stages = [INFANT, *juveniles, ADULT]
+        moves = {stage: [to] for stage, to in zip(stages, [*stages[1:], ADULT], strict=True)}
+        if self.maturity % 1:
+            moves[stages[-3]].append(ADULT)
+        survival, infant, fecundity = convert(*(np.array([own.estimate]) for own in inputs))
+        births = [{"by": ADULT, "into": INFANT, "daughters": float(fecundity[0])}]
+        self._cycle, self.counted = LifeCycle(moves=moves, births=births), tuple(stages[1:])
+        if (first := float(survival[0] * infant[0])) > 1 + 1e-12:
+            raise InputError(
+                f"relative_infant_survival is {infant[0]:.4g}, so infants would survive with the "
+                f"probability {first:.4g}. Check the survival of the young against that of adults."
+            )
+        notes = [Caution("Infants survive better than adults here.")] * bool(infant[0] > 1)
+        self.hold(self._stack(survival, infant, fecundity), origin, notes)
+
+    def _stack(self, survival: Floats, infant: Floats, fecundity: Floats) -> RateStack:
+        size = len(self._cycle.stages)
+        alive = np.repeat(survival[:, None], size, axis=1)
+        alive[:, 0] = np.minimum(survival * infant, 1)
+        moves = np.tile(self._cycle.allowed().astype(float), (len(survival), 1, 1))
+        if part := self.maturity % 1:
+            deaths = np.maximum(1 - survival, 1e-9)
+            moves[:, -3, -2] = (1 - (1 - deaths) ** part) / deaths
+            moves[:, -3, -1] = 1 - moves[:, -3, -2]
+        return RateStack(self._cycle, alive, moves, fecundity[:, None])

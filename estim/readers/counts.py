@@ -1,0 +1,111 @@
+"""Reading short records of counts: a troop's gains and losses, and births at each density."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.life_history.delayed import DelayedRecruitment
+from estim.life_history.regulation import DensitySeries
+from estim.messages import Caution, InputError, listed
+from estim.readers.grid import Source
+from estim.readers.table import Role, Table
+from estim.troops.record import TroopRecord
+
+BIRTHS = Role(r"births?|born|naissances|nacimientos|nascimentos")
+_RECORD = {
+    "size": Role(r"((group|troop|start|initial)_)?size|taille|tamano|tamanho", r"n|animals"),
+    "births": BIRTHS,
+    "arrivals": Role(r"arrivals?|immigra(nts?|tions?)"),
+    "losses": Role(r"loss(es)?|lost"),
+    "deaths": Role(r"deaths?|died"),
+    "emigrants": Role(r"emigra(nts?|tions?)|departures?"),
+    "duration": Role(r"duration|length|interval"),
+    "troop": Role(r"(troop|group)(_(id|name))?"),
+}
+_SERIES = {
+    "density": Role(r"density|densite|densidad|densidade", r"n|size|population|count|females"),
+    "births": BIRTHS,
+    "mothers": Role(r"mothers|adults|adult_females|breeding_females"),
+    "birth_rate": Role(r"birth_rate|fecundity|births_per_female|recruitment"),
+}
+
+
+def read_record(
+    source: Source, columns: Mapping[str, str] | None, where: Mapping[str, Any] | None
+) -> TroopRecord:
+    table = Table(source, _RECORD, columns, where)
+    needed = [table.require(role) for role in ("size", "births", "arrivals")]
+    gone = (
+        [table.find("losses")] if table.find("losses") else map(table.find, ("deaths", "emigrants"))
+    )
+    losses = [name for name in gone if name] or [table.require("losses")]
+    duration, troop = table.find("duration"), table.find("troop")
+    table.note_columns()
+    for column in filter(None, (*needed, *losses, duration, troop)):
+        table.set_aside_missing(column)
+    sizes, births, arrivals = (table.whole_numbers(name, least=0) for name in needed)
+    lost = np.sum([table.whole_numbers(name, least=0) for name in losses], axis=0)
+    years = table.amounts(duration, positive=True) if duration else np.ones(len(sizes))
+    if (ends := sizes + births + arrivals - lost).min() < 0:
+        raise InputError(
+            f"{table.place(int(ends.argmin()))}: more animals are lost than the troop ever had. "
+            "The size is that at the start of the period; correct the row."
+        )
+    if len(sizes) < 3 or not (sizes + ends).any():
+        raise InputError(f"{table.source} needs three or more periods with animals. Add rows.")
+    troops = pd.factorize(table.frame[troop])[0] if troop else np.zeros(len(sizes), dtype=np.int64)
+    before = pd.Series(ends).groupby(troops).shift().to_numpy()
+    if (odd := np.isfinite(before) & (before != sizes)).any():
+        table.notes.append(
+            Caution(
+                f"{table.source}: in row {listed(table.frame.index[odd], 5)} the size is not the "
+                "last one plus its gains less its losses. Check for events that were missed."
+            )
+        )
+    events = np.column_stack([births, lost, arrivals])
+    return TroopRecord(sizes, years, troops, events, tuple(table.notes))
+
+
+def read_density_series(
+    source: Source, columns: Mapping[str, str] | None, where: Mapping[str, Any] | None
+) -> DensitySeries:
+    table = Table(source, _SERIES, columns, where)
+    density = table.require("density")
+    rate = None if "births" in table.given else table.find("birth_rate")
+    births, mothers = rate or table.require("births"), table.find("mothers")
+    table.note_columns()
+    for column in filter(None, (density, births, mothers)):
+        table.set_aside_missing(column)
+    sizes, young = table.amounts(density, positive=True), table.amounts(births)
+    if mothers:
+        exposure = table.amounts(mothers, positive=True)
+    elif rate:
+        exposure = np.ones(len(sizes))
+    else:
+        exposure = sizes
+        table.notes.append(f'{table.source} has no column of mothers, so "{density}" stands in.')
+    rates = young if rate else young / exposure
+    counts = bool(mothers or not rate)
+    return DensitySeries(sizes, rates, exposure, counts, table.source, tuple(table.notes))
+
+
+def read_field_rates(source: Source) -> dict[str, DelayedRecruitment]:
+    """A model for each row: a `population`, and the arguments of `from_annual`."""
+    rates = ("adult_survival", "birth_rate", "first_birth")
+    young = ("infant_survival", "survival_to_maturity")
+    table = Table(source, {name: Role(name) for name in ("population", *rates, *young)})
+    columns = {name: table.require(name) for name in rates}
+    kind = young[0] if table.find(young[0]) else young[1]
+    values = {
+        name: table.amounts(own) for name, own in (columns | {kind: table.require(kind)}).items()
+    }
+    models = {}
+    for row, name in enumerate(table.frame[table.require("population")]):
+        try:
+            given: dict[str, Any] = {key: float(own[row]) for key, own in values.items()}
+            models[name] = DelayedRecruitment.from_annual(**given)
+        except InputError as fault:
+            raise InputError(f"{table.place(row)}: {fault}") from None
+    return models

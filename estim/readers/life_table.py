@@ -1,0 +1,123 @@
+"""Reading life tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from estim.arrays import Floats
+from estim.inference.inputs import Input, with_error
+from estim.life_history.ages import AgeSchedule
+from estim.messages import InputError, announce
+from estim.readers.grid import Source
+from estim.readers.numbers import is_missing
+from estim.readers.table import Role, Table
+
+ROLES = {
+    "age": Role(r"age(_(class|years?|yr))?|edad|idade", r"x"),
+    "survival": Role(r"survival|survie|supervivencia|sobrevivencia|[ps]_?x"),
+    "survivorship": Role(r"survivorship|l_?x"),
+    "births": Role(
+        r"births?|fecundity|fertility|natality|daughters|fecondite|fecundidad(e)?|[mfb]_?x"
+    ),
+    "survival_se": Role(r"survival_se|se_survival"),
+    "births_se": Role(r"births_se|se_births"),
+}
+_MOST_CLASSES = 200
+
+
+def read_life_table(
+    source: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    census: str = "as_given",
+    errors: Mapping[str, float] | None = None,
+) -> AgeSchedule:
+    """Read survival and births by age class, as rates for `project`.
+
+    Ages are in years and evenly spaced; their spacing is the length of a step. Survival is from one
+    class to the next, and births are daughters in one step.
+
+    Parameters
+    ----------
+    columns
+        The headers of `age`, `survival` or `survivorship`, `births`, and of the optional standard
+        errors `survival_se` and `births_se`, which are taken as independent between ages.
+    census
+        "as_given" puts the births in the first row of the matrix. "pre_breeding" multiplies them by
+        the survival of newborns, and "post_breeding" by that of the mother to the age.
+    errors
+        How uncertain `births`, `infant_survival` and `survival` are, as CVs shared by all ages.
+    """
+    table = Table(source, ROLES, columns, where)
+    age = table.require("age")
+    cumulative = "survivorship" in table.given or not table.find("survival")
+    alive = (cumulative and table.find("survivorship")) or table.require("survival")
+    born, spreads = table.require("births"), [table.find(f"{n}_se") for n in ("survival", "births")]
+    table.note_columns()
+    table.frame[age] = table.frame[age].str.replace(
+        r"^([0-9.,]+) *(\+|[-–] *[0-9.,]+)$", r"\1", regex=True
+    )
+    for column in (age, alive, born):
+        if (holes := is_missing(table.frame[column]).to_numpy()).any():
+            position = int(holes.argmax())
+            of_age = f" at age {table.frame[age].iloc[position]}" * (column != age)
+            raise InputError(
+                f"{table.place(position, column)}: the value{of_age} is missing. A schedule can "
+                "have no holes: fill it in, with 0 for none."
+            )
+    table.frame = table.frame.iloc[np.argsort(table.amounts(age), kind="stable")]
+    ages = table.amounts(age)
+    _check_spacing(table, age, ages)
+    survival = _from_survivorship(table, alive) if cumulative else table.amounts(alive, most=1)
+
+    def inputs(values: Floats, column: str | None, kind: str) -> list[Input]:
+        if column is None:
+            return [Input(value) for value in values.tolist()]
+        pairs = enumerate(zip(values.tolist(), table.amounts(column).tolist(), strict=True))
+        return [with_error(value, se, table.place(n, column), kind) for n, (value, se) in pairs]
+
+    schedule = AgeSchedule(
+        ages,
+        inputs(survival, spreads[0], "probability"),
+        inputs(table.amounts(born), spreads[1], "amount"),
+        census,
+        errors,
+        table.source,
+        table.notes,
+    )
+    announce(schedule.notes)
+    return schedule
+
+
+def _check_spacing(table: Table, column: str, ages: Floats) -> None:
+    if not 2 <= len(ages) <= _MOST_CLASSES:
+        raise InputError(f"{table.source} needs from 2 to {_MOST_CLASSES} age classes. Check it.")
+    steps = np.diff(ages)
+    if not steps.all():
+        position = int(steps.argmin()) + 1
+        raise InputError(
+            f"{table.place(position, column)}: age {ages[position]:g} appears again. Give one row "
+            "for each age, or pick one population with where."
+        )
+    if (uneven := steps > steps.min() * 1.02).any():
+        position = int(uneven.argmax())
+        raise InputError(
+            f"{table.source}: there is no row for age {ages[position] + steps.min():g}, between "
+            f"{ages[position]:g} and {ages[position + 1]:g}. Give classes of one width, "
+            "with no holes."
+        )
+
+
+def _from_survivorship(table: Table, column: str) -> Floats:
+    reach = table.amounts(column)
+    if (rises := np.diff(reach) > 0).any():
+        raise InputError(
+            f"{table.place(int(rises.argmax()) + 1, column)}: survivorship rises with age. Correct "
+            f'it, or if it is survival by class, add columns = {{ survival = "{column}" }}.'
+        )
+    table.notes.append(
+        f"{table.source}: no animal outlives the last age of the survivorship column."
+    )
+    return np.append(reach[1:] / np.where(reach[:-1] > 0, reach[:-1], 1), 0)

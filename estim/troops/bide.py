@@ -1,0 +1,171 @@
+"""Cohen's (1969) model of a troop: birth, immigration, death and emigration in continuous time."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import comb
+
+from estim.arrays import Floats
+from estim.display import Plotted, Shown, Table
+from estim.inference.estimates import DEFAULT_SEED, Quantity
+from estim.inference.inputs import Sampled, as_input, exact
+from estim.messages import Caution, InputError, whole_number
+
+RATES = ("birth", "loss", "immigration")
+DRAWS = 4000
+_LARGEST, _PASSAGE_DRAWS, _TIMES = 10_000, 400, 10
+_UNSETTLED = "Births match or exceed losses, so troops grow without limit or split."
+
+
+class Bide(Shown, Plotted):
+    """A troop in which each animal gives birth and is lost at constant rates, and others arrive.
+
+    Each rate may carry an error, limits or draws. `plot` shows the stationary sizes.
+
+    Parameters
+    ----------
+    birth, loss
+        For each animal in a year. Loss is death and emigration together.
+    immigration
+        For the whole troop in a year.
+
+    Attributes
+    ----------
+    birth, loss, immigration, mean_size, r, p
+        Quantities. Sizes settle to a negative binomial with r and p, or without births to a
+        Poisson with the mean size.
+    """
+
+    drawn_by = "troops.stationary"
+
+    def __init__(
+        self, *, birth: Any, loss: Any, immigration: Any, seed: int = DEFAULT_SEED
+    ) -> None:
+        given = zip(RATES, (birth, loss, immigration), strict=True)
+        inputs = [as_input(value, name, "amount") for name, value in given]
+        rng = np.random.default_rng(seed)
+        count = DRAWS if any(own.sample for own in inputs) else 0
+        # The estimates are the first column, and the draws follow.
+        self._rates = np.array([[own.estimate, *own.draws(count, rng)] for own in inputs])
+        births, losses, arrivals = self._rates
+        self._settles = births < losses
+        self.birth, self.loss, self.immigration = map(_quantity, self._rates)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self._mean = np.where(self._settles, arrivals / (losses - births), np.inf)
+            shape = np.where(births > 0, arrivals / births, np.inf)
+            self.mean_size, self.r, self.p = map(
+                _quantity, (self._mean, shape, 1 - births / losses)
+            )
+        if not self._settles[0]:
+            self.mean_size = self.r = self.p = Quantity(math.nan, reason=_UNSETTLED)
+            self.notes = (Caution(_UNSETTLED),)
+        elif births[0] == 0:
+            self.r = self.p = Quantity(math.nan, reason="Without births the sizes are Poisson.")
+        if self._settles[0] and (share := 1 - self._settles.mean()) > 0.025:
+            self.notes = (
+                Caution(f"In {share:.0%} of draws births exceed losses: no size settles."),
+            )
+
+    def stationary(self, sizes: Any) -> Floats:
+        """The long-run chance of each size, empty troops included."""
+        if not self._settles[0]:
+            raise InputError(f"There is no stationary distribution. {_UNSETTLED}")
+        return self._at_most(np.asarray(sizes), 0) - self._at_most(np.asarray(sizes) - 1, 0)
+
+    def chance_below(self, size: int, *, initial: int | None = None, years: float = 20) -> Table:
+        """The chance that a troop has fewer than `size` animals.
+
+        With `initial`, it is the chance of having fallen that low at any time, by year. Without,
+        it is the long-run share of time spent there.
+        """
+        size = whole_number(size, "size", 1, _LARGEST)
+        if initial is None:
+            self.stationary(0)
+            found = _quantity(self._at_most(np.array(size - 1), slice(None)))
+            headline = (
+                f"In the long run a troop is below {size} for {found.estimate:.1%} of the time"
+            )
+            return Table(pd.DataFrame([{"year": np.nan} | found.fields()]), headline, _BELOW)
+        initial = whole_number(initial, "initial", size, _LARGEST)
+        times = np.linspace(0, exact(years, "years", "positive"), _TIMES + 1)[1:]
+        rates = self._rates[:, : _PASSAGE_DRAWS + 1]
+        rows = [_quantity(own).fields() for own in _passage(rates, initial, size, times)]
+        table = pd.DataFrame(rows).assign(year=times)[["year", *rows[0]]]
+        headline = (
+            f"A troop of {initial} falls below {size} within {years:g} years with a chance of "
+            f"{rows[-1]['estimate']:.1%}"
+        )
+        return Table(table, headline, _BELOW)
+
+    def simulate(
+        self, initial: int, *, years: int = 20, runs: int = 1000, seed: int = DEFAULT_SEED
+    ) -> pd.DataFrame:
+        """Simulated sizes at the estimates, with a row for each year and a column for each troop.
+
+        The sizes come from the exact law of a year's change (Kendall 1948), without time steps.
+        """
+        years = whole_number(years, "years", 1, 10_000)
+        sizes = np.zeros((years + 1, whole_number(runs, "runs", 1, 10**7 // years)), dtype=np.int64)
+        sizes[0] = whole_number(initial, "initial", 0, _LARGEST)
+        rng, (birth, loss, arrivals) = np.random.default_rng(seed), self._rates[:, 0]
+        if (net := birth - loss) * years > 25:
+            raise InputError(f"{_UNSETTLED} Simulate fewer years.")
+        span = math.expm1(net) / net if net else 1.0
+        # An animal's line lasts the year with this chance, and then has a geometric size.
+        lasts, single = math.exp(net) / (1 + birth * span), 1 / (1 + birth * span)
+        for year in range(years):
+            lines = rng.binomial(sizes[year], min(lasts, 1))
+            more = rng.gamma(lines + arrivals / birth, 1 / single - 1) if birth else arrivals * span
+            sizes[year + 1] = lines + rng.poisson(more, len(lines))
+        troops = pd.RangeIndex(1, sizes.shape[1] + 1, name="simulated troop")
+        return pd.DataFrame(sizes, pd.RangeIndex(years + 1, name="year"), troops)
+
+    def summary(self) -> pd.DataFrame:
+        """The three rates, and the stationary law that they lead to."""
+        names = (*RATES, "mean_size", "r", "p")
+        return pd.DataFrame({"quantity": name} | getattr(self, name).fields() for name in names)
+
+    def headline(self) -> str:
+        if not self._settles[0]:
+            return "Troop sizes do not settle"
+        return f"Troop sizes settle about a mean of {self.mean_size.text(1)}"
+
+    def _at_most(self, sizes: Any, draws: int | slice) -> Floats:
+        births, losses, arrivals = self._rates[:, draws]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            clumped = stats.nbinom.cdf(sizes, arrivals / births, 1 - births / losses)
+        chances = np.where(
+            births * arrivals > 0, clumped, stats.poisson.cdf(sizes, self._mean[draws])
+        )
+        return np.where(self._settles[draws], chances, 0.0)
+
+
+_BELOW = "troops.chance_below"
+
+
+def _quantity(values: Floats) -> Quantity:
+    return Sampled.of(values[0], values[1:]) if len(values) > 1 else Quantity(float(values[0]))
+
+
+def _passage(rates: Floats, initial: int, size: int, times: Floats) -> Floats:
+    """By time and draw, the chance of having fallen below `size`.
+
+    The Laplace transform of each step down is a continued fraction. Their product is inverted by
+    Euler summation (Abate and Whitt 1995), to about 10⁻⁸.
+    """
+    damping, terms, averaged = 18.4, 25, 11
+    k = np.arange(terms + averaged + 1)
+    z = (damping / 2 + 1j * np.pi * k[:, None, None]) / times[:, None]
+    birth, loss, arrivals = rates
+    usual = arrivals[0] / max(loss[0] - birth[0], 1 / times[-1])
+    step, whole = 0 * z * birth, 1 / z + 0 * birth
+    for n in range(int(2 * max(initial, min(usual, _LARGEST))) + 150, size - 1, -1):
+        step = loss * n / (z + loss * n + (birth * n + arrivals) * (1 - step))
+        whole = whole * step if n <= initial else whole
+    series = whole.real * ((-1.0) ** k * np.where(k, 1, 0.5))[:, None, None]
+    weights = comb(averaged, np.arange(averaged + 1)) / 2**averaged
+    sums = np.tensordot(weights, series.cumsum(axis=0)[terms:], 1)
+    return (math.exp(damping / 2) * sums / times[:, None]).clip(0, 1)

@@ -1,0 +1,150 @@
+"""What `estim.fit_troops` returns: the fits, their tests, and the rates that they imply."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.display import Plotted, Shown
+from estim.inference.criteria import akaike_weights
+from estim.inference.estimates import DEFAULT_SEED
+from estim.inference.inputs import Sampled, as_input
+from estim.messages import Caution, InputError
+from estim.troops import goodness
+from estim.troops.bide import DRAWS, RATES, Bide
+from estim.troops.fits import TroopFit, fit_all, fit_notes
+from estim.troops.sizes import TroopSizes
+
+LAW_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
+_RATIOS = ("birth / loss", "immigration / loss")
+
+
+class TroopFits(Shown, Plotted):
+    """The result of `estim.fit_troops`. `by` holds the same for each site, species or year.
+    `plot` takes the `kind`s "sizes" and "rootogram", and the latter a `distribution`."""
+
+    drawn_by = "troops.fits"
+
+    def __init__(self, troops: TroopSizes, seed: int = DEFAULT_SEED) -> None:
+        self.troops, self._seed, self.fits = troops, seed, fit_all(troops)
+        self.by = {name: TroopFits(part, seed) for name, part in troops.parts.items()}
+        self.ml = {fit.distribution: fit for fit in self.fits if fit.method == "ml"}
+        self.notes = (
+            *dict.fromkeys(note for fit in self.fits for note in fit_notes(fit)),
+            *(f"{name}: {note}" for name, own in self.by.items() for note in own.notes),
+        )
+
+    @property
+    def best(self) -> TroopFit:
+        """The maximum-likelihood fit with the lower AIC."""
+        return min(self.ml.values(), key=lambda fit: np.nan_to_num(fit.aic, nan=np.inf))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each distribution, method and parameter.
+
+        Errors and limits of maximum-likelihood fits come from the observed information. Those of
+        the other methods, and all of them if there are blocks, come from the jackknife.
+        """
+        return pd.DataFrame(
+            {"distribution": fit.distribution, "method": fit.method, "parameter": name}
+            | asdict(quantity)
+            | {"loglik": fit.loglik, "aic": fit.aic, "weight": self.weight(fit)}
+            | {"status": fit.status}
+            for fit in self.fits
+            for name, quantity in fit.parameters.items()
+        )
+
+    def weight(self, fit: TroopFit) -> float:
+        weights = akaike_weights([own.aic for own in self.fits])[1]
+        return float(weights[[own is fit for own in self.fits].index(True)])
+
+    @property
+    def expected(self) -> pd.DataFrame:
+        """By size, the observed troops and those that each law expects. The last row holds all
+        larger sizes too."""
+        sizes = np.arange(self.troops.minimum, self.troops.sizes.max() + 1)
+        observed = self.troops.summary().set_index("size")["frequency"]
+        table = pd.DataFrame(
+            {"size": sizes, "observed": observed.reindex(sizes, fill_value=0).values}
+        )
+        for name, fit in self.ml.items():
+            if fit.law:
+                chances = np.exp(fit.law.log_probability(sizes[:-1]))
+                table[name] = self.troops.groups * np.append(chances, max(1 - chances.sum(), 0))
+        return table
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """The pooled chi-square and bootstrap tests of each law, and the dispersion test."""
+        rng = np.random.default_rng(self._seed)
+        rows = [
+            row for fit in self.ml.values() for row in goodness.fit_tests(self.troops, fit, rng)
+        ]
+        return pd.DataFrame(rows, columns=goodness.FitTest._fields)
+
+    def test_notes(self) -> Iterator[str]:
+        best = self.tests[self.tests["distribution"] == self.best.distribution]
+        if (best.loc[best["test"] == "bootstrap", "p"] < 0.05).any():
+            yield Caution(
+                f"Even the better law, the {LAW_NAMES[self.best.distribution]}, fits the troop "
+                "sizes badly (bootstrap p < 0.05). Its errors and rate ratios are doubtful."
+            )
+        if self.troops.blocks is not None:
+            yield "The fit tests and AIC take troops as independent, even within a block."
+
+    @property
+    def ratios(self) -> pd.DataFrame:
+        """For each law that was fitted, the rates of birth and of immigration over that of loss."""
+        rows = [
+            {"distribution": name, "ratio": ratio} | own.fields()
+            for name, fit in self.ml.items()
+            if fit.status == "estimated" and fit.covariance is not None
+            for ratio, own in zip(_RATIOS, self._ratios(fit), strict=True)
+        ]
+        return pd.DataFrame(rows)
+
+    def bide(self, *, birth: Any = None, loss: Any = None, immigration: Any = None) -> Bide:
+        """All three rates of the better law's BIDE model, given one of them."""
+        given = zip(RATES, (birth, loss, immigration), strict=True)
+        known = {name: value for name, value in given if value is not None}
+        if len(known) != 1:
+            raise InputError("Troop sizes give two ratios. Add one of birth, loss and immigration.")
+        ((name, value),) = known.items()
+        # A birth rate above 0 rules the Poisson out.
+        fit = self.ml["negative_binomial"] if name == "birth" else self.best
+        if fit.status != "estimated" or fit.covariance is None:
+            raise InputError(f"The troop sizes give no rates. {fit.reason or 'Count more troops.'}")
+        rate, (of_birth, of_immigration) = as_input(value, name, "positive"), self._ratios(fit)
+        point = np.array([of_birth.estimate, 1, of_immigration.estimate])
+        draws = np.array([of_birth.draws, np.ones(DRAWS), of_immigration.draws])
+        point *= rate.estimate / point[RATES.index(name)]
+        draws *= (
+            rate.draws(DRAWS, np.random.default_rng([self._seed, 1])) / draws[RATES.index(name)]
+        )
+        model = Bide(
+            **dict(zip(RATES, map(Sampled.of, point, draws), strict=True)), seed=self._seed
+        )
+        law = LAW_NAMES[fit.distribution]
+        model.notes += (f"The rates follow from the {law} fit and the given {name} rate.",)
+        return model
+
+    def summary(self) -> pd.DataFrame:
+        """The main columns of `table`."""
+        return self.table.drop(columns=["reason", "jackknife_estimate", "loglik"])
+
+    def headline(self) -> str:
+        if self.best.law is None:
+            return self.troops.headline()
+        law = f"the {LAW_NAMES[self.best.distribution]} has weight {self.weight(self.best):.2f}"
+        return f"{self.troops.headline()}; {law}"
+
+    def _ratios(self, fit: TroopFit) -> list[Sampled]:
+        point = [[own.estimate for own in fit.parameters.values()]]
+        values = np.vstack([point, fit.draws(DRAWS, np.random.default_rng(self._seed))]).T
+        q = 0 * values[0] if len(values) == 1 else 1 - values[1]
+        ratios = (q, values[0] if len(values) == 1 else values[0] * q)
+        return [Sampled.of(own[0], own[1:]) for own in ratios]
