@@ -57,6 +57,10 @@ class Risk(Shown, Plotted):
             f"{'; '.join(carried) or 'nothing, and are all alike'}.",
             "They count the animals of the life cycle, usually females.",
         ]
+        if outlook.management.quota:
+            notes.append(
+                "Decline here is in numbers, and can lag behind that in reproductive value."
+            )
         if full := int((sizes.max(axis=1) >= CEILING).sum()):
             notes.append(Caution(f"In {counted(full, 'run')} a stage was held at {CEILING:.0e}."))
         self.notes = tuple(notes)

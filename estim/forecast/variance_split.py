@@ -11,6 +11,7 @@ from estim.display import Table
 from estim.forecast.basis import Basis
 from estim.forecast.outlook import Outlook
 from estim.forecast.weather import Shocks
+from estim.life_history.ages import AgeSchedule
 from estim.matrix.growth import asymptotics
 from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import log_growth
@@ -131,12 +132,16 @@ def _rate_shares(basis: Basis) -> list[tuple[str, str | None, str | None, str | 
     within = (found - found.groupby(basis.model_of(np.arange(count))).transform("mean")).to_numpy()
     growth, rates = within[:, 0], np.where(within[:, 1:].std(axis=0) > 1e-12, within[:, 1:], 0)
     slopes = np.linalg.lstsq(rates, growth)[0]
-    parts = (slopes * (rates.T @ growth)).clip(min=0)
+    parts, labels, spans = slopes * (rates.T @ growth), rate_names(cycle), np.ptp(rates, axis=0)
+    if isinstance(basis.typed, AgeSchedule):  # ages can share one error, and cannot be told apart
+        kinds = np.array([label[0] for label in labels]) == np.array([["survival"], ["births"]])
+        parts, spans = kinds @ parts, kinds @ spans
+        labels = [("survival", "", None), ("births", "", None)]
+    parts = parts.clip(min=0)
     inside = growth.var() / total if (total := found[0].to_numpy().var()) > 0 else 1.0
-    labels = rate_names(cycle)
     shares = [
         ("coefficients", *label, inside * part / (parts.sum() or 1))
-        for label, part, varies in zip(labels, parts, np.ptp(rates, axis=0) > 0, strict=True)
+        for label, part, varies in zip(labels, parts, spans > 0, strict=True)
         if varies
     ]
     several = len(basis.members) > 1 and basis.options.uncertainty == "normal"

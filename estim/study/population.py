@@ -30,7 +30,9 @@ def project_given(
     options: Mapping[str, Any],
 ) -> Projection:
     """`others` are the life tables that a later census should tell from this one."""
-    alternatives = {name: project(own, **options) for name, own in others.items()}
+    alternatives = {
+        name: project(own, **{**options, "draws": 1000}) for name, own in others.items()
+    }
     return _report(None, {None: project(rates, **options)}, section, False, alternatives)
 
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.special import comb
+from scipy.special import betainc, comb, pdtr
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, Table
@@ -136,11 +135,9 @@ class Bide(Shown, Plotted):
     def _at_most(self, sizes: Any, draws: int | slice) -> Floats:
         births, losses, arrivals = self._rates[:, draws]
         with np.errstate(divide="ignore", invalid="ignore"):
-            clumped = stats.nbinom.cdf(sizes, arrivals / births, 1 - births / losses)
-        chances = np.where(
-            births * arrivals > 0, clumped, stats.poisson.cdf(sizes, self._mean[draws])
-        )
-        return np.where(self._settles[draws], chances, 0.0)
+            clumped = betainc(arrivals / births, sizes + 1, 1 - births / losses)
+        chances = np.where(births * arrivals > 0, clumped, pdtr(sizes, self._mean[draws]))
+        return np.where(self._settles[draws] & (sizes >= 0), chances, 0.0)
 
 
 _BELOW = "troops.chance_below"

@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import estim
 
@@ -47,3 +48,16 @@ def verdict(ratio, agree):
     """Print the outcome, and return whether it misses the target of 100 times."""
     print(f"estim is {ratio:,.0f} times as fast; the answers {'agree' if agree else 'DIFFER'}.")
     return not agree or ratio < 100
+
+
+class Outcome(NamedTuple):
+    """One row of the table. `peer_seconds` is None if the peer is not installed."""
+
+    work: str
+    seconds: float
+    peer: str
+    peer_seconds: float | None
+    agree: bool
+    target: float
+    megabytes: float
+    most_megabytes: float = 2000
