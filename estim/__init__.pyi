@@ -1,5 +1,8 @@
 from .api import fit_arma as fit_arma
 from .api import fit_bide as fit_bide
+from .bayes.calls import compare_posteriors as compare_posteriors
+from .bayes.calls import fit_posterior as fit_posterior
+from .bayes.calls import pymc_model as pymc_model
 from .api import fit_models as fit_models
 from .api import fit_regulation as fit_regulation
 from .api import fit_troops as fit_troops

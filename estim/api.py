@@ -1,7 +1,7 @@
 """The public fitting calls. Each takes checked data, or anything that its reader takes.
 
 Fitters open no files, so the joining happens here. Each imports its fitter when it is called:
-a study of troop sizes should not wait for the likelihood compiler or for statsmodels.
+a study of troop sizes should not wait for the likelihood compiler.
 """
 
 from collections.abc import Iterable, Mapping, Sequence

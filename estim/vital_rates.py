@@ -90,6 +90,11 @@ class Course(NamedTuple):
     moves: Floats
     daughters: Floats
 
+    @classmethod
+    def with_set_births(cls, cycle: LifeCycle, survival: Floats, moves: Floats) -> "Course":
+        daughters = [birth.daughters for birth in cycle.births]
+        return cls(cycle, survival, moves, np.broadcast_to(daughters, (*moves.shape[:2], len(daughters))))
+
     def steps(self, kept: slice) -> "Course":
         return Course(self.life_cycle, *(rate[:, kept] for rate in self[1:]))
 

@@ -139,7 +139,7 @@ class Basis:
     def model_of(self, draws: Ints) -> Ints:
         """Which of `members` each draw comes from. Bootstrap draws are averages, and all get 0."""
         source = natural(self.draws or self.point)
-        if isinstance(source, Mixture) and self.options.uncertainty == "normal":
+        if isinstance(source, Mixture) and self.options.uncertainty != "bootstrap":
             return source.chosen[draws]
         return 0 * draws
 

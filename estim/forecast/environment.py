@@ -38,13 +38,14 @@ class Climate(NamedTuple):
 class Environment:
     """`chances` are the long-run shares of the years that are replayed, and `chain` the chance of
     each after each, if they are not independent. `sampled` says that they are only some years
-    out of many, so that their shares are uncertain. `variation` holds the CVs of `VARIED`."""
+    out of many, so that their shares are uncertain. `variation` holds the CVs of `VARIED`, and `year_effects` counts the series of random year effects."""
 
     rain: RainModels
     chances: Floats
     chain: Floats | None = None
     sampled: bool = False
     variation: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
+    year_effects: int = 0
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -52,7 +53,7 @@ class Environment:
 
     @property
     def varies(self) -> bool:
-        return bool(self.rain) or len(self.chances) > 1 or any(self.variation[:-1])
+        return bool(self.rain or self.year_effects) or len(self.chances) > 1 or any(self.variation[:-1])
 
     @property
     def stationary(self) -> bool:
@@ -88,7 +89,9 @@ class Environment:
             years = _pick_years(climate.chances.cumsum(axis=1), chain, shocks.years)
         rain = self._log_rain(climate.rain, shocks, scenario, start) if climate.rain else None
         cvs = self.variation[:-1]
-        return Weather(years, rain, lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None)
+        factors = lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None
+        scores = shocks.scores(self.year_effects, 1) if self.year_effects else None
+        return Weather(years, rain, factors, scores)
 
     def _log_rain(
         self, parameters: Parameters, shocks: Shocks, scenario: Scenario, start: int | None

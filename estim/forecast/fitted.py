@@ -64,9 +64,7 @@ class _FitSource:
 
     def course(self, draws: Ints, conditions: Conditions) -> Course:
         survival, moves = (rate.under(draws, conditions) for rate in self._rates)
-        daughters = [birth.daughters for birth in self.cycle.births]
-        shape = (*survival.shape[:2], len(daughters))
-        return Course(self.cycle, survival, moves, np.broadcast_to(daughters, shape))
+        return Course.with_set_births(self.cycle, survival, moves)
 
 
 def groups_of(models: Weighted) -> dict[str, dict[str, Any]]:

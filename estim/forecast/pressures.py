@@ -141,7 +141,8 @@ def checked_regulation(given: Any, notes: list[str]) -> dict[str, Input]:
 
 
 def checked_mating(given: Any, notes: list[str]) -> dict[str, Input]:
-    if isinstance(given, Mapping) and isinstance(fits := given.get("aggregation"), TroopFits):
+    fits: Any = given.get("aggregation") if isinstance(given, Mapping) else None
+    if isinstance(fits, TroopFits):
         fit = fits.ml["negative_binomial"]
         if fit.status == "estimated":
             own = fit.parameters["r"]
@@ -152,6 +153,9 @@ def checked_mating(given: Any, notes: list[str]) -> dict[str, Input]:
             given = {**given, "aggregation": _MATING["aggregation"]}
         else:
             raise InputError(f"mating.aggregation: {fit.reason} Type a number instead.")
+    elif hasattr(fits, "converged"):  # a posterior of troop sizes
+        notes += [note for note in fits.notes if isinstance(note, Caution)]
+        given = {**given, "aggregation": fits.r or _MATING["aggregation"]}
     return _checked(given, "mating", _MATING)
 
 

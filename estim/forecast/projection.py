@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -22,12 +22,13 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import check_workers
 from estim.life_history.regulation import RegulationFit
 from estim.life_history.variation import checked_cvs
-from estim.messages import InputError, announce, choices, whole_number
+from estim.messages import Caution, InputError, announce, choices, whole_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
+    from estim.recapture.draws import Sample
     from estim.recapture.fit import Fit
     from estim.recapture.model_set import ModelSet
 
@@ -40,10 +41,19 @@ _NO_BIRTHS = (
 )
 
 
+@runtime_checkable
+class Sampling(Protocol):
+    """A posterior, or several with their weights."""
+
+    notes: tuple[str, ...]
+
+    def samples(self) -> "list[tuple[Sample, float]]": ...
+
+
 def project(
-    rates: "ModelSet | Fit | VitalRates",
+    rates: "ModelSet | Fit | VitalRates | Sampling",
     *,
-    rainfall: ArmaSet | Arma | None = None,
+    rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
     group: str | None = None,
     hunting: float | Mapping[Any, float] | None = None,
@@ -63,11 +73,11 @@ def project(
     ----------
     rates
         A set of models, whose probabilities are averaged by weight over those within its cut-off;
-        one fitted model; typed `VitalRates`; matrices from `read_matrix`; a life table from
+        one fitted model; a posterior or a set of them; typed `VitalRates`; matrices from `read_matrix`; a life table from
         `read_life_table`; or `DelayedRecruitment`. For λ, yearly
         covariates are held at their means over the study years, and yearly rates at their mean.
     rainfall
-        The result of `fit_arma`, one of its models, or a `RainfallModel`. Without it, rates that
+        The result of `fit_arma`, one of its models, its posterior, or a `RainfallModel`. Without it, rates that
         follow rain get that of the study years, in random order.
     environment
         For several matrices, the chance of each, as in `{"good": 0.7, "bad": 0.3}`; or a Markov
@@ -125,8 +135,10 @@ def project(
     basis, best = (
         (_given_basis(rates, environment, options), None)
         if isinstance(rates, VitalRates)
-        else _fitted_basis(rates, group, rainfall, options)
+        else estimated_basis(rates, group, rainfall, options)
     )
+    if not basis.cycle.births:
+        raise InputError(_NO_BIRTHS)
     forecast = Forecast(_pressed(basis, hunting, regulation, mating, counted, variation), best)
     announce(note for note in forecast.notes if note not in rates.notes)
     return forecast
@@ -177,8 +189,6 @@ def _pressed(
 
 
 def _given_basis(rates: VitalRates, chances: Mapping[Any, Any] | None, options: Options) -> Basis:
-    if not rates.stack.life_cycle.births:
-        raise InputError(_NO_BIRTHS)
     environment, notes = Environment.constant(), []
     if rates.years:
         environment = given_years(rates.years, chances)
@@ -198,15 +208,26 @@ def _given_basis(rates: VitalRates, chances: Mapping[Any, Any] | None, options: 
     return Basis(source, Drawn(drawn) if drawn else None, *parts, years=years, typed=rates)
 
 
-def _fitted_basis(
-    rates: "ModelSet | Fit", group: str | None, rainfall: ArmaSet | Arma | None, options: Options
-) -> "tuple[Basis, tuple[Fit, dict[str, Any]]]":
+def estimated_basis(
+    rates: "ModelSet | Fit | Sampling", group: str | None, rainfall: Any, options: Options
+) -> "tuple[Basis, tuple[Fit, dict[str, Any]] | None]":
+    """The basis, and for a likelihood its best model with the levels of the group."""
     # Imported here so that typed rates and matrices do not load the likelihood.
     from estim.forecast.bootstrap import bootstrapped
     from estim.forecast.fitted import fitted_basis, group_levels
+    from estim.forecast.posterior import posterior_basis
     from estim.recapture.fit import Fit
     from estim.recapture.model_set import ModelSet
 
+    cautions = [own.alarm for own in [rainfall] if getattr(own, "alarm", None)]
+    rainfall = getattr(rainfall, "model", rainfall)  # that of a posterior
+    if isinstance(rates, Sampling):
+        if options.uncertainty != "normal":
+            raise InputError("A posterior has its own draws. Remove uncertainty.")
+        options = options._replace(uncertainty="posterior")
+        basis = posterior_basis(rates.samples(), group, rainfall, options)
+        cautions += [note for note in rates.notes if isinstance(note, Caution)]
+        return replace(basis, notes=(*cautions, *basis.notes)), None
     if not isinstance(rates, ModelSet | Fit):
         raise InputError(
             f"Cannot project a {type(rates).__name__}. Give the result of fit_models or "
@@ -215,12 +236,10 @@ def _fitted_basis(
     models, cut_off = (
         (rates.supported(), rates.cut_off) if isinstance(rates, ModelSet) else ([(rates, 1.0)], 0.0)
     )
-    if not models[0][0].solution.model.setting.cycle.births:
-        raise InputError(_NO_BIRTHS)
     basis, levels = (
         fitted_basis(models, cut_off, group, rainfall, options),
         group_levels(models, group, []),
     )
     if options.uncertainty == "bootstrap":
         basis = bootstrapped(basis, rates, models, levels)
-    return basis, (models[0][0], levels)
+    return replace(basis, notes=(*cautions, *basis.notes)), (models[0][0], levels)

@@ -144,5 +144,5 @@ def _rate_shares(basis: Basis) -> list[tuple[str, str | None, str | None, str | 
         for label, part, varies in zip(labels, parts, spans > 0, strict=True)
         if varies
     ]
-    several = len(basis.members) > 1 and basis.options.uncertainty == "normal"
+    several = len(basis.members) > 1 and basis.options.uncertainty != "bootstrap"
     return [*shares, *[("model choice", None, None, None, 1 - inside)] * several]

@@ -36,12 +36,13 @@ class SteadyRain(NamedTuple):
 
 class Weather(NamedTuple):
     """By run and step, the position of the study year that is replayed, and log rain from
-    `BURN_IN` steps earlier. `factors` multiply births, infants' survival and that of the rest.
+    `BURN_IN` steps earlier. `factors` multiply births, infants' survival and that of the rest, and `scores` are the normal scores of random year effects.
     An array with one row serves every run."""
 
     years: Ints
     rain: Floats | None
     factors: Floats | None = None
+    scores: Floats | None = None
 
     @property
     def steps(self) -> int:
@@ -73,9 +74,9 @@ class Shocks(NamedTuple):
         years, droughts, catastrophes = rng.random((3, runs, steps))
         return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53))
 
-    def scores(self) -> Floats:
-        """Normal scores for lognormal variation, made only when they are needed."""
-        return np.random.default_rng(self.seed).standard_normal((*self.years.shape, 4))
+    def scores(self, width: int = 4, stream: int = 0) -> Floats:
+        """Further normal scores by run and step, made only when they are needed."""
+        return np.random.default_rng([self.seed, stream]).standard_normal((*self.years.shape, width))
 
 
 @dataclass(frozen=True)

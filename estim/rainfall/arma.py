@@ -14,11 +14,9 @@ from estim.arrays import Floats
 from estim.display import Plotted
 from estim.inference.ranking import Ranked
 from estim.messages import Caution, InputError, choices, counted, listed
+from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma
 from estim.rainfall.series import Rainfall
-
-if TYPE_CHECKING:
-    from estim.rainfall.likelihood import Surface
 
 LARGEST_ORDER = 10
 CRITERIA = ("AIC", "AICc")
@@ -119,8 +117,6 @@ class ArmaSet(Ranked[Arma], Plotted):
 def fit_orders(
     rainfall: Rainfall, orders: Iterable[Sequence[int]] | None, criterion: str = "AIC"
 ) -> ArmaSet:
-    from estim.rainfall.likelihood import Surface  # loads statsmodels
-
     by_lower = {name.lower(): name for name in CRITERIA}
     if str(criterion).lower() not in by_lower:
         raise InputError(f'Rainfall: "{criterion}" is no criterion. {choices(criterion, CRITERIA)}')
@@ -170,7 +166,7 @@ def _check_orders(orders: Iterable[Any]) -> list[Order]:
     return checked
 
 
-def _fit(surface: "Surface", found: dict[Order, Floats]) -> Arma:
+def _fit(surface: Surface, found: dict[Order, Floats]) -> Arma:
     """Fit one order. `found` holds the optima of smaller orders as starts, and gains this one."""
     p, d, q, means = surface.p, surface.d, surface.q, surface.means
     # Padding a smaller model's position with zeros gives exactly that model.

@@ -44,6 +44,7 @@ class Arma:
     normality_p: float = math.nan
     observed: Rainfall | None = field(default=None, repr=False, compare=False)
     errors: Floats | None = field(default=None, repr=False, compare=False)
+    position: tuple[float, ...] = field(default=(), repr=False, compare=False)
     sampler: Sampler | None = field(default=None, repr=False, compare=False)
 
     @property

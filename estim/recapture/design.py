@@ -23,7 +23,7 @@ class Design:
 
     The fitter works with `size` coefficients on columns that are orthonormal over the rates that
     data can inform. So the units of a covariate and the order of terms do not matter, and a rate
-    that no data can inform is not a parameter. `to_user` maps them to the formula's own columns.
+    that no data can inform is not a parameter. `to_user` maps them to the formula's own columns, and `from_user` back.
     """
 
     def __init__(self, setting: Setting, rate: str, text: str) -> None:
@@ -41,7 +41,9 @@ class Design:
         fixed, needs_row = self._fixed_values(frame)
         informed = needs_row & self._informed_states()[:, self.options.state]
         self.informed = informed.ravel()
-        learnt = self._learn_columns(self._rows(frame, informed)) @ self.to_user
+        rows = self._learn_columns(self._rows(frame, informed))
+        learnt = rows @ self.to_user
+        self.from_user: Floats = learnt.T @ rows
         learnt[np.abs(learnt) < 1e-13] = 0
         # The most that each coefficient moves an informed logit.
         self.column_reach = np.abs(learnt).max(axis=0, initial=0)
@@ -62,6 +64,11 @@ class Design:
             or any(lag.column in formula.classes for lag in formula.lags)
             or any(rule.time is not None for rule in self._rules)
         )
+
+    @property
+    def terms(self) -> dict[str, slice]:
+        """The formula's own columns, term by term."""
+        return {str(term): own for term, own in self._spec.term_slices.items()} if self.size else {}
 
     def range_of(self, column: str) -> tuple[float, float]:
         """The least and the greatest value of a covariate that the data inform."""

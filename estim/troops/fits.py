@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from estim.arrays import Floats
 from estim.inference.criteria import aic
+from estim.inference.derivatives import curvature
 from estim.inference.estimates import Z95, Quantity, finite
 from estim.inference.jackknife import PseudoValues
 from estim.messages import Caution
@@ -174,15 +175,10 @@ def _inverse_information(troops: TroopSizes, values: Floats) -> Floats:
     # Log r and logit p move together along a narrow ridge, so one step follows that ridge.
     steps = 1e-3 * (np.eye(1) if len(values) == 1 else np.array([[10.0, 10.0], [0.0, 1.0]]))
 
-    def loglik(shift: Floats) -> float:
-        return _loglik(troops, estimators.fitted_law(troops, _unscale(centre + shift)))
+    def loss(point: Floats) -> float:
+        return -_loglik(troops, estimators.fitted_law(troops, _unscale(point)))
 
-    information = np.array(
-        [
-            [(loglik(a - b) + loglik(b - a) - loglik(a + b) - loglik(-a - b)) / 4 for a in steps]
-            for b in steps
-        ]
-    )
+    information = curvature(loss, centre, steps)
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min() <= 0:
         return np.full_like(information, np.nan)
     return steps.T @ np.linalg.inv(information) @ steps

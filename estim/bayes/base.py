@@ -1,0 +1,112 @@
+"""What every posterior has: its draws by name, and the checks on its chains."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from estim.arrays import Floats
+from estim.bayes.sampling import Groups, arviz, bundle, quiet
+from estim.display import Plotted, Shown
+from estim.messages import Caution, counted
+
+# Vehtari et al. (2021).
+MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
+
+
+class Chained(Shown, Plotted):
+    """`plot` shows the chains of one `variable`, by default that with the worst R-hat.
+
+    Attributes
+    ----------
+    max_r_hat, min_effective_draws, divergences, converged
+        The checks over all variables, and whether they pass: 1.01 or less, 400 or more, and none.
+    """
+
+    drawn_by = "bayes.trace"
+
+    def __init__(self, groups: Groups, subject: str) -> None:
+        self.groups, self.subject = groups, subject
+        posterior = groups["posterior"]
+        self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+        self.traces = {
+            f"{name}[{', '.join(map(str, label))}]" if own.ndim > 2 else str(name): values
+            for name, own in posterior.data_vars.items()
+            for label, values in _elements(own)
+            if np.ptp(values) > 0
+        }
+        self._diagnostics = pd.DataFrame({"variable": list(self.traces)}).join(
+            self.checks(np.stack(list(self.traces.values()), axis=-1))
+        )
+        self.max_r_hat = float(self._diagnostics["r_hat"].max())
+        self.min_effective_draws = float(self._diagnostics[["ess_bulk", "ess_tail"]].min().min())
+        self.divergences = int(groups["sample_stats"]["diverging"].sum())
+        faults = {
+            f"R-hat reaches {self.max_r_hat:.3f}": not self.max_r_hat <= MOST_R_HAT,
+            f"there are only {self.min_effective_draws:.0f} effective draws": (
+                not self.min_effective_draws >= FEWEST_EFFECTIVE
+            ),
+            f"{counted(self.divergences, 'draw')} diverged": self.divergences > 0,
+        }
+        self.converged = not any(faults.values())
+        self.alarm = None
+        if not self.converged:
+            advice = "Raise target_accept" if self.divergences else "Raise draws and tune"
+            self.alarm = Caution(
+                f"The posterior of {subject} did not converge: "
+                f"{', and '.join(text for text, found in faults.items() if found)}. Do not rely on "
+                f"it. {advice}, or simplify the model."
+            )
+        self.notes = (self.alarm,) if self.alarm else ()
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and the effective sizes of every sampled variable."""
+        return self._diagnostics.copy()
+
+    @cached_property
+    def arviz(self) -> Any:
+        """The draws in ArviZ's own container."""
+        return bundle(self.all_groups())
+
+    def all_groups(self) -> Groups:
+        return self.groups
+
+    def checks(self, draws: Floats) -> pd.DataFrame:
+        """The diagnostics of the last axis of some draws, which are in the order of the chains."""
+        values = draws.reshape(*self.shape, -1)
+        data, library = xr.Dataset({"x": (("chain", "draw", "n"), values)}), arviz()
+        with quiet():
+            found = {"r_hat": library.rhat(data)}
+            found |= {f"ess_{kind}": library.ess(data, method=kind, **extra) for kind, extra in (("bulk", {}), ("tail", {"prob": (0.05, 0.95)}))}
+        table = pd.DataFrame({name: own["x"].to_numpy() for name, own in found.items()})
+        return table.mask(np.ptp(values, axis=(0, 1))[:, None].repeat(3, axis=1) < 1e-12)
+
+    def flat(self, name: str, group: str = "posterior") -> Floats:
+        """A variable with its chains end to end."""
+        values = self.groups[group][name].to_numpy()
+        return values.reshape(-1, *values.shape[2:])
+
+    def headline(self) -> str:
+        return (
+            f"{'' if self.converged else 'NOT CONVERGED. '}{self.shape[0]} chains of "
+            f"{self.shape[1]:,} draws for {self.subject}: R-hat at most {self.max_r_hat:.3f}, at "
+            f"least {self.min_effective_draws:,.0f} effective draws, "
+            f"{counted(self.divergences, 'divergence')}"
+        )
+
+
+def described(draws: Floats) -> pd.DataFrame:
+    """The mean, the standard deviation and the central 95% of each column."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
+    return pd.DataFrame(columns | {"low": low, "high": high})
+
+
+def _elements(variable: xr.DataArray) -> Iterator[tuple[list[Any], Floats]]:
+    values, labels = variable.to_numpy(), [variable[dim].to_numpy() for dim in variable.dims[2:]]
+    for index in np.ndindex(values.shape[2:]):
+        yield [own[n] for own, n in zip(labels, index, strict=True)], values[(..., *index)]

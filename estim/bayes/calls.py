@@ -1,0 +1,110 @@
+"""The public calls of the Bayesian route."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from estim.bayes.base import Chained
+from estim.bayes.comparison import PosteriorSet, compare
+from estim.bayes.posterior import Posterior
+from estim.bayes.priors import Rows, checked_rows
+from estim.bayes.sampling import Chains, Groups, quiet, sample
+from estim.bayes.small import RainPosterior, TroopPosterior, surface_of
+from estim.inference.estimates import DEFAULT_SEED
+from estim.messages import InputError, announce
+from estim.rainfall.arma import ArmaSet
+from estim.rainfall.model import Arma
+from estim.recapture.draws import RandomYears
+from estim.recapture.fit import Fit
+from estim.recapture.model_set import ModelSet
+from estim.troops.result import TroopFits
+
+Fitted = ModelSet | Fit | ArmaSet | Arma | TroopFits
+
+
+def pymc_model(fitted: Fitted, *, random_years: str | Sequence[str] = (), priors: Rows = ()) -> Any:
+    """The `pymc.Model` that `fit_posterior` would sample, to inspect or to extend.
+
+    A rate has the variables `<rate>_level` (probabilities), `<rate>_coefficient` (logits, in the
+    units of the data) and, with random years, `<rate>_year_sd` and `<rate>_year_effect`.
+    """
+    return _prepare(fitted, random_years, priors)[0]
+
+
+def fit_posterior(
+    fitted: Fitted,
+    *,
+    random_years: str | Sequence[str] = (),
+    priors: Rows = (),
+    model: Any = None,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    target_accept: float | None = None,
+    seed: int = DEFAULT_SEED,
+    workers: int | None = None,
+) -> Any:
+    """Sample the posterior of a fitted model by NUTS, with the fitter's own likelihood.
+
+    Parameters
+    ----------
+    fitted
+        A fit, or a set of models, whose best is taken; likewise a result of `fit_arma`; or one of
+        `fit_troops`, for its better law.
+    random_years
+        The rates that get a normal effect of each year on the logit scale.
+    priors
+        Rows of `rate`, narrowed by `state` and `to`, with an `estimate` and its `se`, or `low` and
+        `high`; or of `rate` with `effect_sd` or `year_sd`.
+    model
+        The result of `pymc_model` for the same arguments, which you have extended.
+    draws, tune, chains, target_accept
+        As in PyMC. `target_accept` is 0.8, or 0.95 with random years.
+    seed, workers
+        The draws depend on the seed, and not on the number of cores.
+    """
+    accept = (0.95 if random_years else 0.8) if target_accept is None else target_accept
+    plan = Chains(draws, tune, chains, accept, seed, workers).checked()
+    own, finish = _prepare(fitted, random_years, priors)
+    if model is not None and not own.named_vars.keys() <= getattr(model, "named_vars", {}).keys():
+        raise InputError("model lacks variables of this fit. Make it with pymc_model, from the same arguments.")
+    posterior = finish(sample(model or own, plan))
+    announce(posterior.notes)
+    return posterior
+
+
+def compare_posteriors(posteriors: Sequence[Posterior]) -> PosteriorSet:
+    """Rank the posteriors of multistate models by LOO, and give them stacking weights."""
+    return compare(list(posteriors))
+
+
+def _prepare(
+    fitted: Any, random_years: str | Sequence[str], priors: Rows
+) -> tuple[Any, Callable[[Groups], Chained]]:
+    rates = (random_years,) if isinstance(random_years, str) else tuple(dict.fromkeys(random_years))
+    rows = checked_rows(priors)
+    if not isinstance(fitted, Fitted):
+        raise InputError(
+            f"Cannot sample a {type(fitted).__name__}. Give the result of fit_models, fit_arma or fit_troops."
+        )
+    if (rates or rows) and not isinstance(fitted, ModelSet | Fit):
+        raise InputError("random_years and priors apply to multistate models only. Remove them.")
+    with quiet():
+        from estim.bayes import models
+
+    if isinstance(fitted, TroopFits):
+        troops = fitted.troops
+        return models.troop_model(troops, fitted.best.distribution), lambda groups: TroopPosterior(troops, groups)
+    if isinstance(fitted, ArmaSet | Arma):
+        arma = fitted if isinstance(fitted, Arma) else (fitted.weighted() or [(fitted.best, 1)])[0][0]
+        if not arma.position:
+            raise InputError(f"The rainfall model ({arma.order}) has no fitted coefficient to sample.")
+        return models.rainfall_model(surface_of(arma)), lambda groups: RainPosterior(arma, groups)
+    years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
+    for number, row in enumerate(rows, 1):
+        free = next(design.size for design in years.designs if design.rate == row["rate"])
+        if not free or ("year_sd" in row and row["rate"] not in rates):
+            lack = "random years" if free else "free parameter"
+            raise InputError(f"priors[{number}]: {row['rate']} has no {lack}. Remove the row.")
+    if not years.model.size:
+        raise InputError("Every rate is fixed, so there is nothing to sample.")
+    return models.multistate_model(years, rows), lambda groups: Posterior(years, groups, rows)

@@ -1,0 +1,90 @@
+"""Posteriors ranked by LOO, and stacked (Yao et al. 2018)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats
+from estim.bayes.posterior import Posterior
+from estim.display import Plotted
+from estim.inference.ranking import Ranked
+from estim.messages import InputError, announce, counted, listed
+from estim.recapture.comparison import same_data
+from estim.recapture.draws import Sample
+
+_LEAST_WEIGHT = 0.001
+
+
+class PosteriorSet(Ranked[Posterior], Plotted):
+    """Posteriors, best first, as returned by `estim.compare_posteriors`. `project` takes the set,
+    and draws from each by its stacking weight."""
+
+    drawn_by = "bayes.comparison"
+
+    def __init__(self, posteriors: Sequence[Posterior]) -> None:
+        super().__init__(posteriors, [-own.loo.elpd for own in posteriors])
+        terms = np.array([own.loo.table["elpd"] for own in self])
+        self._weight, self._gaps = _stacking(terms), terms[0] - terms
+        notes = (note for own in self for note in (own.alarm, *own.loo.notes) if note)
+        self.notes = tuple(dict.fromkeys(notes))
+        if any(own.years.rates for own in self):
+            self.notes += (
+                "LOO asks how well another animal of the same years is predicted, not another year.",
+            )
+
+    @property
+    def best(self) -> Posterior:
+        return self[0]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each model: its LOO, its gap behind the best, its weight and its checks."""
+        names = pd.DataFrame(
+            {"model": own.fit.name, "random_years": listed(own.years.rates) or None} for own in self
+        )
+        gap_se = np.sqrt(self._gaps.shape[1] * self._gaps.var(axis=1))
+        return names.join(pd.concat([own.loo.summary() for own in self], ignore_index=True)).assign(
+            gap=self._gaps.sum(axis=1),
+            gap_se=gap_se,
+            weight=self._weight,
+            max_r_hat=[own.max_r_hat for own in self],
+            divergences=[own.divergences for own in self],
+        )
+
+    def samples(self) -> list[tuple[Sample, float]]:
+        kept = np.where(self._weight >= _LEAST_WEIGHT, self._weight, 0)
+        pairs = zip(self, (kept / kept.sum()).tolist(), strict=True)
+        return [(own.samples()[0][0], weight) for own, weight in pairs if weight]
+
+    def summary(self) -> pd.DataFrame:
+        """`table`, without its empty columns."""
+        return self.table.dropna(axis=1, how="all")
+
+    def headline(self) -> str:
+        return f"{counted(len(self), 'posterior')}, ranked by leaving out one animal at a time"
+
+
+def compare(posteriors: Sequence[Posterior]) -> PosteriorSet:
+    if not posteriors or not all(isinstance(own, Posterior) for own in posteriors):
+        raise InputError("Give a list of posteriors of multistate models, from fit_posterior.")
+    if not all(same_data(posteriors[0].years.model.setting, own.years.model.setting) for own in posteriors):
+        raise InputError(
+            "The posteriors differ in their histories, life cycle or fixed rates, so they cannot be "
+            "compared. Sample models from one call of fit_models."
+        )
+    found = PosteriorSet(posteriors)
+    announce(found.notes, depth=1)
+    return found
+
+
+def _stacking(terms: Floats) -> Floats:
+    """The mixture with the best summed log density, by EM over the distinct animals."""
+    kinds, counts = np.unique(terms, axis=1, return_counts=True)
+    densities, weights = np.exp(kinds - kinds.max(axis=0)), np.full(len(terms), 1 / len(terms))
+    for _ in range(200_000):
+        factors = densities @ (counts / (weights @ densities)) / counts.sum()
+        if (factors.max() - 1) * counts.sum() < 1e-5:  # a bound on what is left to gain
+            break
+        weights *= factors
+    return weights

@@ -1,0 +1,92 @@
+"""The likelihood of each animal, and leave-one-out cross-validation (Vehtari et al. 2017)."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+from scipy.special import logsumexp
+
+from estim.arrays import Floats
+from estim.bayes.sampling import arviz, bundle, quiet
+from estim.display import Plotted, Shown
+from estim.messages import Caution, counted
+from estim.recapture.compiled.likelihood import deviances
+from estim.recapture.contexts import distinct
+from estim.recapture.model import Model
+
+_RELIABLE_K = 0.7
+
+
+class Pointwise:
+    """`values` is by chain, draw and kind of history, and `kind` gives that of each animal."""
+
+    def __init__(self, model: Model, coefficients: Floats, shape: tuple[int, int]) -> None:
+        self.histories = histories = model.setting.histories
+        rows, cell = model.setting.segments.row, model.tally.cell
+        cells = np.full((len(histories.counts), histories.occasions), -1)
+        cells[rows, model.setting.segments.start] = cell
+        kind, firsts = distinct(list(cells.T), len(cells))
+        self.kind = np.repeat(kind, histories.counts)
+        size = (len(cells), model.counts.shape[1])
+        uses = sparse.csr_array((np.ones(len(rows)), (rows, cell)), size)[firsts]
+        logs, values = np.zeros(size[1]), np.zeros((len(coefficients), len(firsts)))
+        for draw, point in enumerate(coefficients):
+            deviances(model.layout, np.array([point]), model.counts, logs)
+            values[draw] = uses @ logs
+        self.values = values.reshape(*shape, -1)
+
+    @property
+    def animals(self) -> list[str]:
+        pairs = zip(self.histories.labels, self.histories.counts, strict=True)
+        names = pd.Series([label for label, count in pairs for _ in range(count)])
+        numbers = names.groupby(names).cumcount() + 1
+        return names.mask(names.duplicated(keep=False), names + ", " + numbers.astype(str)).tolist()
+
+    def by_animal(self) -> xr.DataArray:
+        coords = {"chain": range(len(self.values)), "draw": range(self.values.shape[1])}
+        return xr.DataArray(self.values[..., self.kind], coords | {"animal": self.animals})
+
+
+class Loo(Shown, Plotted):
+    """`table` has a row for each animal.
+
+    Attributes
+    ----------
+    elpd, se, effective_parameters
+        The summed log density of each animal given the others, its error, and how far it falls
+        short of the fit to all of them.
+    """
+
+    drawn_by = "bayes.pareto"
+
+    def __init__(self, pointwise: Pointwise) -> None:
+        values = pointwise.values
+        varies = np.ptp(values, axis=(0, 1)) > 1e-10
+        elpd, shapes = values[0, 0].copy(), np.zeros(len(varies))
+        data = xr.Dataset({"history": (("chain", "draw", "kind"), values[..., varies])})
+        with quiet():
+            groups = bundle({"posterior": data.mean("kind"), "log_likelihood": data})
+            found = arviz().loo(groups, pointwise=True)
+        elpd[varies] = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
+        shapes[varies] = found.pareto_k
+        fitted = logsumexp(values, axis=(0, 1)) - np.log(values[..., 0].size)
+        each = pointwise.kind
+        self.table = pd.DataFrame({"animal": pointwise.animals, "elpd": elpd[each], "pareto_k": shapes[each]})
+        self.elpd, self.se = float(elpd[each].sum()), float(np.sqrt(len(each) * elpd[each].var()))
+        self.effective_parameters = float((fitted - elpd)[each].sum())
+        self.doubtful = int((shapes[each] > _RELIABLE_K).sum())
+        if self.doubtful:
+            self.notes = (
+                Caution(
+                    f"LOO is unreliable for {counted(self.doubtful, 'animal')}, on which the "
+                    f"posterior rests heavily (Pareto k above {_RELIABLE_K})."
+                ),
+            )
+
+    def summary(self) -> pd.DataFrame:
+        """The totals."""
+        names = ("elpd", "se", "effective_parameters", "doubtful")
+        return pd.DataFrame([{name: getattr(self, name) for name in names}])
+
+    def headline(self) -> str:
+        return f"Leaving out each of {counted(len(self.table), 'animal')}"

@@ -1,0 +1,115 @@
+"""The PyMC models. Each puts priors on a fitter's parameters, and calls that fitter's likelihood."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from estim.arrays import Floats
+from estim.bayes.operation import LogLikelihood
+from estim.bayes.priors import Prior, Rows
+from estim.inference.derivatives import value_and_gradient
+from estim.messages import plain_number
+from estim.rainfall.likelihood import Surface
+from estim.recapture.draws import RandomYears
+from estim.recapture.model import Model
+from estim.troops.laws import Law, NegativeBinomial, Poisson
+from estim.troops.sizes import TroopSizes
+
+
+def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
+    with pm.Model() as model:
+        parts = [
+            pt.dot(carrier, _rate(model, Prior(design, priors), series))
+            for design, series, carrier in zip(years.designs, years.series, years.carriers, strict=True)
+            if design.size
+        ]
+        likelihood = LogLikelihood(_Deviance(years.model), years.fit.c_hat)
+        pm.Potential("log_likelihood", likelihood(pt.concatenate(parts))[0])
+    return model
+
+
+class _Deviance:
+    """Only the arrays of a model, which unlike its formulas can be sent to another process."""
+
+    def __init__(self, model: Model) -> None:
+        self._layout, self._counts, self._size = model.layout, model.counts, model.size
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        from estim.recapture.compiled.likelihood import deviances
+
+        cells = np.zeros(self._counts.shape[1])
+        found = deviances(self._layout, np.array(point[None]), self._counts, cells)[0]
+        return found[0], found[1 : 1 + self._size]
+
+
+def _rate(model: pm.Model, prior: Prior, series: list[str]) -> Any:
+    """One rate's coefficients, followed by its year effects."""
+    design, rate = prior.design, prior.design.rate
+
+    def dimension(name: str, labels: Any) -> str:
+        model.add_coord(f"{rate}_{name}", labels)
+        return f"{rate}_{name}"
+
+    terms = []
+    if alone := [own for own in prior.shares if len(own.levels) == 1]:
+        levels = [own.levels[0] for own in alone]
+        dims = dimension("of", [prior.levels[level] for level in levels])
+        shares = pm.Beta(f"{rate}_level", *np.transpose([own.weights for own in alone]), dims=dims)
+        terms.append(pt.dot(prior.to_levels[:, levels], pt.log(shares) - pt.log1p(-shares)))
+    for own in (own for own in prior.shares if len(own.levels) > 1):
+        dims = dimension(f"from_{own.state}", [*(prior.levels[n] for n in own.levels), "reference"])
+        logs = pt.log(pm.Dirichlet(f"{rate}_level_{own.state}", own.weights, dims=dims))
+        terms.append(pt.dot(prior.to_levels[:, own.levels], logs[:-1] - logs[-1]))
+    if prior.effects:
+        dims = dimension("direction", prior.effects)
+        terms.append(pt.dot(prior.to_effects, pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims)))
+    coefficients = sum(terms[1:], terms[0])
+    dims = dimension("term", design.columns)
+    pm.Deterministic(f"{rate}_coefficient", pt.dot(design.to_user, coefficients), dims=dims)
+    if not series:
+        return coefficients
+    both = (dimension("year", [*map(plain_number, design.setting.times(rate))]), dimension("series", series))
+    sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
+    scores = pm.Normal(f"{rate}_year_score", dims=both)
+    effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)
+    return pt.concatenate([coefficients, effects.ravel()])
+
+
+def rainfall_model(surface: Surface) -> pm.Model:
+    """Uniform partial autocorrelations keep the model stationary and invertible. The variance, with
+    its prior 1/σ², is integrated out, which leaves the concentrated likelihood."""
+    lags = [f"ar {n + 1}" for n in range(surface.p)] + [f"ma {n + 1}" for n in range(surface.q)]
+    with pm.Model(coords={"lag": lags} if lags else {}) as model:
+        parts = [pm.Normal("standard_mean", 0, 3)[None]] if surface.means else []
+        if lags:
+            partials = pm.Uniform("partial_autocorrelation", -1, 1, dims="lag")
+            parts.append(partials / pt.sqrt(1 - partials**2))
+        _observe(surface.deviance, pm.Deterministic("position", pt.concatenate(parts)))
+    return model
+
+
+def troop_model(troops: TroopSizes, distribution: str) -> pm.Model:
+    """The mean is that before truncation."""
+    with pm.Model() as model:
+        parts = [pm.LogNormal("m", 2, 2)]
+        if distribution != "poisson":
+            parts.append(pm.LogNormal("r", 1, 1.5))
+            pm.Deterministic("p", parts[1] / (parts[0] + parts[1]))
+        _observe(partial(_troop_deviance, troops), pt.log(pt.stack(parts)))
+    return model
+
+
+def _troop_deviance(troops: TroopSizes, logs: Floats) -> float:
+    mean, *r = np.exp(logs.clip(-30, 30))
+    law: Law = Poisson(troops.minimum, mean, maximum=troops.maximum)
+    if r:
+        law = NegativeBinomial(troops.minimum, r[0], mean / r[0], maximum=troops.maximum)
+    return float(-2 * troops.frequencies @ law.log_probability(troops.sizes))
+
+
+def _observe(deviance: Callable[[Floats], float], point: Any) -> None:
+    pm.Potential("log_likelihood", LogLikelihood(partial(value_and_gradient, deviance))(point)[0])

@@ -1,0 +1,162 @@
+"""The posterior of a multistate model."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from estim.arrays import Floats
+from estim.bayes.base import Chained, described
+from estim.bayes.loo import Loo, Pointwise
+from estim.bayes.predictive import predictive_check
+from estim.bayes.sampling import Groups
+from estim.display import Table
+from estim.inference.estimates import DEFAULT_SEED
+from estim.messages import Caution, announce, listed
+from estim.recapture.cases import LABELS, Cases, describe_rate
+from estim.recapture.draws import RandomYears, RateDraws, Sample
+from estim.recapture.prediction import Prediction
+from estim.recapture.rate_table import trimmed
+
+# A posterior that keeps more than this share of its prior's variance is mostly its prior.
+_MOSTLY = 0.5
+_MOST_VALUES = 20_000_000
+_REASONS = {
+    "confounded": "The data cannot separate this rate from others, so the priors do.",
+    "no_data": "No animal informs this rate.",
+    "fixed": "Given, or implied by the life cycle or the sampling.",
+}
+
+
+class Posterior(Chained):
+    """The result of `estim.fit_posterior` for a multistate model. `project` takes it as it takes
+    the fit.
+
+    Attributes
+    ----------
+    max_r_hat, min_effective_draws, divergences, converged
+        The checks over all variables, and whether they pass: 1.01 or less, 400 or more, and none.
+    """
+
+    def __init__(self, years: RandomYears, groups: Groups, priors: list[dict[str, Any]]) -> None:
+        self.years, self.fit, self.priors = years, years.fit, priors
+        random = f", with random years in {listed(years.rates)}" * bool(years.rates)
+        super().__init__(groups, f"the model ({self.fit.name}){random}")
+        self._draws, self._prior = (self._read(group) for group in ("posterior", "prior"))
+        self._named: dict[str, xr.DataArray] = {}
+        self._rates = pd.concat(self._rate_tables(), ignore_index=True)
+        self.notes += tuple(self._notes())
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """Every rate's posterior mean, sd and central 95%, with its diagnostics. `prior_share` is
+        its variance over that of its prior."""
+        return self._rates.copy()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The coefficients in the units of the data, and the sd of each series of year effects."""
+        tables = []
+        for own, prior, series in zip(self._draws, self._prior, self.years.series, strict=True):
+            if (design := own.design).size:
+                after, before = (np.hstack([d.coefficients @ design.to_user.T, d.sds]) for d in (own, prior))
+                terms = [*design.columns, *(f"year sd, {name}" for name in series)]
+                table = pd.DataFrame({"rate": design.rate, "term": terms}).join(described(after))
+                table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
+                tables.append(table[np.append(design.column_is_known, np.ones(len(series), bool))])
+        return pd.concat(tables, ignore_index=True)
+
+    @cached_property
+    def pointwise(self) -> Pointwise:
+        return Pointwise(self.years.model, self.years.coefficients(self._draws), self.shape)
+
+    def log_likelihood(self) -> xr.DataArray:
+        """By chain, draw and animal."""
+        return self.pointwise.by_animal()
+
+    @cached_property
+    def loo(self) -> Loo:
+        """How well the model predicts an animal that was left out."""
+        found = Loo(self.pointwise)
+        announce(found.notes, depth=1)
+        return found
+
+    def predictive_check(
+        self, *, prior: bool = False, replicates: int = 200, seed: int = DEFAULT_SEED
+    ) -> Table:
+        """Set the data beside studies simulated from the posterior, or from the `prior`."""
+        coefficients = self.years.coefficients(self._prior if prior else self._draws)
+        found = predictive_check(self.years, coefficients, prior, replicates, seed)
+        announce(found.notes)
+        return found
+
+    def samples(self) -> list[tuple[Sample, float]]:
+        return [(Sample(self.fit, self._draws), 1.0)]
+
+    def all_groups(self) -> Groups:
+        groups = self.groups | {"posterior": self.groups["posterior"].assign(self._named)}
+        if self.years.model.setting.histories.animals * np.prod(self.shape) <= _MOST_VALUES:
+            groups["log_likelihood"] = xr.Dataset({"history": self.log_likelihood()})
+        return groups
+
+    def summary(self) -> pd.DataFrame:
+        """`rates`, without the reasons and the columns that this model leaves empty."""
+        return trimmed(self._rates).drop(columns="ess_tail")
+
+    def _read(self, group: str) -> list[RateDraws]:
+        count, found = self.groups[group].sizes["chain"] * self.groups[group].sizes["draw"], []
+        for design, loadings in zip(self.years.designs, self.years.loadings, strict=True):
+            rate, coefficients = design.rate, np.zeros((count, 0))
+            effects, sds = np.zeros((count, 0, 0)), np.zeros((count, 0))
+            if design.size:
+                order = pd.Index(self.groups[group][f"{rate}_term"]).get_indexer(pd.Index(design.columns))
+                coefficients = self.flat(f"{rate}_coefficient", group)[:, order] @ design.from_user.T
+            if len(loadings):
+                effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
+            found.append(RateDraws(design, coefficients, effects, sds, loadings))
+        return found
+
+    def _rate_tables(self) -> Iterator[pd.DataFrame]:
+        for own, prior, wide in zip(self._draws, self._prior, self.years.model.designs, strict=True):
+            cases = Cases([wide])
+            labels, _, rows = cases.labels(cases.frame)
+            if not len(rows):
+                continue
+            after, before = (draws.values(cases.frame)[:, rows] for draws in (own, prior))
+            status = Prediction(self.fit.solution, own.design, cases.frame).status[rows]
+            # What the likelihood leaves flat at 0 or 1 is still an ordinary posterior.
+            status = np.where(status == "boundary", "estimated", status)
+            table = labels.join(described(after)).assign(status=status).join(self.checks(after))
+            table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
+            table.loc[status == "fixed", ["se", "low", "high", "prior_share"]] = np.nan
+            table.loc[status == "no_data", table.select_dtypes(float).columns] = np.nan
+            self._named[wide.rate] = self._by_name(labels, np.where(status == "no_data", np.nan, after))
+            interval = np.where(table["low"].isna(), None, "posterior")  # type: ignore[call-overload]
+            yield table.assign(interval=interval, reason=[_REASONS.get(own) for own in status])
+
+    def _by_name(self, labels: pd.DataFrame, draws: Floats) -> xr.DataArray:
+        """One axis for each label that the rate has. Moves are named as in "3->4"."""
+        rate, columns = labels["rate"].iloc[0], labels[list(LABELS[1:])].dropna(axis=1, how="all")
+        if "to" in columns:
+            columns = columns.assign(state=columns["state"] + "->" + columns["to"])
+            columns = columns.drop(columns="to").rename(columns={"state": "move"})
+        codes, names = zip(*(pd.factorize(own) for _, own in columns.items()), strict=True)
+        values = np.full((len(draws), *map(len, names)), np.nan)
+        values[(slice(None), *codes)] = draws
+        dims = [name if name == "state" else f"{rate}_{name}" for name in columns]
+        coords = {dim: own.tolist() for dim, own in zip(dims, names, strict=True)}
+        return xr.DataArray(values.reshape(*self.shape, *values.shape[1:]), coords, ["chain", "draw", *dims])
+
+    def _notes(self) -> Iterator[str]:
+        rates, terms = self._rates, self.coefficients
+        vague = rates[(rates["prior_share"] > _MOSTLY) | (rates["status"] == "confounded")]
+        names = [describe_rate(row) for row in vague.to_dict("records")]
+        slopes = terms[(terms["prior_share"] > _MOSTLY) & ~terms["term"].str.contains(r"\]$")]
+        names += [f"{rate} {term}" for rate, term in slopes[["rate", "term"]].to_numpy()]
+        if names:
+            yield Caution(f"The posterior is mostly its prior for: {listed(names, 4)}.")
+        if self.fit.c_hat > 1:
+            yield f"The log-likelihood is divided by ĉ = {self.fit.c_hat:.3g}."

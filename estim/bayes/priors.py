@@ -1,0 +1,150 @@
+"""The priors of one rate's coefficients, in terms that do not depend on any covariate's units.
+
+The design is split into *levels*, the mean logits of its states or moves, and the *effects* of its
+other terms, which average 0 within each level.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import orth, qr
+
+from estim.arrays import Floats, Ints
+from estim.inference.estimates import Z95
+from estim.inference.inputs import exact
+from estim.messages import InputError, choices, listed
+from estim.recapture.design import Design
+from estim.recapture.fixed import RATES
+
+EFFECT_SD, YEAR_SD = 1.0, 0.5
+_KEYS = ("rate", "state", "to", "estimate", "se", "low", "high", "effect_sd", "year_sd")
+Rows = Iterable[Mapping[str, Any]]
+
+
+class Shares(NamedTuple):
+    """Some levels with a joint Dirichlet prior, whose last weight is the reference's. A level by
+    itself has a Beta."""
+
+    state: str
+    levels: Ints
+    weights: Floats
+
+
+class Prior:
+    """The coefficients are `to_levels @ levels + to_effects @ effects`."""
+
+    def __init__(self, design: Design, rows: Rows) -> None:
+        self.design, self.effect_sd, self.year_sd = design, EFFECT_SD, YEAR_SD
+        self._split()
+        self._given: dict[int, tuple[float, float]] = {}
+        for number, row in enumerate(rows, 1):
+            if row["rate"] == design.rate:
+                self._apply(row, f"priors[{number}]")
+        self.shares = [self._shares(levels) for levels in self._sets()]
+
+    def _split(self) -> None:
+        design = self.design
+        rows = design.link.matrix[design.informed]
+        self._options, option = np.unique(
+            np.flatnonzero(design.informed) % len(design.options.state), return_inverse=True
+        )
+        members = option == np.arange(len(self._options))[:, None]
+        counts = members.sum(axis=1, keepdims=True)
+        means = members @ rows / counts
+        # The directions of the design along which each option has one value.
+        _, cosines, right = np.linalg.svd(means * np.sqrt(counts), full_matrices=False)
+        found = right[cosines > 1 - 1e-9].T
+        self._pivots = np.zeros(0, dtype=np.int64)
+        if found.size:
+            self._pivots = np.sort(qr((means @ found).T, mode="r", pivoting=True)[1][: found.shape[1]])
+        self.to_levels = found @ np.linalg.inv(means[self._pivots] @ found)
+        self._shared = np.abs(means @ self.to_levels - 1) < 1e-6
+        self.levels = [listed(map(self._name, self._options[own]), 3) for own in self._shared.T]
+        self.effects: list[str] = []
+        self.to_effects = np.zeros((design.size, 0))
+        terms = sorted(design.terms.items(), key=lambda term: (term[0].count(":"), term[0]))
+        for name, columns in terms:
+            own = design.from_user[:, columns]
+            own = own / np.maximum(np.linalg.norm(own, axis=0), 1e-300)
+            own = own - found @ (found.T @ own)
+            if (largest := np.linalg.norm(own, 2) if own.size else 0) > 1e-7:
+                new = orth(own, 1e-7 / largest)
+                # With unit effects, the term moves the logits that it touches by 1 on average.
+                touched = ((rows @ new) ** 2).sum(axis=1) > 1e-14
+                scaled = new * np.sqrt(touched.sum() / new.shape[1])
+                self.to_effects, found = np.hstack([self.to_effects, scaled]), np.hstack([found, new])
+                self.effects += [f"{name} ({n})" for n in range(1, new.shape[1] + 1)]
+
+    def _name(self, option: int) -> str:
+        design = self.design
+        if design.options.to[option] >= 0:
+            return design.setting.move_names(design.rate)[option]
+        return design.setting.cycle.stages[design.options.state[option]]
+
+    def _sets(self) -> list[Ints]:
+        """The levels that belong to one state alone go together."""
+        states = self.design.options.state[self._options[self._pivots]]
+        keys = np.where(self._shared.sum(axis=0) == 1, states, -1 - np.arange(len(states)))
+        return [np.flatnonzero(keys == key) for key in dict.fromkeys(keys)]
+
+    def _shares(self, levels: Ints) -> Shares:
+        option = self._options[self._pivots[levels[0]]]
+        state = self.design.setting.cycle.stages[self.design.options.state[option]]
+        if not (given := [self._given[level] for level in levels if level in self._given]):
+            return Shares(state, levels, np.ones(len(levels) + 1))
+        if (left := 1 - sum(mean for mean, _ in given)) <= 0:
+            raise InputError(f'The priors of the moves from "{state}" sum to 1 or more. Lower them.')
+        rest = left / (len(levels) + 1 - len(given))
+        means = [self._given.get(level, (rest,))[0] for level in [*levels, -1]]
+        return Shares(state, levels, np.array(means) * min(size for _, size in given))
+
+    def _apply(self, row: Mapping[str, Any], place: str) -> None:
+        for key in ("effect_sd", "year_sd"):
+            if key in row:
+                setattr(self, key, exact(row[key], f"{place}.{key}", "positive"))
+        if "estimate" not in row:
+            return
+        options, setting = self.design.options, self.design.setting
+        wanted = np.ones(len(self._options), dtype=bool)
+        if "state" in row:
+            wanted &= options.state[self._options] == setting.cycle.index(row["state"], place)
+        if "to" in row:
+            names = np.array([*setting.records.outcomes, ""])
+            wanted &= names[options.to[self._options]] == str(row["to"])
+        levels = np.flatnonzero(self._shared[wanted].any(axis=0))
+        if not levels.size or self._shared[~wanted][:, levels].any():
+            raise InputError(
+                f"{place} does not name a rate that has a level of its own in "
+                f"{self.design.formula.place}. Its levels are: {'; '.join(self.levels) or 'none'}."
+            )
+        mean = exact(row["estimate"], f"{place}.estimate", "probability")
+        if "se" in row:
+            se = exact(row["se"], f"{place}.se", "positive")
+        else:
+            low, high = (exact(row[key], f"{place}.{key}", "probability") for key in ("low", "high"))
+            se = (high - low) / (2 * Z95)
+        if not (se > 0 and se**2 < mean * (1 - mean)):
+            raise InputError(f"{place}: no prior has the mean {mean:g} and the error {se:g}. Correct it.")
+        self._given |= dict.fromkeys(levels.tolist(), (mean, mean * (1 - mean) / se**2 - 1))
+
+
+def checked_rows(rows: Rows) -> list[dict[str, Any]]:
+    checked = []
+    for number, row in enumerate([rows] if isinstance(rows, Mapping) else rows, 1):
+        place = f"priors[{number}]"
+        if not isinstance(row, Mapping) or row.get("rate") not in RATES:
+            raise InputError(f"{place} needs a rate. Choose from: {listed(RATES)}.")
+        for key in row:
+            if key not in _KEYS:
+                raise InputError(f'{place} has no key "{key}". {choices(key, _KEYS)}')
+        value, sds = set(row) & set(_KEYS[3:7]), set(row) & set(_KEYS[7:])
+        narrowed = bool(set(row) & {"state", "to"})
+        complete = value in ({"estimate", "se"}, {"estimate", "low", "high"})
+        if not ((complete and not (sds and narrowed)) or (sds and not value and not narrowed)):
+            raise InputError(
+                f"{place} needs an estimate with its se, or with low and high; or, for the whole "
+                "rate, effect_sd or year_sd."
+            )
+        checked.append(dict(row))
+    return checked

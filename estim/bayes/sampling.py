@@ -1,0 +1,101 @@
+"""Running NUTS, and what differs between the versions of PyMC and ArviZ."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from estim.inference.parallel import check_workers
+from estim.messages import InputError, whole_number
+
+Groups = dict[str, xr.Dataset]
+_PRIOR_DRAWS = 1000
+
+
+class Chains(NamedTuple):
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    seed: int
+    workers: int | None
+
+    def checked(self) -> "Chains":
+        whole_number(self.draws, "draws", 100, 10**6)
+        whole_number(self.tune, "tune", 10, 10**6)
+        whole_number(self.chains, "chains", 2, 64)
+        whole_number(self.seed, "seed", 0, 2**128)
+        if not isinstance(self.target_accept, float) or not 0.5 <= self.target_accept < 1:
+            raise InputError(f"target_accept is {self.target_accept!r}. Give 0.5 or more, below 1.")
+        check_workers(self.workers)
+        return self
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """The libraries' own remarks are replaced by notes on the result."""
+    loggers = [logging.getLogger(name) for name in ("pymc", "pytensor", "arviz", "arviz_stats")]
+    levels = [own.level for own in loggers]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            for own in loggers:
+                own.setLevel(logging.CRITICAL)
+            yield
+        finally:
+            for own, level in zip(loggers, levels, strict=True):
+                own.setLevel(level)
+
+
+def sample(model: Any, chains: Chains) -> Groups:
+    import joblib
+    import pymc as pm
+    import pytensor
+    from pytensor.compile.mode import Mode
+
+    # C compiles in less time than Numba does, and is cached whatever the size of the model.
+    compiled = Mode(linker="cvm", optimizer="fast_run") if pytensor.config.cxx else "NUMBA"
+    plain = Mode(linker="py", optimizer="fast_compile")
+    with quiet(), model:
+        found = pm.sample(
+            chains.draws,
+            tune=chains.tune,
+            chains=chains.chains,
+            cores=min(chains.workers or joblib.cpu_count(), chains.chains),
+            nuts_sampler="pymc",
+            target_accept=chains.target_accept,
+            random_seed=chains.seed,
+            progressbar=bool(sys.stderr and sys.stderr.isatty()),
+            compute_convergence_checks=False,
+            compile_kwargs={"mode": compiled},
+        )
+        prior = pm.sample_prior_predictive(_PRIOR_DRAWS, random_seed=chains.seed, compile_kwargs={"mode": plain})
+    groups = {"posterior": found, "sample_stats": found, "prior": prior}
+    groups = {name: _dataset(own[name]) for name, own in groups.items()}
+    # PyMC returns what it has when it is interrupted.
+    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains.chains, chains.draws):
+        raise KeyboardInterrupt
+    return groups
+
+
+def _dataset(group: Any) -> xr.Dataset:
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def arviz() -> Any:
+    with quiet():
+        import arviz
+
+    return arviz
+
+
+def bundle(groups: Mapping[str, xr.Dataset]) -> Any:
+    """An InferenceData for ArviZ 0, and a DataTree for ArviZ 1."""
+    library = arviz()
+    if library.__version__.startswith("0."):
+        return library.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))

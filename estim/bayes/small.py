@@ -1,0 +1,88 @@
+"""The posteriors of a rainfall model and of a law of troop sizes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from estim.bayes.base import Chained, described
+from estim.bayes.sampling import Groups
+from estim.inference.inputs import Sampled
+from estim.messages import Caution
+from estim.rainfall.likelihood import Surface
+from estim.rainfall.model import Arma
+from estim.rainfall.simulation import Parameters
+from estim.troops.sizes import TroopSizes
+
+
+def surface_of(model: Arma) -> Surface:
+    assert model.observed is not None
+    return Surface(model.observed, *map(int, model.order.split(",")))
+
+
+class RainPosterior(Chained):
+    """The posterior of one rainfall order. `project` takes it as `rainfall`. `model` has the
+    posterior medians, and its `simulate` draws from the posterior."""
+
+    def __init__(self, fitted: Arma, groups: Groups) -> None:
+        self.fitted, surface = fitted, surface_of(fitted)
+        if "variance" not in (posterior := groups["posterior"]):
+            positions = posterior["position"].to_numpy()
+            found = surface.parameters(positions.reshape(-1, surface.size))
+            rng = np.random.default_rng(np.frombuffer(positions[:, 0].tobytes(), np.uint32))
+            ratios = surface.years / rng.chisquare(surface.years, len(found.mean))
+            variance = (found.variance * ratios).reshape(positions.shape[:2])
+            groups = groups | {"posterior": posterior.assign(variance=(("chain", "draw"), variance))}
+        super().__init__(groups, f"the rainfall model ({fitted.order})")
+        positions = self.flat("position")
+        self._draws = surface.parameters(positions)._replace(variance=self.flat("variance"))
+        mean, _, ar, ma = (own[0] for own in surface.parameters(np.median(positions, axis=0)[None]))
+        self.model = replace(
+            fitted,
+            mean=np.nan if surface.d else mean,
+            intercept=np.nan if surface.d else mean * (1 - ar.sum()),
+            ar=tuple(ar.tolist()),
+            ma=tuple(ma.tolist()),
+            variance=float(np.median(self._draws.variance)),
+            status="estimated",
+            reason=None,
+            sampler=self._sample,
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The posterior mean, sd and central 95% of each parameter, on the scale of log rain."""
+        lags = [f"{kind} {n + 1}" for kind in ("ar", "ma") for n in range(len(getattr(self.model, kind)))]
+        table = pd.DataFrame({"parameter": ["mean", "variance", *lags]})
+        return table.join(described(np.column_stack(self._draws)))[int(self.model.differenced) :]
+
+    def summary(self) -> pd.DataFrame:
+        return self.table
+
+    def _sample(self, count: int, rng: np.random.Generator) -> Parameters:
+        return self._draws.take(rng.integers(len(self._draws.mean), size=count))
+
+
+class TroopPosterior(Chained):
+    """The posterior of a truncated law. `m`, the mean before truncation, and for the negative
+    binomial `r` and `p`, are quantities at their medians. It can serve as `aggregation`."""
+
+    def __init__(self, troops: TroopSizes, groups: Groups) -> None:
+        super().__init__(groups, "the troop sizes")
+        self.troops, self._names = troops, [n for n in "mrp" if n in groups["posterior"]]
+        self.m, self.r, self.p = (
+            Sampled.of(float(np.median(self.flat(name))), self.flat(name)) if name in self._names else None
+            for name in "mrp"
+        )
+        for name in self._names[:2]:
+            if np.log(self.flat(name)).var() > 0.5 * np.log(self.flat(name, "prior")).var():
+                self.notes += (Caution(f"The posterior of the troop sizes' {name} is mostly its prior."),)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The posterior mean, sd and central 95% of each parameter."""
+        draws = np.column_stack([self.flat(name) for name in self._names])
+        return pd.DataFrame({"parameter": self._names}).join(described(draws))
+
+    def summary(self) -> pd.DataFrame:
+        return self.table
