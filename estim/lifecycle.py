@@ -23,6 +23,11 @@ class Birth:
     daughters: float
     on_entering: bool
 
+    def declared(self) -> dict[str, Any]:
+        """The row as a user writes it."""
+        paid = "on_entering" if self.on_entering else "by"
+        return {paid: self.parent, "into": self.into, "daughters": self.daughters}
+
 
 @dataclass(frozen=True, init=False)
 class LifeCycle:
@@ -73,11 +78,7 @@ class LifeCycle:
                     self.index(stage, f"Life cycle, births[{number}]")
 
     def __repr__(self) -> str:
-        births = [
-            {"on_entering" if b.on_entering else "by": b.parent}
-            | {"into": b.into, "daughters": b.daughters}
-            for b in self._births
-        ]
+        births = [birth.declared() for birth in self._births]
         return f"LifeCycle(moves={self.moves or None}, births={births})"
 
     @property

@@ -93,7 +93,9 @@ class Course(NamedTuple):
     @classmethod
     def with_set_births(cls, cycle: LifeCycle, survival: Floats, moves: Floats) -> "Course":
         daughters = [birth.daughters for birth in cycle.births]
-        return cls(cycle, survival, moves, np.broadcast_to(daughters, (*moves.shape[:2], len(daughters))))
+        return cls(
+            cycle, survival, moves, np.broadcast_to(daughters, (*moves.shape[:2], len(daughters)))
+        )
 
     def steps(self, kept: slice) -> "Course":
         return Course(self.life_cycle, *(rate[:, kept] for rate in self[1:]))

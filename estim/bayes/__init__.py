@@ -1,1 +1,2 @@
-"""Posteriors of the fitted models, by PyMC. Only sampling loads PyMC, and only diagnostics ArviZ."""
+"""Posteriors of the fitted models, by PyMC. Only sampling loads PyMC, and only diagnostics
+ArviZ."""

@@ -81,7 +81,10 @@ class Chained(Shown, Plotted):
         data, library = xr.Dataset({"x": (("chain", "draw", "n"), values)}), arviz()
         with quiet():
             found = {"r_hat": library.rhat(data)}
-            found |= {f"ess_{kind}": library.ess(data, method=kind, **extra) for kind, extra in (("bulk", {}), ("tail", {"prob": (0.05, 0.95)}))}
+            found |= {
+                f"ess_{kind}": library.ess(data, method=kind, **extra)
+                for kind, extra in (("bulk", {}), ("tail", {"prob": (0.05, 0.95)}))
+            }
         table = pd.DataFrame({name: own["x"].to_numpy() for name, own in found.items()})
         return table.mask(np.ptp(values, axis=(0, 1))[:, None].repeat(3, axis=1) < 1e-12)
 

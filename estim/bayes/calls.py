@@ -66,7 +66,9 @@ def fit_posterior(
     plan = Chains(draws, tune, chains, accept, seed, workers).checked()
     own, finish = _prepare(fitted, random_years, priors)
     if model is not None and not own.named_vars.keys() <= getattr(model, "named_vars", {}).keys():
-        raise InputError("model lacks variables of this fit. Make it with pymc_model, from the same arguments.")
+        raise InputError(
+            "model lacks variables of this fit. Make it with pymc_model, from the same arguments."
+        )
     posterior = finish(sample(model or own, plan))
     announce(posterior.notes)
     return posterior
@@ -84,7 +86,8 @@ def _prepare(
     rows = checked_rows(priors)
     if not isinstance(fitted, Fitted):
         raise InputError(
-            f"Cannot sample a {type(fitted).__name__}. Give the result of fit_models, fit_arma or fit_troops."
+            f"Cannot sample a {type(fitted).__name__}. Give the result of fit_models, "
+            "fit_arma or fit_troops."
         )
     if (rates or rows) and not isinstance(fitted, ModelSet | Fit):
         raise InputError("random_years and priors apply to multistate models only. Remove them.")
@@ -93,11 +96,17 @@ def _prepare(
 
     if isinstance(fitted, TroopFits):
         troops = fitted.troops
-        return models.troop_model(troops, fitted.best.distribution), lambda groups: TroopPosterior(troops, groups)
+        return models.troop_model(troops, fitted.best.distribution), lambda groups: TroopPosterior(
+            troops, groups
+        )
     if isinstance(fitted, ArmaSet | Arma):
-        arma = fitted if isinstance(fitted, Arma) else (fitted.weighted() or [(fitted.best, 1)])[0][0]
+        arma = (
+            fitted if isinstance(fitted, Arma) else (fitted.weighted() or [(fitted.best, 1)])[0][0]
+        )
         if not arma.position:
-            raise InputError(f"The rainfall model ({arma.order}) has no fitted coefficient to sample.")
+            raise InputError(
+                f"The rainfall model ({arma.order}) has no fitted coefficient to sample."
+            )
         return models.rainfall_model(surface_of(arma)), lambda groups: RainPosterior(arma, groups)
     years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
     for number, row in enumerate(rows, 1):

@@ -30,7 +30,8 @@ class PosteriorSet(Ranked[Posterior], Plotted):
         self.notes = tuple(dict.fromkeys(notes))
         if any(own.years.rates for own in self):
             self.notes += (
-                "LOO asks how well another animal of the same years is predicted, not another year.",
+                "LOO asks how well another animal of the same years is predicted, not "
+                "another year.",
             )
 
     @property
@@ -68,9 +69,12 @@ class PosteriorSet(Ranked[Posterior], Plotted):
 def compare(posteriors: Sequence[Posterior]) -> PosteriorSet:
     if not posteriors or not all(isinstance(own, Posterior) for own in posteriors):
         raise InputError("Give a list of posteriors of multistate models, from fit_posterior.")
-    if not all(same_data(posteriors[0].years.model.setting, own.years.model.setting) for own in posteriors):
+    if not all(
+        same_data(posteriors[0].years.model.setting, own.years.model.setting) for own in posteriors
+    ):
         raise InputError(
-            "The posteriors differ in their histories, life cycle or fixed rates, so they cannot be "
+            "The posteriors differ in their histories, life cycle or fixed rates, so "
+            "they cannot be "
             "compared. Sample models from one call of fit_models."
         )
     found = PosteriorSet(posteriors)

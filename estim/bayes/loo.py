@@ -71,7 +71,9 @@ class Loo(Shown, Plotted):
         shapes[varies] = found.pareto_k
         fitted = logsumexp(values, axis=(0, 1)) - np.log(values[..., 0].size)
         each = pointwise.kind
-        self.table = pd.DataFrame({"animal": pointwise.animals, "elpd": elpd[each], "pareto_k": shapes[each]})
+        self.table = pd.DataFrame(
+            {"animal": pointwise.animals, "elpd": elpd[each], "pareto_k": shapes[each]}
+        )
         self.elpd, self.se = float(elpd[each].sum()), float(np.sqrt(len(each) * elpd[each].var()))
         self.effective_parameters = float((fitted - elpd)[each].sum())
         self.doubtful = int((shapes[each] > _RELIABLE_K).sum())

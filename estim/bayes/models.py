@@ -1,4 +1,5 @@
-"""The PyMC models. Each puts priors on a fitter's parameters, and calls that fitter's likelihood."""
+"""The PyMC models. Each puts priors on a fitter's parameters, and calls that fitter's
+likelihood."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +25,9 @@ def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
     with pm.Model() as model:
         parts = [
             pt.dot(carrier, _rate(model, Prior(design, priors), series))
-            for design, series, carrier in zip(years.designs, years.series, years.carriers, strict=True)
+            for design, series, carrier in zip(
+                years.designs, years.series, years.carriers, strict=True
+            )
             if design.size
         ]
         likelihood = LogLikelihood(_Deviance(years.model), years.fit.c_hat)
@@ -66,13 +69,18 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> Any:
         terms.append(pt.dot(prior.to_levels[:, own.levels], logs[:-1] - logs[-1]))
     if prior.effects:
         dims = dimension("direction", prior.effects)
-        terms.append(pt.dot(prior.to_effects, pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims)))
+        terms.append(
+            pt.dot(prior.to_effects, pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims))
+        )
     coefficients = sum(terms[1:], terms[0])
     dims = dimension("term", design.columns)
     pm.Deterministic(f"{rate}_coefficient", pt.dot(design.to_user, coefficients), dims=dims)
     if not series:
         return coefficients
-    both = (dimension("year", [*map(plain_number, design.setting.times(rate))]), dimension("series", series))
+    both = (
+        dimension("year", [*map(plain_number, design.setting.times(rate))]),
+        dimension("series", series),
+    )
     sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
     scores = pm.Normal(f"{rate}_year_score", dims=both)
     effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)

@@ -13,7 +13,9 @@ from estim.arrays import Floats
 class LogLikelihood(Op):
     """`deviance` gives −2 log L and its gradient, both of which are divided by `c_hat`."""
 
-    def __init__(self, deviance: Callable[[Floats], tuple[float, Floats]], c_hat: float = 1) -> None:
+    def __init__(
+        self, deviance: Callable[[Floats], tuple[float, Floats]], c_hat: float = 1
+    ) -> None:
         self._deviance, self._factor = deviance, -0.5 / c_hat
 
     def make_node(self, point: Any) -> Apply:

@@ -62,7 +62,9 @@ class Posterior(Chained):
         tables = []
         for own, prior, series in zip(self._draws, self._prior, self.years.series, strict=True):
             if (design := own.design).size:
-                after, before = (np.hstack([d.coefficients @ design.to_user.T, d.sds]) for d in (own, prior))
+                after, before = (
+                    np.hstack([d.coefficients @ design.to_user.T, d.sds]) for d in (own, prior)
+                )
                 terms = [*design.columns, *(f"year sd, {name}" for name in series)]
                 table = pd.DataFrame({"rate": design.rate, "term": terms}).join(described(after))
                 table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
@@ -112,15 +114,21 @@ class Posterior(Chained):
             rate, coefficients = design.rate, np.zeros((count, 0))
             effects, sds = np.zeros((count, 0, 0)), np.zeros((count, 0))
             if design.size:
-                order = pd.Index(self.groups[group][f"{rate}_term"]).get_indexer(pd.Index(design.columns))
-                coefficients = self.flat(f"{rate}_coefficient", group)[:, order] @ design.from_user.T
+                order = pd.Index(self.groups[group][f"{rate}_term"]).get_indexer(
+                    pd.Index(design.columns)
+                )
+                coefficients = (
+                    self.flat(f"{rate}_coefficient", group)[:, order] @ design.from_user.T
+                )
             if len(loadings):
                 effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
             found.append(RateDraws(design, coefficients, effects, sds, loadings))
         return found
 
     def _rate_tables(self) -> Iterator[pd.DataFrame]:
-        for own, prior, wide in zip(self._draws, self._prior, self.years.model.designs, strict=True):
+        for own, prior, wide in zip(
+            self._draws, self._prior, self.years.model.designs, strict=True
+        ):
             cases = Cases([wide])
             labels, _, rows = cases.labels(cases.frame)
             if not len(rows):
@@ -133,7 +141,9 @@ class Posterior(Chained):
             table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
             table.loc[status == "fixed", ["se", "low", "high", "prior_share"]] = np.nan
             table.loc[status == "no_data", table.select_dtypes(float).columns] = np.nan
-            self._named[wide.rate] = self._by_name(labels, np.where(status == "no_data", np.nan, after))
+            self._named[wide.rate] = self._by_name(
+                labels, np.where(status == "no_data", np.nan, after)
+            )
             interval = np.where(table["low"].isna(), None, "posterior")  # type: ignore[call-overload]
             yield table.assign(interval=interval, reason=[_REASONS.get(own) for own in status])
 
@@ -148,7 +158,9 @@ class Posterior(Chained):
         values[(slice(None), *codes)] = draws
         dims = [name if name == "state" else f"{rate}_{name}" for name in columns]
         coords = {dim: own.tolist() for dim, own in zip(dims, names, strict=True)}
-        return xr.DataArray(values.reshape(*self.shape, *values.shape[1:]), coords, ["chain", "draw", *dims])
+        return xr.DataArray(
+            values.reshape(*self.shape, *values.shape[1:]), coords, ["chain", "draw", *dims]
+        )
 
     def _notes(self) -> Iterator[str]:
         rates, terms = self._rates, self.coefficients

@@ -25,10 +25,14 @@ def predictive_check(
 ) -> Table:
     data, rng = years.model.setting.histories, np.random.default_rng(seed)
     chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))
-    found = np.array([_statistics(simulate_study(years.solution(coefficients[n]), rng)) for n in chosen])
+    found = np.array(
+        [_statistics(simulate_study(years.solution(coefficients[n]), rng)) for n in chosen]
+    )
     observed = _statistics(data)
     low, median, high = np.quantile(found, [0.025, 0.5, 0.975], axis=0)
-    tails = [((side * found >= side * observed).sum(axis=0) + 1) / (replicates + 1) for side in (1, -1)]
+    tails = [
+        ((side * found >= side * observed).sum(axis=0) + 1) / (replicates + 1) for side in (1, -1)
+    ]
     times = [None] * len(_OVERALL) + [data.time(t) for t in range(1, data.occasions)]
     table = pd.DataFrame({"statistic": [*_OVERALL, *["resighted"] * (data.occasions - 1)]})
     table = table.assign(time=pd.Series(times, dtype=object), observed=observed, simulated=median)
@@ -42,7 +46,12 @@ def predictive_check(
                 f"{listed(odd['statistic'])}."
             )
         )
-    return Table(table, f"The data beside {replicates:,} studies simulated from the {kind}", "bayes.predictive", notes)
+    return Table(
+        table,
+        f"The data beside {replicates:,} studies simulated from the {kind}",
+        "bayes.predictive",
+        notes,
+    )
 
 
 def _statistics(histories: Histories) -> Floats:

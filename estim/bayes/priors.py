@@ -57,7 +57,9 @@ class Prior:
         found = right[cosines > 1 - 1e-9].T
         self._pivots = np.zeros(0, dtype=np.int64)
         if found.size:
-            self._pivots = np.sort(qr((means @ found).T, mode="r", pivoting=True)[1][: found.shape[1]])
+            self._pivots = np.sort(
+                qr((means @ found).T, mode="r", pivoting=True)[1][: found.shape[1]]
+            )
         self.to_levels = found @ np.linalg.inv(means[self._pivots] @ found)
         self._shared = np.abs(means @ self.to_levels - 1) < 1e-6
         self.levels = [listed(map(self._name, self._options[own]), 3) for own in self._shared.T]
@@ -73,7 +75,10 @@ class Prior:
                 # With unit effects, the term moves the logits that it touches by 1 on average.
                 touched = ((rows @ new) ** 2).sum(axis=1) > 1e-14
                 scaled = new * np.sqrt(touched.sum() / new.shape[1])
-                self.to_effects, found = np.hstack([self.to_effects, scaled]), np.hstack([found, new])
+                self.to_effects, found = (
+                    np.hstack([self.to_effects, scaled]),
+                    np.hstack([found, new]),
+                )
                 self.effects += [f"{name} ({n})" for n in range(1, new.shape[1] + 1)]
 
     def _name(self, option: int) -> str:
@@ -94,7 +99,9 @@ class Prior:
         if not (given := [self._given[level] for level in levels if level in self._given]):
             return Shares(state, levels, np.ones(len(levels) + 1))
         if (left := 1 - sum(mean for mean, _ in given)) <= 0:
-            raise InputError(f'The priors of the moves from "{state}" sum to 1 or more. Lower them.')
+            raise InputError(
+                f'The priors of the moves from "{state}" sum to 1 or more. Lower them.'
+            )
         rest = left / (len(levels) + 1 - len(given))
         means = [self._given.get(level, (rest,))[0] for level in [*levels, -1]]
         return Shares(state, levels, np.array(means) * min(size for _, size in given))
@@ -122,10 +129,14 @@ class Prior:
         if "se" in row:
             se = exact(row["se"], f"{place}.se", "positive")
         else:
-            low, high = (exact(row[key], f"{place}.{key}", "probability") for key in ("low", "high"))
+            low, high = (
+                exact(row[key], f"{place}.{key}", "probability") for key in ("low", "high")
+            )
             se = (high - low) / (2 * Z95)
         if not (se > 0 and se**2 < mean * (1 - mean)):
-            raise InputError(f"{place}: no prior has the mean {mean:g} and the error {se:g}. Correct it.")
+            raise InputError(
+                f"{place}: no prior has the mean {mean:g} and the error {se:g}. Correct it."
+            )
         self._given |= dict.fromkeys(levels.tolist(), (mean, mean * (1 - mean) / se**2 - 1))
 
 

@@ -73,11 +73,16 @@ def sample(model: Any, chains: Chains) -> Groups:
             compute_convergence_checks=False,
             compile_kwargs={"mode": compiled},
         )
-        prior = pm.sample_prior_predictive(_PRIOR_DRAWS, random_seed=chains.seed, compile_kwargs={"mode": plain})
+        prior = pm.sample_prior_predictive(
+            _PRIOR_DRAWS, random_seed=chains.seed, compile_kwargs={"mode": plain}
+        )
     groups = {"posterior": found, "sample_stats": found, "prior": prior}
     groups = {name: _dataset(own[name]) for name, own in groups.items()}
     # PyMC returns what it has when it is interrupted.
-    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (chains.chains, chains.draws):
+    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (
+        chains.chains,
+        chains.draws,
+    ):
         raise KeyboardInterrupt
     return groups
 

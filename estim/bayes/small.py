@@ -32,7 +32,9 @@ class RainPosterior(Chained):
             rng = np.random.default_rng(np.frombuffer(positions[:, 0].tobytes(), np.uint32))
             ratios = surface.years / rng.chisquare(surface.years, len(found.mean))
             variance = (found.variance * ratios).reshape(positions.shape[:2])
-            groups = groups | {"posterior": posterior.assign(variance=(("chain", "draw"), variance))}
+            groups = groups | {
+                "posterior": posterior.assign(variance=(("chain", "draw"), variance))
+            }
         super().__init__(groups, f"the rainfall model ({fitted.order})")
         positions = self.flat("position")
         self._draws = surface.parameters(positions)._replace(variance=self.flat("variance"))
@@ -52,7 +54,11 @@ class RainPosterior(Chained):
     @property
     def table(self) -> pd.DataFrame:
         """The posterior mean, sd and central 95% of each parameter, on the scale of log rain."""
-        lags = [f"{kind} {n + 1}" for kind in ("ar", "ma") for n in range(len(getattr(self.model, kind)))]
+        lags = [
+            f"{kind} {n + 1}"
+            for kind in ("ar", "ma")
+            for n in range(len(getattr(self.model, kind)))
+        ]
         table = pd.DataFrame({"parameter": ["mean", "variance", *lags]})
         return table.join(described(np.column_stack(self._draws)))[int(self.model.differenced) :]
 
@@ -71,12 +77,16 @@ class TroopPosterior(Chained):
         super().__init__(groups, "the troop sizes")
         self.troops, self._names = troops, [n for n in "mrp" if n in groups["posterior"]]
         self.m, self.r, self.p = (
-            Sampled.of(float(np.median(self.flat(name))), self.flat(name)) if name in self._names else None
+            Sampled.of(float(np.median(self.flat(name))), self.flat(name))
+            if name in self._names
+            else None
             for name in "mrp"
         )
         for name in self._names[:2]:
             if np.log(self.flat(name)).var() > 0.5 * np.log(self.flat(name, "prior")).var():
-                self.notes += (Caution(f"The posterior of the troop sizes' {name} is mostly its prior."),)
+                self.notes += (
+                    Caution(f"The posterior of the troop sizes' {name} is mostly its prior."),
+                )
 
     @property
     def table(self) -> pd.DataFrame:

@@ -38,7 +38,8 @@ class Climate(NamedTuple):
 class Environment:
     """`chances` are the long-run shares of the years that are replayed, and `chain` the chance of
     each after each, if they are not independent. `sampled` says that they are only some years
-    out of many, so that their shares are uncertain. `variation` holds the CVs of `VARIED`, and `year_effects` counts the series of random year effects."""
+    out of many, so that their shares are uncertain. `variation` holds the CVs of `VARIED`, and
+    `year_effects` counts the series of random year effects."""
 
     rain: RainModels
     chances: Floats
@@ -53,7 +54,11 @@ class Environment:
 
     @property
     def varies(self) -> bool:
-        return bool(self.rain or self.year_effects) or len(self.chances) > 1 or any(self.variation[:-1])
+        return (
+            bool(self.rain or self.year_effects)
+            or len(self.chances) > 1
+            or any(self.variation[:-1])
+        )
 
     @property
     def stationary(self) -> bool:

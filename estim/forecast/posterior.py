@@ -49,7 +49,10 @@ def posterior_basis(
         options=options,
         environment=replace(basis.environment, year_effects=series),
         origin=origin + (f", for {group}" if group is not None else ""),
-        notes=(*basis.notes, "Estimates are the values at the posterior medians of the coefficients."),
+        notes=(
+            *basis.notes,
+            "Estimates are the values at the posterior medians of the coefficients.",
+        ),
         weather_notes=basis.weather_notes + (random,) * bool(series),
         years=basis.years or {plain_number(time): () for time in times if series},
         lineage=(options.seed, options.draws, *(id(own.rates) for own, _ in samples)),
@@ -60,7 +63,9 @@ class _Source:
     def __init__(self, model: FittedModel, rates: Sequence[RateDraws], order: Ints) -> None:
         self.cycle, self._order = model.cycle, order
         firsts = (0, len(rates[0].loadings))
-        self._rates = [_Rate(*own) for own in zip(model.rates, model.effects, rates, firsts, strict=True)]
+        self._rates = [
+            _Rate(*own) for own in zip(model.rates, model.effects, rates, firsts, strict=True)
+        ]
 
     def __len__(self) -> int:
         return len(self._order)
@@ -91,7 +96,9 @@ class _Rate:
         if isinstance(conditions, StudyYears):
             rows, fixed = self._rows_of(self._typical.actual)
             logits = np.einsum("yoc,dc->dyo", rows, coefficients)
-            values = self._values(logits + (own.effects[draws] @ own.loadings if sds.size else 0), fixed)
+            values = self._values(
+                logits + (own.effects[draws] @ own.loadings if sds.size else 0), fixed
+            )
         elif isinstance(conditions, Weather) and (self._effect or sds.size):
             values = self._in_weather(coefficients, sds, conditions)
         else:
@@ -99,17 +106,25 @@ class _Rate:
             rows = self._rows[years][None]
             if isinstance(conditions, SteadyRain) and (lags := rain_lags(self._typical)):
                 mm = np.tile(conditions.mm[:, None], len(lags))
-                changes, known = at_rain(self._typical, self._typical.contexts.iloc[years], mm, lags)
+                changes, known = at_rain(
+                    self._typical, self._typical.contexts.iloc[years], mm, lags
+                )
                 if not known:
-                    raise InputError("The model has no estimate for that rain. Keep to the range fitted.")
+                    raise InputError(
+                        "The model has no estimate for that rain. Keep to the range fitted."
+                    )
                 rows = rows + changes.reshape(-1, *rows.shape[1:])
             logits = np.einsum("syoc,dc->dsyo", rows, coefficients)
             spread, mean = (sds @ own.loadings)[:, None, None], 0 * logits
             # The mean over years is that of the probabilities, not of their logits.
-            for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True) if sds.size else [(0, 1)]:
+            for node, weight in (
+                zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True) if sds.size else [(0, 1)]
+            ):
                 mean += weight * self._values(logits + node * spread, self._fixed[years])
             values = (mean * self._usable[years]).sum(axis=2) / self._usable[years].sum(axis=0)
-        return np.broadcast_to(values[..., self._used], (len(draws), conditions.steps, len(self._used)))
+        return np.broadcast_to(
+            values[..., self._used], (len(draws), conditions.steps, len(self._used))
+        )
 
     def _in_weather(self, coefficients: Floats, sds: Floats, weather: Weather) -> Floats:
         years = self._effect.years(weather) if self._effect else 0 * weather.years[:1]
@@ -121,7 +136,9 @@ class _Rate:
             logits = logits + basis[self._effect.cells(weather)].sum(axis=2) @ slopes
         if sds.size:
             assert weather.scores is not None
-            logits = logits + weather.scores[..., self._series] @ (sds[..., None] * self._draws.loadings)
+            logits = logits + weather.scores[..., self._series] @ (
+                sds[..., None] * self._draws.loadings
+            )
         return self._values(logits, self._fixed[years] if years.any() else self._fixed[0])
 
     def _values(self, logits: Floats, fixed: Floats) -> Floats:

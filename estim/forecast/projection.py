@@ -23,8 +23,6 @@ from estim.inference.parallel import check_workers
 from estim.life_history.regulation import RegulationFit
 from estim.life_history.variation import checked_cvs
 from estim.messages import Caution, InputError, announce, choices, whole_number
-from estim.rainfall.arma import ArmaSet
-from estim.rainfall.model import Arma
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
@@ -73,12 +71,12 @@ def project(
     ----------
     rates
         A set of models, whose probabilities are averaged by weight over those within its cut-off;
-        one fitted model; a posterior or a set of them; typed `VitalRates`; matrices from `read_matrix`; a life table from
-        `read_life_table`; or `DelayedRecruitment`. For λ, yearly
+        one fitted model; a posterior or a set of them; typed `VitalRates`; matrices from
+        `read_matrix`; a life table from `read_life_table`; or `DelayedRecruitment`. For λ, yearly
         covariates are held at their means over the study years, and yearly rates at their mean.
     rainfall
-        The result of `fit_arma`, one of its models, its posterior, or a `RainfallModel`. Without it, rates that
-        follow rain get that of the study years, in random order.
+        The result of `fit_arma`, one of its models, its posterior, or a `RainfallModel`. Without
+        it, rates that follow rain get that of the study years, in random order.
     environment
         For several matrices, the chance of each, as in `{"good": 0.7, "bad": 0.3}`; or a Markov
         chain, with such chances for what follows each. By default all are equally likely.

@@ -36,8 +36,9 @@ class SteadyRain(NamedTuple):
 
 class Weather(NamedTuple):
     """By run and step, the position of the study year that is replayed, and log rain from
-    `BURN_IN` steps earlier. `factors` multiply births, infants' survival and that of the rest, and `scores` are the normal scores of random year effects.
-    An array with one row serves every run."""
+    `BURN_IN` steps earlier. `factors` multiply births, infants' survival and that of the rest, and
+    `scores` are the normal scores of random year effects. An array with one row serves every
+    run."""
 
     years: Ints
     rain: Floats | None
@@ -76,7 +77,9 @@ class Shocks(NamedTuple):
 
     def scores(self, width: int = 4, stream: int = 0) -> Floats:
         """Further normal scores by run and step, made only when they are needed."""
-        return np.random.default_rng([self.seed, stream]).standard_normal((*self.years.shape, width))
+        return np.random.default_rng([self.seed, stream]).standard_normal(
+            (*self.years.shape, width)
+        )
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,21 @@ Function = Callable[[Floats], float]
 
 def value_and_gradient(function: Function, point: Floats) -> tuple[float, Floats]:
     steps = 1e-5 * np.eye(len(point))
-    return function(point), np.array([function(point + h) - function(point - h) for h in steps]) / 2e-5
+    return function(point), np.array(
+        [function(point + h) - function(point - h) for h in steps]
+    ) / 2e-5
 
 
 def curvature(function: Function, point: Floats, steps: Floats) -> Floats:
     """Second derivatives along the rows of `steps`, in units of those steps."""
 
     def mixed(a: Floats, b: Floats) -> float:
-        return sum(sign * function(point + shift) for sign, shift in ((1, a + b), (1, -a - b), (-1, a - b), (-1, b - a))) / 4
+        return (
+            sum(
+                sign * function(point + shift)
+                for sign, shift in ((1, a + b), (1, -a - b), (-1, a - b), (-1, b - a))
+            )
+            / 4
+        )
 
     return np.array([[mixed(a, b) for a in steps] for b in steps])

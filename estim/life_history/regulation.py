@@ -46,7 +46,7 @@ class RegulationFit(Shown, Plotted):
     drawn_by = "pressures.regulation_fit"
 
     def __init__(self, series: DensitySeries, birth_interval: float, seed: int) -> None:
-        self.series, rows = series, len(series.density)
+        self.series, self.options, rows = series, (birth_interval, seed), len(series.density)
         if rows < _FEWEST_ROWS or len(set(series.density)) < 4 or not series.rates.any():
             raise InputError(
                 f"{series.source} is too short to fit a curve of three parameters. Give "

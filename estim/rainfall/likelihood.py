@@ -54,17 +54,29 @@ class Surface:
 
     def _filter(self, position: Floats) -> tuple[float, float, Floats]:
         errors = np.full(len(self._series), np.nan)
-        return *filtered(self._series, np.array(position, dtype=float), self.p, self.d, errors), errors
+        return *filtered(
+            self._series, np.array(position, dtype=float), self.p, self.d, errors
+        ), errors
 
     def climb(self, start: Floats) -> tuple[Arma, Floats]:
         """The model at the peak nearest to `start`, and its position."""
-        p, d, q, position = self.p, self.d, self.q, start
+        p, q, position = self.p, self.q, start
         if self.size:
             bounds = [(-10, 10)] * (self.means + p) + [(-100, 100)] * q
-            position = minimize(partial(value_and_gradient, self.deviance), start, jac=True, method="L-BFGS-B", bounds=bounds).x
+            position = minimize(
+                partial(value_and_gradient, self.deviance),
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+            ).x
+        return self.model_at(position), position
+
+    def model_at(self, position: Floats) -> Arma:
+        p, d, q = self.p, self.d, self.q
         failed = Arma(f"{p},{d},{q}", self.size + 1, reason="The search did not find an optimum.")
         if (deviance := self.deviance(position)) == _HOPELESS:
-            return failed, position
+            return failed
         mean, variance, ar, ma = (own[0] for own in self.parameters(position[None]))
         mean = math.nan if d else float(mean)
         deviance += 2 * self.years * math.log(self.unit)
@@ -74,7 +86,7 @@ class Surface:
             if np.abs(np.roots([1, *terms])).max(initial=0) > _EDGE
         ]
         _, scale, errors = self._filter(position)
-        fitted = replace(
+        return replace(
             failed,
             mean=mean,
             intercept=float(mean * (1 - ar.sum())),
@@ -91,7 +103,6 @@ class Surface:
             position=tuple(position.tolist()),
             sampler=partial(self._draw, position, variance),
         )
-        return fitted, position
 
     def diagnosed(self, model: Arma) -> Arma:
         """The model with the tests of its residuals."""
@@ -117,7 +128,9 @@ class Surface:
         ratios = self.years / rng.chisquare(self.years - self.size, count)
         positions = np.tile(peak, (count, 1))
         if self.size:
-            roots, vectors = np.linalg.eigh(curvature(self.deviance, peak, 1e-4 * np.eye(self.size)) / 2e-8)
+            roots, vectors = np.linalg.eigh(
+                curvature(self.deviance, peak, 1e-4 * np.eye(self.size)) / 2e-8
+            )
             root = vectors / np.sqrt(np.maximum(roots, 0.25))
             shifts = rng.standard_normal((count, self.size)) @ root.T
             # Where AR and MA roots nearly cancel, the peak is a curved ridge that normal draws fall

@@ -23,7 +23,8 @@ class Design:
 
     The fitter works with `size` coefficients on columns that are orthonormal over the rates that
     data can inform. So the units of a covariate and the order of terms do not matter, and a rate
-    that no data can inform is not a parameter. `to_user` maps them to the formula's own columns, and `from_user` back.
+    that no data can inform is not a parameter. `to_user` maps them to the formula's own columns,
+    and `from_user` back.
     """
 
     def __init__(self, setting: Setting, rate: str, text: str) -> None:

@@ -47,8 +47,8 @@ class Fit(Shown):
     """
 
     def __init__(self, fitted: Fitted, named: list[bool], c_hat: float, profile: bool) -> None:
-        model, optimum, estimability = self._fitted = fitted
-        self._named, self._profile, self.c_hat = named, profile, c_hat
+        model, optimum, estimability = self.fitted = fitted
+        self._named, self.profile, self.c_hat = named, profile, c_hat
         texts = [
             d.formula.text if shown else None for d, shown in zip(model.designs, named, strict=True)
         ]
@@ -70,11 +70,11 @@ class Fit(Shown):
         )
 
     def inflated(self, c_hat: float) -> "Fit":
-        return self.like(self._fitted, c_hat)
+        return self.like(self.fitted, c_hat)
 
     def like(self, fitted: Fitted, c_hat: float) -> "Fit":
         """Another fit of the same formulas."""
-        return Fit(fitted, self._named, c_hat, self._profile)
+        return Fit(fitted, self._named, c_hat, self.profile)
 
     @property
     def name(self) -> str:

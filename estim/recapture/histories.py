@@ -75,7 +75,8 @@ class Histories(Shown):
 
     Each row of `codes` stands for `counts` animals and holds, for every occasion, NOT_SEEN,
     NOT_SAMPLED or the position of a state counted from 1. `released` is False for animals lost on
-    their last capture. `labels` name the rows in messages.
+    their last capture. `labels` name the rows in messages. `step` is the unit of `times`, if it is
+    known.
     """
 
     codes: NDArray[np.int8]
@@ -87,6 +88,7 @@ class Histories(Shown):
     source: str
     traits: tuple[Trait, ...] = ()
     notes: tuple[str, ...] = field(default=())
+    step: str | None = None
 
     def __post_init__(self) -> None:
         check_size(self.source, len(self.times), len(self.states))

@@ -11,7 +11,7 @@ import pandas as pd
 from estim.inference.ranking import Ranked
 from estim.messages import Caution, InputError, announce, counted
 from estim.recapture import comparison, conditions
-from estim.recapture.dispersion import choose_c_hat
+from estim.recapture.dispersion import Dispersion, choose_c_hat
 from estim.recapture.fit import Fit
 from estim.recapture.fixed import RATES
 from estim.recapture.goodness.result import GoodnessOfFit
@@ -42,12 +42,13 @@ class ModelSet(Ranked[Fit]):
         fits: Sequence[Fit],
         selection: Selection,
         goodness_of_fit: GoodnessOfFit | None,
+        dispersion: Dispersion | None = None,
     ) -> None:
-        self.setting, self._selection, self.goodness_of_fit = setting, selection, goodness_of_fit
+        self.setting, self.selection, self.goodness_of_fit = setting, selection, goodness_of_fit
         self.criterion, self.cut_off = selection.criterion, selection.cut_off
         self.sample_size = setting.histories.releases
         self._require_scores(fits)
-        self.dispersion = choose_c_hat(selection, fits, goodness_of_fit)
+        self.dispersion = dispersion or choose_c_hat(selection, fits, goodness_of_fit)
         self.c_hat = self.dispersion.c_hat
         fits = [fit.inflated(self.c_hat) for fit in fits]
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
@@ -122,7 +123,7 @@ class ModelSet(Ranked[Fit]):
 
     def with_c_hat(self, c_hat: float | str) -> "ModelSet":
         """The same fits under another ĉ: a number, "tests" or "bootstrap". Nothing is refitted."""
-        selection = self._selection.with_c_hat(c_hat)
+        selection = self.selection.with_c_hat(c_hat)
         models = ModelSet(self.setting, list(self), selection, self.goodness_of_fit)
         announce(note for note in models.notes if note not in self.notes)
         return models

@@ -2,9 +2,9 @@
 
 import json
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from estim import __version__
@@ -12,8 +12,9 @@ from estim.forecast.growth import HEADLINES
 from estim.inference.estimates import Quantity
 from estim.life_history.regulation import PARAMETERS
 from estim.messages import Caution
+from estim.plain import plain
 from estim.recapture.histories import Histories
-from estim.report.projection import explained
+from estim.report.projection import Projection, explained
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 
@@ -52,13 +53,20 @@ def results_json(results: Results, files: list[str]) -> str:
         document["bide"] |= {"chance_below": results.troop_risk.table} if results.troop_risk else {}
     if fit := results.regulation:
         document["regulation"] = {name: getattr(fit, name) for name in (*PARAMETERS, "p")}
-    populations = {group: own.document() for group, own in results.projections.items()}
-    for group, reason in results.not_projected.items():
+    document |= _population(results.projections, results.not_projected)
+    if bayes := results.bayes:
+        document["bayes"] = bayes.document(results.projections) | _population(bayes.projections, {})
+    return json.dumps(plain(document), indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _population(
+    projections: Mapping[str | None, Projection], refused: Mapping[str | None, str]
+) -> dict[str, Any]:
+    populations = {group: own.document() for group, own in projections.items()}
+    for group, reason in refused.items():
         populations[group] = {name: Quantity(math.nan, reason=reason) for name in HEADLINES}
     rows = [{"group": group} | population for group, population in populations.items()]
-    if rows:
-        document["population"] = rows[0] if len(rows) == 1 else {"groups": rows}
-    return json.dumps(_plain(document), indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+    return {"population": rows[0] if len(rows) == 1 else {"groups": rows}} if rows else {}
 
 
 def _histories(histories: Histories) -> dict[str, Any]:
@@ -131,20 +139,3 @@ def _troops(fits: "TroopFits") -> dict[str, Any]:
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     return table.to_dict("records")
-
-
-def _plain(value: Any) -> Any:
-    """The value in JSON's own types, with null for what is not finite."""
-    if isinstance(value, Quantity):
-        # Without a reason, a missing error is simply not known, and is left out.
-        fields = {key: _plain(field) for key, field in vars(value).items() if key != "draws"}
-        return {k: field for k, field in fields.items() if value.reason or field is not None}
-    if isinstance(value, pd.DataFrame):
-        return _plain(_records(value))
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.generic):
-        return _plain(value.item())
-    return None if isinstance(value, float) and not math.isfinite(value) else value

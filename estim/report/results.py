@@ -13,6 +13,7 @@ from estim.life_history.regulation import RegulationFit
 from estim.messages import Caution
 from estim.recapture.histories import Histories
 from estim.recapture.yearly import Yearly
+from estim.report.bayes import Bayes
 from estim.report.projection import Projection
 from estim.report.selection import SelectionTables
 from estim.troops.bide import Bide
@@ -58,6 +59,7 @@ class Results:
     regulation: RegulationFit | None = None
     projections: dict[str | None, Projection] = field(default_factory=dict)
     not_projected: dict[str | None, str] = field(default_factory=dict)
+    bayes: Bayes | None = None
     written: Written | None = None
 
     def __repr__(self) -> str:
@@ -111,7 +113,7 @@ class Results:
                 for note in own
             )
             notes["population"] = list(dict.fromkeys(named))
-        return notes
+        return notes | ({"bayes": self.bayes.notes} if self.bayes else {})
 
     @property
     def cautions(self) -> list[str]:
@@ -120,7 +122,8 @@ class Results:
 
     def headlines(self) -> list[tuple[str, str]]:
         """One line for each finding, with the part of the study that it belongs to."""
-        lines = []
+        sampled = self.bayes.sampled if self.bayes else []
+        lines = [("Not converged", str(own.alarm)) for own in sampled if own.alarm]
         if self.histories:
             lines.append(("Histories", self.histories.headline()))
         if self.models:
@@ -147,7 +150,7 @@ class Results:
         for group, own in self.projections.items():
             of_group = "" if group is None else f", {group}"
             lines += [(part + of_group, line) for part, line in own.headlines()]
-        return lines
+        return lines + list(self.bayes.headlines() if self.bayes else ())
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -178,6 +181,8 @@ class Results:
         for name in dict.fromkeys(name for own in by_group.values() for name in own):
             frames = {group: own[name] for group, own in by_group.items() if name in own}
             tables[name] = frames[None] if None in frames else _stacked("group", frames)
+        for name, table in (self.bayes.tables(self.projections) if self.bayes else {}).items():
+            tables[f"bayes_{name}"] = table
         return {name: table for name, table in tables.items() if len(table.columns)}
 
 

@@ -31,6 +31,16 @@ def _sections(study: Study, _: PopulationSection) -> Faults:
         not any(parts),
         "there is nothing to do. Add [histories], [rainfall], [troops] or [population].",
     )
+    if bayes := study.bayes:
+        yield (
+            not (study.histories or study.rainfall or study.troops),
+            "[bayes] has no fit to sample. Add [histories], [rainfall] or [troops].",
+        )
+        of_histories = bayes.model_fields_set & {"models", "random_years", "priors"}
+        yield (
+            of_histories and not study.histories,
+            f"[bayes] has {listed(sorted(of_histories))}, which needs [histories].",
+        )
     if bide := study.bide:
         rates = len(bide.given("birth", "loss", "immigration"))
         yield (

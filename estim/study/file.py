@@ -226,6 +226,16 @@ class PopulationSection(Section):
     later_census: CensusSection | None = None
 
 
+class BayesSection(Section):
+    models: int = Field(default=1, ge=1)
+    random_years: Names | None = None
+    priors: list[dict[str, Any]] | None = None
+    draws: int | None = None
+    tune: int | None = None
+    chains: int | None = None
+    target_accept: float | None = None
+
+
 class Study(Section):
     title: str | None = None
     description: str | None = None
@@ -238,6 +248,7 @@ class Study(Section):
     troops: TroopsSection | None = None
     bide: BideSection | None = None
     population: PopulationSection | None = None
+    bayes: BayesSection | None = None
 
 
 def read_study(path: Path) -> Study:

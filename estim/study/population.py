@@ -10,7 +10,10 @@ from estim.messages import InputError, choices
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.report.projection import Projection
+from estim.report.results import Results
 from estim.study.file import PopulationSection
+from estim.study.rates import delayed_recruitment, names_states
+from estim.troops.result import TroopFits
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
@@ -58,6 +61,31 @@ def project_fitted(
     best = models.best
     quick = best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
     return {group: _report(group, forecasts, section, quick, {}) for group in forecasts}, refused
+
+
+def project_sampled(
+    results: Results, rainfall: Any, section: PopulationSection, options: Mapping[str, Any]
+) -> dict[Group, Projection]:
+    """The same projections with posteriors in place of fits, for the figures that are compared."""
+    assert results.bayes is not None
+    stacked, options = results.bayes.stacked, {**options, "uncertainty": "normal"}
+    sizes = isinstance(options.get("mating", {}).get("aggregation"), TroopFits)
+    if sizes:
+        options["mating"] = options["mating"] | {"aggregation": results.bayes.troops}
+    found = {}
+    for group, own in results.projections.items():
+        if (typed := own.forecast.basis.typed) is None:
+            found[group] = project(stacked, rainfall=rainfall, group=group, **options)  # type: ignore[arg-type]
+        elif names_states(section):
+            found[group] = project(delayed_recruitment(section, stacked, results), **options)
+        elif sizes:
+            found[group] = project(typed, **options)
+    brief: dict[str, Any] = {
+        key: [] for key in ("rain", "variance_factors", "plans")
+    } | dict.fromkeys(("scenarios", "later_census", "compare"))
+    return {
+        group: _report(group, found, section.model_copy(update=brief), False, {}) for group in found
+    }
 
 
 def _report(

@@ -3,8 +3,11 @@
 import glob
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from estim.forecast.basis import Options
+from estim.forecast.projection import estimated_basis
+from estim.forecast.sources import usual_rates
 from estim.inference.inputs import Sampled
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
@@ -15,9 +18,6 @@ from estim.report.results import Results
 from estim.study.coherence import TYPED
 from estim.study.file import PopulationSection
 from estim.vital_rates import VitalRates
-
-if TYPE_CHECKING:
-    from estim.recapture.model_set import ModelSet
 
 
 def matrix_pattern(folder: Path, name: str) -> Path:
@@ -45,13 +45,14 @@ def life_table(
     return read_life_table(folder / str(section.file), columns=named, **options)
 
 
-def delayed_recruitment(section: PopulationSection, results: Results) -> VitalRates:
+def delayed_recruitment(section: PopulationSection, models: Any, results: Results) -> VitalRates:
+    """`models` are the fits or the posteriors whose survival the section may name."""
     if section.counts:
         return DelayedRecruitment.from_counts(**section.counts.given())
     values = section.annual.given() if section.annual else section.given(*TYPED)
     for key, value in values.items():
         if isinstance(value, Mapping) and set(value) == {"state"}:
-            if results.models is None or key not in (
+            if models is None or key not in (
                 "survival",
                 "adult_survival",
                 "infant_survival",
@@ -59,7 +60,7 @@ def delayed_recruitment(section: PopulationSection, results: Results) -> VitalRa
                 raise InputError(
                     f"{key} names a state, which needs [histories] and a survival rate."
                 )
-            values[key] = _fitted_survival(results.models, value["state"], results.seed)
+            values[key] = _fitted_survival(models, value["state"], results.seed)
         elif key == "fecundity" and value == "regulation":
             if results.regulation is None or results.regulation.fecundity.reason:
                 raise InputError('fecundity = "regulation" needs a regulation fitted to a file.')
@@ -67,14 +68,18 @@ def delayed_recruitment(section: PopulationSection, results: Results) -> VitalRa
     return (DelayedRecruitment.from_annual if section.annual else DelayedRecruitment)(**values)
 
 
-def _fitted_survival(models: "ModelSet", state: Any, seed: int) -> Sampled:
-    """The same seed gives every state the same draws of the coefficients."""
-    from estim.forecast.basis import Options
-    from estim.forecast.fitted import fitted_basis  # loads the likelihood
-    from estim.forecast.sources import usual_rates
+def names_states(section: PopulationSection) -> bool:
+    """Whether a delayed-recruitment model takes any survival from the histories."""
+    values = section.annual.given() if section.annual else section.given(*TYPED)
+    return bool(section.model) and any(
+        isinstance(own, Mapping) and "state" in own for own in values.values()
+    )
 
+
+def _fitted_survival(models: Any, state: Any, seed: int) -> Sampled:
+    """The same seed gives every state the same draws of the coefficients."""
     options = Options(10_000, "normal", 1000, seed, None)
-    basis = fitted_basis(models.supported(), models.cut_off, None, None, options)
+    basis = estimated_basis(models, None, None, options)[0]
     at = basis.cycle.index(state, "population")
     point, draws = (usual_rates(own).survival[:, at] for own in (basis.point, basis.draws) if own)
     return Sampled.of(point[0], draws)

@@ -19,7 +19,7 @@ from estim.report.results import Results
 from estim.report.selection import SelectionTables
 from estim.study.coherence import check_study
 from estim.study.file import BideSection, ModelsSection, PopulationSection, Study, read_study
-from estim.study.population import project_fitted, project_given
+from estim.study.population import project_fitted, project_given, project_sampled
 from estim.study.rates import (
     delayed_recruitment,
     given_rates,
@@ -106,7 +106,7 @@ def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
         options = plan.rainfall.model_dump(include={"orders", "criterion"})
         results.rainfall = fit_arma(rainfall, **options)
     if population.model == "delayed_recruitment":
-        given = delayed_recruitment(population, results)
+        given = delayed_recruitment(population, results.models, results)
     options = project_options(population, results) | {"workers": workers}
     if given:
         results.projections = {None: project_given(given, alternatives, population, options)}
@@ -115,6 +115,15 @@ def _analyse(plan: Study, path: Path, workers: int | None) -> Results:
         results.projections, results.not_projected = project_fitted(
             results.models, typed_rain or results.rainfall, population, options
         )
+    if plan.bayes:
+        from estim.study.bayes import sample_study  # loads xarray
+
+        simulated = any(own.basis.environment.rain for own in results.populations.values())
+        results.bayes = bayes = sample_study(
+            plan.bayes, results, simulated and not typed_rain, workers
+        )
+        rain = typed_rain or bayes.rainfall or results.rainfall
+        bayes.projections = project_sampled(results, rain, population, options)
     return results
 
 

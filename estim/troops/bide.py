@@ -39,13 +39,14 @@ class Bide(Shown, Plotted):
     """
 
     drawn_by = "troops.stationary"
+    record: Any = None  # what the rates were fitted to, if they were
 
     def __init__(
         self, *, birth: Any, loss: Any, immigration: Any, seed: int = DEFAULT_SEED
     ) -> None:
         given = zip(RATES, (birth, loss, immigration), strict=True)
         inputs = [as_input(value, name, "amount") for name, value in given]
-        rng = np.random.default_rng(seed)
+        self.seed, rng = seed, np.random.default_rng(seed)
         count = DRAWS if any(own.sample for own in inputs) else 0
         # The estimates are the first column, and the draws follow.
         self._rates = np.array([[own.estimate, *own.draws(count, rng)] for own in inputs])

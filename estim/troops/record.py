@@ -63,5 +63,5 @@ def fit_record(record: TroopRecord, seed: int) -> Bide:
                 "its interval is that of a Poisson count instead."
             )
         )
-    model.notes = (*notes, *model.notes)
+    model.record, model.notes = record, (*notes, *model.notes)
     return model

@@ -29,7 +29,7 @@ class TroopFits(Shown, Plotted):
     drawn_by = "troops.fits"
 
     def __init__(self, troops: TroopSizes, seed: int = DEFAULT_SEED) -> None:
-        self.troops, self._seed, self.fits = troops, seed, fit_all(troops)
+        self.troops, self.seed, self.fits = troops, seed, fit_all(troops)
         self.by = {name: TroopFits(part, seed) for name, part in troops.parts.items()}
         self.ml = {fit.distribution: fit for fit in self.fits if fit.method == "ml"}
         self.notes = (
@@ -80,7 +80,7 @@ class TroopFits(Shown, Plotted):
     @cached_property
     def tests(self) -> pd.DataFrame:
         """The pooled chi-square and bootstrap tests of each law, and the dispersion test."""
-        rng = np.random.default_rng(self._seed)
+        rng = np.random.default_rng(self.seed)
         rows = [
             row for fit in self.ml.values() for row in goodness.fit_tests(self.troops, fit, rng)
         ]
@@ -122,12 +122,8 @@ class TroopFits(Shown, Plotted):
         point = np.array([of_birth.estimate, 1, of_immigration.estimate])
         draws = np.array([of_birth.draws, np.ones(DRAWS), of_immigration.draws])
         point *= rate.estimate / point[RATES.index(name)]
-        draws *= (
-            rate.draws(DRAWS, np.random.default_rng([self._seed, 1])) / draws[RATES.index(name)]
-        )
-        model = Bide(
-            **dict(zip(RATES, map(Sampled.of, point, draws), strict=True)), seed=self._seed
-        )
+        draws *= rate.draws(DRAWS, np.random.default_rng([self.seed, 1])) / draws[RATES.index(name)]
+        model = Bide(**dict(zip(RATES, map(Sampled.of, point, draws), strict=True)), seed=self.seed)
         law = LAW_NAMES[fit.distribution]
         model.notes += (f"The rates follow from the {law} fit and the given {name} rate.",)
         return model
@@ -144,7 +140,7 @@ class TroopFits(Shown, Plotted):
 
     def _ratios(self, fit: TroopFit) -> list[Sampled]:
         point = [[own.estimate for own in fit.parameters.values()]]
-        values = np.vstack([point, fit.draws(DRAWS, np.random.default_rng(self._seed))]).T
+        values = np.vstack([point, fit.draws(DRAWS, np.random.default_rng(self.seed))]).T
         q = 0 * values[0] if len(values) == 1 else 1 - values[1]
         ratios = (q, values[0] if len(values) == 1 else values[0] * q)
         return [Sampled.of(own[0], own[1:]) for own in ratios]

@@ -61,3 +61,10 @@ class Outcome(NamedTuple):
     target: float
     megabytes: float
     most_megabytes: float = 2000
+
+
+def sifaka_cycle():
+    return estim.LifeCycle(
+        moves={1: [2], 2: [3], 3: [3, 4], 4: [4, 5], 5: [4, 5]},
+        births=[{"on_entering": 4, "into": 1, "daughters": 0.46}],
+    )

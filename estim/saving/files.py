@@ -1,0 +1,67 @@
+"""The public calls: JSON for a fit, and NetCDF for a posterior, with its fit inside."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from estim import __version__
+from estim.messages import InputError
+from estim.plain import plain
+from estim.readers.text import FilePath, read_bytes
+from estim.saving.fits import pack, unpack
+
+FORMAT = 1
+_NETCDF = b"\x89HDF"
+
+
+def save(result: Any, path: FilePath, *, overwrite: bool = False) -> None:
+    """Save the result of a `fit_` function with its data, for `load` in this or any later release.
+
+    A fit is written as JSON. A posterior is written as NetCDF, which ArviZ also opens.
+    """
+    path = Path(path)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or set overwrite to true.")
+    try:
+        with tempfile.TemporaryDirectory(prefix=".estim-", dir=path.parent) as folder:
+            aside = Path(folder) / "saved"
+            if hasattr(result, "all_groups"):
+                from estim.saving.posteriors import describe, write_netcdf
+
+                write_netcdf(result, _text(describe(result)), aside)
+            else:
+                aside.write_text(_text(pack(result)), encoding="utf-8")
+            aside.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written ({error.strerror}). Check its folder."
+        ) from None
+
+
+def load(path: FilePath) -> Any:
+    """Open what `save` wrote. The file holds data only, so opening it runs no code."""
+    data = read_bytes(path := Path(path))
+    try:
+        groups, text = None, data
+        if data.startswith(_NETCDF):
+            from estim.saving.posteriors import read_netcdf, restore
+
+            groups, text = read_netcdf(path)
+        document = json.loads(text)
+        if document["estim_format"] > FORMAT:
+            raise InputError(
+                f"{path.name} was saved by estim {document['estim_version']}. Upgrade estim."
+            )
+        return unpack(document) if groups is None else restore(document, groups)
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, OSError) as error:
+        raise InputError(
+            f"{path.name} was not written by estim.save, or is damaged ({error}). Save it again."
+        ) from None
+
+
+def _text(document: dict[str, Any]) -> str:
+    whole = {"estim_format": FORMAT, "estim_version": __version__} | document
+    return json.dumps(plain(whole), ensure_ascii=False, allow_nan=False, separators=(",", ":"))

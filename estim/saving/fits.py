@@ -1,0 +1,165 @@
+"""Fits as plain values, and back. Optima are kept; what follows from them is worked out again."""
+
+from dataclasses import asdict, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from estim.life_history.regulation import DensitySeries, RegulationFit
+from estim.messages import InputError
+from estim.rainfall.arma import ArmaSet
+from estim.rainfall.likelihood import Surface
+from estim.rainfall.model import Arma
+from estim.recapture.design import Design
+from estim.recapture.dispersion import Dispersion
+from estim.recapture.estimability import assess
+from estim.recapture.fit import Fit
+from estim.recapture.fitting import Fitted
+from estim.recapture.fixed import RATES
+from estim.recapture.goodness.bootstrap import Bootstrap
+from estim.recapture.goodness.result import goodness_for
+from estim.recapture.model import Model
+from estim.recapture.model_set import ModelSet
+from estim.recapture.optimise import Optimum, Search
+from estim.recapture.selection import Selection
+from estim.recapture.setting import Setting
+from estim.saving import inputs
+from estim.saving.inputs import Plain, pack_notes, unpack_notes
+from estim.troops.bide import Bide
+from estim.troops.record import TroopRecord, fit_record
+from estim.troops.result import TroopFits
+
+
+def pack(result: Any) -> Plain:
+    if isinstance(result, Fit):
+        setting = inputs.pack_setting(result.fitted.model.setting)
+        return {"kind": "fit", "setting": setting, "fits": [_pack_fit(result)]}
+    if isinstance(result, ModelSet):
+        c_hat, source, simulated, notes = result.dispersion
+        return {
+            "kind": "models",
+            "setting": inputs.pack_setting(result.setting),
+            "fits": [_pack_fit(fit) for fit in result],
+            "selection": asdict(result.selection) | {"workers": None},
+            "tests_by": result.goodness_of_fit.by if result.goodness_of_fit else None,
+            "dispersion": [
+                c_hat,
+                source,
+                asdict(simulated) if simulated else None,
+                pack_notes(notes),
+            ],
+        }
+    if isinstance(result, ArmaSet):
+        rainfall, models = inputs.pack_rainfall(result.rainfall), [*map(_pack_arma, result)]
+        return {
+            "kind": "rainfall",
+            "rainfall": rainfall,
+            "models": models,
+            "criterion": result.criterion,
+        }
+    if isinstance(result, Arma) and result.observed and result.sampler:
+        rainfall = inputs.pack_rainfall(result.observed)
+        return {"kind": "arma", "rainfall": rainfall, "models": [_pack_arma(result)]}
+    if isinstance(result, TroopFits):
+        return {"kind": "troops", "troops": inputs.pack_troops(result.troops), "seed": result.seed}
+    if isinstance(result, RegulationFit):
+        series = result.series._asdict() | {"notes": pack_notes(result.series.notes)}
+        return {"kind": "regulation", "series": series, "options": result.options}
+    if isinstance(result, Bide) and result.record:
+        record = result.record._asdict() | {"notes": pack_notes(result.record.notes)}
+        return {"kind": "bide", "record": record, "seed": result.seed}
+    raise InputError(f"Cannot save a {type(result).__name__}. Give the result of a fit_ function.")
+
+
+def unpack(plain: Plain) -> Any:
+    match kind := plain["kind"]:
+        case "fit" | "models":
+            setting = inputs.unpack_setting(plain["setting"])
+            fits = _unpack_fits(setting, plain["fits"])
+            return fits[0] if kind == "fit" else _unpack_set(setting, fits, plain)
+        case "rainfall" | "arma":
+            rainfall = inputs.unpack_rainfall(plain["rainfall"])
+            models = [_unpack_arma(own, rainfall) for own in plain["models"]]
+            return models[0] if kind == "arma" else ArmaSet(rainfall, models, plain["criterion"])
+        case "troops":
+            return TroopFits(inputs.unpack_troops(plain["troops"]), plain["seed"])
+        case "regulation":
+            return RegulationFit(DensitySeries(**_arrays(plain["series"])), *plain["options"])
+        case "bide":
+            return fit_record(TroopRecord(**_arrays(plain["record"])), plain["seed"])
+    raise KeyError(kind)
+
+
+def _arrays(plain: Plain) -> Plain:
+    found = {name: np.array(own) if isinstance(own, list) else own for name, own in plain.items()}
+    return found | {"notes": unpack_notes(plain["notes"])}
+
+
+def _pack_fit(fit: Fit) -> Plain:
+    """The coefficients are in the units of the data, since a design's own basis is arbitrary."""
+    model, optimum, _ = fit.fitted
+    rates = {
+        design.rate: {
+            "formula": design.formula.text,
+            "shown": getattr(fit, design.rate) is not None,
+            "coefficients": dict(
+                zip(design.columns, design.to_user @ optimum.coefficients[part], strict=True)
+            ),
+        }
+        for design, part in zip(model.designs, model.parts, strict=True)
+    }
+    found = {
+        "neg2loglik": optimum.deviance,
+        "converged": fit.converged,
+        "starts": optimum.search.ends,
+    }
+    return rates | found | {"c_hat": fit.c_hat, "profile": fit.profile}
+
+
+def _unpack_fits(setting: Setting, plains: list[Plain]) -> list[Fit]:
+    design_of, fits = cache(lambda rate, text: Design(setting, rate, text)), []
+    for plain in plains:
+        model = Model(*(design_of(rate, plain[rate]["formula"]) for rate in RATES))
+        point = np.concatenate(
+            [
+                own.from_user
+                @ np.array([plain[own.rate]["coefficients"][n] for n in own.columns], float)
+                for own in model.designs
+            ]
+        )
+        deviance, converged = float(plain["neg2loglik"] or 0), plain["converged"]
+        if converged and not abs(model(point)[0] - deviance) < 1e-4:
+            raise ValueError("its coefficients do not give its likelihood")
+        ends = tuple(np.inf if end is None else end for end in plain["starts"])
+        hessian = model.hessian(point) if model.size else np.zeros((0, 0))
+        optimum = Optimum(point, deviance, hessian, converged, Search(point, ends))
+        fitted = Fitted(model, optimum, assess(model, optimum) if converged else None)
+        fits.append(
+            Fit(fitted, [plain[rate]["shown"] for rate in RATES], plain["c_hat"], plain["profile"])
+        )
+    return fits
+
+
+def _unpack_set(setting: Setting, fits: list[Fit], plain: Plain) -> ModelSet:
+    c_hat, source, simulated, notes = plain["dispersion"]
+    if simulated:
+        simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
+    dispersion = Dispersion(c_hat, source, simulated, list(unpack_notes(notes)))
+    tests = None if plain["tests_by"] is None else goodness_for(setting, [], plain["tests_by"])
+    return ModelSet(setting, fits, Selection(**plain["selection"]), tests, dispersion)
+
+
+def _pack_arma(model: Arma) -> Plain:
+    return {
+        name: getattr(model, name)
+        for name in ("order", "parameters", "status", "reason", "position")
+    }
+
+
+def _unpack_arma(plain: Plain, rainfall: Any) -> Arma:
+    if plain["status"] == "failed":
+        return Arma(plain["order"], plain["parameters"], reason=plain["reason"])
+    surface = Surface(rainfall, *map(int, plain["order"].split(",")))
+    model = surface.diagnosed(surface.model_at(np.array(plain["position"], dtype=float)))
+    return replace(model, reason=plain["reason"])
