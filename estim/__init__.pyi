@@ -22,6 +22,7 @@ from .readers.troops import read_troops as read_troops
 from .readers.yearly import read_yearly as read_yearly
 from .saving.files import load as load
 from .saving.files import save as save
+from .saving.inp import write_inp as write_inp
 from .study.run import run_study as run_study
 from .troops.bide import Bide as Bide
 from .vital_rates import VitalRates as VitalRates

@@ -3,13 +3,15 @@
 import io
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import estim
-from estim.messages import EstimWarning, InputError
+from estim.messages import EstimWarning, InputError, inert
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -39,18 +41,56 @@ def run(
     ] = None,
 ) -> None:
     """Run a study file, and write report.html, results.json and CSV tables."""
-    from rich.console import Console
+    with _as_command():
+        from estim.report.terminal import print_summary
 
-    from estim.report.terminal import inert, print_summary
+        print_summary(estim.run_study(study, out=out, workers=workers))
 
+
+@app.command()
+def check(
+    file: Annotated[Path, typer.Argument(help="A data file, or a study file for all of its data.")],
+    kind: Annotated[
+        str | None,
+        typer.Option("--as", help="histories, rainfall, troops, life_table, matrix or yearly."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", help='A key of the study file, as in "unit = in".')
+    ] = None,
+) -> None:
+    """Say how a file is understood and what looks wrong, without fitting."""
+    with _as_command():
+        from estim.report.terminal import print_reading
+        from estim.study.checking import readings
+
+        for name, data, notes in readings(file, kind, settings or []):
+            print_reading(name, data, notes)
+
+
+@app.command()
+def init(
+    files: Annotated[list[Path], typer.Argument(help="Data files, one of each kind.")],
+    out: Annotated[Path, typer.Option(help="The study file to write.")] = Path("study.toml"),
+) -> None:
+    """Write a commented study file to start from."""
+    with _as_command():
+        from estim.study.starter import write_starter
+
+        for fault in write_starter(files, out):
+            typer.echo(inert(f"To do: {fault}"))
+        typer.echo(inert(f"Wrote {out}. Read it through, then: estim run {out} --out results"))
+
+
+@contextmanager
+def _as_command() -> Iterator[None]:
+    """Bad input ends in one message and status 2. Cautions are left to the summary."""
     # A console that cannot show λ must not fail a finished run.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EstimWarning)  # the summary lists them
-            results = estim.run_study(study, out=out, workers=workers)
+            warnings.simplefilter("ignore", EstimWarning)
+            yield
     except InputError as error:
         typer.echo(f"estim: {inert(str(error))}", err=True)
         raise typer.Exit(2) from None
-    print_summary(results, Console())

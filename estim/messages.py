@@ -1,8 +1,10 @@
 """How estim speaks to its user: errors, notes and the phrases they share."""
 
 import difflib
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import islice
 from numbers import Integral
 
 
@@ -30,10 +32,10 @@ def announce(notes: Iterable[str], depth: int = 0) -> None:
 
 def listed(items: Iterable[object], most: int = 8) -> str:
     """Join items with commas, cutting a long list short."""
-    texts = [str(item) for item in items]
-    if len(texts) > most + 1:
-        return f"{', '.join(texts[:most])} and {len(texts) - most:,} more"
-    return ", ".join(texts)
+    items = items if isinstance(items, Collection) else list(items)
+    if len(items) > most + 1:
+        return f"{', '.join(map(str, islice(items, most)))} and {len(items) - most:,} more"
+    return ", ".join(map(str, items))
 
 
 def counted(number: int, noun: str) -> str:
@@ -45,7 +47,7 @@ def choices(name: object, known: Iterable[object]) -> str:
     """The sentence that follows an unknown name: its likely spelling, and what is known."""
     names = [str(item) for item in known]
     by_lower = {item.lower(): item for item in names}
-    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    close = difflib.get_close_matches(str(name).lower(), list(by_lower)[:5000], n=1)
     guess = f'Did you mean "{by_lower[close[0]]}"? ' if close else ""
     return f"{guess}Choose from: {listed(names, 20)}."
 
@@ -65,3 +67,8 @@ def plain_number(value: float) -> int | float:
     """A whole time or age as an integer, so that 1985.0 reads and serialises as 1985."""
     value = round(float(value), 9)
     return int(value) if value.is_integer() else value
+
+
+def inert(text: str) -> str:
+    """Text from a user's file, without the control characters that could drive a terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", " ", text)

@@ -145,7 +145,7 @@ class Posterior(Chained):
                 labels, np.where(status == "no_data", np.nan, after)
             )
             interval = np.where(table["low"].isna(), None, "posterior")  # type: ignore[call-overload]
-            yield table.assign(interval=interval, reason=[_REASONS.get(own) for own in status])
+            yield table.assign(interval=interval, reason=pd.Series(status).map(_REASONS))
 
     def _by_name(self, labels: pd.DataFrame, draws: Floats) -> xr.DataArray:
         """One axis for each label that the rate has. Moves are named as in "3->4"."""

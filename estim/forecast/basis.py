@@ -84,7 +84,11 @@ class Basis:
 
     @property
     def step_years(self) -> float | None:
-        return 1.0 if self.time_unit == "year" else self.typed.step_years if self.typed else None
+        return (
+            self.typed.step_years
+            if self.typed
+            else {"year": 1.0, "month": 1 / 12}.get(self.time_unit)
+        )
 
     @property
     def step(self) -> float:

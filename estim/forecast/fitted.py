@@ -108,6 +108,11 @@ def fitted_basis(
     notes: list[str] = []
     levels = group_levels(models, group, notes)
     about_rain: list[str] = []
+    if (monthly := setting.histories.time_unit == "month") and rainfall is not None:
+        rainfall = None
+        notes.append(
+            "The steps are months, so the yearly rainfall model is not used in the forecast."
+        )
     rain = () if rainfall is None else rain_models(rainfall, about_rain)
     centre = Environment(rain, np.ones(1)).typical_log_rain
     fitted = [FittedModel(fit, levels, centre) for fit, _ in models]
@@ -149,7 +154,7 @@ def fitted_basis(
         time_unit=setting.histories.time_unit,
         members=tuple(members),
         years=_study_years(rates, times) if effects else {},
-        last_year=int(np.floor(setting.histories.times[-1])),
+        last_year=None if monthly else int(np.floor(setting.histories.times[-1])),
         fitted_rain=(max(ranges)[0], min(most for _, most in ranges)) if ranges else None,
         lineage=(options.seed, options.draws, *(fit for fit, _ in models)),
     )

@@ -54,9 +54,8 @@ class Surface:
 
     def _filter(self, position: Floats) -> tuple[float, float, Floats]:
         errors = np.full(len(self._series), np.nan)
-        return *filtered(
-            self._series, np.array(position, dtype=float), self.p, self.d, errors
-        ), errors
+        value, scale = filtered(self._series, np.array(position, float), self.p, self.d, errors)
+        return value, scale, errors
 
     def climb(self, start: Floats) -> tuple[Arma, Floats]:
         """The model at the peak nearest to `start`, and its position."""

@@ -1,5 +1,6 @@
 """A series of annual rainfall totals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +20,7 @@ class Rainfall(Shown):
     mm: Floats
     source: str
     notes: tuple[str, ...] = field(default=())
+    seasons: Mapping[str, "Rainfall"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "years", frozen(self.years, np.int64))
@@ -29,8 +31,11 @@ class Rainfall(Shown):
         return look_up(self.years, self.mm, years)
 
     def summary(self) -> pd.DataFrame:
-        """The usable years and their rain."""
-        return pd.DataFrame({"year": self.years, "mm": self.mm})
+        """The usable years and their rain, with that of any seasons."""
+        return pd.DataFrame(
+            {"year": self.years, "mm": self.mm}
+            | {name: own.at(self.years) for name, own in self.seasons.items()}
+        )
 
     def headline(self) -> str:
         return (

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from estim.messages import InputError, counted, listed
+from estim.readers.mark_deck import read_deck
 from estim.readers.strings import decode, occasion_times
-from estim.readers.text import read_text
+from estim.readers.text import read_text, without_comments
 from estim.recapture.histories import Histories, Trait
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
@@ -18,21 +19,23 @@ _FREQUENCY = re.compile(r"[+-]?[0-9]{1,9}(\.0*)?")
 
 def read_inp(
     path: Path,
-    groups: Mapping[str, Sequence[Any]],
-    covariates: Sequence[str],
-    first_occasion: float | None,
-    intervals: Sequence[float] | None,
+    groups: Mapping[str, Sequence[Any]] | None = None,
+    covariates: Sequence[str] | None = None,
+    occasions: int | None = None,
+    **timing: Any,
 ) -> Histories:
     text, notes = read_text(path)
     source = path.name
+    deck = read_deck(list(_records(text, source)), source, notes)
+    records, timing = deck.records, deck.timing | timing
+    groups = groups or deck.groups
+    covariates = [covariates] if isinstance(covariates, str) else covariates or deck.covariates
     columns = _frequency_columns(groups, covariates, source)
-    records = list(_records(text, source))
-    if not records:
-        raise InputError(f"{source} holds no histories. Check that it was saved whole.")
     for line, fields in records:
         _check_record(fields, columns, covariates, f"{source}, line {line}")
     labels = [f"line {line}" for line, _ in records]
-    codes, states = decode([fields[0] for _, fields in records], labels, source)
+    codes, states = decode([fields[0] for _, fields in records], labels, source, occasions, notes)
+    _refuse_recoveries(codes, source)
     numbers = np.array([fields[1:] for _, fields in records], dtype=float)
     frequencies = numbers[:, :columns].astype(np.int64)
 
@@ -51,7 +54,7 @@ def read_inp(
     # States that occur only in lines without animals are not states of these data.
     codes = codes[record]
     present = np.unique(codes[codes > 0])
-    times = occasion_times(codes, first_occasion, intervals, source, notes)
+    times = occasion_times(codes, source, notes, **timing)
     return Histories(
         codes=np.where(codes > 0, np.searchsorted(present, codes) + 1, codes),
         counts=np.abs(frequencies[record, column]),
@@ -63,6 +66,40 @@ def read_inp(
         traits=tuple(traits),
         notes=tuple(notes),
     )
+
+
+def guess_columns(path: Path) -> dict[str, Any]:
+    """The `groups` and `covariates` that a file seems to have: whole numbers are frequencies."""
+    deck = read_deck(list(_records(read_text(path)[0], path.name)), path.name, [])
+    if deck.groups or deck.covariates:
+        return {}
+    columns = list(zip(*(fields[1:] for _, fields in deck.records), strict=False))
+    whole = [all(map(_FREQUENCY.fullmatch, own)) for own in columns]
+    count = max([*whole, False].index(False), 1)
+    groups = {"groups": {"group": [f"g{n + 1}" for n in range(count)]}} if count > 1 else {}
+    names = [f"x{n + 1}" for n in range(len(columns) - count)]
+    return groups | ({"covariates": names} if names else {})
+
+
+def _refuse_recoveries(codes: np.ndarray, source: str) -> None:
+    """In MARK's live-dead pairs, marking is in the first of a pair and nothing follows a death."""
+    if (
+        codes.shape[1] % 2
+        or codes.shape[1] < 6
+        or len(distinct := np.unique(codes > 0, axis=0)) < 6
+    ):
+        return
+    seen = distinct[distinct.any(axis=1)]
+    last, dead = seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1), seen[:, 1::2].sum(axis=1)
+    if (
+        (seen.argmax(axis=1) % 2 == 0).all()
+        and (dead == last % 2).all()
+        and len(set(last[dead > 0])) > 1
+    ):
+        raise InputError(
+            f"{source} holds live-dead pairs (LDLD), as for dead recoveries or known fates. estim "
+            "fits live recaptures only: keep the first character of each pair."
+        )
 
 
 def _frequency_columns(
@@ -89,12 +126,7 @@ def _frequency_columns(
 
 def _records(text: str, source: str) -> Iterator[tuple[int, list[str]]]:
     """Each record's first line and fields. Comments and records may span lines."""
-    text = re.sub(r"/\*.*?\*/", lambda m: " " + "\n" * m[0].count("\n"), text, flags=re.DOTALL)
-    if stray := re.search(r"/\*|\*/", text):
-        line = text.count("\n", 0, stray.start()) + 1
-        raise InputError(
-            f'{source}, line {line}: "{stray[0]}" has no partner. Write comments as /* ... */.'
-        )
+    text = without_comments(text, source)
     line = 1
     *closed, tail = text.split(";")
     for chunk in [*closed, tail]:

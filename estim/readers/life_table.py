@@ -9,7 +9,7 @@ from estim.arrays import Floats
 from estim.inference.inputs import Input, with_error
 from estim.life_history.ages import AgeSchedule
 from estim.messages import InputError, announce
-from estim.readers.grid import Source
+from estim.readers.grid import Source, on_sheet
 from estim.readers.numbers import is_missing
 from estim.readers.table import Role, Table
 
@@ -31,6 +31,7 @@ def read_life_table(
     *,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
     census: str = "as_given",
     errors: Mapping[str, float] | None = None,
 ) -> AgeSchedule:
@@ -50,7 +51,7 @@ def read_life_table(
     errors
         How uncertain `births`, `infant_survival` and `survival` are, as CVs shared by all ages.
     """
-    table = Table(source, ROLES, columns, where)
+    table = Table(on_sheet(source, sheet), ROLES, columns, where)
     age = table.require("age")
     cumulative = "survivorship" in table.given or not table.find("survival")
     alive = (cumulative and table.find("survivorship")) or table.require("survival")
@@ -60,7 +61,7 @@ def read_life_table(
         r"^([0-9.,]+) *(\+|[-–] *[0-9.,]+)$", r"\1", regex=True
     )
     for column in (age, alive, born):
-        if (holes := is_missing(table.frame[column]).to_numpy()).any():
+        if (holes := is_missing(table.frame[column])).any():
             position = int(holes.argmax())
             of_age = f" at age {table.frame[age].iloc[position]}" * (column != age)
             raise InputError(

@@ -15,6 +15,7 @@ from estim.readers.grid import Grid, Source, read_grid
 from estim.readers.numbers import MISSING, is_number, to_numbers
 from estim.vital_rates import VitalRates
 
+_MOST_STAGES = 500
 Fertility = Sequence[Any] | Mapping[Any, Sequence[Any]]
 
 
@@ -127,12 +128,18 @@ def _as_source(source: Any) -> Source:
 
 
 def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
-    width = max(max(n for n, cell in enumerate(row) if cell) + 1 for row in grid.rows.values())
-    left = min(next(n for n, cell in enumerate(row) if cell) for row in grid.rows.values())
-    rows = [(row + [""] * width)[left:width] for row in grid.rows.values()]
-    while len(rows) > 1 and width - left > 2 and not any(rows[0][1:]) and not is_number(rows[0][0]):
-        rows.pop(0)  # a title
+    if max(grid.cells.shape) > _MOST_STAGES + 10:
+        raise InputError(
+            f"{grid.source} has more than {_MOST_STAGES} stages. Check that it is a matrix."
+        )
+    used = np.flatnonzero((grid.cells != "").any().to_numpy())
+    left, width = int(used[0]), int(used[-1]) + 1
+    rows = grid.cells.to_numpy(dtype=object)[:, left:width].tolist()
     width -= left
+    while len(rows) > 1 and not all(rows[0][1:]) and not any(map(is_number, rows[0])):
+        if rows[0] == [*(row[0] for row in rows[1:]), ""]:
+            break
+        rows.pop(0)  # a title
     if rows[0] == [*(row[0] for row in rows[1:]), ""]:
         rows[0] = ["", *rows[0][:-1]]  # R leaves out the corner cell
 

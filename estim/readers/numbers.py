@@ -6,10 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "-", "--", "?", "."})
+MISSING = frozenset(
+    {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "s/d", "-", "--", "?", "."}
+)
 MISSING_CODES = (-9, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
@@ -22,8 +24,15 @@ _STYLES = {
 }
 
 
-def is_missing(texts: "pd.Series[str]") -> "pd.Series[bool]":
-    return texts.isin([text for text in texts.unique() if text.lower() in MISSING])
+def distinct_texts(texts: "pd.Series[str]") -> tuple[Ints, list[str]]:
+    """The texts that occur, in the order in which they first do, and each row's position there."""
+    codes, distinct = pd.factorize(texts)
+    return codes, np.asarray(distinct, dtype=object).tolist()
+
+
+def is_missing(texts: "pd.Series[str]") -> Bools:
+    codes, distinct = distinct_texts(texts)
+    return np.array([text.lower() in MISSING for text in distinct], dtype=bool)[codes]
 
 
 def is_number(text: str) -> bool:
@@ -35,7 +44,7 @@ def to_numbers(texts: "pd.Series[str]", place: Callable[[int], str]) -> Floats:
 
     `place` names the cell at a position, for the error.
     """
-    codes, distinct = pd.factorize(texts)
+    codes, distinct = distinct_texts(texts)
     given = {
         code: text.replace("−", "-")
         for code, text in enumerate(distinct)

@@ -1,140 +1,178 @@
-"""Histories from a table: one row for each sighting, or a column of history strings."""
+"""Histories from a table with one row for each sighting."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Ints, positions
+from estim.arrays import Bools, Ints, positions
 from estim.lifecycle import natural_order
-from estim.messages import Caution, InputError, counted, listed
-from estim.readers.dates import read_dates
-from estim.readers.numbers import MISSING, is_missing, is_number
-from estim.readers.strings import decode, occasion_times
-from estim.readers.table import YEAR, Role, Table, simplify
-from estim.recapture.histories import MOST_OCCASIONS, NOT_SAMPLED, Histories, Trait, check_size
+from estim.messages import Caution, InputError, choices, counted, listed, whole_number
+from estim.readers import dates
+from estim.readers.breeding import NO, YES, derive_stages
+from estim.readers.numbers import MISSING, distinct_texts, is_missing
+from estim.readers.occasions import Binned, bin_sightings
+from estim.readers.table import Table, simplify
+from estim.readers.traits import note_twins, read_traits
+from estim.recapture.histories import MOST_OCCASIONS, NOT_SAMPLED, Histories, check_size
 
-ROLES = {
-    "animal": Role(
-        r"(animal|individual|indiv|ind|bird|female|tag|ring|band|collar)(_?(id|no|number|code))?"
-        r"|individu|individuo",
-        r"id|name|mark",
-    ),
-    "year": YEAR._replace(
-        fallback=r"(study|census|survey|sighting|capture|obs)_year|year_seen|occasion|session|time"
-    ),
-    "date": Role(r"date|fecha|data|datum", r"(study|census|survey|sighting|capture|obs)_date"),
-    "state": Role(r"(life_)?(state|stage)|stratum|strata|stade|etat|estado|estadio"),
-    "history": Role(r"ch|((capture|encounter)_)?histor(y|ies)"),
-    "frequency": Role(r"freq|frequency"),
-}
+CONFLICTS = ("last", "first", "commonest", "refuse")
 _DETECTION = (
     r"seen|sighted|resighted|detected|detection|observed|captured|caught|present|alive|dead"
+    r"|vu|visto|mort|muerto|morto|presente"
 )
-_ANSWERS = {"0", "1", "y", "n", "yes", "no", "t", "f", "true", "false"}
 
 
-def from_history_column(
-    table: Table, first_occasion: float | None, intervals: Sequence[float] | None
+def from_sightings(
+    table: Table,
+    occasion: str = "year",
+    season: Sequence[Any] | None = None,
+    day_first: bool | None = None,
+    conflicts: str = "last",
+    immature_ages: int | None = None,
 ) -> Histories:
-    """Read a table with one row for each history, as RMark and marked keep them."""
-    column = table.require("history")
-    table.set_aside_missing(column)
-    frequencies = np.ones(len(table.frame), dtype=np.int64)
-    if frequency := table.find("frequency"):
-        table.set_aside_missing(frequency)
-        table.set_aside(table.numbers(frequency) == 0, "with a frequency of 0", str)
-        frequencies = table.whole_numbers(frequency, least=-(10**9))
-    else:
-        for name in table.matching(r"count|n|number|animals"):
-            advice = f'If it counts animals, add columns = {{ frequency = "{name}" }}.'
-            table.notes.append(Caution(f'{table.source}: "{name}" was not used. {advice}'))
-    labels = [f"row {number}" for number in table.frame.index]
-    if animal := table.find("animal"):
-        labels = [f"{row} ({name})" for row, name in zip(labels, table.frame[animal], strict=True)]
-    codes, states = decode(table.frame[column].tolist(), labels, table.source)
-    table.note_columns()
-    times = occasion_times(codes, first_occasion, intervals, table.source, table.notes)
-    return Histories(
-        codes=codes,
-        counts=np.abs(frequencies),
-        released=frequencies > 0,
-        states=states,
-        times=times,
-        labels=labels,
-        source=table.source,
-        traits=_traits(table, np.arange(len(labels)), labels),
-        notes=tuple(table.notes),
-    )
-
-
-def from_sightings(table: Table) -> Histories:
-    """Read a table with one row for each sighting. Each calendar year is an occasion."""
+    if conflicts not in CONFLICTS:
+        raise InputError(f'conflicts is "{conflicts}". {choices(conflicts, CONFLICTS)}')
     animal = table.require("animal")
-    # A date is better than a column that is only perhaps the year, such as "time" of day.
-    by_date = "year" not in table.given and (
-        "date" in table.given or (not table.matching(YEAR.usual) and table.find("date"))
-    )
-    year = None if by_date else table.find("year")
-    when = year or table.find("date") or table.require("year")
-    state = table.find("state")
+    derived = immature_ages is not None or bool(table.given.keys() & {"birth_year", "bred"})
+    if derived and ("state" in table.given or occasion != "year"):
+        raise InputError(
+            "Stages are derived for years, in place of a state column. Remove one or the other."
+        )
+    state = None if derived else table.find("state")
+    derived |= not state and occasion == "year" and table.has("birth_year") and table.has("bred")
     _refuse_absences(table)
     # "NA" can be an animal's name, so only an empty cell is a missing one.
     table.set_aside(table.frame[animal] == "", f'with no value for "{animal}"')
-    for column in filter(None, (when, state)):
-        table.set_aside_missing(column)
-    years = table.whole_numbers(year, least=0, most=9999) if year else read_dates(table, when)[0]
-
-    who, names = pd.factorize(table.frame[animal], sort=True)
-    labels = [f'animal "{name}"' for name in names]
-    found = _state_names(table, state) if state else pd.Series("1", index=table.frame.index)
-    states = tuple(natural_order(found.unique()))
-    _check_spelling(table, "animal", names.tolist(), str.casefold)
-    times = np.arange(years.min(), years.max() + 1)
-    if len(times) > MOST_OCCASIONS:
-        position = int(np.abs(years - np.median(years)).argmax())
-        raise InputError(
-            f"{table.place(position, when)}: with the year {years[position]} the study spans "
-            f"{len(times):,} years, and the limit is {MOST_OCCASIONS}. Correct the year."
+    if state:
+        table.set_aside_missing(state)
+    binned = bin_sightings(table, occasion, season, day_first)
+    if derived:
+        immature = whole_number(
+            2 if immature_ages is None else immature_ages, "immature_ages", 1, 40
         )
-    check_size(table.source, len(times), len(states))
+        stages = derive_stages(table, distinct_texts(table.frame[animal])[0], binned.bins, immature)
+        table.set_aside(stages == 0, "of newborns, or whose stage the records do not show")
+        binned = Binned(binned.bins[stages > 0], None, binned.column)
+        code, states = _coded(*distinct_texts(pd.Series(stages[stages > 0].astype(str))))
+    elif state:
+        code, states = read_states(table, state)
+    else:
+        code, states = np.ones(len(table.frame), dtype=np.int64), ("1",)
+        table.notes.append(f"{table.source} has no state column, so all sightings are one state.")
+    who, names = _animals(table, animal)
+    labels = [f'animal "{name}"' for name in names]
+    bins = np.arange(binned.bins.min(), binned.bins.max() + 1)
 
-    cell = who * len(times) + years - times[0]
-    code = pd.Index(states).get_indexer(pd.Index(found)) + 1
-    kept = _one_sighting_a_year(table, cell, code, who, labels, years)
-    codes = np.zeros((len(names), len(times)), dtype=np.int8)
-    codes.ravel()[cell[kept]] = code[kept]
-    missed = ~np.isin(times, years)
+    def name(own: int) -> str:
+        return str(own) if occasion == "year" else f"{own // 12}-{own % 12 + 1:02d}"
+
+    if len(bins) > MOST_OCCASIONS:
+        at = int(np.abs(binned.bins - np.median(binned.bins)).argmax())
+        raise InputError(
+            f"{table.place(at, binned.column)}: with the {occasion} "
+            f"{name(binned.bins[at])} the study "
+            f"spans {len(bins):,} {occasion}s, and the limit is {MOST_OCCASIONS}. Correct the year."
+        )
+    check_size(table.source, len(bins), len(states), len(names))
+    cell = who * len(bins) + binned.bins - bins[0]
+    codes = np.zeros((len(names), len(bins)), dtype=np.int8)
+    codes.ravel()[cell] = code
+    if (clash := codes.ravel()[cell] != code).any():
+        cells = np.unique(cell[clash])
+        cases = [f"{labels[own // len(bins)]} in {name(bins[own % len(bins)])}" for own in cells]
+        rows = np.isin(cell, cells)
+        codes.ravel()[cells] = _resolve(
+            table, rows, cell, code, binned, conflicts, day_first, cases
+        )
+    if repeats := len(cell) - int(np.count_nonzero(codes)):
+        table.notes.append(
+            f"{table.source}: merged {counted(repeats, 'repeated sighting')} within a {occasion}."
+        )
+    missed = ~codes.any(axis=0)
     codes[:, missed] = NOT_SAMPLED
-
     table.note_columns()
     if missed.any():
         table.notes.append(
             Caution(
-                f"{table.source} has no sighting in {listed(times[missed])}. Such a year stays as "
-                "an occasion without field work, on which resighting is 0."
+                f"{table.source} has no sighting in {listed(map(name, bins[missed]))}. Such "
+                f"a {occasion} "
+                "stays as an occasion without field work, on which resighting is 0."
             )
         )
-    if state is None:
-        table.notes.append(f"{table.source} has no state column, so all sightings are one state.")
+    if occasion == "month":
+        table.notes.append(
+            f"{table.source}: times count months from 1, which is {name(bins[0])}. Survival "
+            "is per month."
+        )
+    traits = read_traits(table, who, labels)
     return Histories(
         codes=codes,
         counts=np.ones(len(names), dtype=np.int64),
         released=np.ones(len(names), dtype=bool),
         states=states,
-        times=times.astype(float),
+        times=(bins if occasion == "year" else bins - bins[0] + 1).astype(float),
         labels=labels,
         source=table.source,
-        traits=_traits(table, who, labels),
+        traits=traits,
         notes=tuple(table.notes),
+        first_month=None if occasion == "year" else int(bins[0]),
     )
+
+
+def read_states(table: Table, column: str) -> tuple[Ints, tuple[str, ...]]:
+    """The state of each row. A slip would become a state of its own, so odd ones are named."""
+    rows, texts = distinct_texts(table.frame[column])
+    check_size(table.source, 2, len(texts) if len(texts) > 200 else 1)
+    for at in (n for n, text in enumerate(texts) if re.fullmatch(r"#[A-Z/0]+[!?]", text)):
+        raise InputError(
+            f'{table.place(int((rows == at).argmax()), column)}: "{texts[at]}" is a '
+            "spreadsheet error. "
+            "Correct it, or leave the cell empty."
+        )
+    code, states = _coded(rows, [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts])
+    note_twins(table, "state", states, [simplify(name) for name in states])
+    if len(code) >= 20 and (rare := [states[n - 1] for n in positions(np.bincount(code) == 1)]):
+        table.notes.append(
+            Caution(f"{table.source}: state {listed(rare)} occurs in one row only. Is it a slip?")
+        )
+    if "0" in states:
+        table.notes.append(
+            Caution(
+                f'{table.source}: "0" is read as a state. If it means "not seen", remove its rows.'
+            )
+        )
+    if dead := [
+        name for name in states if simplify(name) in ("dead", "died", "mort", "muerto", "morto")
+    ]:
+        raise InputError(
+            f'{table.source}: "{dead[0]}" in "{column}" would count as a live sighting, and dead '
+            "recoveries are not modelled. Keep the live states with where."
+        )
+    return code, states
+
+
+def _coded(rows: Ints, texts: Sequence[str]) -> tuple[Ints, tuple[str, ...]]:
+    states = tuple(natural_order(texts))
+    return np.array([states.index(text) + 1 for text in texts])[rows], states
+
+
+def _animals(table: Table, column: str) -> tuple[Ints, list[str]]:
+    """In the order of their names, so that the order of the rows changes nothing."""
+    who, names = distinct_texts(table.frame[column])
+    order = sorted(range(len(names)), key=names.__getitem__)
+    note_twins(table, "animal", names, [name.casefold() for name in names])
+    return np.argsort(order)[who], [names[n] for n in order]
 
 
 def _refuse_absences(table: Table) -> None:
     """A table that also lists absences or deaths would have them counted as live sightings."""
     for name in table.matching(_DETECTION):
-        values = {value.lower() for value in table.frame[table.column_named(name)].unique()}
-        if name not in table.filtered and len(values) > 1 and values - MISSING <= _ANSWERS:
+        values = {value.lower() for value in table.frame[name].unique()}
+        answers = {simplify(value) for value in values - MISSING}
+        if name not in table.filtered and len(values) > 1 and answers <= {"0", "1", *YES, *NO}:
             raise InputError(
                 f'{table.source}: every row counts as a live sighting, but the column "{name}" '
                 f'suggests that some are not. Keep the sightings with where = {{ {name} = "..." }}'
@@ -142,99 +180,49 @@ def _refuse_absences(table: Table) -> None:
             )
 
 
-def _state_names(table: Table, column: str) -> "pd.Series[str]":
-    """The state of each row. A slip would become a state of its own, so odd ones are named."""
-    texts = table.frame[column]
-    for position in positions(texts.str.fullmatch(r"#[A-Z/0]+[!?]"))[:1]:
-        raise InputError(
-            f'{table.place(position, column)}: "{texts.iloc[position]}" is a spreadsheet error. '
-            "Correct it, or leave the cell empty."
-        )
-    found = texts.str.replace(r"^([0-9]+)[.,]0+$", r"\1", regex=True)
-    rows = found.value_counts()
-    _check_spelling(table, "state", natural_order(rows.index), simplify)
-    if len(found) >= 20 and (rare := natural_order(rows.index[rows == 1])):
-        table.notes.append(
-            Caution(f"{table.source}: state {listed(rare)} occurs in one row only. Is it a slip?")
-        )
-    if "0" in rows:
-        table.notes.append(
-            Caution(
-                f'{table.source}: "0" is read as a state. If it means "not seen", remove its rows.'
-            )
-        )
-    return found
-
-
-def _check_spelling(
-    table: Table, role: str, names: Sequence[str], key: Callable[[str], str]
-) -> None:
-    spellings: dict[str, list[str]] = {}
-    for name in names:
-        spellings.setdefault(key(name), []).append(f'"{name}"')
-    if twins := [" and ".join(forms) for forms in spellings.values() if len(forms) > 1]:
-        table.notes.append(
-            Caution(
-                f"{table.source}: some {role} names are nearly the same, and are kept apart: "
-                f"{listed(twins, 3)}. If they mean one {role}, correct them."
-            )
-        )
-
-
-def _one_sighting_a_year(
-    table: Table, cell: Ints, code: Ints, who: Ints, labels: Sequence[str], years: Ints
+def _resolve(
+    table: Table,
+    rows: Bools,
+    cell: Ints,
+    code: Ints,
+    binned: Binned,
+    rule: str,
+    day_first: bool | None,
+    cases: list[str],
 ) -> Ints:
-    """The rows to use. Of an animal's sightings in one year, the last gives its state."""
-    order = np.arange(len(cell))
-    clash = pd.Series(code).groupby(cell).transform("nunique").to_numpy() > 1
-    if clash.any():
-        rule = "the last row"
-        if (date := table.find("date")) and not is_missing(table.frame[date]).any():
-            days = read_dates(table, date)[1]
-            if days is not None:
-                order, rule = np.argsort(days, kind="stable"), "the latest date"
-        cases = list(dict.fromkeys(f"{labels[who[n]]} in {years[n]}" for n in positions(clash)))
-        table.notes.append(
-            Caution(
-                f"{table.source}: {counted(len(cases), 'time')} an animal was seen in different "
-                f"states within a year, and {rule} gave its state: {listed(cases, 5)}."
-            )
+    """The state of each cell in which an animal was seen in several."""
+    text = (
+        f"{counted(len(cases), 'time')} an animal was seen in different states within an occasion"
+    )
+    if rule == "refuse":
+        raise InputError(
+            f"{table.source}: {text}: {listed(cases, 5)}. Correct them, or choose a rule "
+            "with conflicts."
         )
-    kept = order[~pd.Series(cell[order]).duplicated(keep="last").to_numpy()]
-    if repeats := len(cell) - len(kept):
-        table.notes.append(
-            f"{table.source}: merged {counted(repeats, 'repeated sighting')} within a year."
+    rising = binned.rising
+    if (
+        rising is None
+        and (date := table.find("date"))
+        and date != binned.column
+        and not is_missing(table.frame[date]).any()
+    ):
+        found = dates.readings(table, date, day_first)
+        rising = found[0].rising if len(found) == 1 else None
+    order = np.arange(len(cell)) if rising is None else rising
+    frame = pd.DataFrame({"cell": cell[rows], "code": code[rows], "order": order[rows]})
+    frame["votes"] = frame.groupby(["cell", "code"])["order"].transform("size") * (
+        rule == "commonest"
+    )
+    chosen = frame.sort_values(["votes", "order"], kind="stable").groupby("cell")["code"]
+    how = {"first": ("first row", "earliest date"), "last": ("last row", "latest date")}
+    how["commonest"] = (
+        "commonest, or in a tie the last row",
+        "commonest, or in a tie the latest date",
+    )
+    table.notes.append(
+        Caution(
+            f"{table.source}: {text}, and the {how[rule][rising is not None]} gave its state: "
+            f"{listed(cases, 5)}."
         )
-    return kept
-
-
-def _traits(table: Table, who: Ints, labels: Sequence[str]) -> tuple[Trait, ...]:
-    """The other columns, as groups (text) or individual covariates (numbers)."""
-    traits = []
-    for name, header in table.formula_names().items():
-        # Beside a time of day or a US state, "time" and "state" keep their meaning in formulas.
-        if name not in ("time", "state"):
-            try:
-                traits.append(Trait(name, _one_value_an_animal(table, header, who, labels)))
-            except InputError as fault:
-                traits.append(Trait(name, np.zeros(len(labels)), str(fault)))
-    return tuple(traits)
-
-
-def _one_value_an_animal(table: Table, column: str, who: Ints, labels: Sequence[str]) -> np.ndarray:
-    texts = table.frame[column]
-    given = ~is_missing(texts).to_numpy()
-    distinct = texts[given].unique()
-    # A few slips among numbers are reported, instead of turning the column into a group.
-    numeric = 2 * sum(map(is_number, distinct)) > len(distinct)
-    values = pd.Series(table.numbers(column) if numeric else texts.to_numpy())[given]
-    by_animal = values.groupby(who[given])
-    kinds = by_animal.nunique().reindex(range(len(labels)), fill_value=0).to_numpy()
-    for wrong, fault in ((kinds > 1, "has several values"), (kinds == 0, "has no value")):
-        if wrong.any():
-            raise InputError(
-                f'in {table.source}, "{column}" {fault} for '
-                f"{listed((labels[n] for n in positions(wrong)), 3)}. A group or covariate "
-                "needs one value for each animal: correct the column, or drop the term."
-            )
-    return np.array(by_animal.first().tolist())
+    )
+    return (chosen.first() if rule == "first" else chosen.last()).to_numpy()

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,20 @@ from estim.messages import Caution, InputError, choices, counted, listed
 from estim.readers.grid import Grid, Source, as_text, read_grid
 from estim.readers.numbers import is_missing, is_number, to_numbers
 
-_SUMMARY_ROWS = {"total", "totals", "grand_total", "sum", "mean", "average"}
+_SUMMARY_ROWS = {
+    "total",
+    "totals",
+    "grand_total",
+    "sum",
+    "mean",
+    "average",
+    "somme",
+    "moyenne",
+    "suma",
+    "promedio",
+    "soma",
+    "media",
+}
 
 
 class Role(NamedTuple):
@@ -24,7 +37,9 @@ class Role(NamedTuple):
     fallback: str = "(?!)"
 
 
-YEAR = Role(r"year|years|yr|year_of|annee|an|ano|anio|jahr", r"\w+_year|occasion|session|time")
+YEAR = Role(
+    r"year|years|yr|year_of|annees?|an|anos?|anio|jahr|yyyy", r"\w+_year|occasion|session|time"
+)
 
 
 def simplify(header: str) -> str:
@@ -35,13 +50,14 @@ def simplify(header: str) -> str:
 
 
 class Table:
-    """The rows of a table as text, indexed by their number in the file.
+    """The rows of a table as categorical text, indexed by their number in the file.
 
     `roles` are the columns that a reader looks for, and `columns` the user's own names for them.
     Whatever is skipped or set aside is added to `notes`.
     """
 
     frame: pd.DataFrame
+    has_header: bool
 
     def __init__(
         self,
@@ -90,6 +106,10 @@ class Table:
                 return found[0]
         return None
 
+    def has(self, role: str) -> bool:
+        """Whether any column could play a role, without claiming it."""
+        return role in self.given or any(map(self.matching, self._roles[role]))
+
     def require(self, role: str) -> str:
         if (name := self.find(role)) is None:
             raise InputError(
@@ -126,8 +146,9 @@ class Table:
         self, rows: "Bools | pd.Series[bool]", why: str, kind: type[str] = Caution
     ) -> None:
         """Remove some rows and count them. `why` completes "3 rows ..."."""
-        if not (numbers := self.frame.index[rows]).size:
+        if not rows.any():
             return
+        numbers = self.frame.index[rows]
         if rows.all():
             raise InputError(f"{self.source} has only rows {why}. Check the columns being read.")
         self.notes.append(
@@ -180,63 +201,108 @@ class Table:
     def _keep_where(self, column: str, wanted: Any) -> None:
         many = isinstance(wanted, Sequence | set) and not isinstance(wanted, str)
         values = [as_text(value) for value in (wanted if many else [wanted])]
-        present = self.frame[column].unique()
+        present = list(self.frame[column].unique())
+        # Any letter case will do, unless the column has the value in just that case.
+        by_case = {own.casefold(): own for own in present}
+        values = [own if own in present else by_case.get(own.casefold(), own) for own in values]
         for value in values:
             if value not in present:
                 raise InputError(
                     f'{self.source}: no row has "{value}" in "{column}". {choices(value, present)}'
                 )
         self.filtered.add(column)
+        if twins := [
+            own
+            for own in present
+            if own not in values and own.casefold() in map(str.casefold, values)
+        ]:
+            self.notes.append(
+                Caution(
+                    f'{self.source}: "{column}" also has {listed(twins)}, which where leaves out.'
+                )
+            )
         outside = ~self.frame[column].isin(values)
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
 
     def _load(self, grid: Grid, given: set[str]) -> None:
         """Find the header, and make the rows below it the frame."""
-        rows = dict(grid.rows)
         patterns = "|".join(pattern for role in self._roles.values() for pattern in role)
-        top = list(rows)[:40]
-        filled = {number: sum(map(bool, rows[number])) for number in top}
-        usual = Counter(filled.values()).most_common(1)[0][0]
 
-        def recognised(number: int) -> int:
-            names = (simplify(cell) for cell in rows[number] if cell)
+        def recognised(row: list[str]) -> int:
+            names = (simplify(cell) for cell in row if cell and not is_number(cell))
             return sum(name in given or bool(re.fullmatch(patterns, name)) for name in names)
 
-        full = [number for number in top if filled[number] >= usual]
-        # The header is above the first row that holds a number, unless it holds numbers itself.
-        above = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
-        for number in full[1:]:
-            if any(map(is_number, rows[number])):
-                break
-            above.append(number)
-        start = max(above, key=lambda number: (recognised(number), number == full[0]))
-        for number in (titles := [number for number in top if number < start]):
-            del rows[number]
-        if titles:
-            self.notes.append(f"{self.source}: skipped {counted(len(titles), 'title row')}.")
-        has_header = not all(is_number(cell) for cell in rows[start] if cell)
-        header = rows.pop(start) if has_header else [""] * len(rows[start])
-        if not rows:
+        start, self.has_header = _find_header(grid.head, recognised)
+        if titles := sum(number < start for number in grid.head):
+            self.notes.append(f"{self.source}: skipped {counted(titles, 'title row')}.")
+        frame = grid.cells.iloc[titles + self.has_header :]
+        header = grid.head[start] if self.has_header else [""] * frame.shape[1]
+        if frame.empty:
             raise InputError(f"{self.source} has a header but no rows. Check that it is whole.")
         # R writes row names without a header for them.
-        if all(len(row) == len(header) + 1 for row in rows.values()) and all(
-            row[0] == str(number) for number, row in enumerate(rows.values(), 1)
+        below = [row for number, row in grid.head.items() if number > start]
+        if (
+            all(len(row) == len(header) + 1 and row[0] == str(n) for n, row in enumerate(below, 1))
+            and below
         ):
             header = ["", *header]
-        for number, row in rows.items():
-            if any(row[len(header) :]):
-                raise InputError(
-                    f"{self.source}, row {number} has more values than the header has names "
-                    f"({len(header)}). Look for a stray separator or a decimal comma."
-                )
-        frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
-        frame = frame.reindex(columns=range(len(header))).fillna("").astype(object)
-        kept = [n for n, name in enumerate(header) if name or (frame[n] != "").any()]
+        filled = {n: (column != "").to_numpy() for n, (_, column) in enumerate(frame.items())}
+        if beyond := [
+            int(own.argmax()) for n, own in filled.items() if n >= len(header) and own.any()
+        ]:
+            raise InputError(
+                f"{self.source}, row {frame.index[min(beyond)]} has more values than "
+                "the header has "
+                f"names ({len(header)}). Look for a stray separator or a decimal comma."
+            )
+        kept = [n for n, name in enumerate(header) if name or filled[n].any()]
         names = [" ".join(header[n].split()) or f"column {n + 1}" for n in kept]
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            if recognised(twice) or any(map(is_number, twice)):
+                raise InputError(
+                    f"{self.source} has several columns named {listed(twice)}. Rename or "
+                    "remove all but one."
+                )
+            names = [
+                f"{name} ({n + 1})" if name in twice else name
+                for n, name in zip(kept, names, strict=True)
+            ]
         self.frame = frame[kept].set_axis(names, axis=1)
-        footer = [
-            number
-            for number in list(rows)[-3:]
-            if simplify(next(cell for cell in rows[number] if cell)) in _SUMMARY_ROWS
-        ]
-        self.set_aside(self.frame.index.isin(footer), "of totals at the foot of the table")
+        if self.has_header:
+            repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept])
+            self.set_aside(repeated, "that repeat the header", str)
+        last = self.frame.tail(3)
+        firsts = [next(cell for cell in row if cell) for row in last.to_numpy(dtype=object)]
+        if footer := [
+            n for n, cell in zip(last.index, firsts, strict=True) if simplify(cell) in _SUMMARY_ROWS
+        ]:
+            self.set_aside(self.frame.index.isin(footer), "of totals at the foot of the table")
+
+
+def _find_header(
+    rows: Mapping[int, list[str]], recognised: Callable[[list[str]], int]
+) -> tuple[int, bool]:
+    """The number of the header's row and True, or else that of the first row of data."""
+    top = list(rows)
+    filled = {number: sum(map(bool, row)) for number, row in rows.items()}
+    usual = Counter(filled.values()).most_common(1)[0][0]
+    full = [number for number in top if filled[number] >= usual]
+    # The header is above the first row that holds a number, unless it holds numbers itself.
+    above = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
+    for number in full[1:]:
+        if any(map(is_number, rows[number])):
+            break
+        above.append(number)
+    start = max(above, key=lambda number: (recognised(rows[number]), number == full[0]))
+    row, below = rows[start], [rows[number] for number in top if number > start]
+    numbers = [cell for cell in row if is_number(cell)]
+    years = len(numbers) > 2 and all(re.fullmatch(r"(18|19|20)\d\d", cell) for cell in numbers)
+    counting = len(numbers) > 2 and numbers == [str(n + 1) for n in range(len(numbers))]
+    if (years and numbers == sorted(set(numbers))) or (counting and len(numbers) < filled[start]):
+        return start, True
+    # A word such as "Female" can be a header or a value. A value recurs, and sits beside numbers.
+    pairs = (pair for other in below if other != row for pair in zip(row, other, strict=False))
+    recurs = any(cell and cell == own for cell, own in pairs)
+    if numbers and (recurs or any(re.match(r"0[0-9]", cell) for cell in numbers)):
+        return start, False
+    return start, bool(recognised(row)) or not (numbers or recurs)

@@ -1,13 +1,16 @@
 """Opening a file: the one place where bytes become text."""
 
 import codecs
+import io
 import os
+import re
 from pathlib import Path
 
 from estim.messages import InputError
 
 FilePath = str | os.PathLike[str]
 
+MOST_BYTES = 2_000_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,11 +22,47 @@ _MARKS = (
 
 def read_bytes(path: Path) -> bytes:
     try:
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise InputError(f"{path} is not an ordinary file. Save its contents in one.")
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(
+                f"{path.name} is over the limit of 2 GB. Keep only the columns needed."
+            )
         return path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check its name and folder.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
+
+
+def without_comments(text: str, source: str) -> str:
+    """Text without its /* comments */, which may span lines. The lines keep their numbers."""
+    parts = re.split(r"(/\*|\*/)", text)
+    kept, opened, line = [], 0, 1
+    for part in parts:
+        if part == "*/" and not opened:
+            raise InputError(
+                f'{source}, line {line}: "*/" has no partner. Write comments as /* ... */.'
+            )
+        if opened or part == "/*":
+            opened = 0 if part == "*/" else opened or line
+            part = " " + "\n" * part.count("\n")
+        kept.append(part)
+        line += part.count("\n")
+    if opened:
+        raise InputError(
+            f'{source}, line {opened}: "/*" has no partner. Write comments as /* ... */.'
+        )
+    return "".join(kept)
+
+
+def opening(path: Path) -> str:
+    """The ASCII characters with which a file starts, in any encoding."""
+    try:
+        with path.open("rb") if path.is_file() else io.BytesIO() as stream:
+            return stream.read(20_000).replace(b"\0", b"").decode("ascii", "ignore")
+    except OSError:
+        return ""
 
 
 def read_text(path: Path) -> tuple[str, list[str]]:
@@ -46,6 +85,6 @@ def read_text(path: Path) -> tuple[str, list[str]]:
     if "\0" in text:
         raise InputError(f"{path.name} is not a text file. Save it as CSV or as an .xlsx workbook.")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError(f"{path.name} is empty. Check that it was saved whole.")
     return text, notes

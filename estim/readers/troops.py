@@ -9,14 +9,19 @@ import pandas as pd
 
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, announce, counted, listed, whole_number
-from estim.readers.grid import Source
+from estim.readers.grid import Sheet, Source, on_sheet
 from estim.readers.table import Role, Table
 from estim.troops.sizes import TroopSizes
 
 _COUNT = r"count|counts|n|number|nombre|numero|individuals|animals"
 ROLES = {
-    "size": Role(r"((group|troop|herd|flock|pack|party|cluster)_?)?sizes?|taille|tamano", _COUNT),
-    "frequency": Role(r"freq|frequency|frequence|frecuencia|(n|number_of)_(groups|troops)"),
+    "size": Role(
+        r"((group|troop|herd|flock|pack|party|cluster)_?)?sizes?|(taille|tamano|tamanho)(_(du|de|del|do)_(groupe|grupo))?|effectif",
+        _COUNT,
+    ),
+    "frequency": Role(
+        r"freq|frequency|frequence|frecuencia|frequencia|(n|number_of)_(groups|troops)"
+    ),
     "block": Role("(?!)"),
 }
 # Not read, but looked for: beside a size column, one of these may be its frequency.
@@ -31,6 +36,7 @@ def read_troops(
     *,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
     by: str | Sequence[str] | None = None,
     minimum: int = 1,
     maximum: int | None = None,
@@ -53,9 +59,11 @@ def read_troops(
     minimum = whole_number(minimum, "Troops: minimum", 0, LARGEST_TROOP)
     if maximum is not None:
         maximum = whole_number(maximum, "Troops: maximum", minimum + 2, minimum + 10_000)
-    if isinstance(source, Sequence | np.ndarray | pd.Series) and not isinstance(source, str):
+    if isinstance(source, Sequence | np.ndarray | pd.Series) and not isinstance(
+        source, str | Sheet
+    ):
         source = pd.DataFrame({"row": range(1, len(source) + 1), "size": list(source)})
-    table = Table(source, ROLES, columns, where)
+    table = Table(on_sheet(source, sheet), ROLES, columns, where)
     if len(table.frame.columns) == 1:
         table.given.setdefault("size", table.frame.columns[0])
     size, frequency, block = table.require("size"), table.find("frequency"), table.find("block")
@@ -80,7 +88,9 @@ def read_troops(
             kind = Caution if minimum == 1 and outside is small else str
             table.notes.append(kind(f"{table.source}: set aside {counted(count, 'group')} {why}."))
     rows = pd.DataFrame({"size": sizes, "troops": troops}, table.frame.index)
-    rows = rows.assign(block=table.frame[block] if block else "")[~small & ~large & (troops > 0)]
+    rows = rows.assign(block=table.frame[block].astype(object) if block else "")[
+        ~small & ~large & (troops > 0)
+    ]
     if rows["troops"].sum() < 2:
         raise InputError(
             f"{table.source} has fewer than two troops of {minimum} or more animals. "
@@ -100,7 +110,7 @@ def read_troops(
 
     parts = {}
     if splits:
-        labels = table.frame[splits].agg(", ".join, axis=1)
+        labels = table.frame[splits].astype(object).agg(", ".join, axis=1)
         for label in natural_order(labels):
             if (own := rows[labels[rows.index] == label])["troops"].sum() >= 2:
                 parts[label] = tabulated(own)

@@ -7,7 +7,8 @@ import numpy as np
 
 from estim.arrays import frozen
 from estim.messages import Caution, InputError, announce, listed
-from estim.readers.grid import Source
+from estim.readers.dates import name_seasons
+from estim.readers.grid import Source, on_sheet
 from estim.readers.numbers import MISSING_CODES
 from estim.readers.table import YEAR, Table
 from estim.recapture.yearly import Series, Yearly
@@ -18,6 +19,7 @@ def read_yearly(
     *,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
 ) -> Yearly:
     """Read covariates from a table with one row for each year.
 
@@ -31,9 +33,10 @@ def read_yearly(
     where
         Keep the rows with this value in each named column, such as one site's.
     """
-    table = Table(source, {"year": YEAR}, columns, where)
+    table = Table(on_sheet(source, sheet), {"year": YEAR}, columns, where)
     year = table.require("year")
     table.set_aside_missing(year)
+    name_seasons(table, year)
     years = table.distinct_years(year, "row")
     order = np.argsort(years)
     series, faults = {}, {}

@@ -25,7 +25,7 @@ _TAKEN = (*LABELS, *NUMBERS, "status", "interval", "reason", "weight_used", "ext
 
 def study_values(setting: Setting, name: str) -> "pd.Series[float]":
     """A yearly covariate, in those years from the first occasion to the last that have it."""
-    years = np.unique(np.floor(setting.histories.times))
+    years = np.unique(setting.histories.year_of(setting.histories.times))
     return pd.Series(setting.series[name].at(years), years).dropna()
 
 

@@ -12,9 +12,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from estim.arrays import Floats, Ints
+from estim.messages import InputError
 from estim.recapture.formulas import Lag
 from estim.recapture.histories import Histories
 from estim.recapture.setting import Setting
+
+MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
 
 
 def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
@@ -25,6 +28,17 @@ def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
         values, code = np.unique(column, return_inverse=True)
         number = np.unique(number * len(values) + code, return_inverse=True)[1]
     return number, np.unique(number, return_index=True)[1]
+
+
+def check_design(rate: str, numbers: float, columns: float = 0) -> None:
+    """Refuse, before it is built, a design that would exhaust the memory."""
+    if numbers > MOST_DESIGN_CELLS or columns > MOST_COEFFICIENTS:
+        raise InputError(
+            f"The {rate} formula is too large: it needs about {numbers:,.0f} design cells"
+            + (f" and {columns:,.0f} coefficients" if columns else "")
+            + f", and the limits are {MOST_DESIGN_CELLS:,} and {MOST_COEFFICIENTS:,}. Drop an "
+            "interaction, pool some levels, or round an individual covariate."
+        )
 
 
 class Needs(NamedTuple):
@@ -60,6 +74,9 @@ class Contexts:
         self.profile, members = distinct(
             [*traits.values(), *[histories.first] * needs.by_cohort], len(histories.counts)
         )
+        check_design(
+            rate, len(members) * len(times) * max(len(setting.options(rate).state) // 4, 1)
+        )
         exists = np.arange(len(times)) >= histories.first[members, None] * needs.by_cohort
         profile, interval = np.nonzero(exists)
         member = members[profile]
@@ -79,7 +96,9 @@ class Contexts:
         if "trend" in names:
             columns["trend"] = columns["time"] - times[0]
         for lag in sorted(needs.lags):
-            columns[lag.column] = setting.series[lag.name].at(lag.years_of(columns["time"]))
+            columns[lag.column] = setting.series[lag.name].at(
+                setting.histories.year_of(columns["time"]) - lag.years
+            )
         self.frame = pd.DataFrame(columns, index=range(len(firsts)))
 
     def __len__(self) -> int:

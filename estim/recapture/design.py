@@ -1,5 +1,6 @@
 """One formula applied to one data set: its rows in each context, and the basis that is fitted."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.linalg import qr
 from estim.arrays import Bools, Floats
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
-from estim.recapture.contexts import Contexts, Needs
+from estim.recapture.contexts import Contexts, Needs, check_design
 from estim.recapture.fixed import AT_SIGHTING
 from estim.recapture.formulas import parse_formula
 from estim.recapture.setting import Setting
@@ -213,6 +214,11 @@ class Design:
         self.to_user, self.column_is_known = np.zeros((0, 0)), np.zeros(0, dtype=bool)
         if not len(frame):
             return np.zeros((0, 0))
+        counts = {name: max(len(own) - 1, 1) for name, own in self._seen.items()}
+        columns = sum(
+            math.prod(counts.get(n, 1) for n in own) for own in self.formula.uses_by_term()
+        )
+        check_design(self.rate, columns * len(self.informed), columns)
         rows, self._spec = self.formula.build(self._with_levels(frame))
         self.columns = list(self._spec.column_names)
         if (broken := np.argwhere(~np.isfinite(rows))).size:
@@ -239,7 +245,10 @@ class Design:
                 plain_number(year)
                 for lag in self.formula.lags
                 if lag.name == name and times is not None
-                for year in lag.years_of(times.to_numpy()[frame.index[frame[lag.column].isna()]])
+                for year in self.setting.histories.year_of(
+                    times.to_numpy()[frame.index[frame[lag.column].isna()]]
+                )
+                - lag.years
             }
             if missing:
                 gap = "a dry year" if name == "rain" else "0"
@@ -248,7 +257,9 @@ class Design:
                     f"{series.source} does not have. "
                     + (
                         "The occasions are numbered from 1: give the first year as first_occasion."
-                        if self.setting.histories.times[0] == 1 < series.years[0]
+                        if self.setting.histories.year_of(self.setting.histories.times)[0]
+                        == 1
+                        < series.years[0]
                         else f"A gap is never taken for {gap}: add the {name}, or drop the term."
                     )
                 )

@@ -93,7 +93,7 @@ class RandomYears:
         return Design(design.setting, design.rate, f"{design.formula.text} + {term}")
 
     def _add(self, narrow: Design, wide: Design) -> None:
-        moved = narrow.informed.reshape(len(narrow.contexts), -1).any(axis=0)
+        moved = narrow.informed.reshape(len(narrow.contexts), -1).sum(axis=0) > 0
         names, loadings, carrier = [], np.zeros((0, len(moved))), np.eye(narrow.size)
         if wide is not narrow:
             names, loadings = ["all states"], moved[None].astype(float)

@@ -44,9 +44,6 @@ class Lag(NamedTuple):
             return f"lag({self.name})" if self.years else self.name
         return f"lag({self.name}, {self.years})"
 
-    def years_of(self, times: Floats) -> Floats:
-        return np.floor(times) - self.years
-
 
 @dataclass(frozen=True)
 class Vocabulary:

@@ -18,6 +18,7 @@ NOT_SAMPLED = -1
 NEVER = -1
 MOST_OCCASIONS = 500
 MOST_STATES = 50
+MOST_HISTORY_CELLS = 500_000_000
 # The variables that every formula knows, which no group or covariate can stand in for.
 BUILT_IN = ("state", "move", "time", "trend", "age", "cohort", "rain")
 
@@ -75,8 +76,8 @@ class Histories(Shown):
 
     Each row of `codes` stands for `counts` animals and holds, for every occasion, NOT_SEEN,
     NOT_SAMPLED or the position of a state counted from 1. `released` is False for animals lost on
-    their last capture. `labels` name the rows in messages. `step` is the unit of `times`, if it is
-    known.
+    their last capture. `labels` name the rows in messages. If the times count months from 1,
+    `first_month` is the first, counted from January of year 0.
     """
 
     codes: NDArray[np.int8]
@@ -88,7 +89,7 @@ class Histories(Shown):
     source: str
     traits: tuple[Trait, ...] = ()
     notes: tuple[str, ...] = field(default=())
-    step: str | None = None
+    first_month: int | None = None
 
     def __post_init__(self) -> None:
         check_size(self.source, len(self.times), len(self.states))
@@ -127,7 +128,13 @@ class Histories(Shown):
     @property
     def time_unit(self) -> str:
         """What survival is given for: a year if the times are calendar years."""
+        if self.first_month is not None:
+            return "month"
         return "year" if self.times[0] >= 1000 else "time step"
+
+    def year_of(self, times: Floats) -> Floats:
+        """The year whose covariates a time sees."""
+        return np.floor(times if self.first_month is None else (self.first_month + times - 1) / 12)
 
     @cached_property
     def first(self) -> Ints:
@@ -209,7 +216,7 @@ class Histories(Shown):
         )
 
 
-def check_size(source: str, occasions: int, states: int) -> None:
+def check_size(source: str, occasions: int, states: int, rows: int = 1) -> None:
     """Refuse data too small to fit, or so large that a column has surely been misread."""
     if occasions < 2:
         raise InputError(
@@ -220,6 +227,11 @@ def check_size(source: str, occasions: int, states: int) -> None:
         raise InputError(
             f"{source}: there are {occasions:,} occasions, and the limit is {MOST_OCCASIONS}. "
             "Look for a mistyped year, or pool the occasions."
+        )
+    if rows * occasions > MOST_HISTORY_CELLS:
+        raise InputError(
+            f"{source}: {rows:,} histories of {occasions} occasions are over the limit of "
+            f"{MOST_HISTORY_CELLS:,} cells. Pool the occasions, or split the data with where."
         )
     if states > MOST_STATES:
         raise InputError(

@@ -101,20 +101,23 @@ def _longer(setting: Setting, more: int) -> Setting:
         times=np.append(data.times, added),
         labels=[data.labels[row] for row in rows],
         source=data.source,
+        first_month=data.first_month,
         traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),
     )
-    wanted = np.arange(int(data.times[-1]), int(added[-1]) + 1)
+    begin, end, last = map(int, data.year_of(np.append(data.times[[0, -1]], added[-1])))
+    wanted = np.arange(end, last + 1)
 
     def extended(own: Series | Rainfall) -> tuple[np.ndarray, np.ndarray]:
         known = pd.Series(own.at(own.years), own.years).dropna()
-        seen = known.loc[int(data.times[0]) : int(data.times[-1])]
+        seen = known.loc[begin:end]
         filler = np.resize((seen if len(seen) else known).to_numpy(), len(wanted))
         both = known.combine_first(pd.Series(filler, wanted))
         return both.index.to_numpy(), both.to_numpy(dtype=float)
 
     changes: dict[str, Any] = {}
     if rain := setting.rainfall:
-        changes["rainfall"] = Rainfall(*extended(rain), rain.source)
+        seasons = {name: Rainfall(*extended(own), own.source) for name, own in rain.seasons.items()}
+        changes["rainfall"] = Rainfall(*extended(rain), rain.source, seasons=seasons)
     if yearly := setting.yearly:
         series = {name: Series(*extended(own), own.source) for name, own in yearly.series.items()}
         changes["yearly"] = replace(yearly, series=series)

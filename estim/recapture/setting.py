@@ -58,9 +58,9 @@ class Setting:
         self.records = Records(histories, life_cycle, uncertain, unobservable)
         self.cycle, codes = self.records.cycle, self.records.codes
         self.allowed, size = self.cycle.allowed(), len(self.cycle.stages)
-        cuts = (codes > 0) & ((codes <= size) | ((codes > 0).cumsum(axis=1) == 1))
+        cuts = (codes > 0) & ((codes <= size) | ((codes > 0).cumsum(axis=1, dtype=np.int16) == 1))
         self.segments = cut = cut_segments(codes, histories.released, cuts)
-        hidden = (codes > size).cumsum(axis=1)
+        hidden = (codes > size).cumsum(axis=1, dtype=np.int16)
         self.blurred = (hidden[cut.row, cut.last] > hidden[cut.row, cut.start]) | (
             cut.origin >= size
         )
@@ -78,6 +78,12 @@ class Setting:
             for name, series in (yearly.series if yearly else {}).items()
             if name not in (*BUILT_IN, *self.traits)
         } | ({"rain": rainfall} if rainfall else {})
+        for name, season in (rainfall.seasons if rainfall else {}).items():
+            if name in self.series or name in self.traits:
+                raise InputError(
+                    f'The season "{name}" has the name of a column in the data. Rename it.'
+                )
+            self.series[name] = season
         self.fixed = read_fixed(fixed, self.records, histories)
         self.tallies: dict[tuple[Any, ...], Any] = {}
         # Whether each history's animals could be seen at the end of each interval.

@@ -131,6 +131,7 @@ def simulate_study(solution: Solution, rng: np.random.Generator, scale: float = 
         released=lost_at == data.occasions,
         states=tuple(names),
         times=data.times,
+        first_month=data.first_month,
         labels=[f"animal {number}" for number in range(1, len(rows) + 1)],
         source=f"simulated from a fit to {data.source}",
         traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),

@@ -54,7 +54,9 @@ _DECIMALS = {
     ),
     **dict.fromkeys(("weight", "weight_used", "p", "effective_p", "share"), 3),
     **dict.fromkeys(("autocorrelation_p", "normality_p", "extrapolated", "relative_width"), 3),
-    **dict.fromkeys(("rain", "expected_minimum", "median", "lower_quartile", "upper_quartile"), 1),
+    **dict.fromkeys(
+        ("mm", "rain", "expected_minimum", "median", "lower_quartile", "upper_quartile"), 1
+    ),
     **dict.fromkeys(("size", "size_low", "size_high", "count_low", "count_high", "quota", "df"), 1),
 }
 _WORDS = {

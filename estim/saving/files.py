@@ -1,7 +1,6 @@
 """The public calls: JSON for a fit, and NetCDF for a posterior, with its fit inside."""
 
 import json
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from estim.messages import InputError
 from estim.plain import plain
 from estim.readers.text import FilePath, read_bytes
 from estim.saving.fits import pack, unpack
+from estim.saving.whole import written_whole
 
 FORMAT = 1
 _NETCDF = b"\x89HDF"
@@ -20,23 +20,13 @@ def save(result: Any, path: FilePath, *, overwrite: bool = False) -> None:
 
     A fit is written as JSON. A posterior is written as NetCDF, which ArviZ also opens.
     """
-    path = Path(path)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or set overwrite to true.")
-    try:
-        with tempfile.TemporaryDirectory(prefix=".estim-", dir=path.parent) as folder:
-            aside = Path(folder) / "saved"
-            if hasattr(result, "all_groups"):
-                from estim.saving.posteriors import describe, write_netcdf
+    with written_whole(Path(path), overwrite) as aside:
+        if hasattr(result, "all_groups"):
+            from estim.saving.posteriors import describe, write_netcdf
 
-                write_netcdf(result, _text(describe(result)), aside)
-            else:
-                aside.write_text(_text(pack(result)), encoding="utf-8")
-            aside.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written ({error.strerror}). Check its folder."
-        ) from None
+            write_netcdf(result, _text(describe(result)), aside)
+        else:
+            aside.write_text(_text(pack(result)), encoding="utf-8")
 
 
 def load(path: FilePath) -> Any:

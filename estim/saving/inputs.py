@@ -35,11 +35,15 @@ def _unpack(plain: Plain, **parts: Any) -> Plain:
 
 
 def pack_rainfall(rainfall: Rainfall | None) -> Plain | None:
-    return _pack(rainfall, "years", "mm") if rainfall else None
+    if rainfall is None:
+        return None
+    seasons = {name: pack_rainfall(own) for name, own in rainfall.seasons.items()}
+    return _pack(rainfall, "years", "mm") | {"seasons": seasons}
 
 
 def unpack_rainfall(plain: Plain) -> Rainfall:
-    return Rainfall(**_unpack(plain))
+    seasons = {name: unpack_rainfall(own) for name, own in plain["seasons"].items()}
+    return Rainfall(**_unpack(plain, seasons=seasons))
 
 
 def pack_troops(troops: TroopSizes) -> Plain:
@@ -57,7 +61,7 @@ def unpack_troops(plain: Plain) -> TroopSizes:
 def pack_setting(setting: Setting) -> Plain:
     histories, yearly = setting.histories, setting.yearly
     traits = [trait._asdict() for trait in histories.traits]
-    names = ("codes", "counts", "released", "states", "times", "labels", "step")
+    names = ("codes", "counts", "released", "states", "times", "labels", "first_month")
     births = [birth.declared() for birth in setting.cycle.births]
     plain = setting.given | {"rainfall": pack_rainfall(setting.rainfall)}
     if yearly:

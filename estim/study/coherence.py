@@ -8,7 +8,7 @@ from estim.study.file import PopulationSection, Study
 
 TYPED = ("survival", "relative_infant_survival", "fecundity", "maturity")
 _OF_MODEL = {
-    "ages": ("file", "columns", "where", "census", "errors"),
+    "ages": ("file", "columns", "where", "sheet", "census", "errors"),
     "delayed_recruitment": (*TYPED[1:], "annual", "counts", "populations"),
 }
 Faults = Iterator[tuple[Any, str]]

@@ -42,12 +42,18 @@ class TableSection(Section):
     file: str
     columns: dict[str, str] | None = None
     where: dict[str, Names] | None = None
+    sheet: str | None = None
 
 
 class HistoriesSection(TableSection):
     groups: dict[str, Names] | None = None
     covariates: Names | None = None
-    occasion: Literal["year"] = "year"
+    occasion: Literal["year", "month"] | None = None
+    season: list[Name] | None = None
+    day_first: bool | None = None
+    conflicts: str | None = None
+    immature_ages: int | None = None
+    occasions: int | None = None
     first_occasion: float | None = None
     intervals: list[float] | None = None
 
@@ -61,6 +67,11 @@ class TypedRainfall(Section):
 
 class RainfallSection(TableSection):
     unit: str | None = None
+    day_first: bool | None = None
+    missing: Numbers | None = None
+    max_missing: float | None = None
+    year_starts: int | None = None
+    seasons: dict[str, list[int]] | None = None
     orders: list[list[int]] | None = None
     criterion: str = "AIC"
     model: TypedRainfall | None = None
@@ -206,6 +217,7 @@ class PopulationSection(Section):
     file: str | None = None
     columns: dict[str, str] | None = None
     where: dict[str, Names] | None = None
+    sheet: str | None = None
     census: str | None = None
     errors: dict[str, float] | None = None
     relative_infant_survival: Any = None

@@ -40,7 +40,7 @@ def given_rates(section: PopulationSection, cycle: LifeCycle, folder: Path) -> V
 def life_table(
     section: PopulationSection, folder: Path, columns: Mapping[str, str] | None = None
 ) -> VitalRates:
-    options = section.given("where", "census", "errors")
+    options = section.given("where", "sheet", "census", "errors")
     named = {**(section.columns or {}), **(columns or {})}
     return read_life_table(folder / str(section.file), columns=named, **options)
 

@@ -98,9 +98,9 @@ def test_year_variance_is_recovered_and_enters_the_forecast():
     )
     sd = row(posterior.coefficients, term="year sd, all states")
     assert sd.low < 0.7 < sd.high
-    yearly = np.log(survival + 0.2)
+    yearly = np.log(estim.fit_models(data, survival="~ time").best.rates["estimate"][:20] + 0.2)
     forecast = estim.project(posterior).stochastic
-    assert forecast.log_stochastic_lambda.estimate == pytest.approx(yearly.mean(), abs=0.02)
+    assert forecast.log_stochastic_lambda.estimate == pytest.approx(yearly.mean(), abs=0.01)
     assert forecast.variance_growth_rate.estimate == pytest.approx(yearly.var(), rel=0.35)
 
 
@@ -108,7 +108,7 @@ def test_year_variance_is_recovered_and_enters_the_forecast():
 def test_an_extended_model_and_a_vague_posterior():
     import pymc as pm
 
-    fit = estim.fit_models(histories({"110": 1, "101": 1}), goodness_of_fit=False)
+    fit = estim.fit_models(histories({"110": 1}), goodness_of_fit=False)
     with estim.pymc_model(fit) as model:
         pm.Binomial("collared", 1000, model["survival_level"][0], observed=600)
     posterior = estim.fit_posterior(fit, model=model, chains=2)
