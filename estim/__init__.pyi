@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from .api import fit_arma as fit_arma
 from .api import fit_bide as fit_bide
 from .api import fit_models as fit_models

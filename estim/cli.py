@@ -81,6 +81,21 @@ def init(
         typer.echo(inert(f"Wrote {out}. Read it through, then: estim run {out} --out results"))
 
 
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="Leave it out to list the examples.")] = None,
+    folder: Annotated[Path | None, typer.Argument(help="By default, one of that name.")] = None,
+) -> None:
+    """Copy an example study into a folder. Real data are downloaded."""
+    with _as_command():
+        if name is None:
+            for own, holds, source, download in estim.datasets.available().to_numpy():
+                typer.echo(f"{own:15}{holds}{' (a download)' * download}\n{'':15}{source}")
+            return
+        study = estim.datasets.copy(name, folder or name)
+        typer.echo(f"{estim.datasets.load(name)}\nNext: estim run {study} --out results")
+
+
 @contextmanager
 def _as_command() -> Iterator[None]:
     """Bad input ends in one message and status 2. Cautions are left to the summary."""

@@ -6,10 +6,21 @@ from collections.abc import Iterable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _number(value: float) -> str:
+    return (
+        f"{value:.4f}"
+        if 0.001 <= abs(value) < 100
+        else f"{value:.2f}"
+        if 100 <= abs(value) < 1e7
+        else f"{value:.3g}"
+    )
 
 
 class Shown(ABC):
@@ -24,12 +35,18 @@ class Shown(ABC):
     @abstractmethod
     def headline(self) -> str: ...
 
+    def _shown(self) -> pd.DataFrame:
+        table = self.summary()
+        return table.fillna(dict.fromkeys(table.columns[table.dtypes == np.dtype(object)], ""))
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(index=False, max_rows=60, na_rep="")
+        table = self._shown().to_string(index=False, max_rows=60, na_rep="", float_format=_number)
         return "\n".join([self.headline(), table, *(f"* {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(index=False, max_rows=60, na_rep="", border=0)
+        table = self._shown().to_html(
+            index=False, max_rows=60, na_rep="", border=0, float_format=_number
+        )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         return f"<p><b>{html.escape(self.headline())}</b></p>{table}<ul>{notes}</ul>"
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Bools, Ints
+from estim.display import Plotted
 from estim.messages import InputError, choices
 
 
@@ -30,7 +31,7 @@ class Birth:
 
 
 @dataclass(frozen=True, init=False)
-class LifeCycle:
+class LifeCycle(Plotted):
     """The stages of a population, the moves allowed between them, and births.
 
     Parameters
@@ -52,6 +53,7 @@ class LifeCycle:
     ('young', 'adult')
     """
 
+    drawn_by = "life_cycle.of_cycle"
     stages: tuple[str, ...]
     _destinations: tuple[tuple[str, ...], ...]
     _births: tuple[Birth, ...]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints, frozen, positions
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.inference.inputs import exact
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed
@@ -124,7 +124,7 @@ class Course(NamedTuple):
         return matrix
 
 
-class VitalRates(Shown):
+class VitalRates(Shown, Plotted):
     """Survival and transition probabilities typed in, for instance from a paper.
 
     Parameters
@@ -138,6 +138,7 @@ class VitalRates(Shown):
         usually staying, may be left out: it takes the remainder.
     """
 
+    drawn_by = "life_cycle.of_rates"
     # The years in one step, if known; the stages that crowd and seek mates, and those that are
     # hunted, if not all.
     step_years: float | None = None

@@ -24,7 +24,7 @@ BY_STAGE = ("stable_share", "reproductive_value", "life_expectancy")
 class Growth(Shown, Plotted):
     """Growth under constant rates. Estimates are the values at the point estimates of the rates;
     errors and intervals come from the draws, and are NaN for typed rates and given matrices.
-    `plot` takes the `kind`s "draws" and "elasticities".
+    `plot` takes the `kind`s "draws", "elasticities" and "life_cycle".
 
     Attributes
     ----------
@@ -128,6 +128,9 @@ class Growth(Shown, Plotted):
         """The share of the draws with λ below 1; NaN for exact rates."""
         return float((self._draws["lambda"] < 1).mean())
 
+    def survivors_and_births(self) -> tuple[Floats, Floats]:
+        return self._point.matrices[0] - self._point.fertility[0], self._point.fertility[0]
+
     def lambda_from(self, initial: Mapping[Any, float]) -> float:
         """The long-run growth rate of a population that starts with these animals by stage.
 
@@ -154,19 +157,25 @@ class Growth(Shown, Plotted):
         names = (self.rates_used, other.rates_used)
         return life_table_response(self._rates, other._rates, paired, names)
 
+    def change(self, log_growth: float | None = None) -> str:
+        """As in "declines by 2.1% a year", for λ or for another rate of growth."""
+        percent = 100 * (self.lambda_.estimate - 1 if log_growth is None else np.expm1(log_growth))
+        if abs(percent) < 0.05:
+            return "is steady"
+        return (
+            f"{'grows' if percent > 0 else 'declines'} by {abs(percent):.1f}% in a {self.time_unit}"
+        )
+
     def verdict(self) -> str:
         """What λ and its interval say, in plain words."""
-        growth = self.lambda_
-        percent = abs(growth.estimate - 1) * 100
-        change = f"{'grows' if growth.estimate > 1 else 'declines'} by {percent:.1f}%"
-        change = f"{change} a {self.time_unit}" if percent >= 0.05 else "is steady"
-        if growth.low < 1 < growth.high:
-            return (
-                f"At these rates the population {change}, but both growth and decline "
-                "fit the data: "
-                f"decline has a chance of {self.chance_of_decline:.0%}."
-            )
-        return f"At these rates the population {change}."
+        doubt = (
+            ", but both growth and decline fit the data: decline has a chance of "
+            f"{self.chance_of_decline:.0%}"
+        )
+        return (
+            "At these rates the population "
+            f"{self.change()}{doubt * (self.lambda_.low < 1 < self.lambda_.high)}."
+        )
 
     def headline(self) -> str:
         return f"λ = {self.lambda_} per {self.time_unit}. {self.rates_used}."

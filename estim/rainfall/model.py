@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
+from estim.display import Plotted, Shown
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import InputError, whole_number
 from estim.rainfall.series import Rainfall
@@ -18,8 +19,8 @@ Sampler = Callable[[int, np.random.Generator], Parameters]
 MOST_VALUES = 50_000_000
 
 
-@dataclass(frozen=True)
-class Arma:
+@dataclass(frozen=True, repr=False)
+class Arma(Shown, Plotted):
     """xₜ − mean = Σ arᵢ(xₜ₋ᵢ − mean) + εₜ + Σ maⱼεₜ₋ⱼ, where x is the log of rain in mm.
 
     `variance` is that of ε. `intercept` is the constant of the same model written without
@@ -28,6 +29,7 @@ class Arma:
     autocorrelation (Ljung–Box) and normality (Shapiro–Wilk).
     """
 
+    drawn_by = "rainfall.simulated"
     order: str
     parameters: int
     mean: float = math.nan
@@ -92,6 +94,17 @@ class Arma:
         return pd.DataFrame(
             np.vstack(blocks).T, index, pd.RangeIndex(1, runs + 1, name="simulated run")
         )
+
+    def summary(self) -> pd.DataFrame:
+        """The parameters, on the scale of log rain."""
+        lags = {
+            f"{kind} {n}": x for kind in ("ar", "ma") for n, x in enumerate(getattr(self, kind), 1)
+        }
+        values = {"mean": self.mean, "intercept": self.intercept, **lags, "variance": self.variance}
+        return pd.DataFrame({"parameter": list(values), "estimate": list(values.values())}).dropna()
+
+    def headline(self) -> str:
+        return f"The rainfall model of order ({self.order}): {self.reason or self.status}"
 
     def point(self) -> Parameters:
         if self.status == "failed":

@@ -8,14 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from estim.arrays import Floats, Ints, frozen, look_up
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.messages import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rainfall(Shown):
+class Rainfall(Shown, Plotted):
     """Annual rain in mm for distinct, rising years, as returned by `estim.read_rainfall`."""
 
+    drawn_by = "rainfall.rainfall_series"
     years: Ints
     mm: Floats
     source: str

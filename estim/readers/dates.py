@@ -101,6 +101,11 @@ def readings(table: Table, column: str, day_first: bool | None) -> list[Dates]:
     tried = [[_date(own, order) for own in parts] for order in orders]
     if not (whole := list(dict.fromkeys(tuple(own) for own in tried if all(own)))):
         code = min(tried, key=lambda own: own.count(None)).index(None)
+        if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", texts[code]):
+            raise InputError(
+                f'{table.place(int((codes == code).argmax()), column)}: "{texts[code]}" looks like '
+                "a spreadsheet's day number. Format the column as dates, and save it again."
+            )
         raise InputError(
             f'{table.place(int((codes == code).argmax()), column)}: "{texts[code]}" is not a date '
             "like the others. Write every date in one form, such as 1994-03-15."

@@ -141,7 +141,8 @@ def _across(table: Table, columns: dict[str, int], kind: str) -> Amounts:
     rows, own = np.repeat(np.arange(len(found.year)), size), np.tile(numbers, len(found.year))
     if kind == "day":
         return Amounts(Dates(found.year[rows], found.month[rows], own), values, rows, "")
-    if numbers[0] != 1:
+    # Months that run in order from another than January make a rain year.
+    if shifted := numbers[0] != 1 and (np.diff(numbers) % 12 == 1).all():
         table.notes.append(
             Caution(
                 f"{table.source}: each row starts in {next(iter(columns))}, and was "
@@ -149,9 +150,7 @@ def _across(table: Table, columns: dict[str, int], kind: str) -> Amounts:
                 "on into the year after the one that it names."
             )
         )
-    later = np.tile(np.append(0, np.cumsum(np.diff(numbers) < 0)) > 0, len(found.year)) & (
-        numbers[0] != 1
-    )
+    later = shifted & (own < numbers[0])
     return Amounts(Dates(found.year[rows] + later, own, 0 * own), values, rows, "")
 
 

@@ -11,6 +11,7 @@ from estim.messages import InputError
 FilePath = str | os.PathLike[str]
 
 MOST_BYTES = 2_000_000_000
+_STRAY = re.compile("[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -76,10 +77,17 @@ def read_text(path: Path) -> tuple[str, list[str]]:
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{path.name} is damaged {encoding} text. Save it again.") from None
+        # Lines pasted into a UTF-8 file must not make a second animal of an accented name.
+        mixed = data.decode("utf-8", "surrogateescape")
+        strays = len(_STRAY.findall(mixed))
+        if len(mixed) - len(mixed.encode("ascii", "ignore")) < 2 * strays:
+            mixed = data.decode("ascii", "surrogateescape")
         # The five bytes that Windows-1252 leaves out keep distinct characters.
-        text = data.decode("cp1252", errors="backslashreplace")
+        text = _STRAY.sub(
+            lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "backslashreplace"), mixed
+        )
         notes.append(
-            f"{path.name} is not UTF-8 and was read as Windows-1252. "
+            f"{path.name} is not all UTF-8, and was read as Windows-1252 where it is not. "
             "If accented names look wrong, save it as UTF-8."
         )
     if "\0" in text:

@@ -35,19 +35,22 @@ def read_sheet(path: Path, name: str | None) -> tuple[list[list[Any]], list[str]
         if data.startswith(b"PK"):
             _check_size(zipfile.ZipFile(io.BytesIO(data)), path.name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        used = [own for own in book.sheet_names if book.get_sheet_by_name(own).height]
-        if name is not None and name not in used:
-            raise InputError(f'{path.name} has no filled sheet "{name}". {choices(name, used)}')
-        rows = (
-            book.get_sheet_by_name(name or used[0]).to_python(skip_empty_area=False) if used else []
+        sheets = {own: book.get_sheet_by_name(own) for own in book.sheet_names}
+        sizes = {own: sheet.height * sheet.width for own, sheet in sheets.items() if sheet.height}
+        if name is not None and name not in sizes:
+            raise InputError(f'{path.name} has no filled sheet "{name}". {choices(name, sizes)}')
+        # A cover sheet is small beside the data.
+        chosen = name or next(
+            (own for own in sizes if 10 * sizes[own] >= max(sizes.values())), None
         )
+        rows = sheets[chosen].to_python(skip_empty_area=False) if chosen else []
     except (CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError) as error:
         raise InputError(
             f"{path.name} is not a readable workbook ({error}). Save it again."
         ) from None
-    if name is not None or len(used) < 2:
+    if name is not None or not (others := [own for own in sizes if own != chosen]):
         return rows, []
-    text = f'only the sheet "{used[0]}" was read, not {listed(used[1:])}. Choose one with sheet.'
+    text = f'only the sheet "{chosen}" was read, not {listed(others)}. Choose one with sheet.'
     return rows, [Caution(f"{path.name}: {text}")]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.inference import criteria
 from estim.inference.estimates import DEFAULT_SEED, Z95
 from estim.messages import Caution, InputError, announce, counted, listed
@@ -28,8 +28,8 @@ from estim.recapture.solution import Solution
 _QUICK_WORK = 2_000_000
 
 
-class Fit(Shown):
-    """A fitted model: one member of the set that `estim.fit_models` returns.
+class Fit(Shown, Plotted):
+    """A fitted model: one member of the set that `estim.fit_models` returns. `plot` takes a `rate`.
 
     Attributes
     ----------
@@ -45,6 +45,8 @@ class Fit(Shown):
     converged
         False if the search did not end at an optimum. Such a fit gets no weight.
     """
+
+    drawn_by = "recapture.of_fit"
 
     def __init__(self, fitted: Fitted, named: list[bool], c_hat: float, profile: bool) -> None:
         model, optimum, estimability = self.fitted = fitted

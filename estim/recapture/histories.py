@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from estim.arrays import Bools, Floats, Ints, frozen, positions
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, counted, listed, plain_number
 
 NOT_SEEN = 0
@@ -71,7 +71,7 @@ def cut_segments(codes: NDArray[Any], released: Bools, cuts: Bools) -> Segments:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Histories(Shown):
+class Histories(Shown, Plotted):
     """Encounter histories, as returned by `estim.read_histories`.
 
     Each row of `codes` stands for `counts` animals and holds, for every occasion, NOT_SEEN,
@@ -80,6 +80,7 @@ class Histories(Shown):
     `first_month` is the first, counted from January of year 0.
     """
 
+    drawn_by = "data.histories"
     codes: NDArray[np.int8]
     counts: Ints
     released: Bools

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.display import Plotted
 from estim.inference.ranking import Ranked
 from estim.messages import Caution, InputError, announce, counted
 from estim.recapture import comparison, conditions
@@ -21,8 +22,9 @@ from estim.recapture.selection import Selection
 from estim.recapture.setting import Setting
 
 
-class ModelSet(Ranked[Fit]):
+class ModelSet(Ranked[Fit], Plotted):
     """Fitted models, best first, as returned by `estim.fit_models`. Index it or loop over it.
+    `plot` shows the weights, or an averaged `rate`.
 
     Attributes
     ----------
@@ -35,6 +37,8 @@ class ModelSet(Ranked[Fit]):
     goodness_of_fit
         The result of `estim.goodness_of_fit`; None if the tests were switched off.
     """
+
+    drawn_by = "recapture.of_set"
 
     def __init__(
         self,

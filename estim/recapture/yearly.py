@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from estim.arrays import Floats, Ints, look_up
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.messages import counted, listed
 
 
@@ -24,13 +24,14 @@ class Series:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Yearly(Shown):
+class Yearly(Shown, Plotted):
     """Yearly covariates, as returned by `estim.read_yearly`.
 
     A column that cannot serve as a covariate has an entry in `faults`, which is raised only if a
     model uses it.
     """
 
+    drawn_by = "data.yearly"
     years: Ints
     series: Mapping[str, Series]
     faults: Mapping[str, str]

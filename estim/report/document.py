@@ -14,6 +14,7 @@ from estim.life_history.regulation import PARAMETERS
 from estim.messages import Caution
 from estim.plain import plain
 from estim.recapture.histories import Histories
+from estim.report.methods import methods, versions
 from estim.report.projection import Projection, explained
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
@@ -33,6 +34,9 @@ def results_json(results: Results, files: list[str]) -> str:
         "description": results.description,
         "seed": results.seed,
         "files": files,
+        "inputs": results.inputs,
+        "versions": versions(results),
+        "methods": methods(results),
         "notes": [
             {"section": section, "caution": isinstance(note, Caution), "text": note}
             for section, notes in results.notes.items()

@@ -4,13 +4,12 @@ import json
 import shutil
 import tempfile
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
 
 from estim.messages import InputError, listed
 from estim.report.document import results_json
+from estim.report.exports import as_csv, as_documents
 from estim.report.results import Results, Written
+from estim.saving.inp import inp_text
 
 
 def check_folder(folder: Path) -> None:
@@ -23,10 +22,13 @@ def check_folder(folder: Path) -> None:
 def write_outputs(results: Results, folder: Path, inputs: list[Path]) -> Written:
     from estim.report.page import render_page  # loads Matplotlib
 
-    files = {f"{name}.csv": _csv(table) for name, table in results.tables.items()}
-    files["report.html"] = render_page(results).encode()
+    texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
+    texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
+    if results.histories:
+        texts["for_mark.inp"] = inp_text(results.histories)
+    texts["report.html"], figures = render_page(results)
+    files = {name: text.encode() for name, text in texts.items()} | figures
     files["results.json"] = results_json(results, [*files, "results.json"]).encode()
-
     earlier = _earlier_outputs(folder)
     present = [name for name in {*files, *earlier} if (folder / name).exists()]
     read = {name for name in present if any((folder / name).samefile(path) for path in inputs)}
@@ -52,21 +54,28 @@ def _earlier_outputs(folder: Path) -> list[str]:
         names = document["files"] if "estim_version" in document else []
     except (OSError, ValueError, LookupError, TypeError):
         return []
-    return [path.name for path in folder.iterdir() if path.name in names and path.is_file()]
+    found = (
+        path for pattern in ("*", "figures/*") for path in folder.glob(pattern) if path.is_file()
+    )
+    return [name for path in found if (name := path.relative_to(folder).as_posix()) in names]
 
 
 def _replace(folder: Path, files: dict[str, bytes], old: list[str]) -> None:
     """Write everything aside, then swap it in by renaming; on any failure swap it back."""
-    made = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
+    inner = (
+        folder.absolute() / "figures" if any("/" in name for name in files) else folder.absolute()
+    )
+    made = [path for path in (inner, *inner.parents) if not path.exists()]
     moved: list[tuple[Path, Path]] = []
     staging = None
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        inner.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=".estim-", dir=folder))
-        for name, content in files.items():
-            (staging / name).write_bytes(content)
-        moves = [(folder / name, staging / f"old-{name}") for name in old]
-        for source, target in moves + [(staging / name, folder / name) for name in files]:
+        moves = [(folder / name, staging / f"old-{n}") for n, name in enumerate(old)]
+        for n, (name, content) in enumerate(files.items()):
+            (staging / str(n)).write_bytes(content)
+            moves.append((staging / str(n), folder / name))
+        for source, target in moves:
             source.replace(target)
             moved.append((source, target))
     except BaseException:
@@ -76,19 +85,3 @@ def _replace(folder: Path, files: dict[str, bytes], old: list[str]) -> None:
             shutil.rmtree(path, ignore_errors=True)
         raise
     shutil.rmtree(staging)
-
-
-def _csv(table: pd.DataFrame) -> bytes:
-    # Built from objects, so that whole years beside empty cells stay whole.
-    cells = [[_as_cell(value) for value in row] for row in table.to_numpy(dtype=object)]
-    safe = pd.DataFrame(cells, columns=table.columns.map(_as_cell), dtype=object)
-    return safe.to_csv(index=False, lineterminator="\n").encode()
-
-
-def _as_cell(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return " ".join(map(repr, value))
-    # A spreadsheet would run a name that starts like a formula.
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{value}"
-    return value

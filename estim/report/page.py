@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,11 +10,12 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from estim import __version__
 from estim.display import drawing
 from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
 from estim.messages import Caution
+from estim.report.answer import answers
 from estim.report.formatting import readable
+from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
 from estim.report.results import Results
 
@@ -30,7 +32,17 @@ class PageTable(NamedTuple):
     cut: bool
 
 
-def render_page(results: Results) -> str:
+def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
+    """The page, and its figures by the names of their files."""
+    figures: dict[str, bytes] = {}
+
+    def picture(subject: Any, height: float = 2.8, by: str | None = None, **options: Any) -> str:
+        """The address of an image. In an <img>, an SVG can run no script."""
+        title, image = _picture(subject, height, by, **options)
+        name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
+        figures[f"figures/{len(figures) + 1:02d}-{name}.svg"] = image
+        return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("estim.report"),
         autoescape=True,
@@ -41,16 +53,21 @@ def render_page(results: Results) -> str:
     environment.tests["caution"] = lambda note: isinstance(note, Caution)
     environment.globals.update(
         results=results,
-        version=__version__,
         page_table=_page_table,
         model_table=_model_table,
         stage_table=_stage_table,
         growth_table=_growth_table,
         bar_height=lambda rows: 0.9 + 0.22 * min(len(rows), style.MOST_BARS),
-        picture=_picture,
+        picture=picture,
+        answers=list(answers(results)),
+        methods=(text := methods(results)),
+        references=references(text),
         plots=recapture,
     )
-    return environment.get_template("report.html.jinja").render()
+    page = environment.get_template("report.html.jinja").render()
+    titles = re.findall(r'<h2 id="(\w+)">([^<]+)</h2>', page)
+    links = " ".join(f'<a href="#{name}">{title}</a>' for name, title in titles)
+    return page.replace("<nav></nav>", f"<nav>{links}</nav>"), figures
 
 
 def _page_table(frame: pd.DataFrame, rename: bool = True) -> PageTable:
@@ -92,15 +109,17 @@ def _stage_table(growth: Growth) -> pd.DataFrame:
 
 
 def _picture(
-    subject: Any, height: float = 2.8, by: str | None = None, panels: bool = False, **options: Any
-) -> str:
-    """A result's plot, or the one that `by` names, as the address of an image. In an <img>, an SVG
-    can run no script."""
+    subject: Any, height: float, by: str | None, panels: bool = False, **options: Any
+) -> tuple[str, bytes]:
+    """The title and the SVG of a result's plot, or of the one that `by` names."""
     stream = io.BytesIO()
     with style.style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing|.*constrained_layout not applied")
         figure = Figure(figsize=(7.5, height), layout="constrained")
         draw = drawing(by or subject.drawn_by)
         draw(figure if panels else figure.add_subplot(), subject, **options)
         figure.savefig(stream, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+    first = figure.axes[0]
+    return first.get_ylabel() + " along a covariate" if panels else first.get_title(
+        "left"
+    ), stream.getvalue()

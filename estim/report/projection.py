@@ -54,6 +54,10 @@ class Projection:
         parts = filter(None, [self.forecast.stochastic, *self.parts.values()])
         return [note for part in parts for note in part.notes]
 
+    @property
+    def managed(self) -> bool:
+        return bool(self.parts.keys() & {*_QUANTITIES, "census"})
+
     def headlines(self) -> list[tuple[str, str]]:
         growth = self.forecast
         lines = [("Growth", f"λ = {growth.lambda_} per {growth.time_unit}. {growth.verdict()}")]

@@ -1,5 +1,6 @@
 """Everything that one run of a study found, and its tables."""
 
+import html
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -60,10 +61,18 @@ class Results:
     projections: dict[str | None, Projection] = field(default_factory=dict)
     not_projected: dict[str | None, str] = field(default_factory=dict)
     bayes: Bayes | None = None
+    inputs: list[dict[str, str]] = field(default_factory=list)
     written: Written | None = None
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
+
+    def _repr_html_(self) -> str:
+        lines = [*self.headlines(), *(("Caution", note) for note in self.cautions)]
+        rows = "".join(
+            f"<dt>{html.escape(part)}</dt><dd>{html.escape(line)}</dd>" for part, line in lines
+        )
+        return f"<p><b>{html.escape(self.title)}</b></p><dl>{rows}</dl>"
 
     @property
     def models(self) -> "ModelSet | None":

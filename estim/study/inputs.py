@@ -1,6 +1,7 @@
 """Every file that a study names, read before anything is fitted, so that bad input fails at
 once."""
 
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -54,3 +55,12 @@ class Inputs:
         self.files = [path, *(folder / name for name in (*names, population.populations) if name)]
         if population.matrices:
             self.files += matching_files(matrix_pattern(folder, population.matrices))
+
+    def checksums(self) -> list[dict[str, str]]:
+        rows = []
+        for path in dict.fromkeys(self.files):
+            with path.open("rb") as stream:
+                rows.append(
+                    {"file": path.name, "sha256": hashlib.file_digest(stream, "sha256").hexdigest()}
+                )
+        return rows

@@ -38,6 +38,7 @@ def run_study(
         warnings.simplefilter("ignore", EstimWarning)  # announced once, below
         inputs = Inputs(plan, path)
         results = _analyse(plan, path, inputs, workers)
+    results.inputs = inputs.checksums()
     if out is not None:
         results.written = write_outputs(results, Path(out), inputs.files)
     announce(note for notes in results.notes.values() for note in notes)

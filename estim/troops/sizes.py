@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Ints, frozen
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.messages import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TroopSizes(Shown):
+class TroopSizes(Shown, Plotted):
     """A frequency table of sizes from `minimum` to `maximum`, as returned by `estim.read_troops`.
 
     `parts` holds the same for each site, species or year. `blocks` splits the frequencies by the
     units that the jackknife leaves out, if those are not single troops.
     """
 
+    drawn_by = "data.troop_sizes"
     sizes: Ints
     frequencies: Ints
     minimum: int

@@ -45,7 +45,7 @@ def text_form(delimiter=",", encoding="utf-8", end="\n", cell=str, top="", name=
 
 
 def xlsx(rows, folder):
-    pd.DataFrame([["Field data"], [], *rows]).to_excel(folder / "t.xlsx", header=False, index=False)
+    pd.DataFrame(rows).to_excel(folder / "t.xlsx", header=False, index=False, startrow=2)
     return folder / "t.xlsx"
 
 

@@ -98,8 +98,8 @@ def test_rows_with_no_value_are_set_aside_and_counted(write):
         assert strings(estim.read_histories(path)) == ["12"]
     assert [str(warning.message).partition("set aside ")[2] for warning in caught] == [
         '1 row with no value for "ID" (row 4).',
-        '1 row with no value for "Year" (row 5).',
         '2 rows with no value for "Stage" (rows 6, 7).',
+        '1 row with no value for "Year" (row 5).',
     ]
 
 
@@ -155,7 +155,7 @@ def test_other_columns_become_groups_if_each_animal_has_one_value(write):
         ("ch\n1.01101E+17\n", ["row 2", "spreadsheet"]),
         ("animal,year\na,2000\na,20O1\n", ["row 3", "20O1"]),
         ("animal,year\na,2000\na,2001\nb,201\n", ["row 4", "201"]),
-        ("animal,date\na,01/02/99\n", ["row 2", "four-digit"]),
+        ("animal,date\na,01/02/03\na,01/02/04\n", ["row 2", "day_first"]),
         ("animal,year,seen\na,2000,1\na,2001,0\n", ['"seen"', "where"]),
         ("animal,year,state,stage\na,2000,1,1\n", ["state, stage", "columns"]),
         ("who,year\na,2000\n", ["animal", "who, year"]),

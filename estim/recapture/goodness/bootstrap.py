@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.inference.parallel import parallel_map
 from estim.messages import Caution, InputError, whole_number
 from estim.recapture.goodness.result import GoodnessOfFit
@@ -21,13 +21,14 @@ _VAGUE = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Shown):
+class Bootstrap(Shown, Plotted):
     """The overall chi-square of the fit tests, `observed` and in each `simulated` study.
 
     The tests are used, not the deviance, because sparse data leave most possible histories empty
     and the deviance then hardly responds to overdispersion.
     """
 
+    drawn_by = "recapture.bootstrap"
     observed: float
     simulated: Floats
     model: str

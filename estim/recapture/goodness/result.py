@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.messages import Caution, InputError, choices, listed
 from estim.recapture.cases import Cases, group_label
 from estim.recapture.contexts import distinct
@@ -64,7 +64,7 @@ _MEANINGS = {
 }
 
 
-class GoodnessOfFit(Shown):
+class GoodnessOfFit(Shown, Plotted):
     """The tests of U-CARE, as returned by `estim.goodness_of_fit`.
 
     They test the most general model, in which every rate varies by state, occasion and group.
@@ -79,6 +79,8 @@ class GoodnessOfFit(Shown):
     c_hat
         `chi2` over `effective_df`: about 1 if the model fits.
     """
+
+    drawn_by = "recapture.fit_tests"
 
     def __init__(self, histories: Histories, by: Sequence[str], uncertain: Collection[str]) -> None:
         self._histories, self.by, self._uncertain = histories, tuple(by), uncertain

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from estim.display import Table
 from estim.inference.estimates import Quantity
+from estim.report.plots.life_cycle import graph
 from estim.report.plots.style import (
     bars,
     check_kind,
@@ -21,8 +22,10 @@ if TYPE_CHECKING:
 
 
 def constant(ax: Axes, growth: "Growth", kind: str | None = None) -> None:
-    check_kind(kind := kind or _usual_kind(growth.draws), ("draws", "elasticities"))
-    if kind == "elasticities":
+    check_kind(kind := kind or _usual_kind(growth.draws), ("draws", "elasticities", "life_cycle"))
+    if kind == "life_cycle":
+        graph(ax, tuple(growth.matrix.columns), *growth.survivors_and_births())
+    elif kind == "elasticities":
         _elasticities(ax, growth.sensitivities, "λ")
     else:
         histogram(ax, growth.draws["lambda"], growth.lambda_, 1)

@@ -8,11 +8,14 @@ from estim.report.plots.style import (
     COLOURS,
     GREY,
     PALE,
+    band,
+    legend_beside,
     whole_ticks,
 )
 
 if TYPE_CHECKING:
     from estim.rainfall.arma import ArmaSet
+    from estim.rainfall.model import Arma
     from estim.rainfall.series import Rainfall
 
 
@@ -37,3 +40,22 @@ def residuals(ax: Axes, models: "ArmaSet") -> None:
     )
     whole_ticks(ax)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1))
+
+
+def simulated(ax: Axes, model: "Arma") -> None:
+    """The record, if there is one, and thirty simulated years."""
+    runs = model.simulate(30, runs=500, onward=model.observed is not None, parameter_draws=True)
+    low, high = runs.quantile([0.025, 0.975], axis=1).to_numpy()
+    band(ax, runs.index, low, high, label="95% of futures")
+    ax.plot(runs.iloc[:, 0], color=COLOURS[0], linewidth=0.8, label="one simulated future")
+    if model.observed:
+        ax.plot(
+            model.observed.years,
+            model.observed.mm,
+            ".-",
+            color=GREY,
+            linewidth=0.6,
+            label="recorded",
+        )
+    ax.set(title=f"Rain under order ({model.order})", xlabel="year", ylabel="mm", ylim=(0, None))
+    legend_beside(ax)

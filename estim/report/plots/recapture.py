@@ -10,9 +10,12 @@ from matplotlib.ticker import MaxNLocator
 from estim.report.plots.style import (
     COLOURS,
     MARKERS,
+    MOST_BARS,
     MOST_PANELS,
     PALE,
     PANELS_ACROSS,
+    bars,
+    check_kind,
     legend_beside,
     whole_ticks,
 )
@@ -108,3 +111,38 @@ def response(figure: Figure, rows: pd.DataFrame) -> None:
     panels[0].set_ylabel(rows["rate"].iloc[0])
     name = rows["covariate"].iloc[0]
     figure.supxlabel(name + " (mm)" * (name == "rain"), fontsize=9)
+
+
+def of_fit(ax: Axes, fit: Any, rate: str = "survival") -> None:
+    rates = fit.rates
+    check_kind(
+        rate, rates.loc[rates["status"].isin(["estimated", "boundary"]), "rate"].unique(), "rate"
+    )
+    rate_estimates(ax, shown_rates(rates, rate))
+
+
+def of_set(ax: Axes, models: Any, rate: str | None = None) -> None:
+    if rate is not None:
+        of_fit(ax, models, rate)
+        return
+    table = models.table.dropna(subset="weight")[:MOST_BARS]
+    formulas = table[["survival", "transition", "resighting", "assignment"]].dropna(axis=1)
+    differing = formulas.loc[:, (formulas.nunique() > 1) | (len(table) == 1)]
+    bars(ax, ["; ".join(row) for row in differing.to_numpy()], table["weight"])
+    ax.set(title=f"Formulas for {', '.join(differing)}", xlabel=f"{models.criterion} weight")
+
+
+def fit_tests(ax: Axes, tests: Any) -> None:
+    table = tests.table
+    rows = table[table["group"].isna() & (table["effective_df"] > 0)]
+    bars(ax, list(rows["test"]), rows["chi2"] / rows["effective_df"])
+    ax.axvline(1, color=COLOURS[1], linestyle="--", label="expected if the model fits")
+    ax.set(title="Goodness of fit", xlabel="χ² for each degree of freedom")
+    legend_beside(ax)
+
+
+def bootstrap(ax: Axes, result: Any) -> None:
+    ax.hist(result.simulated, bins=25, color=PALE, label="simulated studies")
+    ax.axvline(result.observed, color=COLOURS[1], label="the data")
+    ax.set(title="Bootstrap of the fit tests", xlabel="overall χ²", ylabel="studies")
+    legend_beside(ax)

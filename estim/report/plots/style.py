@@ -31,6 +31,7 @@ def style() -> AbstractContextManager[Any]:
             "axes.titlesize": 10,
             "legend.frameon": False,
             "text.parse_math": False,  # a "$" in a user's name is a "$"
+            "axes.prop_cycle": f"cycler(color={[own[1:] for own in COLOURS]})",
             "svg.hashsalt": "estim",  # the same page on every run
         }
     )

@@ -1,0 +1,186 @@
+"""The closing of the report: what was really run, in words fit for a paper."""
+
+import platform
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from estim import __version__
+from estim.life_history.ages import AgeSchedule
+from estim.life_history.delayed import DelayedRecruitment
+from estim.messages import counted, listed
+from estim.report.projection import Projection
+from estim.report.references import REFERENCES
+from estim.report.results import Results
+
+
+def methods(results: Results) -> str:
+    sentences = [*_of_histories(results), *_of_small_fits(results)]
+    sentences += [text for own in results.projections.values() for text in _of_population(own)]
+    sentences += _of_posteriors(results)
+    programs = listed((f"{name} {number}" for name, number in versions(results).items()), 20)
+    return " ".join(
+        [
+            *dict.fromkeys(sentences),
+            f"The seed was {results.seed}, and the programs were {programs}.",
+        ]
+    )
+
+
+def references(text: str) -> list[str]:
+    return [f"{cited}. {rest}" for cited, rest in REFERENCES.items() if cited in text]
+
+
+def versions(results: Results) -> dict[str, str]:
+    names = ["numpy", "scipy", "pandas", "numba", *["pymc", "arviz"] * bool(results.bayes)]
+    return {"estim": __version__, "Python": platform.python_version()} | {
+        n: version(n) for n in names
+    }
+
+
+def _of_histories(results: Results) -> Iterator[str]:
+    if not (models := results.models):
+        return
+    histories, records = models.setting.histories, models.setting.records
+    kind = "multistate Arnason–Schwarz model"
+    cited = "Schwarz et al. 1993"
+    if len(models.setting.cycle.stages) == 1:
+        kind, cited = "Cormack–Jolly–Seber model", "Lebreton et al. 1992"
+    yield (
+        f"We fitted {counted(len(models), kind)} ({cited}) by maximum likelihood, with "
+        "logit links and "
+        f"several starts, to the histories of {counted(histories.animals, 'animal')} over "
+        f"{histories.occasions} occasions."
+    )
+    if len(records.outcomes) > len(records.cycle.stages):
+        how = "estimated" if records.estimated.any() else "given"
+        yield (
+            f"Sightings in uncertain states had {how} assignment probabilities (Fujiwara and "
+            "Caswell 2002)."
+        )
+    if (tests := models.goodness_of_fit) and tests.testable:
+        yield (
+            f"The contingency tests of Pradel et al. 2003 gave χ² = {tests.chi2:.1f} on "
+            f"{tests.effective_df:g} effective degrees of freedom (p = {tests.effective_p:.2g})."
+        )
+    if models.c_hat > 1:
+        yield f"Variances were multiplied by ĉ = {models.c_hat:.3g}."
+    if len(models) > 1:
+        yield (
+            f"Models were ranked by {models.criterion}, and rates averaged by weight over the "
+            f"{len(models.supported())} within {models.cut_off:g} of the best (Burnham and "
+            "Anderson 2002)."
+        )
+    kinds = set(models.rates["interval"].dropna()) | set(models.best.rates["interval"].dropna())
+    if "profile" in kinds:
+        yield "Rates had profile-likelihood intervals" + (
+            "."
+            if models.best.profile
+            else " near 0 or 1, and otherwise normal ones on the logit scale."
+        )
+    elif kinds:
+        yield "Each model's intervals were normal on the logit scale."
+
+
+def _of_small_fits(results: Results) -> Iterator[str]:
+    if results.rainfall and results.rainfall[0].status != "failed":
+        rain = results.rainfall
+        yield (
+            f"The log of {len(rain.rainfall.years)} years of rain was fitted by "
+            f"{counted(len(rain), 'ARIMA model')} "
+            f"with the exact likelihood; order ({rain.best.order}) had the lowest {rain.criterion}."
+        )
+    if results.troops:
+        yield (
+            "Truncated Poisson and negative binomial laws were fitted to "
+            f"{counted(results.troops.troops.groups, 'troop')}, "
+            "with jackknife errors (Cohen 1969) and bootstrap tests of fit."
+        )
+    if results.bide:
+        how = (
+            "estimated from the troops' gains and losses"
+            if results.bide.record
+            else "given, or derived from the sizes"
+        )
+        yield f"The rates of the troop model of Cohen 1969 were {how}."
+    if results.regulation:
+        yield (
+            f"Shepherd's curve was fitted to {len(results.regulation.series.density)} years of "
+            "density and births by quasi-likelihood."
+        )
+
+
+def _of_population(projection: Projection) -> Iterator[str]:
+    forecast, parts = projection.forecast, projection.parts
+    basis, pressures = forecast.basis, forecast.basis.pressures
+    model = f"a matrix model of {counted(len(basis.cycle.stages), 'stage')} (Caswell 2001)"
+    if isinstance(basis.typed, DelayedRecruitment):
+        model = "the delayed-recruitment model of Dobson and Lyles 1989"
+    elif isinstance(basis.typed, AgeSchedule):
+        model = f"a Leslie model with classes of {basis.step:g} years (Caswell 2001)"
+    draws = {"normal": "draws of the rates", "bootstrap": "simulated and refitted studies"}[
+        basis.options.uncertainty
+    ]
+    intervals = (
+        f"95% intervals from {len(forecast.draws):,} {draws}"
+        if len(forecast.draws)
+        else "the rates taken as exact"
+    )
+    yield f"Growth was computed from {model}, with {intervals}."
+    if forecast.stochastic and forecast.stochastic.defined:
+        environment = basis.environment
+        sources = {
+            "simulated rain (Lawler et al. 2009)": environment.rain,
+            "years drawn at random": len(environment.chances) > 1,
+            "lognormal variation in the rates": any(environment.variation[:-1]),
+        }
+        yield (
+            "Stochastic growth was simulated under "
+            f"{' and '.join(name for name, used in sources.items() if used)}."
+        )
+    if pressures.density_dependent:
+        causes = " and ".join(
+            ["crowding"] * bool(pressures.regulation)
+            + ["the chance of mating"] * bool(pressures.mating)
+        )
+        yield f"Births depended on {causes} (Dobson and Lyles 1989)."
+    if "hunting" in parts:
+        yield "Hunting took a constant share, on top of other deaths (Dobson 1988)."
+    if risk := parts.get("risk"):
+        kind = "whole animals" if risk.outlook.whole else "expected numbers"
+        yield (
+            f"Risks came from {risk.outlook.runs:,} simulated futures of {kind} over "
+            f"{risk.outlook.span(basis)}."
+        )
+    if quota := parts.get("quota"):
+        yield (
+            "Extending Crockett et al. 1996, the safe quota was that at which "
+            f"{100 * quota.risk:g}% of futures declined."
+        )
+
+
+def _of_posteriors(results: Results) -> Iterator[str]:
+    if not (results.bayes and results.bayes.sampled):
+        return
+    bayes, (chains, draws) = results.bayes, results.bayes.sampled[0].shape
+    yield (
+        "Posteriors were sampled by NUTS (Hoffman and Gelman 2014) in PyMC (Abril-Pla et "
+        "al. 2023), in "
+        f"{chains} chains of {draws:,} draws, with R-hat at most "
+        f"{max(own.max_r_hat for own in bayes.sampled):.3f} "
+        f"and {counted(sum(own.divergences for own in bayes.sampled), 'divergence')}."
+    )
+    if bayes.posteriors:
+        first = bayes.posteriors[0]
+        own = f", but for {counted(len(first.priors), 'prior')} given in the study file" * bool(
+            first.priors
+        )
+        yield f"Priors were uniform on mean rates and standard normal on standardised effects{own}."
+        if first.years.rates:
+            yield (
+                f"There were normal year effects on the logit of {' and '.join(first.years.rates)}."
+            )
+        if len(bayes.posteriors) > 1:
+            yield (
+                f"{len(bayes.posteriors)} posteriors were stacked by leave-one-out "
+                "cross-validation (Vehtari et al. 2017)."
+            )

@@ -1,0 +1,158 @@
+"""The report as a reader gets it, and the forms that results take in a notebook."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import matplotlib.pyplot as pyplot
+import numpy as np
+import pandas as pd
+import pytest
+
+import estim
+from estim.report.exports import as_documents
+from tests.support import EXAMPLE, SIFAKA, SURVIVAL, TRANSITION, fit_sifaka
+
+HOSTILE = "<img src=x onerror=alert(1)>$\\input"
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    lives = ["y a a a", "y a", "y", "a a a a", "a a", "y a a"] * 8
+    rows = [
+        (n, 1990 + t, HOSTILE if s == "y" else "=a")
+        for n, life in enumerate(lives)
+        for t, s in enumerate(life.split())
+        if (n + t) % 7
+    ]
+    pd.DataFrame(rows, columns=["animal", "year", "stage"]).to_csv(folder / "s.csv", index=False)
+    births = f"[{{ by = '=a', into = '{HOSTILE}', daughters = 0.1 }}]"
+    study = (
+        '[histories]\nfile = "s.csv"\n[life_cycle]\nbirths = '
+        f'{births}\n[models]\nresighting = "~ 1"\n'
+    )
+    (folder / "study.toml").write_text(
+        study + "[population]\ndraws = 200\nplans = []", encoding="utf-8"
+    )
+    estim.run_study(folder / "study.toml", out=folder / "out")
+    return folder / "out"
+
+
+def test_it_opens_with_the_answer_and_ends_with_what_was_run(out):
+    page, found = (
+        (out / "report.html").read_text(encoding="utf-8"),
+        json.loads((out / "results.json").read_bytes()),
+    )
+    assert "Is the population growing?</dt><dd>No." in page
+    assert re.findall(r'<h2 id="(\w+)"', page) == [
+        "histories",
+        "tests",
+        "models",
+        "growth",
+        "methods",
+    ]
+    assert "200 draws" in found["methods"] and "NUTS" not in found["methods"]
+    assert "Biometrics 49" in page and "Oecologia" not in page
+    assert hashlib.sha256((out.parent / "s.csv").read_bytes()).hexdigest() in page
+    assert len(list((out / "figures").glob("*.svg"))) == page.count("<img ")
+    assert all((out / name).is_file() for name in found["files"])
+
+
+def test_names_stay_text_in_every_output(out):
+    for path in (out / "report.html", out / "tables.md", *(out / "figures").iterdir()):
+        assert not re.search(r"(?<!\\)<img src=x", path.read_text(encoding="utf-8"))
+    assert "\\input" not in (out / "tables.tex").read_text(encoding="utf-8")
+    assert ",=a" not in (out / "rates.csv").read_text(encoding="utf-8")
+
+
+def test_tables_as_markdown_and_latex():
+    markdown, latex = as_documents({"t": pd.DataFrame({"state": ["a|b_1"], "estimate": [-0.5]})})
+    assert markdown.splitlines()[2:] == [
+        "| state | estimate |",
+        "|---|---:|",
+        r"| a\|b\_1 | −0.5000 |",
+    ]
+    assert r"a$|$b\_1 & $-$0.5000 \\" in latex and r"\begin{tabular}{lr}" in latex
+
+
+def test_it_fits_a_laptop_and_prints_in_chromium(out, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    probe = """<script>onload = () => document.title = [
+        document.documentElement.scrollWidth > innerWidth,
+        [...document.images].filter(own => !own.naturalWidth).length,
+        document.images.length]</script>"""
+    page = (out / "report.html").read_text(encoding="utf-8")
+    (tmp_path / "probe.html").write_text(
+        page.replace("default-src 'none';", "") + probe, encoding="utf-8"
+    )
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --window-size=1280,800"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
+    shown = subprocess.run(
+        [*command, "--dump-dom", (tmp_path / "probe.html").as_uri()],
+        capture_output=True,
+        timeout=90,
+    )
+    assert f"<title>false,0,{page.count('<img ')}</title>".encode() in shown.stdout
+    printed = tmp_path / "report.pdf"
+    subprocess.run(
+        [*command, f"--print-to-pdf={printed}", (out / "report.html").as_uri()],
+        capture_output=True,
+        timeout=90,
+    )
+    assert 2 <= len(re.findall(rb"/Type /Page\b", printed.read_bytes())) <= 12
+
+
+def results():
+    example = estim.datasets.load("sifaka")
+    models = fit_sifaka(survival=["~ state", "~ state + lag(rain)"])
+    rain = estim.fit_arma(example.rainfall, orders=[[1, 0, 0]])
+    forecast = estim.project(models, rainfall=rain, draws=100, run_length=1000)
+    troops = estim.fit_troops(estim.datasets.load("reintroduction").troops)
+    density = np.linspace(10, 90, 12)
+    series = pd.DataFrame(
+        {"density": density, "births": (density / (1 + (density / 40) ** 4)).round()}
+    )
+    yield from (
+        example.histories,
+        example.rainfall,
+        estim.read_yearly(EXAMPLE / "simulated_rainfall.csv"),
+        troops.troops,
+    )
+    yield from (
+        models,
+        models.best,
+        estim.goodness_of_fit(example.histories),
+        rain,
+        rain.best,
+        troops,
+    )
+    yield from (
+        models.best.bootstrap_c_hat(replicates=20),
+        estim.fit_regulation(series),
+        troops.bide(loss=0.1),
+    )
+    yield from (
+        estim.VitalRates(SIFAKA, survival=SURVIVAL, transition=TRANSITION),
+        estim.jackknife(density, np.var),
+    )
+    yield from (forecast, forecast.stochastic, forecast.risk(50, runs=100), forecast.by_year())
+    yield from (
+        forecast.response([400, 600, 900]),
+        forecast.propagate(lambda draw: draw.survival[0]),
+    )
+    yield forecast.hunting([4, 5])
+
+
+def test_every_result_shows_itself_and_plots_on_an_axis():
+    for result in results():
+        assert result.headline() in repr(result) and "<table" in result._repr_html_()
+        figure, ax = pyplot.subplots()
+        assert result.plot(ax) is ax and (ax.lines or ax.patches or ax.collections), type(result)
+        pyplot.close(figure)
