@@ -9,6 +9,7 @@ from .bayes.calls import compare_posteriors as compare_posteriors
 from .bayes.calls import fit_posterior as fit_posterior
 from .bayes.calls import pymc_model as pymc_model
 from .forecast.projection import project as project
+from .forecast.study_design import design_study as design_study
 from .inference.jackknife import jackknife as jackknife
 from .life_history.delayed import DelayedRecruitment as DelayedRecruitment
 from .lifecycle import LifeCycle as LifeCycle

@@ -11,6 +11,7 @@ import pandas as pd
 
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
+from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, announce, choices
 from estim.rainfall.series import Rainfall
@@ -57,7 +58,7 @@ def fit_models(
     goodness_of_fit: bool | Sequence[str] = True,
     profile: bool = False,
     seed: int = DEFAULT_SEED,
-    workers: int | None = None,
+    workers: Workers = None,
 ) -> "ModelSet":
     """Fit every combination of the formulas by maximum likelihood, and rank them.
 
@@ -97,7 +98,8 @@ def fit_models(
     seed
         Seeds the random starts of the optimiser, and the bootstrap.
     workers
-        How many cores to use; by default all. The results do not depend on it.
+        How many cores to use, by default all; or a Dask client or its scheduler's address. The
+        results do not depend on it.
     """
     from estim.recapture.candidates import fit_model_set
     from estim.recapture.setting import Setting

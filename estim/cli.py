@@ -37,14 +37,16 @@ def run(
     study: Annotated[Path, typer.Argument(help="The study file, in TOML.")],
     out: Annotated[Path, typer.Option(help="The folder for the report, results and tables.")],
     workers: Annotated[
-        int | None, typer.Option(min=1, help="How many cores to use. By default, all.")
+        str | None,
+        typer.Option(help="How many cores to use, by default all; or a Dask scheduler's address."),
     ] = None,
 ) -> None:
     """Run a study file, and write report.html, results.json and CSV tables."""
     with _as_command():
         from estim.report.terminal import print_summary
 
-        print_summary(estim.run_study(study, out=out, workers=workers))
+        cores = int(workers) if workers and workers.isdecimal() else workers
+        print_summary(estim.run_study(study, out=out, workers=cores))
 
 
 @app.command()
@@ -109,3 +111,9 @@ def _as_command() -> Iterator[None]:
     except InputError as error:
         typer.echo(f"estim: {inert(str(error))}", err=True)
         raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        typer.echo(
+            "estim: stopped. The same command goes on from any simulation that was finished.",
+            err=True,
+        )
+        raise typer.Exit(130) from None

@@ -10,6 +10,7 @@ from estim.bayes.priors import Rows, checked_rows
 from estim.bayes.sampling import Chains, Groups, quiet, sample
 from estim.bayes.small import RainPosterior, TroopPosterior, surface_of
 from estim.inference.estimates import DEFAULT_SEED
+from estim.inference.parallel import Workers
 from estim.messages import InputError, announce
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
@@ -41,7 +42,7 @@ def fit_posterior(
     chains: int = 4,
     target_accept: float | None = None,
     seed: int = DEFAULT_SEED,
-    workers: int | None = None,
+    workers: Workers = None,
 ) -> Any:
     """Sample the posterior of a fitted model by NUTS, with the fitter's own likelihood.
 

@@ -112,7 +112,6 @@ class Posterior(Chained):
         count, found = self.groups[group].sizes["chain"] * self.groups[group].sizes["draw"], []
         for design, loadings in zip(self.years.designs, self.years.loadings, strict=True):
             rate, coefficients = design.rate, np.zeros((count, 0))
-            effects, sds = np.zeros((count, 0, 0)), np.zeros((count, 0))
             if design.size:
                 order = pd.Index(self.groups[group][f"{rate}_term"]).get_indexer(
                     pd.Index(design.columns)
@@ -120,9 +119,10 @@ class Posterior(Chained):
                 coefficients = (
                     self.flat(f"{rate}_coefficient", group)[:, order] @ design.from_user.T
                 )
+            found.append(RateDraws.plain(design, coefficients))
             if len(loadings):
                 effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
-            found.append(RateDraws(design, coefficients, effects, sds, loadings))
+                found[-1] = RateDraws(design, coefficients, effects, sds, loadings)
         return found
 
     def _rate_tables(self) -> Iterator[pd.DataFrame]:

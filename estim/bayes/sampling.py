@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from estim.inference.parallel import check_workers
+from estim.inference.parallel import Workers, checked_workers, cores, local
 from estim.messages import InputError, whole_number
 
 Groups = dict[str, xr.Dataset]
@@ -22,7 +22,7 @@ class Chains(NamedTuple):
     chains: int
     target_accept: float
     seed: int
-    workers: int | None
+    workers: Workers
 
     def checked(self) -> "Chains":
         whole_number(self.draws, "draws", 100, 10**6)
@@ -31,8 +31,7 @@ class Chains(NamedTuple):
         whole_number(self.seed, "seed", 0, 2**128)
         if not isinstance(self.target_accept, float) or not 0.5 <= self.target_accept < 1:
             raise InputError(f"target_accept is {self.target_accept!r}. Give 0.5 or more, below 1.")
-        check_workers(self.workers)
-        return self
+        return self._replace(workers=checked_workers(self.workers))
 
 
 @contextmanager
@@ -52,7 +51,6 @@ def quiet() -> Iterator[None]:
 
 
 def sample(model: Any, chains: Chains) -> Groups:
-    import joblib
     import pymc as pm
     import pytensor
     from pytensor.compile.mode import Mode
@@ -65,7 +63,7 @@ def sample(model: Any, chains: Chains) -> Groups:
             chains.draws,
             tune=chains.tune,
             chains=chains.chains,
-            cores=min(chains.workers or joblib.cpu_count(), chains.chains),
+            cores=min(local(chains.workers) or cores(), chains.chains),
             nuts_sampler="pymc",
             target_accept=chains.target_accept,
             random_seed=chains.seed,

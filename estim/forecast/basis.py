@@ -13,7 +13,7 @@ from estim.forecast.environment import Climate, Environment
 from estim.forecast.pressures import Pressures, natural
 from estim.forecast.sources import Mixture, Source, usual_rates
 from estim.forecast.weather import UNCHANGED, Scenario, Shocks, Usual, Weather
-from estim.inference.parallel import parallel_map
+from estim.inference.parallel import Workers, parallel_map
 from estim.lifecycle import LifeCycle
 from estim.matrix.density import Feedback
 from estim.matrix.stochastic import Frame
@@ -32,7 +32,7 @@ class Options(NamedTuple):
     uncertainty: str
     run_length: int
     seed: int
-    workers: int | None
+    workers: Workers
 
 
 class Member(NamedTuple):
@@ -209,4 +209,5 @@ class Basis:
             range(len(blocks)),
             workers=self.options.workers,
             label=purpose,
+            resumable=True,
         )

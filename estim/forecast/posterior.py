@@ -6,18 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
 from estim.forecast.basis import Basis, Member, Options
-from estim.forecast.effects import WeatherEffect, at_rain, rain_lags
+from estim.forecast.coefficients import CoefficientSource
 from estim.forecast.fitted import FittedModel, fitted_basis, group_levels
 from estim.forecast.sources import Average, Mixture
-from estim.forecast.typical import Typical
-from estim.forecast.weather import Conditions, SteadyRain, StudyYears, Weather
-from estim.messages import InputError, plain_number
-from estim.recapture.draws import RateDraws, Sample, option_values
-from estim.vital_rates import Course
-
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+from estim.messages import plain_number
+from estim.recapture.draws import Sample
 
 
 def posterior_basis(
@@ -32,8 +26,12 @@ def posterior_basis(
         model, rates = FittedModel(sample.fit, levels, centre), sample.rates[:2]
         # Neighbouring draws of a chain are alike, and some results use only the first draws.
         order = np.resize(rng.permutation(len(rates[0].sds)), options.draws)
-        point = _Source(model, [own.median() for own in rates], np.zeros(1, dtype=np.int64))
-        members.append(Member(sample.fit.name, weight, point, _Source(model, rates, order)))
+        point = CoefficientSource(
+            model, [own.median() for own in rates], np.zeros(1, dtype=np.int64)
+        )
+        members.append(
+            Member(sample.fit.name, weight, point, CoefficientSource(model, rates, order))
+        )
     series = max(sum(len(own.loadings) for own in sample.rates[:2]) for sample, _ in samples)
     times = models[0][0].solution.model.setting.times("survival")
     origin = f"The posterior of the model ({models[0][0].name})"
@@ -57,97 +55,3 @@ def posterior_basis(
         years=basis.years or {plain_number(time): () for time in times if series},
         lineage=(options.seed, options.draws, *(id(own.rates) for own, _ in samples)),
     )
-
-
-class _Source:
-    def __init__(self, model: FittedModel, rates: Sequence[RateDraws], order: Ints) -> None:
-        self.cycle, self._order = model.cycle, order
-        firsts = (0, len(rates[0].loadings))
-        self._rates = [
-            _Rate(*own) for own in zip(model.rates, model.effects, rates, firsts, strict=True)
-        ]
-
-    def __len__(self) -> int:
-        return len(self._order)
-
-    def course(self, draws: Ints, conditions: Conditions) -> Course:
-        survival, moves = (rate.under(self._order[draws], conditions) for rate in self._rates)
-        return Course.with_set_births(self.cycle, survival, moves)
-
-
-class _Rate:
-    """`first` is the position of this rate's first series among the year effects of the weather."""
-
-    def __init__(
-        self, typical: Typical, effect: WeatherEffect | None, draws: RateDraws, first: int
-    ) -> None:
-        self._typical, self._effect, self._draws = typical, effect, draws
-        self._series = slice(first, first + len(draws.loadings))
-        design, options = typical.design, typical.design.options
-        self._used = np.flatnonzero((options.to >= 0) | ~options.reference)
-        self._usable = typical.usable[:, options.state]
-        self._link = design.link_at(typical.contexts[:1])[0]
-        self._rows, self._fixed = self._rows_of(typical.contexts)
-
-    def under(self, draws: Ints, conditions: Conditions) -> Floats:
-        """Shaped (run, step, option)."""
-        own, years = self._draws, np.arange(len(self._rows))
-        coefficients, sds = own.coefficients[draws], own.sds[draws]
-        if isinstance(conditions, StudyYears):
-            rows, fixed = self._rows_of(self._typical.actual)
-            logits = np.einsum("yoc,dc->dyo", rows, coefficients)
-            values = self._values(
-                logits + (own.effects[draws] @ own.loadings if sds.size else 0), fixed
-            )
-        elif isinstance(conditions, Weather) and (self._effect or sds.size):
-            values = self._in_weather(coefficients, sds, conditions)
-        else:
-            years = years[: None if own.design.dated else 1]
-            rows = self._rows[years][None]
-            if isinstance(conditions, SteadyRain) and (lags := rain_lags(self._typical)):
-                mm = np.tile(conditions.mm[:, None], len(lags))
-                changes, known = at_rain(
-                    self._typical, self._typical.contexts.iloc[years], mm, lags
-                )
-                if not known:
-                    raise InputError(
-                        "The model has no estimate for that rain. Keep to the range fitted."
-                    )
-                rows = rows + changes.reshape(-1, *rows.shape[1:])
-            logits = np.einsum("syoc,dc->dsyo", rows, coefficients)
-            spread, mean = (sds @ own.loadings)[:, None, None], 0 * logits
-            # The mean over years is that of the probabilities, not of their logits.
-            for node, weight in (
-                zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True) if sds.size else [(0, 1)]
-            ):
-                mean += weight * self._values(logits + node * spread, self._fixed[years])
-            values = (mean * self._usable[years]).sum(axis=2) / self._usable[years].sum(axis=0)
-        return np.broadcast_to(
-            values[..., self._used], (len(draws), conditions.steps, len(self._used))
-        )
-
-    def _in_weather(self, coefficients: Floats, sds: Floats, weather: Weather) -> Floats:
-        years = self._effect.years(weather) if self._effect else 0 * weather.years[:1]
-        logits = np.einsum("yoc,dc->dyo", self._rows, coefficients)
-        logits = logits[np.arange(len(logits))[:, None], years] if years.any() else logits[:, :1]
-        if self._effect:
-            basis, directions = self._effect.effect
-            slopes = np.einsum("koc,dc->dko", directions, coefficients)
-            logits = logits + basis[self._effect.cells(weather)].sum(axis=2) @ slopes
-        if sds.size:
-            assert weather.scores is not None
-            logits = logits + weather.scores[..., self._series] @ (
-                sds[..., None] * self._draws.loadings
-            )
-        return self._values(logits, self._fixed[years] if years.any() else self._fixed[0])
-
-    def _values(self, logits: Floats, fixed: Floats) -> Floats:
-        return option_values(self._link._replace(fixed=fixed), logits)
-
-    def _rows_of(self, contexts: Any) -> tuple[Floats, Floats]:
-        """By year and option, the design rows and the fixed values. Where a year has no estimate,
-        the mean row of the others stands in."""
-        link, usable = self._typical.design.link_at(contexts)[0], self._usable[..., None]
-        rows = link.matrix.reshape(*self._usable.shape, link.matrix.shape[1])
-        mean = (rows * usable).sum(axis=0) / usable.sum(axis=0)
-        return np.where(usable, rows, mean), link.fixed.reshape(self._usable.shape)

@@ -19,7 +19,7 @@ from estim.forecast.pressures import (
 )
 from estim.forecast.sources import Drawn, Given, Source, usual_rates
 from estim.inference.estimates import DEFAULT_SEED
-from estim.inference.parallel import check_workers
+from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
 from estim.life_history.variation import checked_cvs
 from estim.messages import Caution, InputError, announce, choices, whole_number
@@ -63,7 +63,8 @@ def project(
     draws: int | None = None,
     run_length: int = DEFAULT_RUN_LENGTH,
     seed: int = DEFAULT_SEED,
-    workers: int | None = None,
+    workers: Workers = None,
+    checkpoint: Any = None,
 ) -> Forecast:
     """The growth of a population, under mean conditions and in a varying environment.
 
@@ -103,11 +104,15 @@ def project(
     run_length
         The years simulated for each of the first 1,000 draws, for the interval of log λs.
     seed, workers
-        The results depend on the seed, and not on the number of cores.
+        The results depend on the seed, and not on `workers`: a number of cores, or a Dask client or
+        its scheduler's address.
+    checkpoint
+        A folder in which a bootstrap keeps what it has finished, to go on from if it is
+        interrupted.
     """
     if uncertainty not in DEFAULT_DRAWS:
         raise InputError(f'uncertainty is "{uncertainty}". {choices(uncertainty, DEFAULT_DRAWS)}')
-    check_workers(workers)
+    workers = checked_workers(workers)
     options = Options(
         whole_number(
             DEFAULT_DRAWS[uncertainty] if draws is None else draws,
@@ -133,7 +138,7 @@ def project(
     basis, best = (
         (_given_basis(rates, environment, options), None)
         if isinstance(rates, VitalRates)
-        else estimated_basis(rates, group, rainfall, options)
+        else estimated_basis(rates, group, rainfall, options, checkpoint)
     )
     if not basis.cycle.births:
         raise InputError(_NO_BIRTHS)
@@ -207,7 +212,11 @@ def _given_basis(rates: VitalRates, chances: Mapping[Any, Any] | None, options: 
 
 
 def estimated_basis(
-    rates: "ModelSet | Fit | Sampling", group: str | None, rainfall: Any, options: Options
+    rates: "ModelSet | Fit | Sampling",
+    group: str | None,
+    rainfall: Any,
+    options: Options,
+    checkpoint: Any = None,
 ) -> "tuple[Basis, tuple[Fit, dict[str, Any]] | None]":
     """The basis, and for a likelihood its best model with the levels of the group."""
     # Imported here so that typed rates and matrices do not load the likelihood.
@@ -239,5 +248,5 @@ def estimated_basis(
         group_levels(models, group, []),
     )
     if options.uncertainty == "bootstrap":
-        basis = bootstrapped(basis, rates, models, levels)
+        basis = bootstrapped(basis, rates, models, levels, checkpoint)
     return replace(basis, notes=(*cautions, *basis.notes)), (models[0][0], levels)

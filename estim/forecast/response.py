@@ -11,7 +11,7 @@ from estim.display import Table
 from estim.forecast.analysis import Analysis, cell_labels, long, rate_labels
 from estim.forecast.basis import Basis
 from estim.forecast.weather import Conditions, SteadyRain, StudyYears
-from estim.inference.parallel import parallel_map
+from estim.inference.parallel import local, parallel_map
 from estim.messages import Caution, InputError, listed
 
 _POINTS, MOST_POINTS = 25, 1000
@@ -107,7 +107,7 @@ def _table(
 
     names, shown = _labels(basis.cycle.stages, Analysis(point.stack()))
     steps = range(conditions.steps)
-    parts = parallel_map(at, steps, workers=basis.options.workers, label="Responses")
+    parts = parallel_map(at, steps, workers=local(basis.options.workers), label="Responses")
     step, row = np.divmod(np.arange(len(labels) * len(names)), len(names))
     value, flag = (labels[name].iloc[step].reset_index(drop=True) for name in labels)
     numbers = pd.concat([frame for frame, _ in parts], ignore_index=True)

@@ -124,3 +124,24 @@ class Drawn:
         shape = (len(draws), conditions.steps)
         rates = (np.broadcast_to(own[draws, None], (*shape, own.shape[1])) for own in self._rates)
         return Course(self.cycle, *rates)
+
+
+class Blend:
+    """Draws of which each is a mean of the same draw of several sources, by its own weights."""
+
+    def __init__(self, members: Sequence[Source], weights: Floats) -> None:
+        self.cycle, self._members, self._weights = members[0].cycle, members, weights
+
+    def __len__(self) -> int:
+        return len(self._weights)
+
+    def course(self, draws: Ints, conditions: Conditions) -> Course:
+        widths = (len(self.cycle.stages), len(self.cycle.move_table))
+        survival, moves = (np.zeros((len(draws), conditions.steps, width)) for width in widths)
+        for member, weights in zip(self._members, self._weights[draws].T, strict=True):
+            if (runs := np.flatnonzero(weights)).size:
+                own = conditions.take(runs) if isinstance(conditions, Weather) else conditions
+                part = member.course(draws[runs], own)
+                survival[runs] += weights[runs, None, None] * part.survival
+                moves[runs] += weights[runs, None, None] * part.moves
+        return Course.with_set_births(self.cycle, survival, moves)

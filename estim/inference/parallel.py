@@ -1,44 +1,103 @@
-"""The one parallel map, and the progress that it shows."""
+"""The one parallel map: on threads here, or on a Dask cluster, with the same results."""
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from estim.inference import checkpoints
 from estim.messages import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# A number of cores, the address of a Dask scheduler, or None for all cores.
+Workers = int | str | None
+
 # Work that ends sooner than this shows no progress.
 _PATIENCE = 0.5
 
 
-def check_workers(workers: int | None) -> None:
-    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
-        raise InputError(f"workers is {workers!r}. Give a whole number, or omit it for all cores.")
+def checked_workers(workers: Any) -> Workers:
+    """A Dask client is held by its address, which unlike the client can be sent to a worker."""
+    if hasattr(workers, "scheduler") and hasattr(workers, "submit"):
+        from estim.inference.cluster import remember
+
+        return remember(workers)
+    address = isinstance(workers, str) and ":" in workers
+    if not (workers is None or address or (isinstance(workers, Integral) and int(workers) > 0)):
+        raise InputError(
+            f"workers is {workers!r}. Give a whole number of cores, or a Dask scheduler's address "
+            "such as tcp://host:8786; or omit it for all cores."
+        )
+    return workers
+
+
+def local(workers: Workers) -> int | None:
+    """For work that is too small to send away."""
+    return None if isinstance(workers, str) else workers
 
 
 def parallel_map(
-    function: Callable[[Item], Result], items: Sequence[Item], *, workers: int | None, label: str
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    workers: Workers,
+    label: str,
+    resumable: bool = False,
 ) -> list[Result]:
-    """Apply a function to each item, on all cores unless `workers` gives a number.
+    """Apply a function to each item.
 
-    The workers are threads, since the work is compiled code that releases the interpreter lock.
+    Local workers are threads, since the work is compiled code that releases the interpreter lock.
     Linear algebra is held to one thread in each, so the results do not depend on their number.
+    A `resumable` function returns an array or a tuple of them, and within `checkpoints.resuming`
+    what it finishes is kept.
     """
-    check_workers(workers)
-    with _libraries().limit(limits=1):
-        results: Iterable[Result] = map(function, items)
-        if len(items) > 1 and workers != 1:
-            import joblib
+    with checkpoints.progress(label, len(items), resumable) as done, one_thread():
+        wanted = [number for number in range(len(items)) if number not in done]
+        with closing(
+            _start(function, [items[n] for n in wanted], checked_workers(workers))
+        ) as results:
+            for number, result in zip(
+                wanted, _with_bar(results, len(done), len(items), label), strict=True
+            ):
+                done[number] = result
+        return [done[number] for number in range(len(items))]
 
-            run = joblib.Parallel(workers or -1, prefer="threads", return_as="generator")
-            results = run(map(joblib.delayed(function), items))
-        return list(_with_progress(results, len(items), label))
+
+def one_thread() -> Any:
+    return _libraries().limit(limits=1)
+
+
+def _start(
+    function: Callable[[Item], Result], items: list[Item], workers: Workers
+) -> Generator[Result, None, None]:
+    if isinstance(workers, str) and len(items) > 1:
+        from estim.inference.cluster import cluster_map
+
+        yield from cluster_map(function, items, workers)
+    elif len(items) > 1 and workers != 1:
+        from concurrent.futures import ThreadPoolExecutor
+
+        pool = ThreadPoolExecutor(local(workers) or cores())
+        try:
+            yield from pool.map(function, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield from map(function, items)
+
+
+@cache
+def cores() -> int:
+    """Those that this process may use, which in a container are fewer than the machine has."""
+    import joblib
+
+    return int(joblib.cpu_count())
 
 
 @cache
@@ -46,14 +105,14 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def _with_progress(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:
+def _with_bar(results: Iterable[Result], before: int, total: int, label: str) -> Iterator[Result]:
     """Pass the results on, with a bar that is wiped at the end. Logs and pipes get none."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     # A notebook shows standard error as a warning.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
     due, line = time.monotonic() + _PATIENCE, ""
     try:
-        for done, result in enumerate(results, 1):
+        for done, result in enumerate(results, before + 1):
             if watched and done < total and time.monotonic() >= due:
                 due = time.monotonic() + 0.1
                 line = f"{label} [{'#' * (20 * done // total):.<20}] {done:,} of {total:,}"

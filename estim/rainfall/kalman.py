@@ -6,7 +6,7 @@ It is compiled because a posterior needs it some hundred thousand times.
 import numpy as np
 
 from estim.arrays import Floats
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
 
 
 @kernel
@@ -82,7 +82,7 @@ def _product(left: Floats, right: Floats) -> Floats:
     return found
 
 
-@kernel
+@inner
 def _add_outer(target: Floats, factor: float, left: Floats, right: Floats) -> None:
     for i in range(len(left)):
         for j in range(len(left)):

@@ -1,19 +1,24 @@
 """From lists of formulas to a ranked set of fits."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import product
 
+import numpy as np
+
+from estim.arrays import Floats
 from estim.messages import InputError
 from estim.recapture.design import Design
 from estim.recapture.fit import Fit
 from estim.recapture.fitting import fit_all
-from estim.recapture.fixed import RATES
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.histories import Histories
 from estim.recapture.model import Model
 from estim.recapture.model_set import ModelSet
+from estim.recapture.optimise import closest, release
 from estim.recapture.selection import Selection
 from estim.recapture.setting import Setting
+from estim.recapture.solution import Solution
 
 
 def fit_model_set(
@@ -45,21 +50,27 @@ def fit_model_set(
     return ModelSet(setting, fits, selection, tests)
 
 
-def refit(fitted: ModelSet | Fit, histories: Histories, seed: int) -> ModelSet:
-    """The same models and criterion on simulated histories, which have no overdispersion."""
-    fits = list(fitted) if isinstance(fitted, ModelSet) else [fitted]
-    criterion, cut_off = (
-        (fitted.criterion, fitted.cut_off) if isinstance(fitted, ModelSet) else ("AIC", 1.0)
-    )
-    formulas = {
-        rate: list(dict.fromkeys(getattr(fit, rate) for fit in fits))
-        if getattr(fits[0], rate)
-        else None
-        for rate in RATES
-    }
-    selection = Selection(criterion.removeprefix("Q"), None, cut_off, seed, 1)
+def refit(fits: Sequence[Fit], histories: Histories, seed: int) -> list[Fit]:
+    """The same models on simulated histories, which have no overdispersion, in the same order."""
     setting = fits[0].solution.model.setting.around(histories)
-    return fit_model_set(setting, formulas, selection, goodness_of_fit=False, profile=False)
+    anew = cache(lambda old: Design(setting, old.rate, old.formula.text, old))
+    models = [Model(*map(anew, fit.solution.model.designs)) for fit in fits]
+    hints = [
+        release(new, transferred(fit.solution, new), 5.0)
+        for fit, new in zip(fits, models, strict=True)
+    ]
+    return [
+        fit.like(own, 1.0) for fit, own in zip(fits, fit_all(models, seed, 1, hints), strict=True)
+    ]
+
+
+def transferred(solution: Solution, model: Model) -> Floats:
+    """A fit's coefficients in the basis of the same formulas on other histories."""
+    parts = []
+    for old, new in zip(solution.model.designs, model.designs, strict=True):
+        rows = old.link_at(new.contexts.frame)[0].matrix
+        parts.append(closest(new, rows @ solution.optimum.coefficients[solution.part(old)]))
+    return np.concatenate(parts)
 
 
 def _designs(setting: Setting, rate: str, given: str | Sequence[str]) -> list[Design]:

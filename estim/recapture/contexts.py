@@ -20,14 +20,40 @@ from estim.recapture.setting import Setting
 MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
 
 
+_DENSE = 1 << 20
+
+
 def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
     """Number the distinct rows of some columns, in sorted order. Returns each row's number, and
     the first row with each number."""
-    number = np.zeros(rows, dtype=np.int64)
-    for column in columns:
-        values, code = np.unique(column, return_inverse=True)
-        number = np.unique(number * len(values) + code, return_inverse=True)[1]
-    return number, np.unique(number, return_index=True)[1]
+    number, size = np.zeros(rows, dtype=np.int64), 1
+    for column in columns if rows else ():
+        # Small whole numbers are their own codes, which saves sorting every row.
+        if (
+            column.dtype.kind in "bi"
+            and (span := int(column.max()) - int(column.min()) + 1) <= 1000
+        ):
+            code = column.astype(np.int64) - int(column.min())
+        else:
+            values, code = np.unique(column, return_inverse=True)
+            span = len(values)
+        if size * span > _DENSE:
+            number, size = _renumbered(number, size)
+        number, size = number * span + code, size * span
+    number, size = _renumbered(number, size)
+    firsts = np.zeros(size, dtype=np.int64)
+    firsts[number[::-1]] = np.arange(rows)[::-1]
+    return number, firsts
+
+
+def _renumbered(number: Ints, size: int) -> tuple[Ints, int]:
+    """The same order, without the numbers that no row has."""
+    if size > max(4 * len(number), 1000):
+        values, number = np.unique(number, return_inverse=True)
+        return number, len(values)
+    present = np.zeros(size, dtype=bool)
+    present[number] = True
+    return (present.cumsum() - 1)[number], int(present.sum())
 
 
 def check_design(rate: str, numbers: float, columns: float = 0) -> None:

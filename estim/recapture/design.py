@@ -12,11 +12,12 @@ from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
 from estim.recapture.contexts import Contexts, Needs, check_design
 from estim.recapture.fixed import AT_SIGHTING
-from estim.recapture.formulas import parse_formula
+from estim.recapture.formulas import Formula, fingerprint, parse_formula
 from estim.recapture.setting import Setting
 from estim.vital_rates import SUM_TOLERANCE
 
 _RANK_TOLERANCE = 1e-9
+_REMEMBERED = 8
 
 
 class Design:
@@ -28,21 +29,35 @@ class Design:
     and `from_user` back.
     """
 
-    def __init__(self, setting: Setting, rate: str, text: str) -> None:
+    def __init__(
+        self, setting: Setting, rate: str, text: str, like: "Design | None" = None
+    ) -> None:
+        """`like` is this formula on histories simulated from the same study. If it has the same
+        rows, its columns are taken over."""
         self.setting, self.rate = setting, rate
-        self.formula = parse_formula(text, rate, setting.vocabulary(rate))
+        self.formula: Formula = (
+            like.formula if like else parse_formula(text, rate, setting.vocabulary(rate))
+        )
         self.options = setting.options(rate)
         self._rules = [rule for rule in setting.fixed if rule.rate == rate]
         names = self.formula.variables | {rule.group[0] for rule in self._rules if rule.group}
         if "trend" in names or self.formula.lags or any(r.time is not None for r in self._rules):
             names |= {"time"}
         self.needs = Needs(names - {"state", "move"}, self.formula.lags)
-        self.contexts = Contexts(setting, rate, self.needs, setting.histories)
+        self.contexts: Contexts = Contexts(setting, rate, self.needs, setting.histories)
 
         frame = self.contexts.frame
         fixed, needs_row = self._fixed_values(frame)
         informed = needs_row & self._informed_states()[:, self.options.state]
-        self.informed = informed.ravel()
+        self.informed: Bools = informed.ravel()
+        if (
+            like
+            and np.array_equal(like.informed, self.informed)
+            and np.array_equal(like.link.fixed, fixed.ravel(), equal_nan=True)
+            and like.contexts.frame.equals(frame)
+        ):
+            vars(self).update(vars(like) | vars(self))
+            return
         rows = self._learn_columns(self._rows(frame, informed))
         learnt = rows @ self.to_user
         self.from_user: Floats = learnt.T @ rows
@@ -51,7 +66,9 @@ class Design:
         self.column_reach = np.abs(learnt).max(axis=0, initial=0)
         matrix, known = self._evaluate(frame, needs_row & ~informed)
         matrix[self.informed] = learnt
+        self.link: Link
         self.link, self._known = self._assemble(matrix, fixed, known)
+        self._links = {fingerprint(frame): (self.link, self._known)}
 
     @property
     def size(self) -> int:
@@ -82,9 +99,15 @@ class Design:
         """The link for any contexts, and whether the design can speak for each option."""
         if contexts is self.contexts.frame:
             return self.link, self._known
-        fixed, needs_row = self._fixed_values(contexts)
-        matrix, known = self._evaluate(contexts, needs_row)
-        return self._assemble(matrix, fixed, known)
+        key = fingerprint(contexts)
+        if key is None or key not in self._links:
+            fixed, needs_row = self._fixed_values(contexts)
+            matrix, known = self._evaluate(contexts, needs_row)
+            link = self._assemble(matrix, fixed, known)
+            if key is None or len(self._links) > _REMEMBERED:
+                return link
+            self._links[key] = link
+        return self._links[key]
 
     def _evaluate(self, contexts: pd.DataFrame, wanted: Bools) -> tuple[Floats, Bools]:
         """The design rows of the wanted (context, option) pairs, and False where there is none."""

@@ -36,6 +36,18 @@ class RateDraws(NamedTuple):
     sds: Floats
     loadings: Floats
 
+    @classmethod
+    def plain(cls, design: Design, coefficients: Floats) -> "RateDraws":
+        """Without year effects."""
+        count, width = len(coefficients), len(design.options.state)
+        return cls(
+            design,
+            coefficients,
+            np.zeros((count, 0, 0)),
+            np.zeros((count, 0)),
+            np.zeros((0, width)),
+        )
+
     def values(self, contexts: pd.DataFrame, draws: slice = slice(None)) -> Floats:
         """By draw, every option in each context, with the effect of the context's own year."""
         link = self.design.link_at(contexts)[0]

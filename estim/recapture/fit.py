@@ -10,6 +10,7 @@ import pandas as pd
 from estim.display import Plotted, Shown
 from estim.inference import criteria
 from estim.inference.estimates import DEFAULT_SEED, Z95
+from estim.inference.parallel import Workers
 from estim.messages import Caution, InputError, announce, counted, listed
 from estim.recapture import comparison, conditions
 from estim.recapture.cases import Cases
@@ -181,7 +182,7 @@ class Fit(Shown, Plotted):
         *,
         replicates: int = DEFAULT_REPLICATES,
         seed: int = DEFAULT_SEED,
-        workers: int | None = None,
+        workers: Workers = None,
     ) -> Bootstrap:
         """Estimate ĉ by comparing the fit tests with those of studies simulated from this fit.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats
-from estim.inference.parallel import parallel_map
+from estim.inference.parallel import Workers, parallel_map
 from estim.recapture.estimability import Estimability, assess
 from estim.recapture.model import Model
 from estim.recapture.optimise import Optimum, Search, carry_over, explore, extend, polish
@@ -20,7 +20,9 @@ class Fitted(NamedTuple):
     estimability: Estimability | None
 
 
-def fit_all(models: Sequence[Model], seed: int, workers: int | None) -> list[Fitted]:
+def fit_all(
+    models: Sequence[Model], seed: int, workers: Workers, hints: Sequence[Floats] = ()
+) -> list[Fitted]:
     """Search each model from its own starts, then from the best fits of its neighbours.
 
     A neighbour differs in one formula and is no larger. At the end no model fits worse than a
@@ -40,21 +42,22 @@ def fit_all(models: Sequence[Model], seed: int, workers: int | None) -> list[Fit
         optimum = polish(model, extend(model, search, starts))
         return Fitted(model, optimum, assess(model, optimum) if optimum.converged else None)
 
-    found = parallel_map(
-        lambda model: explore(model, np.random.default_rng(seed)),
-        order,
+    # Work goes out by number and comes back without its model, which a cluster would copy.
+    numbers, hinted = range(len(order)), dict(zip(models, hints, strict=False))
+    searches = parallel_map(
+        lambda n: explore(order[n], np.random.default_rng(seed), hinted.get(order[n])),
+        numbers,
         workers=workers,
         label="Searching models",
     )
-    searches = dict(zip(order, found, strict=True))
-    points = {model: search.coefficients for model, search in searches.items()}
+    points = {model: search.coefficients for model, search in zip(order, searches, strict=True)}
     finished = parallel_map(
-        lambda model: finish(model, searches[model], carried(model, points)[:2]),
-        order,
+        lambda n: finish(order[n], searches[n], carried(order[n], points)[:2])[1:],
+        numbers,
         workers=workers,
         label="Finishing models",
     )
-    fits = dict(zip(order, finished, strict=True))
+    fits = {model: Fitted(model, *own) for model, own in zip(order, finished, strict=True)}
 
     def improve(model: Model) -> Fitted:
         optimum = fits[model].optimum
@@ -67,7 +70,7 @@ def fit_all(models: Sequence[Model], seed: int, workers: int | None) -> list[Fit
 
     for _ in order[1:]:
         points = {model: fit.optimum.coefficients for model, fit in fits.items()}
-        again = parallel_map(improve, order, workers=1, label="Checking nested models")
+        again = [improve(model) for model in order]
         if all(fit is fits[fit.model] for fit in again):
             break
         fits = dict(zip(order, again, strict=True))

@@ -31,6 +31,16 @@ _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _BUILDING = threading.Lock()
 
 
+_MOST_FINGERPRINTED = 400
+
+
+def fingerprint(frame: pd.DataFrame) -> str | None:
+    """Text that two small frames share only if they are equal."""
+    if len(frame) > _MOST_FINGERPRINTED:
+        return None
+    return repr((len(frame), [(name, own.tolist()) for name, own in frame.items()]))
+
+
 class Lag(NamedTuple):
     """A yearly covariate as it was some `years` before."""
 

@@ -121,10 +121,12 @@ class Histories(Shown, Plotted):
     def occasions(self) -> int:
         return len(self.times)
 
-    @property
+    @cached_property
     def releases(self) -> int:
         """Releases before the last occasion: the sample size of AICc, as in MARK."""
-        return int(self.counts[self.segments.row].sum())
+        seen = self.codes[:, :-1] > 0
+        lost_early = ~self.released & (self.codes[:, -1] <= 0)
+        return int(self.counts @ (seen.sum(axis=1) - lost_early))
 
     @property
     def time_unit(self) -> str:

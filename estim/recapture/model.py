@@ -60,8 +60,14 @@ class Model:
         parts = zip(self.designs, self.parts, strict=True)
         return [design.link.matrix @ coefficients[part] for design, part in parts]
 
-    def hessian(self, coefficients: Floats) -> Floats:
-        """The Hessian of the deviance, by central differences of the exact gradient."""
+    def hessian(self, coefficients: Floats, gradient: Floats | None = None) -> Floats:
+        """The Hessian of the deviance, by central differences of the exact gradient. Given the
+        `gradient` there, forward differences give a rougher one in half the time."""
+        if gradient is not None:
+            steps = 1e-7 / self._column_reach
+            above = self._evaluate(self.layout, coefficients + np.diag(steps), self.counts)[1]
+            rows = (above - gradient) / steps[:, None]
+            return (rows + rows.T) / 2
         steps = 1e-4 / self._column_reach
         points = coefficients + np.vstack([np.diag(steps), -np.diag(steps)])
         above, below = np.split(self._evaluate(self.layout, points, self.counts)[1], 2)
@@ -124,7 +130,8 @@ class Model:
             begin=counted.begin,
             watched=np.ascontiguousarray(counted.watched),
             intervals=np.round(np.diff(setting.histories.times), 9),
-            moves=setting.cycle.move_table,
+            # Unsigned, so that indexing by them needs no test for a count from the end.
+            moves=setting.cycle.move_table.astype(np.uint64),  # type: ignore[arg-type]
             weights=weights,
             options=options,
             releases=counted.releases,

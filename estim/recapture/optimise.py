@@ -44,11 +44,14 @@ class Optimum:
     search: Search
 
 
-def explore(model: Model, rng: np.random.Generator) -> Search:
-    """Search from even odds and from random starts."""
+def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) -> Search:
+    """Search from even odds and from random starts. A `hint`, such as the values that the data
+    were simulated from, saves the random ones if it ends where even odds do."""
     even = np.zeros(model.size)
     if not model.size:
         return Search(even, (model(even)[0],))
+    if hint is not None and (quick := extend(model, Search(even), [hint, even])).agreeing == 2:
+        return quick
     starts = [even, *(random_start(model, rng, 1.0) for _ in range(_RANDOM_STARTS))]
     search = extend(model, Search(even), starts)
     # Disagreement and few events are the signs of sparse data, where further peaks lie far out.
@@ -130,7 +133,7 @@ def polish(model: Model, search: Search) -> Optimum:
     noise = 1e-9 + 1e-14 * abs(value)
     gain = expected = np.inf
     for _ in range(60):
-        hessian = model.hessian(coefficients)
+        hessian = model.hessian(coefficients, gradient)
         if not np.isfinite(hessian).all():
             return Optimum(coefficients, value, hessian, False, search)
         roots, vectors = np.linalg.eigh(hessian)
@@ -152,7 +155,6 @@ def polish(model: Model, search: Search) -> Optimum:
         coefficients = model.descend(coefficients, 1e-11)[1]
         value, gradient = model(coefficients)
         gain = before - value
-    else:
-        hessian = model.hessian(coefficients)
+    hessian = model.hessian(coefficients)
     converged = bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
     return Optimum(coefficients, value, hessian, converged, search)

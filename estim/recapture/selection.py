@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from numbers import Real
 
-from estim.inference.parallel import check_workers
+from estim.inference.parallel import Workers, checked_workers
 from estim.messages import InputError, choices
 
 CRITERIA = ("AIC", "AICc", "QAIC", "QAICc")
@@ -21,7 +21,7 @@ class Selection:
     c_hat: float | str | None
     cut_off: float
     seed: int
-    workers: int | None
+    workers: Workers
 
     @classmethod
     def checked(
@@ -30,7 +30,7 @@ class Selection:
         c_hat: float | str | None,
         cut_off: float,
         seed: int,
-        workers: int | None,
+        workers: Workers,
     ) -> "Selection":
         by_lower = {name.lower(): name for name in CRITERIA}
         if str(criterion).lower() not in by_lower:
@@ -39,7 +39,7 @@ class Selection:
             )
         if not isinstance(cut_off, Real) or not float(cut_off) > 0:
             raise InputError(f"cut_off is {cut_off!r}. Give a number above 0, such as 10.")
-        check_workers(workers)
+        workers = checked_workers(workers)
         selection = cls(by_lower[criterion.lower()], None, float(cut_off), seed, workers)
         if c_hat is None and not selection.criterion.startswith("Q"):
             return selection

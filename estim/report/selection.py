@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from estim.inference.parallel import parallel_map
+from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import Caution, listed
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ class SelectionTables:
     """`predict` gives the values of some covariates. The others get their fitted range."""
 
     def __init__(
-        self, models: "ModelSet", predict: Mapping[str, Sequence[float]], workers: int | None
+        self, models: "ModelSet", predict: Mapping[str, Sequence[float]], workers: Workers
     ) -> None:
         self.models, self._workers = models, workers
         self._predicting: list[str] = []
@@ -38,7 +38,9 @@ class SelectionTables:
                 return None
             return fit.rates if fit in supported else fit.quick_rates()
 
-        return parallel_map(table, list(self.models), workers=self._workers, label="Intervals")
+        return parallel_map(
+            table, list(self.models), workers=local(self._workers), label="Intervals"
+        )
 
     @cached_property
     def summaries(self) -> dict[str, pd.DataFrame]:

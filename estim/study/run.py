@@ -4,6 +4,8 @@ import warnings
 from pathlib import Path
 
 from estim.api import fit_arma, fit_bide, fit_models, fit_regulation, fit_troops
+from estim.inference.checkpoints import resuming
+from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, announce
 from estim.readers.text import FilePath
 from estim.report.output import check_folder, write_outputs
@@ -20,32 +22,33 @@ from estim.study.rates import (
 from estim.troops.bide import Bide
 
 
-def run_study(
-    study: FilePath, *, out: FilePath | None = None, workers: int | None = None
-) -> Results:
+def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers = None) -> Results:
     """Do everything that a study file asks for, as `estim run` does.
 
     If `out` names a folder, `report.html`, `results.json` and the CSV tables are written there,
     all of them or none. An earlier run's outputs are replaced, and no other file ever is.
-    `workers` limits the number of cores used, which does not change the results.
+    `workers` is a number of cores, or a Dask client or its scheduler's address, and does not change
+    the results. A run that was interrupted goes on from what it had finished in `out`.
     """
     path = Path(study)
     plan = read_study(path)
     check_study(plan, path.name)
     if out is not None:
         check_folder(Path(out))
+    workers = checked_workers(workers)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)  # announced once, below
         inputs = Inputs(plan, path)
-        results = _analyse(plan, path, inputs, workers)
-    results.inputs = inputs.checksums()
-    if out is not None:
-        results.written = write_outputs(results, Path(out), inputs.files)
+        with resuming(out, checksums := inputs.checksums()):
+            results = _analyse(plan, path, inputs, workers)
+            results.inputs = checksums
+            if out is not None:
+                results.written = write_outputs(results, Path(out), inputs.files)
     announce(note for notes in results.notes.values() for note in notes)
     return results
 
 
-def _analyse(plan: Study, path: Path, inputs: Inputs, workers: int | None) -> Results:
+def _analyse(plan: Study, path: Path, inputs: Inputs, workers: Workers) -> Results:
     name = path.resolve().parent.name if path.stem == "study" else path.stem
     results = Results(
         plan.title or name, plan.description, plan.seed, inputs.histories, inputs.yearly

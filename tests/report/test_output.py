@@ -19,7 +19,8 @@ def studies(write):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def test_a_second_run_replaces_the_first_and_nothing_else(studies, tmp_path):
@@ -51,7 +52,7 @@ def test_a_failure_halfway_leaves_things_as_they_were(studies, tmp_path, monkeyp
     before, rename = contents(tmp_path / "old"), Path.replace
 
     def locked(source, target):
-        if source.name == target.name == "report.html":
+        if target.name == "report.html" and not source.name.startswith("old"):
             raise PermissionError(13, "in use")
         return rename(source, target)
 
@@ -81,7 +82,7 @@ def test_the_page_holds_the_answer_and_only_the_sections_that_apply(studies, tmp
     estim.run_study(studies[1], out=tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert f"λ = {0.4 + 0.76**0.5:.4f}" in page
-    assert page.count("<h2>") == 1
+    assert page.count("<h2 ") == 2
     assert 'src="http' not in page
 
 

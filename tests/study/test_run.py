@@ -43,7 +43,7 @@ def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path):
     assert growth["low"] < printed["estimate"] < growth["high"]
     assert found["models"][0]["survival"] == "~ state + lag(rain)"
     assert "simulated" in found["title"]
-    assert sorted(path.name for path in (tmp_path / "a").iterdir()) == sorted(found["files"])
+    assert {*(tmp_path / "a").rglob("*.*")} == {tmp_path / "a" / name for name in found["files"]}
     table = pd.read_csv(tmp_path / "a" / "population.csv", index_col=0)
     assert table.loc["lambda"].to_dict() == pytest.approx(growth)
     assert "\n1,survival,1,,1985," in (tmp_path / "a" / "rates.csv").read_text()
@@ -80,8 +80,8 @@ def test_a_run_repeats_exactly(write, tmp_path):
     study = write("s.toml", FITTED)
     for folder in "ab":
         estim.run_study(study, out=tmp_path / folder)
-    for path in (tmp_path / "a").iterdir():
-        assert path.read_bytes() == (tmp_path / "b" / path.name).read_bytes()
+    for path in (tmp_path / "a").rglob("*.*"):
+        assert path.read_bytes() == (tmp_path / "b" / path.relative_to(tmp_path / "a")).read_bytes()
 
 
 @pytest.mark.parametrize(

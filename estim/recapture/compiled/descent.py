@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
 from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import Link, probabilities, pull_back
 
@@ -137,7 +137,7 @@ def _penalise(tether: Tether, point: Floats, result: Floats) -> None:
         result[1 + size + j] += 2.0 * tether.stiffness * gradient[j] ** 2
 
 
-@kernel
+@inner
 def _dot(one: Floats, other: Floats) -> float:
     total = 0.0
     for j in range(len(one)):
@@ -145,7 +145,7 @@ def _dot(one: Floats, other: Floats) -> float:
     return total
 
 
-@kernel
+@inner
 def _add(target: Floats, factor: float, source: Floats) -> None:
     for j in range(len(target)):
         target[j] += factor * source[j]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
 from estim.recapture.compiled.links import Link, probabilities, pull_back
 from estim.recapture.compiled.segments import (
     ALIVE,
@@ -86,7 +86,7 @@ def deviances(layout: Layout, points: Floats, counts: Floats, cells: Floats) -> 
     return results
 
 
-@kernel
+@inner
 def _look_up(layout: Layout, group: int, values: Floats, chances: Chances, slopes: Chances) -> None:
     """Fill in one class's rates, and clear its slopes."""
     rates, blocks, weights, options = chances.rates, layout.blocks, layout.weights, layout.options
@@ -115,7 +115,7 @@ def _look_up(layout: Layout, group: int, values: Floats, chances: Chances, slope
             slopes.step[t, m] = 0.0
 
 
-@kernel
+@inner
 def _pass_back(
     layout: Layout, group: int, values: Floats, d_values: Floats, chances: Chances, slopes: Chances
 ) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
 
 
 class Link(NamedTuple):
@@ -62,7 +62,7 @@ def probabilities(link: Link, coefficients: Floats) -> Floats:
     return values
 
 
-@kernel
+@inner
 def pull_back(
     link: Link, values: Floats, slopes: Floats, gradient: Floats, curvature: Floats
 ) -> None:

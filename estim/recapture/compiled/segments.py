@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.kernels import kernel
+from estim.kernels import inner
 
 # The last axis of `Chances.rates`. The uncertain codes follow from FIRST_CODE on.
 ALIVE, DEAD, MISSED, RECOGNISED, FIRST_CODE = range(5)
@@ -56,7 +56,7 @@ class Chances(NamedTuple):
     never: Floats
 
 
-@kernel
+@inner
 def fill_never(begin: int, moves: Ints, chances: Chances) -> None:
     """A backward recursion, because 1 less the recaptures would lose its digits when small."""
     rates, step, never = chances
@@ -71,7 +71,7 @@ def fill_never(begin: int, moves: Ints, chances: Chances) -> None:
             never[t, r] += step[t, m] * rates[t, s, MISSED] * never[t + 1, s]
 
 
-@kernel
+@inner
 def unwind_never(begin: int, moves: Ints, chances: Chances, slopes: Chances) -> None:
     """Pass the slopes by `never` on to the rates."""
     rates, step, never = chances
@@ -86,7 +86,7 @@ def unwind_never(begin: int, moves: Ints, chances: Chances, slopes: Chances) -> 
             d_never[t + 1, s] += d_never[t, r] * step[t, m] * rates[t, s, MISSED]
 
 
-@kernel
+@inner
 def count_releases(
     group: int,
     releases: Releases,
@@ -153,7 +153,7 @@ def count_releases(
     return total
 
 
-@kernel
+@inner
 def count_runs(
     group: int,
     runs: Runs,

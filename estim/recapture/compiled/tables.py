@@ -3,7 +3,7 @@
 import numpy as np
 
 from estim.arrays import Floats
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
 
 FEWEST_EXPECTED = 2
 
@@ -65,11 +65,14 @@ def fit_mixture(table: Floats, weights: Floats, profiles: Floats, tolerance: flo
     for _ in range(20_000):
         for r in range(rows):
             for c in range(columns):
+                if table[r, c] == 0.0:
+                    continue
                 chance = 1e-300
                 for b in range(bases):
                     chance += weights[r, b] * profiles[b, c]
+                ratio = table[r, c] / chance
                 for b in range(bases):
-                    animals = table[r, c] * weights[r, b] * profiles[b, c] / chance
+                    animals = ratio * weights[r, b] * profiles[b, c]
                     by_row[r, b] += animals
                     by_column[b, c] += animals
         if max(_share_out(by_row, weights), _share_out(by_column, profiles)) < tolerance:
@@ -84,7 +87,7 @@ def fit_mixture(table: Floats, weights: Floats, profiles: Floats, tolerance: flo
     return total
 
 
-@kernel
+@inner
 def _share_out(counts: Floats, shares: Floats) -> float:
     """Turn each row of counts into shares and clear it. Returns the largest change."""
     change = 0.0
@@ -92,8 +95,10 @@ def _share_out(counts: Floats, shares: Floats) -> float:
         total = 1e-300
         for c in range(counts.shape[1]):
             total += counts[r, c]
+        scale = 1.0 / total
         for c in range(counts.shape[1]):
-            change = max(change, abs(counts[r, c] / total - shares[r, c]))
+            share = counts[r, c] * scale
+            change = max(change, abs(share - shares[r, c]))
             # The floor keeps clear of subnormal numbers, which are very slow.
-            shares[r, c], counts[r, c] = counts[r, c] / total * (counts[r, c] > 1e-100), 0.0
+            shares[r, c], counts[r, c] = share * (counts[r, c] > 1e-100), 0.0
     return change

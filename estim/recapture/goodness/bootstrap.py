@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
-from estim.inference.parallel import parallel_map
+from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
 from estim.recapture.goodness.result import GoodnessOfFit
 from estim.recapture.simulation import simulate_study
@@ -79,7 +79,7 @@ def bootstrap(
     tests: GoodnessOfFit,
     replicates: int,
     seed: int,
-    workers: int | None,
+    workers: Workers,
 ) -> Bootstrap:
     whole_number(replicates, "replicates", FEWEST_REPLICATES, MOST_REPLICATES)
     simulated = np.zeros(1)
@@ -92,6 +92,7 @@ def bootstrap(
                 np.random.SeedSequence(seed).spawn(replicates),
                 workers=workers,
                 label="Bootstrapping ĉ",
+                resumable=True,
             )
         )
     if not simulated.any():

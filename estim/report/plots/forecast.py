@@ -166,3 +166,17 @@ def plans(ax: Axes, result: Table) -> None:
     table = result.table
     bars(ax, list(table["plan"]), table["width"])
     ax.set(title="Expected precision of λ", xlabel="width of the 95% interval")
+
+
+def designs(ax: Axes, result: Table, column: str = "power_decline") -> None:
+    """One column along whichever of animals, years and resighting has most values."""
+    table = result.table
+    check_kind(column, table.columns[4:], "column")
+    along, *others = sorted(
+        ("years", "animals", "resighting"), key=lambda name: -table[name].nunique()
+    )
+    for (key, own), colour, marker in zip(table.groupby(others), cycle(COLOURS), cycle(MARKERS)):
+        label = ", ".join(f"{name} {value:g}" for name, value in zip(others, key, strict=True))
+        ax.plot(own[along], own[column], color=colour, marker=marker, markersize=4, label=label)
+    ax.set(title="Simulated study designs", xlabel=along, ylabel=column.replace("_", " "))
+    legend_beside(ax)

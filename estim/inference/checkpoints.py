@@ -1,0 +1,112 @@
+"""Keeping what a long simulation has finished, so that an interrupted one can go on."""
+
+import hashlib
+import itertools
+import shutil
+import time
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estim import __version__
+from estim.messages import InputError
+
+# Work is written down this often, in seconds, so a short simulation never touches the disk.
+INTERVAL = 3.0
+_SCOPE: ContextVar[tuple[Path, Iterator[int]] | None] = ContextVar("scope", default=None)
+
+
+@contextmanager
+def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
+    """Within this, resumable maps keep their results under `folder`, if one is given.
+
+    `inputs` must determine all that is computed. They name the place, so that other work is never
+    taken for this. It is removed at the end, unless the work was interrupted.
+    """
+    if folder is None:
+        yield
+        return
+    digest = hashlib.sha256(__version__.encode())
+    for own in inputs:
+        digest.update(own.tobytes() if isinstance(own, np.ndarray) else repr(own).encode())
+    place = Path(folder).absolute() / f".estim-progress-{digest.hexdigest()[:20]}"
+    made, token = (
+        [path for path in place.parents if not path.exists()],
+        _SCOPE.set((place, itertools.count())),
+    )
+    try:
+        yield
+    except InputError:
+        _remove(place, made)
+        raise
+    else:
+        _remove(place, made)
+    finally:
+        _SCOPE.reset(token)
+
+
+@contextmanager
+def progress(label: str, total: int, resumable: bool) -> Iterator["_Done"]:
+    """The results of one map by their numbers, starting with those that were kept."""
+    scope = _SCOPE.get()
+    done = _Done(scope[0] / f"{next(scope[1])} {label} {total}" if scope and resumable else None)
+    token = _SCOPE.set(None)  # a map within a map is part of its item
+    try:
+        yield done
+    except BaseException:
+        done.write()
+        raise
+    else:
+        if done.folder and done.folder.exists():
+            done.write()
+    finally:
+        _SCOPE.reset(token)
+
+
+class _Done(dict[int, Any]):
+    def __init__(self, folder: Path | None) -> None:
+        self.folder, self._due = folder, time.monotonic() + INTERVAL
+        self._unwritten: list[int] = []
+        for path in folder.glob("*.npz") if folder else ():
+            with suppress(OSError, ValueError, zipfile.BadZipFile), np.load(path) as kept:
+                parts: dict[int, list[Any]] = {}
+                for name in kept.files:
+                    parts.setdefault(int(name.split()[0]), []).append(kept[name][()])
+                single = len(kept.files[0].split()) == 1
+                self.update({n: own[0] if single else tuple(own) for n, own in parts.items()})
+
+    def __setitem__(self, number: int, result: Any) -> None:
+        super().__setitem__(number, result)
+        self._unwritten.append(number)
+        if time.monotonic() >= self._due:
+            self.write()
+
+    def write(self) -> None:
+        if self.folder and self._unwritten:
+            arrays: dict[str, Any] = {}
+            for n in self._unwritten:
+                several = isinstance(self[n], tuple)
+                arrays |= (
+                    {f"{n} {k}": own for k, own in enumerate(self[n])}
+                    if several
+                    else {str(n): self[n]}
+                )
+            # A disk that is full or read-only costs the checkpoint, not the run.
+            with suppress(OSError):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                with (aside := self.folder / "part").open("wb") as stream:
+                    np.savez(stream, **arrays)
+                aside.replace(self.folder / f"{self._unwritten[0]}.npz")
+        self._unwritten, self._due = [], time.monotonic() + INTERVAL
+
+
+def _remove(place: Path, made: list[Path]) -> None:
+    shutil.rmtree(place, ignore_errors=True)
+    with suppress(OSError):
+        for path in made:
+            path.rmdir()

@@ -1,0 +1,77 @@
+"""The parallel map on a Dask cluster, whose workers need the same version of estim."""
+
+import pickle
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from estim import __version__
+from estim.inference.parallel import one_thread
+from estim.messages import InputError
+
+_CLIENTS: dict[str, Any] = {}
+_PATIENCE = 30
+
+
+def remember(client: Any) -> str:
+    _CLIENTS[address := str(client.scheduler.address)] = client
+    return address
+
+
+def cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) -> Iterator[Any]:
+    client, name = _connect(address), f"estim-{uuid.uuid4().hex}"
+    import cloudpickle
+
+    # The function is the result of a task, not scattered data, so it outlives a lost worker.
+    shared = client.submit(_open, cloudpickle.dumps(function), __version__, key=name)
+    futures = client.map(
+        _apply, items, function=shared, key=[f"{name}-{n}" for n in range(len(items))]
+    )
+    try:
+        for number, future in enumerate(futures):
+            yield future.result()
+            futures[number] = None
+    finally:
+        client.cancel([own for own in (shared, *futures) if own is not None])
+
+
+class _Shared:
+    """Travels between workers as it was sent, since closures have no plain pickle."""
+
+    def __init__(self, payload: bytes) -> None:
+        self._payload, self.function = payload, pickle.loads(payload)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Shared, (self._payload,)
+
+
+def _open(payload: bytes, version: str) -> _Shared:
+    if version != __version__:
+        raise InputError(
+            f"A Dask worker has estim {__version__}, not {version}. Install the same on all."
+        )
+    return _Shared(payload)
+
+
+def _apply(item: Any, function: _Shared) -> Any:
+    with one_thread():
+        return function.function(item)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'A cluster needs Dask. Install estim with its extra: pip install ".[dask]".'
+        ) from None
+    try:
+        if address not in _CLIENTS or _CLIENTS[address].status != "running":
+            _CLIENTS[address] = Client(address, timeout=_PATIENCE, set_as_default=False)
+        _CLIENTS[address].wait_for_workers(1, timeout=4 * _PATIENCE)
+    except (OSError, ValueError):
+        raise InputError(
+            f"No Dask scheduler with a worker answers at {address}. Start them, or check "
+            "the address."
+        ) from None
+    return _CLIENTS[address]

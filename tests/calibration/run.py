@@ -1,0 +1,97 @@
+"""Bias, and the coverage of 95% intervals, over simulated studies.
+
+usage: python -m tests.calibration.run [--studies N] [--posteriors N] [PART ...]
+
+The parts are likelihood, bootstrap, posterior and troops. The work is shared among local Dask
+workers, and an interrupted run goes on from build/calibration. The exit status is 1 if the default
+interval for λ covers less than 93% or more than 97% at the sifaka's size.
+"""
+
+import argparse
+import sys
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from distributed import Client
+
+from estim.inference.checkpoints import resuming
+from estim.inference.parallel import checked_workers, cores, parallel_map
+from tests.calibration.studies import FIGURES, SIZES, TROOP_FIGURES, analyse, analyse_troops
+
+METHODS = {
+    "likelihood": ("normal draws", "model average"),
+    "bootstrap": ("bootstrap",),
+    "posterior": ("posterior",),
+}
+
+
+def summary(found, figures):
+    """From (study, truth and estimate and limits, figure). Figures of one name are pooled."""
+    truth, estimate, low, high = found.transpose(1, 0, 2)
+    done = np.isfinite(estimate)
+    covered = np.where(done, (low <= truth) & (truth <= high), np.nan)
+    means = {"bias": estimate - truth, "coverage": covered, "failed": ~done}
+    table = pd.DataFrame({name: np.nanmean(own, axis=0) for name, own in means.items()}, figures)
+    table["median bias"] = np.nanmedian(estimate - truth, axis=0)
+    table["width"] = np.nanmedian(high - low, axis=0)
+    groups = table.groupby(level=0, sort=False)
+    return groups.mean().assign(worst=groups["coverage"].min())
+
+
+def main(arguments, workers):
+    def many(function, count, *name):
+        with resuming("build/calibration", count, *name):
+            return np.array(
+                parallel_map(
+                    function, range(count), workers=workers, label="Studies", resumable=True
+                )
+            )
+
+    missed = False
+    print("| size | method | studies | failed | survival | moves | λ | log λs | width for λ |")
+    for part in (own for own in METHODS if own in arguments.parts):
+        for size in SIZES:
+            count = arguments.posteriors if part == "posterior" else arguments.studies
+            found = many(partial(analyse, size, METHODS[part]), count, size, part)
+            for n, method in enumerate(METHODS[part]):
+                table = summary(found[:, n], FIGURES)
+                cells = [
+                    f"{own.coverage:.1%}"
+                    + f" [{own.worst:.0%}]" * (own.worst < own.coverage)
+                    + f" ({own.bias:+.3f})"
+                    for own in table.itertuples()
+                ]
+                growth = table.loc["λ"]
+                row = (
+                    size,
+                    method,
+                    f"{count:,}",
+                    f"{growth.failed:.1%}",
+                    *cells,
+                    f"{growth.width:.3f}",
+                )
+                print("|", " | ".join(row), "|", flush=True)
+                default = (size, method) == (next(iter(SIZES)), "model average")
+                missed |= default and not 0.93 <= growth.coverage <= 0.97
+    for count in (200, 25) if "troops" in arguments.parts else ():
+        table = summary(
+            many(partial(analyse_troops, count), arguments.studies, count), TROOP_FIGURES
+        )
+        cells = [
+            f"{c:.1%} ({b:+.2f}; {f:.1%})"
+            for c, b, f in table[["coverage", "median bias", "failed"]].to_numpy()
+        ]
+        print(f"| {count} troops |", " | ".join(cells), "|", flush=True)
+    return missed
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*METHODS, "troops"])
+    parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--posteriors", type=int, default=60)
+    with Client(
+        n_workers=cores(), threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as client:
+        sys.exit(main(parser.parse_args(), checked_workers(client)))

@@ -1,0 +1,102 @@
+"""One simulated study of the sifaka, analysed in each way, beside its true values."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+
+import estim
+from estim.forecast.analysis import with_intervals
+from estim.forecast.basis import Options
+from estim.forecast.long_run import long_run
+from estim.forecast.projection import estimated_basis
+from estim.forecast.sources import usual_rates
+from estim.forecast.study_design import SimulatedStudy
+from estim.matrix.perturbation import rate_values
+from tests.support import SIFAKA, SURVIVAL, TRANSITION
+
+RATES = estim.VitalRates(SIFAKA, survival=SURVIVAL, transition=TRANSITION).stack
+SIZES = {
+    "300 animals, 17 years": SimulatedStudy(RATES, 140, 17, 0.85, 10, rain_effect=0.3),
+    "50 animals, 5 years": SimulatedStudy(RATES, 38, 5, 0.85, 3, rain_effect=0.3),
+}
+FIGURES = (*["survival"] * 5, *["moves"] * 3, "λ", "log λs")
+# The least and greatest of 39 draws are limits with 2.5% beyond each.
+REPLICATES = 39
+
+
+def figures(rates):
+    growth = np.linalg.eigvals(np.add(*rates.matrices())).real.max(axis=1)
+    return np.column_stack([rate_values(rates)[:, :8], growth])
+
+
+@cache
+def true_stochastic_growth():
+    study = next(iter(SIZES.values()))
+    rain = study.rainfall.simulate(200_000)[1].to_numpy()
+    animals, total = np.ones(5) / 5, 0.0
+    for matrix in np.add(*study.at_rain(rain).matrices()):
+        animals = matrix @ animals
+        total, animals = total + np.log(animals.sum()), animals / animals.sum()
+    return total / len(rain)
+
+
+def analyse(size, methods, number):
+    """By method: the truth, the estimate and the two limits of each figure; NaN for a failure."""
+    warnings.simplefilter("ignore", estim.EstimWarning)
+    study, rng = SIZES[size], np.random.default_rng([len(size), number])
+    histories, rain, truth = study.simulate(rng)
+    found = np.full((len(methods), 4, len(FIGURES)), np.nan)
+    found[:, 0] = [*figures(truth)[0], true_stochastic_growth()]
+    try:
+        models, arma = study.fit(histories, rain), estim.fit_arma(rain, orders=[[1, 0, 0]])
+    except estim.InputError:
+        return found
+    for row, method in zip(found, methods, strict=True):
+        try:
+            row[1:] = _intervals(models, arma, method, number)
+        except estim.InputError:
+            continue
+    return found
+
+
+def _intervals(models, arma, method, seed):
+    true_model = max(models, key=lambda fit: len(fit.name))
+    options, rates = Options(1000, "normal", 1000, seed, 1), models
+    if method == "normal draws":
+        rates = true_model
+    elif method == "bootstrap":
+        options = options._replace(draws=REPLICATES, uncertainty="bootstrap")
+    elif method == "posterior":
+        rates = estim.fit_posterior(true_model, draws=500, tune=300, chains=2, seed=seed, workers=1)
+    basis = estimated_basis(rates, None, arma, options)[0]
+    point, draws = (figures(usual_rates(own)) for own in (basis.point, basis.draws))
+    run = long_run(basis, 100, 400, min(len(draws), 400))
+    if run.growth_draws is None:
+        raise estim.InputError("The population dies out.")
+    limits = []
+    for estimate, own in ((point[0], draws), (np.array([run.growth]), run.growth_draws[:, None])):
+        _, _, low, high = with_intervals(estimate, own).values()
+        ends = (own.min(axis=0), own.max(axis=0)) if method == "bootstrap" else (low, high)
+        limits.append([estimate, *ends])
+    return np.hstack(limits)
+
+
+def analyse_troops(count, number):
+    """By estimator of `TROOP_FIGURES`: the truth, the estimate and the two limits."""
+    warnings.simplefilter("ignore", estim.EstimWarning)
+    rng, rows = np.random.default_rng([count, number]), []
+    for sizes, minimum in (
+        (rng.negative_binomial(3, 0.4, 3 * count), 1),
+        (rng.poisson(4, 3 * count), 2),
+    ):
+        table = estim.fit_troops(
+            estim.read_troops(sizes[sizes >= minimum][:count], minimum=minimum)
+        ).table
+        table = table[(table["parameter"] == "m") == (minimum == 2)]
+        truth = table["parameter"].map({"r": 3, "p": 0.4, "m": 4})
+        rows.append(np.column_stack([truth, table[["estimate", "low", "high"]]]))
+    return np.vstack(rows).T
+
+
+TROOP_FIGURES = ("r, ML", "p, ML", "r, Brass", "p, Brass", "m, ML", "m, Subrahmaniam")
