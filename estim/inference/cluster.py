@@ -23,10 +23,10 @@ def cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) 
     import cloudpickle
 
     # The function is the result of a task, not scattered data, so it outlives a lost worker.
-    shared = client.submit(_open, cloudpickle.dumps(function), __version__, key=name)
-    futures = client.map(
-        _apply, items, function=shared, key=[f"{name}-{n}" for n in range(len(items))]
-    )
+    shared = client.submit(_open, cloudpickle.dumps(function), __version__, key=f"open-{name}")
+    # Keys of a group of their own make Dask spread the items, not keep them beside the function.
+    keys = [(name, n) for n in range(len(items))]
+    futures = client.map(_apply, items, function=shared, key=keys)
     try:
         for number, future in enumerate(futures):
             yield future.result()

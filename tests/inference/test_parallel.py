@@ -1,0 +1,127 @@
+"""The parallel map: on threads, on a Dask cluster of our own on loopback, and when interrupted."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import estim
+from estim.inference import checkpoints
+from estim.inference.parallel import checked_workers, parallel_map
+from tests.support import CERTAIN, histories, refused
+
+CYCLE = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])
+DATA = {"1111": 9, "1101": 5, "1100": 12, "1000": 20, "0110": 7, "0111": 8, "0101": 3, "0100": 9}
+
+
+@pytest.fixture(scope="module")
+def client():
+    import dask
+    from distributed import Client
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        Client(n_workers=2, silence_logs=50, **options) as own,
+    ):
+        yield own
+
+
+def test_the_items_are_spread_over_a_cluster_without_waiting_to_be_stolen(client):
+    def process(_):
+        time.sleep(0.02)
+        return os.getpid()
+
+    found = parallel_map(process, range(60), workers=checked_workers(client), label="")
+    assert len(set(found)) == 2
+
+
+def analysis(workers):
+    models = estim.fit_models(
+        histories(DATA), life_cycle=CYCLE, survival=["~ 1", "~ trend"], workers=workers
+    )
+    forecast = estim.project(models, uncertainty="bootstrap", draws=100, workers=workers)
+    return models.table, forecast.draws, forecast.risk(50, runs=9000, years=10).table
+
+
+def test_a_seed_gives_the_same_results_on_any_workers(client):
+    for found in zip(*map(analysis, (1, 2, client.scheduler.address)), strict=True):
+        for other in found[1:]:
+            pd.testing.assert_frame_equal(found[0], other, check_exact=True)
+
+
+def test_a_worker_lost_in_mid_run_costs_nothing(client, tmp_path):
+    def work(number):
+        if number == 12 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return np.random.default_rng(number).random()
+
+    found = parallel_map(work, range(30), workers=checked_workers(client), label="Test")
+    assert (tmp_path / "died").exists()
+    assert found == [np.random.default_rng(number).random() for number in range(30)]
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_interrupted_map_goes_on_from_what_it_finished(tmp_path, workers):
+    calls = []
+
+    def run(stop, seed=1):
+        def work(number):
+            if number == stop:
+                raise KeyboardInterrupt
+            calls.append(number)
+            return np.full(2, number), float(seed)
+
+        with checkpoints.resuming(tmp_path / "kept", seed):
+            return parallel_map(work, range(9), workers=workers, label="Test", resumable=True)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(5)
+    assert [second for _, second in run(None, seed=2)] == [2] * 9  # other inputs start afresh
+    calls.clear()
+    assert [(first[0], second) for first, second in run(None)] == [(n, 1) for n in range(9)]
+    assert sorted(calls) == [5, 6, 7, 8]
+    assert not list((tmp_path / "kept").iterdir())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process")
+def test_ctrl_c_stops_a_run_cleanly_and_the_next_resumes(write, tmp_path):
+    write("h.csv", "ch,freq\n" + "".join(f"{history},{count}\n" for history, count in DATA.items()))
+    text = (
+        '[histories]\nfile = "h.csv"\n[life_cycle]\nbirths = [{ by = 1, into = 1, '
+        "daughters = 0.2 }]\n"
+    )
+    study = write(
+        "s.toml", text + '[population]\nuncertainty = "bootstrap"\ndraws = 200\nplans = []'
+    )
+    start = (
+        "from estim.inference import checkpoints; checkpoints.INTERVAL = 0; import estim.__main__"
+    )
+    command = [sys.executable, "-c", start, "run", study, "--out", tmp_path / "out"]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not list(tmp_path.glob("out/.estim-progress*/*/*.npz")):
+            time.sleep(0.02)
+        process.send_signal(signal.SIGINT)
+        said = process.communicate()[1]
+    assert (process.returncode, b"stopped" in said, b"Traceback" in said) == (130, True, False)
+    assert not (tmp_path / "out" / "results.json").exists()
+    resumed, fresh = estim.run_study(study, out=tmp_path / "out"), estim.run_study(study)
+    pd.testing.assert_frame_equal(
+        resumed.population.draws, fresh.population.draws, check_exact=True
+    )
+    assert not list(tmp_path.glob("out/.estim*"))
+
+
+def test_bad_workers_are_refused():
+    with refused("workers", "Dask"):
+        estim.fit_models(histories(DATA), fixed=CERTAIN, workers="many")
