@@ -2,26 +2,44 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 COMPILED := .venv/compiled
+READY := $(INSTALLED) $(COMPILED)
 
-.PHONY: demo test benchmark
+.PHONY: demo test test-slow test-lowest notebooks reference benchmark calibration
 
-demo: $(INSTALLED) $(COMPILED)
+demo: $(READY)
 	$(BIN)/estim run datasets/sifaka/study.toml --out build/demo
 
-test: $(INSTALLED) $(COMPILED)
+test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-benchmark: $(INSTALLED) $(COMPILED)
-	$(BIN)/python tests/benchmarks/geese.py $(GEESE)
-	$(BIN)/python tests/benchmarks/fit_tests.py $(GEESE)
-	$(BIN)/python tests/benchmarks/sifaka.py
-	$(BIN)/python tests/benchmarks/stochastic.py
+test-slow: $(READY)
+	$(BIN)/pytest -m slow
+
+# The quick suite on the oldest version that pyproject.toml allows of each direct dependency.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	sed -nE 's/^(dask = \[| +)"([a-z0-9-]+)>=([0-9.]+)".*/\2==\3.*/p' pyproject.toml > build/lowest.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest.txt --editable ".[test]"
+	NUMBA_CACHE_DIR=build/lowest/numba build/lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# Runs the notebooks, and stores their outputs in them.
+notebooks: $(READY)
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python tests/notebooks.py --store
+
+reference: $(READY)
+	$(BIN)/python -m tests.reference
+
+benchmark: $(READY)
+	$(BIN)/python tests/benchmarks/run.py $(ONLY)
+
+calibration: $(READY)
+	$(BIN)/python -m tests.calibration.run $(ONLY)
 
 # Numba's cache watches only a function's own file, not the files of those that it calls.
-$(COMPILED): $(wildcard estim/recapture/compiled/*.py) | $(INSTALLED)
+$(COMPILED): $(wildcard estim/recapture/compiled/*.py) estim/kernels.py | $(INSTALLED)
 	rm -rf estim/recapture/compiled/__pycache__
 	touch $@
 

@@ -101,7 +101,7 @@ def bootstrapped(
                 "bootstrap's intervals are then too narrow: prefer the normal draws."
             )
         )
-    shares = shares[np.ix_(kept, list(sources))]
+    shares = shares[kept][:, list(sources)]
     draws = Blend(list(sources.values()), shares / shares.sum(axis=1, keepdims=True))
     return replace(
         basis, draws=draws, notes=(*basis.notes, *notes), lineage=(*basis.lineage, "bootstrap")

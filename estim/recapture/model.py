@@ -131,7 +131,7 @@ class Model:
             watched=np.ascontiguousarray(counted.watched),
             intervals=np.round(np.diff(setting.histories.times), 9),
             # Unsigned, so that indexing by them needs no test for a count from the end.
-            moves=setting.cycle.move_table.astype(np.uint64),  # type: ignore[arg-type]
+            moves=setting.cycle.move_table.astype(np.uint64),
             weights=weights,
             options=options,
             releases=counted.releases,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from estim.display import drawing
 from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
@@ -114,10 +115,12 @@ def _picture(
     """The title and the SVG of a result's plot, or of the one that `by` names."""
     stream = io.BytesIO()
     with style.style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|.*constrained_layout not applied")
-        figure = Figure(figsize=(7.5, height), layout="constrained")
+        warnings.filterwarnings("ignore", "Glyph .* missing|Tight layout not applied")
+        figure = Figure(figsize=(7.5, height))
         draw = drawing(by or subject.drawn_by)
         draw(figure if panels else figure.add_subplot(), subject, **options)
+        # Laid out once, by hand: a layout engine would draw the figure twice more.
+        TightLayoutEngine(pad=0.5).execute(figure)
         figure.savefig(stream, format="svg", metadata={"Date": None})
     first = figure.axes[0]
     return first.get_ylabel() + " along a covariate" if panels else first.get_title(

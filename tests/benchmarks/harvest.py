@@ -6,14 +6,13 @@ decline. The loop bisects ten times; it does 500 runs a search, and its time is 
 
 import time
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-from peers import Outcome, peak_megabytes, timed
+from peers import EXAMPLE, Outcome, peak_megabytes, timed
 
 import estim
 
-SCHEDULES = Path(__file__).parents[2] / "datasets" / "tinjil" / "schedules.csv"
+SCHEDULES = EXAMPLE.parent / "tinjil" / "schedules.csv"
 FOUNDERS = {4: 151.2, 6: 117.6, 8: 88.2, 10: 63}
 CVS = {"births": 0.15, "infant_survival": 0.04, "survival": 0.05, "harvest": 0.05}
 RUNS, PLAIN_RUNS = 10_000, 500
@@ -59,6 +58,6 @@ def measure():
     theirs = [plain_search(own) for own in every]
     plain = (time.perf_counter() - start) * RUNS / PLAIN_RUNS
     agree = np.allclose(quotas, theirs, atol=1.5)
-    return Outcome(
+    yield Outcome(
         "nine Tinjil quota searches", seconds, "a NumPy loop", plain, agree, 20, megabytes, 500
     )

@@ -1,23 +1,21 @@
-# Times an installed copy of marked on the constant geese model, with standard errors.
-# usage: Rscript marked_geese.R FILE.inp REPEATS    (run in a scratch folder: TMB compiles there)
-arguments <- commandArgs(trailingOnly = TRUE)
+# Times an installed copy of marked on the geese, constant and by time, with standard errors.
+# usage: Rscript marked_geese.R FILE.inp    (run in a scratch folder: TMB compiles there)
 suppressMessages(library(marked))
 
-geese <- read.table(arguments[1], colClasses = c("character", "numeric", "character"))[1:2]
+geese <- read.table(commandArgs(trailingOnly = TRUE)[1],
+                    colClasses = c("character", "numeric", "character"))[1:2]
 names(geese) <- c("ch", "freq")
-formulas <- list(
-  S = list(formula = ~stratum),
-  p = list(formula = ~stratum),
-  Psi = list(formula = ~ -1 + stratum:tostratum)
+models <- list(
+  list(S = ~stratum, p = ~stratum, Psi = ~ -1 + stratum:tostratum),
+  list(S = ~ -1 + stratum:time, p = ~ -1 + stratum:time, Psi = ~ -1 + stratum:tostratum:time)
 )
 
-fit_once <- function() {
+fit_once <- function(formulas) {
   processed <- process.data(geese, model = "MSCJS", strata.labels = c("1", "2", "3"))
-  crm(processed, make.design.data(processed),
-      model.parameters = formulas, use.tmb = TRUE, hessian = TRUE)$results
+  crm(processed, make.design.data(processed), use.tmb = TRUE, hessian = TRUE, method = "nlminb",
+      model.parameters = lapply(formulas, function(own) list(formula = own)))$results$neg2lnl
 }
 
-fit <- fit_once()  # compiles, and is not timed
-seconds <- replicate(as.integer(arguments[2]), system.time(fit_once())[["elapsed"]])
-cat("\nRESULT", format(packageVersion("marked")),
-    sprintf("%.6f", c(median(seconds), fit$neg2lnl, fit$beta$S[1], sqrt(fit$beta.vcv[1, 1]))), "\n")
+fit_once(models[[1]])  # compiles, and is not timed
+found <- sapply(models, function(own) c(system.time(deviance <- fit_once(own))[["elapsed"]], deviance))
+cat("\nRESULT", format(packageVersion("marked")), sprintf("%.6f", t(found)), "\n")

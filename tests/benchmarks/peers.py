@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import estim
 
+EXAMPLE = Path(__file__).resolve().parents[2] / "datasets" / "sifaka"
 warnings.simplefilter("ignore", estim.EstimWarning)
 
 
@@ -26,28 +27,22 @@ def timed(work, repeats):
     return statistics.median(seconds), result
 
 
-def peak_megabytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def peak_megabytes(who=resource.RUSAGE_SELF):
+    peak = resource.getrusage(who).ru_maxrss
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
 def run_r(package, script, *arguments):
-    """The package's version and the numbers that a script prints after RESULT, or None."""
+    """The package with its version, and the numbers that a script prints after RESULT; or None if
+    it is not installed."""
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        print(f"{package} is not installed, so there is no ratio.")
-        return None
+        return package, None
     command = ["Rscript", Path(__file__).resolve().with_name(script), *map(str, arguments)]
     with tempfile.TemporaryDirectory() as scratch:
         done = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True)
     version, *numbers = done.stdout.rpartition("RESULT")[2].split()
     return f"{package} {version}", [float(number) for number in numbers]
-
-
-def verdict(ratio, agree):
-    """Print the outcome, and return whether it misses the target of 100 times."""
-    print(f"estim is {ratio:,.0f} times as fast; the answers {'agree' if agree else 'DIFFER'}.")
-    return not agree or ratio < 100
 
 
 class Outcome(NamedTuple):
@@ -61,6 +56,7 @@ class Outcome(NamedTuple):
     target: float
     megabytes: float
     most_megabytes: float = 2000
+    remark: str = ""
 
 
 def sifaka_cycle():

@@ -6,15 +6,14 @@ smallest bulk effective size among the survival rates.
 """
 
 import time
-from pathlib import Path
 
 import numpy as np
-from peers import Outcome, peak_megabytes, sifaka_cycle
+from peers import EXAMPLE, Outcome, peak_megabytes, sifaka_cycle
 
 import estim
 from estim.bayes.sampling import Chains, arviz, quiet, sample
 
-SIGHTINGS = Path(__file__).parents[2] / "datasets" / "sifaka" / "simulated_sightings.csv"
+SIGHTINGS = EXAMPLE / "simulated_sightings.csv"
 
 
 def plain_model(histories):
@@ -66,7 +65,7 @@ def measure():
     with quiet():
         theirs, others = seconds_a_draw(plain_model(histories))
     agree = np.allclose(means, others, atol=0.005)
-    return Outcome(
+    yield Outcome(
         "one effective posterior draw",
         ours,
         "a forward algorithm in PyMC",

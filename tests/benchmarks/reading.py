@@ -25,7 +25,7 @@ def measure():
         megabytes = peak_megabytes()
         theirs, frame = timed(lambda: pd.read_csv(path), 3)
     agree = histories.animals == frame["animal"].nunique()
-    return Outcome(
+    yield Outcome(
         "reading a million sightings",
         seconds,
         "pandas.read_csv",

@@ -1,25 +1,24 @@
-"""Fit the 32 models of Lawler et al. (2009) to the simulated sifaka, in estim and in R's marked.
+"""The 32 models of Lawler et al. (2009) on the simulated sifaka, beside R's marked.
 
-usage: python tests/benchmarks/sifaka.py
-
-Each side starts from data already in memory and ends with the coefficients' errors. estim runs all
-its default starts and its fit tests; marked runs one start for each model, and takes many minutes.
-The answers agree if estim never fits worse, and the constant models fit alike. The exit status is
-1 if they differ or the ratio on one core is under 100.
+Each side goes from data in memory to the coefficients' errors. estim runs all its default starts
+and its fit tests, on all cores; marked has one start and one core. The answers agree if estim never
+fits worse, and the constant models fit alike. The whole example study is set beside marked's mean
+model.
 """
 
+import resource
+import subprocess
 import sys
+import tempfile
 from dataclasses import replace
 from itertools import product
-from pathlib import Path
 
 import numpy as np
-from peers import peak_megabytes, run_r, timed, verdict
+from peers import EXAMPLE, Outcome, peak_megabytes, run_r, sifaka_cycle, timed
 
 import estim
 
-FOLDER = Path(__file__).resolve().parents[2] / "datasets" / "sifaka"
-FILES = FOLDER / "simulated_sightings.csv", FOLDER / "simulated_rainfall.csv"
+FILES = EXAMPLE / "simulated_sightings.csv", EXAMPLE / "simulated_rainfall.csv"
 EFFECTS = ("", " * time", " * rain", " * lag(rain)")
 FORMULAS = {
     "survival": [f"~ state{effect}" for effect in EFFECTS],
@@ -28,32 +27,52 @@ FORMULAS = {
 }
 
 
-def main():
+def measure():
     histories, rain = estim.read_histories(FILES[0]), estim.read_rainfall(FILES[1])
-    cycle = estim.LifeCycle(moves={1: [2], 2: [3], 3: [3, 4], 4: [4, 5], 5: [4, 5]})
 
     def work(workers):
         models = estim.fit_models(
-            replace(histories), life_cycle=cycle, rainfall=rain, workers=workers, **FORMULAS
+            replace(histories),
+            life_cycle=sifaka_cycle(),
+            rainfall=rain,
+            workers=workers,
+            **FORMULAS,
         )
         assert all(fit.coefficients["se"].notna().any() for fit in models)
         return models.table.set_index(list(FORMULAS))["neg2loglik"]
 
-    (seconds, table), (on_all, _) = (timed(lambda n=n: work(n), 5) for n in (1, None))
-    ours = table[list(product(*FORMULAS.values()))].to_numpy()
-    print(f"estim {seconds:.2f} s on one core, {on_all:.2f} s on all; {peak_megabytes():.0f} MB")
-    if (peer := run_r("marked", "marked_sifaka.R", *FILES)) is None:
-        return False
-    name, (their_seconds, *theirs) = peer
-    gains = np.array(theirs) - ours
-    print(
-        f"{name} {their_seconds:.0f} s on one core; its deviance is within 0.01 of estim's for "
-        f"{(np.abs(gains) < 0.01).sum()} models and higher for {(gains >= 0.01).sum()}, by up to "
-        f"{np.nanmax(gains):.2f}; {np.isnan(gains).sum()} ended on a singular Hessian.\n"
-        f"On all cores the ratio is {their_seconds / on_all:,.0f}."
+    (alone, _), (seconds, table) = (timed(lambda n=n: work(n), 7) for n in (1, None))
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "estim", "run", EXAMPLE / "study.toml", "--out", out]
+        whole = timed(lambda: subprocess.run(command, check=True, capture_output=True), 3)[0]
+    megabytes = peak_megabytes(), peak_megabytes(resource.RUSAGE_CHILDREN)
+    name, theirs = run_r("marked", "marked_sifaka.R", *FILES)
+    gains = (
+        np.array(theirs[1:] if theirs else 0) - table[list(product(*FORMULAS.values()))].to_numpy()
     )
-    return verdict(their_seconds / seconds, np.nanmin(gains) > -0.01 and abs(gains[0]) < 0.01)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    agree = np.nanmin(gains) > -0.01 and abs(gains[0]) < 0.01
+    remark = f"{alone:.2f} s on one core."
+    if theirs:
+        remark += (
+            f" marked fits {(gains >= 0.01).sum()} worse, and {np.isnan(gains).sum()} end on a "
+            "singular Hessian."
+        )
+    yield Outcome(
+        "32 sifaka models",
+        seconds,
+        name,
+        theirs and theirs[0],
+        agree,
+        300,
+        megabytes[0],
+        remark=remark,
+    )
+    yield Outcome(
+        "the example study, whole process",
+        whole,
+        f"one model in {name}",
+        theirs and theirs[0] / 32,
+        True,
+        1,
+        megabytes[1],
+    )

@@ -11,6 +11,7 @@ import argparse
 import sys
 from functools import partial
 
+import dask
 import numpy as np
 import pandas as pd
 from distributed import Client
@@ -91,7 +92,14 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=[*METHODS, "troops"])
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--posteriors", type=int, default=60)
+    # Dask's default returns memory to the system so eagerly that it costs a fifth of the time.
+    dask.config.set(
+        {
+            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
+            "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+        }
+    )
     with Client(
-        n_workers=cores(), threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=cores(), threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as client:
         sys.exit(main(parser.parse_args(), checked_workers(client)))

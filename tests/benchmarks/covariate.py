@@ -1,0 +1,38 @@
+"""3,499 simulated animals whose survival follows their own mass, beside R's marked.
+
+marked is timed with its Fortran and its TMB back end, and the faster counts.
+"""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from peers import Outcome, peak_megabytes, run_r, timed
+
+import estim
+
+
+def measure():
+    rng = np.random.default_rng(1)
+    mass = rng.standard_normal(3499).round(4)
+    survival = 1 / (1 + np.exp(-1 - 0.5 * mass + 0.3 * mass**2))
+    alive = (rng.random((3499, 7)) < survival[:, None]).cumprod(axis=1)
+    seen = alive * (rng.random(alive.shape) < 0.7)
+    frame = pd.DataFrame({"ch": ["1" + "".join(map(str, row)) for row in seen], "mass": mass})
+    histories = estim.read_histories(frame)
+
+    def work():
+        fit = estim.fit_models(replace(histories), survival="~ mass + I(mass^2)").best
+        assert fit.coefficients["se"].notna().all()
+        return fit.neg2loglik
+
+    (seconds, deviance), megabytes = timed(work, 11), peak_megabytes()
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder) / "animals.csv", index=False)
+        name, theirs = run_r("marked", "marked_covariate.R", path)
+    agree = theirs and abs(theirs[1] - deviance) < 0.01
+    yield Outcome(
+        "3,499 animals with a covariate", seconds, name, theirs and theirs[0], agree, 30, megabytes
+    )
