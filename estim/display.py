@@ -62,8 +62,10 @@ class Plotted:
 
         from estim.report.plots.style import style
 
+        # A notebook's back end sets itself up on first use, and leaving the style would undo that.
+        figure = ax.figure if ax else pyplot.figure(layout="constrained")
         with style():
-            ax = ax or pyplot.subplots(layout="constrained")[1]
+            ax = ax or figure.add_subplot()
             drawing(self.drawn_by)(ax, self, **options)
         return ax
 

@@ -23,8 +23,10 @@ def run(path, store):
             if own.get("name") != "stderr" and "\r" not in own.get("text", "")
         ]
         figures += sum("image/png" in own.get("data", {}) for own in cell.outputs)
-    if not figures:
-        sys.exit(f"{path.name} drew no figure.")
+        if ".plot(" in cell.source and not any(
+            "image/png" in own.get("data", {}) for own in cell.outputs
+        ):
+            sys.exit(f"{path.name} shows no figure for: {cell.source}")
     if store:
         nbformat.write(notebook, path)
     print(f"{path.name} ran, with {figures} figures.", flush=True)

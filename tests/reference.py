@@ -16,18 +16,19 @@ def entry(name, thing):
 def markdown(thing):
     """The summary, and then each parameter or attribute as an item of a list."""
     text = inspect.getdoc(thing).partition("\n\nExamples\n")[0]
-    summary, *sections = re.split(r"\n\n(?:Parameters|Attributes)\n-+\n", text)
-    items = re.findall(r"(?m)^(\S.*)\n((?:    .*\n?)+)", "\n".join(sections))
-    return "\n\n".join(
-        filter(
-            None, [summary, "\n".join(f"- `{key}`: {' '.join(own.split())}" for key, own in items)]
-        )
-    )
+    summary, *sections = re.split(r"\n\n(Parameters|Attributes)\n-+\n", text)
+    parts = [summary]
+    for title, section in zip(sections[::2], sections[1::2], strict=True):
+        items = re.findall(r"(?m)^(\S.*)\n((?:    .*\n?)+)", section)
+        parts += ["Its attributes:"] * (title == "Attributes")
+        parts.append("\n".join(f"- `{key}`: {' '.join(own.split())}" for key, own in items))
+    return "\n\n".join(parts)
 
 
 def reference():
     from estim.bayes.posterior import Posterior
     from estim.forecast.forecast import Forecast
+    from estim.forecast.growth import Growth
     from estim.recapture.fit import Fit
     from estim.recapture.model_set import ModelSet
     from estim.troops.result import TroopFits
@@ -38,15 +39,26 @@ def reference():
     }
     # A method is public if the overview names it.
     overview = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    classes = (estim.Bide, estim.DelayedRecruitment, Fit, Forecast, ModelSet, Posterior, TroopFits)
+    classes = (
+        estim.Bide,
+        estim.DelayedRecruitment,
+        Fit,
+        Forecast,
+        Growth,
+        ModelSet,
+        Posterior,
+        TroopFits,
+    )
     for kind in classes:
-        for name in filter(lambda name: re.search(rf"`{name}[(`]", overview), vars(kind)):
+        for name in filter(
+            lambda name: re.search(rf"`({name}\(|(?=from_){name}`)", overview), vars(kind)
+        ):
             if (
                 inspect.isroutine(method := getattr(kind, name))
                 and callable(method)
                 and name != "summary"
             ):
-                things[f"{kind.__name__}.{name}"] = method
+                things[f"{kind.__name__.replace('Growth', 'Forecast')}.{name}"] = method
     wanted = {
         n: own
         for n, own in things.items()
@@ -58,6 +70,7 @@ def reference():
     )
     return (
         "\n".join([head, *(entry(name, wanted[name]) for name in sorted(wanted, key=str.lower))])
+        .replace("(self, /, ", "(")
         .replace("(self, ", "(")
         .replace("(self)", "()")
     )

@@ -8,6 +8,7 @@ import pytest
 
 import estim
 from estim.study.file import Study
+from tests.reference import reference
 from tests.support import ROOT
 
 
@@ -42,6 +43,42 @@ def test_the_forecast_example(monkeypatch):
     names = {}
     exec(block("docs/forecasts.md", "python"), names)
     assert -0.05 < names["forecast"].log_stochastic_lambda.estimate < -0.03
+
+
+def test_the_design_example():
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", page("docs/forecasts.md"), re.DOTALL)[1], names)
+    small, large = names["designs"].table["width"]
+    assert large == pytest.approx(small / 2, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "language"),
+    [
+        ("troops", "python"),
+        ("harvest", "python"),
+        pytest.param("bayes", "python slow", marks=pytest.mark.slow),
+    ],
+)
+def test_examples_that_print_intervals(name, language, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec(block(f"docs/{name}.md", language), {})
+    assert "95%" in capsys.readouterr().out
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    assert page("docs/api.md") == reference(), "Run make reference."
+
+
+def test_links_lead_somewhere():
+    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([^):]*)\)", page(path)):
+            target = path.parent / file if file else path
+            assert target.exists(), (path.name, file)
+            titles = re.findall(r"(?m)^#+ (.*)", page(target)) if anchor else [""]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles
+            ]
 
 
 def test_the_readme_study(write, tmp_path):

@@ -52,7 +52,8 @@ def main(arguments, workers):
     missed = False
     print("| size | method | studies | failed | survival | moves | λ | log λs | width for λ |")
     for part in (own for own in METHODS if own in arguments.parts):
-        for size in SIZES:
+        # The middle size shows only where the default intervals stop needing a caution.
+        for size in list(SIZES)[:: 1 if part == "likelihood" else 2]:
             count = arguments.posteriors if part == "posterior" else arguments.studies
             found = many(partial(analyse, size, METHODS[part]), count, size, part)
             for n, method in enumerate(METHODS[part]):

@@ -18,6 +18,7 @@ from tests.support import SIFAKA, SURVIVAL, TRANSITION
 RATES = estim.VitalRates(SIFAKA, survival=SURVIVAL, transition=TRANSITION).stack
 SIZES = {
     "300 animals, 17 years": SimulatedStudy(RATES, 140, 17, 0.85, 10, rain_effect=0.3),
+    "100 animals, 10 years": SimulatedStudy(RATES, 73, 10, 0.85, 3, rain_effect=0.3),
     "50 animals, 5 years": SimulatedStudy(RATES, 38, 5, 0.85, 3, rain_effect=0.3),
 }
 FIGURES = (*["survival"] * 5, *["moves"] * 3, "λ", "log λs")
