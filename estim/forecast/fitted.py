@@ -25,6 +25,8 @@ from estim.vital_rates import Course
 Weighted = Sequence[tuple[Fit, float]]
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400
+# Intervals for λ held their level in simulated studies a little larger than this (docs/checks.md).
+_FEW_RELEASES = 400
 
 
 class FittedModel:
@@ -135,6 +137,17 @@ def fitted_basis(
     notes += [note for rate in rates for note in rate.notes]
     if options.uncertainty == "normal":
         notes += [note for rate in rates for note in rate.draw_notes()]
+    if (
+        releases := setting.histories.releases
+    ) < _FEW_RELEASES and options.uncertainty != "posterior":
+        notes.append(
+            Caution(
+                f"This study is small, with {releases} releases, so the intervals may be "
+                "too narrow. "
+                "In simulated studies of 50 animals over 5 years, 95% intervals missed the true λ "
+                "about twice as often as they should."
+            )
+        )
     notes += _general_notes(setting, models[0][0].c_hat)
     weather_notes = about_rain * bool(ranges) + [note for own in effects for note in own.notes]
     origin = f"Rates averaged over the {len(models)} models within {cut_off:g} of the best"

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
+from estim.kernels import kernel
 from estim.matrix.density import Feedback
 from estim.vital_rates import Course
 
@@ -39,31 +40,57 @@ def follow_animals(
     "expected" leaves all of that chance out. No stage ever gives up more animals than it holds.
     """
     runs, steps, size = course.survival.shape
-    counts = np.zeros((steps + 1, runs, size))
+    counts = np.empty((steps + 1, runs, size))
     counts[0] = initial
+    # Unsigned, so that indexing by them needs no test for a count from the end.
+    tables = [
+        own.astype(np.uint64)
+        for own in (course.life_cycle.move_table, course.life_cycle.birth_table)
+    ]
     for t in range(steps):
         now, daughters = counts[t], course.daughters[:, t]
         if controls and (feedback := controls.feedback):
             feedback = feedback._replace(capacity=feedback.capacity * controls.habitat[t])
             daughters = daughters * feedback.factor(now @ feedback.counted)[:, None]
-        arrived = _survivors(course, t, now, None if offspring == "expected" else rng)
-        after = arrived + _young(course, now, arrived, daughters, offspring, rng)
+        if offspring == "expected":
+            after = _expected(now, course.survival[:, t], course.moves[:, t], daughters, *tables)
+        else:
+            arrived = _survivors(course, t, now, rng)
+            after = arrived + _young(course, now, arrived, daughters, offspring, rng)
         if controls:
-            after = (after + controls.added[t]).clip(min=0)
+            if controls.added[t].any():
+                after = (after + controls.added[t]).clip(min=0)
             for stage in np.flatnonzero(controls.shares):
                 wanted = controls.quota[:, t] * controls.shares[stage]
                 if offspring != "expected":
                     wanted = np.floor(wanted + rng.random(runs))
-                after[:, stage] = (after[:, stage] - wanted).clip(min=0)
+                after[:, stage] = np.maximum(after[:, stage] - wanted, 0)
         np.minimum(after, CEILING, out=counts[t + 1])
     return counts.swapaxes(0, 1)
 
 
-def _survivors(course: Course, t: int, now: Floats, rng: np.random.Generator | None) -> Floats:
+@kernel
+def _expected(
+    now: Floats, survival: Floats, moves: Floats, daughters: Floats, routes: Ints, births: Ints
+) -> Floats:
+    after, arrived = np.empty(now.shape), np.empty(now.shape[1])
+    for run in range(len(now)):
+        for stage in range(len(arrived)):
+            arrived[stage] = after[run, stage] = 0.0
+        for move in range(len(routes)):
+            origin, to = routes[move, 0], routes[move, 1]
+            arrived[to] += now[run, origin] * survival[run, origin] * moves[run, move]
+        for birth in range(len(births)):
+            into, parent, on_entering = births[birth, 0], births[birth, 1], births[birth, 2]
+            parents = arrived[parent] if on_entering else now[run, parent]
+            after[run, into] += parents * daughters[run, birth]
+        for stage in range(len(arrived)):
+            after[run, stage] += arrived[stage]
+    return after
+
+
+def _survivors(course: Course, t: int, now: Floats, rng: np.random.Generator) -> Floats:
     routes, survival = course.life_cycle.move_table, course.survival[:, t]
-    if rng is None:
-        flows = (now * survival)[:, routes[:, 0]] * course.moves[:, t]
-        return flows @ np.eye(now.shape[1])[routes[:, 1]]
     left = rng.binomial(now.astype(np.int64), survival.clip(max=1))
     if survival.max() > 1:  # published matrices can have that; the excess is kept as extra animals
         left += rng.poisson(now * (survival - 1).clip(min=0))

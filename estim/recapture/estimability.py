@@ -16,6 +16,8 @@ from estim.recapture.optimise import Optimum, random_start
 _RANK_TOLERANCE = 1e-10
 # Information for one logit: below this a standard error would exceed 100 on the logit scale.
 _FLAT = 1e-4
+# Far more information, outright and as a share of the most, than rounding could give a ridge.
+_SHARP, _SHARP_SHARE = 0.5, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +40,21 @@ def assess(model: Model, optimum: Optimum) -> Estimability:
     # The rank is the same at almost every point, so it need not follow the user's seed.
     rng = np.random.default_rng(0)
     interior = random_start(model, rng, 0.5)
-    _, singular, right = np.linalg.svd(model.outcome_gradients(interior, rng), full_matrices=False)
-    identified = singular > _RANK_TOLERANCE * singular[0]
-
     information, vectors = np.linalg.eigh(optimum.hessian / 2)
     reach = model.reach(vectors)
     per_logit = information / reach**2
+    # A ridge would be flat at the optimum too, so a sharp peak settles the first question as well.
+    unidentified = np.zeros((model.size, 0))
+    if not per_logit.min() > max(_SHARP, _SHARP_SHARE * per_logit.max()):
+        gradients = model.outcome_gradients(interior, rng)
+        _, singular, right = np.linalg.svd(gradients, full_matrices=False)
+        unidentified = right[~(singular > _RANK_TOLERANCE * singular[0])].T
     flat = per_logit < _FLAT
-    flat[np.argsort(per_logit)[: (~identified).sum()]] = True
+    flat[np.argsort(per_logit)[: unidentified.shape[1]]] = True
     return Estimability(
-        parameters=int(identified.sum()),
+        parameters=model.size - unidentified.shape[1],
         interior=interior,
-        unidentified=right[~identified].T,
+        unidentified=unidentified,
         flat=vectors[:, flat] / reach[flat],
         root=vectors[:, ~flat] / np.sqrt(information[~flat]),
     )

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from estim.arrays import Floats
+from estim.inference.parallel import parallel_map
 from estim.recapture.design import Design
 from estim.recapture.model import Model
 
@@ -44,7 +46,9 @@ class Optimum:
     search: Search
 
 
-def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) -> Search:
+def explore(
+    model: Model, rng: np.random.Generator, hint: Floats | None = None, workers: int | None = 1
+) -> Search:
     """Search from even odds and from random starts. A `hint`, such as the values that the data
     were simulated from, saves the random ones if it ends where even odds do."""
     even = np.zeros(model.size)
@@ -53,7 +57,7 @@ def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) 
     if hint is not None and (quick := extend(model, Search(even), [hint, even])).agreeing == 2:
         return quick
     starts = [even, *(random_start(model, rng, 1.0) for _ in range(_RANDOM_STARTS))]
-    search = extend(model, Search(even), starts)
+    search = extend(model, Search(even), starts, workers)
     # Disagreement and few events are the signs of sparse data, where further peaks lie far out.
     if search.agreeing < len(starts) or model.fewest_events(search.coefficients) < _FEW_EVENTS:
         for number in range(min(max(_EFFORT // model.size, 6), 30)):
@@ -65,10 +69,17 @@ def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) 
     return search
 
 
-def extend(model: Model, search: Search, starts: Sequence[Floats]) -> Search:
+def extend(
+    model: Model, search: Search, starts: Sequence[Floats], workers: int | None = 1
+) -> Search:
     """Add to a search the descents from some starts."""
-    for start in starts:
-        value, coefficients = model.descend(start, _ROUGH)
+    descend = partial(model.descend, tolerance=_ROUGH)
+    ends = (
+        map(descend, starts)
+        if workers == 1
+        else parallel_map(descend, starts, workers=workers, label="Starts")
+    )
+    for value, coefficients in ends:
         if value < search.deviance - AGREEMENT:
             value, coefficients = _unstick(model, value, coefficients)
         best = coefficients if value < search.deviance else search.coefficients

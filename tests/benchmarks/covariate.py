@@ -1,6 +1,7 @@
 """3,499 simulated animals whose survival follows their own mass, beside R's marked.
 
-marked is timed with its Fortran and its TMB back end, and the faster counts.
+As in MARK's example indcov1, 500 are marked on each of the first seven of eight occasions. marked
+is timed with its Fortran and its TMB back end, and the faster counts.
 """
 
 import tempfile
@@ -18,9 +19,10 @@ def measure():
     rng = np.random.default_rng(1)
     mass = rng.standard_normal(3499).round(4)
     survival = 1 / (1 + np.exp(-1 - 0.5 * mass + 0.3 * mass**2))
-    alive = (rng.random((3499, 7)) < survival[:, None]).cumprod(axis=1)
-    seen = alive * (rng.random(alive.shape) < 0.7)
-    frame = pd.DataFrame({"ch": ["1" + "".join(map(str, row)) for row in seen], "mass": mass})
+    since = np.arange(8) - np.arange(3499)[:, None] // 500
+    alive = ((rng.random(since.shape) < survival[:, None]) | (since <= 0)).cumprod(axis=1)
+    seen = alive * ((since == 0) | (since > 0) & (rng.random(alive.shape) < 0.7))
+    frame = pd.DataFrame({"ch": ["".join(map(str, row)) for row in seen], "mass": mass})
     histories = estim.read_histories(frame)
 
     def work():

@@ -139,3 +139,8 @@ def test_a_stage_never_marked_can_be_given_fixed_survival():
 def test_births_are_needed():
     with refused("no births"):
         estim.project(estim.fit_models(histories({"11": 5, "10": 5}), fixed=CERTAIN))
+
+
+def test_a_small_study_is_warned_that_its_intervals_are_narrow():
+    small, large = (estim.project(fit(histories({"11": 3 * n, "10": n}))) for n in (25, 250))
+    assert "100 releases" in " ".join(small.notes) and "too narrow" not in " ".join(large.notes)
