@@ -19,10 +19,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 # For a loop that only kernels call and that makes no array. Without reference counts its calls are
-# much cheaper, and without a wrapper it compiles sooner.
+# much cheaper, inlining spares a copy of its tuples of arrays, and without a wrapper it compiles
+# sooner.
 inner = partial(
     kernel,
     _nrt=False,
+    forceinline=True,
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
     fastmath={"contract", "arcp"},
