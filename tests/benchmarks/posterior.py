@@ -41,7 +41,9 @@ def plain_model(histories):
         def forward(shown, marked, before, step):
             return pt.where(marked[:, None], before @ step * shown, before)
 
-        last = pytensor.scan(forward, [shown, marked], pt.as_tensor(start), [step])[0][-1]
+        last = pytensor.scan(forward, [shown, pt.as_tensor(marked)], pt.as_tensor(start), [step])[
+            0
+        ][-1]
         pm.Potential("log_likelihood", pt.log(last.sum(axis=1)).sum())
     return model
 
