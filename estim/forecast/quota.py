@@ -18,6 +18,7 @@ from estim.inference.inputs import exact
 from estim.matrix.animals import follow_animals
 from estim.matrix.harvest import Yields, first_harvest, sustainable_harvest
 from estim.messages import Caution, InputError
+from estim.vital_rates import Course
 
 DEFAULT_RISK = 0.1
 QUOTAS = ("sustainable_harvest", "safe_quota", "safe_quota_males", "safe_quota_total")
@@ -147,6 +148,11 @@ class Quota(Shown, Plotted):
             runs = basis.at_draws(block, Shocks.drawn(len(block), outlook.steps, rng))
             course, controls = basis.course(runs, start=outlook.start), unit.controls(basis, runs)
             assert controls is not None
+            # Every quota reads the rates again, and does so fastest if the runs lie side by side.
+            course = Course(
+                course.life_cycle,
+                *(own.transpose(1, 2, 0).copy().transpose(2, 0, 1) for own in course[1:]),
+            )
             seed, found = rng.integers(1 << 62), []
             for quota in quotas:
                 own = controls._replace(quota=controls.quota * quota)
@@ -154,7 +160,7 @@ class Quota(Shown, Plotted):
                 counts = follow_animals(course, outlook.initial, outlook.offspring, luck, own)
                 before, after = counts[:, self._baseline] @ weights, counts[:, -1] @ weights
                 fell = (after < np.minimum(before, self._enough) * (1 - 1e-12)) | (after == 0)
-                found.append(np.column_stack([fell, counts @ np.ones(len(weights))]))
+                found.append(np.column_stack([fell, counts.sum(axis=2)]))
             return np.array(found, dtype=np.float32)
 
         found = np.hstack(basis.in_blocks(work, outlook.runs, outlook.steps, "Quotas"))

@@ -40,20 +40,17 @@ def follow_animals(
     "expected" leaves all of that chance out. No stage ever gives up more animals than it holds.
     """
     runs, steps, size = course.survival.shape
-    counts = np.empty((steps + 1, runs, size))
+    counts = np.empty((steps + 1, size, runs)).swapaxes(1, 2)  # runs lie side by side in memory
     counts[0] = initial
-    # Unsigned, so that indexing by them needs no test for a count from the end.
-    tables = [
-        own.astype(np.uint64)
-        for own in (course.life_cycle.move_table, course.life_cycle.birth_table)
-    ]
+    tables = course.life_cycle.move_table, course.life_cycle.birth_table
     for t in range(steps):
         now, daughters = counts[t], course.daughters[:, t]
         if controls and (feedback := controls.feedback):
             feedback = feedback._replace(capacity=feedback.capacity * controls.habitat[t])
             daughters = daughters * feedback.factor(now @ feedback.counted)[:, None]
         if offspring == "expected":
-            after = _expected(now, course.survival[:, t], course.moves[:, t], daughters, *tables)
+            parts = now, course.survival[:, t], course.moves[:, t], daughters
+            after = _expected(*(np.require(own.T, float, ["C", "W"]) for own in parts), *tables).T
         else:
             arrived = _survivors(course, t, now, rng)
             after = arrived + _young(course, now, arrived, daughters, offspring, rng)
@@ -73,19 +70,18 @@ def follow_animals(
 def _expected(
     now: Floats, survival: Floats, moves: Floats, daughters: Floats, routes: Ints, births: Ints
 ) -> Floats:
-    after, arrived = np.empty(now.shape), np.empty(now.shape[1])
-    for run in range(len(now)):
-        for stage in range(len(arrived)):
-            arrived[stage] = after[run, stage] = 0.0
-        for move in range(len(routes)):
-            origin, to = routes[move, 0], routes[move, 1]
-            arrived[to] += now[run, origin] * survival[run, origin] * moves[run, move]
-        for birth in range(len(births)):
-            into, parent, on_entering = births[birth, 0], births[birth, 1], births[birth, 2]
-            parents = arrived[parent] if on_entering else now[run, parent]
-            after[run, into] += parents * daughters[run, birth]
-        for stage in range(len(arrived)):
-            after[run, stage] += arrived[stage]
+    """By stage, move or birth, and then by run."""
+    arrived, runs = np.zeros(now.shape), now.shape[1]
+    for move in range(len(routes)):
+        origin, to = routes[move, 0], routes[move, 1]
+        for run in range(runs):
+            arrived[to, run] += now[origin, run] * survival[origin, run] * moves[move, run]
+    after = arrived.copy()
+    for birth in range(len(births)):
+        into, parent, on_entering = births[birth, 0], births[birth, 1], births[birth, 2]
+        parents = arrived[parent] if on_entering else now[parent]
+        for run in range(runs):
+            after[into, run] += parents[run] * daughters[birth, run]
     return after
 
 

@@ -1,7 +1,8 @@
 """3,499 simulated animals whose survival follows their own mass, beside R's marked.
 
 As in MARK's example indcov1, 500 are marked on each of the first seven of eight occasions. marked
-is timed with its Fortran and its TMB back end, and the faster counts.
+is timed with its Fortran and its TMB back end, and the faster counts. The lower deviance is the one
+compared, since the Fortran fit can stop short of the optimum.
 """
 
 import tempfile
@@ -35,6 +36,14 @@ def measure():
         frame.to_csv(path := Path(folder) / "animals.csv", index=False)
         name, theirs = run_r("marked", "marked_covariate.R", path)
     agree = theirs and abs(theirs[1] - deviance) < 0.01
+    remark = f"−2 log L {deviance:.3f} and {theirs[1]:.3f}" if theirs else ""
     yield Outcome(
-        "3,499 animals with a covariate", seconds, name, theirs and theirs[0], agree, 30, megabytes
+        "3,499 animals with a covariate",
+        seconds,
+        name,
+        theirs and theirs[0],
+        agree,
+        30,
+        megabytes,
+        remark=remark,
     )

@@ -15,4 +15,4 @@ fit_once(TRUE)  # compiles, and is not timed
 found <- sapply(c(FALSE, TRUE), function(tmb) {
   c(system.time(deviance <- fit_once(tmb))[["elapsed"]], deviance)
 })
-cat("\nRESULT", format(packageVersion("marked")), sprintf("%.6f", found[, which.min(found[1, ])]), "\n")
+cat("\nRESULT", format(packageVersion("marked")), sprintf("%.6f", apply(found, 1, min)), "\n")
