@@ -97,8 +97,8 @@ def bootstrapped(
     if any(FittedModel(fit, levels, None).at_boundary for fit, _ in models):
         notes.append(
             Caution(
-                "Some rates are estimated at 0 or 1, where no simulated study can vary them. The "
-                "bootstrap's intervals are then too narrow: prefer the normal draws."
+                "Some rates are estimated at 0 or 1, where no simulated study can vary them. Their "
+                "intervals are too narrow, and that of λ may be: compare with the normal draws."
             )
         )
     shares = shares[kept][:, list(sources)]

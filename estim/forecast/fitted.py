@@ -137,17 +137,14 @@ def fitted_basis(
     notes += [note for rate in rates for note in rate.notes]
     if options.uncertainty == "normal":
         notes += [note for rate in rates for note in rate.draw_notes()]
-    if (
-        releases := setting.histories.releases
-    ) < _FEW_RELEASES and options.uncertainty != "posterior":
-        notes.append(
-            Caution(
-                f"This study is small, with {releases} releases, so the intervals may be "
-                "too narrow. "
-                "In simulated studies of 50 animals over 5 years, 95% intervals missed the true λ "
-                "about twice as often as they should."
+        if (releases := setting.histories.releases) < _FEW_RELEASES:
+            notes.append(
+                Caution(
+                    f"With only {releases} releases, the intervals may be too narrow. In simulated "
+                    "studies of 50 animals, 95% intervals held the true λ 90 to 92% of the time, "
+                    'and 94% with uncertainty = "bootstrap".'
+                )
             )
-        )
     notes += _general_notes(setting, models[0][0].c_hat)
     weather_notes = about_rain * bool(ranges) + [note for own in effects for note in own.notes]
     origin = f"Rates averaged over the {len(models)} models within {cut_off:g} of the best"
