@@ -89,7 +89,8 @@ def from_columns(table: Table, year: str, month: str | None, day: str | None) ->
 
 def days_in(years: Ints, months: Ints) -> Ints:
     first = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
-    return ((first + 1).astype("datetime64[D]") - first.astype("datetime64[D]")).astype(np.int64)
+    following = first + np.timedelta64(1, "M")
+    return (following.astype("datetime64[D]") - first.astype("datetime64[D]")).astype(np.int64)
 
 
 def readings(table: Table, column: str, day_first: bool | None) -> list[Dates]:
