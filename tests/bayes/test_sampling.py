@@ -113,7 +113,10 @@ def test_an_extended_model_and_a_vague_posterior():
         pm.Binomial("collared", 1000, model["survival_level"][0], observed=600)
     posterior = estim.fit_posterior(fit, model=model, chains=2)
     assert row(posterior.rates, rate="survival").estimate == pytest.approx(0.6, abs=0.01)
-    assert said(posterior, "mostly its prior for: resighting")
+    shares = posterior.rates.set_index("rate")["prior_share"]
+    assert shares["survival"] < 0.01 and shares["resighting"] > 0.5
+    # Survival is named too, since the histories alone cannot separate it.
+    assert said(posterior, "mostly its prior for: survival of state 1, resighting")
     one, two = (estim.fit_posterior(fit, chains=2, draws=100, tune=50, workers=n) for n in (1, 2))
     pd.testing.assert_frame_equal(one.rates, two.rates)
     with refused("pymc_model"):
