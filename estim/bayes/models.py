@@ -44,8 +44,7 @@ class _Deviance:
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         from estim.recapture.compiled.likelihood import deviances
 
-        cells = np.zeros(self._counts.shape[1])
-        found = deviances(self._layout, np.array(point[None]), self._counts, cells)[0]
+        found = deviances(self._layout, np.array(point[None]), self._counts, np.zeros(0))[0]
         return found[0], found[1 : 1 + self._size]
 
 

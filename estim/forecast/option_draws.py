@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estim.arrays import Bools, Floats, Ints, positions
+from estim.arrays import Bools, Floats, Ints
 from estim.inference.estimates import arcsine_draws
 from estim.recapture.prediction import Prediction
 
@@ -27,12 +27,13 @@ def draw(values: Prediction, errors: Floats, rng: np.random.Generator) -> Floats
     """
     drawn = values.span * values.share * np.exp((errors @ values.log_gradient.T).clip(-200, 200))
     weak = profiled(values)
-    for option in positions(weak):
+    options = np.flatnonzero(weak)
+    for option, low, high in zip(options, *values.profile_limits(options), strict=True):
         if values.status[option] == "boundary":
             scores = rng.standard_normal(len(errors))
         else:
             scores = errors @ values.gradient[option] / values.logit_se[option]
-        shares = arcsine_draws(values.share[option], *values.profile_limits(option), scores)
+        shares = arcsine_draws(values.share[option], low, high, scores)
         drawn[:, option] = values.span[option] * shares
     return values.offset + _fill_sets(values, drawn, weak)
 

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -69,8 +69,11 @@ def parallel_map(
         return [done[number] for number in range(len(items))]
 
 
-def one_thread() -> Any:
-    return _libraries().limit(limits=1)
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The matrices here are so small that threads only slow their linear algebra down."""
+    with _libraries().limit(limits=1):
+        yield
 
 
 def _start(

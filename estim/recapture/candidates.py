@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from estim.arrays import Floats
+from estim.inference.parallel import one_thread
 from estim.messages import InputError
 from estim.recapture.design import Design
 from estim.recapture.fit import Fit
@@ -21,6 +22,7 @@ from estim.recapture.setting import Setting
 from estim.recapture.solution import Solution
 
 
+@one_thread()
 def fit_model_set(
     setting: Setting,
     formulas: Mapping[str, str | Sequence[str] | None],

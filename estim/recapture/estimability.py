@@ -11,9 +11,9 @@ import numpy as np
 
 from estim.arrays import Floats
 from estim.recapture.model import Model
-from estim.recapture.optimise import Optimum, random_start
+from estim.recapture.optimise import Optimum, random_starts
 
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE, _CLEAR_RANK = 1e-10, 1e-6
 # Information for one logit: below this a standard error would exceed 100 on the logit scale.
 _FLAT = 1e-4
 # Far more information, outright and as a share of the most, than rounding could give a ridge.
@@ -39,16 +39,14 @@ def assess(model: Model, optimum: Optimum) -> Estimability:
         return Estimability(0, np.zeros(0), nothing, nothing, nothing)
     # The rank is the same at almost every point, so it need not follow the user's seed.
     rng = np.random.default_rng(0)
-    interior = random_start(model, rng, 0.5)
+    interior = random_starts(model, rng, np.array([0.5]))[0]
     information, vectors = np.linalg.eigh(optimum.hessian / 2)
     reach = model.reach(vectors)
     per_logit = information / reach**2
     # A ridge would be flat at the optimum too, so a sharp peak settles the first question as well.
     unidentified = np.zeros((model.size, 0))
     if not per_logit.min() > max(_SHARP, _SHARP_SHARE * per_logit.max()):
-        gradients = model.outcome_gradients(interior, rng)
-        _, singular, right = np.linalg.svd(gradients, full_matrices=False)
-        unidentified = right[~(singular > _RANK_TOLERANCE * singular[0])].T
+        unidentified = _unidentified(model, interior, rng)
     flat = per_logit < _FLAT
     flat[np.argsort(per_logit)[: unidentified.shape[1]]] = True
     return Estimability(
@@ -58,3 +56,13 @@ def assess(model: Model, optimum: Optimum) -> Estimability:
         flat=vectors[:, flat] / reach[flat],
         root=vectors[:, ~flat] / np.sqrt(information[~flat]),
     )
+
+
+def _unidentified(model: Model, interior: Floats, rng: np.random.Generator) -> Floats:
+    # If some of the outcomes tell every direction apart, so do all of them.
+    singular = np.linalg.svd(model.outcome_gradients(interior, rng, False), compute_uv=False)
+    if singular[-1] > _CLEAR_RANK * singular[0]:
+        return np.zeros((model.size, 0))
+    gradients = model.outcome_gradients(interior, rng, True)
+    _, singular, right = np.linalg.svd(gradients, full_matrices=False)
+    return right[~(singular > _RANK_TOLERANCE * singular[0])].T

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats
-from estim.inference.parallel import Workers, local, parallel_map
+from estim.inference.parallel import Workers, parallel_map
 from estim.recapture.estimability import Estimability, assess
 from estim.recapture.model import Model
 from estim.recapture.optimise import Optimum, Search, carry_over, explore, extend, polish
@@ -44,9 +44,8 @@ def fit_all(
 
     # Work goes out by number and comes back without its model, which a cluster would copy.
     numbers, hinted = range(len(order)), dict(zip(models, hints, strict=False))
-    spare = local(workers) if len(order) == 1 else 1  # a lone model shares out its starts
     searches = parallel_map(
-        lambda n: explore(order[n], np.random.default_rng(seed), hinted.get(order[n]), spare),
+        lambda n: explore(order[n], np.random.default_rng(seed), hinted.get(order[n])),
         numbers,
         workers=workers,
         label="Searching models",

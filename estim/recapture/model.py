@@ -1,25 +1,23 @@
 """The designs of the rates, bound to the counts: the deviance as a function of coefficients."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from estim.arrays import Floats
 from estim.messages import InputError
-from estim.recapture.compiled.descent import Share, Tether, descend
+from estim.recapture.compiled.descent import Share, Tethers, descend
 from estim.recapture.compiled.likelihood import Layout, deviances
-from estim.recapture.compiled.links import Link, make_link
+from estim.recapture.compiled.links import join_links, make_link
+from estim.recapture.compiled.segments import Moves
 from estim.recapture.contexts import Needs
 from estim.recapture.design import Design
 from estim.recapture.tally import tally
 
 _NOTHING = np.zeros(0)
-_LOOSE = Tether(
-    Share(make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64)), _NOTHING, _NOTHING),
-    0.0,
-    0.0,
-)
+_NO_LINK = make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64))
+_LOOSE = Tethers.of([Share(_NO_LINK, _NOTHING, _NOTHING)], [], 0.0)
 
 
 class Model:
@@ -46,14 +44,17 @@ class Model:
         """A measure of the cost of one evaluation."""
         return self.counts.size + len(self.layout.link.fixed)
 
-    def descend(
-        self, start: Floats, tolerance: float = 1e-7, tether: Tether = _LOOSE
-    ) -> tuple[float, Floats]:
+    def descend(self, start: Floats, tolerance: float = 1e-7) -> tuple[float, Floats]:
         """The deviance and the coefficients at the optimum nearest to `start`."""
-        point = np.array(start)
-        return descend(
-            self.layout, self.counts, self._column_reach, tether, point, tolerance
-        ), point
+        values, points = self.descend_all([start], tolerance)
+        return float(values[0]), points[0]
+
+    def descend_all(
+        self, starts: Sequence[Floats], tolerance: float, tethers: Tethers = _LOOSE
+    ) -> tuple[Floats, Floats]:
+        """`descend` for each start, in less time than one after another."""
+        points, reach = np.array(starts, dtype=float), self._column_reach
+        return descend(self.layout, self.counts[0], reach, tethers, points, tolerance), points
 
     def logits(self, coefficients: Floats) -> list[Floats]:
         """The linear predictor of every option, for each rate."""
@@ -76,8 +77,9 @@ class Model:
 
     def fewest_events(self, coefficients: Floats) -> float:
         """Roughly, the number of deaths, moves or misses behind the least informed coefficient."""
-        cells = np.zeros(self.counts.shape[1])
-        bends = deviances(self.layout, coefficients[None], self.counts, cells)[0, 1 + self.size :]
+        bends = deviances(self.layout, coefficients[None], self.counts, _NOTHING)[
+            0, 1 + self.size :
+        ]
         return float((bends / self._column_reach**2).min() / 2)
 
     def reach(self, directions: Floats) -> Floats:
@@ -88,13 +90,16 @@ class Model:
         ]
         return np.max(changes, axis=0)
 
-    def outcome_gradients(self, coefficients: Floats, rng: np.random.Generator) -> Floats:
+    def outcome_gradients(
+        self, coefficients: Floats, rng: np.random.Generator, every: bool
+    ) -> Floats:
         """Random mixtures of the gradients of every outcome that the releases could have had.
 
         Their span is that of the Jacobian of the expected m-array, so it depends on the model
-        and on when animals were released, but not on what became of them.
+        and on when animals were released, but not on what became of them. Without `every`, the
+        outcomes go only as far ahead as the longest gap after each release, which is quicker.
         """
-        releases, runs = self.tally.possible()
+        releases, runs = self.tally.possible() if every else (self.tally.releases, self.tally.runs)
         layout = self.layout._replace(releases=releases, runs=runs)
         cells, rows = releases.cells[-1] + len(runs.time), self.size + 8
         batches = np.array_split(
@@ -105,20 +110,15 @@ class Model:
         )
 
     def _evaluate(self, layout: Layout, points: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        results = deviances(layout, np.array(points), counts, np.zeros(counts.shape[1]))
+        results = deviances(layout, np.array(points), counts, _NOTHING)
         return results[:, 0], results[:, 1 : 1 + self.size]
 
     def _lay_out(self) -> Layout:
         setting, counted, links = self.setting, self.tally, [design.link for design in self.designs]
         firsts = np.cumsum([0, *(len(link.fixed) for link in links)])
-        link = Link(
-            np.ascontiguousarray(block_diag(*(link.matrix for link in links))),
-            np.concatenate([link.fixed for link in links]),
-            np.concatenate(
-                [[0], *(k.starts[1:] + at for k, at in zip(links, firsts, strict=False))]
-            ),
-            np.vstack([k.filled + part.start for k, part in zip(links, self.parts, strict=True)]),
-        )
+        link = join_links([k.within(p, self.size) for k, p in zip(links, self.parts, strict=True)])
+        origin, to = setting.cycle.move_table.T
+        moves = origin, to, self.designs[1].options.starts
         blocks = [
             first + design.contexts.of(counted.members) * len(design.options.state)
             for design, first in zip(self.designs, firsts, strict=False)
@@ -130,8 +130,7 @@ class Model:
             begin=counted.begin,
             watched=np.ascontiguousarray(counted.watched),
             intervals=np.round(np.diff(setting.histories.times), 9),
-            # Unsigned, so that indexing by them needs no test for a count from the end.
-            moves=setting.cycle.move_table.astype(np.uint64),
+            moves=Moves(*(own.astype(np.uint64) for own in moves)),
             weights=weights,
             options=options,
             releases=counted.releases,

@@ -1,13 +1,12 @@
 """Finding the best optimum of a multistate likelihood, which can have several."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from estim.arrays import Floats
-from estim.inference.parallel import parallel_map
 from estim.recapture.design import Design
 from estim.recapture.model import Model
 
@@ -17,6 +16,8 @@ _RANDOM_STARTS = 3
 # Further starts times coefficients: small models are cheap enough to search harder.
 _EFFORT = 1000
 _FEW_EVENTS = 10
+# The further starts come in batches, each of which builds on the best so far.
+_BATCH, _SPREADS = 16, np.array([3.0, 8.0, 16.0])
 # The gain in deviance at which a start is left, until the best is polished.
 _ROUGH = 1e-5
 
@@ -46,9 +47,7 @@ class Optimum:
     search: Search
 
 
-def explore(
-    model: Model, rng: np.random.Generator, hint: Floats | None = None, workers: int | None = 1
-) -> Search:
+def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) -> Search:
     """Search from even odds and from random starts. A `hint`, such as the values that the data
     were simulated from, saves the random ones if it ends where even odds do."""
     even = np.zeros(model.size)
@@ -56,47 +55,38 @@ def explore(
         return Search(even, (model(even)[0],))
     if hint is not None and (quick := extend(model, Search(even), [hint, even])).agreeing == 2:
         return quick
-    starts = [even, *(random_start(model, rng, 1.0) for _ in range(_RANDOM_STARTS))]
-    search = extend(model, Search(even), starts, workers)
+    starts = [even, *random_starts(model, rng, np.ones(_RANDOM_STARTS))]
+    search = extend(model, Search(even), starts)
     # Disagreement and few events are the signs of sparse data, where further peaks lie far out.
     if search.agreeing < len(starts) or model.fewest_events(search.coefficients) < _FEW_EVENTS:
-        for number in range(min(max(_EFFORT // model.size, 6), 30)):
-            start = random_start(model, rng, (3.0, 8.0, 16.0)[number % 3])
+        numbers = np.arange(min(max(_EFFORT // model.size, 8), 32))
+        for batch in np.array_split(numbers, -(-len(numbers) // _BATCH)):
+            fresh = random_starts(model, rng, _SPREADS[batch % len(_SPREADS)])
             # Peaks often differ in a few rates only, which a wholly new start seldom gets right.
-            kept = rng.random(model.size) < 0.6 * (number % 2)
-            start = np.where(kept, release(model, search.coefficients, 6.0), start)
-            search = extend(model, search, [start])
+            kept = rng.random(fresh.shape) < 0.6 * (batch[:, None] % 2)
+            best = release(model, search.coefficients, 6.0)
+            search = extend(model, search, list(np.where(kept, best, fresh)))
     return search
 
 
-def extend(
-    model: Model, search: Search, starts: Sequence[Floats], workers: int | None = 1
-) -> Search:
+def extend(model: Model, search: Search, starts: Sequence[Floats]) -> Search:
     """Add to a search the descents from some starts."""
-    descend = partial(model.descend, tolerance=_ROUGH)
-    ends = (
-        map(descend, starts)
-        if workers == 1
-        else parallel_map(descend, starts, workers=workers, label="Starts")
-    )
-    for value, coefficients in ends:
+    if not starts:
+        return search
+    values, points = model.descend_all(starts, _ROUGH)
+    for value, coefficients in zip(values.tolist(), points, strict=True):
         if value < search.deviance - AGREEMENT:
             value, coefficients = _unstick(model, value, coefficients)
         best = coefficients if value < search.deviance else search.coefficients
-        search = Search(best, (*search.ends, np.inf if np.isnan(value) else value))
+        search = Search(best, (*search.ends, math.inf if math.isnan(value) else value))
     return search
 
 
-def random_start(model: Model, rng: np.random.Generator, spread: float) -> Floats:
-    """Coefficients whose logits scatter around 0 with about this standard deviation."""
-    return np.concatenate(
-        [
-            rng.standard_normal(design.size)
-            * spread
-            * np.sqrt(design.informed.sum() / max(design.size, 1))
-            for design in model.designs
-        ]
-    )
+def random_starts(model: Model, rng: np.random.Generator, spreads: Floats) -> Floats:
+    """Rows of coefficients whose logits scatter around 0 with about these standard deviations."""
+    sizes = [design.size for design in model.designs]
+    scales = np.sqrt([design.informed.sum() for design in model.designs] / np.maximum(sizes, 1))
+    return rng.standard_normal((len(spreads), model.size)) * np.outer(spreads, scales.repeat(sizes))
 
 
 def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Bools, Floats, Ints
 from estim.inference.estimates import logit_limits
 from estim.recapture.compiled.descent import Share
 from estim.recapture.compiled.links import Link, probabilities
@@ -18,6 +18,7 @@ WEAK_SE = 2.0
 # A flat direction matters to a rate if it moves that rate's logit by this much.
 _FLAT_LOAD = 5e-3
 _NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
+_SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 64
 
 
 class Prediction:
@@ -104,16 +105,18 @@ class Prediction:
         """The Wald limits of each share."""
         return logit_limits(self.logit, self.logit_se)
 
-    def profile_limits(self, row: int) -> tuple[float, float]:
-        """The profile-likelihood limits of one share."""
-        share = self._share(row)
-        low, high = (
-            float(side > 0)
-            if self.status[row] == "boundary" and side * self.logit[row] > 0
-            else float(expit(self.solution.profiler.limit(share, side)))
-            for side in (-1, 1)
+    def profile_limits(self, rows: Ints) -> Floats:
+        """The lower and the upper profile-likelihood limit of some shares."""
+        logits = np.outer(_SIDES, np.full(len(rows), np.inf))
+        # On its own side, a rate at a boundary has the boundary for its limit.
+        side, row = np.nonzero(
+            (self.status[rows] != "boundary") | (np.outer(_SIDES, self.logit[rows]) <= 0)
         )
-        return low, high
+        for first in range(0, len(row), _PROFILES_AT_ONCE):
+            part = side[first : first + _PROFILES_AT_ONCE], row[first : first + _PROFILES_AT_ONCE]
+            shares = list(map(self._share, rows[part[1]], part[0]))
+            logits[part] = _SIDES[part[0]] * self.solution.profiler.upper_limits(shares)
+        return expit(logits)
 
     def _at(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The free probability of each value and of its rivals, and the gradients of the log of
@@ -128,13 +131,20 @@ class Prediction:
         rival_gradient = self._rivals @ slopes / np.maximum(rivals, 1e-300)[:, None]
         return own, rivals, log_gradient, log_gradient - rival_gradient
 
-    def _share(self, row: int) -> Share:
-        """One value as a function of all the model's coefficients."""
-        own, rivals = (weights[[row]].toarray()[0] for weights in (self._own, self._rivals))
+    def _share(self, row: int, upper: bool) -> Share:
+        """One value as a function of all the model's coefficients. Its lower limit is found as the
+        upper one of its rivals."""
+        own, rivals = (_dense_row(weights, row) for weights in (self._own, self._rivals))
         sets = np.unique(self._set[own > 0])
         kept, (matrix, fixed, starts, filled) = np.isin(self._set, sets), self._link
-        wide = np.zeros((kept.sum(), self.solution.model.size))
-        wide[:, self.part] = matrix[kept]
         starts = np.append(0, np.cumsum(np.diff(starts)[sets]))
-        link = Link(wide, fixed[kept], starts, filled[kept] + self.part.start)
-        return Share(link, own[kept], rivals[kept])
+        link = Link(matrix[kept], fixed[kept], starts, filled[kept])
+        own, rivals = (own, rivals) if upper else (rivals, own)
+        return Share(link.within(self.part, self.solution.model.size), own[kept], rivals[kept])
+
+
+def _dense_row(matrix: sparse.csr_array, row: int) -> Floats:
+    stored = slice(*matrix.indptr[row : row + 2])
+    dense = np.zeros(matrix.shape[1])
+    dense[matrix.indices[stored]] = matrix.data[stored]
+    return dense

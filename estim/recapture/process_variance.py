@@ -86,9 +86,8 @@ def _components(prediction: Prediction, rows: Ints) -> dict[str, Any]:
     spread = slopes @ prediction.solution.root[prediction.part]
     covariance = spread @ spread.T
     # An estimate of 0 or 1 is not exact, though it has no error of its own.
-    for year in np.flatnonzero(edge):
-        low, high = prediction.profile_limits(rows[year])
-        covariance[year, year] = (span[year] * (high - low) / Z95) ** 2
+    low, high = prediction.profile_limits(rows[edge])
+    covariance[edge, edge] = (span[edge] * (high - low) / Z95) ** 2
     values = prediction.value(prediction.share)[rows]
     found = counts | variance_components(values, covariance)
     if not found["high"]:

@@ -1,12 +1,14 @@
 """Profile-likelihood limits, for rates whose normal approximation fails."""
 
 import math
+from collections.abc import Generator, Sequence
+from typing import Any
 
 import numpy as np
 
 from estim.arrays import Floats
 from estim.inference.estimates import Z95
-from estim.recapture.compiled.descent import Share, Tether, share_logit
+from estim.recapture.compiled.descent import Share, Tethers
 from estim.recapture.model import Model
 from estim.recapture.optimise import Optimum, release
 
@@ -23,35 +25,48 @@ class Profiler:
         self.model, self.optimum, self.c_hat = model, optimum, c_hat
         self._found: dict[tuple[bytes, ...], float] = {}
 
-    def limit(self, share: Share, side: int) -> float:
-        """The lower (side −1) or upper (side 1) 95% limit of a share's logit; infinite if none."""
-        # One share's lower limit is its rivals' upper limit, and many rows repeat one share.
-        if side < 0:
-            share = share._replace(own=share.rivals, rivals=share.own)
-        key = tuple(array.tobytes() for array in (*share.link, share.own, share.rivals))
-        if key not in self._found:
-            self._found[key] = self._upper_limit(share)
-        return side * self._found[key]
+    def upper_limits(self, shares: Sequence[Share]) -> Floats:
+        """The upper 95% limit of each share's logit; infinite if there is none."""
+        # Many rows of a table repeat one share.
+        keys = [tuple(own.tobytes() for own in (*share.link, *share[1:])) for share in shares]
+        pairs = zip(keys, shares, strict=True)
+        new = {key: share for key, share in pairs if key not in self._found}
+        self._found |= zip(new, self._search_together(list(new.values())), strict=True)
+        return np.array([self._found[key] for key in keys])
 
-    def _upper_limit(self, share: Share) -> float:
-        model, coefficients = self.model, self.optimum.coefficients
+    def _search_together(self, shares: Sequence[Share]) -> Floats:
+        """Round by round, make in one call the descents that all the searches ask for."""
+        limits, stiffness = np.zeros(len(shares)), _STIFFNESS * self.c_hat
+        searches = [self._search(share) for share in shares]
+        answers: dict[int, Any] = dict.fromkeys(range(len(shares)))
+        while answers:
+            asked = {}
+            for number, answer in answers.items():
+                try:
+                    asked[number] = searches[number].send(answer)
+                except StopIteration as end:
+                    limits[number] = end.value
+            if not asked:
+                break
+            starts, aims = zip(*asked.values(), strict=True)
+            tethers = Tethers.of([shares[number] for number in asked], aims, stiffness)
+            ends = self.model.descend_all(starts, 2e-5 * self.c_hat, tethers)
+            answers = dict(zip(asked, zip(*ends, strict=True), strict=True))
+        return limits
 
-        def logit(point: Floats) -> float:
-            return share_logit(share, point, np.zeros(model.size))
-
-        inside, outside = max(logit(coefficients), -50.0), math.inf
+    def _search(self, share: Share) -> Generator[tuple[Floats, float], tuple[float, Floats], float]:
+        """Asks for a descent by its start and aim, and is sent the value and point at its end."""
+        coefficients = self.optimum.coefficients
+        inside, outside = max(share.logit(coefficients), -50.0), math.inf
         if inside >= _EDGE:
             return math.inf
         origin = inside
         aim = reached = max(inside + 2, -3.0)
         for _ in range(40):
             # Wherever a penalty on the logit ends up, the result is exactly a point of the profile.
-            tether = Tether(share, aim, _STIFFNESS * self.c_hat)
-            coefficients = model.descend(
-                release(model, coefficients, 6.0), 2e-5 * self.c_hat, tether
-            )[1]
-            reached = logit(coefficients)
-            rise = (model(coefficients)[0] - self.optimum.deviance) / self.c_hat
+            value, coefficients = yield release(self.model, coefficients, 6.0), aim
+            reached = share.logit(coefficients)
+            rise = (value - self.optimum.deviance) / self.c_hat - _STIFFNESS * (aim - reached) ** 2
             # A profile can jump between peaks, and then only the bracket closes.
             if abs(rise - _DROP) < 2e-3 or outside - inside < 2e-3 * min(aim - origin, 5):
                 break

@@ -78,8 +78,8 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
     limits = np.where(estimated, prediction.normal_limits(), np.nan)
     interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
     if profile:
-        for row in rows[prediction.profiled[rows]]:
-            limits[:, row], interval[row] = prediction.profile_limits(row), "profile"
+        weak = rows[prediction.profiled[rows]]
+        limits[:, weak], interval[weak] = prediction.profile_limits(weak), "profile"
     values = [
         np.where(prediction.usable, prediction.value(share), np.nan),
         se,

@@ -334,7 +334,7 @@ def test_the_32_models_are_the_same_on_any_number_of_workers():
 
 def test_a_model_whose_own_search_fails_is_rescued_by_those_nested_in_it(yearly, monkeypatch):
     # Every search ends where survival has stuck near 0, and only the constant model gets out.
-    def stuck(model, rng, hint, workers):
+    def stuck(model, rng, hint):
         point = np.full(model.size, 0.0 if model.size == 1 else -900.0)
         return Search(point, (model(point)[0],))
 

@@ -4,19 +4,32 @@ Animals that share their rates form a class. Each class's rates are looked up, `
 them into its likelihood, and the slopes that come back are passed on to the coefficients.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
 from estim.kernels import inner, kernel
-from estim.recapture.compiled.links import Link, probabilities, pull_back
+from estim.recapture.compiled.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    if_above,
+    lane,
+    read_lane,
+    with_lane,
+    write_lane,
+    zeros,
+)
+from estim.recapture.compiled.links import Link, fill_probabilities, pull_back
 from estim.recapture.compiled.segments import (
     ALIVE,
     DEAD,
     MISSED,
     RECOGNISED,
     Chances,
+    Moves,
     Releases,
     Runs,
     count_releases,
@@ -32,7 +45,7 @@ class Layout(NamedTuple):
     """Everything about a model but its coefficients and its counts.
 
     `link` holds the options of all the rates, and `blocks[rate, class, interval]` says where that
-    rate's options start. `moves` has rows of (from, to). A sighting in state s is given record k
+    rate's options start. A sighting in state s is given record k
     (recognised, and then each code) with `weights[s, k]`, times the assignment `options[s, k]` if
     that is not −1.
     """
@@ -42,52 +55,119 @@ class Layout(NamedTuple):
     begin: Ints
     watched: Bools
     intervals: Floats
-    moves: Ints
+    moves: Moves
     weights: Floats
     options: Ints
     releases: Releases
     runs: Runs
 
 
+class Work(NamedTuple):
+    """What `evaluate` reads, which is `point` and `counts`, and what it writes.
+
+    `result` is −2 log-likelihood, its gradient, and the diagonal of its curvature under complete
+    records, end to end. `cells` is the log probability of each counted cell. One that cannot happen
+    makes the deviance infinite, and adds nothing to the gradient.
+    """
+
+    point: LaneArray
+    counts: LaneArray
+    result: LaneArray
+    cells: LaneArray
+    values: LaneArray
+    d_values: LaneArray
+    chances: Chances
+    slopes: Chances
+    passes: LaneArray
+
+
+@partial(kernel, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def make_work(layout: Layout, counts: Floats) -> Work:
+    steps, (states, records) = len(layout.intervals), layout.weights.shape
+    kinds, moves, (options, size) = (
+        RECOGNISED + records,
+        len(layout.moves.to),
+        layout.link.matrix.shape,
+    )
+    work = Work(
+        zeros(size),
+        zeros(len(counts)),
+        zeros(1 + 2 * size),
+        zeros(len(counts)),
+        zeros(options),
+        zeros(options),
+        Chances(zeros(steps, states, kinds), zeros(steps, moves), zeros(steps + 1, states)),
+        Chances(zeros(steps, states, kinds), zeros(steps, moves), zeros(steps + 1, states)),
+        zeros(4, steps + 1, states),
+    )
+    for cell in range(len(counts)):
+        work.counts[cell] = counts[cell]
+    return work
+
+
 @kernel
 def deviances(layout: Layout, points: Floats, counts: Floats, cells: Floats) -> Floats:
-    """For each row of coefficients: −2 log-likelihood, its gradient, and the diagonal of its
-    curvature under complete records, end to end.
+    """The `Work.result` of each row of coefficients.
 
-    `counts` has one row for all the points, or one for each. The log probability of each counted
-    cell is left in `cells`. A cell that cannot happen makes the value infinite and adds nothing to
-    the gradient.
+    `counts` has one row for all the points, or one for each. The `Work.cells` of the first point
+    are left in `cells`, as far as it has room.
     """
-    size, moves = points.shape[1], layout.moves
-    steps, (states, records) = len(layout.intervals), layout.weights.shape
-    shape, by_occasion = (steps, states, RECOGNISED + records), (steps + 1, states)
-    chances = Chances(np.zeros(shape), np.zeros((steps, len(moves))), np.zeros(by_occasion))
-    slopes = Chances(np.zeros(shape), np.zeros((steps, len(moves))), np.zeros(by_occasion))
-    work, results = np.zeros((4, steps + 1, states)), np.zeros((len(points), 1 + 2 * size))
-    for point in range(len(points)):
-        own, result = counts[point % len(counts)], results[point]
-        values = probabilities(layout.link, points[point])
-        d_values = np.zeros(len(values))
-        for group in range(len(layout.begin)):
-            _look_up(layout, group, values, chances, slopes)
-            fill_never(layout.begin[group], moves, chances)
-            result[0] += count_releases(
-                group, layout.releases, moves, own, cells, chances, slopes, work
-            )
-            if len(layout.runs.time):
-                result[0] += count_runs(
-                    group, layout.runs, moves, own, cells, chances, slopes, work
-                )
-            unwind_never(layout.begin[group], moves, chances, slopes)
-            _pass_back(layout, group, values, d_values, chances, slopes)
-        pull_back(layout.link, values, d_values, result[1 : 1 + size], result[1 + size :])
-        for column in range(len(result)):
-            result[column] *= -2.0 if column <= size else 2.0
+    work, results = make_work(layout, counts[0]), np.zeros((len(points), 1 + 2 * points.shape[1]))
+    for first in range(0, len(points), WIDTH):
+        used = min(WIDTH, len(points) - first)
+        for index in range(used):
+            write_lane(work.point, index, points[first + index])
+            if len(counts) > 1:
+                write_lane(work.counts, index, counts[first + index])
+        evaluate(layout, work)
+        for index in range(used):
+            read_lane(work.result, index, results[first + index])
+        if first == 0:
+            read_lane(work.cells, 0, cells)
     return results
 
 
+@partial(inner, forceinline=False)
+def evaluate(layout: Layout, work: Work) -> None:
+    point, counts, result, cells, values, d_values, chances, slopes, passes = work
+    size, moves = len(point), layout.moves
+    fill_probabilities(layout.link, point, values)
+    for option in range(len(values)):
+        d_values[option] = 0.0
+    for column in range(len(result)):
+        result[column] = 0.0
+    for group in range(len(layout.begin)):
+        _look_up(layout, group, values, chances, slopes)
+        fill_never(layout.begin[group], moves, chances)
+        result[0] += count_releases(
+            group, layout.releases, moves, counts, cells, chances, slopes, passes
+        )
+        if len(layout.runs.time):
+            result[0] += count_runs(
+                group, layout.runs, moves, counts, cells, chances, slopes, passes
+            )
+        unwind_never(layout.begin[group], moves, chances, slopes)
+        _pass_back(layout, group, values, d_values, chances, slopes)
+    pull_back(layout.link, values, d_values, result[1 : 1 + size], result[1 + size :])
+    for column in range(len(result)):
+        result[column] *= -2.0 if column <= size else 2.0
+
+
 @inner
-def _look_up(layout: Layout, group: int, values: Floats, chances: Chances, slopes: Chances) -> None:
+def _over(interval: float, alive: Lanes, dead: Lanes) -> tuple[Lanes, Lanes]:
+    """Survival and death over an interval that is not one unit long."""
+    for index in range(WIDTH):
+        lives, dies = lane(alive, index), lane(dead, index)
+        log_alive = interval * (np.log1p(-dies) if dies < 0.5 else np.log(lives))
+        alive = with_lane(alive, index, np.exp(log_alive))
+        dead = with_lane(dead, index, -np.expm1(log_alive))
+    return alive, dead
+
+
+@inner
+def _look_up(
+    layout: Layout, group: int, values: LaneArray, chances: Chances, slopes: Chances
+) -> None:
     """Fill in one class's rates, and clear its slopes."""
     rates, blocks, weights, options = chances.rates, layout.blocks, layout.weights, layout.options
     for t in range(layout.begin[group], len(rates)):
@@ -95,13 +175,12 @@ def _look_up(layout: Layout, group: int, values: Floats, chances: Chances, slope
             at = blocks[SURVIVAL, group, t] + 2 * s
             alive, dead = values[at], values[at + 1]
             if layout.intervals[t] != 1.0:
-                log_alive = layout.intervals[t] * (np.log1p(-dead) if dead < 0.5 else np.log(alive))
-                alive, dead = np.exp(log_alive), -np.expm1(log_alive)
+                alive, dead = _over(layout.intervals[t], alive, dead)
             rates[t, s, ALIVE], rates[t, s, DEAD] = alive, dead
             at, watched = blocks[RESIGHTING, group, t] + 2 * s, layout.watched[group, t]
             rates[t, s, MISSED] = values[at + 1] if watched else 1.0
             for k in range(weights.shape[1]):
-                rates[t, s, RECOGNISED + k] = values[at] * weights[s, k] * watched
+                rates[t, s, RECOGNISED + k] = values[at] * (weights[s, k] * watched)
                 if options[s, k] >= 0:
                     rates[t, s, RECOGNISED + k] *= values[
                         blocks[ASSIGNMENT, group, t] + options[s, k]
@@ -110,27 +189,33 @@ def _look_up(layout: Layout, group: int, values: Floats, chances: Chances, slope
                 slopes.rates[t, s, k] = 0.0
             slopes.never[t, s] = 0.0
         at = blocks[TRANSITION, group, t]
-        for m in range(len(layout.moves)):
-            chances.step[t, m] = rates[t, layout.moves[m, 0], ALIVE] * values[at + m]
+        for m in range(len(layout.moves.to)):
+            chances.step[t, m] = rates[t, layout.moves.origin[m], ALIVE] * values[at + m]
             slopes.step[t, m] = 0.0
 
 
 @inner
 def _pass_back(
-    layout: Layout, group: int, values: Floats, d_values: Floats, chances: Chances, slopes: Chances
+    layout: Layout,
+    group: int,
+    values: LaneArray,
+    d_values: LaneArray,
+    chances: Chances,
+    slopes: Chances,
 ) -> None:
     """The reverse of `_look_up`: add one class's slopes to those of the link's options."""
     rates, blocks, weights, options = chances.rates, layout.blocks, layout.weights, layout.options
     d_rates = slopes.rates
     for t in range(layout.begin[group], len(rates)):
         at = blocks[TRANSITION, group, t]
-        for m in range(len(layout.moves)):
-            d_values[at + m] += slopes.step[t, m] * rates[t, layout.moves[m, 0], ALIVE]
-            d_rates[t, layout.moves[m, 0], ALIVE] += slopes.step[t, m] * values[at + m]
+        for m in range(len(layout.moves.to)):
+            d_values[at + m] += slopes.step[t, m] * rates[t, layout.moves.origin[m], ALIVE]
+            d_rates[t, layout.moves.origin[m], ALIVE] += slopes.step[t, m] * values[at + m]
         for s in range(len(weights)):
             at, power = blocks[SURVIVAL, group, t] + 2 * s, 1.0
-            if layout.intervals[t] != 1.0 and values[at] > 0.0:
+            if layout.intervals[t] != 1.0:
                 power = layout.intervals[t] * rates[t, s, ALIVE] / values[at]
+                power = if_above(values[at], 0.0, power, 1.0)
             d_values[at] += power * d_rates[t, s, ALIVE]
             d_values[at + 1] += power * d_rates[t, s, DEAD]
             if not layout.watched[group, t]:

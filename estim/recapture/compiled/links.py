@@ -4,12 +4,14 @@ Every rate is a multinomial logit over a set of options. Survival and resighting
 which is the plain logit and gives the complement without the rounding of 1 − p.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.kernels import inner, kernel
+from estim.recapture.compiled.lanes import LaneArray, exp, larger, read_lane, write_lane, zeros
 
 
 class Link(NamedTuple):
@@ -25,6 +27,12 @@ class Link(NamedTuple):
     starts: Ints
     filled: Ints
 
+    def within(self, part: slice, size: int) -> "Link":
+        """The same link, with its coefficients as a part of `size` in all."""
+        matrix = np.zeros((len(self.matrix), size))
+        matrix[:, part] = self.matrix
+        return Link(matrix, self.fixed, self.starts, self.filled + part.start)
+
 
 def make_link(matrix: Floats, fixed: Floats, starts: Ints) -> Link:
     columns, used = np.arange(matrix.shape[1]), matrix != 0
@@ -33,10 +41,26 @@ def make_link(matrix: Floats, fixed: Floats, starts: Ints) -> Link:
     return Link(matrix, fixed, starts, np.column_stack([first, stop]))
 
 
+def join_links(links: Sequence[Link]) -> Link:
+    """The sets of several links on the same coefficients, end to end."""
+    matrices, fixed, starts, filled = zip(*links, strict=True)
+    edges = np.cumsum(np.concatenate([[0], *map(np.diff, starts)]))
+    return Link(np.vstack(matrices), np.concatenate(fixed), edges, np.vstack(filled))
+
+
 @kernel
 def probabilities(link: Link, coefficients: Floats) -> Floats:
+    point, values = zeros(len(coefficients)), zeros(len(link.fixed))
+    write_lane(point, 0, coefficients)
+    fill_probabilities(link, point, values)
+    found = np.zeros(len(values))
+    read_lane(values, 0, found)
+    return found
+
+
+@inner
+def fill_probabilities(link: Link, coefficients: LaneArray, values: LaneArray) -> None:
     matrix, fixed, starts, filled = link
-    values = np.zeros(len(fixed))
     for group in range(len(starts) - 1):
         first, stop = starts[group], starts[group + 1]
         largest, remainder, total = -np.inf, 1.0, 0.0
@@ -45,26 +69,24 @@ def probabilities(link: Link, coefficients: Floats) -> Floats:
                 logit = 0.0
                 for column in range(filled[option, 0], filled[option, 1]):
                     logit += matrix[option, column] * coefficients[column]
-                values[option], largest = logit, max(largest, logit)
+                values[option], largest = logit, larger(logit, largest)
             else:
                 remainder -= fixed[option]
         for option in range(first, stop):
             if np.isnan(fixed[option]):
-                below = values[option] - largest
                 # The floor keeps a free option from rounding to an impossible one.
-                values[option] = 1.0 if below == 0.0 else np.exp(max(below, -200.0))
+                values[option] = exp(larger(values[option] - largest, -200.0))
                 total += values[option]
         for option in range(first, stop):
             if np.isnan(fixed[option]):
                 values[option] *= remainder / total
             else:
                 values[option] = fixed[option]
-    return values
 
 
 @inner
 def pull_back(
-    link: Link, values: Floats, slopes: Floats, gradient: Floats, curvature: Floats
+    link: Link, values: LaneArray, slopes: LaneArray, gradient: LaneArray, curvature: LaneArray
 ) -> None:
     """Add to `gradient` the derivative by the coefficients, given `slopes` by the probabilities.
 

@@ -5,19 +5,30 @@ r, next seen at u in s, or never". That costs at most T²S³, whatever the numbe
 segment that holds sightings in uncertain states is a *run*, and has a forward pass of its own.
 
 Each function leaves the log probability of a counted cell in `cells`, adds to `slopes`, and
-returns its part of the log-likelihood.
+returns its part of the log-likelihood. A count is 0 in all lanes or in none.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estim.arrays import Floats, Ints
 from estim.kernels import inner
+from estim.recapture.compiled.lanes import LaneArray, Lanes, if_above, lane, least, log
 
 # The last axis of `Chances.rates`. The uncertain codes follow from FIRST_CODE on.
 ALIVE, DEAD, MISSED, RECOGNISED, FIRST_CODE = range(5)
 _RESCALE_BELOW = 1e-50
+
+
+class Moves(NamedTuple):
+    """The allowed moves, sorted by origin, with each origin's first in `firsts`. They are unsigned,
+    so that indexing by them needs no test for a count from the end."""
+
+    origin: NDArray[np.uint64]
+    to: NDArray[np.uint64]
+    firsts: NDArray[np.uint64]
 
 
 class Releases(NamedTuple):
@@ -51,13 +62,13 @@ class Chances(NamedTuple):
     `step` is "survive and make this move", and `never` is "not be seen after this occasion".
     """
 
-    rates: Floats
-    step: Floats
-    never: Floats
+    rates: LaneArray
+    step: LaneArray
+    never: LaneArray
 
 
 @inner
-def fill_never(begin: int, moves: Ints, chances: Chances) -> None:
+def fill_never(begin: int, moves: Moves, chances: Chances) -> None:
     """A backward recursion, because 1 less the recaptures would lose its digits when small."""
     rates, step, never = chances
     steps, states = rates.shape[:2]
@@ -66,21 +77,21 @@ def fill_never(begin: int, moves: Ints, chances: Chances) -> None:
     for t in range(steps - 1, begin - 1, -1):
         for s in range(states):
             never[t, s] = rates[t, s, DEAD]
-        for m in range(len(moves)):
-            r, s = moves[m, 0], moves[m, 1]
+        for m in range(len(moves.to)):
+            r, s = moves.origin[m], moves.to[m]
             never[t, r] += step[t, m] * rates[t, s, MISSED] * never[t + 1, s]
 
 
 @inner
-def unwind_never(begin: int, moves: Ints, chances: Chances, slopes: Chances) -> None:
+def unwind_never(begin: int, moves: Moves, chances: Chances, slopes: Chances) -> None:
     """Pass the slopes by `never` on to the rates."""
     rates, step, never = chances
     d_rates, d_step, d_never = slopes
     for t in range(begin, len(rates)):
         for s in range(rates.shape[1]):
             d_rates[t, s, DEAD] += d_never[t, s]
-        for m in range(len(moves)):
-            r, s = moves[m, 0], moves[m, 1]
+        for m in range(len(moves.to)):
+            r, s = moves.origin[m], moves.to[m]
             d_step[t, m] += d_never[t, r] * rates[t, s, MISSED] * never[t + 1, s]
             d_rates[t, s, MISSED] += d_never[t, r] * step[t, m] * never[t + 1, s]
             d_never[t + 1, s] += d_never[t, r] * step[t, m] * rates[t, s, MISSED]
@@ -90,13 +101,13 @@ def unwind_never(begin: int, moves: Ints, chances: Chances, slopes: Chances) -> 
 def count_releases(
     group: int,
     releases: Releases,
-    moves: Ints,
-    counts: Floats,
-    cells: Floats,
+    moves: Moves,
+    counts: LaneArray,
+    cells: LaneArray,
     chances: Chances,
     slopes: Chances,
-    work: Floats,
-) -> float:
+    work: LaneArray,
+) -> Lanes:
     """For each release, one forward pass gives all its cells and one backward pass their slopes."""
     rates, step, never = chances
     d_rates, d_step, d_never = slopes
@@ -110,46 +121,45 @@ def count_releases(
             releases.state[release],
             releases.cells[release],
         )
-        if counts[base] != 0.0:
-            cells[base] = np.log(never[begin, origin])
+        if lane(counts[base], 0) != 0.0:
+            cells[base] = log(never[begin, origin])
             total += counts[base] * cells[base]
-            if never[begin, origin] > 0.0:
-                d_never[begin, origin] += counts[base] / never[begin, origin]
+            d_never[begin, origin] += _slope(counts[base], never[begin, origin])
         span, log_scale = (releases.cells[release + 1] - base - 1) // states, 0.0
         for s in range(states):
             hidden[0, s], d_hidden[s] = 1.0 * (s == origin), 0.0
         for k in range(span):
             t, left = begin + k, 0.0
-            for s in range(states):
-                arrived[k, s] = 0.0
-            for m in range(len(moves)):
-                arrived[k, moves[m, 1]] += hidden[k, moves[m, 0]] * step[t, m]
+            # In its first step an animal can only be where it was released.
+            low, high = (0, states) if k else (origin, origin + 1)
+            _forward(moves, low, high, step[t], hidden[k], arrived[k])
             for s in range(states):
                 cell = base + 1 + k * states + s
-                if counts[cell] != 0.0:
-                    cells[cell] = np.log(arrived[k, s] * rates[t, s, RECOGNISED]) + log_scale
+                if lane(counts[cell], 0) != 0.0:
+                    cells[cell] = log(arrived[k, s] * rates[t, s, RECOGNISED]) + log_scale
                     total += counts[cell] * cells[cell]
                 hidden[k + 1, s] = arrived[k, s] * rates[t, s, MISSED]
                 left += hidden[k + 1, s]
             # A very long gap would underflow. A constant factor leaves the derivatives exact.
             scales[k, 0] = 1.0
-            if 1e-300 < left < _RESCALE_BELOW:
+            if k + 1 < span and least(left) < _RESCALE_BELOW:
+                left = if_above(left, _RESCALE_BELOW, 1.0, if_above(left, 1e-300, left, 1.0))
                 scales[k, 0] = 1.0 / left
-                log_scale += np.log(left)
+                log_scale += log(left)
                 for s in range(states):
                     hidden[k + 1, s] /= left
         for k in range(span - 1, -1, -1):
             t = begin + k
             for s in range(states):
                 d_rates[t, s, MISSED] += d_hidden[s] * scales[k, 0] * arrived[k, s]
-                d_arrived[s], d_hidden[s] = d_hidden[s] * scales[k, 0] * rates[t, s, MISSED], 0.0
+                d_arrived[s] = d_hidden[s] * scales[k, 0] * rates[t, s, MISSED]
                 count = counts[base + 1 + k * states + s]
-                if count != 0.0 and arrived[k, s] > 0.0 and rates[t, s, RECOGNISED] > 0.0:
-                    d_arrived[s] += count / arrived[k, s]
-                    d_rates[t, s, RECOGNISED] += count / rates[t, s, RECOGNISED]
-            for m in range(len(moves)):
-                d_step[t, m] += d_arrived[moves[m, 1]] * hidden[k, moves[m, 0]]
-                d_hidden[moves[m, 0]] += d_arrived[moves[m, 1]] * step[t, m]
+                if lane(count, 0) != 0.0:
+                    slope = _slope(count, arrived[k, s] * rates[t, s, RECOGNISED])
+                    d_arrived[s] += slope * rates[t, s, RECOGNISED]
+                    d_rates[t, s, RECOGNISED] += slope * arrived[k, s]
+            low, high = (0, states) if k else (origin, origin + 1)
+            _backward(moves, low, high, step[t], hidden[k], d_arrived, d_step[t], d_hidden)
     return total
 
 
@@ -157,13 +167,13 @@ def count_releases(
 def count_runs(
     group: int,
     runs: Runs,
-    moves: Ints,
-    counts: Floats,
-    cells: Floats,
+    moves: Moves,
+    counts: LaneArray,
+    cells: LaneArray,
     chances: Chances,
     slopes: Chances,
-    work: Floats,
-) -> float:
+    work: LaneArray,
+) -> Lanes:
     """The forward algorithm, rescaled at every step. The runs own the last of the cells."""
     rates, step, never = chances
     d_rates, d_step, d_never = slopes
@@ -177,35 +187,63 @@ def count_runs(
             hidden[0, s] = runs.head[run, s]
         for k in range(span):
             sums[k, 0] = 1e-300
-            for s in range(states):
-                arrived[k, s] = 0.0
-            for m in range(len(moves)):
-                arrived[k, moves[m, 1]] += hidden[k, moves[m, 0]] * step[begin + k, m]
+            _forward(moves, 0, states, step[begin + k], hidden[k], arrived[k])
             for s in range(states):
                 hidden[k + 1, s] = arrived[k, s] * rates[begin + k, s, runs.records[base + k]]
                 sums[k, 0] += hidden[k + 1, s]
-            log_scale += np.log(sums[k, 0])
+            log_scale += log(sums[k, 0])
             for s in range(states):
                 hidden[k + 1, s] /= sums[k, 0]
         for s in range(states):
             d_hidden[s] = runs.tail[run, s] * (never[begin + span, s] if runs.vanishes[run] else 1)
             chance += hidden[span, s] * d_hidden[s]
-        cells[cell] = np.log(chance) + log_scale
+        cells[cell] = log(chance) + log_scale
         total += counts[cell] * cells[cell]
-        if not chance > 0.0:
-            continue
+        slope = _slope(counts[cell], chance)
         for s in range(states):
-            d_hidden[s] *= counts[cell] / chance
+            d_hidden[s] *= slope
             if runs.vanishes[run]:
-                d_never[begin + span, s] += (
-                    counts[cell] / chance * hidden[span, s] * runs.tail[run, s]
-                )
+                d_never[begin + span, s] += slope * hidden[span, s] * runs.tail[run, s]
         for k in range(span - 1, -1, -1):
             t, record = begin + k, runs.records[base + k]
             for s in range(states):
                 d_rates[t, s, record] += d_hidden[s] / sums[k, 0] * arrived[k, s]
-                d_arrived[s], d_hidden[s] = d_hidden[s] / sums[k, 0] * rates[t, s, record], 0.0
-            for m in range(len(moves)):
-                d_step[t, m] += d_arrived[moves[m, 1]] * hidden[k, moves[m, 0]]
-                d_hidden[moves[m, 0]] += d_arrived[moves[m, 1]] * step[t, m]
+                d_arrived[s] = d_hidden[s] / sums[k, 0] * rates[t, s, record]
+            _backward(moves, 0, states, step[t], hidden[k], d_arrived, d_step[t], d_hidden)
     return total
+
+
+@inner
+def _forward(
+    moves: Moves, low: int, high: int, step: LaneArray, hidden: LaneArray, arrived: LaneArray
+) -> None:
+    """One step of the animals in the states from `low` up to `high`."""
+    for s in range(len(arrived)):
+        arrived[s] = 0.0
+    for m in range(moves.firsts[low], moves.firsts[high]):
+        arrived[moves.to[m]] += hidden[moves.origin[m]] * step[m]
+
+
+@inner
+def _backward(
+    moves: Moves,
+    low: int,
+    high: int,
+    step: LaneArray,
+    hidden: LaneArray,
+    d_arrived: LaneArray,
+    d_step: LaneArray,
+    d_hidden: LaneArray,
+) -> None:
+    for r in range(low, high):
+        here, slope = hidden[r], 0.0
+        for m in range(moves.firsts[r], moves.firsts[r + 1]):
+            d_step[m] += d_arrived[moves.to[m]] * here
+            slope += d_arrived[moves.to[m]] * step[m]
+        d_hidden[r] = slope
+
+
+@inner
+def _slope(count: Lanes, chance: Lanes) -> Lanes:
+    """The derivative of count · log(chance). A cell that cannot happen has none."""
+    return if_above(chance, 1e-300, count / chance, 0.0)

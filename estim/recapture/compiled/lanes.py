@@ -1,0 +1,210 @@
+"""Four numbers that compiled code treats as one, so that a processor works on all at once.
+
+A fit wants its likelihood at many points: one for each start, and two for each coefficient of a
+Hessian. Its loops are too short and irregular for a compiler to vectorise, but every point takes
+the same path through them. So each point has a *lane* of an LLVM vector, and four cost as much as
+one. Lanes never mix, and no result depends on its lane or on the others.
+
+Lanes have + − * and /, among themselves and with plain numbers. In place of `if` there is
+`if_above`. Everything here can be called from kernels only.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+
+from estim.arrays import Floats
+from estim.kernels import inner
+
+WIDTH = 4
+Lanes = Any
+LaneArray = Any
+
+_VECTOR, _BITS = (ir.VectorType(own, WIDTH) for own in (ir.DoubleType(), ir.IntType(64)))
+_INDEX = ir.IntType(32)
+
+# Adding this rounds a number to a whole one, which is left in the lowest bits.
+_ROUNDING = 1.5 * 2.0**52
+# ln 2 in two parts, of which the first has so few digits that its multiples are exact.
+_LN2, _LN2_REST = 0.6931471803691238, 1.9082149292705877e-10
+_EXP_SERIES = np.array([1 / math.factorial(n) for n in range(13, -1, -1)])
+_ATANH_SERIES = 1 / np.arange(21.0, 0, -2)
+
+
+class _LanesType(types.Type):
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Number) else None
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Number) else None
+
+
+_LANES = _LanesType("lanes")
+
+
+@extending.register_model(_LanesType)
+class _Model(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+@extending.lower_cast(types.Number, _LanesType)
+def _in_every_lane(context: Any, builder: Any, kind: Any, _: Any, number: Any) -> Any:
+    vector, number = _VECTOR(None), context.cast(builder, number, kind, types.float64)
+    for index in range(WIDTH):
+        vector = builder.insert_element(vector, number, _INDEX(index))
+    return vector
+
+
+def _define(operation: Any, build: Callable[..., Any]) -> None:
+    def result(one: Any, other: Any) -> Any:
+        numbers = all(isinstance(own, _LanesType | types.Number) for own in (one, other))
+        return _LANES if numbers and _LANES in (one, other) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return build(builder, *(context.cast(builder, *pair, _LANES) for pair in pairs))
+
+    extending.type_callable(operation)(lambda _: result)
+    for kinds in ((_LanesType,) * 2, (_LanesType, types.Number), (types.Number, _LanesType)):
+        extending.lower_builtin(operation, *kinds)(lower)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _instruction))
+
+
+@extending.intrinsic
+def if_above(_: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
+
+    return _LANES(_LANES, _LANES, _LANES, _LANES), lower
+
+
+@extending.intrinsic
+def lane(_: Any, lanes: Any, index: Any) -> Any:
+    return types.float64(_LANES, types.intp), lambda c, builder, s, v: builder.extract_element(*v)
+
+
+@extending.intrinsic
+def with_lane(_: Any, lanes: Any, index: Any, number: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.insert_element(values[0], values[2], values[1])
+
+    return _LANES(_LANES, types.intp, types.float64), lower
+
+
+@extending.intrinsic
+def _as_lanes(_: Any, numbers: Any) -> Any:
+    """The same memory as a C-ordered array of floats whose last axis is the lanes."""
+    kind = types.Array(_LANES, numbers.ndim - 1, "C", aligned=False)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        old = context.make_array(numbers)(context, builder, values[0])
+        new = context.make_array(kind)(context, builder)
+        shape, strides = (cgutils.unpack_tuple(builder, o)[:-1] for o in (old.shape, old.strides))
+        data = builder.bitcast(old.data, new.data.type)
+        parts = {"data": data, "shape": shape, "strides": strides, "meminfo": old.meminfo}
+        context.populate_array(new, itemsize=8 * WIDTH, **parts)
+        context.nrt.incref(builder, numbers, values[0])
+        return new._getvalue()
+
+    return kind(numbers), lower
+
+
+@extending.intrinsic
+def _numbers(_: Any, array: Any) -> Any:
+    """A pointer to the floats behind an array of lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(data, context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float64)(array), lower
+
+
+@extending.register_jitable
+def zeros(*shape: int) -> LaneArray:
+    return _as_lanes(np.zeros((*shape, WIDTH)))
+
+
+@extending.intrinsic
+def _two_to_the(_: Any, whole: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        biased = builder.bitcast(builder.fadd(values[0], _VECTOR(_ROUNDING + 1023)), _BITS)
+        return builder.bitcast(builder.shl(biased, _BITS(52)), _VECTOR)
+
+    return _LANES(_LANES), lower
+
+
+@extending.intrinsic
+def _exponent(_: Any, positive: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(values[0], _BITS), _BITS(52))
+        bits = builder.or_(biased, builder.bitcast(_VECTOR(_ROUNDING), _BITS))
+        return builder.fsub(builder.bitcast(bits, _VECTOR), _VECTOR(_ROUNDING + 1023))
+
+    return _LANES(_LANES), lower
+
+
+@inner
+def read_lane(source: LaneArray, index: int, target: Floats) -> None:
+    for n in range(len(target)):
+        target[n] = _numbers(source)[n * WIDTH + index]
+
+
+@inner
+def write_lane(target: LaneArray, index: int, source: Floats) -> None:
+    for n in range(len(source)):
+        _numbers(target)[n * WIDTH + index] = source[n]
+
+
+@inner
+def larger(one: Lanes, other: Lanes) -> Lanes:
+    """NaN if `one` is."""
+    return if_above(other, one, other, one)
+
+
+@inner
+def least(lanes: Lanes) -> float:
+    found = lane(lanes, 0)
+    for index in range(1, WIDTH):
+        found = min(found, lane(lanes, index))
+    return found
+
+
+# LLVM's own exp and log would call the C library once for each lane.
+@inner
+def exp(x: Lanes) -> Lanes:
+    """For x up to 709. Below −708 it stays at e⁻⁷⁰⁸."""
+    x = larger(x, -708.0)
+    twos = (x * (1 / math.log(2.0)) + _ROUNDING) - _ROUNDING
+    return _series(_EXP_SERIES, (x - twos * _LN2) - twos * _LN2_REST) * _two_to_the(twos)
+
+
+@inner
+def log(x: Lanes) -> Lanes:
+    """For x from 0 to 10²⁸⁰."""
+    scaled = x * 2.0**64  # no longer subnormal
+    twos = _exponent(scaled * math.sqrt(2.0))
+    near_one = scaled * _two_to_the(0.0 - twos)
+    ratio = (near_one - 1.0) / (near_one + 1.0)
+    found = (twos - 64.0) * math.log(2.0) + 2.0 * ratio * _series(_ATANH_SERIES, ratio * ratio)
+    return if_above(x, 0.0, found, x - math.inf)
+
+
+@inner
+def _series(terms: Any, x: Lanes) -> Lanes:
+    total = terms[0]
+    for n in range(1, len(terms)):
+        total = total * x + terms[n]
+    return total
