@@ -10,7 +10,7 @@ import pandas as pd
 from estim.display import Plotted, Shown
 from estim.inference import criteria
 from estim.inference.estimates import DEFAULT_SEED, Z95
-from estim.inference.parallel import Workers
+from estim.inference.parallel import Workers, one_thread
 from estim.messages import Caution, InputError, announce, counted, listed
 from estim.recapture import comparison, conditions
 from estim.recapture.cases import Cases
@@ -112,21 +112,30 @@ class Fit(Shown, Plotted):
 
         One that the data cannot pin down, or that has run off to a boundary, is NaN.
         """
-        solution, tables = self.solution, []
-        estimability = solution.estimability
-        for design, part in zip(solution.model.designs, solution.model.parts, strict=True):
-            to_user = design.to_user
-            loose = to_user @ np.hstack([estimability.flat, estimability.unidentified])[part]
-            size = np.linalg.norm(to_user, axis=1)
-            known = design.column_is_known & (np.linalg.norm(loose, axis=1) < 5e-3 * size)
-            estimate = np.where(known, to_user @ solution.optimum.coefficients[part], np.nan)
-            se = np.where(known, np.linalg.norm(to_user @ solution.root[part], axis=1), np.nan)
-            columns = {"term": design.columns, "estimate": estimate, "se": se}
-            limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
-            if design.columns:
-                tables.append(pd.DataFrame({"rate": design.rate} | columns | limits))
-        names = ["rate", "term", "estimate", "se", "low", "high"]
-        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=names)
+        solution, designs = self.solution, self.solution.model.designs
+        loose = np.hstack([solution.estimability.flat, solution.estimability.unidentified])
+        found = []
+        with one_thread():
+            for design, part in zip(designs, solution.model.parts, strict=True):
+                to_user = design.to_user
+                size, load, se = (
+                    np.linalg.norm(own, axis=1)
+                    for own in (to_user, to_user @ loose[part], to_user @ solution.root[part])
+                )
+                known = design.column_is_known & (load < 5e-3 * size)
+                estimate = to_user @ solution.optimum.coefficients[part]
+                found.append(np.where(known, [estimate, se], np.nan))
+        estimate, se = np.hstack(found)
+        return pd.DataFrame(
+            {
+                "rate": [design.rate for design in designs for _ in design.columns],
+                "term": [term for design in designs for term in design.columns],
+                "estimate": estimate,
+                "se": se,
+                "low": estimate - Z95 * se,
+                "high": estimate + Z95 * se,
+            }
+        )
 
     @property
     def process_variance(self) -> pd.DataFrame:
