@@ -39,8 +39,8 @@ calibration: $(READY)
 	$(BIN)/python -m tests.calibration.run $(ONLY)
 
 # Numba's cache watches only a function's own file, not the files of those that it calls.
-$(COMPILED): $(wildcard estim/recapture/compiled/*.py) estim/kernels.py | $(INSTALLED)
-	rm -rf estim/recapture/compiled/__pycache__
+$(COMPILED): $(wildcard estim/recapture/compiled/*.py) estim/kernels.py estim/lanes.py | $(INSTALLED)
+	find estim -name '*.nb[ic]' -delete
 	touch $@
 
 $(INSTALLED): pyproject.toml .ci/constraints.txt

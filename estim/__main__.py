@@ -1,3 +1,3 @@
-from estim.cli import app
+from estim.cli import start
 
-app(prog_name="estim")
+start()

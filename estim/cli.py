@@ -1,6 +1,8 @@
 """The `estim` command. The numerical stack loads only once there is work to do."""
 
+import gc
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -96,6 +98,18 @@ def example(
             return
         study = estim.datasets.copy(name, folder or name)
         typer.echo(f"{estim.datasets.load(name)}\nNext: estim run {study} --out results")
+
+
+def start() -> None:
+    """Run the command as a process of its own, and so with settings that a library may not make."""
+    # Work is shared out by estim. Idle threads of the linear algebra would spin on the same cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Nearly all that is loaded lives to the end, and looking for garbage in it is a tenth of a run.
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        app(prog_name="estim")
+    finally:
+        gc.freeze()
 
 
 @contextmanager

@@ -12,6 +12,10 @@ from estim.inference.estimates import Quantity
 
 def plain(value: Any) -> Any:
     """The value in JSON's own types, with null for what is not finite."""
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
     if isinstance(value, Quantity):
         # Without a reason, a missing error is simply not known, and is left out.
         fields = {key: plain(field) for key, field in vars(value).items() if key != "draws"}
@@ -24,4 +28,4 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, np.generic | np.ndarray):
         return plain(value.tolist()) if value.dtype.kind in "fO" else value.tolist()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return value

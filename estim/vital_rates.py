@@ -124,6 +124,11 @@ class Course(NamedTuple):
         return matrix
 
 
+def by_step(rate: Floats) -> Floats:
+    """A rate of a course, with just one step if it is that step broadcast over all."""
+    return rate if rate.strides[1] else rate[:, :1]
+
+
 class VitalRates(Shown, Plotted):
     """Survival and transition probabilities typed in, for instance from a paper.
 

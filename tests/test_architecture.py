@@ -21,6 +21,7 @@ LAYERS = [
     {"rainfall", "troops", "life_history", "matrix"},
     {"vital_rates", "plain"},
     {"lifecycle", "inference"},
+    {"lanes"},
     {"display", "kernels"},
     {"arrays", "messages", "__init__"},
 ]

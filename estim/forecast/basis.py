@@ -144,7 +144,7 @@ class Basis:
         """Which of `members` each draw comes from. Bootstrap draws are averages, and all get 0."""
         source = natural(self.draws or self.point)
         if isinstance(source, Mixture) and self.options.uncertainty != "bootstrap":
-            return source.chosen[draws]
+            return source.chosen[draws % len(source)]
         return 0 * draws
 
     def of_member(self, member: Member) -> "Basis":

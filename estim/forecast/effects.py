@@ -5,7 +5,7 @@ A formula is slow to evaluate, so for simulated weather it is evaluated once on 
 
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -109,6 +109,18 @@ class WeatherEffect:
         ]
         self._firsts = np.cumsum([0, *map(len, changes)])
         self.effect = Effect.of(np.concatenate(changes or [unmoved]))
+
+    @property
+    def grid(self) -> tuple[Any, ...] | None:
+        """Equal for effects whose cells mean the same; None if a step adds up several cells."""
+        if len(self._tables) > 1:
+            return None
+        return (self._years, self._centre, *map(tuple, self._tables))
+
+    def every_cell(self) -> tuple[Ints, Ints]:
+        """The `years` and `cells` of one run that has a step for each cell of the `grid`."""
+        cells = np.arange(len(self.effect.basis))[None]
+        return cells % self._years, cells[..., None]
 
     def years(self, weather: Weather) -> Ints:
         return weather.years if self.by_year else np.zeros((1, weather.steps), dtype=np.int64)

@@ -9,10 +9,11 @@ from estim.arrays import Floats, Ints
 from estim.forecast.basis import Basis, Member, Options
 from estim.forecast.effects import WeatherEffect, rain_lags
 from estim.forecast.environment import Environment, rain_models
-from estim.forecast.fitted_rate import FittedRate
-from estim.forecast.sources import Average, Mixture
+from estim.forecast.fitted_rate import FittedRate, MeanRate
+from estim.forecast.sources import Mixture
 from estim.forecast.typical import Typical
 from estim.forecast.weather import Conditions
+from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, choices, listed, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
@@ -44,22 +45,26 @@ class FittedModel:
     def at_boundary(self) -> bool:
         return any((rate.mean.status == "boundary").any() for rate in self.rates)
 
-    def estimates(self) -> "_FitSource":
-        return _FitSource(self, None, np.random.SeedSequence(0))
+    def estimates(self) -> list[FittedRate]:
+        return self._rates(None, np.random.SeedSequence(0))
 
     def draws(self, count: int, seed: np.random.SeedSequence) -> "_FitSource":
         root = self.fit.solution.root
         errors = np.random.default_rng(seed).standard_normal((count, root.shape[1])) @ root.T
-        return _FitSource(self, errors, seed)
+        return _FitSource(self.cycle, self._rates(errors, seed), count)
+
+    def _rates(self, errors: Floats | None, seed: np.random.SeedSequence) -> list[FittedRate]:
+        parts = zip(self.rates, self.effects, seed.spawn(2), strict=True)
+        return [FittedRate(rate, effect, errors, own) for rate, effect, own in parts]
 
 
 class _FitSource:
+    """`rates` are survival and the moves."""
+
     def __init__(
-        self, model: FittedModel, errors: Floats | None, seed: np.random.SeedSequence
+        self, cycle: LifeCycle, rates: Sequence[FittedRate | MeanRate], count: int = 1
     ) -> None:
-        self.cycle, self._count = model.cycle, 1 if errors is None else len(errors)
-        parts = zip(model.rates, model.effects, seed.spawn(2), strict=True)
-        self._rates = [FittedRate(rate, effect, errors, own) for rate, effect, own in parts]
+        self.cycle, self._rates, self._count = cycle, rates, count
 
     def __len__(self) -> int:
         return self._count
@@ -126,10 +131,14 @@ def fitted_basis(
     choice, *seeds = np.random.SeedSequence(options.seed).spawn(1 + len(models))
     chosen = np.random.default_rng(choice).choice(len(models), options.draws, p=weights)
     counts = np.bincount(chosen, minlength=len(models)).clip(min=_FEWEST_DRAWS)
+    estimates = [model.estimates() for model in fitted]
     members = [
-        Member(own.fit.name, weight, own.estimates(), own.draws(count, seed))
-        for own, weight, count, seed in zip(fitted, weights, counts, seeds, strict=True)
+        Member(own.fit.name, weight, _FitSource(own.cycle, point), own.draws(count, seed))
+        for own, weight, point, count, seed in zip(
+            fitted, weights, estimates, counts, seeds, strict=True
+        )
     ]
+    means = [MeanRate(own, weights) for own in zip(*estimates, strict=True)]
 
     times = setting.times("survival")
     years = len(times) if any(effect.by_year for effect in effects) else 1
@@ -151,7 +160,7 @@ def fitted_basis(
     if len(models) == 1:
         origin = f"Rates of the model ({models[0][0].name})"
     return Basis(
-        point=Average([member.point for member in members], weights),
+        point=_FitSource(setting.cycle, means),
         draws=Mixture([member.draws for member in members], chosen),
         environment=environment,
         options=options,

@@ -1,6 +1,8 @@
 """Estimates or draws of one fitted rate, under any conditions."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from estim.kernels import kernel
 from estim.messages import InputError, listed
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.prediction import WEAK_SE, Prediction
+from estim.vital_rates import by_step
 
 
 class _Levels(NamedTuple):
@@ -65,6 +68,12 @@ class FittedRate:
             return self._at_rain(draws, conditions.mm)
         values = self._usual[draws][:, None, self._used]
         return np.broadcast_to(values, (len(draws), conditions.steps, len(self._used)))
+
+    def tabled(self) -> tuple[WeatherEffect, Floats] | None:
+        """The estimates by cell of the weather, if each step has just one cell."""
+        if not (weather := self._weather) or weather.grid is None:
+            return None
+        return weather, self._moved(np.zeros(1, np.int64), *weather.every_cell(), weather.effect)[0]
 
     def _values(self, prediction: Prediction, draws: Ints) -> Floats:
         if self._errors is None:
@@ -131,6 +140,31 @@ class FittedRate:
         scales = by_state(np.minimum, ratios.clip(max=1))
         floors = (drawn - scales * centre).clip(min=0)
         return _Levels(base, free, options.starts, factors, scales, floors)
+
+
+class MeanRate:
+    """The weighted mean of the estimates of one rate in several models. Those that read the weather
+    alike are averaged once and for all, cell by cell, and not in every simulated year."""
+
+    def __init__(self, rates: Sequence[FittedRate], weights: Sequence[float]) -> None:
+        self._every, self._untabled = list(zip(rates, weights, strict=True)), []
+        self._tables: dict[Any, tuple[WeatherEffect, Floats]] = {}
+        for rate, weight in self._every:
+            if tabled := rate.tabled():
+                effect, table = tabled
+                earlier = self._tables.get(effect.grid, (effect, 0))[1]
+                self._tables[effect.grid] = effect, earlier + weight * table
+            else:
+                self._untabled.append((rate, weight))
+
+    def under(self, draws: Ints, conditions: Conditions) -> Floats:
+        rates, parts = self._every, []
+        if isinstance(conditions, Weather):
+            rates = self._untabled
+            parts = [t.take(e.cells(conditions)[..., 0], axis=0) for e, t in self._tables.values()]
+        others = [weight * by_step(rate.under(draws, conditions)) for rate, weight in rates]
+        total = reduce(np.add, sorted(others + parts, key=np.size))
+        return np.broadcast_to(total, (len(draws), conditions.steps, total.shape[2]))
 
 
 @kernel

@@ -46,7 +46,7 @@ def long_run(
         return growth(basis.at_estimates(shocks)).sum(axis=1)
 
     def of_draws(block: Ints, _: np.random.Generator) -> Floats:
-        own = growth(basis.at_draws(block, common))
+        own = growth(basis.at_draws(order[block], common))
         with np.errstate(invalid="ignore"):
             return np.column_stack([own.mean(axis=1), batch_variance(own, _BATCH)])
 
@@ -62,9 +62,10 @@ def long_run(
     mean, variance = float(totals.mean() / steps), float(totals.var(ddof=1) / steps)
     growth_draws = variance_draws = None
     if draws:
-        found = np.vstack(
-            basis.in_blocks(of_draws, draws, length, "Stochastic growth of the draws")
-        )
+        # A block is quicker if its draws are of one model.
+        order = np.argsort(basis.model_of(np.arange(draws)), kind="stable")
+        parts = basis.in_blocks(of_draws, draws, length, "Stochastic growth of the draws")
+        found = np.vstack(parts)[np.argsort(order)]
         luck = batch_variance(one_run, _BATCH)[0] / variance if variance > 1e-20 else 1.0
         growth_draws = found[:, 0] + (mean - one_run.mean())
         variance_draws = found[:, 1] / (luck or 1.0)

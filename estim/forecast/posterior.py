@@ -9,7 +9,7 @@ import numpy as np
 from estim.forecast.basis import Basis, Member, Options
 from estim.forecast.coefficients import CoefficientSource
 from estim.forecast.fitted import FittedModel, fitted_basis, group_levels
-from estim.forecast.sources import Average, Mixture
+from estim.forecast.sources import Blend, Mixture
 from estim.messages import plain_number
 from estim.recapture.draws import Sample
 
@@ -41,7 +41,7 @@ def posterior_basis(
     chosen = rng.choice(len(members), options.draws, p=weights)
     return replace(
         basis,
-        point=Average([member.point for member in members], weights),
+        point=Blend([member.point for member in members], np.array([weights])),
         draws=Mixture([member.draws for member in members], chosen),
         members=tuple(members),
         options=options,

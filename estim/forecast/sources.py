@@ -62,27 +62,6 @@ class Given:
         return Course(self.cycle, *(rate[years] for rate in rates))
 
 
-class Average:
-    """The weighted mean of the probabilities of some point estimates."""
-
-    def __init__(self, members: Sequence[Source], weights: Sequence[float]) -> None:
-        self.cycle, self._members, self._weights = members[0].cycle, members, weights
-
-    def __len__(self) -> int:
-        return 1
-
-    def course(self, draws: Ints, conditions: Conditions) -> Course:
-        first = self._members[0].course(draws, conditions)
-        if len(self._members) == 1:
-            return first
-        survival, moves = first.survival * self._weights[0], first.moves * self._weights[0]
-        for member, weight in zip(self._members[1:], self._weights[1:], strict=True):
-            own = member.course(draws, conditions)
-            survival += weight * own.survival
-            moves += weight * own.moves
-        return first._replace(survival=survival, moves=moves)
-
-
 class Mixture:
     """Draws of which each comes from the member that `chosen` gives."""
 

@@ -6,11 +6,15 @@ from estim.arrays import Floats
 from estim.matrix.growth import Asymptotics
 from estim.matrix.structure import pattern_of, reaches, spectra
 
+_CERTAIN = 1 - 1e-12
+
 
 def fundamental_matrix(survivors: Floats) -> Floats:
     """N = (I − U)⁻¹: the steps that an animal now in stage j will spend in stage i, the present
     one included. Its column sums are life expectancies. Infinite where animals never die."""
-    undying = spectra(survivors)[1] >= 1 - 1e-12
+    undying = np.zeros(survivors.shape[:2], dtype=bool)
+    if (survivors.sum(axis=1) >= _CERTAIN).any():
+        undying = spectra(survivors)[1] >= _CERTAIN
     visits = np.linalg.inv(np.eye(survivors.shape[1]) - survivors * ~undying[:, None, :])
     reach = reaches(pattern_of(survivors))
     if undying.any():

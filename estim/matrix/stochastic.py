@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
+from estim.lanes import WIDTH, Lanes, if_above, lane, log, with_lane, zeros
 from estim.matrix.growth import asymptotics
-from estim.vital_rates import Course
+from estim.vital_rates import Course, by_step
 
 
 class Frame(NamedTuple):
@@ -29,21 +30,16 @@ class Frame(NamedTuple):
 
 def log_growth(course: Course, frame: Frame) -> Floats:
     """By run and step, the log of the factor by which a population changes; −∞ once gone."""
-    with np.errstate(divide="ignore"):
-        return np.log(_forward(*_arrays(course), *frame, np.zeros((0, 0, 0))))
-
-
-def structures(course: Course, frame: Frame) -> tuple[Floats, Floats]:
-    """The factors of growth, and the stage structure before each step."""
-    kept = np.zeros(course.survival.shape)
-    return _forward(*_arrays(course), *frame, kept), kept
+    brief = Course(course.life_cycle, *map(by_step, course[1:]))
+    return _forward(*_arrays(brief), *frame, np.zeros((0, *course.survival.shape[1:])))
 
 
 def cell_sensitivities(course: Course, frame: Frame) -> Floats:
     """By run, step and cell: v(t + 1)w(t)ᵀ / v(t + 1)ᵀA(t)w(t), whose mean over a long run is the
     derivative of log λs by that cell (Caswell 2005). Both ends of a run need a burn-in."""
-    before = structures(course, frame)[1]
-    return _backward(*_arrays(course), frame.weights, before)[..., None] * before[:, :, None]
+    arrays, before = _arrays(course), np.zeros(course.survival.shape)
+    _forward(*arrays, *frame, before)
+    return _backward(*arrays, frame.weights, before)[..., None] * before[:, :, None]
 
 
 def heyde_cohen(steps: Floats) -> float:
@@ -97,14 +93,11 @@ def _forward(
     weights: Floats,
     kept: Floats,
 ) -> Floats:
-    runs, steps, size = survival.shape
-    factors, now, arrived, born = (
-        np.zeros((runs, steps)),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-    )
-    for run in range(runs):
+    """The log growth of each step. `kept` gets the structure before each, if it has any runs."""
+    runs, (_, steps, size) = len(survival), kept.shape
+    growth, state = np.empty((runs, steps)), zeros(3, size)
+    now, arrived, born = state[0], state[1], state[2]
+    for first in range(0, runs, WIDTH):
         total = 0.0
         for s in range(size):
             total += weights[s] * start[s]
@@ -113,25 +106,37 @@ def _forward(
         for t in range(steps):
             for s in range(size):
                 arrived[s], born[s] = 0.0, 0.0
-                if len(kept):
-                    kept[run, t, s] = now[s]
+            for run in range(first, min(first + WIDTH, len(kept))):
+                for s in range(size):
+                    kept[run, t, s] = lane(now[s], run - first)
             for m in range(len(routes)):
                 r = routes[m, 0]
-                arrived[routes[m, 1]] += now[r] * survival[run, t, r] * moves[run, t, m]
+                flow = _of_runs(survival, first, t, r) * _of_runs(moves, first, t, m)
+                arrived[routes[m, 1]] += now[r] * flow
             for b in range(len(births)):
                 parents = arrived[births[b, 1]] if births[b, 2] else now[births[b, 1]]
-                born[births[b, 0]] += parents * daughters[run, t, b]
-            total = 0.0
+                born[births[b, 0]] += parents * _of_runs(daughters, first, t, b)
+            factor = 0.0
             for s in range(size):
-                total += weights[s] * (arrived[s] + born[s])
-            if not total > 0.0:
-                break
-            factors[run, t], scale = total, 1.0 / total
+                factor += weights[s] * (arrived[s] + born[s])
+            scale, logs = if_above(factor, 0.0, 1.0 / factor, 0.0), log(factor)
+            for run in range(first, min(first + WIDTH, runs)):
+                growth[run, t] = lane(logs, run - first)
             for s in range(size):
                 # A stage that fades away must not reach subnormal numbers, which are very slow.
                 share = (arrived[s] + born[s]) * scale
-                now[s] = share if share > 1e-200 else 0.0
-    return factors
+                now[s] = if_above(share, 1e-200, share, 0.0)
+    return growth
+
+
+@inner
+def _of_runs(rates: Floats, first: int, t: int, column: int) -> Lanes:
+    """One rate in the runs from `first` on. The last run fills any lanes that are left."""
+    found, when, which = 0.0, np.uint64(min(t, rates.shape[1] - 1)), np.uint64(column)
+    for index in range(WIDTH):
+        run = np.uint64(min(first + index, len(rates) - 1))
+        found = with_lane(found, index, rates[run, when, which])
+    return found
 
 
 @kernel

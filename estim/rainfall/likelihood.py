@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtri
 
 from estim.arrays import Floats
 from estim.inference import criteria
 from estim.inference.derivatives import curvature, value_and_gradient
 from estim.rainfall.kalman import filtered, polynomial
 from estim.rainfall.model import Arma
+from estim.rainfall.residuals import ljung_box, shapiro_wilk
 from estim.rainfall.series import Rainfall
 from estim.rainfall.simulation import Parameters
 
@@ -105,20 +106,15 @@ class Surface:
 
     def diagnosed(self, model: Arma) -> Arma:
         """The model with the tests of its residuals."""
-        from scipy.stats import shapiro  # slow to load
-
         if model.errors is None:
             return model
         errors = np.full(len(self.observed), np.nan)
         errors[self.observed] = model.errors
-        used, spare, test = self.p + self.q, model.errors[self.d :], math.nan
-        if (lags := max(min(10, self.years // 5), used + 1)) < self.years // 2:
-            centred, lag = np.nan_to_num(errors - spare.mean()), np.arange(1, lags + 1)
-            products = np.correlate(centred, centred, "full")[len(centred) - 1 :]
-            terms = (products[lag] / products[0]) ** 2 / (self.years - lag)
-            test = float(chdtrc(lags - used, self.years * (self.years + 2) * terms.sum()))
-        normality = float(shapiro(spare).pvalue) if len(spare) > 2 and np.ptp(spare) else math.nan
-        return replace(model, autocorrelation_p=test, normality_p=normality)
+        return replace(
+            model,
+            autocorrelation_p=ljung_box(errors, self.years, self.p + self.q),
+            normality_p=shapiro_wilk(model.errors[self.d :]),
+        )
 
     def _draw(
         self, peak: Floats, variance: float, count: int, rng: np.random.Generator

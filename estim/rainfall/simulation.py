@@ -13,6 +13,8 @@ from estim.rainfall.series import Rainfall
 BURN_IN = 200
 # Observed years further back than this say nothing more about the future.
 _MEMORY = 15
+# The share of a shock below which nothing is left of it.
+_FORGOTTEN = 1e-12
 
 
 class Parameters(NamedTuple):
@@ -65,11 +67,14 @@ def log_rain(
             # The least change to the shocks that makes a run match the record leaves it a true
             # draw from the conditional distribution, whatever gaps the record has.
             at, logs = at[used], np.log(observed.mm[used])
-            age = at[:, None] - np.arange(at[-1] + 1)
-            effects = parameters.responses(at[-1] + 1)[:, age.clip(min=0)] * (age >= 0)
+            responses = parameters.responses(at[-1] + 1)
+            lasting = np.flatnonzero((np.abs(responses) > _FORGOTTEN).any(axis=0))[-1]
+            felt = slice(max(at[0] - lasting, 0), at[-1] + 1)
+            age = at[:, None] - np.arange(felt.start, felt.stop)
+            effects = responses.take(age.clip(min=0), axis=1) * (age >= 0)
             misses = logs - parameters.mean[:, None] - deviations[:, at]
             pulls = np.linalg.solve(effects @ effects.swapaxes(1, 2), misses[..., None])
-            shocks[:, : at[-1] + 1] += (pulls.swapaxes(1, 2) @ effects)[:, 0]
+            shocks[:, felt] += (pulls.swapaxes(1, 2) @ effects)[:, 0]
             deviations = _filter(parameters.ar, parameters.ma, shocks)
     return parameters.mean[:, None] + deviations
 

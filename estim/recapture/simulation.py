@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Protocol
 
 import numpy as np
@@ -157,8 +158,8 @@ def _follow(
 
 
 def _choose(chances: Floats, uniform: Floats) -> Ints:
-    rungs = chances.cumsum(axis=1)
-    return (uniform[:, None] * rungs[:, -1:] >= rungs).sum(axis=1)
+    rungs = list(accumulate(chances.T))
+    return np.sum(uniform * rungs[-1] >= rungs, axis=0)
 
 
 def _given_codes(setting: Setting) -> Floats:

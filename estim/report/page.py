@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import TightLayoutEngine
 
 from estim.display import drawing
 from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
@@ -18,6 +17,7 @@ from estim.report.answer import answers
 from estim.report.formatting import readable
 from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
+from estim.report.plots.margins import fit_margins
 from estim.report.results import Results
 
 if TYPE_CHECKING:
@@ -115,12 +115,11 @@ def _picture(
     """The title and the SVG of a result's plot, or of the one that `by` names."""
     stream = io.BytesIO()
     with style.style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Tight layout not applied")
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(7.5, height))
         draw = drawing(by or subject.drawn_by)
         draw(figure if panels else figure.add_subplot(), subject, **options)
-        # Laid out once, by hand: a layout engine would draw the figure twice more.
-        TightLayoutEngine(pad=0.5).execute(figure)
+        fit_margins(figure)
         figure.savefig(stream, format="svg", metadata={"Date": None})
     first = figure.axes[0]
     return first.get_ylabel() + " along a covariate" if panels else first.get_title(

@@ -55,3 +55,13 @@ def test_the_work_does_not_grow_with_the_number_of_animals():
         return build(data, ["~ time", "~ 1", "~ 1"]).counts.size
 
     assert cells(200) == cells(20_000) == 9
+
+
+@given(studies())
+def test_descents_made_together_end_exactly_where_they_do_alone(study):
+    model, _ = study
+    starts = list(np.random.default_rng(1).normal(0, 3, (6, model.size)))
+    values, points = model.descend_all(starts, 1e-5)
+    for start, value, point in zip(starts, values, points, strict=True):
+        alone = model.descend(start, 1e-5)
+        assert (alone[0], *alone[1]) == (value, *point)

@@ -14,7 +14,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.kernels import inner, kernel
-from estim.recapture.compiled.lanes import WIDTH, LaneArray, lane, read_lane, write_lane, zeros
+from estim.lanes import WIDTH, LaneArray, lane, read_lane, write_lane, zeros
 from estim.recapture.compiled.likelihood import Layout, evaluate, make_work
 from estim.recapture.compiled.links import (
     Link,

@@ -11,7 +11,7 @@ import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
 from estim.kernels import inner, kernel
-from estim.recapture.compiled.lanes import (
+from estim.lanes import (
     WIDTH,
     LaneArray,
     Lanes,

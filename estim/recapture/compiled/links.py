@@ -11,7 +11,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.kernels import inner, kernel
-from estim.recapture.compiled.lanes import LaneArray, exp, larger, read_lane, write_lane, zeros
+from estim.lanes import LaneArray, exp, larger, read_lane, write_lane, zeros
 
 
 class Link(NamedTuple):

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from estim.arrays import Floats, Ints
 from estim.kernels import inner
-from estim.recapture.compiled.lanes import LaneArray, Lanes, if_above, lane, least, log
+from estim.lanes import LaneArray, Lanes, if_above, lane, least, log
 
 # The last axis of `Chances.rates`. The uncertain codes follow from FIRST_CODE on.
 ALIVE, DEAD, MISSED, RECOGNISED, FIRST_CODE = range(5)

@@ -11,7 +11,7 @@ from matplotlib.path import Path
 from estim.arrays import Floats
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError
-from estim.report.plots.style import COLOURS, PALE
+from estim.report.plots.style import COLOURS, PALE, legend_beside
 
 _RADIUS, _MOST_LABELS = 0.2, 9
 
@@ -80,7 +80,7 @@ def graph(
         aspect=1,
     )
     ax.set_axis_off()
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    legend_beside(ax)
 
 
 def _curve(origin: int, to: int, side: int) -> Floats:

@@ -96,7 +96,7 @@ def _dynamics(ax: Axes, result: "Persistence") -> None:
     ax.pcolormesh(grid.columns, grid.index, grid, **shading)  # type: ignore[arg-type]
     marks = ax.plot(*result.position, "k*", markersize=9, label="this population")
     kinds = [Patch(color=colours[n], label=DYNAMICS[n].replace("_", " ")) for n in np.unique(grid)]
-    ax.legend(handles=[*kinds, *marks], loc="upper left", bbox_to_anchor=(1, 1))
+    legend_beside(ax, handles=[*kinds, *marks])
     ax.set(title="Map of dynamics", xlabel="survival in one step", ylabel="strength of regulation")
 
 

@@ -24,7 +24,7 @@ def rainfall_series(ax: Axes, rainfall: "Rainfall") -> None:
     ax.axhline(rainfall.mm.mean(), color=GREY, linestyle="--", linewidth=1, label="mean")
     ax.set(title="Annual rain", xlabel="year", ylabel="mm")
     whole_ticks(ax)
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1))
+    legend_beside(ax)
 
 
 def residuals(ax: Axes, models: "ArmaSet") -> None:
@@ -39,7 +39,7 @@ def residuals(ax: Axes, models: "ArmaSet") -> None:
         ylabel="standard deviations",
     )
     whole_ticks(ax)
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1))
+    legend_beside(ax)
 
 
 def simulated(ax: Axes, model: "Arma") -> None:

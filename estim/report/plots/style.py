@@ -18,6 +18,7 @@ from estim.messages import InputError, choices
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vP"
 GREY, PALE = "#555555", "#BFD7E8"
+BESIDE = "legend_beside"
 MOST_BARS, MOST_PANELS, PANELS_ACROSS = 20, 20, 5
 
 
@@ -29,6 +30,10 @@ def style() -> AbstractContextManager[Any]:
             "axes.spines.right": False,
             "axes.titlelocation": "left",
             "axes.titlesize": 10,
+            "axes.titley": 1.0,
+            # Ticks are written in full, so nothing stands in the way of the title.
+            "axes.formatter.useoffset": False,
+            "axes.formatter.limits": (-12, 18),
             "legend.frameon": False,
             "text.parse_math": False,  # a "$" in a user's name is a "$"
             "axes.prop_cycle": f"cycler(color={[own[1:] for own in COLOURS]})",
@@ -42,8 +47,8 @@ def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
         raise InputError(f'There is no plot with {name} "{kind}". {choices(kind, kinds)}')
 
 
-def legend_beside(ax: Axes) -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+def legend_beside(ax: Axes, **options: Any) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options).set_gid(BESIDE)
 
 
 def whole_ticks(ax: Axes) -> None:

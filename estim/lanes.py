@@ -2,8 +2,9 @@
 
 A fit wants its likelihood at many points: one for each start, and two for each coefficient of a
 Hessian. Its loops are too short and irregular for a compiler to vectorise, but every point takes
-the same path through them. So each point has a *lane* of an LLVM vector, and four cost as much as
-one. Lanes never mix, and no result depends on its lane or on the others.
+the same path through them, as does every run of a projection. So each has a *lane* of an LLVM
+vector, and four cost little more than one. Lanes never mix, and no result depends on its lane or on
+the others.
 
 Lanes have + − * and /, among themselves and with plain numbers. In place of `if` there is
 `if_above`. Everything here can be called from kernels only.
