@@ -10,6 +10,7 @@ from estim.forecast.basis import Basis, Member, Options
 from estim.forecast.effects import WeatherEffect, rain_lags
 from estim.forecast.environment import Environment, rain_models
 from estim.forecast.fitted_rate import FittedRate, MeanRate
+from estim.forecast.option_draws import Errors
 from estim.forecast.sources import Mixture
 from estim.forecast.typical import Typical
 from estim.forecast.weather import Conditions
@@ -49,11 +50,10 @@ class FittedModel:
         return self._rates(None, np.random.SeedSequence(0))
 
     def draws(self, count: int, seed: np.random.SeedSequence) -> "_FitSource":
-        root = self.fit.solution.root
-        errors = np.random.default_rng(seed).standard_normal((count, root.shape[1])) @ root.T
+        errors = Errors.drawn(self.fit.solution, count, np.random.default_rng(seed))
         return _FitSource(self.cycle, self._rates(errors, seed), count)
 
-    def _rates(self, errors: Floats | None, seed: np.random.SeedSequence) -> list[FittedRate]:
+    def _rates(self, errors: Errors | None, seed: np.random.SeedSequence) -> list[FittedRate]:
         parts = zip(self.rates, self.effects, seed.spawn(2), strict=True)
         return [FittedRate(rate, effect, errors, own) for rate, effect, own in parts]
 

@@ -35,20 +35,20 @@ class _Levels(NamedTuple):
 
 
 class FittedRate:
-    """`errors` are normal draws of the errors of all the model's coefficients, or None for the
-    estimates. Values are those of the options that a projection uses: survival, or each move."""
+    """`errors` is None for the estimates. Values are those of the options that a projection uses:
+    survival, or each move."""
 
     def __init__(
         self,
         typical: Typical,
         weather: WeatherEffect | None,
-        errors: Floats | None,
+        errors: option_draws.Errors | None,
         seed: np.random.SeedSequence,
     ) -> None:
         self._typical, self._weather, self._seed = typical, weather, seed
         mean, options = typical.mean, typical.design.options
-        self._errors = None if errors is None else errors[:, mean.part]
-        self._usual = self._values(mean, np.arange(0 if errors is None else len(errors)))
+        self._errors = errors
+        self._usual = self._values(mean, np.arange(len(errors.towards) if errors else 0))
         self._used = np.flatnonzero((options.to >= 0) | ~options.reference)
         self._levels = self._find_levels() if weather else None
         self._steady: tuple[bytes, Effect] | None = None
@@ -78,7 +78,9 @@ class FittedRate:
     def _values(self, prediction: Prediction, draws: Ints) -> Floats:
         if self._errors is None:
             return option_draws.estimate(prediction)[None]
-        return option_draws.draw(prediction, self._errors[draws], np.random.default_rng(self._seed))
+        return option_draws.draw(
+            prediction, self._errors.take(draws), np.random.default_rng(self._seed)
+        )
 
     def _in_study_years(self, draws: Ints) -> Floats:
         typical, yearly = self._typical, self._typical.in_study
@@ -105,12 +107,12 @@ class FittedRate:
 
     def _moved(self, draws: Ints, years: Ints, cells: Ints, effect: Effect) -> Floats:
         assert self._levels is not None
-        distinct, order = np.unique(draws, return_inverse=True)
-        fitted = self._typical.solution.optimum.coefficients[self._typical.mean.part]
+        (distinct, order), part = np.unique(draws, return_inverse=True), self._typical.mean.part
+        fitted = self._typical.solution.optimum.coefficients[part]
         slopes = np.tile((effect.directions @ fitted).T, (len(distinct), 1, 1))
         if self._errors is not None:
-            errors = np.einsum("koc,dc->dok", effect.directions, self._errors[distinct])
-            slopes += self._trust[:, None] * errors
+            errors = self._errors.coefficients[distinct, part]
+            slopes += self._trust[:, None] * np.einsum("koc,dc->dok", effect.directions, errors)
         levels = _Levels(*self._levels[:3], *(own[distinct] for own in self._levels[3:]))
         return _through_time(levels, slopes, effect.basis, order, years, cells, self._used)
 

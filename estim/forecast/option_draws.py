@@ -1,10 +1,17 @@
 """Estimates and draws of one rate's options, which stay sensible at and near 0 or 1."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
-from estim.inference.estimates import arcsine_draws
+from estim.inference.estimates import Z95, arcsine_draws
+from estim.recapture.boundaries import at_limits, pulls
 from estim.recapture.prediction import Prediction
+from estim.recapture.solution import Solution
+
+# A pull never takes an option all the way to 0.
+_LEAST_LEFT = 0.01
 
 
 def estimate(values: Prediction) -> Floats:
@@ -19,14 +26,37 @@ def profiled(values: Prediction) -> Bools:
     return values.weak & ~np.isin(np.arange(len(member_of)), order[firsts])
 
 
-def draw(values: Prediction, errors: Floats, rng: np.random.Generator) -> Floats:
-    """Draws of the options, given normal draws of the errors of their coefficients.
+class Errors(NamedTuple):
+    """By draw: normal errors of a fit's `coefficients`, and the share of the way `towards` each of
+    the `limits`, which are those of its resightings and assignments at 0 or 1."""
+
+    coefficients: Floats
+    towards: Floats
+    limits: list[Floats]
+
+    @classmethod
+    def drawn(cls, solution: Solution, count: int, rng: np.random.Generator) -> "Errors":
+        coefficients = rng.standard_normal((count, solution.root.shape[1])) @ solution.root.T
+        limits = at_limits(solution, solution.model.designs[2:])
+        # Near a boundary the deviance rises in proportion to the distance, and is a χ² on 1 df.
+        return cls(coefficients, rng.chisquare(1, (count, len(limits))) / Z95**2, limits)
+
+    def take(self, draws: Ints) -> "Errors":
+        return Errors(self.coefficients[draws], self.towards[draws], self.limits)
+
+
+def draw(values: Prediction, drawn_errors: Errors, rng: np.random.Generator) -> Floats:
+    """Draws of the options.
 
     Log probabilities move linearly with the coefficients, which for a single year is exactly the
     link. Weak rates are drawn from their profile limits instead.
     """
+    errors, weak = drawn_errors.coefficients[:, values.part], profiled(values)
     drawn = values.span * values.share * np.exp((errors @ values.log_gradient.T).clip(-200, 200))
-    weak = profiled(values)
+    if drawn_errors.limits:
+        drawn = _fill_sets(values, drawn, np.zeros_like(weak))
+        pulled = drawn + drawn_errors.towards @ pulls(values, drawn_errors.limits)
+        drawn = np.maximum(pulled, _LEAST_LEFT * drawn)
     options = np.flatnonzero(weak)
     for option, low, high in zip(options, *values.profile_limits(options), strict=True):
         if values.status[option] == "boundary":

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices
@@ -14,7 +13,7 @@ from estim.recapture.cases import LABELS, Cases, shown_options
 from estim.recapture.contexts import distinct
 from estim.recapture.design import Design
 from estim.recapture.fixed import AT_SIGHTING
-from estim.recapture.prediction import Prediction
+from estim.recapture.prediction import Prediction, table_of
 from estim.recapture.rate_table import NUMBERS, Weighted, average, estimates
 from estim.recapture.setting import Setting
 from estim.recapture.solution import Solution
@@ -50,12 +49,12 @@ def over_years(
     Also returns whether there is an estimate, by context and state."""
     options = design.options
     usable = Prediction(solution, design, frame).usable_states
-    members = sparse.csr_array((np.ones(len(case)), (case, np.arange(len(case)))))
+    members = table_of(np.ones(len(case)), case)
     # Where no context has an estimate, the mean of them all says why.
     counted = usable | (members @ usable == 0)[case]
     shares = (counted / (members @ counted)[case])[:, options.state]
     rows = case[:, None] * shares.shape[1] + np.arange(shares.shape[1])
-    weights = sparse.csr_array((shares.ravel(), (rows.ravel(), np.arange(shares.size))))
+    weights = table_of(shares.ravel(), rows.ravel())
     return Prediction(solution, design, frame, weights), usable
 
 

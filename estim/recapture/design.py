@@ -182,26 +182,25 @@ class Design:
             missed = contexts["time"].isin(setting.times(self.rate)[setting.unsampled])
             fixed[np.ix_(missed.to_numpy(), ~options.reference)] = 0.0
 
-        needs_row = np.zeros(fixed.shape, dtype=bool)
-        for state, stage in enumerate(setting.cycle.stages):
-            part = slice(options.starts[state], options.starts[state + 1])
-            values = fixed[:, part]
-            free = np.isnan(values)
-            remainder = 1 - np.nansum(values, axis=1)
-            spent = np.abs(remainder) <= SUM_TOLERANCE
-            if (wrong := ~spent & ((remainder < 0) | ~free.any(axis=1))).any():
-                raise InputError(
-                    f'The fixed {self.rate}s of state "{stage}" sum to '
-                    f"{1 - remainder[wrong][0]:.6g}, but all must sum to 1. Correct the values."
-                )
-            settled = spent | (free.sum(axis=1) == 1)
-            rest = np.where(spent, 0, remainder)[:, None]
-            values[:] = np.where(free & settled[:, None], rest, values)
-            free = np.isnan(values)
-            # When the reference is fixed, the first free option stands in for it.
-            reference = (free * (1 + options.reference[part])).argmax(axis=1)
-            needs_row[:, part] = free & (np.arange(free.shape[1]) != reference[:, None])
-        return fixed, needs_row
+        def by_state(operation: np.ufunc, values: Any) -> Any:
+            return operation.reduceat(values, options.starts[:-1], axis=1)[:, options.state]
+
+        free = np.isnan(fixed)
+        remainder, choices = 1 - by_state(np.add, np.nan_to_num(fixed)), by_state(np.add, 1 * free)
+        spent = np.abs(remainder) <= SUM_TOLERANCE
+        for option, row in np.argwhere((~spent & ((remainder < 0) | (choices == 0))).T)[:1]:
+            raise InputError(
+                f'The fixed {self.rate}s of state "{setting.cycle.stages[options.state[option]]}" '
+                f"sum to {1 - remainder[row, option]:.6g}, but all must sum to 1. "
+                "Correct the values."
+            )
+        settled = free & (spent | (choices == 1))
+        fixed, free = np.where(settled, np.where(spent, 0.0, remainder), fixed), free & ~settled
+        # When the reference is fixed, the first free option stands in for it.
+        claim = free * np.where(
+            options.reference, free.shape[1] + 1, np.arange(free.shape[1], 0, -1)
+        )
+        return fixed, free & (claim < by_state(np.maximum, claim))
 
     def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> pd.DataFrame:
         """The formula's variables for the wanted (context, option) pairs."""

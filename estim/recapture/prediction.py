@@ -1,5 +1,7 @@
 """Fitted rates in chosen contexts: their values, their status and their intervals."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,6 +12,7 @@ from estim.inference.estimates import logit_limits
 from estim.recapture.compiled.descent import Share
 from estim.recapture.compiled.links import Link, probabilities
 from estim.recapture.design import Design
+from estim.recapture.profile import Limit
 from estim.recapture.solution import Solution
 
 USABLE = ("estimated", "boundary", "fixed")
@@ -18,6 +21,7 @@ WEAK_SE = 2.0
 # A flat direction matters to a rate if it moves that rate's logit by this much.
 _FLAT_LOAD = 5e-3
 _NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
+_WIDEST_DENSE = 180
 _SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 64
 
 
@@ -34,18 +38,18 @@ class Prediction:
         solution: Solution,
         design: Design,
         contexts: pd.DataFrame,
-        weights: sparse.csr_array | None = None,
+        weights: Any = None,
     ) -> None:
         self.solution, self.design = solution, design
         self.part = solution.part(design)
         self._link, known = design.link_at(contexts)
         options = len(known)
+        every, self._free = np.arange(options), np.isnan(self._link.fixed)
         if weights is None:
-            weights = sparse.eye_array(options, format="csr")
-        self._free = np.isnan(self._link.fixed)
+            weights = table_of(np.ones(options), every)
         self._set = np.repeat(np.arange(len(self._link.starts) - 1), np.diff(self._link.starts))
-        self._members = sparse.csr_array((1.0 * self._free, (self._set, np.arange(options))))
-        self._own = weights @ sparse.diags_array(1.0 * self._free)
+        self._members = table_of(1.0 * self._free, self._set)
+        self._own = weights @ table_of(1.0 * self._free, every)
         self._rivals = self._own @ self._members.T @ self._members - self._own
         self.offset: Floats = weights @ np.nan_to_num(self._link.fixed)
 
@@ -98,6 +102,14 @@ class Prediction:
         """Which values are reported with a profile-likelihood interval."""
         return self.weak | ((self.status == "estimated") & self.solution.profile)
 
+    @property
+    def se(self) -> Floats:
+        return self.span * self.share * (1 - self.share) * self.logit_se
+
+    def free_at(self, coefficients: Floats) -> Floats:
+        """The values less their offsets, under other coefficients of the model."""
+        return self._own @ probabilities(self._link, coefficients[self.part])
+
     def value(self, share: Floats) -> Floats:
         return self.offset + self.span * share
 
@@ -112,11 +124,18 @@ class Prediction:
         side, row = np.nonzero(
             (self.status[rows] != "boundary") | (np.outer(_SIDES, self.logit[rows]) <= 0)
         )
-        for first in range(0, len(row), _PROFILES_AT_ONCE):
-            part = side[first : first + _PROFILES_AT_ONCE], row[first : first + _PROFILES_AT_ONCE]
-            shares = list(map(self._share, rows[part[1]], part[0]))
-            logits[part] = _SIDES[part[0]] * self.solution.profiler.upper_limits(shares)
+        logits[side, row] = _SIDES[side] * [own.logit for own in self.limits(rows[row], side > 0)]
         return expit(logits)
+
+    def limits(self, rows: Ints, upper: Bools) -> list[Limit]:
+        """The profiler's answer for one side of each of some shares."""
+        found = []
+        for first in range(0, len(rows), _PROFILES_AT_ONCE):
+            part = slice(first, first + _PROFILES_AT_ONCE)
+            found += self.solution.profiler.upper_limits(
+                [*map(self._share, rows[part], upper[part])]
+            )
+        return found
 
     def _at(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The free probability of each value and of its rivals, and the gradients of the log of
@@ -143,7 +162,20 @@ class Prediction:
         return Share(link.within(self.part, self.solution.model.size), own[kept], rivals[kept])
 
 
-def _dense_row(matrix: sparse.csr_array, row: int) -> Floats:
+def table_of(values: Floats, rows: Ints) -> Any:
+    """A matrix with one value in each column, in the row given. It is sparse only if it is wide,
+    since making one is slow."""
+    columns = np.arange(len(rows))
+    if len(columns) > _WIDEST_DENSE:
+        return sparse.csr_array((values, (rows, columns)))
+    matrix = np.zeros((rows.max() + 1, len(columns)))
+    matrix[rows, columns] = values
+    return matrix
+
+
+def _dense_row(matrix: Any, row: int) -> Floats:
+    if isinstance(matrix, np.ndarray):
+        return matrix[row]
     stored = slice(*matrix.indptr[row : row + 2])
     dense = np.zeros(matrix.shape[1])
     dense[matrix.indices[stored]] = matrix.data[stored]

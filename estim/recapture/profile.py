@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Generator, Sequence
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from estim.arrays import Floats
 from estim.inference.estimates import Z95
@@ -18,28 +16,34 @@ _STIFFNESS = 10.0
 _EDGE = 14.0
 
 
+class Limit(NamedTuple):
+    """The upper 95% limit of a share's logit, infinite if there is none, and the best fit there."""
+
+    logit: float
+    coefficients: Floats
+
+
 class Profiler:
     """Finds how far a logit can be pushed before the deviance has risen by 3.84 ĉ."""
 
     def __init__(self, model: Model, optimum: Optimum, c_hat: float) -> None:
         self.model, self.optimum, self.c_hat = model, optimum, c_hat
-        self._found: dict[tuple[bytes, ...], float] = {}
+        self._found: dict[tuple[bytes, ...], Limit] = {}
 
-    def upper_limits(self, shares: Sequence[Share]) -> Floats:
-        """The upper 95% limit of each share's logit; infinite if there is none."""
+    def upper_limits(self, shares: Sequence[Share]) -> list[Limit]:
         # Many rows of a table repeat one share.
         keys = [tuple(own.tobytes() for own in (*share.link, *share[1:])) for share in shares]
         pairs = zip(keys, shares, strict=True)
         new = {key: share for key, share in pairs if key not in self._found}
         self._found |= zip(new, self._search_together(list(new.values())), strict=True)
-        return np.array([self._found[key] for key in keys])
+        return [self._found[key] for key in keys]
 
-    def _search_together(self, shares: Sequence[Share]) -> Floats:
+    def _search_together(self, shares: Sequence[Share]) -> list[Limit]:
         """Round by round, make in one call the descents that all the searches ask for."""
-        limits, stiffness = np.zeros(len(shares)), _STIFFNESS * self.c_hat
+        limits, stiffness = {}, _STIFFNESS * self.c_hat
         searches = [self._search(share) for share in shares]
         answers: dict[int, Any] = dict.fromkeys(range(len(shares)))
-        while answers:
+        while True:
             asked = {}
             for number, answer in answers.items():
                 try:
@@ -47,19 +51,18 @@ class Profiler:
                 except StopIteration as end:
                     limits[number] = end.value
             if not asked:
-                break
+                return [limits[number] for number in range(len(shares))]
             starts, aims = zip(*asked.values(), strict=True)
             tethers = Tethers.of([shares[number] for number in asked], aims, stiffness)
             ends = self.model.descend_all(starts, 2e-5 * self.c_hat, tethers)
             answers = dict(zip(asked, zip(*ends, strict=True), strict=True))
-        return limits
 
-    def _search(self, share: Share) -> Generator[tuple[Floats, float], tuple[float, Floats], float]:
+    def _search(self, share: Share) -> Generator[tuple[Floats, float], tuple[float, Floats], Limit]:
         """Asks for a descent by its start and aim, and is sent the value and point at its end."""
         coefficients = self.optimum.coefficients
         inside, outside = max(share.logit(coefficients), -50.0), math.inf
         if inside >= _EDGE:
-            return math.inf
+            return Limit(math.inf, coefficients)
         origin = inside
         aim = reached = max(inside + 2, -3.0)
         for _ in range(40):
@@ -71,7 +74,7 @@ class Profiler:
             if abs(rise - _DROP) < 2e-3 or outside - inside < 2e-3 * min(aim - origin, 5):
                 break
             if rise < _DROP and reached >= _EDGE:
-                return math.inf
+                return Limit(math.inf, coefficients)
             inside, outside = (aim, outside) if rise < _DROP else (inside, aim)
             # The penalty's pull is the slope of the profile. Near a boundary the log of the rise
             # is linear in the logit, so Newton's method is applied to that.
@@ -81,4 +84,4 @@ class Profiler:
             aim += min(max(step, -longest), longest)
             if not inside < aim < outside:
                 aim = (inside + outside) / 2
-        return reached
+        return Limit(reached, coefficients)

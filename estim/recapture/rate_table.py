@@ -9,6 +9,7 @@ from estim.arrays import Floats, Ints
 from estim.inference.averaging import tail_limits, unconditional
 from estim.inference.estimates import Z95
 from estim.messages import listed
+from estim.recapture.boundaries import pulled
 from estim.recapture.cases import LABELS, Cases, describe_rate
 from estim.recapture.prediction import USABLE, Prediction
 from estim.recapture.solution import Solution
@@ -21,6 +22,7 @@ _REASONS = {
     "boundary": "At the edge of its range, so it has no standard error.",
     "confounded": "These data cannot separate this rate from the others.",
 }
+_PULLED = "Its error takes a rate at 0 or 1 as known, and is too small. Rely on the interval."
 _NOT_PROFILED = (
     "At 0 or 1. This model is large, is outside the cut-off and has many such rates, so their "
     "profile intervals were not computed; fit it alone to get them."
@@ -74,24 +76,22 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
     """The numbers, status, kind of interval and reason for some of a prediction's values."""
     share, status = prediction.share, prediction.status
     estimated = status == "estimated"
-    se = np.where(estimated, prediction.span * share * (1 - share) * prediction.logit_se, np.nan)
+    se = np.where(estimated, prediction.se, np.nan)
     limits = np.where(estimated, prediction.normal_limits(), np.nan)
     interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
+    reasons = np.array([_REASONS.get(own) for own in status], dtype=object)
     if profile:
-        weak = rows[prediction.profiled[rows]]
+        tied = pulled(prediction)
+        weak, reasons[tied] = rows[(prediction.profiled | tied)[rows]], _PULLED
         limits[:, weak], interval[weak] = prediction.profile_limits(weak), "profile"
+    else:
+        reasons[status == "boundary"] = _NOT_PROFILED
     values = [
         np.where(prediction.usable, prediction.value(share), np.nan),
         se,
         *prediction.value(limits),
     ]
-    reasons = _REASONS if profile else _REASONS | {"boundary": _NOT_PROFILED}
-    return _frame(
-        np.array(values)[:, rows],
-        status[rows],
-        interval[rows],
-        [reasons.get(s) for s in status[rows]],
-    )
+    return _frame(np.array(values)[:, rows], status[rows], interval[rows], reasons[rows].tolist())
 
 
 def averaged_rates(models: Weighted) -> pd.DataFrame:

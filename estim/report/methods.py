@@ -75,7 +75,8 @@ def _of_histories(results: Results) -> Iterator[str]:
         yield "Rates had profile-likelihood intervals" + (
             "."
             if models.best.profile
-            else " near 0 or 1, and otherwise normal ones on the logit scale."
+            else " where they were near 0 or 1 or depended on such a rate, and otherwise normal "
+            "ones on the logit scale."
         )
     elif kinds:
         yield "Each model's intervals were normal on the logit scale."

@@ -21,7 +21,7 @@ from estim.inference.parallel import checked_workers, cores, parallel_map
 from tests.calibration.studies import FIGURES, SIZES, TROOP_FIGURES, analyse, analyse_troops
 
 METHODS = {
-    "likelihood": ("normal draws", "model average"),
+    "likelihood": ("rate table", "normal draws", "model average"),
     "bootstrap": ("bootstrap",),
     "posterior": ("posterior",),
 }
@@ -33,11 +33,16 @@ def summary(found, figures):
     done = np.isfinite(estimate)
     covered = np.where(done, (low <= truth) & (truth <= high), np.nan)
     means = {"bias": estimate - truth, "coverage": covered, "failed": ~done}
-    table = pd.DataFrame({name: np.nanmean(own, axis=0) for name, own in means.items()}, figures)
-    table["median bias"] = np.nanmedian(estimate - truth, axis=0)
-    table["width"] = np.nanmedian(high - low, axis=0)
-    groups = table.groupby(level=0, sort=False)
+    table = pd.DataFrame({name: pd.DataFrame(own).mean() for name, own in means.items()})
+    table["median bias"] = pd.DataFrame(estimate - truth).median()
+    table["width"] = pd.DataFrame(high - low).median()
+    groups = table.groupby(list(figures), sort=False)
     return groups.mean().assign(worst=groups["coverage"].min())
+
+
+def _cell(row):
+    worst = f" [{row.worst:.0%}]" * (row.worst < row.coverage)
+    return f"{row.coverage:.1%}{worst} ({row.bias:+.3f})" if row.failed < 1 else ""
 
 
 def main(arguments, workers):
@@ -58,21 +63,10 @@ def main(arguments, workers):
             found = many(partial(analyse, size, METHODS[part]), count, size, part)
             for n, method in enumerate(METHODS[part]):
                 table = summary(found[:, n], FIGURES)
-                cells = [
-                    f"{own.coverage:.1%}"
-                    + f" [{own.worst:.0%}]" * (own.worst < own.coverage)
-                    + f" ({own.bias:+.3f})"
-                    for own in table.itertuples()
-                ]
-                growth = table.loc["λ"]
-                row = (
-                    size,
-                    method,
-                    f"{count:,}",
-                    f"{growth.failed:.1%}",
-                    *cells,
-                    f"{growth.width:.3f}",
-                )
+                cells = map(_cell, table.itertuples())
+                growth, failed = table.loc["λ"], table["failed"][table["failed"] < 1].max()
+                width = f"{growth.width:.3f}" if growth.failed < 1 else ""
+                row = (size, method, f"{count:,}", f"{failed:.1%}", *cells, width)
                 print("|", " | ".join(row), "|", flush=True)
                 default = (size, method) == (next(iter(SIZES)), "model average")
                 missed |= default and not 0.93 <= growth.coverage <= 0.97

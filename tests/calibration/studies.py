@@ -55,10 +55,20 @@ def analyse(size, methods, number):
         return found
     for row, method in zip(found, methods, strict=True):
         try:
-            row[1:] = _intervals(models, arma, method, number)
+            if method == "rate table":
+                row[1:, :8] = _table(models, rain)
+            else:
+                row[1:] = _intervals(models, arma, method, number)
         except estim.InputError:
             continue
     return found
+
+
+def _table(models, rain):
+    mean = rain.mm[-models.setting.histories.occasions :].mean()
+    table = models.predict(rain=mean).query("rate != 'resighting' and state != to")
+    table = table[(table["rate"] == "survival") | (table["state"] > "2")]
+    return table[["estimate", "low", "high"]].to_numpy().T
 
 
 def _intervals(models, arma, method, seed):
