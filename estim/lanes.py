@@ -124,13 +124,13 @@ def _as_lanes(_: Any, numbers: Any) -> Any:
 
 @extending.intrinsic
 def _numbers(_: Any, array: Any) -> Any:
-    """A pointer to the floats behind an array of lanes."""
+    """A pointer to the floats behind a C-ordered array, of lanes or not."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         return builder.bitcast(data, context.get_value_type(signature.return_type))
 
-    return types.CPointer(types.float64)(array), lower
+    return (types.CPointer(types.float64)(array), lower) if array.layout == "C" else None
 
 
 @extending.register_jitable
@@ -159,14 +159,14 @@ def _exponent(_: Any, positive: Any) -> Any:
 
 @inner
 def read_lane(source: LaneArray, index: int, target: Floats) -> None:
-    for n in range(len(target)):
-        target[n] = _numbers(source)[n * WIDTH + index]
+    for n in range(target.size):
+        _numbers(target)[n] = _numbers(source)[n * WIDTH + index]
 
 
 @inner
 def write_lane(target: LaneArray, index: int, source: Floats) -> None:
-    for n in range(len(source)):
-        _numbers(target)[n * WIDTH + index] = source[n]
+    for n in range(source.size):
+        _numbers(target)[n * WIDTH + index] = _numbers(source)[n]
 
 
 @inner

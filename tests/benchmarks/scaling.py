@@ -1,7 +1,7 @@
-"""How the time to fit one model, without the fit tests, grows with the size of a simulated study.
+"""How the time to fit one model, with its fit tests and intervals, grows with the size of a
+simulated study.
 
-One evaluation costs at most T²S³ for T occasions and S states, whatever the number of animals, and
-the errors take a few for each coefficient. With every move free, there are S(S + 1) of those.
+One evaluation costs at most T²S³ for T occasions and S states, whatever the number of animals.
 """
 
 from dataclasses import replace
@@ -25,7 +25,7 @@ def fitting(marked, occasions, states):
     )
 
     def work():
-        fit = estim.fit_models(replace(data), goodness_of_fit=False).best
+        fit = estim.fit_models(replace(data)).best
         return abs(fit.rates["estimate"][:states].mean() - 0.88) < 0.03
 
     return timed(work, 9 if states < 10 else 1)
@@ -36,7 +36,7 @@ def measure():
     for work, size, most in (
         ("100 times the animals", (400, 17, 5), 2),
         ("10 times the occasions", (4, 170, 5), 10**2),
-        ("4 times the states", (4, 17, 20), 4**3 * (20 * 21) / (5 * 6)),
+        ("4 times the states", (4, 17, 20), 4**3),
     ):
         seconds, recovered = fitting(*size)
         yield Outcome(

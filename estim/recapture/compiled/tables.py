@@ -4,6 +4,19 @@ import numpy as np
 
 from estim.arrays import Floats
 from estim.kernels import inner, kernel
+from estim.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    if_above,
+    lane,
+    larger,
+    least,
+    log,
+    read_lane,
+    write_lane,
+    zeros,
+)
 
 FEWEST_EXPECTED = 2
 
@@ -13,24 +26,24 @@ def pool(table: Floats, bases: int) -> tuple[int, int]:
     """Merge rows and columns in place until every expected count is 2 or more, by the rules in
     docs/goodness-of-fit.md. The last `bases` rows are never merged. Returns the shape left."""
     rows, columns = table.shape
-    least = max(2, bases + 1)
+    fewest = max(2, bases + 1)
     by_row, by_column, total = np.zeros(rows), np.zeros(columns), 0.0
     for r in range(rows):
         for c in range(columns):
             by_row[r] += table[r, c]
             by_column[c] += table[r, c]
             total += table[r, c]
-    while rows > least or columns > least:
+    while rows > fewest or columns > fewest:
         # Margins are multiplied, not divided, so that ties are exact.
         smallest, row, column = np.inf, 0, 0
         for c in range(columns):
-            for r in range(rows if columns > least else rows - bases):
+            for r in range(rows if columns > fewest else rows - bases):
                 if by_row[r] * by_column[c] < smallest:
                     smallest, row, column = by_row[r] * by_column[c], r, c
         if smallest >= FEWEST_EXPECTED * total > 0:
             break
         thin_column = by_row[row] * rows > by_column[column] * columns
-        if columns > least and (thin_column or rows <= least or row >= rows - bases):
+        if columns > fewest and (thin_column or rows <= fewest or row >= rows - bases):
             _merge(table.T, by_column, column, columns, columns)
             columns -= 1
         else:
@@ -56,39 +69,52 @@ def _merge(lines: Floats, totals: Floats, keeper: int, candidates: int, count: i
 
 
 @kernel
-def fit_mixture(table: Floats, weights: Floats, profiles: Floats, tolerance: float) -> float:
-    """Maximise the likelihood of rows of counts whose chances are `weights @ profiles`, by EM in
-    place. A weight that starts at 0 stays there, which is how a row is made a base. Stops when no
-    share changes by `tolerance`, and returns the log-likelihood."""
-    (rows, columns), bases = table.shape, len(profiles)
-    by_row, by_column = np.zeros((rows, bases)), np.zeros((bases, columns))
-    for _ in range(20_000):
+def fit_mixtures(table: Floats, weights: Floats, profiles: Floats, tolerance: float) -> Floats:
+    """From each start on the first axis, maximise the likelihood of rows of counts whose chances
+    are `weights @ profiles`, by EM in place. A weight that starts at 0 stays there, which is how a
+    row is made a base. Goes on until no share changes by `tolerance`, and returns the
+    log-likelihoods."""
+    (rows, columns), (starts, bases, _) = table.shape, profiles.shape
+    mixes, by_row = zeros(rows, bases), zeros(rows, bases)
+    shapes, by_column, totals = zeros(bases, columns), zeros(bases, columns), np.zeros(starts)
+    for first in range(0, starts, WIDTH):
+        for index in range(WIDTH):
+            write_lane(mixes, index, weights[min(first + index, starts - 1)])
+            write_lane(shapes, index, profiles[min(first + index, starts - 1)])
+        for _ in range(20_000):
+            for r in range(rows):
+                for c in range(columns):
+                    if table[r, c] == 0.0:
+                        continue
+                    ratio = table[r, c] / _chance(mixes, shapes, r, c)
+                    for b in range(bases):
+                        animals = ratio * mixes[r, b] * shapes[b, c]
+                        by_row[r, b] += animals
+                        by_column[b, c] += animals
+            change = larger(_share_out(by_row, mixes), _share_out(by_column, shapes))
+            if least(tolerance - change) > 0.0:
+                break
+        total = 0.0
         for r in range(rows):
             for c in range(columns):
-                if table[r, c] == 0.0:
-                    continue
-                chance = 1e-300
-                for b in range(bases):
-                    chance += weights[r, b] * profiles[b, c]
-                ratio = table[r, c] / chance
-                for b in range(bases):
-                    animals = ratio * weights[r, b] * profiles[b, c]
-                    by_row[r, b] += animals
-                    by_column[b, c] += animals
-        if max(_share_out(by_row, weights), _share_out(by_column, profiles)) < tolerance:
-            break
-    total = 0.0
-    for r in range(rows):
-        for c in range(columns):
-            chance = 1e-300
-            for b in range(bases):
-                chance += weights[r, b] * profiles[b, c]
-            total += table[r, c] * np.log(chance)
-    return total
+                total += table[r, c] * log(_chance(mixes, shapes, r, c))
+        for start in range(first, min(first + WIDTH, starts)):
+            read_lane(mixes, start - first, weights[start])
+            read_lane(shapes, start - first, profiles[start])
+            totals[start] = lane(total, start - first)
+    return totals
 
 
 @inner
-def _share_out(counts: Floats, shares: Floats) -> float:
+def _chance(weights: LaneArray, profiles: LaneArray, row: int, column: int) -> Lanes:
+    chance = 1e-300
+    for base in range(len(profiles)):
+        chance += weights[row, base] * profiles[base, column]
+    return chance
+
+
+@inner
+def _share_out(counts: LaneArray, shares: LaneArray) -> Lanes:
     """Turn each row of counts into shares and clear it. Returns the largest change."""
     change = 0.0
     for r in range(len(counts)):
@@ -98,7 +124,7 @@ def _share_out(counts: Floats, shares: Floats) -> float:
         scale = 1.0 / total
         for c in range(counts.shape[1]):
             share = counts[r, c] * scale
-            change = max(change, abs(share - shares[r, c]))
+            change = larger(change, larger(share - shares[r, c], shares[r, c] - share))
             # The floor keeps clear of subnormal numbers, which are very slow.
-            shares[r, c], counts[r, c] = share * (counts[r, c] > 1e-100), 0.0
+            shares[r, c], counts[r, c] = if_above(counts[r, c], 1e-100, share, 0.0), 0.0
     return change

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri, gammaln
 
 from estim.arrays import Floats
-from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixture, pool
+from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixtures, pool
 
 
 class Statistic(NamedTuple):
@@ -74,10 +74,8 @@ def mixture(table: Floats) -> Statistic:
     weights = np.concatenate([starts, np.tile(np.eye(bases), (len(starts), 1, 1))], axis=1)
     smoothed = table[mixtures:] + 0.5
     profiles = np.tile(smoothed / smoothed.sum(axis=1, keepdims=True), (len(starts), 1, 1))
-    best = np.argmax(
-        [fit_mixture(table, *own, 3e-5) for own in zip(weights, profiles, strict=True)]
-    )
-    fit_mixture(table, weights[best], profiles[best], 1e-7)
+    best = fit_mixtures(table, weights, profiles, 3e-5).argmax()
+    fit_mixtures(table, weights[best : best + 1], profiles[best : best + 1], 1e-7)
     animals = table.sum(axis=1, keepdims=True)
     seen, expected = table > 0, weights[best] @ profiles[best] * animals
     chi2 = max(float(table[seen] @ (table[seen] / expected[seen] - 1)), 0.0)
