@@ -16,6 +16,11 @@ def positions(mask: ArrayLike) -> list[int]:
     return np.flatnonzero(mask).tolist()
 
 
+def last_true(mask: Bools) -> Ints:
+    """The last true column of each row."""
+    return mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1)
+
+
 def look_up(keys: Ints, values: Floats, wanted: ArrayLike) -> Floats:
     """The values of some of the rising `keys`; NaN for a key that is not there."""
     position = np.searchsorted(keys, np.asarray(wanted)).clip(max=len(keys) - 1)

@@ -105,8 +105,7 @@ def load(name: str) -> Example:
 
 
 def copy(name: str, folder: Any) -> Path:
-    """Copy an example's files into a folder, overwriting none. Returns the path of its study
-    file."""
+    """Copy an example's files into a folder, overwriting none. Returns its study file's path."""
     example, folder = load(name), Path(folder)
     files = [path for path in example.folder.iterdir() if path.is_file()]
     if taken := [path.name for path in files if (folder / path.name).exists()]:
@@ -129,10 +128,8 @@ def copy(name: str, folder: Any) -> Path:
 def _download(name: str) -> Path:
     import pooch
 
-    entry, folder = (
-        _ENTRIES[name],
-        Path(os.environ.get("ESTIM_DATA") or pooch.os_cache("estim")) / name,
-    )
+    entry = _ENTRIES[name]
+    folder = Path(os.environ.get("ESTIM_DATA") or pooch.os_cache("estim")) / name
     address, file = f"{_HOST}/{entry.address}", entry.address.rpartition("/")[2]
     try:
         pooch.retrieve(
@@ -142,8 +139,7 @@ def _download(name: str) -> Path:
     except OSError as error:
         raise InputError(
             f"The {name} data could not be downloaded ({type(error).__name__}). Check the "
-            "connection, "
-            f"or save {address} as {folder / file}."
+            f"connection, or save {address} as {folder / file}."
         ) from None
     except ValueError:
         raise InputError(

@@ -14,13 +14,9 @@ if TYPE_CHECKING:
 
 
 def _number(value: float) -> str:
-    return (
-        f"{value:.4f}"
-        if 0.001 <= abs(value) < 100
-        else f"{value:.2f}"
-        if 100 <= abs(value) < 1e7
-        else f"{value:.3g}"
-    )
+    if not 0.001 <= abs(value) < 1e7:
+        return f"{value:.3g}"
+    return f"{value:.{4 if abs(value) < 100 else 2}f}"
 
 
 class Shown(ABC):
@@ -37,7 +33,7 @@ class Shown(ABC):
 
     def _shown(self) -> pd.DataFrame:
         table = self.summary()
-        return table.fillna(dict.fromkeys(table.columns[table.dtypes == np.dtype(object)], ""))
+        return table.mask(table.isna() & (table.dtypes == np.dtype(object)).to_numpy(), "")
 
     def __repr__(self) -> str:
         table = self._shown().to_string(index=False, max_rows=60, na_rep="", float_format=_number)

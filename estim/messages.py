@@ -3,7 +3,7 @@
 import difflib
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from numbers import Integral
 
@@ -50,6 +50,23 @@ def choices(name: object, known: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(name).lower(), list(by_lower)[:5000], n=1)
     guess = f'Did you mean "{by_lower[close[0]]}"? ' if close else ""
     return f"{guess}Choose from: {listed(names, 20)}."
+
+
+def check_keys(given: object, known: Collection[str], place: str) -> None:
+    """Refuse anything but a table whose keys are all known."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"{place} is {given!r}. Give a table with keys from: {listed(known, 20)}.")
+    for key in given:
+        if key not in known:
+            raise InputError(f'{place} has no key "{key}". {choices(key, known)}')
+
+
+def one_of(value: object, name: str, known: Iterable[str], any_case: bool = False) -> str:
+    """Check a word that the user typed, and return it as it is known."""
+    for word in (known := list(known)):
+        if value == word or (any_case and str(value).lower() == word.lower()):
+            return word
+    raise InputError(f'{name} is "{value}". {choices(value, known)}')
 
 
 def whole_number(value: object, name: str, least: int, most: int) -> int:

@@ -81,6 +81,14 @@ class RateStack:
         by, on_entering = self.birth_matrices()
         return survivors, by + on_entering @ survivors
 
+    def projections(self) -> Floats:
+        """The projection matrices, U + F."""
+        return np.add(*self.matrices())
+
+    def packed(self) -> tuple[Floats, Floats, Floats]:
+        """The rates as one step of a `Course` holds them."""
+        return self.survival, self.transition[:, self.life_cycle.allowed()], self.daughters
+
 
 class Course(NamedTuple):
     """Vital rates through time, shaped (run, step, ...). `moves` holds the allowed moves only."""
@@ -170,7 +178,7 @@ class VitalRates(Shown, Plotted):
                 cycle.index(stage, f"Typed {name}")
         if missing := [stage for stage in cycle.stages if stage not in alive]:
             raise InputError(f"Typed survival: stage {listed(missing)} has no value. Add it.")
-        values = [probability(alive[s], f'Survival of stage "{s}"') for s in cycle.stages]
+        values = [exact(alive[s], f'Survival of stage "{s}"', "probability") for s in cycle.stages]
         rows = [_transition_row(cycle, stage, moving.get(stage, {})) for stage in cycle.stages]
         self.hold(RateStack.with_set_births(cycle, frozen([values]), frozen([rows])), "Typed rates")
 
@@ -217,11 +225,6 @@ class VitalRates(Shown, Plotted):
         return self.origin
 
 
-def probability(value: object, place: str) -> float:
-    """Check a typed probability."""
-    return exact(value, place, "probability")
-
-
 def _transition_row(cycle: LifeCycle, stage: str, given: Mapping[str, float]) -> Floats:
     place = f'Typed transition from stage "{stage}"'
     allowed = cycle.moves[stage]
@@ -232,7 +235,7 @@ def _transition_row(cycle: LifeCycle, stage: str, given: Mapping[str, float]) ->
                 f'{place}: the life cycle has no move to "{to}", only to {listed(allowed)}. '
                 "Correct the rate or add the move."
             )
-        row[cycle.stages.index(to)] = probability(value, f'{place} to "{to}"')
+        row[cycle.stages.index(to)] = exact(value, f'{place} to "{to}"', "probability")
     remainder = 1 - row.sum()
     left_out = [to for to in allowed if to not in given]
     if abs(remainder) <= SUM_TOLERANCE:

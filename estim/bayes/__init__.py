@@ -1,2 +1,1 @@
-"""Posteriors of the fitted models, by PyMC. Only sampling loads PyMC, and only diagnostics
-ArviZ."""
+"""Posteriors of the fitted models. PyMC and ArviZ load when needed."""

@@ -1,6 +1,7 @@
 """The public calls of the Bayesian route."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from estim.bayes.base import Chained
@@ -8,11 +9,12 @@ from estim.bayes.comparison import PosteriorSet, compare
 from estim.bayes.posterior import Posterior
 from estim.bayes.priors import Rows, checked_rows
 from estim.bayes.sampling import Chains, Groups, quiet, sample
-from estim.bayes.small import RainPosterior, TroopPosterior, surface_of
+from estim.bayes.small import RainPosterior, TroopPosterior
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers
 from estim.messages import InputError, announce
 from estim.rainfall.arma import ArmaSet
+from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RandomYears
 from estim.recapture.fit import Fit
@@ -97,9 +99,7 @@ def _prepare(
 
     if isinstance(fitted, TroopFits):
         troops = fitted.troops
-        return models.troop_model(troops, fitted.best.distribution), lambda groups: TroopPosterior(
-            troops, groups
-        )
+        return models.troop_model(troops, fitted.best.distribution), partial(TroopPosterior, troops)
     if isinstance(fitted, ArmaSet | Arma):
         arma = (
             fitted if isinstance(fitted, Arma) else (fitted.weighted() or [(fitted.best, 1)])[0][0]
@@ -108,7 +108,8 @@ def _prepare(
             raise InputError(
                 f"The rainfall model ({arma.order}) has no fitted coefficient to sample."
             )
-        return models.rainfall_model(surface_of(arma)), lambda groups: RainPosterior(arma, groups)
+        surface = Surface.of(arma.observed, arma.order)
+        return models.rainfall_model(surface), partial(RainPosterior, arma)
     years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
     for number, row in enumerate(rows, 1):
         free = next(design.size for design in years.designs if design.rate == row["rate"])
@@ -117,4 +118,4 @@ def _prepare(
             raise InputError(f"priors[{number}]: {row['rate']} has no {lack}. Remove the row.")
     if not years.model.size:
         raise InputError("Every rate is fixed, so there is nothing to sample.")
-    return models.multistate_model(years, rows), lambda groups: Posterior(years, groups, rows)
+    return models.multistate_model(years, rows), partial(Posterior, years, priors=rows)

@@ -73,9 +73,8 @@ def compare(posteriors: Sequence[Posterior]) -> PosteriorSet:
         same_data(posteriors[0].years.model.setting, own.years.model.setting) for own in posteriors
     ):
         raise InputError(
-            "The posteriors differ in their histories, life cycle or fixed rates, so "
-            "they cannot be "
-            "compared. Sample models from one call of fit_models."
+            "The posteriors differ in their histories, life cycle or fixed rates, so they cannot "
+            "be compared. Sample models from one call of fit_models."
         )
     found = PosteriorSet(posteriors)
     announce(found.notes, depth=1)

@@ -1,5 +1,4 @@
-"""The PyMC models. Each puts priors on a fitter's parameters, and calls that fitter's
-likelihood."""
+"""The PyMC models: priors on a fitter's parameters, and that fitter's own likelihood."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +14,7 @@ from estim.bayes.priors import Prior, Rows
 from estim.inference.derivatives import value_and_gradient
 from estim.messages import plain_number
 from estim.rainfall.likelihood import Surface
+from estim.recapture.compiled.likelihood import deviances
 from estim.recapture.draws import RandomYears
 from estim.recapture.model import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
@@ -42,8 +42,6 @@ class _Deviance:
         self._layout, self._counts, self._size = model.layout, model.counts, model.size
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
-        from estim.recapture.compiled.likelihood import deviances
-
         found = deviances(self._layout, np.array(point[None]), self._counts, np.zeros(0))[0]
         return found[0], found[1 : 1 + self._size]
 

@@ -19,15 +19,13 @@ from estim.messages import Caution, announce, listed
 from estim.recapture.cases import LABELS, Cases, describe_rate
 from estim.recapture.draws import RandomYears, RateDraws, Sample
 from estim.recapture.prediction import Prediction
-from estim.recapture.rate_table import trimmed
+from estim.recapture.rate_table import REASONS, trimmed
 
 # A posterior that keeps more than this share of its prior's variance is mostly its prior.
 _MOSTLY = 0.5
 _MOST_VALUES = 20_000_000
-_REASONS = {
-    "confounded": "The data cannot separate this rate from others, so the priors do.",
-    "no_data": "No animal informs this rate.",
-    "fixed": "Given, or implied by the life cycle or the sampling.",
+_REASONS = REASONS | {
+    "confounded": "The data cannot separate this rate from others, so the priors do."
 }
 
 

@@ -13,7 +13,7 @@ from scipy.linalg import orth, qr
 from estim.arrays import Floats, Ints
 from estim.inference.estimates import Z95
 from estim.inference.inputs import exact
-from estim.messages import InputError, choices, listed
+from estim.messages import InputError, check_keys, listed, one_of
 from estim.recapture.design import Design
 from estim.recapture.fixed import RATES
 
@@ -75,10 +75,8 @@ class Prior:
                 # With unit effects, the term moves the logits that it touches by 1 on average.
                 touched = ((rows @ new) ** 2).sum(axis=1) > 1e-14
                 scaled = new * np.sqrt(touched.sum() / new.shape[1])
-                self.to_effects, found = (
-                    np.hstack([self.to_effects, scaled]),
-                    np.hstack([found, new]),
-                )
+                self.to_effects = np.hstack([self.to_effects, scaled])
+                found = np.hstack([found, new])
                 self.effects += [f"{name} ({n})" for n in range(1, new.shape[1] + 1)]
 
     def _name(self, option: int) -> str:
@@ -144,11 +142,8 @@ def checked_rows(rows: Rows) -> list[dict[str, Any]]:
     checked = []
     for number, row in enumerate([rows] if isinstance(rows, Mapping) else rows, 1):
         place = f"priors[{number}]"
-        if not isinstance(row, Mapping) or row.get("rate") not in RATES:
-            raise InputError(f"{place} needs a rate. Choose from: {listed(RATES)}.")
-        for key in row:
-            if key not in _KEYS:
-                raise InputError(f'{place} has no key "{key}". {choices(key, _KEYS)}')
+        check_keys(row, _KEYS, place)
+        one_of(row.get("rate"), f"{place}: rate", RATES)
         value, sds = set(row) & set(_KEYS[3:7]), set(row) & set(_KEYS[7:])
         narrowed = bool(set(row) & {"state", "to"})
         complete = value in ({"estimate", "se"}, {"estimate", "low", "high"})

@@ -15,17 +15,12 @@ from estim.rainfall.simulation import Parameters
 from estim.troops.sizes import TroopSizes
 
 
-def surface_of(model: Arma) -> Surface:
-    assert model.observed is not None
-    return Surface(model.observed, *map(int, model.order.split(",")))
-
-
 class RainPosterior(Chained):
     """The posterior of one rainfall order. `project` takes it as `rainfall`. `model` has the
     posterior medians, and its `simulate` draws from the posterior."""
 
     def __init__(self, fitted: Arma, groups: Groups) -> None:
-        self.fitted, surface = fitted, surface_of(fitted)
+        self.fitted, surface = fitted, Surface.of(fitted.observed, fitted.order)
         if "variance" not in (posterior := groups["posterior"]):
             positions = posterior["position"].to_numpy()
             found = surface.parameters(positions.reshape(-1, surface.size))

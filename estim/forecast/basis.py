@@ -134,7 +134,7 @@ class Basis:
 
     @cached_property
     def frame(self) -> Frame:
-        return Frame.of(np.add(*usual_rates(self.point).matrices())[0])
+        return Frame.of(usual_rates(self.point).projections()[0])
 
     @cached_property
     def climates(self) -> Climate:

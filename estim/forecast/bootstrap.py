@@ -8,7 +8,7 @@ import numpy as np
 from estim.arrays import Floats
 from estim.forecast.basis import Basis
 from estim.forecast.coefficients import CoefficientSource
-from estim.forecast.fitted import FittedModel, Weighted
+from estim.forecast.fitted import FittedModel, WeightedFits
 from estim.forecast.sources import Blend
 from estim.forecast.typical import CannotProject
 from estim.inference.checkpoints import resuming
@@ -25,14 +25,16 @@ from estim.recapture.simulation import simulate_study
 
 
 def bootstrapped(
-    basis: Basis, fitted: ModelSet | Fit, models: Weighted, levels: dict[str, Any], checkpoint: Any
+    basis: Basis,
+    fitted: ModelSet | Fit,
+    models: WeightedFits,
+    levels: dict[str, Any],
+    checkpoint: Any,
 ) -> Basis:
     """The basis with one draw from each simulated study that could be projected."""
-    count, weights, c_hat = (
-        basis.options.draws,
-        [weight for _, weight in models],
-        models[0][0].c_hat,
-    )
+    count = basis.options.draws
+    weights = [weight for _, weight in models]
+    c_hat = models[0][0].c_hat
     fits, score, cut_off = [models[0][0]], "aic", 1.0
     if isinstance(fitted, ModelSet):
         fits = [fit for fit in fitted if fit.converged]
@@ -109,8 +111,7 @@ def bootstrapped(
 
 
 def _prepared(fit: Fit, basis: Basis, levels: dict[str, Any]) -> FittedModel | None:
-    """A model that only simulated studies select may need groups or years that the forecast
-    lacks."""
+    """None for a model that needs groups or years that the forecast lacks."""
     try:
         model = FittedModel(fit, levels, basis.environment.typical_log_rain)
     except (CannotProject, KeyError):
@@ -127,18 +128,13 @@ def _coefficients(old: Fit, new: Fit) -> Floats:
     for before, after in zip(
         old.solution.model.designs[:2], new.solution.model.designs, strict=False
     ):
-        frame, point = (
-            before.contexts.frame,
-            old.solution.optimum.coefficients[old.solution.part(before)],
-        )
+        frame = before.contexts.frame
+        point = old.solution.coefficients_of(before)
         if new is not old:
             usable = Prediction(new.solution, after, frame).usable_states
             if not usable.any(axis=0).all():
                 raise CannotProject
-            logits = (
-                after.link_at(frame)[0].matrix
-                @ new.solution.optimum.coefficients[new.solution.part(after)]
-            )
+            logits = after.link_at(frame)[0].matrix @ new.solution.coefficients_of(after)
             point = closest(
                 before,
                 np.where(

@@ -44,7 +44,7 @@ class _Rate:
         self._typical, self._effect, self._draws = typical, effect, draws
         self._series = slice(first, first + len(draws.loadings))
         design, options = typical.design, typical.design.options
-        self._used = np.flatnonzero((options.to >= 0) | ~options.reference)
+        self._used = np.flatnonzero(options.named)
         self._usable = typical.usable[:, options.state]
         self._link = design.link_at(typical.contexts[:1])[0]
         self._rows, self._fixed = self._rows_of(typical.contexts)

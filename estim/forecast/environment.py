@@ -8,7 +8,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.forecast.weather import Scenario, Shocks, Weather
-from estim.inference.inputs import lognormal
+from estim.inference.inputs import exact, lognormal
 from estim.kernels import kernel
 from estim.life_history.variation import RATE_KINDS
 from estim.matrix.growth import asymptotics
@@ -16,7 +16,6 @@ from estim.messages import Caution, InputError, choices, listed
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
-from estim.vital_rates import probability
 
 RainModels = Sequence[tuple[Arma, float]]
 VARIED = (*RATE_KINDS, "harvest")
@@ -181,7 +180,7 @@ def _position(names: Sequence[str], name: object, place: str) -> int:
 def _chances(names: Sequence[str], given: Mapping[Any, Any], place: str) -> Floats:
     chances = np.zeros(len(names))
     for name, value in given.items():
-        chances[_position(names, name, place)] = probability(value, f'{place}, "{name}",')
+        chances[_position(names, name, place)] = exact(value, f'{place}, "{name}",', "probability")
     if abs(chances.sum() - 1) > 1e-6:
         raise InputError(f"{place}: the chances sum to {chances.sum():.6g}. Make them sum to 1.")
     return chances / chances.sum()

@@ -24,7 +24,7 @@ from estim.recapture.fit import Fit
 from estim.recapture.setting import Setting
 from estim.vital_rates import Course
 
-Weighted = Sequence[tuple[Fit, float]]
+WeightedFits = Sequence[tuple[Fit, float]]
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400
 # Intervals for λ held their level in simulated studies a little larger than this (docs/checks.md).
@@ -74,7 +74,7 @@ class _FitSource:
         return Course.with_set_births(self.cycle, survival, moves)
 
 
-def groups_of(models: Weighted) -> dict[str, dict[str, Any]]:
+def groups_of(models: WeightedFits) -> dict[str, dict[str, Any]]:
     """The groups whose vital rates differ in any of the models, with the levels of each."""
     designs = [design for fit, _ in models for design in fit.solution.model.designs[:2]]
     traits = designs[0].setting.traits
@@ -87,7 +87,7 @@ def groups_of(models: Weighted) -> dict[str, dict[str, Any]]:
     return {group_label(levels): levels for levels in combinations}
 
 
-def group_levels(models: Weighted, group: str | None, notes: list[str]) -> dict[str, Any]:
+def group_levels(models: WeightedFits, group: str | None, notes: list[str]) -> dict[str, Any]:
     groups, setting = groups_of(models), models[0][0].solution.model.setting
     if group in groups:
         return groups[group]
@@ -104,7 +104,7 @@ def group_levels(models: Weighted, group: str | None, notes: list[str]) -> dict[
 
 
 def fitted_basis(
-    models: Weighted,
+    models: WeightedFits,
     cut_off: float,
     group: str | None,
     rainfall: ArmaSet | Arma | None,

@@ -49,7 +49,7 @@ class FittedRate:
         mean, options = typical.mean, typical.design.options
         self._errors = errors
         self._usual = self._values(mean, np.arange(len(errors.towards) if errors else 0))
-        self._used = np.flatnonzero((options.to >= 0) | ~options.reference)
+        self._used = np.flatnonzero(options.named)
         self._levels = self._find_levels() if weather else None
         self._steady: tuple[bytes, Effect] | None = None
         # The normal approximation fails for the slopes of weak rates as for their level.

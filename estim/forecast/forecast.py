@@ -25,7 +25,7 @@ from estim.forecast.scenarios import DEFAULT_FACTORS, compare, scenario_for, var
 from estim.forecast.sources import usual_rates
 from estim.forecast.stochastic import StochasticGrowth
 from estim.forecast.weather import UNCHANGED, Conditions, SteadyRain, StudyYears
-from estim.inference.estimates import Quantity
+from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.life_history.ages import AgeSchedule
 from estim.messages import Caution, InputError, announce, choices, listed
@@ -74,9 +74,7 @@ class Forecast(Growth):
         and r for a life table."""
         parts = [super().summary(), *([self.stochastic.summary()] if self.stochastic else [])]
         if self.basis.step != 1 or isinstance(self.basis.typed, AgeSchedule):
-            parts.insert(
-                1, pd.DataFrame([{"quantity": "intrinsic_rate"} | self.intrinsic_rate.fields()])
-            )
+            parts.insert(1, quantity_table({"intrinsic_rate": self.intrinsic_rate}))
         return pd.concat(parts, ignore_index=True)
 
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:

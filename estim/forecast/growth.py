@@ -1,7 +1,6 @@
 """Population growth under constant rates: the labelled layer over the matrix module."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown, Table
 from estim.forecast.analysis import Analysis, cell_labels, rate_labels, with_intervals
 from estim.forecast.life_table import life_table_response
-from estim.inference.estimates import Quantity
+from estim.inference.estimates import Quantity, quantity_table
 from estim.matrix import structure
 from estim.matrix.growth import TIE
 from estim.messages import Caution, InputError, listed
@@ -143,8 +142,7 @@ class Growth(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """λ, the net reproductive rate, generation time and damping ratio."""
-        rows = [{"quantity": name} | asdict(self.quantity(name)) for name in HEADLINES]
-        return pd.DataFrame(rows).drop(columns="reason")
+        return quantity_table({name: self.quantity(name) for name in HEADLINES})
 
     def life_table_response(self, other: "Growth") -> Table:
         """Which vital rates explain the difference between the λ of `other` and this one.

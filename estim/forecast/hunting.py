@@ -11,7 +11,7 @@ from estim.forecast.analysis import first_and_rest, wide
 from estim.forecast.basis import Basis
 from estim.forecast.persistence import effort
 from estim.forecast.pressures import stage_mask
-from estim.inference.estimates import Quantity
+from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.density import hunted
 from estim.matrix.growth import asymptotics
@@ -59,9 +59,7 @@ class Hunting(Shown, Plotted):
         yields = Yields(rates, feedback, pattern)
         self.critical_hunting = effort(yields.critical)
         efforts = np.linspace(0, min(max(1.15 * yields.limit[0], 0.05, self.present), 1), _POINTS)
-        growth = [
-            asymptotics(np.add(*hunted(rates, h * pattern).matrices())).growth for h in efforts
-        ]
+        growth = [asymptotics(hunted(rates, h * pattern).projections()).growth for h in efforts]
         curves = {"lambda": np.array(growth).T}
         names = np.array(basis.cycle.stages)[pattern > 0]
         notes = [
@@ -95,8 +93,9 @@ class Hunting(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The critical effort and the yields, where they exist."""
-        rows = [{"quantity": name} | getattr(self, name).fields() for name in YIELDS + UNDER_QUOTA]
-        return pd.DataFrame(rows).dropna(subset="estimate")
+        return quantity_table({name: getattr(self, name) for name in YIELDS + UNDER_QUOTA}).dropna(
+            subset="estimate"
+        )
 
     def headline(self) -> str:
         if reason := self.critical_hunting.reason:

@@ -81,6 +81,6 @@ def life_table_response(
 
 
 def _growth(rates: RateStack) -> tuple[Floats, perturbation.RateSensitivities]:
-    long_run = asymptotics(np.add(*rates.matrices()))
+    long_run = asymptotics(rates.projections())
     cells = perturbation.cell_sensitivities(long_run)
     return long_run.growth, perturbation.rate_sensitivities(rates, cells)

@@ -11,7 +11,7 @@ from estim.arrays import Floats
 from estim.forecast.basis import Basis
 from estim.forecast.pressures import stage_mask
 from estim.inference.inputs import exact
-from estim.messages import InputError, choices, whole_number
+from estim.messages import InputError, check_keys, whole_number
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -73,7 +73,7 @@ class Management(NamedTuple):
         factors = _habitat(basis, calendar, habitat)
         if harvest is None:
             return cls(added, factors, 0 * added[0], 0.0, 0)
-        _check_keys(harvest, "harvest", ("stage", "age", "quota", "start"))
+        check_keys(harvest, ("stage", "age", "quota", "start"), "harvest")
         if (mask := _stages(basis, harvest, "harvest")) is None:
             if basis.pressures.pattern is None:
                 raise InputError("harvest does not say which animals are taken. Add stage or age.")
@@ -82,14 +82,6 @@ class Management(NamedTuple):
         first = calendar.occasion(harvest["start"], "harvest.start") if "start" in harvest else 0
         quota = exact(harvest.get("quota", 0), "harvest.quota", "amount")
         return cls(added, factors, shares / shares.sum(), quota, max(first - 1, 0))
-
-
-def _check_keys(row: Any, place: str, keys: Sequence[str]) -> None:
-    if not isinstance(row, Mapping):
-        raise InputError(f"{place} is {row!r}. Give a table with keys from: {', '.join(keys)}.")
-    for key in row:
-        if key not in keys:
-            raise InputError(f'{place} has no key "{key}". {choices(key, keys)}')
 
 
 def _stages(basis: Basis, row: Mapping[str, Any], place: str) -> Floats | None:
@@ -103,7 +95,7 @@ def _schedule(basis: Basis, calendar: Calendar, rows: Rows | None, name: str) ->
     animals = np.zeros((calendar.steps, len(basis.cycle.stages)))
     for number, row in enumerate([rows] if isinstance(rows, Mapping) else rows or (), 1):
         place = f"{name}[{number}]"
-        _check_keys(row, place, ("year", "until", "stage", "age", "animals"))
+        check_keys(row, ("year", "until", "stage", "age", "animals"), place)
         stage = _stages(basis, row, place)
         if stage is None or stage.sum() > 1 or not {"year", "animals"} <= set(row):
             raise InputError(f"{place} needs a year, one stage or age, and the animals.")

@@ -14,7 +14,7 @@ from estim.forecast.weather import UNCHANGED, Scenario, Shocks
 from estim.inference.inputs import lognormal
 from estim.matrix.animals import CEILING, OFFSPRING, Controls, follow_animals
 from estim.matrix.stochastic import Frame, log_growth
-from estim.messages import InputError, choices, counted, plain_number, whole_number
+from estim.messages import InputError, counted, one_of, plain_number, whole_number
 from estim.vital_rates import Course
 
 Initial = Mapping[Any, float] | float
@@ -51,8 +51,7 @@ class Outlook(NamedTuple):
         runs = whole_number(runs, "runs", 100, _MOST_SIZES // steps)
         if not isinstance(threshold, Real) or not 0 < float(threshold) < CEILING:
             raise InputError(f"threshold is {threshold!r}. Give a number of animals above 0.")
-        if offspring not in OFFSPRING:
-            raise InputError(f'offspring is "{offspring}". {choices(offspring, OFFSPRING)}')
+        one_of(offspring, "offspring", OFFSPRING)
         start = basis.last_year if start is None else whole_number(start, "start", 0, 9999)
         calendar = Calendar(start, steps, basis.step)
         management = Management.checked(basis, calendar, **actions)

@@ -11,13 +11,15 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.forecast.analysis import first_and_rest, wide
 from estim.forecast.basis import Basis
-from estim.inference.estimates import Quantity
+from estim.forecast.sources import Drawn
+from estim.forecast.weather import StudyYears
+from estim.inference.estimates import Quantity, quantity_table
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix import density
 from estim.matrix.animals import Controls, follow_animals
 from estim.matrix.density import DYNAMICS, hunted
 from estim.messages import Caution, InputError, listed
-from estim.vital_rates import Course, RateStack
+from estim.vital_rates import RateStack
 
 LIMITS = ("threshold", "equilibrium", "critical_survival", "critical_hunting")
 _COLLAPSE = "The population cannot persist at any size."
@@ -93,8 +95,9 @@ class Persistence(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The threshold, the equilibrium and the critical values, where they exist."""
-        rows = [{"quantity": name} | getattr(self, name).fields() for name in LIMITS]
-        return pd.DataFrame(rows).dropna(subset="estimate")
+        return quantity_table({name: getattr(self, name) for name in LIMITS}).dropna(
+            subset="estimate"
+        )
 
     def headline(self) -> str:
         text = f"The population {_WORDS[self.dynamics]}"
@@ -132,12 +135,7 @@ class Persistence(Shown, Plotted):
                 [0.9 * low, 1.1 * low, *[1.6 * self._scale] * self._feedback.regulated]
             )
         point, feedback = self._rates.take(slice(1)), self._feedback.take(np.zeros(1, int))
-        parts = (point.survival, point.transition[:, point.life_cycle.allowed()], point.daughters)
-        shape = (len(starts), _RUN_STEPS, -1)
-        course = Course(
-            point.life_cycle,
-            *(np.tile(own, (len(starts) * _RUN_STEPS, 1)).reshape(shape) for own in parts),
-        )
+        course = Drawn(point).course(np.zeros(len(starts), int), StudyYears(_RUN_STEPS))
         nothing = np.zeros((_RUN_STEPS, len(feedback.counted)))
         controls = Controls(feedback, np.ones(_RUN_STEPS), nothing, nothing.T, nothing[0])
         initial = starts[:, None] * self._balance.structure[0]
@@ -146,8 +144,7 @@ class Persistence(Shown, Plotted):
 
     @cached_property
     def thresholds(self) -> pd.DataFrame:
-        """The threshold by sex ratio, for several values of consort (Dobson and Lyles, Figure
-        8)."""
+        """The threshold by sex ratio, and by consort (Dobson and Lyles, Figure 8)."""
         if not (mating := self.basis.pressures.mating):
             raise InputError("There are no thresholds without a mating function. Add mating.")
         consorts = sorted({1.0, 2.0, 4.0, mating["consort"].estimate})

@@ -38,7 +38,7 @@ def study_plans(
             draws = usual_rates(FittedModel(planned, levels, None).draws(_DRAWS, seed))
         except InputError:
             return row
-        se, low, high = spread(asymptotics(np.add(*draws.matrices())).growth)
+        se, low, high = spread(asymptotics(draws.projections()).growth)
         return row | {"se": float(se), "width": float(high - low)}
 
     table = pd.DataFrame(

@@ -15,7 +15,7 @@ from estim.inference.inputs import Input, as_input, exact
 from estim.life_history.regulation import RegulationFit
 from estim.lifecycle import LifeCycle
 from estim.matrix.density import Feedback
-from estim.messages import Caution, InputError, choices, listed, plain_number
+from estim.messages import Caution, InputError, check_keys, listed, plain_number
 from estim.troops.result import TroopFits
 from estim.vital_rates import Course
 
@@ -124,9 +124,8 @@ def checked_hunting(
         shares[at] = exact(share, f'hunting of stage "{stage}"', "probability")
         if shares[at] > survival[at]:
             raise InputError(
-                f'hunting takes {share} of stage "{stage}", but only {survival[at]:.4g} '
-                "of it would "
-                "survive. Give a smaller share."
+                f'hunting takes {share} of stage "{stage}", but only {survival[at]:.4g} of it '
+                "would survive. Give a smaller share."
             )
     return shares, shares / shares.max() if shares.any() else named
 
@@ -162,11 +161,7 @@ def checked_mating(given: Any, notes: list[str]) -> dict[str, Input]:
 def _checked(given: Any, place: str, defaults: Mapping[str, Any]) -> dict[str, Input]:
     if given is None:
         return {}
-    if not isinstance(given, Mapping):
-        raise InputError(f"{place} is {given!r}. Give its {listed(defaults)} by name.")
-    for key in given:
-        if key not in defaults:
-            raise InputError(f'{place} has no key "{key}". {choices(key, defaults)}')
+    check_keys(given, defaults, place)
     values = {**defaults, **given}
     if missing := [key for key, value in values.items() if value is None]:
         raise InputError(f"{place} has no {listed(missing)}. Add it.")

@@ -22,7 +22,7 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
 from estim.life_history.variation import checked_cvs
-from estim.messages import Caution, InputError, announce, choices, whole_number
+from estim.messages import Caution, InputError, announce, one_of, whole_number
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
@@ -110,8 +110,7 @@ def project(
         A folder in which a bootstrap keeps what it has finished, to go on from if it is
         interrupted.
     """
-    if uncertainty not in DEFAULT_DRAWS:
-        raise InputError(f'uncertainty is "{uncertainty}". {choices(uncertainty, DEFAULT_DRAWS)}')
+    one_of(uncertainty, "uncertainty", DEFAULT_DRAWS)
     workers = checked_workers(workers)
     options = Options(
         whole_number(
@@ -243,10 +242,8 @@ def estimated_basis(
     models, cut_off = (
         (rates.supported(), rates.cut_off) if isinstance(rates, ModelSet) else ([(rates, 1.0)], 0.0)
     )
-    basis, levels = (
-        fitted_basis(models, cut_off, group, rainfall, options),
-        group_levels(models, group, []),
-    )
+    basis = fitted_basis(models, cut_off, group, rainfall, options)
+    levels = group_levels(models, group, [])
     if options.uncertainty == "bootstrap":
         basis = bootstrapped(basis, rates, models, levels, checkpoint)
     return replace(basis, notes=(*cautions, *basis.notes)), (models[0][0], levels)

@@ -42,15 +42,15 @@ class Draw:
 
     @property
     def matrix(self) -> Floats:
-        return np.add(*self._usual.matrices())[0]
+        return self._usual.projections()[0]
 
     def matrix_at(self, rain: float) -> Floats:
         """The matrix under this much rain in every year."""
-        return np.add(*self._under(SteadyRain(checked_rain(self._basis, rain)[:1])).matrices())[0]
+        return self._under(SteadyRain(checked_rain(self._basis, rain)[:1])).projections()[0]
 
     def matrices(self, years: int) -> Floats:
         """The matrices of this draw's own run of simulated weather, shaped (year, to, from)."""
-        return np.add(*self._basis.course(self._runs(years)).stack().matrices())
+        return self._basis.course(self._runs(years)).stack().projections()
 
     def rain(self, years: int) -> Floats:
         """The simulated rain, in mm, behind `matrices` for the same number of years."""

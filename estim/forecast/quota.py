@@ -1,5 +1,4 @@
-"""The animals that can be taken each year: directly, and at a chosen risk (Crockett et al.
-1996)."""
+"""What can be taken each year: directly, and at a chosen risk (Crockett et al. 1996)."""
 
 import math
 
@@ -13,7 +12,7 @@ from estim.forecast.basis import Basis
 from estim.forecast.outlook import Outlook
 from estim.forecast.risk import share
 from estim.forecast.weather import Shocks
-from estim.inference.estimates import Quantity
+from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.animals import follow_animals
 from estim.matrix.harvest import Yields, first_harvest, sustainable_harvest
@@ -49,7 +48,7 @@ class Quota(Shown, Plotted):
         males = exact(males, "males_per_female", "amount")
         self.per = "year" if basis.step_years else basis.time_unit
         rates, feedback = basis.sample()
-        matrices = np.add(*rates.matrices())
+        matrices = rates.projections()
         first = first_harvest(matrices[0], outlook.initial, plan.added, plan.shares, plan.first)
         changed = np.flatnonzero(plan.added.any(axis=1))
         self._baseline = max(first, changed[-1] + 1 if len(changed) else 0)
@@ -107,7 +106,7 @@ class Quota(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The direct quota, and the safe ones."""
-        return pd.DataFrame({"quantity": name} | getattr(self, name).fields() for name in QUOTAS)
+        return quantity_table({name: getattr(self, name) for name in QUOTAS})
 
     def headline(self) -> str:
         safe, direct = self.safe_quota, self.sustainable_harvest

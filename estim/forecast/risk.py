@@ -1,7 +1,6 @@
 """The risk that a population of whole animals declines or all but dies out."""
 
 import math
-from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from estim.forecast.analysis import quantity, wide
 from estim.forecast.basis import Basis
 from estim.forecast.outlook import Outlook, futures
 from estim.forecast.sources import Source, usual_rates
-from estim.inference.estimates import Quantity
+from estim.inference.estimates import Quantity, quantity_table
 from estim.matrix.animals import CEILING
 from estim.matrix.growth import transient
 from estim.messages import Caution, counted
@@ -104,8 +103,7 @@ class Risk(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The two chances, the expected minimum and the inertia."""
-        rows = [{"quantity": name} | asdict(getattr(self, name)) for name in (*RISKS, "inertia")]
-        return pd.DataFrame(rows).drop(columns="reason")
+        return quantity_table({name: getattr(self, name) for name in (*RISKS, "inertia")})
 
     def headline(self) -> str:
         outlook = self.outlook
@@ -134,4 +132,4 @@ def share(chance: float) -> str:
 
 
 def _transient(source: Source, count: int, outlook: Outlook) -> tuple[Floats, Floats]:
-    return transient(np.add(*usual_rates(source, count).matrices()), outlook.initial, outlook.steps)
+    return transient(usual_rates(source, count).projections(), outlook.initial, outlook.steps)

@@ -32,12 +32,8 @@ class Given:
 
     def __init__(self, rates: VitalRates, shares: Floats) -> None:
         self.cycle, yearly = rates.stack.life_cycle, rates.yearly
-        allowed, self._constant = self.cycle.allowed(), Drawn(rates.stack)
-        self._yearly = self._mean = (
-            yearly.survival,
-            yearly.transition[:, allowed],
-            yearly.daughters,
-        )
+        self._constant, self._yearly = Drawn(rates.stack), yearly.packed()
+        self._mean = self._yearly
         if len(yearly) > 1:
             # These are the rates of the mean matrix, in which moves count by their survivors.
             weights = shares[:, None] * (yearly.survival + 1e-300)
@@ -45,7 +41,7 @@ class Given:
             survival, daughters = (
                 shares[None] @ own for own in (yearly.survival, yearly.daughters)
             )
-            self._mean = (survival, moves[allowed][None], daughters)
+            self._mean = (survival, moves[self.cycle.allowed()][None], daughters)
 
     def __len__(self) -> int:
         return 1
@@ -93,8 +89,7 @@ class Drawn:
     """Draws of rates that are the same in every year."""
 
     def __init__(self, rates: RateStack) -> None:
-        self.cycle = rates.life_cycle
-        self._rates = (rates.survival, rates.transition[:, self.cycle.allowed()], rates.daughters)
+        self.cycle, self._rates = rates.life_cycle, rates.packed()
 
     def __len__(self) -> int:
         return len(self._rates[0])

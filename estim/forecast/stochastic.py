@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +14,7 @@ from estim.forecast.basis import Basis, Member, Runs
 from estim.forecast.long_run import RUNS, SETTLING, LongRun, long_run
 from estim.forecast.sources import usual_rates
 from estim.forecast.weather import Shocks
+from estim.inference.estimates import quantity_table
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
 from estim.messages import Caution
@@ -63,7 +63,7 @@ class StochasticGrowth(Shown, Plotted):
 
         def work(block: Ints, rng: np.random.Generator) -> float:
             course = basis.course(basis.at_estimates(Shocks.drawn(len(block), _STEPS, rng)))
-            matrices = np.add(*course.stack().matrices()).reshape(len(block), _STEPS, size, size)
+            matrices = course.stack().projections().reshape(len(block), _STEPS, size, size)
             return len(block) * stochastic.small_noise(mean, matrices)
 
         def mean_matrix(block: Ints, rng: np.random.Generator) -> Floats:
@@ -71,7 +71,7 @@ class StochasticGrowth(Shown, Plotted):
             return len(block) * basis.course(runs).mean_matrix()
 
         # Given matrices have an exact mean. For the others it comes from the weather of log λs.
-        mean = np.add(*usual_rates(basis.point).matrices())[0]
+        mean = usual_rates(basis.point).projections()[0]
         if basis.members:
             mean = np.sum(basis.in_blocks(mean_matrix, RUNS, _STEPS, "Mean matrix"), axis=0) / RUNS
         return sum(basis.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
@@ -102,8 +102,7 @@ class StochasticGrowth(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """log λs and the variance growth rate."""
-        rows = [{"quantity": name} | asdict(getattr(self, name)) for name in STOCHASTIC]
-        return pd.DataFrame(rows).drop(columns="reason")
+        return quantity_table({name: getattr(self, name) for name in STOCHASTIC})
 
     def headline(self) -> str:
         return f"log λs = {self.log_stochastic_lambda} per {self.time_unit}"
@@ -113,8 +112,7 @@ class StochasticGrowth(Shown, Plotted):
         if len(basis.members) > 1:
             draws = min(len(member.draws), _DRAWS) * (basis.options.uncertainty == "normal")
             run = _simulate(basis.of_member(member), RUNS // 4, 10 * _DRAW_STEPS, draws)
-        growth = asdict(quantity(run.growth, run.growth_draws))
-        del growth["reason"]
+        growth = quantity(run.growth, run.growth_draws).fields()
         return (
             {"model": member.name, "weight": member.weight} | growth | {STOCHASTIC[1]: run.variance}
         )
@@ -173,7 +171,7 @@ def _mean_sensitivities(basis: Basis) -> tuple[Floats, Floats | None]:
         cells = stochastic.cell_sensitivities(course, basis.frame)[:, kept]
         stack = course.steps(kept).stack()
         rates = rate_sensitivities(stack, cells.reshape(stack.transition.shape))
-        matrices = np.add(*stack.matrices()).reshape(len(stack), -1)
+        matrices = stack.projections().reshape(len(stack), -1)
         value = np.hstack([rates.value, matrices]).reshape(*cells.shape[:2], -1)
         slope = np.hstack([rates.sensitivity, cells.reshape(len(stack), -1)]).reshape(value.shape)
         return np.stack([own.mean(axis=1) for own in (value, slope, value * slope)], axis=1)

@@ -63,16 +63,13 @@ class SimulatedStudy:
         return RateStack(same.life_cycle, survival, same.transition, same.daughters)
 
     def simulate(self, rng: np.random.Generator) -> tuple[Histories, Rainfall, RateStack]:
-        """The data, with rain from some decades earlier, and the true rates at the study's mean
-        rain."""
+        """The data, with some decades of earlier rain, and the true rates at the study's mean."""
         mm = self.rainfall.simulate(_RAIN_RECORD + self.years, seed=int(rng.integers(1 << 62)))[
             1
         ].to_numpy()
-        cycle, marked = (
-            self.rates.life_cycle,
-            np.zeros((self.years, self.rates.survival.shape[1]), np.int64),
-        )
-        shares = asymptotics(np.add(*self.rates.matrices())).stable[0]
+        cycle = self.rates.life_cycle
+        marked = np.zeros((self.years, self.rates.survival.shape[1]), np.int64)
+        shares = asymptotics(self.rates.projections()).stable[0]
         born = shares * np.isin(np.arange(len(shares)), cycle.birth_table[:, 0])
         marked[0] = rng.multinomial(self.animals, shares / shares.sum())
         marked[1:] = rng.multinomial(self.recruits, born / born.sum(), self.years - 1)
@@ -140,7 +137,7 @@ def design_study(
             f"Cannot design a study from a {type(rates).__name__}. Give VitalRates or a forecast."
         )
     truth = rates.stack if isinstance(rates, VitalRates) else usual_rates(rates.basis.point)
-    long_run = asymptotics(np.add(*truth.matrices()))
+    long_run = asymptotics(truth.projections())
     if not (share := long_run.stable[0, np.unique(truth.life_cycle.birth_table[:, 0])].sum()) > 0:
         raise InputError(
             "A study's design needs rates whose births renew the population. Add births."
@@ -212,7 +209,7 @@ def design_study(
 def _analyse(design: SimulatedStudy, rng: np.random.Generator) -> Floats:
     """The true λ, its estimate, error and limits, and the p of the effect of rain."""
     histories, rain, truth = design.simulate(rng)
-    found = [asymptotics(np.add(*truth.matrices())).growth[0], *[math.nan] * 5]
+    found = [asymptotics(truth.projections()).growth[0], *[math.nan] * 5]
     try:
         models = design.fit(histories, rain)
         if len(models) > 1:
@@ -224,7 +221,7 @@ def _analyse(design: SimulatedStudy, rng: np.random.Generator) -> Floats:
     except InputError:
         return np.array(found)
     point, draws = (
-        asymptotics(np.add(*usual_rates(own).matrices())).growth
+        asymptotics(usual_rates(own).projections()).growth
         for own in (basis.point, basis.draws or basis.point)
     )
     found[1:5] = quantity(point[0], draws).fields().values()

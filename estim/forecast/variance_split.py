@@ -56,13 +56,10 @@ def variance_split(basis: Basis, outlook: Outlook) -> Table:
     elif basis.draws:
         rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(basis)]
     if basis.draws and (environment.rain or environment.sampled):
-        name = "sample of years" if environment.sampled else "rainfall parameters"
-        name = (
-            "rainfall parameters and sample of years"
-            if environment.rain and environment.sampled
-            else name
+        parts = {"rainfall parameters": environment.rain, "sample of years": environment.sampled}
+        rows.append(
+            (" and ".join(name for name in parts if parts[name]), None, None, None, of_climate)
         )
-        rows.append((name, None, None, None, of_climate))
     if environment.varies or environment.variation[-1]:
         rows.append(("weather", None, None, None, of_weather))
     if outlook.whole:
@@ -89,8 +86,7 @@ def variance_split(basis: Basis, outlook: Outlook) -> Table:
 
 def shapley(outputs: Floats) -> Floats:
     """Each input's Shapley effect (Owen 2014), from outputs shaped (2, ..., 2, run): one axis for
-    two independent draws of each input. Interactions are shared evenly, and the effects sum to the
-    variance."""
+    two independent draws of each input. Interactions are shared evenly, so the effects add up."""
     inputs = outputs.ndim - 1
 
     def left(axes: tuple[int, ...]) -> float:
@@ -122,7 +118,7 @@ def _rate_shares(basis: Basis) -> list[tuple[str, str | None, str | None, str | 
         stack = means.stack()
         values = rate_values(stack)
         if steps == 1:
-            growth = np.log(asymptotics(np.add(*stack.matrices())).growth.clip(min=1e-300))
+            growth = np.log(asymptotics(stack.projections()).growth.clip(min=1e-300))
         else:
             growth = log_growth(course, basis.frame).clip(min=-700).mean(axis=1)
         return np.column_stack([growth, values])

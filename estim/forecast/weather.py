@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.messages import InputError, choices
+from estim.messages import InputError, check_keys
 from estim.rainfall.simulation import BURN_IN
 
 
@@ -37,8 +37,7 @@ class SteadyRain(NamedTuple):
 class Weather(NamedTuple):
     """By run and step, the position of the study year that is replayed, and log rain from
     `BURN_IN` steps earlier. `factors` multiply births, infants' survival and that of the rest, and
-    `scores` are the normal scores of random year effects. An array with one row serves every
-    run."""
+    `scores` are the normal scores of random year effects. One row can serve all runs."""
 
     years: Ints
     rain: Floats | None
@@ -101,9 +100,8 @@ class Scenario:
         place = f'Scenario "{name}"'
         if not isinstance(changes, Mapping) or not changes:
             raise InputError(f"{place} changes nothing. Write, say, {{ mean_factor = 0.8 }}.")
+        check_keys(changes, _LIMITS, place)
         for key, value in changes.items():
-            if key not in _LIMITS:
-                raise InputError(f'{place}: "{key}" is not a change. {choices(key, _LIMITS)}')
             least, most = _LIMITS[key]
             if not isinstance(value, Real) or not least <= float(value) <= most:
                 raise InputError(

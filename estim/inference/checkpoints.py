@@ -35,10 +35,8 @@ def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
     for own in inputs:
         digest.update(own.tobytes() if isinstance(own, np.ndarray) else repr(own).encode())
     place = Path(folder).absolute() / f".estim-progress-{digest.hexdigest()[:20]}"
-    made, token = (
-        [path for path in place.parents if not path.exists()],
-        _SCOPE.set((place, itertools.count())),
-    )
+    made = [path for path in place.parents if not path.exists()]
+    token = _SCOPE.set((place, itertools.count()))
     try:
         yield
     except InputError:

@@ -1,9 +1,11 @@
 """Estimates with standard errors and 95% intervals."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
@@ -42,6 +44,10 @@ class Quantity:
         return (
             f"{value} (95% interval {low} to {'no upper limit' if math.isnan(self.high) else high})"
         )
+
+
+def quantity_table(quantities: Mapping[str, Quantity]) -> pd.DataFrame:
+    return pd.DataFrame({"quantity": name} | own.fields() for name, own in quantities.items())
 
 
 def logit_limits(logit: ArrayLike, se: ArrayLike) -> tuple[Floats, Floats]:

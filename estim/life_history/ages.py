@@ -10,7 +10,7 @@ from estim.arrays import Floats
 from estim.inference.inputs import Input, lognormal
 from estim.life_history.variation import RATE_KINDS, checked_cvs
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution, InputError, choices, listed, plain_number
+from estim.messages import Caution, InputError, listed, one_of, plain_number
 from estim.vital_rates import RateStack, VitalRates
 
 CENSUSES = {
@@ -33,8 +33,7 @@ class AgeSchedule(VitalRates):
         source: str,
         notes: list[str],
     ) -> None:
-        if census not in CENSUSES:
-            raise InputError(f'census is "{census}". {choices(census, CENSUSES)}')
+        one_of(census, "census", CENSUSES)
         self._errors = checked_cvs(errors, "errors", RATE_KINDS)
         self.step_years, self.census = float(ages[1] - ages[0]), census
         names = [str(plain_number(age)) for age in ages]

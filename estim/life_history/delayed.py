@@ -119,10 +119,8 @@ class DelayedRecruitment(VitalRates):
             Their young of both sexes, and how many of those died in their first year.
         """
         time = exact(female_years, "female_years", "positive")
-        died, born = (
-            whole_number(deaths, "deaths", 0, 10**9),
-            whole_number(births, "births", 1, 10**9),
-        )
+        died = whole_number(deaths, "deaths", 0, 10**9)
+        born = whole_number(births, "births", 1, 10**9)
         lost = whole_number(infant_deaths, "infant_deaths", 0, born)
         model = cls.from_annual(
             adult_survival=Input(

@@ -10,7 +10,7 @@ from scipy.special import expit, fdtrc, xlogy
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
-from estim.inference.estimates import Quantity
+from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import Sampled
 from estim.messages import Caution, InputError
 
@@ -103,7 +103,7 @@ class RegulationFit(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """F, K and b."""
-        return pd.DataFrame({"quantity": n} | getattr(self, n).fields() for n in PARAMETERS)
+        return quantity_table({name: getattr(self, name) for name in PARAMETERS})
 
     def headline(self) -> str:
         return self.capacity.reason or f"Births are halved at a density of {self.capacity.text(1)}"

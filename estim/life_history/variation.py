@@ -7,7 +7,7 @@ import numpy as np
 
 from estim.arrays import Floats
 from estim.inference.inputs import exact
-from estim.messages import InputError, choices
+from estim.messages import InputError, check_keys
 
 RATE_KINDS = ("births", "infant_survival", "survival")
 
@@ -15,11 +15,8 @@ RATE_KINDS = ("births", "infant_survival", "survival")
 def checked_cvs(given: Mapping[str, Any] | None, place: str, kinds: Sequence[str]) -> Floats:
     """One for each kind; 0 where none is given."""
     given = {} if given is None else given
-    if not isinstance(given, Mapping):
-        raise InputError(f"{place} is {given!r}. Give CVs by name, as in {{ births = 0.15 }}.")
+    check_keys(given, kinds, place)
     for kind, value in given.items():
-        if kind not in kinds:
-            raise InputError(f'{place} has no key "{kind}". {choices(kind, kinds)}')
         if exact(value, f"{place}.{kind}", "amount") > 3:
             raise InputError(f"{place}.{kind} is {value}. Give a CV as a share: 0.15 for 15%.")
     return np.array([float(given.get(kind, 0)) for kind in kinds])

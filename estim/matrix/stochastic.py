@@ -151,12 +151,10 @@ def _backward(
 ) -> Floats:
     """Reproductive value after each step, scaled so that the population there is worth 1."""
     runs, steps, size = survival.shape
-    values, after, arriving, now = (
-        np.zeros((runs, steps, size)),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-    )
+    values = np.zeros((runs, steps, size))
+    after = np.zeros(size)
+    arriving = np.zeros(size)
+    now = np.zeros(size)
     for run in range(runs):
         for s in range(size):
             after[s] = end[s]

@@ -13,7 +13,7 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.display import Plotted
 from estim.inference.ranking import Ranked
-from estim.messages import Caution, InputError, choices, counted, listed
+from estim.messages import Caution, InputError, counted, listed, one_of
 from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma
 from estim.rainfall.series import Rainfall
@@ -117,9 +117,7 @@ class ArmaSet(Ranked[Arma], Plotted):
 def fit_orders(
     rainfall: Rainfall, orders: Iterable[Sequence[int]] | None, criterion: str = "AIC"
 ) -> ArmaSet:
-    by_lower = {name.lower(): name for name in CRITERIA}
-    if str(criterion).lower() not in by_lower:
-        raise InputError(f'Rainfall: "{criterion}" is no criterion. {choices(criterion, CRITERIA)}')
+    criterion = one_of(criterion, "Rainfall: criterion", CRITERIA, any_case=True)
     wanted = list(product(range(3), [0], range(3))) if orders is None else _check_orders(orders)
     wanted.sort(key=sum)
     unfit = None
@@ -140,7 +138,7 @@ def fit_orders(
         else:
             surface = Surface(rainfall, p, d, q)
             models.append(surface.diagnosed(_fit(surface, found)))
-    return ArmaSet(rainfall, models, by_lower[criterion.lower()])
+    return ArmaSet(rainfall, models, criterion)
 
 
 def _check_orders(orders: Iterable[Any]) -> list[Order]:

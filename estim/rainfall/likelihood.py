@@ -39,6 +39,12 @@ class Surface:
         self.observed = ~np.isnan(logs)
         self._series = (logs - self.centre) / self.unit
 
+    @classmethod
+    def of(cls, rainfall: Rainfall | None, order: str) -> "Surface":
+        """That of a fitted model."""
+        assert rainfall is not None
+        return cls(rainfall, *map(int, order.split(",")))
+
     def deviance(self, position: Floats) -> float:
         value = self._filter(position)[0]
         return value if math.isfinite(value) else _HOPELESS

@@ -53,9 +53,8 @@ def derive_stages(table: Table, who: Ints, years: Ints, immature: int) -> Ints:
         0,
     ).astype(np.int64)
     table.notes.append(
-        f"{table.source}: stages were derived. 1 to {immature} are ages; {immature + 1} "
-        "has not bred, "
-        f"{immature + 2} bred this year, and {immature + 3} has bred but not this year."
+        f"{table.source}: stages were derived. 1 to {immature} are ages; {immature + 1} has not "
+        f"bred, {immature + 2} bred this year, and {immature + 3} has bred but not this year."
     )
     rows = pd.DataFrame({"who": who, "year": years, "age": age})[
         stages == immature + 1
@@ -64,9 +63,8 @@ def derive_stages(table: Table, who: Ints, years: Ints, immature: int) -> Ints:
     if unseen := rows["who"][~(rows["age"] - immature <= watched.reindex(rows.index))].nunique():
         table.notes.append(
             Caution(
-                f"{table.source}: {counted(unseen, 'animal')} counted as not having bred "
-                "went unrecorded "
-                "in some adult years, and may have bred then."
+                f"{table.source}: {counted(unseen, 'animal')} counted as not having bred went "
+                "unrecorded in some adult years, and may have bred then."
             )
         )
     return stages

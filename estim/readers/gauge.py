@@ -145,9 +145,8 @@ def _across(table: Table, columns: dict[str, int], kind: str) -> Amounts:
     if shifted := numbers[0] != 1 and (np.diff(numbers) % 12 == 1).all():
         table.notes.append(
             Caution(
-                f"{table.source}: each row starts in {next(iter(columns))}, and was "
-                "read as running "
-                "on into the year after the one that it names."
+                f"{table.source}: each row starts in {next(iter(columns))}, and was read as "
+                "running on into the year after the one that it names."
             )
         )
     later = shifted & (own < numbers[0])

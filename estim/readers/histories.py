@@ -92,10 +92,8 @@ def read_histories(
         own = options(f"{path.name}, a {layout} file", "occasions", *extra, *_TIMING)
         histories = (read_inp if layout == "MARK" else read_headed)(path, **own)
     else:
-        table, used = (
-            Table(on_sheet(source, sheet), HISTORY_ROLES, columns, where),
-            ("columns", "where", "sheet"),
-        )
+        table = Table(on_sheet(source, sheet), HISTORY_ROLES, columns, where)
+        used = ("columns", "where", "sheet")
         named = sorted(table.given)
         given |= {f"columns.{role}": True for role in named}
         of_rows = (*used, "columns.animal", "columns.frequency")

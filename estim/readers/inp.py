@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from estim.arrays import last_true
 from estim.messages import InputError, counted, listed
 from estim.readers.mark_deck import read_deck
 from estim.readers.strings import decode, occasion_times
@@ -90,7 +91,7 @@ def _refuse_recoveries(codes: np.ndarray, source: str) -> None:
     ):
         return
     seen = distinct[distinct.any(axis=1)]
-    last, dead = seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1), seen[:, 1::2].sum(axis=1)
+    last, dead = last_true(seen), seen[:, 1::2].sum(axis=1)
     if (
         (seen.argmax(axis=1) % 2 == 0).all()
         and (dead == last % 2).all()

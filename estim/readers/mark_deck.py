@@ -68,10 +68,9 @@ def read_deck(statements: list[Record], source: str, notes: list[str]) -> Deck:
         deck.records.extend(_from_arrays(arrays, source))
         notes.append(
             Caution(
-                f"{source} is an m-array, in which every release counts as an animal of "
-                "its own. That "
-                "is exact for models by time and group, but age, cohort and the tests 3 "
-                "mean nothing."
+                f"{source} is an m-array, in which every release counts as an animal of its own. "
+                "That is exact for models by time and group, but age, cohort and the tests 3 mean "
+                "nothing."
             )
         )
     if not deck.records:
@@ -106,8 +105,7 @@ def _from_arrays(arrays: list[list[Record]], source: str) -> list[Record]:
                 )
             for gap, count in enumerate([sum(counts) - totals[release], *counts]):
                 history = "".join("01"[t in (release, release + gap)] for t in range(size + 1))
-                # A recapture ends its history, as a loss does, since the next release is counted
-                # anew.
+                # A recapture ends its history, as a loss does, since its release is counted anew.
                 numbers = [f"{-count * (own == group):f}" for own in range(len(arrays))]
                 records.append((line, [history, *numbers]))
     return records

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Bools, Ints
-from estim.messages import InputError, choices
+from estim.messages import InputError, one_of
 from estim.readers import dates
 from estim.readers.dates import Dates
 from estim.readers.numbers import is_missing
@@ -29,8 +29,7 @@ def bin_sightings(
     table: Table, occasion: str, season: Sequence[Any] | None, day_first: bool | None
 ) -> Binned:
     """Also sets aside the rows without a date, and those outside the season."""
-    if occasion not in OCCASIONS:
-        raise InputError(f'occasion is "{occasion}". {choices(occasion, OCCASIONS)}')
+    one_of(occasion, "occasion", OCCASIONS)
     finer, (first, last) = occasion == "month" or season is not None, _limits(season)
     # A date is better than a column that is only perhaps the year, such as "time" of day.
     by_date = "year" not in table.given and (

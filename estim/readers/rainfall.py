@@ -119,13 +119,8 @@ def _with_grain(table: Table, amounts: Amounts) -> tuple[Amounts, int]:
     if len(np.unique(found.year * 12 + found.month)) == len(found.year) or not found.day.any():
         ends = found.day == days_in(found.year, found.month.clip(min=1))
         regular = np.ptp(found.day) == 0 or ends.all()
-        grain = (
-            2
-            if not regular
-            else 1
-            if np.ptp(found.month) or (found.month.any() and "date" not in table.given)
-            else 0
-        )
+        monthly = np.ptp(found.month) or (found.month.any() and "date" not in table.given)
+        grain = int(bool(monthly)) if regular else 2
     found = found._replace(month=found.month * (grain > 0), day=found.day * (grain > 1))
     amounts = amounts._replace(dates=found)
     if grain and (vague := found[grain] == 0).any():
@@ -150,9 +145,8 @@ def _in_mm(
     values, ghcn = amounts.values, simplify(amounts.header) == "prcp" and table.matching("station")
     if unit is None and ghcn:
         raise InputError(
-            f"{table.source} is a GHCN export, whose unit the file does not state. Add "
-            'unit = "0.1 mm" '
-            'if the values are whole numbers, or else "mm" or "in", as it was ordered.'
+            f'{table.source} is a GHCN export, whose unit the file does not state. Add unit = "0.1 '
+            'mm" if the values are whole numbers, or else "mm" or "in", as it was ordered.'
         )
     mm = values * _scale(table, amounts.header, unit)
     coded = np.isin(values, [*MISSING_CODES, *missing]) | (
@@ -172,9 +166,8 @@ def _in_mm(
             at = int(wrong.argmax())
             raise InputError(
                 f"{table.place(amounts.rows[at], amounts.header)}: the rain in "
-                f"{amounts.dates.year[at]}, "
-                f"{values[at]:g}, {fault}. Correct it or the unit, or if it is a code add "
-                f"missing = [{values[at]:g}]."
+                f"{amounts.dates.year[at]}, {values[at]:g}, {fault}. Correct it or the unit, or if "
+                f"it is a code add missing = [{values[at]:g}]."
             )
     if np.isnan(mm).all():
         raise InputError(f"{table.source} has no rain at all. Check the columns being read.")
@@ -215,9 +208,8 @@ def _by_month(table: Table, amounts: Amounts, grain: int) -> Months:
         table.notes.append(
             Caution(
                 f"{table.source} has no rain at all in "
-                f"{listed(f'{n // 12}-{n % 12 + 1:02d}' for n in every[dry])}, "
-                "unlike any other year. It was used as it stands; if it was not measured, "
-                "empty the cells."
+                f"{listed(f'{n // 12}-{n % 12 + 1:02d}' for n in every[dry])}, unlike any other "
+                "year. It was used as it stands; if it was not measured, empty the cells."
             )
         )
     return months
@@ -229,9 +221,8 @@ def _usable(
     found = totals(months, starts, season, max_missing)
     if not found.usable.any():
         raise InputError(
-            f"{table.source}: every {kind} lacks more than {100 * max_missing:g}% of its "
-            "days. If dry "
-            "days were left out or blank, write them as 0; or else raise max_missing."
+            f"{table.source}: every {kind} lacks more than {100 * max_missing:g}% of its days. If "
+            "dry days were left out or blank, write them as 0; or else raise max_missing."
         )
     for rows, level, verdict in (
         (~found.usable, Caution, f"left out, as over {100 * max_missing:g}% is missing"),

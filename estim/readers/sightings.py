@@ -9,7 +9,7 @@ import pandas as pd
 
 from estim.arrays import Bools, Ints, positions
 from estim.lifecycle import natural_order
-from estim.messages import Caution, InputError, choices, counted, listed, whole_number
+from estim.messages import Caution, InputError, counted, listed, one_of, whole_number
 from estim.readers import dates
 from estim.readers.breeding import NO, YES, derive_stages
 from estim.readers.numbers import MISSING, distinct_texts, is_missing
@@ -33,8 +33,7 @@ def from_sightings(
     conflicts: str = "last",
     immature_ages: int | None = None,
 ) -> Histories:
-    if conflicts not in CONFLICTS:
-        raise InputError(f'conflicts is "{conflicts}". {choices(conflicts, CONFLICTS)}')
+    one_of(conflicts, "conflicts", CONFLICTS)
     animal = table.require("animal")
     derived = immature_ages is not None or bool(table.given.keys() & {"birth_year", "bred"})
     if derived and ("state" in table.given or occasion != "year"):
@@ -97,9 +96,8 @@ def from_sightings(
     if missed.any():
         table.notes.append(
             Caution(
-                f"{table.source} has no sighting in {listed(map(name, bins[missed]))}. Such "
-                f"a {occasion} "
-                "stays as an occasion without field work, on which resighting is 0."
+                f"{table.source} has no sighting in {listed(map(name, bins[missed]))}. Such a "
+                f"{occasion} stays as an occasion without field work, on which resighting is 0."
             )
         )
     if occasion == "month":
@@ -128,9 +126,8 @@ def read_states(table: Table, column: str) -> tuple[Ints, tuple[str, ...]]:
     check_size(table.source, 2, len(texts) if len(texts) > 200 else 1)
     for at in (n for n, text in enumerate(texts) if re.fullmatch(r"#[A-Z/0]+[!?]", text)):
         raise InputError(
-            f'{table.place(int((rows == at).argmax()), column)}: "{texts[at]}" is a '
-            "spreadsheet error. "
-            "Correct it, or leave the cell empty."
+            f'{table.place(int((rows == at).argmax()), column)}: "{texts[at]}" is a spreadsheet '
+            "error. Correct it, or leave the cell empty."
         )
     code, states = _coded(rows, [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts])
     note_twins(table, "state", states, [simplify(name) for name in states])

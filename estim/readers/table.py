@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
-from estim.messages import Caution, InputError, choices, counted, listed
+from estim.messages import Caution, InputError, check_keys, choices, counted, listed
 from estim.readers.grid import Grid, Source, as_text, read_grid
 from estim.readers.numbers import is_missing, is_number, to_numbers
 
@@ -69,11 +69,7 @@ class Table:
         grid = read_grid(source)
         self.source, self.notes = grid.source, list(grid.notes)
         self._roles, given = roles, {key: str(name) for key, name in (columns or {}).items()}
-        for role in given:
-            if role not in roles:
-                raise InputError(
-                    f'{self.source}: columns has no key "{role}". {choices(role, roles)}'
-                )
+        check_keys(given, roles, f"{self.source}: columns")
         self._load(grid, {simplify(name) for name in given.values()})
         self.given = {role: self.column_named(name) for role, name in given.items()}
         self.filtered: set[str] = set()
@@ -251,9 +247,8 @@ class Table:
             int(own.argmax()) for n, own in filled.items() if n >= len(header) and own.any()
         ]:
             raise InputError(
-                f"{self.source}, row {frame.index[min(beyond)]} has more values than "
-                "the header has "
-                f"names ({len(header)}). Look for a stray separator or a decimal comma."
+                f"{self.source}, row {frame.index[min(beyond)]} has more values than the header "
+                f"has names ({len(header)}). Look for a stray separator or a decimal comma."
             )
         kept = [n for n, name in enumerate(header) if name or filled[n].any()]
         names = [" ".join(header[n].split()) or f"column {n + 1}" for n in kept]

@@ -71,7 +71,7 @@ def transferred(solution: Solution, model: Model) -> Floats:
     parts = []
     for old, new in zip(solution.model.designs, model.designs, strict=True):
         rows = old.link_at(new.contexts.frame)[0].matrix
-        parts.append(closest(new, rows @ solution.optimum.coefficients[solution.part(old)]))
+        parts.append(closest(new, rows @ solution.coefficients_of(old)))
     return np.concatenate(parts)
 
 

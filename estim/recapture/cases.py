@@ -70,10 +70,9 @@ class Cases:
 def shown_options(design: Design) -> Bools:
     """Tables leave out deaths and misses, and options that are a matter of course."""
     options = design.options
-    shown = (options.to >= 0) | ~options.reference
     if design.rate == "assignment" or len(design.setting.cycle.stages) == 1:
-        return shown & (np.diff(options.starts)[options.state] > 1)
-    return shown
+        return options.named & (np.diff(options.starts)[options.state] > 1)
+    return options.named
 
 
 def group_label(levels: dict[Any, Any]) -> str:

@@ -10,11 +10,11 @@ from scipy.linalg import qr
 from estim.arrays import Bools, Floats
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
+from estim.recapture.constraints import fixed_values
 from estim.recapture.contexts import Contexts, Needs, check_design
 from estim.recapture.fixed import AT_SIGHTING
 from estim.recapture.formulas import Formula, fingerprint, parse_formula
 from estim.recapture.setting import Setting
-from estim.vital_rates import SUM_TOLERANCE
 
 _RANK_TOLERANCE = 1e-9
 _REMEMBERED = 8
@@ -47,7 +47,7 @@ class Design:
         self.contexts: Contexts = Contexts(setting, rate, self.needs, setting.histories)
 
         frame = self.contexts.frame
-        fixed, needs_row = self._fixed_values(frame)
+        fixed, needs_row = fixed_values(self.setting, self.rate, frame)
         informed = needs_row & self._informed_states()[:, self.options.state]
         self.informed: Bools = informed.ravel()
         if (
@@ -101,7 +101,7 @@ class Design:
             return self.link, self._known
         key = fingerprint(contexts)
         if key is None or key not in self._links:
-            fixed, needs_row = self._fixed_values(contexts)
+            fixed, needs_row = fixed_values(self.setting, self.rate, contexts)
             matrix, known = self._evaluate(contexts, needs_row)
             link = self._assemble(matrix, fixed, known)
             if key is None or len(self._links) > _REMEMBERED:
@@ -155,52 +155,6 @@ class Design:
                 acts = present[:, t] & ~setting.unsampled[t:].all()
             np.logical_or.at(informed, self.contexts.index[:, t], acts)
         return informed
-
-    def _fixed_values(self, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
-        """By context and option: the fixed value or NaN, and whether it takes a design row."""
-        options, setting = self.options, self.setting
-        fixed = np.full((len(contexts), len(options.state)), np.nan)
-        for rule in self._rules:
-            rows = np.ones(len(contexts), dtype=bool)
-            if rule.time is not None:
-                rows &= contexts["time"].to_numpy() == rule.time
-            if rule.group:
-                rows &= contexts[rule.group[0]].to_numpy() == rule.group[1]
-            wanted = ~options.reference if rule.to is None else options.to == rule.to
-            if rule.state is not None:
-                wanted = wanted & (options.state == rule.state)
-            cells = np.ix_(rows, wanted)
-            if (np.abs(fixed[cells] - rule.value) > 0).any():
-                raise InputError(
-                    f"{rule.place}: an earlier row fixes the same {self.rate} at another value. "
-                    "Narrow the rows by state, time or group so that they do not overlap."
-                )
-            fixed[cells] = rule.value
-        if self.rate == "resighting":
-            fixed[:, setting.records.unobservable[options.state] & ~options.reference] = 0.0
-        if self.rate == "resighting" and "time" in contexts:
-            missed = contexts["time"].isin(setting.times(self.rate)[setting.unsampled])
-            fixed[np.ix_(missed.to_numpy(), ~options.reference)] = 0.0
-
-        def by_state(operation: np.ufunc, values: Any) -> Any:
-            return operation.reduceat(values, options.starts[:-1], axis=1)[:, options.state]
-
-        free = np.isnan(fixed)
-        remainder, choices = 1 - by_state(np.add, np.nan_to_num(fixed)), by_state(np.add, 1 * free)
-        spent = np.abs(remainder) <= SUM_TOLERANCE
-        for option, row in np.argwhere((~spent & ((remainder < 0) | (choices == 0))).T)[:1]:
-            raise InputError(
-                f'The fixed {self.rate}s of state "{setting.cycle.stages[options.state[option]]}" '
-                f"sum to {1 - remainder[row, option]:.6g}, but all must sum to 1. "
-                "Correct the values."
-            )
-        settled = free & (spent | (choices == 1))
-        fixed, free = np.where(settled, np.where(spent, 0.0, remainder), fixed), free & ~settled
-        # When the reference is fixed, the first free option stands in for it.
-        claim = free * np.where(
-            options.reference, free.shape[1] + 1, np.arange(free.shape[1], 0, -1)
-        )
-        return fixed, free & (claim < by_state(np.maximum, claim))
 
     def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> pd.DataFrame:
         """The formula's variables for the wanted (context, option) pairs."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from estim.messages import InputError, choices, listed
+from estim.inference.inputs import exact
+from estim.messages import InputError, check_keys, choices, listed, one_of
 from estim.recapture.histories import Histories
 from estim.recapture.records import Records
-from estim.vital_rates import probability
 
 RATES = ("survival", "transition", "resighting", "assignment")
 # The rates of an interval that act at its end.
@@ -39,12 +39,8 @@ def read_fixed(
 
 
 def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: Histories) -> Fixed:
-    for key in row:
-        if key not in _KEYS:
-            raise InputError(f'{place}: "{key}" is not a key. {choices(key, _KEYS)}')
-    rate = row.get("rate")
-    if rate not in RATES:
-        raise InputError(f"{place}: rate is {rate!r}. {choices(rate, RATES)}")
+    check_keys(row, _KEYS, place)
+    rate = one_of(row.get("rate"), f"{place}: rate", RATES)
     state = None if row.get("state") is None else records.cycle.index(row["state"], place)
     if (row.get("to") is None) == (rate in ("transition", "assignment")):
         raise InputError(f'{place}: give "to" for a transition or assignment, and no other rate.')
@@ -61,7 +57,7 @@ def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: 
     if time is not None and (not isinstance(time, Real) or time not in times):
         raise InputError(f"{place}: {rate} has no time {time!r}. Choose from: {listed(times, 20)}.")
     group = None if row.get("group") is None else _find_group(str(row["group"]), place, histories)
-    value = probability(row.get("value"), f"{place}: value")
+    value = exact(row.get("value"), f"{place}: value", "probability")
     return Fixed(place, rate, value, state, to, None if time is None else float(time), group)
 
 

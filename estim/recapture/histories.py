@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from estim.arrays import Bools, Floats, Ints, frozen, positions
+from estim.arrays import Bools, Floats, Ints, frozen, last_true, positions
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, counted, listed, plain_number
 
@@ -65,7 +65,7 @@ def cut_segments(codes: NDArray[Any], released: Bools, cuts: Bools) -> Segments:
     end = np.where(again, np.roll(start, -1), NEVER)
     destination = np.where(again, np.roll(origin, -1), NEVER)
     final = codes.shape[1] - 1
-    last = np.where(again, end, (final - (codes[:, ::-1] > 0).argmax(axis=1))[row])
+    last = np.where(again, end, last_true(codes > 0)[row])
     at_risk = (last > start) | (released[row] & (start < final))
     return Segments(*(frozen(a[at_risk]) for a in (row, start, origin, end, destination, last)))
 
@@ -166,7 +166,7 @@ class Histories(Shown, Plotted):
     def summary(self) -> pd.DataFrame:
         """Animals seen, newly marked, resighted and not released, by occasion."""
         seen = self.codes > 0
-        last = self.occasions - 1 - seen[:, ::-1].argmax(axis=1)
+        last = last_true(seen)
         marked = np.bincount(self.first, self.counts, self.occasions).astype(int)
         lost = np.bincount(last, self.counts * ~self.released, self.occasions).astype(int)
         table = pd.DataFrame({"time": [self.time(t) for t in range(self.occasions)]})

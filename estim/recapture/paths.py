@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, last_true
 from estim.messages import InputError, choices, counted, listed, plain_number
 from estim.recapture.contexts import Needs
 from estim.recapture.fixed import RATES
@@ -75,7 +75,7 @@ class Chain:
         seen, final = self._codes > 0, histories.occasions - 1
         # A history that was never in a known state starts after the end, and so has no part.
         self._first = np.where(seen.any(axis=1), seen.argmax(axis=1), final + 1)
-        self._last = np.where(histories.released, final, final - seen[:, ::-1].argmax(axis=1))
+        self._last = np.where(histories.released, final, last_true(seen))
         self._filtered, self.log_probability = self._forward()
 
     def most_likely_path(self) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import logit
 
 from estim.arrays import Floats
-from estim.messages import InputError, choices, whole_number
+from estim.messages import InputError, check_keys, whole_number
 from estim.rainfall.series import Rainfall
 from estim.recapture.design import Design
 from estim.recapture.estimability import assess
@@ -37,12 +37,8 @@ class Plan:
 
     @classmethod
     def checked(cls, changes: Mapping[str, Any]) -> "Plan":
-        keys = list(cls.__annotations__)
-        if not isinstance(changes, Mapping):
-            raise InputError(f"A plan is {changes!r}. Write, for example, {{ more_years = 5 }}.")
+        check_keys(changes, cls.__annotations__, "A plan")
         for key, value in changes.items():
-            if key not in keys:
-                raise InputError(f'Plans: "{key}" is not a change. {choices(key, keys)}')
             most = 1 if key == "resighting" else 1000
             if key == "more_years":
                 whole_number(value, "Plans: more_years", 0, MOST_OCCASIONS // 5)
@@ -134,7 +130,7 @@ def _carried(solution: Solution, old: Design, new: Design, plan: Plan) -> Floats
         if name in frame:
             frame[name] = [t if t in known else stand_ins.get(t, t) for t in frame[name]]
     link, spoken = old.link_at(frame)
-    logits = link.matrix @ solution.optimum.coefficients[solution.part(old)]
+    logits = link.matrix @ solution.coefficients_of(old)
     table = pd.DataFrame(np.where(spoken, logits, np.nan).reshape(len(frame), -1))
     logits = table.fillna(table.mean()).fillna(0).to_numpy().ravel()
     if old.rate == "resighting" and plan.resighting is not None:

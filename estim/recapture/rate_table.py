@@ -16,7 +16,7 @@ from estim.recapture.solution import Solution
 
 Weighted = Sequence[tuple[Solution, float]]
 NUMBERS = ["estimate", "se", "low", "high"]
-_REASONS = {
+REASONS = {
     "fixed": "Given, or implied by the life cycle or the sampling.",
     "no_data": "No animal informs this rate.",
     "boundary": "At the edge of its range, so it has no standard error.",
@@ -79,7 +79,7 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
     se = np.where(estimated, prediction.se, np.nan)
     limits = np.where(estimated, prediction.normal_limits(), np.nan)
     interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
-    reasons = np.array([_REASONS.get(own) for own in status], dtype=object)
+    reasons = np.array([REASONS.get(own) for own in status], dtype=object)
     if profile:
         tied = pulled(prediction)
         weak, reasons[tied] = rows[(prediction.profiled | tied)[rows]], _PULLED
@@ -142,7 +142,7 @@ def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.Data
     reasons = [
         f"Only models with {share:.0%} of the weight estimate this rate."
         if 0 < share < 0.995
-        else _REASONS.get(own)
+        else REASONS.get(own)
         for own, share in zip(merged, used, strict=True)
     ]
     interval = np.where(np.isnan(values[2]), None, "averaged")  # type: ignore[call-overload]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Bools, Floats
+from estim.inference.inputs import exact
 from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, choices, counted, listed
 from estim.recapture.histories import NOT_SEEN, Histories
-from estim.vital_rates import probability
 
 Uncertain = Mapping[Any, Sequence[Any] | Mapping[Any, float]]
 
@@ -135,8 +135,8 @@ class Records:
         given = states if isinstance(states, Mapping) else dict.fromkeys(states, 1.0)
         weights = np.zeros(len(self.cycle.stages))
         for state, value in given.items():
-            weights[self.cycle.index(state, place)] = probability(
-                value, f'{place}, state "{state}"'
+            weights[self.cycle.index(state, place)] = exact(
+                value, f'{place}, state "{state}"', "probability"
             )
         if weights[self.unobservable].any():
             raise InputError(f"{place} lists a state that is unobservable. Remove it.")

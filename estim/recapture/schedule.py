@@ -23,7 +23,7 @@ class Schedule:
             if histories is not setting.histories:
                 contexts = Contexts(setting, design.rate, design.needs, histories)
             link, known = design.link_at(contexts.frame)
-            values = probabilities(link, solution.optimum.coefficients[solution.part(design)])
+            values = probabilities(link, solution.coefficients_of(design))
             firsts = design.options.starts[:-1]
             self._contexts.append(contexts)
             self._values.append(values.reshape(len(contexts), -1))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 from estim.inference.parallel import Workers, checked_workers
-from estim.messages import InputError, choices
+from estim.messages import InputError, one_of
 
 CRITERIA = ("AIC", "AICc", "QAIC", "QAICc")
 C_HAT_SOURCES = ("tests", "bootstrap")
@@ -32,15 +32,11 @@ class Selection:
         seed: int,
         workers: Workers,
     ) -> "Selection":
-        by_lower = {name.lower(): name for name in CRITERIA}
-        if str(criterion).lower() not in by_lower:
-            raise InputError(
-                f'The criterion "{criterion}" is not known. {choices(criterion, CRITERIA)}'
-            )
+        criterion = one_of(criterion, "criterion", CRITERIA, any_case=True)
         if not isinstance(cut_off, Real) or not float(cut_off) > 0:
             raise InputError(f"cut_off is {cut_off!r}. Give a number above 0, such as 10.")
         workers = checked_workers(workers)
-        selection = cls(by_lower[criterion.lower()], None, float(cut_off), seed, workers)
+        selection = cls(criterion, None, float(cut_off), seed, workers)
         if c_hat is None and not selection.criterion.startswith("Q"):
             return selection
         return selection.with_c_hat("tests" if c_hat is None else c_hat)

@@ -33,6 +33,11 @@ class Options(NamedTuple):
     reference: Bools
     starts: Ints
 
+    @property
+    def named(self) -> Bools:
+        """All but the deaths and the misses, which are only what is left."""
+        return (self.to >= 0) | ~self.reference
+
 
 class Setting:
     """Checks the histories against the life cycle, and knows what formulas may refer to.

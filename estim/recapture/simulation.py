@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, last_true
 from estim.recapture.histories import NOT_SAMPLED, NOT_SEEN, Histories
 from estim.recapture.schedule import Schedule
 from estim.recapture.setting import Setting
@@ -190,7 +190,7 @@ def _losses(
     """The occasion on which each animal is lost, or the number of occasions if it never is."""
     data, seen = setting.histories, setting.records.codes > 0
     occasion = np.arange(data.occasions)
-    last = data.occasions - 1 - seen[:, ::-1].argmax(axis=1)
+    last = last_true(seen)
     again = seen & (seen.cumsum(axis=1) > 1)
     removed = (occasion == last[:, None]) & ~data.released[:, None]
     chance = data.counts @ (removed & again) / np.maximum(data.counts @ again, 1)

@@ -34,3 +34,6 @@ class Solution:
     def part(self, design: Design) -> slice:
         """Where a design's coefficients are among the model's."""
         return self.model.parts[self.model.designs.index(design)]
+
+    def coefficients_of(self, design: Design) -> Floats:
+        return self.optimum.coefficients[self.part(design)]

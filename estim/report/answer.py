@@ -25,10 +25,8 @@ def answers(results: Results) -> Iterator[tuple[str, str]]:
         rates = results.selection.rates[0]  # type: ignore[union-attr]
         rows = rates[rates["rate"] == "survival"].dropna(subset="estimate")  # type: ignore[index]
         if len(rows):
-            unit, (least, most) = (
-                results.models.setting.histories.time_unit,
-                rows["estimate"].agg(["min", "max"]),
-            )
+            unit = results.models.setting.histories.time_unit
+            (least, most) = rows["estimate"].agg(["min", "max"])
             text = (
                 f"From {least:.1%} to {most:.1%} of them survive and stay through a {unit}, in "
                 "the best model."
@@ -52,8 +50,7 @@ def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
         top = table.iloc[int(table["elasticity"].abs().argmax())].to_dict()
         text = (
             f"The {_name(top, forecast)}: raising it by a hundredth of its value "
-            f"{'raises' if top['elasticity'] > 0 else 'lowers'} λ by "
-            f"{abs(top['elasticity']):.2f}%."
+            f"{'raises' if top['elasticity'] > 0 else 'lowers'} λ by {abs(top['elasticity']):.2f}%."
         )
         if "variance_split" in parts and len(
             rows := parts["variance_split"].table.dropna(subset=["rate", "share"])

@@ -46,9 +46,8 @@ def _of_histories(results: Results) -> Iterator[str]:
     if len(models.setting.cycle.stages) == 1:
         kind, cited = "Cormack–Jolly–Seber model", "Lebreton et al. 1992"
     yield (
-        f"We fitted {counted(len(models), kind)} ({cited}) by maximum likelihood, with "
-        "logit links and "
-        f"several starts, to the histories of {counted(histories.animals, 'animal')} over "
+        f"We fitted {counted(len(models), kind)} ({cited}) by maximum likelihood, with logit links "
+        f"and several starts, to the histories of {counted(histories.animals, 'animal')} over "
         f"{histories.occasions} occasions."
     )
     if len(records.outcomes) > len(records.cycle.stages):
@@ -164,11 +163,10 @@ def _of_posteriors(results: Results) -> Iterator[str]:
         return
     bayes, (chains, draws) = results.bayes, results.bayes.sampled[0].shape
     yield (
-        "Posteriors were sampled by NUTS (Hoffman and Gelman 2014) in PyMC (Abril-Pla et "
-        "al. 2023), in "
-        f"{chains} chains of {draws:,} draws, with R-hat at most "
-        f"{max(own.max_r_hat for own in bayes.sampled):.3f} "
-        f"and {counted(sum(own.divergences for own in bayes.sampled), 'divergence')}."
+        "Posteriors were sampled by NUTS (Hoffman and Gelman 2014) in PyMC (Abril-Pla et al. "
+        f"2023), in {chains} chains of {draws:,} draws, with R-hat at most "
+        f"{max(own.max_r_hat for own in bayes.sampled):.3f} and "
+        f"{counted(sum(own.divergences for own in bayes.sampled), 'divergence')}."
     )
     if bayes.posteriors:
         first = bayes.posteriors[0]

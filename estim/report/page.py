@@ -122,6 +122,5 @@ def _picture(
         fit_margins(figure)
         figure.savefig(stream, format="svg", metadata={"Date": None})
     first = figure.axes[0]
-    return first.get_ylabel() + " along a covariate" if panels else first.get_title(
-        "left"
-    ), stream.getvalue()
+    title = f"{first.get_ylabel()} along a covariate" if panels else first.get_title("left")
+    return title, stream.getvalue()

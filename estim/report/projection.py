@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from estim.forecast.census import Census
@@ -87,7 +86,7 @@ class Projection:
         if self.field_rates:
             tables["field_populations"] = pd.DataFrame(
                 {"population": name, **own.summary().set_index("quantity")["estimate"]}
-                | {"lambda": asymptotics(np.add(*own.stack.matrices())).growth[0]}
+                | {"lambda": asymptotics(own.stack.projections()).growth[0]}
                 for name, own in self.field_rates.items()
             )
         for name, part in self.parts.items():

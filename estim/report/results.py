@@ -153,8 +153,8 @@ class Results:
             "Troops": self.troops,
             "Troop model": self.bide,
             "Troop risk": self.troop_risk,
+            "Regulation": self.regulation,
         }
-        parts |= {"Regulation": self.regulation}
         lines += [(name, part.headline()) for name, part in parts.items() if part]
         for group, own in self.projections.items():
             of_group = "" if group is None else f", {group}"

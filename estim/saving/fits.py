@@ -160,6 +160,6 @@ def _pack_arma(model: Arma) -> Plain:
 def _unpack_arma(plain: Plain, rainfall: Any) -> Arma:
     if plain["status"] == "failed":
         return Arma(plain["order"], plain["parameters"], reason=plain["reason"])
-    surface = Surface(rainfall, *map(int, plain["order"].split(",")))
+    surface = Surface.of(rainfall, plain["order"])
     model = surface.diagnosed(surface.model_at(np.array(plain["position"], dtype=float)))
     return replace(model, reason=plain["reason"])

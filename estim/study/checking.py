@@ -1,5 +1,4 @@
-"""What `estim check` shows: one file, or all the data of a study and how they fit its life
-cycle."""
+"""What `estim check` shows: one file, or all the data of a study against its life cycle."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,5 +1,4 @@
-"""Every file that a study names, read before anything is fitted, so that bad input fails at
-once."""
+"""Every file that a study names, read before any fitting, so that bad input fails at once."""
 
 import hashlib
 from collections.abc import Callable

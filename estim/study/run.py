@@ -54,12 +54,10 @@ def _analyse(plan: Study, path: Path, inputs: Inputs, workers: Workers) -> Resul
         plan.title or name, plan.description, plan.seed, inputs.histories, inputs.yearly
     )
     population, folder = plan.population or PopulationSection(), path.parent
-    cycle, rainfall, typed_rain, given = (
-        inputs.cycle,
-        inputs.rainfall,
-        inputs.typed_rain,
-        inputs.rates,
-    )
+    cycle = inputs.cycle
+    rainfall = inputs.rainfall
+    typed_rain = inputs.typed_rain
+    given = inputs.rates
     if (regulation := population.regulation) and regulation.file:
         options = regulation.given("columns", "where", "birth_interval")
         results.regulation = fit_regulation(folder / regulation.file, seed=plan.seed, **options)

@@ -38,13 +38,12 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     """Write the study file, and return what must be put right before it runs."""
     sections: dict[str, list[str]] = {}
     found: dict[str, Survey] = {}
-    stems: dict[str, str] = {}
-    faults = []
+    title, faults = files[0].stem, []
     for path in files:
         kind = kind_of(path, {})
         if (name := _SECTIONS.get(kind, kind)) in sections:
             raise InputError(f"{path.name} is a second file for [{name}]. Give one of each kind.")
-        stems[kind] = path.stem
+        title = path.stem if kind == "histories" else title
         relative = Path(os.path.relpath(path, out.parent)).as_posix()
         lines = [f"[{name}]", *['model = "ages"'] * (kind == "life_table")]
         lines.append(f"{'matrices' if kind == 'matrix' else 'file'} = {_toml(relative)}")
@@ -66,7 +65,7 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     head = [
         f"# Run this with: estim run {re.sub(r'[^ -~]', '?', out.name)} --out results",
         "# A line that starts with # is a comment. Remove the # to use a setting.",
-        f"title = {_toml(stems.get('histories', files[0].stem))}",
+        f"title = {_toml(title)}",
     ]
     with written_whole(out) as aside:
         aside.write_text(

@@ -40,8 +40,7 @@ _ROLES = {
 
 
 class Survey(NamedTuple):
-    """`guessed` holds the options that were needed to read the file, and that the user must
-    check."""
+    """`guessed` holds the options that were needed to read the file, for the user to check."""
 
     kind: str
     data: Shown
@@ -115,7 +114,6 @@ def kind_of(path: Path, options: dict[str, Any]) -> str:
     if has("year") and not has("date") and table.frame[table.require("year")].is_unique:
         return "yearly"
     raise InputError(
-        f"{path.name}: its columns ({', '.join(list(table.frame.columns)[:12])}) do not "
-        "show what it "
-        f"holds. Say which with estim check --as, from: {', '.join(READERS)}."
+        f"{path.name}: its columns ({', '.join(list(table.frame.columns)[:12])}) do not show what "
+        f"it holds. Say which with estim check --as, from: {', '.join(READERS)}."
     )

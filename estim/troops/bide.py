@@ -9,7 +9,7 @@ from scipy.special import betainc, comb, pdtr
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, Table
-from estim.inference.estimates import DEFAULT_SEED, Quantity
+from estim.inference.estimates import DEFAULT_SEED, Quantity, quantity_table
 from estim.inference.inputs import Sampled, as_input, exact
 from estim.messages import Caution, InputError, whole_number
 
@@ -126,7 +126,7 @@ class Bide(Shown, Plotted):
     def summary(self) -> pd.DataFrame:
         """The three rates, and the stationary law that they lead to."""
         names = (*RATES, "mean_size", "r", "p")
-        return pd.DataFrame({"quantity": name} | getattr(self, name).fields() for name in names)
+        return quantity_table({name: getattr(self, name) for name in names})
 
     def headline(self) -> str:
         if not self._settles[0]:

@@ -24,10 +24,8 @@ def plain_model(histories):
     codes, first = histories.codes.astype(int), histories.first
     seen, marked = np.eye(6)[codes.T][..., 1:], np.arange(codes.shape[1])[:, None] > first
     with pm.Model() as model:
-        alive, found = (
-            pm.Beta("survival_level", 1, 1, shape=5),
-            pm.Beta("resighting", 1, 1, shape=5),
-        )
+        alive = pm.Beta("survival_level", 1, 1, shape=5)
+        found = pm.Beta("resighting", 1, 1, shape=5)
         move = pm.Beta("move", 1, 1, shape=3)
         moves = pt.zeros((6, 6))[[0, 1, 2, 2, 3, 3, 4, 4, 5], [1, 2, 3, 2, 4, 3, 3, 4, 5]].set(
             pt.stack([1, 1, *(own for n in range(3) for own in (move[n], 1 - move[n])), 1])

@@ -12,10 +12,8 @@ def measure():
         command = [sys.executable, *arguments]
         return timed(lambda: subprocess.run(command, check=True, capture_output=True), 11)
 
-    (seconds, done), megabytes = (
-        run("-m", "estim", "--help"),
-        peak_megabytes(resource.RUSAGE_CHILDREN),
-    )
+    (seconds, done) = run("-m", "estim", "--help")
+    megabytes = peak_megabytes(resource.RUSAGE_CHILDREN)
     theirs = run("-c", "import pandas")[0]
     yield Outcome(
         "estim --help", seconds, "import pandas", theirs, b"Usage" in done.stdout, 1, megabytes

@@ -27,7 +27,7 @@ REPLICATES = 39
 
 
 def figures(rates):
-    growth = np.linalg.eigvals(np.add(*rates.matrices())).real.max(axis=1)
+    growth = np.linalg.eigvals(rates.projections()).real.max(axis=1)
     return np.column_stack([rate_values(rates)[:, :8], growth])
 
 
@@ -36,7 +36,7 @@ def true_stochastic_growth():
     study = next(iter(SIZES.values()))
     rain = study.rainfall.simulate(200_000)[1].to_numpy()
     animals, total = np.ones(5) / 5, 0.0
-    for matrix in np.add(*study.at_rain(rain).matrices()):
+    for matrix in study.at_rain(rain).projections():
         animals = matrix @ animals
         total, animals = total + np.log(animals.sum()), animals / animals.sum()
     return total / len(rain)

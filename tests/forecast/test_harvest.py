@@ -62,10 +62,8 @@ def test_the_safe_quota_has_its_risk_in_a_plain_simulation():
     quota = forecast.quota(FOUNDERS, risk=0.2, males_per_female=1.2, **QUICK | {"runs": 4000})
     assert quota.safe_quota_total.estimate == pytest.approx(2.2 * quota.safe_quota.estimate)
     matrix, rng = forecast.matrix.to_numpy(), np.random.default_rng(8)
-    worth, variances = (
-        forecast.stages["reproductive_value"].to_numpy(),
-        np.log1p(np.square([*variation.values()])),
-    )
+    worth = forecast.stages["reproductive_value"].to_numpy()
+    variances = np.log1p(np.square([*variation.values()]))
     sizes = np.zeros((4000, len(matrix)))
     sizes[:, 2:6] = list(FOUNDERS.values())
     for step in range(13):

@@ -163,10 +163,8 @@ def test_the_split_finds_model_choice():
     frame = {"ch": ["11", "10"] * 2, "freq": [270, 230, 250, 250], "sex": [*"ffmm"]}
     data = estim.read_histories(pd.DataFrame(frame))
     models = estim.fit_models(data, life_cycle=cycle, fixed=CERTAIN, survival=["~ 1", "~ sex"])
-    w, fits = (
-        models.table["weight"].to_numpy(),
-        [fit.rates.query("rate == 'survival'").iloc[0] for fit in models],
-    )
+    w = models.table["weight"].to_numpy()
+    fits = [fit.rates.query("rate == 'survival'").iloc[0] for fit in models]
     between = w.prod() * log(fits[0].estimate / fits[1].estimate) ** 2
     within = w @ [(own.se / own.estimate) ** 2 for own in fits]
     table = estim.project(models, group="f").variance_split(years=5).table

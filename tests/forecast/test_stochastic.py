@@ -109,7 +109,7 @@ def slow_log_growth(matrices):
 @given(st.integers(0, 10**6))
 def test_the_compiled_run_is_the_product_of_its_matrices(seed):
     course, frame = random_course(seed, 30), stochastic.Frame(np.ones(5), np.ones(5))
-    expected = slow_log_growth(np.add(*course.stack().matrices()))
+    expected = slow_log_growth(course.stack().projections())
     assert stochastic.log_growth(course, frame).sum() == pytest.approx(expected)
 
 
@@ -124,7 +124,7 @@ def test_sensitivities_match_finite_differences_on_common_random_numbers():
     def of_rate(name, direction):
         def change(step):
             moved = course._replace(**{name: getattr(course, name) + step * direction})
-            return np.add(*moved.stack().matrices())
+            return moved.stack().projections()
 
         return slope(change)
 
@@ -135,7 +135,7 @@ def test_sensitivities_match_finite_differences_on_common_random_numbers():
         of_rate("daughters", 1),
     ]
     assert list(found) == pytest.approx(expected, rel=1e-6)
-    matrices = np.add(*course.stack().matrices())
+    matrices = course.stack().projections()
     by_cell = [
         slope(lambda step, cell=cell: matrices + step * cell.reshape(5, 5)) for cell in np.eye(25)
     ]
@@ -185,10 +185,8 @@ def test_the_interval_matches_a_slow_propagation(lagged):
     )
     b, moves = (design.to_user @ internal[:, part].T for design, part in designs)
     assert list(table["term"])[5] == "lag(rain)"
-    levels, (g3, g4, g5) = (
-        b[0] + np.vstack([0 * b[0], b[1:5]]),
-        expit(moves[0] + np.vstack([0 * moves[0], moves[1:]])),
-    )
+    levels = b[0] + np.vstack([0 * b[0], b[1:5]])
+    (g3, g4, g5) = expit(moves[0] + np.vstack([0 * moves[0], moves[1:]]))
     now, total, rain = np.ones((5, 2000)), 0, 0
     for _ in range(3000):
         rain = 0.208 * rain + rng.normal(0, 0.1103**0.5, 2000)

@@ -91,11 +91,9 @@ def studies(draw):
         seed=int(rng.integers(10**6)),
     )
     # U may hide the first two states, and V any.
-    codes, chance, given = (
-        data.codes.copy(),
-        rng.random(data.codes.shape),
-        rng.dirichlet([3] * size),
-    )
+    codes = data.codes.copy()
+    chance = rng.random(data.codes.shape)
+    given = rng.dirichlet([3] * size)
     uncertain, states = {}, names.copy()
     for code, blurred, meaning in (
         ("U", (data.codes > 0) & (data.codes <= 2) & (chance < share_u), names[:2]),

@@ -119,11 +119,9 @@ def test_bad_options_are_refused(yearly, options, words):
 
 
 def test_the_textbook_average():
-    weights, estimate, se = (
-        np.full((2, 1), 0.5),
-        np.array([[0.6], [0.8]]),
-        np.array([[0.01], [0.2]]),
-    )
+    weights = np.full((2, 1), 0.5)
+    estimate = np.array([[0.6], [0.8]])
+    se = np.array([[0.01], [0.2]])
     assert np.ravel(unconditional(weights, estimate, se)) == pytest.approx([0.7, 0.1733], abs=5e-5)
     laws = stats.norm(logit(estimate), se / estimate / (1 - estimate))
     limits = tail_limits(weights, estimate, *expit(laws.interval(0.95)))[:, 0]

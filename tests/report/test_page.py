@@ -43,10 +43,8 @@ def out(tmp_path_factory):
 
 
 def test_it_opens_with_the_answer_and_ends_with_what_was_run(out):
-    page, found = (
-        (out / "report.html").read_text(encoding="utf-8"),
-        json.loads((out / "results.json").read_bytes()),
-    )
+    page = (out / "report.html").read_text(encoding="utf-8")
+    found = json.loads((out / "results.json").read_bytes())
     assert "Is the population growing?</dt><dd>No." in page
     assert re.findall(r'<h2 id="(\w+)"', page) == [
         "histories",

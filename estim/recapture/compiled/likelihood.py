@@ -84,11 +84,9 @@ class Work(NamedTuple):
 @partial(kernel, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def make_work(layout: Layout, counts: Floats) -> Work:
     steps, (states, records) = len(layout.intervals), layout.weights.shape
-    kinds, moves, (options, size) = (
-        RECOGNISED + records,
-        len(layout.moves.to),
-        layout.link.matrix.shape,
-    )
+    kinds = RECOGNISED + records
+    moves = len(layout.moves.to)
+    (options, size) = layout.link.matrix.shape
     work = Work(
         zeros(size),
         zeros(len(counts)),

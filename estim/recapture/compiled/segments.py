@@ -116,11 +116,9 @@ def count_releases(
     hidden, arrived, scales, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
     total = 0.0
     for release in range(releases.by_class[group], releases.by_class[group + 1]):
-        begin, origin, base = (
-            releases.time[release],
-            releases.state[release],
-            releases.cells[release],
-        )
+        begin = releases.time[release]
+        origin = releases.state[release]
+        base = releases.cells[release]
         if lane(counts[base], 0) != 0.0:
             cells[base] = log(never[begin, origin])
             total += counts[base] * cells[base]

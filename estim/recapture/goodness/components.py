@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Bools, Floats, Ints, last_true
 from estim.recapture.contexts import distinct
 from estim.recapture.goodness import statistics
 from estim.recapture.goodness.statistics import Statistic
@@ -40,7 +40,7 @@ def components(codes: Ints, counts: Ints, released: Bools, multistate: bool) -> 
     # The state at the sighting before, counted from 1, or 0 for a newly marked animal.
     before = np.where(np.diff(cut.row, prepend=-1) == 0, np.roll(origin, 1) + 1, 0)
     dots = codes == NOT_SAMPLED
-    last = occasions - 1 - (codes[:, ::-1] > 0).argmax(axis=1)
+    last = last_true(codes > 0)
     dots &= released[:, None] | (np.arange(occasions) < last[:, None])
     pattern, examples = distinct([*dots.T[dots.any(axis=0)]], len(codes))
 

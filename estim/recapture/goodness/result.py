@@ -209,10 +209,8 @@ class GoodnessOfFit(Shown, Plotted):
     def _failure(self, test: str) -> str | None:
         """What a test suggests, if it fails overall or clearly in one group."""
         for group in dict.fromkeys([None, *self._groups]):
-            row, level = (
-                self._row(self._sum(test, group)),
-                LEVEL / (len(self._groups) if group else 1),
-            )
+            row = self._row(self._sum(test, group))
+            level = LEVEL / (len(self._groups) if group else 1)
             if row["effective_p"] < level:
                 meaning = _MEANINGS[test][-1 if row["z"] < 0 else 0]
                 # A clear failure in no clear direction gets the neutral wording.

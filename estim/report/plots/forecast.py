@@ -75,10 +75,8 @@ def response(ax: Axes, result: Table, quantity: str = "lambda", rate: str | None
 
 def risk(ax: Axes, result: "Risk", kind: str = "sizes") -> None:
     check_kind(kind, ("sizes", "extinction", "transient"))
-    table, threshold = (
-        result.transient if kind == "transient" else result.table,
-        result.outlook.threshold,
-    )
+    table = result.transient if kind == "transient" else result.table
+    threshold = result.outlook.threshold
     years = table["year"]
     if kind == "transient":
         band(ax, years, table["growth_low"], table["growth_high"])

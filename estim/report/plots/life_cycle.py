@@ -93,10 +93,8 @@ def _curve(origin: int, to: int, side: int) -> Floats:
             origin,
             0,
         )
-    start, end, height = (
-        origin + 0.14 * way,
-        to - 0.14 * way,
-        0.22 + (0.26 if way < 0 else 0.36) * gap**0.8,
-    )
+    start = origin + 0.14 * way
+    end = to - 0.14 * way
+    height = 0.22 + (0.26 if way < 0 else 0.36) * gap**0.8
     points = [(start, 0.14), (start + 0.2 * way, height), (end - 0.2 * way, height), (end, 0.14)]
     return np.array(points) * (1, side)
