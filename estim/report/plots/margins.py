@@ -14,8 +14,9 @@ from matplotlib.textpath import text_to_path
 from estim.report.plots.style import BESIDE
 
 # In points: a line of text, the space beside it, a tick with its pad, and a legend's own parts.
-_LINE, _GAP, _TICK, _KEY = 10.0, 4.0, 7.0, 37.0
-_WIDEST_MARGIN = 0.45
+_LINE, _GAP, _TICK, _KEY = 10.0, 4.0, 7.0, 40.0
+# The share of the width that is left to the plot, however long its labels are.
+_NARROWEST = 0.2
 
 
 def fit_margins(figure: Figure) -> None:
@@ -34,8 +35,8 @@ def fit_margins(figure: Figure) -> None:
     ticks = (_TICK + _widest(_tick_labels(first))) * first.axison
     left = ticks + _GAP + (_LINE + _GAP) * bool(first.get_ylabel())
     right = max(_legend_width(first), 2 * _LINE)
-    left, right = (min(own / width, _WIDEST_MARGIN) for own in (left, right))
-    figure.subplots_adjust(left=left, right=1 - right, wspace=0.12)
+    whole = max(width, (left + right) / (1 - _NARROWEST))
+    figure.subplots_adjust(left=left / whole, right=1 - right / whole, wspace=0.12)
     for ax in figure.axes:
         box = ax.get_position(original=True)
         ax.xaxis.set_label_coords(0.5, -below / (box.height * height))
