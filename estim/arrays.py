@@ -34,6 +34,12 @@ def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> NDArray[Any]:
     return array
 
 
+def for_kernel(values: Floats) -> Floats:
+    """Floats in C order that can be written to, since a kernel is compiled anew for any other."""
+    ready = values.flags.carray and values.dtype == np.float64
+    return values if ready else np.array(values, dtype=float, order="C")
+
+
 def bisect(
     reached: Callable[[Floats], Bools], low: Floats, high: Floats, steps: int = 58
 ) -> Floats:

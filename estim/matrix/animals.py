@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, for_kernel, positions
 from estim.kernels import kernel
 from estim.matrix.density import Feedback
 from estim.vital_rates import Course
@@ -43,6 +43,8 @@ def follow_animals(
     counts = np.empty((steps + 1, size, runs)).swapaxes(1, 2)  # runs lie side by side in memory
     counts[0] = initial
     tables = course.life_cycle.move_table, course.life_cycle.birth_table
+    changed = controls.added.any(axis=1).tolist() if controls else []
+    taken = positions(controls.shares) if controls else []
     for t in range(steps):
         now, daughters = counts[t], course.daughters[:, t]
         if controls and (feedback := controls.feedback):
@@ -50,14 +52,14 @@ def follow_animals(
             daughters = daughters * feedback.factor(now @ feedback.counted)[:, None]
         if offspring == "expected":
             parts = now, course.survival[:, t], course.moves[:, t], daughters
-            after = _expected(*(np.require(own.T, float, ["C", "W"]) for own in parts), *tables).T
+            after = _expected(*(for_kernel(own.T) for own in parts), *tables).T
         else:
             arrived = _survivors(course, t, now, rng)
             after = arrived + _young(course, now, arrived, daughters, offspring, rng)
         if controls:
-            if controls.added[t].any():
+            if changed[t]:
                 after = (after + controls.added[t]).clip(min=0)
-            for stage in np.flatnonzero(controls.shares):
+            for stage in taken:
                 wanted = controls.quota[:, t] * controls.shares[stage]
                 if offspring != "expected":
                     wanted = np.floor(wanted + rng.random(runs))

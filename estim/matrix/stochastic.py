@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, for_kernel
 from estim.kernels import inner, kernel
 from estim.lanes import WIDTH, Lanes, if_above, lane, log, with_lane, zeros
 from estim.matrix.growth import asymptotics
@@ -77,8 +77,7 @@ def small_noise(mean: Floats, matrices: Floats) -> float:
 
 def _arrays(course: Course) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     cycle = course.life_cycle
-    rates = (course.survival, course.moves, course.daughters)
-    survival, moves, daughters = (np.require(own, float, ["C", "W"]) for own in rates)
+    survival, moves, daughters = map(for_kernel, course[1:])
     return cycle.move_table, cycle.birth_table, survival, moves, daughters
 
 

@@ -37,15 +37,12 @@ def figure(value):
 def report(outcome):
     """Print a row, and return whether it misses."""
     ratio = outcome.peer_seconds and outcome.peer_seconds / outcome.seconds
-    faults = ["ANSWERS DIFFER", "TOO SLOW"] if ratio else []
-    faults = [
-        name
-        for name, bad in zip(
-            faults, (not outcome.agree, ratio and ratio < outcome.target), strict=False
-        )
-        if bad
-    ]
-    faults += ["TOO LARGE"] * (outcome.megabytes >= outcome.most_megabytes)
+    checks = {
+        "ANSWERS DIFFER": ratio and not outcome.agree,
+        "TOO SLOW": ratio and ratio < outcome.target,
+        "TOO LARGE": outcome.megabytes >= outcome.most_megabytes,
+    }
+    faults = [name for name, failed in checks.items() if failed]
     peer = (
         f"{outcome.peer}: {figure(outcome.peer_seconds)}" if ratio else f"{outcome.peer} is missing"
     )

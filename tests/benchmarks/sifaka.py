@@ -6,6 +6,7 @@ fits worse, and the constant models fit alike. The whole example study is set be
 model.
 """
 
+import os
 import resource
 import subprocess
 import sys
@@ -41,12 +42,21 @@ def measure():
         assert all(fit.coefficients["se"].notna().any() for fit in models)
         return models.table.set_index(list(FORMULAS))["neg2loglik"]
 
-    (alone, _), (seconds, table) = (timed(lambda n=n: work(n), 7) for n in (1, None))
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "estim", "run", EXAMPLE / "study.toml", "--out", out]
-        whole = timed(lambda: subprocess.run(command, check=True, capture_output=True), 3)[0]
+    def whole_study():
+        # As after an installation, Python may keep its bytecode.
+        kept = {key: own for key, own in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+        with tempfile.TemporaryDirectory() as out:
+            command = [sys.executable, "-m", "estim", "run", EXAMPLE / "study.toml", "--out", out]
+            subprocess.run(command, check=True, capture_output=True, env=kept)
+
+    def times():
+        return [timed(own, 5)[0] for own in (lambda: work(1), lambda: work(None), whole_study)]
+
+    # marked takes minutes, in which a shared machine changes speed, so estim runs before and after.
+    before = times()
     megabytes = peak_megabytes(), peak_megabytes(resource.RUSAGE_CHILDREN)
     name, theirs = run_r("marked", "marked_sifaka.R", *FILES)
+    (alone, seconds, whole), table = np.mean([before, times()], axis=0).tolist(), work(None)
     gains = (
         np.array(theirs[1:] if theirs else 0) - table[list(product(*FORMULAS.values()))].to_numpy()
     )
