@@ -43,7 +43,7 @@ def follow_animals(
     counts = np.empty((steps + 1, size, runs)).swapaxes(1, 2)  # runs lie side by side in memory
     counts[0] = initial
     tables = course.life_cycle.move_table, course.life_cycle.birth_table
-    changed = controls.added.any(axis=1).tolist() if controls else []
+    changed = set(positions(controls.added.any(axis=1)) if controls else ())
     taken = positions(controls.shares) if controls else []
     for t in range(steps):
         now, daughters = counts[t], course.daughters[:, t]
@@ -57,7 +57,7 @@ def follow_animals(
             arrived = _survivors(course, t, now, rng)
             after = arrived + _young(course, now, arrived, daughters, offspring, rng)
         if controls:
-            if changed[t]:
+            if t in changed:
                 after = (after + controls.added[t]).clip(min=0)
             for stage in taken:
                 wanted = controls.quota[:, t] * controls.shares[stage]
