@@ -150,8 +150,8 @@ def fitted_basis(
             notes.append(
                 Caution(
                     f"With only {releases} releases, the intervals may be too narrow. In simulated "
-                    "studies of 50 animals, 95% intervals held the true λ 90 to 92% of the time, "
-                    'and 94% with uncertainty = "bootstrap".'
+                    "studies of 50 animals, 95% intervals held the true λ 91% of the time for one "
+                    'model, and 94% for an average or with uncertainty = "bootstrap".'
                 )
             )
     notes += _general_notes(setting, models[0][0].c_hat)
