@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.linalg import block_diag
 
 from estim.arrays import Floats
 from estim.bayes.operation import LogLikelihood
@@ -23,57 +24,65 @@ from estim.troops.sizes import TroopSizes
 
 def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
     with pm.Model() as model:
-        parts = [
-            pt.dot(carrier, _rate(model, Prior(design, priors), series))
-            for design, series, carrier in zip(
-                years.designs, years.series, years.carriers, strict=True
-            )
-            if design.size
-        ]
-        likelihood = LogLikelihood(_Deviance(years.model), years.fit.c_hat)
-        pm.Potential("log_likelihood", likelihood(pt.concatenate(parts))[0])
+        values, maps = [], []
+        for design, series, carrier in zip(
+            years.designs, years.series, years.carriers, strict=True
+        ):
+            if design.size:
+                own, to_coefficients = _rate(model, Prior(design, priors), series)
+                values += own
+                maps.append(carrier @ to_coefficients)
+        likelihood = LogLikelihood(_Deviance(years.model, block_diag(*maps)), years.fit.c_hat)
+        pm.Potential("log_likelihood", likelihood(pt.concatenate(values))[0])
     return model
 
 
 class _Deviance:
-    """Only the arrays of a model, which unlike its formulas can be sent to another process."""
+    """Only the arrays of a model, which unlike its formulas can be sent to another process.
 
-    def __init__(self, model: Model) -> None:
-        self._layout, self._counts, self._size = model.layout, model.counts, model.size
+    The coefficients are `to_point` times the sampler's values. That product is taken here because
+    PyTensor, unless it finds a BLAS to link to, spends longer on it than the likelihood takes.
+    """
 
-    def __call__(self, point: Floats) -> tuple[float, Floats]:
-        found = deviances(self._layout, np.array(point[None]), self._counts, np.zeros(0))[0]
-        return found[0], found[1 : 1 + self._size]
+    def __init__(self, model: Model, to_point: Floats) -> None:
+        self._layout, self._counts, self._to_point = model.layout, model.counts, to_point
+
+    def __call__(self, values: Floats) -> tuple[float, Floats]:
+        point = self._to_point @ values
+        found = deviances(self._layout, point[None], self._counts, np.zeros(0))[0]
+        return found[0], found[1 : 1 + len(point)] @ self._to_point
 
 
-def _rate(model: pm.Model, prior: Prior, series: list[str]) -> Any:
-    """One rate's coefficients, followed by its year effects."""
+def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], Floats]:
+    """Vectors of one rate's logits and effects, and the matrix that turns them, end to end, into
+    its coefficients followed by its year effects."""
     design, rate = prior.design, prior.design.rate
 
     def dimension(name: str, labels: Any) -> str:
         model.add_coord(f"{rate}_{name}", labels)
         return f"{rate}_{name}"
 
-    terms = []
+    values, columns = [], []
     if alone := [own for own in prior.shares if len(own.levels) == 1]:
         levels = [own.levels[0] for own in alone]
         dims = dimension("of", [prior.levels[level] for level in levels])
         shares = pm.Beta(f"{rate}_level", *np.transpose([own.weights for own in alone]), dims=dims)
-        terms.append(pt.dot(prior.to_levels[:, levels], pt.log(shares) - pt.log1p(-shares)))
+        values.append(pt.log(shares) - pt.log1p(-shares))
+        columns.append(prior.to_levels[:, levels])
     for own in (own for own in prior.shares if len(own.levels) > 1):
         dims = dimension(f"from_{own.state}", [*(prior.levels[n] for n in own.levels), "reference"])
         logs = pt.log(pm.Dirichlet(f"{rate}_level_{own.state}", own.weights, dims=dims))
-        terms.append(pt.dot(prior.to_levels[:, own.levels], logs[:-1] - logs[-1]))
+        values.append(logs[:-1] - logs[-1])
+        columns.append(prior.to_levels[:, own.levels])
     if prior.effects:
         dims = dimension("direction", prior.effects)
-        terms.append(
-            pt.dot(prior.to_effects, pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims))
-        )
-    coefficients = sum(terms[1:], terms[0])
-    dims = dimension("term", design.columns)
-    pm.Deterministic(f"{rate}_coefficient", pt.dot(design.to_user, coefficients), dims=dims)
+        values.append(pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims))
+        columns.append(prior.to_effects)
+    to_coefficients = np.hstack(columns)
+    coefficients = pt.dot(design.to_user @ to_coefficients, pt.concatenate(values))
+    pm.Deterministic(f"{rate}_coefficient", coefficients, dims=dimension("term", design.columns))
     if not series:
-        return coefficients
+        return values, to_coefficients
     both = (
         dimension("year", [*map(plain_number, design.setting.times(rate))]),
         dimension("series", series),
@@ -81,7 +90,8 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> Any:
     sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
     scores = pm.Normal(f"{rate}_year_score", dims=both)
     effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)
-    return pt.concatenate([coefficients, effects.ravel()])
+    unchanged = np.eye(len(design.setting.times(rate)) * len(series))
+    return [*values, effects.ravel()], block_diag(to_coefficients, unchanged)
 
 
 def rainfall_model(surface: Surface) -> pm.Model:

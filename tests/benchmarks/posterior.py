@@ -1,8 +1,8 @@
 """Effective draws a second, beside a plain forward algorithm over every animal in PyMC.
 
 The model is the sifaka's with constant rates and uniform priors. Each side samples two chains of
-300 draws after 300 of tuning, one after the other, once its code is compiled. The figure is the
-smallest bulk effective size among the survival rates.
+1,000 draws after 500 of tuning, one after the other, once its code is compiled. The figure is the
+smallest bulk effective size among the survival rates, which shorter chains leave mostly to chance.
 """
 
 import time
@@ -49,7 +49,7 @@ def plain_model(histories):
 def seconds_a_draw(model):
     sample(model, Chains(10, 10, 1, 0.8, 1, 1))
     start = time.perf_counter()
-    groups = sample(model, Chains(300, 300, 2, 0.8, 1, 1))
+    groups = sample(model, Chains(1000, 500, 2, 0.8, 1, 1))
     seconds = groups["posterior"].attrs.get("sampling_time", time.perf_counter() - start)
     draws = groups["posterior"][["survival_level"]]
     effective = float(arviz().ess(draws)["survival_level"].min())
