@@ -59,15 +59,19 @@ class Segments(NamedTuple):
 
 def cut_segments(codes: NDArray[Any], released: Bools, cuts: Bools) -> Segments:
     """Cut histories at the sightings marked in `cuts`, and keep the segments with any risk."""
-    row, start = np.nonzero(cuts)
-    origin = codes[row, start].astype(np.int64) - 1
-    again = np.append(row[1:] == row[:-1], False)[: len(row)]
-    end = np.where(again, np.roll(start, -1), NEVER)
-    destination = np.where(again, np.roll(origin, -1), NEVER)
-    final = codes.shape[1] - 1
-    last = np.where(again, end, last_true(codes > 0)[row])
-    at_risk = (last > start) | (released[row] & (start < final))
-    return Segments(*(frozen(a[at_risk]) for a in (row, start, origin, end, destination, last)))
+    occasions, last_seen = codes.shape[1], last_true(codes > 0)
+    cells = np.flatnonzero(cuts)
+    # An animal is at risk until its last sighting, and after it if it was released in time.
+    horizon = np.where(released, occasions - 1, last_seen) + occasions * np.arange(len(codes))
+    kept = np.flatnonzero(cells < horizon[cells // occasions])
+    here, following = cells[kept], np.append(cells, codes.size)[kept + 1]
+    row = here // occasions
+    start, end = here - row * occasions, following - row * occasions
+    again = end < occasions
+    origin, destination = (codes.take(own, mode="clip") - np.int64(1) for own in (here, following))
+    last = np.where(again, end, last_seen[row])
+    end[~again] = destination[~again] = NEVER
+    return Segments(*map(frozen, (row, start, origin, end, destination, last)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
