@@ -37,12 +37,19 @@ class _Notice(event.Listener):
     said = False
 
     def on_start(self, happening: Any) -> None:
-        ours = happening.data["dispatcher"].py_func.__module__.startswith("estim.")
-        if ours and not self.said and sys.stderr is not None:
+        loop = happening.data["dispatcher"]
+        if (
+            loop.py_func.__module__.startswith("estim.")
+            and not self.said
+            and sys.stderr is not None
+        ):
             self.said = True
-            print(
-                "estim is compiling its loops. Later runs skip this.", file=sys.stderr, flush=True
+            later = (
+                "Later runs skip this."
+                if loop.stats.cache_path
+                else "To keep them, set NUMBA_CACHE_DIR to a folder that you can write to."
             )
+            print("estim is compiling its loops.", later, file=sys.stderr, flush=True)
 
     def on_end(self, happening: Any) -> None:
         pass

@@ -74,4 +74,5 @@ print(polynomial(np.array([0.75]))[0])
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path, env=os.environ
     )
-    assert (done.stdout.strip(), "compiling" in done.stderr) == ("0.6", True)
+    assert done.stdout.strip() == "0.6"
+    assert "compiling its loops. To keep them, set NUMBA_CACHE_DIR" in done.stderr
