@@ -86,7 +86,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*METHODS, "troops"])
     parser.add_argument("--studies", type=int, default=1000)
-    parser.add_argument("--posteriors", type=int, default=100)
+    parser.add_argument("--posteriors", type=int, default=300)
     # Dask's default returns memory to the system so eagerly that it costs a fifth of the time.
     dask.config.set(
         {
