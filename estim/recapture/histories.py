@@ -68,7 +68,7 @@ def cut_segments(codes: NDArray[Any], released: Bools, cuts: Bools) -> Segments:
     row = here // occasions
     start, end = here - row * occasions, following - row * occasions
     again = end < occasions
-    origin, destination = (codes.take(own, mode="clip") - np.int64(1) for own in (here, following))
+    origin, destination = codes.take([here, following], mode="clip").astype(np.int64) - 1
     last = np.where(again, end, last_seen[row])
     end[~again] = destination[~again] = NEVER
     return Segments(*map(frozen, (row, start, origin, end, destination, last)))
