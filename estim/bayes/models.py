@@ -31,7 +31,8 @@ def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
             if design.size:
                 own, to_coefficients = _rate(model, Prior(design, priors), series)
                 values += own
-                maps.append(carrier @ to_coefficients)
+                of_coefficients, of_years = np.hsplit(carrier, [design.size])
+                maps.append(np.hstack([of_coefficients @ to_coefficients, of_years]))
         likelihood = LogLikelihood(_Deviance(years.model, block_diag(*maps)), years.fit.c_hat)
         pm.Potential("log_likelihood", likelihood(pt.concatenate(values))[0])
     return model
@@ -54,8 +55,8 @@ class _Deviance:
 
 
 def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], Floats]:
-    """Vectors of one rate's logits and effects, and the matrix that turns them, end to end, into
-    its coefficients followed by its year effects."""
+    """Vectors of one rate's logits and effects, and then of any year effects; and the matrix that
+    turns the logits and effects, end to end, into its coefficients."""
     design, rate = prior.design, prior.design.rate
 
     def dimension(name: str, labels: Any) -> str:
@@ -90,8 +91,7 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
     sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
     scores = pm.Normal(f"{rate}_year_score", dims=both)
     effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)
-    unchanged = np.eye(len(design.setting.times(rate)) * len(series))
-    return [*values, effects.ravel()], block_diag(to_coefficients, unchanged)
+    return [*values, effects.ravel()], to_coefficients
 
 
 def rainfall_model(surface: Surface) -> pm.Model:
