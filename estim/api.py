@@ -9,29 +9,29 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from estim.data.histories import Histories
+from estim.data.rainfall import Rainfall
+from estim.data.troop_sizes import TroopSizes
+from estim.data.yearly import Yearly
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, announce, choices
-from estim.rainfall.series import Rainfall
-from estim.readers.grid import Source
-from estim.readers.histories import read_histories
-from estim.readers.rainfall import read_rainfall
+from estim.readers.histories.read import read_histories
+from estim.readers.tables.grid import Source
 from estim.readers.troops import TroopSource, read_troops
-from estim.readers.yearly import read_yearly
-from estim.recapture.fixed import RATES
-from estim.recapture.histories import Histories
-from estim.recapture.records import Uncertain
-from estim.recapture.selection import DEFAULT_CUT_OFF, Selection
-from estim.recapture.yearly import Yearly
-from estim.troops.sizes import TroopSizes
+from estim.readers.weather.rainfall import read_rainfall
+from estim.readers.weather.yearly import read_yearly
+from estim.recapture.model.fixed import RATES
+from estim.recapture.model.records import Uncertain
+from estim.recapture.selection.options import DEFAULT_CUT_OFF, Selection
 
 if TYPE_CHECKING:
     from estim.life_history.regulation import RegulationFit
     from estim.rainfall.arma import ArmaSet
     from estim.recapture.goodness.result import GoodnessOfFit
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
     from estim.troops.bide import Bide
     from estim.troops.result import TroopFits
 
@@ -101,8 +101,8 @@ def fit_models(
         How many cores to use, by default all; or a Dask client or its scheduler's address. The
         results do not depend on it.
     """
-    from estim.recapture.candidates import fit_model_set
-    from estim.recapture.setting import Setting
+    from estim.recapture.model.setting import Setting
+    from estim.recapture.selection.candidates import fit_model_set
 
     selection = Selection.checked(criterion, c_hat, cut_off, seed, workers)
     setting = Setting(

@@ -72,7 +72,7 @@ def drawing(name: str) -> Any:
     return getattr(import_module(f"estim.report.plots.{module}"), function)
 
 
-class Table(Shown, Plotted):
+class TableResult(Shown, Plotted):
     """A result that is one `table`, with its notes and a plot."""
 
     def __init__(

@@ -86,11 +86,11 @@ class RateStack:
         return np.add(*self.matrices())
 
     def packed(self) -> tuple[Floats, Floats, Floats]:
-        """The rates as one step of a `Course` holds them."""
+        """The rates as one step of a `RateSeries` holds them."""
         return self.survival, self.transition[:, self.life_cycle.allowed()], self.daughters
 
 
-class Course(NamedTuple):
+class RateSeries(NamedTuple):
     """Vital rates through time, shaped (run, step, ...). `moves` holds the allowed moves only."""
 
     life_cycle: LifeCycle
@@ -99,14 +99,14 @@ class Course(NamedTuple):
     daughters: Floats
 
     @classmethod
-    def with_set_births(cls, cycle: LifeCycle, survival: Floats, moves: Floats) -> "Course":
+    def with_set_births(cls, cycle: LifeCycle, survival: Floats, moves: Floats) -> "RateSeries":
         daughters = [birth.daughters for birth in cycle.births]
         return cls(
             cycle, survival, moves, np.broadcast_to(daughters, (*moves.shape[:2], len(daughters)))
         )
 
-    def steps(self, kept: slice) -> "Course":
-        return Course(self.life_cycle, *(rate[:, kept] for rate in self[1:]))
+    def steps(self, kept: slice) -> "RateSeries":
+        return RateSeries(self.life_cycle, *(rate[:, kept] for rate in self[1:]))
 
     def stack(self) -> RateStack:
         """Every step of every run as one draw."""

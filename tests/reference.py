@@ -28,9 +28,9 @@ def markdown(thing):
 def reference():
     from estim.bayes.posterior import Posterior
     from estim.forecast.forecast import Forecast
-    from estim.forecast.growth import Growth
+    from estim.forecast.growth.mean import Growth
     from estim.recapture.fit import Fit
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
     from estim.troops.result import TroopFits
 
     things = {name: getattr(estim, name) for name in estim.__all__}

@@ -19,7 +19,7 @@ LAYERS = [
     {"forecast", "bayes"},
     {"recapture"},
     {"rainfall", "troops", "life_history", "matrix"},
-    {"vital_rates", "plain"},
+    {"data", "vital_rates", "plain"},
     {"lifecycle", "inference"},
     {"lanes"},
     {"display", "kernels"},

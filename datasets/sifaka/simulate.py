@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 from estim import LifeCycle, VitalRates
-from estim.rainfall.series import Rainfall
-from estim.recapture.simulation import simulate_histories
+from estim.data.rainfall import Rainfall
+from estim.recapture.simulate import simulate_histories
 
 STUDY_YEARS = np.arange(1985, 2002)
 RAIN_YEARS, BURN_IN = np.arange(1946, 2002), 53

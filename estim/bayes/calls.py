@@ -18,7 +18,7 @@ from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RandomYears
 from estim.recapture.fit import Fit
-from estim.recapture.model_set import ModelSet
+from estim.recapture.selection.model_set import ModelSet
 from estim.troops.result import TroopFits
 
 Fitted = ModelSet | Fit | ArmaSet | Arma | TroopFits

@@ -11,8 +11,8 @@ from estim.bayes.sampling import arviz, bundle, quiet
 from estim.display import Plotted, Shown
 from estim.messages import Caution, counted
 from estim.recapture.compiled.likelihood import deviances
-from estim.recapture.contexts import distinct
-from estim.recapture.model import Model
+from estim.recapture.model.contexts import distinct
+from estim.recapture.model.likelihood import Model
 
 _RELIABLE_K = 0.7
 

@@ -12,14 +12,14 @@ from scipy.linalg import block_diag
 from estim.arrays import Floats
 from estim.bayes.operation import LogLikelihood
 from estim.bayes.priors import Prior, Rows
+from estim.data.troop_sizes import TroopSizes
 from estim.inference.derivatives import value_and_gradient
 from estim.messages import plain_number
 from estim.rainfall.likelihood import Surface
 from estim.recapture.compiled.likelihood import deviances
 from estim.recapture.draws import RandomYears
-from estim.recapture.model import Model
+from estim.recapture.model.likelihood import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
-from estim.troops.sizes import TroopSizes
 
 
 def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:

@@ -13,13 +13,13 @@ from estim.bayes.base import Chained, described
 from estim.bayes.loo import Loo, Pointwise
 from estim.bayes.predictive import predictive_check
 from estim.bayes.sampling import Groups
-from estim.display import Table
+from estim.display import TableResult
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import Caution, announce, listed
-from estim.recapture.cases import LABELS, Cases, describe_rate
 from estim.recapture.draws import RandomYears, RateDraws, Sample
-from estim.recapture.prediction import Prediction
-from estim.recapture.rate_table import REASONS, trimmed
+from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
+from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.estimates.rate_table import REASONS, trimmed
 
 # A posterior that keeps more than this share of its prior's variance is mostly its prior.
 _MOSTLY = 0.5
@@ -86,7 +86,7 @@ class Posterior(Chained):
 
     def predictive_check(
         self, *, prior: bool = False, replicates: int = 200, seed: int = DEFAULT_SEED
-    ) -> Table:
+    ) -> TableResult:
         """Set the data beside studies simulated from the posterior, or from the `prior`."""
         coefficients = self.years.coefficients(self._prior if prior else self._draws)
         found = predictive_check(self.years, coefficients, prior, replicates, seed)

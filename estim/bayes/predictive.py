@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.display import Table
+from estim.data.histories import Histories
+from estim.display import TableResult
 from estim.messages import Caution, listed, whole_number
 from estim.recapture.draws import RandomYears
-from estim.recapture.histories import Histories
-from estim.recapture.simulation import simulate_study
+from estim.recapture.simulate import simulate_study
 
 _OVERALL = (
     "resightings",
@@ -22,7 +22,7 @@ _SURPRISING = 0.011
 
 def predictive_check(
     years: RandomYears, coefficients: Floats, prior: bool, replicates: int, seed: int
-) -> Table:
+) -> TableResult:
     data, rng = years.model.setting.histories, np.random.default_rng(seed)
     chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))
     found = np.array(
@@ -46,7 +46,7 @@ def predictive_check(
                 f"{listed(odd['statistic'])}."
             )
         )
-    return Table(
+    return TableResult(
         table,
         f"The data beside {replicates:,} studies simulated from the {kind}",
         "bayes.predictive",

@@ -14,8 +14,8 @@ from estim.arrays import Floats, Ints
 from estim.inference.estimates import Z95
 from estim.inference.inputs import exact
 from estim.messages import InputError, check_keys, listed, one_of
-from estim.recapture.design import Design
-from estim.recapture.fixed import RATES
+from estim.recapture.model.design import Design
+from estim.recapture.model.fixed import RATES
 
 EFFECT_SD, YEAR_SD = 1.0, 0.5
 _KEYS = ("rate", "state", "to", "estimate", "se", "low", "high", "effect_sd", "year_sd")

@@ -7,12 +7,12 @@ import pandas as pd
 
 from estim.bayes.base import Chained, described
 from estim.bayes.sampling import Groups
+from estim.data.troop_sizes import TroopSizes
 from estim.inference.inputs import Sampled
 from estim.messages import Caution
 from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import Parameters
-from estim.troops.sizes import TroopSizes
 
 
 class RainPosterior(Chained):

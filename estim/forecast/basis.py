@@ -9,16 +9,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from estim.arrays import Ints
-from estim.forecast.environment import Climate, Environment
-from estim.forecast.pressures import Pressures, natural
-from estim.forecast.sources import Mixture, Source, usual_rates
-from estim.forecast.weather import UNCHANGED, Scenario, Shocks, Usual, Weather
+from estim.forecast.environment.climate import Climate, Environment
+from estim.forecast.environment.conditions import UNCHANGED, Scenario, Shocks, Usual, Weather
+from estim.forecast.management.pressures import Pressures, natural
+from estim.forecast.rates.sources import Mixture, Source, usual_rates
 from estim.inference.parallel import Workers, parallel_map
 from estim.lifecycle import LifeCycle
 from estim.matrix.density import Feedback
-from estim.matrix.stochastic import Frame
+from estim.matrix.stochastic import StageVectors
 from estim.rainfall.simulation import BURN_IN
-from estim.vital_rates import Course, RateStack, VitalRates
+from estim.vital_rates import RateSeries, RateStack, VitalRates
 
 Result = TypeVar("Result")
 # The numbers that one block of runs may hold. It bounds memory, and fixes the random streams
@@ -27,7 +27,7 @@ _BLOCK = 1_500_000
 _SIMULATED_DRAWS = 1000
 
 
-class Options(NamedTuple):
+class SimulationOptions(NamedTuple):
     draws: int
     uncertainty: str
     run_length: int
@@ -64,7 +64,7 @@ class Basis:
     point: Source
     draws: Source | None
     environment: Environment
-    options: Options
+    options: SimulationOptions
     origin: str
     notes: tuple[str, ...]
     weather_notes: tuple[str, ...] = ()
@@ -133,8 +133,8 @@ class Basis:
         return max(min(total, _SIMULATED_DRAWS), total // 10)
 
     @cached_property
-    def frame(self) -> Frame:
-        return Frame.of(usual_rates(self.point).projections()[0])
+    def frame(self) -> StageVectors:
+        return StageVectors.of(usual_rates(self.point).projections()[0])
 
     @cached_property
     def climates(self) -> Climate:
@@ -171,7 +171,7 @@ class Basis:
 
     def course(
         self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None
-    ) -> Course:
+    ) -> RateSeries:
         course = runs.source.course(runs.draws, self.weather(runs, scenario, start))
         if not scenario.catastrophe_chance:
             return course

@@ -7,24 +7,42 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from estim.display import Shown, Table
-from estim.forecast import variance_split as split
-from estim.forecast.analysis import first_and_rest
+from estim.display import Shown, TableResult
 from estim.forecast.basis import Basis
-from estim.forecast.census import Census, census
-from estim.forecast.growth import Growth
-from estim.forecast.hunting import Hunting
-from estim.forecast.management import Rows
-from estim.forecast.outlook import DEFAULT_RUNS, DEFAULT_YEARS, Initial, Outlook, futures
-from estim.forecast.persistence import Persistence
-from estim.forecast.propagation import Draw, Propagated, propagate
-from estim.forecast.quota import DEFAULT_RISK, Quota
-from estim.forecast.response import Response, along_rain, beyond, beyond_note, by_year, checked_rain
-from estim.forecast.risk import Risk
-from estim.forecast.scenarios import DEFAULT_FACTORS, compare, scenario_for, variance_response
-from estim.forecast.sources import usual_rates
-from estim.forecast.stochastic import StochasticGrowth
-from estim.forecast.weather import UNCHANGED, Conditions, SteadyRain, StudyYears
+from estim.forecast.environment.conditions import UNCHANGED, Conditions, SteadyRain, StudyYears
+from estim.forecast.growth.analysis import first_and_rest
+from estim.forecast.growth.mean import Growth
+from estim.forecast.growth.propagation import Draw, Propagated, propagate
+from estim.forecast.growth.response import (
+    Response,
+    along_rain,
+    beyond,
+    beyond_note,
+    by_year,
+    checked_rain,
+)
+from estim.forecast.growth.stochastic import StochasticGrowth
+from estim.forecast.management.actions import Rows
+from estim.forecast.management.census import Census, census
+from estim.forecast.management.futures import (
+    DEFAULT_RUNS,
+    DEFAULT_YEARS,
+    FutureSettings,
+    Initial,
+    futures,
+)
+from estim.forecast.management.hunting import Hunting
+from estim.forecast.management.persistence import Persistence
+from estim.forecast.management.quota import DEFAULT_RISK, Quota
+from estim.forecast.management.risk import Risk
+from estim.forecast.management.scenarios import (
+    DEFAULT_FACTORS,
+    compare,
+    scenario_for,
+    variance_response,
+)
+from estim.forecast.planning import variance_split as split
+from estim.forecast.rates.sources import usual_rates
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.life_history.ages import AgeSchedule
@@ -165,7 +183,7 @@ class Forecast(Growth):
         """
         if initial is None:
             raise InputError("risk needs initial: the number of animals, in all or by stage.")
-        outlook = Outlook.checked(
+        outlook = FutureSettings.checked(
             self.basis,
             initial,
             years,
@@ -208,7 +226,7 @@ class Forecast(Growth):
         """
         if initial is None:
             raise InputError("A quota needs initial: the number of animals, in all or by stage.")
-        checked = Outlook.checked(self.basis, initial, harvest=harvest or {}, **outlook)
+        checked = FutureSettings.checked(self.basis, initial, harvest=harvest or {}, **outlook)
         return _announced(Quota(self.basis, checked, risk, males_per_female))
 
     def census(
@@ -233,7 +251,7 @@ class Forecast(Growth):
         for name, own in {OWN: self, **alternatives}.items():
             basis = own.basis if isinstance(own, Forecast) else self.basis
             change = UNCHANGED if isinstance(own, Forecast) else scenario_for(basis, str(name), own)
-            checked = Outlook.checked(basis, initial, **outlook)
+            checked = FutureSettings.checked(basis, initial, **outlook)
             occasion = checked.calendar.occasion(year, "census")
             sizes[str(name)] = futures(basis, checked, change)[0][:, occasion]
         return census(sizes, error, checked.calendar.times[occasion])
@@ -244,7 +262,7 @@ class Forecast(Growth):
         *,
         initial: Initial | None = None,
         **outlook: Any,
-    ) -> Table:
+    ) -> TableResult:
         """Compare named futures with the unchanged one, as in `{"drier": {"mean_factor": 0.8}}`.
 
         The changes to rain are `mean_factor`, `variance_factor`, `trend` (a proportion each year),
@@ -252,26 +270,26 @@ class Forecast(Growth):
         with the factors `catastrophe_survival` or `catastrophe_births`. The other arguments are
         those of `risk`; without `initial`, sizes are expected ones.
         """
-        checked = Outlook.checked(self.basis, initial, **outlook)
+        checked = FutureSettings.checked(self.basis, initial, **outlook)
         return _announced(compare(self.basis, changes, checked))
 
-    def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> Table:
+    def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> TableResult:
         """log λs with the innovation variance of rain multiplied by each factor."""
         return _announced(variance_response(self.basis, factors))
 
-    def variance_split(self, *, initial: Initial | None = None, **outlook: Any) -> Table:
+    def variance_split(self, *, initial: Initial | None = None, **outlook: Any) -> TableResult:
         """Split the variance of log N, `years` ahead, into each rate's coefficients, model choice,
         rainfall parameters, weather and demographic chance. Arguments are those of `risk`."""
         outlook = {"runs": split.DEFAULT_RUNS} | outlook
-        checked = Outlook.checked(self.basis, initial, **outlook)
+        checked = FutureSettings.checked(self.basis, initial, **outlook)
         return _announced(split.variance_split(self.basis, checked))
 
-    def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> Table:
+    def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> TableResult:
         """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
         least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""
         if self._best is None:
             raise InputError("Study plans need fitted rates. Project the result of fit_models.")
-        from estim.forecast.plans import study_plans  # loads the likelihood
+        from estim.forecast.planning.plans import study_plans  # loads the likelihood
 
         return _announced(study_plans(self.basis, *self._best, plans))
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from estim.forecast.basis import Basis, Options
-from estim.forecast.environment import VARIED, Environment, given_years
+from estim.forecast.basis import Basis, SimulationOptions
+from estim.forecast.environment.climate import VARIED, Environment, given_years
 from estim.forecast.forecast import Forecast
-from estim.forecast.pressures import (
+from estim.forecast.management.pressures import (
     Pressed,
     Pressures,
     checked_hunting,
@@ -17,7 +17,7 @@ from estim.forecast.pressures import (
     checked_regulation,
     stage_mask,
 )
-from estim.forecast.sources import Drawn, Given, Source, usual_rates
+from estim.forecast.rates.sources import Drawn, Given, Source, usual_rates
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
@@ -28,7 +28,7 @@ from estim.vital_rates import VitalRates
 if TYPE_CHECKING:
     from estim.recapture.draws import Sample
     from estim.recapture.fit import Fit
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
 
 DEFAULT_DRAWS = {"normal": 10_000, "bootstrap": 500}
 FEWEST_DRAWS, MOST_DRAWS = 100, 1_000_000
@@ -112,7 +112,7 @@ def project(
     """
     one_of(uncertainty, "uncertainty", DEFAULT_DRAWS)
     workers = checked_workers(workers)
-    options = Options(
+    options = SimulationOptions(
         whole_number(
             DEFAULT_DRAWS[uncertainty] if draws is None else draws,
             "draws",
@@ -190,7 +190,9 @@ def _pressed(
     )
 
 
-def _given_basis(rates: VitalRates, chances: Mapping[Any, Any] | None, options: Options) -> Basis:
+def _given_basis(
+    rates: VitalRates, chances: Mapping[Any, Any] | None, options: SimulationOptions
+) -> Basis:
     environment, notes = Environment.constant(), []
     if rates.years:
         environment = given_years(rates.years, chances)
@@ -214,16 +216,16 @@ def estimated_basis(
     rates: "ModelSet | Fit | Sampling",
     group: str | None,
     rainfall: Any,
-    options: Options,
+    options: SimulationOptions,
     checkpoint: Any = None,
 ) -> "tuple[Basis, tuple[Fit, dict[str, Any]] | None]":
     """The basis, and for a likelihood its best model with the levels of the group."""
     # Imported here so that typed rates and matrices do not load the likelihood.
-    from estim.forecast.bootstrap import bootstrapped
-    from estim.forecast.fitted import fitted_basis, group_levels
-    from estim.forecast.posterior import posterior_basis
+    from estim.forecast.rates.bootstrap import bootstrapped
+    from estim.forecast.rates.models import fitted_basis, group_levels
+    from estim.forecast.rates.posterior import posterior_basis
     from estim.recapture.fit import Fit
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
 
     cautions = [own.alarm for own in [rainfall] if getattr(own, "alarm", None)]
     rainfall = getattr(rainfall, "model", rainfall)  # that of a posterior

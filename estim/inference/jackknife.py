@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from estim.arrays import Floats
-from estim.display import Table
+from estim.display import TableResult
 from estim.inference.outputs import named_numbers
 from estim.messages import Caution, InputError, announce, choices, counted, listed
 
@@ -44,7 +44,7 @@ class PseudoValues(NamedTuple):
         return np.sqrt(np.diag(self.covariance))
 
 
-class Jackknife(Table):
+class Jackknife(TableResult):
     """`table` has a row for each output, and `pseudo_values` a column."""
 
     pseudo_values: pd.DataFrame

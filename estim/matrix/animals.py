@@ -7,7 +7,7 @@ import numpy as np
 from estim.arrays import Floats, Ints, for_kernel, positions
 from estim.kernels import kernel
 from estim.matrix.density import Feedback
-from estim.vital_rates import Course
+from estim.vital_rates import RateSeries
 
 # A stage is held at this many animals, which keeps the counts exact.
 CEILING = 10**14
@@ -27,7 +27,7 @@ class Controls(NamedTuple):
 
 
 def follow_animals(
-    course: Course,
+    course: RateSeries,
     initial: Floats,
     offspring: str,
     rng: np.random.Generator,
@@ -87,7 +87,7 @@ def _expected(
     return after
 
 
-def _survivors(course: Course, t: int, now: Floats, rng: np.random.Generator) -> Floats:
+def _survivors(course: RateSeries, t: int, now: Floats, rng: np.random.Generator) -> Floats:
     routes, survival = course.life_cycle.move_table, course.survival[:, t]
     left = rng.binomial(now.astype(np.int64), survival.clip(max=1))
     if survival.max() > 1:  # published matrices can have that; the excess is kept as extra animals
@@ -105,7 +105,7 @@ def _survivors(course: Course, t: int, now: Floats, rng: np.random.Generator) ->
 
 
 def _young(
-    course: Course,
+    course: RateSeries,
     now: Floats,
     arrived: Floats,
     daughters: Floats,

@@ -9,17 +9,17 @@ from estim.arrays import Floats, Ints, for_kernel
 from estim.kernels import inner, kernel
 from estim.lanes import WIDTH, Lanes, if_above, lane, log, with_lane, zeros
 from estim.matrix.growth import asymptotics
-from estim.vital_rates import Course, by_step
+from estim.vital_rates import RateSeries, by_step
 
 
-class Frame(NamedTuple):
+class StageVectors(NamedTuple):
     """A stage structure to start from, and the weights by which a population's size is measured."""
 
     structure: Floats
     weights: Floats
 
     @classmethod
-    def of(cls, matrix: Floats) -> "Frame":
+    def of(cls, matrix: Floats) -> "StageVectors":
         """The eigenvectors of a mean matrix. Measured by reproductive value, a population loses
         the short-lived wobbles that its stage structure adds to its growth."""
         long_run, ones = asymptotics(matrix[None]), np.ones(len(matrix))
@@ -28,13 +28,13 @@ class Frame(NamedTuple):
         return cls(*(ones if np.isnan(own).any() else own + 1e-12 for own in vectors))
 
 
-def log_growth(course: Course, frame: Frame) -> Floats:
+def log_growth(course: RateSeries, frame: StageVectors) -> Floats:
     """By run and step, the log of the factor by which a population changes; −∞ once gone."""
-    brief = Course(course.life_cycle, *map(by_step, course[1:]))
+    brief = RateSeries(course.life_cycle, *map(by_step, course[1:]))
     return _forward(*_arrays(brief), *frame, np.zeros((0, *course.survival.shape[1:])))
 
 
-def cell_sensitivities(course: Course, frame: Frame) -> Floats:
+def cell_sensitivities(course: RateSeries, frame: StageVectors) -> Floats:
     """By run, step and cell: v(t + 1)w(t)ᵀ / v(t + 1)ᵀA(t)w(t), whose mean over a long run is the
     derivative of log λs by that cell (Caswell 2005). Both ends of a run need a burn-in."""
     arrays, before = _arrays(course), np.zeros(course.survival.shape)
@@ -75,7 +75,7 @@ def small_noise(mean: Floats, matrices: Floats) -> float:
     return float(np.log(growth) - (pushes @ left).var() / 2 + carried / matrices.shape[1])
 
 
-def _arrays(course: Course) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+def _arrays(course: RateSeries) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     cycle = course.life_cycle
     survival, moves, daughters = map(for_kernel, course[1:])
     return cycle.move_table, cycle.birth_table, survival, moves, daughters

@@ -9,12 +9,12 @@ from scipy.optimize import minimize
 from scipy.special import chdtri
 
 from estim.arrays import Floats
+from estim.data.rainfall import Rainfall
 from estim.inference import criteria
 from estim.inference.derivatives import curvature, value_and_gradient
 from estim.rainfall.kalman import filtered, polynomial
 from estim.rainfall.model import Arma
 from estim.rainfall.residuals import ljung_box, shapiro_wilk
-from estim.rainfall.series import Rainfall
 from estim.rainfall.simulation import Parameters
 
 # A root this close to the unit circle is at the edge of stationarity or invertibility.

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
+from estim.data.rainfall import Rainfall
 from estim.display import Plotted, Shown
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import InputError, whole_number
-from estim.rainfall.series import Rainfall
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
 
 Sampler = Callable[[int, np.random.Generator], Parameters]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
+from estim.data.rainfall import Rainfall
 from estim.kernels import kernel
-from estim.rainfall.series import Rainfall
 
 # Every run starts this many years early, at the mean, and so reaches the stationary state.
 BURN_IN = 200

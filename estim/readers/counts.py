@@ -9,8 +9,8 @@ import pandas as pd
 from estim.life_history.delayed import DelayedRecruitment
 from estim.life_history.regulation import DensitySeries
 from estim.messages import Caution, InputError, listed
-from estim.readers.grid import Source
-from estim.readers.table import Role, Table
+from estim.readers.tables.grid import Source
+from estim.readers.tables.table import Role, Table
 from estim.troops.record import TroopRecord
 
 BIRTHS = Role(r"births?|born|naissances|nacimientos|nascimentos")

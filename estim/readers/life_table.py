@@ -9,9 +9,9 @@ from estim.arrays import Floats
 from estim.inference.inputs import Input, with_error
 from estim.life_history.ages import AgeSchedule
 from estim.messages import InputError, announce
-from estim.readers.grid import Source, on_sheet
-from estim.readers.numbers import is_missing
-from estim.readers.table import Role, Table
+from estim.readers.tables.grid import Source, on_sheet
+from estim.readers.tables.numbers import is_missing
+from estim.readers.tables.table import Role, Table
 
 ROLES = {
     "age": Role(r"age(_(class|years?|yr))?|edad|idade", r"x"),

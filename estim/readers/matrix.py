@@ -11,8 +11,8 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats
 from estim.messages import Caution, InputError, announce, choices, listed
-from estim.readers.grid import Grid, Source, read_grid
-from estim.readers.numbers import MISSING, is_number, to_numbers
+from estim.readers.tables.grid import Grid, Source, read_grid
+from estim.readers.tables.numbers import MISSING, is_number, to_numbers
 from estim.vital_rates import VitalRates
 
 _MOST_STAGES = 500

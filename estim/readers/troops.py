@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.data.troop_sizes import TroopSizes
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, announce, counted, listed, whole_number
-from estim.readers.grid import Sheet, Source, on_sheet
-from estim.readers.table import Role, Table
-from estim.troops.sizes import TroopSizes
+from estim.readers.tables.grid import Sheet, Source, on_sheet
+from estim.readers.tables.table import Role, Table
 
 _COUNT = r"count|counts|n|number|nombre|numero|individuals|animals"
 ROLES = {

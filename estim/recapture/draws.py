@@ -9,12 +9,12 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.messages import InputError, choices
 from estim.recapture.compiled.links import Link
-from estim.recapture.design import Design
 from estim.recapture.fit import Fit
-from estim.recapture.fixed import RATES
-from estim.recapture.model import Model
-from estim.recapture.optimise import closest
-from estim.recapture.solution import Solution
+from estim.recapture.fitting.optimise import closest
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.design import Design
+from estim.recapture.model.fixed import RATES
+from estim.recapture.model.likelihood import Model
 
 
 def option_values(link: Link, logits: Floats) -> Floats:

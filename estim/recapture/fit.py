@@ -7,23 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.data.histories import Histories
 from estim.display import Plotted, Shown
 from estim.inference import criteria
 from estim.inference.estimates import DEFAULT_SEED, Z95
 from estim.inference.parallel import Workers, one_thread
 from estim.messages import Caution, InputError, announce, counted, listed
-from estim.recapture import comparison, conditions
-from estim.recapture.cases import Cases
-from estim.recapture.fitting import Fitted
-from estim.recapture.fixed import RATES
+from estim.recapture.estimates import conditions
+from estim.recapture.estimates.cases import Cases
+from estim.recapture.estimates.process_variance import process_variance
+from estim.recapture.estimates.rate_table import RateTable, trimmed
+from estim.recapture.fitting.neighbours import Fitted
+from estim.recapture.fitting.solution import Solution
 from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.goodness.result import goodness_for
-from estim.recapture.histories import Histories
+from estim.recapture.model.fixed import RATES
 from estim.recapture.paths import Chain, History, typed_history
-from estim.recapture.process_variance import process_variance
-from estim.recapture.rate_table import RateTable, trimmed
-from estim.recapture.simulation import simulate_study
-from estim.recapture.solution import Solution
+from estim.recapture.selection import comparison
+from estim.recapture.simulate import simulate_study
 
 # Profile intervals times the size of the likelihood: this much takes some seconds.
 _QUICK_WORK = 2_000_000

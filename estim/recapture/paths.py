@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints, last_true
+from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait
 from estim.messages import InputError, choices, counted, listed, plain_number
-from estim.recapture.contexts import Needs
-from estim.recapture.fixed import RATES
-from estim.recapture.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.contexts import Needs
+from estim.recapture.model.fixed import RATES
 from estim.recapture.schedule import Schedule
-from estim.recapture.solution import Solution
 
 History = str | Sequence[Any]
 

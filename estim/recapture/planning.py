@@ -10,18 +10,18 @@ import pandas as pd
 from scipy.special import logit
 
 from estim.arrays import Floats
+from estim.data.histories import MOST_OCCASIONS, Histories
+from estim.data.rainfall import Rainfall
+from estim.data.yearly import Series
 from estim.messages import InputError, check_keys, whole_number
-from estim.rainfall.series import Rainfall
-from estim.recapture.design import Design
-from estim.recapture.estimability import assess
-from estim.recapture.fitting import Fitted
-from estim.recapture.histories import MOST_OCCASIONS, Histories
-from estim.recapture.model import Model
-from estim.recapture.optimise import Search, closest, polish
-from estim.recapture.setting import Setting
-from estim.recapture.simulation import simulate_study
-from estim.recapture.solution import Solution
-from estim.recapture.yearly import Series
+from estim.recapture.fitting.estimability import assess
+from estim.recapture.fitting.neighbours import Fitted
+from estim.recapture.fitting.optimise import Search, closest, polish
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.design import Design
+from estim.recapture.model.likelihood import Model
+from estim.recapture.model.setting import Setting
+from estim.recapture.simulate import simulate_study
 
 # A study of this many animals shows the expected information to about 1%.
 _ANIMALS = 20_000

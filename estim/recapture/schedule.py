@@ -3,10 +3,10 @@
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
+from estim.data.histories import NOT_SAMPLED, Histories
 from estim.recapture.compiled.links import probabilities
-from estim.recapture.contexts import Contexts
-from estim.recapture.histories import NOT_SAMPLED, Histories
-from estim.recapture.solution import Solution
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.contexts import Contexts
 
 
 class Schedule:

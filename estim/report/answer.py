@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from estim.forecast.forecast import Forecast
-from estim.forecast.risk import share
-from estim.recapture.cases import describe_rate
+from estim.forecast.management.risk import share
+from estim.recapture.estimates.cases import describe_rate
 from estim.report.projection import Projection
 from estim.report.results import Results
 

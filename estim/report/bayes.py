@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from estim.display import Table
+from estim.display import TableResult
 from estim.inference.estimates import Quantity
 from estim.messages import Caution
-from estim.recapture.cases import LABELS
+from estim.recapture.estimates.cases import LABELS
 from estim.report.projection import Projection
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Bayes:
 
     posteriors: list["Posterior"] = field(default_factory=list)
     stacked: "PosteriorSet | None" = None
-    check: Table | None = None
+    check: TableResult | None = None
     rainfall: "RainPosterior | None" = None
     troops: "TroopPosterior | None" = None
     projections: dict[str | None, Projection] = field(default_factory=dict)

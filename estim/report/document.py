@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from estim import __version__
-from estim.forecast.growth import HEADLINES
+from estim.data.histories import Histories
+from estim.forecast.growth.mean import HEADLINES
 from estim.inference.estimates import Quantity
 from estim.life_history.regulation import PARAMETERS
 from estim.messages import Caution
 from estim.plain import plain
-from estim.recapture.histories import Histories
 from estim.report.methods import methods, versions
 from estim.report.projection import Projection, explained
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 
 if TYPE_CHECKING:
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
     from estim.troops.result import TroopFits
 
 FORMAT = 1

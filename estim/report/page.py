@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from estim.display import drawing
-from estim.forecast.growth import BY_STAGE, HEADLINES, Growth
+from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.messages import Caution
 from estim.report.answer import answers
 from estim.report.formatting import readable
@@ -21,7 +21,7 @@ from estim.report.plots.margins import fit_margins
 from estim.report.results import Results
 
 if TYPE_CHECKING:
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from estim.forecast.census import Census
 from estim.forecast.forecast import Forecast
-from estim.forecast.growth import BY_STAGE, HEADLINES
-from estim.forecast.hunting import UNDER_QUOTA, YIELDS
-from estim.forecast.life_table import LifeTableResponse
-from estim.forecast.persistence import LIMITS, Persistence
-from estim.forecast.quota import QUOTAS, Quota
-from estim.forecast.risk import RISKS, Risk
-from estim.forecast.stochastic import STOCHASTIC
+from estim.forecast.growth.ltre import LifeTableResponse
+from estim.forecast.growth.mean import BY_STAGE, HEADLINES
+from estim.forecast.growth.stochastic import STOCHASTIC
+from estim.forecast.management.census import Census
+from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS
+from estim.forecast.management.persistence import LIMITS, Persistence
+from estim.forecast.management.quota import QUOTAS, Quota
+from estim.forecast.management.risk import RISKS, Risk
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from estim.display import Shown, Table
+from estim.data.histories import Histories
+from estim.data.yearly import Yearly
+from estim.display import Shown, TableResult
 from estim.forecast.forecast import Forecast
 from estim.life_history.regulation import RegulationFit
 from estim.messages import Caution
-from estim.recapture.histories import Histories
-from estim.recapture.yearly import Yearly
 from estim.report.bayes import Bayes
 from estim.report.projection import Projection
 from estim.report.selection import SelectionTables
@@ -21,7 +21,7 @@ from estim.troops.bide import Bide
 
 if TYPE_CHECKING:
     from estim.rainfall.arma import ArmaSet
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
     from estim.troops.result import TroopFits
 
 
@@ -56,7 +56,7 @@ class Results:
     rainfall: "ArmaSet | None" = None
     troops: "TroopFits | None" = None
     bide: Bide | None = None
-    troop_risk: Table | None = None
+    troop_risk: TableResult | None = None
     regulation: RegulationFit | None = None
     projections: dict[str | None, Projection] = field(default_factory=dict)
     not_projected: dict[str | None, str] = field(default_factory=dict)

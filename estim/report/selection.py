@@ -12,7 +12,7 @@ from estim.messages import Caution, listed
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
 
 _POINTS = 21
 _MOST_PROFILES = 400
@@ -73,7 +73,10 @@ class SelectionTables:
         return notes
 
     def _predict(self, asked: Mapping[str, Sequence[float]]) -> pd.DataFrame:
-        from estim.recapture.conditions import fitted_ranges, responses  # loads the likelihood
+        from estim.recapture.estimates.conditions import (  # loads the likelihood
+            fitted_ranges,
+            responses,
+        )
 
         solutions, notes, frames = self.models.solutions(), self._predicting, []
         spans = {name: np.linspace(*own, _POINTS) for name, own in fitted_ranges(solutions).items()}

@@ -7,7 +7,7 @@ from typing import Any
 from estim import __version__
 from estim.messages import InputError
 from estim.plain import plain
-from estim.readers.text import FilePath, read_bytes
+from estim.readers.tables.text import FilePath, read_bytes
 from estim.saving.fits import pack, unpack
 from estim.saving.whole import written_whole
 

@@ -11,19 +11,19 @@ from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma
-from estim.recapture.design import Design
-from estim.recapture.dispersion import Dispersion
-from estim.recapture.estimability import assess
 from estim.recapture.fit import Fit
-from estim.recapture.fitting import Fitted
-from estim.recapture.fixed import RATES
+from estim.recapture.fitting.estimability import assess
+from estim.recapture.fitting.neighbours import Fitted
+from estim.recapture.fitting.optimise import Optimum, Search
 from estim.recapture.goodness.bootstrap import Bootstrap
 from estim.recapture.goodness.result import goodness_for
-from estim.recapture.model import Model
-from estim.recapture.model_set import ModelSet
-from estim.recapture.optimise import Optimum, Search
-from estim.recapture.selection import Selection
-from estim.recapture.setting import Setting
+from estim.recapture.model.design import Design
+from estim.recapture.model.fixed import RATES
+from estim.recapture.model.likelihood import Model
+from estim.recapture.model.setting import Setting
+from estim.recapture.selection.dispersion import Dispersion
+from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.options import Selection
 from estim.saving import inputs
 from estim.saving.inputs import Plain, pack_notes, unpack_notes
 from estim.troops.bide import Bide

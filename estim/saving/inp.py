@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from estim.data.histories import Histories, Trait
 from estim.messages import plain_number
-from estim.readers.text import FilePath
-from estim.recapture.contexts import distinct
-from estim.recapture.histories import Histories, Trait
+from estim.readers.tables.text import FilePath
+from estim.recapture.model.contexts import distinct
 from estim.saving.whole import written_whole
 
 _MOST_GROUPS = 64

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from estim.data.histories import Histories, Trait
+from estim.data.rainfall import Rainfall
+from estim.data.troop_sizes import TroopSizes
+from estim.data.yearly import Series, Yearly
 from estim.lifecycle import LifeCycle
 from estim.messages import Caution
-from estim.rainfall.series import Rainfall
-from estim.recapture.histories import Histories, Trait
-from estim.recapture.setting import Setting
-from estim.recapture.yearly import Series, Yearly
-from estim.troops.sizes import TroopSizes
+from estim.recapture.model.setting import Setting
 
 Plain = dict[str, Any]
 

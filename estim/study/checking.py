@@ -18,9 +18,9 @@ def readings(
         return
     if kind or settings:
         raise InputError("--as and --set apply to a data file. Put the keys in the study file.")
-    from estim.recapture.design import Design
-    from estim.recapture.fixed import RATES
-    from estim.recapture.setting import Setting
+    from estim.recapture.model.design import Design
+    from estim.recapture.model.fixed import RATES
+    from estim.recapture.model.setting import Setting
     from estim.study.coherence import check_study
     from estim.study.file import ModelsSection, read_study
     from estim.study.inputs import Inputs

@@ -17,8 +17,8 @@ from pydantic import (
 
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import InputError, choices
-from estim.readers.text import read_text
-from estim.recapture.selection import DEFAULT_CUT_OFF
+from estim.readers.tables.text import read_text
+from estim.recapture.selection.options import DEFAULT_CUT_OFF
 
 # TOML keys are always text, so the stage in `1 = [2]` must be too.
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]

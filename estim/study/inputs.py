@@ -5,20 +5,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from estim.data.histories import Histories
+from estim.data.rainfall import Rainfall
+from estim.data.troop_sizes import TroopSizes
+from estim.data.yearly import Yearly
 from estim.lifecycle import LifeCycle
 from estim.rainfall.model import RainfallModel
-from estim.rainfall.series import Rainfall
 from estim.readers.counts import read_field_rates
-from estim.readers.histories import read_histories
+from estim.readers.histories.read import read_histories
 from estim.readers.matrix import matching_files
-from estim.readers.rainfall import read_rainfall
 from estim.readers.troops import read_troops
-from estim.readers.yearly import read_yearly
-from estim.recapture.histories import Histories
-from estim.recapture.yearly import Yearly
+from estim.readers.weather.rainfall import read_rainfall
+from estim.readers.weather.yearly import read_yearly
 from estim.study.file import PopulationSection, Study, TableSection
 from estim.study.rates import given_rates, life_table, matrix_pattern
-from estim.troops.sizes import TroopSizes
 
 
 class Inputs:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from estim.forecast.forecast import Forecast
-from estim.forecast.growth import Growth
+from estim.forecast.growth.mean import Growth
 from estim.forecast.projection import project
 from estim.messages import InputError, choices
 from estim.rainfall.arma import ArmaSet
@@ -17,7 +17,7 @@ from estim.troops.result import TroopFits
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
-    from estim.recapture.model_set import ModelSet
+    from estim.recapture.selection.model_set import ModelSet
 
 Group = str | None
 _OF_OUTLOOK = ("initial", "years", "threshold", "runs", "offspring", "start")
@@ -46,8 +46,8 @@ def project_fitted(
     options: Mapping[str, Any],
 ) -> tuple[dict[Group, Projection], dict[Group, str]]:
     """Project the named group, or each. A rate that the data cannot give is not bad input."""
-    from estim.forecast.fitted import groups_of  # loads the likelihood
-    from estim.forecast.typical import CannotProject
+    from estim.forecast.rates.mean_conditions import CannotProject
+    from estim.forecast.rates.models import groups_of  # loads the likelihood
 
     groups: list[Group] = [section.group]
     if section.group is None:

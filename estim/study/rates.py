@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from estim.forecast.basis import Options
+from estim.forecast.basis import SimulationOptions
 from estim.forecast.projection import estimated_basis
-from estim.forecast.sources import usual_rates
+from estim.forecast.rates.sources import usual_rates
 from estim.inference.inputs import Sampled
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
@@ -78,7 +78,7 @@ def names_states(section: PopulationSection) -> bool:
 
 def _fitted_survival(models: Any, state: Any, seed: int) -> Sampled:
     """The same seed gives every state the same draws of the coefficients."""
-    options = Options(10_000, "normal", 1000, seed, None)
+    options = SimulationOptions(10_000, "normal", 1000, seed, None)
     basis = estimated_basis(models, None, None, options)[0]
     at = basis.cycle.index(state, "population")
     point, draws = (usual_rates(own).survival[:, at] for own in (basis.point, basis.draws) if own)

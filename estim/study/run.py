@@ -7,7 +7,7 @@ from estim.api import fit_arma, fit_bide, fit_models, fit_regulation, fit_troops
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, announce
-from estim.readers.text import FilePath
+from estim.readers.tables.text import FilePath
 from estim.report.output import check_folder, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from estim.data.histories import Histories
 from estim.messages import Caution, InputError
-from estim.recapture.histories import Histories
 from estim.saving.whole import written_whole
 from estim.study.survey import Survey, kind_of, survey
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import betainc, comb, pdtr
 
 from estim.arrays import Floats
-from estim.display import Plotted, Shown, Table
+from estim.display import Plotted, Shown, TableResult
 from estim.inference.estimates import DEFAULT_SEED, Quantity, quantity_table
 from estim.inference.inputs import Sampled, as_input, exact
 from estim.messages import Caution, InputError, whole_number
@@ -75,7 +75,9 @@ class Bide(Shown, Plotted):
             raise InputError(f"There is no stationary distribution. {_UNSETTLED}")
         return self._at_most(np.asarray(sizes), 0) - self._at_most(np.asarray(sizes) - 1, 0)
 
-    def chance_below(self, size: int, *, initial: int | None = None, years: float = 20) -> Table:
+    def chance_below(
+        self, size: int, *, initial: int | None = None, years: float = 20
+    ) -> TableResult:
         """The chance that a troop has fewer than `size` animals.
 
         With `initial`, it is the chance of having fallen that low at any time, by year. Without,
@@ -88,7 +90,7 @@ class Bide(Shown, Plotted):
             headline = (
                 f"In the long run a troop is below {size} for {found.estimate:.1%} of the time"
             )
-            return Table(pd.DataFrame([{"year": np.nan} | found.fields()]), headline, _BELOW)
+            return TableResult(pd.DataFrame([{"year": np.nan} | found.fields()]), headline, _BELOW)
         initial = whole_number(initial, "initial", size, _LARGEST)
         times = np.linspace(0, exact(years, "years", "positive"), _TIMES + 1)[1:]
         rates = self._rates[:, : _PASSAGE_DRAWS + 1]
@@ -98,7 +100,7 @@ class Bide(Shown, Plotted):
             f"A troop of {initial} falls below {size} within {years:g} years with a chance of "
             f"{rows[-1]['estimate']:.1%}"
         )
-        return Table(table, headline, _BELOW)
+        return TableResult(table, headline, _BELOW)
 
     def simulate(
         self, initial: int, *, years: int = 20, runs: int = 1000, seed: int = DEFAULT_SEED

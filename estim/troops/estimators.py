@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from scipy.special import digamma
 
 from estim.arrays import Floats
+from estim.data.troop_sizes import TroopSizes
 from estim.troops.laws import Law, NegativeBinomial, Poisson
-from estim.troops.sizes import TroopSizes
 
 # Outside this range of r the negative binomial cannot be told from its limits.
 _LOG_R_RANGE = (math.log(1e-6), math.log(1e6))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from estim.arrays import Floats
+from estim.data.troop_sizes import TroopSizes
 from estim.inference.criteria import aic
 from estim.inference.derivatives import curvature
 from estim.inference.estimates import Z95, Quantity, finite
@@ -15,7 +16,6 @@ from estim.inference.jackknife import PseudoValues
 from estim.messages import Caution
 from estim.troops import estimators
 from estim.troops.laws import Law
-from estim.troops.sizes import TroopSizes
 
 Estimator = Callable[[TroopSizes], Floats]
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from estim.arrays import Floats, Ints
+from estim.data.troop_sizes import TroopSizes
 from estim.troops import estimators
 from estim.troops.fits import TroopFit
 from estim.troops.laws import Law
-from estim.troops.sizes import TroopSizes
 
 _LEAST_EXPECTED = 5
 # The bootstrap stops once this many simulated samples fit worse (Besag and Clifford 1991).

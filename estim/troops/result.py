@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.data.troop_sizes import TroopSizes
 from estim.display import Plotted, Shown
 from estim.inference.criteria import akaike_weights
 from estim.inference.estimates import DEFAULT_SEED
@@ -16,7 +17,6 @@ from estim.messages import Caution, InputError
 from estim.troops import goodness
 from estim.troops.bide import DRAWS, RATES, Bide
 from estim.troops.fits import TroopFit, fit_all, fit_notes
-from estim.troops.sizes import TroopSizes
 
 LAW_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 _RATIOS = ("birth / loss", "immigration / loss")

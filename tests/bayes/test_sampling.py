@@ -86,7 +86,7 @@ def test_the_sifaka_with_lagged_rain_and_random_years():
 
 @slow
 def test_year_variance_is_recovered_and_enters_the_forecast():
-    from estim.recapture.simulation import simulate_histories
+    from estim.recapture.simulate import simulate_histories
 
     effects = stats.norm.ppf((np.random.default_rng(1).permutation(20) + 0.5) / 20) * 0.7
     survival = 1 / (1 + np.exp(-1 - effects))[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 from peers import Outcome, peak_megabytes, timed
 
 import estim
-from estim.recapture.simulation import simulate_histories
+from estim.recapture.simulate import simulate_histories
 
 
 def fitting(marked, occasions, states):

@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 
 import estim
-from estim.forecast.analysis import with_intervals
-from estim.forecast.basis import Options
-from estim.forecast.long_run import long_run
+from estim.forecast.basis import SimulationOptions
+from estim.forecast.growth.analysis import with_intervals
+from estim.forecast.growth.long_run import long_run
+from estim.forecast.planning.study_design import SimulatedStudy
 from estim.forecast.projection import estimated_basis
-from estim.forecast.sources import usual_rates
-from estim.forecast.study_design import SimulatedStudy
+from estim.forecast.rates.sources import usual_rates
 from estim.matrix.perturbation import rate_values
 from tests.support import SIFAKA, SURVIVAL, TRANSITION
 
@@ -73,7 +73,7 @@ def _table(models, rain):
 
 def _intervals(models, arma, method, seed):
     true_model = max(models, key=lambda fit: len(fit.name))
-    options, rates = Options(1000, "normal", 1000, seed, 1), models
+    options, rates = SimulationOptions(1000, "normal", 1000, seed, 1), models
     if method == "normal draws":
         rates = true_model
     elif method == "bootstrap":

@@ -8,9 +8,9 @@ import pytest
 from scipy.stats import binom
 
 import estim
-from estim.forecast.variance_split import shapley
+from estim.forecast.planning.variance_split import shapley
 from estim.matrix.animals import follow_animals
-from estim.vital_rates import Course
+from estim.vital_rates import RateSeries
 from tests.support import (
     CERTAIN,
     SIFAKA,
@@ -41,7 +41,7 @@ def test_simulated_animals_survive_and_then_mature():
     cycle = estim.LifeCycle(moves={"young": ["young", "adult"], "adult": ["adult"]})
     rates = (np.tile(own, (4000, 1, 1)) for own in ([0.8, 0.8], [0.75, 0.25, 1], np.zeros(0)))
     counts = follow_animals(
-        Course(cycle, *rates), np.array([1000, 0]), "poisson", np.random.default_rng(1)
+        RateSeries(cycle, *rates), np.array([1000, 0]), "poisson", np.random.default_rng(1)
     )
     assert list(counts[:, 1].mean(axis=0)) == pytest.approx([600, 200], abs=0.8)
     assert list(counts[:, 1].var(axis=0)) == pytest.approx([240, 160], rel=0.08)

@@ -11,7 +11,7 @@ from scipy.special import expit
 import estim
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_sensitivities
-from estim.vital_rates import Course
+from estim.vital_rates import RateSeries
 from tests.support import EXAMPLE, SIFAKA, fit_sifaka, refused, row, said
 
 PAPER = estim.RainfallModel(mean=6.419, ar=[0.208], variance=0.1103)
@@ -96,7 +96,7 @@ def random_course(seed, steps):
     g3, g4, g5 = rng.uniform(0.1, 0.9, (3, steps))
     moves = np.column_stack([np.ones((steps, 2)), 1 - g3, g3, 1 - g4, g4, g5, 1 - g5])
     survival, daughters = rng.uniform(0.4, 1, (1, steps, 5)), rng.uniform(0.2, 0.8, (1, steps, 1))
-    return Course(SIFAKA, survival, moves[None], daughters)
+    return RateSeries(SIFAKA, survival, moves[None], daughters)
 
 
 def slow_log_growth(matrices):
@@ -108,13 +108,13 @@ def slow_log_growth(matrices):
 
 @given(st.integers(0, 10**6))
 def test_the_compiled_run_is_the_product_of_its_matrices(seed):
-    course, frame = random_course(seed, 30), stochastic.Frame(np.ones(5), np.ones(5))
+    course, frame = random_course(seed, 30), stochastic.StageVectors(np.ones(5), np.ones(5))
     expected = slow_log_growth(course.stack().projections())
     assert stochastic.log_growth(course, frame).sum() == pytest.approx(expected)
 
 
 def test_sensitivities_match_finite_differences_on_common_random_numbers():
-    course, frame = random_course(1, 200), stochastic.Frame(np.ones(5), np.ones(5))
+    course, frame = random_course(1, 200), stochastic.StageVectors(np.ones(5), np.ones(5))
     cells = stochastic.cell_sensitivities(course, frame)[0]
     found = rate_sensitivities(course.stack(), cells).sensitivity.sum(axis=0)
 

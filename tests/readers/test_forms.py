@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import estim
-from estim.readers import grid
+from estim.readers.tables import grid
 from tests.support import refused, said
 
 SAMPLES = {

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import estim
-from estim.readers.numbers import to_numbers
+from estim.readers.tables.numbers import to_numbers
 from tests.support import refused, said
 
 RAIN = {"year": [1990, 1991, 1992], "mm": [891.4, 1365.25, 814]}

@@ -10,12 +10,12 @@ from hypothesis import assume
 from hypothesis import strategies as st
 
 import estim
-from estim.recapture.design import Design
-from estim.recapture.fixed import RATES
-from estim.recapture.histories import Trait
-from estim.recapture.model import Model
-from estim.recapture.setting import Setting
-from estim.recapture.simulation import simulate_histories
+from estim.data.histories import Trait
+from estim.recapture.model.design import Design
+from estim.recapture.model.fixed import RATES
+from estim.recapture.model.likelihood import Model
+from estim.recapture.model.setting import Setting
+from estim.recapture.simulate import simulate_histories
 
 DEAD = None
 

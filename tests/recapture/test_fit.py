@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import estim
-from estim.recapture import fitting
-from estim.recapture.simulation import simulate_histories
+from estim.recapture.fitting import neighbours as fitting
+from estim.recapture.simulate import simulate_histories
 from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
 
 SIGHTINGS, RAIN = EXAMPLE / "simulated_sightings.csv", EXAMPLE / "simulated_rainfall.csv"

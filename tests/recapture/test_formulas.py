@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import estim
-from estim.recapture.simulation import simulate_histories
+from estim.recapture.simulate import simulate_histories
 from tests.support import SIFAKA, refused, row
 
 RAIN = pd.Series(np.random.default_rng(2).uniform(300, 900, 14).round(), range(1987, 2001))

@@ -13,11 +13,11 @@ from scipy.optimize import minimize
 from scipy.special import softmax, xlogy
 
 import estim
+from estim.data.histories import Trait
 from estim.messages import Caution
 from estim.recapture.compiled.tables import pool
 from estim.recapture.goodness import statistics
-from estim.recapture.histories import Trait
-from estim.recapture.simulation import simulate_histories
+from estim.recapture.simulate import simulate_histories
 from tests.support import EXAMPLE, histories, refused, row, said
 
 

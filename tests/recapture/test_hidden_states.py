@@ -10,10 +10,10 @@ from hypothesis import given
 from scipy import stats
 
 import estim
-from estim.recapture.optimise import Optimum, Search
+from estim.recapture.fitting.optimise import Optimum, Search
+from estim.recapture.fitting.solution import Solution
 from estim.recapture.paths import Chain
-from estim.recapture.simulation import simulate_histories
-from estim.recapture.solution import Solution
+from estim.recapture.simulate import simulate_histories
 from tests.recapture.slow import coefficients_for, paths, studies
 from tests.support import CERTAIN, histories, refused, row, said
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from scipy.special import logit
 
-from estim.recapture.simulation import simulate_histories
+from estim.recapture.simulate import simulate_histories
 from tests.recapture.slow import build, coefficients_for, paths, studies
 from tests.support import histories
 

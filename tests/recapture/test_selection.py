@@ -15,10 +15,10 @@ from scipy.special import expit, logit
 import estim
 from estim.inference import parallel
 from estim.inference.averaging import tail_limits, unconditional
-from estim.recapture import fitting
-from estim.recapture.optimise import Search
-from estim.recapture.process_variance import variance_components
-from estim.recapture.simulation import simulate_histories
+from estim.recapture.estimates.process_variance import variance_components
+from estim.recapture.fitting import neighbours as fitting
+from estim.recapture.fitting.optimise import Search
+from estim.recapture.simulate import simulate_histories
 from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
 
 RAIN = pd.Series([500, 320, 880, 610, 450, 790, 700, 380, 560], range(2000, 2009))

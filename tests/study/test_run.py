@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import estim
 from estim.cli import app
-from estim.recapture.simulation import simulate_histories
+from estim.recapture.simulate import simulate_histories
 from tests.support import EXAMPLE, refused
 
 INP = "111 20 9;\n110 12 14;\n101 6 4;\n100 15 30;\n"

@@ -41,7 +41,7 @@ class Share(NamedTuple):
         return math.log((self.own @ values) / (self.rivals @ values))
 
 
-class Tethers(NamedTuple):
+class ProfilePenalty(NamedTuple):
     """For each descent, a penalty of `stiffness` times the squared distance of a share's logit from
     its aim. `shares` holds them all end to end, and `sets` says where the sets of each begin."""
 
@@ -51,7 +51,9 @@ class Tethers(NamedTuple):
     stiffness: float
 
     @classmethod
-    def of(cls, shares: Sequence[Share], aims: Sequence[float], stiffness: float) -> "Tethers":
+    def of(
+        cls, shares: Sequence[Share], aims: Sequence[float], stiffness: float
+    ) -> "ProfilePenalty":
         links, own, rivals = zip(*shares, strict=True)
         sets = np.cumsum([0, *(len(link.starts) - 1 for link in links)])
         joined = Share(join_links(links), np.concatenate(own), np.concatenate(rivals))
@@ -79,7 +81,7 @@ def descend(
     layout: Layout,
     counts: Floats,
     reach: Floats,
-    tethers: Tethers,
+    penalty: ProfilePenalty,
     points: Floats,
     tolerance: float,
 ) -> Floats:
@@ -89,7 +91,7 @@ def descend(
     (count, size), work = points.shape, make_work(layout, counts)
     results, memory = np.zeros((2, WIDTH, 1 + 2 * size)), np.zeros((2, WIDTH, _MEMORY, size))
     directions, paces = np.zeros((WIDTH, size)), np.zeros((WIDTH, 6))
-    spare, shares = np.zeros(size + 2 * _MEMORY), zeros(4, max(len(tethers.shares.own), size))
+    spare, shares = np.zeros(size + 2 * _MEMORY), zeros(4, max(len(penalty.shares.own), size))
     ends, rows, begun, busy = np.zeros(count), np.full(WIDTH, -1), 0, 0
     while busy or begun < count:
         for index in range(WIDTH):
@@ -107,8 +109,8 @@ def descend(
             moves, turns = memory[0, index], memory[1, index]
             walk = _Walk(here, there, directions[index], moves, turns, paces[index], spare)
             read_lane(work.result, index, there)
-            if tethers.stiffness > 0.0:
-                _penalise(tethers, rows[index], work.point, index, there, shares)
+            if penalty.stiffness > 0.0:
+                _penalise(penalty, rows[index], work.point, index, there, shares)
             if _step(walk, point, reach, tolerance):
                 for j in range(size):
                     spare[j] = point[j] + walk.pace[_LENGTH] * walk.direction[j]
@@ -188,11 +190,16 @@ def _aim(walk: _Walk, reach: Floats, stored: int) -> None:
 
 @inner
 def _penalise(
-    tethers: Tethers, row: int, point: LaneArray, index: int, result: Floats, spare: LaneArray
+    penalty: ProfilePenalty,
+    row: int,
+    point: LaneArray,
+    index: int,
+    result: Floats,
+    spare: LaneArray,
 ) -> None:
     """Add to `result` the penalty of one descent, whose trial is in the lane `index`."""
-    (matrix, fixed, starts, filled), own, rivals = tethers.shares
-    link = Link(matrix, fixed, starts[tethers.sets[row] : tethers.sets[row + 1] + 1], filled)
+    (matrix, fixed, starts, filled), own, rivals = penalty.shares
+    link = Link(matrix, fixed, starts[penalty.sets[row] : penalty.sets[row + 1] + 1], filled)
     values, slopes, gradient, top, bottom = spare[0], spare[1], spare[2], 0.0, 0.0
     fill_probabilities(link, point, values)
     for option in range(link.starts[0], link.starts[-1]):
@@ -203,11 +210,11 @@ def _penalise(
     for j in range(len(point)):
         gradient[j] = 0.0
     pull_back(link, values, slopes, gradient, spare[3])
-    distance = np.log(top / bottom) - tethers.aims[row]
-    result[0] += tethers.stiffness * distance**2
+    distance = np.log(top / bottom) - penalty.aims[row]
+    result[0] += penalty.stiffness * distance**2
     for j in range(len(point)):
-        result[1 + j] += 2.0 * tethers.stiffness * distance * lane(gradient[j], index)
-        result[1 + len(point) + j] += 2.0 * tethers.stiffness * lane(gradient[j], index) ** 2
+        result[1 + j] += 2.0 * penalty.stiffness * distance * lane(gradient[j], index)
+        result[1 + len(point) + j] += 2.0 * penalty.stiffness * lane(gradient[j], index) ** 2
 
 
 @partial(inner, fastmath={"reassoc", "contract"})

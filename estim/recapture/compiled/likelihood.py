@@ -31,7 +31,7 @@ from estim.recapture.compiled.segments import (
     Chances,
     Moves,
     Releases,
-    Runs,
+    UncertainSegments,
     count_releases,
     count_runs,
     fill_never,
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
     weights: Floats
     options: Ints
     releases: Releases
-    runs: Runs
+    runs: UncertainSegments
 
 
 class Work(NamedTuple):

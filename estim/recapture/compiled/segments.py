@@ -42,7 +42,7 @@ class Releases(NamedTuple):
     cells: Ints
 
 
-class Runs(NamedTuple):
+class UncertainSegments(NamedTuple):
     """Sorted by class. A run weighs the states by `head` at its first sighting, meets the
     `records` from `offsets[run]` on, and weighs the states by `tail` at its last sighting.
     If it `vanishes`, it is then released and never seen again."""
@@ -164,7 +164,7 @@ def count_releases(
 @inner
 def count_runs(
     group: int,
-    runs: Runs,
+    runs: UncertainSegments,
     moves: Moves,
     counts: LaneArray,
     cells: LaneArray,

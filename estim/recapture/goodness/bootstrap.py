@@ -10,9 +10,9 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
+from estim.recapture.fitting.solution import Solution
 from estim.recapture.goodness.result import GoodnessOfFit
-from estim.recapture.simulation import simulate_study
-from estim.recapture.solution import Solution
+from estim.recapture.simulate import simulate_study
 
 DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000

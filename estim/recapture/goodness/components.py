@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, last_true
-from estim.recapture.contexts import distinct
+from estim.data.histories import NEVER, NOT_SAMPLED, cut_segments
 from estim.recapture.goodness import statistics
 from estim.recapture.goodness.statistics import Statistic
-from estim.recapture.histories import NEVER, NOT_SAMPLED, cut_segments
+from estim.recapture.model.contexts import distinct
 
 ONE_STATE = ("3.SR", "3.SM", "2.CT", "2.CL")
 MULTISTATE = ("3G.SR", "3G.SM", "WBWA", "M.ITEC", "M.LTEC")

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
 from estim.display import Plotted, Shown
 from estim.messages import Caution, InputError, choices, listed
-from estim.recapture.cases import Cases, group_label
-from estim.recapture.contexts import distinct
-from estim.recapture.design import Design
+from estim.recapture.estimates.cases import Cases, group_label
 from estim.recapture.goodness.components import MULTISTATE, ONE_STATE, combined, components
 from estim.recapture.goodness.statistics import Statistic
-from estim.recapture.histories import NOT_SAMPLED, NOT_SEEN, Histories
-from estim.recapture.setting import Setting
+from estim.recapture.model.contexts import distinct
+from estim.recapture.model.design import Design
+from estim.recapture.model.setting import Setting
 
 LEVEL = 0.05
 # Columns of text that no model uses split the tests only if they make no more groups than this.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from estim.display import Table
+from estim.display import TableResult
 from estim.report.plots.style import COLOURS, GREY, band, check_kind, legend_beside, whole_ticks
 
 
@@ -35,7 +35,7 @@ def comparison(ax: Axes, posteriors: Any) -> None:
     ax.set_ylim(len(table) - 0.5, -0.5)
 
 
-def predictive(ax: Axes, result: Table) -> None:
+def predictive(ax: Axes, result: TableResult) -> None:
     rows = result.table.dropna(subset="time")
     times = np.array(rows["time"], dtype=float)
     band(ax, times, rows["low"], rows["high"], label="95% of simulated studies")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from estim.display import Table
+from estim.display import TableResult
 from estim.report.plots.style import (
     COLOURS,
     GREY,
@@ -22,7 +22,7 @@ from estim.report.plots.style import (
 )
 
 if TYPE_CHECKING:
-    from estim.forecast.risk import Risk
+    from estim.forecast.management.risk import Risk
 
 _QUANTITIES = {
     "lambda": "λ",
@@ -35,7 +35,9 @@ _QUANTITIES = {
 _MOST_LINES = 12
 
 
-def response(ax: Axes, result: Table, quantity: str = "lambda", rate: str | None = None) -> None:
+def response(
+    ax: Axes, result: TableResult, quantity: str = "lambda", rate: str | None = None
+) -> None:
     """One quantity along rain or years. If it has many series, those that change most."""
     check_kind(quantity, _QUANTITIES, "quantity")
     table = result.table
@@ -126,7 +128,7 @@ def risk(ax: Axes, result: "Risk", kind: str = "sizes") -> None:
     whole_ticks(ax)
 
 
-def scenarios(ax: Axes, result: Table) -> None:
+def scenarios(ax: Axes, result: TableResult) -> None:
     table = result.table
     positions = np.arange(len(table))
     ax.hlines(positions, table["size_ratio_low"], table["size_ratio_high"], color=COLOURS[0])
@@ -141,7 +143,7 @@ def scenarios(ax: Axes, result: Table) -> None:
     )
 
 
-def variance_response(ax: Axes, result: Table) -> None:
+def variance_response(ax: Axes, result: TableResult) -> None:
     table, name = result.table.sort_values("factor"), "log_stochastic_lambda"
     band(ax, table["factor"], table[f"{name}_low"], table[f"{name}_high"])
     ax.plot(table["factor"], table[name], color=COLOURS[0], marker="o", markersize=3)
@@ -153,20 +155,20 @@ def variance_response(ax: Axes, result: Table) -> None:
     )
 
 
-def variance_split(ax: Axes, result: Table) -> None:
+def variance_split(ax: Axes, result: TableResult) -> None:
     rows = largest(result.table, "share")
     names = [name or source for name, source in zip(rate_names(rows), rows["source"], strict=True)]
     bars(ax, names, 100 * rows["share"])
     ax.set(title="What makes the forecast uncertain", xlabel="% of the variance of log N")
 
 
-def plans(ax: Axes, result: Table) -> None:
+def plans(ax: Axes, result: TableResult) -> None:
     table = result.table
     bars(ax, list(table["plan"]), table["width"])
     ax.set(title="Expected precision of λ", xlabel="width of the 95% interval")
 
 
-def designs(ax: Axes, result: Table, column: str = "power_decline") -> None:
+def designs(ax: Axes, result: TableResult, column: str = "power_decline") -> None:
     """One column along whichever of animals, years and resighting has most values."""
     table = result.table
     check_kind(column, table.columns[4:], "column")

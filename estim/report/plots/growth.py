@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from estim.display import Table
+from estim.display import TableResult
 from estim.inference.estimates import Quantity
 from estim.report.plots.life_cycle import graph
 from estim.report.plots.style import (
@@ -17,8 +17,8 @@ from estim.report.plots.style import (
 )
 
 if TYPE_CHECKING:
-    from estim.forecast.growth import Growth
-    from estim.forecast.stochastic import StochasticGrowth
+    from estim.forecast.growth.mean import Growth
+    from estim.forecast.growth.stochastic import StochasticGrowth
 
 
 def constant(ax: Axes, growth: "Growth", kind: str | None = None) -> None:
@@ -46,7 +46,7 @@ def stochastic(ax: Axes, growth: "StochasticGrowth", kind: str | None = None) ->
         ax.set(title="Uncertainty in log λs", xlabel=f"log λs per {growth.time_unit}")
 
 
-def contributions(ax: Axes, result: Table) -> None:
+def contributions(ax: Axes, result: TableResult) -> None:
     table = result.table
     _rate_bars(ax, table[table["first"] != table["second"]], "contribution")
     ax.set(title="Life-table response", xlabel="contribution to the difference in λ")

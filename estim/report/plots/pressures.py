@@ -21,10 +21,10 @@ from estim.report.plots.style import (
 )
 
 if TYPE_CHECKING:
-    from estim.forecast.census import Census
-    from estim.forecast.hunting import Hunting
-    from estim.forecast.persistence import Persistence
-    from estim.forecast.quota import Quota
+    from estim.forecast.management.census import Census
+    from estim.forecast.management.hunting import Hunting
+    from estim.forecast.management.persistence import Persistence
+    from estim.forecast.management.quota import Quota
     from estim.life_history.regulation import RegulationFit
 
 _DASHES = ("-", "--", "-.", ":")

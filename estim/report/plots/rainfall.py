@@ -14,9 +14,9 @@ from estim.report.plots.style import (
 )
 
 if TYPE_CHECKING:
+    from estim.data.rainfall import Rainfall
     from estim.rainfall.arma import ArmaSet
     from estim.rainfall.model import Arma
-    from estim.rainfall.series import Rainfall
 
 
 def rainfall_series(ax: Axes, rainfall: "Rainfall") -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from estim.display import Table
+from estim.display import TableResult
 from estim.report.plots.style import COLOURS, GREY, MARKERS, PALE, band, check_kind, whole_ticks
 from estim.troops.result import LAW_NAMES, TroopFits
 
@@ -49,7 +49,7 @@ def stationary(ax: Axes, model: "Bide") -> None:
     whole_ticks(ax)
 
 
-def chance_below(ax: Axes, result: Table) -> None:
+def chance_below(ax: Axes, result: TableResult) -> None:
     table = result.table.fillna({"year": 0})
     band(ax, table["year"], table["low"], table["high"])
     ax.plot(table["year"], table["estimate"], color=COLOURS[0], marker="o", markersize=3)

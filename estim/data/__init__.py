@@ -1,0 +1,1 @@
+"""Field data: checked once, then immutable."""

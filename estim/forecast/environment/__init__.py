@@ -1,0 +1,1 @@
+"""What makes one year differ from the next."""

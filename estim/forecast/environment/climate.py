@@ -1,0 +1,201 @@
+"""What makes one year differ from the next: a rainfall model, and years replayed at random."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.forecast.environment.conditions import Scenario, Shocks, Weather
+from estim.inference.inputs import exact, lognormal
+from estim.kernels import kernel
+from estim.life_history.variation import RATE_KINDS
+from estim.matrix.growth import asymptotics
+from estim.messages import Caution, InputError, choices, listed
+from estim.rainfall.arma import ArmaSet
+from estim.rainfall.model import Arma
+from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
+
+RainModels = Sequence[tuple[Arma, float]]
+VARIED = (*RATE_KINDS, "harvest")
+_ONE_YEAR = np.ones(1)
+
+
+class Climate(NamedTuple):
+    """The parameters of an environment, by draw: those of rain, and the chance of each year."""
+
+    rain: Parameters | None
+    chances: Floats
+
+    def take(self, draws: Ints) -> "Climate":
+        draws = draws % len(self.chances)
+        return Climate(self.rain and self.rain.take(draws), self.chances[draws])
+
+
+@dataclass(frozen=True, eq=False)
+class Environment:
+    """`chances` are the long-run shares of the years that are replayed, and `chain` the chance of
+    each after each, if they are not independent. `sampled` says that they are only some years
+    out of many, so that their shares are uncertain. `variation` holds the CVs of `VARIED`, and
+    `year_effects` counts the series of random year effects."""
+
+    rain: RainModels
+    chances: Floats
+    chain: Floats | None = None
+    sampled: bool = False
+    variation: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
+    year_effects: int = 0
+
+    @classmethod
+    def constant(cls) -> "Environment":
+        return cls((), _ONE_YEAR)
+
+    @property
+    def varies(self) -> bool:
+        return (
+            bool(self.rain or self.year_effects)
+            or len(self.chances) > 1
+            or any(self.variation[:-1])
+        )
+
+    @property
+    def stationary(self) -> bool:
+        return not any(model.differenced for model, _ in self.rain)
+
+    @property
+    def typical_log_rain(self) -> float | None:
+        return float(self.rain[0][0].point().mean[0]) if self.rain else None
+
+    def point(self) -> Climate:
+        return Climate(self.rain[0][0].point() if self.rain else None, self.chances[None])
+
+    def draws(self, count: int, rng: np.random.Generator) -> Climate:
+        """Each draw picks a rainfall model by its weight. The shares of sampled years get Rubin's
+        (1981) Bayesian bootstrap."""
+        rain = None
+        if self.rain:
+            counts = rng.multinomial(count, [weight for _, weight in self.rain])
+            pairs = zip(self.rain, counts, strict=True)
+            parts = [model.draws(own, rng) for (model, _), own in pairs if own]
+            rain = Parameters.joined(parts).take(rng.permutation(count))
+        if self.sampled:
+            return Climate(rain, rng.dirichlet(np.ones(len(self.chances)), count))
+        return Climate(rain, np.tile(self.chances, (count, 1)))
+
+    def weather(
+        self, climate: Climate, shocks: Shocks, scenario: Scenario, start: int | None = None
+    ) -> Weather:
+        """With a `start` year, rain goes on from the record; without, from the stationary state."""
+        years = np.zeros((1, shocks.years.shape[1]), dtype=np.int64)
+        if len(self.chances) > 1:
+            chain = np.zeros((0, 0)) if self.chain is None else self.chain.cumsum(axis=1)
+            years = _pick_years(climate.chances.cumsum(axis=1), chain, shocks.years)
+        rain = self._log_rain(climate.rain, shocks, scenario, start) if climate.rain else None
+        cvs = self.variation[:-1]
+        factors = lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None
+        scores = shocks.scores(self.year_effects, 1) if self.year_effects else None
+        return Weather(years, rain, factors, scores)
+
+    def _log_rain(
+        self, parameters: Parameters, shocks: Shocks, scenario: Scenario, start: int | None
+    ) -> Floats:
+        observed = None if start is None else self.rain[0][0].observed
+        if not scenario.changes_rain:
+            return log_rain(parameters, shocks.rain, observed, start or 0)
+        if (phi := scenario.autocorrelation) is not None:
+            ar = np.full((len(parameters.mean), 1), phi)
+            variance = parameters.total_variance * (1 - phi**2)
+            parameters = Parameters(parameters.mean, variance, ar, np.zeros((len(ar), 0)))
+        # A scenario leaves the recorded years as they were.
+        ahead = np.arange(shocks.rain.shape[1]) - BURN_IN + 1
+        future = np.ones(len(ahead), dtype=bool)
+        if observed is not None and start is not None:
+            ahead = ahead - max(observed.years[-1] - start + 1, 0)
+            future = ahead > 0
+        normals = shocks.rain * np.where(future, np.sqrt(scenario.variance_factor), 1)
+        dry = np.pad(shocks.droughts < scenario.drought_chance, [(0, 0), (BURN_IN, 0)])
+        change = np.log(scenario.mean_factor) + np.log1p(scenario.trend) * ahead.clip(min=0)
+        change = change + dry * np.log(scenario.drought_factor)
+        return log_rain(parameters, normals, observed, start or 0) + future * change
+
+
+def rain_models(rainfall: ArmaSet | Arma, notes: list[str]) -> RainModels:
+    """The models to forecast with, the first giving the estimate. None if none was fitted."""
+    if not isinstance(rainfall, ArmaSet | Arma):
+        raise InputError(
+            f"rainfall is a {type(rainfall).__name__}. Give the result of fit_arma, or a "
+            "RainfallModel."
+        )
+    models = rainfall.weighted() if isinstance(rainfall, ArmaSet) else [(rainfall, 1.0)]
+    if not models or (first := models[0][0]).status == "failed":
+        notes.append(Caution("No rainfall model was fitted, so the forecast cannot use one."))
+        return ()
+    others = f" The draws take {len(models)} orders by their weights." * (len(models) > 1)
+    kind = "typed, and taken as exact" if first.status == "given" else "fitted"
+    notes.append(f"Future rain follows the model of order ({first.order}), as {kind}.{others}")
+    if first.status == "boundary":
+        notes.append(Caution(f"The forecast rests on a doubtful rainfall model. {first.reason}"))
+    elif isinstance(rainfall, ArmaSet) and rainfall[0] is not first:
+        notes.append(
+            Caution(
+                f"The best rainfall model, ({rainfall[0].order}), is at an edge and is not used."
+            )
+        )
+    return models
+
+
+def given_years(names: Sequence[str], given: Mapping[Any, Any] | None) -> Environment:
+    """Matrices that are equally likely, or have given chances, or follow a Markov chain."""
+    if given is None:
+        return Environment((), np.full(len(names), 1 / len(names)))
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(
+            "environment must give each matrix a chance, or the chances of the matrices that "
+            f"follow it. The matrices are {listed(names)}."
+        )
+    if not all(isinstance(row, Mapping) for row in given.values()):
+        return Environment((), _chances(names, given, "environment"))
+    rows = {_position(names, name, "environment"): row for name, row in given.items()}
+    if missing := [name for number, name in enumerate(names) if number not in rows]:
+        raise InputError(f"environment does not say what follows {listed(missing)}. Add it.")
+    chain = np.array(
+        [_chances(names, rows[n], f'environment, after "{name}"') for n, name in enumerate(names)]
+    )
+    shares = asymptotics(chain.T[None]).stable[0]
+    if np.isnan(shares).any():
+        raise InputError(
+            "environment has separate parts that never lead to each other, so the long run "
+            "depends on the start. Connect them, or project each by itself."
+        )
+    return Environment((), shares, chain)
+
+
+def _position(names: Sequence[str], name: object, place: str) -> int:
+    if str(name) not in names:
+        raise InputError(f'{place}: there is no matrix "{name}". {choices(name, names)}')
+    return names.index(str(name))
+
+
+def _chances(names: Sequence[str], given: Mapping[Any, Any], place: str) -> Floats:
+    chances = np.zeros(len(names))
+    for name, value in given.items():
+        chances[_position(names, name, place)] = exact(value, f'{place}, "{name}",', "probability")
+    if abs(chances.sum() - 1) > 1e-6:
+        raise InputError(f"{place}: the chances sum to {chances.sum():.6g}. Make them sum to 1.")
+    return chances / chances.sum()
+
+
+@kernel
+def _pick_years(rungs: Floats, chain: Floats, uniform: Floats) -> Ints:
+    years = np.zeros((max(len(rungs), len(uniform)), uniform.shape[1]), dtype=np.int64)
+    for run in range(len(years)):
+        row = rungs[run % len(rungs)]
+        for t in range(years.shape[1]):
+            year, aim = 0, uniform[run % len(uniform), t] * row[-1]
+            for rung in row[:-1]:
+                year += rung <= aim
+            years[run, t] = year
+            if len(chain):
+                row = chain[year]
+    return years

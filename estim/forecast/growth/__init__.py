@@ -1,0 +1,1 @@
+"""Population growth, under mean conditions and in a varying environment."""

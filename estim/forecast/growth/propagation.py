@@ -1,0 +1,126 @@
+"""An interval for any function of the rates and the weather."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats
+from estim.display import TableResult
+from estim.forecast.basis import Basis, Runs
+from estim.forecast.environment.conditions import Conditions, Shocks, SteadyRain, Usual
+from estim.forecast.growth.analysis import long
+from estim.forecast.growth.response import checked_rain
+from estim.inference.outputs import named_numbers
+from estim.messages import Caution, InputError, whole_number
+from estim.vital_rates import RateStack
+
+_MOST_YEARS = 1_000_000
+_WEATHERS = 200
+
+
+class Draw:
+    """One draw of the model, its coefficients and the rainfall parameters.
+
+    `survival`, `transition` (from, to) and `matrix` (to, from) are NumPy arrays for mean
+    conditions, in the order of `stages`.
+    """
+
+    def __init__(self, basis: Basis, number: int, drawn: bool = True) -> None:
+        self._basis, self._number, self._drawn = basis, number, drawn
+        self.stages, self.met_weather = basis.cycle.stages, False
+
+    @property
+    def survival(self) -> Floats:
+        return self._usual.survival[0]
+
+    @property
+    def transition(self) -> Floats:
+        return self._usual.transition[0]
+
+    @property
+    def matrix(self) -> Floats:
+        return self._usual.projections()[0]
+
+    def matrix_at(self, rain: float) -> Floats:
+        """The matrix under this much rain in every year."""
+        return self._under(SteadyRain(checked_rain(self._basis, rain)[:1])).projections()[0]
+
+    def matrices(self, years: int) -> Floats:
+        """The matrices of this draw's own run of simulated weather, shaped (year, to, from)."""
+        return self._basis.course(self._runs(years)).stack().projections()
+
+    def rain(self, years: int) -> Floats:
+        """The simulated rain, in mm, behind `matrices` for the same number of years."""
+        if not self._basis.environment.rain:
+            raise InputError(
+                "This forecast simulates no rain. Give rates that use it, and rainfall."
+            )
+        return np.exp(self._basis.weather(self._runs(years)).lagged(0)[0])
+
+    @cached_property
+    def _usual(self) -> RateStack:
+        return self._under(Usual())
+
+    def _under(self, conditions: Conditions) -> RateStack:
+        source = (self._drawn and self._basis.draws) or self._basis.point
+        return source.course(np.array([self._number % len(source)]), conditions).stack()
+
+    def _runs(self, years: int) -> Runs:
+        basis, self.met_weather = self._basis, True
+        rng = basis.rng("own function", self._number)
+        shocks = Shocks.drawn(1, whole_number(years, "years", 1, _MOST_YEARS), rng)
+        if self._drawn:
+            return basis.at_draws(np.array([self._number]), shocks)
+        return basis.at_estimates(shocks)
+
+
+class Propagated(TableResult):
+    """`table` has a row for each output, and `draws` a column. `plot` takes an `output`."""
+
+    draws: pd.DataFrame
+
+
+def propagate(basis: Basis, function: Callable[[Draw], Any], count: int | None) -> Propagated:
+    if not callable(function):
+        raise InputError("propagate needs a function of one draw, such as lambda d: d.survival[0].")
+    if basis.draws is None and not basis.environment.varies:
+        raise InputError("These rates are exact and constant, so there is nothing to propagate.")
+    count = basis.simulated or 1000 if count is None else count
+    count = whole_number(count, "draws", 20, len(basis.draws) if basis.draws else 10**6)
+    names, estimate = named_numbers(function(first := Draw(basis, 0, drawn=False)))
+    errors: list[Exception] = []
+
+    def outputs(number: int, drawn: bool) -> Floats:
+        try:
+            own, found = named_numbers(function(Draw(basis, number, drawn)))
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            errors.append(error)
+            return np.full(len(names), np.nan)
+        if own != names:
+            raise InputError("The function gave other outputs for one draw. Give the same for all.")
+        return found
+
+    notes = []
+    if first.met_weather and basis.environment.varies:
+        runs = pd.DataFrame([outputs(number, False) for number in range(min(count, _WEATHERS))])
+        estimate = runs.mean().to_numpy(dtype=float)
+        notes.append(
+            f"The estimate is the mean over {len(runs)} runs of weather, at the estimates."
+        )
+    values = np.array([outputs(number, True) for number in range(count)])
+    table = pd.DataFrame({"output": names, **long(estimate, values)})
+    table["broken"] = (~np.isfinite(values)).sum(axis=0)
+    if broken := int((~np.isfinite(values)).any(axis=1).sum()):
+        cause = f" The first error was: {errors[0]}." if errors else ""
+        notes.append(
+            Caution(
+                f"The function broke in {broken:,} of {count:,} draws. Infinite values keep their "
+                f"rank in the intervals, and undefined ones are left out.{cause}"
+            )
+        )
+    result = Propagated(table, f"Intervals from {count:,} draws", "growth.propagated", notes)
+    result.draws = pd.DataFrame(values, columns=pd.Index(names))
+    return result

@@ -1,0 +1,143 @@
+"""Deterministic figures along constant rain, or year by year (Lawler et al. 2009, Figures 3, 4)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats
+from estim.display import TableResult
+from estim.forecast.basis import Basis
+from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
+from estim.forecast.growth.analysis import Analysis, cell_labels, long, rate_labels
+from estim.inference.parallel import local, parallel_map
+from estim.messages import Caution, InputError, listed
+
+_POINTS, MOST_POINTS = 25, 1000
+_DRAWS = 500
+
+
+class Response(TableResult):
+    """A row for each `quantity` at each value. `plot(quantity=, rate=)` chooses what to draw."""
+
+    def summary(self) -> pd.DataFrame:
+        """The rows of λ."""
+        rows = self.table.query("quantity == 'lambda'").drop(columns="quantity")
+        return rows.dropna(axis=1, how="all").reset_index(drop=True)
+
+
+def checked_rain(basis: Basis, rain: Any) -> Floats:
+    if basis.fitted_rain is None:
+        raise InputError(
+            "No model that carries weight lets survival or moves follow rain, so there is no "
+            "response to it. Add a formula with rain."
+        )
+    try:
+        mm = np.array(rain, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        mm = np.zeros(0)
+    if mm.ndim > 1 or not 0 < mm.size <= MOST_POINTS or not (np.isfinite(mm) & (mm >= 0)).all():
+        raise InputError(f"rain is {rain!r}. Give 1 to {MOST_POINTS:,} amounts in mm, 0 or more.")
+    return mm
+
+
+def beyond(basis: Basis, mm: Floats) -> Any:
+    least, most = basis.fitted_rain or (0, np.inf)
+    return (mm < least) | (mm > most)
+
+
+def beyond_note(basis: Basis) -> str:
+    least, most = basis.fitted_rain or (0, np.inf)
+    return f"Rain outside the {least:,.0f} to {most:,.0f} mm that the fit saw is extrapolated."
+
+
+def along_rain(basis: Basis, rain: Any) -> Response:
+    mm = checked_rain(basis, 0 if rain is None else rain)
+    if rain is None:
+        mm = _default_rain(basis)
+    outside = beyond(basis, mm)
+    labels = pd.DataFrame({"rain": mm, "extrapolated": outside})
+    table, notes = _table(basis, SteadyRain(mm), labels)
+    notes += [(str if rain is None else Caution)(beyond_note(basis))] * bool(outside.any())
+    return Response(table, "Growth under constant rain", "forecast.response", notes)
+
+
+def by_year(basis: Basis) -> Response:
+    if not basis.years:
+        raise InputError("These rates are the same in every year, so there is nothing to compare.")
+    lacking = [listed(names, 4) or None for names in basis.years.values()]
+    labels = pd.DataFrame({"year": list(basis.years), "at_mean": lacking}, dtype=object)
+    table, notes = _table(basis, StudyYears(len(labels)), labels)
+    if gaps := [year for year, names in basis.years.items() if names]:
+        notes.append(f"In {listed(gaps)} some rates have no estimate, and their mean stands in.")
+    return Response(table, "Growth if each year went on for ever", "forecast.response", notes)
+
+
+def _default_rain(basis: Basis) -> Floats:
+    """The fitted range, and as far beyond it as 95% of the rainfall model's years."""
+    assert basis.fitted_rain is not None
+    least, most = ends = basis.fitted_rain
+    rain = basis.environment.point().rain
+    limited = any("held within" in note for note in basis.weather_notes)
+    if rain is not None and basis.environment.stationary and not limited:
+        low, high = np.exp(rain.mean[0] + np.array([-1.96, 1.96]) * np.sqrt(rain.total_variance))
+        least, most = min(least, low), max(most, high)
+    return np.unique([*np.linspace(least, most, _POINTS - 2), *ends])
+
+
+def _table(
+    basis: Basis, conditions: Conditions, labels: pd.DataFrame
+) -> tuple[pd.DataFrame, list[str]]:
+    point = basis.point.course(np.zeros(1, dtype=np.int64), conditions)
+    count = min(basis.simulated, _DRAWS)
+    draws = basis.draws.course(np.arange(count), conditions) if basis.draws else None
+
+    def at(step: int) -> tuple[pd.DataFrame, int]:
+        kept = slice(step, step + 1)
+        estimate = Analysis(point.steps(kept).stack())
+        sample = draws and Analysis(draws.steps(kept).stack())
+        numbers = _numbers(sample) if sample else None
+        broken = 0 if numbers is None else int((~np.isfinite(numbers)).any(axis=1).sum())
+        return pd.DataFrame(long(_numbers(estimate)[0], numbers)), broken
+
+    def _numbers(analysis: Analysis) -> Floats:
+        values = [analysis.values[name].reshape(len(analysis.matrices), -1) for name in _SOURCES]
+        return np.hstack(values)[:, shown]
+
+    names, shown = _labels(basis.cycle.stages, Analysis(point.stack()))
+    steps = range(conditions.steps)
+    parts = parallel_map(at, steps, workers=local(basis.options.workers), label="Responses")
+    step, row = np.divmod(np.arange(len(labels) * len(names)), len(names))
+    value, flag = (labels[name].iloc[step].reset_index(drop=True) for name in labels)
+    numbers = pd.concat([frame for frame, _ in parts], ignore_index=True)
+    table = pd.concat([value, names.iloc[row].reset_index(drop=True), numbers, flag], axis=1)
+    notes = []
+    if worst := max(broken for _, broken in parts):
+        notes.append(
+            f"In up to {worst:,} of {count:,} draws some figure is undefined or infinite, as life "
+            "expectancy is when a stage never dies. A limit that they reach is left empty."
+        )
+    return table, notes
+
+
+_SOURCES = ("lambda", "life_expectancy", "rate", "sensitivity", "elasticity", "cell_sensitivity")
+
+
+def _labels(stages: Sequence[str], every: Analysis) -> tuple[pd.DataFrame, Any]:
+    """The labels of the figures in `_SOURCES`, less the cells that are always 0, and their mask."""
+    rates = rate_labels(every.rate_labels)
+    parts = [
+        pd.DataFrame(index=[0]),
+        pd.DataFrame({"state": stages}),
+        *[rates] * 3,
+        cell_labels(stages),
+    ]
+    table = pd.concat(
+        [own.assign(quantity=name) for own, name in zip(parts, _SOURCES, strict=True)],
+        ignore_index=True,
+    )[["quantity", "rate", "state", "to"]].astype(object)
+    shown = np.append(
+        np.ones(len(table) - len(stages) ** 2, dtype=bool), every.matrices.any(axis=0)
+    )
+    return table.where(table.notna(), None)[shown], shown

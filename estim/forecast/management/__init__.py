@@ -1,0 +1,1 @@
+"""Futures of whole animals: risk, thresholds, hunting and quotas."""

@@ -1,0 +1,203 @@
+"""What can be taken each year: directly, and at a chosen risk (Crockett et al. 1996)."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, Ints
+from estim.display import Plotted, Shown
+from estim.forecast.basis import Basis
+from estim.forecast.environment.conditions import Shocks
+from estim.forecast.growth.analysis import first_and_rest
+from estim.forecast.management.futures import FutureSettings
+from estim.forecast.management.risk import share
+from estim.inference.estimates import Quantity, quantity_table
+from estim.inference.inputs import exact
+from estim.matrix.animals import follow_animals
+from estim.matrix.harvest import Yields, first_harvest, sustainable_harvest
+from estim.messages import Caution, InputError
+from estim.vital_rates import RateSeries
+
+DEFAULT_RISK = 0.1
+QUOTAS = ("sustainable_harvest", "safe_quota", "safe_quota_males", "safe_quota_total")
+_COARSE, _FINE, _WIDENINGS = 9, 6, 8
+
+
+class Quota(Shown, Plotted):
+    """The result of `quota`. All quotas are for one year. `table` gives the risk and the final size
+    under each quota tried. `plot` takes the `kind`s "risk" and "futures".
+
+    Attributes
+    ----------
+    sustainable_harvest
+        The most that mean rates can bear for ever, with the uncertainty of those rates.
+    safe_quota, safe_quota_males, safe_quota_total
+        The most that keeps the risk of decline at `risk`: of females, of males and of both.
+    """
+
+    drawn_by = "pressures.quota"
+
+    def __init__(self, basis: Basis, outlook: FutureSettings, risk: float, males: float) -> None:
+        self._basis, self.outlook, plan = basis, outlook, outlook.management
+        self.risk = exact(risk, "risk", "probability")
+        if not 10 / outlook.runs <= risk < 1:
+            raise InputError(
+                f"risk is {risk}. Give one below 1 and above 10 in {outlook.runs:,} runs."
+            )
+        males = exact(males, "males_per_female", "amount")
+        self.per = "year" if basis.step_years else basis.time_unit
+        rates, feedback = basis.sample()
+        matrices = rates.projections()
+        first = first_harvest(matrices[0], outlook.initial, plan.added, plan.shares, plan.first)
+        changed = np.flatnonzero(plan.added.any(axis=1))
+        self._baseline = max(first, changed[-1] + 1 if len(changed) else 0)
+        if self._baseline >= outlook.steps:
+            raise InputError(
+                "The forecast ends before the harvest has begun, or before the last release or "
+                "removal has had any effect. Give more years."
+            )
+        direct = sustainable_harvest(matrices, outlook.initial, plan.added, plan.shares, first)
+        direct, notes = direct / basis.step, [*outlook.notes]
+        self.sustainable_harvest = first_and_rest(direct, _LIMITS.get(direct[0]))
+        self._enough, guess = math.inf, direct[0]
+        if basis.pressures.density_dependent:
+            reason = "Births depend on numbers, so only the simulated quota holds."
+            self.sustainable_harvest = Quantity(math.nan, reason=reason)
+        if feedback.regulated:
+            point = feedback.take(np.zeros(1, int))
+            point = point._replace(capacity=point.capacity * plan.habitat[-1])
+            yields = Yields(rates.take(slice(1)), point, np.sign(plan.shares))
+            _, size, most = (own[0] for own in yields.at(yields.best_effort()))
+            self._enough, guess = size or math.inf, most / basis.step
+            notes.append(
+                f"Decline is ending with fewer animals than at the start of the harvest, and fewer "
+                f"than the {size:,.1f} that give the maximum yield."
+            )
+        else:
+            notes.append(
+                "Decline is ending with less reproductive value than at the start of the harvest, "
+                "so that a passing bulge of young animals cannot hide it."
+            )
+        self._tried: dict[float, tuple[float, Floats]] = {}
+        self.safe_quota = self._search(
+            guess if 0 < guess < math.inf else outlook.initial.sum() / 20
+        )
+        self.safe_quota_males, self.safe_quota_total = (
+            Quantity(self.safe_quota.estimate * factor, reason=self.safe_quota.reason)
+            for factor in (males, 1 + males)
+        )
+        self.notes = (*notes, *self._cautions(matrices[0], males))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        rows = [
+            (quota, risk, *sizes[:, -1]) for quota, (risk, sizes) in sorted(self._tried.items())
+        ]
+        return pd.DataFrame(rows, columns=["quota", "decline", "size_low", "size", "size_high"])[
+            ["quota", "decline", "size", "size_low", "size_high"]
+        ]
+
+    @property
+    def futures(self) -> pd.DataFrame:
+        """The median simulated size, with a row for each year and a column for each quota."""
+        medians = {quota: sizes[1] for quota, (_, sizes) in sorted(self._tried.items())}
+        return pd.DataFrame(medians, pd.Index(self.outlook.calendar.times, name="year"))
+
+    def summary(self) -> pd.DataFrame:
+        """The direct quota, and the safe ones."""
+        return quantity_table({name: getattr(self, name) for name in QUOTAS})
+
+    def headline(self) -> str:
+        safe, direct = self.safe_quota, self.sustainable_harvest
+        text = (safe.reason or "").rstrip(".") or (
+            f"{safe.estimate:,.1f} females a {self.per} keep the risk of decline over "
+            f"{self.outlook.span(self._basis)} at {100 * self.risk:g}%"
+        )
+        return text + (f". Mean rates bear {direct.text(1)}" if direct.estimate > 0 else "")
+
+    def _search(self, guess: float) -> Quantity:
+        """A coarse grid that is widened until the risk is passed, and then a fine one."""
+        quotas = np.linspace(0, 1.6 * guess, _COARSE)
+        for _ in range(_WIDENINGS):
+            if (risks := self._try(quotas)).max() > self.risk:
+                break
+            quotas = quotas[-1] * np.array([1.5, 2.25, 4])
+        else:
+            return Quantity(math.nan, reason="Even taking the whole class keeps the risk that low.")
+        if (unharvested := self._tried[0][0]) > self.risk:
+            reason = f"No quota is safe: without any, {share(unharvested)} of futures decline."
+            return Quantity(0.0, reason=reason)
+        for last in (False, True):
+            quotas, risks = self.table[["quota", "decline"]].to_numpy().T
+            over = int((risks > self.risk).argmax())
+            if not last:
+                self._try(np.linspace(quotas[over - 1], quotas[over], _FINE + 2)[1:-1])
+        # Without any variation the risk jumps from 0 to 1, and only the lower end is known safe.
+        ends = slice(over - 1, over + 1)
+        return Quantity(float(np.interp(self.risk, risks[ends], quotas[ends])))
+
+    def _try(self, quotas: Floats) -> Floats:
+        """The risk under each quota, with the same draws and weather for all."""
+        basis, outlook = self._basis, self.outlook
+        unit = outlook._replace(management=outlook.management._replace(quota=1.0))
+        weights = basis.frame.weights if self._enough == math.inf else basis.pressures.counted
+
+        def work(block: Ints, rng: np.random.Generator) -> Floats:
+            runs = basis.at_draws(block, Shocks.drawn(len(block), outlook.steps, rng))
+            course, controls = basis.course(runs, start=outlook.start), unit.controls(basis, runs)
+            assert controls is not None
+            # Every quota reads the rates again, and does so fastest if the runs lie side by side.
+            course = RateSeries(
+                course.life_cycle,
+                *(own.transpose(1, 2, 0).copy().transpose(2, 0, 1) for own in course[1:]),
+            )
+            seed, found = rng.integers(1 << 62), []
+            for quota in quotas:
+                own = controls._replace(quota=controls.quota * quota)
+                luck = np.random.default_rng(seed)
+                counts = follow_animals(course, outlook.initial, outlook.offspring, luck, own)
+                before, after = counts[:, self._baseline] @ weights, counts[:, -1] @ weights
+                fell = (after < np.minimum(before, self._enough) * (1 - 1e-12)) | (after == 0)
+                found.append(np.column_stack([fell, counts.sum(axis=2)]))
+            return np.array(found, dtype=np.float32)
+
+        found = np.hstack(basis.in_blocks(work, outlook.runs, outlook.steps, "Quotas"))
+        for quota, own in zip(quotas.tolist(), found, strict=True):
+            ranks = np.rint(np.array([0.025, 0.5, 0.975]) * (len(own) - 1)).astype(int)
+            sizes = np.sort(own[:, 1:].T)[:, ranks].T
+            self._tried[quota] = (float(own[:, 0].mean(dtype=float)), sizes.astype(float))
+        return np.array([self._tried[quota][0] for quota in quotas.tolist()])
+
+    def _cautions(self, matrix: Floats, males: float) -> list[str]:
+        basis, plan, quota = self._basis, self.outlook.management, self.safe_quota.estimate
+        notes: list[str] = [
+            f"The quota of males is {males:g} for each female. Males are not projected."
+        ]
+        if basis.draws is None:
+            notes.append(
+                Caution(
+                    "The quotas take the rates as exact. Any error in those rates adds to the risk."
+                )
+            )
+        if quota > self.sustainable_harvest.estimate * 1.02:
+            notes.append(
+                Caution("The quota at this risk is more than mean rates can bear for ever.")
+            )
+        if quota > 0 and self.sustainable_harvest.estimate > 0:
+            # At equilibrium the class holds what is left, and what is taken.
+            left = np.linalg.solve(matrix - np.eye(len(matrix)), plan.shares) @ (plan.shares > 0)
+            if males > 1 + left:
+                notes.append(
+                    Caution(
+                        f"With as many males born as females, the class holds only {1 + left:.2f} "
+                        "males for each female taken in the long run. Lower males_per_female."
+                    )
+                )
+        return notes
+
+
+_LIMITS = {
+    0: "The population does not grow even without a harvest.",
+    math.inf: "The population grows even if the whole class is taken.",
+}

@@ -1,0 +1,135 @@
+"""The risk that a population of whole animals declines or all but dies out."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats
+from estim.display import Plotted, Shown
+from estim.forecast.basis import Basis
+from estim.forecast.growth.analysis import quantity, wide
+from estim.forecast.management.futures import FutureSettings, futures
+from estim.forecast.rates.sources import Source, usual_rates
+from estim.inference.estimates import Quantity, quantity_table
+from estim.matrix.animals import CEILING
+from estim.matrix.growth import transient
+from estim.messages import Caution, counted
+
+RISKS = ("decline", "quasi_extinction", "expected_minimum")
+
+
+class Risk(Shown, Plotted):
+    """The result of `risk`. `plot` shows the futures, and takes the `kind`s "extinction" and
+    "transient".
+
+    Attributes
+    ----------
+    decline, quasi_extinction, expected_minimum
+        The chance of ending with fewer animals, the chance of ever falling below the threshold,
+        and the mean of each run's smallest size. Their `se` is the error of the simulation alone.
+    inertia
+        The long-run size of this population over that of one that starts at the stable structure.
+    """
+
+    drawn_by = "forecast.risk"
+
+    def __init__(self, basis: Basis, outlook: FutureSettings, drawn: bool) -> None:
+        self.outlook, self.time_unit = outlook, basis.time_unit
+        self._sizes = sizes = futures(basis, outlook, drawn=drawn)[0]
+        self._times = outlook.calendar.times
+        self._span = outlook.span(basis)
+        self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, outlook)
+        self._steady, inertia = _transient(basis.point, 1, outlook)
+        self._steady_draws = inertias = None
+        if drawn and basis.draws:
+            self._steady_draws, inertias = _transient(basis.draws, basis.simulated, outlook)
+        undefined = "The long-run structure depends on the start." * bool(np.isnan(inertia[0]))
+        self.inertia = quantity(inertia[0], inertias, undefined or None)
+        carried = ["chance in each animal's life"] * outlook.whole
+        carried += ["variation between years"] * basis.environment.varies
+        carried += ["the uncertainty of the rates"] * bool(drawn and basis.draws)
+        carried += ["that of regulation and mating"] * (drawn and basis.pressures.uncertain)
+        notes = [
+            *outlook.notes,
+            f"The {outlook.runs:,} futures carry: "
+            f"{'; '.join(carried) or 'nothing, and are all alike'}.",
+            "They count the animals of the life cycle, usually females.",
+        ]
+        if outlook.management.quota:
+            notes.append(
+                "Decline here is in numbers, and can lag behind that in reproductive value."
+            )
+        if full := int((sizes.max(axis=1) >= CEILING).sum()):
+            notes.append(Caution(f"In {counted(full, 'run')} a stage was held at {CEILING:.0e}."))
+        self.notes = tuple(notes)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By year: the size over all futures, and the chances of decline and quasi-extinction."""
+        sizes, threshold = self._sizes, self.outlook.threshold
+        low, lower, median, upper, high = np.quantile(
+            sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
+        )
+        return pd.DataFrame(
+            {
+                "year": self._times,
+                "median": median,
+                "low": low,
+                "high": high,
+                "lower_quartile": lower,
+                "upper_quartile": upper,
+                "mean": sizes.mean(axis=0),
+                "decline": (sizes < sizes[:, :1]).mean(axis=0),
+                "quasi_extinction": (np.minimum.accumulate(sizes, axis=1) < threshold).mean(axis=0),
+            }
+        )
+
+    @property
+    def transient(self) -> pd.DataFrame:
+        """Under constant mean rates: the `growth` from each year to the next, which settles to λ
+        as the structure does, and the expected `size` at its start."""
+        total = self.outlook.initial.sum()
+        with np.errstate(over="ignore", invalid="ignore"):
+            sizes = total * np.cumprod([1, *self._steady[0, :-1]])
+        growth = wide("growth", self._steady[0], self._steady_draws)
+        return pd.DataFrame({"year": self._times[:-1], "size": sizes, **growth})
+
+    @property
+    def trajectories(self) -> pd.DataFrame:
+        """The simulated number of animals, with a row for each year and a column for each run."""
+        runs = pd.RangeIndex(1, len(self._sizes) + 1, name="simulated run")
+        return pd.DataFrame(self._sizes.T, pd.Index(self._times, name="year"), runs, copy=True)
+
+    def summary(self) -> pd.DataFrame:
+        """The two chances, the expected minimum and the inertia."""
+        return quantity_table({name: getattr(self, name) for name in (*RISKS, "inertia")})
+
+    def headline(self) -> str:
+        outlook = self.outlook
+        fate = "die out" if outlook.threshold <= 1 else f"fall below {outlook.threshold:g}"
+        quota = outlook.management.quota
+        harvest = f", with {quota:,.4g} taken a year" if quota else ""
+        return (
+            f"Over {self._span}{harvest}, {outlook.initial.sum():,.0f} animals "
+            f"decline in {share(self.decline.estimate)} of futures, and {fate} in "
+            f"{share(self.quasi_extinction.estimate)}"
+        )
+
+
+def risks(sizes: Floats, outlook: FutureSettings) -> list[Quantity]:
+    """The figures of `RISKS`, as means over the runs."""
+    least = sizes.min(axis=1)
+    outcomes = (sizes[:, -1] < sizes[:, 0] * (1 - 1e-12), least < outlook.threshold, least)
+    return [Quantity(float(x.mean()), float(x.std() / math.sqrt(len(x)))) for x in outcomes]
+
+
+def share(chance: float) -> str:
+    """A percentage that does not round a small risk to none, or a large one to a certainty."""
+    if 0 < chance < 0.005 or 0.995 <= chance < 1:
+        return "under 1%" if chance < 0.5 else "over 99%"
+    return f"{chance:.0%}"
+
+
+def _transient(source: Source, count: int, outlook: FutureSettings) -> tuple[Floats, Floats]:
+    return transient(usual_rates(source, count).projections(), outlook.initial, outlook.steps)

@@ -1,0 +1,1 @@
+"""What is worth measuring next, and how large a study should be."""

@@ -1,0 +1,246 @@
+"""What a study of a given size could find out, by simulating and analysing many of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, expit, logit
+
+from estim.arrays import Floats
+from estim.data.histories import MOST_OCCASIONS, Histories
+from estim.data.rainfall import Rainfall
+from estim.display import TableResult
+from estim.forecast.basis import SimulationOptions
+from estim.forecast.forecast import Forecast
+from estim.forecast.growth.analysis import quantity
+from estim.forecast.projection import estimated_basis
+from estim.forecast.rates.sources import usual_rates
+from estim.inference.checkpoints import resuming
+from estim.inference.estimates import DEFAULT_SEED
+from estim.inference.inputs import exact
+from estim.inference.parallel import Workers, checked_workers, parallel_map
+from estim.matrix.growth import asymptotics
+from estim.messages import Caution, InputError, announce, whole_number
+from estim.rainfall.model import Arma, RainfallModel
+from estim.recapture.model.setting import Setting
+from estim.recapture.selection.candidates import fit_model_set
+from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.options import DEFAULT_CUT_OFF, Selection
+from estim.recapture.simulate import simulate_histories
+from estim.vital_rates import RateStack, VitalRates
+
+# Lawler et al. (2009).
+_RAIN = RainfallModel(mean=6.419, ar=[0.208], variance=0.1103)
+_FIRST_YEAR, _RAIN_RECORD, _DRAWS = 2001, 40, 1000
+
+
+@dataclass(frozen=True)
+class SimulatedStudy:
+    """`animals` are marked in the first of the `years`, by their stable shares, and `recruits` in
+    each later one. Logit survival changes by `rain_effect` for one SD of the year before's rain."""
+
+    rates: RateStack
+    animals: int
+    years: int
+    resighting: float
+    recruits: int
+    rain_effect: float = 0.0
+    rainfall: Arma = _RAIN
+
+    def at_rain(self, mm: Floats) -> RateStack:
+        """The true rates after each amount."""
+        model = self.rainfall.point()
+        mean = math.exp(model.mean[0] + model.total_variance[0] / 2)
+        sd = mean * math.sqrt(math.expm1(model.total_variance[0])) or 1.0
+        same = self.rates.take(np.zeros(len(mm), dtype=np.int64))
+        change = self.rain_effect * (mm[:, None] - mean) / sd
+        survival = expit(logit(same.survival.clip(0, 1)) + change)
+        return RateStack(same.life_cycle, survival, same.transition, same.daughters)
+
+    def simulate(self, rng: np.random.Generator) -> tuple[Histories, Rainfall, RateStack]:
+        """The data, with some decades of earlier rain, and the true rates at the study's mean."""
+        mm = self.rainfall.simulate(_RAIN_RECORD + self.years, seed=int(rng.integers(1 << 62)))[
+            1
+        ].to_numpy()
+        cycle = self.rates.life_cycle
+        marked = np.zeros((self.years, self.rates.survival.shape[1]), np.int64)
+        shares = asymptotics(self.rates.projections()).stable[0]
+        born = shares * np.isin(np.arange(len(shares)), cycle.birth_table[:, 0])
+        marked[0] = rng.multinomial(self.animals, shares / shares.sum())
+        marked[1:] = rng.multinomial(self.recruits, born / born.sum(), self.years - 1)
+        histories = simulate_histories(
+            cycle.stages,
+            marked=marked,
+            survival=self.at_rain(mm[_RAIN_RECORD - 1 : -2]).survival,
+            transition=self.rates.transition[0],
+            resighting=self.resighting,
+            first_occasion=_FIRST_YEAR,
+            seed=int(rng.integers(1 << 62)),
+        )
+        rain = Rainfall(_FIRST_YEAR - _RAIN_RECORD + np.arange(len(mm)), mm, "simulated rain")
+        return histories, rain, self.at_rain(mm[_RAIN_RECORD:].mean(keepdims=True))
+
+    def fit(self, histories: Histories, rain: Rainfall) -> ModelSet:
+        """Rates by stage, and with a rain effect also a model that has it."""
+        setting = Setting(histories, self.rates.life_cycle, rainfall=rain)
+        plain = setting.default_formulas()["survival"]
+        survival = [plain, *[f"{plain} + lag(rain)"] * bool(self.rain_effect)]
+        formulas = dict.fromkeys(("transition", "resighting", "assignment")) | {
+            "survival": survival
+        }
+        return fit_model_set(
+            setting, formulas, Selection("AIC", None, DEFAULT_CUT_OFF, 1, 1), False, False
+        )
+
+
+def design_study(
+    rates: VitalRates | Forecast,
+    *,
+    animals: int | Sequence[int],
+    years: int | Sequence[int],
+    resighting: float | Sequence[float],
+    recruits: int | None = None,
+    rain_effect: float = 0.0,
+    rainfall: Arma | None = None,
+    studies: int = 200,
+    seed: int = DEFAULT_SEED,
+    workers: Workers = None,
+    checkpoint: Any = None,
+) -> TableResult:
+    """The expected precision of λ, and the power to detect a decline or an effect of rain.
+
+    Each combination of `animals`, `years` and `resighting` is simulated `studies` times, and each
+    study is analysed as a real one would be. `plot` takes a `column` of the table.
+
+    Parameters
+    ----------
+    rates
+        The true rates for one year: typed, from a matrix, or those of a forecast.
+    animals, recruits
+        Marked in the first year, spread by the stable shares; and in each later year, in the stages
+        that animals are born into. By default the latter are those stages' share of `animals`.
+    years, resighting
+        The number of yearly occasions, and the chance of seeing a living animal on one.
+    rain_effect, rainfall
+        The change in logit survival for one SD of the year before's rain; and the model of that
+        rain, by default that of Lawler et al. (2009).
+    workers, checkpoint
+        As for `project`.
+    """
+    if not isinstance(rates, VitalRates | Forecast):
+        raise InputError(
+            f"Cannot design a study from a {type(rates).__name__}. Give VitalRates or a forecast."
+        )
+    truth = rates.stack if isinstance(rates, VitalRates) else usual_rates(rates.basis.point)
+    long_run = asymptotics(truth.projections())
+    if not (share := long_run.stable[0, np.unique(truth.life_cycle.birth_table[:, 0])].sum()) > 0:
+        raise InputError(
+            "A study's design needs rates whose births renew the population. Add births."
+        )
+    if not isinstance(rain_effect, Real) or not abs(rain_effect) <= 5:
+        raise InputError(
+            f"rain_effect is {rain_effect!r}. Give a change in the logit, such as 0.3."
+        )
+    rainfall = getattr(rainfall, "best", rainfall) or _RAIN
+    designs = [
+        SimulatedStudy(
+            truth,
+            whole_number(count, "animals", 2, 10**6),
+            whole_number(length, "years", 3, MOST_OCCASIONS),
+            exact(chance, "resighting", "probability"),
+            round(share * count)
+            if recruits is None
+            else whole_number(recruits, "recruits", 0, 10**6),
+            float(rain_effect),
+            rainfall,
+        )
+        for count, length, chance in product(
+            *(np.ravel(own).tolist() for own in (animals, years, resighting))
+        )
+    ]
+    whole_number(studies, "studies", 20, 10**5)
+
+    def analyse(number: int) -> Floats:
+        design, study = divmod(number, studies)
+        return _analyse(designs[design], np.random.default_rng([seed, study]))
+
+    inputs = (
+        *truth.matrices(),
+        truth.life_cycle,
+        animals,
+        years,
+        resighting,
+        recruits,
+        rain_effect,
+        *rainfall.point(),
+    )
+    with resuming(checkpoint, *inputs, studies, whole_number(seed, "seed", 0, 2**128)):
+        numbers = range(len(designs) * studies)
+        found = parallel_map(
+            analyse, numbers, workers=checked_workers(workers), label="Studies", resumable=True
+        )
+    table = pd.DataFrame(map(_row, designs, np.reshape(found, (len(designs), studies, -1))))
+    notes = [
+        f"Each row is from {studies:,} simulated studies, so a share is uncertain by up to "
+        f"{0.5 / math.sqrt(studies):.2f}. Tests are two-sided at 5%, and births are taken as known."
+    ]
+    if long_run.growth[0] >= 1:
+        notes.append("These rates do not decline, so power_decline is the chance of a false alarm.")
+    if (table["failed"] > 0.05).any():
+        notes.append(
+            Caution(
+                "Over 5% of the studies of some designs give no λ. They count as detecting nothing."
+            )
+        )
+    announce(notes)
+    return TableResult(
+        table,
+        f"Simulated studies of a population with λ = {long_run.growth[0]:.4f}",
+        "forecast.designs",
+        notes,
+    )
+
+
+def _analyse(design: SimulatedStudy, rng: np.random.Generator) -> Floats:
+    """The true λ, its estimate, error and limits, and the p of the effect of rain."""
+    histories, rain, truth = design.simulate(rng)
+    found = [asymptotics(truth.projections()).growth[0], *[math.nan] * 5]
+    try:
+        models = design.fit(histories, rain)
+        if len(models) > 1:
+            plain, richer = sorted(models, key=lambda fit: len(fit.name))
+            found[-1] = chdtrc(1, max(plain.neg2loglik - richer.neg2loglik, 0))
+        basis = estimated_basis(
+            models,
+            None,
+            None,
+            SimulationOptions(_DRAWS, "normal", 1000, int(rng.integers(1 << 62)), 1),
+        )[0]
+    except InputError:
+        return np.array(found)
+    point, draws = (
+        asymptotics(usual_rates(own).projections()).growth
+        for own in (basis.point, basis.draws or basis.point)
+    )
+    found[1:5] = quantity(point[0], draws).fields().values()
+    return np.array(found)
+
+
+def _row(design: SimulatedStudy, found: Floats) -> dict[str, Any]:
+    table = pd.DataFrame(found, columns=["truth", "estimate", "se", "low", "high", "p"])
+    done = table.dropna(subset="estimate")
+    return {
+        **{name: getattr(design, name) for name in ("animals", "recruits", "years", "resighting")},
+        "bias": (done["estimate"] - done["truth"]).mean(),
+        "se": done["se"].median(),
+        "width": (done["high"] - done["low"]).median(),
+        "coverage": done["truth"].between(done["low"], done["high"]).mean(),
+        "power_decline": (table["high"] < 1).mean(),
+        "power_rain": (table["p"] < 0.05).mean() if design.rain_effect else math.nan,
+        "failed": 1 - len(done) / len(table),
+    }

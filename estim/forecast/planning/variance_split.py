@@ -1,0 +1,144 @@
+"""Where the variance of a forecast comes from, and so what is worth measuring next."""
+
+import math
+from itertools import permutations, product
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, Ints
+from estim.display import TableResult
+from estim.forecast.basis import Basis
+from estim.forecast.environment.conditions import Shocks
+from estim.forecast.management.futures import FutureSettings
+from estim.life_history.ages import AgeSchedule
+from estim.matrix.growth import asymptotics
+from estim.matrix.perturbation import rate_names, rate_values
+from estim.matrix.stochastic import log_growth
+from estim.messages import Caution, InputError
+
+DEFAULT_RUNS = 2000
+_DRAWS, _STEPS = 2000, 200
+# A population that has died out counts as this many animals, so that it has a logarithm.
+_GONE = 0.5
+
+
+def variance_split(basis: Basis, outlook: FutureSettings) -> TableResult:
+    """Split the variance of log N at the end of the outlook."""
+    least = _GONE if outlook.given else 1e-300
+    floor = math.log(least)
+
+    def work(block: Ints, rng: np.random.Generator) -> Floats:
+        """The end of each run for all eight mixtures of two draws of rates, climate and weather;
+        and then for the first of them again, with whole animals."""
+        shocks = [Shocks.drawn(len(block), outlook.steps, rng) for _ in range(2)]
+        rates, climates = (rng.integers(1 << 30, size=(2, len(block))) for _ in range(2))
+        ends = np.zeros((2, 2, 2, len(block)))
+        for climate, weather in product(range(2), repeat=2):
+            runs = basis.at_draws(climates[climate], shocks[weather])
+            sky = basis.weather(runs, start=outlook.start)
+            for rate in range(2):
+                course = runs.source.course(rates[rate] % len(runs.source), sky)
+                controls = outlook.controls(basis, runs._replace(numbers=rates[rate]))
+                ends[rate, climate, weather] = outlook.sizes(course, controls, rng, False)[:, -1]
+        last = ends[1, 1, 1]
+        if outlook.whole:
+            last = outlook.sizes(course, controls, rng)[:, -1]
+        return np.log(np.vstack([ends.reshape(8, -1), last]).clip(min=least))
+
+    found = np.hstack(basis.in_blocks(work, outlook.runs, outlook.steps, "Splitting the variance"))
+    of_rates, of_climate, of_weather = shapley(found[:8].reshape(2, 2, 2, -1))
+    environment = basis.environment
+    rows: list[tuple] = []
+    if basis.pressures.uncertain:
+        name = "regulation and mating"
+        rows.append(("rates, " * bool(basis.draws) + name, None, None, None, of_rates))
+    elif basis.draws:
+        rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(basis)]
+    if basis.draws and (environment.rain or environment.sampled):
+        parts = {"rainfall parameters": environment.rain, "sample of years": environment.sampled}
+        rows.append(
+            (" and ".join(name for name in parts if parts[name]), None, None, None, of_climate)
+        )
+    if environment.varies or environment.variation[-1]:
+        rows.append(("weather", None, None, None, of_weather))
+    if outlook.whole:
+        rows.append(("demographic chance", None, None, None, np.mean((found[8] - found[7]) ** 2)))
+    if not rows:
+        raise InputError(
+            "These rates are exact and constant. Give initial, for demographic chance."
+        )
+    table = pd.DataFrame(rows, columns=["source", "rate", "state", "to", "variance"], dtype=object)
+    table = table.astype({"variance": float})
+    total = table["variance"].sum()
+    notes = [] if outlook.whole else ["Demographic chance is left out: it needs whole animals."]
+    if (gone := (found[8] <= floor + 1e-9).mean()) > 0.05:
+        notes.append(
+            Caution(
+                f"{gone:.0%} of futures die out, and count as half an animal. That blurs the split "
+                "of the variance: try fewer years."
+            )
+        )
+    headline = f"The variance of log N after {outlook.span(basis)} is {total:.3g}"
+    table["share"] = table["variance"] / (total or np.nan)
+    return TableResult(table, headline, "forecast.variance_split", notes)
+
+
+def shapley(outputs: Floats) -> Floats:
+    """Each input's Shapley effect (Owen 2014), from outputs shaped (2, ..., 2, run): one axis for
+    two independent draws of each input. Interactions are shared evenly, so the effects add up."""
+    inputs = outputs.ndim - 1
+
+    def left(axes: tuple[int, ...]) -> float:
+        """The variance that remains when all other inputs are known."""
+        return float(np.mean((outputs - np.flip(outputs, axes)) ** 2) / 2)
+
+    effects = np.zeros(inputs)
+    for order in permutations(range(inputs)):
+        effects[list(order)] += np.diff([left(order[:n]) for n in range(inputs + 1)])
+    return effects / math.factorial(inputs)
+
+
+def _rate_shares(basis: Basis) -> list[tuple[str, str | None, str | None, str | None, float]]:
+    """The shares of model choice and of each rate in the variance that the draws give growth.
+
+    Within models, growth is regressed on each rate's mean over one run of weather. A rate's share
+    is its coefficient times its covariance with the fit, which divides covariances evenly.
+    """
+    source, cycle = basis.draws, basis.cycle
+    assert source is not None
+    steps = _STEPS if basis.environment.varies else 1
+    weather = basis.weather(basis.at_estimates(Shocks.drawn(1, steps, basis.rng("shares"))))
+
+    def work(block: Ints, _: np.random.Generator) -> Floats:
+        course = source.course(block, weather)
+        means = course._replace(
+            **{n: getattr(course, n).mean(axis=1, keepdims=True) for n in course._fields[1:]}
+        )
+        stack = means.stack()
+        values = rate_values(stack)
+        if steps == 1:
+            growth = np.log(asymptotics(stack.projections()).growth.clip(min=1e-300))
+        else:
+            growth = log_growth(course, basis.frame).clip(min=-700).mean(axis=1)
+        return np.column_stack([growth, values])
+
+    count = min(len(source), _DRAWS)
+    found = pd.DataFrame(np.vstack(basis.in_blocks(work, count, steps, "Shares of the rates")))
+    within = (found - found.groupby(basis.model_of(np.arange(count))).transform("mean")).to_numpy()
+    growth, rates = within[:, 0], np.where(within[:, 1:].std(axis=0) > 1e-12, within[:, 1:], 0)
+    slopes = np.linalg.lstsq(rates, growth)[0]
+    parts, labels, spans = slopes * (rates.T @ growth), rate_names(cycle), np.ptp(rates, axis=0)
+    if isinstance(basis.typed, AgeSchedule):  # ages can share one error, and cannot be told apart
+        kinds = np.array([label[0] for label in labels]) == np.array([["survival"], ["births"]])
+        parts, spans = kinds @ parts, kinds @ spans
+        labels = [("survival", "", None), ("births", "", None)]
+    parts = parts.clip(min=0)
+    inside = growth.var() / total if (total := found[0].to_numpy().var()) > 0 else 1.0
+    shares = [
+        ("coefficients", *label, inside * part / (parts.sum() or 1))
+        for label, part, varies in zip(labels, parts, spans > 0, strict=True)
+        if varies
+    ]
+    several = len(basis.members) > 1 and basis.options.uncertainty != "bootstrap"
+    return [*shares, *[("model choice", None, None, None, 1 - inside)] * several]

@@ -1,0 +1,1 @@
+"""Capture histories, from each layout that people keep them in."""

@@ -1,0 +1,135 @@
+"""Reading capture histories: telling the layouts apart, and handing each its own options."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from estim.data.histories import Histories
+from estim.messages import InputError, announce
+from estim.readers.histories.history_tables import (
+    from_history_column,
+    from_occasion_columns,
+    occasion_columns,
+    unnamed_history,
+)
+from estim.readers.histories.inp import read_inp
+from estim.readers.histories.sightings import from_sightings
+from estim.readers.tables.grid import Source, on_sheet
+from estim.readers.tables.headed import read_headed
+from estim.readers.tables.roles import HISTORY_ROLES
+from estim.readers.tables.table import Table
+from estim.readers.tables.text import opening
+
+_TIMING = ("first_occasion", "intervals")
+_OF_SIGHTINGS = ("occasion", "season", "day_first", "conflicts", "immature_ages")
+_DATED = {"year", "month", "day", "date", "state", "birth_year", "bred"}
+
+
+def read_histories(
+    source: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
+    occasion: str | None = None,
+    season: Sequence[int | str] | None = None,
+    day_first: bool | None = None,
+    conflicts: str | None = None,
+    immature_ages: int | None = None,
+    groups: Mapping[str, Sequence[Any]] | None = None,
+    covariates: Sequence[str] | None = None,
+    occasions: int | None = None,
+    first_occasion: float | None = None,
+    intervals: Sequence[float] | None = None,
+) -> Histories:
+    """Read capture histories from a table, a MARK `.inp` file or E-SURGE's headed format.
+
+    A table (text, workbook or DataFrame) has one row for each sighting, one column for each
+    occasion, or a column of history strings. Its other columns can serve in formulas as groups and
+    individual covariates.
+
+    Parameters
+    ----------
+    columns
+        The headers of `animal`, `year`, `month`, `day`, `date`, `state`, `history`, `frequency`,
+        `birth_year` and `bred`, where they are not the usual ones.
+    where, sheet
+        Keep the rows with this value, or one of these values, in each named column; and the sheet
+        of a workbook.
+    occasion, season, day_first
+        For sightings: "year" (the default) or "month"; the first and last month or "MM-DD" to keep,
+        which may cross New Year; and the order in dates that do not show it.
+    conflicts
+        The state of an animal seen in several within an occasion: "last" (the default), "first",
+        "commonest" or "refuse".
+    immature_ages
+        Derive stages from `birth_year` and `bred`, with a stage for each age up to this; 2 by
+        default.
+    groups, covariates
+        For `.inp`: each grouping variable, with its level in each frequency column; and the names
+        of the columns after the frequencies.
+    occasions, first_occasion, intervals
+        For history strings: their length, to put back lost leading zeros; the time of the first
+        occasion (default 1); and the times between occasions (default 1), in which survival is
+        given.
+    """
+    given = {
+        name: value for name, value in locals().items() if value is not None and name != "source"
+    }
+    if given.get("occasion") == "year":
+        del given["occasion"]
+
+    def options(kind: str, *allowed: str, used: Sequence[str] = ()) -> dict[str, Any]:
+        for name in given:
+            if name not in (*allowed, *used):
+                raise InputError(f'"{name}" does not apply to {kind}. Remove it.')
+        return {name: given[name] for name in allowed if name in given}
+
+    layout = text_layout(Path(source)) if isinstance(source, str | Path) else None
+    if layout and isinstance(source, str | Path):
+        path, extra = Path(source), ("groups", "covariates") * (layout == "MARK")
+        own = options(f"{path.name}, a {layout} file", "occasions", *extra, *_TIMING)
+        histories = (read_inp if layout == "MARK" else read_headed)(path, **own)
+    else:
+        table = Table(on_sheet(source, sheet), HISTORY_ROLES, columns, where)
+        used = ("columns", "where", "sheet")
+        named = sorted(table.given)
+        given |= {f"columns.{role}": True for role in named}
+        of_rows = (*used, "columns.animal", "columns.frequency")
+        dated = bool(_DATED & {*named})
+        if not (dated or table.has_header or "history" in named) and (
+            found := unnamed_history(table)
+        ):
+            table.given["history"] = found
+        if "history" in table.given or (not dated and table.find("history")):
+            kind = f"{table.source}, a table of history strings"
+            own = options(kind, "occasions", *_TIMING, used=(*of_rows, "columns.history"))
+            histories = from_history_column(table, **own)
+        elif not (dated or table.has("date") or _has_year(table)) and (
+            wide := occasion_columns(table)
+        ):
+            kind = f"{table.source}, which has a column for each occasion"
+            histories = from_occasion_columns(table, wide, **options(kind, *_TIMING, used=of_rows))
+        else:
+            kind = (
+                f"{table.source}, in which each row is one dated sighting, and whose own columns "
+                "serve as groups and covariates"
+            )
+            roles = [f"columns.{role}" for role in (*_DATED, "animal")]
+            histories = from_sightings(table, **options(kind, *_OF_SIGHTINGS, used=(*used, *roles)))
+    announce(histories.notes)
+    return histories
+
+
+def text_layout(path: Path) -> str | None:
+    """ "MARK" or "headed", by the file's name or by how it opens."""
+    start = re.sub(r"(?s)/\*.*?(\*/|\Z)", " ", opening(path)).strip()
+    if re.match(r"(?i)(\$?\w+:\S*[ \t]+)*H:", start):
+        return "headed"
+    marked = re.match(r"(?i)proc |[0-9A-Za-z.]{2,}([ \t]+-?[0-9.]+)+[ \t]*;[ \t]*(\n|\r|\Z)", start)
+    return "MARK" if marked or path.suffix.lower() == ".inp" else None
+
+
+def _has_year(table: Table) -> bool:
+    return bool(table.matching(HISTORY_ROLES["year"].usual))

@@ -1,0 +1,1 @@
+"""Text files and workbooks to tables of cells, numbers and dates."""

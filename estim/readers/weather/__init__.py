@@ -1,0 +1,1 @@
+"""Rainfall and other yearly covariates."""

@@ -1,0 +1,1 @@
+"""The rates of fitted models, with their statuses and intervals."""

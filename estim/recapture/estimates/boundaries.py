@@ -1,0 +1,47 @@
+"""What a rate at 0 or 1 hides about the other rates.
+
+The Hessian has no curvature along such a rate, so the errors of the others take it as known. But if
+the mothers were not in truth always seen, then more animals became mothers. The *pull* of a
+boundary is how far another rate moves when it is taken to its profile limit.
+"""
+
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from estim.arrays import Bools, Floats
+from estim.recapture.estimates.cases import Cases
+from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.design import Design
+
+# A pull of fewer standard errors than this widens one side of a 95% interval by under 4%.
+_NOTICEABLE = 0.5
+_FOUND: WeakKeyDictionary[Solution, dict[str, list[Floats]]] = WeakKeyDictionary()
+
+
+def at_limits(solution: Solution, designs: Sequence[Design]) -> list[Floats]:
+    """For each boundary of some rates, the coefficients that fit best at its profile limit."""
+    known = _FOUND.setdefault(solution, {})
+    for design in designs if solution.estimability.flat.size else ():
+        if design.size and design.rate not in known:
+            rates = Prediction(solution, design, Cases([design]).frame)
+            rows = np.flatnonzero(rates.status == "boundary")
+            limits = rates.limits(rows, rates.logit[rows] < 0)
+            # A rate and its complement have one limit.
+            known[design.rate] = [*{id(own): own.coefficients for own in limits}.values()]
+    return [point for design in designs for point in known.get(design.rate, ())]
+
+
+def pulls(prediction: Prediction, points: Sequence[Floats]) -> Floats:
+    """By point and value, how far the value lies there from its estimate."""
+    here = prediction.free_at(prediction.solution.optimum.coefficients)
+    return np.reshape([prediction.free_at(point) - here for point in points], (-1, len(here)))
+
+
+def pulled(prediction: Prediction) -> Bools:
+    """Which estimates depend so much on a boundary that their normal interval is too narrow."""
+    solution = prediction.solution
+    most = np.abs(pulls(prediction, at_limits(solution, solution.model.designs))).max(0, initial=0)
+    return (prediction.status == "estimated") & (most > _NOTICEABLE * prediction.se)

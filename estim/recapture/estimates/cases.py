@@ -1,0 +1,97 @@
+"""The cases for which a rate is reported, and their labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Bools, Ints
+from estim.messages import plain_number
+from estim.recapture.model.contexts import Contexts, Needs, distinct
+from estim.recapture.model.design import Design
+
+LABELS = ("rate", "state", "to", "time", "group", "age", "cohort")
+
+
+class Cases:
+    """The contexts that any of some designs of one rate tell apart, one in each row of `frame`.
+
+    `groups` are the traits that they treat as categories. The other traits are individual
+    covariates, and are held at their `means` over the animals.
+    """
+
+    def __init__(self, designs: Sequence[Design]) -> None:
+        self.design, setting = designs[0], designs[0].setting
+        needs = Needs.of_all(design.needs for design in designs)
+        classes = {name for design in designs for name in design.formula.classes}
+        traits = [setting.traits[name] for name in needs.traits(setting)]
+        self.groups = [trait.name for trait in traits if trait.is_group or trait.name in classes]
+        self.means = {
+            trait.name: float(np.average(trait.values, weights=setting.histories.counts))
+            for trait in traits
+            if trait.name not in self.groups
+        }
+        widest = next((design.contexts for design in designs if design.needs == needs), None)
+        frame = (widest or Contexts(setting, self.design.rate, needs, setting.histories)).frame
+        if self.means:
+            frame = frame.assign(**self.means)
+            _, firsts = distinct([frame[name].to_numpy() for name in frame], len(frame))
+            frame = frame.iloc[firsts].reset_index(drop=True)
+        self.frame = frame
+
+    def labels(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints, Ints]:
+        """A row for each option worth showing in each of some contexts. Returns the labels, the
+        context of each row, and its position among all the (context, option) pairs."""
+        options, setting, rate = self.design.options, self.design.setting, self.design.rate
+        shown = shown_options(self.design)
+        option = np.repeat(np.flatnonzero(shown), len(frame))
+        context = np.tile(np.arange(len(frame)), shown.sum())
+        names = np.array([*setting.records.outcomes, None], dtype=object)
+        by_context: dict[str, list[Any]] = {
+            key: [plain_number(value) for value in frame[key]]
+            for key in ("time", "age", "cohort")
+            if key in frame
+        }
+        if self.groups:
+            by_context["group"] = [
+                group_label(row) for row in frame[self.groups].to_dict("records")
+            ]
+        columns = {
+            "rate": rate,
+            "state": names[options.state[option]],
+            "to": names[options.to[option]],
+        }
+        columns |= {key: np.array(own, dtype=object)[context] for key, own in by_context.items()}
+        table = pd.DataFrame({key: columns.get(key) for key in LABELS}, dtype=object)
+        return table, context, context * len(options.state) + option
+
+
+def shown_options(design: Design) -> Bools:
+    """Tables leave out deaths and misses, and options that are a matter of course."""
+    options = design.options
+    if design.rate == "assignment" or len(design.setting.cycle.stages) == 1:
+        return options.named & (np.diff(options.starts)[options.state] > 1)
+    return options.named
+
+
+def group_label(levels: dict[Any, Any]) -> str:
+    """Name a combination of groups, as in "female, site=2"."""
+    return ", ".join(
+        level if isinstance(level, str) else f"{name}={plain_number(level)}"
+        for name, level in levels.items()
+    )
+
+
+def describe_rate(row: Any, one_state: bool = False) -> str:
+    """Name a row of labels in words, as in "survival of state 3 in 1986 (female)"."""
+    text = row["rate"]
+    if row.get("to") is not None:
+        text += f" from {row['state']} to {row['to']}"
+    elif not one_state:
+        text += f" of state {row['state']}"
+    if row.get("time") is not None:
+        text += f" in {row['time']}"
+    extras = [row["group"]] if row.get("group") is not None else []
+    extras += [f"{key} {row[key]}" for key in ("age", "cohort") if row.get(key) is not None]
+    return text + (f" ({', '.join(extras)})" if extras else "")

@@ -1,0 +1,182 @@
+"""Fitted rates in chosen contexts: their values, their status and their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit
+
+from estim.arrays import Bools, Floats, Ints
+from estim.inference.estimates import logit_limits
+from estim.recapture.compiled.descent import Share
+from estim.recapture.compiled.links import Link, probabilities
+from estim.recapture.fitting.profile import Limit
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.design import Design
+
+USABLE = ("estimated", "boundary", "fixed")
+# Past this standard error on the logit scale, a normal interval says little but "0 to 1".
+WEAK_SE = 2.0
+# A flat direction matters to a rate if it moves that rate's logit by this much.
+_FLAT_LOAD = 5e-3
+_NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
+_WIDEST_DENSE = 180
+_SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 64
+
+
+class Prediction:
+    """One rate's options in some contexts, or weighted means of them.
+
+    Each value is `offset + span * share`. The offset is fixed, the span is what fixed values leave
+    to share out, and inference is on the logit of the share. With nothing fixed, the share is the
+    rate itself. `weights` has a row for each wanted value and a column for each (context, option).
+    """
+
+    def __init__(
+        self,
+        solution: Solution,
+        design: Design,
+        contexts: pd.DataFrame,
+        weights: Any = None,
+    ) -> None:
+        self.solution, self.design = solution, design
+        self.part = solution.part(design)
+        self._link, known = design.link_at(contexts)
+        options = len(known)
+        every, self._free = np.arange(options), np.isnan(self._link.fixed)
+        if weights is None:
+            weights = table_of(np.ones(options), every)
+        self._set = np.repeat(np.arange(len(self._link.starts) - 1), np.diff(self._link.starts))
+        self._members = table_of(1.0 * self._free, self._set)
+        self._own = weights @ table_of(1.0 * self._free, every)
+        self._rivals = self._own @ self._members.T @ self._members - self._own
+        self.offset: Floats = weights @ np.nan_to_num(self._link.fixed)
+
+        estimability = solution.estimability
+        own, rivals, self.log_gradient, self.gradient = self._at(solution.optimum.coefficients)
+        self.span: Floats = np.round(own + rivals, 14)  # exactly 1 when nothing is fixed
+        self.logit: Floats = np.log(own + 1e-300) - np.log(rivals + 1e-300)
+        self.logit_se = np.linalg.norm(self.gradient @ solution.root[self.part], axis=1)
+
+        gradient = self._at(estimability.interior)[3]
+        length = np.maximum(np.linalg.norm(gradient, axis=1, keepdims=True), 1e-300)
+        # How far each rate lies along each direction that the design cannot identify.
+        self.unidentified: Floats = gradient / length @ estimability.unidentified[self.part]
+        load = np.linalg.norm(self.unidentified, axis=1)
+        flat = np.linalg.norm(self.gradient @ estimability.flat[self.part], axis=1) > _FLAT_LOAD
+        edge = expit(-np.abs(self.logit))
+        self.status = np.select(
+            [
+                self.span == 0,
+                (weights @ ~known > 0) | (load > 1 - 1e-9),
+                load > 1e-5,
+                flat & (edge < _NEAR_EDGE),
+                flat,
+            ],
+            ["fixed", "no_data", "confounded", "boundary", "confounded"],
+            "estimated",
+        )
+        at_edge = (self.status == "boundary") & (edge < _AT_EDGE)
+        self.share: Floats = np.where(at_edge, self.logit > 0, expit(self.logit))
+
+    @property
+    def usable(self) -> Bools:
+        return np.isin(self.status, USABLE)
+
+    @property
+    def usable_states(self) -> Bools:
+        """By context and state, whether every option has an estimate."""
+        options = self.design.options
+        by_option = self.usable.reshape(-1, len(options.state))
+        return np.logical_and.reduceat(by_option, options.starts[:-1], axis=1)
+
+    @property
+    def weak(self) -> Bools:
+        """Which values need the profile likelihood in place of a normal approximation."""
+        wide = (self.status == "estimated") & (self.logit_se > WEAK_SE)
+        return wide | (self.status == "boundary")
+
+    @property
+    def profiled(self) -> Bools:
+        """Which values are reported with a profile-likelihood interval."""
+        return self.weak | ((self.status == "estimated") & self.solution.profile)
+
+    @property
+    def se(self) -> Floats:
+        return self.span * self.share * (1 - self.share) * self.logit_se
+
+    def free_at(self, coefficients: Floats) -> Floats:
+        """The values less their offsets, under other coefficients of the model."""
+        return self._own @ probabilities(self._link, coefficients[self.part])
+
+    def value(self, share: Floats) -> Floats:
+        return self.offset + self.span * share
+
+    def normal_limits(self) -> tuple[Floats, Floats]:
+        """The Wald limits of each share."""
+        return logit_limits(self.logit, self.logit_se)
+
+    def profile_limits(self, rows: Ints) -> Floats:
+        """The lower and the upper profile-likelihood limit of some shares."""
+        logits = np.outer(_SIDES, np.full(len(rows), np.inf))
+        # On its own side, a rate at a boundary has the boundary for its limit.
+        side, row = np.nonzero(
+            (self.status[rows] != "boundary") | (np.outer(_SIDES, self.logit[rows]) <= 0)
+        )
+        logits[side, row] = _SIDES[side] * [own.logit for own in self.limits(rows[row], side > 0)]
+        return expit(logits)
+
+    def limits(self, rows: Ints, upper: Bools) -> list[Limit]:
+        """The profiler's answer for one side of each of some shares."""
+        found = []
+        for first in range(0, len(rows), _PROFILES_AT_ONCE):
+            part = slice(first, first + _PROFILES_AT_ONCE)
+            found += self.solution.profiler.upper_limits(
+                [*map(self._share, rows[part], upper[part])]
+            )
+        return found
+
+    def _at(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The free probability of each value and of its rivals, and the gradients of the log of
+        the former and of the logit."""
+        values = probabilities(self._link, coefficients[self.part])
+        matrix = self._link.matrix
+        mass = np.maximum(self._members @ values, 1e-300)
+        centre = self._members @ (values[:, None] * matrix) / mass[:, None]
+        slopes = values[:, None] * (matrix - centre[self._set])
+        own, rivals = self._own @ values, self._rivals @ values
+        log_gradient = self._own @ slopes / np.maximum(own, 1e-300)[:, None]
+        rival_gradient = self._rivals @ slopes / np.maximum(rivals, 1e-300)[:, None]
+        return own, rivals, log_gradient, log_gradient - rival_gradient
+
+    def _share(self, row: int, upper: bool) -> Share:
+        """One value as a function of all the model's coefficients. Its lower limit is found as the
+        upper one of its rivals."""
+        own, rivals = (_dense_row(weights, row) for weights in (self._own, self._rivals))
+        sets = np.unique(self._set[own > 0])
+        kept, (matrix, fixed, starts, filled) = np.isin(self._set, sets), self._link
+        starts = np.append(0, np.cumsum(np.diff(starts)[sets]))
+        link = Link(matrix[kept], fixed[kept], starts, filled[kept])
+        own, rivals = (own, rivals) if upper else (rivals, own)
+        return Share(link.within(self.part, self.solution.model.size), own[kept], rivals[kept])
+
+
+def table_of(values: Floats, rows: Ints) -> Any:
+    """A matrix with one value in each column, in the row given. It is sparse only if it is wide,
+    since making one is slow."""
+    columns = np.arange(len(rows))
+    if len(columns) > _WIDEST_DENSE:
+        return sparse.csr_array((values, (rows, columns)))
+    matrix = np.zeros((rows.max() + 1, len(columns)))
+    matrix[rows, columns] = values
+    return matrix
+
+
+def _dense_row(matrix: Any, row: int) -> Floats:
+    if isinstance(matrix, np.ndarray):
+        return matrix[row]
+    stored = slice(*matrix.indptr[row : row + 2])
+    dense = np.zeros(matrix.shape[1])
+    dense[matrix.indices[stored]] = matrix.data[stored]
+    return dense

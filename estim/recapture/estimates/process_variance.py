@@ -1,0 +1,96 @@
+"""How much a year-by-year rate really varies, once sampling error is taken out."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import chdtri
+
+from estim.arrays import Floats, Ints
+from estim.inference.estimates import Z95
+from estim.recapture.estimates.cases import Cases
+from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.design import Design
+
+FEWEST_YEARS = 3
+_SERIES = ["rate", "state", "to", "group", "age", "cohort"]
+_NUMBERS = ["mean", "mean_se", "total_variance", "process_variance", "process_sd", "low", "high"]
+
+
+def variance_components(estimates: Floats, covariance: Floats) -> dict[str, float]:
+    """Burnham and White's (2002) moment estimator, with `low` and `high` for the process SD.
+
+    The process variance σ² is that at which the generalised residual sum of squares, under the
+    covariance σ²I + W, equals its degrees of freedom. The limits put chi-square quantiles there.
+    """
+    roots, vectors = np.linalg.eigh(covariance)
+    values, ones, df = estimates @ vectors, vectors.sum(axis=0), len(estimates) - 1
+
+    def fit(variance: float) -> tuple[float, float, float]:
+        weights = 1 / np.maximum(variance + roots, 1e-14)
+        information = weights @ ones**2
+        mean = weights @ (ones * values) / information
+        return weights @ (values - mean * ones) ** 2, mean, information
+
+    def solve(target: float) -> float:
+        if fit(0)[0] <= target:
+            return 0.0
+        # No set of probabilities has a variance above 1/4.
+        return 0.25 if fit(0.25)[0] >= target else brentq(lambda v: fit(v)[0] - target, 0, 0.25)
+
+    variance, low, high = (solve(target) for target in (df, *chdtri(df, [0.025, 0.975])))
+    _, mean, information = fit(variance)
+    figures = (
+        mean,
+        information**-0.5,
+        estimates.var(ddof=1),
+        variance,
+        *np.sqrt([variance, low, high]),
+    )
+    return dict(zip(_NUMBERS, map(float, figures), strict=True))
+
+
+def process_variance(solution: Solution, *designs: Design) -> pd.DataFrame:
+    """A row for each rate of some designs that is free in every year."""
+    rows: list[dict[Any, Any]] = []
+    for design in designs:
+        if "time" not in design.formula.variables or not design.size:
+            continue
+        cases = Cases([design])
+        labels, _, positions = cases.labels(cases.frame)
+        prediction = Prediction(solution, design, cases.frame)
+        free = np.isin(prediction.status[positions], ("estimated", "boundary"))
+        # Staying is the remainder of the other moves.
+        labels = labels[free & (labels["state"] != labels["to"])]
+        for _, series in labels.groupby(_SERIES, dropna=False, sort=False):
+            own = positions[series.index]
+            slopes = prediction.gradient[own]
+            if np.linalg.matrix_rank(slopes, 1e-9 * np.abs(slopes).max()) == len(own):
+                rows.append(series[_SERIES].iloc[0].to_dict() | _components(prediction, own))
+    counts = dict.fromkeys(("years", "boundaries"), int)
+    table = pd.DataFrame(rows, columns=[*_SERIES, *counts, *_NUMBERS, "reason"], dtype=object)
+    return table.astype(counts | dict.fromkeys(_NUMBERS, float))
+
+
+def _components(prediction: Prediction, rows: Ints) -> dict[str, Any]:
+    share, span = prediction.share[rows], prediction.span[rows]
+    edge = prediction.status[rows] == "boundary"
+    counts = {"years": len(rows), "boundaries": int(edge.sum())}
+    if len(rows) - edge.sum() < FEWEST_YEARS:
+        reason = f"Fewer than {FEWEST_YEARS} years have an estimate away from 0 and 1."
+        return counts | dict.fromkeys(_NUMBERS, math.nan) | {"reason": reason}
+    slopes = (span * share * (1 - share) * ~edge)[:, None] * prediction.gradient[rows]
+    spread = slopes @ prediction.solution.root[prediction.part]
+    covariance = spread @ spread.T
+    # An estimate of 0 or 1 is not exact, though it has no error of its own.
+    low, high = prediction.profile_limits(rows[edge])
+    covariance[edge, edge] = (span[edge] * (high - low) / Z95) ** 2
+    values = prediction.value(prediction.share)[rows]
+    found = counts | variance_components(values, covariance)
+    if not found["high"]:
+        reason = "The years differ less than their errors imply, which gives no upper limit."
+        return found | {"high": math.nan, "reason": reason}
+    return found | {"reason": "Some years are at 0 or 1, so this is rough." if edge.any() else None}

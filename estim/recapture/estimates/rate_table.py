@@ -1,0 +1,160 @@
+"""Tables of rates: one model's, or the average of several."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, Ints
+from estim.inference.averaging import tail_limits, unconditional
+from estim.inference.estimates import Z95
+from estim.messages import listed
+from estim.recapture.estimates.boundaries import pulled
+from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
+from estim.recapture.estimates.prediction import USABLE, Prediction
+from estim.recapture.fitting.solution import Solution
+
+Weighted = Sequence[tuple[Solution, float]]
+NUMBERS = ["estimate", "se", "low", "high"]
+REASONS = {
+    "fixed": "Given, or implied by the life cycle or the sampling.",
+    "no_data": "No animal informs this rate.",
+    "boundary": "At the edge of its range, so it has no standard error.",
+    "confounded": "These data cannot separate this rate from the others.",
+}
+_PULLED = "Its error takes a rate at 0 or 1 as known, and is too small. Rely on the interval."
+_NOT_PROFILED = (
+    "At 0 or 1. This model is large, is outside the cut-off and has many such rates, so their "
+    "profile intervals were not computed; fit it alone to get them."
+)
+
+
+class RateTable:
+    """One model's rates. Statuses are cheap, and profile intervals wait until they are read."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._one_state = len(solution.model.setting.cycle.stages) == 1
+        self._parts: list[tuple[Prediction, Ints]] = []
+        tables = []
+        for design in solution.model.designs:
+            cases = Cases([design])
+            labels, _, rows = cases.labels(cases.frame)
+            if len(rows):
+                tables.append(labels)
+                self._parts.append((Prediction(solution, design, cases.frame), rows))
+        self._labels = pd.concat(tables, ignore_index=True)
+        self._status = np.concatenate([prediction.status[rows] for prediction, rows in self._parts])
+
+    @property
+    def profiles_due(self) -> int:
+        return sum(int(prediction.profiled[rows].sum()) for prediction, rows in self._parts)
+
+    def with_status(self, status: str) -> list[str]:
+        """The names of the rates that have a status."""
+        if status not in self._status:
+            return []
+        rows = self._labels[self._status == status].to_dict("records")
+        return [describe_rate(row, self._one_state) for row in rows]
+
+    def frame(self, *, profile: bool) -> pd.DataFrame:
+        parts = [estimates(prediction, rows, profile) for prediction, rows in self._parts]
+        table = self._labels.join(pd.concat(parts, ignore_index=True))
+        confounded, names = (
+            np.flatnonzero(self._status == "confounded"),
+            self.with_status("confounded"),
+        )
+        loads = np.vstack([own.unidentified[rows] for own, rows in self._parts])[confounded]
+        for one, ties in enumerate(np.abs(loads @ loads.T) > 1e-6):
+            if partners := [names[other] for other in np.flatnonzero(ties) if other != one]:
+                table.loc[confounded[one], "reason"] = (
+                    f"Cannot be separated from {listed(partners, 4)}."
+                )
+        return table
+
+
+def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.DataFrame:
+    """The numbers, status, kind of interval and reason for some of a prediction's values."""
+    share, status = prediction.share, prediction.status
+    estimated = status == "estimated"
+    se = np.where(estimated, prediction.se, np.nan)
+    limits = np.where(estimated, prediction.normal_limits(), np.nan)
+    interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
+    reasons = np.array([REASONS.get(own) for own in status], dtype=object)
+    if profile:
+        tied = pulled(prediction)
+        weak, reasons[tied] = rows[(prediction.profiled | tied)[rows]], _PULLED
+        limits[:, weak], interval[weak] = prediction.profile_limits(weak), "profile"
+    else:
+        reasons[status == "boundary"] = _NOT_PROFILED
+    values = [
+        np.where(prediction.usable, prediction.value(share), np.nan),
+        se,
+        *prediction.value(limits),
+    ]
+    return _frame(np.array(values)[:, rows], status[rows], interval[rows], reasons[rows].tolist())
+
+
+def averaged_rates(models: Weighted) -> pd.DataFrame:
+    """The weighted mean of each rate, in every case that any of the models tells apart."""
+    tables = []
+    for designs in zip(*(solution.model.designs for solution, _ in models), strict=True):
+        cases = Cases(designs)
+        labels, _, rows = cases.labels(cases.frame)
+        if len(rows):
+            own = [
+                estimates(Prediction(solution, design, cases.frame), rows)
+                for (solution, _), design in zip(models, designs, strict=True)
+            ]
+            tables.append(labels.join(average(own, [weight for _, weight in models])))
+    return pd.concat(tables, ignore_index=True)
+
+
+def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.DataFrame:
+    """Average tables of `estimates` whose rows match.
+
+    A rate is averaged over the models that estimate it, if they hold half of the weight.
+    `weight_used` is their share.
+    """
+    status = np.array([table["status"].tolist() for table in tables])
+    usable = np.isin(status, USABLE)
+    shares = usable * np.array(weights)[:, None]
+    used = shares.sum(axis=0).round(12)
+    if len(tables) == 1:
+        return tables[0].assign(weight_used=used)
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    estimate, se, low, high = np.stack([table[NUMBERS].to_numpy().T for table in tables], axis=1)
+    estimate = np.nan_to_num(estimate)
+    low, high = np.where(np.isnan(low), estimate, [low, high])
+    # A rate at a boundary has no error of its own, and takes the one that its interval implies.
+    se = np.where(np.isnan(se), (high - low) / Z95, se)
+    values = np.array(
+        [*unconditional(shares, estimate, se), *tail_limits(shares, estimate, low, high)]
+    )
+    values[2:] = np.minimum(values[2], values[0]), np.maximum(values[3], values[0])
+
+    columns = np.arange(status.shape[1])
+    leading = status[np.where(used < 0.5, usable.argmin(axis=0), usable.argmax(axis=0)), columns]
+    alike = (~usable | ((status == leading) & (np.abs(estimate - values[0]) < 1e-3))).all(axis=0)
+    merged = np.where((used < 0.5) | alike, leading, "estimated")
+    values[1, merged != "estimated"] = np.nan
+    values[2:, merged == "fixed"] = np.nan
+    values[:, used < 0.5] = np.nan
+    reasons = [
+        f"Only models with {share:.0%} of the weight estimate this rate."
+        if 0 < share < 0.995
+        else REASONS.get(own)
+        for own, share in zip(merged, used, strict=True)
+    ]
+    interval = np.where(np.isnan(values[2]), None, "averaged")  # type: ignore[call-overload]
+    return _frame(values, merged, interval, reasons).assign(weight_used=used)
+
+
+def trimmed(rates: pd.DataFrame) -> pd.DataFrame:
+    """A table of rates without its reasons, and without the labels that it leaves empty."""
+    kept = rates.drop(columns=["interval", "reason"]).dropna(axis=1, how="all")
+    return kept.fillna(dict.fromkeys(LABELS, ""))
+
+
+def _frame(values: Floats, status: np.ndarray, interval: np.ndarray, reasons: list) -> pd.DataFrame:
+    words = {"status": status.tolist(), "interval": interval, "reason": reasons}
+    return pd.DataFrame(values.T, columns=pd.Index(NUMBERS)).join(pd.DataFrame(words, dtype=object))

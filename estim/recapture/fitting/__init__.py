@@ -1,0 +1,1 @@
+"""The optimum of a likelihood, what it identifies, and its profiles."""

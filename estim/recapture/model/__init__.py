@@ -1,0 +1,1 @@
+"""From histories and formulas to a likelihood."""

@@ -1,0 +1,139 @@
+"""The distinct cases that a formula tells apart.
+
+A *context* is one combination of the things a rate depends on other than the state: groups,
+covariates, time, age and cohort. Links are evaluated once a context, not once an animal.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from estim.arrays import Floats, Ints
+from estim.data.histories import Histories
+from estim.messages import InputError
+from estim.recapture.model.formulas import Lag
+from estim.recapture.model.setting import Setting
+
+MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
+
+
+_DENSE = 1 << 20
+
+
+def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
+    """Number the distinct rows of some columns, in sorted order. Returns each row's number, and
+    the first row with each number."""
+    number, size = np.zeros(rows, dtype=np.int64), 1
+    for column in columns if rows else ():
+        # Small whole numbers are their own codes, which saves sorting every row.
+        if (
+            column.dtype.kind in "bi"
+            and (span := int(column.max()) - int(column.min()) + 1) <= 1000
+        ):
+            code = column.astype(np.int64) - int(column.min())
+        else:
+            values, code = np.unique(column, return_inverse=True)
+            span = len(values)
+        if size * span > _DENSE:
+            number, size = _renumbered(number, size)
+        number, size = number * span + code, size * span
+    number, size = _renumbered(number, size)
+    firsts = np.zeros(size, dtype=np.int64)
+    firsts[number[::-1]] = np.arange(rows)[::-1]
+    return number, firsts
+
+
+def _renumbered(number: Ints, size: int) -> tuple[Ints, int]:
+    """The same order, without the numbers that no row has."""
+    if size > max(4 * len(number), 1000):
+        values, number = np.unique(number, return_inverse=True)
+        return number, len(values)
+    present = np.zeros(size, dtype=bool)
+    present[number] = True
+    return (present.cumsum() - 1)[number], int(present.sum())
+
+
+def check_design(rate: str, numbers: float, columns: float = 0) -> None:
+    """Refuse, before it is built, a design that would exhaust the memory."""
+    if numbers > MOST_DESIGN_CELLS or columns > MOST_COEFFICIENTS:
+        raise InputError(
+            f"The {rate} formula is too large: it needs about {numbers:,.0f} design cells"
+            + (f" and {columns:,.0f} coefficients" if columns else "")
+            + f", and the limits are {MOST_DESIGN_CELLS:,} and {MOST_COEFFICIENTS:,}. Drop an "
+            "interaction, pool some levels, or round an individual covariate."
+        )
+
+
+class Needs(NamedTuple):
+    """What a rate depends on: `names` of traits, time, trend, age and cohort, and yearly `lags`."""
+
+    names: frozenset[str]
+    lags: frozenset[Lag]
+
+    @classmethod
+    def of_all(cls, needs: Iterable["Needs"]) -> "Needs":
+        names, lags = zip(*needs, strict=True)
+        return cls(frozenset().union(*names), frozenset().union(*lags))
+
+    def traits(self, setting: Setting) -> list[str]:
+        return [name for name in setting.traits if name in self.names]
+
+    @property
+    def by_cohort(self) -> bool:
+        return bool(self.names & {"age", "cohort"})
+
+
+class Contexts:
+    """The contexts that some histories meet, one in each row of `frame`.
+
+    Histories with one `profile` have the same rates in every interval, and `index` gives the
+    context by profile and interval. `examples` holds one history and interval in each context.
+    """
+
+    def __init__(self, setting: Setting, rate: str, needs: Needs, histories: Histories) -> None:
+        times, names = setting.times(rate), needs.names
+        values = {trait.name: trait.values for trait in histories.traits}
+        traits = {name: values[name] for name in needs.traits(setting)}
+        self.profile, members = distinct(
+            [*traits.values(), *[histories.first] * needs.by_cohort], len(histories.counts)
+        )
+        check_design(
+            rate, len(members) * len(times) * max(len(setting.options(rate).state) // 4, 1)
+        )
+        exists = np.arange(len(times)) >= histories.first[members, None] * needs.by_cohort
+        profile, interval = np.nonzero(exists)
+        member = members[profile]
+        cohort = histories.times[histories.first[member]]
+        columns = {name: own[member] for name, own in traits.items()}
+        if "cohort" in names:
+            columns["cohort"] = cohort
+        if "time" in names:
+            columns["time"] = times[interval]
+        if "age" in names:
+            columns["age"] = np.round(times[interval] - cohort, 9)
+        context, firsts = distinct(list(columns.values()), len(member))
+        self.index: Ints = np.zeros(exists.shape, dtype=np.int64)
+        self.index[exists] = context
+        self.examples = member[firsts], interval[firsts]
+        columns = {name: own[firsts] for name, own in columns.items()}
+        if "trend" in names:
+            columns["trend"] = columns["time"] - times[0]
+        for lag in sorted(needs.lags):
+            columns[lag.column] = setting.series[lag.name].at(
+                setting.histories.year_of(columns["time"]) - lag.years
+            )
+        self.frame = pd.DataFrame(columns, index=range(len(firsts)))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def of(self, rows: Ints | slice, intervals: Ints | int | slice = slice(None)) -> Ints:
+        """The context of some histories in some intervals."""
+        return self.index[self.profile[rows], intervals]
+
+    def matched(self, values: Floats, other: "Contexts") -> Floats:
+        """Values by (context, option), looked up for the example of each of `other`'s contexts."""
+        return values.reshape(len(self), -1)[self.of(*other.examples)].ravel()

@@ -1,0 +1,251 @@
+"""One formula applied to one data set: its rows in each context, and the basis that is fitted."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr
+
+from estim.arrays import Bools, Floats
+from estim.messages import InputError, listed, plain_number
+from estim.recapture.compiled.links import Link, make_link
+from estim.recapture.model.constraints import fixed_values
+from estim.recapture.model.contexts import Contexts, Needs, check_design
+from estim.recapture.model.fixed import AT_SIGHTING
+from estim.recapture.model.formulas import Formula, fingerprint, parse_formula
+from estim.recapture.model.setting import Setting
+
+_RANK_TOLERANCE = 1e-9
+_REMEMBERED = 8
+
+
+class Design:
+    """The design of one rate.
+
+    The fitter works with `size` coefficients on columns that are orthonormal over the rates that
+    data can inform. So the units of a covariate and the order of terms do not matter, and a rate
+    that no data can inform is not a parameter. `to_user` maps them to the formula's own columns,
+    and `from_user` back.
+    """
+
+    def __init__(
+        self, setting: Setting, rate: str, text: str, like: "Design | None" = None
+    ) -> None:
+        """`like` is this formula on histories simulated from the same study. If it has the same
+        rows, its columns are taken over."""
+        self.setting, self.rate = setting, rate
+        self.formula: Formula = (
+            like.formula if like else parse_formula(text, rate, setting.vocabulary(rate))
+        )
+        self.options = setting.options(rate)
+        self._rules = [rule for rule in setting.fixed if rule.rate == rate]
+        names = self.formula.variables | {rule.group[0] for rule in self._rules if rule.group}
+        if "trend" in names or self.formula.lags or any(r.time is not None for r in self._rules):
+            names |= {"time"}
+        self.needs = Needs(names - {"state", "move"}, self.formula.lags)
+        self.contexts: Contexts = Contexts(setting, rate, self.needs, setting.histories)
+
+        frame = self.contexts.frame
+        fixed, needs_row = fixed_values(self.setting, self.rate, frame)
+        informed = needs_row & self._informed_states()[:, self.options.state]
+        self.informed: Bools = informed.ravel()
+        if (
+            like
+            and np.array_equal(like.informed, self.informed)
+            and np.array_equal(like.link.fixed, fixed.ravel(), equal_nan=True)
+            and like.contexts.frame.equals(frame)
+        ):
+            vars(self).update(vars(like) | vars(self))
+            return
+        rows = self._learn_columns(self._rows(frame, informed))
+        learnt = rows @ self.to_user
+        self.from_user: Floats = learnt.T @ rows
+        learnt[np.abs(learnt) < 1e-13] = 0
+        # The most that each coefficient moves an informed logit.
+        self.column_scale = np.abs(learnt).max(axis=0, initial=0)
+        matrix, known = self._evaluate(frame, needs_row & ~informed)
+        matrix[self.informed] = learnt
+        self.link: Link
+        self.link, self._known = self._assemble(matrix, fixed, known)
+        self._links = {fingerprint(frame): (self.link, self._known)}
+
+    @property
+    def size(self) -> int:
+        return self.to_user.shape[1]
+
+    @property
+    def dated(self) -> bool:
+        """Whether years would differ even if every yearly covariate were the same in each."""
+        formula = self.formula
+        return (
+            bool(formula.variables & {"time", "trend"})
+            or any(lag.column in formula.classes for lag in formula.lags)
+            or any(rule.time is not None for rule in self._rules)
+        )
+
+    @property
+    def terms(self) -> dict[str, slice]:
+        """The formula's own columns, term by term."""
+        return {str(term): own for term, own in self._spec.term_slices.items()} if self.size else {}
+
+    def range_of(self, column: str) -> tuple[float, float]:
+        """The least and the greatest value of a covariate that the data inform."""
+        used = self.informed.reshape(len(self.contexts), -1).any(axis=1)
+        values = self.contexts.frame[column].to_numpy()[used]
+        return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+
+    def link_at(self, contexts: pd.DataFrame) -> tuple[Link, Bools]:
+        """The link for any contexts, and whether the design can speak for each option."""
+        if contexts is self.contexts.frame:
+            return self.link, self._known
+        key = fingerprint(contexts)
+        if key is None or key not in self._links:
+            fixed, needs_row = fixed_values(self.setting, self.rate, contexts)
+            matrix, known = self._evaluate(contexts, needs_row)
+            link = self._assemble(matrix, fixed, known)
+            if key is None or len(self._links) > _REMEMBERED:
+                return link
+            self._links[key] = link
+        return self._links[key]
+
+    def _evaluate(self, contexts: pd.DataFrame, wanted: Bools) -> tuple[Floats, Bools]:
+        """The design rows of the wanted (context, option) pairs, and False where there is none."""
+        matrix, known = np.zeros((wanted.size, self.size)), ~wanted.ravel()
+        if not (self.size and wanted.any()):
+            return matrix, known
+        frame = self._rows(contexts, wanted)
+        usable = frame.notna().all(axis=1).to_numpy()
+        for name, levels in self._seen.items():
+            usable = usable & frame[name].isin(levels).to_numpy()
+        if usable.any():
+            rows, _ = self.formula.build(self._with_levels(frame[usable]), self._spec)
+            rows = rows / self._norms
+            # A row outside the span of the informed ones has no estimate, whatever the fit.
+            with np.errstate(invalid="ignore"):
+                outside = np.linalg.norm(rows - rows @ self._span @ self._span.T, axis=1)
+                inside = outside <= 1e-7 * np.linalg.norm(rows, axis=1)
+            where = np.flatnonzero(wanted)[usable][inside]
+            matrix[where] = (rows[inside] * self._norms) @ self.to_user
+            known[where] = True
+        return matrix, known
+
+    def _assemble(self, matrix: Floats, fixed: Floats, known: Bools) -> tuple[Link, Bools]:
+        contexts, width = fixed.shape
+        firsts = (np.arange(contexts)[:, None] * width + self.options.starts[:-1]).ravel()
+        starts = np.append(firsts, fixed.size)
+        # The free options of a set depend on one another, so one unknown row leaves all unknown.
+        known = np.repeat(np.logical_and.reduceat(known, firsts), np.diff(starts))
+        return make_link(matrix, fixed.ravel(), starts), known | ~np.isnan(fixed.ravel())
+
+    def _informed_states(self) -> Bools:
+        """For each context and state, whether a marked animal can be there for the rate to act."""
+        setting, cut = self.setting, self.setting.segments
+        profiles, steps = self.contexts.index.shape
+        released = np.zeros((profiles, steps + 1, len(setting.records.outcomes)), dtype=bool)
+        released[self.contexts.profile[cut.row], cut.start, cut.origin] = True
+        present: Bools = released @ (setting.records.weights > 0)
+        informed = np.zeros((len(self.contexts), len(setting.allowed)), dtype=bool)
+        for t in range(steps):
+            arrived: Bools = present[:, t] @ setting.allowed
+            present[:, t + 1] |= arrived
+            if self.rate in AT_SIGHTING:
+                acts = arrived & ~setting.unsampled[t]
+            else:
+                acts = present[:, t] & ~setting.unsampled[t:].all()
+            np.logical_or.at(informed, self.contexts.index[:, t], acts)
+        return informed
+
+    def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> pd.DataFrame:
+        """The formula's variables for the wanted (context, option) pairs."""
+        context, option = np.nonzero(wanted)
+        variables = self.formula.variables
+        needed = variables | {lag.column for lag in self.formula.lags}
+        columns = {name: contexts[name].to_numpy()[context] for name in contexts if name in needed}
+        if "state" in variables:
+            columns["state"] = np.array(self.setting.cycle.stages)[self.options.state[option]]
+        if "move" in variables:
+            columns["move"] = np.array(self.setting.move_names(self.rate))[option]
+        return pd.DataFrame(columns, index=context)
+
+    def _with_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame = frame.reset_index(drop=True)
+        for name in self._categories:
+            values = pd.Index(self._seen[name]).get_indexer(pd.Index(frame[name]))
+            frame[name] = pd.Categorical.from_codes(
+                values, pd.Index(self._seen[name]), ordered=True
+            )
+        return frame
+
+    def _learn_columns(self, frame: pd.DataFrame) -> Floats:
+        """Build the formula on the informed rows and return them, finding an orthonormal basis."""
+        self._check_years(frame)
+        levels = self.setting.levels(self.rate)
+        self._categories = [name for name in self.formula.classes if name in levels]
+        self._seen: dict[str, list[Any]] = {}
+        for name in self.formula.classes & set(map(str, frame.columns)):
+            present = set(frame[name].unique())
+            self._seen[name] = [v for v in levels.get(name, sorted(present)) if v in present]
+        self.columns: list[str] = []
+        self.to_user, self.column_is_known = np.zeros((0, 0)), np.zeros(0, dtype=bool)
+        if not len(frame):
+            return np.zeros((0, 0))
+        counts = {name: max(len(own) - 1, 1) for name, own in self._seen.items()}
+        columns = sum(
+            math.prod(counts.get(n, 1) for n in own) for own in self.formula.uses_by_term()
+        )
+        check_design(self.rate, columns * len(self.informed), columns)
+        rows, self._spec = self.formula.build(self._with_levels(frame))
+        self.columns = list(self._spec.column_names)
+        if (broken := np.argwhere(~np.isfinite(rows))).size:
+            row, column = broken[0]
+            values = ", ".join(f"{name} = {value}" for name, value in frame.iloc[row].items())
+            raise InputError(
+                f"{self.formula.place}: {self.columns[column]} is not a finite number where "
+                f"{values}. Change the term, or correct the value."
+            )
+        self._norms = np.where(rows.any(axis=0), np.linalg.norm(rows, axis=0), 1.0)
+        left, singular, right = np.linalg.svd(rows / self._norms, full_matrices=False)
+        kept = singular > _RANK_TOLERANCE * singular.max(initial=0)
+        if not kept.any():
+            raise InputError(f'{self.formula.place} is zero everywhere. Add an intercept: "~ 1".')
+        self._span = right[kept].T
+        self.to_user = self._span / singular[kept] / self._norms[:, None] @ _sparse(left[:, kept])
+        self.column_is_known = np.linalg.norm(self._span, axis=1) > 1 - 1e-9
+        return rows
+
+    def _check_years(self, frame: pd.DataFrame) -> None:
+        times = self.contexts.frame.get("time")
+        for name, series in self.setting.series.items():
+            missing = {
+                plain_number(year)
+                for lag in self.formula.lags
+                if lag.name == name and times is not None
+                for year in self.setting.histories.year_of(
+                    times.to_numpy()[frame.index[frame[lag.column].isna()]]
+                )
+                - lag.years
+            }
+            if missing:
+                gap = "a dry year" if name == "rain" else "0"
+                raise InputError(
+                    f"{self.formula.place} needs the {name} of {listed(sorted(missing))}, which "
+                    f"{series.source} does not have. "
+                    + (
+                        "The occasions are numbered from 1: give the first year as first_occasion."
+                        if self.setting.histories.year_of(self.setting.histories.times)[0]
+                        == 1
+                        < series.years[0]
+                        else f"A gap is never taken for {gap}: add the {name}, or drop the term."
+                    )
+                )
+
+
+def _sparse(basis: Floats) -> Floats:
+    """A rotation after which orthonormal columns are zero wherever they can be.
+
+    Each column is tied to one row, so a formula with a free value for every state and year gets a
+    column for each. That makes the link cheap and the coefficients nearly independent.
+    """
+    pivots = np.sort(qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
+    return np.linalg.qr(np.linalg.inv(basis[pivots]))[0]

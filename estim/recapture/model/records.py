@@ -1,0 +1,153 @@
+"""How true states show in the histories: some are never seen, and some codes hide which it was."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from estim.arrays import Bools, Floats
+from estim.data.histories import NOT_SEEN, Histories
+from estim.inference.inputs import exact
+from estim.lifecycle import LifeCycle
+from estim.messages import Caution, InputError, choices, counted, listed
+
+Uncertain = Mapping[Any, Sequence[Any] | Mapping[Any, float]]
+
+
+class Records:
+    """The histories in terms of the life cycle.
+
+    `outcomes` names the stages and then the uncertain codes, and `codes` is the histories' table
+    with positions in that list, counted from 1. `weights[outcome]` gives each stage's weight under
+    a sighting: 1 for the stage itself, the assignment probabilities given for a code, or 1 for
+    each stage that a code may hide when its probabilities are `estimated`.
+    """
+
+    def __init__(
+        self,
+        histories: Histories,
+        life_cycle: LifeCycle | None,
+        uncertain: Uncertain | None,
+        unobservable: Sequence[Any],
+    ) -> None:
+        if not isinstance(uncertain or {}, Mapping):
+            raise InputError(f"uncertain is {uncertain!r}. {_EXAMPLE}")
+        self._histories = histories
+        meanings = {str(code): states for code, states in (uncertain or {}).items()}
+        hidden = [unobservable] if isinstance(unobservable, str | int) else unobservable
+        known = [state for state in histories.states if state not in meanings]
+        if not known:
+            raise InputError(f"{histories.source}: every state is listed as uncertain. {_EXAMPLE}")
+        default = list(dict.fromkeys([*known, *map(str, hidden)]))
+        self.cycle = (life_cycle or LifeCycle()).with_default_moves(dict.fromkeys(default, default))
+        stages = self.cycle.stages
+        self.unobservable: Bools = np.zeros(len(stages), dtype=bool)
+        self.unobservable[[self.cycle.index(state, "unobservable") for state in hidden]] = True
+        self.outcomes = (*stages, *meanings)
+        rows = [self._weights(code, states) for code, states in meanings.items()]
+        self.weights: Floats = np.vstack([np.eye(len(stages)), *rows])
+        self.estimated: Bools = np.array(
+            [False] * len(stages) + [not isinstance(own, Mapping) for own in meanings.values()]
+        )
+        self.codes, self.skipped = self.translate(histories)
+
+    @property
+    def notes(self) -> list[str]:
+        histories, stages, notes = self._histories, self.cycle.stages, []
+        for code, weights, estimated in zip(
+            self.outcomes, self.weights, self.estimated, strict=True
+        ):
+            if code in stages:
+                continue
+            total = histories.counts @ (histories.codes == histories.states.index(code) + 1).sum(1)
+            shares = (
+                stage + ("" if estimated else f" ({weight:g})")
+                for stage, weight in zip(stages, weights, strict=True)
+                if weight
+            )
+            notes.append(
+                f'The code "{code}" ({counted(int(total), "sighting")}) stands for one of the '
+                f"states {listed(shares)}, with assignment probabilities "
+                + ("estimated." if estimated else "taken as known.")
+            )
+        if self.skipped.any():
+            notes.append(
+                f"{counted(int(histories.counts @ (self.skipped > 0)), 'animal')} had an uncertain "
+                "state when first seen. Each counts from its first sighting in a known state, "
+                f"which leaves out {counted(int(histories.counts @ self.skipped), 'sighting')}."
+            )
+        unseen = np.array(stages)[~np.isin(stages, histories.states) & ~self.unobservable]
+        if unseen.size:
+            notes.append(
+                Caution(
+                    f"No animal was ever seen in stage {listed(unseen)} of the life cycle. If none "
+                    "could have been, list the stage as unobservable."
+                )
+            )
+        return notes
+
+    def translate(self, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+        """The codes of some histories, and how many sightings each loses at its start.
+
+        An estimated code says nothing of the state at first capture, so a history counts from its
+        first sighting of another kind.
+        """
+        outcome = np.zeros(len(histories.states) + 2, dtype=np.int16)
+        outcome[-1] = -1
+        for code, state in enumerate(histories.states, 1):
+            if state not in self.outcomes:
+                fault = (
+                    "is not in the life cycle. Correct it, add it to the moves, or list it as "
+                    f"uncertain. {choices(state, self.outcomes)}"
+                )
+            elif state in np.array(self.cycle.stages)[self.unobservable]:
+                fault = "was seen, but is listed as unobservable. Correct one of the two."
+            else:
+                outcome[code] = self.outcomes.index(state) + 1
+                continue
+            for row, occasion in np.argwhere(histories.codes == code)[:1]:
+                raise InputError(
+                    f"{histories.source}, {histories.labels[row]}, {histories.time(occasion)}: "
+                    f'state "{state}" {fault}'
+                )
+        codes = outcome[histories.codes]
+        placed = np.maximum.accumulate(
+            (codes > 0) & ~self.estimated[np.maximum(codes - 1, 0)], axis=1
+        )
+        skipped = (codes > 0) & ~placed
+        codes[skipped] = NOT_SEEN
+        return codes, skipped.sum(axis=1)
+
+    def _weights(self, code: str, states: Any) -> Floats:
+        place, histories = f'The uncertain code "{code}"', self._histories
+        if code in self.cycle.stages:
+            raise InputError(
+                f"{place} is also a stage of the life cycle. Remove it from the moves."
+            )
+        if code not in histories.states:
+            raise InputError(
+                f'{place} is not in {histories.source}. A cell such as "?" or "NA" is read as '
+                f'missing, so use a code such as "U". {choices(code, histories.states)}'
+            )
+        if not isinstance(states, Mapping | Sequence) or isinstance(states, str) or not states:
+            raise InputError(f"{place} needs the states that it may hide. {_EXAMPLE}")
+        given = states if isinstance(states, Mapping) else dict.fromkeys(states, 1.0)
+        weights = np.zeros(len(self.cycle.stages))
+        for state, value in given.items():
+            weights[self.cycle.index(state, place)] = exact(
+                value, f'{place}, state "{state}"', "probability"
+            )
+        if weights[self.unobservable].any():
+            raise InputError(f"{place} lists a state that is unobservable. Remove it.")
+        if isinstance(states, Mapping) and not math.isclose(weights.sum(), 1, abs_tol=0.011):
+            raise InputError(
+                f"{place}: its probabilities sum to {weights.sum():.6g}. Make them sum to 1."
+            )
+        return weights / weights.sum() if isinstance(states, Mapping) else weights
+
+
+_EXAMPLE = (
+    'Write uncertain = { U = ["4", "5"] } to estimate the assignment probabilities, or '
+    "{ U = { 4 = 0.5, 5 = 0.5 } } to give them."
+)

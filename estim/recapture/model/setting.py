@@ -1,0 +1,207 @@
+"""What all the models of one analysis share: histories, life cycle, covariates and fixed rates."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Bools, Floats, Ints
+from estim.data.histories import BUILT_IN, NOT_SAMPLED, Histories, cut_segments
+from estim.data.rainfall import Rainfall
+from estim.data.yearly import Series, Yearly
+from estim.lifecycle import LifeCycle, natural_order
+from estim.messages import InputError, listed, plain_number
+from estim.recapture.model.fixed import AT_SIGHTING, RATES, read_fixed
+from estim.recapture.model.formulas import Vocabulary
+from estim.recapture.model.records import Records, Uncertain
+
+_WITH_MOVES = ("transition", "assignment")
+
+
+class Outcomes(NamedTuple):
+    """The outcomes among which one rate shares out probability, state by state.
+
+    Survival and resighting have two for each state: the event and, as the reference, its
+    complement. Transition has the allowed moves. Assignment has being recognised, as the
+    reference, and each estimated code. `to` is a position in `Records.outcomes`, or −1.
+    `starts` gives each state's first option.
+    """
+
+    state: Ints
+    to: Ints
+    reference: Bools
+    starts: Ints
+
+    @property
+    def named(self) -> Bools:
+        """All but the deaths and the misses, which are only what is left."""
+        return (self.to >= 0) | ~self.reference
+
+
+class Setting:
+    """Checks the histories against the life cycle, and knows what formulas may refer to.
+
+    `segments` are cut at sightings in known states, and `blurred` marks those that hold others.
+    """
+
+    def __init__(
+        self,
+        histories: Histories,
+        life_cycle: LifeCycle | None = None,
+        *,
+        rainfall: Rainfall | None = None,
+        yearly: Yearly | None = None,
+        fixed: Iterable[Mapping[str, Any]] = (),
+        uncertain: Uncertain | None = None,
+        unobservable: Sequence[Any] = (),
+    ) -> None:
+        self.histories, self.rainfall, self.yearly = histories, rainfall, yearly
+        fixed = [fixed] if isinstance(fixed, Mapping) else list(fixed)
+        self.given: dict[str, Any] = {"rainfall": rainfall, "yearly": yearly, "fixed": fixed}
+        self.given |= {"uncertain": uncertain, "unobservable": unobservable}
+        self.records = Records(histories, life_cycle, uncertain, unobservable)
+        self.cycle, codes = self.records.cycle, self.records.codes
+        self.allowed, size = self.cycle.allowed(), len(self.cycle.stages)
+        cuts = (codes > 0) & ((codes <= size) | ((codes > 0).cumsum(axis=1, dtype=np.int16) == 1))
+        self.segments = cut = cut_segments(codes, histories.released, cuts)
+        hidden = (codes > size).cumsum(axis=1, dtype=np.int16)
+        self.blurred = (hidden[cut.row, cut.last] > hidden[cut.row, cut.start]) | (
+            cut.origin >= size
+        )
+        if (cut.last == cut.start).all():
+            raise InputError(
+                f"{histories.source}: no animal was seen twice, so survival cannot be estimated. "
+                "Check that the column read as the animal holds its mark, not a row number."
+            )
+        self._check_moves()
+        # A sheet of sightings may repeat a yearly covariate on every row. It is no trait then.
+        repeated = (yearly.series.keys() if yearly else set()) - set(BUILT_IN)
+        self.traits = {t.name: t for t in histories.traits if not (t.fault and t.name in repeated)}
+        self.series: dict[str, Series | Rainfall] = {
+            name: series
+            for name, series in (yearly.series if yearly else {}).items()
+            if name not in (*BUILT_IN, *self.traits)
+        } | ({"rain": rainfall} if rainfall else {})
+        for name, season in (rainfall.seasons if rainfall else {}).items():
+            if name in self.series or name in self.traits:
+                raise InputError(
+                    f'The season "{name}" has the name of a column in the data. Rename it.'
+                )
+            self.series[name] = season
+        self.fixed = read_fixed(fixed, self.records, histories)
+        self.tallies: dict[tuple[Any, ...], Any] = {}
+        # Whether each history's animals could be seen at the end of each interval.
+        after_marking = np.arange(1, histories.occasions) > histories.first[:, None]
+        self.watched = (histories.codes[:, 1:] != NOT_SAMPLED) | ~after_marking
+        self.unsampled = ~(self.watched & after_marking).any(axis=0) & after_marking.any(axis=0)
+
+    def around(self, histories: Histories, **changes: Any) -> "Setting":
+        """The same analysis of other histories, such as simulated ones."""
+        return Setting(histories, self.cycle, **(self.given | changes))
+
+    def times(self, rate: str) -> Floats:
+        """The time that labels a rate in each interval: its end for a sighting, else its start."""
+        return self.histories.times[1:] if rate in AT_SIGHTING else self.histories.times[:-1]
+
+    def options(self, rate: str) -> Outcomes:
+        size, records = len(self.cycle.stages), self.records
+        if rate == "transition":
+            state, to = np.nonzero(self.allowed)
+            reference = to == np.array(self.cycle.references())[state]
+        elif rate == "assignment":
+            offered = records.estimated | (np.arange(len(records.outcomes)) < size)
+            state, to = np.nonzero(records.weights.T * offered)
+            reference = to == state
+        else:
+            state, to = np.repeat(np.arange(size), 2), np.full(2 * size, -1)
+            reference = np.tile([False, True], size)
+        return Outcomes(state, to, reference, np.searchsorted(state, np.arange(size + 1)))
+
+    def sighting_chances(self) -> tuple[Floats, Ints]:
+        """By state and record (recognised, then each code): the weight given to that record, and
+        the option of the assignment that multiplies it, or −1."""
+        size, (state, to, _, _) = len(self.cycle.stages), self.options("assignment")
+        weights = np.column_stack([np.ones(size), self.records.weights[size:].T])
+        options = np.full(weights.shape, -1)
+        if self.records.estimated.any():
+            options[state, np.maximum(to - size + 1, 0)] = np.arange(len(state))
+        return np.ascontiguousarray(weights), options
+
+    def move_names(self, rate: str) -> list[str]:
+        """The name of each option of the transition or the assignment."""
+        names, options = self.records.outcomes, self.options(rate)
+        return [f"{names[a]}->{names[b]}" for a, b in zip(options.state, options.to, strict=True)]
+
+    def levels(self, rate: str) -> dict[str, list[Any]]:
+        """The values of each categorical variable, in order."""
+        levels: dict[str, list[Any]] = {
+            name: natural_order(groups) for name, groups in self.histories.groups.items()
+        }
+        levels["state"] = list(self.cycle.stages)
+        levels["time"] = [plain_number(time) for time in self.times(rate)]
+        levels["cohort"] = [plain_number(time) for time in self.histories.times[:-1]]
+        if rate in _WITH_MOVES:
+            levels["move"] = self.move_names(rate)
+        return levels
+
+    def vocabulary(self, rate: str) -> Vocabulary:
+        refusals = {"Time": '"Time" is not known. Use "time" by occasion or "trend" for a line.'}
+        if rate not in _WITH_MOVES:
+            refusals["move"] = '"move" belongs in transition formulas. Use "state" here.'
+        if self.rainfall is None:
+            refusals["rain"] = '"rain" needs a rainfall series. Give one beside the histories.'
+        if yearly := self.yearly:
+            taken = (*BUILT_IN, *self.traits)
+            refusals |= {name: why for name, why in yearly.faults.items() if name not in taken}
+            # The same table often serves as the rainfall, so its rain is no clash.
+            refusals |= {
+                name: f'"{name}" could also mean the column of {yearly.source}. Rename that column.'
+                for name in yearly.series
+                if name in taken and name != "rain"
+            }
+        refusals |= {name: trait.fault for name, trait in self.traits.items() if trait.fault}
+        names = dict.fromkeys((*BUILT_IN, *self.traits, *self.series))
+        return Vocabulary(
+            [name for name in names if name not in refusals],
+            self.series,
+            self.levels(rate),
+            refusals,
+        )
+
+    def default_formulas(self) -> dict[str, str]:
+        by_state = "~ state" if len(self.cycle.stages) > 1 else "~ 1"
+        return dict(zip(RATES, (by_state, "~ move", by_state, "~ move"), strict=True))
+
+    def describe(self, segment: int) -> str:
+        """Say which animal made a segment and what it did, for an error message."""
+        histories, names = self.histories, self.records.outcomes
+        row, start, origin, _, _, last = (int(column[segment]) for column in self.segments)
+        later = [
+            f'in state "{names[code - 1]}" in {histories.time(occasion)}'
+            for occasion, code in enumerate(
+                self.records.codes[row, start + 1 : last + 1], start + 1
+            )
+            if code > 0
+        ]
+        return (
+            f'{histories.source}, {histories.labels[row]}: in state "{names[origin]}" in '
+            f"{histories.time(start)} and "
+            + (f"next seen {', then '.join(later)}" if later else "never seen again")
+        )
+
+    def _check_moves(self) -> None:
+        cut = self.segments
+        gap, origin = (np.where(self.blurred, 0, column) for column in (cut.gap, cut.origin))
+        reach = [np.eye(len(self.allowed), dtype=bool)]
+        for _ in range(gap.max()):
+            reach.append(reach[-1] @ self.allowed)
+        forbidden = np.flatnonzero((gap > 0) & ~np.array(reach)[gap, origin, cut.destination])
+        if forbidden.size:
+            others = pd.unique(cut.row[forbidden])[1:]
+            also = listed(self.histories.labels[row] for row in others)
+            raise InputError(
+                f"{self.describe(forbidden[0])}, which the life cycle does not allow. "
+                "Correct the record, or add the move to the life cycle."
+                + (f" Forbidden moves also occur at {also}." if also else "")
+            )

@@ -1,0 +1,133 @@
+"""The sufficient counts: segments, sorted into classes of animals that share their rates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Ints
+from estim.data.histories import NEVER
+from estim.recapture.compiled.segments import (
+    FIRST_CODE,
+    MISSED,
+    RECOGNISED,
+    Releases,
+    UncertainSegments,
+)
+from estim.recapture.model.contexts import Needs, distinct
+from estim.recapture.model.setting import Setting
+
+# Outcomes further off than this and than any observed gap tell nothing new about what can be
+# identified, and leaving them out keeps the cost linear in the number of occasions.
+_SHORTEST_HORIZON = 12
+
+
+class _Paths(NamedTuple):
+    """Runs in any order. `records` has a column for each interval, and is −1 past the last."""
+
+    group: Ints
+    time: Ints
+    origin: Ints
+    records: Ints
+    destination: Ints
+    vanishes: Ints
+
+
+class Tally:
+    """`members` holds one history of each class, and `cell` the cell of each segment."""
+
+    def __init__(self, setting: Setting, traits: list[str], by_cohort: bool) -> None:
+        self._setting = setting
+        histories, cut, states = setting.histories, setting.segments, len(setting.cycle.stages)
+        # Animals in one class have the same rates and were looked for on the same occasions.
+        watched = setting.watched & ~setting.unsampled
+        keys = [setting.traits[name].values for name in traits] + [histories.first] * by_cohort
+        keys += [*watched.T[(watched != watched[0]).any(axis=0)]]
+        group, firsts = distinct([key[cut.row] for key in keys], len(cut.row))
+        self.members = cut.row[firsts]
+        self.watched = watched[self.members]
+        self.begin = np.full(len(firsts), histories.occasions)
+        np.minimum.at(self.begin, group, cut.start)
+
+        plain = ~setting.blurred
+        key = (group * histories.occasions + cut.start) * states + cut.origin
+        release, firsts = distinct([key[plain]], plain.sum())
+        gap, spans = cut.gap[plain], np.zeros(len(firsts), dtype=np.int64)
+        np.maximum.at(spans, release, gap)
+        self.releases = Releases(
+            self._by_class(group[plain][firsts]),
+            cut.start[plain][firsts],
+            cut.origin[plain][firsts],
+            np.append(0, np.cumsum(1 + spans * states)),
+        )
+        self.cell = np.zeros(len(group), dtype=np.int64)
+        offset = np.where(gap > 0, 1 + (gap - 1) * states + cut.destination[plain], 0)
+        self.cell[plain] = self.releases.cells[release] + offset
+
+        paths = self._observed_paths(group)
+        run, firsts = distinct([*paths[:3], *paths.records.T, *paths[4:]], len(paths.group))
+        self._paths = _Paths(*(column[firsts] for column in paths))
+        self.runs = self._pack(self._paths)
+        self.cell[~plain] = self.releases.cells[-1] + run
+        size = self.releases.cells[-1] + len(firsts)
+        self.counts = np.bincount(self.cell, histories.counts[cut.row], size).astype(float)
+
+    def possible(self) -> tuple[Releases, UncertainSegments]:
+        """The outcomes that the releases could have had, whatever became of them.
+
+        Runs are too many to list. The observed ones are joined by the shortest, which show the
+        state behind a code most directly: each code, at once followed by each state or by nothing.
+        """
+        setting, releases = self._setting, self.releases
+        states, steps = len(setting.cycle.stages), self.watched.shape[1]
+        spans = (np.diff(releases.cells) - 1) // states
+        spans = np.minimum(steps - releases.time, max(spans.max(initial=0), _SHORTEST_HORIZON))
+        releases = releases._replace(cells=np.append(0, np.cumsum(1 + spans * states)))
+
+        codes = len(setting.records.outcomes) - states
+        release, code, end = np.indices((len(spans), codes, states + 1)).reshape(3, -1)
+        kept = (end == states) | (spans[release] > 1)
+        release, code, end = release[kept], code[kept], np.where(end == states, NEVER, end)[kept]
+        records = np.full((len(release), self._paths.records.shape[1]), -1)
+        records[:, 0], records[:, 1] = FIRST_CODE + code, np.where(end == NEVER, -1, RECOGNISED)
+        group = np.searchsorted(releases.by_class, release, side="right") - 1
+        short = (group, releases.time[release], releases.state[release], records, end, end == NEVER)
+        paths = _Paths._make(np.concatenate(both) for both in zip(self._paths, short, strict=True))
+        order = np.argsort(paths.group, kind="stable")
+        return releases, self._pack(_Paths(*(column[order] for column in paths)))
+
+    def _observed_paths(self, group: Ints) -> _Paths:
+        setting, states = self._setting, len(self._setting.cycle.stages)
+        row, start, origin, _, destination, last = (c[setting.blurred] for c in setting.segments)
+        occasion = start[:, None] + 1 + np.arange((last - start).max(initial=2))
+        codes = setting.records.codes[row[:, None], np.minimum(occasion, last[:, None])]
+        records = np.select(
+            [occasion > last[:, None], codes <= 0, codes <= states],
+            [-1, MISSED, RECOGNISED],
+            FIRST_CODE + codes.astype(np.int64) - states - 1,
+        )
+        vanishes = 1 * (destination == NEVER) * setting.histories.released[row]
+        return _Paths(group[setting.blurred], start, origin, records, destination, vanishes)
+
+    def _pack(self, paths: _Paths) -> UncertainSegments:
+        weights, met = self._setting.records.weights, paths.records >= 0
+        return UncertainSegments(
+            by_class=self._by_class(paths.group),
+            time=paths.time,
+            head=weights[paths.origin],
+            offsets=np.append(0, np.cumsum(met.sum(axis=1))),
+            records=paths.records[met],
+            tail=np.where(paths.destination[:, None] == NEVER, 1.0, weights[paths.destination]),
+            vanishes=paths.vanishes,
+        )
+
+    def _by_class(self, groups: Ints) -> Ints:
+        return np.searchsorted(groups, np.arange(len(self.members) + 1))
+
+
+def tally(setting: Setting, needs: Needs) -> Tally:
+    """The counts for a model. Models that tell the same animals apart share them."""
+    traits = needs.traits(setting)
+    key = (*traits, needs.by_cohort)
+    if key not in setting.tallies:
+        setting.tallies[key] = Tally(setting, traits, needs.by_cohort)
+    return setting.tallies[key]

@@ -1,0 +1,1 @@
+"""Sets of models: ranking, overdispersion and tests between models."""

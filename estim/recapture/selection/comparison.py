@@ -1,0 +1,157 @@
+"""Comparing fits: nesting, likelihood ratios, the analysis of deviance, and weights by effect."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc
+
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.contexts import distinct
+from estim.recapture.model.design import Design
+from estim.recapture.model.setting import Setting
+
+# Converged models by their rank in the table, counted from 1.
+Ranks = dict[int, Solution]
+
+
+class RatioTest(NamedTuple):
+    """The result of `likelihood_ratio_test`. `chi2` is already divided by ĉ."""
+
+    chi2: float
+    df: int
+    p: float
+
+
+def same_data(one: Setting, other: Setting) -> bool:
+    """Whether two likelihoods are of the same records, under the same moves and fixed rates."""
+
+    def facts(setting: Setting) -> list[Any]:
+        histories, records = setting.histories, setting.records
+        rules = sorted(repr(vars(rule) | {"place": None}) for rule in setting.fixed)
+        return [
+            *(records.codes, histories.counts, histories.released, np.diff(histories.times)),
+            *(records.outcomes, records.weights, records.estimated, records.unobservable),
+            *(setting.allowed, setting.cycle.references(), rules),
+        ]
+
+    return one is other or all(map(np.array_equal, facts(one), facts(other)))
+
+
+def is_nested(simple: Design, rich: Design) -> bool:
+    """Whether `rich` can give every logit that `simple` can, wherever data inform them."""
+    if simple is rich:
+        return True
+    histories = simple.setting.histories
+    profiles = [simple.contexts.profile, rich.contexts.profile, histories.first]
+    members = distinct(profiles, len(histories.counts))[1]
+    marked = np.arange(histories.occasions - 1) >= histories.first[members, None]
+    pairs = [design.contexts.of(members)[marked] for design in (simple, rich)]
+    firsts, width = distinct(pairs, marked.sum())[1], len(simple.options.state)
+    inner, outer = ((own[firsts, None] * width + np.arange(width)).ravel() for own in pairs)
+    informed = simple.informed[inner] & rich.informed[outer]
+    wanted, basis = simple.link.matrix[inner[informed]], rich.link.matrix[outer[informed]]
+    return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-7)
+
+
+def ratio_test(simple: Solution, rich: Solution) -> RatioTest:
+    chi2, df = _gain(simple, rich)
+    return RatioTest(chi2 / rich.c_hat, df, float(chdtrc(df, chi2 / rich.c_hat)))
+
+
+def nested_pairs(models: Ranks) -> list[tuple[int, int, int]]:
+    """The (simpler, richer) ranks of the models that differ in one formula, and which that is."""
+    nested, pairs = cache(is_nested), []
+    for (one, simple), (other, rich) in permutations(models.items(), 2):
+        both = list(zip(simple.model.designs, rich.model.designs, strict=True))
+        changed = [rate for rate, (a, b) in enumerate(both) if a is not b]
+        if len(changed) == 1 and _gain(simple, rich)[1] > 0 and nested(*both[changed[0]]):
+            pairs.append((one, other, changed[0]))
+    return pairs
+
+
+def ratio_table(models: Ranks, pairs: Sequence[tuple[int, int, int]]) -> pd.DataFrame:
+    rows = []
+    for one, other, rate in pairs:
+        simple, rich = (models[rank].model.designs[rate] for rank in (one, other))
+        test = ratio_test(models[one], models[other])
+        rows.append((simple.rate, simple.formula.text, rich.formula.text, one, other, *test))
+    columns = ["rate", "simpler", "richer", "simpler_model", "richer_model", *RatioTest._fields]
+    return pd.DataFrame(rows, columns=pd.Index(columns))
+
+
+def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, int]]) -> pd.DataFrame:
+    """Skalski, Hoffmann and Smith's (1993) F test, for each chain of nested models that goes from
+    a rate without a yearly covariate, to one with it, to one that is free in every year."""
+    rows = []
+    for constant, middle, rate in pairs:
+        for yearly in (rich for simple, rich, own in pairs if (simple, own) == (middle, rate)):
+            chain = [models[rank] for rank in (constant, middle, yearly)]
+            without, covariate, free = (own.model.designs[rate].formula for own in chain)
+            # Only what changes between years may be added: otherwise F would credit the covariate
+            # with a difference between states or groups.
+            if (
+                without.variables - {"trend"} == covariate.variables - {"trend"}
+                and (covariate.lags or "trend" in covariate.variables)
+                and "time" not in covariate.variables
+                and free.variables == covariate.variables - {"trend"} | {"time"}
+            ):
+                (explained, df), (left, residual_df) = _gain(*chain[:2]), _gain(*chain[1:])
+                f = explained / df / max(left / residual_df, 1e-12)
+                texts = (without.text, covariate.text, free.text)
+                share = explained / max(explained + left, 1e-12)
+                name = chain[0].model.designs[rate].rate
+                rows.append(
+                    (name, *texts, middle, f, df, residual_df, fdtrc(df, residual_df, f), share)
+                )
+    columns = [
+        "rate",
+        "without",
+        "covariate",
+        "yearly",
+        "model",
+        "f",
+        "df",
+        "residual_df",
+        "p",
+        "explained",
+    ]
+    return pd.DataFrame(rows, columns=pd.Index(columns)).sort_values(
+        "model", kind="stable", ignore_index=True
+    )
+
+
+def effect_table(models: Sequence[Solution], weights: Sequence[float]) -> pd.DataFrame:
+    """The summed weight of the models that hold each variable and each term of a rate."""
+    rows = []
+    for designs in zip(*(solution.model.designs for solution in models), strict=True):
+        held = [_effects(design) for design in designs]
+        names = {key: name for own in reversed(held) for key, name in own.items()}
+        sums = []
+        for effect in sorted(names, key=lambda key: (len(key), names[key])):
+            has = [any(effect <= key for key in own) for own in held]
+            sums.append(
+                (designs[0].rate, names[effect], min(float(np.dot(has, weights)), 1), sum(has))
+            )
+        rows += sorted(sums, key=lambda row: -round(row[2], 12))
+    return pd.DataFrame(rows, columns=pd.Index(["rate", "effect", "weight", "models"]))
+
+
+def _effects(design: Design) -> dict[frozenset[str], str]:
+    formula, effects = design.formula, {}
+    for term in formula.terms if design.size else ():
+        factors = [factor.expr for factor in term.factors if factor.expr in formula.uses]
+        for variable in (variable for factor in factors for variable in formula.uses[factor]):
+            effects[frozenset([variable])] = variable
+        if factors:
+            effects[frozenset(factors)] = ":".join(factors)
+    return effects
+
+
+def _gain(simple: Solution, rich: Solution) -> tuple[float, int]:
+    """The fall in deviance, and the rise in the number of parameters."""
+    fall = max(simple.optimum.deviance - rich.optimum.deviance, 0.0)
+    return fall, rich.estimability.parameters - simple.estimability.parameters

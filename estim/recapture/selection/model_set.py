@@ -1,0 +1,203 @@
+"""Fitted models, ranked and averaged."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.display import Plotted
+from estim.inference.ranking import Ranked
+from estim.messages import Caution, InputError, announce, counted
+from estim.recapture.estimates import conditions
+from estim.recapture.estimates.process_variance import process_variance
+from estim.recapture.estimates.rate_table import Weighted, averaged_rates
+from estim.recapture.fit import Fit
+from estim.recapture.goodness.result import GoodnessOfFit
+from estim.recapture.model.fixed import RATES
+from estim.recapture.model.setting import Setting
+from estim.recapture.selection import comparison
+from estim.recapture.selection.dispersion import Dispersion, choose_c_hat
+from estim.recapture.selection.options import Selection
+
+
+class ModelSet(Ranked[Fit], Plotted):
+    """Fitted models, best first, as returned by `estim.fit_models`. Index it or loop over it.
+    `plot` shows the weights, or an averaged `rate`.
+
+    Attributes
+    ----------
+    criterion, sample_size
+        What ranks the models, and the number of releases that AICc and QAICc use.
+    c_hat
+        The overdispersion allowed for in the ranking, the errors and the draws.
+    cut_off
+        Models this far or further behind the best are left out of averages.
+    goodness_of_fit
+        The result of `estim.goodness_of_fit`; None if the tests were switched off.
+    """
+
+    drawn_by = "recapture.of_set"
+
+    def __init__(
+        self,
+        setting: Setting,
+        fits: Sequence[Fit],
+        selection: Selection,
+        goodness_of_fit: GoodnessOfFit | None,
+        dispersion: Dispersion | None = None,
+    ) -> None:
+        self.setting, self.selection, self.goodness_of_fit = setting, selection, goodness_of_fit
+        self.criterion, self.cut_off = selection.criterion, selection.cut_off
+        self.sample_size = setting.histories.releases
+        self._require_scores(fits)
+        self.dispersion = dispersion or choose_c_hat(selection, fits, goodness_of_fit)
+        self.c_hat = self.dispersion.c_hat
+        fits = [fit.inflated(self.c_hat) for fit in fits]
+        super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
+
+    @property
+    def best(self) -> Fit:
+        return self[0]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each model, with its formulas, fit and Akaike weight."""
+        before = ("survival", "transition", "resighting", "neg2loglik", "parameters", "aic", "aicc")
+        after = ("converged", "starts", "starts_agreeing", "qaic", "qaicc", "assignment")
+        table = pd.DataFrame({n: [getattr(fit, n) for fit in self] for n in (*before, *after)})
+        table.insert(len(before), "delta", self._delta)
+        table.insert(len(before) + 1, "weight", self._weight)
+        return table
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """The rates, averaged by weight over the models within the cut-off.
+
+        Errors and intervals are unconditional: they include the differences between the models.
+        A rate is averaged over the models that estimate it, whose share is `weight_used`.
+        """
+        return self._averaged.copy()
+
+    def predict(self, /, **values: Any) -> pd.DataFrame:
+        """Each model's `predict`, as in `predict(rain=[300, 600, 900])`, averaged like `rates`."""
+        return conditions.predict(self.solutions(), values)
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The summed weight of the models that hold each variable or term, for each rate.
+
+        `models` counts them: weights compare fairly only between effects that occur equally often.
+        """
+        ranked = ~np.isnan(self._weight)
+        solutions = [fit.solution for fit, has in zip(self, ranked, strict=True) if has]
+        return comparison.effect_table(solutions, self._weight[ranked].tolist())
+
+    @property
+    def likelihood_ratio_tests(self) -> pd.DataFrame:
+        """A test of each pair of nested models that differ in one formula, named by their ranks."""
+        return comparison.ratio_table(self._ranks, self._nested)
+
+    @property
+    def analysis_of_deviance(self) -> pd.DataFrame:
+        """For each yearly covariate, an F test against the variation between years that it leaves.
+
+        A row needs three nested formulas for one rate: one `without` the covariate, one with it,
+        and one with `time`. `explained` is its share of the variation between years.
+        """
+        return comparison.deviance_table(self._ranks, self._nested)
+
+    @property
+    def process_variance(self) -> pd.DataFrame:
+        """Each rate's `process_variance`, from the best `model` that leaves it free by year."""
+        tables: list[pd.DataFrame] = []
+        for position in range(len(RATES)):
+            found = (
+                process_variance(own, own.model.designs[position]).assign(model=rank)
+                for rank, own in self._ranks.items()
+                if "time" in own.model.designs[position].formula.variables
+            )
+            tables += islice((table for table in found if len(table)), 1)
+        return (
+            pd.concat(tables, ignore_index=True)
+            if tables
+            else process_variance(self.best.solution).assign(model=1)
+        )
+
+    def with_c_hat(self, c_hat: float | str) -> "ModelSet":
+        """The same fits under another ĉ: a number, "tests" or "bootstrap". Nothing is refitted."""
+        selection = self.selection.with_c_hat(c_hat)
+        models = ModelSet(self.setting, list(self), selection, self.goodness_of_fit)
+        announce(note for note in models.notes if note not in self.notes)
+        return models
+
+    def supported(self) -> list[tuple[Fit, float]]:
+        """The models within the cut-off, with their weights rescaled to sum to 1."""
+        weights = self._weight[self._delta < self.cut_off]
+        return list(zip(self, (weights / weights.sum()).tolist(), strict=False))
+
+    def solutions(self) -> Weighted:
+        return [(fit.solution, weight) for fit, weight in self.supported()]
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        notes = [*self.setting.records.notes, *self.dispersion.notes]
+        prefix = "Best model. " if len(self) > 1 else ""
+        notes += [type(note)(prefix + note) for note in self.best.notes]
+        for fit, delta in zip(self, self._delta, strict=True):
+            if not fit.converged:
+                notes += fit.notes
+            elif np.isnan(delta):
+                notes.append(
+                    Caution(
+                        f"The model ({fit.name}) has too many parameters for {self.criterion}: "
+                        "no weight."
+                    )
+                )
+        twins = [
+            f"({one.name}) and ({other.name})"
+            for one, other in pairwise(self)
+            if one.parameters == other.parameters and abs(one.aic - other.aic) < 1e-6
+        ]
+        if twins:
+            notes.append(
+                Caution(
+                    f"The models {twins[0]} fit exactly alike. If their formulas are one model "
+                    "written in two ways, remove one: it is counted twice in the weights."
+                )
+            )
+        return tuple(notes)
+
+    def summary(self) -> pd.DataFrame:
+        """The main columns of `table`."""
+        columns = ["survival", "transition", "resighting", "assignment", "parameters"]
+        table = self.table[[*columns, self.criterion.lower(), "delta", "weight"]]
+        return table.dropna(axis=1, how="all")
+
+    def headline(self) -> str:
+        details = [f"ĉ = {self.c_hat:.3g}"] * self.criterion.startswith("Q")
+        details += [counted(self.sample_size, "release")] * self.criterion.endswith("c")
+        return f"{counted(len(self), 'model')}, ranked by {self.criterion}" + (
+            f" ({', '.join(details)})" if details else ""
+        )
+
+    @cached_property
+    def _averaged(self) -> pd.DataFrame:
+        return averaged_rates(self.solutions())
+
+    @cached_property
+    def _ranks(self) -> comparison.Ranks:
+        return {rank: fit.solution for rank, fit in enumerate(self, 1) if fit.converged}
+
+    @cached_property
+    def _nested(self) -> list[tuple[int, int, int]]:
+        return comparison.nested_pairs(self._ranks)
+
+    def _require_scores(self, fits: Sequence[Fit]) -> None:
+        if np.isnan([getattr(fit, self.criterion.lower()) for fit in fits]).all():
+            raise InputError(
+                f"No model can be ranked by {self.criterion}: each failed to converge or has too "
+                f"many parameters for {counted(self.sample_size, 'release')}. Simplify them."
+            )

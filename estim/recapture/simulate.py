@@ -1,0 +1,199 @@
+"""Simulated capture histories, from given rates or from a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estim.arrays import Floats, Ints, last_true
+from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
+from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.setting import Setting
+from estim.recapture.schedule import Schedule
+
+_SIMULATED = ("These histories are simulated.",)
+
+
+class Rates(Protocol):
+    def survival(self, t: int, rows: Ints, states: Ints) -> Floats: ...
+    def moves(self, t: int, rows: Ints, states: Ints) -> Floats: ...
+    def resighting(self, t: int, rows: Ints, states: Ints) -> Floats: ...
+
+
+@dataclass
+class _SameForAll:
+    alive: Floats
+    transition: Floats
+    seen: Floats
+
+    def survival(self, t: int, rows: Ints, states: Ints) -> Floats:
+        return self.alive[t, states]
+
+    def moves(self, t: int, rows: Ints, states: Ints) -> Floats:
+        return self.transition[t, states]
+
+    def resighting(self, t: int, rows: Ints, states: Ints) -> Floats:
+        return self.seen[t, states]
+
+
+def simulate_histories(
+    states: Sequence[str],
+    *,
+    marked: ArrayLike,
+    survival: ArrayLike,
+    transition: ArrayLike,
+    resighting: ArrayLike,
+    first_occasion: int = 1,
+    seed: int,
+) -> Histories:
+    """Mark animals and follow them: each survives by its state, moves, and may then be seen.
+
+    `marked` gives the newly marked animals by (occasion, state). `survival` and `resighting` are
+    by (interval, state) and `transition` by (interval, from, to); a constant rate can leave out
+    the first axis. Resighting belongs to the end of its interval.
+    """
+    numbers = np.asarray(marked)
+    occasions, size = numbers.shape
+    rates = _SameForAll(
+        np.broadcast_to(np.asarray(survival), (occasions - 1, size)),
+        np.broadcast_to(np.asarray(transition), (occasions - 1, size, size)),
+        np.broadcast_to(np.asarray(resighting), (occasions - 1, size)),
+    )
+    first, state = np.divmod(np.repeat(np.arange(numbers.size), numbers.ravel()), size)
+    animals = len(first)
+    codes = _follow(rates, np.arange(animals), first, state, occasions, np.random.default_rng(seed))
+    return Histories(
+        codes=codes.astype(np.int8),
+        counts=np.ones(animals, dtype=np.int64),
+        released=np.ones(animals, dtype=bool),
+        states=tuple(states),
+        times=first_occasion + np.arange(occasions, dtype=float),
+        labels=[f"animal {number}" for number in range(1, animals + 1)],
+        source="simulated histories",
+        notes=_SIMULATED,
+    )
+
+
+def simulate_study(solution: Solution, rng: np.random.Generator, scale: float = 1) -> Histories:
+    """Repeat a study under its fitted rates, with `scale` times the animals.
+
+    The same animals are marked, with the same groups, covariates and occasions not sampled.
+    A recaptured animal is lost with the frequency observed on that occasion.
+    """
+    setting = solution.model.setting
+    data, records, size = setting.histories, setting.records, len(setting.cycle.stages)
+    schedule = Schedule(solution, data)
+    placed = (records.codes > 0).any(axis=1)
+    counts = data.counts * placed * scale
+    if scale % 1:
+        counts = counts + rng.random(len(counts))
+    rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+    first = (records.codes > 0).argmax(axis=1)[rows]
+    state = _choose(records.weights[records.codes[rows, first] - 1], rng.random(len(rows)))
+    codes = _follow(schedule, rows, first, state, data.occasions, rng)
+
+    hiding = _given_codes(setting)
+    for t in range(data.occasions - 1) if len(records.outcomes) > size else ():
+        seen = np.flatnonzero((codes[:, t + 1] > 0) & (first <= t))
+        states = codes[seen, t + 1] - 1
+        chances = schedule.records(t, rows[seen], states) * np.append(
+            True, records.estimated[size:]
+        )
+        chances = chances * (1 - hiding[states].sum(axis=1, keepdims=True)) + hiding[states]
+        record = _choose(chances, rng.random(len(seen)))
+        codes[seen, t + 1] = np.where(record > 0, size + record, states + 1)
+
+    # Up to its first sighting that counts, each history stays as it was.
+    occasion, original = np.arange(data.occasions), data.codes[rows]
+    outcome = np.array(
+        [NOT_SEEN, *(records.outcomes.index(s) + 1 for s in data.states), NOT_SAMPLED]
+    )
+    codes = np.where(occasion <= first[:, None], outcome[original], codes)
+    lost_at = _losses(setting, rows, first, codes, rng)
+    codes[occasion > lost_at[:, None]] = NOT_SEEN
+    codes[original == NOT_SAMPLED] = NOT_SAMPLED
+
+    names = [
+        name
+        for code, name in enumerate(records.outcomes, 1)
+        if name in data.states or code in codes
+    ]
+    recode = [
+        NOT_SEEN,
+        *(names.index(n) + 1 if n in names else 0 for n in records.outcomes),
+        NOT_SAMPLED,
+    ]
+    return Histories(
+        codes=np.array(recode, dtype=np.int8)[codes],
+        counts=np.ones(len(rows), dtype=np.int64),
+        released=lost_at == data.occasions,
+        states=tuple(names),
+        times=data.times,
+        first_month=data.first_month,
+        labels=[f"animal {number}" for number in range(1, len(rows) + 1)],
+        source=f"simulated from a fit to {data.source}",
+        traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),
+        notes=_SIMULATED,
+    )
+
+
+def _follow(
+    rates: Rates, rows: Ints, first: Ints, state: Ints, occasions: int, rng: np.random.Generator
+) -> Ints:
+    """The state, counted from 1, in which each animal is seen on each occasion."""
+    codes = np.zeros((len(rows), occasions), dtype=np.int64)
+    codes[np.arange(len(rows)), first] = state + 1
+    living = np.ones(len(rows), dtype=bool)
+    for t in range(occasions - 1):
+        dies, moves, shows = rng.random((3, len(rows)))
+        living &= (first > t) | (dies < rates.survival(t, rows, state))
+        active = living & (first <= t)
+        state = np.where(active, _choose(rates.moves(t, rows, state), moves), state)
+        found = active & (shows < rates.resighting(t, rows, state))
+        codes[found, t + 1] = state[found] + 1
+    return codes
+
+
+def _choose(chances: Floats, uniform: Floats) -> Ints:
+    rungs = list(accumulate(chances.T))
+    return np.sum(uniform * rungs[-1] >= rungs, axis=0)
+
+
+def _given_codes(setting: Setting) -> Floats:
+    """By state and record, the chance that a resighting gets a code whose probabilities were given.
+
+    The model does not say how often that happens. So it happens as often as in the data, and to
+    each state in proportion to its assignment probability.
+    """
+    records, size = setting.records, len(setting.cycle.stages)
+    again = (records.codes > 0) & ((records.codes > 0).cumsum(axis=1) > 1)
+    row, occasion = np.nonzero(again)
+    sightings = np.bincount(
+        records.codes[row, occasion] - 1, setting.histories.counts[row], len(records.outcomes)
+    )
+    weights, known, coded = records.weights[size:], sightings[:size], sightings[size:]
+    chances = np.zeros(weights.shape)
+    by_state = known + coded @ (weights / weights.sum(axis=1, keepdims=True))
+    for _ in range(50):
+        chances = weights * (coded / np.maximum(weights @ by_state, 1e-300))[:, None]
+        by_state = known + by_state * chances.sum(axis=0)
+    chances *= ~records.estimated[size:, None]
+    return np.pad((chances / np.maximum(chances.sum(axis=0), 1)).T, [(0, 0), (1, 0)])
+
+
+def _losses(
+    setting: Setting, rows: Ints, first: Ints, codes: Ints, rng: np.random.Generator
+) -> Ints:
+    """The occasion on which each animal is lost, or the number of occasions if it never is."""
+    data, seen = setting.histories, setting.records.codes > 0
+    occasion = np.arange(data.occasions)
+    last = last_true(seen)
+    again = seen & (seen.cumsum(axis=1) > 1)
+    removed = (occasion == last[:, None]) & ~data.released[:, None]
+    chance = data.counts @ (removed & again) / np.maximum(data.counts @ again, 1)
+    lost = (codes > 0) & (occasion > first[:, None]) & (rng.random(codes.shape) < chance)
+    lost |= (removed & ~again)[rows]
+    return np.where(lost.any(axis=1), lost.argmax(axis=1), data.occasions)
