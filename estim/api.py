@@ -23,7 +23,6 @@ from estim.readers.tables.grid import Source
 from estim.readers.troops import TroopSource, read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
-from estim.recapture.model.fixed import RATES
 from estim.recapture.model.records import Uncertain
 from estim.recapture.selection.options import DEFAULT_CUT_OFF, Selection
 
@@ -114,7 +113,12 @@ def fit_models(
         uncertain=uncertain,
         unobservable=unobservable,
     )
-    formulas = dict(zip(RATES, (survival, transition, resighting, assignment), strict=True))
+    formulas = {
+        "survival": survival,
+        "transition": transition,
+        "resighting": resighting,
+        "assignment": assignment,
+    }
     models = fit_model_set(setting, formulas, selection, goodness_of_fit, profile)
     announce([*models.notes, *(models.goodness_of_fit.notes if models.goodness_of_fit else ())])
     return models

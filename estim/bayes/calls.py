@@ -21,10 +21,12 @@ from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
 from estim.troops.result import TroopFits
 
-Fitted = ModelSet | Fit | ArmaSet | Arma | TroopFits
+FitResult = ModelSet | Fit | ArmaSet | Arma | TroopFits
 
 
-def pymc_model(fitted: Fitted, *, random_years: str | Sequence[str] = (), priors: Rows = ()) -> Any:
+def pymc_model(
+    fitted: FitResult, *, random_years: str | Sequence[str] = (), priors: Rows = ()
+) -> Any:
     """The `pymc.Model` that `fit_posterior` would sample, to inspect or to extend.
 
     A rate has the variables `<rate>_level` (probabilities), `<rate>_coefficient` (logits, in the
@@ -34,7 +36,7 @@ def pymc_model(fitted: Fitted, *, random_years: str | Sequence[str] = (), priors
 
 
 def fit_posterior(
-    fitted: Fitted,
+    fitted: FitResult,
     *,
     random_years: str | Sequence[str] = (),
     priors: Rows = (),
@@ -87,7 +89,7 @@ def _prepare(
 ) -> tuple[Any, Callable[[Groups], Chained]]:
     rates = (random_years,) if isinstance(random_years, str) else tuple(dict.fromkeys(random_years))
     rows = checked_rows(priors)
-    if not isinstance(fitted, Fitted):
+    if not isinstance(fitted, FitResult):
         raise InputError(
             f"Cannot sample a {type(fitted).__name__}. Give the result of fit_models, "
             "fit_arma or fit_troops."
@@ -112,7 +114,7 @@ def _prepare(
         return models.rainfall_model(surface), partial(RainPosterior, arma)
     years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
     for number, row in enumerate(rows, 1):
-        free = next(design.size for design in years.designs if design.rate == row["rate"])
+        free = years.designs[row["rate"]].size
         if not free or ("year_sd" in row and row["rate"] not in rates):
             lack = "random years" if free else "free parameter"
             raise InputError(f"priors[{number}]: {row['rate']} has no {lack}. Remove the row.")

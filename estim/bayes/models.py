@@ -25,13 +25,11 @@ from estim.troops.laws import Law, NegativeBinomial, Poisson
 def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
     with pm.Model() as model:
         values, maps = [], []
-        for design, series, carrier in zip(
-            years.designs, years.series, years.carriers, strict=True
-        ):
+        for name, design in years.designs.items():
             if design.size:
-                own, to_coefficients = _rate(model, Prior(design, priors), series)
+                own, to_coefficients = _rate(model, Prior(design, priors), years.series[name])
                 values += own
-                of_coefficients, of_years = np.hsplit(carrier, [design.size])
+                of_coefficients, of_years = np.hsplit(years.carriers[name], [design.size])
                 maps.append(np.hstack([of_coefficients @ to_coefficients, of_years]))
         likelihood = LogLikelihood(_Deviance(years.model, block_diag(*maps)), years.fit.c_hat)
         pm.Potential("log_likelihood", likelihood(pt.concatenate(values))[0])
@@ -57,7 +55,7 @@ class _Deviance:
 def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], Floats]:
     """Vectors of one rate's logits and effects, and then of any year effects; and the matrix that
     turns the logits and effects, end to end, into its coefficients."""
-    design, rate = prior.design, prior.design.rate
+    design, rate = prior.design, prior.design.rate.name
 
     def dimension(name: str, labels: Any) -> str:
         model.add_coord(f"{rate}_{name}", labels)
@@ -85,7 +83,7 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
     if not series:
         return values, to_coefficients
     both = (
-        dimension("year", [*map(plain_number, design.setting.times(rate))]),
+        dimension("year", [*map(plain_number, design.setting.times(design.rate))]),
         dimension("series", series),
     )
     sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])

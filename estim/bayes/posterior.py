@@ -58,13 +58,14 @@ class Posterior(Chained):
     def coefficients(self) -> pd.DataFrame:
         """The coefficients in the units of the data, and the sd of each series of year effects."""
         tables = []
-        for own, prior, series in zip(self._draws, self._prior, self.years.series, strict=True):
+        for name, own in self._draws.items():
+            prior, series = self._prior[name], self.years.series[name]
             if (design := own.design).size:
                 after, before = (
                     np.hstack([d.coefficients @ design.to_user.T, d.sds]) for d in (own, prior)
                 )
-                terms = [*design.columns, *(f"year sd, {name}" for name in series)]
-                table = pd.DataFrame({"rate": design.rate, "term": terms}).join(described(after))
+                terms = [*design.columns, *(f"year sd, {label}" for label in series)]
+                table = pd.DataFrame({"rate": name, "term": terms}).join(described(after))
                 table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
                 tables.append(table[np.append(design.column_is_known, np.ones(len(series), bool))])
         return pd.concat(tables, ignore_index=True)
@@ -106,10 +107,10 @@ class Posterior(Chained):
         """`rates`, without the reasons and the columns that this model leaves empty."""
         return trimmed(self._rates).drop(columns="ess_tail")
 
-    def _read(self, group: str) -> list[RateDraws]:
-        count, found = self.groups[group].sizes["chain"] * self.groups[group].sizes["draw"], []
-        for design, loadings in zip(self.years.designs, self.years.loadings, strict=True):
-            rate, coefficients = design.rate, np.zeros((count, 0))
+    def _read(self, group: str) -> dict[str, RateDraws]:
+        count, found = self.groups[group].sizes["chain"] * self.groups[group].sizes["draw"], {}
+        for rate, design in self.years.designs.items():
+            loadings, coefficients = self.years.loadings[rate], np.zeros((count, 0))
             if design.size:
                 order = pd.Index(self.groups[group][f"{rate}_term"]).get_indexer(
                     pd.Index(design.columns)
@@ -117,31 +118,28 @@ class Posterior(Chained):
                 coefficients = (
                     self.flat(f"{rate}_coefficient", group)[:, order] @ design.from_user.T
                 )
-            found.append(RateDraws.plain(design, coefficients))
+            found[rate] = RateDraws.plain(design, coefficients)
             if len(loadings):
                 effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
-                found[-1] = RateDraws(design, coefficients, effects, sds, loadings)
+                found[rate] = RateDraws(design, coefficients, effects, sds, loadings)
         return found
 
     def _rate_tables(self) -> Iterator[pd.DataFrame]:
-        for own, prior, wide in zip(
-            self._draws, self._prior, self.years.model.designs, strict=True
-        ):
+        for name, wide in self.years.model.designs.items():
+            own, prior = self._draws[name], self._prior[name]
             cases = Cases([wide])
             labels, _, rows = cases.labels(cases.frame)
             if not len(rows):
                 continue
             after, before = (draws.values(cases.frame)[:, rows] for draws in (own, prior))
-            status = Prediction(self.fit.solution, own.design, cases.frame).status[rows]
+            status = Prediction(self.fit, own.design, cases.frame).status[rows]
             # What the likelihood leaves flat at 0 or 1 is still an ordinary posterior.
             status = np.where(status == "boundary", "estimated", status)
             table = labels.join(described(after)).assign(status=status).join(self.checks(after))
             table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
             table.loc[status == "fixed", ["se", "low", "high", "prior_share"]] = np.nan
             table.loc[status == "no_data", table.select_dtypes(float).columns] = np.nan
-            self._named[wide.rate] = self._by_name(
-                labels, np.where(status == "no_data", np.nan, after)
-            )
+            self._named[name] = self._by_name(labels, np.where(status == "no_data", np.nan, after))
             interval = np.where(table["low"].isna(), None, "posterior")  # type: ignore[call-overload]
             yield table.assign(interval=interval, reason=pd.Series(status).map(_REASONS))
 

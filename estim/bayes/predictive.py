@@ -26,7 +26,7 @@ def predictive_check(
     data, rng = years.model.setting.histories, np.random.default_rng(seed)
     chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))
     found = np.array(
-        [_statistics(simulate_study(years.solution(coefficients[n]), rng)) for n in chosen]
+        [_statistics(simulate_study(years.model, coefficients[n], rng)) for n in chosen]
     )
     observed = _statistics(data)
     low, median, high = np.quantile(found, [0.025, 0.5, 0.975], axis=0)

@@ -15,7 +15,7 @@ from estim.inference.estimates import Z95
 from estim.inference.inputs import exact
 from estim.messages import InputError, check_keys, listed, one_of
 from estim.recapture.model.design import Design
-from estim.recapture.model.fixed import RATES
+from estim.recapture.model.rates import RATES
 
 EFFECT_SD, YEAR_SD = 1.0, 0.5
 _KEYS = ("rate", "state", "to", "estimate", "se", "low", "high", "effect_sd", "year_sd")
@@ -39,7 +39,7 @@ class Prior:
         self._split()
         self._given: dict[int, tuple[float, float]] = {}
         for number, row in enumerate(rows, 1):
-            if row["rate"] == design.rate:
+            if row["rate"] == design.rate.name:
                 self._apply(row, f"priors[{number}]")
         self.shares = [self._shares(levels) for levels in self._sets()]
 
@@ -47,7 +47,7 @@ class Prior:
         design = self.design
         rows = design.link.matrix[design.informed]
         self._options, option = np.unique(
-            np.flatnonzero(design.informed) % len(design.options.state), return_inverse=True
+            np.flatnonzero(design.informed) % len(design.outcomes.state), return_inverse=True
         )
         members = option == np.arange(len(self._options))[:, None]
         counts = members.sum(axis=1, keepdims=True)
@@ -81,19 +81,19 @@ class Prior:
 
     def _name(self, option: int) -> str:
         design = self.design
-        if design.options.to[option] >= 0:
+        if design.outcomes.to[option] >= 0:
             return design.setting.move_names(design.rate)[option]
-        return design.setting.cycle.stages[design.options.state[option]]
+        return design.setting.cycle.stages[design.outcomes.state[option]]
 
     def _sets(self) -> list[Ints]:
         """The levels that belong to one state alone go together."""
-        states = self.design.options.state[self._options[self._pivots]]
+        states = self.design.outcomes.state[self._options[self._pivots]]
         keys = np.where(self._shared.sum(axis=0) == 1, states, -1 - np.arange(len(states)))
         return [np.flatnonzero(keys == key) for key in dict.fromkeys(keys)]
 
     def _shares(self, levels: Ints) -> Shares:
         option = self._options[self._pivots[levels[0]]]
-        state = self.design.setting.cycle.stages[self.design.options.state[option]]
+        state = self.design.setting.cycle.stages[self.design.outcomes.state[option]]
         if not (given := [self._given[level] for level in levels if level in self._given]):
             return Shares(state, levels, np.ones(len(levels) + 1))
         if (left := 1 - sum(mean for mean, _ in given)) <= 0:
@@ -110,7 +110,7 @@ class Prior:
                 setattr(self, key, exact(row[key], f"{place}.{key}", "positive"))
         if "estimate" not in row:
             return
-        options, setting = self.design.options, self.design.setting
+        options, setting = self.design.outcomes, self.design.setting
         wanted = np.ones(len(self._options), dtype=bool)
         if "state" in row:
             wanted &= options.state[self._options] == setting.cycle.index(row["state"], place)

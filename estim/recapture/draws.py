@@ -1,6 +1,5 @@
 """Draws of a fit's coefficients and of its random year effects, however they were sampled."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,9 @@ from estim.messages import InputError, choices
 from estim.recapture.compiled.links import Link
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.optimise import closest
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.model.design import Design
-from estim.recapture.model.fixed import RATES
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.rates import RATES
 
 
 def option_values(link: Link, logits: Floats) -> Floats:
@@ -39,7 +37,7 @@ class RateDraws(NamedTuple):
     @classmethod
     def plain(cls, design: Design, coefficients: Floats) -> "RateDraws":
         """Without year effects."""
-        count, width = len(coefficients), len(design.options.state)
+        count, width = len(coefficients), len(design.outcomes.state)
         return cls(
             design,
             coefficients,
@@ -71,37 +69,34 @@ class RandomYears:
     """
 
     def __init__(self, fit: Fit, rates: tuple[str, ...]) -> None:
-        self.fit, self.rates, self.designs = fit, rates, fit.solution.model.designs
-        for rate in rates:
-            if rate not in RATES[:3]:
-                raise InputError(f'random_years has "{rate}". {choices(rate, RATES[:3])}')
-        wider = [self._widened(own) if own.rate in rates else own for own in self.designs]
-        self.model = Model(*wider) if rates else fit.solution.model
-        self.series: list[list[str]] = []
-        self.loadings: list[Floats] = []
-        self.carriers: list[Floats] = []
-        for narrow, wide in zip(self.designs, wider, strict=True):
-            self._add(narrow, wide)
+        self.fit, self.rates, self.designs = fit, rates, fit.model.designs
+        allowed = [name for name, rate in RATES.items() if rate.projected or rate.detection]
+        for name in rates:
+            if name not in allowed:
+                raise InputError(f'random_years has "{name}". {choices(name, allowed)}')
+        self.series: dict[str, list[str]] = {}
+        self.loadings: dict[str, Floats] = {}
+        self.carriers: dict[str, Floats] = {}
+        wider = []
+        for name, design in self.designs.items():
+            wider.append(self._widened(design) if name in rates else design)
+            self._add(design, wider[-1])
+        self.model = Model(wider) if rates else fit.model
 
-    def coefficients(self, draws: list[RateDraws]) -> Floats:
+    def coefficients(self, draws: dict[str, RateDraws]) -> Floats:
         """By draw, the coefficients of `model`."""
-        parts = (
-            np.hstack([own.coefficients, own.effects.reshape(len(own.effects), -1)]) @ carrier.T
-            for own, carrier in zip(draws, self.carriers, strict=True)
-        )
-        return np.hstack(list(parts))
-
-    def solution(self, coefficients: Floats) -> Solution:
-        """Something to simulate from."""
-        fitted = self.fit.solution
-        optimum = replace(fitted.optimum, coefficients=coefficients)
-        return replace(fitted, model=self.model, optimum=optimum)
+        parts = [
+            np.hstack([rate.coefficients, rate.effects.reshape(len(rate.effects), -1)])
+            @ self.carriers[name].T
+            for name, rate in draws.items()
+        ]
+        return np.hstack(parts)
 
     def _widened(self, design: Design) -> Design:
         if "time" in design.formula.variables or not design.size:
             fault = "is already free in every year" if design.size else "has nothing to estimate"
             raise InputError(f"{design.formula.place} {fault}. Remove it from random_years.")
-        term = "move:time" if design.rate == "transition" else "time"
+        term = "move:time" if design.rate.has_moves else "time"
         return Design(design.setting, design.rate, f"{design.formula.text} + {term}")
 
     def _add(self, narrow: Design, wide: Design) -> None:
@@ -109,7 +104,7 @@ class RandomYears:
         names, loadings, carrier = [], np.zeros((0, len(moved))), np.eye(narrow.size)
         if wide is not narrow:
             names, loadings = ["all states"], moved[None].astype(float)
-            if narrow.rate == "transition":
+            if narrow.rate.has_moves:
                 names = np.array(narrow.setting.move_names(narrow.rate))[moved].tolist()
                 loadings = np.eye(len(moved))[moved]
             times = narrow.setting.times(narrow.rate)
@@ -117,13 +112,13 @@ class RandomYears:
             logits = [narrow.contexts.matched(own, wide.contexts) for own in narrow.link.matrix.T]
             logits += [np.outer(year, series).ravel() for year in in_year for series in loadings]
             carrier = closest(wide, np.array(logits)).T
-        self.series.append(names)
-        self.loadings.append(loadings)
-        self.carriers.append(carrier)
+        self.series[narrow.rate.name] = names
+        self.loadings[narrow.rate.name] = loadings
+        self.carriers[narrow.rate.name] = carrier
 
 
 class Sample(NamedTuple):
     """The draws of one model, rate by rate."""
 
     fit: Fit
-    rates: list[RateDraws]
+    rates: dict[str, RateDraws]

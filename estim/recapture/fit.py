@@ -1,12 +1,14 @@
 """One multistate model, fitted by maximum likelihood."""
 
 import math
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from estim.arrays import Floats
 from estim.data.histories import Histories
 from estim.display import Plotted, Shown
 from estim.inference import criteria
@@ -17,11 +19,14 @@ from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import Cases
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import RateTable, trimmed
-from estim.recapture.fitting.neighbours import Fitted
-from estim.recapture.fitting.solution import Solution
+from estim.recapture.fitting.estimability import Estimability
+from estim.recapture.fitting.optimise import Optimum
+from estim.recapture.fitting.profile import Profiler
 from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.goodness.result import goodness_for
-from estim.recapture.model.fixed import RATES
+from estim.recapture.model.design import Design
+from estim.recapture.model.likelihood import Model
+from estim.recapture.model.rates import RATES
 from estim.recapture.paths import Chain, History, typed_history
 from estim.recapture.selection import comparison
 from estim.recapture.simulate import simulate_study
@@ -50,45 +55,71 @@ class Fit(Shown, Plotted):
 
     drawn_by = "recapture.of_fit"
 
-    def __init__(self, fitted: Fitted, named: list[bool], c_hat: float, profile: bool) -> None:
-        model, optimum, estimability = self.fitted = fitted
-        self._named, self.profile, self.c_hat = named, profile, c_hat
-        texts = [
-            d.formula.text if shown else None for d, shown in zip(model.designs, named, strict=True)
-        ]
-        self._formulas = dict(zip(RATES, texts, strict=True))
-        self.survival, self.transition, self.resighting, self.assignment = texts
-        self.converged: bool = optimum.converged
-        self.starts, self.starts_agreeing = len(optimum.search.ends), optimum.search.agreeing
+    def __init__(
+        self,
+        model: Model,
+        optimum: Optimum,
+        listed_rates: Collection[str],
+        c_hat: float = 1.0,
+        profile: bool = False,
+    ) -> None:
+        """`listed_rates` are those whose formulas are shown. `profile` asks for profile-likelihood
+        intervals on every rate, not only on the weakly estimated ones."""
+        self.model, self.optimum, self.c_hat, self.profile = model, optimum, c_hat, profile
+        self.formulas = {
+            name: design.formula.text
+            for name, design in model.designs.items()
+            if name in listed_rates
+        }
+        for name in RATES:
+            setattr(self, name, self.formulas.get(name))
+        self.converged = optimum.converged
+        self.starts, self.starts_agreeing = len(optimum.start_deviances), optimum.starts_agreeing
         self.neg2loglik = optimum.deviance + 0.0  # never −0.0
-        self.parameters = estimability.parameters if estimability else model.size
-        self._solution = (
-            Solution(model, optimum, estimability, c_hat, profile) if estimability else None
-        )
+        self.parameters = self.estimability.parameters if self.converged else model.size
         self._rates: pd.DataFrame | None = None
         deviance = self.neg2loglik if self.converged else math.nan
-        size = model.setting.histories.releases
-        self.aic, self.qaic = (criteria.aic(deviance / c, self.parameters) for c in (1, c_hat))
-        self.aicc, self.qaicc = (
-            criteria.aicc(deviance / c, self.parameters, size) for c in (1, c_hat)
-        )
+        releases = model.setting.histories.releases
+        self.aic = criteria.aic(deviance, self.parameters)
+        self.qaic = criteria.aic(deviance / c_hat, self.parameters)
+        self.aicc = criteria.aicc(deviance, self.parameters, releases)
+        self.qaicc = criteria.aicc(deviance / c_hat, self.parameters, releases)
 
     def inflated(self, c_hat: float) -> "Fit":
-        return self.like(self.fitted, c_hat)
+        return self.like(self.model, self.optimum, c_hat)
 
-    def like(self, fitted: Fitted, c_hat: float) -> "Fit":
-        """Another fit of the same formulas."""
-        return Fit(fitted, self._named, c_hat, self.profile)
+    def like(self, model: Model, optimum: Optimum, c_hat: float) -> "Fit":
+        """Another fit of the same rates, with the same options."""
+        return Fit(model, optimum, self.formulas, c_hat, self.profile)
 
     @property
     def name(self) -> str:
-        return "; ".join(f"{rate} {text}" for rate, text in self._formulas.items() if text)
+        return "; ".join(f"{rate} {text}" for rate, text in self.formulas.items())
 
     @property
-    def solution(self) -> Solution:
-        if self._solution is None:
+    def estimability(self) -> Estimability:
+        """What the data identify. Every estimate passes through here, and so needs convergence."""
+        if self.optimum.estimability is None:
             raise InputError(f"The model ({self.name}) did not converge. Try a simpler one.")
-        return self._solution
+        return self.optimum.estimability
+
+    @cached_property
+    def estimates(self) -> Floats:
+        """The coefficients at the optimum, on the bases of the designs."""
+        _ = self.estimability
+        return self.optimum.coefficients
+
+    def estimates_of(self, design: Design) -> Floats:
+        return self.estimates[self.model.part(design)]
+
+    @cached_property
+    def covariance_root(self) -> Floats:
+        """The covariance of `estimates`, with ĉ allowed for, is this times its transpose."""
+        return self.estimability.root * math.sqrt(self.c_hat)
+
+    @cached_property
+    def profiler(self) -> Profiler:
+        return Profiler(self.model, self.optimum, self.c_hat)
 
     @property
     def rates(self) -> pd.DataFrame:
@@ -104,7 +135,7 @@ class Fit(Shown, Plotted):
 
     def quick_rates(self) -> pd.DataFrame:
         """`rates`, without profile intervals if there are so many that they would be slow."""
-        slow = self._table.profiles_due * self.solution.model.work > _QUICK_WORK
+        slow = self._table.profiles_due * self.model.work > _QUICK_WORK
         return self._table.frame(profile=False) if slow else self.rates
 
     @property
@@ -113,23 +144,27 @@ class Fit(Shown, Plotted):
 
         One that the data cannot pin down, or that has run off to a boundary, is NaN.
         """
-        solution, designs = self.solution, self.solution.model.designs
-        loose = np.hstack([solution.estimability.flat, solution.estimability.unidentified])
+        designs = self.model.designs.values()
+        loose = np.hstack([self.estimability.flat, self.estimability.unidentified])
         found = []
         with one_thread():
-            for design, part in zip(designs, solution.model.parts, strict=True):
-                to_user = design.to_user
+            for design in designs:
+                to_user, part = design.to_user, self.model.part(design)
                 size, load, se = (
                     np.linalg.norm(own, axis=1)
-                    for own in (to_user, to_user @ loose[part], to_user @ solution.root[part])
+                    for own in (
+                        to_user,
+                        to_user @ loose[part],
+                        to_user @ self.covariance_root[part],
+                    )
                 )
                 known = design.column_is_known & (load < 5e-3 * size)
-                estimate = to_user @ solution.optimum.coefficients[part]
+                estimate = to_user @ self.estimates[part]
                 found.append(np.where(known, [estimate, se], np.nan))
         estimate, se = np.hstack(found)
         return pd.DataFrame(
             {
-                "rate": [design.rate for design in designs for _ in design.columns],
+                "rate": [design.rate.name for design in designs for _ in design.columns],
                 "term": [term for design in designs for term in design.columns],
                 "estimate": estimate,
                 "se": se,
@@ -145,7 +180,7 @@ class Fit(Shown, Plotted):
         This is the moment estimator of Burnham and White (2002), on the probability scale.
         `low` and `high` are the 95% limits of `process_sd`.
         """
-        return process_variance(self.solution, *self.solution.model.designs)
+        return process_variance(self, *self.model.designs.values())
 
     def predict(self, /, **values: Any) -> pd.DataFrame:
         """The rates at each combination of some covariates' values, as in `rain=[300, 900]`.
@@ -154,7 +189,7 @@ class Fit(Shown, Plotted):
         `**{"lag(rain)": 300}`. Other covariates are held at their means, and rates that vary by
         year are averaged over the years. `extrapolated` marks values outside those fitted.
         """
-        return conditions.predict([(self.solution, 1.0)], values).drop(columns="weight_used")
+        return conditions.predict([(self, 1.0)], values).drop(columns="weight_used")
 
     def probability(self, history: History, /, **traits: Any) -> float:
         """The probability of a history, given its first capture.
@@ -162,8 +197,8 @@ class Fit(Shown, Plotted):
         Write it as "1A0.B", or as a list if the states have long names. Name the animal's groups
         and covariates if the model uses them, as in `sex="female"`.
         """
-        typed = typed_history(self.solution, history, traits)
-        chance = float(np.exp(Chain(self.solution, typed).log_probability[0]))
+        typed = typed_history(self.model, history, traits)
+        chance = float(np.exp(Chain(self.model, self.estimates, typed).log_probability[0]))
         announce(self._confounding("A history like none in the data may depend on it."))
         return chance
 
@@ -173,19 +208,19 @@ class Fit(Shown, Plotted):
         There is a row for each occasion from first capture. `probability` is that of the row's
         state, or of death, given the whole history. Arguments are those of `probability`.
         """
-        histories = self.solution.model.setting.histories
+        histories = self.model.setting.histories
         if history is not None:
-            histories = typed_history(self.solution, history, traits)
+            histories = typed_history(self.model, history, traits)
         elif traits:
             raise InputError(f"{listed(traits)} can only be given with a history. Add one.")
-        path = Chain(self.solution, histories).most_likely_path()
+        path = Chain(self.model, self.estimates, histories).most_likely_path()
         announce(self._confounding("The path may depend on it where an animal was not seen."))
         return path
 
     def simulate(self, *, seed: int = DEFAULT_SEED) -> Histories:
         """Simulated histories of the same animals under the fitted rates, to fit like real ones."""
         announce(self._confounding("The simulation uses one set of values among those that fit."))
-        return simulate_study(self.solution, np.random.default_rng(seed))
+        return simulate_study(self.model, self.estimates, np.random.default_rng(seed))
 
     def bootstrap_c_hat(
         self,
@@ -198,9 +233,9 @@ class Fit(Shown, Plotted):
 
         Use the most general model of a set. The result has `c_hat` and `p`.
         """
-        model = self.solution.model
-        tests = goodness_for(model.setting, model.designs)
-        result = bootstrap(self.solution, self.name, tests, replicates, seed, workers)
+        model = self.model
+        tests = goodness_for(model.setting, list(model.designs.values()))
+        result = bootstrap(self, tests, replicates, seed, workers)
         announce(result.notes)
         return result
 
@@ -210,7 +245,7 @@ class Fit(Shown, Plotted):
             raise InputError(
                 f"Cannot test against a {type(other).__name__}. Give one fitted model."
             )
-        simple, rich = (fit.solution for fit in sorted([self, other], key=lambda f: f.parameters))
+        simple, rich = sorted([self, other], key=lambda fit: fit.parameters)
         both = f"The models ({self.name}) and ({other.name})"
         if not comparison.same_data(simple.model.setting, rich.model.setting):
             raise InputError(
@@ -219,7 +254,9 @@ class Fit(Shown, Plotted):
             )
         if self.c_hat != other.c_hat:
             raise InputError(f"{both} have different values of c_hat. Give them the same.")
-        if not all(map(comparison.is_nested, simple.model.designs, rich.model.designs)):
+        if not all(
+            comparison.is_nested(simple.model.designs[n], rich.model.designs[n]) for n in RATES
+        ):
             raise InputError(f"{both} are not nested. Compare them by their weights instead.")
         if self.parameters == other.parameters:
             raise InputError(f"{both} have the same parameters, so there is nothing to test.")
@@ -239,7 +276,7 @@ class Fit(Shown, Plotted):
         ):
             if names := self._table.with_status(status):
                 notes.append(kind(f"{text}: {listed(names, 4)}."))
-        designs = self.solution.model.designs
+        designs = self.model.designs.values()
         if means := {name: mean for d in designs for name, mean in Cases([d]).means.items()}:
             values = listed(f"{name} = {mean:.6g}" for name, mean in means.items())
             notes.append(f"Rates are shown at the mean of each individual covariate: {values}.")
@@ -262,7 +299,7 @@ class Fit(Shown, Plotted):
 
     @cached_property
     def _table(self) -> RateTable:
-        return RateTable(self.solution)
+        return RateTable(self)
 
     def _confounding(self, consequence: str) -> list[str]:
         names = self._table.with_status("confounded")

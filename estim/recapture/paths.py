@@ -10,17 +10,17 @@ import pandas as pd
 from estim.arrays import Floats, Ints, last_true
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait
 from estim.messages import InputError, choices, counted, listed, plain_number
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.model.contexts import Needs
-from estim.recapture.model.fixed import RATES
+from estim.recapture.model.likelihood import Model
+from estim.recapture.model.rates import RATES
 from estim.recapture.schedule import Schedule
 
 History = str | Sequence[Any]
 
 
-def typed_history(solution: Solution, history: History, traits: Mapping[str, Any]) -> Histories:
+def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> Histories:
     """One history as a user typed it, with its groups and covariates."""
-    setting = solution.model.setting
+    setting = model.setting
     data, names = setting.histories, setting.records.outcomes
     if not isinstance(history, str | Sequence | np.ndarray):
         raise InputError(f'The history {history!r} is not text. Write it in quotes, as in "0110".')
@@ -43,7 +43,7 @@ def typed_history(solution: Solution, history: History, traits: Mapping[str, Any
             advice = choices(name, setting.traits) if setting.traits else "The histories have none."
             raise InputError(f'{place}: "{name}" is no group or covariate. {advice}')
     own = []
-    for name in Needs.of_all(design.needs for design in solution.model.designs).traits(setting):
+    for name in Needs.of_all(design.needs for design in model.designs.values()).traits(setting):
         value, levels = traits.get(name), data.groups.get(name)
         if levels and str(value) not in levels:
             raise InputError(
@@ -67,9 +67,9 @@ def typed_history(solution: Solution, history: History, traits: Mapping[str, Any
 class Chain:
     """Some histories as hidden Markov chains, whose last state is death."""
 
-    def __init__(self, solution: Solution, histories: Histories) -> None:
-        self.histories, self._records = histories, solution.model.setting.records
-        self._schedule = Schedule(solution, histories)
+    def __init__(self, model: Model, coefficients: Floats, histories: Histories) -> None:
+        self.histories, self._records = histories, model.setting.records
+        self._schedule = Schedule(model, coefficients, histories)
         self._codes = self._records.translate(histories)[0]
         self._size = len(self._records.cycle.stages)
         seen, final = self._codes > 0, histories.occasions - 1
@@ -155,14 +155,14 @@ class Chain:
             return
         present = (filtered[0, :-1] > 0) & (not setting.unsampled[t:].all())
         states = np.arange(self._size)
-        for rate, name in enumerate(RATES):
-            acts = present if rate < 2 else present @ setting.allowed
+        for rate in RATES.values():
+            acts = present @ setting.allowed if rate.at_sighting else present
             if (
                 silent := acts & ~self._schedule.known(rate, t, np.zeros_like(states), states)
             ).any():
                 raise InputError(
-                    f"The history {self.histories.labels[0]} needs the {name} of state "
+                    f"The history {self.histories.labels[0]} needs the {rate} of state "
                     f"{listed(np.array(setting.cycle.stages)[silent])} in "
-                    f"{plain_number(setting.times(name)[t])}, which no data inform. Use a simpler "
+                    f"{plain_number(setting.times(rate)[t])}, which no data inform. Use a simpler "
                     "model, or give its value with fixed."
                 )

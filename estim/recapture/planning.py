@@ -14,10 +14,8 @@ from estim.data.histories import MOST_OCCASIONS, Histories
 from estim.data.rainfall import Rainfall
 from estim.data.yearly import Series
 from estim.messages import InputError, check_keys, whole_number
-from estim.recapture.fitting.estimability import assess
-from estim.recapture.fitting.neighbours import Fitted
-from estim.recapture.fitting.optimise import Search, closest, polish
-from estim.recapture.fitting.solution import Solution
+from estim.recapture.fit import Fit
+from estim.recapture.fitting.optimise import Optimum, closest, polish
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.setting import Setting
@@ -47,28 +45,30 @@ class Plan:
         return cls(**changes)
 
 
-def expected_fit(solution: Solution, plan: Plan, rng: np.random.Generator) -> tuple[Fitted, float]:
+def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
     """The same model fitted to many copies of the planned study, simulated from the estimates,
-    and the ĉ that scales its information back to one copy."""
-    old = solution.model
-    setting = _longer(old.setting, plan.more_years)
-    model = _model(setting, old)
-    pairs = zip(old.designs, model.designs, strict=True)
-    truth = np.concatenate([_carried(solution, before, after, plan) for before, after in pairs])
-    planned = replace(solution, model=model, optimum=replace(solution.optimum, coefficients=truth))
-
+    with the ĉ that scales its information back to one copy."""
+    setting = _longer(fit.model.setting, plan.more_years)
+    planned = _model(setting, fit.model)
+    truth = _carried(fit.model, fit.estimates, planned, plan)
     copies = max(1, round(_ANIMALS / setting.histories.animals))
-    large = _model(setting.around(simulate_study(planned, rng, copies)), old)
-    pairs = zip(model.designs, large.designs, strict=True)
-    start = np.concatenate([_carried(planned, before, after, Plan()) for before, after in pairs])
-    value, start = large.descend(start)
-    optimum = polish(large, Search(start, (value,)))
-    fitted = Fitted(large, optimum, assess(large, optimum) if optimum.converged else None)
-    return fitted, solution.c_hat * copies / plan.animals
+    large = _model(setting.around(simulate_study(planned, truth, rng, copies)), fit.model)
+    deviance, start = large.descend(_carried(planned, truth, large, Plan()))
+    optimum = polish(large, Optimum(start, deviance, (deviance,)))
+    return fit.like(large, optimum, fit.c_hat * copies / plan.animals)
 
 
 def _model(setting: Setting, like: Model) -> Model:
-    return Model(*(Design(setting, design.rate, design.formula.text) for design in like.designs))
+    return Model(Design(setting, old.rate, old.formula.text) for old in like.designs.values())
+
+
+def _carried(old: Model, coefficients: Floats, new: Model, plan: Plan) -> Floats:
+    """The coefficients that give a new model the rates of an old one."""
+    parts = [
+        _carried_rate(old.designs[name], coefficients[part], new.designs[name], plan)
+        for name, part in old.parts.items()
+    ]
+    return np.concatenate(parts)
 
 
 def _repeated(occasions: int, more: int) -> np.ndarray:
@@ -120,8 +120,7 @@ def _longer(setting: Setting, more: int) -> Setting:
     return setting.around(histories, **changes)
 
 
-def _carried(solution: Solution, old: Design, new: Design, plan: Plan) -> Floats:
-    """The coefficients that give a new design the rates of an old one."""
+def _carried_rate(old: Design, coefficients: Floats, new: Design, plan: Plan) -> Floats:
     frame, times = new.contexts.frame.copy(), old.setting.histories.times
     later = new.setting.histories.times[len(times) - 1 :]
     # The last occasion starts an interval only in the longer study, so it too needs a stand-in.
@@ -130,9 +129,9 @@ def _carried(solution: Solution, old: Design, new: Design, plan: Plan) -> Floats
         if name in frame:
             frame[name] = [t if t in known else stand_ins.get(t, t) for t in frame[name]]
     link, spoken = old.link_at(frame)
-    logits = link.matrix @ solution.coefficients_of(old)
+    logits = link.matrix @ coefficients
     table = pd.DataFrame(np.where(spoken, logits, np.nan).reshape(len(frame), -1))
     logits = table.fillna(table.mean()).fillna(0).to_numpy().ravel()
-    if old.rate == "resighting" and plan.resighting is not None:
+    if old.rate.detection and plan.resighting is not None:
         logits = np.maximum(logits, logit(min(plan.resighting, 1 - 1e-6)))
     return closest(new, logits)

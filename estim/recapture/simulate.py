@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from estim.arrays import Floats, Ints, last_true
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
-from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.likelihood import Model
 from estim.recapture.model.setting import Setting
 from estim.recapture.schedule import Schedule
 
@@ -77,15 +77,17 @@ def simulate_histories(
     )
 
 
-def simulate_study(solution: Solution, rng: np.random.Generator, scale: float = 1) -> Histories:
-    """Repeat a study under its fitted rates, with `scale` times the animals.
+def simulate_study(
+    model: Model, coefficients: Floats, rng: np.random.Generator, scale: float = 1
+) -> Histories:
+    """Repeat a study under a model's coefficients, with `scale` times the animals.
 
     The same animals are marked, with the same groups, covariates and occasions not sampled.
     A recaptured animal is lost with the frequency observed on that occasion.
     """
-    setting = solution.model.setting
+    setting = model.setting
     data, records, size = setting.histories, setting.records, len(setting.cycle.stages)
-    schedule = Schedule(solution, data)
+    schedule = Schedule(model, coefficients, data)
     placed = (records.codes > 0).any(axis=1)
     counts = data.counts * placed * scale
     if scale % 1:

@@ -62,9 +62,9 @@ class SelectionTables:
     def notes(self) -> list[str]:
         notes = [*self.models.notes, *self._predicting]
         tested = set(self.summaries["analysis_of_deviance"]["rate"])
-        for design in self.models.best.solution.model.designs:
+        for design in self.models.best.model.designs.values():
             names = listed(lag.column for lag in sorted(design.formula.lags))
-            if names and "time" not in design.formula.variables and design.rate not in tested:
+            if names and "time" not in design.formula.variables and design.rate.name not in tested:
                 notes.append(
                     f"The best model's {design.rate} follows {names}, and its errors assume that "
                     "nothing else varies between years. For an analysis of deviance, also list a "
@@ -78,7 +78,7 @@ class SelectionTables:
             responses,
         )
 
-        solutions, notes, frames = self.models.solutions(), self._predicting, []
+        solutions, notes, frames = self.models.supported(), self._predicting, []
         spans = {name: np.linspace(*own, _POINTS) for name, own in fitted_ranges(solutions).items()}
         for name, values in (spans | dict(asked)).items():
             rates = responses(solutions, {name: values}, flat=False)

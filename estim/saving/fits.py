@@ -13,13 +13,12 @@ from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
-from estim.recapture.fitting.neighbours import Fitted
-from estim.recapture.fitting.optimise import Optimum, Search
+from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.goodness.bootstrap import Bootstrap
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
-from estim.recapture.model.fixed import RATES
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.dispersion import Dispersion
 from estim.recapture.selection.model_set import ModelSet
@@ -33,7 +32,7 @@ from estim.troops.result import TroopFits
 
 def pack(result: Any) -> Plain:
     if isinstance(result, Fit):
-        setting = inputs.pack_setting(result.fitted.model.setting)
+        setting = inputs.pack_setting(result.model.setting)
         return {"kind": "fit", "setting": setting, "fits": [_pack_fit(result)]}
     if isinstance(result, ModelSet):
         c_hat, source, simulated, notes = result.dispersion
@@ -98,21 +97,25 @@ def _arrays(plain: Plain) -> Plain:
 
 def _pack_fit(fit: Fit) -> Plain:
     """The coefficients are in the units of the data, since a design's own basis is arbitrary."""
-    model, optimum, _ = fit.fitted
+    model, optimum = fit.model, fit.optimum
     rates = {
-        design.rate: {
+        name: {
             "formula": design.formula.text,
-            "shown": getattr(fit, design.rate) is not None,
+            "shown": name in fit.formulas,
             "coefficients": dict(
-                zip(design.columns, design.to_user @ optimum.coefficients[part], strict=True)
+                zip(
+                    design.columns,
+                    design.to_user @ optimum.coefficients[model.parts[name]],
+                    strict=True,
+                )
             ),
         }
-        for design, part in zip(model.designs, model.parts, strict=True)
+        for name, design in model.designs.items()
     }
     found = {
         "neg2loglik": optimum.deviance,
         "converged": fit.converged,
-        "starts": optimum.search.ends,
+        "starts": optimum.start_deviances,
     }
     return rates | found | {"c_hat": fit.c_hat, "profile": fit.profile}
 
@@ -120,24 +123,26 @@ def _pack_fit(fit: Fit) -> Plain:
 def _unpack_fits(setting: Setting, plains: list[Plain]) -> list[Fit]:
     design_of, fits = cache(lambda rate, text: Design(setting, rate, text)), []
     for plain in plains:
-        model = Model(*(design_of(rate, plain[rate]["formula"]) for rate in RATES))
+        # A file has no entry for a rate that is newer than it is, and which its data cannot have.
+        saved = {
+            name: plain.get(name, {"formula": setting.default_formula(rate), "shown": False})
+            for name, rate in RATES.items()
+        }
+        model = Model(design_of(rate, saved[name]["formula"]) for name, rate in RATES.items())
         point = np.concatenate(
             [
-                own.from_user
-                @ np.array([plain[own.rate]["coefficients"][n] for n in own.columns], float)
-                for own in model.designs
+                design.from_user
+                @ np.array([saved[name]["coefficients"][term] for term in design.columns], float)
+                for name, design in model.designs.items()
             ]
         )
         deviance, converged = float(plain["neg2loglik"] or 0), plain["converged"]
         if converged and not abs(model(point)[0] - deviance) < 1e-4:
             raise ValueError("its coefficients do not give its likelihood")
         ends = tuple(np.inf if end is None else end for end in plain["starts"])
-        hessian = model.hessian(point) if model.size else np.zeros((0, 0))
-        optimum = Optimum(point, deviance, hessian, converged, Search(point, ends))
-        fitted = Fitted(model, optimum, assess(model, optimum) if converged else None)
-        fits.append(
-            Fit(fitted, [plain[rate]["shown"] for rate in RATES], plain["c_hat"], plain["profile"])
-        )
+        optimum = Optimum(point, deviance, ends, assess(model, point) if converged else None)
+        listed_rates = [name for name in RATES if saved[name]["shown"]]
+        fits.append(Fit(model, optimum, listed_rates, plain["c_hat"], plain["profile"]))
     return fits
 
 

@@ -19,7 +19,7 @@ def readings(
     if kind or settings:
         raise InputError("--as and --set apply to a data file. Put the keys in the study file.")
     from estim.recapture.model.design import Design
-    from estim.recapture.model.fixed import RATES
+    from estim.recapture.model.rates import RATES
     from estim.recapture.model.setting import Setting
     from estim.study.coherence import check_study
     from estim.study.file import ModelsSection, read_study
@@ -34,7 +34,7 @@ def readings(
         )
         for rate, texts in models.given(*RATES).items():
             for text in texts:
-                Design(setting, rate, text)
+                Design(setting, RATES[rate], text)
         yield "histories", inputs.histories, [*inputs.histories.notes, *setting.records.notes]
     for name in ("rainfall", "yearly", "troops", "rates"):
         if data := getattr(inputs, name):

@@ -37,8 +37,8 @@ def random_point(model, seed):
 def test_the_likelihood_and_gradient_are_the_fitters(fit):
     import pytensor
 
-    model, fitter = estim.pymc_model(fit), fit.solution.model
-    names = [f"{design.rate}_coefficient" for design in fitter.designs[:3]]
+    model, fitter = estim.pymc_model(fit), fit.model
+    names = [f"{rate}_coefficient" for rate in fit.formulas]
     total = model["log_likelihood"]
     slopes = pytensor.grad(total, [model["survival_effect"], model["transition_level"]])
     function = compiled(
@@ -47,14 +47,16 @@ def test_the_likelihood_and_gradient_are_the_fitters(fit):
     for seed in range(3):
         value, of_effects, of_levels, levels, *terms = function(random_point(model, seed))
         point = np.concatenate(
-            [d.from_user @ own for d, own in zip(fitter.designs, terms, strict=False)]
+            [d.from_user @ own for d, own in zip(fitter.designs.values(), terms, strict=False)]
         )
         deviance, gradient = fitter(point)
-        survival, moves = (-gradient[part] / 2 for part in fitter.parts[:2])
+        survival, moves = (-gradient[fitter.part(design)] / 2 for design in fitter.projected)
         assert value == pytest.approx(-deviance / 2, rel=1e-10)
-        assert of_effects == pytest.approx(survival @ Prior(fitter.designs[0], []).to_effects)
+        assert of_effects == pytest.approx(
+            survival @ Prior(fitter.designs["survival"], []).to_effects
+        )
         assert of_levels * levels * (1 - levels) == pytest.approx(
-            moves @ Prior(fitter.designs[1], []).to_levels
+            moves @ Prior(fitter.designs["transition"], []).to_levels
         )
 
 
@@ -81,7 +83,7 @@ def test_priors_do_not_depend_on_units_or_the_order_of_terms(fit):
         goodness_of_fit=False,
     ).best
     spreads = []
-    for design in (own.solution.model.designs[0] for own in (fit, other)):
+    for design in (own.model.designs["survival"] for own in (fit, other)):
         prior, rows = Prior(design, []), design.link.matrix[design.informed]
         spreads.append(
             [(rows @ own) @ (rows @ own).T for own in (prior.to_levels, prior.to_effects)]
@@ -93,7 +95,7 @@ def test_priors_do_not_depend_on_units_or_the_order_of_terms(fit):
 def test_a_replaced_prior_has_the_mean_and_error_given():
     rng = np.random.default_rng(1)
     data = histories(dict.fromkeys(("".join(rng.choice(list("ABC"), 3)) for _ in range(60)), 2))
-    design = estim.fit_models(data, goodness_of_fit=False).best.solution.model.designs[1]
+    design = estim.fit_models(data, goodness_of_fit=False).best.model.designs["transition"]
     row = {"rate": "transition", "state": "B", "to": "C", "estimate": 0.2, "se": 0.05}
     first, second, _ = Prior(design, [row]).shares
     assert list(first.weights) == [1, 1, 1]

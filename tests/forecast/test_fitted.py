@@ -33,12 +33,12 @@ def test_draws_keep_the_covariances():
     models = estim.fit_models(SIGHTINGS, life_cycle=SIFAKA)
     growth = estim.project(models, draws=100_000)
     # The slow way: draw coefficients, and build each matrix from the paper's equations 2 to 5.
-    solution = models.best.solution
-    root = solution.estimability.root
+    fit = models.best
+    root = fit.estimability.root
     draws = np.random.default_rng(5).multivariate_normal(
-        solution.optimum.coefficients, root @ root.T, 200_000
+        fit.optimum.coefficients, root @ root.T, 200_000
     )
-    survival, moves, *_ = solution.model.logits(draws.T)
+    survival, moves, *_ = fit.model.logits(draws.T).values()
     s, (g3, g4, g5) = expit(survival[::2]), expit(moves[[3, 5, 6]])
     matrix = np.zeros((5, 5, len(draws)))
     matrix[1, 0], matrix[2, 1], matrix[2, 2] = s[0], s[1], s[2] * (1 - g3)

@@ -178,10 +178,10 @@ def test_each_lag_sees_the_rain_of_its_own_year(formula, columns):
 def test_the_interval_matches_a_slow_propagation(lagged):
     table = lagged.best.coefficients
     forecast = estim.project(lagged, rainfall=PAPER, draws=10_000, run_length=2000)
-    solution, rng = lagged.best.solution, np.random.default_rng(2)
-    designs = list(zip(solution.model.designs[:2], solution.model.parts, strict=False))
+    fit, rng = lagged.best, np.random.default_rng(2)
+    designs = [(design, fit.model.part(design)) for design in fit.model.projected]
     internal = rng.multivariate_normal(
-        solution.optimum.coefficients, solution.root @ solution.root.T, 2000
+        fit.optimum.coefficients, fit.covariance_root @ fit.covariance_root.T, 2000
     )
     b, moves = (design.to_user @ internal[:, part].T for design, part in designs)
     assert list(table["term"])[5] == "lag(rain)"

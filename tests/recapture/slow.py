@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import estim
 from estim.data.histories import Trait
 from estim.recapture.model.design import Design
-from estim.recapture.model.fixed import RATES
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.simulate import simulate_histories
 
@@ -67,7 +67,9 @@ def paths(data, row, truth):
 def build(data, formulas, cycle=None, **options):
     setting = Setting(data, cycle, **options)
     texts = [*formulas, "~ 1"]
-    return Model(*(Design(setting, rate, text) for rate, text in zip(RATES, texts, strict=False)))
+    return Model(
+        Design(setting, rate, text) for rate, text in zip(RATES.values(), texts, strict=False)
+    )
 
 
 @st.composite
@@ -123,14 +125,14 @@ def studies(draw):
 def coefficients_for(model, truth):
     """The coefficients at which a saturated model has the given rates."""
     parts = []
-    for design, values in zip(model.designs, truth, strict=False):
+    for design, values in zip(model.designs.values(), truth, strict=False):
         times, logits = list(model.setting.times(design.rate)), []
         frame = design.contexts.frame
         for sex, time in zip(frame["sex"], frame["time"], strict=True):
             for state, own in enumerate(values["fm".index(sex), times.index(time)]):
-                if design.rate == "transition":
+                if design.rate.name == "transition":
                     logits += list(np.log(own[own > 0] / (own[state] or own[own > 0][0])))
-                elif design.rate == "assignment":
+                elif design.rate.name == "assignment":
                     logits += [0, np.log(own / (1 - own))] if own else [0]
                 else:
                     logits += [np.log(own / (1 - own)), 0]

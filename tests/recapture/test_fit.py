@@ -1,6 +1,5 @@
 """Estimates, errors, parameter counts and statuses."""
 
-from dataclasses import replace
 from math import exp, log, sqrt
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import estim
-from estim.recapture.fitting import neighbours as fitting
+from estim.recapture.fitting import optimise
 from estim.recapture.simulate import simulate_histories
 from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
 
@@ -245,11 +244,11 @@ def test_every_combination_is_ranked_by_its_weight(one_state):
 
 
 def test_a_fit_that_fails_stays_in_the_table_without_weight(one_state, monkeypatch):
-    search = fitting.polish
+    search = optimise.polish
     monkeypatch.setattr(
-        fitting,
+        optimise,
         "polish",
-        lambda model, *rest: replace(search(model, *rest), converged=model.size > 2),
+        lambda model, start: search(model, start) if model.size > 2 else start,
     )
     models = estim.fit_models(one_state, survival=["~ 1", "~ time"])
     assert models.table["converged"].tolist() == [True, False]

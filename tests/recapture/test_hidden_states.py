@@ -10,8 +10,6 @@ from hypothesis import given
 from scipy import stats
 
 import estim
-from estim.recapture.fitting.optimise import Optimum, Search
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.paths import Chain
 from estim.recapture.simulate import simulate_histories
 from tests.recapture.slow import coefficients_for, paths, studies
@@ -148,7 +146,7 @@ def test_free_moves_at_even_odds_share_what_a_fixed_move_leaves(size):
     rule = {"rate": "transition", "state": "A", "to": "B", "value": 0.6}
     fit = estim.fit_models(histories({f"A{to}": 5 for to in names}), fixed=[*CERTAIN, rule]).best
     expected = [0.6 if to == "B" else 0.4 / (size - 1) for to in names]
-    assert fit.solution.optimum.coefficients[1:] == pytest.approx(0, abs=1e-6)
+    assert fit.optimum.coefficients[1:] == pytest.approx(0, abs=1e-6)
     assert [fit.probability(f"A{to}") for to in names] == pytest.approx(expected, abs=1e-7)
 
 
@@ -156,8 +154,7 @@ def test_free_moves_at_even_odds_share_what_a_fixed_move_leaves(size):
 def test_probabilities_and_likeliest_paths_equal_those_of_an_enumeration(study):
     model, truth = study
     data, point = model.setting.histories, coefficients_for(model, truth)
-    optimum = Optimum(point, 0, np.zeros((0, 0)), True, Search(point))
-    chain = Chain(Solution(model, optimum, None, 1, False), data)
+    chain = Chain(model, point, data)
     table = chain.most_likely_path()
     for number, label in enumerate(data.labels):
         joint = paths(data, number, truth)

@@ -34,7 +34,7 @@ def test_gradient_equals_finite_differences(study):
 
 
 def constant(model, survival, resighting):
-    parts = zip(model.designs[::2], (survival, resighting), strict=True)
+    parts = [(model.designs["survival"], survival), (model.designs["resighting"], resighting)]
     return np.concatenate([logit(p) * design.link.matrix.sum(axis=0) for design, p in parts])
 
 

@@ -16,8 +16,8 @@ import estim
 from estim.inference import parallel
 from estim.inference.averaging import tail_limits, unconditional
 from estim.recapture.estimates.process_variance import variance_components
-from estim.recapture.fitting import neighbours as fitting
-from estim.recapture.fitting.optimise import Search
+from estim.recapture.fitting import optimise
+from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.simulate import simulate_histories
 from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
 
@@ -334,9 +334,9 @@ def test_a_model_whose_own_search_fails_is_rescued_by_those_nested_in_it(yearly,
     # Every search ends where survival has stuck near 0, and only the constant model gets out.
     def stuck(model, rng, hint):
         point = np.full(model.size, 0.0 if model.size == 1 else -900.0)
-        return Search(point, (model(point)[0],))
+        return Optimum(point, model(point)[0], (model(point)[0],))
 
-    monkeypatch.setattr(fitting, "explore", stuck)
+    monkeypatch.setattr(optimise, "explore", stuck)
     fits = by_formula(fit(yearly))
     assert fits["~ rain"].neg2loglik - fits["~ time"].neg2loglik == pytest.approx(
         logistic(YEARS).deviance

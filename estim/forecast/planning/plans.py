@@ -33,7 +33,7 @@ def study_plans(
     def precision(plan: Plan) -> dict[str, Any]:
         row = {"plan": _name(plan), **asdict(plan), "se": math.nan, "width": math.nan}
         try:
-            planned = fit.like(*expected_fit(fit.solution, plan, basis.rng("plans")))
+            planned = expected_fit(fit, plan, basis.rng("plans"))
             seed = np.random.SeedSequence(basis.options.seed)
             draws = usual_rates(FittedModel(planned, levels, None).draws(_DRAWS, seed))
         except InputError:

@@ -27,6 +27,7 @@ from estim.inference.parallel import Workers, checked_workers, parallel_map
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution, InputError, announce, whole_number
 from estim.rainfall.model import Arma, RainfallModel
+from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.candidates import fit_model_set
 from estim.recapture.selection.model_set import ModelSet
@@ -88,11 +89,9 @@ class SimulatedStudy:
     def fit(self, histories: Histories, rain: Rainfall) -> ModelSet:
         """Rates by stage, and with a rain effect also a model that has it."""
         setting = Setting(histories, self.rates.life_cycle, rainfall=rain)
-        plain = setting.default_formulas()["survival"]
+        plain = setting.default_formula(RATES["survival"])
         survival = [plain, *[f"{plain} + lag(rain)"] * bool(self.rain_effect)]
-        formulas = dict.fromkeys(("transition", "resighting", "assignment")) | {
-            "survival": survival
-        }
+        formulas = {"survival": survival}
         return fit_model_set(
             setting, formulas, Selection("AIC", None, DEFAULT_CUT_OFF, 1, 1), False, False
         )

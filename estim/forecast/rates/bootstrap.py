@@ -43,10 +43,14 @@ def bootstrapped(
     def replicate(number: int) -> tuple[Floats, ...]:
         """The weight of each model, all 0 for a failure, and then the coefficients of each."""
         rng = basis.rng("bootstrap", number)
-        truth = models[rng.choice(len(models), p=weights)][0].solution
+        truth = models[rng.choice(len(models), p=weights)][0]
         try:
             # Overdispersed data tell as much as a study of fewer animals.
-            again = refit(fits, simulate_study(truth, rng, 1 / c_hat), int(rng.integers(1 << 30)))
+            again = refit(
+                fits,
+                simulate_study(truth.model, truth.estimates, rng, 1 / c_hat),
+                int(rng.integers(1 << 30)),
+            )
             delta, shares = akaike_weights([getattr(fit, score) for fit in again])
             shares = np.where(delta < cut_off, shares, 0)
             pairs = zip(fits, again, shares, strict=True)
@@ -54,11 +58,7 @@ def bootstrapped(
         except InputError:
             return np.zeros(len(fits)), *(_coefficients(fit, fit) for fit in fits)
 
-    inputs = [
-        own
-        for fit in fits
-        for own in (fit.name, fit.solution.optimum.coefficients, fit.solution.model.counts)
-    ]
+    inputs = [own for fit in fits for own in (fit.name, fit.optimum.coefficients, fit.model.counts)]
     with resuming(checkpoint, basis.options.seed, c_hat, score, cut_off, *inputs):
         found = parallel_map(
             replicate,
@@ -80,11 +80,8 @@ def bootstrapped(
         )
     sources: dict[int, CoefficientSource] = {}
     for n, model in prepared.items():
-        own = fits[n].solution.model
-        rates = [
-            RateDraws.plain(d, coefficients[n][:, part])
-            for d, part in zip(own.designs[:2], own.parts, strict=False)
-        ]
+        own = fits[n].model
+        rates = [RateDraws.plain(d, coefficients[n][:, own.part(d)]) for d in own.projected]
         sources |= {n: CoefficientSource(model, rates, kept)} if model else {}
     notes: list[str] = [
         f"The draws come from {len(kept):,} simulated studies, to each of which every model was "
@@ -125,20 +122,18 @@ def _coefficients(old: Fit, new: Fit) -> Floats:
     """The survival and moves of a refit, in the basis of the first fit. That stands in for a year
     without an estimate; a rate with none at all fails the study."""
     parts = []
-    for before, after in zip(
-        old.solution.model.designs[:2], new.solution.model.designs, strict=False
-    ):
+    for before, after in zip(old.model.projected, new.model.projected, strict=False):
         frame = before.contexts.frame
-        point = old.solution.coefficients_of(before)
+        point = old.estimates_of(before)
         if new is not old:
-            usable = Prediction(new.solution, after, frame).usable_states
+            usable = Prediction(new, after, frame).usable_states
             if not usable.any(axis=0).all():
                 raise CannotProject
-            logits = after.link_at(frame)[0].matrix @ new.solution.coefficients_of(after)
+            logits = after.link_at(frame)[0].matrix @ new.estimates_of(after)
             point = closest(
                 before,
                 np.where(
-                    usable[:, before.options.state].ravel(), logits, before.link.matrix @ point
+                    usable[:, before.outcomes.state].ravel(), logits, before.link.matrix @ point
                 ),
             )
         parts.append(point)

@@ -43,7 +43,7 @@ class _Rate:
     ) -> None:
         self._typical, self._effect, self._draws = typical, effect, draws
         self._series = slice(first, first + len(draws.loadings))
-        design, options = typical.design, typical.design.options
+        design, options = typical.design, typical.design.outcomes
         self._used = np.flatnonzero(options.named)
         self._usable = typical.usable[:, options.state]
         self._link = design.link_at(typical.contexts[:1])[0]

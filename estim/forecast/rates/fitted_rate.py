@@ -46,7 +46,7 @@ class FittedRate:
         seed: np.random.SeedSequence,
     ) -> None:
         self._typical, self._weather, self._seed = typical, weather, seed
-        mean, options = typical.mean, typical.design.options
+        mean, options = typical.mean, typical.design.outcomes
         self._errors = errors
         self._usual = self._values(mean, np.arange(len(errors.towards) if errors else 0))
         self._used = np.flatnonzero(options.named)
@@ -85,7 +85,7 @@ class FittedRate:
     def _in_study_years(self, draws: Ints) -> Floats:
         typical, yearly = self._typical, self._typical.in_study
         values = self._values(yearly, draws).reshape(-1, len(typical.actual), self._usual.shape[1])
-        usable = yearly.usable_states[:, typical.design.options.state]
+        usable = yearly.usable_states[:, typical.design.outcomes.state]
         return np.where(usable, values, self._usual[draws][:, None])[..., self._used]
 
     def _at_rain(self, draws: Ints, mm: Floats) -> Floats:
@@ -101,14 +101,14 @@ class FittedRate:
             self._steady = steady = mm.tobytes(), Effect.of(changes)
         cells = np.arange(len(mm) * len(base))[None]
         values = self._moved(draws, cells % len(base), cells[..., None], steady[1])
-        usable = typical.usable[: len(base), typical.design.options.state[self._used]]
+        usable = typical.usable[: len(base), typical.design.outcomes.state[self._used]]
         by_year = values.reshape(len(draws), len(mm), len(base), -1)
         return (by_year * usable).sum(axis=2) / usable.sum(axis=0)
 
     def _moved(self, draws: Ints, years: Ints, cells: Ints, effect: Effect) -> Floats:
         assert self._levels is not None
         (distinct, order), part = np.unique(draws, return_inverse=True), self._typical.mean.part
-        fitted = self._typical.solution.optimum.coefficients[part]
+        fitted = self._typical.fit.optimum.coefficients[part]
         slopes = np.tile((effect.directions @ fitted).T, (len(distinct), 1, 1))
         if self._errors is not None:
             errors = self._errors.coefficients[distinct, part]
@@ -118,9 +118,9 @@ class FittedRate:
 
     def _find_levels(self) -> _Levels:
         typical, drawn = self._typical, self._usual
-        options, mean = typical.design.options, typical.mean
+        options, mean = typical.design.outcomes, typical.mean
         link = typical.design.link_at(typical.contexts)[0]
-        base = probabilities(link, typical.solution.optimum.coefficients[mean.part])
+        base = probabilities(link, typical.fit.optimum.coefficients[mean.part])
         base, usable = base.reshape(-1, drawn.shape[1]), typical.usable[:, options.state]
         centre = (base * usable).sum(axis=0) / usable.sum(axis=0)
         base, free = np.where(usable, base, centre), np.isnan(link.fixed).reshape(base.shape)

@@ -25,7 +25,7 @@ class Typical:
     that are `usable`, which is by context and state."""
 
     def __init__(self, fit: Fit, design: Design, levels: dict[str, Any]) -> None:
-        self.design, self.solution = design, fit.solution
+        self.design, self.fit = design, fit
         if design.formula.variables & {"age", "cohort"}:
             raise CannotProject(
                 f"The population cannot be projected. {design.formula.place} depends on when an "
@@ -44,21 +44,21 @@ class Typical:
         self._note_held()
         self.contexts: pd.DataFrame = self.actual.assign(**self.held)
         together = np.zeros(len(self.contexts), dtype=int)
-        self.mean, self.usable = over_years(fit.solution, design, self.contexts, together)
+        self.mean, self.usable = over_years(fit, design, self.contexts, together)
         self._check_usable(fit.name)
 
     @cached_property
     def in_study(self) -> Prediction:
         """The options in each study year, with the covariates that it had."""
-        return Prediction(self.solution, self.design, self.actual)
+        return Prediction(self.fit, self.design, self.actual)
 
     def name(self, state: int, to: int = -1) -> str:
         stages = self.design.setting.cycle.stages
-        labels = {"rate": self.design.rate, "state": stages[state], "to": [*stages, None][to]}
+        labels = {"rate": self.design.rate.name, "state": stages[state], "to": [*stages, None][to]}
         return describe_rate(labels, len(stages) == 1)
 
     def draw_notes(self) -> list[str]:
-        options, weak = self.design.options, profiled(self.mean)
+        options, weak = self.design.outcomes, profiled(self.mean)
         return [
             Caution(
                 f"The {self.name(state, to)} is at 0 or 1 or barely estimated, so its draws follow "

@@ -35,8 +35,8 @@ class FittedModel:
     """A fit for one group, from which sources of estimates and of draws are made."""
 
     def __init__(self, fit: Fit, levels: dict[str, Any], log_rain: float | None) -> None:
-        self.fit, self.cycle = fit, fit.solution.model.setting.cycle
-        self.rates = [Typical(fit, design, levels) for design in fit.solution.model.designs[:2]]
+        self.fit, self.cycle = fit, fit.model.setting.cycle
+        self.rates = [Typical(fit, design, levels) for design in fit.model.projected]
         self.effects = [
             WeatherEffect(rate, log_rain) if "time" in rate.design.needs.names else None
             for rate in self.rates
@@ -50,7 +50,7 @@ class FittedModel:
         return self._rates(None, np.random.SeedSequence(0))
 
     def draws(self, count: int, seed: np.random.SeedSequence) -> "_FitSource":
-        errors = Errors.drawn(self.fit.solution, count, np.random.default_rng(seed))
+        errors = Errors.drawn(self.fit, count, np.random.default_rng(seed))
         return _FitSource(self.cycle, self._rates(errors, seed), count)
 
     def _rates(self, errors: Errors | None, seed: np.random.SeedSequence) -> list[FittedRate]:
@@ -76,7 +76,7 @@ class _FitSource:
 
 def groups_of(models: WeightedFits) -> dict[str, dict[str, Any]]:
     """The groups whose vital rates differ in any of the models, with the levels of each."""
-    designs = [design for fit, _ in models for design in fit.solution.model.designs[:2]]
+    designs = [design for fit, _ in models for design in fit.model.projected]
     traits = designs[0].setting.traits
     names = [name for name in traits if any(name in Cases([d]).groups for d in designs)]
     if not names:
@@ -88,7 +88,7 @@ def groups_of(models: WeightedFits) -> dict[str, dict[str, Any]]:
 
 
 def group_levels(models: WeightedFits, group: str | None, notes: list[str]) -> dict[str, Any]:
-    groups, setting = groups_of(models), models[0][0].solution.model.setting
+    groups, setting = groups_of(models), models[0][0].model.setting
     if group in groups:
         return groups[group]
     if group is None:
@@ -111,7 +111,7 @@ def fitted_basis(
     options: SimulationOptions,
 ) -> Basis:
     """The weighted mean of the models' probabilities, and draws from their mixture."""
-    setting = models[0][0].solution.model.setting
+    setting = models[0][0].model.setting
     notes: list[str] = []
     levels = group_levels(models, group, notes)
     about_rain: list[str] = []
@@ -140,7 +140,7 @@ def fitted_basis(
     ]
     means = [MeanRate(own, weights) for own in zip(*estimates, strict=True)]
 
-    times = setting.times("survival")
+    times = setting.histories.times[:-1]
     years = len(times) if any(effect.by_year for effect in effects) else 1
     environment = Environment(rain if ranges else (), np.full(years, 1 / years), sampled=years > 1)
     notes += [note for rate in rates for note in rate.notes]

@@ -8,7 +8,7 @@ from estim.arrays import Bools, Floats, Ints
 from estim.inference.estimates import Z95, arcsine_draws
 from estim.recapture.estimates.boundaries import at_limits, pulls
 from estim.recapture.estimates.prediction import Prediction
-from estim.recapture.fitting.solution import Solution
+from estim.recapture.fit import Fit
 
 # A pull never takes an option all the way to 0.
 _LEAST_LEFT = 0.01
@@ -35,9 +35,11 @@ class Errors(NamedTuple):
     limits: list[Floats]
 
     @classmethod
-    def drawn(cls, solution: Solution, count: int, rng: np.random.Generator) -> "Errors":
-        coefficients = rng.standard_normal((count, solution.root.shape[1])) @ solution.root.T
-        limits = at_limits(solution, solution.model.designs[2:])
+    def drawn(cls, fit: Fit, count: int, rng: np.random.Generator) -> "Errors":
+        coefficients = (
+            rng.standard_normal((count, fit.covariance_root.shape[1])) @ fit.covariance_root.T
+        )
+        limits = at_limits(fit, [d for d in fit.model.designs.values() if not d.rate.projected])
         # Near a boundary the deviance rises in proportion to the distance, and is a χ² on 1 df.
         return cls(coefficients, rng.chisquare(1, (count, len(limits))) / Z95**2, limits)
 
@@ -70,7 +72,7 @@ def draw(values: Prediction, drawn_errors: Errors, rng: np.random.Generator) -> 
 
 def _sets(values: Prediction) -> tuple[Ints, Ints]:
     """The first option of each state in each context, and the set that each option is in."""
-    options = values.design.options
+    options = values.design.outcomes
     sizes = np.tile(np.diff(options.starts), len(values.span) // len(options.state))
     return np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
 

@@ -26,7 +26,10 @@ def posterior_basis(
     levels, centre = group_levels(models, group, []), basis.environment.typical_log_rain
     rng, weights, members = basis.rng("posterior"), [weight for _, weight in samples], []
     for sample, weight in samples:
-        model, rates = FittedModel(sample.fit, levels, centre), sample.rates[:2]
+        model, rates = (
+            FittedModel(sample.fit, levels, centre),
+            [r for r in sample.rates.values() if r.design.rate.projected],
+        )
         # Neighbouring draws of a chain are alike, and some results use only the first draws.
         order = np.resize(rng.permutation(len(rates[0].sds)), options.draws)
         point = CoefficientSource(
@@ -35,8 +38,14 @@ def posterior_basis(
         members.append(
             Member(sample.fit.name, weight, point, CoefficientSource(model, rates, order))
         )
-    series = max(sum(len(own.loadings) for own in sample.rates[:2]) for sample, _ in samples)
-    times = models[0][0].solution.model.setting.times("survival")
+    series = max(
+        sum(
+            len(own.loadings)
+            for own in [r for r in sample.rates.values() if r.design.rate.projected]
+        )
+        for sample, _ in samples
+    )
+    times = models[0][0].model.setting.histories.times[:-1]
     origin = f"The posterior of the model ({models[0][0].name})"
     if len(models) > 1:
         origin = f"The stacked posteriors of {len(models)} models"

@@ -56,9 +56,9 @@ def row_changes(typical: Typical, contexts: pd.DataFrame, years: Ints) -> tuple[
     speak for them all. What it cannot speak for is left unchanged."""
     design = typical.design
     link, known = design.link_at(pd.concat([contexts, typical.contexts], ignore_index=True))
-    width = len(design.options.state)
+    width = len(design.outcomes.state)
     rows = link.matrix.reshape(len(known) // width, width, design.size)
-    usable = typical.usable[years][:, design.options.state]
+    usable = typical.usable[years][:, design.outcomes.state]
     known = known.reshape(-1, width)[: len(years)]
     changes = (rows[: len(years)] - rows[len(years) + years]) * (known & usable)[..., None]
     return changes, bool((known | ~usable).all())

@@ -5,7 +5,10 @@ the mothers were not in truth always seen, then more animals became mothers. The
 boundary is how far another rate moves when it is taken to its profile limit.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,35 +16,37 @@ import numpy as np
 from estim.arrays import Bools, Floats
 from estim.recapture.estimates.cases import Cases
 from estim.recapture.estimates.prediction import Prediction
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.model.design import Design
+
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
 
 # A pull of fewer standard errors than this widens one side of a 95% interval by under 4%.
 _NOTICEABLE = 0.5
-_FOUND: WeakKeyDictionary[Solution, dict[str, list[Floats]]] = WeakKeyDictionary()
+_FOUND: WeakKeyDictionary[Fit, dict[str, list[Floats]]] = WeakKeyDictionary()
 
 
-def at_limits(solution: Solution, designs: Sequence[Design]) -> list[Floats]:
+def at_limits(fit: Fit, designs: Iterable[Design]) -> list[Floats]:
     """For each boundary of some rates, the coefficients that fit best at its profile limit."""
-    known = _FOUND.setdefault(solution, {})
-    for design in designs if solution.estimability.flat.size else ():
-        if design.size and design.rate not in known:
-            rates = Prediction(solution, design, Cases([design]).frame)
+    known = _FOUND.setdefault(fit, {})
+    for design in designs if fit.estimability.flat.size else ():
+        if design.size and design.rate.name not in known:
+            rates = Prediction(fit, design, Cases([design]).frame)
             rows = np.flatnonzero(rates.status == "boundary")
             limits = rates.limits(rows, rates.logit[rows] < 0)
             # A rate and its complement have one limit.
-            known[design.rate] = [*{id(own): own.coefficients for own in limits}.values()]
-    return [point for design in designs for point in known.get(design.rate, ())]
+            known[design.rate.name] = [*{id(own): own.coefficients for own in limits}.values()]
+    return [point for design in designs for point in known.get(design.rate.name, ())]
 
 
 def pulls(prediction: Prediction, points: Sequence[Floats]) -> Floats:
     """By point and value, how far the value lies there from its estimate."""
-    here = prediction.free_at(prediction.solution.optimum.coefficients)
+    here = prediction.free_at(prediction.fit.optimum.coefficients)
     return np.reshape([prediction.free_at(point) - here for point in points], (-1, len(here)))
 
 
 def pulled(prediction: Prediction) -> Bools:
     """Which estimates depend so much on a boundary that their normal interval is too narrow."""
-    solution = prediction.solution
-    most = np.abs(pulls(prediction, at_limits(solution, solution.model.designs))).max(0, initial=0)
+    fit = prediction.fit
+    most = np.abs(pulls(prediction, at_limits(fit, fit.model.designs.values()))).max(0, initial=0)
     return (prediction.status == "estimated") & (most > _NOTICEABLE * prediction.se)

@@ -43,7 +43,7 @@ class Cases:
     def labels(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints, Ints]:
         """A row for each option worth showing in each of some contexts. Returns the labels, the
         context of each row, and its position among all the (context, option) pairs."""
-        options, setting, rate = self.design.options, self.design.setting, self.design.rate
+        options, setting, rate = self.design.outcomes, self.design.setting, self.design.rate
         shown = shown_options(self.design)
         option = np.repeat(np.flatnonzero(shown), len(frame))
         context = np.tile(np.arange(len(frame)), shown.sum())
@@ -58,7 +58,7 @@ class Cases:
                 group_label(row) for row in frame[self.groups].to_dict("records")
             ]
         columns = {
-            "rate": rate,
+            "rate": rate.name,
             "state": names[options.state[option]],
             "to": names[options.to[option]],
         }
@@ -69,8 +69,8 @@ class Cases:
 
 def shown_options(design: Design) -> Bools:
     """Tables leave out deaths and misses, and options that are a matter of course."""
-    options = design.options
-    if design.rate == "assignment" or len(design.setting.cycle.stages) == 1:
+    options = design.outcomes
+    if not design.rate.projected or len(design.setting.cycle.stages) == 1:
         return options.named & (np.diff(options.starts)[options.state] > 1)
     return options.named
 

@@ -1,8 +1,10 @@
 """Rates under chosen conditions: covariates held at given values, and the years averaged."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +14,18 @@ from estim.messages import InputError, choices
 from estim.recapture.estimates.cases import LABELS, Cases, shown_options
 from estim.recapture.estimates.prediction import Prediction, table_of
 from estim.recapture.estimates.rate_table import NUMBERS, Weighted, average, estimates
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
-from estim.recapture.model.fixed import AT_SIGHTING
 from estim.recapture.model.setting import Setting
+
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
 
 MOST_COMBINATIONS = 10_000
 _TAKEN = (*LABELS, *NUMBERS, "status", "interval", "reason", "weight_used", "extrapolated")
 
 
-def study_values(setting: Setting, name: str) -> "pd.Series[float]":
+def study_values(setting: Setting, name: str) -> pd.Series[float]:
     """A yearly covariate, in those years from the first occasion to the last that have it."""
     years = np.unique(setting.histories.year_of(setting.histories.times))
     return pd.Series(setting.series[name].at(years), years).dropna()
@@ -43,19 +46,19 @@ def usual_values(design: Design) -> dict[str, float]:
 
 
 def over_years(
-    solution: Solution, design: Design, frame: pd.DataFrame, case: Ints
+    fit: Fit, design: Design, frame: pd.DataFrame, case: Ints
 ) -> tuple[Prediction, Bools]:
     """Each option's mean over the contexts of each case, leaving out those with no estimate.
     Also returns whether there is an estimate, by context and state."""
-    options = design.options
-    usable = Prediction(solution, design, frame).usable_states
+    options = design.outcomes
+    usable = Prediction(fit, design, frame).usable_states
     members = table_of(np.ones(len(case)), case)
     # Where no context has an estimate, the mean of them all says why.
     counted = usable | (members @ usable == 0)[case]
     shares = (counted / (members @ counted)[case])[:, options.state]
     rows = case[:, None] * shares.shape[1] + np.arange(shares.shape[1])
     weights = table_of(shares.ravel(), rows.ravel())
-    return Prediction(solution, design, frame, weights), usable
+    return Prediction(fit, design, frame, weights), usable
 
 
 class PredictionGrid:
@@ -64,7 +67,7 @@ class PredictionGrid:
     def __init__(self, models: Weighted, designs: Sequence[Design], grid: pd.DataFrame) -> None:
         cases, setting, rate = Cases(designs), designs[0].setting, designs[0].rate
         frame = cases.frame
-        if rate in AT_SIGHTING and "time" in frame:
+        if rate.at_sighting and "time" in frame:
             frame = frame[~frame["time"].isin(setting.times(rate)[setting.unsampled])]
         combination, context = np.divmod(np.arange(len(grid) * len(frame)), len(frame))
         frame = frame.iloc[context].reset_index(drop=True)
@@ -75,10 +78,10 @@ class PredictionGrid:
 
         self._weights, self._predictions = [weight for _, weight in models], []
         self.profiles_due, outside = 0, np.zeros(len(grid), dtype=bool)
-        for (solution, _), design in zip(models, designs, strict=True):
+        for (fit, _), design in zip(models, designs, strict=True):
             given = _columns(design, grid)
             held = usual_values(design) | {name: at[combination] for name, at in given.items()}
-            prediction = over_years(solution, design, frame.assign(**held), case)[0]
+            prediction = over_years(fit, design, frame.assign(**held), case)[0]
             self._predictions.append(prediction)
             # Without the covariate, every row of the grid has the same profiles.
             self.profiles_due += prediction.profiled[self._rows].sum() // (
@@ -99,7 +102,7 @@ class PredictionGrid:
 
 def responses(models: Weighted, values: Mapping[str, Any], *, flat: bool) -> list[PredictionGrid]:
     """Each rate's response to some covariates. `flat` keeps the rates that use none of them."""
-    every = [solution.model.designs for solution, _ in models]
+    every = [list(fit.model.designs.values()) for fit, _ in models]
     grid = _grid(every[0][0].setting, [design for own in every for design in own], values)
     return [
         PredictionGrid(models, designs, grid)
@@ -117,7 +120,7 @@ def predict(models: Weighted, values: Mapping[str, Any]) -> pd.DataFrame:
 def fitted_ranges(models: Weighted) -> dict[str, tuple[float, float]]:
     """For each covariate that the models treat as a number, the range that all of them saw."""
     ranges: dict[str, list[tuple[float, float]]] = {}
-    for design in (design for solution, _ in models for design in solution.model.designs):
+    for design in (design for fit, _ in models for design in fit.model.designs.values()):
         formula = design.formula
         names = {lag.column: lag.name for lag in sorted(formula.lags)}
         for column, name in (names | {name: name for name in Cases([design]).means}).items():

@@ -1,6 +1,8 @@
 """Fitted rates in chosen contexts: their values, their status and their intervals."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,10 @@ from estim.inference.estimates import logit_limits
 from estim.recapture.compiled.descent import Share
 from estim.recapture.compiled.links import Link, probabilities
 from estim.recapture.fitting.profile import Limit
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.model.design import Design
+
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
 
 USABLE = ("estimated", "boundary", "fixed")
 # Past this standard error on the logit scale, a normal interval says little but "0 to 1".
@@ -35,13 +39,13 @@ class Prediction:
 
     def __init__(
         self,
-        solution: Solution,
+        fit: Fit,
         design: Design,
         contexts: pd.DataFrame,
         weights: Any = None,
     ) -> None:
-        self.solution, self.design = solution, design
-        self.part = solution.part(design)
+        self.fit, self.design = fit, design
+        self.part = fit.model.part(design)
         self._link, known = design.link_at(contexts)
         options = len(known)
         every, self._free = np.arange(options), np.isnan(self._link.fixed)
@@ -53,11 +57,11 @@ class Prediction:
         self._rivals = self._own @ self._members.T @ self._members - self._own
         self.offset: Floats = weights @ np.nan_to_num(self._link.fixed)
 
-        estimability = solution.estimability
-        own, rivals, self.log_gradient, self.gradient = self._at(solution.optimum.coefficients)
+        estimability = fit.estimability
+        own, rivals, self.log_gradient, self.gradient = self._at(fit.optimum.coefficients)
         self.span: Floats = np.round(own + rivals, 14)  # exactly 1 when nothing is fixed
         self.logit: Floats = np.log(own + 1e-300) - np.log(rivals + 1e-300)
-        self.logit_se = np.linalg.norm(self.gradient @ solution.root[self.part], axis=1)
+        self.logit_se = np.linalg.norm(self.gradient @ fit.covariance_root[self.part], axis=1)
 
         gradient = self._at(estimability.interior)[3]
         length = np.maximum(np.linalg.norm(gradient, axis=1, keepdims=True), 1e-300)
@@ -87,7 +91,7 @@ class Prediction:
     @property
     def usable_states(self) -> Bools:
         """By context and state, whether every option has an estimate."""
-        options = self.design.options
+        options = self.design.outcomes
         by_option = self.usable.reshape(-1, len(options.state))
         return np.logical_and.reduceat(by_option, options.starts[:-1], axis=1)
 
@@ -100,7 +104,7 @@ class Prediction:
     @property
     def profiled(self) -> Bools:
         """Which values are reported with a profile-likelihood interval."""
-        return self.weak | ((self.status == "estimated") & self.solution.profile)
+        return self.weak | ((self.status == "estimated") & self.fit.profile)
 
     @property
     def se(self) -> Floats:
@@ -132,9 +136,7 @@ class Prediction:
         found = []
         for first in range(0, len(rows), _PROFILES_AT_ONCE):
             part = slice(first, first + _PROFILES_AT_ONCE)
-            found += self.solution.profiler.upper_limits(
-                [*map(self._share, rows[part], upper[part])]
-            )
+            found += self.fit.profiler.upper_limits([*map(self._share, rows[part], upper[part])])
         return found
 
     def _at(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -159,7 +161,7 @@ class Prediction:
         starts = np.append(0, np.cumsum(np.diff(starts)[sets]))
         link = Link(matrix[kept], fixed[kept], starts, filled[kept])
         own, rivals = (own, rivals) if upper else (rivals, own)
-        return Share(link.within(self.part, self.solution.model.size), own[kept], rivals[kept])
+        return Share(link.within(self.part, self.fit.model.size), own[kept], rivals[kept])
 
 
 def table_of(values: Floats, rows: Ints) -> Any:

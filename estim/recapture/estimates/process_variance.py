@@ -1,7 +1,9 @@
 """How much a year-by-year rate really varies, once sampling error is taken out."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,10 @@ from estim.arrays import Floats, Ints
 from estim.inference.estimates import Z95
 from estim.recapture.estimates.cases import Cases
 from estim.recapture.estimates.prediction import Prediction
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.model.design import Design
+
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
 
 FEWEST_YEARS = 3
 _SERIES = ["rate", "state", "to", "group", "age", "cohort"]
@@ -53,7 +57,7 @@ def variance_components(estimates: Floats, covariance: Floats) -> dict[str, floa
     return dict(zip(_NUMBERS, map(float, figures), strict=True))
 
 
-def process_variance(solution: Solution, *designs: Design) -> pd.DataFrame:
+def process_variance(fit: Fit, *designs: Design) -> pd.DataFrame:
     """A row for each rate of some designs that is free in every year."""
     rows: list[dict[Any, Any]] = []
     for design in designs:
@@ -61,7 +65,7 @@ def process_variance(solution: Solution, *designs: Design) -> pd.DataFrame:
             continue
         cases = Cases([design])
         labels, _, positions = cases.labels(cases.frame)
-        prediction = Prediction(solution, design, cases.frame)
+        prediction = Prediction(fit, design, cases.frame)
         free = np.isin(prediction.status[positions], ("estimated", "boundary"))
         # Staying is the remainder of the other moves.
         labels = labels[free & (labels["state"] != labels["to"])]
@@ -83,7 +87,7 @@ def _components(prediction: Prediction, rows: Ints) -> dict[str, Any]:
         reason = f"Fewer than {FEWEST_YEARS} years have an estimate away from 0 and 1."
         return counts | dict.fromkeys(_NUMBERS, math.nan) | {"reason": reason}
     slopes = (span * share * (1 - share) * ~edge)[:, None] * prediction.gradient[rows]
-    spread = slopes @ prediction.solution.root[prediction.part]
+    spread = slopes @ prediction.fit.covariance_root[prediction.part]
     covariance = spread @ spread.T
     # An estimate of 0 or 1 is not exact, though it has no error of its own.
     low, high = prediction.profile_limits(rows[edge])

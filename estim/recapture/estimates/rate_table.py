@@ -1,6 +1,9 @@
 """Tables of rates: one model's, or the average of several."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +15,12 @@ from estim.messages import listed
 from estim.recapture.estimates.boundaries import pulled
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import USABLE, Prediction
-from estim.recapture.fitting.solution import Solution
+from estim.recapture.model.rates import RATES
 
-Weighted = Sequence[tuple[Solution, float]]
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
+
+Weighted = Sequence[tuple["Fit", float]]
 NUMBERS = ["estimate", "se", "low", "high"]
 REASONS = {
     "fixed": "Given, or implied by the life cycle or the sampling.",
@@ -32,16 +38,16 @@ _NOT_PROFILED = (
 class RateTable:
     """One model's rates. Statuses are cheap, and profile intervals wait until they are read."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._one_state = len(solution.model.setting.cycle.stages) == 1
+    def __init__(self, fit: Fit) -> None:
+        self._one_state = len(fit.model.setting.cycle.stages) == 1
         self._parts: list[tuple[Prediction, Ints]] = []
         tables = []
-        for design in solution.model.designs:
+        for design in fit.model.designs.values():
             cases = Cases([design])
             labels, _, rows = cases.labels(cases.frame)
             if len(rows):
                 tables.append(labels)
-                self._parts.append((Prediction(solution, design, cases.frame), rows))
+                self._parts.append((Prediction(fit, design, cases.frame), rows))
         self._labels = pd.concat(tables, ignore_index=True)
         self._status = np.concatenate([prediction.status[rows] for prediction, rows in self._parts])
 
@@ -97,13 +103,14 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
 def averaged_rates(models: Weighted) -> pd.DataFrame:
     """The weighted mean of each rate, in every case that any of the models tells apart."""
     tables = []
-    for designs in zip(*(solution.model.designs for solution, _ in models), strict=True):
+    for name in RATES:
+        designs = [fit.model.designs[name] for fit, _ in models]
         cases = Cases(designs)
         labels, _, rows = cases.labels(cases.frame)
         if len(rows):
             own = [
-                estimates(Prediction(solution, design, cases.frame), rows)
-                for (solution, _), design in zip(models, designs, strict=True)
+                estimates(Prediction(fit, design, cases.frame), rows)
+                for (fit, _), design in zip(models, designs, strict=True)
             ]
             tables.append(labels.join(average(own, [weight for _, weight in models])))
     return pd.concat(tables, ignore_index=True)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from estim.arrays import Floats
-from estim.recapture.fitting.optimise import Optimum, random_starts
 from estim.recapture.model.likelihood import Model
 
 _RANK_TOLERANCE, _CLEAR_RANK = 1e-10, 1e-6
@@ -33,14 +32,14 @@ class Estimability:
     root: Floats
 
 
-def assess(model: Model, optimum: Optimum) -> Estimability:
+def assess(model: Model, optimum: Floats) -> Estimability:
     if not model.size:
         nothing = np.zeros((0, 0))
         return Estimability(0, np.zeros(0), nothing, nothing, nothing)
     # The rank is the same at almost every point, so it need not follow the user's seed.
     rng = np.random.default_rng(0)
-    interior = random_starts(model, rng, np.array([0.5]))[0]
-    information, vectors = np.linalg.eigh(optimum.hessian / 2)
+    interior = model.random_points(rng, np.array([0.5]))[0]
+    information, vectors = np.linalg.eigh(model.hessian(optimum) / 2)
     reach = model.reach(vectors)
     per_logit = information / reach**2
     # A ridge would be flat at the optimum too, so a sharp peak settles the first question as well.

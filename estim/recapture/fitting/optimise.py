@@ -1,12 +1,14 @@
 """Finding the best optimum of a multistate likelihood, which can have several."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estim.arrays import Floats
+from estim.inference.parallel import Workers, parallel_map
+from estim.recapture.fitting.estimability import Estimability, assess
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 
@@ -23,45 +25,103 @@ _ROUGH = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """The best coefficients so far, and the deviance at which each start ended."""
-
-    coefficients: Floats
-    ends: tuple[float, ...] = ()
-
-    @property
-    def deviance(self) -> float:
-        return min(self.ends, default=np.inf)
-
-    @property
-    def agreeing(self) -> int:
-        return sum(end - self.deviance <= AGREEMENT for end in self.ends)
-
-
-@dataclass(frozen=True, eq=False)
 class Optimum:
+    """The best coefficients that the optimiser has found, and the deviance at which each start
+    ended. It has an `estimability` once Newton's method has confirmed that it converged."""
+
     coefficients: Floats
-    deviance: float
-    hessian: Floats
-    converged: bool
-    search: Search
+    deviance: float = math.inf
+    start_deviances: tuple[float, ...] = ()
+    estimability: Estimability | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.estimability is not None
+
+    @property
+    def starts_agreeing(self) -> int:
+        best = min(self.start_deviances, default=math.inf)
+        return sum(deviance - best <= AGREEMENT for deviance in self.start_deviances)
 
 
-def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) -> Search:
+def fit_all(
+    models: Sequence[Model], seed: int, workers: Workers, hints: Sequence[Floats] = ()
+) -> list[Optimum]:
+    """Search each model from its own starts, then from the best fits of its neighbours.
+
+    A neighbour differs in one formula and is no larger. At the end no model fits worse than a
+    neighbour's fit carried over to it, and so no worse than any model of the set nested in it.
+    """
+    # The largest go first, so that no core is left with a long fit at the end.
+    order = sorted(models, key=lambda model: -model.size)
+    neighbours = {
+        model: [other for other in order if _is_neighbour(other, model)] for model in order
+    }
+    hinted = dict(zip(models, hints, strict=False))
+
+    def starts_from_neighbours(model: Model) -> list[Floats]:
+        starts = (
+            carry_over(optima[other].coefficients, other, model) for other in neighbours[model]
+        )
+        return sorted(starts, key=lambda start: model(start)[0])
+
+    def for_each_model(work: Callable[[Model], Optimum], label: str) -> dict[Model, Optimum]:
+        # Work goes out by number and comes back without its model, which a cluster would copy.
+        numbers = range(len(order))
+        results = parallel_map(lambda n: work(order[n]), numbers, workers=workers, label=label)
+        return dict(zip(order, results, strict=True))
+
+    def finish(model: Model) -> Optimum:
+        return polish(model, extend(model, optima[model], starts_from_neighbours(model)[:2]))
+
+    def improve(model: Model) -> Optimum:
+        optimum, starts = optima[model], starts_from_neighbours(model)
+        if not (starts and model(starts[0])[0] < optimum.deviance - 1e-7):
+            return optimum
+        # Polishing starts from the carried fit itself, which a short descent may not yet beat.
+        deviance, point = model.descend(starts[0])
+        return polish(model, Optimum(point, deviance, (*optimum.start_deviances, deviance)))
+
+    optima = for_each_model(
+        lambda model: explore(model, np.random.default_rng(seed), hinted.get(model)),
+        "Searching models",
+    )
+    optima = for_each_model(finish, "Finishing models")
+    for _ in order[1:]:
+        improved = {model: improve(model) for model in order}
+        if improved == optima:
+            break
+        optima = improved
+    return [optima[model] for model in models]
+
+
+def _is_neighbour(other: Model, model: Model) -> bool:
+    differences = sum(other.designs[name] is not design for name, design in model.designs.items())
+    return differences == 1 and other.size <= model.size
+
+
+def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) -> Optimum:
     """Search from even odds and from random starts. A `hint`, such as the values that the data
     were simulated from, saves the random ones if it ends where even odds do."""
     even = np.zeros(model.size)
     if not model.size:
-        return Search(even, (model(even)[0],))
-    if hint is not None and (quick := extend(model, Search(even), [hint, even])).agreeing == 2:
+        deviance = model(even)[0]
+        return Optimum(even, deviance, (deviance,))
+    if (
+        hint is not None
+        and (quick := extend(model, Optimum(even), [hint, even])).starts_agreeing == 2
+    ):
         return quick
-    starts = [even, *random_starts(model, rng, np.ones(_RANDOM_STARTS))]
-    search = extend(model, Search(even), starts)
+    starts = [even, *model.random_points(rng, np.ones(_RANDOM_STARTS))]
+    search = extend(model, Optimum(even), starts)
     # Disagreement and few events are the signs of sparse data, where further peaks lie far out.
-    if search.agreeing < len(starts) or model.fewest_events(search.coefficients) < _FEW_EVENTS:
+    if (
+        search.starts_agreeing < len(starts)
+        or model.fewest_events(search.coefficients) < _FEW_EVENTS
+    ):
         numbers = np.arange(min(max(_EFFORT // model.size, 8), 32))
         for batch in np.array_split(numbers, -(-len(numbers) // _BATCH)):
-            fresh = random_starts(model, rng, _SPREADS[batch % len(_SPREADS)])
+            fresh = model.random_points(rng, _SPREADS[batch % len(_SPREADS)])
             # Peaks often differ in a few rates only, which a wholly new start seldom gets right.
             kept = rng.random(fresh.shape) < 0.6 * (batch[:, None] % 2)
             best = release(model, search.coefficients, 6.0)
@@ -69,7 +129,7 @@ def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) 
     return search
 
 
-def extend(model: Model, search: Search, starts: Sequence[Floats]) -> Search:
+def extend(model: Model, search: Optimum, starts: Sequence[Floats]) -> Optimum:
     """Add to a search the descents from some starts."""
     if not starts:
         return search
@@ -77,24 +137,19 @@ def extend(model: Model, search: Search, starts: Sequence[Floats]) -> Search:
     for value, coefficients in zip(values.tolist(), points, strict=True):
         if value < search.deviance - AGREEMENT:
             value, coefficients = _unstick(model, value, coefficients)
+        ends = (*search.start_deviances, math.inf if math.isnan(value) else value)
         best = coefficients if value < search.deviance else search.coefficients
-        search = Search(best, (*search.ends, math.inf if math.isnan(value) else value))
+        search = Optimum(best, min(ends), ends)
     return search
-
-
-def random_starts(model: Model, rng: np.random.Generator, spreads: Floats) -> Floats:
-    """Rows of coefficients whose logits scatter around 0 with about these standard deviations."""
-    sizes = [design.size for design in model.designs]
-    scales = np.sqrt([design.informed.sum() for design in model.designs] / np.maximum(sizes, 1))
-    return rng.standard_normal((len(spreads), model.size)) * np.outer(spreads, scales.repeat(sizes))
 
 
 def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
     """The coefficients of `target` whose logits come closest to those of a fit of `source`."""
-    triples = zip(source.designs, target.designs, source.logits(coefficients), strict=True)
-    return np.concatenate(
-        [closest(new, old.contexts.matched(logits, new.contexts)) for old, new, logits in triples]
-    )
+    parts = []
+    for name, logits in source.logits(coefficients).items():
+        old, new = source.designs[name], target.designs[name]
+        parts.append(closest(new, old.contexts.matched(logits, new.contexts)))
+    return np.concatenate(parts)
 
 
 def release(model: Model, coefficients: Floats, limit: float) -> Floats:
@@ -102,8 +157,10 @@ def release(model: Model, coefficients: Floats, limit: float) -> Floats:
 
     Far out on the logit scale the gradient vanishes whether or not the boundary is the optimum.
     """
-    logits = zip(model.designs, model.logits(coefficients), strict=True)
-    return np.concatenate([closest(d, values.clip(-limit, limit)) for d, values in logits])
+    logits = model.logits(coefficients)
+    return np.concatenate(
+        [closest(model.designs[name], logits[name].clip(-limit, limit)) for name in logits]
+    )
 
 
 def closest(design: Design, logits: Floats) -> Floats:
@@ -114,7 +171,7 @@ def closest(design: Design, logits: Floats) -> Floats:
 def _unstick(model: Model, value: float, coefficients: Floats) -> tuple[float, Floats]:
     """Release any rate that has stuck near 0 or 1, and descend again."""
     for _ in range(3):
-        if all(np.abs(values).max() <= 5 for values in model.logits(coefficients)):
+        if all(np.abs(values).max() <= 5 for values in model.logits(coefficients).values()):
             break
         again, moved = model.descend(release(model, coefficients, 3.0), _ROUGH)
         gain = value - again
@@ -125,10 +182,10 @@ def _unstick(model: Model, value: float, coefficients: Floats) -> tuple[float, F
     return value, coefficients
 
 
-def polish(model: Model, search: Search) -> Optimum:
+def polish(model: Model, search: Optimum) -> Optimum:
     """Newton steps, which finish a descent and push true boundaries all the way to 0 or 1."""
     if not model.size:
-        return Optimum(search.coefficients, search.deviance, np.zeros((0, 0)), True, search)
+        return replace(search, estimability=assess(model, search.coefficients))
     coefficients = model.descend(search.coefficients, 1e-11)[1]
     value, gradient = model(coefficients)
     noise = 1e-9 + 1e-14 * abs(value)
@@ -136,7 +193,7 @@ def polish(model: Model, search: Search) -> Optimum:
     for _ in range(60):
         hessian = model.hessian(coefficients, gradient)
         if not np.isfinite(hessian).all():
-            return Optimum(coefficients, value, hessian, False, search)
+            return Optimum(coefficients, value, search.start_deviances)
         roots, vectors = np.linalg.eigh(hessian)
         reach = model.reach(vectors)
         slopes = gradient @ vectors
@@ -156,6 +213,6 @@ def polish(model: Model, search: Search) -> Optimum:
         coefficients = model.descend(coefficients, 1e-11)[1]
         value, gradient = model(coefficients)
         gain = before - value
-    hessian = model.hessian(coefficients)
     converged = bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
-    return Optimum(coefficients, value, hessian, converged, search)
+    estimability = assess(model, coefficients) if converged else None
+    return Optimum(coefficients, value, search.start_deviances, estimability)

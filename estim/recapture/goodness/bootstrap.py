@@ -1,7 +1,10 @@
 """ĉ by parametric bootstrap: how the data's misfit compares with that of data from the model."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,9 +13,11 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.goodness.result import GoodnessOfFit
 from estim.recapture.simulate import simulate_study
+
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
 
 DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000
@@ -74,8 +79,7 @@ class Bootstrap(Shown, Plotted):
 
 
 def bootstrap(
-    solution: Solution,
-    model: str,
+    fit: Fit,
     tests: GoodnessOfFit,
     replicates: int,
     seed: int,
@@ -87,7 +91,9 @@ def bootstrap(
         simulated = np.array(
             parallel_map(
                 lambda own: (
-                    tests.repeated_on(simulate_study(solution, np.random.default_rng(own))).chi2
+                    tests.repeated_on(
+                        simulate_study(fit.model, fit.estimates, np.random.default_rng(own))
+                    ).chi2
                 ),
                 np.random.SeedSequence(seed).spawn(replicates),
                 workers=workers,
@@ -99,4 +105,4 @@ def bootstrap(
         raise InputError(
             "These data are too few to test, so ĉ cannot be estimated. Give c_hat a number."
         )
-    return Bootstrap(tests.chi2, simulated, model)
+    return Bootstrap(tests.chi2, simulated, fit.name)

@@ -8,13 +8,14 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats
 from estim.messages import InputError
+from estim.recapture.model.rates import Rate
 from estim.recapture.model.setting import Setting
 from estim.vital_rates import SUM_TOLERANCE
 
 
-def fixed_values(setting: Setting, rate: str, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
+def fixed_values(setting: Setting, rate: Rate, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
     """By context and option: the fixed value or NaN, and whether it takes a design row."""
-    options = setting.options(rate)
+    options = setting.outcomes(rate)
     fixed = np.full((len(contexts), len(options.state)), np.nan)
     for rule in (rule for rule in setting.fixed if rule.rate == rate):
         rows = np.ones(len(contexts), dtype=bool)
@@ -32,9 +33,9 @@ def fixed_values(setting: Setting, rate: str, contexts: pd.DataFrame) -> tuple[F
                 "Narrow the rows by state, time or group so that they do not overlap."
             )
         fixed[cells] = rule.value
-    if rate == "resighting":
+    if rate.detection:
         fixed[:, setting.records.unobservable[options.state] & ~options.reference] = 0.0
-    if rate == "resighting" and "time" in contexts:
+    if rate.detection and "time" in contexts:
         missed = contexts["time"].isin(setting.times(rate)[setting.unsampled])
         fixed[np.ix_(missed.to_numpy(), ~options.reference)] = 0.0
 

@@ -15,6 +15,7 @@ from estim.arrays import Floats, Ints
 from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.model.formulas import Lag
+from estim.recapture.model.rates import Rate
 from estim.recapture.model.setting import Setting
 
 MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
@@ -56,7 +57,7 @@ def _renumbered(number: Ints, size: int) -> tuple[Ints, int]:
     return (present.cumsum() - 1)[number], int(present.sum())
 
 
-def check_design(rate: str, numbers: float, columns: float = 0) -> None:
+def check_design(rate: Rate, numbers: float, columns: float = 0) -> None:
     """Refuse, before it is built, a design that would exhaust the memory."""
     if numbers > MOST_DESIGN_CELLS or columns > MOST_COEFFICIENTS:
         raise InputError(
@@ -93,7 +94,7 @@ class Contexts:
     context by profile and interval. `examples` holds one history and interval in each context.
     """
 
-    def __init__(self, setting: Setting, rate: str, needs: Needs, histories: Histories) -> None:
+    def __init__(self, setting: Setting, rate: Rate, needs: Needs, histories: Histories) -> None:
         times, names = setting.times(rate), needs.names
         values = {trait.name: trait.values for trait in histories.traits}
         traits = {name: values[name] for name in needs.traits(setting)}
@@ -101,7 +102,7 @@ class Contexts:
             [*traits.values(), *[histories.first] * needs.by_cohort], len(histories.counts)
         )
         check_design(
-            rate, len(members) * len(times) * max(len(setting.options(rate).state) // 4, 1)
+            rate, len(members) * len(times) * max(len(setting.outcomes(rate).state) // 4, 1)
         )
         exists = np.arange(len(times)) >= histories.first[members, None] * needs.by_cohort
         profile, interval = np.nonzero(exists)

@@ -12,8 +12,8 @@ from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
 from estim.recapture.model.constraints import fixed_values
 from estim.recapture.model.contexts import Contexts, Needs, check_design
-from estim.recapture.model.fixed import AT_SIGHTING
 from estim.recapture.model.formulas import Formula, fingerprint, parse_formula
+from estim.recapture.model.rates import Rate
 from estim.recapture.model.setting import Setting
 
 _RANK_TOLERANCE = 1e-9
@@ -30,15 +30,15 @@ class Design:
     """
 
     def __init__(
-        self, setting: Setting, rate: str, text: str, like: "Design | None" = None
+        self, setting: Setting, rate: Rate, text: str, like: "Design | None" = None
     ) -> None:
         """`like` is this formula on histories simulated from the same study. If it has the same
         rows, its columns are taken over."""
         self.setting, self.rate = setting, rate
         self.formula: Formula = (
-            like.formula if like else parse_formula(text, rate, setting.vocabulary(rate))
+            like.formula if like else parse_formula(text, rate.name, setting.vocabulary(rate))
         )
-        self.options = setting.options(rate)
+        self.outcomes = setting.outcomes(rate)
         self._rules = [rule for rule in setting.fixed if rule.rate == rate]
         names = self.formula.variables | {rule.group[0] for rule in self._rules if rule.group}
         if "trend" in names or self.formula.lags or any(r.time is not None for r in self._rules):
@@ -48,7 +48,7 @@ class Design:
 
         frame = self.contexts.frame
         fixed, needs_row = fixed_values(self.setting, self.rate, frame)
-        informed = needs_row & self._informed_states()[:, self.options.state]
+        informed = needs_row & self._informed_states()[:, self.outcomes.state]
         self.informed: Bools = informed.ravel()
         if (
             like
@@ -132,7 +132,7 @@ class Design:
 
     def _assemble(self, matrix: Floats, fixed: Floats, known: Bools) -> tuple[Link, Bools]:
         contexts, width = fixed.shape
-        firsts = (np.arange(contexts)[:, None] * width + self.options.starts[:-1]).ravel()
+        firsts = (np.arange(contexts)[:, None] * width + self.outcomes.starts[:-1]).ravel()
         starts = np.append(firsts, fixed.size)
         # The free options of a set depend on one another, so one unknown row leaves all unknown.
         known = np.repeat(np.logical_and.reduceat(known, firsts), np.diff(starts))
@@ -149,7 +149,7 @@ class Design:
         for t in range(steps):
             arrived: Bools = present[:, t] @ setting.allowed
             present[:, t + 1] |= arrived
-            if self.rate in AT_SIGHTING:
+            if self.rate.at_sighting:
                 acts = arrived & ~setting.unsampled[t]
             else:
                 acts = present[:, t] & ~setting.unsampled[t:].all()
@@ -163,7 +163,7 @@ class Design:
         needed = variables | {lag.column for lag in self.formula.lags}
         columns = {name: contexts[name].to_numpy()[context] for name in contexts if name in needed}
         if "state" in variables:
-            columns["state"] = np.array(self.setting.cycle.stages)[self.options.state[option]]
+            columns["state"] = np.array(self.setting.cycle.stages)[self.outcomes.state[option]]
         if "move" in variables:
             columns["move"] = np.array(self.setting.move_names(self.rate))[option]
         return pd.DataFrame(columns, index=context)

@@ -8,11 +8,9 @@ from typing import Any
 from estim.data.histories import Histories
 from estim.inference.inputs import exact
 from estim.messages import InputError, check_keys, choices, listed, one_of
+from estim.recapture.model.rates import RATES, Rate
 from estim.recapture.model.records import Records
 
-RATES = ("survival", "transition", "resighting", "assignment")
-# The rates of an interval that act at its end.
-AT_SIGHTING = RATES[2:]
 _KEYS = ("rate", "value", "state", "to", "time", "group")
 
 
@@ -21,7 +19,7 @@ class Fixed:
     """One checked rule. `state` and `to` are positions; `group` is (variable, level)."""
 
     place: str
-    rate: str
+    rate: Rate
     value: float
     state: int | None
     to: int | None
@@ -40,20 +38,15 @@ def read_fixed(
 
 def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: Histories) -> Fixed:
     check_keys(row, _KEYS, place)
-    rate = one_of(row.get("rate"), f"{place}: rate", RATES)
+    rate = RATES[one_of(row.get("rate"), f"{place}: rate", RATES)]
     state = None if row.get("state") is None else records.cycle.index(row["state"], place)
-    if (row.get("to") is None) == (rate in ("transition", "assignment")):
+    if (row.get("to") is None) == rate.has_moves:
         raise InputError(f'{place}: give "to" for a transition or assignment, and no other rate.')
     to = None if row.get("to") is None else _find_outcome(row, state, place, records)
-    if (
-        rate == "resighting"
-        and state is not None
-        and records.unobservable[state]
-        and row.get("value")
-    ):
-        raise InputError(f"{place}: this state is unobservable, so its resighting is 0. Remove it.")
+    if rate.detection and state is not None and records.unobservable[state] and row.get("value"):
+        raise InputError(f"{place}: this state is unobservable, so its {rate} is 0. Remove it.")
     time = row.get("time")
-    times = [histories.time(t + (rate in AT_SIGHTING)) for t in range(histories.occasions - 1)]
+    times = [histories.time(t + (rate.at_sighting)) for t in range(histories.occasions - 1)]
     if time is not None and (not isinstance(time, Real) or time not in times):
         raise InputError(f"{place}: {rate} has no time {time!r}. Choose from: {listed(times, 20)}.")
     group = None if row.get("group") is None else _find_group(str(row["group"]), place, histories)

@@ -1,7 +1,7 @@
 """The designs of the rates, bound to the counts: the deviance as a function of coefficients."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -21,12 +21,18 @@ _LOOSE = ProfilePenalty.of([Share(_NO_LINK, _NOTHING, _NOTHING)], [], 0.0)
 
 
 class Model:
-    """The likelihood of one formula each for survival, transition, resighting and assignment."""
+    """The likelihood of one formula for each rate.
 
-    def __init__(self, *designs: Design) -> None:
-        self.designs, self.setting = designs, designs[0].setting
+    `designs` holds the formulas by the names of their rates, and `parts` says where the
+    coefficients of each are among the model's.
+    """
+
+    def __init__(self, designs: Iterable[Design]) -> None:
+        self.designs = {design.rate.name: design for design in designs}
+        designs = list(self.designs.values())
+        self.setting = designs[0].setting
         edges = np.cumsum([0, *(design.size for design in designs)]).tolist()
-        self.parts = [slice(first, stop) for first, stop in pairwise(edges)]
+        self.parts = dict(zip(self.designs, starmap(slice, pairwise(edges)), strict=True))
         self.size: int = edges[-1]
         self.tally = tally(self.setting, Needs.of_all(design.needs for design in designs))
         self.counts = self.tally.counts[None]
@@ -56,10 +62,27 @@ class Model:
         points, reach = np.array(starts, dtype=float), self._column_scale
         return descend(self.layout, self.counts[0], reach, penalty, points, tolerance), points
 
-    def logits(self, coefficients: Floats) -> list[Floats]:
-        """The linear predictor of every option, for each rate."""
-        parts = zip(self.designs, self.parts, strict=True)
-        return [design.link.matrix @ coefficients[part] for design, part in parts]
+    @property
+    def projected(self) -> list[Design]:
+        """The designs of the vital rates."""
+        return [design for design in self.designs.values() if design.rate.projected]
+
+    def part(self, design: Design) -> slice:
+        return self.parts[design.rate.name]
+
+    def logits(self, coefficients: Floats) -> dict[str, Floats]:
+        """The linear predictor of every outcome, for each rate."""
+        return {
+            name: design.link.matrix @ coefficients[self.parts[name]]
+            for name, design in self.designs.items()
+        }
+
+    def random_points(self, rng: np.random.Generator, spreads: Floats) -> Floats:
+        """Rows of coefficients whose logits scatter around 0 with about these SDs."""
+        sizes = [design.size for design in self.designs.values()]
+        informed = [design.informed.sum() for design in self.designs.values()]
+        scales = np.sqrt(informed / np.maximum(sizes, 1)).repeat(sizes)
+        return rng.standard_normal((len(spreads), self.size)) * np.outer(spreads, scales)
 
     def hessian(self, coefficients: Floats, gradient: Floats | None = None) -> Floats:
         """The Hessian of the deviance, by central differences of the exact gradient. Given the
@@ -86,7 +109,7 @@ class Model:
         """For each column, the most that a unit step along it changes any informed logit."""
         changes = [
             np.abs(design.link.matrix[design.informed] @ directions[part]).max(axis=0, initial=0)
-            for design, part in zip(self.designs, self.parts, strict=True)
+            for design, part in zip(self.designs.values(), self.parts.values(), strict=True)
         ]
         return np.max(changes, axis=0)
 
@@ -114,14 +137,20 @@ class Model:
         return results[:, 0], results[:, 1 : 1 + self.size]
 
     def _lay_out(self) -> Layout:
-        setting, counted, links = self.setting, self.tally, [design.link for design in self.designs]
+        setting, counted, links = (
+            self.setting,
+            self.tally,
+            [design.link for design in self.designs.values()],
+        )
         firsts = np.cumsum([0, *(len(link.fixed) for link in links)])
-        link = join_links([k.within(p, self.size) for k, p in zip(links, self.parts, strict=True)])
+        link = join_links(
+            [k.within(p, self.size) for k, p in zip(links, self.parts.values(), strict=True)]
+        )
         origin, to = setting.cycle.move_table.T
-        moves = origin, to, self.designs[1].options.starts
+        moves = origin, to, self.designs["transition"].outcomes.starts
         blocks = [
-            first + design.contexts.of(counted.members) * len(design.options.state)
-            for design, first in zip(self.designs, firsts, strict=False)
+            first + design.contexts.of(counted.members) * len(design.outcomes.state)
+            for design, first in zip(self.designs.values(), firsts, strict=False)
         ]
         weights, options = setting.sighting_chances()
         return Layout(

@@ -1,42 +1,21 @@
 """What all the models of one analysis share: histories, life cycle, covariates and fixed rates."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Floats, Ints
 from estim.data.histories import BUILT_IN, NOT_SAMPLED, Histories, cut_segments
 from estim.data.rainfall import Rainfall
 from estim.data.yearly import Series, Yearly
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, listed, plain_number
-from estim.recapture.model.fixed import AT_SIGHTING, RATES, read_fixed
+from estim.recapture.model.fixed import read_fixed
 from estim.recapture.model.formulas import Vocabulary
+from estim.recapture.model.rates import RATES, Outcomes, Rate
 from estim.recapture.model.records import Records, Uncertain
-
-_WITH_MOVES = ("transition", "assignment")
-
-
-class Outcomes(NamedTuple):
-    """The outcomes among which one rate shares out probability, state by state.
-
-    Survival and resighting have two for each state: the event and, as the reference, its
-    complement. Transition has the allowed moves. Assignment has being recognised, as the
-    reference, and each estimated code. `to` is a position in `Records.outcomes`, or −1.
-    `starts` gives each state's first option.
-    """
-
-    state: Ints
-    to: Ints
-    reference: Bools
-    starts: Ints
-
-    @property
-    def named(self) -> Bools:
-        """All but the deaths and the misses, which are only what is left."""
-        return (self.to >= 0) | ~self.reference
 
 
 class Setting:
@@ -100,40 +79,29 @@ class Setting:
         """The same analysis of other histories, such as simulated ones."""
         return Setting(histories, self.cycle, **(self.given | changes))
 
-    def times(self, rate: str) -> Floats:
+    def times(self, rate: Rate) -> Floats:
         """The time that labels a rate in each interval: its end for a sighting, else its start."""
-        return self.histories.times[1:] if rate in AT_SIGHTING else self.histories.times[:-1]
+        return self.histories.times[1:] if rate.at_sighting else self.histories.times[:-1]
 
-    def options(self, rate: str) -> Outcomes:
-        size, records = len(self.cycle.stages), self.records
-        if rate == "transition":
-            state, to = np.nonzero(self.allowed)
-            reference = to == np.array(self.cycle.references())[state]
-        elif rate == "assignment":
-            offered = records.estimated | (np.arange(len(records.outcomes)) < size)
-            state, to = np.nonzero(records.weights.T * offered)
-            reference = to == state
-        else:
-            state, to = np.repeat(np.arange(size), 2), np.full(2 * size, -1)
-            reference = np.tile([False, True], size)
-        return Outcomes(state, to, reference, np.searchsorted(state, np.arange(size + 1)))
+    def outcomes(self, rate: Rate) -> Outcomes:
+        return rate.outcomes(self.records)
 
     def sighting_chances(self) -> tuple[Floats, Ints]:
         """By state and record (recognised, then each code): the weight given to that record, and
         the option of the assignment that multiplies it, or −1."""
-        size, (state, to, _, _) = len(self.cycle.stages), self.options("assignment")
+        size, (state, to, _, _) = len(self.cycle.stages), self.outcomes(RATES["assignment"])
         weights = np.column_stack([np.ones(size), self.records.weights[size:].T])
         options = np.full(weights.shape, -1)
         if self.records.estimated.any():
             options[state, np.maximum(to - size + 1, 0)] = np.arange(len(state))
         return np.ascontiguousarray(weights), options
 
-    def move_names(self, rate: str) -> list[str]:
+    def move_names(self, rate: Rate) -> list[str]:
         """The name of each option of the transition or the assignment."""
-        names, options = self.records.outcomes, self.options(rate)
+        names, options = self.records.outcomes, self.outcomes(rate)
         return [f"{names[a]}->{names[b]}" for a, b in zip(options.state, options.to, strict=True)]
 
-    def levels(self, rate: str) -> dict[str, list[Any]]:
+    def levels(self, rate: Rate) -> dict[str, list[Any]]:
         """The values of each categorical variable, in order."""
         levels: dict[str, list[Any]] = {
             name: natural_order(groups) for name, groups in self.histories.groups.items()
@@ -141,13 +109,13 @@ class Setting:
         levels["state"] = list(self.cycle.stages)
         levels["time"] = [plain_number(time) for time in self.times(rate)]
         levels["cohort"] = [plain_number(time) for time in self.histories.times[:-1]]
-        if rate in _WITH_MOVES:
+        if rate.has_moves:
             levels["move"] = self.move_names(rate)
         return levels
 
-    def vocabulary(self, rate: str) -> Vocabulary:
+    def vocabulary(self, rate: Rate) -> Vocabulary:
         refusals = {"Time": '"Time" is not known. Use "time" by occasion or "trend" for a line.'}
-        if rate not in _WITH_MOVES:
+        if not rate.has_moves:
             refusals["move"] = '"move" belongs in transition formulas. Use "state" here.'
         if self.rainfall is None:
             refusals["rain"] = '"rain" needs a rainfall series. Give one beside the histories.'
@@ -169,9 +137,10 @@ class Setting:
             refusals,
         )
 
-    def default_formulas(self) -> dict[str, str]:
-        by_state = "~ state" if len(self.cycle.stages) > 1 else "~ 1"
-        return dict(zip(RATES, (by_state, "~ move", by_state, "~ move"), strict=True))
+    def default_formula(self, rate: Rate) -> str:
+        if rate.default_formula == "~ state" and len(self.cycle.stages) == 1:
+            return "~ 1"
+        return rate.default_formula
 
     def describe(self, segment: int) -> str:
         """Say which animal made a segment and what it did, for an error message."""

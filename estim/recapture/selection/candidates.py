@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -11,12 +11,11 @@ from estim.data.histories import Histories
 from estim.inference.parallel import one_thread
 from estim.messages import InputError
 from estim.recapture.fit import Fit
-from estim.recapture.fitting.neighbours import fit_all
-from estim.recapture.fitting.optimise import closest, release
-from estim.recapture.fitting.solution import Solution
+from estim.recapture.fitting.optimise import closest, fit_all, release
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.rates import RATES, Rate
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.selection.options import Selection
@@ -31,52 +30,56 @@ def fit_model_set(
     profile: bool,
 ) -> ModelSet:
     """Fit every combination of the formulas given for each rate."""
-    estimated = bool(setting.records.estimated.any())
-    if formulas["assignment"] is not None and not estimated:
-        raise InputError(
-            "There are assignment formulas, but no assignment probabilities to estimate. List the "
-            'states behind a code, as in uncertain = { U = ["4", "5"] }.'
-        )
-    designs = [
-        _designs(setting, rate, default if formulas[rate] is None else formulas[rate] or [])
-        for rate, default in setting.default_formulas().items()
-    ]
-    models = [Model(*own) for own in product(*designs)]
+    designs, listed_rates = {}, []
+    for name, rate in RATES.items():
+        given = formulas.get(name)
+        refusal = rate.refusal(setting.records) if rate.refusal else None
+        if refusal and given is not None:
+            raise InputError(refusal)
+        designs[name] = _designs(setting, rate, given)
+        has_parameters = any(design.size for design in designs[name])
+        if not refusal and (rate.always_listed or given is not None or has_parameters):
+            listed_rates.append(name)
+    models = [Model(combination) for combination in product(*designs.values())]
     tests = None
     if goodness_of_fit is not False:
         by = None if goodness_of_fit is True else goodness_of_fit
-        tests = goodness_for(setting, [design for own in designs for design in own], by)
-    moves = formulas["transition"] is not None or any(design.size for design in designs[1])
-    fitted = fit_all(models, selection.seed, selection.workers)
-    fits = [Fit(own, [True, moves, True, estimated], 1.0, profile) for own in fitted]
+        tests = goodness_for(setting, list(chain(*designs.values())), by)
+    optima = fit_all(models, selection.seed, selection.workers)
+    fits = [
+        Fit(model, optimum, listed_rates, profile=profile)
+        for model, optimum in zip(models, optima, strict=True)
+    ]
     return ModelSet(setting, fits, selection, tests)
 
 
 def refit(fits: Sequence[Fit], histories: Histories, seed: int) -> list[Fit]:
     """The same models on simulated histories, which have no overdispersion, in the same order."""
-    setting = fits[0].solution.model.setting.around(histories)
+    setting = fits[0].model.setting.around(histories)
     anew = cache(lambda old: Design(setting, old.rate, old.formula.text, old))
-    models = [Model(*map(anew, fit.solution.model.designs)) for fit in fits]
+    models = [Model(map(anew, fit.model.designs.values())) for fit in fits]
     hints = [
-        release(new, transferred(fit.solution, new), 5.0)
-        for fit, new in zip(fits, models, strict=True)
+        release(model, transferred(fit, model), 5.0)
+        for fit, model in zip(fits, models, strict=True)
     ]
-    return [
-        fit.like(own, 1.0) for fit, own in zip(fits, fit_all(models, seed, 1, hints), strict=True)
-    ]
+    refitted = zip(fits, models, fit_all(models, seed, 1, hints), strict=True)
+    return [fit.like(model, optimum, 1.0) for fit, model, optimum in refitted]
 
 
-def transferred(solution: Solution, model: Model) -> Floats:
+def transferred(fit: Fit, model: Model) -> Floats:
     """A fit's coefficients in the basis of the same formulas on other histories."""
     parts = []
-    for old, new in zip(solution.model.designs, model.designs, strict=True):
+    for name, new in model.designs.items():
+        old = fit.model.designs[name]
         rows = old.link_at(new.contexts.frame)[0].matrix
-        parts.append(closest(new, rows @ solution.coefficients_of(old)))
+        parts.append(closest(new, rows @ fit.estimates_of(old)))
     return np.concatenate(parts)
 
 
-def _designs(setting: Setting, rate: str, given: str | Sequence[str]) -> list[Design]:
-    texts = [given] if isinstance(given, str) else list(given)
+def _designs(setting: Setting, rate: Rate, given: str | Sequence[str] | None) -> list[Design]:
+    if given is None:
+        given = setting.default_formula(rate)
+    texts = [given] if isinstance(given, str) else list(given or ())
     if not texts:
         raise InputError(f'The list of {rate} formulas is empty. Give one, such as "~ 1".')
     return [Design(setting, rate, text) for text in texts]

@@ -1,21 +1,26 @@
 """Comparing fits: nesting, likelihood ratios, the analysis of deviance, and weights by effect."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cache
 from itertools import permutations
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from estim.recapture.fitting.solution import Solution
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
+from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 
+if TYPE_CHECKING:
+    from estim.recapture.fit import Fit
+
 # Converged models by their rank in the table, counted from 1.
-Ranks = dict[int, Solution]
+Ranks = dict[int, "Fit"]
 
 
 class RatioTest(NamedTuple):
@@ -50,40 +55,40 @@ def is_nested(simple: Design, rich: Design) -> bool:
     members = distinct(profiles, len(histories.counts))[1]
     marked = np.arange(histories.occasions - 1) >= histories.first[members, None]
     pairs = [design.contexts.of(members)[marked] for design in (simple, rich)]
-    firsts, width = distinct(pairs, marked.sum())[1], len(simple.options.state)
+    firsts, width = distinct(pairs, marked.sum())[1], len(simple.outcomes.state)
     inner, outer = ((own[firsts, None] * width + np.arange(width)).ravel() for own in pairs)
     informed = simple.informed[inner] & rich.informed[outer]
     wanted, basis = simple.link.matrix[inner[informed]], rich.link.matrix[outer[informed]]
     return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-7)
 
 
-def ratio_test(simple: Solution, rich: Solution) -> RatioTest:
+def ratio_test(simple: Fit, rich: Fit) -> RatioTest:
     chi2, df = _gain(simple, rich)
     return RatioTest(chi2 / rich.c_hat, df, float(chdtrc(df, chi2 / rich.c_hat)))
 
 
-def nested_pairs(models: Ranks) -> list[tuple[int, int, int]]:
+def nested_pairs(models: Ranks) -> list[tuple[int, int, str]]:
     """The (simpler, richer) ranks of the models that differ in one formula, and which that is."""
     nested, pairs = cache(is_nested), []
     for (one, simple), (other, rich) in permutations(models.items(), 2):
-        both = list(zip(simple.model.designs, rich.model.designs, strict=True))
-        changed = [rate for rate, (a, b) in enumerate(both) if a is not b]
+        both = {name: (simple.model.designs[name], rich.model.designs[name]) for name in RATES}
+        changed = [name for name, (a, b) in both.items() if a is not b]
         if len(changed) == 1 and _gain(simple, rich)[1] > 0 and nested(*both[changed[0]]):
             pairs.append((one, other, changed[0]))
     return pairs
 
 
-def ratio_table(models: Ranks, pairs: Sequence[tuple[int, int, int]]) -> pd.DataFrame:
+def ratio_table(models: Ranks, pairs: Sequence[tuple[int, int, str]]) -> pd.DataFrame:
     rows = []
     for one, other, rate in pairs:
         simple, rich = (models[rank].model.designs[rate] for rank in (one, other))
         test = ratio_test(models[one], models[other])
-        rows.append((simple.rate, simple.formula.text, rich.formula.text, one, other, *test))
+        rows.append((rate, simple.formula.text, rich.formula.text, one, other, *test))
     columns = ["rate", "simpler", "richer", "simpler_model", "richer_model", *RatioTest._fields]
     return pd.DataFrame(rows, columns=pd.Index(columns))
 
 
-def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, int]]) -> pd.DataFrame:
+def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, str]]) -> pd.DataFrame:
     """Skalski, Hoffmann and Smith's (1993) F test, for each chain of nested models that goes from
     a rate without a yearly covariate, to one with it, to one that is free in every year."""
     rows = []
@@ -103,9 +108,8 @@ def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, int]]) -> pd.D
                 f = explained / df / max(left / residual_df, 1e-12)
                 texts = (without.text, covariate.text, free.text)
                 share = explained / max(explained + left, 1e-12)
-                name = chain[0].model.designs[rate].rate
                 rows.append(
-                    (name, *texts, middle, f, df, residual_df, fdtrc(df, residual_df, f), share)
+                    (rate, *texts, middle, f, df, residual_df, fdtrc(df, residual_df, f), share)
                 )
     columns = [
         "rate",
@@ -124,18 +128,16 @@ def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, int]]) -> pd.D
     )
 
 
-def effect_table(models: Sequence[Solution], weights: Sequence[float]) -> pd.DataFrame:
+def effect_table(models: Sequence[Fit], weights: Sequence[float]) -> pd.DataFrame:
     """The summed weight of the models that hold each variable and each term of a rate."""
     rows = []
-    for designs in zip(*(solution.model.designs for solution in models), strict=True):
-        held = [_effects(design) for design in designs]
+    for rate in RATES:
+        held = [_effects(fit.model.designs[rate]) for fit in models]
         names = {key: name for own in reversed(held) for key, name in own.items()}
         sums = []
         for effect in sorted(names, key=lambda key: (len(key), names[key])):
             has = [any(effect <= key for key in own) for own in held]
-            sums.append(
-                (designs[0].rate, names[effect], min(float(np.dot(has, weights)), 1), sum(has))
-            )
+            sums.append((rate, names[effect], min(float(np.dot(has, weights)), 1), sum(has)))
         rows += sorted(sums, key=lambda row: -round(row[2], 12))
     return pd.DataFrame(rows, columns=pd.Index(["rate", "effect", "weight", "models"]))
 
@@ -151,7 +153,7 @@ def _effects(design: Design) -> dict[frozenset[str], str]:
     return effects
 
 
-def _gain(simple: Solution, rich: Solution) -> tuple[float, int]:
+def _gain(simple: Fit, rich: Fit) -> tuple[float, int]:
     """The fall in deviance, and the rise in the number of parameters."""
     fall = max(simple.optimum.deviance - rich.optimum.deviance, 0.0)
     return fall, rich.estimability.parameters - simple.estimability.parameters

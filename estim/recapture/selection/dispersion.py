@@ -32,10 +32,10 @@ def choose_c_hat(
         source, value, origin = "given", float(choice), "as given"
     elif choice == "bootstrap":
         general = max((f for f in fits if f.converged), key=lambda f: (f.parameters, -f.neg2loglik))
-        model = general.solution.model
-        tests = tests or goodness_for(model.setting, model.designs)
+        model = general.model
+        tests = tests or goodness_for(model.setting, list(model.designs.values()))
         options = (DEFAULT_REPLICATES, selection.seed, selection.workers)
-        simulated = bootstrap(general.solution, general.name, tests, *options)
+        simulated = bootstrap(general, tests, *options)
         source, value, origin = choice, simulated.c_hat, "from the bootstrap"
     elif tests is None or not tests.testable:
         why = "switched off" if tests is None else "not possible with these data"

@@ -13,10 +13,10 @@ from estim.inference.ranking import Ranked
 from estim.messages import Caution, InputError, announce, counted
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.process_variance import process_variance
-from estim.recapture.estimates.rate_table import Weighted, averaged_rates
+from estim.recapture.estimates.rate_table import averaged_rates
 from estim.recapture.fit import Fit
 from estim.recapture.goodness.result import GoodnessOfFit
-from estim.recapture.model.fixed import RATES
+from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection import comparison
 from estim.recapture.selection.dispersion import Dispersion, choose_c_hat
@@ -65,8 +65,11 @@ class ModelSet(Ranked[Fit], Plotted):
     @property
     def table(self) -> pd.DataFrame:
         """One row for each model, with its formulas, fit and Akaike weight."""
-        before = ("survival", "transition", "resighting", "neg2loglik", "parameters", "aic", "aicc")
-        after = ("converged", "starts", "starts_agreeing", "qaic", "qaicc", "assignment")
+        # The formulas of rates that only some data have stand last.
+        optional = [name for name, rate in RATES.items() if rate.refusal]
+        before = [name for name in RATES if name not in optional]
+        before += ["neg2loglik", "parameters", "aic", "aicc"]
+        after = ["converged", "starts", "starts_agreeing", "qaic", "qaicc", *optional]
         table = pd.DataFrame({n: [getattr(fit, n) for fit in self] for n in (*before, *after)})
         table.insert(len(before), "delta", self._delta)
         table.insert(len(before) + 1, "weight", self._weight)
@@ -83,7 +86,7 @@ class ModelSet(Ranked[Fit], Plotted):
 
     def predict(self, /, **values: Any) -> pd.DataFrame:
         """Each model's `predict`, as in `predict(rain=[300, 600, 900])`, averaged like `rates`."""
-        return conditions.predict(self.solutions(), values)
+        return conditions.predict(self.supported(), values)
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -92,8 +95,8 @@ class ModelSet(Ranked[Fit], Plotted):
         `models` counts them: weights compare fairly only between effects that occur equally often.
         """
         ranked = ~np.isnan(self._weight)
-        solutions = [fit.solution for fit, has in zip(self, ranked, strict=True) if has]
-        return comparison.effect_table(solutions, self._weight[ranked].tolist())
+        fits = [fit for fit, has in zip(self, ranked, strict=True) if has]
+        return comparison.effect_table(fits, self._weight[ranked].tolist())
 
     @property
     def likelihood_ratio_tests(self) -> pd.DataFrame:
@@ -113,17 +116,17 @@ class ModelSet(Ranked[Fit], Plotted):
     def process_variance(self) -> pd.DataFrame:
         """Each rate's `process_variance`, from the best `model` that leaves it free by year."""
         tables: list[pd.DataFrame] = []
-        for position in range(len(RATES)):
+        for name in RATES:
             found = (
-                process_variance(own, own.model.designs[position]).assign(model=rank)
+                process_variance(own, own.model.designs[name]).assign(model=rank)
                 for rank, own in self._ranks.items()
-                if "time" in own.model.designs[position].formula.variables
+                if "time" in own.model.designs[name].formula.variables
             )
             tables += islice((table for table in found if len(table)), 1)
         return (
             pd.concat(tables, ignore_index=True)
             if tables
-            else process_variance(self.best.solution).assign(model=1)
+            else process_variance(self.best).assign(model=1)
         )
 
     def with_c_hat(self, c_hat: float | str) -> "ModelSet":
@@ -137,9 +140,6 @@ class ModelSet(Ranked[Fit], Plotted):
         """The models within the cut-off, with their weights rescaled to sum to 1."""
         weights = self._weight[self._delta < self.cut_off]
         return list(zip(self, (weights / weights.sum()).tolist(), strict=False))
-
-    def solutions(self) -> Weighted:
-        return [(fit.solution, weight) for fit, weight in self.supported()]
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -172,7 +172,7 @@ class ModelSet(Ranked[Fit], Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The main columns of `table`."""
-        columns = ["survival", "transition", "resighting", "assignment", "parameters"]
+        columns = [*RATES, "parameters"]
         table = self.table[[*columns, self.criterion.lower(), "delta", "weight"]]
         return table.dropna(axis=1, how="all")
 
@@ -185,14 +185,14 @@ class ModelSet(Ranked[Fit], Plotted):
 
     @cached_property
     def _averaged(self) -> pd.DataFrame:
-        return averaged_rates(self.solutions())
+        return averaged_rates(self.supported())
 
     @cached_property
     def _ranks(self) -> comparison.Ranks:
-        return {rank: fit.solution for rank, fit in enumerate(self, 1) if fit.converged}
+        return {rank: fit for rank, fit in enumerate(self, 1) if fit.converged}
 
     @cached_property
-    def _nested(self) -> list[tuple[int, int, int]]:
+    def _nested(self) -> list[tuple[int, int, str]]:
         return comparison.nested_pairs(self._ranks)
 
     def _require_scores(self, fits: Sequence[Fit]) -> None:
