@@ -27,10 +27,9 @@ def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
         values, maps = [], []
         for name, design in years.designs.items():
             if design.size:
-                own, to_coefficients = _rate(model, Prior(design, priors), years.series[name])
+                own, to_coefficients = _rate(model, Prior(design, priors), years.series(name))
                 values += own
-                of_coefficients, of_years = np.hsplit(years.carriers[name], [design.size])
-                maps.append(np.hstack([of_coefficients @ to_coefficients, of_years]))
+                maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
         likelihood = LogLikelihood(_Deviance(years.model, block_diag(*maps)), years.fit.c_hat)
         pm.Potential("log_likelihood", likelihood(pt.concatenate(values))[0])
     return model

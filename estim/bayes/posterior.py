@@ -59,7 +59,7 @@ class Posterior(Chained):
         """The coefficients in the units of the data, and the sd of each series of year effects."""
         tables = []
         for name, own in self._draws.items():
-            prior, series = self._prior[name], self.years.series[name]
+            prior, series = self._prior[name], self.years.series(name)
             if (design := own.design).size:
                 after, before = (
                     np.hstack([d.coefficients @ design.to_user.T, d.sds]) for d in (own, prior)
@@ -110,7 +110,7 @@ class Posterior(Chained):
     def _read(self, group: str) -> dict[str, RateDraws]:
         count, found = self.groups[group].sizes["chain"] * self.groups[group].sizes["draw"], {}
         for rate, design in self.years.designs.items():
-            loadings, coefficients = self.years.loadings[rate], np.zeros((count, 0))
+            coefficients = np.zeros((count, 0))
             if design.size:
                 order = pd.Index(self.groups[group][f"{rate}_term"]).get_indexer(
                     pd.Index(design.columns)
@@ -119,7 +119,8 @@ class Posterior(Chained):
                     self.flat(f"{rate}_coefficient", group)[:, order] @ design.from_user.T
                 )
             found[rate] = RateDraws.plain(design, coefficients)
-            if len(loadings):
+            if rate in self.years.random:
+                loadings = self.years.random[rate].loadings
                 effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
                 found[rate] = RateDraws(design, coefficients, effects, sds, loadings)
         return found

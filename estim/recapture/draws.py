@@ -9,9 +9,9 @@ from estim.arrays import Floats
 from estim.messages import InputError, choices
 from estim.recapture.compiled.links import Link
 from estim.recapture.fit import Fit
-from estim.recapture.fitting.optimise import closest
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.random_years import RandomYearDesign
 from estim.recapture.model.rates import RATES
 
 
@@ -62,11 +62,8 @@ class RateDraws(NamedTuple):
 
 
 class RandomYears:
-    """A fit's model with year effects added to some rates. Its likelihood is that of `model`, whose
-    coefficients are linear in the fit's and in the effects.
-
-    Survival and resighting have one series of effects for all states, and each move has its own.
-    """
+    """A fit's model with year effects added to some `rates`. `designs` are those without the
+    effects, and `model` is the likelihood with them."""
 
     def __init__(self, fit: Fit, rates: tuple[str, ...]) -> None:
         self.fit, self.rates, self.designs = fit, rates, fit.model.designs
@@ -74,47 +71,25 @@ class RandomYears:
         for name in rates:
             if name not in allowed:
                 raise InputError(f'random_years has "{name}". {choices(name, allowed)}')
-        self.series: dict[str, list[str]] = {}
-        self.loadings: dict[str, Floats] = {}
-        self.carriers: dict[str, Floats] = {}
-        wider = []
-        for name, design in self.designs.items():
-            wider.append(self._widened(design) if name in rates else design)
-            self._add(design, wider[-1])
-        self.model = Model(wider) if rates else fit.model
+        self.random = {name: _with_random_years(self.designs[name]) for name in rates}
+        self.model = Model((self.designs | self.random).values()) if rates else fit.model
+
+    def series(self, rate: str) -> list[str]:
+        return self.random[rate].series if rate in self.random else []
 
     def coefficients(self, draws: dict[str, RateDraws]) -> Floats:
         """By draw, the coefficients of `model`."""
-        parts = [
-            np.hstack([rate.coefficients, rate.effects.reshape(len(rate.effects), -1)])
-            @ self.carriers[name].T
-            for name, rate in draws.items()
-        ]
+        parts = []
+        for rate in draws.values():
+            parts += [rate.coefficients, rate.effects.reshape(len(rate.effects), -1)]
         return np.hstack(parts)
 
-    def _widened(self, design: Design) -> Design:
-        if "time" in design.formula.variables or not design.size:
-            fault = "is already free in every year" if design.size else "has nothing to estimate"
-            raise InputError(f"{design.formula.place} {fault}. Remove it from random_years.")
-        term = "move:time" if design.rate.has_moves else "time"
-        return Design(design.setting, design.rate, f"{design.formula.text} + {term}")
 
-    def _add(self, narrow: Design, wide: Design) -> None:
-        moved = narrow.informed.reshape(len(narrow.contexts), -1).sum(axis=0) > 0
-        names, loadings, carrier = [], np.zeros((0, len(moved))), np.eye(narrow.size)
-        if wide is not narrow:
-            names, loadings = ["all states"], moved[None].astype(float)
-            if narrow.rate.has_moves:
-                names = np.array(narrow.setting.move_names(narrow.rate))[moved].tolist()
-                loadings = np.eye(len(moved))[moved]
-            times = narrow.setting.times(narrow.rate)
-            in_year = wide.contexts.frame["time"].to_numpy() == times[:, None]
-            logits = [narrow.contexts.matched(own, wide.contexts) for own in narrow.link.matrix.T]
-            logits += [np.outer(year, series).ravel() for year in in_year for series in loadings]
-            carrier = closest(wide, np.array(logits)).T
-        self.series[narrow.rate.name] = names
-        self.loadings[narrow.rate.name] = loadings
-        self.carriers[narrow.rate.name] = carrier
+def _with_random_years(design: Design) -> RandomYearDesign:
+    if "time" in design.formula.variables or not design.size:
+        fault = "is already free in every year" if design.size else "has nothing to estimate"
+        raise InputError(f"{design.formula.place} {fault}. Remove it from random_years.")
+    return RandomYearDesign.usual(design)
 
 
 class Sample(NamedTuple):

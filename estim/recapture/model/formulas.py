@@ -25,6 +25,7 @@ FUNCTIONS = ("C", "I", "bs", "center", "lag", "log", "scale")
 LARGEST_POWER = 6
 LARGEST_ARGUMENT = 50
 _LAG_USAGE = "lag() takes rain or another yearly covariate by itself, as in log(lag(rain))."
+_YEAR_FACTORS = ("time", "C(time)")
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 # Warning filters are global, so only one thread at a time may change them.
@@ -87,6 +88,18 @@ class Formula:
             {name for factor in term.factors for name in self.uses.get(factor.expr, ())}
             for term in self.terms
         ]
+
+    def text_without_years(self) -> str:
+        """The formula with the factor `time` taken out of every term, or `text` if it has none."""
+        factors = [[factor.expr for factor in term.factors] for term in self.terms]
+        kept = [[name for name in term if name not in _YEAR_FACTORS] for term in factors]
+        if kept == factors:
+            return self.text
+        terms = {frozenset(term): ":".join(term) or "1" for term in kept}
+        others = [term for term in terms.values() if term != "1"]
+        if len(others) == len(terms):
+            others.insert(0, "0")
+        return f"~ {' + '.join(others) or '1'}"
 
     def build(self, frame: pd.DataFrame, spec: Any = None) -> tuple[Floats, Any]:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and

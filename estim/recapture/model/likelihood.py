@@ -37,7 +37,7 @@ class Model:
         self.tally = tally(self.setting, Needs.of_all(design.needs for design in designs))
         self.counts = self.tally.counts[None]
         self.layout = self._lay_out()
-        self._column_scale = np.concatenate([design.column_scale for design in designs])
+        self.column_scale = np.concatenate([design.column_scale for design in designs])
         self._check_possible()
 
     def __call__(self, coefficients: Floats) -> tuple[float, Floats]:
@@ -59,7 +59,7 @@ class Model:
         self, starts: Sequence[Floats], tolerance: float, penalty: ProfilePenalty = _LOOSE
     ) -> tuple[Floats, Floats]:
         """`descend` for each start, in less time than one after another."""
-        points, reach = np.array(starts, dtype=float), self._column_scale
+        points, reach = np.array(starts, dtype=float), self.column_scale
         return descend(self.layout, self.counts[0], reach, penalty, points, tolerance), points
 
     @property
@@ -88,11 +88,11 @@ class Model:
         """The Hessian of the deviance, by central differences of the exact gradient. Given the
         `gradient` there, forward differences give a rougher one in half the time."""
         if gradient is not None:
-            steps = 1e-7 / self._column_scale
+            steps = 1e-7 / self.column_scale
             above = self._evaluate(self.layout, coefficients + np.diag(steps), self.counts)[1]
             rows = (above - gradient) / steps[:, None]
             return (rows + rows.T) / 2
-        steps = 1e-4 / self._column_scale
+        steps = 1e-4 / self.column_scale
         points = coefficients + np.vstack([np.diag(steps), -np.diag(steps)])
         above, below = np.split(self._evaluate(self.layout, points, self.counts)[1], 2)
         rows = (above - below) / (2 * steps[:, None])
@@ -103,7 +103,7 @@ class Model:
         bends = deviances(self.layout, coefficients[None], self.counts, _NOTHING)[
             0, 1 + self.size :
         ]
-        return float((bends / self._column_scale**2).min() / 2)
+        return float((bends / self.column_scale**2).min() / 2)
 
     def reach(self, directions: Floats) -> Floats:
         """For each column, the most that a unit step along it changes any informed logit."""
