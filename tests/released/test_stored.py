@@ -1,0 +1,58 @@
+"""What the release saved or wrote still opens whole. The data are simulated or invented."""
+
+import shutil
+
+import pytest
+
+import estim
+from tests.released import snapshots
+from tests.released.program import FIXTURES, SAVED, STUDIES
+
+NUMBERS = snapshots.released("numbers")
+OUTPUTS = snapshots.released("outputs")
+
+
+def assert_holds(current, released, place):
+    """Every released value is there and the same. Further members and columns are allowed."""
+    if isinstance(released, dict):
+        for key, value in released.items():
+            assert key in current, f"{place} has lost {key}"
+            assert_holds(current[key], value, f"{place}: {key}")
+    elif isinstance(released, list):
+        assert len(current) == len(released), place
+        for index, value in enumerate(released):
+            assert_holds(current[index], value, f"{place}[{index}]")
+    elif isinstance(released, float):
+        # Standard errors come from a numerical Hessian, which is worked out again on loading.
+        assert current == pytest.approx(released, rel=1e-5, abs=1e-8), place
+    elif released is not None:
+        assert current == released, place
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_a_saved_result_gives_the_numbers_that_it_gave(name):
+    (path,) = [path for path in SAVED.iterdir() if path.stem == name]
+    assert_holds(snapshots.numbers(name, estim.load(path)), NUMBERS[name], name)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if name == "bayes" else name for name in OUTPUTS],
+)
+def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(name, tmp_path):
+    estim.run_study(STUDIES / f"{name}.toml", out=tmp_path, workers=1)
+    current, released = snapshots.outputs(tmp_path), OUTPUTS[name]
+    assert set(released["files"]) <= set(current["files"])
+    assert set(released["keys"]) <= set(current["keys"])
+    for file, columns in released["columns"].items():
+        assert set(columns) <= set(current["columns"][file]), file
+
+
+def test_a_run_replaces_the_outputs_of_the_release_and_nothing_else(tmp_path):
+    out = shutil.copytree(FIXTURES / "output_folder", tmp_path / "out")
+    (out / "notes.txt").write_text("mine")
+    earlier_report = (out / "report.html").read_bytes()
+    estim.run_study(STUDIES / "typed.toml", out=out, workers=1)
+    assert (out / "report.html").read_bytes() != earlier_report
+    assert not (out / "bide.csv").exists()
+    assert (out / "notes.txt").read_text() == "mine"
