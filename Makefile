@@ -1,21 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-COMPILED := .venv/compiled
-READY := $(INSTALLED) $(COMPILED)
 
 .PHONY: demo test test-slow test-lowest notebooks reference benchmark calibration
 
-demo: $(READY)
+demo: $(INSTALLED)
 	$(BIN)/estim run datasets/sifaka/study.toml --out build/demo
 
-test: $(READY)
+test: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-test-slow: $(READY)
+test-slow: $(INSTALLED)
 	$(BIN)/pytest -m slow
 
 # The quick suite on the oldest version that pyproject.toml allows of each direct dependency.
@@ -26,22 +24,17 @@ test-lowest:
 	NUMBA_CACHE_DIR=build/lowest/numba build/lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # Runs the notebooks, and stores their outputs in them.
-notebooks: $(READY)
+notebooks: $(INSTALLED)
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python tests/notebooks.py --store
 
-reference: $(READY)
+reference: $(INSTALLED)
 	$(BIN)/python -m tests.reference
 
-benchmark: $(READY)
+benchmark: $(INSTALLED)
 	$(BIN)/python tests/benchmarks/run.py $(ONLY)
 
-calibration: $(READY)
+calibration: $(INSTALLED)
 	$(BIN)/python -m tests.calibration.run $(ONLY)
-
-# Numba's cache watches only a function's own file, not the files of those that it calls.
-$(COMPILED): $(wildcard estim/recapture/compiled/*.py) estim/kernels.py estim/lanes.py | $(INSTALLED)
-	find estim -name '*.nb[ic]' -delete
-	touch $@
 
 $(INSTALLED): pyproject.toml .ci/constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("estim needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

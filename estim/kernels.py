@@ -1,58 +1,146 @@
-"""How loops are compiled: cached on disk, and free of the interpreter lock so that threads can
-run them side by side."""
+"""How loops are compiled, with Numba.
 
+A `kernel` is cached on disk and releases the interpreter lock, so threads can run it side by side.
+An `inner` function is one that only kernels call. Both run in one of three ways:
+
+- Fast, on the tested versions of Numba: with its private options, and four `lanes`.
+- Portable, on any other version or if the private parts fail: with public options and one lane.
+- Interpreted, with NUMBA_DISABLE_JIT=1: as plain Python, which a debugger can step through.
+"""
+
+import hashlib
+import linecache
 import sys
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import update_wrapper
+from types import ModuleType
 from typing import Any
 
-from numba import njit
-from numba.core import event
+import numba
+import numpy as np
+
+# `make test-lowest` runs the first of these and `make test` the last.
+TESTED_NUMBA = ("0.60", "0.61", "0.62", "0.63", "0.64", "0.65")
+INTERPRETED = bool(numba.config.DISABLE_JIT)
+# Without reference counts a call is much cheaper, inlining spares a copy of its tuples of arrays,
+# and without wrappers it compiles sooner.
+_PRIVATE_OPTIONS = {
+    "_nrt": False,
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+# By the name of each module that has kernels, a hash of all that they are compiled from.
+_fingerprints: dict[str, str] = {}
+
+
+def _has_private_options() -> bool:
+    if INTERPRETED or ".".join(numba.__version__.split(".")[:2]) not in TESTED_NUMBA:
+        return False
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return set(_PRIVATE_OPTIONS) <= set(dir(CPUTargetOptions))
+
+
+# `lanes` turns this off if its own use of the private parts fails.
+fast = _has_private_options()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function on its first call. Its arithmetic gives inf or NaN and never raises."""
+    if INTERPRETED:
+        return np.errstate(all="ignore")(function)
+    if not fast:
+        options = {name: value for name, value in options.items() if name not in _PRIVATE_OPTIONS}
     options |= {"nogil": True, "error_model": "numpy"}
+    # Numba watches only a function's own file, but names its cache files after the function. So a
+    # fingerprint in that name keeps stale code from being loaded.
+    function.__qualname__ += f"_{_fingerprint(function)}"
     try:
-        return njit(function, cache=True, **options)
-    except RuntimeError:  # neither the package nor the user's cache can be written to
-        return njit(function, **options)
+        compiled = numba.njit(function, cache=True, **options)
+    except RuntimeError:  # Neither the package nor the user's cache can be written to.
+        compiled = numba.njit(function, **options)
+    return _KernelsOnly(compiled) if options.get("no_cpython_wrapper") else compiled
 
 
-# For a loop that only kernels call and that makes no array. Without reference counts its calls are
-# much cheaper, inlining spares a copy of its tuples of arrays, and without a wrapper it compiles
-# sooner.
-inner = partial(
-    kernel,
-    _nrt=False,
-    forceinline=True,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    fastmath={"contract", "arcp"},
-)
+def inner(function: Callable[..., Any], *, allocates: bool = False, **options: Any) -> Any:
+    """Compile a function that only kernels call. Unless it `allocates`, it may make no array."""
+    defaults = _PRIVATE_OPTIONS | {"_nrt": allocates, "fastmath": {"contract", "arcp"}}
+    return kernel(function, **defaults | options)
 
 
-class _Notice(event.Listener):
-    """Says once, when one of these kernels is not in the cache, why nothing seems to happen."""
+class _KernelsOnly:
+    """A compiled function without a wrapper, which a call from Python would crash."""
 
-    said = False
+    def __init__(self, compiled: Any) -> None:
+        update_wrapper(self, compiled.py_func)
+        self.compiled, self._numba_type_ = compiled, numba.typeof(compiled)
 
-    def on_start(self, happening: Any) -> None:
-        loop = happening.data["dispatcher"]
-        if (
-            loop.py_func.__module__.startswith("estim.")
-            and not self.said
-            and sys.stderr is not None
-        ):
-            self.said = True
-            later = (
-                "Later runs skip this."
-                if loop.stats.cache_path
-                else "To keep them, set NUMBA_CACHE_DIR to a folder that you can write to."
-            )
-            print("estim is compiling its loops.", later, file=sys.stderr, flush=True)
-
-    def on_end(self, happening: Any) -> None:
-        pass
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        raise TypeError(
+            f"{self.compiled.__name__} can be called only from a kernel. To call it from Python, "
+            "set NUMBA_DISABLE_JIT=1 before Python starts."
+        )
 
 
-event.register("numba:compile", _Notice())
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """A hash of the function's file, this file, and the globals that are defined above it."""
+    parts = [str(fast)]
+    for namespace in (function.__globals__, globals()):
+        file = namespace.get("__file__", function.__code__.co_filename)
+        linecache.checkcache(file)
+        parts += linecache.getlines(file, namespace)
+    package = function.__module__.partition(".")[0]
+    for value in _globals(function.__globals__):
+        if isinstance(value, ModuleType) and value.__name__.startswith(f"{package}."):
+            parts += map(_compiled_in, _globals(vars(value)))
+        parts.append(_compiled_in(value))
+    _fingerprints[function.__module__] = hashlib.sha256("".join(parts).encode()).hexdigest()[:12]
+    return _fingerprints[function.__module__]
+
+
+def _globals(namespace: dict[str, Any]) -> list[Any]:
+    return [value for name, value in namespace.items() if not name.startswith("__")]
+
+
+def _compiled_in(value: Any) -> str:
+    """What Numba would copy from a global into machine code: a constant, or another kernel."""
+    if isinstance(value, int | float | str | np.generic):
+        return f"{value!r},"
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return f"{value.dtype}{value.tolist()}"
+    if isinstance(value, tuple):
+        return f"({''.join(map(_compiled_in, value))})"
+    if isinstance(value, type) and issubclass(value, tuple):
+        return str(getattr(value, "_fields", ""))
+    return _fingerprints.get(getattr(value, "__module__", ""), "")
+
+
+with suppress(ImportError, AttributeError):  # The notice is not worth failing for.
+    from numba.core import event
+
+    class _Notice(event.Listener):
+        """Says once, when a kernel is not in the cache, why nothing seems to happen."""
+
+        said = False
+
+        def on_start(self, compilation: Any) -> None:
+            with suppress(KeyError, AttributeError):
+                compiled = compilation.data["dispatcher"]
+                if self.said or not sys.stderr or not compiled.__module__.startswith("estim."):
+                    return
+                self.said = True
+                advice = "Later runs skip this."
+                if not compiled.stats.cache_path:
+                    advice = "To keep them, set NUMBA_CACHE_DIR to a folder that you can write to."
+                if not fast:
+                    advice += f" They are faster with Numba {TESTED_NUMBA[-1]}."
+                print("estim is compiling its loops.", advice, file=sys.stderr, flush=True)
+
+        def on_end(self, compilation: Any) -> None:
+            pass
+
+    event.register("numba:compile", _Notice())

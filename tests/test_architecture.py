@@ -1,9 +1,6 @@
-"""Imports point one way, and compiled code runs wherever the package is installed."""
+"""Imports point one way."""
 
 import ast
-import os
-import subprocess
-import sys
 
 from tests.support import ROOT
 
@@ -32,13 +29,10 @@ def imports():
     for path in (ROOT / "estim").rglob("*.py"):
         part = path.relative_to(ROOT / "estim").with_suffix("").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    [node.module]
-                    if isinstance(node, ast.ImportFrom)
-                    else [own.name for own in node.names]
-                )
-                yield from ((path.name, part, name) for name in names)
+            if isinstance(node, ast.ImportFrom):
+                yield path.name, part, node.module
+            elif isinstance(node, ast.Import):
+                yield from ((path.name, part, alias.name) for alias in node.names)
 
 
 def test_imports_point_down():
@@ -49,9 +43,8 @@ def test_imports_point_down():
         and (to := name.split(".")[1]) != part
         and RANK[to] <= RANK[part]
     }
-    assert upward == {
-        ("display.py", "estim.report.plots.style")
-    }  # a result's plot loads its drawing
+    # A result's plot loads its drawing.
+    assert upward == {("display.py", "estim.report.plots.style")}
 
 
 def test_only_the_report_draws_and_only_readers_parse_files():
@@ -61,18 +54,3 @@ def test_only_the_report_draws_and_only_readers_parse_files():
     assert users["matplotlib"] == {"report", "display"}
     assert users["csv"] | users["python_calamine"] == {"readers"}
     assert users["pymc"] | users["arviz"] == {"bayes"}
-
-
-def test_a_first_run_says_that_it_compiles_even_with_nowhere_to_keep_the_result(tmp_path):
-    code = """
-import numpy as np
-from numba.core import caching
-caching.CacheImpl._locator_classes = []  # as when no folder can be written to
-from estim.rainfall.kalman import polynomial
-print(polynomial(np.array([0.75]))[0])
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path, env=os.environ
-    )
-    assert done.stdout.strip() == "0.6"
-    assert "compiling its loops. To keep them, set NUMBA_CACHE_DIR" in done.stderr

@@ -1,8 +1,8 @@
 """A descent to the nearest optimum of the deviance.
 
-This is L-BFGS (Nocedal 1980), written out for two reasons. A library's own work between steps
+This is L-BFGS (Nocedal 1980), written out for two reasons. A library's overhead between steps
 costs more than this likelihood does. And each step is scaled by the information that complete
-records would hold, so a rate near 0 or 1 moves as briskly as any other.
+records would hold, so a rate near 0 or 1 moves as fast as any other.
 """
 
 import math
@@ -15,177 +15,195 @@ import numpy as np
 from estim.arrays import Floats, Ints
 from estim.kernels import inner, kernel
 from estim.lanes import WIDTH, LaneArray, lane, read_lane, write_lane, zeros
-from estim.recapture.compiled.likelihood import Layout, evaluate, make_work
+from estim.recapture.compiled.likelihood import Layout, evaluate, make_workspace
 from estim.recapture.compiled.links import (
     Link,
+    add_gradient,
     fill_probabilities,
     join_links,
     probabilities,
-    pull_back,
 )
 
-_MEMORY, _MOST_STEPS, _MOST_TRIALS = 10, 3000, 30
+_MEMORY, _MOST_EVALUATIONS, _MOST_TRIALS = 10, 3000, 30
 # The most that one coefficient's step may change a logit.
-_STRIDE = 3.0
+_LONGEST_STEP = 3.0
 
 
 class Share(NamedTuple):
-    """A share of probability: the weighted options `own`, against the weighted options `rivals`."""
+    """A share of probability: the options weighted by `chosen`, against those by `others`."""
 
     link: Link
-    own: Floats
-    rivals: Floats
+    chosen: Floats
+    others: Floats
 
     def logit(self, coefficients: Floats) -> float:
         values = probabilities(self.link, coefficients)
-        return math.log((self.own @ values) / (self.rivals @ values))
+        return math.log((self.chosen @ values) / (self.others @ values))
 
 
 class ProfilePenalty(NamedTuple):
     """For each descent, a penalty of `stiffness` times the squared distance of a share's logit from
-    its aim. `shares` holds them all end to end, and `sets` says where the sets of each begin."""
+    its target. `shares` holds them end to end, and `sets` says where the sets of each begin."""
 
     shares: Share
     sets: Ints
-    aims: Floats
+    targets: Floats
     stiffness: float
 
     @classmethod
     def of(
-        cls, shares: Sequence[Share], aims: Sequence[float], stiffness: float
+        cls, shares: Sequence[Share], targets: Sequence[float], stiffness: float
     ) -> "ProfilePenalty":
-        links, own, rivals = zip(*shares, strict=True)
+        links, chosen, others = zip(*shares, strict=True)
         sets = np.cumsum([0, *(len(link.starts) - 1 for link in links)])
-        joined = Share(join_links(links), np.concatenate(own), np.concatenate(rivals))
-        return cls(joined, sets, np.array(aims, dtype=float), stiffness)
+        joined = Share(join_links(links), np.concatenate(chosen), np.concatenate(others))
+        return cls(joined, sets, np.array(targets, dtype=float), stiffness)
 
 
-class _Walk(NamedTuple):
-    """One descent. `here` and `there` are the results at its point and at its trial point, `moves`
-    and `turns` its last steps and changes of gradient, and `pace` holds the numbers named below."""
+class _Descent(NamedTuple):
+    """The state of one descent.
 
-    here: Floats
-    there: Floats
+    `current` and `trial` are the `Workspace.result` at its point and at its trial point. `steps`
+    and `gradient_changes` are the pairs that L-BFGS remembers. `status` holds the numbers below.
+    """
+
+    current: Floats
+    trial: Floats
     direction: Floats
-    moves: Floats
-    turns: Floats
-    pace: Floats
-    spare: Floats
+    steps: Floats
+    gradient_changes: Floats
+    status: Floats
+    scratch: Floats
 
 
-_STORED, _GAIN, _LENGTH, _SLOPE, _TRIALS, _STEPS = range(6)
+# The pairs stored, the last fall in deviance, the step length, the slope along the direction, the
+# trials in this line search, and the evaluations in all.
+_STORED, _GAIN, _LENGTH, _SLOPE, _TRIALS, _EVALUATIONS = range(6)
 
 
 @kernel
 def descend(
     layout: Layout,
     counts: Floats,
-    reach: Floats,
+    scales: Floats,
     penalty: ProfilePenalty,
     points: Floats,
     tolerance: float,
 ) -> Floats:
     """Move each row of `points` downhill until two steps together gain less than `tolerance`, and
-    return the deviances there, with any penalty. `reach` is the most that each coefficient moves a
-    logit. Each lane takes up the next point when it has finished one."""
-    (count, size), work = points.shape, make_work(layout, counts)
+    return the deviances there, with any penalty. `scales` is the most that a unit of each
+    coefficient changes a logit. Each lane takes up the next point when it has finished one."""
+    count, size = points.shape
+    work = make_workspace(layout, counts)
     results, memory = np.zeros((2, WIDTH, 1 + 2 * size)), np.zeros((2, WIDTH, _MEMORY, size))
-    directions, paces = np.zeros((WIDTH, size)), np.zeros((WIDTH, 6))
-    spare, shares = np.zeros(size + 2 * _MEMORY), zeros(4, max(len(penalty.shares.own), size))
-    ends, rows, begun, busy = np.zeros(count), np.full(WIDTH, -1), 0, 0
-    while busy or begun < count:
+    directions, statuses = np.zeros((WIDTH, size)), np.zeros((WIDTH, 6))
+    scratch = np.zeros(size + 2 * _MEMORY)
+    penalty_scratch = zeros(4, max(len(penalty.shares.chosen), size))
+    deviances = np.zeros(count)
+    rows = np.full(WIDTH, -1)  # The row of `points` in each lane, or −1 if the lane is idle.
+    begun = finished = 0
+    while finished < count:
         for index in range(WIDTH):
             if rows[index] < 0 and begun < count:
-                rows[index], begun, busy = begun, begun + 1, busy + 1
-                for name in range(paces.shape[1]):
-                    paces[index, name] = 0.0
-                results[0, index, 0] = paces[index, _GAIN] = np.inf
+                rows[index] = begun
+                begun += 1
+                statuses[index] = 0.0
+                results[0, index, 0] = statuses[index, _GAIN] = np.inf
                 write_lane(work.point, index, points[rows[index]])
         evaluate(layout, work)
         for index in range(WIDTH):
-            if rows[index] < 0:
+            row = rows[index]
+            if row < 0:
                 continue
-            here, there, point = results[0, index], results[1, index], points[rows[index]]
-            moves, turns = memory[0, index], memory[1, index]
-            walk = _Walk(here, there, directions[index], moves, turns, paces[index], spare)
-            read_lane(work.result, index, there)
+            current, trial = results[0, index], results[1, index]
+            steps, changes = memory[0, index], memory[1, index]
+            direction, status = directions[index], statuses[index]
+            read_lane(work.result, index, trial)
             if penalty.stiffness > 0.0:
-                _penalise(penalty, rows[index], work.point, index, there, shares)
-            if _step(walk, point, reach, tolerance):
+                _penalise(penalty, row, work.point, index, trial, penalty_scratch)
+            descent = _Descent(current, trial, direction, steps, changes, status, scratch)
+            if _advance(descent, points[row], scales, tolerance):
                 for j in range(size):
-                    spare[j] = point[j] + walk.pace[_LENGTH] * walk.direction[j]
-                write_lane(work.point, index, spare[:size])
+                    scratch[j] = points[row, j] + status[_LENGTH] * direction[j]
+                write_lane(work.point, index, scratch[:size])
             else:
-                ends[rows[index]], rows[index], busy = here[0], -1, busy - 1
-    return ends
+                deviances[row] = current[0]
+                rows[index] = -1
+                finished += 1
+    return deviances
 
 
 @inner
-def _step(walk: _Walk, point: Floats, reach: Floats, tolerance: float) -> bool:
-    """Accept or refuse the trial point, and choose the next. Returns whether there is one."""
-    here, there, direction, moves, turns, pace, _ = walk
-    size, stored, length, slope = len(point), int(pace[_STORED]), pace[_LENGTH], pace[_SLOPE]
-    pace[_STEPS] += 1
-    if not there[0] <= here[0] + 1e-4 * length * slope:
-        # Back to the low point of the parabola through what is known, within limits.
-        factor = -slope * length / (2.0 * (there[0] - here[0] - slope * length))
-        pace[_LENGTH] *= min(factor, 0.5) if factor > 0.1 else 0.1
-        pace[_TRIALS] += 1
-        if pace[_TRIALS] < _MOST_TRIALS and -slope * pace[_LENGTH] > 1e-3 * tolerance:
+def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float) -> bool:
+    """Accept the trial point if it meets Armijo's condition, and choose the next trial. Returns
+    whether there is one."""
+    current, trial, direction, steps, gradient_changes, status, _ = descent
+    gradient, information = current[1 : 1 + len(point)], current[1 + len(point) :]
+    stored, length, slope = int(status[_STORED]), status[_LENGTH], status[_SLOPE]
+    status[_EVALUATIONS] += 1
+    if not trial[0] <= current[0] + 1e-4 * length * slope:
+        # Backtrack to the minimum of the interpolating parabola, within limits.
+        factor = -slope * length / (2.0 * (trial[0] - current[0] - slope * length))
+        status[_LENGTH] *= min(factor, 0.5) if factor > 0.1 else 0.1
+        status[_TRIALS] += 1
+        if status[_TRIALS] < _MOST_TRIALS and -slope * status[_LENGTH] > 1e-3 * tolerance:
             return True
         if stored == 0:
             return False
         stored = 0
     else:
-        move, turn, gain = moves[stored % _MEMORY], turns[stored % _MEMORY], here[0] - there[0]
-        for j in range(size if length else 0):
-            move[j], turn[j] = length * direction[j], there[1 + j] - here[1 + j]
-            point[j] += move[j]
-        # Where the surface bends the wrong way, what was learnt of it no longer holds.
-        stored = stored + 1 if length and _dot(move, turn) > 0.0 else 0
-        for j in range(len(here)):
-            here[j] = there[j]
-        if not gain + pace[_GAIN] >= tolerance:
+        step, change = steps[stored % _MEMORY], gradient_changes[stored % _MEMORY]
+        if length:  # It is 0 at the start.
+            for j in range(len(point)):
+                step[j], change[j] = length * direction[j], trial[1 + j] - gradient[j]
+                point[j] += step[j]
+        # Negative curvature along the step makes the stored pairs useless.
+        stored = stored + 1 if length and _dot(step, change) > 0.0 else 0
+        gain = current[0] - trial[0]
+        for j in range(len(current)):
+            current[j] = trial[j]
+        if not gain + status[_GAIN] >= tolerance:
             return False
-        pace[_GAIN] = gain
-    _aim(walk, reach, stored)
+        status[_GAIN] = gain
+    _find_direction(descent, scales, stored)
     longest = 1e-300
-    for j in range(size):
-        # A rate with nothing left to gain is at 0 or 1. Carried on, it would cramp the steps.
-        spent = here[1 + size + j] + abs(here[1 + j]) * reach[j] < 0.1 * tolerance * reach[j] ** 2
-        direction[j] = 0.0 if spent else direction[j]
-        longest = max(longest, abs(direction[j]) * reach[j])
-    pace[_STORED], pace[_TRIALS] = stored, 0
-    pace[_SLOPE], pace[_LENGTH] = min(_dot(direction, here[1:]), 0.0), min(1.0, _STRIDE / longest)
-    return pace[_STEPS] < _MOST_STEPS
+    for j in range(len(point)):
+        # A rate with nothing left to gain is at 0 or 1. Moving it on would shorten every step.
+        if information[j] + abs(gradient[j]) * scales[j] < 0.1 * tolerance * scales[j] ** 2:
+            direction[j] = 0.0
+        longest = max(longest, abs(direction[j]) * scales[j])
+    status[_STORED], status[_TRIALS] = stored, 0
+    status[_SLOPE] = min(_dot(direction, gradient), 0.0)
+    status[_LENGTH] = min(1.0, _LONGEST_STEP / longest)
+    return status[_EVALUATIONS] < _MOST_EVALUATIONS
 
 
 @inner
-def _aim(walk: _Walk, reach: Floats, stored: int) -> None:
-    """The two-loop recursion, around the complete-record curvature."""
-    here, _, direction, moves, turns, _, spare = walk
-    size, scale = len(direction), 1.0
-    bends, overlaps, parts = spare[:size], spare[size : size + _MEMORY], spare[size + _MEMORY :]
+def _find_direction(descent: _Descent, scales: Floats, stored: int) -> None:
+    """Nocedal's two-loop recursion, with the complete-record information as its first Hessian."""
+    current, _, direction, steps, changes, _, scratch = descent
+    size = len(direction)
+    curvature, products, alphas = scratch[:size], scratch[size:-_MEMORY], scratch[-_MEMORY:]
     for j in range(size):
-        direction[j] = -here[1 + j]
-        bends[j] = max(
-            here[1 + size + j], abs(here[1 + j]) * reach[j] / _STRIDE, 1e-9 * reach[j] ** 2
-        )
+        direction[j] = -current[1 + j]
+        floor = abs(direction[j]) * scales[j] / _LONGEST_STEP
+        curvature[j] = max(current[1 + size + j], floor, 1e-9 * scales[j] ** 2)
     oldest = max(stored - _MEMORY, 0)
     for number in range(stored - 1, oldest - 1, -1):
         k = number % _MEMORY
-        overlaps[k] = _dot(moves[k], turns[k])
-        parts[k] = _dot(moves[k], direction) / overlaps[k]
-        _add(direction, -parts[k], turns[k])
+        products[k] = _dot(steps[k], changes[k])
+        alphas[k] = _dot(steps[k], direction) / products[k]
+        _add(direction, -alphas[k], changes[k])
+    factor = 1.0
     if stored:
-        k, scale = (stored - 1) % _MEMORY, 0.0
+        k, factor = (stored - 1) % _MEMORY, 0.0
         for j in range(size):
-            scale += turns[k, j] ** 2 / bends[j] / overlaps[k]
+            factor += changes[k, j] ** 2 / curvature[j] / products[k]
     for j in range(size):
-        direction[j] /= bends[j] * scale
+        direction[j] /= curvature[j] * factor
     for number in range(oldest, stored):
         k = number % _MEMORY
-        _add(direction, parts[k] - _dot(turns[k], direction) / overlaps[k], moves[k])
+        _add(direction, alphas[k] - _dot(changes[k], direction) / products[k], steps[k])
 
 
 @inner
@@ -195,22 +213,23 @@ def _penalise(
     point: LaneArray,
     index: int,
     result: Floats,
-    spare: LaneArray,
+    scratch: LaneArray,
 ) -> None:
     """Add to `result` the penalty of one descent, whose trial is in the lane `index`."""
-    (matrix, fixed, starts, filled), own, rivals = penalty.shares
+    (matrix, fixed, starts, filled), chosen, others = penalty.shares
     link = Link(matrix, fixed, starts[penalty.sets[row] : penalty.sets[row + 1] + 1], filled)
-    values, slopes, gradient, top, bottom = spare[0], spare[1], spare[2], 0.0, 0.0
+    values, d_values, gradient = scratch[0], scratch[1], scratch[2]
+    top = bottom = 0.0
     fill_probabilities(link, point, values)
     for option in range(link.starts[0], link.starts[-1]):
-        top += own[option] * lane(values[option], index)
-        bottom += rivals[option] * lane(values[option], index)
+        top += chosen[option] * lane(values[option], index)
+        bottom += others[option] * lane(values[option], index)
     for option in range(link.starts[0], link.starts[-1]):
-        slopes[option] = own[option] / top - rivals[option] / bottom
+        d_values[option] = chosen[option] / top - others[option] / bottom
     for j in range(len(point)):
         gradient[j] = 0.0
-    pull_back(link, values, slopes, gradient, spare[3])
-    distance = np.log(top / bottom) - penalty.aims[row]
+    add_gradient(link, values, d_values, gradient, scratch[3])
+    distance = np.log(top / bottom) - penalty.targets[row]
     result[0] += penalty.stiffness * distance**2
     for j in range(len(point)):
         result[1 + j] += 2.0 * penalty.stiffness * distance * lane(gradient[j], index)

@@ -1,7 +1,7 @@
 """The Arnason–Schwarz likelihood, conditional on first capture, with its exact gradient.
 
 Animals that share their rates form a class. Each class's rates are looked up, `segments` turns
-them into its likelihood, and the slopes that come back are passed on to the coefficients.
+them into its likelihood, and the derivatives that come back are passed on to the coefficients.
 """
 
 from functools import partial
@@ -22,7 +22,7 @@ from estim.lanes import (
     write_lane,
     zeros,
 )
-from estim.recapture.compiled.links import Link, fill_probabilities, pull_back
+from estim.recapture.compiled.links import Link, add_gradient, fill_probabilities
 from estim.recapture.compiled.segments import (
     ALIVE,
     DEAD,
@@ -32,10 +32,10 @@ from estim.recapture.compiled.segments import (
     Moves,
     Releases,
     UncertainSegments,
-    count_releases,
-    count_runs,
     fill_never,
-    unwind_never,
+    loglik_of_releases,
+    loglik_of_uncertain,
+    reverse_never,
 )
 
 SURVIVAL, TRANSITION, RESIGHTING, ASSIGNMENT = range(4)
@@ -45,9 +45,8 @@ class Layout(NamedTuple):
     """Everything about a model but its coefficients and its counts.
 
     `link` holds the options of all the rates, and `blocks[rate, class, interval]` says where that
-    rate's options start. A sighting in state s is given record k
-    (recognised, and then each code) with `weights[s, k]`, times the assignment `options[s, k]` if
-    that is not −1.
+    rate's options start. A sighting in state s is given record k (recognised, and then each code)
+    with `weights[s, k]`, times the assignment `options[s, k]` if that is not −1.
     """
 
     link: Link
@@ -62,7 +61,7 @@ class Layout(NamedTuple):
     runs: UncertainSegments
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """What `evaluate` reads, which is `point` and `counts`, and what it writes.
 
     `result` is −2 log-likelihood, its gradient, and the diagonal of its curvature under complete
@@ -77,17 +76,17 @@ class Work(NamedTuple):
     values: LaneArray
     d_values: LaneArray
     chances: Chances
-    slopes: Chances
+    d_chances: Chances
     passes: LaneArray
 
 
-@partial(kernel, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def make_work(layout: Layout, counts: Floats) -> Work:
+@partial(inner, allocates=True, forceinline=False)
+def make_workspace(layout: Layout, counts: Floats) -> Workspace:
     steps, (states, records) = len(layout.intervals), layout.weights.shape
     kinds = RECOGNISED + records
     moves = len(layout.moves.to)
-    (options, size) = layout.link.matrix.shape
-    work = Work(
+    options, size = layout.link.matrix.shape
+    work = Workspace(
         zeros(size),
         zeros(len(counts)),
         zeros(1 + 2 * size),
@@ -105,12 +104,15 @@ def make_work(layout: Layout, counts: Floats) -> Work:
 
 @kernel
 def deviances(layout: Layout, points: Floats, counts: Floats, cells: Floats) -> Floats:
-    """The `Work.result` of each row of coefficients.
+    """The `Workspace.result` of each row of coefficients.
 
-    `counts` has one row for all the points, or one for each. The `Work.cells` of the first point
-    are left in `cells`, as far as it has room.
+    `counts` has one row for all the points, or one for each. The `Workspace.cells` of the first
+    point are left in `cells`, as far as it has room.
     """
-    work, results = make_work(layout, counts[0]), np.zeros((len(points), 1 + 2 * points.shape[1]))
+    work, results = (
+        make_workspace(layout, counts[0]),
+        np.zeros((len(points), 1 + 2 * points.shape[1])),
+    )
     for first in range(0, len(points), WIDTH):
         used = min(WIDTH, len(points) - first)
         for index in range(used):
@@ -126,8 +128,8 @@ def deviances(layout: Layout, points: Floats, counts: Floats, cells: Floats) -> 
 
 
 @partial(inner, forceinline=False)
-def evaluate(layout: Layout, work: Work) -> None:
-    point, counts, result, cells, values, d_values, chances, slopes, passes = work
+def evaluate(layout: Layout, work: Workspace) -> None:
+    point, counts, result, cells, values, d_values, chances, d_chances, passes = work
     size, moves = len(point), layout.moves
     fill_probabilities(layout.link, point, values)
     for option in range(len(values)):
@@ -135,24 +137,24 @@ def evaluate(layout: Layout, work: Work) -> None:
     for column in range(len(result)):
         result[column] = 0.0
     for group in range(len(layout.begin)):
-        _look_up(layout, group, values, chances, slopes)
+        _look_up_rates(layout, group, values, chances, d_chances)
         fill_never(layout.begin[group], moves, chances)
-        result[0] += count_releases(
-            group, layout.releases, moves, counts, cells, chances, slopes, passes
+        result[0] += loglik_of_releases(
+            group, layout.releases, moves, counts, cells, chances, d_chances, passes
         )
         if len(layout.runs.time):
-            result[0] += count_runs(
-                group, layout.runs, moves, counts, cells, chances, slopes, passes
+            result[0] += loglik_of_uncertain(
+                group, layout.runs, moves, counts, cells, chances, d_chances, passes
             )
-        unwind_never(layout.begin[group], moves, chances, slopes)
-        _pass_back(layout, group, values, d_values, chances, slopes)
-    pull_back(layout.link, values, d_values, result[1 : 1 + size], result[1 + size :])
+        reverse_never(layout.begin[group], moves, chances, d_chances)
+        _reverse_look_up(layout, group, values, d_values, chances, d_chances)
+    add_gradient(layout.link, values, d_values, result[1 : 1 + size], result[1 + size :])
     for column in range(len(result)):
         result[column] *= -2.0 if column <= size else 2.0
 
 
 @inner
-def _over(interval: float, alive: Lanes, dead: Lanes) -> tuple[Lanes, Lanes]:
+def _over_interval(interval: float, alive: Lanes, dead: Lanes) -> tuple[Lanes, Lanes]:
     """Survival and death over an interval that is not one unit long."""
     for index in range(WIDTH):
         lives, dies = lane(alive, index), lane(dead, index)
@@ -163,52 +165,51 @@ def _over(interval: float, alive: Lanes, dead: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inner
-def _look_up(
-    layout: Layout, group: int, values: LaneArray, chances: Chances, slopes: Chances
+def _look_up_rates(
+    layout: Layout, group: int, values: LaneArray, chances: Chances, d_chances: Chances
 ) -> None:
-    """Fill in one class's rates, and clear its slopes."""
+    """Fill in one class's rates, and clear their derivatives."""
     rates, blocks, weights, options = chances.rates, layout.blocks, layout.weights, layout.options
     for t in range(layout.begin[group], len(rates)):
         for s in range(len(weights)):
             at = blocks[SURVIVAL, group, t] + 2 * s
             alive, dead = values[at], values[at + 1]
             if layout.intervals[t] != 1.0:
-                alive, dead = _over(layout.intervals[t], alive, dead)
+                alive, dead = _over_interval(layout.intervals[t], alive, dead)
             rates[t, s, ALIVE], rates[t, s, DEAD] = alive, dead
             at, watched = blocks[RESIGHTING, group, t] + 2 * s, layout.watched[group, t]
             rates[t, s, MISSED] = values[at + 1] if watched else 1.0
             for k in range(weights.shape[1]):
                 rates[t, s, RECOGNISED + k] = values[at] * (weights[s, k] * watched)
                 if options[s, k] >= 0:
-                    rates[t, s, RECOGNISED + k] *= values[
-                        blocks[ASSIGNMENT, group, t] + options[s, k]
-                    ]
+                    option = blocks[ASSIGNMENT, group, t] + options[s, k]
+                    rates[t, s, RECOGNISED + k] *= values[option]
             for k in range(rates.shape[2]):
-                slopes.rates[t, s, k] = 0.0
-            slopes.never[t, s] = 0.0
+                d_chances.rates[t, s, k] = 0.0
+            d_chances.never[t, s] = 0.0
         at = blocks[TRANSITION, group, t]
         for m in range(len(layout.moves.to)):
             chances.step[t, m] = rates[t, layout.moves.origin[m], ALIVE] * values[at + m]
-            slopes.step[t, m] = 0.0
+            d_chances.step[t, m] = 0.0
 
 
 @inner
-def _pass_back(
+def _reverse_look_up(
     layout: Layout,
     group: int,
     values: LaneArray,
     d_values: LaneArray,
     chances: Chances,
-    slopes: Chances,
+    d_chances: Chances,
 ) -> None:
-    """The reverse of `_look_up`: add one class's slopes to those of the link's options."""
+    """Add the derivatives by one class's rates to those by the link's options."""
     rates, blocks, weights, options = chances.rates, layout.blocks, layout.weights, layout.options
-    d_rates = slopes.rates
+    d_rates = d_chances.rates
     for t in range(layout.begin[group], len(rates)):
         at = blocks[TRANSITION, group, t]
         for m in range(len(layout.moves.to)):
-            d_values[at + m] += slopes.step[t, m] * rates[t, layout.moves.origin[m], ALIVE]
-            d_rates[t, layout.moves.origin[m], ALIVE] += slopes.step[t, m] * values[at + m]
+            d_values[at + m] += d_chances.step[t, m] * rates[t, layout.moves.origin[m], ALIVE]
+            d_rates[t, layout.moves.origin[m], ALIVE] += d_chances.step[t, m] * values[at + m]
         for s in range(len(weights)):
             at, power = blocks[SURVIVAL, group, t] + 2 * s, 1.0
             if layout.intervals[t] != 1.0:

@@ -53,16 +53,16 @@ def probabilities(link: Link, coefficients: Floats) -> Floats:
     point, values = zeros(len(coefficients)), zeros(len(link.fixed))
     write_lane(point, 0, coefficients)
     fill_probabilities(link, point, values)
-    found = np.zeros(len(values))
-    read_lane(values, 0, found)
-    return found
+    result = np.zeros(len(values))
+    read_lane(values, 0, result)
+    return result
 
 
 @inner
 def fill_probabilities(link: Link, coefficients: LaneArray, values: LaneArray) -> None:
     matrix, fixed, starts, filled = link
-    for group in range(len(starts) - 1):
-        first, stop = starts[group], starts[group + 1]
+    for option_set in range(len(starts) - 1):
+        first, stop = starts[option_set], starts[option_set + 1]
         largest, remainder, total = -np.inf, 1.0, 0.0
         for option in range(first, stop):
             if np.isnan(fixed[option]):
@@ -85,29 +85,29 @@ def fill_probabilities(link: Link, coefficients: LaneArray, values: LaneArray) -
 
 
 @inner
-def pull_back(
-    link: Link, values: LaneArray, slopes: LaneArray, gradient: LaneArray, curvature: LaneArray
+def add_gradient(
+    link: Link, values: LaneArray, d_values: LaneArray, gradient: LaneArray, curvature: LaneArray
 ) -> None:
-    """Add to `gradient` the derivative by the coefficients, given `slopes` by the probabilities.
+    """Add to `gradient` the derivative by the coefficients, given `d_values`, that by the options.
 
-    For a log-likelihood, value times slope is the expected number of animals that took an option.
+    For a log-likelihood, value times derivative is the expected number that took an option.
     So the diagonal of the information that complete records would hold comes at no cost, and is
     added to `curvature`.
     """
     matrix, fixed, starts, filled = link
-    for group in range(len(starts) - 1):
-        first, stop = starts[group], starts[group + 1]
+    for option_set in range(len(starts) - 1):
+        first, stop = starts[option_set], starts[option_set + 1]
         mass, animals = 0.0, 0.0
         for option in range(first, stop):
             if np.isnan(fixed[option]):
                 mass += values[option]
-                animals += values[option] * slopes[option]
+                animals += values[option] * d_values[option]
         for option in range(first, stop):
             if np.isnan(fixed[option]) and filled[option, 0] < filled[option, 1]:
                 share = values[option] / mass
-                slope = values[option] * slopes[option] - share * animals
-                bend = animals * share * (1.0 - share)
+                slope = values[option] * d_values[option] - share * animals
+                information = animals * share * (1.0 - share)
                 for column in range(filled[option, 0], filled[option, 1]):
                     entry = matrix[option, column]
                     gradient[column] += slope * entry
-                    curvature[column] += bend * entry * entry
+                    curvature[column] += information * entry * entry

@@ -2,10 +2,11 @@
 
 A sighting in a known state cuts a history, so the data enter only as counts of "released at t in
 r, next seen at u in s, or never". That costs at most T²S³, whatever the number of animals. A
-segment that holds sightings in uncertain states is a *run*, and has a forward pass of its own.
+segment that holds sightings in uncertain states, a *run*, needs its own forward pass.
 
-Each function leaves the log probability of a counted cell in `cells`, adds to `slopes`, and
-returns its part of the log-likelihood. A count is 0 in all lanes or in none.
+Derivatives come from reverse-mode differentiation, written out: `d_x` is that of the log-likelihood
+by `x`. Each `loglik_` function leaves the log probability of a counted cell in `cells`, adds to
+`d_chances`, and returns its part of the log-likelihood. A count is 0 in all lanes or in none.
 """
 
 from typing import NamedTuple
@@ -69,7 +70,7 @@ class Chances(NamedTuple):
 
 @inner
 def fill_never(begin: int, moves: Moves, chances: Chances) -> None:
-    """A backward recursion, because 1 less the recaptures would lose its digits when small."""
+    """Fill in Cormack's χ by recursion, since 1 less the recaptures loses digits when small."""
     rates, step, never = chances
     steps, states = rates.shape[:2]
     for s in range(states):
@@ -83,10 +84,10 @@ def fill_never(begin: int, moves: Moves, chances: Chances) -> None:
 
 
 @inner
-def unwind_never(begin: int, moves: Moves, chances: Chances, slopes: Chances) -> None:
-    """Pass the slopes by `never` on to the rates."""
+def reverse_never(begin: int, moves: Moves, chances: Chances, d_chances: Chances) -> None:
+    """Pass the derivatives by `never` on to the rates."""
     rates, step, never = chances
-    d_rates, d_step, d_never = slopes
+    d_rates, d_step, d_never = d_chances
     for t in range(begin, len(rates)):
         for s in range(rates.shape[1]):
             d_rates[t, s, DEAD] += d_never[t, s]
@@ -98,19 +99,19 @@ def unwind_never(begin: int, moves: Moves, chances: Chances, slopes: Chances) ->
 
 
 @inner
-def count_releases(
+def loglik_of_releases(
     group: int,
     releases: Releases,
     moves: Moves,
     counts: LaneArray,
     cells: LaneArray,
     chances: Chances,
-    slopes: Chances,
+    d_chances: Chances,
     work: LaneArray,
 ) -> Lanes:
-    """For each release, one forward pass gives all its cells and one backward pass their slopes."""
+    """A forward pass gives all the cells of a release, and a backward pass the derivatives."""
     rates, step, never = chances
-    d_rates, d_step, d_never = slopes
+    d_rates, d_step, d_never = d_chances
     states = rates.shape[1]
     # `hidden`: alive and not yet seen again, at the start of a step. `arrived`: at its end.
     hidden, arrived, scales, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
@@ -122,12 +123,13 @@ def count_releases(
         if lane(counts[base], 0) != 0.0:
             cells[base] = log(never[begin, origin])
             total += counts[base] * cells[base]
-            d_never[begin, origin] += _slope(counts[base], never[begin, origin])
+            d_never[begin, origin] += _log_derivative(counts[base], never[begin, origin])
         span, log_scale = (releases.cells[release + 1] - base - 1) // states, 0.0
         for s in range(states):
-            hidden[0, s], d_hidden[s] = 1.0 * (s == origin), 0.0
+            hidden[0, s] = 1.0 if s == origin else 0.0
+            d_hidden[s] = 0.0
         for k in range(span):
-            t, left = begin + k, 0.0
+            t, unseen = begin + k, 0.0
             # In its first step an animal can only be where it was released.
             low, high = (0, states) if k else (origin, origin + 1)
             _forward(moves, low, high, step[t], hidden[k], arrived[k])
@@ -137,15 +139,17 @@ def count_releases(
                     cells[cell] = log(arrived[k, s] * rates[t, s, RECOGNISED]) + log_scale
                     total += counts[cell] * cells[cell]
                 hidden[k + 1, s] = arrived[k, s] * rates[t, s, MISSED]
-                left += hidden[k + 1, s]
+                unseen += hidden[k + 1, s]
             # A very long gap would underflow. A constant factor leaves the derivatives exact.
             scales[k, 0] = 1.0
-            if k + 1 < span and least(left) < _RESCALE_BELOW:
-                left = if_above(left, _RESCALE_BELOW, 1.0, if_above(left, 1e-300, left, 1.0))
-                scales[k, 0] = 1.0 / left
-                log_scale += log(left)
+            if k + 1 < span and least(unseen) < _RESCALE_BELOW:
+                unseen = if_above(
+                    unseen, _RESCALE_BELOW, 1.0, if_above(unseen, 1e-300, unseen, 1.0)
+                )
+                scales[k, 0] = 1.0 / unseen
+                log_scale += log(unseen)
                 for s in range(states):
-                    hidden[k + 1, s] /= left
+                    hidden[k + 1, s] /= unseen
         for k in range(span - 1, -1, -1):
             t = begin + k
             for s in range(states):
@@ -153,7 +157,7 @@ def count_releases(
                 d_arrived[s] = d_hidden[s] * scales[k, 0] * rates[t, s, MISSED]
                 count = counts[base + 1 + k * states + s]
                 if lane(count, 0) != 0.0:
-                    slope = _slope(count, arrived[k, s] * rates[t, s, RECOGNISED])
+                    slope = _log_derivative(count, arrived[k, s] * rates[t, s, RECOGNISED])
                     d_arrived[s] += slope * rates[t, s, RECOGNISED]
                     d_rates[t, s, RECOGNISED] += slope * arrived[k, s]
             low, high = (0, states) if k else (origin, origin + 1)
@@ -162,19 +166,19 @@ def count_releases(
 
 
 @inner
-def count_runs(
+def loglik_of_uncertain(
     group: int,
     runs: UncertainSegments,
     moves: Moves,
     counts: LaneArray,
     cells: LaneArray,
     chances: Chances,
-    slopes: Chances,
+    d_chances: Chances,
     work: LaneArray,
 ) -> Lanes:
     """The forward algorithm, rescaled at every step. The runs own the last of the cells."""
     rates, step, never = chances
-    d_rates, d_step, d_never = slopes
+    d_rates, d_step, d_never = d_chances
     states = rates.shape[1]
     hidden, arrived, sums, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
     total = 0.0
@@ -197,7 +201,7 @@ def count_runs(
             chance += hidden[span, s] * d_hidden[s]
         cells[cell] = log(chance) + log_scale
         total += counts[cell] * cells[cell]
-        slope = _slope(counts[cell], chance)
+        slope = _log_derivative(counts[cell], chance)
         for s in range(states):
             d_hidden[s] *= slope
             if runs.vanishes[run]:
@@ -234,14 +238,14 @@ def _backward(
     d_hidden: LaneArray,
 ) -> None:
     for r in range(low, high):
-        here, slope = hidden[r], 0.0
+        share, slope = hidden[r], 0.0
         for m in range(moves.firsts[r], moves.firsts[r + 1]):
-            d_step[m] += d_arrived[moves.to[m]] * here
+            d_step[m] += d_arrived[moves.to[m]] * share
             slope += d_arrived[moves.to[m]] * step[m]
         d_hidden[r] = slope
 
 
 @inner
-def _slope(count: Lanes, chance: Lanes) -> Lanes:
+def _log_derivative(count: Lanes, chance: Lanes) -> Lanes:
     """The derivative of count · log(chance). A cell that cannot happen has none."""
     return if_above(chance, 1e-300, count / chance, 0.0)

@@ -53,17 +53,17 @@ def pool(table: Floats, bases: int) -> tuple[int, int]:
 
 
 @kernel
-def _merge(lines: Floats, totals: Floats, keeper: int, candidates: int, count: int) -> None:
+def _merge(lines: Floats, totals: Floats, kept: int, candidates: int, count: int) -> None:
     """Move into one line the smallest other of the first `candidates`, and close the gap."""
-    partner = 1 if keeper == 0 else 0
+    partner = 1 if kept == 0 else 0
     for line in range(candidates):
-        if line != keeper and totals[line] < totals[partner]:
+        if line != kept and totals[line] < totals[partner]:
             partner = line
-    totals[keeper] += totals[partner]
+    totals[kept] += totals[partner]
     for line in range(partner, count - 1):
         totals[line] = totals[line + 1]
     for cell in range(lines.shape[1]):
-        lines[keeper, cell] += lines[partner, cell]
+        lines[kept, cell] += lines[partner, cell]
         for line in range(partner, count - 1):
             lines[line, cell] = lines[line + 1, cell]
 
@@ -75,32 +75,38 @@ def fit_mixtures(table: Floats, weights: Floats, profiles: Floats, tolerance: fl
     row is made a base. Goes on until no share changes by `tolerance`, and returns the
     log-likelihoods."""
     (rows, columns), (starts, bases, _) = table.shape, profiles.shape
-    mixes, by_row = zeros(rows, bases), zeros(rows, bases)
-    shapes, by_column, totals = zeros(bases, columns), zeros(bases, columns), np.zeros(starts)
+    lane_weights, by_row = zeros(rows, bases), zeros(rows, bases)
+    lane_profiles, by_column, totals = (
+        zeros(bases, columns),
+        zeros(bases, columns),
+        np.zeros(starts),
+    )
     for first in range(0, starts, WIDTH):
         for index in range(WIDTH):
-            write_lane(mixes, index, weights[min(first + index, starts - 1)])
-            write_lane(shapes, index, profiles[min(first + index, starts - 1)])
+            write_lane(lane_weights, index, weights[min(first + index, starts - 1)])
+            write_lane(lane_profiles, index, profiles[min(first + index, starts - 1)])
         for _ in range(20_000):
             for r in range(rows):
                 for c in range(columns):
                     if table[r, c] == 0.0:
                         continue
-                    ratio = table[r, c] / _chance(mixes, shapes, r, c)
+                    ratio = table[r, c] / _chance(lane_weights, lane_profiles, r, c)
                     for b in range(bases):
-                        animals = ratio * mixes[r, b] * shapes[b, c]
+                        animals = ratio * lane_weights[r, b] * lane_profiles[b, c]
                         by_row[r, b] += animals
                         by_column[b, c] += animals
-            change = larger(_share_out(by_row, mixes), _share_out(by_column, shapes))
+            change = larger(
+                _normalise_rows(by_row, lane_weights), _normalise_rows(by_column, lane_profiles)
+            )
             if least(tolerance - change) > 0.0:
                 break
         total = 0.0
         for r in range(rows):
             for c in range(columns):
-                total += table[r, c] * log(_chance(mixes, shapes, r, c))
+                total += table[r, c] * log(_chance(lane_weights, lane_profiles, r, c))
         for start in range(first, min(first + WIDTH, starts)):
-            read_lane(mixes, start - first, weights[start])
-            read_lane(shapes, start - first, profiles[start])
+            read_lane(lane_weights, start - first, weights[start])
+            read_lane(lane_profiles, start - first, profiles[start])
             totals[start] = lane(total, start - first)
     return totals
 
@@ -114,7 +120,7 @@ def _chance(weights: LaneArray, profiles: LaneArray, row: int, column: int) -> L
 
 
 @inner
-def _share_out(counts: LaneArray, shares: LaneArray) -> Lanes:
+def _normalise_rows(counts: LaneArray, shares: LaneArray) -> Lanes:
     """Turn each row of counts into shares and clear it. Returns the largest change."""
     change = 0.0
     for r in range(len(counts)):

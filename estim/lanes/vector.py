@@ -1,14 +1,4 @@
-"""Four numbers that compiled code treats as one, so that a processor works on all at once.
-
-A fit wants its likelihood at many points: one for each start, and two for each coefficient of a
-Hessian. Its loops are too short and irregular for a compiler to vectorise, but every point takes
-the same path through them, as does every run of a projection. So each has a *lane* of an LLVM
-vector, and four cost little more than one. Lanes never mix, and no result depends on its lane or on
-the others.
-
-Lanes have + − * and /, among themselves and with plain numbers. In place of `if` there is
-`if_above`. Everything here can be called from kernels only.
-"""
+"""Four lanes as an LLVM vector. This rests on Numba's private parts; `scalar` is the plain twin."""
 
 import math
 import operator
@@ -22,13 +12,14 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 
 from estim.arrays import Floats
-from estim.kernels import inner
+from estim.kernels import inner, kernel
 
 WIDTH = 4
 Lanes = Any
 LaneArray = Any
 
-_VECTOR, _BITS = (ir.VectorType(own, WIDTH) for own in (ir.DoubleType(), ir.IntType(64)))
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
 
 # Adding this rounds a number to a whole one, which is left in the lowest bits.
@@ -64,9 +55,9 @@ def _in_every_lane(context: Any, builder: Any, kind: Any, _: Any, number: Any) -
     return vector
 
 
-def _define(operation: Any, build: Callable[..., Any]) -> None:
+def _define_operator(operation: Any, build: Callable[..., Any]) -> None:
     def result(one: Any, other: Any) -> Any:
-        numbers = all(isinstance(own, _LanesType | types.Number) for own in (one, other))
+        numbers = all(isinstance(kind, _LanesType | types.Number) for kind in (one, other))
         return _LANES if numbers and _LANES in (one, other) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -80,7 +71,7 @@ def _define(operation: Any, build: Callable[..., Any]) -> None:
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _prefix in ("", "i"):
-        _define(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _instruction))
+        _define_operator(getattr(operator, _prefix + _name), getattr(ir.IRBuilder, _instruction))
 
 
 @extending.intrinsic
@@ -169,38 +160,24 @@ def write_lane(target: LaneArray, index: int, source: Floats) -> None:
         _numbers(target)[n * WIDTH + index] = _numbers(source)[n]
 
 
-@inner
-def larger(one: Lanes, other: Lanes) -> Lanes:
-    """NaN if `one` is."""
-    return if_above(other, one, other, one)
-
-
-@inner
-def least(lanes: Lanes) -> float:
-    found = lane(lanes, 0)
-    for index in range(1, WIDTH):
-        found = min(found, lane(lanes, index))
-    return found
-
-
-# LLVM's own exp and log would call the C library once for each lane.
+# LLVM's exp and log would call the C library once for each lane.
 @inner
 def exp(x: Lanes) -> Lanes:
-    """For x up to 709. Below −708 it stays at e⁻⁷⁰⁸."""
-    x = larger(x, -708.0)
+    """A Taylor series after Cody–Waite range reduction, for x up to 709."""
+    x = if_above(-708.0, x, -708.0, x)
     twos = (x * (1 / math.log(2.0)) + _ROUNDING) - _ROUNDING
     return _series(_EXP_SERIES, (x - twos * _LN2) - twos * _LN2_REST) * _two_to_the(twos)
 
 
 @inner
 def log(x: Lanes) -> Lanes:
-    """For x from 0 to 10²⁸⁰."""
-    scaled = x * 2.0**64  # no longer subnormal
+    """The series of atanh after range reduction, for x from 0 to 10²⁸⁰."""
+    scaled = x * 2.0**64  # This lifts a subnormal number into the normal range.
     twos = _exponent(scaled * math.sqrt(2.0))
     near_one = scaled * _two_to_the(0.0 - twos)
     ratio = (near_one - 1.0) / (near_one + 1.0)
-    found = (twos - 64.0) * math.log(2.0) + 2.0 * ratio * _series(_ATANH_SERIES, ratio * ratio)
-    return if_above(x, 0.0, found, x - math.inf)
+    result = (twos - 64.0) * math.log(2.0) + 2.0 * ratio * _series(_ATANH_SERIES, ratio * ratio)
+    return if_above(x, 0.0, result, x - math.inf)
 
 
 @inner
@@ -209,3 +186,20 @@ def _series(terms: Any, x: Lanes) -> Lanes:
     for n in range(1, len(terms)):
         total = total * x + terms[n]
     return total
+
+
+@kernel
+def _round_trip(numbers: Floats) -> Floats:
+    array, results = zeros(1), np.zeros(WIDTH)
+    for index in range(WIDTH):
+        write_lane(array, index, numbers[index : index + 1])
+    array[0] = with_lane(exp(log(array[0])), 0, lane(array[0], 0))
+    for index in range(WIDTH):
+        read_lane(array, index, results[index : index + 1])
+    return results
+
+
+def works() -> bool:
+    """Whether a kernel that uses every function here gives the right answer."""
+    numbers = np.arange(1.0, WIDTH + 1)
+    return np.allclose(_round_trip(numbers), numbers, rtol=1e-14, atol=0)

@@ -1,0 +1,111 @@
+"""Kernels run without Numba's private parts, never from a stale cache, and never crash Python."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from estim.lanes import least
+from tests.support import ROOT
+
+UNKNOWN_VERSION = "import numba; numba.__version__ = '9.0.0'\n"
+FAILED_IMPORT = "import sys; sys.modules['estim.lanes.vector'] = None\n"
+WRONG_ANSWER = "from llvmlite import ir; ir.IRBuilder.shl = ir.IRBuilder.lshr\n"
+# This is what Numba sees when no folder can be written to.
+READ_ONLY = "from numba.core import caching; caching.CacheImpl._locator_classes = []\n"
+LINK = """
+import numpy as np
+from estim.lanes import WIDTH
+from estim.recapture.compiled.links import fill_probabilities, make_link, probabilities
+link = make_link(np.array([[1.0], [0.0]]), np.full(2, np.nan), np.array([0, 2]))
+print(WIDTH, probabilities(link, np.log([3.0])).round(12), *fill_probabilities.targetoptions)
+"""
+ANALYSIS = """
+import estim, pandas as pd
+counts = {"1122": 9, "1201": 5, "2100": 22, "1000": 40, "0210": 7, "0112": 8, "0202": 6, "2021": 9,
+          "1102": 7, "2200": 26, "1010": 8, "2020": 5, "1U02": 3, "0120": 14, "2000": 41, "1211": 6}
+frame = pd.DataFrame({"ch": list(counts), "freq": list(counts.values())})
+births = [{"by": 2, "into": 1, "daughters": 0.5}]
+cycle = estim.LifeCycle(moves={1: [1, 2], 2: [1, 2]}, births=births)
+models = estim.fit_models(frame, life_cycle=cycle, uncertain={"U": {"1": 0.5, "2": 0.5}})
+forecast = estim.project(models, draws=100)
+tables = [models.table, models.goodness_of_fit.table, forecast.draws]
+tables.append(forecast.risk(50, runs=100, years=5).table)
+numbers = [table.select_dtypes("number").to_numpy(float).ravel().tolist() for table in tables]
+answer = sum(numbers, [])
+"""
+
+
+def run(code, folder, **environment):
+    """Run Python in a folder that also holds its cache."""
+    paths = {"PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": str(folder / "cache")}
+    command = [sys.executable, "-B", "-W", "error::RuntimeWarning", "-c", code]
+    environment = os.environ | paths | environment
+    done = subprocess.run(command, capture_output=True, text=True, cwd=folder, env=environment)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize(
+    ("start", "interpreted"),
+    [("", "1"), pytest.param(UNKNOWN_VERSION, "0", marks=pytest.mark.slow)],
+)
+def test_one_lane_gives_the_answers_of_four(tmp_path, start, interpreted):
+    code = start + ANALYSIS + "import json; print(json.dumps(answer))"
+    answer = json.loads(run(code, tmp_path, NUMBA_DISABLE_JIT=interpreted).stdout)
+    compiled = {}
+    exec(ANALYSIS, compiled)
+    np.testing.assert_allclose(answer, compiled["answer"], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        UNKNOWN_VERSION + READ_ONLY,
+        WRONG_ANSWER,
+        pytest.param(FAILED_IMPORT, marks=pytest.mark.slow),
+    ],
+    ids=["unknown version, read-only", "wrong answer", "failed import"],
+)
+def test_without_the_private_parts_only_public_options_are_used(tmp_path, fault):
+    done = run(fault + LINK, tmp_path)
+    assert done.stdout.startswith("1 [0.75 0.25]")
+    assert not {"_nrt", "forceinline", "no_cpython_wrapper"} & set(done.stdout.split())
+    advice = "To keep them, set NUMBA_CACHE_DIR" if READ_ONLY in fault else "Later runs skip this"
+    assert done.stderr.count(f"estim is compiling its loops. {advice}") == 1
+
+
+def test_the_cache_follows_callees_and_constants_in_other_files(tmp_path, write):
+    write("constants.py", "OFFSET = 1\n")
+    callee = "from estim.kernels import inner\nfrom constants import OFFSET\n"
+    write("callee.py", callee + "@inner\ndef shift(x): return x + OFFSET\n")
+    caller = "from estim.kernels import kernel\nfrom callee import shift\n"
+    write("caller.py", caller + "@kernel\ndef call(x): return shift(x)\n")
+    # Each call imports the files afresh, as a new process would, but spares the import of Numba.
+    code = """
+import sys, pathlib, estim.kernels
+def call(file="constants.py", old="", new=""):
+    pathlib.Path(file).write_text(pathlib.Path(file).read_text().replace(old, new))
+    for name in ("constants", "callee", "caller"):
+        sys.modules.pop(name, None)
+    from caller import call
+    print(call(10), "cached" if call.stats.cache_hits else "compiled", end="; ")
+"""
+    assert run(code + "call()", tmp_path).stdout == "11 compiled; "
+    code += """
+call("constants.py", "1", "1  # This changes no kernel.")
+call("callee.py", "+", "-")
+call("constants.py", "1", "2")
+for estim.kernels.fast in (False, True, False):
+    call()
+"""
+    expected = "11 cached; 9 compiled; 8 compiled; 8 compiled; 8 cached; 8 cached; "
+    assert run(code, tmp_path).stdout == expected
+
+
+def test_an_inner_function_refuses_a_call_from_python():
+    with pytest.raises(TypeError, match="least can be called only from a kernel"):
+        least(1.0)
