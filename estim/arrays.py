@@ -43,9 +43,9 @@ def for_kernel(values: Floats) -> Floats:
 def bisect(
     reached: Callable[[Floats], Bools], low: Floats, high: Floats, steps: int = 58
 ) -> Floats:
-    """By draw, where a condition turns from false to true between two limits."""
+    """Find, for each draw, where a condition turns from false to true between two limits."""
     for _ in range(steps):
         middle = (low + high) / 2
-        found = reached(middle)
-        low, high = np.where(found, low, middle), np.where(found, middle, high)
+        above = reached(middle)
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
     return (low + high) / 2

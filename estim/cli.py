@@ -93,8 +93,9 @@ def example(
     """Copy an example study into a folder. Real data are downloaded."""
     with _as_command():
         if name is None:
-            for own, holds, source, download in estim.datasets.available().to_numpy():
-                typer.echo(f"{own:15}{holds}{' (a download)' * download}\n{'':15}{source}")
+            for title, holds, source, download in estim.datasets.available().to_numpy():
+                suffix = " (a download)" if download else ""
+                typer.echo(f"{title:15}{holds}{suffix}\n{'':15}{source}")
             return
         study = estim.datasets.copy(name, folder or name)
         typer.echo(f"{estim.datasets.load(name)}\nNext: estim run {study} --out results")

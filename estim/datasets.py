@@ -92,7 +92,9 @@ def available() -> "pd.DataFrame":
     """The examples, with what each holds, its source, and whether it has to be downloaded."""
     import pandas as pd
 
-    rows = [(name, own.holds, own.source, bool(own.address)) for name, own in _ENTRIES.items()]
+    rows = [
+        (name, entry.holds, entry.source, bool(entry.address)) for name, entry in _ENTRIES.items()
+    ]
     return pd.DataFrame(rows, columns=["name", "holds", "source", "download"])
 
 
@@ -106,7 +108,8 @@ def load(name: str) -> Example:
 
 def copy(name: str, folder: Any) -> Path:
     """Copy an example's files into a folder, overwriting none. Returns its study file's path."""
-    example, folder = load(name), Path(folder)
+    example = load(name)
+    folder = Path(folder)
     files = [path for path in example.folder.iterdir() if path.is_file()]
     if taken := [path.name for path in files if (folder / path.name).exists()]:
         raise InputError(
@@ -117,8 +120,9 @@ def copy(name: str, folder: Any) -> Path:
         for path in files:
             shutil.copyfile(path, folder / path.name)
     except OSError as error:
-        for path in files if folder.is_dir() else ():
-            (folder / path.name).unlink(missing_ok=True)
+        if folder.is_dir():
+            for path in files:
+                (folder / path.name).unlink(missing_ok=True)
         raise InputError(
             f"{folder} cannot be written ({error.strerror}). Choose another folder."
         ) from None

@@ -16,13 +16,13 @@ from tests.support import refused
 def server(tmp_path, monkeypatch):
     (served := tmp_path / "served").mkdir()
     handler = partial(http.server.SimpleHTTPRequestHandler, directory=served)
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as own:
-        threading.Thread(target=own.serve_forever, args=(0.02,), daemon=True).start()
-        monkeypatch.setattr(datasets, "_HOST", f"http://127.0.0.1:{own.server_port}")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as httpd:
+        threading.Thread(target=httpd.serve_forever, args=(0.02,), daemon=True).start()
+        monkeypatch.setattr(datasets, "_HOST", f"http://127.0.0.1:{httpd.server_port}")
         monkeypatch.setenv("ESTIM_DATA", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        yield own, served
-        own.shutdown()
+        yield httpd, served
+        httpd.shutdown()
 
 
 def serve(folder, name, content):
@@ -44,15 +44,15 @@ def test_bundled_examples_load_and_copy(tmp_path):
 
 
 def test_a_download_is_checked_kept_and_missed_offline(server, monkeypatch):
-    own, served = server
+    httpd, served = server
     serve(served, "gombe", content := b"year,rain\n1990,800\n1991,900\n")
     with refused("checksum"):
         datasets.load("gombe")
     entry = datasets._ENTRIES["gombe"]._replace(sha256=hashlib.sha256(content).hexdigest())
     monkeypatch.setitem(datasets._ENTRIES, "gombe", entry)
     assert "Campos" in repr(datasets.load("gombe"))
-    own.shutdown()
-    own.server_close()
+    httpd.shutdown()
+    httpd.server_close()
     assert datasets.load("gombe").rainfall.mm.tolist() == [800, 900]
     with refused("could not be downloaded", "geese.inp"):
         datasets.load("geese")

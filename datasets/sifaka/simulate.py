@@ -17,7 +17,8 @@ from estim.data.rainfall import Rainfall
 from estim.recapture.simulate import simulate_histories
 
 STUDY_YEARS = np.arange(1985, 2002)
-RAIN_YEARS, BURN_IN = np.arange(1946, 2002), 53
+RAIN_YEARS = np.arange(1946, 2002)
+BURN_IN = 53
 RESIGHTING = 0.85
 LOGIT_SURVIVAL_PER_100_MM_LAST_YEAR = 0.15
 MARKED_IN_FIRST_YEAR = [11, 10, 52, 24, 43]  # 140 females at the stable stage distribution

@@ -1,7 +1,7 @@
 """Capture histories: checked once, then immutable."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,7 +59,8 @@ class Segments(NamedTuple):
 
 def cut_segments(codes: NDArray[Any], released: Bools, cuts: Bools) -> Segments:
     """Cut histories at the sightings marked in `cuts`, and keep the segments with any risk."""
-    occasions, last_seen = codes.shape[1], last_true(codes > 0)
+    occasions = codes.shape[1]
+    last_seen = last_true(codes > 0)
     cells = np.flatnonzero(cuts)
     # An animal is at risk until its last sighting, and after it if it was released in time.
     horizon = np.where(released, occasions - 1, last_seen) + occasions * np.arange(len(codes))
@@ -93,7 +94,7 @@ class Histories(Shown, Plotted):
     labels: Sequence[str]
     source: str
     traits: tuple[Trait, ...] = ()
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
     first_month: int | None = None
 
     def __post_init__(self) -> None:
@@ -189,7 +190,8 @@ class Histories(Shown, Plotted):
         Columns are named by time, or as "time:state" when there are several states. Animals lost
         on capture count as seen but not as released. `by` names a group to split the rows by.
         """
-        cut, size = self.segments, len(self.states)
+        cut = self.segments
+        size = len(self.states)
         keys = {"time": self.times[cut.start], "state": cut.origin}
         if by is not None:
             if by not in self.groups:
@@ -204,10 +206,9 @@ class Histories(Shown, Plotted):
             .pivot_table("animals", list(keys), "outcome", "sum", fill_value=0)
             .reindex(columns=[*columns, NEVER], fill_value=0)
         )
-        names = [
-            f"{self.time(column // size)}" + (f":{self.states[column % size]}" * (size > 1))
-            for column in columns
-        ]
+        names = [str(self.time(column // size)) for column in columns]
+        if size > 1:
+            names = [f"{self.time(n // size)}:{self.states[n % size]}" for n in columns]
         table.columns = pd.Index([*names, "never"])
         table.insert(0, "released", table.sum(axis=1))
         table = table.reset_index()
@@ -216,10 +217,10 @@ class Histories(Shown, Plotted):
         return table
 
     def headline(self) -> str:
+        states = f"states {listed(self.states)}" if len(self.states) > 1 else "one state"
         return (
             f"{counted(self.animals, 'animal')}, {counted(self.occasions, 'occasion')} "
-            f"({self.time(0)} to {self.time(-1)}), "
-            + (f"states {listed(self.states)}" if len(self.states) > 1 else "one state")
+            f"({self.time(0)} to {self.time(-1)}), {states}"
         )
 
 

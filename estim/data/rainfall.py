@@ -20,7 +20,7 @@ class Rainfall(Shown, Plotted):
     years: Ints
     mm: Floats
     source: str
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
     seasons: Mapping[str, "Rainfall"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -33,10 +33,8 @@ class Rainfall(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The usable years and their rain, with that of any seasons."""
-        return pd.DataFrame(
-            {"year": self.years, "mm": self.mm}
-            | {name: own.at(self.years) for name, own in self.seasons.items()}
-        )
+        seasons = {name: season.at(self.years) for name, season in self.seasons.items()}
+        return pd.DataFrame({"year": self.years, "mm": self.mm} | seasons)
 
     def headline(self) -> str:
         return (

@@ -24,7 +24,7 @@ class TroopSizes(Shown, Plotted):
     frequencies: Ints
     minimum: int
     source: str
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
     maximum: int | None = None
     parts: Mapping[str, "TroopSizes"] = field(default_factory=dict)
     blocks: Ints | None = None
@@ -44,10 +44,12 @@ class TroopSizes(Shown, Plotted):
 
     def deletions(self) -> Iterator[tuple["TroopSizes", int]]:
         """The tables that the jackknife leaves, and how many deletions leave each."""
-        for n in range(len(self.sizes) if self.blocks is None else len(self.blocks)):
-            gone = np.arange(len(self.sizes)) == n if self.blocks is None else self.blocks[n]
-            weight = int(self.frequencies[n]) if self.blocks is None else 1
-            yield replace(self, frequencies=self.frequencies - gone), weight
+        if self.blocks is not None:
+            for block in self.blocks:
+                yield replace(self, frequencies=self.frequencies - block), 1
+        else:
+            for size, troops in zip(self.sizes, self.frequencies.tolist(), strict=True):
+                yield replace(self, frequencies=self.frequencies - (self.sizes == size)), troops
 
     def summary(self) -> pd.DataFrame:
         """The number of troops of each size."""

@@ -1,7 +1,7 @@
 """Covariates with one value for each year, such as temperature or an index of fruit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -36,7 +36,7 @@ class Yearly(Shown, Plotted):
     series: Mapping[str, Series]
     faults: Mapping[str, str]
     source: str
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -45,8 +45,8 @@ class Yearly(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """Each covariate by year."""
-        table = pd.DataFrame({name: own.values for name, own in self.series.items()}, self.years)
-        return table.reset_index(names="year", allow_duplicates=True)
+        columns = {name: series.values for name, series in self.series.items()}
+        return pd.DataFrame(columns, self.years).reset_index(names="year", allow_duplicates=True)
 
     def headline(self) -> str:
         span = f"{counted(len(self.years), 'year')} ({self.years[0]} to {self.years[-1]})"

@@ -32,8 +32,8 @@ def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
         yield
         return
     digest = hashlib.sha256(__version__.encode())
-    for own in inputs:
-        digest.update(own.tobytes() if isinstance(own, np.ndarray) else repr(own).encode())
+    for value in inputs:
+        digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
     place = Path(folder).absolute() / f".estim-progress-{digest.hexdigest()[:20]}"
     made = [path for path in place.parents if not path.exists()]
     token = _SCOPE.set((place, itertools.count()))
@@ -49,10 +49,10 @@ def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
 
 
 @contextmanager
-def progress(label: str, total: int, resumable: bool) -> Iterator["_Done"]:
+def progress(label: str, total: int, resumable: bool) -> Iterator["_Results"]:
     """The results of one map by their numbers, starting with those that were kept."""
     scope = _SCOPE.get()
-    done = _Done(scope[0] / f"{next(scope[1])} {label} {total}" if scope and resumable else None)
+    done = _Results(scope[0] / f"{next(scope[1])} {label} {total}" if scope and resumable else None)
     token = _SCOPE.set(None)  # a map within a map is part of its item
     try:
         yield done
@@ -66,17 +66,20 @@ def progress(label: str, total: int, resumable: bool) -> Iterator["_Done"]:
         _SCOPE.reset(token)
 
 
-class _Done(dict[int, Any]):
+class _Results(dict[int, Any]):
     def __init__(self, folder: Path | None) -> None:
-        self.folder, self._due = folder, time.monotonic() + INTERVAL
+        self.folder = folder
+        self._due = time.monotonic() + INTERVAL
         self._unwritten: list[int] = []
-        for path in folder.glob("*.npz") if folder else ():
+        if folder is None:
+            return
+        for path in folder.glob("*.npz"):
             with suppress(OSError, ValueError, zipfile.BadZipFile), np.load(path) as kept:
                 parts: dict[int, list[Any]] = {}
                 for name in kept.files:
                     parts.setdefault(int(name.split()[0]), []).append(kept[name][()])
                 single = len(kept.files[0].split()) == 1
-                self.update({n: own[0] if single else tuple(own) for n, own in parts.items()})
+                self.update({n: part[0] if single else tuple(part) for n, part in parts.items()})
 
     def __setitem__(self, number: int, result: Any) -> None:
         super().__setitem__(number, result)
@@ -88,19 +91,18 @@ class _Done(dict[int, Any]):
         if self.folder and self._unwritten:
             arrays: dict[str, Any] = {}
             for n in self._unwritten:
-                several = isinstance(self[n], tuple)
-                arrays |= (
-                    {f"{n} {k}": own for k, own in enumerate(self[n])}
-                    if several
-                    else {str(n): self[n]}
-                )
+                if isinstance(self[n], tuple):
+                    arrays |= {f"{n} {k}": part for k, part in enumerate(self[n])}
+                else:
+                    arrays[str(n)] = self[n]
             # A disk that is full or read-only costs the checkpoint, not the run.
             with suppress(OSError):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 with (aside := self.folder / "part").open("wb") as stream:
                     np.savez(stream, **arrays)
                 aside.replace(self.folder / f"{self._unwritten[0]}.npz")
-        self._unwritten, self._due = [], time.monotonic() + INTERVAL
+        self._unwritten = []
+        self._due = time.monotonic() + INTERVAL
 
 
 def _remove(place: Path, made: list[Path]) -> None:

@@ -19,7 +19,8 @@ def remember(client: Any) -> str:
 
 
 def cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) -> Iterator[Any]:
-    client, name = _connect(address), f"estim-{uuid.uuid4().hex}"
+    client = _connect(address)
+    name = f"estim-{uuid.uuid4().hex}"
     import cloudpickle
 
     # The function is the result of a task, not scattered data, so it outlives a lost worker.
@@ -32,7 +33,7 @@ def cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) 
             yield future.result()
             futures[number] = None
     finally:
-        client.cancel([own for own in (shared, *futures) if own is not None])
+        client.cancel([task for task in (shared, *futures) if task is not None])
 
 
 class _Shared:

@@ -38,22 +38,21 @@ class Quantity:
     def text(self, decimals: int) -> str:
         if math.isnan(self.estimate):
             return f"undefined ({self.reason})" if self.reason else "undefined"
-        value, low, high = (f"{own:,.{decimals}f}" for own in (self.estimate, self.low, self.high))
+        value = f"{self.estimate:,.{decimals}f}"
         if math.isnan(self.low):
             return value
-        return (
-            f"{value} (95% interval {low} to {'no upper limit' if math.isnan(self.high) else high})"
-        )
+        high = "no upper limit" if math.isnan(self.high) else f"{self.high:,.{decimals}f}"
+        return f"{value} (95% interval {self.low:,.{decimals}f} to {high})"
 
 
 def quantity_table(quantities: Mapping[str, Quantity]) -> pd.DataFrame:
-    return pd.DataFrame({"quantity": name} | own.fields() for name, own in quantities.items())
+    return pd.DataFrame({"quantity": name} | value.fields() for name, value in quantities.items())
 
 
 def logit_limits(logit: ArrayLike, se: ArrayLike) -> tuple[Floats, Floats]:
     """Wald limits of a probability, from its logit and the standard error of that logit."""
-    reach = Z95 * np.asarray(se)
-    return expit(np.asarray(logit) - reach), expit(np.asarray(logit) + reach)
+    margin = Z95 * np.asarray(se)
+    return expit(np.asarray(logit) - margin), expit(np.asarray(logit) + margin)
 
 
 def spread(draws: Floats) -> tuple[Floats, Floats, Floats]:
@@ -90,6 +89,5 @@ def arcsine_draws(share: float, low: float, high: float, scores: Floats) -> Floa
     centre, below, above = np.arcsin(np.sqrt([share, low, high]))
     up = (above - centre) / Z95
     down = (centre - below) / Z95 if low > 0 else up
-    return (
-        np.sin(np.minimum(np.abs(centre + scores * np.where(scores > 0, up, down)), np.pi / 2)) ** 2
-    )
+    angles = np.abs(centre + scores * np.where(scores > 0, up, down))
+    return np.sin(np.minimum(angles, np.pi / 2)) ** 2

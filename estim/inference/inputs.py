@@ -50,21 +50,23 @@ def exact(value: Any, place: str, kind: str) -> float:
 
 
 def as_input(value: Any, place: str, kind: str) -> Input:
-    """From a number; an `estimate` with `se`, or with `low` and `high`; or an array of draws."""
+    """Read a number, an array of draws, or an `estimate` with `se` or with `low` and `high`."""
     if isinstance(value, Input):
         return value
     if isinstance(value, Sampled):
-        return _recycled(value.estimate, value.draws, place, kind)
+        return _from_draws(value.estimate, value.draws, place, kind)
     if isinstance(value, Quantity):
         value = {name: getattr(value, name) for name in _FIELDS}
     elif isinstance(value, pd.Series) and "estimate" in value:
         value = {name: value[name] for name in _FIELDS if name in value}
     elif isinstance(value, np.ndarray | pd.Series) and value.ndim == 1 and len(value) >= 20:
         draws = np.asarray(value, dtype=float)
-        return _recycled(float(np.median(draws)), draws, place, kind)
+        return _from_draws(float(np.median(draws)), draws, place, kind)
     if not isinstance(value, Mapping):
         return Input(exact(value, place, kind))
-    given = {name: own for name, own in value.items() if own is not None and own == own}
+    given = {
+        name: number for name, number in value.items() if number is not None and number == number
+    }
     if "estimate" not in given or set(given) - {*_FIELDS} or ("low" in given) != ("high" in given):
         raise InputError(
             f"{place} is {dict(value)!r}. Give a number, or an estimate with its se, or with its "
@@ -73,7 +75,7 @@ def as_input(value: Any, place: str, kind: str) -> Input:
     estimate = exact(given["estimate"], place, kind)
     if "low" in given:
         low, high = (exact(given[side], f"{place}, {side},", kind) for side in ("low", "high"))
-        return _within(estimate, low, high, place, kind)
+        return _from_limits(estimate, low, high, place, kind)
     return with_error(estimate, exact(given.get("se", 0), f"{place}, se,", "amount"), place, kind)
 
 
@@ -99,7 +101,7 @@ def lognormal(cv: Any, scores: Floats) -> Floats:
     return np.exp(np.sqrt(variance) * scores - variance / 2)
 
 
-def _within(estimate: float, low: float, high: float, place: str, kind: str) -> Input:
+def _from_limits(estimate: float, low: float, high: float, place: str, kind: str) -> Input:
     if not low <= estimate <= high:
         raise InputError(f"{place}: the estimate is not between low and high. Correct them.")
 
@@ -109,15 +111,17 @@ def _within(estimate: float, low: float, high: float, place: str, kind: str) -> 
             flip = high == 1 and low > 0  # the draws reflect at 0, so 1 is turned into 0
             ends = (1 - estimate, 1 - high, 1 - low) if flip else (estimate, low, high)
             return np.abs(flip - arcsine_draws(*ends, scores))
-        limit, reach = np.where(scores > 0, high, low), np.abs(scores) / Z95
+        limit = np.where(scores > 0, high, low)
+        distance = np.abs(scores) / Z95
         if low > 0:
-            return estimate * (limit / estimate) ** reach
-        return (math.sqrt(estimate) + (np.sqrt(limit) - math.sqrt(estimate)) * reach) ** 2
+            return estimate * (limit / estimate) ** distance
+        return (math.sqrt(estimate) + (np.sqrt(limit) - math.sqrt(estimate)) * distance) ** 2
 
     return Input(estimate, sample if high > low else None)
 
 
-def _recycled(estimate: float, draws: Floats, place: str, kind: str) -> Input:
-    for wrong in draws[~_KINDS[kind][0](draws)][:1]:
-        exact(float(wrong), f"{place}: a draw", kind)
+def _from_draws(estimate: float, draws: Floats, place: str, kind: str) -> Input:
+    invalid = draws[~_KINDS[kind][0](draws)]
+    if invalid.size:
+        exact(float(invalid[0]), f"{place}: a draw", kind)
     return Input(exact(estimate, place, kind), lambda count, _: np.resize(draws, count))

@@ -14,8 +14,11 @@ from estim.messages import Caution, InputError, announce, choices, counted, list
 
 
 class PseudoValues(NamedTuple):
-    """By deletion and output: Nθ − (N − 1)θ₋ᵢ, and how many of the N deletions each stands for.
-    An output that is not finite after every deletion is NaN throughout."""
+    """The pseudo-values Nθ − (N − 1)θ₋ᵢ, with a row for each deletion and a column for each output.
+
+    `weights` says how many of the N deletions each row stands for. An output that is not finite
+    after every deletion is NaN throughout.
+    """
 
     values: Floats
     weights: Floats
@@ -25,10 +28,8 @@ class PseudoValues(NamedTuple):
         weights = np.ones(len(without)) if weights is None else np.asarray(weights, dtype=float)
         usable = np.isfinite(whole) & np.isfinite(without).all(axis=0) & (weights.sum() > 1)
         total = weights.sum()
-        values = total * np.where(usable, whole, np.nan) - (total - 1) * np.where(
-            usable, without, 0
-        )
-        return cls(values, weights)
+        whole, without = np.where(usable, whole, np.nan), np.where(usable, without, 0)
+        return cls(total * whole - (total - 1) * without, weights)
 
     @property
     def mean(self) -> Floats:
@@ -36,7 +37,8 @@ class PseudoValues(NamedTuple):
 
     @property
     def covariance(self) -> Floats:
-        total, deviations = self.weights.sum(), self.values - self.mean
+        total = self.weights.sum()
+        deviations = self.values - self.mean
         return (deviations.T * self.weights) @ deviations / (total * max(total - 1, 1))
 
     @property
@@ -80,18 +82,19 @@ def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None)
 
     def without(block: int) -> Floats:
         try:
-            own, found = named_numbers(statistic(data[codes != block]))
+            outputs, values = named_numbers(statistic(data[codes != block]))
         except (ArithmeticError, InputError, np.linalg.LinAlgError):
             return np.full(len(names), np.nan)
-        return found if own == names else np.full(len(names), np.nan)
+        return values if outputs == names else np.full(len(names), np.nan)
 
     partial = np.array([without(block) for block in range(len(left_out))])
     pseudo = PseudoValues.of(whole, partial)
-    reach = stdtrit(len(left_out) - 1, 0.975) * pseudo.se
+    margin = stdtrit(len(left_out) - 1, 0.975) * pseudo.se
     table = pd.DataFrame({"output": names, "estimate": whole, "bias": whole - pseudo.mean}).assign(
-        corrected=pseudo.mean, se=pseudo.se, low=pseudo.mean - reach, high=pseudo.mean + reach
+        corrected=pseudo.mean, se=pseudo.se, low=pseudo.mean - margin, high=pseudo.mean + margin
     )
-    kind, notes = "unit" if blocks is None else "block", []
+    kind = "unit" if blocks is None else "block"
+    notes = []
     if (failed := ~np.isfinite(partial).all(axis=1)).any():
         notes.append(
             Caution(

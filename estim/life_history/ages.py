@@ -35,53 +35,52 @@ class AgeSchedule(VitalRates):
     ) -> None:
         one_of(census, "census", CENSUSES)
         self._errors = checked_cvs(errors, "errors", RATE_KINDS)
-        self.step_years, self.census = float(ages[1] - ages[0]), census
+        self.step_years = float(ages[1] - ages[0])
+        self.census = census
         names = [str(plain_number(age)) for age in ages]
-        reached = next((n for n, own in enumerate(survival, 1) if not own.estimate), len(ages))
-        reached = max(reached, 2)
+        ends = (n for n, rate in enumerate(survival, 1) if not rate.estimate)
+        reached = max(next(ends, len(ages)), 2)
         if reached < len(ages):
             notes.append(
                 f"{source}: no animal reaches age {listed(names[reached:])}, so those rows "
                 "are not used."
             )
-        self._inputs, names = (survival[:reached], births[:reached]), names[:reached]
-        point = [np.array([[one.estimate for one in own]]) for own in self._inputs]
-        self._table = pd.DataFrame(
-            {"age": ages[:reached], "survival": point[0][0], "births": point[1][0]}
-        )
-        if point[0][0, -1] > 0:
+        names = names[:reached]
+        self._survival, self._births = survival[:reached], births[:reached]
+        alive = np.array([rate.estimate for rate in self._survival])
+        born = np.array([rate.estimate for rate in self._births])
+        self._table = pd.DataFrame({"age": ages[:reached], "survival": alive, "births": born})
+        if alive[-1] > 0:
             notes.append(
                 Caution(
                     f"{source}: survival at the last age, {names[-1]}, is above 0, so that class "
                     "holds all older animals too. Set it to 0 if none lives longer."
                 )
             )
-        if census != "as_given" and (ages[0] != 0 or point[1][0, 0] > 0):
+        if census != "as_given" and (ages[0] != 0 or born[0] > 0):
             raise InputError(
                 f"{source}: a {census} census needs a table that starts at age 0, with no births "
                 'at that age. Correct it, or use census = "as_given".'
             )
-        self._breeding = np.flatnonzero(point[1][0]) if point[1].any() else np.array([reached - 1])
-        stages = names[census == "pre_breeding" :]
+        self._breeding = np.flatnonzero(born) if born.any() else np.array([reached - 1])
+        stages = names[1:] if census == "pre_breeding" else names
         paid = "on_entering" if census == "post_breeding" else "by"
-        self._cycle = LifeCycle(
-            moves={
-                stage: [to] for stage, to in zip(stages, [*stages[1:], stages[-1]], strict=True)
-            },
-            births=[
-                {paid: names[age], "into": stages[0], "daughters": float(each)}
-                for age, each in zip(self._breeding, self._daughters(*point)[0], strict=True)
-            ],
-        )
+        point = alive[None], born[None]
+        moves = {stage: [to] for stage, to in zip(stages, [*stages[1:], stages[-1]], strict=True)}
+        rows = [
+            {paid: names[age], "into": stages[0], "daughters": float(daughters)}
+            for age, daughters in zip(self._breeding, self._daughters(*point)[0], strict=True)
+        ]
+        self._cycle = LifeCycle(moves=moves, births=rows)
         notes.append(f"{CENSUSES[census]}. They are daughters in one step.")
         self.hold(self._stack(*point), f"The life table in {source}", notes)
 
     def draws(self, count: int, rng: np.random.Generator) -> RateStack | None:
-        if not self._errors.any() and not any(one.sample for own in self._inputs for one in own):
+        sampled = any(rate.sample for rate in (*self._survival, *self._births))
+        if not sampled and not self._errors.any():
             return None
-        survival, births = (
-            np.column_stack([one.draws(count, rng) for one in own]) for own in self._inputs
-        )
+        survival = np.column_stack([rate.draws(count, rng) for rate in self._survival])
+        births = np.column_stack([rate.draws(count, rng) for rate in self._births])
         of_births, of_infants, of_others = lognormal(self._errors, rng.normal(size=(count, 3))).T
         survival[:, 0] *= of_infants
         survival[:, 1:] *= of_others[:, None]

@@ -46,7 +46,7 @@ class DelayedRecruitment(VitalRates):
             as_input(relative_infant_survival, "relative_infant_survival", "amount"),
             as_input(fecundity, "fecundity", "amount"),
         )
-        self._build(inputs, lambda *own: own, maturity, "Delayed recruitment")
+        self._build(inputs, lambda *rates: rates, maturity, "Delayed recruitment")
         announce(self.notes)
 
     @classmethod
@@ -80,7 +80,8 @@ class DelayedRecruitment(VitalRates):
             as_input(survival_to_maturity if to_maturity else infant_survival, name, "probability"),
             as_input(birth_rate, "birth_rate", "positive"),
         )
-        step, age = 1 / inputs[2].estimate, exact(first_birth, "first_birth", "positive")
+        step = 1 / inputs[2].estimate
+        age = exact(first_birth, "first_birth", "positive")
         daughters = exact(share_of_daughters, "share_of_daughters", "probability")
         if age < step:
             raise InputError(
@@ -141,9 +142,9 @@ class DelayedRecruitment(VitalRates):
         return model
 
     def draws(self, count: int, rng: np.random.Generator) -> RateStack | None:
-        if not any(own.sample for own in self._inputs):
+        if not any(rate.sample for rate in self._inputs):
             return None
-        return self._stack(*self._convert(*(own.draws(count, rng) for own in self._inputs)))
+        return self._stack(*self._convert(*(rate.draws(count, rng) for rate in self._inputs)))
 
     def parameters(self, stack: RateStack) -> tuple[Floats, Floats, Floats]:
         """s, i and F of each draw."""
@@ -177,15 +178,16 @@ class DelayedRecruitment(VitalRates):
         moves = {stage: [to] for stage, to in zip(stages, [*stages[1:], ADULT], strict=True)}
         if self.maturity % 1:
             moves[stages[-3]].append(ADULT)
-        survival, infant, fecundity = convert(*(np.array([own.estimate]) for own in inputs))
+        survival, infant, fecundity = convert(*(np.array([rate.estimate]) for rate in inputs))
         births = [{"by": ADULT, "into": INFANT, "daughters": float(fecundity[0])}]
-        self._cycle, self.counted = LifeCycle(moves=moves, births=births), tuple(stages[1:])
+        self._cycle = LifeCycle(moves=moves, births=births)
+        self.counted = tuple(stages[1:])
         if (first := float(survival[0] * infant[0])) > 1 + 1e-12:
             raise InputError(
                 f"relative_infant_survival is {infant[0]:.4g}, so infants would survive with the "
                 f"probability {first:.4g}. Check the survival of the young against that of adults."
             )
-        notes = [Caution("Infants survive better than adults here.")] * bool(infant[0] > 1)
+        notes = [Caution("Infants survive better than adults here.")] if infant[0] > 1 else []
         self.hold(self._stack(survival, infant, fecundity), origin, notes)
 
     def _stack(self, survival: Floats, infant: Floats, fecundity: Floats) -> RateStack:

@@ -17,12 +17,14 @@ from estim.messages import Caution, InputError
 PARAMETERS = ("fecundity", "capacity", "strength")
 # Dobson and Lyles (1989) ask for this many inter-birth intervals.
 _ENOUGH_INTERVALS = 10
-_FEWEST_ROWS, _DRAWS, _GRID = 5, 10_000, 161
+_FEWEST_ROWS = 5
+_DRAWS = 10_000
+_GRID_POINTS = 161
 _STRENGTHS = (0.2, 50)
 
 
 class DensitySeries(NamedTuple):
-    """By year: the density, the births for each mother, and the mothers behind that rate."""
+    """Each year's density, its births for each mother, and the mothers behind that rate."""
 
     density: Floats
     rates: Floats
@@ -44,9 +46,13 @@ class RegulationFit(Shown, Plotted):
     """
 
     drawn_by = "pressures.regulation_fit"
+    fecundity: Quantity
+    capacity: Quantity
+    strength: Quantity
 
     def __init__(self, series: DensitySeries, birth_interval: float, seed: int) -> None:
-        self.series, self.options, rows = series, (birth_interval, seed), len(series.density)
+        self.series, self.options = series, (birth_interval, seed)
+        rows = len(series.density)
         if rows < _FEWEST_ROWS or len(set(series.density)) < 4 or not series.rates.any():
             raise InputError(
                 f"{series.source} is too short to fit a curve of three parameters. Give "
@@ -54,15 +60,15 @@ class RegulationFit(Shown, Plotted):
             )
         # Log K and log b are searched within these limits, and are uniform there for the draws.
         self._limits = np.log([(series.density.min() / 4, series.density.max() * 4), _STRENGTHS])
-        axes = np.meshgrid(*(np.linspace(own[0], own[1], _GRID) for own in self._limits))
-        grid = np.column_stack([axis.ravel() for axis in axes])
+        grid = _grid(self._limits)
         deviances = self._deviances(grid)
-        found = least_squares(
+        optimum = least_squares(
             lambda x: self._residuals(self._expected(x[None]))[0],
             grid[deviances.argmin()].clip(self._limits[:, 0] + 1e-6, self._limits[:, 1] - 1e-6),
             bounds=self._limits.T,
         )
-        fitted, deviance = self._expected(found.x[None])[0], 2 * found.cost
+        fitted = self._expected(optimum.x[None])[0]
+        deviance = 2 * optimum.cost
         pearson = series.mothers @ ((series.rates - fitted) ** 2 / fitted.clip(min=1e-12))
         scale = max(pearson / (rows - 3), 1.0 if series.counted else 1e-12)
         flat = (self._residuals(np.average(series.rates, weights=series.mothers)) ** 2).sum()
@@ -75,20 +81,18 @@ class RegulationFit(Shown, Plotted):
                     f"K and b need at least {_ENOUGH_INTERVALS}. Treat them as rough."
                 )
             )
-        self.fecundity: Quantity
-        self.capacity: Quantity
-        self.strength: Quantity
         if self.p > 0.05:
             reason = f"Births do not clearly fall with density (p = {self.p:.2f})."
             self.fecundity = self.capacity = self.strength = Quantity(math.nan, reason=reason)
             self.notes = (*notes, Caution(f"{reason} The series cannot give K and b."))
             return
-        shapes = self._draws(grid, deviances, deviance, scale, rng := np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        shapes = self._draws(grid, deviances, deviance, scale, rng)
         births = series.mothers @ series.rates
-        levels = births / (self._curves(np.vstack([found.x, shapes])) @ series.mothers)
+        levels = births / (self._curves(np.vstack([optimum.x, shapes])) @ series.mothers)
         levels[1:] *= rng.gamma(births / scale, scale / births, _DRAWS)
         self.fecundity = Sampled.of(levels[0], levels[1:])
-        self.capacity, self.strength = map(Sampled.of, np.exp(found.x), np.exp(shapes.T))
+        self.capacity, self.strength = map(Sampled.of, np.exp(optimum.x), np.exp(shapes.T))
         if not series.density.min() <= self.capacity.estimate <= series.density.max():
             notes.append(Caution("K lies outside the densities seen, so it is an extrapolation."))
         ends = np.quantile(shapes, [0.025, 0.975], axis=0).T
@@ -113,7 +117,8 @@ class RegulationFit(Shown, Plotted):
 
     def _expected(self, shapes: Floats) -> Floats:
         """The rates under each (log K, log b), with the best F for it."""
-        curves, series = self._curves(shapes).clip(min=1e-200), self.series
+        curves = self._curves(shapes).clip(min=1e-200)
+        series = self.series
         return curves * ((series.mothers @ series.rates) / (curves @ series.mothers))[:, None]
 
     def _residuals(self, expected: Floats | float) -> Floats:
@@ -129,14 +134,21 @@ class RegulationFit(Shown, Plotted):
     ) -> Floats:
         """Draws of (log K, log b) in proportion to their quasi-likelihood, which is far from
         normal in a short series. The grid closes in on where that is not negligible."""
-        df, cell = len(self.series.density) - 3, np.diff(self._limits)[:, 0] / (_GRID - 1)
+        df = len(self.series.density) - 3
+        cell = np.diff(self._limits)[:, 0] / (_GRID_POINTS - 1)
         for _ in range(3):
             near = grid[deviances <= deviances.min() + scale * df * (1e6 ** (2 / (df + 2)) - 1)]
             box = np.array([near.min(axis=0) - cell, near.max(axis=0) + cell]).T
             box = box.clip(self._limits[:, :1], self._limits[:, 1:])
-            axes = np.meshgrid(*(np.linspace(own[0], own[1], _GRID) for own in box))
-            grid = np.column_stack([axis.ravel() for axis in axes])
-            deviances, cell = self._deviances(grid), np.diff(box)[:, 0] / (_GRID - 1)
+            grid = _grid(box)
+            deviances = self._deviances(grid)
+            cell = np.diff(box)[:, 0] / (_GRID_POINTS - 1)
         weights = (1 + (deviances - best).clip(min=0) / (scale * df)) ** (-(df + 2) / 2)
         chosen = rng.choice(len(grid), _DRAWS, p=weights / weights.sum())
         return grid[chosen] + cell * rng.uniform(-0.5, 0.5, (_DRAWS, 2))
+
+
+def _grid(limits: Floats) -> Floats:
+    """Evenly spaced points (log K, log b), given a row of limits for each."""
+    axes = np.meshgrid(*(np.linspace(low, high, _GRID_POINTS) for low, high in limits))
+    return np.column_stack([axis.ravel() for axis in axes])

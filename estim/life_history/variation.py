@@ -13,7 +13,7 @@ RATE_KINDS = ("births", "infant_survival", "survival")
 
 
 def checked_cvs(given: Mapping[str, Any] | None, place: str, kinds: Sequence[str]) -> Floats:
-    """One for each kind; 0 where none is given."""
+    """Return a CV for each kind of rate, with 0 where none is given."""
     given = {} if given is None else given
     check_keys(given, kinds, place)
     for kind, value in given.items():

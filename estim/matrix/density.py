@@ -34,7 +34,7 @@ class Feedback(NamedTuple):
         return bool(np.isfinite(self.males[0]))
 
     def take(self, draws: Ints) -> "Feedback":
-        return Feedback(self.counted, *(own[draws % len(own)] for own in self[1:]))
+        return Feedback(self.counted, *(field[draws % len(field)] for field in self[1:]))
 
     def mated(self, size: Floats) -> Floats:
         """Equations 4 and 5. The Poisson is the limit of a large `aggregation`."""
@@ -76,7 +76,8 @@ def replacement(rates: RateStack) -> tuple[Floats, Floats]:
     # A trace of death keeps the inverse finite where survival is 1.
     visits = np.linalg.inv(np.eye(survivors.shape[1]) * (1 + 1e-13) - survivors)[:, :, born]
     roots, vectors = np.linalg.eig(fertility[:, born] @ visits)
-    draws, largest = np.arange(len(roots)), roots.real.argmax(axis=1)
+    draws = np.arange(len(roots))
+    largest = roots.real.argmax(axis=1)
     structure = np.einsum("dsb,db->ds", visits, np.abs(vectors[draws, :, largest]))
     endless = (structure < -1e-9).any(axis=1)
     return np.where(endless, np.inf, roots.real[draws, largest]), np.abs(structure)
@@ -100,7 +101,9 @@ def balance(rates: RateStack, feedback: Feedback, peak: Floats | None = None) ->
     def grows(log_size: Floats) -> Bools:
         return feedback.factor(np.exp(log_size)) * np.minimum(net_rate, 1e300) > 1
 
-    persists, lower, upper = grows(peak), 0 * peak, np.full(len(peak), np.inf)
+    persists = grows(peak)
+    lower = 0 * peak
+    upper = np.full(len(peak), np.inf)
     if feedback.mate_limited:
         lower = np.exp(bisect(grows, np.full(len(peak), _RANGE[0]), peak))
     if feedback.regulated:
@@ -114,20 +117,24 @@ def balance(rates: RateStack, feedback: Feedback, peak: Floats | None = None) ->
 def dynamics(rates: RateStack, feedback: Feedback) -> tuple[Ints, np.ndarray]:
     """By draw, the position in `DYNAMICS`, and the largest root of the Jacobian at the upper
     equilibrium (NaN if there is none)."""
-    found = balance(rates, feedback)
+    steady_state = balance(rates, feedback)
     roots = np.full(len(rates), np.nan, dtype=complex)
     if not feedback.regulated:
         steady = (np.abs(replacement(rates)[0] - 1) < 1e-10) & (not feedback.mate_limited)
-        return np.where(steady, 2, found.persists), roots
-    size, (survivors, fertility) = np.where(found.persists, found.equilibrium, 1), rates.matrices()
+        return np.where(steady, 2, steady_state.persists), roots
+    size = np.where(steady_state.persists, steady_state.equilibrium, 1)
+    survivors, fertility = rates.matrices()
     above, here, below = (feedback.factor(size * (1 + h)) for h in (1e-6, 0, -1e-6))
-    births = np.einsum("dij,dj->di", fertility, found.structure) * ((above - below) / 2e-6)[:, None]
+    births = (
+        np.einsum("dij,dj->di", fertility, steady_state.structure)
+        * ((above - below) / 2e-6)[:, None]
+    )
     jacobian = survivors + here[:, None, None] * fertility + births[..., None] * feedback.counted
     every = np.linalg.eigvals(jacobian)
     root = every[np.arange(len(every)), np.abs(every).argmax(axis=1)]
     smooth = (np.abs(root.imag) < 1e-9) & (root.real >= 0)
     kind = np.where(smooth, 2, np.where(np.abs(root) < 1, 3, 4))
-    return np.where(found.persists, kind, 0), np.where(found.persists, root, roots)
+    return np.where(steady_state.persists, kind, 0), np.where(steady_state.persists, root, roots)
 
 
 def critical_hunting(rates: RateStack, pattern: Floats, births: Floats | float = 1.0) -> Floats:

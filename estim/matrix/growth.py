@@ -63,8 +63,10 @@ def _eigenvector(matrices: Floats, growth: Floats, simple: np.ndarray) -> Floats
 def transient(matrices: Floats, initial: Floats, steps: int) -> tuple[Floats, Floats]:
     """By draw: the growth of a population in each step from its start, and its inertia, which is
     its long-run size over that of one with the stable structure (Koons, Holmes and Grand 2007)."""
-    shares, long_run = initial / initial.sum(), asymptotics(matrices)
-    now, factors = np.tile(shares, (len(matrices), 1)), np.zeros((len(matrices), steps))
+    shares = initial / initial.sum()
+    long_run = asymptotics(matrices)
+    now = np.tile(shares, (len(matrices), 1))
+    factors = np.zeros((len(matrices), steps))
     for t in range(steps):
         now = np.einsum("dij,dj->di", matrices, now)
         factors[:, t] = now.sum(axis=1)

@@ -28,7 +28,8 @@ def sustainable_harvest(
     n is the population at the start of that step, with later releases and removals discounted by λ.
     The result is 0 without growth, and infinite if growth goes on when the whole class is taken.
     """
-    long_run, now = asymptotics(matrices), np.tile(initial, (len(matrices), 1))
+    long_run = asymptotics(matrices)
+    now = np.tile(initial, (len(matrices), 1))
     growth, worth = long_run.growth, long_run.reproductive
     for step in range(first):
         now = (
@@ -57,9 +58,9 @@ class Yields:
     def at(self, effort: Floats) -> tuple[Floats, Floats, Floats]:
         """By draw: the threshold, the equilibrium and the yield."""
         left = hunted(self._rates, effort[:, None] * self._pattern)
-        found = balance(left, self._feedback, self._peak)
-        taken = np.einsum("ds,ds->d", self._rates.survival - left.survival, found.structure)
-        return found.threshold, found.equilibrium, taken * found.equilibrium
+        steady_state = balance(left, self._feedback, self._peak)
+        taken = np.einsum("ds,ds->d", self._rates.survival - left.survival, steady_state.structure)
+        return steady_state.threshold, steady_state.equilibrium, taken * steady_state.equilibrium
 
     def best_effort(self) -> Floats:
         step = 1e-6 * self.limit

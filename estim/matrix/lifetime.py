@@ -16,10 +16,10 @@ def fundamental_matrix(survivors: Floats) -> Floats:
     if (survivors.sum(axis=1) >= _CERTAIN).any():
         undying = spectra(survivors)[1] >= _CERTAIN
     visits = np.linalg.inv(np.eye(survivors.shape[1]) - survivors * ~undying[:, None, :])
-    reach = reaches(pattern_of(survivors))
+    reachable = reaches(pattern_of(survivors))
     if undying.any():
-        visits[(reach * undying[:, None, :]) @ reach] = np.inf
-    return np.where(reach, visits, 0.0)
+        visits[(reachable * undying[:, None, :]) @ reachable] = np.inf
+    return np.where(reachable, visits, 0.0)
 
 
 def net_reproductive_rate(fertility: Floats, visits: Floats) -> Floats:

@@ -30,7 +30,8 @@ def cell_sensitivities(long_run: Asymptotics) -> Floats:
 
 def rate_names(cycle: LifeCycle) -> list[tuple[str, str, str | None]]:
     """The (rate, state, to) of survival, of each move but the reference, and of each birth."""
-    stages, moves = cycle.stages, zip(*_free_moves(cycle), strict=True)
+    stages = cycle.stages
+    moves = zip(*_free_moves(cycle), strict=True)
     return [
         *(("survival", stage, None) for stage in stages),
         *(("transition", stages[origin], stages[to]) for origin, to in moves),
@@ -56,7 +57,8 @@ def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:
     with survival and moves; `fertility_held` leaves that effect out, as Lawler's Table 3 does.
     """
     cycle = rates.life_cycle
-    references, (origin, to) = np.array(cycle.references()), _free_moves(cycle)
+    references = np.array(cycle.references())
+    origin, to = _free_moves(cycle)
 
     def chain(by_cell_of_u: Floats) -> list[Floats]:
         change = by_cell_of_u[:, to, origin] - by_cell_of_u[:, references[origin], origin]

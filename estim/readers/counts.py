@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.life_history.delayed import DelayedRecruitment
 from estim.life_history.regulation import DensitySeries
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
 from estim.readers.tables.grid import Source
 from estim.readers.tables.table import Role, Table
 from estim.troops.record import TroopRecord
@@ -37,14 +37,11 @@ def read_record(
 ) -> TroopRecord:
     table = Table(source, _RECORD, columns, where)
     needed = [table.require(role) for role in ("size", "births", "arrivals")]
-    gone = (
-        [table.find("losses")] if table.find("losses") else map(table.find, ("deaths", "emigrants"))
-    )
-    losses = [name for name in gone if name] or [table.require("losses")]
+    kinds = ("losses",) if table.find("losses") else ("deaths", "emigrants")
+    losses = [name for name in map(table.find, kinds) if name] or [table.require("losses")]
     duration, troop = table.find("duration"), table.find("troop")
     table.note_columns()
-    for column in filter(None, (*needed, *losses, duration, troop)):
-        table.set_aside_missing(column)
+    table.set_aside_missing(*needed, *losses, duration, troop)
     sizes, births, arrivals = (table.whole_numbers(name, least=0) for name in needed)
     lost = np.sum([table.whole_numbers(name, least=0) for name in losses], axis=0)
     years = table.amounts(duration, positive=True) if duration else np.ones(len(sizes))
@@ -58,11 +55,9 @@ def read_record(
     troops = pd.factorize(table.frame[troop])[0] if troop else np.zeros(len(sizes), dtype=np.int64)
     before = pd.Series(ends).groupby(troops).shift().to_numpy()
     if (odd := np.isfinite(before) & (before != sizes)).any():
-        table.notes.append(
-            Caution(
-                f"{table.source}: in row {listed(table.frame.index[odd], 5)} the size is not the "
-                "last one plus its gains less its losses. Check for events that were missed."
-            )
+        table.caution(
+            f"in row {listed(table.frame.index[odd], 5)} the size is not the "
+            "last one plus its gains less its losses. Check for events that were missed."
         )
     events = np.column_stack([births, lost, arrivals])
     return TroopRecord(sizes, years, troops, events, tuple(table.notes))
@@ -74,10 +69,10 @@ def read_density_series(
     table = Table(source, _SERIES, columns, where)
     density = table.require("density")
     rate = None if "births" in table.given else table.find("birth_rate")
-    births, mothers = rate or table.require("births"), table.find("mothers")
+    births = rate or table.require("births")
+    mothers = table.find("mothers")
     table.note_columns()
-    for column in filter(None, (density, births, mothers)):
-        table.set_aside_missing(column)
+    table.set_aside_missing(density, births, mothers)
     sizes, young = table.amounts(density, positive=True), table.amounts(births)
     if mothers:
         exposure = table.amounts(mothers, positive=True)
@@ -98,13 +93,12 @@ def read_field_rates(source: Source) -> dict[str, DelayedRecruitment]:
     table = Table(source, {name: Role(name) for name in ("population", *rates, *young)})
     columns = {name: table.require(name) for name in rates}
     kind = young[0] if table.find(young[0]) else young[1]
-    values = {
-        name: table.amounts(own) for name, own in (columns | {kind: table.require(kind)}).items()
-    }
+    columns[kind] = table.require(kind)
+    values = {name: table.amounts(column) for name, column in columns.items()}
     models = {}
     for row, name in enumerate(table.frame[table.require("population")]):
         try:
-            given: dict[str, Any] = {key: float(own[row]) for key, own in values.items()}
+            given: dict[str, Any] = {key: float(column[row]) for key, column in values.items()}
             models[name] = DelayedRecruitment.from_annual(**given)
         except InputError as fault:
             raise InputError(f"{table.place(row)}: {fault}") from None

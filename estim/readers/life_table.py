@@ -55,19 +55,21 @@ def read_life_table(
     age = table.require("age")
     cumulative = "survivorship" in table.given or not table.find("survival")
     alive = (cumulative and table.find("survivorship")) or table.require("survival")
-    born, spreads = table.require("births"), [table.find(f"{n}_se") for n in ("survival", "births")]
+    born = table.require("births")
+    survival_se, births_se = table.find("survival_se"), table.find("births_se")
     table.note_columns()
     table.frame[age] = table.frame[age].str.replace(
         r"^([0-9.,]+) *(\+|[-–] *[0-9.,]+)$", r"\1", regex=True
     )
     for column in (age, alive, born):
-        if (holes := is_missing(table.frame[column])).any():
-            position = int(holes.argmax())
-            of_age = f" at age {table.frame[age].iloc[position]}" * (column != age)
-            raise InputError(
-                f"{table.place(position, column)}: the value{of_age} is missing. A schedule can "
-                "have no holes: fill it in, with 0 for none."
-            )
+        holes = is_missing(table.frame[column])
+        value = (
+            "value" if column == age else f"value at age {table.frame[age].iloc[holes.argmax()]}"
+        )
+        fault = (
+            f"the {value} is missing. A schedule can have no holes: fill it in, with 0 for none."
+        )
+        table.refuse_rows(holes, fault, column)
     table.frame = table.frame.iloc[np.argsort(table.amounts(age), kind="stable")]
     ages = table.amounts(age)
     _check_spacing(table, age, ages)
@@ -81,8 +83,8 @@ def read_life_table(
 
     schedule = AgeSchedule(
         ages,
-        inputs(survival, spreads[0], "probability"),
-        inputs(table.amounts(born), spreads[1], "amount"),
+        inputs(survival, survival_se, "probability"),
+        inputs(table.amounts(born), births_se, "amount"),
         census,
         errors,
         table.source,
@@ -112,13 +114,11 @@ def _check_spacing(table: Table, column: str, ages: Floats) -> None:
 
 
 def _from_survivorship(table: Table, column: str) -> Floats:
-    reach = table.amounts(column)
-    if (rises := np.diff(reach) > 0).any():
+    survivorship = table.amounts(column)
+    if (rises := np.diff(survivorship) > 0).any():
         raise InputError(
             f"{table.place(int(rises.argmax()) + 1, column)}: survivorship rises with age. Correct "
             f'it, or if it is survival by class, add columns = {{ survival = "{column}" }}.'
         )
-    table.notes.append(
-        f"{table.source}: no animal outlives the last age of the survivorship column."
-    )
-    return np.append(reach[1:] / np.where(reach[:-1] > 0, reach[:-1], 1), 0)
+    table.note("no animal outlives the last age of the survivorship column.")
+    return np.append(survivorship[1:] / np.where(survivorship[:-1] > 0, survivorship[:-1], 1), 0)

@@ -44,7 +44,8 @@ def read_matrix(
             for (year, one), grid in pairs
         ]
     read = [_read_cells(grid) for grid in grids]
-    stages, name = read[0][0], grids[0].source
+    stages = read[0][0]
+    name = grids[0].source
     for grid, (others, _) in zip(grids, read, strict=True):
         if others != stages:
             raise InputError(
@@ -92,9 +93,9 @@ def matching_files(pattern: str | Path) -> list[Path]:
     """The file of that name, or else the files that fit it as a pattern."""
     if Path(pattern).exists() or not glob.has_magic(str(pattern)):
         return [Path(pattern)]
-    if not (found := sorted(map(Path, glob.glob(str(pattern))))):  # noqa: PTH207
+    if not (paths := sorted(map(Path, glob.glob(str(pattern))))):  # noqa: PTH207
         raise InputError(f"{pattern}: no file fits this pattern. Check the folder and the ending.")
-    return found
+    return paths
 
 
 def _sources(source: Any) -> dict[str, Source]:
@@ -136,25 +137,14 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
     left, width = int(used[0]), int(used[-1]) + 1
     rows = grid.cells.to_numpy(dtype=object)[:, left:width].tolist()
     width -= left
-    while len(rows) > 1 and not all(rows[0][1:]) and not any(map(is_number, rows[0])):
+    while True:
         if rows[0] == [*(row[0] for row in rows[1:]), ""]:
+            rows[0] = ["", *rows[0][:-1]]  # R leaves out the corner cell.
             break
-        rows.pop(0)  # a title
-    if rows[0] == [*(row[0] for row in rows[1:]), ""]:
-        rows[0] = ["", *rows[0][:-1]]  # R leaves out the corner cell
-
-    def is_name(cell: str) -> bool:
-        return not is_number(cell) and cell.lower() not in MISSING
-
-    # Stage names can be numbers, so the shape and the corner cell count as evidence too.
-    corner = rows[0][0] == "" or is_name(rows[0][0])
-    square = len(rows) == width
-    repeated = [row[0] for row in rows[1:]] == rows[0][1:] and len(set(rows[0][1:])) == width - 1
-    both = square and width > 1 and corner and (repeated or all(map(is_name, rows[0][1:])))
-    has_header = both or (len(rows) == width + 1 and _could_name(rows[0]))
-    has_names = both or (len(rows) == width - 1 and _could_name([row[0] for row in rows]))
-    if not square and corner and any(map(is_name, rows[0][1:])) and is_name(rows[-1][0]):
-        has_header = has_names = True
+        if len(rows) == 1 or all(rows[0][1:]) or any(map(is_number, rows[0])):
+            break
+        rows.pop(0)  # This row is a title.
+    has_header, has_names = _find_stage_names(rows)
     header, body = rows[0][has_names:], rows[has_header:]
     size = len(body)
     if size != width - has_names:
@@ -186,6 +176,28 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
         if wrong.any():
             raise InputError(f"{place(int(wrong.argmax()))}: the value {fault}.")
     return stages, cells.reshape(size, size)
+
+
+def _find_stage_names(rows: list[list[str]]) -> tuple[bool, bool]:
+    """Return whether the first row, and whether the first column, holds the names of the stages.
+
+    The rules for a table's header do not serve here. Stage names can be numbers, so the shape and
+    the corner cell are the evidence.
+    """
+    top, left = rows[0], [row[0] for row in rows]
+    corner = top[0] == "" or _is_word(top[0])
+    if len(left) == len(top):
+        repeated = left[1:] == top[1:] and len(set(top[1:])) == len(top) - 1
+        both = len(top) > 1 and corner and (repeated or all(map(_is_word, top[1:])))
+        return both, both
+    if corner and any(map(_is_word, top[1:])) and _is_word(left[-1]):
+        return True, True
+    extra_rows = len(left) - len(top)
+    return extra_rows == 1 and _could_name(top), extra_rows == -1 and _could_name(left)
+
+
+def _is_word(cell: str) -> bool:
+    return not is_number(cell) and cell.lower() not in MISSING
 
 
 def _could_name(cells: list[str]) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from estim.data.troop_sizes import TroopSizes
 from estim.lifecycle import natural_order
-from estim.messages import Caution, InputError, announce, counted, listed, whole_number
+from estim.messages import InputError, announce, counted, listed, whole_number
 from estim.readers.tables.grid import Sheet, Source, on_sheet
 from estim.readers.tables.table import Role, Table
 
@@ -59,9 +59,8 @@ def read_troops(
     minimum = whole_number(minimum, "Troops: minimum", 0, LARGEST_TROOP)
     if maximum is not None:
         maximum = whole_number(maximum, "Troops: maximum", minimum + 2, minimum + 10_000)
-    if isinstance(source, Sequence | np.ndarray | pd.Series) and not isinstance(
-        source, str | Sheet
-    ):
+    is_file = isinstance(source, str | Sheet)
+    if not is_file and isinstance(source, Sequence | np.ndarray | pd.Series):
         source = pd.DataFrame({"row": range(1, len(source) + 1), "size": list(source)})
     table = Table(on_sheet(source, sheet), ROLES, columns, where)
     if len(table.frame.columns) == 1:
@@ -69,36 +68,33 @@ def read_troops(
     size, frequency, block = table.require("size"), table.find("frequency"), table.find("block")
     splits = [table.column_named(name) for name in ([by] if isinstance(by, str) else by or ())]
     table.note_columns()
-    for column in filter(None, (size, frequency, block, *splits)):
-        table.set_aside_missing(column)
+    table.set_aside_missing(size, frequency, block, *splits)
     sizes = table.whole_numbers(size, least=0, most=LARGEST_TROOP)
     troops = table.whole_numbers(frequency, least=0) if frequency else np.ones_like(sizes)
-    if frequency is None and len(set(sizes)) == len(sizes):
-        for name in table.matching(_MAYBE_FREQUENCY):
-            raise InputError(
-                f'{table.source}: no size occurs twice, so "{name}" may be the number of troops of '
-                f'each size. If so add columns = {{ frequency = "{name}" }}; if not, rename it.'
-            )
+    candidates = table.matching(_MAYBE_FREQUENCY)
+    if frequency is None and candidates and len(set(sizes)) == len(sizes):
+        name = candidates[0]
+        raise InputError(
+            f'{table.source}: no size occurs twice, so "{name}" may be the number of troops of '
+            f'each size. If so add columns = {{ frequency = "{name}" }}; if not, rename it.'
+        )
     small, large = sizes < minimum, sizes > (maximum or LARGEST_TROOP)
-    for outside, why in (
-        (small, f"smaller than the minimum of {minimum}"),
-        (large, f"larger than the maximum of {maximum}"),
-    ):
-        if count := int(troops[outside].sum()):
-            kind = Caution if minimum == 1 and outside is small else str
-            table.notes.append(kind(f"{table.source}: set aside {counted(count, 'group')} {why}."))
+    if count := int(troops[small].sum()):
+        report = table.caution if minimum == 1 else table.note
+        report(f"set aside {counted(count, 'group')} smaller than the minimum of {minimum}.")
+    if count := int(troops[large].sum()):
+        table.note(f"set aside {counted(count, 'group')} larger than the maximum of {maximum}.")
     rows = pd.DataFrame({"size": sizes, "troops": troops}, table.frame.index)
-    rows = rows.assign(block=table.frame[block].astype(object) if block else "")[
-        ~small & ~large & (troops > 0)
-    ]
+    rows["block"] = table.frame[block].astype(object) if block else ""
+    rows = rows[~small & ~large & (troops > 0)]
     if rows["troops"].sum() < 2:
         raise InputError(
             f"{table.source} has fewer than two troops of {minimum} or more animals. "
             "Check the size column, the minimum and the maximum."
         )
 
-    def tabulated(own: pd.DataFrame) -> TroopSizes:
-        counts = own.groupby(["block", "size"])["troops"].sum().unstack(fill_value=0)
+    def tabulated(subset: pd.DataFrame) -> TroopSizes:
+        counts = subset.groupby(["block", "size"])["troops"].sum().unstack(fill_value=0)
         return TroopSizes(
             counts.columns.to_numpy(),
             counts.sum().to_numpy(),
@@ -112,11 +108,12 @@ def read_troops(
     if splits:
         labels = table.frame[splits].astype(object).agg(", ".join, axis=1)
         for label in natural_order(labels):
-            if (own := rows[labels[rows.index] == label])["troops"].sum() >= 2:
-                parts[label] = tabulated(own)
+            if (subset := rows[labels[rows.index] == label])["troops"].sum() >= 2:
+                parts[label] = tabulated(subset)
         if few := [label for label in natural_order(labels) if label not in parts]:
-            text = f"{listed(few)} have fewer than two troops, and count only in the pooled fit."
-            table.notes.append(Caution(f"{table.source}: {text}"))
+            table.caution(
+                f"{listed(few)} have fewer than two troops, and count only in the pooled fit."
+            )
     read = replace(tabulated(rows), parts=parts, notes=tuple(table.notes))
     announce(read.notes)
     return read

@@ -15,7 +15,10 @@ from estim.messages import Caution, InputError, whole_number
 
 RATES = ("birth", "loss", "immigration")
 DRAWS = 4000
-_LARGEST, _PASSAGE_DRAWS, _TIMES = 10_000, 400, 10
+_LARGEST_SIZE = 10_000
+_PASSAGE_DRAWS = 400
+_TIMES = 10
+_BELOW = "troops.chance_below"
 _UNSETTLED = "Births match or exceed losses, so troops grow without limit or split."
 
 
@@ -46,28 +49,27 @@ class Bide(Shown, Plotted):
     ) -> None:
         given = zip(RATES, (birth, loss, immigration), strict=True)
         inputs = [as_input(value, name, "amount") for name, value in given]
-        self.seed, rng = seed, np.random.default_rng(seed)
-        count = DRAWS if any(own.sample for own in inputs) else 0
+        self.seed = seed
+        rng = np.random.default_rng(seed)
+        count = DRAWS if any(rate.sample for rate in inputs) else 0
         # The estimates are the first column, and the draws follow.
-        self._rates = np.array([[own.estimate, *own.draws(count, rng)] for own in inputs])
+        self._rates = np.array([[rate.estimate, *rate.draws(count, rng)] for rate in inputs])
         births, losses, arrivals = self._rates
         self._settles = births < losses
         self.birth, self.loss, self.immigration = map(_quantity, self._rates)
         with np.errstate(divide="ignore", invalid="ignore"):
             self._mean = np.where(self._settles, arrivals / (losses - births), np.inf)
             shape = np.where(births > 0, arrivals / births, np.inf)
-            self.mean_size, self.r, self.p = map(
-                _quantity, (self._mean, shape, 1 - births / losses)
-            )
+            p = 1 - births / losses
+            self.mean_size, self.r, self.p = map(_quantity, (self._mean, shape, p))
         if not self._settles[0]:
             self.mean_size = self.r = self.p = Quantity(math.nan, reason=_UNSETTLED)
             self.notes = (Caution(_UNSETTLED),)
         elif births[0] == 0:
             self.r = self.p = Quantity(math.nan, reason="Without births the sizes are Poisson.")
         if self._settles[0] and (share := 1 - self._settles.mean()) > 0.025:
-            self.notes = (
-                Caution(f"In {share:.0%} of draws births exceed losses: no size settles."),
-            )
+            text = f"In {share:.0%} of draws births exceed losses: no size settles."
+            self.notes = (Caution(text),)
 
     def stationary(self, sizes: Any) -> Floats:
         """The long-run chance of each size, empty troops included."""
@@ -83,18 +85,20 @@ class Bide(Shown, Plotted):
         With `initial`, it is the chance of having fallen that low at any time, by year. Without,
         it is the long-run share of time spent there.
         """
-        size = whole_number(size, "size", 1, _LARGEST)
+        size = whole_number(size, "size", 1, _LARGEST_SIZE)
         if initial is None:
             self.stationary(0)
-            found = _quantity(self._at_most(np.array(size - 1), slice(None)))
+            share = _quantity(self._at_most(np.array(size - 1), slice(None)))
             headline = (
-                f"In the long run a troop is below {size} for {found.estimate:.1%} of the time"
+                f"In the long run a troop is below {size} for {share.estimate:.1%} of the time"
             )
-            return TableResult(pd.DataFrame([{"year": np.nan} | found.fields()]), headline, _BELOW)
-        initial = whole_number(initial, "initial", size, _LARGEST)
+            return TableResult(pd.DataFrame([{"year": np.nan} | share.fields()]), headline, _BELOW)
+        initial = whole_number(initial, "initial", size, _LARGEST_SIZE)
         times = np.linspace(0, exact(years, "years", "positive"), _TIMES + 1)[1:]
         rates = self._rates[:, : _PASSAGE_DRAWS + 1]
-        rows = [_quantity(own).fields() for own in _passage(rates, initial, size, times)]
+        rows = [
+            _quantity(chances).fields() for chances in _first_passage(rates, initial, size, times)
+        ]
         table = pd.DataFrame(rows).assign(year=times)[["year", *rows[0]]]
         headline = (
             f"A troop of {initial} falls below {size} within {years:g} years with a chance of "
@@ -111,8 +115,9 @@ class Bide(Shown, Plotted):
         """
         years = whole_number(years, "years", 1, 10_000)
         sizes = np.zeros((years + 1, whole_number(runs, "runs", 1, 10**7 // years)), dtype=np.int64)
-        sizes[0] = whole_number(initial, "initial", 0, _LARGEST)
-        rng, (birth, loss, arrivals) = np.random.default_rng(seed), self._rates[:, 0]
+        sizes[0] = whole_number(initial, "initial", 0, _LARGEST_SIZE)
+        rng = np.random.default_rng(seed)
+        birth, loss, arrivals = self._rates[:, 0]
         if (net := birth - loss) * years > 25:
             raise InputError(f"{_UNSETTLED} Simulate fewer years.")
         span = math.expm1(net) / net if net else 1.0
@@ -143,15 +148,13 @@ class Bide(Shown, Plotted):
         return np.where(self._settles[draws] & (sizes >= 0), chances, 0.0)
 
 
-_BELOW = "troops.chance_below"
-
-
 def _quantity(values: Floats) -> Quantity:
+    """Turn an estimate that is followed by any draws into a quantity."""
     return Sampled.of(values[0], values[1:]) if len(values) > 1 else Quantity(float(values[0]))
 
 
-def _passage(rates: Floats, initial: int, size: int, times: Floats) -> Floats:
-    """By time and draw, the chance of having fallen below `size`.
+def _first_passage(rates: Floats, initial: int, size: int, times: Floats) -> Floats:
+    """The chance of having fallen below `size`, for each time (row) and draw (column).
 
     The Laplace transform of each step down is a continued fraction. Their product is inverted by
     Euler summation (Abate and Whitt 1995), to about 10⁻⁸.
@@ -161,11 +164,12 @@ def _passage(rates: Floats, initial: int, size: int, times: Floats) -> Floats:
     z = (damping / 2 + 1j * np.pi * k[:, None, None]) / times[:, None]
     birth, loss, arrivals = rates
     usual = arrivals[0] / max(loss[0] - birth[0], 1 / times[-1])
-    step, whole = 0 * z * birth, 1 / z + 0 * birth
-    for n in range(int(2 * max(initial, min(usual, _LARGEST))) + 150, size - 1, -1):
+    step, transform = 0 * z * birth, 1 / z + 0 * birth
+    for n in range(int(2 * max(initial, min(usual, _LARGEST_SIZE))) + 150, size - 1, -1):
         step = loss * n / (z + loss * n + (birth * n + arrivals) * (1 - step))
-        whole = whole * step if n <= initial else whole
-    series = whole.real * ((-1.0) ** k * np.where(k, 1, 0.5))[:, None, None]
+        if n <= initial:
+            transform = transform * step
+    series = transform.real * ((-1.0) ** k * np.where(k, 1, 0.5))[:, None, None]
     weights = comb(averaged, np.arange(averaged + 1)) / 2**averaged
     sums = np.tensordot(weights, series.cumsum(axis=0)[terms:], 1)
     return (math.exp(damping / 2) * sums / times[:, None]).clip(0, 1)

@@ -1,11 +1,17 @@
-"""The fitted troop-size distributions, with their errors and their failures put into words."""
+"""Fitting the troop-size distributions to a frequency table (Cohen 1969).
+
+Each estimator returns its parameters, m or (r, p). It returns a limit as such (m = 0 or ∞; r = ∞
+with p = 1; r = 0; p = 0) and a failure as NaN, and `_diagnose` puts these into words.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.optimize import brentq
+from scipy.special import digamma, expit, logit
 
 from estim.arrays import Floats
 from estim.data.troop_sizes import TroopSizes
@@ -14,9 +20,12 @@ from estim.inference.derivatives import curvature
 from estim.inference.estimates import Z95, Quantity, finite
 from estim.inference.jackknife import PseudoValues
 from estim.messages import Caution
-from estim.troops import estimators
-from estim.troops.laws import Law
+from estim.troops.laws import Law, NegativeBinomial, Poisson
 
+# Outside this range of r the negative binomial cannot be told from its limits.
+_LOG_R_RANGE = (math.log(1e-6), math.log(1e6))
+# Below a maximum, sizes can rise so steeply that no finite parameter matches their mean.
+_LARGEST = 1e9
 Estimator = Callable[[TroopSizes], Floats]
 
 
@@ -46,7 +55,7 @@ class TroopFit:
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         """The parameters by draw."""
         assert self.covariance is not None
-        centre = _scale(np.array([own.estimate for own in self.parameters.values()]))
+        centre = _to_link(np.array([quantity.estimate for quantity in self.parameters.values()]))
         scaled = rng.multivariate_normal(centre, self.covariance, count).clip(-30, 30)
         return np.column_stack([np.exp(scaled[:, :1]), expit(scaled[:, 1:])])
 
@@ -54,13 +63,13 @@ class TroopFit:
 def fit_all(troops: TroopSizes) -> tuple[TroopFit, ...]:
     """Both laws by maximum likelihood, and the quick estimator that suits the truncation."""
     methods: list[tuple[str, str, Estimator]] = [
-        ("poisson", "ml", estimators.poisson_ml),
-        ("negative_binomial", "ml", estimators.negative_binomial_ml),
+        ("poisson", "ml", poisson_ml),
+        ("negative_binomial", "ml", negative_binomial_ml),
     ]
     if (troops.minimum, troops.maximum) == (1, None):
-        methods.append(("negative_binomial", "brass", estimators.brass))
+        methods.append(("negative_binomial", "brass", brass))
     if (troops.minimum, troops.maximum) == (2, None):
-        methods.insert(1, ("poisson", "subrahmaniam", estimators.subrahmaniam))
+        methods.insert(1, ("poisson", "subrahmaniam", subrahmaniam))
     return tuple(_fit(troops, *method) for method in methods)
 
 
@@ -68,7 +77,7 @@ def _fit(troops: TroopSizes, distribution: str, method: str, estimator: Estimato
     values = estimator(troops)
     names = ("m",) if distribution == "poisson" else ("r", "p")
     status, reason = _diagnose(troops, method, values)
-    law = estimators.fitted_law(troops, values)
+    law = fitted_law(troops, values)
     loglik = _loglik(troops, law)
     if law is None and distribution == "poisson":
         loglik = 0.0
@@ -79,22 +88,17 @@ def _fit(troops: TroopSizes, distribution: str, method: str, estimator: Estimato
         return TroopFit(distribution, method, limits, loglik, score, status, reason, law)
 
     tables, weights = zip(*troops.deletions(), strict=True)
-    without = np.array([estimator(own) if own.groups else values * np.nan for own in tables])
-    pseudo = PseudoValues.of(
-        values, np.where(without[:, 1:].all(axis=1, keepdims=True), without, np.nan), weights
-    )
-    corrected, jackknife_se = pseudo.mean, pseudo.se
+    without = np.array([estimator(table) if table.groups else values * np.nan for table in tables])
+    without[~without[:, 1:].all(axis=1)] = np.nan  # A fit at the limit p = 0 is no estimate.
+    pseudo = PseudoValues.of(values, without, weights)
     # Intervals are normal on the scales log m, log r and logit p, so they stay in range.
     slope = values * np.where(np.array(names) == "p", 1 - values, 1)
-    # Troops of one block are not independent, which the information takes them to be.
-    by_information = method == "ml" and troops.blocks is None
-    covariance = (
-        _inverse_information(troops, values)
-        if by_information
-        else pseudo.covariance / np.outer(slope, slope)
-    )
+    if method == "ml" and troops.blocks is None:
+        covariance = _inverse_information(troops, values)
+    else:  # The information would take the troops of one block to be independent.
+        covariance = pseudo.covariance / np.outer(slope, slope)
     scaled_se = np.sqrt(np.diag(covariance))
-    low, high = (_unscale(_scale(values) + side * Z95 * scaled_se) for side in (-1, 1))
+    low, high = (_from_link(_to_link(values) + side * Z95 * scaled_se) for side in (-1, 1))
     lost = (
         "Leaving out one troop or block makes this estimator fail, so there is no jackknife error."
     )
@@ -104,23 +108,14 @@ def _fit(troops: TroopSizes, distribution: str, method: str, estimator: Estimato
             se=float(scaled_se[n] * slope[n]),
             low=float(low[n]),
             high=float(high[n]),
-            reason=lost if np.isnan(jackknife_se[n]) else None,
-            jackknife_estimate=float(corrected[n]),
-            jackknife_se=float(jackknife_se[n]),
+            reason=lost if np.isnan(pseudo.se[n]) else None,
+            jackknife_estimate=float(pseudo.mean[n]),
+            jackknife_se=float(pseudo.se[n]),
         )
         for n, name in enumerate(names)
     }
-    return TroopFit(
-        distribution,
-        method,
-        parameters,
-        loglik,
-        score,
-        status,
-        None,
-        law,
-        covariance if np.isfinite(covariance).all() else None,
-    )
+    usable = covariance if np.isfinite(covariance).all() else None
+    return TroopFit(distribution, method, parameters, loglik, score, status, None, law, usable)
 
 
 def _diagnose(troops: TroopSizes, method: str, values: Floats) -> tuple[str, str | None]:
@@ -155,28 +150,28 @@ def _diagnose(troops: TroopSizes, method: str, values: Floats) -> tuple[str, str
 
 
 def _loglik(troops: TroopSizes, law: Law | None) -> float:
-    return (
-        math.nan if law is None else float(troops.frequencies @ law.log_probability(troops.sizes))
-    )
+    if law is None:
+        return math.nan
+    return float(troops.frequencies @ law.log_probability(troops.sizes))
 
 
-def _scale(values: Floats) -> Floats:
+def _to_link(values: Floats) -> Floats:
     return np.append(np.log(values[:1]), logit(values[1:]))
 
 
-def _unscale(scaled: Floats) -> Floats:
+def _from_link(scaled: Floats) -> Floats:
     with np.errstate(over="ignore"):
         return np.append(np.exp(scaled[:1]), expit(scaled[1:]))
 
 
 def _inverse_information(troops: TroopSizes, values: Floats) -> Floats:
     """The covariance of the scaled parameters, from central second differences."""
-    centre = _scale(values)
+    centre = _to_link(values)
     # Log r and logit p move together along a narrow ridge, so one step follows that ridge.
     steps = 1e-3 * (np.eye(1) if len(values) == 1 else np.array([[10.0, 10.0], [0.0, 1.0]]))
 
     def loss(point: Floats) -> float:
-        return -_loglik(troops, estimators.fitted_law(troops, _unscale(point)))
+        return -_loglik(troops, fitted_law(troops, _from_link(point)))
 
     information = curvature(loss, centre, steps)
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min() <= 0:
@@ -192,3 +187,93 @@ def fit_notes(fit: TroopFit) -> Iterator[str]:
             "The negative binomial's r is unstable: leaving out single troops moves it by more "
             "than its own size, as happens near the Poisson limit. Do not rely on its jackknife."
         )
+
+
+def poisson_ml(troops: TroopSizes) -> Floats:
+    """The m whose truncated mean is the sample's."""
+    mean, least, most = troops.mean_size, troops.minimum, troops.maximum
+    if mean == least or (least == 0 and most is None):
+        return np.array([mean - least])
+    if mean == most:
+        return np.array([np.inf])
+    return np.array([_match_mean(lambda m: Poisson(least, m, maximum=most), troops, mean + 1)])
+
+
+def negative_binomial_ml(troops: TroopSizes) -> Floats:
+    """For any r the best p matches the truncated mean, which leaves one score equation in r."""
+    mean, shares = troops.mean_size, troops.frequencies / troops.groups
+    if mean in (troops.minimum, troops.maximum):
+        return np.full(2, np.nan)
+
+    def law(r: float, odds: float) -> Law:
+        return NegativeBinomial(troops.minimum, r, odds, maximum=troops.maximum)
+
+    def odds_at(r: float) -> float:
+        return _match_mean(lambda odds: law(r, odds), troops, (mean + 1) / r)
+
+    @cache
+    def score(log_r: float) -> float:
+        r = math.exp(log_r)
+        odds = odds_at(r)
+        step = 1e-5
+        above, below = (law(r * math.exp(h), odds).log_recorded() for h in (step, -step))
+        untruncated = shares @ digamma(troops.sizes + r) - digamma(r)
+        return float(r * (untruncated - math.log1p(odds)) - (above - below) / (2 * step))
+
+    # The slope at the Poisson limit is the excess of the sample's variance over the fitted
+    # Poisson's. It is taken in closed form, because the score there is mostly rounding.
+    poisson = Poisson(troops.minimum, poisson_ml(troops)[0], maximum=troops.maximum)
+    excess = shares @ (troops.sizes - mean) ** 2 - poisson.variance()
+    low, high = _LOG_R_RANGE
+    bracket = next((x for x in np.linspace(0, high, 7) if excess > 0 and score(x) < 0), None)
+    if bracket is None:
+        return np.array([np.inf, 1.0])
+    if score(low) <= 0:
+        return np.array([0.0, 1 / (1 + odds_at(math.exp(low)))])
+    r = math.exp(brentq(score, low, bracket, xtol=1e-11))
+    return np.array([r, 1 / (1 + odds) if (odds := odds_at(r)) < _LARGEST else 0.0])
+
+
+def brass(troops: TroopSizes) -> Floats:
+    """Equation 6, for sizes without zeros: p = x̄(1 − f₁/N)/s² and r = (p·x̄ − f₁/N)/(1 − p)."""
+    total, mean = troops.groups, troops.mean_size
+    squares = troops.frequencies @ (troops.sizes - mean) ** 2
+    lone = troops.frequencies[troops.sizes == 1].sum() / total
+    p = mean * (1 - lone) * (total - 1) / squares if squares > 0 else np.inf
+    if p >= 1 or p * mean <= lone:
+        return np.full(2, np.nan)
+    return np.array([(p * mean - lone) / (1 - p), p])
+
+
+def subrahmaniam(troops: TroopSizes) -> Floats:
+    """Equation 5, for sizes without zeros and ones: m = x̄ − 2f₂/N."""
+    return np.array([troops.frequencies @ (troops.sizes * (troops.sizes > 2)) / troops.groups])
+
+
+def fitted_law(troops: TroopSizes, values: Floats) -> Law | None:
+    """The distribution with these parameters, or the limit that they ran to."""
+    if len(values) == 1:
+        usable = 0 < values[0] < math.inf
+        return Poisson(troops.minimum, values[0], maximum=troops.maximum) if usable else None
+    r, p = values
+    if np.isinf(r):
+        return fitted_law(troops, poisson_ml(troops))
+    odds = (1 - p) / p if p > 0 else _LARGEST
+    law = NegativeBinomial(troops.minimum, max(r, 1e-12), odds, maximum=troops.maximum)
+    return None if np.isnan(r) else law
+
+
+def _match_mean(law: Callable[[float], Law], troops: TroopSizes, upper: float) -> float:
+    """The parameter at which a law has the sample's mean, which rises with it. Without a maximum
+    it lies below `upper`."""
+    mean = troops.mean_size
+    lowest = math.log(upper) - 50
+
+    def excess(log_value: float) -> float:
+        return law(math.exp(log_value)).mean_size() - mean
+
+    if troops.maximum is not None:
+        upper = _LARGEST
+        if excess(math.log(upper)) <= 0:
+            return upper
+    return math.exp(brentq(excess, lowest, math.log(upper), xtol=1e-14))

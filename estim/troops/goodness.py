@@ -8,13 +8,12 @@ from scipy.special import chdtrc
 
 from estim.arrays import Floats, Ints
 from estim.data.troop_sizes import TroopSizes
-from estim.troops import estimators
-from estim.troops.fits import TroopFit
+from estim.troops.fits import TroopFit, fitted_law, negative_binomial_ml, poisson_ml
 from estim.troops.laws import Law
 
 _LEAST_EXPECTED = 5
 # The bootstrap stops once this many simulated samples fit worse (Besag and Clifford 1991).
-_ENOUGH, _REPLICATES = 20, 199
+_ENOUGH_WORSE, _REPLICATES = 20, 199
 
 
 class FitTest(NamedTuple):
@@ -37,14 +36,17 @@ def fit_tests(troops: TroopSizes, fit: TroopFit, rng: np.random.Generator) -> li
     if fit.law is None:
         return []
     tests = [_chi_square(troops, fit, fit.law), _bootstrap(troops, fit, fit.law, rng)]
-    return tests + ([_dispersion(troops, fit.law)] if fit.distribution == "poisson" else [])
+    if fit.distribution == "poisson":
+        tests.append(_dispersion(troops, fit.law))
+    return tests
 
 
 def _chi_square(troops: TroopSizes, fit: TroopFit, law: Law) -> FitTest:
     """Neighbouring sizes are pooled from the smallest up, until each class expects five troops.
     What is left over joins the last class."""
     _, observed, expected = frequencies(troops, law)
-    running, starts = np.append(0, expected.cumsum()), [0]
+    running = np.append(0, expected.cumsum())
+    starts = [0]
     while True:
         following = int(np.searchsorted(running, running[starts[-1]] + _LEAST_EXPECTED))
         if following >= len(expected) or running[-1] - running[following] < _LEAST_EXPECTED:
@@ -53,7 +55,7 @@ def _chi_square(troops: TroopSizes, fit: TroopFit, law: Law) -> FitTest:
     if (df := len(starts) - 1 - len(fit.parameters)) < 1:
         reason = "Too few classes expect five troops."
         return FitTest(fit.distribution, "chi_square", math.nan, math.nan, math.nan, reason)
-    observed, expected = (np.add.reduceat(own, starts) for own in (observed, expected))
+    observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
     chi2 = float(((observed - expected) ** 2 / expected).sum())
     return FitTest(fit.distribution, "chi_square", chi2, df, float(chdtrc(df, chi2)))
 
@@ -61,24 +63,24 @@ def _chi_square(troops: TroopSizes, fit: TroopFit, law: Law) -> FitTest:
 def _bootstrap(troops: TroopSizes, fit: TroopFit, law: Law, rng: np.random.Generator) -> FitTest:
     """The Cramér–von Mises distance, which needs no pooling, among those of refitted samples."""
 
-    def distance(sample: TroopSizes, own: Law | None) -> float:
-        if own is None:  # all troops have one size, which the limit of the law fits exactly
+    def distance(sample: TroopSizes, fitted: Law | None) -> float:
+        if fitted is None:  # all troops have one size, which the limit of the law fits exactly
             return 0.0
-        _, observed, expected = frequencies(sample, own)
+        _, observed, expected = frequencies(sample, fitted)
         return float(np.cumsum(observed - expected) ** 2 @ expected / sample.groups**2)
 
-    poisson = fit.distribution == "poisson"
-    estimator = estimators.poisson_ml if poisson else estimators.negative_binomial_ml
+    estimator = poisson_ml if fit.distribution == "poisson" else negative_binomial_ml
     sizes, chances = law.support()
-    found, worse, done = distance(troops, law), 0, 0
-    while worse < _ENOUGH and done < _REPLICATES:
+    statistic = distance(troops, law)
+    worse = done = 0
+    while worse < _ENOUGH_WORSE and done < _REPLICATES:
         counts = rng.multinomial(troops.groups, chances / chances.sum())
         seen = counts > 0
         sample = TroopSizes(sizes[seen], counts[seen], troops.minimum, "", maximum=troops.maximum)
-        worse += distance(sample, estimators.fitted_law(sample, estimator(sample))) >= found - 1e-12
+        worse += distance(sample, fitted_law(sample, estimator(sample))) >= statistic - 1e-12
         done += 1
-    p = worse / done if worse == _ENOUGH else (worse + 1) / (done + 1)
-    return FitTest(fit.distribution, "bootstrap", found, math.nan, p)
+    p = worse / done if worse == _ENOUGH_WORSE else (worse + 1) / (done + 1)
+    return FitTest(fit.distribution, "bootstrap", statistic, math.nan, p)
 
 
 def _dispersion(troops: TroopSizes, law: Law) -> FitTest:

@@ -25,12 +25,12 @@ class Law(ABC):
     def _tail(self, least: int) -> float: ...
 
     @abstractmethod
-    def _open_mean(self) -> float: ...
+    def _mean_without_maximum(self) -> float: ...
 
     def mean_size(self) -> float:
         """The mean of the sizes that can be recorded."""
         if self.maximum is None:
-            return self._open_mean()
+            return self._mean_without_maximum()
         sizes, chances = self.support()
         return float(chances @ sizes)
 
@@ -48,17 +48,18 @@ class Law(ABC):
     def log_probability(self, sizes: Ints) -> Floats:
         return self._log_untruncated(sizes) - self.log_recorded()
 
-    def support(self, reach: int = 0) -> tuple[Ints, Floats]:
-        """The sizes up to `reach` or more that hold all but 10⁻¹² of the law, and their chances."""
+    def support(self, at_least: int = 0) -> tuple[Ints, Floats]:
+        """The sizes that hold all but 10⁻¹² of the law, to `at_least`, and their chances."""
         last = self.maximum
         if last is None:
-            last, floor = max(reach, self.minimum + 8), 1e-12 * np.exp(self.log_recorded())
+            last = max(at_least, self.minimum + 8)
+            floor = 1e-12 * np.exp(self.log_recorded())
             while self._tail(last + 1) > floor and last < 2 * 10**7:
                 last += last // 2
         sizes = np.arange(self.minimum, last + 1)
         return sizes, np.exp(self.log_probability(sizes))
 
-    def _lift(self) -> float:
+    def _truncation_shift(self) -> float:
         """k·P(X = k | X ≥ k), by which truncation at k raises a Poisson mean."""
         return self.minimum * float(np.exp(self.log_probability(np.array([self.minimum]))[0]))
 
@@ -73,8 +74,8 @@ class Poisson(Law):
     def _tail(self, least: int) -> float:
         return float(gammainc(least, self.m))
 
-    def _open_mean(self) -> float:
-        return self.m + self._lift()
+    def _mean_without_maximum(self) -> float:
+        return self.m + self._truncation_shift()
 
     def variance(self) -> float:
         mean = self.mean_size()
@@ -96,5 +97,5 @@ class NegativeBinomial(Law):
     def _tail(self, least: int) -> float:
         return float(betainc(least, self.r, self.odds / (1 + self.odds)))
 
-    def _open_mean(self) -> float:
-        return self.r * self.odds + (1 + self.odds) * self._lift()
+    def _mean_without_maximum(self) -> float:
+        return self.r * self.odds + (1 + self.odds) * self._truncation_shift()

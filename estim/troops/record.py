@@ -17,8 +17,8 @@ _FEWEST_TROOPS = 5
 
 
 class TroopRecord(NamedTuple):
-    """By period: the size at its start, its length in years, its troop, and its births, losses
-    and arrivals."""
+    """Each period has a troop, its size at the start, a length in years, and a row of `events`:
+    births, losses and arrivals."""
 
     sizes: Ints
     years: Floats
@@ -34,10 +34,8 @@ def fit_record(record: TroopRecord, seed: int) -> Bide:
     exposure = np.column_stack([animal_years, animal_years, record.years])
     by_troop = record.troops.max() + 1 >= _FEWEST_TROOPS
     blocks = record.troops if by_troop else np.arange(len(exposure))
-    events, times = (
-        np.column_stack([np.bincount(blocks, column) for column in own.T])
-        for own in (record.events, exposure)
-    )
+    events = np.column_stack([np.bincount(blocks, column) for column in record.events.T])
+    times = np.column_stack([np.bincount(blocks, column) for column in exposure.T])
     count, time = events.sum(axis=0), times.sum(axis=0)
     rates = count / time
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -51,9 +49,9 @@ def fit_record(record: TroopRecord, seed: int) -> Bide:
         draws[:, flat] = rng.gamma(count[flat] + 0.5, 1 / time[flat], (DRAWS, flat.sum()))
     model = Bide(**dict(zip(RATES, map(Sampled.of, rates, draws.T), strict=True)), seed=seed)
     for name, se in zip(RATES, pseudo.se, strict=True):
-        own = getattr(model, name)
+        rate = getattr(model, name)
         if se > 0:
-            setattr(model, name, Sampled(own.estimate, se, own.low, own.high, None, own.draws))
+            setattr(model, name, Sampled(rate.estimate, se, rate.low, rate.high, None, rate.draws))
     unit = counted(len(events), "troop" if by_troop else "period")
     notes = [*record.notes, f"The errors come from a jackknife over {unit}."]
     if flat.any():

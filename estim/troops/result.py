@@ -29,12 +29,13 @@ class TroopFits(Shown, Plotted):
     drawn_by = "troops.fits"
 
     def __init__(self, troops: TroopSizes, seed: int = DEFAULT_SEED) -> None:
-        self.troops, self.seed, self.fits = troops, seed, fit_all(troops)
+        self.troops, self.seed = troops, seed
+        self.fits = fit_all(troops)
         self.by = {name: TroopFits(part, seed) for name, part in troops.parts.items()}
         self.ml = {fit.distribution: fit for fit in self.fits if fit.method == "ml"}
         self.notes = (
             *dict.fromkeys(note for fit in self.fits for note in fit_notes(fit)),
-            *(f"{name}: {note}" for name, own in self.by.items() for note in own.notes),
+            *(f"{name}: {note}" for name, part in self.by.items() for note in part.notes),
         )
 
     @property
@@ -59,18 +60,16 @@ class TroopFits(Shown, Plotted):
         )
 
     def weight(self, fit: TroopFit) -> float:
-        weights = akaike_weights([own.aic for own in self.fits])[1]
-        return float(weights[[own is fit for own in self.fits].index(True)])
+        weights = akaike_weights([other.aic for other in self.fits])[1]
+        return float(weights[[other is fit for other in self.fits].index(True)])
 
     @property
     def expected(self) -> pd.DataFrame:
         """By size, the observed troops and those that each law expects. The last row holds all
         larger sizes too."""
         sizes = np.arange(self.troops.minimum, self.troops.sizes.max() + 1)
-        observed = self.troops.summary().set_index("size")["frequency"]
-        table = pd.DataFrame(
-            {"size": sizes, "observed": observed.reindex(sizes, fill_value=0).values}
-        )
+        observed = self.troops.summary().set_index("size")["frequency"].reindex(sizes, fill_value=0)
+        table = pd.DataFrame({"size": sizes, "observed": observed.to_numpy()})
         for name, fit in self.ml.items():
             if fit.law:
                 chances = np.exp(fit.law.log_probability(sizes[:-1]))
@@ -100,10 +99,10 @@ class TroopFits(Shown, Plotted):
     def ratios(self) -> pd.DataFrame:
         """For each law that was fitted, the rates of birth and of immigration over that of loss."""
         rows = [
-            {"distribution": name, "ratio": ratio} | own.fields()
+            {"distribution": name, "ratio": ratio} | quantity.fields()
             for name, fit in self.ml.items()
             if fit.status == "estimated" and fit.covariance is not None
-            for ratio, own in zip(_RATIOS, self._ratios(fit), strict=True)
+            for ratio, quantity in zip(_RATIOS, self._ratios(fit), strict=True)
         ]
         return pd.DataFrame(rows)
 
@@ -118,7 +117,8 @@ class TroopFits(Shown, Plotted):
         fit = self.ml["negative_binomial"] if name == "birth" else self.best
         if fit.status != "estimated" or fit.covariance is None:
             raise InputError(f"The troop sizes give no rates. {fit.reason or 'Count more troops.'}")
-        rate, (of_birth, of_immigration) = as_input(value, name, "positive"), self._ratios(fit)
+        rate = as_input(value, name, "positive")
+        of_birth, of_immigration = self._ratios(fit)
         point = np.array([of_birth.estimate, 1, of_immigration.estimate])
         draws = np.array([of_birth.draws, np.ones(DRAWS), of_immigration.draws])
         point *= rate.estimate / point[RATES.index(name)]
@@ -139,8 +139,11 @@ class TroopFits(Shown, Plotted):
         return f"{self.troops.headline()}; {law}"
 
     def _ratios(self, fit: TroopFit) -> list[Sampled]:
-        point = [[own.estimate for own in fit.parameters.values()]]
+        point = [[quantity.estimate for quantity in fit.parameters.values()]]
         values = np.vstack([point, fit.draws(DRAWS, np.random.default_rng(self.seed))]).T
-        q = 0 * values[0] if len(values) == 1 else 1 - values[1]
-        ratios = (q, values[0] if len(values) == 1 else values[0] * q)
-        return [Sampled.of(own[0], own[1:]) for own in ratios]
+        if fit.distribution == "poisson":
+            ratios = (0 * values[0], values[0])
+        else:
+            r, p = values
+            ratios = (1 - p, r * (1 - p))
+        return [Sampled.of(ratio[0], ratio[1:]) for ratio in ratios]

@@ -59,11 +59,11 @@ PRINTED = {
 @pytest.mark.parametrize("name", PRINTED)
 def test_lawler_tables_within_their_rounding(name):
     printed, read = PRINTED[name]
-    found = read(sifaka()).to_numpy()
+    computed = read(sifaka()).to_numpy()
     # Each of the eight printed rates may be off by half of its last digit, and so may each figure.
-    inherited = sum(np.abs(read(sifaka(shift)).to_numpy() - found) for shift in 5e-4 * np.eye(8))
-    own = 0.5 * 10.0 ** -len(printed.rpartition(".")[2])
-    assert (np.abs(found - np.array(printed.split(), dtype=float)) <= inherited + own).all()
+    inherited = sum(np.abs(read(sifaka(shift)).to_numpy() - computed) for shift in 5e-4 * np.eye(8))
+    rounding = 0.5 * 10.0 ** -len(printed.rpartition(".")[2])
+    assert (np.abs(computed - np.array(printed.split(), dtype=float)) <= inherited + rounding).all()
 
 
 def test_the_full_derivatives_include_the_effect_on_births():

@@ -69,7 +69,7 @@ def ods(rows, folder, repeats=1):
         )
 
     row = f'<table:table-row table:number-rows-repeated="{repeats}">{{}}</table:table-row>'
-    body = "".join(row.format("".join(map(cell, own))) for own in rows)
+    body = "".join(row.format("".join(map(cell, cells))) for cells in rows)
     spaces = " ".join(
         f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"'
         for n in ("office", "table", "text")
@@ -124,20 +124,20 @@ FORMS = {
 def understood(kind, source):
     data = getattr(estim, f"read_{kind}")(source)
     if kind == "histories":
-        mass = next(own.values.tolist() for own in data.traits)
+        mass = next(trait.values.tolist() for trait in data.traits)
         return data.codes.tolist(), data.states, data.labels, data.times.tolist(), mass
     return data.summary().to_dict("list")
 
 
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_every_form_gives_the_same_data(kind, tmp_path, monkeypatch):
-    plain = understood(kind, text_form()(SAMPLES[kind], tmp_path))
+    expected = understood(kind, text_form()(SAMPLES[kind], tmp_path))
     if kind == "histories":
-        assert plain[0] == [[1, 0, 1], [0, 2, 0], [2, 1, 0]] and plain[4] == [3.25, 1.75, 2.5]
+        assert expected[0] == [[1, 0, 1], [0, 2, 0], [2, 1, 0]] and expected[4] == [3.25, 1.75, 2.5]
     for large in (10**6, 0):  # by the csv module, and by pandas
-        monkeypatch.setattr(grid, "_LARGE", large)
+        monkeypatch.setattr(grid, "_LONG_TEXT", large)
         for name, form in FORMS.items():
-            assert understood(kind, form(SAMPLES[kind], tmp_path)) == plain, name
+            assert understood(kind, form(SAMPLES[kind], tmp_path)) == expected, name
 
 
 def test_rows_keep_their_numbers_in_a_large_file(write):

@@ -19,22 +19,22 @@ with_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture
 def animals(data):
     """How many animals have each history, with their groups."""
     names = ["0", *data.states, "."]
-    traits = [own.values.tolist() for own in data.traits]
-    found = Counter()
+    traits = [trait.values.tolist() for trait in data.traits]
+    counts = Counter()
     for row, codes in enumerate(data.codes):
         key = (
             "".join(names[c] for c in codes),
             bool(data.released[row]),
-            *(own[row] for own in traits),
+            *(values[row] for values in traits),
         )
-        found[key] += int(data.counts[row])
-    return found
+        counts[key] += int(data.counts[row])
+    return counts
 
 
 @st.composite
 def studies(draw):
     size = draw(st.integers(3, 5))
-    history = st.text("0AB2", min_size=size, max_size=size).filter(lambda own: set(own) != {"0"})
+    history = st.text("0AB2", min_size=size, max_size=size).filter(lambda text: set(text) != {"0"})
     return [
         ("A" * size, "f"),
         *draw(st.lists(st.tuples(history, st.sampled_from("fm")), max_size=8)),
@@ -44,30 +44,30 @@ def studies(draw):
 @with_files
 @given(studies())
 def test_histories_round_trip_through_every_format(write, tmp_path, rows):
-    expected, size = Counter((own, True, sex) for own, sex in rows), len(rows[0][0])
+    expected, size = Counter((record, True, sex) for record, sex in rows), len(rows[0][0])
     years = [str(2001 + t) for t in range(size)]
     long = [
         f"a{n},{years[t]}-06-30,{c},{sex}"
-        for n, (own, sex) in enumerate(rows)
-        for t, c in enumerate(own)
+        for n, (record, sex) in enumerate(rows)
+        for t, c in enumerate(record)
         if c != "0"
     ]
     texts = {
         "long.csv": ["animal,date,state,sex", *long],
         "wide.csv": [
             f"id,{','.join(years)},sex",
-            *(f"a{n},{','.join(own)},{sex}" for n, (own, sex) in enumerate(rows)),
+            *(f"a{n},{','.join(record)},{sex}" for n, (record, sex) in enumerate(rows)),
         ],
         "blank.tsv": [
             "\t".join([*(f"y{t}" for t in years), "sex"]),
-            *("\t".join([*own, sex]).replace("0", "") for own, sex in rows),
+            *("\t".join([*record, sex]).replace("0", "") for record, sex in rows),
         ],
         "strings.csv": ["ch,sex", *map(",".join, rows)],
-        "headed.txt": ["H: S: $COV:sex", *(f"{own} 1 {sex}" for own, sex in rows)],
+        "headed.txt": ["H: S: $COV:sex", *(f"{record} 1 {sex}" for record, sex in rows)],
         "spread.txt": [
             "/* c */",
             "H: " * size + "$COV:sex",
-            *(" ".join([*own, sex]) for own, sex in rows),
+            *(" ".join([*record, sex]) for record, sex in rows),
         ],
     }
     for name, lines in texts.items():
@@ -154,7 +154,7 @@ def test_a_mark_deck_brings_its_own_labels_and_intervals(write):
 def test_an_m_array_has_the_likelihood_of_its_histories(write):
     data = histories({"111": 16, "110": 24, "101": 16, "100": 44, "011": 9, "010": 11})
     summary = write("m.inp", "recapture matrix group=1;\n40 16;\n25;\n100 60;")
-    fits = [estim.fit_models(own, goodness_of_fit=False).best for own in (data, summary)]
+    fits = [estim.fit_models(source, goodness_of_fit=False).best for source in (data, summary)]
     assert fits[0].neg2loglik == pytest.approx(fits[1].neg2loglik)
 
 
@@ -251,7 +251,7 @@ def test_columns_of_occasions_with_gaps_and_words(write):
 def test_lost_zeros_are_put_back_only_when_the_length_is_given():
     frame = pd.DataFrame({"ch": [11, 101, 1100]})
     assert set(animals(estim.read_histories(frame, occasions=4))) == {
-        (own, True) for own in ("0011", "0101", "1100")
+        (record, True) for record in ("0011", "0101", "1100")
     }
     with refused("row 3"):
         estim.read_histories(frame, occasions=3)

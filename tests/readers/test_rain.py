@@ -113,8 +113,8 @@ def test_ghcn_files(write):
     assert estim.read_rainfall(table, unit="0.1 mm").mm == pytest.approx(ANNUAL.to_numpy())
     lines = [
         f"USC00000001{year}{month:02d}{kind}"
-        + "".join(f"{value:5.0f}  0" for value in [*10 * own, *[-9999] * 3][:31])
-        for (year, month), own in DAILY.groupby([DAYS.year, DAYS.month])
+        + "".join(f"{value:5.0f}  0" for value in [*10 * daily, *[-9999] * 3][:31])
+        for (year, month), daily in DAILY.groupby([DAYS.year, DAYS.month])
         for kind in ("PRCP", "TMAX")
     ]
     assert estim.read_rainfall(write("s.dly", "\n".join(lines))).mm == pytest.approx(

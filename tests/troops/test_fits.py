@@ -56,8 +56,8 @@ def test_brass_and_subrahmaniam_follow_cohens_equations():
     brass = table(SIZES).query("method == 'brass'")
     assert list(brass["estimate"]) == pytest.approx([(p * SIZES.mean() - lone) / (1 - p), p])
     pairs = SIZES[SIZES >= 2]
-    found = row(table(SIZES, 2), method="subrahmaniam").estimate
-    assert found == pytest.approx(pairs.mean() - 2 * np.mean(pairs == 2))
+    estimate = row(table(SIZES, 2), method="subrahmaniam").estimate
+    assert estimate == pytest.approx(pairs.mean() - 2 * np.mean(pairs == 2))
 
 
 @pytest.mark.parametrize("minimum", [1, 2])
@@ -110,9 +110,9 @@ def test_truncated_laws_sum_to_one_and_have_their_mean(minimum, r, odds):
 @given(st.lists(st.integers(0, 40), min_size=2, max_size=12), st.sampled_from([0, 1, 2, 9]))
 def test_any_sizes_give_numbers_in_range_or_a_reason(extras, minimum):
     fits = table([minimum + extra for extra in extras], minimum)
-    found = fits[fits["status"] == "estimated"]
-    assert (found["estimate"] > 0).all()
-    assert (found.query("parameter == 'p'")["estimate"] < 1).all()
+    estimated = fits[fits["status"] == "estimated"]
+    assert (estimated["estimate"] > 0).all()
+    assert (estimated.query("parameter == 'p'")["estimate"] < 1).all()
     assert fits[fits["status"] != "estimated"]["reason"].notna().all()
     poisson, binomial, _ = fits.query("method == 'ml'")["loglik"]
     assert not binomial < poisson - 1e-7

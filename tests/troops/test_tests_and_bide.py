@@ -43,8 +43,8 @@ def test_the_fit_tests_match_hand_calculations():
     fits = estim.fit_troops(estim.read_troops(sizes, minimum=0))
     chances = stats.poisson.pmf(np.arange(5), sizes.mean())
     pooled = stats.chisquare([12, 30, 26, 17, 9, 6], 100 * np.append(chances, 1 - chances.sum()), 1)
-    found = row(fits.tests, distribution="poisson", test="chi_square")
-    assert [found.statistic, found.df, found.p] == pytest.approx([pooled[0], 4, pooled[1]])
+    result = row(fits.tests, distribution="poisson", test="chi_square")
+    assert [result.statistic, result.df, result.p] == pytest.approx([pooled[0], 4, pooled[1]])
     index = row(fits.tests, test="dispersion")
     assert [index.statistic, index.df] == pytest.approx([100 * sizes.var() / sizes.mean(), 99])
     assert fits.expected["poisson"].sum() == pytest.approx(100)
@@ -55,7 +55,7 @@ def test_the_tests_keep_their_level_under_truncation_and_find_clumping():
     for _ in range(150):
         sizes = rng.poisson(2.0, 150)
         troops = estim.read_troops(sizes, minimum=2)
-        law = estim.troops.estimators.fitted_law(troops, estim.troops.estimators.poisson_ml(troops))
+        law = estim.troops.fits.fitted_law(troops, estim.troops.fits.poisson_ml(troops))
         rejected.append(estim.troops.goodness._dispersion(troops, law).p < 0.05)
     assert 0.01 < np.mean(rejected) < 0.1
     tests = estim.fit_troops(SIZES).tests.groupby("distribution")["p"]
@@ -69,23 +69,23 @@ def test_groups_are_fitted_as_if_alone_and_blocks_widen_errors():
     pd.testing.assert_frame_equal(both.by["b"].table, alone.table)
     once = frame[:40].assign(troop=range(40))
     repeated = estim.read_troops(pd.concat([once] * 4), columns={"block": "troop"})
-    errors = [row(estim.fit_troops(own).table, parameter="m") for own in (once, repeated)]
+    errors = [row(estim.fit_troops(sample).table, parameter="m") for sample in (once, repeated)]
     assert errors[1].se == pytest.approx(errors[0].jackknife_se)
 
 
 def test_the_jackknife_unbiases_a_variance_and_gives_the_error_of_a_mean():
     x = SIZES[:25].astype(float)
-    found = estim.jackknife(x, lambda own: {"mean": own.mean(), "variance": own.var()})
-    assert row(found.table, output="variance").corrected == pytest.approx(x.var(ddof=1))
-    mean = row(found.table, output="mean")
+    result = estim.jackknife(x, lambda sample: {"mean": sample.mean(), "variance": sample.var()})
+    assert row(result.table, output="variance").corrected == pytest.approx(x.var(ddof=1))
+    mean = row(result.table, output="mean")
     assert (mean.low, mean.high) == pytest.approx(
         tuple(stats.ttest_1samp(x, 0).confidence_interval())
     )
-    assert found.pseudo_values["mean"].to_numpy() == pytest.approx(x)
+    assert result.pseudo_values["mean"].to_numpy() == pytest.approx(x)
     frame = pd.DataFrame({"x": x, "site": np.repeat(list("abcde"), 5)})
-    blocked = estim.jackknife(frame, lambda own: own.x.mean(), blocks="site")
+    blocked = estim.jackknife(frame, lambda sample: sample.x.mean(), blocks="site")
     assert blocked.table.se[0] == pytest.approx(stats.sem(x.reshape(5, 5).mean(axis=1)))
-    assert said(estim.jackknife([0, 0, 3], lambda own: 1 / int(own.sum())), "without unit 3")
+    assert said(estim.jackknife([0, 0, 3], lambda sample: 1 / int(sample.sum())), "without unit 3")
 
 
 def generator(birth, loss, arrivals, size=200):
@@ -109,8 +109,8 @@ def test_simulated_sizes_follow_the_stationary_law(birth):
 def test_one_year_and_first_passage_match_the_matrix_exponential(rates):
     model = estim.Bide(**dict(zip(("birth", "loss", "immigration"), rates, strict=True)))
     sizes = model.simulate(6, years=1, runs=40_000).iloc[1]
-    found = np.bincount(sizes, minlength=200) / 40_000
-    assert found == pytest.approx(expm(generator(*rates))[6], abs=0.008)
+    shares = np.bincount(sizes, minlength=200) / 40_000
+    assert shares == pytest.approx(expm(generator(*rates))[6], abs=0.008)
     staying = expm(12 * generator(*rates)[3:, 3:])[3].sum()
     table = model.chance_below(3, initial=6, years=12).table
     assert table.estimate.iloc[-1] == pytest.approx(1 - staying, abs=1e-6)

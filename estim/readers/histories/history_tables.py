@@ -5,16 +5,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
-from estim.readers.histories.breeding import NO, YES
-from estim.readers.histories.strings import decode, occasion_times
-from estim.readers.histories.traits import note_twins, read_traits
+from estim.readers.histories.history_strings import decode, occasion_times
+from estim.readers.histories.traits import note_similar_names, read_traits
 from estim.readers.tables.dates import season_start
-from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
+from estim.readers.tables.numbers import (
+    MISSING,
+    NO,
+    YES,
+    distinct_texts,
+    is_number,
+    without_zero_decimals,
+)
 from estim.readers.tables.table import Table, simplify
 
 _NUMBERED = re.compile(r"([^\W\d]*?)[ ._]?([0-9]{1,4})")
@@ -22,13 +27,13 @@ _NOT_SEEN = ("0", "", "-", "--")
 
 
 def unnamed_history(table: Table) -> str | None:
-    """In a table without a header, the first column that reads as history strings."""
+    """Find the first column of history strings in a table that has no header."""
     for name in table.unused():
         texts = distinct_texts(table.frame[name])[1]
-        if len({*map(len, texts)}) == 1 < len(texts[0]) and re.fullmatch(
-            r"[0-9A-Za-z.]+", whole := "".join(texts)
-        ):
-            return name if "0" in whole and len(set(whole)) <= 8 else None
+        characters = "".join(texts)
+        one_length = len({*map(len, texts)}) == 1 and len(texts[0]) > 1
+        if one_length and re.fullmatch(r"[0-9A-Za-z.]+", characters):
+            return name if "0" in characters and len(set(characters)) <= 8 else None
     return None
 
 
@@ -42,8 +47,8 @@ def occasion_columns(table: Table) -> dict[str, int]:
     for name in table.unused():
         if year := season_start(name):
             runs.setdefault("/", {})[name] = year
-        elif found := _NUMBERED.fullmatch(name):
-            runs.setdefault(found[1].lower(), {})[name] = int(found[2])
+        elif match := _NUMBERED.fullmatch(name):
+            runs.setdefault(match[1].lower(), {})[name] = int(match[2])
     runs.pop("column", None)
     longest = sorted(runs.values(), key=len, reverse=True)
     if len(longest) > 1 and len(longest[1]) == len(longest[0]) > 1:
@@ -55,10 +60,10 @@ def occasion_columns(table: Table) -> dict[str, int]:
 
 
 def from_history_column(table: Table, occasions: int | None = None, **timing: Any) -> Histories:
-    """As RMark and marked keep them."""
+    """Read a column of history strings, the layout of the R packages RMark and marked."""
     column = table.require("history")
     table.set_aside_missing(column)
-    frequencies, labels = _rows(table)
+    frequencies, labels = _frequencies_and_labels(table)
     codes, states = decode(
         table.frame[column].tolist(), labels, table.source, occasions, table.notes
     )
@@ -74,30 +79,24 @@ def from_occasion_columns(table: Table, columns: dict[str, int], **timing: Any) 
         raise InputError(
             f"{table.source} has two columns for {numbers[np.diff(numbers).argmin()]}. Merge them."
         )
-    cells, texts = distinct_texts(pd.Series(table.frame[names].to_numpy(dtype=object).ravel()))
-    texts = [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts]
-    meanings, states = _meanings(table, texts)
+    cells, texts = table.distinct_cells(names)
+    texts = without_zero_decimals(texts)
+    meanings, states = _cell_codes(table, texts)
     check_size(table.source, np.ptp(numbers) + 1, len(states), len(table.frame))
-    found, blank = (
-        np.array(own)[cells].reshape(-1, len(names))
-        for own in (meanings, [not own for own in texts])
-    )
-    found[:, blank.all(axis=0)] = NOT_SAMPLED
-    table.frame = table.frame.drop(columns=names).assign(**{" row": np.arange(len(found))})
-    table.set_aside(found.max(axis=1) <= 0, "without any sighting")
-    frequencies, labels = _rows(table)
+    cells = cells.reshape(-1, len(names))
+    records = np.array(meanings)[cells]
+    blank = np.array([not text for text in texts])[cells]
+    records[:, blank.all(axis=0)] = NOT_SAMPLED
+    table.frame = table.frame.drop(columns=names).assign(**{" row": np.arange(len(records))})
+    table.set_aside(records.max(axis=1) <= 0, "without any sighting")
+    frequencies, labels = _frequencies_and_labels(table)
     codes = np.full((len(labels), np.ptp(numbers) + 1), NOT_SAMPLED, dtype=np.int8)
-    codes[:, numbers - numbers[0]] = found[table.frame.pop(" row").to_numpy()]
-    table.notes.append(
-        f'{table.source}: read one column for each occasion, from "{names[0]}" to "{names[-1]}".'
-    )
+    codes[:, numbers - numbers[0]] = records[table.frame.pop(" row").to_numpy()]
+    table.note(f'read one column for each occasion, from "{names[0]}" to "{names[-1]}".')
     if (missed := (codes == NOT_SAMPLED).all(axis=0)).any():
         absent = listed(numbers[0] + np.flatnonzero(missed))
-        table.notes.append(
-            Caution(
-                f"{table.source}: {absent} has no column, or an empty one, and stays as an "
-                "occasion without field work."
-            )
+        table.caution(
+            f"{absent} has no column, or an empty one, and stays as an occasion without field work."
         )
     if numbers[0] >= 1000 and timing:
         raise InputError(
@@ -109,33 +108,25 @@ def from_occasion_columns(table: Table, columns: dict[str, int], **timing: Any) 
     return _histories(table, codes, states, times, frequencies, labels)
 
 
-def _meanings(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[str, ...]]:
+def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[str, ...]]:
     """The code of each distinct cell, and the states."""
     marks = [text for text in texts if text.lower() not in MISSING and text != "0"]
-    if (
-        marks
-        and {simplify(text) for text in marks} <= {*YES, *NO}
-        and any(simplify(text) in YES for text in marks)
-    ):
-        table.notes.append(
-            f"{table.source}: {listed(marks)} were read as seen or not seen, in one state."
-        )
-        texts = [
-            text if text not in marks else "1" if simplify(text) in YES else "0" for text in texts
-        ]
+    words = {simplify(text) for text in marks}
+    if words <= {*YES, *NO} and words & {*YES}:
+        table.note(f"{listed(marks)} were read as seen or not seen, in one state.")
+        digits = {text: "1" if simplify(text) in YES else "0" for text in marks}
+        texts = [digits.get(text, text) for text in texts]
         marks = ["1"]
     check_size(table.source, 2, len(marks))
     states = tuple(natural_order(marks))
-    note_twins(table, "state", states, [simplify(name) for name in states])
+    note_similar_names(table, "state", states, [simplify(name) for name in states])
     vague = [text for text in texts if text.lower() in MISSING and text not in (*_NOT_SEEN, ".")]
     unsure = NOT_SAMPLED if "0" in texts or "" in texts else NOT_SEEN
     if vague:
         meaning = "not looked for" if unsure == NOT_SAMPLED else "not seen"
-        table.notes.append(
-            Caution(
-                f"{table.source}: {listed(vague)} was read as {meaning}. Write 0 for not "
-                "seen, and a dot for not looked for."
-            )
+        table.caution(
+            f"{listed(vague)} was read as {meaning}. Write 0 for not "
+            "seen, and a dot for not looked for."
         )
     if "0" in texts and "" in texts:
         table.notes.append(
@@ -145,8 +136,8 @@ def _meanings(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[str,
     return [codes[text] if text in codes else states.index(text) + 1 for text in texts], states
 
 
-def _rows(table: Table) -> tuple[np.ndarray, list[str]]:
-    """The signed frequency and the label of each row."""
+def _frequencies_and_labels(table: Table) -> tuple[np.ndarray, list[str]]:
+    """A negative frequency counts animals that were not released after their last capture."""
     if frequency := table.find("frequency"):
         table.set_aside_missing(frequency)
         table.set_aside(table.numbers(frequency) == 0, "with a frequency of 0", str)
@@ -155,26 +146,24 @@ def _rows(table: Table) -> tuple[np.ndarray, list[str]]:
         frequencies = np.ones(len(table.frame), dtype=np.int64)
         for name in table.matching(r"count|n|number|animals|effectif|column_[0-9]+"):
             advice = f'If it counts animals, add columns = {{ frequency = "{name}" }}.'
-            whole = all(
-                is_number(own) and own.lstrip("-").isdigit() for own in table.frame[name].unique()
-            )
+            texts = table.frame[name].unique()
+            whole = all(is_number(text) and text.lstrip("-").isdigit() for text in texts)
             if whole and not table.has_header and "animal" not in table.given:
                 raise InputError(
                     f'{table.source} has no header, and "{name}" holds whole numbers. '
                     f"{advice} If not, add a header."
                 )
             if whole and not name.startswith("column"):
-                table.notes.append(Caution(f'{table.source}: "{name}" was not used. {advice}'))
+                table.caution(f'"{name}" was not used. {advice}')
     labels = [f"row {number}" for number in table.frame.index]
     if animal := table.find("animal"):
         names = table.frame[animal]
         labels = [f"{row} ({name})" for row, name in zip(labels, names, strict=True)]
         if len(twice := names[names.duplicated() & (names != "")].unique()):
-            text = (
+            table.caution(
                 f"{counted(len(twice), 'name')} occur in several rows, which count as separate "
                 f"animals: {listed(twice, 5)}."
             )
-            table.notes.append(Caution(f"{table.source}: {text}"))
     return frequencies, labels
 
 
@@ -190,7 +179,7 @@ def _histories(
     if traits and not table.has_header:
         table.notes.append(
             f"{table.source} has no header. In formulas its other columns are "
-            f"{listed(own.name for own in traits)}."
+            f"{listed(trait.name for trait in traits)}."
         )
     return Histories(
         codes,

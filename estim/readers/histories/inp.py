@@ -1,19 +1,30 @@
-"""MARK's .inp files of live recaptures: a history, a frequency for each group, covariates, ";"."""
+"""MARK's .inp files of live recaptures.
+
+A record is a history, a frequency for each group, any covariates and a semicolon. A file may also
+hold MARK's commands, and m-arrays in place of the records.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estim.arrays import last_true
 from estim.data.histories import Histories, Trait
-from estim.messages import InputError, counted, listed
-from estim.readers.histories.mark_deck import read_deck
-from estim.readers.histories.strings import decode, occasion_times
+from estim.messages import Caution, InputError, counted, listed
+from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
 from estim.readers.tables.text import read_text, without_comments
 
+Record = tuple[int, list[str]]
+_OTHER_DATA = {
+    "recovery matrix": "dead recoveries",
+    "nest survival": "nest survival",
+    "known fate": "known fates",
+}
+_LIVE_TYPES = r"live|cjs|multistrata|popan|pradel|pradrec|pradsen|pradlambda|jolly|linkbarker"
+_IGNORED = re.compile(r"proc title|strata\s*=|(ic|icov)?label")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 _FREQUENCY = re.compile(r"[+-]?[0-9]{1,9}(\.0*)?")
 
@@ -27,10 +38,11 @@ def read_inp(
 ) -> Histories:
     text, notes = read_text(path)
     source = path.name
-    deck = read_deck(list(_records(text, source)), source, notes)
-    records, timing = deck.records, deck.timing | timing
-    groups = groups or deck.groups
-    covariates = [covariates] if isinstance(covariates, str) else covariates or deck.covariates
+    contents = _parse(text, source, notes)
+    records = contents.records
+    timing = contents.timing | timing
+    groups = groups or contents.groups
+    covariates = [covariates] if isinstance(covariates, str) else covariates or contents.covariates
     columns = _frequency_columns(groups, covariates, source)
     for line, fields in records:
         _check_record(fields, columns, covariates, f"{source}, line {line}")
@@ -43,10 +55,7 @@ def read_inp(
     # Each record gives one history for each group that has animals. A minus sign marks animals
     # lost on their last capture, which are never netted against the rest.
     record, column = np.nonzero(frequencies)
-    if not record.size:
-        raise InputError(f"{source}: every frequency is 0, so it holds no animals.")
-    if empty := len(records) - len(np.unique(record)):
-        notes.append(f"{source}: set aside {counted(empty, 'line')} with a frequency of 0.")
+    check_frequencies(np.count_nonzero(frequencies, axis=1) > 0, source, notes)
     traits = [
         Trait(name, np.array([str(level) for level in levels])[column])
         for name, levels in groups.items()
@@ -71,32 +80,30 @@ def read_inp(
 
 def guess_columns(path: Path) -> dict[str, Any]:
     """The `groups` and `covariates` that a file seems to have: whole numbers are frequencies."""
-    deck = read_deck(list(_records(read_text(path)[0], path.name)), path.name, [])
-    if deck.groups or deck.covariates:
+    contents = _parse(read_text(path)[0], path.name, [])
+    if contents.groups or contents.covariates:
         return {}
-    columns = list(zip(*(fields[1:] for _, fields in deck.records), strict=False))
-    whole = [all(map(_FREQUENCY.fullmatch, own)) for own in columns]
+    columns = list(zip(*(fields[1:] for _, fields in contents.records), strict=False))
+    whole = [all(map(_FREQUENCY.fullmatch, column)) for column in columns]
     count = max([*whole, False].index(False), 1)
-    groups = {"groups": {"group": [f"g{n + 1}" for n in range(count)]}} if count > 1 else {}
-    names = [f"x{n + 1}" for n in range(len(columns) - count)]
-    return groups | ({"covariates": names} if names else {})
+    options: dict[str, Any] = {}
+    if count > 1:
+        options["groups"] = {"group": [f"g{n + 1}" for n in range(count)]}
+    if len(columns) > count:
+        options["covariates"] = [f"x{n + 1}" for n in range(len(columns) - count)]
+    return options
 
 
 def _refuse_recoveries(codes: np.ndarray, source: str) -> None:
     """In MARK's live-dead pairs, marking is in the first of a pair and nothing follows a death."""
-    if (
-        codes.shape[1] % 2
-        or codes.shape[1] < 6
-        or len(distinct := np.unique(codes > 0, axis=0)) < 6
-    ):
+    if codes.shape[1] % 2 or codes.shape[1] < 6:
         return
+    distinct = np.unique(codes > 0, axis=0)
     seen = distinct[distinct.any(axis=1)]
-    last, dead = last_true(seen), seen[:, 1::2].sum(axis=1)
-    if (
-        (seen.argmax(axis=1) % 2 == 0).all()
-        and (dead == last % 2).all()
-        and len(set(last[dead > 0])) > 1
-    ):
+    last = last_true(seen)
+    dead = seen[:, 1::2].sum(axis=1)
+    paired = (seen.argmax(axis=1) % 2 == 0).all() and (dead == last % 2).all()
+    if paired and len(distinct) >= 6 and len(set(last[dead > 0])) > 1:
         raise InputError(
             f"{source} holds live-dead pairs (LDLD), as for dead recoveries or known fates. estim "
             "fits live recaptures only: keep the first character of each pair."
@@ -143,18 +150,18 @@ def _records(text: str, source: str) -> Iterator[tuple[int, list[str]]]:
 
 def _check_record(fields: list[str], columns: int, covariates: Sequence[str], place: str) -> None:
     expected = columns + len(covariates)
-    if (found := len(fields) - 1) != expected:
-        declared = counted(columns, "frequency column") + (
-            f" and the covariates {listed(covariates)}" if covariates else ""
-        )
+    if (given := len(fields) - 1) != expected:
+        declared = counted(columns, "frequency column")
+        if covariates:
+            declared += f" and the covariates {listed(covariates)}"
         advice = (
             "Check for a missing semicolon, or name the extra columns with groups = "
             '{ sex = ["male", "female"] } or covariates = ["mass"].'
-            if found > expected
+            if given > expected
             else "Correct the line, or the groups and covariates given."
         )
         raise InputError(
-            f"{place}: the history is followed by {counted(found, 'value')}, but {declared} "
+            f"{place}: the history is followed by {counted(given, 'value')}, but {declared} "
             f"{'is' if expected == 1 else 'are'} declared. {advice}"
         )
     for position, field in enumerate(fields[1:]):
@@ -168,3 +175,91 @@ def _check_record(fields: list[str], columns: int, covariates: Sequence[str], pl
                 f'{place}: "{field}" is not a number. Give every animal a value for '
                 f"{covariates[position - columns]}."
             )
+
+
+class _Contents(NamedTuple):
+    """The records of a file, and the options that its commands declare."""
+
+    records: list[Record]
+    groups: dict[str, list[str]]
+    covariates: list[str]
+    timing: dict[str, Any]
+
+
+def _parse(text: str, source: str, notes: list[str]) -> _Contents:
+    contents = _Contents([], {}, [], {})
+    levels = {}
+    arrays: list[list[Record]] = []
+    for line, fields in list(_records(text, source)):
+        if fields[0][0] in "0123456789.":
+            (arrays[-1] if arrays else contents.records).append((line, fields))
+            continue
+        command = " ".join(fields)
+        place = f"{source}, line {line}"
+        lower = command.lower()
+        other = next((kind for words, kind in _OTHER_DATA.items() if lower.startswith(words)), None)
+        declared = re.search(r"^proc chmatrix.*etype\s*=\s*(\w+)", lower)
+        if declared and not re.fullmatch(_LIVE_TYPES, declared[1]):
+            other = f'the type "{declared[1]}"'
+        if other:
+            raise InputError(
+                f"{place}: these data are of {other}. estim fits live recaptures only; use "
+                "MARK for them."
+            )
+        if lower.startswith(("proc estimate", "proc stop")):
+            notes.append(f"{source}: MARK's own models, from line {line} on, were not read.")
+            break
+        if lower.startswith("recapture matrix"):
+            arrays.append([])
+        elif label := re.match(r"(?i)glabel\s*\(\s*([0-9]{1,4})\s*\)\s*=\s*(.+)", command):
+            levels[int(label[1])] = label[2]
+        elif lower.startswith("time interval"):
+            contents.timing["intervals"] = _numbers(re.split(r"[\s=]+", command)[2:], place)
+        elif lower.startswith("icovariates"):
+            contents.covariates.extend(re.split(r"[\s=]+", command)[1:])
+        elif not (lower.startswith("proc chmatrix") or _IGNORED.match(lower)):
+            contents.records.append((line, fields))
+    if arrays:
+        levels = levels or {n + 1: f"g{n + 1}" for n in range(len(arrays))}
+        contents.records.extend(_from_arrays(arrays, source))
+        notes.append(
+            Caution(
+                f"{source} is an m-array, in which every release counts as an animal of its own. "
+                "That is exact for models by time and group, but age, cohort and the tests 3 mean "
+                "nothing."
+            )
+        )
+    if not contents.records:
+        raise InputError(f"{source} holds no histories. Check that it was saved whole.")
+    if len(levels) > 1:
+        contents.groups["group"] = [levels[number] for number in sorted(levels)]
+    return contents
+
+
+def _numbers(fields: list[str], place: str) -> list[float]:
+    try:
+        return [float(field) for field in fields]
+    except ValueError:
+        raise InputError(f"{place}: only numbers belong here. Correct the line.") from None
+
+
+def _from_arrays(arrays: list[list[Record]], source: str) -> list[Record]:
+    """Each array has a row of recaptures for each release, and then a row of the releases."""
+    records = []
+    for group, rows in enumerate(arrays):
+        size = len(rows) - 1
+        for release, (line, fields) in enumerate(rows[:-1]):
+            counts = _numbers(fields, place := f"{source}, line {line}")
+            totals = _numbers(rows[-1][1], f"{source}, line {rows[-1][0]}")
+            triangular = len(counts) == size - release and len(totals) == size
+            if not (triangular and sum(counts) <= totals[release]):
+                raise InputError(
+                    f"{place}: the m-array is not a triangle that its releases cover. Correct it."
+                )
+            for gap, count in enumerate([sum(counts) - totals[release], *counts]):
+                history = "".join("01"[t in (release, release + gap)] for t in range(size + 1))
+                # A recapture ends its history, as a loss does, since its release is counted anew.
+                numbers = ["0"] * len(arrays)
+                numbers[group] = f"{-count:f}"
+                records.append((line, [history, *numbers]))
+    return records

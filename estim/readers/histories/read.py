@@ -7,6 +7,7 @@ from typing import Any
 
 from estim.data.histories import Histories
 from estim.messages import InputError, announce
+from estim.readers.histories.e_surge import read_headed
 from estim.readers.histories.history_tables import (
     from_history_column,
     from_occasion_columns,
@@ -16,12 +17,12 @@ from estim.readers.histories.history_tables import (
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
 from estim.readers.tables.grid import Source, on_sheet
-from estim.readers.tables.headed import read_headed
 from estim.readers.tables.roles import HISTORY_ROLES
 from estim.readers.tables.table import Table
 from estim.readers.tables.text import opening
 
 _TIMING = ("first_occasion", "intervals")
+_OF_STRINGS = ("occasions", *_TIMING)
 _OF_SIGHTINGS = ("occasion", "season", "day_first", "conflicts", "immature_ages")
 _DATED = {"year", "month", "day", "date", "state", "birth_year", "bred"}
 
@@ -88,9 +89,12 @@ def read_histories(
 
     layout = text_layout(Path(source)) if isinstance(source, str | Path) else None
     if layout and isinstance(source, str | Path):
-        path, extra = Path(source), ("groups", "covariates") * (layout == "MARK")
-        own = options(f"{path.name}, a {layout} file", "occasions", *extra, *_TIMING)
-        histories = (read_inp if layout == "MARK" else read_headed)(path, **own)
+        path = Path(source)
+        kind = f"{path.name}, a {layout} file"
+        if layout == "MARK":
+            histories = read_inp(path, **options(kind, "groups", "covariates", *_OF_STRINGS))
+        else:
+            histories = read_headed(path, **options(kind, *_OF_STRINGS))
     else:
         table = Table(on_sheet(source, sheet), HISTORY_ROLES, columns, where)
         used = ("columns", "where", "sheet")
@@ -98,17 +102,15 @@ def read_histories(
         given |= {f"columns.{role}": True for role in named}
         of_rows = (*used, "columns.animal", "columns.frequency")
         dated = bool(_DATED & {*named})
-        if not (dated or table.has_header or "history" in named) and (
-            found := unnamed_history(table)
-        ):
-            table.given["history"] = found
+        headerless = not (dated or table.has_header or "history" in named)
+        if headerless and (column := unnamed_history(table)):
+            table.given["history"] = column
+        has_dates = dated or table.has("date") or table.matching(HISTORY_ROLES["year"].usual)
         if "history" in table.given or (not dated and table.find("history")):
             kind = f"{table.source}, a table of history strings"
-            own = options(kind, "occasions", *_TIMING, used=(*of_rows, "columns.history"))
-            histories = from_history_column(table, **own)
-        elif not (dated or table.has("date") or _has_year(table)) and (
-            wide := occasion_columns(table)
-        ):
+            allowed = options(kind, *_OF_STRINGS, used=(*of_rows, "columns.history"))
+            histories = from_history_column(table, **allowed)
+        elif not has_dates and (wide := occasion_columns(table)):
             kind = f"{table.source}, which has a column for each occasion"
             histories = from_occasion_columns(table, wide, **options(kind, *_TIMING, used=of_rows))
         else:
@@ -123,13 +125,9 @@ def read_histories(
 
 
 def text_layout(path: Path) -> str | None:
-    """ "MARK" or "headed", by the file's name or by how it opens."""
+    """Recognise a "MARK" or a "headed" file by its name or by how it opens."""
     start = re.sub(r"(?s)/\*.*?(\*/|\Z)", " ", opening(path)).strip()
     if re.match(r"(?i)(\$?\w+:\S*[ \t]+)*H:", start):
         return "headed"
     marked = re.match(r"(?i)proc |[0-9A-Za-z.]{2,}([ \t]+-?[0-9.]+)+[ \t]*;[ \t]*(\n|\r|\Z)", start)
     return "MARK" if marked or path.suffix.lower() == ".inp" else None
-
-
-def _has_year(table: Table) -> bool:
-    return bool(table.matching(HISTORY_ROLES["year"].usual))

@@ -1,8 +1,8 @@
 """Histories from a table with one row for each sighting."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,39 @@ from estim.arrays import Bools, Ints, positions
 from estim.data.histories import MOST_OCCASIONS, NOT_SAMPLED, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, one_of, whole_number
-from estim.readers.histories.breeding import NO, YES, derive_stages
-from estim.readers.histories.occasions import Binned, bin_sightings
-from estim.readers.histories.traits import note_twins, read_traits
+from estim.readers.histories.breeding_stages import derive_stages
+from estim.readers.histories.traits import note_similar_names, read_traits
 from estim.readers.tables import dates
-from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing
-from estim.readers.tables.table import Table, simplify
+from estim.readers.tables.dates import Dates
+from estim.readers.tables.numbers import (
+    MISSING,
+    NO,
+    YES,
+    distinct_texts,
+    is_missing,
+    without_zero_decimals,
+)
+from estim.readers.tables.table import YEAR, Table, simplify
 
+OCCASIONS = ("year", "month")
 CONFLICTS = ("last", "first", "commonest", "refuse")
+_DEAD = ("dead", "died", "mort", "muerto", "morto")
+_MONTH_AND_DAY = re.compile(r"(0?[1-9]|1[0-2])(?:-(0?[1-9]|[12][0-9]|3[01]))?")
 _DETECTION = (
     r"seen|sighted|resighted|detected|detection|observed|captured|caught|present|alive|dead"
     r"|vu|visto|mort|muerto|morto|presente"
 )
+
+
+class _Occasions(NamedTuple):
+    """The occasion of each row: its year, or its month counted from January of year 0.
+
+    `order` rises with the date, if the table shows the order. `column` is the source of the dates.
+    """
+
+    bins: Ints
+    order: Ints | None
+    column: str
 
 
 def from_sightings(
@@ -45,51 +66,46 @@ def from_sightings(
     _refuse_absences(table)
     # "NA" can be an animal's name, so only an empty cell is a missing one.
     table.set_aside(table.frame[animal] == "", f'with no value for "{animal}"')
-    if state:
-        table.set_aside_missing(state)
-    binned = bin_sightings(table, occasion, season, day_first)
+    table.set_aside_missing(state)
+    occasions = _assign_occasions(table, occasion, season, day_first)
     if derived:
-        immature = whole_number(
-            2 if immature_ages is None else immature_ages, "immature_ages", 1, 40
+        immature = 2 if immature_ages is None else immature_ages
+        immature = whole_number(immature, "immature_ages", 1, 40)
+        stages = derive_stages(
+            table, distinct_texts(table.frame[animal])[0], occasions.bins, immature
         )
-        stages = derive_stages(table, distinct_texts(table.frame[animal])[0], binned.bins, immature)
         table.set_aside(stages == 0, "of newborns, or whose stage the records do not show")
-        binned = Binned(binned.bins[stages > 0], None, binned.column)
+        occasions = _Occasions(occasions.bins[stages > 0], None, occasions.column)
         code, states = _coded(*distinct_texts(pd.Series(stages[stages > 0].astype(str))))
     elif state:
-        code, states = read_states(table, state)
+        code, states = _read_states(table, state)
     else:
         code, states = np.ones(len(table.frame), dtype=np.int64), ("1",)
         table.notes.append(f"{table.source} has no state column, so all sightings are one state.")
-    who, names = _animals(table, animal)
+    animals, names = _animals(table, animal)
     labels = [f'animal "{name}"' for name in names]
-    bins = np.arange(binned.bins.min(), binned.bins.max() + 1)
-
-    def name(own: int) -> str:
-        return str(own) if occasion == "year" else f"{own // 12}-{own % 12 + 1:02d}"
-
+    bins = np.arange(occasions.bins.min(), occasions.bins.max() + 1)
+    name: Callable[[int], str] = str if occasion == "year" else dates.month_label
     if len(bins) > MOST_OCCASIONS:
-        at = int(np.abs(binned.bins - np.median(binned.bins)).argmax())
+        at = int(np.abs(occasions.bins - np.median(occasions.bins)).argmax())
         raise InputError(
-            f"{table.place(at, binned.column)}: with the {occasion} "
-            f"{name(binned.bins[at])} the study "
-            f"spans {len(bins):,} {occasion}s, and the limit is {MOST_OCCASIONS}. Correct the year."
+            f"{table.place(at, occasions.column)}: with the {occasion} {name(occasions.bins[at])} "
+            f"the study spans {len(bins):,} {occasion}s, and the limit is {MOST_OCCASIONS}. "
+            "Correct the year."
         )
     check_size(table.source, len(bins), len(states), len(names))
-    cell = who * len(bins) + binned.bins - bins[0]
+    cell = animals * len(bins) + occasions.bins - bins[0]
     codes = np.zeros((len(names), len(bins)), dtype=np.int8)
     codes.ravel()[cell] = code
     if (clash := codes.ravel()[cell] != code).any():
         cells = np.unique(cell[clash])
-        cases = [f"{labels[own // len(bins)]} in {name(bins[own % len(bins)])}" for own in cells]
+        cases = [f"{labels[n // len(bins)]} in {name(bins[n % len(bins)])}" for n in cells]
         rows = np.isin(cell, cells)
-        codes.ravel()[cells] = _resolve(
-            table, rows, cell, code, binned, conflicts, day_first, cases
+        codes.ravel()[cells] = _resolve_conflicts(
+            table, rows, cell, code, occasions, conflicts, day_first, cases
         )
     if repeats := len(cell) - int(np.count_nonzero(codes)):
-        table.notes.append(
-            f"{table.source}: merged {counted(repeats, 'repeated sighting')} within a {occasion}."
-        )
+        table.note(f"merged {counted(repeats, 'repeated sighting')} within a {occasion}.")
     missed = ~codes.any(axis=0)
     codes[:, missed] = NOT_SAMPLED
     table.note_columns()
@@ -101,11 +117,8 @@ def from_sightings(
             )
         )
     if occasion == "month":
-        table.notes.append(
-            f"{table.source}: times count months from 1, which is {name(bins[0])}. Survival "
-            "is per month."
-        )
-    traits = read_traits(table, who, labels)
+        table.note(f"times count months from 1, which is {name(bins[0])}. Survival is per month.")
+    traits = read_traits(table, animals, labels)
     return Histories(
         codes=codes,
         counts=np.ones(len(names), dtype=np.int64),
@@ -120,30 +133,20 @@ def from_sightings(
     )
 
 
-def read_states(table: Table, column: str) -> tuple[Ints, tuple[str, ...]]:
+def _read_states(table: Table, column: str) -> tuple[Ints, tuple[str, ...]]:
     """The state of each row. A slip would become a state of its own, so odd ones are named."""
     rows, texts = distinct_texts(table.frame[column])
     check_size(table.source, 2, len(texts) if len(texts) > 200 else 1)
-    for at in (n for n, text in enumerate(texts) if re.fullmatch(r"#[A-Z/0]+[!?]", text)):
-        raise InputError(
-            f'{table.place(int((rows == at).argmax()), column)}: "{texts[at]}" is a spreadsheet '
-            "error. Correct it, or leave the cell empty."
-        )
-    code, states = _coded(rows, [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts])
-    note_twins(table, "state", states, [simplify(name) for name in states])
+    is_error = np.array([bool(re.fullmatch(r"#[A-Z/0]+[!?]", text)) for text in texts])
+    fault = "is a spreadsheet error. Correct it, or leave the cell empty."
+    table.refuse_cells(is_error[rows], column, fault)
+    code, states = _coded(rows, without_zero_decimals(texts))
+    note_similar_names(table, "state", states, [simplify(name) for name in states])
     if len(code) >= 20 and (rare := [states[n - 1] for n in positions(np.bincount(code) == 1)]):
-        table.notes.append(
-            Caution(f"{table.source}: state {listed(rare)} occurs in one row only. Is it a slip?")
-        )
+        table.caution(f"state {listed(rare)} occurs in one row only. Is it a slip?")
     if "0" in states:
-        table.notes.append(
-            Caution(
-                f'{table.source}: "0" is read as a state. If it means "not seen", remove its rows.'
-            )
-        )
-    if dead := [
-        name for name in states if simplify(name) in ("dead", "died", "mort", "muerto", "morto")
-    ]:
+        table.caution('"0" is read as a state. If it means "not seen", remove its rows.')
+    if dead := [name for name in states if simplify(name) in _DEAD]:
         raise InputError(
             f'{table.source}: "{dead[0]}" in "{column}" would count as a live sighting, and dead '
             "recoveries are not modelled. Keep the live states with where."
@@ -157,11 +160,11 @@ def _coded(rows: Ints, texts: Sequence[str]) -> tuple[Ints, tuple[str, ...]]:
 
 
 def _animals(table: Table, column: str) -> tuple[Ints, list[str]]:
-    """In the order of their names, so that the order of the rows changes nothing."""
-    who, names = distinct_texts(table.frame[column])
+    """Number the animals by name, so that the order of the rows changes nothing."""
+    animals, names = distinct_texts(table.frame[column])
     order = sorted(range(len(names)), key=names.__getitem__)
-    note_twins(table, "animal", names, [name.casefold() for name in names])
-    return np.argsort(order)[who], [names[n] for n in order]
+    note_similar_names(table, "animal", names, [name.casefold() for name in names])
+    return np.argsort(order)[animals], [names[n] for n in order]
 
 
 def _refuse_absences(table: Table) -> None:
@@ -177,12 +180,12 @@ def _refuse_absences(table: Table) -> None:
             )
 
 
-def _resolve(
+def _resolve_conflicts(
     table: Table,
     rows: Bools,
     cell: Ints,
     code: Ints,
-    binned: Binned,
+    occasions: _Occasions,
     rule: str,
     day_first: bool | None,
     cases: list[str],
@@ -196,30 +199,85 @@ def _resolve(
             f"{table.source}: {text}: {listed(cases, 5)}. Correct them, or choose a rule "
             "with conflicts."
         )
-    rising = binned.rising
-    if (
-        rising is None
-        and (date := table.find("date"))
-        and date != binned.column
-        and not is_missing(table.frame[date]).any()
-    ):
-        found = dates.readings(table, date, day_first)
-        rising = found[0].rising if len(found) == 1 else None
-    order = np.arange(len(cell)) if rising is None else rising
-    frame = pd.DataFrame({"cell": cell[rows], "code": code[rows], "order": order[rows]})
-    frame["votes"] = frame.groupby(["cell", "code"])["order"].transform("size") * (
-        rule == "commonest"
-    )
+    order = occasions.order
+    date = table.find("date") if order is None else None
+    if date and date != occasions.column and not is_missing(table.frame[date]).any():
+        readings = dates.possible_dates(table, date, day_first)
+        if len(readings) == 1:
+            order = readings[0].sort_key
+    if order is None:
+        order = np.arange(len(cell))
+        decider = "first row" if rule == "first" else "last row"
+    else:
+        decider = "earliest date" if rule == "first" else "latest date"
+    frame = pd.DataFrame({"cell": cell[rows], "code": code[rows], "order": order[rows], "votes": 0})
+    if rule == "commonest":
+        frame["votes"] = frame.groupby(["cell", "code"])["order"].transform("size")
+        decider = f"commonest, or in a tie the {decider}"
     chosen = frame.sort_values(["votes", "order"], kind="stable").groupby("cell")["code"]
-    how = {"first": ("first row", "earliest date"), "last": ("last row", "latest date")}
-    how["commonest"] = (
-        "commonest, or in a tie the last row",
-        "commonest, or in a tie the latest date",
-    )
-    table.notes.append(
-        Caution(
-            f"{table.source}: {text}, and the {how[rule][rising is not None]} gave its state: "
-            f"{listed(cases, 5)}."
-        )
-    )
+    table.caution(f"{text}, and the {decider} gave its state: {listed(cases, 5)}.")
     return (chosen.first() if rule == "first" else chosen.last()).to_numpy()
+
+
+def _assign_occasions(
+    table: Table, occasion: str, season: Sequence[Any] | None, day_first: bool | None
+) -> _Occasions:
+    """Find each row's occasion, and set aside the rows without a date or outside the season."""
+    one_of(occasion, "occasion", OCCASIONS)
+    first, last = _season_limits(season)
+    needs_month = occasion == "month" or season is not None
+    # A date is better than a column that is only perhaps the year, such as "time" of day.
+    by_date = "year" not in table.given and (
+        needs_month or "date" in table.given or not table.matching(YEAR.usual)
+    )
+    column = table.find("date") if by_date or (needs_month and not table.find("month")) else None
+    if column:
+        table.set_aside_missing(column)
+        readings = dates.possible_dates(table, column, day_first)
+    else:
+        column = table.require("year")
+        parts = [table.require("month") if needs_month else table.find("month"), table.find("day")]
+        if not needs_month:  # An optional part is used only if every row has it.
+            parts = [None if p and is_missing(table.frame[p]).any() else p for p in parts]
+        readings = [dates.from_columns(table, column, *parts)]
+    if needs_month:
+        needs_day = first % 100 > 1 or last % 100 < 31
+        vague = (readings[0].month == 0) | ((readings[0].day == 0) & needs_day)
+        fault = "the date is not exact enough for the occasion or the season. Complete it."
+        table.refuse_rows(vague, fault, column)
+
+    def inside(when: Dates) -> Bools:
+        day = 100 * when.month.clip(min=1) + when.day.clip(min=1)
+        return (day >= first) & (day <= last) if first <= last else (day >= first) | (day <= last)
+
+    def bins(when: Dates) -> Ints:
+        numbers = when.year
+        if occasion == "month":
+            numbers = 12 * when.year + when.month - 1
+        elif season is not None:
+            numbers = when.year - (100 * when.month + when.day.clip(min=1) < first)
+        return np.where(inside(when), numbers, -1)
+
+    chosen = dates.unambiguous(table, column, readings, bins)
+    kept = inside(chosen)
+    table.set_aside(~kept, "outside the season", str)
+    if first > last and occasion == "year":
+        table.note("a season is named by the year in which it starts.")
+    ordered = len(readings) == 1 and chosen.month.all()
+    return _Occasions(bins(chosen)[kept], chosen.sort_key[kept] if ordered else None, column)
+
+
+def _season_limits(season: Sequence[Any] | None) -> tuple[int, int]:
+    """The first and last day of a season, as 100 × month + day."""
+    if season is None:
+        return 101, 1231
+    pair = [] if isinstance(season, str | int) else list(season)
+    ends = [_MONTH_AND_DAY.fullmatch(str(end)) for end in pair]
+    if len(ends) != 2 or not ends[0] or not ends[1]:
+        raise InputError(
+            f"season is {season!r}. Give its first and last month, as in [11, 3], or day, as "
+            'in ["11-15", "03-31"].'
+        )
+    first = 100 * int(ends[0][1]) + int(ends[0][2] or 1)
+    last = 100 * int(ends[1][1]) + int(ends[1][2] or 31)
+    return first, last

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Ints
-from estim.messages import Caution, InputError
 from estim.readers.tables.numbers import distinct_texts
 from estim.readers.tables.table import Role, Table, simplify
 
@@ -35,32 +34,33 @@ _FILLERS = ("de", "of", "st", "nd", "rd", "th", "er")
 
 
 class Dates(NamedTuple):
-    """By row. A part that the dates do not give is 0."""
+    """The date of each row. A part that the dates do not give is 0."""
 
     year: Ints
     month: Ints
     day: Ints
 
     @property
-    def rising(self) -> Ints:
+    def sort_key(self) -> Ints:
         return self.year * 10_000 + self.month * 100 + self.day
 
 
 def month_number(name: str) -> int | None:
-    """From a name or its abbreviation in English, French, Spanish or Portuguese."""
+    """Read a month's name or its abbreviation in English, French, Spanish or Portuguese."""
     name = simplify(name)
-    found = [
-        n
-        for n, own in enumerate(_MONTH_NAMES, 1)
-        if any(word.startswith(name) for word in own.split())
-    ]
-    return found[0] if len(found) == 1 and len(name) >= 3 else None
+    months = [n for n, names in enumerate(_MONTH_NAMES, 1) if re.search(rf"\b{name}", names)]
+    return months[0] if len(months) == 1 and len(name) >= 3 else None
+
+
+def month_label(months: int) -> str:
+    """Write a month, counted from January of year 0, as in 1994-03."""
+    return f"{months // 12}-{months % 12 + 1:02d}"
 
 
 def season_start(text: str) -> int | None:
     """The first year of a label such as 1994/95."""
-    found = _SEASON.fullmatch(text)
-    return int(found[1]) if found and str(int(found[1]) + 1).endswith(found[2]) else None
+    match = _SEASON.fullmatch(text)
+    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
 
 
 def name_seasons(table: Table, column: str) -> None:
@@ -68,12 +68,12 @@ def name_seasons(table: Table, column: str) -> None:
     codes, texts = distinct_texts(table.frame[column])
     if all(starts := [season_start(text) for text in texts]):
         table.frame[column] = np.array(list(map(str, starts)), dtype=object)[codes]
-        table.notes.append(
-            f'{table.source}: a season such as "{texts[0]}" is named by its first year.'
-        )
+        table.note(f'a season such as "{texts[0]}" is named by its first year.')
 
 
 def from_columns(table: Table, year: str, month: str | None, day: str | None) -> Dates:
+    """Read dates from a column for each part, and set aside the rows that lack a part."""
+    table.set_aside_missing(year, month, day)
     name_seasons(table, year)
     years = table.whole_numbers(year, least=0, most=9999)
     months = days = 0 * years
@@ -93,45 +93,46 @@ def days_in(years: Ints, months: Ints) -> Ints:
     return (following.astype("datetime64[D]") - first.astype("datetime64[D]")).astype(np.int64)
 
 
-def readings(table: Table, column: str, day_first: bool | None) -> list[Dates]:
-    """Each way of reading a column that makes a date of every cell."""
+def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Dates]:
+    """Read a column in each order of day, month and year that makes a date of every cell."""
     codes, texts = distinct_texts(table.frame[column])
-    parts = [_parts(text) for text in texts]
-    short = any(len(own) == 3 and max(map(len, own)) < 4 for own in parts)
-    orders = {None: ("dm", "md", *["ymd"] * short), True: ("dm",), False: ("md",)}[day_first]
-    tried = [[_date(own, order) for own in parts] for order in orders]
-    if not (whole := list(dict.fromkeys(tuple(own) for own in tried if all(own)))):
-        code = min(tried, key=lambda own: own.count(None)).index(None)
+    split = [_parts(text) for text in texts]
+    short_years = any(len(parts) == 3 and max(map(len, parts)) < 4 for parts in split)
+    orders = {None: ["dm", "md"], True: ["dm"], False: ["md"]}[day_first]
+    if day_first is None and short_years:
+        orders.append("ymd")
+    tried = [tuple(_date(parts, order) for parts in split) for order in orders]
+    complete = [dates for dates in dict.fromkeys(tried) if all(dates)]
+    if not complete:
+        code = min(tried, key=lambda dates: dates.count(None)).index(None)
+        fault = "is not a date like the others. Write every date in one form, such as 1994-03-15."
         if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", texts[code]):
-            raise InputError(
-                f'{table.place(int((codes == code).argmax()), column)}: "{texts[code]}" looks like '
-                "a spreadsheet's day number. Format the column as dates, and save it again."
+            fault = (
+                "looks like a spreadsheet's day number. Format the column as dates, and save it "
+                "again."
             )
-        raise InputError(
-            f'{table.place(int((codes == code).argmax()), column)}: "{texts[code]}" is not a date '
-            "like the others. Write every date in one form, such as 1994-03-15."
-        )
-    found = [Dates(*np.array(own, dtype=np.int64)[codes].T) for own in whole]
-    if len(found) == 1 and day_first is None and tried[0] != tried[1]:
+        table.refuse_cells(codes == code, column, fault)
+    readings = [Dates(*np.array(dates, dtype=np.int64)[codes].T) for dates in complete]
+    if len(readings) == 1 and day_first is None and tried[0] != tried[1]:
         first = "day" if all(tried[0]) else "month" if all(tried[1]) else "year"
-        table.notes.append(f'{table.source}: the dates in "{column}" are written {first} first.')
-    if short:
-        span = f"{found[0].year.min()} to {found[0].year.max()}"
-        table.notes.append(Caution(f"{table.source}: two-digit years were read as {span}."))
-    return found
+        table.note(f'the dates in "{column}" are written {first} first.')
+    if short_years:
+        span = f"{readings[0].year.min()} to {readings[0].year.max()}"
+        table.caution(f"two-digit years were read as {span}.")
+    return readings
 
 
-def settled(table: Table, column: str, found: list[Dates], use: Callable[[Dates], Ints]) -> Dates:
-    """The one reading, or any if they come to the same for this use."""
-    for other in found[1:]:
-        if (differs := use(other) != use(found[0])).any():
-            position = int(differs.argmax())
-            raise InputError(
-                f'{table.place(position, column)}: "{table.frame[column].iloc[position]}" could '
-                "have the day or the month first, and no other date shows which. Add day_first = "
-                "true, or day_first = false."
-            )
-    return found[0]
+def unambiguous(
+    table: Table, column: str, readings: list[Dates], use: Callable[[Dates], Ints]
+) -> Dates:
+    """Return the first reading, provided that `use` gives the same result for all of them."""
+    for other in readings[1:]:
+        fault = (
+            "could have the day or the month first, and no other date shows which. Add day_first = "
+            "true, or day_first = false."
+        )
+        table.refuse_cells(use(other) != use(readings[0]), column, fault)
+    return readings[0]
 
 
 def _parts(text: str) -> list[str]:
@@ -139,25 +140,22 @@ def _parts(text: str) -> list[str]:
     if len(parts) == 1 and len(parts[0]) in (6, 8) and parts[0].isdigit():
         return list(filter(None, (parts[0][:4], parts[0][4:6], parts[0][6:])))
     # A named month is marked, since its place in the date is then certain.
-    named = [f"m{n}" if (n := not own.isdigit() and month_number(own)) else own for own in parts]
-    return [own for own in named if own.lower() not in _FILLERS]
+    months = [None if part.isdigit() else month_number(part) for part in parts]
+    named = [f"m{month}" if month else part for part, month in zip(parts, months, strict=True)]
+    return [part for part in named if part.lower() not in _FILLERS]
 
 
 def _date(parts: list[str], order: str) -> tuple[int, int, int] | None:
-    if not 0 < len(parts) <= 3 or not all(re.fullmatch(r"m?[0-9]{1,4}", own) for own in parts):
+    if not 0 < len(parts) <= 3 or not all(re.fullmatch(r"m?[0-9]{1,4}", part) for part in parts):
         return None
-    year_first = len(parts[0]) == 4 or (order == "ymd" and not any(own[0] == "m" for own in parts))
+    year_first = len(parts[0]) == 4 or (order == "ymd" and "m" not in "".join(parts))
     year, rest = (parts[0], parts[1:]) if year_first else (parts[-1], parts[:-1])
-    month_first = year_first or order == "md"
-    if named := [n for n, own in enumerate(rest) if own[0] == "m"]:
-        month_first = named == [0]
-    numbers = [int(own.lstrip("m")) for own in (rest if month_first else rest[::-1])]
-    if (
-        not year.isdigit()
-        or len(named) > 1
-        or not (len(year) == 4 or (len(year) == 2 and len(rest) == 2))
-    ):
+    named = [n for n, part in enumerate(rest) if part[0] == "m"]
+    is_year = year.isdigit() and (len(year) == 4 or len(year) == len(rest) == 2)
+    if not is_year or len(named) > 1:
         return None
+    month_first = named == [0] if named else (year_first or order == "md")
+    numbers = [int(part.lstrip("m")) for part in (rest if month_first else rest[::-1])]
     full = int(year)
     if len(year) == 2:
         full += 2000 if 2000 + full <= datetime.date.today().year else 1900
@@ -165,4 +163,5 @@ def _date(parts: list[str], order: str) -> tuple[int, int, int] | None:
         datetime.date(full, *[*numbers, 1, 1][:2])
     except ValueError:
         return None
-    return full, *[*numbers, 0, 0][:2]  # type: ignore[return-value]
+    month, day, *_ = *numbers, 0, 0
+    return full, month, day

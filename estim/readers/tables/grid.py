@@ -22,7 +22,9 @@ from estim.readers.tables.workbook import is_workbook, read_sheet
 MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 20_000_000, 5000, 200_000_000
 _DELIMITERS = "\t;,|"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
-_HEAD, _BATCH, _LARGE = 40, 20_000, 100_000
+_HEAD_ROWS = 40
+_BATCH_ROWS = 20_000
+_LONG_TEXT = 100_000
 Rows = Iterable[tuple[int, Sequence[Any]]]
 
 
@@ -38,7 +40,7 @@ Source = FilePath | pd.DataFrame | Sheet
 class Grid:
     """The rows that hold anything, by their number in the file. A DataFrame's header is row 0 and
     its rows count from 1. The columns of `cells` are categorical, so that each distinct text is
-    dealt with once. `head` has the first rows at their own lengths."""
+    dealt with once. `head` has the first rows, each as long as it is in the file."""
 
     source: str
     cells: pd.DataFrame
@@ -75,7 +77,7 @@ def read_grid(source: Source) -> Grid:
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     _check_size(path.name, text.count("\n"), 1)
-    cells = _parse_quickly(text, delimiter, path.name) if len(text) > _LARGE else None
+    cells = _parse_quickly(text, delimiter, path.name) if len(text) > _LONG_TEXT else None
     if cells is None:
         cells = _collect(_split(text, delimiter, path.name), path.name)
     return _grid(path.name, cells, _split(text, delimiter, path.name), notes)
@@ -91,17 +93,12 @@ def as_text(cell: Any) -> str:
         return ""
     if isinstance(cell, datetime.date):
         return cell.isoformat()[:10]
-    if (
-        isinstance(cell, float | np.floating)
-        and float(cell).is_integer()
-        and abs(float(cell)) < 1e15
-    ):
-        return str(int(cell))
-    return str(cell)
+    is_whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
+    return str(int(cell)) if is_whole and abs(float(cell)) < 1e15 else str(cell)
 
 
 def _column(codes: np.ndarray, distinct: Iterable[Any]) -> pd.Categorical:
-    """The code −1 is an empty cell."""
+    """Build a column from each row's position in `distinct`, where −1 is an empty cell."""
     recode, texts = pd.factorize(np.array([*map(as_text, distinct), ""], dtype=object))
     return pd.Categorical.from_codes(recode[codes], pd.Index(texts, dtype=object))
 
@@ -113,7 +110,7 @@ def _grid(source: str, cells: pd.DataFrame, rows: Rows, notes: list[str]) -> Gri
     if not filled.any():
         raise InputError(f"{source} is empty. Check that it was saved whole.")
     texts = ((number, [as_text(cell) for cell in row]) for number, row in rows)
-    head = dict(islice((row for row in texts if any(row[1])), _HEAD))
+    head = dict(islice((row for row in texts if any(row[1])), _HEAD_ROWS))
     return Grid(source, cells if filled.all() else cells[filled], head, notes)
 
 
@@ -134,43 +131,37 @@ def _from_frame(frame: pd.DataFrame) -> Grid:
         except TypeError:  # cells such as lists
             codes, distinct = pd.factorize(column.map(str))
         columns[number] = _column(np.append(len(distinct), codes), [*distinct, name])
-    rows = [list(frame.columns), *frame[: 10 * _HEAD].to_numpy(dtype=object).tolist()]
+    rows = [list(frame.columns), *frame[: 10 * _HEAD_ROWS].to_numpy(dtype=object).tolist()]
     return _grid("the DataFrame", pd.DataFrame(columns), enumerate(rows), [])
 
 
 def _collect(rows: Rows, source: str) -> pd.DataFrame:
-    """Rows to columns, a batch at a time, so that memory grows only with the distinct texts."""
-    known: list[dict[str, int]] = []
-    batches, numbers, rows = [], [], iter(rows)
-    while batch := list(islice(rows, _BATCH)):
-        own, cells = zip(*batch, strict=True)
-        numbers.append(np.array(own))
+    """Turn rows into columns, a batch at a time, so that memory grows only with distinct texts."""
+
+    def encode(column: Sequence[Any], codes: dict[str, int]) -> np.ndarray:
+        texts = (cell if type(cell) is str else as_text(cell) for cell in column)
+        return np.array([codes.setdefault(text, len(codes)) for text in texts], np.int32)
+
+    known: list[dict[str, int]] = []  # For each column, this holds the code of each text.
+    batches = []
+    numbers = []
+    rows = iter(rows)
+    while batch := list(islice(rows, _BATCH_ROWS)):
+        lines, cells = zip(*batch, strict=True)
+        numbers.append(np.array(lines))
         known += [{} for _ in range(max(map(len, cells)) - len(known))]
-        _check_size(source, own[-1], len(known))
-        batches.append(
-            [
-                np.array(
-                    [
-                        seen.setdefault(c if type(c) is str else as_text(c), len(seen))
-                        for c in column
-                    ],
-                    np.int32,
-                )
-                for seen, column in zip(known, zip_longest(*cells, fillvalue=""), strict=False)
-            ]
-        )
+        _check_size(source, lines[-1], len(known))
+        batches.append(list(map(encode, zip_longest(*cells, fillvalue=""), known)))
     columns = {}
-    for n, seen in enumerate(known):
-        parts = [
-            own[n] if n < len(own) else np.full(len(at), -1)
-            for own, at in zip(batches, numbers, strict=True)
-        ]
-        columns[n] = _column(np.concatenate(parts), seen)
+    for n, codes in enumerate(known):
+        pairs = zip(batches, numbers, strict=True)
+        parts = [coded[n] if n < len(coded) else np.full(len(at), -1) for coded, at in pairs]
+        columns[n] = _column(np.concatenate(parts), codes)
     return pd.DataFrame(columns, np.concatenate(numbers) if numbers else None)
 
 
 def _parse_quickly(text: str, delimiter: str, source: str) -> pd.DataFrame | None:
-    """By pandas, unless the rows are ragged or a cell spans lines, which it could not locate."""
+    """Parse with pandas. Return None for ragged rows and multi-line cells, which lose their row."""
     width = max(len(row) for _, row in islice(_split(text, delimiter, source), 300))
     lines = text.count("\n") + (not text.endswith("\n"))
     _check_size(source, lines, width)
@@ -189,7 +180,7 @@ def _parse_quickly(text: str, delimiter: str, source: str) -> pd.DataFrame | Non
         return None
     if len(raw) != lines:
         return None
-    columns = {n: _column(*pd.factorize(own.to_numpy())) for n, own in raw.items()}
+    columns = {n: _column(*pd.factorize(column.to_numpy())) for n, column in raw.items()}
     return pd.DataFrame(columns, pd.RangeIndex(1, lines + 1))
 
 
@@ -202,7 +193,8 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _split(text: str, delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
-    reader, line = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
     try:
         for row in reader:
             # A quote left open swallows the rows after it, which would vanish in silence.

@@ -12,6 +12,8 @@ from estim.messages import InputError
 MISSING = frozenset(
     {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "s/d", "-", "--", "?", "."}
 )
+YES = ("y", "yes", "t", "true", "x", "oui", "si", "sim", "vrai", "verdadero", "verdadeiro")
+NO = ("n", "no", "f", "false", "non", "nao", "faux", "falso")
 MISSING_CODES = (-9, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
@@ -39,6 +41,11 @@ def is_number(text: str) -> bool:
     return any(style.fullmatch(text.replace("−", "-")) for style in _STYLES.values())
 
 
+def without_zero_decimals(texts: list[str]) -> list[str]:
+    """Write "2.0" as "2", since a spreadsheet may add decimals to the name of a state."""
+    return [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts]
+
+
 def to_numbers(texts: "pd.Series[str]", place: Callable[[int], str]) -> Floats:
     """Read some cells that share one decimal mark. Missing values become NaN.
 
@@ -59,13 +66,19 @@ def to_numbers(texts: "pd.Series[str]", place: Callable[[int], str]) -> Floats:
         return InputError(f'{place(int((codes == code).argmax()))}: "{distinct[code]}" {why}')
 
     mark = min(misfits, key=lambda mark: len(misfits[mark]))
-    for code in sorted(misfits[mark], key=lambda code: is_number(given[code]))[:1]:
-        if is_number(given[code]):
-            raise refuse(code, "has another decimal mark than the rest. Use one throughout.")
-        raise refuse(code, "is not a number. Correct it, or leave the cell empty.")
+    for code in misfits[mark]:
+        if not is_number(given[code]):
+            raise refuse(code, "is not a number. Correct it, or leave the cell empty.")
+    if misfits[mark]:
+        raise refuse(
+            misfits[mark][0], "has another decimal mark than the rest. Use one throughout."
+        )
     if not any(misfits.values()):
-        for code in (code for code, text in given.items() if "," in text):
-            raise refuse(code, "could hold a decimal comma or a thousands mark. Remove the comma.")
+        for code, text in given.items():
+            if "," in text:
+                raise refuse(
+                    code, "could hold a decimal comma or a thousands mark. Remove the comma."
+                )
     values = np.full(len(distinct), np.nan)
     for code, text in given.items():
         values[code] = float(re.sub(rf"[^0-9eE+\-{mark}]", "", text).replace(",", "."))

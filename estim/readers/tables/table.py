@@ -12,22 +12,9 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import Caution, InputError, check_keys, choices, counted, listed
 from estim.readers.tables.grid import Grid, Source, as_text, read_grid
-from estim.readers.tables.numbers import is_missing, is_number, to_numbers
+from estim.readers.tables.numbers import distinct_texts, is_missing, is_number, to_numbers
 
-_SUMMARY_ROWS = {
-    "total",
-    "totals",
-    "grand_total",
-    "sum",
-    "mean",
-    "average",
-    "somme",
-    "moyenne",
-    "suma",
-    "promedio",
-    "soma",
-    "media",
-}
+_TOTALS = r"totals?|grand_total|sum|mean|average|somme|moyenne|suma|promedio|soma|media"
 
 
 class Role(NamedTuple):
@@ -68,7 +55,8 @@ class Table:
     ) -> None:
         grid = read_grid(source)
         self.source, self.notes = grid.source, list(grid.notes)
-        self._roles, given = roles, {key: str(name) for key, name in (columns or {}).items()}
+        self._roles = roles
+        given = {key: str(name) for key, name in (columns or {}).items()}
         check_keys(given, roles, f"{self.source}: columns")
         self._load(grid, {simplify(name) for name in given.values()})
         self.given = {role: self.column_named(name) for role, name in given.items()}
@@ -79,27 +67,28 @@ class Table:
     def column_named(self, name: str) -> str:
         """The column with a name, in any letter case."""
         headers = list(self.frame.columns)
-        found = [h for h in headers if h == name] or [
-            h for h in headers if simplify(h).replace("_", "") == simplify(name).replace("_", "")
-        ]
-        if len(found) != 1:
+        if name in headers:
+            return name
+        letters = simplify(name).replace("_", "")
+        matches = [header for header in headers if simplify(header).replace("_", "") == letters]
+        if len(matches) != 1:
             raise InputError(f'{self.source} has no column "{name}". {choices(name, headers)}')
-        return found[0]
+        return matches[0]
 
     def find(self, role: str) -> str | None:
         """The column that plays a role, if any does."""
         if role in self.given:
             return self.given[role]
         for pattern in self._roles[role]:
-            found = self.matching(pattern)
-            if len(found) > 1:
+            matches = self.matching(pattern)
+            if len(matches) > 1:
                 raise InputError(
-                    f"{self.source}: the {role} could be in any of the columns {listed(found)}. "
-                    f'Say which, as in columns = {{ {role} = "{found[0]}" }}.'
+                    f"{self.source}: the {role} could be in any of the columns {listed(matches)}. "
+                    f'Say which, as in columns = {{ {role} = "{matches[0]}" }}.'
                 )
-            if found:
-                self.given[role] = found[0]
-                return found[0]
+            if matches:
+                self.given[role] = matches[0]
+                return matches[0]
         return None
 
     def has(self, role: str) -> bool:
@@ -130,13 +119,29 @@ class Table:
         """The unused columns whose simplified header fits a pattern."""
         return [name for name in self.unused() if re.fullmatch(pattern, simplify(name))]
 
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.source}: {text}")
+
+    def caution(self, text: str) -> None:
+        self.notes.append(Caution(f"{self.source}: {text}"))
+
     def note_columns(self) -> None:
         read = listed(f'{role} from "{name}"' for role, name in self.given.items())
-        self.notes.append(f"{self.source}: read {read}.")
+        self.note(f"read {read}.")
 
     def place(self, position: int, column: str | None = None) -> str:
         within = f', column "{column}"' if column else ""
         return f"{self.source}, row {self.frame.index[position]}{within}"
+
+    def refuse_rows(self, wrong: Bools, fault: str, column: str | None = None) -> None:
+        """Raise an error that names the first wrong row, if there is one."""
+        if wrong.any():
+            raise InputError(f"{self.place(int(wrong.argmax()), column)}: {fault}")
+
+    def refuse_cells(self, wrong: Bools, column: str, fault: str) -> None:
+        """Raise an error that quotes the first wrong cell of a column, if there is one."""
+        if wrong.any():
+            self.refuse_rows(wrong, f'"{self.frame[column].iloc[wrong.argmax()]}" {fault}', column)
 
     def set_aside(
         self, rows: "Bools | pd.Series[bool]", why: str, kind: type[str] = Caution
@@ -147,76 +152,55 @@ class Table:
         numbers = self.frame.index[rows]
         if rows.all():
             raise InputError(f"{self.source} has only rows {why}. Check the columns being read.")
-        self.notes.append(
-            kind(
-                f"{self.source}: set aside {counted(numbers.size, 'row')} {why} "
-                f"(row{'s' * (numbers.size > 1)} {listed(numbers, 5)})."
-            )
-        )
+        which = f"{'rows' if numbers.size > 1 else 'row'} {listed(numbers, 5)}"
+        text = f"{self.source}: set aside {counted(numbers.size, 'row')} {why} ({which})."
+        self.notes.append(kind(text))
         self.frame = self.frame[~rows]
 
-    def set_aside_missing(self, column: str) -> None:
-        self.set_aside(is_missing(self.frame[column]), f'with no value for "{column}"')
+    def set_aside_missing(self, *columns: str | None) -> None:
+        for column in filter(None, columns):
+            self.set_aside(is_missing(self.frame[column]), f'with no value for "{column}"')
+
+    def distinct_cells(self, columns: Sequence[str]) -> tuple[Ints, list[str]]:
+        """The `distinct_texts` of several columns together, read row by row."""
+        return distinct_texts(pd.Series(self.frame[list(columns)].to_numpy(dtype=object).ravel()))
 
     def numbers(self, column: str) -> Floats:
         return to_numbers(self.frame[column], lambda position: self.place(position, column))
 
     def whole_numbers(self, column: str, *, least: int, most: int = 10**9) -> Ints:
         values = self.numbers(column)
-        wrong = ~((values == np.round(values)) & (least <= values) & (values <= most))
-        if wrong.any():
-            position = int(wrong.argmax())
-            raise InputError(
-                f'{self.place(position, column)}: "{self.frame[column].iloc[position]}" is not '
-                f"a whole number from {least:,} to {most:,}. Correct it."
-            )
+        valid = (values == np.round(values)) & (least <= values) & (values <= most)
+        wanted = f"a whole number from {least:,} to {most:,}"
+        self.refuse_cells(~valid, column, f"is not {wanted}. Correct it.")
         return values.astype(np.int64)
 
     def amounts(self, column: str, *, positive: bool = False, most: float = np.inf) -> Floats:
         values = self.numbers(column)
-        if (wrong := ~(((values > 0) if positive else (values >= 0)) & (values <= most))).any():
-            position = int(wrong.argmax())
+        if positive:
+            valid, wanted = values > 0, "a number above 0"
+        else:
+            valid = values >= 0
             wanted = "a probability from 0 to 1" if most == 1 else "a number, 0 or more"
-            raise InputError(
-                f'{self.place(position, column)}: "{self.frame[column].iloc[position]}" is not '
-                f"{'a number above 0' if positive else wanted}. Correct it."
-            )
+        self.refuse_cells(~valid | (values > most), column, f"is not {wanted}. Correct it.")
         return values
-
-    def distinct_years(self, column: str, entry: str) -> Ints:
-        years = self.whole_numbers(column, least=0, most=9999)
-        if (repeated := pd.Index(years).duplicated()).any():
-            position = int(repeated.argmax())
-            raise InputError(
-                f"{self.place(position)}: the year {years[position]} appears again. Give one "
-                f"{entry} for each year: sum monthly or daily values first, or pick one station "
-                "with where."
-            )
-        return years
 
     def _keep_where(self, column: str, wanted: Any) -> None:
         many = isinstance(wanted, Sequence | set) and not isinstance(wanted, str)
         values = [as_text(value) for value in (wanted if many else [wanted])]
         present = list(self.frame[column].unique())
         # Any letter case will do, unless the column has the value in just that case.
-        by_case = {own.casefold(): own for own in present}
-        values = [own if own in present else by_case.get(own.casefold(), own) for own in values]
+        by_case = {text.casefold(): text for text in present}
+        values = [v if v in present else by_case.get(v.casefold(), v) for v in values]
         for value in values:
             if value not in present:
                 raise InputError(
                     f'{self.source}: no row has "{value}" in "{column}". {choices(value, present)}'
                 )
         self.filtered.add(column)
-        if twins := [
-            own
-            for own in present
-            if own not in values and own.casefold() in map(str.casefold, values)
-        ]:
-            self.notes.append(
-                Caution(
-                    f'{self.source}: "{column}" also has {listed(twins)}, which where leaves out.'
-                )
-            )
+        folded = {value.casefold() for value in values}
+        if others := [text for text in present if text not in values and text.casefold() in folded]:
+            self.caution(f'"{column}" also has {listed(others)}, which where leaves out.')
         outside = ~self.frame[column].isin(values)
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
 
@@ -230,22 +214,20 @@ class Table:
 
         start, self.has_header = _find_header(grid.head, recognised)
         if titles := sum(number < start for number in grid.head):
-            self.notes.append(f"{self.source}: skipped {counted(titles, 'title row')}.")
+            self.note(f"skipped {counted(titles, 'title row')}.")
         frame = grid.cells.iloc[titles + self.has_header :]
         header = grid.head[start] if self.has_header else [""] * frame.shape[1]
         if frame.empty:
             raise InputError(f"{self.source} has a header but no rows. Check that it is whole.")
-        # R writes row names without a header for them.
+        # R numbers the rows, and writes no header for those numbers.
         below = [row for number, row in grid.head.items() if number > start]
-        if (
-            all(len(row) == len(header) + 1 and row[0] == str(n) for n, row in enumerate(below, 1))
-            and below
-        ):
+        numbered = (
+            len(row) == len(header) + 1 and row[0] == str(n) for n, row in enumerate(below, 1)
+        )
+        if below and all(numbered):
             header = ["", *header]
-        filled = {n: (column != "").to_numpy() for n, (_, column) in enumerate(frame.items())}
-        if beyond := [
-            int(own.argmax()) for n, own in filled.items() if n >= len(header) and own.any()
-        ]:
+        filled = [(column != "").to_numpy() for _, column in frame.items()]
+        if beyond := [int(cells.argmax()) for cells in filled[len(header) :] if cells.any()]:
             raise InputError(
                 f"{self.source}, row {frame.index[min(beyond)]} has more values than the header "
                 f"has names ({len(header)}). Look for a stray separator or a decimal comma."
@@ -266,30 +248,30 @@ class Table:
         if self.has_header:
             repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept])
             self.set_aside(repeated, "that repeat the header", str)
-        last = self.frame.tail(3)
-        firsts = [next(cell for cell in row if cell) for row in last.to_numpy(dtype=object)]
-        if footer := [
-            n for n, cell in zip(last.index, firsts, strict=True) if simplify(cell) in _SUMMARY_ROWS
-        ]:
-            self.set_aside(self.frame.index.isin(footer), "of totals at the foot of the table")
+        footer = []
+        for number, row in self.frame.tail(3).iterrows():
+            if re.fullmatch(_TOTALS, simplify(next(cell for cell in row if cell))):
+                footer.append(number)
+        self.set_aside(self.frame.index.isin(footer), "of totals at the foot of the table")
 
 
 def _find_header(
     rows: Mapping[int, list[str]], recognised: Callable[[list[str]], int]
 ) -> tuple[int, bool]:
-    """The number of the header's row and True, or else that of the first row of data."""
+    """Return the number of the first row below any titles, and whether that row is a header."""
     top = list(rows)
     filled = {number: sum(map(bool, row)) for number, row in rows.items()}
     usual = Counter(filled.values()).most_common(1)[0][0]
     full = [number for number in top if filled[number] >= usual]
     # The header is above the first row that holds a number, unless it holds numbers itself.
-    above = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
+    candidates = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
     for number in full[1:]:
         if any(map(is_number, rows[number])):
             break
-        above.append(number)
-    start = max(above, key=lambda number: (recognised(rows[number]), number == full[0]))
-    row, below = rows[start], [rows[number] for number in top if number > start]
+        candidates.append(number)
+    start = max(candidates, key=lambda number: (recognised(rows[number]), number == full[0]))
+    row = rows[start]
+    below = [rows[number] for number in top if number > start]
     numbers = [cell for cell in row if is_number(cell)]
     years = len(numbers) > 2 and all(re.fullmatch(r"(18|19|20)\d\d", cell) for cell in numbers)
     counting = len(numbers) > 2 and numbers == [str(n + 1) for n in range(len(numbers))]
@@ -297,7 +279,7 @@ def _find_header(
         return start, True
     # A word such as "Female" can be a header or a value. A value recurs, and sits beside numbers.
     pairs = (pair for other in below if other != row for pair in zip(row, other, strict=False))
-    recurs = any(cell and cell == own for cell, own in pairs)
+    recurs = any(cell and cell == lower for cell, lower in pairs)
     if numbers and (recurs or any(re.match(r"0[0-9]", cell) for cell in numbers)):
         return start, False
     return start, bool(recognised(row)) or not (numbers or recurs)

@@ -39,7 +39,9 @@ def read_bytes(path: Path) -> bytes:
 def without_comments(text: str, source: str) -> str:
     """Text without its /* comments */, which may span lines. The lines keep their numbers."""
     parts = re.split(r"(/\*|\*/)", text)
-    kept, opened, line = [], 0, 1
+    kept = []
+    opened = 0
+    line = 1
     for part in parts:
         if part == "*/" and not opened:
             raise InputError(
@@ -68,7 +70,8 @@ def opening(path: Path) -> str:
 
 def read_text(path: Path) -> tuple[str, list[str]]:
     """The text of a file with its lines ended by "\\n", and a note if its encoding was guessed."""
-    data, notes = read_bytes(path), []
+    data = read_bytes(path)
+    notes = []
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"

@@ -19,7 +19,7 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
 def is_workbook(path: Path) -> bool:
-    """By its first bytes, since text is often saved as ".xls" and workbooks get renamed."""
+    """Judge by the first bytes, since text is often saved as ".xls" and workbooks get renamed."""
     try:
         with path.open("rb") as stream:
             return stream.read(4) in _SIGNATURES
@@ -35,20 +35,22 @@ def read_sheet(path: Path, name: str | None) -> tuple[list[list[Any]], list[str]
         if data.startswith(b"PK"):
             _check_size(zipfile.ZipFile(io.BytesIO(data)), path.name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = {own: book.get_sheet_by_name(own) for own in book.sheet_names}
-        sizes = {own: sheet.height * sheet.width for own, sheet in sheets.items() if sheet.height}
+        sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
+        sizes = {
+            title: sheet.height * sheet.width for title, sheet in sheets.items() if sheet.height
+        }
         if name is not None and name not in sizes:
             raise InputError(f'{path.name} has no filled sheet "{name}". {choices(name, sizes)}')
         # A cover sheet is small beside the data.
         chosen = name or next(
-            (own for own in sizes if 10 * sizes[own] >= max(sizes.values())), None
+            (title for title in sizes if 10 * sizes[title] >= max(sizes.values())), None
         )
         rows = sheets[chosen].to_python(skip_empty_area=False) if chosen else []
     except (CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError) as error:
         raise InputError(
             f"{path.name} is not a readable workbook ({error}). Save it again."
         ) from None
-    if name is not None or not (others := [own for own in sizes if own != chosen]):
+    if name is not None or not (others := [title for title in sizes if title != chosen]):
         return rows, []
     text = f'only the sheet "{chosen}" was read, not {listed(others)}. Choose one with sheet.'
     return rows, [Caution(f"{path.name}: {text}")]
@@ -73,13 +75,16 @@ def _check_size(archive: zipfile.ZipFile, source: str) -> None:
 
 
 def _xlsx_extent(stream: IO[bytes]) -> tuple[int, int]:
-    rows, letters, tail = 0, {b"A"}, b""
+    rows = 0
+    letters = {b"A"}
+    tail = b""
     while chunk := stream.read(1 << 22):
-        if found := _FILLED_CELL.findall(tail + chunk):
-            names, numbers = zip(*found, strict=True)
-            rows, letters = max(rows, *map(int, set(numbers))), letters | set(names)
+        if cells := _FILLED_CELL.findall(tail + chunk):
+            names, numbers = zip(*cells, strict=True)
+            rows = max(rows, *map(int, set(numbers)))
+            letters = letters | set(names)
         tail = chunk[-200:]
-    last = max(letters, key=lambda own: (len(own), own))
+    last = max(letters, key=lambda name: (len(name), name))
     return rows, sum((letter - 64) * 26**place for place, letter in enumerate(reversed(last)))
 
 
@@ -89,7 +94,8 @@ def _ods_extent(stream: IO[bytes]) -> tuple[int, int]:
         if element.tag == f"{_TABLE}table":
             row = 0
         elif element.tag == f"{_TABLE}table-row":
-            row, column = row + int(element.get(f"{_TABLE}number-rows-repeated", 1)), 0
+            row = row + int(element.get(f"{_TABLE}number-rows-repeated", 1))
+            column = 0
             for cell in element:
                 column += int(cell.get(f"{_TABLE}number-columns-repeated", 1))
                 if len(cell) or any(key.endswith("value-type") for key in cell.attrib):

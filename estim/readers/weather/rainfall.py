@@ -1,6 +1,7 @@
 """Reading rainfall: annual totals, or the months or days that make them up."""
 
 import keyword
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,17 +15,25 @@ from estim.data.rainfall import Rainfall
 from estim.inference.inputs import exact
 from estim.messages import Caution, InputError, announce, choices, counted, listed, whole_number
 from estim.rainfall.totals import Months, totals
-from estim.readers.tables.dates import days_in
+from estim.readers.tables.dates import days_in, month_label
 from estim.readers.tables.grid import Source, on_sheet
 from estim.readers.tables.numbers import MISSING_CODES
 from estim.readers.tables.table import Table, simplify
 from estim.readers.weather.gauge import ROLES, Amounts, read_amounts, read_dly
 
 MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
+_UNIT_SPELLINGS = {
+    "0.1 mm": "0_1|tenths",
+    "mm": "mm|millimetres|millimeters",
+    "cm": "cm",
+    "m": "m",
+    "in": "in|inch|inches",
+}
 _HIGH_CODES = (99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)
-# By year, month and day: more mm than this in a row of nines is a code. Beyond the last, the most
-# ever measured, it is a slip.
-_CODE_ABOVE, _RECORDS = (9000, 5000, 900), (np.inf, 9300, 1825)
+# These limits are in mm, for a year, a month and a day. Above the first a run of nines is a code
+# for a missing value. The second is the most rain ever measured.
+_CODE_ABOVE = (9000, 5000, 900)
+_WORLD_RECORDS = (np.inf, 9300, 1825)
 
 
 def read_rainfall(
@@ -64,31 +73,29 @@ def read_rainfall(
     """
     exact(max_missing, "max_missing", "probability")
     whole_number(year_starts, "year_starts", 1, 12)
-    name = None
+    dly_name = None
     if isinstance(source, pd.Series):
         index = "year" if pd.api.types.is_numeric_dtype(source.index) else "date"
         source = pd.DataFrame({index: source.index, "rain": source.to_numpy()})
     elif isinstance(source, str | Path) and Path(source).suffix.lower() == ".dly":
-        name, source, unit = Path(source).name, read_dly(Path(source)), unit or "0.1 mm"
+        dly_name = Path(source).name
+        source = read_dly(Path(source))
+        unit = unit or "0.1 mm"
     table = Table(on_sheet(source, sheet), ROLES, columns, where)
-    table.source = name or table.source
+    table.source = dly_name or table.source
     amounts = read_amounts(table, day_first)
-    amounts, grain = _with_grain(table, amounts)
-    amounts = amounts._replace(values=_in_mm(table, amounts, grain, unit, missing))
+    amounts, resolution = _find_resolution(table, amounts)
+    amounts = amounts._replace(values=_in_mm(table, amounts, resolution, unit, missing))
     parts = {}
-    if grain:
-        months = _by_month(table, amounts, grain)
-        years, mm = _usable(
-            table,
-            months,
-            year_starts,
-            (np.arange(12) + year_starts - 1) % 12 + 1,
-            max_missing,
-            "year",
-        )
-        for season, own in _checked_seasons(seasons).items():
-            found = _usable(table, months, year_starts, own, max_missing, f'"{season}" season')
-            parts[season] = Rainfall(*found, table.source)
+    if resolution:
+        months = _by_month(table, amounts, resolution)
+        year = (np.arange(12) + year_starts - 1) % 12 + 1
+        years, mm = _usable_totals(table, months, year_starts, year, max_missing, "year")
+        for season, span in _checked_seasons(seasons).items():
+            sums = _usable_totals(
+                table, months, year_starts, span, max_missing, f'"{season}" season'
+            )
+            parts[season] = Rainfall(*sums, table.source)
     elif seasons or year_starts != 1:
         raise InputError(
             f"{table.source} has annual totals, so seasons and year_starts cannot apply. "
@@ -98,69 +105,67 @@ def read_rainfall(
         years, mm = _annual(table, amounts)
     usual = np.median(mm)
     if (odd := (mm < usual / 8) | (mm > usual * 8)).any():
-        table.notes.append(
-            Caution(
-                f"{table.source}: the rain of {listed(years[odd])} is far from the median of "
-                f"{usual:,.0f} mm. It was used as it stands; check for a part year or a slip."
-            )
+        table.caution(
+            f"the rain of {listed(years[odd])} is far from the median of "
+            f"{usual:,.0f} mm. It was used as it stands; check for a part year or a slip."
         )
     if unit is None and not 30 <= usual <= 7000:
-        table.notes.append(
-            Caution(f"{table.source}: a median of {usual:,.4g} mm a year is odd. Check the unit.")
-        )
+        table.caution(f"a median of {usual:,.4g} mm a year is odd. Check the unit.")
     rainfall = Rainfall(years, mm, table.source, tuple(table.notes), parts)
     announce(rainfall.notes)
     return rainfall
 
 
-def _with_grain(table: Table, amounts: Amounts) -> tuple[Amounts, int]:
-    """The grain is 0 for years, 1 for months and 2 for days. A date may stand for a whole one."""
-    found, grain = amounts.dates, 2
-    if len(np.unique(found.year * 12 + found.month)) == len(found.year) or not found.day.any():
-        ends = found.day == days_in(found.year, found.month.clip(min=1))
-        regular = np.ptp(found.day) == 0 or ends.all()
-        monthly = np.ptp(found.month) or (found.month.any() and "date" not in table.given)
-        grain = int(bool(monthly)) if regular else 2
-    found = found._replace(month=found.month * (grain > 0), day=found.day * (grain > 1))
-    amounts = amounts._replace(dates=found)
-    if grain and (vague := found[grain] == 0).any():
+def _find_resolution(table: Table, amounts: Amounts) -> tuple[Amounts, int]:
+    """Find whether the amounts are for years (0), months (1) or days (2), and cut the dates to
+    match. A full date may stand for its whole month or year."""
+    dates = amounts.dates
+    resolution = 2
+    if len(np.unique(dates.year * 12 + dates.month)) == len(dates.year) or not dates.day.any():
+        ends = dates.day == days_in(dates.year, dates.month.clip(min=1))
+        regular = np.ptp(dates.day) == 0 or ends.all()
+        monthly = np.ptp(dates.month) or (dates.month.any() and "date" not in table.given)
+        resolution = int(bool(monthly)) if regular else 2
+    dates = dates._replace(month=dates.month * (resolution > 0), day=dates.day * (resolution > 1))
+    amounts = amounts._replace(dates=dates)
+    if resolution and (vague := dates[resolution] == 0).any():
         raise InputError(
             f"{table.place(amounts.rows[vague.argmax()])}: the date is less exact than the "
             "others. Complete it."
         )
-    if (repeated := pd.Index(found.rising).duplicated()).any():
-        at, unit = int(repeated.argmax()), ("year", "month", "day")[grain]
-        when = "-".join(f"{part[at]:02d}" for part in found[: grain + 1])
+    if (repeated := pd.Index(dates.sort_key).duplicated()).any():
+        at = int(repeated.argmax())
+        unit = ("year", "month", "day")[resolution]
+        when = "-".join(f"{part[at]:02d}" for part in dates[: resolution + 1])
         raise InputError(
             f"{table.place(amounts.rows[at])}: the {unit} {when} appears again. Give one total for "
             f"each {unit}: remove the copy, pick one station with where, or name the month, day or "
             "date column."
         )
-    return amounts, grain
+    return amounts, resolution
 
 
 def _in_mm(
-    table: Table, amounts: Amounts, grain: int, unit: str | None, missing: Sequence[float]
+    table: Table, amounts: Amounts, resolution: int, unit: str | None, missing: Sequence[float]
 ) -> Floats:
-    values, ghcn = amounts.values, simplify(amounts.header) == "prcp" and table.matching("station")
+    values = amounts.values
+    ghcn = simplify(amounts.header) == "prcp" and table.matching("station")
     if unit is None and ghcn:
         raise InputError(
             f'{table.source} is a GHCN export, whose unit the file does not state. Add unit = "0.1 '
             'mm" if the values are whole numbers, or else "mm" or "in", as it was ordered.'
         )
-    mm = values * _scale(table, amounts.header, unit)
+    mm = values * _mm_per_unit(table, amounts.header, unit)
     coded = np.isin(values, [*MISSING_CODES, *missing]) | (
-        np.isin(values, _HIGH_CODES) & (mm > _CODE_ABOVE[grain])
+        np.isin(values, _HIGH_CODES) & (mm > _CODE_ABOVE[resolution])
     )
     if coded.any():
         codes = listed(f"{code:g}" for code in np.unique(values[coded]))
-        table.notes.append(
-            f"{table.source}: read {counted(coded.sum(), 'value')} as missing, by the code {codes}."
-        )
+        table.note(f"read {counted(coded.sum(), 'value')} as missing, by the code {codes}.")
     mm = np.where(coded, np.nan, mm)
     for wrong, fault in (
         (mm < 0, "is negative"),
-        (mm > _RECORDS[grain], "is more than was ever measured"),
+        (mm > _WORLD_RECORDS[resolution], "is more than was ever measured"),
     ):
         if wrong.any():
             at = int(wrong.argmax())
@@ -183,9 +188,10 @@ def _annual(table: Table, amounts: Amounts) -> tuple[np.ndarray, np.ndarray]:
     return known.index.to_numpy(), known.to_numpy(dtype=float)
 
 
-def _by_month(table: Table, amounts: Amounts, grain: int) -> Months:
+def _by_month(table: Table, amounts: Amounts, resolution: int) -> Months:
     year, month, day = amounts.dates
-    known, lengths = ~np.isnan(amounts.values), days_in(year, month)
+    known = ~np.isnan(amounts.values)
+    lengths = days_in(year, month)
     if (wrong := (day > lengths) & (amounts.values > 0)).any():
         at = int(wrong.argmax())
         raise InputError(
@@ -194,8 +200,9 @@ def _by_month(table: Table, amounts: Amounts, grain: int) -> Months:
         )
     known &= day <= lengths
     first, size = 12 * (year.min() - 2), 12 * (np.ptp(year) + 6)
-    at, every = (12 * year + month - 1 - first)[known], first + np.arange(size)
-    recorded = np.bincount(at, lengths[known] if grain == 1 else None, size).astype(np.int64)
+    at = (12 * year + month - 1 - first)[known]
+    every = first + np.arange(size)
+    recorded = np.bincount(at, lengths[known] if resolution == 1 else None, size).astype(np.int64)
     months = Months(
         first,
         np.bincount(at, amounts.values[known], size).astype(float),
@@ -208,36 +215,31 @@ def _by_month(table: Table, amounts: Amounts, grain: int) -> Months:
         table.notes.append(
             Caution(
                 f"{table.source} has no rain at all in "
-                f"{listed(f'{n // 12}-{n % 12 + 1:02d}' for n in every[dry])}, unlike any other "
+                f"{listed(map(month_label, every[dry]))}, unlike any other "
                 "year. It was used as it stands; if it was not measured, empty the cells."
             )
         )
     return months
 
 
-def _usable(
+def _usable_totals(
     table: Table, months: Months, starts: int, season: Any, max_missing: float, kind: str
 ) -> tuple[np.ndarray, Floats]:
-    found = totals(months, starts, season, max_missing)
-    if not found.usable.any():
+    sums = totals(months, starts, season, max_missing)
+    if not sums.usable.any():
         raise InputError(
             f"{table.source}: every {kind} lacks more than {100 * max_missing:g}% of its days. If "
             "dry days were left out or blank, write them as 0; or else raise max_missing."
         )
-    for rows, level, verdict in (
-        (~found.usable, Caution, f"left out, as over {100 * max_missing:g}% is missing"),
-        (found.usable & (found.missing_days > 0), str, "kept, and summed as recorded"),
+    for rows, report, verdict in (
+        (~sums.usable, table.caution, f"left out, as over {100 * max_missing:g}% is missing"),
+        (sums.usable & (sums.missing_days > 0), table.note, "kept, and summed as recorded"),
     ):
         if rows.any():
-            pairs = zip(found.years[rows], found.missing_days[rows], strict=True)
+            pairs = zip(sums.years[rows], sums.missing_days[rows], strict=True)
             gaps = listed((f"{year} ({days})" for year, days in pairs), 60)
-            table.notes.append(
-                level(
-                    f"{table.source}: {counted(rows.sum(), kind)} with missing days "
-                    f"{verdict}: {gaps}."
-                )
-            )
-    return found.years[found.usable], found.mm[found.usable]
+            report(f"{counted(rows.sum(), kind)} with missing days {verdict}: {gaps}.")
+    return sums.years[sums.usable], sums.mm[sums.usable]
 
 
 def _checked_seasons(seasons: Mapping[str, Sequence[int]] | None) -> Mapping[str, Sequence[int]]:
@@ -247,7 +249,7 @@ def _checked_seasons(seasons: Mapping[str, Sequence[int]] | None) -> Mapping[str
                 f'"{name}" cannot name a season in formulas. Try one such as wet_rain.'
             )
         numbers = [
-            whole_number(own, f"A month of {name}", 1, 12) for own in np.ravel(months).tolist()
+            whole_number(month, f"A month of {name}", 1, 12) for month in np.ravel(months).tolist()
         ]
         steps = np.diff(numbers) % 12
         if not numbers or not steps.all() or steps.sum() > 11:
@@ -257,25 +259,16 @@ def _checked_seasons(seasons: Mapping[str, Sequence[int]] | None) -> Mapping[str
     return {name: np.ravel(months).tolist() for name, months in (seasons or {}).items()}
 
 
-def _scale(table: Table, column: str, unit: str | None) -> float:
+def _mm_per_unit(table: Table, column: str, unit: str | None) -> float:
     if unit is not None and unit not in MM_IN:
         raise InputError(f'{table.source}: "{unit}" is not a unit of rain. {choices(unit, MM_IN)}')
-    name = f"_{simplify(column)}_"
-    spellings = {
-        "0.1 mm": ("0_1", "tenths"),
-        "mm": ("mm", "millimetres", "millimeters"),
-        "cm": ("cm",),
-        "m": ("m",),
-        "in": ("in", "inch", "inches"),
-    }
+    header = f"_{simplify(column)}_"
     stated = next(
-        (u for u, words in spellings.items() if any(f"_{w}_" in name for w in words)), None
+        (name for name, words in _UNIT_SPELLINGS.items() if re.search(f"_({words})_", header)), None
     )
     if unit and stated and unit != stated:
-        table.notes.append(
-            Caution(f'{table.source}: rain was read in {unit}, although its header is "{column}".')
-        )
+        table.caution(f'rain was read in {unit}, although its header is "{column}".')
     chosen = unit or stated or "mm"
     if chosen != "mm":
-        table.notes.append(f"{table.source}: rain was converted from {chosen} to mm.")
+        table.note(f"rain was converted from {chosen} to mm.")
     return MM_IN[chosen]

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from estim.arrays import frozen
 from estim.data.yearly import Series, Yearly
-from estim.messages import Caution, InputError, announce, listed
+from estim.messages import InputError, announce, listed
 from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.grid import Source, on_sheet
 from estim.readers.tables.numbers import MISSING_CODES
@@ -37,7 +38,13 @@ def read_yearly(
     year = table.require("year")
     table.set_aside_missing(year)
     name_seasons(table, year)
-    years = table.distinct_years(year, "row")
+    years = table.whole_numbers(year, least=0, most=9999)
+    repeated = pd.Index(years).duplicated()
+    table.refuse_rows(
+        repeated,
+        f"the year {years[repeated.argmax()]} appears again. Give one row for each year: sum "
+        "monthly or daily values first, or pick one station with where.",
+    )
     order = np.argsort(years)
     series, faults = {}, {}
     for name, header in table.formula_names().items():
@@ -50,23 +57,19 @@ def read_yearly(
         coded = np.isin(values, MISSING_CODES)
         others = np.abs(values[~coded & ~np.isnan(values)])
         if (coded := coded & (values < -3 * others.max(initial=0))).any():
-            table.notes.append(
-                Caution(
-                    f'{table.source}: {values[coded][0]:g} in "{header}" was read as a '
-                    f"missing-value code, for {listed(np.sort(years[coded]))}."
-                )
+            table.caution(
+                f'{values[coded][0]:g} in "{header}" was read as a '
+                f"missing-value code, for {listed(np.sort(years[coded]))}."
             )
-        own = np.where(coded, np.nan, values)[order]
-        series[name] = Series(frozen(years[order]), frozen(own), table.source)
+        by_year = np.where(coded, np.nan, values)[order]
+        series[name] = Series(frozen(years[order]), frozen(by_year), table.source)
     if not series:
         raise InputError(
             next(iter(faults.values()), f"{table.source} has no column beside the year. Add one.")
         )
-    table.notes.append(f'{table.source}: read {listed(series, 20)} by "{year}".')
+    table.note(f'read {listed(series, 20)} by "{year}".')
     if faults:
-        table.notes.append(
-            f"{table.source}: {listed(faults)} cannot be used, not being all numbers."
-        )
+        table.note(f"{listed(faults)} cannot be used, not being all numbers.")
     yearly = Yearly(frozen(years[order]), series, faults, table.source, tuple(table.notes))
     announce(yearly.notes)
     return yearly

@@ -10,7 +10,7 @@ import pandas as pd
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait, check_size
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted
-from estim.readers.histories.strings import decode, occasion_times
+from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
 from estim.readers.tables.numbers import to_numbers
 from estim.readers.tables.text import read_text, without_comments
 
@@ -18,11 +18,11 @@ _KINDS = ("H", "S", "RC", "LC", "$COV", "COV")
 
 
 def read_headed(path: Path, occasions: int | None = None, **timing: Any) -> Histories:
-    (text, notes), source = read_text(path), path.name
+    source = path.name
+    text, notes = read_text(path)
     lines = enumerate(without_comments(text, source).split("\n"), 1)
-    (top, header), *rows = [(number, line.split()) for number, line in lines if line.strip()] or [
-        (1, [])
-    ]
+    rows = [(number, line.split()) for number, line in lines if line.strip()]
+    top, header = rows.pop(0) if rows else (1, [])
     kinds = [label.partition(":")[0].upper() if ":" in label else label for label in header]
     if "H" not in kinds or set(kinds) - {*_KINDS} or kinds.count("S") > 1 or not rows:
         raise InputError(
@@ -35,7 +35,8 @@ def read_headed(path: Path, occasions: int | None = None, **timing: Any) -> Hist
                 f"{source}, line {number} has {counted(len(fields), 'value')}, but the header has "
                 f"{counted(len(header), 'column')}. Correct the line."
             )
-    cells, labels = np.array([own for _, own in rows], dtype=object), [f"line {n}" for n, _ in rows]
+    cells = np.array([fields for _, fields in rows], dtype=object)
+    labels = [f"line {number}" for number, _ in rows]
 
     def numbers(column: int, allowed: Any = None, wanted: str = "a number") -> np.ndarray:
         values = to_numbers(pd.Series(cells[:, column]), lambda row: f"{source}, {labels[row]}")
@@ -54,36 +55,25 @@ def read_headed(path: Path, occasions: int | None = None, **timing: Any) -> Hist
         if kind == "S":
             counts = numbers(column, lambda x: (x % 1 == 0) & (np.abs(x) < 1e9), "a whole number")
         elif kind == "RC":
-            removed |= (
-                numbers(
-                    column,
-                    lambda x: np.isin(x, (0, -1)),
-                    "0, or −1 for removed at its last capture",
-                )
-                < 0
-            )
+            wanted = "0, or −1 for removed at its last capture"
+            removed |= numbers(column, lambda x: np.isin(x, (0, -1)), wanted) < 0
         elif kind == "LC":
             numbers(column, lambda x: x == 0, "0, and left censoring is not supported")
         elif kind != "H":
-            if name in (own.name for own in traits) or not name.isidentifier():
+            if name in (trait.name for trait in traits) or not name.isidentifier():
                 raise InputError(
                     f'{source}: "{name}" cannot name a covariate in formulas. Rename it.'
                 )
-            traits.append(
-                Trait(name, cells[:, column].astype(str) if kind == "$COV" else numbers(column))
-            )
-    if not (kept := counts != 0).any():
-        raise InputError(f"{source}: every frequency is 0, so it holds no animals.")
-    if not kept.all():
-        notes.append(f"{source}: set aside {counted((~kept).sum(), 'line')} with a frequency of 0.")
+            values = cells[:, column].astype(str) if kind == "$COV" else numbers(column)
+            traits.append(Trait(name, values))
+    kept = counts != 0
+    check_frequencies(kept, source, notes)
     labels = np.array(labels)[kept].tolist()
     codes, states = _codes(cells[kept][:, np.array(kinds) == "H"], labels, source, occasions, notes)
-    if "first_occasion" not in timing and (
-        year := re.search(r"(19|20)[0-9]{2}", header[kinds.index("H")])
-    ):
-        notes.append(
-            f"{source}: occasions count from 1. For years, add first_occasion = {year[0]}."
-        )
+    year = re.search(r"(19|20)[0-9]{2}", header[kinds.index("H")])
+    if year and "first_occasion" not in timing:
+        advice = f"For years, add first_occasion = {year[0]}."
+        notes.append(f"{source}: occasions count from 1. {advice}")
     return Histories(
         codes=codes,
         counts=np.abs(counts[kept]).astype(np.int64),
@@ -92,7 +82,7 @@ def read_headed(path: Path, occasions: int | None = None, **timing: Any) -> Hist
         times=occasion_times(codes, source, notes, **timing),
         labels=labels,
         source=source,
-        traits=tuple(own._replace(values=own.values[kept]) for own in traits),
+        traits=tuple(trait._replace(values=trait.values[kept]) for trait in traits),
         notes=tuple(notes),
     )
 
@@ -102,8 +92,8 @@ def _codes(
 ) -> tuple[Any, tuple[str, ...]]:
     if cells.shape[1] == 1:
         return decode(cells[:, 0].tolist(), labels, source, occasions, notes)
-    found, texts = pd.factorize(cells.ravel())
+    index, texts = pd.factorize(cells.ravel())
     states = tuple(natural_order(set(texts) - {"0", "."}))
     check_size(source, cells.shape[1], len(states))
     meanings = {"0": NOT_SEEN, ".": NOT_SAMPLED} | {name: n for n, name in enumerate(states, 1)}
-    return np.array([meanings[text] for text in texts], np.int8)[found].reshape(cells.shape), states
+    return np.array([meanings[text] for text in texts], np.int8)[index].reshape(cells.shape), states

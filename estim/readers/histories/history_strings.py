@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from estim.arrays import Floats
+from estim.arrays import Bools, Floats
 from estim.data.histories import MOST_OCCASIONS, NOT_SAMPLED, NOT_SEEN, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, plain_number, whole_number
@@ -20,8 +20,8 @@ def decode(
     occasions: int | None,
     notes: list[str],
 ) -> tuple[NDArray[np.int8], tuple[str, ...]]:
-    """The codes and states of some histories. 0 is "not seen" and a dot "not sampled". Only with
-    the number of `occasions` are lost leading zeros put back."""
+    """Return the codes and states of some histories, in which 0 is "not seen" and a dot is "not
+    sampled". Lost leading zeros are put back only if the number of `occasions` is given."""
     for text, label in zip(texts, labels, strict=True):
         if re.fullmatch(r"[0-9][.,]?[0-9]*[eE][+-][0-9]+", text):
             raise InputError(
@@ -44,29 +44,26 @@ def decode(
                 "occasions. Correct it."
             )
         if count := sum(map(str.__ne__, padded, texts)):
-            notes.append(
-                Caution(
-                    f"{source}: put back the leading zeros of {counted(count, 'history string')}."
-                )
-            )
+            restored = counted(count, "history string")
+            notes.append(Caution(f"{source}: put back the leading zeros of {restored}."))
         texts = padded
     lengths = Counter(map(len, texts))
     if len(lengths) > 1:
-        longest = max(lengths)
-        lost_zeros = all(text.isdigit() and text[0] != "0" for text in texts)
-        usual = longest if lost_zeros else lengths.most_common(1)[0][0]
+        if all(text.isdigit() and text[0] != "0" for text in texts):
+            usual = max(lengths)
+            advice = (
+                "A spreadsheet may have dropped leading zeros: export the column again as "
+                "text, or give the number of occasions."
+            )
+        else:
+            usual = lengths.most_common(1)[0][0]
+            advice = "Give every history one character for each occasion."
         odd = [
             f'{at} ("{text}")' for text, at in zip(texts, labels, strict=True) if len(text) != usual
         ]
         raise InputError(
             f"{source}: the histories differ in length. Expected {usual} occasions, but see "
-            f"{listed(odd, 5)}. "
-            + (
-                "A spreadsheet may have dropped leading zeros: export the column again as "
-                "text, or give the number of occasions."
-                if lost_zeros
-                else "Give every history one character for each occasion."
-            )
+            f"{listed(odd, 5)}. {advice}"
         )
     states = tuple(natural_order(set("".join(texts)) - {"0", "."}))
     check_size(source, len(texts[0]), len(states), len(texts))
@@ -104,3 +101,11 @@ def occasion_times(
             )
         )
     return times
+
+
+def check_frequencies(has_animals: Bools, source: str, notes: list[str]) -> None:
+    """Count the lines of a file that hold no animals, and refuse a file that has no others."""
+    if not has_animals.any():
+        raise InputError(f"{source}: every frequency is 0, so it holds no animals.")
+    if empty := (~has_animals).sum():
+        notes.append(f"{source}: set aside {counted(empty, 'line')} with a frequency of 0.")
