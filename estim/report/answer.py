@@ -2,65 +2,47 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import share
 from estim.recapture.estimates.cases import describe_rate
 from estim.report.projection import Projection
 from estim.report.results import Results
 
+_GROWING = "Is the population growing?"
+
 
 def answers(results: Results) -> Iterator[tuple[str, str]]:
-    """Questions and their answers."""
-    for group, own in results.projections.items():
-        yield from (
-            (question + (f" ({group})" if group else ""), text)
-            for question, text in _of_population(own)
-        )
+    """Yield each question with its answer."""
+    for group, projection in results.projections.items():
+        for question, answer in _of_population(projection):
+            yield f"{question} ({group})" if group else question, answer
     for group, reason in results.not_projected.items():
-        yield (
-            "Is the population growing?" + (f" ({group})" if group else ""),
-            f"These data cannot say. {reason}",
-        )
+        yield f"{_GROWING} ({group})" if group else _GROWING, f"These data cannot say. {reason}"
     if results.models and not (results.projections or results.not_projected):
-        rates = results.selection.rates[0]  # type: ignore[union-attr]
-        rows = rates[rates["rate"] == "survival"].dropna(subset="estimate")  # type: ignore[index]
+        rows = results.models.best.rates.query("rate == 'survival'").dropna(subset="estimate")
         if len(rows):
             unit = results.models.setting.histories.time_unit
-            (least, most) = rows["estimate"].agg(["min", "max"])
-            text = (
-                f"From {least:.1%} to {most:.1%} of them survive and stay through a {unit}, in "
-                "the best model."
-            )
-            if len(rows) == 1 and rows["low"].notna().all():
-                low, high = rows[["low", "high"]].iloc[0]
-                text = (
-                    f"{least:.1%} of them survive and stay through a {unit}, with a 95% interval "
-                    f"from {low:.1%} to {high:.1%}."
-                )
-            yield "How well do the animals survive?", text
-        yield "Is the population growing?", "That needs births. Add them under [life_cycle]."
+            yield "How well do the animals survive?", _survival(rows, unit)
+        yield _GROWING, "That needs births. Add them under [life_cycle]."
+
+
+def _survival(rows: pd.DataFrame, time_unit: str) -> str:
+    least, most = rows["estimate"].agg(["min", "max"])
+    survive = f"of them survive and stay through a {time_unit}"
+    if len(rows) == 1 and rows["low"].notna().all():
+        low, high = rows[["low", "high"]].iloc[0]
+        return f"{least:.1%} {survive}, with a 95% interval from {low:.1%} to {high:.1%}."
+    return f"From {least:.1%} to {most:.1%} {survive}, in the best model."
 
 
 def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
     forecast, parts = projection.forecast, projection.parts
-    yield "Is the population growing?", _growth(projection)
-    yield "How sure is that?", _sureness(forecast)
-    table = forecast.sensitivities.dropna(subset="elasticity")
-    if len(table):
-        top = table.iloc[int(table["elasticity"].abs().argmax())].to_dict()
-        text = (
-            f"The {_name(top, forecast)}: raising it by a hundredth of its value "
-            f"{'raises' if top['elasticity'] > 0 else 'lowers'} λ by {abs(top['elasticity']):.2f}%."
-        )
-        if "variance_split" in parts and len(
-            rows := parts["variance_split"].table.dropna(subset=["rate", "share"])
-        ):
-            top = rows.loc[rows["share"].idxmax()].to_dict()
-            text += (
-                f" Of the rates, the {_name(top, forecast)} adds most to the uncertainty: "
-                f"{top['share']:.0%} of it."
-            )
-        yield "Which rate matters most?", text
+    yield _GROWING, _growth(projection)
+    yield "How sure is that?", _certainty(forecast)
+    if forecast.sensitivities["elasticity"].notna().any():
+        yield "Which rate matters most?", _most_important_rate(projection)
     if "risk" in parts:
         yield "What is the risk?", parts["risk"].headline() + "."
     if "quota" in parts:
@@ -72,10 +54,10 @@ def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
 def _growth(projection: Projection) -> str:
     forecast = projection.forecast
     growth, stochastic = forecast.lambda_, forecast.stochastic
-    word = "Probably, but not surely." if growth.estimate > 1 else "Probably not."
+    verdict = "Probably, but not surely." if growth.estimate > 1 else "Probably not."
     if not growth.low < 1 < growth.high:
-        word = "Yes." if growth.estimate > 1.0005 else "No."
-    text = f"{word} At its mean rates it {forecast.change()}."
+        verdict = "Yes." if growth.estimate > 1.0005 else "No."
+    text = f"{verdict} At its mean rates it {forecast.change()}."
     if forecast.basis.pressures.density_dependent:
         return (
             f"That depends on its size. {projection.parts['persistence'].headline()}. With room "
@@ -85,11 +67,11 @@ def _growth(projection: Projection) -> str:
         varying = stochastic.log_stochastic_lambda.estimate
         text += f" With good and bad years it typically {forecast.change(varying)}."
         if (varying > 0) != (growth.estimate > 1):
-            text = "It is on the edge." + text.removeprefix(word)
+            text = "It is on the edge." + text.removeprefix(verdict)
     return text
 
 
-def _sureness(forecast: Forecast) -> str:
+def _certainty(forecast: Forecast) -> str:
     growth = forecast.lambda_
     if not len(forecast.draws):
         return (
@@ -102,7 +84,24 @@ def _sureness(forecast: Forecast) -> str:
     )
 
 
-def _name(row: dict, forecast: Forecast) -> str:
+def _most_important_rate(projection: Projection) -> str:
+    forecast = projection.forecast
+    table = forecast.sensitivities
+    top = table.iloc[int(table["elasticity"].abs().argmax())].to_dict()
+    text = (
+        f"The {_rate_name(top, forecast)}: raising it by a hundredth of its value "
+        f"{'raises' if top['elasticity'] > 0 else 'lowers'} λ by {abs(top['elasticity']):.2f}%."
+    )
+    if split := projection.parts.get("variance_split"):
+        shares = split.table.dropna(subset=["rate", "share"])
+        if len(shares):
+            top = shares.loc[shares["share"].idxmax()].to_dict()
+            text += f" Of the rates, the {_rate_name(top, forecast)} adds most to the uncertainty: "
+            text += f"{top['share']:.0%} of it."
+    return text
+
+
+def _rate_name(row: dict, forecast: Forecast) -> str:
     if not row["state"]:
         return str(row["rate"])
     if row["rate"] == "births":

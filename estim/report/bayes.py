@@ -10,7 +10,7 @@ from estim.display import TableResult
 from estim.inference.estimates import Quantity
 from estim.messages import Caution
 from estim.recapture.estimates.cases import LABELS
-from estim.report.projection import Projection
+from estim.report.projection import Projection, attributes
 
 if TYPE_CHECKING:
     from estim.bayes.base import Chained
@@ -39,7 +39,15 @@ class Bayes:
 
     @property
     def sampled(self) -> list["Chained"]:
-        return [own for own in (*self.posteriors, self.rainfall, self.troops) if own]
+        return [chains for chains in (*self.posteriors, self.rainfall, self.troops) if chains]
+
+    @property
+    def max_r_hat(self) -> float | None:
+        return max((chains.max_r_hat for chains in self.sampled), default=None)
+
+    @property
+    def divergences(self) -> int:
+        return sum(chains.divergences for chains in self.sampled)
 
     @property
     def notes(self) -> list[str]:
@@ -50,78 +58,64 @@ class Bayes:
         return list(dict.fromkeys(notes))
 
     def headlines(self) -> Iterator[tuple[str, str]]:
-        yield from (("Posterior", own.headline()) for own in self.sampled if own.converged)
-        for group, own in self.projections.items():
-            yield "Posterior growth" + (f", {group}" if group else ""), own.headlines()[0][1]
+        for chains in self.sampled:
+            if chains.converged:
+                yield "Posterior", chains.headline()
+        for group, projection in self.projections.items():
+            label = f"Posterior growth, {group}" if group else "Posterior growth"
+            yield label, dict(projection.headlines())["Growth"]
 
     def side_by_side(self, likelihood: Mapping[str | None, Projection]) -> pd.DataFrame:
         """The main figures of each population, by likelihood and by posterior."""
         rows = []
-        for group, own in self.projections.items():
-            first, second = _figures(likelihood[group]), _figures(own)
-            for name in second | first:
-                for method, found in (("likelihood", first), ("posterior", second)):
-                    if name in found:
-                        rows.append(
-                            {"group": group, "quantity": name, "method": method}
-                            | found[name].fields()
-                        )
+        for group, projection in self.projections.items():
+            fitted, sampled = _quantities(likelihood[group]), _quantities(projection)
+            for name in sampled | fitted:
+                for method, quantities in (("likelihood", fitted), ("posterior", sampled)):
+                    if name in quantities:
+                        labels = {"group": group, "quantity": name, "method": method}
+                        rows.append(labels | quantities[name].fields())
         return pd.DataFrame(rows).dropna(subset="estimate") if rows else pd.DataFrame()
 
     def rates_beside(self) -> pd.DataFrame:
-        """The first posterior's rates, with those of its own fit."""
-        own = self.posteriors[0]
-        fitted, rates = own.fit.rates, own.rates
-        keys = {
-            rate: [name for name in LABELS if rows[name].notna().any()]
-            for rate, rows in fitted.groupby("rate", sort=False)
-        }
-        names = {
-            name: "likelihood" + f"_{name}" * (name != "estimate")
-            for name in ("estimate", "low", "high")
-        }
-        parts = [
-            rates[rates["rate"] == rate].merge(
-                fitted[[*on, *names]].rename(columns=names)[fitted["rate"] == rate], "left", on
-            )
-            for rate, on in keys.items()
-        ]
+        """The first posterior's rates, beside the maximum-likelihood estimates of its model."""
+        posterior = self.posteriors[0]
+        names = {"estimate": "likelihood", "low": "likelihood_low", "high": "likelihood_high"}
+        parts = []
+        for rate, fitted in posterior.fit.rates.groupby("rate", sort=False):
+            keys = [name for name in LABELS if fitted[name].notna().any()]
+            sampled = posterior.rates[posterior.rates["rate"] == rate]
+            parts.append(sampled.merge(fitted[[*keys, *names]].rename(columns=names), "left", keys))
         table = pd.concat(parts, ignore_index=True).query("status not in ['fixed', 'no_data']")
         table = table.rename(columns={"estimate": "posterior"})
         return table[[*LABELS, *names.values(), "posterior", "low", "high", "prior_share"]]
 
     def tables(self, likelihood: Mapping[str | None, Projection]) -> dict[str, pd.DataFrame]:
-        found = {
-            name: own.table
-            for name in ("rainfall", "troops", "check")
-            if (own := getattr(self, name))
-        }
+        parts = {"rainfall": self.rainfall, "troops": self.troops, "check": self.check}
+        tables = {name: part.table for name, part in parts.items() if part}
         if self.stacked:
-            first = self.posteriors[0]
-            found |= {
-                "rates": first.rates,
-                "coefficients": first.coefficients,
-                "models": self.stacked.table,
-            }
-        return found | {"side_by_side": self.side_by_side(likelihood)}
+            tables["rates"] = self.posteriors[0].rates
+            tables["coefficients"] = self.posteriors[0].coefficients
+            tables["models"] = self.stacked.table
+        return tables | {"side_by_side": self.side_by_side(likelihood)}
 
     def document(self, likelihood: Mapping[str | None, Projection]) -> dict[str, Any]:
-        sampled = self.sampled
+        effective_draws = [chains.min_effective_draws for chains in self.sampled]
         return {
-            "converged": all(own.converged for own in sampled),
-            "max_r_hat": max((own.max_r_hat for own in sampled), default=None),
-            "min_effective_draws": min((own.min_effective_draws for own in sampled), default=None),
-            "divergences": sum(own.divergences for own in sampled),
+            "converged": all(chains.converged for chains in self.sampled),
+            "max_r_hat": self.max_r_hat,
+            "min_effective_draws": min(effective_draws, default=None),
+            "divergences": self.divergences,
             **self.tables(likelihood),
         }
 
 
-def _figures(projection: Projection) -> dict[str, Quantity]:
+def _quantities(projection: Projection) -> dict[str, Quantity]:
     forecast = projection.forecast
-    found = {"lambda": forecast.lambda_}
+    quantities = {"lambda": forecast.lambda_}
     if forecast.stochastic:
-        found["log_stochastic_lambda"] = forecast.stochastic.log_stochastic_lambda
+        quantities["log_stochastic_lambda"] = forecast.stochastic.log_stochastic_lambda
     for part, names in _COMPARED.items():
         if part in projection.parts:
-            found |= {name: getattr(projection.parts[part], name) for name in names}
-    return found
+            quantities |= attributes(projection.parts[part], names)
+    return quantities

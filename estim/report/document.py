@@ -15,12 +15,12 @@ from estim.life_history.regulation import PARAMETERS
 from estim.messages import Caution
 from estim.plain import plain
 from estim.report.methods import methods, versions
-from estim.report.projection import Projection, explained
+from estim.report.projection import Projection, attributes, explained
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 
 if TYPE_CHECKING:
-    from estim.recapture.selection.model_set import ModelSet
+    from estim.recapture.fit import Fit
     from estim.troops.result import TroopFits
 
 FORMAT = 1
@@ -53,10 +53,11 @@ def results_json(results: Results, files: list[str]) -> str:
     if results.troops:
         document["troops"] = _troops(results.troops)
     if bide := results.bide:
-        document["bide"] = {name: getattr(bide, name) for name in bide.summary()["quantity"]}
-        document["bide"] |= {"chance_below": results.troop_risk.table} if results.troop_risk else {}
-    if fit := results.regulation:
-        document["regulation"] = {name: getattr(fit, name) for name in (*PARAMETERS, "p")}
+        document["bide"] = attributes(bide, bide.summary()["quantity"])
+        if results.troop_risk:
+            document["bide"]["chance_below"] = results.troop_risk.table
+    if results.regulation:
+        document["regulation"] = attributes(results.regulation, (*PARAMETERS, "p"))
     document |= _population(results.projections, results.not_projected)
     if bayes := results.bayes:
         document["bayes"] = bayes.document(results.projections) | _population(bayes.projections, {})
@@ -66,80 +67,59 @@ def results_json(results: Results, files: list[str]) -> str:
 def _population(
     projections: Mapping[str | None, Projection], refused: Mapping[str | None, str]
 ) -> dict[str, Any]:
-    populations = {group: own.document() for group, own in projections.items()}
+    populations = {group: projection.document() for group, projection in projections.items()}
     for group, reason in refused.items():
         populations[group] = {name: Quantity(math.nan, reason=reason) for name in HEADLINES}
     rows = [{"group": group} | population for group, population in populations.items()]
-    return {"population": rows[0] if len(rows) == 1 else {"groups": rows}} if rows else {}
+    if not rows:
+        return {}
+    return {"population": rows[0] if len(rows) == 1 else {"groups": rows}}
 
 
 def _histories(histories: Histories) -> dict[str, Any]:
+    keys = ("animals", "occasions", "states", "releases", "time_unit", "groups")
     return {
         "file": histories.source,
-        "animals": histories.animals,
-        "occasions": histories.occasions,
-        "states": histories.states,
-        "releases": histories.releases,
-        "time_unit": histories.time_unit,
-        "groups": histories.groups,
+        **attributes(histories, keys),
         "times": [histories.time(occasion) for occasion in range(histories.occasions)],
     }
 
 
 def _selection(selection: SelectionTables) -> dict[str, Any]:
     models = selection.models
-    simulated = models.dispersion.bootstrap
+    document = attributes(models, ("criterion", "sample_size", "cut_off", "c_hat"))
+    document["c_hat_source"] = models.dispersion.source
+    if bootstrap := models.dispersion.bootstrap:
+        document["c_hat_bootstrap"] = bootstrap.summary().to_dict("records")[0]
+    rows = zip(models, models.table.to_dict("records"), selection.rates, strict=True)
+    document["models"] = [row | _model(fit, rates) for fit, row, rates in rows]
+    return document | selection.summaries
+
+
+def _model(fit: "Fit", rates: pd.DataFrame | None) -> dict[str, Any]:
+    if not fit.converged:
+        reason = "The fit did not converge."
+        return {"reason": reason, "notes": fit.notes, "rates": [], "coefficients": []}
+    not_estimable = "The data do not pin this coefficient down."
     return {
-        "criterion": models.criterion,
-        "sample_size": models.sample_size,
-        "cut_off": models.cut_off,
-        "c_hat": models.c_hat,
-        "c_hat_source": models.dispersion.source,
-        **({"c_hat_bootstrap": _records(simulated.summary())[0]} if simulated else {}),
-        "models": _models(models, selection.rates),
-        **selection.summaries,
+        "reason": "There are too few releases for AICc." if math.isnan(fit.aicc) else None,
+        "notes": fit.notes,
+        "rates": rates,
+        "coefficients": explained(fit.coefficients, "estimate", not_estimable),
     }
-
-
-def _models(models: "ModelSet", rates: list[pd.DataFrame | None]) -> list[dict[str, Any]]:
-    rows = []
-    for fit, row, table in zip(models, _records(models.table), rates, strict=True):
-        reason = None
-        if not fit.converged:
-            reason = "The fit did not converge."
-        elif math.isnan(fit.aicc):
-            reason = "There are too few releases for AICc."
-        loose = "The data do not pin this coefficient down."
-        coefficients = explained(fit.coefficients, "estimate", loose) if fit.converged else []
-        tables = {"rates": [] if table is None else table, "coefficients": coefficients}
-        rows.append(row | {"reason": reason, "notes": fit.notes} | tables)
-    return rows
 
 
 def _troops(fits: "TroopFits") -> dict[str, Any]:
-    troops = fits.troops
     keys = ("distribution", "method", "loglik", "aic", "status", "reason")
-    return {
-        "groups": troops.groups,
-        "minimum": troops.minimum,
-        "maximum": troops.maximum,
-        "mean_size": troops.mean_size,
-        "sizes": troops.summary(),
+    document = {
+        **attributes(fits.troops, ("groups", "minimum", "maximum", "mean_size")),
+        "sizes": fits.troops.summary(),
         "fits": [
-            {key: getattr(fit, key) for key in keys}
-            | {"weight": fits.weight(fit), **fit.parameters}
+            attributes(fit, keys) | {"weight": fits.weight(fit), **fit.parameters}
             for fit in fits.fits
         ],
-        "expected": fits.expected,
-        "tests": fits.tests,
-        "ratios": fits.ratios,
-        **(
-            {"by": [{"group": name} | _troops(own) for name, own in fits.by.items()]}
-            if fits.by
-            else {}
-        ),
+        **attributes(fits, ("expected", "tests", "ratios")),
     }
-
-
-def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    return table.to_dict("records")
+    if fits.by:
+        document["by"] = [{"group": name} | _troops(group) for name, group in fits.by.items()]
+    return document

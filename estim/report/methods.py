@@ -1,7 +1,7 @@
 """The closing of the report: what was really run, in words fit for a paper."""
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 
 from estim import __version__
@@ -9,40 +9,88 @@ from estim.life_history.ages import AgeSchedule
 from estim.life_history.delayed import DelayedRecruitment
 from estim.messages import counted, listed
 from estim.report.projection import Projection
-from estim.report.references import REFERENCES
 from estim.report.results import Results
+
+# The works that a report can cite, by the form in which it cites them.
+_REFERENCES = {
+    "Abril-Pla et al. 2023": (
+        "PyMC: a modern, and comprehensive probabilistic programming framework in Python. PeerJ "
+        "Computer Science 9: e1516."
+    ),
+    "Burnham and Anderson 2002": "Model Selection and Multimodel Inference, 2nd edition. Springer.",
+    "Caswell 2001": "Matrix Population Models, 2nd edition. Sinauer.",
+    "Cohen 1969": (
+        "Natural primate troops and a stochastic population model. American Naturalist "
+        "103: 455–477."
+    ),
+    "Crockett et al. 1996": (
+        "Modeling managed monkey populations: sustainable harvest of longtailed macaques on a "
+        "natural habitat island. American Journal of Primatology 40: 343–360."
+    ),
+    "Dobson 1988": (
+        "Some simple models for the dynamics of cracid populations. Lecture notes SMR.301/15, "
+        "International Centre for Theoretical Physics, Trieste."
+    ),
+    "Dobson and Lyles 1989": (
+        "The population dynamics and conservation of primate populations. Conservation "
+        "Biology 3: 362–380."
+    ),
+    "Fujiwara and Caswell 2002": (
+        "Estimating population projection matrices from multi-stage mark–recapture data. Ecology "
+        "83: 3257–3265."
+    ),
+    "Hoffman and Gelman 2014": (
+        "The No-U-Turn sampler. Journal of Machine Learning Research 15: 1593–1623."
+    ),
+    "Lawler et al. 2009": (
+        "Demography of Verreaux's sifaka in a stochastic rainfall environment. Oecologia "
+        "161: 491–504."
+    ),
+    "Lebreton et al. 1992": (
+        "Modeling survival and testing biological hypotheses using marked animals. Ecological "
+        "Monographs 62: 67–118."
+    ),
+    "Pradel et al. 2003": (
+        "A proposal for a goodness-of-fit test to the Arnason–Schwarz multisite capture–recapture "
+        "model. Biometrics 59: 43–53."
+    ),
+    "Schwarz et al. 1993": (
+        "Estimating migration rates using tag-recovery data. Biometrics 49: 177–193."
+    ),
+    "Vehtari et al. 2017": (
+        "Practical Bayesian model evaluation using leave-one-out cross-validation and WAIC. "
+        "Statistics and Computing 27: 1413–1432."
+    ),
+}
 
 
 def methods(results: Results) -> str:
-    sentences = [*_of_histories(results), *_of_small_fits(results)]
-    sentences += [text for own in results.projections.values() for text in _of_population(own)]
+    sentences = [*_of_histories(results), *_of_other_fits(results)]
+    for projection in results.projections.values():
+        sentences += _of_population(projection)
     sentences += _of_posteriors(results)
     programs = listed((f"{name} {number}" for name, number in versions(results).items()), 20)
-    return " ".join(
-        [
-            *dict.fromkeys(sentences),
-            f"The seed was {results.seed}, and the programs were {programs}.",
-        ]
-    )
+    sentences.append(f"The seed was {results.seed}, and the programs were {programs}.")
+    return " ".join(dict.fromkeys(sentences))
 
 
 def references(text: str) -> list[str]:
-    return [f"{cited}. {rest}" for cited, rest in REFERENCES.items() if cited in text]
+    return [f"{cited}. {rest}" for cited, rest in _REFERENCES.items() if cited in text]
 
 
 def versions(results: Results) -> dict[str, str]:
-    names = ["numpy", "scipy", "pandas", "numba", *["pymc", "arviz"] * bool(results.bayes)]
-    return {"estim": __version__, "Python": platform.python_version()} | {
-        n: version(n) for n in names
-    }
+    packages = ["numpy", "scipy", "pandas", "numba"]
+    if results.bayes:
+        packages += ["pymc", "arviz"]
+    installed = {name: version(name) for name in packages}
+    return {"estim": __version__, "Python": platform.python_version(), **installed}
 
 
 def _of_histories(results: Results) -> Iterator[str]:
     if not (models := results.models):
         return
     histories, records = models.setting.histories, models.setting.records
-    kind = "multistate Arnason–Schwarz model"
-    cited = "Schwarz et al. 1993"
+    kind, cited = "multistate Arnason–Schwarz model", "Schwarz et al. 1993"
     if len(models.setting.cycle.stages) == 1:
         kind, cited = "Cormack–Jolly–Seber model", "Lebreton et al. 1992"
     yield (
@@ -70,18 +118,18 @@ def _of_histories(results: Results) -> Iterator[str]:
             "Anderson 2002)."
         )
     kinds = set(models.rates["interval"].dropna()) | set(models.best.rates["interval"].dropna())
-    if "profile" in kinds:
-        yield "Rates had profile-likelihood intervals" + (
-            "."
-            if models.best.profile
-            else " where they were near 0 or 1 or depended on such a rate, and otherwise normal "
-            "ones on the logit scale."
+    if "profile" in kinds and models.best.profile:
+        yield "Rates had profile-likelihood intervals."
+    elif "profile" in kinds:
+        yield (
+            "Rates had profile-likelihood intervals where they were near 0 or 1 or depended on "
+            "such a rate, and otherwise normal ones on the logit scale."
         )
     elif kinds:
         yield "Each model's intervals were normal on the logit scale."
 
 
-def _of_small_fits(results: Results) -> Iterator[str]:
+def _of_other_fits(results: Results) -> Iterator[str]:
     if results.rainfall and results.rainfall[0].status != "failed":
         rain = results.rainfall
         yield (
@@ -96,11 +144,9 @@ def _of_small_fits(results: Results) -> Iterator[str]:
             "with jackknife errors (Cohen 1969) and bootstrap tests of fit."
         )
     if results.bide:
-        how = (
-            "estimated from the troops' gains and losses"
-            if results.bide.record
-            else "given, or derived from the sizes"
-        )
+        how = "given, or derived from the sizes"
+        if results.bide.record:
+            how = "estimated from the troops' gains and losses"
         yield f"The rates of the troop model of Cohen 1969 were {how}."
     if results.regulation:
         yield (
@@ -117,14 +163,12 @@ def _of_population(projection: Projection) -> Iterator[str]:
         model = "the delayed-recruitment model of Dobson and Lyles 1989"
     elif isinstance(basis.typed, AgeSchedule):
         model = f"a Leslie model with classes of {basis.step:g} years (Caswell 2001)"
-    draws = {"normal": "draws of the rates", "bootstrap": "simulated and refitted studies"}[
-        basis.options.uncertainty
-    ]
-    intervals = (
-        f"95% intervals from {len(forecast.draws):,} {draws}"
-        if len(forecast.draws)
-        else "the rates taken as exact"
-    )
+    if not len(forecast.draws):
+        intervals = "the rates taken as exact"
+    elif basis.options.uncertainty == "bootstrap":
+        intervals = f"95% intervals from {len(forecast.draws):,} simulated and refitted studies"
+    else:
+        intervals = f"95% intervals from {len(forecast.draws):,} draws of the rates"
     yield f"Growth was computed from {model}, with {intervals}."
     if forecast.stochastic and forecast.stochastic.defined:
         environment = basis.environment
@@ -133,16 +177,10 @@ def _of_population(projection: Projection) -> Iterator[str]:
             "years drawn at random": len(environment.chances) > 1,
             "lognormal variation in the rates": any(environment.variation[:-1]),
         }
-        yield (
-            "Stochastic growth was simulated under "
-            f"{' and '.join(name for name, used in sources.items() if used)}."
-        )
+        yield f"Stochastic growth was simulated under {_those_used(sources)}."
     if pressures.density_dependent:
-        causes = " and ".join(
-            ["crowding"] * bool(pressures.regulation)
-            + ["the chance of mating"] * bool(pressures.mating)
-        )
-        yield f"Births depended on {causes} (Dobson and Lyles 1989)."
+        causes = {"crowding": pressures.regulation, "the chance of mating": pressures.mating}
+        yield f"Births depended on {_those_used(causes)} (Dobson and Lyles 1989)."
     if "hunting" in parts:
         yield "Hunting took a constant share, on top of other deaths (Dobson 1988)."
     if risk := parts.get("risk"):
@@ -158,26 +196,28 @@ def _of_population(projection: Projection) -> Iterator[str]:
         )
 
 
+def _those_used(phrases: Mapping[str, object]) -> str:
+    return " and ".join(phrase for phrase, used in phrases.items() if used)
+
+
 def _of_posteriors(results: Results) -> Iterator[str]:
     if not (results.bayes and results.bayes.sampled):
         return
-    bayes, (chains, draws) = results.bayes, results.bayes.sampled[0].shape
+    bayes = results.bayes
+    chains, draws = bayes.sampled[0].shape
     yield (
         "Posteriors were sampled by NUTS (Hoffman and Gelman 2014) in PyMC (Abril-Pla et al. "
         f"2023), in {chains} chains of {draws:,} draws, with R-hat at most "
-        f"{max(own.max_r_hat for own in bayes.sampled):.3f} and "
-        f"{counted(sum(own.divergences for own in bayes.sampled), 'divergence')}."
+        f"{bayes.max_r_hat:.3f} and {counted(bayes.divergences, 'divergence')}."
     )
     if bayes.posteriors:
         first = bayes.posteriors[0]
-        own = f", but for {counted(len(first.priors), 'prior')} given in the study file" * bool(
-            first.priors
-        )
-        yield f"Priors were uniform on mean rates and standard normal on standardised effects{own}."
-        if first.years.rates:
-            yield (
-                f"There were normal year effects on the logit of {' and '.join(first.years.rates)}."
-            )
+        priors = "Priors were uniform on mean rates and standard normal on standardised effects"
+        if first.priors:
+            priors += f", but for {counted(len(first.priors), 'prior')} given in the study file"
+        yield priors + "."
+        if varying := " and ".join(first.years.rates):
+            yield f"There were normal year effects on the logit of {varying}."
         if len(bayes.posteriors) > 1:
             yield (
                 f"{len(bayes.posteriors)} posteriors were stacked by leave-one-out "

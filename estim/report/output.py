@@ -7,8 +7,8 @@ from pathlib import Path
 
 from estim.messages import InputError, listed
 from estim.report.document import results_json
-from estim.report.exports import as_csv, as_documents
 from estim.report.results import Results, Written
+from estim.report.tables import as_csv, as_documents
 from estim.saving.inp import inp_text
 
 
@@ -32,7 +32,8 @@ def write_outputs(results: Results, folder: Path, inputs: list[Path]) -> Written
     earlier = _earlier_outputs(folder)
     present = [name for name in {*files, *earlier} if (folder / name).exists()]
     read = {name for name in present if any((folder / name).samefile(path) for path in inputs)}
-    if foreign := sorted(n for n in present if n in files and (n in read or n not in earlier)):
+    replaceable = set(earlier) - read
+    if foreign := sorted(name for name in present if name in files and name not in replaceable):
         raise InputError(
             f"{folder} already holds {listed(foreign)}, which this run reads or an earlier run did "
             "not write. Nothing was changed: choose another output folder."
@@ -48,28 +49,27 @@ def write_outputs(results: Results, folder: Path, inputs: list[Path]) -> Written
 
 
 def _earlier_outputs(folder: Path) -> list[str]:
-    """The files that an earlier run says it wrote here."""
+    """List the files that an earlier run says it wrote here."""
     try:
         document = json.loads((folder / "results.json").read_bytes())
         names = document["files"] if "estim_version" in document else []
     except (OSError, ValueError, LookupError, TypeError):
         return []
-    found = (
-        path for pattern in ("*", "figures/*") for path in folder.glob(pattern) if path.is_file()
-    )
-    return [name for path in found if (name := path.relative_to(folder).as_posix()) in names]
+    paths = [*folder.glob("*"), *folder.glob("figures/*")]
+    present = [path.relative_to(folder).as_posix() for path in paths if path.is_file()]
+    return [name for name in present if name in names]
 
 
 def _replace(folder: Path, files: dict[str, bytes], old: list[str]) -> None:
     """Write everything aside, then swap it in by renaming; on any failure swap it back."""
-    inner = (
-        folder.absolute() / "figures" if any("/" in name for name in files) else folder.absolute()
-    )
-    made = [path for path in (inner, *inner.parents) if not path.exists()]
+    innermost = folder.absolute()
+    if any("/" in name for name in files):
+        innermost /= "figures"
+    new_folders = [path for path in (innermost, *innermost.parents) if not path.exists()]
     moved: list[tuple[Path, Path]] = []
     staging = None
     try:
-        inner.mkdir(parents=True, exist_ok=True)
+        innermost.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=".estim-", dir=folder))
         moves = [(folder / name, staging / f"old-{n}") for n, name in enumerate(old)]
         for n, (name, content) in enumerate(files.items()):
@@ -81,7 +81,9 @@ def _replace(folder: Path, files: dict[str, bytes], old: list[str]) -> None:
     except BaseException:
         for source, target in reversed(moved):
             target.replace(source)
-        for path in filter(None, (staging, *made[-1:])):
-            shutil.rmtree(path, ignore_errors=True)
+        if staging:
+            shutil.rmtree(staging, ignore_errors=True)
+        if new_folders:
+            shutil.rmtree(new_folders[-1], ignore_errors=True)
         raise
     shutil.rmtree(staging)

@@ -4,21 +4,22 @@ import base64
 import io
 import re
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import pandas as pd
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
 from estim.display import drawing
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.messages import Caution
 from estim.report.answer import answers
-from estim.report.formatting import readable
 from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
-from estim.report.plots.margins import fit_margins
 from estim.report.results import Results
+from estim.report.tables import readable
 
 if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
@@ -26,24 +27,18 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
 
 
-class PageTable(NamedTuple):
-    header: list[str]
-    numeric: list[bool]
-    rows: list[list[str]]
-    cut: bool
-
-
 def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
-    """The page, and its figures by the names of their files."""
+    """Return the page, and its figures by the names of their files."""
     figures: dict[str, bytes] = {}
 
-    def picture(subject: Any, height: float = 2.8, by: str | None = None, **options: Any) -> str:
-        """The address of an image. In an <img>, an SVG can run no script."""
-        title, image = _picture(subject, height, by, **options)
+    def picture(subject: Any, height: float = 2.8, **options: Any) -> str:
+        """Draw a figure and return its data URL. In an <img>, an SVG can run no script."""
+        title, image = _draw_svg(subject, height, **options)
         name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
         figures[f"figures/{len(figures) + 1:02d}-{name}.svg"] = image
         return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
 
+    methods_text = methods(results)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("estim.report"),
         autoescape=True,
@@ -52,17 +47,19 @@ def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
         lstrip_blocks=True,
     )
     environment.tests["caution"] = lambda note: isinstance(note, Caution)
+    environment.tests["nan"] = pd.isna
     environment.globals.update(
         results=results,
-        page_table=_page_table,
+        readable=readable,
+        table_start=lambda frame: frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS],
         model_table=_model_table,
         stage_table=_stage_table,
         growth_table=_growth_table,
         bar_height=lambda rows: 0.9 + 0.22 * min(len(rows), style.MOST_BARS),
         picture=picture,
         answers=list(answers(results)),
-        methods=(text := methods(results)),
-        references=references(text),
+        methods=methods_text,
+        references=references(methods_text),
         plots=recapture,
     )
     page = environment.get_template("report.html.jinja").render()
@@ -71,28 +68,20 @@ def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
     return page.replace("<nav></nav>", f"<nav>{links}</nav>"), figures
 
 
-def _page_table(frame: pd.DataFrame, rename: bool = True) -> PageTable:
-    cut = len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS
-    header, numeric, rows = readable(frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS], rename)
-    return PageTable(header, numeric, rows, cut)
-
-
 def _model_table(models: "ModelSet") -> pd.DataFrame:
-    full = models.table
     agreed = [
         f"{fit.starts_agreeing} of {fit.starts}" if fit.converged else "failed" for fit in models
     ]
     table = models.summary().assign(starts_agreeing=agreed)
-    table.insert(table.columns.tolist().index("parameters") + 1, "neg2loglik", full["neg2loglik"])
+    position = table.columns.tolist().index("parameters") + 1
+    table.insert(position, "neg2loglik", models.table["neg2loglik"])
     return table.set_axis(range(1, len(table) + 1)).reset_index(names="model")
 
 
 def _growth_table(growth: Growth) -> pd.DataFrame:
     reasons = [growth.quantity(name).reason or "" for name in HEADLINES]
-    table = growth.summary()
-    return table[table["quantity"].isin([*HEADLINES, "intrinsic_rate"])].assign(
-        note=pd.Series(reasons)
-    )
+    table = growth.summary().assign(note=pd.Series(reasons))
+    return table[table["quantity"].isin([*HEADLINES, "intrinsic_rate"])]
 
 
 def _stage_table(growth: Growth) -> pd.DataFrame:
@@ -100,27 +89,34 @@ def _stage_table(growth: Growth) -> pd.DataFrame:
         value = growth.quantity(name, index)
         if pd.isna(value.estimate):
             return "undefined"
+        if pd.isna(value.low):
+            return f"{value.estimate:.3f}"
         high = "∞" if pd.isna(value.high) else f"{value.high:.3f}"
-        return f"{value.estimate:.3f}" + (
-            "" if pd.isna(value.low) else f" ({value.low:.3f}–{high})"
-        )
+        return f"{value.estimate:.3f} ({value.low:.3f}–{high})"
 
     table = growth.stages[["stage"]]
     return table.assign(**{name: [cell(name, n) for n in table.index] for name in BY_STAGE})
 
 
-def _picture(
-    subject: Any, height: float, by: str | None, panels: bool = False, **options: Any
+def _draw_svg(
+    subject: Any, height: float, by: str | None = None, panels: bool = False, **options: Any
 ) -> tuple[str, bytes]:
-    """The title and the SVG of a result's plot, or of the one that `by` names."""
+    """Return the title and the SVG of a result's plot, or of the plot that `by` names."""
     stream = io.BytesIO()
     with style.style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(7.5, height))
+        warnings.filterwarnings("error", "Tight layout not applied")
+        figure = Figure(figsize=(7.5, height), dpi=72)
+        FigureCanvasSVG(figure)
         draw = drawing(by or subject.drawn_by)
         draw(figure if panels else figure.add_subplot(), subject, **options)
-        fit_margins(figure)
-        figure.savefig(stream, format="svg", metadata={"Date": None})
+        # A figure that keeps a layout engine is drawn twice when saved, so this one runs apart.
+        try:
+            TightLayoutEngine().execute(figure)
+            bounds = None
+        except UserWarning:  # The labels leave no room for the plot, so the image grows instead.
+            bounds = "tight"
+        figure.savefig(stream, format="svg", dpi=100, bbox_inches=bounds, metadata={"Date": None})
     first = figure.axes[0]
     title = f"{first.get_ylabel()} along a covariate" if panels else first.get_title("left")
     return title, stream.getvalue()

@@ -1,7 +1,8 @@
 """What a run reports about one population: its tables, and its part of results.json."""
 
+import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,8 @@ import pandas as pd
 
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.ltre import LifeTableResponse
-from estim.forecast.growth.mean import BY_STAGE, HEADLINES
-from estim.forecast.growth.stochastic import STOCHASTIC
+from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
+from estim.forecast.growth.stochastic import STOCHASTIC, StochasticGrowth
 from estim.forecast.management.census import Census
 from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS
 from estim.forecast.management.persistence import LIMITS, Persistence
@@ -21,7 +22,7 @@ from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution
 
-_HEADED = {
+_HEADLINE_LABELS = {
     "persistence": "Persistence",
     "hunting": "Hunting",
     "quota": "Harvest",
@@ -34,8 +35,11 @@ _NO_DERIVATIVE = "λ is 0 or a repeated root, and has no derivative."
 
 @dataclass(repr=False)
 class Projection:
-    """`parts` holds the results of the forecast's methods, by their names. `skipped` says why any
-    that a run gives unasked is missing. `field_rates` are other populations to set beside it."""
+    """A forecast, with the analyses that a run made of it.
+
+    `parts` holds the results of the forecast's methods, by their names. `skipped` says why a
+    default part is missing. `field_rates` are other populations to compare with this one.
+    """
 
     forecast: Forecast
     parts: dict[str, Any] = field(default_factory=dict)
@@ -45,13 +49,9 @@ class Projection:
     @property
     def notes(self) -> list[str]:
         """The notes of the forecast itself, and the cautions of its parts."""
-        cautions = (note for note in self.part_notes if isinstance(note, Caution))
-        return list(dict.fromkeys([*self.forecast.notes, *self.skipped, *cautions]))
-
-    @property
-    def part_notes(self) -> list[str]:
         parts = filter(None, [self.forecast.stochastic, *self.parts.values()])
-        return [note for part in parts for note in part.notes]
+        cautions = [note for part in parts for note in part.notes if isinstance(note, Caution)]
+        return list(dict.fromkeys([*self.forecast.notes, *self.skipped, *cautions]))
 
     @property
     def managed(self) -> bool:
@@ -62,9 +62,10 @@ class Projection:
         lines = [("Growth", f"λ = {growth.lambda_} per {growth.time_unit}. {growth.verdict()}")]
         if growth.stochastic:
             lines.append(("Varying years", growth.stochastic.headline()))
-        return lines + [
-            (own, self.parts[n].headline()) for n, own in _HEADED.items() if n in self.parts
-        ]
+        for name, label in _HEADLINE_LABELS.items():
+            if name in self.parts:
+                lines.append((label, self.parts[name].headline()))
+        return lines
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -77,35 +78,34 @@ class Projection:
             "projection_matrix": growth.matrix.reset_index(names="to \\ from"),
             "fundamental_matrix": growth.fundamental_matrix.reset_index(names="in \\ from"),
         }
-        if (varying := growth.stochastic) and varying.defined:
-            tables["stochastic_sensitivities"] = varying.sensitivities
-            tables["stochastic_cell_sensitivities"] = varying.cells
-            tables |= {"stochastic_models": varying.by_model} if len(varying.by_model) else {}
+        if (stochastic := growth.stochastic) and stochastic.defined:
+            tables["stochastic_sensitivities"] = stochastic.sensitivities
+            tables["stochastic_cell_sensitivities"] = stochastic.cells
+            if len(stochastic.by_model):
+                tables["stochastic_models"] = stochastic.by_model
         if "risk" in self.parts:
             tables["transient"] = self.parts["risk"].transient
         if self.field_rates:
             tables["field_populations"] = pd.DataFrame(
-                {"population": name, **own.summary().set_index("quantity")["estimate"]}
-                | {"lambda": asymptotics(own.stack.projections()).growth[0]}
-                for name, own in self.field_rates.items()
+                {"population": name, **rates.summary().set_index("quantity")["estimate"]}
+                | {"lambda": asymptotics(rates.stack.projections()).growth[0]}
+                for name, rates in self.field_rates.items()
             )
         for name, part in self.parts.items():
             tables[name] = part.table
-            tables |= {f"{name}_summary": part.summary()} if name in _QUANTITIES else {}
+            if name in _QUANTITIES:
+                tables[f"{name}_summary"] = part.summary()
         return tables
 
     def document(self) -> dict[str, Any]:
         growth = self.forecast
         document = {
-            "rates_used": growth.rates_used,
-            "time_unit": growth.time_unit,
+            **attributes(growth, ("rates_used", "time_unit")),
             "draws": len(growth.draws),
             "uncertainty": growth.basis.options.uncertainty if len(growth.draws) else None,
             **{name: growth.quantity(name) for name in HEADLINES},
             "step_years": growth.basis.step_years,
-            "intrinsic_rate": growth.intrinsic_rate,
-            "chance_of_decline": growth.chance_of_decline,
-            "period": growth.period,
+            **attributes(growth, ("intrinsic_rate", "chance_of_decline", "period")),
             "stages": [
                 {"stage": stage, "lambda_from_stage": growth.lambda_from({stage: 1})}
                 | {name: growth.quantity(name, index) for name in BY_STAGE}
@@ -115,33 +115,33 @@ class Projection:
             "matrix": growth.matrix.to_numpy().tolist(),
             "fundamental_matrix": growth.fundamental_matrix.to_numpy().tolist(),
         }
-        if varying := growth.stochastic:
-            document |= {name: getattr(varying, name) for name in STOCHASTIC}
+        if stochastic := growth.stochastic:
+            document |= attributes(stochastic, STOCHASTIC)
             document["stochastic"] = {
-                "monte_carlo_error": varying.monte_carlo_error,
-                "heyde_cohen": varying.heyde_cohen,
-                "tuljapurkar": varying.tuljapurkar,
-                "draws": len(varying.draws),
-                "models": varying.by_model,
-                **self._derivatives(varying, varying.log_stochastic_lambda.reason),
-                "notes": varying.notes,
+                **attributes(stochastic, ("monte_carlo_error", "heyde_cohen", "tuljapurkar")),
+                "draws": len(stochastic.draws),
+                "models": stochastic.by_model,
+                **self._derivatives(stochastic, stochastic.log_stochastic_lambda.reason),
+                "notes": stochastic.notes,
             }
         if part := self.parts.get("persistence"):
-            document |= {name: getattr(part, name) for name in (*LIMITS, "dynamics")}
+            document |= attributes(part, (*LIMITS, "dynamics"))
         if part := self.parts.get("quota"):
-            document |= {name: getattr(part, name) for name in QUOTAS[:2]}
+            document |= attributes(part, ("sustainable_harvest", "safe_quota"))
         if self.field_rates:
             document["field_populations"] = self.tables["field_populations"]
         return document | {name: _part(name, part) for name, part in self.parts.items()}
 
-    def _derivatives(self, result: Any, reason: str | None) -> dict[str, Any]:
-        rows = {}
-        for name in ("sensitivities", "cells"):
-            table = getattr(result, name)
-            if not len(self.forecast.draws):
-                table = table.filter(regex=r"^(?!.*_(se|low|high)$)")
-            rows[name] = explained(table, "sensitivity", reason)
-        return rows
+    def _derivatives(self, growth: Growth | StochasticGrowth, reason: str | None) -> dict[str, Any]:
+        tables = {"sensitivities": growth.sensitivities, "cells": growth.cells}
+        if not len(self.forecast.draws):
+            no_errors = r"^(?!.*_(se|low|high)$)"
+            tables = {name: table.filter(regex=no_errors) for name, table in tables.items()}
+        return {name: explained(table, "sensitivity", reason) for name, table in tables.items()}
+
+
+def attributes(result: object, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names}
 
 
 def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[Any, Any]]:
@@ -151,22 +151,18 @@ def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[An
 
 
 def _part(key: str, part: Any) -> dict[str, Any]:
-    extra: dict[str, Any] = {name: getattr(part, name) for name in _QUANTITIES.get(key, ())}
+    extra = attributes(part, _QUANTITIES.get(key, ()))
     if isinstance(part, Persistence):
-        root = part.largest_root
-        extra |= {"dynamics": part.dynamics, "chances": part.chances}
-        extra |= {
-            "largest_root": {"real": root.real, "imaginary": abs(root.imag)}
-            if root == root
-            else None
-        }
+        extra |= {"dynamics": part.dynamics, "chances": part.chances, "largest_root": None}
+        if not cmath.isnan(root := part.largest_root):
+            extra["largest_root"] = {"real": root.real, "imaginary": abs(root.imag)}
     elif isinstance(part, Quota):
         extra |= part.outlook.settings() | {"risk": part.risk}
     elif isinstance(part, Census):
         extra = {"confusion": part.confusion.to_numpy().tolist()}
     elif isinstance(part, Risk):
         extra = part.outlook.settings() | {"transient": part.transient}
-        extra |= {name: getattr(part, name) for name in (*RISKS, "inertia")}
+        extra |= attributes(part, (*RISKS, "inertia"))
     elif isinstance(part, LifeTableResponse):
         extra = {"difference": part.difference}
     return {"headline": part.headline(), **extra, "rows": part.table, "notes": part.notes}

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
     from estim.troops.result import TroopFits
 
-
 _TROOP_TABLES = {
     "troop_sizes": "expected",
     "troop_fits": "table",
@@ -80,7 +79,7 @@ class Results:
 
     @property
     def populations(self) -> dict[str | None, Forecast]:
-        return {group: own.forecast for group, own in self.projections.items()}
+        return {group: projection.forecast for group, projection in self.projections.items()}
 
     @property
     def population(self) -> Forecast | None:
@@ -101,28 +100,28 @@ class Results:
         if self.rainfall:
             notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
         if self.troops:
-            notes["troops"] = [
-                *self.troops.troops.notes,
-                *self.troops.notes,
-                *self.troops.test_notes(),
-            ]
+            fits = self.troops
+            notes["troops"] = [*fits.troops.notes, *fits.notes, *fits.test_notes()]
         if self.bide:
             notes["bide"] = [*self.bide.notes]
         if self.regulation:
             notes["regulation"] = [*self.regulation.notes]
-        by_group = {group: own.notes for group, own in self.projections.items()}
+        if self.projections or self.not_projected:
+            notes["population"] = self._population_notes()
+        if self.bayes:
+            notes["bayes"] = self.bayes.notes
+        return notes
+
+    def _population_notes(self) -> list[str]:
+        """A note that holds for every group is given once, and the others name their group."""
+        by_group = {group: projection.notes for group, projection in self.projections.items()}
         by_group |= {group: [Caution(reason)] for group, reason in self.not_projected.items()}
-        if by_group:
-            # A note that holds for every group is given once, and the others name their group.
-            named = (
-                note
-                if all(note in other for other in by_group.values())
-                else type(note)(f"{group}: {note}")
-                for group, own in by_group.items()
-                for note in own
-            )
-            notes["population"] = list(dict.fromkeys(named))
-        return notes | ({"bayes": self.bayes.notes} if self.bayes else {})
+        named = []
+        for group, notes in by_group.items():
+            for note in notes:
+                shared = all(note in others for others in by_group.values())
+                named.append(note if shared else type(note)(f"{group}: {note}"))
+        return list(dict.fromkeys(named))
 
     @property
     def cautions(self) -> list[str]:
@@ -132,17 +131,17 @@ class Results:
     def headlines(self) -> list[tuple[str, str]]:
         """One line for each finding, with the part of the study that it belongs to."""
         sampled = self.bayes.sampled if self.bayes else []
-        lines = [("Not converged", str(own.alarm)) for own in sampled if own.alarm]
+        lines = [("Not converged", str(chains.alarm)) for chains in sampled if chains.alarm]
         if self.histories:
             lines.append(("Histories", self.histories.headline()))
         if self.models:
             if tests := self.models.goodness_of_fit:
                 lines.append(("Fit tests", tests.headline()))
-            weight = f" (weight {self.models.table['weight'][0]:.2f} among {len(self.models)})"
-            several = len(self.models) > 1
-            lines.append(
-                ("Best model" if several else "Model", self.models.best.name + weight * several)
-            )
+            if len(self.models) > 1:
+                weight = f"weight {self.models.table['weight'][0]:.2f} among {len(self.models)}"
+                lines.append(("Best model", f"{self.models.best.name} ({weight})"))
+            else:
+                lines.append(("Model", self.models.best.name))
             if self.models.c_hat > 1:
                 lines.append(("Overdispersion", f"Allowed for, with ĉ = {self.models.c_hat:.3g}"))
         if self.rainfall:
@@ -156,10 +155,12 @@ class Results:
             "Regulation": self.regulation,
         }
         lines += [(name, part.headline()) for name, part in parts.items() if part]
-        for group, own in self.projections.items():
+        for group, projection in self.projections.items():
             of_group = "" if group is None else f", {group}"
-            lines += [(part + of_group, line) for part, line in own.headlines()]
-        return lines + list(self.bayes.headlines() if self.bayes else ())
+            lines += [(part + of_group, line) for part, line in projection.headlines()]
+        if self.bayes:
+            lines += self.bayes.headlines()
+        return lines
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -175,26 +176,32 @@ class Results:
             tables["models"] = models.table.set_axis(ranks).reset_index(names="model")
             tables["rates"] = _stacked("model", dict(zip(ranks, self.selection.rates, strict=True)))
             tables["coefficients"] = _stacked("model", dict(zip(ranks, coefficients, strict=True)))
-            tables |= {name: own for name, own in self.selection.summaries.items() if len(own)}
+            tables |= {name: rows for name, rows in self.selection.summaries.items() if len(rows)}
         if self.rainfall:
             tables["rainfall_annual"] = self.rainfall.rainfall.summary()
             tables["rainfall_models"] = self.rainfall.table
         if self.troops:
             for name, attribute in _TROOP_TABLES.items():
-                parts = {label: getattr(own, attribute) for label, own in self.troops.by.items()}
                 tables[name] = getattr(self.troops, attribute)
-                tables |= {f"{name}_by_group": _stacked("group", parts)} if parts else {}
+                if self.troops.by:
+                    frames = {key: getattr(fits, attribute) for key, fits in self.troops.by.items()}
+                    tables[f"{name}_by_group"] = _stacked("group", frames)
         for name in ("bide", "troop_risk", "regulation"):
-            tables |= {name: part.summary()} if (part := getattr(self, name)) else {}
-        by_group = {group: own.tables for group, own in self.projections.items()}
-        for name in dict.fromkeys(name for own in by_group.values() for name in own):
-            frames = {group: own[name] for group, own in by_group.items() if name in own}
-            tables[name] = frames[None] if None in frames else _stacked("group", frames)
-        for name, table in (self.bayes.tables(self.projections) if self.bayes else {}).items():
-            tables[f"bayes_{name}"] = table
+            if part := getattr(self, name):
+                tables[name] = part.summary()
+        by_name: dict[str, dict[str | None, pd.DataFrame]] = {}
+        for group, projection in self.projections.items():
+            for name, table in projection.tables.items():
+                by_name.setdefault(name, {})[group] = table
+        for name, by_group in by_name.items():
+            tables[name] = by_group[None] if None in by_group else _stacked("group", by_group)
+        if self.bayes:
+            for name, table in self.bayes.tables(self.projections).items():
+                tables[f"bayes_{name}"] = table
         return {name: table for name, table in tables.items() if len(table.columns)}
 
 
 def _stacked(key: str, frames: dict) -> pd.DataFrame:
+    """Join tables end to end, with the label of each in a first column named `key`."""
     present = {label: frame for label, frame in frames.items() if frame is not None}
     return pd.concat(present, names=[key]).reset_index(level=0, allow_duplicates=True)

@@ -24,8 +24,9 @@ class SelectionTables:
     def __init__(
         self, models: "ModelSet", predict: Mapping[str, Sequence[float]], workers: Workers
     ) -> None:
-        self.models, self._workers = models, workers
-        self._predicting: list[str] = []
+        self.models = models
+        self._workers = workers
+        self._prediction_notes: list[str] = []
         self.predictions = self._predict(predict)
 
     @cached_property
@@ -38,14 +39,14 @@ class SelectionTables:
                 return None
             return fit.rates if fit in supported else fit.quick_rates()
 
-        return parallel_map(
-            table, list(self.models), workers=local(self._workers), label="Intervals"
-        )
+        workers = local(self._workers)
+        return parallel_map(table, list(self.models), workers=workers, label="Intervals")
 
     @cached_property
     def summaries(self) -> dict[str, pd.DataFrame]:
         """The tables about the set as a whole, by their keys in results.json."""
-        models, tables = self.models, {}
+        models = self.models
+        tables = {}
         if tests := models.goodness_of_fit:
             tables["goodness_of_fit"] = tests.table
             tables["goodness_of_fit_by_occasion"] = tests.by_occasion
@@ -60,33 +61,32 @@ class SelectionTables:
 
     @cached_property
     def notes(self) -> list[str]:
-        notes = [*self.models.notes, *self._predicting]
+        notes = [*self.models.notes, *self._prediction_notes]
         tested = set(self.summaries["analysis_of_deviance"]["rate"])
-        for design in self.models.best.model.designs.values():
+        for rate, design in self.models.best.model.designs.items():
             names = listed(lag.column for lag in sorted(design.formula.lags))
-            if names and "time" not in design.formula.variables and design.rate.name not in tested:
+            if names and "time" not in design.formula.variables and rate not in tested:
                 notes.append(
-                    f"The best model's {design.rate} follows {names}, and its errors assume that "
+                    f"The best model's {rate} follows {names}, and its errors assume that "
                     "nothing else varies between years. For an analysis of deviance, also list a "
                     "formula with time in its place, and one with neither."
                 )
         return notes
 
     def _predict(self, asked: Mapping[str, Sequence[float]]) -> pd.DataFrame:
-        from estim.recapture.estimates.conditions import (  # loads the likelihood
-            fitted_ranges,
-            responses,
-        )
+        from estim.recapture.estimates import conditions  # loads the likelihood
 
-        solutions, notes, frames = self.models.supported(), self._predicting, []
-        spans = {name: np.linspace(*own, _POINTS) for name, own in fitted_ranges(solutions).items()}
-        for name, values in (spans | dict(asked)).items():
-            rates = responses(solutions, {name: values}, flat=False)
+        supported, notes = self.models.supported(), self._prediction_notes
+        ranges = conditions.fitted_ranges(supported)
+        grids = {name: np.linspace(low, high, _POINTS) for name, (low, high) in ranges.items()}
+        frames = []
+        for name, values in (grids | dict(asked)).items():
+            rates = conditions.responses(supported, {name: values}, flat=False)
             if not rates:
                 notes.append(
                     f"No model within the cut-off uses {name}, so its predictions are flat."
                 )
-                rates = responses(solutions, {name: values}, flat=True)
+                rates = conditions.responses(supported, {name: values}, flat=True)
             if name not in asked and sum(rate.profiles_due for rate in rates) > _MOST_PROFILES:
                 notes.append(
                     f"Predictions along {name} would need many slow profile intervals, and were "

@@ -11,9 +11,10 @@ import matplotlib.pyplot as pyplot
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import estim
-from estim.report.exports import as_documents
+from estim.report.tables import as_documents
 from tests.support import EXAMPLE, SIFAKA, SURVIVAL, TRANSITION, fit_sifaka
 
 HOSTILE = "<img src=x onerror=alert(1)>$\\input"
@@ -44,20 +45,15 @@ def out(tmp_path_factory):
 
 def test_it_opens_with_the_answer_and_ends_with_what_was_run(out):
     page = (out / "report.html").read_text(encoding="utf-8")
-    found = json.loads((out / "results.json").read_bytes())
+    document = json.loads((out / "results.json").read_bytes())
     assert "Is the population growing?</dt><dd>No." in page
-    assert re.findall(r'<h2 id="(\w+)"', page) == [
-        "histories",
-        "tests",
-        "models",
-        "growth",
-        "methods",
-    ]
-    assert "200 draws" in found["methods"] and "NUTS" not in found["methods"]
+    sections = re.findall(r'<h2 id="(\w+)"', page)
+    assert sections == ["histories", "tests", "models", "growth", "methods"]
+    assert "200 draws" in document["methods"] and "NUTS" not in document["methods"]
     assert "Biometrics 49" in page and "Oecologia" not in page
     assert hashlib.sha256((out.parent / "s.csv").read_bytes()).hexdigest() in page
     assert len(list((out / "figures").glob("*.svg"))) == page.count("<img ")
-    assert all((out / name).is_file() for name in found["files"])
+    assert all((out / name).is_file() for name in document["files"])
 
 
 def test_names_stay_text_in_every_output(out):
@@ -65,6 +61,23 @@ def test_names_stay_text_in_every_output(out):
         assert not re.search(r"(?<!\\)<img src=x", path.read_text(encoding="utf-8"))
     assert "\\input" not in (out / "tables.tex").read_text(encoding="utf-8")
     assert ",=a" not in (out / "rates.csv").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("stages", "letters"), [(2, 5), (3, 25), (4, 5), (3, 150)])
+def test_no_figure_is_clipped(stages, letters, write, tmp_path, monkeypatch):
+    names = [letter * letters for letter in "abcd"[:stages]]
+    matrix = 0.5 * np.eye(stages, k=-1) + 0.3 * np.eye(stages) + np.eye(stages, k=stages - 1)
+    write("m.csv", pd.DataFrame(matrix, names, names).to_csv(index_label="stage"))
+    save, fits = Figure.savefig, []
+
+    def measured(figure, stream, **options):
+        save(figure, stream, **options)
+        inside = all(figure.bbox_inches.contains(*xy) for xy in figure.get_tightbbox().corners())
+        fits.append(inside or options["bbox_inches"] == "tight")
+
+    monkeypatch.setattr(Figure, "savefig", measured)
+    estim.run_study(write("s.toml", '[population]\nmatrices = "m.csv"'), out=tmp_path / "out")
+    assert fits and all(fits)
 
 
 def test_tables_as_markdown_and_latex():
@@ -82,7 +95,7 @@ def test_it_fits_a_laptop_and_prints_in_chromium(out, tmp_path):
         pytest.skip("Chromium is not installed")
     probe = """<script>onload = () => document.title = [
         document.documentElement.scrollWidth > innerWidth,
-        [...document.images].filter(own => !own.naturalWidth).length,
+        [...document.images].filter(image => !image.naturalWidth).length,
         document.images.length]</script>"""
     page = (out / "report.html").read_text(encoding="utf-8")
     (tmp_path / "probe.html").write_text(
@@ -90,7 +103,8 @@ def test_it_fits_a_laptop_and_prints_in_chromium(out, tmp_path):
     )
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --window-size=1280,800"
-    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    if os.name == "posix" and os.geteuid() == 0:
+        flags += " --no-sandbox"
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
     shown = subprocess.run(
         [*command, "--dump-dom", (tmp_path / "probe.html").as_uri()],

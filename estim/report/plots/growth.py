@@ -1,48 +1,43 @@
 """Plots of a growth rate and of what it depends on."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from estim.display import TableResult
 from estim.inference.estimates import Quantity
+from estim.report.plots import style
 from estim.report.plots.life_cycle import graph
-from estim.report.plots.style import (
-    bars,
-    check_kind,
-    histogram,
-    largest,
-    rate_names,
-)
 
 if TYPE_CHECKING:
     from estim.forecast.growth.mean import Growth
+    from estim.forecast.growth.propagation import Propagated
     from estim.forecast.growth.stochastic import StochasticGrowth
 
 
 def constant(ax: Axes, growth: "Growth", kind: str | None = None) -> None:
-    check_kind(kind := kind or _usual_kind(growth.draws), ("draws", "elasticities", "life_cycle"))
+    kind = kind or _default_kind(growth.draws)
+    style.check_kind(kind, ("draws", "elasticities", "life_cycle"))
     if kind == "life_cycle":
         graph(ax, tuple(growth.matrix.columns), *growth.survivors_and_births())
     elif kind == "elasticities":
         _elasticities(ax, growth.sensitivities, "λ")
     else:
-        histogram(ax, growth.draws["lambda"], growth.lambda_, 1)
+        style.histogram(ax, growth.draws["lambda"], growth.lambda_, 1)
         ax.set(title="Uncertainty in λ", xlabel=f"λ per {growth.time_unit}")
 
 
 def stochastic(ax: Axes, growth: "StochasticGrowth", kind: str | None = None) -> None:
-    check_kind(
-        kind := kind or _usual_kind(growth.draws), ("draws", "elasticities", "sensitivities")
-    )
+    kind = kind or _default_kind(growth.draws)
+    style.check_kind(kind, ("draws", "elasticities", "sensitivities"))
     if kind == "elasticities":
         _elasticities(ax, growth.sensitivities, "λs")
     elif kind == "sensitivities":
         _rate_bars(ax, growth.sensitivities, "sensitivity")
         ax.set(title="Sensitivity of λs", xlabel="change in λs for a unit change in the rate")
     else:
-        histogram(ax, growth.draws["log_stochastic_lambda"], growth.log_stochastic_lambda, 0)
+        style.histogram(ax, growth.draws["log_stochastic_lambda"], growth.log_stochastic_lambda, 0)
         ax.set(title="Uncertainty in log λs", xlabel=f"log λs per {growth.time_unit}")
 
 
@@ -52,24 +47,25 @@ def contributions(ax: Axes, result: TableResult) -> None:
     ax.set(title="Life-table response", xlabel="contribution to the difference in λ")
 
 
-def propagated(ax: Axes, result: Any, output: str | None = None) -> None:
+def propagated(ax: Axes, result: "Propagated", output: str | None = None) -> None:
     table = result.table.set_index("output")
-    check_kind(output := output or table.index[0], table.index, "output")
-    histogram(ax, result.draws[output], Quantity(*table.loc[output].iloc[:4]))
+    style.check_kind(output := output or table.index[0], table.index, "output")
+    value = Quantity(*table[["estimate", "se", "low", "high"]].loc[output])
+    style.histogram(ax, result.draws[output], value)
     ax.set_xlabel(output)
 
 
-def _usual_kind(draws: pd.DataFrame) -> str:
+def _default_kind(draws: pd.DataFrame) -> str:
     return "draws" if len(draws) else "elasticities"
 
 
 def _elasticities(ax: Axes, table: pd.DataFrame, symbol: str) -> None:
     _rate_bars(ax, table, "elasticity")
-    ax.set(
-        title=f"Elasticity of {symbol}", xlabel=f"% change in {symbol} for a 1% change in the rate"
-    )
+    ax.set_title(f"Elasticity of {symbol}")
+    ax.set_xlabel(f"% change in {symbol} for a 1% change in the rate")
 
 
 def _rate_bars(ax: Axes, table: pd.DataFrame, column: str) -> None:
-    rows = largest(table, column)
-    bars(ax, rate_names(rows), rows[column], rows[f"{column}_low"], rows[f"{column}_high"])
+    rows = style.largest(table, column)
+    limits = rows[f"{column}_low"], rows[f"{column}_high"]
+    style.bars(ax, style.rate_names(rows), rows[column], *limits)

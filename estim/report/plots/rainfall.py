@@ -4,14 +4,8 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
-from estim.report.plots.style import (
-    COLOURS,
-    GREY,
-    PALE,
-    band,
-    legend_beside,
-    whole_ticks,
-)
+from estim.report.plots import style
+from estim.report.plots.style import BLUE, GREY, PALE
 
 if TYPE_CHECKING:
     from estim.data.rainfall import Rainfall
@@ -20,42 +14,32 @@ if TYPE_CHECKING:
 
 
 def rainfall_series(ax: Axes, rainfall: "Rainfall") -> None:
-    ax.bar(rainfall.years, rainfall.mm, color=COLOURS[0], width=0.8)
+    ax.bar(rainfall.years, rainfall.mm, color=BLUE, width=0.8)
     ax.axhline(rainfall.mm.mean(), color=GREY, linestyle="--", linewidth=1, label="mean")
     ax.set(title="Annual rain", xlabel="year", ylabel="mm")
-    whole_ticks(ax)
-    legend_beside(ax)
+    style.whole_ticks(ax)
+    style.legend_beside(ax)
 
 
 def residuals(ax: Axes, models: "ArmaSet") -> None:
     table = models.best.residuals
     ax.axhspan(-1.96, 1.96, color=PALE, alpha=0.4, linewidth=0, label="where 95% should lie")
-    ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.vlines(table["year"], 0, table["residual"], color=COLOURS[0], linewidth=0.8)
-    ax.plot(table["year"], table["residual"], "o", color=COLOURS[0], markersize=3)
-    ax.set(
-        title=f"Residuals of order ({models.best.order})",
-        xlabel="year",
-        ylabel="standard deviations",
-    )
-    whole_ticks(ax)
-    legend_beside(ax)
+    style.reference_line(ax, 0)
+    ax.vlines(table["year"], 0, table["residual"], color=BLUE, linewidth=0.8)
+    ax.plot(table["year"], table["residual"], "o", color=BLUE)
+    ax.set_title(f"Residuals of order ({models.best.order})")
+    ax.set(xlabel="year", ylabel="standard deviations")
+    style.whole_ticks(ax)
+    style.legend_beside(ax)
 
 
 def simulated(ax: Axes, model: "Arma") -> None:
-    """The record, if there is one, and thirty simulated years."""
+    """Plot the record, if there is one, and thirty simulated years."""
     runs = model.simulate(30, runs=500, onward=model.observed is not None, parameter_draws=True)
     low, high = runs.quantile([0.025, 0.975], axis=1).to_numpy()
-    band(ax, runs.index, low, high, label="95% of futures")
-    ax.plot(runs.iloc[:, 0], color=COLOURS[0], linewidth=0.8, label="one simulated future")
-    if model.observed:
-        ax.plot(
-            model.observed.years,
-            model.observed.mm,
-            ".-",
-            color=GREY,
-            linewidth=0.6,
-            label="recorded",
-        )
+    style.band(ax, runs.index, low, high, label="95% of futures")
+    ax.plot(runs.iloc[:, 0], color=BLUE, linewidth=0.8, label="one simulated future")
+    if record := model.observed:
+        ax.plot(record.years, record.mm, "o-", color=GREY, linewidth=0.6, label="recorded")
     ax.set(title=f"Rain under order ({model.order})", xlabel="year", ylabel="mm", ylim=(0, None))
-    legend_beside(ax)
+    style.legend_beside(ax)

@@ -1,7 +1,8 @@
 """The colours, and the marks that several plots share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -16,10 +17,10 @@ from estim.messages import InputError, choices
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARKERS = "osD^vP"
+BLUE, RED, GREEN, PINK, ORANGE = COLOURS[:5]
 GREY, PALE = "#555555", "#BFD7E8"
-BESIDE = "legend_beside"
-MOST_BARS, MOST_PANELS, PANELS_ACROSS = 20, 20, 5
+MARKERS, DASHES = "osD^vP", ("-", "--", "-.", ":")
+MOST_BARS, MOST_SERIES, MOST_PANELS, PANELS_ACROSS = 20, 12, 20, 5
 
 
 def style() -> AbstractContextManager[Any]:
@@ -34,9 +35,10 @@ def style() -> AbstractContextManager[Any]:
             # Ticks are written in full, so nothing stands in the way of the title.
             "axes.formatter.useoffset": False,
             "axes.formatter.limits": (-12, 18),
+            "lines.markersize": 3,
             "legend.frameon": False,
             "text.parse_math": False,  # a "$" in a user's name is a "$"
-            "axes.prop_cycle": f"cycler(color={[own[1:] for own in COLOURS]})",
+            "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
             "svg.hashsalt": "estim",  # the same page on every run
         }
     )
@@ -48,49 +50,68 @@ def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
 
 
 def legend_beside(ax: Axes, **options: Any) -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options).set_gid(BESIDE)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options)
 
 
 def whole_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
-def band(
-    ax: Axes, x: ArrayLike, low: Any, high: Any, colour: str = COLOURS[0], label: str | None = None
-) -> None:
-    """An interval along x, if there is one."""
+def series_styles() -> Iterator[dict[str, Any]]:
+    """Yield a colour and a marker for each series in turn."""
+    for colour, marker in zip(cycle(COLOURS), cycle(MARKERS)):
+        yield {"color": colour, "marker": marker}
+
+
+def reference_line(ax: Axes, y: float, label: str | None = None) -> None:
+    ax.axhline(y, color=GREY, linewidth=0.8, label=label)
+
+
+def band(ax: Axes, x: ArrayLike, low: Any, high: Any, **options: Any) -> None:
+    """Shade an interval along x, if there is one."""
     if np.isfinite(low).any():
-        ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0, label=label)
+        ax.fill_between(x, low, high, **{"color": BLUE, "alpha": 0.2, "linewidth": 0, **options})
 
 
-def bars(ax: Axes, names: Sequence[str], values: Any, low: Any = None, high: Any = None) -> None:
-    """A bar for each name, the first on top, with a line for its interval."""
-    positions = np.arange(len(names))
-    ax.barh(positions, values, color=PALE, edgecolor=COLOURS[0], linewidth=0.6)
-    if low is not None:
-        ax.hlines(positions, low, high, color=COLOURS[0])
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(positions, names)
+def curve(ax: Axes, table: pd.DataFrame, x: str, y: str, **options: Any) -> None:
+    """Plot column `y` along column `x`, in the band between its `_low` and `_high` columns."""
+    band(ax, table[x], table[f"{y}_low"], table[f"{y}_high"])
+    ax.plot(table[x], table[y], color=BLUE, **options)
+
+
+def name_rows(ax: Axes, names: Sequence[str]) -> None:
+    """Label the heights 0, 1, 2 and so on, with the first on top."""
+    ax.set_yticks(range(len(names)), names)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
 
 
-def histogram(ax: Axes, draws: ArrayLike, value: Quantity, steady: float | None = None) -> None:
-    """The draws of a quantity, with its estimate and limits, and the value of no change."""
+def bars(ax: Axes, names: Sequence[str], values: Any, low: Any = None, high: Any = None) -> None:
+    """Draw a bar for each name, with a line for its interval."""
+    positions = np.arange(len(names))
+    ax.barh(positions, values, color=PALE, edgecolor=BLUE, linewidth=0.6)
+    if low is not None:
+        ax.hlines(positions, low, high, color=BLUE)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    name_rows(ax, names)
+
+
+def histogram(ax: Axes, draws: ArrayLike, value: Quantity, neutral: float | None = None) -> None:
+    """Plot the draws of a quantity, with its estimate and limits, and the value of no change."""
     values = np.asarray(draws, dtype=float)
     if len(values := values[np.isfinite(values)]):
         low, high = np.quantile(values, [0.001, 0.999])
         ax.hist(values, bins=50, range=(low - 1e-6, high + 1e-6), color=PALE)
-    ax.axvline(value.estimate, color=COLOURS[0], label="estimate")
-    ax.axvline(value.low, color=COLOURS[0], linestyle=":", label="95% interval")
-    ax.axvline(value.high, color=COLOURS[0], linestyle=":")
-    if steady is not None:
-        ax.axvline(steady, color=COLOURS[1], linestyle="--", label="no change")
+    ax.axvline(value.estimate, color=BLUE, label="estimate")
+    ax.axvline(value.low, color=BLUE, linestyle=":", label="95% interval")
+    ax.axvline(value.high, color=BLUE, linestyle=":")
+    if neutral is not None:
+        ax.axvline(neutral, color=RED, linestyle="--", label="no change")
     ax.set_ylabel("draws")
     legend_beside(ax)
 
 
 def rate_names(rows: pd.DataFrame) -> list[str]:
-    """As in "survival 3" and "transition 3 → 4". A label that a row lacks is left out."""
+    """Name each row, as in "survival 3" or "transition 3 → 4", from the labels that it has."""
     labels = rows[["rate", "state", "to"]].astype(object).fillna("").to_numpy()
     return [f"{rate} {state}".strip() + (f" → {to}" if to else "") for rate, state, to in labels]
 

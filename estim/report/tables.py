@@ -1,0 +1,169 @@
+"""Tables as text: in full for CSV, and rounded for the page, the terminal, Markdown and LaTeX."""
+
+import math
+import re
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+_HEADERS = {
+    "se": "SE",
+    "low": "95% low",
+    "high": "95% high",
+    "aic": "AIC",
+    "aicc": "AICc",
+    "qaic": "QAIC",
+    "qaicc": "QAICc",
+    "chi2": "χ²",
+    "expected_chi2": "expected χ²",
+    "c_hat": "ĉ",
+    "f": "F",
+    "mean_se": "SE",
+    "process_sd": "process SD",
+    "boundaries": "at 0 or 1",
+    "delta": "Δ",
+    "neg2loglik": "−2 log L",
+    "jackknife_se": "jackknife SE",
+    "r_hat": "R-hat",
+    "max_r_hat": "R-hat",
+    "elpd": "LOO log density",
+    "gap_se": "SE",
+    "ar": "AR",
+    "ma": "MA",
+    "log_stochastic_lambda": "log λs",
+    "autocorrelation_p": "autocorrelation p",
+    "sensitivity_fertility_held": "sensitivity, births held",
+}
+# The decimals of a column, by its name. Any other column has four.
+_DECIMALS = {
+    **dict.fromkeys(("aic", "aicc", "qaic", "qaicc", "delta", "neg2loglik"), 2),
+    **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "z", "f", "explained"), 2),
+    **dict.fromkeys(("prior_share", "elpd", "gap", "gap_se", "effective_parameters"), 2),
+    **dict.fromkeys(("weight", "weight_used", "p", "effective_p", "share"), 3),
+    **dict.fromkeys(("autocorrelation_p", "normality_p", "extrapolated", "relative_width"), 3),
+    **dict.fromkeys(("expected_minimum", "median", "lower_quartile", "upper_quartile"), 1),
+    **dict.fromkeys(("size", "size_low", "size_high", "count_low", "count_high"), 1),
+    **dict.fromkeys(("mm", "rain", "quota", "df"), 1),
+}
+_WORDS = {
+    "lambda": "growth rate λ",
+    "net_reproductive_rate": "net reproductive rate R0",
+    "log_stochastic_lambda": "stochastic growth log λs",
+    "quasi_extinction": "quasi-extinction",
+    "intrinsic_rate": "intrinsic rate r, per year",
+    "chi_square": "pooled χ²",
+    "poisson": "Poisson",
+    "ml": "maximum likelihood",
+    "brass": "Brass",
+    "subrahmaniam": "Subrahmaniam",
+}
+# These columns hold estim's keywords and never a user's names, so their cells may be reworded.
+_KEYWORD_COLUMNS = ("quantity", "distribution", "method", "status", "test")
+_LABEL_COLUMNS = ("time", "age", "cohort", "year", "factor")
+_LATEX_ESCAPES = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\^{}", "[": "{[}", "*": "{*}"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "≥": r"$\ge$", "≤": r"$\le$"}
+    | {"λ": r"$\lambda$", "χ": r"$\chi$", "Δ": r"$\Delta$", "ĉ": r"$\hat c$"}
+    | {"²": "$^2$", "−": "$-$", "∞": r"$\infty$", "→": r"$\to$"}
+)
+_MOST_ROWS, _MOST_COLUMNS = 200, 30
+
+
+class TextTable(NamedTuple):
+    """A table as people read it. `numeric` says which columns hold numbers."""
+
+    header: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+
+
+def readable(frame: pd.DataFrame, rename: bool = True) -> TextTable:
+    """Round and reword a table, and leave out its empty columns.
+
+    `rename` is False when the headers are the user's stage names.
+    """
+    header, numeric, columns = [], [], []
+    for label, column in frame.items():
+        key = str(label) if rename else ""
+        texts = [_cell(key, value) for value in column]
+        if any(texts):
+            header.append(_header(key) if rename else str(label))
+            numeric.append(pd.api.types.is_numeric_dtype(column))
+            columns.append(texts)
+    return TextTable(header, numeric, [list(row) for row in zip(*columns, strict=True)])
+
+
+def _header(key: str) -> str:
+    last = key.rpartition("_")[2]
+    return _HEADERS.get(last if last in ("low", "high") else key, key.replace("_", " "))
+
+
+def _cell(key: str, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if key in _KEYWORD_COLUMNS:
+        return _WORDS.get(value, value.replace("_", " "))
+    if key in _LABEL_COLUMNS and isinstance(value, Real):
+        return f"{float(value):.10g}"
+    if isinstance(value, bool):
+        return "yes" if value else ""
+    if isinstance(value, Integral):
+        return f"{int(value):,}"
+    if not isinstance(value, float):
+        return str(value)
+    if key in ("p", "effective_p") and value < 0.001:
+        return "< 0.001"
+    if math.isinf(value):
+        return "∞"
+    if key not in _DECIMALS and (1e-12 < abs(value) < 1e-3 or abs(value) >= 1e7):
+        return f"{value:.2e}".replace("-", "−")
+    return f"{value:z.{_DECIMALS.get(key, 4)}f}".replace("-", "−")
+
+
+def as_documents(tables: Mapping[str, pd.DataFrame]) -> tuple[str, str]:
+    """Write every table that could be printed as Markdown and as LaTeX, and name the others."""
+    markdown, latex = [], ["% These tables need \\usepackage{booktabs}."]
+    for name, frame in tables.items():
+        if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS or frame.empty:
+            markdown.append(f"## {name}\n\nSee {name}.csv.")
+            latex.append(f"% {name}: see {name}.csv")
+            continue
+        header, numeric, rows = readable(frame, rename=not name.endswith("_matrix"))
+        cells = [[" ".join(cell.split()) for cell in row] for row in (header, *rows)]
+        markdown.append(f"## {name}\n\n{_markdown(cells, numeric)}")
+        latex.append(f"% {name}\n{_latex(cells, numeric)}")
+    return "\n\n".join(markdown) + "\n", "\n\n".join(latex) + "\n"
+
+
+def _markdown(cells: list[list[str]], numeric: list[bool]) -> str:
+    escaped = ([re.sub(r"([\\`*_\[\]<>|~&$])", r"\\\1", cell) for cell in row] for row in cells)
+    header, *body = (f"| {' | '.join(row)} |" for row in escaped)
+    rule = "|" + "".join("---:|" if is_number else "---|" for is_number in numeric)
+    return "\n".join([header, rule, *body])
+
+
+def _latex(cells: list[list[str]], numeric: list[bool]) -> str:
+    escaped = ([cell.translate(_LATEX_ESCAPES) for cell in row] for row in cells)
+    header, *body = (" & ".join(row) + r" \\" for row in escaped)
+    alignment = "".join("r" if is_number else "l" for is_number in numeric)
+    lines = [r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
+    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *lines, r"\end{tabular}"])
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    # The frame holds objects, so that whole years beside empty cells stay whole.
+    cells = [[_csv_cell(value) for value in row] for row in table.to_numpy(dtype=object)]
+    safe = pd.DataFrame(cells, columns=table.columns.map(_csv_cell), dtype=object)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return " ".join(map(repr, value))
+    # A spreadsheet would run a name that starts like a formula.
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"
+    return value
