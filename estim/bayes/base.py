@@ -17,7 +17,7 @@ from estim.messages import Caution, counted
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
 
 
-class Chained(Shown, Plotted):
+class BasePosterior(Shown, Plotted):
     """`plot` shows the chains of one `variable`, by default that with the worst R-hat.
 
     Attributes
@@ -33,9 +33,9 @@ class Chained(Shown, Plotted):
         posterior = groups["posterior"]
         self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
         self.traces = {
-            f"{name}[{', '.join(map(str, label))}]" if own.ndim > 2 else str(name): values
-            for name, own in posterior.data_vars.items()
-            for label, values in _elements(own)
+            f"{name}[{', '.join(map(str, label))}]" if variable.ndim > 2 else str(name): values
+            for name, variable in posterior.data_vars.items()
+            for label, values in _elements(variable)
             if np.ptp(values) > 0
         }
         self._diagnostics = pd.DataFrame({"variable": list(self.traces)}).join(
@@ -44,21 +44,20 @@ class Chained(Shown, Plotted):
         self.max_r_hat = float(self._diagnostics["r_hat"].max())
         self.min_effective_draws = float(self._diagnostics[["ess_bulk", "ess_tail"]].min().min())
         self.divergences = int(groups["sample_stats"]["diverging"].sum())
-        faults = {
-            f"R-hat reaches {self.max_r_hat:.3f}": not self.max_r_hat <= MOST_R_HAT,
-            f"there are only {self.min_effective_draws:.0f} effective draws": (
-                not self.min_effective_draws >= FEWEST_EFFECTIVE
-            ),
-            f"{counted(self.divergences, 'draw')} diverged": self.divergences > 0,
-        }
-        self.converged = not any(faults.values())
+        faults = []
+        if not self.max_r_hat <= MOST_R_HAT:
+            faults.append(f"R-hat reaches {self.max_r_hat:.3f}")
+        if not self.min_effective_draws >= FEWEST_EFFECTIVE:
+            faults.append(f"there are only {self.min_effective_draws:.0f} effective draws")
+        if self.divergences:
+            faults.append(f"{counted(self.divergences, 'draw')} diverged")
+        self.converged = not faults
         self.alarm = None
-        if not self.converged:
+        if faults:
             advice = "Raise target_accept" if self.divergences else "Raise draws and tune"
             self.alarm = Caution(
-                f"The posterior of {subject} did not converge: "
-                f"{', and '.join(text for text, found in faults.items() if found)}. Do not rely on "
-                f"it. {advice}, or simplify the model."
+                f"The posterior of {subject} did not converge: {', and '.join(faults)}. Do not "
+                f"rely on it. {advice}, or simplify the model."
             )
         self.notes = (self.alarm,) if self.alarm else ()
 
@@ -80,12 +79,12 @@ class Chained(Shown, Plotted):
         values = draws.reshape(*self.shape, -1)
         data, library = xr.Dataset({"x": (("chain", "draw", "n"), values)}), arviz()
         with quiet():
-            found = {"r_hat": library.rhat(data)}
-            found |= {
+            columns = {"r_hat": library.rhat(data)}
+            columns |= {
                 f"ess_{kind}": library.ess(data, method=kind, **extra)
                 for kind, extra in (("bulk", {}), ("tail", {"prob": (0.05, 0.95)}))
             }
-        table = pd.DataFrame({name: own["x"].to_numpy() for name, own in found.items()})
+        table = pd.DataFrame({name: column["x"].to_numpy() for name, column in columns.items()})
         return table.mask(np.ptp(values, axis=(0, 1))[:, None].repeat(3, axis=1) < 1e-12)
 
     def flat(self, name: str, group: str = "posterior") -> Floats:
@@ -102,6 +101,10 @@ class Chained(Shown, Plotted):
         )
 
 
+# The name under which `small` and the report import it.
+Chained = BasePosterior
+
+
 def described(draws: Floats) -> pd.DataFrame:
     """The mean, the standard deviation and the central 95% of each column."""
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
@@ -112,4 +115,4 @@ def described(draws: Floats) -> pd.DataFrame:
 def _elements(variable: xr.DataArray) -> Iterator[tuple[list[Any], Floats]]:
     values, labels = variable.to_numpy(), [variable[dim].to_numpy() for dim in variable.dims[2:]]
     for index in np.ndindex(values.shape[2:]):
-        yield [own[n] for own, n in zip(labels, index, strict=True)], values[(..., *index)]
+        yield [axis[n] for axis, n in zip(labels, index, strict=True)], values[(..., *index)]

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from estim.bayes.base import Chained
-from estim.bayes.comparison import PosteriorSet, compare
+from estim.bayes.base import BasePosterior
+from estim.bayes.comparison import PosteriorSet
 from estim.bayes.posterior import Posterior
 from estim.bayes.priors import Rows, checked_rows
 from estim.bayes.sampling import Chains, Groups, quiet, sample
@@ -69,24 +69,26 @@ def fit_posterior(
     """
     accept = (0.95 if random_years else 0.8) if target_accept is None else target_accept
     plan = Chains(draws, tune, chains, accept, seed, workers).checked()
-    own, finish = _prepare(fitted, random_years, priors)
-    if model is not None and not own.named_vars.keys() <= getattr(model, "named_vars", {}).keys():
+    built, finish = _prepare(fitted, random_years, priors)
+    if model is not None and not built.named_vars.keys() <= getattr(model, "named_vars", {}).keys():
         raise InputError(
             "model lacks variables of this fit. Make it with pymc_model, from the same arguments."
         )
-    posterior = finish(sample(model or own, plan))
+    posterior = finish(sample(model or built, plan))
     announce(posterior.notes)
     return posterior
 
 
 def compare_posteriors(posteriors: Sequence[Posterior]) -> PosteriorSet:
     """Rank the posteriors of multistate models by LOO, and give them stacking weights."""
-    return compare(list(posteriors))
+    ranked = PosteriorSet(list(posteriors))
+    announce(ranked.notes)
+    return ranked
 
 
 def _prepare(
     fitted: Any, random_years: str | Sequence[str], priors: Rows
-) -> tuple[Any, Callable[[Groups], Chained]]:
+) -> tuple[Any, Callable[[Groups], BasePosterior]]:
     rates = (random_years,) if isinstance(random_years, str) else tuple(dict.fromkeys(random_years))
     rows = checked_rows(priors)
     if not isinstance(fitted, FitResult):
@@ -103,9 +105,9 @@ def _prepare(
         troops = fitted.troops
         return models.troop_model(troops, fitted.best.distribution), partial(TroopPosterior, troops)
     if isinstance(fitted, ArmaSet | Arma):
-        arma = (
-            fitted if isinstance(fitted, Arma) else (fitted.weighted() or [(fitted.best, 1)])[0][0]
-        )
+        arma = fitted
+        if isinstance(arma, ArmaSet):
+            arma = next((model for model, _ in arma.weighted()), arma.best)
         if not arma.position:
             raise InputError(
                 f"The rainfall model ({arma.order}) has no fitted coefficient to sample."

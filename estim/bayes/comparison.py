@@ -9,7 +9,7 @@ from estim.arrays import Floats
 from estim.bayes.posterior import Posterior
 from estim.display import Plotted
 from estim.inference.ranking import Ranked
-from estim.messages import InputError, announce, counted, listed
+from estim.messages import InputError, counted, listed
 from estim.recapture.draws import Sample
 from estim.recapture.selection.comparison import same_data
 
@@ -23,12 +23,22 @@ class PosteriorSet(Ranked[Posterior], Plotted):
     drawn_by = "bayes.comparison"
 
     def __init__(self, posteriors: Sequence[Posterior]) -> None:
-        super().__init__(posteriors, [-own.loo.elpd for own in posteriors])
-        terms = np.array([own.loo.table["elpd"] for own in self])
+        if not posteriors or not all(isinstance(posterior, Posterior) for posterior in posteriors):
+            raise InputError("Give a list of posteriors of multistate models, from fit_posterior.")
+        settings = [posterior.fit.model.setting for posterior in posteriors]
+        if not all(same_data(settings[0], setting) for setting in settings):
+            raise InputError(
+                "The posteriors differ in their histories, life cycle or fixed rates, so they "
+                "cannot be compared. Sample models from one call of fit_models."
+            )
+        super().__init__(posteriors, [-posterior.loo.elpd for posterior in posteriors])
+        terms = np.array([posterior.loo.table["elpd"] for posterior in self])
         self._weight, self._gaps = _stacking(terms), terms[0] - terms
-        notes = (note for own in self for note in (own.alarm, *own.loo.notes) if note)
+        notes = (
+            note for posterior in self for note in (posterior.alarm, *posterior.loo.notes) if note
+        )
         self.notes = tuple(dict.fromkeys(notes))
-        if any(own.years.rates for own in self):
+        if any(posterior.years.rates for posterior in self):
             self.notes += (
                 "LOO asks how well another animal of the same years is predicted, not "
                 "another year.",
@@ -42,21 +52,24 @@ class PosteriorSet(Ranked[Posterior], Plotted):
     def table(self) -> pd.DataFrame:
         """One row for each model: its LOO, its gap behind the best, its weight and its checks."""
         names = pd.DataFrame(
-            {"model": own.fit.name, "random_years": listed(own.years.rates) or None} for own in self
+            {"model": posterior.fit.name, "random_years": listed(posterior.years.rates) or None}
+            for posterior in self
         )
         gap_se = np.sqrt(self._gaps.shape[1] * self._gaps.var(axis=1))
-        return names.join(pd.concat([own.loo.summary() for own in self], ignore_index=True)).assign(
+        return names.join(
+            pd.concat([posterior.loo.summary() for posterior in self], ignore_index=True)
+        ).assign(
             gap=self._gaps.sum(axis=1),
             gap_se=gap_se,
             weight=self._weight,
-            max_r_hat=[own.max_r_hat for own in self],
-            divergences=[own.divergences for own in self],
+            max_r_hat=[posterior.max_r_hat for posterior in self],
+            divergences=[posterior.divergences for posterior in self],
         )
 
     def samples(self) -> list[tuple[Sample, float]]:
         kept = np.where(self._weight >= _LEAST_WEIGHT, self._weight, 0)
         pairs = zip(self, (kept / kept.sum()).tolist(), strict=True)
-        return [(own.samples()[0][0], weight) for own, weight in pairs if weight]
+        return [(posterior.samples()[0][0], weight) for posterior, weight in pairs if weight]
 
     def summary(self) -> pd.DataFrame:
         """`table`, without its empty columns."""
@@ -64,21 +77,6 @@ class PosteriorSet(Ranked[Posterior], Plotted):
 
     def headline(self) -> str:
         return f"{counted(len(self), 'posterior')}, ranked by leaving out one animal at a time"
-
-
-def compare(posteriors: Sequence[Posterior]) -> PosteriorSet:
-    if not posteriors or not all(isinstance(own, Posterior) for own in posteriors):
-        raise InputError("Give a list of posteriors of multistate models, from fit_posterior.")
-    if not all(
-        same_data(posteriors[0].years.model.setting, own.years.model.setting) for own in posteriors
-    ):
-        raise InputError(
-            "The posteriors differ in their histories, life cycle or fixed rates, so they cannot "
-            "be compared. Sample models from one call of fit_models."
-        )
-    found = PosteriorSet(posteriors)
-    announce(found.notes, depth=1)
-    return found
 
 
 def _stacking(terms: Floats) -> Floats:

@@ -66,9 +66,9 @@ class Loo(Shown, Plotted):
         data = xr.Dataset({"history": (("chain", "draw", "kind"), values[..., varies])})
         with quiet():
             groups = bundle({"posterior": data.mean("kind"), "log_likelihood": data})
-            found = arviz().loo(groups, pointwise=True)
-        elpd[varies] = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
-        shapes[varies] = found.pareto_k
+            result = arviz().loo(groups, pointwise=True)
+        elpd[varies] = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
+        shapes[varies] = result.pareto_k
         fitted = logsumexp(values, axis=(0, 1)) - np.log(values[..., 0].size)
         each = pointwise.kind
         self.table = pd.DataFrame(

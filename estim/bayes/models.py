@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
 from scipy.linalg import block_diag
 
 from estim.arrays import Floats
-from estim.bayes.operation import LogLikelihood
 from estim.bayes.priors import Prior, Rows
 from estim.data.troop_sizes import TroopSizes
 from estim.inference.derivatives import value_and_gradient
@@ -22,13 +22,34 @@ from estim.recapture.model.likelihood import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
 
 
+class LogLikelihood(Op):
+    """A PyTensor operation on a `deviance` that gives −2 log L and its gradient, over `c_hat`."""
+
+    def __init__(
+        self, deviance: Callable[[Floats], tuple[float, Floats]], c_hat: float = 1
+    ) -> None:
+        self._deviance, self._factor = deviance, -0.5 / c_hat
+
+    def make_node(self, point: Any) -> Apply:
+        return Apply(self, [pt.as_tensor_variable(point)], [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: list[Floats], outputs: list[list[Any]]) -> None:
+        value, gradient = self._deviance(inputs[0])
+        outputs[0][0], outputs[1][0] = np.asarray(self._factor * value), self._factor * gradient
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], slopes: list[Any]) -> list[Any]:
+        return [slopes[0] * outputs[1]]
+
+    L_op = pullback  # its name in PyTensor 2
+
+
 def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
     with pm.Model() as model:
         values, maps = [], []
         for name, design in years.designs.items():
             if design.size:
-                own, to_coefficients = _rate(model, Prior(design, priors), years.series(name))
-                values += own
+                variables, to_coefficients = _rate(model, Prior(design, priors), years.series(name))
+                values += variables
                 maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
         likelihood = LogLikelihood(_Deviance(years.model, block_diag(*maps)), years.fit.c_hat)
         pm.Potential("log_likelihood", likelihood(pt.concatenate(values))[0])
@@ -47,8 +68,8 @@ class _Deviance:
 
     def __call__(self, values: Floats) -> tuple[float, Floats]:
         point = self._to_point @ values
-        found = deviances(self._layout, point[None], self._counts, np.zeros(0))[0]
-        return found[0], found[1 : 1 + len(point)] @ self._to_point
+        result = deviances(self._layout, point[None], self._counts, np.zeros(0))[0]
+        return result[0], result[1 : 1 + len(point)] @ self._to_point
 
 
 def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], Floats]:
@@ -61,17 +82,19 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
         return f"{rate}_{name}"
 
     values, columns = [], []
-    if alone := [own for own in prior.shares if len(own.levels) == 1]:
-        levels = [own.levels[0] for own in alone]
+    if alone := [shares for shares in prior.shares if len(shares.levels) == 1]:
+        levels = [shares.levels[0] for shares in alone]
         dims = dimension("of", [prior.levels[level] for level in levels])
-        shares = pm.Beta(f"{rate}_level", *np.transpose([own.weights for own in alone]), dims=dims)
-        values.append(pt.log(shares) - pt.log1p(-shares))
+        weights = np.transpose([shares.weights for shares in alone])
+        chances = pm.Beta(f"{rate}_level", *weights, dims=dims)
+        values.append(pt.log(chances) - pt.log1p(-chances))
         columns.append(prior.to_levels[:, levels])
-    for own in (own for own in prior.shares if len(own.levels) > 1):
-        dims = dimension(f"from_{own.state}", [*(prior.levels[n] for n in own.levels), "reference"])
-        logs = pt.log(pm.Dirichlet(f"{rate}_level_{own.state}", own.weights, dims=dims))
-        values.append(logs[:-1] - logs[-1])
-        columns.append(prior.to_levels[:, own.levels])
+    for state, joint, weights in prior.shares:
+        if len(joint) > 1:
+            dims = dimension(f"from_{state}", [*(prior.levels[n] for n in joint), "reference"])
+            logs = pt.log(pm.Dirichlet(f"{rate}_level_{state}", weights, dims=dims))
+            values.append(logs[:-1] - logs[-1])
+            columns.append(prior.to_levels[:, joint])
     if prior.effects:
         dims = dimension("direction", prior.effects)
         values.append(pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims))
@@ -81,10 +104,8 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
     pm.Deterministic(f"{rate}_coefficient", coefficients, dims=dimension("term", design.columns))
     if not series:
         return values, to_coefficients
-    both = (
-        dimension("year", [*map(plain_number, design.setting.times(design.rate))]),
-        dimension("series", series),
-    )
+    years = [plain_number(time) for time in design.setting.times(design.rate)]
+    both = (dimension("year", years), dimension("series", series))
     sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
     scores = pm.Normal(f"{rate}_year_score", dims=both)
     effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)

@@ -1,4 +1,4 @@
-"""The posterior of a multistate model."""
+"""The posterior of a multistate model, and its predictive checks."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,17 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from estim.arrays import Floats
-from estim.bayes.base import Chained, described
+from estim.bayes.base import BasePosterior, described
 from estim.bayes.loo import Loo, Pointwise
-from estim.bayes.predictive import predictive_check
 from estim.bayes.sampling import Groups
+from estim.data.histories import Histories
 from estim.display import TableResult
 from estim.inference.estimates import DEFAULT_SEED
-from estim.messages import Caution, announce, listed
+from estim.messages import Caution, announce, listed, whole_number
 from estim.recapture.draws import RandomYears, RateDraws, Sample
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.rate_table import REASONS, trimmed
+from estim.recapture.simulate import simulate_study
 
 # A posterior that keeps more than this share of its prior's variance is mostly its prior.
 _MOSTLY = 0.5
@@ -27,9 +28,17 @@ _MOST_VALUES = 20_000_000
 _REASONS = REASONS | {
     "confounded": "The data cannot separate this rate from others, so the priors do."
 }
+_OVERALL = (
+    "resightings",
+    "animals never resighted",
+    "sightings in a row",
+    "changes of state",
+    "spread of sightings among animals",
+)
+_SURPRISING = 0.011
 
 
-class Posterior(Chained):
+class Posterior(BasePosterior):
     """The result of `estim.fit_posterior` for a multistate model. `project` takes it as it takes
     the fit.
 
@@ -41,8 +50,10 @@ class Posterior(Chained):
 
     def __init__(self, years: RandomYears, groups: Groups, priors: list[dict[str, Any]]) -> None:
         self.years, self.fit, self.priors = years, years.fit, priors
-        random = f", with random years in {listed(years.rates)}" * bool(years.rates)
-        super().__init__(groups, f"the model ({self.fit.name}){random}")
+        subject = f"the model ({self.fit.name})"
+        if years.rates:
+            subject += f", with random years in {listed(years.rates)}"
+        super().__init__(groups, subject)
         self._draws, self._prior = (self._read(group) for group in ("posterior", "prior"))
         self._named: dict[str, xr.DataArray] = {}
         self._rates = pd.concat(self._rate_tables(), ignore_index=True)
@@ -58,15 +69,16 @@ class Posterior(Chained):
     def coefficients(self) -> pd.DataFrame:
         """The coefficients in the units of the data, and the sd of each series of year effects."""
         tables = []
-        for name, own in self._draws.items():
-            prior, series = self._prior[name], self.years.series(name)
-            if (design := own.design).size:
+        for name, design in self.years.designs.items():
+            if design.size:
                 after, before = (
-                    np.hstack([d.coefficients @ design.to_user.T, d.sds]) for d in (own, prior)
+                    np.hstack([draws.coefficients @ design.to_user.T, draws.sds])
+                    for draws in (self._draws[name], self._prior[name])
                 )
+                series = self.years.series(name)
                 terms = [*design.columns, *(f"year sd, {label}" for label in series)]
                 table = pd.DataFrame({"rate": name, "term": terms}).join(described(after))
-                table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
+                table["prior_share"] = _prior_share(after, before)
                 tables.append(table[np.append(design.column_is_known, np.ones(len(series), bool))])
         return pd.concat(tables, ignore_index=True)
 
@@ -81,18 +93,18 @@ class Posterior(Chained):
     @cached_property
     def loo(self) -> Loo:
         """How well the model predicts an animal that was left out."""
-        found = Loo(self.pointwise)
-        announce(found.notes, depth=1)
-        return found
+        loo = Loo(self.pointwise)
+        announce(loo.notes, depth=1)
+        return loo
 
     def predictive_check(
         self, *, prior: bool = False, replicates: int = 200, seed: int = DEFAULT_SEED
     ) -> TableResult:
         """Set the data beside studies simulated from the posterior, or from the `prior`."""
         coefficients = self.years.coefficients(self._prior if prior else self._draws)
-        found = predictive_check(self.years, coefficients, prior, replicates, seed)
-        announce(found.notes)
-        return found
+        check = _predictive_check(self.years, coefficients, prior, replicates, seed)
+        announce(check.notes)
+        return check
 
     def samples(self) -> list[tuple[Sample, float]]:
         return [(Sample(self.fit, self._draws), 1.0)]
@@ -108,36 +120,33 @@ class Posterior(Chained):
         return trimmed(self._rates).drop(columns="ess_tail")
 
     def _read(self, group: str) -> dict[str, RateDraws]:
-        count, found = self.groups[group].sizes["chain"] * self.groups[group].sizes["draw"], {}
+        variables, draws = self.groups[group], {}
         for rate, design in self.years.designs.items():
-            coefficients = np.zeros((count, 0))
+            coefficients = np.zeros((variables.sizes["chain"] * variables.sizes["draw"], 0))
             if design.size:
-                order = pd.Index(self.groups[group][f"{rate}_term"]).get_indexer(
-                    pd.Index(design.columns)
-                )
-                coefficients = (
-                    self.flat(f"{rate}_coefficient", group)[:, order] @ design.from_user.T
-                )
-            found[rate] = RateDraws.plain(design, coefficients)
+                order = pd.Index(variables[f"{rate}_term"]).get_indexer(pd.Index(design.columns))
+                in_user_units = self.flat(f"{rate}_coefficient", group)[:, order]
+                coefficients = in_user_units @ design.from_user.T
+            draws[rate] = RateDraws.plain(design, coefficients)
             if rate in self.years.random:
-                loadings = self.years.random[rate].loadings
                 effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
-                found[rate] = RateDraws(design, coefficients, effects, sds, loadings)
-        return found
+                loadings = self.years.random[rate].loadings
+                draws[rate] = RateDraws(design, coefficients, effects, sds, loadings)
+        return draws
 
     def _rate_tables(self) -> Iterator[pd.DataFrame]:
-        for name, wide in self.years.model.designs.items():
-            own, prior = self._draws[name], self._prior[name]
-            cases = Cases([wide])
+        for name, design in self.years.model.designs.items():
+            cases = Cases([design])
             labels, _, rows = cases.labels(cases.frame)
             if not len(rows):
                 continue
-            after, before = (draws.values(cases.frame)[:, rows] for draws in (own, prior))
-            status = Prediction(self.fit, own.design, cases.frame).status[rows]
+            after = self._draws[name].values(cases.frame)[:, rows]
+            before = self._prior[name].values(cases.frame)[:, rows]
+            status = Prediction(self.fit, self.fit.model.designs[name], cases.frame).status[rows]
             # What the likelihood leaves flat at 0 or 1 is still an ordinary posterior.
             status = np.where(status == "boundary", "estimated", status)
             table = labels.join(described(after)).assign(status=status).join(self.checks(after))
-            table["prior_share"] = after.var(axis=0) / np.maximum(before.var(axis=0), 1e-300)
+            table["prior_share"] = _prior_share(after, before)
             table.loc[status == "fixed", ["se", "low", "high", "prior_share"]] = np.nan
             table.loc[status == "no_data", table.select_dtypes(float).columns] = np.nan
             self._named[name] = self._by_name(labels, np.where(status == "no_data", np.nan, after))
@@ -150,11 +159,11 @@ class Posterior(Chained):
         if "to" in columns:
             columns = columns.assign(state=columns["state"] + "->" + columns["to"])
             columns = columns.drop(columns="to").rename(columns={"state": "move"})
-        codes, names = zip(*(pd.factorize(own) for _, own in columns.items()), strict=True)
+        codes, names = zip(*(pd.factorize(column) for _, column in columns.items()), strict=True)
         values = np.full((len(draws), *map(len, names)), np.nan)
         values[(slice(None), *codes)] = draws
         dims = [name if name == "state" else f"{rate}_{name}" for name in columns]
-        coords = {dim: own.tolist() for dim, own in zip(dims, names, strict=True)}
+        coords = {dim: column.tolist() for dim, column in zip(dims, names, strict=True)}
         return xr.DataArray(
             values.reshape(*self.shape, *values.shape[1:]), coords, ["chain", "draw", *dims]
         )
@@ -169,3 +178,53 @@ class Posterior(Chained):
             yield Caution(f"The posterior is mostly its prior for: {listed(names, 4)}.")
         if self.fit.c_hat > 1:
             yield f"The log-likelihood is divided by ĉ = {self.fit.c_hat:.3g}."
+
+
+def _prior_share(posterior: Floats, prior: Floats) -> Floats:
+    return posterior.var(axis=0) / np.maximum(prior.var(axis=0), 1e-300)
+
+
+def _predictive_check(
+    years: RandomYears, coefficients: Floats, prior: bool, replicates: int, seed: int
+) -> TableResult:
+    data, rng = years.model.setting.histories, np.random.default_rng(seed)
+    chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))
+    simulated = np.array(
+        [_statistics(simulate_study(years.model, coefficients[n], rng)) for n in chosen]
+    )
+    observed = _statistics(data)
+    low, median, high = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
+    tails = [
+        ((side * simulated >= side * observed).sum(axis=0) + 1) / (replicates + 1)
+        for side in (1, -1)
+    ]
+    times = [None] * len(_OVERALL) + [data.time(t) for t in range(1, data.occasions)]
+    table = pd.DataFrame({"statistic": [*_OVERALL, *["resighted"] * (data.occasions - 1)]})
+    table = table.assign(time=pd.Series(times, dtype=object), observed=observed, simulated=median)
+    table = table.assign(low=low, high=high, p=np.minimum(2 * np.minimum(*tails), 1))
+    table = table[(np.ptp(simulated, axis=0) > 0) | (observed != median)].reset_index(drop=True)
+    kind, notes = "prior" if prior else "posterior", []
+    if len(odd := table[table["time"].isna() & (table["p"] < _SURPRISING)]):
+        notes.append(
+            Caution(
+                f"Studies simulated from the {kind} hardly ever resemble the data in their "
+                f"{listed(odd['statistic'])}."
+            )
+        )
+    headline = f"The data beside {replicates:,} studies simulated from the {kind}"
+    return TableResult(table, headline, "bayes.predictive", notes)
+
+
+def _statistics(histories: Histories) -> Floats:
+    seen, counts, cut = histories.codes > 0, histories.counts, histories.segments
+    again = seen & (seen.cumsum(axis=1) > 1)
+    each = again.sum(axis=1)
+    changed = (cut.gap > 0) & (cut.origin != cut.destination)
+    overall = [
+        counts @ each,
+        counts @ (each == 0),
+        counts @ (seen[:, 1:] & seen[:, :-1]).sum(axis=1),
+        counts[cut.row] @ changed,
+        np.sqrt(np.cov(each, fweights=counts, ddof=0)),
+    ]
+    return np.array([*overall, *(counts @ again[:, 1:])], dtype=float)

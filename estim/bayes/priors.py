@@ -46,54 +46,55 @@ class Prior:
     def _split(self) -> None:
         design = self.design
         rows = design.link.matrix[design.informed]
-        self._options, option = np.unique(
+        self._outcomes, outcome = np.unique(
             np.flatnonzero(design.informed) % len(design.outcomes.state), return_inverse=True
         )
-        members = option == np.arange(len(self._options))[:, None]
+        members = outcome == np.arange(len(self._outcomes))[:, None]
         counts = members.sum(axis=1, keepdims=True)
         means = members @ rows / counts
-        # The directions of the design along which each option has one value.
+        # The directions of the design along which each outcome has one value.
         _, cosines, right = np.linalg.svd(means * np.sqrt(counts), full_matrices=False)
-        found = right[cosines > 1 - 1e-9].T
+        spanned = right[cosines > 1 - 1e-9].T
         self._pivots = np.zeros(0, dtype=np.int64)
-        if found.size:
-            self._pivots = np.sort(
-                qr((means @ found).T, mode="r", pivoting=True)[1][: found.shape[1]]
-            )
-        self.to_levels = found @ np.linalg.inv(means[self._pivots] @ found)
+        if spanned.size:
+            pivots = qr((means @ spanned).T, mode="r", pivoting=True)[1]
+            self._pivots = np.sort(pivots[: spanned.shape[1]])
+        self.to_levels = spanned @ np.linalg.inv(means[self._pivots] @ spanned)
         self._shared = np.abs(means @ self.to_levels - 1) < 1e-6
-        self.levels = [listed(map(self._name, self._options[own]), 3) for own in self._shared.T]
+        self.levels = [
+            listed(map(self._name, self._outcomes[level]), 3) for level in self._shared.T
+        ]
         self.effects: list[str] = []
         self.to_effects = np.zeros((design.size, 0))
         terms = sorted(design.terms.items(), key=lambda term: (term[0].count(":"), term[0]))
         for name, columns in terms:
-            own = design.from_user[:, columns]
-            own = own / np.maximum(np.linalg.norm(own, axis=0), 1e-300)
-            own = own - found @ (found.T @ own)
-            if (largest := np.linalg.norm(own, 2) if own.size else 0) > 1e-7:
-                new = orth(own, 1e-7 / largest)
+            added = design.from_user[:, columns]
+            added = added / np.maximum(np.linalg.norm(added, axis=0), 1e-300)
+            added = added - spanned @ (spanned.T @ added)
+            if (largest := np.linalg.norm(added, 2) if added.size else 0) > 1e-7:
+                new = orth(added, 1e-7 / largest)
                 # With unit effects, the term moves the logits that it touches by 1 on average.
                 touched = ((rows @ new) ** 2).sum(axis=1) > 1e-14
                 scaled = new * np.sqrt(touched.sum() / new.shape[1])
                 self.to_effects = np.hstack([self.to_effects, scaled])
-                found = np.hstack([found, new])
+                spanned = np.hstack([spanned, new])
                 self.effects += [f"{name} ({n})" for n in range(1, new.shape[1] + 1)]
 
-    def _name(self, option: int) -> str:
+    def _name(self, outcome: int) -> str:
         design = self.design
-        if design.outcomes.to[option] >= 0:
-            return design.setting.move_names(design.rate)[option]
-        return design.setting.cycle.stages[design.outcomes.state[option]]
+        if design.outcomes.to[outcome] >= 0:
+            return design.setting.move_names(design.rate)[outcome]
+        return design.setting.cycle.stages[design.outcomes.state[outcome]]
 
     def _sets(self) -> list[Ints]:
         """The levels that belong to one state alone go together."""
-        states = self.design.outcomes.state[self._options[self._pivots]]
+        states = self.design.outcomes.state[self._outcomes[self._pivots]]
         keys = np.where(self._shared.sum(axis=0) == 1, states, -1 - np.arange(len(states)))
         return [np.flatnonzero(keys == key) for key in dict.fromkeys(keys)]
 
     def _shares(self, levels: Ints) -> Shares:
-        option = self._options[self._pivots[levels[0]]]
-        state = self.design.setting.cycle.stages[self.design.outcomes.state[option]]
+        outcome = self._outcomes[self._pivots[levels[0]]]
+        state = self.design.setting.cycle.stages[self.design.outcomes.state[outcome]]
         if not (given := [self._given[level] for level in levels if level in self._given]):
             return Shares(state, levels, np.ones(len(levels) + 1))
         if (left := 1 - sum(mean for mean, _ in given)) <= 0:
@@ -110,13 +111,13 @@ class Prior:
                 setattr(self, key, exact(row[key], f"{place}.{key}", "positive"))
         if "estimate" not in row:
             return
-        options, setting = self.design.outcomes, self.design.setting
-        wanted = np.ones(len(self._options), dtype=bool)
+        outcomes, setting = self.design.outcomes, self.design.setting
+        wanted = np.ones(len(self._outcomes), dtype=bool)
         if "state" in row:
-            wanted &= options.state[self._options] == setting.cycle.index(row["state"], place)
+            wanted &= outcomes.state[self._outcomes] == setting.cycle.index(row["state"], place)
         if "to" in row:
             names = np.array([*setting.records.outcomes, ""])
-            wanted &= names[options.to[self._options]] == str(row["to"])
+            wanted &= names[outcomes.to[self._outcomes]] == str(row["to"])
         levels = np.flatnonzero(self._shared[wanted].any(axis=0))
         if not levels.size or self._shared[~wanted][:, levels].any():
             raise InputError(

@@ -38,16 +38,16 @@ class Chains(NamedTuple):
 def quiet() -> Iterator[None]:
     """The libraries' own remarks are replaced by notes on the result."""
     loggers = [logging.getLogger(name) for name in ("pymc", "pytensor", "arviz", "arviz_stats")]
-    levels = [own.level for own in loggers]
+    levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            for own in loggers:
-                own.setLevel(logging.CRITICAL)
+            for logger in loggers:
+                logger.setLevel(logging.CRITICAL)
             yield
         finally:
-            for own, level in zip(loggers, levels, strict=True):
-                own.setLevel(level)
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
 
 
 def sample(model: Any, chains: Chains) -> Groups:
@@ -57,9 +57,9 @@ def sample(model: Any, chains: Chains) -> Groups:
 
     # C compiles in less time than Numba does, and is cached whatever the size of the model.
     compiled = Mode(linker="cvm", optimizer="fast_run") if pytensor.config.cxx else "NUMBA"
-    plain = Mode(linker="py", optimizer="fast_compile")
+    interpreted = Mode(linker="py", optimizer="fast_compile")
     with quiet(), model:
-        found = pm.sample(
+        trace = pm.sample(
             chains.draws,
             tune=chains.tune,
             chains=chains.chains,
@@ -72,15 +72,13 @@ def sample(model: Any, chains: Chains) -> Groups:
             compile_kwargs={"mode": compiled},
         )
         prior = pm.sample_prior_predictive(
-            _PRIOR_DRAWS, random_seed=chains.seed, compile_kwargs={"mode": plain}
+            _PRIOR_DRAWS, random_seed=chains.seed, compile_kwargs={"mode": interpreted}
         )
-    groups = {"posterior": found, "sample_stats": found, "prior": prior}
-    groups = {name: _dataset(own[name]) for name, own in groups.items()}
+    groups = {"posterior": trace, "sample_stats": trace, "prior": prior}
+    groups = {name: _dataset(source[name]) for name, source in groups.items()}
     # PyMC returns what it has when it is interrupted.
-    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (
-        chains.chains,
-        chains.draws,
-    ):
+    sizes = groups["posterior"].sizes
+    if sizes["chain"] != chains.chains or sizes["draw"] != chains.draws:
         raise KeyboardInterrupt
     return groups
 

@@ -26,7 +26,7 @@ def option_values(link: Link, logits: Floats) -> Floats:
 
 class RateDraws(NamedTuple):
     """One rate. `coefficients` are by draw, on the design's basis. `effects` are by draw, year and
-    series, and `sds` by draw and series. `loadings` says which series moves each option."""
+    series, and `sds` by draw and series. `loadings` says which series moves each outcome."""
 
     design: Design
     coefficients: Floats
@@ -37,17 +37,11 @@ class RateDraws(NamedTuple):
     @classmethod
     def plain(cls, design: Design, coefficients: Floats) -> "RateDraws":
         """Without year effects."""
-        count, width = len(coefficients), len(design.outcomes.state)
-        return cls(
-            design,
-            coefficients,
-            np.zeros((count, 0, 0)),
-            np.zeros((count, 0)),
-            np.zeros((0, width)),
-        )
+        effects, sds = np.zeros((len(coefficients), 0, 0)), np.zeros((len(coefficients), 0))
+        return cls(design, coefficients, effects, sds, np.zeros((0, len(design.outcomes.state))))
 
     def values(self, contexts: pd.DataFrame, draws: slice = slice(None)) -> Floats:
-        """By draw, every option in each context, with the effect of the context's own year."""
+        """By draw, every outcome in each context, with the effect of the context's own year."""
         link = self.design.link_at(contexts)[0]
         logits = self.coefficients[draws] @ link.matrix.T
         if self.sds.size:
@@ -57,7 +51,7 @@ class RateDraws(NamedTuple):
 
     def median(self) -> "RateDraws":
         # The basis is orthonormal, so its medians do not depend on the units of a covariate.
-        middle = (np.median(own, axis=0, keepdims=True) for own in self[1:4])
+        middle = (np.median(draws, axis=0, keepdims=True) for draws in self[1:4])
         return RateDraws(self.design, *middle, self.loadings)  # type: ignore[call-arg]
 
 

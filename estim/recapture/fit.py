@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,10 @@ from estim.recapture.fitting.estimability import Estimability
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.fitting.profile import Profiler
 from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
-from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.rates import RATES
-from estim.recapture.paths import Chain, History, typed_history
+from estim.recapture.paths import HiddenMarkovChains, History, typed_history
 from estim.recapture.selection import comparison
 from estim.recapture.simulate import simulate_study
 
@@ -144,34 +144,20 @@ class Fit(Shown, Plotted):
 
         One that the data cannot pin down, or that has run off to a boundary, is NaN.
         """
-        designs = self.model.designs.values()
         loose = np.hstack([self.estimability.flat, self.estimability.unidentified])
-        found = []
+        rows: list[tuple[str, str, float, float]] = []
         with one_thread():
-            for design in designs:
+            for design in self.model.designs.values():
                 to_user, part = design.to_user, self.model.part(design)
-                size, load, se = (
-                    np.linalg.norm(own, axis=1)
-                    for own in (
-                        to_user,
-                        to_user @ loose[part],
-                        to_user @ self.covariance_root[part],
-                    )
-                )
-                known = design.column_is_known & (load < 5e-3 * size)
-                estimate = to_user @ self.estimates[part]
-                found.append(np.where(known, [estimate, se], np.nan))
-        estimate, se = np.hstack(found)
-        return pd.DataFrame(
-            {
-                "rate": [design.rate.name for design in designs for _ in design.columns],
-                "term": [term for design in designs for term in design.columns],
-                "estimate": estimate,
-                "se": se,
-                "low": estimate - Z95 * se,
-                "high": estimate + Z95 * se,
-            }
-        )
+                load = np.linalg.norm(to_user @ loose[part], axis=1)
+                known = design.column_is_known & (load < 5e-3 * np.linalg.norm(to_user, axis=1))
+                se = np.linalg.norm(to_user @ self.covariance_root[part], axis=1)
+                numbers = np.where(known, [to_user @ self.estimates[part], se], np.nan)
+                rows += zip(repeat(design.rate.name), design.columns, *numbers)
+        table = pd.DataFrame(rows, columns=pd.Index(["rate", "term", "estimate", "se"]))
+        table = table.astype({"estimate": float, "se": float})
+        margin = Z95 * table["se"]
+        return table.assign(low=table["estimate"] - margin, high=table["estimate"] + margin)
 
     @property
     def process_variance(self) -> pd.DataFrame:
@@ -198,9 +184,9 @@ class Fit(Shown, Plotted):
         and covariates if the model uses them, as in `sex="female"`.
         """
         typed = typed_history(self.model, history, traits)
-        chance = float(np.exp(Chain(self.model, self.estimates, typed).log_probability[0]))
+        chains = HiddenMarkovChains(self.model, self.estimates, typed)
         announce(self._confounding("A history like none in the data may depend on it."))
-        return chance
+        return float(np.exp(chains.log_probability[0]))
 
     def most_likely_path(self, history: History | None = None, /, **traits: Any) -> pd.DataFrame:
         """The likeliest true states behind a history, or by default behind each in the data.
@@ -213,7 +199,7 @@ class Fit(Shown, Plotted):
             histories = typed_history(self.model, history, traits)
         elif traits:
             raise InputError(f"{listed(traits)} can only be given with a history. Add one.")
-        path = Chain(self.model, self.estimates, histories).most_likely_path()
+        path = HiddenMarkovChains(self.model, self.estimates, histories).most_likely_path()
         announce(self._confounding("The path may depend on it where an animal was not seen."))
         return path
 
@@ -233,9 +219,7 @@ class Fit(Shown, Plotted):
 
         Use the most general model of a set. The result has `c_hat` and `p`.
         """
-        model = self.model
-        tests = goodness_for(model.setting, list(model.designs.values()))
-        result = bootstrap(self, tests, replicates, seed, workers)
+        result = bootstrap(self, None, replicates, seed, workers)
         announce(result.notes)
         return result
 

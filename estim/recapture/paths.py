@@ -42,7 +42,7 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
         if name not in setting.traits:
             advice = choices(name, setting.traits) if setting.traits else "The histories have none."
             raise InputError(f'{place}: "{name}" is no group or covariate. {advice}')
-    own = []
+    given = []
     for name in Needs.of_all(design.needs for design in model.designs.values()).traits(setting):
         value, levels = traits.get(name), data.groups.get(name)
         if levels and str(value) not in levels:
@@ -51,7 +51,7 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
             )
         if not levels and not (isinstance(value, Real) and np.isfinite(float(value))):
             raise InputError(f"{place} needs its {name}. Give a number, as {name}=...")
-        own.append(Trait(name, np.array([str(value) if levels else value])))
+        given.append(Trait(name, np.array([str(value) if levels else value])))
     return Histories(
         codes=np.array([[codes[entry] for entry in entries]], dtype=np.int8),
         counts=np.ones(1, dtype=np.int64),
@@ -60,11 +60,11 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
         times=data.times,
         labels=["".join(entries) if isinstance(history, str) else ", ".join(entries)],
         source="The history given",
-        traits=tuple(own),
+        traits=tuple(given),
     )
 
 
-class Chain:
+class HiddenMarkovChains:
     """Some histories as hidden Markov chains, whose last state is death."""
 
     def __init__(self, model: Model, coefficients: Floats, histories: Histories) -> None:
@@ -81,10 +81,11 @@ class Chain:
     def most_likely_path(self) -> pd.DataFrame:
         """Viterbi's path, with each of its states' probability given the whole history."""
         histories, (occasions, count, size) = self.histories, self._filtered.shape
-        for row in np.flatnonzero(np.isinf(self.log_probability) | (self._first >= occasions))[:1]:
-            if np.isinf(self.log_probability[row]) or count == 1:
+        if (pathless := np.isinf(self.log_probability) | (self._first >= occasions)).any():
+            first = pathless.argmax()
+            if np.isinf(self.log_probability[first]) or count == 1:
                 raise InputError(
-                    f"{histories.source}, {histories.labels[row]}: the model allows no path. "
+                    f"{histories.source}, {histories.labels[first]}: the model allows no path. "
                     "Check it against the life cycle, and that one sighting is in a known state."
                 )
         best, origins = self._start(0), np.zeros((occasions, count, size), dtype=np.int16)
@@ -149,7 +150,7 @@ class Chain:
         return step
 
     def _check_known(self, t: int, filtered: Floats) -> None:
-        """Refuse a typed history that needs a rate on which the fit is silent."""
+        """Refuse a typed history that needs a rate that the fit does not estimate."""
         setting = self._schedule.setting
         if self.histories is setting.histories:
             return
@@ -157,12 +158,11 @@ class Chain:
         states = np.arange(self._size)
         for rate in RATES.values():
             acts = present @ setting.allowed if rate.at_sighting else present
-            if (
-                silent := acts & ~self._schedule.known(rate, t, np.zeros_like(states), states)
-            ).any():
+            unknown = acts & ~self._schedule.known(rate, t, np.zeros_like(states), states)
+            if unknown.any():
                 raise InputError(
                     f"The history {self.histories.labels[0]} needs the {rate} of state "
-                    f"{listed(np.array(setting.cycle.stages)[silent])} in "
+                    f"{listed(np.array(setting.cycle.stages)[unknown])} in "
                     f"{plain_number(setting.times(rate)[t])}, which no data inform. Use a simpler "
                     "model, or give its value with fixed."
                 )

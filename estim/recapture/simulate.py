@@ -97,39 +97,23 @@ def simulate_study(
     state = _choose(records.weights[records.codes[rows, first] - 1], rng.random(len(rows)))
     codes = _follow(schedule, rows, first, state, data.occasions, rng)
 
-    hiding = _given_codes(setting)
-    for t in range(data.occasions - 1) if len(records.outcomes) > size else ():
-        seen = np.flatnonzero((codes[:, t + 1] > 0) & (first <= t))
-        states = codes[seen, t + 1] - 1
-        chances = schedule.records(t, rows[seen], states) * np.append(
-            True, records.estimated[size:]
-        )
-        chances = chances * (1 - hiding[states].sum(axis=1, keepdims=True)) + hiding[states]
-        record = _choose(chances, rng.random(len(seen)))
-        codes[seen, t + 1] = np.where(record > 0, size + record, states + 1)
+    if len(records.outcomes) > size:
+        _hide_states(schedule, rows, first, codes, rng)
 
     # Up to its first sighting that counts, each history stays as it was.
     occasion, original = np.arange(data.occasions), data.codes[rows]
-    outcome = np.array(
-        [NOT_SEEN, *(records.outcomes.index(s) + 1 for s in data.states), NOT_SAMPLED]
-    )
-    codes = np.where(occasion <= first[:, None], outcome[original], codes)
+    positions = [records.outcomes.index(state) + 1 for state in data.states]
+    as_outcome = np.array([NOT_SEEN, *positions, NOT_SAMPLED])
+    codes = np.where(occasion <= first[:, None], as_outcome[original], codes)
     lost_at = _losses(setting, rows, first, codes, rng)
     codes[occasion > lost_at[:, None]] = NOT_SEEN
     codes[original == NOT_SAMPLED] = NOT_SAMPLED
 
-    names = [
-        name
-        for code, name in enumerate(records.outcomes, 1)
-        if name in data.states or code in codes
-    ]
-    recode = [
-        NOT_SEEN,
-        *(names.index(n) + 1 if n in names else 0 for n in records.outcomes),
-        NOT_SAMPLED,
-    ]
+    numbered = enumerate(records.outcomes, 1)
+    names = [name for code, name in numbered if name in data.states or code in codes]
+    recode = [names.index(name) + 1 if name in names else 0 for name in records.outcomes]
     return Histories(
-        codes=np.array(recode, dtype=np.int8)[codes],
+        codes=np.array([NOT_SEEN, *recode, NOT_SAMPLED], dtype=np.int8)[codes],
         counts=np.ones(len(rows), dtype=np.int64),
         released=lost_at == data.occasions,
         states=tuple(names),
@@ -154,14 +138,29 @@ def _follow(
         living &= (first > t) | (dies < rates.survival(t, rows, state))
         active = living & (first <= t)
         state = np.where(active, _choose(rates.moves(t, rows, state), moves), state)
-        found = active & (shows < rates.resighting(t, rows, state))
-        codes[found, t + 1] = state[found] + 1
+        seen = active & (shows < rates.resighting(t, rows, state))
+        codes[seen, t + 1] = state[seen] + 1
     return codes
 
 
+def _hide_states(
+    schedule: Schedule, rows: Ints, first: Ints, codes: Ints, rng: np.random.Generator
+) -> None:
+    """Replace the states of some resightings in `codes` by uncertain codes."""
+    records, size = schedule.setting.records, len(schedule.setting.cycle.stages)
+    given, estimated = _given_codes(schedule.setting), np.append(True, records.estimated[size:])
+    for t in range(codes.shape[1] - 1):
+        seen = np.flatnonzero((codes[:, t + 1] > 0) & (first <= t))
+        states = codes[seen, t + 1] - 1
+        chances = schedule.records(t, rows[seen], states) * estimated
+        chances = chances * (1 - given[states].sum(axis=1, keepdims=True)) + given[states]
+        record = _choose(chances, rng.random(len(seen)))
+        codes[seen, t + 1] = np.where(record > 0, size + record, states + 1)
+
+
 def _choose(chances: Floats, uniform: Floats) -> Ints:
-    rungs = list(accumulate(chances.T))
-    return np.sum(uniform * rungs[-1] >= rungs, axis=0)
+    cumulative = list(accumulate(chances.T))
+    return np.sum(uniform * cumulative[-1] >= cumulative, axis=0)
 
 
 def _given_codes(setting: Setting) -> Floats:

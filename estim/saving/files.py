@@ -1,6 +1,7 @@
 """The public calls: JSON for a fit, and NetCDF for a posterior, with its fit inside."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,10 @@ def save(result: Any, path: FilePath, *, overwrite: bool = False) -> None:
 
     A fit is written as JSON. A posterior is written as NetCDF, which ArviZ also opens.
     """
+    # No posterior can exist before its module is loaded, and loading it for a fit would be slow.
+    bayes = sys.modules.get("estim.bayes.base")
     with written_whole(Path(path), overwrite) as aside:
-        if hasattr(result, "all_groups"):
+        if bayes and isinstance(result, bayes.BasePosterior):
             from estim.saving.posteriors import describe, write_netcdf
 
             write_netcdf(result, _text(describe(result)), aside)

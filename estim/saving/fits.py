@@ -20,43 +20,33 @@ from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
-from estim.recapture.selection.dispersion import Dispersion
-from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.model_set import Dispersion, ModelSet
 from estim.recapture.selection.options import Selection
 from estim.saving import inputs
-from estim.saving.inputs import Plain, pack_notes, unpack_notes
+from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide
 from estim.troops.record import TroopRecord, fit_record
 from estim.troops.result import TroopFits
 
 
-def pack(result: Any) -> Plain:
+def pack(result: Any) -> Packed:
     if isinstance(result, Fit):
         setting = inputs.pack_setting(result.model.setting)
         return {"kind": "fit", "setting": setting, "fits": [_pack_fit(result)]}
     if isinstance(result, ModelSet):
         c_hat, source, simulated, notes = result.dispersion
+        bootstrap = asdict(simulated) if simulated else None
         return {
             "kind": "models",
             "setting": inputs.pack_setting(result.setting),
             "fits": [_pack_fit(fit) for fit in result],
             "selection": asdict(result.selection) | {"workers": None},
             "tests_by": result.goodness_of_fit.by if result.goodness_of_fit else None,
-            "dispersion": [
-                c_hat,
-                source,
-                asdict(simulated) if simulated else None,
-                pack_notes(notes),
-            ],
+            "dispersion": [c_hat, source, bootstrap, pack_notes(notes)],
         }
     if isinstance(result, ArmaSet):
-        rainfall, models = inputs.pack_rainfall(result.rainfall), [*map(_pack_arma, result)]
-        return {
-            "kind": "rainfall",
-            "rainfall": rainfall,
-            "models": models,
-            "criterion": result.criterion,
-        }
+        packed = {"kind": "rainfall", "rainfall": inputs.pack_rainfall(result.rainfall)}
+        return packed | {"models": [*map(_pack_arma, result)], "criterion": result.criterion}
     if isinstance(result, Arma) and result.observed and result.sampler:
         rainfall = inputs.pack_rainfall(result.observed)
         return {"kind": "arma", "rainfall": rainfall, "models": [_pack_arma(result)]}
@@ -71,100 +61,92 @@ def pack(result: Any) -> Plain:
     raise InputError(f"Cannot save a {type(result).__name__}. Give the result of a fit_ function.")
 
 
-def unpack(plain: Plain) -> Any:
-    match kind := plain["kind"]:
+def unpack(packed: Packed) -> Any:
+    match kind := packed["kind"]:
         case "fit" | "models":
-            setting = inputs.unpack_setting(plain["setting"])
-            fits = _unpack_fits(setting, plain["fits"])
-            return fits[0] if kind == "fit" else _unpack_set(setting, fits, plain)
+            setting = inputs.unpack_setting(packed["setting"])
+            fits = _unpack_fits(setting, packed["fits"])
+            return fits[0] if kind == "fit" else _unpack_set(setting, fits, packed)
         case "rainfall" | "arma":
-            rainfall = inputs.unpack_rainfall(plain["rainfall"])
-            models = [_unpack_arma(own, rainfall) for own in plain["models"]]
-            return models[0] if kind == "arma" else ArmaSet(rainfall, models, plain["criterion"])
+            rainfall = inputs.unpack_rainfall(packed["rainfall"])
+            models = [_unpack_arma(model, rainfall) for model in packed["models"]]
+            return models[0] if kind == "arma" else ArmaSet(rainfall, models, packed["criterion"])
         case "troops":
-            return TroopFits(inputs.unpack_troops(plain["troops"]), plain["seed"])
+            return TroopFits(inputs.unpack_troops(packed["troops"]), packed["seed"])
         case "regulation":
-            return RegulationFit(DensitySeries(**_arrays(plain["series"])), *plain["options"])
+            return RegulationFit(DensitySeries(**_arrays(packed["series"])), *packed["options"])
         case "bide":
-            return fit_record(TroopRecord(**_arrays(plain["record"])), plain["seed"])
+            return fit_record(TroopRecord(**_arrays(packed["record"])), packed["seed"])
     raise KeyError(kind)
 
 
-def _arrays(plain: Plain) -> Plain:
-    found = {name: np.array(own) if isinstance(own, list) else own for name, own in plain.items()}
-    return found | {"notes": unpack_notes(plain["notes"])}
+def _arrays(packed: Packed) -> Packed:
+    fields = {
+        name: np.array(value) if isinstance(value, list) else value
+        for name, value in packed.items()
+    }
+    return fields | {"notes": unpack_notes(packed["notes"])}
 
 
-def _pack_fit(fit: Fit) -> Plain:
+def _pack_fit(fit: Fit) -> Packed:
     """The coefficients are in the units of the data, since a design's own basis is arbitrary."""
-    model, optimum = fit.model, fit.optimum
-    rates = {
-        name: {
+    packed: Packed = {}
+    for name, design in fit.model.designs.items():
+        values = design.to_user @ fit.optimum.coefficients[fit.model.part(design)]
+        packed[name] = {
             "formula": design.formula.text,
             "shown": name in fit.formulas,
-            "coefficients": dict(
-                zip(
-                    design.columns,
-                    design.to_user @ optimum.coefficients[model.parts[name]],
-                    strict=True,
-                )
-            ),
+            "coefficients": dict(zip(design.columns, values, strict=True)),
         }
-        for name, design in model.designs.items()
-    }
-    found = {
-        "neg2loglik": optimum.deviance,
+    return packed | {
+        "neg2loglik": fit.optimum.deviance,
         "converged": fit.converged,
-        "starts": optimum.start_deviances,
+        "starts": fit.optimum.start_deviances,
+        "c_hat": fit.c_hat,
+        "profile": fit.profile,
     }
-    return rates | found | {"c_hat": fit.c_hat, "profile": fit.profile}
 
 
-def _unpack_fits(setting: Setting, plains: list[Plain]) -> list[Fit]:
+def _unpack_fits(setting: Setting, packed_fits: list[Packed]) -> list[Fit]:
     design_of, fits = cache(lambda rate, text: Design(setting, rate, text)), []
-    for plain in plains:
+    for packed in packed_fits:
         # A file has no entry for a rate that is newer than it is, and which its data cannot have.
         saved = {
-            name: plain.get(name, {"formula": setting.default_formula(rate), "shown": False})
+            name: packed.get(name, {"formula": setting.default_formula(rate), "shown": False})
             for name, rate in RATES.items()
         }
         model = Model(design_of(rate, saved[name]["formula"]) for name, rate in RATES.items())
-        point = np.concatenate(
-            [
-                design.from_user
-                @ np.array([saved[name]["coefficients"][term] for term in design.columns], float)
-                for name, design in model.designs.items()
-            ]
-        )
-        deviance, converged = float(plain["neg2loglik"] or 0), plain["converged"]
+        point = np.zeros(model.size)
+        for name, design in model.designs.items():
+            values = [saved[name]["coefficients"][term] for term in design.columns]
+            point[model.part(design)] = design.from_user @ np.array(values, float)
+        deviance, converged = float(packed["neg2loglik"] or 0), packed["converged"]
         if converged and not abs(model(point)[0] - deviance) < 1e-4:
             raise ValueError("its coefficients do not give its likelihood")
-        ends = tuple(np.inf if end is None else end for end in plain["starts"])
+        ends = tuple(np.inf if end is None else end for end in packed["starts"])
         optimum = Optimum(point, deviance, ends, assess(model, point) if converged else None)
         listed_rates = [name for name in RATES if saved[name]["shown"]]
-        fits.append(Fit(model, optimum, listed_rates, plain["c_hat"], plain["profile"]))
+        fits.append(Fit(model, optimum, listed_rates, packed["c_hat"], packed["profile"]))
     return fits
 
 
-def _unpack_set(setting: Setting, fits: list[Fit], plain: Plain) -> ModelSet:
-    c_hat, source, simulated, notes = plain["dispersion"]
+def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:
+    c_hat, source, simulated, notes = packed["dispersion"]
     if simulated:
         simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
     dispersion = Dispersion(c_hat, source, simulated, list(unpack_notes(notes)))
-    tests = None if plain["tests_by"] is None else goodness_for(setting, [], plain["tests_by"])
-    return ModelSet(setting, fits, Selection(**plain["selection"]), tests, dispersion)
+    tests = None if packed["tests_by"] is None else goodness_for(setting, [], packed["tests_by"])
+    return ModelSet(setting, fits, Selection(**packed["selection"]), tests, dispersion)
 
 
-def _pack_arma(model: Arma) -> Plain:
-    return {
-        name: getattr(model, name)
-        for name in ("order", "parameters", "status", "reason", "position")
-    }
+def _pack_arma(model: Arma) -> Packed:
+    names = ("order", "parameters", "status", "reason", "position")
+    return {name: getattr(model, name) for name in names}
 
 
-def _unpack_arma(plain: Plain, rainfall: Any) -> Arma:
-    if plain["status"] == "failed":
-        return Arma(plain["order"], plain["parameters"], reason=plain["reason"])
-    surface = Surface.of(rainfall, plain["order"])
-    model = surface.diagnosed(surface.model_at(np.array(plain["position"], dtype=float)))
-    return replace(model, reason=plain["reason"])
+def _unpack_arma(packed: Packed, rainfall: Any) -> Arma:
+    if packed["status"] == "failed":
+        return Arma(packed["order"], packed["parameters"], reason=packed["reason"])
+    surface = Surface.of(rainfall, packed["order"])
+    model = surface.diagnosed(surface.model_at(np.array(packed["position"], dtype=float)))
+    return replace(model, reason=packed["reason"])

@@ -34,36 +34,30 @@ def inp_text(histories: Histories) -> str:
         symbols = list(string.ascii_letters[: len(symbols)])
     characters = np.array(["0", *symbols, "."], dtype="S1")[histories.codes]
     strings = np.ascontiguousarray(characters).view(f"S{histories.occasions}").ravel().astype(str)
-    usable, rows = [own for own in histories.traits if not own.fault], len(strings)
+    usable = [trait for trait in histories.traits if not trait.fault]
     groups: list[Trait] = []
-    for trait in (own for own in usable if own.is_group):
-        if len(distinct([own.values for own in (*groups, trait)], rows)[1]) <= _MOST_GROUPS:
-            groups.append(trait)
-    covariates = [own for own in usable if not own.is_group]
-    column, firsts = distinct([own.values for own in groups], rows)
+    for candidate in usable:
+        values = [trait.values for trait in (*groups, candidate)]
+        if candidate.is_group and len(distinct(values, len(strings))[1]) <= _MOST_GROUPS:
+            groups.append(candidate)
+    covariates = [trait for trait in usable if not trait.is_group]
+    column, firsts = distinct([trait.values for trait in groups], len(strings))
     frame = pd.DataFrame({"history": strings, "sign": np.where(histories.released, 1, -1)})
-    frame = frame.assign(**{f"x{n}": own.values for n, own in enumerate(covariates)})
-    counts = (
-        frame.assign(column=column, count=histories.counts)
-        .groupby([*frame, "column"])["count"]
-        .sum()
-    )
-    table = counts.unstack(fill_value=0)
-    lines = [
-        " ".join([history, *(str(sign * count) for count in own), *map(repr, map(float, values))])
-        + ";"
-        for (history, sign, *values), own in zip(
-            table.index, table.to_numpy().tolist(), strict=True
-        )
-    ]
+    frame = frame.assign(**{f"x{n}": trait.values for n, trait in enumerate(covariates)})
+    counted = frame.assign(column=column, count=histories.counts)
+    table = counted.groupby([*frame, "column"])["count"].sum().unstack(fill_value=0)
+    lines = []
+    for (history, sign, *values), counts in zip(table.index, table.to_numpy(), strict=True):
+        fields = [history, *map(str, sign * counts), *map(repr, map(float, values))]
+        lines.append(" ".join(fields) + ";")
     facts = {
         "source": histories.source,
         "occasions": histories.occasions,
         "first_occasion": histories.time(0),
         "intervals": [plain_number(step) for step in np.diff(histories.times)],
         "states": dict(zip(symbols, histories.states, strict=True)),
-        "groups": {own.name: own.values[firsts].tolist() for own in groups},
-        "covariates": [own.name for own in covariates],
+        "groups": {trait.name: trait.values[firsts].tolist() for trait in groups},
+        "covariates": [trait.name for trait in covariates],
     }
     # A name could otherwise end the comment, or a record.
     escapes = str.maketrans({"*": "\\u002a", ";": "\\u003b"})

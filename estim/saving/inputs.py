@@ -13,79 +13,79 @@ from estim.lifecycle import LifeCycle
 from estim.messages import Caution
 from estim.recapture.model.setting import Setting
 
-Plain = dict[str, Any]
+Packed = dict[str, Any]
 
 
-def pack_notes(notes: Iterable[str]) -> list[Plain]:
+def pack_notes(notes: Iterable[str]) -> list[Packed]:
     return [{"text": str(note), "caution": isinstance(note, Caution)} for note in notes]
 
 
-def unpack_notes(notes: Iterable[Plain]) -> tuple[str, ...]:
+def unpack_notes(notes: Iterable[Packed]) -> tuple[str, ...]:
     return tuple((Caution if note["caution"] else str)(note["text"]) for note in notes)
 
 
-def _pack(data: Any, *names: str) -> Plain:
-    return {name: getattr(data, name) for name in (*names, "source")} | {
-        "notes": pack_notes(data.notes)
-    }
+def _pack(data: Any, *names: str) -> Packed:
+    fields = {name: getattr(data, name) for name in (*names, "source")}
+    return fields | {"notes": pack_notes(data.notes)}
 
 
-def _unpack(plain: Plain, **parts: Any) -> Plain:
-    return plain | {"notes": unpack_notes(plain["notes"])} | parts
+def _unpack(packed: Packed, **parts: Any) -> Packed:
+    return packed | {"notes": unpack_notes(packed["notes"])} | parts
 
 
-def pack_rainfall(rainfall: Rainfall | None) -> Plain | None:
+def pack_rainfall(rainfall: Rainfall | None) -> Packed | None:
     if rainfall is None:
         return None
-    seasons = {name: pack_rainfall(own) for name, own in rainfall.seasons.items()}
+    seasons = {name: pack_rainfall(season) for name, season in rainfall.seasons.items()}
     return _pack(rainfall, "years", "mm") | {"seasons": seasons}
 
 
-def unpack_rainfall(plain: Plain) -> Rainfall:
-    seasons = {name: unpack_rainfall(own) for name, own in plain["seasons"].items()}
-    return Rainfall(**_unpack(plain, seasons=seasons))
+def unpack_rainfall(packed: Packed) -> Rainfall:
+    seasons = {name: unpack_rainfall(season) for name, season in packed["seasons"].items()}
+    return Rainfall(**_unpack(packed, seasons=seasons))
 
 
-def pack_troops(troops: TroopSizes) -> Plain:
+def pack_troops(troops: TroopSizes) -> Packed:
     parts = {name: pack_troops(part) for name, part in troops.parts.items()}
     return _pack(troops, "sizes", "frequencies", "minimum", "maximum", "blocks") | {"parts": parts}
 
 
-def unpack_troops(plain: Plain) -> TroopSizes:
-    parts = {name: unpack_troops(part) for name, part in plain["parts"].items()}
+def unpack_troops(packed: Packed) -> TroopSizes:
+    parts = {name: unpack_troops(part) for name, part in packed["parts"].items()}
     return TroopSizes(
-        **_unpack(plain, parts=parts, blocks=plain["blocks"] and np.array(plain["blocks"]))
+        **_unpack(packed, parts=parts, blocks=packed["blocks"] and np.array(packed["blocks"]))
     )
 
 
-def pack_setting(setting: Setting) -> Plain:
+def pack_setting(setting: Setting) -> Packed:
     histories, yearly = setting.histories, setting.yearly
     traits = [trait._asdict() for trait in histories.traits]
     names = ("codes", "counts", "released", "states", "times", "labels", "first_month")
     births = [birth.declared() for birth in setting.cycle.births]
-    plain = setting.given | {"rainfall": pack_rainfall(setting.rainfall)}
+    packed = setting.given | {"rainfall": pack_rainfall(setting.rainfall)}
     if yearly:
-        series = {name: own.values for name, own in yearly.series.items()}
-        plain["yearly"] = _pack(yearly, "years", "faults") | {"series": series}
-    return plain | {
+        series = {name: column.values for name, column in yearly.series.items()}
+        packed["yearly"] = _pack(yearly, "years", "faults") | {"series": series}
+    return packed | {
         "histories": _pack(histories, *names) | {"traits": traits},
         "life_cycle": {"moves": setting.cycle.moves, "births": births},
     }
 
 
-def unpack_setting(plain: Plain) -> Setting:
-    data, yearly = plain["histories"], plain["yearly"]
-    traits = tuple(Trait(**own) for own in data["traits"])
+def unpack_setting(packed: Packed) -> Setting:
+    data, yearly = packed["histories"], packed["yearly"]
+    traits = tuple(Trait(**trait) for trait in data["traits"])
     if yearly:
-        years, values = np.array(yearly["years"]), yearly["series"].items()
+        years = np.array(yearly["years"])
         series = {
-            n: Series(years, np.array(own, dtype=float), yearly["source"]) for n, own in values
+            name: Series(years, np.array(values, dtype=float), yearly["source"])
+            for name, values in yearly["series"].items()
         }
         yearly = Yearly(**_unpack(yearly, years=years, series=series))
     return Setting(
         Histories(**_unpack(data, traits=traits, states=tuple(data["states"]))),
-        LifeCycle(**plain["life_cycle"]),
-        rainfall=plain["rainfall"] and unpack_rainfall(plain["rainfall"]),
+        LifeCycle(**packed["life_cycle"]),
+        rainfall=packed["rainfall"] and unpack_rainfall(packed["rainfall"]),
         yearly=yearly,
-        **{name: plain[name] for name in ("fixed", "uncertain", "unobservable")},
+        **{name: packed[name] for name in ("fixed", "uncertain", "unobservable")},
     )

@@ -5,42 +5,38 @@ from typing import Any
 
 import xarray as xr
 
-from estim.bayes.base import Chained
+from estim.bayes.base import BasePosterior
 from estim.bayes.posterior import Posterior
 from estim.bayes.sampling import Groups
 from estim.bayes.small import RainPosterior, TroopPosterior
 from estim.recapture.draws import RandomYears
 from estim.saving.fits import pack, unpack
-from estim.saving.inputs import Plain, pack_troops, unpack_troops
+from estim.saving.inputs import Packed, pack_troops, unpack_troops
 
 
-def describe(posterior: Any) -> Plain:
+def describe(posterior: Any) -> Packed:
     """What was sampled, and the variables that the sampler itself gave."""
-    found: Plain = {"sampled": list(posterior.groups["posterior"].data_vars)}
+    packed: Packed = {"sampled": list(posterior.groups["posterior"].data_vars)}
     if isinstance(posterior, TroopPosterior):
-        return found | {"kind": "troops", "troops": pack_troops(posterior.troops)}
+        return packed | {"kind": "troops", "troops": pack_troops(posterior.troops)}
     if isinstance(posterior, RainPosterior):
-        return found | pack(posterior.fitted)
-    return (
-        found
-        | pack(posterior.fit)
-        | {"random_years": posterior.years.rates, "priors": posterior.priors}
-    )
+        return packed | pack(posterior.fitted)
+    options = {"random_years": posterior.years.rates, "priors": posterior.priors}
+    return packed | pack(posterior.fit) | options
 
 
-def restore(plain: Plain, groups: Groups) -> Chained:
+def restore(packed: Packed, groups: Groups) -> BasePosterior:
     groups = {name: groups[name] for name in ("posterior", "sample_stats", "prior")}
-    groups["posterior"] = groups["posterior"][plain["sampled"]]
-    if plain["kind"] == "troops":
-        return TroopPosterior(unpack_troops(plain["troops"]), groups)
-    if plain["kind"] == "arma":
-        return RainPosterior(unpack(plain), groups)
-    return Posterior(
-        RandomYears(unpack(plain), tuple(plain["random_years"])), groups, plain["priors"]
-    )
+    groups["posterior"] = groups["posterior"][packed["sampled"]]
+    if packed["kind"] == "troops":
+        return TroopPosterior(unpack_troops(packed["troops"]), groups)
+    if packed["kind"] == "arma":
+        return RainPosterior(unpack(packed), groups)
+    years = RandomYears(unpack(packed), tuple(packed["random_years"]))
+    return Posterior(years, groups, packed["priors"])
 
 
-def write_netcdf(posterior: Chained, text: str, path: Path) -> None:
+def write_netcdf(posterior: BasePosterior, text: str, path: Path) -> None:
     tree = xr.DataTree.from_dict(dict(posterior.all_groups()))
     tree.attrs["estim"] = text
     tree.to_netcdf(path, engine="h5netcdf")

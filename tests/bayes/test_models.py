@@ -47,7 +47,10 @@ def test_the_likelihood_and_gradient_are_the_fitters(fit):
     for seed in range(3):
         value, of_effects, of_levels, levels, *terms = function(random_point(model, seed))
         point = np.concatenate(
-            [d.from_user @ own for d, own in zip(fitter.designs.values(), terms, strict=False)]
+            [
+                d.from_user @ values
+                for d, values in zip(fitter.designs.values(), terms, strict=False)
+            ]
         )
         deviance, gradient = fitter(point)
         survival, moves = (-gradient[fitter.part(design)] / 2 for design in fitter.projected)
@@ -83,10 +86,10 @@ def test_priors_do_not_depend_on_units_or_the_order_of_terms(fit):
         goodness_of_fit=False,
     ).best
     spreads = []
-    for design in (own.model.designs["survival"] for own in (fit, other)):
+    for design in (each.model.designs["survival"] for each in (fit, other)):
         prior, rows = Prior(design, []), design.link.matrix[design.informed]
         spreads.append(
-            [(rows @ own) @ (rows @ own).T for own in (prior.to_levels, prior.to_effects)]
+            [(rows @ basis) @ (rows @ basis).T for basis in (prior.to_levels, prior.to_effects)]
         )
     assert np.array(spreads[0]) == pytest.approx(np.array(spreads[1]), abs=1e-8)
     assert np.diag(spreads[0][1]).mean() == pytest.approx(2)  # two terms, each with a variance of 1

@@ -26,12 +26,12 @@ def no_deaths():
 
 
 def test_a_posterior_matches_its_closed_form_and_drives_a_forecast(no_deaths):
-    law, found = stats.beta(13, 1), row(no_deaths.rates, rate="survival")
+    law, rate = stats.beta(13, 1), row(no_deaths.rates, rate="survival")
     assert no_deaths.converged
-    assert [found.estimate, found.se] == pytest.approx([law.mean(), law.std()], abs=0.006)
+    assert [rate.estimate, rate.se] == pytest.approx([law.mean(), law.std()], abs=0.006)
     growth = estim.project(no_deaths).lambda_
     assert [growth.estimate, growth.low] == pytest.approx(0.2 + law.ppf([0.5, 0.025]), abs=0.025)
-    assert found.prior_share == pytest.approx(12 * law.var(), rel=0.2)
+    assert rate.prior_share == pytest.approx(12 * law.var(), rel=0.2)
     check = no_deaths.predictive_check(prior=True).table
     assert row(check, statistic="resightings").low < 2
 
@@ -53,7 +53,7 @@ def test_a_posterior_is_saved_as_netcdf(no_deaths, tmp_path):
 
 
 def test_chains_that_disagree_raise_the_alarm(no_deaths):
-    groups = {name: own.copy(deep=True) for name, own in no_deaths.groups.items()}
+    groups = {name: group.copy(deep=True) for name, group in no_deaths.groups.items()}
     groups["posterior"]["survival_coefficient"][0] += 2
     broken = type(no_deaths)(no_deaths.years, groups, [])
     assert broken.headline().startswith("NOT CONVERGED")
@@ -71,15 +71,17 @@ def test_the_sifaka_with_lagged_rain_and_random_years():
     posterior = estim.fit_posterior(models, random_years="survival")
     assert posterior.converged
     rain = estim.fit_arma(EXAMPLE / "simulated_rainfall.csv", orders=[[1, 0, 0]])
-    sampled, fitted = (estim.project(own, rainfall=rain, draws=4000) for own in (posterior, models))
+    sampled, fitted = (
+        estim.project(result, rainfall=rain, draws=4000) for result in (posterior, models)
+    )
     order = sampled.basis.members[0].draws._order
     assert posterior.checks(sampled.draws["lambda"].to_numpy()[np.argsort(order)]).ess_bulk[0] > 400
     assert sampled.lambda_.estimate == pytest.approx(fitted.lambda_.estimate, abs=0.003)
     assert sampled.variance_growth_rate.estimate > 1.1 * fitted.variance_growth_rate.estimate
     for mm in (400, 900):
-        ends = [own.at(rain=mm).lambda_.estimate for own in (sampled, fitted)]
+        ends = [result.at(rain=mm).lambda_.estimate for result in (sampled, fitted)]
         assert ends[0] == pytest.approx(ends[1], abs=0.006)
-    slopes = [row(own.coefficients, term="lag(rain)").se for own in (posterior, models.best)]
+    slopes = [row(result.coefficients, term="lag(rain)").se for result in (posterior, models.best)]
     assert slopes[0] > slopes[1]
     assert not posterior.predictive_check().notes
 
@@ -137,9 +139,9 @@ def test_rain_and_troops_agree_with_their_likelihoods(tmp_path):
     )
     troops, r = estim.fit_posterior(fits, chains=2), fits.best.parameters["r"]
     assert [troops.r.low, troops.r.high] == pytest.approx([r.low, r.high], rel=0.06)
-    for own in (rain, troops):
-        estim.save(own, tmp_path / "saved.nc", overwrite=True)
-        pd.testing.assert_frame_equal(estim.load(tmp_path / "saved.nc").table, own.table)
+    for result in (rain, troops):
+        estim.save(result, tmp_path / "saved.nc", overwrite=True)
+        pd.testing.assert_frame_equal(estim.load(tmp_path / "saved.nc").table, result.table)
 
 
 @slow
@@ -148,8 +150,10 @@ def test_a_study_sets_both_routes_side_by_side_and_says_when_it_did_not_converge
     study = study.replace('file = "', f'file = "{EXAMPLE.as_posix()}/')
     study += "[bayes]\nmodels = 2\ndraws = 100\ntune = 100\nchains = 2\n"
     results = estim.run_study(write("study.toml", study), out=tmp_path / "out")
-    found = json.loads((tmp_path / "out" / "results.json").read_bytes())
+    document = json.loads((tmp_path / "out" / "results.json").read_bytes())
     assert results.headlines()[0][0] == "Not converged"
-    assert sum(own["weight"] for own in found["bayes"]["models"]) == pytest.approx(1)
-    growth = [own["population"]["lambda"]["estimate"] for own in (found, found["bayes"])]
+    assert sum(model["weight"] for model in document["bayes"]["models"]) == pytest.approx(1)
+    growth = [
+        result["population"]["lambda"]["estimate"] for result in (document, document["bayes"])
+    ]
     assert growth[0] == pytest.approx(growth[1], abs=0.01)

@@ -21,7 +21,10 @@ def measure():
         assert fit.coefficients["se"].notna().any()
         return fit.neg2loglik
 
-    ours, megabytes = [timed(lambda own=own: work(own), 11) for own in ({}, FULL)], peak_megabytes()
+    ours, megabytes = (
+        [timed(lambda given=given: work(given), 11) for given in ({}, FULL)],
+        peak_megabytes(),
+    )
     name, theirs = run_r("marked", "marked_geese.R", example.folder / "geese.inp")
     for n, (kind, (seconds, deviance)) in enumerate(
         zip(("constant", "by time"), ours, strict=True)

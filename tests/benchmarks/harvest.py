@@ -26,7 +26,7 @@ def forecasts():
 
 def searches():
     plan = {"harvest": {"age": 2}, "years": 26, "offspring": "expected", "runs": RUNS, "risk": 0.5}
-    return [own.quota(FOUNDERS, **plan).safe_quota.estimate for own in forecasts()]
+    return [forecast.quota(FOUNDERS, **plan).safe_quota.estimate for forecast in forecasts()]
 
 
 def plain_search(forecast):
@@ -55,9 +55,16 @@ def plain_search(forecast):
 def measure():
     seconds, quotas = timed(searches, 3)
     megabytes, every, start = peak_megabytes(), list(forecasts()), time.perf_counter()
-    theirs = [plain_search(own) for own in every]
-    plain = (time.perf_counter() - start) * RUNS / PLAIN_RUNS
+    theirs = [plain_search(forecast) for forecast in every]
+    loop_seconds = (time.perf_counter() - start) * RUNS / PLAIN_RUNS
     agree = np.allclose(quotas, theirs, atol=1.5)
     yield Outcome(
-        "nine Tinjil quota searches", seconds, "a NumPy loop", plain, agree, 20, megabytes, 500
+        "nine Tinjil quota searches",
+        seconds,
+        "a NumPy loop",
+        loop_seconds,
+        agree,
+        20,
+        megabytes,
+        500,
     )

@@ -25,15 +25,17 @@ def plain_model(histories):
     seen, marked = np.eye(6)[codes.T][..., 1:], np.arange(codes.shape[1])[:, None] > first
     with pm.Model() as model:
         alive = pm.Beta("survival_level", 1, 1, shape=5)
-        found = pm.Beta("resighting", 1, 1, shape=5)
+        resighting = pm.Beta("resighting", 1, 1, shape=5)
         move = pm.Beta("move", 1, 1, shape=3)
         moves = pt.zeros((6, 6))[[0, 1, 2, 2, 3, 3, 4, 4, 5], [1, 2, 3, 2, 4, 3, 3, 4, 5]].set(
-            pt.stack([1, 1, *(own for n in range(3) for own in (move[n], 1 - move[n])), 1])
+            pt.stack([1, 1, *(p for n in range(3) for p in (move[n], 1 - move[n])), 1])
         )
         kept = pt.concatenate([alive, [1.0]])
         step = (kept[:, None] * moves)[:, 5].inc(1 - kept)
         missed = (codes.T == 0)[..., None]
-        shown = pt.concatenate([seen * found + missed * (1 - found), missed * 1.0], axis=2)
+        shown = pt.concatenate(
+            [seen * resighting + missed * (1 - resighting), missed * 1.0], axis=2
+        )
         start = np.eye(6)[codes[np.arange(len(codes)), first] - 1]
 
         def forward(shown, marked, before, step):

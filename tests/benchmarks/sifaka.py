@@ -44,13 +44,13 @@ def measure():
 
     def whole_study():
         # As after an installation, Python may keep its bytecode.
-        kept = {key: own for key, own in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+        kept = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
         with tempfile.TemporaryDirectory() as out:
             command = [sys.executable, "-m", "estim", "run", EXAMPLE / "study.toml", "--out", out]
             subprocess.run(command, check=True, capture_output=True, env=kept)
 
     def times():
-        return [timed(own, 5)[0] for own in (lambda: work(1), lambda: work(None), whole_study)]
+        return [timed(run, 5)[0] for run in (lambda: work(1), lambda: work(None), whole_study)]
 
     # marked takes minutes, in which a shared machine changes speed, so estim runs before and after.
     before = times()

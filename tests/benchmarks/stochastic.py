@@ -25,9 +25,9 @@ def measure():
         rainfall=rain.rainfall,
         survival="~ state * lag(rain)",
     )
-    seconds, found = timed(lambda: estim.project(models, rainfall=rain, draws=1000).stochastic, 5)
-    megabytes, growth = peak_megabytes(), found.log_stochastic_lambda.estimate
-    assert len(found.draws) == 1000
+    seconds, result = timed(lambda: estim.project(models, rainfall=rain, draws=1000).stochastic, 5)
+    megabytes, growth = peak_megabytes(), result.log_stochastic_lambda.estimate
+    assert len(result.draws) == 1000
     forecast, best = estim.project(models, draws=100), rain.best
     amounts = np.exp(norm.ppf((np.arange(200) + 0.5) / 200, best.mean, best.variance**0.5))
     with tempfile.TemporaryDirectory() as folder:

@@ -129,12 +129,14 @@ def coefficients_for(model, truth):
         times, logits = list(model.setting.times(design.rate)), []
         frame = design.contexts.frame
         for sex, time in zip(frame["sex"], frame["time"], strict=True):
-            for state, own in enumerate(values["fm".index(sex), times.index(time)]):
+            for state, chance in enumerate(values["fm".index(sex), times.index(time)]):
                 if design.rate.name == "transition":
-                    logits += list(np.log(own[own > 0] / (own[state] or own[own > 0][0])))
+                    logits += list(
+                        np.log(chance[chance > 0] / (chance[state] or chance[chance > 0][0]))
+                    )
                 elif design.rate.name == "assignment":
-                    logits += [0, np.log(own / (1 - own))] if own else [0]
+                    logits += [0, np.log(chance / (1 - chance))] if chance else [0]
                 else:
-                    logits += [np.log(own / (1 - own)), 0]
+                    logits += [np.log(chance / (1 - chance)), 0]
         parts.append((np.array(logits) * design.informed) @ design.link.matrix)
     return np.concatenate(parts)

@@ -13,8 +13,8 @@ CYCLE = estim.LifeCycle(births=[{"by": "1", "into": "1", "daughters": 0.5}])
 
 
 def deviance(alive, seen):
-    found, gone = alive * seen, 1 - alive * seen
-    chances = found**2, found * gone, 1 - alive + alive * (1 - seen) * gone
+    resighted, gone = alive * seen, 1 - alive * seen
+    chances = resighted**2, resighted * gone, 1 - alive + alive * (1 - seen) * gone
     return -2 * np.log(chances).T @ list(COUNTS.values())
 
 

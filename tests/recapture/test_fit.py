@@ -27,9 +27,9 @@ def one_state():
 def test_binomial_survival_has_its_closed_form():
     fit = estim.fit_models(histories({"11": 30, "10": 10}), fixed=CERTAIN).best
     survival = row(fit.rates, rate="survival")
-    reach = 1.959964 * sqrt(1 / 30 + 1 / 10)
+    margin = 1.959964 * sqrt(1 / 30 + 1 / 10)
     assert survival[["estimate", "se", "low", "high"]].tolist() == pytest.approx(
-        [0.75, sqrt(0.75 * 0.25 / 40), expit(log(3) - reach), expit(log(3) + reach)], abs=1e-6
+        [0.75, sqrt(0.75 * 0.25 / 40), expit(log(3) - margin), expit(log(3) + margin)], abs=1e-6
     )
     assert fit.neg2loglik == pytest.approx(-2 * (30 * log(0.75) + 10 * log(0.25)))
     assert (fit.aic, fit.aicc) == pytest.approx((fit.neg2loglik + 2, fit.neg2loglik + 2 + 4 / 38))

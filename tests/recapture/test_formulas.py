@@ -42,8 +42,8 @@ def test_lagged_rain_is_looked_up_by_year(data):
 def test_resighting_sees_the_rain_of_its_own_year(data):
     model = fit(data, "~ 1", resighting="~ rain")
     base, slope = model.coefficients.query("rate == 'resighting'")["estimate"]
-    found = row(model.rates, rate="resighting", state="A", time=1999).estimate
-    assert found == pytest.approx(expit(base + slope * RAIN[1999]))
+    estimate = row(model.rates, rate="resighting", state="A", time=1999).estimate
+    assert estimate == pytest.approx(expit(base + slope * RAIN[1999]))
 
 
 @pytest.mark.parametrize(
@@ -158,10 +158,10 @@ def test_the_rainfall_slopes_of_a_life_cycle_are_recovered():
         seed=1,
     )
     formulas = {"transition": "~ 0 + move + move:rain", "life_cycle": SIFAKA}
-    found = fit(data, "~ 0 + state + state:lag(rain)", rain, **formulas).coefficients
-    found = found[found["term"].str.contains("rain")]
-    assert ((found["estimate"] - [*slopes, *move_slopes]) / found["se"]).abs().max() < 3
-    assert found["se"].max() < 4e-4
+    table = fit(data, "~ 0 + state + state:lag(rain)", rain, **formulas).coefficients
+    table = table[table["term"].str.contains("rain")]
+    assert ((table["estimate"] - [*slopes, *move_slopes]) / table["se"]).abs().max() < 3
+    assert table["se"].max() < 4e-4
 
 
 def test_any_yearly_covariate_works_as_rain_does(data):

@@ -154,13 +154,13 @@ def test_the_example_agrees_with_r2ucare_and_leaves_empty_tables_out_of_c_hat():
 
 @given(arrays(int, (2, 2), elements=st.integers(0, 25)))
 def test_a_two_by_two_table_agrees_with_scipy(table):
-    found = statistics.independence(table.astype(float))
+    statistic = statistics.independence(table.astype(float))
     if not (table.sum(axis=0).all() and table.sum(axis=1).all()):
-        assert found[:3] == (0, 0, 0)
+        assert statistic[:3] == (0, 0, 0)
         return
     pearson = stats.chi2_contingency(table, correction=False)
     p = stats.fisher_exact(table).pvalue if pearson.expected_freq.min() < 2 else pearson.pvalue
-    assert stats.chi2.sf(found.chi2, 1) == pytest.approx(p, rel=1e-6)
+    assert stats.chi2.sf(statistic.chi2, 1) == pytest.approx(p, rel=1e-6)
 
 
 @given(arrays(int, st.tuples(st.integers(2, 6), st.integers(2, 9)), elements=st.integers(0, 12)))
@@ -189,11 +189,11 @@ def test_a_mixture_is_fitted_at_its_best_peak():
 
 def test_lost_animals_count_as_seen_but_not_as_released(write):
     text = "111 30;\n110 10;\n011 12;\n010 20;\n"
-    plain = sums(write("a.inp", text)).loc["3.SR", "chi2"]
-    assert plain == pytest.approx(stats.chi2_contingency([[30, 10], [12, 20]], False).statistic)
-    assert sums(write("b.inp", text + "110 -10;\n010 -3;")).loc["3.SR", "chi2"] == plain
+    chi2 = sums(write("a.inp", text)).loc["3.SR", "chi2"]
+    assert chi2 == pytest.approx(stats.chi2_contingency([[30, 10], [12, 20]], False).statistic)
+    assert sums(write("b.inp", text + "110 -10;\n010 -3;")).loc["3.SR", "chi2"] == chi2
     moved = text.replace("111 30", "111 25;\n111 -5")
-    assert sums(write("c.inp", moved)).loc["3.SR", "chi2"] == plain
+    assert sums(write("c.inp", moved)).loc["3.SR", "chi2"] == chi2
 
 
 def test_two_occasions_are_not_testable_on_every_run():
@@ -258,20 +258,20 @@ def test_memory_is_named():
 
 
 def test_dots_and_missed_years_do_not_look_like_misfit():
-    found = []
+    c_hats = []
     for seed in range(40):
         data = simulated("1", 600, occasions=8, seed=seed)
         codes = data.codes.copy()
         # Nobody is looked for on the fourth occasion, nor the early cohorts on the sixth.
         codes[:, 3], codes[data.first < 2, 5] = -1, -1
         codes[data.first == 3] = np.arange(8) == 7
-        found.append(
+        c_hats.append(
             [
                 estim.goodness_of_fit(replace(data, codes=c)).c_hat
                 for c in (codes, codes.clip(min=0))
             ]
         )
-    with_dots, as_zeros = np.mean(found, axis=0)
+    with_dots, as_zeros = np.mean(c_hats, axis=0)
     assert (with_dots, as_zeros > 5) == (pytest.approx(1, abs=0.15), True)
 
 
@@ -296,12 +296,12 @@ def test_data_that_fit_fail_about_as_often_as_the_level_says():
 @pytest.mark.parametrize("copies", [1, 2])
 def test_the_bootstrap_finds_the_overdispersion_of_sparse_data(copies):
     # Animals that share their fate in pairs have a true c of 2.
-    found = []
+    c_hats = []
     for seed in range(4):
         data = simulated("AB", 5, occasions=10, seed=seed)
         fit = estim.fit_models(replace(data, counts=data.counts * copies)).best
-        found.append(fit.bootstrap_c_hat(replicates=30, workers=1).c_hat)
-    assert np.mean(found) == pytest.approx(copies, rel=0.2)
+        c_hats.append(fit.bootstrap_c_hat(replicates=30, workers=1).c_hat)
+    assert np.mean(c_hats) == pytest.approx(copies, rel=0.2)
 
 
 def test_the_bootstrap_repeats_for_a_seed_on_any_number_of_workers():

@@ -10,7 +10,7 @@ from hypothesis import given
 from scipy import stats
 
 import estim
-from estim.recapture.paths import Chain
+from estim.recapture.paths import HiddenMarkovChains
 from estim.recapture.simulate import simulate_histories
 from tests.recapture.slow import coefficients_for, paths, studies
 from tests.support import CERTAIN, histories, refused, row, said
@@ -62,8 +62,8 @@ def test_given_assignment_probabilities_are_recovered():
 def test_a_code_for_one_state_is_that_state():
     counts = {"AAB": 9, "A0B": 4, "BBA": 7, "BA0": 6, "A00": 8, "0B0": 5, "0AA": 6}
     coded = {history[:2].replace("B", "U") + history[2]: n for history, n in counts.items()}
-    found = estim.fit_models(histories(coded), uncertain={"U": {"B": 1}}).best
-    assert found.neg2loglik == pytest.approx(estim.fit_models(histories(counts)).best.neg2loglik)
+    fit = estim.fit_models(histories(coded), uncertain={"U": {"B": 1}}).best
+    assert fit.neg2loglik == pytest.approx(estim.fit_models(histories(counts)).best.neg2loglik)
 
 
 def test_an_assignment_can_be_fixed():
@@ -154,19 +154,19 @@ def test_free_moves_at_even_odds_share_what_a_fixed_move_leaves(size):
 def test_probabilities_and_likeliest_paths_equal_those_of_an_enumeration(study):
     model, truth = study
     data, point = model.setting.histories, coefficients_for(model, truth)
-    chain = Chain(model, point, data)
+    chain = HiddenMarkovChains(model, point, data)
     table = chain.most_likely_path()
     for number, label in enumerate(data.labels):
         joint = paths(data, number, truth)
-        total, own = sum(joint.values()), table[table["history"] == label]
+        total, rows = sum(joint.values()), table[table["history"] == label]
         assert np.exp(chain.log_probability[number]) == pytest.approx(total)
-        path = tuple(None if state is None else "ABC".index(state) for state in own["state"])
+        path = tuple(None if state is None else "ABC".index(state) for state in rows["state"])
         assert joint[path] == pytest.approx(max(joint.values()))
         shares = [
             sum(p for other, p in joint.items() if other[k] == state)
             for k, state in enumerate(path)
         ]
-        assert list(own["probability"] * total) == pytest.approx(shares)
+        assert list(rows["probability"] * total) == pytest.approx(shares)
 
 
 def test_a_path_fills_the_gaps_that_the_life_cycle_decides():
@@ -206,7 +206,7 @@ def test_a_typed_history_names_what_it_lacks(write):
 def test_simulated_histories_occur_as_often_as_the_fit_says():
     data = blurred([0.2, 0.4], 3000, at_marking=False)
     data = histories(
-        pd.Series(["".join("0ABU"[c] for c in own) for own in data.codes[:3000, :3]])
+        pd.Series(["".join("0ABU"[c] for c in codes) for codes in data.codes[:3000, :3]])
         .value_counts()
         .to_dict(),
         intervals=[1, 2],
@@ -216,9 +216,9 @@ def test_simulated_histories_occur_as_often_as_the_fit_says():
     copies = [fit.simulate(seed=seed) for seed in range(20)]
     assert said(copies[0], "simulated")
     assert (fit.simulate(seed=0).codes == copies[0].codes).all()
-    found = np.bincount(np.vstack([copy.codes for copy in copies])[:, 1:] @ [4, 1])
+    observed = np.bincount(np.vstack([copy.codes for copy in copies])[:, 1:] @ [4, 1])
     expected = [60_000 * fit.probability(["A", *rest]) for rest in product("0ABU", repeat=2)]
-    assert stats.chisquare(found, expected).pvalue > 0.01
+    assert stats.chisquare(observed, expected).pvalue > 0.01
 
 
 def test_a_simulation_keeps_the_design_of_the_study(write):
@@ -238,6 +238,7 @@ def test_a_simulation_hides_states_as_often_as_the_data_do():
     data = blurred([0.15, 0.45], at_marking=False)
     copy = estim.fit_models(data, uncertain={"U": {"A": 0.25, "B": 0.75}}).best.simulate()
     shares = [
-        (own.codes == 3).sum() / ((own.codes > 0).sum() - own.animals) for own in (data, copy)
+        (study.codes == 3).sum() / ((study.codes > 0).sum() - study.animals)
+        for study in (data, copy)
     ]
     assert shares[1] == pytest.approx(shares[0], abs=0.025)

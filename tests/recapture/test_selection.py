@@ -138,10 +138,12 @@ def test_rates_are_averaged_by_label(write):
     for (sex, by_sex), (time, by_time) in product(
         {"m": 0.7, "f": 0.61}.items(), {1: 0.73, 2: 0.58}.items()
     ):
-        own = np.array([by_sex, by_time])
-        variance = weights @ (own * (1 - own) / 100 + (own - weights @ own) ** 2)
-        found = row(models.rates, rate="survival", group=sex, time=time)
-        assert [found.estimate, found.se] == pytest.approx([weights @ own, sqrt(variance)])
+        by_model = np.array([by_sex, by_time])
+        variance = weights @ (
+            by_model * (1 - by_model) / 100 + (by_model - weights @ by_model) ** 2
+        )
+        result = row(models.rates, rate="survival", group=sex, time=time)
+        assert [result.estimate, result.se] == pytest.approx([weights @ by_model, sqrt(variance)])
 
 
 def test_the_cut_off_chooses_the_models_to_average(yearly):
@@ -166,20 +168,20 @@ def test_a_rate_is_averaged_only_over_models_that_estimate_it():
         return models, row(models.rates, rate="survival", time=3)
 
     counts = {"1111": 20, "1110": 18, "1101": 9, "1011": 9, "1010": 8, "1001": 4, "1100": 25}
-    models, found = last(counts | {"1000": 38})
-    assert found.estimate == pytest.approx(row(models.best.rates, rate="survival").estimate)
-    assert found.weight_used == pytest.approx(models.table["weight"][0])
-    assert "of the weight" in found.reason
-    _, found = last(counts | {"1000": 90})
-    assert (found.status, np.isnan(found.estimate)) == ("confounded", True)
+    models, result = last(counts | {"1000": 38})
+    assert result.estimate == pytest.approx(row(models.best.rates, rate="survival").estimate)
+    assert result.weight_used == pytest.approx(models.table["weight"][0])
+    assert "of the weight" in result.reason
+    _, result = last(counts | {"1000": 90})
+    assert (result.status, np.isnan(result.estimate)) == ("confounded", True)
 
 
 def test_predictions_are_those_of_a_logistic_regression(yearly):
     peer = logistic(YEARS).get_prediction([[1, 300], [1, 600]]).summary_frame()
-    found = fit(yearly, "~ rain").best.predict(rain=[300, 600]).query("rate == 'survival'")
-    numbers = found[["estimate", "se", "low", "high"]].to_numpy()
+    result = fit(yearly, "~ rain").best.predict(rain=[300, 600]).query("rate == 'survival'")
+    numbers = result[["estimate", "se", "low", "high"]].to_numpy()
     assert numbers == pytest.approx(peer.to_numpy(), abs=1e-6)
-    assert found["extrapolated"].tolist() == [True, False]
+    assert result["extrapolated"].tolist() == [True, False]
 
 
 @pytest.mark.parametrize("formula", ["~ scale(rain)", "~ center(lag(rain)) + bs(rain, df=3)"])
@@ -200,8 +202,8 @@ def test_a_lag_follows_its_covariate_unless_it_is_named(yearly):
         ({"rain": 400, "lag(rain)": 700}, [400, 700]),
         ({"lag(rain)": 700}, [RAIN.loc[2001:].mean(), 700]),
     ):
-        found = row(model.predict(**values), rate="survival").estimate
-        assert found == pytest.approx(expit(slopes @ [1, *both]))
+        result = row(model.predict(**values), rate="survival").estimate
+        assert result == pytest.approx(expit(slopes @ [1, *both]))
 
 
 def test_predictions_are_averaged_with_yearly_models_at_their_mean(yearly):
@@ -217,8 +219,8 @@ def test_predictions_over_an_individual_covariate_keep_the_groups_apart():
     table = pd.DataFrame({"weight": rng.normal(3, 1, 200), "sex": ["f", "m"] * 100})
     table["ch"] = np.where(rng.random(200) < expit(table["weight"] - 3), "11", "10")
     model = fit(table, "~ sex + weight").best
-    found = row(model.predict(weight=[2, 4]), rate="survival", group="m", weight=4)
-    assert found.estimate == pytest.approx(expit(model.coefficients["estimate"] @ [1, 1, 4]))
+    result = row(model.predict(weight=[2, 4]), rate="survival", group="m", weight=4)
+    assert result.estimate == pytest.approx(expit(model.coefficients["estimate"] @ [1, 1, 4]))
     for values, words in (({"sex": "m"}, "rows of their own"), ({"weight": "x"}, "numbers")):
         with refused(words):
             model.predict(**values)
@@ -239,15 +241,15 @@ def test_likelihood_ratios_and_the_analysis_of_deviance_match_a_glm(yearly):
     models = fit(yearly, [*FORMULAS, "~ lag(rain) + trend"])
     total, left = logistic().deviance, logistic(YEARS).deviance
     tests = models.likelihood_ratio_tests
-    found = row(tests, simpler="~ 1", richer="~ rain")
-    assert [found.chi2, found.df, found.p] == pytest.approx(
+    result = row(tests, simpler="~ 1", richer="~ rain")
+    assert [result.chi2, result.df, result.p] == pytest.approx(
         [total - left, 1, stats.chi2.sf(total - left, 1)]
     )
     assert sorted(tests["df"]) == [1, 2, 4, 5, 6]  # rain is not nested in its lag and a trend
     fits = by_formula(models)
     assert fits["~ time"].likelihood_ratio_test(fits["~ rain"])[:2] == pytest.approx((left, 5))
-    found, f = row(models.analysis_of_deviance, covariate="~ rain"), (total - left) / (left / 5)
-    assert [found.f, found.p, found.explained] == pytest.approx(
+    result, f = row(models.analysis_of_deviance, covariate="~ rain"), (total - left) / (left / 5)
+    assert [result.f, result.p, result.explained] == pytest.approx(
         [f, stats.f.sf(f, 1, 5), 1 - left / total]
     )
 
@@ -268,24 +270,24 @@ def test_models_that_cannot_be_compared_are_not(yearly):
 
 def test_process_variance_has_its_closed_form_for_equal_errors():
     values = np.array([0.5, 0.62, 0.71, 0.44, 0.58, 0.66])
-    found = variance_components(values, 0.002 * np.eye(6))
+    result = variance_components(values, 0.002 * np.eye(6))
     squares = 5 * values.var(ddof=1)
     limits = np.sqrt(squares / stats.chi2.ppf([0.975, 0.025], 5) - 0.002)
-    assert [found[key] for key in ("mean", "process_variance", "low", "high")] == pytest.approx(
+    assert [result[key] for key in ("mean", "process_variance", "low", "high")] == pytest.approx(
         [values.mean(), squares / 5 - 0.002, *limits]
     )
 
 
 @pytest.mark.parametrize("spread", [0.02, 0.08])
 def test_process_variance_leaves_out_the_sampling_error(spread):
-    found = []
+    tables = []
     for seed in range(30):
         survival = np.random.default_rng(seed).normal(0.6, spread, (19, 1))
         rates = {"survival": survival, "transition": 1, "resighting": 0.5}
         data = simulate_histories("1", marked=np.full((20, 1), 80), seed=seed, **rates)
         models = estim.fit_models(data, survival=["~ 1", "~ time"], goodness_of_fit=False)
-        found.append(models.process_variance)
-    table = pd.concat(found)
+        tables.append(models.process_variance)
+    table = pd.concat(tables)
     assert sqrt(table["process_variance"].mean()) == pytest.approx(spread, abs=0.01)
     assert table["total_variance"].mean() > spread**2 + 0.002
     assert ((table["low"] > spread) | (table["high"] < spread)).sum() <= 4
@@ -294,13 +296,15 @@ def test_process_variance_leaves_out_the_sampling_error(spread):
 
 def test_profile_intervals_on_request():
     models = estim.fit_models(histories({"11": 9, "10": 3}), fixed=CERTAIN, profile=True)
-    found = row(models.best.rates, rate="survival")
+    result = row(models.best.rates, rate="survival")
 
     def rise(p):
         return 2 * (9 * log(0.75 / p) + 3 * log(0.25 / (1 - p))) - 3.841459
 
     limits = [brentq(rise, 0.01, 0.75), brentq(rise, 0.75, 0.999)]
-    assert [found.low, found.high, found.interval] == pytest.approx([*limits, "profile"], abs=1e-4)
+    assert [result.low, result.high, result.interval] == pytest.approx(
+        [*limits, "profile"], abs=1e-4
+    )
 
 
 def lawler(**options):

@@ -30,7 +30,7 @@ def test_a_set_of_models_comes_back_whole(again):
     for name in ("table", "rates", "effects"):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(models, name), rtol=1e-5)
     assert loaded.notes == models.notes
-    growth = [estim.project(own, draws=100).lambda_.estimate for own in (loaded, models)]
+    growth = [estim.project(fits, draws=100).lambda_.estimate for fits in (loaded, models)]
     assert growth[0] == pytest.approx(growth[1])
     assert again(models[1]).qaic == models[1].qaic
 

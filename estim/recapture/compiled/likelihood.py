@@ -38,19 +38,25 @@ from estim.recapture.compiled.segments import (
     reverse_never,
 )
 
-SURVIVAL, TRANSITION, RESIGHTING, ASSIGNMENT = range(4)
+
+class Blocks(NamedTuple):
+    """For each rate, where its options start in the link, by class and interval."""
+
+    survival: Ints
+    transition: Ints
+    resighting: Ints
+    assignment: Ints
 
 
 class Layout(NamedTuple):
     """Everything about a model but its coefficients and its counts.
 
-    `link` holds the options of all the rates, and `blocks[rate, class, interval]` says where that
-    rate's options start. A sighting in state s is given record k (recognised, and then each code)
-    with `weights[s, k]`, times the assignment `options[s, k]` if that is not −1.
+    `link` holds the options of all the rates. A sighting in state s is given record k (recognised,
+    and then each code) with `weights[s, k]`, times the assignment `options[s, k]` unless it is −1.
     """
 
     link: Link
-    blocks: Ints
+    blocks: Blocks
     begin: Ints
     watched: Bools
     intervals: Floats
@@ -172,22 +178,22 @@ def _look_up_rates(
     rates, blocks, weights, options = chances.rates, layout.blocks, layout.weights, layout.options
     for t in range(layout.begin[group], len(rates)):
         for s in range(len(weights)):
-            at = blocks[SURVIVAL, group, t] + 2 * s
+            at = blocks.survival[group, t] + 2 * s
             alive, dead = values[at], values[at + 1]
             if layout.intervals[t] != 1.0:
                 alive, dead = _over_interval(layout.intervals[t], alive, dead)
             rates[t, s, ALIVE], rates[t, s, DEAD] = alive, dead
-            at, watched = blocks[RESIGHTING, group, t] + 2 * s, layout.watched[group, t]
+            at, watched = blocks.resighting[group, t] + 2 * s, layout.watched[group, t]
             rates[t, s, MISSED] = values[at + 1] if watched else 1.0
             for k in range(weights.shape[1]):
                 rates[t, s, RECOGNISED + k] = values[at] * (weights[s, k] * watched)
                 if options[s, k] >= 0:
-                    option = blocks[ASSIGNMENT, group, t] + options[s, k]
+                    option = blocks.assignment[group, t] + options[s, k]
                     rates[t, s, RECOGNISED + k] *= values[option]
             for k in range(rates.shape[2]):
                 d_chances.rates[t, s, k] = 0.0
             d_chances.never[t, s] = 0.0
-        at = blocks[TRANSITION, group, t]
+        at = blocks.transition[group, t]
         for m in range(len(layout.moves.to)):
             chances.step[t, m] = rates[t, layout.moves.origin[m], ALIVE] * values[at + m]
             d_chances.step[t, m] = 0.0
@@ -206,12 +212,12 @@ def _reverse_look_up(
     rates, blocks, weights, options = chances.rates, layout.blocks, layout.weights, layout.options
     d_rates = d_chances.rates
     for t in range(layout.begin[group], len(rates)):
-        at = blocks[TRANSITION, group, t]
+        at = blocks.transition[group, t]
         for m in range(len(layout.moves.to)):
             d_values[at + m] += d_chances.step[t, m] * rates[t, layout.moves.origin[m], ALIVE]
             d_rates[t, layout.moves.origin[m], ALIVE] += d_chances.step[t, m] * values[at + m]
         for s in range(len(weights)):
-            at, power = blocks[SURVIVAL, group, t] + 2 * s, 1.0
+            at, power = blocks.survival[group, t] + 2 * s, 1.0
             if layout.intervals[t] != 1.0:
                 power = layout.intervals[t] * rates[t, s, ALIVE] / values[at]
                 power = if_above(values[at], 0.0, power, 1.0)
@@ -219,12 +225,12 @@ def _reverse_look_up(
             d_values[at + 1] += power * d_rates[t, s, DEAD]
             if not layout.watched[group, t]:
                 continue
-            at = blocks[RESIGHTING, group, t] + 2 * s
+            at = blocks.resighting[group, t] + 2 * s
             d_values[at + 1] += d_rates[t, s, MISSED]
             for k in range(weights.shape[1]):
                 slope = d_rates[t, s, RECOGNISED + k] * weights[s, k]
                 if options[s, k] >= 0:
-                    option = blocks[ASSIGNMENT, group, t] + options[s, k]
+                    option = blocks.assignment[group, t] + options[s, k]
                     d_values[option] += slope * values[at]
                     slope *= values[option]
                 d_values[at] += slope

@@ -1,8 +1,8 @@
 """What a rate at 0 or 1 hides about the other rates.
 
 The Hessian has no curvature along such a rate, so the errors of the others take it as known. But if
-the mothers were not in truth always seen, then more animals became mothers. The *pull* of a
-boundary is how far another rate moves when it is taken to its profile limit.
+the mothers were not in truth always seen, then more animals became mothers. So each boundary is
+taken to its profile limit, to see how far the other rates shift.
 """
 
 from __future__ import annotations
@@ -21,21 +21,23 @@ from estim.recapture.model.design import Design
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
 
-# A pull of fewer standard errors than this widens one side of a 95% interval by under 4%.
+# A shift of fewer standard errors than this widens one side of a 95% interval by under 4%.
 _NOTICEABLE = 0.5
-_FOUND: WeakKeyDictionary[Fit, dict[str, list[Floats]]] = WeakKeyDictionary()
+_AT_LIMITS: WeakKeyDictionary[Fit, dict[str, list[Floats]]] = WeakKeyDictionary()
 
 
 def at_limits(fit: Fit, designs: Iterable[Design]) -> list[Floats]:
     """For each boundary of some rates, the coefficients that fit best at its profile limit."""
-    known = _FOUND.setdefault(fit, {})
-    for design in designs if fit.estimability.flat.size else ():
+    if not fit.estimability.flat.size:
+        return []
+    known = _AT_LIMITS.setdefault(fit, {})
+    for design in designs:
         if design.size and design.rate.name not in known:
             rates = Prediction(fit, design, Cases([design]).frame)
             rows = np.flatnonzero(rates.status == "boundary")
             limits = rates.limits(rows, rates.logit[rows] < 0)
             # A rate and its complement have one limit.
-            known[design.rate.name] = [*{id(own): own.coefficients for own in limits}.values()]
+            known[design.rate.name] = [*{id(end): end.coefficients for end in limits}.values()]
     return [point for design in designs for point in known.get(design.rate.name, ())]
 
 
@@ -45,7 +47,7 @@ def pulls(prediction: Prediction, points: Sequence[Floats]) -> Floats:
     return np.reshape([prediction.free_at(point) - here for point in points], (-1, len(here)))
 
 
-def pulled(prediction: Prediction) -> Bools:
+def depends_on_boundary(prediction: Prediction) -> Bools:
     """Which estimates depend so much on a boundary that their normal interval is too narrow."""
     fit = prediction.fit
     most = np.abs(pulls(prediction, at_limits(fit, fit.model.designs.values()))).max(0, initial=0)

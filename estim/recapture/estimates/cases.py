@@ -41,11 +41,11 @@ class Cases:
         self.frame = frame
 
     def labels(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints, Ints]:
-        """A row for each option worth showing in each of some contexts. Returns the labels, the
-        context of each row, and its position among all the (context, option) pairs."""
-        options, setting, rate = self.design.outcomes, self.design.setting, self.design.rate
-        shown = shown_options(self.design)
-        option = np.repeat(np.flatnonzero(shown), len(frame))
+        """A row for each outcome worth showing in each of some contexts. Returns the labels, the
+        context of each row, and its position among all the (context, outcome) pairs."""
+        outcomes, setting, rate = self.design.outcomes, self.design.setting, self.design.rate
+        shown = shown_outcomes(self.design)
+        outcome = np.repeat(np.flatnonzero(shown), len(frame))
         context = np.tile(np.arange(len(frame)), shown.sum())
         names = np.array([*setting.records.outcomes, None], dtype=object)
         by_context: dict[str, list[Any]] = {
@@ -59,20 +59,21 @@ class Cases:
             ]
         columns = {
             "rate": rate.name,
-            "state": names[options.state[option]],
-            "to": names[options.to[option]],
+            "state": names[outcomes.state[outcome]],
+            "to": names[outcomes.to[outcome]],
         }
-        columns |= {key: np.array(own, dtype=object)[context] for key, own in by_context.items()}
+        for key, values in by_context.items():
+            columns[key] = np.array(values, dtype=object)[context]
         table = pd.DataFrame({key: columns.get(key) for key in LABELS}, dtype=object)
-        return table, context, context * len(options.state) + option
+        return table, context, context * len(outcomes.state) + outcome
 
 
-def shown_options(design: Design) -> Bools:
-    """Tables leave out deaths and misses, and options that are a matter of course."""
-    options = design.outcomes
+def shown_outcomes(design: Design) -> Bools:
+    """Tables leave out deaths and misses, and outcomes that are a matter of course."""
+    outcomes = design.outcomes
     if not design.rate.projected or len(design.setting.cycle.stages) == 1:
-        return options.named & (np.diff(options.starts)[options.state] > 1)
-    return options.named
+        return outcomes.named & (np.diff(outcomes.starts)[outcomes.state] > 1)
+    return outcomes.named
 
 
 def group_label(levels: dict[Any, Any]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices
-from estim.recapture.estimates.cases import LABELS, Cases, shown_options
+from estim.recapture.estimates.cases import LABELS, Cases, shown_outcomes
 from estim.recapture.estimates.prediction import Prediction, table_of
 from estim.recapture.estimates.rate_table import NUMBERS, Weighted, average, estimates
 from estim.recapture.model.contexts import distinct
@@ -48,14 +49,14 @@ def usual_values(design: Design) -> dict[str, float]:
 def over_years(
     fit: Fit, design: Design, frame: pd.DataFrame, case: Ints
 ) -> tuple[Prediction, Bools]:
-    """Each option's mean over the contexts of each case, leaving out those with no estimate.
+    """Each outcome's mean over the contexts of each case, leaving out those with no estimate.
     Also returns whether there is an estimate, by context and state."""
-    options = design.outcomes
+    outcomes = design.outcomes
     usable = Prediction(fit, design, frame).usable_states
     members = table_of(np.ones(len(case)), case)
     # Where no context has an estimate, the mean of them all says why.
     counted = usable | (members @ usable == 0)[case]
-    shares = (counted / (members @ counted)[case])[:, options.state]
+    shares = (counted / (members @ counted)[case])[:, outcomes.state]
     rows = case[:, None] * shares.shape[1] + np.arange(shares.shape[1])
     weights = table_of(shares.ravel(), rows.ravel())
     return Prediction(fit, design, frame, weights), usable
@@ -84,30 +85,30 @@ class PredictionGrid:
             prediction = over_years(fit, design, frame.assign(**held), case)[0]
             self._predictions.append(prediction)
             # Without the covariate, every row of the grid has the same profiles.
-            self.profiles_due += prediction.profiled[self._rows].sum() // (
-                1 if given else len(grid)
-            )
-            for name, at in given.items() if design.size else ():
-                least, most = design.range_of(name)
-                outside |= (at < least) | (at > most)
+            profiles = prediction.profiled[self._rows].sum()
+            self.profiles_due += profiles if given else profiles // len(grid)
+            if design.size:
+                for name, at in given.items():
+                    least, most = design.range_of(name)
+                    outside |= (at < least) | (at > most)
         chosen = combination[firsts][shown]
-        values = grid.rename(columns=lambda name: name + "_value" * (name in _TAKEN)).iloc[chosen]
+        values = grid.rename(columns={name: f"{name}_value" for name in _TAKEN}).iloc[chosen]
         self._labels = values.reset_index(drop=True).join(labels.drop(columns="time"))
         self._outside = outside[chosen]
 
     def table(self) -> pd.DataFrame:
-        own = [estimates(prediction, self._rows) for prediction in self._predictions]
-        return self._labels.join(average(own, self._weights)).assign(extrapolated=self._outside)
+        tables = [estimates(prediction, self._rows) for prediction in self._predictions]
+        return self._labels.join(average(tables, self._weights)).assign(extrapolated=self._outside)
 
 
 def responses(models: Weighted, values: Mapping[str, Any], *, flat: bool) -> list[PredictionGrid]:
     """Each rate's response to some covariates. `flat` keeps the rates that use none of them."""
     every = [list(fit.model.designs.values()) for fit, _ in models]
-    grid = _grid(every[0][0].setting, [design for own in every for design in own], values)
+    grid = _grid(every[0][0].setting, [design for of_fit in every for design in of_fit], values)
     return [
         PredictionGrid(models, designs, grid)
         for designs in zip(*every, strict=True)
-        if shown_options(designs[0]).any() and (flat or any(_columns(d, grid) for d in designs))
+        if shown_outcomes(designs[0]).any() and (flat or any(_columns(d, grid) for d in designs))
     ]
 
 
@@ -126,7 +127,7 @@ def fitted_ranges(models: Weighted) -> dict[str, tuple[float, float]]:
         for column, name in (names | {name: name for name in Cases([design]).means}).items():
             if column not in formula.classes and design.size:
                 ranges.setdefault(name, []).append(design.range_of(column))
-    return {name: (max(own)[0], min(most for _, most in own)) for name, own in ranges.items()}
+    return {name: (max(ends)[0], min(most for _, most in ends)) for name, ends in ranges.items()}
 
 
 def _columns(design: Design, grid: pd.DataFrame) -> dict[str, Floats]:
@@ -163,7 +164,7 @@ def _grid(setting: Setting, designs: Sequence[Design], values: Mapping[str, Any]
         if numbers.min() < 0 and name.removeprefix("lag(").split(",")[0].rstrip(")") == "rain":
             raise InputError(f"Cannot predict at {name} = {numbers.min():g}. Give 0 mm or more.")
         lists.append(numbers)
-    if (total := np.prod([float(len(own)) for own in lists])) > MOST_COMBINATIONS:
+    if (total := math.prod(map(len, lists))) > MOST_COMBINATIONS:
         raise InputError(
             f"The values to predict at make {total:,.0f} combinations, and the limit is "
             f"{MOST_COMBINATIONS:,}. Give fewer."

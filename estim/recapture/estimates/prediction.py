@@ -30,37 +30,33 @@ _SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 64
 
 
 class Prediction:
-    """One rate's options in some contexts, or weighted means of them.
+    """One rate's outcomes in some contexts, or weighted means of them.
 
     Each value is `offset + span * share`. The offset is fixed, the span is what fixed values leave
     to share out, and inference is on the logit of the share. With nothing fixed, the share is the
-    rate itself. `weights` has a row for each wanted value and a column for each (context, option).
+    rate itself. `weights` has a row for each wanted value and a column for each (context, outcome).
     """
 
     def __init__(
-        self,
-        fit: Fit,
-        design: Design,
-        contexts: pd.DataFrame,
-        weights: Any = None,
+        self, fit: Fit, design: Design, contexts: pd.DataFrame, weights: Any = None
     ) -> None:
         self.fit, self.design = fit, design
         self.part = fit.model.part(design)
         self._link, known = design.link_at(contexts)
-        options = len(known)
-        every, self._free = np.arange(options), np.isnan(self._link.fixed)
+        self._free = np.isnan(self._link.fixed)
+        every = np.arange(len(known))
         if weights is None:
-            weights = table_of(np.ones(options), every)
+            weights = table_of(np.ones(len(known)), every)
         self._set = np.repeat(np.arange(len(self._link.starts) - 1), np.diff(self._link.starts))
         self._members = table_of(1.0 * self._free, self._set)
-        self._own = weights @ table_of(1.0 * self._free, every)
-        self._rivals = self._own @ self._members.T @ self._members - self._own
+        self._chosen = weights @ table_of(1.0 * self._free, every)
+        self._others = self._chosen @ self._members.T @ self._members - self._chosen
         self.offset: Floats = weights @ np.nan_to_num(self._link.fixed)
 
         estimability = fit.estimability
-        own, rivals, self.log_gradient, self.gradient = self._at(fit.optimum.coefficients)
-        self.span: Floats = np.round(own + rivals, 14)  # exactly 1 when nothing is fixed
-        self.logit: Floats = np.log(own + 1e-300) - np.log(rivals + 1e-300)
+        chosen, others, self.log_gradient, self.gradient = self._at(fit.optimum.coefficients)
+        self.span: Floats = np.round(chosen + others, 14)  # exactly 1 when nothing is fixed
+        self.logit: Floats = np.log(chosen + 1e-300) - np.log(others + 1e-300)
         self.logit_se = np.linalg.norm(self.gradient @ fit.covariance_root[self.part], axis=1)
 
         gradient = self._at(estimability.interior)[3]
@@ -90,10 +86,10 @@ class Prediction:
 
     @property
     def usable_states(self) -> Bools:
-        """By context and state, whether every option has an estimate."""
-        options = self.design.outcomes
-        by_option = self.usable.reshape(-1, len(options.state))
-        return np.logical_and.reduceat(by_option, options.starts[:-1], axis=1)
+        """By context and state, whether every outcome has an estimate."""
+        outcomes = self.design.outcomes
+        by_outcome = self.usable.reshape(-1, len(outcomes.state))
+        return np.logical_and.reduceat(by_outcome, outcomes.starts[:-1], axis=1)
 
     @property
     def weak(self) -> Bools:
@@ -112,7 +108,7 @@ class Prediction:
 
     def free_at(self, coefficients: Floats) -> Floats:
         """The values less their offsets, under other coefficients of the model."""
-        return self._own @ probabilities(self._link, coefficients[self.part])
+        return self._chosen @ probabilities(self._link, coefficients[self.part])
 
     def value(self, share: Floats) -> Floats:
         return self.offset + self.span * share
@@ -128,40 +124,40 @@ class Prediction:
         side, row = np.nonzero(
             (self.status[rows] != "boundary") | (np.outer(_SIDES, self.logit[rows]) <= 0)
         )
-        logits[side, row] = _SIDES[side] * [own.logit for own in self.limits(rows[row], side > 0)]
+        logits[side, row] = _SIDES[side] * [end.logit for end in self.limits(rows[row], side > 0)]
         return expit(logits)
 
     def limits(self, rows: Ints, upper: Bools) -> list[Limit]:
         """The profiler's answer for one side of each of some shares."""
-        found = []
+        limits = []
         for first in range(0, len(rows), _PROFILES_AT_ONCE):
             part = slice(first, first + _PROFILES_AT_ONCE)
-            found += self.fit.profiler.upper_limits([*map(self._share, rows[part], upper[part])])
-        return found
+            limits += self.fit.profiler.upper_limits([*map(self._share, rows[part], upper[part])])
+        return limits
 
     def _at(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The free probability of each value and of its rivals, and the gradients of the log of
-        the former and of the logit."""
+        """The free probability of each value and of the other outcomes in its sets, and the
+        gradients of the log of the former and of the logit."""
         values = probabilities(self._link, coefficients[self.part])
         matrix = self._link.matrix
         mass = np.maximum(self._members @ values, 1e-300)
         centre = self._members @ (values[:, None] * matrix) / mass[:, None]
         slopes = values[:, None] * (matrix - centre[self._set])
-        own, rivals = self._own @ values, self._rivals @ values
-        log_gradient = self._own @ slopes / np.maximum(own, 1e-300)[:, None]
-        rival_gradient = self._rivals @ slopes / np.maximum(rivals, 1e-300)[:, None]
-        return own, rivals, log_gradient, log_gradient - rival_gradient
+        chosen, others = self._chosen @ values, self._others @ values
+        log_gradient = self._chosen @ slopes / np.maximum(chosen, 1e-300)[:, None]
+        others_gradient = self._others @ slopes / np.maximum(others, 1e-300)[:, None]
+        return chosen, others, log_gradient, log_gradient - others_gradient
 
     def _share(self, row: int, upper: bool) -> Share:
-        """One value as a function of all the model's coefficients. Its lower limit is found as the
-        upper one of its rivals."""
-        own, rivals = (_dense_row(weights, row) for weights in (self._own, self._rivals))
-        sets = np.unique(self._set[own > 0])
+        """One value as a function of all the model's coefficients. Its lower limit is the upper
+        limit of the other outcomes."""
+        chosen, others = (_dense_row(weights, row) for weights in (self._chosen, self._others))
+        sets = np.unique(self._set[chosen > 0])
         kept, (matrix, fixed, starts, filled) = np.isin(self._set, sets), self._link
         starts = np.append(0, np.cumsum(np.diff(starts)[sets]))
         link = Link(matrix[kept], fixed[kept], starts, filled[kept])
-        own, rivals = (own, rivals) if upper else (rivals, own)
-        return Share(link.within(self.part, self.fit.model.size), own[kept], rivals[kept])
+        chosen, others = (chosen, others) if upper else (others, chosen)
+        return Share(link.within(self.part, self.fit.model.size), chosen[kept], others[kept])
 
 
 def table_of(values: Floats, rows: Ints) -> Any:

@@ -47,13 +47,8 @@ def variance_components(estimates: Floats, covariance: Floats) -> dict[str, floa
 
     variance, low, high = (solve(target) for target in (df, *chdtri(df, [0.025, 0.975])))
     _, mean, information = fit(variance)
-    figures = (
-        mean,
-        information**-0.5,
-        estimates.var(ddof=1),
-        variance,
-        *np.sqrt([variance, low, high]),
-    )
+    sds = np.sqrt([variance, low, high])
+    figures = (mean, information**-0.5, estimates.var(ddof=1), variance, *sds)
     return dict(zip(_NUMBERS, map(float, figures), strict=True))
 
 
@@ -70,10 +65,10 @@ def process_variance(fit: Fit, *designs: Design) -> pd.DataFrame:
         # Staying is the remainder of the other moves.
         labels = labels[free & (labels["state"] != labels["to"])]
         for _, series in labels.groupby(_SERIES, dropna=False, sort=False):
-            own = positions[series.index]
-            slopes = prediction.gradient[own]
-            if np.linalg.matrix_rank(slopes, 1e-9 * np.abs(slopes).max()) == len(own):
-                rows.append(series[_SERIES].iloc[0].to_dict() | _components(prediction, own))
+            years = positions[series.index]
+            slopes = prediction.gradient[years]
+            if np.linalg.matrix_rank(slopes, 1e-9 * np.abs(slopes).max()) == len(years):
+                rows.append(series[_SERIES].iloc[0].to_dict() | _components(prediction, years))
     counts = dict.fromkeys(("years", "boundaries"), int)
     table = pd.DataFrame(rows, columns=[*_SERIES, *counts, *_NUMBERS, "reason"], dtype=object)
     return table.astype(counts | dict.fromkeys(_NUMBERS, float))
@@ -93,8 +88,8 @@ def _components(prediction: Prediction, rows: Ints) -> dict[str, Any]:
     low, high = prediction.profile_limits(rows[edge])
     covariance[edge, edge] = (span[edge] * (high - low) / Z95) ** 2
     values = prediction.value(prediction.share)[rows]
-    found = counts | variance_components(values, covariance)
-    if not found["high"]:
+    row = counts | variance_components(values, covariance)
+    if not row["high"]:
         reason = "The years differ less than their errors imply, which gives no upper limit."
-        return found | {"high": math.nan, "reason": reason}
-    return found | {"reason": "Some years are at 0 or 1, so this is rough." if edge.any() else None}
+        return row | {"high": math.nan, "reason": reason}
+    return row | {"reason": "Some years are at 0 or 1, so this is rough." if edge.any() else None}

@@ -12,7 +12,7 @@ from estim.arrays import Floats, Ints
 from estim.inference.averaging import tail_limits, unconditional
 from estim.inference.estimates import Z95
 from estim.messages import listed
-from estim.recapture.estimates.boundaries import pulled
+from estim.recapture.estimates.boundaries import depends_on_boundary
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import USABLE, Prediction
 from estim.recapture.model.rates import RATES
@@ -28,7 +28,9 @@ REASONS = {
     "boundary": "At the edge of its range, so it has no standard error.",
     "confounded": "These data cannot separate this rate from the others.",
 }
-_PULLED = "Its error takes a rate at 0 or 1 as known, and is too small. Rely on the interval."
+_DEPENDS_ON_BOUNDARY = (
+    "Its error takes a rate at 0 or 1 as known, and is too small. Rely on the interval."
+)
 _NOT_PROFILED = (
     "At 0 or 1. This model is large, is outside the cut-off and has many such rates, so their "
     "profile intervals were not computed; fit it alone to get them."
@@ -65,11 +67,9 @@ class RateTable:
     def frame(self, *, profile: bool) -> pd.DataFrame:
         parts = [estimates(prediction, rows, profile) for prediction, rows in self._parts]
         table = self._labels.join(pd.concat(parts, ignore_index=True))
-        confounded, names = (
-            np.flatnonzero(self._status == "confounded"),
-            self.with_status("confounded"),
-        )
-        loads = np.vstack([own.unidentified[rows] for own, rows in self._parts])[confounded]
+        confounded = np.flatnonzero(self._status == "confounded")
+        names = self.with_status("confounded")
+        loads = np.vstack([part.unidentified[rows] for part, rows in self._parts])[confounded]
         for one, ties in enumerate(np.abs(loads @ loads.T) > 1e-6):
             if partners := [names[other] for other in np.flatnonzero(ties) if other != one]:
                 table.loc[confounded[one], "reason"] = (
@@ -80,24 +80,23 @@ class RateTable:
 
 def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.DataFrame:
     """The numbers, status, kind of interval and reason for some of a prediction's values."""
-    share, status = prediction.share, prediction.status
+    status = prediction.status
     estimated = status == "estimated"
     se = np.where(estimated, prediction.se, np.nan)
     limits = np.where(estimated, prediction.normal_limits(), np.nan)
     interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
-    reasons = np.array([REASONS.get(own) for own in status], dtype=object)
+    reasons = np.array(list(map(REASONS.get, status)), dtype=object)
     if profile:
-        tied = pulled(prediction)
-        weak, reasons[tied] = rows[(prediction.profiled | tied)[rows]], _PULLED
-        limits[:, weak], interval[weak] = prediction.profile_limits(weak), "profile"
+        tied = depends_on_boundary(prediction)
+        reasons[tied] = _DEPENDS_ON_BOUNDARY
+        weak = rows[(prediction.profiled | tied)[rows]]
+        limits[:, weak] = prediction.profile_limits(weak)
+        interval[weak] = "profile"
     else:
         reasons[status == "boundary"] = _NOT_PROFILED
-    values = [
-        np.where(prediction.usable, prediction.value(share), np.nan),
-        se,
-        *prediction.value(limits),
-    ]
-    return _frame(np.array(values)[:, rows], status[rows], interval[rows], reasons[rows].tolist())
+    estimate = np.where(prediction.usable, prediction.value(prediction.share), np.nan)
+    values = np.array([estimate, se, *prediction.value(limits)])
+    return _frame(values[:, rows], status[rows], interval[rows], reasons[rows].tolist())
 
 
 def averaged_rates(models: Weighted) -> pd.DataFrame:
@@ -108,11 +107,11 @@ def averaged_rates(models: Weighted) -> pd.DataFrame:
         cases = Cases(designs)
         labels, _, rows = cases.labels(cases.frame)
         if len(rows):
-            own = [
+            by_model = [
                 estimates(Prediction(fit, design, cases.frame), rows)
                 for (fit, _), design in zip(models, designs, strict=True)
             ]
-            tables.append(labels.join(average(own, [weight for _, weight in models])))
+            tables.append(labels.join(average(by_model, [weight for _, weight in models])))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -149,8 +148,8 @@ def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.Data
     reasons = [
         f"Only models with {share:.0%} of the weight estimate this rate."
         if 0 < share < 0.995
-        else REASONS.get(own)
-        for own, share in zip(merged, used, strict=True)
+        else REASONS.get(kind)
+        for kind, share in zip(merged, used, strict=True)
     ]
     interval = np.where(np.isnan(values[2]), None, "averaged")  # type: ignore[call-overload]
     return _frame(values, merged, interval, reasons).assign(weight_used=used)

@@ -40,8 +40,8 @@ def assess(model: Model, optimum: Floats) -> Estimability:
     rng = np.random.default_rng(0)
     interior = model.random_points(rng, np.array([0.5]))[0]
     information, vectors = np.linalg.eigh(model.hessian(optimum) / 2)
-    reach = model.reach(vectors)
-    per_logit = information / reach**2
+    scale = model.logit_change(vectors)
+    per_logit = information / scale**2
     # A ridge would be flat at the optimum too, so a sharp peak settles the first question as well.
     unidentified = np.zeros((model.size, 0))
     if not per_logit.min() > max(_SHARP, _SHARP_SHARE * per_logit.max()):
@@ -52,7 +52,7 @@ def assess(model: Model, optimum: Floats) -> Estimability:
         parameters=model.size - unidentified.shape[1],
         interior=interior,
         unidentified=unidentified,
-        flat=vectors[:, flat] / reach[flat],
+        flat=vectors[:, flat] / scale[flat],
         root=vectors[:, ~flat] / np.sqrt(information[~flat]),
     )
 

@@ -26,7 +26,7 @@ _ROUGH = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best coefficients that the optimiser has found, and the deviance at which each start
+    """The best coefficients so far, and the deviance at which each start
     ended. It has an `estimability` once Newton's method has confirmed that it converged."""
 
     coefficients: Floats
@@ -107,40 +107,37 @@ def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) 
     if not model.size:
         deviance = model(even)[0]
         return Optimum(even, deviance, (deviance,))
-    if (
-        hint is not None
-        and (quick := extend(model, Optimum(even), [hint, even])).starts_agreeing == 2
-    ):
-        return quick
+    if hint is not None:
+        hinted = extend(model, Optimum(even), [hint, even])
+        if hinted.starts_agreeing == 2:
+            return hinted
     starts = [even, *model.random_points(rng, np.ones(_RANDOM_STARTS))]
-    search = extend(model, Optimum(even), starts)
+    optimum = extend(model, Optimum(even), starts)
     # Disagreement and few events are the signs of sparse data, where further peaks lie far out.
-    if (
-        search.starts_agreeing < len(starts)
-        or model.fewest_events(search.coefficients) < _FEW_EVENTS
-    ):
+    agreed = optimum.starts_agreeing == len(starts)
+    if not agreed or model.fewest_events(optimum.coefficients) < _FEW_EVENTS:
         numbers = np.arange(min(max(_EFFORT // model.size, 8), 32))
         for batch in np.array_split(numbers, -(-len(numbers) // _BATCH)):
             fresh = model.random_points(rng, _SPREADS[batch % len(_SPREADS)])
             # Peaks often differ in a few rates only, which a wholly new start seldom gets right.
             kept = rng.random(fresh.shape) < 0.6 * (batch[:, None] % 2)
-            best = release(model, search.coefficients, 6.0)
-            search = extend(model, search, list(np.where(kept, best, fresh)))
-    return search
+            best = release(model, optimum.coefficients, 6.0)
+            optimum = extend(model, optimum, list(np.where(kept, best, fresh)))
+    return optimum
 
 
-def extend(model: Model, search: Optimum, starts: Sequence[Floats]) -> Optimum:
-    """Add to a search the descents from some starts."""
+def extend(model: Model, optimum: Optimum, starts: Sequence[Floats]) -> Optimum:
+    """The best of an optimum and of the descents from some more starts."""
     if not starts:
-        return search
+        return optimum
     values, points = model.descend_all(starts, _ROUGH)
     for value, coefficients in zip(values.tolist(), points, strict=True):
-        if value < search.deviance - AGREEMENT:
+        if value < optimum.deviance - AGREEMENT:
             value, coefficients = _unstick(model, value, coefficients)
-        ends = (*search.start_deviances, math.inf if math.isnan(value) else value)
-        best = coefficients if value < search.deviance else search.coefficients
-        search = Optimum(best, min(ends), ends)
-    return search
+        ends = (*optimum.start_deviances, math.inf if math.isnan(value) else value)
+        best = coefficients if value < optimum.deviance else optimum.coefficients
+        optimum = Optimum(best, min(ends), ends)
+    return optimum
 
 
 def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
@@ -164,7 +161,7 @@ def release(model: Model, coefficients: Floats, limit: float) -> Floats:
 
 
 def closest(design: Design, logits: Floats) -> Floats:
-    # The columns are orthonormal over the informed rows, so this is least squares.
+    """The least-squares coefficients for some logits, given that the columns are orthonormal."""
     return (logits * design.informed) @ design.link.matrix
 
 
@@ -182,24 +179,24 @@ def _unstick(model: Model, value: float, coefficients: Floats) -> tuple[float, F
     return value, coefficients
 
 
-def polish(model: Model, search: Optimum) -> Optimum:
+def polish(model: Model, optimum: Optimum) -> Optimum:
     """Newton steps, which finish a descent and push true boundaries all the way to 0 or 1."""
     if not model.size:
-        return replace(search, estimability=assess(model, search.coefficients))
-    coefficients = model.descend(search.coefficients, 1e-11)[1]
+        return replace(optimum, estimability=assess(model, optimum.coefficients))
+    coefficients = model.descend(optimum.coefficients, 1e-11)[1]
     value, gradient = model(coefficients)
     noise = 1e-9 + 1e-14 * abs(value)
     gain = expected = np.inf
     for _ in range(60):
         hessian = model.hessian(coefficients, gradient)
         if not np.isfinite(hessian).all():
-            return Optimum(coefficients, value, search.start_deviances)
-        roots, vectors = np.linalg.eigh(hessian)
-        reach = model.reach(vectors)
+            return Optimum(coefficients, value, optimum.start_deviances)
+        curvatures, vectors = np.linalg.eigh(hessian)
+        scale = model.logit_change(vectors)
         slopes = gradient @ vectors
-        # Going downhill by |root| also leaves a saddle. No direction may move a logit by over 2.
-        lengths = slopes / np.maximum(np.abs(roots), 1e-9 * reach**2)
-        lengths = np.clip(lengths, -2 / reach, 2 / reach)
+        # Using |curvature| also leaves a saddle. No direction may move a logit by over 2.
+        lengths = slopes / np.maximum(np.abs(curvatures), 1e-9 * scale**2)
+        lengths = np.clip(lengths, -2 / scale, 2 / scale)
         expected = lengths @ slopes
         if min(gain, expected) < noise:
             break
@@ -215,4 +212,4 @@ def polish(model: Model, search: Optimum) -> Optimum:
         gain = before - value
     converged = bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
     estimability = assess(model, coefficients) if converged else None
-    return Optimum(coefficients, value, search.start_deviances, estimability)
+    return Optimum(coefficients, value, optimum.start_deviances, estimability)

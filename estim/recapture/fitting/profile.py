@@ -28,15 +28,15 @@ class Profiler:
 
     def __init__(self, model: Model, optimum: Optimum, c_hat: float) -> None:
         self.model, self.optimum, self.c_hat = model, optimum, c_hat
-        self._found: dict[tuple[bytes, ...], Limit] = {}
+        self._limits: dict[tuple[bytes, ...], Limit] = {}
 
     def upper_limits(self, shares: Sequence[Share]) -> list[Limit]:
         # Many rows of a table repeat one share.
-        keys = [tuple(own.tobytes() for own in (*share.link, *share[1:])) for share in shares]
+        keys = [tuple(array.tobytes() for array in (*share.link, *share[1:])) for share in shares]
         pairs = zip(keys, shares, strict=True)
-        new = {key: share for key, share in pairs if key not in self._found}
-        self._found |= zip(new, self._search_together(list(new.values())), strict=True)
-        return [self._found[key] for key in keys]
+        new = {key: share for key, share in pairs if key not in self._limits}
+        self._limits |= zip(new, self._search_together(list(new.values())), strict=True)
+        return [self._limits[key] for key in keys]
 
     def _search_together(self, shares: Sequence[Share]) -> list[Limit]:
         """Round by round, make in one call the descents that all the searches ask for."""
@@ -52,36 +52,38 @@ class Profiler:
                     limits[number] = end.value
             if not asked:
                 return [limits[number] for number in range(len(shares))]
-            starts, aims = zip(*asked.values(), strict=True)
-            penalty = ProfilePenalty.of([shares[number] for number in asked], aims, stiffness)
+            starts, targets = zip(*asked.values(), strict=True)
+            penalty = ProfilePenalty.of([shares[number] for number in asked], targets, stiffness)
             ends = self.model.descend_all(starts, 2e-5 * self.c_hat, penalty)
             answers = dict(zip(asked, zip(*ends, strict=True), strict=True))
 
     def _search(self, share: Share) -> Generator[tuple[Floats, float], tuple[float, Floats], Limit]:
-        """Asks for a descent by its start and aim, and is sent the value and point at its end."""
+        """Yields the start and target of a descent, and is sent the value and point at its end."""
         coefficients = self.optimum.coefficients
         inside, outside = max(share.logit(coefficients), -50.0), math.inf
         if inside >= _EDGE:
             return Limit(math.inf, coefficients)
         origin = inside
-        aim = reached = max(inside + 2, -3.0)
+        target = reached = max(inside + 2, -3.0)
         for _ in range(40):
             # Wherever a penalty on the logit ends up, the result is exactly a point of the profile.
-            value, coefficients = yield release(self.model, coefficients, 6.0), aim
+            value, coefficients = yield release(self.model, coefficients, 6.0), target
             reached = share.logit(coefficients)
-            rise = (value - self.optimum.deviance) / self.c_hat - _STIFFNESS * (aim - reached) ** 2
+            rise = (value - self.optimum.deviance) / self.c_hat - _STIFFNESS * (
+                target - reached
+            ) ** 2
             # A profile can jump between peaks, and then only the bracket closes.
-            if abs(rise - _DROP) < 2e-3 or outside - inside < 2e-3 * min(aim - origin, 5):
+            if abs(rise - _DROP) < 2e-3 or outside - inside < 2e-3 * min(target - origin, 5):
                 break
             if rise < _DROP and reached >= _EDGE:
                 return Limit(math.inf, coefficients)
-            inside, outside = (aim, outside) if rise < _DROP else (inside, aim)
-            # The penalty's pull is the slope of the profile. Near a boundary the log of the rise
+            inside, outside = (target, outside) if rise < _DROP else (inside, target)
+            # The penalty's slope is that of the profile. Near a boundary the log of the rise
             # is linear in the logit, so Newton's method is applied to that.
-            slope = 2 * _STIFFNESS * (aim - reached)
+            slope = 2 * _STIFFNESS * (target - reached)
             step = math.log(_DROP / rise) * rise / slope if min(rise, slope) > 1e-3 else math.inf
-            longest = max(4.0 if rise > 0.1 else 8.0, abs(aim) / 2)
-            aim += min(max(step, -longest), longest)
-            if not inside < aim < outside:
-                aim = (inside + outside) / 2
+            longest = max(4.0 if rise > 0.1 else 8.0, abs(target) / 2)
+            target += min(max(step, -longest), longest)
+            if not inside < target < outside:
+                target = (inside + outside) / 2
         return Limit(reached, coefficients)

@@ -13,7 +13,7 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
-from estim.recapture.goodness.result import GoodnessOfFit
+from estim.recapture.goodness.result import GoodnessOfFit, goodness_for
 from estim.recapture.simulate import simulate_study
 
 if TYPE_CHECKING:
@@ -79,30 +79,24 @@ class Bootstrap(Shown, Plotted):
 
 
 def bootstrap(
-    fit: Fit,
-    tests: GoodnessOfFit,
-    replicates: int,
-    seed: int,
-    workers: Workers,
+    fit: Fit, tests: GoodnessOfFit | None, replicates: int, seed: int, workers: Workers
 ) -> Bootstrap:
+    """Repeat `tests`, by default those that go with the fit, on studies simulated from it."""
     whole_number(replicates, "replicates", FEWEST_REPLICATES, MOST_REPLICATES)
-    simulated = np.zeros(1)
-    if tests.testable:
-        simulated = np.array(
-            parallel_map(
-                lambda own: (
-                    tests.repeated_on(
-                        simulate_study(fit.model, fit.estimates, np.random.default_rng(own))
-                    ).chi2
-                ),
-                np.random.SeedSequence(seed).spawn(replicates),
-                workers=workers,
-                label="Bootstrapping ĉ",
-                resumable=True,
-            )
+    observed = tests or goodness_for(fit.model.setting, list(fit.model.designs.values()))
+
+    def simulated_chi2(stream: np.random.SeedSequence) -> float:
+        study = simulate_study(fit.model, fit.estimates, np.random.default_rng(stream))
+        return observed.repeated_on(study).chi2
+
+    simulated = []
+    if observed.testable:
+        streams = np.random.SeedSequence(seed).spawn(replicates)
+        simulated = parallel_map(
+            simulated_chi2, streams, workers=workers, label="Bootstrapping ĉ", resumable=True
         )
-    if not simulated.any():
+    if not any(simulated):
         raise InputError(
             "These data are too few to test, so ĉ cannot be estimated. Give c_hat a number."
         )
-    return Bootstrap(tests.chi2, simulated, fit.name)
+    return Bootstrap(observed.chi2, np.array(simulated), fit.name)

@@ -34,9 +34,8 @@ def components(codes: Ints, counts: Ints, released: Bools, multistate: bool) -> 
     states = np.unique(codes[codes > 0])
     size, occasions = len(states), codes.shape[1]
     cut = cut_segments(codes, released, codes > 0)
-    origin, destination = (
-        np.searchsorted(states, own + 1) for own in (cut.origin, cut.destination)
-    )
+    origin = np.searchsorted(states, cut.origin + 1)
+    destination = np.searchsorted(states, cut.destination + 1)
     # The state at the sighting before, counted from 1, or 0 for a newly marked animal.
     before = np.where(np.diff(cut.row, prepend=-1) == 0, np.roll(origin, 1) + 1, 0)
     dots = codes == NOT_SAMPLED
@@ -54,28 +53,19 @@ def components(codes: Ints, counts: Ints, released: Bools, multistate: bool) -> 
         # Only animals that were looked for on the same later occasions can be compared.
         later = dots[examples, now + 1 :]
         stratum = distinct([*later.T[later.any(axis=0)]], len(examples))[0][pattern]
-        for own in (stratum == number for number in np.unique(stratum)):
-
-            def table(
-                rows: Ints,
-                count: int,
-                chosen: Bools,
-                outcome: Ints = outcome,
-                width: int = dates * size + 1,
-            ) -> Floats:
-                cells = np.bincount(
-                    rows[chosen] * width + outcome[chosen], animals[chosen], count * width
-                )
-                return cells.reshape(count, width).astype(float)
-
-            seen = table(origin * (size + 1) + before, size * (size + 1), own & (start == now))
-            for state, past in zip(states, seen.reshape(size, size + 1, -1), strict=True):
-                for test, statistic in _by_past(past, multistate) if past.any() else ():
-                    yield Component(test, now, int(state) * multistate, statistic)
-            alive = table(
-                origin + size * (start == now), 2 * size, own & (start <= now) & (end > now)
-            )
-            for test, statistic in _by_capture(alive[:, :-1], multistate):
+        for number in np.unique(stratum):
+            counted = animals * (stratum == number)
+            seen = np.zeros((size, size + 1, dates * size + 1))
+            at = start == now
+            np.add.at(seen, (origin[at], before[at], outcome[at]), counted[at])
+            for state, past in zip(states, seen, strict=True):
+                if past.any():
+                    for test, statistic in _by_past(past, multistate):
+                        yield Component(test, now, int(state) if multistate else 0, statistic)
+            alive = np.zeros((2 * size, dates * size))
+            at = (start <= now) & (end > now)
+            np.add.at(alive, ((origin + size * (start == now))[at], outcome[at]), counted[at])
+            for test, statistic in _by_capture(alive, multistate):
                 yield Component(test, now, 0, statistic)
 
 
@@ -105,18 +95,15 @@ def _by_capture(table: Floats, multistate: bool) -> Iterator[tuple[str, Statisti
     dates = table.reshape(len(table), -1, size)
     if dates.shape[1] >= 2:
         at_once = np.hstack([dates[:, 0], dates[:, 1:].sum(axis=1)])
-        yield (
-            ("M.ITEC", statistics.mixture(at_once))
-            if multistate
-            else ("2.CT", statistics.independence(at_once))
-        )
+        if multistate:
+            yield "M.ITEC", statistics.mixture(at_once)
+        else:
+            yield "2.CT", statistics.independence(at_once)
     if dates.shape[1] >= 3:
-        later = table[:, size:]
-        yield (
-            ("M.LTEC", statistics.mixture(later))
-            if multistate
-            else ("2.CL", statistics.pooled_by_date(later))
-        )
+        if multistate:
+            yield "M.LTEC", statistics.mixture(table[:, size:])
+        else:
+            yield "2.CL", statistics.pooled_by_date(table[:, size:])
 
 
 def _seen_again(table: Floats) -> Floats:

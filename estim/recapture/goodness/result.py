@@ -97,8 +97,10 @@ class GoodnessOfFit(Shown, Plotted):
         self._parts: dict[tuple[str, str | None, int, int], list[Statistic]] = defaultdict(list)
         for number, label in enumerate(self._groups):
             rows = (group == number) & marked[:, -1]
-            own = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
-            for test, now, state, statistic in components(*own, multistate) if rows.any() else ():
+            if not rows.any():
+                continue
+            data = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
+            for test, now, state, statistic in components(*data, multistate):
                 self._parts[test, label, occasions[now], state].append(statistic)
         self._overall = overall = self._row(self._sum(None, None))
         self.chi2, self.df, self.p, self.c_hat = (overall[k] for k in ("chi2", "df", "p", "c_hat"))
@@ -128,23 +130,25 @@ class GoodnessOfFit(Shown, Plotted):
         """Each test on each occasion, and in each state for those of the 3G family."""
         histories, rows = self._histories, []
         for key in sorted(self._parts, key=lambda key: self._tests.index(key[0])):
-            (test, group, occasion, state), own = key, combined(self._parts[key])
-            labels = {"test": test, "group": group, "time": histories.time(occasion)}
-            method = ("Fisher" if own.exact else "Pearson") if own.effective_df else None
-            row = (
-                labels | {"state": histories.states[state - 1] if state else None} | self._row(own)
-            )
-            rows.append(row | {"method": method})
+            test, group, occasion, state = key
+            total = combined(self._parts[key])
+            row = self._row(total) | {"test": test, "group": group, "state": None, "method": None}
+            if state:
+                row["state"] = histories.states[state - 1]
+            if total.effective_df:
+                row["method"] = "Fisher" if total.exact else "Pearson"
+            rows.append(row | {"time": histories.time(occasion)})
         numbers = ["chi2", "df", "p", "effective_df", "effective_p", "z"]
-        columns = ["test", "group", "time", "state", *numbers, "method"]
-        return _frame(rows, columns)
+        return _frame(rows, ["test", "group", "time", "state", *numbers, "method"])
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         if not self.testable:
             return (f"Goodness of fit is {self._untestable()}",)
         notes: list[str] = [note for test in self._tests if (note := self._failure(test))]
-        if any(own.df != own.effective_df for own in (self._sum(t, None) for t in self._tests)):
+        if any(
+            total.df != total.effective_df for total in (self._sum(t, None) for t in self._tests)
+        ):
             notes.append(
                 f"U-CARE's rules give {self.df} df and a ĉ of {self.chi2 / self.df:.2f}. They "
                 "count too many for tables with an empty margin, and too few for mixtures that "
@@ -178,26 +182,20 @@ class GoodnessOfFit(Shown, Plotted):
         return f"{verdict}{by}: {_quoted(self._overall)}, ĉ = {self.c_hat:.2f}"
 
     def _sum(self, test: str | None, group: str | None) -> Statistic:
-        total = combined(
-            [
-                part
-                for key, parts in self._parts.items()
-                if test in (None, key[0]) and group in (None, key[1])
-                for part in parts
-            ]
-        )
+        keys = [key for key in self._parts if test in (None, key[0]) and group in (None, key[1])]
+        total = combined([part for key in keys for part in self._parts[key]])
         return total if test else total._replace(z=math.nan)
 
-    def _row(self, own: Statistic) -> dict[str, Any]:
-        df = own.effective_df
+    def _row(self, statistic: Statistic) -> dict[str, Any]:
+        df = statistic.effective_df
         return {
-            "chi2": own.chi2,
-            "df": own.df,
-            "p": float(chdtrc(own.df, own.chi2)) if own.df else math.nan,
+            "chi2": statistic.chi2,
+            "df": statistic.df,
+            "p": float(chdtrc(statistic.df, statistic.chi2)) if statistic.df else math.nan,
             "effective_df": df,
-            "effective_p": float(chdtrc(df, own.chi2)) if df else math.nan,
-            "z": own.z,
-            "c_hat": own.chi2 / df if df else math.nan,
+            "effective_p": float(chdtrc(df, statistic.chi2)) if df else math.nan,
+            "z": statistic.z,
+            "c_hat": statistic.chi2 / df if df else math.nan,
             "reason": None if df else f"This is {self._untestable()}",
         }
 
@@ -236,10 +234,8 @@ def choose_groups(histories: Histories, by: Any, used: Collection[str] = ()) -> 
     values = {trait.name: trait.values for trait in histories.traits if not trait.fault}
     if by is None:
         every = [name for name in values if name in histories.groups or name in used]
-        few = (
-            len(distinct([values[name] for name in every], len(histories.counts))[1]) <= MOST_GROUPS
-        )
-        return every if few else [name for name in every if name in used]
+        firsts = distinct([values[name] for name in every], len(histories.counts))[1]
+        return every if len(firsts) <= MOST_GROUPS else [name for name in every if name in used]
     if not isinstance(by, Sequence):
         raise InputError(f'The fit tests cannot be split by {by!r}. Give a list, such as ["sex"].')
     names = [by] if isinstance(by, str) else [str(name) for name in by]
@@ -257,8 +253,6 @@ def _quoted(row: dict[str, Any]) -> str:
 
 def _frame(rows: list[dict[str, Any]], columns: list[str] | None = None) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=columns, dtype=object)
-    kinds = dict.fromkeys(("chi2", "p", "effective_p", "z", "c_hat"), float) | {
-        "df": int,
-        "effective_df": int,
-    }
+    kinds: dict[str, type] = {"df": int, "effective_df": int}
+    kinds |= dict.fromkeys(("chi2", "p", "effective_p", "z", "c_hat"), float)
     return table.astype({name: kind for name, kind in kinds.items() if name in table})

@@ -80,7 +80,7 @@ def mixture(table: Floats) -> Statistic:
     seen, expected = table > 0, weights[best] @ profiles[best] * animals
     chi2 = max(float(table[seen] @ (table[seen] / expected[seen] - 1)), 0.0)
     # A weight at 0 absorbs no misfit, and a cell that nobody is expected in can show none.
-    cells, free = ((own[:mixtures] > 1e-3).sum() for own in (expected, weights[best] * animals))
+    cells, free = ((part[:mixtures] > 1e-3).sum() for part in (expected, weights[best] * animals))
     return Statistic(chi2, df, max(int(cells - free), int(chi2 > 1e-3)))
 
 

@@ -19,8 +19,6 @@ from estim.recapture.model.rates import Rate
 from estim.recapture.model.setting import Setting
 
 MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
-
-
 _DENSE = 1 << 20
 
 
@@ -28,7 +26,9 @@ def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
     """Number the distinct rows of some columns, in sorted order. Returns each row's number, and
     the first row with each number."""
     number, size = np.zeros(rows, dtype=np.int64), 1
-    for column in columns if rows else ():
+    if not rows:
+        return number, number
+    for column in columns:
         # Small whole numbers are their own codes, which saves sorting every row.
         if (
             column.dtype.kind in "bi"
@@ -98,17 +98,18 @@ class Contexts:
         times, names = setting.times(rate), needs.names
         values = {trait.name: trait.values for trait in histories.traits}
         traits = {name: values[name] for name in needs.traits(setting)}
-        self.profile, members = distinct(
-            [*traits.values(), *[histories.first] * needs.by_cohort], len(histories.counts)
-        )
-        check_design(
-            rate, len(members) * len(times) * max(len(setting.outcomes(rate).state) // 4, 1)
-        )
-        exists = np.arange(len(times)) >= histories.first[members, None] * needs.by_cohort
+        keys = list(traits.values())
+        if needs.by_cohort:
+            keys.append(histories.first)
+        self.profile, members = distinct(keys, len(histories.counts))
+        width = len(setting.outcomes(rate).state)
+        check_design(rate, len(members) * len(times) * max(width // 4, 1))
+        begin = histories.first[members] if needs.by_cohort else np.zeros_like(members)
+        exists = np.arange(len(times)) >= begin[:, None]
         profile, interval = np.nonzero(exists)
         member = members[profile]
         cohort = histories.times[histories.first[member]]
-        columns = {name: own[member] for name, own in traits.items()}
+        columns = {name: column[member] for name, column in traits.items()}
         if "cohort" in names:
             columns["cohort"] = cohort
         if "time" in names:
@@ -119,7 +120,7 @@ class Contexts:
         self.index: Ints = np.zeros(exists.shape, dtype=np.int64)
         self.index[exists] = context
         self.examples = member[firsts], interval[firsts]
-        columns = {name: own[firsts] for name, own in columns.items()}
+        columns = {name: column[firsts] for name, column in columns.items()}
         if "trend" in names:
             columns["trend"] = columns["time"] - times[0]
         for lag in sorted(needs.lags):
@@ -136,5 +137,5 @@ class Contexts:
         return self.index[self.profile[rows], intervals]
 
     def matched(self, values: Floats, other: "Contexts") -> Floats:
-        """Values by (context, option), looked up for the example of each of `other`'s contexts."""
+        """Values by (context, outcome), looked up for the example of each of `other`'s contexts."""
         return values.reshape(len(self), -1)[self.of(*other.examples)].ravel()

@@ -56,16 +56,17 @@ class Design:
             and np.array_equal(like.link.fixed, fixed.ravel(), equal_nan=True)
             and like.contexts.frame.equals(frame)
         ):
+            # Every attribute that is not yet set follows from the rows, and is copied.
             vars(self).update(vars(like) | vars(self))
             return
         rows = self._learn_columns(self._rows(frame, informed))
-        learnt = rows @ self.to_user
-        self.from_user: Floats = learnt.T @ rows
-        learnt[np.abs(learnt) < 1e-13] = 0
+        basis = rows @ self.to_user
+        self.from_user: Floats = basis.T @ rows
+        basis[np.abs(basis) < 1e-13] = 0
         # The most that each coefficient moves an informed logit.
-        self.column_scale = np.abs(learnt).max(axis=0, initial=0)
+        self.column_scale = np.abs(basis).max(axis=0, initial=0)
         matrix, known = self._evaluate(frame, needs_row & ~informed)
-        matrix[self.informed] = learnt
+        matrix[self.informed] = basis
         self.link: Link
         self.link, self._known = self._assemble(matrix, fixed, known)
         self._links = {fingerprint(frame): (self.link, self._known)}
@@ -86,8 +87,10 @@ class Design:
 
     @property
     def terms(self) -> dict[str, slice]:
-        """The formula's own columns, term by term."""
-        return {str(term): own for term, own in self._spec.term_slices.items()} if self.size else {}
+        """The formula's columns, term by term."""
+        return (
+            {str(term): part for term, part in self._spec.term_slices.items()} if self.size else {}
+        )
 
     def range_of(self, column: str) -> tuple[float, float]:
         """The least and the greatest value of a covariate that the data inform."""
@@ -96,7 +99,7 @@ class Design:
         return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
 
     def link_at(self, contexts: pd.DataFrame) -> tuple[Link, Bools]:
-        """The link for any contexts, and whether the design can speak for each option."""
+        """The link for any contexts, and whether the design has an estimate of each outcome."""
         if contexts is self.contexts.frame:
             return self.link, self._known
         key = fingerprint(contexts)
@@ -110,7 +113,7 @@ class Design:
         return self._links[key]
 
     def _evaluate(self, contexts: pd.DataFrame, wanted: Bools) -> tuple[Floats, Bools]:
-        """The design rows of the wanted (context, option) pairs, and False where there is none."""
+        """The design rows of the wanted (context, outcome) pairs, and False where there is none."""
         matrix, known = np.zeros((wanted.size, self.size)), ~wanted.ravel()
         if not (self.size and wanted.any()):
             return matrix, known
@@ -134,7 +137,7 @@ class Design:
         contexts, width = fixed.shape
         firsts = (np.arange(contexts)[:, None] * width + self.outcomes.starts[:-1]).ravel()
         starts = np.append(firsts, fixed.size)
-        # The free options of a set depend on one another, so one unknown row leaves all unknown.
+        # The free outcomes of a set depend on one another, so one unknown row leaves all unknown.
         known = np.repeat(np.logical_and.reduceat(known, firsts), np.diff(starts))
         return make_link(matrix, fixed.ravel(), starts), known | ~np.isnan(fixed.ravel())
 
@@ -157,24 +160,23 @@ class Design:
         return informed
 
     def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> pd.DataFrame:
-        """The formula's variables for the wanted (context, option) pairs."""
-        context, option = np.nonzero(wanted)
+        """The formula's variables for the wanted (context, outcome) pairs."""
+        context, outcome = np.nonzero(wanted)
         variables = self.formula.variables
         needed = variables | {lag.column for lag in self.formula.lags}
         columns = {name: contexts[name].to_numpy()[context] for name in contexts if name in needed}
         if "state" in variables:
-            columns["state"] = np.array(self.setting.cycle.stages)[self.outcomes.state[option]]
+            columns["state"] = np.array(self.setting.cycle.stages)[self.outcomes.state[outcome]]
         if "move" in variables:
-            columns["move"] = np.array(self.setting.move_names(self.rate))[option]
+            columns["move"] = np.array(self.setting.move_names(self.rate))[outcome]
         return pd.DataFrame(columns, index=context)
 
     def _with_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.reset_index(drop=True)
         for name in self._categories:
-            values = pd.Index(self._seen[name]).get_indexer(pd.Index(frame[name]))
-            frame[name] = pd.Categorical.from_codes(
-                values, pd.Index(self._seen[name]), ordered=True
-            )
+            levels = pd.Index(self._seen[name])
+            codes = levels.get_indexer(pd.Index(frame[name]))
+            frame[name] = pd.Categorical.from_codes(codes, levels, ordered=True)
         return frame
 
     def _learn_columns(self, frame: pd.DataFrame) -> Floats:
@@ -190,10 +192,9 @@ class Design:
         self.to_user, self.column_is_known = np.zeros((0, 0)), np.zeros(0, dtype=bool)
         if not len(frame):
             return np.zeros((0, 0))
-        counts = {name: max(len(own) - 1, 1) for name, own in self._seen.items()}
-        columns = sum(
-            math.prod(counts.get(n, 1) for n in own) for own in self.formula.uses_by_term()
-        )
+        counts = {name: max(len(seen) - 1, 1) for name, seen in self._seen.items()}
+        terms = self.formula.uses_by_term()
+        columns = sum(math.prod(counts.get(name, 1) for name in term) for term in terms)
         check_design(self.rate, columns * len(self.informed), columns)
         rows, self._spec = self.formula.build(self._with_levels(frame))
         self.columns = list(self._spec.column_names)
@@ -215,30 +216,25 @@ class Design:
         return rows
 
     def _check_years(self, frame: pd.DataFrame) -> None:
-        times = self.contexts.frame.get("time")
+        """Refuse a yearly covariate that lacks a year which the informed rows need."""
+        histories = self.setting.histories
         for name, series in self.setting.series.items():
-            missing = {
-                plain_number(year)
-                for lag in self.formula.lags
-                if lag.name == name and times is not None
-                for year in self.setting.histories.year_of(
-                    times.to_numpy()[frame.index[frame[lag.column].isna()]]
-                )
-                - lag.years
-            }
-            if missing:
-                gap = "a dry year" if name == "rain" else "0"
-                raise InputError(
-                    f"{self.formula.place} needs the {name} of {listed(sorted(missing))}, which "
-                    f"{series.source} does not have. "
-                    + (
-                        "The occasions are numbered from 1: give the first year as first_occasion."
-                        if self.setting.histories.year_of(self.setting.histories.times)[0]
-                        == 1
-                        < series.years[0]
-                        else f"A gap is never taken for {gap}: add the {name}, or drop the term."
-                    )
-                )
+            missing: set[float] = set()
+            for lag in self.formula.lags:
+                if lag.name == name:
+                    times = self.contexts.frame["time"].to_numpy()
+                    years = histories.year_of(times[frame.index[frame[lag.column].isna()]])
+                    missing.update(map(plain_number, years - lag.years))
+            if not missing:
+                continue
+            gap = "a dry year" if name == "rain" else "0"
+            advice = f"A gap is never taken for {gap}: add the {name}, or drop the term."
+            if histories.year_of(histories.times)[0] == 1 and series.years[0] > 1:
+                advice = "The occasions are numbered from 1: give the first year as first_occasion."
+            raise InputError(
+                f"{self.formula.place} needs the {name} of {listed(sorted(missing))}, which "
+                f"{series.source} does not have. {advice}"
+            )
 
 
 def _sparse(basis: Floats) -> Floats:

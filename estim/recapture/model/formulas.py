@@ -30,8 +30,6 @@ _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitO
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 # Warning filters are global, so only one thread at a time may change them.
 _BUILDING = threading.Lock()
-
-
 _MOST_FINGERPRINTED = 400
 
 
@@ -39,7 +37,7 @@ def fingerprint(frame: pd.DataFrame) -> str | None:
     """Text that two small frames share only if they are equal."""
     if len(frame) > _MOST_FINGERPRINTED:
         return None
-    return repr((len(frame), [(name, own.tolist()) for name, own in frame.items()]))
+    return repr((len(frame), [(name, column.tolist()) for name, column in frame.items()]))
 
 
 class Lag(NamedTuple):
@@ -105,7 +103,7 @@ class Formula:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and
         levels. Passing that spec back builds the same columns for other rows."""
         # formulaic's own lag shifts rows. This one is handed the name, and looks up its column.
-        context = {"lag": lambda own, years=1: frame[Lag(own.name, years).column], "bs": _spline}
+        context = {"lag": lambda now, years=1: frame[Lag(now.name, years).column], "bs": _spline}
         frame = frame.assign(**{lag.name: np.nan for lag in self.lags if lag.name not in frame})
         try:
             with _BUILDING, np.errstate(all="ignore"), warnings.catch_warnings():
@@ -170,15 +168,8 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
     if not len(terms):
         raise InputError(f'{place} has no terms. Write "~ 1" for a constant rate.')
     classes = checker.classes | (checker.variables & set(vocabulary.levels))
-    return Formula(
-        text,
-        place,
-        terms,
-        frozenset(checker.variables),
-        frozenset(classes),
-        frozenset(checker.lags),
-        uses,
-    )
+    variables, lags = frozenset(checker.variables), frozenset(checker.lags)
+    return Formula(text, place, terms, variables, frozenset(classes), lags, uses)
 
 
 class _Checker:
@@ -258,17 +249,17 @@ class _Checker:
     def call(
         self, name: str, first: ast.expr, rest: list[ast.expr], keywords: list[ast.keyword]
     ) -> None:
-        options = [*rest, *(keyword.value for keyword in keywords)]
+        arguments = [*rest, *(keyword.value for keyword in keywords)]
         numbers = [
-            option.value
-            for option in options
-            if isinstance(option, ast.Constant)
-            and type(option.value) is int
-            and 1 <= option.value <= LARGEST_ARGUMENT
+            argument.value
+            for argument in arguments
+            if isinstance(argument, ast.Constant)
+            and type(argument.value) is int
+            and 1 <= argument.value <= LARGEST_ARGUMENT
         ]
         named = {keyword.arg for keyword in keywords}
         most, allowed = {"lag": (1, set()), "bs": (2, {"df", "degree"})}.get(name, (0, set()))
-        if len(numbers) < len(options) or len(options) > most or named - allowed:
+        if len(numbers) < len(arguments) or len(arguments) > most or named - allowed:
             usage = {"lag": "lag(rain) or lag(rain, 2)", "bs": "bs(rain, df=4)"}
             raise self.refuse(f"write {usage.get(name, f'{name}() with one argument')}.")
         if name == "lag":

@@ -8,7 +8,7 @@ import numpy as np
 from estim.arrays import Floats
 from estim.messages import InputError
 from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
-from estim.recapture.compiled.likelihood import Layout, deviances
+from estim.recapture.compiled.likelihood import Blocks, Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
 from estim.recapture.compiled.segments import Moves
 from estim.recapture.model.contexts import Needs
@@ -17,7 +17,7 @@ from estim.recapture.model.tally import tally
 
 _NOTHING = np.zeros(0)
 _NO_LINK = make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64))
-_LOOSE = ProfilePenalty.of([Share(_NO_LINK, _NOTHING, _NOTHING)], [], 0.0)
+_NO_PENALTY = ProfilePenalty.of([Share(_NO_LINK, _NOTHING, _NOTHING)], [], 0.0)
 
 
 class Model:
@@ -56,11 +56,11 @@ class Model:
         return float(values[0]), points[0]
 
     def descend_all(
-        self, starts: Sequence[Floats], tolerance: float, penalty: ProfilePenalty = _LOOSE
+        self, starts: Sequence[Floats], tolerance: float, penalty: ProfilePenalty = _NO_PENALTY
     ) -> tuple[Floats, Floats]:
         """`descend` for each start, in less time than one after another."""
-        points, reach = np.array(starts, dtype=float), self.column_scale
-        return descend(self.layout, self.counts[0], reach, penalty, points, tolerance), points
+        points, scale = np.array(starts, dtype=float), self.column_scale
+        return descend(self.layout, self.counts[0], scale, penalty, points, tolerance), points
 
     @property
     def projected(self) -> list[Design]:
@@ -100,18 +100,16 @@ class Model:
 
     def fewest_events(self, coefficients: Floats) -> float:
         """Roughly, the number of deaths, moves or misses behind the least informed coefficient."""
-        bends = deviances(self.layout, coefficients[None], self.counts, _NOTHING)[
-            0, 1 + self.size :
-        ]
-        return float((bends / self.column_scale**2).min() / 2)
+        result = deviances(self.layout, coefficients[None], self.counts, _NOTHING)[0]
+        return float((result[1 + self.size :] / self.column_scale**2).min() / 2)
 
-    def reach(self, directions: Floats) -> Floats:
+    def logit_change(self, directions: Floats) -> Floats:
         """For each column, the most that a unit step along it changes any informed logit."""
         changes = [
-            np.abs(design.link.matrix[design.informed] @ directions[part]).max(axis=0, initial=0)
-            for design, part in zip(self.designs.values(), self.parts.values(), strict=True)
+            design.link.matrix[design.informed] @ directions[self.part(design)]
+            for design in self.designs.values()
         ]
-        return np.max(changes, axis=0)
+        return np.abs(np.vstack(changes)).max(axis=0, initial=0)
 
     def outcome_gradients(
         self, coefficients: Floats, rng: np.random.Generator, every: bool
@@ -137,42 +135,39 @@ class Model:
         return results[:, 0], results[:, 1 : 1 + self.size]
 
     def _lay_out(self) -> Layout:
-        setting, counted, links = (
-            self.setting,
-            self.tally,
-            [design.link for design in self.designs.values()],
-        )
+        setting, counted = self.setting, self.tally
+        links = [
+            design.link.within(self.part(design), self.size) for design in self.designs.values()
+        ]
         firsts = np.cumsum([0, *(len(link.fixed) for link in links)])
-        link = join_links(
-            [k.within(p, self.size) for k, p in zip(links, self.parts.values(), strict=True)]
-        )
         origin, to = setting.cycle.move_table.T
         moves = origin, to, self.designs["transition"].outcomes.starts
-        blocks = [
-            first + design.contexts.of(counted.members) * len(design.outcomes.state)
-            for design, first in zip(self.designs.values(), firsts, strict=False)
-        ]
-        weights, options = setting.sighting_chances()
+        blocks = {
+            name: first + design.contexts.of(counted.members) * len(design.outcomes.state)
+            for (name, design), first in zip(self.designs.items(), firsts, strict=False)
+        }
+        weights, assignments = setting.sighting_chances()
         return Layout(
-            link=link,
-            blocks=np.array(blocks),
+            link=join_links(links),
+            blocks=Blocks(**blocks),
             begin=counted.begin,
             watched=np.ascontiguousarray(counted.watched),
             intervals=np.round(np.diff(setting.histories.times), 9),
-            moves=Moves(*(own.astype(np.uint64) for own in moves)),
+            moves=Moves(*(column.astype(np.uint64) for column in moves)),
             weights=weights,
-            options=options,
+            options=assignments,
             releases=counted.releases,
             runs=counted.runs,
         )
 
     def _check_possible(self) -> None:
         cells = np.zeros(self.counts.shape[1])
-        if not np.isfinite(
-            deviances(self.layout, np.zeros((1, self.size)), self.counts, cells)[0, 0]
-        ):
+        deviance = deviances(self.layout, np.zeros((1, self.size)), self.counts, cells)[0, 0]
+        if not np.isfinite(deviance):
             segment = int(np.isinf(cells[self.tally.cell]).argmax())
-            causes = "the life cycle and " * bool(self.setting.blurred[segment]) + "the fixed rates"
+            causes = "the fixed rates"
+            if self.setting.blurred[segment]:
+                causes = "the life cycle and the fixed rates"
             raise InputError(
                 f"{self.setting.describe(segment)}, which {causes} make impossible. "
                 "Correct the record or the model."

@@ -48,7 +48,8 @@ class Records:
         rows = [self._weights(code, states) for code, states in meanings.items()]
         self.weights: Floats = np.vstack([np.eye(len(stages)), *rows])
         self.estimated: Bools = np.array(
-            [False] * len(stages) + [not isinstance(own, Mapping) for own in meanings.values()]
+            [False] * len(stages)
+            + [not isinstance(states, Mapping) for states in meanings.values()]
         )
         self.codes, self.skipped = self.translate(histories)
 
@@ -106,7 +107,8 @@ class Records:
             else:
                 outcome[code] = self.outcomes.index(state) + 1
                 continue
-            for row, occasion in np.argwhere(histories.codes == code)[:1]:
+            if code in histories.codes:
+                row, occasion = np.argwhere(histories.codes == code)[0]
                 raise InputError(
                     f"{histories.source}, {histories.labels[row]}, {histories.time(occasion)}: "
                     f'state "{state}" {fault}'

@@ -12,7 +12,7 @@ from estim.data.rainfall import Rainfall
 from estim.data.yearly import Series, Yearly
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, listed, plain_number
-from estim.recapture.model.fixed import read_fixed
+from estim.recapture.model.constraints import read_fixed
 from estim.recapture.model.formulas import Vocabulary
 from estim.recapture.model.rates import RATES, Outcomes, Rate
 from estim.recapture.model.records import Records, Uncertain
@@ -37,6 +37,7 @@ class Setting:
     ) -> None:
         self.histories, self.rainfall, self.yearly = histories, rainfall, yearly
         fixed = [fixed] if isinstance(fixed, Mapping) else list(fixed)
+        # These arguments are kept for `around` and for saving.
         self.given: dict[str, Any] = {"rainfall": rainfall, "yearly": yearly, "fixed": fixed}
         self.given |= {"uncertain": uncertain, "unobservable": unobservable}
         self.records = Records(histories, life_cycle, uncertain, unobservable)
@@ -61,7 +62,9 @@ class Setting:
             name: series
             for name, series in (yearly.series if yearly else {}).items()
             if name not in (*BUILT_IN, *self.traits)
-        } | ({"rain": rainfall} if rainfall else {})
+        }
+        if rainfall:
+            self.series["rain"] = rainfall
         for name, season in (rainfall.seasons if rainfall else {}).items():
             if name in self.series or name in self.traits:
                 raise InputError(
@@ -88,18 +91,18 @@ class Setting:
 
     def sighting_chances(self) -> tuple[Floats, Ints]:
         """By state and record (recognised, then each code): the weight given to that record, and
-        the option of the assignment that multiplies it, or −1."""
+        the outcome of the assignment that multiplies it, or −1."""
         size, (state, to, _, _) = len(self.cycle.stages), self.outcomes(RATES["assignment"])
         weights = np.column_stack([np.ones(size), self.records.weights[size:].T])
-        options = np.full(weights.shape, -1)
+        outcomes = np.full(weights.shape, -1)
         if self.records.estimated.any():
-            options[state, np.maximum(to - size + 1, 0)] = np.arange(len(state))
-        return np.ascontiguousarray(weights), options
+            outcomes[state, np.maximum(to - size + 1, 0)] = np.arange(len(state))
+        return np.ascontiguousarray(weights), outcomes
 
     def move_names(self, rate: Rate) -> list[str]:
-        """The name of each option of the transition or the assignment."""
-        names, options = self.records.outcomes, self.outcomes(rate)
-        return [f"{names[a]}->{names[b]}" for a, b in zip(options.state, options.to, strict=True)]
+        """The name of each outcome of the transition or the assignment."""
+        names, outcomes = self.records.outcomes, self.outcomes(rate)
+        return [f"{names[a]}->{names[b]}" for a, b in zip(outcomes.state, outcomes.to, strict=True)]
 
     def levels(self, rate: Rate) -> dict[str, list[Any]]:
         """The values of each categorical variable, in order."""
@@ -130,12 +133,8 @@ class Setting:
             }
         refusals |= {name: trait.fault for name, trait in self.traits.items() if trait.fault}
         names = dict.fromkeys((*BUILT_IN, *self.traits, *self.series))
-        return Vocabulary(
-            [name for name in names if name not in refusals],
-            self.series,
-            self.levels(rate),
-            refusals,
-        )
+        usable = [name for name in names if name not in refusals]
+        return Vocabulary(usable, self.series, self.levels(rate), refusals)
 
     def default_formula(self, rate: Rate) -> str:
         if rate.default_formula == "~ state" and len(self.cycle.stages) == 1:
@@ -146,12 +145,11 @@ class Setting:
         """Say which animal made a segment and what it did, for an error message."""
         histories, names = self.histories, self.records.outcomes
         row, start, origin, _, _, last = (int(column[segment]) for column in self.segments)
+        codes = self.records.codes[row]
         later = [
-            f'in state "{names[code - 1]}" in {histories.time(occasion)}'
-            for occasion, code in enumerate(
-                self.records.codes[row, start + 1 : last + 1], start + 1
-            )
-            if code > 0
+            f'in state "{names[codes[occasion] - 1]}" in {histories.time(occasion)}'
+            for occasion in range(start + 1, last + 1)
+            if codes[occasion] > 0
         ]
         return (
             f'{histories.source}, {histories.labels[row]}: in state "{names[origin]}" in '
@@ -162,10 +160,10 @@ class Setting:
     def _check_moves(self) -> None:
         cut = self.segments
         gap, origin = (np.where(self.blurred, 0, column) for column in (cut.gap, cut.origin))
-        reach = [np.eye(len(self.allowed), dtype=bool)]
+        reachable = [np.eye(len(self.allowed), dtype=bool)]
         for _ in range(gap.max()):
-            reach.append(reach[-1] @ self.allowed)
-        forbidden = np.flatnonzero((gap > 0) & ~np.array(reach)[gap, origin, cut.destination])
+            reachable.append(reachable[-1] @ self.allowed)
+        forbidden = np.flatnonzero((gap > 0) & ~np.array(reachable)[gap, origin, cut.destination])
         if forbidden.size:
             others = pd.unique(cut.row[forbidden])[1:]
             also = listed(self.histories.labels[row] for row in others)

@@ -40,7 +40,9 @@ class Tally:
         histories, cut, states = setting.histories, setting.segments, len(setting.cycle.stages)
         # Animals in one class have the same rates and were looked for on the same occasions.
         watched = setting.watched & ~setting.unsampled
-        keys = [setting.traits[name].values for name in traits] + [histories.first] * by_cohort
+        keys = [setting.traits[name].values for name in traits]
+        if by_cohort:
+            keys.append(histories.first)
         keys += [*watched.T[(watched != watched[0]).any(axis=0)]]
         group, firsts = distinct([key[cut.row] for key in keys], len(cut.row))
         self.members = cut.row[firsts]
@@ -48,26 +50,26 @@ class Tally:
         self.begin = np.full(len(firsts), histories.occasions)
         np.minimum.at(self.begin, group, cut.start)
 
-        plain = ~setting.blurred
+        certain = ~setting.blurred
         key = (group * histories.occasions + cut.start) * states + cut.origin
-        release, firsts = distinct([key[plain]], plain.sum())
-        gap, spans = cut.gap[plain], np.zeros(len(firsts), dtype=np.int64)
+        release, firsts = distinct([key[certain]], certain.sum())
+        gap, spans = cut.gap[certain], np.zeros(len(firsts), dtype=np.int64)
         np.maximum.at(spans, release, gap)
         self.releases = Releases(
-            self._by_class(group[plain][firsts]),
-            cut.start[plain][firsts],
-            cut.origin[plain][firsts],
+            self._by_class(group[certain][firsts]),
+            cut.start[certain][firsts],
+            cut.origin[certain][firsts],
             np.append(0, np.cumsum(1 + spans * states)),
         )
         self.cell = np.zeros(len(group), dtype=np.int64)
-        offset = np.where(gap > 0, 1 + (gap - 1) * states + cut.destination[plain], 0)
-        self.cell[plain] = self.releases.cells[release] + offset
+        offset = np.where(gap > 0, 1 + (gap - 1) * states + cut.destination[certain], 0)
+        self.cell[certain] = self.releases.cells[release] + offset
 
         paths = self._observed_paths(group)
         run, firsts = distinct([*paths[:3], *paths.records.T, *paths[4:]], len(paths.group))
         self._paths = _Paths(*(column[firsts] for column in paths))
         self.runs = self._pack(self._paths)
-        self.cell[~plain] = self.releases.cells[-1] + run
+        self.cell[~certain] = self.releases.cells[-1] + run
         size = self.releases.cells[-1] + len(firsts)
         self.counts = np.bincount(self.cell, histories.counts[cut.row], size).astype(float)
 

@@ -56,8 +56,8 @@ def fit_model_set(
 def refit(fits: Sequence[Fit], histories: Histories, seed: int) -> list[Fit]:
     """The same models on simulated histories, which have no overdispersion, in the same order."""
     setting = fits[0].model.setting.around(histories)
-    anew = cache(lambda old: Design(setting, old.rate, old.formula.text, old))
-    models = [Model(map(anew, fit.model.designs.values())) for fit in fits]
+    rebuilt = cache(lambda old: Design(setting, old.rate, old.formula.text, old))
+    models = [Model(map(rebuilt, fit.model.designs.values())) for fit in fits]
     hints = [
         release(model, transferred(fit, model), 5.0)
         for fit, model in zip(fits, models, strict=True)

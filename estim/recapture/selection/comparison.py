@@ -56,7 +56,7 @@ def is_nested(simple: Design, rich: Design) -> bool:
     marked = np.arange(histories.occasions - 1) >= histories.first[members, None]
     pairs = [design.contexts.of(members)[marked] for design in (simple, rich)]
     firsts, width = distinct(pairs, marked.sum())[1], len(simple.outcomes.state)
-    inner, outer = ((own[firsts, None] * width + np.arange(width)).ravel() for own in pairs)
+    inner, outer = ((context[firsts, None] * width + np.arange(width)).ravel() for context in pairs)
     informed = simple.informed[inner] & rich.informed[outer]
     wanted, basis = simple.link.matrix[inner[informed]], rich.link.matrix[outer[informed]]
     return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-7)
@@ -93,9 +93,9 @@ def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, str]]) -> pd.D
     a rate without a yearly covariate, to one with it, to one that is free in every year."""
     rows = []
     for constant, middle, rate in pairs:
-        for yearly in (rich for simple, rich, own in pairs if (simple, own) == (middle, rate)):
+        for yearly in (rich for simple, rich, name in pairs if (simple, name) == (middle, rate)):
             chain = [models[rank] for rank in (constant, middle, yearly)]
-            without, covariate, free = (own.model.designs[rate].formula for own in chain)
+            without, covariate, free = (fit.model.designs[rate].formula for fit in chain)
             # Only what changes between years may be added: otherwise F would credit the covariate
             # with a difference between states or groups.
             if (
@@ -111,40 +111,31 @@ def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, str]]) -> pd.D
                 rows.append(
                     (rate, *texts, middle, f, df, residual_df, fdtrc(df, residual_df, f), share)
                 )
-    columns = [
-        "rate",
-        "without",
-        "covariate",
-        "yearly",
-        "model",
-        "f",
-        "df",
-        "residual_df",
-        "p",
-        "explained",
-    ]
-    return pd.DataFrame(rows, columns=pd.Index(columns)).sort_values(
-        "model", kind="stable", ignore_index=True
-    )
+    labels = ["rate", "without", "covariate", "yearly", "model"]
+    columns = pd.Index([*labels, "f", "df", "residual_df", "p", "explained"])
+    table = pd.DataFrame(rows, columns=columns)
+    return table.sort_values("model", kind="stable", ignore_index=True)
 
 
 def effect_table(models: Sequence[Fit], weights: Sequence[float]) -> pd.DataFrame:
     """The summed weight of the models that hold each variable and each term of a rate."""
     rows = []
     for rate in RATES:
-        held = [_effects(fit.model.designs[rate]) for fit in models]
-        names = {key: name for own in reversed(held) for key, name in own.items()}
+        by_model = [_effects(fit.model.designs[rate]) for fit in models]
+        names = {key: name for effects in reversed(by_model) for key, name in effects.items()}
         sums = []
         for effect in sorted(names, key=lambda key: (len(key), names[key])):
-            has = [any(effect <= key for key in own) for own in held]
+            has = [any(effect <= key for key in effects) for effects in by_model]
             sums.append((rate, names[effect], min(float(np.dot(has, weights)), 1), sum(has)))
         rows += sorted(sums, key=lambda row: -round(row[2], 12))
     return pd.DataFrame(rows, columns=pd.Index(["rate", "effect", "weight", "models"]))
 
 
 def _effects(design: Design) -> dict[frozenset[str], str]:
+    if not design.size:
+        return {}
     formula, effects = design.formula, {}
-    for term in formula.terms if design.size else ():
+    for term in formula.terms:
         factors = [factor.expr for factor in term.factors if factor.expr in formula.uses]
         for variable in (variable for factor in factors for variable in formula.uses[factor]):
             effects[frozenset([variable])] = variable

@@ -1,9 +1,9 @@
-"""Fitted models, ranked and averaged."""
+"""Fitted models, ranked and averaged, and the overdispersion ĉ that they allow for."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import islice, pairwise
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,70 @@ from estim.recapture.estimates import conditions
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import averaged_rates
 from estim.recapture.fit import Fit
+from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.goodness.result import GoodnessOfFit
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection import comparison
-from estim.recapture.selection.dispersion import Dispersion, choose_c_hat
 from estim.recapture.selection.options import Selection
+
+# Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
+_STRUCTURAL = 3.0
+
+
+class Dispersion(NamedTuple):
+    """`source` is "given", "tests", "bootstrap", or None if no allowance is made."""
+
+    c_hat: float
+    source: str | None
+    bootstrap: Bootstrap | None
+    notes: list[str]
+
+
+def choose_c_hat(
+    selection: Selection, fits: Sequence[Fit], tests: GoodnessOfFit | None
+) -> Dispersion:
+    choice, simulated = selection.c_hat, None
+    if choice is None:
+        return Dispersion(1.0, None, None, _unadjusted(tests))
+    if not isinstance(choice, str):
+        source, value, origin = "given", float(choice), "as given"
+    elif choice == "bootstrap":
+        general = max((f for f in fits if f.converged), key=lambda f: (f.parameters, -f.neg2loglik))
+        simulated = bootstrap(general, tests, DEFAULT_REPLICATES, selection.seed, selection.workers)
+        source, value, origin = choice, simulated.c_hat, "from the bootstrap"
+    elif tests is None or not tests.testable:
+        why = "switched off" if tests is None else "not possible with these data"
+        raise InputError(f"ĉ cannot come from the fit tests, which are {why}. Give c_hat a number.")
+    else:
+        source, value, origin = choice, tests.c_hat, "from the fit tests"
+    notes = list(simulated.notes) if simulated else []
+    if value < 1:
+        notes.append(f"ĉ {origin} is {value:.2f}. A value below 1 is taken as 1.")
+    else:
+        notes.append(
+            f"ĉ = {value:.3g} ({origin}) enters the ranking, and multiplies every variance."
+        )
+    if value > _STRUCTURAL:
+        notes.append(
+            Caution(
+                f"A ĉ above {_STRUCTURAL:g} usually means that the models lack something, and "
+                "wider intervals do not remove the bias. See which fit tests fail."
+            )
+        )
+    return Dispersion(max(value, 1.0), source, simulated, notes)
+
+
+def _unadjusted(tests: GoodnessOfFit | None) -> list[str]:
+    if tests is None or not tests.fails:
+        return []
+    return [
+        Caution(
+            f"The data fail the fit tests (ĉ = {tests.c_hat:.2f}), and no allowance is made, so "
+            "the intervals are too narrow and the ranking favours large models. Model the cause, "
+            'or set c_hat = "tests".'
+        )
+    ]
 
 
 class ModelSet(Ranked[Fit], Plotted):
@@ -115,19 +173,15 @@ class ModelSet(Ranked[Fit], Plotted):
     @property
     def process_variance(self) -> pd.DataFrame:
         """Each rate's `process_variance`, from the best `model` that leaves it free by year."""
-        tables: list[pd.DataFrame] = []
+        tables = []
         for name in RATES:
-            found = (
-                process_variance(own, own.model.designs[name]).assign(model=rank)
-                for rank, own in self._ranks.items()
-                if "time" in own.model.designs[name].formula.variables
-            )
-            tables += islice((table for table in found if len(table)), 1)
-        return (
-            pd.concat(tables, ignore_index=True)
-            if tables
-            else process_variance(self.best).assign(model=1)
-        )
+            for rank, fit in self._ranks.items():
+                if "time" not in fit.model.designs[name].formula.variables:
+                    continue
+                if len(table := process_variance(fit, fit.model.designs[name])):
+                    tables.append(table.assign(model=rank))
+                    break
+        return pd.concat(tables or [process_variance(self.best).assign(model=1)], ignore_index=True)
 
     def with_c_hat(self, c_hat: float | str) -> "ModelSet":
         """The same fits under another ĉ: a number, "tests" or "bootstrap". Nothing is refitted."""
@@ -177,11 +231,13 @@ class ModelSet(Ranked[Fit], Plotted):
         return table.dropna(axis=1, how="all")
 
     def headline(self) -> str:
-        details = [f"ĉ = {self.c_hat:.3g}"] * self.criterion.startswith("Q")
-        details += [counted(self.sample_size, "release")] * self.criterion.endswith("c")
-        return f"{counted(len(self), 'model')}, ranked by {self.criterion}" + (
-            f" ({', '.join(details)})" if details else ""
-        )
+        details = []
+        if self.criterion.startswith("Q"):
+            details.append(f"ĉ = {self.c_hat:.3g}")
+        if self.criterion.endswith("c"):
+            details.append(counted(self.sample_size, "release"))
+        text = f"{counted(len(self), 'model')}, ranked by {self.criterion}"
+        return f"{text} ({', '.join(details)})" if details else text
 
     @cached_property
     def _averaged(self) -> pd.DataFrame:

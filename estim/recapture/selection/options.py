@@ -25,12 +25,7 @@ class Selection:
 
     @classmethod
     def checked(
-        cls,
-        criterion: str,
-        c_hat: float | str | None,
-        cut_off: float,
-        seed: int,
-        workers: Workers,
+        cls, criterion: str, c_hat: float | str | None, cut_off: float, seed: int, workers: Workers
     ) -> "Selection":
         criterion = one_of(criterion, "criterion", CRITERIA, any_case=True)
         if not isinstance(cut_off, Real) or not float(cut_off) > 0:
