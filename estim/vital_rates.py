@@ -40,7 +40,9 @@ class RateStack:
 
     @classmethod
     def joined(cls, stacks: Sequence["RateStack"]) -> "RateStack":
-        parts = zip(*((own.survival, own.transition, own.daughters) for own in stacks), strict=True)
+        parts = zip(
+            *((stack.survival, stack.transition, stack.daughters) for stack in stacks), strict=True
+        )
         return cls(stacks[0].life_cycle, *map(np.concatenate, parts))
 
     def take(self, draws: Ints | slice) -> "RateStack":
@@ -85,9 +87,10 @@ class RateStack:
         """The projection matrices, U + F."""
         return np.add(*self.matrices())
 
-    def packed(self) -> tuple[Floats, Floats, Floats]:
-        """The rates as one step of a `RateSeries` holds them."""
-        return self.survival, self.transition[:, self.life_cycle.allowed()], self.daughters
+    def by_rate(self) -> dict[str, Floats]:
+        """Each vital rate by draw, as one step of a `RateSeries` holds it."""
+        moves = self.transition[:, self.life_cycle.allowed()]
+        return {"survival": self.survival, "transition": moves, "births": self.daughters}
 
 
 class RateSeries(NamedTuple):
@@ -97,13 +100,6 @@ class RateSeries(NamedTuple):
     survival: Floats
     moves: Floats
     daughters: Floats
-
-    @classmethod
-    def with_set_births(cls, cycle: LifeCycle, survival: Floats, moves: Floats) -> "RateSeries":
-        daughters = [birth.daughters for birth in cycle.births]
-        return cls(
-            cycle, survival, moves, np.broadcast_to(daughters, (*moves.shape[:2], len(daughters)))
-        )
 
     def steps(self, kept: slice) -> "RateSeries":
         return RateSeries(self.life_cycle, *(rate[:, kept] for rate in self[1:]))
@@ -133,7 +129,7 @@ class RateSeries(NamedTuple):
 
 
 def by_step(rate: Floats) -> Floats:
-    """A rate of a course, with just one step if it is that step broadcast over all."""
+    """A rate of a series, with just one step if it is that step broadcast over all."""
     return rate if rate.strides[1] else rate[:, :1]
 
 
@@ -195,7 +191,7 @@ class VitalRates(Shown, Plotted):
     ) -> "VitalRates":
         """The rates of each year's U and F, shaped (year, to, from)."""
         survivors, fertility = (
-            np.vstack([own.mean(axis=0)[None], own]) for own in (survivors, fertility)
+            np.vstack([yearly.mean(axis=0)[None], yearly]) for yearly in (survivors, fertility)
         )
         stack = RateStack.of_matrices(stages, survivors, fertility)
         rates = cls.__new__(cls)

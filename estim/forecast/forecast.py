@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from estim.display import Shown, TableResult
-from estim.forecast.basis import Basis
-from estim.forecast.environment.conditions import UNCHANGED, Conditions, SteadyRain, StudyYears
+from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
+from estim.forecast.environment.scenario import UNCHANGED
 from estim.forecast.growth.analysis import first_and_rest
 from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
@@ -42,16 +42,15 @@ from estim.forecast.management.scenarios import (
     variance_response,
 )
 from estim.forecast.planning import variance_split as split
-from estim.forecast.rates.sources import usual_rates
+from estim.forecast.rates.sources import RateSources
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.life_history.ages import AgeSchedule
 from estim.messages import Caution, InputError, announce, choices, listed
+from estim.vital_rates import RateStack
 
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
-
-OWN = "as projected"
+AS_PROJECTED = "as projected"
 Result = TypeVar("Result", bound=Shown)
 
 
@@ -59,16 +58,24 @@ class Forecast(Growth):
     """The result of `estim.project`: the `Growth` of mean conditions, and what follows from the
     same draws in a varying world. Nothing is simulated until it is asked for."""
 
-    def __init__(self, basis: Basis, best: "tuple[Fit, dict[str, Any]] | None" = None) -> None:
-        self.basis, self._best = basis, best
-        draws = usual_rates(basis.draws) if basis.draws else None
-        parts = (basis.origin, basis.time_unit, basis.notes, basis.lineage)
-        super().__init__(usual_rates(basis.point), draws, *parts)
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
+        self.population = population = simulator.population
+        super().__init__(
+            population.mean_rates(),
+            population.mean_draws(),
+            population.origin,
+            population.time_unit,
+            population.notes,
+            population.lineage,
+        )
 
     @cached_property
     def stochastic(self) -> StochasticGrowth | None:
         """Long-run growth in the varying environment; None if the rates do not vary."""
-        return _announced(StochasticGrowth(self.basis)) if self.basis.environment.varies else None
+        if not self.population.environment.varies:
+            return None
+        return _announced(StochasticGrowth(self.simulator))
 
     @property
     def log_stochastic_lambda(self) -> Quantity | None:
@@ -77,10 +84,12 @@ class Forecast(Growth):
     @property
     def intrinsic_rate(self) -> Quantity:
         """r, which is ln λ for one year."""
-        if self.basis.step_years is None:
+        if self.population.step_years is None:
             return Quantity(np.nan, reason="The length of a step in years is not known.")
         with np.errstate(divide="ignore"):
-            rates = np.log([self.lambda_.estimate, *self.draws["lambda"]]) / self.basis.step_years
+            rates = (
+                np.log([self.lambda_.estimate, *self.draws["lambda"]]) / self.population.step_years
+            )
         return first_and_rest(rates, "λ is 0." if np.isinf(rates[0]) else None)
 
     @property
@@ -90,49 +99,59 @@ class Forecast(Growth):
     def summary(self) -> pd.DataFrame:
         """λ, R0, generation time and damping ratio; log λs and its variance too, if rates vary;
         and r for a life table."""
-        parts = [super().summary(), *([self.stochastic.summary()] if self.stochastic else [])]
-        if self.basis.step != 1 or isinstance(self.basis.typed, AgeSchedule):
-            parts.insert(1, quantity_table({"intrinsic_rate": self.intrinsic_rate}))
+        parts = [super().summary()]
+        if self.population.step != 1 or isinstance(self.population.typed, AgeSchedule):
+            parts.append(quantity_table({"intrinsic_rate": self.intrinsic_rate}))
+        if self.stochastic:
+            parts.append(self.stochastic.summary())
         return pd.concat(parts, ignore_index=True)
 
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
         """Growth under this much rain in every year, or if one study year or matrix went on."""
-        basis, notes = self.basis, []
+        population, notes = self.population, []
         if (rain is None) == (year is None) or np.ndim(year if rain is None else rain):
             raise InputError("Give at either one amount of rain or one year.")
         conditions: Conditions
         if rain is not None:
-            mm = checked_rain(basis, rain)
-            conditions, step, where = SteadyRain(mm), 0, f"at {mm[0]:,g} mm of rain"
-            notes += [Caution(beyond_note(basis))] * bool(beyond(basis, mm)[0])
+            mm = checked_rain(population, rain)
+            conditions, step = SteadyRain(mm), 0
+            origin = f"{population.origin}, at {mm[0]:,g} mm of rain"
+            if beyond(population, mm)[0]:
+                notes.append(Caution(beyond_note(population)))
         else:
-            names = [str(name) for name in basis.years]
+            names = [str(name) for name in population.years]
             if str(year) not in names:
                 advice = choices(year, names) if names else "These rates do not vary by year."
                 raise InputError(f'There are no rates for the year "{year}". {advice}')
-            conditions, step, where = StudyYears(len(names)), names.index(str(year)), f"in {year}"
-            if lacking := list(basis.years.values())[step]:
+            conditions, step = StudyYears(len(names)), names.index(str(year))
+            origin = (
+                f"{population.origin}, in {year}" if population.members else f"The matrix {year}"
+            )
+            if lacking := list(population.years.values())[step]:
                 notes.append(Caution(f"In {year} the mean stands in for the {listed(lacking, 4)}."))
+
+        def rates(sources: RateSources) -> RateStack:
+            series = population.series(sources, np.arange(sources.count), conditions)
+            return series.steps(slice(step, step + 1)).stack()
+
         point, draws = (
-            source.course(np.arange(len(source)), conditions).steps(slice(step, step + 1)).stack()
-            if source
-            else None
-            for source in (basis.point, basis.draws)
+            rates(population.estimates),
+            rates(population.draws) if population.draws else None,
         )
-        assert point is not None
-        origin = f"{basis.origin}, {where}" if basis.members or rain else f"The matrix {year}"
-        return _announced(Growth(point, draws, origin, basis.time_unit, (*notes,), basis.lineage))
+        return _announced(
+            Growth(point, draws, origin, population.time_unit, (*notes,), population.lineage)
+        )
 
     def response(self, rain: Sequence[float] | None = None) -> Response:
         """Rates, λ, life expectancy and sensitivities under each constant amount of rain, in mm.
 
         By default the amounts span those fitted and 95% of the rainfall model's years.
         """
-        return _announced(along_rain(self.basis, rain))
+        return _announced(along_rain(self.simulator, rain))
 
     def by_year(self) -> Response:
         """The same figures for each study year, or each given matrix."""
-        return _announced(by_year(self.basis))
+        return _announced(by_year(self.simulator))
 
     def propagate(self, function: Callable[[Draw], Any], *, draws: int | None = None) -> Propagated:
         """The interval of your own function, which takes one draw and returns numbers.
@@ -140,7 +159,7 @@ class Forecast(Growth):
         A draw has `stages`; the arrays `survival`, `transition` and `matrix`, for mean conditions;
         `matrix_at(rain)`; and `matrices(years)` and `rain(years)` for its own simulated weather.
         """
-        return _announced(propagate(self.basis, function, draws))
+        return _announced(propagate(self.simulator, function, draws))
 
     def risk(
         self,
@@ -183,8 +202,8 @@ class Forecast(Growth):
         """
         if initial is None:
             raise InputError("risk needs initial: the number of animals, in all or by stage.")
-        outlook = FutureSettings.checked(
-            self.basis,
+        settings = FutureSettings.checked(
+            self.population,
             initial,
             years,
             threshold,
@@ -196,19 +215,19 @@ class Forecast(Growth):
             removals=removals,
             habitat=habitat,
         )
-        return _announced(Risk(self.basis, outlook, parameter_draws))
+        return _announced(Risk(self.simulator, settings, parameter_draws))
 
     @cached_property
     def persistence(self) -> Persistence:
         """The threshold, the equilibrium, the dynamics, and critical survival and hunting."""
-        return _announced(Persistence(self.basis))
+        return _announced(Persistence(self.simulator))
 
     def hunting(self, stages: Any = None, *, quota: float | None = None) -> Hunting:
         """λ, the equilibrium and the yield as effort rises, and the maximum sustainable yield.
 
         `stages` are those hunted; by default those of `project`. `quota` is a constant yield.
         """
-        return _announced(Hunting(self.basis, stages, quota))
+        return _announced(Hunting(self.simulator, stages, quota))
 
     def quota(
         self,
@@ -217,7 +236,7 @@ class Forecast(Growth):
         harvest: Mapping[str, Any] | None = None,
         risk: float = DEFAULT_RISK,
         males_per_female: float = 1,
-        **outlook: Any,
+        **settings: Any,
     ) -> Quota:
         """The yearly harvest that mean rates bear, and the largest whose risk of decline is `risk`.
 
@@ -226,8 +245,10 @@ class Forecast(Growth):
         """
         if initial is None:
             raise InputError("A quota needs initial: the number of animals, in all or by stage.")
-        checked = FutureSettings.checked(self.basis, initial, harvest=harvest or {}, **outlook)
-        return _announced(Quota(self.basis, checked, risk, males_per_female))
+        checked = FutureSettings.checked(
+            self.population, initial, harvest=harvest or {}, **settings
+        )
+        return _announced(Quota(self.simulator, checked, risk, males_per_female))
 
     def census(
         self,
@@ -236,24 +257,32 @@ class Forecast(Growth):
         initial: Initial,
         year: float,
         error: float,
-        **outlook: Any,
+        **settings: Any,
     ) -> Census:
         """How well a count in `year`, with the CV `error`, would tell this future from others.
 
         Each alternative is another forecast, or the changes of a scenario. All start from the same
         animals. The other arguments are those of `risk`.
         """
-        if not isinstance(alternatives, Mapping) or not alternatives or OWN in alternatives:
-            raise InputError(f'A census needs alternatives, each named other than "{OWN}".')
+        if (
+            not isinstance(alternatives, Mapping)
+            or not alternatives
+            or AS_PROJECTED in alternatives
+        ):
+            raise InputError(
+                f'A census needs alternatives, each named other than "{AS_PROJECTED}".'
+            )
         if initial is None or not 0.001 <= exact(error, "The census error", "positive") <= 3:
             raise InputError("A census needs initial animals, and its error as a CV: 0.15 for 15%.")
         sizes = {}
-        for name, own in {OWN: self, **alternatives}.items():
-            basis = own.basis if isinstance(own, Forecast) else self.basis
-            change = UNCHANGED if isinstance(own, Forecast) else scenario_for(basis, str(name), own)
-            checked = FutureSettings.checked(basis, initial, **outlook)
+        for name, future in {AS_PROJECTED: self, **alternatives}.items():
+            if isinstance(future, Forecast):
+                simulator, change = future.simulator, UNCHANGED
+            else:
+                simulator, change = self.simulator, scenario_for(self.population, str(name), future)
+            checked = FutureSettings.checked(simulator.population, initial, **settings)
             occasion = checked.calendar.occasion(year, "census")
-            sizes[str(name)] = futures(basis, checked, change)[0][:, occasion]
+            sizes[str(name)] = futures(simulator, checked, change)[0][:, occasion]
         return census(sizes, error, checked.calendar.times[occasion])
 
     def scenarios(
@@ -261,7 +290,7 @@ class Forecast(Growth):
         changes: Mapping[Any, Mapping[str, float]],
         *,
         initial: Initial | None = None,
-        **outlook: Any,
+        **settings: Any,
     ) -> TableResult:
         """Compare named futures with the unchanged one, as in `{"drier": {"mean_factor": 0.8}}`.
 
@@ -270,28 +299,28 @@ class Forecast(Growth):
         with the factors `catastrophe_survival` or `catastrophe_births`. The other arguments are
         those of `risk`; without `initial`, sizes are expected ones.
         """
-        checked = FutureSettings.checked(self.basis, initial, **outlook)
-        return _announced(compare(self.basis, changes, checked))
+        checked = FutureSettings.checked(self.population, initial, **settings)
+        return _announced(compare(self.simulator, changes, checked))
 
     def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> TableResult:
         """log λs with the innovation variance of rain multiplied by each factor."""
-        return _announced(variance_response(self.basis, factors))
+        return _announced(variance_response(self.simulator, factors))
 
-    def variance_split(self, *, initial: Initial | None = None, **outlook: Any) -> TableResult:
+    def variance_split(self, *, initial: Initial | None = None, **settings: Any) -> TableResult:
         """Split the variance of log N, `years` ahead, into each rate's coefficients, model choice,
         rainfall parameters, weather and demographic chance. Arguments are those of `risk`."""
-        outlook = {"runs": split.DEFAULT_RUNS} | outlook
-        checked = FutureSettings.checked(self.basis, initial, **outlook)
-        return _announced(split.variance_split(self.basis, checked))
+        settings = {"runs": split.DEFAULT_RUNS} | settings
+        checked = FutureSettings.checked(self.population, initial, **settings)
+        return _announced(split.variance_split(self.simulator, checked))
 
     def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> TableResult:
         """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
         least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""
-        if self._best is None:
+        if self.population.best_model is None:
             raise InputError("Study plans need fitted rates. Project the result of fit_models.")
         from estim.forecast.planning.plans import study_plans  # loads the likelihood
 
-        return _announced(study_plans(self.basis, *self._best, plans))
+        return _announced(study_plans(self.simulator, self.population.best_model, plans))
 
 
 def _announced(result: Result) -> Result:

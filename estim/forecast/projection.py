@@ -6,23 +6,24 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from estim.forecast.basis import Basis, SimulationOptions
-from estim.forecast.environment.climate import VARIED, Environment, given_years
+from estim.forecast.environment.weather import VARIED, Environment, given_years
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.pressures import (
-    Pressed,
     Pressures,
     checked_hunting,
     checked_mating,
     checked_regulation,
     stage_mask,
 )
-from estim.forecast.rates.sources import Drawn, Given, Source, usual_rates
+from estim.forecast.population import PopulationModel
+from estim.forecast.rates.sources import RateSources, given_matrices
+from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
 from estim.life_history.variation import checked_cvs
 from estim.messages import Caution, InputError, announce, one_of, whole_number
+from estim.rainfall.model import Arma
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
@@ -46,6 +47,12 @@ class Sampling(Protocol):
     notes: tuple[str, ...]
 
     def samples(self) -> "list[tuple[Sample, float]]": ...
+
+
+@runtime_checkable
+class _RainPosterior(Protocol):
+    model: Arma
+    alarm: Caution | None
 
 
 def project(
@@ -111,49 +118,117 @@ def project(
         interrupted.
     """
     one_of(uncertainty, "uncertainty", DEFAULT_DRAWS)
-    workers = checked_workers(workers)
+    draws = DEFAULT_DRAWS[uncertainty] if draws is None else draws
     options = SimulationOptions(
-        whole_number(
-            DEFAULT_DRAWS[uncertainty] if draws is None else draws,
-            "draws",
-            FEWEST_DRAWS,
-            MOST_DRAWS,
-        ),
-        uncertainty,
+        whole_number(draws, "draws", FEWEST_DRAWS, MOST_DRAWS),
         whole_number(run_length, "run_length", 1000, 1_000_000),
         whole_number(seed, "seed", 0, 2**128),
-        workers,
+        checked_workers(workers),
     )
-    if isinstance(rates, VitalRates):
-        for name, used in (
-            ("group", group),
-            ("rainfall", rainfall),
-            ("uncertainty", None if uncertainty == "normal" else True),
-        ):
-            if used is not None:
-                raise InputError(f"{name} applies to fitted rates only. Remove it.")
     if environment is not None and not (isinstance(rates, VitalRates) and rates.years):
         raise InputError("environment applies to several given matrices only. Remove it.")
-    basis, best = (
-        (_given_basis(rates, environment, options), None)
-        if isinstance(rates, VitalRates)
-        else estimated_basis(rates, group, rainfall, options, checkpoint)
-    )
-    if not basis.cycle.births:
+    if isinstance(rates, VitalRates):
+        misplaced = {"group": group is not None, "rainfall": rainfall is not None}
+        misplaced["uncertainty"] = uncertainty != "normal"
+        if any(misplaced.values()):
+            name = next(name for name, given in misplaced.items() if given)
+            raise InputError(f"{name} applies to fitted rates only. Remove it.")
+        population = _typed_population(rates, environment, options)
+    else:
+        population = fitted_population(rates, options, group, rainfall, uncertainty, checkpoint)
+    if not population.cycle.births:
         raise InputError(_NO_BIRTHS)
-    forecast = Forecast(_pressed(basis, hunting, regulation, mating, counted, variation), best)
+    population = _with_pressures(population, hunting, regulation, mating, counted)
+    forecast = Forecast(Simulator(_with_variation(population, variation), options))
     announce(note for note in forecast.notes if note not in rates.notes)
     return forecast
 
 
-def _pressed(
-    basis: Basis, hunting: Any, regulation: Any, mating: Any, counted: Any, variation: Any
-) -> Basis:
-    cycle, typed = basis.cycle, basis.typed
-    notes: list[str] = []
+def fitted_population(
+    rates: "ModelSet | Fit | Sampling",
+    options: SimulationOptions,
+    group: str | None = None,
+    rainfall: Any = None,
+    uncertainty: str = "normal",
+    checkpoint: Any = None,
+) -> PopulationModel:
+    """The population model of some fits or posteriors."""
+    # Imported here so that typed rates and matrices do not load the likelihood.
+    from estim.forecast.rates.bootstrap import bootstrapped
+    from estim.forecast.rates.models import ProjectedSet
+    from estim.recapture.fit import Fit
+    from estim.recapture.selection.model_set import ModelSet
+
+    cautions = []
+    if isinstance(rainfall, _RainPosterior):
+        cautions, rainfall = [rainfall.alarm] if rainfall.alarm else [], rainfall.model
+    if isinstance(rates, Sampling):
+        if uncertainty != "normal":
+            raise InputError("A posterior has its own draws. Remove uncertainty.")
+        samples = rates.samples()
+        projected = ProjectedSet(
+            [(sample.fit, weight) for sample, weight in samples], group, rainfall
+        )
+        population = projected.by_posteriors([sample for sample, _ in samples], options)
+        cautions += [note for note in rates.notes if isinstance(note, Caution)]
+        return replace(population, notes=(*cautions, *population.notes))
+    if not isinstance(rates, ModelSet | Fit):
+        raise InputError(
+            f"Cannot project a {type(rates).__name__}. Give the result of fit_models or "
+            "read_matrix, or VitalRates."
+        )
+    fits = rates.supported() if isinstance(rates, ModelSet) else [(rates, 1.0)]
+    origin = f"Rates of the model ({fits[0][0].name})"
+    if isinstance(rates, ModelSet) and len(fits) > 1:
+        origin = f"Rates averaged over the {len(fits)} models within {rates.cut_off:g} of the best"
+    projected = ProjectedSet(fits, group, rainfall)
+    population = projected.by_normal_draws(origin, options, uncertainty == "normal")
+    if uncertainty == "bootstrap":
+        population = bootstrapped(population, projected, rates, options, checkpoint)
+    return replace(population, notes=(*cautions, *population.notes))
+
+
+def _typed_population(
+    rates: VitalRates, chances: Mapping[Any, Any] | None, options: SimulationOptions
+) -> PopulationModel:
+    environment, estimates = Environment.constant(), RateSources.typed(rates.stack)
+    origin, weather_notes = rates.origin, []
+    if rates.years:
+        environment = given_years(rates.years, chances)
+        estimates = given_matrices(rates.yearly, environment.chances)
+        order = "independently, each equally likely"
+        if chances:
+            origin += ", weighted by their long-run shares"
+            independent = environment.chain is None
+            order = (
+                "independently, with the chances given" if independent else "by the Markov chain"
+            )
+        weather_notes.append(f"The matrices follow each other {order}. They are taken as exact.")
+    time_unit = "time step"
+    if rates.step_years is not None:
+        time_unit = "year" if rates.step_years == 1 else f"{rates.step_years:.3g}-year step"
+    draws = rates.draws(options.draws, np.random.default_rng(options.seed))
+    return PopulationModel(
+        estimates=estimates,
+        draws=RateSources.typed(draws) if draws else None,
+        environment=environment,
+        pressures=Pressures.none(estimates.cycle),
+        origin=origin,
+        notes=rates.notes,
+        weather_notes=tuple(weather_notes),
+        time_unit=time_unit,
+        years=dict.fromkeys(rates.years, ()),
+        typed=rates,
+    )
+
+
+def _with_pressures(
+    population: PopulationModel, hunting: Any, regulation: Any, mating: Any, counted: Any
+) -> PopulationModel:
+    cycle, typed, notes = population.cycle, population.typed, list(population.notes)
     if counted is not None and regulation is None and mating is None:
         raise InputError("counted applies to regulation and mating only. Remove it.")
-    survival = usual_rates(basis.point).survival[0]
+    survival = population.mean_rates().survival[0]
     pressures = Pressures(
         *checked_hunting(cycle, survival, hunting, typed.hunted if typed else ()),
         stage_mask(cycle, counted or (typed and typed.counted) or cycle.stages, "counted"),
@@ -165,87 +240,19 @@ def _pressed(
             "λ and the other long-run figures hold while every female mates and none is crowded. "
             "The births given are taken as those of such a population."
         )
-    cvs = tuple(checked_cvs(variation, "variation", VARIED).tolist())
-    basis = replace(basis, given_pressures=pressures, notes=(*basis.notes, *notes))
-    if not (pressures.hunting.any() or any(cvs)):
-        return basis
-
-    def press(source: Source) -> Source:
-        return Pressed(source, pressures.hunting)
-
-    lognormal = (
-        "Each step has its own lognormal factors, shared by the stages. Survival stays "
-        "at or below 1."
-    )
-    return replace(
-        basis,
-        point=press(basis.point),
-        draws=press(basis.draws) if basis.draws else None,
-        members=tuple(
-            m._replace(point=press(m.point), draws=press(m.draws)) for m in basis.members
-        ),
-        environment=replace(basis.environment, variation=cvs),
-        origin=basis.origin + ", with hunting taken from survival" * bool(pressures.hunting.any()),
-        weather_notes=basis.weather_notes + (lognormal,) * any(cvs[:-1]),
-    )
+    origin = population.origin
+    if pressures.hunting.any():
+        origin += ", with hunting taken from survival"
+    return replace(population, pressures=pressures, origin=origin, notes=tuple(notes))
 
 
-def _given_basis(
-    rates: VitalRates, chances: Mapping[Any, Any] | None, options: SimulationOptions
-) -> Basis:
-    environment, notes = Environment.constant(), []
-    if rates.years:
-        environment = given_years(rates.years, chances)
-        order = (
-            "independently, with the chances given"
-            if environment.chain is None
-            else "by the Markov chain"
+def _with_variation(population: PopulationModel, variation: Any) -> PopulationModel:
+    *rate_cvs, harvest_cv = checked_cvs(variation, "variation", VARIED).tolist()
+    notes = population.weather_notes
+    if any(rate_cvs):
+        notes += (
+            "Each step has its own lognormal factors, shared by the stages. Survival stays "
+            "at or below 1.",
         )
-        order = order if chances else "independently, each equally likely"
-        notes.append(f"The matrices follow each other {order}. They are taken as exact.")
-    origin = rates.origin + ", weighted by their long-run shares" * bool(chances)
-    source, years = Given(rates, environment.chances), dict.fromkeys(rates.years, ())
-    drawn = rates.draws(options.draws, np.random.default_rng(options.seed))
-    unit = "time step" if rates.step_years is None else f"{rates.step_years:.3g}-year step"
-    unit = "year" if rates.step_years == 1 else unit
-    parts = (environment, options, origin, rates.notes, (*notes,), unit)
-    return Basis(source, Drawn(drawn) if drawn else None, *parts, years=years, typed=rates)
-
-
-def estimated_basis(
-    rates: "ModelSet | Fit | Sampling",
-    group: str | None,
-    rainfall: Any,
-    options: SimulationOptions,
-    checkpoint: Any = None,
-) -> "tuple[Basis, tuple[Fit, dict[str, Any]] | None]":
-    """The basis, and for a likelihood its best model with the levels of the group."""
-    # Imported here so that typed rates and matrices do not load the likelihood.
-    from estim.forecast.rates.bootstrap import bootstrapped
-    from estim.forecast.rates.models import fitted_basis, group_levels
-    from estim.forecast.rates.posterior import posterior_basis
-    from estim.recapture.fit import Fit
-    from estim.recapture.selection.model_set import ModelSet
-
-    cautions = [own.alarm for own in [rainfall] if getattr(own, "alarm", None)]
-    rainfall = getattr(rainfall, "model", rainfall)  # that of a posterior
-    if isinstance(rates, Sampling):
-        if options.uncertainty != "normal":
-            raise InputError("A posterior has its own draws. Remove uncertainty.")
-        options = options._replace(uncertainty="posterior")
-        basis = posterior_basis(rates.samples(), group, rainfall, options)
-        cautions += [note for note in rates.notes if isinstance(note, Caution)]
-        return replace(basis, notes=(*cautions, *basis.notes)), None
-    if not isinstance(rates, ModelSet | Fit):
-        raise InputError(
-            f"Cannot project a {type(rates).__name__}. Give the result of fit_models or "
-            "read_matrix, or VitalRates."
-        )
-    models, cut_off = (
-        (rates.supported(), rates.cut_off) if isinstance(rates, ModelSet) else ([(rates, 1.0)], 0.0)
-    )
-    basis = fitted_basis(models, cut_off, group, rainfall, options)
-    levels = group_levels(models, group, [])
-    if options.uncertainty == "bootstrap":
-        basis = bootstrapped(basis, rates, models, levels, checkpoint)
-    return replace(basis, notes=(*cautions, *basis.notes)), (models[0][0], levels)
+    environment = replace(population.environment, rate_cvs=tuple(rate_cvs), harvest_cv=harvest_cv)
+    return replace(population, environment=environment, weather_notes=notes)

@@ -27,7 +27,7 @@ class Controls(NamedTuple):
 
 
 def follow_animals(
-    course: RateSeries,
+    series: RateSeries,
     initial: Floats,
     offspring: str,
     rng: np.random.Generator,
@@ -39,23 +39,23 @@ def follow_animals(
     "single" offspring as near to the mean as whole numbers allow: 0.46 means one with that chance.
     "expected" leaves all of that chance out. No stage ever gives up more animals than it holds.
     """
-    runs, steps, size = course.survival.shape
+    runs, steps, size = series.survival.shape
     counts = np.empty((steps + 1, size, runs)).swapaxes(1, 2)  # runs lie side by side in memory
     counts[0] = initial
-    tables = course.life_cycle.move_table, course.life_cycle.birth_table
+    tables = series.life_cycle.move_table, series.life_cycle.birth_table
     changed = set(positions(controls.added.any(axis=1)) if controls else ())
     taken = positions(controls.shares) if controls else []
     for t in range(steps):
-        now, daughters = counts[t], course.daughters[:, t]
+        now, daughters = counts[t], series.daughters[:, t]
         if controls and (feedback := controls.feedback):
             feedback = feedback._replace(capacity=feedback.capacity * controls.habitat[t])
             daughters = daughters * feedback.factor(now @ feedback.counted)[:, None]
         if offspring == "expected":
-            parts = now, course.survival[:, t], course.moves[:, t], daughters
-            after = _expected(*(for_kernel(own.T) for own in parts), *tables).T
+            parts = now, series.survival[:, t], series.moves[:, t], daughters
+            after = _expected(*(for_kernel(part.T) for part in parts), *tables).T
         else:
-            arrived = _survivors(course, t, now, rng)
-            after = arrived + _young(course, now, arrived, daughters, offspring, rng)
+            arrived = _survivors(series, t, now, rng)
+            after = arrived + _young(series, now, arrived, daughters, offspring, rng)
         if controls:
             if t in changed:
                 after = (after + controls.added[t]).clip(min=0)
@@ -87,14 +87,14 @@ def _expected(
     return after
 
 
-def _survivors(course: RateSeries, t: int, now: Floats, rng: np.random.Generator) -> Floats:
-    routes, survival = course.life_cycle.move_table, course.survival[:, t]
+def _survivors(series: RateSeries, t: int, now: Floats, rng: np.random.Generator) -> Floats:
+    routes, survival = series.life_cycle.move_table, series.survival[:, t]
     left = rng.binomial(now.astype(np.int64), survival.clip(max=1))
     if survival.max() > 1:  # published matrices can have that; the excess is kept as extra animals
         left += rng.poisson(now * (survival - 1).clip(min=0))
     arrived, chance_left = np.zeros(now.shape), np.ones(now.shape)
     for move, (origin, to) in enumerate(routes):
-        chance, movers = course.moves[:, t, move], left[:, origin].copy()
+        chance, movers = series.moves[:, t, move], left[:, origin].copy()
         if origin in routes[move + 1 :, 0]:
             share = chance / np.maximum(chance_left[:, origin], 1e-300)
             movers = rng.binomial(movers, share.clip(0, 1))
@@ -105,14 +105,14 @@ def _survivors(course: RateSeries, t: int, now: Floats, rng: np.random.Generator
 
 
 def _young(
-    course: RateSeries,
+    series: RateSeries,
     now: Floats,
     arrived: Floats,
     daughters: Floats,
     offspring: str,
     rng: np.random.Generator,
 ) -> Floats:
-    into, parent, on_entering = course.life_cycle.birth_table.T
+    into, parent, on_entering = series.life_cycle.birth_table.T
     parents = now[:, parent]
     if on_entering.any():
         parents = np.where(on_entering, arrived[:, parent], parents)

@@ -23,23 +23,23 @@ class StageVectors(NamedTuple):
         """The eigenvectors of a mean matrix. Measured by reproductive value, a population loses
         the short-lived wobbles that its stage structure adds to its growth."""
         long_run, ones = asymptotics(matrix[None]), np.ones(len(matrix))
-        vectors = (long_run.stable[0], long_run.reproductive[0])
+        eigenvectors = (long_run.stable[0], long_run.reproductive[0])
         # The small addition lets a draw grow through stages that the estimates leave empty.
-        return cls(*(ones if np.isnan(own).any() else own + 1e-12 for own in vectors))
+        return cls(*(ones if np.isnan(vector).any() else vector + 1e-12 for vector in eigenvectors))
 
 
-def log_growth(course: RateSeries, frame: StageVectors) -> Floats:
+def log_growth(series: RateSeries, vectors: StageVectors) -> Floats:
     """By run and step, the log of the factor by which a population changes; −∞ once gone."""
-    brief = RateSeries(course.life_cycle, *map(by_step, course[1:]))
-    return _forward(*_arrays(brief), *frame, np.zeros((0, *course.survival.shape[1:])))
+    brief = RateSeries(series.life_cycle, *map(by_step, series[1:]))
+    return _forward(*_arrays(brief), *vectors, np.zeros((0, *series.survival.shape[1:])))
 
 
-def cell_sensitivities(course: RateSeries, frame: StageVectors) -> Floats:
+def cell_sensitivities(series: RateSeries, vectors: StageVectors) -> Floats:
     """By run, step and cell: v(t + 1)w(t)ᵀ / v(t + 1)ᵀA(t)w(t), whose mean over a long run is the
     derivative of log λs by that cell (Caswell 2005). Both ends of a run need a burn-in."""
-    arrays, before = _arrays(course), np.zeros(course.survival.shape)
-    _forward(*arrays, *frame, before)
-    return _backward(*arrays, frame.weights, before)[..., None] * before[:, :, None]
+    arrays, before = _arrays(series), np.zeros(series.survival.shape)
+    _forward(*arrays, *vectors, before)
+    return _backward(*arrays, vectors.weights, before)[..., None] * before[:, :, None]
 
 
 def heyde_cohen(steps: Floats) -> float:
@@ -75,9 +75,9 @@ def small_noise(mean: Floats, matrices: Floats) -> float:
     return float(np.log(growth) - (pushes @ left).var() / 2 + carried / matrices.shape[1])
 
 
-def _arrays(course: RateSeries) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-    cycle = course.life_cycle
-    survival, moves, daughters = map(for_kernel, course[1:])
+def _arrays(series: RateSeries) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    cycle = series.life_cycle
+    survival, moves, daughters = map(for_kernel, series[1:])
     return cycle.move_table, cycle.birth_table, survival, moves, daughters
 
 

@@ -47,7 +47,7 @@ def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
         yield "What is the risk?", parts["risk"].headline() + "."
     if "quota" in parts:
         yield "How many can be taken?", parts["quota"].headline() + "."
-    elif "hunting" in parts and forecast.basis.pressures.hunting.any():
+    elif "hunting" in parts and forecast.population.pressures.hunting.any():
         yield "How many can be taken?", parts["hunting"].headline() + "."
 
 
@@ -58,7 +58,7 @@ def _growth(projection: Projection) -> str:
     if not growth.low < 1 < growth.high:
         verdict = "Yes." if growth.estimate > 1.0005 else "No."
     text = f"{verdict} At its mean rates it {forecast.change()}."
-    if forecast.basis.pressures.density_dependent:
+    if forecast.population.pressures.density_dependent:
         return (
             f"That depends on its size. {projection.parts['persistence'].headline()}. With room "
             f"and mates for all, it {forecast.change()}."

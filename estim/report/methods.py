@@ -157,25 +157,25 @@ def _of_other_fits(results: Results) -> Iterator[str]:
 
 def _of_population(projection: Projection) -> Iterator[str]:
     forecast, parts = projection.forecast, projection.parts
-    basis, pressures = forecast.basis, forecast.basis.pressures
-    model = f"a matrix model of {counted(len(basis.cycle.stages), 'stage')} (Caswell 2001)"
-    if isinstance(basis.typed, DelayedRecruitment):
+    population, pressures = forecast.population, forecast.population.pressures
+    model = f"a matrix model of {counted(len(population.cycle.stages), 'stage')} (Caswell 2001)"
+    if isinstance(population.typed, DelayedRecruitment):
         model = "the delayed-recruitment model of Dobson and Lyles 1989"
-    elif isinstance(basis.typed, AgeSchedule):
-        model = f"a Leslie model with classes of {basis.step:g} years (Caswell 2001)"
+    elif isinstance(population.typed, AgeSchedule):
+        model = f"a Leslie model with classes of {population.step:g} years (Caswell 2001)"
     if not len(forecast.draws):
         intervals = "the rates taken as exact"
-    elif basis.options.uncertainty == "bootstrap":
+    elif population.uncertainty == "bootstrap":
         intervals = f"95% intervals from {len(forecast.draws):,} simulated and refitted studies"
     else:
         intervals = f"95% intervals from {len(forecast.draws):,} draws of the rates"
     yield f"Growth was computed from {model}, with {intervals}."
     if forecast.stochastic and forecast.stochastic.defined:
-        environment = basis.environment
+        environment = population.environment
         sources = {
             "simulated rain (Lawler et al. 2009)": environment.rain,
             "years drawn at random": len(environment.chances) > 1,
-            "lognormal variation in the rates": any(environment.variation[:-1]),
+            "lognormal variation in the rates": any(environment.rate_cvs),
         }
         yield f"Stochastic growth was simulated under {_those_used(sources)}."
     if pressures.density_dependent:
@@ -184,10 +184,10 @@ def _of_population(projection: Projection) -> Iterator[str]:
     if "hunting" in parts:
         yield "Hunting took a constant share, on top of other deaths (Dobson 1988)."
     if risk := parts.get("risk"):
-        kind = "whole animals" if risk.outlook.whole else "expected numbers"
+        kind = "whole animals" if risk.settings.whole else "expected numbers"
         yield (
-            f"Risks came from {risk.outlook.runs:,} simulated futures of {kind} over "
-            f"{risk.outlook.span(basis)}."
+            f"Risks came from {risk.settings.runs:,} simulated futures of {kind} over "
+            f"{risk.settings.span(population)}."
         )
     if quota := parts.get("quota"):
         yield (

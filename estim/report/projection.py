@@ -102,9 +102,9 @@ class Projection:
         document = {
             **attributes(growth, ("rates_used", "time_unit")),
             "draws": len(growth.draws),
-            "uncertainty": growth.basis.options.uncertainty if len(growth.draws) else None,
+            "uncertainty": growth.population.uncertainty if len(growth.draws) else None,
             **{name: growth.quantity(name) for name in HEADLINES},
-            "step_years": growth.basis.step_years,
+            "step_years": growth.population.step_years,
             **attributes(growth, ("intrinsic_rate", "chance_of_decline", "period")),
             "stages": [
                 {"stage": stage, "lambda_from_stage": growth.lambda_from({stage: 1})}
@@ -157,11 +157,11 @@ def _part(key: str, part: Any) -> dict[str, Any]:
         if not cmath.isnan(root := part.largest_root):
             extra["largest_root"] = {"real": root.real, "imaginary": abs(root.imag)}
     elif isinstance(part, Quota):
-        extra |= part.outlook.settings() | {"risk": part.risk}
+        extra |= part.settings.summary() | {"risk": part.risk}
     elif isinstance(part, Census):
         extra = {"confusion": part.confusion.to_numpy().tolist()}
     elif isinstance(part, Risk):
-        extra = part.outlook.settings() | {"transient": part.transient}
+        extra = part.settings.summary() | {"transient": part.transient}
         extra |= attributes(part, (*RISKS, "inertia"))
     elif isinstance(part, LifeTableResponse):
         extra = {"difference": part.difference}

@@ -46,8 +46,8 @@ def project_fitted(
     options: Mapping[str, Any],
 ) -> tuple[dict[Group, Projection], dict[Group, str]]:
     """Project the named group, or each. A rate that the data cannot give is not bad input."""
-    from estim.forecast.rates.mean_conditions import CannotProject
     from estim.forecast.rates.models import groups_of  # loads the likelihood
+    from estim.forecast.rates.rate_design import CannotProject
 
     groups: list[Group] = [section.group]
     if section.group is None:
@@ -74,7 +74,7 @@ def project_sampled(
         options["mating"] = options["mating"] | {"aggregation": results.bayes.troops}
     found = {}
     for group, own in results.projections.items():
-        if (typed := own.forecast.basis.typed) is None:
+        if (typed := own.forecast.population.typed) is None:
             found[group] = project(stacked, rainfall=rainfall, group=group, **options)  # type: ignore[arg-type]
         elif names_states(section):
             found[group] = project(delayed_recruitment(section, stacked, results), **options)
@@ -96,8 +96,8 @@ def _report(
     alternatives: Mapping[str, Forecast],
 ) -> Projection:
     forecast = forecasts[group]
-    basis, report = forecast.basis, Projection(forecast)
-    outlook, pressures = section.given(*_OF_OUTLOOK, *_OF_MANAGEMENT), basis.pressures
+    population, report = forecast.population, Projection(forecast)
+    outlook, pressures = section.given(*_OF_OUTLOOK, *_OF_MANAGEMENT), population.pressures
     if harvest := section.harvest:
         outlook["harvest"] = harvest.given("stage", "age", "quota", "start")
 
@@ -116,7 +116,7 @@ def _report(
         pair = _pair(group, forecasts, section, report.parts)
         return pair and pair[0].life_table_response(pair[1])
 
-    simulates_rain = basis.environment.rain and basis.environment.stationary
+    simulates_rain = population.environment.rain and population.environment.stationary
     factors = [section.variance_factors] if section.variance_factors else []
     delayed = section.model == "delayed_recruitment"
     add("persistence", delayed or pressures.density_dependent, False, lambda: forecast.persistence)
@@ -143,8 +143,8 @@ def _report(
         False,
         lambda: forecast.scenarios(section.scenarios or {}, **outlook),
     )
-    add("response", section.rain, basis.fitted_rain, lambda: forecast.response(section.rain))
-    add("by_year", None, basis.years, forecast.by_year)
+    add("response", section.rain, population.fitted_rain, lambda: forecast.response(section.rain))
+    add("by_year", None, population.years, forecast.by_year)
     add("life_table_response", section.compare, True, compared)
     add(
         "variance_response",
@@ -152,7 +152,7 @@ def _report(
         simulates_rain,
         lambda: forecast.variance_response(*factors),
     )
-    uncertain = basis.draws or basis.environment.varies
+    uncertain = population.draws or population.environment.varies
     add(
         "variance_split",
         bool(section.initial and uncertain) or None,
@@ -182,7 +182,7 @@ def _pair(
         return [forecasts[name] for name in asked.group] if group == asked.group[1] else None
     if asked and asked.year:
         return [forecast.at(year=year) for year in asked.year]
-    if rain := asked.rain if asked else forecast.basis.fitted_rain:
+    if rain := asked.rain if asked else forecast.population.fitted_rain:
         return [forecast.at(rain=mm) for mm in rain]
     if "by_year" in parts:
         years = parts["by_year"].summary().sort_values("estimate")["year"]

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from estim.forecast.basis import SimulationOptions
-from estim.forecast.projection import estimated_basis
-from estim.forecast.rates.sources import usual_rates
+import numpy as np
+
+from estim.forecast.projection import fitted_population
+from estim.forecast.simulator import SimulationOptions
 from estim.inference.inputs import Sampled
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
@@ -78,11 +79,10 @@ def names_states(section: PopulationSection) -> bool:
 
 def _fitted_survival(models: Any, state: Any, seed: int) -> Sampled:
     """The same seed gives every state the same draws of the coefficients."""
-    options = SimulationOptions(10_000, "normal", 1000, seed, None)
-    basis = estimated_basis(models, None, None, options)[0]
-    at = basis.cycle.index(state, "population")
-    point, draws = (usual_rates(own).survival[:, at] for own in (basis.point, basis.draws) if own)
-    return Sampled.of(point[0], draws)
+    population = fitted_population(models, SimulationOptions(10_000, 1000, seed, None))
+    stage = population.cycle.index(state, "population")
+    draws = population.mean_rates(np.arange(10_000)).survival[:, stage]
+    return Sampled.of(population.mean_rates().survival[0, stage], draws)
 
 
 def project_options(section: PopulationSection, results: Results) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def _analyse(plan: Study, path: Path, inputs: Inputs, workers: Workers) -> Resul
     if plan.bayes:
         from estim.study.bayes import sample_study  # loads xarray
 
-        simulated = any(own.basis.environment.rain for own in results.populations.values())
+        simulated = any(own.population.environment.rain for own in results.populations.values())
         results.bayes = bayes = sample_study(
             plan.bayes, results, simulated and not typed_rain, workers
         )

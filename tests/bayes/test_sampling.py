@@ -74,7 +74,7 @@ def test_the_sifaka_with_lagged_rain_and_random_years():
     sampled, fitted = (
         estim.project(result, rainfall=rain, draws=4000) for result in (posterior, models)
     )
-    order = sampled.basis.members[0].draws._order
+    order = sampled.simulator.options.rng("posterior").permutation(4000)
     assert posterior.checks(sampled.draws["lambda"].to_numpy()[np.argsort(order)]).ess_bulk[0] > 400
     assert sampled.lambda_.estimate == pytest.approx(fitted.lambda_.estimate, abs=0.003)
     assert sampled.variance_growth_rate.estimate > 1.1 * fitted.variance_growth_rate.estimate

@@ -6,12 +6,11 @@ from functools import cache
 import numpy as np
 
 import estim
-from estim.forecast.basis import SimulationOptions
 from estim.forecast.growth.analysis import with_intervals
-from estim.forecast.growth.long_run import long_run
+from estim.forecast.growth.stochastic import long_run
 from estim.forecast.planning.study_design import SimulatedStudy
-from estim.forecast.projection import estimated_basis
-from estim.forecast.rates.sources import usual_rates
+from estim.forecast.projection import fitted_population
+from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.matrix.perturbation import rate_values
 from tests.support import SIFAKA, SURVIVAL, TRANSITION
 
@@ -73,16 +72,17 @@ def _table(models, rain):
 
 def _intervals(models, arma, method, seed):
     true_model = max(models, key=lambda fit: len(fit.name))
-    options, rates = SimulationOptions(1000, "normal", 1000, seed, 1), models
+    options, rates = SimulationOptions(1000, 1000, seed, 1), models
     if method == "normal draws":
         rates = true_model
     elif method == "bootstrap":
-        options = options._replace(draws=REPLICATES, uncertainty="bootstrap")
+        options = options._replace(draws=REPLICATES)
     elif method == "posterior":
         rates = estim.fit_posterior(true_model, draws=500, tune=300, chains=2, seed=seed, workers=1)
-    basis = estimated_basis(rates, None, arma, options)[0]
-    point, draws = (figures(usual_rates(own)) for own in (basis.point, basis.draws))
-    run = long_run(basis, 100, 400, min(len(draws), 400))
+    uncertainty = "bootstrap" if method == "bootstrap" else "normal"
+    population = fitted_population(rates, options, None, arma, uncertainty)
+    point, draws = figures(population.mean_rates()), figures(population.mean_draws())
+    run = long_run(Simulator(population, options), 100, 400, min(len(draws), 400))
     if run.growth_draws is None:
         raise estim.InputError("The population dies out.")
     limits = []

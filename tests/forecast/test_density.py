@@ -192,7 +192,7 @@ def test_a_fitted_life_cycle_takes_regulation_and_hunting():
     change = hunted.lambda_.estimate - plain.lambda_.estimate
     assert change == pytest.approx(-0.001 * slope, rel=0.01)
     cycle = estim.LifeCycle(
-        moves=plain.basis.cycle.moves, births={"on_entering": 4, "into": 1, "daughters": 2}
+        moves=plain.population.cycle.moves, births={"on_entering": 4, "into": 1, "daughters": 2}
     )
     fit = estim.fit_models(models.best.simulate(seed=1), life_cycle=cycle, goodness_of_fit=False)
     forecast = estim.project(

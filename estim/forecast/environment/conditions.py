@@ -1,18 +1,12 @@
-"""The conditions under which rates are wanted: usual, chosen, or simulated year after year."""
+"""The conditions under which rates are wanted: mean, chosen, or simulated year after year."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from estim.arrays import Floats, Ints
-from estim.messages import InputError, check_keys
 from estim.rainfall.simulation import BURN_IN
 
 
-class Usual:
+class MeanConditions:
     """One step, at mean rain and with year-by-year rates at their mean."""
 
     steps = 1
@@ -35,102 +29,32 @@ class SteadyRain(NamedTuple):
 
 
 class Weather(NamedTuple):
-    """By run and step, the position of the study year that is replayed, and log rain from
-    `BURN_IN` steps earlier. `factors` multiply births, infants' survival and that of the rest, and
-    `scores` are the normal scores of random year effects. One row can serve all runs."""
+    """Simulated years, by run and step. One row can serve all runs.
+
+    `years` is the position of the study year that is replayed. `rain` is in mm, and begins
+    `BURN_IN` steps early. `factors` multiply births, infants' survival and that of the rest.
+    `year_scores` are the standard normal numbers behind random year effects.
+    """
 
     years: Ints
     rain: Floats | None
     factors: Floats | None = None
-    scores: Floats | None = None
+    year_scores: Floats | None = None
 
     @property
     def steps(self) -> int:
         return self.years.shape[1]
 
-    def lagged(self, years: int) -> Floats:
+    def rain_before(self, lag: int) -> Floats:
+        """The rain `lag` years before each step."""
         assert self.rain is not None
-        return self.rain[:, BURN_IN - years : BURN_IN - years + self.steps]
+        return self.rain[:, BURN_IN - lag : BURN_IN - lag + self.steps]
 
     def take(self, runs: Ints) -> "Weather":
-        return Weather._make(own if own is None or len(own) == 1 else own[runs] for own in self)
-
-
-Conditions = Usual | StudyYears | SteadyRain | Weather
-
-
-class Shocks(NamedTuple):
-    """The random numbers behind some runs of weather. Scenarios are compared on the same ones."""
-
-    rain: Floats
-    years: Floats
-    droughts: Floats
-    catastrophes: Floats
-    seed: int
-
-    @classmethod
-    def drawn(cls, runs: int, steps: int, rng: np.random.Generator) -> "Shocks":
-        rain = rng.standard_normal((runs, BURN_IN + steps))
-        years, droughts, catastrophes = rng.random((3, runs, steps))
-        return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53))
-
-    def scores(self, width: int = 4, stream: int = 0) -> Floats:
-        """Further normal scores by run and step, made only when they are needed."""
-        return np.random.default_rng([self.seed, stream]).standard_normal(
-            (*self.years.shape, width)
+        """Some of the runs, in their order."""
+        return Weather._make(
+            part if part is None or len(part) in (1, len(runs)) else part[runs] for part in self
         )
 
 
-@dataclass(frozen=True)
-class Scenario:
-    """A change to the future. The defaults change nothing."""
-
-    mean_factor: float = 1.0
-    variance_factor: float = 1.0
-    trend: float = 0.0
-    autocorrelation: float | None = None
-    drought_chance: float = 0.0
-    drought_factor: float = 1.0
-    catastrophe_chance: float = 0.0
-    catastrophe_survival: float = 1.0
-    catastrophe_births: float = 1.0
-
-    @classmethod
-    def checked(cls, name: str, changes: Mapping[str, Any]) -> "Scenario":
-        place = f'Scenario "{name}"'
-        if not isinstance(changes, Mapping) or not changes:
-            raise InputError(f"{place} changes nothing. Write, say, {{ mean_factor = 0.8 }}.")
-        check_keys(changes, _LIMITS, place)
-        for key, value in changes.items():
-            least, most = _LIMITS[key]
-            if not isinstance(value, Real) or not least <= float(value) <= most:
-                raise InputError(
-                    f"{place}: {key} is {value!r}. Give a number from {least} to {most}."
-                )
-        for chance, effects in _EVENTS.items():
-            if (chance in changes) != any(effect in changes for effect in effects):
-                raise InputError(f"{place} needs both {chance} and {' or '.join(effects)}.")
-        return cls(**{key: float(value) for key, value in changes.items()})
-
-    @property
-    def changes_rain(self) -> bool:
-        names = [own.name for own in fields(self) if not own.name.startswith("catastrophe")]
-        return any(getattr(self, name) != getattr(UNCHANGED, name) for name in names)
-
-
-UNCHANGED = Scenario()
-_LIMITS = {
-    "mean_factor": (0.05, 20),
-    "variance_factor": (0, 25),
-    "trend": (-0.1, 0.1),
-    "autocorrelation": (-0.95, 0.95),
-    "drought_chance": (0, 1),
-    "drought_factor": (0.01, 1),
-    "catastrophe_chance": (0, 1),
-    "catastrophe_survival": (0, 1),
-    "catastrophe_births": (0, 1),
-}
-_EVENTS: dict[str, Sequence[str]] = {
-    "drought_chance": ["drought_factor"],
-    "catastrophe_chance": ["catastrophe_survival", "catastrophe_births"],
-}
+Conditions = MeanConditions | StudyYears | SteadyRain | Weather

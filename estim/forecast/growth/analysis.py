@@ -12,7 +12,7 @@ from estim.matrix.growth import asymptotics
 from estim.vital_rates import RateStack
 
 
-class Analysis:
+class MatrixAnalysis:
     """Every output for a whole stack of rates at once. `values` has a leading draw axis."""
 
     def __init__(self, rates: RateStack) -> None:
@@ -60,12 +60,14 @@ def with_intervals(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
 
 def wide(name: str, estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
     """`with_intervals` as the columns name, name_se, name_low and name_high."""
-    return {name + suffix: own for suffix, own in with_intervals(estimate, draws).items()}
+    return {name + suffix: column for suffix, column in with_intervals(estimate, draws).items()}
 
 
 def long(estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
     """`with_intervals` as the columns estimate, se, low and high."""
-    return {key[1:] or "estimate": own for key, own in with_intervals(estimate, draws).items()}
+    return {
+        key[1:] or "estimate": column for key, column in with_intervals(estimate, draws).items()
+    }
 
 
 def rate_labels(labels: Sequence[tuple[str, str, str | None]]) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, TableResult
-from estim.forecast.growth.analysis import Analysis, cell_labels, rate_labels, with_intervals
+from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, rate_labels, with_intervals
 from estim.forecast.growth.ltre import life_table_response
 from estim.inference.estimates import Quantity, quantity_table
 from estim.matrix import structure
@@ -51,8 +51,8 @@ class Growth(Shown, Plotted):
         self._rates, self._lineage = (point, draws), lineage
         self.rates_used, self.time_unit = rates_used, time_unit
         self._cycle, self._stages = point.life_cycle, point.life_cycle.stages
-        self._point = Analysis(point)
-        sample = None if draws is None else Analysis(draws)
+        self._point = MatrixAnalysis(point)
+        sample = None if draws is None else MatrixAnalysis(draws)
         self._unit_stage = int((self._point.long_run.reproductive[0] > 0).argmax())
         for analysis in filter(None, (self._point, sample)):
             analysis.scale_reproductive_value(self._unit_stage)
@@ -166,14 +166,13 @@ class Growth(Shown, Plotted):
 
     def verdict(self) -> str:
         """What λ and its interval say, in plain words."""
-        doubt = (
-            ", but both growth and decline fit the data: decline has a chance of "
-            f"{self.chance_of_decline:.0%}"
-        )
-        return (
-            "At these rates the population "
-            f"{self.change()}{doubt * (self.lambda_.low < 1 < self.lambda_.high)}."
-        )
+        text = f"At these rates the population {self.change()}"
+        if self.lambda_.low < 1 < self.lambda_.high:
+            text += (
+                ", but both growth and decline fit the data: decline has a chance of "
+                f"{self.chance_of_decline:.0%}"
+            )
+        return text + "."
 
     def headline(self) -> str:
         return f"λ = {self.lambda_} per {self.time_unit}. {self.rates_used}."
@@ -229,7 +228,7 @@ class Growth(Shown, Plotted):
                 "life expectancy there is undefined and λ is optimistic."
             )
 
-    def _draw_notes(self, sample: Analysis | None) -> Iterator[str]:
+    def _draw_notes(self, sample: MatrixAnalysis | None) -> Iterator[str]:
         if sample is None:
             return
         for name in (*HEADLINES[1:], *BY_STAGE, "sensitivity"):

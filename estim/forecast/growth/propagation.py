@@ -9,10 +9,11 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import TableResult
-from estim.forecast.basis import Basis, Runs
-from estim.forecast.environment.conditions import Conditions, Shocks, SteadyRain, Usual
+from estim.forecast.environment.conditions import Conditions, MeanConditions, SteadyRain
+from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import long
 from estim.forecast.growth.response import checked_rain
+from estim.forecast.simulator import Runs, Simulator
 from estim.inference.outputs import named_numbers
 from estim.messages import Caution, InputError, whole_number
 from estim.vital_rates import RateStack
@@ -28,53 +29,56 @@ class Draw:
     conditions, in the order of `stages`.
     """
 
-    def __init__(self, basis: Basis, number: int, drawn: bool = True) -> None:
-        self._basis, self._number, self._drawn = basis, number, drawn
-        self.stages, self.met_weather = basis.cycle.stages, False
+    def __init__(self, simulator: Simulator, number: int, drawn: bool = True) -> None:
+        self._simulator, self._number, self._drawn = simulator, number, drawn
+        self.stages, self.met_weather = simulator.population.cycle.stages, False
 
     @property
     def survival(self) -> Floats:
-        return self._usual.survival[0]
+        return self._mean.survival[0]
 
     @property
     def transition(self) -> Floats:
-        return self._usual.transition[0]
+        return self._mean.transition[0]
 
     @property
     def matrix(self) -> Floats:
-        return self._usual.projections()[0]
+        return self._mean.projections()[0]
 
     def matrix_at(self, rain: float) -> Floats:
         """The matrix under this much rain in every year."""
-        return self._under(SteadyRain(checked_rain(self._basis, rain)[:1])).projections()[0]
+        mm = checked_rain(self._simulator.population, rain)[:1]
+        return self._under(SteadyRain(mm)).projections()[0]
 
     def matrices(self, years: int) -> Floats:
         """The matrices of this draw's own run of simulated weather, shaped (year, to, from)."""
-        return self._basis.course(self._runs(years)).stack().projections()
+        return self._simulator.series(self._runs(years)).stack().projections()
 
     def rain(self, years: int) -> Floats:
         """The simulated rain, in mm, behind `matrices` for the same number of years."""
-        if not self._basis.environment.rain:
+        if not self._simulator.population.environment.rain:
             raise InputError(
                 "This forecast simulates no rain. Give rates that use it, and rainfall."
             )
-        return np.exp(self._basis.weather(self._runs(years)).lagged(0)[0])
+        return self._simulator.weather(self._runs(years)).rain_before(0)[0]
 
     @cached_property
-    def _usual(self) -> RateStack:
-        return self._under(Usual())
+    def _mean(self) -> RateStack:
+        return self._under(MeanConditions())
 
     def _under(self, conditions: Conditions) -> RateStack:
-        source = (self._drawn and self._basis.draws) or self._basis.point
-        return source.course(np.array([self._number % len(source)]), conditions).stack()
+        population = self._simulator.population
+        sources = population.draws if self._drawn and population.draws else population.estimates
+        draw = np.array([self._number % sources.count])
+        return population.series(sources, draw, conditions).stack()
 
     def _runs(self, years: int) -> Runs:
-        basis, self.met_weather = self._basis, True
-        rng = basis.rng("own function", self._number)
+        simulator, self.met_weather = self._simulator, True
+        rng = simulator.options.rng("own function", self._number)
         shocks = Shocks.drawn(1, whole_number(years, "years", 1, _MOST_YEARS), rng)
         if self._drawn:
-            return basis.at_draws(np.array([self._number]), shocks)
-        return basis.at_estimates(shocks)
+            return simulator.at_draws(np.array([self._number]), shocks)
+        return simulator.at_estimates(shocks)
 
 
 class Propagated(TableResult):
@@ -83,28 +87,31 @@ class Propagated(TableResult):
     draws: pd.DataFrame
 
 
-def propagate(basis: Basis, function: Callable[[Draw], Any], count: int | None) -> Propagated:
+def propagate(
+    simulator: Simulator, function: Callable[[Draw], Any], count: int | None
+) -> Propagated:
+    population = simulator.population
     if not callable(function):
         raise InputError("propagate needs a function of one draw, such as lambda d: d.survival[0].")
-    if basis.draws is None and not basis.environment.varies:
+    if population.draws is None and not population.environment.varies:
         raise InputError("These rates are exact and constant, so there is nothing to propagate.")
-    count = basis.simulated or 1000 if count is None else count
-    count = whole_number(count, "draws", 20, len(basis.draws) if basis.draws else 10**6)
-    names, estimate = named_numbers(function(first := Draw(basis, 0, drawn=False)))
+    count = simulator.simulated_draws or 1000 if count is None else count
+    count = whole_number(count, "draws", 20, population.draws.count if population.draws else 10**6)
+    names, estimate = named_numbers(function(first := Draw(simulator, 0, drawn=False)))
     errors: list[Exception] = []
 
     def outputs(number: int, drawn: bool) -> Floats:
         try:
-            own, found = named_numbers(function(Draw(basis, number, drawn)))
+            given_names, numbers = named_numbers(function(Draw(simulator, number, drawn)))
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             errors.append(error)
             return np.full(len(names), np.nan)
-        if own != names:
+        if given_names != names:
             raise InputError("The function gave other outputs for one draw. Give the same for all.")
-        return found
+        return numbers
 
     notes = []
-    if first.met_weather and basis.environment.varies:
+    if first.met_weather and population.environment.varies:
         runs = pd.DataFrame([outputs(number, False) for number in range(min(count, _WEATHERS))])
         estimate = runs.mean().to_numpy(dtype=float)
         notes.append(

@@ -8,9 +8,10 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import TableResult
-from estim.forecast.basis import Basis
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
-from estim.forecast.growth.analysis import Analysis, cell_labels, long, rate_labels
+from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, long, rate_labels
+from estim.forecast.population import PopulationModel
+from estim.forecast.simulator import Simulator
 from estim.inference.parallel import local, parallel_map
 from estim.messages import Caution, InputError, listed
 
@@ -27,8 +28,8 @@ class Response(TableResult):
         return rows.dropna(axis=1, how="all").reset_index(drop=True)
 
 
-def checked_rain(basis: Basis, rain: Any) -> Floats:
-    if basis.fitted_rain is None:
+def checked_rain(population: PopulationModel, rain: Any) -> Floats:
+    if population.fitted_rain is None:
         raise InputError(
             "No model that carries weight lets survival or moves follow rain, so there is no "
             "response to it. Add a formula with rain."
@@ -42,72 +43,80 @@ def checked_rain(basis: Basis, rain: Any) -> Floats:
     return mm
 
 
-def beyond(basis: Basis, mm: Floats) -> Any:
-    least, most = basis.fitted_rain or (0, np.inf)
+def beyond(population: PopulationModel, mm: Floats) -> Any:
+    least, most = population.fitted_rain or (0, np.inf)
     return (mm < least) | (mm > most)
 
 
-def beyond_note(basis: Basis) -> str:
-    least, most = basis.fitted_rain or (0, np.inf)
+def beyond_note(population: PopulationModel) -> str:
+    least, most = population.fitted_rain or (0, np.inf)
     return f"Rain outside the {least:,.0f} to {most:,.0f} mm that the fit saw is extrapolated."
 
 
-def along_rain(basis: Basis, rain: Any) -> Response:
-    mm = checked_rain(basis, 0 if rain is None else rain)
+def along_rain(simulator: Simulator, rain: Any) -> Response:
+    population = simulator.population
+    mm = checked_rain(population, 0 if rain is None else rain)
     if rain is None:
-        mm = _default_rain(basis)
-    outside = beyond(basis, mm)
+        mm = _default_rain(population)
+    outside = beyond(population, mm)
     labels = pd.DataFrame({"rain": mm, "extrapolated": outside})
-    table, notes = _table(basis, SteadyRain(mm), labels)
-    notes += [(str if rain is None else Caution)(beyond_note(basis))] * bool(outside.any())
+    table, notes = _table(simulator, SteadyRain(mm), labels)
+    if outside.any():
+        note = beyond_note(population)
+        notes.append(note if rain is None else Caution(note))
     return Response(table, "Growth under constant rain", "forecast.response", notes)
 
 
-def by_year(basis: Basis) -> Response:
-    if not basis.years:
+def by_year(simulator: Simulator) -> Response:
+    population = simulator.population
+    if not population.years:
         raise InputError("These rates are the same in every year, so there is nothing to compare.")
-    lacking = [listed(names, 4) or None for names in basis.years.values()]
-    labels = pd.DataFrame({"year": list(basis.years), "at_mean": lacking}, dtype=object)
-    table, notes = _table(basis, StudyYears(len(labels)), labels)
-    if gaps := [year for year, names in basis.years.items() if names]:
+    lacking = [listed(names, 4) or None for names in population.years.values()]
+    labels = pd.DataFrame({"year": list(population.years), "at_mean": lacking}, dtype=object)
+    table, notes = _table(simulator, StudyYears(len(labels)), labels)
+    if gaps := [year for year, names in population.years.items() if names]:
         notes.append(f"In {listed(gaps)} some rates have no estimate, and their mean stands in.")
     return Response(table, "Growth if each year went on for ever", "forecast.response", notes)
 
 
-def _default_rain(basis: Basis) -> Floats:
+def _default_rain(population: PopulationModel) -> Floats:
     """The fitted range, and as far beyond it as 95% of the rainfall model's years."""
-    assert basis.fitted_rain is not None
-    least, most = ends = basis.fitted_rain
-    rain = basis.environment.point().rain
-    limited = any("held within" in note for note in basis.weather_notes)
-    if rain is not None and basis.environment.stationary and not limited:
+    assert population.fitted_rain is not None
+    least, most = ends = population.fitted_rain
+    rain = population.environment.point().rain
+    if rain is not None and population.environment.stationary and not population.rain_is_limited:
         low, high = np.exp(rain.mean[0] + np.array([-1.96, 1.96]) * np.sqrt(rain.total_variance))
         least, most = min(least, low), max(most, high)
     return np.unique([*np.linspace(least, most, _POINTS - 2), *ends])
 
 
 def _table(
-    basis: Basis, conditions: Conditions, labels: pd.DataFrame
+    simulator: Simulator, conditions: Conditions, labels: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str]]:
-    point = basis.point.course(np.zeros(1, dtype=np.int64), conditions)
-    count = min(basis.simulated, _DRAWS)
-    draws = basis.draws.course(np.arange(count), conditions) if basis.draws else None
+    population = simulator.population
+    point = population.series(population.estimates, np.zeros(1, dtype=np.int64), conditions)
+    count = min(simulator.simulated_draws, _DRAWS)
+    draws = (
+        population.series(population.draws, np.arange(count), conditions)
+        if population.draws
+        else None
+    )
 
     def at(step: int) -> tuple[pd.DataFrame, int]:
         kept = slice(step, step + 1)
-        estimate = Analysis(point.steps(kept).stack())
-        sample = draws and Analysis(draws.steps(kept).stack())
+        estimate = MatrixAnalysis(point.steps(kept).stack())
+        sample = draws and MatrixAnalysis(draws.steps(kept).stack())
         numbers = _numbers(sample) if sample else None
         broken = 0 if numbers is None else int((~np.isfinite(numbers)).any(axis=1).sum())
         return pd.DataFrame(long(_numbers(estimate)[0], numbers)), broken
 
-    def _numbers(analysis: Analysis) -> Floats:
+    def _numbers(analysis: MatrixAnalysis) -> Floats:
         values = [analysis.values[name].reshape(len(analysis.matrices), -1) for name in _SOURCES]
         return np.hstack(values)[:, shown]
 
-    names, shown = _labels(basis.cycle.stages, Analysis(point.stack()))
+    names, shown = _labels(simulator.population.cycle.stages, MatrixAnalysis(point.stack()))
     steps = range(conditions.steps)
-    parts = parallel_map(at, steps, workers=local(basis.options.workers), label="Responses")
+    parts = parallel_map(at, steps, workers=local(simulator.options.workers), label="Responses")
     step, row = np.divmod(np.arange(len(labels) * len(names)), len(names))
     value, flag = (labels[name].iloc[step].reset_index(drop=True) for name in labels)
     numbers = pd.concat([frame for frame, _ in parts], ignore_index=True)
@@ -124,7 +133,7 @@ def _table(
 _SOURCES = ("lambda", "life_expectancy", "rate", "sensitivity", "elasticity", "cell_sensitivity")
 
 
-def _labels(stages: Sequence[str], every: Analysis) -> tuple[pd.DataFrame, Any]:
+def _labels(stages: Sequence[str], every: MatrixAnalysis) -> tuple[pd.DataFrame, Any]:
     """The labels of the figures in `_SOURCES`, less the cells that are always 0, and their mask."""
     rates = rate_labels(every.rate_labels)
     parts = [
@@ -134,7 +143,7 @@ def _labels(stages: Sequence[str], every: Analysis) -> tuple[pd.DataFrame, Any]:
         cell_labels(stages),
     ]
     table = pd.concat(
-        [own.assign(quantity=name) for own, name in zip(parts, _SOURCES, strict=True)],
+        [part.assign(quantity=name) for part, name in zip(parts, _SOURCES, strict=True)],
         ignore_index=True,
     )[["quantity", "rate", "state", "to"]].astype(object)
     shown = np.append(

@@ -1,19 +1,20 @@
-"""Growth in a varying environment: the labelled layer over the simulations."""
+"""Growth in a varying environment: log λs, the variance of growth, and their sensitivities."""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
-from estim.forecast.basis import Basis, Member, Runs
-from estim.forecast.environment.conditions import Shocks
+from estim.forecast.environment.scenario import UNCHANGED, Scenario
+from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import cell_labels, quantity, rate_labels, wide
-from estim.forecast.growth.long_run import RUNS, SETTLING, LongRun, long_run
-from estim.forecast.rates.sources import usual_rates
+from estim.forecast.population import Member
+from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import quantity_table
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
@@ -25,6 +26,70 @@ _DIES = "Some sequence of years leaves no animal, so the population dies out for
 # The size of the runs behind sensitivities: for the estimates, and for the draws.
 _STEPS, _RUNS, _DRAW_STEPS, _DRAWS = 500, 100, 100, 400
 _OFTEN_OUTSIDE = 0.3
+# Steps that are discarded while the stage structure forgets its start.
+SETTLING = 50
+RUNS = 2000
+_BATCH = 100
+
+
+class LongRun(NamedTuple):
+    """`error` is the Monte Carlo error of `growth`. `one_run` is the log growth of each step of
+    one long run at the estimates. `outside` is the share of rain beyond the range fitted."""
+
+    growth: float
+    error: float
+    variance: float
+    growth_draws: Floats | None
+    variance_draws: Floats | None
+    one_run: Floats
+    outside: float
+
+
+def long_run(
+    simulator: Simulator, runs: int, length: int, draws: int, scenario: Scenario = UNCHANGED
+) -> LongRun:
+    """The estimates get `runs` short runs, and each of the `draws` one run of `length` steps.
+
+    All draws meet the same random numbers, and the estimates meet those too. That run serves as a
+    control variate: its error at the estimates is subtracted from the growth of every draw, and its
+    ratio to the true variance is divided out of their variances.
+    """
+    population, steps = simulator.population, max(simulator.options.run_length // 20, 2 * _BATCH)
+    if scenario.trend or not population.environment.stationary:
+        return LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
+    common = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
+    # A block is quicker if its draws are of one model.
+    order = np.argsort(population.member_of(np.arange(draws)), kind="stable")
+
+    def growth(some: Runs) -> Floats:
+        series = simulator.series(some, scenario)
+        return stochastic.log_growth(series, population.stage_vectors)[:, SETTLING:]
+
+    def of_estimates(block: Ints, rng: np.random.Generator) -> Floats:
+        shocks = Shocks.drawn(len(block), SETTLING + steps, rng)
+        return growth(simulator.at_estimates(shocks)).sum(axis=1)
+
+    def of_draws(block: Ints, _: np.random.Generator) -> Floats:
+        by_step = growth(simulator.at_draws(order[block], common))
+        with np.errstate(invalid="ignore"):
+            return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
+
+    totals = np.hstack(
+        simulator.in_blocks(of_estimates, runs, SETTLING + steps, "Stochastic growth")
+    )
+    control = growth(simulator.at_estimates(common))
+    outside = simulator.share_extrapolated(simulator.at_estimates(common), scenario)
+    if not np.isfinite(totals.sum() + control.sum()):
+        return LongRun(-math.inf, math.nan, math.nan, None, None, control[0], outside)
+    mean, variance = float(totals.mean() / steps), float(totals.var(ddof=1) / steps)
+    growth_draws = variance_draws = None
+    if draws:
+        parts = simulator.in_blocks(of_draws, draws, length, "Stochastic growth of the draws")
+        means, variances = np.hstack(parts)[:, np.argsort(order)]
+        ratio = stochastic.batch_variance(control, _BATCH)[0] / variance if variance > 1e-20 else 1
+        growth_draws, variance_draws = means + (mean - control.mean()), variances / (ratio or 1)
+    error = math.sqrt(variance / (steps * runs))
+    return LongRun(mean, error, variance, growth_draws, variance_draws, control[0], outside)
 
 
 class StochasticGrowth(Shown, Plotted):
@@ -43,38 +108,45 @@ class StochasticGrowth(Shown, Plotted):
 
     drawn_by = "growth.stochastic"
 
-    def __init__(self, basis: Basis) -> None:
-        self._basis, self.time_unit = basis, basis.time_unit
-        self._run = run = _simulate(basis, RUNS, basis.options.run_length, basis.simulated)
+    def __init__(self, simulator: Simulator) -> None:
+        population = simulator.population
+        self._simulator, self.time_unit = simulator, population.time_unit
+        self._run = run = long_run(
+            simulator, RUNS, simulator.options.run_length, simulator.simulated_draws
+        )
         self.defined = math.isfinite(run.growth)
-        reason = None if self.defined else _DIES if basis.environment.stationary else NO_LONG_RUN
+        reason = None
+        if not self.defined:
+            reason = _DIES if population.environment.stationary else NO_LONG_RUN
         self.log_stochastic_lambda = quantity(run.growth, run.growth_draws, reason)
         self.variance_growth_rate = quantity(run.variance, run.variance_draws, reason)
         self.monte_carlo_error = run.error
         self.heyde_cohen = stochastic.heyde_cohen(run.one_run) if self.defined else math.nan
-        self.notes = (*basis.weather_notes, *self._notes(reason))
+        self.notes = (*population.weather_notes, *self._notes(reason))
 
     @cached_property
     def tuljapurkar(self) -> float:
         """Tuljapurkar's (1982) small-noise approximation to log λs, with autocorrelation."""
         if not self.defined:
             return math.nan
-        basis, size = self._basis, len(self._basis.cycle.stages)
+        simulator, size = self._simulator, len(self._simulator.population.cycle.stages)
 
         def work(block: Ints, rng: np.random.Generator) -> float:
-            course = basis.course(basis.at_estimates(Shocks.drawn(len(block), _STEPS, rng)))
-            matrices = course.stack().projections().reshape(len(block), _STEPS, size, size)
+            series = simulator.series(simulator.at_estimates(Shocks.drawn(len(block), _STEPS, rng)))
+            matrices = series.stack().projections().reshape(len(block), _STEPS, size, size)
             return len(block) * stochastic.small_noise(mean, matrices)
 
         def mean_matrix(block: Ints, rng: np.random.Generator) -> Floats:
-            runs = basis.at_estimates(Shocks.drawn(len(block), _STEPS, rng))
-            return len(block) * basis.course(runs).mean_matrix()
+            runs = simulator.at_estimates(Shocks.drawn(len(block), _STEPS, rng))
+            return len(block) * simulator.series(runs).mean_matrix()
 
         # Given matrices have an exact mean. For the others it comes from the weather of log λs.
-        mean = usual_rates(basis.point).projections()[0]
-        if basis.members:
-            mean = np.sum(basis.in_blocks(mean_matrix, RUNS, _STEPS, "Mean matrix"), axis=0) / RUNS
-        return sum(basis.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
+        mean = simulator.population.mean_rates().projections()[0]
+        if simulator.population.members:
+            mean = (
+                np.sum(simulator.in_blocks(mean_matrix, RUNS, _STEPS, "Mean matrix"), axis=0) / RUNS
+            )
+        return sum(simulator.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
 
     @property
     def sensitivities(self) -> pd.DataFrame:
@@ -98,7 +170,7 @@ class StochasticGrowth(Shown, Plotted):
     @cached_property
     def by_model(self) -> pd.DataFrame:
         """log λs and the variance growth rate of each model that is averaged, from shorter runs."""
-        return pd.DataFrame([self._row(member) for member in self._basis.members])
+        return pd.DataFrame([self._row(member) for member in self._simulator.population.members])
 
     def summary(self) -> pd.DataFrame:
         """log λs and the variance growth rate."""
@@ -108,10 +180,12 @@ class StochasticGrowth(Shown, Plotted):
         return f"log λs = {self.log_stochastic_lambda} per {self.time_unit}"
 
     def _row(self, member: Member) -> dict[str, object]:
-        basis, run = self._basis, self._run
-        if len(basis.members) > 1:
-            draws = min(len(member.draws), _DRAWS) * (basis.options.uncertainty == "normal")
-            run = _simulate(basis.of_member(member), RUNS // 4, 10 * _DRAW_STEPS, draws)
+        simulator, run = self._simulator, self._run
+        if len(simulator.population.members) > 1:
+            alone = Simulator(simulator.population.of_member(member), simulator.options)
+            normal = simulator.population.uncertainty == "normal"
+            draws = min(member.draws.count, _DRAWS) if normal else 0
+            run = long_run(alone, RUNS // 4, 10 * _DRAW_STEPS, draws)
         growth = quantity(run.growth, run.growth_draws).fields()
         return (
             {"model": member.name, "weight": member.weight} | growth | {STOCHASTIC[1]: run.variance}
@@ -119,11 +193,11 @@ class StochasticGrowth(Shown, Plotted):
 
     @cached_property
     def _perturbations(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        basis, size = self._basis, len(self._basis.cycle.stages)
-        labels = rate_names(basis.cycle)
+        simulator, cycle = self._simulator, self._simulator.population.cycle
+        labels, size = rate_names(cycle), len(cycle.stages)
         means, draws = np.full((3, len(labels) + size**2), np.nan), None
         if self.defined:
-            means, draws = _mean_sensitivities(basis)
+            means, draws = _mean_sensitivities(simulator)
         growth = math.exp(self._run.growth)
         value, slope, elasticity = means
         if draws is not None and self._run.growth_draws is not None:
@@ -138,10 +212,10 @@ class StochasticGrowth(Shown, Plotted):
             }
         )
         by_cell = columns[len(labels) :].reset_index(drop=True)
-        return rate_labels(labels).join(columns), cell_labels(basis.cycle.stages).join(by_cell)
+        return rate_labels(labels).join(columns), cell_labels(cycle.stages).join(by_cell)
 
     def _notes(self, reason: str | None) -> Iterator[str]:
-        run, limits = self._run, self._basis.fitted_rain
+        run, limits = self._run, self._simulator.population.fitted_rain
         if reason:
             yield Caution(reason)
         if run.outside and limits:
@@ -156,41 +230,37 @@ class StochasticGrowth(Shown, Plotted):
             )
 
 
-def _simulate(basis: Basis, runs: int, length: int, draws: int) -> LongRun:
-    if not basis.environment.stationary:
-        return LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
-    return long_run(basis, runs, length, draws)
-
-
-def _mean_sensitivities(basis: Basis) -> tuple[Floats, Floats | None]:
+def _mean_sensitivities(simulator: Simulator) -> tuple[Floats, Floats | None]:
     """The mean over time of each rate and cell, of the derivative of log λs by it, and of their
     product, for the estimates and by draw. The draws are corrected as in `long_run`."""
 
     def means(runs: Runs) -> Floats:
-        course, kept = basis.course(runs), slice(SETTLING, -SETTLING)
-        cells = stochastic.cell_sensitivities(course, basis.frame)[:, kept]
-        stack = course.steps(kept).stack()
+        series, kept = simulator.series(runs), slice(SETTLING, -SETTLING)
+        cells = stochastic.cell_sensitivities(series, simulator.population.stage_vectors)[:, kept]
+        stack = series.steps(kept).stack()
         rates = rate_sensitivities(stack, cells.reshape(stack.transition.shape))
         matrices = stack.projections().reshape(len(stack), -1)
         value = np.hstack([rates.value, matrices]).reshape(*cells.shape[:2], -1)
         slope = np.hstack([rates.sensitivity, cells.reshape(len(stack), -1)]).reshape(value.shape)
-        return np.stack([own.mean(axis=1) for own in (value, slope, value * slope)], axis=1)
+        return np.stack([part.mean(axis=1) for part in (value, slope, value * slope)], axis=1)
 
     def of_estimates(block: Ints, rng: np.random.Generator) -> Floats:
-        return means(basis.at_estimates(Shocks.drawn(len(block), _STEPS + 2 * SETTLING, rng)))
+        return means(simulator.at_estimates(Shocks.drawn(len(block), _STEPS + 2 * SETTLING, rng)))
 
     label = "Stochastic sensitivities"
-    estimate = np.vstack(basis.in_blocks(of_estimates, _RUNS, _STEPS, label, by_cell=True)).mean(
-        axis=0
-    )
-    if not (count := min(basis.simulated, _DRAWS)):
+    estimate = np.vstack(
+        simulator.in_blocks(of_estimates, _RUNS, _STEPS, label, by_cell=True)
+    ).mean(axis=0)
+    if not (count := min(simulator.simulated_draws, _DRAWS)):
         return estimate, None
-    common = Shocks.drawn(1, _DRAW_STEPS + 2 * SETTLING, basis.rng("sensitivities of draws"))
-    draws = basis.in_blocks(
-        lambda block, _: means(basis.at_draws(block, common)),
+    common = Shocks.drawn(
+        1, _DRAW_STEPS + 2 * SETTLING, simulator.options.rng("sensitivities of draws")
+    )
+    draws = simulator.in_blocks(
+        lambda block, _: means(simulator.at_draws(block, common)),
         count,
         _DRAW_STEPS,
         label,
         by_cell=True,
     )
-    return estimate, np.vstack(draws) + (estimate - means(basis.at_estimates(common)))
+    return estimate, np.vstack(draws) + (estimate - means(simulator.at_estimates(common)))

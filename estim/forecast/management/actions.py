@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats
-from estim.forecast.basis import Basis
 from estim.forecast.management.pressures import stage_mask
+from estim.forecast.population import PopulationModel
 from estim.inference.inputs import exact
 from estim.messages import InputError, check_keys, whole_number
 
@@ -61,42 +61,44 @@ class Management(NamedTuple):
     @classmethod
     def checked(
         cls,
-        basis: Basis,
+        population: PopulationModel,
         calendar: Calendar,
         harvest: Mapping[str, Any] | None = None,
         releases: Rows | None = None,
         removals: Rows | None = None,
         habitat: Mapping[Any, float] | None = None,
     ) -> "Management":
-        added = _schedule(basis, calendar, releases, "releases")
-        added -= _schedule(basis, calendar, removals, "removals")
-        factors = _habitat(basis, calendar, habitat)
+        added = _schedule(population, calendar, releases, "releases")
+        added -= _schedule(population, calendar, removals, "removals")
+        factors = _habitat(population, calendar, habitat)
         if harvest is None:
             return cls(added, factors, 0 * added[0], 0.0, 0)
         check_keys(harvest, ("stage", "age", "quota", "start"), "harvest")
-        if (mask := _stages(basis, harvest, "harvest")) is None:
-            if basis.pressures.pattern is None:
+        if (mask := _stages(population, harvest, "harvest")) is None:
+            if population.pressures.pattern is None:
                 raise InputError("harvest does not say which animals are taken. Add stage or age.")
-            mask = basis.pressures.pattern
-        shares = mask * basis.frame.structure
+            mask = population.pressures.pattern
+        shares = mask * population.stage_vectors.structure
         first = calendar.occasion(harvest["start"], "harvest.start") if "start" in harvest else 0
         quota = exact(harvest.get("quota", 0), "harvest.quota", "amount")
         return cls(added, factors, shares / shares.sum(), quota, max(first - 1, 0))
 
 
-def _stages(basis: Basis, row: Mapping[str, Any], place: str) -> Floats | None:
+def _stages(population: PopulationModel, row: Mapping[str, Any], place: str) -> Floats | None:
     named = [row[key] for key in ("stage", "age") if key in row]
     if len(named) > 1:
         raise InputError(f"{place} has both stage and age, which mean the same. Keep one.")
-    return stage_mask(basis.cycle, named[0], place) if named else None
+    return stage_mask(population.cycle, named[0], place) if named else None
 
 
-def _schedule(basis: Basis, calendar: Calendar, rows: Rows | None, name: str) -> Floats:
-    animals = np.zeros((calendar.steps, len(basis.cycle.stages)))
+def _schedule(
+    population: PopulationModel, calendar: Calendar, rows: Rows | None, name: str
+) -> Floats:
+    animals = np.zeros((calendar.steps, len(population.cycle.stages)))
     for number, row in enumerate([rows] if isinstance(rows, Mapping) else rows or (), 1):
         place = f"{name}[{number}]"
         check_keys(row, ("year", "until", "stage", "age", "animals"), place)
-        stage = _stages(basis, row, place)
+        stage = _stages(population, row, place)
         if stage is None or stage.sum() > 1 or not {"year", "animals"} <= set(row):
             raise InputError(f"{place} needs a year, one stage or age, and the animals.")
         count = whole_number(row["animals"], f"{place}.animals", 0, 10**12)
@@ -110,15 +112,17 @@ def _schedule(basis: Basis, calendar: Calendar, rows: Rows | None, name: str) ->
     return animals
 
 
-def _habitat(basis: Basis, calendar: Calendar, changes: Mapping[Any, float] | None) -> Floats:
+def _habitat(
+    population: PopulationModel, calendar: Calendar, changes: Mapping[Any, float] | None
+) -> Floats:
     factors = np.ones(calendar.steps)
     if changes is None:
         return factors
-    if not basis.pressures.regulation or not isinstance(changes, Mapping):
+    if not population.pressures.regulation or not isinstance(changes, Mapping):
         raise InputError(
             "habitat gives the capacity from a year on, as in { 28 = 12 }, and so needs regulation."
         )
     for step, year in sorted((calendar.occasion(year, "habitat"), year) for year in changes):
         capacity = exact(changes[year], f"habitat in {year}", "positive")
-        factors[step:] = capacity / basis.pressures.regulation["capacity"].estimate
+        factors[step:] = capacity / population.pressures.regulation["capacity"].estimate
     return factors

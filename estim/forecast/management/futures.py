@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.basis import Basis, Runs
-from estim.forecast.environment.conditions import UNCHANGED, Scenario, Shocks
+from estim.forecast.environment.scenario import UNCHANGED, Scenario
+from estim.forecast.environment.weather import Shocks
 from estim.forecast.management.actions import Calendar, Management
+from estim.forecast.population import PopulationModel
+from estim.forecast.simulator import Runs, Simulator
 from estim.inference.inputs import lognormal
 from estim.matrix.animals import CEILING, OFFSPRING, Controls, follow_animals
 from estim.matrix.stochastic import StageVectors, log_growth
@@ -37,7 +39,7 @@ class FutureSettings(NamedTuple):
     @classmethod
     def checked(
         cls,
-        basis: Basis,
+        population: PopulationModel,
         initial: Initial | None,
         years: int = DEFAULT_YEARS,
         threshold: float = 1,
@@ -47,27 +49,29 @@ class FutureSettings(NamedTuple):
         **actions: Any,
     ) -> "FutureSettings":
         years = whole_number(years, "years", 1, _MOST_YEARS)
-        steps = math.ceil(years / basis.step - 1e-9)
+        steps = math.ceil(years / population.step - 1e-9)
         runs = whole_number(runs, "runs", 100, _MOST_SIZES // steps)
         if not isinstance(threshold, Real) or not 0 < float(threshold) < CEILING:
             raise InputError(f"threshold is {threshold!r}. Give a number of animals above 0.")
         one_of(offspring, "offspring", OFFSPRING)
-        start = basis.last_year if start is None else whole_number(start, "start", 0, 9999)
-        calendar = Calendar(start, steps, basis.step)
-        management = Management.checked(basis, calendar, **actions)
-        if initial is None and (management.active or basis.pressures.density_dependent):
+        start = population.last_year if start is None else whole_number(start, "start", 0, 9999)
+        calendar = Calendar(start, steps, population.step)
+        management = Management.checked(population, calendar, **actions)
+        if initial is None and (management.active or population.pressures.density_dependent):
             raise InputError("What happens here depends on the number of animals. Add initial.")
         notes: list[str] = []
-        animals = _animals(basis, initial, offspring != "expected", notes)
+        animals = _animals(population, initial, offspring != "expected", notes)
         if initial is not None and animals.sum() < threshold:
             raise InputError(
                 f"The {animals.sum():,.0f} initial animals are already below the threshold of "
                 f"{threshold:g}. Lower the threshold."
             )
-        if abs(steps * basis.step - years) > 1e-6:
-            notes.append(f"The forecast runs for {steps * basis.step:.4g} years, to end on a step.")
-        if basis.environment.rain:
-            record = basis.environment.rain[0][0].observed
+        if abs(steps * population.step - years) > 1e-6:
+            notes.append(
+                f"The forecast runs for {steps * population.step:.4g} years, to end on a step."
+            )
+        if population.environment.rain:
+            record = population.environment.rain[0][0].observed
             notes.append(
                 f"The forecast starts in {start}. It uses the recorded rain up to "
                 f"{record.years[-1]}, and simulates onward from there."
@@ -79,7 +83,7 @@ class FutureSettings(NamedTuple):
 
     @property
     def whole(self) -> bool:
-        """Whether each animal has its own luck."""
+        """Whether animals are counted whole, each with its own chances of death and birth."""
         return self.given and self.offspring != "expected"
 
     @property
@@ -90,61 +94,69 @@ class FutureSettings(NamedTuple):
     def start(self) -> int | None:
         return self.calendar.start
 
-    def span(self, basis: Basis) -> str:
+    def span(self, population: PopulationModel) -> str:
         """As in "50 years"."""
-        length = round(self.steps * basis.step)
-        return counted(length, "year" if basis.step_years else basis.time_unit)
+        length = round(self.steps * population.step)
+        return counted(length, "year" if population.step_years else population.time_unit)
 
-    def settings(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         names = ("threshold", "runs", "offspring", "start")
         years = plain_number(self.steps * self.calendar.step)
-        found = {"initial": self.initial.tolist(), "years": years, "quota": self.management.quota}
-        return found | {name: getattr(self, name) for name in names}
+        fields = {"initial": self.initial.tolist(), "years": years, "quota": self.management.quota}
+        return fields | {name: getattr(self, name) for name in names}
 
-    def controls(self, basis: Basis, runs: Runs) -> Controls | None:
+    def controls(self, simulator: Simulator, runs: Runs) -> Controls | None:
+        population = simulator.population
         plan = self.management
-        if not (plan.active or basis.pressures.density_dependent):
+        if not (plan.active or population.pressures.density_dependent):
             return None
-        quota: Any = plan.quota * basis.step * (np.arange(self.steps) >= plan.first)[None]
-        if variation := basis.environment.variation[-1]:
+        quota: Any = plan.quota * population.step * (np.arange(self.steps) >= plan.first)[None]
+        if variation := population.environment.harvest_cv:
             quota = quota * lognormal(variation, runs.shocks.scores()[..., -1])
-        return Controls(basis.feedback(runs), plan.habitat, plan.added, quota, plan.shares)
+        return Controls(simulator.feedback(runs), plan.habitat, plan.added, quota, plan.shares)
 
     def sizes(
         self,
-        course: RateSeries,
+        series: RateSeries,
         controls: Controls | None,
         rng: np.random.Generator,
-        luck: bool = True,
+        demographic_chance: bool = True,
     ) -> Floats:
-        """By run and occasion, the animals: whole ones with their own `luck`, or expected ones."""
-        offspring = self.offspring if luck and self.whole else "expected"
+        """By run and occasion, the animals: whole ones, with `demographic_chance`, or expected
+        ones."""
+        offspring = self.offspring if demographic_chance and self.whole else "expected"
         if controls is None and offspring == "expected":
-            steps = log_growth(course, StageVectors(self.initial, np.ones(len(self.initial))))
+            steps = log_growth(series, StageVectors(self.initial, np.ones(len(self.initial))))
             growth = np.pad(steps, [(0, 0), (1, 0)]).cumsum(axis=1)
             return self.initial.sum() * np.exp(growth.clip(max=600))
-        return follow_animals(course, self.initial, offspring, rng, controls).sum(axis=2)
+        return follow_animals(series, self.initial, offspring, rng, controls).sum(axis=2)
 
 
 def futures(
-    basis: Basis, outlook: FutureSettings, scenario: Scenario = UNCHANGED, *, drawn: bool = True
+    simulator: Simulator,
+    settings: FutureSettings,
+    scenario: Scenario = UNCHANGED,
+    *,
+    drawn: bool = True,
 ) -> tuple[Floats, float]:
     """The sizes of each run, and the share of rain outside the range fitted. Each run has its own
     weather and, if `drawn`, its own draw of the model, its coefficients and the climate."""
 
     def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, float]:
-        shocks = Shocks.drawn(len(block), outlook.steps, rng)
-        runs: Runs = basis.at_draws(block, shocks) if drawn else basis.at_estimates(shocks)
-        outside = 0.0 if block[0] else basis.share_outside(runs, scenario, outlook.start)
-        course = basis.course(runs, scenario, outlook.start)
-        return outlook.sizes(course, outlook.controls(basis, runs), rng), outside
+        shocks = Shocks.drawn(len(block), settings.steps, rng)
+        runs: Runs = simulator.at_draws(block, shocks) if drawn else simulator.at_estimates(shocks)
+        outside = 0.0 if block[0] else simulator.share_extrapolated(runs, scenario, settings.start)
+        series = simulator.series(runs, scenario, settings.start)
+        return settings.sizes(series, settings.controls(simulator, runs), rng), outside
 
-    parts = basis.in_blocks(work, outlook.runs, outlook.steps, "Futures")
+    parts = simulator.in_blocks(work, settings.runs, settings.steps, "Futures")
     return np.vstack([sizes for sizes, _ in parts]), parts[0][1]
 
 
-def _animals(basis: Basis, initial: Initial | None, rounded: bool, notes: list[str]) -> Floats:
-    stable = basis.frame.structure / basis.frame.structure.sum()
+def _animals(
+    population: PopulationModel, initial: Initial | None, rounded: bool, notes: list[str]
+) -> Floats:
+    stable = population.stage_vectors.structure / population.stage_vectors.structure.sum()
     if initial is None:
         return stable
     given = initial.values() if isinstance(initial, Mapping) else [initial]
@@ -155,7 +167,7 @@ def _animals(basis: Basis, initial: Initial | None, rounded: bool, notes: list[s
     if isinstance(initial, Mapping):
         animals = np.zeros(len(stable))
         for stage, number in initial.items():
-            animals[basis.cycle.index(stage, "initial")] = number
+            animals[population.cycle.index(stage, "initial")] = number
     else:
         animals = initial * stable
         notes.append("The initial animals are spread over the stages by their stable shares.")

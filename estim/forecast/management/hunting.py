@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from estim.display import Plotted, Shown
-from estim.forecast.basis import Basis
 from estim.forecast.growth.analysis import first_and_rest, wide
 from estim.forecast.management.persistence import effort
 from estim.forecast.management.pressures import stage_mask
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.density import hunted
@@ -45,50 +45,57 @@ class Hunting(Shown, Plotted):
         math.nan, reason="These need regulation and a quota."
     )
 
-    def __init__(self, basis: Basis, stages: Any, quota: float | None) -> None:
-        pattern = basis.pressures.pattern
+    def __init__(self, simulator: Simulator, stages: Any, quota: float | None) -> None:
+        population = simulator.population
+        pattern = population.pressures.pattern
         if stages is not None:
-            pattern = stage_mask(basis.cycle, stages, "stages")
+            pattern = stage_mask(population.cycle, stages, "stages")
         if pattern is None:
-            raise InputError(f"Name the hunted stages, from: {listed(basis.cycle.stages, 20)}.")
-        rates, feedback = basis.sample(before_hunting=True)
+            raise InputError(
+                f"Name the hunted stages, from: {listed(population.cycle.stages, 20)}."
+            )
+        rates, feedback = simulator.mean_sample(hunted=False)
         kept = np.arange(min(len(rates), _MOST_DRAWS + 1))
         rates, feedback = rates.take(kept), feedback.take(kept)
-        self.regulated, self.present = feedback.regulated, float(basis.pressures.hunting.max())
-        self.per = "year" if basis.step_years else basis.time_unit
+        self.regulated, self.present = feedback.regulated, float(population.pressures.hunting.max())
+        self.per = "year" if population.step_years else population.time_unit
         yields = Yields(rates, feedback, pattern)
         self.critical_hunting = effort(yields.critical)
         efforts = np.linspace(0, min(max(1.15 * yields.limit[0], 0.05, self.present), 1), _POINTS)
         growth = [asymptotics(hunted(rates, h * pattern).projections()).growth for h in efforts]
         curves = {"lambda": np.array(growth).T}
-        names = np.array(basis.cycle.stages)[pattern > 0]
+        names = np.array(population.cycle.stages)[pattern > 0]
         notes = [
-            f"Hunting is the share of {listed(names)} taken in a {basis.time_unit}, on top of "
+            f"Hunting is the share of {listed(names)} taken in a {population.time_unit}, on top of "
             "other deaths."
         ]
         if self.regulated:
-            found = np.array([yields.at(np.full(len(rates), h)) for h in efforts]).T
-            curves |= {"equilibrium": found[:, 1], "yield": found[:, 2] / basis.step}
-            curves |= {"threshold": found[:, 0]} if feedback.mate_limited else {}
+            by_effort = np.array([yields.at(np.full(len(rates), h)) for h in efforts])
+            threshold, equilibrium, taken = by_effort.transpose(1, 2, 0)
+            curves |= {"equilibrium": equilibrium, "yield": taken / population.step}
+            if feedback.mate_limited:
+                curves["threshold"] = threshold
             best = yields.best_effort()
             _, size, most = yields.at(best)
             self.maximum_yield, self.best_hunting, self.best_equilibrium = map(
-                first_and_rest, (most / basis.step, best, size)
+                first_and_rest, (most / population.step, best, size)
             )
             notes.append(
                 "A fixed quota is riskier than a fixed effort: at the maximum yield, any fall in "
                 "numbers ends in collapse."
             )
             if quota is not None:
-                sizes = yields.under_quota(exact(quota, "quota", "amount") * basis.step, best)
+                sizes = yields.under_quota(exact(quota, "quota", "amount") * population.step, best)
                 reason = None if sizes[0][0] else f"No size sustains a yield of {quota:g}."
                 self.quota_equilibrium, self.quota_threshold = (
-                    first_and_rest(own, reason) for own in sizes
+                    first_and_rest(size, reason) for size in sizes
                 )
-                notes += [Caution(reason)] if reason else []
+                if reason:
+                    notes.append(Caution(reason))
         self.table = pd.DataFrame({"hunting": efforts})
-        for name, own in curves.items():
-            self.table = self.table.assign(**wide(name, own[0], own[1:] if len(own) > 1 else None))
+        for name, curve in curves.items():
+            draws = curve[1:] if len(curve) > 1 else None
+            self.table = self.table.assign(**wide(name, curve[0], draws))
         self.notes = tuple(notes)
 
     def summary(self) -> pd.DataFrame:

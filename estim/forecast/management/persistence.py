@@ -9,10 +9,10 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
-from estim.forecast.basis import Basis
 from estim.forecast.environment.conditions import StudyYears
 from estim.forecast.growth.analysis import first_and_rest, wide
-from estim.forecast.rates.sources import Drawn
+from estim.forecast.rates.sources import RateSources
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix import density
@@ -51,31 +51,32 @@ class Persistence(Shown, Plotted):
 
     drawn_by = "pressures.persistence"
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis, pressures = basis, basis.pressures
-        self._natural, self._feedback = wild, feedback = basis.sample(before_hunting=True)
-        self._rates = hunted(wild, pressures.hunting)
-        self._balance = found = density.balance(self._rates, feedback)
+    def __init__(self, simulator: Simulator) -> None:
+        population = simulator.population
+        self.population, pressures = population, population.pressures
+        self._unhunted, self._feedback = unhunted, feedback = simulator.mean_sample(hunted=False)
+        self._rates = hunted(unhunted, pressures.hunting)
+        self._balance = balance = density.balance(self._rates, feedback)
         kinds, roots = density.dynamics(self._rates, feedback)
         self.dynamics, self.largest_root = DYNAMICS[kinds[0]], complex(roots[0])
         shares = np.bincount(kinds[1:], minlength=len(DYNAMICS)) / max(len(kinds) - 1, 1)
         self.chances = dict(zip(DYNAMICS, shares.tolist(), strict=True)) if shares.any() else {}
-        self.threshold = self._size(found.threshold, pressures.mating, "no mating function")
-        self.equilibrium = self._size(found.equilibrium, pressures.regulation, "no regulation")
-        self.model = basis.typed if isinstance(basis.typed, DelayedRecruitment) else None
+        self.threshold = self._size(balance.threshold, pressures.mating, "no mating function")
+        self.equilibrium = self._size(balance.equilibrium, pressures.regulation, "no regulation")
+        self.model = population.typed if isinstance(population.typed, DelayedRecruitment) else None
         self.critical_survival = Quantity(math.nan, reason="Survival is not one number here.")
         if self.model:
-            _, infant, fecundity = self.model.parameters(wild)
+            _, infant, fecundity = self.model.parameters(unhunted)
             needed = self.model.critical_survival(infant, fecundity, pressures.hunting[-1])
             too_few = "Even a survival of 1 is not enough." if np.isinf(needed[0]) else None
             self.critical_survival = first_and_rest(needed, too_few)
         self.critical_hunting = Quantity(math.nan, reason="No stage is named as hunted.")
         notes: list[str] = []
         if pressures.pattern is not None:
-            self.critical_hunting = effort(density.critical_hunting(wild, pressures.pattern))
-            if pressures.mating and pressures.regulation and found.persists[0]:
+            self.critical_hunting = effort(density.critical_hunting(unhunted, pressures.pattern))
+            if pressures.mating and pressures.regulation and balance.persists[0]:
                 best = feedback.factor(np.exp(feedback.peak()))
-                real = density.critical_hunting(wild, pressures.pattern, best)[0]
+                real = density.critical_hunting(unhunted, pressures.pattern, best)[0]
                 if real < 0.99 * self.critical_hunting.estimate:
                     notes.append(
                         Caution(
@@ -85,9 +86,9 @@ class Persistence(Shown, Plotted):
                         )
                     )
         if pressures.density_dependent:
-            stages = np.array(basis.cycle.stages)[pressures.counted > 0]
+            stages = np.array(population.cycle.stages)[pressures.counted > 0]
             notes.append(f"The threshold and the equilibrium count the stages {listed(stages)}.")
-            if basis.environment.varies:
+            if population.environment.varies:
                 notes.append("They hold at mean rates. Only the simulated futures vary by year.")
         if self.dynamics == "cycles":
             notes.append("The equilibrium is unstable: the population cycles about it.")
@@ -131,25 +132,24 @@ class Persistence(Shown, Plotted):
         low = self.threshold.estimate
         starts = self._scale * np.array([0.25, 1.6])
         if not math.isnan(low):
-            starts = np.array(
-                [0.9 * low, 1.1 * low, *[1.6 * self._scale] * self._feedback.regulated]
-            )
+            above = starts[1:] if self._feedback.regulated else []
+            starts = np.array([0.9 * low, 1.1 * low, *above])
         point, feedback = self._rates.take(slice(1)), self._feedback.take(np.zeros(1, int))
-        course = Drawn(point).course(np.zeros(len(starts), int), StudyYears(_RUN_STEPS))
+        series = RateSources.typed(point).series(np.zeros(len(starts), int), StudyYears(_RUN_STEPS))
         nothing = np.zeros((_RUN_STEPS, len(feedback.counted)))
         controls = Controls(feedback, np.ones(_RUN_STEPS), nothing, nothing.T, nothing[0])
         initial = starts[:, None] * self._balance.structure[0]
-        counts = follow_animals(course, initial, "expected", np.random.default_rng(0), controls)
+        counts = follow_animals(series, initial, "expected", np.random.default_rng(0), controls)
         return pd.DataFrame((counts @ feedback.counted).T, columns=starts).rename_axis("step")
 
     @cached_property
     def thresholds(self) -> pd.DataFrame:
         """The threshold by sex ratio, and by consort (Dobson and Lyles, Figure 8)."""
-        if not (mating := self.basis.pressures.mating):
+        if not (mating := self.population.pressures.mating):
             raise InputError("There are no thresholds without a mating function. Add mating.")
         consorts = sorted({1.0, 2.0, 4.0, mating["consort"].estimate})
         ratios = np.geomspace(0.1, 4, 30)
-        consort, ratio = (own.ravel() for own in np.meshgrid(consorts, ratios))
+        consort, ratio = (grid.ravel() for grid in np.meshgrid(consorts, ratios))
         first = np.zeros(len(ratio), dtype=np.int64)
         males = mating["mates_per_male"].estimate / mating["troops"].estimate * ratio / (1 + ratio)
         feedback = self._feedback.take(first)._replace(males=males, consort=consort)
@@ -164,11 +164,11 @@ class Persistence(Shown, Plotted):
             raise InputError("There is no map of dynamics without regulation. Add it.")
         strengths = np.linspace(0.25, max(20, 1.3 * self._feedback.strength[0]), _MAP_POINTS)
         levels = np.linspace(min(0.5, self.position[0] - 0.05), 0.995, _MAP_POINTS)
-        survival, strength = (own.ravel() for own in np.meshgrid(levels, strengths))
+        survival, strength = (grid.ravel() for grid in np.meshgrid(levels, strengths))
         first = np.zeros(len(strength), dtype=np.int64)
-        rates: RateStack = self._natural.take(first)
+        rates: RateStack = self._unhunted.take(first)
         scaled = (rates.survival * (survival / self.position[0])[:, None]).clip(0, 1)
-        rates = hunted(replace(rates, survival=scaled), self.basis.pressures.hunting)
+        rates = hunted(replace(rates, survival=scaled), self.population.pressures.hunting)
         kinds = density.dynamics(rates, self._feedback.take(first)._replace(strength=strength))[0]
         names = np.array(DYNAMICS)[kinds]
         return pd.DataFrame({"survival": survival, "strength": strength, "dynamics": names})
@@ -176,7 +176,7 @@ class Persistence(Shown, Plotted):
     @property
     def position(self) -> tuple[float, float]:
         """Where this population lies on the map of dynamics."""
-        survival = self._natural.survival[0]
+        survival = self._unhunted.survival[0]
         return float(survival[-1] if self.model else survival.max()), self._feedback.strength[0]
 
     @cached_property
@@ -186,7 +186,10 @@ class Persistence(Shown, Plotted):
         if self.model is None:
             raise InputError("Isoclines need the rates of DelayedRecruitment.")
         infants, frames = np.linspace(0.02, 1.2, 60), []
-        fecundity, hunting = self._natural.daughters[0, 0], self.basis.pressures.hunting[-1]
+        fecundity, hunting = (
+            self._unhunted.daughters[0, 0],
+            self.population.pressures.hunting[-1],
+        )
         for age in sorted({2, 3, 4, self.model.maturity}):
             model = DelayedRecruitment(
                 survival=1, relative_infant_survival=1, fecundity=1, maturity=age
@@ -199,11 +202,11 @@ class Persistence(Shown, Plotted):
     @property
     def _scale(self) -> float:
         """A size about which the feedback does its work."""
-        feedback, found = self._feedback, self._balance
+        feedback, balance = self._feedback, self._balance
         sizes = [
-            found.equilibrium[0],
+            balance.equilibrium[0],
             feedback.capacity[0],
-            found.threshold[0],
+            balance.threshold[0],
             1 / feedback.males[0],
         ]
         return max((size for size in sizes if 0 < size < math.inf), default=100.0)

@@ -1,23 +1,22 @@
-"""What acts on any rates: hunting, yearly variation, crowding and a shortage of mates."""
+"""What acts on any rates: hunting, crowding and a shortage of mates."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Conditions, Weather
-from estim.forecast.rates.sources import Source
+from estim.arrays import Floats
+from estim.data.troop_sizes import TroopSizes
+from estim.inference.estimates import Quantity
 from estim.inference.inputs import Input, as_input, exact
 from estim.life_history.regulation import RegulationFit
 from estim.lifecycle import LifeCycle
 from estim.matrix.density import Feedback
 from estim.messages import Caution, InputError, check_keys, listed, plain_number
 from estim.troops.result import TroopFits
-from estim.vital_rates import RateSeries
 
 _REGULATION = {"capacity": None, "strength": None}
 _MATING = {
@@ -27,6 +26,15 @@ _MATING = {
     "consort": 1,
     "aggregation": Input(math.inf),
 }
+
+
+@runtime_checkable
+class _TroopPosterior(Protocol):
+    """The posterior of troop sizes, whose own class would load the sampler's libraries."""
+
+    troops: TroopSizes
+    r: Quantity | None
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +48,17 @@ class Pressures:
     regulation: Mapping[str, Input] = field(default_factory=dict)
     mating: Mapping[str, Input] = field(default_factory=dict)
 
+    @classmethod
+    def none(cls, cycle: LifeCycle) -> "Pressures":
+        return cls(np.zeros(len(cycle.stages)), None, np.ones(len(cycle.stages)))
+
     @property
     def density_dependent(self) -> bool:
         return bool(self.regulation or self.mating)
 
     @property
     def uncertain(self) -> bool:
-        return any(own.sample for own in (*self.regulation.values(), *self.mating.values()))
+        return any(value.sample for value in (*self.regulation.values(), *self.mating.values()))
 
     def feedback(self, count: int = 1, rng: np.random.Generator | None = None) -> Feedback:
         """`count` draws, or without a generator the estimates."""
@@ -58,8 +70,8 @@ class Pressures:
         }
 
         def of(name: str) -> Floats:
-            own = given.get(name, Input(1.0))
-            return own.draws(count, rng) if rng else np.full(count, own.estimate)
+            value = given.get(name, Input(1.0))
+            return value.draws(count, rng) if rng else np.full(count, value.estimate)
 
         ratio = of("males_per_female")
         with np.errstate(divide="ignore"):
@@ -67,32 +79,6 @@ class Pressures:
         return Feedback(
             self.counted, of("capacity"), of("strength"), males, of("consort"), of("aggregation")
         )
-
-
-class Pressed:
-    """A source of rates with the year's own variation, and then hunting, laid over it."""
-
-    def __init__(self, source: Source, hunting: Floats) -> None:
-        self.cycle, self.source, self._hunting = source.cycle, source, hunting
-        self._kinds = np.where(np.isin(np.arange(len(hunting)), self.cycle.birth_table[:, 0]), 1, 2)
-
-    def __len__(self) -> int:
-        return len(self.source)
-
-    def course(self, draws: Ints, conditions: Conditions) -> RateSeries:
-        course = self.source.course(draws, conditions)
-        survival, daughters = course.survival, course.daughters
-        if isinstance(conditions, Weather) and (factors := conditions.factors) is not None:
-            survival = np.minimum(survival * factors[..., self._kinds], np.maximum(survival, 1))
-            daughters = daughters * factors[..., :1]
-        if self._hunting.any():
-            survival = (survival - self._hunting).clip(min=0)
-        return course._replace(survival=survival, daughters=daughters)
-
-
-def natural(source: Source) -> Source:
-    """The rates before hunting."""
-    return source.source if isinstance(source, Pressed) else source
 
 
 def stage_mask(cycle: LifeCycle, stages: Any, place: str) -> Floats:
@@ -144,15 +130,15 @@ def checked_mating(given: Any, notes: list[str]) -> dict[str, Input]:
     if isinstance(fits, TroopFits):
         fit = fits.ml["negative_binomial"]
         if fit.status == "estimated":
-            own = fit.parameters["r"]
-            notes.append(f"Aggregation is the r of the troop sizes, {own.text(2)}.")
-            given = {**given, "aggregation": own}
+            r = fit.parameters["r"]
+            notes.append(f"Aggregation is the r of the troop sizes, {r.text(2)}.")
+            given = {**given, "aggregation": r}
         elif fit.law == fits.ml["poisson"].law:
             notes.append("The troop sizes are at the Poisson limit, so mating follows the Poisson.")
             given = {**given, "aggregation": _MATING["aggregation"]}
         else:
             raise InputError(f"mating.aggregation: {fit.reason} Type a number instead.")
-    elif hasattr(fits, "converged"):  # a posterior of troop sizes
+    elif isinstance(fits, _TroopPosterior):
         notes += [note for note in fits.notes if isinstance(note, Caution)]
         given = {**given, "aggregation": fits.r or _MATING["aggregation"]}
     return _checked(given, "mating", _MATING)

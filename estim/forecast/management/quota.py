@@ -7,11 +7,11 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
-from estim.forecast.basis import Basis
-from estim.forecast.environment.conditions import Shocks
+from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import first_and_rest
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.management.risk import share
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.animals import follow_animals
@@ -38,38 +38,41 @@ class Quota(Shown, Plotted):
 
     drawn_by = "pressures.quota"
 
-    def __init__(self, basis: Basis, outlook: FutureSettings, risk: float, males: float) -> None:
-        self._basis, self.outlook, plan = basis, outlook, outlook.management
+    def __init__(
+        self, simulator: Simulator, settings: FutureSettings, risk: float, males: float
+    ) -> None:
+        population = simulator.population
+        self._simulator, self.settings, plan = simulator, settings, settings.management
         self.risk = exact(risk, "risk", "probability")
-        if not 10 / outlook.runs <= risk < 1:
+        if not 10 / settings.runs <= risk < 1:
             raise InputError(
-                f"risk is {risk}. Give one below 1 and above 10 in {outlook.runs:,} runs."
+                f"risk is {risk}. Give one below 1 and above 10 in {settings.runs:,} runs."
             )
         males = exact(males, "males_per_female", "amount")
-        self.per = "year" if basis.step_years else basis.time_unit
-        rates, feedback = basis.sample()
+        self.per = "year" if population.step_years else population.time_unit
+        rates, feedback = simulator.mean_sample()
         matrices = rates.projections()
-        first = first_harvest(matrices[0], outlook.initial, plan.added, plan.shares, plan.first)
+        first = first_harvest(matrices[0], settings.initial, plan.added, plan.shares, plan.first)
         changed = np.flatnonzero(plan.added.any(axis=1))
         self._baseline = max(first, changed[-1] + 1 if len(changed) else 0)
-        if self._baseline >= outlook.steps:
+        if self._baseline >= settings.steps:
             raise InputError(
                 "The forecast ends before the harvest has begun, or before the last release or "
                 "removal has had any effect. Give more years."
             )
-        direct = sustainable_harvest(matrices, outlook.initial, plan.added, plan.shares, first)
-        direct, notes = direct / basis.step, [*outlook.notes]
+        direct = sustainable_harvest(matrices, settings.initial, plan.added, plan.shares, first)
+        direct, notes = direct / population.step, [*settings.notes]
         self.sustainable_harvest = first_and_rest(direct, _LIMITS.get(direct[0]))
         self._enough, guess = math.inf, direct[0]
-        if basis.pressures.density_dependent:
+        if population.pressures.density_dependent:
             reason = "Births depend on numbers, so only the simulated quota holds."
             self.sustainable_harvest = Quantity(math.nan, reason=reason)
         if feedback.regulated:
             point = feedback.take(np.zeros(1, int))
             point = point._replace(capacity=point.capacity * plan.habitat[-1])
             yields = Yields(rates.take(slice(1)), point, np.sign(plan.shares))
-            _, size, most = (own[0] for own in yields.at(yields.best_effort()))
-            self._enough, guess = size or math.inf, most / basis.step
+            _, size, most = (column[0] for column in yields.at(yields.best_effort()))
+            self._enough, guess = size or math.inf, most / population.step
             notes.append(
                 f"Decline is ending with fewer animals than at the start of the harvest, and fewer "
                 f"than the {size:,.1f} that give the maximum yield."
@@ -81,7 +84,7 @@ class Quota(Shown, Plotted):
             )
         self._tried: dict[float, tuple[float, Floats]] = {}
         self.safe_quota = self._search(
-            guess if 0 < guess < math.inf else outlook.initial.sum() / 20
+            guess if 0 < guess < math.inf else settings.initial.sum() / 20
         )
         self.safe_quota_males, self.safe_quota_total = (
             Quantity(self.safe_quota.estimate * factor, reason=self.safe_quota.reason)
@@ -102,7 +105,7 @@ class Quota(Shown, Plotted):
     def futures(self) -> pd.DataFrame:
         """The median simulated size, with a row for each year and a column for each quota."""
         medians = {quota: sizes[1] for quota, (_, sizes) in sorted(self._tried.items())}
-        return pd.DataFrame(medians, pd.Index(self.outlook.calendar.times, name="year"))
+        return pd.DataFrame(medians, pd.Index(self.settings.calendar.times, name="year"))
 
     def summary(self) -> pd.DataFrame:
         """The direct quota, and the safe ones."""
@@ -112,7 +115,7 @@ class Quota(Shown, Plotted):
         safe, direct = self.safe_quota, self.sustainable_harvest
         text = (safe.reason or "").rstrip(".") or (
             f"{safe.estimate:,.1f} females a {self.per} keep the risk of decline over "
-            f"{self.outlook.span(self._basis)} at {100 * self.risk:g}%"
+            f"{self.settings.span(self._simulator.population)} at {100 * self.risk:g}%"
         )
         return text + (f". Mean rates bear {direct.text(1)}" if direct.estimate > 0 else "")
 
@@ -139,42 +142,51 @@ class Quota(Shown, Plotted):
 
     def _try(self, quotas: Floats) -> Floats:
         """The risk under each quota, with the same draws and weather for all."""
-        basis, outlook = self._basis, self.outlook
-        unit = outlook._replace(management=outlook.management._replace(quota=1.0))
-        weights = basis.frame.weights if self._enough == math.inf else basis.pressures.counted
+        simulator, settings = self._simulator, self.settings
+        unit = settings._replace(management=settings.management._replace(quota=1.0))
+        weights = (
+            simulator.population.stage_vectors.weights
+            if self._enough == math.inf
+            else simulator.population.pressures.counted
+        )
 
         def work(block: Ints, rng: np.random.Generator) -> Floats:
-            runs = basis.at_draws(block, Shocks.drawn(len(block), outlook.steps, rng))
-            course, controls = basis.course(runs, start=outlook.start), unit.controls(basis, runs)
+            runs = simulator.at_draws(block, Shocks.drawn(len(block), settings.steps, rng))
+            series, controls = (
+                simulator.series(runs, start=settings.start),
+                unit.controls(simulator, runs),
+            )
             assert controls is not None
             # Every quota reads the rates again, and does so fastest if the runs lie side by side.
-            course = RateSeries(
-                course.life_cycle,
-                *(own.transpose(1, 2, 0).copy().transpose(2, 0, 1) for own in course[1:]),
+            series = RateSeries(
+                series.life_cycle,
+                *(rate.transpose(1, 2, 0).copy().transpose(2, 0, 1) for rate in series[1:]),
             )
-            seed, found = rng.integers(1 << 62), []
+            seed, outcomes = rng.integers(1 << 62), []
             for quota in quotas:
-                own = controls._replace(quota=controls.quota * quota)
-                luck = np.random.default_rng(seed)
-                counts = follow_animals(course, outlook.initial, outlook.offspring, luck, own)
+                harvested = controls._replace(quota=controls.quota * quota)
+                same_rng = np.random.default_rng(seed)
+                counts = follow_animals(
+                    series, settings.initial, settings.offspring, same_rng, harvested
+                )
                 before, after = counts[:, self._baseline] @ weights, counts[:, -1] @ weights
                 fell = (after < np.minimum(before, self._enough) * (1 - 1e-12)) | (after == 0)
-                found.append(np.column_stack([fell, counts.sum(axis=2)]))
-            return np.array(found, dtype=np.float32)
+                outcomes.append(np.column_stack([fell, counts.sum(axis=2)]))
+            return np.array(outcomes, dtype=np.float32)
 
-        found = np.hstack(basis.in_blocks(work, outlook.runs, outlook.steps, "Quotas"))
-        for quota, own in zip(quotas.tolist(), found, strict=True):
-            ranks = np.rint(np.array([0.025, 0.5, 0.975]) * (len(own) - 1)).astype(int)
-            sizes = np.sort(own[:, 1:].T)[:, ranks].T
-            self._tried[quota] = (float(own[:, 0].mean(dtype=float)), sizes.astype(float))
+        outcomes = np.hstack(simulator.in_blocks(work, settings.runs, settings.steps, "Quotas"))
+        for quota, futures in zip(quotas.tolist(), outcomes, strict=True):
+            ranks = np.rint(np.array([0.025, 0.5, 0.975]) * (len(futures) - 1)).astype(int)
+            sizes = np.sort(futures[:, 1:].T)[:, ranks].T
+            self._tried[quota] = (float(futures[:, 0].mean(dtype=float)), sizes.astype(float))
         return np.array([self._tried[quota][0] for quota in quotas.tolist()])
 
     def _cautions(self, matrix: Floats, males: float) -> list[str]:
-        basis, plan, quota = self._basis, self.outlook.management, self.safe_quota.estimate
+        simulator, plan, quota = self._simulator, self.settings.management, self.safe_quota.estimate
         notes: list[str] = [
             f"The quota of males is {males:g} for each female. Males are not projected."
         ]
-        if basis.draws is None:
+        if simulator.population.draws is None:
             notes.append(
                 Caution(
                     "The quotas take the rates as exact. Any error in those rates adds to the risk."

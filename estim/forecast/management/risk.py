@@ -7,14 +7,14 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
-from estim.forecast.basis import Basis
 from estim.forecast.growth.analysis import quantity, wide
 from estim.forecast.management.futures import FutureSettings, futures
-from estim.forecast.rates.sources import Source, usual_rates
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.matrix.animals import CEILING
 from estim.matrix.growth import transient
 from estim.messages import Caution, counted
+from estim.vital_rates import RateStack
 
 RISKS = ("decline", "quasi_extinction", "expected_minimum")
 
@@ -34,29 +34,34 @@ class Risk(Shown, Plotted):
 
     drawn_by = "forecast.risk"
 
-    def __init__(self, basis: Basis, outlook: FutureSettings, drawn: bool) -> None:
-        self.outlook, self.time_unit = outlook, basis.time_unit
-        self._sizes = sizes = futures(basis, outlook, drawn=drawn)[0]
-        self._times = outlook.calendar.times
-        self._span = outlook.span(basis)
-        self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, outlook)
-        self._steady, inertia = _transient(basis.point, 1, outlook)
+    def __init__(self, simulator: Simulator, settings: FutureSettings, drawn: bool) -> None:
+        population = simulator.population
+        self.settings, self.time_unit = settings, population.time_unit
+        self._sizes = sizes = futures(simulator, settings, drawn=drawn)[0]
+        self._times = settings.calendar.times
+        self._span = settings.span(population)
+        self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, settings)
+        self._steady, inertia = _transient(population.mean_rates(), settings)
         self._steady_draws = inertias = None
-        if drawn and basis.draws:
-            self._steady_draws, inertias = _transient(basis.draws, basis.simulated, outlook)
-        undefined = "The long-run structure depends on the start." * bool(np.isnan(inertia[0]))
-        self.inertia = quantity(inertia[0], inertias, undefined or None)
-        carried = ["chance in each animal's life"] * outlook.whole
-        carried += ["variation between years"] * basis.environment.varies
-        carried += ["the uncertainty of the rates"] * bool(drawn and basis.draws)
-        carried += ["that of regulation and mating"] * (drawn and basis.pressures.uncertain)
+        if drawn and population.draws:
+            draws = population.mean_rates(np.arange(simulator.simulated_draws))
+            self._steady_draws, inertias = _transient(draws, settings)
+        undefined = "The long-run structure depends on the start." if np.isnan(inertia[0]) else None
+        self.inertia = quantity(inertia[0], inertias, undefined)
+        sources = {
+            "chance in each animal's life": settings.whole,
+            "variation between years": population.environment.varies,
+            "the uncertainty of the rates": drawn and population.draws,
+            "that of regulation and mating": drawn and population.pressures.uncertain,
+        }
+        carried = [name for name, present in sources.items() if present]
         notes = [
-            *outlook.notes,
-            f"The {outlook.runs:,} futures carry: "
+            *settings.notes,
+            f"The {settings.runs:,} futures carry: "
             f"{'; '.join(carried) or 'nothing, and are all alike'}.",
             "They count the animals of the life cycle, usually females.",
         ]
-        if outlook.management.quota:
+        if settings.management.quota:
             notes.append(
                 "Decline here is in numbers, and can lag behind that in reproductive value."
             )
@@ -67,7 +72,7 @@ class Risk(Shown, Plotted):
     @property
     def table(self) -> pd.DataFrame:
         """By year: the size over all futures, and the chances of decline and quasi-extinction."""
-        sizes, threshold = self._sizes, self.outlook.threshold
+        sizes, threshold = self._sizes, self.settings.threshold
         low, lower, median, upper, high = np.quantile(
             sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
         )
@@ -89,7 +94,7 @@ class Risk(Shown, Plotted):
     def transient(self) -> pd.DataFrame:
         """Under constant mean rates: the `growth` from each year to the next, which settles to λ
         as the structure does, and the expected `size` at its start."""
-        total = self.outlook.initial.sum()
+        total = self.settings.initial.sum()
         with np.errstate(over="ignore", invalid="ignore"):
             sizes = total * np.cumprod([1, *self._steady[0, :-1]])
         growth = wide("growth", self._steady[0], self._steady_draws)
@@ -106,21 +111,21 @@ class Risk(Shown, Plotted):
         return quantity_table({name: getattr(self, name) for name in (*RISKS, "inertia")})
 
     def headline(self) -> str:
-        outlook = self.outlook
-        fate = "die out" if outlook.threshold <= 1 else f"fall below {outlook.threshold:g}"
-        quota = outlook.management.quota
+        settings = self.settings
+        fate = "die out" if settings.threshold <= 1 else f"fall below {settings.threshold:g}"
+        quota = settings.management.quota
         harvest = f", with {quota:,.4g} taken a year" if quota else ""
         return (
-            f"Over {self._span}{harvest}, {outlook.initial.sum():,.0f} animals "
+            f"Over {self._span}{harvest}, {settings.initial.sum():,.0f} animals "
             f"decline in {share(self.decline.estimate)} of futures, and {fate} in "
             f"{share(self.quasi_extinction.estimate)}"
         )
 
 
-def risks(sizes: Floats, outlook: FutureSettings) -> list[Quantity]:
+def risks(sizes: Floats, settings: FutureSettings) -> list[Quantity]:
     """The figures of `RISKS`, as means over the runs."""
     least = sizes.min(axis=1)
-    outcomes = (sizes[:, -1] < sizes[:, 0] * (1 - 1e-12), least < outlook.threshold, least)
+    outcomes = (sizes[:, -1] < sizes[:, 0] * (1 - 1e-12), least < settings.threshold, least)
     return [Quantity(float(x.mean()), float(x.std() / math.sqrt(len(x)))) for x in outcomes]
 
 
@@ -131,5 +136,5 @@ def share(chance: float) -> str:
     return f"{chance:.0%}"
 
 
-def _transient(source: Source, count: int, outlook: FutureSettings) -> tuple[Floats, Floats]:
-    return transient(usual_rates(source, count).projections(), outlook.initial, outlook.steps)
+def _transient(rates: RateStack, settings: FutureSettings) -> tuple[Floats, Floats]:
+    return transient(rates.projections(), settings.initial, settings.steps)

@@ -2,47 +2,81 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
+from estim.arrays import Floats
+from estim.data.histories import MOST_OCCASIONS, Histories
+from estim.data.rainfall import Rainfall
+from estim.data.yearly import Series
 from estim.display import TableResult
-from estim.forecast.basis import Basis
-from estim.forecast.rates.models import FittedModel
-from estim.forecast.rates.sources import usual_rates
+from estim.forecast.environment.conditions import MeanConditions
+from estim.forecast.rates.models import ProjectedModel
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
 from estim.matrix.growth import asymptotics
-from estim.messages import Caution, InputError
+from estim.messages import Caution, InputError, check_keys, whole_number
 from estim.recapture.fit import Fit
-from estim.recapture.planning import Plan, expected_fit
+from estim.recapture.fitting.optimise import Optimum, closest, polish
+from estim.recapture.model.design import Design
+from estim.recapture.model.likelihood import Model
+from estim.recapture.model.setting import Setting
+from estim.recapture.simulate import simulate_study
 
 _DRAWS = 4000
+# A study of this many animals shows the expected information to about 1%.
+_ANIMALS = 20_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`resighting` raises every lower rate to it, and `animals` multiplies the number marked."""
+
+    more_years: int = 0
+    resighting: float | None = None
+    animals: float = 1.0
+
+    @classmethod
+    def checked(cls, changes: Mapping[str, Any]) -> "Plan":
+        check_keys(changes, cls.__annotations__, "A plan")
+        for key, value in changes.items():
+            most = 1 if key == "resighting" else 1000
+            if key == "more_years":
+                whole_number(value, "Plans: more_years", 0, MOST_OCCASIONS // 5)
+            elif not isinstance(value, Real) or not 0 < float(value) <= most:
+                raise InputError(f"Plans: {key} is {value!r}. Give a number above 0, up to {most}.")
+        return cls(**changes)
 
 
 def study_plans(
-    basis: Basis, fit: Fit, levels: dict[str, Any], changes: Sequence[Mapping[str, Any]] | None
+    simulator: Simulator, model: ProjectedModel, changes: Sequence[Mapping[str, Any]] | None
 ) -> TableResult:
+    fit = model.fit
     if isinstance(changes, Mapping):
         changes = [changes]
-    wanted = _default_plans(fit) if changes is None else [Plan.checked(own) for own in changes]
+    wanted = _default_plans(fit) if changes is None else [Plan.checked(plan) for plan in changes]
     plans = list(dict.fromkeys([Plan(), *wanted]))
 
     def precision(plan: Plan) -> dict[str, Any]:
         row = {"plan": _name(plan), **asdict(plan), "se": math.nan, "width": math.nan}
         try:
-            planned = expected_fit(fit, plan, basis.rng("plans"))
-            seed = np.random.SeedSequence(basis.options.seed)
-            draws = usual_rates(FittedModel(planned, levels, None).draws(_DRAWS, seed))
+            planned = expected_fit(fit, plan, simulator.options.rng("plans"))
+            seed = np.random.SeedSequence(simulator.options.seed)
+            sources = ProjectedModel(planned, model.levels, None).normal_draws(_DRAWS, seed)
+            draws = sources.series(np.arange(_DRAWS), MeanConditions()).stack()
         except InputError:
             return row
         se, low, high = spread(asymptotics(draws.projections()).growth)
         return row | {"se": float(se), "width": float(high - low)}
 
     table = pd.DataFrame(
-        parallel_map(precision, plans, workers=basis.options.workers, label="Plans")
+        parallel_map(precision, plans, workers=simulator.options.workers, label="Plans")
     )
     table = table.astype({"resighting": float}).assign(
         relative_width=table["width"] / (table["width"][0] or np.nan)
@@ -67,7 +101,109 @@ def _default_plans(fit: Fit) -> list[Plan]:
 
 
 def _name(plan: Plan) -> str:
-    parts = [f"{plan.more_years} more occasions"] * bool(plan.more_years)
-    parts += [] if plan.resighting is None else [f"resighting {plan.resighting:g}"]
-    parts += [f"{plan.animals:g} times the animals"] * (plan.animals != 1)
+    parts = []
+    if plan.more_years:
+        parts.append(f"{plan.more_years} more occasions")
+    if plan.resighting is not None:
+        parts.append(f"resighting {plan.resighting:g}")
+    if plan.animals != 1:
+        parts.append(f"{plan.animals:g} times the animals")
     return ", ".join(parts) or "as it was"
+
+
+def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
+    """The same model fitted to many copies of the planned study, simulated from the estimates,
+    with the ĉ that scales its information back to one copy."""
+    setting = _longer(fit.model.setting, plan.more_years)
+    planned = _model(setting, fit.model)
+    truth = _carried(fit.model, fit.estimates, planned, plan)
+    copies = max(1, round(_ANIMALS / setting.histories.animals))
+    large = _model(setting.around(simulate_study(planned, truth, rng, copies)), fit.model)
+    deviance, start = large.descend(_carried(planned, truth, large, Plan()))
+    optimum = polish(large, Optimum(start, deviance, (deviance,)))
+    return fit.like(large, optimum, fit.c_hat * copies / plan.animals)
+
+
+def _model(setting: Setting, like: Model) -> Model:
+    return Model(Design(setting, old.rate, old.formula.text) for old in like.designs.values())
+
+
+def _carried(old: Model, coefficients: Floats, new: Model, plan: Plan) -> Floats:
+    """The coefficients that give a new model the rates of an old one."""
+    parts = [
+        _carried_rate(old.designs[name], coefficients[part], new.designs[name], plan)
+        for name, part in old.parts.items()
+    ]
+    return np.concatenate(parts)
+
+
+def _repeated(occasions: int, more: int) -> np.ndarray:
+    """The occasion that each added one repeats. The ends of a study are unlike the rest."""
+    return 1 + np.arange(more) % max(occasions - 2, 1)
+
+
+def _longer(setting: Setting, more: int) -> Setting:
+    """The study with more occasions, on which marking and covariates repeat earlier ones."""
+    if not more:
+        return setting
+    data, like = setting.histories, _repeated(setting.histories.occasions, more)
+    added = data.times[-1] + np.median(np.diff(data.times)) * np.arange(1, more + 1)
+    copied = [np.flatnonzero(data.first == occasion) for occasion in like]
+    rows = np.concatenate([np.arange(len(data.counts)), *copied])
+    codes = np.zeros((len(rows), data.occasions + more), dtype=np.int8)
+    codes[: len(data.counts), : data.occasions] = data.codes
+    new = np.arange(len(data.counts), len(rows))
+    first = data.occasions + np.repeat(np.arange(more), [len(cohort) for cohort in copied])
+    codes[new, first] = data.codes[rows[new], data.first[rows[new]]]
+    histories = Histories(
+        codes=codes,
+        counts=data.counts[rows],
+        released=np.append(data.released, np.ones(len(new), dtype=bool)),
+        states=data.states,
+        times=np.append(data.times, added),
+        labels=[data.labels[row] for row in rows],
+        source=data.source,
+        first_month=data.first_month,
+        traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),
+    )
+    begin, end, last = map(int, data.year_of(np.append(data.times[[0, -1]], added[-1])))
+    wanted = np.arange(end, last + 1)
+
+    def extended(covariate: Series | Rainfall) -> tuple[np.ndarray, np.ndarray]:
+        known = pd.Series(covariate.at(covariate.years), covariate.years).dropna()
+        seen = known.loc[begin:end]
+        filler = np.resize((seen if len(seen) else known).to_numpy(), len(wanted))
+        both = known.combine_first(pd.Series(filler, wanted))
+        return both.index.to_numpy(), both.to_numpy(dtype=float)
+
+    changes: dict[str, Any] = {}
+    if rain := setting.rainfall:
+        seasons = {
+            name: Rainfall(*extended(covariate), covariate.source)
+            for name, covariate in rain.seasons.items()
+        }
+        changes["rainfall"] = Rainfall(*extended(rain), rain.source, seasons=seasons)
+    if yearly := setting.yearly:
+        series = {
+            name: Series(*extended(covariate), covariate.source)
+            for name, covariate in yearly.series.items()
+        }
+        changes["yearly"] = replace(yearly, series=series)
+    return setting.around(histories, **changes)
+
+
+def _carried_rate(old: Design, coefficients: Floats, new: Design, plan: Plan) -> Floats:
+    frame, times = new.contexts.frame.copy(), old.setting.histories.times
+    later = new.setting.histories.times[len(times) - 1 :]
+    # The last occasion starts an interval only in the longer study, so it too needs a stand-in.
+    stand_ins = dict(zip(later, times[_repeated(len(times), len(later))], strict=True))
+    for name, known in (("time", old.setting.times(old.rate)), ("cohort", times[:-1])):
+        if name in frame:
+            frame[name] = [t if t in known else stand_ins.get(t, t) for t in frame[name]]
+    link, spoken = old.link_at(frame)
+    logits = link.matrix @ coefficients
+    table = pd.DataFrame(np.where(spoken, logits, np.nan).reshape(len(frame), -1))
+    logits = table.fillna(table.mean()).fillna(0).to_numpy().ravel()
+    if old.rate.detection and plan.resighting is not None:
+        logits = np.maximum(logits, logit(min(plan.resighting, 1 - 1e-6)))
+    return closest(new, logits)

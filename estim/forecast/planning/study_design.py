@@ -15,17 +15,17 @@ from estim.arrays import Floats
 from estim.data.histories import MOST_OCCASIONS, Histories
 from estim.data.rainfall import Rainfall
 from estim.display import TableResult
-from estim.forecast.basis import SimulationOptions
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.analysis import quantity
-from estim.forecast.projection import estimated_basis
-from estim.forecast.rates.sources import usual_rates
+from estim.forecast.projection import fitted_population
+from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers, checked_workers, parallel_map
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution, InputError, announce, whole_number
+from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma, RainfallModel
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
@@ -89,8 +89,9 @@ class SimulatedStudy:
     def fit(self, histories: Histories, rain: Rainfall) -> ModelSet:
         """Rates by stage, and with a rain effect also a model that has it."""
         setting = Setting(histories, self.rates.life_cycle, rainfall=rain)
-        plain = setting.default_formula(RATES["survival"])
-        survival = [plain, *[f"{plain} + lag(rain)"] * bool(self.rain_effect)]
+        survival = [setting.default_formula(RATES["survival"])]
+        if self.rain_effect:
+            survival.append(f"{survival[0]} + lag(rain)")
         formulas = {"survival": survival}
         return fit_model_set(
             setting, formulas, Selection("AIC", None, DEFAULT_CUT_OFF, 1, 1), False, False
@@ -105,7 +106,7 @@ def design_study(
     resighting: float | Sequence[float],
     recruits: int | None = None,
     rain_effect: float = 0.0,
-    rainfall: Arma | None = None,
+    rainfall: ArmaSet | Arma | None = None,
     studies: int = 200,
     seed: int = DEFAULT_SEED,
     workers: Workers = None,
@@ -135,7 +136,7 @@ def design_study(
         raise InputError(
             f"Cannot design a study from a {type(rates).__name__}. Give VitalRates or a forecast."
         )
-    truth = rates.stack if isinstance(rates, VitalRates) else usual_rates(rates.basis.point)
+    truth = rates.stack if isinstance(rates, VitalRates) else rates.population.mean_rates()
     long_run = asymptotics(truth.projections())
     if not (share := long_run.stable[0, np.unique(truth.life_cycle.birth_table[:, 0])].sum()) > 0:
         raise InputError(
@@ -145,7 +146,7 @@ def design_study(
         raise InputError(
             f"rain_effect is {rain_effect!r}. Give a change in the logit, such as 0.3."
         )
-    rainfall = getattr(rainfall, "best", rainfall) or _RAIN
+    rainfall = rainfall.best if isinstance(rainfall, ArmaSet) else rainfall or _RAIN
     designs = [
         SimulatedStudy(
             truth,
@@ -159,7 +160,7 @@ def design_study(
             rainfall,
         )
         for count, length, chance in product(
-            *(np.ravel(own).tolist() for own in (animals, years, resighting))
+            *(np.ravel(values).tolist() for values in (animals, years, resighting))
         )
     ]
     whole_number(studies, "studies", 20, 10**5)
@@ -180,10 +181,10 @@ def design_study(
     )
     with resuming(checkpoint, *inputs, studies, whole_number(seed, "seed", 0, 2**128)):
         numbers = range(len(designs) * studies)
-        found = parallel_map(
+        figures = parallel_map(
             analyse, numbers, workers=checked_workers(workers), label="Studies", resumable=True
         )
-    table = pd.DataFrame(map(_row, designs, np.reshape(found, (len(designs), studies, -1))))
+    table = pd.DataFrame(map(_row, designs, np.reshape(figures, (len(designs), studies, -1))))
     notes = [
         f"Each row is from {studies:,} simulated studies, so a share is uncertain by up to "
         f"{0.5 / math.sqrt(studies):.2f}. Tests are two-sided at 5%, and births are taken as known."
@@ -208,30 +209,24 @@ def design_study(
 def _analyse(design: SimulatedStudy, rng: np.random.Generator) -> Floats:
     """The true λ, its estimate, error and limits, and the p of the effect of rain."""
     histories, rain, truth = design.simulate(rng)
-    found = [asymptotics(truth.projections()).growth[0], *[math.nan] * 5]
+    figures = [asymptotics(truth.projections()).growth[0], *[math.nan] * 5]
     try:
         models = design.fit(histories, rain)
         if len(models) > 1:
-            plain, richer = sorted(models, key=lambda fit: len(fit.name))
-            found[-1] = chdtrc(1, max(plain.neg2loglik - richer.neg2loglik, 0))
-        basis = estimated_basis(
-            models,
-            None,
-            None,
-            SimulationOptions(_DRAWS, "normal", 1000, int(rng.integers(1 << 62)), 1),
-        )[0]
+            simpler, richer = sorted(models, key=lambda fit: len(fit.name))
+            figures[-1] = chdtrc(1, max(simpler.neg2loglik - richer.neg2loglik, 0))
+        options = SimulationOptions(_DRAWS, 1000, int(rng.integers(1 << 62)), 1)
+        population = fitted_population(models, options)
     except InputError:
-        return np.array(found)
-    point, draws = (
-        asymptotics(usual_rates(own).projections()).growth
-        for own in (basis.point, basis.draws or basis.point)
-    )
-    found[1:5] = quantity(point[0], draws).fields().values()
-    return np.array(found)
+        return np.array(figures)
+    point = asymptotics(population.mean_rates().projections()).growth
+    draws = asymptotics(population.mean_rates(np.arange(_DRAWS)).projections()).growth
+    figures[1:5] = quantity(point[0], draws).fields().values()
+    return np.array(figures)
 
 
-def _row(design: SimulatedStudy, found: Floats) -> dict[str, Any]:
-    table = pd.DataFrame(found, columns=["truth", "estimate", "se", "low", "high", "p"])
+def _row(design: SimulatedStudy, figures: Floats) -> dict[str, Any]:
+    table = pd.DataFrame(figures, columns=["truth", "estimate", "se", "low", "high", "p"])
     done = table.dropna(subset="estimate")
     return {
         **{name: getattr(design, name) for name in ("animals", "recruits", "years", "resighting")},

@@ -2,15 +2,16 @@
 
 import math
 from itertools import permutations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import TableResult
-from estim.forecast.basis import Basis
-from estim.forecast.environment.conditions import Shocks
+from estim.forecast.environment.weather import Shocks
 from estim.forecast.management.futures import FutureSettings
+from estim.forecast.simulator import Simulator
 from estim.life_history.ages import AgeSchedule
 from estim.matrix.growth import asymptotics
 from estim.matrix.perturbation import rate_names, rate_values
@@ -23,47 +24,53 @@ _DRAWS, _STEPS = 2000, 200
 _GONE = 0.5
 
 
-def variance_split(basis: Basis, outlook: FutureSettings) -> TableResult:
-    """Split the variance of log N at the end of the outlook."""
-    least = _GONE if outlook.given else 1e-300
+def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResult:
+    """Split the variance of log N at the end of the settings."""
+    population = simulator.population
+    least = _GONE if settings.given else 1e-300
     floor = math.log(least)
 
     def work(block: Ints, rng: np.random.Generator) -> Floats:
         """The end of each run for all eight mixtures of two draws of rates, climate and weather;
         and then for the first of them again, with whole animals."""
-        shocks = [Shocks.drawn(len(block), outlook.steps, rng) for _ in range(2)]
+        shocks = [Shocks.drawn(len(block), settings.steps, rng) for _ in range(2)]
         rates, climates = (rng.integers(1 << 30, size=(2, len(block))) for _ in range(2))
         ends = np.zeros((2, 2, 2, len(block)))
         for climate, weather in product(range(2), repeat=2):
-            runs = basis.at_draws(climates[climate], shocks[weather])
-            sky = basis.weather(runs, start=outlook.start)
+            runs = simulator.at_draws(climates[climate], shocks[weather])
+            years = simulator.weather(runs, start=settings.start)
             for rate in range(2):
-                course = runs.source.course(rates[rate] % len(runs.source), sky)
-                controls = outlook.controls(basis, runs._replace(numbers=rates[rate]))
-                ends[rate, climate, weather] = outlook.sizes(course, controls, rng, False)[:, -1]
+                draws = rates[rate] % runs.sources.count
+                series = population.series(runs.sources, draws, years)
+                controls = settings.controls(simulator, runs._replace(numbers=rates[rate]))
+                ends[rate, climate, weather] = settings.sizes(series, controls, rng, False)[:, -1]
         last = ends[1, 1, 1]
-        if outlook.whole:
-            last = outlook.sizes(course, controls, rng)[:, -1]
+        if settings.whole:
+            last = settings.sizes(series, controls, rng)[:, -1]
         return np.log(np.vstack([ends.reshape(8, -1), last]).clip(min=least))
 
-    found = np.hstack(basis.in_blocks(work, outlook.runs, outlook.steps, "Splitting the variance"))
-    of_rates, of_climate, of_weather = shapley(found[:8].reshape(2, 2, 2, -1))
-    environment = basis.environment
+    log_sizes = np.hstack(
+        simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
+    )
+    of_rates, of_climate, of_weather = shapley(log_sizes[:8].reshape(2, 2, 2, -1))
+    environment = population.environment
     rows: list[tuple] = []
-    if basis.pressures.uncertain:
-        name = "regulation and mating"
-        rows.append(("rates, " * bool(basis.draws) + name, None, None, None, of_rates))
-    elif basis.draws:
-        rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(basis)]
-    if basis.draws and (environment.rain or environment.sampled):
+    if population.pressures.uncertain:
+        name = "rates, regulation and mating" if population.draws else "regulation and mating"
+        rows.append((name, None, None, None, of_rates))
+    elif population.draws:
+        rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(simulator)]
+    if population.draws and (environment.rain or environment.sampled):
         parts = {"rainfall parameters": environment.rain, "sample of years": environment.sampled}
         rows.append(
             (" and ".join(name for name in parts if parts[name]), None, None, None, of_climate)
         )
-    if environment.varies or environment.variation[-1]:
+    if environment.varies or environment.harvest_cv:
         rows.append(("weather", None, None, None, of_weather))
-    if outlook.whole:
-        rows.append(("demographic chance", None, None, None, np.mean((found[8] - found[7]) ** 2)))
+    if settings.whole:
+        rows.append(
+            ("demographic chance", None, None, None, np.mean((log_sizes[8] - log_sizes[7]) ** 2))
+        )
     if not rows:
         raise InputError(
             "These rates are exact and constant. Give initial, for demographic chance."
@@ -71,15 +78,15 @@ def variance_split(basis: Basis, outlook: FutureSettings) -> TableResult:
     table = pd.DataFrame(rows, columns=["source", "rate", "state", "to", "variance"], dtype=object)
     table = table.astype({"variance": float})
     total = table["variance"].sum()
-    notes = [] if outlook.whole else ["Demographic chance is left out: it needs whole animals."]
-    if (gone := (found[8] <= floor + 1e-9).mean()) > 0.05:
+    notes = [] if settings.whole else ["Demographic chance is left out: it needs whole animals."]
+    if (gone := (log_sizes[8] <= floor + 1e-9).mean()) > 0.05:
         notes.append(
             Caution(
                 f"{gone:.0%} of futures die out, and count as half an animal. That blurs the split "
                 "of the variance: try fewer years."
             )
         )
-    headline = f"The variance of log N after {outlook.span(basis)} is {total:.3g}"
+    headline = f"The variance of log N after {settings.span(population)} is {total:.3g}"
     table["share"] = table["variance"] / (total or np.nan)
     return TableResult(table, headline, "forecast.variance_split", notes)
 
@@ -99,46 +106,56 @@ def shapley(outputs: Floats) -> Floats:
     return effects / math.factorial(inputs)
 
 
-def _rate_shares(basis: Basis) -> list[tuple[str, str | None, str | None, str | None, float]]:
+def _rate_shares(
+    simulator: Simulator,
+) -> list[tuple[str, str | None, str | None, str | None, float]]:
     """The shares of model choice and of each rate in the variance that the draws give growth.
 
     Within models, growth is regressed on each rate's mean over one run of weather. A rate's share
     is its coefficient times its covariance with the fit, which divides covariances evenly.
     """
-    source, cycle = basis.draws, basis.cycle
+    population = simulator.population
+    source, cycle = population.draws, population.cycle
     assert source is not None
-    steps = _STEPS if basis.environment.varies else 1
-    weather = basis.weather(basis.at_estimates(Shocks.drawn(1, steps, basis.rng("shares"))))
+    steps = _STEPS if population.environment.varies else 1
+    weather = simulator.weather(
+        simulator.at_estimates(Shocks.drawn(1, steps, simulator.options.rng("shares")))
+    )
 
     def work(block: Ints, _: np.random.Generator) -> Floats:
-        course = source.course(block, weather)
-        means = course._replace(
-            **{n: getattr(course, n).mean(axis=1, keepdims=True) for n in course._fields[1:]}
+        series = population.series(source, block, weather)
+        means = series._replace(
+            **{n: getattr(series, n).mean(axis=1, keepdims=True) for n in series._fields[1:]}
         )
         stack = means.stack()
         values = rate_values(stack)
         if steps == 1:
             growth = np.log(asymptotics(stack.projections()).growth.clip(min=1e-300))
         else:
-            growth = log_growth(course, basis.frame).clip(min=-700).mean(axis=1)
+            growth = log_growth(series, population.stage_vectors).clip(min=-700).mean(axis=1)
         return np.column_stack([growth, values])
 
-    count = min(len(source), _DRAWS)
-    found = pd.DataFrame(np.vstack(basis.in_blocks(work, count, steps, "Shares of the rates")))
-    within = (found - found.groupby(basis.model_of(np.arange(count))).transform("mean")).to_numpy()
+    count = min(source.count, _DRAWS)
+    sample = pd.DataFrame(np.vstack(simulator.in_blocks(work, count, steps, "Shares of the rates")))
+    within = (
+        sample - sample.groupby(population.member_of(np.arange(count))).transform("mean")
+    ).to_numpy()
     growth, rates = within[:, 0], np.where(within[:, 1:].std(axis=0) > 1e-12, within[:, 1:], 0)
     slopes = np.linalg.lstsq(rates, growth)[0]
     parts, labels, spans = slopes * (rates.T @ growth), rate_names(cycle), np.ptp(rates, axis=0)
-    if isinstance(basis.typed, AgeSchedule):  # ages can share one error, and cannot be told apart
+    if isinstance(
+        population.typed, AgeSchedule
+    ):  # ages can share one error, and cannot be told apart
         kinds = np.array([label[0] for label in labels]) == np.array([["survival"], ["births"]])
         parts, spans = kinds @ parts, kinds @ spans
         labels = [("survival", "", None), ("births", "", None)]
     parts = parts.clip(min=0)
-    inside = growth.var() / total if (total := found[0].to_numpy().var()) > 0 else 1.0
-    shares = [
+    inside = growth.var() / total if (total := sample[0].to_numpy().var()) > 0 else 1.0
+    shares: list[tuple[Any, ...]] = [
         ("coefficients", *label, inside * part / (parts.sum() or 1))
         for label, part, varies in zip(labels, parts, spans > 0, strict=True)
         if varies
     ]
-    several = len(basis.members) > 1 and basis.options.uncertainty != "bootstrap"
-    return [*shares, *[("model choice", None, None, None, 1 - inside)] * several]
+    if len(population.members) > 1 and population.member_of_draw is not None:
+        shares.append(("model choice", None, None, None, 1 - inside))
+    return shares

@@ -1,218 +1,222 @@
-"""Estimates or draws of one fitted rate, under any conditions."""
+"""The source of a fitted rate: draws of its coefficients, taken through its link.
 
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+Normal draws, bootstraps and posteriors differ only in the `LinkDraws` that they supply.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Floats, Ints, for_kernel
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
-from estim.forecast.rates import normal_draws as option_draws
-from estim.forecast.rates.mean_conditions import Typical
-from estim.forecast.rates.rain_effect import Effect, WeatherEffect, at_rain, rain_lags
-from estim.kernels import kernel
-from estim.messages import InputError, listed
-from estim.recapture.compiled.links import probabilities
-from estim.recapture.estimates.prediction import WEAK_SE, Prediction
-from estim.vital_rates import by_step
+from estim.forecast.rates.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
+from estim.forecast.rates.rate_design import RateDesign
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
-class _Levels(NamedTuple):
-    """The estimates of the options by year at usual rain, and how each draw departs from them.
+class YearEffects(NamedTuple):
+    """Draws of one rate's random year effects, on the scale of its logits.
 
-    The `free` options are multiplied by `factors` and rescaled, which is the link. Then all are
-    multiplied by `scales` and raised by `floors`, which moves rates that sit at 0 or 1 and keeps
-    a mean over years where it was drawn.
+    A series of effects moves the outcomes by its `loadings`. In a future year its effect is
+    `common_sd` times a normal score that all rates share, which gives them their bad years
+    together, plus `separate_sd` times a score of its own. Both are by draw and series. The shared
+    score is the first of the weather's, and those of this rate begin at `first_score`. `past` holds
+    the effects of the study years, by draw, year and series.
     """
 
+    loadings: Floats
+    common_sd: Floats
+    separate_sd: Floats
+    first_score: int
+    past: Floats
+
+    @property
+    def scores(self) -> list[int]:
+        return [0, *range(self.first_score, self.first_score + len(self.loadings))]
+
+    def slopes(self, draws: Ints) -> Floats:
+        """By draw, score and outcome, how far the score moves the logit."""
+        common = self.common_sd[draws] @ self.loadings
+        return np.hstack([common[:, None], self.separate_sd[draws, :, None] * self.loadings])
+
+
+@dataclass(frozen=True)
+class LinkDraws:
+    """Draws of one rate. Under mean conditions the logit of an outcome in a year is
+
+        base[year] + offsets[draw] + shrinkage * (rows[year] @ errors[draw]),
+
+    and a change in the design row adds `change @ (estimate + shrinkage * errors[draw])`. The
+    probability is then multiplied by `scales` and raised by `floors`, both by draw and outcome.
+    """
+
+    estimate: Floats
+    errors: Floats
+    rows: Floats
     base: Floats
-    free: Bools
-    starts: Ints
-    factors: Floats
+    shrinkage: Floats
+    offsets: Floats
     scales: Floats
     floors: Floats
+    year_effects: YearEffects | None = None
+
+    @classmethod
+    def of(
+        cls, rate: RateDesign, coefficients: Floats, year_effects: YearEffects | None = None
+    ) -> "LinkDraws":
+        """Coefficients that stand as they were drawn, as those of a posterior or a bootstrap do."""
+        years, outcomes, size = rate.rows.shape
+        nothing, ones = (np.broadcast_to(x, (len(coefficients), outcomes)) for x in (0.0, 1.0))
+        base = np.zeros((years, outcomes))
+        return cls(
+            np.zeros(size),
+            coefficients,
+            rate.rows,
+            base,
+            ones[0],
+            nothing,
+            ones,
+            nothing,
+            year_effects,
+        )
 
 
 class FittedRate:
-    """`errors` is None for the estimates. Values are those of the options that a projection uses:
-    survival, or each move."""
+    """One rate of one model, as a `RateSource`."""
 
-    def __init__(
+    def __init__(self, rate: RateDesign, draws: LinkDraws) -> None:
+        self.rate, self.draws = rate, draws
+        self._outcomes = rate.design.outcomes
+        self._projected = np.flatnonzero(self._outcomes.named)
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        rate, varies = self.rate, self.rate.varies or self.draws.year_effects is not None
+        if isinstance(conditions, Weather) and varies:
+            return self._in_weather(draws, conditions)
+        if isinstance(conditions, StudyYears) and varies:
+            return self.in_study_years(draws)
+        if isinstance(conditions, SteadyRain) and rate.rain_lags:
+            return self._mean_over_years(draws, rate.changes_at_rain(conditions.mm))
+        return self.at_mean_conditions[draws][:, None]
+
+    @cached_property
+    def at_mean_conditions(self) -> Floats:
+        """By draw and projected outcome."""
+        unchanged = np.zeros((1, len(self.rate.mean_years), *self.rate.rows.shape[1:]))
+        return self._mean_over_years(np.arange(len(self.draws.errors)), unchanged)[:, 0]
+
+    def in_study_years(self, draws: Ints) -> Floats:
+        """Each year with the covariates and the year effects that it had."""
+        years = np.arange(len(self.rate.rows))
+        logits = self._logits(draws, years, self.rate.study_changes)
+        if effects := self.draws.year_effects:
+            logits = logits + effects.past[draws] @ effects.loadings
+            years = np.resize(years, logits.shape[1])
+        return self._probabilities(draws, logits, years, np.arange(len(years))[None])
+
+    def _in_weather(self, runs: Ints, weather: Weather) -> Floats:
+        draws, draw_of_run = np.unique(runs, return_inverse=True)
+        replay = self.rate.replay
+        years = np.arange(len(replay.changes))
+        replayed = weather.years if len(years) > 1 else np.zeros((1, weather.steps), dtype=np.int64)
+        logits = self._logits(draws, years, replay.changes)
+        predictors, slopes = [], []
+        if rain := replay.rain:
+            predictors += rain.features(weather, replayed)
+            slopes.append(self._logit_changes(draws, rain.directions))
+        if effects := self.draws.year_effects:
+            assert weather.year_scores is not None
+            predictors += [weather.year_scores[..., score] for score in effects.scores]
+            slopes.append(effects.slopes(draws)[:, None].repeat(len(years), axis=1))
+        if not predictors:
+            by_year = self._probabilities(draws, logits, years, years[None])
+            return by_year.reshape(-1, by_year.shape[2]).take(
+                draw_of_run[:, None] * len(years) + replayed, axis=0
+            )
+        linear = np.stack(np.broadcast_arrays(*predictors)), np.concatenate(slopes, axis=2)
+        return self._probabilities(draws, logits, years, replayed, linear, draw_of_run)
+
+    def _mean_over_years(self, draws: Ints, changes: Floats) -> Floats:
+        """By draw, step and outcome, the mean probability over the study years that have one and
+        over any random year effects. `changes` are by step, year, outcome and coefficient."""
+        steps, count = changes.shape[:2]
+        years = np.tile(self.rate.mean_years, steps)
+        logits = self._logits(draws, years, changes.reshape(steps * count, *changes.shape[2:]))
+        cases = np.arange(len(years))
+        if self.draws.year_effects is None:
+            values = self._probabilities(draws, logits, years, cases[None])
+        else:
+            nodes, weights, slopes = self._quadrature(self.draws.year_effects, draws)
+            linear = np.tile(nodes, len(cases))[:, None], slopes[:, None]
+            values = self._probabilities(
+                draws, logits, years, cases.repeat(len(weights))[None], linear
+            )
+            values = (weights @ values.reshape(len(draws), len(cases), len(weights), -1)).clip(0, 1)
+        usable = self.rate.usable[self.rate.mean_years][:, self._projected]
+        values = values.reshape(len(draws), steps, count, -1)
+        return (values * usable).sum(axis=2) / usable.sum(axis=0)
+
+    def _quadrature(self, effects: YearEffects, draws: Ints) -> tuple[Floats, Floats, Floats]:
+        """Gauss–Hermite nodes, their weights and the slopes of the logits along them.
+
+        Each outcome of a state is integrated in turn, and the changes in the probabilities are
+        added. That is exact with two outcomes, and right to second order with independent effects.
+        """
+        common, separate = effects.common_sd[draws], effects.separate_sd[draws]
+        sds = np.sqrt((common @ effects.loadings) ** 2 + separate**2 @ effects.loadings**2)
+        moved, outcomes = effects.loadings.any(axis=0), self._outcomes
+        before: Ints = np.cumsum(moved) - moved
+        place_in_state = before - before[outcomes.starts[outcomes.state]]
+        places = np.arange(place_in_state[moved].max() + 1)
+        slopes = sds[:, None] * (place_in_state == places[:, None])
+        weights = np.tile(_WEIGHTS / _WEIGHTS.sum(), len(places))
+        weights[len(_NODES) // 2] -= len(places) - 1  # the node at 0 counts only once
+        return np.kron(np.eye(len(places)), _NODES).astype(float), weights, slopes
+
+    def _logits(self, draws: Ints, years: Ints, changes: Floats) -> Floats:
+        """By draw, case and outcome. Each case is a year with a change in its design rows."""
+        link = self.draws
+        errors = np.tensordot(link.errors[draws], link.rows[years] + changes, axes=(1, 2))
+        at_estimate = link.base[years] + changes @ link.estimate
+        return at_estimate + link.offsets[draws, None] + link.shrinkage * errors
+
+    def _logit_changes(self, draws: Ints, changes: Floats) -> Floats:
+        errors = np.tensordot(self.draws.errors[draws], changes, axes=(1, -1))
+        return changes @ self.draws.estimate + self.draws.shrinkage * errors
+
+    def _probabilities(
         self,
-        typical: Typical,
-        weather: WeatherEffect | None,
-        errors: option_draws.Errors | None,
-        seed: np.random.SeedSequence,
-    ) -> None:
-        self._typical, self._weather, self._seed = typical, weather, seed
-        mean, options = typical.mean, typical.design.outcomes
-        self._errors = errors
-        self._usual = self._values(mean, np.arange(len(errors.towards) if errors else 0))
-        self._used = np.flatnonzero(options.named)
-        self._levels = self._find_levels() if weather else None
-        self._steady: tuple[bytes, Effect] | None = None
-        # The normal approximation fails for the slopes of weak rates as for their level.
-        trust = np.minimum(1, WEAK_SE / np.maximum(mean.logit_se, 1e-300))
-        trust = np.where(mean.status == "boundary", 0, np.where(mean.weak, trust, 1))
-        self._trust = np.minimum(trust, trust[options.reference][options.state])
+        draws: Ints,
+        logits: Floats,
+        years: Ints,
+        cases: Ints,
+        linear: tuple[Floats, Floats] | None = None,
+        draw_of_run: Ints | None = None,
+    ) -> Floats:
+        """The multinomial logit by run, step and projected outcome.
 
-    def under(self, draws: Ints, conditions: Conditions) -> Floats:
-        """Shaped (run, step, option)."""
-        if self._weather and isinstance(conditions, Weather):
-            years, cells = self._weather.years(conditions), self._weather.cells(conditions)
-            return self._moved(draws, years, cells, self._weather.effect)
-        if self._weather and isinstance(conditions, StudyYears):
-            return self._in_study_years(draws)
-        if isinstance(conditions, SteadyRain) and rain_lags(self._typical):
-            return self._at_rain(draws, conditions.mm)
-        values = self._usual[draws][:, None, self._used]
-        return np.broadcast_to(values, (len(draws), conditions.steps, len(self._used)))
-
-    def tabled(self) -> tuple[WeatherEffect, Floats] | None:
-        """The estimates by cell of the weather, if each step has just one cell."""
-        if not (weather := self._weather) or weather.grid is None:
-            return None
-        return weather, self._moved(np.zeros(1, np.int64), *weather.every_cell(), weather.effect)[0]
-
-    def _values(self, prediction: Prediction, draws: Ints) -> Floats:
-        if self._errors is None:
-            return option_draws.estimate(prediction)[None]
-        return option_draws.draw(
-            prediction, self._errors.take(draws), np.random.default_rng(self._seed)
+        `logits` are by draw, case and outcome, `years` gives the year of each case, and `cases` the
+        case of each run and step. `linear` adds to the logits: it holds predictors by run and step,
+        and their slopes by draw, case, predictor and outcome. By default each draw has one run.
+        """
+        outcomes, fixed = self._outcomes, self.rate.fixed[years]
+        predictors, slopes = linear or (np.zeros((0, 1, 1)), np.zeros((1, 1, 0, fixed.shape[1])))
+        firsts, free, fixed = outcomes.starts[:-1], np.isnan(fixed), np.nan_to_num(fixed)
+        scales, floors = self.draws.scales[draws, None], self.draws.floors[draws, None]
+        left_by_fixed = 1 - np.add.reduceat(fixed, firsts, axis=1)[:, outcomes.state]
+        tables = np.zeros((*logits.shape[:2], SLOPES + len(predictors), logits.shape[2]))
+        tables[:, :, ODDS] = np.exp(logits.clip(-230, 230)) * free
+        tables[:, :, SPAN], tables[:, :, OFFSET] = scales * left_by_fixed, scales * fixed + floors
+        tables[:, :, SLOPES:] = slopes
+        return multinomial_logit(
+            tables,
+            for_kernel(predictors),
+            slopes.any(axis=0).any(axis=0),
+            np.arange(len(draws)) if draw_of_run is None else draw_of_run,
+            np.ascontiguousarray(cases),
+            outcomes.starts,
+            outcomes.named,
         )
-
-    def _in_study_years(self, draws: Ints) -> Floats:
-        typical, yearly = self._typical, self._typical.in_study
-        values = self._values(yearly, draws).reshape(-1, len(typical.actual), self._usual.shape[1])
-        usable = yearly.usable_states[:, typical.design.outcomes.state]
-        return np.where(usable, values, self._usual[draws][:, None])[..., self._used]
-
-    def _at_rain(self, draws: Ints, mm: Floats) -> Floats:
-        typical, lags = self._typical, rain_lags(self._typical)
-        base = typical.contexts[: None if typical.design.dated else 1]
-        if (steady := self._steady) is None or steady[0] != mm.tobytes():
-            changes, known = at_rain(typical, base, np.tile(mm[:, None], len(lags)), lags)
-            if not known:
-                raise InputError(
-                    f"{typical.design.formula.place} has no estimate for some of the rain asked "
-                    f"for ({listed(f'{own:g}' for own in mm)} mm). Keep to the range fitted."
-                )
-            self._steady = steady = mm.tobytes(), Effect.of(changes)
-        cells = np.arange(len(mm) * len(base))[None]
-        values = self._moved(draws, cells % len(base), cells[..., None], steady[1])
-        usable = typical.usable[: len(base), typical.design.outcomes.state[self._used]]
-        by_year = values.reshape(len(draws), len(mm), len(base), -1)
-        return (by_year * usable).sum(axis=2) / usable.sum(axis=0)
-
-    def _moved(self, draws: Ints, years: Ints, cells: Ints, effect: Effect) -> Floats:
-        assert self._levels is not None
-        (distinct, order), part = np.unique(draws, return_inverse=True), self._typical.mean.part
-        fitted = self._typical.fit.optimum.coefficients[part]
-        slopes = np.tile((effect.directions @ fitted).T, (len(distinct), 1, 1))
-        if self._errors is not None:
-            errors = self._errors.coefficients[distinct, part]
-            slopes += self._trust[:, None] * np.einsum("koc,dc->dok", effect.directions, errors)
-        levels = _Levels(*self._levels[:3], *(own[distinct] for own in self._levels[3:]))
-        return _through_time(levels, slopes, effect.basis, order, years, cells, self._used)
-
-    def _find_levels(self) -> _Levels:
-        typical, drawn = self._typical, self._usual
-        options, mean = typical.design.outcomes, typical.mean
-        link = typical.design.link_at(typical.contexts)[0]
-        base = probabilities(link, typical.fit.optimum.coefficients[mean.part])
-        base, usable = base.reshape(-1, drawn.shape[1]), typical.usable[:, options.state]
-        centre = (base * usable).sum(axis=0) / usable.sum(axis=0)
-        base, free = np.where(usable, base, centre), np.isnan(link.fixed).reshape(base.shape)
-        factors = np.ones(drawn.shape)
-        if self._errors is None:
-            return _Levels(base, free, options.starts, factors, factors, 0 * factors)
-
-        def by_state(operation: np.ufunc, values: Floats) -> Floats:
-            return operation.reduceat(values, options.starts[:-1], axis=-1)[..., options.state]
-
-        if not typical.design.dated:
-            factors = np.maximum(drawn, 1e-100) / np.maximum(centre, 1e-100)
-            # At a boundary the fitted slope may be steep, and would carry a raised level anywhere.
-            edge = option_draws.profiled(mean) & (mean.status == "boundary")
-            factors = np.where(edge, factors.clip(max=1), factors)
-            shares, room = centre * factors * free[0], by_state(np.add, centre * free[0])
-            centre = np.where(free[0], room * shares / (by_state(np.add, shares) + 1e-300), centre)
-        ratios = np.where(centre > 1e-6, drawn / np.maximum(centre, 1e-6), 1)
-        scales = by_state(np.minimum, ratios.clip(max=1))
-        floors = (drawn - scales * centre).clip(min=0)
-        return _Levels(base, free, options.starts, factors, scales, floors)
-
-
-class MeanRate:
-    """The weighted mean of the estimates of one rate in several models. Those that read the weather
-    alike are averaged once and for all, cell by cell, and not in every simulated year."""
-
-    def __init__(self, rates: Sequence[FittedRate], weights: Sequence[float]) -> None:
-        self._every, self._untabled = list(zip(rates, weights, strict=True)), []
-        self._tables: dict[Any, tuple[WeatherEffect, Floats]] = {}
-        for rate, weight in self._every:
-            if tabled := rate.tabled():
-                effect, table = tabled
-                earlier = self._tables.get(effect.grid, (effect, 0))[1]
-                self._tables[effect.grid] = effect, earlier + weight * table
-            else:
-                self._untabled.append((rate, weight))
-
-    def under(self, draws: Ints, conditions: Conditions) -> Floats:
-        rates, parts = self._every, []
-        if isinstance(conditions, Weather):
-            rates = self._untabled
-            parts = [t.take(e.cells(conditions)[..., 0], axis=0) for e, t in self._tables.values()]
-        others = [weight * by_step(rate.under(draws, conditions)) for rate, weight in rates]
-        total = reduce(np.add, sorted(others + parts, key=np.size))
-        return np.broadcast_to(total, (len(draws), conditions.steps, total.shape[2]))
-
-
-@kernel
-def _through_time(
-    levels: _Levels,
-    slopes: Floats,
-    basis: Floats,
-    draws: Ints,
-    years: Ints,
-    cells: Ints,
-    used: Ints,
-) -> Floats:
-    base, free, starts, factors, scales, floors = levels
-    steps, tables, size = cells.shape[1], cells.shape[2], basis.shape[1]
-    values = np.empty((len(draws), steps, len(used)))
-    # A long run meets the same few hundred cells again and again, so each is worked out once.
-    owner, known = np.full(len(basis), -1), np.empty((len(basis), len(used)))
-    features, weights = np.zeros(size), np.zeros(base.shape[1])
-    for run in range(len(draws)):
-        draw, own, own_years = draws[run], run % len(cells), run % len(years)
-        for t in range(steps):
-            cell = cells[own, t, 0]
-            if tables > 1 or owner[cell] != draw:
-                owner[cell], year = draw, years[own_years, t]
-                for k in range(size):
-                    features[k] = 0.0
-                    for table in range(tables):
-                        features[k] += basis[cells[own, t, table], k]
-                for state in range(len(starts) - 1):
-                    room, total = 0.0, 1e-300
-                    for o in range(starts[state], starts[state + 1]):
-                        weights[o] = base[year, o]
-                        if free[year, o]:
-                            change = 0.0
-                            for k in range(size):
-                                change += slopes[draw, o, k] * features[k]
-                            room += weights[o]
-                            weights[o] *= factors[draw, o]
-                            if change != 0.0:
-                                weights[o] *= np.exp(min(max(change, -400.0), 400.0))
-                            total += weights[o]
-                    for o in range(starts[state], starts[state + 1]):
-                        share = weights[o] / total * room if free[year, o] else weights[o]
-                        weights[o] = scales[draw, o] * share + floors[draw, o]
-                for o in range(len(used)):
-                    known[cell, o] = weights[used[o]]
-            for o in range(len(used)):
-                values[run, t, o] = known[cell, o]
-    return values

@@ -1,28 +1,27 @@
-"""From fitted models to the basis of a forecast."""
+"""From fitted models to a population model, by normal draws or by draws from their posteriors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.basis import Basis, Member, SimulationOptions
-from estim.forecast.environment.climate import Environment, rain_models
-from estim.forecast.environment.conditions import Conditions
-from estim.forecast.rates.fitted_rate import FittedRate, MeanRate
-from estim.forecast.rates.mean_conditions import Typical
-from estim.forecast.rates.normal_draws import Errors
-from estim.forecast.rates.rain_effect import WeatherEffect, rain_lags
-from estim.forecast.rates.sources import Mixture
-from estim.lifecycle import LifeCycle
+from estim.forecast.environment.weather import Environment, RainModels, rain_models
+from estim.forecast.management.pressures import Pressures
+from estim.forecast.population import Member, PopulationModel
+from estim.forecast.rates.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.forecast.rates.normal_draws import Errors, NormalRate, draw_notes
+from estim.forecast.rates.rate_design import RateDesign
+from estim.forecast.rates.sources import Average, Mixture, RateSources
+from estim.forecast.simulator import SimulationOptions
 from estim.messages import Caution, InputError, choices, listed, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
+from estim.recapture.draws import RateDraws, Sample
 from estim.recapture.estimates.cases import Cases, group_label
 from estim.recapture.fit import Fit
 from estim.recapture.model.contexts import distinct
-from estim.recapture.model.setting import Setting
-from estim.vital_rates import RateSeries
 
 WeightedFits = Sequence[tuple[Fit, float]]
 # A model with little weight still gets this many draws, for intervals of its own.
@@ -31,122 +30,93 @@ _FEWEST_DRAWS = 400
 _FEW_RELEASES = 400
 
 
-class FittedModel:
-    """A fit for one group, from which sources of estimates and of draws are made."""
+class ProjectedModel:
+    """The vital rates of one fit for one group, from which their sources are made."""
 
-    def __init__(self, fit: Fit, levels: dict[str, Any], log_rain: float | None) -> None:
-        self.fit, self.cycle = fit, fit.model.setting.cycle
-        self.rates = [Typical(fit, design, levels) for design in fit.model.projected]
-        self.effects = [
-            WeatherEffect(rate, log_rain) if "time" in rate.design.needs.names else None
-            for rate in self.rates
-        ]
+    def __init__(self, fit: Fit, levels: dict[str, Any], typical_log_rain: float | None) -> None:
+        self.fit, self.levels, self.cycle = fit, levels, fit.model.setting.cycle
+        self.rates = {
+            design.rate.name: RateDesign(fit, design, levels, typical_log_rain)
+            for design in fit.model.projected
+        }
 
-    @property
-    def at_boundary(self) -> bool:
-        return any((rate.mean.status == "boundary").any() for rate in self.rates)
+    def estimates(self) -> RateSources:
+        return self._normal(Errors.point(np.zeros(self.fit.model.size)), np.random.SeedSequence(0))
 
-    def estimates(self) -> list[FittedRate]:
-        return self._rates(None, np.random.SeedSequence(0))
+    def normal_draws(self, count: int, seed: np.random.SeedSequence) -> RateSources:
+        rng = np.random.default_rng(seed)
+        scores = rng.standard_normal((count, self.fit.covariance_root.shape[1]))
+        return self._normal(Errors.drawn(self.fit, scores, rng), seed)
 
-    def draws(self, count: int, seed: np.random.SeedSequence) -> "_FitSource":
-        errors = Errors.drawn(self.fit, count, np.random.default_rng(seed))
-        return _FitSource(self.cycle, self._rates(errors, seed), count)
+    def from_coefficients(self, draws: Mapping[str, RateDraws], order: Ints) -> RateSources:
+        """The sources whose draws are the given ones, taken in some `order`."""
+        sources, first_score = {}, 1
+        for name, rate in self.rates.items():
+            drawn, effects = draws[name], None
+            if len(drawn.loadings):
+                sds, past = drawn.sds[order], drawn.effects[order]
+                effects = YearEffects(drawn.loadings, 0 * sds, sds, first_score, past)
+                first_score += len(drawn.loadings)
+            sources[name] = FittedRate(rate, LinkDraws.of(rate, drawn.coefficients[order], effects))
+        return RateSources.fitted(self.cycle, sources, len(order))
 
-    def _rates(self, errors: Errors | None, seed: np.random.SeedSequence) -> list[FittedRate]:
-        parts = zip(self.rates, self.effects, seed.spawn(2), strict=True)
-        return [FittedRate(rate, effect, errors, own) for rate, effect, own in parts]
+    def _normal(self, errors: Errors, seed: np.random.SeedSequence) -> RateSources:
+        sources = {
+            name: NormalRate(rate, errors, rate_seed)
+            for (name, rate), rate_seed in zip(
+                self.rates.items(), seed.spawn(len(self.rates)), strict=True
+            )
+        }
+        return RateSources.fitted(self.cycle, sources, len(errors.coefficients))
 
 
-class _FitSource:
-    """`rates` are survival and the moves."""
+class ProjectedSet:
+    """Weighted fits for one group, and the rain that they are forecast with."""
 
     def __init__(
-        self, cycle: LifeCycle, rates: Sequence[FittedRate | MeanRate], count: int = 1
+        self, fits: WeightedFits, group: str | None, rainfall: ArmaSet | Arma | None
     ) -> None:
-        self.cycle, self._rates, self._count = cycle, rates, count
+        self.fits, self.group, self.setting = fits, group, fits[0][0].model.setting
+        self.weights = [weight for _, weight in fits]
+        self._notes: list[str] = []
+        self._rain_notes: list[str] = []
+        self.levels = group_levels(fits, group, self._notes)
+        self._rain: RainModels = ()
+        if rainfall is not None and self.setting.histories.time_unit == "month":
+            self._notes.append(
+                "The steps are months, so the yearly rainfall model is not used in the forecast."
+            )
+        elif rainfall is not None:
+            self._rain = rain_models(rainfall, self._rain_notes)
+        self.typical_log_rain = float(self._rain[0][0].point().mean[0]) if self._rain else None
+        self.models = [ProjectedModel(fit, self.levels, self.typical_log_rain) for fit, _ in fits]
+        self.rates = [rate for model in self.models for rate in model.rates.values()]
 
-    def __len__(self) -> int:
-        return self._count
-
-    def course(self, draws: Ints, conditions: Conditions) -> RateSeries:
-        survival, moves = (rate.under(draws, conditions) for rate in self._rates)
-        return RateSeries.with_set_births(self.cycle, survival, moves)
-
-
-def groups_of(models: WeightedFits) -> dict[str, dict[str, Any]]:
-    """The groups whose vital rates differ in any of the models, with the levels of each."""
-    designs = [design for fit, _ in models for design in fit.model.projected]
-    traits = designs[0].setting.traits
-    names = [name for name in traits if any(name in Cases([d]).groups for d in designs)]
-    if not names:
-        return {}
-    columns = [traits[name].values for name in names]
-    rows = distinct(columns, len(columns[0]))[1]
-    combinations = ({name: traits[name].values[row].item() for name in names} for row in rows)
-    return {group_label(levels): levels for levels in combinations}
-
-
-def group_levels(models: WeightedFits, group: str | None, notes: list[str]) -> dict[str, Any]:
-    groups, setting = groups_of(models), models[0][0].model.setting
-    if group in groups:
-        return groups[group]
-    if group is None:
-        if groups:
-            raise InputError(f"The rates differ by group. Name one: {listed(groups, 20)}.")
-        return {}
-    known = list(groups) or [name for of in setting.histories.groups.values() for name in of]
-    if group not in known:
-        advice = choices(group, known) if known else "The histories have no groups."
-        raise InputError(f'There is no group "{group}" to project. {advice}')
-    notes.append("No model that carries weight lets survival or moves differ between groups.")
-    return {name: group for name, own in setting.histories.groups.items() if group in own}
-
-
-def fitted_basis(
-    models: WeightedFits,
-    cut_off: float,
-    group: str | None,
-    rainfall: ArmaSet | Arma | None,
-    options: SimulationOptions,
-) -> Basis:
-    """The weighted mean of the models' probabilities, and draws from their mixture."""
-    setting = models[0][0].model.setting
-    notes: list[str] = []
-    levels = group_levels(models, group, notes)
-    about_rain: list[str] = []
-    if (monthly := setting.histories.time_unit == "month") and rainfall is not None:
-        rainfall = None
-        notes.append(
-            "The steps are months, so the yearly rainfall model is not used in the forecast."
+    def by_normal_draws(
+        self, origin: str, options: SimulationOptions, with_cautions: bool
+    ) -> PopulationModel:
+        """Each draw picks a model by its weight, and then the coefficients of that model."""
+        choice, *seeds = np.random.SeedSequence(options.seed).spawn(1 + len(self.models))
+        chosen = np.random.default_rng(choice).choice(
+            len(self.models), options.draws, p=self.weights
         )
-    rain = () if rainfall is None else rain_models(rainfall, about_rain)
-    centre = Environment(rain, np.ones(1)).typical_log_rain
-    fitted = [FittedModel(fit, levels, centre) for fit, _ in models]
-    rates = [rate for model in fitted for rate in model.rates]
-    effects = [effect for model in fitted for effect in model.effects if effect]
-    ranges = [rate.design.range_of(lag.column) for rate in rates for lag in rain_lags(rate)]
-
-    weights = [weight for _, weight in models]
-    choice, *seeds = np.random.SeedSequence(options.seed).spawn(1 + len(models))
-    chosen = np.random.default_rng(choice).choice(len(models), options.draws, p=weights)
-    counts = np.bincount(chosen, minlength=len(models)).clip(min=_FEWEST_DRAWS)
-    estimates = [model.estimates() for model in fitted]
-    members = [
-        Member(own.fit.name, weight, _FitSource(own.cycle, point), own.draws(count, seed))
-        for own, weight, point, count, seed in zip(
-            fitted, weights, estimates, counts, seeds, strict=True
+        counts = np.bincount(chosen, minlength=len(self.models)).clip(min=_FEWEST_DRAWS)
+        members = [
+            Member(model.fit.name, weight, model.estimates(), model.normal_draws(count, seed))
+            for model, weight, count, seed in zip(
+                self.models, self.weights, counts, seeds, strict=True
+            )
+        ]
+        lineage = (options.seed, options.draws, *(fit for fit, _ in self.fits))
+        population = self._population(
+            members, chosen, origin, self._cautions() if with_cautions else []
         )
-    ]
-    means = [MeanRate(own, weights) for own in zip(*estimates, strict=True)]
+        return replace(population, lineage=lineage, best_model=self.models[0])
 
-    times = setting.histories.times[:-1]
-    years = len(times) if any(effect.by_year for effect in effects) else 1
-    environment = Environment(rain if ranges else (), np.full(years, 1 / years), sampled=years > 1)
-    notes += [note for rate in rates for note in rate.notes]
-    if options.uncertainty == "normal":
-        notes += [note for rate in rates for note in rate.draw_notes()]
-        if (releases := setting.histories.releases) < _FEW_RELEASES:
+    def _cautions(self) -> list[str]:
+        """Where the normal approximation is doubtful."""
+        notes = [note for rate in self.rates for note in draw_notes(rate)]
+        if (releases := self.setting.histories.releases) < _FEW_RELEASES:
             notes.append(
                 Caution(
                     f"With only {releases} releases, the intervals may be too narrow. In simulated "
@@ -154,74 +124,174 @@ def fitted_basis(
                     'model, and 94% for an average or with uncertainty = "bootstrap".'
                 )
             )
-    notes += _general_notes(setting, models[0][0].c_hat)
-    weather_notes = about_rain * bool(ranges) + [note for own in effects for note in own.notes]
-    origin = f"Rates averaged over the {len(models)} models within {cut_off:g} of the best"
-    if len(models) == 1:
-        origin = f"Rates of the model ({models[0][0].name})"
-    return Basis(
-        point=_FitSource(setting.cycle, means),
-        draws=Mixture([member.draws for member in members], chosen),
-        environment=environment,
-        options=options,
-        origin=origin + (f", for {group}" if group is not None else ""),
-        notes=tuple(dict.fromkeys(notes)),
-        weather_notes=(
-            *dict.fromkeys(weather_notes),
-            *_year_notes(rates, environment, bool(ranges)),
-        ),
-        time_unit=setting.histories.time_unit,
-        members=tuple(members),
-        years=_study_years(rates, times) if effects else {},
-        last_year=None if monthly else int(np.floor(setting.histories.times[-1])),
-        fitted_rain=(max(ranges)[0], min(most for _, most in ranges)) if ranges else None,
-        lineage=(options.seed, options.draws, *(fit for fit, _ in models)),
-    )
+        return notes
 
-
-def _study_years(rates: Sequence[Typical], times: Floats) -> dict[Any, list[str]]:
-    """For each study year, the rates that some model cannot estimate in it."""
-    lacking: list[dict[str, None]] = [{} for _ in times]
-    for rate in (rate for rate in rates if len(rate.actual) > 1):
-        for year, state in np.argwhere(~rate.in_study.usable_states):
-            lacking[year][rate.name(state)] = None
-    return {plain_number(time): list(names) for time, names in zip(times, lacking, strict=True)}
-
-
-def _general_notes(setting: Setting, c_hat: float) -> list[str]:
-    notes = [f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}."] * (c_hat > 1)
-    if (np.abs(np.diff(setting.histories.times) - 1) > 1e-9).any() and setting.allowed.sum() > 1:
-        notes.append(
-            Caution(
-                "Some intervals between occasions are not one time unit long. Survival is scaled "
-                "to one unit, but moves are per interval and are projected as they stand."
+    def by_posteriors(
+        self, samples: Sequence[Sample], options: SimulationOptions
+    ) -> PopulationModel:
+        """The estimates are those at the posterior medians of the coefficients."""
+        rng, members = options.rng("posterior"), []
+        for model, weight, sample in zip(self.models, self.weights, samples, strict=True):
+            medians = {name: sample.rates[name].median() for name in model.rates}
+            # Neighbouring draws of a chain are alike, and some results use only the first draws.
+            order = np.resize(rng.permutation(len(sample.rates["survival"].sds)), options.draws)
+            estimates = model.from_coefficients(medians, np.zeros(1, dtype=np.int64))
+            draws = model.from_coefficients(sample.rates, order)
+            members.append(Member(model.fit.name, weight, estimates, draws))
+        origin = f"The stacked posteriors of {len(members)} models"
+        if len(members) == 1:
+            origin = f"The posterior of the model ({members[0].name})"
+        chosen = rng.choice(len(members), options.draws, p=self.weights)
+        names = self.models[0].rates
+        series = max(sum(len(sample.rates[name].loadings) for name in names) for sample in samples)
+        population = self._population(members, chosen, origin, year_series=series)
+        weather_notes = population.weather_notes
+        if series:
+            weather_notes += (
+                "Each future year draws its own year effects, with the variance of the posterior "
+                "draw.",
             )
+        return replace(
+            population,
+            uncertainty="posterior",
+            notes=(
+                *population.notes,
+                "Estimates are the values at the posterior medians of the coefficients.",
+            ),
+            weather_notes=weather_notes,
+            lineage=(options.seed, options.draws, *(id(sample.rates) for sample in samples)),
         )
-    return [
-        *notes,
-        "Resighting data cannot tell death from permanent emigration, so survival is apparent "
-        "survival; immigration is not counted, and births are taken as known exactly.",
-    ]
 
-
-def _year_notes(rates: Sequence[Typical], environment: Environment, uses_rain: bool) -> list[str]:
-    if (years := len(environment.chances)) == 1:
-        return []
-    variables = {name for rate in rates for name in rate.design.formula.variables}
-    notes = [f"The future replays the {years} study intervals in random order."]
-    if uses_rain:
-        notes[0] += (
-            " They are drawn independently of the simulated rain."
-            if environment.rain
-            else " They keep the rain that they had: give a rainfall model to simulate it instead."
+    def _population(
+        self,
+        members: Sequence[Member],
+        chosen: Ints,
+        origin: str,
+        cautions: Sequence[str] = (),
+        year_series: int = 0,
+    ) -> PopulationModel:
+        """The estimates are the weighted mean of the models' probabilities, and the draws come from
+        their mixture. `year_series` counts the series of random year effects."""
+        cycle, histories, rates = self.setting.cycle, self.setting.histories, self.rates
+        estimates = averaged([member.estimates for member in members], np.array([self.weights]))
+        draws = {
+            name: Mixture([member.draws.by_rate[name] for member in members], chosen)
+            for name in self.models[0].rates
+        }
+        ranges = [rate.design.range_of(lag.column) for rate in rates for lag in rate.rain_lags]
+        rain_effects = [rate.replay.rain for rate in rates if rate.replay.rain]
+        replayed = max(len(rate.replay.changes) for rate in rates)
+        environment = Environment(
+            self._rain if ranges else (),
+            np.full(replayed, 1 / replayed),
+            sampled=replayed > 1,
+            year_series=year_series,
         )
-    if "time" in variables:
-        notes.append(
-            Caution(
-                "Rates fitted year by year vary with sampling error too, so the variance of growth "
-                "is overstated, and the risk and the intervals with it."
+        weather_notes = [note for effect in rain_effects for note in effect.notes]
+        if ranges:
+            weather_notes = self._rain_notes + weather_notes
+        if replayed > 1:
+            weather_notes += self._replay_notes(replayed, bool(ranges))
+        notes = [*self._notes, *(note for rate in rates for note in rate.notes), *cautions]
+        return PopulationModel(
+            estimates=estimates,
+            draws=RateSources.fitted(cycle, draws, len(chosen)),
+            environment=environment,
+            pressures=Pressures.none(cycle),
+            origin=origin if self.group is None else f"{origin}, for {self.group}",
+            notes=(*dict.fromkeys(notes), *self._general_notes()),
+            weather_notes=tuple(dict.fromkeys(weather_notes)),
+            time_unit=histories.time_unit,
+            members=tuple(members),
+            member_of_draw=chosen,
+            years=self._study_years() if year_series or any(rate.varies for rate in rates) else {},
+            last_year=None
+            if histories.time_unit == "month"
+            else int(np.floor(histories.times[-1])),
+            fitted_rain=(max(ranges)[0], min(most for _, most in ranges)) if ranges else None,
+            rain_is_limited=any(effect.limits is not None for effect in rain_effects),
+        )
+
+    def _study_years(self) -> dict[Any, list[str]]:
+        """For each study year, the rates that some model cannot estimate in it."""
+        years = [plain_number(time) for time in self.setting.histories.times[:-1]]
+        lacking: dict[Any, dict[str, None]] = {year: {} for year in years}
+        for rate in self.rates:
+            if len(rate.rows) > 1:
+                for year, state in np.argwhere(~rate.in_study.usable_states):
+                    lacking[years[year]][rate.name(state)] = None
+        return {year: list(names) for year, names in lacking.items()}
+
+    def _general_notes(self) -> list[str]:
+        notes, c_hat = [], self.fits[0][0].c_hat
+        if c_hat > 1:
+            notes.append(f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}.")
+        uneven = (np.abs(np.diff(self.setting.histories.times) - 1) > 1e-9).any()
+        if uneven and self.setting.allowed.sum() > 1:
+            notes.append(
+                Caution(
+                    "Some intervals between occasions are not one time unit long. Survival is "
+                    "scaled to one unit, but moves are per interval and are projected as they "
+                    "stand."
+                )
             )
+        notes.append(
+            "Resighting data cannot tell death from permanent emigration, so survival is apparent "
+            "survival; immigration is not counted, and births are taken as known exactly."
         )
-    if "trend" in variables:
-        notes.append(Caution("The fitted trend is not carried on into the future."))
-    return notes
+        return notes
+
+    def _replay_notes(self, years: int, uses_rain: bool) -> list[str]:
+        replay = f"The future replays the {years} study intervals in random order."
+        if uses_rain and self._rain:
+            replay += " They are drawn independently of the simulated rain."
+        elif uses_rain:
+            replay += (
+                " They keep the rain that they had: give a rainfall model to simulate it instead."
+            )
+        notes = [replay]
+        if any(rate.free_by_year for rate in self.rates):
+            notes.append(
+                Caution(
+                    "Rates fitted year by year vary with sampling error too, so the variance of "
+                    "growth is overstated, and the risk and the intervals with it."
+                )
+            )
+        if any("trend" in rate.design.formula.variables for rate in self.rates):
+            notes.append(Caution("The fitted trend is not carried on into the future."))
+        return notes
+
+
+def averaged(models: Sequence[RateSources], weights: Floats) -> RateSources:
+    """The models' fitted rates, averaged by `weights`, which are by draw and model."""
+    fitted = [name for name, source in models[0].by_rate.items() if isinstance(source, FittedRate)]
+    sources = {name: Average([model.by_rate[name] for model in models], weights) for name in fitted}
+    return RateSources.fitted(models[0].cycle, sources, len(weights))
+
+
+def groups_of(fits: WeightedFits) -> dict[str, dict[str, Any]]:
+    """The groups whose vital rates differ in any of the models, with the levels of each."""
+    used = {name for fit, _ in fits for d in fit.model.projected for name in Cases([d]).groups}
+    traits = fits[0][0].model.setting.traits
+    columns = {name: trait.values for name, trait in traits.items() if name in used}
+    if not columns:
+        return {}
+    rows = distinct(list(columns.values()), len(next(iter(columns.values()))))[1]
+    combinations = ({name: values[row].item() for name, values in columns.items()} for row in rows)
+    return {group_label(levels): levels for levels in combinations}
+
+
+def group_levels(fits: WeightedFits, group: str | None, notes: list[str]) -> dict[str, Any]:
+    groups, in_data = groups_of(fits), fits[0][0].model.setting.histories.groups
+    if group in groups:
+        return groups[group]
+    if group is None:
+        if groups:
+            raise InputError(f"The rates differ by group. Name one: {listed(groups, 20)}.")
+        return {}
+    known = list(groups) or [level for levels in in_data.values() for level in levels]
+    if group not in known:
+        advice = choices(group, known) if known else "The histories have no groups."
+        raise InputError(f'There is no group "{group}" to project. {advice}')
+    notes.append("No model that carries weight lets survival or moves differ between groups.")
+    return {name: group for name, levels in in_data.items() if group in levels}

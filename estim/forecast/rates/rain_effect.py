@@ -1,153 +1,157 @@
-"""How far rain and other yearly covariates move a rate's logits from their usual values.
+"""How simulated rain changes a rate's design rows, exactly and for any number of lags.
 
-A formula is slow to evaluate, so for simulated weather it is evaluated once on a fine grid of rain.
+Building the whole design for millions of simulated years would be slow. But a design row is linear
+in its *features*: for each term, the product of those of its factors that use rain. So only the
+features are computed for simulated rain, and the linear map is solved for once, on a few amounts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import Weather
-from estim.forecast.rates.mean_conditions import Typical
 from estim.messages import Caution
-from estim.recapture.model.formulas import Lag
+from estim.recapture.model.design import Design
+from estim.recapture.model.formulas import Lag, _spline
 
-# The grid reaches this far in log rain, a factor of 148, and is densest within `_CORE`.
-_REACH, _CORE = 5.0, 0.4
-_MOST_POINTS, _MOST_CELLS = 401, 20_000
-_FINE = 0.001
-
-
-class Effect(NamedTuple):
-    """Changes in the design rows, shaped (cell, option, coefficient), as `basis` (cell, k) times
-    `directions` (k, option, coefficient). k is 1 for a linear effect and 2 for a quadratic one."""
-
-    basis: Floats
-    directions: Floats
-
-    @classmethod
-    def of(cls, changes: Floats) -> "Effect":
-        flat = changes.reshape(len(changes), -1)
-        used, lengths = np.flatnonzero(flat.any(axis=0)), np.linalg.norm(flat, axis=1)
-        directions = np.zeros((0, flat.shape[1]))
-        if used.size:
-            # Scaled, so that the far cells of a polynomial do not drown the near ones.
-            moved = lengths > 1e-12
-            units = flat[np.ix_(moved, used)] / lengths[moved, None]
-            roots, vectors = np.linalg.eigh(units.T @ units)
-            kept = roots > 1e-13 * roots.max()
-            directions = np.zeros((kept.sum(), flat.shape[1]))
-            directions[:, used] = vectors[:, kept].T
-        return cls(flat @ directions.T, directions.reshape(len(directions), *changes.shape[1:]))
+# The formula must give an estimate this far from the typical log rain, which is a factor of 148.
+_FURTHEST = 5.0
+_EXTREME_TRIALS, _ORDINARY_TRIALS = 40, 60
 
 
-def rain_lags(typical: Typical) -> list[Lag]:
-    """The lags of rain that can take any value: not classes, nor those beside a time effect."""
-    lags = typical.design.formula.lags if typical.design.size else ()
-    return sorted(lag for lag in lags if lag.name == "rain" and lag.column in typical.held)
+class RainEffect:
+    """In the year y of `contexts`, the change in the rows is `intercepts[y]`, plus each feature
+    times `directions[y, feature]`.
 
-
-def row_changes(typical: Typical, contexts: pd.DataFrame, years: Ints) -> tuple[Floats, bool]:
-    """The design rows of some contexts less the usual rows of their years, and whether the fit can
-    speak for them all. What it cannot speak for is left unchanged."""
-    design = typical.design
-    link, known = design.link_at(pd.concat([contexts, typical.contexts], ignore_index=True))
-    width = len(design.outcomes.state)
-    rows = link.matrix.reshape(len(known) // width, width, design.size)
-    usable = typical.usable[years][:, design.outcomes.state]
-    known = known.reshape(-1, width)[: len(years)]
-    changes = (rows[: len(years)] - rows[len(years) + years]) * (known & usable)[..., None]
-    return changes, bool((known | ~usable).all())
-
-
-def at_rain(
-    typical: Typical, base: pd.DataFrame, mm: Floats, lags: Sequence[Lag]
-) -> tuple[Floats, bool]:
-    """`row_changes` for each row of `mm`, whose columns are the lags, in each year of `base`."""
-    value, year = np.divmod(np.arange(len(mm) * len(base)), len(base))
-    columns = {lag.column: own[value] for lag, own in zip(lags, mm.T, strict=True)}
-    return row_changes(typical, base.iloc[year].assign(**columns), year)
-
-
-class WeatherEffect:
-    """The `effect` of any weather, and the cells that add up to each step of it.
-
-    `centre` is the log rain about which the grid is laid. Without one, the study years are
-    replayed with the rain that they had.
+    `changes_of` gives the true changes by trial and year, and whether the fit has an estimate
+    there. If it lacks one for some rain, `limits` holds the range of each lag that was fitted.
     """
 
-    def __init__(self, typical: Typical, centre: float | None) -> None:
-        formula, self._centre = typical.design.formula, centre or 0.0
-        lags = rain_lags(typical) if centre is not None else []
+    def __init__(
+        self,
+        design: Design,
+        lags: Sequence[Lag],
+        contexts: pd.DataFrame,
+        typical_log_rain: float,
+        changes_of: Callable[[pd.DataFrame], tuple[Floats, Bools]],
+    ) -> None:
+        self._design, self._lags, self._contexts = design, lags, contexts
+        columns, uses = {lag.column for lag in lags}, design.formula.uses
+        terms = (
+            tuple(factor.expr for factor in term.factors if columns & uses.get(factor.expr, set()))
+            for term in design.formula.terms
+        )
+        self._terms = [factors for factors in dict.fromkeys(terms) if factors]
+        self.limits: Floats | None = None
         self.notes: list[str] = []
-        rain = {lag.column for lag in lags}
-        self.by_year = len(typical.actual) > 1 and (
-            len(lags) < len(formula.lags) or not lags or typical.design.dated
-        )
-        self._years = len(typical.actual) if self.by_year else 1
-        base = typical.actual.assign(**{name: typical.held[name] for name in rain})[: self._years]
-        unmoved = row_changes(typical, base, np.arange(self._years))[0]
 
-        together = any(len(rain & uses) > 1 for uses in formula.uses_by_term())
-        self._tables = [lags] if together else [[lag] for lag in lags]
-        points = (_MOST_CELLS / self._years) ** (1 / (len(lags) if together else 1))
-        self._points = min(max(int(points), 9), _MOST_POINTS) | 1
-        grid = _CORE * np.sinh(np.linspace(-1, 1, self._points) * np.arcsinh(_REACH / _CORE))
-        fine = np.linspace(-_REACH, _REACH, round(2 * _REACH / _FINE) + 1)
-        self._nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, fine)
+        def at(mm: Floats) -> tuple[Floats, Bools]:
+            frame = contexts.iloc[np.tile(np.arange(len(contexts)), len(mm))]
+            rain = {lag.column: mm[:, n].repeat(len(contexts)) for n, lag in enumerate(lags)}
+            return changes_of(frame.assign(**rain))
 
-        changes = [
-            self._table(typical, base, np.exp(self._centre + grid), own) for own in self._tables
-        ]
-        # Every table holds the part that belongs to the year, which must count only once.
-        changes[1:] = [
-            own - np.tile(unmoved, (len(own) // len(unmoved), 1, 1)) for own in changes[1:]
-        ]
-        self._firsts = np.cumsum([0, *map(len, changes)])
-        self.effect = Effect.of(np.concatenate(changes or [unmoved]))
-
-    @property
-    def grid(self) -> tuple[Any, ...] | None:
-        """Equal for effects whose cells mean the same; None if a step adds up several cells."""
-        if len(self._tables) > 1:
-            return None
-        return (self._years, self._centre, *map(tuple, self._tables))
-
-    def every_cell(self) -> tuple[Ints, Ints]:
-        """The `years` and `cells` of one run that has a step for each cell of the `grid`."""
-        cells = np.arange(len(self.effect.basis))[None]
-        return cells % self._years, cells[..., None]
-
-    def years(self, weather: Weather) -> Ints:
-        return weather.years if self.by_year else np.zeros((1, weather.steps), dtype=np.int64)
-
-    def cells(self, weather: Weather) -> Ints:
-        """By run, step and table, a row of the effect's basis."""
-        years, columns = self.years(weather), []
-        for first, lags in zip(self._firsts, self._tables, strict=False):
-            cell: Ints | int = 0
-            for lag in lags:
-                fine = (weather.lagged(lag.years) + (_REACH + _FINE / 2 - self._centre)) / _FINE
-                cell = cell * self._points + self._nearest.take(fine.astype(np.int64), mode="clip")
-            columns.append(cell * self._years + (first + years))
-        return np.stack(columns or [years], axis=-1)
-
-    def _table(
-        self, typical: Typical, base: pd.DataFrame, grid: Floats, lags: Sequence[Lag]
-    ) -> Floats:
-        mm = np.array(list(product(grid, repeat=len(lags))))
-        changes, known = at_rain(typical, base, mm, lags)
-        if known:
-            return changes
-        limits = np.array([typical.design.range_of(lag.column) for lag in lags])
-        self.notes.append(
-            Caution(
-                f"{typical.design.formula.place} has no estimate for some amounts of rain, so "
-                "simulated rain is held within the range that was fitted."
+        fitted = np.array([design.range_of(lag.column) for lag in lags])
+        trials, extremes = self._trials(fitted, typical_log_rain)
+        changes, known = at(np.vstack([trials, extremes]))
+        if not known.all():
+            self.limits, trials = fitted, trials.clip(*fitted.T)
+            changes, known = at(trials)
+            self.notes.append(
+                Caution(
+                    f"{design.formula.place} has no estimate for some amounts of rain, so "
+                    "simulated rain is held within the range that was fitted."
+                )
             )
+        intercepts, directions = [], []
+        for year in range(len(contexts)):
+            kept = np.flatnonzero(known[: len(trials), year])
+            rain = {lag.column: trials[kept, n] for n, lag in enumerate(lags)}
+            features = np.column_stack(self._features(rain, np.full(len(kept), year)))
+            intercept, slopes = _linear_map(features, changes[kept, year])
+            intercepts.append(intercept)
+            directions.append(slopes)
+        self.intercepts, self.directions = np.array(intercepts), np.array(directions)
+
+    def features(self, weather: Weather, years: Ints) -> list[Floats]:
+        """Each feature by run and step. `years` are the positions of the contexts replayed."""
+        rain = {lag.column: weather.rain_before(lag.years) for lag in self._lags}
+        if self.limits is not None:
+            rain = {
+                name: rain[name].clip(*ends) for name, ends in zip(rain, self.limits, strict=True)
+            }
+        return self._features(rain, years)
+
+    def _trials(self, fitted: Floats, typical_log_rain: float) -> tuple[Floats, Floats]:
+        """Amounts by trial and lag: those of the study with others near them, and extreme ones."""
+        rng, count = np.random.default_rng(0), len(self._lags)
+        study = self._design.contexts.frame[[lag.column for lag in self._lags]].dropna()
+        ordinary = rng.uniform(
+            fitted[:, 0] / 2, fitted[:, 1] * 2, (_ORDINARY_TRIALS + 4 * count, count)
         )
-        return at_rain(typical, base, mm.clip(*limits.T), lags)[0]
+        extremes = rng.uniform(-_FURTHEST, _FURTHEST, (_EXTREME_TRIALS, count))
+        extremes[:2] = [[-_FURTHEST], [_FURTHEST]]
+        return np.vstack([study.drop_duplicates(), ordinary]), np.exp(typical_log_rain + extremes)
+
+    def _features(self, rain: Mapping[str, Floats], years: Ints) -> list[Floats]:
+        features = []
+        for factors in self._terms:
+            columns = [list(self._columns(factor, rain, years)) for factor in factors]
+            for first, *others in product(*columns):
+                features.append(
+                    np.prod(np.broadcast_arrays(first, *others), axis=0) if others else first
+                )
+        return features
+
+    def _columns(self, factor: str, rain: Mapping[str, Floats], years: Ints) -> Iterator[Floats]:
+        """The columns of one factor. One that also uses the state or move has them for each."""
+        if factor in rain:
+            yield rain[factor]
+            return
+        design, names = self._design, self._design.formula.uses[factor]
+        of_outcome = sorted(names & {"state", "move"})
+        values: dict[str, Any] = {
+            name: rain[name] if name in rain else self._contexts[name].to_numpy()[years]
+            for name in names.difference(of_outcome)
+        }
+        arrays = np.broadcast_arrays(*values.values())
+        flat = {name: array.ravel() for name, array in zip(values, arrays, strict=True)}
+        for levels in product(*(design.setting.levels(design.rate)[name] for name in of_outcome)):
+            for column in _evaluate(
+                design, factor, flat | dict(zip(of_outcome, levels, strict=True))
+            ):
+                yield column.reshape(arrays[0].shape)
+
+
+def _evaluate(design: Design, factor: str, variables: Mapping[str, Any]) -> list[Floats]:
+    """The columns of a factor, with the centring, knots and classes that it had in the fit."""
+    spec, frame = design._spec, pd.DataFrame(variables, copy=False)
+    names: dict[Any, Any] = {lag.name: pd.Series(name=lag.name) for lag in design.formula.lags}
+    names |= dict(frame)
+    with np.errstate(all="ignore"):
+        names |= {"lag": lambda named, years=1: frame[Lag(named.name, years).column], "bs": _spline}
+        values = stateful_eval(factor, TRANSFORMS | names, {}, spec.transform_state, spec)
+    if isinstance(values, dict):  # the basis of a spline
+        return [np.asarray(column, dtype=float) for column in values.values()]
+    values = np.asarray(values)
+    classes = spec.encoder_state.get(factor, (None, {}))[1].get("categories")
+    if classes is None:
+        return [values.astype(float)]
+    return [(values == level).astype(float) for level in classes]
+
+
+def _linear_map(features: Floats, changes: Floats) -> tuple[Floats, Floats]:
+    """The intercept and the slopes with which the features give the changes."""
+    centre, scale = features.mean(axis=0), np.maximum(features.std(axis=0), 1e-300)
+    varies = scale > 1e-12 * np.abs(centre)
+    flat = changes.reshape(len(changes), -1)
+    standardised = (features - centre) / scale * varies
+    slopes = np.linalg.lstsq(standardised, flat - flat.mean(axis=0), rcond=1e-11)[0]
+    slopes = slopes * (varies / scale)[:, None]
+    intercept = flat.mean(axis=0) - centre @ slopes
+    return intercept.reshape(changes.shape[1:]), slopes.reshape(len(slopes), *changes.shape[1:])

@@ -1,121 +1,145 @@
-"""Sources of vital rates. Whatever its origin, each gives any of its draws under any conditions."""
+"""Sources of vital rates.
 
-from collections.abc import Sequence
+A source answers one question: its values, for these draws, under these conditions. Typed values,
+normal draws, bootstraps and posteriors are all sources, and the forecast does not know which it
+has.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Conditions, StudyYears, Usual, Weather
+from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
 from estim.lifecycle import LifeCycle
-from estim.vital_rates import RateSeries, RateStack, VitalRates
+from estim.vital_rates import RateSeries, RateStack
 
 
-class Source(Protocol):
-    """Point estimates are a source with one draw."""
+class RateSource(Protocol):
+    """The source of one vital rate. Point estimates are a source with one draw."""
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        """The rate by run, step and stage (or move, or birth), with a run for each of `draws`.
+        An axis along which the rate does not change may have length 1."""
+
+
+@dataclass(frozen=True)
+class RateSources:
+    """The source of each vital rate of a life cycle, by its name, with `count` joint draws."""
 
     cycle: LifeCycle
+    by_rate: Mapping[str, RateSource]
+    count: int = 1
 
-    def __len__(self) -> int: ...
+    @classmethod
+    def typed(cls, stack: RateStack) -> "RateSources":
+        by_rate = {name: Typed(values) for name, values in stack.by_rate().items()}
+        return cls(stack.life_cycle, by_rate, len(stack))
 
-    def course(self, draws: Ints, conditions: Conditions) -> RateSeries:
-        """The rates of one run for each entry of `draws`."""
+    @classmethod
+    def fitted(
+        cls, cycle: LifeCycle, fitted: Mapping[str, RateSource], count: int = 1
+    ) -> "RateSources":
+        """Fitted rates, beside the births that the life cycle declares."""
+        births = Typed(np.array([[birth.daughters for birth in cycle.births]]))
+        return cls(cycle, {"births": births, **fitted}, count)
+
+    def series(self, draws: Ints, conditions: Conditions) -> RateSeries:
+        """Every rate through time, with a run for each of `draws`."""
+        rates = {}
+        for name, source in self.by_rate.items():
+            values = source.values(draws, conditions)
+            shape = (len(draws), conditions.steps, values.shape[2])
+            rates[name] = values if values.shape == shape else np.broadcast_to(values, shape)
+        return RateSeries(self.cycle, rates["survival"], rates["transition"], rates["births"])
 
 
-def usual_rates(source: Source, count: int | None = None) -> RateStack:
-    """The first `count` draws, or all, under mean conditions."""
-    return source.course(np.arange(len(source))[:count], Usual()).stack()
+class Typed:
+    """Values that are the same in every year: one row if they are exact, or one for each draw."""
+
+    def __init__(self, values: Floats) -> None:
+        self._values = values
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        return (self._values if len(self._values) == 1 else self._values[draws])[:, None]
 
 
-class Given:
-    """Typed rates, or given matrices with the long-run share of each."""
+class TypedByYear:
+    """The exact values of each given matrix, and those of their mean."""
 
-    def __init__(self, rates: VitalRates, shares: Floats) -> None:
-        self.cycle, yearly = rates.stack.life_cycle, rates.yearly
-        self._constant, self._yearly = Drawn(rates.stack), yearly.packed()
-        self._mean = self._yearly
-        if len(yearly) > 1:
-            # These are the rates of the mean matrix, in which moves count by their survivors.
-            weights = shares[:, None] * (yearly.survival + 1e-300)
-            moves = np.einsum("ys,yst->st", weights / weights.sum(axis=0), yearly.transition)
-            survival, daughters = (
-                shares[None] @ own for own in (yearly.survival, yearly.daughters)
-            )
-            self._mean = (survival, moves[self.cycle.allowed()][None], daughters)
+    def __init__(self, yearly: Floats, mean: Floats) -> None:
+        self._yearly, self._mean = yearly, mean
 
-    def __len__(self) -> int:
-        return 1
-
-    def course(self, draws: Ints, conditions: Conditions) -> RateSeries:
-        rates, years = self._yearly, np.arange(conditions.steps)
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
         if isinstance(conditions, Weather):
-            years = conditions.years
-            if len(rates[0]) == 1:
-                return self._constant.course(0 * draws, conditions)
-        elif not isinstance(conditions, StudyYears):
-            rates, years = self._mean, 0 * years
-        years = np.broadcast_to(years, (len(draws), conditions.steps))
-        return RateSeries(self.cycle, *(rate[years] for rate in rates))
+            return self._yearly[conditions.years]
+        return self._yearly[None] if isinstance(conditions, StudyYears) else self._mean[None]
+
+
+def given_matrices(yearly: RateStack, shares: Floats) -> RateSources:
+    """Several matrices, each with its share of the years in the long run."""
+    # These are the rates of the mean matrix, in which moves count by their survivors.
+    survivors = shares[:, None] * (yearly.survival + 1e-300)
+    transition = np.einsum("ys,yst->st", survivors / survivors.sum(axis=0), yearly.transition)
+    cycle, shares = yearly.life_cycle, shares[None]
+    mean = RateStack(cycle, shares @ yearly.survival, transition[None], shares @ yearly.daughters)
+    means = mean.by_rate()
+    return RateSources(
+        cycle, {name: TypedByYear(values, means[name]) for name, values in yearly.by_rate().items()}
+    )
 
 
 class Mixture:
-    """Draws of which each comes from the member that `chosen` gives."""
+    """Each draw comes from one of several sources: the one that `chosen` gives."""
 
-    def __init__(self, members: Sequence[Source], chosen: Ints) -> None:
-        self.cycle, self._members, self.chosen = members[0].cycle, members, chosen
-        self._within = np.zeros(len(chosen), dtype=np.int64)
-        for member in range(len(members)):
-            self._within[chosen == member] = np.arange((chosen == member).sum())
+    def __init__(self, sources: Sequence[RateSource], chosen: Ints) -> None:
+        self._sources, self._chosen = sources, chosen
+        self._draw_in_source = np.zeros(len(chosen), dtype=np.int64)
+        for number in range(len(sources)):
+            self._draw_in_source[chosen == number] = np.arange((chosen == number).sum())
 
-    def __len__(self) -> int:
-        return len(self.chosen)
-
-    def course(self, draws: Ints, conditions: Conditions) -> RateSeries:
-        chosen = self.chosen[draws]
-        rates: list[Floats] = []
-        for member in np.unique(chosen):
-            runs = np.flatnonzero(chosen == member)
-            own = conditions.take(runs) if isinstance(conditions, Weather) else conditions
-            part = self._members[member].course(self._within[draws[runs]], own)
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        chosen, total = self._chosen[draws], np.zeros((1, 1, 1))
+        for number in np.unique(chosen):
+            runs = np.flatnonzero(chosen == number)
+            source, within = self._sources[number], self._draw_in_source[draws[runs]]
+            values = source.values(within, _of_runs(conditions, runs))
             if len(runs) == len(draws):
-                return part
-            rates = rates or [np.empty((len(draws), *rate.shape[1:])) for rate in part[1:]]
-            for whole, rate in zip(rates, part[1:], strict=True):
-                whole[runs] = rate
-        return RateSeries(self.cycle, *rates)
+                return values
+            total = _add(total, values, runs, len(draws))
+        return total
 
 
-class Drawn:
-    """Draws of rates that are the same in every year."""
+class Average:
+    """Each draw is a weighted mean of several sources. `weights` are by draw and source."""
 
-    def __init__(self, rates: RateStack) -> None:
-        self.cycle, self._rates = rates.life_cycle, rates.packed()
+    def __init__(self, sources: Sequence[RateSource], weights: Floats) -> None:
+        self._sources, self._weights = sources, weights
 
-    def __len__(self) -> int:
-        return len(self._rates[0])
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        if len(self._sources) == 1:
+            return self._sources[0].values(draws, conditions)
+        total = np.zeros((1, 1, 1))
+        for source, weights in zip(self._sources, self._weights[draws].T, strict=True):
+            runs = np.flatnonzero(weights)
+            if runs.size:
+                values = source.values(draws[runs], _of_runs(conditions, runs))
+                total = _add(total, weights[runs, None, None] * values, runs, len(draws))
+        return total
 
-    def course(self, draws: Ints, conditions: Conditions) -> RateSeries:
-        shape = (len(draws), conditions.steps)
-        rates = (np.broadcast_to(own[draws, None], (*shape, own.shape[1])) for own in self._rates)
-        return RateSeries(self.cycle, *rates)
+
+def _of_runs(conditions: Conditions, runs: Ints) -> Conditions:
+    return conditions.take(runs) if isinstance(conditions, Weather) else conditions
 
 
-class Blend:
-    """Draws of which each is a mean of the same draw of several sources, by its own weights."""
-
-    def __init__(self, members: Sequence[Source], weights: Floats) -> None:
-        self.cycle, self._members, self._weights = members[0].cycle, members, weights
-
-    def __len__(self) -> int:
-        return len(self._weights)
-
-    def course(self, draws: Ints, conditions: Conditions) -> RateSeries:
-        widths = (len(self.cycle.stages), len(self.cycle.move_table))
-        survival, moves = (np.zeros((len(draws), conditions.steps, width)) for width in widths)
-        for member, weights in zip(self._members, self._weights[draws].T, strict=True):
-            if (runs := np.flatnonzero(weights)).size:
-                own = conditions.take(runs) if isinstance(conditions, Weather) else conditions
-                part = member.course(draws[runs], own)
-                survival[runs] += weights[runs, None, None] * part.survival
-                moves[runs] += weights[runs, None, None] * part.moves
-        return RateSeries.with_set_births(self.cycle, survival, moves)
+def _add(total: Floats, values: Floats, runs: Ints, count: int) -> Floats:
+    """Add the values of some of `count` runs to a total, which is widened only when it must be."""
+    shape = (count, *max(total.shape[1:], values.shape[1:]))
+    if values.shape == shape and total.shape != shape:
+        return values + total
+    if total.shape != shape:
+        total = np.broadcast_to(total, shape).copy()
+    total[runs if len(runs) < count else slice(None)] += values
+    return total

@@ -65,7 +65,7 @@ def response(
 
 def risk(ax: Axes, result: "Risk", kind: str = "sizes") -> None:
     style.check_kind(kind, ("sizes", "extinction", "transient"))
-    table, threshold = result.table, result.outlook.threshold
+    table, threshold = result.table, result.settings.threshold
     years = table["year"]
     if kind == "transient":
         style.curve(ax, result.transient, "year", "growth", marker="o")

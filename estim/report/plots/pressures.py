@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def persistence(ax: Axes, result: "Persistence", kind: str | None = None, **options: Any) -> None:
-    unregulated = result.model and not result.basis.pressures.density_dependent
+    unregulated = result.model and not result.population.pressures.density_dependent
     kind = kind or ("isoclines" if unregulated else "recruitment")
     style.check_kind(kind, _KINDS)
     _KINDS[kind](ax, result, **options)
@@ -35,7 +35,7 @@ def _mark_sizes(line: Callable[..., object], result: "Persistence") -> None:
 
 
 def _recruitment(ax: Axes, result: "Persistence") -> None:
-    table, pressures = result.table, result.basis.pressures
+    table, pressures = result.table, result.population.pressures
     style.curve(ax, table, "size", "replacement", label="lifetime daughters")
     if pressures.mating:
         ax.plot(table["size"], table["mated"], "--", color=PINK, label="share mated")
@@ -54,7 +54,7 @@ def _runs(ax: Axes, result: "Persistence") -> None:
         ax.plot(sizes, dashes, color=BLUE, label=f"from {start:,.1f}")
     _mark_sizes(ax.axhline, result)
     top = min(runs.max().max(), 4 * runs.iloc[0].max()) * 1.05
-    unit = result.basis.time_unit
+    unit = result.population.time_unit
     ax.set(title="Expected numbers", xlabel=f"{unit}s", ylabel="females counted", ylim=(0, top))
     style.legend_beside(ax)
 
@@ -71,7 +71,7 @@ def _thresholds(ax: Axes, result: "Persistence") -> None:
     for (consort, rows), colour, dashes in zip(groups, COLOURS, DASHES, strict=False):
         label = f"consort {consort:g}"
         ax.plot(rows["males_per_female"], rows["threshold"], dashes, color=colour, label=label)
-    ratio = result.basis.pressures.mating["males_per_female"].estimate
+    ratio = result.population.pressures.mating["males_per_female"].estimate
     ax.plot(ratio, result.threshold.estimate, "k*", markersize=9, label="this population")
     ax.set(title="The threshold and the mating system", xlabel="males for each female")
     ax.set(ylabel="threshold, in females", ylim=(0, None))

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Scenario, Shocks, Weather
+from estim.forecast.environment.conditions import Weather
+from estim.forecast.environment.scenario import Scenario
 from estim.inference.inputs import exact, lognormal
 from estim.kernels import kernel
 from estim.life_history.variation import RATE_KINDS
@@ -20,6 +21,27 @@ from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
 RainModels = Sequence[tuple[Arma, float]]
 VARIED = (*RATE_KINDS, "harvest")
 _ONE_YEAR = np.ones(1)
+
+
+class Shocks(NamedTuple):
+    """The random numbers behind some runs of weather. Scenarios are compared on the same ones."""
+
+    rain: Floats
+    years: Floats
+    droughts: Floats
+    catastrophes: Floats
+    seed: int
+
+    @classmethod
+    def drawn(cls, runs: int, steps: int, rng: np.random.Generator) -> "Shocks":
+        rain = rng.standard_normal((runs, BURN_IN + steps))
+        years, droughts, catastrophes = rng.random((3, runs, steps))
+        return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53))
+
+    def scores(self, count: int = len(VARIED), stream: int = 0) -> Floats:
+        """Further normal scores by run and step, made only when they are needed."""
+        rng = np.random.default_rng([self.seed, stream])
+        return rng.standard_normal((*self.years.shape, count))
 
 
 class Climate(NamedTuple):
@@ -37,15 +59,16 @@ class Climate(NamedTuple):
 class Environment:
     """`chances` are the long-run shares of the years that are replayed, and `chain` the chance of
     each after each, if they are not independent. `sampled` says that they are only some years
-    out of many, so that their shares are uncertain. `variation` holds the CVs of `VARIED`, and
-    `year_effects` counts the series of random year effects."""
+    out of many, so that their shares are uncertain. `rate_cvs` and `harvest_cv` are those of
+    `VARIED`, and `year_series` counts the series of random year effects."""
 
     rain: RainModels
     chances: Floats
     chain: Floats | None = None
     sampled: bool = False
-    variation: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
-    year_effects: int = 0
+    rate_cvs: tuple[float, ...] = (0.0, 0.0, 0.0)
+    harvest_cv: float = 0.0
+    year_series: int = 0
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -53,19 +76,11 @@ class Environment:
 
     @property
     def varies(self) -> bool:
-        return (
-            bool(self.rain or self.year_effects)
-            or len(self.chances) > 1
-            or any(self.variation[:-1])
-        )
+        return bool(self.rain or self.year_series) or len(self.chances) > 1 or any(self.rate_cvs)
 
     @property
     def stationary(self) -> bool:
         return not any(model.differenced for model, _ in self.rain)
-
-    @property
-    def typical_log_rain(self) -> float | None:
-        return float(self.rain[0][0].point().mean[0]) if self.rain else None
 
     def point(self) -> Climate:
         return Climate(self.rain[0][0].point() if self.rain else None, self.chances[None])
@@ -76,8 +91,8 @@ class Environment:
         rain = None
         if self.rain:
             counts = rng.multinomial(count, [weight for _, weight in self.rain])
-            pairs = zip(self.rain, counts, strict=True)
-            parts = [model.draws(own, rng) for (model, _), own in pairs if own]
+            shares = zip(self.rain, counts, strict=True)
+            parts = [model.draws(share, rng) for (model, _), share in shares if share]
             rain = Parameters.joined(parts).take(rng.permutation(count))
         if self.sampled:
             return Climate(rain, rng.dirichlet(np.ones(len(self.chances)), count))
@@ -91,10 +106,12 @@ class Environment:
         if len(self.chances) > 1:
             chain = np.zeros((0, 0)) if self.chain is None else self.chain.cumsum(axis=1)
             years = _pick_years(climate.chances.cumsum(axis=1), chain, shocks.years)
-        rain = self._log_rain(climate.rain, shocks, scenario, start) if climate.rain else None
-        cvs = self.variation[:-1]
+        rain = None
+        if climate.rain:
+            rain = np.exp(self._log_rain(climate.rain, shocks, scenario, start))
+        cvs = self.rate_cvs
         factors = lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None
-        scores = shocks.scores(self.year_effects, 1) if self.year_effects else None
+        scores = shocks.scores(1 + self.year_series, 1) if self.year_series else None
         return Weather(years, rain, factors, scores)
 
     def _log_rain(
@@ -131,7 +148,7 @@ def rain_models(rainfall: ArmaSet | Arma, notes: list[str]) -> RainModels:
     if not models or (first := models[0][0]).status == "failed":
         notes.append(Caution("No rainfall model was fitted, so the forecast cannot use one."))
         return ()
-    others = f" The draws take {len(models)} orders by their weights." * (len(models) > 1)
+    others = f" The draws take {len(models)} orders by their weights." if len(models) > 1 else ""
     kind = "typed, and taken as exact" if first.status == "given" else "fitted"
     notes.append(f"Future rain follows the model of order ({first.order}), as {kind}.{others}")
     if first.status == "boundary":
@@ -187,14 +204,15 @@ def _chances(names: Sequence[str], given: Mapping[Any, Any], place: str) -> Floa
 
 
 @kernel
-def _pick_years(rungs: Floats, chain: Floats, uniform: Floats) -> Ints:
-    years = np.zeros((max(len(rungs), len(uniform)), uniform.shape[1]), dtype=np.int64)
+def _pick_years(cumulative: Floats, chain: Floats, uniform: Floats) -> Ints:
+    """Sample years by inverting their cumulative chances, or those after the year before."""
+    years = np.zeros((max(len(cumulative), len(uniform)), uniform.shape[1]), dtype=np.int64)
     for run in range(len(years)):
-        row = rungs[run % len(rungs)]
+        row = cumulative[run % len(cumulative)]
         for t in range(years.shape[1]):
             year, aim = 0, uniform[run % len(uniform), t] * row[-1]
-            for rung in row[:-1]:
-                year += rung <= aim
+            for edge in row[:-1]:
+                year += edge <= aim
             years[run, t] = year
             if len(chain):
                 row = chain[year]

@@ -1,0 +1,135 @@
+"""What is being forecast: the sources of the vital rates, their environment, and what acts on them.
+
+A population model holds no random numbers of a simulation. The `Simulator` runs it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from estim.arrays import Ints
+from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
+from estim.forecast.environment.weather import Environment
+from estim.forecast.management.pressures import Pressures
+from estim.forecast.rates.sources import RateSources
+from estim.lifecycle import LifeCycle
+from estim.matrix.stochastic import StageVectors
+from estim.vital_rates import RateSeries, RateStack, VitalRates
+
+if TYPE_CHECKING:
+    from estim.forecast.rates.models import ProjectedModel
+
+
+class Member(NamedTuple):
+    """One of the models that are averaged."""
+
+    name: str
+    weight: float
+    estimates: RateSources
+    draws: RateSources
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationModel:
+    """The vital rates at their `estimates`, and as `draws` unless they are exact.
+
+    Attributes
+    ----------
+    origin, notes, weather_notes
+        Where the rates came from, what to know of them, and what to know of the simulated years.
+    members, member_of_draw
+        The models that are averaged, and the one that each draw comes from. The latter is None if
+        each draw is itself an average, as in a bootstrap.
+    years
+        The study years or given matrices, each with the names of the rates that it lacks.
+    fitted_rain, rain_is_limited
+        The range of rain that the models saw, if any uses it, and whether simulated rain is held
+        within it.
+    lineage
+        Population models with the same lineage have the same draws of the coefficients.
+    typed, best_model
+        The rates as they were given, or the best of the fits, if the rates are of those kinds.
+    """
+
+    estimates: RateSources
+    draws: RateSources | None
+    environment: Environment
+    pressures: Pressures
+    origin: str
+    notes: tuple[str, ...]
+    weather_notes: tuple[str, ...] = ()
+    time_unit: str = "time step"
+    uncertainty: str = "normal"
+    members: tuple[Member, ...] = ()
+    member_of_draw: Ints | None = None
+    years: Mapping[Any, Sequence[str]] = field(default_factory=dict)
+    last_year: int | None = None
+    fitted_rain: tuple[float, float] | None = None
+    rain_is_limited: bool = False
+    lineage: tuple[Any, ...] = ()
+    typed: VitalRates | None = None
+    best_model: "ProjectedModel | None" = None
+
+    @property
+    def cycle(self) -> LifeCycle:
+        return self.estimates.cycle
+
+    @property
+    def step_years(self) -> float | None:
+        if self.typed:
+            return self.typed.step_years
+        return {"year": 1.0, "month": 1 / 12}.get(self.time_unit)
+
+    @property
+    def step(self) -> float:
+        """The length of a step in years, or 1 if that is not known."""
+        return self.step_years or 1.0
+
+    @cached_property
+    def stage_vectors(self) -> StageVectors:
+        return StageVectors.of(self.mean_rates().projections()[0])
+
+    def series(
+        self, sources: RateSources, draws: Ints, conditions: Conditions, hunted: bool = True
+    ) -> RateSeries:
+        """The rates through time, with each year's lognormal variation and then hunting."""
+        series = sources.series(draws, conditions)
+        survival, daughters = series.survival, series.daughters
+        if isinstance(conditions, Weather) and conditions.factors is not None:
+            of_births, of_infants, of_others = np.split(conditions.factors, 3, axis=-1)
+            is_infant = np.isin(np.arange(survival.shape[2]), self.cycle.birth_table[:, 0])
+            varied = survival * np.where(is_infant, of_infants, of_others)
+            survival, daughters = np.minimum(varied, np.maximum(survival, 1)), daughters * of_births
+        if hunted and self.pressures.hunting.any():
+            survival = (survival - self.pressures.hunting).clip(min=0)
+        return series._replace(survival=survival, daughters=daughters)
+
+    def mean_rates(self, draws: Ints | None = None, hunted: bool = True) -> RateStack:
+        """The rates under mean conditions, at the estimates or for some `draws`. Numbers beyond the
+        last draw go round again, and exact rates are their own draws."""
+        if draws is None:
+            sources, draws = self.estimates, np.zeros(1, dtype=np.int64)
+        else:
+            sources = self.draws or self.estimates
+        return self.series(sources, draws % sources.count, MeanConditions(), hunted).stack()
+
+    def mean_draws(self) -> RateStack | None:
+        """Every draw of the rates under mean conditions."""
+        return self.mean_rates(np.arange(self.draws.count)) if self.draws else None
+
+    def member_of(self, draws: Ints) -> Ints:
+        if self.member_of_draw is None:
+            return np.zeros_like(draws)
+        return self.member_of_draw[draws % len(self.member_of_draw)]
+
+    def of_member(self, member: Member) -> "PopulationModel":
+        return replace(
+            self,
+            estimates=member.estimates,
+            draws=member.draws,
+            members=(member,),
+            member_of_draw=None,
+        )

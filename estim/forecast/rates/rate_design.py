@@ -1,0 +1,173 @@
+"""One fitted rate of one group, laid out for a projection: its design rows under mean conditions,
+and how those change with the year and the rain."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Bools, Floats
+from estim.forecast.rates.rain_effect import RainEffect
+from estim.messages import Caution, InputError, counted, listed, plain_number
+from estim.recapture.estimates.cases import Cases, describe_rate
+from estim.recapture.estimates.conditions import over_years, study_values, usual_values
+from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.fit import Fit
+from estim.recapture.model.design import Design
+
+
+class CannotProject(InputError):
+    """The data were fitted, but the fit does not give every rate that a projection needs."""
+
+
+class Replay(NamedTuple):
+    """How a simulated year changes the design rows. `changes` are those of each study year that can
+    be replayed, or of a single one if none need be, and `rain` adds the effect of simulated
+    rain."""
+
+    changes: Floats
+    rain: RainEffect | None
+
+
+class RateDesign:
+    """`typical_log_rain` is the mean of the rainfall model, or None if rain is not simulated.
+
+    Attributes
+    ----------
+    study_contexts, mean_contexts
+        A context for each study year, or just one if the rate is constant; and the same with the
+        yearly covariates `held` at their means.
+    mean, usable
+        The mean of the rate over the years; and by year and outcome, whether there is an estimate.
+    rows, fixed
+        By year and outcome, the design row and the fixed value (or NaN) under mean conditions.
+        Where a year has no estimate, the mean row of the others stands in.
+    """
+
+    def __init__(
+        self, fit: Fit, design: Design, levels: dict[str, Any], typical_log_rain: float | None
+    ) -> None:
+        self.fit, self.design, self._typical_log_rain = fit, design, typical_log_rain
+        if design.formula.variables & {"age", "cohort"}:
+            raise CannotProject(
+                f"The population cannot be projected. {design.formula.place} depends on when an "
+                "animal was marked, which a stage does not record. Make the age classes states of "
+                "the life cycle."
+            )
+        cases = Cases([design])
+        contexts = cases.frame
+        for name in cases.groups:
+            contexts = contexts[contexts[name] == levels[name]].reset_index(drop=True)
+        self.notes = [
+            f"The covariate {name} is held at its mean over the animals, {mean:.6g}."
+            for name, mean in cases.means.items()
+        ]
+        self.held = usual_values(design)
+        self._note_held()
+        self.study_contexts, self.mean_contexts = contexts, contexts.assign(**self.held)
+        one_case = np.zeros(len(contexts), dtype=int)
+        self.mean, usable_states = over_years(fit, design, self.mean_contexts, one_case)
+        self._check_usable(usable_states)
+        self.usable: Bools = usable_states[:, design.outcomes.state]
+        link = design.link_at(self.mean_contexts)[0]
+        self.fixed: Floats = link.fixed.reshape(self.usable.shape)
+        rows, usable = link.matrix.reshape(*self.usable.shape, design.size), self.usable[..., None]
+        self.mean_row: Floats = (rows * usable).sum(axis=0) / usable.sum(axis=0)
+        self.rows: Floats = np.where(usable, rows, self.mean_row)
+        self.varies = "time" in design.needs.names
+        self.free_by_year = bool(design.formula.uses.keys() & {"time", "C(time)"})
+        # If only held covariates tell the years apart, one year stands for all.
+        self.mean_years = np.arange(len(contexts) if design.dated else 1)
+        # Rain can take any value only if it is no class, and does not stand beside a time effect.
+        lags = design.formula.lags if design.size else ()
+        self.rain_lags = sorted(
+            lag for lag in lags if lag.name == "rain" and lag.column in self.held
+        )
+
+    @cached_property
+    def in_study(self) -> Prediction:
+        """The rate in each study year, with the covariates that it had."""
+        return Prediction(self.fit, self.design, self.study_contexts)
+
+    @cached_property
+    def study_changes(self) -> Floats:
+        return self._changes(self.study_contexts, len(self.rows))[0][0]
+
+    @cached_property
+    def replay(self) -> Replay:
+        if not (self.varies and self.rain_lags and self._typical_log_rain is not None):
+            return Replay(self.study_changes, None)
+        only_rain = len(self.rain_lags) == len(self.design.formula.lags) and not self.design.dated
+        contexts = self.study_contexts[:1] if only_rain else self.study_contexts
+        rain = RainEffect(
+            self.design,
+            self.rain_lags,
+            contexts,
+            self._typical_log_rain,
+            lambda frame: self._changes(frame, len(contexts)),
+        )
+        return Replay(rain.intercepts, rain)
+
+    def changes_at_rain(self, mm: Floats) -> Floats:
+        """By amount and year, the changes in the rows when that much rain falls in every year."""
+        years = self.mean_contexts.iloc[np.tile(self.mean_years, len(mm))]
+        rain = {lag.column: mm.repeat(len(self.mean_years)) for lag in self.rain_lags}
+        changes, known = self._changes(years.assign(**rain), len(self.mean_years))
+        if not known.all():
+            raise InputError(
+                f"{self.design.formula.place} has no estimate for some of the rain asked "
+                f"for ({listed(f'{amount:g}' for amount in mm)} mm). Keep to the range fitted."
+            )
+        return changes
+
+    def name(self, state: int, to: int = -1) -> str:
+        stages = self.design.setting.cycle.stages
+        labels = {"rate": self.design.rate.name, "state": stages[state], "to": [*stages, None][to]}
+        return describe_rate(labels, len(stages) == 1)
+
+    def _changes(self, contexts: pd.DataFrame, years: int) -> tuple[Floats, Bools]:
+        """The design rows of contexts that go through the first `years` again and again, less the
+        rows of mean conditions; and whether the fit has an estimate there. Both are by repeat and
+        year. A row without an estimate is left unchanged."""
+        link, known = self.design.link_at(contexts)
+        usable = self.usable[:years]
+        known = known.reshape(-1, *usable.shape)
+        changes = link.matrix.reshape(*known.shape, self.design.size) - self.rows[:years]
+        return changes * (known & usable)[..., None], np.asarray((known | ~usable).all(axis=2))
+
+    def _note_held(self) -> None:
+        formula = self.design.formula
+        if formula.variables & {"time", "trend"} or len(self.held) < len(formula.lags):
+            self.notes.append(f"For λ, year-by-year {self.design.rate} is taken at its mean.")
+        for lag in sorted(lag for lag in formula.lags if lag.column in self.held):
+            years, mean = study_values(self.design.setting, lag.name).index, self.held[lag.column]
+            if not len(years):
+                raise CannotProject(
+                    f"The population cannot be projected: no study year has {lag.name}."
+                )
+            if lag.name == "rain":
+                held = f"rain is held at {mean:,.1f} mm"
+            else:
+                held = f"the covariate {lag.name} is held at {mean:.6g}"
+            self.notes.append(
+                f"For λ, {held}, its mean over {counted(len(years), 'study year')} "
+                f"({years[0]:.0f} to {years[-1]:.0f})."
+            )
+
+    def _check_usable(self, usable_states: Bools) -> None:
+        for state, usable in enumerate(usable_states.T):
+            if not usable.any():
+                raise CannotProject(
+                    f"The population cannot be projected, because the model ({self.fit.name}) "
+                    f"gives no estimate for the {self.name(state)}. Let it share a formula term "
+                    "with other states, or give its value with fixed."
+                )
+            if not usable.all():
+                years = listed(map(plain_number, self.mean_contexts["time"][~usable]))
+                self.notes.append(
+                    Caution(
+                        f"The {self.name(state)} has no estimate for {years}. Its mean leaves that "
+                        "out, and stands in for it."
+                    )
+                )
