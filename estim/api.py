@@ -198,7 +198,7 @@ def fit_bide(
     jackknife leaves out one period at a time, or one troop if there are five or more.
     """
     from estim.readers.counts import read_record
-    from estim.troops.record import fit_record
+    from estim.troops.bide import fit_record
 
     model = fit_record(read_record(record, columns, where), seed)
     announce(model.notes)

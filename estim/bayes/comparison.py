@@ -8,7 +8,7 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.bayes.posterior import Posterior
 from estim.display import Plotted
-from estim.inference.ranking import Ranked
+from estim.inference.criteria import Ranked
 from estim.messages import InputError, counted, listed
 from estim.recapture.draws import Sample
 from estim.recapture.selection.comparison import same_data

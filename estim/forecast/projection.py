@@ -19,9 +19,9 @@ from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSources, given_matrices
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import DEFAULT_SEED
+from estim.inference.inputs import checked_cvs
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
-from estim.life_history.variation import checked_cvs
 from estim.messages import Caution, InputError, announce, one_of, whole_number
 from estim.rainfall.model import Arma
 from estim.vital_rates import VitalRates

@@ -1,11 +1,21 @@
-"""Information criteria and Akaike weights (Burnham and Anderson 2002)."""
+"""Multimodel inference: information criteria, Akaike weights and model averaging.
+
+See Burnham and Anderson (2002). The arrays that are averaged have one row for each model.
+"""
 
 import math
+from collections.abc import Iterator, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import logit, ndtr
 
 from estim.arrays import Floats
+from estim.display import Shown
+from estim.inference.estimates import Z95
+
+Member = TypeVar("Member")
 
 
 def aic(neg2loglik: float, parameters: int) -> float:
@@ -28,3 +38,52 @@ def akaike_weights(scores: ArrayLike) -> tuple[Floats, Floats]:
     delta = values - np.nanmin(values)
     support = np.exp(-delta / 2)
     return delta, support / np.nansum(support)
+
+
+class Ranked(Shown, Generic[Member]):
+    """Models, best first, to index or loop over. Those whose score is NaN come last."""
+
+    def __init__(self, members: Sequence[Member], scores: Sequence[float]) -> None:
+        order = np.argsort(scores, kind="stable")
+        self._members = tuple(members[index] for index in order)
+        self._delta, self._weight = akaike_weights(np.array(scores)[order])
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __iter__(self) -> Iterator[Member]:
+        return iter(self._members)
+
+    def __getitem__(self, rank: int) -> Member:
+        return self._members[rank]
+
+
+def unconditional(weights: Floats, estimate: Floats, se: Floats) -> tuple[Floats, Floats]:
+    """The weighted mean, and its error with the spread between the models included
+    (Burnham and Anderson 2004, equation 4)."""
+    mean = (weights * estimate).sum(axis=0)
+    return mean, np.sqrt((weights * (se**2 + (estimate - mean) ** 2)).sum(axis=0))
+
+
+def tail_limits(weights: Floats, estimate: Floats, low: Floats, high: Floats) -> Floats:
+    """The limits beyond which the models' weighted tail areas are 2.5% (Turek and Fletcher 2012).
+
+    Each model's tails are normal through its own 95% limits: on the logit scale, or on the arcsine
+    scale if they reach 0 or 1. So one model gives back its own limits, whatever their kind.
+    """
+    inside = (low > 0) & (high < 1)
+
+    def scaled(values: Floats) -> Floats:
+        values = values.clip(0, 1)
+        return np.where(inside, logit(values.clip(1e-300, 1 - 1e-16)), np.arcsin(np.sqrt(values)))
+
+    centre = scaled(estimate)
+    down, up = (np.maximum(np.abs(scaled(limit) - centre), 1e-12) / Z95 for limit in (low, high))
+    tails = np.array([0.025, 0.975])[:, None, None]
+    below, above = low.min(axis=0) + 0 * tails, high.max(axis=0) + 0 * tails
+    for _ in range(45):
+        middle = (below + above) / 2
+        distance = scaled(middle) - centre
+        area = (weights * ndtr(distance / np.where(distance < 0, down, up))).sum(1, keepdims=True)
+        below, above = np.where(area < tails, middle, below), np.where(area < tails, above, middle)
+    return np.array([below[0, 0], above[1, 0]])

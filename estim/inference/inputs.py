@@ -1,7 +1,7 @@
-"""A parameter that the user hands over: exact, or with its uncertainty in any usual form."""
+"""Numbers that the user hands over: exact, or with their uncertainty in any usual form."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.inference.estimates import Z95, Quantity, arcsine_draws, spread
-from estim.messages import InputError
+from estim.messages import InputError, check_keys
 
 _FIELDS = ("estimate", "se", "low", "high")
 _KINDS = {
@@ -19,6 +19,8 @@ _KINDS = {
     "amount": (lambda x: (x >= 0) & np.isfinite(x), "a number, 0 or more"),
     "positive": (lambda x: (x > 0) & np.isfinite(x), "a number above 0"),
 }
+# The kinds of rate that can each be given a coefficient of variation (CV).
+RATE_KINDS = ("births", "infant_survival", "survival")
 
 
 @dataclass(frozen=True)
@@ -125,3 +127,30 @@ def _from_draws(estimate: float, draws: Floats, place: str, kind: str) -> Input:
     if invalid.size:
         exact(float(invalid[0]), f"{place}: a draw", kind)
     return Input(exact(estimate, place, kind), lambda count, _: np.resize(draws, count))
+
+
+def checked_cvs(given: Mapping[str, Any] | None, place: str, kinds: Sequence[str]) -> Floats:
+    """Return a CV for each kind of rate, with 0 where none is given."""
+    given = {} if given is None else given
+    check_keys(given, kinds, place)
+    for kind, value in given.items():
+        if exact(value, f"{place}.{kind}", "amount") > 3:
+            raise InputError(f"{place}.{kind} is {value}. Give a CV as a share: 0.15 for 15%.")
+    return np.array([float(given.get(kind, 0)) for kind in kinds])
+
+
+def named_numbers(value: Any) -> tuple[list[str], Floats]:
+    """Read what a user's function returned as names and numbers."""
+    named = isinstance(value, Mapping | pd.Series)
+    try:
+        numbers: Any = np.real_if_close(np.ravel(list(dict(value).values()) if named else value))
+        if np.iscomplexobj(numbers) or value is None or not numbers.size:
+            raise ValueError
+        numbers = numbers.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The function returned {value!r:.60}. Return a number, or an array or dict of them."
+        ) from None
+    if named and len(numbers) == len(value):
+        return [str(name) for name in dict(value)], numbers
+    return ["value"] if numbers.size == 1 else [str(n) for n in range(numbers.size)], numbers

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from estim.arrays import Floats
 from estim.display import TableResult
-from estim.inference.outputs import named_numbers
+from estim.inference.inputs import named_numbers
 from estim.messages import Caution, InputError, announce, choices, counted, listed
 
 

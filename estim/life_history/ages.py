@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.inference.inputs import Input, lognormal
-from estim.life_history.variation import RATE_KINDS, checked_cvs
+from estim.inference.inputs import RATE_KINDS, Input, checked_cvs, lognormal
 from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, listed, one_of, plain_number
 from estim.vital_rates import RateStack, VitalRates

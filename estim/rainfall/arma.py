@@ -13,7 +13,7 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.data.rainfall import Rainfall
 from estim.display import Plotted
-from estim.inference.ranking import Ranked
+from estim.inference.criteria import Ranked
 from estim.messages import Caution, InputError, counted, listed, one_of
 from estim.rainfall.likelihood import Surface
 from estim.rainfall.model import Arma

@@ -11,7 +11,7 @@ from estim.life_history.regulation import DensitySeries
 from estim.messages import InputError, listed
 from estim.readers.tables.grid import Source
 from estim.readers.tables.table import Role, Table
-from estim.troops.record import TroopRecord
+from estim.troops.bide import TroopRecord
 
 BIRTHS = Role(r"births?|born|naissances|nacimientos|nascimentos")
 _RECORD = {

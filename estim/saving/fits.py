@@ -24,8 +24,7 @@ from estim.recapture.selection.model_set import Dispersion, ModelSet
 from estim.recapture.selection.options import Selection
 from estim.saving import inputs
 from estim.saving.inputs import Packed, pack_notes, unpack_notes
-from estim.troops.bide import Bide
-from estim.troops.record import TroopRecord, fit_record
+from estim.troops.bide import Bide, TroopRecord, fit_record
 from estim.troops.result import TroopFits
 
 

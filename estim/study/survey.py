@@ -13,11 +13,10 @@ from estim.messages import Caution, EstimWarning, InputError, choices
 from estim.readers import life_table, troops
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
 from estim.readers.histories.inp import guess_columns
-from estim.readers.histories.read import read_histories, text_layout
+from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
 from estim.readers.matrix import read_matrix
 from estim.readers.tables.dates import month_number
 from estim.readers.tables.grid import Sheet, on_sheet
-from estim.readers.tables.roles import HISTORY_ROLES
 from estim.readers.tables.table import Role, Table
 from estim.readers.weather import gauge
 from estim.readers.weather.rainfall import read_rainfall

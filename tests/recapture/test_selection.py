@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 import estim
 from estim.inference import parallel
-from estim.inference.averaging import tail_limits, unconditional
+from estim.inference.criteria import tail_limits, unconditional
 from estim.recapture.estimates.process_variance import variance_components
 from estim.recapture.fitting import optimise
 from estim.recapture.fitting.optimise import Optimum

@@ -9,9 +9,8 @@ import numpy as np
 from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import Weather
 from estim.forecast.environment.scenario import Scenario
-from estim.inference.inputs import exact, lognormal
+from estim.inference.inputs import RATE_KINDS, exact, lognormal
 from estim.kernels import kernel
-from estim.life_history.variation import RATE_KINDS
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution, InputError, choices, listed
 from estim.rainfall.arma import ArmaSet

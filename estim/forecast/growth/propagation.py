@@ -14,7 +14,7 @@ from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import long
 from estim.forecast.growth.response import checked_rain
 from estim.forecast.simulator import Runs, Simulator
-from estim.inference.outputs import named_numbers
+from estim.inference.inputs import named_numbers
 from estim.messages import Caution, InputError, whole_number
 from estim.vital_rates import RateStack
 

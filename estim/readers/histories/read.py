@@ -16,11 +16,42 @@ from estim.readers.histories.history_tables import (
 )
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
+from estim.readers.tables.dates import DATE_WORDS, DAY, MONTH
 from estim.readers.tables.grid import Source, on_sheet
-from estim.readers.tables.roles import HISTORY_ROLES
-from estim.readers.tables.table import Table
+from estim.readers.tables.table import YEAR, Role, Table
 from estim.readers.tables.text import opening
 
+# The usual headers of a table of histories, in English, French, Spanish and Portuguese.
+_ID = r"id|no|nr|number|code|numero|codigo"
+_ANIMAL = (
+    r"animal|individual|indiv|ind|bird|female|tag|ring|band|collar"
+    r"|individu|individuo|bague|anillo|anilha|femelle|hembra|femea"
+)
+_STUDY = r"study|census|survey|sighting|capture|obs|observation"
+HISTORY_ROLES = {
+    "animal": Role(
+        rf"({_ANIMAL})(_?({_ID}))?|({_ID})_(d[eoua]l?_)?({_ANIMAL})",
+        r"id|name|mark|nom|nombre|nome|identifiant|identificador",
+    ),
+    "year": YEAR._replace(
+        fallback=rf"({_STUDY})_year|year_seen|occasion|ocasion|ocasiao|session|season|saison|temporada|time"
+    ),
+    "month": MONTH,
+    "day": DAY,
+    "date": Role(
+        rf"{DATE_WORDS}|({DATE_WORDS})_(yyyy|dd|mm|jj)\w+",
+        rf"({_STUDY})_date|date_seen|date_?time|timestamp|({DATE_WORDS})_d[ea]?_(capture|captura|observation|observacion|observacao)",
+    ),
+    "state": Role(r"(life_)?(state|stage)|stratum|strata|stade|etat|estado|estadio|estagio|etapa"),
+    "history": Role(r"ch|((capture|encounter)_)?histor(y|ies)|histoire|historia|historico"),
+    "frequency": Role(r"freq|frequency|frequence|frecuencia|frequencia"),
+    "birth_year": Role(
+        r"birth_year|year_of_birth|year_born|yob|born|annee_(de_)?naissance|ano_(de_)?nas?cimi?ento"
+    ),
+    "bred": Role(
+        r"bred|breeding|reproduced|gave_birth|infant|offspring|reproduction|reproduccion|reproducao|cria"
+    ),
+}
 _TIMING = ("first_occasion", "intervals")
 _OF_STRINGS = ("occasions", *_TIMING)
 _OF_SIGHTINGS = ("occasion", "season", "day_first", "conflicts", "immature_ages")

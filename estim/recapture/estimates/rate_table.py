@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.inference.averaging import tail_limits, unconditional
+from estim.inference.criteria import tail_limits, unconditional
 from estim.inference.estimates import Z95
 from estim.messages import listed
 from estim.recapture.estimates.boundaries import depends_on_boundary

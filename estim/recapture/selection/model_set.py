@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estim.display import Plotted
-from estim.inference.ranking import Ranked
+from estim.inference.criteria import Ranked
 from estim.messages import Caution, InputError, announce, counted
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.process_variance import process_variance
