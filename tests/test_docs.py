@@ -2,13 +2,12 @@
 
 import json
 import re
-from typing import get_args
 
 import pytest
 
 import estim
-from estim.study.file import Study
 from tests.reference import reference
+from tests.released.snapshots import study_keys
 from tests.support import ROOT
 
 
@@ -76,9 +75,8 @@ def test_links_lead_somewhere():
             target = path.parent / file if file else path
             assert target.exists(), (path.name, file)
             titles = re.findall(r"(?m)^#+ (.*)", page(target)) if anchor else [""]
-            assert anchor in [
-                re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles
-            ]
+            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert anchor in anchors
 
 
 def test_the_readme_study(write, tmp_path):
@@ -88,14 +86,15 @@ def test_the_readme_study(write, tmp_path):
     ]
     write("sightings.csv", "\n".join(["animal,year,stage", *rows]))
     estim.run_study(write("study.toml", block("README.md", "toml")), out=tmp_path / "results")
-    found = json.loads((tmp_path / "results" / "results.json").read_bytes())
-    assert [stage["stage"] for stage in found["population"]["stages"]] == ["young", "adult"]
+    document = json.loads((tmp_path / "results" / "results.json").read_bytes())
+    assert [stage["stage"] for stage in document["population"]["stages"]] == ["young", "adult"]
 
 
 def test_every_key_and_public_name_is_documented():
     for name in estim.__all__:
         assert re.search(rf"[`.]{name}\b", page("docs/python.md"))
-    for name, field in Study.model_fields.items():
-        section = (*get_args(field.annotation), None)[0]
-        for key in getattr(section, "model_fields", [name]):
-            assert f"`{key}`" in page("docs/study-file.md")
+    manual = page("docs/study-file.md")
+    for path in study_keys():
+        key = path.split(".")[-1]
+        in_a_table = path.count(".") > 1 and f"{key} = " in manual
+        assert f"`{key}`" in manual or f"`[{key}]`" in manual or in_a_table, path

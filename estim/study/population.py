@@ -1,191 +1,342 @@
-"""The `[population]` section: the forecast, what it asks of it, and what a run gives unasked."""
+"""The `[population]` section: the keys that every model shares, and a schema for each kind."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+import glob
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
-from estim.forecast.forecast import Forecast
-from estim.forecast.growth.mean import Growth
-from estim.forecast.projection import project
-from estim.messages import InputError, choices
-from estim.rainfall.arma import ArmaSet
-from estim.rainfall.model import Arma
-from estim.report.projection import Projection
+import numpy as np
+from pydantic import BeforeValidator, Discriminator, Tag, model_validator
+
+from estim.api import fit_regulation
+from estim.forecast.projection import fitted_population
+from estim.forecast.simulator import SimulationOptions
+from estim.inference.inputs import Sampled
+from estim.life_history.delayed import DelayedRecruitment
+from estim.lifecycle import LifeCycle
+from estim.messages import InputError, listed
+from estim.readers.counts import read_field_rates
+from estim.readers.life_table import read_life_table
+from estim.readers.matrix import matching_files, read_matrix
 from estim.report.results import Results
-from estim.study.file import PopulationSection
-from estim.study.rates import delayed_recruitment, names_states
-from estim.troops.result import TroopFits
+from estim.study.sections import FileKeys, Name, Names, Numbers, Section, TableSection, check_known
 from estim.vital_rates import VitalRates
 
-if TYPE_CHECKING:
-    from estim.recapture.selection.model_set import ModelSet
-
-Group = str | None
-_OF_OUTLOOK = ("initial", "years", "threshold", "runs", "offspring", "start")
-_OF_MANAGEMENT = ("releases", "removals", "habitat")
-# Each plan refits a large simulated study, which is slow for a large model.
-_MOST_PLANNED_PARAMETERS = 40
+Fertility = Annotated[
+    Annotated[dict[str, Names], Tag("cells")] | Annotated[Names, Tag("rows")],
+    Discriminator(lambda value: "cells" if isinstance(value, dict) else "rows"),
+]
 
 
-def project_given(
-    rates: VitalRates,
-    others: Mapping[str, VitalRates],
-    section: PopulationSection,
-    options: Mapping[str, Any],
-) -> Projection:
-    """`others` are the life tables that a later census should tell from this one."""
-    alternatives = {
-        name: project(own, **{**options, "draws": 1000}) for name, own in others.items()
-    }
-    return _report(None, {None: project(rates, **options)}, section, False, alternatives)
+class RegulationSection(FileKeys):
+    capacity: Any = None
+    strength: Any = None
+    birth_interval: float | None = None
+
+    @model_validator(mode="after")
+    def _is_typed_or_fitted(self) -> Self:
+        typed = self.capacity is not None or self.strength is not None
+        if (self.file and typed) or (not self.file and self.arguments(fit_regulation)):
+            raise InputError("regulation takes capacity and strength, or a file to fit them to.")
+        return self
 
 
-def project_fitted(
-    models: "ModelSet",
-    rainfall: ArmaSet | Arma | None,
-    section: PopulationSection,
-    options: Mapping[str, Any],
-) -> tuple[dict[Group, Projection], dict[Group, str]]:
-    """Project the named group, or each. A rate that the data cannot give is not bad input."""
-    from estim.forecast.rates.models import groups_of  # loads the likelihood
-    from estim.forecast.rates.rate_design import CannotProject
-
-    groups: list[Group] = [section.group]
-    if section.group is None:
-        groups = [*groups_of(models.supported())] or [None]
-    forecasts, refused = {}, {}
-    for group in groups:
-        try:
-            forecasts[group] = project(models, rainfall=rainfall, group=group, **options)
-        except CannotProject as reason:
-            refused[group] = str(reason)
-    best = models.best
-    quick = best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
-    return {group: _report(group, forecasts, section, quick, {}) for group in forecasts}, refused
+class HarvestSection(Section):
+    stage: Any = None
+    age: Any = None
+    quota: float | None = None
+    start: float | None = None
+    risk: float | None = None
+    males_per_female: float | None = None
 
 
-def project_sampled(
-    results: Results, rainfall: Any, section: PopulationSection, options: Mapping[str, Any]
-) -> dict[Group, Projection]:
-    """The same projections with posteriors in place of fits, for the figures that are compared."""
-    assert results.bayes is not None
-    stacked, options = results.bayes.stacked, {**options, "uncertainty": "normal"}
-    sizes = isinstance(options.get("mating", {}).get("aggregation"), TroopFits)
-    if sizes:
-        options["mating"] = options["mating"] | {"aggregation": results.bayes.troops}
-    found = {}
-    for group, own in results.projections.items():
-        if (typed := own.forecast.population.typed) is None:
-            found[group] = project(stacked, rainfall=rainfall, group=group, **options)  # type: ignore[arg-type]
-        elif names_states(section):
-            found[group] = project(delayed_recruitment(section, stacked, results), **options)
-        elif sizes:
-            found[group] = project(typed, **options)
-    brief: dict[str, Any] = {
-        key: [] for key in ("rain", "variance_factors", "plans")
-    } | dict.fromkeys(("scenarios", "later_census", "compare"))
-    return {
-        group: _report(group, found, section.model_copy(update=brief), False, {}) for group in found
-    }
+class CensusSection(Section):
+    year: float
+    error: float
+    alternatives: dict[str, dict[str, str]] | None = None
 
 
-def _report(
-    group: Group,
-    forecasts: Mapping[Group, Forecast],
-    section: PopulationSection,
-    plans_are_quick: bool,
-    alternatives: Mapping[str, Forecast],
-) -> Projection:
-    forecast = forecasts[group]
-    population, report = forecast.population, Projection(forecast)
-    outlook, pressures = section.given(*_OF_OUTLOOK, *_OF_MANAGEMENT), population.pressures
-    if harvest := section.harvest:
-        outlook["harvest"] = harvest.given("stage", "age", "quota", "start")
+class CompareSection(Section):
+    rain: list[float] | None = None
+    year: list[Name] | None = None
+    group: list[Name] | None = None
 
-    def add(name: str, asked: Any, usual: Any, work: Callable[[], Any]) -> None:
-        """An empty list turns a part off. One that was not asked for cannot fail the run."""
-        if asked or (asked is None and usual):
-            try:
-                if (part := work()) is not None:
-                    report.parts[name] = part
-            except InputError as error:
-                if asked:
-                    raise
-                report.skipped.append(f"There is no {name.replace('_', ' ')} table. {error}")
-
-    def compared() -> Any:
-        pair = _pair(group, forecasts, section, report.parts)
-        return pair and pair[0].life_table_response(pair[1])
-
-    simulates_rain = population.environment.rain and population.environment.stationary
-    factors = [section.variance_factors] if section.variance_factors else []
-    delayed = section.model == "delayed_recruitment"
-    add("persistence", delayed or pressures.density_dependent, False, lambda: forecast.persistence)
-    taken = harvest and (harvest.age if harvest.stage is None else harvest.stage)
-    add(
-        "hunting",
-        section.hunting is not None or (bool(pressures.regulation) and (delayed or bool(harvest))),
-        False,
-        lambda: forecast.hunting(
-            None if section.hunting else taken, quota=harvest.quota if harvest else None
-        ),
-    )
-    limits = harvest.given("risk", "males_per_female") if harvest else {}
-    add("quota", bool(harvest), False, lambda: forecast.quota(**outlook, **limits))
-    if count := section.later_census:
-        futures: dict[str, Any] = {**alternatives, **(section.scenarios or {})}
-        report.parts["census"] = forecast.census(
-            futures, year=count.year, error=count.error, **outlook
-        )
-    add("risk", section.initial is not None, False, lambda: forecast.risk(**outlook))
-    add(
-        "scenarios",
-        section.scenarios,
-        False,
-        lambda: forecast.scenarios(section.scenarios or {}, **outlook),
-    )
-    add("response", section.rain, population.fitted_rain, lambda: forecast.response(section.rain))
-    add("by_year", None, population.years, forecast.by_year)
-    add("life_table_response", section.compare, True, compared)
-    add(
-        "variance_response",
-        section.variance_factors,
-        simulates_rain,
-        lambda: forecast.variance_response(*factors),
-    )
-    uncertain = population.draws or population.environment.varies
-    add(
-        "variance_split",
-        bool(section.initial and uncertain) or None,
-        uncertain and not pressures.density_dependent,
-        lambda: forecast.variance_split(**outlook),
-    )
-    add("study_plans", section.plans, plans_are_quick, lambda: forecast.study_plans(section.plans))
-    return report
+    @model_validator(mode="after")
+    def _is_one_pair(self) -> Self:
+        if [len(pair) for pair in self.given().values()] != [2]:
+            raise InputError("compare takes two of one kind, as in { rain = [400, 900] }.")
+        return self
 
 
-def _pair(
-    group: Group,
-    forecasts: Mapping[Group, Forecast],
-    section: PopulationSection,
-    parts: Mapping[str, Any],
-) -> list[Growth] | None:
-    """What to compare: by default the driest and wettest rain fitted, or else the worst and the
-    best year, or else the first group and this one."""
-    forecast, asked = forecasts[group], section.compare
-    if asked and asked.group:
-        for name in asked.group:
-            if name not in forecasts:
-                advice = (
-                    "Only one was projected." if len(forecasts) == 1 else choices(name, forecasts)
+class AnimalKeys(Section):
+    """These keys count animals, and so need `initial`."""
+
+    threshold: float | None = None
+    offspring: str | None = None
+    harvest: HarvestSection | None = None
+    releases: list[dict[str, Any]] | None = None
+    removals: list[dict[str, Any]] | None = None
+    habitat: dict[str, float] | None = None
+    later_census: CensusSection | None = None
+
+
+class PopulationInputs(NamedTuple):
+    """`files` are those read beside `file`. `alternatives` are the life tables of a later census,
+    and `field_rates` are the populations to plot on the isoclines."""
+
+    rates: VitalRates | None = None
+    files: Sequence[Path] = ()
+    alternatives: Mapping[str, VitalRates] = {}
+    field_rates: Mapping[str, DelayedRecruitment] = {}
+
+
+class PopulationSection(AnimalKeys):
+    """Any key named like an argument of `project` or `Forecast.risk` is passed to that call."""
+
+    label: ClassVar[str]
+    reports_persistence: ClassVar[bool] = False
+
+    # These are arguments of `project`.
+    run_length: int | None = None
+    hunting: Any = None
+    regulation: RegulationSection | None = None
+    mating: dict[str, Any] | None = None
+    counted: Names | None = None
+    variation: dict[str, float] | None = None
+    # These are arguments of `Forecast.risk`.
+    initial: Any = None
+    years: int | None = None
+    runs: int | None = None
+    start: int | None = None
+    # Each of these asks for one part of the report.
+    rain: Numbers | None = None
+    variance_factors: Numbers | None = None
+    compare: CompareSection | None = None
+    scenarios: dict[str, dict[str, float]] | None = None
+
+    @model_validator(mode="after")
+    def _can_be_simulated(self) -> Self:
+        if (keys := listed(self.arguments(AnimalKeys))) and self.initial is None:
+            raise InputError(f"[population] has {keys}, but no initial animals. Add initial.")
+        if census := self.later_census:
+            if census.alternatives and not isinstance(self, AgesPopulation):
+                raise InputError(
+                    "later_census.alternatives names other columns of a life table, and needs "
+                    'model = "ages".'
                 )
-                raise InputError(f'compare: there is no forecast for the group "{name}". {advice}')
-        return [forecasts[name] for name in asked.group] if group == asked.group[1] else None
-    if asked and asked.year:
-        return [forecast.at(year=year) for year in asked.year]
-    if rain := asked.rain if asked else forecast.population.fitted_rain:
-        return [forecast.at(rain=mm) for mm in rain]
-    if "by_year" in parts:
-        years = parts["by_year"].summary().sort_values("estimate")["year"]
-        return [forecast.at(year=year) for year in years.iloc[[0, -1]]]
-    first = next(iter(forecasts.values()))
-    return None if first is forecast else [first, forecast]
+            if not (census.alternatives or self.scenarios):
+                raise InputError(
+                    "later_census has nothing to tell apart. Add alternatives, or scenarios."
+                )
+        return self
+
+    @property
+    def uses_troops(self) -> bool:
+        return (self.mating or {}).get("aggregation") == "troops"
+
+    @property
+    def uses_fitted_survival(self) -> bool:
+        """Whether `build_rates` takes any survival from the models of the histories."""
+        return False
+
+    def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
+        """Read and check whatever needs no fit."""
+        return PopulationInputs()
+
+    def build_rates(self, models: Any, results: Results) -> VitalRates | None:
+        """Build rates that have to wait for other fits. `models` are fits or posteriors."""
+        return None
+
+
+class UncertainPopulation(PopulationSection):
+    draws: int | None = None
+
+
+class FittedPopulation(UncertainPopulation):
+    label = "fitted rates"
+
+    group: Name | None = None
+    uncertainty: str | None = None
+    plans: list[dict[str, Any]] | None = None
+
+
+class TypedPopulation(PopulationSection):
+    label = "typed survival"
+
+    survival: dict[str, Any]
+    transition: dict[str, dict[str, float]] | None = None
+
+    def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
+        return PopulationInputs(VitalRates(cycle, **self.arguments(VitalRates)))
+
+
+class MatrixPopulation(PopulationSection):
+    label = "matrices"
+
+    matrices: str
+    fertility: Fertility | None = None
+    environment: dict[str, Any] | None = None
+
+    def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
+        pattern = folder / self.matrices
+        if glob.has_magic(self.matrices) and not pattern.exists():
+            # The folder's own name must not be read as a pattern.
+            pattern = Path(glob.escape(str(folder))) / self.matrices
+        rates = read_matrix(pattern, **self.arguments(read_matrix))
+        return PopulationInputs(rates, matching_files(pattern))
+
+
+class AgesPopulation(UncertainPopulation, TableSection):
+    label = 'model = "ages"'
+
+    model: Literal["ages"]
+    census: str | None = None
+    errors: dict[str, float] | None = None
+
+    def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
+        def life_table(other_columns: dict[str, str]) -> VitalRates:
+            options = self.arguments(read_life_table)
+            options["columns"] = (self.columns or {}) | other_columns
+            return read_life_table(folder / self.file, **options)
+
+        rates = life_table({})
+        alternatives = self.later_census.alternatives if self.later_census else None
+        others = {name: life_table(columns) for name, columns in (alternatives or {}).items()}
+        return PopulationInputs(rates, alternatives=others)
+
+
+class AnnualRates(Section):
+    adult_survival: Any
+    birth_rate: Any
+    first_birth: float
+    infant_survival: Any = None
+    survival_to_maturity: Any = None
+    share_of_daughters: float | None = None
+
+
+class StudyCounts(Section):
+    female_years: float
+    deaths: int
+    births: int
+    infant_deaths: int
+    first_birth: float
+    share_of_daughters: float | None = None
+
+
+class StepRates(Section):
+    survival: Any = None
+    relative_infant_survival: Any = None
+    fecundity: Any = None
+    maturity: float | None = None
+
+
+class DelayedPopulation(UncertainPopulation, StepRates):
+    label = 'model = "delayed_recruitment"'
+    reports_persistence = True
+
+    model: Literal["delayed_recruitment"]
+    annual: AnnualRates | None = None
+    counts: StudyCounts | None = None
+    populations: str | None = None
+
+    @model_validator(mode="after")
+    def _has_rates_in_one_way(self) -> Self:
+        step_rates = self.arguments(StepRates)
+        other_ways = [key for key in ("annual", "counts") if getattr(self, key)]
+        if len(other_ways) > 1 or (step_rates and other_ways):
+            keys = listed([*step_rates, *other_ways])
+            raise InputError(f"[population] has {keys}. Give the rates in one way only.")
+        missing = listed(key for key in StepRates.model_fields if key not in step_rates)
+        if missing and not other_ways:
+            raise InputError(f"[population] has no {missing}. Add it, or give annual or counts.")
+        return self
+
+    @property
+    def uses_fitted_survival(self) -> bool:
+        return any(map(_names_a_state, self._rates().values()))
+
+    def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
+        if not self.populations:
+            return PopulationInputs()
+        path = folder / self.populations
+        return PopulationInputs(files=[path], field_rates=read_field_rates(path))
+
+    def build_rates(self, models: Any, results: Results) -> VitalRates:
+        if self.counts:
+            return DelayedRecruitment.from_counts(**self.counts.given())
+        rates = self._rates()
+        for key, value in rates.items():
+            if _names_a_state(value):
+                if models is None or key not in ("survival", "adult_survival", "infant_survival"):
+                    raise InputError(
+                        f"{key} names a state, which needs [histories] and a survival rate."
+                    )
+                rates[key] = _fitted_survival(models, value["state"], results.seed)
+            elif key == "fecundity" and value == "regulation":
+                if results.regulation is None or results.regulation.fecundity.reason:
+                    raise InputError(
+                        'fecundity = "regulation" needs a regulation fitted to a file.'
+                    )
+                rates[key] = results.regulation.fecundity
+        build = DelayedRecruitment.from_annual if self.annual else DelayedRecruitment
+        return build(**rates)
+
+    def _rates(self) -> dict[str, Any]:
+        return self.annual.given() if self.annual else self.arguments(StepRates)
+
+
+def _names_a_state(value: Any) -> bool:
+    return isinstance(value, Mapping) and set(value) == {"state"}
+
+
+def _fitted_survival(models: Any, state: Any, seed: int) -> Sampled:
+    """The same seed gives every state the same draws of the coefficients."""
+    population = fitted_population(models, SimulationOptions(10_000, 1000, seed, None))
+    stage = population.cycle.index(state, "population")
+    draws = population.mean_rates(np.arange(10_000)).survival[:, stage]
+    return Sampled.of(population.mean_rates().survival[0, stage], draws)
+
+
+_Kind = FittedPopulation | TypedPopulation | MatrixPopulation | AgesPopulation | DelayedPopulation
+
+
+def _validate_by_kind(table: Any) -> PopulationSection:
+    """A key that belongs to another kind of population is refused with the name of that kind."""
+    if not isinstance(table, dict):
+        return FittedPopulation.model_validate(table)
+    check_known(table, {key: None for kind in get_args(_Kind) for key in kind.model_fields})
+    schema = _schema_of(table)
+    for key in table:
+        if key not in schema.model_fields:
+            kinds = " or ".join(kind.label for kind in get_args(_Kind) if key in kind.model_fields)
+            raise InputError(
+                f"[population] has {key}, which is for {kinds} only. Remove it, or give the "
+                "rates in that way alone."
+            )
+    return schema.model_validate(table)
+
+
+def _schema_of(table: dict[str, Any]) -> type[PopulationSection]:
+    match table:
+        case {"model": "ages"}:
+            return AgesPopulation
+        case {"model": "delayed_recruitment"}:
+            return DelayedPopulation
+        case {"model": model}:
+            raise InputError(
+                "\"population.model\" should be 'ages' or 'delayed_recruitment', but is "
+                f"{model!r}. Correct it."
+            )
+        case {"matrices": _}:
+            return MatrixPopulation
+        case {"survival": dict()}:
+            return TypedPopulation
+        case {"survival": _}:
+            raise InputError(
+                '"population.survival" should be a table by stage. For one number, add model = '
+                '"delayed_recruitment".'
+            )
+    return FittedPopulation
+
+
+AnyPopulation = Annotated[_Kind, BeforeValidator(_validate_by_kind)]

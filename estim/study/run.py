@@ -1,25 +1,29 @@
 """Running a study file: each section is one or two public calls."""
 
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from estim.api import fit_arma, fit_bide, fit_models, fit_regulation, fit_troops
+from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, announce
 from estim.readers.tables.text import FilePath
+from estim.report.bayes import Bayes
 from estim.report.output import check_folder, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
-from estim.study.coherence import check_study
-from estim.study.file import BideSection, ModelsSection, PopulationSection, Study, read_study
+from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
-from estim.study.population import project_fitted, project_given, project_sampled
-from estim.study.rates import (
-    delayed_recruitment,
-    project_options,
-)
+from estim.study.parts import Group, add_part, with_parts
+from estim.study.population import FittedPopulation
+from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
 from estim.troops.bide import Bide
+
+# Each plan refits a large simulated study, which is slow for a large model.
+_MOST_PLANNED_PARAMETERS = 40
 
 
 def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers = None) -> Results:
@@ -31,16 +35,15 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
     the results. A run that was interrupted goes on from what it had finished in `out`.
     """
     path = Path(study)
-    plan = read_study(path)
-    check_study(plan, path.name)
+    parsed = read_study(path)
     if out is not None:
         check_folder(Path(out))
     workers = checked_workers(workers)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimWarning)  # announced once, below
-        inputs = Inputs(plan, path)
+        warnings.simplefilter("ignore", EstimWarning)  # They are announced once, below.
+        inputs = Inputs(parsed, path)
         with resuming(out, checksums := inputs.checksums()):
-            results = _analyse(plan, path, inputs, workers)
+            results = _analyse(parsed, path, inputs, workers)
             results.inputs = checksums
             if out is not None:
                 results.written = write_outputs(results, Path(out), inputs.files)
@@ -48,70 +51,133 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
     return results
 
 
-def _analyse(plan: Study, path: Path, inputs: Inputs, workers: Workers) -> Results:
+def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Results:
     name = path.resolve().parent.name if path.stem == "study" else path.stem
     results = Results(
-        plan.title or name, plan.description, plan.seed, inputs.histories, inputs.yearly
+        study.title or name, study.description, study.seed, inputs.histories, inputs.yearly
     )
-    population, folder = plan.population or PopulationSection(), path.parent
-    cycle = inputs.cycle
-    rainfall = inputs.rainfall
-    typed_rain = inputs.typed_rain
-    given = inputs.rates
-    if (regulation := population.regulation) and regulation.file:
-        options = regulation.given("columns", "where", "birth_interval")
-        results.regulation = fit_regulation(folder / regulation.file, seed=plan.seed, **options)
+    if study.population and (regulation := study.population.regulation) and regulation.file:
+        results.regulation = fit_regulation(
+            path.parent / regulation.file, seed=study.seed, **regulation.arguments(fit_regulation)
+        )
     if inputs.troops:
-        results.troops = fit_troops(inputs.troops, seed=plan.seed)
-    if plan.bide:
-        _add_bide(plan.bide, folder, results)
-
-    if results.histories:
-        section = plan.models or ModelsSection()
+        results.troops = fit_troops(inputs.troops, seed=study.seed)
+    if study.bide:
+        _add_bide(study.bide, path.parent, results)
+    if inputs.histories:
+        section = study.models or ModelsSection()
         models = fit_models(
-            results.histories,
-            life_cycle=cycle,
-            rainfall=rainfall,
-            yearly=results.yearly,
-            seed=plan.seed,
+            inputs.histories,
+            life_cycle=inputs.cycle,
+            rainfall=inputs.rainfall,
+            yearly=inputs.yearly,
+            seed=study.seed,
             workers=workers,
-            **section.model_dump(exclude={"predict"}, exclude_none=True),
+            **section.given(without=["predict"]),
         )
-        results.selection = SelectionTables(models, section.predict, workers)
-    if plan.rainfall and rainfall:
-        options = plan.rainfall.model_dump(include={"orders", "criterion"})
-        results.rainfall = fit_arma(rainfall, **options)
-    if population.model == "delayed_recruitment":
-        given = delayed_recruitment(population, results.models, results)
-    options = project_options(population, results) | {"workers": workers}
-    if given:
-        results.projections = {None: project_given(given, inputs.alternatives, population, options)}
-        results.projections[None].field_rates = inputs.field_rates
-    elif results.models and cycle.births:
-        results.projections, results.not_projected = project_fitted(
-            results.models, typed_rain or results.rainfall, population, options
-        )
-    if plan.bayes:
-        from estim.study.bayes import sample_study  # loads xarray
-
-        simulated = any(own.population.environment.rain for own in results.populations.values())
-        results.bayes = bayes = sample_study(
-            plan.bayes, results, simulated and not typed_rain, workers
-        )
-        rain = typed_rain or bayes.rainfall or results.rainfall
-        bayes.projections = project_sampled(results, rain, population, options)
+        results.selection = SelectionTables(models, section.predict or {}, workers)
+    if study.rainfall and inputs.rainfall:
+        results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
+    _add_forecasts(study, inputs, results, workers)
     return results
 
 
+def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Workers) -> None:
+    """Project the rates. With `[bayes]`, project them again with posteriors in place of fits."""
+    section = study.population or FittedPopulation()
+    options: dict[str, Any] = dict(section.arguments(project), seed=study.seed, workers=workers)
+    options.pop("group", None)  # Each group gets a call of its own.
+    if results.regulation:
+        options["regulation"] = results.regulation
+    if section.uses_troops:
+        options["mating"]["aggregation"] = results.troops
+    if rates := inputs.rates or section.build_rates(results.models, results):
+        fewer_draws: dict[str, Any] = options | {"draws": 1000}
+        life_tables = inputs.population.alternatives
+        others = {name: project(table, **fewer_draws) for name, table in life_tables.items()}
+        projection = with_parts(None, {None: project(rates, **options)}, section, others)
+        projection.field_rates = inputs.population.field_rates
+        results.projections[None] = projection
+    elif isinstance(section, FittedPopulation) and inputs.cycle.births:
+        options["rainfall"] = inputs.typed_rain or results.rainfall
+        _project_fitted(results, section, options)
+    if not study.bayes:
+        return
+
+    results.bayes = bayes = _sample(study.bayes, results, inputs, workers)
+    posteriors: Any = bayes.stacked
+    options["uncertainty"] = "normal"
+    if section.uses_troops:
+        options["mating"] = options["mating"] | {"aggregation": bayes.troops}
+    forecasts = {}
+    if rates is None:
+        options["rainfall"] = inputs.typed_rain or bayes.rainfall or results.rainfall
+        for group in results.projections:
+            forecasts[group] = project(posteriors, group=group, **options)
+    elif section.uses_fitted_survival or section.uses_troops:
+        forecasts[None] = project(section.build_rates(posteriors, results) or rates, **options)
+    # These parts are not compared with those of the fits, so they are not worked out again.
+    turned_off: dict[str, Any] = {"rain": [], "variance_factors": [], "scenarios": None}
+    brief = section.model_copy(update=turned_off | {"later_census": None, "compare": None})
+    bayes.projections = {group: with_parts(group, forecasts, brief, {}) for group in forecasts}
+
+
+def _project_fitted(results: Results, section: FittedPopulation, options: dict[str, Any]) -> None:
+    """Project the named group, or each. A rate that the data cannot give is not bad input."""
+    from estim.forecast.rates.models import groups_of  # This loads the likelihood.
+    from estim.forecast.rates.rate_design import CannotProject
+
+    assert results.models is not None
+    groups: list[Group] = [section.group]
+    if section.group is None:
+        groups = [*groups_of(results.models.supported())] or [None]
+    forecasts = {}
+    for group in groups:
+        try:
+            forecasts[group] = project(results.models, group=group, **options)
+        except CannotProject as reason:
+            results.not_projected[group] = str(reason)
+    quick = results.models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
+    for group, forecast in forecasts.items():
+        results.projections[group] = projection = with_parts(group, forecasts, section, {})
+        plans = partial(forecast.study_plans, section.plans)
+        add_part(projection, "study_plans", plans, asked=section.plans, by_default=quick)
+
+
 def _add_bide(section: BideSection, folder: Path, results: Results) -> None:
-    rates = section.given("birth", "loss", "immigration")
+    rates = section.arguments(Bide)
     if section.file:
-        options = section.given("columns", "where")
+        options = section.arguments(fit_bide)
         results.bide = fit_bide(folder / section.file, seed=results.seed, **options)
     elif results.troops and len(rates) == 1:
         results.bide = results.troops.bide(**rates)
     else:
         results.bide = Bide(**rates, seed=results.seed)
     if section.below is not None:
-        options = section.given("initial", "years")
+        options = section.arguments(Bide.chance_below)
         results.troop_risk = results.bide.chance_below(section.below, **options)
+
+
+def _sample(section: BayesSection, results: Results, inputs: Inputs, workers: Workers) -> Bayes:
+    """Rain is sampled if a forecast uses its fitted model, or if there are no histories."""
+    from estim.bayes.calls import compare_posteriors, fit_posterior  # This loads xarray.
+
+    sampler = section.arguments(SamplerKeys)
+    sampler.update(seed=results.seed, workers=workers)
+    bayes = Bayes()
+    if results.models:
+        fits = [fit for fit in results.models if fit.converged][: section.models or 1]
+        options = section.arguments(fit_posterior) | sampler
+        bayes.posteriors = [fit_posterior(fit, **options) for fit in fits]
+        bayes.check = bayes.posteriors[0].predictive_check(seed=results.seed)
+        bayes.stacked = compare_posteriors(bayes.posteriors)
+    uses_rain = any(
+        forecast.population.environment.rain for forecast in results.populations.values()
+    )
+    if results.rainfall and ((uses_rain and not inputs.typed_rain) or not results.models):
+        weighted = results.rainfall.weighted()
+        if weighted and (best := weighted[0][0]).position:
+            bayes.rainfall = fit_posterior(best, **sampler)
+    if results.troops:
+        bayes.troops = fit_posterior(results.troops, **sampler)
+    return bayes

@@ -4,16 +4,17 @@ import json
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from estim.data.histories import Histories
+from estim.data.rainfall import Rainfall
 from estim.messages import Caution, InputError
 from estim.saving.whole import written_whole
-from estim.study.survey import Survey, kind_of, survey
+from estim.study.checking import kind_of, read_file
 
 _HINTS = {
     "histories": (
@@ -31,88 +32,88 @@ _HINTS = {
     "matrix": ('# fertility = ["..."]    # the rows that are births; by default the first',),
     "yearly": (),
 }
-_SECTIONS = {"life_table": "population", "matrix": "population"}
+# For these kinds of file, the section is `[population]` and starts with these words.
+_POPULATION_KEYS = {"life_table": 'model = "ages"\nfile', "matrix": "matrices"}
 
 
 def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     """Write the study file, and return what must be put right before it runs."""
     sections: dict[str, list[str]] = {}
-    found: dict[str, Survey] = {}
-    title, faults = files[0].stem, []
+    data_by_kind = {}
+    title = files[0].stem
+    faults = []
     for path in files:
         kind = kind_of(path, {})
-        if (name := _SECTIONS.get(kind, kind)) in sections:
+        name = "population" if kind in _POPULATION_KEYS else kind
+        if name in sections:
             raise InputError(f"{path.name} is a second file for [{name}]. Give one of each kind.")
-        title = path.stem if kind == "histories" else title
+        if kind == "histories":
+            title = path.stem
         relative = Path(os.path.relpath(path, out.parent)).as_posix()
-        lines = [f"[{name}]", *['model = "ages"'] * (kind == "life_table")]
-        lines.append(f"{'matrices' if kind == 'matrix' else 'file'} = {_toml(relative)}")
+        lines = [f"[{name}]", f"{_POPULATION_KEYS.get(kind, 'file')} = {_toml(relative)}"]
         try:
-            found[kind] = own = survey(path, kind)
+            data, guessed = read_file(path, kind, {})
         except InputError as fault:
             faults.append(str(fault))
             lines += _comment(f"TO DO: {fault}")
         else:
-            lines += [
-                f"{key} = {_toml(value)}    # CHECK: a guess" for key, value in own.guessed.items()
-            ]
-            faults += [f"{path.name}: check the guessed groups and covariates."] * bool(own.guessed)
-            cautions = (note for note in own.data.notes if isinstance(note, Caution))
-            lines += [line for text in (own.data.headline(), *cautions) for line in _comment(text)]
+            data_by_kind[kind] = data
+            lines += [f"{key} = {_toml(guessed[key])}    # CHECK: a guess" for key in guessed]
+            if guessed:
+                faults.append(f"{path.name}: check the guessed groups and covariates.")
+            cautions = (note for note in data.notes if isinstance(note, Caution))
+            lines += [line for text in (data.headline(), *cautions) for line in _comment(text)]
         sections[name] = [*lines, *_HINTS[kind]]
-    if "histories" in found:
-        sections["models"] = list(_models(found))
+    if histories := data_by_kind.get("histories"):
+        sections["models"] = _models(histories, data_by_kind.get("rainfall"))
+        sections["life_cycle"] = _life_cycle(histories)
     head = [
         f"# Run this with: estim run {re.sub(r'[^ -~]', '?', out.name)} --out results",
         "# A line that starts with # is a comment. Remove the # to use a setting.",
         f"title = {_toml(title)}",
     ]
+    text = "\n\n".join(map("\n".join, [head, *sections.values()]))
     with written_whole(out) as aside:
-        aside.write_text(
-            "\n\n".join(map("\n".join, [head, *sections.values()])) + "\n", encoding="utf-8"
-        )
+        aside.write_text(text + "\n", encoding="utf-8")
     return faults
 
 
-def _models(found: Mapping[str, Survey]) -> Iterator[str]:
-    histories: Histories = found["histories"].data  # type: ignore[assignment]
-    states, cut = histories.states, histories.segments
-    base = "~ state" if len(states) > 1 else "~ 1"
-    terms = ["time"] * (histories.occasions <= 40)
+def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
+    base = "~ state" if len(histories.states) > 1 else "~ 1"
+    terms = ["time"] if histories.occasions <= 40 else []
     terms += [name for name, levels in histories.groups.items() if 1 < len(levels) <= 4][:2]
-    if "rainfall" in found and histories.time_unit != "time step":
+    if rainfall and histories.time_unit != "time step":
         years = histories.year_of(histories.times[:-1])
-        rain: Any = found["rainfall"].data
-        terms += [
-            term
-            for lag, term in enumerate(("rain", "lag(rain)"))
-            if np.isfinite(rain.at(years - lag)).all()
-        ]
-    yield "[models]"
-    yield "# Every combination is fitted, and ranked."
-    yield f"survival = {_toml([base, *(f'{base} + {term}'.replace('1 + ', '') for term in terms)])}"
-    yield f"resighting = {_toml([base])}"
-    yield '# c_hat = "tests"    # allow for overdispersion'
-    seen = {
-        (a, b)
-        for a, b in np.unique(
-            np.column_stack([cut.origin, cut.destination])[cut.gap == 1], axis=0
-        ).tolist()
-    }
-    moves = {
-        name: [to for b, to in enumerate(states) if (a, b) in seen] or [name]
-        for a, name in enumerate(states)
-    }
-    yield "\n[life_cycle]"
-    yield (
+        for lag, term in enumerate(("rain", "lag(rain)")):
+            if np.isfinite(rainfall.at(years - lag)).all():
+                terms.append(term)
+    formulas = [base, *(f"{base} + {term}".replace("1 + ", "") for term in terms)]
+    return [
+        "[models]",
+        "# Every combination is fitted, and ranked.",
+        f"survival = {_toml(formulas)}",
+        f"resighting = {_toml([base])}",
+        '# c_hat = "tests"    # allow for overdispersion',
+    ]
+
+
+def _life_cycle(histories: Histories) -> list[str]:
+    states = histories.states
+    segments = histories.segments
+    moves = {}
+    for origin, name in enumerate(states):
+        seen = segments.destination[(segments.origin == origin) & (segments.gap == 1)]
+        moves[name] = [to for index, to in enumerate(states) if index in seen] or [name]
+    return [
+        "[life_cycle]",
         "# These are the moves seen from one occasion to the next. Without the line, all "
-        "are allowed."
-    )
-    yield f"# moves = {_toml(moves)}"
-    yield "# Births turn on the forecast. Give your own number of daughters."
-    yield f"# births = [{_toml({'by': states[-1], 'into': states[0], 'daughters': 0.3})}]"
-    yield "\n# [population]\n# initial = 100    # animals now, for the risk of decline"
-    yield "\n# [bayes]    # also sample the posterior"
+        "are allowed.",
+        f"# moves = {_toml(moves)}",
+        "# Births turn on the forecast. Give your own number of daughters.",
+        f"# births = [{_toml({'by': states[-1], 'into': states[0], 'daughters': 0.3})}]",
+        "\n# [population]\n# initial = 100    # animals now, for the risk of decline",
+        "\n# [bayes]    # also sample the posterior",
+    ]
 
 
 def _comment(text: str) -> list[str]:
@@ -121,12 +122,9 @@ def _comment(text: str) -> list[str]:
 
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        keys = (key if re.fullmatch(r"[A-Za-z0-9_]+", key) else _toml(key) for key in value)
-        return (
-            "{ "
-            + ", ".join(
-                f"{key} = {_toml(own)}" for key, own in zip(keys, value.values(), strict=True)
-            )
-            + " }"
-        )
+        pairs = []
+        for key, item in value.items():
+            bare = re.fullmatch(r"[A-Za-z0-9_]+", key)
+            pairs.append(f"{key if bare else _toml(key)} = {_toml(item)}")
+        return "{ " + ", ".join(pairs) + " }"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

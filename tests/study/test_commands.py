@@ -57,7 +57,7 @@ def test_init_writes_a_study_that_runs_and_never_overwrites(write, tmp_path):
         f"{n},{1990 + t},{s}" for n, life in enumerate(lives) for t, s in enumerate(life.split())
     ]
     files = [
-        write('my "data".csv'.replace('"', "'"), "\n".join(["animal,year,stage", *rows])),
+        write("my 'data'.csv", "\n".join(["animal,year,stage", *rows])),
         EXAMPLE / "simulated_rainfall.csv",
     ]
     files.append(ROOT / "datasets" / "reintroduction" / "simulated_troops.csv")

@@ -36,14 +36,14 @@ def results(study, out):
 
 
 def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path):
-    found = results(EXAMPLE / "study.toml", tmp_path / "a")
+    document = results(EXAMPLE / "study.toml", tmp_path / "a")
     printed = results(EXAMPLE / "printed_rates.toml", tmp_path / "b")["population"]["lambda"]
-    growth = found["population"]["lambda"]
+    growth = document["population"]["lambda"]
     assert printed == {"estimate": pytest.approx(0.979, abs=5e-4)}
     assert growth["low"] < printed["estimate"] < growth["high"]
-    assert found["models"][0]["survival"] == "~ state + lag(rain)"
-    assert "simulated" in found["title"]
-    assert {*(tmp_path / "a").rglob("*.*")} == {tmp_path / "a" / name for name in found["files"]}
+    assert document["models"][0]["survival"] == "~ state + lag(rain)"
+    assert "simulated" in document["title"]
+    assert {*(tmp_path / "a").rglob("*.*")} == {tmp_path / "a" / name for name in document["files"]}
     table = pd.read_csv(tmp_path / "a" / "population.csv", index_col=0)
     assert table.loc["lambda"].to_dict() == pytest.approx(growth)
     assert "\n1,survival,1,,1985," in (tmp_path / "a" / "rates.csv").read_text()
@@ -69,10 +69,10 @@ def test_each_group_is_projected_unless_one_is_named(write, tmp_path):
 
 def test_a_projection_that_the_data_cannot_support_is_null_with_its_reason(write, tmp_path):
     write("h.inp", "11 5 5;\n10 5 5;")
-    found = results(write("s.toml", FITTED), tmp_path / "out")
-    assert found["population"]["lambda"]["estimate"] is None
-    assert "no estimate for the survival" in found["population"]["lambda"]["reason"]
-    assert found["models"][0]["rates"][0]["status"] == "confounded"
+    document = results(write("s.toml", FITTED), tmp_path / "out")
+    assert document["population"]["lambda"]["estimate"] is None
+    assert "no estimate for the survival" in document["population"]["lambda"]["reason"]
+    assert document["models"][0]["rates"][0]["status"] == "confounded"
 
 
 def test_a_run_repeats_exactly(write, tmp_path):
@@ -150,18 +150,18 @@ def test_a_study_reports_its_whole_model_selection(write, tmp_path):
     codes = np.where(np.random.default_rng(1).random(data.codes.shape) < 0.2, 3, data.codes) * (
         data.codes > 0
     )
-    write("h.csv", "ch,freq\n" + "".join("".join("0ABU"[c] for c in own) + ",2\n" for own in codes))
+    write("h.csv", "ch,freq\n" + "".join("".join("0ABU"[c] for c in row) + ",2\n" for row in codes))
     write("y.csv", "year,fruit\n" + "".join(f"{2001 + t},{f}\n" for t, f in enumerate(fruit)))
-    found = results(write("s.toml", SELECTION), tmp_path / "out")
-    assert (found["criterion"], found["c_hat_source"]) == ("QAICc", "bootstrap")
-    assert found["c_hat"] == found["c_hat_bootstrap"]["c_hat"] == pytest.approx(2, abs=0.7)
-    best = found["models"][0]
+    document = results(write("s.toml", SELECTION), tmp_path / "out")
+    assert (document["criterion"], document["c_hat_source"]) == ("QAICc", "bootstrap")
+    assert document["c_hat"] == document["c_hat_bootstrap"]["c_hat"] == pytest.approx(2, abs=0.7)
+    best = document["models"][0]
     assert (best["survival"], best["assignment"]) == ("~ fruit", "~ move")
-    assert [row["test"] for row in found["goodness_of_fit"]][-2:] == ["M.LTEC", "overall"]
-    assert found["analysis_of_deviance"][0]["explained"] > 0.8
+    assert [row["test"] for row in document["goodness_of_fit"]][-2:] == ["M.LTEC", "overall"]
+    assert document["analysis_of_deviance"][0]["explained"] > 0.8
     assert {
         (row["value"], row["extrapolated"])
-        for row in found["predictions"]
+        for row in document["predictions"]
         if row["rate"] == "survival"
     } == {(1, False), (20, True)}
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
@@ -173,7 +173,7 @@ def test_a_study_reports_its_whole_model_selection(write, tmp_path):
         "likelihood_ratio_tests",
         "process_variance",
     ):
-        assert len(pd.read_csv(tmp_path / "out" / f"{name}.csv")) == len(found[name]) > 0
+        assert len(pd.read_csv(tmp_path / "out" / f"{name}.csv")) == len(document[name]) > 0
     for words in (
         "Goodness of fit",
         "Analysis of deviance",
