@@ -20,26 +20,21 @@ class RainPosterior(Chained):
     posterior medians, and its `simulate` draws from the posterior."""
 
     def __init__(self, fitted: Arma, groups: Groups) -> None:
-        self.fitted, surface = fitted, Surface.of(fitted.observed, fitted.order)
-        if "variance" not in (posterior := groups["posterior"]):
+        self.fitted = fitted
+        surface = Surface.of(fitted.observed, fitted.order)
+        posterior = groups["posterior"]
+        if "variance" not in posterior:
+            # The sampler integrates the variance out. Given a position, it is scaled inverse χ².
             positions = posterior["position"].to_numpy()
-            found = surface.parameters(positions.reshape(-1, surface.size))
+            best = surface.best_variances(positions.reshape(-1, surface.size))
             rng = np.random.default_rng(np.frombuffer(positions[:, 0].tobytes(), np.uint32))
-            ratios = surface.years / rng.chisquare(surface.years, len(found.mean))
-            variance = (found.variance * ratios).reshape(positions.shape[:2])
-            groups = groups | {
-                "posterior": posterior.assign(variance=(("chain", "draw"), variance))
-            }
+            ratios = surface.years / rng.chisquare(surface.years, len(best))
+            variance = ("chain", "draw"), (best * ratios).reshape(positions.shape[:2])
+            groups = groups | {"posterior": posterior.assign(variance=variance)}
         super().__init__(groups, f"the rainfall model ({fitted.order})")
-        positions = self.flat("position")
-        self._draws = surface.parameters(positions)._replace(variance=self.flat("variance"))
-        mean, _, ar, ma = (own[0] for own in surface.parameters(np.median(positions, axis=0)[None]))
+        self._draws = surface.parameters(self.flat("position"), self.flat("variance"))
         self.model = replace(
-            fitted,
-            mean=np.nan if surface.d else mean,
-            intercept=np.nan if surface.d else mean * (1 - ar.sum()),
-            ar=tuple(ar.tolist()),
-            ma=tuple(ma.tolist()),
+            surface.moved(fitted, np.median(self.flat("position"), axis=0)),
             variance=float(np.median(self._draws.variance)),
             status="estimated",
             reason=None,
@@ -49,11 +44,8 @@ class RainPosterior(Chained):
     @property
     def table(self) -> pd.DataFrame:
         """The posterior mean, sd and central 95% of each parameter, on the scale of log rain."""
-        lags = [
-            f"{kind} {n + 1}"
-            for kind in ("ar", "ma")
-            for n in range(len(getattr(self.model, kind)))
-        ]
+        lags = [f"ar {n + 1}" for n in range(len(self.model.ar))]
+        lags += [f"ma {n + 1}" for n in range(len(self.model.ma))]
         table = pd.DataFrame({"parameter": ["mean", "variance", *lags]})
         return table.join(described(np.column_stack(self._draws)))[int(self.model.differenced) :]
 
@@ -70,7 +62,8 @@ class TroopPosterior(Chained):
 
     def __init__(self, troops: TroopSizes, groups: Groups) -> None:
         super().__init__(groups, "the troop sizes")
-        self.troops, self._names = troops, [n for n in "mrp" if n in groups["posterior"]]
+        self.troops = troops
+        self._names = [name for name in "mrp" if name in groups["posterior"]]
         self.m, self.r, self.p = (
             Sampled.of(float(np.median(self.flat(name))), self.flat(name))
             if name in self._names

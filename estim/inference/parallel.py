@@ -1,11 +1,15 @@
 """The one parallel map: on threads here, or on a Dask cluster, with the same results."""
 
+import math
+import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -20,6 +24,7 @@ Workers = int | str | None
 
 # Work that ends sooner than this shows no progress.
 _PATIENCE = 0.5
+_CGROUP = Path("/sys/fs/cgroup")
 
 
 def checked_workers(workers: Any) -> Workers:
@@ -38,7 +43,7 @@ def checked_workers(workers: Any) -> Workers:
 
 
 def local(workers: Workers) -> int | None:
-    """For work that is too small to send away."""
+    """The workers for a job that is too small to send to a cluster."""
     return None if isinstance(workers, str) else workers
 
 
@@ -59,12 +64,10 @@ def parallel_map(
     """
     with checkpoints.progress(label, len(items), resumable) as done, one_thread():
         wanted = [number for number in range(len(items)) if number not in done]
-        with closing(
-            _start(function, [items[n] for n in wanted], checked_workers(workers))
-        ) as results:
-            for number, result in zip(
-                wanted, _with_bar(results, len(done), len(items), label), strict=True
-            ):
+        results = _start(function, [items[n] for n in wanted], checked_workers(workers))
+        with closing(results):
+            shown = _with_bar(results, len(done), len(items), label)
+            for number, result in zip(wanted, shown, strict=True):
                 done[number] = result
         return [done[number] for number in range(len(items))]
 
@@ -84,8 +87,6 @@ def _start(
 
         yield from cluster_map(function, items, workers)
     elif len(items) > 1 and workers != 1:
-        from concurrent.futures import ThreadPoolExecutor
-
         pool = ThreadPoolExecutor(local(workers) or cores())
         try:
             yield from pool.map(function, items)
@@ -97,10 +98,14 @@ def _start(
 
 @cache
 def cores() -> int:
-    """Those that this process may use, which in a container are fewer than the machine has."""
-    import joblib
-
-    return int(joblib.cpu_count())
+    """The cores that this process may use, by its CPU affinity and any container's quota."""
+    count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):  # cgroup 2 and 1
+        with suppress(OSError, ValueError):  # Without a limit, the quota is "max" or −1.
+            quota, period = map(int, " ".join((_CGROUP / f).read_text() for f in files).split())
+            if quota > 0:
+                count = min(count, math.ceil(quota / period))
+    return count
 
 
 @cache

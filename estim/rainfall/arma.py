@@ -15,7 +15,7 @@ from estim.data.rainfall import Rainfall
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
 from estim.messages import Caution, InputError, counted, listed, one_of
-from estim.rainfall.likelihood import Surface
+from estim.rainfall.likelihood import HOPELESS, Surface
 from estim.rainfall.model import Arma
 
 LARGEST_ORDER = 10
@@ -55,7 +55,7 @@ class ArmaSet(Ranked[Arma], Plotted):
     @property
     def table(self) -> pd.DataFrame:
         """One row for each order, with its parameters on the log scale, AIC and weight."""
-        names = [own.name for own in fields(Arma) if own.repr]
+        names = [field.name for field in fields(Arma) if field.repr]
         table = pd.DataFrame({name: [getattr(model, name) for model in self] for name in names})
         table.insert(names.index("aic") + 1, "delta", self._delta)
         table.insert(names.index("aic") + 2, "weight", self._weight)
@@ -72,12 +72,8 @@ class ArmaSet(Ranked[Arma], Plotted):
         """The main columns of `table`, with the coefficients rounded."""
         before = ["order", "mean", "ar", "ma", "variance", self.criterion.lower(), "delta"]
         table = self.table[[*before, "weight", "autocorrelation_p", "normality_p", "status"]]
-        return table.assign(
-            **{
-                name: [listed(f"{x:.3f}" for x in row) for row in table[name]]
-                for name in ("ar", "ma")
-            }
-        )
+        rounded = table[["ar", "ma"]].map(lambda terms: listed(f"{x:.3f}" for x in terms))
+        return table.assign(ar=rounded["ar"], ma=rounded["ma"])
 
     def headline(self) -> str:
         return f"ARMA models of log rain over {counted(len(self.rainfall.years), 'year')}"
@@ -104,10 +100,9 @@ class ArmaSet(Ranked[Arma], Plotted):
             (best.normality_p, "are not normal, so its extreme years"),
         ):
             if p < 0.05:
-                yield (Caution if p < 0.01 else str)(
-                    f"The residuals of the best rainfall model {fault} may be unrealistic "
-                    f"(p = {p:.2g})."
-                )
+                note = f"The residuals of the best rainfall model {fault} may be unrealistic"
+                note += f" (p = {p:.2g})."
+                yield Caution(note) if p < 0.01 else note
         if (years := len(self.rainfall.years)) < _SHORT_SERIES and best.status != "failed":
             yield Caution(
                 f"With {counted(years, 'year')} of rain, AIC says little about the order."
@@ -129,7 +124,7 @@ def fit_orders(
     elif np.ptp(rainfall.mm) == 0:
         unfit = "The rain is the same in every year."
     models: list[Arma] = []
-    found: dict[Order, Floats] = {}
+    optima: dict[Order, Floats] = {}
     for p, d, q in wanted:
         size = p + q + 2 - d  # the mean and the variance count too
         if unfit or len(rainfall.years) - d < size + 2:
@@ -137,7 +132,7 @@ def fit_orders(
             models.append(Arma(f"{p},{d},{q}", size, reason=reason))
         else:
             surface = Surface(rainfall, p, d, q)
-            models.append(surface.diagnosed(_fit(surface, found)))
+            models.append(surface.diagnosed(_fit(surface, optima)))
     return ArmaSet(rainfall, models, criterion)
 
 
@@ -164,36 +159,38 @@ def _check_orders(orders: Iterable[Any]) -> list[Order]:
     return checked
 
 
-def _fit(surface: Surface, found: dict[Order, Floats]) -> Arma:
-    """Fit one order. `found` holds the optima of smaller orders as starts, and gains this one."""
+def _fit(surface: Surface, optima: dict[Order, Floats]) -> Arma:
+    """Fit one order. `optima` holds those of smaller orders as starts, and gains this one."""
     p, d, q, means = surface.p, surface.d, surface.q, surface.means
     # Padding a smaller model's position with zeros gives exactly that model.
     nested = [
         np.concatenate([x[: means + a], np.zeros(p - a), x[means + a :], np.zeros(q - b)])
-        for (a, own, b), x in found.items()
-        if a <= p and own == d and b <= q and a + b
+        for (a, differences, b), x in optima.items()
+        if a <= p and differences == d and b <= q and a + b
     ]
-    starts = [np.zeros(surface.size), *sorted(nested, key=surface.deviance)[:1]]
-    peaks = [surface.climb(start) for start in starts]
+    peaks = [surface.climb(np.zeros(surface.size))]
+    if nested:
+        peaks.append(surface.climb(min(nested, key=lambda start: surface.fit_at(start)[0])))
     # Mixed models have further peaks where an AR root nearly cancels an MA root. At the edge these
     # are mostly artefacts of a short series, so they are mentioned but not sought out as the fit.
     further = [surface.climb(start[d:]) for start in _cancelling_starts(p, q)]
-    peaks += [peak for peak in further if peak[0].status == "estimated"]
-    best, position = min(peaks, key=lambda peak: np.nan_to_num(peak[0].aic, nan=np.inf))
-    if best.status == "failed":
-        return best
-    found[p, d, q] = position
-    higher = [model.aic for model, _ in further if model.aic < best.aic - 0.01]
-    if higher and best.reason is None:
-        reason = (
-            f"A peak at the edge of the parameter space (AIC {min(higher):.2f}) was passed over."
-        )
-        return replace(best, reason=reason)
-    return best
+    peaks += [peak for peak in further if not peak.edges]
+    best = min(peaks, key=lambda peak: peak.deviance)
+    model = surface.model_at(best.position)
+    if model.status == "failed":
+        return model
+    optima[p, d, q] = best.position
+    lowest = min((peak.deviance for peak in further), default=HOPELESS)
+    if lowest < best.deviance - 0.01 and model.reason is None:
+        aic = surface.aic(lowest)
+        reason = f"A peak at the edge of the parameter space (AIC {aic:.2f}) was passed over."
+        return replace(model, reason=reason)
+    return model
 
 
 def _cancelling_starts(p: int, q: int) -> Iterator[Floats]:
-    if p and q:
-        for pair in [(1.5, 0), (-1.5, 0), *[(1, -1.5), (-1, -1.5)] * (min(p, q) > 1)]:
-            part = np.append(pair, np.zeros(max(p, q)))
-            yield np.concatenate([[0], part[:p], part[:q]])
+    """Positions with the same AR and MA polynomial: of a real root, and then of a complex pair."""
+    for partials in [(1.5,), (-1.5,), (1, -1.5), (-1, -1.5)]:
+        if len(partials) <= min(p, q):
+            padded = np.append(partials, np.zeros(max(p, q)))
+            yield np.concatenate([[0], padded[:p], padded[:q]])

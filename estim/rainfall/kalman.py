@@ -1,6 +1,9 @@
-"""The exact ARIMA likelihood by the Kalman filter (Harvey 1989), which steps over gaps.
+"""The compiled parts of an ARIMA model: its polynomials, autocovariances and Kalman filter.
 
-It is compiled because a posterior needs it some hundred thousand times.
+Fits take their likelihood from statsmodels. The filter here (Harvey 1989) is for draws from a
+posterior, which need it some hundred thousand times.
+
+A `position` is the mean, unless `d` is 1, and then the numbers of the AR and the MA polynomial.
 """
 
 import numpy as np
@@ -10,76 +13,101 @@ from estim.kernels import inner, kernel
 
 
 @kernel
-def polynomial(position: Floats) -> Floats:
-    """The coefficients after the leading 1 of a polynomial with all its roots outside the unit
-    circle, from any numbers, by way of partial autocorrelations (Monahan 1984)."""
-    found = np.zeros(len(position))
-    for k in range(len(position)):
-        before, partial = found.copy(), position[k] / np.sqrt(1 + position[k] ** 2)
-        for i in range(k):
-            found[i] += partial * before[k - i - 1]
-        found[k] = partial
-    return found
+def polynomials(position: Floats, p: int, d: int) -> tuple[Floats, Floats]:
+    """The AR and the MA lag polynomial, each with its leading 1."""
+    return _polynomial(position[1 - d : 1 - d + p]), _polynomial(position[1 - d + p :])
 
 
 @kernel
-def filtered(
-    series: Floats, position: Floats, p: int, d: int, errors: Floats
-) -> tuple[float, float]:
-    """−2 log L at the best innovation variance, and that variance.
+def _polynomial(numbers: Floats) -> Floats:
+    """A polynomial with all its roots outside the unit circle, from any numbers, by way of partial
+    autocorrelations (Monahan 1984)."""
+    terms = np.ones(len(numbers) + 1)
+    for k in range(1, len(terms)):
+        before = terms.copy()
+        terms[k] = numbers[k - 1] / np.sqrt(1 + numbers[k - 1] ** 2)
+        for i in range(1, k):
+            terms[i] += terms[k] * before[k - i]
+    return terms
 
-    `position` is the mean, unless `d` is 1, and the numbers of the AR and the MA polynomial.
-    `errors` receives each year's forecast error, scaled to the innovation variance.
-    """
-    ar, ma = polynomial(position[1 - d : 1 - d + p]), polynomial(position[1 - d + p :])
-    # The last of the state is the mean, or in a differenced model the year before.
-    size = max(p, len(ma) + 1) + 1
-    step, spread, state = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
-    shock, gain = np.zeros(size), np.zeros(size)
+
+@kernel
+def _stationary_state(ar: Floats, ma: Floats) -> tuple[Floats, Floats, Floats]:
+    """The transition matrix, the effect of a shock, and the stationary covariance of the state.
+    Its last element is left free for the level."""
+    size = max(len(ar), len(ma) + 1)
+    transition, covariance = np.zeros((size, size)), np.zeros((size, size))
+    shock = np.zeros(size)
     for i in range(size - 1):
-        step[i, 0] = -ar[i] if i < p else 0.0
-        step[i, i + 1] = 1.0 if i < size - 2 else 0.0
-        shock[i] = 1.0 if i == 0 else ma[i - 1] if i <= len(ma) else 0.0
-    _add_outer(spread, 1.0, shock, shock)
-    power = step.copy()
-    for _ in range(30):  # each pass doubles the years summed into the stationary covariance
-        later = _product(_product(power, spread), power.T.copy())
+        transition[i, 0] = -ar[i + 1] if i + 1 < len(ar) else 0.0
+        transition[i, i + 1] = 1.0 if i < size - 2 else 0.0
+        shock[i] = ma[i] if i < len(ma) else 0.0
+    _add_outer(covariance, 1.0, shock, shock)
+    power = transition.copy()
+    for _ in range(30):  # Each pass doubles the years that are summed.
+        later = _product(_product(power, covariance), power.T.copy())
         for i in range(size):
             for j in range(size):
-                spread[i, j] += later[i, j]
+                covariance[i, j] += later[i, j]
         power = _product(power, power)
         if np.abs(power).max() < 1e-9:
             break
-    step[-1, -1], step[-1, 0], state[-1] = 1.0, d, series[0] if d else position[0]
-    back, squares, logs, years = step.T.copy(), 0.0, 0.0, 0
+    return transition, shock, covariance
+
+
+@kernel
+def autocovariances(position: Floats, p: int, d: int) -> tuple[Floats, Floats, Floats]:
+    """The two polynomials, and as many autocovariances as the innovations algorithm reads."""
+    ar, ma = polynomials(position, p, d)
+    transition, _, covariance = _stationary_state(ar, ma)
+    by_lag = np.zeros(2 * max(len(ar), len(ma)))
+    for lag in range(len(by_lag)):
+        by_lag[lag] = covariance[0, 0]
+        covariance = _product(transition, covariance)
+    return ar, ma, by_lag
+
+
+@kernel
+def concentrated_deviance(series: Floats, position: Floats, p: int, d: int) -> tuple[float, float]:
+    """−2 log L at the best innovation variance, and that variance. Gaps are stepped over."""
+    ar, ma = polynomials(position, p, d)
+    transition, shock, covariance = _stationary_state(ar, ma)
+    size = len(shock)
+    state, gain = np.zeros(size), np.zeros(size)
+    # The level is the mean, or in a differenced model the year before.
+    transition[-1, -1], transition[-1, 0] = 1.0, d
+    state[-1] = series[0] if d else position[0]
+    transposed = transition.T.copy()
+    squares, logs, years = 0.0, 0.0, 0
     for t in range(d, len(series)):
-        miss = variance = 0.0
+        error = variance = 0.0
         if not np.isnan(series[t]):
             for i in range(size):
-                gain[i] = spread[i, 0] + spread[i, -1]
-            miss, variance = series[t] - state[0] - state[-1], gain[0] + gain[-1]
-            errors[t] = miss / np.sqrt(variance)
-            squares, logs, years = squares + errors[t] ** 2, logs + np.log(variance), years + 1
-            _add_outer(spread, -1 / variance, gain, gain)
+                gain[i] = covariance[i, 0] + covariance[i, -1]
+            error, variance = series[t] - state[0] - state[-1], gain[0] + gain[-1]
+            squares += (error / np.sqrt(variance)) ** 2
+            logs += np.log(variance)
+            years += 1
+            _add_outer(covariance, -1 / variance, gain, gain)
         for i in range(size):
-            gain[i] = state[i] + (gain[i] * miss / variance if variance else 0.0)
+            gain[i] = state[i] + (gain[i] * error / variance if variance else 0.0)
         for i in range(size):
             state[i] = 0.0
             for j in range(size):
-                state[i] += step[i, j] * gain[j]
-        spread = _product(_product(step, spread), back)
-        _add_outer(spread, 1.0, shock, shock)
+                state[i] += transition[i, j] * gain[j]
+        covariance = _product(_product(transition, covariance), transposed)
+        _add_outer(covariance, 1.0, shock, shock)
     return years * (np.log(2 * np.pi * squares / years) + 1) + logs, squares / years
 
 
 @kernel
 def _product(left: Floats, right: Floats) -> Floats:
-    found = np.zeros(left.shape)
+    result = np.zeros(left.shape)
     for i in range(len(left)):
         for k in range(len(left)):
             for j in range(len(left)):
-                found[i, j] += left[i, k] * right[k, j]
-    return found
+                result[i, j] += left[i, k] * right[k, j]
+    return result
 
 
 @inner

@@ -1,144 +1,220 @@
-"""The likelihood of one ARIMA order, with its peaks, residuals and draws."""
+"""The likelihood of one ARIMA order: its peaks and residuals by statsmodels, and draws from it."""
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import chdtri
+from scipy.special import chdtrc, chdtri
 
 from estim.arrays import Floats
 from estim.data.rainfall import Rainfall
 from estim.inference import criteria
-from estim.inference.derivatives import curvature, value_and_gradient
-from estim.rainfall.kalman import filtered, polynomial
-from estim.rainfall.model import Arma
-from estim.rainfall.residuals import ljung_box, shapiro_wilk
+from estim.inference.derivatives import curvature
+from estim.kernels import kernel
+from estim.rainfall.innovations import Forecaster, forecaster
+from estim.rainfall.kalman import concentrated_deviance, polynomials
+from estim.rainfall.model import Arma, log_series
 from estim.rainfall.simulation import Parameters
 
 # A root this close to the unit circle is at the edge of stationarity or invertibility.
 _EDGE = 0.99
-_HOPELESS = 1e10
+# The deviance of a position whose likelihood cannot be computed.
+HOPELESS = 1e10
+_GRADIENT_STEP = 1e-7
+
+
+class Peak(NamedTuple):
+    """Where a search ended. `edges` names the limits of the parameter space that it is at."""
+
+    deviance: float
+    position: Floats
+    edges: list[str]
 
 
 class Surface:
-    """The likelihood with the variance concentrated out.
+    """The likelihood of standardised log rain, with the variance concentrated out.
 
     A *position* is the mean, unless the series is differenced, and then transformed partial
     autocorrelations. So every position is stationary and invertible.
     """
 
     def __init__(self, rainfall: Rainfall, p: int, d: int, q: int) -> None:
-        logs = np.log(rainfall.at(np.arange(rainfall.years[0], rainfall.years[-1] + 1)))
+        logs = log_series(rainfall)
         self.rainfall, self.p, self.d, self.q = rainfall, p, d, q
         self.years, self.means = len(rainfall.years) - d, 1 - d
         self.size = self.means + p + q
         # Standardising makes the fit the same in any unit, and gives the optimiser one scale.
         self.centre, self.unit = float(np.nanmean(logs)), float(np.nanstd(logs))
-        self.observed = ~np.isnan(logs)
         self._series = (logs - self.centre) / self.unit
 
     @classmethod
     def of(cls, rainfall: Rainfall | None, order: str) -> "Surface":
-        """That of a fitted model."""
+        """The surface of a fitted model."""
         assert rainfall is not None
         return cls(rainfall, *map(int, order.split(",")))
 
-    def deviance(self, position: Floats) -> float:
-        value = self._filter(position)[0]
-        return value if math.isfinite(value) else _HOPELESS
+    def climb(self, start: Floats) -> Peak:
+        """Find the peak of statsmodels' likelihood that is nearest to `start`.
 
-    def parameters(self, positions: Floats) -> Parameters:
-        """In the units of log rain, each with the variance that fits it best."""
-        ar, ma = (
-            np.array([polynomial(row.copy()) for row in part])
-            for part in np.split(positions[:, self.means :], [self.p], axis=1)
-        )
-        mean = self.centre + self.unit * positions[:, : self.means].sum(axis=1)
-        variance = np.array([self._filter(row)[1] for row in positions]) * self.unit**2
-        return Parameters(mean, variance, -ar, ma)
+        The search is L-BFGS-B, as in statsmodels' `fit`, but with bounds and a guard.
+        """
 
-    def _filter(self, position: Floats) -> tuple[float, float, Floats]:
-        errors = np.full(len(self._series), np.nan)
-        value, scale = filtered(self._series, np.array(position, float), self.p, self.d, errors)
-        return value, scale, errors
+        def with_gradient(position: Floats) -> tuple[float, Floats]:
+            value = self.fit_at(position)[0]
+            ahead = [self.fit_at(shifted)[0] for shifted in position + steps]
+            return value, (np.array(ahead) - value) / _GRADIENT_STEP
 
-    def climb(self, start: Floats) -> tuple[Arma, Floats]:
-        """The model at the peak nearest to `start`, and its position."""
-        p, q, position = self.p, self.q, start
-        if self.size:
-            bounds = [(-10, 10)] * (self.means + p) + [(-100, 100)] * q
-            position = minimize(
-                partial(value_and_gradient, self.deviance),
-                start,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=bounds,
-            ).x
-        return self.model_at(position), position
+        if not self.size:
+            return Peak(self.fit_at(start)[0], start, [])
+        steps = _GRADIENT_STEP * np.eye(self.size)
+        bounds = [(-10, 10)] * (self.means + self.p) + [(-100, 100)] * self.q
+        end = minimize(with_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+        return Peak(self.fit_at(end)[0], end, self._edges(end))
+
+    def fit_at(self, position: Floats) -> tuple[float, Floats]:
+        """The deviance by statsmodels, and the forecast errors scaled to the innovations."""
+        try:
+            errors, variances = self._forecaster(position)
+        except (np.linalg.LinAlgError, ZeroDivisionError):
+            return HOPELESS, np.zeros(0)
+        return _guarded_deviance(errors, variances), errors
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        return forecaster(self._series, self.p, self.d, self.q)
+
+    def _coefficients(self, position: Floats) -> tuple[Floats, Floats]:
+        ar, ma = polynomials(np.array(position, float), self.p, self.d)
+        return -ar[1:], ma[1:]
+
+    def _edges(self, position: Floats) -> list[str]:
+        both = polynomials(position, self.p, self.d)
+        return [
+            name
+            for name, terms in zip(("stationarity", "invertibility"), both, strict=True)
+            if len(terms) > 1 and np.abs(np.roots(terms)).max() > _EDGE
+        ]
+
+    def aic(self, deviance: float) -> float:
+        """The AIC of log rain, from a deviance of the standardised series."""
+        return criteria.aic(deviance + 2 * self.years * math.log(self.unit), self.size + 1)
 
     def model_at(self, position: Floats) -> Arma:
-        p, d, q = self.p, self.d, self.q
-        failed = Arma(f"{p},{d},{q}", self.size + 1, reason="The search did not find an optimum.")
-        if (deviance := self.deviance(position)) == _HOPELESS:
-            return failed
-        mean, variance, ar, ma = (own[0] for own in self.parameters(position[None]))
-        mean = math.nan if d else float(mean)
-        deviance += 2 * self.years * math.log(self.unit)
-        edges = [
-            name
-            for name, terms in (("stationarity", -ar), ("invertibility", ma))
-            if np.abs(np.roots([1, *terms])).max(initial=0) > _EDGE
-        ]
-        _, scale, errors = self._filter(position)
-        return replace(
-            failed,
-            mean=mean,
-            intercept=float(mean * (1 - ar.sum())),
-            ar=tuple(ar.tolist()),
-            ma=tuple(ma.tolist()),
-            variance=float(variance),
-            loglik=-deviance / 2,
-            aic=criteria.aic(deviance, failed.parameters),
-            aicc=criteria.aicc(deviance, failed.parameters, self.years),
+        order, count = f"{self.p},{self.d},{self.q}", self.size + 1
+        deviance, errors = self.fit_at(position)
+        if deviance == HOPELESS:
+            return Arma(order, count, reason="The search did not find an optimum.")
+        neg2loglik = self.aic(deviance) - 2 * count
+        scale = float(errors @ errors) / self.years
+        variance, edges = scale * self.unit**2, self._edges(position)
+        model = Arma(
+            order,
+            count,
+            variance=variance,
+            loglik=-neg2loglik / 2,
+            aic=self.aic(deviance),
+            aicc=criteria.aicc(neg2loglik, count, self.years),
             status="boundary" if edges else "estimated",
             reason=f"It is at the edge of {' and '.join(edges)}." if edges else None,
             observed=self.rainfall,
-            errors=errors[self.observed] / math.sqrt(scale),
+            errors=np.append(np.full(self.d, np.nan), errors / math.sqrt(scale)),
             position=tuple(position.tolist()),
-            sampler=partial(self._draw, position, variance),
+            sampler=partial(_draw, self.rainfall, order, position, variance),
+        )
+        return self.moved(model, position)
+
+    def moved(self, model: Arma, position: Floats) -> Arma:
+        """The model with the mean and the coefficients of a position."""
+        ar, ma = self._coefficients(position)
+        mean = math.nan if self.d else float(self.centre + self.unit * position[0])
+        intercept = float(mean * (1 - ar.sum()))
+        return replace(
+            model, mean=mean, intercept=intercept, ar=tuple(ar.tolist()), ma=tuple(ma.tolist())
         )
 
     def diagnosed(self, model: Arma) -> Arma:
-        """The model with the tests of its residuals."""
+        """The model with the Ljung–Box and Shapiro–Wilk tests, if it has residuals enough."""
+        from scipy.stats import shapiro
+        from statsmodels.tsa.stattools import acf, q_stat
+
         if model.errors is None:
             return model
-        errors = np.full(len(self.observed), np.nan)
-        errors[self.observed] = model.errors
-        return replace(
-            model,
-            autocorrelation_p=ljung_box(errors, self.years, self.p + self.q),
-            normality_p=shapiro_wilk(model.errors[self.d :]),
-        )
+        errors, terms = model.errors[self.d :], self.p + self.q
+        lags = max(min(10, self.years // 5), terms + 1)
+        if lags < self.years // 2:
+            # `acorr_ljungbox` takes these same two steps, but allows no gaps.
+            by_year = self._series.copy()
+            by_year[~np.isnan(by_year)] = model.errors
+            correlations = acf(by_year, nlags=lags, fft=False, missing="conservative")
+            statistic = q_stat(correlations[1:], self.years)[0][-1]
+            model = replace(model, autocorrelation_p=float(chdtrc(lags - terms, statistic)))
+        if len(errors) >= 3 and np.ptp(errors):
+            model = replace(model, normality_p=float(shapiro(errors).pvalue))
+        return model
 
-    def _draw(
-        self, peak: Floats, variance: float, count: int, rng: np.random.Generator
-    ) -> Parameters:
-        """Normal draws of the position, each widened by its own draw of the variance."""
-        ratios = self.years / rng.chisquare(self.years - self.size, count)
-        positions = np.tile(peak, (count, 1))
-        if self.size:
-            roots, vectors = np.linalg.eigh(
-                curvature(self.deviance, peak, 1e-4 * np.eye(self.size)) / 2e-8
-            )
-            root = vectors / np.sqrt(np.maximum(roots, 0.25))
-            shifts = rng.standard_normal((count, self.size)) @ root.T
+    def deviance(self, position: Floats) -> float:
+        """The deviance by the compiled filter, for the many positions of a posterior."""
+        value = concentrated_deviance(self._series, np.array(position, float), self.p, self.d)[0]
+        return value if math.isfinite(value) else HOPELESS
+
+    def best_variances(self, positions: Floats) -> Floats:
+        """The variance of log rain's innovations that fits each position best."""
+        fits = [
+            concentrated_deviance(self._series, row.copy(), self.p, self.d) for row in positions
+        ]
+        return np.array(fits)[:, 1] * self.unit**2
+
+    def parameters(self, positions: Floats, variances: Floats) -> Parameters:
+        """The parameters at each position, in the units of log rain."""
+        ar, ma = zip(*map(self._coefficients, positions), strict=True)
+        mean = self.centre + self.unit * positions[:, : self.means].sum(axis=1)
+        return Parameters(mean, variances, np.array(ar), np.array(ma))
+
+
+@kernel
+def _guarded_deviance(errors: Floats, variances: Floats) -> float:
+    """The prediction error decomposition of −2 log L. The errors are scaled in place."""
+    squares = logs = 0.0
+    for year in range(len(errors)):
+        # No forecast can be surer than the innovations allow. Near a unit root statsmodels can lose
+        # its variances to rounding, and then reports a far too high likelihood.
+        if not variances[year] > 1 - 1e-6:
+            return HOPELESS
+        errors[year] /= np.sqrt(variances[year])
+        squares += errors[year] ** 2
+        logs += np.log(variances[year])
+    deviance = len(errors) * (np.log(2 * np.pi * squares / len(errors)) + 1) + logs
+    return deviance if np.isfinite(deviance) else HOPELESS
+
+
+def _draw(
+    rainfall: Rainfall,
+    order: str,
+    peak: Floats,
+    variance: float,
+    count: int,
+    rng: np.random.Generator,
+) -> Parameters:
+    """Draw from the normal approximation to the posterior of the position. Each draw is widened by
+    its draw of the variance."""
+    surface = Surface.of(rainfall, order)
+    size = surface.size
+    ratios = surface.years / rng.chisquare(surface.years - size, count)
+    positions = np.tile(peak, (count, 1))
+    if size:
+        information = curvature(surface.deviance, peak, 1e-4 * np.eye(size)) / 2e-8
+        eigenvalues, vectors = np.linalg.eigh(information)
+        root = vectors / np.sqrt(np.maximum(eigenvalues, 0.25))
+        shifts = rng.standard_normal((count, size)) @ root.T
+        if surface.p and surface.q:
             # Where AR and MA roots nearly cancel, the peak is a curved ridge that normal draws fall
             # off. Those that the likelihood rules out are pulled back towards it.
-            worst = self.deviance(peak) + chdtri(self.size, 0.001)
-            for shift in shifts if self.p and self.q else ():
-                while self.deviance(peak + shift) > worst:
+            worst = surface.deviance(peak) + chdtri(size, 0.001)
+            for shift in shifts:
+                while surface.deviance(peak + shift) > worst:
                     shift *= 0.7
-            positions += shifts * np.sqrt(ratios)[:, None]
-        return self.parameters(positions)._replace(variance=variance * ratios)
+        positions += shifts * np.sqrt(ratios)[:, None]
+    return surface.parameters(positions, variance * ratios)

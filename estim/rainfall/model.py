@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,6 +63,19 @@ class Arma(Shown, Plotted):
                 f"The rainfall model ({self.order}) was not fitted: it has no residuals."
             )
         return pd.DataFrame({"year": self.observed.years, "residual": self.errors}).dropna()
+
+    @cached_property
+    def statsmodels(self) -> Any:
+        """The `ARIMAResults` of log rain at these estimates. A typed or failed model has None."""
+        if self.observed is None or self.errors is None:
+            return None
+        from statsmodels.tsa.arima.model import ARIMA
+
+        years = pd.RangeIndex(self.observed.years[0], self.observed.years[-1] + 1, name="year")
+        series = pd.Series(log_series(self.observed), years, name="log rain")
+        model = ARIMA(series, order=(len(self.ar), int(self.differenced), len(self.ma)))
+        mean = [] if self.differenced else [self.mean]
+        return model.smooth([*mean, *self.ar, *self.ma, self.variance])
 
     def simulate(
         self,
@@ -156,7 +171,7 @@ class RainfallModel(Arma):
         ma: Sequence[float] | float = (),
         observed: Rainfall | None = None,
     ) -> None:
-        phi, theta = (_coefficients(own, name) for own, name in ((ar, "ar"), (ma, "ma")))
+        phi, theta = _coefficients(ar, "ar"), _coefficients(ma, "ma")
         if not isinstance(mean, Real) or not 0 < float(mean) < 10:
             raise InputError(
                 f"Rainfall model: mean is {mean!r}. Give the mean of the natural log of rain in "
@@ -184,6 +199,11 @@ class RainfallModel(Arma):
             status="given",
             observed=observed,
         )
+
+
+def log_series(rainfall: Rainfall) -> Floats:
+    """Log rain from the first year to the last, with NaN in the gaps."""
+    return np.log(rainfall.at(np.arange(rainfall.years[0], rainfall.years[-1] + 1)))
 
 
 def _coefficients(given: Sequence[float] | float, name: str) -> tuple[float, ...]:

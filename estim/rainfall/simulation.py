@@ -29,18 +29,18 @@ class Parameters(NamedTuple):
         return Parameters._make(values[draws] for values in self)
 
     @classmethod
-    def joined(cls, parts: Sequence["Parameters"]) -> "Parameters":
+    def joined(cls, models: Sequence["Parameters"]) -> "Parameters":
         """Draws from models of different orders, padded with zeros."""
-        mean, variance, ar, ma = zip(*parts, strict=True)
+        mean, variance, ar, ma = zip(*models, strict=True)
 
-        def padded(blocks: Sequence[Floats]) -> Floats:
-            width = max(block.shape[1] for block in blocks)
-            return np.vstack([np.pad(own, [(0, 0), (0, width - own.shape[1])]) for own in blocks])
+        def padded(parts: Sequence[Floats]) -> Floats:
+            width = max(part.shape[1] for part in parts)
+            return np.vstack([np.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts])
 
         return cls(np.concatenate(mean), np.concatenate(variance), padded(ar), padded(ma))
 
     def responses(self, years: int) -> Floats:
-        """How one shock lives on: the weights of the model written as a moving average."""
+        """The impulse response: the weights of the model written as a moving average."""
         return _filter(self.ar, self.ma, np.eye(1, years))
 
     @property
@@ -64,17 +64,17 @@ def log_rain(
         inside = (at >= 0) & (at < normals.shape[1]) & (observed.mm > 0)
         used = inside & (at >= at[inside & (at <= BURN_IN)].max(initial=0) - _MEMORY)
         if used.any():
-            # The least change to the shocks that makes a run match the record leaves it a true
-            # draw from the conditional distribution, whatever gaps the record has.
+            # Conditioning by kriging: the least change to the shocks that makes a run match the
+            # record leaves it a true conditional draw, whatever gaps the record has.
             at, logs = at[used], np.log(observed.mm[used])
             responses = parameters.responses(at[-1] + 1)
             lasting = np.flatnonzero((np.abs(responses) > _FORGOTTEN).any(axis=0))[-1]
-            felt = slice(max(at[0] - lasting, 0), at[-1] + 1)
-            age = at[:, None] - np.arange(felt.start, felt.stop)
+            window = slice(max(at[0] - lasting, 0), at[-1] + 1)
+            age = at[:, None] - np.arange(window.start, window.stop)
             effects = responses.take(age.clip(min=0), axis=1) * (age >= 0)
-            misses = logs - parameters.mean[:, None] - deviations[:, at]
-            pulls = np.linalg.solve(effects @ effects.swapaxes(1, 2), misses[..., None])
-            shocks[:, felt] += (pulls.swapaxes(1, 2) @ effects)[:, 0]
+            errors = logs - parameters.mean[:, None] - deviations[:, at]
+            multipliers = np.linalg.solve(effects @ effects.swapaxes(1, 2), errors[..., None])
+            shocks[:, window] += (multipliers.swapaxes(1, 2) @ effects)[:, 0]
             deviations = _filter(parameters.ar, parameters.ma, shocks)
     return parameters.mean[:, None] + deviations
 
@@ -83,11 +83,11 @@ def log_rain(
 def _filter(ar: Floats, ma: Floats, shocks: Floats) -> Floats:
     values = np.zeros((max(len(ar), len(shocks)), shocks.shape[1]))
     for run in range(len(values)):
-        draw, own = run % len(ar), run % len(shocks)
+        draw, row = run % len(ar), run % len(shocks)
         for t in range(shocks.shape[1]):
-            value = shocks[own, t]
+            value = shocks[row, t]
             for lag in range(min(ma.shape[1], t)):
-                value += ma[draw, lag] * shocks[own, t - 1 - lag]
+                value += ma[draw, lag] * shocks[row, t - 1 - lag]
             for lag in range(min(ar.shape[1], t)):
                 value += ar[draw, lag] * values[run, t - 1 - lag]
             values[run, t] = value

@@ -31,7 +31,7 @@ def totals(months: Months, starts: int, season: Sequence[int], max_missing: floa
     offsets = np.cumsum([(season[0] - starts) % 12, *(np.diff(season) % 12)]) + starts - 1
     years = np.arange(months.first // 12, (months.first + len(months.mm)) // 12 - 2)
     at = 12 * years[:, None] + offsets - months.first
-    mm, days, recorded = (own[at].sum(axis=1) for own in months[1:])
+    mm, days, recorded = (monthly[at].sum(axis=1) for monthly in months[1:])
     kept = np.maximum.accumulate(recorded > 0) & np.maximum.accumulate(recorded[::-1] > 0)[::-1]
     usable = (recorded > 0) & (days - recorded <= max_missing * days + 1e-9)
     return Totals(years[kept], mm[kept].round(9), (days - recorded)[kept], usable[kept])

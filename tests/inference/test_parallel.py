@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import estim
-from estim.inference import checkpoints
+from estim.inference import checkpoints, parallel
 from estim.inference.parallel import checked_workers, parallel_map
 from tests.support import CERTAIN, histories, refused
 
@@ -27,9 +27,9 @@ def client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.scheduler.work-stealing": False}),
-        Client(n_workers=2, silence_logs=50, **options) as own,
+        Client(n_workers=2, silence_logs=50, **options) as cluster,
     ):
-        yield own
+        yield cluster
 
 
 def test_the_items_are_spread_over_a_cluster_without_waiting_to_be_stolen(client):
@@ -37,8 +37,8 @@ def test_the_items_are_spread_over_a_cluster_without_waiting_to_be_stolen(client
         time.sleep(0.02)
         return os.getpid()
 
-    found = parallel_map(process, range(60), workers=checked_workers(client), label="")
-    assert len(set(found)) == 2
+    results = parallel_map(process, range(60), workers=checked_workers(client), label="")
+    assert len(set(results)) == 2
 
 
 def analysis(workers):
@@ -50,9 +50,9 @@ def analysis(workers):
 
 
 def test_a_seed_gives_the_same_results_on_any_workers(client):
-    for found in zip(*map(analysis, (1, 2, client.scheduler.address)), strict=True):
-        for other in found[1:]:
-            pd.testing.assert_frame_equal(found[0], other, check_exact=True)
+    for tables in zip(*map(analysis, (1, 2, client.scheduler.address)), strict=True):
+        for other in tables[1:]:
+            pd.testing.assert_frame_equal(tables[0], other, check_exact=True)
 
 
 def test_a_worker_lost_in_mid_run_costs_nothing(client, tmp_path):
@@ -62,9 +62,9 @@ def test_a_worker_lost_in_mid_run_costs_nothing(client, tmp_path):
             os._exit(1)
         return np.random.default_rng(number).random()
 
-    found = parallel_map(work, range(30), workers=checked_workers(client), label="Test")
+    results = parallel_map(work, range(30), workers=checked_workers(client), label="Test")
     assert (tmp_path / "died").exists()
-    assert found == [np.random.default_rng(number).random() for number in range(30)]
+    assert results == [np.random.default_rng(number).random() for number in range(30)]
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -125,3 +125,22 @@ def test_ctrl_c_stops_a_run_cleanly_and_the_next_resumes(write, tmp_path):
 def test_bad_workers_are_refused():
     with refused("workers", "Dask"):
         estim.fit_models(histories(DATA), fixed=CERTAIN, workers="many")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="affinity and cgroups are Linux's")
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "max 100000\n"}, 8),
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 8),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+    ],
+)
+def test_cores_respect_affinity_and_quota(monkeypatch, tmp_path, write, files, expected):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        write(name, text)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8))
+    monkeypatch.setattr(parallel, "_CGROUP", tmp_path)
+    assert parallel.cores.__wrapped__() == expected

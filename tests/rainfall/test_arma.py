@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +9,7 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import estim
+from estim.rainfall.likelihood import HOPELESS, Surface
 from tests.support import EXAMPLE, refused, row, said
 
 
@@ -133,3 +137,52 @@ def test_typed_parameters_start_from_the_stationary_state():
         estim.RainfallModel(mean=600, variance=0.1)
     with refused("not stationary"):
         estim.RainfallModel(mean=6, variance=0.1, ar=[0.6, 0.5])
+
+
+@pytest.mark.parametrize("gaps", [[], [1955, 1956, 1975]])
+@pytest.mark.parametrize("order", [(0, 0, 0), (2, 0, 1), (0, 1, 0), (1, 1, 1)])
+def test_a_fit_has_its_statsmodels_result_also_when_loaded(rain, tmp_path, order, gaps):
+    fitted = estim.fit_arma(rain.drop(gaps), orders=[order]).best
+    estim.save(fitted, tmp_path / "rain.estim")
+    for model in (fitted, estim.load(tmp_path / "rain.estim")):
+        result = model.statsmodels
+        assert [result.llf, result.aic] == pytest.approx([fitted.loglik, fitted.aic], abs=1e-4)
+        assert [*result.arparams, *result.maparams] == pytest.approx([*fitted.ar, *fitted.ma])
+        assert list(result.forecast(1).index) == [2002]
+    # The posterior's filter is a second implementation of the same likelihood.
+    surface = Surface.of(fitted.observed, fitted.order)
+    assert surface.aic(surface.deviance(fitted.position)) == pytest.approx(fitted.aic, abs=1e-7)
+
+
+def test_typed_and_failed_models_have_no_statsmodels_result(rain):
+    observed = estim.read_rainfall(rain)
+    assert estim.RainfallModel(mean=6, variance=0.1, observed=observed).statsmodels is None
+    assert estim.fit_arma(rain[:4], orders=[[2, 0, 2]])[0].statsmodels is None
+
+
+def test_a_fit_does_without_the_inner_routines_of_statsmodels(rain, monkeypatch):
+    expected = estim.fit_arma(rain, orders=[[2, 0, 0]]).best.aic
+    monkeypatch.setitem(sys.modules, "statsmodels.tsa.innovations._arma_innovations", None)
+    assert estim.fit_arma(rain, orders=[[2, 0, 0]]).best.aic == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("gaps", [[], [1955]])
+def test_no_position_near_a_unit_root_gets_a_false_likelihood(rain, gaps):
+    surface = Surface(estim.read_rainfall(rain.drop(gaps)), 5, 0, 2)
+    positions = np.random.default_rng(1).normal(0, 30, (300, surface.size)).clip(-10, 10)
+    deviances = [surface.fit_at(position)[0] for position in positions]
+    assert HOPELESS in deviances
+    assert min(deviances) > surface.climb(np.zeros(surface.size)).deviance
+
+
+def test_too_few_residuals_have_no_test_of_autocorrelation(rain):
+    best = estim.fit_arma(rain[:5], orders=[[1, 0, 0]]).best
+    assert np.isnan(best.autocorrelation_p)
+    assert 0 < best.normality_p <= 1
+
+
+def test_statsmodels_is_not_loaded_for_a_typed_model():
+    code = "import estim, sys; estim.RainfallModel(mean=6, variance=0.1).simulate(2); estim.project"
+    subprocess.run(
+        [sys.executable, "-c", f"{code}; assert 'statsmodels' not in sys.modules"], check=True
+    )
