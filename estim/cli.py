@@ -127,8 +127,6 @@ def _as_command() -> Iterator[None]:
         typer.echo(f"estim: {inert(str(error))}", err=True)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
-        typer.echo(
-            "estim: stopped. The same command goes on from any simulation that was finished.",
-            err=True,
-        )
+        advice = "The same command goes on from any simulation that was finished."
+        typer.echo(f"estim: stopped. {advice}", err=True)
         raise typer.Exit(130) from None

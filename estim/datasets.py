@@ -92,9 +92,7 @@ def available() -> "pd.DataFrame":
     """The examples, with what each holds, its source, and whether it has to be downloaded."""
     import pandas as pd
 
-    rows = [
-        (name, entry.holds, entry.source, bool(entry.address)) for name, entry in _ENTRIES.items()
-    ]
+    rows = [(name, row.holds, row.source, bool(row.address)) for name, row in _ENTRIES.items()]
     return pd.DataFrame(rows, columns=["name", "holds", "source", "download"])
 
 
@@ -135,10 +133,9 @@ def _download(name: str) -> Path:
     entry = _ENTRIES[name]
     folder = Path(os.environ.get("ESTIM_DATA") or pooch.os_cache("estim")) / name
     address, file = f"{_HOST}/{entry.address}", entry.address.rpartition("/")[2]
+    downloader = pooch.HTTPDownloader(timeout=30)
     try:
-        pooch.retrieve(
-            address, entry.sha256, file, folder, downloader=pooch.HTTPDownloader(timeout=30)
-        )
+        pooch.retrieve(address, entry.sha256, file, folder, downloader=downloader)
         shutil.copyfile(_FOLDER / name / "study.toml", folder / "study.toml")
     except OSError as error:
         raise InputError(

@@ -40,9 +40,8 @@ class Shown(ABC):
         return "\n".join([self.headline(), table, *(f"* {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        table = self._shown().to_html(
-            index=False, max_rows=60, na_rep="", border=0, float_format=_number
-        )
+        shown = self._shown()
+        table = shown.to_html(index=False, max_rows=60, na_rep="", border=0, float_format=_number)
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         return f"<p><b>{html.escape(self.headline())}</b></p>{table}<ul>{notes}</ul>"
 
@@ -67,7 +66,7 @@ class Plotted:
 
 
 def drawing(name: str) -> Any:
-    """What "module.name" means in `estim.report.plots`."""
+    """Import the function that "module.name" refers to in `estim.report.plots`."""
     module, function = name.split(".")
     return getattr(import_module(f"estim.report.plots.{module}"), function)
 

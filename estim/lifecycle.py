@@ -56,7 +56,7 @@ class LifeCycle(Plotted):
     drawn_by = "life_cycle.of_cycle"
     stages: tuple[str, ...]
     _destinations: tuple[tuple[str, ...], ...]
-    _births: tuple[Birth, ...]
+    births: tuple[Birth, ...]
 
     def __init__(
         self,
@@ -67,20 +67,20 @@ class LifeCycle(Plotted):
         if isinstance(births, Mapping):
             births = [births]
         declared = {} if moves is None else _read_moves(moves)
-        rows = tuple(_read_birth(row, f"births[{n}]") for n, row in enumerate(births, 1))
+        rows = tuple(_read_birth(row, n) for n, row in enumerate(births, 1))
         self._fill(declared, rows)
 
     def _fill(self, moves: Mapping[str, tuple[str, ...]], births: tuple[Birth, ...]) -> None:
         object.__setattr__(self, "stages", tuple(moves))
         object.__setattr__(self, "_destinations", tuple(moves.values()))
-        object.__setattr__(self, "_births", births)
+        object.__setattr__(self, "births", births)
         if moves:
             for number, birth in enumerate(births, 1):
                 for stage in (birth.into, birth.parent):
                     self.index(stage, f"Life cycle, births[{number}]")
 
     def __repr__(self) -> str:
-        births = [birth.declared() for birth in self._births]
+        births = [birth.declared() for birth in self.births]
         return f"LifeCycle(moves={self.moves or None}, births={births})"
 
     @property
@@ -88,25 +88,19 @@ class LifeCycle(Plotted):
         """The allowed destinations of each stage."""
         return {s: list(to) for s, to in zip(self.stages, self._destinations, strict=True)}
 
-    @property
-    def births(self) -> tuple[Birth, ...]:
-        return self._births
-
     def with_default_moves(self, moves: Mapping[str, Sequence[str]]) -> "LifeCycle":
         """This cycle if it declares its moves, or else its births with the moves given."""
         if self.stages:
             return self
         cycle = LifeCycle()
-        cycle._fill(_read_moves(moves), self._births)
+        cycle._fill(_read_moves(moves), self.births)
         return cycle
 
     def index(self, stage: object, place: str) -> int:
         """The position of a stage; `place` says where an unknown name came from."""
         if str(stage) not in self.stages:
-            raise InputError(
-                f'{place}: "{stage}" is not a stage of the life cycle. '
-                + choices(stage, self.stages)
-            )
+            advice = choices(stage, self.stages)
+            raise InputError(f'{place}: "{stage}" is not a stage of the life cycle. {advice}')
         return self.stages.index(str(stage))
 
     def allowed(self) -> Bools:
@@ -129,7 +123,7 @@ class LifeCycle(Plotted):
     def birth_table(self) -> Ints:
         """For each birth, the positions (into, parent), and 1 if it is paid on entering."""
         place = self.stages.index
-        rows = [(place(b.into), place(b.parent), b.on_entering) for b in self._births]
+        rows = [(place(b.into), place(b.parent), b.on_entering) for b in self.births]
         return np.array(rows, dtype=np.int64).reshape(-1, 3)
 
 
@@ -170,17 +164,16 @@ def _read_moves(moves: Mapping[Any, Sequence[Any]]) -> dict[str, tuple[str, ...]
     return read
 
 
-def _read_birth(row: Mapping[str, Any], name: str) -> Birth:
+def _read_birth(row: Mapping[str, Any], number: int) -> Birth:
+    place = f"Life cycle, births[{number}]"
     keys = set(row) if isinstance(row, Mapping) else set()
     if keys not in ({"into", "daughters", "by"}, {"into", "daughters", "on_entering"}):
         raise InputError(
-            f"Life cycle, {name}: give into, daughters, and one of on_entering or by, "
+            f"{place}: give into, daughters, and one of on_entering or by, "
             f"and nothing else. Found {row!r}."
         )
     daughters = row["daughters"]
     if not isinstance(daughters, Real) or not 0 <= float(daughters) < math.inf:
-        raise InputError(
-            f"Life cycle, {name}: daughters is {daughters!r}. Give a number, 0 or more."
-        )
+        raise InputError(f"{place}: daughters is {daughters!r}. Give a number, 0 or more.")
     parent = row["by"] if "by" in row else row["on_entering"]
     return Birth(str(row["into"]), str(parent), float(daughters), "on_entering" in row)

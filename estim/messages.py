@@ -71,13 +71,9 @@ def one_of(value: object, name: str, known: Iterable[str], any_case: bool = Fals
 
 def whole_number(value: object, name: str, least: int, most: int) -> int:
     """Check a count that the user typed."""
-    if (
-        not isinstance(value, Integral)
-        or isinstance(value, bool)
-        or not least <= int(value) <= most
-    ):
-        raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
-    return int(value)
+    if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
+        return int(value)
+    raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
 
 
 def plain_number(value: float) -> int | float:

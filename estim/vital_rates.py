@@ -40,10 +40,8 @@ class RateStack:
 
     @classmethod
     def joined(cls, stacks: Sequence["RateStack"]) -> "RateStack":
-        parts = zip(
-            *((stack.survival, stack.transition, stack.daughters) for stack in stacks), strict=True
-        )
-        return cls(stacks[0].life_cycle, *map(np.concatenate, parts))
+        parts = [(stack.survival, stack.transition, stack.daughters) for stack in stacks]
+        return cls(stacks[0].life_cycle, *map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, draws: Ints | slice) -> "RateStack":
         parts = (self.survival, self.transition, self.daughters)
@@ -60,13 +58,12 @@ class RateStack:
         usual = np.where(survival.any(axis=0), survivors.mean(axis=0), np.eye(len(stages)))
         moved = np.where(survival[:, None] > 0, survivors, usual).swapaxes(1, 2)
         into, parent = np.nonzero(fertility.any(axis=0))
-        cycle = LifeCycle(
-            moves={s: [stages[to] for to in positions(usual[:, n])] for n, s in enumerate(stages)},
-            births=[
-                {"by": stages[by], "into": stages[to], "daughters": fertility[:, to, by].mean()}
-                for to, by in zip(into.tolist(), parent.tolist(), strict=True)
-            ],
-        )
+        moves = {s: [stages[to] for to in positions(usual[:, n])] for n, s in enumerate(stages)}
+        births = [
+            {"by": stages[by], "into": stages[to], "daughters": fertility[:, to, by].mean()}
+            for to, by in zip(into.tolist(), parent.tolist(), strict=True)
+        ]
+        cycle = LifeCycle(moves=moves, births=births)
         transition = moved / moved.sum(axis=2, keepdims=True)
         return cls(cycle, *map(frozen, (survival, transition, fertility[:, into, parent])))
 
@@ -187,12 +184,11 @@ class VitalRates(Shown, Plotted):
         *,
         years: Sequence[str],
         origin: str,
-        notes: tuple[str, ...] = (),
+        notes: Sequence[str] = (),
     ) -> "VitalRates":
         """The rates of each year's U and F, shaped (year, to, from)."""
-        survivors, fertility = (
-            np.vstack([yearly.mean(axis=0)[None], yearly]) for yearly in (survivors, fertility)
-        )
+        survivors = np.vstack([survivors.mean(axis=0)[None], survivors])
+        fertility = np.vstack([fertility.mean(axis=0)[None], fertility])
         stack = RateStack.of_matrices(stages, survivors, fertility)
         rates = cls.__new__(cls)
         rates.hold(stack.take(slice(1)), origin, notes)

@@ -85,7 +85,7 @@ class Histories(Shown, Plotted):
     `first_month` is the first, counted from January of year 0.
     """
 
-    drawn_by = "data.histories"
+    drawn_by = "recapture.histories"
     codes: NDArray[np.int8]
     counts: Ints
     released: Bools
@@ -156,14 +156,12 @@ class Histories(Shown, Plotted):
     @property
     def groups(self) -> Mapping[str, Mapping[str, int]]:
         """The number of animals at each level of each group."""
-        return {
-            trait.name: {
-                str(level): int(total)
-                for level, total in pd.Series(self.counts).groupby(trait.values).sum().items()
-            }
-            for trait in self.traits
-            if trait.is_group and not trait.fault
-        }
+        groups = {}
+        for trait in self.traits:
+            if trait.is_group and not trait.fault:
+                totals = pd.Series(self.counts).groupby(trait.values).sum()
+                groups[trait.name] = {str(level): int(total) for level, total in totals.items()}
+        return groups
 
     def time(self, occasion: int) -> int | float:
         return plain_number(self.times[occasion])
@@ -171,14 +169,13 @@ class Histories(Shown, Plotted):
     def summary(self) -> pd.DataFrame:
         """Animals seen, newly marked, resighted and not released, by occasion."""
         seen = self.codes > 0
-        last = last_true(seen)
         marked = np.bincount(self.first, self.counts, self.occasions).astype(int)
-        lost = np.bincount(last, self.counts * ~self.released, self.occasions).astype(int)
+        lost = np.bincount(last_true(seen), self.counts * ~self.released, self.occasions)
         table = pd.DataFrame({"time": [self.time(t) for t in range(self.occasions)]})
         table["seen"] = self.counts @ seen
         table["newly_marked"] = marked
         table["resighted"] = table["seen"] - marked
-        table["not_released"] = lost
+        table["not_released"] = lost.astype(int)
         if len(self.states) > 1:
             for code, state in enumerate(self.states, 1):
                 table[f"in state {state}"] = self.counts @ (self.codes == code)
@@ -201,11 +198,9 @@ class Histories(Shown, Plotted):
         # Columns for every occasion and state in which an animal was seen, recaptured or not.
         row, occasion = np.nonzero(self.codes[:, 1:] > 0)
         columns = np.unique((occasion + 1) * size + self.codes[row, occasion + 1] - 1).tolist()
-        table = (
-            pd.DataFrame(keys | {"outcome": outcome, "animals": self.counts[cut.row]})
-            .pivot_table("animals", list(keys), "outcome", "sum", fill_value=0)
-            .reindex(columns=[*columns, NEVER], fill_value=0)
-        )
+        rows = pd.DataFrame(keys | {"outcome": outcome, "animals": self.counts[cut.row]})
+        table = rows.pivot_table("animals", list(keys), "outcome", "sum", fill_value=0)
+        table = table.reindex(columns=[*columns, NEVER], fill_value=0)
         names = [str(self.time(column // size)) for column in columns]
         if size > 1:
             names = [f"{self.time(n // size)}:{self.states[n % size]}" for n in columns]
@@ -218,10 +213,8 @@ class Histories(Shown, Plotted):
 
     def headline(self) -> str:
         states = f"states {listed(self.states)}" if len(self.states) > 1 else "one state"
-        return (
-            f"{counted(self.animals, 'animal')}, {counted(self.occasions, 'occasion')} "
-            f"({self.time(0)} to {self.time(-1)}), {states}"
-        )
+        span = f"{counted(self.occasions, 'occasion')} ({self.time(0)} to {self.time(-1)})"
+        return f"{counted(self.animals, 'animal')}, {span}, {states}"
 
 
 def check_size(source: str, occasions: int, states: int, rows: int = 1) -> None:

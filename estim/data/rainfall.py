@@ -37,7 +37,5 @@ class Rainfall(Shown, Plotted):
         return pd.DataFrame({"year": self.years, "mm": self.mm} | seasons)
 
     def headline(self) -> str:
-        return (
-            f"Rain for {counted(len(self.years), 'year')} ({self.years[0]} to {self.years[-1]}), "
-            f"mean {self.mm.mean():,.0f} mm"
-        )
+        span = f"{counted(len(self.years), 'year')} ({self.years[0]} to {self.years[-1]})"
+        return f"Rain for {span}, mean {self.mm.mean():,.0f} mm"

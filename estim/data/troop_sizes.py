@@ -19,7 +19,7 @@ class TroopSizes(Shown, Plotted):
     units that the jackknife leaves out, if those are not single troops.
     """
 
-    drawn_by = "data.troop_sizes"
+    drawn_by = "troops.troop_sizes"
     sizes: Ints
     frequencies: Ints
     minimum: int

@@ -31,7 +31,7 @@ class Yearly(Shown, Plotted):
     model uses it.
     """
 
-    drawn_by = "data.yearly"
+    drawn_by = "rainfall.yearly"
     years: Ints
     series: Mapping[str, Series]
     faults: Mapping[str, str]

@@ -37,7 +37,7 @@ def cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) 
 
 
 class _Shared:
-    """Travels between workers as it was sent, since closures have no plain pickle."""
+    """A function that moves between workers as the bytes sent, since pickle refuses closures."""
 
     def __init__(self, payload: bytes) -> None:
         self._payload, self.function = payload, pickle.loads(payload)
@@ -63,9 +63,8 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(
-            'A cluster needs Dask. Install estim with its extra: pip install ".[dask]".'
-        ) from None
+        advice = 'Install estim with its extra: pip install ".[dask]".'
+        raise InputError(f"A cluster needs Dask. {advice}") from None
     try:
         if address not in _CLIENTS or _CLIENTS[address].status != "running":
             _CLIENTS[address] = Client(address, timeout=_PATIENCE, set_as_default=False)

@@ -66,9 +66,7 @@ def as_input(value: Any, place: str, kind: str) -> Input:
         return _from_draws(float(np.median(draws)), draws, place, kind)
     if not isinstance(value, Mapping):
         return Input(exact(value, place, kind))
-    given = {
-        name: number for name, number in value.items() if number is not None and number == number
-    }
+    given = {name: x for name, x in value.items() if x is not None and x == x}  # NaN is not given
     if "estimate" not in given or set(given) - {*_FIELDS} or ("low" in given) != ("high" in given):
         raise InputError(
             f"{place} is {dict(value)!r}. Give a number, or an estimate with its se, or with its "
@@ -85,14 +83,14 @@ def with_error(estimate: float, se: float, place: str, kind: str) -> Input:
     """Beta draws for a probability, and lognormal ones otherwise, with this mean and error."""
     if se == 0:
         return Input(estimate)
-    room = estimate * (1 - estimate) if kind == "probability" else math.inf * (estimate > 0)
-    if not se**2 < room:
+    largest_variance = estimate * (1 - estimate) if kind == "probability" else math.inf
+    if not (estimate > 0 and se**2 < largest_variance):
         raise InputError(
             f"{place}: an estimate of {estimate:g} cannot have an error of {se:g}. Correct it, or "
             "give the 95% limits low and high instead."
         )
     if kind == "probability":
-        size = room / se**2 - 1
+        size = largest_variance / se**2 - 1
         return Input(estimate, lambda n, rng: rng.beta(estimate * size, (1 - estimate) * size, n))
     return Input(estimate, lambda n, rng: estimate * lognormal(se / estimate, rng.normal(size=n)))
 

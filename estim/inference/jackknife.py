@@ -90,18 +90,14 @@ def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None)
     partial = np.array([without(block) for block in range(len(left_out))])
     pseudo = PseudoValues.of(whole, partial)
     margin = stdtrit(len(left_out) - 1, 0.975) * pseudo.se
-    table = pd.DataFrame({"output": names, "estimate": whole, "bias": whole - pseudo.mean}).assign(
-        corrected=pseudo.mean, se=pseudo.se, low=pseudo.mean - margin, high=pseudo.mean + margin
-    )
+    low, high = pseudo.mean - margin, pseudo.mean + margin
+    table = pd.DataFrame({"output": names, "estimate": whole, "bias": whole - pseudo.mean})
+    table = table.assign(corrected=pseudo.mean, se=pseudo.se, low=low, high=high)
     kind = "unit" if blocks is None else "block"
     notes = []
     if (failed := ~np.isfinite(partial).all(axis=1)).any():
-        notes.append(
-            Caution(
-                f"The statistic fails without {kind} {listed(left_out[failed], 5)}, so it has no "
-                "jackknife error."
-            )
-        )
+        units = f"{kind} {listed(left_out[failed], 5)}"
+        notes.append(Caution(f"The statistic fails without {units}, so it has no jackknife error."))
     headline = f"The jackknife over {counted(len(left_out), kind)}"
     result = Jackknife(table, headline, "troops.pseudo_values", notes)
     result.pseudo_values = pd.DataFrame(pseudo.values, pd.Index(left_out, name=kind), names)

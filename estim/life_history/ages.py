@@ -38,30 +38,27 @@ class AgeSchedule(VitalRates):
         self.census = census
         names = [str(plain_number(age)) for age in ages]
         ends = (n for n, rate in enumerate(survival, 1) if not rate.estimate)
-        reached = max(next(ends, len(ages)), 2)
-        if reached < len(ages):
-            notes.append(
-                f"{source}: no animal reaches age {listed(names[reached:])}, so those rows "
-                "are not used."
-            )
-        names = names[:reached]
-        self._survival, self._births = survival[:reached], births[:reached]
+        classes = max(next(ends, len(ages)), 2)
+        if classes < len(ages):
+            unused = listed(names[classes:])
+            notes.append(f"{source}: no animal reaches age {unused}, so those rows are not used.")
+        names = names[:classes]
+        self._survival, self._births = survival[:classes], births[:classes]
         alive = np.array([rate.estimate for rate in self._survival])
         born = np.array([rate.estimate for rate in self._births])
-        self._table = pd.DataFrame({"age": ages[:reached], "survival": alive, "births": born})
+        self._table = pd.DataFrame({"age": ages[:classes], "survival": alive, "births": born})
         if alive[-1] > 0:
-            notes.append(
-                Caution(
-                    f"{source}: survival at the last age, {names[-1]}, is above 0, so that class "
-                    "holds all older animals too. Set it to 0 if none lives longer."
-                )
+            caution = Caution(
+                f"{source}: survival at the last age, {names[-1]}, is above 0, so that class "
+                "holds all older animals too. Set it to 0 if none lives longer."
             )
+            notes.append(caution)
         if census != "as_given" and (ages[0] != 0 or born[0] > 0):
             raise InputError(
                 f"{source}: a {census} census needs a table that starts at age 0, with no births "
                 'at that age. Correct it, or use census = "as_given".'
             )
-        self._breeding = np.flatnonzero(born) if born.any() else np.array([reached - 1])
+        self._breeding = np.flatnonzero(born) if born.any() else np.array([classes - 1])
         stages = names[1:] if census == "pre_breeding" else names
         paid = "on_entering" if census == "post_breeding" else "by"
         point = alive[None], born[None]
@@ -94,9 +91,6 @@ class AgeSchedule(VitalRates):
 
     def _stack(self, survival: Floats, births: Floats) -> RateStack:
         moves = self._cycle.allowed().astype(float)
-        return RateStack(
-            self._cycle,
-            survival[:, -len(moves) :],
-            np.broadcast_to(moves, (len(survival), *moves.shape)),
-            self._daughters(survival, births),
-        )
+        transition = np.broadcast_to(moves, (len(survival), *moves.shape))
+        daughters = self._daughters(survival, births)
+        return RateStack(self._cycle, survival[:, -len(moves) :], transition, daughters)

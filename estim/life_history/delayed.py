@@ -123,13 +123,12 @@ class DelayedRecruitment(VitalRates):
         died = whole_number(deaths, "deaths", 0, 10**9)
         born = whole_number(births, "births", 1, 10**9)
         lost = whole_number(infant_deaths, "infant_deaths", 0, born)
+        infants = Input(1 - lost / born, lambda n, rng: rng.beta(born - lost + 0.5, lost + 0.5, n))
         model = cls.from_annual(
             adult_survival=Input(
                 math.exp(-died / time), lambda n, rng: np.exp(-rng.gamma(died + 0.5, 1 / time, n))
             ),
-            infant_survival=Input(
-                1 - lost / born, lambda n, rng: rng.beta(born - lost + 0.5, lost + 0.5, n)
-            ),
+            infant_survival=infants,
             birth_rate=Input(born / time, lambda n, rng: rng.gamma(born + 0.5, 1 / time, n)),
             first_birth=first_birth,
             share_of_daughters=share_of_daughters,

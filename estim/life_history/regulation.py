@@ -75,12 +75,11 @@ class RegulationFit(Shown, Plotted):
         self.p = float(fdtrc(2, rows - 3, max(flat - deviance, 0) / 2 / scale))
         notes = [*series.notes]
         if (intervals := rows / birth_interval) < _ENOUGH_INTERVALS:
-            notes.append(
-                Caution(
-                    f"The series is too short: it spans {intervals:.3g} inter-birth intervals, and "
-                    f"K and b need at least {_ENOUGH_INTERVALS}. Treat them as rough."
-                )
+            caution = Caution(
+                f"The series is too short: it spans {intervals:.3g} inter-birth intervals, and "
+                f"K and b need at least {_ENOUGH_INTERVALS}. Treat them as rough."
             )
+            notes.append(caution)
         if self.p > 0.05:
             reason = f"Births do not clearly fall with density (p = {self.p:.2f})."
             self.fecundity = self.capacity = self.strength = Quantity(math.nan, reason=reason)
@@ -97,12 +96,11 @@ class RegulationFit(Shown, Plotted):
             notes.append(Caution("K lies outside the densities seen, so it is an extrapolation."))
         ends = np.quantile(shapes, [0.025, 0.975], axis=0).T
         if (np.abs(ends - self._limits) < 0.05 * np.diff(self._limits)).any():
-            notes.append(
-                Caution(
-                    "The series does not bound K or b on both sides: an interval ends near the "
-                    "limit of the search. More years, at other densities, are needed."
-                )
+            caution = Caution(
+                "The series does not bound K or b on both sides: an interval ends near the "
+                "limit of the search. More years, at other densities, are needed."
             )
+            notes.append(caution)
         self.notes = tuple(notes)
 
     def summary(self) -> pd.DataFrame:

@@ -109,9 +109,8 @@ def balance(rates: RateStack, feedback: Feedback, peak: Floats | None = None) ->
     if feedback.regulated:
         upper = np.exp(bisect(lambda x: ~grows(x), peak, np.full(len(peak), _RANGE[1])))
     unit = np.maximum(structure @ feedback.counted, 1e-300)[:, None]
-    return Balance(
-        persists, np.where(persists, lower, np.inf), np.where(persists, upper, 0), structure / unit
-    )
+    threshold, equilibrium = np.where(persists, lower, np.inf), np.where(persists, upper, 0)
+    return Balance(persists, threshold, equilibrium, structure / unit)
 
 
 def dynamics(rates: RateStack, feedback: Feedback) -> tuple[Ints, np.ndarray]:
@@ -125,10 +124,8 @@ def dynamics(rates: RateStack, feedback: Feedback) -> tuple[Ints, np.ndarray]:
     size = np.where(steady_state.persists, steady_state.equilibrium, 1)
     survivors, fertility = rates.matrices()
     above, here, below = (feedback.factor(size * (1 + h)) for h in (1e-6, 0, -1e-6))
-    births = (
-        np.einsum("dij,dj->di", fertility, steady_state.structure)
-        * ((above - below) / 2e-6)[:, None]
-    )
+    slope = (above - below) / 2e-6
+    births = np.einsum("dij,dj->di", fertility, steady_state.structure) * slope[:, None]
     jacobian = survivors + here[:, None, None] * fertility + births[..., None] * feedback.counted
     every = np.linalg.eigvals(jacobian)
     root = every[np.arange(len(every)), np.abs(every).argmax(axis=1)]

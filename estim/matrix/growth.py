@@ -32,16 +32,11 @@ def asymptotics(matrices: Floats) -> Asymptotics:
     simple = leading[:, [stages[0] for stages in classes(pattern)]].sum(axis=1) == 1
     moduli = np.sort(np.abs(np.column_stack([roots, np.zeros(len(roots))])), axis=1)
     second = np.where(moduli[:, -2] > 1e-12 * growth, moduli[:, -2], np.nan)
-    return Asymptotics(
-        growth=growth,
-        stable=_eigenvector(matrices, growth, simple),
-        reproductive=_eigenvector(matrices.swapaxes(1, 2), growth, simple),
-        damping=np.maximum(growth / second, 1.0),
-        growth_from=np.column_stack(
-            [radii[:, reached].max(axis=1) for reached in reaches(pattern).T]
-        ),
-        leading=leading,
-    )
+    stable = _eigenvector(matrices, growth, simple)
+    reproductive = _eigenvector(matrices.swapaxes(1, 2), growth, simple)
+    damping = np.maximum(growth / second, 1.0)
+    growth_from = np.column_stack([radii[:, later].max(axis=1) for later in reaches(pattern).T])
+    return Asymptotics(growth, stable, reproductive, damping, growth_from, leading)
 
 
 def _eigenvector(matrices: Floats, growth: Floats, simple: np.ndarray) -> Floats:

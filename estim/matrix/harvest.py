@@ -32,9 +32,8 @@ def sustainable_harvest(
     now = np.tile(initial, (len(matrices), 1))
     growth, worth = long_run.growth, long_run.reproductive
     for step in range(first):
-        now = (
-            np.einsum("dij,dj->di", matrices, now) + (added[step] if step < len(added) else 0)
-        ).clip(0)
+        change = added[step] if step < len(added) else 0
+        now = (np.einsum("dij,dj->di", matrices, now) + change).clip(0)
     later = added[first:]
     discounts = np.maximum(growth, 1)[:, None] ** -np.arange(1.0, len(later) + 1)
     capital = np.einsum("di,di->d", worth, now + discounts @ later).clip(min=0)
@@ -64,9 +63,8 @@ class Yields:
 
     def best_effort(self) -> Floats:
         step = 1e-6 * self.limit
-        return bisect(
-            lambda h: self.at(h + step)[2] <= self.at(h)[2], 0 * step, self.limit - step, 22
-        )
+        highest = self.limit - step
+        return bisect(lambda h: self.at(h + step)[2] <= self.at(h)[2], 0 * step, highest, 22)
 
     def under_quota(self, quota: float, best: Floats) -> tuple[Floats, Floats]:
         """The size at which a constant yield settles, and that below which it ends in collapse."""
@@ -83,8 +81,7 @@ class Yields:
 
         def taken(effort: Floats) -> Floats:
             lower, upper, most = self.at(effort)
-            return np.where(
-                upper > 0, most / np.maximum(upper, 1e-300) * np.minimum(lower, 1e300), np.inf
-            )
+            rate = most / np.maximum(upper, 1e-300)
+            return np.where(upper > 0, rate * np.minimum(lower, 1e300), np.inf)
 
         return self.at(bisect(lambda h: taken(h) >= quota, 0 * self.limit, self.limit, 30))[0]

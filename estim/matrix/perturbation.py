@@ -23,9 +23,8 @@ def cell_sensitivities(long_run: Asymptotics) -> Floats:
     """∂λ/∂aᵢⱼ = vᵢwⱼ / vᵀw. NaN where λ is a repeated root and has no derivative."""
     left, right = long_run.reproductive, long_run.stable
     overlap = np.einsum("di,di->d", left, right)
-    return (
-        left[:, :, None] * right[:, None, :] / np.where(overlap > 0, overlap, np.nan)[:, None, None]
-    )
+    overlap = np.where(overlap > 0, overlap, np.nan)
+    return left[:, :, None] * right[:, None, :] / overlap[:, None, None]
 
 
 def rate_names(cycle: LifeCycle) -> list[tuple[str, str, str | None]]:
@@ -72,9 +71,6 @@ def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:
             (cells[:, into] * entering).sum(axis=1) if birth.on_entering else cells[:, into, parent]
         )
     on_entering = rates.birth_matrices()[1]
-    return RateSensitivities(
-        rate_names(cycle),
-        rate_values(rates),
-        np.column_stack(chain(cells + on_entering.swapaxes(1, 2) @ cells) + by_births),
-        np.column_stack(chain(cells) + by_births),
-    )
+    total = np.column_stack(chain(cells + on_entering.swapaxes(1, 2) @ cells) + by_births)
+    fertility_held = np.column_stack(chain(cells) + by_births)
+    return RateSensitivities(rate_names(cycle), rate_values(rates), total, fertility_held)

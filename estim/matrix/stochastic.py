@@ -131,11 +131,11 @@ def _forward(
 @inner
 def _of_runs(rates: Floats, first: int, t: int, column: int) -> Lanes:
     """One rate in the runs from `first` on. The last run fills any lanes that are left."""
-    found, when, which = 0.0, np.uint64(min(t, rates.shape[1] - 1)), np.uint64(column)
+    values, when, which = 0.0, np.uint64(min(t, rates.shape[1] - 1)), np.uint64(column)
     for index in range(WIDTH):
         run = np.uint64(min(first + index, len(rates) - 1))
-        found = with_lane(found, index, rates[run, when, which])
-    return found
+        values = with_lane(values, index, rates[run, when, which])
+    return values
 
 
 @kernel

@@ -36,14 +36,10 @@ class ArmaSet(Ranked[Arma], Plotted):
         self.rainfall, self.criterion = rainfall, criterion
         # A differenced model explains one year less, so its likelihood is of other data.
         self._mixed = len({m.differenced for m in models if m.status != "failed"}) > 1
-        scores = [getattr(model, criterion.lower()) for model in models]
-        pairs = sorted(
-            zip(models, scores, strict=True), key=lambda pair: np.nan_to_num(pair[1], nan=np.inf)
-        )
-        super().__init__(
-            [model for model, _ in pairs],
-            [math.nan if self._mixed and model.differenced else score for model, score in pairs],
-        )
+        scored = [(model, getattr(model, criterion.lower())) for model in models]
+        scored.sort(key=lambda pair: np.nan_to_num(pair[1], nan=np.inf))
+        scores = [math.nan if self._mixed and m.differenced else score for m, score in scored]
+        super().__init__([model for model, _ in scored], scores)
         self.notes = tuple(self._notes())
 
     @property
@@ -104,9 +100,8 @@ class ArmaSet(Ranked[Arma], Plotted):
                 note += f" (p = {p:.2g})."
                 yield Caution(note) if p < 0.01 else note
         if (years := len(self.rainfall.years)) < _SHORT_SERIES and best.status != "failed":
-            yield Caution(
-                f"With {counted(years, 'year')} of rain, AIC says little about the order."
-            )
+            length = counted(years, "year")
+            yield Caution(f"With {length} of rain, AIC says little about the order.")
 
 
 def fit_orders(
@@ -139,11 +134,9 @@ def fit_orders(
 def _check_orders(orders: Iterable[Any]) -> list[Order]:
     checked = []
     for order in orders:
-        if not (
-            isinstance(order, Sequence)
-            and len(order) == 3
-            and all(isinstance(n, Integral) and 0 <= int(n) <= LARGEST_ORDER for n in order)
-        ):
+        terms = order if isinstance(order, Sequence) else ()
+        in_range = all(isinstance(n, Integral) and 0 <= int(n) <= LARGEST_ORDER for n in terms)
+        if len(terms) != 3 or not in_range:
             raise InputError(
                 f"Rainfall orders: {order!r} is not [p, d, q] with whole numbers from 0 to "
                 f"{LARGEST_ORDER}. Write, for example, orders = [[1, 0, 0], [0, 0, 1]]."

@@ -131,9 +131,8 @@ class Surface:
         ar, ma = self._coefficients(position)
         mean = math.nan if self.d else float(self.centre + self.unit * position[0])
         intercept = float(mean * (1 - ar.sum()))
-        return replace(
-            model, mean=mean, intercept=intercept, ar=tuple(ar.tolist()), ma=tuple(ma.tolist())
-        )
+        ar_terms, ma_terms = tuple(ar.tolist()), tuple(ma.tolist())
+        return replace(model, mean=mean, intercept=intercept, ar=ar_terms, ma=ma_terms)
 
     def diagnosed(self, model: Arma) -> Arma:
         """The model with the Ljung–Box and Shapiro–Wilk tests, if it has residuals enough."""
@@ -191,16 +190,11 @@ def _guarded_deviance(errors: Floats, variances: Floats) -> float:
 
 
 def _draw(
-    rainfall: Rainfall,
-    order: str,
-    peak: Floats,
-    variance: float,
-    count: int,
-    rng: np.random.Generator,
+    rain: Rainfall, order: str, peak: Floats, variance: float, count: int, rng: np.random.Generator
 ) -> Parameters:
     """Draw from the normal approximation to the posterior of the position. Each draw is widened by
     its draw of the variance."""
-    surface = Surface.of(rainfall, order)
+    surface = Surface.of(rain, order)
     size = surface.size
     ratios = surface.years / rng.chisquare(surface.years - size, count)
     positions = np.tile(peak, (count, 1))

@@ -106,15 +106,13 @@ class Arma(Shown, Plotted):
             parameters = self.draws(size, rng) if parameter_draws else self.point()
             blocks.append(np.exp(log_rain(parameters, normals, observed, first)[:, BURN_IN:]))
         index = pd.RangeIndex(first, first + years, name="year")
-        return pd.DataFrame(
-            np.vstack(blocks).T, index, pd.RangeIndex(1, runs + 1, name="simulated run")
-        )
+        columns = pd.RangeIndex(1, runs + 1, name="simulated run")
+        return pd.DataFrame(np.vstack(blocks).T, index, columns)
 
     def summary(self) -> pd.DataFrame:
         """The parameters, on the scale of log rain."""
-        lags = {
-            f"{kind} {n}": x for kind in ("ar", "ma") for n, x in enumerate(getattr(self, kind), 1)
-        }
+        lags = {f"ar {n}": x for n, x in enumerate(self.ar, 1)}
+        lags |= {f"ma {n}": x for n, x in enumerate(self.ma, 1)}
         values = {"mean": self.mean, "intercept": self.intercept, **lags, "variance": self.variance}
         return pd.DataFrame({"parameter": list(values), "estimate": list(values.values())}).dropna()
 

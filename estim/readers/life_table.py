@@ -24,6 +24,7 @@ ROLES = {
     "births_se": Role(r"births_se|se_births"),
 }
 _MOST_CLASSES = 200
+_AGE_CLASS = r"^([0-9.,]+) *(\+|[-–] *[0-9.,]+)$"  # "5+" and "5-9" both start at 5.
 
 
 def read_life_table(
@@ -58,18 +59,12 @@ def read_life_table(
     born = table.require("births")
     survival_se, births_se = table.find("survival_se"), table.find("births_se")
     table.note_columns()
-    table.frame[age] = table.frame[age].str.replace(
-        r"^([0-9.,]+) *(\+|[-–] *[0-9.,]+)$", r"\1", regex=True
-    )
+    table.frame[age] = table.frame[age].str.replace(_AGE_CLASS, r"\1", regex=True)
+    advice = "A schedule can have no holes: fill it in, with 0 for none."
     for column in (age, alive, born):
         holes = is_missing(table.frame[column])
-        value = (
-            "value" if column == age else f"value at age {table.frame[age].iloc[holes.argmax()]}"
-        )
-        fault = (
-            f"the {value} is missing. A schedule can have no holes: fill it in, with 0 for none."
-        )
-        table.refuse_rows(holes, fault, column)
+        at_age = "" if column == age else f" at age {table.frame[age].iloc[holes.argmax()]}"
+        table.refuse_rows(holes, f"the value{at_age} is missing. {advice}", column)
     table.frame = table.frame.iloc[np.argsort(table.amounts(age), kind="stable")]
     ages = table.amounts(age)
     _check_spacing(table, age, ages)
@@ -81,15 +76,9 @@ def read_life_table(
         pairs = enumerate(zip(values.tolist(), table.amounts(column).tolist(), strict=True))
         return [with_error(value, se, table.place(n, column), kind) for n, (value, se) in pairs]
 
-    schedule = AgeSchedule(
-        ages,
-        inputs(survival, survival_se, "probability"),
-        inputs(table.amounts(born), births_se, "amount"),
-        census,
-        errors,
-        table.source,
-        table.notes,
-    )
+    survivals = inputs(survival, survival_se, "probability")
+    births = inputs(table.amounts(born), births_se, "amount")
+    schedule = AgeSchedule(ages, survivals, births, census, errors, table.source, table.notes)
     announce(schedule.notes)
     return schedule
 

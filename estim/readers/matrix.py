@@ -36,13 +36,11 @@ def read_matrix(
         first row. This leaves λ alone, but decides life expectancy, R0 and generation time.
     """
     named = _sources(source)
-    grids = [read_grid(one) for one in named.values()]
-    if len(grids) > 1:
-        pairs = zip(named.items(), grids, strict=True)
-        grids = [
-            replace(grid, source=f"matrix {year}") if isinstance(one, pd.DataFrame) else grid
-            for (year, one), grid in pairs
-        ]
+    grids = []
+    for year, one in named.items():
+        grid = read_grid(one)
+        unnamed = len(named) > 1 and isinstance(one, pd.DataFrame)
+        grids.append(replace(grid, source=f"matrix {year}") if unnamed else grid)
     read = [_read_cells(grid) for grid in grids]
     stages = read[0][0]
     name = grids[0].source
@@ -63,29 +61,22 @@ def read_matrix(
     if fertility is None:
         notes.append(f'The first row, "{stages[0]}", was read as births, and the rest as survival.')
         if matrix[0, 0] > 0:
-            notes.append(
-                Caution(
-                    f'The cell from "{stages[0]}" to itself ({matrix[0, 0]:.4g}) was counted as '
-                    "births. If it is survival, list the birth cells with fertility: λ stays the "
-                    "same, but life expectancy, R0 and generation time change."
-                )
+            caution = Caution(
+                f'The cell from "{stages[0]}" to itself ({matrix[0, 0]:.4g}) was counted as '
+                "births. If it is survival, list the birth cells with fertility: λ stays the "
+                "same, but life expectancy, R0 and generation time change."
             )
+            notes.append(caution)
     totals = survivors.sum(axis=1).max(axis=0)
     if over := [f'"{s}" ({x:.6g})' for s, x in zip(stages, totals, strict=True) if x > 1 + 1e-9]:
-        notes.append(
-            Caution(
-                f"{name}: survival sums to more than 1 in stage {listed(over)}. Check for "
-                "rounding, for births outside the fertility cells, and for a transposed matrix."
-            )
+        caution = Caution(
+            f"{name}: survival sums to more than 1 in stage {listed(over)}. Check for "
+            "rounding, for births outside the fertility cells, and for a transposed matrix."
         )
+        notes.append(caution)
     announce(notes)
     return VitalRates.from_matrices(
-        stages,
-        survivors,
-        matrices - survivors,
-        years=list(named),
-        origin=origin,
-        notes=tuple(notes),
+        stages, survivors, matrices - survivors, years=list(named), origin=origin, notes=notes
     )
 
 
@@ -169,10 +160,8 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
         return f'{grid.source}, row "{stages[to]}", column "{stages[origin]}"'
 
     cells = to_numbers(pd.Series([cell for row in body for cell in row[has_names:]]), place)
-    for wrong, fault in (
-        (np.isnan(cells), "is missing. Write 0 for none"),
-        (cells < 0, "is negative"),
-    ):
+    faults = {"is missing. Write 0 for none": np.isnan(cells), "is negative": cells < 0}
+    for fault, wrong in faults.items():
         if wrong.any():
             raise InputError(f"{place(int(wrong.argmax()))}: the value {fault}.")
     return stages, cells.reshape(size, size)
@@ -210,10 +199,8 @@ def _could_name(cells: list[str]) -> bool:
 def _fertility_cells(fertility: Fertility | None, stages: list[str], source: str) -> Bools:
     def position(stage: object) -> int:
         if str(stage) not in stages:
-            raise InputError(
-                f'{source}: fertility names "{stage}", which is not a stage. '
-                + choices(stage, stages)
-            )
+            advice = choices(stage, stages)
+            raise InputError(f'{source}: fertility names "{stage}", which is not a stage. {advice}')
         return stages.index(str(stage))
 
     if not isinstance(fertility, Mapping):

@@ -95,14 +95,9 @@ def read_troops(
 
     def tabulated(subset: pd.DataFrame) -> TroopSizes:
         counts = subset.groupby(["block", "size"])["troops"].sum().unstack(fill_value=0)
-        return TroopSizes(
-            counts.columns.to_numpy(),
-            counts.sum().to_numpy(),
-            minimum,
-            table.source,
-            maximum=maximum,
-            blocks=counts.to_numpy() if block else None,
-        )
+        sizes, totals = counts.columns.to_numpy(), counts.sum().to_numpy()
+        blocks = counts.to_numpy() if block else None
+        return TroopSizes(sizes, totals, minimum, table.source, maximum=maximum, blocks=blocks)
 
     parts = {}
     if splits:

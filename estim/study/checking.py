@@ -91,9 +91,8 @@ def _parse_options(texts: list[str]) -> dict[str, Any]:
             options |= tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             if not (pair := re.fullmatch(r"\s*(\w+)\s*=\s*([^{}\[\]]+)", text)):
-                raise InputError(
-                    f'--set {text} is not a key and a value. Write, say, "unit = in".'
-                ) from None
+                advice = 'Write, say, "unit = in".'
+                raise InputError(f"--set {text} is not a key and a value. {advice}") from None
             options[pair[1]] = pair[2].strip()
     return options
 

@@ -92,21 +92,17 @@ class Bide(Shown, Plotted):
         if initial is None:
             self.stationary(0)
             share = _quantity(self._at_most(np.array(size - 1), slice(None)))
-            headline = (
-                f"In the long run a troop is below {size} for {share.estimate:.1%} of the time"
-            )
+            time = f"{share.estimate:.1%} of the time"
+            headline = f"In the long run a troop is below {size} for {time}"
             return TableResult(pd.DataFrame([{"year": np.nan} | share.fields()]), headline, _BELOW)
         initial = whole_number(initial, "initial", size, _LARGEST_SIZE)
         times = np.linspace(0, exact(years, "years", "positive"), _TIMES + 1)[1:]
         rates = self._rates[:, : _PASSAGE_DRAWS + 1]
-        rows = [
-            _quantity(chances).fields() for chances in _first_passage(rates, initial, size, times)
-        ]
+        chances = _first_passage(rates, initial, size, times)
+        rows = [_quantity(by_draw).fields() for by_draw in chances]
         table = pd.DataFrame(rows).assign(year=times)[["year", *rows[0]]]
-        headline = (
-            f"A troop of {initial} falls below {size} within {years:g} years with a chance of "
-            f"{rows[-1]['estimate']:.1%}"
-        )
+        chance = f"a chance of {rows[-1]['estimate']:.1%}"
+        headline = f"A troop of {initial} falls below {size} within {years:g} years with {chance}"
         return TableResult(table, headline, _BELOW)
 
     def simulate(
@@ -179,8 +175,7 @@ def _first_passage(rates: Floats, initial: int, size: int, times: Floats) -> Flo
 
 
 class TroopRecord(NamedTuple):
-    """Each period has a troop, its size at the start, a length in years, and a row of `events`:
-    births, losses and arrivals."""
+    """By period: the size at its start, its years, its troop, and births, losses and arrivals."""
 
     sizes: Ints
     years: Floats
@@ -219,11 +214,10 @@ def fit_record(record: TroopRecord, seed: int) -> Bide:
     unit = counted(len(events), "troop" if by_troop else "period")
     notes = [*record.notes, f"The errors come from a jackknife over {unit}."]
     if flat.any():
-        notes.append(
-            Caution(
-                f"The {listed(np.array(RATES)[flat])} rate is the same throughout the record, so "
-                "its interval is that of a Poisson count instead."
-            )
+        caution = Caution(
+            f"The {listed(np.array(RATES)[flat])} rate is the same throughout the record, so "
+            "its interval is that of a Poisson count instead."
         )
+        notes.append(caution)
     model.record, model.notes = record, (*notes, *model.notes)
     return model

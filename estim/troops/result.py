@@ -1,25 +1,38 @@
 """What `estim.fit_troops` returns: the fits, their tests, and the rates that they imply."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
+from estim.arrays import Floats, Ints
 from estim.data.troop_sizes import TroopSizes
 from estim.display import Plotted, Shown
 from estim.inference.criteria import akaike_weights
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import Sampled, as_input
 from estim.messages import Caution, InputError
-from estim.troops import goodness
 from estim.troops.bide import DRAWS, RATES, Bide
-from estim.troops.fits import TroopFit, fit_all, fit_notes
+from estim.troops.fits import (
+    TroopFit,
+    fit_all,
+    fit_notes,
+    fitted_law,
+    negative_binomial_ml,
+    poisson_ml,
+)
+from estim.troops.laws import Law
 
 LAW_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 _RATIOS = ("birth / loss", "immigration / loss")
+_LEAST_EXPECTED = 5
+# The bootstrap stops once this many simulated samples fit worse (Besag and Clifford 1991).
+_ENOUGH_WORSE, _REPLICATES = 20, 199
 
 
 class TroopFits(Shown, Plotted):
@@ -80,10 +93,8 @@ class TroopFits(Shown, Plotted):
     def tests(self) -> pd.DataFrame:
         """The pooled chi-square and bootstrap tests of each law, and the dispersion test."""
         rng = np.random.default_rng(self.seed)
-        rows = [
-            row for fit in self.ml.values() for row in goodness.fit_tests(self.troops, fit, rng)
-        ]
-        return pd.DataFrame(rows, columns=goodness.FitTest._fields)
+        rows = [row for fit in self.ml.values() for row in _fit_tests(self.troops, fit, rng)]
+        return pd.DataFrame(rows, columns=FitTest._fields)
 
     def test_notes(self) -> Iterator[str]:
         best = self.tests[self.tests["distribution"] == self.best.distribution]
@@ -147,3 +158,83 @@ class TroopFits(Shown, Plotted):
             r, p = values
             ratios = (1 - p, r * (1 - p))
         return [Sampled.of(ratio[0], ratio[1:]) for ratio in ratios]
+
+
+class FitTest(NamedTuple):
+    distribution: str
+    test: str
+    statistic: float = math.nan
+    df: float = math.nan
+    p: float = math.nan
+    reason: str | None = None
+
+
+def _frequencies(troops: TroopSizes, law: Law) -> tuple[Ints, Floats, Floats]:
+    """Every size that matters, with the observed and the expected number of troops."""
+    sizes, chances = law.support(int(troops.sizes.max()))
+    observed = np.bincount(troops.sizes - troops.minimum, troops.frequencies, len(sizes))
+    return sizes, observed.astype(float), troops.groups * chances
+
+
+def _fit_tests(troops: TroopSizes, fit: TroopFit, rng: np.random.Generator) -> list[FitTest]:
+    if fit.law is None:
+        return []
+    tests = [_chi_square(troops, fit, fit.law), _bootstrap(troops, fit, fit.law, rng)]
+    if fit.distribution == "poisson":
+        tests.append(_dispersion(troops, fit.law))
+    return tests
+
+
+def _chi_square(troops: TroopSizes, fit: TroopFit, law: Law) -> FitTest:
+    """Neighbouring sizes are pooled from the smallest up, until each class expects five troops.
+    What is left over joins the last class."""
+    _, observed, expected = _frequencies(troops, law)
+    running = np.append(0, expected.cumsum())
+    starts = [0]
+    while True:
+        following = int(np.searchsorted(running, running[starts[-1]] + _LEAST_EXPECTED))
+        if following >= len(expected) or running[-1] - running[following] < _LEAST_EXPECTED:
+            break
+        starts.append(following)
+    if (df := len(starts) - 1 - len(fit.parameters)) < 1:
+        return FitTest(fit.distribution, "chi_square", reason="Too few classes expect five troops.")
+    observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
+    chi2 = float(((observed - expected) ** 2 / expected).sum())
+    return FitTest(fit.distribution, "chi_square", chi2, df, float(chdtrc(df, chi2)))
+
+
+def _bootstrap(troops: TroopSizes, fit: TroopFit, law: Law, rng: np.random.Generator) -> FitTest:
+    """The Cramér–von Mises distance, which needs no pooling, among those of refitted samples."""
+
+    def distance(sample: TroopSizes, fitted: Law | None) -> float:
+        if fitted is None:  # all troops have one size, which the limit of the law fits exactly
+            return 0.0
+        _, observed, expected = _frequencies(sample, fitted)
+        return float(np.cumsum(observed - expected) ** 2 @ expected / sample.groups**2)
+
+    estimator = poisson_ml if fit.distribution == "poisson" else negative_binomial_ml
+    sizes, chances = law.support()
+    statistic = distance(troops, law)
+    worse = done = 0
+    while worse < _ENOUGH_WORSE and done < _REPLICATES:
+        counts = rng.multinomial(troops.groups, chances / chances.sum())
+        seen = counts > 0
+        sample = TroopSizes(sizes[seen], counts[seen], troops.minimum, "", maximum=troops.maximum)
+        worse += distance(sample, fitted_law(sample, estimator(sample))) >= statistic - 1e-12
+        done += 1
+    p = worse / done if worse == _ENOUGH_WORSE else (worse + 1) / (done + 1)
+    return FitTest(fit.distribution, "bootstrap", statistic, math.nan, p)
+
+
+def _dispersion(troops: TroopSizes, law: Law) -> FitTest:
+    """Fisher's index, against more variance than the Poisson's. Truncation changes the variance of
+    the index, so both it and its df are scaled; without truncation they are Σ(x − x̄)²/x̄, N − 1."""
+    sizes, chances = law.support()
+    second, third, fourth = (chances @ (sizes - troops.mean_size) ** k for k in (2, 3, 4))
+    if not (left := fourth - second**2 - third**2 / second) > 1e-9 * second**2:
+        reason = "Two possible sizes leave no room for dispersion."
+        return FitTest("poisson", "dispersion", reason=reason)
+    scale = 2 * second**2 / left
+    chi2 = scale * troops.frequencies @ (troops.sizes - troops.mean_size) ** 2 / second
+    df = scale * (troops.groups - 1)
+    return FitTest("poisson", "dispersion", float(chi2), float(df), float(chdtrc(df, chi2)))

@@ -16,7 +16,7 @@ import estim
 from estim.data.histories import Trait
 from estim.messages import Caution
 from estim.recapture.compiled.tables import pool
-from estim.recapture.goodness import statistics
+from estim.recapture.goodness.components import independence, mixture
 from estim.recapture.simulate import simulate_histories
 from tests.support import EXAMPLE, histories, refused, row, said
 
@@ -154,7 +154,7 @@ def test_the_example_agrees_with_r2ucare_and_leaves_empty_tables_out_of_c_hat():
 
 @given(arrays(int, (2, 2), elements=st.integers(0, 25)))
 def test_a_two_by_two_table_agrees_with_scipy(table):
-    statistic = statistics.independence(table.astype(float))
+    statistic = independence(table.astype(float))
     if not (table.sum(axis=0).all() and table.sum(axis=1).all()):
         assert statistic[:3] == (0, 0, 0)
         return
@@ -184,7 +184,7 @@ def test_a_mixture_is_fitted_at_its_best_peak():
     fits = [minimize(lambda x: -xlogy(table, expected(x)).sum(), start) for start in starts]
     best = expected(min(fits, key=lambda fit: fit.fun).x)
     chi2 = ((table - best) ** 2 / best).sum()
-    assert statistics.mixture(table)[:2] == (pytest.approx(chi2, abs=1e-3), 4)
+    assert mixture(table)[:2] == (pytest.approx(chi2, abs=1e-3), 4)
 
 
 def test_lost_animals_count_as_seen_but_not_as_released(write):

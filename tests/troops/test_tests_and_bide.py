@@ -6,6 +6,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize
 
 import estim
+from estim.troops.result import _dispersion
 from tests.support import refused, row, said
 
 SIZES = np.random.default_rng(3).negative_binomial(3, 0.3, 300)
@@ -56,7 +57,7 @@ def test_the_tests_keep_their_level_under_truncation_and_find_clumping():
         sizes = rng.poisson(2.0, 150)
         troops = estim.read_troops(sizes, minimum=2)
         law = estim.troops.fits.fitted_law(troops, estim.troops.fits.poisson_ml(troops))
-        rejected.append(estim.troops.goodness._dispersion(troops, law).p < 0.05)
+        rejected.append(_dispersion(troops, law).p < 0.05)
     assert 0.01 < np.mean(rejected) < 0.1
     tests = estim.fit_troops(SIZES).tests.groupby("distribution")["p"]
     assert tests.max()["poisson"] < 0.01 < tests.min()["negative_binomial"]

@@ -74,17 +74,11 @@ def read_headed(path: Path, occasions: int | None = None, **timing: Any) -> Hist
     if year and "first_occasion" not in timing:
         advice = f"For years, add first_occasion = {year[0]}."
         notes.append(f"{source}: occasions count from 1. {advice}")
-    return Histories(
-        codes=codes,
-        counts=np.abs(counts[kept]).astype(np.int64),
-        released=(counts > 0)[kept] & ~removed[kept],
-        states=states,
-        times=occasion_times(codes, source, notes, **timing),
-        labels=labels,
-        source=source,
-        traits=tuple(trait._replace(values=trait.values[kept]) for trait in traits),
-        notes=tuple(notes),
-    )
+    animals = np.abs(counts[kept]).astype(np.int64)
+    released = (counts > 0)[kept] & ~removed[kept]
+    times = occasion_times(codes, source, notes, **timing)
+    columns = tuple(trait._replace(values=trait.values[kept]) for trait in traits)
+    return Histories(codes, animals, released, states, times, labels, source, columns, tuple(notes))
 
 
 def _codes(

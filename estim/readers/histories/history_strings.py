@@ -14,11 +14,7 @@ from estim.messages import Caution, InputError, counted, listed, plain_number, w
 
 
 def decode(
-    texts: Sequence[str],
-    labels: Sequence[str],
-    source: str,
-    occasions: int | None,
-    notes: list[str],
+    texts: Sequence[str], labels: list[str], source: str, occasions: int | None, notes: list[str]
 ) -> tuple[NDArray[np.int8], tuple[str, ...]]:
     """Return the codes and states of some histories, in which 0 is "not seen" and a dot is "not
     sampled". Lost leading zeros are put back only if the number of `occasions` is given."""
@@ -58,9 +54,8 @@ def decode(
         else:
             usual = lengths.most_common(1)[0][0]
             advice = "Give every history one character for each occasion."
-        odd = [
-            f'{at} ("{text}")' for text, at in zip(texts, labels, strict=True) if len(text) != usual
-        ]
+        pairs = zip(texts, labels, strict=True)
+        odd = [f'{label} ("{text}")' for text, label in pairs if len(text) != usual]
         raise InputError(
             f"{source}: the histories differ in length. Expected {usual} occasions, but see "
             f"{listed(odd, 5)}. {advice}"
@@ -93,13 +88,12 @@ def occasion_times(
     marked = np.maximum.accumulate(codes > 0, axis=1)
     empty = ~(codes > 0).any(axis=0) & (marked & (codes == NOT_SEEN)).any(axis=0)
     if empty.any():
-        notes.append(
-            Caution(
-                f"{source}: no animal was seen at time {listed(map(plain_number, times[empty]))}. "
-                "This is read as a search that found none; if there was no field work, write dots "
-                "in place of the zeros."
-            )
+        caution = Caution(
+            f"{source}: no animal was seen at time {listed(map(plain_number, times[empty]))}. "
+            "This is read as a search that found none; if there was no field work, write dots "
+            "in place of the zeros."
         )
+        notes.append(caution)
     return times
 
 

@@ -1,25 +1,22 @@
-"""Histories from a table with one row for each: a column of strings, or one for each occasion."""
+"""Histories from a table with one row for each: a column of strings, or one for each occasion.
+
+The other columns of any table of histories become groups and individual covariates.
+"""
 
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, check_size
+from estim.arrays import Ints, positions
+from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
 from estim.readers.histories.history_strings import decode, occasion_times
-from estim.readers.histories.traits import note_similar_names, read_traits
 from estim.readers.tables.dates import season_start
-from estim.readers.tables.numbers import (
-    MISSING,
-    NO,
-    YES,
-    distinct_texts,
-    is_number,
-    without_zero_decimals,
-)
+from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number, state_names
 from estim.readers.tables.table import Table, simplify
 
 _NUMBERED = re.compile(r"([^\W\d]*?)[ ._]?([0-9]{1,4})")
@@ -64,9 +61,8 @@ def from_history_column(table: Table, occasions: int | None = None, **timing: An
     column = table.require("history")
     table.set_aside_missing(column)
     frequencies, labels = _frequencies_and_labels(table)
-    codes, states = decode(
-        table.frame[column].tolist(), labels, table.source, occasions, table.notes
-    )
+    texts = table.frame[column].tolist()
+    codes, states = decode(texts, labels, table.source, occasions, table.notes)
     table.note_columns()
     times = occasion_times(codes, table.source, table.notes, **timing)
     return _histories(table, codes, states, times, frequencies, labels)
@@ -76,11 +72,10 @@ def from_occasion_columns(table: Table, columns: dict[str, int], **timing: Any) 
     names = sorted(columns, key=columns.__getitem__)
     numbers = np.array([columns[name] for name in names])
     if not np.diff(numbers).all():
-        raise InputError(
-            f"{table.source} has two columns for {numbers[np.diff(numbers).argmin()]}. Merge them."
-        )
+        twice = numbers[np.diff(numbers).argmin()]
+        raise InputError(f"{table.source} has two columns for {twice}. Merge them.")
     cells, texts = table.distinct_cells(names)
-    texts = without_zero_decimals(texts)
+    texts = state_names(texts)
     meanings, states = _cell_codes(table, texts)
     check_size(table.source, np.ptp(numbers) + 1, len(states), len(table.frame))
     cells = cells.reshape(-1, len(names))
@@ -124,14 +119,11 @@ def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[st
     unsure = NOT_SAMPLED if "0" in texts or "" in texts else NOT_SEEN
     if vague:
         meaning = "not looked for" if unsure == NOT_SAMPLED else "not seen"
-        table.caution(
-            f"{listed(vague)} was read as {meaning}. Write 0 for not "
-            "seen, and a dot for not looked for."
-        )
+        advice = "Write 0 for not seen, and a dot for not looked for."
+        table.caution(f"{listed(vague)} was read as {meaning}. {advice}")
     if "0" in texts and "" in texts:
-        table.notes.append(
-            Caution(f"{table.source} has both zeros and empty cells. Both were read as not seen.")
-        )
+        text = f"{table.source} has both zeros and empty cells. Both were read as not seen."
+        table.notes.append(Caution(text))
     codes = dict.fromkeys(_NOT_SEEN, NOT_SEEN) | dict.fromkeys(vague, unsure) | {".": NOT_SAMPLED}
     return [codes[text] if text in codes else states.index(text) + 1 for text in texts], states
 
@@ -168,12 +160,7 @@ def _frequencies_and_labels(table: Table) -> tuple[np.ndarray, list[str]]:
 
 
 def _histories(
-    table: Table,
-    codes: Any,
-    states: tuple[str, ...],
-    times: Any,
-    frequencies: Any,
-    labels: list[str],
+    table: Table, codes: Any, states: tuple[str, ...], times: Any, counts: Any, labels: list[str]
 ) -> Histories:
     traits = read_traits(table, np.arange(len(labels)), labels)
     if traits and not table.has_header:
@@ -181,14 +168,58 @@ def _histories(
             f"{table.source} has no header. In formulas its other columns are "
             f"{listed(trait.name for trait in traits)}."
         )
-    return Histories(
-        codes,
-        np.abs(frequencies),
-        frequencies > 0,
-        states,
-        times,
-        labels,
-        table.source,
-        traits,
-        tuple(table.notes),
-    )
+    counts, released = np.abs(counts), counts > 0
+    notes = tuple(table.notes)
+    return Histories(codes, counts, released, states, times, labels, table.source, traits, notes)
+
+
+def read_traits(table: Table, animals: Ints, labels: Sequence[str]) -> tuple[Trait, ...]:
+    """Text makes a group, and numbers a covariate. `animals` holds the history of each row."""
+    traits = []
+    for name, header in table.formula_names().items():
+        # Beside a time of day or a US state, "time" and "state" keep their meaning in formulas.
+        if name not in ("time", "state"):
+            try:
+                traits.append(Trait(name, _one_value_an_animal(table, header, animals, labels)))
+            except InputError as fault:
+                traits.append(Trait(name, np.zeros(len(labels)), str(fault)))
+    return tuple(traits)
+
+
+def note_similar_names(table: Table, role: str, names: Sequence[str], keys: Sequence[str]) -> None:
+    """Name the spellings that differ but have one key."""
+    if len(set(keys)) < len(keys):
+        forms = pd.Series([f'"{name}"' for name in names], list(keys))
+        similar = forms[forms.index.duplicated(keep=False)].groupby(level=0).agg(" and ".join)
+        table.caution(
+            f"some {role} names are nearly the same, and are kept apart: "
+            f"{listed(similar, 3)}. If they mean one {role}, correct them."
+        )
+
+
+def _one_value_an_animal(
+    table: Table, column: str, animals: Ints, labels: Sequence[str]
+) -> np.ndarray:
+    codes, texts = distinct_texts(table.frame[column])
+    known = np.array([text.lower() not in MISSING for text in texts])
+    # A few slips among numbers are reported, instead of turning the column into a group.
+    sample = [text for text in texts[:1000] if text.lower() not in MISSING]
+    numeric = 2 * sum(map(is_number, sample)) > len(sample)
+    given = known[codes]
+    if numeric:
+        codes, numbers = pd.factorize(table.numbers(column))
+    chosen = np.full(len(labels), -1)
+    chosen[animals[given]] = codes[given]
+    several = np.bincount(animals[given & (chosen[animals] != codes)], minlength=len(labels)) > 0
+    for wrong, fault in ((several, "has several values"), (chosen < 0, "has no value")):
+        if wrong.any():
+            raise InputError(
+                f'in {table.source}, "{column}" {fault} for '
+                f"{listed([labels[n] for n in positions(wrong)], 3)}. A group or covariate "
+                "needs one value for each animal: correct the column, or drop the term."
+            )
+    if numeric:
+        return numbers[chosen]
+    if len(texts) <= 50:
+        note_similar_names(table, column, texts, [text.casefold() for text in texts])
+    return np.array([text[:200] for text in texts])[chosen]

@@ -56,26 +56,19 @@ def read_inp(
     # lost on their last capture, which are never netted against the rest.
     record, column = np.nonzero(frequencies)
     check_frequencies(np.count_nonzero(frequencies, axis=1) > 0, source, notes)
-    traits = [
-        Trait(name, np.array([str(level) for level in levels])[column])
-        for name, levels in groups.items()
-    ]
-    traits += [Trait(name, numbers[record, columns + n]) for n, name in enumerate(covariates)]
+    traits = (
+        *(Trait(name, np.array(list(map(str, levels)))[column]) for name, levels in groups.items()),
+        *(Trait(name, numbers[record, columns + n]) for n, name in enumerate(covariates)),
+    )
     # States that occur only in lines without animals are not states of these data.
     codes = codes[record]
     present = np.unique(codes[codes > 0])
     times = occasion_times(codes, source, notes, **timing)
-    return Histories(
-        codes=np.where(codes > 0, np.searchsorted(present, codes) + 1, codes),
-        counts=np.abs(frequencies[record, column]),
-        released=frequencies[record, column] > 0,
-        states=tuple(states[code - 1] for code in present),
-        times=times,
-        labels=[labels[row] for row in record],
-        source=source,
-        traits=tuple(traits),
-        notes=tuple(notes),
-    )
+    codes = np.where(codes > 0, np.searchsorted(present, codes) + 1, codes)
+    states = tuple(states[code - 1] for code in present)
+    counts, released = np.abs(frequencies[record, column]), frequencies[record, column] > 0
+    labels = [labels[row] for row in record]
+    return Histories(codes, counts, released, states, times, labels, source, traits, tuple(notes))
 
 
 def guess_columns(path: Path) -> dict[str, Any]:
@@ -132,17 +125,17 @@ def _frequency_columns(
     return lengths.pop()
 
 
-def _records(text: str, source: str) -> Iterator[tuple[int, list[str]]]:
+def _records(text: str, source: str) -> Iterator[Record]:
     """Each record's first line and fields. Comments and records may span lines."""
     text = without_comments(text, source)
     line = 1
-    *closed, tail = text.split(";")
-    for chunk in [*closed, tail]:
+    chunks = text.split(";")
+    for chunk in chunks:
         start = line + chunk.count("\n", 0, len(chunk) - len(chunk.lstrip()))
         line += chunk.count("\n")
         if fields := chunk.split():
             yield start, fields
-    if tail.strip():
+    if chunks[-1].strip():
         raise InputError(
             f"{source}, line {start}: the semicolon is missing. End each record with one."
         )
@@ -222,13 +215,12 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
     if arrays:
         levels = levels or {n + 1: f"g{n + 1}" for n in range(len(arrays))}
         contents.records.extend(_from_arrays(arrays, source))
-        notes.append(
-            Caution(
-                f"{source} is an m-array, in which every release counts as an animal of its own. "
-                "That is exact for models by time and group, but age, cohort and the tests 3 mean "
-                "nothing."
-            )
+        caution = Caution(
+            f"{source} is an m-array, in which every release counts as an animal of its own. "
+            "That is exact for models by time and group, but age, cohort and the tests 3 mean "
+            "nothing."
         )
+        notes.append(caution)
     if not contents.records:
         raise InputError(f"{source} holds no histories. Check that it was saved whole.")
     if len(levels) > 1:
@@ -257,7 +249,8 @@ def _from_arrays(arrays: list[list[Record]], source: str) -> list[Record]:
                     f"{place}: the m-array is not a triangle that its releases cover. Correct it."
                 )
             for gap, count in enumerate([sum(counts) - totals[release], *counts]):
-                history = "".join("01"[t in (release, release + gap)] for t in range(size + 1))
+                seen = (release, release + gap)
+                history = "".join("1" if t in seen else "0" for t in range(size + 1))
                 # A recapture ends its history, as a loss does, since its release is counted anew.
                 numbers = ["0"] * len(arrays)
                 numbers[group] = f"{-count:f}"

@@ -7,13 +7,8 @@ from typing import Any
 
 from estim.data.histories import Histories
 from estim.messages import InputError, announce
+from estim.readers.histories import history_tables
 from estim.readers.histories.e_surge import read_headed
-from estim.readers.histories.history_tables import (
-    from_history_column,
-    from_occasion_columns,
-    occasion_columns,
-    unnamed_history,
-)
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
 from estim.readers.tables.dates import DATE_WORDS, DAY, MONTH
@@ -106,9 +101,8 @@ def read_histories(
         occasion (default 1); and the times between occasions (default 1), in which survival is
         given.
     """
-    given = {
-        name: value for name, value in locals().items() if value is not None and name != "source"
-    }
+    given = {name: value for name, value in locals().items() if value is not None}
+    given.pop("source", None)
     if given.get("occasion") == "year":
         del given["occasion"]
 
@@ -118,9 +112,7 @@ def read_histories(
                 raise InputError(f'"{name}" does not apply to {kind}. Remove it.')
         return {name: given[name] for name in allowed if name in given}
 
-    layout = text_layout(Path(source)) if isinstance(source, str | Path) else None
-    if layout and isinstance(source, str | Path):
-        path = Path(source)
+    if isinstance(source, str | Path) and (layout := text_layout(path := Path(source))):
         kind = f"{path.name}, a {layout} file"
         if layout == "MARK":
             histories = read_inp(path, **options(kind, "groups", "covariates", *_OF_STRINGS))
@@ -134,16 +126,17 @@ def read_histories(
         of_rows = (*used, "columns.animal", "columns.frequency")
         dated = bool(_DATED & {*named})
         headerless = not (dated or table.has_header or "history" in named)
-        if headerless and (column := unnamed_history(table)):
+        if headerless and (column := history_tables.unnamed_history(table)):
             table.given["history"] = column
         has_dates = dated or table.has("date") or table.matching(HISTORY_ROLES["year"].usual)
         if "history" in table.given or (not dated and table.find("history")):
             kind = f"{table.source}, a table of history strings"
             allowed = options(kind, *_OF_STRINGS, used=(*of_rows, "columns.history"))
-            histories = from_history_column(table, **allowed)
-        elif not has_dates and (wide := occasion_columns(table)):
+            histories = history_tables.from_history_column(table, **allowed)
+        elif not has_dates and (wide := history_tables.occasion_columns(table)):
             kind = f"{table.source}, which has a column for each occasion"
-            histories = from_occasion_columns(table, wide, **options(kind, *_TIMING, used=of_rows))
+            allowed = options(kind, *_TIMING, used=of_rows)
+            histories = history_tables.from_occasion_columns(table, wide, **allowed)
         else:
             kind = (
                 f"{table.source}, in which each row is one dated sighting, and whose own columns "

@@ -11,18 +11,10 @@ from estim.arrays import Bools, Ints, positions
 from estim.data.histories import MOST_OCCASIONS, NOT_SAMPLED, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, one_of, whole_number
-from estim.readers.histories.breeding_stages import derive_stages
-from estim.readers.histories.traits import note_similar_names, read_traits
+from estim.readers.histories.history_tables import note_similar_names, read_traits
 from estim.readers.tables import dates
 from estim.readers.tables.dates import Dates
-from estim.readers.tables.numbers import (
-    MISSING,
-    NO,
-    YES,
-    distinct_texts,
-    is_missing,
-    without_zero_decimals,
-)
+from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_missing, state_names
 from estim.readers.tables.table import YEAR, Table, simplify
 
 OCCASIONS = ("year", "month")
@@ -71,9 +63,8 @@ def from_sightings(
     if derived:
         immature = 2 if immature_ages is None else immature_ages
         immature = whole_number(immature, "immature_ages", 1, 40)
-        stages = derive_stages(
-            table, distinct_texts(table.frame[animal])[0], occasions.bins, immature
-        )
+        animals = distinct_texts(table.frame[animal])[0]
+        stages = _derive_stages(table, animals, occasions.bins, immature)
         table.set_aside(stages == 0, "of newborns, or whose stage the records do not show")
         occasions = _Occasions(occasions.bins[stages > 0], None, occasions.column)
         code, states = _coded(*distinct_texts(pd.Series(stages[stages > 0].astype(str))))
@@ -101,35 +92,28 @@ def from_sightings(
         cells = np.unique(cell[clash])
         cases = [f"{labels[n // len(bins)]} in {name(bins[n % len(bins)])}" for n in cells]
         rows = np.isin(cell, cells)
-        codes.ravel()[cells] = _resolve_conflicts(
-            table, rows, cell, code, occasions, conflicts, day_first, cases
-        )
+        chosen = _resolve_conflicts(table, rows, cell, code, occasions, conflicts, day_first, cases)
+        codes.ravel()[cells] = chosen
     if repeats := len(cell) - int(np.count_nonzero(codes)):
         table.note(f"merged {counted(repeats, 'repeated sighting')} within a {occasion}.")
     missed = ~codes.any(axis=0)
     codes[:, missed] = NOT_SAMPLED
     table.note_columns()
     if missed.any():
-        table.notes.append(
-            Caution(
-                f"{table.source} has no sighting in {listed(map(name, bins[missed]))}. Such a "
-                f"{occasion} stays as an occasion without field work, on which resighting is 0."
-            )
+        caution = Caution(
+            f"{table.source} has no sighting in {listed(map(name, bins[missed]))}. Such a "
+            f"{occasion} stays as an occasion without field work, on which resighting is 0."
         )
+        table.notes.append(caution)
     if occasion == "month":
         table.note(f"times count months from 1, which is {name(bins[0])}. Survival is per month.")
     traits = read_traits(table, animals, labels)
+    counts, released = np.ones(len(names), dtype=np.int64), np.ones(len(names), dtype=bool)
+    times = (bins if occasion == "year" else bins - bins[0] + 1).astype(float)
+    first_month = None if occasion == "year" else int(bins[0])
+    notes = tuple(table.notes)
     return Histories(
-        codes=codes,
-        counts=np.ones(len(names), dtype=np.int64),
-        released=np.ones(len(names), dtype=bool),
-        states=states,
-        times=(bins if occasion == "year" else bins - bins[0] + 1).astype(float),
-        labels=labels,
-        source=table.source,
-        traits=traits,
-        notes=tuple(table.notes),
-        first_month=None if occasion == "year" else int(bins[0]),
+        codes, counts, released, states, times, labels, table.source, traits, notes, first_month
     )
 
 
@@ -140,7 +124,7 @@ def _read_states(table: Table, column: str) -> tuple[Ints, tuple[str, ...]]:
     is_error = np.array([bool(re.fullmatch(r"#[A-Z/0]+[!?]", text)) for text in texts])
     fault = "is a spreadsheet error. Correct it, or leave the cell empty."
     table.refuse_cells(is_error[rows], column, fault)
-    code, states = _coded(rows, without_zero_decimals(texts))
+    code, states = _coded(rows, state_names(texts))
     note_similar_names(table, "state", states, [simplify(name) for name in states])
     if len(code) >= 20 and (rare := [states[n - 1] for n in positions(np.bincount(code) == 1)]):
         table.caution(f"state {listed(rare)} occurs in one row only. Is it a slip?")
@@ -191,9 +175,8 @@ def _resolve_conflicts(
     cases: list[str],
 ) -> Ints:
     """The state of each cell in which an animal was seen in several."""
-    text = (
-        f"{counted(len(cases), 'time')} an animal was seen in different states within an occasion"
-    )
+    times = counted(len(cases), "time")
+    text = f"{times} an animal was seen in different states within an occasion"
     if rule == "refuse":
         raise InputError(
             f"{table.source}: {text}: {listed(cases, 5)}. Correct them, or choose a rule "
@@ -227,9 +210,8 @@ def _assign_occasions(
     first, last = _season_limits(season)
     needs_month = occasion == "month" or season is not None
     # A date is better than a column that is only perhaps the year, such as "time" of day.
-    by_date = "year" not in table.given and (
-        needs_month or "date" in table.given or not table.matching(YEAR.usual)
-    )
+    wants_date = needs_month or "date" in table.given or not table.matching(YEAR.usual)
+    by_date = wants_date and "year" not in table.given
     column = table.find("date") if by_date or (needs_month and not table.find("month")) else None
     if column:
         table.set_aside_missing(column)
@@ -281,3 +263,61 @@ def _season_limits(season: Sequence[Any] | None) -> tuple[int, int]:
     first = 100 * int(ends[0][1]) + int(ends[0][2] or 1)
     last = 100 * int(ends[1][1]) + int(ends[1][2] or 31)
     return first, last
+
+
+def _derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> Ints:
+    """Return the stage of each row, or 0 where the records do not show it.
+
+    The stages are the ages up to `immature`, and then "has not bred", "bred this year" and "has
+    bred, but not this year" (Lawler et al. 2009).
+    """
+    column = table.require("birth_year")
+    births = pd.Series(table.numbers(column)).groupby(animals)
+    several = births.transform("nunique").to_numpy() > 1
+    table.refuse_rows(several, "this animal has several birth years. Correct them.", column)
+    age = years - births.transform("first").to_numpy()
+    answers = pd.Series(_yes_or_no(table, table.require("bred")))
+    bred = answers.groupby([animals, years]).transform("max").to_numpy()
+    fault = "the animal was seen before its birth year, or that is not a whole year."
+    table.refuse_rows((age < 0) | (age % 1 > 0), f"{fault} Check the row.")
+    fault = f"the animal bred at an age of {immature} or less. Lower immature_ages if it can."
+    table.refuse_rows((bred == 1) & (age <= immature), f"{fault} Check the row.")
+
+    def earliest(values: np.ndarray) -> np.ndarray:
+        return pd.Series(values).groupby(animals).transform("min").to_numpy()
+
+    first_bred = earliest(np.where(bred == 1, years, np.inf))
+    least_age = np.where(np.isnan(age), years - earliest(years), age)
+    grown = (least_age > immature) & (bred == 0)
+    young = (age >= 1) & (age <= immature)
+    cases = [bred == 1, (bred == 0) & (years > first_bred), grown, young]
+    numbers: list[Any] = [immature + 2, immature + 3, immature + 1, np.nan_to_num(age)]
+    stages = np.select(cases, numbers, 0).astype(np.int64)
+    table.note(
+        f"stages were derived. 1 to {immature} are ages; {immature + 1} has not "
+        f"bred, {immature + 2} bred this year, and {immature + 3} has bred but not this year."
+    )
+    rows = pd.DataFrame({"animal": animals, "year": years, "age": age})
+    rows = rows[stages == immature + 1].drop_duplicates()
+    watched = rows.sort_values("year").groupby("animal").cumcount() + 1
+    if unseen := rows["animal"][~(rows["age"] - immature <= watched.reindex(rows.index))].nunique():
+        table.caution(
+            f"{counted(unseen, 'animal')} counted as not having bred went "
+            "unrecorded in some adult years, and may have bred then."
+        )
+    return stages
+
+
+def _yes_or_no(table: Table, column: str) -> np.ndarray:
+    """Read a column as 1 for yes, 0 for no and NaN for missing. A count of young is a yes."""
+    codes, texts = distinct_texts(table.frame[column])
+    values = []
+    for code, text in enumerate(texts):
+        if text.lower() in MISSING:
+            values.append(np.nan)
+        elif text.isdecimal() or simplify(text) in (*YES, *NO):
+            values.append(float(int(text) > 0 if text.isdecimal() else simplify(text) in YES))
+        else:
+            fault = "is not yes, no or a number of young. Correct it."
+            table.refuse_cells(codes == code, column, fault)
+    return np.array(values)[codes]

@@ -107,10 +107,8 @@ def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Da
         code = min(tried, key=lambda dates: dates.count(None)).index(None)
         fault = "is not a date like the others. Write every date in one form, such as 1994-03-15."
         if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", texts[code]):
-            fault = (
-                "looks like a spreadsheet's day number. Format the column as dates, and save it "
-                "again."
-            )
+            advice = "Format the column as dates, and save it again."
+            fault = f"looks like a spreadsheet's day number. {advice}"
         table.refuse_cells(codes == code, column, fault)
     readings = [Dates(*np.array(dates, dtype=np.int64)[codes].T) for dates in complete]
     if len(readings) == 1 and day_first is None and tried[0] != tried[1]:
@@ -126,12 +124,10 @@ def unambiguous(
     table: Table, column: str, readings: list[Dates], use: Callable[[Dates], Ints]
 ) -> Dates:
     """Return the first reading, provided that `use` gives the same result for all of them."""
+    fault = "could have the day or the month first, and no other date shows which."
+    advice = "Add day_first = true, or day_first = false."
     for other in readings[1:]:
-        fault = (
-            "could have the day or the month first, and no other date shows which. Add day_first = "
-            "true, or day_first = false."
-        )
-        table.refuse_cells(use(other) != use(readings[0]), column, fault)
+        table.refuse_cells(use(other) != use(readings[0]), column, f"{fault} {advice}")
     return readings[0]
 
 

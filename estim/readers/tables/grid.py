@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 
 from estim.messages import InputError
-from estim.readers.tables.text import FilePath, read_text
-from estim.readers.tables.workbook import is_workbook, read_sheet
+from estim.readers.tables.text import FilePath, is_workbook, read_sheet, read_text
 
 MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 20_000_000, 5000, 200_000_000
 _DELIMITERS = "\t;,|"

@@ -41,7 +41,7 @@ def is_number(text: str) -> bool:
     return any(style.fullmatch(text.replace("−", "-")) for style in _STYLES.values())
 
 
-def without_zero_decimals(texts: list[str]) -> list[str]:
+def state_names(texts: list[str]) -> list[str]:
     """Write "2.0" as "2", since a spreadsheet may add decimals to the name of a state."""
     return [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts]
 
@@ -69,16 +69,11 @@ def to_numbers(texts: "pd.Series[str]", place: Callable[[int], str]) -> Floats:
     for code in misfits[mark]:
         if not is_number(given[code]):
             raise refuse(code, "is not a number. Correct it, or leave the cell empty.")
-    if misfits[mark]:
-        raise refuse(
-            misfits[mark][0], "has another decimal mark than the rest. Use one throughout."
-        )
-    if not any(misfits.values()):
-        for code, text in given.items():
-            if "," in text:
-                raise refuse(
-                    code, "could hold a decimal comma or a thousands mark. Remove the comma."
-                )
+    if wrong := misfits[mark]:
+        raise refuse(wrong[0], "has another decimal mark than the rest. Use one throughout.")
+    commas = [code for code, text in given.items() if "," in text]
+    if commas and not any(misfits.values()):
+        raise refuse(commas[0], "could hold a decimal comma or a thousands mark. Remove the comma.")
     values = np.full(len(distinct), np.nan)
     for code, text in given.items():
         values[code] = float(re.sub(rf"[^0-9eE+\-{mark}]", "", text).replace(",", "."))

@@ -110,10 +110,8 @@ class Table:
         """The unused columns by the names that formulas know them by: "Body mass" is Body_mass."""
         headers = self.unused()
         names = [re.sub(r"\W+", "_", header).strip("_") for header in headers]
-        pairs = zip(names, headers, strict=True)
-        return {
-            name: header for name, header in pairs if name.isidentifier() and names.count(name) == 1
-        }
+        usable = {name for name in names if name.isidentifier() and names.count(name) == 1}
+        return {name: header for name, header in zip(names, headers, strict=True) if name in usable}
 
     def matching(self, pattern: str) -> list[str]:
         """The unused columns whose simplified header fits a pattern."""
@@ -143,9 +141,7 @@ class Table:
         if wrong.any():
             self.refuse_rows(wrong, f'"{self.frame[column].iloc[wrong.argmax()]}" {fault}', column)
 
-    def set_aside(
-        self, rows: "Bools | pd.Series[bool]", why: str, kind: type[str] = Caution
-    ) -> None:
+    def set_aside(self, rows: Bools | pd.Series, why: str, kind: type[str] = Caution) -> None:
         """Remove some rows and count them. `why` completes "3 rows ..."."""
         if not rows.any():
             return
@@ -194,9 +190,8 @@ class Table:
         values = [v if v in present else by_case.get(v.casefold(), v) for v in values]
         for value in values:
             if value not in present:
-                raise InputError(
-                    f'{self.source}: no row has "{value}" in "{column}". {choices(value, present)}'
-                )
+                advice = choices(value, present)
+                raise InputError(f'{self.source}: no row has "{value}" in "{column}". {advice}')
         self.filtered.add(column)
         folded = {value.casefold() for value in values}
         if others := [text for text in present if text not in values and text.casefold() in folded]:
@@ -221,10 +216,8 @@ class Table:
             raise InputError(f"{self.source} has a header but no rows. Check that it is whole.")
         # R numbers the rows, and writes no header for those numbers.
         below = [row for number, row in grid.head.items() if number > start]
-        numbered = (
-            len(row) == len(header) + 1 and row[0] == str(n) for n, row in enumerate(below, 1)
-        )
-        if below and all(numbered):
+        wider = all(len(row) == len(header) + 1 for row in below)
+        if below and wider and all(row[0] == str(n) for n, row in enumerate(below, 1)):
             header = ["", *header]
         filled = [(column != "").to_numpy() for _, column in frame.items()]
         if beyond := [int(cells.argmax()) for cells in filled[len(header) :] if cells.any()]:
@@ -240,10 +233,8 @@ class Table:
                     f"{self.source} has several columns named {listed(twice)}. Rename or "
                     "remove all but one."
                 )
-            names = [
-                f"{name} ({n + 1})" if name in twice else name
-                for n, name in zip(kept, names, strict=True)
-            ]
+            pairs = zip(kept, names, strict=True)
+            names = [f"{name} ({n + 1})" if name in twice else name for n, name in pairs]
         self.frame = frame[kept].set_axis(names, axis=1)
         if self.has_header:
             repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept])

@@ -4,17 +4,16 @@ import keyword
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.data.histories import BUILT_IN
 from estim.data.rainfall import Rainfall
 from estim.inference.inputs import exact
 from estim.messages import Caution, InputError, announce, choices, counted, listed, whole_number
-from estim.rainfall.totals import Months, totals
 from estim.readers.tables.dates import days_in, month_label
 from estim.readers.tables.grid import Source, on_sheet
 from estim.readers.tables.numbers import MISSING_CODES
@@ -34,6 +33,16 @@ _HIGH_CODES = (99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)
 # for a missing value. The second is the most rain ever measured.
 _CODE_ABOVE = (9000, 5000, 900)
 _WORLD_RECORDS = (np.inf, 9300, 1825)
+
+
+class _Months(NamedTuple):
+    """By calendar month from `first`, which counts from January of year 0: the rain recorded, the
+    days, and how many of those were recorded."""
+
+    first: int
+    mm: Floats
+    days: Ints
+    recorded: Ints
 
 
 def read_rainfall(
@@ -92,15 +101,12 @@ def read_rainfall(
         year = (np.arange(12) + year_starts - 1) % 12 + 1
         years, mm = _usable_totals(table, months, year_starts, year, max_missing, "year")
         for season, span in _checked_seasons(seasons).items():
-            sums = _usable_totals(
-                table, months, year_starts, span, max_missing, f'"{season}" season'
-            )
+            kind = f'"{season}" season'
+            sums = _usable_totals(table, months, year_starts, span, max_missing, kind)
             parts[season] = Rainfall(*sums, table.source)
     elif seasons or year_starts != 1:
-        raise InputError(
-            f"{table.source} has annual totals, so seasons and year_starts cannot apply. "
-            "Remove them."
-        )
+        fault = f"{table.source} has annual totals, so seasons and year_starts cannot apply."
+        raise InputError(f"{fault} Remove them.")
     else:
         years, mm = _annual(table, amounts)
     usual = np.median(mm)
@@ -129,10 +135,8 @@ def _find_resolution(table: Table, amounts: Amounts) -> tuple[Amounts, int]:
     dates = dates._replace(month=dates.month * (resolution > 0), day=dates.day * (resolution > 1))
     amounts = amounts._replace(dates=dates)
     if resolution and (vague := dates[resolution] == 0).any():
-        raise InputError(
-            f"{table.place(amounts.rows[vague.argmax()])}: the date is less exact than the "
-            "others. Complete it."
-        )
+        place = table.place(amounts.rows[vague.argmax()])
+        raise InputError(f"{place}: the date is less exact than the others. Complete it.")
     if (repeated := pd.Index(dates.sort_key).duplicated()).any():
         at = int(repeated.argmax())
         unit = ("year", "month", "day")[resolution]
@@ -156,17 +160,14 @@ def _in_mm(
             'mm" if the values are whole numbers, or else "mm" or "in", as it was ordered.'
         )
     mm = values * _mm_per_unit(table, amounts.header, unit)
-    coded = np.isin(values, [*MISSING_CODES, *missing]) | (
-        np.isin(values, _HIGH_CODES) & (mm > _CODE_ABOVE[resolution])
-    )
+    high_code = np.isin(values, _HIGH_CODES) & (mm > _CODE_ABOVE[resolution])
+    coded = np.isin(values, [*MISSING_CODES, *missing]) | high_code
     if coded.any():
         codes = listed(f"{code:g}" for code in np.unique(values[coded]))
         table.note(f"read {counted(coded.sum(), 'value')} as missing, by the code {codes}.")
     mm = np.where(coded, np.nan, mm)
-    for wrong, fault in (
-        (mm < 0, "is negative"),
-        (mm > _WORLD_RECORDS[resolution], "is more than was ever measured"),
-    ):
+    too_much = mm > _WORLD_RECORDS[resolution]
+    for wrong, fault in ((mm < 0, "is negative"), (too_much, "is more than was ever measured")):
         if wrong.any():
             at = int(wrong.argmax())
             raise InputError(
@@ -188,7 +189,7 @@ def _annual(table: Table, amounts: Amounts) -> tuple[np.ndarray, np.ndarray]:
     return known.index.to_numpy(), known.to_numpy(dtype=float)
 
 
-def _by_month(table: Table, amounts: Amounts, resolution: int) -> Months:
+def _by_month(table: Table, amounts: Amounts, resolution: int) -> _Months:
     year, month, day = amounts.dates
     known = ~np.isnan(amounts.values)
     lengths = days_in(year, month)
@@ -203,69 +204,69 @@ def _by_month(table: Table, amounts: Amounts, resolution: int) -> Months:
     at = (12 * year + month - 1 - first)[known]
     every = first + np.arange(size)
     recorded = np.bincount(at, lengths[known] if resolution == 1 else None, size).astype(np.int64)
-    months = Months(
-        first,
-        np.bincount(at, amounts.values[known], size).astype(float),
-        days_in(every // 12, every % 12 + 1),
-        recorded,
-    )
+    mm = np.bincount(at, amounts.values[known], size).astype(float)
+    months = _Months(first, mm, days_in(every // 12, every % 12 + 1), recorded)
     whole = pd.DataFrame(np.where(recorded == months.days, months.mm, np.nan).reshape(-1, 12))
     wet = (whole[whole > 0].quantile(0.05) > 10) & ((whole == 0).sum() == 1) & (whole.count() >= 20)
     if (dry := np.flatnonzero(((whole == 0) & wet).to_numpy())).size:
-        table.notes.append(
-            Caution(
-                f"{table.source} has no rain at all in "
-                f"{listed(map(month_label, every[dry]))}, unlike any other "
-                "year. It was used as it stands; if it was not measured, empty the cells."
-            )
+        caution = Caution(
+            f"{table.source} has no rain at all in {listed(map(month_label, every[dry]))}, unlike "
+            "any other year. It was used as it stands; if it was not measured, empty the cells."
         )
+        table.notes.append(caution)
     return months
 
 
 def _usable_totals(
-    table: Table, months: Months, starts: int, season: Any, max_missing: float, kind: str
+    table: Table, months: _Months, starts: int, season: Any, max_missing: float, kind: str
 ) -> tuple[np.ndarray, Floats]:
-    sums = totals(months, starts, season, max_missing)
-    if not sums.usable.any():
+    """The totals of the `season`'s months, in the order given. Each is named by the rain year in
+    which it begins, and a rain year by the calendar year in which it `starts`."""
+    offsets = np.cumsum([(season[0] - starts) % 12, *(np.diff(season) % 12)]) + starts - 1
+    years = np.arange(months.first // 12, (months.first + len(months.mm)) // 12 - 2)
+    at = 12 * years[:, None] + offsets - months.first
+    mm, days, recorded = (monthly[at].sum(axis=1) for monthly in months[1:])
+    missing = days - recorded
+    covered = np.maximum.accumulate(recorded > 0) & np.maximum.accumulate(recorded[::-1] > 0)[::-1]
+    usable = (recorded > 0) & (missing <= max_missing * days + 1e-9)
+    if not usable.any():
         raise InputError(
             f"{table.source}: every {kind} lacks more than {100 * max_missing:g}% of its days. If "
             "dry days were left out or blank, write them as 0; or else raise max_missing."
         )
     for rows, report, verdict in (
-        (~sums.usable, table.caution, f"left out, as over {100 * max_missing:g}% is missing"),
-        (sums.usable & (sums.missing_days > 0), table.note, "kept, and summed as recorded"),
+        (covered & ~usable, table.caution, f"left out, as over {100 * max_missing:g}% is missing"),
+        (usable & (missing > 0), table.note, "kept, and summed as recorded"),
     ):
         if rows.any():
-            pairs = zip(sums.years[rows], sums.missing_days[rows], strict=True)
-            gaps = listed((f"{year} ({days})" for year, days in pairs), 60)
+            pairs = zip(years[rows], missing[rows], strict=True)
+            gaps = listed((f"{year} ({count})" for year, count in pairs), 60)
             report(f"{counted(rows.sum(), kind)} with missing days {verdict}: {gaps}.")
-    return sums.years[sums.usable], sums.mm[sums.usable]
+    return years[usable], mm[usable].round(9)
 
 
-def _checked_seasons(seasons: Mapping[str, Sequence[int]] | None) -> Mapping[str, Sequence[int]]:
-    for name, months in (seasons or {}).items():
+def _checked_seasons(given: Mapping[str, Sequence[int]] | None) -> dict[str, list[int]]:
+    seasons = {name: np.ravel(months).tolist() for name, months in (given or {}).items()}
+    for name, months in seasons.items():
         if not name.isidentifier() or keyword.iskeyword(name) or name in BUILT_IN:
             raise InputError(
                 f'"{name}" cannot name a season in formulas. Try one such as wet_rain.'
             )
-        numbers = [
-            whole_number(month, f"A month of {name}", 1, 12) for month in np.ravel(months).tolist()
-        ]
+        numbers = [whole_number(month, f"A month of {name}", 1, 12) for month in months]
         steps = np.diff(numbers) % 12
         if not numbers or not steps.all() or steps.sum() > 11:
             raise InputError(
                 f"The season {name} needs its months once each, in order: [11, 12, 1]."
             )
-    return {name: np.ravel(months).tolist() for name, months in (seasons or {}).items()}
+    return seasons
 
 
 def _mm_per_unit(table: Table, column: str, unit: str | None) -> float:
     if unit is not None and unit not in MM_IN:
         raise InputError(f'{table.source}: "{unit}" is not a unit of rain. {choices(unit, MM_IN)}')
     header = f"_{simplify(column)}_"
-    stated = next(
-        (name for name, words in _UNIT_SPELLINGS.items() if re.search(f"_({words})_", header)), None
-    )
+    units = (name for name, words in _UNIT_SPELLINGS.items() if re.search(f"_({words})_", header))
+    stated = next(units, None)
     if unit and stated and unit != stated:
         table.caution(f'rain was read in {unit}, although its header is "{column}".')
     chosen = unit or stated or "mm"

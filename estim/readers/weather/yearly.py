@@ -40,11 +40,9 @@ def read_yearly(
     name_seasons(table, year)
     years = table.whole_numbers(year, least=0, most=9999)
     repeated = pd.Index(years).duplicated()
-    table.refuse_rows(
-        repeated,
-        f"the year {years[repeated.argmax()]} appears again. Give one row for each year: sum "
-        "monthly or daily values first, or pick one station with where.",
-    )
+    fault = f"the year {years[repeated.argmax()]} appears again. Give one row for each year"
+    advice = "sum monthly or daily values first, or pick one station with where."
+    table.refuse_rows(repeated, f"{fault}: {advice}")
     order = np.argsort(years)
     series, faults = {}, {}
     for name, header in table.formula_names().items():
@@ -57,16 +55,13 @@ def read_yearly(
         coded = np.isin(values, MISSING_CODES)
         others = np.abs(values[~coded & ~np.isnan(values)])
         if (coded := coded & (values < -3 * others.max(initial=0))).any():
-            table.caution(
-                f'{values[coded][0]:g} in "{header}" was read as a '
-                f"missing-value code, for {listed(np.sort(years[coded]))}."
-            )
+            code, gaps = f"{values[coded][0]:g}", listed(np.sort(years[coded]))
+            table.caution(f'{code} in "{header}" was read as a missing-value code, for {gaps}.')
         by_year = np.where(coded, np.nan, values)[order]
         series[name] = Series(frozen(years[order]), frozen(by_year), table.source)
     if not series:
-        raise InputError(
-            next(iter(faults.values()), f"{table.source} has no column beside the year. Add one.")
-        )
+        no_column = f"{table.source} has no column beside the year. Add one."
+        raise InputError(next(iter(faults.values()), no_column))
     table.note(f'read {listed(series, 20)} by "{year}".')
     if faults:
         table.note(f"{listed(faults)} cannot be used, not being all numbers.")

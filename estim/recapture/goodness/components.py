@@ -1,7 +1,7 @@
-"""The contingency tables of each test, for one group of animals.
+"""The contingency tables of each test for one group of animals, and the test of each table.
 
 They follow Burnham et al. (1987) and Pradel (1993) for one state, and Pradel, Wintrebert and
-Gimenez (2003) for several.
+Gimenez (2003) for several. The rules are set out in docs/goodness-of-fit.md.
 """
 
 import math
@@ -9,15 +9,106 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri, gammaln
 
 from estim.arrays import Bools, Floats, Ints, last_true
 from estim.data.histories import NEVER, NOT_SAMPLED, cut_segments
-from estim.recapture.goodness import statistics
-from estim.recapture.goodness.statistics import Statistic
+from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixtures, pool
 from estim.recapture.model.contexts import distinct
 
 ONE_STATE = ("3.SR", "3.SM", "2.CT", "2.CL")
 MULTISTATE = ("3G.SR", "3G.SM", "WBWA", "M.ITEC", "M.LTEC")
+
+
+class Statistic(NamedTuple):
+    """`df` is as R2ucare counts it. `effective_df` is what the table can really show: none
+    with an empty margin, and more if a mixture has weights at 0.
+    `z` is the signed root of a 2 × 2 table: positive if its first cell is over its expectation."""
+
+    chi2: float = 0.0
+    df: int = 0
+    effective_df: int = 0
+    z: float = math.nan
+    exact: bool = False
+
+
+def independence(table: Floats) -> Statistic:
+    """Pearson's test, or Fisher's turned into a chi-square if a 2 × 2 table is sparse."""
+    by_row, by_column = table.sum(axis=1), table.sum(axis=0)
+    if np.count_nonzero(by_row) < 2 or np.count_nonzero(by_column) < 2:
+        return Statistic()
+    expected = np.outer(by_row, by_column) / by_row.sum()
+    df = (len(by_row) - 1) * (len(by_column) - 1)
+    exact = bool(expected.min() < FEWEST_EXPECTED)
+    chi2 = chdtri(1, _fisher(table)) if exact else ((table - expected) ** 2 / expected).sum()
+    z = math.copysign(math.sqrt(chi2), table[0, 0] - expected[0, 0]) if df == 1 else math.nan
+    return Statistic(float(chi2), df, df, z + 0.0, exact)
+
+
+def pooled_by_size(table: Floats) -> Statistic:
+    """The test of a table whose rows and columns have no order."""
+    if np.count_nonzero(table.any(axis=0)) < 2 or np.count_nonzero(table.any(axis=1)) < 2:
+        return Statistic()
+    return independence(_pooled(table, 0))._replace(z=math.nan)
+
+
+def pooled_by_date(table: Floats) -> Statistic:
+    """The test of two rows of dates, in which only neighbouring dates are merged."""
+    first, second = table.tolist()
+    thinner, total = min(sum(first), sum(second)), table.sum()
+    totals = table.sum(axis=0).tolist()
+    end, inner = -1, -2
+    while len(totals) > 2 and thinner and thinner * min(totals) < FEWEST_EXPECTED * total:
+        for line in (first, second, totals):
+            line[inner] += line[end]
+            del line[end]
+        if totals[-1 - end] < totals[end]:
+            end, inner = -1 - end, -1 - inner
+    return independence(np.array([first, second]))._replace(z=math.nan)
+
+
+def mixture(table: Floats) -> Statistic:
+    """Pearson's test that each row of the upper half is a mixture of those of the lower half, the
+    bases (Yantis, Meyer and Smith 1991)."""
+    bases = len(table) // 2
+    if not (table[bases:].any(axis=1).all() and table[:bases].any()):
+        return Statistic()
+    table = _pooled(table, bases)
+    mixtures, used = len(table) - bases, table.sum(axis=0) > 0
+    df = mixtures * (len(used) - bases)
+    table = np.ascontiguousarray(table[:, used])
+    # The likelihood can have several peaks. These starts are the same on every run.
+    leanings = np.tile(0.1 + np.eye(bases), (mixtures, 1, 1)).swapaxes(0, 1)
+    scattered = np.random.default_rng(0).dirichlet(np.ones(bases), (6, mixtures))
+    starts = np.concatenate([leanings / leanings.sum(axis=2, keepdims=True), scattered])
+    weights = np.concatenate([starts, np.tile(np.eye(bases), (len(starts), 1, 1))], axis=1)
+    smoothed = table[mixtures:] + 0.5
+    profiles = np.tile(smoothed / smoothed.sum(axis=1, keepdims=True), (len(starts), 1, 1))
+    best = fit_mixtures(table, weights, profiles, 3e-5).argmax()
+    fit_mixtures(table, weights[best : best + 1], profiles[best : best + 1], 1e-7)
+    animals = table.sum(axis=1, keepdims=True)
+    seen, expected = table > 0, weights[best] @ profiles[best] * animals
+    chi2 = max(float(table[seen] @ (table[seen] / expected[seen] - 1)), 0.0)
+    # A weight at 0 absorbs no misfit, and a cell that nobody is expected in can show none.
+    cells, free = ((part[:mixtures] > 1e-3).sum() for part in (expected, weights[best] * animals))
+    return Statistic(chi2, df, max(int(cells - free), int(chi2 > 1e-3)))
+
+
+def _pooled(table: Floats, bases: int) -> Floats:
+    table = np.array(table, order="C")
+    rows, columns = pool(table, bases)
+    return table[:rows, :columns]
+
+
+def _fisher(table: Floats) -> float:
+    """The two-sided exact p of a 2 × 2 table: the chance of all tables no likelier than it."""
+    (a, b), (c, d) = table
+    shifts = np.arange(-min(a, d), min(b, c) + 1)
+    logs = -gammaln(1 + np.array([a + shifts, b - shifts, c - shifts, d + shifts])).sum(axis=0)
+    chances = np.exp(logs - logs.max())
+    # The margin keeps tables that tie with the observed one from being lost to rounding.
+    tail = chances[chances <= chances[shifts == 0] * (1 + 1e-7)]
+    return max(float(tail.sum() / chances.sum()), 1e-300)
 
 
 class Component(NamedTuple):
@@ -75,16 +166,16 @@ def _by_past(table: Floats, multistate: bool) -> Iterator[tuple[str, Statistic]]
     size = len(table) - 1
     new_and_old = np.array([table[0], table[1:].sum(axis=0)])
     # With "never" first, a positive z means that the newly marked vanish more often.
-    return_rate = statistics.independence(_seen_again(new_and_old)[:, ::-1])
+    return_rate = independence(_seen_again(new_and_old)[:, ::-1])
     if not multistate:
         yield "3.SR", return_rate
-        yield "3.SM", statistics.pooled_by_date(new_and_old[:, :-1])
+        yield "3.SM", pooled_by_date(new_and_old[:, :-1])
         return
     yield "3G.SR", return_rate._replace(df=1)
     old = table[1:, :-1].reshape(size, -1, size)
     for part in (new_and_old[:, :-1], _seen_again(table[1:]), *np.moveaxis(old, 2, 0)):
-        yield "3G.SM", statistics.pooled_by_size(part)
-    yield "WBWA", statistics.pooled_by_size(old.sum(axis=1))
+        yield "3G.SM", pooled_by_size(part)
+    yield "WBWA", pooled_by_size(old.sum(axis=1))
 
 
 def _by_capture(table: Floats, multistate: bool) -> Iterator[tuple[str, Statistic]]:
@@ -95,15 +186,10 @@ def _by_capture(table: Floats, multistate: bool) -> Iterator[tuple[str, Statisti
     dates = table.reshape(len(table), -1, size)
     if dates.shape[1] >= 2:
         at_once = np.hstack([dates[:, 0], dates[:, 1:].sum(axis=1)])
-        if multistate:
-            yield "M.ITEC", statistics.mixture(at_once)
-        else:
-            yield "2.CT", statistics.independence(at_once)
+        yield ("M.ITEC", mixture(at_once)) if multistate else ("2.CT", independence(at_once))
     if dates.shape[1] >= 3:
-        if multistate:
-            yield "M.LTEC", statistics.mixture(table[:, size:])
-        else:
-            yield "2.CL", statistics.pooled_by_date(table[:, size:])
+        later = table[:, size:]
+        yield ("M.LTEC", mixture(later)) if multistate else ("2.CL", pooled_by_date(later))
 
 
 def _seen_again(table: Floats) -> Floats:

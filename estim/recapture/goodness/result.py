@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,13 @@ from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
 from estim.display import Plotted, Shown
 from estim.messages import Caution, InputError, choices, listed
 from estim.recapture.estimates.cases import Cases, group_label
-from estim.recapture.goodness.components import MULTISTATE, ONE_STATE, combined, components
-from estim.recapture.goodness.statistics import Statistic
+from estim.recapture.goodness.components import (
+    MULTISTATE,
+    ONE_STATE,
+    Statistic,
+    combined,
+    components,
+)
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.setting import Setting
@@ -118,11 +123,9 @@ class GoodnessOfFit(Shown, Plotted):
     def table(self) -> pd.DataFrame:
         """Each test and their sum, over all occasions: for each group, and for all together."""
         return _frame(
-            [
-                {"test": test or "overall", "group": group} | self._row(self._sum(test, group))
-                for group in dict.fromkeys([*self._groups, None])
-                for test in (*self._tests, None)
-            ]
+            {"test": test or "overall", "group": group} | self._row(self._sum(test, group))
+            for group in dict.fromkeys([*self._groups, None])
+            for test in (*self._tests, None)
         )
 
     @property
@@ -146,9 +149,8 @@ class GoodnessOfFit(Shown, Plotted):
         if not self.testable:
             return (f"Goodness of fit is {self._untestable()}",)
         notes: list[str] = [note for test in self._tests if (note := self._failure(test))]
-        if any(
-            total.df != total.effective_df for total in (self._sum(t, None) for t in self._tests)
-        ):
+        totals = [self._sum(test, None) for test in self._tests]
+        if any(total.df != total.effective_df for total in totals):
             notes.append(
                 f"U-CARE's rules give {self.df} df and a ĉ of {self.chi2 / self.df:.2f}. They "
                 "count too many for tables with an empty margin, and too few for mixtures that "
@@ -251,8 +253,8 @@ def _quoted(row: dict[str, Any]) -> str:
     return f"χ² = {row['chi2']:.1f} on {row['effective_df']} df, {p}"
 
 
-def _frame(rows: list[dict[str, Any]], columns: list[str] | None = None) -> pd.DataFrame:
-    table = pd.DataFrame(rows, columns=columns, dtype=object)
+def _frame(rows: Iterable[dict[str, Any]], columns: list[str] | None = None) -> pd.DataFrame:
+    table = pd.DataFrame(list(rows), columns=columns, dtype=object)
     kinds: dict[str, type] = {"df": int, "effective_df": int}
     kinds |= dict.fromkeys(("chi2", "p", "effective_p", "z", "c_hat"), float)
     return table.astype({name: kind for name, kind in kinds.items() if name in table})

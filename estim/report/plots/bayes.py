@@ -21,15 +21,13 @@ def trace(ax: Axes, posterior: "Chained", variable: str | None = None) -> None:
     style.check_kind(variable := variable or worst, posterior.traces, "variable")
     for number, (chain, colour) in enumerate(zip(posterior.traces[variable], cycle(COLOURS)), 1):
         ax.plot(chain, color=colour, linewidth=0.4, alpha=0.8, label=f"chain {number}")
-    ax.set(title=f"The chains of {variable}", xlabel="draw")
-    style.legend_beside(ax)
+    style.finish(ax, f"The chains of {variable}", "draw")
 
 
 def pareto(ax: Axes, loo: "Loo") -> None:
     ax.plot(loo.table["pareto_k"], ".", color=BLUE, rasterized=True)
     ax.axhline(0.7, color=RED, linestyle="--", label="unreliable above")
-    ax.set(title="How much the posterior rests on each animal", xlabel="animal", ylabel="Pareto k")
-    style.legend_beside(ax)
+    style.finish(ax, "How much the posterior rests on each animal", "animal", "Pareto k")
 
 
 def comparison(ax: Axes, posteriors: "PosteriorSet") -> None:
@@ -46,6 +44,5 @@ def predictive(ax: Axes, result: TableResult) -> None:
     style.band(ax, times, rows["low"], rows["high"], label="95% of simulated studies")
     ax.plot(times, rows["simulated"], color=BLUE, label="their median")
     ax.plot(times, rows["observed"], "o", color=RED, markersize=4, label="the data")
-    ax.set(title="Animals resighted on each occasion", xlabel="time", ylim=(0, None))
+    style.finish(ax, "Animals resighted on each occasion", "time", ylim=(0, None))
     style.whole_ticks(ax)
-    style.legend_beside(ax)

@@ -1,17 +1,13 @@
 """Plots of what a forecast says under other conditions, and of its risks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from estim.display import TableResult
+from estim.forecast.management.risk import Risk
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, GREY, MOST_SERIES, RED
-
-if TYPE_CHECKING:
-    from estim.forecast.management.risk import Risk
 
 _QUANTITIES = {
     "lambda": "λ",
@@ -63,7 +59,7 @@ def response(
     ax.set(title=title, xlabel="rain in every year (mm)" if by_rain else "year")
 
 
-def risk(ax: Axes, result: "Risk", kind: str = "sizes") -> None:
+def risk(ax: Axes, result: Risk, kind: str = "sizes") -> None:
     style.check_kind(kind, ("sizes", "extinction", "transient"))
     table, threshold = result.table, result.settings.threshold
     years = table["year"]
@@ -71,12 +67,11 @@ def risk(ax: Axes, result: "Risk", kind: str = "sizes") -> None:
         style.curve(ax, result.transient, "year", "growth", marker="o")
         style.reference_line(ax, 1)
         ax.set_title("Growth from the initial structure, at mean rates")
-        ax.set_ylabel(f"growth per {result.time_unit}")
+        ax.set(xlabel="year", ylabel=f"growth per {result.time_unit}")
     elif kind == "extinction":
         ax.plot(years, table["decline"], "--", color=BLUE, label="fewer than at the start")
         ax.plot(years, table["quasi_extinction"], color=RED, label=f"has been below {threshold:g}")
-        ax.set(title="Simulated risk", ylabel="chance", ylim=(0, 1.02))
-        style.legend_beside(ax)
+        style.finish(ax, "Simulated risk", "year", "chance", ylim=(0, 1.02))
     else:
         style.band(ax, years, table["low"], table["high"], label="95% of futures")
         quartiles = table["lower_quartile"], table["upper_quartile"]
@@ -88,9 +83,7 @@ def risk(ax: Axes, result: "Risk", kind: str = "sizes") -> None:
         if table["high"].max() > 30 * table["median"].iloc[0]:
             ax.set_yscale("symlog", linthresh=10)
             ax.yaxis.set_major_formatter("{x:,.6g}")
-        ax.set(title="Simulated futures", ylabel="animals", ylim=(0, None))
-        style.legend_beside(ax)
-    ax.set_xlabel("year")
+        style.finish(ax, "Simulated futures", "year", "animals", ylim=(0, None))
     style.whole_ticks(ax)
 
 
@@ -121,8 +114,7 @@ def variance_split(ax: Axes, result: TableResult) -> None:
 
 
 def plans(ax: Axes, result: TableResult) -> None:
-    table = result.table
-    style.bars(ax, list(table["plan"]), table["width"])
+    style.bars(ax, list(result.table["plan"]), result.table["width"])
     ax.set(title="Expected precision of λ", xlabel="width of the 95% interval")
 
 
@@ -135,5 +127,4 @@ def designs(ax: Axes, result: TableResult, column: str = "power_decline") -> Non
     for (key, rows), marks in zip(table.groupby(others), style.series_styles(), strict=False):
         label = ", ".join(f"{name} {value:g}" for name, value in zip(others, key, strict=True))
         ax.plot(rows[along], rows[column], markersize=4, label=label, **marks)
-    ax.set(title="Simulated study designs", xlabel=along, ylabel=column.replace("_", " "))
-    style.legend_beside(ax)
+    style.finish(ax, "Simulated study designs", along, column.replace("_", " "))

@@ -1,23 +1,19 @@
 """Plots of a growth rate and of what it depends on."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 from matplotlib.axes import Axes
 
 from estim.display import TableResult
+from estim.forecast.growth.mean import Growth
+from estim.forecast.growth.propagation import Propagated
+from estim.forecast.growth.stochastic import StochasticGrowth
 from estim.inference.estimates import Quantity
 from estim.report.plots import style
 from estim.report.plots.life_cycle import graph
 
-if TYPE_CHECKING:
-    from estim.forecast.growth.mean import Growth
-    from estim.forecast.growth.propagation import Propagated
-    from estim.forecast.growth.stochastic import StochasticGrowth
 
-
-def constant(ax: Axes, growth: "Growth", kind: str | None = None) -> None:
-    kind = kind or _default_kind(growth.draws)
+def constant(ax: Axes, growth: Growth, kind: str | None = None) -> None:
+    kind = kind or ("draws" if len(growth.draws) else "elasticities")
     style.check_kind(kind, ("draws", "elasticities", "life_cycle"))
     if kind == "life_cycle":
         graph(ax, tuple(growth.matrix.columns), *growth.survivors_and_births())
@@ -28,8 +24,8 @@ def constant(ax: Axes, growth: "Growth", kind: str | None = None) -> None:
         ax.set(title="Uncertainty in λ", xlabel=f"λ per {growth.time_unit}")
 
 
-def stochastic(ax: Axes, growth: "StochasticGrowth", kind: str | None = None) -> None:
-    kind = kind or _default_kind(growth.draws)
+def stochastic(ax: Axes, growth: StochasticGrowth, kind: str | None = None) -> None:
+    kind = kind or ("draws" if len(growth.draws) else "elasticities")
     style.check_kind(kind, ("draws", "elasticities", "sensitivities"))
     if kind == "elasticities":
         _elasticities(ax, growth.sensitivities, "λs")
@@ -47,16 +43,12 @@ def contributions(ax: Axes, result: TableResult) -> None:
     ax.set(title="Life-table response", xlabel="contribution to the difference in λ")
 
 
-def propagated(ax: Axes, result: "Propagated", output: str | None = None) -> None:
+def propagated(ax: Axes, result: Propagated, output: str | None = None) -> None:
     table = result.table.set_index("output")
     style.check_kind(output := output or table.index[0], table.index, "output")
     value = Quantity(*table[["estimate", "se", "low", "high"]].loc[output])
     style.histogram(ax, result.draws[output], value)
     ax.set_xlabel(output)
-
-
-def _default_kind(draws: pd.DataFrame) -> str:
-    return "draws" if len(draws) else "elasticities"
 
 
 def _elasticities(ax: Axes, table: pd.DataFrame, symbol: str) -> None:

@@ -2,39 +2,37 @@
 
 from collections.abc import Callable, Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 
+from estim.forecast.management.census import Census
+from estim.forecast.management.hunting import Hunting
+from estim.forecast.management.persistence import Persistence
+from estim.forecast.management.quota import Quota
+from estim.life_history.regulation import RegulationFit
 from estim.matrix.density import DYNAMICS
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, ORANGE, PINK, RED
 
-if TYPE_CHECKING:
-    from estim.forecast.management.census import Census
-    from estim.forecast.management.hunting import Hunting
-    from estim.forecast.management.persistence import Persistence
-    from estim.forecast.management.quota import Quota
-    from estim.life_history.regulation import RegulationFit
 
-
-def persistence(ax: Axes, result: "Persistence", kind: str | None = None, **options: Any) -> None:
+def persistence(ax: Axes, result: Persistence, kind: str | None = None, **options: Any) -> None:
     unregulated = result.model and not result.population.pressures.density_dependent
     kind = kind or ("isoclines" if unregulated else "recruitment")
     style.check_kind(kind, _KINDS)
     _KINDS[kind](ax, result, **options)
 
 
-def _mark_sizes(line: Callable[..., object], result: "Persistence") -> None:
+def _mark_sizes(line: Callable[..., object], result: Persistence) -> None:
     for name, colour in (("threshold", RED), ("equilibrium", GREEN)):
         if np.isfinite(size := getattr(result, name).estimate):
             line(size, color=colour, linestyle=":", label=name)
 
 
-def _recruitment(ax: Axes, result: "Persistence") -> None:
+def _recruitment(ax: Axes, result: Persistence) -> None:
     table, pressures = result.table, result.population.pressures
     style.curve(ax, table, "size", "replacement", label="lifetime daughters")
     if pressures.mating:
@@ -44,41 +42,38 @@ def _recruitment(ax: Axes, result: "Persistence") -> None:
     style.reference_line(ax, 1)
     _mark_sizes(ax.axvline, result)
     top = 1.05 * min(ax.get_ylim()[1], max(3 * table["replacement"].max(), 1))
-    ax.set(title="Recruitment and numbers", xlabel="females counted", ylim=(0, top))
-    style.legend_beside(ax)
+    style.finish(ax, "Recruitment and numbers", "females counted", ylim=(0, top))
 
 
-def _runs(ax: Axes, result: "Persistence") -> None:
+def _runs(ax: Axes, result: Persistence) -> None:
     runs = result.runs
     for (start, sizes), dashes in zip(runs.items(), DASHES, strict=False):
         ax.plot(sizes, dashes, color=BLUE, label=f"from {start:,.1f}")
     _mark_sizes(ax.axhline, result)
     top = min(runs.max().max(), 4 * runs.iloc[0].max()) * 1.05
     unit = result.population.time_unit
-    ax.set(title="Expected numbers", xlabel=f"{unit}s", ylabel="females counted", ylim=(0, top))
-    style.legend_beside(ax)
+    style.finish(ax, "Expected numbers", f"{unit}s", "females counted", ylim=(0, top))
 
 
-def _phase(ax: Axes, result: "Persistence") -> None:
+def _phase(ax: Axes, result: Persistence) -> None:
     sizes = result.runs.iloc[:, -1].to_numpy()
     ax.plot(sizes[:-1], sizes[1:], color=BLUE, marker="o", markersize=2, linewidth=0.7)
     ax.axline((sizes.mean(),) * 2, slope=1, color=GREY, linewidth=0.8)
     ax.set(title="Phase plane", xlabel="females now", ylabel="females one step later")
 
 
-def _thresholds(ax: Axes, result: "Persistence") -> None:
+def _thresholds(ax: Axes, result: Persistence) -> None:
     groups = result.thresholds.groupby("consort")
     for (consort, rows), colour, dashes in zip(groups, COLOURS, DASHES, strict=False):
         label = f"consort {consort:g}"
         ax.plot(rows["males_per_female"], rows["threshold"], dashes, color=colour, label=label)
     ratio = result.population.pressures.mating["males_per_female"].estimate
     ax.plot(ratio, result.threshold.estimate, "k*", markersize=9, label="this population")
-    ax.set(title="The threshold and the mating system", xlabel="males for each female")
-    ax.set(ylabel="threshold, in females", ylim=(0, None))
-    style.legend_beside(ax)
+    title = "The threshold and the mating system"
+    style.finish(ax, title, "males for each female", "threshold, in females", ylim=(0, None))
 
 
-def _dynamics(ax: Axes, result: "Persistence") -> None:
+def _dynamics(ax: Axes, result: Persistence) -> None:
     table = result.dynamics_map
     codes = table.assign(code=table["dynamics"].map(DYNAMICS.index))
     grid = codes.pivot(index="strength", columns="survival", values="code")
@@ -91,9 +86,7 @@ def _dynamics(ax: Axes, result: "Persistence") -> None:
     ax.set(title="Map of dynamics", xlabel="survival in one step", ylabel="strength of regulation")
 
 
-def _isoclines(
-    ax: Axes, result: "Persistence", populations: Mapping[str, Any] | None = None
-) -> None:
+def _isoclines(ax: Axes, result: Persistence, populations: Mapping[str, Any] | None = None) -> None:
     for (age, rows), dashes in zip(result.isoclines.groupby("maturity"), DASHES, strict=False):
         x = rows["relative_infant_survival"]
         ax.plot(x, rows["survival"], dashes, color=GREY, linewidth=1, label=f"maturity {age:.3g}")
@@ -102,9 +95,8 @@ def _isoclines(
         survival, infant, _ = model.parameters(model.stack)
         label = f"{name} ({model.maturity:.2g})"
         ax.plot(infant, survival, linestyle="", markersize=6, label=label, **marks)
-    ax.set(title="Zero growth: above its own line, a population grows", ylim=(None, 1.01))
-    ax.set(xlabel="relative infant survival", ylabel="survival in one step")
-    style.legend_beside(ax)
+    title = "Zero growth: above its own line, a population grows"
+    style.finish(ax, title, "relative infant survival", "survival in one step", ylim=(None, 1.01))
 
 
 _KINDS: dict[str, Callable[..., None]] = {
@@ -117,7 +109,7 @@ _KINDS: dict[str, Callable[..., None]] = {
 }
 
 
-def hunting(ax: Axes, result: "Hunting", kind: str | None = None) -> None:
+def hunting(ax: Axes, result: Hunting, kind: str | None = None) -> None:
     titles = {"lambda": "λ"}
     if result.regulated:
         titles = {"yield": f"Yield a {result.per}", "equilibrium": "Equilibrium", **titles}
@@ -135,11 +127,10 @@ def hunting(ax: Axes, result: "Hunting", kind: str | None = None) -> None:
     ):
         if np.isfinite(effort):
             ax.axvline(effort, color=colour, linestyle=dashes, linewidth=1, label=name)
-    ax.set(title=f"{titles[kind]} under hunting", xlabel="share hunted in one step")
-    style.legend_beside(ax)
+    style.finish(ax, f"{titles[kind]} under hunting", "share hunted in one step")
 
 
-def quota(ax: Axes, result: "Quota", kind: str = "risk") -> None:
+def quota(ax: Axes, result: Quota, kind: str = "risk") -> None:
     style.check_kind(kind, ("risk", "futures"))
     if kind == "futures":
         futures = result.futures
@@ -148,8 +139,8 @@ def quota(ax: Axes, result: "Quota", kind: str = "risk") -> None:
         for column, marks in zip(dict.fromkeys(nearest), style.series_styles(), strict=False):
             label = f"{futures.columns[column]:,.1f} a {result.per}"
             ax.plot(futures.iloc[:, column], label=label, **marks)
-        ax.set_title("The median simulated future under each quota")
-        ax.set(xlabel="year", ylabel="females", ylim=(0, None))
+        title = "The median simulated future under each quota"
+        style.finish(ax, title, "year", "females", ylim=(0, None))
         style.whole_ticks(ax)
     else:
         table = result.table
@@ -158,20 +149,18 @@ def quota(ax: Axes, result: "Quota", kind: str = "risk") -> None:
         ax.axvline(result.safe_quota.estimate, color=GREEN, linestyle="--", label="safe quota")
         if np.isfinite(direct := result.sustainable_harvest.estimate):
             ax.axvline(direct, color=RED, linestyle=":", label="borne by mean rates")
-        ax.set(title="Simulated risk of decline", xlabel=f"females taken a {result.per}")
-        ax.set(ylabel="chance", ylim=(0, 1.02))
-    style.legend_beside(ax)
+        taken = f"females taken a {result.per}"
+        style.finish(ax, "Simulated risk of decline", taken, "chance", ylim=(0, 1.02))
 
 
-def census(ax: Axes, result: "Census") -> None:
+def census(ax: Axes, result: Census) -> None:
     for name, colour, dashes in zip(result.counts, cycle(COLOURS), cycle(DASHES)):
         ax.plot(result.counts[name], dashes, color=colour, label=name)
-    ax.set(title="The simulated count under each future", xlabel="animals counted", yticks=[])
     ax.set_xlim(0, 1.2 * result.table["count_high"].max())
-    style.legend_beside(ax)
+    style.finish(ax, "The simulated count under each future", "animals counted", yticks=[])
 
 
-def regulation_fit(ax: Axes, fit: "RegulationFit") -> None:
+def regulation_fit(ax: Axes, fit: RegulationFit) -> None:
     series = fit.series
     ax.plot(series.density, series.rates, "o", color=GREY, markersize=4)
     if not fit.capacity.reason:

@@ -1,24 +1,33 @@
-"""Plots of rain and its models."""
+"""Plots of rain, its models, and other yearly covariates."""
 
 from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
+from estim.data.rainfall import Rainfall
+from estim.data.yearly import Yearly
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, GREY, PALE
 
 if TYPE_CHECKING:
-    from estim.data.rainfall import Rainfall
     from estim.rainfall.arma import ArmaSet
     from estim.rainfall.model import Arma
 
 
-def rainfall_series(ax: Axes, rainfall: "Rainfall") -> None:
+def rainfall_series(ax: Axes, rainfall: Rainfall) -> None:
     ax.bar(rainfall.years, rainfall.mm, color=BLUE, width=0.8)
     ax.axhline(rainfall.mm.mean(), color=GREY, linestyle="--", linewidth=1, label="mean")
-    ax.set(title="Annual rain", xlabel="year", ylabel="mm")
+    style.finish(ax, "Annual rain", "year", "mm")
     style.whole_ticks(ax)
-    style.legend_beside(ax)
+
+
+def yearly(ax: Axes, data: Yearly) -> None:
+    table = data.summary().iloc[:, 1:]
+    scaled = (table - table.mean()) / table.std()
+    for name, marks in zip(scaled, style.series_styles(), strict=False):
+        ax.plot(data.years, scaled[name], linewidth=0.8, label=name, **marks)
+    style.finish(ax, "Yearly covariates", "year", "standard deviations from the mean")
+    style.whole_ticks(ax)
 
 
 def residuals(ax: Axes, models: "ArmaSet") -> None:
@@ -27,10 +36,8 @@ def residuals(ax: Axes, models: "ArmaSet") -> None:
     style.reference_line(ax, 0)
     ax.vlines(table["year"], 0, table["residual"], color=BLUE, linewidth=0.8)
     ax.plot(table["year"], table["residual"], "o", color=BLUE)
-    ax.set_title(f"Residuals of order ({models.best.order})")
-    ax.set(xlabel="year", ylabel="standard deviations")
+    style.finish(ax, f"Residuals of order ({models.best.order})", "year", "standard deviations")
     style.whole_ticks(ax)
-    style.legend_beside(ax)
 
 
 def simulated(ax: Axes, model: "Arma") -> None:
@@ -41,5 +48,4 @@ def simulated(ax: Axes, model: "Arma") -> None:
     ax.plot(runs.iloc[:, 0], color=BLUE, linewidth=0.8, label="one simulated future")
     if record := model.observed:
         ax.plot(record.years, record.mm, "o-", color=GREY, linewidth=0.6, label="recorded")
-    ax.set(title=f"Rain under order ({model.order})", xlabel="year", ylabel="mm", ylim=(0, None))
-    style.legend_beside(ax)
+    style.finish(ax, f"Rain under order ({model.order})", "year", "mm", ylim=(0, None))

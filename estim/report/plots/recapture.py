@@ -1,4 +1,4 @@
-"""Plots of fitted rates."""
+"""Plots of capture histories, of fitted rates and of the tests of fit."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -8,17 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from estim.data.histories import Histories
 from estim.recapture.model.rates import RATES
 from estim.report.plots import style
-from estim.report.plots.style import (
-    BLUE,
-    MOST_BARS,
-    MOST_PANELS,
-    MOST_SERIES,
-    PALE,
-    PANELS_ACROSS,
-    RED,
-)
+from estim.report.plots.style import BLUE, MOST_PANELS, MOST_SERIES, PALE, PANELS_ACROSS, RED
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -27,6 +20,16 @@ if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
 
 _ESTIMATED = ("estimated", "boundary")
+
+
+def histories(ax: Axes, data: Histories) -> None:
+    table = data.summary()
+    times, resighted = table["time"], table["resighted"]
+    width = 0.8 * times.diff().min()
+    ax.bar(times, resighted, width, color=BLUE, label="resighted")
+    ax.bar(times, table["newly_marked"], width, resighted, color=PALE, label="newly marked")
+    style.finish(ax, "Animals seen on each occasion", data.time_unit, "animals")
+    style.whole_ticks(ax)
 
 
 def shown_rates(rates: pd.DataFrame, rate: str, along: str | None = None) -> pd.DataFrame:
@@ -123,13 +126,12 @@ def of_set(ax: Axes, models: "ModelSet", rate: str | None = None) -> None:
     if rate is not None:
         of_fit(ax, models, rate)
         return
-    table = models.table.dropna(subset="weight")[:MOST_BARS]
+    table = models.table.dropna(subset="weight")[: style.MOST_BARS]
     formulas = table[list(RATES)].dropna(axis=1)
     differing = formulas.loc[:, (formulas.nunique() > 1) | (len(table) == 1)]
     style.bars(ax, ["; ".join(row) for row in differing.to_numpy()], table["weight"])
-    ax.set(
-        title=f"Formulas for {', '.join(differing.columns)}", xlabel=f"{models.criterion} weight"
-    )
+    title = f"Formulas for {', '.join(differing.columns)}"
+    ax.set(title=title, xlabel=f"{models.criterion} weight")
 
 
 def fit_tests(ax: Axes, tests: "GoodnessOfFit") -> None:
@@ -137,12 +139,10 @@ def fit_tests(ax: Axes, tests: "GoodnessOfFit") -> None:
     rows = table[table["group"].isna() & (table["effective_df"] > 0)]
     style.bars(ax, list(rows["test"]), rows["chi2"] / rows["effective_df"])
     ax.axvline(1, color=RED, linestyle="--", label="expected if the model fits")
-    ax.set(title="Goodness of fit", xlabel="χ² for each degree of freedom")
-    style.legend_beside(ax)
+    style.finish(ax, "Goodness of fit", "χ² for each degree of freedom")
 
 
 def bootstrap(ax: Axes, result: "Bootstrap") -> None:
     ax.hist(result.simulated, bins=25, color=PALE, label="simulated studies")
     ax.axvline(result.observed, color=RED, label="the data")
-    ax.set(title="Bootstrap of the fit tests", xlabel="overall χ²", ylabel="studies")
-    style.legend_beside(ax)
+    style.finish(ax, "Bootstrap of the fit tests", "overall χ²", "studies")

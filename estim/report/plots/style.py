@@ -21,27 +21,26 @@ BLUE, RED, GREEN, PINK, ORANGE = COLOURS[:5]
 GREY, PALE = "#555555", "#BFD7E8"
 MARKERS, DASHES = "osD^vP", ("-", "--", "-.", ":")
 MOST_BARS, MOST_SERIES, MOST_PANELS, PANELS_ACROSS = 20, 12, 20, 5
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,
+    # Ticks are written in full, so nothing stands in the way of the title.
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-12, 18),
+    "lines.markersize": 3,
+    "legend.frameon": False,
+    "text.parse_math": False,  # a "$" in a user's name is a "$"
+    "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
+    "svg.hashsalt": "estim",  # the same page on every run
+}
 
 
 def style() -> AbstractContextManager[Any]:
-    return matplotlib.rc_context(
-        {
-            "font.size": 9,
-            "axes.spines.top": False,
-            "axes.spines.right": False,
-            "axes.titlelocation": "left",
-            "axes.titlesize": 10,
-            "axes.titley": 1.0,
-            # Ticks are written in full, so nothing stands in the way of the title.
-            "axes.formatter.useoffset": False,
-            "axes.formatter.limits": (-12, 18),
-            "lines.markersize": 3,
-            "legend.frameon": False,
-            "text.parse_math": False,  # a "$" in a user's name is a "$"
-            "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
-            "svg.hashsalt": "estim",  # the same page on every run
-        }
-    )
+    return matplotlib.rc_context(_SETTINGS)
 
 
 def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
@@ -51,6 +50,12 @@ def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
 
 def legend_beside(ax: Axes, **options: Any) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options)
+
+
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "", **limits: Any) -> None:
+    """Give a plot its title, the labels of its axes, any limits, and a legend beside it."""
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel or ax.get_ylabel(), **limits)
+    legend_beside(ax)
 
 
 def whole_ticks(ax: Axes) -> None:

@@ -1,19 +1,23 @@
 """Plots of troop sizes."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from estim.data.troop_sizes import TroopSizes
 from estim.display import TableResult
+from estim.inference.jackknife import Jackknife
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, PALE, RED
+from estim.troops.bide import Bide
 from estim.troops.result import LAW_NAMES, TroopFits
 
-if TYPE_CHECKING:
-    from estim.inference.jackknife import Jackknife
-    from estim.troops.bide import Bide
+
+def troop_sizes(ax: Axes, troops: TroopSizes) -> None:
+    ax.bar(troops.sizes, troops.frequencies, color=BLUE)
+    ax.set(title="Troop sizes", xlabel="animals in the troop", ylabel="troops")
+    style.whole_ticks(ax)
 
 
 def fits(ax: Axes, result: TroopFits, kind: str = "sizes", distribution: str | None = None) -> None:
@@ -44,7 +48,7 @@ def fits(ax: Axes, result: TroopFits, kind: str = "sizes", distribution: str | N
     ax.legend()
 
 
-def stationary(ax: Axes, model: "Bide") -> None:
+def stationary(ax: Axes, model: Bide) -> None:
     model.stationary(0)  # This refuses a model that has no stationary distribution.
     mean, p = model.mean_size.estimate, np.nan_to_num(model.p.estimate, nan=1)
     sizes = np.arange(int(mean + 5 * np.sqrt(mean / p)) + 3)
@@ -61,7 +65,7 @@ def chance_below(ax: Axes, result: TableResult) -> None:
     ax.set_ylim(0, None)
 
 
-def pseudo_values(ax: Axes, result: "Jackknife", output: str | None = None) -> None:
+def pseudo_values(ax: Axes, result: Jackknife, output: str | None = None) -> None:
     values = result.pseudo_values
     style.check_kind(output := output or values.columns[0], values.columns, "output")
     ax.plot(np.arange(1, len(values) + 1), values[output], "o", color=BLUE)
