@@ -6,6 +6,6 @@ starts without the numerical stack.
 
 import lazy_loader
 
-__version__ = "0.2.0"
+from estim.version import __version__ as __version__
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

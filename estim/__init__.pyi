@@ -8,13 +8,25 @@ from .api import goodness_of_fit as goodness_of_fit
 from .bayes.calls import compare_posteriors as compare_posteriors
 from .bayes.calls import fit_posterior as fit_posterior
 from .bayes.calls import pymc_model as pymc_model
+from .bayes.comparison import PosteriorSet as PosteriorSet
+from .bayes.posterior import Posterior as Posterior
+from .data.histories import Histories as Histories
+from .data.troop_sizes import TroopSizes as TroopSizes
+from .data.yearly import Rainfall as Rainfall
+from .data.yearly import Yearly as Yearly
+from .forecast.forecast import Forecast as Forecast
+from .forecast.growth.mean import Growth as Growth
 from .forecast.planning.study_design import design_study as design_study
 from .forecast.projection import project as project
+from .inference.estimates import Quantity as Quantity
 from .inference.jackknife import jackknife as jackknife
 from .life_history.delayed import DelayedRecruitment as DelayedRecruitment
+from .life_history.regulation import RegulationFit as RegulationFit
 from .lifecycle import LifeCycle as LifeCycle
 from .messages import EstimWarning as EstimWarning
 from .messages import InputError as InputError
+from .rainfall.arma import ArmaSet as ArmaSet
+from .rainfall.model import Arma as Arma
 from .rainfall.model import RainfallModel as RainfallModel
 from .readers.histories.read import read_histories as read_histories
 from .readers.life_table import read_life_table as read_life_table
@@ -22,11 +34,16 @@ from .readers.matrix import read_matrix as read_matrix
 from .readers.troops import read_troops as read_troops
 from .readers.weather.rainfall import read_rainfall as read_rainfall
 from .readers.weather.yearly import read_yearly as read_yearly
+from .recapture.fit import Fit as Fit
+from .recapture.goodness.result import GoodnessOfFit as GoodnessOfFit
+from .recapture.selection.model_set import ModelSet as ModelSet
+from .report.results import Results as Results
 from .saving.files import load as load
 from .saving.files import save as save
 from .saving.inp import write_inp as write_inp
 from .study.run import run_study as run_study
 from .troops.bide import Bide as Bide
+from .troops.result import TroopFits as TroopFits
 from .vital_rates import VitalRates as VitalRates
 
 __version__: str

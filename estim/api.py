@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from estim.data.histories import Histories
-from estim.data.rainfall import Rainfall
 from estim.data.troop_sizes import TroopSizes
-from estim.data.yearly import Yearly
+from estim.data.yearly import Rainfall, Yearly
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers
@@ -104,15 +103,11 @@ def fit_models(
     from estim.recapture.selection.candidates import fit_model_set
 
     selection = Selection.checked(criterion, c_hat, cut_off, seed, workers)
-    setting = Setting(
-        _histories(histories),
-        life_cycle,
-        rainfall=None if rainfall is None else _rain(rainfall),
-        yearly=yearly if yearly is None or isinstance(yearly, Yearly) else read_yearly(yearly),
-        fixed=fixed,
-        uncertain=uncertain,
-        unobservable=unobservable,
-    )
+    rain = None if rainfall is None else _rain(rainfall)
+    if yearly is not None and not isinstance(yearly, Yearly):
+        yearly = read_yearly(yearly)
+    states: dict[str, Any] = {"fixed": fixed, "uncertain": uncertain, "unobservable": unobservable}
+    setting = Setting(_histories(histories), life_cycle, rainfall=rain, yearly=yearly, **states)
     formulas = {
         "survival": survival,
         "transition": transition,

@@ -18,13 +18,13 @@ def run(path, store):
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         # Progress bars and the notice of compiling are of the moment.
         cell.outputs = [
-            own
-            for own in cell.outputs
-            if own.get("name") != "stderr" and "\r" not in own.get("text", "")
+            output
+            for output in cell.outputs
+            if output.get("name") != "stderr" and "\r" not in output.get("text", "")
         ]
-        figures += sum("image/png" in own.get("data", {}) for own in cell.outputs)
+        figures += sum("image/png" in output.get("data", {}) for output in cell.outputs)
         if ".plot(" in cell.source and not any(
-            "image/png" in own.get("data", {}) for own in cell.outputs
+            "image/png" in output.get("data", {}) for output in cell.outputs
         ):
             sys.exit(f"{path.name} shows no figure for: {cell.source}")
     if store:

@@ -8,8 +8,13 @@ from tests.support import ROOT
 
 
 def entry(name, thing):
+    # The overview shows how to call a class only if users make it themselves.
+    if inspect.isclass(thing) and f"`{name}(" not in (ROOT / "docs" / "python.md").read_text(
+        "utf-8"
+    ):
+        return f"## {name}\n\n{markdown(thing)}\n"
     parameters = inspect.signature(thing).parameters.values()
-    bare = inspect.Signature([own.replace(annotation=own.empty) for own in parameters])
+    bare = inspect.Signature([item.replace(annotation=item.empty) for item in parameters])
     return f"## {name}\n\n```text\n{name}{bare}\n```\n\n{markdown(thing)}\n"
 
 
@@ -21,48 +26,25 @@ def markdown(thing):
     for title, section in zip(sections[::2], sections[1::2], strict=True):
         items = re.findall(r"(?m)^(\S.*)\n((?:    .*\n?)+)", section)
         parts += ["Its attributes:"] * (title == "Attributes")
-        parts.append("\n".join(f"- `{key}`: {' '.join(own.split())}" for key, own in items))
+        parts.append("\n".join(f"- `{key}`: {' '.join(item.split())}" for key, item in items))
     return "\n\n".join(parts)
 
 
 def reference():
-    from estim.bayes.posterior import Posterior
-    from estim.forecast.forecast import Forecast
-    from estim.forecast.growth.mean import Growth
-    from estim.recapture.fit import Fit
-    from estim.recapture.selection.model_set import ModelSet
-    from estim.troops.result import TroopFits
-
     things = {name: getattr(estim, name) for name in estim.__all__}
     things |= {
         f"datasets.{name}": getattr(estim.datasets, name) for name in ("available", "load", "copy")
     }
     # A method is public if the overview names it.
     overview = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    classes = (
-        estim.Bide,
-        estim.DelayedRecruitment,
-        Fit,
-        Forecast,
-        Growth,
-        ModelSet,
-        Posterior,
-        TroopFits,
-    )
-    for kind in classes:
-        for name in filter(
-            lambda name: re.search(rf"`({name}\(|(?=from_){name}`)", overview), vars(kind)
-        ):
-            if (
-                inspect.isroutine(method := getattr(kind, name))
-                and callable(method)
-                and name != "summary"
-            ):
-                things[f"{kind.__name__.replace('Growth', 'Forecast')}.{name}"] = method
+    for owner, kind in list(things.items()):
+        for name in vars(kind) if inspect.isclass(kind) else ():
+            named = re.search(rf"`({name}\(|(?=from_){name}`)", overview)
+            if named and inspect.isroutine(getattr(kind, name)) and name != "summary":
+                things[f"{owner}.{name}"] = getattr(kind, name)
+    exceptions = ("InputError", "EstimWarning")
     wanted = {
-        n: own
-        for n, own in things.items()
-        if callable(own) and n not in ("InputError", "EstimWarning")
+        name: item for name, item in things.items() if callable(item) and name not in exceptions
     }
     head = (
         "# API reference\n\n`make reference` writes this page from the docstrings. "

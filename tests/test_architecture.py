@@ -21,6 +21,7 @@ LAYERS = [
     {"lanes"},
     {"display", "kernels"},
     {"arrays", "messages", "__init__"},
+    {"version"},
 ]
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 from estim import LifeCycle, VitalRates
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.recapture.simulate import simulate_histories
 
 STUDY_YEARS = np.arange(1985, 2002)

@@ -101,10 +101,6 @@ class BasePosterior(Shown, Plotted):
         )
 
 
-# The name under which `small` and the report import it.
-Chained = BasePosterior
-
-
 def described(draws: Floats) -> pd.DataFrame:
     """The mean, the standard deviation and the central 95% of each column."""
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)

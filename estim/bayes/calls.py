@@ -14,7 +14,7 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers
 from estim.messages import InputError, announce
 from estim.rainfall.arma import ArmaSet
-from estim.rainfall.likelihood import Surface
+from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RandomYears
 from estim.recapture.fit import Fit
@@ -112,8 +112,8 @@ def _prepare(
             raise InputError(
                 f"The rainfall model ({arma.order}) has no fitted coefficient to sample."
             )
-        surface = Surface.of(arma.observed, arma.order)
-        return models.rainfall_model(surface), partial(RainPosterior, arma)
+        likelihood = ArmaLikelihood.of(arma.observed, arma.order)
+        return models.rainfall_model(likelihood), partial(RainPosterior, arma)
     years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
     for number, row in enumerate(rows, 1):
         free = years.designs[row["rate"]].size

@@ -56,15 +56,11 @@ class PosteriorSet(Ranked[Posterior], Plotted):
             for posterior in self
         )
         gap_se = np.sqrt(self._gaps.shape[1] * self._gaps.var(axis=1))
-        return names.join(
-            pd.concat([posterior.loo.summary() for posterior in self], ignore_index=True)
-        ).assign(
-            gap=self._gaps.sum(axis=1),
-            gap_se=gap_se,
-            weight=self._weight,
-            max_r_hat=[posterior.max_r_hat for posterior in self],
-            divergences=[posterior.divergences for posterior in self],
-        )
+        totals = pd.concat([posterior.loo.summary() for posterior in self], ignore_index=True)
+        table = names.join(totals).assign(gap=self._gaps.sum(axis=1), gap_se=gap_se)
+        table["weight"] = self._weight
+        table["max_r_hat"] = [posterior.max_r_hat for posterior in self]
+        return table.assign(divergences=[posterior.divergences for posterior in self])
 
     def samples(self) -> list[tuple[Sample, float]]:
         kept = np.where(self._weight >= _LEAST_WEIGHT, self._weight, 0)

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 from estim.arrays import Floats
 from estim.bayes.priors import Prior, Rows
 from estim.data.troop_sizes import TroopSizes
-from estim.inference.derivatives import value_and_gradient
+from estim.inference.estimates import value_and_gradient
 from estim.messages import plain_number
-from estim.rainfall.likelihood import Surface
+from estim.rainfall.likelihood import ArmaLikelihood
 from estim.recapture.compiled.likelihood import deviances
 from estim.recapture.draws import RandomYears
 from estim.recapture.model.likelihood import Model
@@ -112,16 +112,17 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
     return [*values, effects.ravel()], to_coefficients
 
 
-def rainfall_model(surface: Surface) -> pm.Model:
+def rainfall_model(likelihood: ArmaLikelihood) -> pm.Model:
     """Uniform partial autocorrelations keep the model stationary and invertible. The variance, with
     its prior 1/σ², is integrated out, which leaves the concentrated likelihood."""
-    lags = [f"ar {n + 1}" for n in range(surface.p)] + [f"ma {n + 1}" for n in range(surface.q)]
+    lags = [f"ar {n + 1}" for n in range(likelihood.p)]
+    lags += [f"ma {n + 1}" for n in range(likelihood.q)]
     with pm.Model(coords={"lag": lags} if lags else {}) as model:
-        parts = [pm.Normal("standard_mean", 0, 3)[None]] if surface.means else []
+        parts = [pm.Normal("standard_mean", 0, 3)[None]] if likelihood.means else []
         if lags:
             partials = pm.Uniform("partial_autocorrelation", -1, 1, dims="lag")
             parts.append(partials / pt.sqrt(1 - partials**2))
-        _observe(surface.deviance, pm.Deterministic("position", pt.concatenate(parts)))
+        _observe(likelihood.deviance, pm.Deterministic("position", pt.concatenate(parts)))
     return model
 
 

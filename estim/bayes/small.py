@@ -5,41 +5,37 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from estim.bayes.base import Chained, described
+from estim.bayes.base import BasePosterior, described
 from estim.bayes.sampling import Groups
 from estim.data.troop_sizes import TroopSizes
 from estim.inference.inputs import Sampled
 from estim.messages import Caution
-from estim.rainfall.likelihood import Surface
+from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import Parameters
 
 
-class RainPosterior(Chained):
+class RainPosterior(BasePosterior):
     """The posterior of one rainfall order. `project` takes it as `rainfall`. `model` has the
     posterior medians, and its `simulate` draws from the posterior."""
 
     def __init__(self, fitted: Arma, groups: Groups) -> None:
         self.fitted = fitted
-        surface = Surface.of(fitted.observed, fitted.order)
+        likelihood = ArmaLikelihood.of(fitted.observed, fitted.order)
         posterior = groups["posterior"]
         if "variance" not in posterior:
             # The sampler integrates the variance out. Given a position, it is scaled inverse χ².
             positions = posterior["position"].to_numpy()
-            best = surface.best_variances(positions.reshape(-1, surface.size))
+            best = likelihood.best_variances(positions.reshape(-1, likelihood.size))
             rng = np.random.default_rng(np.frombuffer(positions[:, 0].tobytes(), np.uint32))
-            ratios = surface.years / rng.chisquare(surface.years, len(best))
+            ratios = likelihood.years / rng.chisquare(likelihood.years, len(best))
             variance = ("chain", "draw"), (best * ratios).reshape(positions.shape[:2])
             groups = groups | {"posterior": posterior.assign(variance=variance)}
         super().__init__(groups, f"the rainfall model ({fitted.order})")
-        self._draws = surface.parameters(self.flat("position"), self.flat("variance"))
-        self.model = replace(
-            surface.moved(fitted, np.median(self.flat("position"), axis=0)),
-            variance=float(np.median(self._draws.variance)),
-            status="estimated",
-            reason=None,
-            sampler=self._sample,
-        )
+        self._draws = likelihood.parameters(self.flat("position"), self.flat("variance"))
+        model = likelihood.moved(fitted, np.median(self.flat("position"), axis=0))
+        model = replace(model, variance=float(np.median(self._draws.variance)))
+        self.model = replace(model, status="estimated", reason=None, sampler=self._sample)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -56,7 +52,7 @@ class RainPosterior(Chained):
         return self._draws.take(rng.integers(len(self._draws.mean), size=count))
 
 
-class TroopPosterior(Chained):
+class TroopPosterior(BasePosterior):
     """The posterior of a truncated law. `m`, the mean before truncation, and for the negative
     binomial `r` and `p`, are quantities at their medians. It can serve as `aggregation`."""
 
@@ -64,12 +60,9 @@ class TroopPosterior(Chained):
         super().__init__(groups, "the troop sizes")
         self.troops = troops
         self._names = [name for name in "mrp" if name in groups["posterior"]]
-        self.m, self.r, self.p = (
-            Sampled.of(float(np.median(self.flat(name))), self.flat(name))
-            if name in self._names
-            else None
-            for name in "mrp"
-        )
+        draws = {name: self.flat(name) for name in self._names}
+        medians = {name: Sampled.of(float(np.median(draws[name])), draws[name]) for name in draws}
+        self.m, self.r, self.p = map(medians.get, "mrp")
         for name in self._names[:2]:
             if np.log(self.flat(name)).var() > 0.5 * np.log(self.flat(name, "prior")).var():
                 self.notes += (

@@ -1,14 +1,44 @@
-"""Covariates with one value for each year, such as temperature or an index of fruit."""
+"""Series by year: rainfall, and other covariates such as temperature or an index of fruit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estim.arrays import Floats, Ints, look_up
+from estim.arrays import Floats, Ints, frozen, look_up
 from estim.display import Plotted, Shown
 from estim.messages import counted, listed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rainfall(Shown, Plotted):
+    """Annual rain in mm for distinct, rising years, as returned by `estim.read_rainfall`."""
+
+    drawn_by = "rainfall.rainfall_series"
+    years: Ints
+    mm: Floats
+    source: str
+    notes: tuple[str, ...] = ()
+    seasons: Mapping[str, "Rainfall"] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "years", frozen(self.years, np.int64))
+        object.__setattr__(self, "mm", frozen(self.mm, float))
+
+    def at(self, years: ArrayLike) -> Floats:
+        """The rain of some years; NaN for a year that the series lacks."""
+        return look_up(self.years, self.mm, years)
+
+    def summary(self) -> pd.DataFrame:
+        """The usable years and their rain, with that of any seasons."""
+        seasons = {name: season.at(self.years) for name, season in self.seasons.items()}
+        return pd.DataFrame({"year": self.years, "mm": self.mm} | seasons)
+
+    def headline(self) -> str:
+        span = f"{counted(len(self.years), 'year')} ({self.years[0]} to {self.years[-1]})"
+        return f"Rain for {span}, mean {self.mm.mean():,.0f} mm"
 
 
 @dataclass(frozen=True, eq=False)

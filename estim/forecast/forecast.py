@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estim.display import Shown, TableResult
-from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
-from estim.forecast.environment.scenario import UNCHANGED
+from estim.forecast.environment.conditions import UNCHANGED, Conditions, SteadyRain, StudyYears
 from estim.forecast.growth.analysis import first_and_rest
 from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
@@ -23,7 +22,6 @@ from estim.forecast.growth.response import (
 )
 from estim.forecast.growth.stochastic import StochasticGrowth
 from estim.forecast.management.actions import Rows
-from estim.forecast.management.census import Census, census
 from estim.forecast.management.futures import (
     DEFAULT_RUNS,
     DEFAULT_YEARS,
@@ -37,6 +35,8 @@ from estim.forecast.management.quota import DEFAULT_RISK, Quota
 from estim.forecast.management.risk import Risk
 from estim.forecast.management.scenarios import (
     DEFAULT_FACTORS,
+    Census,
+    census,
     compare,
     scenario_for,
     variance_response,
@@ -61,14 +61,8 @@ class Forecast(Growth):
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
         self.population = population = simulator.population
-        super().__init__(
-            population.mean_rates(),
-            population.mean_draws(),
-            population.origin,
-            population.time_unit,
-            population.notes,
-            population.lineage,
-        )
+        description = population.origin, population.time_unit, population.notes, population.lineage
+        super().__init__(population.mean_rates(), population.mean_draws(), *description)
 
     @cached_property
     def stochastic(self) -> StochasticGrowth | None:
@@ -134,10 +128,8 @@ class Forecast(Growth):
             series = population.series(sources, np.arange(sources.count), conditions)
             return series.steps(slice(step, step + 1)).stack()
 
-        point, draws = (
-            rates(population.estimates),
-            rates(population.draws) if population.draws else None,
-        )
+        point = rates(population.estimates)
+        draws = rates(population.draws) if population.draws else None
         return _announced(
             Growth(point, draws, origin, population.time_unit, (*notes,), population.lineage)
         )
@@ -202,18 +194,10 @@ class Forecast(Growth):
         """
         if initial is None:
             raise InputError("risk needs initial: the number of animals, in all or by stage.")
+        actions: dict[str, Any] = {"harvest": harvest, "releases": releases, "removals": removals}
+        simulation = years, threshold, runs, offspring, start
         settings = FutureSettings.checked(
-            self.population,
-            initial,
-            years,
-            threshold,
-            runs,
-            offspring,
-            start,
-            harvest=harvest,
-            releases=releases,
-            removals=removals,
-            habitat=habitat,
+            self.population, initial, *simulation, habitat=habitat, **actions
         )
         return _announced(Risk(self.simulator, settings, parameter_draws))
 

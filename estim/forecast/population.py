@@ -126,10 +126,5 @@ class PopulationModel:
         return self.member_of_draw[draws % len(self.member_of_draw)]
 
     def of_member(self, member: Member) -> "PopulationModel":
-        return replace(
-            self,
-            estimates=member.estimates,
-            draws=member.draws,
-            members=(member,),
-            member_of_draw=None,
-        )
+        alone = replace(self, members=(member,), member_of_draw=None)
+        return replace(alone, estimates=member.estimates, draws=member.draws)

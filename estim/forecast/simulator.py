@@ -9,8 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from estim.arrays import Ints
-from estim.forecast.environment.conditions import Weather
-from estim.forecast.environment.scenario import UNCHANGED, Scenario
+from estim.forecast.environment.conditions import UNCHANGED, Scenario, Weather
 from estim.forecast.environment.weather import Climate, Shocks
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSources

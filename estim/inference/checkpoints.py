@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from estim import __version__
 from estim.messages import InputError
+from estim.version import __version__
 
 # Work is written down this often, in seconds, so a short simulation never touches the disk.
 INTERVAL = 3.0

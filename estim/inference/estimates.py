@@ -1,7 +1,7 @@
-"""Estimates with standard errors and 95% intervals."""
+"""Estimates with standard errors and 95% intervals, and the numerical derivatives behind them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,3 +91,22 @@ def arcsine_draws(share: float, low: float, high: float, scores: Floats) -> Floa
     down = (centre - below) / Z95 if low > 0 else up
     angles = np.abs(centre + scores * np.where(scores > 0, up, down))
     return np.sin(np.minimum(angles, np.pi / 2)) ** 2
+
+
+Function = Callable[[Floats], float]
+
+
+def value_and_gradient(function: Function, point: Floats) -> tuple[float, Floats]:
+    steps = 1e-5 * np.eye(len(point))
+    value = function(point)
+    return value, np.array([function(point + h) - function(point - h) for h in steps]) / 2e-5
+
+
+def curvature(function: Function, point: Floats, steps: Floats) -> Floats:
+    """Second derivatives along the rows of `steps`, in units of those steps."""
+
+    def mixed(a: Floats, b: Floats) -> float:
+        corners = ((1, a + b), (1, -a - b), (-1, a - b), (-1, b - a))
+        return sum(sign * function(point + shift) for sign, shift in corners) / 4
+
+    return np.array([[mixed(a, b) for a in steps] for b in steps])

@@ -2,8 +2,10 @@
 
 import math
 import os
+import pickle
 import sys
 import time
+import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
@@ -16,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from estim.inference import checkpoints
 from estim.messages import InputError
+from estim.version import __version__
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,8 +33,6 @@ _CGROUP = Path("/sys/fs/cgroup")
 def checked_workers(workers: Any) -> Workers:
     """A Dask client is held by its address, which unlike the client can be sent to a worker."""
     if hasattr(workers, "scheduler") and hasattr(workers, "submit"):
-        from estim.inference.cluster import remember
-
         return remember(workers)
     address = isinstance(workers, str) and ":" in workers
     if not (workers is None or address or (isinstance(workers, Integral) and int(workers) > 0)):
@@ -83,8 +84,6 @@ def _start(
     function: Callable[[Item], Result], items: list[Item], workers: Workers
 ) -> Generator[Result, None, None]:
     if isinstance(workers, str) and len(items) > 1:
-        from estim.inference.cluster import cluster_map
-
         yield from cluster_map(function, items, workers)
     elif len(items) > 1 and workers != 1:
         pool = ThreadPoolExecutor(local(workers) or cores())
@@ -129,3 +128,71 @@ def _with_bar(results: Iterable[Result], before: int, total: int, label: str) ->
     finally:
         if line:
             print(f"\r{' ' * len(line)}\r", end="", file=stream, flush=True)
+
+
+_CLIENTS: dict[str, Any] = {}
+_CONNECTION_TIMEOUT = 30
+
+
+def remember(client: Any) -> str:
+    _CLIENTS[address := str(client.scheduler.address)] = client
+    return address
+
+
+def cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) -> Iterator[Any]:
+    client = _connect(address)
+    name = f"estim-{uuid.uuid4().hex}"
+    import cloudpickle
+
+    # The function is the result of a task, not scattered data, so it outlives a lost worker.
+    shared = client.submit(_open, cloudpickle.dumps(function), __version__, key=f"open-{name}")
+    # Keys of a group of their own make Dask spread the items, not keep them beside the function.
+    keys = [(name, n) for n in range(len(items))]
+    futures = client.map(_apply, items, function=shared, key=keys)
+    try:
+        for number, future in enumerate(futures):
+            yield future.result()
+            futures[number] = None
+    finally:
+        client.cancel([task for task in (shared, *futures) if task is not None])
+
+
+class _Shared:
+    """A function that moves between workers as the bytes sent, since pickle refuses closures."""
+
+    def __init__(self, payload: bytes) -> None:
+        self._payload, self.function = payload, pickle.loads(payload)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Shared, (self._payload,)
+
+
+def _open(payload: bytes, version: str) -> _Shared:
+    if version != __version__:
+        raise InputError(
+            f"A Dask worker has estim {__version__}, not {version}. Install the same on all."
+        )
+    return _Shared(payload)
+
+
+def _apply(item: Any, function: _Shared) -> Any:
+    with one_thread():
+        return function.function(item)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        advice = 'Install estim with its extra: pip install ".[dask]".'
+        raise InputError(f"A cluster needs Dask. {advice}") from None
+    try:
+        if address not in _CLIENTS or _CLIENTS[address].status != "running":
+            _CLIENTS[address] = Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)
+        _CLIENTS[address].wait_for_workers(1, timeout=4 * _CONNECTION_TIMEOUT)
+    except (OSError, ValueError):
+        raise InputError(
+            f"No Dask scheduler with a worker answers at {address}. Start them, or check "
+            "the address."
+        ) from None
+    return _CLIENTS[address]

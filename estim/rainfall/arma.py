@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
 from estim.messages import Caution, InputError, counted, listed, one_of
-from estim.rainfall.likelihood import HOPELESS, Surface
+from estim.rainfall.likelihood import HOPELESS, ArmaLikelihood
 from estim.rainfall.model import Arma
 
 LARGEST_ORDER = 10
@@ -126,8 +126,8 @@ def fit_orders(
             reason = unfit or f"{counted(len(rainfall.years), 'year')} of rain are too few."
             models.append(Arma(f"{p},{d},{q}", size, reason=reason))
         else:
-            surface = Surface(rainfall, p, d, q)
-            models.append(surface.diagnosed(_fit(surface, optima)))
+            likelihood = ArmaLikelihood(rainfall, p, d, q)
+            models.append(likelihood.diagnosed(_fit(likelihood, optima)))
     return ArmaSet(rainfall, models, criterion)
 
 
@@ -152,30 +152,30 @@ def _check_orders(orders: Iterable[Any]) -> list[Order]:
     return checked
 
 
-def _fit(surface: Surface, optima: dict[Order, Floats]) -> Arma:
+def _fit(likelihood: ArmaLikelihood, optima: dict[Order, Floats]) -> Arma:
     """Fit one order. `optima` holds those of smaller orders as starts, and gains this one."""
-    p, d, q, means = surface.p, surface.d, surface.q, surface.means
+    p, d, q, means = likelihood.p, likelihood.d, likelihood.q, likelihood.means
     # Padding a smaller model's position with zeros gives exactly that model.
     nested = [
         np.concatenate([x[: means + a], np.zeros(p - a), x[means + a :], np.zeros(q - b)])
         for (a, differences, b), x in optima.items()
         if a <= p and differences == d and b <= q and a + b
     ]
-    peaks = [surface.climb(np.zeros(surface.size))]
+    peaks = [likelihood.climb(np.zeros(likelihood.size))]
     if nested:
-        peaks.append(surface.climb(min(nested, key=lambda start: surface.fit_at(start)[0])))
+        peaks.append(likelihood.climb(min(nested, key=lambda start: likelihood.fit_at(start)[0])))
     # Mixed models have further peaks where an AR root nearly cancels an MA root. At the edge these
     # are mostly artefacts of a short series, so they are mentioned but not sought out as the fit.
-    further = [surface.climb(start[d:]) for start in _cancelling_starts(p, q)]
+    further = [likelihood.climb(start[d:]) for start in _cancelling_starts(p, q)]
     peaks += [peak for peak in further if not peak.edges]
     best = min(peaks, key=lambda peak: peak.deviance)
-    model = surface.model_at(best.position)
+    model = likelihood.model_at(best.position)
     if model.status == "failed":
         return model
     optima[p, d, q] = best.position
     lowest = min((peak.deviance for peak in further), default=HOPELESS)
     if lowest < best.deviance - 0.01 and model.reason is None:
-        aic = surface.aic(lowest)
+        aic = likelihood.aic(lowest)
         reason = f"A peak at the edge of the parameter space (AIC {aic:.2f}) was passed over."
         return replace(model, reason=reason)
     return model

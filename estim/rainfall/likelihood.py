@@ -10,9 +10,9 @@ from scipy.optimize import minimize
 from scipy.special import chdtrc, chdtri
 
 from estim.arrays import Floats
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.inference import criteria
-from estim.inference.derivatives import curvature
+from estim.inference.estimates import curvature
 from estim.kernels import kernel
 from estim.rainfall.innovations import Forecaster, forecaster
 from estim.rainfall.kalman import concentrated_deviance, polynomials
@@ -34,7 +34,7 @@ class Peak(NamedTuple):
     edges: list[str]
 
 
-class Surface:
+class ArmaLikelihood:
     """The likelihood of standardised log rain, with the variance concentrated out.
 
     A *position* is the mean, unless the series is differenced, and then transformed partial
@@ -51,8 +51,8 @@ class Surface:
         self._series = (logs - self.centre) / self.unit
 
     @classmethod
-    def of(cls, rainfall: Rainfall | None, order: str) -> "Surface":
-        """The surface of a fitted model."""
+    def of(cls, rainfall: Rainfall | None, order: str) -> "ArmaLikelihood":
+        """The likelihood of a fitted model."""
         assert rainfall is not None
         return cls(rainfall, *map(int, order.split(",")))
 
@@ -194,21 +194,21 @@ def _draw(
 ) -> Parameters:
     """Draw from the normal approximation to the posterior of the position. Each draw is widened by
     its draw of the variance."""
-    surface = Surface.of(rain, order)
-    size = surface.size
-    ratios = surface.years / rng.chisquare(surface.years - size, count)
+    likelihood = ArmaLikelihood.of(rain, order)
+    size = likelihood.size
+    ratios = likelihood.years / rng.chisquare(likelihood.years - size, count)
     positions = np.tile(peak, (count, 1))
     if size:
-        information = curvature(surface.deviance, peak, 1e-4 * np.eye(size)) / 2e-8
+        information = curvature(likelihood.deviance, peak, 1e-4 * np.eye(size)) / 2e-8
         eigenvalues, vectors = np.linalg.eigh(information)
         root = vectors / np.sqrt(np.maximum(eigenvalues, 0.25))
         shifts = rng.standard_normal((count, size)) @ root.T
-        if surface.p and surface.q:
+        if likelihood.p and likelihood.q:
             # Where AR and MA roots nearly cancel, the peak is a curved ridge that normal draws fall
             # off. Those that the likelihood rules out are pulled back towards it.
-            worst = surface.deviance(peak) + chdtri(size, 0.001)
+            worst = likelihood.deviance(peak) + chdtri(size, 0.001)
             for shift in shifts:
-                while surface.deviance(peak + shift) > worst:
+                while likelihood.deviance(peak + shift) > worst:
                     shift *= 0.7
         positions += shifts * np.sqrt(ratios)[:, None]
-    return surface.parameters(positions, variance * ratios)
+    return likelihood.parameters(positions, variance * ratios)

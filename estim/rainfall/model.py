@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.display import Plotted, Shown
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import InputError, whole_number

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.kernels import kernel
 
 # Every run starts this many years early, at the mean, and so reaches the stationary state.

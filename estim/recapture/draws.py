@@ -15,7 +15,7 @@ from estim.recapture.model.random_years import RandomYearDesign
 from estim.recapture.model.rates import RATES
 
 
-def option_values(link: Link, logits: Floats) -> Floats:
+def outcome_values(link: Link, logits: Floats) -> Floats:
     """What `probabilities` gives, for logits with any leading axes."""
     firsts, sizes, free = link.starts[:-1], np.diff(link.starts), np.isnan(link.fixed)
     weights = np.exp(logits.clip(-200, 200)) * free
@@ -47,7 +47,7 @@ class RateDraws(NamedTuple):
         if self.sds.size:
             year = np.searchsorted(self.design.setting.times(self.design.rate), contexts["time"])
             logits += (self.effects[draws][:, year] @ self.loadings).reshape(logits.shape)
-        return option_values(link, logits)
+        return outcome_values(link, logits)
 
     def median(self) -> "RateDraws":
         # The basis is orthonormal, so its medians do not depend on the units of a covariate.

@@ -13,7 +13,7 @@ from estim.messages import InputError, choices, counted, listed, plain_number
 from estim.recapture.model.contexts import Needs
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.rates import RATES
-from estim.recapture.schedule import Schedule
+from estim.recapture.simulate import Schedule
 
 History = str | Sequence[Any]
 

@@ -1,4 +1,4 @@
-"""Simulated capture histories, from given rates or from a fit."""
+"""A model's rates for particular animals, and capture histories simulated from any rates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,11 +8,67 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estim.arrays import Floats, Ints, last_true
+from estim.arrays import Bools, Floats, Ints, last_true
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
+from estim.recapture.compiled.links import probabilities
+from estim.recapture.model.contexts import Contexts
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.rates import Rate
 from estim.recapture.model.setting import Setting
-from estim.recapture.schedule import Schedule
+
+
+class Schedule:
+    """The fitted rates of the animals in some histories. Methods take an interval, and the row
+    and the state of each animal."""
+
+    def __init__(self, model: Model, coefficients: Floats, histories: Histories) -> None:
+        self.setting = setting = model.setting
+        self._watched = (histories.codes[:, 1:] != NOT_SAMPLED) & ~setting.unsampled
+        self._intervals = np.diff(histories.times)
+        self._contexts, self._values, self._known = {}, {}, {}
+        for name, design in model.designs.items():
+            contexts = design.contexts
+            if histories is not setting.histories:
+                contexts = Contexts(setting, design.rate, design.needs, histories)
+            link, known = design.link_at(contexts.frame)
+            values = probabilities(link, coefficients[model.parts[name]])
+            self._contexts[name] = contexts
+            # A last column of zeros is the probability of whatever cannot happen.
+            self._values[name] = np.pad(values.reshape(len(contexts), -1), [(0, 0), (0, 1)])
+            self._known[name] = np.logical_and.reduceat(
+                known.reshape(len(contexts), -1), design.outcomes.starts[:-1], axis=1
+            )
+        self._moves = np.full(setting.allowed.shape, -1)
+        self._moves[setting.allowed] = np.arange(setting.allowed.sum())
+
+    def event(self, rate: str, t: int, rows: Ints, states: Ints) -> Floats:
+        """The value of a rate with the logit link, whose event is each state's first outcome."""
+        return self._look_up(rate, t, rows, 2 * states)
+
+    def survival(self, t: int, rows: Ints, states: Ints) -> Floats:
+        return self.event("survival", t, rows, states) ** self._intervals[t]
+
+    def moves(self, t: int, rows: Ints, states: Ints) -> Floats:
+        """The last axis is the destination."""
+        return self._look_up("transition", t, rows[..., None], self._moves[states])
+
+    def resighting(self, t: int, rows: Ints, states: Ints) -> Floats:
+        return self.event("resighting", t, rows, states) * self._watched[rows, t]
+
+    def records(self, t: int, rows: Ints, states: Ints) -> Floats:
+        """The last axis is the record that a sighting gets: recognised, and then each code."""
+        weights, outcomes = self.setting.sighting_chances()
+        assigned = self._look_up("assignment", t, rows[..., None], outcomes[states])
+        return weights[states] * np.where(outcomes[states] < 0, 1, assigned)
+
+    def known(self, rate: Rate, t: int, rows: Ints, states: Ints) -> Bools:
+        """Whether the fit has a value for a rate, or needs none."""
+        known = self._known[rate.name][self._contexts[rate.name].of(rows, t), states]
+        return known | ~self._watched[rows, t] if rate.at_sighting else known
+
+    def _look_up(self, rate: str, t: int, rows: Ints, outcomes: Ints) -> Floats:
+        return self._values[rate][self._contexts[rate].of(rows, t), outcomes]
+
 
 _SIMULATED = ("These histories are simulated.",)
 
@@ -57,11 +113,9 @@ def simulate_histories(
     """
     numbers = np.asarray(marked)
     occasions, size = numbers.shape
-    rates = _SameForAll(
-        np.broadcast_to(np.asarray(survival), (occasions - 1, size)),
-        np.broadcast_to(np.asarray(transition), (occasions - 1, size, size)),
-        np.broadcast_to(np.asarray(resighting), (occasions - 1, size)),
-    )
+    by_state = (occasions - 1, size)
+    alive, seen = (np.broadcast_to(np.asarray(rate), by_state) for rate in (survival, resighting))
+    rates = _SameForAll(alive, np.broadcast_to(np.asarray(transition), (*by_state, size)), seen)
     first, state = np.divmod(np.repeat(np.arange(numbers.size), numbers.ravel()), size)
     animals = len(first)
     codes = _follow(rates, np.arange(animals), first, state, occasions, np.random.default_rng(seed))

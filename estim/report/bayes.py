@@ -13,7 +13,7 @@ from estim.recapture.estimates.cases import LABELS
 from estim.report.projection import Projection, attributes
 
 if TYPE_CHECKING:
-    from estim.bayes.base import Chained
+    from estim.bayes.base import BasePosterior
     from estim.bayes.comparison import PosteriorSet
     from estim.bayes.posterior import Posterior
     from estim.bayes.small import RainPosterior, TroopPosterior
@@ -38,7 +38,7 @@ class Bayes:
     projections: dict[str | None, Projection] = field(default_factory=dict)
 
     @property
-    def sampled(self) -> list["Chained"]:
+    def sampled(self) -> list["BasePosterior"]:
         return [chains for chains in (*self.posteriors, self.rainfall, self.troops) if chains]
 
     @property

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from estim import __version__
 from estim.data.histories import Histories
 from estim.forecast.growth.mean import HEADLINES
 from estim.inference.estimates import Quantity
@@ -18,6 +17,7 @@ from estim.report.methods import methods, versions
 from estim.report.projection import Projection, attributes, explained
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
+from estim.version import __version__
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -78,11 +78,8 @@ def _population(
 
 def _histories(histories: Histories) -> dict[str, Any]:
     keys = ("animals", "occasions", "states", "releases", "time_unit", "groups")
-    return {
-        "file": histories.source,
-        **attributes(histories, keys),
-        "times": [histories.time(occasion) for occasion in range(histories.occasions)],
-    }
+    times = [histories.time(occasion) for occasion in range(histories.occasions)]
+    return {"file": histories.source, **attributes(histories, keys), "times": times}
 
 
 def _selection(selection: SelectionTables) -> dict[str, Any]:

@@ -4,12 +4,12 @@ import platform
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 
-from estim import __version__
 from estim.life_history.ages import AgeSchedule
 from estim.life_history.delayed import DelayedRecruitment
 from estim.messages import counted, listed
 from estim.report.projection import Projection
 from estim.report.results import Results
+from estim.version import __version__
 
 # The works that a report can cite, by the form in which it cites them.
 _REFERENCES = {

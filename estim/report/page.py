@@ -39,13 +39,9 @@ def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
         return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
 
     methods_text = methods(results)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("estim.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    loader, undefined = jinja2.PackageLoader("estim.report"), jinja2.StrictUndefined
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=undefined)
+    environment.trim_blocks = environment.lstrip_blocks = True
     environment.tests["caution"] = lambda note: isinstance(note, Caution)
     environment.tests["nan"] = pd.isna
     environment.globals.update(

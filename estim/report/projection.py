@@ -10,14 +10,14 @@ from typing import Any
 import pandas as pd
 
 from estim.forecast.forecast import Forecast
-from estim.forecast.growth.ltre import LifeTableResponse
+from estim.forecast.growth.analysis import LifeTableResponse
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.forecast.growth.stochastic import STOCHASTIC, StochasticGrowth
-from estim.forecast.management.census import Census
 from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS
 from estim.forecast.management.persistence import LIMITS, Persistence
 from estim.forecast.management.quota import QUOTAS, Quota
 from estim.forecast.management.risk import RISKS, Risk
+from estim.forecast.management.scenarios import Census
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution

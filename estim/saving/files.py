@@ -5,12 +5,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from estim import __version__
 from estim.messages import InputError
 from estim.plain import plain
 from estim.readers.tables.text import FilePath, read_bytes
 from estim.saving.fits import pack, unpack
 from estim.saving.whole import written_whole
+from estim.version import __version__
 
 FORMAT = 1
 _NETCDF = b"\x89HDF"

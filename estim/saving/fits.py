@@ -9,7 +9,7 @@ import numpy as np
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
-from estim.rainfall.likelihood import Surface
+from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
@@ -146,6 +146,6 @@ def _pack_arma(model: Arma) -> Packed:
 def _unpack_arma(packed: Packed, rainfall: Any) -> Arma:
     if packed["status"] == "failed":
         return Arma(packed["order"], packed["parameters"], reason=packed["reason"])
-    surface = Surface.of(rainfall, packed["order"])
-    model = surface.diagnosed(surface.model_at(np.array(packed["position"], dtype=float)))
+    likelihood = ArmaLikelihood.of(rainfall, packed["order"])
+    model = likelihood.diagnosed(likelihood.model_at(np.array(packed["position"], dtype=float)))
     return replace(model, reason=packed["reason"])

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from estim.data.histories import Histories, Trait
-from estim.data.rainfall import Rainfall
 from estim.data.troop_sizes import TroopSizes
-from estim.data.yearly import Series, Yearly
+from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle
 from estim.messages import Caution
 from estim.recapture.model.setting import Setting
@@ -66,9 +65,10 @@ def pack_setting(setting: Setting) -> Packed:
     if yearly:
         series = {name: column.values for name, column in yearly.series.items()}
         packed["yearly"] = _pack(yearly, "years", "faults") | {"series": series}
+    cycle = {"moves": setting.cycle.moves, "births": births}
     return packed | {
         "histories": _pack(histories, *names) | {"traits": traits},
-        "life_cycle": {"moves": setting.cycle.moves, "births": births},
+        "life_cycle": cycle,
     }
 
 
@@ -82,10 +82,8 @@ def unpack_setting(packed: Packed) -> Setting:
             for name, values in yearly["series"].items()
         }
         yearly = Yearly(**_unpack(yearly, years=years, series=series))
-    return Setting(
-        Histories(**_unpack(data, traits=traits, states=tuple(data["states"]))),
-        LifeCycle(**packed["life_cycle"]),
-        rainfall=packed["rainfall"] and unpack_rainfall(packed["rainfall"]),
-        yearly=yearly,
-        **{name: packed[name] for name in ("fixed", "uncertain", "unobservable")},
-    )
+    histories = Histories(**_unpack(data, traits=traits, states=tuple(data["states"])))
+    rainfall = packed["rainfall"] and unpack_rainfall(packed["rainfall"])
+    options = {name: packed[name] for name in ("fixed", "uncertain", "unobservable")}
+    cycle = LifeCycle(**packed["life_cycle"])
+    return Setting(histories, cycle, rainfall=rainfall, yearly=yearly, **options)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from estim.data.histories import Histories
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.messages import Caution, InputError
 from estim.saving.whole import written_whole
 from estim.study.checking import kind_of, read_file

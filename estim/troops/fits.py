@@ -16,8 +16,7 @@ from scipy.special import digamma, expit, logit
 from estim.arrays import Floats
 from estim.data.troop_sizes import TroopSizes
 from estim.inference.criteria import aic
-from estim.inference.derivatives import curvature
-from estim.inference.estimates import Z95, Quantity, finite
+from estim.inference.estimates import Z95, Quantity, curvature, finite
 from estim.inference.jackknife import PseudoValues
 from estim.messages import Caution
 from estim.troops.laws import Law, NegativeBinomial, Poisson

@@ -13,9 +13,9 @@ models <- list(
 fit_once <- function(formulas) {
   processed <- process.data(geese, model = "MSCJS", strata.labels = c("1", "2", "3"))
   crm(processed, make.design.data(processed), use.tmb = TRUE, hessian = TRUE, method = "nlminb",
-      model.parameters = lapply(formulas, function(own) list(formula = own)))$results$neg2lnl
+      model.parameters = lapply(formulas, function(model) list(formula = model)))$results$neg2lnl
 }
 
 fit_once(models[[1]])  # compiles, and is not timed
-found <- sapply(models, function(own) c(system.time(deviance <- fit_once(own))[["elapsed"]], deviance))
+found <- sapply(models, function(model) c(system.time(deviance <- fit_once(model))[["elapsed"]], deviance))
 cat("\nRESULT", format(packageVersion("marked")), sprintf("%.6f", t(found)), "\n")

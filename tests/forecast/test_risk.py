@@ -39,7 +39,7 @@ def rainy():
 
 def test_simulated_animals_survive_and_then_mature():
     cycle = estim.LifeCycle(moves={"young": ["young", "adult"], "adult": ["adult"]})
-    rates = (np.tile(own, (4000, 1, 1)) for own in ([0.8, 0.8], [0.75, 0.25, 1], np.zeros(0)))
+    rates = (np.tile(rate, (4000, 1, 1)) for rate in ([0.8, 0.8], [0.75, 0.25, 1], np.zeros(0)))
     counts = follow_animals(
         RateSeries(cycle, *rates), np.array([1000, 0]), "poisson", np.random.default_rng(1)
     )
@@ -76,7 +76,7 @@ def test_extinction_follows_the_branching_process():
 
 def test_uncertain_rates_widen_the_futures(rainy):
     drawn, held = (
-        rainy.risk(5000, parameter_draws=own, runs=1000).table.iloc[-1] for own in (True, False)
+        rainy.risk(5000, parameter_draws=drawn, runs=1000).table.iloc[-1] for drawn in (True, False)
     )
     assert log(drawn.high / drawn.low) > 2 * log(held.high / held.low)
 
@@ -166,7 +166,7 @@ def test_the_split_finds_model_choice():
     w = models.table["weight"].to_numpy()
     fits = [fit.rates.query("rate == 'survival'").iloc[0] for fit in models]
     between = w.prod() * log(fits[0].estimate / fits[1].estimate) ** 2
-    within = w @ [(own.se / own.estimate) ** 2 for own in fits]
+    within = w @ [(fit.se / fit.estimate) ** 2 for fit in fits]
     table = estim.project(models, group="f").variance_split(years=5).table
     assert row(table, source="model choice").share == pytest.approx(
         between / (between + within), abs=0.03

@@ -130,7 +130,7 @@ def test_sensitivities_match_finite_differences_on_common_random_numbers():
 
     unit = np.eye(8)
     expected = [
-        *(of_rate("survival", own) for own in np.eye(5)),
+        *(of_rate("survival", unit) for unit in np.eye(5)),
         *(of_rate("moves", unit[to] - unit[stay]) for to, stay in ((3, 2), (5, 4), (6, 7))),
         of_rate("daughters", 1),
     ]

@@ -36,8 +36,8 @@ def test_precision_and_power_match_the_binomial():
 def test_a_strong_effect_of_rain_is_found_and_a_slight_one_is_not():
     options = {"animals": 100, "years": 10, "resighting": 0.8, "studies": 20}
     powers = [
-        estim.design_study(RATES, rain_effect=own, **options).table["power_rain"][0]
-        for own in (0.001, 0.6)
+        estim.design_study(RATES, rain_effect=effect, **options).table["power_rain"][0]
+        for effect in (0.001, 0.6)
     ]
     assert powers[0] <= 0.2 and powers[1] >= 0.9
     with refused("years is 2"):

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import estim
-from estim.rainfall.likelihood import HOPELESS, Surface
+from estim.rainfall.likelihood import HOPELESS, ArmaLikelihood
 from tests.support import EXAMPLE, refused, row, said
 
 
@@ -150,8 +150,10 @@ def test_a_fit_has_its_statsmodels_result_also_when_loaded(rain, tmp_path, order
         assert [*result.arparams, *result.maparams] == pytest.approx([*fitted.ar, *fitted.ma])
         assert list(result.forecast(1).index) == [2002]
     # The posterior's filter is a second implementation of the same likelihood.
-    surface = Surface.of(fitted.observed, fitted.order)
-    assert surface.aic(surface.deviance(fitted.position)) == pytest.approx(fitted.aic, abs=1e-7)
+    likelihood = ArmaLikelihood.of(fitted.observed, fitted.order)
+    assert likelihood.aic(likelihood.deviance(fitted.position)) == pytest.approx(
+        fitted.aic, abs=1e-7
+    )
 
 
 def test_typed_and_failed_models_have_no_statsmodels_result(rain):
@@ -168,11 +170,11 @@ def test_a_fit_does_without_the_inner_routines_of_statsmodels(rain, monkeypatch)
 
 @pytest.mark.parametrize("gaps", [[], [1955]])
 def test_no_position_near_a_unit_root_gets_a_false_likelihood(rain, gaps):
-    surface = Surface(estim.read_rainfall(rain.drop(gaps)), 5, 0, 2)
-    positions = np.random.default_rng(1).normal(0, 30, (300, surface.size)).clip(-10, 10)
-    deviances = [surface.fit_at(position)[0] for position in positions]
+    likelihood = ArmaLikelihood(estim.read_rainfall(rain.drop(gaps)), 5, 0, 2)
+    positions = np.random.default_rng(1).normal(0, 30, (300, likelihood.size)).clip(-10, 10)
+    deviances = [likelihood.fit_at(position)[0] for position in positions]
     assert HOPELESS in deviances
-    assert min(deviances) > surface.climb(np.zeros(surface.size)).deviance
+    assert min(deviances) > likelihood.climb(np.zeros(likelihood.size)).deviance
 
 
 def test_too_few_residuals_have_no_test_of_autocorrelation(rain):

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Weather
-from estim.forecast.environment.scenario import Scenario
+from estim.forecast.environment.conditions import Scenario, Weather
 from estim.inference.inputs import RATE_KINDS, exact, lognormal
 from estim.kernels import kernel
 from estim.matrix.growth import asymptotics
@@ -153,11 +152,8 @@ def rain_models(rainfall: ArmaSet | Arma, notes: list[str]) -> RainModels:
     if first.status == "boundary":
         notes.append(Caution(f"The forecast rests on a doubtful rainfall model. {first.reason}"))
     elif isinstance(rainfall, ArmaSet) and rainfall[0] is not first:
-        notes.append(
-            Caution(
-                f"The best rainfall model, ({rainfall[0].order}), is at an edge and is not used."
-            )
-        )
+        unused = f"The best rainfall model, ({rainfall[0].order}), is at an edge and is not used."
+        notes.append(Caution(unused))
     return models
 
 

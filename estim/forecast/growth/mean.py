@@ -8,8 +8,13 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, TableResult
-from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, rate_labels, with_intervals
-from estim.forecast.growth.ltre import life_table_response
+from estim.forecast.growth.analysis import (
+    MatrixAnalysis,
+    cell_labels,
+    life_table_response,
+    rate_labels,
+    with_intervals,
+)
 from estim.inference.estimates import Quantity, quantity_table
 from estim.matrix import structure
 from estim.matrix.growth import TIE

@@ -96,11 +96,7 @@ def _table(
     population = simulator.population
     point = population.series(population.estimates, np.zeros(1, dtype=np.int64), conditions)
     count = min(simulator.simulated_draws, _DRAWS)
-    draws = (
-        population.series(population.draws, np.arange(count), conditions)
-        if population.draws
-        else None
-    )
+    draws = population.draws and population.series(population.draws, np.arange(count), conditions)
 
     def at(step: int) -> tuple[pd.DataFrame, int]:
         kept = slice(step, step + 1)
@@ -136,12 +132,8 @@ _SOURCES = ("lambda", "life_expectancy", "rate", "sensitivity", "elasticity", "c
 def _labels(stages: Sequence[str], every: MatrixAnalysis) -> tuple[pd.DataFrame, Any]:
     """The labels of the figures in `_SOURCES`, less the cells that are always 0, and their mask."""
     rates = rate_labels(every.rate_labels)
-    parts = [
-        pd.DataFrame(index=[0]),
-        pd.DataFrame({"state": stages}),
-        *[rates] * 3,
-        cell_labels(stages),
-    ]
+    by_stage = pd.DataFrame({"state": stages})
+    parts = [pd.DataFrame(index=[0]), by_stage, rates, rates, rates, cell_labels(stages)]
     table = pd.concat(
         [part.assign(quantity=name) for part, name in zip(parts, _SOURCES, strict=True)],
         ignore_index=True,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
-from estim.forecast.environment.scenario import UNCHANGED, Scenario
+from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import cell_labels, quantity, rate_labels, wide
 from estim.forecast.population import Member
@@ -202,15 +202,11 @@ class StochasticGrowth(Shown, Plotted):
         value, slope, elasticity = means
         if draws is not None and self._run.growth_draws is not None:
             draws[:, 1] *= np.exp(self._run.growth_draws[: len(draws), None])
-        columns = pd.DataFrame(
-            {
-                "value": value,
-                **wide("sensitivity", growth * slope, None if draws is None else draws[:, 1]),
-                **wide("elasticity", elasticity, None if draws is None else draws[:, 2]),
-                "elasticity_to_mean": value * slope,
-                "elasticity_to_spread": elasticity - value * slope,
-            }
-        )
+        slopes, elasticities = (None, None) if draws is None else (draws[:, 1], draws[:, 2])
+        columns = pd.DataFrame({"value": value, **wide("sensitivity", growth * slope, slopes)})
+        columns = columns.assign(**wide("elasticity", elasticity, elasticities))
+        columns["elasticity_to_mean"] = value * slope
+        columns["elasticity_to_spread"] = elasticity - value * slope
         by_cell = columns[len(labels) :].reset_index(drop=True)
         return rate_labels(labels).join(columns), cell_labels(cycle.stages).join(by_cell)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.scenario import UNCHANGED, Scenario
+from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.management.actions import Calendar, Management
 from estim.forecast.population import PopulationModel

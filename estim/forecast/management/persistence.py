@@ -117,14 +117,10 @@ class Persistence(Shown, Plotted):
         sizes = np.linspace(0, 2 * self._scale, 101)[:, None]
         feedback, net_rate = self._feedback, density.replacement(self._rates)[0]
         daughters = (feedback.factor(sizes) * np.minimum(net_rate, 1e300)).T
-        return pd.DataFrame(
-            {
-                "size": sizes[:, 0],
-                "mated": feedback.mated(sizes)[:, 0],
-                "uncrowded": feedback.uncrowded(sizes)[:, 0],
-                **wide("replacement", daughters[0], daughters[1:] if self.chances else None),
-            }
-        )
+        table = pd.DataFrame({"size": sizes[:, 0], "mated": feedback.mated(sizes)[:, 0]})
+        table["uncrowded"] = feedback.uncrowded(sizes)[:, 0]
+        draws = daughters[1:] if self.chances else None
+        return table.assign(**wide("replacement", daughters[0], draws))
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -186,10 +182,8 @@ class Persistence(Shown, Plotted):
         if self.model is None:
             raise InputError("Isoclines need the rates of DelayedRecruitment.")
         infants, frames = np.linspace(0.02, 1.2, 60), []
-        fecundity, hunting = (
-            self._unhunted.daughters[0, 0],
-            self.population.pressures.hunting[-1],
-        )
+        fecundity = self._unhunted.daughters[0, 0]
+        hunting = self.population.pressures.hunting[-1]
         for age in sorted({2, 3, 4, self.model.maturity}):
             model = DelayedRecruitment(
                 survival=1, relative_infant_survival=1, fecundity=1, maturity=age
@@ -203,12 +197,8 @@ class Persistence(Shown, Plotted):
     def _scale(self) -> float:
         """A size about which the feedback does its work."""
         feedback, balance = self._feedback, self._balance
-        sizes = [
-            balance.equilibrium[0],
-            feedback.capacity[0],
-            balance.threshold[0],
-            1 / feedback.males[0],
-        ]
+        candidates = balance.equilibrium, feedback.capacity, balance.threshold, 1 / feedback.males
+        sizes = [draws[0] for draws in candidates]
         return max((size for size in sizes if 0 < size < math.inf), default=100.0)
 
     def _size(self, sizes: Floats, needed: object, lack: str) -> Quantity:

@@ -62,12 +62,8 @@ class Pressures:
 
     def feedback(self, count: int = 1, rng: np.random.Generator | None = None) -> Feedback:
         """`count` draws, or without a generator the estimates."""
-        given = {
-            "capacity": Input(math.inf),
-            "troops": Input(0.0),
-            **self.regulation,
-            **self.mating,
-        }
+        absent = {"capacity": Input(math.inf), "troops": Input(0.0)}
+        given = {**absent, **self.regulation, **self.mating}
 
         def of(name: str) -> Floats:
             value = given.get(name, Input(1.0))

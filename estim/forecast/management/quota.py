@@ -144,24 +144,18 @@ class Quota(Shown, Plotted):
         """The risk under each quota, with the same draws and weather for all."""
         simulator, settings = self._simulator, self.settings
         unit = settings._replace(management=settings.management._replace(quota=1.0))
-        weights = (
-            simulator.population.stage_vectors.weights
-            if self._enough == math.inf
-            else simulator.population.pressures.counted
-        )
+        weights = simulator.population.stage_vectors.weights
+        if self._enough < math.inf:
+            weights = simulator.population.pressures.counted
 
         def work(block: Ints, rng: np.random.Generator) -> Floats:
             runs = simulator.at_draws(block, Shocks.drawn(len(block), settings.steps, rng))
-            series, controls = (
-                simulator.series(runs, start=settings.start),
-                unit.controls(simulator, runs),
-            )
+            series = simulator.series(runs, start=settings.start)
+            controls = unit.controls(simulator, runs)
             assert controls is not None
             # Every quota reads the rates again, and does so fastest if the runs lie side by side.
-            series = RateSeries(
-                series.life_cycle,
-                *(rate.transpose(1, 2, 0).copy().transpose(2, 0, 1) for rate in series[1:]),
-            )
+            rates = (rate.transpose(1, 2, 0).copy().transpose(2, 0, 1) for rate in series[1:])
+            series = RateSeries(series.life_cycle, *rates)
             seed, outcomes = rng.integers(1 << 62), []
             for quota in quotas:
                 harvested = controls._replace(quota=controls.quota * quota)

@@ -55,12 +55,9 @@ class Risk(Shown, Plotted):
             "that of regulation and mating": drawn and population.pressures.uncertain,
         }
         carried = [name for name, present in sources.items() if present]
-        notes = [
-            *settings.notes,
-            f"The {settings.runs:,} futures carry: "
-            f"{'; '.join(carried) or 'nothing, and are all alike'}.",
-            "They count the animals of the life cycle, usually females.",
-        ]
+        sources_carried = "; ".join(carried) or "nothing, and are all alike"
+        notes = [*settings.notes, f"The {settings.runs:,} futures carry: {sources_carried}."]
+        notes.append("They count the animals of the life cycle, usually females.")
         if settings.management.quota:
             notes.append(
                 "Decline here is in numbers, and can lag behind that in reproductive value."
@@ -76,19 +73,11 @@ class Risk(Shown, Plotted):
         low, lower, median, upper, high = np.quantile(
             sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
         )
-        return pd.DataFrame(
-            {
-                "year": self._times,
-                "median": median,
-                "low": low,
-                "high": high,
-                "lower_quartile": lower,
-                "upper_quartile": upper,
-                "mean": sizes.mean(axis=0),
-                "decline": (sizes < sizes[:, :1]).mean(axis=0),
-                "quasi_extinction": (np.minimum.accumulate(sizes, axis=1) < threshold).mean(axis=0),
-            }
-        )
+        table = pd.DataFrame({"year": self._times, "median": median, "low": low, "high": high})
+        table = table.assign(lower_quartile=lower, upper_quartile=upper, mean=sizes.mean(axis=0))
+        table["decline"] = (sizes < sizes[:, :1]).mean(axis=0)
+        table["quasi_extinction"] = (np.minimum.accumulate(sizes, axis=1) < threshold).mean(axis=0)
+        return table
 
     @property
     def transient(self) -> pd.DataFrame:

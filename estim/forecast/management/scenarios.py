@@ -1,4 +1,4 @@
-"""Changed futures, compared on the same draws and the same random numbers."""
+"""Changed futures, compared on the same random numbers, and how well a count tells them apart."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter1d
 
+from estim.arrays import Floats
 from estim.display import TableResult
-from estim.forecast.environment.scenario import UNCHANGED, Scenario
+from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.growth.analysis import wide
 from estim.forecast.growth.stochastic import NO_LONG_RUN, RUNS, LongRun, long_run
 from estim.forecast.management.futures import FutureSettings, futures
@@ -85,15 +87,11 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
         scenario: long_run(simulator, RUNS // 4, _LENGTH, draws, scenario)
         for scenario in {UNCHANGED, *scenarios}
     }
-    rows = [
-        {
-            "factor": scenario.variance_factor,
-            "variance": scenario.variance_factor * population.environment.rain[0][0].variance,
-        }
-        | _growth_columns(runs[scenario], runs[UNCHANGED])
-        | {"extrapolated": runs[scenario].outside}
-        for scenario in scenarios
-    ]
+    variance, rows = population.environment.rain[0][0].variance, []
+    for scenario in scenarios:
+        factor, run = scenario.variance_factor, runs[scenario]
+        row = {"factor": factor, "variance": factor * variance}
+        rows.append(row | _growth_columns(run, runs[UNCHANGED]) | {"extrapolated": run.outside})
     note = "The median rain stays as it is, so a larger variance also raises the mean in mm."
     headline = "Stochastic growth as the variance of rain changes"
     return TableResult(pd.DataFrame(rows), headline, "forecast.variance_response", [note])
@@ -118,3 +116,41 @@ def _growth_columns(run: LongRun, baseline: LongRun) -> dict[str, Any]:
         **wide("change", np.array(run.growth - baseline.growth), changes),
     }
     return {name: float(value) for name, value in columns.items() if not name.endswith("_se")}
+
+
+_BINS = 2000
+
+
+class Census(TableResult):
+    """`table` has a row for each future. `counts` is the density of the count under each, and
+    `confusion` the chance that a count from a row's future points to a column's."""
+
+    counts: pd.DataFrame
+    confusion: pd.DataFrame
+
+
+def census(sizes: Mapping[str, Floats], error: float, year: float) -> Census:
+    """A count has a lognormal error, and points to the future under which it is likeliest."""
+    sd, names = np.sqrt(np.log1p(error**2)), list(sizes)
+    logs = [np.log(runs.clip(min=0.5)) - sd**2 / 2 for runs in sizes.values()]
+    edges = np.linspace(min(map(np.min, logs)) - 5 * sd, max(map(np.max, logs)) + 5 * sd, _BINS + 1)
+    width = edges[1] - edges[0]
+    chances = np.array([np.histogram(runs, edges)[0] / len(runs) for runs in logs])
+    chances = gaussian_filter1d(chances, sd / width, mode="constant", truncate=5)
+    likeliest = chances >= chances.max(axis=0) * (1 - 1e-9)
+    confusion = chances @ (likeliest / likeliest.sum(axis=0)).T
+    counts = np.exp(edges[:-1] + width / 2)
+    low, high = ([np.interp(p, row.cumsum(), counts) for row in chances] for p in (0.025, 0.975))
+    table = pd.DataFrame({"future": names, "size": [np.median(runs) for runs in sizes.values()]})
+    table = table.assign(count_low=low, count_high=high, recognised=np.diag(confusion))
+    headline = (
+        f"A count in year {year:g} with an error of {error:.0%} picks the right one of "
+        f"{len(names)} futures {np.diag(confusion).mean():.0%} of the time"
+    )
+    note = "The futures are taken as equally likely beforehand."
+    result = Census(table, headline, "pressures.census", [note])
+    result.counts = pd.DataFrame(
+        (chances / width / counts).T, pd.Index(counts, name="count"), names
+    )
+    result.confusion = pd.DataFrame(confusion, pd.Index(names, name="true future"), names)
+    return result

@@ -12,8 +12,7 @@ from scipy.special import logit
 
 from estim.arrays import Floats
 from estim.data.histories import MOST_OCCASIONS, Histories
-from estim.data.rainfall import Rainfall
-from estim.data.yearly import Series
+from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.rates.models import ProjectedModel
@@ -178,16 +177,10 @@ def _longer(setting: Setting, more: int) -> Setting:
 
     changes: dict[str, Any] = {}
     if rain := setting.rainfall:
-        seasons = {
-            name: Rainfall(*extended(covariate), covariate.source)
-            for name, covariate in rain.seasons.items()
-        }
+        seasons = {name: Rainfall(*extended(mm), mm.source) for name, mm in rain.seasons.items()}
         changes["rainfall"] = Rainfall(*extended(rain), rain.source, seasons=seasons)
     if yearly := setting.yearly:
-        series = {
-            name: Series(*extended(covariate), covariate.source)
-            for name, covariate in yearly.series.items()
-        }
+        series = {name: Series(*extended(old), old.source) for name, old in yearly.series.items()}
         changes["yearly"] = replace(yearly, series=series)
     return setting.around(histories, **changes)
 

@@ -13,7 +13,7 @@ from scipy.special import chdtrc, expit, logit
 
 from estim.arrays import Floats
 from estim.data.histories import MOST_OCCASIONS, Histories
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.analysis import quantity
@@ -198,12 +198,8 @@ def design_study(
             )
         )
     announce(notes)
-    return TableResult(
-        table,
-        f"Simulated studies of a population with λ = {long_run.growth[0]:.4f}",
-        "forecast.designs",
-        notes,
-    )
+    headline = f"Simulated studies of a population with λ = {long_run.growth[0]:.4f}"
+    return TableResult(table, headline, "forecast.designs", notes)
 
 
 def _analyse(design: SimulatedStudy, rng: np.random.Generator) -> Floats:

@@ -90,11 +90,8 @@ def bootstrapped(
         "fitted and weighted afresh."
     ]
     if failed := count - len(kept):
-        notes.append(
-            Caution(
-                f"{failed:,} of {count:,} simulated studies gave no projection, and are left out."
-            )
-        )
+        note = f"{failed:,} of {count:,} simulated studies gave no projection, and are left out."
+        notes.append(Caution(note))
     if any((rate.mean.status == "boundary").any() for rate in projected.rates):
         notes.append(
             Caution(

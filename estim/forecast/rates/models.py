@@ -181,12 +181,8 @@ class ProjectedSet:
         ranges = [rate.design.range_of(lag.column) for rate in rates for lag in rate.rain_lags]
         rain_effects = [rate.replay.rain for rate in rates if rate.replay.rain]
         replayed = max(len(rate.replay.changes) for rate in rates)
-        environment = Environment(
-            self._rain if ranges else (),
-            np.full(replayed, 1 / replayed),
-            sampled=replayed > 1,
-            year_series=year_series,
-        )
+        rain, chances = self._rain if ranges else (), np.full(replayed, 1 / replayed)
+        environment = Environment(rain, chances, sampled=replayed > 1, year_series=year_series)
         weather_notes = [note for effect in rain_effects for note in effect.notes]
         if ranges:
             weather_notes = self._rain_notes + weather_notes

@@ -11,8 +11,8 @@ from estim.forecast.rates.rate_design import RateDesign
 from estim.inference.estimates import Z95, arcsine_draws
 from estim.messages import Caution
 from estim.recapture.compiled.links import probabilities
-from estim.recapture.draws import option_values
-from estim.recapture.estimates.boundaries import at_limits, pulls
+from estim.recapture.draws import outcome_values
+from estim.recapture.estimates.boundaries import at_limits, boundary_shifts
 from estim.recapture.estimates.prediction import WEAK_SE, Prediction
 from estim.recapture.fit import Fit
 
@@ -129,7 +129,7 @@ def _link_through(
         years, usable = rate.mean_years, rate.usable[rate.mean_years]
         contrasts = shrinkage * np.tensordot(coefficient_errors, rows[years], axes=(1, 2))
         link = design.link_at(rate.mean_contexts[:1])[0]._replace(fixed=rate.fixed[years])
-        shifted = option_values(link, base[years] + offsets[:, None] + contrasts)
+        shifted = outcome_values(link, base[years] + offsets[:, None] + contrasts)
         centre = (shifted * usable).sum(axis=1) / usable.sum(axis=0)
     # What the offsets cannot reach is made up by mixing the probabilities with constant ones.
     scales, floors = np.ones(levels.shape), np.zeros(levels.shape)
@@ -156,7 +156,7 @@ def _draw(values: Prediction, errors: Errors, rng: np.random.Generator) -> Float
     if errors.limits:
         drawn = _fill_states(values, drawn, none)
         drawn = np.maximum(
-            drawn + errors.towards @ pulls(values, errors.limits), _LEAST_LEFT * drawn
+            drawn + errors.towards @ boundary_shifts(values, errors.limits), _LEAST_LEFT * drawn
         )
     weak = _profiled(values)
     outcomes = np.flatnonzero(weak)

@@ -1,7 +1,7 @@
 """One fitted rate of one group, laid out for a projection: its design rows under mean conditions,
 and how those change with the year and the rain."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,13 +100,8 @@ class RateDesign:
             return Replay(self.study_changes, None)
         only_rain = len(self.rain_lags) == len(self.design.formula.lags) and not self.design.dated
         contexts = self.study_contexts[:1] if only_rain else self.study_contexts
-        rain = RainEffect(
-            self.design,
-            self.rain_lags,
-            contexts,
-            self._typical_log_rain,
-            lambda frame: self._changes(frame, len(contexts)),
-        )
+        changes = partial(self._changes, years=len(contexts))
+        rain = RainEffect(self.design, self.rain_lags, contexts, self._typical_log_rain, changes)
         return Replay(rain.intercepts, rain)
 
     def changes_at_rain(self, mm: Floats) -> Floats:
@@ -165,9 +160,5 @@ class RateDesign:
                 )
             if not usable.all():
                 years = listed(map(plain_number, self.mean_contexts["time"][~usable]))
-                self.notes.append(
-                    Caution(
-                        f"The {self.name(state)} has no estimate for {years}. Its mean leaves that "
-                        "out, and stands in for it."
-                    )
-                )
+                gap = f"The {self.name(state)} has no estimate for {years}."
+                self.notes.append(Caution(f"{gap} Its mean leaves that out, and stands in for it."))

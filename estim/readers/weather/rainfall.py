@@ -11,7 +11,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.data.histories import BUILT_IN
-from estim.data.rainfall import Rainfall
+from estim.data.yearly import Rainfall
 from estim.inference.inputs import exact
 from estim.messages import Caution, InputError, announce, choices, counted, listed, whole_number
 from estim.readers.tables.dates import days_in, month_label

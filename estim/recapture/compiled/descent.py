@@ -30,7 +30,7 @@ _LONGEST_STEP = 3.0
 
 
 class Share(NamedTuple):
-    """A share of probability: the options weighted by `chosen`, against those by `others`."""
+    """A share of probability: the outcomes weighted by `chosen`, against those by `others`."""
 
     link: Link
     chosen: Floats
@@ -221,11 +221,11 @@ def _penalise(
     values, d_values, gradient = scratch[0], scratch[1], scratch[2]
     top = bottom = 0.0
     fill_probabilities(link, point, values)
-    for option in range(link.starts[0], link.starts[-1]):
-        top += chosen[option] * lane(values[option], index)
-        bottom += others[option] * lane(values[option], index)
-    for option in range(link.starts[0], link.starts[-1]):
-        d_values[option] = chosen[option] / top - others[option] / bottom
+    for outcome in range(link.starts[0], link.starts[-1]):
+        top += chosen[outcome] * lane(values[outcome], index)
+        bottom += others[outcome] * lane(values[outcome], index)
+    for outcome in range(link.starts[0], link.starts[-1]):
+        d_values[outcome] = chosen[outcome] / top - others[outcome] / bottom
     for j in range(len(point)):
         gradient[j] = 0.0
     add_gradient(link, values, d_values, gradient, scratch[3])

@@ -115,10 +115,8 @@ def deviances(layout: Layout, points: Floats, counts: Floats, cells: Floats) -> 
     `counts` has one row for all the points, or one for each. The `Workspace.cells` of the first
     point are left in `cells`, as far as it has room.
     """
-    work, results = (
-        make_workspace(layout, counts[0]),
-        np.zeros((len(points), 1 + 2 * points.shape[1])),
-    )
+    work = make_workspace(layout, counts[0])
+    results = np.zeros((len(points), 1 + 2 * points.shape[1]))
     for first in range(0, len(points), WIDTH):
         used = min(WIDTH, len(points) - first)
         for index in range(used):

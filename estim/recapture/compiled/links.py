@@ -1,6 +1,6 @@
 """Links: coefficients to probabilities, and gradients back.
 
-Every rate is a multinomial logit over a set of options. Survival and resighting are sets of two,
+Every rate is a multinomial logit over a set of outcomes. Survival and resighting are sets of two,
 which is the plain logit and gives the complement without the rounding of 1 − p.
 """
 
@@ -15,11 +15,12 @@ from estim.lanes import LaneArray, exp, larger, read_lane, write_lane, zeros
 
 
 class Link(NamedTuple):
-    """The options of many sets, end to end.
+    """The outcomes of many sets, end to end.
 
-    `matrix` has a design row for each option: zeros for a reference. `fixed` is an option's value,
-    or NaN if it is free; the free options of a set share what the fixed ones leave. `starts` gives
-    each set's first option, and then the total. A row is zero outside the columns in `filled`.
+    `matrix` has a design row for each outcome: zeros for a reference. `fixed` is an outcome's
+    value, or NaN if it is free; the free outcomes of a set share what the fixed ones leave.
+    `starts` gives each set's first outcome, and then the total. A row is zero outside the columns
+    in `filled`.
     """
 
     matrix: Floats
@@ -64,33 +65,33 @@ def fill_probabilities(link: Link, coefficients: LaneArray, values: LaneArray) -
     for option_set in range(len(starts) - 1):
         first, stop = starts[option_set], starts[option_set + 1]
         largest, remainder, total = -np.inf, 1.0, 0.0
-        for option in range(first, stop):
-            if np.isnan(fixed[option]):
+        for outcome in range(first, stop):
+            if np.isnan(fixed[outcome]):
                 logit = 0.0
-                for column in range(filled[option, 0], filled[option, 1]):
-                    logit += matrix[option, column] * coefficients[column]
-                values[option], largest = logit, larger(logit, largest)
+                for column in range(filled[outcome, 0], filled[outcome, 1]):
+                    logit += matrix[outcome, column] * coefficients[column]
+                values[outcome], largest = logit, larger(logit, largest)
             else:
-                remainder -= fixed[option]
-        for option in range(first, stop):
-            if np.isnan(fixed[option]):
-                # The floor keeps a free option from rounding to an impossible one.
-                values[option] = exp(larger(values[option] - largest, -200.0))
-                total += values[option]
-        for option in range(first, stop):
-            if np.isnan(fixed[option]):
-                values[option] *= remainder / total
+                remainder -= fixed[outcome]
+        for outcome in range(first, stop):
+            if np.isnan(fixed[outcome]):
+                # The floor keeps a free outcome from rounding to an impossible one.
+                values[outcome] = exp(larger(values[outcome] - largest, -200.0))
+                total += values[outcome]
+        for outcome in range(first, stop):
+            if np.isnan(fixed[outcome]):
+                values[outcome] *= remainder / total
             else:
-                values[option] = fixed[option]
+                values[outcome] = fixed[outcome]
 
 
 @inner
 def add_gradient(
     link: Link, values: LaneArray, d_values: LaneArray, gradient: LaneArray, curvature: LaneArray
 ) -> None:
-    """Add to `gradient` the derivative by the coefficients, given `d_values`, that by the options.
+    """Add to `gradient` the derivative by the coefficients, given `d_values`, that by the outcomes.
 
-    For a log-likelihood, value times derivative is the expected number that took an option.
+    For a log-likelihood, value times derivative is the expected number that took an outcome.
     So the diagonal of the information that complete records would hold comes at no cost, and is
     added to `curvature`.
     """
@@ -98,16 +99,16 @@ def add_gradient(
     for option_set in range(len(starts) - 1):
         first, stop = starts[option_set], starts[option_set + 1]
         mass, animals = 0.0, 0.0
-        for option in range(first, stop):
-            if np.isnan(fixed[option]):
-                mass += values[option]
-                animals += values[option] * d_values[option]
-        for option in range(first, stop):
-            if np.isnan(fixed[option]) and filled[option, 0] < filled[option, 1]:
-                share = values[option] / mass
-                slope = values[option] * d_values[option] - share * animals
+        for outcome in range(first, stop):
+            if np.isnan(fixed[outcome]):
+                mass += values[outcome]
+                animals += values[outcome] * d_values[outcome]
+        for outcome in range(first, stop):
+            if np.isnan(fixed[outcome]) and filled[outcome, 0] < filled[outcome, 1]:
+                share = values[outcome] / mass
+                slope = values[outcome] * d_values[outcome] - share * animals
                 information = animals * share * (1.0 - share)
-                for column in range(filled[option, 0], filled[option, 1]):
-                    entry = matrix[option, column]
+                for column in range(filled[outcome, 0], filled[outcome, 1]):
+                    entry = matrix[outcome, column]
                     gradient[column] += slope * entry
                     curvature[column] += information * entry * entry

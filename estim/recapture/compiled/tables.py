@@ -76,11 +76,8 @@ def fit_mixtures(table: Floats, weights: Floats, profiles: Floats, tolerance: fl
     log-likelihoods."""
     (rows, columns), (starts, bases, _) = table.shape, profiles.shape
     lane_weights, by_row = zeros(rows, bases), zeros(rows, bases)
-    lane_profiles, by_column, totals = (
-        zeros(bases, columns),
-        zeros(bases, columns),
-        np.zeros(starts),
-    )
+    lane_profiles, by_column = zeros(bases, columns), zeros(bases, columns)
+    totals = np.zeros(starts)
     for first in range(0, starts, WIDTH):
         for index in range(WIDTH):
             write_lane(lane_weights, index, weights[min(first + index, starts - 1)])

@@ -41,7 +41,7 @@ def at_limits(fit: Fit, designs: Iterable[Design]) -> list[Floats]:
     return [point for design in designs for point in known.get(design.rate.name, ())]
 
 
-def pulls(prediction: Prediction, points: Sequence[Floats]) -> Floats:
+def boundary_shifts(prediction: Prediction, points: Sequence[Floats]) -> Floats:
     """By point and value, how far the value lies there from its estimate."""
     here = prediction.free_at(prediction.fit.optimum.coefficients)
     return np.reshape([prediction.free_at(point) - here for point in points], (-1, len(here)))
@@ -50,5 +50,7 @@ def pulls(prediction: Prediction, points: Sequence[Floats]) -> Floats:
 def depends_on_boundary(prediction: Prediction) -> Bools:
     """Which estimates depend so much on a boundary that their normal interval is too narrow."""
     fit = prediction.fit
-    most = np.abs(pulls(prediction, at_limits(fit, fit.model.designs.values()))).max(0, initial=0)
+    most = np.abs(boundary_shifts(prediction, at_limits(fit, fit.model.designs.values()))).max(
+        0, initial=0
+    )
     return (prediction.status == "estimated") & (most > _NOTICEABLE * prediction.se)

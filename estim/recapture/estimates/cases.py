@@ -48,20 +48,16 @@ class Cases:
         outcome = np.repeat(np.flatnonzero(shown), len(frame))
         context = np.tile(np.arange(len(frame)), shown.sum())
         names = np.array([*setting.records.outcomes, None], dtype=object)
+        varying = [key for key in ("time", "age", "cohort") if key in frame]
         by_context: dict[str, list[Any]] = {
-            key: [plain_number(value) for value in frame[key]]
-            for key in ("time", "age", "cohort")
-            if key in frame
+            key: [*map(plain_number, frame[key])] for key in varying
         }
         if self.groups:
             by_context["group"] = [
                 group_label(row) for row in frame[self.groups].to_dict("records")
             ]
-        columns = {
-            "rate": rate.name,
-            "state": names[outcomes.state[outcome]],
-            "to": names[outcomes.to[outcome]],
-        }
+        states, destinations = names[outcomes.state[outcome]], names[outcomes.to[outcome]]
+        columns = {"rate": rate.name, "state": states, "to": destinations}
         for key, values in by_context.items():
             columns[key] = np.array(values, dtype=object)[context]
         table = pd.DataFrame({key: columns.get(key) for key in LABELS}, dtype=object)

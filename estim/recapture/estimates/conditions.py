@@ -142,11 +142,9 @@ def _columns(design: Design, grid: pd.DataFrame) -> dict[str, Floats]:
 def _grid(setting: Setting, designs: Sequence[Design], values: Mapping[str, Any]) -> pd.DataFrame:
     classes = {name for design in designs for name in design.formula.classes}
     known = [*setting.series, *(lag.column for design in designs for lag in design.formula.lags)]
-    known += [
-        name
-        for name, trait in setting.traits.items()
-        if not (trait.is_group or trait.fault or name in classes)
-    ]
+    for name, trait in setting.traits.items():
+        if not (trait.is_group or trait.fault or name in classes):
+            known.append(name)
     lists = []
     for name, given in values.items():
         if name not in known:

@@ -66,17 +66,11 @@ class Prediction:
         load = np.linalg.norm(self.unidentified, axis=1)
         flat = np.linalg.norm(self.gradient @ estimability.flat[self.part], axis=1) > _FLAT_LOAD
         edge = expit(-np.abs(self.logit))
-        self.status = np.select(
-            [
-                self.span == 0,
-                (weights @ ~known > 0) | (load > 1 - 1e-9),
-                load > 1e-5,
-                flat & (edge < _NEAR_EDGE),
-                flat,
-            ],
-            ["fixed", "no_data", "confounded", "boundary", "confounded"],
-            "estimated",
-        )
+        self.status = np.full(len(load), "estimated", dtype="U10")
+        self.status[flat] = np.where(edge < _NEAR_EDGE, "boundary", "confounded")[flat]
+        self.status[load > 1e-5] = "confounded"
+        self.status[(weights @ ~known > 0) | (load > 1 - 1e-9)] = "no_data"
+        self.status[self.span == 0] = "fixed"
         at_edge = (self.status == "boundary") & (edge < _AT_EDGE)
         self.share: Floats = np.where(at_edge, self.logit > 0, expit(self.logit))
 

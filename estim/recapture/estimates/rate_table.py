@@ -145,12 +145,9 @@ def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.Data
     values[1, merged != "estimated"] = np.nan
     values[2:, merged == "fixed"] = np.nan
     values[:, used < 0.5] = np.nan
-    reasons = [
-        f"Only models with {share:.0%} of the weight estimate this rate."
-        if 0 < share < 0.995
-        else REASONS.get(kind)
-        for kind, share in zip(merged, used, strict=True)
-    ]
+    reasons = [REASONS.get(kind) for kind in merged]
+    for row in np.flatnonzero((used > 0) & (used < 0.995)):
+        reasons[row] = f"Only models with {used[row]:.0%} of the weight estimate this rate."
     interval = np.where(np.isnan(values[2]), None, "averaged")  # type: ignore[call-overload]
     return _frame(values, merged, interval, reasons).assign(weight_used=used)
 

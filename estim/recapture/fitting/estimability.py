@@ -48,13 +48,8 @@ def assess(model: Model, optimum: Floats) -> Estimability:
         unidentified = _unidentified(model, interior, rng)
     flat = per_logit < _FLAT
     flat[np.argsort(per_logit)[: unidentified.shape[1]]] = True
-    return Estimability(
-        parameters=model.size - unidentified.shape[1],
-        interior=interior,
-        unidentified=unidentified,
-        flat=vectors[:, flat] / scale[flat],
-        root=vectors[:, ~flat] / np.sqrt(information[~flat]),
-    )
+    ridges, root = vectors[:, flat] / scale[flat], vectors[:, ~flat] / np.sqrt(information[~flat])
+    return Estimability(model.size - unidentified.shape[1], interior, unidentified, ridges, root)
 
 
 def _unidentified(model: Model, interior: Floats, rng: np.random.Generator) -> Floats:

@@ -199,10 +199,7 @@ def _seen_again(table: Floats) -> Floats:
 def combined(parts: list[Statistic]) -> Statistic:
     """The sum of independent tests. Signed ones add up to a standard normal z."""
     signed = [part.z for part in parts if not math.isnan(part.z)]
-    return Statistic(
-        math.fsum(part.chi2 for part in parts),
-        sum(part.df for part in parts),
-        sum(part.effective_df for part in parts),
-        sum(signed) / math.sqrt(len(signed)) if signed else math.nan,
-        any(part.exact for part in parts),
-    )
+    chi2 = math.fsum(part.chi2 for part in parts)
+    df, effective_df = sum(part.df for part in parts), sum(part.effective_df for part in parts)
+    z = sum(signed) / math.sqrt(len(signed)) if signed else math.nan
+    return Statistic(chi2, df, effective_df, z, any(part.exact for part in parts))

@@ -79,11 +79,9 @@ class Design:
     def dated(self) -> bool:
         """Whether years would differ even if every yearly covariate were the same in each."""
         formula = self.formula
-        return (
-            bool(formula.variables & {"time", "trend"})
-            or any(lag.column in formula.classes for lag in formula.lags)
-            or any(rule.time is not None for rule in self._rules)
-        )
+        by_class = any(lag.column in formula.classes for lag in formula.lags)
+        fixed_by_year = any(rule.time is not None for rule in self._rules)
+        return bool(formula.variables & {"time", "trend"}) or by_class or fixed_by_year
 
     @property
     def terms(self) -> dict[str, slice]:

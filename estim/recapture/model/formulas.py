@@ -250,13 +250,8 @@ class _Checker:
         self, name: str, first: ast.expr, rest: list[ast.expr], keywords: list[ast.keyword]
     ) -> None:
         arguments = [*rest, *(keyword.value for keyword in keywords)]
-        numbers = [
-            argument.value
-            for argument in arguments
-            if isinstance(argument, ast.Constant)
-            and type(argument.value) is int
-            and 1 <= argument.value <= LARGEST_ARGUMENT
-        ]
+        constants = [node.value for node in arguments if isinstance(node, ast.Constant)]
+        numbers = [n for n in constants if type(n) is int and 1 <= n <= LARGEST_ARGUMENT]
         named = {keyword.arg for keyword in keywords}
         most, allowed = {"lag": (1, set()), "bs": (2, {"df", "degree"})}.get(name, (0, set()))
         if len(numbers) < len(arguments) or len(arguments) > most or named - allowed:

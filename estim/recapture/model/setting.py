@@ -8,8 +8,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.data.histories import BUILT_IN, NOT_SAMPLED, Histories, cut_segments
-from estim.data.rainfall import Rainfall
-from estim.data.yearly import Series, Yearly
+from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.model.constraints import read_fixed

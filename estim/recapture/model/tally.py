@@ -55,11 +55,10 @@ class Tally:
         release, firsts = distinct([key[certain]], certain.sum())
         gap, spans = cut.gap[certain], np.zeros(len(firsts), dtype=np.int64)
         np.maximum.at(spans, release, gap)
+        by_class = self._by_class(group[certain][firsts])
+        times, origins = cut.start[certain][firsts], cut.origin[certain][firsts]
         self.releases = Releases(
-            self._by_class(group[certain][firsts]),
-            cut.start[certain][firsts],
-            cut.origin[certain][firsts],
-            np.append(0, np.cumsum(1 + spans * states)),
+            by_class, times, origins, np.append(0, np.cumsum(1 + spans * states))
         )
         self.cell = np.zeros(len(group), dtype=np.int64)
         offset = np.where(gap > 0, 1 + (gap - 1) * states + cut.destination[certain], 0)
@@ -102,11 +101,9 @@ class Tally:
         row, start, origin, _, destination, last = (c[setting.blurred] for c in setting.segments)
         occasion = start[:, None] + 1 + np.arange((last - start).max(initial=2))
         codes = setting.records.codes[row[:, None], np.minimum(occasion, last[:, None])]
-        records = np.select(
-            [occasion > last[:, None], codes <= 0, codes <= states],
-            [-1, MISSED, RECOGNISED],
-            FIRST_CODE + codes.astype(np.int64) - states - 1,
-        )
+        coded = FIRST_CODE + codes.astype(np.int64) - states - 1
+        cases = [occasion > last[:, None], codes <= 0, codes <= states]
+        records = np.select(cases, [-1, MISSED, RECOGNISED], coded)
         vanishes = 1 * (destination == NEVER) * setting.histories.released[row]
         return _Paths(group[setting.blurred], start, origin, records, destination, vanishes)
 

@@ -204,12 +204,8 @@ class ModelSet(Ranked[Fit], Plotted):
             if not fit.converged:
                 notes += fit.notes
             elif np.isnan(delta):
-                notes.append(
-                    Caution(
-                        f"The model ({fit.name}) has too many parameters for {self.criterion}: "
-                        "no weight."
-                    )
-                )
+                fault = f"The model ({fit.name}) has too many parameters for {self.criterion}"
+                notes.append(Caution(f"{fault}: no weight."))
         twins = [
             f"({one.name}) and ({other.name})"
             for one, other in pairwise(self)

@@ -11,12 +11,12 @@ from estim.report.plots import style
 from estim.report.plots.style import BLUE, COLOURS, GREY, RED
 
 if TYPE_CHECKING:
-    from estim.bayes.base import Chained
+    from estim.bayes.base import BasePosterior
     from estim.bayes.comparison import PosteriorSet
     from estim.bayes.loo import Loo
 
 
-def trace(ax: Axes, posterior: "Chained", variable: str | None = None) -> None:
+def trace(ax: Axes, posterior: "BasePosterior", variable: str | None = None) -> None:
     worst = posterior.diagnostics.sort_values("r_hat")["variable"].iloc[-1]
     style.check_kind(variable := variable or worst, posterior.traces, "variable")
     for number, (chain, colour) in enumerate(zip(posterior.traces[variable], cycle(COLOURS)), 1):

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 
-from estim.forecast.management.census import Census
 from estim.forecast.management.hunting import Hunting
 from estim.forecast.management.persistence import Persistence
 from estim.forecast.management.quota import Quota
+from estim.forecast.management.scenarios import Census
 from estim.life_history.regulation import RegulationFit
 from estim.matrix.density import DYNAMICS
 from estim.report.plots import style

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
-from estim.data.rainfall import Rainfall
-from estim.data.yearly import Yearly
+from estim.data.yearly import Rainfall, Yearly
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, GREY, PALE
 
