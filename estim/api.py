@@ -72,6 +72,7 @@ def fit_models(
         Needed by formulas that use `rain` or other yearly covariates, or their lags.
     survival, transition, resighting, assignment
         A formula or a list of them. The defaults are "~ state", "~ move", "~ state" and "~ move".
+        The term `(1 | time)` adds random years, and `(state | time)` a series for each state.
     fixed
         Rows of `rate` and `value`, narrowed by `state`, `to`, `time` and `group`.
     uncertain

@@ -56,7 +56,8 @@ def fit_posterior(
         A fit, or a set of models, whose best is taken; likewise a result of `fit_arma`; or one of
         `fit_troops`, for its better law.
     random_years
-        The rates that get a normal effect of each year on the logit scale.
+        The rates that get a normal effect of each year on the logit scale. A rate whose
+        formula has a random term, such as `(1 | time)`, gets them in any case.
     priors
         Rows of `rate`, narrowed by `state` and `to`, with an `estimate` and its `se`, or `low` and
         `high`; or of `rate` with `effect_sd` or `year_sd`.
@@ -67,8 +68,11 @@ def fit_posterior(
     seed, workers
         The draws depend on the seed, and not on the number of cores.
     """
-    accept = (0.95 if random_years else 0.8) if target_accept is None else target_accept
-    plan = Chains(draws, tune, chains, accept, seed, workers).checked()
+    if target_accept is None:
+        best = fitted.best if isinstance(fitted, ModelSet) else fitted
+        random = random_years or (isinstance(best, Fit) and best.model.random)
+        target_accept = 0.95 if random else 0.8
+    plan = Chains(draws, tune, chains, target_accept, seed, workers).checked()
     built, finish = _prepare(fitted, random_years, priors)
     if model is not None and not built.named_vars.keys() <= getattr(model, "named_vars", {}).keys():
         raise InputError(
@@ -117,7 +121,7 @@ def _prepare(
     years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
     for number, row in enumerate(rows, 1):
         free = years.designs[row["rate"]].size
-        if not free or ("year_sd" in row and row["rate"] not in rates):
+        if not free or ("year_sd" in row and row["rate"] not in years.rates):
             lack = "random years" if free else "free parameter"
             raise InputError(f"priors[{number}]: {row['rate']} has no {lack}. Remove the row.")
     if not years.model.size:

@@ -11,7 +11,7 @@ from estim.recapture.compiled.links import Link
 from estim.recapture.fit import Fit
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
-from estim.recapture.model.random_years import RandomYearDesign
+from estim.recapture.model.random_years import RandomYearDesign, without_effects
 from estim.recapture.model.rates import RATES
 
 
@@ -56,16 +56,21 @@ class RateDraws(NamedTuple):
 
 
 class RandomYears:
-    """A fit's model with year effects added to some `rates`. `designs` are those without the
-    effects, and `model` is the likelihood with them."""
+    """A fit's model with year effects in some `rates`: those asked for, and those with a random
+    term. `designs` are those without the effects, and `model` is the likelihood with them."""
 
     def __init__(self, fit: Fit, rates: tuple[str, ...]) -> None:
-        self.fit, self.rates, self.designs = fit, rates, fit.model.designs
+        self.fit = fit
+        self.designs = {name: without_effects(design) for name, design in fit.model.designs.items()}
+        self.random = {design.rate.name: design for design in fit.model.random}
         allowed = [name for name, rate in RATES.items() if rate.projected or rate.detection]
         for name in rates:
+            if name in self.random:
+                continue
             if name not in allowed:
                 raise InputError(f'random_years has "{name}". {choices(name, allowed)}')
-        self.random = {name: _with_random_years(self.designs[name]) for name in rates}
+            self.random[name] = _with_random_years(self.designs[name])
+        self.rates = tuple(self.random)
         self.model = Model((self.designs | self.random).values()) if rates else fit.model
 
     def series(self, rate: str) -> list[str]:

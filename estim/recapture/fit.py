@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from functools import cached_property
-from itertools import repeat
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,15 @@ from estim.messages import Caution, InputError, announce, counted, listed
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import Cases
 from estim.recapture.estimates.process_variance import process_variance
-from estim.recapture.estimates.rate_table import RateTable, trimmed
+from estim.recapture.estimates.rate_table import NUMBERS, RateTable, trimmed
 from estim.recapture.fitting.estimability import Estimability
+from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.fitting.profile import Profiler
 from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.random_years import without_effects
 from estim.recapture.model.rates import RATES
 from estim.recapture.paths import HiddenMarkovChains, History, typed_history
 from estim.recapture.selection import comparison
@@ -45,8 +47,10 @@ class Fit(Shown, Plotted):
         `assignment` when no assignment probabilities are estimated.
     neg2loglik
         −2 log-likelihood, conditional on first capture and without the multinomial constant.
+        Random years are integrated out by Laplace's approximation.
     parameters
-        The number of parameters that the model and the releases can identify.
+        The number of parameters that the model and the releases can identify. The SD of a series
+        of random years counts as one.
     aic, aicc, qaic, qaicc, c_hat
         The last three divide `neg2loglik` by `c_hat`, which also widens every error and interval.
     converged
@@ -65,6 +69,11 @@ class Fit(Shown, Plotted):
     ) -> None:
         """`listed_rates` are those whose formulas are shown. `profile` asks for profile-likelihood
         intervals on every rate, not only on the weakly estimated ones."""
+        # Overdispersion explains a part of what differs between years, so ĉ changes their SD.
+        self.unadjusted = optimum
+        if optimum.years and c_hat != 1:
+            with one_thread():
+                optimum = Laplace(model, c_hat).refit(optimum, optimum.years.values)
         self.model, self.optimum, self.c_hat, self.profile = model, optimum, c_hat, profile
         self.formulas = {
             name: design.formula.text
@@ -75,18 +84,22 @@ class Fit(Shown, Plotted):
             setattr(self, name, self.formulas.get(name))
         self.converged = optimum.converged
         self.starts, self.starts_agreeing = len(optimum.start_deviances), optimum.starts_agreeing
-        self.neg2loglik = optimum.deviance + 0.0  # never −0.0
-        self.parameters = self.estimability.parameters if self.converged else model.size
+        self.neg2loglik = self.unadjusted.deviance + 0.0  # never −0.0
+        self.parameters = sum(without_effects(design).size for design in model.designs.values())
+        self.parameters += sum(len(design.series) for design in model.random)
+        if self.converged:
+            self.parameters = self.estimability.parameters
         self._rates: pd.DataFrame | None = None
         deviance = self.neg2loglik if self.converged else math.nan
+        quasi_deviance = optimum.deviance / c_hat if self.converged else math.nan
         releases = model.setting.histories.releases
         self.aic = criteria.aic(deviance, self.parameters)
-        self.qaic = criteria.aic(deviance / c_hat, self.parameters)
+        self.qaic = criteria.aic(quasi_deviance, self.parameters)
         self.aicc = criteria.aicc(deviance, self.parameters, releases)
-        self.qaicc = criteria.aicc(deviance / c_hat, self.parameters, releases)
+        self.qaicc = criteria.aicc(quasi_deviance, self.parameters, releases)
 
     def inflated(self, c_hat: float) -> "Fit":
-        return self.like(self.model, self.optimum, c_hat)
+        return self.like(self.model, self.unadjusted, c_hat)
 
     def like(self, model: Model, optimum: Optimum, c_hat: float) -> "Fit":
         """Another fit of the same rates, with the same options."""
@@ -126,7 +139,8 @@ class Fit(Shown, Plotted):
         """Every rate with its estimate, standard error, 95% limits and status.
 
         `time` and `group` are filled where the formula varies with them. A rate that is
-        `confounded` or has `no_data` gets no number, and `reason` says why.
+        `confounded` or has `no_data` gets no number, and `reason` says why. With random years,
+        each year's rate is shrunk towards that of the fixed terms.
         """
         # Not a cached_property, which on Python 3.11 would let one thread at a time compute.
         if self._rates is None:
@@ -147,8 +161,11 @@ class Fit(Shown, Plotted):
         loose = np.hstack([self.estimability.flat, self.estimability.unidentified])
         rows: list[tuple[str, str, float, float]] = []
         with one_thread():
-            for design in self.model.designs.values():
-                to_user, part = design.to_user, self.model.part(design)
+            for design in map(without_effects, self.model.designs.values()):
+                to_user, part = (
+                    design.to_user,
+                    self.model.part(design).start + np.arange(design.size),
+                )
                 load = np.linalg.norm(to_user @ loose[part], axis=1)
                 known = design.column_is_known & (load < 5e-3 * np.linalg.norm(to_user, axis=1))
                 se = np.linalg.norm(to_user @ self.covariance_root[part], axis=1)
@@ -158,6 +175,15 @@ class Fit(Shown, Plotted):
         table = table.astype({"estimate": float, "se": float})
         margin = Z95 * table["se"]
         return table.assign(low=table["estimate"] - margin, high=table["estimate"] + margin)
+
+    @property
+    def year_effects(self) -> pd.DataFrame:
+        """The SD of each `series` of random years on the logit scale, with its 95% limits.
+
+        The limits are from the profile likelihood, and `low` can be 0. An SD at 0 has no `se`, and
+        `high` is NaN if the data set no limit. The table is empty without a term like `(1 | time)`.
+        """
+        return self._year_effects.copy()
 
     @property
     def process_variance(self) -> pd.DataFrame:
@@ -204,9 +230,14 @@ class Fit(Shown, Plotted):
         return path
 
     def simulate(self, *, seed: int = DEFAULT_SEED) -> Histories:
-        """Simulated histories of the same animals under the fitted rates, to fit like real ones."""
+        """Simulated histories of the same animals under the fitted rates, to fit like real ones.
+        Random years get new effects."""
         announce(self._confounding("The simulation uses one set of values among those that fit."))
-        return simulate_study(self.model, self.estimates, np.random.default_rng(seed))
+        rng, coefficients = np.random.default_rng(seed), self.estimates.copy()
+        if years := self.optimum.years:
+            laplace, sds = Laplace(self.model), np.sqrt(self.c_hat * years.values)
+            coefficients[laplace.effects] = rng.normal(0, sds[laplace.series])
+        return simulate_study(self.model, coefficients, rng)
 
     def bootstrap_c_hat(
         self,
@@ -264,6 +295,12 @@ class Fit(Shown, Plotted):
         if means := {name: mean for d in designs for name, mean in Cases([d]).means.items()}:
             values = listed(f"{name} = {mean:.6g}" for name, mean in means.items())
             notes.append(f"Rates are shown at the mean of each individual covariate: {values}.")
+        if (years := self.optimum.years) and not years.values.all():
+            names = [f"{rate} ({name})" for rate, name in compress(self._series, years.values == 0)]
+            notes.append(
+                "The SD of random years is estimated at 0, which does not show that the years are "
+                f"alike. See its upper limit: {listed(names, 4)}."
+            )
         if self.starts_agreeing == 1 < self.starts:
             notes.append(
                 Caution(
@@ -284,6 +321,23 @@ class Fit(Shown, Plotted):
     @cached_property
     def _table(self) -> RateTable:
         return RateTable(self)
+
+    @property
+    def _series(self) -> list[tuple[str, str]]:
+        return [(design.rate.name, name) for design in self.model.random for name in design.series]
+
+    @cached_property
+    def _year_effects(self) -> pd.DataFrame:
+        rows, estimates = [], self.estimates
+        if years := self.optimum.years:
+            laplace, sds = Laplace(self.model, self.c_hat), np.sqrt(self.c_hat * years.values)
+            errors = self.c_hat * years.errors / (2 * np.where(sds > 0, sds, np.nan))
+            with one_thread():
+                for number, labels in enumerate(self._series):
+                    limits = laplace.sd_limits(estimates, years.values, number)
+                    rows.append((*labels, sds[number], errors[number], *limits))
+        table = pd.DataFrame(rows, columns=pd.Index(["rate", "series", *NUMBERS]))
+        return table.astype(dict.fromkeys(NUMBERS, float))
 
     def _confounding(self, consequence: str) -> list[str]:
         names = self._table.with_status("confounded")

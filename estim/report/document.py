@@ -96,14 +96,33 @@ def _selection(selection: SelectionTables) -> dict[str, Any]:
 def _model(fit: "Fit", rates: pd.DataFrame | None) -> dict[str, Any]:
     if not fit.converged:
         reason = "The fit did not converge."
-        return {"reason": reason, "notes": fit.notes, "rates": [], "coefficients": []}
+        return {
+            "reason": reason,
+            "notes": fit.notes,
+            "rates": [],
+            "coefficients": [],
+            "year_effects": [],
+        }
     not_estimable = "The data do not pin this coefficient down."
     return {
         "reason": "There are too few releases for AICc." if math.isnan(fit.aicc) else None,
         "notes": fit.notes,
         "rates": rates,
         "coefficients": explained(fit.coefficients, "estimate", not_estimable),
+        "year_effects": [
+            {"rate": rate, "series": series, "sd": _year_sd(*numbers)}
+            for rate, series, *numbers in fit.year_effects.itertuples(index=False)
+        ],
     }
+
+
+def _year_sd(estimate: float, se: float, low: float, high: float) -> Quantity:
+    reason = None
+    if math.isnan(high):
+        reason = "The data set no upper limit."
+    elif estimate == 0:
+        reason = "Estimated at 0, so it has no standard error."
+    return Quantity(estimate, se, low, high, reason)
 
 
 def _troops(fits: "TroopFits") -> dict[str, Any]:

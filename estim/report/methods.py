@@ -98,6 +98,11 @@ def _of_histories(results: Results) -> Iterator[str]:
         f"and several starts, to the histories of {counted(histories.animals, 'animal')} over "
         f"{histories.occasions} occasions."
     )
+    if any(fit.model.random for fit in models):
+        yield (
+            "Random effects of years were integrated out by Laplace's approximation, and their "
+            "SDs have profile-likelihood intervals."
+        )
     if len(records.outcomes) > len(records.cycle.stages):
         how = "estimated" if records.estimated.any() else "given"
         yield (

@@ -176,6 +176,10 @@ class Results:
             tables["models"] = models.table.set_axis(ranks).reset_index(names="model")
             tables["rates"] = _stacked("model", dict(zip(ranks, self.selection.rates, strict=True)))
             tables["coefficients"] = _stacked("model", dict(zip(ranks, coefficients, strict=True)))
+            random = {n: fit for n, fit in enumerate(models, 1) if fit.optimum.years}
+            if random:
+                sds = {rank: fit.year_effects for rank, fit in random.items()}
+                tables["year_effects"] = _stacked("model", sds)
             tables |= {name: rows for name, rows in self.selection.summaries.items() if len(rows)}
         if self.rainfall:
             tables["rainfall_annual"] = self.rainfall.rainfall.summary()

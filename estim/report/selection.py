@@ -65,7 +65,8 @@ class SelectionTables:
         tested = set(self.summaries["analysis_of_deviance"]["rate"])
         for rate, design in self.models.best.model.designs.items():
             names = listed(lag.column for lag in sorted(design.formula.lags))
-            if names and "time" not in design.formula.variables and rate not in tested:
+            by_year = "time" in design.formula.variables or design.formula.random
+            if names and not by_year and rate not in tested:
                 notes.append(
                     f"The best model's {rate} follows {names}, and its errors assume that "
                     "nothing else varies between years. For an analysis of deviance, also list a "

@@ -8,11 +8,10 @@ from typing import Any
 from estim.messages import InputError
 from estim.plain import plain
 from estim.readers.tables.text import FilePath, read_bytes
-from estim.saving.fits import pack, unpack
+from estim.saving.fits import NEWEST_FORMAT, pack, unpack
 from estim.saving.whole import written_whole
 from estim.version import __version__
 
-FORMAT = 1
 _NETCDF = b"\x89HDF"
 
 
@@ -42,7 +41,7 @@ def load(path: FilePath) -> Any:
 
             groups, text = read_netcdf(path)
         document = json.loads(text)
-        if document["estim_format"] > FORMAT:
+        if document["estim_format"] > NEWEST_FORMAT:
             raise InputError(
                 f"{path.name} was saved by estim {document['estim_version']}. Upgrade estim."
             )
@@ -56,5 +55,6 @@ def load(path: FilePath) -> Any:
 
 
 def _text(document: dict[str, Any]) -> str:
-    whole = {"estim_format": FORMAT, "estim_version": __version__} | document
+    # A document names its format only if releases that read format 1 could not open it.
+    whole = {"estim_format": 1, "estim_version": __version__} | document
     return json.dumps(plain(whole), ensure_ascii=False, allow_nan=False, separators=(",", ":"))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from estim.arrays import Floats
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
@@ -13,11 +14,13 @@ from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
+from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.goodness.bootstrap import Bootstrap
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.model_set import Dispersion, ModelSet
@@ -27,18 +30,19 @@ from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
 from estim.troops.result import TroopFits
 
+# Format 2 adds random years.
+NEWEST_FORMAT = 2
+
 
 def pack(result: Any) -> Packed:
     if isinstance(result, Fit):
-        setting = inputs.pack_setting(result.model.setting)
-        return {"kind": "fit", "setting": setting, "fits": [_pack_fit(result)]}
+        return {"kind": "fit"} | _pack_fits([result])
     if isinstance(result, ModelSet):
         c_hat, source, simulated, notes = result.dispersion
         bootstrap = asdict(simulated) if simulated else None
         return {
             "kind": "models",
-            "setting": inputs.pack_setting(result.setting),
-            "fits": [_pack_fit(fit) for fit in result],
+            **_pack_fits(list(result)),
             "selection": asdict(result.selection) | {"workers": None},
             "tests_by": result.goodness_of_fit.by if result.goodness_of_fit else None,
             "dispersion": [c_hat, source, bootstrap, pack_notes(notes)],
@@ -87,27 +91,40 @@ def _arrays(packed: Packed) -> Packed:
     return fields | {"notes": unpack_notes(packed["notes"])}
 
 
+def _pack_fits(fits: list[Fit]) -> Packed:
+    packed: Packed = {"setting": inputs.pack_setting(fits[0].model.setting)}
+    if any(fit.model.random for fit in fits):
+        packed["estim_format"] = 2
+    return packed | {"fits": [_pack_fit(fit) for fit in fits]}
+
+
 def _pack_fit(fit: Fit) -> Packed:
     """The coefficients are in the units of the data, since a design's own basis is arbitrary."""
     packed: Packed = {}
-    for name, design in fit.model.designs.items():
-        values = design.to_user @ fit.optimum.coefficients[fit.model.part(design)]
+    model, optimum = fit.model, fit.unadjusted
+    if optimum.years:
+        packed["year_variances"] = optimum.years.values
+        packed["year_effects"] = optimum.coefficients[Laplace(model).effects]
+    for name in model.designs:
+        design = without_effects(model.designs[name])
+        values = design.to_user @ optimum.coefficients[model.part(design)][: design.size]
         packed[name] = {
             "formula": design.formula.text,
             "shown": name in fit.formulas,
             "coefficients": dict(zip(design.columns, values, strict=True)),
         }
     return packed | {
-        "neg2loglik": fit.optimum.deviance,
-        "converged": fit.converged,
-        "starts": fit.optimum.start_deviances,
+        "neg2loglik": optimum.deviance,
+        "converged": optimum.converged,
+        "starts": optimum.start_deviances,
         "c_hat": fit.c_hat,
         "profile": fit.profile,
     }
 
 
 def _unpack_fits(setting: Setting, packed_fits: list[Packed]) -> list[Fit]:
-    design_of, fits = cache(lambda rate, text: Design(setting, rate, text)), []
+    design_of = cache(lambda rate, text: with_random_term(Design(setting, rate, text)))
+    fits = []
     for packed in packed_fits:
         # A file has no entry for a rate that is newer than it is, and which its data cannot have.
         saved = {
@@ -116,17 +133,31 @@ def _unpack_fits(setting: Setting, packed_fits: list[Packed]) -> list[Fit]:
         }
         model = Model(design_of(rate, saved[name]["formula"]) for name, rate in RATES.items())
         point = np.zeros(model.size)
-        for name, design in model.designs.items():
-            values = [saved[name]["coefficients"][term] for term in design.columns]
-            point[model.part(design)] = design.from_user @ np.array(values, float)
-        deviance, converged = float(packed["neg2loglik"] or 0), packed["converged"]
-        if converged and not abs(model(point)[0] - deviance) < 1e-4:
-            raise ValueError("its coefficients do not give its likelihood")
-        ends = tuple(np.inf if end is None else end for end in packed["starts"])
-        optimum = Optimum(point, deviance, ends, assess(model, point) if converged else None)
+        for design in map(without_effects, model.designs.values()):
+            values = [saved[design.rate.name]["coefficients"][term] for term in design.columns]
+            point[model.part(design)][: design.size] = design.from_user @ np.array(values, float)
+        optimum = _unpack_optimum(model, point, packed)
         listed_rates = [name for name in RATES if saved[name]["shown"]]
         fits.append(Fit(model, optimum, listed_rates, packed["c_hat"], packed["profile"]))
     return fits
+
+
+def _unpack_optimum(model: Model, point: Floats, packed: Packed) -> Optimum:
+    deviance = float(packed["neg2loglik"] or 0)
+    ends = tuple(np.inf if end is None else end for end in packed["starts"])
+    if not packed["converged"]:
+        return Optimum(point, deviance, ends)
+    if model.random:
+        laplace = Laplace(model)
+        point[laplace.effects] = packed["year_effects"]
+        optimum = laplace.optimum(
+            laplace.at(point, np.array(packed["year_variances"], float)), ends
+        )
+    else:
+        optimum = Optimum(point, model(point)[0], ends, assess(model, point))
+    if not abs(optimum.deviance - deviance) < 1e-4:
+        raise ValueError("its coefficients do not give its likelihood")
+    return replace(optimum, deviance=deviance)
 
 
 def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:

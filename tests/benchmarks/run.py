@@ -20,6 +20,7 @@ NAMES = (
     "sifaka",
     "geese",
     "covariate",
+    "random_years",
     "fit_tests",
     "stochastic",
     "harvest",

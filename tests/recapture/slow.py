@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from hypothesis import assume
 from hypothesis import strategies as st
+from scipy.optimize import minimize
 
 import estim
 from estim.data.histories import Trait
@@ -140,3 +141,32 @@ def coefficients_for(model, truth):
                     logits += [np.log(chance / (1 - chance)), 0]
         parts.append((np.array(logits) * design.informed) @ design.link.matrix)
     return np.concatenate(parts)
+
+
+def laplace_deviance(data, rates, sds, c_hat=1):
+    """Laplace's approximation as in a textbook, for the likelihood to the power 1 / ĉ. `rates`
+    turns the effects, by series and year, into survival, transition and a constant resighting."""
+    codes, counts = np.unique(data.codes, axis=0, return_counts=True)
+    shown = codes[:, :, None] == 1 + np.arange(len(data.states))
+    first, spreads = (codes > 0).argmax(axis=1), np.repeat(sds, data.occasions - 1)
+
+    def joint(effects):
+        survival, moves, seen = rates(effects.reshape(len(sds), -1))
+        alive, dead = 0 * shown[:, 0], 0
+        for t in range(data.occasions - 1):
+            alive, missed = alive + shown[:, t] * (first == t)[:, None], codes[:, t + 1] == 0
+            dead = (dead + alive @ (1 - survival[t])) * missed
+            record = seen * shown[:, t + 1] + (1 - seen) * missed[:, None]
+            alive = (alive * survival[t]) @ moves[t] * record
+        loglik = counts @ np.log(alive.sum(axis=1) + dead + (first == data.occasions - 1))
+        return (
+            np.sum((effects / spreads) ** 2 + np.log(2 * np.pi * spreads**2)) / 2 - loglik / c_hat
+        )
+
+    def gradient(effects):
+        return np.array([joint(effects + 1e-20j * unit).imag * 1e20 for unit in units])
+
+    units = np.eye(len(spreads))
+    mode = minimize(joint, 0 * spreads, jac=gradient, options={"gtol": 1e-6}).x
+    hessian = np.array([gradient(mode + h) - gradient(mode - h) for h in 1e-4 * units]) / 2e-4
+    return 2 * joint(mode) + np.linalg.slogdet(hessian / (2 * np.pi))[1]

@@ -53,6 +53,7 @@ class Layout(NamedTuple):
 
     `link` holds the options of all the rates. A sighting in state s is given record k (recognised,
     and then each code) with `weights[s, k]`, times the assignment `options[s, k]` unless it is −1.
+    `precision` is empty, or adds that multiple of each coefficient's square to the deviance.
     """
 
     link: Link
@@ -65,6 +66,7 @@ class Layout(NamedTuple):
     options: Ints
     releases: Releases
     runs: UncertainSegments
+    precision: Floats
 
 
 class Workspace(NamedTuple):
@@ -155,6 +157,10 @@ def evaluate(layout: Layout, work: Workspace) -> None:
     add_gradient(layout.link, values, d_values, result[1 : 1 + size], result[1 + size :])
     for column in range(len(result)):
         result[column] *= -2.0 if column <= size else 2.0
+    for column in range(len(layout.precision)):
+        result[0] += layout.precision[column] * point[column] * point[column]
+        result[1 + column] += 2.0 * layout.precision[column] * point[column]
+        result[1 + size + column] += 2.0 * layout.precision[column]
 
 
 @inner

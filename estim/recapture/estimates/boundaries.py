@@ -43,7 +43,7 @@ def at_limits(fit: Fit, designs: Iterable[Design]) -> list[Floats]:
 
 def boundary_shifts(prediction: Prediction, points: Sequence[Floats]) -> Floats:
     """By point and value, how far the value lies there from its estimate."""
-    here = prediction.free_at(prediction.fit.optimum.coefficients)
+    here = prediction.free_at(prediction.fit.profiler.optimum.coefficients)
     return np.reshape([prediction.free_at(point) - here for point in points], (-1, len(here)))
 
 

@@ -56,7 +56,8 @@ def process_variance(fit: Fit, *designs: Design) -> pd.DataFrame:
     """A row for each rate of some designs that is free in every year."""
     rows: list[dict[Any, Any]] = []
     for design in designs:
-        if "time" not in design.formula.variables or not design.size:
+        # The rates of random years are shrunk, and their SD is in the fit's `year_effects`.
+        if "time" not in design.formula.variables or design.formula.random or not design.size:
             continue
         cases = Cases([design])
         labels, _, positions = cases.labels(cases.frame)

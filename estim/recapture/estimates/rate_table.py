@@ -90,7 +90,12 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
         tied = depends_on_boundary(prediction)
         reasons[tied] = _DEPENDS_ON_BOUNDARY
         weak = rows[(prediction.profiled | tied)[rows]]
-        limits[:, weak] = prediction.profile_limits(weak)
+        low, high = prediction.profile_limits(weak)
+        if prediction.fit.optimum.years:
+            # The profile holds the SDs of random years, whose errors the normal limits include.
+            normal = np.where(prediction.weak[weak], np.nan, limits[:, weak])
+            low, high = np.fmin(low, normal[0]), np.fmax(high, normal[1])
+        limits[:, weak] = low, high
         interval[weak] = "profile"
     else:
         reasons[status == "boundary"] = _NOT_PROFILED

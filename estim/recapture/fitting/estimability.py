@@ -32,19 +32,22 @@ class Estimability:
     root: Floats
 
 
-def assess(model: Model, optimum: Floats) -> Estimability:
+def assess(model: Model, optimum: Floats, marginal_hessian: Floats | None = None) -> Estimability:
+    """Give the `marginal_hessian` if `optimum` is that of the model with random years added."""
     if not model.size:
         nothing = np.zeros((0, 0))
         return Estimability(0, np.zeros(0), nothing, nothing, nothing)
     # The rank is the same at almost every point, so it need not follow the user's seed.
     rng = np.random.default_rng(0)
     interior = model.random_points(rng, np.array([0.5]))[0]
-    information, vectors = np.linalg.eigh(model.hessian(optimum) / 2)
+    hessian = model.hessian(optimum) if marginal_hessian is None else marginal_hessian
+    information, vectors = np.linalg.eigh(hessian / 2)
     scale = model.logit_change(vectors)
     per_logit = information / scale**2
     # A ridge would be flat at the optimum too, so a sharp peak settles the first question as well.
     unidentified = np.zeros((model.size, 0))
-    if not per_logit.min() > max(_SHARP, _SHARP_SHARE * per_logit.max()):
+    sharp = per_logit.min() > max(_SHARP, _SHARP_SHARE * per_logit.max())
+    if not sharp or marginal_hessian is not None:
         unidentified = _unidentified(model, interior, rng)
     flat = per_logit < _FLAT
     flat[np.argsort(per_logit)[: unidentified.shape[1]]] = True

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from estim.inference.parallel import Workers, parallel_map
 from estim.recapture.fitting.estimability import Estimability, assess
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.random_years import without_effects
 
 # Two optima closer than this in deviance count as the same one.
 AGREEMENT = 0.01
@@ -24,15 +26,26 @@ _BATCH, _SPREADS = 16, np.array([3.0, 8.0, 16.0])
 _ROUGH = 1e-5
 
 
+class YearVariances(NamedTuple):
+    """The variance of each series of random years, over ĉ, with its standard error. `precision`
+    penalises the model's coefficients in the profile of a rate."""
+
+    values: Floats
+    errors: Floats
+    precision: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Optimum:
     """The best coefficients so far, and the deviance at which each start
-    ended. It has an `estimability` once Newton's method has confirmed that it converged."""
+    ended. It has an `estimability` once Newton's method has confirmed that it converged.
+    With random `years`, the deviance is the marginal one and the effects are at their mode."""
 
     coefficients: Floats
     deviance: float = math.inf
     start_deviances: tuple[float, ...] = ()
     estimability: Estimability | None = None
+    years: YearVariances | None = None
 
     @property
     def converged(self) -> bool:
@@ -150,14 +163,15 @@ def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
 
 
 def release(model: Model, coefficients: Floats, limit: float) -> Floats:
-    """A start with every logit drawn back to ±limit.
+    """A start with every logit, apart from its year effect, drawn back to ±limit.
 
     Far out on the logit scale the gradient vanishes whether or not the boundary is the optimum.
     """
-    logits = model.logits(coefficients)
-    return np.concatenate(
-        [closest(model.designs[name], logits[name].clip(-limit, limit)) for name in logits]
-    )
+    released = coefficients.copy()
+    for design in map(without_effects, model.designs.values()):
+        part = released[model.part(design)][: design.size]
+        part[:] = closest(design, (design.link.matrix @ part).clip(-limit, limit))
+    return released
 
 
 def closest(design: Design, logits: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.recapture.model.likelihood import Model
 
 # The damping is in units of deviance for each squared logit.
@@ -25,23 +25,32 @@ class PenalisedOptimum(NamedTuple):
 
 
 def penalised_optimum(model: Model, precision: Floats, start: Floats) -> PenalisedOptimum:
-    """Minimise `deviance + point @ precision @ point`, for a positive semi-definite `precision`.
+    """Minimise `deviance + point @ precision @ point`, for a positive semi-definite `precision`."""
+    point, deviance, gradient = penalised_descent(model, precision, start, np.arange(model.size))
+    return PenalisedOptimum(point, deviance, gradient, model.hessian(point))
+
+
+def penalised_descent(
+    model: Model, precision: Floats, start: Floats, free: Ints
+) -> tuple[Floats, float, Floats]:
+    """The point, deviance and gradient at the penalised optimum of the `free` coefficients.
 
     This is Newton's method with Levenberg–Marquardt damping. The damping keeps the steps finite
     along directions that are unidentified or at a boundary, where the Hessian is singular.
     """
-    point, scale = np.array(start, dtype=float), model.column_scale
+    point, scale = np.array(start, dtype=float), model.column_scale[free]
     deviance, gradient = model(point)
-    if not model.size:
-        return PenalisedOptimum(point, deviance, gradient, np.zeros((0, 0)))
+    if not free.size:
+        return point, deviance, gradient
     noise, damping = 1e-9 + 1e-14 * abs(deviance), _LEAST_DAMPING
+    step, penalty = np.zeros(model.size), 2 * precision[free]
     for _ in range(_MOST_STEPS):
-        curvature = model.hessian(point, gradient) + 2 * precision
-        slope = gradient + 2 * precision @ point
-        gain = 0.0
+        curvature = (model.hessian_rows(point, free, gradient) + penalty)[:, free]
+        curvature = (curvature + curvature.T) / 2
+        slope, gain = gradient[free] + penalty @ point, 0.0
         while damping < _MOST_DAMPING:
-            _, step, indefinite = dposv(curvature + np.diag(damping * scale**2), -slope)
-            if not indefinite and np.abs(step * scale).max() <= _LONGEST_STEP:
+            _, step[free], indefinite = dposv(curvature + np.diag(damping * scale**2), -slope)
+            if not indefinite and np.abs(step * model.column_scale).max() <= _LONGEST_STEP:
                 trial_deviance, trial_gradient = model(point + step)
                 gain = deviance - trial_deviance - step @ precision @ (2 * point + step)
                 if gain > -noise:
@@ -51,4 +60,4 @@ def penalised_optimum(model: Model, precision: Floats, start: Floats) -> Penalis
         if not gain > noise:
             break
         damping = max(damping / 100, _LEAST_DAMPING)
-    return PenalisedOptimum(point, deviance, gradient, model.hessian(point))
+    return point, deviance, gradient

@@ -27,6 +27,11 @@ class Profiler:
     """Finds how far a logit can be pushed before the deviance has risen by 3.84 ĉ."""
 
     def __init__(self, model: Model, optimum: Optimum, c_hat: float) -> None:
+        if optimum.years:
+            # With the variances held, profiling out the effects approximates integrating them out.
+            model = model.penalised(optimum.years.precision)
+            deviance, point = model.descend(optimum.coefficients)
+            optimum = Optimum(point, deviance)
         self.model, self.optimum, self.c_hat = model, optimum, c_hat
         self._limits: dict[tuple[bytes, ...], Limit] = {}
 

@@ -26,6 +26,12 @@ LARGEST_POWER = 6
 LARGEST_ARGUMENT = 50
 _LAG_USAGE = "lag() takes rain or another yearly covariate by itself, as in log(lag(rain))."
 _YEAR_FACTORS = ("time", "C(time)")
+_QUOTED = re.compile(r"\"[^\"\\]*\"|'[^'\\]*'")
+_RANDOM_TERM = re.compile(r"(?:^|\+)\s*\(([^()|]*)\|\|?([^()|]*)\)\s*(?=[+-]|$)")
+_RANDOM_USAGE = (
+    'For random years, add one term: "(1 | time)", "(state | time)" or, in a rate with moves, '
+    '"(move | time)".'
+)
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 # Warning filters are global, so only one thread at a time may change them.
@@ -70,7 +76,8 @@ class Vocabulary:
 class Formula:
     """A checked formula. `lags` are its yearly covariates, which are not among its `variables`.
     `classes` are the variables that it treats as categories, and `uses` gives what each factor of
-    its terms is computed from."""
+    its terms is computed from. `random` is "1", "state" or "move" if it has a random term such as
+    `(1 | time)`. The other fields leave that term out."""
 
     text: str
     place: str
@@ -79,6 +86,7 @@ class Formula:
     classes: frozenset[str]
     lags: frozenset[Lag]
     uses: Mapping[str, frozenset[str]]
+    random: str | None
 
     def uses_by_term(self) -> list[set[str]]:
         """What each term is computed from."""
@@ -88,10 +96,10 @@ class Formula:
         ]
 
     def text_without_years(self) -> str:
-        """The formula with the factor `time` taken out of every term, or `text` if it has none."""
+        """The formula without its random term and the factor `time`; `text` if it has neither."""
         factors = [[factor.expr for factor in term.factors] for term in self.terms]
         kept = [[name for name in term if name not in _YEAR_FACTORS] for term in factors]
-        if kept == factors:
+        if kept == factors and not self.random:
             return self.text
         terms = {frozenset(term): ":".join(term) or "1" for term in kept}
         others = [term for term in terms.values() if term != "1"]
@@ -139,7 +147,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         raise InputError(f'{place} is not text. Write, for example, "~ state".')
     # R users write powers with ^, which Python would read as "exclusive or".
     body = text.strip().removeprefix("~").replace("^", "**").strip()
-    unquoted = re.sub(r"\"[^\"\\]*\"|'[^'\\]*'", "", body)
+    unquoted = _QUOTED.sub("", body)
     if body in ("", "."):
         raise InputError(f'{place} has no terms. Write "~ 1" for a constant rate.')
     if stray := re.search(r"[^\w\s+\-*/:().,<>=!&|]", unquoted):
@@ -148,6 +156,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         if not re.fullmatch(r"-?[0-9]*\.?[0-9]+", power) or abs(float(power)) > LARGEST_POWER:
             raise InputError(f"{place}: a power must be a plain number up to {LARGEST_POWER}.")
     checker, uses = _Checker(place, vocabulary), {}
+    body, random = _split_random_term(body, checker)
     try:
         terms = formulaic.Formula(body)
         if not isinstance(terms, formulaic.SimpleFormula):
@@ -169,7 +178,26 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         raise InputError(f'{place} has no terms. Write "~ 1" for a constant rate.')
     classes = checker.classes | (checker.variables & set(vocabulary.levels))
     variables, lags = frozenset(checker.variables), frozenset(checker.lags)
-    return Formula(text, place, terms, variables, frozenset(classes), lags, uses)
+    return Formula(text, place, terms, variables, frozenset(classes), lags, uses, random)
+
+
+def _split_random_term(body: str, checker: "_Checker") -> tuple[str, str | None]:
+    """The fixed terms of a formula, and what stands before the bar of its random term."""
+    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), body)
+    random = None
+    for match in _RANDOM_TERM.finditer(masked):
+        if masked.count("(", 0, match.start()) > masked.count(")", 0, match.start()):
+            continue
+        by = re.fullmatch(r"1|(?:0\+)?(state|move)", "".join(match[1].split()))
+        if random or not by or match[2].strip() != "time":
+            raise checker.refuse(f"this random term cannot be fitted. {_RANDOM_USAGE}")
+        random = by[1] or "1"
+        if random in checker.vocabulary.refusals:
+            raise checker.refuse(checker.vocabulary.refusals[random])
+        body = body[: match.start()] + body[match.end() :]
+    if re.search(r"\|\s*time\s*(\)|$)", _QUOTED.sub("", body)):
+        raise checker.refuse(f'"|" can only be used inside I(). Remove it. {_RANDOM_USAGE}')
+    return body.strip() or "1", random
 
 
 class _Checker:

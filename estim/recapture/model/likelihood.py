@@ -1,11 +1,12 @@
 """The designs of the rates, bound to the counts: the deviance as a function of coefficients."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from itertools import pairwise, starmap
 
 import numpy as np
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.messages import InputError
 from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
 from estim.recapture.compiled.likelihood import Blocks, Layout, deviances
@@ -13,6 +14,7 @@ from estim.recapture.compiled.links import join_links, make_link
 from estim.recapture.compiled.segments import Moves
 from estim.recapture.model.contexts import Needs
 from estim.recapture.model.design import Design
+from estim.recapture.model.random_years import RandomYearDesign
 from estim.recapture.model.tally import tally
 
 _NOTHING = np.zeros(0)
@@ -67,6 +69,17 @@ class Model:
         """The designs of the vital rates."""
         return [design for design in self.designs.values() if design.rate.projected]
 
+    @property
+    def random(self) -> list[RandomYearDesign]:
+        """The designs with random years."""
+        return [design for design in self.designs.values() if isinstance(design, RandomYearDesign)]
+
+    def penalised(self, precision: Floats) -> "Model":
+        """The same model, with `precision @ coefficients**2` added to its deviance."""
+        model = copy(self)
+        model.layout = self.layout._replace(precision=precision)
+        return model
+
     def part(self, design: Design) -> slice:
         return self.parts[design.rate.name]
 
@@ -84,19 +97,22 @@ class Model:
         scales = np.sqrt(informed / np.maximum(sizes, 1)).repeat(sizes)
         return rng.standard_normal((len(spreads), self.size)) * np.outer(spreads, scales)
 
+    def gradients(self, points: Floats) -> Floats:
+        return self._evaluate(self.layout, points, self.counts)[1]
+
     def hessian(self, coefficients: Floats, gradient: Floats | None = None) -> Floats:
-        """The Hessian of the deviance, by central differences of the exact gradient. Given the
-        `gradient` there, forward differences give a rougher one in half the time."""
-        if gradient is not None:
-            steps = 1e-7 / self.column_scale
-            above = self._evaluate(self.layout, coefficients + np.diag(steps), self.counts)[1]
-            rows = (above - gradient) / steps[:, None]
-            return (rows + rows.T) / 2
-        steps = 1e-4 / self.column_scale
-        points = coefficients + np.vstack([np.diag(steps), -np.diag(steps)])
-        above, below = np.split(self._evaluate(self.layout, points, self.counts)[1], 2)
-        rows = (above - below) / (2 * steps[:, None])
+        rows = self.hessian_rows(coefficients, np.arange(self.size), gradient)
         return (rows + rows.T) / 2
+
+    def hessian_rows(self, point: Floats, rows: Ints, gradient: Floats | None = None) -> Floats:
+        """Some rows of the deviance's Hessian, by central differences of the exact gradient. Given
+        the `gradient` there, forward differences give rougher ones in half the time."""
+        lengths = (1e-4 if gradient is None else 1e-7) / self.column_scale[rows, None]
+        steps = lengths * (rows[:, None] == np.arange(self.size))
+        if gradient is not None:
+            return (self.gradients(point + steps) - gradient) / lengths
+        both = self.gradients(point + np.vstack([steps, -steps]))
+        return (both[: len(rows)] - both[len(rows) :]) / (2 * lengths)
 
     def fewest_events(self, coefficients: Floats) -> float:
         """Roughly, the number of deaths, moves or misses behind the least informed coefficient."""
@@ -158,6 +174,7 @@ class Model:
             options=assignments,
             releases=counted.releases,
             runs=counted.runs,
+            precision=_NOTHING,
         )
 
     def _check_possible(self) -> None:

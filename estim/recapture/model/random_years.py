@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats
+from estim.messages import InputError
 from estim.recapture.compiled.links import Link
 from estim.recapture.model.constraints import fixed_values
 from estim.recapture.model.contexts import Contexts
@@ -76,3 +77,32 @@ class RandomYearDesign(Design):
         in_year = times[:, None] == self.times
         effects = in_year[:, None, :, None] * self.loadings.T[:, None]
         return np.hstack([matrix, effects.reshape(len(matrix), self.size - self.fixed.size)])
+
+
+def with_random_term(fixed: Design) -> Design:
+    """The design with the random years that its formula asks for, if any."""
+    formula = fixed.formula
+    if not formula.random:
+        return fixed
+    if not fixed.size:
+        raise InputError(f"{formula.place} has nothing to estimate. Remove its random term.")
+    design = RandomYearDesign.usual(fixed)
+    if formula.random == "state":
+        free = design.loadings.sum(axis=0)
+        states = np.unique(fixed.outcomes.state[free > 0])
+        names = [fixed.setting.cycle.stages[state] for state in states]
+        design = RandomYearDesign(fixed, names, free * (states[:, None] == fixed.outcomes.state))
+    columns, effects = np.hsplit(design.link.matrix[design.informed], [fixed.size])
+    residuals = effects - columns @ np.linalg.lstsq(columns, effects)[0]
+    left = np.abs(residuals).reshape(-1, len(design.series)).max(axis=0, initial=0)
+    if (left < 1e-7).any():
+        raise InputError(
+            f"{formula.place}: the fixed terms already give every year its own value "
+            f"({design.series[left.argmin()]}), which leaves nothing for random years. Remove the "
+            "random term, or the terms that change with time."
+        )
+    return design
+
+
+def without_effects(design: Design) -> Design:
+    return design.fixed if isinstance(design, RandomYearDesign) else design

@@ -8,13 +8,15 @@ import numpy as np
 
 from estim.arrays import Floats
 from estim.data.histories import Histories
-from estim.inference.parallel import one_thread
+from estim.inference.parallel import Workers, one_thread, parallel_map
 from estim.messages import InputError
 from estim.recapture.fit import Fit
-from estim.recapture.fitting.optimise import closest, fit_all, release
+from estim.recapture.fitting.laplace import Laplace
+from estim.recapture.fitting.optimise import Optimum, closest, fit_all, release
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
+from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import RATES, Rate
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.model_set import ModelSet
@@ -45,29 +47,50 @@ def fit_model_set(
     if goodness_of_fit is not False:
         by = None if goodness_of_fit is True else goodness_of_fit
         tests = goodness_for(setting, list(chain(*designs.values())), by)
-    optima = fit_all(models, selection.seed, selection.workers)
-    fits = [
-        Fit(model, optimum, listed_rates, profile=profile)
-        for model, optimum in zip(models, optima, strict=True)
-    ]
+    fitted = _fit_with_random_terms(models, selection.seed, selection.workers)
+    fits = [Fit(model, optimum, listed_rates, profile=profile) for model, optimum in fitted]
     return ModelSet(setting, fits, selection, tests)
 
 
 def refit(fits: Sequence[Fit], histories: Histories, seed: int) -> list[Fit]:
     """The same models on simulated histories, which have no overdispersion, in the same order."""
     setting = fits[0].model.setting.around(histories)
-    rebuilt = cache(lambda old: Design(setting, old.rate, old.formula.text, old))
+    rebuilt = cache(lambda old: Design(setting, old.rate, old.formula.text, without_effects(old)))
     models = [Model(map(rebuilt, fit.model.designs.values())) for fit in fits]
     hints = [
         release(model, transferred(fit, model), 5.0)
         for fit, model in zip(fits, models, strict=True)
     ]
-    refitted = zip(fits, models, fit_all(models, seed, 1, hints), strict=True)
-    return [fit.like(model, optimum, 1.0) for fit, model, optimum in refitted]
+    refitted = zip(fits, _fit_with_random_terms(models, seed, 1, hints), strict=True)
+    return [fit.like(model, optimum, 1.0) for fit, (model, optimum) in refitted]
+
+
+def _fit_with_random_terms(
+    models: Sequence[Model], seed: int, workers: Workers, hints: Sequence[Floats] = ()
+) -> list[tuple[Model, Optimum]]:
+    """Fit the fixed terms of some models, and from there add the random years of any formula."""
+    widened = cache(with_random_term)
+    random = {
+        number: Model(map(widened, model.designs.values()))
+        for number, model in enumerate(models)
+        if any(design.formula.random for design in model.designs.values())
+    }
+    optima = fit_all(models, seed, workers, hints)
+    fitted = list(zip(models, optima, strict=True))
+    if random:
+        marginal = parallel_map(
+            lambda number: Laplace(random[number]).fit(optima[number]),
+            list(random),
+            workers=workers,
+            label="Fitting random years",
+        )
+        for number, optimum in zip(random, marginal, strict=True):
+            fitted[number] = random[number], optimum
+    return fitted
 
 
 def transferred(fit: Fit, model: Model) -> Floats:
-    """A fit's coefficients in the basis of the same formulas on other histories."""
+    """A fit's coefficients in the basis of the same fixed terms on other histories."""
     parts = []
     for name, new in model.designs.items():
         old = fit.model.designs[name]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import permutations
@@ -13,6 +14,7 @@ from scipy.special import chdtrc, fdtrc
 
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
+from estim.recapture.model.random_years import RandomYearDesign, without_effects
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 
@@ -47,9 +49,13 @@ def same_data(one: Setting, other: Setting) -> bool:
 
 
 def is_nested(simple: Design, rich: Design) -> bool:
-    """Whether `rich` can give every logit that `simple` can, wherever data inform them."""
+    """Whether `rich` can give every logit that `simple` can, wherever data inform them, and has
+    every series of random years that it has."""
     if simple is rich:
         return True
+    if not _series(simple) <= _series(rich):
+        return False
+    simple, rich = without_effects(simple), without_effects(rich)
     histories = simple.setting.histories
     profiles = [simple.contexts.profile, rich.contexts.profile, histories.first]
     members = distinct(profiles, len(histories.counts))[1]
@@ -62,9 +68,21 @@ def is_nested(simple: Design, rich: Design) -> bool:
     return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-7)
 
 
+def _series(design: Design) -> set[tuple[float, ...]]:
+    return set(map(tuple, design.loadings)) if isinstance(design, RandomYearDesign) else set()
+
+
 def ratio_test(simple: Fit, rich: Fit) -> RatioTest:
-    chi2, df = _gain(simple, rich)
-    return RatioTest(chi2 / rich.c_hat, df, float(chdtrc(df, chi2 / rich.c_hat)))
+    """An SD that only `rich` has is estimated at 0 in half the samples, and then adds no degree of
+    freedom. So p is from a binomial mixture of chi-squares (Self and Liang 1987)."""
+    fall, df = _gain(simple, rich)
+    chi2 = fall / rich.c_hat
+    fewer, more = (sum(len(design.series) for design in fit.model.random) for fit in (simple, rich))
+    sds = more - fewer
+    if sds and chi2 < 1e-6:
+        return RatioTest(chi2, df, 1.0)
+    p = sum(math.comb(sds, n) * chdtrc(df - n, chi2) for n in range(sds + 1) if n < df) / 2**sds
+    return RatioTest(chi2, df, float(p))
 
 
 def nested_pairs(models: Ranks) -> list[tuple[int, int, str]]:
@@ -102,6 +120,7 @@ def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, str]]) -> pd.D
                 without.variables - {"trend"} == covariate.variables - {"trend"}
                 and (covariate.lags or "trend" in covariate.variables)
                 and "time" not in covariate.variables
+                and not free.random
                 and free.variables == covariate.variables - {"trend"} | {"time"}
             ):
                 (explained, df), (left, residual_df) = _gain(*chain[:2]), _gain(*chain[1:])
@@ -141,6 +160,9 @@ def _effects(design: Design) -> dict[frozenset[str], str]:
             effects[frozenset([variable])] = variable
         if factors:
             effects[frozenset(factors)] = ":".join(factors)
+    if formula.random:
+        name = f"({formula.random} | time)"
+        effects[frozenset([name])] = name
     return effects
 
 

@@ -114,6 +114,7 @@ class ModelSet(Ranked[Fit], Plotted):
         self.dispersion = dispersion or choose_c_hat(selection, fits, goodness_of_fit)
         self.c_hat = self.dispersion.c_hat
         fits = [fit.inflated(self.c_hat) for fit in fits]
+        self._require_scores(fits)  # random years have been refitted
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
 
     @property
@@ -184,7 +185,8 @@ class ModelSet(Ranked[Fit], Plotted):
         return pd.concat(tables or [process_variance(self.best).assign(model=1)], ignore_index=True)
 
     def with_c_hat(self, c_hat: float | str) -> "ModelSet":
-        """The same fits under another ĉ: a number, "tests" or "bootstrap". Nothing is refitted."""
+        """The same fits under another ĉ: a number, "tests" or "bootstrap". Only random years
+        are refitted."""
         selection = self.selection.with_c_hat(c_hat)
         models = ModelSet(self.setting, list(self), selection, self.goodness_of_fit)
         announce(note for note in models.notes if note not in self.notes)
@@ -249,7 +251,10 @@ class ModelSet(Ranked[Fit], Plotted):
 
     def _require_scores(self, fits: Sequence[Fit]) -> None:
         if np.isnan([getattr(fit, self.criterion.lower()) for fit in fits]).all():
+            advice = "Simplify them."
+            if any(fit.model.random for fit in fits):
+                advice += " Random years can fail for a rate near 0 or 1 in sparse data."
             raise InputError(
                 f"No model can be ranked by {self.criterion}: each failed to converge or has too "
-                f"many parameters for {counted(self.sample_size, 'release')}. Simplify them."
+                f"many parameters for {counted(self.sample_size, 'release')}. {advice}"
             )
