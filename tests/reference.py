@@ -40,7 +40,12 @@ def reference():
     for owner, kind in list(things.items()):
         for name in vars(kind) if inspect.isclass(kind) else ():
             named = re.search(rf"`({name}\(|(?=from_){name}`)", overview)
-            if named and inspect.isroutine(getattr(kind, name)) and name != "summary":
+            if (
+                named
+                and inspect.isroutine(getattr(kind, name))
+                and name != "summary"
+                and (owner, name) != ("Rainfall", "at")
+            ):
                 things[f"{owner}.{name}"] = getattr(kind, name)
     exceptions = ("InputError", "EstimWarning")
     wanted = {

@@ -20,6 +20,11 @@ SURVIVAL = {1: 0.889, 2: 0.935, 3: 0.878, 4: 0.978, 5: 0.884}
 TRANSITION = {3: {4: 0.091}, 4: {5: 0.647}, 5: {4: 0.292}}
 
 
+def project_without_years(rates, **options):
+    """The forecast of the fits as they stand, which closed forms and printed tables can check."""
+    return estim.project(rates, year_effects="none", **options)
+
+
 def histories(counts, **options):
     """Histories from {"101": 4, ...}."""
     frame = pd.DataFrame({"ch": list(counts), "freq": list(counts.values())})

@@ -48,7 +48,7 @@ def test_the_design_example():
     names = {}
     exec(re.findall(r"```python\n(.*?)```", page("docs/forecasts.md"), re.DOTALL)[1], names)
     small, large = names["designs"].table["width"]
-    assert large == pytest.approx(small / 2, rel=0.15)
+    assert small / 2 < large < small  # more animals cannot stand in for more years
 
 
 @pytest.mark.parametrize(

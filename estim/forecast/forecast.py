@@ -1,5 +1,6 @@
 """What `estim.project` returns: growth under mean conditions, and the questions beyond it."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ from estim.forecast.growth.response import (
     beyond_note,
     by_year,
     checked_rain,
+    in_study_years,
 )
 from estim.forecast.growth.stochastic import StochasticGrowth
 from estim.forecast.management.actions import Rows
@@ -35,6 +37,7 @@ from estim.forecast.management.quota import DEFAULT_RISK, Quota
 from estim.forecast.management.risk import Risk
 from estim.forecast.management.scenarios import (
     DEFAULT_FACTORS,
+    RAIN_NEVER_VARIED,
     Census,
     census,
     compare,
@@ -50,6 +53,7 @@ from estim.life_history.ages import AgeSchedule
 from estim.messages import Caution, InputError, announce, choices, listed
 from estim.vital_rates import RateStack
 
+_SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
 AS_PROJECTED = "as projected"
 Result = TypeVar("Result", bound=Shown)
 
@@ -87,6 +91,17 @@ class Forecast(Growth):
         return first_and_rest(rates, "λ is 0." if np.isinf(rates[0]) else None)
 
     @property
+    def year_effects(self) -> pd.DataFrame:
+        """The SD between years of each rate's logit, beyond what its covariates explain."""
+        table = self.population.year_effects
+        return pd.DataFrame(columns=pd.Index(_SD_COLUMNS)) if table is None else table.copy()
+
+    @cached_property
+    def lambda_in_study_years(self) -> Quantity:
+        """The growth per step during the study, under the years that it happened to have."""
+        return in_study_years(self.simulator) if self.population.years else self.lambda_
+
+    @property
     def variance_growth_rate(self) -> Quantity | None:
         return self.stochastic.variance_growth_rate if self.stochastic else None
 
@@ -99,6 +114,33 @@ class Forecast(Growth):
         if self.stochastic:
             parts.append(self.stochastic.summary())
         return pd.concat(parts, ignore_index=True)
+
+    @property
+    def long_run_growth(self) -> tuple[Quantity, float]:
+        """The factor by which the typical future changes in a step, and the chance that it is below
+        1. That is λs where rates vary by year, and otherwise λ."""
+        if not (self.stochastic and self.stochastic.defined):
+            return self.lambda_, self.chance_of_decline
+        log = self.stochastic.log_stochastic_lambda
+        estimate, low, high = np.exp([log.estimate, log.low, log.high]).tolist()
+        if math.isnan(low) and not math.isnan(high):  # in many draws the population dies out
+            low = 0.0
+        return Quantity(estimate, low=low, high=high), self.stochastic.chance_of_decline
+
+    def verdict(self) -> str:
+        """Whether the population grows in the long run, in plain words."""
+        growth, varies = self.long_run_growth[0], self.stochastic and self.stochastic.defined
+        setting = "With good and bad years it typically" if varies else "At these rates it"
+        estimate = f"{setting} {self.change(growth.estimate)}"
+        if growth.low < 1 < growth.high:
+            return (
+                f"Cannot tell. {estimate}, but the data fit anything from a fall of "
+                f"{1 - growth.low:.1%} to a rise of {growth.high - 1:.1%}."
+            )
+        return f"{'Yes' if growth.estimate > 1.0005 else 'No'}. {estimate}."
+
+    def headline(self) -> str:
+        return f"{super().headline()} Is the population growing? {self.verdict()}"
 
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
         """Growth under this much rain in every year, or if one study year or matrix went on."""
@@ -264,6 +306,8 @@ class Forecast(Growth):
                 simulator, change = future.simulator, UNCHANGED
             else:
                 simulator, change = self.simulator, scenario_for(self.population, str(name), future)
+                if change.changes_rain and self.population.rain_never_varied:
+                    raise InputError(f"{RAIN_NEVER_VARIED} Leave that future out of the census.")
             checked = FutureSettings.checked(simulator.population, initial, **settings)
             occasion = checked.calendar.occasion(year, "census")
             sizes[str(name)] = futures(simulator, checked, change)[0][:, occasion]
@@ -292,7 +336,8 @@ class Forecast(Growth):
 
     def variance_split(self, *, initial: Initial | None = None, **settings: Any) -> TableResult:
         """Split the variance of log N, `years` ahead, into each rate's coefficients, model choice,
-        rainfall parameters, weather and demographic chance. Arguments are those of `risk`."""
+        rainfall parameters, weather, year effects and demographic chance. Arguments are those of
+        `risk`."""
         settings = {"runs": split.DEFAULT_RUNS} | settings
         checked = FutureSettings.checked(self.population, initial, **settings)
         return _announced(split.variance_split(self.simulator, checked))

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from estim.arrays import Ints
 from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
@@ -45,6 +46,8 @@ class PopulationModel:
         each draw is itself an average, as in a bootstrap.
     years
         The study years or given matrices, each with the names of the rates that it lacks.
+    year_effects
+        The SD between years of each logit that has random years.
     fitted_rain, rain_is_limited
         The range of rain that the models saw, if any uses it, and whether simulated rain is held
         within it.
@@ -66,6 +69,7 @@ class PopulationModel:
     members: tuple[Member, ...] = ()
     member_of_draw: Ints | None = None
     years: Mapping[Any, Sequence[str]] = field(default_factory=dict)
+    year_effects: pd.DataFrame | None = None
     last_year: int | None = None
     fitted_rain: tuple[float, float] | None = None
     rain_is_limited: bool = False
@@ -87,6 +91,11 @@ class PopulationModel:
     def step(self) -> float:
         """The length of a step in years, or 1 if that is not known."""
         return self.step_years or 1.0
+
+    @property
+    def rain_never_varied(self) -> bool:
+        """Whether the study saw one amount of rain only, so that its effect has no estimate."""
+        return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
 
     @cached_property
     def stage_vectors(self) -> StageVectors:

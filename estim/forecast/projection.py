@@ -33,7 +33,12 @@ if TYPE_CHECKING:
 
 DEFAULT_DRAWS = {"normal": 10_000, "bootstrap": 500}
 FEWEST_DRAWS, MOST_DRAWS = 100, 1_000_000
+YEAR_EFFECTS = ("estimated", "none")
 DEFAULT_RUN_LENGTH = 10_000
+_POSTERIOR_WITHOUT_YEARS = (
+    "The posterior has no random years, so its intervals hold only if its formulas explain all the "
+    'variation between years. Sample it with random_years = ["survival"].'
+)
 _NO_BIRTHS = (
     "The life cycle has no births, so the population cannot be projected. Add, for example, "
     'births = [{ by = "adult", into = "young", daughters = 0.4 }].'
@@ -67,6 +72,7 @@ def project(
     counted: Sequence[Any] | None = None,
     variation: Mapping[str, float] | None = None,
     uncertainty: str = "normal",
+    year_effects: str = "estimated",
     draws: int | None = None,
     run_length: int = DEFAULT_RUN_LENGTH,
     seed: int = DEFAULT_SEED,
@@ -108,6 +114,11 @@ def project(
     uncertainty, draws
         "normal" draws a model by its weight and then its coefficients, 10,000 times by default.
         "bootstrap" simulates the study, refits every model and averages afresh, 500 times.
+    year_effects
+        "estimated" allows for good and bad years, whatever formulas were listed: each fit gets
+        random year effects, and every draw and future year carries them. "none" takes the fits as
+        they stand, which is the method of Lawler et al. (2009). A posterior has the random years
+        that it was sampled with.
     run_length
         The years simulated for each of the first 1,000 draws, for the interval of log λs.
     seed, workers
@@ -118,6 +129,7 @@ def project(
         interrupted.
     """
     one_of(uncertainty, "uncertainty", DEFAULT_DRAWS)
+    one_of(year_effects, "year_effects", YEAR_EFFECTS)
     draws = DEFAULT_DRAWS[uncertainty] if draws is None else draws
     options = SimulationOptions(
         whole_number(draws, "draws", FEWEST_DRAWS, MOST_DRAWS),
@@ -135,7 +147,9 @@ def project(
             raise InputError(f"{name} applies to fitted rates only. Remove it.")
         population = _typed_population(rates, environment, options)
     else:
-        population = fitted_population(rates, options, group, rainfall, uncertainty, checkpoint)
+        population = fitted_population(
+            rates, options, group, rainfall, uncertainty, year_effects, checkpoint
+        )
     if not population.cycle.births:
         raise InputError(_NO_BIRTHS)
     population = _with_pressures(population, hunting, regulation, mating, counted)
@@ -150,15 +164,18 @@ def fitted_population(
     group: str | None = None,
     rainfall: Any = None,
     uncertainty: str = "normal",
+    year_effects: str = "estimated",
     checkpoint: Any = None,
 ) -> PopulationModel:
     """The population model of some fits or posteriors."""
     # Imported here so that typed rates and matrices do not load the likelihood.
     from estim.forecast.rates.bootstrap import bootstrapped
     from estim.forecast.rates.models import ProjectedSet
+    from estim.forecast.rates.year_model import year_models
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 
+    lineage = (options.seed, options.draws, rates, uncertainty, year_effects)
     cautions = []
     if isinstance(rainfall, _RainPosterior):
         cautions, rainfall = [rainfall.alarm] if rainfall.alarm else [], rainfall.model
@@ -171,21 +188,26 @@ def fitted_population(
         )
         population = projected.by_posteriors([sample for sample, _ in samples], options)
         cautions += [note for note in rates.notes if isinstance(note, Caution)]
-        return replace(population, notes=(*cautions, *population.notes))
+        if year_effects == "estimated" and not population.environment.year_series:
+            cautions.append(Caution(_POSTERIOR_WITHOUT_YEARS))
+        return replace(population, notes=(*cautions, *population.notes), lineage=lineage)
     if not isinstance(rates, ModelSet | Fit):
         raise InputError(
             f"Cannot project a {type(rates).__name__}. Give the result of fit_models or "
             "read_matrix, or VitalRates."
         )
     fits = rates.supported() if isinstance(rates, ModelSet) else [(rates, 1.0)]
-    origin = f"Rates of the model ({fits[0][0].name})"
-    if isinstance(rates, ModelSet) and len(fits) > 1:
-        origin = f"Rates averaged over the {len(fits)} models within {rates.cut_off:g} of the best"
-    projected = ProjectedSet(fits, group, rainfall)
-    population = projected.by_normal_draws(origin, options, uncertainty == "normal")
+    with_years = year_models(rates, options.workers) if year_effects == "estimated" else ()
+    if not with_years and any(fit.model.random for fit, _ in fits):
+        cautions.append(
+            Caution('The random terms of the formulas are left out, since year_effects is "none".')
+        )
+    projected = ProjectedSet(fits, group, rainfall, with_years)
+    cut_off = rates.cut_off if isinstance(rates, ModelSet) else 0
+    population = projected.by_normal_draws(cut_off, options, uncertainty == "normal")
     if uncertainty == "bootstrap":
         population = bootstrapped(population, projected, rates, options, checkpoint)
-    return replace(population, notes=(*cautions, *population.notes))
+    return replace(population, notes=(*cautions, *population.notes), lineage=lineage)
 
 
 def _typed_population(

@@ -6,9 +6,11 @@ import pandas as pd
 
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import share
+from estim.messages import listed
 from estim.recapture.estimates.cases import describe_rate
 from estim.report.projection import Projection
 from estim.report.results import Results
+from estim.report.selection import p_value
 
 _GROWING = "Is the population growing?"
 
@@ -26,6 +28,29 @@ def answers(results: Results) -> Iterator[tuple[str, str]]:
             unit = results.models.setting.histories.time_unit
             yield "How well do the animals survive?", _survival(rows, unit)
         yield _GROWING, "That needs births. Add them under [life_cycle]."
+    if results.models and len(tests := results.models.covariate_tests):
+        names = listed(dict.fromkeys(tests["covariate"]))
+        subject = (
+            "the rain" if tests["covariate"].str.fullmatch(r"rain|lag\(rain\b.*").all() else names
+        )
+        yield f"Is it really {subject}?", _covariates(tests)
+
+
+def _covariates(tests: pd.DataFrame) -> str:
+    """The covariates that pass the test against the number of years, or else the nearest."""
+    tested = tests.dropna(subset="adjusted_p").sort_values("p")
+    if tested.empty:
+        return "Cannot tell. The study has too few different years to test that."
+    supported = tested[tested["supported"]]
+    findings = [
+        f"{row['covariate']} explains {row['explained']:.0%} of the variation between years in "
+        f"{row['rate']} (p {p_value(row['adjusted_p'])})"
+        for row in (supported if len(supported) else tested[:1]).to_dict("records")
+    ]
+    judged = f"Judged against the {tests['years'].iloc[0]} intervals of the study"
+    if len(supported):
+        return f"The data support it. {judged}, {listed(findings)}."
+    return f"The data do not show it. {judged}, chance could do as well: at best, {findings[0]}."
 
 
 def _survival(rows: pd.DataFrame, time_unit: str) -> str:
@@ -41,6 +66,8 @@ def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
     forecast, parts = projection.forecast, projection.parts
     yield _GROWING, _growth(projection)
     yield "How sure is that?", _certainty(forecast)
+    if forecast.population.members and forecast.population.years:
+        yield "How did it fare during the study?", _study_years(forecast)
     if forecast.sensitivities["elasticity"].notna().any():
         yield "Which rate matters most?", _most_important_rate(projection)
     if "risk" in parts:
@@ -53,34 +80,33 @@ def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
 
 def _growth(projection: Projection) -> str:
     forecast = projection.forecast
-    growth, stochastic = forecast.lambda_, forecast.stochastic
-    verdict = "Probably, but not surely." if growth.estimate > 1 else "Probably not."
-    if not growth.low < 1 < growth.high:
-        verdict = "Yes." if growth.estimate > 1.0005 else "No."
-    text = f"{verdict} At its mean rates it {forecast.change()}."
     if forecast.population.pressures.density_dependent:
         return (
             f"That depends on its size. {projection.parts['persistence'].headline()}. With room "
             f"and mates for all, it {forecast.change()}."
         )
-    if stochastic and stochastic.defined:
-        varying = stochastic.log_stochastic_lambda.estimate
-        text += f" With good and bad years it typically {forecast.change(varying)}."
-        if (varying > 0) != (growth.estimate > 1):
-            text = "It is on the edge." + text.removeprefix(verdict)
-    return text
+    return forecast.verdict()
 
 
 def _certainty(forecast: Forecast) -> str:
-    growth = forecast.lambda_
-    if not len(forecast.draws):
-        return (
-            f"λ is {growth.estimate:.3f} if the rates are exact. They were given without errors, "
-            "so there is no interval."
-        )
+    growth, chance_of_decline = forecast.long_run_growth
+    varies = forecast.stochastic and forecast.stochastic.defined
+    text = f"{'Long-run growth, λs,' if varies else 'λ'} is {growth.text(3)}"
+    if len(forecast.draws):
+        chance = share(min(max(chance_of_decline, 0.001), 0.999))
+        text += f", where 1 is no change. A lasting decline has a chance of {chance}."
+    else:
+        text += " if the rates are exact. They were given without errors, so there is no interval."
+    if varies:
+        text += f" At mean rates, λ is {forecast.lambda_.text(3)}."
+    return text
+
+
+def _study_years(forecast: Forecast) -> str:
+    growth = forecast.lambda_in_study_years
     return (
-        f"λ is {growth.text(3)}, where 1 is no change. Given the uncertainty of the rates, decline "
-        f"has a chance of {share(min(max(forecast.chance_of_decline, 0.001), 0.999))}."
+        f"The rates of those years give a growth of {growth.text(3)} in a {forecast.time_unit}. "
+        "That is about the years that the study happened to have, and not about the future."
     )
 
 

@@ -57,6 +57,10 @@ _REFERENCES = {
     "Schwarz et al. 1993": (
         "Estimating migration rates using tag-recovery data. Biometrics 49: 177–193."
     ),
+    "Skalski et al. 1993": (
+        "Testing the significance of individual- and cohort-level covariates in animal survival "
+        "studies. In Marked Individuals in the Study of Bird Population, 9–28. Birkhäuser."
+    ),
     "Vehtari et al. 2017": (
         "Practical Bayesian model evaluation using leave-one-out cross-validation and WAIC. "
         "Statistics and Computing 27: 1413–1432."
@@ -80,6 +84,8 @@ def references(text: str) -> list[str]:
 
 def versions(results: Results) -> dict[str, str]:
     packages = ["numpy", "scipy", "pandas", "numba"]
+    if results.rainfall:
+        packages.append("statsmodels")
     if results.bayes:
         packages += ["pymc", "arviz"]
     installed = {name: version(name) for name in packages}
@@ -122,6 +128,8 @@ def _of_histories(results: Results) -> Iterator[str]:
             f"{len(models.supported())} within {models.cut_off:g} of the best (Burnham and "
             "Anderson 2002)."
         )
+    if len(models.covariate_tests):
+        yield "Yearly covariates were tested by analysis of deviance (Skalski et al. 1993)."
     kinds = set(models.rates["interval"].dropna()) | set(models.best.rates["interval"].dropna())
     if "profile" in kinds and models.best.profile:
         yield "Rates had profile-likelihood intervals."
@@ -175,10 +183,17 @@ def _of_population(projection: Projection) -> Iterator[str]:
     else:
         intervals = f"95% intervals from {len(forecast.draws):,} draws of the rates"
     yield f"Growth was computed from {model}, with {intervals}."
+    if population.best_model and population.best_model.years:
+        yield (
+            "For the forecast, each model had normal year effects on its logits in place of any "
+            "effect of time, integrated out by Laplace's approximation, and the models were "
+            "weighted afresh."
+        )
     if forecast.stochastic and forecast.stochastic.defined:
         environment = population.environment
         sources = {
             "simulated rain (Lawler et al. 2009)": environment.rain,
+            "random year effects": environment.year_series,
             "years drawn at random": len(environment.chances) > 1,
             "lognormal variation in the rates": any(environment.rate_cvs),
         }

@@ -59,7 +59,10 @@ class Projection:
 
     def headlines(self) -> list[tuple[str, str]]:
         growth = self.forecast
-        lines = [("Growth", f"λ = {growth.lambda_} per {growth.time_unit}. {growth.verdict()}")]
+        lines = [
+            ("Growing?", growth.verdict()),
+            ("Growth", f"λ = {growth.lambda_} per {growth.time_unit}"),
+        ]
         if growth.stochastic:
             lines.append(("Varying years", growth.stochastic.headline()))
         for name, label in _HEADLINE_LABELS.items():
@@ -83,6 +86,8 @@ class Projection:
             tables["stochastic_cell_sensitivities"] = stochastic.cells
             if len(stochastic.by_model):
                 tables["stochastic_models"] = stochastic.by_model
+        if len(growth.year_effects):
+            tables["forecast_year_effects"] = growth.year_effects
         if "risk" in self.parts:
             tables["transient"] = self.parts["risk"].transient
         if self.field_rates:
@@ -115,10 +120,15 @@ class Projection:
             "matrix": growth.matrix.to_numpy().tolist(),
             "fundamental_matrix": growth.fundamental_matrix.to_numpy().tolist(),
         }
+        if growth.population.members:
+            document |= attributes(growth, ("year_effects", "lambda_in_study_years"))
         if stochastic := growth.stochastic:
             document |= attributes(stochastic, STOCHASTIC)
             document["stochastic"] = {
-                **attributes(stochastic, ("monte_carlo_error", "heyde_cohen", "tuljapurkar")),
+                **attributes(
+                    stochastic,
+                    ("monte_carlo_error", "heyde_cohen", "tuljapurkar", "chance_of_decline"),
+                ),
                 "draws": len(stochastic.draws),
                 "models": stochastic.by_model,
                 **self._derivatives(stochastic, stochastic.log_stochastic_lambda.reason),

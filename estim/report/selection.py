@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estim.inference.parallel import Workers, local, parallel_map
-from estim.messages import Caution, listed
+from estim.messages import Caution
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 
 _POINTS = 21
 _MOST_PROFILES = 400
+
+
+def p_value(p: float) -> str:
+    """As in "= 0.03" or "< 0.001"."""
+    return "< 0.001" if p < 0.001 else f"= {p:.{3 if p < 0.1 else 2}f}"
 
 
 class SelectionTables:
@@ -55,6 +60,7 @@ class SelectionTables:
             "averaged_rates": models.rates,
             "predictions": self.predictions,
             "likelihood_ratio_tests": models.likelihood_ratio_tests,
+            "covariate_tests": models.covariate_tests,
             "analysis_of_deviance": models.analysis_of_deviance,
             "process_variance": models.process_variance,
         }
@@ -62,16 +68,18 @@ class SelectionTables:
     @cached_property
     def notes(self) -> list[str]:
         notes = [*self.models.notes, *self._prediction_notes]
-        tested = set(self.summaries["analysis_of_deviance"]["rate"])
-        for rate, design in self.models.best.model.designs.items():
-            names = listed(lag.column for lag in sorted(design.formula.lags))
-            by_year = "time" in design.formula.variables or design.formula.random
-            if names and not by_year and rate not in tested:
-                notes.append(
-                    f"The best model's {rate} follows {names}, and its errors assume that "
-                    "nothing else varies between years. For an analysis of deviance, also list a "
-                    "formula with time in its place, and one with neither."
+        tests = self.models.covariate_tests
+        for row in tests[(tests["model"] == 1) & ~tests["supported"]].to_dict("records"):
+            verdict = f"the evidence is within chance (p {p_value(row['adjusted_p'])})"
+            if np.isnan(row["adjusted_p"]):
+                verdict = "the study is too short to test that"
+            notes.append(
+                Caution(
+                    f"The best model lets {row['rate']} follow {row['covariate']}, but judged "
+                    f"against the number of years {verdict}. A table of models counts every "
+                    "animal as evidence, and so favours a yearly covariate too readily."
                 )
+            )
         return notes
 
     def _predict(self, asked: Mapping[str, Sequence[float]]) -> pd.DataFrame:

@@ -62,6 +62,7 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
     """The histories are also checked against the life cycle and the formulas."""
     # These imports are slow, and a single file does not need them.
     from estim.recapture.model.design import Design
+    from estim.recapture.model.random_years import with_random_term
     from estim.recapture.model.rates import RATES
     from estim.recapture.model.setting import Setting
     from estim.study.file import read_study
@@ -76,7 +77,7 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
         setting = Setting(inputs.histories, inputs.cycle, **options)
         for name, rate in RATES.items():
             for formula in getattr(models, name) or ():
-                Design(setting, rate, formula)
+                with_random_term(Design(setting, rate, formula))
         yield "histories", inputs.histories, [*inputs.histories.notes, *setting.records.notes]
     for name in ("rainfall", "yearly", "troops", "rates"):
         if data := getattr(inputs, name):

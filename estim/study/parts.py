@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from estim.forecast.forecast import Forecast
 from estim.messages import InputError, choices
 from estim.report.projection import Projection
@@ -82,7 +84,8 @@ def _life_table_response(
     group: Group, forecasts: Mapping[Group, Forecast], asked: CompareSection | None, parts: Any
 ) -> Any:
     """Compare the pair that was asked for. By default it is the driest and wettest rain fitted,
-    or else the worst and the best year, or else the first group and this one."""
+    or else the worst and the best of the years replayed, or else the first group and this one. One
+    group alone with random years gets its worst and best year too, if their λ differ by 0.01."""
     forecast = forecasts[group]
     if asked and asked.group:
         for name in asked.group:
@@ -97,9 +100,11 @@ def _life_table_response(
         first, second = (forecast.at(year=year) for year in asked.year)
     elif rain := asked.rain if asked else forecast.population.fitted_rain:
         first, second = (forecast.at(rain=mm) for mm in rain)
-    elif "by_year" in parts:
-        years = parts["by_year"].summary().sort_values("estimate")["year"]
-        first, second = (forecast.at(year=year) for year in years.iloc[[0, -1]])
+    elif "by_year" in parts and (len(forecasts) == 1 or forecast.population.environment.sampled):
+        years = parts["by_year"].summary().sort_values("estimate")
+        if len(forecast.population.environment.chances) == 1 and np.ptp(years["estimate"]) < 0.01:
+            return None
+        first, second = (forecast.at(year=year) for year in years["year"].iloc[[0, -1]])
     else:
         first, second = next(iter(forecasts.values())), forecast
     return None if first is second else first.life_table_response(second)

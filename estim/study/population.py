@@ -157,6 +157,7 @@ class FittedPopulation(UncertainPopulation):
 
     group: Name | None = None
     uncertainty: str | None = None
+    year_effects: str | None = None
     plans: list[dict[str, Any]] | None = None
 
 
@@ -238,6 +239,7 @@ class DelayedPopulation(UncertainPopulation, StepRates):
     annual: AnnualRates | None = None
     counts: StudyCounts | None = None
     populations: str | None = None
+    year_effects: str | None = None
 
     @model_validator(mode="after")
     def _has_rates_in_one_way(self) -> Self:
@@ -271,7 +273,9 @@ class DelayedPopulation(UncertainPopulation, StepRates):
                     raise InputError(
                         f"{key} names a state, which needs [histories] and a survival rate."
                     )
-                rates[key] = _fitted_survival(models, value["state"], results.seed)
+                rates[key] = _fitted_survival(
+                    models, value["state"], results.seed, self.year_effects
+                )
             elif key == "fecundity" and value == "regulation":
                 if results.regulation is None or results.regulation.fecundity.reason:
                     raise InputError(
@@ -289,9 +293,10 @@ def _names_a_state(value: Any) -> bool:
     return isinstance(value, Mapping) and set(value) == {"state"}
 
 
-def _fitted_survival(models: Any, state: Any, seed: int) -> Sampled:
+def _fitted_survival(models: Any, state: Any, seed: int, year_effects: str | None) -> Sampled:
     """The same seed gives every state the same draws of the coefficients."""
-    population = fitted_population(models, SimulationOptions(10_000, 1000, seed, None))
+    options = SimulationOptions(10_000, 1000, seed, None)
+    population = fitted_population(models, options, year_effects=year_effects or "estimated")
     stage = population.cycle.index(state, "population")
     draws = population.mean_rates(np.arange(10_000)).survival[:, stage]
     return Sampled.of(population.mean_rates().survival[0, stage], draws)

@@ -71,9 +71,8 @@ def test_the_sifaka_with_lagged_rain_and_random_years():
     posterior = estim.fit_posterior(models, random_years="survival")
     assert posterior.converged
     rain = estim.fit_arma(EXAMPLE / "simulated_rainfall.csv", orders=[[1, 0, 0]])
-    sampled, fitted = (
-        estim.project(result, rainfall=rain, draws=4000) for result in (posterior, models)
-    )
+    sampled = estim.project(posterior, rainfall=rain, draws=4000)
+    fitted = estim.project(models, rainfall=rain, draws=4000, year_effects="none")
     order = sampled.simulator.options.rng("posterior").permutation(4000)
     assert posterior.checks(sampled.draws["lambda"].to_numpy()[np.argsort(order)]).ess_bulk[0] > 400
     assert sampled.lambda_.estimate == pytest.approx(fitted.lambda_.estimate, abs=0.003)

@@ -2,9 +2,9 @@
 
 usage: python -m tests.calibration.run [--studies N] [--posteriors N] [PART ...]
 
-The parts are likelihood, bootstrap, posterior and troops. The work is shared among local Dask
-workers, and an interrupted run goes on from build/calibration. The exit status is 1 if the default
-interval for λ covers less than 93% or more than 97% at the sifaka's size.
+The parts are years and troops, which run by default, and likelihood, bootstrap and posterior, which
+forecast the sifaka without year effects. The work is shared among local Dask workers, and an
+interrupted run goes on from build/calibration. The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from distributed import Client
 
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import checked_workers, cores, parallel_map
+from tests.calibration import years
 from tests.calibration.studies import FIGURES, SIZES, TROOP_FIGURES, analyse, analyse_troops
 
 METHODS = {
@@ -27,13 +28,13 @@ METHODS = {
 }
 
 
-def summary(found, figures):
+def summary(results, figures):
     """From (study, truth and estimate and limits, figure). Figures of one name are pooled."""
-    truth, estimate, low, high = found.transpose(1, 0, 2)
+    truth, estimate, low, high = results.transpose(1, 0, 2)
     done = np.isfinite(estimate)
     covered = np.where(done, (low <= truth) & (truth <= high), np.nan)
     means = {"bias": estimate - truth, "coverage": covered, "failed": ~done}
-    table = pd.DataFrame({name: pd.DataFrame(own).mean() for name, own in means.items()})
+    table = pd.DataFrame({name: pd.DataFrame(values).mean() for name, values in means.items()})
     table["median bias"] = pd.DataFrame(estimate - truth).median()
     table["width"] = pd.DataFrame(high - low).median()
     groups = table.groupby(list(figures), sort=False)
@@ -41,7 +42,7 @@ def summary(found, figures):
 
 
 def _cell(row):
-    worst = f" [{row.worst:.0%}]" * (row.worst < row.coverage)
+    worst = f" [{row.worst:.0%}]" if row.worst < row.coverage else ""
     return f"{row.coverage:.1%}{worst} ({row.bias:+.3f})" if row.failed < 1 else ""
 
 
@@ -55,14 +56,20 @@ def main(arguments, workers):
             )
 
     missed = False
-    print("| size | method | studies | failed | survival | moves | λ | log λs | width for λ |")
-    for part in (own for own in METHODS if own in arguments.parts):
+    if "years" in arguments.parts:
+        tasks = years.tasks(arguments.studies)
+        missed = years.report(
+            tasks, many(partial(years.run, arguments.studies), len(tasks), "years")
+        )
+    if set(METHODS) & set(arguments.parts):
+        print("| size | method | studies | failed | survival | moves | λ | log λs | width for λ |")
+    for part in (name for name in METHODS if name in arguments.parts):
         # The middle size shows only where the default intervals stop needing a caution.
         for size in list(SIZES)[:: 1 if part == "likelihood" else 2]:
             count = arguments.posteriors if part == "posterior" else arguments.studies
-            found = many(partial(analyse, size, METHODS[part]), count, size, part)
+            results = many(partial(analyse, size, METHODS[part]), count, size, part)
             for n, method in enumerate(METHODS[part]):
-                table = summary(found[:, n], FIGURES)
+                table = summary(results[:, n], FIGURES)
                 cells = map(_cell, table.itertuples())
                 growth, failed = table.loc["λ"], table["failed"][table["failed"] < 1].max()
                 width = f"{growth.width:.3f}" if growth.failed < 1 else ""
@@ -84,7 +91,7 @@ def main(arguments, workers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*METHODS, "troops"])
+    parser.add_argument("parts", nargs="*", default=["years", "troops"])
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--posteriors", type=int, default=300)
     # Dask's default returns memory to the system so eagerly that it costs a fifth of the time.

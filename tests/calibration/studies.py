@@ -1,4 +1,5 @@
-"""One simulated study of the sifaka, analysed in each way, beside its true values."""
+"""One simulated study of the sifaka, whose years differ by rain alone, analysed
+without year effects in each way, beside its true values."""
 
 import warnings
 from functools import cache
@@ -35,7 +36,7 @@ def true_stochastic_growth():
     study = next(iter(SIZES.values()))
     rain = study.rainfall.simulate(200_000)[1].to_numpy()
     animals, total = np.ones(5) / 5, 0.0
-    for matrix in study.at_rain(rain).projections():
+    for matrix in study.in_years(rain, 0).projections():
         animals = matrix @ animals
         total, animals = total + np.log(animals.sum()), animals / animals.sum()
     return total / len(rain)
@@ -46,13 +47,13 @@ def analyse(size, methods, number):
     warnings.simplefilter("ignore", estim.EstimWarning)
     study, rng = SIZES[size], np.random.default_rng([len(size), number])
     histories, rain, truth = study.simulate(rng)
-    found = np.full((len(methods), 4, len(FIGURES)), np.nan)
-    found[:, 0] = [*figures(truth)[0], true_stochastic_growth()]
+    results = np.full((len(methods), 4, len(FIGURES)), np.nan)
+    results[:, 0] = [*figures(truth)[0], true_stochastic_growth()]
     try:
         models, arma = study.fit(histories, rain), estim.fit_arma(rain, orders=[[1, 0, 0]])
     except estim.InputError:
-        return found
-    for row, method in zip(found, methods, strict=True):
+        return results
+    for row, method in zip(results, methods, strict=True):
         try:
             if method == "rate table":
                 row[1:, :8] = _table(models, rain)
@@ -60,7 +61,7 @@ def analyse(size, methods, number):
                 row[1:] = _intervals(models, arma, method, number)
         except estim.InputError:
             continue
-    return found
+    return results
 
 
 def _table(models, rain):
@@ -80,15 +81,18 @@ def _intervals(models, arma, method, seed):
     elif method == "posterior":
         rates = estim.fit_posterior(true_model, draws=500, tune=300, chains=2, seed=seed, workers=1)
     uncertainty = "bootstrap" if method == "bootstrap" else "normal"
-    population = fitted_population(rates, options, None, arma, uncertainty)
+    population = fitted_population(rates, options, None, arma, uncertainty, "none")
     point, draws = figures(population.mean_rates()), figures(population.mean_draws())
     run = long_run(Simulator(population, options), 100, 400, min(len(draws), 400))
     if run.growth_draws is None:
         raise estim.InputError("The population dies out.")
     limits = []
-    for estimate, own in ((point[0], draws), (np.array([run.growth]), run.growth_draws[:, None])):
-        _, _, low, high = with_intervals(estimate, own).values()
-        ends = (own.min(axis=0), own.max(axis=0)) if method == "bootstrap" else (low, high)
+    for estimate, values in (
+        (point[0], draws),
+        (np.array([run.growth]), run.growth_draws[:, None]),
+    ):
+        _, _, low, high = with_intervals(estimate, values).values()
+        ends = (values.min(axis=0), values.max(axis=0)) if method == "bootstrap" else (low, high)
         limits.append([estimate, *ends])
     return np.hstack(limits)
 

@@ -8,7 +8,16 @@ import pytest
 from scipy.special import expit
 
 import estim
-from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
+from tests.support import (
+    CERTAIN,
+    EXAMPLE,
+    SIFAKA,
+    histories,
+    project_without_years,
+    refused,
+    row,
+    said,
+)
 
 # With one stage, λ is survival plus these births.
 ONE_STAGE = estim.LifeCycle(births=[{"by": "1", "into": "1", "daughters": 0.2}])
@@ -20,7 +29,7 @@ def fit(data, **options):
 
 
 def test_the_interval_of_lambda_follows_that_of_survival():
-    growth = estim.project(fit(histories({"11": 75, "10": 25})))
+    growth = project_without_years(fit(histories({"11": 75, "10": 25})))
     reach = 1.96 * sqrt(1 / 75 + 1 / 25)
     value = growth.lambda_
     assert value.estimate == pytest.approx(0.95)
@@ -31,7 +40,7 @@ def test_the_interval_of_lambda_follows_that_of_survival():
 
 def test_draws_keep_the_covariances():
     models = estim.fit_models(SIGHTINGS, life_cycle=SIFAKA)
-    growth = estim.project(models, draws=100_000)
+    growth = project_without_years(models, draws=100_000)
     # The slow way: draw coefficients, and build each matrix from the paper's equations 2 to 5.
     fit = models.best
     root = fit.estimability.root
@@ -53,12 +62,14 @@ def test_draws_keep_the_covariances():
 
 def test_a_seed_repeats_and_another_differs():
     models = fit(histories({"11": 75, "10": 25}))
-    first, again, other = (estim.project(models, seed=s, draws=200).lambda_ for s in (4, 4, 5))
+    first, again, other = (
+        project_without_years(models, seed=s, draws=200).lambda_ for s in (4, 4, 5)
+    )
     assert first == again != other
 
 
 def test_survival_at_one_is_drawn_from_its_profile():
-    growth = estim.project(fit(histories({"11": 20})))
+    growth = project_without_years(fit(histories({"11": 20})))
     survival = growth.draws["lambda"] - 0.2
     assert np.mean(survival >= exp(-3.8415 / 40)) == pytest.approx(0.95, abs=0.01)
     assert survival.min() > 0.5
@@ -71,7 +82,7 @@ def test_a_move_never_made_is_drawn_small_but_not_zero():
     cycle = estim.LifeCycle(births=[{"by": "C", "into": "A", "daughters": 1}])
     counts = {"AA": 30, "AB": 10, "A0": 9, "BA": 4, "BB": 9, "BC": 8, "B0": 5}
     data = histories(counts | {"CA": 3, "CB": 3, "CC": 9, "C0": 6})
-    growth = estim.project(estim.fit_models(data, life_cycle=cycle, fixed=CERTAIN))
+    growth = project_without_years(estim.fit_models(data, life_cycle=cycle, fixed=CERTAIN))
     never, made = (row(growth.sensitivities, rate="transition", state="A", to=to) for to in "CB")
     assert never.value == 0
     assert 0.03 < never.value_high < 0.08  # Jeffreys's limit for 0 of 40 is 0.06
@@ -82,16 +93,16 @@ def test_models_are_averaged_on_the_probability_scale(write):
     data = estim.read_histories(write("h.inp", "11 40 33;\n10 10 17;"), groups={"sex": ["m", "f"]})
     models = fit(data, survival=["~ 1", "~ sex"])
     weight = row(models.table, survival="~ sex").weight
-    growth = estim.project(models, group="m")
+    growth = project_without_years(models, group="m")
     assert growth.lambda_.estimate == pytest.approx(0.2 + weight * 0.8 + (1 - weight) * 0.73)
-    parts = [estim.project(one, group="m").draws["lambda"] for one in models]
+    parts = [project_without_years(one, group="m").draws["lambda"] for one in models]
     weights, means = models.table["weight"], np.array([part.mean() for part in parts])
     variance = weights @ ([part.var() for part in parts] + (means - weights @ means) ** 2)
     assert growth.lambda_.se == pytest.approx(sqrt(variance), rel=0.03)
     with refused("f, m"):
-        estim.project(models)
+        project_without_years(models)
     with refused('"x"'):
-        estim.project(models, group="x")
+        project_without_years(models, group="x")
 
 
 def test_rain_is_held_at_its_mean_over_the_study_years():
@@ -99,13 +110,15 @@ def test_rain_is_held_at_its_mean_over_the_study_years():
     rain = pd.Series([5000, 300, 900, 400, 800, 700], range(1999, 2005))
     models = fit(data, rainfall=rain, survival="~ lag(rain)")
     base, slope = models.best.coefficients["estimate"]
-    growth = estim.project(models)
+    growth = project_without_years(models)
     assert growth.lambda_.estimate == pytest.approx(0.2 + expit(base + slope * 700))
     assert said(growth, "700.0 mm")
 
 
 def test_yearly_rates_are_taken_at_their_mean():
-    growth = estim.project(fit(histories({"111": 450, "110": 450, "100": 100}), survival="~ time"))
+    growth = project_without_years(
+        fit(histories({"111": 450, "110": 450, "100": 100}), survival="~ time")
+    )
     assert growth.lambda_.estimate == pytest.approx(0.2 + (0.9 + 0.5) / 2)
     assert growth.lambda_.se == pytest.approx(sqrt(0.09 / 1000 + 0.25 / 900) / 2, rel=0.03)
 
@@ -113,7 +126,7 @@ def test_yearly_rates_are_taken_at_their_mean():
 def test_a_confounded_year_is_left_out_and_named():
     data = histories({"111": 30, "110": 20, "101": 10, "100": 40}, first_occasion=2001)
     models = estim.fit_models(data, life_cycle=ONE_STAGE, survival="~ time", resighting="~ time")
-    growth = estim.project(models)
+    growth = project_without_years(models)
     # Of the animals known to be alive in 2002, three in four were seen.
     assert growth.lambda_.estimate == pytest.approx(0.2 + 0.5 / 0.75)
     assert said(growth, "no estimate for 2002")
@@ -121,9 +134,9 @@ def test_a_confounded_year_is_left_out_and_named():
 
 def test_a_rate_without_an_estimate_stops_the_projection():
     with refused("cannot be projected", "survival"):
-        estim.project(estim.fit_models(histories({"11": 5, "10": 5}), life_cycle=ONE_STAGE))
+        project_without_years(estim.fit_models(histories({"11": 5, "10": 5}), life_cycle=ONE_STAGE))
     with refused("cannot be projected", "age"):
-        estim.project(fit(histories({"111": 5, "110": 5, "100": 4}), survival="~ age"))
+        project_without_years(fit(histories({"111": 5, "110": 5, "100": 4}), survival="~ age"))
 
 
 def test_a_stage_never_marked_can_be_given_fixed_survival():
@@ -133,14 +146,16 @@ def test_a_stage_never_marked_can_be_given_fixed_survival():
     )
     rules = [*CERTAIN, {"rate": "survival", "state": "young", "value": 0.5}]
     models = estim.fit_models(histories({"11": 80, "10": 20}), life_cycle=cycle, fixed=rules)
-    assert estim.project(models).lambda_.estimate == pytest.approx(1.3)
+    assert project_without_years(models).lambda_.estimate == pytest.approx(1.3)
 
 
 def test_births_are_needed():
     with refused("no births"):
-        estim.project(estim.fit_models(histories({"11": 5, "10": 5}), fixed=CERTAIN))
+        project_without_years(estim.fit_models(histories({"11": 5, "10": 5}), fixed=CERTAIN))
 
 
 def test_a_small_study_is_warned_that_its_intervals_are_narrow():
-    small, large = (estim.project(fit(histories({"11": 3 * n, "10": n}))) for n in (25, 250))
+    small, large = (
+        project_without_years(fit(histories({"11": 3 * n, "10": n}))) for n in (25, 250)
+    )
     assert "100 releases" in " ".join(small.notes) and "too narrow" not in " ".join(large.notes)

@@ -9,7 +9,7 @@ import estim
 from estim.forecast.environment.weather import Shocks
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.simulate import simulate_histories
-from tests.support import fit_sifaka, said
+from tests.support import fit_sifaka, project_without_years, said
 
 RAIN = estim.RainfallModel(mean=6.419, ar=[0.208], variance=0.1103)
 ONE_STAGE = estim.LifeCycle(births=[{"by": "a", "into": "a", "daughters": 0.25}])
@@ -49,19 +49,19 @@ def test_survival_follows_any_formula(formula):
     heat = np.random.default_rng(0).uniform(20, 30, 60)
     yearly = pd.DataFrame({"year": range(1960, 2020), "heat": heat})
     fit = fit_sifaka(survival=formula, yearly=yearly).best
-    weather, series = simulated_weather(estim.project(fit, rainfall=RAIN, draws=100))
+    weather, series = simulated_weather(project_without_years(fit, rainfall=RAIN, draws=100))
     assert series.survival[0] == pytest.approx(by_formula(fit, "survival", weather), abs=1e-8)
 
 
 def test_moves_follow_rain_too():
     fit = fit_sifaka(transition="~ move * rain + lag(rain, 2)").best
-    weather, series = simulated_weather(estim.project(fit, rainfall=RAIN, draws=100))
+    weather, series = simulated_weather(project_without_years(fit, rainfall=RAIN, draws=100))
     assert series.moves[0] == pytest.approx(by_formula(fit, "transition", weather), abs=1e-8)
 
 
 def test_rain_without_an_estimate_is_held_within_the_range_fitted():
     fit = fit_sifaka(survival="~ state + log(rain - 100)").best
-    forecast = estim.project(fit, rainfall=RAIN, draws=100, run_length=1000)
+    forecast = project_without_years(fit, rainfall=RAIN, draws=100, run_length=1000)
     weather, series = simulated_weather(forecast)
     direct = by_formula(fit, "survival", weather, forecast.population.fitted_rain)
     assert series.survival[0] == pytest.approx(direct, abs=1e-8)
@@ -85,7 +85,7 @@ def test_the_variance_of_growth_on_a_sum_of_many_years_rain(years):
     total = " + ".join(["rain", *(f"lag(rain, {lag})" for lag in range(1, years))])
     rain = pd.DataFrame({"year": range(1985, 2025), "rain_mm": mm})
     fit = estim.fit_models(data, life_cycle=ONE_STAGE, rainfall=rain, survival=f"~ I({total})").best
-    forecast = estim.project(fit, rainfall=model, draws=100)
+    forecast = project_without_years(fit, rainfall=model, draws=100)
 
     intercept, slope = fit.coefficients["estimate"][:2]
     future = np.exp(np.random.default_rng(1).normal(6.4, 0.15, (4000, 500 + years))).cumsum(axis=1)

@@ -18,6 +18,7 @@ from tests.support import (
     TRANSITION,
     fit_sifaka,
     histories,
+    project_without_years,
     refused,
     row,
     said,
@@ -32,7 +33,7 @@ def one_stage(survival, daughters):
 @pytest.fixture(scope="module")
 def rainy():
     rain = estim.RainfallModel(mean=6.4, ar=[0.2], variance=0.1)
-    return estim.project(
+    return project_without_years(
         fit_sifaka(survival="~ state + lag(rain)"), rainfall=rain, draws=200, run_length=2000
     )
 
@@ -103,7 +104,7 @@ def test_a_catastrophe_costs_its_chance_times_its_log(rainy):
 )
 def test_a_scenario_is_the_rainfall_model_that_it_describes(rainy, change, mean, ar, variance):
     rain = estim.RainfallModel(mean=mean, ar=ar, variance=variance)
-    same = estim.project(
+    same = project_without_years(
         fit_sifaka(survival="~ state + lag(rain)"), rainfall=rain, draws=100, run_length=2000
     )
     found = rainy.scenarios({"x": change}, runs=100).table["log_stochastic_lambda"][1]
@@ -120,7 +121,7 @@ def test_the_variance_curve_starts_at_constant_rain_and_a_trend_has_no_long_run(
 
 def test_a_life_table_response_finds_the_rate_that_changed():
     def growth(**changes):
-        return estim.project(
+        return project_without_years(
             estim.VitalRates(
                 SIFAKA,
                 survival=SURVIVAL | {int(k[1]): v for k, v in changes.items()},
@@ -152,7 +153,7 @@ def test_the_split_recovers_known_shares_of_the_coefficients():
     # Here λ = √(s₁s₂), and the survivals are independent binomials with var log s = q / (ns).
     cycle = estim.LifeCycle(moves={1: [2], 2: [1]}, births=[{"by": 1, "into": 2, "daughters": 0}])
     data = histories({"12": 1600, "10": 400, "21": 1000, "20": 1000})
-    forecast = estim.project(estim.fit_models(data, life_cycle=cycle, fixed=CERTAIN))
+    forecast = project_without_years(estim.fit_models(data, life_cycle=cycle, fixed=CERTAIN))
     table = forecast.variance_split(years=20, runs=20_000).table
     assert list(table["variance"]) == pytest.approx([100 * 0.2 / 1600, 100 * 0.5 / 1000], rel=0.08)
     assert list(table["share"]) == pytest.approx([0.2, 0.8], abs=0.015)
@@ -167,7 +168,7 @@ def test_the_split_finds_model_choice():
     fits = [fit.rates.query("rate == 'survival'").iloc[0] for fit in models]
     between = w.prod() * log(fits[0].estimate / fits[1].estimate) ** 2
     within = w @ [(fit.se / fit.estimate) ** 2 for fit in fits]
-    table = estim.project(models, group="f").variance_split(years=5).table
+    table = project_without_years(models, group="f").variance_split(years=5).table
     assert row(table, source="model choice").share == pytest.approx(
         between / (between + within), abs=0.03
     )
@@ -175,7 +176,7 @@ def test_the_split_finds_model_choice():
 
 def test_plans_scale_as_binomial_errors_do():
     cycle = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])
-    forecast = estim.project(
+    forecast = project_without_years(
         estim.fit_models(histories({"11": 750, "10": 250}), life_cycle=cycle, fixed=CERTAIN)
     )
     table = forecast.study_plans([{"animals": 4}, {"more_years": 1}]).table
@@ -187,7 +188,7 @@ def test_plans_scale_as_binomial_errors_do():
 def test_the_bootstrap_refits_and_a_users_function_gets_an_interval():
     cycle = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])
     models = estim.fit_models(histories({"11": 60, "10": 40}), life_cycle=cycle, fixed=CERTAIN)
-    forecast = estim.project(models, uncertainty="bootstrap", draws=200)
+    forecast = project_without_years(models, uncertainty="bootstrap", draws=200)
     survivors = (forecast.draws["lambda"] - 0.2) * 100
     assert list(survivors) == pytest.approx(list(survivors.round()), abs=1e-3)
     assert survivors.std() == pytest.approx(sqrt(24), rel=0.15)

@@ -12,7 +12,7 @@ import estim
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_sensitivities
 from estim.vital_rates import RateSeries
-from tests.support import EXAMPLE, SIFAKA, fit_sifaka, refused, row, said
+from tests.support import EXAMPLE, SIFAKA, fit_sifaka, project_without_years, refused, row, said
 
 PAPER = estim.RainfallModel(mean=6.419, ar=[0.208], variance=0.1103)
 QUICK = {"draws": 200, "run_length": 2000}
@@ -31,7 +31,7 @@ def scaled(**factors):
 
 def test_without_variance_in_rain_growth_is_log_lambda(lagged):
     steady = estim.RainfallModel(mean=log(500), variance=0)
-    forecast = estim.project(lagged, rainfall=steady, **QUICK)
+    forecast = project_without_years(lagged, rainfall=steady, **QUICK)
     growth, found = forecast.at(rain=500), forecast.stochastic
     expected = log(growth.lambda_.estimate)
     assert found.log_stochastic_lambda.estimate == pytest.approx(expected, abs=1e-9)
@@ -47,7 +47,9 @@ def test_without_variance_in_rain_growth_is_log_lambda(lagged):
 
 
 def test_independent_years_have_the_mean_and_variance_of_their_logs():
-    forecast = estim.project(scaled(good=1.2, bad=0.7), environment={"good": 0.75, "bad": 0.25})
+    forecast = project_without_years(
+        scaled(good=1.2, bad=0.7), environment={"good": 0.75, "bad": 0.25}
+    )
     found, mean = forecast.stochastic, 0.75 * log(1.2) + 0.25 * log(0.7)
     assert forecast.lambda_.estimate == pytest.approx(1.075)
     assert abs(found.log_stochastic_lambda.estimate - mean) < 3.5 * found.monte_carlo_error < 1e-3
@@ -57,7 +59,7 @@ def test_independent_years_have_the_mean_and_variance_of_their_logs():
 
 def test_a_markov_chain_adds_its_autocorrelation_to_the_variance():
     chain = {"good": {"good": 0.9, "bad": 0.1}, "bad": {"good": 0.3, "bad": 0.7}}
-    found = estim.project(scaled(good=1.2, bad=0.7), environment=chain).stochastic
+    found = project_without_years(scaled(good=1.2, bad=0.7), environment=chain).stochastic
     assert found.log_stochastic_lambda.estimate == pytest.approx(
         0.75 * log(1.2) + 0.25 * log(0.7), abs=0.0017
     )
@@ -79,7 +81,7 @@ def test_tuljapurkar_allows_for_years_that_alternate():
 
 def test_hudsonia_agrees_with_popbio(public_data):
     # popbio 2.8: stoch.growth.rate(maxt = 300000) and stoch.sens(tlimit = 8000).
-    found = estim.project(
+    found = project_without_years(
         estim.read_matrix(public_data / "matrices" / "hudsonia_A*.csv")
     ).stochastic
     assert found.log_stochastic_lambda.estimate == pytest.approx(-0.036443, abs=4e-4)
@@ -146,7 +148,7 @@ def test_public_sensitivities_match_finite_differences_for_one_seed():
     years = np.array([[[0.1, 2.0], [0.2, 0.7]], [[0.0, 0.4], [0.6, 0.3]]])
 
     def run(step):
-        return estim.project(
+        return project_without_years(
             estim.read_matrix(list(years + np.array([[0, 0], [step, 0]])))
         ).stochastic
 
@@ -171,13 +173,13 @@ def test_each_lag_sees_the_rain_of_its_own_year(formula, columns):
         logits = slopes[0] + slopes[1:] @ np.array(columns(rain[2:], rain[1:-1], rain[:-2]))
         return np.abs(draw.matrices(60)[2:, 1, 0] - expit(logits)).mean()
 
-    found = estim.project(models, rainfall=PAPER, **QUICK).propagate(miss, draws=20)
+    found = project_without_years(models, rainfall=PAPER, **QUICK).propagate(miss, draws=20)
     assert found.table["estimate"][0] < 0.001
 
 
 def test_the_interval_matches_a_slow_propagation(lagged):
     table = lagged.best.coefficients
-    forecast = estim.project(lagged, rainfall=PAPER, draws=10_000, run_length=2000)
+    forecast = project_without_years(lagged, rainfall=PAPER, draws=10_000, run_length=2000)
     fit, rng = lagged.best, np.random.default_rng(2)
     designs = [(design, fit.model.part(design)) for design in fit.model.projected]
     internal = rng.multivariate_normal(
@@ -203,14 +205,14 @@ def test_the_interval_matches_a_slow_propagation(lagged):
 
 def test_results_do_not_depend_on_the_workers_or_the_order_of_the_calls(lagged):
     rain = estim.fit_arma(EXAMPLE / "simulated_rainfall.csv", orders=[[1, 0, 0]])
-    one, two = (estim.project(lagged, rainfall=rain, workers=n, **QUICK) for n in (1, 2))
+    one, two = (project_without_years(lagged, rainfall=rain, workers=n, **QUICK) for n in (1, 2))
     risk = two.risk(50, runs=3000).table
     assert one.log_stochastic_lambda == two.log_stochastic_lambda
     assert one.risk(50, runs=3000).table.equals(risk)
 
 
 def test_without_a_rainfall_model_the_study_years_are_replayed(lagged):
-    forecast = estim.project(lagged, **QUICK)
+    forecast = project_without_years(lagged, **QUICK)
     yearly = np.log(forecast.by_year().summary()["estimate"])
     assert said(forecast.stochastic, "replays the 16 study intervals")
     assert forecast.log_stochastic_lambda.estimate == pytest.approx(yearly.mean(), abs=5e-4)
@@ -218,7 +220,7 @@ def test_without_a_rainfall_model_the_study_years_are_replayed(lagged):
 
 def test_a_response_is_the_prediction_of_the_fit_and_marks_extrapolation():
     models = fit_sifaka(survival=["~ state + lag(rain)", "~ state + rain"])
-    response = estim.project(models, **QUICK).response([200, 600])
+    response = project_without_years(models, **QUICK).response([200, 600])
     for mm in (200, 600):
         found = row(response.table, quantity="rate", rate="survival", state="3", rain=mm)
         expected = row(models.predict(rain=[mm]), rate="survival", state="3")
@@ -226,7 +228,7 @@ def test_a_response_is_the_prediction_of_the_fit_and_marks_extrapolation():
 
 
 def test_a_year_that_leaves_nobody_is_a_result():
-    found = estim.project(scaled(good=1.2, bad=0)).stochastic
+    found = project_without_years(scaled(good=1.2, bad=0)).stochastic
     assert "dies out" in found.log_stochastic_lambda.reason
     assert found.sensitivities["sensitivity"].isna().all()
 
@@ -239,4 +241,4 @@ def test_bad_environments_are_refused():
         ({"good": {"good": 1}, "bad": {"bad": 1}}, "separate parts"),
     ]:
         with refused(words):
-            estim.project(scaled(good=1.2, bad=0.7), environment=chances)
+            project_without_years(scaled(good=1.2, bad=0.7), environment=chances)

@@ -23,7 +23,13 @@ def binomial_power(animals):
 
 def test_precision_and_power_match_the_binomial():
     found = estim.design_study(
-        RATES, animals=[30, 120], years=3, resighting=1, recruits=0, studies=100
+        RATES,
+        animals=[30, 120],
+        years=3,
+        resighting=1,
+        recruits=0,
+        studies=100,
+        year_effects="none",
     )
     for row in found.table.itertuples():
         se = (0.8 * 0.2 / (row.animals * 1.8)) ** 0.5

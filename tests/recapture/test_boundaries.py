@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import estim
-from tests.support import histories, row
+from tests.support import histories, project_without_years, row
 
 # No animal was ever missed and then seen again, so resighting is estimated at 1.
 COUNTS = {"111": 3, "110": 6, "100": 21}
@@ -44,7 +44,7 @@ def test_the_draws_are_those_of_a_posterior_in_which_resighting_is_uncertain_too
 
     def survival(**options):
         models = estim.fit_models(histories(COUNTS), life_cycle=CYCLE, **options)
-        growth = estim.project(models, draws=40_000).lambda_
+        growth = project_without_years(models, draws=40_000).lambda_
         return np.array([growth.low, growth.high]) - 0.5
 
     assert survival() == pytest.approx(limits, abs=0.03)

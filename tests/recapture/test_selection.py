@@ -19,7 +19,16 @@ from estim.recapture.estimates.process_variance import variance_components
 from estim.recapture.fitting import optimise
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.simulate import simulate_histories
-from tests.support import CERTAIN, EXAMPLE, SIFAKA, histories, refused, row, said
+from tests.support import (
+    CERTAIN,
+    EXAMPLE,
+    SIFAKA,
+    histories,
+    project_without_years,
+    refused,
+    row,
+    said,
+)
 
 RAIN = pd.Series([500, 320, 880, 610, 450, 790, 700, 380, 560], range(2000, 2009))
 LIVED = np.array([52, 85, 66, 61, 72, 80, 49])
@@ -73,7 +82,7 @@ def test_a_chosen_c_hat_flows_into_the_ranking_the_errors_and_the_draws():
         lambda models: models.likelihood_ratio_tests[["chi2", "p"]],
     ):
         assert table(adjusted).to_numpy() == pytest.approx(table(once).to_numpy(), abs=1e-4)
-    spreads = [estim.project(models).lambda_.se for models in (once, adjusted, copied)]
+    spreads = [project_without_years(models).lambda_.se for models in (once, adjusted, copied)]
     assert spreads[0] == pytest.approx(spreads[1], rel=0.03)
     assert spreads[2] < 0.7 * spreads[0]
 

@@ -37,6 +37,7 @@ def test_fitted_survival_and_regulation_feed_the_model(write):
     sightings = (EXAMPLE / "simulated_sightings.csv").as_posix()
     study = f'[histories]\nfile = "{sightings}"\n[models]\ngoodness_of_fit = false\n'
     study += DELAYED.replace("= 1", '= "regulation"') + 'survival = { state = "3" }\ndraws = 200\n'
+    study += 'year_effects = "none"\n'
     results = estim.run_study(write("study.toml", study + 'regulation = { file = "series.csv" }'))
     adult, fitted = results.population.sensitivities.iloc[3], results.models.best.rates.iloc[2]
     assert [adult.value, adult.value_se] == pytest.approx([fitted.estimate, fitted.se], rel=0.12)

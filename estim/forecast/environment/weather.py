@@ -109,8 +109,11 @@ class Environment:
             rain = np.exp(self._log_rain(climate.rain, shocks, scenario, start))
         cvs = self.rate_cvs
         factors = lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None
-        scores = shocks.scores(1 + self.year_series, 1) if self.year_series else None
-        return Weather(years, rain, factors, scores)
+        return Weather(years, rain, factors, self.year_scores(shocks))
+
+    def year_scores(self, shocks: Shocks) -> Floats | None:
+        """The score that all series of year effects share, and then that of each."""
+        return shocks.scores(1 + self.year_series, 1) if self.year_series else None
 
     def _log_rain(
         self, parameters: Parameters, shocks: Shocks, scenario: Scenario, start: int | None

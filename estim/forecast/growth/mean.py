@@ -160,24 +160,13 @@ class Growth(Shown, Plotted):
         names = (self.rates_used, other.rates_used)
         return life_table_response(self._rates, other._rates, paired, names)
 
-    def change(self, log_growth: float | None = None) -> str:
-        """As in "declines by 2.1% a year", for λ or for another rate of growth."""
-        percent = 100 * (self.lambda_.estimate - 1 if log_growth is None else np.expm1(log_growth))
+    def change(self, growth: float | None = None) -> str:
+        """As in "declines by 2.1% in a year", for λ or for another factor of growth."""
+        percent = 100 * ((self.lambda_.estimate if growth is None else growth) - 1)
         if abs(percent) < 0.05:
             return "is steady"
-        return (
-            f"{'grows' if percent > 0 else 'declines'} by {abs(percent):.1f}% in a {self.time_unit}"
-        )
-
-    def verdict(self) -> str:
-        """What λ and its interval say, in plain words."""
-        text = f"At these rates the population {self.change()}"
-        if self.lambda_.low < 1 < self.lambda_.high:
-            text += (
-                ", but both growth and decline fit the data: decline has a chance of "
-                f"{self.chance_of_decline:.0%}"
-            )
-        return text + "."
+        direction = "grows" if percent > 0 else "declines"
+        return f"{direction} by {abs(percent):.1f}% in a {self.time_unit}"
 
     def headline(self) -> str:
         return f"λ = {self.lambda_} per {self.time_unit}. {self.rates_used}."

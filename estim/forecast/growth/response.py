@@ -9,10 +9,13 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
-from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, long, rate_labels
+from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, long, quantity, rate_labels
 from estim.forecast.population import PopulationModel
+from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
+from estim.inference.estimates import Quantity
 from estim.inference.parallel import local, parallel_map
+from estim.matrix.growth import asymptotics
 from estim.messages import Caution, InputError, listed
 
 _POINTS, MOST_POINTS = 25, 1000
@@ -77,6 +80,24 @@ def by_year(simulator: Simulator) -> Response:
     if gaps := [year for year, names in population.years.items() if names]:
         notes.append(f"In {listed(gaps)} some rates have no estimate, and their mean stands in.")
     return Response(table, "Growth if each year went on for ever", "forecast.response", notes)
+
+
+def in_study_years(simulator: Simulator) -> Quantity:
+    """The dominant eigenvalue of the product of the study years' matrices, per step."""
+    population = simulator.population
+    years = StudyYears(len(population.years))
+
+    def growth(sources: RateSources, count: int) -> Floats:
+        series = population.series(sources, np.arange(count), years)
+        product, logs = np.eye(len(population.cycle.stages)), np.zeros(count)
+        for year in range(years.steps):
+            product = series.steps(slice(year, year + 1)).stack().projections() @ product
+            size = np.maximum(product.sum(axis=(1, 2)), 1e-300)
+            product, logs = product / size[:, None, None], logs + np.log(size)
+        return np.exp(logs / years.steps) * asymptotics(product).growth ** (1 / years.steps)
+
+    draws = growth(population.draws, simulator.simulated_draws) if population.draws else None
+    return quantity(growth(population.estimates, 1)[0], draws)
 
 
 def _default_rain(population: PopulationModel) -> Floats:

@@ -167,6 +167,12 @@ class StochasticGrowth(Shown, Plotted):
             {n: [] if v is None else v for n, v in zip(STOCHASTIC, values, strict=True)}
         )
 
+    @property
+    def chance_of_decline(self) -> float:
+        """The share of the draws with log λs below 0; NaN for exact rates."""
+        draws = self._run.growth_draws
+        return math.nan if draws is None else float((draws < 0).mean())
+
     @cached_property
     def by_model(self) -> pd.DataFrame:
         """log λs and the variance growth rate of each model that is averaged, from shorter runs."""

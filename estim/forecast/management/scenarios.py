@@ -20,6 +20,7 @@ from estim.forecast.simulator import Simulator
 from estim.messages import Caution, InputError, listed
 
 BASELINE = "no change"
+RAIN_NEVER_VARIED = "Rain was the same in every study year, so its effect has no estimate."
 DEFAULT_FACTORS = (0, 0.5, 1, 2, 3, 4)
 # The draws get shorter runs here, since common random numbers cancel most of their noise.
 _LENGTH, _CURVE_DRAWS = 1000, 500
@@ -45,7 +46,12 @@ def compare(
     for name, change in changes.items():
         scenarios[str(name)] = scenario_for(population, str(name), change)
     rows: list[dict[str, Any]] = []
+    notes = [*settings.notes]
     for name, scenario in scenarios.items():
+        if scenario.changes_rain and population.rain_never_varied:
+            rows.append(dict.fromkeys(rows[0], math.nan) | {"scenario": name})
+            notes.append(Caution(f'{RAIN_NEVER_VARIED} Scenario "{name}" has no figures.'))
+            continue
         run = long_run(simulator, RUNS, _LENGTH, simulator.simulated_draws, scenario)
         if name == BASELINE:
             baseline = run
@@ -57,7 +63,6 @@ def compare(
             # Without a number of animals, only the direction of change means anything.
             row[key] = risk.estimate if settings.given or key == "decline" else math.nan
         rows.append(row | {"extrapolated": outside if population.environment.rain else math.nan})
-    notes = [*settings.notes]
     if not population.environment.stationary:
         notes.append(NO_LONG_RUN)
     elif trends := [f'"{name}"' for name, scenario in scenarios.items() if scenario.trend]:
@@ -79,6 +84,8 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
     _need_rain(population, "The variance of rain cannot be changed")
     if not population.environment.stationary:
         raise InputError(f"{NO_LONG_RUN} Use an order with d = 0.")
+    if population.rain_never_varied:
+        raise InputError(f"{RAIN_NEVER_VARIED} Drop rain from the formulas.")
     if np.ndim(factors) != 1 or not len(factors):
         raise InputError(f"factors is {factors!r}. Give a list, such as [0, 1, 2].")
     scenarios = [Scenario.checked(f"{factor}", {"variance_factor": factor}) for factor in factors]

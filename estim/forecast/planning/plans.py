@@ -15,6 +15,7 @@ from estim.data.histories import MOST_OCCASIONS, Histories
 from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions
+from estim.forecast.environment.weather import Shocks
 from estim.forecast.rates.models import ProjectedModel
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import spread
@@ -71,7 +72,9 @@ def study_plans(
             draws = sources.series(np.arange(_DRAWS), MeanConditions()).stack()
         except InputError:
             return row
-        se, low, high = spread(asymptotics(draws.projections()).growth)
+        years = fit.model.setting.histories.occasions - 1 + plan.more_years
+        growth = asymptotics(draws.projections()).growth + _error_of_few_years(simulator, years)
+        se, low, high = spread(growth)
         return row | {"se": float(se), "width": float(high - low)}
 
     table = pd.DataFrame(
@@ -84,11 +87,33 @@ def study_plans(
         f"Plans take the model ({fit.name}) as true. Added years repeat the marking and the "
         "covariates of earlier ones; resighting and animals change for the whole study."
     ]
+    if model.years:
+        notes.append(
+            "The variation between years stays as it was estimated, and only more years narrow its "
+            "part."
+        )
     if table["se"].isna().any():
         notes.append(Caution("A plan with no figures gave a study that could not be projected."))
     return TableResult(
         table, "The expected precision of λ under other study plans", "forecast.plans", notes
     )
+
+
+def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
+    """By draw, how far λ is moved by the mean of so many years' random effects. More animals do
+    nothing to reduce this."""
+    population = simulator.population
+    if not population.environment.year_series:
+        return 0.0
+    shocks = Shocks.drawn(_DRAWS, 1, simulator.options.rng("years of plans"))
+    runs = simulator.at_draws(np.arange(_DRAWS), shocks)
+    weather, growth = simulator.weather(runs), []
+    assert weather.year_scores is not None
+    for share in (years**-0.5, 0):
+        scaled = weather._replace(year_scores=share * weather.year_scores)
+        rates = population.series(runs.sources, runs.draws, scaled, hunted=False)
+        growth.append(asymptotics(rates.stack().projections()).growth)
+    return growth[0] - growth[1]
 
 
 def _default_plans(fit: Fit) -> list[Plan]:

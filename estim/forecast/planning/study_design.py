@@ -2,29 +2,30 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, expit, logit
+from scipy.special import chdtrc, expit
 
-from estim.arrays import Floats
+from estim.arrays import Floats, bisect
 from estim.data.histories import MOST_OCCASIONS, Histories
 from estim.data.yearly import Rainfall
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.analysis import quantity
-from estim.forecast.projection import fitted_population
+from estim.forecast.projection import YEAR_EFFECTS, fitted_population
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers, checked_workers, parallel_map
 from estim.matrix.growth import asymptotics
-from estim.messages import Caution, InputError, announce, whole_number
+from estim.messages import Caution, InputError, announce, one_of, whole_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma, RainfallModel
 from estim.recapture.model.rates import RATES
@@ -37,13 +38,16 @@ from estim.vital_rates import RateStack, VitalRates
 
 # Lawler et al. (2009).
 _RAIN = RainfallModel(mean=6.419, ar=[0.208], variance=0.1103)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+_WEIGHTS /= _WEIGHTS.sum()
 _FIRST_YEAR, _RAIN_RECORD, _DRAWS = 2001, 40, 1000
 
 
 @dataclass(frozen=True)
 class SimulatedStudy:
     """`animals` are marked in the first of the `years`, by their stable shares, and `recruits` in
-    each later one. Logit survival changes by `rain_effect` for one SD of the year before's rain."""
+    each later one. Logit survival changes by `rain_effect` for one SD of the year before's rain,
+    and has a year effect with the SD `year_sd`, about which `rates` are the mean."""
 
     rates: RateStack
     animals: int
@@ -52,22 +56,29 @@ class SimulatedStudy:
     recruits: int
     rain_effect: float = 0.0
     rainfall: Arma = _RAIN
+    year_sd: float = 0.0
 
-    def at_rain(self, mm: Floats) -> RateStack:
-        """The true rates after each amount."""
+    def in_years(self, mm: Floats, scores: Floats) -> RateStack:
+        """The true rates after each amount of rain, in years with these normal scores."""
         model = self.rainfall.point()
         mean = math.exp(model.mean[0] + model.total_variance[0] / 2)
         sd = mean * math.sqrt(math.expm1(model.total_variance[0])) or 1.0
-        same = self.rates.take(np.zeros(len(mm), dtype=np.int64))
-        change = self.rain_effect * (mm[:, None] - mean) / sd
-        survival = expit(logit(same.survival.clip(0, 1)) + change)
-        return RateStack(same.life_cycle, survival, same.transition, same.daughters)
+        change = self.rain_effect * (mm - mean) / sd + self.year_sd * scores
+        same = self.rates.take(np.zeros(len(change), dtype=np.int64))
+        return replace(same, survival=expit(self._typical_logits + change[:, None]))
+
+    @cached_property
+    def _typical_logits(self) -> Floats:
+        survival, ends = self.rates.survival[0], np.full(self.rates.survival.shape[1], 40.0)
+        effects = self.year_sd * _NODES[:, None]
+        return bisect(lambda logits: _WEIGHTS @ expit(logits + effects) >= survival, -ends, ends)
 
     def simulate(self, rng: np.random.Generator) -> tuple[Histories, Rainfall, RateStack]:
-        """The data, with some decades of earlier rain, and the true rates at the study's mean."""
-        mm = self.rainfall.simulate(_RAIN_RECORD + self.years, seed=int(rng.integers(1 << 62)))[
-            1
-        ].to_numpy()
+        """The data, with some decades of earlier rain, and the true mean rates at the study's mean
+        rain."""
+        runs = self.rainfall.simulate(_RAIN_RECORD + self.years, seed=int(rng.integers(1 << 62)))
+        mm = runs[1].to_numpy()
+        scores = rng.standard_normal(self.years - 1) if self.year_sd else np.zeros(self.years - 1)
         cycle = self.rates.life_cycle
         marked = np.zeros((self.years, self.rates.survival.shape[1]), np.int64)
         shares = asymptotics(self.rates.projections()).stable[0]
@@ -77,14 +88,15 @@ class SimulatedStudy:
         histories = simulate_histories(
             cycle.stages,
             marked=marked,
-            survival=self.at_rain(mm[_RAIN_RECORD - 1 : -2]).survival,
+            survival=self.in_years(mm[_RAIN_RECORD - 1 : -2], scores).survival,
             transition=self.rates.transition[0],
             resighting=self.resighting,
             first_occasion=_FIRST_YEAR,
             seed=int(rng.integers(1 << 62)),
         )
         rain = Rainfall(_FIRST_YEAR - _RAIN_RECORD + np.arange(len(mm)), mm, "simulated rain")
-        return histories, rain, self.at_rain(mm[_RAIN_RECORD:].mean(keepdims=True))
+        survival = _WEIGHTS @ self.in_years(mm[_RAIN_RECORD:].mean(), _NODES).survival
+        return histories, rain, replace(self.rates, survival=survival[None])
 
     def fit(self, histories: Histories, rain: Rainfall) -> ModelSet:
         """Rates by stage, and with a rain effect also a model that has it."""
@@ -107,6 +119,8 @@ def design_study(
     recruits: int | None = None,
     rain_effect: float = 0.0,
     rainfall: ArmaSet | Arma | None = None,
+    year_sd: float | None = None,
+    year_effects: str = "estimated",
     studies: int = 200,
     seed: int = DEFAULT_SEED,
     workers: Workers = None,
@@ -129,7 +143,10 @@ def design_study(
     rain_effect, rainfall
         The change in logit survival for one SD of the year before's rain; and the model of that
         rain, by default that of Lawler et al. (2009).
-    workers, checkpoint
+    year_sd
+        The SD between years of logit survival, beyond the effect of rain. By default it is the mean
+        of a forecast's `year_effects` for survival, and 0 for other rates.
+    year_effects, workers, checkpoint
         As for `project`.
     """
     if not isinstance(rates, VitalRates | Forecast):
@@ -147,6 +164,11 @@ def design_study(
             f"rain_effect is {rain_effect!r}. Give a change in the logit, such as 0.3."
         )
     rainfall = rainfall.best if isinstance(rainfall, ArmaSet) else rainfall or _RAIN
+    one_of(year_effects, "year_effects", YEAR_EFFECTS)
+    if year_sd is None and isinstance(rates, Forecast):
+        year_sd = float(
+            np.nan_to_num(rates.year_effects.query("rate == 'survival'")["estimate"].mean())
+        )
     designs = [
         SimulatedStudy(
             truth,
@@ -158,6 +180,7 @@ def design_study(
             else whole_number(recruits, "recruits", 0, 10**6),
             float(rain_effect),
             rainfall,
+            exact(year_sd or 0, "year_sd", "amount"),
         )
         for count, length, chance in product(
             *(np.ravel(values).tolist() for values in (animals, years, resighting))
@@ -167,18 +190,10 @@ def design_study(
 
     def analyse(number: int) -> Floats:
         design, study = divmod(number, studies)
-        return _analyse(designs[design], np.random.default_rng([seed, study]))
+        return _analyse(designs[design], year_effects, np.random.default_rng([seed, study]))
 
-    inputs = (
-        *truth.matrices(),
-        truth.life_cycle,
-        animals,
-        years,
-        resighting,
-        recruits,
-        rain_effect,
-        *rainfall.point(),
-    )
+    settings = (animals, years, resighting, recruits, rain_effect, year_sd, year_effects)
+    inputs = (*truth.matrices(), truth.life_cycle, *settings, *rainfall.point())
     with resuming(checkpoint, *inputs, studies, whole_number(seed, "seed", 0, 2**128)):
         numbers = range(len(designs) * studies)
         figures = parallel_map(
@@ -202,17 +217,19 @@ def design_study(
     return TableResult(table, headline, "forecast.designs", notes)
 
 
-def _analyse(design: SimulatedStudy, rng: np.random.Generator) -> Floats:
+def _analyse(design: SimulatedStudy, year_effects: str, rng: np.random.Generator) -> Floats:
     """The true λ, its estimate, error and limits, and the p of the effect of rain."""
     histories, rain, truth = design.simulate(rng)
     figures = [asymptotics(truth.projections()).growth[0], *[math.nan] * 5]
     try:
         models = design.fit(histories, rain)
-        if len(models) > 1:
+        if len(models) > 1 and year_effects == "estimated":
+            figures[-1] = models.covariate_tests["p"].min()
+        elif len(models) > 1:
             simpler, richer = sorted(models, key=lambda fit: len(fit.name))
             figures[-1] = chdtrc(1, max(simpler.neg2loglik - richer.neg2loglik, 0))
         options = SimulationOptions(_DRAWS, 1000, int(rng.integers(1 << 62)), 1)
-        population = fitted_population(models, options)
+        population = fitted_population(models, options, year_effects=year_effects)
     except InputError:
         return np.array(figures)
     point = asymptotics(population.mean_rates().projections()).growth

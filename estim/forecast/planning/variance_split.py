@@ -1,6 +1,7 @@
 """Where the variance of a forecast comes from, and so what is worth measuring next."""
 
 import math
+from dataclasses import replace
 from itertools import permutations, product
 from typing import Any
 
@@ -25,52 +26,53 @@ _GONE = 0.5
 
 
 def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResult:
-    """Split the variance of log N at the end of the settings."""
-    population = simulator.population
+    """Split the variance of log N in the last year of the futures."""
+    population, environment = simulator.population, simulator.population.environment
     least = _GONE if settings.given else 1e-300
-    floor = math.log(least)
+    has_weather = replace(environment, year_series=0).varies or bool(environment.harvest_cv)
+    shape = (2, 2, 2, 2 if environment.year_series else 1)
 
     def work(block: Ints, rng: np.random.Generator) -> Floats:
-        """The end of each run for all eight mixtures of two draws of rates, climate and weather;
-        and then for the first of them again, with whole animals."""
+        """The end of each run for every mixture of two draws of rates, climate, weather and year
+        effects; and then for the last of them again, with whole animals."""
         shocks = [Shocks.drawn(len(block), settings.steps, rng) for _ in range(2)]
         rates, climates = (rng.integers(1 << 30, size=(2, len(block))) for _ in range(2))
-        ends = np.zeros((2, 2, 2, len(block)))
+        ends = np.zeros((*shape, len(block)))
         for climate, weather in product(range(2), repeat=2):
+            if not has_weather and climate + weather:
+                ends[:, climate, weather] = ends[:, 0, 0]
+                continue
             runs = simulator.at_draws(climates[climate], shocks[weather])
             years = simulator.weather(runs, start=settings.start)
-            for rate in range(2):
-                draws = rates[rate] % runs.sources.count
-                series = population.series(runs.sources, draws, years)
+            for effects, rate in product(range(shape[-1]), range(2)):
+                years = years._replace(year_scores=environment.year_scores(shocks[effects]))
+                series = population.series(runs.sources, rates[rate] % runs.sources.count, years)
                 controls = settings.controls(simulator, runs._replace(numbers=rates[rate]))
-                ends[rate, climate, weather] = settings.sizes(series, controls, rng, False)[:, -1]
-        last = ends[1, 1, 1]
+                sizes = settings.sizes(series, controls, rng, demographic_chance=False)[:, -1]
+                ends[rate, climate, weather, effects] = sizes
         if settings.whole:
-            last = settings.sizes(series, controls, rng)[:, -1]
-        return np.log(np.vstack([ends.reshape(8, -1), last]).clip(min=least))
+            sizes = settings.sizes(series, controls, rng)[:, -1]
+        return np.log(np.vstack([ends.reshape(-1, len(block)), sizes]).clip(min=least))
 
-    log_sizes = np.hstack(
-        simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
-    )
-    of_rates, of_climate, of_weather = shapley(log_sizes[:8].reshape(2, 2, 2, -1))
-    environment = population.environment
+    blocks = simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
+    expected, whole = np.split(np.hstack(blocks), [-1])
+    of_rates, of_climate, of_weather, of_years = shapley(expected.reshape(*shape, -1))
     rows: list[tuple] = []
     if population.pressures.uncertain:
         name = "rates, regulation and mating" if population.draws else "regulation and mating"
         rows.append((name, None, None, None, of_rates))
     elif population.draws:
         rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(simulator)]
-    if population.draws and (environment.rain or environment.sampled):
-        parts = {"rainfall parameters": environment.rain, "sample of years": environment.sampled}
-        rows.append(
-            (" and ".join(name for name in parts if parts[name]), None, None, None, of_climate)
-        )
-    if environment.varies or environment.harvest_cv:
-        rows.append(("weather", None, None, None, of_weather))
-    if settings.whole:
-        rows.append(
-            ("demographic chance", None, None, None, np.mean((log_sizes[8] - log_sizes[7]) ** 2))
-        )
+    climate = {"rainfall parameters": environment.rain, "sample of years": environment.sampled}
+    climate_name = " and ".join(name for name in climate if climate[name])
+    for name, present, variance in (
+        (climate_name, climate_name and population.draws, of_climate),
+        ("weather", has_weather, of_weather),
+        ("year effects", environment.year_series, of_years),
+        ("demographic chance", settings.whole, np.mean((whole - expected[-1]) ** 2)),
+    ):
+        if present:
+            rows.append((name, None, None, None, variance))
     if not rows:
         raise InputError(
             "These rates are exact and constant. Give initial, for demographic chance."
@@ -79,7 +81,7 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     table = table.astype({"variance": float})
     total = table["variance"].sum()
     notes = [] if settings.whole else ["Demographic chance is left out: it needs whole animals."]
-    if (gone := (log_sizes[8] <= floor + 1e-9).mean()) > 0.05:
+    if (gone := (whole <= math.log(least) + 1e-9).mean()) > 0.05:
         notes.append(
             Caution(
                 f"{gone:.0%} of futures die out, and count as half an animal. That blurs the split "

@@ -2,20 +2,22 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, positions
+from estim.arrays import Floats, Ints, positions
+from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.models import ProjectedModel, ProjectedSet, averaged
 from estim.forecast.rates.rate_design import CannotProject
+from estim.forecast.rates.sources import RateSource
+from estim.forecast.rates.year_model import YearModel
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights
 from estim.inference.parallel import parallel_map
 from estim.messages import Caution, InputError
-from estim.recapture.draws import RateDraws
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.optimise import closest
@@ -32,32 +34,47 @@ def bootstrapped(
     checkpoint: Any,
 ) -> PopulationModel:
     """The population model with one draw from each simulated study that could be projected."""
-    count, best = options.draws, projected.fits[0][0]
-    c_hat, fits, score, cut_off = best.c_hat, [best], "aic", 1.0
+    count, c_hat = options.draws, projected.c_hat
+    fits, criterion, cut_off = [model.fit for model in projected.models], "aic", 1.0
+    with_years = {model.fit: model.years for model in projected.models if model.years}
     if isinstance(fitted, ModelSet):
-        fits = [fit for fit in fitted if fit.converged]
-        score, cut_off = fitted.criterion.lower().removeprefix("q"), fitted.cut_off
+        criterion, cut_off = fitted.criterion.lower().removeprefix("q"), fitted.cut_off
+        if not with_years:
+            listed_fits = [fit for fit in fitted if fit.converged]
+            fits = [fit for fit in listed_fits if not fit.model.random] + [
+                fit for fit in fits if fit not in listed_fits
+            ]
 
     def replicate(number: int) -> tuple[Floats, ...]:
         """The weight of each model, all 0 for a failure, and then the coefficients of each."""
         rng = options.rng("bootstrap", number)
-        truth = projected.fits[rng.choice(len(projected.fits), p=projected.weights)][0]
+        truth = projected.models[rng.choice(len(projected.models), p=projected.weights)]
+        model, point = truth.fit.model, truth.fit.estimates
+        if truth.years:
+            model, point = truth.years.model, truth.years.with_new_years(number, rng)
         try:
             # Overdispersed data tell as much as a study of fewer animals.
-            again = refit(
-                fits,
-                simulate_study(truth.model, truth.estimates, rng, 1 / c_hat),
-                int(rng.integers(1 << 30)),
-            )
-            delta, shares = akaike_weights([getattr(fit, score) for fit in again])
+            study = simulate_study(model, point, rng, 1 / c_hat)
+            refits = refit(fits, study, int(rng.integers(1 << 30)))
+            scores, estimates = zip(*(analyse(fit) for fit in refits), strict=True)
+            delta, shares = akaike_weights(scores)
             shares = np.where(delta < cut_off, shares, 0)
-            pairs = zip(fits, again, shares, strict=True)
-            return shares, *(_coefficients(old, new if share else old) for old, new, share in pairs)
+            pairs = zip(fits, refits, estimates, shares, strict=True)
+            return shares, *(
+                _in_basis_of(old, new, point) if share else old.estimates
+                for old, new, point, share in pairs
+            )
         except InputError:
-            return np.zeros(len(fits)), *(_coefficients(fit, fit) for fit in fits)
+            return np.zeros(len(fits)), *(fit.estimates for fit in fits)
+
+    def analyse(fit: Fit) -> tuple[float, Floats]:
+        if with_years and fit.converged:
+            years = YearModel(fit)
+            return years.score(criterion), years.coefficients
+        return getattr(fit, criterion), fit.optimum.coefficients
 
     inputs = [item for fit in fits for item in (fit.name, fit.estimates, fit.model.counts)]
-    with resuming(checkpoint, options.seed, c_hat, score, cut_off, *inputs):
+    with resuming(checkpoint, options.seed, c_hat, criterion, cut_off, len(with_years), *inputs):
         replicates = parallel_map(
             replicate, range(count), workers=options.workers, label="Bootstrap", resumable=True
         )
@@ -78,13 +95,15 @@ def bootstrapped(
         )
     sources = []
     for number, model in models.items():
-        draws = {}
-        for name, rate in model.rates.items():
-            columns = coefficients[number][:, model.fit.model.parts[name]]
-            draws[name] = RateDraws.plain(rate.design, columns)
+        for rate in model.rates.values():
             if len(rate.replay.changes) > len(population.environment.chances):
                 rate.varies = False  # the forecast replays no years, so it takes their mean
-        sources.append(model.from_coefficients(draws, kept))
+        draws = {
+            name: coefficients[number][kept, part] for name, part in model.fit.model.parts.items()
+        }
+        years = with_years.get(model.fit)
+        effects = years.effects(years.posterior[0], years.rows(kept)) if years else {}
+        sources.append(model.from_coefficients(draws, effects))
     notes: list[str] = [
         f"The draws come from {len(kept):,} simulated studies, to each of which every model was "
         "fitted and weighted afresh."
@@ -100,31 +119,40 @@ def bootstrapped(
             )
         )
     shares = shares[kept][:, list(models)]
+    drawn = averaged(sources, shares / shares.sum(axis=1, keepdims=True))
+    if with_years and population.draws:
+        normal = population.draws.by_rate
+        by_rate = {
+            name: _OtherYears(source, normal[name]) for name, source in drawn.by_rate.items()
+        }
+        drawn = replace(drawn, by_rate=by_rate)
+    notes = [*population.notes, *notes]
     return replace(
-        population,
-        draws=averaged(sources, shares / shares.sum(axis=1, keepdims=True)),
-        uncertainty="bootstrap",
-        member_of_draw=None,
-        notes=(*population.notes, *notes),
-        lineage=(*population.lineage, "bootstrap"),
+        population, draws=drawn, uncertainty="bootstrap", member_of_draw=None, notes=(*notes,)
     )
 
 
-def _coefficients(old: Fit, new: Fit) -> Floats:
-    """The survival and moves of a refit, in the basis of the first fit. That stands in for a year
-    without an estimate; a rate with none at all fails the study."""
+class _OtherYears(NamedTuple):
+    """Simulated studies have years of their own, so the real ones keep their normal draws."""
+
+    bootstrap: RateSource
+    normal: RateSource
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        source = self.normal if isinstance(conditions, StudyYears) else self.bootstrap
+        return source.values(draws, conditions)
+
+
+def _in_basis_of(old: Fit, new: Fit, estimates: Floats) -> Floats:
+    """The vital rates of a refit's `estimates`, as coefficients of the first fit. That stands in
+    for a year without an estimate; a rate with none at all fails the study."""
     coefficients = old.estimates.copy()
-    if new is not old:
-        for before, after in zip(old.model.projected, new.model.projected, strict=True):
-            frame, point = before.contexts.frame, old.estimates_of(before)
-            usable = Prediction(new, after, frame).usable_states
-            if not usable.any(axis=0).all():
-                raise CannotProject
-            logits = after.link_at(frame)[0].matrix @ new.estimates_of(after)
-            coefficients[old.model.part(before)] = closest(
-                before,
-                np.where(
-                    usable[:, before.outcomes.state].ravel(), logits, before.link.matrix @ point
-                ),
-            )
+    for before, after in zip(old.model.projected, new.model.projected, strict=True):
+        frame, part = before.contexts.frame, old.model.part(before)
+        usable = Prediction(new, after, frame).usable_states[:, before.outcomes.state]
+        if not usable.any(axis=0).all():
+            raise CannotProject
+        logits = after.link_at(frame)[0].matrix @ estimates[new.model.part(after)]
+        logits = np.where(usable.ravel(), logits, before.link.matrix @ coefficients[part])
+        coefficients[part] = closest(before, logits)
     return coefficients

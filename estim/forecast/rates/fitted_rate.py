@@ -22,16 +22,18 @@ class YearEffects(NamedTuple):
 
     A series of effects moves the outcomes by its `loadings`. In a future year its effect is
     `common_sd` times a normal score that all rates share, which gives them their bad years
-    together, plus `separate_sd` times a score of its own. Both are by draw and series. The shared
-    score is the first of the weather's, and those of this rate begin at `first_score`. `past` holds
-    the effects of the study years, by draw, year and series.
+    together, plus `separate_sd` times a score of its own. The shared score is the first of the
+    weather's, and those of this rate begin at `first_score`. `past` holds the effects of the study
+    years. The SDs are by row and series, `past` is by row, year and series, and `rows` gives the
+    row of each draw.
     """
 
     loadings: Floats
     common_sd: Floats
     separate_sd: Floats
-    first_score: int
     past: Floats
+    rows: Ints
+    first_score: int
 
     @property
     def scores(self) -> list[int]:
@@ -39,8 +41,13 @@ class YearEffects(NamedTuple):
 
     def slopes(self, draws: Ints) -> Floats:
         """By draw, score and outcome, how far the score moves the logit."""
-        common = self.common_sd[draws] @ self.loadings
-        return np.hstack([common[:, None], self.separate_sd[draws, :, None] * self.loadings])
+        common, separate = self.common_sd[self.rows[draws]], self.separate_sd[self.rows[draws]]
+        return np.hstack([(common @ self.loadings)[:, None], separate[..., None] * self.loadings])
+
+    def sds(self, draws: Ints | slice) -> Floats:
+        """By draw and outcome, the SD of the logit between years."""
+        common, separate = self.common_sd @ self.loadings, self.separate_sd**2 @ self.loadings**2
+        return np.sqrt(common**2 + separate)[self.rows[draws]]
 
 
 @dataclass(frozen=True)
@@ -113,7 +120,7 @@ class FittedRate:
         years = np.arange(len(self.rate.rows))
         logits = self._logits(draws, years, self.rate.study_changes)
         if effects := self.draws.year_effects:
-            logits = logits + effects.past[draws] @ effects.loadings
+            logits = logits + effects.past[effects.rows[draws]] @ effects.loadings
             years = np.resize(years, logits.shape[1])
         return self._probabilities(draws, logits, years, np.arange(len(years))[None])
 
@@ -165,13 +172,11 @@ class FittedRate:
         Each outcome of a state is integrated in turn, and the changes in the probabilities are
         added. That is exact with two outcomes, and right to second order with independent effects.
         """
-        common, separate = effects.common_sd[draws], effects.separate_sd[draws]
-        sds = np.sqrt((common @ effects.loadings) ** 2 + separate**2 @ effects.loadings**2)
         moved, outcomes = effects.loadings.any(axis=0), self._outcomes
         before: Ints = np.cumsum(moved) - moved
         place_in_state = before - before[outcomes.starts[outcomes.state]]
         places = np.arange(place_in_state[moved].max() + 1)
-        slopes = sds[:, None] * (place_in_state == places[:, None])
+        slopes = effects.sds(draws)[:, None] * (place_in_state == places[:, None])
         weights = np.tile(_WEIGHTS / _WEIGHTS.sum(), len(places))
         weights[len(_NODES) // 2] -= len(places) - 1  # the node at 0 counts only once
         return np.kron(np.eye(len(places)), _NODES).astype(float), weights, slopes

@@ -5,15 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.weather import Environment, RainModels, rain_models
+from estim.forecast.growth.analysis import long, rate_labels
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.rates.fitted_rate import FittedRate, LinkDraws, YearEffects
 from estim.forecast.rates.normal_draws import Errors, NormalRate, draw_notes
 from estim.forecast.rates.rate_design import RateDesign
 from estim.forecast.rates.sources import Average, Mixture, RateSources
+from estim.forecast.rates.year_model import WeightedYearModels, YearModel, run_cautions, year_notes
 from estim.forecast.simulator import SimulationOptions
 from estim.messages import Caution, InputError, choices, listed, plain_number
 from estim.rainfall.arma import ArmaSet
@@ -22,7 +25,9 @@ from estim.recapture.draws import RateDraws, Sample
 from estim.recapture.estimates.cases import Cases, group_label
 from estim.recapture.fit import Fit
 from estim.recapture.model.contexts import distinct
+from estim.recapture.selection.variants import without_random_terms
 
+EffectsByRate = Mapping[str, YearEffects]
 WeightedFits = Sequence[tuple[Fit, float]]
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400
@@ -31,53 +36,82 @@ _FEW_RELEASES = 400
 
 
 class ProjectedModel:
-    """The vital rates of one fit for one group, from which their sources are made."""
+    """The vital rates of one fit for one group, from which their sources are made. With `years`,
+    the sources allow for random years."""
 
-    def __init__(self, fit: Fit, levels: dict[str, Any], typical_log_rain: float | None) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        levels: dict[str, Any],
+        typical_log_rain: float | None,
+        years: YearModel | None = None,
+    ) -> None:
         self.fit, self.levels, self.cycle = fit, levels, fit.model.setting.cycle
+        self.years = years if years and years.designs else None
         self.rates = {
             design.rate.name: RateDesign(fit, design, levels, typical_log_rain)
             for design in fit.model.projected
         }
 
     def estimates(self) -> RateSources:
-        return self._normal(Errors.point(np.zeros(self.fit.model.size)), np.random.SeedSequence(0))
+        shift, effects = (
+            self.years.estimate() if self.years else (np.zeros(self.fit.model.size), {})
+        )
+        return self._normal(Errors.point(shift), effects, np.random.SeedSequence(0))
 
     def normal_draws(self, count: int, seed: np.random.SeedSequence) -> RateSources:
         rng = np.random.default_rng(seed)
-        scores = rng.standard_normal((count, self.fit.covariance_root.shape[1]))
-        return self._normal(Errors.drawn(self.fit, scores, rng), seed)
+        if self.years:
+            scores, effects = self.years.draw(count, rng)
+        else:
+            scores, effects = rng.standard_normal((count, self.fit.covariance_root.shape[1])), {}
+        return self._normal(Errors.drawn(self.fit, scores, rng), effects, seed)
 
-    def from_coefficients(self, draws: Mapping[str, RateDraws], order: Ints) -> RateSources:
-        """The sources whose draws are the given ones, taken in some `order`."""
-        sources, first_score = {}, 1
-        for name, rate in self.rates.items():
-            drawn, effects = draws[name], None
-            if len(drawn.loadings):
-                sds, past = drawn.sds[order], drawn.effects[order]
-                effects = YearEffects(drawn.loadings, 0 * sds, sds, first_score, past)
-                first_score += len(drawn.loadings)
-            sources[name] = FittedRate(rate, LinkDraws.of(rate, drawn.coefficients[order], effects))
-        return RateSources.fitted(self.cycle, sources, len(order))
-
-    def _normal(self, errors: Errors, seed: np.random.SeedSequence) -> RateSources:
+    def from_coefficients(
+        self, coefficients: Mapping[str, Floats], effects: EffectsByRate
+    ) -> RateSources:
+        """The sources whose draws are the given ones."""
         sources = {
-            name: NormalRate(rate, errors, rate_seed)
-            for (name, rate), rate_seed in zip(
-                self.rates.items(), seed.spawn(len(self.rates)), strict=True
-            )
+            name: FittedRate(rate, LinkDraws.of(rate, coefficients[name], effects.get(name)))
+            for name, rate in self.rates.items()
+        }
+        return RateSources.fitted(self.cycle, sources, len(coefficients["survival"]))
+
+    def from_posterior(self, draws: Mapping[str, RateDraws], order: Ints) -> RateSources:
+        effects, first_score = {}, 1
+        for name, rate in draws.items():
+            if name in self.rates and len(rate.loadings):
+                effects[name] = YearEffects(
+                    rate.loadings, 0 * rate.sds, rate.sds, rate.effects, order, first_score
+                )
+                first_score += len(rate.loadings)
+        return self.from_coefficients(
+            {name: draws[name].coefficients[order] for name in draws}, effects
+        )
+
+    def _normal(
+        self, errors: Errors, effects: EffectsByRate, seed: np.random.SeedSequence
+    ) -> RateSources:
+        seeds = dict(zip(self.rates, seed.spawn(len(self.rates)), strict=True))
+        sources = {
+            name: NormalRate(rate, errors, seeds[name], effects.get(name))
+            for name, rate in self.rates.items()
         }
         return RateSources.fitted(self.cycle, sources, len(errors.coefficients))
 
 
 class ProjectedSet:
-    """Weighted fits for one group, and the rain that they are forecast with."""
+    """Weighted fits for one group, and the rain that they are forecast with. `with_years` are the
+    same models with random years, which then take the place of the fits."""
 
     def __init__(
-        self, fits: WeightedFits, group: str | None, rainfall: ArmaSet | Arma | None
+        self,
+        fits: WeightedFits,
+        group: str | None,
+        rainfall: ArmaSet | Arma | None,
+        with_years: WeightedYearModels = (),
     ) -> None:
-        self.fits, self.group, self.setting = fits, group, fits[0][0].model.setting
-        self.weights = [weight for _, weight in fits]
+        self.group, self.setting, self.c_hat = group, fits[0][0].model.setting, fits[0][0].c_hat
         self._notes: list[str] = []
         self._rain_notes: list[str] = []
         self.levels = group_levels(fits, group, self._notes)
@@ -89,34 +123,43 @@ class ProjectedSet:
         elif rainfall is not None:
             self._rain = rain_models(rainfall, self._rain_notes)
         self.typical_log_rain = float(self._rain[0][0].point().mean[0]) if self._rain else None
-        self.models = [ProjectedModel(fit, self.levels, self.typical_log_rain) for fit, _ in fits]
+        fixed = (self.levels, self.typical_log_rain)
+        if with_years:
+            self.models = [ProjectedModel(years.fit, *fixed, years) for years, _ in with_years]
+        else:
+            self.models = [ProjectedModel(without_random_terms(fit), *fixed) for fit, _ in fits]
+        self.weights = [weight for _, weight in with_years or fits]
         self.rates = [rate for model in self.models for rate in model.rates.values()]
+        if any(model.years for model in self.models):
+            self._notes += year_notes([fit for fit, _ in fits]) + run_cautions(with_years[0][0])
 
     def by_normal_draws(
-        self, origin: str, options: SimulationOptions, with_cautions: bool
+        self, cut_off: float, options: SimulationOptions, with_cautions: bool
     ) -> PopulationModel:
         """Each draw picks a model by its weight, and then the coefficients of that model."""
-        choice, *seeds = np.random.SeedSequence(options.seed).spawn(1 + len(self.models))
-        chosen = np.random.default_rng(choice).choice(
-            len(self.models), options.draws, p=self.weights
-        )
-        counts = np.bincount(chosen, minlength=len(self.models)).clip(min=_FEWEST_DRAWS)
+        models, weights = self.models, self.weights
+        choice, *seeds = np.random.SeedSequence(options.seed).spawn(1 + len(models))
+        chosen = np.random.default_rng(choice).choice(len(models), options.draws, p=weights)
+        counts = np.bincount(chosen, minlength=len(models)).clip(min=_FEWEST_DRAWS)
         members = [
             Member(model.fit.name, weight, model.estimates(), model.normal_draws(count, seed))
-            for model, weight, count, seed in zip(
-                self.models, self.weights, counts, seeds, strict=True
-            )
+            for model, weight, count, seed in zip(models, weights, counts, seeds, strict=True)
         ]
-        lineage = (options.seed, options.draws, *(fit for fit, _ in self.fits))
+        origin = f"Rates averaged over the {len(models)} models within {cut_off:g} of the best"
+        if len(models) == 1:
+            origin = f"Rates of the model ({members[0].name})"
+        if any(model.years for model in models):
+            origin += ", with random years"
         population = self._population(
             members, chosen, origin, self._cautions() if with_cautions else []
         )
-        return replace(population, lineage=lineage, best_model=self.models[0])
+        return replace(population, best_model=models[0])
 
     def _cautions(self) -> list[str]:
         """Where the normal approximation is doubtful."""
         notes = [note for rate in self.rates for note in draw_notes(rate)]
-        if (releases := self.setting.histories.releases) < _FEW_RELEASES:
+        releases = self.setting.histories.releases
+        if releases < _FEW_RELEASES and not self.models[0].years:
             notes.append(
                 Caution(
                     f"With only {releases} releases, the intervals may be too narrow. In simulated "
@@ -135,44 +178,30 @@ class ProjectedSet:
             medians = {name: sample.rates[name].median() for name in model.rates}
             # Neighbouring draws of a chain are alike, and some results use only the first draws.
             order = np.resize(rng.permutation(len(sample.rates["survival"].sds)), options.draws)
-            estimates = model.from_coefficients(medians, np.zeros(1, dtype=np.int64))
-            draws = model.from_coefficients(sample.rates, order)
-            members.append(Member(model.fit.name, weight, estimates, draws))
+            estimates = model.from_posterior(medians, np.zeros(1, dtype=np.int64))
+            draws = model.from_posterior(sample.rates, order)
+            members.append(Member(sample.fit.name, weight, estimates, draws))
         origin = f"The stacked posteriors of {len(members)} models"
         if len(members) == 1:
             origin = f"The posterior of the model ({members[0].name})"
         chosen = rng.choice(len(members), options.draws, p=self.weights)
-        names = self.models[0].rates
-        series = max(sum(len(sample.rates[name].loadings) for name in names) for sample in samples)
-        population = self._population(members, chosen, origin, year_series=series)
-        weather_notes = population.weather_notes
-        if series:
-            weather_notes += (
-                "Each future year draws its own year effects, with the variance of the posterior "
-                "draw.",
-            )
-        return replace(
-            population,
-            uncertainty="posterior",
-            notes=(
-                *population.notes,
-                "Estimates are the values at the posterior medians of the coefficients.",
-            ),
-            weather_notes=weather_notes,
-            lineage=(options.seed, options.draws, *(id(sample.rates) for sample in samples)),
+        population = self._population(members, chosen, origin, [])
+        notes = (
+            *population.notes,
+            "Estimates are the values at the posterior medians of the coefficients.",
         )
+        return replace(population, uncertainty="posterior", notes=notes)
 
     def _population(
-        self,
-        members: Sequence[Member],
-        chosen: Ints,
-        origin: str,
-        cautions: Sequence[str] = (),
-        year_series: int = 0,
+        self, members: Sequence[Member], chosen: Ints, origin: str, cautions: Sequence[str]
     ) -> PopulationModel:
         """The estimates are the weighted mean of the models' probabilities, and the draws come from
-        their mixture. `year_series` counts the series of random year effects."""
+        their mixture."""
         cycle, histories, rates = self.setting.cycle, self.setting.histories, self.rates
+        effects = [
+            effects for member in members for effects in year_effects_of(member.draws).values()
+        ]
+        year_series = max((series.scores[-1] for series in effects), default=0)
         estimates = averaged([member.estimates for member in members], np.array([self.weights]))
         draws = {
             name: Mixture([member.draws.by_rate[name] for member in members], chosen)
@@ -188,6 +217,10 @@ class ProjectedSet:
             weather_notes = self._rain_notes + weather_notes
         if replayed > 1:
             weather_notes += self._replay_notes(replayed, bool(ranges))
+        if year_series:
+            weather_notes.append(
+                "Every future year gets new year effects, which are independent of the year before."
+            )
         notes = [*self._notes, *(note for rate in rates for note in rate.notes), *cautions]
         return PopulationModel(
             estimates=estimates,
@@ -200,6 +233,7 @@ class ProjectedSet:
             time_unit=histories.time_unit,
             members=tuple(members),
             member_of_draw=chosen,
+            year_effects=_sd_table(members, chosen),
             years=self._study_years() if year_series or any(rate.varies for rate in rates) else {},
             last_year=None
             if histories.time_unit == "month"
@@ -219,7 +253,7 @@ class ProjectedSet:
         return {year: list(names) for year, names in lacking.items()}
 
     def _general_notes(self) -> list[str]:
-        notes, c_hat = [], self.fits[0][0].c_hat
+        notes, c_hat = [], self.c_hat
         if c_hat > 1:
             notes.append(f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}.")
         uneven = (np.abs(np.diff(self.setting.histories.times) - 1) > 1e-9).any()
@@ -246,7 +280,7 @@ class ProjectedSet:
                 " They keep the rain that they had: give a rainfall model to simulate it instead."
             )
         notes = [replay]
-        if any(rate.free_by_year for rate in self.rates):
+        if any(rate.design.formula.free_by_year for rate in self.rates):
             notes.append(
                 Caution(
                     "Rates fitted year by year vary with sampling error too, so the variance of "
@@ -263,6 +297,43 @@ def averaged(models: Sequence[RateSources], weights: Floats) -> RateSources:
     fitted = [name for name, source in models[0].by_rate.items() if isinstance(source, FittedRate)]
     sources = {name: Average([model.by_rate[name] for model in models], weights) for name in fitted}
     return RateSources.fitted(models[0].cycle, sources, len(weights))
+
+
+def year_effects_of(sources: RateSources) -> EffectsByRate:
+    fitted = {name: rate for name, rate in sources.by_rate.items() if isinstance(rate, FittedRate)}
+    return {
+        name: rate.draws.year_effects for name, rate in fitted.items() if rate.draws.year_effects
+    }
+
+
+def _sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
+    """The SD between years of each logit that has year effects, over the models."""
+    tables, cycle = [], members[0].draws.cycle
+    counts = np.bincount(chosen, minlength=len(members))
+    estimates = [year_effects_of(member.estimates) for member in members]
+    draws = [year_effects_of(member.draws) for member in members]
+    for name in dict.fromkeys(name for effects in draws for name in effects):
+        rate = members[0].draws.by_rate[name]
+        assert isinstance(rate, FittedRate)
+        outcomes = rate.rate.design.outcomes
+        variance, sds = np.zeros(len(outcomes.state)), []
+        for member, count, point, drawn in zip(members, counts, estimates, draws, strict=True):
+            sds.append(np.zeros((count, len(variance))))
+            if name in drawn:
+                variance += member.weight * point[name].sds(slice(1))[0] ** 2
+                sds[-1] = drawn[name].sds(slice(count))
+        stages = [*cycle.stages, None]
+        labels = rate_labels(
+            [
+                (name, cycle.stages[state], stages[to])
+                for state, to in zip(outcomes.state, outcomes.to, strict=True)
+            ]
+        )
+        pooled = np.vstack(sds)
+        tables.append(
+            labels.assign(**long(np.sqrt(variance), pooled)).iloc[positions(pooled.any(axis=0))]
+        )
+    return pd.concat(tables, ignore_index=True) if tables else None
 
 
 def groups_of(fits: WeightedFits) -> dict[str, dict[str, Any]]:

@@ -102,9 +102,7 @@ def _link_through(
     """The link whose mean over the years, under mean conditions, is `levels`."""
     design, outcomes, mean = rate.design, rate.design.outcomes, rate.mean
     estimate, coefficient_errors = rate.fit.estimates_of(design), errors.coefficients[:, mean.part]
-    yearly = probabilities(design.link_at(rate.mean_contexts)[0], estimate).reshape(
-        rate.fixed.shape
-    )
+    yearly = probabilities(rate.link, estimate).reshape(rate.fixed.shape)
     centre = (yearly * rate.usable).sum(axis=0) / rate.usable.sum(axis=0)
     base = np.log(np.where(rate.usable, yearly, centre).clip(min=1e-100))
 
@@ -118,7 +116,7 @@ def _link_through(
 
     # Estimates for single years hold their sampling error already, and get no more.
     rows, offsets = np.zeros(rate.rows.shape), np.zeros(levels.shape)
-    if not rate.free_by_year:
+    if not rate.design.formula.free_by_year:
         rows = rate.rows - rate.mean_row
         offsets = np.log(np.maximum(levels, 1e-100) / np.maximum(centre, 1e-100))
         # At a boundary the fitted slope may be steep, and would carry a raised level anywhere.
@@ -128,7 +126,7 @@ def _link_through(
             offsets[:, mean.status == "boundary"] = 0
         years, usable = rate.mean_years, rate.usable[rate.mean_years]
         contrasts = shrinkage * np.tensordot(coefficient_errors, rows[years], axes=(1, 2))
-        link = design.link_at(rate.mean_contexts[:1])[0]._replace(fixed=rate.fixed[years])
+        link = rate.link._replace(fixed=rate.fixed[years], starts=outcomes.starts)
         shifted = outcome_values(link, base[years] + offsets[:, None] + contrasts)
         centre = (shifted * usable).sum(axis=1) / usable.sum(axis=0)
     # What the offsets cannot reach is made up by mixing the probabilities with constant ones.

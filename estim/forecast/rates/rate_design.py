@@ -70,15 +70,15 @@ class RateDesign:
         self.mean, usable_states = over_years(fit, design, self.mean_contexts, one_case)
         self._check_usable(usable_states)
         self.usable: Bools = usable_states[:, design.outcomes.state]
-        link = design.link_at(self.mean_contexts)[0]
+        self.link = link = design.link_at(self.mean_contexts)[0]
         self.fixed: Floats = link.fixed.reshape(self.usable.shape)
         rows, usable = link.matrix.reshape(*self.usable.shape, design.size), self.usable[..., None]
         self.mean_row: Floats = (rows * usable).sum(axis=0) / usable.sum(axis=0)
         self.rows: Floats = np.where(usable, rows, self.mean_row)
         self.varies = "time" in design.needs.names
-        self.free_by_year = bool(design.formula.uses.keys() & {"time", "C(time)"})
         # If only held covariates tell the years apart, one year stands for all.
-        self.mean_years = np.arange(len(contexts) if design.dated else 1)
+        dated = design.dated or len(self.held) < len(design.formula.lags)
+        self.mean_years = np.arange(len(contexts) if dated else 1)
         # Rain can take any value only if it is no class, and does not stand beside a time effect.
         lags = design.formula.lags if design.size else ()
         self.rain_lags = sorted(

@@ -35,15 +35,17 @@ def study_values(setting: Setting, name: str) -> pd.Series[float]:
 def usual_values(design: Design) -> dict[str, float]:
     """The mean over the study years of each yearly covariate that a design can hold there.
 
-    A class has no mean. And beside a free effect of time, a yearly covariate means something only
-    at the values that it really had. Those are left to be averaged over the years.
+    A class has no mean, nor has a covariate that only says yes or no, such as a flood. And beside a
+    free effect of time, a yearly covariate means something only at the values that it really had.
+    Those are left to be averaged over the intervals.
     """
-    formula = design.formula
-    return {
-        lag.column: float(study_values(design.setting, lag.name).mean())
-        for lag in formula.lags
-        if "time" not in formula.variables and lag.column not in formula.classes
-    }
+    formula, means = design.formula, {}
+    for lag in formula.lags:
+        two_values = design.contexts.frame[lag.column].nunique() == 2
+        yes_or_no = two_values and lag.name != "rain" and design.setting.histories.occasions > 3
+        if not ("time" in formula.variables or lag.column in formula.classes or yes_or_no):
+            means[lag.column] = float(study_values(design.setting, lag.name).mean())
+    return means
 
 
 def over_years(

@@ -25,15 +25,19 @@ class PenalisedOptimum(NamedTuple):
 
 
 def penalised_optimum(model: Model, precision: Floats, start: Floats) -> PenalisedOptimum:
-    """Minimise `deviance + point @ precision @ point`, for a positive semi-definite `precision`."""
-    point, deviance, gradient = penalised_descent(model, precision, start, np.arange(model.size))
+    """Minimise the deviance plus `d @ precision @ d`, where d is the distance from `start` and
+    `precision` is positive semi-definite."""
+    point, deviance, gradient = penalised_descent(
+        model, precision, start, np.arange(model.size), start
+    )
     return PenalisedOptimum(point, deviance, gradient, model.hessian(point))
 
 
 def penalised_descent(
-    model: Model, precision: Floats, start: Floats, free: Ints
+    model: Model, precision: Floats, start: Floats, free: Ints, centre: Floats | float = 0.0
 ) -> tuple[Floats, float, Floats]:
     """The point, deviance and gradient at the penalised optimum of the `free` coefficients.
+    The penalty is on the distance from `centre`.
 
     This is Newton's method with Levenberg–Marquardt damping. The damping keeps the steps finite
     along directions that are unidentified or at a boundary, where the Hessian is singular.
@@ -47,12 +51,12 @@ def penalised_descent(
     for _ in range(_MOST_STEPS):
         curvature = (model.hessian_rows(point, free, gradient) + penalty)[:, free]
         curvature = (curvature + curvature.T) / 2
-        slope, gain = gradient[free] + penalty @ point, 0.0
+        slope, gain = gradient[free] + penalty @ (point - centre), 0.0
         while damping < _MOST_DAMPING:
             _, step[free], indefinite = dposv(curvature + np.diag(damping * scale**2), -slope)
             if not indefinite and np.abs(step * model.column_scale).max() <= _LONGEST_STEP:
                 trial_deviance, trial_gradient = model(point + step)
-                gain = deviance - trial_deviance - step @ precision @ (2 * point + step)
+                gain = deviance - trial_deviance - step @ precision @ (2 * (point - centre) + step)
                 if gain > -noise:
                     point, deviance, gradient = point + step, trial_deviance, trial_gradient
                     break

@@ -8,8 +8,8 @@ import ast
 import re
 import threading
 import warnings
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import formulaic
@@ -88,6 +88,21 @@ class Formula:
     uses: Mapping[str, frozenset[str]]
     random: str | None
 
+    @property
+    def key(self) -> frozenset[frozenset[str]]:
+        """What two formulas share if their fixed terms differ only in their order."""
+        return frozenset(frozenset(factor.expr for factor in term.factors) for term in self.terms)
+
+    @property
+    def free_by_year(self) -> bool:
+        """Whether some term gives every year a coefficient of its own."""
+        return any(factor in _YEAR_FACTORS for factor in self.uses)
+
+    def terms_without_years(self) -> list[list[str]]:
+        """The factors of each term, less `time`."""
+        factors = ([factor.expr for factor in term.factors] for term in self.terms)
+        return [[name for name in term if name not in _YEAR_FACTORS] for term in factors]
+
     def uses_by_term(self) -> list[set[str]]:
         """What each term is computed from."""
         return [
@@ -97,15 +112,15 @@ class Formula:
 
     def text_without_years(self) -> str:
         """The formula without its random term and the factor `time`; `text` if it has neither."""
-        factors = [[factor.expr for factor in term.factors] for term in self.terms]
-        kept = [[name for name in term if name not in _YEAR_FACTORS] for term in factors]
-        if kept == factors and not self.random:
-            return self.text
-        terms = {frozenset(term): ":".join(term) or "1" for term in kept}
-        others = [term for term in terms.values() if term != "1"]
-        if len(others) == len(terms):
-            others.insert(0, "0")
-        return f"~ {' + '.join(others) or '1'}"
+        return (
+            formula_text(self.terms_without_years())
+            if self.random or self.free_by_year
+            else self.text
+        )
+
+    def without_random_term(self) -> "Formula":
+        text = formula_text([factor.expr for factor in term.factors] for term in self.terms)
+        return replace(self, text=text, random=None)
 
     def build(self, frame: pd.DataFrame, spec: Any = None) -> tuple[Floats, Any]:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and
@@ -132,6 +147,15 @@ class Formula:
                 "Check that arithmetic is applied to numbers only."
             ) from None
         return np.asarray(matrix, dtype=float).reshape(len(frame), -1), matrix.model_spec
+
+
+def formula_text(terms: Iterable[Sequence[str]]) -> str:
+    """The formula with these terms, each given by its factors. One with none is the intercept."""
+    names = {frozenset(term): ":".join(term) or "1" for term in terms}
+    others = [name for name in names.values() if name != "1"]
+    if len(others) == len(names):
+        others.insert(0, "0")
+    return f"~ {' + '.join(others) or '1'}"
 
 
 @stateful_transform

@@ -20,6 +20,7 @@ from estim.recapture.goodness.result import GoodnessOfFit
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection import comparison
+from estim.recapture.selection.covariate_tests import covariate_tests
 from estim.recapture.selection.options import Selection
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
@@ -172,6 +173,16 @@ class ModelSet(Ranked[Fit], Plotted):
         return comparison.deviance_table(self._ranks, self._nested)
 
     @property
+    def covariate_tests(self) -> pd.DataFrame:
+        """Each yearly covariate of each rate, judged against the number of years.
+
+        The models that the test needs are fitted for it. `explained` is the covariate's share of
+        the deviance between years. It is `supported` if `adjusted_p`, which allows for the other
+        covariates that were tried, is below 0.05.
+        """
+        return self._covariate_tests.copy()
+
+    @property
     def process_variance(self) -> pd.DataFrame:
         """Each rate's `process_variance`, from the best `model` that leaves it free by year."""
         tables = []
@@ -236,6 +247,10 @@ class ModelSet(Ranked[Fit], Plotted):
             details.append(counted(self.sample_size, "release"))
         text = f"{counted(len(self), 'model')}, ranked by {self.criterion}"
         return f"{text} ({', '.join(details)})" if details else text
+
+    @cached_property
+    def _covariate_tests(self) -> pd.DataFrame:
+        return covariate_tests(list(self), self.selection.workers)
 
     @cached_property
     def _averaged(self) -> pd.DataFrame:
