@@ -1,17 +1,16 @@
 """The life cycle: stages, the moves between them and births, declared once for fit and matrix."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from estim.arrays import Bools, Ints
 from estim.display import Plotted
+from estim.inference.typed_rate import TypedRate
 from estim.messages import InputError, choices
 
 
@@ -21,13 +20,18 @@ class Birth:
 
     into: str
     parent: str
-    daughters: float
+    rate: TypedRate
     on_entering: bool
+
+    @cached_property
+    def daughters(self) -> float:
+        """The estimate of the `rate`."""
+        return self.rate.value.estimate
 
     def declared(self) -> dict[str, Any]:
         """The row as a user writes it."""
         paid = "on_entering" if self.on_entering else "by"
-        return {paid: self.parent, "into": self.into, "daughters": self.daughters}
+        return {paid: self.parent, "into": self.into, "daughters": self.rate.declared}
 
 
 @dataclass(frozen=True, init=False)
@@ -43,6 +47,8 @@ class LifeCycle(Plotted):
     births
         Rows with `into`, `daughters`, and either `on_entering` (paid on every survival into that
         stage, staying in it included) or `by` (paid for every animal that starts a step in it).
+        `daughters` is a number, or an `estimate` with its `se` or its 95% limits `low` and `high`,
+        and perhaps an `sd_between_years`.
 
     Examples
     --------
@@ -172,8 +178,6 @@ def _read_birth(row: Mapping[str, Any], number: int) -> Birth:
             f"{place}: give into, daughters, and one of on_entering or by, "
             f"and nothing else. Found {row!r}."
         )
-    daughters = row["daughters"]
-    if not isinstance(daughters, Real) or not 0 <= float(daughters) < math.inf:
-        raise InputError(f"{place}: daughters is {daughters!r}. Give a number, 0 or more.")
+    daughters = TypedRate.checked(row["daughters"], f"{place}: daughters", "amount")
     parent = row["by"] if "by" in row else row["on_entering"]
-    return Birth(str(row["into"]), str(parent), float(daughters), "on_entering" in row)
+    return Birth(str(row["into"]), str(parent), daughters, "on_entering" in row)

@@ -9,11 +9,9 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints, frozen, positions
 from estim.display import Plotted, Shown
-from estim.inference.inputs import exact
 from estim.lifecycle import LifeCycle
-from estim.messages import InputError, listed
-
-SUM_TOLERANCE = 1e-9
+from estim.messages import InputError
+from estim.typed_rates import TypedRates
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +140,11 @@ class VitalRates(Shown, Plotted):
     transition
         For each stage with a choice, the probabilities of its moves given survival. One move,
         usually staying, may be left out: it takes the remainder.
+
+    Notes
+    -----
+    Any rate may be an `estimate` with its `se` or its 95% limits `low` and `high`, and may have an
+    `sd_between_years`, as in `{"estimate": 0.8, "se": 0.05, "sd_between_years": 0.1}`.
     """
 
     drawn_by = "life_cycle.of_rates"
@@ -150,30 +153,31 @@ class VitalRates(Shown, Plotted):
     step_years: float | None = None
     counted: tuple[str, ...] = ()
     hunted: tuple[str, ...] = ()
+    typed_rates: TypedRates | None = None
 
     def __init__(
         self,
         life_cycle: LifeCycle,
         *,
-        survival: Mapping[Any, float],
-        transition: Mapping[Any, Mapping[Any, float]] | None = None,
+        survival: Mapping[Any, Any],
+        transition: Mapping[Any, Mapping[Any, Any]] | None = None,
     ) -> None:
-        alive = {str(stage): value for stage, value in survival.items()}
-        moving = {
-            str(stage): {str(to): value for to, value in row.items()}
-            for stage, row in (transition or {}).items()
-        }
+        destinations = {str(stage): map(str, row) for stage, row in (transition or {}).items()}
         cycle = life_cycle.with_default_moves(
-            {stage: list(dict.fromkeys([stage, *moving.get(stage, ())])) for stage in alive}
+            {
+                stage: list(dict.fromkeys([stage, *destinations.get(stage, ())]))
+                for stage in map(str, survival)
+            }
         )
-        for name, given in (("survival", alive), ("transition", moving)):
-            for stage in given:
-                cycle.index(stage, f"Typed {name}")
-        if missing := [stage for stage in cycle.stages if stage not in alive]:
-            raise InputError(f"Typed survival: stage {listed(missing)} has no value. Add it.")
-        values = [exact(alive[s], f'Survival of stage "{s}"', "probability") for s in cycle.stages]
-        rows = [_transition_row(cycle, stage, moving.get(stage, {})) for stage in cycle.stages]
-        self.hold(RateStack.with_set_births(cycle, frozen([values]), frozen([rows])), "Typed rates")
+        self.typed_rates = typed = TypedRates(cycle, survival, transition)
+        if lacking := typed.lacking():
+            raise InputError(lacking)
+        values = [typed.by_rate["survival"][n].value.estimate for n in range(len(cycle.stages))]
+        moves = np.zeros((len(cycle.stages),) * 2)
+        moves[cycle.allowed()] = typed.moves_with_remainders()
+        self.hold(
+            RateStack.with_set_births(cycle, frozen([values]), frozen([moves])), "Typed rates"
+        )
 
     @classmethod
     def from_matrices(
@@ -215,31 +219,3 @@ class VitalRates(Shown, Plotted):
 
     def headline(self) -> str:
         return self.origin
-
-
-def _transition_row(cycle: LifeCycle, stage: str, given: Mapping[str, float]) -> Floats:
-    place = f'Typed transition from stage "{stage}"'
-    allowed = cycle.moves[stage]
-    row = np.zeros(len(cycle.stages))
-    for to, value in given.items():
-        if to not in allowed:
-            raise InputError(
-                f'{place}: the life cycle has no move to "{to}", only to {listed(allowed)}. '
-                "Correct the rate or add the move."
-            )
-        row[cycle.stages.index(to)] = exact(value, f'{place} to "{to}"', "probability")
-    remainder = 1 - row.sum()
-    left_out = [to for to in allowed if to not in given]
-    if abs(remainder) <= SUM_TOLERANCE:
-        return row
-    if remainder < 0 or not left_out:
-        raise InputError(
-            f"{place}: the probabilities sum to {row.sum():.6g}. They are conditional on survival "
-            "and must sum to 1; leave one move out and it takes the remainder."
-        )
-    if len(left_out) > 1:
-        raise InputError(
-            f"{place}: the moves to {listed(left_out)} have no value. Give all but one of them."
-        )
-    row[cycle.stages.index(left_out[0])] = remainder
-    return row

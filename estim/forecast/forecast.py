@@ -45,6 +45,7 @@ from estim.forecast.management.scenarios import (
     variance_response,
 )
 from estim.forecast.planning import variance_split as split
+from estim.forecast.rates.evidence import source_table
 from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
@@ -95,6 +96,11 @@ class Forecast(Growth):
         """The SD between years of each rate's logit, beyond what its covariates explain."""
         table = self.population.year_effects
         return pd.DataFrame(columns=pd.Index(_SD_COLUMNS)) if table is None else table.copy()
+
+    @cached_property
+    def sources(self) -> pd.DataFrame:
+        """Each vital rate with its interval, and the `source` that it came from."""
+        return source_table(self.population)
 
     @cached_property
     def lambda_in_study_years(self) -> Quantity:

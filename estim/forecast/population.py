@@ -18,6 +18,7 @@ from estim.forecast.management.pressures import Pressures
 from estim.forecast.rates.sources import RateSources
 from estim.lifecycle import LifeCycle
 from estim.matrix.stochastic import StageVectors
+from estim.typed_rates import TypedRates
 from estim.vital_rates import RateSeries, RateStack, VitalRates
 
 if TYPE_CHECKING:
@@ -55,6 +56,10 @@ class PopulationModel:
         Population models with the same lineage have the same draws of the coefficients.
     typed, best_model
         The rates as they were given, or the best of the fits, if the rates are of those kinds.
+    typed_rates
+        The single rates that were typed by stage, alone or beside fits.
+    fitted_sources
+        By rate, state and destination, the source of any that is neither typed nor plainly fitted.
     """
 
     estimates: RateSources
@@ -75,6 +80,8 @@ class PopulationModel:
     rain_is_limited: bool = False
     lineage: tuple[Any, ...] = ()
     typed: VitalRates | None = None
+    typed_rates: TypedRates | None = None
+    fitted_sources: Mapping[tuple[str, str, str | None], str] = field(default_factory=dict)
     best_model: "ProjectedModel | None" = None
 
     @property

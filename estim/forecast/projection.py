@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from estim.forecast.census_timing import timing_notes
 from estim.forecast.environment.weather import VARIED, Environment, given_years
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.pressures import (
@@ -17,6 +18,7 @@ from estim.forecast.management.pressures import (
 )
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSources, given_matrices
+from estim.forecast.rates.typed import with_typed_rates
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import checked_cvs
@@ -24,6 +26,7 @@ from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
 from estim.messages import Caution, InputError, announce, one_of, whole_number
 from estim.rainfall.model import Arma
+from estim.typed_rates import TypedRates
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
@@ -66,6 +69,8 @@ def project(
     rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
     group: str | None = None,
+    survival: Mapping[Any, Any] | None = None,
+    transition: Mapping[Any, Mapping[Any, Any]] | None = None,
     hunting: float | Mapping[Any, float] | None = None,
     regulation: "Mapping[str, Any] | RegulationFit | None" = None,
     mating: Mapping[str, Any] | None = None,
@@ -96,6 +101,9 @@ def project(
         chain, with such chances for what follows each. By default all are equally likely.
     group
         Which group to project, if the fitted rates differ by group.
+    survival, transition
+        Rates typed as in `VitalRates`, which replace the fitted ones that they name. The other
+        moves of a stage share what is left, in their fitted proportions.
     hunting
         The share of each stage that is taken in a step, on top of other deaths. One number will do
         for the adults of `DelayedRecruitment`.
@@ -141,17 +149,20 @@ def project(
         raise InputError("environment applies to several given matrices only. Remove it.")
     if isinstance(rates, VitalRates):
         misplaced = {"group": group is not None, "rainfall": rainfall is not None}
+        misplaced |= {"survival": survival is not None, "transition": transition is not None}
         misplaced["uncertainty"] = uncertainty != "normal"
         if any(misplaced.values()):
             name = next(name for name, given in misplaced.items() if given)
             raise InputError(f"{name} applies to fitted rates only. Remove it.")
         population = _typed_population(rates, environment, options)
     else:
-        population = fitted_population(
-            rates, options, group, rainfall, uncertainty, year_effects, checkpoint
-        )
+        fitted = group, rainfall, uncertainty, year_effects, checkpoint
+        population = fitted_population(rates, options, *fitted, survival, transition)
     if not population.cycle.births:
         raise InputError(_NO_BIRTHS)
+    if population.typed_rates:
+        timing = timing_notes(population.mean_rates())
+        population = replace(population, notes=(*population.notes, *timing))
     population = _with_pressures(population, hunting, regulation, mating, counted)
     forecast = Forecast(Simulator(_with_variation(population, variation), options))
     announce(note for note in forecast.notes if note not in rates.notes)
@@ -166,47 +177,56 @@ def fitted_population(
     uncertainty: str = "normal",
     year_effects: str = "estimated",
     checkpoint: Any = None,
+    survival: Mapping[Any, Any] | None = None,
+    transition: Mapping[Any, Mapping[Any, Any]] | None = None,
 ) -> PopulationModel:
     """The population model of some fits or posteriors."""
     # Imported here so that typed rates and matrices do not load the likelihood.
+    from estim.forecast.rates.ages import check_no_ages, projectable
     from estim.forecast.rates.bootstrap import bootstrapped
     from estim.forecast.rates.models import ProjectedSet
-    from estim.forecast.rates.year_model import year_models
+    from estim.forecast.rates.year_model import WeightedYearModels, year_models
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 
     lineage = (options.seed, options.draws, rates, uncertainty, year_effects)
-    cautions = []
+    cautions: list[str] = []
     if isinstance(rainfall, _RainPosterior):
         cautions, rainfall = [rainfall.alarm] if rainfall.alarm else [], rainfall.model
     if isinstance(rates, Sampling):
         if uncertainty != "normal":
             raise InputError("A posterior has its own draws. Remove uncertainty.")
         samples = rates.samples()
-        projected = ProjectedSet(
-            [(sample.fit, weight) for sample, weight in samples], group, rainfall
-        )
+        fits: Sequence[tuple[Fit, float]] = [(sample.fit, weight) for sample, weight in samples]
+        check_no_ages([fit for fit, _ in fits])
+        typed = TypedRates(fits[0][0].model.setting.cycle, survival, transition)
+        projected = ProjectedSet(fits, group, rainfall, typed)
         population = projected.by_posteriors([sample for sample, _ in samples], options)
         cautions += [note for note in rates.notes if isinstance(note, Caution)]
         if year_effects == "estimated" and not population.environment.year_series:
             cautions.append(Caution(_POSTERIOR_WITHOUT_YEARS))
+        population = with_typed_rates(population, typed, options)
         return replace(population, notes=(*cautions, *population.notes), lineage=lineage)
     if not isinstance(rates, ModelSet | Fit):
         raise InputError(
             f"Cannot project a {type(rates).__name__}. Give the result of fit_models or "
             "read_matrix, or VitalRates."
         )
-    fits = rates.supported() if isinstance(rates, ModelSet) else [(rates, 1.0)]
-    with_years = year_models(rates, options.workers) if year_effects == "estimated" else ()
+    fits = projectable(rates, cautions)
+    typed = TypedRates(fits[0][0].model.setting.cycle, survival, transition)
+    with_years: WeightedYearModels = ()
+    if year_effects == "estimated":
+        with_years = year_models([fit for fit, _ in fits], rates, options.workers)
     if not with_years and any(fit.model.random for fit, _ in fits):
         cautions.append(
             Caution('The random terms of the formulas are left out, since year_effects is "none".')
         )
-    projected = ProjectedSet(fits, group, rainfall, with_years)
+    projected = ProjectedSet(fits, group, rainfall, typed, with_years)
     cut_off = rates.cut_off if isinstance(rates, ModelSet) else 0
     population = projected.by_normal_draws(cut_off, options, uncertainty == "normal")
     if uncertainty == "bootstrap":
         population = bootstrapped(population, projected, rates, options, checkpoint)
+    population = with_typed_rates(population, typed, options)
     return replace(population, notes=(*cautions, *population.notes), lineage=lineage)
 
 
@@ -230,7 +250,7 @@ def _typed_population(
     if rates.step_years is not None:
         time_unit = "year" if rates.step_years == 1 else f"{rates.step_years:.3g}-year step"
     draws = rates.draws(options.draws, np.random.default_rng(options.seed))
-    return PopulationModel(
+    population = PopulationModel(
         estimates=estimates,
         draws=RateSources.typed(draws) if draws else None,
         environment=environment,
@@ -242,6 +262,9 @@ def _typed_population(
         years=dict.fromkeys(rates.years, ()),
         typed=rates,
     )
+    if rates.typed_rates:
+        return with_typed_rates(population, rates.typed_rates, options)
+    return population
 
 
 def _with_pressures(

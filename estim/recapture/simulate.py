@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estim.arrays import Bools, Floats, Ints, last_true
+from estim.data.first_states import NOT_RECORDED
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.model.contexts import Contexts
@@ -151,7 +152,9 @@ def simulate_study(
     state = _choose(records.weights[records.codes[rows, first] - 1], rng.random(len(rows)))
     codes = _follow(schedule, rows, first, state, data.occasions, rng)
 
-    if len(records.outcomes) > size:
+    if NOT_RECORDED in records.outcomes:
+        codes[codes > 0] = len(records.outcomes)
+    elif len(records.outcomes) > size:
         _hide_states(schedule, rows, first, codes, rng)
 
     # Up to its first sighting that counts, each history stays as it was.

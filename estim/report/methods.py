@@ -194,6 +194,7 @@ def _of_population(projection: Projection) -> Iterator[str]:
         sources = {
             "simulated rain (Lawler et al. 2009)": environment.rain,
             "random year effects": environment.year_series,
+            "the typed variation between years": environment.typed_series,
             "years drawn at random": len(environment.chances) > 1,
             "lognormal variation in the rates": any(environment.rate_cvs),
         }

@@ -86,6 +86,8 @@ class Projection:
             tables["stochastic_cell_sensitivities"] = stochastic.cells
             if len(stochastic.by_model):
                 tables["stochastic_models"] = stochastic.by_model
+        if growth.population.typed_rates:
+            tables["rate_sources"] = growth.sources
         if len(growth.year_effects):
             tables["forecast_year_effects"] = growth.year_effects
         if "risk" in self.parts:
@@ -120,6 +122,8 @@ class Projection:
             "matrix": growth.matrix.to_numpy().tolist(),
             "fundamental_matrix": growth.fundamental_matrix.to_numpy().tolist(),
         }
+        if growth.population.typed_rates:
+            document["sources"] = growth.sources
         if growth.population.members:
             document |= attributes(growth, ("year_effects", "lambda_in_study_years"))
         if stochastic := growth.stochastic:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Floats
+from estim.data.first_states import NOT_RECORDED
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
@@ -93,9 +94,15 @@ def _arrays(packed: Packed) -> Packed:
 
 def _pack_fits(fits: list[Fit]) -> Packed:
     packed: Packed = {"setting": inputs.pack_setting(fits[0].model.setting)}
-    if any(fit.model.random for fit in fits):
+    if any(map(_needs_format_2, fits)):
         packed["estim_format"] = 2
     return packed | {"fits": [_pack_fit(fit) for fit in fits]}
+
+
+def _needs_format_2(fit: Fit) -> bool:
+    setting = fit.model.setting
+    exact_births = all(isinstance(birth.rate.declared, float) for birth in setting.cycle.births)
+    return bool(fit.model.random) or NOT_RECORDED in setting.histories.states or not exact_births
 
 
 def _pack_fit(fit: Fit) -> Packed:

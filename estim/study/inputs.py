@@ -36,6 +36,8 @@ class Inputs:
         population = study.population or FittedPopulation()
         self.population = population.read(folder, self.cycle)
         self.rates = self.population.rates
+        if self.histories and isinstance(population, FittedPopulation):
+            self.rates = population.typed_alone(self.cycle, self.histories.states)
 
         sections = [*dict(study).values(), population.regulation]
         names = [section.file for section in sections if isinstance(section, FileKeys)]

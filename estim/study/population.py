@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 import numpy as np
-from pydantic import BeforeValidator, Discriminator, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Tag, ValidationInfo, model_validator
 
 from estim.api import fit_regulation
 from estim.forecast.projection import fitted_population
@@ -14,18 +14,24 @@ from estim.forecast.simulator import SimulationOptions
 from estim.inference.inputs import Sampled
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
-from estim.messages import InputError, listed
+from estim.messages import Caution, InputError, listed
 from estim.readers.counts import read_field_rates
 from estim.readers.life_table import read_life_table
 from estim.readers.matrix import matching_files, read_matrix
 from estim.report.results import Results
 from estim.study.sections import FileKeys, Name, Names, Numbers, Section, TableSection, check_known
+from estim.typed_rates import TypedRates
 from estim.vital_rates import VitalRates
 
 Fertility = Annotated[
     Annotated[dict[str, Names], Tag("cells")] | Annotated[Names, Tag("rows")],
     Discriminator(lambda value: "cells" if isinstance(value, dict) else "rows"),
 ]
+_MEAN_SURVIVAL_ONLY = (
+    "Delayed recruitment takes the mean of the fitted survival, with its uncertainty, and leaves "
+    "out its variation between years. Give that as variation = { survival = CV }, or project the "
+    "stages with [life_cycle]."
+)
 
 
 class RegulationSection(FileKeys):
@@ -159,13 +165,25 @@ class FittedPopulation(UncertainPopulation):
     uncertainty: str | None = None
     year_effects: str | None = None
     plans: list[dict[str, Any]] | None = None
+    survival: dict[str, Any] | None = None
+    transition: dict[str, dict[str, Any]] | None = None
+
+    def typed_alone(self, cycle: LifeCycle, states: Sequence[str]) -> VitalRates | None:
+        """The typed rates, if they leave nothing to take from histories with these `states`."""
+        if not self.survival or self.group or self.uncertainty or self.year_effects or self.plans:
+            return None
+        if cycle.stages or self.survival.keys() <= set(states):
+            fitted_cycle = cycle.with_default_moves(dict.fromkeys(states, states))
+            if TypedRates(fitted_cycle, self.survival, self.transition).lacking():
+                return None
+        return VitalRates(cycle, survival=self.survival, transition=self.transition)
 
 
-class TypedPopulation(PopulationSection):
+class TypedPopulation(UncertainPopulation):
     label = "typed survival"
 
     survival: dict[str, Any]
-    transition: dict[str, dict[str, float]] | None = None
+    transition: dict[str, dict[str, Any]] | None = None
 
     def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
         return PopulationInputs(VitalRates(cycle, **self.arguments(VitalRates)))
@@ -239,6 +257,7 @@ class DelayedPopulation(UncertainPopulation, StepRates):
     annual: AnnualRates | None = None
     counts: StudyCounts | None = None
     populations: str | None = None
+    group: Name | None = None
     year_effects: str | None = None
 
     @model_validator(mode="after")
@@ -251,6 +270,8 @@ class DelayedPopulation(UncertainPopulation, StepRates):
         missing = listed(key for key in StepRates.model_fields if key not in step_rates)
         if missing and not other_ways:
             raise InputError(f"[population] has no {missing}. Add it, or give annual or counts.")
+        if self.group and not self.uses_fitted_survival:
+            raise InputError("[population] has group, but no rate names a state. Remove it.")
         return self
 
     @property
@@ -273,9 +294,7 @@ class DelayedPopulation(UncertainPopulation, StepRates):
                     raise InputError(
                         f"{key} names a state, which needs [histories] and a survival rate."
                     )
-                rates[key] = _fitted_survival(
-                    models, value["state"], results.seed, self.year_effects
-                )
+                rates[key] = self._fitted_survival(models, value["state"], results.seed)
             elif key == "fecundity" and value == "regulation":
                 if results.regulation is None or results.regulation.fecundity.reason:
                     raise InputError(
@@ -283,34 +302,41 @@ class DelayedPopulation(UncertainPopulation, StepRates):
                     )
                 rates[key] = results.regulation.fecundity
         build = DelayedRecruitment.from_annual if self.annual else DelayedRecruitment
-        return build(**rates)
+        model = build(**rates)
+        if self.uses_fitted_survival and not self.variation:
+            model.notes += (Caution(_MEAN_SURVIVAL_ONLY),)
+        return model
 
     def _rates(self) -> dict[str, Any]:
         return self.annual.given() if self.annual else self.arguments(StepRates)
+
+    def _fitted_survival(self, models: Any, state: Any, seed: int) -> Sampled:
+        """The same seed gives every state the same draws of the coefficients."""
+        options, years = (
+            SimulationOptions(10_000, 1000, seed, None),
+            self.year_effects or "estimated",
+        )
+        population = fitted_population(models, options, self.group, year_effects=years)
+        stage = population.cycle.index(state, "population")
+        draws = population.mean_rates(np.arange(10_000)).survival[:, stage]
+        return Sampled.of(population.mean_rates().survival[0, stage], draws)
 
 
 def _names_a_state(value: Any) -> bool:
     return isinstance(value, Mapping) and set(value) == {"state"}
 
 
-def _fitted_survival(models: Any, state: Any, seed: int, year_effects: str | None) -> Sampled:
-    """The same seed gives every state the same draws of the coefficients."""
-    options = SimulationOptions(10_000, 1000, seed, None)
-    population = fitted_population(models, options, year_effects=year_effects or "estimated")
-    stage = population.cycle.index(state, "population")
-    draws = population.mean_rates(np.arange(10_000)).survival[:, stage]
-    return Sampled.of(population.mean_rates().survival[0, stage], draws)
-
-
 _Kind = FittedPopulation | TypedPopulation | MatrixPopulation | AgesPopulation | DelayedPopulation
 
 
-def _validate_by_kind(table: Any) -> PopulationSection:
+def _validate_by_kind(table: Any, study: ValidationInfo) -> PopulationSection:
     """A key that belongs to another kind of population is refused with the name of that kind."""
     if not isinstance(table, dict):
         return FittedPopulation.model_validate(table)
     check_known(table, {key: None for kind in get_args(_Kind) for key in kind.model_fields})
     schema = _schema_of(table)
+    if schema is TypedPopulation and study.data.get("histories"):
+        schema = FittedPopulation
     for key in table:
         if key not in schema.model_fields:
             kinds = " or ".join(kind.label for kind in get_args(_Kind) if key in kind.model_fields)

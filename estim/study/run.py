@@ -92,6 +92,8 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
     if section.uses_troops:
         options["mating"]["aggregation"] = results.troops
     if rates := inputs.rates or section.build_rates(results.models, results):
+        for key in ("survival", "transition"):  # These are in the rates already.
+            options.pop(key, None)
         fewer_draws: dict[str, Any] = options | {"draws": 1000}
         life_tables = inputs.population.alternatives
         others = {name: project(table, **fewer_draws) for name, table in life_tables.items()}
@@ -123,14 +125,24 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
 
 
 def _project_fitted(results: Results, section: FittedPopulation, options: dict[str, Any]) -> None:
-    """Project the named group, or each. A rate that the data cannot give is not bad input."""
-    from estim.forecast.rates.models import groups_of  # This loads the likelihood.
+    """Project the named group, or each group of females and any that is compared. A rate that the
+    data cannot give is not bad input."""
+    # These imports load the likelihood.
+    from estim.forecast.rates.ages import projectable
+    from estim.forecast.rates.groups import groups_of, of_females
     from estim.forecast.rates.rate_design import CannotProject
 
     assert results.models is not None
     groups: list[Group] = [section.group]
-    if section.group is None:
-        groups = [*groups_of(results.models.supported())] or [None]
+    try:
+        if section.group is None:
+            every = groups_of([fit for fit, _ in projectable(results.models, [])])
+            compared = (section.compare.group if section.compare else None) or ()
+            wanted = [*of_females(every), *(name for name in compared if name in every)]
+            groups = [*dict.fromkeys(wanted)] or [None]
+    except CannotProject as reason:
+        results.not_projected[None] = str(reason)
+        return
     forecasts = {}
     for group in groups:
         try:

@@ -120,7 +120,7 @@ class BideSection(FileKeys):
 
 class BirthRow(Section):
     into: Name
-    daughters: float
+    daughters: Any
     on_entering: Name | None = None
     by: Name | None = None
 

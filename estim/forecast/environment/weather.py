@@ -58,7 +58,8 @@ class Environment:
     """`chances` are the long-run shares of the years that are replayed, and `chain` the chance of
     each after each, if they are not independent. `sampled` says that they are only some years
     out of many, so that their shares are uncertain. `rate_cvs` and `harvest_cv` are those of
-    `VARIED`, and `year_series` counts the series of random year effects."""
+    `VARIED`, and `year_series` counts the series of random year effects, and `typed_series` the
+    typed rates that vary."""
 
     rain: RainModels
     chances: Floats
@@ -67,6 +68,7 @@ class Environment:
     rate_cvs: tuple[float, ...] = (0.0, 0.0, 0.0)
     harvest_cv: float = 0.0
     year_series: int = 0
+    typed_series: int = 0
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -74,7 +76,8 @@ class Environment:
 
     @property
     def varies(self) -> bool:
-        return bool(self.rain or self.year_series) or len(self.chances) > 1 or any(self.rate_cvs)
+        at_random = self.rain or self.year_series or self.typed_series or any(self.rate_cvs)
+        return bool(at_random) or len(self.chances) > 1
 
     @property
     def stationary(self) -> bool:
@@ -109,7 +112,8 @@ class Environment:
             rain = np.exp(self._log_rain(climate.rain, shocks, scenario, start))
         cvs = self.rate_cvs
         factors = lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None
-        return Weather(years, rain, factors, self.year_scores(shocks))
+        typed_scores = shocks.scores(self.typed_series, 2) if self.typed_series else None
+        return Weather(years, rain, factors, self.year_scores(shocks), typed_scores)
 
     def year_scores(self, shocks: Shocks) -> Floats | None:
         """The score that all series of year effects share, and then that of each."""

@@ -17,6 +17,7 @@ from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.rates.models import ProjectedModel
+from estim.forecast.rates.typed import replaced
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
@@ -68,7 +69,9 @@ def study_plans(
         try:
             planned = expected_fit(fit, plan, simulator.options.rng("plans"))
             seed = np.random.SeedSequence(simulator.options.seed)
-            sources = ProjectedModel(planned, model.levels, None).normal_draws(_DRAWS, seed)
+            target = model.target._replace(typical_log_rain=None)
+            sources = ProjectedModel(planned, target).normal_draws(_DRAWS, seed)
+            sources = replaced(sources, target.typed, simulator.options)
             draws = sources.series(np.arange(_DRAWS), MeanConditions()).stack()
         except InputError:
             return row
@@ -110,7 +113,7 @@ def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
     weather, growth = simulator.weather(runs), []
     assert weather.year_scores is not None
     for share in (years**-0.5, 0):
-        scaled = weather._replace(year_scores=share * weather.year_scores)
+        scaled = weather._replace(year_scores=share * weather.year_scores, typed_scores=None)
         rates = population.series(runs.sources, runs.draws, scaled, hunted=False)
         growth.append(asymptotics(rates.stack().projections()).growth)
     return growth[0] - growth[1]

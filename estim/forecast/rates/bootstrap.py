@@ -9,6 +9,7 @@ import numpy as np
 from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel
+from estim.forecast.rates.ages import uses_age
 from estim.forecast.rates.models import ProjectedModel, ProjectedSet, averaged
 from estim.forecast.rates.rate_design import CannotProject
 from estim.forecast.rates.sources import RateSource
@@ -24,6 +25,7 @@ from estim.recapture.fitting.optimise import closest
 from estim.recapture.selection.candidates import refit
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.simulate import simulate_study
+from estim.typed_rates import TypedRates
 
 
 def bootstrapped(
@@ -40,7 +42,7 @@ def bootstrapped(
     if isinstance(fitted, ModelSet):
         criterion, cut_off = fitted.criterion.lower().removeprefix("q"), fitted.cut_off
         if not with_years:
-            listed_fits = [fit for fit in fitted if fit.converged]
+            listed_fits = [fit for fit in fitted if fit.converged and not uses_age(fit)]
             fits = [fit for fit in listed_fits if not fit.model.random] + [
                 fit for fit in fits if fit not in listed_fits
             ]
@@ -61,7 +63,7 @@ def bootstrapped(
             shares = np.where(delta < cut_off, shares, 0)
             pairs = zip(fits, refits, estimates, shares, strict=True)
             return shares, *(
-                _in_basis_of(old, new, point) if share else old.estimates
+                _in_basis_of(old, new, point, projected.target.typed) if share else old.estimates
                 for old, new, point, share in pairs
             )
         except InputError:
@@ -83,9 +85,7 @@ def bootstrapped(
     for number in positions(shares.any(axis=0)):
         # A model that needs groups which the forecast lacks fails the studies that give it weight.
         with suppress(CannotProject, KeyError):
-            models[number] = ProjectedModel(
-                fits[number], projected.levels, projected.typical_log_rain
-            )
+            models[number] = ProjectedModel(fits[number], projected.target)
     lacking = [number for number in range(len(fits)) if number not in models]
     kept = np.flatnonzero(shares.any(axis=1) & ~shares[:, lacking].any(axis=1))
     if len(kept) < count / 2:
@@ -143,14 +143,15 @@ class _OtherYears(NamedTuple):
         return source.values(draws, conditions)
 
 
-def _in_basis_of(old: Fit, new: Fit, estimates: Floats) -> Floats:
+def _in_basis_of(old: Fit, new: Fit, estimates: Floats, typed: TypedRates) -> Floats:
     """The vital rates of a refit's `estimates`, as coefficients of the first fit. That stands in
-    for a year without an estimate; a rate with none at all fails the study."""
+    for a year without an estimate; a rate with none at all, unless it is typed, fails the study."""
     coefficients = old.estimates.copy()
     for before, after in zip(old.model.projected, new.model.projected, strict=True):
         frame, part = before.contexts.frame, old.model.part(before)
         usable = Prediction(new, after, frame).usable_states[:, before.outcomes.state]
-        if not usable.any(axis=0).all():
+        is_typed = np.isin(before.outcomes.state, typed.settled(before.rate.name))
+        if not (usable.any(axis=0) | is_typed).all():
             raise CannotProject
         logits = after.link_at(frame)[0].matrix @ estimates[new.model.part(after)]
         logits = np.where(usable.ravel(), logits, before.link.matrix @ coefficients[part])

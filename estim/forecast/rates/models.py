@@ -12,23 +12,23 @@ from estim.forecast.environment.weather import Environment, RainModels, rain_mod
 from estim.forecast.growth.analysis import long, rate_labels
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
+from estim.forecast.rates.ages import WeightedFits
 from estim.forecast.rates.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.forecast.rates.groups import group_levels
 from estim.forecast.rates.normal_draws import Errors, NormalRate, draw_notes
-from estim.forecast.rates.rate_design import RateDesign
+from estim.forecast.rates.rate_design import RateDesign, RateName, Target
 from estim.forecast.rates.sources import Average, Mixture, RateSources
 from estim.forecast.rates.year_model import WeightedYearModels, YearModel, run_cautions, year_notes
 from estim.forecast.simulator import SimulationOptions
-from estim.messages import Caution, InputError, choices, listed, plain_number
+from estim.messages import Caution, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RateDraws, Sample
-from estim.recapture.estimates.cases import Cases, group_label
 from estim.recapture.fit import Fit
-from estim.recapture.model.contexts import distinct
 from estim.recapture.selection.variants import without_random_terms
+from estim.typed_rates import TypedRates
 
 EffectsByRate = Mapping[str, YearEffects]
-WeightedFits = Sequence[tuple[Fit, float]]
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400
 # Intervals for λ held their level in simulated studies a little larger than this (docs/checks.md).
@@ -39,19 +39,16 @@ class ProjectedModel:
     """The vital rates of one fit for one group, from which their sources are made. With `years`,
     the sources allow for random years."""
 
-    def __init__(
-        self,
-        fit: Fit,
-        levels: dict[str, Any],
-        typical_log_rain: float | None,
-        years: YearModel | None = None,
-    ) -> None:
-        self.fit, self.levels, self.cycle = fit, levels, fit.model.setting.cycle
+    def __init__(self, fit: Fit, target: Target, years: YearModel | None = None) -> None:
+        self.fit, self.target, self.cycle = fit, target, fit.model.setting.cycle
         self.years = years if years and years.designs else None
         self.rates = {
-            design.rate.name: RateDesign(fit, design, levels, typical_log_rain)
-            for design in fit.model.projected
+            design.rate.name: RateDesign(fit, design, target) for design in fit.model.projected
         }
+
+    def unfitted(self) -> dict[RateName, str]:
+        """The source of each rate that the animals of its own stage did not give."""
+        return {name: text for rate in self.rates.values() for name, text in rate.unfitted.items()}
 
     def estimates(self) -> RateSources:
         shift, effects = (
@@ -109,12 +106,13 @@ class ProjectedSet:
         fits: WeightedFits,
         group: str | None,
         rainfall: ArmaSet | Arma | None,
+        typed: TypedRates,
         with_years: WeightedYearModels = (),
     ) -> None:
-        self.group, self.setting, self.c_hat = group, fits[0][0].model.setting, fits[0][0].c_hat
+        self.setting, self.c_hat = fits[0][0].model.setting, fits[0][0].c_hat
         self._notes: list[str] = []
         self._rain_notes: list[str] = []
-        self.levels = group_levels(fits, group, self._notes)
+        self.group, levels = group_levels([fit for fit, _ in fits], group, self._notes)
         self._rain: RainModels = ()
         if rainfall is not None and self.setting.histories.time_unit == "month":
             self._notes.append(
@@ -122,12 +120,12 @@ class ProjectedSet:
             )
         elif rainfall is not None:
             self._rain = rain_models(rainfall, self._rain_notes)
-        self.typical_log_rain = float(self._rain[0][0].point().mean[0]) if self._rain else None
-        fixed = (self.levels, self.typical_log_rain)
+        typical_log_rain = float(self._rain[0][0].point().mean[0]) if self._rain else None
+        self.target = target = Target(levels, typical_log_rain, typed)
         if with_years:
-            self.models = [ProjectedModel(years.fit, *fixed, years) for years, _ in with_years]
+            self.models = [ProjectedModel(years.fit, target, years) for years, _ in with_years]
         else:
-            self.models = [ProjectedModel(without_random_terms(fit), *fixed) for fit, _ in fits]
+            self.models = [ProjectedModel(without_random_terms(fit), target) for fit, _ in fits]
         self.weights = [weight for _, weight in with_years or fits]
         self.rates = [rate for model in self.models for rate in model.rates.values()]
         if any(model.years for model in self.models):
@@ -233,6 +231,7 @@ class ProjectedSet:
             time_unit=histories.time_unit,
             members=tuple(members),
             member_of_draw=chosen,
+            fitted_sources=self.models[0].unfitted(),
             year_effects=_sd_table(members, chosen),
             years=self._study_years() if year_series or any(rate.varies for rate in rates) else {},
             last_year=None
@@ -249,7 +248,8 @@ class ProjectedSet:
         for rate in self.rates:
             if len(rate.rows) > 1:
                 for year, state in np.argwhere(~rate.in_study.usable_states):
-                    lacking[years[year]][rate.name(state)] = None
+                    if state not in rate.typed_states:
+                        lacking[years[year]][rate.name(state)] = None
         return {year: list(names) for year, names in lacking.items()}
 
     def _general_notes(self) -> list[str]:
@@ -267,8 +267,13 @@ class ProjectedSet:
             )
         notes.append(
             "Resighting data cannot tell death from permanent emigration, so survival is apparent "
-            "survival; immigration is not counted, and births are taken as known exactly."
+            "survival; immigration is not counted."
         )
+        if not all(birth.rate.has_error for birth in self.setting.cycle.births):
+            notes.append(
+                "Births are taken as known exactly, which makes the intervals too narrow. Give "
+                "daughters an error, as in { estimate = 0.4, se = 0.05 }."
+            )
         return notes
 
     def _replay_notes(self, years: int, uses_rain: bool) -> list[str]:
@@ -330,35 +335,6 @@ def _sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
             ]
         )
         pooled = np.vstack(sds)
-        tables.append(
-            labels.assign(**long(np.sqrt(variance), pooled)).iloc[positions(pooled.any(axis=0))]
-        )
+        shown = pooled.any(axis=0) & ~np.isin(outcomes.state, rate.rate.typed_states)
+        tables.append(labels.assign(**long(np.sqrt(variance), pooled)).iloc[positions(shown)])
     return pd.concat(tables, ignore_index=True) if tables else None
-
-
-def groups_of(fits: WeightedFits) -> dict[str, dict[str, Any]]:
-    """The groups whose vital rates differ in any of the models, with the levels of each."""
-    used = {name for fit, _ in fits for d in fit.model.projected for name in Cases([d]).groups}
-    traits = fits[0][0].model.setting.traits
-    columns = {name: trait.values for name, trait in traits.items() if name in used}
-    if not columns:
-        return {}
-    rows = distinct(list(columns.values()), len(next(iter(columns.values()))))[1]
-    combinations = ({name: values[row].item() for name, values in columns.items()} for row in rows)
-    return {group_label(levels): levels for levels in combinations}
-
-
-def group_levels(fits: WeightedFits, group: str | None, notes: list[str]) -> dict[str, Any]:
-    groups, in_data = groups_of(fits), fits[0][0].model.setting.histories.groups
-    if group in groups:
-        return groups[group]
-    if group is None:
-        if groups:
-            raise InputError(f"The rates differ by group. Name one: {listed(groups, 20)}.")
-        return {}
-    known = list(groups) or [level for levels in in_data.values() for level in levels]
-    if group not in known:
-        advice = choices(group, known) if known else "The histories have no groups."
-        raise InputError(f'There is no group "{group}" to project. {advice}')
-    notes.append("No model that carries weight lets survival or moves differ between groups.")
-    return {name: group for name, levels in in_data.items() if group in levels}

@@ -86,7 +86,8 @@ class NormalRate(FittedRate):
 
 
 def draw_notes(rate: RateDesign) -> list[str]:
-    outcomes, weak = rate.design.outcomes, _profiled(rate.mean)
+    outcomes = rate.design.outcomes
+    weak = _profiled(rate.mean) & ~np.isin(outcomes.state, rate.typed_states)
     return [
         Caution(
             f"The {rate.name(state, to)} is at 0 or 1 or barely estimated, so its draws follow "

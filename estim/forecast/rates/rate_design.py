@@ -15,6 +15,10 @@ from estim.recapture.estimates.conditions import over_years, study_values, usual
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.design import Design
+from estim.typed_rates import TypedRates
+
+RateName = tuple[str, str, str | None]
+_FIXED, _BORROWED = "fixed in the models", "borrowed from other stages"
 
 
 class CannotProject(InputError):
@@ -30,8 +34,17 @@ class Replay(NamedTuple):
     rain: RainEffect | None
 
 
+class Target(NamedTuple):
+    """What a fit is projected for. `levels` are those of the group. `typical_log_rain` is the mean
+    of the rainfall model, or None if rain is not simulated. `typed` rates need no estimate."""
+
+    levels: dict[str, Any]
+    typical_log_rain: float | None
+    typed: TypedRates
+
+
 class RateDesign:
-    """`typical_log_rain` is the mean of the rainfall model, or None if rain is not simulated.
+    """One rate of a fit, for one `Target`.
 
     Attributes
     ----------
@@ -40,25 +53,20 @@ class RateDesign:
         yearly covariates `held` at their means.
     mean, usable
         The mean of the rate over the years; and by year and outcome, whether there is an estimate.
+    unfitted
+        The rates that are fixed, or that are borrowed because no animal was released in the stage.
     rows, fixed
         By year and outcome, the design row and the fixed value (or NaN) under mean conditions.
         Where a year has no estimate, the mean row of the others stands in.
     """
 
-    def __init__(
-        self, fit: Fit, design: Design, levels: dict[str, Any], typical_log_rain: float | None
-    ) -> None:
-        self.fit, self.design, self._typical_log_rain = fit, design, typical_log_rain
-        if design.formula.variables & {"age", "cohort"}:
-            raise CannotProject(
-                f"The population cannot be projected. {design.formula.place} depends on when an "
-                "animal was marked, which a stage does not record. Make the age classes states of "
-                "the life cycle."
-            )
+    def __init__(self, fit: Fit, design: Design, target: Target) -> None:
+        self.fit, self.design, self._typical_log_rain = fit, design, target.typical_log_rain
+        self.typed_states = target.typed.settled(design.rate.name)
         cases = Cases([design])
         contexts = cases.frame
         for name in cases.groups:
-            contexts = contexts[contexts[name] == levels[name]].reset_index(drop=True)
+            contexts = contexts[contexts[name] == target.levels[name]].reset_index(drop=True)
         self.notes = [
             f"The covariate {name} is held at its mean over the animals, {mean:.6g}."
             for name, mean in cases.means.items()
@@ -68,6 +76,8 @@ class RateDesign:
         self.study_contexts, self.mean_contexts = contexts, contexts.assign(**self.held)
         one_case = np.zeros(len(contexts), dtype=int)
         self.mean, usable_states = over_years(fit, design, self.mean_contexts, one_case)
+        usable_states = usable_states.copy()
+        usable_states[:, self.typed_states] = True
         self._check_usable(usable_states)
         self.usable: Bools = usable_states[:, design.outcomes.state]
         self.link = link = design.link_at(self.mean_contexts)[0]
@@ -75,6 +85,7 @@ class RateDesign:
         rows, usable = link.matrix.reshape(*self.usable.shape, design.size), self.usable[..., None]
         self.mean_row: Floats = (rows * usable).sum(axis=0) / usable.sum(axis=0)
         self.rows: Floats = np.where(usable, rows, self.mean_row)
+        self.unfitted = self._find_unfitted()
         self.varies = "time" in design.needs.names
         # If only held covariates tell the years apart, one year stands for all.
         dated = design.dated or len(self.held) < len(design.formula.lags)
@@ -131,6 +142,35 @@ class RateDesign:
         changes = link.matrix.reshape(*known.shape, self.design.size) - self.rows[:years]
         return changes * (known & usable)[..., None], np.asarray((known | ~usable).all(axis=2))
 
+    def _find_unfitted(self) -> dict[RateName, str]:
+        setting, outcomes = self.design.setting, self.design.outcomes
+        stages = [*setting.cycle.stages, None]
+        # The last column of the codes starts no interval.
+        seen = np.unique(setting.records.codes[:, :-1])
+        released = (setting.records.weights[seen[seen > 0] - 1] > 0).any(axis=0)
+        unfitted = {}
+        for outcome in np.flatnonzero(outcomes.named):
+            state, to = outcomes.state[outcome], outcomes.to[outcome]
+            name = (self.design.rate.name, setting.cycle.stages[state], stages[to])
+            if not np.isnan(self.fixed[:, outcome]).any():
+                unfitted[name] = _FIXED
+            elif not (released[state] or state in self.typed_states or self._has_own_term(state)):
+                unfitted[name] = _BORROWED
+                self.notes.append(
+                    Caution(
+                        f'No animal was seen in stage "{name[1]}" before the last occasion, so its '
+                        f"{self.design.rate} is borrowed from the other stages. If it differs from "
+                        "theirs, the forecast is wrong: type its value, with an error, under "
+                        "[population]."
+                    )
+                )
+        return unfitted
+
+    def _has_own_term(self, state: int) -> bool:
+        """Whether the rate of a state does not follow from those of the others."""
+        others = self.mean_row * (self.design.outcomes.state != state)[:, None]
+        return bool(np.linalg.matrix_rank(self.mean_row) > np.linalg.matrix_rank(others))
+
     def _note_held(self) -> None:
         formula = self.design.formula
         if formula.variables & {"time", "trend"} or len(self.held) < len(formula.lags):
@@ -156,7 +196,7 @@ class RateDesign:
                 raise CannotProject(
                     f"The population cannot be projected, because the model ({self.fit.name}) "
                     f"gives no estimate for the {self.name(state)}. Let it share a formula term "
-                    "with other states, or give its value with fixed."
+                    "with other states, or type its value under [population]."
                 )
             if not usable.all():
                 years = listed(map(plain_number, self.mean_contexts["time"][~usable]))

@@ -227,22 +227,24 @@ WeightedYearModels = Sequence[tuple[YearModel, float]]
 _WEIGHTED: WeakKeyDictionary[ModelSet, WeightedYearModels] = WeakKeyDictionary()
 
 
-def year_models(fitted: ModelSet | Fit, workers: Workers) -> WeightedYearModels:
-    """The listed models with random years in place of `time`, weighted afresh, best first.
+def year_models(
+    supported: Sequence[Fit], fitted: ModelSet | Fit, workers: Workers
+) -> WeightedYearModels:
+    """The `supported` models with random years in place of `time`, weighted afresh, best first.
 
     Models far down the table are tried too: a covariate that loses to `time` there may win once the
     rest of the variation is allowed for. Those that then lie within the cut-off are kept.
     """
     if isinstance(fitted, Fit):
         _ = fitted.estimability  # refuses a fit that did not converge
-        return [(YearModel(*fit_variants([_without_years(fitted)], [fitted], 1)), 1.0)]
+        return [(YearModel(*fit_variants([_without_years(*supported)], supported, 1)), 1.0)]
     if fitted not in _WEIGHTED:
-        supported = [fit for fit, _ in fitted.supported()]
         known = [fit for fit in fitted if fit.converged]
         # A model from further down must not bring in groups or ages that the forecast lacks.
         allowed = {"time", "trend"}.union(*map(_needs, supported))
         others = [fit for fit in known if fit not in supported and _needs(fit) <= allowed]
-        variants = fit_variants([_without_years(fit) for fit in supported + others], known, workers)
+        wanted = [_without_years(fit) for fit in (*supported, *others)]
+        variants = fit_variants(wanted, [*known, *supported], workers)
         variants[len(supported) :] = filter(
             _has_every_rate, dict.fromkeys(variants[len(supported) :])
         )

@@ -176,6 +176,8 @@ def _histories(
 def read_traits(table: Table, animals: Ints, labels: Sequence[str]) -> tuple[Trait, ...]:
     """Text makes a group, and numbers a covariate. `animals` holds the history of each row."""
     traits = []
+    if column := table.given.get("first_state"):
+        traits.append(Trait("first_state", _one_value_an_animal(table, column, animals, labels)))
     for name, header in table.formula_names().items():
         # Beside a time of day or a US state, "time" and "state" keep their meaning in formulas.
         if name not in ("time", "state"):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from estim.data.first_states import with_first_states
 from estim.data.histories import Histories
 from estim.messages import InputError, announce
 from estim.readers.histories import history_tables
@@ -46,6 +47,7 @@ HISTORY_ROLES = {
     "bred": Role(
         r"bred|breeding|reproduced|gave_birth|infant|offspring|reproduction|reproduccion|reproducao|cria"
     ),
+    "first_state": Role("(?!)"),  # This is never guessed.
 }
 _TIMING = ("first_occasion", "intervals")
 _OF_STRINGS = ("occasions", *_TIMING)
@@ -80,7 +82,9 @@ def read_histories(
     ----------
     columns
         The headers of `animal`, `year`, `month`, `day`, `date`, `state`, `history`, `frequency`,
-        `birth_year` and `bred`, where they are not the usual ones.
+        `birth_year` and `bred`, where they are not the usual ones. `first_state` names a column, or
+        a group of a MARK file, with the stage at marking: later stages then follow from the life
+        cycle.
     where, sheet
         Keep the rows with this value, or one of these values, in each named column; and the sheet
         of a workbook.
@@ -114,13 +118,17 @@ def read_histories(
 
     if isinstance(source, str | Path) and (layout := text_layout(path := Path(source))):
         kind = f"{path.name}, a {layout} file"
+        if columns and set(columns) == {"first_state"}:
+            del given["columns"]
+        first_state = (columns or {}).get("first_state")
         if layout == "MARK":
             histories = read_inp(path, **options(kind, "groups", "covariates", *_OF_STRINGS))
         else:
             histories = read_headed(path, **options(kind, *_OF_STRINGS))
     else:
         table = Table(on_sheet(source, sheet), HISTORY_ROLES, columns, where)
-        used = ("columns", "where", "sheet")
+        used = ("columns", "where", "sheet", "columns.first_state")
+        first_state = "first_state" if "first_state" in table.given else None
         named = sorted(table.given)
         given |= {f"columns.{role}": True for role in named}
         of_rows = (*used, "columns.animal", "columns.frequency")
@@ -144,6 +152,8 @@ def read_histories(
             )
             roles = [f"columns.{role}" for role in (*_DATED, "animal")]
             histories = from_sightings(table, **options(kind, *_OF_SIGHTINGS, used=(*used, *roles)))
+    if first_state:
+        histories = with_first_states(histories, first_state)
     announce(histories.notes)
     return histories
 

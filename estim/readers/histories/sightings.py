@@ -320,4 +320,9 @@ def _yes_or_no(table: Table, column: str) -> np.ndarray:
         else:
             fault = "is not yes, no or a number of young. Correct it."
             table.refuse_cells(codes == code, column, fault)
+    if any(text.isdecimal() and int(text) > 1 for text in texts):
+        table.note(
+            f'"{column}" counts young, and the stages use only whether there were any. To fit the '
+            "counts, name this file under [births] too."
+        )
     return np.array(values)[codes]

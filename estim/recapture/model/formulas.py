@@ -185,6 +185,9 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         terms = formulaic.Formula(body)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise InputError(f'{place}: "|" can only be used inside I(). Remove it.')
+        factors = [[_counting_truths(factor) for factor in term.factors] for term in terms]
+        if factors != [[factor.expr for factor in term.factors] for term in terms]:
+            terms = formulaic.Formula(formula_text(factors))
         for factor in (factor for term in terms for factor in term.factors):
             checker.used = set()
             if factor.eval_method.value == "lookup":
@@ -203,6 +206,30 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
     classes = checker.classes | (checker.variables & set(vocabulary.levels))
     variables, lags = frozenset(checker.variables), frozenset(checker.lags)
     return Formula(text, place, terms, variables, frozenset(classes), lags, uses, random)
+
+
+def _counting_truths(factor: Any) -> str:
+    """The text of a factor in which a sum of conditions counts them, as it does in R. NumPy would
+    take it for "or"."""
+
+    def is_condition(node: ast.expr) -> bool:
+        match node:
+            case ast.Call(ast.Name("I"), [inner]):
+                return is_condition(inner)
+            case ast.Compare() | ast.BinOp(_, ast.BitAnd() | ast.BitOr(), _):
+                return True
+        return False
+
+    if factor.eval_method.value != "python":
+        return str(factor.expr)
+    tree, changed = ast.parse(factor.expr, mode="eval"), False
+    for node in list(ast.walk(tree)):
+        match node:
+            case ast.BinOp(left, ast.Add() | ast.Sub(), right) if is_condition(
+                left
+            ) and is_condition(right):
+                node.left, changed = ast.BinOp(ast.Constant(1), ast.Mult(), left), True
+    return ast.unparse(tree) if changed else str(factor.expr)
 
 
 def _split_random_term(body: str, checker: "_Checker") -> tuple[str, str | None]:
@@ -263,8 +290,6 @@ class _Checker:
                     _names(left) and isinstance(right, ast.Constant | ast.UnaryOp)
                 ):
                     raise self.refuse("only a variable can be raised to a power.")
-                if isinstance(operator, ast.Add | ast.Sub) and isinstance(right, ast.Compare):
-                    raise self.refuse('join comparisons with "&" or "|", not with "+" or "-".')
                 self.number(left)
                 self.number(right)
             case ast.Compare(left, [operator], [right]) if isinstance(operator, _COMPARISONS):

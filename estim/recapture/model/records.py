@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Bools, Floats
+from estim.data.first_states import NOT_RECORDED, with_later_states
 from estim.data.histories import NOT_SEEN, Histories
 from estim.inference.inputs import exact
 from estim.lifecycle import LifeCycle
@@ -21,7 +22,8 @@ class Records:
     `outcomes` names the stages and then the uncertain codes, and `codes` is the histories' table
     with positions in that list, counted from 1. `weights[outcome]` gives each stage's weight under
     a sighting: 1 for the stage itself, the assignment probabilities given for a code, or 1 for
-    each stage that a code may hide when its probabilities are `estimated`.
+    each stage that a code may hide when its probabilities are `estimated`. A stage that
+    was not recorded has a weight of 1 for every stage that can be seen.
     """
 
     def __init__(
@@ -44,8 +46,11 @@ class Records:
         stages = self.cycle.stages
         self.unobservable: Bools = np.zeros(len(stages), dtype=bool)
         self.unobservable[[self.cycle.index(state, "unobservable") for state in hidden]] = True
-        self.outcomes = (*stages, *meanings)
         rows = [self._weights(code, states) for code, states in meanings.items()]
+        if NOT_RECORDED in histories.states:
+            meanings[NOT_RECORDED] = {}
+            rows.append(1.0 * ~self.unobservable)
+        self.outcomes = (*stages, *meanings)
         self.weights: Floats = np.vstack([np.eye(len(stages)), *rows])
         self.estimated: Bools = np.array(
             [False] * len(stages)
@@ -62,6 +67,12 @@ class Records:
             if code in stages:
                 continue
             total = histories.counts @ (histories.codes == histories.states.index(code) + 1).sum(1)
+            if code == NOT_RECORDED:
+                notes.append(
+                    f"At {counted(int(total), 'sighting')} the life cycle allows several stages. "
+                    "The likelihood sums over them, and the moves show only through survival."
+                )
+                continue
             shares = (
                 stage + ("" if estimated else f" ({weight:g})")
                 for stage, weight in zip(stages, weights, strict=True)
@@ -79,7 +90,7 @@ class Records:
                 f"which leaves out {counted(int(histories.counts @ self.skipped), 'sighting')}."
             )
         unseen = np.array(stages)[~np.isin(stages, histories.states) & ~self.unobservable]
-        if unseen.size:
+        if unseen.size and NOT_RECORDED not in histories.states:
             notes.append(
                 Caution(
                     f"No animal was ever seen in stage {listed(unseen)} of the life cycle. If none "
@@ -94,6 +105,7 @@ class Records:
         An estimated code says nothing of the state at first capture, so a history counts from its
         first sighting of another kind.
         """
+        histories = with_later_states(histories, self.cycle)
         outcome = np.zeros(len(histories.states) + 2, dtype=np.int16)
         outcome[-1] = -1
         for code, state in enumerate(histories.states, 1):

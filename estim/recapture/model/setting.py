@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
+from estim.data.first_states import with_later_states
 from estim.data.histories import BUILT_IN, NOT_SAMPLED, Histories, cut_segments
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle, natural_order
@@ -34,6 +35,7 @@ class Setting:
         uncertain: Uncertain | None = None,
         unobservable: Sequence[Any] = (),
     ) -> None:
+        histories = with_later_states(histories, life_cycle)
         self.histories, self.rainfall, self.yearly = histories, rainfall, yearly
         fixed = [fixed] if isinstance(fixed, Mapping) else list(fixed)
         # These arguments are kept for `around` and for saving.

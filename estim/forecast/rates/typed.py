@@ -1,0 +1,106 @@
+"""Typed rates, with their errors and their variation by year, in place of another source's."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.forecast.environment.conditions import Conditions, Weather
+from estim.forecast.population import PopulationModel
+from estim.forecast.rates.sources import RateSource, RateSources
+from estim.forecast.simulator import SimulationOptions
+from estim.inference.typed_rate import TypedRate
+from estim.typed_rates import TypedRates
+
+
+class Replaced:
+    """A source with typed values in some columns. `means` are theirs, by draw. `scores` gives the
+    year score of each that varies. For moves, `origins` gives the stage that each column leaves:
+    the other moves of that stage share what is left, in the proportions that they had."""
+
+    def __init__(
+        self,
+        source: RateSource,
+        typed: Mapping[int, TypedRate],
+        means: Mapping[int, Floats],
+        scores: Mapping[int, int],
+        origins: Ints | None,
+    ) -> None:
+        self._source, self._typed, self._origins = source, typed, origins
+        self._means, self._scores = means, scores
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        others = self._source.values(draws, conditions)
+        year_scores = conditions.typed_scores if isinstance(conditions, Weather) else None
+        steps = conditions.steps if self._scores and year_scores is not None else others.shape[1]
+        values = np.array(np.broadcast_to(others, (len(draws), steps, others.shape[2])))
+        for column, rate in self._typed.items():
+            means = self._means[column].take(draws, mode="wrap")[:, None]
+            if column in self._scores and year_scores is not None:
+                means = rate.in_years(means, year_scores[..., self._scores[column]])
+            values[..., column] = means
+        return values if self._origins is None else self._summing_to_one(values, self._origins)
+
+    def _summing_to_one(self, moves: Floats, origins: Ints) -> Floats:
+        is_typed = np.isin(np.arange(len(origins)), list(self._typed))
+        for stage in np.unique(origins[is_typed]):
+            typed, rest = (origins == stage) & is_typed, (origins == stage) & ~is_typed
+            taken = moves[..., typed].sum(axis=-1, keepdims=True)
+            shares = np.nan_to_num(moves[..., rest]) + 1e-300
+            moves[..., typed] /= np.maximum(taken, 1)
+            shares /= shares.sum(axis=-1, keepdims=True)
+            moves[..., rest] = (1 - taken).clip(min=0) * shares
+        return moves
+
+
+def replaced(
+    sources: RateSources, typed: TypedRates, options: SimulationOptions | None
+) -> RateSources:
+    """The sources with the typed rates in them: as draws, or without `options` as estimates."""
+    by_rate, varying = dict(sources.by_rate), typed.varying
+    for name, rates in typed.by_rate.items():
+        means = {
+            column: rate.value.draws(options.draws, options.rng(f"typed {name}", column))
+            if options
+            else np.array([rate.value.estimate])
+            for column, rate in rates.items()
+        }
+        scores = {column: score for score, (rate, column) in enumerate(varying) if rate == name}
+        origins = typed.cycle.move_table[:, 0] if name == "transition" else None
+        if rates:
+            by_rate[name] = Replaced(by_rate[name], rates, means, scores, origins)
+    return replace(sources, by_rate=by_rate)
+
+
+def with_typed_rates(
+    population: PopulationModel, typed: TypedRates, options: SimulationOptions
+) -> PopulationModel:
+    draws = population.draws
+    if draws is None and typed.have_errors:
+        draws = replace(population.estimates, count=options.draws)
+    members = tuple(
+        member._replace(
+            estimates=replaced(member.estimates, typed, None),
+            draws=replaced(member.draws, typed, options),
+        )
+        for member in population.members
+    )
+    notes, weather_notes = population.notes, population.weather_notes
+    if typed.have_errors:
+        notes += ("The errors of typed rates are taken as independent of all others.",)
+    if typed.varying:
+        weather_notes += (
+            "Each typed rate with an SD between years varies by itself. If such rates have their "
+            "bad years together, the risk is greater than is shown.",
+        )
+    return replace(
+        population,
+        estimates=replaced(population.estimates, typed, None),
+        draws=draws and replaced(draws, typed, options),
+        members=members,
+        environment=replace(population.environment, typed_series=len(typed.varying)),
+        typed_rates=typed,
+        notes=notes,
+        weather_notes=weather_notes,
+    )
