@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from .api import fit_arma as fit_arma
 from .api import fit_bide as fit_bide
+from .api import fit_births as fit_births
 from .api import fit_models as fit_models
 from .api import fit_regulation as fit_regulation
 from .api import fit_troops as fit_troops
@@ -10,6 +11,8 @@ from .bayes.calls import fit_posterior as fit_posterior
 from .bayes.calls import pymc_model as pymc_model
 from .bayes.comparison import PosteriorSet as PosteriorSet
 from .bayes.posterior import Posterior as Posterior
+from .births.model_set import BirthModels as BirthModels
+from .data.births import Births as Births
 from .data.histories import Histories as Histories
 from .data.troop_sizes import TroopSizes as TroopSizes
 from .data.yearly import Rainfall as Rainfall
@@ -28,6 +31,7 @@ from .messages import InputError as InputError
 from .rainfall.arma import ArmaSet as ArmaSet
 from .rainfall.model import Arma as Arma
 from .rainfall.model import RainfallModel as RainfallModel
+from .readers.births import read_births as read_births
 from .readers.histories.read import read_histories as read_histories
 from .readers.life_table import read_life_table as read_life_table
 from .readers.matrix import read_matrix as read_matrix

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from estim.data.births import Births
 from estim.data.histories import Histories
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Yearly
@@ -17,6 +18,7 @@ from estim.inference.inputs import exact
 from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, announce, choices
+from estim.readers.births import read_births
 from estim.readers.histories.read import read_histories
 from estim.readers.tables.grid import Source
 from estim.readers.troops import TroopSource, read_troops
@@ -26,6 +28,7 @@ from estim.recapture.model.records import Uncertain
 from estim.recapture.selection.options import DEFAULT_CUT_OFF, Selection
 
 if TYPE_CHECKING:
+    from estim.births.model_set import BirthModels
     from estim.life_history.regulation import RegulationFit
     from estim.rainfall.arma import ArmaSet
     from estim.recapture.goodness.result import GoodnessOfFit
@@ -148,6 +151,42 @@ def goodness_of_fit(
     tests = GoodnessOfFit(histories, choose_groups(histories, by), codes)
     announce(tests.notes)
     return tests
+
+
+def fit_births(
+    births: Births | Source,
+    *,
+    formulas: Formulas = None,
+    distribution: str | Sequence[str] | None = None,
+    rainfall: RainSource | None = None,
+    yearly: Yearly | Source | None = None,
+    share_of_daughters: Any = None,
+) -> "BirthModels":
+    """Fit models to counts of young, and rank them by AIC.
+
+    Parameters
+    ----------
+    formulas
+        These are as for survival. They may use `state`, `time`, `trend`, `rain`, yearly covariates
+        and their lags, the other columns of the table, and `(1 | time)`.
+    distribution
+        One or several of "binomial", "poisson" and "negative_binomial"; or, for broods that always
+        have young, of "truncated_poisson" and "truncated_negative_binomial". Each is fitted with
+        each formula. By default it is binomial for rows of yes and no, and otherwise Poisson.
+    share_of_daughters
+        A number, or an `estimate` with its `se`. By default it comes from the sexed young, or else
+        is a half.
+    """
+    from estim.births.design import Covariates
+    from estim.births.model_set import BirthModels
+
+    if yearly is not None and not isinstance(yearly, Yearly):
+        yearly = read_yearly(yearly)
+    data = births if isinstance(births, Births) else read_births(births)
+    covariates = Covariates(data, None if rainfall is None else _rain(rainfall), yearly)
+    models = BirthModels(covariates, formulas, distribution, share_of_daughters)
+    announce(models.notes)
+    return models
 
 
 def fit_arma(

@@ -13,25 +13,35 @@ from estim.display import Plotted
 from estim.inference.typed_rate import TypedRate
 from estim.messages import InputError, choices
 
+FITTED = "fitted"
+
 
 @dataclass(frozen=True)
 class Birth:
-    """Daughters added to `into`, for each animal in `parent` or for each survival into it."""
+    """Daughters added to `into`, for each animal in `parent` or for each survival into it.
+
+    The `rate` is None if it is to come from fitted births.
+    """
 
     into: str
     parent: str
-    rate: TypedRate
+    rate: TypedRate | None
     on_entering: bool
 
     @cached_property
     def daughters(self) -> float:
-        """The estimate of the `rate`."""
-        return self.rate.value.estimate
+        """The estimate of the `rate`, or NaN if it is fitted."""
+        return self.rate.value.estimate if self.rate else np.nan
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.rate is None
 
     def declared(self) -> dict[str, Any]:
         """The row as a user writes it."""
         paid = "on_entering" if self.on_entering else "by"
-        return {paid: self.parent, "into": self.into, "daughters": self.rate.declared}
+        daughters = self.rate.declared if self.rate else FITTED
+        return {paid: self.parent, "into": self.into, "daughters": daughters}
 
 
 @dataclass(frozen=True, init=False)
@@ -48,7 +58,7 @@ class LifeCycle(Plotted):
         Rows with `into`, `daughters`, and either `on_entering` (paid on every survival into that
         stage, staying in it included) or `by` (paid for every animal that starts a step in it).
         `daughters` is a number, or an `estimate` with its `se` or its 95% limits `low` and `high`,
-        and perhaps an `sd_between_years`.
+        and perhaps an `sd_between_years`; or it is "fitted", to come from `fit_births`.
 
     Examples
     --------
@@ -178,6 +188,8 @@ def _read_birth(row: Mapping[str, Any], number: int) -> Birth:
             f"{place}: give into, daughters, and one of on_entering or by, "
             f"and nothing else. Found {row!r}."
         )
-    daughters = TypedRate.checked(row["daughters"], f"{place}: daughters", "amount")
+    given = row["daughters"]
+    is_fitted = isinstance(given, str) and given == FITTED
+    daughters = None if is_fitted else TypedRate.checked(given, f"{place}: daughters", "amount")
     parent = row["by"] if "by" in row else row["on_entering"]
     return Birth(str(row["into"]), str(parent), daughters, "on_entering" in row)

@@ -29,7 +29,7 @@ class TypedRates:
         births = {
             number: birth.rate
             for number, birth in enumerate(cycle.births)
-            if birth.rate.has_error or birth.rate.sd_between_years
+            if birth.rate and (birth.rate.has_error or birth.rate.sd_between_years)
         }
         self.by_rate = {"survival": {}, "transition": {}, "births": births}
         for stage, value in _by_stage(survival, "Typed survival").items():

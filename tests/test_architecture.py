@@ -14,6 +14,7 @@ LAYERS = [
     {"api", "saving"},
     {"readers"},
     {"forecast", "bayes"},
+    {"births"},
     {"recapture"},
     {"rainfall", "troops", "life_history", "matrix"},
     {"data", "vital_rates", "plain"},

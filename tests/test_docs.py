@@ -56,6 +56,7 @@ def test_the_design_example():
     [
         ("troops", "python"),
         ("harvest", "python"),
+        ("vital-rates", "python"),
         pytest.param("bayes", "python slow", marks=pytest.mark.slow),
     ],
 )

@@ -30,6 +30,7 @@ from estim.typed_rates import TypedRates
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
+    from estim.births.model_set import BirthModels
     from estim.recapture.draws import Sample
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
@@ -41,6 +42,10 @@ DEFAULT_RUN_LENGTH = 10_000
 _POSTERIOR_WITHOUT_YEARS = (
     "The posterior has no random years, so its intervals hold only if its formulas explain all the "
     'variation between years. Sample it with random_years = ["survival"].'
+)
+_NO_FITTED_BIRTHS = (
+    'The life cycle has daughters = "fitted", but there are no fitted births. Add a [births] '
+    "section, or give the result of fit_births as births."
 )
 _NO_BIRTHS = (
     "The life cycle has no births, so the population cannot be projected. Add, for example, "
@@ -68,6 +73,7 @@ def project(
     *,
     rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
+    births: "BirthModels | None" = None,
     group: str | None = None,
     survival: Mapping[Any, Any] | None = None,
     transition: Mapping[Any, Mapping[Any, Any]] | None = None,
@@ -99,6 +105,8 @@ def project(
     environment
         For several matrices, the chance of each, as in `{"good": 0.7, "bad": 0.3}`; or a Markov
         chain, with such chances for what follows each. By default all are equally likely.
+    births
+        The result of `fit_births`, for the births of the life cycle whose daughters are "fitted".
     group
         Which group to project, if the fitted rates differ by group.
     survival, transition
@@ -148,7 +156,7 @@ def project(
     if environment is not None and not (isinstance(rates, VitalRates) and rates.years):
         raise InputError("environment applies to several given matrices only. Remove it.")
     if isinstance(rates, VitalRates):
-        misplaced = {"group": group is not None, "rainfall": rainfall is not None}
+        misplaced = {"group": group is not None, "rainfall": rainfall is not None and not births}
         misplaced |= {"survival": survival is not None, "transition": transition is not None}
         misplaced["uncertainty"] = uncertainty != "normal"
         if any(misplaced.values()):
@@ -160,6 +168,14 @@ def project(
         population = fitted_population(rates, options, *fitted, survival, transition)
     if not population.cycle.births:
         raise InputError(_NO_BIRTHS)
+    if births is not None:
+        from estim.forecast.rates.fitted_births import with_fitted_births  # This loads formulaic.
+
+        rain = rainfall.model if isinstance(rainfall, _RainPosterior) else rainfall
+        with_years = year_effects == "estimated"
+        population = with_fitted_births(population, births, rain, with_years, options)
+    elif any(birth.is_fitted for birth in population.cycle.births):
+        raise InputError(_NO_FITTED_BIRTHS)
     if population.typed_rates:
         timing = timing_notes(population.mean_rates())
         population = replace(population, notes=(*population.notes, *timing))

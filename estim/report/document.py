@@ -20,6 +20,7 @@ from estim.report.selection import SelectionTables
 from estim.version import __version__
 
 if TYPE_CHECKING:
+    from estim.births.model_set import BirthModels
     from estim.recapture.fit import Fit
     from estim.troops.result import TroopFits
 
@@ -47,6 +48,8 @@ def results_json(results: Results, files: list[str]) -> str:
         document["histories"] = _histories(results.histories)
     if results.selection:
         document |= _selection(results.selection)
+    if results.births:
+        document["births"] = _births(results.births)
     if results.rainfall:
         annual = results.rainfall.rainfall.summary()
         document["rainfall"] = {"annual": annual, "models": results.rainfall.table}
@@ -73,7 +76,8 @@ def _population(
     rows = [{"group": group} | population for group, population in populations.items()]
     if not rows:
         return {}
-    return {"population": rows[0] if len(rows) == 1 else {"groups": rows}}
+    alone = rows[0] if len(rows) == 1 else {}
+    return {"population": alone if None in populations else alone | {"groups": rows}}
 
 
 def _histories(histories: Histories) -> dict[str, Any]:
@@ -109,11 +113,32 @@ def _model(fit: "Fit", rates: pd.DataFrame | None) -> dict[str, Any]:
         "notes": fit.notes,
         "rates": rates,
         "coefficients": explained(fit.coefficients, "estimate", not_estimable),
-        "year_effects": [
-            {"rate": rate, "series": series, "sd": _year_sd(*numbers)}
-            for rate, series, *numbers in fit.year_effects.itertuples(index=False)
-        ],
+        "year_effects": _year_effects(fit.year_effects),
     }
+
+
+def _births(models: "BirthModels") -> dict[str, Any]:
+    rows: list[Any] = models.table.drop(columns="c_hat").to_dict("records")
+    no_error = "The rate is at its least or greatest possible value."
+    for row, fit in zip(rows, models, strict=True):
+        row |= attributes(fit, ("dispersion", "notes", "coefficients"))
+        row["rates"] = explained(fit.rates, "se", no_error)
+        row["year_effects"] = _year_effects(fit.year_effects)
+        if not math.isnan(fit.fit_test["chi2"]):
+            row["fit_test"] = fit.fit_test
+    return {
+        "file": models.births.source,
+        "models": rows,
+        "rates": explained(models.rates, "se", no_error),
+        "share_of_daughters": models.share_of_daughters,
+    }
+
+
+def _year_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [
+        {"rate": rate, "series": series, "sd": _year_sd(*numbers)}
+        for rate, series, *numbers in table.itertuples(index=False)
+    ]
 
 
 def _year_sd(estimate: float, se: float, low: float, high: float) -> Quantity:

@@ -143,6 +143,12 @@ def _of_histories(results: Results) -> Iterator[str]:
 
 
 def _of_other_fits(results: Results) -> Iterator[str]:
+    if births := results.births:
+        yield (
+            f"The young of {counted(len(births.births.young), 'record')} were fitted by "
+            f"{counted(len(births), 'generalised linear model')}, with any random years integrated "
+            f"out by Laplace's approximation; the lowest AIC was that of {births.best.name}."
+        )
     if results.rainfall and results.rainfall[0].status != "failed":
         rain = results.rainfall
         yield (
@@ -193,8 +199,7 @@ def _of_population(projection: Projection) -> Iterator[str]:
         environment = population.environment
         sources = {
             "simulated rain (Lawler et al. 2009)": environment.rain,
-            "random year effects": environment.year_series,
-            "the typed variation between years": environment.typed_series,
+            "random year effects": environment.year_series or environment.independent_series,
             "years drawn at random": len(environment.chances) > 1,
             "lognormal variation in the rates": any(environment.rate_cvs),
         }

@@ -20,6 +20,7 @@ from estim.report.selection import SelectionTables
 from estim.troops.bide import Bide
 
 if TYPE_CHECKING:
+    from estim.births.model_set import BirthModels
     from estim.rainfall.arma import ArmaSet
     from estim.recapture.selection.model_set import ModelSet
     from estim.troops.result import TroopFits
@@ -62,6 +63,7 @@ class Results:
     bayes: Bayes | None = None
     inputs: list[dict[str, str]] = field(default_factory=list)
     written: Written | None = None
+    births: "BirthModels | None" = None
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
@@ -97,6 +99,8 @@ class Results:
             if tests := self.selection.models.goodness_of_fit:
                 notes["goodness_of_fit"] = [*tests.notes]
             notes["models"] = [*(self.yearly.notes if self.yearly else ()), *self.selection.notes]
+        if self.births:
+            notes["births"] = [*self.births.births.notes, *self.births.notes]
         if self.rainfall:
             notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
         if self.troops:
@@ -149,6 +153,7 @@ class Results:
             order = "" if best.status == "failed" else f"; best ARMA order {best.order}"
             lines.append(("Rainfall", self.rainfall.rainfall.headline() + order))
         parts: dict[str, Shown | None] = {
+            "Births": self.births,
             "Troops": self.troops,
             "Troop model": self.bide,
             "Troop risk": self.troop_risk,
@@ -181,6 +186,10 @@ class Results:
                 sds = {rank: fit.year_effects for rank, fit in random.items()}
                 tables["year_effects"] = _stacked("model", sds)
             tables |= {name: rows for name, rows in self.selection.summaries.items() if len(rows)}
+        if self.births:
+            coefficients_of = {n: fit.coefficients for n, fit in enumerate(self.births, 1)}
+            tables["birth_models"], tables["birth_rates"] = self.births.table, self.births.rates
+            tables["birth_coefficients"] = _stacked("model", coefficients_of)
         if self.rainfall:
             tables["rainfall_annual"] = self.rainfall.rainfall.summary()
             tables["rainfall_models"] = self.rainfall.table

@@ -62,7 +62,10 @@ def pack(result: Any) -> Packed:
     if isinstance(result, Bide) and result.record:
         record = result.record._asdict() | {"notes": pack_notes(result.record.notes)}
         return {"kind": "bide", "record": record, "seed": result.seed}
-    raise InputError(f"Cannot save a {type(result).__name__}. Give the result of a fit_ function.")
+    raise InputError(
+        f"Cannot save a {type(result).__name__}. Give fits to histories, rain or troops, or a "
+        "posterior."
+    )
 
 
 def unpack(packed: Packed) -> Any:
@@ -101,7 +104,7 @@ def _pack_fits(fits: list[Fit]) -> Packed:
 
 def _needs_format_2(fit: Fit) -> bool:
     setting = fit.model.setting
-    exact_births = all(isinstance(birth.rate.declared, float) for birth in setting.cycle.births)
+    exact_births = all(isinstance(b.declared()["daughters"], float) for b in setting.cycle.births)
     return bool(fit.model.random) or NOT_RECORDED in setting.histories.states or not exact_births
 
 

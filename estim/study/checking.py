@@ -11,6 +11,7 @@ from typing import Any
 from estim.display import Shown
 from estim.messages import Caution, EstimWarning, InputError, choices
 from estim.readers import life_table, troops
+from estim.readers.births import read_births
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
 from estim.readers.histories.inp import guess_columns
 from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
@@ -24,6 +25,7 @@ from estim.readers.weather.yearly import read_yearly
 
 READERS: dict[str, Callable[..., Shown]] = {
     "histories": read_histories,
+    "births": read_births,
     "rainfall": read_rainfall,
     "troops": troops.read_troops,
     "life_table": life_table.read_life_table,
@@ -79,7 +81,7 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
             for formula in getattr(models, name) or ():
                 with_random_term(Design(setting, rate, formula))
         yield "histories", inputs.histories, [*inputs.histories.notes, *setting.records.notes]
-    for name in ("rainfall", "yearly", "troops", "rates"):
+    for name in ("births", "rainfall", "yearly", "troops", "rates"):
         if data := getattr(inputs, name):
             yield name, data, data.notes
 

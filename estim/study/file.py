@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from estim.inference.estimates import DEFAULT_SEED
+from estim.lifecycle import FITTED
 from estim.messages import InputError, listed
 from estim.readers.tables.text import read_text
 from estim.study import sections
@@ -29,6 +30,7 @@ class Study(sections.Section):
     description: str | None = None
     seed: int = Field(default=DEFAULT_SEED, ge=0)
     histories: sections.HistoriesSection | None = None
+    births: sections.BirthsSection | None = None
     rainfall: sections.RainfallSection | None = None
     yearly: sections.TableSection | None = None
     life_cycle: sections.LifeCycleSection | None = None
@@ -40,13 +42,15 @@ class Study(sections.Section):
 
     @model_validator(mode="after")
     def _fits_have_data(self) -> Self:
-        for name in ("models", "yearly"):
-            if getattr(self, name) and not self.histories:
-                raise InputError(f"[{name}] needs a [histories] section. Add one.")
+        if self.models and not self.histories:
+            raise InputError("[models] needs a [histories] section. Add one.")
+        if self.yearly and not (self.histories or self.births):
+            raise InputError("[yearly] needs a [histories] section, or [births]. Add one.")
         has_data = self.histories or self.rainfall or self.troops
-        if not (has_data or self.bide or self.population):
+        if not (has_data or self.births or self.bide or self.population):
             raise InputError(
-                "there is nothing to do. Add [histories], [rainfall], [troops] or [population]."
+                "there is nothing to do. Add [histories], [births], [rainfall], [troops] or "
+                "[population]."
             )
         if self.bayes and not has_data:
             raise InputError(
@@ -79,6 +83,9 @@ class Study(sections.Section):
             raise InputError(
                 "[life_cycle] is not used. Add [histories], or survival by stage in [population]."
             )
+        births = (self.life_cycle.births if self.life_cycle else None) or ()
+        if not self.births and any(birth.daughters == FITTED for birth in births):
+            raise InputError('daughters = "fitted" needs a [births] section. Add one.')
         if self.population and self.population.uses_troops and not self.troops:
             raise InputError('aggregation = "troops" needs a [troops] section. Add one.')
         return self

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from estim.lifecycle import LifeCycle
 from estim.rainfall.model import RainfallModel
+from estim.readers.births import read_births
 from estim.readers.histories.read import read_histories
 from estim.readers.troops import read_troops
 from estim.readers.weather.rainfall import read_rainfall
@@ -27,6 +28,7 @@ class Inputs:
 
         self.cycle = LifeCycle(**study.life_cycle.given()) if study.life_cycle else LifeCycle()
         self.histories = read(read_histories, study.histories)
+        self.births = read(read_births, study.births)
         self.rainfall = read(read_rainfall, study.rainfall)
         self.yearly = read(read_yearly, study.yearly)
         self.troops = read(read_troops, study.troops)

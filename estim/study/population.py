@@ -182,6 +182,7 @@ class FittedPopulation(UncertainPopulation):
 class TypedPopulation(UncertainPopulation):
     label = "typed survival"
 
+    year_effects: str | None = None
     survival: dict[str, Any]
     transition: dict[str, dict[str, Any]] | None = None
 

@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from estim.api import fit_arma, fit_bide, fit_models, fit_regulation, fit_troops
+from estim.api import fit_arma, fit_bide, fit_births, fit_models, fit_regulation, fit_troops
 from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
-from estim.messages import EstimWarning, announce
+from estim.messages import Caution, EstimWarning, announce
 from estim.readers.tables.text import FilePath
 from estim.report.bayes import Bayes
 from estim.report.output import check_folder, write_outputs
@@ -24,6 +24,10 @@ from estim.troops.bide import Bide
 
 # Each plan refits a large simulated study, which is slow for a large model.
 _MOST_PLANNED_PARAMETERS = 40
+_BIRTHS_NOT_USED = (
+    'The forecast does not use the fitted births. For that, write daughters = "fitted" in '
+    "[life_cycle]."
+)
 
 
 def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers = None) -> Results:
@@ -64,6 +68,11 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Resu
         results.troops = fit_troops(inputs.troops, seed=study.seed)
     if study.bide:
         _add_bide(study.bide, path.parent, results)
+    if study.births and inputs.births:
+        options = study.births.arguments(fit_births)
+        results.births = fit_births(
+            inputs.births, rainfall=inputs.rainfall, yearly=inputs.yearly, **options
+        )
     if inputs.histories:
         section = study.models or ModelsSection()
         models = fit_models(
@@ -91,7 +100,13 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
         options["regulation"] = results.regulation
     if section.uses_troops:
         options["mating"]["aggregation"] = results.troops
-    if rates := inputs.rates or section.build_rates(results.models, results):
+    rates = inputs.rates or section.build_rates(results.models, results)
+    cycle = rates.stack.life_cycle if rates else inputs.cycle
+    if any(birth.is_fitted for birth in cycle.births):
+        options |= {"births": results.births, "rainfall": inputs.typed_rain or results.rainfall}
+    elif results.births and cycle.births:
+        results.births.notes += (Caution(_BIRTHS_NOT_USED),)
+    if rates:
         for key in ("survival", "transition"):  # These are in the rates already.
             options.pop(key, None)
         fewer_draws: dict[str, Any] = options | {"draws": 1000}

@@ -76,6 +76,12 @@ class HistoriesSection(TableSection):
     intervals: list[float] | None = None
 
 
+class BirthsSection(TableSection):
+    formulas: Names | None = None
+    distribution: Names | None = None
+    share_of_daughters: Any = None
+
+
 class TypedRainfall(Section):
     mean: float
     variance: float

@@ -37,15 +37,15 @@ class Weather(NamedTuple):
 
     `years` is the position of the study year that is replayed. `rain` is in mm, and begins
     `BURN_IN` steps early. `factors` multiply births, infants' survival and that of the rest.
-    `year_scores` are the standard normal numbers behind random year effects, and `typed_scores`
-    those behind typed rates that vary.
+    `year_scores` are the standard normal numbers behind random year effects, and
+    `independent_scores` those behind fitted births and typed rates, which vary by themselves.
     """
 
     years: Ints
     rain: Floats | None
     factors: Floats | None = None
     year_scores: Floats | None = None
-    typed_scores: Floats | None = None
+    independent_scores: Floats | None = None
 
     @property
     def steps(self) -> int:

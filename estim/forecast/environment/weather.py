@@ -58,8 +58,8 @@ class Environment:
     """`chances` are the long-run shares of the years that are replayed, and `chain` the chance of
     each after each, if they are not independent. `sampled` says that they are only some years
     out of many, so that their shares are uncertain. `rate_cvs` and `harvest_cv` are those of
-    `VARIED`, and `year_series` counts the series of random year effects, and `typed_series` the
-    typed rates that vary."""
+    `VARIED`, and `year_series` counts the series of random year effects, and `independent_series`
+    those of fitted births and typed rates, which vary by themselves."""
 
     rain: RainModels
     chances: Floats
@@ -68,7 +68,7 @@ class Environment:
     rate_cvs: tuple[float, ...] = (0.0, 0.0, 0.0)
     harvest_cv: float = 0.0
     year_series: int = 0
-    typed_series: int = 0
+    independent_series: int = 0
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -76,7 +76,7 @@ class Environment:
 
     @property
     def varies(self) -> bool:
-        at_random = self.rain or self.year_series or self.typed_series or any(self.rate_cvs)
+        at_random = self.rain or self.year_series or self.independent_series or any(self.rate_cvs)
         return bool(at_random) or len(self.chances) > 1
 
     @property
@@ -112,12 +112,16 @@ class Environment:
             rain = np.exp(self._log_rain(climate.rain, shocks, scenario, start))
         cvs = self.rate_cvs
         factors = lognormal(cvs, shocks.scores()[..., :-1]) if any(cvs) else None
-        typed_scores = shocks.scores(self.typed_series, 2) if self.typed_series else None
-        return Weather(years, rain, factors, self.year_scores(shocks), typed_scores)
+        return self.with_years(Weather(years, rain, factors), shocks)
 
-    def year_scores(self, shocks: Shocks) -> Floats | None:
-        """The score that all series of year effects share, and then that of each."""
-        return shocks.scores(1 + self.year_series, 1) if self.year_series else None
+    def with_years(self, weather: Weather, shocks: Shocks) -> Weather:
+        """The weather with the good and bad years of these shocks. The first of the year scores is
+        the one that all series share."""
+        linked, independent = self.year_series, self.independent_series
+        return weather._replace(
+            year_scores=shocks.scores(1 + linked, 1) if linked else None,
+            independent_scores=shocks.scores(independent, 2) if independent else None,
+        )
 
     def _log_rain(
         self, parameters: Parameters, shocks: Shocks, scenario: Scenario, start: int | None

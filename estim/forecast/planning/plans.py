@@ -72,6 +72,9 @@ def study_plans(
             target = model.target._replace(typical_log_rain=None)
             sources = ProjectedModel(planned, target).normal_draws(_DRAWS, seed)
             sources = replaced(sources, target.typed, simulator.options)
+            # A plan for the marking changes nothing that is known of the births.
+            births = (simulator.population.draws or sources).by_rate["births"]
+            sources = replace(sources, by_rate={**sources.by_rate, "births": births})
             draws = sources.series(np.arange(_DRAWS), MeanConditions()).stack()
         except InputError:
             return row
@@ -113,7 +116,7 @@ def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
     weather, growth = simulator.weather(runs), []
     assert weather.year_scores is not None
     for share in (years**-0.5, 0):
-        scaled = weather._replace(year_scores=share * weather.year_scores, typed_scores=None)
+        scaled = weather._replace(year_scores=share * weather.year_scores, independent_scores=None)
         rates = population.series(runs.sources, runs.draws, scaled, hunted=False)
         growth.append(asymptotics(rates.stack().projections()).growth)
     return growth[0] - growth[1]

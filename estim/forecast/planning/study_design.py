@@ -24,6 +24,7 @@ from estim.inference.checkpoints import resuming
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers, checked_workers, parallel_map
+from estim.lifecycle import LifeCycle
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution, InputError, announce, one_of, whole_number
 from estim.rainfall.arma import ArmaSet
@@ -154,6 +155,7 @@ def design_study(
             f"Cannot design a study from a {type(rates).__name__}. Give VitalRates or a forecast."
         )
     truth = rates.stack if isinstance(rates, VitalRates) else rates.population.mean_rates()
+    truth = _with_exact_births(truth)
     long_run = asymptotics(truth.projections())
     if not (share := long_run.stable[0, np.unique(truth.life_cycle.birth_table[:, 0])].sum()) > 0:
         raise InputError(
@@ -251,3 +253,13 @@ def _row(design: SimulatedStudy, figures: Floats) -> dict[str, Any]:
         "power_rain": (table["p"] < 0.05).mean() if design.rain_effect else math.nan,
         "failed": 1 - len(done) / len(table),
     }
+
+
+def _with_exact_births(truth: RateStack) -> RateStack:
+    """The simulated studies mark animals and count no births, so they take those as known."""
+    if np.isnan(truth.daughters).any():
+        raise InputError("These rates have fitted births. Project them, and give the forecast.")
+    cycle = truth.life_cycle
+    pairs = zip(cycle.births, truth.daughters[0].tolist(), strict=True)
+    births = [birth.declared() | {"daughters": daughters} for birth, daughters in pairs]
+    return replace(truth, life_cycle=LifeCycle(moves=cycle.moves, births=births))

@@ -29,8 +29,10 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     """Split the variance of log N in the last year of the futures."""
     population, environment = simulator.population, simulator.population.environment
     least = _GONE if settings.given else 1e-300
-    has_weather = replace(environment, year_series=0).varies or bool(environment.harvest_cv)
-    shape = (2, 2, 2, 2 if environment.year_series else 1)
+    weather_alone = replace(environment, year_series=0, independent_series=0)
+    has_weather = weather_alone.varies or bool(environment.harvest_cv)
+    has_years = environment.year_series or environment.independent_series
+    shape = (2, 2, 2, 2 if has_years else 1)
 
     def work(block: Ints, rng: np.random.Generator) -> Floats:
         """The end of each run for every mixture of two draws of rates, climate, weather and year
@@ -45,7 +47,7 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
             runs = simulator.at_draws(climates[climate], shocks[weather])
             years = simulator.weather(runs, start=settings.start)
             for effects, rate in product(range(shape[-1]), range(2)):
-                years = years._replace(year_scores=environment.year_scores(shocks[effects]))
+                years = environment.with_years(years, shocks[effects])
                 series = population.series(runs.sources, rates[rate] % runs.sources.count, years)
                 controls = settings.controls(simulator, runs._replace(numbers=rates[rate]))
                 sizes = settings.sizes(series, controls, rng, demographic_chance=False)[:, -1]
@@ -68,7 +70,7 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     for name, present, variance in (
         (climate_name, climate_name and population.draws, of_climate),
         ("weather", has_weather, of_weather),
-        ("year effects", environment.year_series, of_years),
+        ("year effects", has_years, of_years),
         ("demographic chance", settings.whole, np.mean((whole - expected[-1]) ** 2)),
     ):
         if present:

@@ -30,7 +30,8 @@ def source_table(population: PopulationModel) -> pd.DataFrame:
 def _of_birth(population: PopulationModel, number: int) -> str:
     if population.typed_rates is None:
         return population.origin
-    return _of_typed(population.cycle.births[number].rate)
+    rate = population.cycle.births[number].rate
+    return _of_typed(rate) if rate else "fitted to the births"
 
 
 def _of(population: PopulationModel, rate: str, state: str, to: str | None) -> str:

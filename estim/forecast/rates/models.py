@@ -269,7 +269,7 @@ class ProjectedSet:
             "Resighting data cannot tell death from permanent emigration, so survival is apparent "
             "survival; immigration is not counted."
         )
-        if not all(birth.rate.has_error for birth in self.setting.cycle.births):
+        if any(birth.rate and not birth.rate.has_error for birth in self.setting.cycle.births):
             notes.append(
                 "Births are taken as known exactly, which makes the intervals too narrow. Give "
                 "daughters an error, as in { estimate = 0.4, se = 0.05 }."

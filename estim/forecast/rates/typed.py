@@ -32,7 +32,7 @@ class Replaced:
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         others = self._source.values(draws, conditions)
-        year_scores = conditions.typed_scores if isinstance(conditions, Weather) else None
+        year_scores = conditions.independent_scores if isinstance(conditions, Weather) else None
         steps = conditions.steps if self._scores and year_scores is not None else others.shape[1]
         values = np.array(np.broadcast_to(others, (len(draws), steps, others.shape[2])))
         for column, rate in self._typed.items():
@@ -99,7 +99,7 @@ def with_typed_rates(
         estimates=replaced(population.estimates, typed, None),
         draws=draws and replaced(draws, typed, options),
         members=members,
-        environment=replace(population.environment, typed_series=len(typed.varying)),
+        environment=replace(population.environment, independent_series=len(typed.varying)),
         typed_rates=typed,
         notes=notes,
         weather_notes=weather_notes,

@@ -49,7 +49,7 @@ class Records:
         rows = [self._weights(code, states) for code, states in meanings.items()]
         if NOT_RECORDED in histories.states:
             meanings[NOT_RECORDED] = {}
-            rows.append(1.0 * ~self.unobservable)
+            rows.append((~self.unobservable).astype(float))
         self.outcomes = (*stages, *meanings)
         self.weights: Floats = np.vstack([np.eye(len(stages)), *rows])
         self.estimated: Bools = np.array(

@@ -1,0 +1,1 @@
+"""Models of births: counts of young, with the formulas of the other rates."""

@@ -1,0 +1,137 @@
+"""Models of births, ranked and averaged, with the share of the young that are daughters."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.births.design import BirthDesign, Covariates
+from estim.births.distributions import NAMES, Distribution
+from estim.births.fit import BirthFit, with_limits
+from estim.data.births import Births
+from estim.display import Plotted
+from estim.inference.criteria import Ranked, unconditional
+from estim.inference.estimates import Quantity, spread
+from estim.inference.inputs import Input, as_input
+from estim.inference.parallel import one_thread
+from estim.messages import InputError, counted, one_of
+from estim.recapture.selection.options import DEFAULT_CUT_OFF
+
+
+class BirthModels(Ranked[BirthFit], Plotted):
+    """The result of `estim.fit_births`: the fits, ranked by AIC, to index or loop over."""
+
+    drawn_by = "births.rates"
+
+    @one_thread()
+    def __init__(
+        self,
+        covariates: Covariates,
+        formulas: str | Sequence[str] | None,
+        distribution: str | Sequence[str] | None,
+        share_of_daughters: Any,
+    ) -> None:
+        self.births = births = covariates.births
+        notes: list[str] = []
+        several_states = births.states is not None and len(set(births.states)) > 1
+        usual = "~ state" if several_states else "~ 1"
+        designs = [BirthDesign(covariates, text) for text in _as_list(formulas or usual)]
+        names = _as_list(distribution or _usual_distribution(births, notes))
+        distributions = [_checked(births, name) for name in names]
+        if len({distribution.is_truncated for distribution in distributions}) > 1:
+            raise InputError(
+                "Truncated distributions give the young of a brood, and the others those of a "
+                "female, so they cannot be averaged. List one kind."
+            )
+        self.share = _share(births, share_of_daughters, notes)
+        fits = [BirthFit(design, each) for design in designs for each in distributions]
+        super().__init__(fits, [fit.aic for fit in fits])
+        self.notes = (*notes, *self.best.notes)
+
+    @property
+    def best(self) -> BirthFit:
+        return self[0]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each model with its AIC and weight, and Pearson's ĉ where that can be had."""
+        names = ("formula", "distribution", "parameters", "neg2loglik", "aic")
+        table = pd.DataFrame({name: [getattr(fit, name) for fit in self] for name in names})
+        c_hat = [fit.fit_test["c_hat"] for fit in self]
+        return table.assign(delta=self._delta, weight=self._weight, c_hat=c_hat)
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """The young for each mother, averaged over the models within 10 of the best."""
+        fits = [
+            fit for fit, delta in zip(self, self._delta, strict=True) if delta < DEFAULT_CUT_OFF
+        ]
+        labels = [name for name in ("state", "time") if any(name in f.varies_by for f in fits)]
+        tables, weights = [fit.rates_by(labels) for fit in fits], self._weight[: len(fits), None]
+        estimates, errors = (np.array([t[name] for t in tables]) for name in ("estimate", "se"))
+        estimate, se = unconditional(weights / weights.sum(), estimates, errors)
+        binomial = all(fit.distribution == "binomial" for fit in fits)
+        return tables[0].assign(**with_limits(estimate, se, binomial))
+
+    @cached_property
+    def share_of_daughters(self) -> Quantity:
+        if self.share.sample is None:
+            return Quantity(self.share.estimate)
+        se, low, high = map(float, spread(self.share.draws(100_000, np.random.default_rng(0))))
+        return Quantity(self.share.estimate, se, low, high)
+
+    def summary(self) -> pd.DataFrame:
+        return self.table
+
+    def headline(self) -> str:
+        return (
+            f"{counted(len(self), 'model')} of births, ranked by AIC; the best is {self.best.name}"
+        )
+
+
+def _as_list(values: str | Sequence[str]) -> list[str]:
+    return [values] if isinstance(values, str) else list(dict.fromkeys(values))
+
+
+def _usual_distribution(births: Births, notes: list[str]) -> str:
+    yes_or_no = (births.mothers == 1).all() and births.young.max() == 1
+    name = "binomial" if yes_or_no else "poisson"
+    notes.append(f'No distribution was named, so the young are taken as "{name}".')
+    return name
+
+
+def _checked(births: Births, name: str) -> Distribution:
+    distribution = Distribution(one_of(name, "The distribution of births", NAMES))
+    faults = {
+        "more young than mothers, which a binomial does not allow. Use a count, such as poisson": (
+            distribution.is_binomial & (births.young > births.mothers)
+        ),
+        "no young, which a truncated distribution does not allow. Use one that is not truncated": (
+            distribution.is_truncated & (births.young == 0)
+        ),
+        "several mothers, but a truncated distribution is for single broods. Give a row for each": (
+            distribution.is_truncated & (births.mothers > 1)
+        ),
+    }
+    for fault, wrong in faults.items():
+        if wrong.any():
+            raise InputError(f"{births.source}: a row of {births.years[wrong][0]} has {fault}.")
+    return distribution
+
+
+def _share(births: Births, typed: Any, notes: list[str]) -> Input:
+    """From sexed young it has Jeffreys's posterior."""
+    sexed = ~np.isnan(births.daughters)
+    daughters, young = births.daughters[sexed].sum(), births.young[sexed].sum()
+    if typed is not None:
+        if young:
+            notes.append("The typed share of daughters is used, and the sexed young are not.")
+        return as_input(typed, "share_of_daughters", "probability")
+    if not young:
+        notes.append("Half the young are taken to be daughters. Give share_of_daughters if not.")
+        return Input(0.5)
+    notes.append(f"The share of daughters is from {young:,} sexed young.")
+    shapes = daughters + 0.5, young - daughters + 0.5
+    return Input(float(daughters / young), lambda count, rng: rng.beta(*shapes, count))

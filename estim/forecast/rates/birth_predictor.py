@@ -1,0 +1,119 @@
+"""One model's linear predictor for the mothers of one birth of the life cycle."""
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.births.fit import BOUNDARY_SE
+from estim.births.year_posterior import YearPosterior
+from estim.forecast.environment.conditions import Weather
+from estim.lifecycle import Birth
+from estim.messages import InputError
+from estim.rainfall.simulation import BURN_IN
+
+_MOST_CLASSES, _MOST_ROWS_FOR_RAIN = 8, 100
+# Rain is interpolated on this grid, whose unit is the mean rain of the data. It ends at 7.4 times
+# that mean, and any wetter year counts as that.
+_RAIN_GRID = np.linspace(np.exp(-2), np.exp(1), 201) ** 2
+
+
+class BirthPredictor:
+    """Mothers that differ in age or another covariate are pooled into a few classes of like
+    predictors. The births of a step are those of its first year, or with `on_entering` of the next.
+    """
+
+    def __init__(self, posterior: YearPosterior, birth: Birth) -> None:
+        design = posterior.fit.design
+        self._births, self._series = design.covariates.births, design.covariates.series
+        self._mean, self._delay = posterior.distribution.mean, int(birth.on_entering)
+        self.lags, frame = sorted(design.formula.lags), design.frame
+        self._check(posterior, birth)
+        by_year = frame.drop_duplicates("time")
+        self._usual = {lag.column: float(by_year[lag.column].mean()) for lag in self.lags}
+        amounts = by_year[list(self._usual)].to_numpy()
+        self.rain_range = (float(amounts.min()), float(amounts.max())) if self.lags else (0.0, 0.0)
+
+        mothers = self._births.mothers
+        if "state" in design.formula.variables or birth.parent in set(frame.get("state", ())):
+            mothers = mothers * (self._births.states == birth.parent)
+        frame, mothers = frame[mothers > 0], mothers[mothers > 0]
+        rows = design.at(frame, self._usual)
+        self._rows, self._shares = _classes(
+            rows, rows @ posterior.estimate().coefficients[0], mothers
+        )
+        variances = np.einsum("ci,ij,cj->c", self._rows, posterior.covariance, self._rows)
+        if variances.max() > BOUNDARY_SE**2:
+            raise InputError(
+                f'In the model ({posterior.fit.name}), the births of stage "{birth.parent}" are at '
+                "their least or greatest possible value, and have no error. Type the daughters."
+            )
+        self._changes = []
+        some = np.unique(np.linspace(0, len(frame) - 1, _MOST_ROWS_FOR_RAIN).astype(int))
+        repeated = frame.iloc[np.tile(some, len(_RAIN_GRID))]
+        for column, usual in self._usual.items():
+            rain = self._usual | {column: usual * _RAIN_GRID.repeat(len(some))}
+            changes = design.at(repeated, rain).reshape(len(_RAIN_GRID), len(some), -1) - rows[some]
+            self._changes.append(np.average(changes, axis=1, weights=mothers[some]))
+
+    def young(self, coefficients: Floats, shift: Floats) -> Floats:
+        """The young for each mother, by draw and step, with the predictor moved by `shift`."""
+        levels = self._rows @ coefficients.T
+        parts = zip(self._shares, levels, strict=True)
+        return np.sum(
+            [share * self._mean(level[:, None] + shift) for share, level in parts], axis=0
+        )
+
+    def effect_of_rain(self, coefficients: Floats, rain: list[Floats]) -> Floats | float:
+        """By draw and step. `rain` has the mm of each lag, or is empty for the usual amounts."""
+        total: Floats | float = 0.0
+        for mm, usual, changes in zip(rain, self._usual.values(), self._changes, strict=False):
+            place = np.interp(mm / usual, _RAIN_GRID, np.arange(len(_RAIN_GRID)))
+            below = np.minimum(place.astype(np.int64), len(_RAIN_GRID) - 2)
+            on_grid, runs = coefficients @ changes.T, np.arange(len(coefficients))[:, None]
+            low, high = on_grid[runs, below], on_grid[runs, below + 1]
+            total = total + low + (place - below) * (high - low)
+        return total
+
+    def rain_in(self, weather: Weather) -> list[Floats]:
+        """Rain after the last step is not simulated, so that of the last step stands in for it."""
+        if not self.lags:
+            return []
+        assert weather.rain is not None
+        steps = BURN_IN + self._delay + np.arange(weather.steps)
+        return [weather.rain.take(steps - lag.years, axis=1, mode="clip") for lag in self.lags]
+
+    def in_years(self, starts: Ints) -> tuple[list[Floats], Ints]:
+        """For steps that start in these years: the rain of each lag, and the position of the year
+        among those of the data, or −1."""
+        years, known = starts + self._delay, np.unique(self._births.years)
+        rain = [
+            np.nan_to_num(self._series["rain"].at(years - lag.years), nan=self._usual[lag.column])[
+                None
+            ]
+            for lag in self.lags
+        ]
+        return rain, np.where(np.isin(years, known), np.searchsorted(known, years), -1)
+
+    def _check(self, posterior: YearPosterior, birth: Birth) -> None:
+        formula, states = posterior.fit.design.formula, self._births.states
+        if "state" in formula.variables and states is not None and birth.parent not in states:
+            raise InputError(
+                f'{self._births.source} has no mother in stage "{birth.parent}", whose daughters '
+                'are "fitted". Add her rows, or type the daughters.'
+            )
+        columns = {lag.column for lag in self.lags}
+        if any(len(columns & used) > 1 for used in formula.uses_by_term()):
+            raise InputError(
+                f"{formula.place} has a term with the rain of two years, which a forecast of "
+                "births cannot use. Give each year a term of its own."
+            )
+
+
+def _classes(rows: Floats, predictors: Floats, mothers: Ints) -> tuple[Floats, Floats]:
+    """The mean design row of each class of like predictors, and its share of the mothers."""
+    values, group = np.unique(predictors.round(9), return_inverse=True)
+    if len(values) > _MOST_CLASSES:
+        inner_edges = np.linspace(values[0], values[-1], _MOST_CLASSES + 1)[1:-1]
+        group = np.unique(np.digitize(predictors, inner_edges), return_inverse=True)[1]
+    totals = np.bincount(group, mothers)
+    sums = np.array([np.bincount(group, mothers * column) for column in rows.T]).T
+    return sums / totals[:, None], totals / totals.sum()

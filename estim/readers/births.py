@@ -1,0 +1,135 @@
+"""Reading births: a row for each female and year, for each brood, or for each year's totals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, Ints
+from estim.data.births import Births
+from estim.data.histories import Trait
+from estim.messages import InputError, announce
+from estim.readers.histories.history_tables import read_traits
+from estim.readers.histories.read import HISTORY_ROLES
+from estim.readers.tables.grid import Source, on_sheet
+from estim.readers.tables.numbers import NO, YES, distinct_texts, is_missing, state_names
+from estim.readers.tables.table import YEAR, Role, Table, simplify
+
+_NUMBER_OF = r"((n|no|nr|number)_(of_)?)?"
+ROLES = {
+    "year": YEAR,
+    "young": Role(
+        rf"{_NUMBER_OF}(young|offspring|births|fledglings|fledged|chicks|calves|pups|cubs|lambs)"
+        r"|(litter|brood)_size",
+        r"bred|success|gave_birth|reproduced",
+    ),
+    "mothers": Role(rf"{_NUMBER_OF}(mothers|broods)"),
+    "state": HISTORY_ROLES["state"],
+    "animal": Role(
+        HISTORY_ROLES["animal"].usual + "|mother(_id)?", HISTORY_ROLES["animal"].fallback
+    ),
+    "daughters": Role(rf"{_NUMBER_OF}daughters"),
+}
+# Not read, but looked for: in a table of yearly totals, one of these may count the mothers.
+_MAYBE_MOTHERS = rf"{_NUMBER_OF}(breeding_|adult_)?(females|pairs|nests|hens)"
+
+
+def read_births(
+    source: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
+) -> Births:
+    """Read a table with a row for each female and year, each brood, or each year's totals.
+
+    Parameters
+    ----------
+    columns
+        The headers of these, where they are not the usual ones: `year`; `young`, of both sexes, or
+        yes and no; `mothers`, if a row is for several; their `state`; the `animal`; and the
+        `daughters` among the young. Other columns can serve in formulas.
+    where, sheet
+        Keep the rows with this value, or one of these values, in each named column; and the sheet
+        of a workbook.
+    """
+    table = Table(on_sheet(source, sheet), ROLES, columns, where)
+    year, young = table.require("year"), table.require("young")
+    mothers, state, animal, daughters = map(table.find, ("mothers", "state", "animal", "daughters"))
+    table.note_columns()
+    table.set_aside_missing(year, young, mothers, state)
+    if mothers:
+        none = table.whole_numbers(mothers, least=0) == 0
+        fault = "there are young but no mothers. Correct the row."
+        table.refuse_rows(none & (_young(table, young) > 0), fault, mothers)
+        table.set_aside(none, "without mothers", str)
+    elif table.frame[year].is_unique:
+        advice = (table.matching(_MAYBE_MOTHERS) or ["..."])[0]
+        raise InputError(
+            f"{table.source} has one row for each year, so the rows look like totals. Name the "
+            f'column that counts the mothers, as in columns = {{ mothers = "{advice}" }}.'
+        )
+    years, counts = table.whole_numbers(year, least=0, most=9999), _young(table, young)
+    if not counts.any():
+        raise InputError(f'{table.source}: "{young}" has no young at all. Check the column.')
+    states = None
+    if state:
+        codes, texts = distinct_texts(table.frame[state])
+        states = np.array(state_names(texts))[codes]
+    births = Births(
+        years=years,
+        young=counts,
+        mothers=table.whole_numbers(mothers, least=1) if mothers else np.ones_like(counts),
+        daughters=_daughters(table, daughters, counts),
+        states=states,
+        traits=_traits(table),
+        source=table.source,
+        rows_a_year=_rows_a_year(table, animal, years),
+        notes=tuple(table.notes),
+    )
+    announce(births.notes)
+    return births
+
+
+def _young(table: Table, column: str) -> Ints:
+    codes, texts = distinct_texts(table.frame[column])
+    words = [simplify(text) for text in texts]
+    if all(word in (*YES, *NO) and not word.isdecimal() for word in words):
+        return np.array([word in YES for word in words], dtype=np.int64)[codes]
+    return table.whole_numbers(column, least=0)
+
+
+def _daughters(table: Table, column: str | None, young: Ints) -> Floats:
+    if column is None:
+        return np.full(len(young), np.nan)
+    daughters = table.numbers(column)
+    wrong = (daughters < 0) | (daughters % 1 > 0) | (daughters > young)
+    table.refuse_cells(
+        wrong, column, "is not a whole number from 0 to the row's young. Correct it."
+    )
+    return daughters
+
+
+def _traits(table: Table) -> dict[str, Trait]:
+    """The other columns. A column headed "Age" is also the `age` of formulas."""
+    labels = [f"row {number}" for number in table.frame.index]
+    traits = {trait.name: trait for trait in read_traits(table, np.arange(len(labels)), labels)}
+    for name in traits.keys() & {"Age", "AGE"}:
+        traits.setdefault("age", traits[name])
+    return traits
+
+
+def _rows_a_year(table: Table, animal: str | None, years: Ints) -> float:
+    if animal is None:
+        return 1.0
+    named = ~np.asarray(is_missing(table.frame[animal]))
+    pairs = pd.DataFrame({"animal": table.frame[animal].to_numpy(), "year": years})[named]
+    rows = len(pairs) / max(len(pairs.drop_duplicates()), 1)
+    if rows > 1:
+        table.caution(
+            f"a female has {rows:.3g} rows in a year, on average. Births are fitted for each row, "
+            "and a forecast multiplies them by that number. If rows are repeated by mistake, "
+            "remove the repeats."
+        )
+    return max(rows, 1.0)
