@@ -99,8 +99,7 @@ def test_models_are_averaged_on_the_probability_scale(write):
     weights, means = models.table["weight"], np.array([part.mean() for part in parts])
     variance = weights @ ([part.var() for part in parts] + (means - weights @ means) ** 2)
     assert growth.lambda_.se == pytest.approx(sqrt(variance), rel=0.03)
-    with refused("f, m"):
-        project_without_years(models)
+    assert project_without_years(models).rates_used.endswith("for f")
     with refused('"x"'):
         project_without_years(models, group="x")
 
@@ -158,4 +157,6 @@ def test_a_small_study_is_warned_that_its_intervals_are_narrow():
     small, large = (
         project_without_years(fit(histories({"11": 3 * n, "10": n}))) for n in (25, 250)
     )
-    assert "100 releases" in " ".join(small.notes) and "too narrow" not in " ".join(large.notes)
+    assert "100 releases" in " ".join(small.notes) and "may be too narrow" not in " ".join(
+        large.notes
+    )

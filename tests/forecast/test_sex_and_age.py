@@ -52,7 +52,7 @@ def sexes(female, male):
 def run_on_sexes(tmp_path, data, population=""):
     data.to_csv(tmp_path / "birds.csv", index=False)
     (tmp_path / "study.toml").write_text(
-        '[histories]\nfile = "birds.csv"\n[models]\nsurvival = "~ sex"\n'
+        f'[histories]\nfile = "birds.csv"\n[models]\nsurvival = "~ {data.columns[1]}"\n'
         "[life_cycle]\nbirths = [{ by = 1, into = 1, daughters = 0.3 }]\n"
         f'[population]\nyear_effects = "none"\ndraws = 100\nplans = []\n{population}'
     )
@@ -76,6 +76,14 @@ def test_names_that_do_not_show_the_females_are_asked_about(tmp_path):
         "x, y", "y, x"
     )
     assert list(run_on_sexes(tmp_path, sexes("x", "y"), 'group = "x"').populations) == ["x"]
+
+
+def test_groups_that_are_not_sexes_are_each_projected(tmp_path):
+    data = sexes("north", "south").rename(columns={"sex": "site"})
+    results = run_on_sexes(tmp_path, data)
+    assert set(results.populations) == {"north", "south"}
+    with refused("Name one"):
+        project_without_years(results.models)
 
 
 def test_the_stage_at_marking_gives_the_fit_of_the_full_record():
@@ -171,3 +179,26 @@ def test_conditions_in_a_formula_are_summed():
     ]
     deviances = [estim.fit_models(data, survival=formula).best.neg2loglik for formula in formulas]
     assert deviances[:2] == pytest.approx([deviances[2]] * 2)
+
+
+def test_delayed_recruitment_takes_the_survival_of_a_named_group(tmp_path):
+    sexes("x", "y").to_csv(tmp_path / "birds.csv", index=False)
+    (tmp_path / "study.toml").write_text("""
+        histories.file = "birds.csv"
+        models.survival = "~ sex"
+        [population]
+        model = "delayed_recruitment"
+        survival = { state = "1" }
+        relative_infant_survival = 1
+        fecundity = 0.3
+        maturity = 2
+        group = "x"
+        year_effects = "none"
+        draws = 100
+    """)
+    results = estim.run_study(tmp_path / "study.toml")
+    fitted = row(results.models.best.rates, rate="survival", group="x").estimate
+    assert row(
+        results.population.sources, rate="survival", state="adult"
+    ).estimate == pytest.approx(fitted)
+    assert said(results.population, "leaves out its variation between years")

@@ -91,7 +91,16 @@ def test_the_penalised_optimum_is_that_of_a_general_optimiser(resighting):
     assert optimum.deviance == model(optimum.point)[0]
 
 
-@pytest.mark.parametrize("c_hat", [pytest.param(None, marks=pytest.mark.slow), 1.5])
+def test_the_shearwaters_agree_with_marked(public_data):
+    # These are from marked 1.3.0, through TMB.
+    data = estim.read_histories(public_data / "histories" / "shearwaters.txt")
+    best = estim.fit_models(data, survival="~ 1 + (1 | time)", goodness_of_fit=False).best
+    assert best.neg2loglik == pytest.approx(2264.457, abs=1e-3)
+    assert best.year_effects["estimate"][0] == pytest.approx(0.2358, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("c_hat", [None, 1.5])
 def test_the_fit_is_the_optimum_of_a_slow_laplace_approximation(c_hat):
     data = study(0.8, 3, years=4, marked=150, states="AB")[0]
     data = replace(data, times=np.array([1, 2, 2.5, 4.5, 5.5]))

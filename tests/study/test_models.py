@@ -57,8 +57,11 @@ def test_fitted_survival_and_regulation_feed_the_model(write):
         ("[bide]\nbirth = 0.1", ["[bide] needs"]),
         (DELAYED + "survival = 0.9\nplans = []", ["plans", "fitted rates only"]),
         (DELAYED + "survival = 0.9\nenvironment = { a = 1 }", ["environment", "matrices only"]),
-        ('[population]\nmatrices = "m.csv"\ndraws = 100', ["draws", 'fitted rates or model = "']),
-        ("[population]\ntransition = {}", ["transition", "typed survival only"]),
+        (
+            '[population]\nmatrices = "m.csv"\ndraws = 100',
+            ["draws", "fitted rates or typed survival"],
+        ),
+        ("[population]\ntransition = {}", ["has no rates", "typed survival"]),
         ("[population]\nsurvival = 0.9", ["by stage", '"delayed_recruitment"']),
         ('[population]\nmodel = "ages"', ['"population.file" is missing']),
         ('[population]\nmodle = "ages"\nfile = "a.csv"', ['Did you mean "model"']),

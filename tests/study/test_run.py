@@ -55,15 +55,20 @@ def test_the_example_data_are_what_the_simulator_writes(tmp_path):
         assert (tmp_path / name).read_text() == (EXAMPLE / name).read_text()
 
 
-def test_each_group_is_projected_unless_one_is_named(write, tmp_path):
+def test_males_are_projected_only_if_they_are_named_or_compared(write, tmp_path):
     write("h.inp", INP)
     text = FITTED + '[models]\nsurvival = "~ sex"\n'
-    each = results(write("a.toml", text), tmp_path / "a")["population"]["groups"]
-    one = results(write("b.toml", text + '[population]\ngroup = "m"'), tmp_path / "b")["population"]
+    text += "[population]\ndraws = 400\nrun_length = 1000\nplans = []\n"
+    females, compared, one = (
+        results(write("study.toml", text + key), tmp_path / "out")["population"]
+        for key in ("", 'compare = { group = ["f", "m"] }', 'group = "m"')
+    )
+    each = compared["groups"]
+    assert females.pop("groups") == [females] == each[:1]
     assert [population["group"] for population in each] == ["f", "m"]
     difference = each[1].pop("life_table_response")["difference"]["estimate"]
     assert difference == pytest.approx(one["lambda"]["estimate"] - each[0]["lambda"]["estimate"])
-    assert one == each[1]
+    assert one["groups"] == each[1:]
     assert each[0]["lambda"]["estimate"] < one["lambda"]["estimate"]
 
 
