@@ -1,5 +1,4 @@
-"""When in the year a life cycle counts its animals, and the two usual errors about that (Kendall et
-al. 2019)."""
+"""When in the year a life cycle counts its animals, and the two usual errors about that."""
 
 import re
 

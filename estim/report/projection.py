@@ -57,6 +57,12 @@ class Projection:
     def managed(self) -> bool:
         return bool(self.parts.keys() & {*_QUANTITIES, "census"})
 
+    @property
+    def has_exact_births(self) -> bool:
+        population = self.forecast.population
+        typed = [birth.rate for birth in population.cycle.births if birth.rate]
+        return bool(population.typed_rates) and not all(rate.has_error for rate in typed)
+
     def headlines(self) -> list[tuple[str, str]]:
         growth = self.forecast
         lines = [
