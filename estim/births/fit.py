@@ -95,7 +95,7 @@ class BirthFit(Shown):
             weights = shares * slopes[rows]
             by_year = np.bincount(likelihood.year[rows], weights, len(likelihood.years))
             gradient = np.append(weights @ likelihood.matrix[rows], mode.sd * by_year)
-            se = np.sqrt(max(gradient @ covariance @ gradient, 0))
+            se = max(float(gradient @ covariance @ gradient), 0) ** 0.5
             on_boundary = not se < BOUNDARY_SE * weights.sum()
             numbers.append((shares @ means[rows], np.nan if on_boundary else se))
         keys = [key if labels else (key,) for key in cells.indices]
