@@ -85,3 +85,8 @@ def plain_number(value: float) -> int | float:
 def inert(text: str) -> str:
     """Text from a user's file, without the control characters that could drive a terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", " ", text)
+
+
+def p_value(p: float) -> str:
+    """As in "= 0.03" or "< 0.001"."""
+    return "< 0.001" if p < 0.001 else f"= {p:.{3 if p < 0.1 else 2}f}"

@@ -154,6 +154,8 @@ class VitalRates(Shown, Plotted):
     counted: tuple[str, ...] = ()
     hunted: tuple[str, ...] = ()
     typed_rates: TypedRates | None = None
+    # By stage, the CV of survival between steps, if it was taken from a fit whose years differ.
+    survival_cvs: tuple[float, ...] = ()
 
     def __init__(
         self,

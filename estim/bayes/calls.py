@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 from estim.bayes.base import BasePosterior
+from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.comparison import PosteriorSet
 from estim.bayes.posterior import Posterior
 from estim.bayes.priors import Rows, checked_rows
 from estim.bayes.sampling import Chains, Groups, quiet, sample
 from estim.bayes.small import RainPosterior, TroopPosterior
+from estim.births.model_set import BirthModels
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers
 from estim.messages import InputError, announce
@@ -21,7 +23,7 @@ from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
 from estim.troops.result import TroopFits
 
-FitResult = ModelSet | Fit | ArmaSet | Arma | TroopFits
+FitResult = ModelSet | Fit | BirthModels | ArmaSet | Arma | TroopFits
 
 
 def pymc_model(
@@ -53,10 +55,10 @@ def fit_posterior(
     Parameters
     ----------
     fitted
-        A fit, or a set of models, whose best is taken; likewise a result of `fit_arma`; or one of
-        `fit_troops`, for its better law.
+        A fit, or a set of models, whose best is taken; likewise a result of `fit_births` or
+        `fit_arma`; or one of `fit_troops`, for its better law.
     random_years
-        The rates that get a normal effect of each year on the logit scale. A rate whose
+        The rates that get a normal effect of each year, on the scale of their link. A rate whose
         formula has a random term, such as `(1 | time)`, gets them in any case.
     priors
         Rows of `rate`, narrowed by `state` and `to`, with an `estimate` and its `se`, or `low` and
@@ -69,9 +71,7 @@ def fit_posterior(
         The draws depend on the seed, and not on the number of cores.
     """
     if target_accept is None:
-        best = fitted.best if isinstance(fitted, ModelSet) else fitted
-        random = random_years or (isinstance(best, Fit) and best.model.random)
-        target_accept = 0.95 if random else 0.8
+        target_accept = 0.95 if random_years or _has_random_term(fitted) else 0.8
     plan = Chains(draws, tune, chains, target_accept, seed, workers).checked()
     built, finish = _prepare(fitted, random_years, priors)
     if model is not None and not built.named_vars.keys() <= getattr(model, "named_vars", {}).keys():
@@ -90,6 +90,13 @@ def compare_posteriors(posteriors: Sequence[Posterior]) -> PosteriorSet:
     return ranked
 
 
+def _has_random_term(fitted: FitResult) -> bool:
+    if isinstance(fitted, BirthModels):
+        return bool(fitted.best.design.formula.random)
+    best = fitted.best if isinstance(fitted, ModelSet) else fitted
+    return isinstance(best, Fit) and bool(best.model.random)
+
+
 def _prepare(
     fitted: Any, random_years: str | Sequence[str], priors: Rows
 ) -> tuple[Any, Callable[[Groups], BasePosterior]]:
@@ -98,13 +105,19 @@ def _prepare(
     if not isinstance(fitted, FitResult):
         raise InputError(
             f"Cannot sample a {type(fitted).__name__}. Give the result of fit_models, "
-            "fit_arma or fit_troops."
+            "fit_births, fit_arma or fit_troops."
         )
-    if (rates or rows) and not isinstance(fitted, ModelSet | Fit):
+    if isinstance(fitted, BirthModels):
+        if rows or set(rates) - {"births"}:
+            raise InputError('Births take no priors, and only random_years = ["births"].')
+    elif (rates or rows) and not isinstance(fitted, ModelSet | Fit):
         raise InputError("random_years and priors apply to multistate models only. Remove them.")
     with quiet():
         from estim.bayes import models
 
+    if isinstance(fitted, BirthModels):
+        fit = fit_to_sample(fitted, bool(rates))
+        return models.births_model(fit), partial(BirthPosterior, fitted, fit)
     if isinstance(fitted, TroopFits):
         troops = fitted.troops
         return models.troop_model(troops, fitted.best.distribution), partial(TroopPosterior, troops)

@@ -12,6 +12,8 @@ from scipy.linalg import block_diag
 
 from estim.arrays import Floats
 from estim.bayes.priors import Prior, Rows
+from estim.births.fit import BirthFit
+from estim.births.year_posterior import prior_scale
 from estim.data.troop_sizes import TroopSizes
 from estim.inference.estimates import value_and_gradient
 from estim.messages import plain_number
@@ -20,6 +22,10 @@ from estim.recapture.compiled.likelihood import deviances
 from estim.recapture.draws import RandomYears
 from estim.recapture.model.likelihood import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
+
+_BIRTHS_SD = 3.0
+# The precision of a year's effect over that of its prior.
+_WELL_KNOWN = 5.0
 
 
 class LogLikelihood(Op):
@@ -110,6 +116,32 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
     scores = pm.Normal(f"{rate}_year_score", dims=both)
     effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)
     return [*values, effects.ravel()], to_coefficients
+
+
+def births_model(fit: BirthFit) -> pm.Model:
+    """The coefficients are sampled on the design's orthogonal columns, so their priors do not
+    depend on any covariate's units."""
+    design, likelihood = fit.design, fit.likelihood
+    series = likelihood.series_of_effect
+    with pm.Model(coords={"births_term": design.columns, "births_series": design.series}) as model:
+        directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)
+        coefficients = (design.to_user * directions).sum(axis=1)
+        pm.Deterministic("births_coefficient", coefficients, dims="births_term")
+        effects, log_dispersion = pt.zeros(len(series)), pt.zeros(1)
+        if design.formula.random:
+            sigma = prior_scale(likelihood.distribution) / 5**0.5
+            sds = pm.HalfStudentT("births_year_sd", nu=5, sigma=sigma, dims="births_series")
+            # Effects that the data pin down mix best as they are, and the rest as normal scores.
+            if fit.mode.precision.diagonal()[likelihood.size :].min() > _WELL_KNOWN:
+                effects = pm.Normal("births_year_effect", 0, sds[series])
+            else:
+                scores = pm.Normal("births_year_score", shape=len(series))
+                effects = pm.Deterministic("births_year_effect", scores * sds[series])
+        if likelihood.distribution.has_dispersion:
+            log_dispersion = pt.log(pm.HalfNormal("dispersion", 1))[None]
+        point = pt.concatenate([directions, effects, log_dispersion])
+        pm.Potential("log_likelihood", LogLikelihood(likelihood.deviance)(point)[0])
+    return model
 
 
 def rainfall_model(likelihood: ArmaLikelihood) -> pm.Model:

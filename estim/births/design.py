@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import natural_order
@@ -20,7 +20,7 @@ class Covariates:
     """What the formulas of some births may name. `frame` has its value in each row."""
 
     def __init__(self, births: Births, rainfall: Rainfall | None, yearly: Yearly | None) -> None:
-        self.births = births
+        self.births, self.rainfall, self.yearly = births, rainfall, yearly
         self.series: dict[str, Series | Rainfall] = dict(yearly.series if yearly else {})
         if rainfall:
             self.series |= {"rain": rainfall, **rainfall.seasons}
@@ -53,13 +53,20 @@ class Covariates:
 
 class BirthDesign:
     """`matrix` has orthogonal columns, each with a mean square of 1. `to_user` turns coefficients
-    on them into those of the formula's own `columns`."""
+    on them into those of the formula's own `columns`. `series` names the series of year effects."""
 
-    def __init__(self, covariates: Covariates, text: str) -> None:
+    def __init__(self, covariates: Covariates, text: str, drop_aliased: bool = False) -> None:
+        """Terms that the data cannot tell apart are refused, unless `drop_aliased` is set."""
         self.covariates, births = covariates, covariates.births
         self.formula = formula = parse_formula(text, "births", covariates.vocabulary)
-        if formula.random not in (None, "1"):
-            raise InputError(f'{formula.place}: the only random term for births is "(1 | time)".')
+        self.series = ["all states"]
+        self.series_of_row: Ints = np.zeros(len(births.years), np.int64)
+        if formula.random == "state":
+            states = covariates.frame["state"].cat
+            self.series, self.series_of_row = (
+                list(states.categories),
+                np.array(states.codes, np.int64),
+            )
         if formula.random and formula.free_by_year:
             raise InputError(f"{formula.place} has both fixed and random years. Remove one.")
         lagged = {}
@@ -75,7 +82,7 @@ class BirthDesign:
         self.frame = covariates.frame.assign(**lagged)
         rows, self._spec = formula.build(self.frame)
         self.columns = list(self._spec.column_names)
-        self.to_user = self._orthogonalising(rows)
+        self.to_user = self._orthogonalising(rows, drop_aliased)
         self.matrix: Floats = rows @ self.to_user
 
     @property
@@ -83,11 +90,15 @@ class BirthDesign:
         formula = self.formula
         return bool(formula.random or formula.lags or formula.variables & {"time", "trend"})
 
+    @property
+    def varies_by_state(self) -> bool:
+        return "state" in (*self.formula.variables, self.formula.random)
+
     def at(self, frame: pd.DataFrame, changes: Mapping[str, Any]) -> Floats:
         """The design matrix of some rows of `frame`, with other values of some covariates."""
         return self.formula.build(frame.assign(**changes), self._spec)[0] @ self.to_user
 
-    def _orthogonalising(self, rows: Floats) -> Floats:
+    def _orthogonalising(self, rows: Floats, drop_aliased: bool) -> Floats:
         place = self.formula.place
         if (broken := np.argwhere(~np.isfinite(rows))).size:
             raise InputError(
@@ -99,9 +110,10 @@ class BirthDesign:
             raise InputError(f"{place} has over {_MOST_COLUMNS} coefficients. Simplify it.")
         norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
         _, singular, right = np.linalg.svd(rows / norms, full_matrices=False)
-        if len(singular) < len(self.columns) or singular.min() <= 1e-8 * singular.max():
+        kept = singular > 1e-8 * singular.max()
+        if kept.sum() < len(self.columns) and not drop_aliased:
             raise InputError(
                 f"{place} has terms that the data cannot tell apart, or a class without rows. "
                 "Remove a term, or pool the classes."
             )
-        return right.T / singular / norms[:, None] * np.sqrt(len(rows))
+        return right[kept].T / singular[kept] / norms[:, None] * np.sqrt(len(rows))

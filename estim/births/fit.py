@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit, logit
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.births.design import BirthDesign
 from estim.births.distributions import Distribution
 from estim.births.likelihood import BirthLikelihood
@@ -27,7 +27,7 @@ class BirthFit(Shown):
     Attributes
     ----------
     neg2loglik, parameters, aic
-        The likelihood has its constants. The SD of random years counts as one parameter.
+        The likelihood has its constants. Each SD of random years counts as one parameter.
     dispersion
         That of a negative binomial, whose variance is μ + dispersion × μ².
     """
@@ -43,13 +43,13 @@ class BirthFit(Shown):
             self.likelihood, self.mode = self.likelihood.with_random_years(data.start(estimates))
             self._covariance = self.mode.covariance[: data.size, : data.size]
         else:
-            self.mode = self.likelihood.mode(0.0, data.start(estimates))
+            self.mode = self.likelihood.mode(data.no_sds, data.start(estimates))
         self.distribution = distribution.name
         self.dispersion = self.likelihood.distribution.dispersion
         self.neg2loglik = self.mode.deviance
-        self.parameters = data.size + distribution.has_dispersion + bool(design.formula.random)
+        sds = len(design.series) if design.formula.random else 0
+        self.parameters = data.size + distribution.has_dispersion + sds
         self.aic = aic(self.neg2loglik, self.parameters)
-        self.notes = tuple(self._cautions())
 
     @property
     def name(self) -> str:
@@ -69,14 +69,17 @@ class BirthFit(Shown):
         """The SD of any random years on the scale of the link, with its profile limits."""
         if not self.design.formula.random:
             return pd.DataFrame(columns=pd.Index(_SD_COLUMNS))
-        sd = self.likelihood.sd_with_limits(self.mode)
-        return pd.DataFrame([{"rate": "births", "series": "all states"} | sd.fields()])
+        return pd.DataFrame(
+            {"rate": "births", "series": name}
+            | self.likelihood.sd_with_limits(self.mode, number).fields()
+            for number, name in enumerate(self.design.series)
+        )
 
     @property
     def varies_by(self) -> list[str]:
         """The columns that label the `rates`."""
-        by_state = "state" in self.design.formula.variables
-        return ["state"] * by_state + ["time"] * self.design.varies_by_year
+        varies = {"state": self.design.varies_by_state, "time": self.design.varies_by_year}
+        return [label for label in varies if varies[label]]
 
     @cached_property
     def rates(self) -> pd.DataFrame:
@@ -84,22 +87,28 @@ class BirthFit(Shown):
         apart. Each is the mean over the rows that it covers. Random years are shrunk."""
         return self.rates_by(self.varies_by)
 
+    def cells(self, labels: Sequence[str]) -> tuple[pd.DataFrame, list[Ints]]:
+        """Each combination of some labels that the data have, and its rows."""
+        cells = self.design.frame.assign(rate="births").groupby(["rate", *labels], observed=True)
+        keys = [key if labels else (key,) for key in cells.indices]
+        return pd.DataFrame(keys, columns=["rate", *labels]), [
+            *map(np.asarray, cells.indices.values())
+        ]
+
     def rates_by(self, labels: Sequence[str]) -> pd.DataFrame:
         likelihood, mode = self.likelihood, self.mode
-        cells = self.design.frame.assign(rate="births").groupby(["rate", *labels], observed=True)
-        predictor, mean = likelihood.predictor(mode.sd, mode.point), likelihood.distribution.mean
+        table, cells = self.cells(labels)
+        predictor, mean = likelihood.predictor(mode.sds, mode.point), likelihood.distribution.mean
         means, slopes = mean(predictor), (mean(predictor + 1e-5) - mean(predictor - 1e-5)) / 2e-5
-        covariance, numbers = mode.covariance, []
-        for rows in cells.indices.values():
+        covariance, sds, numbers = mode.covariance, mode.sds[likelihood.series_of_effect], []
+        for rows in cells:
             shares = likelihood.mothers[rows] / likelihood.mothers[rows].sum()
             weights = shares * slopes[rows]
-            by_year = np.bincount(likelihood.year[rows], weights, len(likelihood.years))
-            gradient = np.append(weights @ likelihood.matrix[rows], mode.sd * by_year)
+            by_year = np.bincount(likelihood.effect[rows], weights, len(sds))
+            gradient = np.append(weights @ likelihood.matrix[rows], sds * by_year)
             se = max(float(gradient @ covariance @ gradient), 0) ** 0.5
             on_boundary = not se < BOUNDARY_SE * weights.sum()
             numbers.append((shares @ means[rows], np.nan if on_boundary else se))
-        keys = [key if labels else (key,) for key in cells.indices]
-        table = pd.DataFrame(keys, columns=["rate", *labels])
         estimate, se = np.array(numbers).T
         return table.assign(**with_limits(estimate, se, likelihood.distribution.is_binomial))
 
@@ -112,7 +121,7 @@ class BirthFit(Shown):
         yes_or_no = distribution.is_binomial and (likelihood.mothers == 1).all()
         if yes_or_no or self.design.formula.random or df < 1:
             return dict.fromkeys(("chi2", "df", "p", "c_hat"), np.nan)
-        predictor = likelihood.predictor(0, self.mode.point)
+        predictor = likelihood.predictor(likelihood.no_sds, self.mode.point)
         errors = likelihood.young - likelihood.mothers * distribution.mean(predictor)
         variances = distribution.variance(likelihood.mothers, predictor).clip(min=1e-9)
         chi2 = float((errors**2 / variances).sum())
@@ -124,22 +133,16 @@ class BirthFit(Shown):
     def headline(self) -> str:
         return f"Young for each mother, by the model ({self.name})"
 
-    def _cautions(self) -> list[str]:
+    @cached_property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         notes: list[str] = []
-        test, formula = self.fit_test, self.design.formula
+        test = self.fit_test
         if test["p"] < 0.01 and test["c_hat"] > 1.2:
             notes.append(
                 Caution(
                     f"The counts of young vary {test['c_hat']:.2g} times as much as the model "
                     f'({self.name}) allows, so its errors are too small. Add "(1 | time)", or try '
                     "a negative binomial."
-                )
-            )
-        if formula.lags and not formula.random:
-            notes.append(
-                Caution(
-                    f"The model ({self.name}) judges a yearly covariate against the mothers, and "
-                    'not the years, which overstates the evidence. Add "(1 | time)".'
                 )
             )
         if self.rates["se"].isna().any():
@@ -149,7 +152,7 @@ class BirthFit(Shown):
                     "value, and has no interval. Pool that stage or year with another."
                 )
             )
-        return notes
+        return tuple(notes)
 
 
 def with_limits(estimate: Floats, se: Floats, is_probability: bool) -> dict[str, Floats]:

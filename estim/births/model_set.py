@@ -14,9 +14,10 @@ from estim.data.births import Births
 from estim.display import Plotted
 from estim.inference.criteria import Ranked, unconditional
 from estim.inference.estimates import Quantity, spread
-from estim.inference.inputs import Input, as_input
+from estim.inference.inputs import Input, as_input, in_plain_numbers
 from estim.inference.parallel import one_thread
 from estim.messages import InputError, counted, one_of
+from estim.recapture.selection.covariate_tests import chain_of, judge, table_of_tests, unsupported
 from estim.recapture.selection.options import DEFAULT_CUT_OFF
 
 
@@ -45,10 +46,15 @@ class BirthModels(Ranked[BirthFit], Plotted):
                 "Truncated distributions give the young of a brood, and the others those of a "
                 "female, so they cannot be averaged. List one kind."
             )
+        share_of_daughters = in_plain_numbers(share_of_daughters)
         self.share = _share(births, share_of_daughters, notes)
         fits = [BirthFit(design, each) for design in designs for each in distributions]
         super().__init__(fits, [fit.aic for fit in fits])
-        self.notes = (*notes, *self.best.notes)
+        self.notes = (*notes, *self.best.notes, *unsupported(self.covariate_tests))
+        # These arguments are kept for saving.
+        texts = [design.formula.text for design in designs]
+        self.given: dict[str, Any] = {"formulas": texts, "distribution": distribution}
+        self.given["share_of_daughters"] = share_of_daughters
 
     @property
     def best(self) -> BirthFit:
@@ -76,6 +82,17 @@ class BirthModels(Ranked[BirthFit], Plotted):
         return tables[0].assign(**with_limits(estimate, se, binomial))
 
     @cached_property
+    def covariate_tests(self) -> pd.DataFrame:
+        """Each yearly covariate, judged against the number of years, as for survival."""
+        rows: dict[str, dict[str, Any]] = {}
+        years = len(np.unique(self.births.years))
+        for rank, fit in enumerate(self, 1):
+            for name in sorted({lag.column for lag in fit.design.formula.lags} - rows.keys()):
+                row = {"rate": "births", "covariate": name, "formula": fit.formula, "model": rank}
+                rows[name] = row | {"years": years} | judge(_chain(fit, name), 1.0)
+        return table_of_tests(list(rows.values()))
+
+    @cached_property
     def share_of_daughters(self) -> Quantity:
         if self.share.sample is None:
             return Quantity(self.share.estimate)
@@ -89,6 +106,18 @@ class BirthModels(Ranked[BirthFit], Plotted):
         return (
             f"{counted(len(self), 'model')} of births, ranked by AIC; the best is {self.best.name}"
         )
+
+
+def _chain(fit: BirthFit, covariate: str) -> list[BirthFit]:
+    """The fits that test a covariate. A dispersion would absorb the variation between years."""
+    distribution = Distribution(fit.distribution).without_dispersion()
+    try:
+        return [
+            BirthFit(BirthDesign(fit.design.covariates, text, drop_aliased=True), distribution)
+            for text in chain_of(fit.design.formula, covariate)
+        ]
+    except InputError:  # a free effect of time can be too large to fit
+        return []
 
 
 def _as_list(values: str | Sequence[str]) -> list[str]:

@@ -1,6 +1,6 @@
 """Models of births as a forecast needs them: with random years, whatever formulas were listed."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -14,17 +14,34 @@ from estim.inference.criteria import aic, akaike_weights
 from estim.recapture.model.formulas import formula_text
 from estim.recapture.selection.options import DEFAULT_CUT_OFF
 
-# The SD between years has the prior density (1 + (sd / scale)²)^−3. The scale is 1 for a log, which
-# gives a median of 0.33, and twice that for a logit. These are the edges of its grid, in scales.
+# The SD between years has the prior density (1 + (sd / scale)²)^−3. These are the edges of its
+# grid, in scales.
 _EDGES = np.linspace(0, 2**0.5, 41) ** 2
 
 
+def prior_scale(distribution: Distribution) -> float:
+    """It is 1 for a log, which gives the SD a prior median of 0.33, and twice that for a logit."""
+    return 2.0 if distribution.is_binomial else 1.0
+
+
 class BirthDraws(NamedTuple):
-    """By draw: the coefficients, the SD between years, and the effect of each year of the data."""
+    """By draw: the coefficients, the SD of each series of year effects, and those effects."""
 
     coefficients: Floats
     sds: Floats
     effects: Floats
+
+
+class BirthSampler(Protocol):
+    """One model of births, with its estimates and its draws."""
+
+    fit: BirthFit
+    distribution: Distribution
+
+    @property
+    def covariance(self) -> Floats: ...
+    def estimate(self) -> BirthDraws: ...
+    def draws(self, count: int, rng: np.random.Generator) -> BirthDraws: ...
 
 
 class YearPosterior:
@@ -38,7 +55,7 @@ class YearPosterior:
         if with_years:
             middles = (_EDGES[1:] + _EDGES[:-1]) / 2
             prior = np.diff(_EDGES) * (1 + middles**2) ** -3
-            sds = middles * (2 if self.distribution.is_binomial else 1)
+            sds = middles * prior_scale(self.distribution)
             log_prior = np.log(prior / prior.sum())
         self._modes, mode = [], fit.mode
         for sd in sds:
@@ -58,7 +75,7 @@ class YearPosterior:
 
     def estimate(self) -> BirthDraws:
         mode = self._modes[self._median]
-        return self._split(mode.point[None], np.array([mode.sd]))
+        return self._split(mode.point[None], mode.sds[None])
 
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
         cells = rng.choice(len(self._modes), count, p=self._chances)
@@ -66,14 +83,14 @@ class YearPosterior:
         for cell in np.unique(cells):
             root = np.linalg.cholesky(self._covariances[cell])
             points[cells == cell] = self._modes[cell].point + points[cells == cell] @ root.T
-        return self._split(points, np.array([mode.sd for mode in self._modes])[cells])
+        return self._split(points, np.array([mode.sds for mode in self._modes])[cells])
 
     @property
     def _median(self) -> int:
         return int(np.searchsorted(self._chances.cumsum(), 0.5))
 
     def _split(self, points: Floats, sds: Floats) -> BirthDraws:
-        return BirthDraws(points[:, : self._size], sds, sds[:, None] * points[:, self._size :])
+        return BirthDraws(points[:, : self._size], sds, sds * points[:, self._size :])
 
 
 def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[YearPosterior, float]]:

@@ -18,7 +18,7 @@ from estim.forecast.management.pressures import (
 )
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSources, given_matrices
-from estim.forecast.rates.typed import with_typed_rates
+from estim.forecast.rates.typed import with_typed_rates, with_varying_survival
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import checked_cvs
@@ -31,6 +31,7 @@ from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
     from estim.births.model_set import BirthModels
+    from estim.forecast.rates.fitted_births import BirthPosterior
     from estim.recapture.draws import Sample
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
@@ -73,7 +74,7 @@ def project(
     *,
     rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
-    births: "BirthModels | None" = None,
+    births: "BirthModels | BirthPosterior | None" = None,
     group: str | None = None,
     survival: Mapping[Any, Any] | None = None,
     transition: Mapping[Any, Mapping[Any, Any]] | None = None,
@@ -106,7 +107,8 @@ def project(
         For several matrices, the chance of each, as in `{"good": 0.7, "bad": 0.3}`; or a Markov
         chain, with such chances for what follows each. By default all are equally likely.
     births
-        The result of `fit_births`, for the births of the life cycle whose daughters are "fitted".
+        The result of `fit_births` or its posterior, for the births of the life cycle whose
+        daughters are "fitted".
     group
         Which group to project, if the fitted rates differ by group.
     survival, transition
@@ -155,6 +157,9 @@ def project(
     )
     if environment is not None and not (isinstance(rates, VitalRates) and rates.years):
         raise InputError("environment applies to several given matrices only. Remove it.")
+    cautions: list[str] = []
+    if isinstance(rainfall, _RainPosterior):
+        cautions, rainfall = [rainfall.alarm] if rainfall.alarm else [], rainfall.model
     if isinstance(rates, VitalRates):
         misplaced = {"group": group is not None, "rainfall": rainfall is not None and not births}
         misplaced |= {"survival": survival is not None, "transition": transition is not None}
@@ -171,14 +176,12 @@ def project(
     if births is not None:
         from estim.forecast.rates.fitted_births import with_fitted_births  # This loads formulaic.
 
-        rain = rainfall.model if isinstance(rainfall, _RainPosterior) else rainfall
         with_years = year_effects == "estimated"
-        population = with_fitted_births(population, births, rain, with_years, options)
+        population = with_fitted_births(population, births, rainfall, with_years, options)
     elif any(birth.is_fitted for birth in population.cycle.births):
         raise InputError(_NO_FITTED_BIRTHS)
-    if population.typed_rates:
-        timing = timing_notes(population.mean_rates())
-        population = replace(population, notes=(*population.notes, *timing))
+    timing = timing_notes(population.mean_rates()) if population.typed_rates else []
+    population = replace(population, notes=(*cautions, *population.notes, *timing))
     population = _with_pressures(population, hunting, regulation, mating, counted)
     forecast = Forecast(Simulator(_with_variation(population, variation), options))
     announce(note for note in forecast.notes if note not in rates.notes)
@@ -207,8 +210,6 @@ def fitted_population(
 
     lineage = (options.seed, options.draws, rates, uncertainty, year_effects)
     cautions: list[str] = []
-    if isinstance(rainfall, _RainPosterior):
-        cautions, rainfall = [rainfall.alarm] if rainfall.alarm else [], rainfall.model
     if isinstance(rates, Sampling):
         if uncertainty != "normal":
             raise InputError("A posterior has its own draws. Remove uncertainty.")
@@ -280,7 +281,9 @@ def _typed_population(
     )
     if rates.typed_rates:
         return with_typed_rates(population, rates.typed_rates, options)
-    return population
+    return (
+        with_varying_survival(population, rates.survival_cvs) if rates.survival_cvs else population
+    )
 
 
 def _with_pressures(

@@ -51,25 +51,36 @@ def exact(value: Any, place: str, kind: str) -> float:
     return float(value)
 
 
-def as_input(value: Any, place: str, kind: str) -> Input:
-    """Read a number, an array of draws, or an `estimate` with `se` or with `low` and `high`."""
-    if isinstance(value, Input):
-        return value
+def in_plain_numbers(value: Any) -> Any:
+    """An uncertain number as a file can hold it."""
     if isinstance(value, Sampled):
-        return _from_draws(value.estimate, value.draws, place, kind)
+        return {"estimate": value.estimate, "draws": value.draws.tolist()}
     if isinstance(value, Quantity):
         value = {name: getattr(value, name) for name in _FIELDS}
     elif isinstance(value, pd.Series) and "estimate" in value:
         value = {name: value[name] for name in _FIELDS if name in value}
-    elif isinstance(value, np.ndarray | pd.Series) and value.ndim == 1 and len(value) >= 20:
-        draws = np.asarray(value, dtype=float)
-        return _from_draws(float(np.median(draws)), draws, place, kind)
+    if isinstance(value, np.ndarray | pd.Series):
+        return value.tolist()
     if not isinstance(value, Mapping):
-        return Input(exact(value, place, kind))
+        return value
     given = {name: x for name, x in value.items() if x is not None and x == x}  # NaN is not given
+    return {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
+
+
+def as_input(value: Any, place: str, kind: str) -> Input:
+    """Read a number, an array of draws, or an `estimate` with `se` or with `low` and `high`."""
+    if isinstance(value, Input):
+        return value
+    given = in_plain_numbers(value)
+    if isinstance(given, list) and len(given) >= 20 and all(isinstance(x, Real) for x in given):
+        return _from_draws(float(np.median(given)), np.array(given, dtype=float), place, kind)
+    if not isinstance(given, Mapping):
+        return Input(exact(given, place, kind))
+    if given.keys() == {"estimate", "draws"}:
+        return _from_draws(given["estimate"], np.array(given["draws"], dtype=float), place, kind)
     if "estimate" not in given or set(given) - {*_FIELDS} or ("low" in given) != ("high" in given):
         raise InputError(
-            f"{place} is {dict(value)!r}. Give a number, or an estimate with its se, or with its "
+            f"{place} is {given!r}. Give a number, or an estimate with its se, or with its "
             "95% limits low and high."
         )
     estimate = exact(given["estimate"], place, kind)

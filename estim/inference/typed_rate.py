@@ -3,19 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from scipy.special import ndtr, ndtri, owens_t
 
 from estim.arrays import Floats
-from estim.inference.estimates import Quantity
-from estim.inference.inputs import Input, as_input, exact, lognormal
+from estim.inference.inputs import Input, as_input, exact, in_plain_numbers, lognormal
 from estim.messages import InputError
 
 _YEAR_KEY = "sd_between_years"
-_FIELDS = ("estimate", "se", "low", "high")
 
 
 @dataclass(frozen=True)
@@ -29,7 +26,7 @@ class TypedRate:
 
     @classmethod
     def checked(cls, value: Any, place: str, kind: str) -> "TypedRate":
-        declared = _in_plain_numbers(value)
+        declared = in_plain_numbers(value)
         estimate, sd = as_input(_without_years(declared), place, kind).estimate, 0.0
         if isinstance(declared, Mapping) and _YEAR_KEY in declared:
             sd = exact(declared[_YEAR_KEY], f"{place}, {_YEAR_KEY},", "amount")
@@ -41,7 +38,7 @@ class TypedRate:
             )
         return cls(declared if isinstance(declared, Mapping | list) else estimate, kind, sd)
 
-    @property
+    @cached_property
     def value(self) -> Input:
         return as_input(_without_years(self.declared), "A typed rate", self.kind)
 
@@ -55,10 +52,16 @@ class TypedRate:
         estimate = self.value.estimate
         if self.kind != "probability":
             return means * lognormal(self.sd_between_years / estimate, scores)
-        sd = _probit_sd(estimate, self.sd_between_years)
-        return ndtr(ndtri(means) * math.sqrt(1 + sd**2) + sd * scores)
+        return probability_in_years(means, estimate, self.sd_between_years, scores)
 
 
+def probability_in_years(means: Floats, estimate: float, sd: float, scores: Floats) -> Floats:
+    """Probit-normal values with these `means`, whose SD would be `sd` at the mean `estimate`."""
+    probit_sd = _probit_sd(estimate, sd) if sd else 0.0
+    return ndtr(ndtri(means) * math.sqrt(1 + probit_sd**2) + probit_sd * scores)
+
+
+@cache
 def _probit_sd(mean: float, sd: float) -> float:
     """The SD of the probit that gives a probability this mean and SD (Owen 1980)."""
     from scipy.optimize import brentq  # This is slow to load, and seldom needed.
@@ -71,21 +74,7 @@ def _probit_sd(mean: float, sd: float) -> float:
     return math.sqrt((brentq(excess, 0, 1) ** -2 - 1) / 2)
 
 
-def _in_plain_numbers(value: Any) -> Any:
-    if isinstance(value, Quantity):
-        value = {name: getattr(value, name) for name in _FIELDS}
-    elif isinstance(value, pd.Series) and "estimate" in value:
-        value = {name: value[name] for name in _FIELDS if name in value}
-    if isinstance(value, np.ndarray | pd.Series):
-        return value.tolist()
-    if not isinstance(value, Mapping):
-        return value
-    given = {name: x for name, x in value.items() if x is not None and x == x}  # NaN is not given
-    return {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
-
-
 def _without_years(declared: Any) -> Any:
     if isinstance(declared, Mapping):
         return {name: x for name, x in declared.items() if name != _YEAR_KEY}
-    is_draws = isinstance(declared, list) and all(isinstance(x, float) for x in declared)
-    return np.array(declared) if is_draws else declared
+    return declared

@@ -145,6 +145,15 @@ class DelayedRecruitment(VitalRates):
             return None
         return self._stack(*self._convert(*(rate.draws(count, rng) for rate in self._inputs)))
 
+    def vary_survival(self, yearly_cv: float, of_infants: float | None) -> None:
+        """Let survival vary with these CVs between years. By default infants vary as adults do."""
+        cv = math.sqrt((1 + yearly_cv**2) ** (self.step_years or 1) - 1)
+        self.survival_cvs = (cv if of_infants is None else of_infants, *[cv] * len(self.counted))
+        self.notes += (
+            f"Survival varies between steps as much as the fit implies, with a CV of {cv:.2g} for "
+            "adults. The stages have their good and bad steps together, and rain is not simulated.",
+        )
+
     def parameters(self, stack: RateStack) -> tuple[Floats, Floats, Floats]:
         """s, i and F of each draw."""
         adult = stack.survival[:, -1]

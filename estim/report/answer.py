@@ -6,11 +6,10 @@ import pandas as pd
 
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import share
-from estim.messages import listed
+from estim.messages import listed, p_value
 from estim.recapture.estimates.cases import describe_rate
 from estim.report.projection import Projection
 from estim.report.results import Results
-from estim.report.selection import p_value
 
 _GROWING = "Is the population growing?"
 
@@ -28,15 +27,20 @@ def answers(results: Results) -> Iterator[tuple[str, str]]:
             unit = results.models.setting.histories.time_unit
             yield "How well do the animals survive?", _survival(rows, unit)
         yield _GROWING, "That needs births. Add them under [life_cycle]."
-    if results.models and len(tests := results.models.covariate_tests):
+    fitted = [part.covariate_tests for part in (results.models, results.births) if part]
+    for tests in (table for table in fitted if len(table)):
         names = listed(dict.fromkeys(tests["covariate"]))
         subject = (
             "the rain" if tests["covariate"].str.fullmatch(r"rain|lag\(rain\b.*").all() else names
         )
-        yield f"Is it really {subject}?", _covariates(tests)
+        of_births = (tests["rate"] == "births").all()
+        yield (
+            f"Do births really follow {subject}?" if of_births else f"Is it really {subject}?",
+            _covariates(tests, "years of births" if of_births else "intervals of the study"),
+        )
 
 
-def _covariates(tests: pd.DataFrame) -> str:
+def _covariates(tests: pd.DataFrame, replicates: str) -> str:
     """The covariates that pass the test against the number of years, or else the nearest."""
     tested = tests.dropna(subset="adjusted_p").sort_values("p")
     if tested.empty:
@@ -47,7 +51,7 @@ def _covariates(tests: pd.DataFrame) -> str:
         f"{row['rate']} (p {p_value(row['adjusted_p'])})"
         for row in (supported if len(supported) else tested[:1]).to_dict("records")
     ]
-    judged = f"Judged against the {tests['years'].iloc[0]} intervals of the study"
+    judged = f"Judged against the {tests['years'].iloc[0]} {replicates}"
     if len(supported):
         return f"The data support it. {judged}, {listed(findings)}."
     return f"The data do not show it. {judged}, chance could do as well: at best, {findings[0]}."

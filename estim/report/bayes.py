@@ -14,6 +14,7 @@ from estim.report.projection import Projection, attributes
 
 if TYPE_CHECKING:
     from estim.bayes.base import BasePosterior
+    from estim.bayes.births import BirthPosterior
     from estim.bayes.comparison import PosteriorSet
     from estim.bayes.posterior import Posterior
     from estim.bayes.small import RainPosterior, TroopPosterior
@@ -33,13 +34,15 @@ class Bayes:
     posteriors: list["Posterior"] = field(default_factory=list)
     stacked: "PosteriorSet | None" = None
     check: TableResult | None = None
+    births: "BirthPosterior | None" = None
     rainfall: "RainPosterior | None" = None
     troops: "TroopPosterior | None" = None
     projections: dict[str | None, Projection] = field(default_factory=dict)
 
     @property
     def sampled(self) -> list["BasePosterior"]:
-        return [chains for chains in (*self.posteriors, self.rainfall, self.troops) if chains]
+        every = (*self.posteriors, self.births, self.rainfall, self.troops)
+        return [chains for chains in every if chains]
 
     @property
     def max_r_hat(self) -> float | None:
@@ -93,6 +96,9 @@ class Bayes:
     def tables(self, likelihood: Mapping[str | None, Projection]) -> dict[str, pd.DataFrame]:
         parts = {"rainfall": self.rainfall, "troops": self.troops, "check": self.check}
         tables = {name: part.table for name, part in parts.items() if part}
+        if self.births:
+            tables["birth_rates"] = self.births.rates
+            tables["birth_coefficients"] = self.births.coefficients
         if self.stacked:
             tables["rates"] = self.posteriors[0].rates
             tables["coefficients"] = self.posteriors[0].coefficients

@@ -131,6 +131,7 @@ def _births(models: "BirthModels") -> dict[str, Any]:
         "models": rows,
         "rates": explained(models.rates, "se", no_error),
         "share_of_daughters": models.share_of_daughters,
+        "covariate_tests": models.covariate_tests,
     }
 
 

@@ -66,6 +66,7 @@ _REFERENCES = {
         "Statistics and Computing 27: 1413–1432."
     ),
 }
+_COVARIATE_TESTS = "Yearly covariates were tested by analysis of deviance (Skalski et al. 1993)."
 
 
 def methods(results: Results) -> str:
@@ -129,7 +130,7 @@ def _of_histories(results: Results) -> Iterator[str]:
             "Anderson 2002)."
         )
     if len(models.covariate_tests):
-        yield "Yearly covariates were tested by analysis of deviance (Skalski et al. 1993)."
+        yield _COVARIATE_TESTS
     kinds = set(models.rates["interval"].dropna()) | set(models.best.rates["interval"].dropna())
     if "profile" in kinds and models.best.profile:
         yield "Rates had profile-likelihood intervals."
@@ -149,6 +150,8 @@ def _of_other_fits(results: Results) -> Iterator[str]:
             f"{counted(len(births), 'generalised linear model')}, with any random years integrated "
             f"out by Laplace's approximation; the lowest AIC was that of {births.best.name}."
         )
+        if len(births.covariate_tests):
+            yield _COVARIATE_TESTS
     if results.rainfall and results.rainfall[0].status != "failed":
         rain = results.rainfall
         yield (

@@ -190,6 +190,8 @@ class Results:
             coefficients_of = {n: fit.coefficients for n, fit in enumerate(self.births, 1)}
             tables["birth_models"], tables["birth_rates"] = self.births.table, self.births.rates
             tables["birth_coefficients"] = _stacked("model", coefficients_of)
+            if len(self.births.covariate_tests):
+                tables["birth_covariate_tests"] = self.births.covariate_tests
         if self.rainfall:
             tables["rainfall_annual"] = self.rainfall.rainfall.summary()
             tables["rainfall_models"] = self.rainfall.table

@@ -18,11 +18,6 @@ _POINTS = 21
 _MOST_PROFILES = 400
 
 
-def p_value(p: float) -> str:
-    """As in "= 0.03" or "< 0.001"."""
-    return "< 0.001" if p < 0.001 else f"= {p:.{3 if p < 0.1 else 2}f}"
-
-
 class SelectionTables:
     """`predict` gives the values of some covariates. The others get their fitted range."""
 
@@ -67,20 +62,10 @@ class SelectionTables:
 
     @cached_property
     def notes(self) -> list[str]:
-        notes = [*self.models.notes, *self._prediction_notes]
-        tests = self.models.covariate_tests
-        for row in tests[(tests["model"] == 1) & ~tests["supported"]].to_dict("records"):
-            verdict = f"the evidence is within chance (p {p_value(row['adjusted_p'])})"
-            if np.isnan(row["adjusted_p"]):
-                verdict = "the study is too short to test that"
-            notes.append(
-                Caution(
-                    f"The best model lets {row['rate']} follow {row['covariate']}, but judged "
-                    f"against the number of years {verdict}. A table of models counts every "
-                    "animal as evidence, and so favours a yearly covariate too readily."
-                )
-            )
-        return notes
+        from estim.recapture.selection.covariate_tests import unsupported  # loads the likelihood
+
+        models = self.models
+        return [*models.notes, *self._prediction_notes, *unsupported(models.covariate_tests)]
 
     def _predict(self, asked: Mapping[str, Sequence[float]]) -> pd.DataFrame:
         from estim.recapture.estimates import conditions  # loads the likelihood

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Floats
+from estim.births.design import Covariates
+from estim.births.model_set import BirthModels
 from estim.data.first_states import NOT_RECORDED
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
@@ -31,7 +33,7 @@ from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
 from estim.troops.result import TroopFits
 
-# Format 2 adds random years.
+# Format 2 adds random years and births.
 NEWEST_FORMAT = 2
 
 
@@ -48,6 +50,15 @@ def pack(result: Any) -> Packed:
             "tests_by": result.goodness_of_fit.by if result.goodness_of_fit else None,
             "dispersion": [c_hat, source, bootstrap, pack_notes(notes)],
         }
+    if isinstance(result, BirthModels):
+        covariates = result.best.design.covariates
+        return {
+            "estim_format": 2,
+            "kind": "births",
+            "births": inputs.pack_births(result.births),
+            **inputs.pack_covariates(covariates.rainfall, covariates.yearly),
+            "options": result.given,
+        }
     if isinstance(result, ArmaSet):
         packed = {"kind": "rainfall", "rainfall": inputs.pack_rainfall(result.rainfall)}
         return packed | {"models": [*map(_pack_arma, result)], "criterion": result.criterion}
@@ -63,8 +74,8 @@ def pack(result: Any) -> Packed:
         record = result.record._asdict() | {"notes": pack_notes(result.record.notes)}
         return {"kind": "bide", "record": record, "seed": result.seed}
     raise InputError(
-        f"Cannot save a {type(result).__name__}. Give fits to histories, rain or troops, or a "
-        "posterior."
+        f"Cannot save a {type(result).__name__}. Give fits to histories, births, rain or troops, "
+        "or a posterior."
     )
 
 
@@ -74,6 +85,10 @@ def unpack(packed: Packed) -> Any:
             setting = inputs.unpack_setting(packed["setting"])
             fits = _unpack_fits(setting, packed["fits"])
             return fits[0] if kind == "fit" else _unpack_set(setting, fits, packed)
+        case "births":
+            births = inputs.unpack_births(packed["births"])
+            covariates = Covariates(births, *inputs.unpack_covariates(packed))
+            return BirthModels(covariates, **packed["options"])
         case "rainfall" | "arma":
             rainfall = inputs.unpack_rainfall(packed["rainfall"])
             models = [_unpack_arma(model, rainfall) for model in packed["models"]]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from estim.data.births import Births
 from estim.data.histories import Histories, Trait
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Series, Yearly
@@ -56,15 +57,48 @@ def unpack_troops(packed: Packed) -> TroopSizes:
     )
 
 
-def pack_setting(setting: Setting) -> Packed:
-    histories, yearly = setting.histories, setting.yearly
-    traits = [trait._asdict() for trait in histories.traits]
-    names = ("codes", "counts", "released", "states", "times", "labels", "first_month")
-    births = [birth.declared() for birth in setting.cycle.births]
-    packed = setting.given | {"rainfall": pack_rainfall(setting.rainfall)}
+def pack_covariates(rainfall: Rainfall | None, yearly: Yearly | None) -> Packed:
+    packed: Packed = {"rainfall": pack_rainfall(rainfall), "yearly": None}
     if yearly:
         series = {name: column.values for name, column in yearly.series.items()}
         packed["yearly"] = _pack(yearly, "years", "faults") | {"series": series}
+    return packed
+
+
+def unpack_covariates(packed: Packed) -> tuple[Rainfall | None, Yearly | None]:
+    if yearly := packed["yearly"]:
+        years = np.array(yearly["years"])
+        series = {
+            name: Series(years, np.array(values, dtype=float), yearly["source"])
+            for name, values in yearly["series"].items()
+        }
+        yearly = Yearly(**_unpack(yearly, years=years, series=series))
+    return packed["rainfall"] and unpack_rainfall(packed["rainfall"]), yearly
+
+
+def pack_births(births: Births) -> Packed:
+    traits = {name: trait._asdict() for name, trait in births.traits.items()}
+    names = ("years", "young", "mothers", "daughters", "states", "rows_a_year")
+    return _pack(births, *names) | {"traits": traits}
+
+
+def unpack_births(packed: Packed) -> Births:
+    parts: Packed = {name: np.array(packed[name]) for name in ("years", "young", "mothers")}
+    parts["daughters"] = np.array(packed["daughters"], dtype=float)
+    parts["states"] = packed["states"] and np.array(packed["states"])
+    parts["traits"] = {
+        name: Trait(**trait | {"values": np.array(trait["values"])})
+        for name, trait in packed["traits"].items()
+    }
+    return Births(**_unpack(packed, **parts))
+
+
+def pack_setting(setting: Setting) -> Packed:
+    histories = setting.histories
+    traits = [trait._asdict() for trait in histories.traits]
+    names = ("codes", "counts", "released", "states", "times", "labels", "first_month")
+    births = [birth.declared() for birth in setting.cycle.births]
+    packed = setting.given | pack_covariates(setting.rainfall, setting.yearly)
     cycle = {"moves": setting.cycle.moves, "births": births}
     return packed | {
         "histories": _pack(histories, *names) | {"traits": traits},
@@ -73,17 +107,10 @@ def pack_setting(setting: Setting) -> Packed:
 
 
 def unpack_setting(packed: Packed) -> Setting:
-    data, yearly = packed["histories"], packed["yearly"]
+    data = packed["histories"]
     traits = tuple(Trait(**trait) for trait in data["traits"])
-    if yearly:
-        years = np.array(yearly["years"])
-        series = {
-            name: Series(years, np.array(values, dtype=float), yearly["source"])
-            for name, values in yearly["series"].items()
-        }
-        yearly = Yearly(**_unpack(yearly, years=years, series=series))
     histories = Histories(**_unpack(data, traits=traits, states=tuple(data["states"])))
-    rainfall = packed["rainfall"] and unpack_rainfall(packed["rainfall"])
+    rainfall, yearly = unpack_covariates(packed)
     options = {name: packed[name] for name in ("fixed", "uncertain", "unobservable")}
     cycle = LifeCycle(**packed["life_cycle"])
     return Setting(histories, cycle, rainfall=rainfall, yearly=yearly, **options)

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from estim.bayes.base import BasePosterior
+from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.posterior import Posterior
 from estim.bayes.sampling import Groups
 from estim.bayes.small import RainPosterior, TroopPosterior
@@ -19,6 +20,9 @@ def describe(posterior: Any) -> Packed:
     packed: Packed = {"sampled": list(posterior.groups["posterior"].data_vars)}
     if isinstance(posterior, TroopPosterior):
         return packed | {"kind": "troops", "troops": pack_troops(posterior.troops)}
+    if isinstance(posterior, BirthPosterior):
+        random_years = bool(posterior.fit.design.formula.random)
+        return packed | pack(posterior.models) | {"random_years": random_years}
     if isinstance(posterior, RainPosterior):
         return packed | pack(posterior.fitted)
     options = {"random_years": posterior.years.rates, "priors": posterior.priors}
@@ -30,6 +34,9 @@ def restore(packed: Packed, groups: Groups) -> BasePosterior:
     groups["posterior"] = groups["posterior"][packed["sampled"]]
     if packed["kind"] == "troops":
         return TroopPosterior(unpack_troops(packed["troops"]), groups)
+    if packed["kind"] == "births":
+        models = unpack(packed)
+        return BirthPosterior(models, fit_to_sample(models, packed["random_years"]), groups)
     if packed["kind"] == "arma":
         return RainPosterior(unpack(packed), groups)
     years = RandomYears(unpack(packed), tuple(packed["random_years"]))

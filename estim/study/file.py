@@ -46,17 +46,19 @@ class Study(sections.Section):
             raise InputError("[models] needs a [histories] section. Add one.")
         if self.yearly and not (self.histories or self.births):
             raise InputError("[yearly] needs a [histories] section, or [births]. Add one.")
-        has_data = self.histories or self.rainfall or self.troops
-        if not (has_data or self.births or self.bide or self.population):
+        has_data = self.histories or self.births or self.rainfall or self.troops
+        if not (has_data or self.bide or self.population):
             raise InputError(
                 "there is nothing to do. Add [histories], [births], [rainfall], [troops] or "
                 "[population]."
             )
         if self.bayes and not has_data:
             raise InputError(
-                "[bayes] has no fit to sample. Add [histories], [rainfall] or [troops]."
+                "[bayes] has no fit to sample. Add [histories], [births], [rainfall] or [troops]."
             )
         keys = self.bayes.given(without=sections.SamplerKeys.model_fields) if self.bayes else {}
+        if self.births and keys.get("random_years") == ["births"]:
+            del keys["random_years"]
         if keys and not self.histories:
             raise InputError(f"[bayes] has {listed(sorted(keys))}, which needs [histories].")
         if self.bide:

@@ -5,16 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
-import numpy as np
 from pydantic import BeforeValidator, Discriminator, Tag, ValidationInfo, model_validator
 
 from estim.api import fit_regulation
-from estim.forecast.projection import fitted_population
-from estim.forecast.simulator import SimulationOptions
-from estim.inference.inputs import Sampled
+from estim.forecast.fitted_survival import fitted_survival
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
 from estim.readers.counts import read_field_rates
 from estim.readers.life_table import read_life_table
 from estim.readers.matrix import matching_files, read_matrix
@@ -27,11 +24,6 @@ Fertility = Annotated[
     Annotated[dict[str, Names], Tag("cells")] | Annotated[Names, Tag("rows")],
     Discriminator(lambda value: "cells" if isinstance(value, dict) else "rows"),
 ]
-_MEAN_SURVIVAL_ONLY = (
-    "Delayed recruitment takes the mean of the fitted survival, with its uncertainty, and leaves "
-    "out its variation between years. Give that as variation = { survival = CV }, or project the "
-    "stages with [life_cycle]."
-)
 
 
 class RegulationSection(FileKeys):
@@ -288,14 +280,15 @@ class DelayedPopulation(UncertainPopulation, StepRates):
     def build_rates(self, models: Any, results: Results) -> VitalRates:
         if self.counts:
             return DelayedRecruitment.from_counts(**self.counts.given())
-        rates = self._rates()
+        rates, cvs = self._rates(), {}
         for key, value in rates.items():
             if _names_a_state(value):
                 if models is None or key not in ("survival", "adult_survival", "infant_survival"):
                     raise InputError(
                         f"{key} names a state, which needs [histories] and a survival rate."
                     )
-                rates[key] = self._fitted_survival(models, value["state"], results.seed)
+                options = self.group, self.year_effects or "estimated", results.seed
+                rates[key], cvs[key] = fitted_survival(models, value["state"], *options)
             elif key == "fecundity" and value == "regulation":
                 if results.regulation is None or results.regulation.fecundity.reason:
                     raise InputError(
@@ -304,23 +297,13 @@ class DelayedPopulation(UncertainPopulation, StepRates):
                 rates[key] = results.regulation.fecundity
         build = DelayedRecruitment.from_annual if self.annual else DelayedRecruitment
         model = build(**rates)
-        if self.uses_fitted_survival and not self.variation:
-            model.notes += (Caution(_MEAN_SURVIVAL_ONLY),)
+        if any(cvs.values()):
+            of_adults = cvs.get("survival", cvs.get("adult_survival", 0.0))
+            model.vary_survival(of_adults, cvs.get("infant_survival"))
         return model
 
     def _rates(self) -> dict[str, Any]:
         return self.annual.given() if self.annual else self.arguments(StepRates)
-
-    def _fitted_survival(self, models: Any, state: Any, seed: int) -> Sampled:
-        """The same seed gives every state the same draws of the coefficients."""
-        options, years = (
-            SimulationOptions(10_000, 1000, seed, None),
-            self.year_effects or "estimated",
-        )
-        population = fitted_population(models, options, self.group, year_effects=years)
-        stage = population.cycle.index(state, "population")
-        draws = population.mean_rates(np.arange(10_000)).survival[:, stage]
-        return Sampled.of(population.mean_rates().survival[0, stage], draws)
 
 
 def _names_a_state(value: Any) -> bool:

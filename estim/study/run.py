@@ -126,12 +126,15 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
     options["uncertainty"] = "normal"
     if section.uses_troops:
         options["mating"] = options["mating"] | {"aggregation": bayes.troops}
+    if "rainfall" in options:
+        options["rainfall"] = inputs.typed_rain or bayes.rainfall or results.rainfall
+    if "births" in options:
+        options["births"] = bayes.births
     forecasts = {}
     if rates is None:
-        options["rainfall"] = inputs.typed_rain or bayes.rainfall or results.rainfall
         for group in results.projections:
             forecasts[group] = project(posteriors, group=group, **options)
-    elif section.uses_fitted_survival or section.uses_troops:
+    elif section.uses_fitted_survival or section.uses_troops or "births" in options:
         forecasts[None] = project(section.build_rates(posteriors, results) or rates, **options)
     # These parts are not compared with those of the fits, so they are not worked out again.
     turned_off: dict[str, Any] = {"rain": [], "variance_factors": [], "scenarios": None}
@@ -186,22 +189,29 @@ def _add_bide(section: BideSection, folder: Path, results: Results) -> None:
 
 
 def _sample(section: BayesSection, results: Results, inputs: Inputs, workers: Workers) -> Bayes:
-    """Rain is sampled if a forecast uses its fitted model, or if there are no histories."""
+    """Rain is sampled if a forecast uses its fitted model, or if it is all that was fitted."""
     from estim.bayes.calls import compare_posteriors, fit_posterior  # This loads xarray.
 
     sampler = section.arguments(SamplerKeys)
     sampler.update(seed=results.seed, workers=workers)
-    bayes = Bayes()
+    bayes, random_years = Bayes(), section.random_years or []
+    if results.births:
+        asked = [rate for rate in random_years if rate == "births"]
+        bayes.births = fit_posterior(results.births, random_years=asked, **sampler)
+        random_years = [rate for rate in random_years if rate != "births"]
     if results.models:
         fits = [fit for fit in results.models if fit.converged][: section.models or 1]
         options = section.arguments(fit_posterior) | sampler
+        options["random_years"] = random_years
         bayes.posteriors = [fit_posterior(fit, **options) for fit in fits]
         bayes.check = bayes.posteriors[0].predictive_check(seed=results.seed)
         bayes.stacked = compare_posteriors(bayes.posteriors)
     uses_rain = any(
         forecast.population.environment.rain for forecast in results.populations.values()
     )
-    if results.rainfall and ((uses_rain and not inputs.typed_rain) or not results.models):
+    if results.rainfall and (
+        (uses_rain and not inputs.typed_rain) or not (results.models or results.births)
+    ):
         weighted = results.rainfall.weighted()
         if weighted and (best := weighted[0][0]).position:
             bayes.rainfall = fit_posterior(best, **sampler)

@@ -163,7 +163,8 @@ class ModelsSection(Formulas):
 
 
 class SamplerKeys(Section):
-    """These keys apply to every posterior. The rest of `[bayes]` is for those of histories."""
+    """These keys apply to every posterior. The rest of `[bayes]` is for histories, and for the
+    random years of births."""
 
     draws: int | None = None
     tune: int | None = None

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import approx_fprime, minimize
 from scipy.special import expit, logsumexp
 
 import estim
@@ -158,3 +158,65 @@ def test_the_geladas_monthly_births_fit(public_data):
     assert models[1].rates["estimate"][0] == pytest.approx(table["Success"].mean())
     assert models.best.neg2loglik < models[1].neg2loglik - 10
     assert said(models.births, "rows in a year")
+
+
+def by_stage(sds, years=25, mothers=200):
+    rng = np.random.default_rng(5)
+    effects = rng.normal(size=(years, len(sds))) * sds
+    year, stage = np.indices(effects.shape).reshape(2, -1)
+    young = rng.poisson(mothers * np.exp(effects.ravel()))
+    stages = np.array(["a", "b"])[stage]
+    return pd.DataFrame({"year": 2000 + year, "stage": stages, "young": young, "mothers": mothers})
+
+
+def test_a_series_for_each_stage_is_the_fit_of_each_stage_alone():
+    table = by_stage([0.1, 0.5])
+    both = estim.fit_births(table, formulas="~ state + (state | time)").best
+    alone = [
+        estim.fit_births(rows, formulas="~ (1 | time)").best for _, rows in table.groupby("stage")
+    ]
+    assert both.parameters == 4
+    assert both.neg2loglik == pytest.approx(sum(fit.neg2loglik for fit in alone), abs=0.01)
+    separate = pd.concat([fit.year_effects for fit in alone])
+    for column in ("estimate", "low", "high"):
+        assert both.year_effects[column].tolist() == pytest.approx(separate[column].tolist(), 0.01)
+
+
+def test_a_covariate_is_judged_against_the_years():
+    table = by_stage([0.4], mothers=5000)
+    fruit = np.random.default_rng(2).normal(size=25)
+    yearly = pd.DataFrame({"year": table["year"], "fruit": fruit})
+    models = estim.fit_births(table, formulas=["~ 1", "~ fruit"], yearly=yearly)
+    logs = np.log(table["young"])
+    # With such counts, the test is nearly a regression of their logs on the covariate.
+    test = row(models.covariate_tests, covariate="fruit")
+    assert (test.df, test.residual_df) == (1, 23)
+    assert test.p == pytest.approx(stats.linregress(fruit, logs).pvalue, abs=0.15)
+    assert models.best.formula == "~ fruit"
+    assert said(models, "within chance")
+    yearly["fruit"] = logs + 0.1 * fruit
+    assert estim.fit_births(table, formulas="~ fruit", yearly=yearly).covariate_tests["supported"][
+        0
+    ]
+
+
+def test_saved_births_come_back_whole(tmp_path):
+    table = by_stage([0.1, 0.5], years=8).assign(site=["x", "y", "y", "x"] * 4, daughters=np.nan)
+    rain = pd.DataFrame({"year": range(2000, 2008), "rain_mm": 500 + 50 * np.sin(range(8))})
+    formulas, share = ["~ state + site", "~ rain + (1 | time)"], {"estimate": 0.4, "se": 0.05}
+    models = estim.fit_births(table, formulas=formulas, rainfall=rain, share_of_daughters=share)
+    estim.save(models, tmp_path / "births.json")
+    loaded = estim.load(tmp_path / "births.json")
+    for name in ("table", "rates", "covariate_tests"):
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(models, name))
+    assert (loaded.notes, loaded.share_of_daughters) == (models.notes, models.share_of_daughters)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_gradient_for_the_sampler_is_that_of_the_deviance(name):
+    likelihood = estim.fit_births(
+        simulated(name), formulas="~ mass", distribution=name
+    ).best.likelihood
+    point = np.random.default_rng(0).normal(0, 0.3, 15)
+    expected = approx_fprime(point, lambda x: likelihood.deviance(x)[0], 1e-6)
+    assert likelihood.deviance(point)[1] == pytest.approx(expected, abs=2e-3)

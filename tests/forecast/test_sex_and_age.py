@@ -201,4 +201,31 @@ def test_delayed_recruitment_takes_the_survival_of_a_named_group(tmp_path):
     assert row(
         results.population.sources, rate="survival", state="adult"
     ).estimate == pytest.approx(fitted)
-    assert said(results.population, "leaves out its variation between years")
+    assert results.population.stochastic is None
+
+
+def test_delayed_recruitment_carries_the_years_of_a_fitted_survival(tmp_path):
+    survival = np.tile([0.6, 0.9], 4)[:, None]
+    marked = np.full((9, 1), 2000)
+    data = simulate_histories(
+        ["1"], marked=marked, survival=survival, transition=[[1]], resighting=1, seed=1
+    )
+    estim.write_inp(data, tmp_path / "birds.inp")
+    (tmp_path / "study.toml").write_text("""
+        histories.file = "birds.inp"
+        models = { survival = "~ time", fixed = [{ rate = "resighting", value = 1 }] }
+        [population]
+        model = "delayed_recruitment"
+        survival = { state = "1" }
+        relative_infant_survival = 0.5
+        fecundity = { estimate = 0.6, se = 0.1 }
+        maturity = 2
+        year_effects = "none"
+        draws = 100
+        run_length = 1000
+    """)
+    forecast = estim.run_study(tmp_path / "study.toml").population
+    years = forecast.propagate(lambda draw: draw.matrices(2000)[:, -1, -1].std(), draws=20)
+    assert years.table["estimate"][0] == pytest.approx(0.15, abs=0.015)
+    assert forecast.log_stochastic_lambda.estimate < np.log(forecast.lambda_.estimate) - 0.005
+    assert said(forecast, "Survival varies between steps")

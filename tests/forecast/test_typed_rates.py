@@ -44,7 +44,7 @@ def test_errors_of_survival_and_daughters_give_the_interval_of_a_plain_simulatio
     births = [{"by": "a", "into": "a", "daughters": {"estimate": 0.4, "se": 0.1}}]
     survival = {"a": {"estimate": 0.6, "se": 0.05}}
     growth = estim.project(
-        estim.VitalRates(estim.LifeCycle(births=births), survival=survival)
+        estim.VitalRates(estim.LifeCycle(births=births), survival=survival), draws=100_000
     ).lambda_
     rng, spread = np.random.default_rng(0), np.log(1 + 0.25**2)
     plain = rng.beta(57, 38, 10**6) + 0.4 * rng.lognormal(-spread / 2, spread**0.5, 10**6)

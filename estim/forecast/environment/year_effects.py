@@ -23,6 +23,8 @@ _SDS = np.append(0, 3 / _RATIO ** np.arange(20, -1, -1))
 # Products of two of these are spread almost evenly over the correlations from −1 to 1.
 _LOADINGS = np.array([-0.97, -0.8, -0.45, 0.45, 0.8, 0.97])
 _CHAINS, _BURN_IN, _SWEEPS = 96, 8, 16
+# Fewer years than this say almost nothing about the variance between them.
+FEWEST_YEARS = 6
 
 
 class SeriesPrior(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.births.fit import BOUNDARY_SE
-from estim.births.year_posterior import YearPosterior
+from estim.births.year_posterior import BirthSampler
 from estim.forecast.environment.conditions import Weather
 from estim.lifecycle import Birth
 from estim.messages import InputError
@@ -17,15 +17,17 @@ _RAIN_GRID = np.linspace(np.exp(-2), np.exp(1), 201) ** 2
 
 
 class BirthPredictor:
-    """Mothers that differ in age or another covariate are pooled into a few classes of like
-    predictors. The births of a step are those of its first year, or with `on_entering` of the next.
+    """Mothers that differ in age or any other covariate but rain are pooled into a few classes of
+    like predictors. The births of a step are those of its first year, or with `on_entering` of the
+    next.
     """
 
-    def __init__(self, posterior: YearPosterior, birth: Birth) -> None:
+    def __init__(self, posterior: BirthSampler, birth: Birth) -> None:
         design = posterior.fit.design
         self._births, self._series = design.covariates.births, design.covariates.series
         self._mean, self._delay = posterior.distribution.mean, int(birth.on_entering)
-        self.lags, frame = sorted(design.formula.lags), design.frame
+        self.lags = sorted(lag for lag in design.formula.lags if lag.name == "rain")
+        frame = design.frame
         self._check(posterior, birth)
         by_year = frame.drop_duplicates("time")
         self._usual = {lag.column: float(by_year[lag.column].mean()) for lag in self.lags}
@@ -33,8 +35,13 @@ class BirthPredictor:
         self.rain_range = (float(amounts.min()), float(amounts.max())) if self.lags else (0.0, 0.0)
 
         mothers = self._births.mothers
-        if "state" in design.formula.variables or birth.parent in set(frame.get("state", ())):
+        if design.varies_by_state or birth.parent in set(frame.get("state", ())):
             mothers = mothers * (self._births.states == birth.parent)
+        self.series = int(design.series_of_row[mothers.argmax()])
+        in_series, effect = design.series_of_row == self.series, posterior.fit.likelihood.effect
+        self._effect_of_year = dict(
+            zip(self._births.years[in_series], effect[in_series], strict=True)
+        )
         frame, mothers = frame[mothers > 0], mothers[mothers > 0]
         rows = design.at(frame, self._usual)
         self._rows, self._shares = _classes(
@@ -82,20 +89,21 @@ class BirthPredictor:
         return [weather.rain.take(steps - lag.years, axis=1, mode="clip") for lag in self.lags]
 
     def in_years(self, starts: Ints) -> tuple[list[Floats], Ints]:
-        """For steps that start in these years: the rain of each lag, and the position of the year
-        among those of the data, or −1."""
-        years, known = starts + self._delay, np.unique(self._births.years)
+        """For steps that start in these years: the rain of each lag, and the position of the year's
+        effect, or −1 if the data lack that year."""
+        years = starts + self._delay
         rain = [
             np.nan_to_num(self._series["rain"].at(years - lag.years), nan=self._usual[lag.column])[
                 None
             ]
             for lag in self.lags
         ]
-        return rain, np.where(np.isin(years, known), np.searchsorted(known, years), -1)
+        return rain, np.array([self._effect_of_year.get(year, -1) for year in years])
 
-    def _check(self, posterior: YearPosterior, birth: Birth) -> None:
-        formula, states = posterior.fit.design.formula, self._births.states
-        if "state" in formula.variables and states is not None and birth.parent not in states:
+    def _check(self, posterior: BirthSampler, birth: Birth) -> None:
+        design, states = posterior.fit.design, self._births.states
+        formula = design.formula
+        if design.varies_by_state and states is not None and birth.parent not in states:
             raise InputError(
                 f'{self._births.source} has no mother in stage "{birth.parent}", whose daughters '
                 'are "fitted". Add her rows, or type the daughters.'

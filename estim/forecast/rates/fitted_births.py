@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from estim.arrays import Floats, Ints
 from estim.births.model_set import BirthModels
-from estim.births.year_posterior import BirthDraws, YearPosterior, year_posteriors
+from estim.births.year_posterior import BirthDraws, BirthSampler, year_posteriors
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.environment.weather import rain_models
+from estim.forecast.environment.year_effects import FEWEST_YEARS
 from estim.forecast.growth.analysis import long, rate_labels
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.birth_predictor import BirthPredictor
@@ -23,7 +24,18 @@ from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, counted, listed
 
 _NODES, _WEIGHTS = hermegauss(9)
-_FEWEST_YEARS = 6
+_POSTERIOR_WITHOUT_YEARS = (
+    "The posterior of the births has no random years, so its intervals hold only if rain explains "
+    'all the variation between years. Sample it with random_years = ["births"].'
+)
+
+
+@runtime_checkable
+class BirthPosterior(BirthSampler, Protocol):
+    """The posterior of births, whose own class would load the sampler's libraries."""
+
+    models: BirthModels
+    notes: tuple[str, ...]
 
 
 class _ModelOfBirths:
@@ -48,7 +60,7 @@ class _ModelOfBirths:
     def _young(
         self, predictor: BirthPredictor, draws: BirthDraws, conditions: Conditions
     ) -> Floats:
-        coefficients, sds = draws.coefficients, draws.sds[:, None]
+        coefficients, sds = draws.coefficients, draws.sds[:, [predictor.series]]
         rain: list[Floats] = []
         known = np.zeros((len(sds), 1))  # the year effects that are not averaged over
         if isinstance(conditions, Weather):
@@ -88,7 +100,7 @@ class _Daughters:
 @one_thread()
 def with_fitted_births(
     population: PopulationModel,
-    models: BirthModels,
+    births: BirthModels | BirthPosterior,
     rainfall: Any,
     with_years: bool,
     options: SimulationOptions,
@@ -96,10 +108,19 @@ def with_fitted_births(
     """The population model with these births wherever the life cycle has `daughters = "fitted"`."""
     cycle, environment = population.cycle, population.environment
     columns = [number for number, birth in enumerate(cycle.births) if birth.is_fitted]
+    models = births.models if isinstance(births, BirthPosterior) else births
     _check(cycle, models, population.time_unit)
-    posteriors, weights = zip(*year_posteriors(models, with_years), strict=True)
+    if isinstance(births, BirthPosterior):
+        posteriors: Sequence[BirthSampler] = [births]
+        weights: Sequence[float] = [1.0]
+        notes = _posterior_notes(births, with_years)
+        with_years = bool(births.fit.design.formula.random)
+    else:
+        posteriors, weights = zip(*year_posteriors(models, with_years), strict=True)
+        notes = [_refit_note(posteriors, with_years)]
     predictors = [[BirthPredictor(each, cycle.births[n]) for n in columns] for each in posteriors]
-    rng = options.rng("births")
+    # Forecasts from other records of births have independent errors, and so other draws.
+    rng = options.rng(f"births {models.births.young.tolist()}")
     chosen = rng.choice(len(posteriors), options.draws, p=weights)
     counts = np.bincount(chosen, minlength=len(posteriors))
     points = [each.estimate() for each in posteriors]
@@ -136,11 +157,12 @@ def with_fitted_births(
         estimates=at_estimates(population.estimates),
         draws=_with(others, columns, drawn, factors),
         members=members,
-        notes=(*population.notes, *_notes(cycle, models, posteriors, with_years)),
+        notes=(*population.notes, *notes, *_cautions(cycle, models, with_years)),
     )
     if with_years:
-        sd = np.sqrt(np.array(weights) @ np.array([point.sds for point in points]) ** 2)
-        population = _with_year_effects(population, sd, np.concatenate([d.sds for d in draws]))
+        sd = np.sqrt(np.array(weights) @ np.vstack([point.sds for point in points]) ** 2)
+        series, sds = posteriors[0].fit.design.series, np.vstack([each.sds for each in draws])
+        population = _with_year_effects(population, series, sd, sds)
     ranges = [first.rain_range for first, *_ in predictors if first.lags]
     return _with_rain(population, ranges[0], rainfall) if ranges else population
 
@@ -152,8 +174,11 @@ def _with(
     return replace(sources, by_rate={**sources.by_rate, "births": births})
 
 
-def _with_year_effects(population: PopulationModel, sd: Floats, draws: Floats) -> PopulationModel:
-    row = rate_labels([("births", "all", None)]).assign(**long(sd, draws[:, None]))
+def _with_year_effects(
+    population: PopulationModel, names: Sequence[str], sd: Floats, draws: Floats
+) -> PopulationModel:
+    labels = [("births", name if len(names) > 1 else "all", None) for name in names]
+    rows = rate_labels(labels).assign(**long(sd, draws))
     series = population.environment.independent_series + 1
     note = (
         "Births have good and bad years of their own. Apart from rain, these are independent of "
@@ -162,7 +187,7 @@ def _with_year_effects(population: PopulationModel, sd: Floats, draws: Floats) -
     return replace(
         population,
         environment=replace(population.environment, independent_series=series),
-        year_effects=pd.concat([population.year_effects, row], ignore_index=True),
+        year_effects=pd.concat([population.year_effects, rows], ignore_index=True),
         weather_notes=(*population.weather_notes, note),
     )
 
@@ -200,15 +225,34 @@ def _check(cycle: LifeCycle, models: BirthModels, time_unit: str) -> None:
             cycle.index(state, f"{models.births.source}, the stage of a mother")
 
 
-def _notes(
-    cycle: LifeCycle, models: BirthModels, posteriors: Sequence[YearPosterior], with_years: bool
-) -> list[str]:
+def _refit_note(posteriors: Sequence[BirthSampler], with_years: bool) -> str:
     years = "with random years in place of" if with_years else "without"
-    notes = [
+    return (
         f"Births are refitted {years} any effect of time, of a trend or of a yearly covariate "
         f"other than rain. The forecast uses {listed(each.fit.name for each in posteriors)}."
-    ]
-    if with_years and (count := len(np.unique(models.births.years))) < _FEWEST_YEARS:
+    )
+
+
+def _posterior_notes(posterior: BirthPosterior, years_wanted: bool) -> list[str]:
+    formula = posterior.fit.design.formula
+    notes: list[str] = [note for note in posterior.notes if isinstance(note, Caution)]
+    notes.append(f"Births are drawn from the posterior of the model ({posterior.fit.name}).")
+    if years_wanted and not formula.random:
+        notes.append(Caution(_POSTERIOR_WITHOUT_YEARS))
+    others = {lag.name for lag in formula.lags} - {"rain"} | formula.variables & {"time", "trend"}
+    if others:
+        notes.append(
+            Caution(
+                f"Births are averaged over the {listed(sorted(others))} that the study had, so the "
+                "forecast leaves out the variation between years that this explains."
+            )
+        )
+    return notes
+
+
+def _cautions(cycle: LifeCycle, models: BirthModels, with_years: bool) -> list[str]:
+    notes: list[str] = []
+    if with_years and (count := len(np.unique(models.births.years))) < FEWEST_YEARS:
         notes.append(
             Caution(
                 f"With only {counted(count, 'year')} of births, the data are too few to tell how "
@@ -216,7 +260,7 @@ def _notes(
             )
         )
     fitted = [birth for birth in cycle.births if birth.is_fitted]
-    if posteriors[0].distribution.is_truncated:
+    if models.best.likelihood.distribution.is_truncated:
         notes.append(
             Caution(
                 "The births are for each brood, so the forecast gives a brood to every animal in "

@@ -1,7 +1,8 @@
 """Typed rates, with their errors and their variation by year, in place of another source's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from estim.forecast.environment.conditions import Conditions, Weather
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSource, RateSources
 from estim.forecast.simulator import SimulationOptions
-from estim.inference.typed_rate import TypedRate
+from estim.inference.typed_rate import TypedRate, probability_in_years
 from estim.typed_rates import TypedRates
 
 
@@ -61,7 +62,8 @@ def replaced(
     by_rate, varying = dict(sources.by_rate), typed.varying
     for name, rates in typed.by_rate.items():
         means = {
-            column: rate.value.draws(options.draws, options.rng(f"typed {name}", column))
+            # Another typed value has an independent error, and so other draws.
+            column: rate.value.draws(options.draws, options.rng(f"{name} {rate.declared}", column))
             if options
             else np.array([rate.value.estimate])
             for column, rate in rates.items()
@@ -103,4 +105,37 @@ def with_typed_rates(
         typed_rates=typed,
         notes=notes,
         weather_notes=weather_notes,
+    )
+
+
+class _VaryingSurvival(NamedTuple):
+    """A source whose stages have their good and bad steps together. At the survival `means`, each
+    has one of the `sds` between steps."""
+
+    source: RateSource
+    means: Floats
+    sds: Floats
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        values = self.source.values(draws, conditions)
+        if not isinstance(conditions, Weather) or conditions.independent_scores is None:
+            return values
+        scores = conditions.independent_scores[..., 0]
+        stages = zip(np.moveaxis(values, 2, 0), self.means, self.sds, strict=True)
+        return np.stack([probability_in_years(*stage, scores) for stage in stages], axis=2)
+
+
+def with_varying_survival(population: PopulationModel, cvs: Sequence[float]) -> PopulationModel:
+    means = population.mean_rates().survival[0]
+    sds = np.minimum(means * cvs, 0.95 * np.sqrt(means * (1 - means)))
+
+    def varying(sources: RateSources) -> RateSources:
+        survival = _VaryingSurvival(sources.by_rate["survival"], means, sds)
+        return replace(sources, by_rate={**sources.by_rate, "survival": survival})
+
+    return replace(
+        population,
+        estimates=varying(population.estimates),
+        draws=population.draws and varying(population.draws),
+        environment=replace(population.environment, independent_series=1),
     )

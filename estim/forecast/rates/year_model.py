@@ -8,7 +8,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.year_effects import SeriesPrior, YearDraws, YearLikelihood
+from estim.forecast.environment.year_effects import (
+    FEWEST_YEARS,
+    SeriesPrior,
+    YearDraws,
+    YearLikelihood,
+)
 from estim.forecast.rates.fitted_rate import YearEffects
 from estim.inference.criteria import aic, aicc, akaike_weights
 from estim.inference.parallel import Workers, local, one_thread, parallel_map
@@ -26,8 +31,6 @@ from estim.recapture.selection.variants import fit_variants
 # apart from the others, and that of one move. docs/checks.md gives the coverage that they lead to.
 _NONE_SHARED, _NONE_OF_STATE, _NONE_OF_MOVE = 0.27, 0.9, 0.7
 _FIRM_SE, _LEAST_INFORMATION, _HOLDING_PRECISION = 1.5, 0.25, 1e6
-# Fewer intervals than this say almost nothing about the variance between them.
-_FEWEST_YEARS = 6
 # A model with more year effects than this, or a larger design, gets one series for each rate.
 _MOST_EFFECTS, _MOST_CELLS = 1000, 20_000_000
 
@@ -220,7 +223,10 @@ def _series(design: Design, detailed: bool) -> list[tuple[Floats, float]]:
     apart = list(np.diag(free)[free > 0]) if detailed and design.rate.projected else []
     if design.rate.has_moves:
         return [(move, _NONE_OF_MOVE) for move in apart or [free]]
-    return [(free, _NONE_SHARED), *((state, _NONE_OF_STATE) for state in apart if len(apart) > 1)]
+    # A stage that borrows its rate from the others borrows their years too.
+    rows = design.link.matrix.reshape(-1, len(free), design.size)
+    shared = np.array(rows.any(axis=(0, 2)), dtype=float)
+    return [(shared, _NONE_SHARED), *((state, _NONE_OF_STATE) for state in apart if len(apart) > 1)]
 
 
 WeightedYearModels = Sequence[tuple[YearModel, float]]
@@ -270,7 +276,7 @@ def year_notes(listed_fits: Sequence[Fit]) -> list[str]:
         "intervals carry the uncertainty of those effects, and that of a mean over "
         f"{counted(years, 'interval')}."
     ]
-    if years < _FEWEST_YEARS:
+    if years < FEWEST_YEARS:
         notes.append(
             Caution(
                 f"With only {counted(years, 'interval')} between occasions, the study is too short "
@@ -290,7 +296,7 @@ def year_notes(listed_fits: Sequence[Fit]) -> list[str]:
 def run_cautions(best: YearModel) -> list[str]:
     """A caution if the effects on survival are autocorrelated, by a one-sided test at 5% (Anderson
     1942). A trend that the formulas leave out shows in the same way."""
-    if "survival" not in best.designs or best.years < _FEWEST_YEARS:
+    if "survival" not in best.designs or best.years < FEWEST_YEARS:
         return []
     effects = best.effects(best.posterior[1])["survival"]
     by_year = (effects.past[0] @ effects.loadings).mean(axis=1)

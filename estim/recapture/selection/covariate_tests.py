@@ -8,19 +8,26 @@ variation between years that they share, and differences between states against 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
 from estim.inference.parallel import Workers
-from estim.messages import InputError
+from estim.messages import Caution, InputError, p_value
 from estim.recapture.fit import Fit
 from estim.recapture.model.formulas import Formula, formula_text
 from estim.recapture.selection.variants import fit_variants
 
 LEVEL = 0.05
+
+
+class Scored(Protocol):
+    """A fit of histories or of births."""
+
+    neg2loglik: float
+    parameters: int
 
 
 class _Test(NamedTuple):
@@ -49,19 +56,41 @@ def covariate_tests(fits: Sequence[Fit], workers: Workers) -> pd.DataFrame:
         }
         try:
             chain = fit_variants(
-                [(fit, {rate: text}) for text in _formulas(formula, covariate)], known, workers
+                [(fit, {rate: text}) for text in chain_of(formula, covariate)], known, workers
             )
         except InputError:  # a free effect of time can be too large to fit
             chain = []
         known += chain
-        rows.append(row | {"years": len(fit.model.setting.histories.times) - 1} | _judge(chain))
+        row["years"] = len(fit.model.setting.histories.times) - 1
+        rows.append(row | judge(chain if all(each.converged for each in chain) else (), fit.c_hat))
+    return table_of_tests(rows)
+
+
+def table_of_tests(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
     columns = ["rate", "covariate", "formula", "model", "years", *_Test._fields, "explained"]
     table = pd.DataFrame(rows, columns=pd.Index(columns))
     table["adjusted_p"] = _holm(table["p"].to_numpy(dtype=float))
     return table.assign(supported=table["adjusted_p"] < LEVEL)
 
 
-def _formulas(formula: Formula, covariate: str) -> list[str]:
+def unsupported(tests: pd.DataFrame) -> list[str]:
+    """A caution for each covariate of the best model that fails its test."""
+    cautions: list[str] = []
+    for row in tests[(tests["model"] == 1) & ~tests["supported"]].to_dict("records"):
+        verdict = f"the evidence is within chance (p {p_value(row['adjusted_p'])})"
+        if np.isnan(row["adjusted_p"]):
+            verdict = "the study is too short to test that"
+        cautions.append(
+            Caution(
+                f"The best model lets {row['rate']} follow {row['covariate']}, but judged "
+                f"against the number of years {verdict}. A table of models counts every "
+                "animal as evidence, and so favours a yearly covariate too readily."
+            )
+        )
+    return cautions
+
+
+def chain_of(formula: Formula, covariate: str) -> list[str]:
     """The formula without the covariate, with its shared effect, and with `time` in its place. If
     it has interactions, then also with those; with `time` beside them; and with `time` in
     theirs."""
@@ -88,16 +117,16 @@ def _formulas(formula: Formula, covariate: str) -> list[str]:
     return [formula_text([[], *terms]) for terms in chain]
 
 
-def _judge(chain: Sequence[Fit]) -> dict[str, float]:
+def judge(chain: Sequence[Scored], c_hat: float) -> dict[str, float]:
     """The stronger of the tests, with Bonferroni's correction if there are two, and the share of
     the deviance between years that the covariate explains."""
-    if not (chain and all(fit.converged for fit in chain)):
+    if not chain:
         return {}
     without, with_covariate, by_year = chain[:3]
-    tests = [_f_test(without, with_covariate, by_year)]
+    tests = [_f_test(without, with_covariate, by_year, c_hat)]
     if len(chain) > 3:
         with_covariate, beside_time, every_year = chain[3:]
-        tests.append(_f_test(by_year, beside_time, every_year))
+        tests.append(_f_test(by_year, beside_time, every_year, c_hat))
         by_year = every_year
     tests = [test for test in tests if not math.isnan(test.p)]
     if not tests:
@@ -111,7 +140,7 @@ def _judge(chain: Sequence[Fit]) -> dict[str, float]:
     }
 
 
-def _f_test(simple: Fit, covariate: Fit, free: Fit) -> _Test:
+def _f_test(simple: Scored, covariate: Scored, free: Scored, c_hat: float) -> _Test:
     df, residual_df = (
         covariate.parameters - simple.parameters,
         free.parameters - covariate.parameters,
@@ -119,7 +148,7 @@ def _f_test(simple: Fit, covariate: Fit, free: Fit) -> _Test:
     if min(df, residual_df) < 1:
         return _Test()
     # Years cannot differ by less than their sampling error, though sparse data can make it seem so.
-    residual = max((covariate.neg2loglik - free.neg2loglik) / residual_df, free.c_hat)
+    residual = max((covariate.neg2loglik - free.neg2loglik) / residual_df, c_hat)
     f = max(simple.neg2loglik - covariate.neg2loglik, 0) / df / residual
     return _Test(f, df, residual_df, float(fdtrc(df, residual_df, f)))
 

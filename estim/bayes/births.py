@@ -1,0 +1,117 @@
+"""The posterior of a model of births."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, Ints
+from estim.bayes.base import BasePosterior, described
+from estim.bayes.sampling import Groups
+from estim.births.design import BirthDesign
+from estim.births.distributions import Distribution
+from estim.births.fit import BirthFit
+from estim.births.model_set import BirthModels
+from estim.births.year_posterior import BirthDraws
+from estim.inference.estimates import DEFAULT_SEED
+from estim.messages import Caution
+
+_CHECKED_DRAWS, _SURPRISING = 400, 0.01
+
+
+def fit_to_sample(models: BirthModels, random_years: bool) -> BirthFit:
+    """The best model, with random years added if they are asked for."""
+    best = models.best
+    if not random_years or best.design.formula.random:
+        return best
+    design = BirthDesign(best.design.covariates, f"{best.formula} + (1 | time)")
+    return BirthFit(design, Distribution(best.distribution))
+
+
+class BirthPosterior(BasePosterior):
+    """The posterior of the best model of births. `project` takes it as `births`."""
+
+    def __init__(self, models: BirthModels, fit: BirthFit, groups: Groups) -> None:
+        super().__init__(groups, f"the births ({fit.name})")
+        self.models, self.fit, likelihood = models, fit, fit.likelihood
+        # A saved posterior may meet another orthogonal basis, so the formula's own is read.
+        coefficients = np.linalg.solve(
+            fit.design.to_user, self.flat("births_coefficient").T
+        ).T.astype(float)
+        count = len(coefficients)
+        sds, effects = np.zeros((count, 1)), np.zeros((count, len(likelihood.series_of_effect)))
+        if fit.design.formula.random:
+            sds, effects = self.flat("births_year_sd"), self.flat("births_year_effect")
+        self._draws = BirthDraws(coefficients, sds, effects)
+        self._dispersions = np.zeros(count)
+        if likelihood.distribution.has_dispersion:
+            self._dispersions = self.flat("dispersion")
+        self.distribution = Distribution(fit.distribution, float(np.median(self._dispersions)))
+        if self.predictive_p < _SURPRISING:
+            self.notes += (
+                Caution(
+                    "The years' totals of young vary more than the posterior of the births allows, "
+                    'so its intervals are too narrow. Sample it with random_years = ["births"].'
+                ),
+            )
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The posterior mean, sd and central 95% of each coefficient, and of any SD of random years
+        and any dispersion."""
+        design = self.fit.design
+        terms, draws = [*design.columns], [self._draws.coefficients @ design.to_user.T]
+        if design.formula.random:
+            terms += [f"year sd, {name}" for name in design.series]
+            draws.append(self._draws.sds)
+        if self.distribution.has_dispersion:
+            terms.append("dispersion")
+            draws.append(self._dispersions[:, None])
+        return pd.DataFrame({"term": terms}).join(described(np.hstack(draws)))
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """The same for the young of each mother, by stage and year where the model tells them
+        apart."""
+        labels, cells = self.fit.cells(self.fit.varies_by)
+        mothers = self.fit.likelihood.mothers
+        draws = np.zeros((len(self._dispersions), len(cells)))
+        for draw in range(len(draws)):
+            distribution, predictor = self._of_draw(draw)
+            young = mothers * distribution.mean(predictor)
+            draws[draw] = [young[rows].sum() / mothers[rows].sum() for rows in cells]
+        return labels.join(described(draws))
+
+    @cached_property
+    def predictive_p(self) -> float:
+        """The posterior predictive p of Pearson's χ² on the yearly totals, which are taken as
+        normal in the replicates."""
+        likelihood, rng = self.fit.likelihood, np.random.default_rng(DEFAULT_SEED)
+        year = np.unique(self.models.births.years, return_inverse=True)[1]
+        observed = []
+        for draw in rng.integers(len(self._dispersions), size=_CHECKED_DRAWS):
+            distribution, predictor = self._of_draw(draw)
+            errors = likelihood.young - likelihood.mothers * distribution.mean(predictor)
+            variances = np.bincount(year, distribution.variance(likelihood.mothers, predictor))
+            observed.append((np.bincount(year, errors) ** 2 / variances.clip(min=1e-9)).sum())
+        return float(np.mean(rng.chisquare(year.max() + 1, _CHECKED_DRAWS) >= observed))
+
+    @property
+    def covariance(self) -> Floats:
+        return np.atleast_2d(np.cov(self._draws.coefficients.T))
+
+    def estimate(self) -> BirthDraws:
+        return BirthDraws(*(np.median(part, axis=0, keepdims=True) for part in self._draws))
+
+    def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
+        order: Ints = np.resize(rng.permutation(len(self._dispersions)), count)
+        return BirthDraws(*(part[order] for part in self._draws))
+
+    def summary(self) -> pd.DataFrame:
+        return self.rates
+
+    def _of_draw(self, draw: int) -> tuple[Distribution, Floats]:
+        """The distribution of the counts, and the linear predictor of each row."""
+        likelihood, (coefficients, _, effects) = self.fit.likelihood, self._draws
+        predictor = likelihood.matrix @ coefficients[draw] + effects[draw, likelihood.effect]
+        return Distribution(self.fit.distribution, float(self._dispersions[draw])), predictor
