@@ -50,6 +50,10 @@ def fit_models(
     transition: Formulas = None,
     resighting: Formulas = None,
     assignment: Formulas = None,
+    transients: bool = False,
+    transience: Formulas = None,
+    classes: int = 1,
+    class_share: Formulas = None,
     fixed: Iterable[Mapping[str, Any]] = (),
     uncertain: Uncertain | None = None,
     unobservable: Sequence[Any] = (),
@@ -76,6 +80,13 @@ def fit_models(
     survival, transition, resighting, assignment
         A formula or a list of them. The defaults are "~ state", "~ move", "~ state" and "~ move".
         The term `(1 | time)` adds random years, and `(state | time)` a series for each state.
+        `seen_before` in resighting is a trap response, and `previous` is the state one step before.
+    transients, transience
+        Whether some newly marked animals are only passing through, and formulas for their share,
+        by default "~ state". Survival is then that of the residents.
+    classes, class_share
+        The number of hidden classes, which formulas name as `class`, and formulas for the share of
+        newly marked animals in each, by default "~ class".
     fixed
         Rows of `rate` and `value`, narrowed by `state`, `to`, `time` and `group`.
     uncertain
@@ -111,12 +122,15 @@ def fit_models(
     if yearly is not None and not isinstance(yearly, Yearly):
         yearly = read_yearly(yearly)
     states: dict[str, Any] = {"fixed": fixed, "uncertain": uncertain, "unobservable": unobservable}
+    states |= {"transients": transients, "classes": classes}
     setting = Setting(_histories(histories), life_cycle, rainfall=rain, yearly=yearly, **states)
     formulas = {
         "survival": survival,
         "transition": transition,
         "resighting": resighting,
         "assignment": assignment,
+        "transience": transience,
+        "class_share": class_share,
     }
     models = fit_model_set(setting, formulas, selection, goodness_of_fit, profile)
     announce([*models.notes, *(models.goodness_of_fit.notes if models.goodness_of_fit else ())])

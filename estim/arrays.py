@@ -1,6 +1,7 @@
 """Array types, and small operations on arrays that every layer uses."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -49,3 +50,9 @@ def bisect(
         above = reached(middle)
         low, high = np.where(above, low, middle), np.where(above, middle, high)
     return (low + high) / 2
+
+
+def choose(chances: Floats, uniform: Floats) -> Ints:
+    """For each row, a column at random in proportion to its chances, from one uniform number."""
+    cumulative = list(accumulate(chances.T))
+    return np.sum(uniform * cumulative[-1] > cumulative, axis=0)

@@ -11,13 +11,14 @@ An `inner` function is one that only kernels call. Both run in one of three ways
 import hashlib
 import linecache
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import update_wrapper
 from types import ModuleType
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
 
 # `make test-lowest` runs the first of these and `make test` the last.
@@ -70,6 +71,23 @@ def inner(function: Callable[..., Any], *, allocates: bool = False, **options: A
     """Compile a function that only kernels call. Unless it `allocates`, it may make no array."""
     defaults = _PRIVATE_OPTIONS | {"_nrt": allocates, "fastmath": {"contract", "arcp"}}
     return kernel(function, **defaults | options)
+
+
+def by_type(functions: Mapping[type, Any], *, allocates: bool = False) -> Any:
+    """Of some `inner` functions, the one for the class of the first argument, a named tuple. The
+    choice is made when the caller is compiled, so the others are not compiled at all."""
+
+    def call(first: Any, *rest: Any) -> Any:
+        return functions[type(first)](first, *rest)
+
+    def choose(first, *rest):  # type: ignore[no-untyped-def]
+        chosen = functions[first.instance_class]
+        return lambda first, *rest: chosen(first, *rest)
+
+    if not INTERPRETED:
+        options = {"_nrt": allocates, "forceinline": True} if fast else {}
+        numba.extending.overload(call, jit_options=options)(choose)
+    return call
 
 
 class _KernelsOnly:

@@ -133,7 +133,7 @@ def _prepare(
         return models.rainfall_model(likelihood), partial(RainPosterior, arma)
     years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
     for number, row in enumerate(rows, 1):
-        free = years.designs[row["rate"]].size
+        free = row["rate"] in years.designs and years.designs[row["rate"]].size
         if not free or ("year_sd" in row and row["rate"] not in years.rates):
             lack = "random years" if free else "free parameter"
             raise InputError(f"priors[{number}]: {row['rate']} has no {lack}. Remove the row.")

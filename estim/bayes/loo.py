@@ -22,9 +22,9 @@ class Pointwise:
 
     def __init__(self, model: Model, coefficients: Floats, shape: tuple[int, int]) -> None:
         self.histories = histories = model.setting.histories
-        rows, cell = model.setting.segments.row, model.tally.cell
+        rows, cell = model.tally.rows, model.tally.cell
         cells = np.full((len(histories.counts), histories.occasions), -1)
-        cells[rows, model.setting.segments.start] = cell
+        cells[rows, model.tally.starts] = cell
         kind, firsts = distinct(list(cells.T), len(cells))
         self.kind = np.repeat(kind, histories.counts)
         size = (len(cells), model.counts.shape[1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,11 @@ from estim.messages import plain_number
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.recapture.compiled.likelihood import deviances
 from estim.recapture.draws import RandomYears
+from estim.recapture.fitting.class_order import class_means
 from estim.recapture.model.likelihood import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
 
-_BIRTHS_SD = 3.0
+_BIRTHS_SD, _ORDER_STEEPNESS = 3.0, 10.0
 # The precision of a year's effect over that of its prior.
 _WELL_KNOWN = 5.0
 
@@ -57,9 +59,29 @@ def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
                 variables, to_coefficients = _rate(model, Prior(design, priors), years.series(name))
                 values += variables
                 maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
-        likelihood = LogLikelihood(_Deviance(years.model, block_diag(*maps)), years.fit.c_hat)
-        pm.Potential("log_likelihood", likelihood(pt.concatenate(values))[0])
+        point, to_point = pt.concatenate(values), block_diag(*maps)
+        likelihood = LogLikelihood(_Deviance(years.model, to_point), years.fit.c_hat)
+        pm.Potential("log_likelihood", likelihood(point)[0])
+        if "class" in years.model.hidden:
+            contrasts = (_class_contrasts(years) @ to_point * point).sum(axis=1)
+            pm.Potential("class_order", -pt.softplus(-_ORDER_STEEPNESS * contrasts).sum())
     return model
+
+
+def _class_contrasts(years: RandomYears) -> Floats:
+    """For each pair of classes, a contrast that is positive while they differ as in the fit, and
+    changes its sign if their labels are swapped.
+
+    The posterior is weighted by a logistic function of each. With two classes the weights of the
+    two labellings sum to 1, so nothing that is independent of the labels changes.
+    """
+    fitted = np.array([means @ years.fit.estimates for means in class_means(years.fit.model)])
+    means, rows = np.array(class_means(years.model)), []
+    for one, other in combinations(range(fitted.shape[1]), 2):
+        direction = np.tanh(fitted[:, other] - fitted[:, one])
+        direction /= max(float(np.linalg.norm(direction)), 1e-9)
+        rows.append(direction @ (means[:, other] - means[:, one]))
+    return np.array(rows)
 
 
 class _Deviance:

@@ -82,9 +82,11 @@ class Prior:
 
     def _name(self, outcome: int) -> str:
         design = self.design
-        if design.outcomes.to[outcome] >= 0:
-            return design.setting.move_names(design.rate)[outcome]
-        return design.setting.cycle.stages[design.outcomes.state[outcome]]
+        state = design.setting.cycle.stages[design.outcomes.state[outcome]]
+        if not design.rate.outcome_variable:
+            return state
+        level = design.setting.outcome_levels(design.rate)[outcome]
+        return level if design.rate.has_moves else f"class {level} of {state}"
 
     def _sets(self) -> list[Ints]:
         """The levels that belong to one state alone go together."""

@@ -42,9 +42,9 @@ class Fit(Shown, Plotted):
 
     Attributes
     ----------
-    survival, transition, resighting, assignment
-        The formulas as typed. `transition` is None when no state has a choice of moves, and
-        `assignment` when no assignment probabilities are estimated.
+    survival, transition, resighting, assignment, transience, class_share
+        The formulas as typed. `transition` is None when no state has a choice of moves, and each of
+        the last three when the model lacks that rate.
     neg2loglik
         −2 log-likelihood, conditional on first capture and without the multinomial constant.
         Random years are integrated out by Laplace's approximation.
@@ -264,14 +264,18 @@ class Fit(Shown, Plotted):
         both = f"The models ({self.name}) and ({other.name})"
         if not comparison.same_data(simple.model.setting, rich.model.setting):
             raise InputError(
-                f"{both} differ in their histories, life cycle or fixed rates, so their "
-                "likelihoods cannot be compared. Fit them in one call."
+                f"{both} differ in their histories, life cycle, fixed rates, transients or "
+                "classes, so their likelihoods cannot be compared. Fit them in one call."
             )
         if self.c_hat != other.c_hat:
             raise InputError(f"{both} have different values of c_hat. Give them the same.")
-        if not all(
-            comparison.is_nested(simple.model.designs[n], rich.model.designs[n]) for n in RATES
-        ):
+        if comparison.adds_classes(simple, rich):
+            raise InputError(
+                f"{both} differ in having hidden classes, which a chi-square cannot test. Compare "
+                "them by their weights instead."
+            )
+        designs = zip(simple.model.designs.values(), rich.model.designs.values(), strict=True)
+        if not all(comparison.is_nested(*pair) for pair in designs):
             raise InputError(f"{both} are not nested. Compare them by their weights instead.")
         if self.parameters == other.parameters:
             raise InputError(f"{both} have the same parameters, so there is nothing to test.")

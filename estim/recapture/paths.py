@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints, last_true
+from estim.arrays import Floats, Ints
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait
-from estim.messages import InputError, choices, counted, listed, plain_number
+from estim.messages import InputError, choices, counted, plain_number
+from estim.recapture.model.chain import GONE, NO_EVENT
 from estim.recapture.model.contexts import Needs
 from estim.recapture.model.likelihood import Model
-from estim.recapture.model.rates import RATES
-from estim.recapture.simulate import Schedule
+from estim.recapture.model.schedule import Schedule
 
 History = str | Sequence[Any]
 
@@ -65,104 +65,117 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
 
 
 class HiddenMarkovChains:
-    """Some histories as hidden Markov chains, whose last state is death."""
+    """Some histories, each followed along a model's chain."""
 
     def __init__(self, model: Model, coefficients: Floats, histories: Histories) -> None:
         self.histories, self._records = histories, model.setting.records
-        self._schedule = Schedule(model, coefficients, histories)
-        self._codes = self._records.translate(histories)[0]
-        self._size = len(self._records.cycle.stages)
-        seen, final = self._codes > 0, histories.occasions - 1
-        # A history that was never in a known state starts after the end, and so has no part.
-        self._first = np.where(seen.any(axis=1), seen.argmax(axis=1), final + 1)
-        self._last = np.where(histories.released, final, last_true(seen))
+        self._by_class = "class" in model.hidden
+        self._schedule = Schedule(model.designs, coefficients, histories)
+        self._chain, self._codes = self._schedule.chain, self._records.translate(histories)[0]
+        self._events = self._chain.events_of(histories, self._codes)
         self._filtered, self.log_probability = self._forward()
 
     def most_likely_path(self) -> pd.DataFrame:
-        """Viterbi's path, with each of its states' probability given the whole history."""
-        histories, (occasions, count, size) = self.histories, self._filtered.shape
-        if (pathless := np.isinf(self.log_probability) | (self._first >= occasions)).any():
+        """Viterbi's path, with each of its stages' probability given the whole history."""
+        histories, followed = self.histories, self._events != NO_EVENT
+        if (pathless := np.isinf(self.log_probability) | ~followed.any(axis=1)).any():
             first = pathless.argmax()
-            if np.isinf(self.log_probability[first]) or count == 1:
+            if np.isinf(self.log_probability[first]) or len(followed) == 1:
                 raise InputError(
                     f"{histories.source}, {histories.labels[first]}: the model allows no path. "
                     "Check it against the life cycle, and that one sighting is in a known state."
                 )
-        best, origins = self._start(0), np.zeros((occasions, count, size), dtype=np.int16)
-        for t in range(occasions - 1):
-            routes = best[:, :, None] * self._step(t)
-            origins[t], best = routes.argmax(axis=1), routes.max(axis=1) + self._start(t + 1)
-            best /= np.maximum(best.max(axis=1, keepdims=True), 1e-300)
-        rows, state, future = np.arange(count), best.argmax(axis=1), np.ones((count, size))
-        states, chances = np.zeros((count, occasions), dtype=np.int64), np.zeros((count, occasions))
-        for t in range(occasions - 1, -1, -1):
-            both = self._filtered[t] * future
-            states[:, t] = state
-            chances[:, t] = both[rows, state] / np.maximum(both.sum(axis=1), 1e-300)
-            if t:
-                state = origins[t - 1, rows, state]
-                future = np.einsum("nrs,ns->nr", self._step(t - 1), future)
-                future /= np.maximum(future.max(axis=1, keepdims=True), 1e-300)
-        index = np.arange(occasions)
-        row, occasion = np.nonzero((self._first[:, None] <= index) & (index <= self._last[:, None]))
+        row, occasion = np.nonzero(followed)
+        states, smoothed = self._viterbi()[row, occasion], self._smoothed()[occasion, row]
+        stage = self._chain.stage[states]
         recorded = np.array([None, *self._records.outcomes, None], dtype=object)
         stages = np.array([*self._records.cycle.stages, None], dtype=object)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "history": np.array(histories.labels)[row],
                 "time": np.array([plain_number(time) for time in histories.times])[occasion],
                 "recorded": pd.Series(recorded[self._codes[row, occasion]], dtype=object),
-                "alive": states[row, occasion] < self._size,
-                "state": pd.Series(stages[states[row, occasion]], dtype=object),
-                "probability": chances[row, occasion],
+                "alive": stage >= 0,
+                "state": pd.Series(stages[stage], dtype=object),
+                "probability": (smoothed * (self._chain.stage == stage[:, None])).sum(axis=1),
             }
         )
+        if self._by_class:
+            classes = [
+                None if state == GONE or state.transient else str(state.hidden_class + 1)
+                for state in self._chain.states
+            ]
+            table["class"] = pd.Series(np.array(classes, dtype=object)[states], dtype=object)
+        return table
 
     def _forward(self) -> tuple[Floats, Floats]:
         """The states' chances given the records so far, and each history's log probability."""
-        filtered, total = [self._start(0)], np.zeros(len(self._first))
-        for t in range(self.histories.occasions - 1):
-            self._check_known(t, filtered[t])
-            joint = np.einsum("nr,nrs->ns", filtered[t], self._step(t))
-            chance = np.where(self._first <= t, joint.sum(axis=1), 1.0)
+        now, filtered, total = self._unmarked(), [], np.zeros(len(self._events))
+        for occasion in range(self.histories.occasions):
+            self._check_known(occasion, now)
+            joint = np.einsum("nr,nrs->ns", now, self._step(occasion))
+            chance = joint.sum(axis=1)
             with np.errstate(divide="ignore"):
                 total += np.log(chance)
-            filtered.append(joint / np.maximum(chance, 1e-300)[:, None] + self._start(t + 1))
+            filtered.append(now := joint / np.maximum(chance, 1e-300)[:, None])
         return np.array(filtered), total
 
-    def _start(self, occasion: int) -> Floats:
-        weights = self._records.weights[np.maximum(self._codes[:, occasion] - 1, 0)]
-        return np.pad(weights * (self._first == occasion)[:, None], [(0, 0), (0, 1)])
+    def _smoothed(self) -> Floats:
+        """By occasion and history, the states' chances given all the records."""
+        future, joint = np.ones(self._filtered.shape[1:]), self._filtered.copy()
+        for occasion in range(len(joint) - 1, 0, -1):
+            future = np.einsum("nrs,ns->nr", self._step(occasion), future)
+            future /= np.maximum(future.max(axis=1, keepdims=True), 1e-300)
+            joint[occasion - 1] *= future
+        return joint / np.maximum(joint.sum(axis=2, keepdims=True), 1e-300)
 
-    def _step(self, t: int) -> Floats:
-        """By history, origin and destination: the chance of that change and of the next record."""
-        schedule, size, codes = self._schedule, self._size, self._codes[:, t + 1]
-        rows, states = np.arange(len(codes))[:, None], np.arange(size)[None]
-        alive, seen = schedule.survival(t, rows, states), schedule.resighting(t, rows, states)
-        record: Ints = np.maximum(codes - size, 0)
-        given = schedule.records(t, rows, states)[rows, states, record[:, None]]
-        given = given * ((codes[:, None] > size) | (codes[:, None] == states + 1))
-        shown = np.where(codes[:, None] > 0, seen * given, 1 - seen)
-        step = np.zeros((len(codes), size + 1, size + 1))
-        step[:, :size, :size] = alive[:, :, None] * schedule.moves(t, rows, states) * shown[:, None]
-        step[:, :size, size], step[:, size, size] = (1 - alive) * (codes <= 0)[:, None], codes <= 0
-        step[self._last <= t] = np.eye(size + 1)
+    def _viterbi(self) -> Ints:
+        """By history and occasion, the hidden state on the likeliest path."""
+        best, origins = self._unmarked(), []
+        for occasion in range(self.histories.occasions):
+            routes = best[:, :, None] * self._step(occasion)
+            origins.append(routes.argmax(axis=1))
+            best = routes.max(axis=1)
+            best /= np.maximum(best.max(axis=1, keepdims=True), 1e-300)
+        path = [best.argmax(axis=1)]
+        for origin in origins[:0:-1]:
+            path.append(origin[np.arange(len(best)), path[-1]])
+        return np.array(path[::-1]).T
+
+    def _unmarked(self) -> Floats:
+        return np.tile(np.eye(len(self._chain.states))[0], (len(self._events), 1))
+
+    def _step(self, occasion: int) -> Floats:
+        """By history, origin and destination: the chance of that change and of this occasion's
+        event. Without an event, the state stays as it is."""
+        chain, events = self._chain, self._events[:, occasion]
+        step = np.zeros((len(events), len(chain.states), len(chain.states)))
+        step[events == NO_EVENT] = np.eye(len(chain.states))
+        for event in np.unique(events[events != NO_EVENT]):
+            rows, edges = np.flatnonzero(events == event), np.flatnonzero(chain.event == event)
+            chances = self._schedule.chances(self._interval(occasion, event))[:, edges]
+            cells = rows[:, None], chain.origin[edges], chain.to[edges]
+            np.add.at(step, cells, chances[self._schedule.profile[rows]])
         return step
 
-    def _check_known(self, t: int, filtered: Floats) -> None:
+    def _interval(self, occasion: int, event: int) -> int:
+        """Marking has the rates of the interval that it starts, if there is one."""
+        starts = event >= self._chain.first_marking and occasion < self.histories.occasions - 1
+        return occasion if starts else occasion - 1
+
+    def _check_known(self, occasion: int, before: Floats) -> None:
         """Refuse a typed history that needs a rate that the fit does not estimate."""
-        setting = self._schedule.setting
-        if self.histories is setting.histories:
+        setting, chain, event = self._schedule.setting, self._chain, self._events[0, occasion]
+        t = self._interval(occasion, event)
+        unfollowed = event == NO_EVENT or (event >= chain.first_marking and t < occasion)
+        if self.histories is setting.histories or unfollowed or setting.unsampled[t:].all():
             return
-        present = (filtered[0, :-1] > 0) & (not setting.unsampled[t:].all())
-        states = np.arange(self._size)
-        for rate in RATES.values():
-            acts = present @ setting.allowed if rate.at_sighting else present
-            unknown = acts & ~self._schedule.known(rate, t, np.zeros_like(states), states)
-            if unknown.any():
-                raise InputError(
-                    f"The history {self.histories.labels[0]} needs the {rate} of state "
-                    f"{listed(np.array(setting.cycle.stages)[unknown])} in "
-                    f"{plain_number(setting.times(rate)[t])}, which no data inform. Use a simpler "
-                    "model, or give its value with fixed."
-                )
+        terms = np.unique(chain.factors[(chain.event == event) & (before[0, chain.origin] > 0)])
+        for term in terms[~self._schedule.known(t)[0, terms]][:1]:
+            design, outcome = chain.rate_of(term)
+            raise InputError(
+                f"The history {self.histories.labels[0]} needs the {design.rate} of state "
+                f"{setting.cycle.stages[design.outcomes.state[outcome]]} in "
+                f"{plain_number(setting.times(design.rate)[t])}, which no data inform. Use a "
+                "simpler model, or give its value with fixed."
+            )

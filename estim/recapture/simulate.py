@@ -1,99 +1,20 @@
-"""A model's rates for particular animals, and capture histories simulated from any rates."""
+"""Capture histories, simulated from given rates or from a fitted model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import accumulate
-from typing import Protocol
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estim.arrays import Bools, Floats, Ints, last_true
+from estim.arrays import Floats, Ints, choose, last_true
 from estim.data.first_states import NOT_RECORDED
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
-from estim.recapture.compiled.links import probabilities
-from estim.recapture.model.contexts import Contexts
+from estim.recapture.model.chain import FIRST_SIGHTING
 from estim.recapture.model.likelihood import Model
-from estim.recapture.model.rates import Rate
+from estim.recapture.model.schedule import Schedule
 from estim.recapture.model.setting import Setting
 
-
-class Schedule:
-    """The fitted rates of the animals in some histories. Methods take an interval, and the row
-    and the state of each animal."""
-
-    def __init__(self, model: Model, coefficients: Floats, histories: Histories) -> None:
-        self.setting = setting = model.setting
-        self._watched = (histories.codes[:, 1:] != NOT_SAMPLED) & ~setting.unsampled
-        self._intervals = np.diff(histories.times)
-        self._contexts, self._values, self._known = {}, {}, {}
-        for name, design in model.designs.items():
-            contexts = design.contexts
-            if histories is not setting.histories:
-                contexts = Contexts(setting, design.rate, design.needs, histories)
-            link, known = design.link_at(contexts.frame)
-            values = probabilities(link, coefficients[model.parts[name]])
-            self._contexts[name] = contexts
-            # A last column of zeros is the probability of whatever cannot happen.
-            self._values[name] = np.pad(values.reshape(len(contexts), -1), [(0, 0), (0, 1)])
-            self._known[name] = np.logical_and.reduceat(
-                known.reshape(len(contexts), -1), design.outcomes.starts[:-1], axis=1
-            )
-        self._moves = np.full(setting.allowed.shape, -1)
-        self._moves[setting.allowed] = np.arange(setting.allowed.sum())
-
-    def event(self, rate: str, t: int, rows: Ints, states: Ints) -> Floats:
-        """The value of a rate with the logit link, whose event is each state's first outcome."""
-        return self._look_up(rate, t, rows, 2 * states)
-
-    def survival(self, t: int, rows: Ints, states: Ints) -> Floats:
-        return self.event("survival", t, rows, states) ** self._intervals[t]
-
-    def moves(self, t: int, rows: Ints, states: Ints) -> Floats:
-        """The last axis is the destination."""
-        return self._look_up("transition", t, rows[..., None], self._moves[states])
-
-    def resighting(self, t: int, rows: Ints, states: Ints) -> Floats:
-        return self.event("resighting", t, rows, states) * self._watched[rows, t]
-
-    def records(self, t: int, rows: Ints, states: Ints) -> Floats:
-        """The last axis is the record that a sighting gets: recognised, and then each code."""
-        weights, outcomes = self.setting.sighting_chances()
-        assigned = self._look_up("assignment", t, rows[..., None], outcomes[states])
-        return weights[states] * np.where(outcomes[states] < 0, 1, assigned)
-
-    def known(self, rate: Rate, t: int, rows: Ints, states: Ints) -> Bools:
-        """Whether the fit has a value for a rate, or needs none."""
-        known = self._known[rate.name][self._contexts[rate.name].of(rows, t), states]
-        return known | ~self._watched[rows, t] if rate.at_sighting else known
-
-    def _look_up(self, rate: str, t: int, rows: Ints, outcomes: Ints) -> Floats:
-        return self._values[rate][self._contexts[rate].of(rows, t), outcomes]
-
-
 _SIMULATED = ("These histories are simulated.",)
-
-
-class Rates(Protocol):
-    def survival(self, t: int, rows: Ints, states: Ints) -> Floats: ...
-    def moves(self, t: int, rows: Ints, states: Ints) -> Floats: ...
-    def resighting(self, t: int, rows: Ints, states: Ints) -> Floats: ...
-
-
-@dataclass
-class _SameForAll:
-    alive: Floats
-    transition: Floats
-    seen: Floats
-
-    def survival(self, t: int, rows: Ints, states: Ints) -> Floats:
-        return self.alive[t, states]
-
-    def moves(self, t: int, rows: Ints, states: Ints) -> Floats:
-        return self.transition[t, states]
-
-    def resighting(self, t: int, rows: Ints, states: Ints) -> Floats:
-        return self.seen[t, states]
 
 
 def simulate_histories(
@@ -116,10 +37,18 @@ def simulate_histories(
     occasions, size = numbers.shape
     by_state = (occasions - 1, size)
     alive, seen = (np.broadcast_to(np.asarray(rate), by_state) for rate in (survival, resighting))
-    rates = _SameForAll(alive, np.broadcast_to(np.asarray(transition), (*by_state, size)), seen)
+    moves = np.broadcast_to(np.asarray(transition), (*by_state, size))
     first, state = np.divmod(np.repeat(np.arange(numbers.size), numbers.ravel()), size)
-    animals = len(first)
-    codes = _follow(rates, np.arange(animals), first, state, occasions, np.random.default_rng(seed))
+    animals, rng = len(first), np.random.default_rng(seed)
+    codes, living = np.zeros((animals, occasions), dtype=np.int64), np.ones(animals, dtype=bool)
+    codes[np.arange(animals), first] = state + 1
+    for t in range(occasions - 1):
+        dies, goes, shows = rng.random((3, animals))
+        living &= (first > t) | (dies < alive[t, state])
+        active = living & (first <= t)
+        state = np.where(active, choose(moves[t, state], goes), state)
+        found = active & (shows < seen[t, state])
+        codes[found, t + 1] = state[found] + 1
     return Histories(
         codes=codes.astype(np.int8),
         counts=np.ones(animals, dtype=np.int64),
@@ -141,21 +70,15 @@ def simulate_study(
     A recaptured animal is lost with the frequency observed on that occasion.
     """
     setting = model.setting
-    data, records, size = setting.histories, setting.records, len(setting.cycle.stages)
-    schedule = Schedule(model, coefficients, data)
+    data, records = setting.histories, setting.records
+    schedule = Schedule(model.designs, coefficients, data)
     placed = (records.codes > 0).any(axis=1)
     counts = data.counts * placed * scale
     if scale % 1:
         counts = counts + rng.random(len(counts))
     rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
     first = (records.codes > 0).argmax(axis=1)[rows]
-    state = _choose(records.weights[records.codes[rows, first] - 1], rng.random(len(rows)))
-    codes = _follow(schedule, rows, first, state, data.occasions, rng)
-
-    if NOT_RECORDED in records.outcomes:
-        codes[codes > 0] = len(records.outcomes)
-    elif len(records.outcomes) > size:
-        _hide_states(schedule, rows, first, codes, rng)
+    codes = _sightings(schedule, rows, rng)
 
     # Up to its first sighting that counts, each history stays as it was.
     occasion, original = np.arange(data.occasions), data.codes[rows]
@@ -183,41 +106,27 @@ def simulate_study(
     )
 
 
-def _follow(
-    rates: Rates, rows: Ints, first: Ints, state: Ints, occasions: int, rng: np.random.Generator
-) -> Ints:
-    """The state, counted from 1, in which each animal is seen on each occasion."""
-    codes = np.zeros((len(rows), occasions), dtype=np.int64)
-    codes[np.arange(len(rows)), first] = state + 1
-    living = np.ones(len(rows), dtype=bool)
-    for t in range(occasions - 1):
-        dies, moves, shows = rng.random((3, len(rows)))
-        living &= (first > t) | (dies < rates.survival(t, rows, state))
-        active = living & (first <= t)
-        state = np.where(active, _choose(rates.moves(t, rows, state), moves), state)
-        seen = active & (shows < rates.resighting(t, rows, state))
-        codes[seen, t + 1] = state[seen] + 1
+def _sightings(schedule: Schedule, rows: Ints, rng: np.random.Generator) -> Ints:
+    """By animal and occasion, the outcome of any resighting, counted from 1."""
+    setting, chain = schedule.setting, schedule.chain
+    records, size = setting.records, len(setting.cycle.stages)
+    # No animal is lost yet, and codes whose probabilities were given are handed out afterwards.
+    every_animal = replace(setting.histories, released=np.ones(len(records.codes), dtype=bool))
+    pattern = chain.events_of(every_animal, records.codes)[rows]
+    events = np.ones(len(chain.edges.firsts) - 1, dtype=bool)
+    events[FIRST_SIGHTING + size : chain.first_marking] = records.estimated[size:]
+    taken = schedule.walk(rows, pattern, events, rng)
+    codes = schedule.events(taken, pattern) - FIRST_SIGHTING + 1
+    codes[(codes < 0) | (codes > len(records.outcomes))] = NOT_SEEN
+    seen = codes > 0
+    if NOT_RECORDED in records.outcomes:
+        codes[seen] = len(records.outcomes)
+    elif not records.estimated[size:].all():
+        chances = _given_codes(setting)[chain.stage[chain.to[taken[seen]]]]
+        chances[:, 0] = 1 - chances.sum(axis=1)
+        record = choose(chances, rng.random(len(chances)))
+        codes[seen] = np.where(record > 0, size + record, codes[seen])
     return codes
-
-
-def _hide_states(
-    schedule: Schedule, rows: Ints, first: Ints, codes: Ints, rng: np.random.Generator
-) -> None:
-    """Replace the states of some resightings in `codes` by uncertain codes."""
-    records, size = schedule.setting.records, len(schedule.setting.cycle.stages)
-    given, estimated = _given_codes(schedule.setting), np.append(True, records.estimated[size:])
-    for t in range(codes.shape[1] - 1):
-        seen = np.flatnonzero((codes[:, t + 1] > 0) & (first <= t))
-        states = codes[seen, t + 1] - 1
-        chances = schedule.records(t, rows[seen], states) * estimated
-        chances = chances * (1 - given[states].sum(axis=1, keepdims=True)) + given[states]
-        record = _choose(chances, rng.random(len(seen)))
-        codes[seen, t + 1] = np.where(record > 0, size + record, states + 1)
-
-
-def _choose(chances: Floats, uniform: Floats) -> Ints:
-    cumulative = list(accumulate(chances.T))
-    return np.sum(uniform * cumulative[-1] >= cumulative, axis=0)
 
 
 def _given_codes(setting: Setting) -> Floats:

@@ -24,7 +24,6 @@ from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import with_random_term, without_effects
-from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.model_set import Dispersion, ModelSet
 from estim.recapture.selection.options import Selection
@@ -33,7 +32,7 @@ from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
 from estim.troops.result import TroopFits
 
-# Format 2 adds random years and births.
+# Format 2 adds random years, hidden states and births.
 NEWEST_FORMAT = 2
 
 
@@ -120,12 +119,15 @@ def _pack_fits(fits: list[Fit]) -> Packed:
 def _needs_format_2(fit: Fit) -> bool:
     setting = fit.model.setting
     exact_births = all(isinstance(b.declared()["daughters"], float) for b in setting.cycle.births)
-    return bool(fit.model.random) or NOT_RECORDED in setting.histories.states or not exact_births
+    new_rates = setting.rates.keys() - {"survival", "transition", "resighting", "assignment"}
+    new_terms = fit.model.random or fit.model.hidden or new_rates
+    return bool(new_terms) or NOT_RECORDED in setting.histories.states or not exact_births
 
 
 def _pack_fit(fit: Fit) -> Packed:
     """The coefficients are in the units of the data, since a design's own basis is arbitrary."""
-    packed: Packed = {}
+    # Format 1 has an assignment whether or not the data do.
+    packed: Packed = {"assignment": {"formula": "~ move", "shown": False, "coefficients": {}}}
     model, optimum = fit.model, fit.unadjusted
     if optimum.years:
         packed["year_variances"] = optimum.years.values
@@ -151,18 +153,15 @@ def _unpack_fits(setting: Setting, packed_fits: list[Packed]) -> list[Fit]:
     design_of = cache(lambda rate, text: with_random_term(Design(setting, rate, text)))
     fits = []
     for packed in packed_fits:
-        # A file has no entry for a rate that is newer than it is, and which its data cannot have.
-        saved = {
-            name: packed.get(name, {"formula": setting.default_formula(rate), "shown": False})
-            for name, rate in RATES.items()
-        }
-        model = Model(design_of(rate, saved[name]["formula"]) for name, rate in RATES.items())
+        model = Model(
+            design_of(rate, packed[name]["formula"]) for name, rate in setting.rates.items()
+        )
         point = np.zeros(model.size)
         for design in map(without_effects, model.designs.values()):
-            values = [saved[design.rate.name]["coefficients"][term] for term in design.columns]
+            values = [packed[design.rate.name]["coefficients"][term] for term in design.columns]
             point[model.part(design)][: design.size] = design.from_user @ np.array(values, float)
         optimum = _unpack_optimum(model, point, packed)
-        listed_rates = [name for name in RATES if saved[name]["shown"]]
+        listed_rates = [name for name in setting.rates if packed[name]["shown"]]
         fits.append(Fit(model, optimum, listed_rates, packed["c_hat"], packed["profile"]))
     return fits
 

@@ -14,6 +14,7 @@ from estim.messages import Caution
 from estim.recapture.model.setting import Setting
 
 Packed = dict[str, Any]
+_SETTING_OPTIONS = ("fixed", "uncertain", "unobservable", "transients", "classes")
 
 
 def pack_notes(notes: Iterable[str]) -> list[Packed]:
@@ -111,6 +112,6 @@ def unpack_setting(packed: Packed) -> Setting:
     traits = tuple(Trait(**trait) for trait in data["traits"])
     histories = Histories(**_unpack(data, traits=traits, states=tuple(data["states"])))
     rainfall, yearly = unpack_covariates(packed)
-    options = {name: packed[name] for name in ("fixed", "uncertain", "unobservable")}
+    options = {name: packed[name] for name in _SETTING_OPTIONS if name in packed}
     cycle = LifeCycle(**packed["life_cycle"])
     return Setting(histories, cycle, rainfall=rainfall, yearly=yearly, **options)

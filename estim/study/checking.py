@@ -5,6 +5,7 @@ import tomllib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from inspect import signature
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +64,9 @@ def readings(
 def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
     """The histories are also checked against the life cycle and the formulas."""
     # These imports are slow, and a single file does not need them.
-    from estim.recapture.model.design import Design
     from estim.recapture.model.random_years import with_random_term
-    from estim.recapture.model.rates import RATES
     from estim.recapture.model.setting import Setting
+    from estim.recapture.selection.candidates import designs_of
     from estim.study.file import read_study
     from estim.study.inputs import Inputs
     from estim.study.sections import ModelsSection
@@ -77,9 +77,8 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
         models = study.models or ModelsSection()
         options = models.arguments(Setting) | {"rainfall": inputs.rainfall, "yearly": inputs.yearly}
         setting = Setting(inputs.histories, inputs.cycle, **options)
-        for name, rate in RATES.items():
-            for formula in getattr(models, name) or ():
-                with_random_term(Design(setting, rate, formula))
+        for design in chain(*designs_of(setting, models.given()).values()):
+            with_random_term(design)
         yield "histories", inputs.histories, [*inputs.histories.notes, *setting.records.notes]
     for name in ("births", "rainfall", "yearly", "troops", "rates"):
         if data := getattr(inputs, name):

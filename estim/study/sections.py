@@ -151,6 +151,8 @@ Formulas: Any = create_model("Formulas", __base__=Section, **_FORMULA_KEYS)
 
 
 class ModelsSection(Formulas):
+    transients: bool | None = None
+    classes: int | None = None
     fixed: list[FixedRow] | None = None
     uncertain: Any = None
     unobservable: Names | None = None

@@ -14,7 +14,6 @@ import estim
 from estim.data.histories import Trait
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
-from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.simulate import simulate_histories
 
@@ -69,7 +68,8 @@ def build(data, formulas, cycle=None, **options):
     setting = Setting(data, cycle, **options)
     texts = [*formulas, "~ 1"]
     return Model(
-        Design(setting, rate, text) for rate, text in zip(RATES.values(), texts, strict=False)
+        Design(setting, rate, text)
+        for rate, text in zip(setting.rates.values(), texts, strict=False)
     )
 
 

@@ -24,7 +24,7 @@ from estim.inference.parallel import parallel_map
 from estim.matrix.growth import asymptotics
 from estim.messages import Caution, InputError, check_keys, whole_number
 from estim.recapture.fit import Fit
-from estim.recapture.fitting.optimise import Optimum, closest, polish
+from estim.recapture.fitting.optimise import Optimum, polish
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.setting import Setting
@@ -230,4 +230,4 @@ def _carried_rate(old: Design, coefficients: Floats, new: Design, plan: Plan) ->
     logits = table.fillna(table.mean()).fillna(0).to_numpy().ravel()
     if old.rate.detection and plan.resighting is not None:
         logits = np.maximum(logits, logit(min(plan.resighting, 1 - 1e-6)))
-    return closest(new, logits)
+    return new.closest(logits)

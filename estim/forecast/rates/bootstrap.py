@@ -21,7 +21,6 @@ from estim.inference.parallel import parallel_map
 from estim.messages import Caution, InputError
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
-from estim.recapture.fitting.optimise import closest
 from estim.recapture.selection.candidates import refit
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.simulate import simulate_study
@@ -155,5 +154,5 @@ def _in_basis_of(old: Fit, new: Fit, estimates: Floats, typed: TypedRates) -> Fl
             raise CannotProject
         logits = after.link_at(frame)[0].matrix @ estimates[new.model.part(after)]
         logits = np.where(usable.ravel(), logits, before.link.matrix @ coefficients[part])
-        coefficients[part] = closest(before, logits)
+        coefficients[part] = before.closest(logits)
     return coefficients

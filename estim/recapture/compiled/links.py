@@ -11,7 +11,18 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.kernels import inner, kernel
-from estim.lanes import LaneArray, exp, larger, read_lane, write_lane, zeros
+from estim.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    exp,
+    lane,
+    larger,
+    read_lane,
+    with_lane,
+    write_lane,
+    zeros,
+)
 
 
 class Link(NamedTuple):
@@ -112,3 +123,14 @@ def add_gradient(
                     entry = matrix[outcome, column]
                     gradient[column] += slope * entry
                     curvature[column] += information * entry * entry
+
+
+@inner
+def over_interval(interval: float, alive: Lanes, dead: Lanes) -> tuple[Lanes, Lanes]:
+    """Survival and death over an interval that is not one unit long."""
+    for index in range(WIDTH):
+        lives, dies = lane(alive, index), lane(dead, index)
+        log_alive = interval * (np.log1p(-dies) if dies < 0.5 else np.log(lives))
+        alive = with_lane(alive, index, np.exp(log_alive))
+        dead = with_lane(dead, index, -np.expm1(log_alive))
+    return alive, dead

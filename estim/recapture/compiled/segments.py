@@ -1,4 +1,4 @@
-"""The probabilities of one class's segments, and their derivatives by the rates.
+"""The probabilities of one group's segments, and their derivatives by the rates.
 
 A sighting in a known state cuts a history, so the data enter only as counts of "released at t in
 r, next seen at u in s, or never". That costs at most T²S³, whatever the number of animals. A
@@ -33,22 +33,22 @@ class Moves(NamedTuple):
 
 
 class Releases(NamedTuple):
-    """Sorted by class, with each class's first in `by_class`. A release owns the cells from
+    """Sorted by group, with each group's first in `by_group`. A release owns the cells from
     `cells[release]`: first "never seen again", then one for each state at each later occasion, as
     far as its longest counted gap."""
 
-    by_class: Ints
+    by_group: Ints
     time: Ints
     state: Ints
     cells: Ints
 
 
 class UncertainSegments(NamedTuple):
-    """Sorted by class. A run weighs the states by `head` at its first sighting, meets the
+    """Sorted by group. A run weighs the states by `head` at its first sighting, meets the
     `records` from `offsets[run]` on, and weighs the states by `tail` at its last sighting.
     If it `vanishes`, it is then released and never seen again."""
 
-    by_class: Ints
+    by_group: Ints
     time: Ints
     head: Floats
     offsets: Ints
@@ -58,7 +58,7 @@ class UncertainSegments(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """One class's probabilities by interval, or the derivatives of its log-likelihood by them.
+    """One group's probabilities by interval, or the derivatives of its log-likelihood by them.
 
     `step` is "survive and make this move", and `never` is "not be seen after this occasion".
     """
@@ -116,7 +116,7 @@ def loglik_of_releases(
     # `hidden`: alive and not yet seen again, at the start of a step. `arrived`: at its end.
     hidden, arrived, scales, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
     total = 0.0
-    for release in range(releases.by_class[group], releases.by_class[group + 1]):
+    for release in range(releases.by_group[group], releases.by_group[group + 1]):
         begin = releases.time[release]
         origin = releases.state[release]
         base = releases.cells[release]
@@ -182,7 +182,7 @@ def loglik_of_uncertain(
     states = rates.shape[1]
     hidden, arrived, sums, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
     total = 0.0
-    for run in range(runs.by_class[group], runs.by_class[group + 1]):
+    for run in range(runs.by_group[group], runs.by_group[group + 1]):
         cell, begin, base = len(cells) - len(runs.time) + run, runs.time[run], runs.offsets[run]
         span, log_scale, chance = runs.offsets[run + 1] - base, 0.0, 0.0
         for s in range(states):

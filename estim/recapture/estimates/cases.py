@@ -18,7 +18,8 @@ class Cases:
     """The contexts that any of some designs of one rate tell apart, one in each row of `frame`.
 
     `groups` are the traits that they treat as categories. The other traits are individual
-    covariates, and are held at their `means` over the animals.
+    covariates, and are held at their `means` over the animals. The label `group` names the levels
+    of the `hidden` variables too.
     """
 
     def __init__(self, designs: Sequence[Design]) -> None:
@@ -32,6 +33,7 @@ class Cases:
             for trait in traits
             if trait.name not in self.groups
         }
+        self.hidden = [name for name in setting.hidden(self.design.rate) if name in needs.names]
         widest = next((design.contexts for design in designs if design.needs == needs), None)
         frame = (widest or Contexts(setting, self.design.rate, needs, setting.histories)).frame
         if self.means:
@@ -47,19 +49,27 @@ class Cases:
         shown = shown_outcomes(self.design)
         outcome = np.repeat(np.flatnonzero(shown), len(frame))
         context = np.tile(np.arange(len(frame)), shown.sum())
+        if "previous" in self.hidden:
+            came_from = pd.Index(setting.cycle.stages).get_indexer(pd.Index(frame["previous"]))
+            possible = np.pad(setting.allowed, [(0, 1), (0, 0)], constant_values=True)
+            kept = possible[came_from[context], outcomes.state[outcome]]
+            outcome, context = outcome[kept], context[kept]
         names = np.array([*setting.records.outcomes, None], dtype=object)
         varying = [key for key in ("time", "age", "cohort") if key in frame]
         by_context: dict[str, list[Any]] = {
             key: [*map(plain_number, frame[key])] for key in varying
         }
-        if self.groups:
-            by_context["group"] = [
-                group_label(row) for row in frame[self.groups].to_dict("records")
-            ]
-        states, destinations = names[outcomes.state[outcome]], names[outcomes.to[outcome]]
-        columns = {"rate": rate.name, "state": states, "to": destinations}
+        if grouping := [*self.groups, *self.hidden]:
+            rows = frame[grouping].to_dict("records")
+            by_context["group"] = [group_label(row, self.hidden) for row in rows]
+        columns: dict[str, Any] = {"rate": rate.name, "state": names[outcomes.state[outcome]]}
         for key, values in by_context.items():
             columns[key] = np.array(values, dtype=object)[context]
+        if rate.outcome_variable == "class":
+            classes = "class=" + np.array(setting.outcome_levels(rate), dtype=object)[outcome]
+            columns["group"] = columns["group"] + ", " + classes if grouping else classes
+        else:
+            columns["to"] = names[outcomes.to[outcome]]
         table = pd.DataFrame({key: columns.get(key) for key in LABELS}, dtype=object)
         return table, context, context * len(outcomes.state) + outcome
 
@@ -72,17 +82,20 @@ def shown_outcomes(design: Design) -> Bools:
     return outcomes.named
 
 
-def group_label(levels: dict[Any, Any]) -> str:
-    """Name a combination of groups, as in "female, site=2"."""
-    return ", ".join(
-        level if isinstance(level, str) else f"{name}={plain_number(level)}"
-        for name, level in levels.items()
-    )
+def group_label(levels: dict[Any, Any], hidden: Sequence[str] = ()) -> str:
+    """Name a combination of groups, as in "female, site=2, class=1"."""
+
+    def label(name: str, level: Any) -> str:
+        if not isinstance(level, str):
+            return f"{name}={plain_number(level)}"
+        return f"{name}={level}" if name in hidden else level
+
+    return ", ".join(label(name, level) for name, level in levels.items())
 
 
 def describe_rate(row: Any, one_state: bool = False) -> str:
     """Name a row of labels in words, as in "survival of state 3 in 1986 (female)"."""
-    text = row["rate"]
+    text = row["rate"].replace("_", " ")
     if row.get("to") is not None:
         text += f" from {row['state']} to {row['to']}"
     elif not one_state:

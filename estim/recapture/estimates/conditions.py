@@ -74,7 +74,7 @@ class PredictionGrid:
             frame = frame[~frame["time"].isin(setting.times(rate)[setting.unsampled])]
         combination, context = np.divmod(np.arange(len(grid) * len(frame)), len(frame))
         frame = frame.iloc[context].reset_index(drop=True)
-        kept = [name for name in (*cases.groups, "cohort", "age") if name in frame]
+        kept = [name for name in (*cases.groups, *cases.hidden, "cohort", "age") if name in frame]
         keys = [*(frame[name].to_numpy() for name in kept), combination]
         case, firsts = distinct(keys, len(frame))
         labels, shown, self._rows = cases.labels(frame.iloc[firsts][kept])

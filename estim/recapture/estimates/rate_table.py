@@ -15,7 +15,6 @@ from estim.messages import listed
 from estim.recapture.estimates.boundaries import depends_on_boundary
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import USABLE, Prediction
-from estim.recapture.model.rates import RATES
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -107,7 +106,7 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
 def averaged_rates(models: Weighted) -> pd.DataFrame:
     """The weighted mean of each rate, in every case that any of the models tells apart."""
     tables = []
-    for name in RATES:
+    for name in models[0][0].model.designs:
         designs = [fit.model.designs[name] for fit, _ in models]
         cases = Cases(designs)
         labels, _, rows = cases.labels(cases.frame)

@@ -9,8 +9,8 @@ import numpy as np
 
 from estim.arrays import Floats
 from estim.inference.parallel import Workers, parallel_map
+from estim.recapture.fitting.class_order import in_class_order
 from estim.recapture.fitting.estimability import Estimability, assess
-from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import without_effects
 
@@ -120,7 +120,7 @@ def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) 
     if not model.size:
         deviance = model(even)[0]
         return Optimum(even, deviance, (deviance,))
-    if hint is not None:
+    if hint is not None and "class" not in model.hidden:
         hinted = extend(model, Optimum(even), [hint, even])
         if hinted.starts_agreeing == 2:
             return hinted
@@ -128,7 +128,9 @@ def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) 
     optimum = extend(model, Optimum(even), starts)
     # Disagreement and few events are the signs of sparse data, where further peaks lie far out.
     agreed = optimum.starts_agreeing == len(starts)
-    if not agreed or model.fewest_events(optimum.coefficients) < _FEW_EVENTS:
+    # A mixture of classes has them even in rich data.
+    doubtful = not agreed or "class" in model.hidden
+    if doubtful or model.fewest_events(optimum.coefficients) < _FEW_EVENTS:
         numbers = np.arange(min(max(_EFFORT // model.size, 8), 32))
         for batch in np.array_split(numbers, -(-len(numbers) // _BATCH)):
             fresh = model.random_points(rng, _SPREADS[batch % len(_SPREADS)])
@@ -158,7 +160,7 @@ def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
     parts = []
     for name, logits in source.logits(coefficients).items():
         old, new = source.designs[name], target.designs[name]
-        parts.append(closest(new, old.contexts.matched(logits, new.contexts)))
+        parts.append(new.closest(old.contexts.matched(logits, new.contexts)))
     return np.concatenate(parts)
 
 
@@ -170,13 +172,8 @@ def release(model: Model, coefficients: Floats, limit: float) -> Floats:
     released = coefficients.copy()
     for design in map(without_effects, model.designs.values()):
         part = released[model.part(design)][: design.size]
-        part[:] = closest(design, (design.link.matrix @ part).clip(-limit, limit))
+        part[:] = design.closest((design.link.matrix @ part).clip(-limit, limit))
     return released
-
-
-def closest(design: Design, logits: Floats) -> Floats:
-    """The least-squares coefficients for some logits, given that the columns are orthonormal."""
-    return (logits * design.informed) @ design.link.matrix
 
 
 def _unstick(model: Model, value: float, coefficients: Floats) -> tuple[float, Floats]:
@@ -225,5 +222,6 @@ def polish(model: Model, optimum: Optimum) -> Optimum:
         value, gradient = model(coefficients)
         gain = before - value
     converged = bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
+    coefficients = in_class_order(model, coefficients)
     estimability = assess(model, coefficients) if converged else None
     return Optimum(coefficients, value, optimum.start_deviances, estimability)

@@ -48,12 +48,17 @@ def read_fixed(
 def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: Histories) -> Fixed:
     check_keys(row, _KEYS, place)
     rate = RATES[one_of(row.get("rate"), f"{place}: rate", RATES)]
+    if rate.refusal and not rate.has_moves and (refusal := rate.refusal(records)):
+        raise InputError(f"{place}: {refusal}")
+    if rate.outcome_variable == "class":
+        raise InputError(f"{place}: the shares of the classes cannot be fixed. Remove the row.")
     state = None if row.get("state") is None else records.cycle.index(row["state"], place)
     if (row.get("to") is None) == rate.has_moves:
         raise InputError(f'{place}: give "to" for a transition or assignment, and no other rate.')
     to = None if row.get("to") is None else _find_outcome(row, state, place, records)
-    if rate.detection and state is not None and records.unobservable[state] and row.get("value"):
-        raise InputError(f"{place}: this state is unobservable, so its {rate} is 0. Remove it.")
+    if rate.zero_in and state is not None and rate.zero_in(records)[state] and row.get("value"):
+        why = "is unobservable" if rate.detection else "is entered only by birth"
+        raise InputError(f"{place}: this state {why}, so its {rate} is 0. Remove it.")
     time = row.get("time")
     times = [histories.time(t + rate.at_sighting) for t in range(histories.occasions - 1)]
     if time is not None and (not isinstance(time, Real) or time not in times):
@@ -117,8 +122,8 @@ def fixed_values(setting: "Setting", rate: Rate, contexts: pd.DataFrame) -> tupl
                 "Narrow the rows by state, time or group so that they do not overlap."
             )
         fixed[cells] = rule.value
-    if rate.detection:
-        fixed[:, setting.records.unobservable[outcomes.state] & ~outcomes.reference] = 0.0
+    if rate.zero_in:
+        fixed[:, rate.zero_in(setting.records)[outcomes.state] & ~outcomes.reference] = 0.0
     if rate.detection and "time" in contexts:
         missed = contexts["time"].isin(setting.times(rate)[setting.unsampled])
         fixed[np.ix_(missed.to_numpy(), ~outcomes.reference)] = 0.0

@@ -1,10 +1,11 @@
 """The distinct cases that a formula tells apart.
 
 A *context* is one combination of the things a rate depends on other than the state: groups,
-covariates, time, age and cohort. Links are evaluated once a context, not once an animal.
+covariates, time, age, cohort and the hidden variables. Links are evaluated once a context, not once
+an animal.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +70,8 @@ def check_design(rate: Rate, numbers: float, columns: float = 0) -> None:
 
 
 class Needs(NamedTuple):
-    """What a rate depends on: `names` of traits, time, trend, age and cohort, and yearly `lags`."""
+    """What a rate depends on: `names` of traits, time, trend, age, cohort and hidden variables,
+    and yearly `lags`."""
 
     names: frozenset[str]
     lags: frozenset[Lag]
@@ -91,7 +93,9 @@ class Contexts:
     """The contexts that some histories meet, one in each row of `frame`.
 
     Histories with one `profile` have the same rates in every interval, and `index` gives the
-    context by profile and interval. `examples` holds one history and interval in each context.
+    context by profile and interval. That context is the first of its `variants`, which follow
+    each other, one for each of the `combinations` of the `hidden` variables' levels. `examples`
+    holds one history, interval and combination in each context.
     """
 
     def __init__(self, setting: Setting, rate: Rate, needs: Needs, histories: Histories) -> None:
@@ -103,7 +107,13 @@ class Contexts:
             keys.append(histories.first)
         self.profile, members = distinct(keys, len(histories.counts))
         width = len(setting.outcomes(rate).state)
-        check_design(rate, len(members) * len(times) * max(width // 4, 1))
+        self.hidden = {n: levels for n, levels in setting.hidden(rate).items() if n in names}
+        self.combinations = [
+            dict(zip(self.hidden, positions, strict=True))
+            for positions in np.ndindex(*map(len, self.hidden.values()))
+        ]
+        self.variants = len(self.combinations)
+        check_design(rate, len(members) * len(times) * self.variants * max(width // 4, 1))
         begin = histories.first[members] if needs.by_cohort else np.zeros_like(members)
         exists = np.arange(len(times)) >= begin[:, None]
         profile, interval = np.nonzero(exists)
@@ -118,9 +128,15 @@ class Contexts:
             columns["age"] = np.round(times[interval] - cohort, 9)
         context, firsts = distinct(list(columns.values()), len(member))
         self.index: Ints = np.zeros(exists.shape, dtype=np.int64)
-        self.index[exists] = context
-        self.examples = member[firsts], interval[firsts]
+        self.index[exists] = context * self.variants
+        hidden = {
+            name: np.tile([each[name] for each in self.combinations], len(firsts))
+            for name in self.hidden
+        }
+        firsts = firsts.repeat(self.variants)
+        self.examples = member[firsts], interval[firsts], hidden
         columns = {name: column[firsts] for name, column in columns.items()}
+        columns |= {name: np.array(levels)[hidden[name]] for name, levels in self.hidden.items()}
         if "trend" in names:
             columns["trend"] = columns["time"] - times[0]
         for lag in sorted(needs.lags):
@@ -132,9 +148,21 @@ class Contexts:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def of(self, rows: Ints | slice, intervals: Ints | int | slice = slice(None)) -> Ints:
-        """The context of some histories in some intervals."""
-        return self.index[self.profile[rows], intervals]
+    def of(
+        self,
+        rows: Ints | slice,
+        intervals: Ints | int | slice = slice(None),
+        hidden: Mapping[str, Any] | None = None,
+    ) -> Ints:
+        """The context of some histories in some intervals, for one combination or one each."""
+        return self.index[self.profile[rows], intervals] + self.variant(hidden or {})
+
+    def variant(self, hidden: Mapping[str, Any]) -> Any:
+        """The number of a combination. A variable that it lacks is at its first level."""
+        number = 0
+        for name, levels in self.hidden.items():
+            number = number * len(levels) + hidden.get(name, 0)
+        return number
 
     def matched(self, values: Floats, other: "Contexts") -> Floats:
         """Values by (context, outcome), looked up for the example of each of `other`'s contexts."""

@@ -13,6 +13,7 @@ from estim.recapture.compiled.links import Link, make_link
 from estim.recapture.model.constraints import fixed_values
 from estim.recapture.model.contexts import Contexts, Needs, check_design
 from estim.recapture.model.formulas import Formula, fingerprint, parse_formula
+from estim.recapture.model.presence import informed_states
 from estim.recapture.model.rates import Rate
 from estim.recapture.model.setting import Setting
 
@@ -43,12 +44,12 @@ class Design:
         names = self.formula.variables | {rule.group[0] for rule in self._rules if rule.group}
         if "trend" in names or self.formula.lags or any(r.time is not None for r in self._rules):
             names |= {"time"}
-        self.needs = Needs(names - {"state", "move"}, self.formula.lags)
+        self.needs = Needs(names - {"state", "move", rate.outcome_variable}, self.formula.lags)
         self.contexts: Contexts = Contexts(setting, rate, self.needs, setting.histories)
 
         frame = self.contexts.frame
         fixed, needs_row = fixed_values(self.setting, self.rate, frame)
-        informed = needs_row & self._informed_states()[:, self.outcomes.state]
+        informed = needs_row & self._informed_outcomes()
         self.informed: Bools = informed.ravel()
         if (
             like
@@ -89,6 +90,10 @@ class Design:
         return (
             {str(term): part for term, part in self._spec.term_slices.items()} if self.size else {}
         )
+
+    def closest(self, logits: Floats) -> Floats:
+        """The least-squares coefficients for some logits, since the columns are orthonormal."""
+        return (logits * self.informed) @ self.link.matrix
 
     def range_of(self, column: str) -> tuple[float, float]:
         """The least and the greatest value of a covariate that the data inform."""
@@ -139,23 +144,8 @@ class Design:
         known = np.repeat(np.logical_and.reduceat(known, firsts), np.diff(starts))
         return make_link(matrix, fixed.ravel(), starts), known | ~np.isnan(fixed.ravel())
 
-    def _informed_states(self) -> Bools:
-        """For each context and state, whether a marked animal can be there for the rate to act."""
-        setting, cut = self.setting, self.setting.segments
-        profiles, steps = self.contexts.index.shape
-        released = np.zeros((profiles, steps + 1, len(setting.records.outcomes)), dtype=bool)
-        released[self.contexts.profile[cut.row], cut.start, cut.origin] = True
-        present: Bools = released @ (setting.records.weights > 0)
-        informed = np.zeros((len(self.contexts), len(setting.allowed)), dtype=bool)
-        for t in range(steps):
-            arrived: Bools = present[:, t] @ setting.allowed
-            present[:, t + 1] |= arrived
-            if self.rate.at_sighting:
-                acts = arrived & ~setting.unsampled[t]
-            else:
-                acts = present[:, t] & ~setting.unsampled[t:].all()
-            np.logical_or.at(informed, self.contexts.index[:, t], acts)
-        return informed
+    def _informed_outcomes(self) -> Bools:
+        return informed_states(self.setting, self.rate, self.contexts)[:, self.outcomes.state]
 
     def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> pd.DataFrame:
         """The formula's variables for the wanted (context, outcome) pairs."""
@@ -165,8 +155,8 @@ class Design:
         columns = {name: contexts[name].to_numpy()[context] for name in contexts if name in needed}
         if "state" in variables:
             columns["state"] = np.array(self.setting.cycle.stages)[self.outcomes.state[outcome]]
-        if "move" in variables:
-            columns["move"] = np.array(self.setting.move_names(self.rate))[outcome]
+        if (name := self.rate.outcome_variable) in variables:
+            columns[name] = np.array(self.setting.outcome_levels(self.rate))[outcome]
         return pd.DataFrame(columns, index=context)
 
     def _with_levels(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -158,6 +158,11 @@ def formula_text(terms: Iterable[Sequence[str]]) -> str:
     return f"~ {' + '.join(others) or '1'}"
 
 
+def with_term(text: str, term: str) -> str:
+    """A formula as the user wrote it, with one more term."""
+    return f"~ {term}" if text.replace(" ", "") in ("~1", "1") else f"{text} + {term}"
+
+
 @stateful_transform
 def _spline(values: Any, df: int | None = None, degree: int = 3, _state: Any = None) -> Any:
     # Outside the fitted range a spline is held at its end value.
@@ -171,6 +176,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         raise InputError(f'{place} is not text. Write, for example, "~ state".')
     # R users write powers with ^, which Python would read as "exclusive or".
     body = text.strip().removeprefix("~").replace("^", "**").strip()
+    body = re.sub(r"\bC\(\s*class\s*\)", "class", body)
     unquoted = _QUOTED.sub("", body)
     if body in ("", "."):
         raise InputError(f'{place} has no terms. Write "~ 1" for a constant rate.')
@@ -198,6 +204,11 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
                 uses[factor.expr] = frozenset(checker.used)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
+        if re.search(r"\w\([^()]*\bclass\b", unquoted):  # It is a keyword of Python.
+            raise InputError(
+                f'{place}: "class" cannot stand inside a function. Write it as a term, as in '
+                '"~ class * time".'
+            ) from None
         raise InputError(
             f"{place} cannot be read: {cause}. Check its brackets and signs."
         ) from None

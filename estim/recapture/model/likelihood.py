@@ -3,19 +3,20 @@
 from collections.abc import Iterable, Sequence
 from copy import copy
 from itertools import pairwise, starmap
+from typing import Any
 
 import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.messages import InputError
 from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
-from estim.recapture.compiled.likelihood import Blocks, Layout, deviances
+from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
-from estim.recapture.compiled.segments import Moves
 from estim.recapture.model.contexts import Needs
 from estim.recapture.model.design import Design
 from estim.recapture.model.random_years import RandomYearDesign
-from estim.recapture.model.tally import tally
+from estim.recapture.model.sequences import SequenceCounts
+from estim.recapture.model.tally import Tally, tally
 
 _NOTHING = np.zeros(0)
 _NO_LINK = make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64))
@@ -26,7 +27,7 @@ class Model:
     """The likelihood of one formula for each rate.
 
     `designs` holds the formulas by the names of their rates, and `parts` says where the
-    coefficients of each are among the model's.
+    coefficients of each are among the model's. `hidden` holds the hidden variables that they use.
     """
 
     def __init__(self, designs: Iterable[Design]) -> None:
@@ -36,7 +37,12 @@ class Model:
         edges = np.cumsum([0, *(design.size for design in designs)]).tolist()
         self.parts = dict(zip(self.designs, starmap(slice, pairwise(edges)), strict=True))
         self.size: int = edges[-1]
-        self.tally = tally(self.setting, Needs.of_all(design.needs for design in designs))
+        self.hidden = {name for design in designs for name in design.contexts.hidden}
+        self.tally: Tally | SequenceCounts
+        if self.hidden or any(rate.needs_chain for rate in self.setting.rates.values()):
+            self.tally = SequenceCounts(self.designs)
+        else:
+            self.tally = tally(self.setting, Needs.of_all(design.needs for design in designs))
         self.counts = self.tally.counts[None]
         self.layout = self._lay_out()
         self.column_scale = np.concatenate([design.column_scale for design in designs])
@@ -50,7 +56,7 @@ class Model:
     @property
     def work(self) -> int:
         """A measure of the cost of one evaluation."""
-        return self.counts.size + len(self.layout.link.fixed)
+        return self.tally.work + len(self.layout.link.fixed)
 
     def descend(self, start: Floats, tolerance: float = 1e-7) -> tuple[float, Floats]:
         """The deviance and the coefficients at the optimum nearest to `start`."""
@@ -66,8 +72,10 @@ class Model:
 
     @property
     def projected(self) -> list[Design]:
-        """The designs of the vital rates."""
-        return [design for design in self.designs.values() if design.rate.projected]
+        """The designs of the vital rates, and of the classes' shares if those rates need them."""
+        vital = [design for design in self.designs.values() if design.rate.projected]
+        by_class = any("class" in design.contexts.hidden for design in vital)
+        return [*vital, self.designs["class_share"]] if by_class else vital
 
     @property
     def random(self) -> list[RandomYearDesign]:
@@ -134,11 +142,13 @@ class Model:
 
         Their span is that of the Jacobian of the expected m-array, so it depends on the model
         and on when animals were released, but not on what became of them. Without `every`, the
-        outcomes go only as far ahead as the longest gap after each release, which is quicker.
+        outcomes are only those that are laid out for the data, which is quicker.
         """
-        releases, runs = self.tally.possible() if every else (self.tally.releases, self.tally.runs)
-        layout = self.layout._replace(releases=releases, runs=runs)
-        cells, rows = releases.cells[-1] + len(runs.time), self.size + 8
+        layout, cells, rows = self.layout, self.counts.shape[1], self.size + 8
+        if every:
+            observed: Any = layout.structure
+            structure, cells = self.tally.with_possible(observed, coefficients, rng)
+            layout = layout._replace(structure=structure)
         batches = np.array_split(
             np.tile(coefficients, (rows, 1)), min(1 + rows * cells // 10**6, rows)
         )
@@ -151,41 +161,19 @@ class Model:
         return results[:, 0], results[:, 1 : 1 + self.size]
 
     def _lay_out(self) -> Layout:
-        setting, counted = self.setting, self.tally
         links = [
             design.link.within(self.part(design), self.size) for design in self.designs.values()
         ]
         firsts = np.cumsum([0, *(len(link.fixed) for link in links)])
-        origin, to = setting.cycle.move_table.T
-        moves = origin, to, self.designs["transition"].outcomes.starts
         blocks = {
-            name: first + design.contexts.of(counted.members) * len(design.outcomes.state)
+            name: first + design.contexts.of(self.tally.members) * len(design.outcomes.state)
             for (name, design), first in zip(self.designs.items(), firsts, strict=False)
         }
-        weights, assignments = setting.sighting_chances()
-        return Layout(
-            link=join_links(links),
-            blocks=Blocks(**blocks),
-            begin=counted.begin,
-            watched=np.ascontiguousarray(counted.watched),
-            intervals=np.round(np.diff(setting.histories.times), 9),
-            moves=Moves(*(column.astype(np.uint64) for column in moves)),
-            weights=weights,
-            options=assignments,
-            releases=counted.releases,
-            runs=counted.runs,
-            precision=_NOTHING,
-        )
+        return Layout(join_links(links), self.tally.lay_out(blocks), _NOTHING)
 
     def _check_possible(self) -> None:
         cells = np.zeros(self.counts.shape[1])
         deviance = deviances(self.layout, np.zeros((1, self.size)), self.counts, cells)[0, 0]
         if not np.isfinite(deviance):
-            segment = int(np.isinf(cells[self.tally.cell]).argmax())
-            causes = "the fixed rates"
-            if self.setting.blurred[segment]:
-                causes = "the life cycle and the fixed rates"
-            raise InputError(
-                f"{self.setting.describe(segment)}, which {causes} make impossible. "
-                "Correct the record or the model."
-            )
+            fault = self.tally.impossible(int(np.isinf(cells[self.tally.cell]).argmax()))
+            raise InputError(f"{fault} Correct the record or the model.")

@@ -44,7 +44,7 @@ class RandomYearDesign(Design):
         free = fixed.informed.reshape(len(fixed.contexts), -1).sum(axis=0) > 0
         if not fixed.rate.has_moves:
             return cls(fixed, ["all states"], free[None].astype(float))
-        moves = np.array(fixed.setting.move_names(fixed.rate))
+        moves = np.array(fixed.setting.outcome_levels(fixed.rate))
         return cls(fixed, moves[free].tolist(), np.eye(len(free))[free])
 
     @property
@@ -61,7 +61,7 @@ class RandomYearDesign(Design):
 
     @cached_property
     def informed(self) -> Bools:  # type: ignore[override]
-        return (self._needs_row & self._informed_states()[:, self.outcomes.state]).ravel()
+        return (self._needs_row & self._informed_outcomes()).ravel()
 
     def link_at(self, contexts: pd.DataFrame) -> tuple[Link, Bools]:
         """A time outside the study has an effect of 0, as do contexts without a time."""

@@ -17,8 +17,9 @@ class Outcomes(NamedTuple):
     """The outcomes among which one rate shares out probability, state by state.
 
     `state` is the state that an outcome starts from. `to` is where it leads, as a position in
-    `Records.outcomes`, or −1 for an event that leads nowhere. The `reference` outcome of each state
-    has a logit of 0. `starts` gives the first outcome of each state, and then the total.
+    `Records.outcomes` or among the classes, or −1 for an event that leads nowhere. The `reference`
+    outcome of each state has a logit of 0. `starts` gives the first outcome of each state, and then
+    the total.
     """
 
     state: Ints
@@ -55,6 +56,27 @@ def _recognised_or_coded(records: Records) -> Outcomes:
     return Outcomes.of(state, to, to == state)
 
 
+def _each_class(records: Records) -> Outcomes:
+    state, to = np.indices((len(records.cycle.stages), records.classes)).reshape(2, -1)
+    return Outcomes.of(state, to, to == 0)
+
+
+def _unobservable(records: Records) -> Bools:
+    return records.unobservable
+
+
+def _entered_only_by_birth(records: Records) -> Bools:
+    return np.asarray(~records.cycle.allowed().any(axis=0))
+
+
+def _without_transients(records: Records) -> str | None:
+    return None if records.transients else "The model has no transience. Add transients = true."
+
+
+def _without_classes(records: Records) -> str | None:
+    return None if records.classes > 1 else "The model has no hidden classes. Add classes = 2."
+
+
 def _without_estimated_codes(records: Records) -> str | None:
     if records.estimated.any():
         return None
@@ -72,17 +94,22 @@ class Rate:
     ----------
     name
         Its name in formulas' keys, in tables and in saved files.
-    outcomes, link
-        What can happen to an animal in each state, and how logits become probabilities.
+    outcomes, outcome_variable
+        What can happen to an animal in each state, and the variable that names those outcomes in
+        formulas. The link is a multinomial logit, which for one event is the plain logit.
     timing
-        Whether it acts during an interval, and is labelled by the start, or at the sighting that
-        ends the interval.
+        Whether it acts at marking or during an interval, and is labelled by the start of that
+        interval, or at the sighting that ends it.
     default_formula
         The formula when the user gives none.
     projected
         Whether it is a vital rate, which the population model needs.
     detection
-        Whether it is 0 in unobservable states, and on occasions without field work.
+        Whether it is 0 on occasions without field work.
+    zero_in
+        Gives the states in which it is 0.
+    needs_chain
+        Whether only the general likelihood has it, and not the quick path.
     always_listed
         Whether a model lists its default formula even when that has nothing to estimate.
     refusal
@@ -91,16 +118,18 @@ class Rate:
 
     name: str
     outcomes: Callable[[Records], Outcomes]
-    link: Literal["logit", "multinomial logit"]
-    timing: Literal["interval", "sighting"]
+    outcome_variable: Literal["move", "class"] | None
+    timing: Literal["marking", "interval", "sighting"]
     default_formula: str
     projected: bool = False
     detection: bool = False
+    zero_in: Callable[[Records], Bools] | None = None
+    needs_chain: bool = False
     always_listed: bool = True
     refusal: Callable[[Records], str | None] | None = None
 
     def __str__(self) -> str:
-        return self.name
+        return self.name.replace("_", " ")
 
     @property
     def at_sighting(self) -> bool:
@@ -109,28 +138,47 @@ class Rate:
     @property
     def has_moves(self) -> bool:
         """Whether each outcome has a destination, so that its formulas can use `move`."""
-        return self.link == "multinomial logit"
+        return self.outcome_variable == "move"
 
 
 _ROWS = (
-    Rate("survival", _event_or_not, "logit", "interval", "~ state", projected=True),
+    Rate("survival", _event_or_not, None, "interval", "~ state", projected=True),
     Rate(
         "transition",
         _allowed_moves,
-        "multinomial logit",
+        "move",
         "interval",
         "~ move",
         projected=True,
         always_listed=False,
     ),
-    Rate("resighting", _event_or_not, "logit", "sighting", "~ state", detection=True),
+    Rate(
+        "resighting",
+        _event_or_not,
+        None,
+        "sighting",
+        "~ state",
+        detection=True,
+        zero_in=_unobservable,
+    ),
     Rate(
         "assignment",
         _recognised_or_coded,
-        "multinomial logit",
+        "move",
         "sighting",
         "~ move",
         refusal=_without_estimated_codes,
     ),
+    Rate(
+        "transience",
+        _event_or_not,
+        None,
+        "marking",
+        "~ state",
+        zero_in=_entered_only_by_birth,
+        needs_chain=True,
+        refusal=_without_transients,
+    ),
+    Rate("class_share", _each_class, "class", "marking", "~ class", refusal=_without_classes),
 )
 RATES = {rate.name: rate for rate in _ROWS}

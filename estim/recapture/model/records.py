@@ -11,9 +11,11 @@ from estim.data.first_states import NOT_RECORDED, with_later_states
 from estim.data.histories import NOT_SEEN, Histories
 from estim.inference.inputs import exact
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution, InputError, choices, counted, listed
+from estim.messages import Caution, InputError, choices, counted, listed, whole_number
 
 Uncertain = Mapping[Any, Sequence[Any] | Mapping[Any, float]]
+
+MOST_CLASSES = 5
 
 
 class Records:
@@ -32,7 +34,13 @@ class Records:
         life_cycle: LifeCycle | None,
         uncertain: Uncertain | None,
         unobservable: Sequence[Any],
+        transients: bool = False,
+        classes: int = 1,
     ) -> None:
+        if not isinstance(transients, bool | np.bool_):
+            raise InputError(f"transients is {transients!r}. Give true or false.")
+        self.transients = bool(transients)
+        self.classes = whole_number(classes, "classes", 1, MOST_CLASSES)
         if not isinstance(uncertain or {}, Mapping):
             raise InputError(f"uncertain is {uncertain!r}. {_EXAMPLE}")
         self._histories = histories
@@ -83,6 +91,13 @@ class Records:
                 f"states {listed(shares)}, with assignment probabilities "
                 + ("estimated." if estimated else "taken as known.")
             )
+        if self.transients:
+            notes.append(self._transients_note())
+        if self.classes > 1:
+            notes.append(
+                f"Each animal belongs for life to one of {self.classes} hidden classes. They are "
+                "numbered in rising order of the first rate whose formula has class."
+            )
         if self.skipped.any():
             notes.append(
                 f"{counted(int(histories.counts @ (self.skipped > 0)), 'animal')} had an uncertain "
@@ -132,6 +147,15 @@ class Records:
         skipped = (codes > 0) & ~placed
         codes[skipped] = NOT_SEEN
         return codes, skipped.sum(axis=1)
+
+    def _transients_note(self) -> str:
+        note = (
+            "Transience is the share of newly marked animals that are passing through, and are "
+            "never seen again. Survival is that of the residents."
+        )
+        if born := list(np.array(self.cycle.stages)[~self.cycle.allowed().any(axis=0)]):
+            note += f" Animals marked in stage {listed(born)} are taken as born here."
+        return note
 
     def _weights(self, code: str, states: Any) -> Floats:
         place, histories = f'The uncertain code "{code}"', self._histories

@@ -17,11 +17,20 @@ from estim.recapture.model.formulas import Vocabulary
 from estim.recapture.model.rates import RATES, Outcomes, Rate
 from estim.recapture.model.records import Records, Uncertain
 
+# The level of `previous` in the step after marking.
+JUST_MARKED = "just marked"
+_MISPLACED = {
+    "class": '"class" needs hidden classes. Add classes = 2.',
+    "seen_before": '"seen_before" is a response to being seen, and belongs in resighting formulas.',
+    "previous": '"previous" has no meaning at marking. Remove it.',
+}
+
 
 class Setting:
     """Checks the histories against the life cycle, and knows what formulas may refer to.
 
-    `segments` are cut at sightings in known states, and `blurred` marks those that hold others.
+    `rates` are the rows of `RATES` that these data have. `segments` are cut at sightings in known
+    states, and `blurred` marks those that hold others.
     """
 
     def __init__(
@@ -34,6 +43,8 @@ class Setting:
         fixed: Iterable[Mapping[str, Any]] = (),
         uncertain: Uncertain | None = None,
         unobservable: Sequence[Any] = (),
+        transients: bool = False,
+        classes: int = 1,
     ) -> None:
         histories = with_later_states(histories, life_cycle)
         self.histories, self.rainfall, self.yearly = histories, rainfall, yearly
@@ -41,7 +52,14 @@ class Setting:
         # These arguments are kept for `around` and for saving.
         self.given: dict[str, Any] = {"rainfall": rainfall, "yearly": yearly, "fixed": fixed}
         self.given |= {"uncertain": uncertain, "unobservable": unobservable}
-        self.records = Records(histories, life_cycle, uncertain, unobservable)
+        self.given |= {"transients": transients, "classes": classes}
+        self.records = Records(histories, life_cycle, uncertain, unobservable, transients, classes)
+        self.rates = {
+            name: rate
+            for name, rate in RATES.items()
+            if not (rate.refusal and rate.refusal(self.records))
+        }
+        self.intervals: Floats = np.round(np.diff(histories.times), 9)
         self.cycle, codes = self.records.cycle, self.records.codes
         self.allowed, size = self.cycle.allowed(), len(self.cycle.stages)
         cuts = (codes > 0) & ((codes <= size) | ((codes > 0).cumsum(axis=1, dtype=np.int16) == 1))
@@ -73,7 +91,13 @@ class Setting:
                 )
             self.series[name] = season
         self.fixed = read_fixed(fixed, self.records, histories)
-        self.tallies: dict[tuple[Any, ...], Any] = {}
+        if classes > 1 and self._names_a_column("class"):
+            raise InputError(
+                'The data have a column named "class", which is also the name of the hidden '
+                "classes in formulas. Rename the column."
+            )
+        # The counts and the chains that several models share.
+        self.shared: dict[tuple[Any, ...], Any] = {}
         # Whether each history's animals could be seen at the end of each interval.
         after_marking = np.arange(1, histories.occasions) > histories.first[:, None]
         self.watched = (histories.codes[:, 1:] != NOT_SAMPLED) | ~after_marking
@@ -100,9 +124,23 @@ class Setting:
             outcomes[state, np.maximum(to - size + 1, 0)] = np.arange(len(state))
         return np.ascontiguousarray(weights), outcomes
 
-    def move_names(self, rate: Rate) -> list[str]:
-        """The name of each outcome of the transition or the assignment."""
+    def hidden(self, rate: Rate) -> dict[str, list[Any]]:
+        """The hidden variables that a rate can depend on, with their levels. A column of the data
+        that has one of their names keeps it."""
+        levels: dict[str, list[Any]] = {}
+        if self.records.classes > 1 and rate.outcome_variable != "class":
+            levels["class"] = [str(number + 1) for number in range(self.records.classes)]
+        if rate.at_sighting:
+            levels |= {"seen_before": [0, 1], "previous": list(self.cycle.stages)}
+        elif rate.timing == "interval":
+            levels["previous"] = [*self.cycle.stages, JUST_MARKED]
+        return {name: levels[name] for name in levels if not self._names_a_column(name)}
+
+    def outcome_levels(self, rate: Rate) -> list[str]:
+        """For each outcome of a rate, the value of its `outcome_variable`."""
         names, outcomes = self.records.outcomes, self.outcomes(rate)
+        if rate.outcome_variable == "class":
+            return [str(number + 1) for number in outcomes.to]
         return [f"{names[a]}->{names[b]}" for a, b in zip(outcomes.state, outcomes.to, strict=True)]
 
     def levels(self, rate: Rate) -> dict[str, list[Any]]:
@@ -113,8 +151,9 @@ class Setting:
         levels["state"] = list(self.cycle.stages)
         levels["time"] = [plain_number(time) for time in self.times(rate)]
         levels["cohort"] = [plain_number(time) for time in self.histories.times[:-1]]
-        if rate.has_moves:
-            levels["move"] = self.move_names(rate)
+        if rate.outcome_variable:
+            levels[rate.outcome_variable] = list(dict.fromkeys(self.outcome_levels(rate)))
+        levels |= {name: each for name, each in self.hidden(rate).items() if name != "seen_before"}
         return levels
 
     def vocabulary(self, rate: Rate) -> Vocabulary:
@@ -133,7 +172,9 @@ class Setting:
                 if name in taken and name != "rain"
             }
         refusals |= {name: trait.fault for name, trait in self.traits.items() if trait.fault}
-        names = dict.fromkeys((*BUILT_IN, *self.traits, *self.series))
+        hidden = [*self.hidden(rate), *filter(None, [rate.outcome_variable])]
+        names = dict.fromkeys((*BUILT_IN, *hidden, *self.traits, *self.series))
+        refusals = {name: why for name, why in _MISPLACED.items() if name not in names} | refusals
         usable = [name for name in names if name not in refusals]
         return Vocabulary(usable, self.series, self.levels(rate), refusals)
 
@@ -157,6 +198,9 @@ class Setting:
             f"{histories.time(start)} and "
             + (f"next seen {', then '.join(later)}" if later else "never seen again")
         )
+
+    def _names_a_column(self, name: str) -> bool:
+        return name in self.series or name in self.traits
 
     def _check_moves(self) -> None:
         cut = self.segments

@@ -1,19 +1,23 @@
-"""The sufficient counts: segments, sorted into classes of animals that share their rates."""
+"""The sufficient counts: segments, sorted into groups of animals that share their rates."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Ints
+from estim.arrays import Floats, Ints
 from estim.data.histories import NEVER
+from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz, Blocks
 from estim.recapture.compiled.segments import (
     FIRST_CODE,
     MISSED,
     RECOGNISED,
+    Moves,
     Releases,
     UncertainSegments,
 )
 from estim.recapture.model.contexts import Needs, distinct
+from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 
 # Outcomes further off than this and than any observed gap tell nothing new about what can be
@@ -33,19 +37,20 @@ class _Paths(NamedTuple):
 
 
 class Tally:
-    """`members` holds one history of each class, and `cell` the cell of each segment."""
+    """`members` holds one history of each group. For each segment, `rows` gives its history,
+    `starts` its first occasion and `cell` its place in `counts`."""
 
     def __init__(self, setting: Setting, traits: list[str], by_cohort: bool) -> None:
         self._setting = setting
         histories, cut, states = setting.histories, setting.segments, len(setting.cycle.stages)
-        # Animals in one class have the same rates and were looked for on the same occasions.
+        # Animals in one group have the same rates and were looked for on the same occasions.
         watched = setting.watched & ~setting.unsampled
         keys = [setting.traits[name].values for name in traits]
         if by_cohort:
             keys.append(histories.first)
         keys += [*watched.T[(watched != watched[0]).any(axis=0)]]
         group, firsts = distinct([key[cut.row] for key in keys], len(cut.row))
-        self.members = cut.row[firsts]
+        self.members, self.rows, self.starts = cut.row[firsts], cut.row, cut.start
         self.watched = watched[self.members]
         self.begin = np.full(len(firsts), histories.occasions)
         np.minimum.at(self.begin, group, cut.start)
@@ -55,10 +60,10 @@ class Tally:
         release, firsts = distinct([key[certain]], certain.sum())
         gap, spans = cut.gap[certain], np.zeros(len(firsts), dtype=np.int64)
         np.maximum.at(spans, release, gap)
-        by_class = self._by_class(group[certain][firsts])
+        by_group = self._by_group(group[certain][firsts])
         times, origins = cut.start[certain][firsts], cut.origin[certain][firsts]
         self.releases = Releases(
-            by_class, times, origins, np.append(0, np.cumsum(1 + spans * states))
+            by_group, times, origins, np.append(0, np.cumsum(1 + spans * states))
         )
         self.cell = np.zeros(len(group), dtype=np.int64)
         offset = np.where(gap > 0, 1 + (gap - 1) * states + cut.destination[certain], 0)
@@ -71,9 +76,36 @@ class Tally:
         self.cell[~certain] = self.releases.cells[-1] + run
         size = self.releases.cells[-1] + len(firsts)
         self.counts = np.bincount(self.cell, histories.counts[cut.row], size).astype(float)
+        self.work = len(self.counts)
 
-    def possible(self) -> tuple[Releases, UncertainSegments]:
-        """The outcomes that the releases could have had, whatever became of them.
+    def lay_out(self, blocks: Mapping[str, Ints]) -> ArnasonSchwarz:
+        setting = self._setting
+        origin, to = setting.cycle.move_table.T
+        moves = origin, to, setting.outcomes(RATES["transition"]).starts
+        weights, assignments = setting.sighting_chances()
+        # The block of a rate that the data lack is never read.
+        return ArnasonSchwarz(
+            blocks=Blocks(*(blocks.get(name, blocks["survival"]) for name in Blocks._fields)),
+            begin=self.begin,
+            watched=np.ascontiguousarray(self.watched),
+            intervals=setting.intervals,
+            moves=Moves(*(column.astype(np.uint64) for column in moves)),
+            weights=weights,
+            options=assignments,
+            releases=self.releases,
+            runs=self.runs,
+        )
+
+    def impossible(self, part: int) -> str:
+        causes = "the fixed rates"
+        if self._setting.blurred[part]:
+            causes = "the life cycle and the fixed rates"
+        return f"{self._setting.describe(part)}, which {causes} make impossible."
+
+    def with_possible(
+        self, laid_out: ArnasonSchwarz, coefficients: Floats, rng: np.random.Generator
+    ) -> tuple[ArnasonSchwarz, int]:
+        """With the outcomes that the releases could have had, and the number of cells.
 
         Runs are too many to list. The observed ones are joined by the shortest, which show the
         state behind a code most directly: each code, at once followed by each state or by nothing.
@@ -90,11 +122,12 @@ class Tally:
         release, code, end = release[kept], code[kept], np.where(end == states, NEVER, end)[kept]
         records = np.full((len(release), self._paths.records.shape[1]), -1)
         records[:, 0], records[:, 1] = FIRST_CODE + code, np.where(end == NEVER, -1, RECOGNISED)
-        group = np.searchsorted(releases.by_class, release, side="right") - 1
+        group = np.searchsorted(releases.by_group, release, side="right") - 1
         short = (group, releases.time[release], releases.state[release], records, end, end == NEVER)
         paths = _Paths._make(np.concatenate(both) for both in zip(self._paths, short, strict=True))
         order = np.argsort(paths.group, kind="stable")
-        return releases, self._pack(_Paths(*(column[order] for column in paths)))
+        runs = self._pack(_Paths(*(column[order] for column in paths)))
+        return laid_out._replace(releases=releases, runs=runs), releases.cells[-1] + len(runs.time)
 
     def _observed_paths(self, group: Ints) -> _Paths:
         setting, states = self._setting, len(self._setting.cycle.stages)
@@ -110,7 +143,7 @@ class Tally:
     def _pack(self, paths: _Paths) -> UncertainSegments:
         weights, met = self._setting.records.weights, paths.records >= 0
         return UncertainSegments(
-            by_class=self._by_class(paths.group),
+            by_group=self._by_group(paths.group),
             time=paths.time,
             head=weights[paths.origin],
             offsets=np.append(0, np.cumsum(met.sum(axis=1))),
@@ -119,14 +152,14 @@ class Tally:
             vanishes=paths.vanishes,
         )
 
-    def _by_class(self, groups: Ints) -> Ints:
+    def _by_group(self, groups: Ints) -> Ints:
         return np.searchsorted(groups, np.arange(len(self.members) + 1))
 
 
 def tally(setting: Setting, needs: Needs) -> Tally:
     """The counts for a model. Models that tell the same animals apart share them."""
     traits = needs.traits(setting)
-    key = (*traits, needs.by_cohort)
-    if key not in setting.tallies:
-        setting.tallies[key] = Tally(setting, traits, needs.by_cohort)
-    return setting.tallies[key]
+    key = ("tally", *traits, needs.by_cohort)
+    if key not in setting.shared:
+        setting.shared[key] = Tally(setting, traits, needs.by_cohort)
+    return setting.shared[key]

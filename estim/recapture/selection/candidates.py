@@ -12,9 +12,10 @@ from estim.inference.parallel import Workers, one_thread, parallel_map
 from estim.messages import InputError
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.laplace import Laplace
-from estim.recapture.fitting.optimise import Optimum, closest, fit_all, release
+from estim.recapture.fitting.optimise import Optimum, fit_all, release
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
+from estim.recapture.model.formulas import with_term
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import RATES, Rate
@@ -32,15 +33,10 @@ def fit_model_set(
     profile: bool,
 ) -> ModelSet:
     """Fit every combination of the formulas given for each rate."""
-    designs, listed_rates = {}, []
-    for name, rate in RATES.items():
-        given = formulas.get(name)
-        refusal = rate.refusal(setting.records) if rate.refusal else None
-        if refusal and given is not None:
-            raise InputError(refusal)
-        designs[name] = _designs(setting, rate, given)
+    designs, listed_rates = designs_of(setting, formulas), []
+    for name, rate in setting.rates.items():
         has_parameters = any(design.size for design in designs[name])
-        if not refusal and (rate.always_listed or given is not None or has_parameters):
+        if rate.always_listed or formulas.get(name) is not None or has_parameters:
             listed_rates.append(name)
     models = [Model(combination) for combination in product(*designs.values())]
     tests = None
@@ -50,6 +46,29 @@ def fit_model_set(
     fitted = _fit_with_random_terms(models, selection.seed, selection.workers)
     fits = [Fit(model, optimum, listed_rates, profile=profile) for model, optimum in fitted]
     return ModelSet(setting, fits, selection, tests)
+
+
+def designs_of(
+    setting: Setting, formulas: Mapping[str, str | Sequence[str] | None]
+) -> dict[str, list[Design]]:
+    """The designs of each rate that the data have. Classes that no formula names go to resighting,
+    unless it has formulas of its own."""
+    for name, rate in RATES.items():
+        if rate.refusal and name not in setting.rates and formulas.get(name) is not None:
+            raise InputError(rate.refusal(setting.records))
+    designs = {
+        name: _designs(setting, rate, formulas.get(name)) for name, rate in setting.rates.items()
+    }
+    named = any("class" in design.contexts.hidden for design in chain(*designs.values()))
+    if setting.records.classes > 1 and not named:
+        if formulas.get("resighting") is not None:
+            raise InputError(
+                'There are hidden classes, but no formula has "class". Add it, as in resighting = '
+                '"~ class", or remove classes.'
+            )
+        text = with_term(designs["resighting"][0].formula.text, "class")
+        designs["resighting"] = _designs(setting, RATES["resighting"], text)
+    return designs
 
 
 def refit(fits: Sequence[Fit], histories: Histories, seed: int) -> list[Fit]:
@@ -95,7 +114,7 @@ def transferred(fit: Fit, model: Model) -> Floats:
     for name, new in model.designs.items():
         old = fit.model.designs[name]
         rows = old.link_at(new.contexts.frame)[0].matrix
-        parts.append(closest(new, rows @ fit.estimates_of(old)))
+        parts.append(new.closest(rows @ fit.estimates_of(old)))
     return np.concatenate(parts)
 
 

@@ -15,7 +15,6 @@ from scipy.special import chdtrc, fdtrc
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.random_years import RandomYearDesign, without_effects
-from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 
 if TYPE_CHECKING:
@@ -43,6 +42,7 @@ def same_data(one: Setting, other: Setting) -> bool:
             *(records.codes, histories.counts, histories.released, np.diff(histories.times)),
             *(records.outcomes, records.weights, records.estimated, records.unobservable),
             *(setting.allowed, setting.cycle.references(), rules),
+            *(records.transients, records.classes),
         ]
 
     return one is other or all(map(np.array_equal, facts(one), facts(other)))
@@ -60,12 +60,23 @@ def is_nested(simple: Design, rich: Design) -> bool:
     profiles = [simple.contexts.profile, rich.contexts.profile, histories.first]
     members = distinct(profiles, len(histories.counts))[1]
     marked = np.arange(histories.occasions - 1) >= histories.first[members, None]
-    pairs = [design.contexts.of(members)[marked] for design in (simple, rich)]
-    firsts, width = distinct(pairs, marked.sum())[1], len(simple.outcomes.state)
+    if not simple.contexts.hidden.keys() <= rich.contexts.hidden.keys():
+        return False
+    combinations = rich.contexts.combinations
+    pairs = [
+        np.concatenate([design.contexts.of(members, hidden=each)[marked] for each in combinations])
+        for design in (simple, rich)
+    ]
+    firsts, width = distinct(pairs, len(pairs[0]))[1], len(simple.outcomes.state)
     inner, outer = ((context[firsts, None] * width + np.arange(width)).ravel() for context in pairs)
     informed = simple.informed[inner] & rich.informed[outer]
     wanted, basis = simple.link.matrix[inner[informed]], rich.link.matrix[outer[informed]]
     return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-7)
+
+
+def adds_classes(simple: Fit, rich: Fit) -> bool:
+    """Without classes their shares are not identified, so the ratio is no chi-square."""
+    return "class" in rich.model.hidden - simple.model.hidden
 
 
 def _series(design: Design) -> set[tuple[float, ...]]:
@@ -89,9 +100,13 @@ def nested_pairs(models: Ranks) -> list[tuple[int, int, str]]:
     """The (simpler, richer) ranks of the models that differ in one formula, and which that is."""
     nested, pairs = cache(is_nested), []
     for (one, simple), (other, rich) in permutations(models.items(), 2):
-        both = {name: (simple.model.designs[name], rich.model.designs[name]) for name in RATES}
+        both = {
+            name: (simple.model.designs[name], rich.model.designs[name])
+            for name in rich.model.designs
+        }
         changed = [name for name, (a, b) in both.items() if a is not b]
-        if len(changed) == 1 and _gain(simple, rich)[1] > 0 and nested(*both[changed[0]]):
+        testable = len(changed) == 1 and not adds_classes(simple, rich)
+        if testable and _gain(simple, rich)[1] > 0 and nested(*both[changed[0]]):
             pairs.append((one, other, changed[0]))
     return pairs
 
@@ -139,7 +154,7 @@ def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, str]]) -> pd.D
 def effect_table(models: Sequence[Fit], weights: Sequence[float]) -> pd.DataFrame:
     """The summed weight of the models that hold each variable and each term of a rate."""
     rows = []
-    for rate in RATES:
+    for rate in models[0].model.designs:
         by_model = [_effects(fit.model.designs[rate]) for fit in models]
         names = {key: name for effects in reversed(by_model) for key, name in effects.items()}
         sums = []

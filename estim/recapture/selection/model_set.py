@@ -126,8 +126,8 @@ class ModelSet(Ranked[Fit], Plotted):
     def table(self) -> pd.DataFrame:
         """One row for each model, with its formulas, fit and Akaike weight."""
         # The formulas of rates that only some data have stand last.
-        optional = [name for name, rate in RATES.items() if rate.refusal]
-        before = [name for name in RATES if name not in optional]
+        before = [name for name, rate in RATES.items() if not rate.refusal]
+        optional = [name for name in self._rate_names if name not in before]
         before += ["neg2loglik", "parameters", "aic", "aicc"]
         after = ["converged", "starts", "starts_agreeing", "qaic", "qaicc", *optional]
         table = pd.DataFrame({n: [getattr(fit, n) for fit in self] for n in (*before, *after)})
@@ -186,7 +186,7 @@ class ModelSet(Ranked[Fit], Plotted):
     def process_variance(self) -> pd.DataFrame:
         """Each rate's `process_variance`, from the best `model` that leaves it free by year."""
         tables = []
-        for name in RATES:
+        for name in self.setting.rates:
             for rank, fit in self._ranks.items():
                 if "time" not in fit.model.designs[name].formula.variables:
                     continue
@@ -235,7 +235,7 @@ class ModelSet(Ranked[Fit], Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The main columns of `table`."""
-        columns = [*RATES, "parameters"]
+        columns = [*self._rate_names, "parameters"]
         table = self.table[[*columns, self.criterion.lower(), "delta", "weight"]]
         return table.dropna(axis=1, how="all")
 
@@ -247,6 +247,10 @@ class ModelSet(Ranked[Fit], Plotted):
             details.append(counted(self.sample_size, "release"))
         text = f"{counted(len(self), 'model')}, ranked by {self.criterion}"
         return f"{text} ({', '.join(details)})" if details else text
+
+    @property
+    def _rate_names(self) -> list[str]:
+        return [name for name in RATES if name in self.setting.rates or name == "assignment"]
 
     @cached_property
     def _covariate_tests(self) -> pd.DataFrame:

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from estim.data.histories import Histories
-from estim.recapture.model.rates import RATES
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, MOST_PANELS, MOST_SERIES, PALE, PANELS_ACROSS, RED
 
@@ -56,7 +55,7 @@ def _axis(rows: pd.DataFrame) -> str | None:
 def rate_estimates(ax: Axes, rows: pd.DataFrame) -> None:
     """Plot the rows of `shown_rates` with 95% intervals. An open marker is a boundary."""
     axis = _axis(rows)
-    ax.set_title(str(rows["rate"].iloc[0]).capitalize())
+    ax.set_title(str(rows["rate"].iloc[0]).replace("_", " ").capitalize())
     if axis is None:
         heights, names = pd.factorize(rows["series"])
         ax.hlines(heights, rows["low"], rows["high"], color=BLUE)
@@ -127,7 +126,7 @@ def of_set(ax: Axes, models: "ModelSet", rate: str | None = None) -> None:
         of_fit(ax, models, rate)
         return
     table = models.table.dropna(subset="weight")[: style.MOST_BARS]
-    formulas = table[list(RATES)].dropna(axis=1)
+    formulas = table[list(models.setting.rates)].dropna(axis=1)
     differing = formulas.loc[:, (formulas.nunique() > 1) | (len(table) == 1)]
     style.bars(ax, ["; ".join(row) for row in differing.to_numpy()], table["weight"])
     title = f"Formulas for {', '.join(differing.columns)}"

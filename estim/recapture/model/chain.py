@@ -1,0 +1,179 @@
+"""A model as a hidden Markov chain (Pradel 2005): its hidden states, and the edges between them.
+
+This is the one statement of what can happen to an animal. The general likelihood, simulation and
+the likeliest paths all read it. To add something that animals do, add its edges here.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Ints, last_true
+from estim.data.histories import NOT_SAMPLED, Histories
+from estim.messages import InputError
+from estim.recapture.compiled.hidden_markov import Edges
+from estim.recapture.model.design import Design
+from estim.recapture.model.setting import Setting
+
+# The events. A sighting with each of `Records.outcomes` follows, and then a marking with each.
+MISSED, NOT_LOOKED_FOR, FIRST_SIGHTING = range(3)
+NO_EVENT = -1
+_MOST_EDGES = 200_000
+
+
+class HiddenState(NamedTuple):
+    """A stage, with the positions of the hidden variables among their levels. One that no formula
+    uses stays at 0. A `transient` is there when it is marked, and leaves at once."""
+
+    stage: int
+    hidden_class: int = 0
+    seen_before: int = 0
+    previous: int = 0
+    transient: bool = False
+
+
+# Dead or gone for good. It is also the state from which marking starts.
+GONE = HiddenState(-1)
+
+
+class _Edge(NamedTuple):
+    event: int
+    origin: HiddenState
+    to: HiddenState
+    terms: tuple[int, ...] = ()
+    weight: float = 1.0
+
+
+class Chain:
+    """`states` lists the hidden states, GONE first, and `event` gives that of each of the `edges`.
+
+    The terms of a rate are its outcomes for each combination of the hidden variables that its
+    formula uses, in the order of `Contexts`. `term_starts` gives the first term of each rate.
+    """
+
+    def __init__(self, designs: Mapping[str, Design]) -> None:
+        self._designs, self._setting = designs, designs["survival"].setting
+        self._used = {name for design in designs.values() for name in design.contexts.hidden}
+        sizes = [d.contexts.variants * len(d.outcomes.state) for d in designs.values()]
+        self.term_starts: Ints = np.cumsum([0, *sizes])
+        self._first_term = dict(zip(designs, self.term_starts.tolist(), strict=False))
+        self._weights, self._assignments = self._setting.sighting_chances()
+        self.first_marking = FIRST_SIGHTING + len(self._setting.records.outcomes)
+
+        numbers, edges = self._explore()
+        self.states = list(numbers)
+        self.stage: Ints = np.array([state.stage for state in self.states])
+        self.event: Ints = np.array([edge.event for edge in edges])
+        events = np.arange(self.first_marking + len(self._setting.records.outcomes) + 1)
+        factors = np.full((len(edges), max(len(e.terms) for e in edges)), self.term_starts[-1])
+        for row, edge in zip(factors, edges, strict=True):
+            row[: len(edge.terms)] = edge.terms
+        self.origin: Ints = np.array([numbers[edge.origin] for edge in edges])
+        self.to: Ints = np.array([numbers[edge.to] for edge in edges])
+        self.factors: Ints = factors
+        unsigned = self.origin, self.to, np.searchsorted(self.event, events), factors
+        origin, to, firsts, terms = (array.astype(np.uint64) for array in unsigned)
+        self.edges = Edges(origin, to, firsts, terms, np.array([edge.weight for edge in edges]))
+
+    def events_of(self, histories: Histories, codes: Ints) -> Ints:
+        """By history and occasion, the event; NO_EVENT before marking and after a loss. `codes`
+        are the histories' in terms of `Records.outcomes`."""
+        setting, seen, occasion = self._setting, codes > 0, np.arange(codes.shape[1])
+        unwatched = (histories.codes == NOT_SAMPLED) | np.append(False, setting.unsampled)
+        marking = seen & (seen.cumsum(axis=1) == 1)
+        outcome = codes.astype(np.int64) - 1
+        cases = [marking, seen, unwatched]
+        events = self.first_marking + outcome, FIRST_SIGHTING + outcome, NOT_LOOKED_FOR
+        last = np.where(histories.released, occasion[-1], last_true(seen))
+        followed = np.maximum.accumulate(seen, axis=1) & (occasion <= last[:, None])
+        return np.where(followed, np.select(cases, events, MISSED), NO_EVENT)
+
+    def rate_of(self, term: int) -> tuple[Design, int]:
+        """The design that a term belongs to, and its outcome there."""
+        number = int(np.searchsorted(self.term_starts, term, side="right")) - 1
+        design = list(self._designs.values())[number]
+        return design, (term - self.term_starts[number]) % len(design.outcomes.state)
+
+    def _explore(self) -> tuple[dict[HiddenState, int], list[_Edge]]:
+        """Number the states that marking can lead to, and list their edges by event."""
+        numbers, edges = {GONE: 0}, []
+        waiting = deque([*self._markings(), *self._unseen(GONE)])
+        while waiting:
+            edges.append(edge := waiting.popleft())
+            if edge.to not in numbers:
+                numbers[edge.to] = len(numbers)
+                waiting += self._interval(edge.to)
+            if len(edges) > _MOST_EDGES:
+                raise InputError(
+                    f"The model has over {_MOST_EDGES:,} steps between hidden states. Use fewer "
+                    "classes, drop previous, or allow fewer moves in the life cycle."
+                )
+        return numbers, sorted(edges, key=lambda edge: edge.event)
+
+    def _markings(self) -> Iterator[_Edge]:
+        records = self._setting.records
+        classes = records.classes if "class" in self._used else 1
+        for outcome, stage in np.argwhere(records.weights).tolist():
+            event, weight = self.first_marking + outcome, records.weights[outcome, stage]
+            for hidden_class in range(classes):
+                state = self._state(stage, hidden_class, 1, len(records.cycle.stages))
+                terms = self._terms("class_share", state, hidden_class) if classes > 1 else ()
+                if records.transients:
+                    leaves, stays = (terms + self._terms("transience", state, n) for n in (0, 1))
+                    yield _Edge(event, GONE, HiddenState(stage, transient=True), leaves, weight)
+                    terms = stays
+                yield _Edge(event, GONE, state, terms, weight)
+
+    def _interval(self, state: HiddenState) -> Iterator[_Edge]:
+        """An animal survives by its state, moves, and may then be seen."""
+        if state.transient:
+            yield from self._unseen(state)
+            return
+        lives, dies = (self._terms("survival", state, outcome) for outcome in (0, 1))
+        yield from self._unseen(state, dies)
+        destinations = np.flatnonzero(self._setting.allowed[state.stage]).tolist()
+        for move, to in enumerate(destinations):
+            moves = self._terms("transition", state, move) if len(destinations) > 1 else ()
+            yield from self._arrivals(state, to, lives + moves)
+
+    def _arrivals(self, origin: HiddenState, to: int, terms: tuple[int, ...]) -> Iterator[_Edge]:
+        unseen, seen = (self._state(to, origin.hidden_class, n, origin.stage) for n in (0, 1))
+        sought = self._state(to, origin.hidden_class, origin.seen_before, origin.stage)
+        found, missed = (terms + self._terms("resighting", sought, n) for n in (0, 1))
+        yield _Edge(NOT_LOOKED_FOR, origin, unseen, terms)
+        yield _Edge(MISSED, origin, unseen, missed)
+        options = self._assignments[to] - self._assignments[to, 0]
+        for record in np.flatnonzero(self._weights[to]).tolist():
+            outcome = len(self._weights) + record - 1 if record else to
+            assigned: tuple[int, ...] = ()
+            if self._assignments[to, record] >= 0:
+                assigned = self._terms("assignment", sought, options[record])
+            weight = self._weights[to, record]
+            yield _Edge(FIRST_SIGHTING + outcome, origin, seen, found + assigned, weight)
+
+    def _unseen(self, origin: HiddenState, terms: tuple[int, ...] = ()) -> Iterator[_Edge]:
+        return (_Edge(event, origin, GONE, terms) for event in (MISSED, NOT_LOOKED_FOR))
+
+    def _state(self, stage: int, hidden_class: int, seen_before: int, previous: int) -> HiddenState:
+        seen_before = seen_before if "seen_before" in self._used else 0
+        previous = previous if "previous" in self._used else 0
+        return HiddenState(stage, hidden_class, seen_before, previous)
+
+    def _terms(self, rate: str, state: HiddenState, outcome: int) -> tuple[int, ...]:
+        """The term of one of the outcomes that a rate has for an animal in this state."""
+        design = self._designs[rate]
+        hidden = {"class": state.hidden_class, "seen_before": state.seen_before}
+        variant = design.contexts.variant(hidden | {"previous": state.previous})
+        place = variant * len(design.outcomes.state) + design.outcomes.starts[state.stage] + outcome
+        return (self._first_term[rate] + int(place),)
+
+
+def chain_of(designs: Mapping[str, Design]) -> Chain:
+    """Models whose rates use the same hidden variables share one chain."""
+    setting: Setting = designs["survival"].setting
+    key = ("chain", *(tuple(design.contexts.hidden) for design in designs.values()))
+    if key not in setting.shared:
+        setting.shared[key] = Chain(designs)
+    return setting.shared[key]

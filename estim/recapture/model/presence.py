@@ -1,0 +1,61 @@
+"""Where marked animals can be, which decides the rates that the data can inform."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from estim.arrays import Bools
+from estim.recapture.model.contexts import Contexts
+from estim.recapture.model.rates import Rate
+from estim.recapture.model.setting import Setting
+
+
+def informed_states(setting: Setting, rate: Rate, contexts: Contexts) -> Bools:
+    """For each context and state, whether a marked animal can be there for the rate to act."""
+    presence = _Presence(setting, contexts)
+    informed = np.zeros((len(contexts), len(setting.allowed)), dtype=bool)
+    for variant, hidden in enumerate(contexts.combinations):
+        for t in range(contexts.index.shape[1]):
+            acts = presence.where(rate, t, hidden)
+            np.logical_or.at(informed, contexts.index[:, t] + variant, acts)
+    return informed
+
+
+class _Presence:
+    """By profile, occasion and state: whether animals were `marked` there, were `released` there
+    after any sighting, and can have `arrived` there from the occasion before."""
+
+    def __init__(self, setting: Setting, contexts: Contexts) -> None:
+        self._setting, cut = setting, setting.segments
+        profiles, steps = contexts.index.shape
+        events = np.zeros((2, profiles, steps + 1, len(setting.records.outcomes)), dtype=bool)
+        again = np.diff(cut.row, prepend=-1) == 0
+        events[1 * again, contexts.profile[cut.row], cut.start, cut.origin] = True
+        self.marked, resighted = events @ (setting.records.weights > 0)
+        self.released: Bools = self.marked | resighted
+        self.arrived = np.zeros(self.released.shape, dtype=bool)
+        for t in range(steps):
+            self.arrived[:, t + 1] = self._present(t) @ setting.allowed
+        if setting.blurred.any():  # A sighting in an uncertain state cuts no segment.
+            self.released = self.released | self.arrived
+
+    def where(self, rate: Rate, t: int, hidden: Mapping[str, int]) -> Bools:
+        """By profile and state, in one interval, for one combination of the hidden variables."""
+        setting, previous = self._setting, hidden.get("previous")
+        stages = np.arange(len(setting.allowed))
+        if rate.at_sighting:
+            before = self._present(t)
+            if "seen_before" in hidden:
+                before = (self.released if hidden["seen_before"] else self.arrived)[:, t]
+            if previous is not None:
+                before = before & (stages == previous)
+            return before @ setting.allowed & ~setting.unsampled[t]
+        here = self._present(t)
+        if rate.timing == "marking" or previous == len(stages):
+            here = self.marked[:, t]
+        elif previous is not None:
+            here = self._present(t - 1)[:, [previous]] & setting.allowed[previous] & (t > 0)
+        return here & ~setting.unsampled[t:].all()
+
+    def _present(self, t: int) -> Bools:
+        return self.released[:, t] | self.arrived[:, t]

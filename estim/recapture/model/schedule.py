@@ -1,0 +1,107 @@
+"""A model's rates for particular animals, and random walks along its chain."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from estim.arrays import Bools, Floats, Ints, choose
+from estim.data.histories import Histories
+from estim.recapture.compiled.links import probabilities
+from estim.recapture.model.chain import MISSED, NO_EVENT, NOT_LOOKED_FOR, chain_of
+from estim.recapture.model.contexts import Contexts, distinct
+from estim.recapture.model.design import Design
+
+
+class Schedule:
+    """The chance of each edge of a model's chain, for the animals in some histories. Those that
+    share their rates have one `profile`."""
+
+    def __init__(
+        self, designs: Mapping[str, Design], coefficients: Floats, histories: Histories
+    ) -> None:
+        self.setting = setting = designs["survival"].setting
+        self.chain, self._intervals = chain_of(designs), np.diff(histories.times)
+        self._contexts, self._values, self._known = [], [], []
+        parts = np.split(coefficients, np.cumsum([design.size for design in designs.values()]))
+        for design, part in zip(designs.values(), parts, strict=False):
+            contexts = design.contexts
+            if histories is not setting.histories:
+                contexts = Contexts(setting, design.rate, design.needs, histories)
+            link, known = design.link_at(contexts.frame)
+            width = contexts.variants * len(design.outcomes.state)
+            self._contexts.append(contexts)
+            self._values.append(probabilities(link, part).reshape(-1, width))
+            self._known.append(known.reshape(-1, width))
+        profiles = [contexts.profile for contexts in self._contexts]
+        self.profile, self._members = distinct(profiles, len(histories.counts))
+
+    def chances(self, t: int) -> Floats:
+        """By profile and edge, in one interval."""
+        terms, survival = self._terms(self._values, t), self.chain.term_starts[1]
+        if self._intervals[t] != 1:
+            terms[:, 0:survival:2] **= self._intervals[t]
+            terms[:, 1:survival:2] = 1 - terms[:, 0:survival:2]
+        return terms[:, self.chain.factors].prod(axis=2) * self.chain.edges.weights
+
+    def known(self, t: int) -> Bools:
+        """By profile and term, whether the fit has a value in one interval."""
+        return self._terms(self._known, t) > 0
+
+    def walk(
+        self,
+        rows: Ints,
+        pattern: Ints,
+        events: Bools,
+        rng: np.random.Generator,
+        survives_until: Ints | None = None,
+    ) -> Ints:
+        """By animal and occasion, the edge that it took, or −1.
+
+        An animal has the rates of one of the `rows`. Its row of `pattern` gives the event of its
+        marking, and the occasions on which it is followed and is not looked for. On the others it
+        can show the `events` that are true. It does not die before the occasion `survives_until`.
+        """
+        chain, profile = self.chain, self.profile[rows]
+        states, marked = len(chain.states), chain.event >= chain.first_marking
+        # An edge is offered by its origin and whether animals are looked for, or by its marking.
+        offer = chain.origin + states * (chain.event == NOT_LOOKED_FOR)
+        offer = np.where(marked, 2 * states + chain.event, np.where(events[chain.event], offer, -1))
+        offered = _padded(offer, 2 * states + len(events))
+        taken, state = np.full(pattern.shape, -1), np.zeros(len(rows), dtype=np.int64)
+        chances = [np.pad(self.chances(t), [(0, 0), (0, 1)]) for t in range(len(self._intervals))]
+        for occasion, wanted in enumerate(pattern.T):
+            is_marking = wanted >= chain.first_marking
+            # Marking has the rates of the interval that it starts, and the rest of that just ended.
+            for active, t in ((is_marking, occasion), (~is_marking, occasion - 1)):
+                animals = np.flatnonzero(active & (wanted != NO_EVENT))
+                if not (animals.size and t < len(chances)):
+                    continue
+                kind = state[animals] + states * (wanted[animals] == NOT_LOOKED_FOR)
+                edges = offered[np.where(is_marking[animals], 2 * states + wanted[animals], kind)]
+                odds = chances[t][profile[animals, None], edges]
+                if survives_until is not None:
+                    spared = (occasion < survives_until[animals, None]) & (chain.to[edges] == 0)
+                    odds = np.where(spared, 1e-9 * odds, odds)
+                edge = edges[np.arange(len(edges)), choose(odds, rng.random(len(edges)))]
+                taken[animals, occasion], state[animals] = edge, chain.to[edge]
+        return taken
+
+    def events(self, taken: Ints, pattern: Ints) -> Ints:
+        """The events of a `walk`."""
+        return np.where(
+            taken >= 0, self.chain.event[taken], np.where(pattern > MISSED, pattern, -1)
+        )
+
+    def _terms(self, by_rate: list[np.ndarray], t: int) -> Floats:
+        pairs = zip(by_rate, self._contexts, strict=True)
+        blocks = [rate[each.of(self._members, t) // each.variants] for rate, each in pairs]
+        return np.hstack([*blocks, np.ones((len(self._members), 1))])
+
+
+def _padded(keys: Ints, count: int) -> Ints:
+    """A row for each key from 0, with the positions that have it and then −1."""
+    order = np.argsort(keys, kind="stable")[(keys < 0).sum() :]
+    sizes = np.bincount(keys[order], minlength=count)
+    table = np.full((count, sizes.max()), -1)
+    table[np.arange(sizes.max()) < sizes[:, None]] = order
+    return table
