@@ -56,3 +56,10 @@ def choose(chances: Floats, uniform: Floats) -> Ints:
     """For each row, a column at random in proportion to its chances, from one uniform number."""
     cumulative = list(accumulate(chances.T))
     return np.sum(uniform * cumulative[-1] > cumulative, axis=0)
+
+
+def rounded_keeping_total(numbers: Floats) -> Floats:
+    """Whole numbers. Those with the largest remainders are rounded up."""
+    whole = np.floor(numbers)
+    whole[np.argsort(whole - numbers, kind="stable")[: round((numbers - whole).sum())]] += 1
+    return whole

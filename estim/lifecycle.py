@@ -104,6 +104,30 @@ class LifeCycle(Plotted):
         """The allowed destinations of each stage."""
         return {s: list(to) for s, to in zip(self.stages, self._destinations, strict=True)}
 
+    @cached_property
+    def declared(self) -> "LifeCycle":
+        """The cycle that the user wrote. A forecast may expand its stages by hidden variables."""
+        return self
+
+    @property
+    def is_expanded(self) -> bool:
+        return self.declared is not self
+
+    @cached_property
+    def stage_of(self) -> Ints:
+        """The position of each stage in the `declared` cycle."""
+        return np.arange(len(self.stages))
+
+    @cached_property
+    def birth_of(self) -> Ints:
+        """The same for each birth."""
+        return np.arange(len(self.births))
+
+    @cached_property
+    def share_of(self) -> Ints | None:
+        """If births are shared among hidden classes, each one's column in those shares."""
+        return None
+
     def with_default_moves(self, moves: Mapping[str, Sequence[str]]) -> "LifeCycle":
         """This cycle if it declares its moves, or else its births with the moves given."""
         if self.stages:

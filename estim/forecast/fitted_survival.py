@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from estim.forecast.environment.weather import Shocks
-from estim.forecast.management.pressures import stage_mask
 from estim.forecast.projection import fitted_population
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.inputs import Sampled
+from estim.matrix.summing import Summing
 
 _DRAWS, _RUNS, _YEARS = 10_000, 1000, 20
 
@@ -20,12 +20,12 @@ def fitted_survival(
     the same draws of the coefficients."""
     options = SimulationOptions(_DRAWS, 1000, seed, None)
     population = fitted_population(models, options, group, year_effects=year_effects)
-    stage = stage_mask(population.cycle, [state], "population").argmax()
-    draws = population.mean_rates(np.arange(_DRAWS)).survival[:, stage]
-    mean = Sampled.of(population.mean_rates().survival[0, stage], draws)
+    stage = population.cycle.declared.index(state, "population")
+    draws = population.declared_rates(np.arange(_DRAWS)).survival[:, stage]
+    mean = Sampled.of(population.declared_rates().survival[0, stage], draws)
     if not population.environment.varies:
         return mean, 0.0
     simulator = Simulator(population, options)
     runs = simulator.at_draws(np.arange(_RUNS), Shocks.drawn(_RUNS, _YEARS, options.rng("CV")))
-    yearly = simulator.series(runs).survival[..., stage]
+    yearly = Summing(population.mean_rates()).means(simulator.series(runs).survival)[..., stage]
     return mean, float(np.sqrt(yearly.var(axis=1, ddof=1).mean()) / max(mean.estimate, 1e-300))

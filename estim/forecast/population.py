@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Ints
+from estim.arrays import Floats, Ints, rounded_keeping_total
 from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
 from estim.forecast.environment.weather import Environment
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.rates.sources import RateSources
 from estim.lifecycle import LifeCycle
 from estim.matrix.stochastic import StageVectors
+from estim.matrix.summing import Summing, by_declared_stage
 from estim.typed_rates import TypedRates
 from estim.vital_rates import RateSeries, RateStack, VitalRates
 
@@ -116,7 +117,7 @@ class PopulationModel:
         survival, daughters = series.survival, series.daughters
         if isinstance(conditions, Weather) and conditions.factors is not None:
             of_births, of_infants, of_others = np.split(conditions.factors, 3, axis=-1)
-            is_infant = np.isin(np.arange(survival.shape[2]), self.cycle.birth_table[:, 0])
+            is_infant = np.isin(self.cycle.stage_of, self.cycle.declared.birth_table[:, 0])
             varied = survival * np.where(is_infant, of_infants, of_others)
             survival, daughters = np.minimum(varied, np.maximum(survival, 1)), daughters * of_births
         if hunted and self.pressures.hunting.any():
@@ -131,6 +132,21 @@ class PopulationModel:
         else:
             sources = self.draws or self.estimates
         return self.series(sources, draws % sources.count, MeanConditions(), hunted).stack()
+
+    def declared_rates(self, draws: Ints | None = None, hunted: bool = True) -> RateStack:
+        """`mean_rates`, summed back to the declared stages if the life cycle is expanded."""
+        return by_declared_stage(self.mean_rates(draws, hunted))
+
+    def spread(self, animals: Floats, whole: bool) -> Floats:
+        """Animals by declared stage, shared among the substages of each in their stable mix."""
+        if not self.cycle.is_expanded:
+            return animals
+        stage_of = self.cycle.stage_of
+        shared = animals[stage_of] * Summing(self.mean_rates()).within[0]
+        if whole:
+            parts = (shared[stage_of == stage] for stage in range(len(animals)))
+            return np.concatenate([rounded_keeping_total(part) for part in parts])
+        return shared
 
     def mean_draws(self) -> RateStack | None:
         """Every draw of the rates under mean conditions."""

@@ -180,7 +180,7 @@ def project(
         population = with_fitted_births(population, births, rainfall, with_years, options)
     elif any(birth.is_fitted for birth in population.cycle.births):
         raise InputError(_NO_FITTED_BIRTHS)
-    timing = timing_notes(population.mean_rates()) if population.typed_rates else []
+    timing = timing_notes(population.declared_rates()) if population.typed_rates else []
     population = replace(population, notes=(*cautions, *population.notes, *timing))
     population = _with_pressures(population, hunting, regulation, mating, counted)
     forecast = Forecast(Simulator(_with_variation(population, variation), options))
@@ -292,10 +292,12 @@ def _with_pressures(
     cycle, typed, notes = population.cycle, population.typed, list(population.notes)
     if counted is not None and regulation is None and mating is None:
         raise InputError("counted applies to regulation and mating only. Remove it.")
-    survival = population.mean_rates().survival[0]
+    survival, declared = population.declared_rates().survival[0], cycle.declared
+    shares, pattern = checked_hunting(declared, survival, hunting, typed.hunted if typed else ())
     pressures = Pressures(
-        *checked_hunting(cycle, survival, hunting, typed.hunted if typed else ()),
-        stage_mask(cycle, counted or (typed and typed.counted) or cycle.stages, "counted"),
+        shares[cycle.stage_of],
+        None if pattern is None else pattern[cycle.stage_of],
+        stage_mask(cycle, counted or (typed and typed.counted) or declared.stages, "counted"),
         checked_regulation(regulation, notes),
         checked_mating(mating, notes),
     )

@@ -48,6 +48,8 @@ def results_json(results: Results, files: list[str]) -> str:
         document["histories"] = _histories(results.histories)
     if results.selection:
         document |= _selection(results.selection)
+    if results.remedy:
+        document["remedy"] = results.remedy.document()
     if results.births:
         document["births"] = _births(results.births)
     if results.rainfall:

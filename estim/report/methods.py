@@ -17,6 +17,10 @@ _REFERENCES = {
         "PyMC: a modern, and comprehensive probabilistic programming framework in Python. PeerJ "
         "Computer Science 9: e1516."
     ),
+    "Brownie et al. 1993": (
+        "Capture–recapture studies for multiple strata including non-Markovian transitions. "
+        "Biometrics 49: 1173–1187."
+    ),
     "Burnham and Anderson 2002": "Model Selection and Multimodel Inference, 2nd edition. Springer.",
     "Caswell 2001": "Matrix Population Models, 2nd edition. Sinauer.",
     "Cohen 1969": (
@@ -49,6 +53,18 @@ _REFERENCES = {
     "Lebreton et al. 1992": (
         "Modeling survival and testing biological hypotheses using marked animals. Ecological "
         "Monographs 62: 67–118."
+    ),
+    "Pledger et al. 2003": (
+        "Open capture–recapture models with heterogeneity: I. Cormack–Jolly–Seber model. "
+        "Biometrics 59: 786–794."
+    ),
+    "Pradel 2005": (
+        "Multievent: an extension of multistate capture–recapture models to uncertain states. "
+        "Biometrics 61: 442–447."
+    ),
+    "Pradel and Sanz-Aguilar 2012": (
+        "Modeling trap-awareness and related phenomena in capture–recapture studies. PLoS ONE 7: "
+        "e32666."
     ),
     "Pradel et al. 2003": (
         "A proposal for a goodness-of-fit test to the Arnason–Schwarz multisite capture–recapture "
@@ -110,6 +126,15 @@ def _of_histories(results: Results) -> Iterator[str]:
             "Random effects of years were integrated out by Laplace's approximation, and their "
             "SDs have profile-likelihood intervals."
         )
+    hidden = set().union(*(fit.model.hidden for fit in models))
+    causes = {
+        "transients among the newly marked": records.transients,
+        "a trap response (Pradel and Sanz-Aguilar 2012)": "seen_before" in hidden,
+        f"{records.classes} hidden classes (Pledger et al. 2003)": "class" in hidden,
+        "memory of the state before (Brownie et al. 1993)": "previous" in hidden,
+    }
+    if allowed := _those_used(causes):
+        yield f"The models allowed for {allowed}, as hidden states (Pradel 2005)."
     if len(records.outcomes) > len(records.cycle.stages):
         how = "estimated" if records.estimated.any() else "given"
         yield (
@@ -121,6 +146,8 @@ def _of_histories(results: Results) -> Iterator[str]:
             f"The contingency tests of Pradel et al. 2003 gave χ² = {tests.chi2:.1f} on "
             f"{tests.effective_df:g} effective degrees of freedom (p = {tests.effective_p:.2g})."
         )
+        if tests.explained:
+            yield f"That leaves out {listed(tests.explained)}, which the models explain."
     if models.c_hat > 1:
         yield f"Variances were multiplied by ĉ = {models.c_hat:.3g}."
     if len(models) > 1:
@@ -181,6 +208,8 @@ def _of_population(projection: Projection) -> Iterator[str]:
     forecast, parts = projection.forecast, projection.parts
     population, pressures = forecast.population, forecast.population.pressures
     model = f"a matrix model of {counted(len(population.cycle.stages), 'stage')} (Caswell 2001)"
+    if population.cycle.is_expanded:
+        model += ", whose results were summed over the hidden classes or remembered stages"
     if isinstance(population.typed, DelayedRecruitment):
         model = "the delayed-recruitment model of Dobson and Lyles 1989"
     elif isinstance(population.typed, AgeSchedule):

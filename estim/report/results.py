@@ -16,6 +16,7 @@ from estim.life_history.regulation import RegulationFit
 from estim.messages import Caution
 from estim.report.bayes import Bayes
 from estim.report.projection import Projection
+from estim.report.remedy import RemedyReport
 from estim.report.selection import SelectionTables
 from estim.troops.bide import Bide
 
@@ -64,6 +65,7 @@ class Results:
     inputs: list[dict[str, str]] = field(default_factory=list)
     written: Written | None = None
     births: "BirthModels | None" = None
+    remedy: RemedyReport | None = None
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
@@ -97,7 +99,10 @@ class Results:
             notes["histories"] = [*self.histories.notes]
         if self.selection:
             if tests := self.selection.models.goodness_of_fit:
-                notes["goodness_of_fit"] = [*tests.notes]
+                notes["goodness_of_fit"] = [
+                    *tests.notes,
+                    *(self.remedy.notes if self.remedy else ()),
+                ]
             notes["models"] = [*(self.yearly.notes if self.yearly else ()), *self.selection.notes]
         if self.births:
             notes["births"] = [*self.births.births.notes, *self.births.notes]
@@ -141,6 +146,8 @@ class Results:
         if self.models:
             if tests := self.models.goodness_of_fit:
                 lines.append(("Fit tests", tests.headline()))
+            if self.remedy and len(self.remedy.side_by_side):
+                lines.append(("Remedy", self.remedy.headline()))
             if len(self.models) > 1:
                 weight = f"weight {self.models.table['weight'][0]:.2f} among {len(self.models)}"
                 lines.append(("Best model", f"{self.models.best.name} ({weight})"))
@@ -186,6 +193,8 @@ class Results:
                 sds = {rank: fit.year_effects for rank, fit in random.items()}
                 tables["year_effects"] = _stacked("model", sds)
             tables |= {name: rows for name, rows in self.selection.summaries.items() if len(rows)}
+        if self.remedy:
+            tables["remedy"], tables["remedies_tried"] = self.remedy.side_by_side, self.remedy.tried
         if self.births:
             coefficients_of = {n: fit.coefficients for n, fit in enumerate(self.births, 1)}
             tables["birth_models"], tables["birth_rates"] = self.births.table, self.births.rates

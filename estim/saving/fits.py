@@ -19,7 +19,7 @@ from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
 from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum
-from estim.recapture.goodness.bootstrap import Bootstrap
+from estim.recapture.goodness.bootstrap import Bootstrap, with_side_effects
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
@@ -189,8 +189,17 @@ def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:
     if simulated:
         simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
     dispersion = Dispersion(c_hat, source, simulated, list(unpack_notes(notes)))
-    tests = None if packed["tests_by"] is None else goodness_for(setting, [], packed["tests_by"])
-    return ModelSet(setting, fits, Selection(**packed["selection"]), tests, dispersion)
+    designs = [design for fit in fits for design in fit.model.designs.values()]
+    tests = (
+        None if packed["tests_by"] is None else goodness_for(setting, designs, packed["tests_by"])
+    )
+    return ModelSet(
+        setting,
+        fits,
+        Selection(**packed["selection"]),
+        tests and with_side_effects(tests, fits),
+        dispersion,
+    )
 
 
 def _pack_arma(model: Arma) -> Packed:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from estim.api import fit_arma, fit_bide, fit_births, fit_models, fit_regulation, fit_troops
+from estim.forecast.forecast import Forecast
 from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
@@ -13,12 +14,13 @@ from estim.messages import Caution, EstimWarning, announce
 from estim.readers.tables.text import FilePath
 from estim.report.bayes import Bayes
 from estim.report.output import check_folder, write_outputs
+from estim.report.remedy import RemedyReport
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
 from estim.study.parts import Group, add_part, with_parts
-from estim.study.population import FittedPopulation
+from estim.study.population import FittedPopulation, PopulationSection
 from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
 from estim.troops.bide import Bide
 
@@ -82,7 +84,7 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Resu
             yearly=inputs.yearly,
             seed=study.seed,
             workers=workers,
-            **section.given(without=["predict"]),
+            **section.given(without=["predict", "remedies"]),
         )
         results.selection = SelectionTables(models, section.predict or {}, workers)
     if study.rainfall and inputs.rainfall:
@@ -118,6 +120,8 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
     elif isinstance(section, FittedPopulation) and inputs.cycle.births:
         options["rainfall"] = inputs.typed_rain or results.rainfall
         _project_fitted(results, section, options)
+    if results.models and not (study.models and study.models.remedies is False):
+        _add_remedy(results, section, options)
     if not study.bayes:
         return
 
@@ -172,6 +176,26 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
         results.projections[group] = projection = with_parts(group, forecasts, section, {})
         plans = partial(forecast.study_plans, section.plans)
         add_part(projection, "study_plans", plans, asked=section.plans, by_default=quick)
+
+
+def _add_remedy(results: Results, section: PopulationSection, options: dict[str, Any]) -> None:
+    from estim.recapture.selection.remedied import try_remedies  # This loads the likelihood.
+
+    normal_draws: dict[str, Any] = options | {"uncertainty": "normal"}
+
+    def forecast_of(fit: Any, group: Group) -> Forecast:
+        if rates := section.build_rates(fit, results):
+            return project(rates, **options)
+        return project(fit, group=group, **normal_draws)
+
+    assert results.models is not None
+    if tried := try_remedies(results.models):
+        groups = [
+            group
+            for group, forecast in results.populations.items()
+            if forecast.population.members or section.uses_fitted_survival
+        ]
+        results.remedy = RemedyReport(results.models, tried, groups, forecast_of)
 
 
 def _add_bide(section: BideSection, folder: Path, results: Results) -> None:

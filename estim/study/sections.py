@@ -161,6 +161,7 @@ class ModelsSection(Formulas):
     cut_off: float | None = None
     goodness_of_fit: Any = None
     profile: bool | None = None
+    remedies: bool | None = None
     predict: dict[str, Numbers] | None = None
 
 

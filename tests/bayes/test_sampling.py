@@ -156,3 +156,18 @@ def test_a_study_sets_both_routes_side_by_side_and_says_when_it_did_not_converge
         result["population"]["lambda"]["estimate"] for result in (document, document["bayes"])
     ]
     assert growth[0] == pytest.approx(growth[1], abs=0.01)
+
+
+@slow
+def test_a_posterior_keeps_the_order_of_the_classes_and_agrees_with_the_fit():
+    from tests.forecast.test_expansion import frail_and_robust
+
+    models = frail_and_robust()
+    posterior = estim.fit_posterior(models, tune=500, chains=4, workers=1)
+    assert posterior.converged
+    fitted = models.best.rates["estimate"].tolist()
+    assert posterior.rates["estimate"].tolist() == pytest.approx(fitted, abs=0.01)
+    sampled, normal = (estim.project(x, year_effects="none").lambda_ for x in (posterior, models))
+    assert [sampled.low, sampled.high] == pytest.approx([normal.low, normal.high], abs=0.004)
+    assert posterior.loo.effective_parameters == pytest.approx(5, abs=1)
+    assert not posterior.predictive_check().notes

@@ -74,7 +74,7 @@ def build(data, formulas, cycle=None, **options):
 
 
 @st.composite
-def studies(draw):
+def studies(draw, saturated=True):
     """Forbidden moves, groups, dots, losses, uneven gaps, and often uncertain states."""
     size, occasions = draw(st.integers(1, 3)), draw(st.integers(2, 5))
     share_u, share_v = draw(st.sampled_from([(0, 0), (0.3, 0), (0, 0.3), (0.25, 0.25)]))
@@ -118,7 +118,7 @@ def studies(draw):
     )
     assume((((codes > 0) & (codes <= size)).sum(axis=1) > 1).any())
     moves = {name: np.array(names)[row] for name, row in zip(names, allowed, strict=True)}
-    formulas = ("~ sex * state * time", "~ sex * move * time") * 2
+    formulas = ("~ sex * state * time", "~ sex * move * time") * 2 if saturated else ["~ 1"] * 3
     model = build(data, formulas, estim.LifeCycle(moves=moves), uncertain=uncertain)
     return model, Truth(survival, transition, resighting, hidden, given)
 

@@ -11,12 +11,14 @@ from estim.display import TableResult
 from estim.inference.estimates import Quantity, finite, spread
 from estim.matrix import lifetime, perturbation
 from estim.matrix.growth import asymptotics
+from estim.matrix.summing import Summing, by_declared_stage
 from estim.messages import Caution, InputError, listed
 from estim.vital_rates import RateStack
 
 
 class MatrixAnalysis:
-    """Every output for a whole stack of rates at once. `values` has a leading draw axis."""
+    """Every output for a whole stack of rates at once. `values` has a leading draw axis, and is
+    by declared stage. The matrices and `long_run` are by substage if the cycle is expanded."""
 
     def __init__(self, rates: RateStack) -> None:
         survivors, self.fertility = rates.matrices()
@@ -44,9 +46,33 @@ class MatrixAnalysis:
             "cell_sensitivity": flat_cells,
             "cell_elasticity": flat_cells * self.matrices.reshape(len(rates), -1) * per_growth,
         }
+        self.reproductive, self._summing = long_run.reproductive, None
+        if rates.life_cycle.is_expanded:
+            self._summing = Summing(rates, long_run.stable)
+            self._sum_back(self._summing)
+
+    def by_declared_stage(self, matrices: Floats) -> Floats:
+        return self._summing.matrices(matrices) if self._summing else matrices
+
+    def _sum_back(self, summing: Summing) -> None:
+        rates = summing.rates()
+        self.rate_labels = perturbation.rate_names(rates.life_cycle)
+        self.reproductive = summing.means(self.reproductive)
+        self.values["rate"] = perturbation.rate_values(rates)
+        for name, summed in {
+            "stable_share": summing.totals,
+            "life_expectancy": summing.means,
+            "sensitivity": summing.rate_slopes,
+            "elasticity": summing.rate_totals,
+            "sensitivity_fertility_held": summing.rate_slopes,
+            "elasticity_fertility_held": summing.rate_totals,
+            "cell_sensitivity": summing.cell_slopes,
+            "cell_elasticity": summing.cell_totals,
+        }.items():
+            self.values[name] = summed(self.values[name])
 
     def scale_reproductive_value(self, stage: int) -> None:
-        left = self.long_run.reproductive
+        left = self.reproductive
         unit = np.where(left[:, stage] > 0, left[:, stage], np.nan)
         self.values["reproductive_value"] = left / unit[:, None]
 
@@ -107,6 +133,10 @@ def life_table_response(
     first: Estimated, second: Estimated, paired: bool, names: tuple[str, str]
 ) -> LifeTableResponse:
     """Draws that are not `paired`, because they come from different fits, are shuffled."""
+    first, second = (
+        (by_declared_stage(point), draws and by_declared_stage(draws))
+        for point, draws in (first, second)
+    )
     cycles = first[0].life_cycle, second[0].life_cycle
     if cycles[0].stages != cycles[1].stages:
         raise InputError(

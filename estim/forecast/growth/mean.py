@@ -55,10 +55,10 @@ class Growth(Shown, Plotted):
     ) -> None:
         self._rates, self._lineage = (point, draws), lineage
         self.rates_used, self.time_unit = rates_used, time_unit
-        self._cycle, self._stages = point.life_cycle, point.life_cycle.stages
+        self._cycle, self._stages = point.life_cycle, point.life_cycle.declared.stages
         self._point = MatrixAnalysis(point)
         sample = None if draws is None else MatrixAnalysis(draws)
-        self._unit_stage = int((self._point.long_run.reproductive[0] > 0).argmax())
+        self._unit_stage = int((self._point.reproductive[0] > 0).argmax())
         for analysis in filter(None, (self._point, sample)):
             analysis.scale_reproductive_value(self._unit_stage)
         self._draws = pd.DataFrame({n: sample.values[n] if sample else [] for n in HEADLINES})
@@ -109,18 +109,18 @@ class Growth(Shown, Plotted):
         """By matrix cell, from `state` to `to`: its value, and λ's sensitivity and elasticity."""
         names = {name: f"cell_{name}" for name in ("sensitivity", "elasticity")}
         return cell_labels(self._stages).assign(
-            value=self._point.matrices.ravel(), **self._wide(names)
+            value=self.matrix.to_numpy().ravel(), **self._wide(names)
         )
 
     @property
     def matrix(self) -> pd.DataFrame:
         """The projection matrix. Columns are the stages at t, and rows the stages at t + 1."""
-        return self._square(self._point.matrices[0])
+        return self._square(self._point.matrices)
 
     @property
     def fundamental_matrix(self) -> pd.DataFrame:
         """The steps that an animal now in a column's stage will spend in each row's stage."""
-        return self._square(self._point.visits[0])
+        return self._square(self._point.visits)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -133,7 +133,8 @@ class Growth(Shown, Plotted):
         return float((self._draws["lambda"] < 1).mean())
 
     def survivors_and_births(self) -> tuple[Floats, Floats]:
-        return self._point.matrices[0] - self._point.fertility[0], self._point.fertility[0]
+        fertility = self._point.by_declared_stage(self._point.fertility)[0]
+        return self.matrix.to_numpy() - fertility, fertility
 
     def lambda_from(self, initial: Mapping[Any, float]) -> float:
         """The long-run growth rate of a population that starts with these animals by stage.
@@ -142,7 +143,9 @@ class Growth(Shown, Plotted):
         """
         if not all(n >= 0 for n in initial.values()) or not any(initial.values()):
             raise InputError("initial needs some animals, and no negative number. Correct it.")
-        present = [self._cycle.index(stage, "initial") for stage, n in initial.items() if n > 0]
+        cycle = self._cycle
+        named = [cycle.declared.index(stage, "initial") for stage, n in initial.items() if n > 0]
+        present = np.isin(cycle.stage_of, named)
         return float(self._point.long_run.growth_from[0, present].max())
 
     def summary(self) -> pd.DataFrame:
@@ -178,12 +181,12 @@ class Growth(Shown, Plotted):
             for suffix, column in self._columns[name].items()
         }
 
-    def _square(self, values: Floats) -> pd.DataFrame:
-        stages = pd.Index(self._stages)
+    def _square(self, matrices: Floats) -> pd.DataFrame:
+        stages, values = pd.Index(self._stages), self._point.by_declared_stage(matrices)[0]
         return pd.DataFrame(values, stages.rename("to"), stages.rename("from"), copy=True)
 
     def _structure_notes(self) -> Iterator[str]:
-        point, stages = self._point, np.array(self._stages)
+        point, stages = self._point, np.array(self._cycle.stages)
         growth, leading = point.long_run.growth[0], self._leading[0]
         if growth == 0:
             yield Caution(
@@ -213,13 +216,13 @@ class Growth(Shown, Plotted):
             )
         if self._unit_stage:
             yield (
-                f'The first stage has no reproductive value, so "{stages[self._unit_stage]}" is '
-                "given the value 1."
+                "The first stage has no reproductive value, so "
+                f'"{self._stages[self._unit_stage]}" is given the value 1.'
             )
         if (undying := np.isinf(point.values["life_expectancy"][0])).any():
             yield Caution(
-                f"Some animals in stage {listed(stages[undying])} never die at these rates, so "
-                "life expectancy there is undefined and λ is optimistic."
+                f"Some animals in stage {listed(np.array(self._stages)[undying])} never die at "
+                "these rates, so life expectancy there is undefined and λ is optimistic."
             )
 
     def _draw_notes(self, sample: MatrixAnalysis | None) -> Iterator[str]:

@@ -26,7 +26,8 @@ class Draw:
     """One draw of the model, its coefficients and the rainfall parameters.
 
     `survival`, `transition` (from, to) and `matrix` (to, from) are NumPy arrays for mean
-    conditions, in the order of `stages`.
+    conditions, in the order of `stages`. Those are substages if a vital rate has `class` or
+    `previous`.
     """
 
     def __init__(self, simulator: Simulator, number: int, drawn: bool = True) -> None:

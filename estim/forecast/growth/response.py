@@ -131,7 +131,7 @@ def _table(
         values = [analysis.values[name].reshape(len(analysis.matrices), -1) for name in _SOURCES]
         return np.hstack(values)[:, shown]
 
-    names, shown = _labels(simulator.population.cycle.stages, MatrixAnalysis(point.stack()))
+    names, shown = _labels(population.cycle.declared.stages, MatrixAnalysis(point.stack()))
     steps = range(conditions.steps)
     parts = parallel_map(at, steps, workers=local(simulator.options.workers), label="Responses")
     step, row = np.divmod(np.arange(len(labels) * len(names)), len(names))
@@ -159,7 +159,6 @@ def _labels(stages: Sequence[str], every: MatrixAnalysis) -> tuple[pd.DataFrame,
         [part.assign(quantity=name) for part, name in zip(parts, _SOURCES, strict=True)],
         ignore_index=True,
     )[["quantity", "rate", "state", "to"]].astype(object)
-    shown = np.append(
-        np.ones(len(table) - len(stages) ** 2, dtype=bool), every.matrices.any(axis=0)
-    )
+    filled = every.by_declared_stage(every.matrices).any(axis=0)
+    shown = np.append(np.ones(len(table) - len(stages) ** 2, dtype=bool), filled)
     return table.where(table.notna(), None)[shown], shown

@@ -13,11 +13,12 @@ from estim.display import Plotted, Shown
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import cell_labels, quantity, rate_labels, wide
-from estim.forecast.population import Member
+from estim.forecast.population import Member, PopulationModel
 from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import quantity_table
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
+from estim.matrix.summing import Summing
 from estim.messages import Caution
 
 STOCHASTIC = ("log_stochastic_lambda", "variance_growth_rate")
@@ -199,20 +200,22 @@ class StochasticGrowth(Shown, Plotted):
 
     @cached_property
     def _perturbations(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        simulator, cycle = self._simulator, self._simulator.population.cycle
+        simulator, cycle = self._simulator, self._simulator.population.cycle.declared
         labels, size = rate_names(cycle), len(cycle.stages)
-        means, draws = np.full((3, len(labels) + size**2), np.nan), None
+        means, draws = np.full((4, len(labels) + size**2), np.nan), None
         if self.defined:
-            means, draws = _mean_sensitivities(simulator)
+            estimate, draws = _mean_sensitivities(simulator)
+            means = _by_declared_stage(simulator.population, estimate[None])[0]
+            draws = None if draws is None else _by_declared_stage(simulator.population, draws)
         growth = math.exp(self._run.growth)
-        value, slope, elasticity = means
+        value, slope, elasticity, to_mean = means
         if draws is not None and self._run.growth_draws is not None:
             draws[:, 1] *= np.exp(self._run.growth_draws[: len(draws), None])
         slopes, elasticities = (None, None) if draws is None else (draws[:, 1], draws[:, 2])
         columns = pd.DataFrame({"value": value, **wide("sensitivity", growth * slope, slopes)})
         columns = columns.assign(**wide("elasticity", elasticity, elasticities))
-        columns["elasticity_to_mean"] = value * slope
-        columns["elasticity_to_spread"] = elasticity - value * slope
+        columns["elasticity_to_mean"] = to_mean
+        columns["elasticity_to_spread"] = elasticity - to_mean
         by_cell = columns[len(labels) :].reset_index(drop=True)
         return rate_labels(labels).join(columns), cell_labels(cycle.stages).join(by_cell)
 
@@ -230,6 +233,23 @@ class StochasticGrowth(Shown, Plotted):
                 f"In {lost:,} of {len(run.growth_draws):,} draws some year leaves no animal. They "
                 "count as the lowest growth."
             )
+
+
+def _by_declared_stage(population: PopulationModel, means: Floats) -> Floats:
+    """The three figures of `_mean_sensitivities` and the elasticity to the mean, by draw."""
+    value, slope, elasticity = means.swapaxes(0, 1)
+    figures = [value, slope, elasticity, value * slope]
+    if population.cycle.is_expanded:
+        summing, size = Summing(population.mean_rates()), len(population.cycle.stages)
+        rates, cells = zip(*(np.hsplit(each, [-(size**2)]) for each in figures), strict=True)
+        matrices = summing.matrices(cells[0].reshape(-1, size, size)).reshape(len(value), -1)
+        parts = [
+            (summing.rate_means(rates[0]), matrices),
+            (summing.rate_slopes(rates[1]), summing.cell_slopes(cells[1])),
+            *((summing.rate_totals(rates[n]), summing.cell_totals(cells[n])) for n in (2, 3)),
+        ]
+        figures = [np.hstack(part) for part in parts]
+    return np.stack(figures, axis=1)
 
 
 def _mean_sensitivities(simulator: Simulator) -> tuple[Floats, Floats | None]:

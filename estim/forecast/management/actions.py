@@ -11,6 +11,7 @@ from estim.arrays import Floats
 from estim.forecast.management.pressures import stage_mask
 from estim.forecast.population import PopulationModel
 from estim.inference.inputs import exact
+from estim.lifecycle import LifeCycle
 from estim.messages import InputError, check_keys, whole_number
 
 Rows = Sequence[Mapping[str, Any]]
@@ -74,7 +75,7 @@ class Management(NamedTuple):
         if harvest is None:
             return cls(added, factors, 0 * added[0], 0.0, 0)
         check_keys(harvest, ("stage", "age", "quota", "start"), "harvest")
-        if (mask := _stages(population, harvest, "harvest")) is None:
+        if (mask := _stages(population.cycle, harvest, "harvest")) is None:
             if population.pressures.pattern is None:
                 raise InputError("harvest does not say which animals are taken. Add stage or age.")
             mask = population.pressures.pattern
@@ -84,11 +85,11 @@ class Management(NamedTuple):
         return cls(added, factors, shares / shares.sum(), quota, max(first - 1, 0))
 
 
-def _stages(population: PopulationModel, row: Mapping[str, Any], place: str) -> Floats | None:
+def _stages(cycle: LifeCycle, row: Mapping[str, Any], place: str) -> Floats | None:
     named = [row[key] for key in ("stage", "age") if key in row]
     if len(named) > 1:
         raise InputError(f"{place} has both stage and age, which mean the same. Keep one.")
-    return stage_mask(population.cycle, named[0], place) if named else None
+    return stage_mask(cycle, named[0], place) if named else None
 
 
 def _schedule(
@@ -98,7 +99,7 @@ def _schedule(
     for number, row in enumerate([rows] if isinstance(rows, Mapping) else rows or (), 1):
         place = f"{name}[{number}]"
         check_keys(row, ("year", "until", "stage", "age", "animals"), place)
-        stage = _stages(population, row, place)
+        stage = _stages(population.cycle.declared, row, place)
         if stage is None or stage.sum() > 1 or not {"year", "animals"} <= set(row):
             raise InputError(f"{place} needs a year, one stage or age, and the animals.")
         count = whole_number(row["animals"], f"{place}.animals", 0, 10**12)
@@ -107,8 +108,9 @@ def _schedule(
         last = row.get("until", row["year"])
         if calendar.occasion(last, f"{place}.until") == 0 or float(last) < float(row["year"]):
             raise InputError(f"{place}: until is before year. Correct it.")
+        arriving = population.spread(count * stage, whole=True)
         for year in np.arange(float(row["year"]), float(last) + 1e-9):
-            animals[calendar.occasion(year, place) - 1] += count * stage
+            animals[calendar.occasion(year, place) - 1] += arriving
     return animals
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, rounded_keeping_total
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.management.actions import Calendar, Management
@@ -25,9 +25,11 @@ _MOST_YEARS, _MOST_SIZES = 5000, 50_000_000
 
 
 class FutureSettings(NamedTuple):
-    """`initial` is by stage. Unless it was `given`, it is only a stage structure."""
+    """`initial` is by stage, or by substage if `stage_of` repeats a stage. Unless it was `given`,
+    it is only a stage structure."""
 
     initial: Floats
+    stage_of: Ints
     given: bool
     calendar: Calendar
     threshold: float
@@ -79,7 +81,8 @@ class FutureSettings(NamedTuple):
                 else "Rain starts from the stationary state of its model."
             )
         given = initial is not None
-        return cls(animals, given, calendar, threshold, runs, offspring, management, (*notes,))
+        simulation = calendar, threshold, runs, offspring, management
+        return cls(animals, population.cycle.stage_of, given, *simulation, (*notes,))
 
     @property
     def whole(self) -> bool:
@@ -102,7 +105,8 @@ class FutureSettings(NamedTuple):
     def summary(self) -> dict[str, Any]:
         names = ("threshold", "runs", "offspring", "start")
         years = plain_number(self.steps * self.calendar.step)
-        fields = {"initial": self.initial.tolist(), "years": years, "quota": self.management.quota}
+        initial = np.bincount(self.stage_of, self.initial).tolist()
+        fields = {"initial": initial, "years": years, "quota": self.management.quota}
         return fields | {name: getattr(self, name) for name in names}
 
     def controls(self, simulator: Simulator, runs: Runs) -> Controls | None:
@@ -164,17 +168,14 @@ def _animals(
         raise InputError(
             f"initial is {initial!r}. Give the number of animals, 1 or more, in all or by stage."
         )
+    declared = population.cycle.declared
     if isinstance(initial, Mapping):
-        animals = np.zeros(len(stable))
+        animals: Floats = np.zeros(len(declared.stages))
         for stage, number in initial.items():
-            animals[population.cycle.index(stage, "initial")] = number
+            animals[declared.index(stage, "initial")] = number
     else:
-        animals = initial * stable
+        animals = np.bincount(population.cycle.stage_of, initial * stable).astype(float)
         notes.append("The initial animals are spread over the stages by their stable shares.")
-    if not rounded:
-        return animals
-    whole = np.floor(animals)
-    whole[np.argsort(whole - animals, kind="stable")[: round((animals - whole).sum())]] += 1
-    if any(number % 1 for number in given):
+    if rounded and any(number % 1 for number in given):
         notes.append("The initial numbers were rounded to whole animals, keeping their total.")
-    return whole
+    return population.spread(rounded_keeping_total(animals) if rounded else animals, rounded)

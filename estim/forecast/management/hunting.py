@@ -9,7 +9,7 @@ import pandas as pd
 from estim.display import Plotted, Shown
 from estim.forecast.growth.analysis import first_and_rest, wide
 from estim.forecast.management.persistence import effort
-from estim.forecast.management.pressures import stage_mask
+from estim.forecast.management.pressures import masked_stages, stage_mask
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
@@ -52,7 +52,7 @@ class Hunting(Shown, Plotted):
             pattern = stage_mask(population.cycle, stages, "stages")
         if pattern is None:
             raise InputError(
-                f"Name the hunted stages, from: {listed(population.cycle.stages, 20)}."
+                f"Name the hunted stages, from: {listed(population.cycle.declared.stages, 20)}."
             )
         rates, feedback = simulator.mean_sample(hunted=False)
         kept = np.arange(min(len(rates), _MOST_DRAWS + 1))
@@ -64,7 +64,7 @@ class Hunting(Shown, Plotted):
         efforts = np.linspace(0, min(max(1.15 * yields.limit[0], 0.05, self.present), 1), _POINTS)
         growth = [asymptotics(hunted(rates, h * pattern).projections()).growth for h in efforts]
         curves = {"lambda": np.array(growth).T}
-        names = np.array(population.cycle.stages)[pattern > 0]
+        names = masked_stages(population.cycle, pattern)
         notes = [
             f"Hunting is the share of {listed(names)} taken in a {population.time_unit}, on top of "
             "other deaths."

@@ -11,6 +11,7 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.forecast.environment.conditions import StudyYears
 from estim.forecast.growth.analysis import first_and_rest, wide
+from estim.forecast.management.pressures import masked_stages
 from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
@@ -86,7 +87,7 @@ class Persistence(Shown, Plotted):
                         )
                     )
         if pressures.density_dependent:
-            stages = np.array(population.cycle.stages)[pressures.counted > 0]
+            stages = masked_stages(population.cycle, pressures.counted)
             notes.append(f"The threshold and the equilibrium count the stages {listed(stages)}.")
             if population.environment.varies:
                 notes.append("They hold at mean rates. Only the simulated futures vary by year.")

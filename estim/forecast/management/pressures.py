@@ -78,14 +78,20 @@ class Pressures:
 
 
 def stage_mask(cycle: LifeCycle, stages: Any, place: str) -> Floats:
-    """1 for each of the stages, or ages, named."""
+    """1 for each of the stages, or ages, named, and for every substage of those."""
+    stage_of, cycle = cycle.stage_of, cycle.declared
     mask = np.zeros(len(cycle.stages))
     for stage in [stages] if isinstance(stages, str | Real) else stages:
         name = plain_number(stage) if isinstance(stage, float) else stage
         mask[cycle.index(name, place)] = 1
     if not mask.any():
         raise InputError(f"{place} names no stage. Choose from: {listed(cycle.stages, 20)}.")
-    return mask
+    return mask[stage_of]
+
+
+def masked_stages(cycle: LifeCycle, mask: Floats) -> list[str]:
+    """The declared stages that a mask holds."""
+    return [cycle.declared.stages[stage] for stage in np.unique(cycle.stage_of[mask > 0])]
 
 
 def checked_hunting(

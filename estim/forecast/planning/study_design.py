@@ -154,7 +154,7 @@ def design_study(
         raise InputError(
             f"Cannot design a study from a {type(rates).__name__}. Give VitalRates or a forecast."
         )
-    truth = rates.stack if isinstance(rates, VitalRates) else rates.population.mean_rates()
+    truth = rates.stack if isinstance(rates, VitalRates) else rates.population.declared_rates()
     truth = _with_exact_births(truth)
     long_run = asymptotics(truth.projections())
     if not (share := long_run.stable[0, np.unique(truth.life_cycle.birth_table[:, 0])].sum()) > 0:

@@ -17,6 +17,7 @@ from estim.life_history.ages import AgeSchedule
 from estim.matrix.growth import asymptotics
 from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import log_growth
+from estim.matrix.summing import by_declared_stage
 from estim.messages import Caution, InputError
 
 DEFAULT_RUNS = 2000
@@ -119,7 +120,7 @@ def _rate_shares(
     is its coefficient times its covariance with the fit, which divides covariances evenly.
     """
     population = simulator.population
-    source, cycle = population.draws, population.cycle
+    source, cycle = population.draws, population.cycle.declared
     assert source is not None
     steps = _STEPS if population.environment.varies else 1
     weather = simulator.weather(
@@ -132,7 +133,7 @@ def _rate_shares(
             **{n: getattr(series, n).mean(axis=1, keepdims=True) for n in series._fields[1:]}
         )
         stack = means.stack()
-        values = rate_values(stack)
+        values = rate_values(by_declared_stage(stack))
         if steps == 1:
             growth = np.log(asymptotics(stack.projections()).growth.clip(min=1e-300))
         else:

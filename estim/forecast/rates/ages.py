@@ -17,7 +17,7 @@ _SINCE_MARKING = {"age", "cohort"}
 _ADVICE = (
     'Make the age classes stages, as in moves = { young = ["adult"], adult = ["adult"] }; name the '
     "column that holds the stage at marking with columns.first_state; and write state in place of "
-    "age."
+    "age. If age stands for animals that pass through, write transients = true in its place."
 )
 
 

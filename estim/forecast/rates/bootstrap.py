@@ -10,8 +10,9 @@ from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.ages import uses_age
+from estim.forecast.rates.expansion import cycle_for
 from estim.forecast.rates.models import ProjectedModel, ProjectedSet, averaged
-from estim.forecast.rates.rate_design import CannotProject
+from estim.forecast.rates.rate_design import CannotProject, Target
 from estim.forecast.rates.sources import RateSource
 from estim.forecast.rates.year_model import YearModel
 from estim.forecast.simulator import SimulationOptions
@@ -24,7 +25,6 @@ from estim.recapture.fit import Fit
 from estim.recapture.selection.candidates import refit
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.simulate import simulate_study
-from estim.typed_rates import TypedRates
 
 
 def bootstrapped(
@@ -62,7 +62,7 @@ def bootstrapped(
             shares = np.where(delta < cut_off, shares, 0)
             pairs = zip(fits, refits, estimates, shares, strict=True)
             return shares, *(
-                _in_basis_of(old, new, point, projected.target.typed) if share else old.estimates
+                _in_basis_of(old, new, point, projected.target) if share else old.estimates
                 for old, new, point, share in pairs
             )
         except InputError:
@@ -82,7 +82,10 @@ def bootstrapped(
     shares, *coefficients = map(np.array, zip(*replicates, strict=True))
     models = {}
     for number in positions(shares.any(axis=0)):
-        # A model that needs groups which the forecast lacks fails the studies that give it weight.
+        # A model that needs groups or substages which the forecast lacks fails the studies that
+        # give it weight.
+        if cycle_for([fits[number], *(each.fit for each in projected.models)]) != population.cycle:
+            continue
         with suppress(CannotProject, KeyError):
             models[number] = ProjectedModel(fits[number], projected.target)
     lacking = [number for number in range(len(fits)) if number not in models]
@@ -142,14 +145,14 @@ class _OtherYears(NamedTuple):
         return source.values(draws, conditions)
 
 
-def _in_basis_of(old: Fit, new: Fit, estimates: Floats, typed: TypedRates) -> Floats:
+def _in_basis_of(old: Fit, new: Fit, estimates: Floats, target: Target) -> Floats:
     """The vital rates of a refit's `estimates`, as coefficients of the first fit. That stands in
     for a year without an estimate; a rate with none at all, unless it is typed, fails the study."""
     coefficients = old.estimates.copy()
     for before, after in zip(old.model.projected, new.model.projected, strict=True):
         frame, part = before.contexts.frame, old.model.part(before)
         usable = Prediction(new, after, frame).usable_states[:, before.outcomes.state]
-        is_typed = np.isin(before.outcomes.state, typed.settled(before.rate.name))
+        is_typed = np.isin(before.outcomes.state, target.settled(before.rate))
         if not (usable.any(axis=0) | is_typed).all():
             raise CannotProject
         logits = after.link_at(frame)[0].matrix @ estimates[new.model.part(after)]

@@ -11,10 +11,12 @@ from estim.matrix.perturbation import rate_names, rate_values
 
 def source_table(population: PopulationModel) -> pd.DataFrame:
     """Each vital rate under mean conditions and before hunting, with its source."""
-    cycle, draws = population.cycle, None
+    cycle, draws = population.cycle.declared, None
     if population.draws:
-        draws = rate_values(population.mean_rates(np.arange(population.draws.count), hunted=False))
-    estimates = rate_values(population.mean_rates(hunted=False))[0]
+        draws = rate_values(
+            population.declared_rates(np.arange(population.draws.count), hunted=False)
+        )
+    estimates = rate_values(population.declared_rates(hunted=False))[0]
     names = rate_names(cycle)
     table = rate_labels(names).assign(**long(estimates, draws))
     births = iter(range(len(cycle.births)))
@@ -30,12 +32,12 @@ def source_table(population: PopulationModel) -> pd.DataFrame:
 def _of_birth(population: PopulationModel, number: int) -> str:
     if population.typed_rates is None:
         return population.origin
-    rate = population.cycle.births[number].rate
+    rate = population.cycle.declared.births[number].rate
     return _of_typed(rate) if rate else "fitted to the births"
 
 
 def _of(population: PopulationModel, rate: str, state: str, to: str | None) -> str:
-    typed, cycle = population.typed_rates, population.cycle
+    typed, cycle = population.typed_rates, population.cycle.declared
     if typed is None:
         return population.origin
     stage = column = cycle.stages.index(state)

@@ -106,7 +106,7 @@ def with_fitted_births(
     options: SimulationOptions,
 ) -> PopulationModel:
     """The population model with these births wherever the life cycle has `daughters = "fitted"`."""
-    cycle, environment = population.cycle, population.environment
+    cycle, environment = population.cycle.declared, population.environment
     columns = [number for number, birth in enumerate(cycle.births) if birth.is_fitted]
     models = births.models if isinstance(births, BirthPosterior) else births
     _check(cycle, models, population.time_unit)

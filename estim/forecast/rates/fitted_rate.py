@@ -39,6 +39,10 @@ class YearEffects(NamedTuple):
     def scores(self) -> list[int]:
         return [0, *range(self.first_score, self.first_score + len(self.loadings))]
 
+    def on_outcomes(self, outcomes: Ints) -> "YearEffects":
+        """The same effects, for some of the outcomes or for copies of them."""
+        return self._replace(loadings=self.loadings[:, outcomes])
+
     def slopes(self, draws: Ints) -> Floats:
         """By draw, score and outcome, how far the score moves the logit."""
         common, separate = self.common_sd[self.rows[draws]], self.separate_sd[self.rows[draws]]

@@ -13,13 +13,15 @@ from estim.forecast.growth.analysis import long, rate_labels
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.rates.ages import WeightedFits
+from estim.forecast.rates.expansion import cycle_for
 from estim.forecast.rates.fitted_rate import FittedRate, LinkDraws, YearEffects
 from estim.forecast.rates.groups import group_levels
 from estim.forecast.rates.normal_draws import Errors, NormalRate, draw_notes
 from estim.forecast.rates.rate_design import RateDesign, RateName, Target
-from estim.forecast.rates.sources import Average, Mixture, RateSources
+from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.forecast.rates.year_model import WeightedYearModels, YearModel, run_cautions, year_notes
 from estim.forecast.simulator import SimulationOptions
+from estim.lifecycle import LifeCycle
 from estim.messages import Caution, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
@@ -40,7 +42,7 @@ class ProjectedModel:
     the sources allow for random years."""
 
     def __init__(self, fit: Fit, target: Target, years: YearModel | None = None) -> None:
-        self.fit, self.target, self.cycle = fit, target, fit.model.setting.cycle
+        self.fit, self.target, self.cycle = fit, target, target.cycle
         self.years = years if years and years.designs else None
         self.rates = {
             design.rate.name: RateDesign(fit, design, target) for design in fit.model.projected
@@ -68,11 +70,12 @@ class ProjectedModel:
         self, coefficients: Mapping[str, Floats], effects: EffectsByRate
     ) -> RateSources:
         """The sources whose draws are the given ones."""
+        effects = self._expanded(effects)
         sources = {
             name: FittedRate(rate, LinkDraws.of(rate, coefficients[name], effects.get(name)))
             for name, rate in self.rates.items()
         }
-        return RateSources.fitted(self.cycle, sources, len(coefficients["survival"]))
+        return self._sources(sources, len(coefficients["survival"]))
 
     def from_posterior(self, draws: Mapping[str, RateDraws], order: Ints) -> RateSources:
         effects, first_score = {}, 1
@@ -90,11 +93,23 @@ class ProjectedModel:
         self, errors: Errors, effects: EffectsByRate, seed: np.random.SeedSequence
     ) -> RateSources:
         seeds = dict(zip(self.rates, seed.spawn(len(self.rates)), strict=True))
+        effects = self._expanded(effects)
         sources = {
             name: NormalRate(rate, errors, seeds[name], effects.get(name))
             for name, rate in self.rates.items()
         }
-        return RateSources.fitted(self.cycle, sources, len(errors.coefficients))
+        return self._sources(sources, len(errors.coefficients))
+
+    def _expanded(self, effects: EffectsByRate) -> EffectsByRate:
+        return {name: effects[name].on_outcomes(self.rates[name].outcome_of) for name in effects}
+
+    def _sources(self, fitted: Mapping[str, RateSource], count: int) -> RateSources:
+        """If only other models have classes that differ, any shares will do for this one."""
+        if self.cycle.share_of is not None and "class_share" not in fitted:
+            classes = self.fit.model.setting.records.classes
+            equal = np.full((1, classes * len(self.cycle.declared.stages)), 1 / classes)
+            fitted = {**fitted, "class_share": Typed(equal)}
+        return RateSources.fitted(self.cycle, fitted, count)
 
 
 class ProjectedSet:
@@ -121,7 +136,8 @@ class ProjectedSet:
         elif rainfall is not None:
             self._rain = rain_models(rainfall, self._rain_notes)
         typical_log_rain = float(self._rain[0][0].point().mean[0]) if self._rain else None
-        self.target = target = Target(levels, typical_log_rain, typed)
+        cycle = cycle_for([years.fit for years, _ in with_years] or [fit for fit, _ in fits])
+        self.target = target = Target(levels, typical_log_rain, typed, cycle)
         if with_years:
             self.models = [ProjectedModel(years.fit, target, years) for years, _ in with_years]
         else:
@@ -195,7 +211,7 @@ class ProjectedSet:
     ) -> PopulationModel:
         """The estimates are the weighted mean of the models' probabilities, and the draws come from
         their mixture."""
-        cycle, histories, rates = self.setting.cycle, self.setting.histories, self.rates
+        cycle, histories, rates = self.target.cycle, self.setting.histories, self.rates
         effects = [
             effects for member in members for effects in year_effects_of(member.draws).values()
         ]
@@ -203,7 +219,8 @@ class ProjectedSet:
         estimates = averaged([member.estimates for member in members], np.array([self.weights]))
         draws = {
             name: Mixture([member.draws.by_rate[name] for member in members], chosen)
-            for name in self.models[0].rates
+            for name in members[0].draws.by_rate
+            if name != "births"
         }
         ranges = [rate.design.range_of(lag.column) for rate in rates for lag in rate.rain_lags]
         rain_effects = [rate.replay.rain for rate in rates if rate.replay.rain]
@@ -254,6 +271,7 @@ class ProjectedSet:
 
     def _general_notes(self) -> list[str]:
         notes, c_hat = [], self.c_hat
+        notes += _hidden_notes(self.target.cycle, self.setting.records.transients)
         if c_hat > 1:
             notes.append(f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}.")
         uneven = (np.abs(np.diff(self.setting.histories.times) - 1) > 1e-9).any()
@@ -297,11 +315,34 @@ class ProjectedSet:
         return notes
 
 
+def _hidden_notes(cycle: LifeCycle, transients: bool) -> list[str]:
+    notes = []
+    if transients:
+        notes.append("The population is that of the residents. Transients are left out.")
+    if cycle.is_expanded:
+        notes.append(
+            f"The matrix has {len(cycle.stages)} substages, for the classes or the remembered "
+            "stages. Results are summed back to the stages, in their stable mix."
+        )
+    if cycle.share_of is not None:
+        notes.append(
+            "Daughters join the classes in the shares that newly marked animals have, whatever "
+            "their mother's class. If one class is easier to catch, its share is overstated."
+        )
+    return notes
+
+
 def averaged(models: Sequence[RateSources], weights: Floats) -> RateSources:
     """The models' fitted rates, averaged by `weights`, which are by draw and model."""
-    fitted = [name for name, source in models[0].by_rate.items() if isinstance(source, FittedRate)]
-    sources = {name: Average([model.by_rate[name] for model in models], weights) for name in fitted}
-    return RateSources.fitted(models[0].cycle, sources, len(weights))
+    averages = {}
+    for name in (name for name in models[0].by_rate if name != "births"):
+        sources, shares = [model.by_rate[name] for model in models], weights
+        # The shares of classes count only in the models that fit them.
+        if not all(fitted := [isinstance(source, FittedRate) for source in sources]):
+            shares = weights * np.where(fitted, 1, 1e-12)
+            shares /= shares.sum(axis=1, keepdims=True)
+        averages[name] = Average(sources, shares)
+    return RateSources.fitted(models[0].cycle, averages, len(weights))
 
 
 def year_effects_of(sources: RateSources) -> EffectsByRate:
@@ -313,20 +354,22 @@ def year_effects_of(sources: RateSources) -> EffectsByRate:
 
 def _sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
     """The SD between years of each logit that has year effects, over the models."""
-    tables, cycle = [], members[0].draws.cycle
+    tables, cycle = [], members[0].draws.cycle.declared
     counts = np.bincount(chosen, minlength=len(members))
     estimates = [year_effects_of(member.estimates) for member in members]
     draws = [year_effects_of(member.draws) for member in members]
-    for name in dict.fromkeys(name for effects in draws for name in effects):
+    varying = (name for effects in draws for name in effects if name != "class_share")
+    for name in dict.fromkeys(varying):
         rate = members[0].draws.by_rate[name]
         assert isinstance(rate, FittedRate)
-        outcomes = rate.rate.design.outcomes
+        outcomes, typed = rate.rate.declared.outcomes, rate.rate.typed_states
+        copies = np.unique(rate.rate.outcome_of, return_index=True)[1]
         variance, sds = np.zeros(len(outcomes.state)), []
         for member, count, point, drawn in zip(members, counts, estimates, draws, strict=True):
             sds.append(np.zeros((count, len(variance))))
             if name in drawn:
-                variance += member.weight * point[name].sds(slice(1))[0] ** 2
-                sds[-1] = drawn[name].sds(slice(count))
+                variance += member.weight * point[name].sds(slice(1))[0, copies] ** 2
+                sds[-1] = drawn[name].sds(slice(count))[:, copies]
         stages = [*cycle.stages, None]
         labels = rate_labels(
             [
@@ -335,6 +378,6 @@ def _sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
             ]
         )
         pooled = np.vstack(sds)
-        shown = pooled.any(axis=0) & ~np.isin(outcomes.state, rate.rate.typed_states)
+        shown = pooled.any(axis=0) & ~np.isin(outcomes.state, rate.rate.cycle.stage_of[typed])
         tables.append(labels.assign(**long(np.sqrt(variance), pooled)).iloc[positions(shown)])
     return pd.concat(tables, ignore_index=True) if tables else None

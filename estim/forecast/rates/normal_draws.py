@@ -40,7 +40,9 @@ class Errors(NamedTuple):
     @classmethod
     def drawn(cls, fit: Fit, scores: Floats, rng: np.random.Generator) -> "Errors":
         """`scores` are by draw, along the columns of the fit's `covariance_root`."""
-        others = [design for design in fit.model.designs.values() if not design.rate.projected]
+        others = [
+            design for design in fit.model.designs.values() if design not in fit.model.projected
+        ]
         limits = at_limits(fit, others)
         # Near a boundary the deviance rises in proportion to the distance, and is a χ² on 1 df.
         towards = rng.chisquare(1, (len(scores), len(limits))) / Z95**2

@@ -109,12 +109,13 @@ class RainEffect:
         return features
 
     def _columns(self, factor: str, rain: Mapping[str, Floats], years: Ints) -> Iterator[Floats]:
-        """The columns of one factor. One that also uses the state or move has them for each."""
+        """The columns of one factor. One that also uses the state, the move or a hidden
+        variable has them for each."""
         if factor in rain:
             yield rain[factor]
             return
         design, names = self._design, self._design.formula.uses[factor]
-        of_outcome = sorted(names & {"state", "move"})
+        of_outcome = sorted(names & {"state", "move", "class", "previous"} - set(self._contexts))
         values: dict[str, Any] = {
             name: rain[name] if name in rain else self._contexts[name].to_numpy()[years]
             for name in names.difference(of_outcome)

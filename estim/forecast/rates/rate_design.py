@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Bools, Floats, positions
+from estim.forecast.rates.expansion import ExpandedCycle, ExpandedDesign
 from estim.forecast.rates.rain_effect import RainEffect
+from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, counted, listed, plain_number
 from estim.recapture.estimates.cases import Cases, describe_rate
 from estim.recapture.estimates.conditions import over_years, study_values, usual_values
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.design import Design
+from estim.recapture.model.rates import Rate
 from estim.typed_rates import TypedRates
 
 RateName = tuple[str, str, str | None]
@@ -36,11 +39,20 @@ class Replay(NamedTuple):
 
 class Target(NamedTuple):
     """What a fit is projected for. `levels` are those of the group. `typical_log_rain` is the mean
-    of the rainfall model, or None if rain is not simulated. `typed` rates need no estimate."""
+    of the rainfall model, or None if rain is not simulated. `typed` rates need no estimate. `cycle`
+    is the life cycle, expanded by any hidden variables."""
 
     levels: dict[str, Any]
     typical_log_rain: float | None
     typed: TypedRates
+    cycle: LifeCycle
+
+    def settled(self, rate: Rate) -> list[int]:
+        """The declared stages in which the forecast needs no estimate of a rate."""
+        if rate.projected:
+            return self.typed.settled(rate.name)
+        declared = self.cycle.declared
+        return sorted(set(range(len(declared.stages))) - set(declared.birth_table[:, 0]))
 
 
 class RateDesign:
@@ -48,6 +60,9 @@ class RateDesign:
 
     Attributes
     ----------
+    design, cycle, declared, outcome_of
+        The design on the stages of `cycle`, which may be expanded; the fit's own design; and the
+        outcome of the latter for each of the former.
     study_contexts, mean_contexts
         A context for each study year, or just one if the rate is constant; and the same with the
         yearly covariates `held` at their means.
@@ -61,8 +76,13 @@ class RateDesign:
     """
 
     def __init__(self, fit: Fit, design: Design, target: Target) -> None:
+        self.declared, self.cycle = design, target.cycle.declared
+        self.outcome_of = np.arange(len(design.outcomes.state))
+        if isinstance(target.cycle, ExpandedCycle) and design.rate.projected:
+            design, self.cycle = ExpandedDesign(design, target.cycle), target.cycle
+            self.outcome_of = design.outcome_of
         self.fit, self.design, self._typical_log_rain = fit, design, target.typical_log_rain
-        self.typed_states = target.typed.settled(design.rate.name)
+        self.typed_states = positions(np.isin(self.cycle.stage_of, target.settled(design.rate)))
         cases = Cases([design])
         contexts = cases.frame
         for name in cases.groups:
@@ -128,8 +148,9 @@ class RateDesign:
         return changes
 
     def name(self, state: int, to: int = -1) -> str:
-        stages = self.design.setting.cycle.stages
-        labels = {"rate": self.design.rate.name, "state": stages[state], "to": [*stages, None][to]}
+        stages, rate = self.cycle.stages, self.design.rate
+        destination = stages[to] if rate.has_moves and to >= 0 else None
+        labels = {"rate": rate.name, "state": stages[state], "to": destination}
         return describe_rate(labels, len(stages) == 1)
 
     def _changes(self, contexts: pd.DataFrame, years: int) -> tuple[Floats, Bools]:
@@ -143,18 +164,19 @@ class RateDesign:
         return changes * (known & usable)[..., None], np.asarray((known | ~usable).all(axis=2))
 
     def _find_unfitted(self) -> dict[RateName, str]:
-        setting, outcomes = self.design.setting, self.design.outcomes
+        setting, outcomes = self.design.setting, self.declared.outcomes
         stages = [*setting.cycle.stages, None]
         # The last column of the codes starts no interval.
         seen = np.unique(setting.records.codes[:, :-1])
         released = (setting.records.weights[seen[seen > 0] - 1] > 0).any(axis=0)
         unfitted = {}
-        for outcome in np.flatnonzero(outcomes.named):
+        typed = self.cycle.stage_of[self.typed_states]
+        for outcome in np.flatnonzero(outcomes.named & self.design.rate.projected):
             state, to = outcomes.state[outcome], outcomes.to[outcome]
             name = (self.design.rate.name, setting.cycle.stages[state], stages[to])
-            if not np.isnan(self.fixed[:, outcome]).any():
+            if not np.isnan(self.fixed[:, self.outcome_of == outcome]).any():
                 unfitted[name] = _FIXED
-            elif not (released[state] or state in self.typed_states or self._has_own_term(state)):
+            elif not (released[state] or state in typed or self._has_own_term(state)):
                 unfitted[name] = _BORROWED
                 self.notes.append(
                     Caution(
@@ -168,7 +190,7 @@ class RateDesign:
 
     def _has_own_term(self, state: int) -> bool:
         """Whether the rate of a state does not follow from those of the others."""
-        others = self.mean_row * (self.design.outcomes.state != state)[:, None]
+        others = self.mean_row * (self.declared.outcomes.state[self.outcome_of] != state)[:, None]
         return bool(np.linalg.matrix_rank(self.mean_row) > np.linalg.matrix_rank(others))
 
     def _note_held(self) -> None:

@@ -27,7 +27,8 @@ class RateSource(Protocol):
 
 @dataclass(frozen=True)
 class RateSources:
-    """The source of each vital rate of a life cycle, by its name, with `count` joint draws."""
+    """The source of each vital rate of a life cycle, by its name, with `count` joint draws. If the
+    cycle is expanded, the births are still the declared ones."""
 
     cycle: LifeCycle
     by_rate: Mapping[str, RateSource]
@@ -43,14 +44,17 @@ class RateSources:
         cls, cycle: LifeCycle, fitted: Mapping[str, RateSource], count: int = 1
     ) -> "RateSources":
         """Fitted rates, beside the births that the life cycle declares."""
-        births = Typed(np.array([[birth.daughters for birth in cycle.births]]))
+        births = Typed(np.array([[birth.daughters for birth in cycle.declared.births]]))
         return cls(cycle, {"births": births, **fitted}, count)
 
     def series(self, draws: Ints, conditions: Conditions) -> RateSeries:
         """Every rate through time, with a run for each of `draws`."""
-        rates = {}
-        for name, source in self.by_rate.items():
-            values = source.values(draws, conditions)
+        rates = {name: source.values(draws, conditions) for name, source in self.by_rate.items()}
+        if self.cycle.is_expanded:
+            rates["births"] = rates["births"][..., self.cycle.birth_of]
+        if self.cycle.share_of is not None:
+            rates["births"] = rates["births"] * rates.pop("class_share")[..., self.cycle.share_of]
+        for name, values in rates.items():
             shape = (len(draws), conditions.steps, values.shape[2])
             rates[name] = values if values.shape == shape else np.broadcast_to(values, shape)
         return RateSeries(self.cycle, rates["survival"], rates["transition"], rates["births"])

@@ -12,12 +12,14 @@ from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSource, RateSources
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.typed_rate import TypedRate, probability_in_years
+from estim.lifecycle import LifeCycle
 from estim.typed_rates import TypedRates
 
 
 class Replaced:
     """A source with typed values in some columns. `means` are theirs, by draw. `scores` gives the
-    year score of each that varies. For moves, `origins` gives the stage that each column leaves:
+    year score of each that varies. All three are by declared column, which `columns` gives for each
+    of the source's. For moves, `origins` gives the stage that each column leaves:
     the other moves of that stage share what is left, in the proportions that they had."""
 
     def __init__(
@@ -26,10 +28,11 @@ class Replaced:
         typed: Mapping[int, TypedRate],
         means: Mapping[int, Floats],
         scores: Mapping[int, int],
+        columns: Ints,
         origins: Ints | None,
     ) -> None:
         self._source, self._typed, self._origins = source, typed, origins
-        self._means, self._scores = means, scores
+        self._means, self._scores, self._columns = means, scores, columns
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         others = self._source.values(draws, conditions)
@@ -40,11 +43,11 @@ class Replaced:
             means = self._means[column].take(draws, mode="wrap")[:, None]
             if column in self._scores and year_scores is not None:
                 means = rate.in_years(means, year_scores[..., self._scores[column]])
-            values[..., column] = means
+            values[..., self._columns == column] = means[..., None]
         return values if self._origins is None else self._summing_to_one(values, self._origins)
 
     def _summing_to_one(self, moves: Floats, origins: Ints) -> Floats:
-        is_typed = np.isin(np.arange(len(origins)), list(self._typed))
+        is_typed = np.isin(self._columns, list(self._typed))
         for stage in np.unique(origins[is_typed]):
             typed, rest = (origins == stage) & is_typed, (origins == stage) & ~is_typed
             taken = moves[..., typed].sum(axis=-1, keepdims=True)
@@ -69,10 +72,21 @@ def replaced(
             for column, rate in rates.items()
         }
         scores = {column: score for score, (rate, column) in enumerate(varying) if rate == name}
-        origins = typed.cycle.move_table[:, 0] if name == "transition" else None
+        origins = sources.cycle.move_table[:, 0] if name == "transition" else None
         if rates:
-            by_rate[name] = Replaced(by_rate[name], rates, means, scores, origins)
+            columns = _declared_columns(sources.cycle, name)
+            by_rate[name] = Replaced(by_rate[name], rates, means, scores, columns, origins)
     return replace(sources, by_rate=by_rate)
+
+
+def _declared_columns(cycle: LifeCycle, rate: str) -> Ints:
+    """For each column of a source, its position in the declared life cycle."""
+    if rate == "births":
+        return cycle.declared.birth_of
+    if rate == "survival":
+        return cycle.stage_of
+    numbers = cycle.declared.allowed().cumsum().reshape(len(cycle.declared.stages), -1) - 1
+    return numbers[*cycle.stage_of[cycle.move_table.T]]
 
 
 def with_typed_rates(

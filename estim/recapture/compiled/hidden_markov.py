@@ -23,12 +23,14 @@ _RESCALE_BELOW, _IMPOSSIBLE = 1e-50, 1e-300
 
 
 class Edges(NamedTuple):
-    """Sorted by event, with each event's first in `firsts`. The chance of an edge is its weight
+    """Sorted by event, with each event's first in `firsts`. Those that end in hidden state 0, which
+    is never left, come last, from `leaving` on. The chance of an edge is its weight
     times the terms in its row of `factors`, which is padded with the last term, a constant 1."""
 
     origin: NDArray[np.uint64]
     to: NDArray[np.uint64]
     firsts: NDArray[np.uint64]
+    leaving: NDArray[np.uint64]
     factors: NDArray[np.uint64]
     weights: Floats
 
@@ -36,12 +38,14 @@ class Edges(NamedTuple):
 class Sequences(NamedTuple):
     """Distinct histories, sorted by profile, with each profile's first in `by_profile`. A history
     shows the `events` from `offsets[history]` on: one when it is marked, at the start of the
-    interval `time`, and then one at the end of each interval. It starts in hidden state 0."""
+    interval `time`, and then one at the end of each interval. It starts in hidden state 0, and is
+    not back there before its event number `last_record`."""
 
     by_profile: Ints
     time: Ints
     offsets: Ints
     events: Ints
+    last_record: Ints
 
 
 class HiddenMarkov(NamedTuple):
@@ -130,6 +134,14 @@ def _fill_chances(model: HiddenMarkov, profile: int, values: LaneArray, scratch:
 
 
 @inner
+def _stop(model: HiddenMarkov, history: int, k: int, event: int) -> int:
+    """Leaving out the deaths that a later record rules out keeps them from swamping the scale."""
+    if k < model.sequences.last_record[history]:
+        return model.edges.leaving[event]
+    return model.edges.firsts[event + 1]
+
+
+@inner
 def _forward(model: HiddenMarkov, history: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
     """The history's probability, as a factor and the log of the rest."""
     edges, sequences, forward = model.edges, model.sequences, scratch.forward
@@ -142,7 +154,7 @@ def _forward(model: HiddenMarkov, history: int, scratch: Scratch) -> tuple[Lanes
         for state in range(model.states):
             forward[k + 1, state] = 0.0
         total = 0.0
-        for edge in range(edges.firsts[event], edges.firsts[event + 1]):
+        for edge in range(edges.firsts[event], _stop(model, history, k, event)):
             flow = forward[k, edges.origin[edge]] * chances[edge]
             forward[k + 1, edges.to[edge]] += flow
             total += flow
@@ -169,7 +181,7 @@ def _backward(model: HiddenMarkov, history: int, slope: Lanes, scratch: Scratch)
         event, t = sequences.events[first + k], sequences.time[history] + max(k - 1, 0)
         for state in range(model.states):
             later[state], earlier[state] = earlier[state] * scratch.scales[k], 0.0
-        for edge in range(edges.firsts[event], edges.firsts[event + 1]):
+        for edge in range(edges.firsts[event], _stop(model, history, k, event)):
             origin, onward = edges.origin[edge], later[edges.to[edge]]
             scratch.d_chances[t, edge] += scratch.forward[k, origin] * onward
             earlier[origin] += scratch.chances[t, edge] * onward

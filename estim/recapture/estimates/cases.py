@@ -34,7 +34,8 @@ class Cases:
             if trait.name not in self.groups
         }
         self.hidden = [name for name in setting.hidden(self.design.rate) if name in needs.names]
-        widest = next((design.contexts for design in designs if design.needs == needs), None)
+        alike = (design.contexts for design in designs if design.contexts.needs == needs)
+        widest = next(alike, None)
         frame = (widest or Contexts(setting, self.design.rate, needs, setting.histories)).frame
         if self.means:
             frame = frame.assign(**self.means)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.special import chndtr
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
-from estim.recapture.goodness.result import GoodnessOfFit, goodness_for
+from estim.recapture.goodness.result import LEVEL, GoodnessOfFit, goodness_for
 from estim.recapture.simulate import simulate_study
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000
 # An interval for ĉ whose limits differ by more than this factor says little.
 _VAGUE = 4
+_STUDIES_FOR_A_MEAN = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,9 +84,12 @@ class Bootstrap(Shown, Plotted):
 def bootstrap(
     fit: Fit, tests: GoodnessOfFit | None, replicates: int, seed: int, workers: Workers
 ) -> Bootstrap:
-    """Repeat `tests`, by default those that go with the fit, on studies simulated from it."""
+    """Repeat `tests`, by default those that go with the fit, on studies simulated from it. The
+    tests that the models explain are left out, unless there are no others."""
     whole_number(replicates, "replicates", FEWEST_REPLICATES, MOST_REPLICATES)
     observed = tests or goodness_for(fit.model.setting, list(fit.model.designs.values()))
+    if not observed.testable:
+        observed = observed.allowing_for(())
 
     def simulated_chi2(stream: np.random.SeedSequence) -> float:
         study = simulate_study(fit.model, fit.estimates, np.random.default_rng(stream))
@@ -100,3 +106,26 @@ def bootstrap(
             "These data are too few to test, so ĉ cannot be estimated. Give c_hat a number."
         )
     return Bootstrap(observed.chi2, np.array(simulated), fit.name)
+
+
+def with_side_effects(tests: GoodnessOfFit, fits: Sequence[Fit]) -> GoodnessOfFit:
+    """A remedy also disturbs tests other than its own: unequal animals, for one, disturb them all.
+
+    So a test that still fails is explained if it is a likely value of a noncentral χ², whose mean
+    is that of some studies simulated from the best fit.
+    """
+    fit = min((fit for fit in fits if fit.converged), key=lambda fit: fit.aic, default=None)
+    if not (fit and fit.model.hidden and tests.remedies and tests.failures):
+        return tests
+    rng = np.random.default_rng(0)
+    studies = (simulate_study(fit.model, fit.estimates, rng) for _ in range(_STUDIES_FOR_A_MEAN))
+    repeats, explained = [tests.repeated_on(study) for study in studies], []
+    for test, group, _, _ in tests.failures:
+        observed, *simulated = (each.total(test, group) for each in (tests, *repeats))
+        excess = max(float(np.mean([each.chi2 - each.effective_df for each in simulated])), 1e-9)
+        if chndtr(observed.chi2, observed.effective_df, excess) < 1 - LEVEL:
+            explained.append(test)
+    if not explained:
+        return tests
+    cause = tests.remedies[-1]._replace(explains=tuple(explained))
+    return tests.allowing_for([*tests.remedies, cause])

@@ -21,6 +21,7 @@ from estim.recapture.goodness.components import (
     combined,
     components,
 )
+from estim.recapture.goodness.remedies import Failure, Remedy, remedies_for, remedies_in
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.setting import Setting
@@ -30,7 +31,7 @@ LEVEL = 0.05
 MOST_GROUPS = 12
 _TRANSIENTS = (
     "newly marked animals were seen again less often than others. This suggests transients, or "
-    "deaths soon after marking, and biases survival low unless it has a term I(age > 0)"
+    "deaths soon after marking, and biases survival low"
 )
 _RESIDENTS = (
     "whether an animal was seen again depended on whether it was newly marked. This suggests that "
@@ -52,7 +53,7 @@ _MEANINGS = {
     "3G.SM": (_MIXED,),
     "WBWA": (
         "where an animal was next seen depended on where it was seen before. This suggests memory, "
-        "such as a return to earlier sites, which these models do not allow for",
+        "such as a return to earlier sites",
     ),
     "2.CT": (
         "animals seen on one occasion were less likely to be seen on the next. This suggests a "
@@ -83,12 +84,23 @@ class GoodnessOfFit(Shown, Plotted):
         some states. The verdicts follow these. `effective_p` is NaN if nothing can be tested.
     c_hat
         `chi2` over `effective_df`: about 1 if the model fits.
+    explained
+        The tests that some fitted model allows for, each with its cause. They are left out of the
+        overall test and of ĉ.
     """
 
     drawn_by = "recapture.fit_tests"
 
-    def __init__(self, histories: Histories, by: Sequence[str], uncertain: Collection[str]) -> None:
+    def __init__(
+        self,
+        histories: Histories,
+        by: Sequence[str],
+        uncertain: Collection[str],
+        remedies: Sequence[Remedy] = (),
+    ) -> None:
+        """`remedies` are those that the models have."""
         self._histories, self.by, self._uncertain = histories, tuple(by), uncertain
+        self.remedies = remedies
         # Leaving out a sighting for its state alone is the same as a lower resighting rate.
         hidden = [code for code, state in enumerate(histories.states, 1) if state in uncertain]
         codes = np.where(np.isin(histories.codes, hidden), NOT_SEEN, histories.codes)
@@ -96,6 +108,12 @@ class GoodnessOfFit(Shown, Plotted):
         occasions = np.flatnonzero((marked & (codes != NOT_SAMPLED)).any(axis=0))
         multistate = len(histories.states) - len(hidden) > 1
         self._tests = MULTISTATE if multistate else ONE_STATE
+        self.explained = {
+            test: remedy.cause
+            for remedy in remedies
+            for test in self._tests
+            if test in remedy.explains
+        }
         values = {trait.name: trait.values for trait in histories.traits}
         group, firsts = distinct([values[name] for name in by], len(codes))
         self._groups = [group_label({n: values[n][row] for n in by}) or None for row in firsts]
@@ -107,7 +125,7 @@ class GoodnessOfFit(Shown, Plotted):
             data = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
             for test, now, state, statistic in components(*data, multistate):
                 self._parts[test, label, occasions[now], state].append(statistic)
-        self._overall = overall = self._row(self._sum(None, None))
+        self._overall = overall = self._row(self.total(None, None))
         self.chi2, self.df, self.p, self.c_hat = (overall[k] for k in ("chi2", "df", "p", "c_hat"))
         self.effective_df, self.effective_p = overall["effective_df"], overall["effective_p"]
 
@@ -123,7 +141,7 @@ class GoodnessOfFit(Shown, Plotted):
     def table(self) -> pd.DataFrame:
         """Each test and their sum, over all occasions: for each group, and for all together."""
         return _frame(
-            {"test": test or "overall", "group": group} | self._row(self._sum(test, group))
+            {"test": test or "overall", "group": group} | self._row(self.total(test, group), test)
             for group in dict.fromkeys([*self._groups, None])
             for test in (*self._tests, None)
         )
@@ -145,11 +163,22 @@ class GoodnessOfFit(Shown, Plotted):
         return _frame(rows, ["test", "group", "time", "state", *numbers, "method"])
 
     @cached_property
+    def failures(self) -> list[Failure]:
+        """The tests that are not explained, and that fail overall or clearly in one group."""
+        found = (self._failure(test) for test in self._tests if test not in self.explained)
+        return [failure for failure in found if failure]
+
+    @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+        explained = [
+            f"The models allow for {cause}, so test {test} is left out of the overall test and of "
+            "ĉ."
+            for test, cause in self.explained.items()
+        ]
         if not self.testable:
-            return (f"Goodness of fit is {self._untestable()}",)
-        notes: list[str] = [note for test in self._tests if (note := self._failure(test))]
-        totals = [self._sum(test, None) for test in self._tests]
+            return (*explained, f"Goodness of fit is {self._untestable()}")
+        notes: list[str] = [*explained, *map(self._failure_note, self.failures)]
+        totals = [self.total(test, None) for test in self._tests if test not in self.explained]
         if any(total.df != total.effective_df for total in totals):
             notes.append(
                 f"U-CARE's rules give {self.df} df and a ĉ of {self.chi2 / self.df:.2f}. They "
@@ -166,12 +195,19 @@ class GoodnessOfFit(Shown, Plotted):
             notes.append("The tests take a sighting in an uncertain state as no sighting.")
         return tuple(notes)
 
+    def allowing_for(self, remedies: Sequence[Remedy]) -> "GoodnessOfFit":
+        if list(remedies) == list(self.remedies):
+            return self
+        return GoodnessOfFit(self._histories, self.by, self._uncertain, remedies)
+
     def repeated_on(self, histories: Histories) -> "GoodnessOfFit":
-        return GoodnessOfFit(histories, self.by, self._uncertain)
+        return GoodnessOfFit(histories, self.by, self._uncertain, self.remedies)
 
     def summary(self) -> pd.DataFrame:
         """`table`, without the columns that say nothing here."""
         table = self.table.drop(columns="reason")
+        if self.explained:
+            table["explained_by"] = table["test"].map(self.explained)
         if (table["df"] == table["effective_df"]).all():
             table = table.drop(columns=["effective_df", "effective_p"])
         return table.dropna(axis=1, how="all").fillna({"group": "all"})
@@ -183,13 +219,18 @@ class GoodnessOfFit(Shown, Plotted):
         by = f" (by {listed(self.by)})" if self.by else ""
         return f"{verdict}{by}: {_quoted(self._overall)}, ĉ = {self.c_hat:.2f}"
 
-    def _sum(self, test: str | None, group: str | None) -> Statistic:
+    def total(self, test: str | None, group: str | None) -> Statistic:
+        """One test over all occasions. None stands for the overall test, or for all groups."""
         keys = [key for key in self._parts if test in (None, key[0]) and group in (None, key[1])]
+        keys = [key for key in keys if test or key[0] not in self.explained]
         total = combined([part for key in keys for part in self._parts[key]])
         return total if test else total._replace(z=math.nan)
 
-    def _row(self, statistic: Statistic) -> dict[str, Any]:
+    def _row(self, statistic: Statistic, test: str | None = None) -> dict[str, Any]:
         df = statistic.effective_df
+        reason = None if df else f"This is {self._untestable()}"
+        if test in self.explained:
+            reason = f"The models allow for {self.explained[test]}, so the overall test omits this."
         return {
             "chi2": statistic.chi2,
             "df": statistic.df,
@@ -198,37 +239,46 @@ class GoodnessOfFit(Shown, Plotted):
             "effective_p": float(chdtrc(df, statistic.chi2)) if df else math.nan,
             "z": statistic.z,
             "c_hat": statistic.chi2 / df if df else math.nan,
-            "reason": None if df else f"This is {self._untestable()}",
+            "reason": reason,
         }
 
     def _untestable(self) -> str:
+        if len(self.explained) == len(self._tests):
+            return "not testable: the models explain every test."
         if self._histories.occasions < 3:
             return "not testable: the tests need at least three occasions."
         return "not testable: no occasion has enough animals of the kinds to be compared."
 
-    def _failure(self, test: str) -> str | None:
-        """What a test suggests, if it fails overall or clearly in one group."""
+    def _failure(self, test: str) -> Failure | None:
         for group in dict.fromkeys([None, *self._groups]):
-            row = self._row(self._sum(test, group))
+            row = self._row(self.total(test, group))
             level = LEVEL / (len(self._groups) if group else 1)
             if row["effective_p"] < level:
-                meaning = _MEANINGS[test][-1 if row["z"] < 0 else 0]
-                # A clear failure in no clear direction gets the neutral wording.
-                if abs(row["z"]) < 1.645:
-                    meaning = _MEANINGS["M.ITEC"][0] if test == "2.CT" else _RESIDENTS
-                within = f" for {group}" if group else ""
-                note = f"Fit test {test} fails{within} ({_quoted(row)}): {meaning}."
-                if self.fails or row["effective_p"] < level / len(self._tests):
-                    return Caution(note)
-                return f"{note} One mild failure among several tests can be chance."
+                is_clear = self.fails or row["effective_p"] < level / len(self._tests)
+                return Failure(test, group, row["z"], is_clear)
         return None
+
+    def _failure_note(self, failure: Failure) -> str:
+        """What a failure suggests, and what would allow for it."""
+        test, group, z, is_clear = failure
+        meaning = _MEANINGS[test][-1 if z < 0 else 0]
+        # A clear failure in no clear direction gets the neutral wording.
+        if abs(z) < 1.645:
+            meaning = _MEANINGS["M.ITEC"][0] if test == "2.CT" else _RESIDENTS
+        within, row = f" for {group}" if group else "", self._row(self.total(test, group))
+        note = f"Fit test {test} fails{within} ({_quoted(row)}): {meaning}."
+        if not is_clear:
+            return f"{note} One mild failure among several tests can be chance."
+        untried = [remedy for remedy in remedies_for([failure]) if remedy not in self.remedies]
+        return Caution(f"{note} To allow for it, {untried[0].advice}." if untried else note)
 
 
 def goodness_for(setting: Setting, designs: Sequence[Design], by: Any = None) -> GoodnessOfFit:
     """The tests that go with some models."""
     used = {name for design in designs for name in Cases([design]).groups}
     codes = setting.records.outcomes[len(setting.cycle.stages) :]
-    return GoodnessOfFit(setting.histories, choose_groups(setting.histories, by, used), codes)
+    groups = choose_groups(setting.histories, by, used)
+    return GoodnessOfFit(setting.histories, groups, codes, remedies_in(designs))
 
 
 def choose_groups(histories: Histories, by: Any, used: Collection[str] = ()) -> list[str]:

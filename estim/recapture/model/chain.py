@@ -73,9 +73,12 @@ class Chain:
         self.origin: Ints = np.array([numbers[edge.origin] for edge in edges])
         self.to: Ints = np.array([numbers[edge.to] for edge in edges])
         self.factors: Ints = factors
-        unsigned = self.origin, self.to, np.searchsorted(self.event, events), factors
-        origin, to, firsts, terms = (array.astype(np.uint64) for array in unsigned)
-        self.edges = Edges(origin, to, firsts, terms, np.array([edge.weight for edge in edges]))
+        order = 2 * self.event + (self.to == 0)
+        firsts, leaving = (np.searchsorted(order, 2 * events + n) for n in (0, 1))
+        unsigned = (
+            each.astype(np.uint64) for each in (self.origin, self.to, firsts, leaving, factors)
+        )
+        self.edges = Edges._make([*unsigned, np.array([edge.weight for edge in edges])])
 
     def events_of(self, histories: Histories, codes: Ints) -> Ints:
         """By history and occasion, the event; NO_EVENT before marking and after a loss. `codes`
@@ -110,7 +113,7 @@ class Chain:
                     f"The model has over {_MOST_EDGES:,} steps between hidden states. Use fewer "
                     "classes, drop previous, or allow fewer moves in the life cycle."
                 )
-        return numbers, sorted(edges, key=lambda edge: edge.event)
+        return numbers, sorted(edges, key=lambda edge: (edge.event, edge.to == GONE))
 
     def _markings(self) -> Iterator[_Edge]:
         records = self._setting.records

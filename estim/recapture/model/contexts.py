@@ -99,7 +99,7 @@ class Contexts:
     """
 
     def __init__(self, setting: Setting, rate: Rate, needs: Needs, histories: Histories) -> None:
-        times, names = setting.times(rate), needs.names
+        self.needs, times, names = needs, setting.times(rate), needs.names
         values = {trait.name: trait.values for trait in histories.traits}
         traits = {name: values[name] for name in needs.traits(setting)}
         keys = list(traits.values())

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, last_true
 from estim.recapture.compiled.hidden_markov import HiddenMarkov, Sequences
-from estim.recapture.model.chain import NO_EVENT, chain_of
+from estim.recapture.model.chain import NO_EVENT, NOT_LOOKED_FOR, chain_of
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.schedule import Schedule
@@ -76,4 +76,5 @@ class SequenceCounts:
             time=followed.argmax(axis=1),
             offsets=np.append(0, followed.sum(axis=1).cumsum()),
             events=events[followed],
+            last_record=last_true(events > NOT_LOOKED_FOR) - followed.argmax(axis=1),
         )

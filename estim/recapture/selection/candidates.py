@@ -13,6 +13,7 @@ from estim.messages import InputError
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum, fit_all, release
+from estim.recapture.goodness.bootstrap import with_side_effects
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.formulas import with_term
@@ -45,7 +46,7 @@ def fit_model_set(
         tests = goodness_for(setting, list(chain(*designs.values())), by)
     fitted = _fit_with_random_terms(models, selection.seed, selection.workers)
     fits = [Fit(model, optimum, listed_rates, profile=profile) for model, optimum in fitted]
-    return ModelSet(setting, fits, selection, tests)
+    return ModelSet(setting, fits, selection, tests and with_side_effects(tests, fits))
 
 
 def designs_of(

@@ -42,6 +42,8 @@ def choose_c_hat(
     choice, simulated = selection.c_hat, None
     if choice is None:
         return Dispersion(1.0, None, None, _unadjusted(tests))
+    if choice == "tests" and tests and tests.explained and not tests.testable:
+        choice = "bootstrap"  # The models explain every test that the data allow.
     if not isinstance(choice, str):
         source, value, origin = "given", float(choice), "as given"
     elif choice == "bootstrap":
