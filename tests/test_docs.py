@@ -66,6 +66,12 @@ def test_examples_that_print_intervals(name, language, monkeypatch, capsys):
     assert "95%" in capsys.readouterr().out
 
 
+def test_the_remedy_example(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec(block("docs/remedies.md", "python"), {})
+    assert "write transients = true" in capsys.readouterr().out
+
+
 def test_the_reference_is_that_of_the_docstrings():
     assert page("docs/api.md") == reference(), "Run make reference."
 

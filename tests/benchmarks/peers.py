@@ -17,6 +17,14 @@ EXAMPLE = Path(__file__).resolve().parents[2] / "datasets" / "sifaka"
 warnings.simplefilter("ignore", estim.EstimWarning)
 
 
+def public_file(*parts):
+    """A file of the public field data, which are not in the project."""
+    path = EXAMPLE.parents[2].joinpath("shared", "data", *parts)
+    if not path.exists():
+        raise estim.InputError("the public field data (../shared/data) are not on this machine.")
+    return path
+
+
 def timed(work, repeats):
     """The median seconds of some runs, and the last result. A first run compiles, untimed."""
     result, seconds = work(), []

@@ -21,6 +21,7 @@ NAMES = (
     "geese",
     "covariate",
     "random_years",
+    "remedies",
     "fit_tests",
     "stochastic",
     "harvest",

@@ -15,6 +15,7 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
+from estim.recapture.goodness.remedies import Failure
 from estim.recapture.goodness.result import LEVEL, GoodnessOfFit, goodness_for
 from estim.recapture.simulate import simulate_study
 
@@ -25,7 +26,8 @@ DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000
 # An interval for ĉ whose limits differ by more than this factor says little.
 _VAGUE = 4
-_STUDIES_FOR_A_MEAN = 10
+# The studies to simulate, and the p to exceed. A few are enough to show that a test stays failed.
+_STAGES = ((3, 0.001), (10, LEVEL))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,15 +119,17 @@ def with_side_effects(tests: GoodnessOfFit, fits: Sequence[Fit]) -> GoodnessOfFi
     fit = min((fit for fit in fits if fit.converged), key=lambda fit: fit.aic, default=None)
     if not (fit and fit.model.hidden and tests.remedies and tests.failures):
         return tests
-    rng = np.random.default_rng(0)
-    studies = (simulate_study(fit.model, fit.estimates, rng) for _ in range(_STUDIES_FOR_A_MEAN))
-    repeats, explained = [tests.repeated_on(study) for study in studies], []
-    for test, group, _, _ in tests.failures:
-        observed, *simulated = (each.total(test, group) for each in (tests, *repeats))
+    rng, repeats = np.random.default_rng(0), list[GoodnessOfFit]()
+
+    def p_of(failure: Failure) -> float:
+        observed, *simulated = (each.total(*failure[:2]) for each in (tests, *repeats))
         excess = max(float(np.mean([each.chi2 - each.effective_df for each in simulated])), 1e-9)
-        if chndtr(observed.chi2, observed.effective_df, excess) < 1 - LEVEL:
-            explained.append(test)
-    if not explained:
-        return tests
+        return float(1 - chndtr(observed.chi2, observed.effective_df, excess))
+
+    for count, level in _STAGES:
+        while len(repeats) < count:
+            repeats.append(tests.repeated_on(simulate_study(fit.model, fit.estimates, rng)))
+        if not (explained := [failure.test for failure in tests.failures if p_of(failure) > level]):
+            return tests
     cause = tests.remedies[-1]._replace(explains=tuple(explained))
     return tests.allowing_for([*tests.remedies, cause])

@@ -47,7 +47,10 @@ def choose_c_hat(
     if not isinstance(choice, str):
         source, value, origin = "given", float(choice), "as given"
     elif choice == "bootstrap":
-        general = max((f for f in fits if f.converged), key=lambda f: (f.parameters, -f.neg2loglik))
+        general = max(
+            (fit for fit in fits if fit.converged),
+            key=lambda fit: (len(fit.model.hidden), fit.parameters, -fit.neg2loglik),
+        )
         simulated = bootstrap(general, tests, DEFAULT_REPLICATES, selection.seed, selection.workers)
         source, value, origin = choice, simulated.c_hat, "from the bootstrap"
     elif tests is None or not tests.testable:
