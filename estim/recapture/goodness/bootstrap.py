@@ -26,8 +26,8 @@ DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000
 # An interval for ĉ whose limits differ by more than this factor says little.
 _VAGUE = 4
-# The studies to simulate, and the p to exceed. A few are enough to show that a test stays failed.
-_STAGES = ((3, 0.001), (10, LEVEL))
+# The simulated studies behind a mean. The fewest are enough where the verdict is plain.
+_FEWEST_STUDIES, _MOST_STUDIES = 3, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,10 +126,12 @@ def with_side_effects(tests: GoodnessOfFit, fits: Sequence[Fit]) -> GoodnessOfFi
         excess = max(float(np.mean([each.chi2 - each.effective_df for each in simulated])), 1e-9)
         return float(1 - chndtr(observed.chi2, observed.effective_df, excess))
 
-    for count, level in _STAGES:
-        while len(repeats) < count:
-            repeats.append(tests.repeated_on(simulate_study(fit.model, fit.estimates, rng)))
-        if not (explained := [failure.test for failure in tests.failures if p_of(failure) > level]):
-            return tests
+    while len(repeats) < _MOST_STUDIES:
+        repeats.append(tests.repeated_on(simulate_study(fit.model, fit.estimates, rng)))
+        chances = {failure.test: p_of(failure) for failure in tests.failures}
+        if len(repeats) >= _FEWEST_STUDIES and not any(0.001 < p < 0.2 for p in chances.values()):
+            break
+    if not (explained := [test for test, p in chances.items() if p > LEVEL]):
+        return tests
     cause = tests.remedies[-1]._replace(explains=tuple(explained))
     return tests.allowing_for([*tests.remedies, cause])
