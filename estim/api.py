@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from estim.arguments import checked
 from estim.data.births import Births
 from estim.data.histories import Histories
 from estim.data.troop_sizes import TroopSizes
@@ -20,7 +21,9 @@ from estim.lifecycle import LifeCycle
 from estim.messages import InputError, announce, choices
 from estim.readers.births import read_births
 from estim.readers.histories.read import read_histories
-from estim.readers.tables.grid import Source
+from estim.readers.tables.grid import Sheets
+from estim.readers.tables.sources import Sources, TableOptions
+from estim.readers.tables.table import Columns
 from estim.readers.troops import TroopSource, read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
@@ -37,15 +40,16 @@ if TYPE_CHECKING:
     from estim.troops.result import TroopFits
 
 Formulas = str | Sequence[str] | None
-RainSource = Rainfall | Source | pd.Series
+RainSource = Rainfall | Sources | pd.Series
 
 
+@checked
 def fit_models(
-    histories: Histories | Source,
+    histories: Histories | Sources,
     *,
     life_cycle: LifeCycle | None = None,
     rainfall: RainSource | None = None,
-    yearly: Yearly | Source | None = None,
+    yearly: Yearly | Sources | None = None,
     survival: Formulas = None,
     transition: Formulas = None,
     resighting: Formulas = None,
@@ -123,8 +127,12 @@ def fit_models(
     return models
 
 
+@checked
 def goodness_of_fit(
-    histories: Histories | Source, *, by: Sequence[str] | None = None, uncertain: Iterable[Any] = ()
+    histories: Histories | Sources,
+    *,
+    by: Sequence[str] | None = None,
+    uncertain: Iterable[Any] = (),
 ) -> "GoodnessOfFit":
     """Test whether the most general model fits, with the contingency tables of U-CARE.
 
@@ -153,13 +161,14 @@ def goodness_of_fit(
     return tests
 
 
+@checked
 def fit_births(
-    births: Births | Source,
+    births: Births | Sources,
     *,
     formulas: Formulas = None,
     distribution: str | Sequence[str] | None = None,
     rainfall: RainSource | None = None,
-    yearly: Yearly | Source | None = None,
+    yearly: Yearly | Sources | None = None,
     share_of_daughters: Any = None,
 ) -> "BirthModels":
     """Fit models to counts of young, and rank them by AIC.
@@ -189,6 +198,7 @@ def fit_births(
     return models
 
 
+@checked
 def fit_arma(
     rainfall: RainSource, *, orders: Iterable[Sequence[int]] | None = None, criterion: str = "AIC"
 ) -> "ArmaSet":
@@ -204,6 +214,7 @@ def fit_arma(
     return models
 
 
+@checked
 def fit_troops(troops: TroopSizes | TroopSource, *, seed: int = DEFAULT_SEED) -> "TroopFits":
     """Fit truncated Poisson and negative binomial distributions to troop sizes (Cohen 1969).
 
@@ -219,11 +230,17 @@ def fit_troops(troops: TroopSizes | TroopSource, *, seed: int = DEFAULT_SEED) ->
     return fits
 
 
+@checked
 def fit_bide(
-    record: Source,
+    record: Sources,
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
     where: Mapping[str, Any] | None = None,
+    leave_out: Mapping[str, Any] | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
     seed: int = DEFAULT_SEED,
 ) -> "Bide":
     """Estimate the rates of birth, loss and immigration from a troop's record (Cohen 1969).
@@ -235,16 +252,23 @@ def fit_bide(
     from estim.readers.counts import read_record
     from estim.troops.bide import fit_record
 
-    model = fit_record(read_record(record, columns, where), seed)
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    model = fit_record(read_record(record, options), seed)
     announce(model.notes)
     return model
 
 
+@checked
 def fit_regulation(
-    series: Source,
+    series: Sources,
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
     where: Mapping[str, Any] | None = None,
+    leave_out: Mapping[str, Any] | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
     birth_interval: float = 1,
     seed: int = DEFAULT_SEED,
 ) -> "RegulationFit":
@@ -258,12 +282,13 @@ def fit_regulation(
     from estim.readers.counts import read_density_series
 
     interval = exact(birth_interval, "birth_interval", "positive")
-    fit = RegulationFit(read_density_series(series, columns, where), interval, seed)
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    fit = RegulationFit(read_density_series(series, options), interval, seed)
     announce(fit.notes)
     return fit
 
 
-def _histories(histories: Histories | Source) -> Histories:
+def _histories(histories: Histories | Sources) -> Histories:
     return histories if isinstance(histories, Histories) else read_histories(histories)
 
 

@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -56,7 +57,9 @@ def check(
     file: Annotated[Path, typer.Argument(help="A data file, or a study file for all of its data.")],
     kind: Annotated[
         str | None,
-        typer.Option("--as", help="histories, rainfall, troops, life_table, matrix or yearly."),
+        typer.Option(
+            "--as", help="histories, births, rainfall, troops, life_table, matrix or yearly."
+        ),
     ] = None,
     settings: Annotated[
         list[str] | None, typer.Option("--set", help='A key of the study file, as in "unit = in".')
@@ -73,7 +76,7 @@ def check(
 
 @app.command()
 def init(
-    files: Annotated[list[Path], typer.Argument(help="Data files, one of each kind.")],
+    files: Annotated[list[Path], typer.Argument(help="The data files of one study.")],
     out: Annotated[Path, typer.Option(help="The study file to write.")] = Path("study.toml"),
 ) -> None:
     """Write a commented study file to start from."""
@@ -107,6 +110,8 @@ def start() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Nearly all that is loaded lives to the end, and looking for garbage in it is a tenth of a run.
     gc.set_threshold(200_000, 20, 100)
+    # Being told to end is like Ctrl-C: finished work is written down, and renames are undone.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="estim")
     finally:
@@ -125,6 +130,12 @@ def _as_command() -> Iterator[None]:
             yield
     except InputError as error:
         typer.echo(f"estim: {inert(str(error))}", err=True)
+        raise typer.Exit(2) from None
+    except OSError as error:
+        if error.filename is None:
+            raise
+        fault = f"{error.filename} cannot be used ({error.strerror}). Check the path."
+        typer.echo(f"estim: {inert(fault)}", err=True)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
         advice = "The same command goes on from any simulation that was finished."

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from estim.arguments import checked
 from estim.arrays import Bools, Ints
 from estim.display import Plotted
 from estim.inference.typed_rate import TypedRate
@@ -74,6 +75,7 @@ class LifeCycle(Plotted):
     _destinations: tuple[tuple[str, ...], ...]
     births: tuple[Birth, ...]
 
+    @checked
     def __init__(
         self,
         *,
@@ -85,6 +87,11 @@ class LifeCycle(Plotted):
         declared = {} if moves is None else _read_moves(moves)
         rows = tuple(_read_birth(row, n) for n, row in enumerate(births, 1))
         self._fill(declared, rows)
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> "LifeCycle":
+        """The cycle of a dict of `moves` and `births`, or of a dict of the moves alone."""
+        return cls(**keys) if keys.keys() <= {"moves", "births"} else cls(moves=keys)
 
     def _fill(self, moves: Mapping[str, tuple[str, ...]], births: tuple[Birth, ...]) -> None:
         object.__setattr__(self, "stages", tuple(moves))

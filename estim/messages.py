@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import sys
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
@@ -10,6 +11,10 @@ from numbers import Integral
 
 class InputError(ValueError):
     """The data or options cannot be used. The message names the place and the next step."""
+
+
+class WriteError(InputError):
+    """The outputs cannot be written. The work that was done for them is still good."""
 
 
 class EstimWarning(UserWarning):
@@ -27,7 +32,9 @@ def announce(notes: Iterable[str], depth: int = 0) -> None:
     calls above the caller."""
     for note in notes:
         if isinstance(note, Caution):
-            warnings.warn(note, EstimWarning, stacklevel=3 + depth)
+            # The checking of a call's arguments is one more call on the way.
+            is_checked = sys._getframe(2 + depth).f_globals.get("__name__") == "estim.arguments"
+            warnings.warn(note, EstimWarning, stacklevel=3 + depth + is_checked)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -84,4 +91,4 @@ def plain_number(value: float) -> int | float:
 
 def inert(text: str) -> str:
     """Text from a user's file, without the control characters that could drive a terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]", " ", text)

@@ -22,7 +22,7 @@ LAYERS = [
     {"lifecycle"},
     {"inference"},
     {"lanes"},
-    {"display", "kernels"},
+    {"display", "kernels", "arguments"},
     {"arrays", "messages", "__init__"},
     {"version"},
 ]
@@ -56,5 +56,5 @@ def test_only_the_report_draws_and_only_readers_parse_files():
     for _, part, name in imports():
         users[name.split(".")[0]].add(part)
     assert users["matplotlib"] == {"report", "display"}
-    assert users["csv"] | users["python_calamine"] == {"readers"}
+    assert users["csv"] | users["python_calamine"] | users["rdata"] == {"readers"}
     assert users["pymc"] | users["arviz"] == {"bayes"}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from estim.arguments import checked
 from estim.bayes.base import BasePosterior
 from estim.bayes.comparison import PosteriorSet
 from estim.bayes.posterior import Posterior
@@ -24,6 +25,7 @@ from estim.troops.result import TroopFits
 FitResult = ModelSet | Fit | ArmaSet | Arma | TroopFits
 
 
+@checked
 def pymc_model(
     fitted: FitResult, *, random_years: str | Sequence[str] = (), priors: Rows = ()
 ) -> Any:
@@ -35,6 +37,7 @@ def pymc_model(
     return _prepare(fitted, random_years, priors)[0]
 
 
+@checked
 def fit_posterior(
     fitted: FitResult,
     *,
@@ -83,6 +86,7 @@ def fit_posterior(
     return posterior
 
 
+@checked
 def compare_posteriors(posteriors: Sequence[Posterior]) -> PosteriorSet:
     """Rank the posteriors of multistate models by LOO, and give them stacking weights."""
     ranked = PosteriorSet(list(posteriors))

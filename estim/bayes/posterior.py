@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from estim.arguments import checked
 from estim.arrays import Floats
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.loo import Loo, Pointwise
@@ -97,6 +98,7 @@ class Posterior(BasePosterior):
         announce(loo.notes, depth=1)
         return loo
 
+    @checked
     def predictive_check(
         self, *, prior: bool = False, replicates: int = 200, seed: int = DEFAULT_SEED
     ) -> TableResult:

@@ -82,7 +82,8 @@ class Histories(Shown, Plotted):
     Each row of `codes` stands for `counts` animals and holds, for every occasion, NOT_SEEN,
     NOT_SAMPLED or the position of a state counted from 1. `released` is False for animals lost on
     their last capture. `labels` name the rows in messages. If the times count months from 1,
-    `first_month` is the first, counted from January of year 0.
+    `first_month` is the first, counted from January of year 0. If they count days, `first_day` is
+    the first, counted from 1 January 1970.
     """
 
     drawn_by = "recapture.histories"
@@ -96,6 +97,7 @@ class Histories(Shown, Plotted):
     traits: tuple[Trait, ...] = ()
     notes: tuple[str, ...] = ()
     first_month: int | None = None
+    first_day: int | None = None
 
     def __post_init__(self) -> None:
         check_size(self.source, len(self.times), len(self.states))
@@ -138,10 +140,15 @@ class Histories(Shown, Plotted):
         """What survival is given for: a year if the times are calendar years."""
         if self.first_month is not None:
             return "month"
+        if self.first_day is not None:
+            return "day"
         return "year" if self.times[0] >= 1000 else "time step"
 
     def year_of(self, times: Floats) -> Floats:
         """The year whose covariates a time sees."""
+        if self.first_day is not None:
+            days = np.floor(self.first_day + times - 1).astype(np.int64).astype("datetime64[D]")
+            return (days.astype("datetime64[Y]").astype(np.int64) + 1970).astype(float)
         return np.floor(times if self.first_month is None else (self.first_month + times - 1) / 12)
 
     @cached_property

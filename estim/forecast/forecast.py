@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.display import Shown, TableResult
 from estim.forecast.environment.conditions import UNCHANGED, Conditions, SteadyRain, StudyYears
 from estim.forecast.growth.analysis import first_and_rest
@@ -148,6 +149,7 @@ class Forecast(Growth):
     def headline(self) -> str:
         return f"{super().headline()} Is the population growing? {self.verdict()}"
 
+    @checked
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
         """Growth under this much rain in every year, or if one study year or matrix went on."""
         population, notes = self.population, []
@@ -182,6 +184,7 @@ class Forecast(Growth):
             Growth(point, draws, origin, population.time_unit, (*notes,), population.lineage)
         )
 
+    @checked
     def response(self, rain: Sequence[float] | None = None) -> Response:
         """Rates, λ, life expectancy and sensitivities under each constant amount of rain, in mm.
 
@@ -193,6 +196,7 @@ class Forecast(Growth):
         """The same figures for each study year, or each given matrix."""
         return _announced(by_year(self.simulator))
 
+    @checked
     def propagate(self, function: Callable[[Draw], Any], *, draws: int | None = None) -> Propagated:
         """The interval of your own function, which takes one draw and returns numbers.
 
@@ -201,6 +205,7 @@ class Forecast(Growth):
         """
         return _announced(propagate(self.simulator, function, draws))
 
+    @checked
     def risk(
         self,
         initial: Initial,
@@ -254,6 +259,7 @@ class Forecast(Growth):
         """The threshold, the equilibrium, the dynamics, and critical survival and hunting."""
         return _announced(Persistence(self.simulator))
 
+    @checked
     def hunting(self, stages: Any = None, *, quota: float | None = None) -> Hunting:
         """λ, the equilibrium and the yield as effort rises, and the maximum sustainable yield.
 
@@ -261,6 +267,7 @@ class Forecast(Growth):
         """
         return _announced(Hunting(self.simulator, stages, quota))
 
+    @checked
     def quota(
         self,
         initial: Initial,
@@ -282,6 +289,7 @@ class Forecast(Growth):
         )
         return _announced(Quota(self.simulator, checked, risk, males_per_female))
 
+    @checked
     def census(
         self,
         alternatives: Mapping[Any, "Forecast | Mapping[str, float]"],
@@ -319,6 +327,7 @@ class Forecast(Growth):
             sizes[str(name)] = futures(simulator, checked, change)[0][:, occasion]
         return census(sizes, error, checked.calendar.times[occasion])
 
+    @checked
     def scenarios(
         self,
         changes: Mapping[Any, Mapping[str, float]],
@@ -336,6 +345,7 @@ class Forecast(Growth):
         checked = FutureSettings.checked(self.population, initial, **settings)
         return _announced(compare(self.simulator, changes, checked))
 
+    @checked
     def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> TableResult:
         """log λs with the innovation variance of rain multiplied by each factor."""
         return _announced(variance_response(self.simulator, factors))
@@ -348,6 +358,7 @@ class Forecast(Growth):
         checked = FutureSettings.checked(self.population, initial, **settings)
         return _announced(split.variance_split(self.simulator, checked))
 
+    @checked
     def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> TableResult:
         """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
         least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from estim.arguments import checked
 from estim.forecast.census_timing import timing_notes
 from estim.forecast.environment.weather import VARIED, Environment, given_years
 from estim.forecast.forecast import Forecast
@@ -68,6 +69,7 @@ class _RainPosterior(Protocol):
     alarm: Caution | None
 
 
+@checked
 def project(
     rates: "ModelSet | Fit | VitalRates | Sampling",
     *,

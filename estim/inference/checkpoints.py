@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from estim.messages import InputError
+from estim.messages import InputError, WriteError
 from estim.version import __version__
 
 # Work is written down this often, in seconds, so a short simulation never touches the disk.
 INTERVAL = 3.0
+# A file that a crash left empty or cut short is skipped, and its work is done again.
+_DAMAGE = (OSError, ValueError, EOFError, LookupError, TypeError, zipfile.BadZipFile)
 _SCOPE: ContextVar[tuple[Path, Iterator[int]] | None] = ContextVar("scope", default=None)
 
 
@@ -26,7 +28,8 @@ def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
     """Within this, resumable maps keep their results under `folder`, if one is given.
 
     `inputs` must determine all that is computed. They name the place, so that other work is never
-    taken for this. It is removed at the end, unless the work was interrupted.
+    taken for this. It is removed at the end, unless the work was interrupted or its outputs
+    could not be written.
     """
     if folder is None:
         yield
@@ -39,6 +42,8 @@ def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
     token = _SCOPE.set((place, itertools.count()))
     try:
         yield
+    except WriteError:
+        raise
     except InputError:
         _remove(place, made)
         raise
@@ -74,7 +79,7 @@ class _Results(dict[int, Any]):
         if folder is None:
             return
         for path in folder.glob("*.npz"):
-            with suppress(OSError, ValueError, zipfile.BadZipFile), np.load(path) as kept:
+            with suppress(*_DAMAGE), np.load(path) as kept:
                 parts: dict[int, list[Any]] = {}
                 for name in kept.files:
                     parts.setdefault(int(name.split()[0]), []).append(kept[name][()])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from estim.arguments import checked
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.inference.inputs import named_numbers
@@ -52,6 +53,7 @@ class Jackknife(TableResult):
     pseudo_values: pd.DataFrame
 
 
+@checked
 def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None) -> Jackknife:
     """Leave out each unit, or each block of units, for the bias and error of a statistic.
 

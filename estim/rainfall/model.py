@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats
 from estim.data.yearly import Rainfall
 from estim.display import Plotted, Shown
@@ -77,6 +78,7 @@ class Arma(Shown, Plotted):
         mean = [] if self.differenced else [self.mean]
         return model.smooth([*mean, *self.ar, *self.ma, self.variance])
 
+    @checked
     def simulate(
         self,
         years: int,

@@ -1,30 +1,36 @@
 """Reading births: a row for each female and year, for each brood, or for each year's totals."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.histories import Trait
 from estim.messages import InputError, announce
-from estim.readers.histories.history_tables import read_traits
 from estim.readers.histories.read import HISTORY_ROLES
-from estim.readers.tables.grid import Source, on_sheet
+from estim.readers.histories.traits import read_traits
+from estim.readers.plausibility.counts import check_births
+from estim.readers.plausibility.years import check_years
+from estim.readers.tables.dates import name_seasons
+from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import NO, YES, distinct_texts, is_missing, state_names
-from estim.readers.tables.table import YEAR, Role, Table, simplify
+from estim.readers.tables.roles import YEAR, Role, simplify, with_word
+from estim.readers.tables.sources import Sources, TableOptions, open_table
+from estim.readers.tables.table import Columns, Selection, Table
 
 _NUMBER_OF = r"((n|no|nr|number)_(of_)?)?"
+_YOUNG = r"young|offspring|births|fledglings|fledged|chicks|calves|pups|cubs|lambs|infants"
 ROLES = {
     "year": YEAR,
     "young": Role(
-        rf"{_NUMBER_OF}(young|offspring|births|fledglings|fledged|chicks|calves|pups|cubs|lambs)"
-        r"|(litter|brood)_size",
+        rf"{_NUMBER_OF}({_YOUNG})|(litter|brood)_size",
         r"bred|success|gave_birth|reproduced",
+        with_word(_YOUNG, unless="year|date|age|mass|weight|sex|id|dead|died|female|male|rate"),
     ),
-    "mothers": Role(rf"{_NUMBER_OF}(mothers|broods)"),
+    "mothers": Role(rf"{_NUMBER_OF}(mothers|broods)", r"(n|no|nr|number)_\w+_(mothers|broods?)"),
     "state": HISTORY_ROLES["state"],
     "animal": Role(
         HISTORY_ROLES["animal"].usual + "|mother(_id)?", HISTORY_ROLES["animal"].fallback
@@ -32,40 +38,46 @@ ROLES = {
     "daughters": Role(rf"{_NUMBER_OF}daughters"),
 }
 # Not read, but looked for: in a table of yearly totals, one of these may count the mothers.
-_MAYBE_MOTHERS = rf"{_NUMBER_OF}(breeding_|adult_)?(females|pairs|nests|hens)"
+MAYBE_MOTHERS = rf"{_NUMBER_OF}(breeding_|adult_)?(females|pairs|nests|hens)"
 
 
+@checked
 def read_births(
-    source: Source,
+    source: Sources,
     *,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
-    sheet: str | None = None,
+    columns: Columns | None = None,
+    where: Selection | None = None,
+    leave_out: Selection | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
 ) -> Births:
     """Read a table with a row for each female and year, each brood, or each year's totals.
 
     Parameters
     ----------
+    source, where, leave_out, sheet, separator, encoding, accept
+        As for `read_histories`.
     columns
         The headers of these, where they are not the usual ones: `year`; `young`, of both sexes, or
         yes and no; `mothers`, if a row is for several; their `state`; the `animal`; and the
         `daughters` among the young. Other columns can serve in formulas.
-    where, sheet
-        Keep the rows with this value, or one of these values, in each named column; and the sheet
-        of a workbook.
     """
-    table = Table(on_sheet(source, sheet), ROLES, columns, where)
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    table = open_table(source, ROLES, options)
     year, young = table.require("year"), table.require("young")
     mothers, state, animal, daughters = map(table.find, ("mothers", "state", "animal", "daughters"))
     table.note_columns()
     table.set_aside_missing(year, young, mothers, state)
+    name_seasons(table, year)
     if mothers:
         none = table.whole_numbers(mothers, least=0) == 0
         fault = "there are young but no mothers. Correct the row."
         table.refuse_rows(none & (_young(table, young) > 0), fault, mothers)
         table.set_aside(none, "without mothers", str)
     elif table.frame[year].is_unique:
-        advice = (table.matching(_MAYBE_MOTHERS) or ["..."])[0]
+        advice = (table.matching(MAYBE_MOTHERS) or ["..."])[0]
         raise InputError(
             f"{table.source} has one row for each year, so the rows look like totals. Name the "
             f'column that counts the mothers, as in columns = {{ mothers = "{advice}" }}.'
@@ -73,6 +85,9 @@ def read_births(
     years, counts = table.whole_numbers(year, least=0, most=9999), _young(table, young)
     if not counts.any():
         raise InputError(f'{table.source}: "{young}" has no young at all. Check the column.')
+    check_years(table, year, years, serious=True)
+    females = table.whole_numbers(mothers, least=1) if mothers else np.ones_like(counts)
+    check_births(table, years, counts, females)
     states = None
     if state:
         codes, texts = distinct_texts(table.frame[state])
@@ -80,7 +95,7 @@ def read_births(
     births = Births(
         years=years,
         young=counts,
-        mothers=table.whole_numbers(mothers, least=1) if mothers else np.ones_like(counts),
+        mothers=females,
         daughters=_daughters(table, daughters, counts),
         states=states,
         traits=_traits(table),
@@ -113,10 +128,15 @@ def _daughters(table: Table, column: str | None, young: Ints) -> Floats:
 
 def _traits(table: Table) -> dict[str, Trait]:
     """The other columns. A column headed "Age" is also the `age` of formulas."""
-    labels = [f"row {number}" for number in table.frame.index]
+    labels = table.row_labels()
     traits = {trait.name: trait for trait in read_traits(table, np.arange(len(labels)), labels)}
     for name in traits.keys() & {"Age", "AGE"}:
         traits.setdefault("age", traits[name])
+    for name in traits.keys() & {"time", "trend", "state"}:
+        clash = (
+            f'"{name}" has a meaning of its own in formulas. Rename the column of {table.source}.'
+        )
+        traits[name] = traits[name]._replace(fault=clash)
     return traits
 
 

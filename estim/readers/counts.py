@@ -1,6 +1,5 @@
 """Reading short records of counts: a troop's gains and losses, and births at each density."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ import pandas as pd
 
 from estim.life_history.delayed import DelayedRecruitment
 from estim.life_history.regulation import DensitySeries
-from estim.messages import InputError, listed
-from estim.readers.tables.grid import Source
-from estim.readers.tables.table import Role, Table
+from estim.messages import InputError
+from estim.readers.tables.roles import Role
+from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.troops.bide import TroopRecord
 
 BIRTHS = Role(r"births?|born|naissances|nacimientos|nascimentos")
@@ -32,10 +31,8 @@ _SERIES = {
 }
 
 
-def read_record(
-    source: Source, columns: Mapping[str, str] | None, where: Mapping[str, Any] | None
-) -> TroopRecord:
-    table = Table(source, _RECORD, columns, where)
+def read_record(source: Sources, options: TableOptions) -> TroopRecord:
+    table = open_table(source, _RECORD, options)
     needed = [table.require(role) for role in ("size", "births", "arrivals")]
     kinds = ("losses",) if table.find("losses") else ("deaths", "emigrants")
     losses = [name for name in map(table.find, kinds) if name] or [table.require("losses")]
@@ -56,17 +53,15 @@ def read_record(
     before = pd.Series(ends).groupby(troops).shift().to_numpy()
     if (odd := np.isfinite(before) & (before != sizes)).any():
         table.caution(
-            f"in row {listed(table.frame.index[odd], 5)} the size is not the "
+            f"in {table.name_rows(odd)} the size is not the "
             "last one plus its gains less its losses. Check for events that were missed."
         )
     events = np.column_stack([births, lost, arrivals])
     return TroopRecord(sizes, years, troops, events, tuple(table.notes))
 
 
-def read_density_series(
-    source: Source, columns: Mapping[str, str] | None, where: Mapping[str, Any] | None
-) -> DensitySeries:
-    table = Table(source, _SERIES, columns, where)
+def read_density_series(source: Sources, options: TableOptions) -> DensitySeries:
+    table = open_table(source, _SERIES, options)
     density = table.require("density")
     rate = None if "births" in table.given else table.find("birth_rate")
     births = rate or table.require("births")
@@ -86,11 +81,13 @@ def read_density_series(
     return DensitySeries(sizes, rates, exposure, counts, table.source, tuple(table.notes))
 
 
-def read_field_rates(source: Source) -> dict[str, DelayedRecruitment]:
+def read_field_rates(source: Sources) -> dict[str, DelayedRecruitment]:
     """A model for each row: a `population`, and the arguments of `from_annual`."""
     rates = ("adult_survival", "birth_rate", "first_birth")
     young = ("infant_survival", "survival_to_maturity")
-    table = Table(source, {name: Role(name) for name in ("population", *rates, *young)})
+    table = open_table(
+        source, {name: Role(name) for name in ("population", *rates, *young)}, TableOptions()
+    )
     columns = {name: table.require(name) for name in rates}
     kind = young[0] if table.find(young[0]) else young[1]
     columns[kind] = table.require(kind)

@@ -1,17 +1,19 @@
 """Reading life tables."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from estim.arguments import checked
 from estim.arrays import Floats
 from estim.inference.inputs import Input, with_error
 from estim.life_history.ages import AgeSchedule
 from estim.messages import InputError, announce
-from estim.readers.tables.grid import Source, on_sheet
+from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
-from estim.readers.tables.table import Role, Table
+from estim.readers.tables.roles import Role
+from estim.readers.tables.sources import Sources, TableOptions, open_table
+from estim.readers.tables.table import Columns, Selection, Table
 
 ROLES = {
     "age": Role(r"age(_(class|years?|yr))?|edad|idade", r"x"),
@@ -27,12 +29,17 @@ _MOST_CLASSES = 200
 _AGE_CLASS = r"^([0-9.,]+) *(\+|[-–] *[0-9.,]+)$"  # "5+" and "5-9" both start at 5.
 
 
+@checked
 def read_life_table(
-    source: Source,
+    source: Sources,
     *,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
-    sheet: str | None = None,
+    columns: Columns | None = None,
+    where: Selection | None = None,
+    leave_out: Selection | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
     census: str = "as_given",
     errors: Mapping[str, float] | None = None,
 ) -> AgeSchedule:
@@ -43,6 +50,8 @@ def read_life_table(
 
     Parameters
     ----------
+    source, where, leave_out, sheet, separator, encoding, accept
+        As for `read_histories`.
     columns
         The headers of `age`, `survival` or `survivorship`, `births`, and of the optional standard
         errors `survival_se` and `births_se`, which are taken as independent between ages.
@@ -52,7 +61,8 @@ def read_life_table(
     errors
         How uncertain `births`, `infant_survival` and `survival` are, as CVs shared by all ages.
     """
-    table = Table(on_sheet(source, sheet), ROLES, columns, where)
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    table = open_table(source, ROLES, options)
     age = table.require("age")
     cumulative = "survivorship" in table.given or not table.find("survival")
     alive = (cumulative and table.find("survivorship")) or table.require("survival")

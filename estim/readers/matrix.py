@@ -1,6 +1,6 @@
 """Reading projection matrices."""
 
-import glob
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,20 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Bools, Floats
 from estim.messages import Caution, InputError, announce, choices, listed
-from estim.readers.tables.grid import Grid, Source, read_grid
+from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.numbers import MISSING, is_number, to_numbers
+from estim.readers.tables.roles import letters_of
+from estim.readers.tables.sources import matching_files
 from estim.vital_rates import VitalRates
 
 _MOST_STAGES = 500
 Fertility = Sequence[Any] | Mapping[Any, Sequence[Any]]
 
 
+@checked
 def read_matrix(
     source: Source | np.ndarray | Sequence[Any] | Mapping[Any, Any],
     *,
     fertility: Fertility | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
 ) -> VitalRates:
     """Read a projection matrix, whose columns are the stages at t and rows the stages at t + 1.
 
@@ -34,13 +41,11 @@ def read_matrix(
     fertility
         Which cells are births: a list of rows, or for each row the columns. By default the whole
         first row. This leaves λ alone, but decides life expectancy, R0 and generation time.
+    sheet, separator, encoding
+        As for `read_histories`. Several sheets are several matrices, named by their sheets.
     """
-    named = _sources(source)
-    grids = []
-    for year, one in named.items():
-        grid = read_grid(one)
-        unnamed = len(named) > 1 and isinstance(one, pd.DataFrame)
-        grids.append(replace(grid, source=f"matrix {year}") if unnamed else grid)
+    named = _grids(_sources(source), sheet, separator, encoding)
+    grids = list(named.values())
     read = [_read_cells(grid) for grid in grids]
     stages = read[0][0]
     name = grids[0].source
@@ -80,13 +85,22 @@ def read_matrix(
     )
 
 
-def matching_files(pattern: str | Path) -> list[Path]:
-    """The file of that name, or else the files that fit it as a pattern."""
-    if Path(pattern).exists() or not glob.has_magic(str(pattern)):
-        return [Path(pattern)]
-    if not (paths := sorted(map(Path, glob.glob(str(pattern))))):  # noqa: PTH207
-        raise InputError(f"{pattern}: no file fits this pattern. Check the folder and the ending.")
-    return paths
+def _grids(
+    sources: dict[str, Source], sheet: Sheets, separator: str | None, encoding: str | None
+) -> dict[str, Grid]:
+    named = {}
+    for name, source in sources.items():
+        grids = read_grids(source, sheet, separator, encoding)
+        if len(grids) > 1:
+            for grid in grids:
+                title = str(grid.sheet).rpartition("$")[2]
+                key = title if len(sources) == 1 else f"{name} {title}"
+                named[key] = replace(grid, source=f"{grid.source} [{title}]")
+        elif len(sources) > 1 and isinstance(source, pd.DataFrame):
+            named[name] = replace(grids[0], source=f"matrix {name}")
+        else:
+            named[name] = grids[0]
+    return named
 
 
 def _sources(source: Any) -> dict[str, Source]:
@@ -110,7 +124,10 @@ def _sources(source: Any) -> dict[str, Source]:
 def _as_source(source: Any) -> Source:
     if isinstance(source, str | Path):
         return source
-    frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
+    try:
+        frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
+    except (ValueError, TypeError):
+        raise InputError(f"{source!r:.60} is no matrix. Give a file, or rows of numbers.") from None
     if isinstance(frame.columns, pd.RangeIndex):
         frame = frame.set_axis(range(1, frame.shape[1] + 1), axis=1)
     if frame.shape[0] != frame.shape[1]:
@@ -120,10 +137,9 @@ def _as_source(source: Any) -> Source:
 
 
 def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
+    too_large = f"{grid.source} has more than {_MOST_STAGES} stages. Check that it is a matrix."
     if max(grid.cells.shape) > _MOST_STAGES + 10:
-        raise InputError(
-            f"{grid.source} has more than {_MOST_STAGES} stages. Check that it is a matrix."
-        )
+        raise InputError(too_large)
     used = np.flatnonzero((grid.cells != "").any().to_numpy())
     left, width = int(used[0]), int(used[-1]) + 1
     rows = grid.cells.to_numpy(dtype=object)[:, left:width].tolist()
@@ -143,9 +159,16 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
             f"{grid.source}: the matrix has {size} rows and {width - has_names} columns. "
             "Give one row and one column for each stage."
         )
+    if size > _MOST_STAGES:
+        raise InputError(too_large)
     names = [row[0] for row in body] if has_names else None
+    # R and pandas number the rows and the columns that have no names.
+    if has_header and _are_numbered(header, "V") and (names or header[0] == "V1"):
+        header = names or [str(n) for n in range(1, size + 1)]
+    elif has_header and names and _are_numbered(names, "") and sorted(names) != sorted(header):
+        names = None
     stages = header if has_header else names or [str(n) for n in range(1, size + 1)]
-    if names and [name.lower() for name in names] == [stage.lower() for stage in stages]:
+    if names and list(map(_as_r_names_it, names)) == list(map(_as_r_names_it, stages)):
         stages = names
     if not all(stages) or len(set(stages)) < size or (names and sorted(names) != sorted(stages)):
         raise InputError(
@@ -167,6 +190,15 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
     return stages, cells.reshape(size, size)
 
 
+def _are_numbered(names: list[str], prefix: str) -> bool:
+    return any(names == [f"{prefix}{n + first}" for n in range(len(names))] for first in (0, 1))
+
+
+def _as_r_names_it(stage: str) -> str:
+    """R turns the header "1" into X1, and "small adult" into small.adult."""
+    return re.sub(r"^x(?=[0-9])", "", letters_of(stage))
+
+
 def _find_stage_names(rows: list[list[str]]) -> tuple[bool, bool]:
     """Return whether the first row, and whether the first column, holds the names of the stages.
 
@@ -177,7 +209,11 @@ def _find_stage_names(rows: list[list[str]]) -> tuple[bool, bool]:
     corner = top[0] == "" or _is_word(top[0])
     if len(left) == len(top):
         repeated = left[1:] == top[1:] and len(set(top[1:])) == len(top) - 1
-        both = len(top) > 1 and corner and (repeated or all(map(_is_word, top[1:])))
+        both = (
+            len(top) > 1
+            and corner
+            and (repeated or all(map(_is_word, top[1:])) or (not top[0] and _could_name(top[1:])))
+        )
         return both, both
     if corner and any(map(_is_word, top[1:])) and _is_word(left[-1]):
         return True, True

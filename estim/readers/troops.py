@@ -1,42 +1,54 @@
 """Reading troop sizes."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.data.troop_sizes import TroopSizes
 from estim.lifecycle import natural_order
 from estim.messages import InputError, announce, counted, listed, whole_number
-from estim.readers.tables.grid import Sheet, Source, on_sheet
-from estim.readers.tables.table import Role, Table
+from estim.readers.plausibility.counts import check_troops
+from estim.readers.tables.grid import Sheets
+from estim.readers.tables.numbers import is_number
+from estim.readers.tables.roles import NEVER, Role, with_word
+from estim.readers.tables.sources import Sources, TableOptions, open_table
+from estim.readers.tables.table import Columns, Selection
 
 _COUNT = r"count|counts|n|number|nombre|numero|individuals|animals"
 ROLES = {
     "size": Role(
         r"((group|troop|herd|flock|pack|party|cluster)_?)?sizes?|(taille|tamano|tamanho)(_(du|de|del|do)_(groupe|grupo))?|effectif",
-        _COUNT,
+        _COUNT + "|var1",
+        with_word("size", unless="body|litter|brood|clutch|sample|range|plot|area|tag|ring"),
     ),
     "frequency": Role(
         r"freq|frequency|frequence|frecuencia|frequencia|(n|number_of)_(groups|troops)"
     ),
-    "block": Role("(?!)"),
+    "block": Role(NEVER),
 }
 # Not read, but looked for: beside a size column, one of these may be its frequency.
 _MAYBE_FREQUENCY = rf"{_COUNT}|f|groups|troops"
 LARGEST_TROOP = 10**7
 
-TroopSource = Source | Sequence[int] | np.ndarray | pd.Series
+TroopSource = Sources | Sequence[int] | np.ndarray | pd.Series
 
 
+@checked
 def read_troops(
     source: TroopSource,
     *,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
-    sheet: str | None = None,
+    columns: Columns | None = None,
+    where: Selection | None = None,
+    leave_out: Selection | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
     by: str | Sequence[str] | None = None,
     minimum: int = 1,
     maximum: int | None = None,
@@ -45,11 +57,11 @@ def read_troops(
 
     Parameters
     ----------
+    source, where, leave_out, sheet, separator, encoding, accept
+        As for `read_histories`.
     columns
         The headers of `size` and `frequency`, where they are not the usual ones. `block` names a
         column whose rows the jackknife leaves out together, such as repeated counts of one troop.
-    where
-        Keep the rows with this value in each named column, such as one site's.
     by
         The columns, such as site, species or year, whose levels are also fitted one by one.
     minimum, maximum
@@ -59,11 +71,12 @@ def read_troops(
     minimum = whole_number(minimum, "Troops: minimum", 0, LARGEST_TROOP)
     if maximum is not None:
         maximum = whole_number(maximum, "Troops: maximum", minimum + 2, minimum + 10_000)
-    is_file = isinstance(source, str | Sheet)
-    if not is_file and isinstance(source, Sequence | np.ndarray | pd.Series):
-        source = pd.DataFrame({"row": range(1, len(source) + 1), "size": list(source)})
-    table = Table(on_sheet(source, sheet), ROLES, columns, where)
-    if len(table.frame.columns) == 1:
+    if isinstance(source, np.ndarray | pd.Series | range) or _is_list_of_sizes(source):
+        sizes_given: Any = source
+        source = pd.DataFrame({"row": range(1, len(sizes_given) + 1), "size": list(sizes_given)})
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    table = open_table(cast(Sources, source), ROLES, options)
+    if len(table.frame.columns) == 1 + (len(table.parts) > 1):
         table.given.setdefault("size", table.frame.columns[0])
     size, frequency, block = table.require("size"), table.find("frequency"), table.find("block")
     splits = [table.column_named(name) for name in ([by] if isinstance(by, str) else by or ())]
@@ -78,6 +91,7 @@ def read_troops(
             f'{table.source}: no size occurs twice, so "{name}" may be the number of troops of '
             f'each size. If so add columns = {{ frequency = "{name}" }}; if not, rename it.'
         )
+    check_troops(table, size, sizes, troops, maximum)
     small, large = sizes < minimum, sizes > (maximum or LARGEST_TROOP)
     if count := int(troops[small].sum()):
         report = table.caution if minimum == 1 else table.note
@@ -112,3 +126,13 @@ def read_troops(
     read = replace(tabulated(rows), parts=parts, notes=tuple(table.notes))
     announce(read.notes)
     return read
+
+
+def _is_list_of_sizes(source: Any) -> bool:
+    """A list can hold sizes, or else files."""
+    if not isinstance(source, Sequence) or isinstance(source, str):
+        return False
+    files = (str, os.PathLike, Mapping, pd.DataFrame)
+    return not source or not all(
+        isinstance(one, files) and not (isinstance(one, str) and is_number(one)) for one in source
+    )

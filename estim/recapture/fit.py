@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats
 from estim.data.histories import Histories
 from estim.display import Plotted, Shown
@@ -229,6 +230,7 @@ class Fit(Shown, Plotted):
         announce(self._confounding("The path may depend on it where an animal was not seen."))
         return path
 
+    @checked
     def simulate(self, *, seed: int = DEFAULT_SEED) -> Histories:
         """Simulated histories of the same animals under the fitted rates, to fit like real ones.
         Random years get new effects."""
@@ -239,6 +241,7 @@ class Fit(Shown, Plotted):
             coefficients[laplace.effects] = rng.normal(0, sds[laplace.series])
         return simulate_study(self.model, coefficients, rng)
 
+    @checked
     def bootstrap_c_hat(
         self,
         *,

@@ -176,6 +176,7 @@ def simulate_study(
         states=tuple(names),
         times=data.times,
         first_month=data.first_month,
+        first_day=data.first_day,
         labels=[f"animal {number}" for number in range(1, len(rows) + 1)],
         source=f"simulated from a fit to {data.source}",
         traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),

@@ -27,14 +27,15 @@ if TYPE_CHECKING:
 FORMAT = 1
 
 
-def results_json(results: Results, files: list[str]) -> str:
+def results_json(results: Results, checksums: Mapping[str, str]) -> str:
     document: dict[str, Any] = {
         "format": FORMAT,
         "estim_version": __version__,
         "title": results.title,
         "description": results.description,
         "seed": results.seed,
-        "files": files,
+        "files": list(checksums),
+        "checksums": checksums,
         "inputs": results.inputs,
         "versions": versions(results),
         "methods": methods(results),

@@ -1,22 +1,77 @@
-"""Writing a run's files: all of them or none, and never over a file that estim did not write."""
+"""Writing a run's files: all of them or none, and never over a file that is the user's.
+
+`results.json` lists the checksum of every output, so a later run can tell which were edited.
+"""
 
 import json
-import shutil
-import tempfile
+import os
+import re
+from collections.abc import Collection
+from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
-from estim.messages import InputError, listed
+from estim.messages import WriteError, listed
 from estim.report.document import results_json
+from estim.report.folder import checksum, edited_name, put_in_place
 from estim.report.results import Results, Written
 from estim.report.tables import as_csv, as_documents
 from estim.saving.inp import inp_text
 
+RESULTS = "results.json"
+# The checksum of results.json is that of its text with this in its place.
+_BLANK = "0" * 64
+# The files that a run writes whatever its numbers are, by the section that asks for them. The
+# other names depend on the results, and are checked when those are known.
+_ALWAYS = ("report.html", RESULTS, "tables.md", "tables.tex")
+_TABLES = {
+    "histories": "occasions m_array models rates coefficients averaged_rates",
+    "goodness_of_fit": "goodness_of_fit goodness_of_fit_by_occasion",
+    "births": "birth_models birth_rates birth_coefficients",
+    "rainfall": "rainfall_annual rainfall_models",
+    "troops": "troop_sizes troop_fits troop_tests",
+    "bide": "bide",
+    "regulation": "regulation",
+    "population": "population stages sensitivities cell_sensitivities projection_matrix "
+    "fundamental_matrix",
+    "risk": "risk risk_summary transient",
+    "quota": "quota quota_summary",
+    "scenarios": "scenarios",
+    "bayes": "bayes_side_by_side",
+}
 
-def check_folder(folder: Path) -> None:
-    """Refuse, before any fitting, a folder that cannot be made."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, not a folder. Choose another output folder.")
+
+class _Earlier(NamedTuple):
+    """The outputs of an earlier run that are still there. `unchanged` gives their checksums.
+    Those of a release that wrote no checksums are `unchecked`."""
+
+    unchanged: dict[str, str]
+    edited: list[str]
+    unchecked: list[str]
+
+
+def expected_files(parts: Collection[str]) -> list[str]:
+    """The files that a study with these parts is sure to write."""
+    tables = [f"{name}.csv" for part in parts for name in _TABLES.get(part, "").split()]
+    return [*_ALWAYS, *tables, *(["for_mark.inp"] if "histories" in parts else [])]
+
+
+def check_names(folder: Path, names: Collection[str], inputs: list[Path]) -> _Earlier:
+    """Refuse to write over a file that the run reads, or that no earlier run wrote."""
+    try:
+        earlier = _earlier_outputs(folder, inputs)
+    except OSError as error:
+        raise WriteError(f"{error.filename} cannot be read ({error.strerror}). Close it.") from None
+    replaceable = {name for some in earlier for name in some}
+    foreign = [name for name in names if name not in replaceable and os.path.lexists(folder / name)]
+    if os.path.lexists(folder / "figures") and not (folder / "figures").is_dir():
+        foreign.append("figures")
+    if foreign:
+        raise WriteError(
+            f"{folder} already holds {listed(sorted(foreign))}, which this run reads or an earlier "
+            "run did not write. Nothing was changed: move it, or choose another output folder."
+        )
+    return earlier
 
 
 def write_outputs(results: Results, folder: Path, inputs: list[Path]) -> Written:
@@ -27,63 +82,50 @@ def write_outputs(results: Results, folder: Path, inputs: list[Path]) -> Written
     if results.histories:
         texts["for_mark.inp"] = inp_text(results.histories)
     texts["report.html"], figures = render_page(results)
-    files = {name: text.encode() for name, text in texts.items()} | figures
-    files["results.json"] = results_json(results, [*files, "results.json"]).encode()
-    earlier = _earlier_outputs(folder)
-    present = [name for name in {*files, *earlier} if (folder / name).exists()]
-    read = {name for name in present if any((folder / name).samefile(path) for path in inputs)}
-    replaceable = set(earlier) - read
-    if foreign := sorted(name for name in present if name in files and name not in replaceable):
-        raise InputError(
-            f"{folder} already holds {listed(foreign)}, which this run reads or an earlier run did "
-            "not write. Nothing was changed: choose another output folder."
-        )
-    try:
-        _replace(folder, files, [name for name in present if name not in read])
-    except OSError as error:
-        raise InputError(
-            f"{folder} cannot be written ({error.strerror}). Nothing was changed: close any of its "
-            "files that are open, or choose another output folder."
-        ) from None
-    return Written(folder, list(files), bool(present))
+    files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
+    checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
+    blank = results_json(results, checksums).encode(errors="replace")
+    files[RESULTS] = _with_own_checksum(blank, checksum(blank))
+    earlier = check_names(folder, files, inputs)
+    kept = {name: edited_name(folder, name) for name in earlier.edited if name in files}
+    if earlier.unchecked:
+        shelves = (f"earlier-run{f'-{n}' if n > 1 else ''}" for n in count(1))
+        shelf = next(name for name in shelves if not os.path.lexists(folder / name))
+        kept |= {name: f"{shelf}/{name}" for name in earlier.unchecked}
+    put_in_place(folder, files, earlier.unchanged, kept)
+    in_place = {name: name for name in earlier.edited if name not in files}
+    return Written(folder, list(files), any(earlier), kept | in_place)
 
 
-def _earlier_outputs(folder: Path) -> list[str]:
-    """List the files that an earlier run says it wrote here."""
+def _with_own_checksum(document: bytes, own: str) -> bytes:
+    return re.sub(rb'(?<="results\.json": ")[0-9a-f]{64}', own.encode(), document, count=1)
+
+
+def _earlier_outputs(folder: Path, inputs: list[Path]) -> _Earlier:
+    earlier = _Earlier({}, [], [])
     try:
-        document = json.loads((folder / "results.json").read_bytes())
+        document = json.loads((folder / RESULTS).read_bytes())
         names = document["files"] if "estim_version" in document else []
-    except (OSError, ValueError, LookupError, TypeError):
-        return []
-    paths = [*folder.glob("*"), *folder.glob("figures/*")]
-    present = [path.relative_to(folder).as_posix() for path in paths if path.is_file()]
-    return [name for name in present if name in names]
+        checksums = document.get("checksums")
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return earlier
+    for path in (*folder.glob("*"), *folder.glob("figures/*")):
+        name = path.relative_to(folder).as_posix()
+        if not isinstance(names, list) or name not in names or not path.is_file():
+            continue
+        if any(path.samefile(read) for read in inputs if read.exists()):
+            continue
+        content = path.read_bytes()
+        if not isinstance(checksums, dict):
+            earlier.unchecked.append(name)
+        elif _is_unchanged(name, content, checksums.get(name)):
+            earlier.unchanged[name] = checksum(content)
+        else:
+            earlier.edited.append(name)
+    return earlier
 
 
-def _replace(folder: Path, files: dict[str, bytes], old: list[str]) -> None:
-    """Write everything aside, then swap it in by renaming; on any failure swap it back."""
-    innermost = folder.absolute()
-    if any("/" in name for name in files):
-        innermost /= "figures"
-    new_folders = [path for path in (innermost, *innermost.parents) if not path.exists()]
-    moved: list[tuple[Path, Path]] = []
-    staging = None
-    try:
-        innermost.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".estim-", dir=folder))
-        moves = [(folder / name, staging / f"old-{n}") for n, name in enumerate(old)]
-        for n, (name, content) in enumerate(files.items()):
-            (staging / str(n)).write_bytes(content)
-            moves.append((staging / str(n), folder / name))
-        for source, target in moves:
-            source.replace(target)
-            moved.append((source, target))
-    except BaseException:
-        for source, target in reversed(moved):
-            target.replace(source)
-        if staging:
-            shutil.rmtree(staging, ignore_errors=True)
-        if new_folders:
-            shutil.rmtree(new_folders[-1], ignore_errors=True)
-        raise
-    shutil.rmtree(staging)
+def _is_unchanged(name: str, content: bytes, recorded: str | None) -> bool:
+    if name == RESULTS:
+        content = _with_own_checksum(content, _BLANK)
+    return checksum(content) == recorded

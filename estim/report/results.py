@@ -37,6 +37,8 @@ class Written(NamedTuple):
     folder: Path
     files: list[str]
     replaced: bool
+    # The earlier outputs that were not deleted, with the names that they have now.
+    kept: dict[str, str]
 
 
 @dataclass(repr=False)

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from estim.data.histories import Histories
 from estim.display import Shown
-from estim.messages import Caution, counted, inert
+from estim.messages import Caution, counted, inert, listed
 from estim.report.tables import readable
 
 if TYPE_CHECKING:
@@ -42,6 +42,9 @@ def print_summary(results: "Results") -> None:
         page = written.folder / "report.html"
         console.print()
         console.print(_text(f"Wrote {page}, results.json and {tables}{again}."), soft_wrap=True)
+        if written.kept:
+            kept = listed(written.kept.values(), 5)
+            console.print(_text(f"Kept these earlier outputs, which may have been edited: {kept}."))
 
 
 def print_reading(name: str, data: Shown, notes: Sequence[str]) -> None:

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from estim.arguments import checked
 from estim.messages import InputError
 from estim.plain import plain
 from estim.readers.tables.text import FilePath, read_bytes
@@ -15,6 +16,7 @@ from estim.version import __version__
 _NETCDF = b"\x89HDF"
 
 
+@checked
 def save(result: Any, path: FilePath, *, overwrite: bool = False) -> None:
     """Save the result of a `fit_` function with its data, for `load` in this or any later release.
 
@@ -31,6 +33,7 @@ def save(result: Any, path: FilePath, *, overwrite: bool = False) -> None:
             aside.write_text(_text(pack(result)), encoding="utf-8")
 
 
+@checked
 def load(path: FilePath) -> Any:
     """Open what `save` wrote. The file holds data only, so opening it runs no code."""
     data = read_bytes(path := Path(path))

@@ -97,7 +97,7 @@ def _arrays(packed: Packed) -> Packed:
 
 def _pack_fits(fits: list[Fit]) -> Packed:
     packed: Packed = {"setting": inputs.pack_setting(fits[0].model.setting)}
-    if any(map(_needs_format_2, fits)):
+    if any(map(_needs_format_2, fits)) or fits[0].model.setting.histories.time_unit == "day":
         packed["estim_format"] = 2
     return packed | {"fits": [_pack_fit(fit) for fit in fits]}
 

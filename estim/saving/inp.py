@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.data.histories import Histories, Trait
 from estim.messages import plain_number
 from estim.readers.tables.text import FilePath
@@ -17,12 +18,14 @@ from estim.saving.whole import written_whole
 _MOST_GROUPS = 64
 
 
+@checked
 def write_inp(histories: Histories, path: FilePath, *, overwrite: bool = False) -> None:
     """Write histories for MARK. A comment at the top names the states, groups, covariates and
     times.
 
-    States whose names are not single letters or digits become letters. An occasion without field
-    work is written as dots.
+    A lone state is written as 1, and states whose names are not single letters or digits become
+    letters. An occasion without field work is written as dots. `read_histories` reads the comment
+    too, and so gives back the same histories.
     """
     with written_whole(Path(path), overwrite) as aside:
         aside.write_text(inp_text(histories), encoding="ascii")
@@ -32,6 +35,8 @@ def inp_text(histories: Histories) -> str:
     symbols = list(histories.states)
     if not all(re.fullmatch(r"[1-9A-Za-z]", name) for name in symbols):
         symbols = list(string.ascii_letters[: len(symbols)])
+    if len(symbols) == 1:  # MARK's models of one state know no other symbol.
+        symbols = ["1"]
     characters = np.array(["0", *symbols, "."], dtype="S1")[histories.codes]
     strings = np.ascontiguousarray(characters).view(f"S{histories.occasions}").ravel().astype(str)
     usable = [trait for trait in histories.traits if not trait.fault]
@@ -54,6 +59,8 @@ def inp_text(histories: Histories) -> str:
         "source": histories.source,
         "occasions": histories.occasions,
         "first_occasion": histories.time(0),
+        "first_month": histories.first_month,
+        "first_day": histories.first_day,
         "intervals": [plain_number(step) for step in np.diff(histories.times)],
         "states": dict(zip(symbols, histories.states, strict=True)),
         "groups": {trait.name: trait.values[firsts].tolist() for trait in groups},
@@ -64,6 +71,6 @@ def inp_text(histories: Histories) -> str:
     comments = [
         f"/* {key} = {json.dumps(value).translate(escapes)} */"
         for key, value in facts.items()
-        if value
+        if value or value == 0
     ]
     return "\n".join([*comments, *lines, ""])

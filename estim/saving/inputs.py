@@ -60,6 +60,7 @@ def pack_setting(setting: Setting) -> Packed:
     histories, yearly = setting.histories, setting.yearly
     traits = [trait._asdict() for trait in histories.traits]
     names = ("codes", "counts", "released", "states", "times", "labels", "first_month")
+    days = () if histories.first_day is None else ("first_day",)
     births = [birth.declared() for birth in setting.cycle.births]
     packed = setting.given | {"rainfall": pack_rainfall(setting.rainfall)}
     if yearly:
@@ -67,7 +68,7 @@ def pack_setting(setting: Setting) -> Packed:
         packed["yearly"] = _pack(yearly, "years", "faults") | {"series": series}
     cycle = {"moves": setting.cycle.moves, "births": births}
     return packed | {
-        "histories": _pack(histories, *names) | {"traits": traits},
+        "histories": _pack(histories, *names, *days) | {"traits": traits},
         "life_cycle": cycle,
     }
 

@@ -12,16 +12,14 @@ from estim.display import Shown
 from estim.messages import Caution, EstimWarning, InputError, choices
 from estim.readers import life_table, troops
 from estim.readers.births import read_births
-from estim.readers.histories.history_tables import occasion_columns, unnamed_history
 from estim.readers.histories.inp import guess_columns
-from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
+from estim.readers.histories.read import read_histories, text_layout
 from estim.readers.matrix import read_matrix
-from estim.readers.tables.dates import month_number
-from estim.readers.tables.grid import on_sheet
-from estim.readers.tables.table import Role, Table
-from estim.readers.weather import gauge
+from estim.readers.tables.sources import entries
+from estim.readers.tables.text import file_name
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
+from estim.study.kinds import kind_of
 
 READERS: dict[str, Callable[..., Shown]] = {
     "histories": read_histories,
@@ -31,13 +29,6 @@ READERS: dict[str, Callable[..., Shown]] = {
     "life_table": life_table.read_life_table,
     "matrix": read_matrix,
     "yearly": read_yearly,
-}
-_ROLES = {
-    **HISTORY_ROLES,
-    "date": Role(HISTORY_ROLES["date"].usual + "|" + gauge.ROLES["date"].usual),
-    "rain": Role(gauge.ROLES["rain"].usual, "mm"),
-    "size": troops.ROLES["size"],
-    **{name: life_table.ROLES[name] for name in ("age", "births")},
 }
 
 
@@ -52,17 +43,23 @@ def readings(
         return
     options = _parse_options(settings)
     kind = kind or kind_of(path, options)
+    if kind is None or kind == "traits":
+        raise InputError(
+            f"{path.name}: its columns do not show what it holds. Say which with estim check --as, "
+            f"from: {', '.join(READERS)}. A table of traits is checked with its study file."
+        )
     data, guessed = read_file(path, kind, options)
     notes = list(data.notes)
     if guessed:
         taken = f"The file does not say what its columns are. They were taken as {guessed}"
         notes.append(Caution(f"{taken}; a study file must declare them."))
-    yield f"{path.name}, read as {kind.replace('_', ' ')}", data, notes
+    yield f"{file_name(path)}, read as {kind.replace('_', ' ')}", data, notes
 
 
 def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
-    """The histories are also checked against the life cycle and the formulas."""
+    """The histories and the births are also checked against the life cycle and the formulas."""
     # These imports are slow, and a single file does not need them.
+    from estim.births.design import BirthDesign, Covariates
     from estim.recapture.model.design import Design
     from estim.recapture.model.random_years import with_random_term
     from estim.recapture.model.rates import RATES
@@ -81,6 +78,14 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
             for formula in getattr(models, name) or ():
                 with_random_term(Design(setting, rate, formula))
         yield "histories", inputs.histories, [*inputs.histories.notes, *setting.records.notes]
+    if study.births and inputs.births:
+        covariates = Covariates(inputs.births, inputs.rainfall, inputs.yearly)
+        for formula in study.births.formulas or ():
+            BirthDesign(covariates, formula)
+        if inputs.births.states is not None and any(b.is_fitted for b in inputs.cycle.births):
+            cycle = setting.cycle if inputs.histories else inputs.cycle
+            for state in sorted(set(inputs.births.states)) if cycle.stages else ():
+                cycle.index(state, f"{inputs.births.source}, the stage of a mother")
     for name in ("births", "rainfall", "yearly", "troops", "rates"):
         if data := getattr(inputs, name):
             yield name, data, data.notes
@@ -100,7 +105,9 @@ def _parse_options(texts: list[str]) -> dict[str, Any]:
     return options
 
 
-def read_file(path: Path, kind: str, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def read_file(
+    source: Path | list[Path], kind: str, options: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
     """Return the data, and any options that had to be guessed, for the user to check."""
     if kind not in READERS:
         raise InputError(f'There is no kind of file "{kind}". {choices(kind, READERS)}')
@@ -109,38 +116,8 @@ def read_file(path: Path, kind: str, options: dict[str, Any]) -> tuple[Any, dict
         if key not in keys:
             raise InputError(f'"{key}" is not a key for {kind}. {choices(key, keys)}')
     undeclared = kind == "histories" and not options.keys() & {"groups", "covariates"}
+    path = entries(source)[0]["file"]
     guessed = guess_columns(path) if undeclared and text_layout(path) == "MARK" else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)
-        return READERS[kind](path, **guessed, **options), guessed
-
-
-def kind_of(path: Path, options: dict[str, Any]) -> str:
-    """Guess what a file holds from its layout and its headers."""
-    if text_layout(path) or options.get("columns", {}).keys() & {"animal", "history"}:
-        return "histories"
-    if path.suffix.lower() == ".dly" or "rain" in options.get("columns", {}):
-        return "rainfall"
-    table = Table(on_sheet(path, options.get("sheet")), _ROLES)
-    has = table.has
-    rows, columns = table.frame.shape
-    dated = has("year") or has("date")
-    months = sum(1 for name in set(table.frame.columns) if month_number(name))
-    if months >= 12 or (has("rain") and dated and not table.matching(_ROLES["animal"].usual)):
-        return "rainfall"
-    if has("history") or (has("animal") and dated and not table.matching(_ROLES["size"].usual)):
-        return "histories"
-    if has("age") and (has("births") or table.matching(r"(survival|births)_\w+")):
-        return "life_table"
-    if has("size") or (columns == 1 and not unnamed_history(table)):
-        return "troops"
-    if 0 <= columns - rows <= 1 and not (dated or has("animal")):
-        return "matrix"
-    if not dated and (occasion_columns(table) or (not table.has_header and unnamed_history(table))):
-        return "histories"
-    if has("year") and not has("date") and table.frame[table.require("year")].is_unique:
-        return "yearly"
-    raise InputError(
-        f"{path.name}: its columns ({', '.join(list(table.frame.columns)[:12])}) do not show what "
-        f"it holds. Say which with estim check --as, from: {', '.join(READERS)}."
-    )
+        return READERS[kind](source, **guessed, **options), guessed

@@ -3,18 +3,20 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from estim.lifecycle import LifeCycle
 from estim.rainfall.model import RainfallModel
 from estim.readers.births import read_births
 from estim.readers.histories.read import read_histories
+from estim.readers.tables.sources import entries
+from estim.readers.tables.text import file_name, read_bytes
 from estim.readers.troops import read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
 from estim.study.file import Study
 from estim.study.population import FittedPopulation
-from estim.study.sections import FileKeys, TableSection
+from estim.study.sections import FileKeys, Section, TableSection
 
 Data = TypeVar("Data")
 
@@ -24,7 +26,12 @@ class Inputs:
         folder = path.parent
 
         def read(reader: Callable[..., Data], section: TableSection | None) -> Data | None:
-            return reader(folder / section.file, **section.arguments(reader)) if section else None
+            if section is None:
+                return None
+            options = section.arguments(reader)
+            if "traits" in options:
+                options["traits"] = entries(options["traits"], folder)
+            return reader(entries(section.file, folder), **options)
 
         self.cycle = LifeCycle(**study.life_cycle.given()) if study.life_cycle else LifeCycle()
         self.histories = read(read_histories, study.histories)
@@ -42,13 +49,30 @@ class Inputs:
             self.rates = population.typed_alone(self.cycle, self.histories.states)
 
         sections = [*dict(study).values(), population.regulation]
-        names = [section.file for section in sections if isinstance(section, FileKeys)]
-        self.files = [path, *(folder / name for name in names if name), *self.population.files]
+        named: list[Any] = [section.file for section in sections if isinstance(section, FileKeys)]
+        named.append(study.histories.traits if study.histories else None)
+        tables = [entry["file"] for one in named if one for entry in entries(one, folder)]
+        self.files = [path, *tables, *self.population.files]
+        self.parts = _parts(study)
 
     def checksums(self) -> list[dict[str, str]]:
         rows = []
         for path in dict.fromkeys(self.files):
-            with path.open("rb") as stream:
-                digest = hashlib.file_digest(stream, "sha256")
-            rows.append({"file": path.name, "sha256": digest.hexdigest()})
+            digest = hashlib.sha256(read_bytes(path))
+            rows.append({"file": file_name(path), "sha256": digest.hexdigest()})
         return rows
+
+
+def _parts(study: Study) -> list[str]:
+    """The parts of the results that a study asks for."""
+    asked: dict[str, Any] = {
+        name: section for name, section in study if isinstance(section, Section)
+    }
+    tests = study.models.goodness_of_fit if study.models else None
+    asked["goodness_of_fit"] = study.histories and tests is not False
+    asked["population"] = study.population or (study.life_cycle and study.life_cycle.births)
+    if population := study.population:
+        asked["regulation"] = population.regulation and population.regulation.file
+        asked |= {"risk": population.initial, "quota": population.harvest}
+        asked["scenarios"] = population.scenarios
+    return [name for name, given in asked.items() if given]

@@ -1,6 +1,5 @@
 """The `[population]` section: the keys that every model shares, and a schema for each kind."""
 
-import glob
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
@@ -17,7 +16,8 @@ from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, listed
 from estim.readers.counts import read_field_rates
 from estim.readers.life_table import read_life_table
-from estim.readers.matrix import matching_files, read_matrix
+from estim.readers.matrix import read_matrix
+from estim.readers.tables.sources import entries, matching_files
 from estim.report.results import Results
 from estim.study.sections import FileKeys, Name, Names, Numbers, Section, TableSection, check_known
 from estim.typed_rates import TypedRates
@@ -193,17 +193,16 @@ class TypedPopulation(UncertainPopulation):
 class MatrixPopulation(PopulationSection):
     label = "matrices"
 
-    matrices: str
+    matrices: Names
     fertility: Fertility | None = None
+    sheet: Names | None = None
+    separator: str | None = None
+    encoding: str | None = None
     environment: dict[str, Any] | None = None
 
     def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
-        pattern = folder / self.matrices
-        if glob.has_magic(self.matrices) and not pattern.exists():
-            # The folder's own name must not be read as a pattern.
-            pattern = Path(glob.escape(str(folder))) / self.matrices
-        rates = read_matrix(pattern, **self.arguments(read_matrix))
-        return PopulationInputs(rates, matching_files(pattern))
+        files = [path for pattern in self.matrices for path in matching_files(pattern, folder)]
+        return PopulationInputs(read_matrix(files, **self.arguments(read_matrix)), files)
 
 
 class AgesPopulation(UncertainPopulation, TableSection):
@@ -217,7 +216,7 @@ class AgesPopulation(UncertainPopulation, TableSection):
         def life_table(other_columns: dict[str, str]) -> VitalRates:
             options = self.arguments(read_life_table)
             options["columns"] = (self.columns or {}) | other_columns
-            return read_life_table(folder / self.file, **options)
+            return read_life_table(entries(self.file, folder), **options)
 
         rates = life_table({})
         alternatives = self.later_census.alternatives if self.later_census else None

@@ -1,18 +1,21 @@
 """Running a study file: each section is one or two public calls."""
 
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from estim.api import fit_arma, fit_bide, fit_births, fit_models, fit_regulation, fit_troops
+from estim.arguments import checked
 from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
 from estim.messages import Caution, EstimWarning, announce
-from estim.readers.tables.text import FilePath
+from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes
-from estim.report.output import check_folder, write_outputs
+from estim.report.folder import claimed
+from estim.report.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 from estim.study.file import Study, read_study
@@ -30,22 +33,24 @@ _BIRTHS_NOT_USED = (
 )
 
 
+@checked
 def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers = None) -> Results:
     """Do everything that a study file asks for, as `estim run` does.
 
     If `out` names a folder, `report.html`, `results.json` and the CSV tables are written there,
-    all of them or none. An earlier run's outputs are replaced, and no other file ever is.
+    all of them or none. An earlier run's outputs are replaced, unless they were edited, and no
+    other file ever is.
     `workers` is a number of cores, or a Dask client or its scheduler's address, and does not change
     the results. A run that was interrupted goes on from what it had finished in `out`.
     """
     path = Path(study)
     parsed = read_study(path)
-    if out is not None:
-        check_folder(Path(out))
     workers = checked_workers(workers)
-    with warnings.catch_warnings():
+    with nullcontext() if out is None else claimed(Path(out)), warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)  # They are announced once, below.
         inputs = Inputs(parsed, path)
+        if out is not None:
+            check_names(Path(out), expected_files(inputs.parts), inputs.files)
         with resuming(out, checksums := inputs.checksums()):
             results = _analyse(parsed, path, inputs, workers)
             results.inputs = checksums
@@ -56,7 +61,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
 
 
 def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Results:
-    name = path.resolve().parent.name if path.stem == "study" else path.stem
+    name = file_name(path.resolve().parent if path.stem == "study" else path.with_suffix(""))
     results = Results(
         study.title or name, study.description, study.seed, inputs.histories, inputs.yearly
     )

@@ -6,7 +6,7 @@ checks of values therefore belong to the Python call alone.
 
 from collections.abc import Callable, Collection
 from inspect import signature
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 from pydantic_core import PydanticCustomError
@@ -54,19 +54,26 @@ class Section(BaseModel):
 
 class FileKeys(Section):
     file: str | None = None
-    columns: dict[str, str] | None = None
-    where: dict[str, Names] | None = None
+    columns: dict[str, Any] | None = None
+    where: dict[str, Any] | None = None
+    leave_out: dict[str, Any] | None = None
+    sheet: Names | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    accept: Names | None = None
 
 
 class TableSection(FileKeys):
-    file: str
-    sheet: str | None = None
+    # This is a path, a pattern, a table of a file's own keys, or a list of these.
+    file: Any
 
 
 class HistoriesSection(TableSection):
     groups: dict[str, Names] | None = None
     covariates: Names | None = None
-    occasion: Literal["year", "month"] | None = None
+    traits: Any = None
+    not_released: dict[str, Any] | None = None
+    occasion: Any = None
     season: list[Name] | None = None
     day_first: bool | None = None
     conflicts: str | None = None
@@ -91,6 +98,7 @@ class TypedRainfall(Section):
 
 class RainfallSection(TableSection):
     unit: str | None = None
+    cumulative: bool | None = None
     day_first: bool | None = None
     missing: Numbers | None = None
     max_missing: float | None = None

@@ -1,27 +1,31 @@
 """A commented study file to start from."""
 
-import json
 import os
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from estim.data.births import Births
 from estim.data.histories import Histories
 from estim.data.yearly import Rainfall
-from estim.messages import Caution, InputError
+from estim.messages import Caution, InputError, listed
+from estim.readers.tables.findings import toml
+from estim.readers.tables.text import file_name, read_bytes
 from estim.saving.whole import written_whole
-from estim.study.checking import kind_of, read_file
+from estim.study.checking import read_file
+from estim.study.kinds import kind_of
 
 _HINTS = {
     "histories": (
         '# columns = { animal = "...", date = "...", state = "..." }',
         '# where = { species = "..." }',
+        '# leave_out = { status = "dead" }',
         "# season = [11, 3]    # the first and last month of an occasion",
     ),
+    "births": ('# columns = { year = "...", young = "...", mothers = "..." }',),
     "rainfall": ("# year_starts = 7", "# seasons = { wet = [11, 12, 1, 2, 3] }"),
     "troops": ("# minimum = 2    # the smallest group that could be recorded", '# by = ["site"]'),
     "life_table": (
@@ -38,49 +42,108 @@ _POPULATION_KEYS = {"life_table": 'model = "ages"\nfile', "matrix": "matrices"}
 
 def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     """Write the study file, and return what must be put right before it runs."""
+    for path in files:
+        read_bytes(path)  # A mistyped name is better corrected in the command.
+    by_kind, unknown = _sorted_by_kind(files)
+    faults = []
+    traits = by_kind.pop("traits", [])
     sections: dict[str, list[str]] = {}
     data_by_kind = {}
-    title = files[0].stem
-    faults = []
-    for path in files:
-        kind = kind_of(path, {})
+    for kind, paths in by_kind.items():
+        options = {"traits": traits} if kind == "histories" and traits else {}
         name = "population" if kind in _POPULATION_KEYS else kind
-        if name in sections:
-            raise InputError(f"{path.name} is a second file for [{name}]. Give one of each kind.")
-        if kind == "histories":
-            title = path.stem
-        relative = Path(os.path.relpath(path, out.parent)).as_posix()
-        lines = [f"[{name}]", f"{_POPULATION_KEYS.get(kind, 'file')} = {_toml(relative)}"]
+        lines = [f"[{name}]", f"{_POPULATION_KEYS.get(kind, 'file')} = {_files(paths, out)}"]
+        lines += [f"{key} = {_files(traits, out)}" for key in options]
+        if len(paths) > 1:
+            faults.append(f"check that {listed(path.name for path in paths)} belong together.")
         try:
-            data, guessed = read_file(path, kind, {})
+            data, guessed = read_file(paths, kind, options)
         except InputError as fault:
             faults.append(str(fault))
             lines += _comment(f"TO DO: {fault}")
         else:
             data_by_kind[kind] = data
-            lines += [f"{key} = {_toml(guessed[key])}    # CHECK: a guess" for key in guessed]
+            lines += [f"{key} = {toml(guessed[key])}    # CHECK: a guess" for key in guessed]
             if guessed:
-                faults.append(f"{path.name}: check the guessed groups and covariates.")
+                faults.append(f"{paths[0].name}: check the guessed groups and covariates.")
             cautions = (note for note in data.notes if isinstance(note, Caution))
             lines += [line for text in (data.headline(), *cautions) for line in _comment(text)]
+        if name in sections:
+            faults.append(f"{paths[0].name} is a second source for [{name}]. Choose one.")
+            name, lines = kind, [f"# {line}" for line in "\n".join(lines).split("\n")]
         sections[name] = [*lines, *_HINTS[kind]]
+    if births := data_by_kind.get("births"):
+        sections["births"].append(_birth_formulas(births, data_by_kind.get("rainfall")))
     if histories := data_by_kind.get("histories"):
         sections["models"] = _models(histories, data_by_kind.get("rainfall"))
-        sections["life_cycle"] = _life_cycle(histories)
+        sections["life_cycle"] = _life_cycle(histories, "births" in data_by_kind)
+    for path, reason in unknown.items():
+        advice = "Remove the # before its section and its file, and name its columns."
+        sections[str(path)] = [
+            *_comment(f"TO DO: {reason} {advice}"),
+            "# [histories]    # or [births], [rainfall], [yearly] or [troops]",
+            f"# file = {_files([path], out)}",
+            _HINTS["histories"][0],
+        ]
     head = [
         f"# Run this with: estim run {re.sub(r'[^ -~]', '?', out.name)} --out results",
         "# A line that starts with # is a comment. Remove the # to use a setting.",
-        f"title = {_toml(title)}",
+        f"title = {toml(Path(file_name(by_kind.get('histories', files)[0])).stem)}",
     ]
     text = "\n\n".join(map("\n".join, [head, *sections.values()]))
+    if re.search("[\udc80-\udcff]", text):
+        raise InputError("A study file is UTF-8, and a file's name or folder is not. Rename it.")
     with written_whole(out) as aside:
         aside.write_text(text + "\n", encoding="utf-8")
-    return faults
+    return [*faults, *unknown.values()]
+
+
+def _sorted_by_kind(
+    files: Sequence[Path],
+) -> tuple[dict[str, list[Path]], dict[Path, str]]:
+    """Return the files of each kind, and why each of the others has none."""
+    by_kind: dict[str, list[Path]] = {}
+    unknown = {}
+    for path in dict.fromkeys(files):
+        try:
+            kind = kind_of(path, {})
+        except InputError as fault:
+            unknown[path] = str(fault)
+            continue
+        if kind is None:
+            unknown[path] = f"{path.name}: its columns do not show what it holds."
+        else:
+            by_kind.setdefault(kind, []).append(path)
+    if "histories" not in by_kind:
+        alone = "has a row for each animal but no dates. It can be the traits of some sightings."
+        unknown |= {path: f"{path.name} {alone}" for path in by_kind.pop("traits", [])}
+    return by_kind, unknown
+
+
+def _files(paths: list[Path], out: Path) -> str:
+    """The value of a key that names files, by their paths from the study file if there are any."""
+    names = []
+    for path in paths:
+        try:
+            names.append(Path(os.path.relpath(path, out.parent)).as_posix())
+        except ValueError:  # On Windows, no relative path leads to another drive.
+            names.append(path.absolute().as_posix())
+    return toml(names[0] if len(names) == 1 else names)
+
+
+def _birth_formulas(births: Births, rainfall: Rainfall | None) -> str:
+    base = "~ state" if births.states is not None and len(set(births.states)) > 1 else "~ 1"
+    terms = []
+    for lag, term in enumerate(("rain", "lag(rain)")):
+        if rainfall and np.isfinite(rainfall.at(births.years - lag)).all():
+            terms.append(term)
+    return f"formulas = {toml([base, *(f'{base} + {term}'.replace('1 + ', '') for term in terms)])}"
 
 
 def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
     base = "~ state" if len(histories.states) > 1 else "~ 1"
-    terms = ["time"] if histories.occasions <= 40 else []
+    is_free = all(trait.name != "time" for trait in histories.traits)
+    terms = ["time"] if histories.occasions <= 40 and is_free else []
     terms += [name for name, levels in histories.groups.items() if 1 < len(levels) <= 4][:2]
     if rainfall and histories.time_unit != "time step":
         years = histories.year_of(histories.times[:-1])
@@ -91,26 +154,28 @@ def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
     return [
         "[models]",
         "# Every combination is fitted, and ranked.",
-        f"survival = {_toml(formulas)}",
-        f"resighting = {_toml([base])}",
+        f"survival = {toml(formulas)}",
+        f"resighting = {toml([base])}",
         '# c_hat = "tests"    # allow for overdispersion',
     ]
 
 
-def _life_cycle(histories: Histories) -> list[str]:
+def _life_cycle(histories: Histories, has_births: bool) -> list[str]:
     states = histories.states
     segments = histories.segments
     moves = {}
     for origin, name in enumerate(states):
         seen = segments.destination[(segments.origin == origin) & (segments.gap == 1)]
         moves[name] = [to for index, to in enumerate(states) if index in seen] or [name]
+    birth = {"by": states[-1], "into": states[0], "daughters": "fitted" if has_births else 0.3}
     return [
         "[life_cycle]",
         "# These are the moves seen from one occasion to the next. Without the line, all "
         "are allowed.",
-        f"# moves = {_toml(moves)}",
-        "# Births turn on the forecast. Give your own number of daughters.",
-        f"# births = [{_toml({'by': states[-1], 'into': states[0], 'daughters': 0.3})}]",
+        f"# moves = {toml(moves)}",
+        "# Births turn on the forecast."
+        + ("" if has_births else " Give your own number of daughters."),
+        f"# births = [{toml(birth)}]",
         "\n# [population]\n# initial = 100    # animals now, for the risk of decline",
         "\n# [bayes]    # also sample the posterior",
     ]
@@ -118,13 +183,3 @@ def _life_cycle(histories: Histories) -> list[str]:
 
 def _comment(text: str) -> list[str]:
     return [f"# {line}" for line in textwrap.wrap(re.sub(r"[\x00-\x1f\x7f]", " ", text), 96)]
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, Mapping):
-        pairs = []
-        for key, item in value.items():
-            bare = re.fullmatch(r"[A-Za-z0-9_]+", key)
-            pairs.append(f"{key if bare else _toml(key)} = {_toml(item)}")
-        return "{ " + ", ".join(pairs) + " }"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

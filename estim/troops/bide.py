@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betainc, comb, pdtr, stdtrit
 
+from estim.arguments import checked
 from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown, TableResult
 from estim.inference.estimates import DEFAULT_SEED, Z95, Quantity, quantity_table
@@ -47,6 +48,7 @@ class Bide(Shown, Plotted):
     drawn_by = "troops.stationary"
     record: Any = None  # what the rates were fitted to, if they were
 
+    @checked
     def __init__(
         self, *, birth: Any, loss: Any, immigration: Any, seed: int = DEFAULT_SEED
     ) -> None:
@@ -80,6 +82,7 @@ class Bide(Shown, Plotted):
             raise InputError(f"There is no stationary distribution. {_UNSETTLED}")
         return self._at_most(np.asarray(sizes), 0) - self._at_most(np.asarray(sizes) - 1, 0)
 
+    @checked
     def chance_below(
         self, size: int, *, initial: int | None = None, years: float = 20
     ) -> TableResult:
@@ -105,6 +108,7 @@ class Bide(Shown, Plotted):
         headline = f"A troop of {initial} falls below {size} within {years:g} years with {chance}"
         return TableResult(table, headline, _BELOW)
 
+    @checked
     def simulate(
         self, initial: int, *, years: int = 20, runs: int = 1000, seed: int = DEFAULT_SEED
     ) -> pd.DataFrame:

@@ -194,6 +194,7 @@ def _longer(setting: Setting, more: int) -> Setting:
         labels=[data.labels[row] for row in rows],
         source=data.source,
         first_month=data.first_month,
+        first_day=data.first_day,
         traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),
     )
     begin, end, last = map(int, data.year_of(np.append(data.times[[0, -1]], added[-1])))

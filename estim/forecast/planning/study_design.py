@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit
 
+from estim.arguments import checked
 from estim.arrays import Floats, bisect
 from estim.data.histories import MOST_OCCASIONS, Histories
 from estim.data.yearly import Rainfall
@@ -111,6 +112,7 @@ class SimulatedStudy:
         )
 
 
+@checked
 def design_study(
     rates: VitalRates | Forecast,
     *,

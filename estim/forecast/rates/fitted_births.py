@@ -193,8 +193,10 @@ def _check(cycle: LifeCycle, models: BirthModels, time_unit: str) -> None:
         raise InputError(
             'The fitted births are not used. Write daughters = "fitted" in the life cycle.'
         )
-    if time_unit == "month":
-        raise InputError("Births are fitted by year, but the steps are months. Type the daughters.")
+    if time_unit in ("month", "day"):
+        raise InputError(
+            f"Births are fitted by year, but the steps are {time_unit}s. Type the daughters."
+        )
     if (states := models.births.states) is not None:
         for state in np.unique(states):
             cycle.index(state, f"{models.births.source}, the stage of a mother")

@@ -114,9 +114,9 @@ class ProjectedSet:
         self._rain_notes: list[str] = []
         self.group, levels = group_levels([fit for fit, _ in fits], group, self._notes)
         self._rain: RainModels = ()
-        if rainfall is not None and self.setting.histories.time_unit == "month":
+        if rainfall is not None and (unit := self.setting.histories.time_unit) in ("month", "day"):
             self._notes.append(
-                "The steps are months, so the yearly rainfall model is not used in the forecast."
+                f"The steps are {unit}s, so the yearly rainfall model is not used in the forecast."
             )
         elif rainfall is not None:
             self._rain = rain_models(rainfall, self._rain_notes)
@@ -235,7 +235,7 @@ class ProjectedSet:
             year_effects=_sd_table(members, chosen),
             years=self._study_years() if year_series or any(rate.varies for rate in rates) else {},
             last_year=None
-            if histories.time_unit == "month"
+            if histories.time_unit in ("month", "day")
             else int(np.floor(histories.times[-1])),
             fitted_rain=(max(ranges)[0], min(most for _, most in ranges)) if ranges else None,
             rain_is_limited=any(effect.limits is not None for effect in rain_effects),

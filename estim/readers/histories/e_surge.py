@@ -7,19 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait, check_size
-from estim.lifecycle import natural_order
+from estim.data.histories import Histories, Trait
 from estim.messages import InputError, counted
-from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
+from estim.readers.histories.history_strings import (
+    check_frequencies,
+    codes_of_cells,
+    decode,
+    occasion_times,
+)
 from estim.readers.tables.numbers import to_numbers
-from estim.readers.tables.text import read_text, without_comments
+from estim.readers.tables.text import file_name, read_text, without_comments
 
 _KINDS = ("H", "S", "RC", "LC", "$COV", "COV")
 
 
-def read_headed(path: Path, occasions: int | None = None, **timing: Any) -> Histories:
-    source = path.name
-    text, notes = read_text(path)
+def read_headed(
+    path: Path, occasions: int | None = None, encoding: str | None = None, **timing: Any
+) -> Histories:
+    source = file_name(path)
+    text, notes = read_text(path, encoding)
     lines = enumerate(without_comments(text, source).split("\n"), 1)
     rows = [(number, line.split()) for number, line in lines if line.strip()]
     top, header = rows.pop(0) if rows else (1, [])
@@ -86,8 +92,4 @@ def _codes(
 ) -> tuple[Any, tuple[str, ...]]:
     if cells.shape[1] == 1:
         return decode(cells[:, 0].tolist(), labels, source, occasions, notes)
-    index, texts = pd.factorize(cells.ravel())
-    states = tuple(natural_order(set(texts) - {"0", "."}))
-    check_size(source, cells.shape[1], len(states))
-    meanings = {"0": NOT_SEEN, ".": NOT_SAMPLED} | {name: n for n, name in enumerate(states, 1)}
-    return np.array([meanings[text] for text in texts], np.int8)[index].reshape(cells.shape), states
+    return codes_of_cells(cells, source)

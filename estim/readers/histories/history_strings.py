@@ -5,12 +5,16 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from estim.arrays import Bools, Floats
 from estim.data.histories import MOST_OCCASIONS, NOT_SAMPLED, NOT_SEEN, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, plain_number, whole_number
+from estim.readers.tables.numbers import is_spreadsheet_error
+
+_SEPARATED = re.compile(r"[\w.]+(?:(?: *, *| +)[\w.]+)+")
 
 
 def decode(
@@ -18,7 +22,11 @@ def decode(
 ) -> tuple[NDArray[np.int8], tuple[str, ...]]:
     """Return the codes and states of some histories, in which 0 is "not seen" and a dot is "not
     sampled". Lost leading zeros are put back only if the number of `occasions` is given."""
+    if all(_SEPARATED.fullmatch(text) for text in texts):
+        return _decode_separated(texts, labels, source, occasions)
     for text, label in zip(texts, labels, strict=True):
+        if is_spreadsheet_error(text):
+            raise InputError(f'{source}, {label}: "{text}" is a spreadsheet error. Correct it.')
         if re.fullmatch(r"[0-9][.,]?[0-9]*[eE][+-][0-9]+", text):
             raise InputError(
                 f'{source}, {label}: the history "{text}" has lost digits or zeros in a '
@@ -27,7 +35,7 @@ def decode(
         if stray := re.search(r"[\s,;\"'/]", text):
             raise InputError(
                 f'{source}, {label}: the history "{text}" holds "{stray[0]}". Write one character '
-                "for each occasion, with nothing between them."
+                "for each occasion, with commas between all of them or between none."
             )
     if occasions is not None:
         whole_number(occasions, "occasions", 2, MOST_OCCASIONS)
@@ -69,6 +77,49 @@ def decode(
     return codes, states
 
 
+def _decode_separated(
+    texts: Sequence[str], labels: list[str], source: str, occasions: int | None
+) -> tuple[NDArray[np.int8], tuple[str, ...]]:
+    """Histories with commas or spaces between the occasions, as the R package marked writes
+    them."""
+    rows = [re.split(r" *, *| +", text) for text in texts]
+    usual = occasions or Counter(map(len, rows)).most_common(1)[0][0]
+    if odd := [label for label, row in zip(labels, rows, strict=True) if len(row) != usual]:
+        raise InputError(
+            f"{source}, {listed(odd, 5)}: the history does not have {usual} occasions. Correct it."
+        )
+    cells = np.array(rows)
+    # A spreadsheet can turn 1001001 into 1,001,001.
+    if all(re.fullmatch(r"[0-9]{1,3}([, ][0-9]{3})+", text) for text in texts):
+        raise InputError(
+            f'{source}, {labels[0]}: the history "{texts[0]}" was formatted as a number. Export '
+            "the column again as text."
+        )
+    return codes_of_cells(np.where(np.char.strip(cells, "0") == "", "0", cells), source)
+
+
+def codes_of_cells(cells: np.ndarray, source: str) -> tuple[NDArray[np.int8], tuple[str, ...]]:
+    """The codes and states of histories that have a cell of text for each occasion."""
+    index, texts = pd.factorize(cells.ravel())
+    states = tuple(natural_order(set(map(str, texts)) - {"0", "."}))
+    check_size(source, cells.shape[1], len(states))
+    meanings = {"0": NOT_SEEN, ".": NOT_SAMPLED} | {name: n for n, name in enumerate(states, 1)}
+    return np.array([meanings[text] for text in texts], np.int8)[index].reshape(cells.shape), states
+
+
+def spaced_times(
+    occasions: int, source: str, first_occasion: float | None, intervals: Sequence[float] | None
+) -> Floats:
+    steps = np.ones(occasions - 1) if intervals is None else np.array(intervals, dtype=float)
+    if steps.shape != (occasions - 1,) or not (np.isfinite(steps) & (steps > 0)).all():
+        raise InputError(
+            f"{source} has {counted(occasions, 'occasion')}, so intervals needs "
+            f"{counted(occasions - 1, 'number')} above 0. Found {intervals}."
+        )
+    first = 1 if first_occasion is None else first_occasion
+    return np.round(first + np.append(0, steps.cumsum()), 9)
+
+
 def occasion_times(
     codes: NDArray[np.int8],
     source: str,
@@ -77,14 +128,7 @@ def occasion_times(
     intervals: Sequence[float] | None = None,
 ) -> Floats:
     """The time of each column of some histories. Adds a caution about columns with no sighting."""
-    steps = np.ones(codes.shape[1] - 1) if intervals is None else np.array(intervals, dtype=float)
-    if steps.shape != (codes.shape[1] - 1,) or not (np.isfinite(steps) & (steps > 0)).all():
-        raise InputError(
-            f"{source} has {counted(codes.shape[1], 'occasion')}, so intervals needs "
-            f"{counted(codes.shape[1] - 1, 'number')} above 0. Found {intervals}."
-        )
-    first = 1 if first_occasion is None else first_occasion
-    times = np.round(first + np.append(0, steps.cumsum()), 9)
+    times = spaced_times(codes.shape[1], source, first_occasion, intervals)
     marked = np.maximum.accumulate(codes > 0, axis=1)
     empty = ~(codes > 0).any(axis=0) & (marked & (codes == NOT_SEEN)).any(axis=0)
     if empty.any():

@@ -1,23 +1,33 @@
-"""Histories from a table with one row for each: a column of strings, or one for each occasion.
-
-The other columns of any table of histories become groups and individual covariates.
-"""
+"""Histories from a table with one row for each: a column of strings, or one for each occasion."""
 
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from estim.arrays import Ints, positions
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait, check_size
+from estim.arrays import Ints
+from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
 from estim.readers.histories.history_strings import decode, occasion_times
+from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
+from estim.readers.plausibility import words
+from estim.readers.plausibility.years import far_from_the_rest
 from estim.readers.tables.dates import season_start
-from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number, state_names
-from estim.readers.tables.table import Table, simplify
+from estim.readers.tables.findings import quoted, toml
+from estim.readers.tables.numbers import (
+    MISSING,
+    NO,
+    YES,
+    distinct_texts,
+    is_number,
+    is_spreadsheet_error,
+    state_names,
+)
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Selection, Table, folded
+from estim.readers.tables.totals import check_last_row, check_total_column
 
 _NUMBERED = re.compile(r"([^\W\d]*?)[ ._]?([0-9]{1,4})")
 _NOT_SEEN = ("0", "", "-", "--")
@@ -37,11 +47,9 @@ def unnamed_history(table: Table) -> str | None:
 def occasion_columns(table: Table) -> dict[str, int]:
     """The longest run of columns named by years, or by one word and a number."""
     if not table.has_header:
-        binary = [name for name in table.unused() if set(table.frame[name].unique()) <= {"0", "1"}]
-        sure = len(binary) > 2 and (table.frame[binary[-1]] == "0").any()
-        return {name: number for number, name in enumerate(binary, 1)} if sure else {}
+        return {name: number for number, name in enumerate(_unnamed_occasions(table), 1)}
     runs: dict[str, dict[str, int]] = {}
-    for name in table.unused():
+    for name in table.matching(".*"):
         if year := season_start(name):
             runs.setdefault("/", {})[name] = year
         elif match := _NUMBERED.fullmatch(name):
@@ -56,11 +64,33 @@ def occasion_columns(table: Table) -> dict[str, int]:
     return longest[0] if longest and len(longest[0]) > 1 else {}
 
 
-def from_history_column(table: Table, occasions: int | None = None, **timing: Any) -> Histories:
+def _unnamed_occasions(table: Table) -> list[str]:
+    """Without a header, the occasions are the columns of one-character codes, up to the last that
+    has a 0. A lone last column with further codes could be a frequency or a group."""
+    codes = {name: set(state_names(table.texts(name, slice(None)))) for name in table.unused()}
+    coded = [
+        name
+        for name, own in codes.items()
+        if all(len(code) == 1 or code == "NA" for code in own)
+        and not len(own) == len(table.frame) > 3  # These number the rows.
+    ]
+    binary = [name for name in coded if codes[name] <= {"0", "1", ".", "NA"}]
+    with_states = [name for name in coded if name not in binary and "0" in codes[name]]
+    if len(with_states) >= 2:
+        known = set().union(*(codes[name] for name in (*with_states, *binary)))
+        coded = [name for name in coded if codes[name] <= known]
+        last = max(coded.index(name) for name in coded if "0" in codes[name])
+        return coded[: last + 1] if last >= 2 else []
+    return binary if len(binary) > 2 and "0" in codes[binary[-1]] else []
+
+
+def from_history_column(
+    table: Table, occasions: int | None = None, not_released: Selection | None = None, **timing: Any
+) -> Histories:
     """Read a column of history strings, the layout of the R packages RMark and marked."""
     column = table.require("history")
     table.set_aside_missing(column)
-    frequencies, labels = _frequencies_and_labels(table)
+    frequencies, labels = _frequencies_and_labels(table, not_released)
     texts = table.frame[column].tolist()
     codes, states = decode(texts, labels, table.source, occasions, table.notes)
     table.note_columns()
@@ -68,23 +98,35 @@ def from_history_column(table: Table, occasions: int | None = None, **timing: An
     return _histories(table, codes, states, times, frequencies, labels)
 
 
-def from_occasion_columns(table: Table, columns: dict[str, int], **timing: Any) -> Histories:
+def from_occasion_columns(
+    table: Table,
+    columns: dict[str, int],
+    unseen: Sequence[str] = (),
+    not_released: Selection | None = None,
+    **timing: Any,
+) -> Histories:
+    """`unseen` are the cells, such as "dead", that the user wants read as not seen."""
     names = sorted(columns, key=columns.__getitem__)
     numbers = np.array([columns[name] for name in names])
     if not np.diff(numbers).all():
         twice = numbers[np.diff(numbers).argmin()]
         raise InputError(f"{table.source} has two columns for {twice}. Merge them.")
+    if numbers[0] == 0 and names[0] == "0":  # pandas numbers unnamed columns from 0.
+        numbers = numbers + 1
+    _check_column_years(table, names, numbers)
     cells, texts = table.distinct_cells(names)
-    texts = state_names(texts)
+    texts = _checked_cells(table, names, cells, state_names(texts), unseen)
     meanings, states = _cell_codes(table, texts)
     check_size(table.source, np.ptp(numbers) + 1, len(states), len(table.frame))
     cells = cells.reshape(-1, len(names))
     records = np.array(meanings)[cells]
     blank = np.array([not text for text in texts])[cells]
     records[:, blank.all(axis=0)] = NOT_SAMPLED
+    if len(states) == 1:
+        check_total_column(table, (records > 0).astype(float), table.row_labels())
     table.frame = table.frame.drop(columns=names).assign(**{" row": np.arange(len(records))})
     table.set_aside(records.max(axis=1) <= 0, "without any sighting")
-    frequencies, labels = _frequencies_and_labels(table)
+    frequencies, labels = _frequencies_and_labels(table, not_released)
     codes = np.full((len(labels), np.ptp(numbers) + 1), NOT_SAMPLED, dtype=np.int8)
     codes[:, numbers - numbers[0]] = records[table.frame.pop(" row").to_numpy()]
     table.note(f'read one column for each occasion, from "{names[0]}" to "{names[-1]}".')
@@ -103,13 +145,71 @@ def from_occasion_columns(table: Table, columns: dict[str, int], **timing: Any) 
     return _histories(table, codes, states, times, frequencies, labels)
 
 
+def _check_column_years(table: Table, names: list[str], numbers: Ints) -> None:
+    if numbers[0] < 1000:
+        return
+    # Each column stands for many rows, so one far column is already few.
+    far = far_from_the_rest(np.append(np.repeat(numbers[1:-1], 10), numbers[[0, -1]]))[-2:]
+    if far.any() and len(names) > 3 and np.diff(numbers).max() > len(numbers):
+        odd = [name for name, is_far in zip((names[0], names[-1]), far, strict=True) if is_far]
+        text = f"the column {quoted(odd)} is far from the other years."
+        table.doubt("year", odd, text, "If it is a slip, correct the header.", serious=True)
+
+
+def _checked_cells(
+    table: Table, names: list[str], cells: Ints, texts: list[str], unseen: Sequence[str]
+) -> list[str]:
+    """Doubt the cells that would count as sightings and are none. Those in `unseen` become 0."""
+
+    def first_place(values: Sequence[str]) -> str:
+        at = np.isin(cells, [n for n, text in enumerate(texts) if text in values]).argmax()
+        return table.place(int(at) // len(names), names[int(at) % len(names)])
+
+    if errors := [text for text in texts if is_spreadsheet_error(text)]:
+        raise InputError(
+            f'{first_place(errors[:1])}: "{errors[0]}" is a spreadsheet error. Write 0 if the '
+            "animal was not seen, a dot if it was not looked for, or else its state."
+        )
+    if absent := [value for value in unseen if folded(value) not in map(folded, texts)]:
+        raise InputError(f"{table.source}: no cell has {quoted(absent)}. Correct leave_out.")
+    if unseen:
+        table.note(f"{quoted(unseen)} was read as not seen.")
+    texts = ["0" if folded(text) in map(folded, unseen) else text for text in texts]
+    if all(is_number(text) or not text for text in texts) and len(texts) > 2:
+        numbers = np.array([float(text) if text.isdecimal() else np.nan for text in texts])
+        check_last_row(table, names, np.nan_to_num(numbers)[cells].reshape(-1, len(names)))
+    marks = [text for text in dict.fromkeys(texts) if text.lower() not in MISSING and text != "0"]
+    if not _are_answers(marks):
+        dead = [
+            text for text in marks if words.means_death(text, True) or words.mentions_death(text)
+        ]
+        gone = [text for text in marks if words.means_absence(text, True) or simplify(text) == "no"]
+        if values := [*dead, *gone]:
+            text = f"{quoted(values)} would count as a live state (first in {first_place(values)})."
+            remedy = (
+                f"To read it as not seen, write leave_out = {toml({'state': [*unseen, *values]})}."
+            )
+            table.doubt("state", values, text, remedy, serious=True)
+    return texts
+
+
+def _is_yes(text: str) -> bool:
+    return simplify(text) in YES or words.means_alive(text)
+
+
+def _are_answers(marks: Sequence[str]) -> bool:
+    """Whether the cells only say seen or not seen."""
+    noes = [text for text in marks if simplify(text) in NO or words.means_absence(text, True)]
+    yeses = [text for text in marks if _is_yes(text)]
+    return bool(yeses) and len(yeses) + len(noes) == len(marks)
+
+
 def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[str, ...]]:
     """The code of each distinct cell, and the states."""
     marks = [text for text in texts if text.lower() not in MISSING and text != "0"]
-    words = {simplify(text) for text in marks}
-    if words <= {*YES, *NO} and words & {*YES}:
+    if _are_answers(marks):
         table.note(f"{listed(marks)} were read as seen or not seen, in one state.")
-        digits = {text: "1" if simplify(text) in YES else "0" for text in marks}
+        digits = {text: "1" if _is_yes(text) else "0" for text in marks}
         texts = [digits.get(text, text) for text in texts]
         marks = ["1"]
     check_size(table.source, 2, len(marks))
@@ -128,7 +228,9 @@ def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[st
     return [codes[text] if text in codes else states.index(text) + 1 for text in texts], states
 
 
-def _frequencies_and_labels(table: Table) -> tuple[np.ndarray, list[str]]:
+def _frequencies_and_labels(
+    table: Table, not_released: Selection | None
+) -> tuple[np.ndarray, list[str]]:
     """A negative frequency counts animals that were not released after their last capture."""
     if frequency := table.find("frequency"):
         table.set_aside_missing(frequency)
@@ -147,7 +249,9 @@ def _frequencies_and_labels(table: Table) -> tuple[np.ndarray, list[str]]:
                 )
             if whole and not name.startswith("column"):
                 table.caution(f'"{name}" was not used. {advice}')
-    labels = [f"row {number}" for number in table.frame.index]
+    lost = losses_on_capture(table, not_released)
+    frequencies = np.where(lost, -np.abs(frequencies), frequencies)
+    labels = table.row_labels()
     if animal := table.find("animal"):
         names = table.frame[animal]
         labels = [f"{row} ({name})" for row, name in zip(labels, names, strict=True)]
@@ -162,7 +266,7 @@ def _frequencies_and_labels(table: Table) -> tuple[np.ndarray, list[str]]:
 def _histories(
     table: Table, codes: Any, states: tuple[str, ...], times: Any, counts: Any, labels: list[str]
 ) -> Histories:
-    traits = read_traits(table, np.arange(len(labels)), labels)
+    traits = read_traits(table, np.arange(len(labels)), labels, len(states))
     if traits and not table.has_header:
         table.notes.append(
             f"{table.source} has no header. In formulas its other columns are "
@@ -171,57 +275,3 @@ def _histories(
     counts, released = np.abs(counts), counts > 0
     notes = tuple(table.notes)
     return Histories(codes, counts, released, states, times, labels, table.source, traits, notes)
-
-
-def read_traits(table: Table, animals: Ints, labels: Sequence[str]) -> tuple[Trait, ...]:
-    """Text makes a group, and numbers a covariate. `animals` holds the history of each row."""
-    traits = []
-    if column := table.given.get("first_state"):
-        traits.append(Trait("first_state", _one_value_an_animal(table, column, animals, labels)))
-    for name, header in table.formula_names().items():
-        # Beside a time of day or a US state, "time" and "state" keep their meaning in formulas.
-        if name not in ("time", "state"):
-            try:
-                traits.append(Trait(name, _one_value_an_animal(table, header, animals, labels)))
-            except InputError as fault:
-                traits.append(Trait(name, np.zeros(len(labels)), str(fault)))
-    return tuple(traits)
-
-
-def note_similar_names(table: Table, role: str, names: Sequence[str], keys: Sequence[str]) -> None:
-    """Name the spellings that differ but have one key."""
-    if len(set(keys)) < len(keys):
-        forms = pd.Series([f'"{name}"' for name in names], list(keys))
-        similar = forms[forms.index.duplicated(keep=False)].groupby(level=0).agg(" and ".join)
-        table.caution(
-            f"some {role} names are nearly the same, and are kept apart: "
-            f"{listed(similar, 3)}. If they mean one {role}, correct them."
-        )
-
-
-def _one_value_an_animal(
-    table: Table, column: str, animals: Ints, labels: Sequence[str]
-) -> np.ndarray:
-    codes, texts = distinct_texts(table.frame[column])
-    known = np.array([text.lower() not in MISSING for text in texts])
-    # A few slips among numbers are reported, instead of turning the column into a group.
-    sample = [text for text in texts[:1000] if text.lower() not in MISSING]
-    numeric = 2 * sum(map(is_number, sample)) > len(sample)
-    given = known[codes]
-    if numeric:
-        codes, numbers = pd.factorize(table.numbers(column))
-    chosen = np.full(len(labels), -1)
-    chosen[animals[given]] = codes[given]
-    several = np.bincount(animals[given & (chosen[animals] != codes)], minlength=len(labels)) > 0
-    for wrong, fault in ((several, "has several values"), (chosen < 0, "has no value")):
-        if wrong.any():
-            raise InputError(
-                f'in {table.source}, "{column}" {fault} for '
-                f"{listed([labels[n] for n in positions(wrong)], 3)}. A group or covariate "
-                "needs one value for each animal: correct the column, or drop the term."
-            )
-    if numeric:
-        return numbers[chosen]
-    if len(texts) <= 50:
-        note_similar_names(table, column, texts, [text.casefold() for text in texts])
-    return np.array([text[:200] for text in texts])[chosen]

@@ -4,18 +4,21 @@ A record is a history, a frequency for each group, any covariates and a semicolo
 hold MARK's commands, and m-arrays in place of the records.
 """
 
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from estim.arrays import last_true
 from estim.data.histories import Histories, Trait
+from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
 from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
-from estim.readers.tables.text import read_text, without_comments
+from estim.readers.tables.text import file_name, read_text, without_comments
 
 Record = tuple[int, list[str]]
 _OTHER_DATA = {
@@ -24,6 +27,15 @@ _OTHER_DATA = {
     "known fate": "known fates",
 }
 _LIVE_TYPES = r"live|cjs|multistrata|popan|pradel|pradrec|pradsen|pradlambda|jolly|linkbarker"
+_CALENDAR = ("first_month", "first_day")
+_FACTS: dict[str, Any] = {
+    "first_occasion": int | float,
+    "intervals": list,
+    "states": dict,
+    "groups": dict,
+    "covariates": list,
+    **dict.fromkeys(_CALENDAR, int),
+}
 _IGNORED = re.compile(r"proc title|strata\s*=|(ic|icov)?label")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 _FREQUENCY = re.compile(r"[+-]?[0-9]{1,9}(\.0*)?")
@@ -34,12 +46,16 @@ def read_inp(
     groups: Mapping[str, Sequence[Any]] | None = None,
     covariates: Sequence[str] | None = None,
     occasions: int | None = None,
+    encoding: str | None = None,
     **timing: Any,
 ) -> Histories:
-    text, notes = read_text(path)
-    source = path.name
+    text, notes = read_text(path, encoding)
+    source = file_name(path)
     contents = _parse(text, source, notes)
     records = contents.records
+    facts = contents.facts
+    if timing.keys() & {"first_occasion", "intervals"}:  # The user's own times have their own unit.
+        facts = {key: facts[key] for key in facts if key not in _CALENDAR}
     timing = contents.timing | timing
     groups = groups or contents.groups
     covariates = [covariates] if isinstance(covariates, str) else covariates or contents.covariates
@@ -48,7 +64,6 @@ def read_inp(
         _check_record(fields, columns, covariates, f"{source}, line {line}")
     labels = [f"line {line}" for line, _ in records]
     codes, states = decode([fields[0] for _, fields in records], labels, source, occasions, notes)
-    _refuse_recoveries(codes, source)
     numbers = np.array([fields[1:] for _, fields in records], dtype=float)
     frequencies = numbers[:, :columns].astype(np.int64)
 
@@ -68,39 +83,41 @@ def read_inp(
     states = tuple(states[code - 1] for code in present)
     counts, released = np.abs(frequencies[record, column]), frequencies[record, column] > 0
     labels = [labels[row] for row in record]
-    return Histories(codes, counts, released, states, times, labels, source, traits, tuple(notes))
+    start = {key: facts[key] for key in _CALENDAR if key in facts}
+    histories = Histories(
+        codes, counts, released, states, times, labels, source, traits, tuple(notes), **start
+    )
+    return _with_state_names(histories, facts.get("states", {}))
+
+
+def _with_state_names(histories: Histories, names: Mapping[str, str]) -> Histories:
+    own = [str(names.get(symbol, symbol)) for symbol in histories.states]
+    if own == list(histories.states):
+        return histories
+    states = tuple(natural_order(own))
+    recode = np.array([0, *(states.index(name) + 1 for name in own), -1])
+    return replace(histories, codes=recode[histories.codes], states=states)
 
 
 def guess_columns(path: Path) -> dict[str, Any]:
-    """The `groups` and `covariates` that a file seems to have: whole numbers are frequencies."""
+    """The `groups` and `covariates` that a file seems to have. Whole numbers are frequencies, but
+    only as many as it takes to give every line one animal, if that can be done."""
     contents = _parse(read_text(path)[0], path.name, [])
     if contents.groups or contents.covariates:
         return {}
     columns = list(zip(*(fields[1:] for _, fields in contents.records), strict=False))
     whole = [all(map(_FREQUENCY.fullmatch, column)) for column in columns]
     count = max([*whole, False].index(False), 1)
+    animals = (
+        np.abs(np.array(columns[:count], dtype=float)).cumsum(axis=0) if any(whole[:1]) else []
+    )
+    count = next((n for n, total in enumerate(animals, 1) if (total == 1).all()), count)
     options: dict[str, Any] = {}
     if count > 1:
         options["groups"] = {"group": [f"g{n + 1}" for n in range(count)]}
     if len(columns) > count:
         options["covariates"] = [f"x{n + 1}" for n in range(len(columns) - count)]
     return options
-
-
-def _refuse_recoveries(codes: np.ndarray, source: str) -> None:
-    """In MARK's live-dead pairs, marking is in the first of a pair and nothing follows a death."""
-    if codes.shape[1] % 2 or codes.shape[1] < 6:
-        return
-    distinct = np.unique(codes > 0, axis=0)
-    seen = distinct[distinct.any(axis=1)]
-    last = last_true(seen)
-    dead = seen[:, 1::2].sum(axis=1)
-    paired = (seen.argmax(axis=1) % 2 == 0).all() and (dead == last % 2).all()
-    if paired and len(distinct) >= 6 and len(set(last[dead > 0])) > 1:
-        raise InputError(
-            f"{source} holds live-dead pairs (LDLD), as for dead recoveries or known fates. estim "
-            "fits live recaptures only: keep the first character of each pair."
-        )
 
 
 def _frequency_columns(
@@ -177,10 +194,29 @@ class _Contents(NamedTuple):
     groups: dict[str, list[str]]
     covariates: list[str]
     timing: dict[str, Any]
+    facts: dict[str, Any]
+
+
+def _written_facts(text: str, source: str) -> dict[str, Any]:
+    """What `write_inp` puts in comments at the top of a file, since MARK has no place for it."""
+    if not text.startswith('/* source = "'):
+        return {}
+    facts = {}
+    for key, value in re.findall(r"(?m)^/\* (\w+) = (.*) \*/$", text):
+        if key in _FACTS:
+            with suppress(ValueError):
+                facts[key] = json.loads(value)
+            if not isinstance(facts.get(key), _FACTS[key]):
+                raise InputError(f'{source}: its comment "{key}" is damaged. Correct or remove it.')
+    return facts
 
 
 def _parse(text: str, source: str, notes: list[str]) -> _Contents:
-    contents = _Contents([], {}, [], {})
+    facts = _written_facts(text, source)
+    timing: dict[str, Any] = {
+        key: facts[key] for key in ("first_occasion", "intervals") if key in facts
+    }
+    contents = _Contents([], facts.get("groups", {}), facts.get("covariates", []), timing, facts)
     levels = {}
     arrays: list[list[Record]] = []
     for line, fields in list(_records(text, source)):
@@ -196,8 +232,8 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
             other = f'the type "{declared[1]}"'
         if other:
             raise InputError(
-                f"{place}: these data are of {other}. estim fits live recaptures only; use "
-                "MARK for them."
+                f"{place}: these data are of {other}. estim fits live recaptures, and cannot "
+                "yet fit this kind. Use MARK for them."
             )
         if lower.startswith(("proc estimate", "proc stop")):
             notes.append(f"{source}: MARK's own models, from line {line} on, were not read.")

@@ -1,140 +1,235 @@
 """Histories from a table with one row for each sighting."""
 
-import re
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Ints, positions
-from estim.data.histories import MOST_OCCASIONS, NOT_SAMPLED, Histories, check_size
+from estim.data.histories import NOT_SAMPLED, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, one_of, whole_number
-from estim.readers.histories.history_tables import note_similar_names, read_traits
+from estim.readers.histories.occasions import Occasions, RowDates, calendar_occasions, read_dates
+from estim.readers.histories.sessions import has_named_sessions, session_occasions
+from estim.readers.histories.stages import derive_stages
+from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
+from estim.readers.plausibility.deaths import check_live_sightings
+from estim.readers.plausibility.evidence import Sightings
+from estim.readers.plausibility.identity import check_identity
+from estim.readers.plausibility.names import check_names
 from estim.readers.tables import dates
-from estim.readers.tables.dates import Dates
-from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_missing, state_names
-from estim.readers.tables.table import YEAR, Table, simplify
-
-OCCASIONS = ("year", "month")
-CONFLICTS = ("last", "first", "commonest", "refuse")
-_DEAD = ("dead", "died", "mort", "muerto", "morto")
-_MONTH_AND_DAY = re.compile(r"(0?[1-9]|1[0-2])(?:-(0?[1-9]|[12][0-9]|3[01]))?")
-_DETECTION = (
-    r"seen|sighted|resighted|detected|detection|observed|captured|caught|present|alive|dead"
-    r"|vu|visto|mort|muerto|morto|presente"
+from estim.readers.tables.numbers import (
+    distinct_texts,
+    is_missing,
+    is_spreadsheet_error,
+    state_names,
 )
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.stacking import categorical, whole_names
+from estim.readers.tables.table import Selection, Table
 
-
-class _Occasions(NamedTuple):
-    """The occasion of each row: its year, or its month counted from January of year 0.
-
-    `order` rises with the date, if the table shows the order. `column` is the source of the dates.
-    """
-
-    bins: Ints
-    order: Ints | None
-    column: str
+OCCASIONS = ("year", "month", "day", "session")
+CONFLICTS = ("last", "first", "commonest", "refuse")
 
 
 def from_sightings(
     table: Table,
-    occasion: str = "year",
+    occasion: str | Sequence[Any] | None = None,
     season: Sequence[Any] | None = None,
     day_first: bool | None = None,
     conflicts: str = "last",
     immature_ages: int | None = None,
+    not_released: Selection | None = None,
+    **timing: Any,
 ) -> Histories:
     one_of(conflicts, "conflicts", CONFLICTS)
     animal = table.require("animal")
+    kind = _kind_of_occasion(table, occasion, timing)
     derived = immature_ages is not None or bool(table.given.keys() & {"birth_year", "bred"})
-    if derived and ("state" in table.given or occasion != "year"):
+    if derived and ("state" in table.given or kind != "year"):
         raise InputError(
             "Stages are derived for years, in place of a state column. Remove one or the other."
         )
     state = None if derived else table.find("state")
-    derived |= not state and occasion == "year" and table.has("birth_year") and table.has("bred")
-    _refuse_absences(table)
+    derived |= not state and kind == "year" and table.has("birth_year") and table.has("bred")
+    losses = table.frame.index[losses_on_capture(table, not_released)]
     # "NA" can be an animal's name, so only an empty cell is a missing one.
     table.set_aside(table.frame[animal] == "", f'with no value for "{animal}"')
     table.set_aside_missing(state)
-    occasions = _assign_occasions(table, occasion, season, day_first)
-    if derived:
-        immature = 2 if immature_ages is None else immature_ages
-        immature = whole_number(immature, "immature_ages", 1, 40)
-        animals = distinct_texts(table.frame[animal])[0]
-        stages = _derive_stages(table, animals, occasions.bins, immature)
-        table.set_aside(stages == 0, "of newborns, or whose stage the records do not show")
-        occasions = _Occasions(occasions.bins[stages > 0], None, occasions.column)
-        code, states = _coded(*distinct_texts(pd.Series(stages[stages > 0].astype(str))))
+    if state:
+        errors = list(filter(is_spreadsheet_error, table.texts(state, slice(None))))
+        fault = "is a spreadsheet error. Correct it, or leave the cell empty."
+        table.refuse_cells(table.frame[state].isin(errors).to_numpy(), state, fault)
+    stages = None
+    if kind == "session":
+        order = None if occasion is None or isinstance(occasion, str) else occasion
+        occasions = session_occasions(table, order, season, day_first, **timing)
+    else:
+        when = read_dates(table, kind, season, day_first)
+        if derived:
+            stages, when = _with_stages(table, animal, when, immature_ages)
+        occasions = calendar_occasions(table, when, kind)
+    if occasions.order is None:
+        occasions = occasions._replace(order=_order_of_dates(table, day_first))
+    lost = table.frame.index.isin(losses)
+    if dropped := len(losses) - int(lost.sum()):
+        table.caution(
+            f"{counted(dropped, 'row')} of animals not released were among those set aside, so "
+            "those animals count as released after their last sighting that was kept."
+        )
+    sightings = _sightings(table, animal, occasions)
+    _check(table, animal, sightings, lost)
+    if stages is not None:
+        code, states = _coded(*distinct_texts(pd.Series(stages.astype(str))))
     elif state:
-        code, states = _read_states(table, state)
+        code, states = _read_states(table, state, lost)
     else:
         code, states = np.ones(len(table.frame), dtype=np.int64), ("1",)
         table.notes.append(f"{table.source} has no state column, so all sightings are one state.")
-    animals, names = _animals(table, animal)
-    labels = [f'animal "{name}"' for name in names]
-    bins = np.arange(occasions.bins.min(), occasions.bins.max() + 1)
-    name: Callable[[int], str] = str if occasion == "year" else dates.month_label
-    if len(bins) > MOST_OCCASIONS:
-        at = int(np.abs(occasions.bins - np.median(occasions.bins)).argmax())
+    labels = [f'animal "{name}"' for name in sightings.names]
+    check_size(table.source, len(occasions.times), len(states), len(labels))
+    codes = _fill_in(table, sightings.animals, code, occasions, conflicts, labels)
+    released = _released(table, animal, sightings, lost)
+    traits = read_traits(table, sightings.animals, labels, len(states))
+    return Histories(
+        codes,
+        np.ones(len(labels), dtype=np.int64),
+        released,
+        states,
+        occasions.times,
+        labels,
+        table.source,
+        traits,
+        tuple(table.notes),
+        **occasions.start,
+    )
+
+
+def _kind_of_occasion(table: Table, occasion: Any, timing: dict[str, Any]) -> str:
+    if occasion is None:
+        kind = "session" if "session" in table.given or has_named_sessions(table) else "year"
+    else:
+        is_list = isinstance(occasion, Sequence) and not isinstance(occasion, str)
+        kind = "session" if is_list else one_of(occasion, "occasion", OCCASIONS)
+    if kind != "session" and (keys := [*timing, *({"session"} & table.given.keys())]):
         raise InputError(
-            f"{table.place(at, occasions.column)}: with the {occasion} {name(occasions.bins[at])} "
-            f"the study spans {len(bins):,} {occasion}s, and the limit is {MOST_OCCASIONS}. "
-            "Correct the year."
+            f'"{keys[0]}" does not apply to {table.source}, in which each row is a sighting dated '
+            f'by its {kind}. Remove it, or write occasion = "session".'
         )
-    check_size(table.source, len(bins), len(states), len(names))
-    cell = animals * len(bins) + occasions.bins - bins[0]
-    codes = np.zeros((len(names), len(bins)), dtype=np.int8)
+    return kind
+
+
+def _with_stages(
+    table: Table, animal: str, when: RowDates, immature_ages: int | None
+) -> tuple[Ints, RowDates]:
+    immature = whole_number(2 if immature_ages is None else immature_ages, "immature_ages", 1, 40)
+    stages = derive_stages(table, distinct_texts(table.frame[animal])[0], when.bins, immature)
+    table.set_aside(stages == 0, "of newborns, or whose stage the records do not show")
+    return stages[stages > 0], RowDates(when.bins[stages > 0], None, when.column)
+
+
+def _order_of_dates(table: Table, day_first: bool | None) -> Ints | None:
+    """Beside a column of years, a column of dates can still order the rows within a year."""
+    found = [] if "date" in table.given else table.candidates("date")
+    if len(found) != 1 or is_missing(table.frame[found[0]]).any():
+        return None
+    notes = len(table.notes)
+    try:
+        readings = dates.possible_dates(table, found[0], day_first)
+    except InputError:
+        return None
+    del table.notes[notes:]
+    return readings[0].sort_key if len(readings) == 1 else None
+
+
+def _sightings(table: Table, column: str, occasions: Occasions) -> Sightings:
+    """Number the animals by name, so that the order of the rows changes nothing."""
+    animals, names = distinct_texts(table.frame[column])
+    animals, names = distinct_texts(pd.Series(categorical(animals, whole_names(names))))
+    order = sorted(range(len(names)), key=names.__getitem__)
+    # Between files, a spreadsheet may have dropped the zeros of a name in one of them.
+    zeros = "0" if len(table.parts) > 1 else ""
+    note_similar_names(table, "animal", names, [name.casefold().lstrip(zeros) for name in names])
+    sampled = (np.bincount(occasions.of_rows) > 0).cumsum()[occasions.of_rows] - 1
+    times = sampled if occasions.order is None else sampled * 10**8 + occasions.order
+    return Sightings(np.argsort(order)[animals], [names[n] for n in order], sampled, times)
+
+
+def _check(table: Table, animal: str, sightings: Sightings, lost: Bools) -> None:
+    check_names(table, animal, sightings)
+    check_identity(table, animal, sightings)
+    check_live_sightings(table, sightings, lost)
+    for column, rows in table.unlabelled.items():
+        if animal in rows and (count := int(rows[animal].isin(sightings.names).sum())):
+            table.caution(
+                f'where left out {counted(count, "row")} with no value for "{column}", although '
+                "other rows of those animals were kept. If the value is written only once for each "
+                "animal, fill it in, or those resightings are lost."
+            )
+
+
+def _fill_in(
+    table: Table, animals: Ints, code: Ints, occasions: Occasions, rule: str, labels: list[str]
+) -> np.ndarray:
+    """The state of each animal on each occasion."""
+    size, names, kind = len(occasions.times), occasions.names, occasions.kind
+    cell = animals * size + occasions.of_rows
+    codes = np.zeros((len(labels), size), dtype=np.int8)
     codes.ravel()[cell] = code
     if (clash := codes.ravel()[cell] != code).any():
         cells = np.unique(cell[clash])
-        cases = [f"{labels[n // len(bins)]} in {name(bins[n % len(bins)])}" for n in cells]
+        cases = [f"{labels[n // size]} in {names[n % size]}" for n in cells]
         rows = np.isin(cell, cells)
-        chosen = _resolve_conflicts(table, rows, cell, code, occasions, conflicts, day_first, cases)
+        chosen = _resolve_conflicts(table, rows, cell, code, occasions.order, rule, cases)
         codes.ravel()[cells] = chosen
     if repeats := len(cell) - int(np.count_nonzero(codes)):
-        table.note(f"merged {counted(repeats, 'repeated sighting')} within a {occasion}.")
+        table.note(f"merged {counted(repeats, 'repeated sighting')} within a {kind}.")
     missed = ~codes.any(axis=0)
     codes[:, missed] = NOT_SAMPLED
     table.note_columns()
     if missed.any():
         caution = Caution(
-            f"{table.source} has no sighting in {listed(map(name, bins[missed]))}. Such a "
-            f"{occasion} stays as an occasion without field work, on which resighting is 0."
+            f"{table.source} has no sighting in {listed(names[n] for n in positions(missed))}. "
+            f"Such a {kind} stays as an occasion without field work, on which resighting is 0."
         )
         table.notes.append(caution)
-    if occasion == "month":
-        table.note(f"times count months from 1, which is {name(bins[0])}. Survival is per month.")
-    traits = read_traits(table, animals, labels)
-    counts, released = np.ones(len(names), dtype=np.int64), np.ones(len(names), dtype=bool)
-    times = (bins if occasion == "year" else bins - bins[0] + 1).astype(float)
-    first_month = None if occasion == "year" else int(bins[0])
-    notes = tuple(table.notes)
-    return Histories(
-        codes, counts, released, states, times, labels, table.source, traits, notes, first_month
-    )
+    return codes
 
 
-def _read_states(table: Table, column: str) -> tuple[Ints, tuple[str, ...]]:
+def _released(table: Table, animal: str, sightings: Sightings, lost: Bools) -> Bools:
+    if (later := lost & sightings.is_followed).any():
+        rows = sightings.animals == sightings.animals[later.argmax()]
+        raise InputError(
+            f'{table.place(int(later.argmax()))}: "{table.frame[animal].iloc[later.argmax()]}" was '
+            f"not released, but is seen again ({table.name_rows(rows)}). Correct the row; or if "
+            "its mark was used again, give the second animal a name of its own."
+        )
+    released = np.bincount(sightings.animals[lost], minlength=len(sightings.names)) == 0
+    if lost.any():
+        table.note(
+            f"{counted((~released).sum(), 'animal')} were not released at their last capture."
+        )
+    return released
+
+
+def _read_states(table: Table, column: str, lost: Bools) -> tuple[Ints, tuple[str, ...]]:
     """The state of each row. A slip would become a state of its own, so odd ones are named."""
     rows, texts = distinct_texts(table.frame[column])
     check_size(table.source, 2, len(texts) if len(texts) > 200 else 1)
-    is_error = np.array([bool(re.fullmatch(r"#[A-Z/0]+[!?]", text)) for text in texts])
-    fault = "is a spreadsheet error. Correct it, or leave the cell empty."
-    table.refuse_cells(is_error[rows], column, fault)
+    if column in table.selected.get("not_released", {}):
+        if len(texts := table.texts(column, ~lost)) != 1:
+            fault = (
+                "marks a loss, so the animal's state is not known. Give losses their own column."
+            )
+            table.refuse_cells(lost, column, fault)
+        rows = np.zeros_like(rows)
     code, states = _coded(rows, state_names(texts))
     note_similar_names(table, "state", states, [simplify(name) for name in states])
     if len(code) >= 20 and (rare := [states[n - 1] for n in positions(np.bincount(code) == 1)]):
         table.caution(f"state {listed(rare)} occurs in one row only. Is it a slip?")
     if "0" in states:
         table.caution('"0" is read as a state. If it means "not seen", remove its rows.')
-    if dead := [name for name in states if simplify(name) in _DEAD]:
-        raise InputError(
-            f'{table.source}: "{dead[0]}" in "{column}" would count as a live sighting, and dead '
-            "recoveries are not modelled. Keep the live states with where."
-        )
     return code, states
 
 
@@ -143,35 +238,13 @@ def _coded(rows: Ints, texts: Sequence[str]) -> tuple[Ints, tuple[str, ...]]:
     return np.array([states.index(text) + 1 for text in texts])[rows], states
 
 
-def _animals(table: Table, column: str) -> tuple[Ints, list[str]]:
-    """Number the animals by name, so that the order of the rows changes nothing."""
-    animals, names = distinct_texts(table.frame[column])
-    order = sorted(range(len(names)), key=names.__getitem__)
-    note_similar_names(table, "animal", names, [name.casefold() for name in names])
-    return np.argsort(order)[animals], [names[n] for n in order]
-
-
-def _refuse_absences(table: Table) -> None:
-    """A table that also lists absences or deaths would have them counted as live sightings."""
-    for name in table.matching(_DETECTION):
-        values = {value.lower() for value in table.frame[name].unique()}
-        answers = {simplify(value) for value in values - MISSING}
-        if name not in table.filtered and len(values) > 1 and answers <= {"0", "1", *YES, *NO}:
-            raise InputError(
-                f'{table.source}: every row counts as a live sighting, but the column "{name}" '
-                f'suggests that some are not. Keep the sightings with where = {{ {name} = "..." }}'
-                ", or rename the column if it means something else."
-            )
-
-
 def _resolve_conflicts(
     table: Table,
     rows: Bools,
     cell: Ints,
     code: Ints,
-    occasions: _Occasions,
+    order: Ints | None,
     rule: str,
-    day_first: bool | None,
     cases: list[str],
 ) -> Ints:
     """The state of each cell in which an animal was seen in several."""
@@ -182,12 +255,6 @@ def _resolve_conflicts(
             f"{table.source}: {text}: {listed(cases, 5)}. Correct them, or choose a rule "
             "with conflicts."
         )
-    order = occasions.order
-    date = table.find("date") if order is None else None
-    if date and date != occasions.column and not is_missing(table.frame[date]).any():
-        readings = dates.possible_dates(table, date, day_first)
-        if len(readings) == 1:
-            order = readings[0].sort_key
     if order is None:
         order = np.arange(len(cell))
         decider = "first row" if rule == "first" else "last row"
@@ -200,129 +267,3 @@ def _resolve_conflicts(
     chosen = frame.sort_values(["votes", "order"], kind="stable").groupby("cell")["code"]
     table.caution(f"{text}, and the {decider} gave its state: {listed(cases, 5)}.")
     return (chosen.first() if rule == "first" else chosen.last()).to_numpy()
-
-
-def _assign_occasions(
-    table: Table, occasion: str, season: Sequence[Any] | None, day_first: bool | None
-) -> _Occasions:
-    """Find each row's occasion, and set aside the rows without a date or outside the season."""
-    one_of(occasion, "occasion", OCCASIONS)
-    first, last = _season_limits(season)
-    needs_month = occasion == "month" or season is not None
-    # A date is better than a column that is only perhaps the year, such as "time" of day.
-    wants_date = needs_month or "date" in table.given or not table.matching(YEAR.usual)
-    by_date = wants_date and "year" not in table.given
-    column = table.find("date") if by_date or (needs_month and not table.find("month")) else None
-    if column:
-        table.set_aside_missing(column)
-        readings = dates.possible_dates(table, column, day_first)
-    else:
-        column = table.require("year")
-        parts = [table.require("month") if needs_month else table.find("month"), table.find("day")]
-        if not needs_month:  # An optional part is used only if every row has it.
-            parts = [None if p and is_missing(table.frame[p]).any() else p for p in parts]
-        readings = [dates.from_columns(table, column, *parts)]
-    if needs_month:
-        needs_day = first % 100 > 1 or last % 100 < 31
-        vague = (readings[0].month == 0) | ((readings[0].day == 0) & needs_day)
-        fault = "the date is not exact enough for the occasion or the season. Complete it."
-        table.refuse_rows(vague, fault, column)
-
-    def inside(when: Dates) -> Bools:
-        day = 100 * when.month.clip(min=1) + when.day.clip(min=1)
-        return (day >= first) & (day <= last) if first <= last else (day >= first) | (day <= last)
-
-    def bins(when: Dates) -> Ints:
-        numbers = when.year
-        if occasion == "month":
-            numbers = 12 * when.year + when.month - 1
-        elif season is not None:
-            numbers = when.year - (100 * when.month + when.day.clip(min=1) < first)
-        return np.where(inside(when), numbers, -1)
-
-    chosen = dates.unambiguous(table, column, readings, bins)
-    kept = inside(chosen)
-    table.set_aside(~kept, "outside the season", str)
-    if first > last and occasion == "year":
-        table.note("a season is named by the year in which it starts.")
-    ordered = len(readings) == 1 and chosen.month.all()
-    return _Occasions(bins(chosen)[kept], chosen.sort_key[kept] if ordered else None, column)
-
-
-def _season_limits(season: Sequence[Any] | None) -> tuple[int, int]:
-    """The first and last day of a season, as 100 × month + day."""
-    if season is None:
-        return 101, 1231
-    pair = [] if isinstance(season, str | int) else list(season)
-    ends = [_MONTH_AND_DAY.fullmatch(str(end)) for end in pair]
-    if len(ends) != 2 or not ends[0] or not ends[1]:
-        raise InputError(
-            f"season is {season!r}. Give its first and last month, as in [11, 3], or day, as "
-            'in ["11-15", "03-31"].'
-        )
-    first = 100 * int(ends[0][1]) + int(ends[0][2] or 1)
-    last = 100 * int(ends[1][1]) + int(ends[1][2] or 31)
-    return first, last
-
-
-def _derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> Ints:
-    """Return the stage of each row, or 0 where the records do not show it.
-
-    The stages are the ages up to `immature`, and then "has not bred", "bred this year" and "has
-    bred, but not this year" (Lawler et al. 2009).
-    """
-    column = table.require("birth_year")
-    births = pd.Series(table.numbers(column)).groupby(animals)
-    several = births.transform("nunique").to_numpy() > 1
-    table.refuse_rows(several, "this animal has several birth years. Correct them.", column)
-    age = years - births.transform("first").to_numpy()
-    answers = pd.Series(_yes_or_no(table, table.require("bred")))
-    bred = answers.groupby([animals, years]).transform("max").to_numpy()
-    fault = "the animal was seen before its birth year, or that is not a whole year."
-    table.refuse_rows((age < 0) | (age % 1 > 0), f"{fault} Check the row.")
-    fault = f"the animal bred at an age of {immature} or less. Lower immature_ages if it can."
-    table.refuse_rows((bred == 1) & (age <= immature), f"{fault} Check the row.")
-
-    def earliest(values: np.ndarray) -> np.ndarray:
-        return pd.Series(values).groupby(animals).transform("min").to_numpy()
-
-    first_bred = earliest(np.where(bred == 1, years, np.inf))
-    least_age = np.where(np.isnan(age), years - earliest(years), age)
-    grown = (least_age > immature) & (bred == 0)
-    young = (age >= 1) & (age <= immature)
-    cases = [bred == 1, (bred == 0) & (years > first_bred), grown, young]
-    numbers: list[Any] = [immature + 2, immature + 3, immature + 1, np.nan_to_num(age)]
-    stages = np.select(cases, numbers, 0).astype(np.int64)
-    table.note(
-        f"stages were derived. 1 to {immature} are ages; {immature + 1} has not "
-        f"bred, {immature + 2} bred this year, and {immature + 3} has bred but not this year."
-    )
-    rows = pd.DataFrame({"animal": animals, "year": years, "age": age})
-    rows = rows[stages == immature + 1].drop_duplicates()
-    watched = rows.sort_values("year").groupby("animal").cumcount() + 1
-    if unseen := rows["animal"][~(rows["age"] - immature <= watched.reindex(rows.index))].nunique():
-        table.caution(
-            f"{counted(unseen, 'animal')} counted as not having bred went "
-            "unrecorded in some adult years, and may have bred then."
-        )
-    return stages
-
-
-def _yes_or_no(table: Table, column: str) -> np.ndarray:
-    """Read a column as 1 for yes, 0 for no and NaN for missing. A count of young is a yes."""
-    codes, texts = distinct_texts(table.frame[column])
-    values = []
-    for code, text in enumerate(texts):
-        if text.lower() in MISSING:
-            values.append(np.nan)
-        elif text.isdecimal() or simplify(text) in (*YES, *NO):
-            values.append(float(int(text) > 0 if text.isdecimal() else simplify(text) in YES))
-        else:
-            fault = "is not yes, no or a number of young. Correct it."
-            table.refuse_cells(codes == code, column, fault)
-    if any(text.isdecimal() and int(text) > 1 for text in texts):
-        table.note(
-            f'"{column}" counts young, and the stages use only whether there were any. To fit the '
-            "counts, name this file under [births] too."
-        )
-    return np.array(values)[codes]

@@ -6,14 +6,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from estim.arrays import Ints
+from estim.arrays import Floats, Ints
 from estim.readers.tables.numbers import distinct_texts
-from estim.readers.tables.table import Role, Table, simplify
+from estim.readers.tables.roles import OTHER_EVENTS, Role, simplify, with_word
+from estim.readers.tables.table import Table
 
 DATE_WORDS = r"date|dates|fecha|data|datum"
 MONTH = Role(r"month|mon|mo|mois|mes|month_of")
-DAY = Role(r"day|dd|jour|dia|day_of_month")
+DAY = Role(r"day|dd|dy|jour|dia|day_of_month")
+DAY_OF_YEAR = Role(r"doy|[yj]_?day|day_of_(the_)?year|year_day|(julian|ordinal)(_?(day|date))?")
+LOOSE_DATE = with_word(
+    r"[a-z]*date(of|time)?[a-z]*(?<!update)(?<!validated)(?<!updated)|fecha|datum",
+    unless=f"{OTHER_EVENTS}|julian|ordinal",
+)
 _MONTH_NAMES = (
     "january janvier enero janeiro",
     "february fevrier febrero fevereiro",
@@ -29,6 +36,7 @@ _MONTH_NAMES = (
     "december decembre diciembre dezembro",
 )
 _TIME_OF_DAY = re.compile(r"(?<=[0-9])(T|,?\s+)[0-9]{1,2}[:h][0-9]{2}.*")
+_CLOCK = re.compile(r"(?i)(?<![0-9])([0-9]{1,2})[:h]([0-9]{2})(?::([0-9]{2}))?[.0-9]* ?([ap]\.?m)?")
 _SEASON = re.compile(r"([0-9]{4}) *[-/–] *([0-9]{2}|[0-9]{4})")
 _FILLERS = ("de", "of", "st", "nd", "rd", "th", "er")
 
@@ -72,7 +80,8 @@ def name_seasons(table: Table, column: str) -> None:
 
 
 def from_columns(table: Table, year: str, month: str | None, day: str | None) -> Dates:
-    """Read dates from a column for each part, and set aside the rows that lack a part."""
+    """Read dates from a column for each part, and set aside the rows that lack a part. Without a
+    month, the day is that of the year."""
     table.set_aside_missing(year, month, day)
     name_seasons(table, year)
     years = table.whole_numbers(year, least=0, most=9999)
@@ -84,7 +93,41 @@ def from_columns(table: Table, year: str, month: str | None, day: str | None) ->
         months = table.whole_numbers(month, least=1, most=12)
     if month and day:
         days = table.whole_numbers(day, least=1, most=31)
+    elif day:
+        days = table.whole_numbers(day, least=1, most=366)
+        dates = from_day_numbers(day_numbers(Dates(years, 0 * years, 0 * years)) + days - 1)
+        table.refuse_cells(dates.year != years, day, "is past the end of its year. Correct it.")
+        return dates
     return Dates(years, months, days)
+
+
+def day_numbers(dates: Dates) -> Ints:
+    """Days since 1 January 1970. A part that is not given counts as the first."""
+    months = (12 * (dates.year - 1970) + dates.month.clip(min=1) - 1).astype("datetime64[M]")
+    return months.astype("datetime64[D]").astype(np.int64) + dates.day.clip(min=1) - 1
+
+
+def from_day_numbers(numbers: Ints) -> Dates:
+    months = numbers.astype("datetime64[D]").astype("datetime64[M]")
+    days = numbers - months.astype("datetime64[D]").astype(np.int64) + 1
+    return Dates(months.astype(np.int64) // 12 + 1970, months.astype(np.int64) % 12 + 1, days)
+
+
+def day_label(number: int) -> str:
+    return str(np.datetime64(int(number), "D"))
+
+
+def seconds_of_day(texts: "pd.Series[str]") -> Floats:
+    """The time of day in each cell, or NaN where it has none."""
+    codes, distinct = distinct_texts(texts)
+    seconds = np.full(len(distinct), np.nan)
+    for code, text in enumerate(distinct):
+        if clock := _CLOCK.search(text):
+            hour = int(clock[1])
+            if clock[4]:
+                hour = hour % 12 + (12 if clock[4][0] in "pP" else 0)
+            seconds[code] = 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
+    return seconds[codes]
 
 
 def days_in(years: Ints, months: Ints) -> Ints:
@@ -96,6 +139,8 @@ def days_in(years: Ints, months: Ints) -> Ints:
 def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Dates]:
     """Read a column in each order of day, month and year that makes a date of every cell."""
     codes, texts = distinct_texts(table.frame[column])
+    days, texts = distinct_texts(pd.Series([_TIME_OF_DAY.sub("", text) for text in texts]))
+    codes = days[codes]
     split = [_parts(text) for text in texts]
     short_years = any(len(parts) == 3 and max(map(len, parts)) < 4 for parts in split)
     orders = {None: ["dm", "md"], True: ["dm"], False: ["md"]}[day_first]
@@ -132,7 +177,10 @@ def unambiguous(
 
 
 def _parts(text: str) -> list[str]:
-    parts = re.findall(r"[0-9]+|[^\W\d_]+", _TIME_OF_DAY.sub("", text))
+    parts = re.findall(r"[0-9]+|[^\W\d_]+", re.sub(r"^([0-9]{4,8})\.0$", r"\1", text))
+    if len(parts) == 1 and re.fullmatch(r"(19|20)[0-9]{2}[0-3][0-9]{2}", parts[0]):
+        day = np.datetime64(f"{parts[0][:4]}-01-01") + np.timedelta64(int(parts[0][4:]) - 1, "D")
+        return str(day).split("-") if str(day)[:4] == parts[0][:4] else parts
     if len(parts) == 1 and len(parts[0]) in (6, 8) and parts[0].isdigit():
         return list(filter(None, (parts[0][:4], parts[0][4:6], parts[0][6:])))
     # A named month is marked, since its place in the date is then certain.

@@ -1,85 +1,130 @@
-"""A text table, a workbook or a DataFrame as a grid of trimmed text, before any interpretation."""
+"""Text, a sheet, an R object or a DataFrame as a grid of trimmed text, before any
+interpretation."""
 
-import csv
 import datetime
 import io
-import re
+import os
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from itertools import islice, zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estim.messages import InputError
-from estim.readers.tables.text import FilePath, is_workbook, read_sheet, read_text
+from estim.messages import Caution, InputError, choices, listed
+from estim.readers.tables.r_data import is_r_data, r_tables
+from estim.readers.tables.separators import separated, split_rows
+from estim.readers.tables.text import FilePath, as_lines, file_name, read_bytes
+from estim.readers.tables.workbooks import Workbook, is_workbook
 
 MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 20_000_000, 5000, 200_000_000
-_DELIMITERS = "\t;,|"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
-_HEAD_ROWS = 40
+_HEAD_ROWS = 200
 _BATCH_ROWS = 20_000
 _LONG_TEXT = 100_000
 Rows = Iterable[tuple[int, Sequence[Any]]]
-
-
-class Sheet(NamedTuple):
-    path: FilePath
-    name: str
-
-
-Source = FilePath | pd.DataFrame | Sheet
+Source = FilePath | pd.DataFrame
+Sheets = str | Sequence[str] | None
 
 
 @dataclass(frozen=True)
 class Grid:
     """The rows that hold anything, by their number in the file. A DataFrame's header is row 0 and
     its rows count from 1. The columns of `cells` are categorical, so that each distinct text is
-    dealt with once. `head` has the first rows, each as long as it is in the file."""
+    dealt with once. `head` has the first rows, each as long as it is in the file.
+
+    `sheet` is the name of the sheet or the R object. `separator` is that of a text file, and
+    `quoted` says whether its first two lines both start with a quotation mark, as R's do.
+    """
 
     source: str
     cells: pd.DataFrame
     head: dict[int, list[str]]
     notes: list[str]
+    sheet: str | None = None
+    separator: str | None = None
+    quoted: bool = False
 
 
-def on_sheet(source: Any, sheet: str | None) -> Any:
-    if sheet is None:
-        return source
-    if not isinstance(source, str | Path) or not is_workbook(Path(source)):
-        raise InputError("sheet applies to a workbook only. Remove it.")
-    return Sheet(source, str(sheet))
-
-
-def read_grid(source: Source) -> Grid:
+def read_grids(
+    source: Source, sheet: Sheets = None, separator: str | None = None, encoding: str | None = None
+) -> list[Grid]:
+    """The grid of a text file or a DataFrame, or of each sheet or R object that is asked for."""
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source.reset_index() if any(source.index.names) else source)
-    name, sheet = source if isinstance(source, Sheet) else (source, None)
-    try:
-        path = Path(name)
-    except TypeError:
+        _refuse_keys("a DataFrame", sheet=sheet, separator=separator, encoding=encoding)
+        frame = source.reset_index(allow_duplicates=True) if any(source.index.names) else source
+        return [_from_frame(frame, "the DataFrame")]
+    if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Cannot read a {type(source).__name__}. Give a file's path or a DataFrame."
-        ) from None
-    if is_workbook(path):
-        rows, notes = read_sheet(path, sheet)
-        return _grid(path.name, _collect(enumerate(rows, 1), path.name), enumerate(rows, 1), notes)
-    text, notes = read_text(path)
-    if declared := re.match(r"\"?sep=(.)\"?\n", text):
-        delimiter, text = declared[1], text[declared.end() - 1 :]
+        )
+    data, name = read_bytes(Path(source)), file_name(Path(source))
+    grids = []
+    if is_workbook(data):
+        book = Workbook(data, name)
+        titles, notes = _choose_sheets(book.sizes, sheet, name, "sheet")
+        for title in titles:
+            rows = list(enumerate(book.rows(title), 1))
+            grids.append(_grid(name, _collect(rows, name), rows, notes))
+    elif is_r_data(data):
+        frames = r_tables(data, name, encoding)
+        sizes = {title: frame.size for title, frame in frames.items()}
+        titles, notes = _choose_sheets(sizes, sheet, name, "table")
+        grids = [replace(_from_frame(frames[title], name), notes=notes) for title in titles]
     else:
-        delimiter = _find_delimiter(text)
-    if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    _check_size(path.name, text.count("\n"), 1)
-    cells = _parse_quickly(text, delimiter, path.name) if len(text) > _LONG_TEXT else None
+        _refuse_keys(f"{name}, which is not a workbook or an R file", sheet=sheet)
+        return [_from_text(data, name, separator, encoding)]
+    return [replace(grid, sheet=title) for grid, title in zip(grids, titles, strict=True)]
+
+
+def _refuse_keys(kind: str, **keys: Any) -> None:
+    for key, value in keys.items():
+        if value is not None:
+            raise InputError(f"{key} does not apply to {kind}. Remove it.")
+
+
+def _choose_sheets(
+    sizes: Mapping[str, int], wanted: Sheets, source: str, kind: str
+) -> tuple[list[str], list[str]]:
+    """Return the titles to read, and a caution if the choice was not the user's."""
+    if not sizes:
+        raise InputError(f"{source} is empty. Check that it was saved whole.")
+    if wanted is None:
+        # A cover sheet is small beside the data.
+        chosen = next(title for title in sizes if 10 * sizes[title] >= max(sizes.values()))
+        if not (others := [title for title in sizes if title != chosen]):
+            return [chosen], []
+        text = (
+            f'{source}: only the {kind} "{chosen}" was read, not {listed(others)}. Choose one or '
+            'several with sheet, or all with sheet = "*".'
+        )
+        return [chosen], [Caution(text)]
+    titles = []
+    for name in map(str, wanted if isinstance(wanted, list | tuple) else [wanted]):
+        fitting = [title for title in sizes if name in (title, title.rpartition("$")[2])]
+        fitting = fitting or [title for title in sizes if fnmatchcase(title, name)]
+        if not fitting:
+            raise InputError(f'{source} has no filled {kind} "{name}". {choices(name, sizes)}')
+        titles += fitting
+    if not titles:
+        raise InputError(f"sheet is an empty list. Choose from: {listed(sizes, 20)}.")
+    return list(dict.fromkeys(titles)), []
+
+
+def _from_text(data: bytes, source: str, separator: str | None, encoding: str | None) -> Grid:
+    text, notes = as_lines(data, source, encoding)
+    text, separator = separated(text, separator)
+    _check_size(source, text.count("\n"), 1)
+    cells = _parse_quickly(text, separator, source) if len(text) > _LONG_TEXT else None
     if cells is None:
-        cells = _collect(_split(text, delimiter, path.name), path.name)
-    return _grid(path.name, cells, _split(text, delimiter, path.name), notes)
+        cells = _collect(split_rows(text, separator, source), source)
+    grid = _grid(source, cells, split_rows(text, separator, source), notes)
+    quoted = text.startswith('"') and text.startswith('"', text.find("\n") + 1)
+    return replace(grid, separator=separator, quoted=quoted)
 
 
 def as_text(cell: Any) -> str:
@@ -91,7 +136,7 @@ def as_text(cell: Any) -> str:
     if pd.isna(cell) is True:
         return ""
     if isinstance(cell, datetime.date):
-        return cell.isoformat()[:10]
+        return cell.isoformat()[:19].replace("T", " ").removesuffix(" 00:00:00")
     is_whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
     return str(int(cell)) if is_whole and abs(float(cell)) < 1e15 else str(cell)
 
@@ -121,8 +166,8 @@ def _check_size(source: str, rows: int, columns: int) -> None:
         )
 
 
-def _from_frame(frame: pd.DataFrame) -> Grid:
-    _check_size("the DataFrame", *frame.shape)
+def _from_frame(frame: pd.DataFrame, source: str) -> Grid:
+    _check_size(source, *frame.shape)
     columns = {}
     for number, (name, column) in enumerate(frame.items()):
         try:
@@ -130,8 +175,10 @@ def _from_frame(frame: pd.DataFrame) -> Grid:
         except TypeError:  # cells such as lists
             codes, distinct = pd.factorize(column.map(str))
         columns[number] = _column(np.append(len(distinct), codes), [*distinct, name])
-    rows = [list(frame.columns), *frame[: 10 * _HEAD_ROWS].to_numpy(dtype=object).tolist()]
-    return _grid("the DataFrame", pd.DataFrame(columns), enumerate(rows), [])
+    rows = [list(frame.columns), *frame[: 2 * _HEAD_ROWS].to_numpy(dtype=object).tolist()]
+    # The labels 0, 1, 2 that pandas gives to unnamed columns are no header.
+    unnamed = int(isinstance(frame.columns, pd.RangeIndex) and frame.columns.start == 0)
+    return _grid(source, pd.DataFrame(columns)[unnamed:], list(enumerate(rows))[unnamed:], [])
 
 
 def _collect(rows: Rows, source: str) -> pd.DataFrame:
@@ -159,15 +206,15 @@ def _collect(rows: Rows, source: str) -> pd.DataFrame:
     return pd.DataFrame(columns, np.concatenate(numbers) if numbers else None)
 
 
-def _parse_quickly(text: str, delimiter: str, source: str) -> pd.DataFrame | None:
+def _parse_quickly(text: str, separator: str, source: str) -> pd.DataFrame | None:
     """Parse with pandas. Return None for ragged rows and multi-line cells, which lose their row."""
-    width = max(len(row) for _, row in islice(_split(text, delimiter, source), 300))
+    width = max(len(row) for _, row in islice(split_rows(text, separator, source), 300))
     lines = text.count("\n") + (not text.endswith("\n"))
     _check_size(source, lines, width)
     try:
         raw = pd.read_csv(
             io.BytesIO(text.encode()),
-            sep=delimiter,
+            sep=separator,
             header=None,
             names=range(width),
             dtype=object,
@@ -181,45 +228,3 @@ def _parse_quickly(text: str, delimiter: str, source: str) -> pd.DataFrame | Non
         return None
     columns = {n: _column(*pd.factorize(column.to_numpy())) for n, column in raw.items()}
     return pd.DataFrame(columns, pd.RangeIndex(1, lines + 1))
-
-
-def _lines(text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start) + 1 or len(text)
-        yield text[start:end]
-        start = end
-
-
-def _split(text: str, delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for row in reader:
-            # A quote left open swallows the rows after it, which would vanish in silence.
-            if reader.line_num > line:
-                swallowed = (part for cell in row for part in cell.split("\n")[1:])
-                if any(part.count(delimiter) >= max(len(row) - 1, 1) for part in swallowed):
-                    raise csv.Error("a quotation mark is not closed")
-            yield line, row
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{source}, row {line}: {error}. Check the quotation marks.") from None
-
-
-def _find_delimiter(text: str) -> str:
-    """The delimiter that cuts the most lines into one number of fields."""
-    lines = [re.sub(r'"[^"]*"', "x", line) for line in islice(_lines(text), 300) if line.strip()]
-
-    def regularity(delimiter: str) -> float:
-        widths = Counter(len(line.split(None if delimiter == " " else delimiter)) for line in lines)
-        del widths[1]
-        # Rows cut short still count for something: they hold the delimiter.
-        return (max(widths.values(), default=0) + widths.total()) / (2 * len(lines) or 1)
-
-    scores = {delimiter: regularity(delimiter) for delimiter in _DELIMITERS}
-    # A comma wins only clearly, because it may be the decimal mark.
-    best = max(scores, key=lambda delimiter: scores[delimiter] - 0.1 * (delimiter == ","))
-    if scores[best] >= 0.4:
-        return best
-    return " " if regularity(" ") >= 0.7 else ","

@@ -10,12 +10,29 @@ from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError
 
 MISSING = frozenset(
-    {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "s/d", "-", "--", "?", "."}
+    {
+        "",
+        "na",
+        "n/a",
+        "#n/a",
+        "nan",
+        "null",
+        "none",
+        "nd",
+        "s/d",
+        "-",
+        "--",
+        "---",
+        "?",
+        ".",
+        "<na>",
+    }
 )
 YES = ("y", "yes", "t", "true", "x", "oui", "si", "sim", "vrai", "verdadero", "verdadeiro")
 NO = ("n", "no", "f", "false", "non", "nao", "faux", "falso")
 MISSING_CODES = (-9, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-ZÚ/0]+[!?]|#N/[AD]|#NV|Err:5[0-9]{2}|#{3,}")
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _STYLES = {
     mark: re.compile(
@@ -39,6 +56,11 @@ def is_missing(texts: "pd.Series[str]") -> Bools:
 
 def is_number(text: str) -> bool:
     return any(style.fullmatch(text.replace("−", "-")) for style in _STYLES.values())
+
+
+def is_spreadsheet_error(text: str) -> bool:
+    """Whether a cell shows #REF!, #N/A or the like, in any language."""
+    return bool(_SPREADSHEET_ERROR.fullmatch(text))
 
 
 def state_names(texts: list[str]) -> list[str]:

@@ -1,102 +1,91 @@
-"""A table with a header: finding the header, and the column that plays each role."""
+"""A table with a header: the column that plays each role, and the rows that are kept."""
 
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
-from estim.messages import Caution, InputError, check_keys, choices, counted, listed
-from estim.readers.tables.grid import Grid, Source, as_text, read_grid
-from estim.readers.tables.numbers import distinct_texts, is_missing, is_number, to_numbers
+from estim.messages import Caution, InputError, choices, counted, listed
+from estim.readers.tables.findings import Finding, Review, quoted, toml
+from estim.readers.tables.grid import as_text
+from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers
+from estim.readers.tables.roles import Role, fitting, letters_of
 
-_TOTALS = r"totals?|grand_total|sum|mean|average|somme|moyenne|suma|promedio|soma|media"
-
-
-class Role(NamedTuple):
-    """Patterns for the usual headers of a column. `fallback` counts only if `usual` finds none."""
-
-    usual: str
-    fallback: str = "(?!)"
-
-
-YEAR = Role(
-    r"year|years|yr|year_of|annees?|an|anos?|anio|jahr|yyyy", r"\w+_year|occasion|session|time"
-)
-
-
-def simplify(header: str) -> str:
-    """A header in lower case without accents or punctuation: "Rain (mm)" is "rain_mm"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)
-    letters = (c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
-    return re.sub(r"[\W_]+", "_", "".join(letters).lower()).strip("_")
+# In the index of a table made of several parts, each part starts at a multiple of this.
+PART = 100_000_000
+Columns = Mapping[str, str | Sequence[str]]
+# For each column, a value or a list of values.
+Selection = Mapping[str, Any]
 
 
 class Table:
-    """The rows of a table as categorical text, indexed by their number in the file.
+    """The rows of one or more files as categorical text, indexed by their number in the file.
 
-    `roles` are the columns that a reader looks for, and `columns` the user's own names for them.
-    Whatever is skipped or set aside is added to `notes`.
+    `roles` are the columns that a reader looks for, and `given` those that have been named or
+    found. Whatever is skipped or set aside is added to `notes`.
     """
 
-    frame: pd.DataFrame
-    has_header: bool
-
     def __init__(
-        self,
-        source: Source,
-        roles: Mapping[str, Role],
-        columns: Mapping[str, str] | None = None,
-        where: Mapping[str, Any] | None = None,
+        self, frame: pd.DataFrame, source: str, roles: Mapping[str, Role], notes: Iterable[str] = ()
     ) -> None:
-        grid = read_grid(source)
-        self.source, self.notes = grid.source, list(grid.notes)
-        self._roles = roles
-        given = {key: str(name) for key, name in (columns or {}).items()}
-        check_keys(given, roles, f"{self.source}: columns")
-        self._load(grid, {simplify(name) for name in given.values()})
-        self.given = {role: self.column_named(name) for role, name in given.items()}
-        self.filtered: set[str] = set()
-        for name, wanted in (where or {}).items():
-            self._keep_where(self.column_named(str(name)), wanted)
+        self.frame, self.source, self.roles, self.notes = frame, source, roles, list(notes)
+        self.has_header = True
+        self.given: dict[str, str] = {}
+        self.review = Review(source, self.notes, None)
+        # The name of each file or sheet, and the header of each column there, with its unit.
+        self.parts = [source]
+        self.headers: list[dict[str, str]] = [{name: name for name in frame.columns}]
+        # These columns come from a table of traits, and say nothing about the row's sighting.
+        self.joined: set[str] = set()
+        # These columns make up a name, and so are never traits that change.
+        self.name_parts: list[str] = []
+        # By key, such as "leave_out", the values that the user selected in each column.
+        self.selected: dict[str, dict[str, list[str]]] = {}
+        # By column, the rows that `where` left out because they have no value in it.
+        self.unlabelled: dict[str, pd.DataFrame] = {}
+
+    def header_like(self, name: str) -> str | None:
+        """The column with a name, in any letter case."""
+        if name in self.frame.columns:
+            return name
+        matches = [header for header in self.frame if letters_of(str(header)) == letters_of(name)]
+        return str(matches[0]) if len(matches) == 1 else None
 
     def column_named(self, name: str) -> str:
-        """The column with a name, in any letter case."""
-        headers = list(self.frame.columns)
-        if name in headers:
-            return name
-        letters = simplify(name).replace("_", "")
-        matches = [header for header in headers if simplify(header).replace("_", "") == letters]
-        if len(matches) != 1:
-            raise InputError(f'{self.source} has no column "{name}". {choices(name, headers)}')
-        return matches[0]
+        if (header := self.header_like(name)) is None:
+            advice = choices(name, self.frame.columns)
+            raise InputError(f'{self.source} has no column "{name}". {advice}')
+        return header
 
-    def find(self, role: str) -> str | None:
-        """The column that plays a role, if any does."""
+    def candidates(self, role: str, loosely: bool = False) -> list[str]:
+        """The columns that could play a role, by the best of its patterns that fits any."""
         if role in self.given:
-            return self.given[role]
-        for pattern in self._roles[role]:
-            matches = self.matching(pattern)
-            if len(matches) > 1:
-                raise InputError(
-                    f"{self.source}: the {role} could be in any of the columns {listed(matches)}. "
-                    f'Say which, as in columns = {{ {role} = "{matches[0]}" }}.'
-                )
-            if matches:
-                self.given[role] = matches[0]
-                return matches[0]
-        return None
+            return [self.given[role]]
+        patterns = self.roles[role] if loosely else self.roles[role][:2]
+        free = [name for name in self.unused() if name not in self.joined or role == "birth_year"]
+        return next(filter(None, (fitting(pattern, free) for pattern in patterns)), [])
 
-    def has(self, role: str) -> bool:
+    def find(self, role: str, loosely: bool = False) -> str | None:
+        """The column that plays a role, if any does."""
+        matches = self.candidates(role, loosely)
+        if len(matches) > 1:
+            raise InputError(
+                f"{self.source}: the {role} could be in any of the columns {listed(matches)}. "
+                f'Say which, as in columns = {{ {role} = "{matches[0]}" }}.'
+            )
+        if matches:
+            self.given[role] = matches[0]
+        return self.given.get(role)
+
+    def has(self, role: str, loosely: bool = False) -> bool:
         """Whether any column could play a role, without claiming it."""
-        return role in self.given or any(map(self.matching, self._roles[role]))
+        return bool(self.candidates(role, loosely))
 
     def require(self, role: str) -> str:
-        if (name := self.find(role)) is None:
+        if (name := self.find(role, loosely=True)) is None:
             raise InputError(
                 f"{self.source}: no column was recognised as the {role}. Its columns are "
                 f'{listed(self.frame.columns, 20)}. Name it with columns = {{ {role} = "..." }}.'
@@ -114,8 +103,8 @@ class Table:
         return {name: header for name, header in zip(names, headers, strict=True) if name in usable}
 
     def matching(self, pattern: str) -> list[str]:
-        """The unused columns whose simplified header fits a pattern."""
-        return [name for name in self.unused() if re.fullmatch(pattern, simplify(name))]
+        """The table's own unused columns whose simplified header fits a pattern."""
+        return fitting(pattern, (name for name in self.unused() if name not in self.joined))
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.source}: {text}")
@@ -123,13 +112,45 @@ class Table:
     def caution(self, text: str) -> None:
         self.notes.append(Caution(f"{self.source}: {text}"))
 
+    def doubt(
+        self, column: str, values: Sequence[str], text: str, remedy: str, *, serious: bool
+    ) -> None:
+        """Report a `Finding`."""
+        self.review.report(Finding(column, values, text, remedy, serious))
+
+    def line(self, key: str, column: str, values: Sequence[str]) -> str:
+        """The line that selects some values, along with those that the key selects already."""
+        selected = dict(self.selected.get(key, {}))
+        selected[column] = [*dict.fromkeys([*selected.get(column, ()), *values[:40]])]
+        return f"{key} = {toml({c: v[0] if len(v) == 1 else v for c, v in selected.items()})}"
+
     def note_columns(self) -> None:
         read = listed(f'{role} from "{name}"' for role, name in self.given.items())
         self.note(f"read {read}.")
 
+    @property
+    def part_of_rows(self) -> Ints:
+        return np.asarray(self.frame.index // PART)
+
+    def row_labels(self, rows: Any = slice(None)) -> list[str]:
+        """Name some rows: "row 3", or in a table of several files "a.csv, row 3"."""
+        if len(self.parts) == 1:
+            return [f"row {number}" for number in self.frame.index[rows]]
+        return [f"{self.parts[n // PART]}, row {n % PART}" for n in self.frame.index[rows]]
+
+    def name_rows(self, rows: Any) -> str:
+        """Name the first few of some rows: "rows 3, 4, 9"."""
+        numbers = self.frame.index[rows]
+        phrases = []
+        for part in (parts := np.unique(numbers // PART))[:3]:
+            within = numbers[numbers // PART == part] % PART
+            of_file = f" of {self.parts[part]}" if len(self.parts) > 1 else ""
+            phrases.append(f"{'rows' if len(within) > 1 else 'row'} {listed(within, 5)}{of_file}")
+        return "; ".join(phrases) + ("; and others" if len(parts) > 3 else "")
+
     def place(self, position: int, column: str | None = None) -> str:
-        within = f', column "{column}"' if column else ""
-        return f"{self.source}, row {self.frame.index[position]}{within}"
+        part, row = divmod(int(self.frame.index[position]), PART)
+        return f"{self.parts[part]}, row {row}" + (f', column "{column}"' if column else "")
 
     def refuse_rows(self, wrong: Bools, fault: str, column: str | None = None) -> None:
         """Raise an error that names the first wrong row, if there is one."""
@@ -143,26 +164,38 @@ class Table:
 
     def set_aside(self, rows: Bools | pd.Series, why: str, kind: type[str] = Caution) -> None:
         """Remove some rows and count them. `why` completes "3 rows ..."."""
-        if not rows.any():
+        if not (rows := np.asarray(rows)).any():
             return
-        numbers = self.frame.index[rows]
         if rows.all():
             raise InputError(f"{self.source} has only rows {why}. Check the columns being read.")
-        which = f"{'rows' if numbers.size > 1 else 'row'} {listed(numbers, 5)}"
-        text = f"{self.source}: set aside {counted(numbers.size, 'row')} {why} ({which})."
-        self.notes.append(kind(text))
+        count = counted(int(rows.sum()), "row")
+        self.notes.append(kind(f"{self.source}: set aside {count} {why} ({self.name_rows(rows)})."))
         self.frame = self.frame[~rows]
 
     def set_aside_missing(self, *columns: str | None) -> None:
         for column in filter(None, columns):
             self.set_aside(is_missing(self.frame[column]), f'with no value for "{column}"')
 
+    def texts(self, column: str, rows: Any) -> list[str]:
+        """The distinct texts that some rows have in a column."""
+        return distinct_texts(self.frame[column].iloc[rows])[1]
+
     def distinct_cells(self, columns: Sequence[str]) -> tuple[Ints, list[str]]:
         """The `distinct_texts` of several columns together, read row by row."""
         return distinct_texts(pd.Series(self.frame[list(columns)].to_numpy(dtype=object).ravel()))
 
     def numbers(self, column: str) -> Floats:
-        return to_numbers(self.frame[column], lambda position: self.place(position, column))
+        def of_rows(rows: Ints) -> Floats:
+            texts = self.frame[column].iloc[rows]
+            return to_numbers(texts, lambda position: self.place(rows[position], column))
+
+        return self.by_part(of_rows)
+
+    def by_part(self, read: Callable[[Ints], Floats]) -> Floats:
+        """Read the rows of each file apart, since each may have a decimal mark of its own."""
+        rows = np.arange(len(self.frame))
+        parts = np.split(rows, np.flatnonzero(np.diff(self.part_of_rows)) + 1)
+        return np.concatenate([read(part) for part in parts])
 
     def whole_numbers(self, column: str, *, least: int, most: int = 10**9) -> Ints:
         values = self.numbers(column)
@@ -181,96 +214,52 @@ class Table:
         self.refuse_cells(~valid | (values > most), column, f"is not {wanted}. Correct it.")
         return values
 
-    def _keep_where(self, column: str, wanted: Any) -> None:
-        many = isinstance(wanted, Sequence | set) and not isinstance(wanted, str)
-        values = [as_text(value) for value in (wanted if many else [wanted])]
+    def keep_where(self, name: str, wanted: Any) -> None:
+        column = self.column_named(name)
         present = list(self.frame[column].unique())
         # Any letter case will do, unless the column has the value in just that case.
-        by_case = {text.casefold(): text for text in present}
-        values = [v if v in present else by_case.get(v.casefold(), v) for v in values]
+        by_case = {folded(text): text for text in present}
+        values = [v if v in present else by_case.get(folded(v), v) for v in as_texts(wanted)]
         for value in values:
             if value not in present:
-                advice = choices(value, present)
-                raise InputError(f'{self.source}: no row has "{value}" in "{column}". {advice}')
-        self.filtered.add(column)
-        folded = {value.casefold() for value in values}
-        if others := [text for text in present if text not in values and text.casefold() in folded]:
+                raise self._no_row_has(value, column, present)
+        self.selected.setdefault("where", {})[column] = values
+        keys = set(map(folded, values))
+        if others := [text for text in present if text not in values and folded(text) in keys]:
             self.caution(f'"{column}" also has {listed(others)}, which where leaves out.')
-        outside = ~self.frame[column].isin(values)
+        outside = ~self.frame[column].isin(values).to_numpy()
+        self.unlabelled[column] = self.frame[outside & is_missing(self.frame[column])]
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
 
-    def _load(self, grid: Grid, given: set[str]) -> None:
-        """Find the header, and make the rows below it the frame."""
-        patterns = "|".join(pattern for role in self._roles.values() for pattern in role)
+    def leave_out(self, name: str, unwanted: Any) -> None:
+        rows = self.select("leave_out", name, unwanted)
+        column = self.column_named(name)
+        self.set_aside(rows, f'where "{column}" is {listed(as_texts(unwanted))}', str)
 
-        def recognised(row: list[str]) -> int:
-            names = (simplify(cell) for cell in row if cell and not is_number(cell))
-            return sum(name in given or bool(re.fullmatch(patterns, name)) for name in names)
+    def select(self, key: str, name: str, wanted: Any) -> Bools:
+        """The rows that have one of some values in a column, in any letter case."""
+        column, values = self.column_named(name), as_texts(wanted)
+        codes, present = distinct_texts(self.frame[column])
+        keys = np.array([folded(text) for text in present], dtype=object)
+        known = set(keys)
+        if absent := [value for value in values if folded(value) not in known]:
+            if len(absent) == len(values):
+                raise self._no_row_has(absent[0], column, present)
+            self.caution(f'{key} names {quoted(absent)}, which no row has in "{column}".')
+        self.selected.setdefault(key, {})[column] = values
+        return np.asarray(pd.Index(keys).isin([folded(value) for value in values]))[codes]
 
-        start, self.has_header = _find_header(grid.head, recognised)
-        if titles := sum(number < start for number in grid.head):
-            self.note(f"skipped {counted(titles, 'title row')}.")
-        frame = grid.cells.iloc[titles + self.has_header :]
-        header = grid.head[start] if self.has_header else [""] * frame.shape[1]
-        if frame.empty:
-            raise InputError(f"{self.source} has a header but no rows. Check that it is whole.")
-        # R numbers the rows, and writes no header for those numbers.
-        below = [row for number, row in grid.head.items() if number > start]
-        wider = all(len(row) == len(header) + 1 for row in below)
-        if below and wider and all(row[0] == str(n) for n, row in enumerate(below, 1)):
-            header = ["", *header]
-        filled = [(column != "").to_numpy() for _, column in frame.items()]
-        if beyond := [int(cells.argmax()) for cells in filled[len(header) :] if cells.any()]:
-            raise InputError(
-                f"{self.source}, row {frame.index[min(beyond)]} has more values than the header "
-                f"has names ({len(header)}). Look for a stray separator or a decimal comma."
-            )
-        kept = [n for n, name in enumerate(header) if name or filled[n].any()]
-        names = [" ".join(header[n].split()) or f"column {n + 1}" for n in kept]
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
-            if recognised(twice) or any(map(is_number, twice)):
-                raise InputError(
-                    f"{self.source} has several columns named {listed(twice)}. Rename or "
-                    "remove all but one."
-                )
-            pairs = zip(kept, names, strict=True)
-            names = [f"{name} ({n + 1})" if name in twice else name for n, name in pairs]
-        self.frame = frame[kept].set_axis(names, axis=1)
-        if self.has_header:
-            repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept])
-            self.set_aside(repeated, "that repeat the header", str)
-        footer = []
-        for number, row in self.frame.tail(3).iterrows():
-            if re.fullmatch(_TOTALS, simplify(next(cell for cell in row if cell))):
-                footer.append(number)
-        self.set_aside(self.frame.index.isin(footer), "of totals at the foot of the table")
+    def _no_row_has(self, value: str, column: str, present: list[str]) -> InputError:
+        advice = choices(value, present)
+        return InputError(f'{self.source}: no row has "{value}" in "{column}". {advice}')
 
 
-def _find_header(
-    rows: Mapping[int, list[str]], recognised: Callable[[list[str]], int]
-) -> tuple[int, bool]:
-    """Return the number of the first row below any titles, and whether that row is a header."""
-    top = list(rows)
-    filled = {number: sum(map(bool, row)) for number, row in rows.items()}
-    usual = Counter(filled.values()).most_common(1)[0][0]
-    full = [number for number in top if filled[number] >= usual]
-    # The header is above the first row that holds a number, unless it holds numbers itself.
-    candidates = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
-    for number in full[1:]:
-        if any(map(is_number, rows[number])):
-            break
-        candidates.append(number)
-    start = max(candidates, key=lambda number: (recognised(rows[number]), number == full[0]))
-    row = rows[start]
-    below = [rows[number] for number in top if number > start]
-    numbers = [cell for cell in row if is_number(cell)]
-    years = len(numbers) > 2 and all(re.fullmatch(r"(18|19|20)\d\d", cell) for cell in numbers)
-    counting = len(numbers) > 2 and numbers == [str(n + 1) for n in range(len(numbers))]
-    if (years and numbers == sorted(set(numbers))) or (counting and len(numbers) < filled[start]):
-        return start, True
-    # A word such as "Female" can be a header or a value. A value recurs, and sits beside numbers.
-    pairs = (pair for other in below if other != row for pair in zip(row, other, strict=False))
-    recurs = any(cell and cell == lower for cell, lower in pairs)
-    if numbers and (recurs or any(re.match(r"0[0-9]", cell) for cell in numbers)):
-        return start, False
-    return start, bool(recognised(row)) or not (numbers or recurs)
+def as_texts(wanted: Any) -> list[str]:
+    """A value or a list of values, as the texts of cells."""
+    many = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    return [as_text(value) for value in (wanted if many else [wanted])]
+
+
+def folded(text: str) -> str:
+    """What the spellings of one value share: "Dead" is "dead", and "2.0" is "2"."""
+    return state_names([text])[0].casefold() if text.endswith("0") else text.casefold()

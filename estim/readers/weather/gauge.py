@@ -1,9 +1,7 @@
-"""A gauge's table in any layout, as one amount for each year, month or day."""
+"""A gauge's table in any layout, as a list of dated readings."""
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,81 +10,149 @@ from estim.arrays import Floats, Ints
 from estim.messages import InputError, counted, listed
 from estim.readers.tables import dates
 from estim.readers.tables.dates import Dates
-from estim.readers.tables.numbers import MISSING, is_number, to_numbers
-from estim.readers.tables.table import YEAR, Role, Table, simplify
-from estim.readers.tables.text import read_text
+from estim.readers.tables.numbers import MISSING, distinct_texts, is_number, to_numbers
+from estim.readers.tables.roles import YEAR, Role, simplify, with_word
+from estim.readers.tables.table import Table
+from estim.readers.tables.totals import check_total_column
+from estim.readers.weather.amounts import Amounts
+from estim.readers.weather.noaa import with_flags
 
 _RAIN = (
     r"rain|rainfall|rains|precip|precipitations?|prcp|ppt|pluies?|pluviometrie|lluvias?|chuvas?"
-    r"|precipitacion|precipitacao|pluviosidade?|rr"
+    r"|precipitacion|precipitacao|pluviosidade?|rr|niederschlag|opady?|pioggia"
 )
 _EXTRA = (
     r"annual|yearly|monthly|daily|totale?s?|sum|amount|en|em|annuelles?|anual|mensual|mensal|diaria"
     r"|mm|millimet[re]{2}s|cm|m|in|inch|inches"
 )
+_NOT_RAIN = (
+    r"flags?|attributes|quality|qc|code|days|max|min|intensity|anomaly|duration|period|hours"
+)
 ROLES = {
     "year": YEAR,
     "month": dates.MONTH,
     "day": dates.DAY,
-    "date": Role(rf"({dates.DATE_WORDS})(_\w+)?", r"\w+_date|datetime|timestamp|year_month"),
-    "rain": Role(rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*", r"mm|annual|total"),
+    "day_of_year": dates.DAY_OF_YEAR,
+    "date": Role(
+        rf"({dates.DATE_WORDS})(_(?!quality|source|flag|type)\w+)?",
+        r"(?!julian|ordinal)\w+_date|datetime\w*|time_?stamp\w*|year_month",
+        dates.LOOSE_DATE,
+    ),
+    "time": Role(r"(time|hour|hr|hhmm|heure|hora)(_(of_day|utc|gmt\w*|lst|local|hh\w*))?"),
+    "rain": Role(
+        rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*",
+        r"mm|annual|total",
+        with_word(rf"{_RAIN}|rainfall\w*|precip[a-z]*|prectot[a-z]*", unless=_NOT_RAIN),
+    ),
+    "days": Role(
+        r"dapr|period_over_which\w*|(n_|no_|number_)?(of_)?days(_(covered|accumulated|measured))?"
+        r"|(accum\w*|period)_days|days_of_accum\w*|n?days_accum\w*|period"
+    ),
 }
 _TRACES = ("t", "tr", "trace", "traza", "ip")
-
-
-class Amounts(NamedTuple):
-    """Rain in the file's unit, with NaN where it is missing. `rows` are positions in the table,
-    and `header` is the header that may state the unit."""
-
-    dates: Dates
-    values: Floats
-    rows: Ints
-    header: str
+_LOOKS_LIKE_A_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{4}-[0-9]{2}$")
 
 
 def read_amounts(table: Table, day_first: bool | None) -> Amounts:
-    if "rain" not in table.given:
-        months = {name: dates.month_number(name) for name in table.unused()}
-        if len(wide := {name: month for name, month in months.items() if month}) > 1:
-            return _read_wide(table, wide, "month")
-        numbered = {}
-        for name in table.unused():
-            if match := re.fullmatch(r"(d|day|dia|j|m|x|value)?_?([0-9]{1,2})", simplify(name)):
-                numbered[name] = int(match[2])
-        if len(numbered) in (12, 31):
-            return _read_wide(table, numbered, "month" if len(numbered) == 12 else "day")
+    if "rain" not in table.given and (wide := _read_across(table)):
+        return wide
+    # Beside "yyyy" and a column of rain, "mm" is the month.
+    is_short = table.matching("yyyy|yy") and table.matching(ROLES["rain"].loose)
+    if is_short and not table.has("month") and (mm := table.matching("mm")):
+        table.given["month"] = mm[0]
     when = _dates(table, day_first)
-    if table.find("rain") is None:
+    if table.find("rain") is None and table.find("rain", loosely=True) is None:
         _guess_rain_column(table)
     rain = table.require("rain")
-    table.note_columns()
     values = _values(table, [rain], allow_traces=bool(when.month.any()))[:, 0]
-    for column in table.matching(rf"{simplify(rain)}_attributes"):
-        if (failed := table.frame[column].str.match(r"[^,]*,[A-Z]").to_numpy(dtype=bool)).any():
-            values[failed] = np.nan
-            table.note(f"{counted(failed.sum(), 'value')} failed the station's quality checks.")
-    return Amounts(when, values, np.arange(len(values)), rain)
+    amounts = with_flags(table, rain, Amounts.of(when, values, np.arange(len(values)), rain))
+    if when.day.all() and len(np.unique(12 * when.year + when.month)) < len(values):
+        amounts = _with_days_covered(table, amounts._replace(seconds=_seconds(table, when)))
+    table.note_columns()
+    return amounts
 
 
-def read_dly(path: Path) -> pd.DataFrame:
-    """GHCN-Daily's fixed-width file. A value with a quality flag is missing."""
-    rows = [
-        [line[11:15], line[15:17]]
-        + [line[at : at + 5] if line[at + 6 : at + 7] in " " else "" for at in range(21, 269, 8)]
-        for line in read_text(path)[0].split("\n")
-        if line[17:21] == "PRCP"
-    ]
-    if not rows:
-        raise InputError(f"{path.name} has no PRCP lines. Choose a station that records rain.")
-    return pd.DataFrame(rows, columns=["year", "month", *(f"day {n}" for n in range(1, 32))])
+def year_columns(table: Table) -> dict[str, int]:
+    """The columns that are headed by a year, if there are several."""
+    years = {}
+    for name in table.unused():
+        match = re.fullmatch(r"(?i)[xy]?((?:1[89]|20)[0-9]{2})", name)
+        if year := int(match[1]) if match else dates.season_start(name):
+            years[name] = year
+    return years if len(years) > 1 else {}
+
+
+def _read_across(table: Table) -> Amounts | None:
+    """Read a table that has months, days or years across its columns."""
+    months = {name: dates.month_number(name) for name in table.unused()}
+    if len(wide := {name: month for name, month in months.items() if month}) > 1:
+        return _read_wide(table, wide, "month")
+    numbered = {}
+    for name in table.unused():
+        if match := re.fullmatch(r"(d|day|dia|j|m|x|v|value)?_?([0-9]{1,2})", simplify(name)):
+            numbered[name] = int(match[2])
+    if len(numbered) in (12, 31):
+        return _read_wide(table, numbered, "month" if len(numbered) == 12 else "day")
+    years = year_columns(table)
+    return _read_years_across(table, years) if years else None
+
+
+def _read_years_across(table: Table, years: dict[str, int]) -> Amounts:
+    """A column for each year, with one row of totals or a row for each month or day."""
+    others = [name for name in table.unused() if name not in years]
+    if len(table.frame) > 1 and others and not (table.has("month") or table.has("day_of_year")):
+        table.given["day_of_year" if len(table.frame) > 360 else "month"] = others[0]
+    month = table.find("month")
+    day = table.find("day") if month else table.find("day_of_year")
+    if month:
+        is_total = table.frame[month].str.fullmatch("(?i)ann?u[ae]l|ann|year").to_numpy(dtype=bool)
+        table.set_aside(is_total, "of totals", str)
+    elif not day and len(table.frame) > 1:
+        raise InputError(
+            f"{table.source} has a column for each year and several rows. Add a column that names "
+            "each row's month, or keep one station's row with where."
+        )
+    # The months and days are read as those of a leap year.
+    table.frame = table.frame.assign(**{" year": "2000"})
+    within = dates.from_columns(table, " year", month, day)
+    values = _values(table, list(years), allow_traces=bool(month or day)).ravel()
+    rows = np.repeat(np.arange(len(table.frame)), len(years))
+    year = np.tile(list(years.values()), len(table.frame))
+    when = Dates(year, within.month[rows], within.day[rows])
+    if month and not day:
+        when = when._replace(year=year + _runs_on(table, within.month, "column")[rows])
+    elif day and not month:
+        ordinal = table.whole_numbers(day, least=1, most=366)[rows]
+        when = dates.from_day_numbers(
+            dates.day_numbers(Dates(year, 0 * year, 0 * year)) + ordinal - 1
+        )
+        # Day 366 of a common year becomes 32 December, which must then be empty.
+        past = when.year != year
+        when = Dates(year, np.where(past, 12, when.month), np.where(past, 32, when.day))
+    table.note(f"read a column for each year, from {min(years.values())} to {max(years.values())}.")
+    return Amounts.of(when, values, rows)
+
+
+def _runs_on(table: Table, months: Ints, line: str) -> Ints:
+    """Months that run in order from another than January make a rain year. Return 1 for those that
+    are of the next calendar year."""
+    if shifted := months[0] != 1 and len(months) == 12 and (np.diff(months) % 12 == 1).all():
+        table.caution(
+            f"each {line} starts in month {months[0]}, and was read as running on into the year "
+            "after the one that it names."
+        )
+    return (shifted & (months < months[0])).astype(np.int64)
 
 
 def _dates(table: Table, day_first: bool | None) -> Dates:
-    named = table.given.keys() & {"year", "month", "day"}
+    named = table.given.keys() & {"year", "month", "day", "day_of_year"}
     date = table.find("date") if "date" in table.given or not named else None
+    if date is None and not named and not table.matching(YEAR.usual):
+        date = _unnamed_dates(table) or table.find("date", loosely=not table.has("year"))
     if date is None:
-        year = table.require("year")
-        return dates.from_columns(table, year, table.find("month"), table.find("day"))
+        year, month = table.require("year"), table.find("month")
+        day = table.find("day") if month else table.find("day_of_year") or table.find("day")
+        return dates.from_columns(table, year, month, day)
     table.set_aside_missing(date)
     readings = dates.possible_dates(table, date, day_first)
     monthly = [reading for reading in readings if np.ptp(reading.day) == 0]
@@ -94,6 +160,67 @@ def _dates(table: Table, day_first: bool | None) -> Dates:
         table.note("the dates were read as one for each month.")
         readings = monthly
     return dates.unambiguous(table, date, readings, lambda reading: reading.sort_key)
+
+
+def _unnamed_dates(table: Table) -> str | None:
+    """A column called "time", or an index of R or pandas, can hold the dates or the years."""
+    for name in table.matching("time|day|month|column_1|unnamed_0|index"):
+        first = str(table.frame[name].iloc[0])
+        if _LOOKS_LIKE_A_DATE.match(first) or re.fullmatch(r"(1[89]|20)[0-9]{2}", first):
+            if len(first) == 4:
+                table.given["year"] = name
+                return None
+            table.given["date"] = name
+            return name
+    return None
+
+
+def _seconds(table: Table, when: Dates) -> Floats:
+    """The time of day, from a column of its own or from the dates. It counts only if dates
+    recur."""
+    if len(np.unique(when.sort_key)) == len(when.year):
+        return np.full(len(when.year), np.nan)
+    if (column := table.find("time")) is None:
+        date = table.given.get("date")
+        return dates.seconds_of_day(table.frame[date]) if date else np.full(len(when.year), np.nan)
+    seconds = dates.seconds_of_day(table.frame[column])
+    if np.isnan(seconds).all():
+        codes, texts = distinct_texts(table.frame[column])
+        bare = pd.Series([re.sub(r"(?i) *(utc|h)$", "", text) for text in texts])
+        hours = to_numbers(bare, lambda code: table.place(int((codes == code).argmax()), column))
+        if np.nanmax(hours, initial=0) >= 100:  # 1330 is half past one.
+            hours = hours // 100 + hours % 100 / 60
+        seconds = 3600 * hours[codes]
+        for minutes in table.matching("min|minutes?")[:1]:
+            seconds += 60 * table.numbers(minutes)
+    return seconds
+
+
+def _with_days_covered(table: Table, amounts: Amounts) -> Amounts:
+    """GHCN keeps a total over several days in a column of its own, MDPR."""
+    values = amounts.values
+    for column in table.matching("mdpr"):
+        several = amounts._replace(values=_values(table, [column], allow_traces=True)[:, 0])
+        totals = with_flags(table, column, several).values
+        values = np.where(totals >= 0, totals + np.nan_to_num(values).clip(min=0), values)
+    for column in table.candidates("days"):
+        if "days" in table.given or _counts_days_covered(table, column, amounts):
+            table.given["days"] = column
+            return amounts._replace(values=values, days=table.numbers(column))
+    return amounts._replace(values=values)
+
+
+def _counts_days_covered(table: Table, column: str, amounts: Amounts) -> bool:
+    """A column called "days" may only number them. One of days covered is mostly 1 or empty, or
+    else mostly the days since the reading before."""
+    texts = table.texts(column, slice(None))
+    if not all(is_number(text) or text.lower() in MISSING for text in texts):
+        return False
+    days, numbers = table.numbers(column), dates.day_numbers(amounts.dates)
+    order = np.argsort(numbers)
+    return bool(
+        (days > 1).mean() < 0.5 or (np.diff(numbers[order]) == days[order][1:]).mean() > 0.5
+    )
 
 
 def _guess_rain_column(table: Table) -> None:
@@ -123,30 +250,39 @@ def _read_wide(table: Table, columns: dict[str, int], kind: str) -> Amounts:
     parts = (table.require("year"), table.require("month") if kind == "day" else None)
     when = dates.from_columns(table, *parts, None)
     table.note(f'read a column for each {kind}, by "{parts[0]}".')
-    values = _values(table, list(columns), allow_traces=True).ravel()
+    cells = _values(table, list(columns), allow_traces=True)
+    names = (
+        when.year
+        if kind == "month"
+        else list(map(dates.month_label, 12 * when.year + when.month - 1))
+    )
+    check_total_column(table, np.where(cells < 0, np.nan, cells), list(names))
+    values = cells.ravel()
     rows, within = np.repeat(np.arange(len(when.year)), size), np.tile(numbers, len(when.year))
     if kind == "day":
-        return Amounts(Dates(when.year[rows], when.month[rows], within), values, rows, "")
-    # Months that run in order from another than January make a rain year.
-    if shifted := numbers[0] != 1 and (np.diff(numbers) % 12 == 1).all():
-        table.caution(
-            f"each row starts in {next(iter(columns))}, and was read as "
-            "running on into the year after the one that it names."
-        )
-    later = shifted & (within < numbers[0])
-    return Amounts(Dates(when.year[rows] + later, within, 0 * within), values, rows, "")
+        return Amounts.of(Dates(when.year[rows], when.month[rows], within), values, rows)
+    later = np.tile(_runs_on(table, numbers, "row"), len(when.year))
+    return Amounts.of(Dates(when.year[rows] + later, within, 0 * within), values, rows)
 
 
 def _values(table: Table, columns: Sequence[str], allow_traces: bool) -> Floats:
-    """All the cells share one decimal mark. In a day or a month, a trace counts as 0."""
+    """The cells of one file share one decimal mark. In a day or a month, a trace counts as 0."""
     codes, texts = table.distinct_cells(columns)
+    codes = codes.reshape(-1, len(columns))
     if allow_traces and (traces := [n for n, text in enumerate(texts) if text.lower() in _TRACES]):
         table.note(f"{counted(np.isin(codes, traces).sum(), 'trace')} of rain counted as 0.")
         texts = ["0" if n in traces else text for n, text in enumerate(texts)]
+    if starred := [
+        n for n, text in enumerate(texts) if text.endswith("*") and is_number(text[:-1])
+    ]:
+        table.note(f"{counted(np.isin(codes, starred).sum(), 'value')} marked * were used.")
+        texts = [text[:-1] if n in starred else text for n, text in enumerate(texts)]
+    cells = np.array(["" if text.lower() in ("m", "missing") else text for text in texts], object)
 
-    def place(code: int) -> str:
-        row, column = divmod(int((codes == code).argmax()), len(columns))
-        return table.place(row, columns[column])
+    def of_rows(rows: Ints) -> Floats:
+        def place(position: int) -> str:
+            return table.place(rows[position // len(columns)], columns[position % len(columns)])
 
-    cells = pd.Series(["" if text.lower() in ("m", "missing") else text for text in texts])
-    return to_numbers(cells, place)[codes].reshape(-1, len(columns))
+        return to_numbers(pd.Series(cells[codes[rows]].ravel()), place)
+
+    return table.by_part(of_rows).reshape(-1, len(columns))

@@ -1,7 +1,6 @@
 """Reading rainfall: annual totals, or the months or days that make them up."""
 
 import keyword
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,30 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats, Ints
 from estim.data.histories import BUILT_IN
 from estim.data.yearly import Rainfall
 from estim.inference.inputs import exact
-from estim.messages import Caution, InputError, announce, choices, counted, listed, whole_number
+from estim.messages import Caution, InputError, announce, counted, listed, whole_number
+from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import days_in, month_label
-from estim.readers.tables.grid import Source, on_sheet
-from estim.readers.tables.numbers import MISSING_CODES
-from estim.readers.tables.table import Table, simplify
-from estim.readers.weather.gauge import ROLES, Amounts, read_amounts, read_dly
-
-MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
-_UNIT_SPELLINGS = {
-    "0.1 mm": "0_1|tenths",
-    "mm": "mm|millimetres|millimeters",
-    "cm": "cm",
-    "m": "m",
-    "in": "in|inch|inches",
-}
-_HIGH_CODES = (99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)
-# These limits are in mm, for a year, a month and a day. Above the first a run of nines is a code
-# for a missing value. The second is the most rain ever measured.
-_CODE_ABOVE = (9000, 5000, 900)
-_WORLD_RECORDS = (np.inf, 9300, 1825)
+from estim.readers.tables.grid import Sheets
+from estim.readers.tables.sources import Sources, TableOptions, entries, open_table
+from estim.readers.tables.table import Columns, Selection, Table
+from estim.readers.weather.amounts import MONTHLY, YEARLY, Amounts
+from estim.readers.weather.gauge import ROLES, read_amounts
+from estim.readers.weather.noaa import read_dly
+from estim.readers.weather.readings import in_mm
+from estim.readers.weather.units import check_unit
 
 
 class _Months(NamedTuple):
@@ -42,34 +33,45 @@ class _Months(NamedTuple):
     first: int
     mm: Floats
     days: Ints
-    recorded: Ints
+    recorded: Floats
 
 
+@checked
 def read_rainfall(
-    source: Source | pd.Series,
+    source: Sources | pd.Series,
     *,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
-    sheet: str | None = None,
+    columns: Columns | None = None,
+    where: Selection | None = None,
+    leave_out: Selection | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
     unit: str | None = None,
+    cumulative: bool | None = None,
     day_first: bool | None = None,
     missing: Sequence[float] = (),
     max_missing: float = 0.05,
     year_starts: int = 1,
     seasons: Mapping[str, Sequence[int]] | None = None,
 ) -> Rainfall:
-    """Read annual, monthly or daily rain from a table, or from a Series indexed by year or date.
+    """Read rain from a table, or from a Series indexed by year or date.
+
+    A row can be a year, a month, a day or a logger's reading. Months, days or years can also run
+    across the columns.
 
     Parameters
     ----------
+    source, where, leave_out, sheet, separator, encoding, accept
+        As for `read_histories`.
     columns
-        The headers of `year`, `month`, `day`, `date` and `rain`, where they are not the usual ones.
-    where, sheet
-        Keep the rows with this value in each named column, such as one station's; and the sheet of
-        a workbook.
+        The headers of `year`, `month`, `day`, `day_of_year`, `date`, `time` and `rain`, where they
+        are not the usual ones; and of `days`, the number of days that a reading covers.
     unit
-        "mm", "0.1 mm", "cm", "m" or "in". By default the unit in the header, or else mm.
-        Rain is always held and reported in mm.
+        "mm", "cm", "m", "in", or a part of one such as "0.1 mm". By default the unit in the header,
+        or else mm. Rain is always held and reported in mm.
+    cumulative
+        Whether the readings are running totals. It is asked for if they seem to be.
     day_first
         Needed only if the dates do not show it.
     missing, max_missing
@@ -86,17 +88,21 @@ def read_rainfall(
     if isinstance(source, pd.Series):
         index = "year" if pd.api.types.is_numeric_dtype(source.index) else "date"
         source = pd.DataFrame({index: source.index, "rain": source.to_numpy()})
-    elif isinstance(source, str | Path) and Path(source).suffix.lower() == ".dly":
-        dly_name = Path(source).name
-        source = read_dly(Path(source))
+    elif len(files := entries(source)) == 1 and str(files[0]["file"]).lower().endswith(".dly"):
+        dly_name = Path(files[0]["file"]).name
+        source = read_dly(Path(files[0]["file"]))
         unit = unit or "0.1 mm"
-    table = Table(on_sheet(source, sheet), ROLES, columns, where)
-    table.source = dly_name or table.source
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    table = open_table(source, ROLES, options)
+    if dly_name:
+        table.source = table.review.source = table.parts[0] = dly_name
     amounts = read_amounts(table, day_first)
-    amounts, resolution = _find_resolution(table, amounts)
-    amounts = amounts._replace(values=_in_mm(table, amounts, resolution, unit, missing))
+    if column := table.given.get("date") or table.given.get("year"):
+        first_of_row = np.unique(amounts.rows, return_index=True)[1]
+        check_years(table, column, amounts.dates.year[first_of_row], serious=False)
+    amounts, resolution, stated = in_mm(table, amounts, unit, missing, cumulative, max_missing)
     parts = {}
-    if resolution:
+    if resolution != YEARLY:
         months = _by_month(table, amounts, resolution)
         year = (np.arange(12) + year_starts - 1) % 12 + 1
         years, mm = _usable_totals(table, months, year_starts, year, max_missing, "year")
@@ -109,75 +115,15 @@ def read_rainfall(
         raise InputError(f"{fault} Remove them.")
     else:
         years, mm = _annual(table, amounts)
-    usual = np.median(mm)
+    usual = float(np.median(mm))
+    check_unit(table, stated, usual)
     if (odd := (mm < usual / 8) | (mm > usual * 8)).any():
-        table.caution(
-            f"the rain of {listed(years[odd])} is far from the median of "
-            f"{usual:,.0f} mm. It was used as it stands; check for a part year or a slip."
-        )
-    if unit is None and not 30 <= usual <= 7000:
-        table.caution(f"a median of {usual:,.4g} mm a year is odd. Check the unit.")
+        text = f"the rain of {listed(years[odd])} is far from the median of {usual:,.0f} mm."
+        remedy = "It was used as it stands; check for a part year, a slip or a change of unit."
+        table.doubt("rain", list(map(str, years[odd])), text, remedy, serious=False)
     rainfall = Rainfall(years, mm, table.source, tuple(table.notes), parts)
     announce(rainfall.notes)
     return rainfall
-
-
-def _find_resolution(table: Table, amounts: Amounts) -> tuple[Amounts, int]:
-    """Find whether the amounts are for years (0), months (1) or days (2), and cut the dates to
-    match. A full date may stand for its whole month or year."""
-    dates = amounts.dates
-    resolution = 2
-    if len(np.unique(dates.year * 12 + dates.month)) == len(dates.year) or not dates.day.any():
-        ends = dates.day == days_in(dates.year, dates.month.clip(min=1))
-        regular = np.ptp(dates.day) == 0 or ends.all()
-        monthly = np.ptp(dates.month) or (dates.month.any() and "date" not in table.given)
-        resolution = int(bool(monthly)) if regular else 2
-    dates = dates._replace(month=dates.month * (resolution > 0), day=dates.day * (resolution > 1))
-    amounts = amounts._replace(dates=dates)
-    if resolution and (vague := dates[resolution] == 0).any():
-        place = table.place(amounts.rows[vague.argmax()])
-        raise InputError(f"{place}: the date is less exact than the others. Complete it.")
-    if (repeated := pd.Index(dates.sort_key).duplicated()).any():
-        at = int(repeated.argmax())
-        unit = ("year", "month", "day")[resolution]
-        when = "-".join(f"{part[at]:02d}" for part in dates[: resolution + 1])
-        raise InputError(
-            f"{table.place(amounts.rows[at])}: the {unit} {when} appears again. Give one total for "
-            f"each {unit}: remove the copy, pick one station with where, or name the month, day or "
-            "date column."
-        )
-    return amounts, resolution
-
-
-def _in_mm(
-    table: Table, amounts: Amounts, resolution: int, unit: str | None, missing: Sequence[float]
-) -> Floats:
-    values = amounts.values
-    ghcn = simplify(amounts.header) == "prcp" and table.matching("station")
-    if unit is None and ghcn:
-        raise InputError(
-            f'{table.source} is a GHCN export, whose unit the file does not state. Add unit = "0.1 '
-            'mm" if the values are whole numbers, or else "mm" or "in", as it was ordered.'
-        )
-    mm = values * _mm_per_unit(table, amounts.header, unit)
-    high_code = np.isin(values, _HIGH_CODES) & (mm > _CODE_ABOVE[resolution])
-    coded = np.isin(values, [*MISSING_CODES, *missing]) | high_code
-    if coded.any():
-        codes = listed(f"{code:g}" for code in np.unique(values[coded]))
-        table.note(f"read {counted(coded.sum(), 'value')} as missing, by the code {codes}.")
-    mm = np.where(coded, np.nan, mm)
-    too_much = mm > _WORLD_RECORDS[resolution]
-    for wrong, fault in ((mm < 0, "is negative"), (too_much, "is more than was ever measured")):
-        if wrong.any():
-            at = int(wrong.argmax())
-            raise InputError(
-                f"{table.place(amounts.rows[at], amounts.header)}: the rain in "
-                f"{amounts.dates.year[at]}, {values[at]:g}, {fault}. Correct it or the unit, or if "
-                f"it is a code add missing = [{values[at]:g}]."
-            )
-    if np.isnan(mm).all():
-        raise InputError(f"{table.source} has no rain at all. Check the columns being read.")
-    return mm
 
 
 def _annual(table: Table, amounts: Amounts) -> tuple[np.ndarray, np.ndarray]:
@@ -190,20 +136,13 @@ def _annual(table: Table, amounts: Amounts) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_month(table: Table, amounts: Amounts, resolution: int) -> _Months:
-    year, month, day = amounts.dates
+    year, month, _ = amounts.dates
     known = ~np.isnan(amounts.values)
-    lengths = days_in(year, month)
-    if (wrong := (day > lengths) & (amounts.values > 0)).any():
-        at = int(wrong.argmax())
-        raise InputError(
-            f"{table.place(amounts.rows[at])}: month {month[at]} of {year[at]} has no day "
-            f"{day[at]}. Correct it."
-        )
-    known &= day <= lengths
+    lengths = days_in(year, month) if resolution == MONTHLY else 1
     first, size = 12 * (year.min() - 2), 12 * (np.ptp(year) + 6)
     at = (12 * year + month - 1 - first)[known]
     every = first + np.arange(size)
-    recorded = np.bincount(at, lengths[known] if resolution == 1 else None, size).astype(np.int64)
+    recorded = np.bincount(at, (lengths - amounts.lacking)[known], size).astype(float).round(6)
     mm = np.bincount(at, amounts.values[known], size).astype(float)
     months = _Months(first, mm, days_in(every // 12, every % 12 + 1), recorded)
     whole = pd.DataFrame(np.where(recorded == months.days, months.mm, np.nan).reshape(-1, 12))
@@ -240,7 +179,7 @@ def _usable_totals(
     ):
         if rows.any():
             pairs = zip(years[rows], missing[rows], strict=True)
-            gaps = listed((f"{year} ({count})" for year, count in pairs), 60)
+            gaps = listed((f"{year} ({count:.3g})" for year, count in pairs), 60)
             report(f"{counted(rows.sum(), kind)} with missing days {verdict}: {gaps}.")
     return years[usable], mm[usable].round(9)
 
@@ -259,17 +198,3 @@ def _checked_seasons(given: Mapping[str, Sequence[int]] | None) -> dict[str, lis
                 f"The season {name} needs its months once each, in order: [11, 12, 1]."
             )
     return seasons
-
-
-def _mm_per_unit(table: Table, column: str, unit: str | None) -> float:
-    if unit is not None and unit not in MM_IN:
-        raise InputError(f'{table.source}: "{unit}" is not a unit of rain. {choices(unit, MM_IN)}')
-    header = f"_{simplify(column)}_"
-    units = (name for name, words in _UNIT_SPELLINGS.items() if re.search(f"_({words})_", header))
-    stated = next(units, None)
-    if unit and stated and unit != stated:
-        table.caution(f'rain was read in {unit}, although its header is "{column}".')
-    chosen = unit or stated or "mm"
-    if chosen != "mm":
-        table.note(f"rain was converted from {chosen} to mm.")
-    return MM_IN[chosen]

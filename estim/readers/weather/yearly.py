@@ -1,26 +1,35 @@
 """Reading yearly covariates."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import frozen
 from estim.data.yearly import Series, Yearly
 from estim.messages import InputError, announce, listed
+from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
-from estim.readers.tables.grid import Source, on_sheet
+from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING_CODES
-from estim.readers.tables.table import YEAR, Table
+from estim.readers.tables.roles import YEAR
+from estim.readers.tables.sources import Sources, TableOptions, open_table
+from estim.readers.tables.stacking import FILE
+from estim.readers.tables.table import Columns, Selection
 
 
+@checked
 def read_yearly(
-    source: Source,
+    source: Sources,
     *,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
-    sheet: str | None = None,
+    columns: Columns | None = None,
+    where: Selection | None = None,
+    leave_out: Selection | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
 ) -> Yearly:
     """Read covariates from a table with one row for each year.
 
@@ -29,16 +38,20 @@ def read_yearly(
 
     Parameters
     ----------
+    source, where, leave_out, sheet, separator, encoding, accept
+        As for `read_histories`.
     columns
         The header of `year`, where it is not the usual one.
-    where
-        Keep the rows with this value in each named column, such as one site's.
     """
-    table = Table(on_sheet(source, sheet), {"year": YEAR}, columns, where)
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    table = open_table(source, {"year": YEAR}, options)
+    if not table.has("year", loosely=True) and (index := table.matching("column_1|unnamed_0")):
+        table.given["year"] = index[0]  # R and pandas write an index of years without a header.
     year = table.require("year")
     table.set_aside_missing(year)
     name_seasons(table, year)
     years = table.whole_numbers(year, least=0, most=9999)
+    check_years(table, year, years, serious=False)
     repeated = pd.Index(years).duplicated()
     fault = f"the year {years[repeated.argmax()]} appears again. Give one row for each year"
     advice = "sum monthly or daily values first, or pick one station with where."
@@ -46,6 +59,8 @@ def read_yearly(
     order = np.argsort(years)
     series, faults = {}, {}
     for name, header in table.formula_names().items():
+        if name == FILE and len(table.parts) > 1:
+            continue
         try:
             values = table.numbers(header)
         except InputError as fault:

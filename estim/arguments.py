@@ -1,0 +1,158 @@
+"""Checking the arguments of a public call against its annotations, before it does any work.
+
+Only the kind of each value is checked here. Its range, and what goes with what, are the call's own
+business.
+"""
+
+import inspect
+import os
+from collections import abc
+from collections.abc import Callable
+from functools import cache, wraps
+from numbers import Integral, Real
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin
+
+import numpy as np
+import pandas as pd
+
+from estim.messages import InputError, whole_number
+
+Call = TypeVar("Call", bound=Callable[..., Any])
+
+_LISTS = (abc.Sequence, abc.Iterable, abc.Collection, list)
+_NAMES: dict[Any, str] = {
+    bool: "True or False",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    os.PathLike: "a path",
+    abc.Mapping: "a dict",
+    abc.Callable: "a function",
+    **dict.fromkeys(_LISTS, "a list"),
+}
+
+
+class _Unfit(Exception):
+    """A value is not of the kind that an annotation asks for."""
+
+
+def checked(call: Call) -> Call:
+    """Make a call refuse an argument of the wrong kind with an `InputError`.
+
+    What is natural is accepted: None for the default, one item for a list, 3.0 for 3, and a dict
+    for a class that has `from_keys`. A `seed` is a whole number from 0 to 2¹²⁸ in every call.
+    """
+    signature = cache(lambda: inspect.signature(call))
+
+    @wraps(call)
+    def checking(*args: Any, **kwargs: Any) -> Any:
+        try:
+            bound = signature().bind(*args, **kwargs)
+        except TypeError:
+            return call(*args, **kwargs)  # Python words a missing or unknown argument best.
+        for name, value in bound.arguments.items():
+            bound.arguments[name] = _argument(signature().parameters[name], value)
+        return call(*bound.args, **bound.kwargs)
+
+    return checking  # type: ignore[return-value]
+
+
+def _argument(parameter: inspect.Parameter, value: Any) -> Any:
+    if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+        return value
+    if value is None and parameter.default is not parameter.empty:
+        return parameter.default
+    if parameter.name == "seed":
+        is_whole = isinstance(value, float) and value.is_integer()
+        return whole_number(int(value) if is_whole else value, "seed", 0, 2**128)
+    if parameter.annotation is parameter.empty:
+        return value
+    try:
+        return _fitted(value, parameter.annotation, convert=True)
+    except _Unfit:
+        shown = f"a {type(value).__name__}" if "\n" in repr(value) else f"{value!r:.80}"
+        wanted = _described(parameter.annotation)
+        raise InputError(f"{parameter.name} is {shown}. Give {wanted}.") from None
+
+
+def _fitted(value: Any, hint: Any, convert: bool) -> Any:
+    """Return the value as the hint asks for it, or raise `_Unfit`."""
+    kind, inner = get_origin(hint) or hint, get_args(hint)
+    if kind in (Union, UnionType):
+        if type(value) in inner:
+            return value
+        if isinstance(value, abc.Iterator):
+            value = list(value)
+        for converting in (False, True)[: 1 + convert]:
+            for option in inner:
+                try:
+                    return _fitted(value, option, converting)
+                except _Unfit:
+                    continue
+        raise _Unfit
+    if kind is Any or not isinstance(kind, type):  # This is a name that is imported only for mypy.
+        return value
+    if kind in (bool, int, float, str):
+        return _scalar(value, kind, convert)
+    if kind in _LISTS:
+        return _list(value, inner[0] if inner else Any, convert)
+    if kind is abc.Mapping and isinstance(value, abc.Mapping | pd.Series):
+        if inner and inner[1] is not Any:
+            return {key: _fitted(item, inner[1], convert) for key, item in value.items()}
+        return value if isinstance(value, abc.Mapping) else value.to_dict()
+    if isinstance(value, kind):
+        return value
+    if convert and isinstance(value, abc.Mapping) and hasattr(kind, "from_keys"):
+        return kind.from_keys(value)
+    raise _Unfit
+
+
+def _scalar(value: Any, kind: type, convert: bool) -> Any:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if kind is bool:
+        if isinstance(value, bool | np.bool_) or (
+            convert and type(value) is int and value in (0, 1)
+        ):
+            return bool(value)
+    elif kind is str:
+        if isinstance(value, str):
+            return value
+        if convert and isinstance(value, Integral) and not isinstance(value, bool):
+            return str(value)
+    elif isinstance(value, Integral) or (kind is float and isinstance(value, Real)):
+        return value
+    elif convert and isinstance(value, Real) and float(value).is_integer():
+        return int(float(value))
+    raise _Unfit
+
+
+def _list(value: Any, item: Any, convert: bool) -> Any:
+    is_many = isinstance(value, abc.Iterable) and not isinstance(
+        value, str | bytes | abc.Mapping | pd.DataFrame
+    )
+    if is_many and getattr(value, "ndim", None) != 0:
+        items = [_fitted(one, item, convert) for one in value]
+        return tuple(items) if isinstance(value, tuple) else items
+    if convert and isinstance(value, abc.Mapping) and (get_origin(item) or item) is not abc.Mapping:
+        return _list(list(value), item, convert)
+    if convert and value is not None and not isinstance(value, pd.DataFrame):
+        return [_fitted(value, item, convert)]
+    raise _Unfit
+
+
+def _described(hint: Any) -> str:
+    kind, inner = get_origin(hint) or hint, get_args(hint)
+    if kind in (Union, UnionType):
+        options = [*dict.fromkeys(_described(one) for one in inner if one is not NoneType)]
+        return " or ".join(filter(None, [", ".join(options[:-1]), options[-1]]))
+    name = _NAMES.get(kind) or f"a {getattr(kind, '__name__', kind)}"
+    if (
+        kind in (*_LISTS, abc.Mapping)
+        and inner
+        and inner[-1] is not Any
+        and not get_args(inner[-1])
+    ):
+        return f"{name} in which each value is {_described(inner[-1])}"
+    return name

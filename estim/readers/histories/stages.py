@@ -1,0 +1,76 @@
+"""Stages from birth years and records of breeding."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Ints
+from estim.messages import counted
+from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Table, folded
+
+
+def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> Ints:
+    """Return the stage of each row, or 0 where the records do not show it.
+
+    The stages are the ages up to `immature`, and then "has not bred", "bred this year" and "has
+    bred, but not this year" (Lawler et al. 2009).
+    """
+    column = table.require("birth_year")
+    births = pd.Series(table.numbers(column)).groupby(animals)
+    several = births.transform("nunique").to_numpy() > 1
+    table.refuse_rows(several, "this animal has several birth years. Correct them.", column)
+    age = years - births.transform("first").to_numpy()
+    answers = pd.Series(_yes_or_no(table, table.require("bred")))
+    bred = answers.groupby([animals, years]).transform("max").to_numpy()
+    fault = "the animal was seen before its birth year, or that is not a whole year."
+    table.refuse_rows((age < 0) | (age % 1 > 0), f"{fault} Check the row.")
+    fault = f"the animal bred at an age of {immature} or less. Lower immature_ages if it can."
+    table.refuse_rows((bred == 1) & (age <= immature), f"{fault} Check the row.")
+
+    def earliest(values: np.ndarray) -> np.ndarray:
+        return pd.Series(values).groupby(animals).transform("min").to_numpy()
+
+    first_bred = earliest(np.where(bred == 1, years, np.inf))
+    least_age = np.where(np.isnan(age), years - earliest(years), age)
+    grown = (least_age > immature) & (bred == 0)
+    young = (age >= 1) & (age <= immature)
+    cases = [bred == 1, (bred == 0) & (years > first_bred), grown, young]
+    numbers: list[Any] = [immature + 2, immature + 3, immature + 1, np.nan_to_num(age)]
+    stages = np.select(cases, numbers, 0).astype(np.int64)
+    table.note(
+        f"stages were derived. 1 to {immature} are ages; {immature + 1} has not "
+        f"bred, {immature + 2} bred this year, and {immature + 3} has bred but not this year."
+    )
+    rows = pd.DataFrame({"animal": animals, "year": years, "age": age})
+    rows = rows[stages == immature + 1].drop_duplicates()
+    watched = rows.sort_values("year").groupby("animal").cumcount() + 1
+    if unseen := rows["animal"][~(rows["age"] - immature <= watched.reindex(rows.index))].nunique():
+        table.caution(
+            f"{counted(unseen, 'animal')} counted as not having bred went "
+            "unrecorded in some adult years, and may have bred then."
+        )
+    return stages
+
+
+def _yes_or_no(table: Table, column: str) -> np.ndarray:
+    """Read a column as 1 for yes, 0 for no and NaN for missing. A count of young is a yes."""
+    codes, texts = distinct_texts(table.frame[column])
+    texts = [folded(text) for text in texts]
+    values = []
+    for code, text in enumerate(texts):
+        if text.lower() in MISSING:
+            values.append(np.nan)
+        elif text.isdecimal() or simplify(text) in (*YES, *NO):
+            values.append(float(int(text) > 0 if text.isdecimal() else simplify(text) in YES))
+        else:
+            fault = "is not yes, no or a number of young. Correct it."
+            table.refuse_cells(codes == code, column, fault)
+    if any(text.isdecimal() and int(text) > 1 for text in texts):
+        table.note(
+            f'"{column}" counts young, and the stages use only whether there were any. To fit the '
+            "counts, name this file under [births] too."
+        )
+    return np.array(values)[codes]

@@ -1,0 +1,90 @@
+"""What the other columns of a table say of each animal: its groups, covariates and release."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Bools, Ints, positions
+from estim.data.histories import Trait
+from estim.messages import InputError, listed
+from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
+from estim.readers.tables.table import Selection, Table
+
+
+def read_traits(
+    table: Table, animals: Ints, labels: Sequence[str], states: int = 1
+) -> tuple[Trait, ...]:
+    """Text makes a group, and numbers a covariate. `animals` holds the history of each row."""
+    traits = []
+    if column := table.given.get("first_state"):
+        traits.append(Trait("first_state", _one_value_an_animal(table, column, animals, labels)))
+    for name, header in table.formula_names().items():
+        try:
+            trait = Trait(name, _one_value_an_animal(table, header, animals, labels))
+        except InputError as fault:
+            trait = Trait(name, np.zeros(len(labels)), str(fault))
+        if name not in ("time", "state"):
+            traits.append(trait)
+        elif trait.fault:
+            continue
+        elif re.search(":[0-9]{2}", str(trait.values[0])) or (name == "state" and states > 1):
+            # Beside a time of day or a US state, these names keep their meaning in formulas.
+            table.note(
+                f'in formulas "{name}" is not its column of that name. To use it, rename it.'
+            )
+        else:
+            traits.append(trait)
+    return tuple(traits)
+
+
+def losses_on_capture(table: Table, not_released: Selection | None) -> Bools:
+    """The rows after which an animal was not released."""
+    if not isinstance(not_released or {}, Mapping):
+        raise InputError(
+            f'not_released is {not_released!r}. Write, say, not_released = {{ fate = "died" }}.'
+        )
+    lost = np.zeros(len(table.frame), dtype=bool)
+    for column, values in (not_released or {}).items():
+        lost |= table.select("not_released", str(column), values)
+    return lost
+
+
+def note_similar_names(table: Table, role: str, names: Sequence[str], keys: Sequence[str]) -> None:
+    """Name the spellings that differ but have one key."""
+    if len(set(keys)) < len(keys):
+        forms = pd.Series([f'"{name}"' for name in names], list(keys))
+        similar = forms[forms.index.duplicated(keep=False)].groupby(level=0).agg(" and ".join)
+        table.caution(
+            f"some {role} names are nearly the same, and are kept apart: "
+            f"{listed(similar, 3)}. If they mean one {role}, correct them."
+        )
+
+
+def _one_value_an_animal(
+    table: Table, column: str, animals: Ints, labels: Sequence[str]
+) -> np.ndarray:
+    codes, texts = distinct_texts(table.frame[column])
+    known = np.array([text.lower() not in MISSING for text in texts])
+    # A few slips among numbers are reported, instead of turning the column into a group.
+    sample = [text for text in texts[:1000] if text.lower() not in MISSING]
+    numeric = 2 * sum(map(is_number, sample)) > len(sample)
+    given = known[codes]
+    if numeric:
+        codes, numbers = pd.factorize(table.numbers(column))
+    chosen = np.full(len(labels), -1)
+    chosen[animals[given]] = codes[given]
+    several = np.bincount(animals[given & (chosen[animals] != codes)], minlength=len(labels)) > 0
+    for wrong, fault in ((several, "has several values"), (chosen < 0, "has no value")):
+        if wrong.any():
+            raise InputError(
+                f'in {table.source}, "{column}" {fault} for '
+                f"{listed([labels[n] for n in positions(wrong)], 3)}. A group or covariate "
+                "needs one value for each animal: correct the column, or drop the term."
+            )
+    if numeric:
+        return numbers[chosen]
+    if len(texts) <= 50:
+        note_similar_names(table, column, texts, [text.casefold() for text in texts])
+    return np.array([text[:200] for text in texts])[chosen]

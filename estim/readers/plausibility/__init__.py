@@ -1,0 +1,1 @@
+"""Asking whether data that could be read are plausible, from all of their columns."""

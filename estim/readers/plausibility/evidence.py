@@ -1,0 +1,91 @@
+"""The two statistical tests that the checks share, and the rows that they are made on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from estim.arrays import Bools, Floats, Ints
+
+# Below the first chance a finding is serious, and below the second it is worth a caution.
+CONVINCING, SUGGESTIVE = 1e-3, 1e-2
+_MOST_OUTLIERS, _TAIL = 5, 20
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """For each row of a table: its animal's position among the `names`, its occasion among those
+    with any sighting, and a `time` that is as exact as the table allows."""
+
+    animals: Ints
+    names: list[str]
+    occasions: Ints
+    times: Ints
+
+    def greatest(self, values: Ints, rows: Bools | slice = slice(None)) -> Ints:
+        """For each animal, the greatest value among some of its rows."""
+        greatest = np.full(len(self.names), np.iinfo(np.int64).min + 1)
+        np.maximum.at(greatest, self.animals[rows], values[rows])
+        return greatest
+
+    @cached_property
+    def counts(self) -> Ints:
+        return np.bincount(self.animals, minlength=len(self.names))
+
+    @cached_property
+    def spans(self) -> Ints:
+        """For each animal, the occasions from its first to its last."""
+        return self.greatest(self.occasions) + self.greatest(-self.occasions) + 1
+
+    @cached_property
+    def is_resighting(self) -> Bools:
+        return self.times > -self.greatest(-self.times)[self.animals]
+
+    @cached_property
+    def is_followed(self) -> Bools:
+        """Whether the animal has a later row."""
+        return self.times < self.greatest(self.times)[self.animals]
+
+    @cached_property
+    def cells(self) -> Ints:
+        """A number for each animal and occasion."""
+        return self.animals * (self.occasions.max() + 1) + self.occasions
+
+    @cached_property
+    def in_order(self) -> Ints:
+        """The rows by animal, and then by time."""
+        return np.lexsort((self.times, self.animals))
+
+
+def chance_of_so_few(successes: float, trials: float, expected: float) -> float:
+    """Chernoff's bound on the chance of so few successes, where `expected` are expected. It also
+    holds if the trials have different chances."""
+    if not successes < expected:
+        return 1.0
+    seen, usual = successes / trials, min(expected / trials, 0.99)
+    if seen >= usual:
+        return 1.0
+    divergence = (1 - seen) * np.log((1 - seen) / (1 - usual))
+    if seen:
+        divergence += seen * np.log(seen / usual)
+    return float(np.exp(-trials * divergence))
+
+
+def upper_outliers(values: Floats | Ints, resolution: float) -> tuple[Ints, float]:
+    """The positions of up to five values that stand far above the rest, and the chance of that.
+
+    In an exponential tail, the k-th gap from the top times k is exponential with one mean. Each of
+    the first gaps is compared with the twenty after it. `resolution` is the step of the values.
+    """
+    order = np.argsort(values)[::-1][: _MOST_OUTLIERS + _TAIL + 1]
+    gaps = -np.diff(values[order]) * np.arange(1, len(order))
+    best, least = 0, 1.0
+    for count in range(1, min(_MOST_OUTLIERS, len(gaps) // 3) + 1):
+        below = gaps[count : count + _TAIL]
+        scale = max(below.sum(), resolution * len(below))
+        chance = _MOST_OUTLIERS * (1 + (gaps[count - 1] - count * resolution) / scale) ** -len(
+            below
+        )
+        if chance < least:
+            best, least = count, float(chance)
+    return order[:best], least

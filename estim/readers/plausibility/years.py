@@ -1,0 +1,57 @@
+"""Times that lie far from the rest, as a mistyped year does."""
+
+import datetime
+from collections.abc import Callable
+
+import numpy as np
+
+from estim.arrays import Bools, Ints
+from estim.messages import counted, listed
+from estim.readers.tables.table import Table
+
+# Shorter gaps, in years, are common where field work was interrupted.
+_LEAST_GAP = 5
+
+
+def far_from_the_rest(times: Ints, least_gap: int = _LEAST_GAP) -> Bools:
+    """The few rows that a long gap cuts off at either end. The gap is at least three times any
+    other, and more than the whole span of the rest if the rows are not very few."""
+    values, counts = np.unique(times, return_counts=True)
+    running, gaps = counts.cumsum()[:-1], np.diff(values)
+    outside = np.minimum(running, len(times) - running)
+    cuts = outside <= max(2, 0.05 * len(times))
+    inner = gaps[~cuts].max(initial=1)
+    span = gaps[~cuts].sum()
+    very_few = outside <= max(2, 0.005 * len(times))
+    cuts &= (gaps >= max(least_gap, 3 * inner)) & (very_few | (gaps > span))
+    if len(times) < 10:
+        cuts &= (gaps > 50) & (2 * outside < len(times))
+    early = cuts & (2 * running < len(times))
+    lowest = values[1:][early].max(initial=values[0])
+    highest = values[:-1][cuts & ~early].min(initial=values[-1])
+    return (times < lowest) | (times > highest)
+
+
+def check_years(table: Table, column: str, years: Ints, *, serious: bool) -> None:
+    far = far_from_the_rest(years)
+    if years.max() > (now := datetime.date.today().year) + 1:
+        # Simulated data can run on into the future, but they do not jump there.
+        past = years[years <= now]
+        if len(past) and years[years > now].min() > past.max() + _LEAST_GAP:
+            far |= years > now
+    report_far(table, column, years, far, str, serious=serious)
+
+
+def report_far(
+    table: Table, column: str, times: Ints, far: Bools, name: Callable[[int], str], *, serious: bool
+) -> None:
+    if not far.any() or far.all():
+        return
+    values, rest = table.texts(column, far), times[~far]
+    text = (
+        f'"{column}" has {listed(map(name, np.unique(times[far])), 5)} in '
+        f"{counted(far.sum(), 'row')} ({table.name_rows(far)}), far from the rest, which run from "
+        f"{name(rest.min())} to {name(rest.max())}."
+    )
+    remedy = f"If it is a slip, correct it or write {table.line('leave_out', column, values)}."
+    table.doubt(column, values, text, remedy, serious=serious)

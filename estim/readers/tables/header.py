@@ -1,0 +1,243 @@
+"""Finding the header in a grid: below any preamble, and above any row of units."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estim.messages import InputError, counted, listed
+from estim.readers.tables.grid import Grid
+from estim.readers.tables.numbers import MISSING, is_number
+from estim.readers.tables.roles import simplify
+
+Head = Mapping[int, list[str]]
+# How many cells of a row are headers that the reader knows.
+Recognised = Callable[[list[str]], int]
+
+_FIGURE = re.compile(r"[-+−]?[.,]?[0-9]")
+_UNIT = re.compile(
+    r"mm|cm|m|in|inch(es)?|milli\w+|(mm|in)_\w+|g|kg|days?|years?|yr|yy\w*|dd\w*|hh\w*|deg\w*|c"
+    r"|ts|rn|tot|avg|smp|utc|count|number|integer|numeric|unitless|dimensionless|date(time)?"
+)
+_ROW_NUMBERS = r"|x|unnamed_0|1|index|rownames"
+_MOST_UNIT_ROWS = 3
+_NEAR_ROWS = 40
+
+
+class Body(NamedTuple):
+    """The rows below the header, under their headers, and the unit that a row of units gives."""
+
+    frame: pd.DataFrame
+    has_header: bool
+    units: dict[str, str]
+    notes: list[str]
+
+
+def read_body(grid: Grid, recognised: Recognised) -> Body:
+    notes = []
+    start = _header_above_figures(grid.head, recognised)
+    start, has_header = (start, True) if start is not None else _find_header(grid.head, recognised)
+    if titles := sum(number < start for number in grid.head):
+        notes.append(f"skipped {counted(titles, 'title row')}.")
+    below = [row for number, row in grid.head.items() if number > start]
+    unit_rows = _unit_rows(below) if has_header else []
+    if unit_rows:
+        notes.append(f"skipped {counted(len(unit_rows), 'row')} of units below the header.")
+    frame = grid.cells.iloc[titles + has_header + len(unit_rows) :]
+    if frame.empty:
+        raise InputError(f"{grid.source} has a header but no rows. Check that it is whole.")
+    header = grid.head[start] if has_header else [""] * frame.shape[1]
+    if _lacks_corner(header, below[len(unit_rows) :], grid.quoted):
+        header = ["", *header]
+    filled = [(column != "").to_numpy() for _, column in frame.items()]
+    if beyond := [n for n in range(len(header), len(filled)) if filled[n].any()]:
+        if not _are_remarks(frame, beyond, grid.separator):
+            raise InputError(
+                f"{grid.source}, row {frame.index[min(int(filled[n].argmax()) for n in beyond)]} "
+                f"has more values than the header has names ({len(header)}). Look for a stray "
+                "separator or a decimal comma."
+            )
+        header = [*header, *[""] * (len(filled) - len(header))]
+    kept = [n for n, name in enumerate(header) if name or filled[n].any()]
+    if has_header and len(kept) > 1 and _numbers_the_rows(header[kept[0]], frame[kept[0]]):
+        kept = kept[1:]
+    names = _names(grid.source, header, kept, recognised)
+    if has_header:
+        repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept])
+        if repeated.all():
+            raise InputError(f"{grid.source} has a header but no rows. Check that it is whole.")
+        if repeated.any():
+            rows = counted(repeated.sum(), "row")
+            notes.append(f"set aside {rows} that repeat the header.")
+            frame = frame[~repeated]
+    units = _units(unit_rows[0], header) if unit_rows else {}
+    by_name = {name: units[n] for n, name in zip(kept, names, strict=True) if n in units}
+    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, notes)
+
+
+def _names(source: str, header: list[str], kept: list[int], recognised: Recognised) -> list[str]:
+    names = [" ".join(header[n].split()) or f"column {n + 1}" for n in kept]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        if recognised(twice) or any(map(is_number, twice)):
+            raise InputError(
+                f"{source} has several columns named {listed(twice)}. Rename or remove all but one."
+            )
+        pairs = zip(kept, names, strict=True)
+        names = [f"{name} ({n + 1})" if name in twice else name for n, name in pairs]
+    return names
+
+
+def _lacks_corner(header: list[str], below: list[list[str]], quoted: bool) -> bool:
+    """R's `write.table` names the rows, and writes no header for those names."""
+    if not below or any(len(row) != len(header) + 1 for row in below):
+        return False
+    if all(row[0] == str(n) for n, row in enumerate(below, 1)):
+        return True
+    return quoted and any(row[-1] for row in below) and len({r[0] for r in below}) == len(below)
+
+
+def _numbers_the_rows(name: str, column: "pd.Series[str]") -> bool:
+    """Whether a first column holds the row numbers of R or pandas. An index of years does not."""
+    if not re.fullmatch(_ROW_NUMBERS, simplify(name)) or name == "1":
+        return False
+    texts = column.iloc[:1000].tolist()
+    if not all(text.isascii() and text.isdigit() for text in texts):
+        return False
+    numbers = list(map(int, texts))
+    if name:
+        return numbers in ([*range(len(numbers))], [*range(1, len(numbers) + 1)])
+    return len(set(numbers)) == len(numbers) and not all(1700 < n < 2200 for n in numbers)
+
+
+def _are_remarks(frame: pd.DataFrame, beyond: list[int], separator: str | None) -> bool:
+    """Between spaces, a word after a line's last number is a remark, such as "Provisional"."""
+    if separator != " " or beyond[0] == 0:
+        return False
+    rows = frame[frame[beyond[0]] != ""]
+    last = [text for text in rows[beyond[0] - 1].unique() if text.lower() not in MISSING]
+    extra = [text for n in beyond for text in rows[n].unique()]
+    return all(map(_FIGURE.match, last)) and not any(map(_FIGURE.match, extra))
+
+
+def _figure_columns(rows: list[list[str]]) -> list[int]:
+    """The columns in which most of these rows have a number or a date."""
+    counts = Counter(n for row in rows for n, cell in enumerate(row) if _FIGURE.match(cell))
+    return [n for n, count in counts.items() if count > 0.6 * len(rows)]
+
+
+def _unit_rows(below: list[list[str]]) -> list[list[str]]:
+    figures = _figure_columns(below[len(below) // 2 :][-_NEAR_ROWS:])
+    rows = []
+    for row in below[: min(_MOST_UNIT_ROWS, len(below) - 1)]:
+        cells = [row[n] for n in figures if n < len(row)]
+        is_rule = all(re.fullmatch(r"[-=_]{3,}", cell) for cell in row if cell)
+        has_unit = any(_UNIT.fullmatch(simplify(cell)) for cell in cells)
+        has_figure = any(is_number(cell) or re.match(r"[0-9]+[-/]", cell) for cell in row)
+        if has_figure or not (has_unit or is_rule):
+            break
+        rows.append(row)
+    return rows
+
+
+def _units(row: list[str], header: list[str]) -> dict[int, str]:
+    """Between spaces, a short row of units has lost its gaps, so it is matched from the right."""
+    return {n: unit for n, unit in enumerate(row, max(len(header) - len(row), 0)) if unit}
+
+
+def _header_above_figures(head: Head, recognised: Recognised) -> int | None:
+    """The known header that stands just above the first run of rows with figures. A preamble can
+    hold anything, so only the rows near that run are candidates."""
+    numbers, rows = list(head), list(head.values())
+    figures = _figure_columns(rows[len(rows) // 2 :][-_NEAR_ROWS:])
+
+    def has_figures(row: list[str]) -> bool:
+        cells = [row[n] if n < len(row) else "" for n in figures]
+        known = [cell for cell in cells if cell.lower() not in MISSING]
+        return 2 * len(known) > len(cells) and all(map(_FIGURE.match, known))
+
+    for first, row in enumerate(rows):
+        if _are_years(row):
+            return numbers[first]
+        if not all(map(has_figures, rows[first : first + 3])):
+            continue
+        if first == 0 or _counts_columns(row, rows[first + 1 :]):
+            return None
+        near = range(max(first - 1 - _MOST_UNIT_ROWS, 0), first)
+        ranks = {
+            n: (len(rows[n]) == len(row), known / sum(map(bool, rows[n])) > 0.3, known, -n)
+            for n in near
+            if (known := recognised(rows[n]))
+            and sum(map(bool, rows[n])) >= max(len(figures) - 1, min(sum(map(bool, row)), 2))
+            and not any(map(is_number, rows[n]))
+        }
+        if ranks:
+            best = max(ranks, key=ranks.__getitem__)
+            between = rows[best + 1 : first]
+            # Otherwise a title with a known word would displace a header without one.
+            if len(_unit_rows(rows[best + 1 :])) == len(between):
+                return numbers[best]
+        # Below a preamble of another shape, a row of words is the header even if none is known.
+        above = rows[first - 1]
+        is_words = len(above) == len(row) > 1 and not any(map(_FIGURE.match, above))
+        if is_words and first > 1 and len(rows[first - 2]) != len(row):
+            return numbers[first - 1]
+    return None
+
+
+def _are_years(row: list[str]) -> bool:
+    numbers = [cell for cell in row if is_number(cell)]
+    years = len(numbers) > 2 and all(re.fullmatch(r"(18|19|20|21)\d\d", cell) for cell in numbers)
+    return years and sorted(set(numbers)) in (numbers, numbers[::-1])
+
+
+def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row numbers the columns: 1, 2, 3, or from 0 as pandas does."""
+    numbers = [cell for cell in row if is_number(cell)]
+    if not any(numbers == [str(n + first) for n in range(len(numbers))] for first in (0, 1)):
+        return False
+    if numbers and row == ["", *numbers] and all(other[0] for other in below):
+        return True
+    if len(numbers) < 3:
+        return False
+    last = row.index(numbers[-1])
+    unmatched = all(other[last : last + 1] != [numbers[-1]] for other in below)
+    named = len(numbers) < sum(map(bool, row))
+    if numbers[0] == "1" and named:
+        return True
+    return unmatched and all(
+        len(cell) < 2 for o in below for cell in o[last : last + 1] if cell.isdigit()
+    )
+
+
+def _find_header(head: Head, recognised: Recognised) -> tuple[int, bool]:
+    """Return the number of the first row below any titles, and whether that row is a header."""
+    top = list(head)[:_NEAR_ROWS]
+    filled = {number: sum(map(bool, head[number])) for number in top}
+    if _counts_columns(head[top[0]], [head[number] for number in top[1:]]):
+        return top[0], True
+    usual = Counter(filled.values()).most_common(1)[0][0]
+    full = [number for number in top if filled[number] >= usual]
+    # The header is above the first row that holds a number, unless it holds numbers itself.
+    candidates = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
+    for number in full[1:]:
+        if any(map(is_number, head[number])):
+            break
+        candidates.append(number)
+    # R and pandas leave the corner of the header empty.
+    cornered = [n for n in candidates[:1] + top[:1] if not head[n][0] and filled[n] == usual - 1]
+    likely = cornered[0] if cornered and not any(map(is_number, head[cornered[0]])) else full[0]
+    start = max([*candidates, likely], key=lambda n: (recognised(head[n]), n == likely))
+    row = head[start]
+    below = [head[number] for number in top if number > start]
+    if _are_years(row) or _counts_columns(row, below):
+        return start, True
+    # A word such as "Female" can be a header or a value. A value recurs, and sits beside numbers.
+    numbers = [cell for cell in row if is_number(cell)]
+    pairs = (pair for other in below if other != row for pair in zip(row, other, strict=False))
+    recurs = any(cell and cell == lower for cell, lower in pairs)
+    if numbers and (recurs or any(re.match(r"0[0-9]", cell) for cell in numbers)):
+        return start, False
+    return start, bool(recognised(row)) or not (numbers or recurs)

@@ -1,0 +1,263 @@
+"""Joining tables: the rows of several files, several columns as one name, and a table of traits."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Ints
+from estim.messages import InputError, counted, listed
+from estim.readers.tables.findings import quoted
+from estim.readers.tables.grid import Grid
+from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
+from estim.readers.tables.roles import letters_of
+from estim.readers.tables.table import PART, Table, folded
+
+# The column that says which file or sheet a row is from.
+FILE = "file"
+# Where a file lacks a column, its rows get a dot: a missing value, or an occasion not sampled.
+ABSENT = "."
+_NEEDED_EVERYWHERE = ("animal", "history", "frequency", "state", "size", "rain", "young", "mothers")
+
+
+def stack(parts: list[Table], grids: list[Grid]) -> Table:
+    """One table of the rows of several. Columns are matched by role, and then by header."""
+    _share_dates(parts, grids)
+    given, headers = _common_headers(parts)
+    columns = {}
+    for name in dict.fromkeys(name for common in headers for name in common):
+        pieces = [
+            distinct_texts(part.frame[common[name]])
+            if name in common
+            else (np.zeros(len(part.frame), dtype=np.int64), [ABSENT])
+            for part, common in zip(parts, headers, strict=True)
+        ]
+        offsets = np.cumsum([0, *(len(texts) for _, texts in pieces)])
+        codes = np.concatenate(
+            [codes + at for (codes, _), at in zip(pieces, offsets, strict=False)]
+        )
+        columns[name] = categorical(codes, [text for _, texts in pieces for text in texts])
+    index = np.concatenate([part.frame.index + n * PART for n, part in enumerate(parts)])
+    names = [part.source for part in parts]
+    notes = dict.fromkeys(note for part in parts for note in part.notes)
+    table = Table(pd.DataFrame(columns, index), listed(names, 2), parts[0].roles, notes)
+    table.parts, table.given = names, given
+    table.has_header = all(part.has_header for part in parts)
+    table.headers = [
+        {name: part.headers[0].get(own, own) for name, own in common.items()}
+        for part, common in zip(parts, headers, strict=True)
+    ]
+    table.name_parts = [name for name in map(table.header_like, parts[0].name_parts) if name]
+    if not table.header_like(FILE):
+        one_book = len({grid.source for grid in grids}) == 1 and all(g.sheet for g in grids)
+        labels = [str(grid.sheet) for grid in grids] if one_book else names
+        table.frame[FILE] = categorical(table.part_of_rows, labels)
+        for common in table.headers:
+            common[FILE] = FILE
+    table.note(f"joined the rows of {listed(names, 30)}.")
+    _refuse_copies(parts)
+    return table
+
+
+def categorical(codes: Ints, texts: Sequence[str]) -> pd.Categorical:
+    """A column from each row's position among some texts, which need not be distinct."""
+    recode, distinct = pd.factorize(np.array(texts, dtype=object))
+    return pd.Categorical.from_codes(recode[codes], pd.Index(distinct, dtype=object))
+
+
+def combine_columns(table: Table, columns: Sequence[str]) -> str:
+    """Add a column whose cells join those of several, and return its header. It is empty where any
+    of theirs is."""
+    codes = np.zeros(len(table.frame), dtype=np.int64)
+    names: list[list[str]] = [[]]
+    for column in columns:
+        own, texts = distinct_texts(table.frame[column])
+        texts = whole_names(texts)
+        codes, pairs = pd.factorize(codes * len(texts) + own)
+        names = [[*names[pair // len(texts)], texts[pair % len(texts)]] for pair in pairs]
+    # A slash within a cell is doubled, so that two names can never become one.
+    joined = [
+        " / ".join(c.replace("/", "//") for c in cells) if all(cells) else "" for cells in names
+    ]
+    header = " / ".join(columns)
+    table.frame[header] = categorical(codes, joined)
+    return header
+
+
+def whole_names(texts: list[str]) -> list[str]:
+    """pandas writes a column of whole numbers as 101.0 if any is missing."""
+    plain = state_names(texts) if any(text.endswith(".0") for text in texts) else texts
+    return texts if any(re.fullmatch(r"[0-9]+[.,][0-9]+", text) for text in plain) else plain
+
+
+def join_traits(table: Table, traits: Table) -> None:
+    """Give each row the columns of its animal's row in another table."""
+    animal, key = table.require("animal"), traits.require("animal")
+    traits.set_aside(traits.frame[key] == "", f'with no value for "{key}"')
+    rows, names = distinct_texts(table.frame[animal])
+    keys, known = distinct_texts(traits.frame[key])
+    keys, known = distinct_texts(pd.Series(categorical(keys, whole_names(known))))
+    found = pd.Index(known).get_indexer(pd.Index(whole_names(names)))
+    if (found < 0).all():
+        raise InputError(
+            f"{traits.source} has none of the animals of {table.source}: it has "
+            f"{quoted(known, 3)}, and not {quoted(names, 3)}. Name its column with traits = "
+            '{ file = "...", columns = { animal = "..." } }.'
+        )
+    if lacking := [name for name, at in zip(names, found, strict=True) if at < 0 and name]:
+        table.caution(
+            f"{traits.source} has no row for {counted(len(lacking), 'animal')}: {quoted(lacking)}. "
+            "They stay in the data without traits; check for a misread mark or lost zeros."
+        )
+    if unseen := len(set(range(len(known))) - set(found.tolist())):
+        traits.note(f"{counted(unseen, 'animal')} in it had no sighting, and took no part.")
+    added = []
+    for column in traits.unused():
+        if column not in traits.name_parts:
+            codes, texts = _by_animal(traits, column, keys, known)
+            added.append(_add_trait(table, column, np.append(codes, -1)[found][rows], texts))
+    table.notes += traits.notes
+    table.note(f"took {listed(added, 20)} from {traits.source}.")
+
+
+def _by_animal(traits: Table, column: str, keys: Ints, known: list[str]) -> tuple[Ints, list[str]]:
+    """Each animal's position among the texts of a column."""
+    codes, texts = distinct_texts(traits.frame[column])
+    given = ~is_missing(traits.frame[column])
+    chosen = np.full(len(known), -1)
+    chosen[keys[given]] = codes[given]
+    if (clash := given & (chosen[keys] != codes)).any():
+        rows = keys == keys[clash.argmax()]
+        raise InputError(
+            f'{traits.source}, {traits.name_rows(rows)}: "{known[keys[clash.argmax()]]}" has '
+            f'several values for "{column}". Give each animal one row; or if a mark was used '
+            "twice, "
+            'name it by several columns, as in columns = { animal = ["plot", "tag"] }.'
+        )
+    return chosen, texts
+
+
+def _add_trait(table: Table, column: str, codes: Ints, texts: list[str]) -> str:
+    """A column that both tables have is completed if they agree, and is otherwise kept apart."""
+    values = pd.Series(categorical(codes, [*texts, ""]), table.frame.index)
+    if (own := table.header_like(column)) is not None:
+        if own in table.given.values() or any(own in table.candidates(r) for r in table.roles):
+            column = f"{column} (traits)"
+        else:
+            ours, theirs = table.frame[own].astype(object), values.astype(object)
+            empty = is_missing(table.frame[own])
+            differ = ~empty & (codes >= 0) & (ours.map(folded) != theirs.map(folded)).to_numpy()
+            if not differ.any():
+                merged = theirs.where(codes >= 0, ours)
+                table.frame[own] = categorical(*distinct_texts(merged))
+                table.joined.add(own)
+                return own
+            column = f"{column} (traits)"
+            table.caution(
+                f'"{own}" differs from the table of traits in {table.name_rows(differ)}. In '
+                f"formulas, that table's column is {re.sub(r'[ ()]+', '_', column).strip('_')}."
+            )
+    table.frame[column] = values
+    table.joined.add(column)
+    return column
+
+
+def _common_headers(parts: list[Table]) -> tuple[dict[str, str], list[dict[str, str]]]:
+    """Return the roles that the user named, and for each part its own header by the common one."""
+    spellings: dict[str, str] = {}
+    renamed: list[dict[str, str]] = [{} for _ in parts]
+    given = {}
+    same = len({frozenset(map(letters_of, part.frame.columns)) for part in parts}) == 1
+    for role in parts[0].roles:
+        is_named = any(role in part.given for part in parts)
+        if same and not is_named:
+            continue
+        strict = [part.candidates(role) for part in parts]
+        needed = is_named or role in _NEEDED_EVERYWHERE
+        found = [
+            one or (part.candidates(role, loosely=True) if needed or role == "year" else [])
+            for part, one in zip(parts, strict, strict=True)
+        ]
+        named = [part.given[role] for part in parts if role in part.given]
+        usual = [one[0] for one in (*strict, *found) if len(one) == 1]
+        if not (common := next(iter([*named, *usual]), None)):
+            continue
+        for part, headers, names in zip(parts, found, renamed, strict=True):
+            if len(headers) == 1 and headers[0] not in names.values():
+                names[common] = headers[0]
+            elif needed and not headers and (is_named or any(strict)):
+                raise InputError(
+                    f'{part.source} has no column for the {role}, which is "{common}" in another '
+                    "file. Add one, or name it: "
+                    f'{{ file = "...", columns = {{ {role} = "..." }} }}.'
+                )
+        if is_named:
+            given[role] = common
+    for part, names in zip(parts, renamed, strict=True):
+        for header in part.frame.columns:
+            if header not in names.values():
+                common = spellings.setdefault(letters_of(header) or header, header)
+                names[f"{header} ({part.source})" if common in names else common] = header
+    order = [{own: n for n, own in enumerate(part.frame.columns)} for part in parts]
+    return given, [
+        dict(sorted(names.items(), key=lambda pair: at[pair[1]]))
+        for names, at in zip(renamed, order, strict=True)
+    ]
+
+
+def _share_dates(parts: list[Table], grids: list[Grid]) -> None:
+    """Give a year to a file that has it only in its name, and a date to each if some lack years."""
+    roles = parts[0].roles
+    if "year" not in roles:
+        return
+
+    def has_date(part: Table) -> bool:
+        return "date" in roles and part.has("date", loosely=not part.has("year"))
+
+    for part, grid in zip(parts, grids, strict=True):
+        numbered = sum(bool(re.search("[0-9]", name)) for name in part.frame.columns)
+        has_histories = "history" in roles and (part.has("history") or numbered > 2)
+        if has_histories or has_date(part) or part.has("year", loosely=True):
+            continue
+        for name in filter(None, (grid.sheet, grid.source)):
+            if len(years := re.findall(r"(?<![0-9])(?:19|20)[0-9]{2}(?![0-9])", name)) == 1:
+                part.frame["year"] = categorical(np.zeros(len(part.frame), dtype=np.int64), years)
+                part.note(f"its rows are of {years[0]}, the year in its name.")
+                break
+    dated = [part for part in parts if has_date(part)]
+    if dated and not all(part.has("year") for part in parts):
+        for part in parts:
+            if part in dated:
+                part.find("date", loosely=True)
+            elif part.has("year", loosely=True):
+                _date_from_parts(part)
+            part.given.pop("year", None)
+
+
+def _date_from_parts(part: Table) -> None:
+    columns = [part.require("year"), *filter(None, [part.find("month"), part.find("day")])]
+    cells = [
+        np.array(state_names(texts), dtype=object)[codes]
+        for codes, texts in (distinct_texts(part.frame[column]) for column in columns)
+    ]
+    dates = cells[0]
+    for further in cells[1:]:
+        dates = dates + "-" + further
+    dates[is_missing(part.frame[columns[0]])] = ""
+    part.frame = part.frame.drop(columns=columns)
+    part.frame["date"] = categorical(*distinct_texts(pd.Series(dates)))
+    part.given = {role: name for role, name in part.given.items() if name not in columns}
+    part.given["date"] = "date"
+
+
+def _refuse_copies(parts: list[Table]) -> None:
+    seen: dict[tuple[int, int], Table] = {}
+    for part in parts:
+        key = len(part.frame), int(pd.util.hash_pandas_object(part.frame, index=False).sum())
+        other = seen.setdefault(key, part)
+        if other is not part and other.given == part.given and len(part.frame) > 5:
+            raise InputError(
+                f"{other.source} and {part.source} hold the same rows, which would count twice. "
+                "Name only one of them."
+            )

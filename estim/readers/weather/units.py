@@ -1,0 +1,101 @@
+"""The unit of rain: given, or stated by a header; and whether it makes the rain absurd."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats
+from estim.messages import InputError, choices
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Table
+from estim.readers.weather.amounts import Amounts
+
+MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
+_END = r"(?![^\W_]|[ _]+(?!per[ _]|day|hr?\b)[^\W_])"
+# "in" and "m" are also a word and an altitude: "Rain in Kirindy", "Rain at 900 m".
+_SPELLINGS = {
+    "mm": r"mm|millim[eè]t[re]{2}s?|mil[ií]metros",
+    "cm": r"cm|centimet[re]{2}s?",
+    "in": rf"inch(?:es)?|pulgadas|in{_END}",
+    "m": rf"met[re]{{2}}s|(?<![0-9][ _])(?<![0-9/])m{_END}",
+}
+_FRACTIONS = {"tenths": 0.1, "1/10": 0.1, "hundredths": 0.01, "1/100": 0.01}
+_FRACTION = r"(tenths|hundredths|1/100?|0[.,_][0-9]+)[ _]?(?:of[ _](?:an?[ _])?)?"
+_RATE = r"(?:mm|cm|in|inch|inches)(?:[ _]?/[ _]?|[ _]per[ _]|[ _.])(day|d|hour|hr|h)(?![a-z])"
+# In mm a year. The wettest places on Earth have about 12,000, and few animals are studied where
+# there is under 30.
+_ABSURD, _VERY_WET, _VERY_DRY, _COULD_BE_INCHES = 13_000, 7000, 30, 100
+
+
+class Unit(NamedTuple):
+    """The mm in one unit of each reading, whether the user or the file stated that, and the seconds
+    that the unit is for if it is a rate."""
+
+    mm: Floats
+    is_given: bool
+    is_stated: bool
+    per_seconds: int | None
+
+
+def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
+    given = None if unit is None else _given(table, unit)
+    headers = [names.get(amounts.header, amounts.header) for names in table.headers]
+    if given is None and simplify(headers[0]) == "prcp" and table.matching("station"):
+        raise InputError(
+            f'{table.source} is a GHCN export, whose unit the file does not state. Add unit = "0.1 '
+            'mm" if the values are whole numbers, or else "mm" or "in", as it was ordered.'
+        )
+    stated = {header: _stated(header) for header in headers}
+    for header, own in stated.items():
+        if given and own and not np.isclose(given, own[1]):
+            table.caution(f'rain was read in {unit}, although its header is "{header}".')
+        elif not given and own and own[1] != 1:
+            table.note(f"rain was converted from {own[0]} to mm.")
+    if given and given != 1:
+        table.note(f"rain was converted from {unit} to mm.")
+    factors = np.array([given or (stated[header] or ("mm", 1.0))[1] for header in headers])
+    rate = re.search(_RATE, headers[0].lower())
+    per_seconds = rate and (86_400 if rate[1][0] == "d" else 3600)
+    by_reading = factors[table.part_of_rows[amounts.rows]]
+    return Unit(by_reading, given is not None, all(stated.values()), per_seconds)
+
+
+def _given(table: Table, unit: str) -> float:
+    """A unit, or the size of a bucket's tip, such as "0.2 mm"."""
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+)? ?(mm|cm|m|in)", unit)
+    if not match or not (size := float(match[1] or 1)):
+        raise InputError(f'{table.source}: "{unit}" is not a unit of rain. {choices(unit, MM_IN)}')
+    return size * MM_IN[match[2]]
+
+
+def _stated(header: str) -> tuple[str, float] | None:
+    """The name and the size in mm of the unit in a header."""
+    header = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower()
+    for name, words in _SPELLINGS.items():
+        if match := re.search(rf"(?<![^\W\d_])(?:{_FRACTION})?(?:{words})(?![^\W_])", header):
+            if not match[1]:
+                return name, MM_IN[name]
+            size = _FRACTIONS.get(match[1]) or float(re.sub("[,_]", ".", match[1]))
+            return f"{size:g} {name}", size * MM_IN[name]
+    return ("0.1 mm", 0.1) if re.search(r"tenths|(?<![0-9])0[._]1(?![0-9])", header) else None
+
+
+def check_unit(table: Table, unit: Unit, usual: float) -> None:
+    """Doubt a unit that makes the `usual` rain of a year absurd."""
+    converted = bool((unit.mm != 1).any())
+    is_known = unit.is_given or unit.is_stated
+    if usual > _ABSURD or (usual > _VERY_WET and not unit.is_given):
+        serious = usual > _ABSURD or converted
+        fault = "more than the wettest places have" if usual > _ABSURD else "very wet"
+        likely = "mm" if converted else "0.1 mm"
+    elif usual < (_COULD_BE_INCHES if not is_known else 3 if unit.is_given else _VERY_DRY):
+        serious, fault = False, "that of a desert"
+        likely = "mm" if converted else "m" if usual < 5 else "in"
+    else:
+        return
+    amount = f"{usual:,.0f}" if usual >= 10 else f"{usual:.2g}"
+    text = f"the rain comes to a median of {amount} mm a year, which is {fault}."
+    table.doubt(
+        "unit", [], text, f'Check the unit, and write, say, unit = "{likely}".', serious=serious
+    )

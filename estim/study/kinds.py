@@ -1,0 +1,107 @@
+"""Guessing what a file holds, from its layout and its headers."""
+
+from pathlib import Path
+from typing import Any
+
+from estim.readers import births, life_table, troops
+from estim.readers.histories.history_tables import occasion_columns, unnamed_history
+from estim.readers.histories.read import HISTORY_ROLES, text_layout
+from estim.readers.plausibility.counts import ONE_ANIMAL, numbers_the_rows
+from estim.readers.tables.dates import month_number
+from estim.readers.tables.numbers import MISSING, is_number
+from estim.readers.tables.roles import Role
+from estim.readers.tables.sources import TableOptions, open_table
+from estim.readers.tables.table import Table
+from estim.readers.weather import gauge
+
+_ROLES = {
+    **HISTORY_ROLES,
+    "date": Role(*map("|".join, zip(HISTORY_ROLES["date"], gauge.ROLES["date"], strict=True))),
+    "rain": gauge.ROLES["rain"]._replace(fallback="mm"),
+    "size": troops.ROLES["size"],
+    **{name: life_table.ROLES[name] for name in ("age", "births")},
+    **{name: births.ROLES[name] for name in ("young", "mothers")},
+}
+# If the user names one of these columns, that settles the kind.
+_KIND_OF_ROLE = {"young": "births", "rain": "rainfall", "size": "troops"}
+_KIND_OF_ROLE |= dict.fromkeys(("animal", "history"), "histories")
+
+
+def kind_of(path: Path, options: dict[str, Any]) -> str | None:
+    """The name of a reader; "traits" for a table of animals without dates; or else None."""
+    columns = options.get("columns")
+    for role, kind in _KIND_OF_ROLE.items():
+        if isinstance(columns, dict) and role in columns:
+            return kind
+    if text_layout(path):
+        return "histories"
+    if path.suffix.lower() == ".dly":
+        return "rainfall"
+    saved = {key: options.get(key) for key in ("sheet", "separator", "encoding")}
+    table = open_table(path, _ROLES, TableOptions(**saved))
+    has = table.has
+    rows, width = table.frame.shape
+    dated = has("year", loosely=True) or has("date", loosely=True) or has("session")
+    marked = bool(table.matching(_ROLES["animal"].usual))
+    if _is_rain(table, dated, marked):
+        return "rainfall"
+    if has("history"):
+        return "histories"
+    has_schedule = has("births") or table.matching(r"(survival|births)_\w+")
+    if has("age") and has_schedule and not (dated or marked):
+        return "life_table"
+    if dated and _is_births(table):
+        return "births"
+    # A row for each animal can give the size of its group, but a group can have an "id" too.
+    is_troop = table.matching(_ROLES["size"].usual) and not table.matching(ONE_ANIMAL)
+    # "nombre" is a name in Spanish, and a number in French.
+    sizes = [name for name in table.candidates("size") if _holds_numbers(table, name)]
+    sizes = [name for name in sizes if not numbers_the_rows(table, name)]
+    is_troop = is_troop or (sizes and sizes == table.candidates("animal"))
+    if has("animal", loosely=True) and dated and not is_troop:
+        return "histories"
+    if not dated and has("animal") and occasion_columns(table):
+        return "histories"
+    if marked and not is_troop:
+        return "traits"
+    years = table.candidates("year")
+    if len(years) == 1 and not has("date") and table.frame[years[0]].is_unique and not is_troop:
+        return "yearly"
+    if sizes or (width == 1 and not unnamed_history(table)):
+        return "troops"
+    if 0 <= width - rows <= 1 and not (dated or has("animal")):
+        return "matrix"
+    if not dated and (occasion_columns(table) or (not table.has_header and unnamed_history(table))):
+        return "histories"
+    if has("animal", loosely=True) and not dated:
+        return "traits"
+    return "troops" if table.matching(_ROLES["size"].loose) else None
+
+
+def _is_rain(table: Table, dated: bool, marked: bool) -> bool:
+    if sum(1 for name in table.frame.columns if month_number(name)) >= 12:
+        return True
+    if gauge.year_columns(table) and not table.has("animal"):
+        labels = table.texts(table.frame.columns[0], slice(None))
+        return table.has("month") or sum(1 for label in labels if month_number(label)) >= 12
+    dated = dated or bool(table.matching("column_1"))
+    return table.has("rain", loosely=True) and dated and not marked and not table.has("young")
+
+
+def _is_births(table: Table) -> bool:
+    """Sightings can have a column of young too, but then beside stages or birth years."""
+    found = table.matching(_ROLES["young"].usual)
+    if not found or table.has("birth_year") or table.matching("arrivals?|immigra\\w+|loss(es)?"):
+        return False
+    if table.has("mothers"):
+        return _holds_numbers(table, found[0])
+    years = table.candidates("year")
+    if years and table.frame[years[0]].is_unique and not table.matching(births.MAYBE_MOTHERS):
+        return False  # Without their mothers, yearly totals can only be a covariate.
+    marks = table.matching(r"(animal|individual|tag|ring|band)(_\w+)?")
+    return _holds_numbers(table, found[0]) and not marks
+
+
+def _holds_numbers(table: Table, column: str) -> bool:
+    texts = table.texts(column, slice(1000))
+    return all(is_number(text) or text.lower() in MISSING for text in texts)
