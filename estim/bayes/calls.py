@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from estim.arguments import checked
 from estim.bayes.base import BasePosterior
 from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.comparison import PosteriorSet
@@ -26,6 +27,7 @@ from estim.troops.result import TroopFits
 FitResult = ModelSet | Fit | BirthModels | ArmaSet | Arma | TroopFits
 
 
+@checked
 def pymc_model(
     fitted: FitResult, *, random_years: str | Sequence[str] = (), priors: Rows = ()
 ) -> Any:
@@ -37,6 +39,7 @@ def pymc_model(
     return _prepare(fitted, random_years, priors)[0]
 
 
+@checked
 def fit_posterior(
     fitted: FitResult,
     *,
@@ -83,6 +86,7 @@ def fit_posterior(
     return posterior
 
 
+@checked
 def compare_posteriors(posteriors: Sequence[Posterior]) -> PosteriorSet:
     """Rank the posteriors of multistate models by LOO, and give them stacking weights."""
     ranked = PosteriorSet(list(posteriors))

@@ -98,11 +98,12 @@ def pack_setting(setting: Setting) -> Packed:
     histories = setting.histories
     traits = [trait._asdict() for trait in histories.traits]
     names = ("codes", "counts", "released", "states", "times", "labels", "first_month")
+    days = () if histories.first_day is None else ("first_day",)
     births = [birth.declared() for birth in setting.cycle.births]
     packed = setting.given | pack_covariates(setting.rainfall, setting.yearly)
     cycle = {"moves": setting.cycle.moves, "births": births}
     return packed | {
-        "histories": _pack(histories, *names) | {"traits": traits},
+        "histories": _pack(histories, *names, *days) | {"traits": traits},
         "life_cycle": cycle,
     }
 
