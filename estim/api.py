@@ -58,6 +58,8 @@ def fit_models(
     transience: Formulas = None,
     classes: int = 1,
     class_share: Formulas = None,
+    recovery: Formulas = None,
+    fidelity: Formulas = None,
     fixed: Iterable[Mapping[str, Any]] = (),
     uncertain: Uncertain | None = None,
     unobservable: Sequence[Any] = (),
@@ -91,6 +93,10 @@ def fit_models(
     classes, class_share
         The number of hidden classes, which formulas name as `class`, and formulas for the share of
         newly marked animals in each, by default "~ class".
+    recovery, fidelity
+        For histories with recoveries: formulas for the chance that a dead animal is reported, which
+        is Seber's r; and with live sightings too, for that of staying in the study area. Both are
+        "~ state" by default.
     fixed
         Rows of `rate` and `value`, narrowed by `state`, `to`, `time` and `group`.
     uncertain
@@ -135,6 +141,8 @@ def fit_models(
         "assignment": assignment,
         "transience": transience,
         "class_share": class_share,
+        "recovery": recovery,
+        "fidelity": fidelity,
     }
     models = fit_model_set(setting, formulas, selection, goodness_of_fit, profile)
     announce([*models.notes, *(models.goodness_of_fit.notes if models.goodness_of_fit else ())])
@@ -163,6 +171,11 @@ def goodness_of_fit(
     from estim.recapture.goodness.result import GoodnessOfFit, choose_groups
 
     histories = _histories(histories)
+    if not histories.about.has_resightings:
+        raise InputError(
+            f"The test of {histories.about.words} needs a fit. See the goodness_of_fit of the "
+            "result of fit_models."
+        )
     codes = [uncertain] if isinstance(uncertain, str) else [str(code) for code in uncertain]
     for code in codes:
         if code not in histories.states:
@@ -177,7 +190,7 @@ def goodness_of_fit(
 
 @checked
 def fit_births(
-    births: Births | Sources,
+    births: Births | Histories | Sources,
     *,
     formulas: Formulas = None,
     distribution: str | Sequence[str] | None = None,
@@ -189,6 +202,8 @@ def fit_births(
 
     Parameters
     ----------
+    births
+        Or histories that hold births: sightings with `bred`, or biographies that name mothers.
     formulas
         These are as for survival. They may use `state`, `time`, `trend`, `rain`, yearly covariates
         and their lags, the other columns of the table, and `(1 | time)`.
@@ -205,7 +220,7 @@ def fit_births(
 
     if yearly is not None and not isinstance(yearly, Yearly):
         yearly = read_yearly(yearly)
-    data = births if isinstance(births, Births) else read_births(births)
+    data = _births(births)
     covariates = Covariates(data, None if rainfall is None else _rain(rainfall), yearly)
     models = BirthModels(covariates, formulas, distribution, share_of_daughters)
     announce(models.notes)
@@ -300,6 +315,17 @@ def fit_regulation(
     fit = RegulationFit(read_density_series(series, options), interval, seed)
     announce(fit.notes)
     return fit
+
+
+def _births(births: Births | Histories | Sources) -> Births:
+    if not isinstance(births, Histories):
+        return births if isinstance(births, Births) else read_births(births)
+    if births.births is None:
+        raise InputError(
+            f"{births.source} holds no births. Name the column bred, or for biographies mother; or "
+            "give a table of births."
+        )
+    return births.births
 
 
 def _histories(histories: Histories | Sources) -> Histories:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from estim.arguments import checked
-from estim.arrays import Bools, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.display import Plotted
 from estim.inference.typed_rate import TypedRate
 from estim.messages import InputError, choices
@@ -134,6 +134,31 @@ class LifeCycle(Plotted):
     def share_of(self) -> Ints | None:
         """If births are shared among hidden classes, each one's column in those shares."""
         return None
+
+    @cached_property
+    def first_ages(self) -> tuple[int, ...]:
+        """If the stages are classes of age, the first age of each. The moves then follow from age,
+        and are no vital rates."""
+        return ()
+
+    @cached_property
+    def birth_weights(self) -> Floats:
+        """The multiple of its declared daughters that each birth pays."""
+        return np.ones(len(self.births))
+
+    def by_age(self, classes: Mapping[str, int]) -> "LifeCycle":
+        """These births, on stages that begin at the given ages."""
+        names, ages = list(classes), list(classes.values())
+        moves = {name: [name] for name in names}
+        for number, name in enumerate(names[:-1]):
+            stays = ages[number + 1] - ages[number] > 1
+            moves[name] = names[number + (not stays) : number + 2]
+        if self.stages and self.moves != moves:
+            raise InputError("The moves of biographies follow from age_classes. Remove moves.")
+        cycle = LifeCycle()
+        cycle._fill(_read_moves(moves), self.births)
+        vars(cycle)["first_ages"] = tuple(ages)
+        return cycle
 
     def with_default_moves(self, moves: Mapping[str, Sequence[str]]) -> "LifeCycle":
         """This cycle if it declares its moves, or else its births with the moves given."""

@@ -21,14 +21,16 @@ class Pointwise:
     """`values` is by chain, draw and kind of history, and `kind` gives that of each animal."""
 
     def __init__(self, model: Model, coefficients: Floats, shape: tuple[int, int]) -> None:
-        self.histories = histories = model.setting.histories
-        rows, cell = model.tally.rows, model.tally.cell
-        cells = np.full((len(histories.counts), histories.occasions), -1)
-        cells[rows, model.tally.starts] = cell
-        kind, firsts = distinct(list(cells.T), len(cells))
-        self.kind = np.repeat(kind, histories.counts)
-        size = (len(cells), model.counts.shape[1])
-        uses = sparse.csr_array((np.ones(len(rows)), (rows, cell)), size)[firsts]
+        histories, tally = model.setting.histories, model.tally
+        self._labels, self._counts, rows = histories.labels, histories.counts, tally.rows
+        if lives := histories.biographies:
+            self._labels, self._counts = lives.names, np.ones(len(lives.names), dtype=np.int64)
+            rows = lives.animal[lives.pieces.spell[rows]]
+        size = (len(self._counts), model.counts.shape[1])
+        uses = sparse.csr_array((tally.amounts + 0 * rows, (rows, tally.cell)), size)
+        # Histories that use the same cells get the same random sum.
+        kind, firsts = distinct([uses @ np.random.default_rng(0).random(size[1])], size[0])
+        self.kind, uses = np.repeat(kind, self._counts), uses[firsts]
         logs, values = np.zeros(size[1]), np.zeros((len(coefficients), len(firsts)))
         for draw, point in enumerate(coefficients):
             deviances(model.layout, np.array([point]), model.counts, logs)
@@ -37,7 +39,7 @@ class Pointwise:
 
     @property
     def animals(self) -> list[str]:
-        pairs = zip(self.histories.labels, self.histories.counts, strict=True)
+        pairs = zip(self._labels, self._counts, strict=True)
         names = pd.Series([label for label, count in pairs for _ in range(count)])
         numbers = names.groupby(names).cumcount() + 1
         return names.mask(names.duplicated(keep=False), names + ", " + numbers.astype(str)).tolist()

@@ -191,18 +191,18 @@ def _predictive_check(
 ) -> TableResult:
     data, rng = years.model.setting.histories, np.random.default_rng(seed)
     chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))
-    simulated = np.array(
-        [_statistics(simulate_study(years.model, coefficients[n], rng)) for n in chosen]
-    )
-    observed = _statistics(data)
+    labels = _statistics(data)
+    studies = (_statistics(simulate_study(years.model, coefficients[n], rng)) for n in chosen)
+    simulated = np.array([[study.get(label, 0) for label in labels] for study in studies])
+    observed = np.array(list(labels.values()))
     low, median, high = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
     tails = [
         ((side * simulated >= side * observed).sum(axis=0) + 1) / (replicates + 1)
         for side in (1, -1)
     ]
-    times = [None] * len(_OVERALL) + [data.time(t) for t in range(1, data.occasions)]
-    table = pd.DataFrame({"statistic": [*_OVERALL, *["resighted"] * (data.occasions - 1)]})
-    table = table.assign(time=pd.Series(times, dtype=object), observed=observed, simulated=median)
+    names, times = zip(*labels, strict=True)
+    table = pd.DataFrame({"statistic": names, "time": pd.Series(times, dtype=object)})
+    table = table.assign(observed=observed, simulated=median)
     table = table.assign(low=low, high=high, p=np.minimum(2 * np.minimum(*tails), 1))
     table = table[(np.ptp(simulated, axis=0) > 0) | (observed != median)].reset_index(drop=True)
     kind, notes = "prior" if prior else "posterior", []
@@ -217,7 +217,17 @@ def _predictive_check(
     return TableResult(table, headline, "bayes.predictive", notes)
 
 
-def _statistics(histories: Histories) -> Floats:
+def _statistics(histories: Histories) -> dict[tuple[str, Any], float]:
+    """By name and time."""
+    statistics = _of_sightings(histories) if histories.about.has_resightings else {}
+    if histories.died is not None:
+        deaths = np.bincount(histories.died + 1, histories.counts, histories.occasions)[1:]
+        statistics["deaths", None] = deaths.sum()
+        statistics |= {("died", histories.time(t)): count for t, count in enumerate(deaths)}
+    return statistics
+
+
+def _of_sightings(histories: Histories) -> dict[tuple[str, Any], float]:
     seen, counts, cut = histories.codes > 0, histories.counts, histories.segments
     again = seen & (seen.cumsum(axis=1) > 1)
     each = again.sum(axis=1)
@@ -229,4 +239,6 @@ def _statistics(histories: Histories) -> Floats:
         counts[cut.row] @ changed,
         np.sqrt(np.cov(each, fweights=counts, ddof=0)),
     ]
-    return np.array([*overall, *(counts @ again[:, 1:])], dtype=float)
+    labels: list[tuple[str, Any]] = [(name, None) for name in _OVERALL]
+    labels += [("resighted", histories.time(t)) for t in range(1, histories.occasions)]
+    return dict(zip(labels, map(float, [*overall, *(counts @ again[:, 1:])]), strict=True))

@@ -134,6 +134,9 @@ def _usual_distribution(births: Births, notes: list[str]) -> str:
 def _checked(births: Births, name: str) -> Distribution:
     distribution = Distribution(one_of(name, "The distribution of births", NAMES))
     faults = {
+        "a part of a year at risk, which only a Poisson or a negative binomial allows": (
+            (distribution.is_binomial or distribution.is_truncated) & (births.mothers % 1 > 0)
+        ),
         "more young than mothers, which a binomial does not allow. Use a count, such as poisson": (
             distribution.is_binomial & (births.young > births.mothers)
         ),

@@ -18,12 +18,13 @@ class Births(Shown):
 
     Each row holds the `young`, of both sexes, of so many `mothers` in one of the `years`. `states`
     are the mothers' stages, if they were recorded. `daughters` is NaN where the young were not
-    sexed. `rows_a_year` is the mean number of rows that a named female has in a year.
+    sexed. From biographies, `mothers` are the years for which a female was watched. `rows_a_year`
+    is the mean number of rows that a named female has in a year.
     """
 
     years: Ints
     young: Ints
-    mothers: Ints
+    mothers: Ints | Floats
     daughters: Floats
     states: np.ndarray | None
     traits: Mapping[str, Trait]

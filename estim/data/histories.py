@@ -3,15 +3,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from estim.arrays import Bools, Floats, Ints, frozen, last_true, positions
+from estim.data.kaplan_meier import kaplan_meier
+from estim.data.kinds import KINDS, Kind
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, counted, listed, plain_number
+
+if TYPE_CHECKING:
+    from estim.data.biographies import Biographies
+    from estim.data.births import Births
 
 NOT_SEEN = 0
 NOT_SAMPLED = -1
@@ -84,6 +90,11 @@ class Histories(Shown, Plotted):
     their last capture. `labels` name the rows in messages. If the times count months from 1,
     `first_month` is the first, counted from January of year 0. If they count days, `first_day` is
     the first, counted from 1 January 1970.
+
+    A `kind` with deaths gives the interval in which each row `died`, or NEVER. Its last occasion
+    only ends the last interval. Where animals are followed, a state means "at risk in the interval
+    that starts here", and the rows of `biographies` are the pieces of their spells. `births` are
+    any that the same table records.
     """
 
     drawn_by = "recapture.histories"
@@ -98,10 +109,16 @@ class Histories(Shown, Plotted):
     notes: tuple[str, ...] = ()
     first_month: int | None = None
     first_day: int | None = None
+    kind: str = "recaptures"
+    died: Ints | None = None
+    biographies: "Biographies | None" = None
+    births: "Births | None" = None
 
     def __post_init__(self) -> None:
         check_size(self.source, len(self.times), len(self.states))
         kinds = {"codes": np.int8, "counts": np.int64, "released": bool, "times": float}
+        if self.died is not None:
+            kinds["died"] = np.int64
         for name, kind in kinds.items():
             object.__setattr__(self, name, frozen(getattr(self, name), kind))
         object.__setattr__(self, "traits", tuple(map(self._checked, self.traits)))
@@ -121,8 +138,17 @@ class Histories(Shown, Plotted):
         return Trait(trait.name, frozen(trait.values), fault)
 
     @property
+    def about(self) -> Kind:
+        return KINDS[self.kind]
+
+    @property
     def animals(self) -> int:
-        return int(self.counts.sum())
+        return int(self._new_animals.sum())
+
+    @property
+    def is_dated(self) -> bool:
+        """False for biographies that give only ages, whose one interval stands for all years."""
+        return not self.biographies or self.biographies.born is not None
 
     @property
     def occasions(self) -> int:
@@ -130,7 +156,10 @@ class Histories(Shown, Plotted):
 
     @cached_property
     def releases(self) -> int:
-        """Releases before the last occasion: the sample size of AICc, as in MARK."""
+        """Releases before the last occasion: the sample size of AICc, as in MARK. Those of known
+        fates are the animal-intervals at risk, and those of biographies the years at risk."""
+        if self.biographies:
+            return round(float(self.biographies.pieces.exposure.sum()))
         seen = self.codes[:, :-1] > 0
         lost_early = ~self.released & (self.codes[:, -1] <= 0)
         return int(self.counts @ (seen.sum(axis=1) - lost_early))
@@ -142,7 +171,7 @@ class Histories(Shown, Plotted):
             return "month"
         if self.first_day is not None:
             return "day"
-        return "year" if self.times[0] >= 1000 else "time step"
+        return "year" if self.times[0] >= 1000 or self.biographies else "time step"
 
     def year_of(self, times: Floats) -> Floats:
         """The year whose covariates a time sees."""
@@ -166,7 +195,7 @@ class Histories(Shown, Plotted):
         groups = {}
         for trait in self.traits:
             if trait.is_group and not trait.fault:
-                totals = pd.Series(self.counts).groupby(trait.values).sum()
+                totals = pd.Series(self._new_animals).groupby(trait.values).sum()
                 groups[trait.name] = {str(level): int(total) for level, total in totals.items()}
         return groups
 
@@ -174,7 +203,9 @@ class Histories(Shown, Plotted):
         return plain_number(self.times[occasion])
 
     def summary(self) -> pd.DataFrame:
-        """Animals seen, newly marked, resighted and not released, by occasion."""
+        """Animals seen, newly marked, resighted and not released, by occasion; and any deaths."""
+        if self.about.followed:
+            return self._at_risk()
         seen = self.codes > 0
         marked = np.bincount(self.first, self.counts, self.occasions).astype(int)
         lost = np.bincount(last_true(seen), self.counts * ~self.released, self.occasions)
@@ -186,7 +217,31 @@ class Histories(Shown, Plotted):
         if len(self.states) > 1:
             for code, state in enumerate(self.states, 1):
                 table[f"in state {state}"] = self.counts @ (self.codes == code)
-        return table
+        if self.died is None:
+            return table
+        return table[:-1].assign(found_dead=self._deaths())
+
+    def kaplan_meier(self, *, by: str | None = None) -> pd.DataFrame:
+        """The share still alive, with 95% limits: by time for known fates, and by age for
+        biographies. `by` names a group to split the curve by."""
+        if not self.about.followed:
+            raise InputError(
+                f"{self.source} holds {self.about.words}, not known fates or biographies."
+            )
+        if by is None:
+            return kaplan_meier(self, np.ones(len(self.counts), dtype=bool))
+        values = self._levels_of(by)
+        curves = {level: kaplan_meier(self, values == level) for level in self.groups[by]}
+        return pd.concat(curves, names=["group"]).reset_index(level=0).reset_index(drop=True)
+
+    def life_table(self) -> pd.DataFrame:
+        """For biographies, by year of age: the time at risk, the deaths, the survival that a
+        constant hazard gives, the survivorship from the first age, and any births."""
+        if not (self.biographies and self.biographies.knows_ages):
+            raise InputError(
+                f"A life table needs biographies with ages, which {self.source} lacks."
+            )
+        return self.biographies.life_table()
 
     def m_array(self, *, by: str | None = None) -> pd.DataFrame:
         """Releases by occasion and state, and when and in which state they were next seen.
@@ -194,13 +249,13 @@ class Histories(Shown, Plotted):
         Columns are named by time, or as "time:state" when there are several states. Animals lost
         on capture count as seen but not as released. `by` names a group to split the rows by.
         """
+        if not self.about.has_resightings:
+            raise InputError(f"{self.source} holds {self.about.words}, which have no m-array.")
         cut = self.segments
         size = len(self.states)
         keys = {"time": self.times[cut.start], "state": cut.origin}
         if by is not None:
-            if by not in self.groups:
-                raise InputError(f'"{by}" is not a group. {choices(by, self.groups)}')
-            keys = {"group": next(t for t in self.traits if t.name == by).values[cut.row]} | keys
+            keys = {"group": self._levels_of(by)[cut.row]} | keys
         outcome = np.where(cut.end == NEVER, NEVER, cut.end * size + cut.destination)
         # Columns for every occasion and state in which an animal was seen, recaptured or not.
         row, occasion = np.nonzero(self.codes[:, 1:] > 0)
@@ -221,7 +276,44 @@ class Histories(Shown, Plotted):
     def headline(self) -> str:
         states = f"states {listed(self.states)}" if len(self.states) > 1 else "one state"
         span = f"{counted(self.occasions, 'occasion')} ({self.time(0)} to {self.time(-1)})"
-        return f"{counted(self.animals, 'animal')}, {span}, {states}"
+        animals = counted(self.animals, "animal")
+        if self.died is None:
+            return f"{animals}, {span}, {states}"
+        span = f"{counted(self.occasions - 1, 'interval')} ({self.time(0)} to {self.time(-1)})"
+        if self.biographies:
+            years = f" ({self.time(0)} to {self.time(-2)})" if self.is_dated else ""
+            span = f"{self.releases:,} years at risk{years}"
+        deaths = counted(int(self._deaths().sum()), "death")
+        return f"{self.about.words.capitalize()} of {animals}, with {deaths}, {span}, {states}"
+
+    @cached_property
+    def _new_animals(self) -> Ints:
+        """The animals in each row that no earlier row holds."""
+        if not self.biographies:
+            return self.counts
+        animal = self.biographies.animal[self.biographies.pieces.spell]
+        return 1 * (np.diff(animal, prepend=-1) != 0)
+
+    def _levels_of(self, group: str) -> NDArray[Any]:
+        if group not in self.groups:
+            raise InputError(f'"{group}" is not a group. {choices(group, self.groups)}')
+        return next(trait for trait in self.traits if trait.name == group).values
+
+    def _deaths(self) -> Ints:
+        """By interval."""
+        assert self.died is not None
+        return np.bincount(self.died + 1, self.counts, self.occasions)[1:].astype(np.int64)
+
+    def _at_risk(self) -> pd.DataFrame:
+        table = pd.DataFrame({"time": [self.time(t) for t in range(self.occasions - 1)]})
+        table["entered"] = np.bincount(self.first, self._new_animals, self.occasions)[:-1].astype(
+            int
+        )
+        if self.biographies:
+            table["years_at_risk"] = self.biographies.pieces.exposure @ (self.codes[:, :-1] > 0)
+        else:
+            table["at_risk"] = self.counts @ (self.codes[:, :-1] > 0)
+        return table.assign(deaths=self._deaths()).drop(columns=[] if self.is_dated else "time")
 
 
 def check_size(source: str, occasions: int, states: int, rows: int = 1) -> None:

@@ -80,6 +80,7 @@ def project(
     group: str | None = None,
     survival: Mapping[Any, Any] | None = None,
     transition: Mapping[Any, Mapping[Any, Any]] | None = None,
+    emigrants: str = "kept",
     hunting: float | Mapping[Any, float] | None = None,
     regulation: "Mapping[str, Any] | RegulationFit | None" = None,
     mating: Mapping[str, Any] | None = None,
@@ -116,6 +117,9 @@ def project(
     survival, transition
         Rates typed as in `VitalRates`, which replace the fitted ones that they name. The other
         moves of a stage share what is left, in their fitted proportions.
+    emigrants
+        With live and dead encounters: "kept" projects true survival, and "lost" multiplies it by
+        fidelity, for the growth within the study area.
     hunting
         The share of each stage that is taken in a step, on top of other deaths. One number will do
         for the adults of `DelayedRecruitment`.
@@ -165,14 +169,14 @@ def project(
     if isinstance(rates, VitalRates):
         misplaced = {"group": group is not None, "rainfall": rainfall is not None and not births}
         misplaced |= {"survival": survival is not None, "transition": transition is not None}
-        misplaced["uncertainty"] = uncertainty != "normal"
+        misplaced |= {"uncertainty": uncertainty != "normal", "emigrants": emigrants != "kept"}
         if any(misplaced.values()):
             name = next(name for name, given in misplaced.items() if given)
             raise InputError(f"{name} applies to fitted rates only. Remove it.")
         population = _typed_population(rates, environment, options)
     else:
         fitted = group, rainfall, uncertainty, year_effects, checkpoint
-        population = fitted_population(rates, options, *fitted, survival, transition)
+        population = fitted_population(rates, options, *fitted, survival, transition, emigrants)
     if not population.cycle.births:
         raise InputError(_NO_BIRTHS)
     if births is not None:
@@ -182,7 +186,8 @@ def project(
         population = with_fitted_births(population, births, rainfall, with_years, options)
     elif any(birth.is_fitted for birth in population.cycle.births):
         raise InputError(_NO_FITTED_BIRTHS)
-    timing = timing_notes(population.declared_rates()) if population.typed_rates else []
+    has_census = population.typed_rates and (population.cycle.birth_weights == 1).all()
+    timing = timing_notes(population.declared_rates()) if has_census else []
     population = replace(population, notes=(*cautions, *population.notes, *timing))
     population = _with_pressures(population, hunting, regulation, mating, counted)
     forecast = Forecast(Simulator(_with_variation(population, variation), options))
@@ -200,6 +205,7 @@ def fitted_population(
     checkpoint: Any = None,
     survival: Mapping[Any, Any] | None = None,
     transition: Mapping[Any, Mapping[Any, Any]] | None = None,
+    emigrants: str = "kept",
 ) -> PopulationModel:
     """The population model of some fits or posteriors."""
     # Imported here so that typed rates and matrices do not load the likelihood.
@@ -210,6 +216,7 @@ def fitted_population(
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 
+    lost = one_of(emigrants, "emigrants", ("kept", "lost")) == "lost"
     lineage = (options.seed, options.draws, rates, uncertainty, year_effects)
     cautions: list[str] = []
     if isinstance(rates, Sampling):
@@ -219,7 +226,7 @@ def fitted_population(
         fits: Sequence[tuple[Fit, float]] = [(sample.fit, weight) for sample, weight in samples]
         check_no_ages([fit for fit, _ in fits])
         typed = TypedRates(fits[0][0].model.setting.cycle, survival, transition)
-        projected = ProjectedSet(fits, group, rainfall, typed)
+        projected = ProjectedSet(fits, group, rainfall, typed, lost)
         population = projected.by_posteriors([sample for sample, _ in samples], options)
         cautions += [note for note in rates.notes if isinstance(note, Caution)]
         if year_effects == "estimated" and not population.environment.year_series:
@@ -240,7 +247,7 @@ def fitted_population(
         cautions.append(
             Caution('The random terms of the formulas are left out, since year_effects is "none".')
         )
-    projected = ProjectedSet(fits, group, rainfall, typed, with_years)
+    projected = ProjectedSet(fits, group, rainfall, typed, lost, with_years)
     cut_off = rates.cut_off if isinstance(rates, ModelSet) else 0
     population = projected.by_normal_draws(cut_off, options, uncertainty == "normal")
     if uncertainty == "bootstrap":

@@ -46,7 +46,7 @@ def rate_values(rates: RateStack) -> Floats:
 
 def _free_moves(cycle: LifeCycle) -> tuple[Ints, ...]:
     others = np.arange(len(cycle.stages)) != np.array(cycle.references())[:, None]
-    return np.nonzero(cycle.allowed() & others)
+    return np.nonzero(cycle.allowed() & others & (not cycle.first_ages))
 
 
 def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:

@@ -19,6 +19,12 @@ class Summing:
     def __init__(self, rates: RateStack, stable: Floats | None = None) -> None:
         self._rates, self._cycle = rates, rates.life_cycle
         self._firsts = np.flatnonzero(np.diff(self._cycle.stage_of, prepend=-1))
+        # How many times each declared birth is paid in all. Its shares by class make one.
+        cycle, shares = self._cycle, self._cycle.share_of
+        classes = (
+            1 if shares is None else len(set(shares)) / len(set(cycle.declared.birth_table[:, 0]))
+        )
+        self._multiples = np.bincount(cycle.birth_of, cycle.birth_weights) / classes
         stable = asymptotics(rates.projections()).stable if stable is None else stable
         # The small addition gives equal weights within a stage that is empty in the long run.
         stable = np.nan_to_num(stable) + 1e-15
@@ -72,8 +78,7 @@ class Summing:
         origins = [
             cycle.stages.index(at) for rate, at, _ in rate_names(cycle) if rate == "transition"
         ]
-        parents = np.bincount(cycle.stage_of)[cycle.stage_of[cycle.birth_table[:, 1]]]
-        of_births = np.tile(1 / parents, (len(self.within), 1))
+        of_births = np.tile(1 / self._multiples[cycle.birth_of], (len(self.within), 1))
         weights = np.hstack([self.within, self._of_survivors[:, origins], of_births])
         return self.rate_totals(values * weights)
 
@@ -85,9 +90,7 @@ class Summing:
         return RateStack(self._cycle.declared, self.means(rates.survival), moves, daughters)
 
     def _daughters(self, daughters: Floats) -> Floats:
-        cycle = self._cycle
-        parents = np.bincount(cycle.stage_of)[cycle.declared.birth_table[:, 1]]
-        return daughters @ np.eye(len(parents))[cycle.birth_of] / parents
+        return daughters @ np.eye(len(self._multiples))[self._cycle.birth_of] / self._multiples
 
 
 def by_declared_stage(rates: RateStack) -> RateStack:

@@ -12,7 +12,6 @@ from estim.recapture.fit import Fit
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import RandomYearDesign, without_effects
-from estim.recapture.model.rates import RATES
 
 
 def outcome_values(link: Link, logits: Floats) -> Floats:
@@ -63,7 +62,9 @@ class RandomYears:
         self.fit = fit
         self.designs = {name: without_effects(design) for name, design in fit.model.designs.items()}
         self.random = {design.rate.name: design for design in fit.model.random}
-        allowed = [name for name, rate in RATES.items() if rate.projected or rate.detection]
+        allowed = [
+            n for n, each in fit.model.setting.rates.items() if each.projected or each.of_finding
+        ]
         for name in rates:
             if name in self.random:
                 continue
@@ -85,6 +86,8 @@ class RandomYears:
 
 
 def _with_random_years(design: Design) -> RandomYearDesign:
+    if not design.setting.histories.is_dated:
+        raise InputError("Random years need biographies with dates. Remove random_years.")
     if "time" in design.formula.variables or not design.size:
         fault = "is already free in every year" if design.size else "has nothing to estimate"
         raise InputError(f"{design.formula.place} {fault}. Remove it from random_years.")

@@ -18,6 +18,7 @@ from estim.inference.estimates import DEFAULT_SEED, Z95
 from estim.inference.parallel import Workers, one_thread
 from estim.messages import Caution, InputError, announce, counted, listed
 from estim.recapture.estimates import conditions
+from estim.recapture.estimates.brownie import brownie_f
 from estim.recapture.estimates.cases import Cases
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import NUMBERS, RateTable, trimmed
@@ -43,9 +44,9 @@ class Fit(Shown, Plotted):
 
     Attributes
     ----------
-    survival, transition, resighting, assignment, transience, class_share
-        The formulas as typed. `transition` is None when no state has a choice of moves, and each of
-        the last three when the model lacks that rate.
+    survival, transition, resighting, assignment, transience, class_share, recovery, fidelity
+        The formulas as typed. `transition` is None when no state has a choice of moves, and any
+        other when the model lacks that rate.
     neg2loglik
         −2 log-likelihood, conditional on first capture and without the multinomial constant.
         Random years are integrated out by Laplace's approximation.
@@ -185,6 +186,12 @@ class Fit(Shown, Plotted):
         `high` is NaN if the data set no limit. The table is empty without a term like `(1 | time)`.
         """
         return self._year_effects.copy()
+
+    @property
+    def brownie_f(self) -> pd.DataFrame:
+        """For dead recoveries, Brownie's f = r(1 − S): the chance that an animal alive at the start
+        of an interval is reported dead in it. The table is empty for other data."""
+        return brownie_f(self)
 
     @property
     def process_variance(self) -> pd.DataFrame:

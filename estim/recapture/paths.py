@@ -22,6 +22,10 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
     """One history as a user typed it, with its groups and covariates."""
     setting = model.setting
     data, names = setting.histories, setting.records.outcomes
+    if data.about.has_deaths:
+        raise InputError(
+            f"A history can be typed for live recaptures, and these are {data.about.words}."
+        )
     if not isinstance(history, str | Sequence | np.ndarray):
         raise InputError(f'The history {history!r} is not text. Write it in quotes, as in "0110".')
     entries = [str(entry) for entry in history]
@@ -68,6 +72,10 @@ class HiddenMarkovChains:
     """Some histories, each followed along a model's chain."""
 
     def __init__(self, model: Model, coefficients: Floats, histories: Histories) -> None:
+        if histories.about.followed:
+            raise InputError(
+                f"In {histories.about.words} no state is hidden, so there is no path to find."
+            )
         self.histories, self._records = histories, model.setting.records
         self._by_class = "class" in model.hidden
         self._schedule = Schedule(model.designs, coefficients, histories)
@@ -102,7 +110,7 @@ class HiddenMarkovChains:
         )
         if self._by_class:
             classes = [
-                None if state == GONE or state.transient else str(state.hidden_class + 1)
+                None if state == GONE else str(state.hidden_class + 1)
                 for state in self._chain.states
             ]
             table["class"] = pd.Series(np.array(classes, dtype=object)[states], dtype=object)

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estim.arrays import Floats, Ints, choose, last_true
 from estim.data.first_states import NOT_RECORDED
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
-from estim.recapture.model.chain import FIRST_SIGHTING
+from estim.data.histories import NEVER, NOT_SAMPLED, NOT_SEEN, Histories
+from estim.recapture import simulate_fates
+from estim.recapture.model.chain import FIRST_SIGHTING, FOUND_DEAD
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.schedule import Schedule
 from estim.recapture.model.setting import Setting
@@ -71,14 +73,21 @@ def simulate_study(
     """
     setting = model.setting
     data, records = setting.histories, setting.records
-    schedule = Schedule(model.designs, coefficients, data)
-    placed = (records.codes > 0).any(axis=1)
-    counts = data.counts * placed * scale
+    counts = data.counts * (records.codes > 0).any(axis=1) * scale
+    if data.biographies:
+        counts = np.full(len(data.biographies.names), scale)
     if scale % 1:
         counts = counts + rng.random(len(counts))
     rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+    described: dict[str, Any] = {
+        "source": f"simulated from a fit to {data.source}",
+        "notes": _SIMULATED,
+    }
+    if data.about.followed:
+        simulate = simulate_fates.biographies if data.biographies else simulate_fates.known_fates
+        return replace(simulate(model, coefficients, rows, rng), births=None, **described)
     first = (records.codes > 0).argmax(axis=1)[rows]
-    codes = _sightings(schedule, rows, rng)
+    codes, died = _encounters(Schedule(model.designs, coefficients, data), rows, rng)
 
     # Up to its first sighting that counts, each history stays as it was.
     occasion, original = np.arange(data.occasions), data.codes[rows]
@@ -101,23 +110,28 @@ def simulate_study(
         first_month=data.first_month,
         first_day=data.first_day,
         labels=[f"animal {number}" for number in range(1, len(rows) + 1)],
-        source=f"simulated from a fit to {data.source}",
+        kind=data.kind,
+        died=None if data.died is None else np.where(lost_at == data.occasions, died, NEVER),
         traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),
-        notes=_SIMULATED,
+        **described,
     )
 
 
-def _sightings(schedule: Schedule, rows: Ints, rng: np.random.Generator) -> Ints:
-    """By animal and occasion, the outcome of any resighting, counted from 1."""
+def _encounters(schedule: Schedule, rows: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """By animal and occasion, the outcome of any resighting, counted from 1; and the interval in
+    which each animal was found dead."""
     setting, chain = schedule.setting, schedule.chain
     records, size = setting.records, len(setting.cycle.stages)
     # No animal is lost yet, and codes whose probabilities were given are handed out afterwards.
-    every_animal = replace(setting.histories, released=np.ones(len(records.codes), dtype=bool))
+    every_animal = replace(
+        setting.histories, released=np.ones(len(records.codes), dtype=bool), died=None
+    )
     pattern = chain.events_of(every_animal, records.codes)[rows]
     events = np.ones(len(chain.edges.firsts) - 1, dtype=bool)
     events[FIRST_SIGHTING + size : chain.first_marking] = records.estimated[size:]
     taken = schedule.walk(rows, pattern, events, rng)
-    codes = schedule.events(taken, pattern) - FIRST_SIGHTING + 1
+    shown = schedule.events(taken, pattern)
+    codes, died = shown - FIRST_SIGHTING + 1, (shown == FOUND_DEAD).argmax(axis=1) - 1
     codes[(codes < 0) | (codes > len(records.outcomes))] = NOT_SEEN
     seen = codes > 0
     if NOT_RECORDED in records.outcomes:
@@ -127,7 +141,7 @@ def _sightings(schedule: Schedule, rows: Ints, rng: np.random.Generator) -> Ints
         chances[:, 0] = 1 - chances.sum(axis=1)
         record = choose(chances, rng.random(len(chances)))
         codes[seen] = np.where(record > 0, size + record, codes[seen])
-    return codes
+    return codes, died
 
 
 def _given_codes(setting: Setting) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from estim.data.histories import Histories
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import share
 from estim.messages import listed, p_value
@@ -24,8 +25,10 @@ def answers(results: Results) -> Iterator[tuple[str, str]]:
     if results.models and not (results.projections or results.not_projected):
         rows = results.models.best.rates.query("rate == 'survival'").dropna(subset="estimate")
         if len(rows):
-            unit = results.models.setting.histories.time_unit
-            yield "How well do the animals survive?", _survival(rows, unit)
+            yield (
+                "How well do the animals survive?",
+                _survival(rows, results.models.setting.histories),
+            )
         yield _GROWING, "That needs births. Add them under [life_cycle]."
     fitted = [part.covariate_tests for part in (results.models, results.births) if part]
     for tests in (table for table in fitted if len(table)):
@@ -38,6 +41,16 @@ def answers(results: Results) -> Iterator[tuple[str, str]]:
             f"Do births really follow {subject}?" if of_births else f"Is it really {subject}?",
             _covariates(tests, "years of births" if of_births else "intervals of the study"),
         )
+
+
+def emigration(results: Results) -> str:
+    """What the forecast does with an animal that leaves, as a clause."""
+    if results.histories and results.histories.about.has_deaths:
+        sources = (forecast.population.estimates for forecast in results.populations.values())
+        if not any("fidelity" in each.by_rate for each in sources):
+            return "an animal that leaves alive still counts as one of the population"
+        return "an animal that leaves for good counts as lost"
+    return "an animal that leaves for good counts as dead"
 
 
 def _covariates(tests: pd.DataFrame, replicates: str) -> str:
@@ -57,9 +70,10 @@ def _covariates(tests: pd.DataFrame, replicates: str) -> str:
     return f"The data do not show it. {judged}, chance could do as well: at best, {findings[0]}."
 
 
-def _survival(rows: pd.DataFrame, time_unit: str) -> str:
+def _survival(rows: pd.DataFrame, histories: Histories) -> str:
     least, most = rows["estimate"].agg(["min", "max"])
-    survive = f"of them survive and stay through a {time_unit}"
+    verbs = "survive" if histories.about.has_deaths else "survive and stay"
+    survive = f"of them {verbs} through a {histories.time_unit}"
     if len(rows) == 1 and rows["low"].notna().all():
         low, high = rows[["low", "high"]].iloc[0]
         return f"{least:.1%} {survive}, with a 95% interval from {low:.1%} to {high:.1%}."

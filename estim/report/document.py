@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from estim.troops.result import TroopFits
 
 FORMAT = 1
+_OF_FATES = ("kaplan_meier", "life_table")
 
 
 def results_json(results: Results, checksums: Mapping[str, str]) -> str:
@@ -51,6 +52,9 @@ def results_json(results: Results, checksums: Mapping[str, str]) -> str:
         document |= _selection(results.selection)
     if results.remedy:
         document["remedy"] = results.remedy.document()
+    if results.disappearances:
+        document["disappearances"] = results.disappearances.table
+    document |= {name: results.tables[name] for name in _OF_FATES if name in results.tables}
     if results.births:
         document["births"] = _births(results.births)
     if results.rainfall:
@@ -84,7 +88,7 @@ def _population(
 
 
 def _histories(histories: Histories) -> dict[str, Any]:
-    keys = ("animals", "occasions", "states", "releases", "time_unit", "groups")
+    keys = ("animals", "occasions", "states", "releases", "time_unit", "groups", "kind")
     times = [histories.time(occasion) for occasion in range(histories.occasions)]
     return {"file": histories.source, **attributes(histories, keys), "times": times}
 
@@ -117,7 +121,7 @@ def _model(fit: "Fit", rates: pd.DataFrame | None) -> dict[str, Any]:
         "rates": rates,
         "coefficients": explained(fit.coefficients, "estimate", not_estimable),
         "year_effects": _year_effects(fit.year_effects),
-    }
+    } | ({"brownie_f": brownie_f} if len(brownie_f := fit.brownie_f) else {})
 
 
 def _births(models: "BirthModels") -> dict[str, Any]:

@@ -21,6 +21,10 @@ _REFERENCES = {
         "Capture–recapture studies for multiple strata including non-Markovian transitions. "
         "Biometrics 49: 1173–1187."
     ),
+    "Burnham 1993": (
+        "A theory for combined analysis of ring recovery and recapture data. In Marked Individuals "
+        "in the Study of Bird Population, 199–213. Birkhäuser."
+    ),
     "Burnham and Anderson 2002": "Model Selection and Multimodel Inference, 2nd edition. Springer.",
     "Caswell 2001": "Matrix Population Models, 2nd edition. Sinauer.",
     "Cohen 1969": (
@@ -82,6 +86,20 @@ _REFERENCES = {
         "Statistics and Computing 27: 1413–1432."
     ),
 }
+_MODELS_OF_DEATHS = {
+    "known_fate": "with staggered entry",
+    "recoveries": "in Seber's form",
+    "live_dead": "Burnham 1993",
+    "biographies": "with late entry and censoring",
+}
+_OF_DEATHS = "parametric bootstrap of the Freeman–Tukey statistic of the deaths"
+_TESTS = {
+    "recaptures": "The contingency tests of Pradel et al. 2003",
+    "known_fate": f"A {_OF_DEATHS}",
+    "recoveries": "Pearson's test of the recovery matrix",
+    "live_dead": f"The contingency tests of Pradel et al. 2003, with a {_OF_DEATHS},",
+    "biographies": f"A {_OF_DEATHS}",
+}
 _COVARIATE_TESTS = "Yearly covariates were tested by analysis of deviance (Skalski et al. 1993)."
 
 
@@ -116,11 +134,21 @@ def _of_histories(results: Results) -> Iterator[str]:
     kind, cited = "multistate Arnason–Schwarz model", "Schwarz et al. 1993"
     if len(models.setting.cycle.stages) == 1:
         kind, cited = "Cormack–Jolly–Seber model", "Lebreton et al. 1992"
+    span = f"{histories.occasions} occasions"
+    if histories.about.has_deaths:
+        kind, cited = histories.about.model, _MODELS_OF_DEATHS[histories.kind]
+        span = counted(histories.occasions - 1, "interval")
+        if histories.biographies:
+            span = f"{histories.releases:,} years at risk"
     yield (
         f"We fitted {counted(len(models), kind)} ({cited}) by maximum likelihood, with logit links "
         f"and several starts, to the histories of {counted(histories.animals, 'animal')} over "
-        f"{histories.occasions} occasions."
+        f"{span}."
     )
+    if models.criterion.endswith("c"):
+        yield f"The sample size was {counted(models.sample_size, histories.about.sample_unit)}."
+    if histories.biographies and (reading := histories.biographies.disappeared):
+        yield f"Animals that disappeared were taken as {reading}."
     if any(fit.model.random for fit in models):
         yield (
             "Random effects of years were integrated out by Laplace's approximation, and their "
@@ -143,7 +171,7 @@ def _of_histories(results: Results) -> Iterator[str]:
         )
     if (tests := models.goodness_of_fit) and tests.testable:
         yield (
-            f"The contingency tests of Pradel et al. 2003 gave χ² = {tests.chi2:.1f} on "
+            f"{_TESTS[histories.kind]} gave χ² = {tests.chi2:.1f} on "
             f"{tests.effective_df:g} effective degrees of freedom (p = {tests.effective_p:.2g})."
         )
         if tests.explained:
@@ -209,7 +237,7 @@ def _of_population(projection: Projection) -> Iterator[str]:
     population, pressures = forecast.population, forecast.population.pressures
     model = f"a matrix model of {counted(len(population.cycle.stages), 'stage')} (Caswell 2001)"
     if population.cycle.is_expanded:
-        model += ", whose results were summed over the hidden classes or remembered stages"
+        model += ", whose results were summed back to the declared stages"
     if isinstance(population.typed, DelayedRecruitment):
         model = "the delayed-recruitment model of Dobson and Lyles 1989"
     elif isinstance(population.typed, AgeSchedule):

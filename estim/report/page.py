@@ -15,7 +15,7 @@ from matplotlib.layout_engine import TightLayoutEngine
 from estim.display import drawing
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.messages import Caution
-from estim.report.answer import answers
+from estim.report.answer import answers, emigration
 from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
 from estim.report.results import Results
@@ -54,6 +54,7 @@ def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
         bar_height=lambda rows: 0.9 + 0.22 * min(len(rows), style.MOST_BARS),
         picture=picture,
         answers=list(answers(results)),
+        emigration=emigration,
         methods=methods_text,
         references=references(methods_text),
         plots=recapture,

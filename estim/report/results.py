@@ -18,6 +18,7 @@ from estim.report.bayes import Bayes
 from estim.report.projection import Projection
 from estim.report.remedy import RemedyReport
 from estim.report.selection import SelectionTables
+from estim.report.side_by_side import SideBySide
 from estim.troops.bide import Bide
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ class Results:
     written: Written | None = None
     births: "BirthModels | None" = None
     remedy: RemedyReport | None = None
+    disappearances: SideBySide | None = None
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
@@ -106,6 +108,7 @@ class Results:
                     *(self.remedy.notes if self.remedy else ()),
                 ]
             notes["models"] = [*(self.yearly.notes if self.yearly else ()), *self.selection.notes]
+            notes["models"] += self.disappearances.notes if self.disappearances else []
         if self.births:
             notes["births"] = [*self.births.births.notes, *self.births.notes]
         if self.rainfall:
@@ -148,8 +151,10 @@ class Results:
         if self.models:
             if tests := self.models.goodness_of_fit:
                 lines.append(("Fit tests", tests.headline()))
-            if self.remedy and len(self.remedy.side_by_side):
-                lines.append(("Remedy", self.remedy.headline()))
+            if self.remedy and (sides := self.remedy.side_by_side):
+                lines.append(("Remedy", f"With {self.remedy.chosen.cause}, {sides.changes()}"))
+            if sides := self.disappearances:
+                lines.append(("Disappearances", f"If they are not deaths, {sides.changes()}"))
             if len(self.models) > 1:
                 weight = f"weight {self.models.table['weight'][0]:.2f} among {len(self.models)}"
                 lines.append(("Best model", f"{self.models.best.name} ({weight})"))
@@ -180,9 +185,14 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table, by the name of its CSV file."""
         tables = {}
-        if self.histories:
-            tables["occasions"] = self.histories.summary()
-            tables["m_array"] = self.histories.m_array()
+        if histories := self.histories:
+            tables["occasions"] = histories.summary()
+            if histories.about.has_resightings:
+                tables["m_array"] = histories.m_array()
+            if histories.about.followed:
+                tables["kaplan_meier"] = histories.kaplan_meier()
+            if histories.biographies and histories.biographies.knows_ages:
+                tables["life_table"] = histories.life_table()
         if self.selection:
             models = self.selection.models
             ranks = range(1, len(models) + 1)
@@ -190,13 +200,20 @@ class Results:
             tables["models"] = models.table.set_axis(ranks).reset_index(names="model")
             tables["rates"] = _stacked("model", dict(zip(ranks, self.selection.rates, strict=True)))
             tables["coefficients"] = _stacked("model", dict(zip(ranks, coefficients, strict=True)))
+            if models.setting.histories.kind == "recoveries":
+                brownie = {n: fit.brownie_f for n, fit in enumerate(models, 1) if fit.converged}
+                tables["brownie_f"] = _stacked("model", brownie)
             random = {n: fit for n, fit in enumerate(models, 1) if fit.optimum.years}
             if random:
                 sds = {rank: fit.year_effects for rank, fit in random.items()}
                 tables["year_effects"] = _stacked("model", sds)
             tables |= {name: rows for name, rows in self.selection.summaries.items() if len(rows)}
         if self.remedy:
-            tables["remedy"], tables["remedies_tried"] = self.remedy.side_by_side, self.remedy.tried
+            tables["remedies_tried"] = self.remedy.tried
+            if self.remedy.side_by_side:
+                tables["remedy"] = self.remedy.side_by_side.table
+        if self.disappearances:
+            tables["disappearances"] = self.disappearances.table
         if self.births:
             coefficients_of = {n: fit.coefficients for n, fit in enumerate(self.births, 1)}
             tables["birth_models"], tables["birth_rates"] = self.births.table, self.births.rates

@@ -45,7 +45,7 @@ _DECIMALS = {
     **dict.fromkeys(("autocorrelation_p", "normality_p", "extrapolated", "relative_width"), 3),
     **dict.fromkeys(("expected_minimum", "median", "lower_quartile", "upper_quartile"), 1),
     **dict.fromkeys(("size", "size_low", "size_high", "count_low", "count_high"), 1),
-    **dict.fromkeys(("mm", "rain", "quota", "df"), 1),
+    **dict.fromkeys(("mm", "rain", "quota", "df", "years_at_risk", "female_years"), 1),
 }
 _WORDS = {
     "lambda": "growth rate λ",
@@ -56,11 +56,12 @@ _WORDS = {
     "chi_square": "pooled χ²",
     "poisson": "Poisson",
     "ml": "maximum likelihood",
+    "brownie_f": "f",
     "brass": "Brass",
     "subrahmaniam": "Subrahmaniam",
 }
 # These columns hold estim's keywords and never a user's names, so their cells may be reworded.
-_KEYWORD_COLUMNS = ("quantity", "distribution", "method", "status", "test")
+_KEYWORD_COLUMNS = ("quantity", "distribution", "method", "status", "test", "rate")
 _LABEL_COLUMNS = ("time", "age", "cohort", "year", "factor")
 _LATEX_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}

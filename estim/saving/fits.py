@@ -19,11 +19,12 @@ from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
 from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum
-from estim.recapture.goodness.bootstrap import Bootstrap, with_side_effects
+from estim.recapture.goodness.bootstrap import Bootstrap, completed
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import with_random_term, without_effects
+from estim.recapture.model.rates import USUAL_RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.model_set import Dispersion, ModelSet
 from estim.recapture.selection.options import Selection
@@ -32,7 +33,7 @@ from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
 from estim.troops.result import TroopFits
 
-# Format 2 adds random years, hidden states and births.
+# Format 2 adds random years, hidden states, deaths and births.
 NEWEST_FORMAT = 2
 
 
@@ -119,8 +120,14 @@ def _pack_fits(fits: list[Fit]) -> Packed:
 def _needs_format_2(fit: Fit) -> bool:
     setting = fit.model.setting
     exact_births = all(isinstance(b.declared()["daughters"], float) for b in setting.cycle.births)
-    new_rates = setting.rates.keys() - {"survival", "transition", "resighting", "assignment"}
-    new_terms = fit.model.random or fit.model.hidden or new_rates
+    new_rates = setting.rates.keys() - set(USUAL_RATES)
+    new_terms = (
+        fit.model.random
+        or fit.model.hidden
+        or new_rates
+        or setting.records.kind.has_deaths
+        or setting.histories.births
+    )
     return bool(new_terms) or NOT_RECORDED in setting.histories.states or not exact_births
 
 
@@ -189,6 +196,7 @@ def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:
     if simulated:
         simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
     dispersion = Dispersion(c_hat, source, simulated, list(unpack_notes(notes)))
+    selection = Selection(**packed["selection"])
     designs = [design for fit in fits for design in fit.model.designs.values()]
     tests = (
         None if packed["tests_by"] is None else goodness_for(setting, designs, packed["tests_by"])
@@ -196,8 +204,8 @@ def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:
     return ModelSet(
         setting,
         fits,
-        Selection(**packed["selection"]),
-        tests and with_side_effects(tests, fits),
+        selection,
+        tests and completed(tests, fits, selection),
         dispersion,
     )
 

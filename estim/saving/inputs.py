@@ -1,10 +1,12 @@
 """Checked data as plain values, and back."""
 
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from estim.data.biographies import Biographies, Offspring
 from estim.data.births import Births
 from estim.data.histories import Histories, Trait
 from estim.data.troop_sizes import TroopSizes
@@ -26,8 +28,8 @@ def unpack_notes(notes: Iterable[Packed]) -> tuple[str, ...]:
 
 
 def _pack(data: Any, *names: str) -> Packed:
-    fields = {name: getattr(data, name) for name in (*names, "source")}
-    return fields | {"notes": pack_notes(data.notes)}
+    values = {name: getattr(data, name) for name in (*names, "source")}
+    return values | {"notes": pack_notes(data.notes)}
 
 
 def _unpack(packed: Packed, **parts: Any) -> Packed:
@@ -87,31 +89,55 @@ def unpack_births(packed: Packed) -> Births:
     parts: Packed = {name: np.array(packed[name]) for name in ("years", "young", "mothers")}
     parts["daughters"] = np.array(packed["daughters"], dtype=float)
     parts["states"] = packed["states"] and np.array(packed["states"])
-    parts["traits"] = {
-        name: Trait(**trait | {"values": np.array(trait["values"])})
-        for name, trait in packed["traits"].items()
-    }
+    parts["traits"] = {name: _unpack_trait(trait) for name, trait in packed["traits"].items()}
     return Births(**_unpack(packed, **parts))
 
 
+def _pack_histories(histories: Histories) -> Packed:
+    """Biographies are kept as their spells. What format 1 lacks is written only if it is there."""
+    if lives := histories.biographies:
+        names = [field.name for field in fields(lives) if field.name not in ("source", "notes")]
+        traits = {"traits": [trait._asdict() for trait in lives.traits]}
+        offspring = {"offspring": lives.offspring and lives.offspring._asdict()}
+        return {"biographies": _pack(lives, *names) | traits | offspring}
+    names = ["codes", "counts", "released", "states", "times", "labels", "first_month"]
+    names += [name for name in ("first_day", "died") if getattr(histories, name) is not None]
+    packed = _pack(histories, *names, *(["kind"] if histories.about.has_deaths else []))
+    if histories.births:
+        packed["births"] = pack_births(histories.births)
+    return packed | {"traits": [trait._asdict() for trait in histories.traits]}
+
+
+def _unpack_histories(packed: Packed) -> Histories:
+    data = packed.get("biographies", packed)
+    parts: Packed = {"traits": tuple(_unpack_trait(trait) for trait in data["traits"])}
+    if data is packed:
+        parts["births"] = data.get("births") and unpack_births(data["births"])
+        return Histories(**_unpack(data, states=tuple(data["states"]), **parts))
+    arrays = ("animal", "entry_age", "exit_age", "end", "born", "states")
+    parts |= {name: np.array(data[name]) for name in arrays if data[name] is not None}
+    if young := data["offspring"]:
+        kinds = zip(Offspring._fields, (np.int64, float, float, bool), strict=True)
+        parts["offspring"] = Offspring._make(np.array(young[name], kind) for name, kind in kinds)
+    return Biographies(**_unpack(data, **parts)).histories()
+
+
+def _unpack_trait(packed: Packed) -> Trait:
+    return Trait(packed["name"], np.array(packed["values"]), packed["fault"])
+
+
 def pack_setting(setting: Setting) -> Packed:
-    histories = setting.histories
-    traits = [trait._asdict() for trait in histories.traits]
-    names = ("codes", "counts", "released", "states", "times", "labels", "first_month")
-    days = () if histories.first_day is None else ("first_day",)
     births = [birth.declared() for birth in setting.cycle.births]
     packed = setting.given | pack_covariates(setting.rainfall, setting.yearly)
     cycle = {"moves": setting.cycle.moves, "births": births}
     return packed | {
-        "histories": _pack(histories, *names, *days) | {"traits": traits},
+        "histories": _pack_histories(setting.histories),
         "life_cycle": cycle,
     }
 
 
 def unpack_setting(packed: Packed) -> Setting:
-    data = packed["histories"]
-    traits = tuple(Trait(**trait) for trait in data["traits"])
-    histories = Histories(**_unpack(data, traits=traits, states=tuple(data["states"])))
+    histories = _unpack_histories(packed["histories"])
     rainfall, yearly = unpack_covariates(packed)
     options = {name: packed[name] for name in _SETTING_OPTIONS if name in packed}
     cycle = LifeCycle(**packed["life_cycle"])

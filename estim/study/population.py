@@ -156,13 +156,15 @@ class FittedPopulation(UncertainPopulation):
     group: Name | None = None
     uncertainty: str | None = None
     year_effects: str | None = None
+    emigrants: str | None = None
     plans: list[dict[str, Any]] | None = None
     survival: dict[str, Any] | None = None
     transition: dict[str, dict[str, Any]] | None = None
 
     def typed_alone(self, cycle: LifeCycle, states: Sequence[str]) -> VitalRates | None:
         """The typed rates, if they leave nothing to take from histories with these `states`."""
-        if not self.survival or self.group or self.uncertainty or self.year_effects or self.plans:
+        of_fits = self.group or self.uncertainty or self.year_effects or self.emigrants
+        if not self.survival or of_fits or self.plans:
             return None
         if cycle.stages or self.survival.keys() <= set(states):
             fitted_cycle = cycle.with_default_moves(dict.fromkeys(states, states))

@@ -6,9 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from estim.api import fit_arma, fit_bide, fit_births, fit_models, fit_regulation, fit_troops
+from estim.api import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
 from estim.arguments import checked
-from estim.forecast.forecast import Forecast
 from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
@@ -17,13 +16,13 @@ from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes
 from estim.report.folder import claimed
 from estim.report.output import check_names, expected_files, write_outputs
-from estim.report.remedy import RemedyReport
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
+from estim.study.comparisons import add_comparisons
 from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
 from estim.study.parts import Group, add_part, with_parts
-from estim.study.population import FittedPopulation, PopulationSection
+from estim.study.population import FittedPopulation
 from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
 from estim.troops.bide import Bide
 
@@ -75,22 +74,14 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Resu
         results.troops = fit_troops(inputs.troops, seed=study.seed)
     if study.bide:
         _add_bide(study.bide, path.parent, results)
-    if study.births and inputs.births:
-        options = study.births.arguments(fit_births)
+    if inputs.births:
+        options = study.births.arguments(fit_births) if study.births else {}
         results.births = fit_births(
             inputs.births, rainfall=inputs.rainfall, yearly=inputs.yearly, **options
         )
     if inputs.histories:
         section = study.models or ModelsSection()
-        models = fit_models(
-            inputs.histories,
-            life_cycle=inputs.cycle,
-            rainfall=inputs.rainfall,
-            yearly=inputs.yearly,
-            seed=study.seed,
-            workers=workers,
-            **section.given(without=["predict", "remedies"]),
-        )
+        models = inputs.fit(inputs.histories, workers)
         results.selection = SelectionTables(models, section.predict or {}, workers)
     if study.rainfall and inputs.rainfall:
         results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
@@ -108,7 +99,8 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
     if section.uses_troops:
         options["mating"]["aggregation"] = results.troops
     rates = inputs.rates or section.build_rates(results.models, results)
-    cycle = rates.stack.life_cycle if rates else inputs.cycle
+    cycle = results.models.setting.cycle if results.models else inputs.cycle
+    cycle = rates.stack.life_cycle if rates else cycle
     if any(birth.is_fitted for birth in cycle.births):
         options |= {"births": results.births, "rainfall": inputs.typed_rain or results.rainfall}
     elif results.births and cycle.births:
@@ -122,11 +114,11 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
         projection = with_parts(None, {None: project(rates, **options)}, section, others)
         projection.field_rates = inputs.population.field_rates
         results.projections[None] = projection
-    elif isinstance(section, FittedPopulation) and inputs.cycle.births:
+    elif isinstance(section, FittedPopulation) and cycle.births:
         options["rainfall"] = inputs.typed_rain or results.rainfall
         _project_fitted(results, section, options)
-    if results.models and not (study.models and study.models.remedies is False):
-        _add_remedy(results, section, options)
+    if results.models:
+        add_comparisons(study, inputs, results, options)
     if not study.bayes:
         return
 
@@ -177,30 +169,11 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
         except CannotProject as reason:
             results.not_projected[group] = str(reason)
     quick = results.models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
+    quick &= not results.models.setting.records.kind.has_deaths
     for group, forecast in forecasts.items():
         results.projections[group] = projection = with_parts(group, forecasts, section, {})
         plans = partial(forecast.study_plans, section.plans)
         add_part(projection, "study_plans", plans, asked=section.plans, by_default=quick)
-
-
-def _add_remedy(results: Results, section: PopulationSection, options: dict[str, Any]) -> None:
-    from estim.recapture.selection.remedied import try_remedies  # This loads the likelihood.
-
-    normal_draws: dict[str, Any] = options | {"uncertainty": "normal"}
-
-    def forecast_of(fit: Any, group: Group) -> Forecast:
-        if rates := section.build_rates(fit, results):
-            return project(rates, **options)
-        return project(fit, group=group, **normal_draws)
-
-    assert results.models is not None
-    if tried := try_remedies(results.models):
-        groups = [
-            group
-            for group, forecast in results.populations.items()
-            if forecast.population.members or section.uses_fitted_survival
-        ]
-        results.remedy = RemedyReport(results.models, tried, groups, forecast_of)
 
 
 def _add_bide(section: BideSection, folder: Path, results: Results) -> None:

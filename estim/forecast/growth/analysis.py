@@ -133,10 +133,11 @@ def life_table_response(
     first: Estimated, second: Estimated, paired: bool, names: tuple[str, str]
 ) -> LifeTableResponse:
     """Draws that are not `paired`, because they come from different fits, are shuffled."""
-    first, second = (
-        (by_declared_stage(point), draws and by_declared_stage(draws))
-        for point, draws in (first, second)
-    )
+    if first[0].life_cycle != second[0].life_cycle:
+        first, second = (
+            (by_declared_stage(point), draws and by_declared_stage(draws))
+            for point, draws in (first, second)
+        )
     cycles = first[0].life_cycle, second[0].life_cycle
     if cycles[0].stages != cycles[1].stages:
         raise InputError(
@@ -162,12 +163,22 @@ def life_table_response(
     midway = RateStack(one.life_cycle, *means)
     (start, before), (end, after), (_, slopes) = map(_growth, (one, other, midway))
     contributions = (after.value - before.value) * slopes.sensitivity
+    sensitivities = slopes.sensitivity
+    if midway.life_cycle.is_expanded:
+        summing = Summing(midway)
+        contributions, sensitivities = (
+            summing.rate_totals(contributions),
+            summing.rate_slopes(sensitivities),
+        )
+    values = [
+        perturbation.rate_values(by_declared_stage(x.take(slice(1))))[0] for x in (one, other)
+    ]
 
     def split(values: Floats) -> tuple[Floats, Floats | None]:
         return values[0], values[1:] if count else None
 
-    table = rate_labels(slopes.labels).assign(first=before.value[0], second=after.value[0])
-    table["sensitivity"] = slopes.sensitivity[0]
+    table = rate_labels(perturbation.rate_names(midway.life_cycle.declared))
+    table = table.assign(first=values[0], second=values[1], sensitivity=sensitivities[0])
     table = table.assign(**wide("contribution", *split(contributions)))
     difference = quantity(end[0] - start[0], split(end - start)[1])
     notes = [f"First: {names[0]}. Second: {names[1]}."]

@@ -59,6 +59,8 @@ def study_plans(
     simulator: Simulator, model: ProjectedModel, changes: Sequence[Mapping[str, Any]] | None
 ) -> TableResult:
     fit = model.fit
+    if (kind := fit.model.setting.records.kind).has_deaths:
+        raise InputError(f"Study plans are for live recaptures, and these are {kind.words}.")
     if isinstance(changes, Mapping):
         changes = [changes]
     wanted = _default_plans(fit) if changes is None else [Plan.checked(plan) for plan in changes]

@@ -58,13 +58,17 @@ def _reason(fits: Iterable[Fit]) -> str:
 
 
 def uses_age(fit: Fit) -> bool:
-    return any(design.formula.variables & _SINCE_MARKING for design in fit.model.projected)
+    """Whether a vital rate depends on something that the projection does not keep track of."""
+    unknown = _SINCE_MARKING - ({"age"} if fit.model.setting.cycle.first_ages else set())
+    return any(design.formula.variables & unknown for design in fit.model.projected)
 
 
 def _in_stages(fit: Fit) -> Fit | None:
     """The same model with each stage's least age in place of `age`, if it is indeed the same. That
     needs animals that were all marked in the stage that daughters are born into."""
     setting = fit.model.setting
+    if setting.histories.biographies:
+        return None
     cycle, codes = setting.cycle, setting.records.codes
     first_stages = np.unique(codes[np.arange(len(codes)), (codes > 0).argmax(axis=1)]) - 1
     if len(first_stages) > 1 or set(first_stages) != set(cycle.birth_table[:, 0]):

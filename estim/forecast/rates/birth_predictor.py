@@ -116,7 +116,7 @@ class BirthPredictor:
             )
 
 
-def _classes(rows: Floats, predictors: Floats, mothers: Ints) -> tuple[Floats, Floats]:
+def _classes(rows: Floats, predictors: Floats, mothers: Ints | Floats) -> tuple[Floats, Floats]:
     """The mean design row of each class of like predictors, and its share of the mothers."""
     values, group = np.unique(predictors.round(9), return_inverse=True)
     if len(values) > _MOST_CLASSES:

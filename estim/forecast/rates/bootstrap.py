@@ -12,7 +12,7 @@ from estim.forecast.population import PopulationModel
 from estim.forecast.rates.ages import uses_age
 from estim.forecast.rates.expansion import cycle_for
 from estim.forecast.rates.models import ProjectedModel, ProjectedSet, averaged
-from estim.forecast.rates.rate_design import CannotProject, Target
+from estim.forecast.rates.rate_design import CannotProject, Target, needed
 from estim.forecast.rates.sources import RateSource
 from estim.forecast.rates.year_model import YearModel
 from estim.forecast.simulator import SimulationOptions
@@ -84,9 +84,13 @@ def bootstrapped(
     for number in positions(shares.any(axis=0)):
         # A model that needs groups or substages which the forecast lacks fails the studies that
         # give it weight.
-        if cycle_for([fits[number], *(each.fit for each in projected.models)]) != population.cycle:
-            continue
-        with suppress(CannotProject, KeyError):
+        with suppress(CannotProject):
+            designs = needed(fits[number], projected.target.emigrants_lost)
+            if (
+                cycle_for([*designs, *(rate.declared for rate in projected.rates)])
+                != population.cycle
+            ):
+                continue
             models[number] = ProjectedModel(fits[number], projected.target)
     lacking = [number for number in range(len(fits)) if number not in models]
     kept = np.flatnonzero(shares.any(axis=1) & ~shares[:, lacking].any(axis=1))
@@ -149,7 +153,8 @@ def _in_basis_of(old: Fit, new: Fit, estimates: Floats, target: Target) -> Float
     """The vital rates of a refit's `estimates`, as coefficients of the first fit. That stands in
     for a year without an estimate; a rate with none at all, unless it is typed, fails the study."""
     coefficients = old.estimates.copy()
-    for before, after in zip(old.model.projected, new.model.projected, strict=True):
+    for before in needed(old, target.emigrants_lost):
+        after = new.model.designs[before.rate.name]
         frame, part = before.contexts.frame, old.model.part(before)
         usable = Prediction(new, after, frame).usable_states[:, before.outcomes.state]
         is_typed = np.isin(before.outcomes.state, target.settled(before.rate))

@@ -48,6 +48,8 @@ def _of(population: PopulationModel, rate: str, state: str, to: str | None) -> s
     if stage in typed.settled(rate):
         return "what the typed moves leave"
     source = population.fitted_sources.get((rate, state, to), "fitted to the histories")
+    if rate == "survival" and "fidelity" in population.estimates.by_rate:
+        source += ", times fidelity"
     beside_typed = to is not None and stage in cycle.move_table[list(typed.by_rate[rate]), 0]
     return f"{source}, and scaled to what the typed moves leave" if beside_typed else source
 

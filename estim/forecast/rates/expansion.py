@@ -1,8 +1,9 @@
-"""Hidden classes and remembered states, as further stages of the projection matrix."""
+"""Hidden classes, remembered stages and years of age, as further stages of the projection
+matrix."""
 
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,118 +11,171 @@ import pandas as pd
 from estim.arrays import Bools, Ints
 from estim.lifecycle import Birth, LifeCycle
 from estim.recapture.compiled.links import Link
-from estim.recapture.fit import Fit
+from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.rates import Outcomes
+from estim.recapture.model.setting import JUST_MARKED, Setting
 
 
-class Substage(NamedTuple):
-    """A declared stage, with the positions of a class and of the stage before. A newborn has no
-    stage before, which is one position past the last. What no vital rate uses stays at 0."""
+class _Substage(NamedTuple):
+    """`stage` is the declared one, `levels` are its values of some formulas' variables, and
+    `onward` holds the names of the substages that it can move to."""
 
+    name: str
     stage: int
-    hidden_class: int
-    previous: int
+    levels: dict[str, Any]
+    onward: tuple[str, ...]
+
+
+class _Birth(NamedTuple):
+    """One part of the `declared` birth. `share` is its column in the rate `class_share`."""
+
+    declared: int
+    into: str
+    parent: str
+    weight: float = 1.0
+    share: int | None = None
 
 
 class ExpandedCycle(LifeCycle):
-    """A life cycle whose stages are the `substages` of a declared one, in the order of its stages.
+    """A life cycle whose stages are substages of a declared one, in the order of its stages.
+    `levels` has a row for each."""
 
-    A daughter's class is drawn by the shares of newly marked animals, whatever her mother's. So
-    each declared birth is repeated for every substage of the parent and for every class.
-    """
+    levels: pd.DataFrame
 
-    substages: list[Substage]
-
-    def __init__(self, declared: LifeCycle, classes: int, remembers: bool) -> None:
-        size = len(declared.stages)
-
-        def newborn(stage: int, hidden_class: int) -> Substage:
-            return Substage(stage, hidden_class, size if remembers else 0)
-
-        def onward(each: Substage) -> list[Substage]:
-            previous = each.stage if remembers else 0
-            destinations = np.flatnonzero(declared.allowed()[each.stage]).tolist()
-            return [Substage(to, each.hidden_class, previous) for to in destinations]
-
-        def name(each: Substage) -> str:
-            details = [f"class {each.hidden_class + 1}"] if classes > 1 else []
-            if remembers:
-                details.append([*(f"from {s}" for s in declared.stages), "new"][each.previous])
-            return f"{declared.stages[each.stage]} ({', '.join(details)})"
-
-        # An animal has no stage before if it is newborn, or if no move leads to its stage.
-        firsts = {*declared.birth_table[:, 0], *np.flatnonzero(~declared.allowed().any(axis=0))}
-        entered = (newborn(*each) for each in product(range(size), range(classes)))
-        substages = {to for each in entered for to in onward(each)}
-        substages |= {newborn(int(stage), k) for stage, k in product(firsts, range(classes))}
-        ordered = sorted(substages)
-        births = [
-            (number, newborn(int(into), hidden_class), each)
-            for number, (into, parent, _) in enumerate(declared.birth_table)
-            for each, hidden_class in product(ordered, range(classes))
-            if each.stage == parent
-        ]
+    def __init__(
+        self, declared: LifeCycle, substages: Sequence[_Substage], births: Sequence[_Birth]
+    ) -> None:
+        rows = [(part, declared.births[part.declared]) for part in births]
         self._fill(
-            {name(each): tuple(map(name, onward(each))) for each in ordered},
+            {each.name: each.onward for each in substages},
             tuple(
-                Birth(name(into), name(by), declared.births[n].rate, declared.births[n].on_entering)
-                for n, into, by in births
+                Birth(part.into, part.parent, whole.rate, whole.on_entering) for part, whole in rows
             ),
         )
-        shares = [into.stage * classes + into.hidden_class for _, into, _ in births]
+        shares = [part.share for part in births if part.share is not None]
         vars(self).update(
             declared=declared,
-            substages=ordered,
-            stage_of=np.array([each.stage for each in ordered]),
-            birth_of=np.array([number for number, _, _ in births], dtype=np.int64),
-            share_of=np.array(shares, dtype=np.int64) if classes > 1 else None,
+            levels=pd.DataFrame([each.levels for each in substages]),
+            stage_of=np.array([each.stage for each in substages]),
+            birth_of=np.array([part.declared for part in births], dtype=np.int64),
+            birth_weights=np.array([part.weight for part in births]),
+            share_of=np.array(shares) if shares else None,
         )
 
     def references(self) -> list[int]:
-        """The counterpart of each declared reference."""
+        """The counterpart of each declared reference, or else the only move."""
         wanted = np.array(self.declared.references())[self.stage_of]
-        return (self.allowed() & (self.stage_of == wanted[:, None])).argmax(axis=1).tolist()
+        return (self.allowed() * (1 + (self.stage_of == wanted[:, None]))).argmax(axis=1).tolist()
 
 
-def cycle_for(fits: Sequence[Fit]) -> LifeCycle:
-    """The life cycle of some fits, expanded by whatever any of their vital rates depends on."""
-    setting = fits[0].model.setting
-    hidden = {name for fit in fits for d in fit.model.projected for name in d.contexts.hidden}
-    if not hidden:
-        return setting.cycle
-    classes = setting.records.classes if "class" in hidden else 1
-    return ExpandedCycle(setting.cycle, classes, "previous" in hidden)
+def cycle_for(designs: Sequence[Design]) -> LifeCycle:
+    """The life cycle, expanded by whatever any of the designs of vital rates depends on."""
+    setting = designs[0].setting
+    if setting.cycle.first_ages:
+        return _by_age(setting, any("age" in design.formula.variables for design in designs))
+    if hidden := {name for design in designs for name in design.contexts.hidden}:
+        classes = setting.records.classes if "class" in hidden else 1
+        return _by_hidden(setting.cycle, classes, "previous" in hidden)
+    return setting.cycle
+
+
+def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCycle:
+    """A daughter's class is drawn by the shares of newly marked animals, whatever her mother's. So
+    each declared birth is repeated for every substage of the parent and for every class."""
+    stages, allowed, no_stage = declared.stages, declared.allowed(), len(declared.stages)
+
+    def name(stage: int, hidden_class: int, previous: int) -> str:
+        details = [f"class {hidden_class + 1}"] if classes > 1 else []
+        if remembers:
+            details.append("new" if previous == no_stage else f"from {stages[previous]}")
+        return f"{stages[stage]} ({', '.join(details)})"
+
+    # An animal has no stage before if it is newborn, or if no move leads to its stage.
+    is_entered = np.isin(np.arange(no_stage), declared.birth_table[:, 0]) | ~allowed.any(axis=0)
+    arrivals = np.vstack([allowed & remembers, is_entered | (not remembers)]).T
+    substages = [
+        _Substage(
+            name(stage, hidden_class, previous),
+            stage,
+            {"class": str(hidden_class + 1), "previous": (*stages, JUST_MARKED)[previous]},
+            tuple(name(to, hidden_class, stage) for to in np.flatnonzero(allowed[stage]).tolist()),
+        )
+        for (stage, previous), hidden_class in product(
+            np.argwhere(arrivals).tolist(), range(classes)
+        )
+    ]
+    births = [
+        _Birth(
+            number,
+            name(into, k, no_stage),
+            each.name,
+            1.0,
+            into * classes + k if classes > 1 else None,
+        )
+        for number, (into, parent, _) in enumerate(declared.birth_table.tolist())
+        for each, k in product(substages, range(classes))
+        if each.stage == parent
+    ]
+    return ExpandedCycle(declared, substages, births)
+
+
+def _by_age(setting: Setting, every_age: bool) -> ExpandedCycle:
+    """A Leslie matrix, whose last age holds all that are older. With `every_age`, that is the
+    oldest age in the data."""
+    declared, lives = setting.cycle, setting.histories.biographies
+    assert lives is not None
+    firsts = declared.first_ages
+    last = max(firsts[-1] + 1, int(lives.pieces.age.max()) if every_age else 0)
+    ages = range(firsts[0], last + 1)
+    stage_of = dict(zip(ages, (np.searchsorted(firsts, ages, "right") - 1).tolist(), strict=True))
+    names = {age: f"{declared.stages[stage_of[age]]} (age {age})" for age in ages}
+    substages = [
+        _Substage(names[age], stage_of[age], {"age": age}, (names[min(age + 1, last)],))
+        for age in ages
+    ]
+    births = []
+    for number, (into, parent, on_entering) in enumerate(declared.birth_table.tolist()):
+        weights = dict.fromkeys((age for age in ages if stage_of[age] == parent), 1.0)
+        if on_entering and declared.births[number].is_fitted and lives.offspring:
+            # Births go on all year, so each year of age pays half on the birthday at either end.
+            paid = [max(min(age + end, last), ages[1]) for age in weights for end in (0, 1)]
+            weights = {age: paid.count(age) / 2 for age in paid}
+            if last in weights and parent == stage_of[last]:
+                weights[last] = 1.0 + 0.5 * (last == ages[1])
+        births += [_Birth(number, names[firsts[into]], names[age], w) for age, w in weights.items()]
+    return ExpandedCycle(declared, substages, births)
 
 
 class ExpandedDesign(Design):
-    """The design of a vital rate, whose states are the substages of an expanded cycle. The hidden
-    variables are no longer part of a context. `outcome_of` gives the declared one of each outcome.
-    """
+    """The design of a rate whose states are the substages of an expanded cycle. Their variables are
+    no longer part of a context. `outcome_of` gives the declared outcome behind each of its own."""
 
     def __init__(self, declared: Design, cycle: ExpandedCycle) -> None:
         vars(self).update(vars(declared))
-        self.declared, hidden = declared, declared.contexts.hidden
-        self.needs = declared.needs._replace(names=declared.needs.names - hidden.keys())
+        self.declared, setting = declared, declared.setting
+        names = [name for name in cycle.levels.columns if name in declared.needs.names]
+        names = [name for name in names if name == "age" or name in declared.contexts.hidden]
+        self.needs = declared.needs._replace(names=declared.needs.names - set(names))
         first, sizes = declared.outcomes.starts[cycle.stage_of], np.diff(declared.outcomes.starts)
         state = np.arange(len(cycle.stages)).repeat(sizes[cycle.stage_of])
         self.outcome_of: Ints = first[state] + np.arange(len(state)) - np.searchsorted(state, state)
         to = cycle.move_table[:, 1] if self.rate.has_moves else np.full(len(state), -1)
         self.outcomes = Outcomes.of(state, to, declared.outcomes.reference[self.outcome_of])
-        levels = [{"class": s.hidden_class, "previous": s.previous} for s in cycle.substages]
-        variant = np.array([declared.contexts.variant(each) for each in levels])
+        columns = {name: cycle.levels[name].to_numpy() for name in names}
+        variant, firsts = distinct(list(columns.values()), len(cycle.stages))
+        self._variants = len(firsts)
+        self._levels = {name: column[firsts] for name, column in columns.items()}
         self._rows_in_variants = variant[state] * len(declared.outcomes.state) + self.outcome_of
-        self._hidden = declared.contexts.frame[list(hidden)][: declared.contexts.variants]
 
     def range_of(self, column: str) -> tuple[float, float]:
         return self.declared.range_of(column)
 
     def link_at(self, contexts: pd.DataFrame) -> tuple[Link, Bools]:
-        variants = self.declared.contexts.variants
-        frame = contexts.iloc[np.arange(len(contexts)).repeat(variants)].reset_index(drop=True)
-        levels = {name: np.tile(self._hidden[name], len(contexts)) for name in self._hidden.columns}
-        link, known = self.declared.link_at(frame.assign(**levels))
-        width = variants * len(self.declared.outcomes.state)
+        frame = contexts.iloc[np.arange(len(contexts)).repeat(self._variants)]
+        levels = {name: np.tile(column, len(contexts)) for name, column in self._levels.items()}
+        link, known = self.declared.link_at(frame.reset_index(drop=True).assign(**levels))
+        width = self._variants * len(self.declared.outcomes.state)
         rows = (np.arange(len(contexts))[:, None] * width + self._rows_in_variants).ravel()
         fixed = link.fixed[rows].reshape(len(contexts), -1)
         return self._assemble(link.matrix[rows], fixed, known[rows])

@@ -17,16 +17,18 @@ from estim.forecast.rates.expansion import cycle_for
 from estim.forecast.rates.fitted_rate import FittedRate, LinkDraws, YearEffects
 from estim.forecast.rates.groups import group_levels
 from estim.forecast.rates.normal_draws import Errors, NormalRate, draw_notes
-from estim.forecast.rates.rate_design import RateDesign, RateName, Target
+from estim.forecast.rates.notes import general_notes
+from estim.forecast.rates.rate_design import CannotProject, RateDesign, RateName, Target, needed
 from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.forecast.rates.year_model import WeightedYearModels, YearModel, run_cautions, year_notes
 from estim.forecast.simulator import SimulationOptions
-from estim.lifecycle import LifeCycle
-from estim.messages import Caution, plain_number
+from estim.messages import Caution, InputError, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RateDraws, Sample
 from estim.recapture.fit import Fit
+from estim.recapture.model.rates import RATES
+from estim.recapture.model.setting import Setting
 from estim.recapture.selection.variants import without_random_terms
 from estim.typed_rates import TypedRates
 
@@ -45,7 +47,8 @@ class ProjectedModel:
         self.fit, self.target, self.cycle = fit, target, target.cycle
         self.years = years if years and years.designs else None
         self.rates = {
-            design.rate.name: RateDesign(fit, design, target) for design in fit.model.projected
+            design.rate.name: RateDesign(fit, design, target)
+            for design in needed(fit, target.emigrants_lost)
         }
 
     def unfitted(self) -> dict[RateName, str]:
@@ -109,6 +112,8 @@ class ProjectedModel:
             classes = self.fit.model.setting.records.classes
             equal = np.full((1, classes * len(self.cycle.declared.stages)), 1 / classes)
             fitted = {**fitted, "class_share": Typed(equal)}
+        if "transition" not in fitted:  # Biographies have only the moves of age, or typed ones.
+            fitted = {**fitted, "transition": Typed(np.ones((1, len(self.cycle.move_table))))}
         return RateSources.fitted(self.cycle, fitted, count)
 
 
@@ -122,6 +127,7 @@ class ProjectedSet:
         group: str | None,
         rainfall: ArmaSet | Arma | None,
         typed: TypedRates,
+        emigrants_lost: bool,
         with_years: WeightedYearModels = (),
     ) -> None:
         self.setting, self.c_hat = fits[0][0].model.setting, fits[0][0].c_hat
@@ -136,8 +142,10 @@ class ProjectedSet:
         elif rainfall is not None:
             self._rain = rain_models(rainfall, self._rain_notes)
         typical_log_rain = float(self._rain[0][0].point().mean[0]) if self._rain else None
-        cycle = cycle_for([years.fit for years, _ in with_years] or [fit for fit, _ in fits])
-        self.target = target = Target(levels, typical_log_rain, typed, cycle)
+        _check_sources(self.setting, typed, emigrants_lost)
+        used = [years.fit for years, _ in with_years] or [fit for fit, _ in fits]
+        cycle = cycle_for([design for fit in used for design in needed(fit, emigrants_lost)])
+        self.target = target = Target(levels, typical_log_rain, typed, cycle, emigrants_lost)
         if with_years:
             self.models = [ProjectedModel(years.fit, target, years) for years, _ in with_years]
         else:
@@ -173,7 +181,9 @@ class ProjectedSet:
         """Where the normal approximation is doubtful."""
         notes = [note for rate in self.rates for note in draw_notes(rate)]
         releases = self.setting.histories.releases
-        if releases < _FEW_RELEASES and not self.models[0].years:
+        if releases < _FEW_RELEASES and not (
+            self.models[0].years or self.setting.records.kind.followed
+        ):
             notes.append(
                 Caution(
                     f"With only {releases} releases, the intervals may be too narrow. In simulated "
@@ -243,7 +253,7 @@ class ProjectedSet:
             environment=environment,
             pressures=Pressures.none(cycle),
             origin=origin if self.group is None else f"{origin}, for {self.group}",
-            notes=(*dict.fromkeys(notes), *self._general_notes()),
+            notes=(*dict.fromkeys(notes), *general_notes(self.setting, self.target, self.c_hat)),
             weather_notes=tuple(dict.fromkeys(weather_notes)),
             time_unit=histories.time_unit,
             members=tuple(members),
@@ -269,31 +279,6 @@ class ProjectedSet:
                         lacking[years[year]][rate.name(state)] = None
         return {year: list(names) for year, names in lacking.items()}
 
-    def _general_notes(self) -> list[str]:
-        notes, c_hat = [], self.c_hat
-        notes += _hidden_notes(self.target.cycle, self.setting.records.transients)
-        if c_hat > 1:
-            notes.append(f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}.")
-        uneven = (np.abs(np.diff(self.setting.histories.times) - 1) > 1e-9).any()
-        if uneven and self.setting.allowed.sum() > 1:
-            notes.append(
-                Caution(
-                    "Some intervals between occasions are not one time unit long. Survival is "
-                    "scaled to one unit, but moves are per interval and are projected as they "
-                    "stand."
-                )
-            )
-        notes.append(
-            "Resighting data cannot tell death from permanent emigration, so survival is apparent "
-            "survival; immigration is not counted."
-        )
-        if any(birth.rate and not birth.rate.has_error for birth in self.setting.cycle.births):
-            notes.append(
-                "Births are taken as known exactly, which makes the intervals too narrow. Give "
-                "daughters an error, as in { estimate = 0.4, se = 0.05 }."
-            )
-        return notes
-
     def _replay_notes(self, years: int, uses_rain: bool) -> list[str]:
         replay = f"The future replays the {years} study intervals in random order."
         if uses_rain and self._rain:
@@ -315,21 +300,17 @@ class ProjectedSet:
         return notes
 
 
-def _hidden_notes(cycle: LifeCycle, transients: bool) -> list[str]:
-    notes = []
-    if transients:
-        notes.append("The population is that of the residents. Transients are left out.")
-    if cycle.is_expanded:
-        notes.append(
-            f"The matrix has {len(cycle.stages)} substages, for the classes or the remembered "
-            "stages. Results are summed back to the stages, in their stable mix."
+def _check_sources(setting: Setting, typed: TypedRates, emigrants_lost: bool) -> None:
+    if emigrants_lost and "fidelity" not in setting.rates:
+        raise InputError('emigrants = "lost" needs the fidelity of kind = "live_dead". Remove it.')
+    if setting.cycle.first_ages and typed.by_rate["transition"]:
+        raise InputError("The moves between age classes follow from age. Remove transition.")
+    by_stage = "transition" not in setting.rates and not setting.cycle.first_ages
+    if by_stage and len(typed.settled("transition")) < len(setting.cycle.stages):
+        raise CannotProject(
+            "The population cannot be projected, because biographies give no moves between stages. "
+            "Use age_classes, or type each transition under [population]."
         )
-    if cycle.share_of is not None:
-        notes.append(
-            "Daughters join the classes in the shares that newly marked animals have, whatever "
-            "their mother's class. If one class is easier to catch, its share is overstated."
-        )
-    return notes
 
 
 def averaged(models: Sequence[RateSources], weights: Floats) -> RateSources:
@@ -358,7 +339,7 @@ def _sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
     counts = np.bincount(chosen, minlength=len(members))
     estimates = [year_effects_of(member.estimates) for member in members]
     draws = [year_effects_of(member.draws) for member in members]
-    varying = (name for effects in draws for name in effects if name != "class_share")
+    varying = (name for effects in draws for name in effects if RATES[name].projected)
     for name in dict.fromkeys(varying):
         rate = members[0].draws.by_rate[name]
         assert isinstance(rate, FittedRate)

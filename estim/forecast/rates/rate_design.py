@@ -46,13 +46,28 @@ class Target(NamedTuple):
     typical_log_rain: float | None
     typed: TypedRates
     cycle: LifeCycle
+    emigrants_lost: bool = False
 
     def settled(self, rate: Rate) -> list[int]:
         """The declared stages in which the forecast needs no estimate of a rate."""
         if rate.projected:
             return self.typed.settled(rate.name)
+        if rate.outcome_variable != "class":
+            return []
         declared = self.cycle.declared
         return sorted(set(range(len(declared.stages))) - set(declared.birth_table[:, 0]))
+
+
+def needed(fit: Fit, emigrants_lost: bool) -> list[Design]:
+    """The designs that a forecast takes from a fit."""
+    if not emigrants_lost:
+        return fit.model.projected
+    if (fidelity := fit.model.designs["fidelity"]).formula.variables & {"age", "cohort"}:
+        raise CannotProject(
+            f"Emigrants cannot be counted as lost. {fidelity.formula.place} depends on when an "
+            "animal was marked, which a stage does not record. Write state in its place."
+        )
+    return [*fit.model.projected, fidelity]
 
 
 class RateDesign:
@@ -78,7 +93,7 @@ class RateDesign:
     def __init__(self, fit: Fit, design: Design, target: Target) -> None:
         self.declared, self.cycle = design, target.cycle.declared
         self.outcome_of = np.arange(len(design.outcomes.state))
-        if isinstance(target.cycle, ExpandedCycle) and design.rate.projected:
+        if isinstance(target.cycle, ExpandedCycle) and design.rate.outcome_variable != "class":
             design, self.cycle = ExpandedDesign(design, target.cycle), target.cycle
             self.outcome_of = design.outcome_of
         self.fit, self.design, self._typical_log_rain = fit, design, target.typical_log_rain
@@ -86,6 +101,10 @@ class RateDesign:
         cases = Cases([design])
         contexts = cases.frame
         for name in cases.groups:
+            if name not in target.levels:
+                raise CannotProject(
+                    f"{design.formula.place} differs by {name}. Name one with group."
+                )
             contexts = contexts[contexts[name] == target.levels[name]].reset_index(drop=True)
         self.notes = [
             f"The covariate {name} is held at its mean over the animals, {mean:.6g}."

@@ -28,7 +28,8 @@ class RateSource(Protocol):
 @dataclass(frozen=True)
 class RateSources:
     """The source of each vital rate of a life cycle, by its name, with `count` joint draws. If the
-    cycle is expanded, the births are still the declared ones."""
+    cycle is expanded, the births are still the declared ones. With `fidelity`, emigrants are
+    lost."""
 
     cycle: LifeCycle
     by_rate: Mapping[str, RateSource]
@@ -51,9 +52,11 @@ class RateSources:
         """Every rate through time, with a run for each of `draws`."""
         rates = {name: source.values(draws, conditions) for name, source in self.by_rate.items()}
         if self.cycle.is_expanded:
-            rates["births"] = rates["births"][..., self.cycle.birth_of]
+            rates["births"] = rates["births"][..., self.cycle.birth_of] * self.cycle.birth_weights
         if self.cycle.share_of is not None:
             rates["births"] = rates["births"] * rates.pop("class_share")[..., self.cycle.share_of]
+        if "fidelity" in rates:
+            rates["survival"] = rates["survival"] * rates.pop("fidelity")
         for name, values in rates.items():
             shape = (len(draws), conditions.steps, values.shape[2])
             rates[name] = values if values.shape == shape else np.broadcast_to(values, shape)

@@ -195,9 +195,9 @@ def _with_random_years(
         for design in model.designs.values()
         if design.size
         and not design.formula.free_by_year
-        and (design.rate.projected or design.rate.detection)
+        and (design.rate.projected or design.rate.of_finding)
     ]
-    if not any(design.rate.projected for design in varied):
+    if not (any(design.rate.projected for design in varied) and model.setting.histories.is_dated):
         return {}, {}
     years = model.setting.histories.occasions - 1
     effects = years * sum(len(_series(design, detailed=True)) for design in varied)

@@ -47,7 +47,7 @@ class Occasions(NamedTuple):
     times: Floats
     names: list[str]
     kind: str
-    start: dict[str, int]
+    start: dict[str, Any]
     order: Ints | None
 
 

@@ -1,9 +1,10 @@
 """The deviance of any model, conditional on first capture, with its exact gradient.
 
-The link turns coefficients into rates, one of two likelihoods turns those into the probability of
+The link turns coefficients into rates, one of three likelihoods turns those into the probability of
 the data, and the derivatives that come back are passed on to the coefficients. `hidden_markov`
-serves every model. `arnason_schwarz` is the quick path for those with nothing hidden but the stage.
-Each is compiled only when it is first needed.
+serves every model of encounters. `arnason_schwarz` is the quick path for those with nothing hidden
+but the stage, and `exposure` is for animals that are followed. Each is compiled only when it is
+first needed.
 """
 
 from functools import partial
@@ -14,18 +15,15 @@ import numpy as np
 from estim.arrays import Floats
 from estim.kernels import by_type, inner, kernel
 from estim.lanes import WIDTH, LaneArray, read_lane, write_lane, zeros
-from estim.recapture.compiled import arnason_schwarz, hidden_markov
+from estim.recapture.compiled import arnason_schwarz, exposure, hidden_markov
 from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz
+from estim.recapture.compiled.exposure import Exposures
 from estim.recapture.compiled.hidden_markov import HiddenMarkov
 from estim.recapture.compiled.links import Link, add_gradient, fill_probabilities
 
-_make_scratch = by_type(
-    {ArnasonSchwarz: arnason_schwarz.make_scratch, HiddenMarkov: hidden_markov.make_scratch},
-    allocates=True,
-)
-_log_likelihood = by_type(
-    {ArnasonSchwarz: arnason_schwarz.log_likelihood, HiddenMarkov: hidden_markov.log_likelihood}
-)
+_MODULES = {ArnasonSchwarz: arnason_schwarz, HiddenMarkov: hidden_markov, Exposures: exposure}
+_make_scratch = by_type({kind: m.make_scratch for kind, m in _MODULES.items()}, allocates=True)
+_log_likelihood = by_type({kind: m.log_likelihood for kind, m in _MODULES.items()})
 
 
 class Layout(NamedTuple):
@@ -36,7 +34,7 @@ class Layout(NamedTuple):
     """
 
     link: Link
-    structure: ArnasonSchwarz | HiddenMarkov
+    structure: ArnasonSchwarz | HiddenMarkov | Exposures
     precision: Floats
 
 

@@ -104,6 +104,9 @@ class Prediction:
         """The values less their offsets, under other coefficients of the model."""
         return self._chosen @ probabilities(self._link, coefficients[self.part])
 
+    def log_gradient_at(self, coefficients: Floats) -> Floats:
+        return self._at(coefficients)[2]
+
     def value(self, share: Floats) -> Floats:
         return self.offset + self.span * share
 

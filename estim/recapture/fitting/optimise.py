@@ -164,6 +164,15 @@ def carry_over(coefficients: Floats, source: Model, target: Model) -> Floats:
     return np.concatenate(parts)
 
 
+def transferred(source: Model, coefficients: Floats, target: Model) -> Floats:
+    """Some coefficients in the basis of the same fixed terms on other histories."""
+    parts = []
+    for name, new in target.designs.items():
+        rows = source.designs[name].link_at(new.contexts.frame)[0].matrix
+        parts.append(new.closest(rows @ coefficients[source.parts[name]]))
+    return np.concatenate(parts)
+
+
 def release(model: Model, coefficients: Floats, limit: float) -> Floats:
     """A start with every logit, apart from its year effect, drawn back to ±limit.
 

@@ -15,8 +15,10 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
+from estim.recapture.goodness import deaths
 from estim.recapture.goodness.remedies import Failure
 from estim.recapture.goodness.result import LEVEL, GoodnessOfFit, goodness_for
+from estim.recapture.selection.options import Selection
 from estim.recapture.simulate import simulate_study
 
 if TYPE_CHECKING:
@@ -90,6 +92,11 @@ def bootstrap(
     tests that the models explain are left out, unless there are no others."""
     whole_number(replicates, "replicates", FEWEST_REPLICATES, MOST_REPLICATES)
     observed = tests or goodness_for(fit.model.setting, list(fit.model.designs.values()))
+    if fit.model.setting.records.kind.has_deaths:
+        tables = deaths.death_tables(fit.model, fit.estimates, observed.by).values()
+        distances = deaths.simulated_distances(fit, observed.by, replicates, seed, workers)
+        distance = sum(deaths.freeman_tukey(*table) for table in tables)
+        return _checked(Bootstrap(distance, distances.sum(axis=1), fit.name))
     if not observed.testable:
         observed = observed.allowing_for(())
 
@@ -103,21 +110,43 @@ def bootstrap(
         simulated = parallel_map(
             simulated_chi2, streams, workers=workers, label="Bootstrapping ĉ", resumable=True
         )
-    if not any(simulated):
+    return _checked(Bootstrap(observed.chi2, np.array(simulated), fit.name))
+
+
+def _checked(result: Bootstrap) -> Bootstrap:
+    if not (result.simulated > 1e-3).any():
         raise InputError(
             "These data are too few to test, so ĉ cannot be estimated. Give c_hat a number."
         )
-    return Bootstrap(observed.chi2, np.array(simulated), fit.name)
+    return result
 
 
-def with_side_effects(tests: GoodnessOfFit, fits: Sequence[Fit]) -> GoodnessOfFit:
+def most_general(fits: Sequence[Fit]) -> Fit:
+    converged = (fit for fit in fits if fit.converged)
+    return max(converged, key=lambda fit: (len(fit.model.hidden), fit.parameters, -fit.neg2loglik))
+
+
+def completed(tests: GoodnessOfFit, fits: Sequence[Fit], selection: Selection) -> GoodnessOfFit:
+    """The tests of the data, with those parts that need the fits."""
+    if not any(fit.converged for fit in fits):
+        return tests
+    tests = _with_side_effects(tests, fits)
+    if not fits[0].model.setting.records.kind.has_deaths:
+        return tests
+    fit = most_general(fits)
+    return tests.with_deaths(
+        deaths.tests_of_deaths(fit, tests.by, selection.seed, selection.workers)
+    )
+
+
+def _with_side_effects(tests: GoodnessOfFit, fits: Sequence[Fit]) -> GoodnessOfFit:
     """A remedy also disturbs tests other than its own: unequal animals, for one, disturb them all.
 
     So a test that still fails is explained if it is a likely value of a noncentral χ², whose mean
     is that of some studies simulated from the best fit.
     """
-    fit = min((fit for fit in fits if fit.converged), key=lambda fit: fit.aic, default=None)
-    if not (fit and fit.model.hidden and tests.remedies and tests.failures):
+    fit = min((fit for fit in fits if fit.converged), key=lambda fit: fit.aic)
+    if not (fit.model.hidden and tests.remedies and tests.failures):
         return tests
     rng, repeats = np.random.default_rng(0), list[GoodnessOfFit]()
 

@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +22,7 @@ from estim.recapture.goodness.components import (
     combined,
     components,
 )
+from estim.recapture.goodness.deaths import BY_AGE, BY_COHORT, BY_TIME
 from estim.recapture.goodness.remedies import Failure, Remedy, remedies_for, remedies_in
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
@@ -67,6 +69,18 @@ _MEANINGS = {
     ),
     "2.CL": (_LASTING,),
     "M.LTEC": (_LASTING,),
+    BY_COHORT: (
+        "animals were found dead at other times after marking than the most general model expects. "
+        "This suggests that survival or recovery changes with age, or with the years",
+    ),
+    BY_TIME: (
+        "deaths differed between intervals, stages or groups more than the most general model "
+        "expects. This suggests a missing term, such as (1 | time)",
+    ),
+    BY_AGE: (
+        "deaths differed between ages or groups more than the most general model expects. This "
+        "suggests that the hazard changes within a stage, and that more age classes are needed",
+    ),
 }
 
 
@@ -107,7 +121,10 @@ class GoodnessOfFit(Shown, Plotted):
         marked = np.maximum.accumulate(codes > 0, axis=1)
         occasions = np.flatnonzero((marked & (codes != NOT_SAMPLED)).any(axis=0))
         multistate = len(histories.states) - len(hidden) > 1
-        self._tests = MULTISTATE if multistate else ONE_STATE
+        self._tests: tuple[str, ...] = MULTISTATE if multistate else ONE_STATE
+        self._of_deaths: Mapping[str, Statistic] = {}
+        if not histories.about.has_resightings:
+            self._tests, by = (), ()
         self.explained = {
             test: remedy.cause
             for remedy in remedies
@@ -120,11 +137,23 @@ class GoodnessOfFit(Shown, Plotted):
         self._parts: dict[tuple[str, str | None, int, int], list[Statistic]] = defaultdict(list)
         for number, label in enumerate(self._groups):
             rows = (group == number) & marked[:, -1]
-            if not rows.any():
+            if not (rows.any() and self._tests):
                 continue
             data = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
             for test, now, state, statistic in components(*data, multistate):
                 self._parts[test, label, occasions[now], state].append(statistic)
+        self._sum_up()
+
+    def with_deaths(self, statistics: Mapping[str, Statistic]) -> "GoodnessOfFit":
+        """The same tests, and those of a fit's deaths."""
+        tests = copy(self)
+        for name in ("failures", "notes"):
+            vars(tests).pop(name, None)
+        tests._tests, tests._of_deaths = (*self._tests, *statistics), statistics
+        tests._sum_up()
+        return tests
+
+    def _sum_up(self) -> None:
         self._overall = overall = self._row(self.total(None, None))
         self.chi2, self.df, self.p, self.c_hat = (overall[k] for k in ("chi2", "df", "p", "c_hat"))
         self.effective_df, self.effective_p = overall["effective_df"], overall["effective_p"]
@@ -144,6 +173,7 @@ class GoodnessOfFit(Shown, Plotted):
             {"test": test or "overall", "group": group} | self._row(self.total(test, group), test)
             for group in dict.fromkeys([*self._groups, None])
             for test in (*self._tests, None)
+            if not (group and test in self._of_deaths)
         )
 
     @property
@@ -223,7 +253,10 @@ class GoodnessOfFit(Shown, Plotted):
         """One test over all occasions. None stands for the overall test, or for all groups."""
         keys = [key for key in self._parts if test in (None, key[0]) and group in (None, key[1])]
         keys = [key for key in keys if test or key[0] not in self.explained]
-        total = combined([part for key in keys for part in self._parts[key]])
+        parts = [part for key in keys for part in self._parts[key]]
+        if group is None:
+            parts += [part for name, part in self._of_deaths.items() if test in (None, name)]
+        total = combined(parts)
         return total if test else total._replace(z=math.nan)
 
     def _row(self, statistic: Statistic, test: str | None = None) -> dict[str, Any]:
@@ -243,7 +276,9 @@ class GoodnessOfFit(Shown, Plotted):
         }
 
     def _untestable(self) -> str:
-        if len(self.explained) == len(self._tests):
+        if self._of_deaths and not self._histories.about.has_resightings:
+            return "not testable: the deaths are too few, or the most general model fits any."
+        if self._tests and len(self.explained) == len(self._tests):
             return "not testable: the models explain every test."
         if self._histories.occasions < 3:
             return "not testable: the tests need at least three occasions."

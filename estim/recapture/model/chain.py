@@ -6,32 +6,33 @@ the likeliest paths all read it. To add something that animals do, add its edges
 
 from collections import deque
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estim.arrays import Ints, last_true
-from estim.data.histories import NOT_SAMPLED, Histories
+from estim.data.histories import NEVER, NOT_SAMPLED, Histories
 from estim.messages import InputError
 from estim.recapture.compiled.hidden_markov import Edges
 from estim.recapture.model.design import Design
 from estim.recapture.model.setting import Setting
 
 # The events. A sighting with each of `Records.outcomes` follows, and then a marking with each.
-MISSED, NOT_LOOKED_FOR, FIRST_SIGHTING = range(3)
+MISSED, NOT_LOOKED_FOR, FOUND_DEAD, FIRST_SIGHTING = range(4)
 NO_EVENT = -1
 _MOST_EDGES = 200_000
 
 
 class HiddenState(NamedTuple):
     """A stage, with the positions of the hidden variables among their levels. One that no formula
-    uses stays at 0. A `transient` is there when it is marked, and leaves at once."""
+    uses stays at 0. An animal that is `away` cannot be seen again. A transient is away from its
+    marking on."""
 
     stage: int
     hidden_class: int = 0
     seen_before: int = 0
     previous: int = 0
-    transient: bool = False
+    away: bool = False
 
 
 # Dead or gone for good. It is also the state from which marking starts.
@@ -81,15 +82,20 @@ class Chain:
         self.edges = Edges._make([*unsigned, np.array([edge.weight for edge in edges])])
 
     def events_of(self, histories: Histories, codes: Ints) -> Ints:
-        """By history and occasion, the event; NO_EVENT before marking and after a loss. `codes`
-        are the histories' in terms of `Records.outcomes`."""
+        """By history and occasion, the event; NO_EVENT before marking, and after a loss or a death.
+        `codes` are the histories' in terms of `Records.outcomes`."""
         setting, seen, occasion = self._setting, codes > 0, np.arange(codes.shape[1])
         unwatched = (histories.codes == NOT_SAMPLED) | np.append(False, setting.unsampled)
         marking = seen & (seen.cumsum(axis=1) == 1)
         outcome = codes.astype(np.int64) - 1
         cases = [marking, seen, unwatched]
-        events = self.first_marking + outcome, FIRST_SIGHTING + outcome, NOT_LOOKED_FOR
+        events: list[Any] = [self.first_marking + outcome, FIRST_SIGHTING + outcome, NOT_LOOKED_FOR]
         last = np.where(histories.released, occasion[-1], last_true(seen))
+        if histories.died is not None:
+            dead = histories.died != NEVER
+            last = np.where(dead, histories.died + 1, last)
+            cases.insert(0, dead[:, None] & (occasion == last[:, None]))
+            events.insert(0, FOUND_DEAD)
         followed = np.maximum.accumulate(seen, axis=1) & (occasion <= last[:, None])
         return np.where(followed, np.select(cases, events, MISSED), NO_EVENT)
 
@@ -125,21 +131,34 @@ class Chain:
                 terms = self._terms("class_share", state, hidden_class) if classes > 1 else ()
                 if records.transients:
                     leaves, stays = (terms + self._terms("transience", state, n) for n in (0, 1))
-                    yield _Edge(event, GONE, HiddenState(stage, transient=True), leaves, weight)
+                    yield _Edge(event, GONE, state._replace(away=True), leaves, weight)
                     terms = stays
                 yield _Edge(event, GONE, state, terms, weight)
 
     def _interval(self, state: HiddenState) -> Iterator[_Edge]:
-        """An animal survives by its state, moves, and may then be seen."""
-        if state.transient:
+        """An animal survives by its state, moves, may leave for good, and may then be seen."""
+        if state.away and "recovery" not in self._designs:
             yield from self._unseen(state)
             return
         lives, dies = (self._terms("survival", state, outcome) for outcome in (0, 1))
+        if "recovery" in self._designs:
+            yield _Edge(FOUND_DEAD, state, GONE, dies + self._terms("recovery", state, 0))
+            dies += self._terms("recovery", state, 1)
         yield from self._unseen(state, dies)
         destinations = np.flatnonzero(self._setting.allowed[state.stage]).tolist()
         for move, to in enumerate(destinations):
-            moves = self._terms("transition", state, move) if len(destinations) > 1 else ()
-            yield from self._arrivals(state, to, lives + moves)
+            terms = lives + (
+                self._terms("transition", state, move) if len(destinations) > 1 else ()
+            )
+            elsewhere = self._state(to, state.hidden_class, 0, state.stage)
+            if state.away or "resighting" not in self._designs:
+                yield from self._unseen(state, terms, elsewhere._replace(away=state.away))
+                continue
+            if "fidelity" in self._designs:
+                stays, leaves = (terms + self._terms("fidelity", state, n) for n in (0, 1))
+                yield from self._unseen(state, leaves, elsewhere._replace(away=True))
+                terms = stays
+            yield from self._arrivals(state, to, terms)
 
     def _arrivals(self, origin: HiddenState, to: int, terms: tuple[int, ...]) -> Iterator[_Edge]:
         unseen, seen = (self._state(to, origin.hidden_class, n, origin.stage) for n in (0, 1))
@@ -156,8 +175,10 @@ class Chain:
             weight = self._weights[to, record]
             yield _Edge(FIRST_SIGHTING + outcome, origin, seen, found + assigned, weight)
 
-    def _unseen(self, origin: HiddenState, terms: tuple[int, ...] = ()) -> Iterator[_Edge]:
-        return (_Edge(event, origin, GONE, terms) for event in (MISSED, NOT_LOOKED_FOR))
+    def _unseen(
+        self, origin: HiddenState, terms: tuple[int, ...] = (), to: HiddenState = GONE
+    ) -> Iterator[_Edge]:
+        return (_Edge(event, origin, to, terms) for event in (MISSED, NOT_LOOKED_FOR))
 
     def _state(self, stage: int, hidden_class: int, seen_before: int, previous: int) -> HiddenState:
         seen_before = seen_before if "seen_before" in self._used else 0

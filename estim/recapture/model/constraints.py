@@ -48,7 +48,7 @@ def read_fixed(
 def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: Histories) -> Fixed:
     check_keys(row, _KEYS, place)
     rate = RATES[one_of(row.get("rate"), f"{place}: rate", RATES)]
-    if rate.refusal and not rate.has_moves and (refusal := rate.refusal(records)):
+    if rate.refusal and rate.name != "assignment" and (refusal := rate.refusal(records)):
         raise InputError(f"{place}: {refusal}")
     if rate.outcome_variable == "class":
         raise InputError(f"{place}: the shares of the classes cannot be fixed. Remove the row.")

@@ -17,7 +17,7 @@ from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.model.formulas import Lag
 from estim.recapture.model.rates import Rate
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.setting import Setting, ages_and_cohorts
 
 MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
 _DENSE = 1 << 20
@@ -102,8 +102,10 @@ class Contexts:
         self.needs, times, names = needs, setting.times(rate), needs.names
         values = {trait.name: trait.values for trait in histories.traits}
         traits = {name: values[name] for name in needs.traits(setting)}
-        keys = list(traits.values())
-        if needs.by_cohort:
+        of_lives = ages_and_cohorts(histories)
+        traits |= {name: values for name, values in of_lives.items() if name in names}
+        keys, by_cohort = list(traits.values()), needs.by_cohort and not of_lives
+        if by_cohort:
             keys.append(histories.first)
         self.profile, members = distinct(keys, len(histories.counts))
         width = len(setting.outcomes(rate).state)
@@ -114,17 +116,17 @@ class Contexts:
         ]
         self.variants = len(self.combinations)
         check_design(rate, len(members) * len(times) * self.variants * max(width // 4, 1))
-        begin = histories.first[members] if needs.by_cohort else np.zeros_like(members)
+        begin = histories.first[members] if by_cohort else np.zeros_like(members)
         exists = np.arange(len(times)) >= begin[:, None]
         profile, interval = np.nonzero(exists)
         member = members[profile]
         cohort = histories.times[histories.first[member]]
         columns = {name: column[member] for name, column in traits.items()}
-        if "cohort" in names:
+        if "cohort" in names and by_cohort:
             columns["cohort"] = cohort
         if "time" in names:
             columns["time"] = times[interval]
-        if "age" in names:
+        if "age" in names and by_cohort:
             columns["age"] = np.round(times[interval] - cohort, 9)
         context, firsts = distinct(list(columns.values()), len(member))
         self.index: Ints = np.zeros(exists.shape, dtype=np.int64)

@@ -14,6 +14,7 @@ from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
 from estim.recapture.model.contexts import Needs
 from estim.recapture.model.design import Design
+from estim.recapture.model.exposures import ExposureCounts
 from estim.recapture.model.random_years import RandomYearDesign
 from estim.recapture.model.sequences import SequenceCounts
 from estim.recapture.model.tally import Tally, tally
@@ -38,8 +39,10 @@ class Model:
         self.parts = dict(zip(self.designs, starmap(slice, pairwise(edges)), strict=True))
         self.size: int = edges[-1]
         self.hidden = {name for design in designs for name in design.contexts.hidden}
-        self.tally: Tally | SequenceCounts
-        if self.hidden or any(rate.needs_chain for rate in self.setting.rates.values()):
+        self.tally: Tally | SequenceCounts | ExposureCounts
+        if self.setting.records.kind.followed:
+            self.tally = ExposureCounts(self.designs)
+        elif self.hidden or any(rate.needs_chain for rate in self.setting.rates.values()):
             self.tally = SequenceCounts(self.designs)
         else:
             self.tally = tally(self.setting, Needs.of_all(design.needs for design in designs))

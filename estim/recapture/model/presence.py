@@ -12,8 +12,15 @@ from estim.recapture.model.setting import Setting
 
 def informed_states(setting: Setting, rate: Rate, contexts: Contexts) -> Bools:
     """For each context and state, whether a marked animal can be there for the rate to act."""
-    presence = _Presence(setting, contexts)
     informed = np.zeros((len(contexts), len(setting.allowed)), dtype=bool)
+    if setting.records.kind.followed:
+        codes = setting.records.codes
+        row, interval = np.nonzero(
+            (codes[:, :-1] > 0) & ((codes[:, 1:] > 0) | (not rate.has_moves))
+        )
+        informed[contexts.of(row, interval), codes[row, interval] - 1] = True
+        return informed
+    presence = _Presence(setting, contexts)
     for variant, hidden in enumerate(contexts.combinations):
         for t in range(contexts.index.shape[1]):
             acts = presence.where(rate, t, hidden)
@@ -55,7 +62,10 @@ class _Presence:
             here = self.marked[:, t]
         elif previous is not None:
             here = self._present(t - 1)[:, [previous]] & setting.allowed[previous] & (t > 0)
-        return here & ~setting.unsampled[t:].all()
+        # A later sighting can show what happened. So can a death, but not where the animal was.
+        shows_in_deaths = setting.records.kind.has_recoveries and rate.name != "fidelity"
+        last_move = rate.has_moves and t == len(setting.unsampled) - 1
+        return here & (not setting.unsampled[t:].all() or (shows_in_deaths and not last_move))
 
     def _present(self, t: int) -> Bools:
         return self.released[:, t] | self.arrived[:, t]

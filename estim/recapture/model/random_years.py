@@ -84,6 +84,8 @@ def with_random_term(fixed: Design) -> Design:
     formula = fixed.formula
     if not formula.random:
         return fixed
+    if not fixed.setting.histories.is_dated:
+        raise InputError(f"{formula.place}: random years need biographies with dates.")
     if not fixed.size:
         raise InputError(f"{formula.place} has nothing to estimate. Remove its random term.")
     design = RandomYearDesign.usual(fixed)

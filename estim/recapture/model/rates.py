@@ -69,6 +69,16 @@ def _entered_only_by_birth(records: Records) -> Bools:
     return np.asarray(~records.cycle.allowed().any(axis=0))
 
 
+def _only_for(*kinds: str) -> Callable[[Records], str | None]:
+    def refusal(records: Records) -> str | None:
+        if records.kind.name in kinds:
+            return None
+        wanted = " or ".join(f'"{kind}"' for kind in kinds)
+        return f"The histories are {records.kind.words}, and this rate needs kind = {wanted}."
+
+    return refusal
+
+
 def _without_transients(records: Records) -> str | None:
     return None if records.transients else "The model has no transience. Add transients = true."
 
@@ -81,8 +91,8 @@ def _without_estimated_codes(records: Records) -> str | None:
     if records.estimated.any():
         return None
     return (
-        "There are assignment formulas, but no assignment probabilities to estimate. List the "
-        'states behind a code, as in uncertain = { U = ["4", "5"] }.'
+        "There are no assignment probabilities to estimate. List the states behind a code, as in "
+        'uncertain = { U = ["4", "5"] }.'
     )
 
 
@@ -106,6 +116,9 @@ class Rate:
         Whether it is a vital rate, which the population model needs.
     detection
         Whether it is 0 on occasions without field work.
+    of_finding
+        Whether it is a chance of finding an animal. A forecast lets those vary by year too, so that
+        their variation is not taken for that of survival.
     zero_in
         Gives the states in which it is 0.
     needs_chain
@@ -123,6 +136,7 @@ class Rate:
     default_formula: str
     projected: bool = False
     detection: bool = False
+    of_finding: bool = False
     zero_in: Callable[[Records], Bools] | None = None
     needs_chain: bool = False
     always_listed: bool = True
@@ -151,6 +165,7 @@ _ROWS = (
         "~ move",
         projected=True,
         always_listed=False,
+        refusal=_only_for("recaptures", "known_fate", "recoveries", "live_dead"),
     ),
     Rate(
         "resighting",
@@ -159,7 +174,9 @@ _ROWS = (
         "sighting",
         "~ state",
         detection=True,
+        of_finding=True,
         zero_in=_unobservable,
+        refusal=_only_for("recaptures", "live_dead"),
     ),
     Rate(
         "assignment",
@@ -180,5 +197,26 @@ _ROWS = (
         refusal=_without_transients,
     ),
     Rate("class_share", _each_class, "class", "marking", "~ class", refusal=_without_classes),
+    Rate(
+        "recovery",
+        _event_or_not,
+        None,
+        "interval",
+        "~ state",
+        of_finding=True,
+        needs_chain=True,
+        refusal=_only_for("recoveries", "live_dead"),
+    ),
+    Rate(
+        "fidelity",
+        _event_or_not,
+        None,
+        "interval",
+        "~ state",
+        needs_chain=True,
+        refusal=_only_for("live_dead"),
+    ),
 )
 RATES = {rate.name: rate for rate in _ROWS}
+# The table of models has a column for each of these, whatever the data.
+USUAL_RATES = ("survival", "transition", "resighting", "assignment")

@@ -10,7 +10,7 @@ from estim.arrays import Bools, Floats
 from estim.data.first_states import NOT_RECORDED, with_later_states
 from estim.data.histories import NOT_SEEN, Histories
 from estim.inference.inputs import exact
-from estim.lifecycle import LifeCycle
+from estim.lifecycle import FITTED, LifeCycle
 from estim.messages import Caution, InputError, choices, counted, listed, whole_number
 
 Uncertain = Mapping[Any, Sequence[Any] | Mapping[Any, float]]
@@ -43,18 +43,32 @@ class Records:
         self.classes = whole_number(classes, "classes", 1, MOST_CLASSES)
         if not isinstance(uncertain or {}, Mapping):
             raise InputError(f"uncertain is {uncertain!r}. {_EXAMPLE}")
-        self._histories = histories
+        self._histories, self.kind = histories, histories.about
+        if self.kind.followed and (uncertain or unobservable or transients or classes > 1):
+            raise InputError(
+                f"{histories.source} holds {self.kind.words}, in which nothing is hidden. Remove "
+                "uncertain, unobservable, transients and classes."
+            )
+        if transients and not self.kind.has_resightings:
+            raise InputError("Transients show only in resightings. Remove transients.")
         meanings = {str(code): states for code, states in (uncertain or {}).items()}
         hidden = [unobservable] if isinstance(unobservable, str | int) else unobservable
         known = [state for state in histories.states if state not in meanings]
         if not known:
             raise InputError(f"{histories.source}: every state is listed as uncertain. {_EXAMPLE}")
         default = list(dict.fromkeys([*known, *map(str, hidden)]))
-        self.cycle = (life_cycle or LifeCycle()).with_default_moves(dict.fromkeys(default, default))
+        self.cycle = _cycle_of_ages(histories, life_cycle or LifeCycle()).with_default_moves(
+            dict.fromkeys(default, default)
+        )
         stages = self.cycle.stages
         self.unobservable: Bools = np.zeros(len(stages), dtype=bool)
         self.unobservable[[self.cycle.index(state, "unobservable") for state in hidden]] = True
         rows = [self._weights(code, states) for code, states in meanings.items()]
+        if NOT_RECORDED in histories.states and self.kind.followed:
+            raise InputError(
+                f"{histories.source}: the life cycle leaves a choice of later stages, and known "
+                "fates need them all. Record the stage at every check."
+            )
         if NOT_RECORDED in histories.states:
             meanings[NOT_RECORDED] = {}
             rows.append((~self.unobservable).astype(float))
@@ -105,7 +119,7 @@ class Records:
                 f"which leaves out {counted(int(histories.counts @ self.skipped), 'sighting')}."
             )
         unseen = np.array(stages)[~np.isin(stages, histories.states) & ~self.unobservable]
-        if unseen.size and NOT_RECORDED not in histories.states:
+        if unseen.size and NOT_RECORDED not in histories.states and self.kind.has_resightings:
             notes.append(
                 Caution(
                     f"No animal was ever seen in stage {listed(unseen)} of the life cycle. If none "
@@ -183,6 +197,19 @@ class Records:
                 f"{place}: its probabilities sum to {weights.sum():.6g}. Make them sum to 1."
             )
         return weights / weights.sum() if isinstance(states, Mapping) else weights
+
+
+def _cycle_of_ages(histories: Histories, cycle: LifeCycle) -> LifeCycle:
+    """Biographies give the moves, and if they name mothers the births too."""
+    lives, births = histories.biographies, histories.births
+    if not (lives and lives.states is None and lives.knows_ages):
+        return cycle
+    (first, age), *_ = lives.age_classes.items()
+    if births and births.states is not None and not cycle.births and age == 0:
+        mothers = [stage for stage in lives.age_classes if stage in births.states]
+        rows = [{"on_entering": stage, "into": first, "daughters": FITTED} for stage in mothers]
+        cycle = LifeCycle(moves=cycle.moves or None, births=rows)
+    return cycle.by_age(lives.age_classes)
 
 
 _EXAMPLE = (

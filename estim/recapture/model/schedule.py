@@ -7,7 +7,7 @@ import numpy as np
 from estim.arrays import Bools, Floats, Ints, choose
 from estim.data.histories import Histories
 from estim.recapture.compiled.links import probabilities
-from estim.recapture.model.chain import MISSED, NO_EVENT, NOT_LOOKED_FOR, chain_of
+from estim.recapture.model.chain import FOUND_DEAD, NO_EVENT, NOT_LOOKED_FOR, chain_of
 from estim.recapture.model.contexts import Contexts, distinct
 from estim.recapture.model.design import Design
 
@@ -66,7 +66,11 @@ class Schedule:
         # An edge is offered by its origin and whether animals are looked for, or by its marking.
         offer = chain.origin + states * (chain.event == NOT_LOOKED_FOR)
         offer = np.where(marked, 2 * states + chain.event, np.where(events[chain.event], offer, -1))
-        offered = _padded(offer, 2 * states + len(events))
+        # A death can be reported whether or not anyone looks for the living.
+        reported = np.flatnonzero(chain.event == FOUND_DEAD)
+        edges = np.append(np.arange(len(offer)), reported)
+        table = _padded(np.append(offer, offer[reported] + states), 2 * states + len(events))
+        offered = np.append(edges, -1)[table]
         taken, state = np.full(pattern.shape, -1), np.zeros(len(rows), dtype=np.int64)
         chances = [np.pad(self.chances(t), [(0, 0), (0, 1)]) for t in range(len(self._intervals))]
         for occasion, wanted in enumerate(pattern.T):
@@ -88,9 +92,7 @@ class Schedule:
 
     def events(self, taken: Ints, pattern: Ints) -> Ints:
         """The events of a `walk`."""
-        return np.where(
-            taken >= 0, self.chain.event[taken], np.where(pattern > MISSED, pattern, -1)
-        )
+        return np.where(taken >= 0, self.chain.event[taken], pattern)
 
     def _terms(self, by_rate: list[np.ndarray], t: int) -> Floats:
         pairs = zip(by_rate, self._contexts, strict=True)

@@ -17,8 +17,11 @@ _WALKS = 30
 
 class SequenceCounts:
     """`members` holds one history of each profile. The histories in `rows` are followed through
-    some interval. `starts` gives the occasion of their marking, and `cell` their place in `counts`.
+    some interval. `cell` gives their place in `counts`, to which each animal adds the `amounts` of
+    1.
     """
+
+    amounts = 1.0
 
     def __init__(self, designs: Mapping[str, Design]) -> None:
         self._designs, self._chain = designs, chain_of(designs)
@@ -26,7 +29,6 @@ class SequenceCounts:
         events = self._chain.events_of(setting.histories, setting.records.codes)
         self.rows: Ints = np.flatnonzero((events != NO_EVENT).sum(axis=1) > 1)
         events = events[self.rows]
-        self.starts: Ints = (events != NO_EVENT).argmax(axis=1)
         profiles = [design.contexts.profile[self.rows] for design in designs.values()]
         profile, members = distinct(profiles, len(self.rows))
         self.members = self.rows[members]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.data.first_states import with_later_states
-from estim.data.histories import BUILT_IN, NOT_SAMPLED, Histories, cut_segments
+from estim.data.histories import BUILT_IN, NEVER, NOT_SAMPLED, Histories, cut_segments
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, listed, plain_number
@@ -22,7 +22,7 @@ JUST_MARKED = "just marked"
 _MISPLACED = {
     "class": '"class" needs hidden classes. Add classes = 2.',
     "seen_before": '"seen_before" is a response to being seen, and belongs in resighting formulas.',
-    "previous": '"previous" has no meaning at marking. Remove it.',
+    "previous": '"previous" has no meaning at marking, or for animals that are followed.',
 }
 
 
@@ -68,7 +68,13 @@ class Setting:
         self.blurred = (hidden[cut.row, cut.last] > hidden[cut.row, cut.start]) | (
             cut.origin >= size
         )
-        if (cut.last == cut.start).all():
+        if histories.died is not None and not histories.about.followed:
+            if (histories.died == NEVER).all():
+                raise InputError(
+                    f"{histories.source}: no animal was found dead, so there are no recoveries to "
+                    "fit. Check the deaths, or remove kind."
+                )
+        elif (cut.last == cut.start).all() and not histories.about.followed:
             raise InputError(
                 f"{histories.source}: no animal was seen twice, so survival cannot be estimated. "
                 "Check that the column read as the animal holds its mark, not a row number."
@@ -132,7 +138,7 @@ class Setting:
             levels["class"] = [str(number + 1) for number in range(self.records.classes)]
         if rate.at_sighting:
             levels |= {"seen_before": [0, 1], "previous": list(self.cycle.stages)}
-        elif rate.timing == "interval":
+        elif rate.timing == "interval" and not self.records.kind.followed:
             levels["previous"] = [*self.cycle.stages, JUST_MARKED]
         return {name: levels[name] for name in levels if not self._names_a_column(name)}
 
@@ -151,6 +157,8 @@ class Setting:
         levels["state"] = list(self.cycle.stages)
         levels["time"] = [plain_number(time) for time in self.times(rate)]
         levels["cohort"] = [plain_number(time) for time in self.histories.times[:-1]]
+        if self.histories.biographies:
+            levels["cohort"] = np.unique(ages_and_cohorts(self.histories)["cohort"]).tolist()
         if rate.outcome_variable:
             levels[rate.outcome_variable] = list(dict.fromkeys(self.outcome_levels(rate)))
         levels |= {name: each for name, each in self.hidden(rate).items() if name != "seen_before"}
@@ -162,6 +170,11 @@ class Setting:
             refusals["move"] = '"move" belongs in transition formulas. Use "state" here.'
         if self.rainfall is None:
             refusals["rain"] = '"rain" needs a rainfall series. Give one beside the histories.'
+        if lives := self.histories.biographies:
+            undated = ("time", "trend", "cohort", *self.series) if lives.born is None else ()
+            refusals |= {name: f'"{name}" needs biographies with dates.' for name in undated}
+            ageless = () if lives.knows_ages else ("age", "cohort")
+            refusals |= {name: f'"{name}" needs biographies with ages.' for name in ageless}
         if yearly := self.yearly:
             taken = (*BUILT_IN, *self.traits)
             refusals |= {name: why for name, why in yearly.faults.items() if name not in taken}
@@ -217,3 +230,11 @@ class Setting:
                 "Correct the record, or add the move to the life cycle."
                 + (f" Forbidden moves also occur at {also}." if also else "")
             )
+
+
+def ages_and_cohorts(histories: Histories) -> dict[str, Ints]:
+    """The whole age and the year of birth of each row, if they are those of biographies."""
+    if not (lives := histories.biographies):
+        return {}
+    born = np.zeros(len(lives.end)) if lives.born is None else lives.born
+    return {"age": lives.pieces.age, "cohort": np.floor(born[lives.pieces.spell]).astype(np.int64)}

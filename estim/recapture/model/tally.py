@@ -37,8 +37,10 @@ class _Paths(NamedTuple):
 
 
 class Tally:
-    """`members` holds one history of each group. For each segment, `rows` gives its history,
-    `starts` its first occasion and `cell` its place in `counts`."""
+    """`members` holds one history of each group. For each segment, `rows` gives its history
+    and `cell` its place in `counts`, to which each animal adds the `amounts` of 1."""
+
+    amounts = 1.0
 
     def __init__(self, setting: Setting, traits: list[str], by_cohort: bool) -> None:
         self._setting = setting
@@ -50,7 +52,7 @@ class Tally:
             keys.append(histories.first)
         keys += [*watched.T[(watched != watched[0]).any(axis=0)]]
         group, firsts = distinct([key[cut.row] for key in keys], len(cut.row))
-        self.members, self.rows, self.starts = cut.row[firsts], cut.row, cut.start
+        self.members, self.rows = cut.row[firsts], cut.row
         self.watched = watched[self.members]
         self.begin = np.full(len(firsts), histories.occasions)
         np.minimum.at(self.begin, group, cut.start)

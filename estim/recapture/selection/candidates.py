@@ -4,16 +4,14 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import chain, product
 
-import numpy as np
-
 from estim.arrays import Floats
 from estim.data.histories import Histories
 from estim.inference.parallel import Workers, one_thread, parallel_map
 from estim.messages import InputError
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.laplace import Laplace
-from estim.recapture.fitting.optimise import Optimum, fit_all, release
-from estim.recapture.goodness.bootstrap import with_side_effects
+from estim.recapture.fitting.optimise import Optimum, fit_all, release, transferred
+from estim.recapture.goodness.bootstrap import completed
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.model.design import Design
 from estim.recapture.model.formulas import with_term
@@ -46,7 +44,7 @@ def fit_model_set(
         tests = goodness_for(setting, list(chain(*designs.values())), by)
     fitted = _fit_with_random_terms(models, selection.seed, selection.workers)
     fits = [Fit(model, optimum, listed_rates, profile=profile) for model, optimum in fitted]
-    return ModelSet(setting, fits, selection, tests and with_side_effects(tests, fits))
+    return ModelSet(setting, fits, selection, tests and completed(tests, fits, selection))
 
 
 def designs_of(
@@ -56,13 +54,13 @@ def designs_of(
     unless it has formulas of its own."""
     for name, rate in RATES.items():
         if rate.refusal and name not in setting.rates and formulas.get(name) is not None:
-            raise InputError(rate.refusal(setting.records))
+            raise InputError(f"The {rate} formulas cannot be used. {rate.refusal(setting.records)}")
     designs = {
         name: _designs(setting, rate, formulas.get(name)) for name, rate in setting.rates.items()
     }
     named = any("class" in design.contexts.hidden for design in chain(*designs.values()))
     if setting.records.classes > 1 and not named:
-        if formulas.get("resighting") is not None:
+        if formulas.get("resighting") is not None or "resighting" not in designs:
             raise InputError(
                 'There are hidden classes, but no formula has "class". Add it, as in resighting = '
                 '"~ class", or remove classes.'
@@ -78,7 +76,7 @@ def refit(fits: Sequence[Fit], histories: Histories, seed: int) -> list[Fit]:
     rebuilt = cache(lambda old: Design(setting, old.rate, old.formula.text, without_effects(old)))
     models = [Model(map(rebuilt, fit.model.designs.values())) for fit in fits]
     hints = [
-        release(model, transferred(fit, model), 5.0)
+        release(model, transferred(fit.model, fit.estimates, model), 5.0)
         for fit, model in zip(fits, models, strict=True)
     ]
     refitted = zip(fits, _fit_with_random_terms(models, seed, 1, hints), strict=True)
@@ -107,16 +105,6 @@ def _fit_with_random_terms(
         for number, optimum in zip(random, marginal, strict=True):
             fitted[number] = random[number], optimum
     return fitted
-
-
-def transferred(fit: Fit, model: Model) -> Floats:
-    """A fit's coefficients in the basis of the same fixed terms on other histories."""
-    parts = []
-    for name, new in model.designs.items():
-        old = fit.model.designs[name]
-        rows = old.link_at(new.contexts.frame)[0].matrix
-        parts.append(new.closest(rows @ fit.estimates_of(old)))
-    return np.concatenate(parts)
 
 
 def _designs(setting: Setting, rate: Rate, given: str | Sequence[str] | None) -> list[Design]:

@@ -15,9 +15,14 @@ from estim.recapture.estimates import conditions
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import averaged_rates
 from estim.recapture.fit import Fit
-from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
+from estim.recapture.goodness.bootstrap import (
+    DEFAULT_REPLICATES,
+    Bootstrap,
+    bootstrap,
+    most_general,
+)
 from estim.recapture.goodness.result import GoodnessOfFit
-from estim.recapture.model.rates import RATES
+from estim.recapture.model.rates import RATES, USUAL_RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection import comparison
 from estim.recapture.selection.covariate_tests import covariate_tests
@@ -47,10 +52,7 @@ def choose_c_hat(
     if not isinstance(choice, str):
         source, value, origin = "given", float(choice), "as given"
     elif choice == "bootstrap":
-        general = max(
-            (fit for fit in fits if fit.converged),
-            key=lambda fit: (len(fit.model.hidden), fit.parameters, -fit.neg2loglik),
-        )
+        general = most_general(fits)
         simulated = bootstrap(general, tests, DEFAULT_REPLICATES, selection.seed, selection.workers)
         source, value, origin = choice, simulated.c_hat, "from the bootstrap"
     elif tests is None or not tests.testable:
@@ -94,7 +96,8 @@ class ModelSet(Ranked[Fit], Plotted):
     Attributes
     ----------
     criterion, sample_size
-        What ranks the models, and the number of releases that AICc and QAICc use.
+        What ranks the models, and the sample size of AICc and QAICc, which for recaptures is the
+        number of releases.
     c_hat
         The overdispersion allowed for in the ranking, the errors and the draws.
     cut_off
@@ -131,7 +134,7 @@ class ModelSet(Ranked[Fit], Plotted):
     def table(self) -> pd.DataFrame:
         """One row for each model, with its formulas, fit and Akaike weight."""
         # The formulas of rates that only some data have stand last.
-        before = [name for name, rate in RATES.items() if not rate.refusal]
+        before = list(USUAL_RATES[:3])
         optional = [name for name in self._rate_names if name not in before]
         before += ["neg2loglik", "parameters", "aic", "aicc"]
         after = ["converged", "starts", "starts_agreeing", "qaic", "qaicc", *optional]
@@ -249,13 +252,13 @@ class ModelSet(Ranked[Fit], Plotted):
         if self.criterion.startswith("Q"):
             details.append(f"ĉ = {self.c_hat:.3g}")
         if self.criterion.endswith("c"):
-            details.append(counted(self.sample_size, "release"))
+            details.append(counted(self.sample_size, self.setting.records.kind.sample_unit))
         text = f"{counted(len(self), 'model')}, ranked by {self.criterion}"
         return f"{text} ({', '.join(details)})" if details else text
 
     @property
     def _rate_names(self) -> list[str]:
-        return [name for name in RATES if name in self.setting.rates or name == "assignment"]
+        return [name for name in RATES if name in (*USUAL_RATES, *self.setting.rates)]
 
     @cached_property
     def _covariate_tests(self) -> pd.DataFrame:
@@ -280,5 +283,5 @@ class ModelSet(Ranked[Fit], Plotted):
                 advice += " Random years can fail for a rate near 0 or 1 in sparse data."
             raise InputError(
                 f"No model can be ranked by {self.criterion}: each failed to converge or has too "
-                f"many parameters for {counted(self.sample_size, 'release')}. {advice}"
+                f"many parameters for a sample of {self.sample_size:,}. {advice}"
             )

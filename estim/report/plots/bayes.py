@@ -40,9 +40,14 @@ def comparison(ax: Axes, posteriors: "PosteriorSet") -> None:
 
 def predictive(ax: Axes, result: TableResult) -> None:
     rows = result.table.dropna(subset="time")
+    statistic = rows["statistic"].iloc[0]
+    rows = rows[rows["statistic"] == statistic]
     times = np.array(rows["time"], dtype=float)
     style.band(ax, times, rows["low"], rows["high"], label="95% of simulated studies")
     ax.plot(times, rows["simulated"], color=BLUE, label="their median")
     ax.plot(times, rows["observed"], "o", color=RED, markersize=4, label="the data")
-    style.finish(ax, "Animals resighted on each occasion", "time", ylim=(0, None))
+    title = (
+        "Deaths in each interval" if statistic == "died" else "Animals resighted on each occasion"
+    )
+    style.finish(ax, title, "time", ylim=(0, None))
     style.whole_ticks(ax)
