@@ -109,6 +109,7 @@ def fit_models(
     """
     from estim.recapture.model.setting import Setting
     from estim.recapture.selection.candidates import fit_model_set
+    from estim.recapture.selection.limits import check_model_count, say_if_slow
 
     selection = Selection.checked(criterion, c_hat, cut_off, seed, workers)
     rain = None if rainfall is None else _rain(rainfall)
@@ -122,6 +123,8 @@ def fit_models(
         "resighting": resighting,
         "assignment": assignment,
     }
+    check_model_count(formulas)
+    say_if_slow(setting)
     models = fit_model_set(setting, formulas, selection, goodness_of_fit, profile)
     announce([*models.notes, *(models.goodness_of_fit.notes if models.goodness_of_fit else ())])
     return models

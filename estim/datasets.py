@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -99,7 +100,7 @@ def available() -> "pd.DataFrame":
 def load(name: str) -> Example:
     """An example by name. Real data are downloaded once, checked, and kept in the user's cache or
     in the folder that the variable ESTIM_DATA names."""
-    if name not in _ENTRIES:
+    if not isinstance(name, str) or name not in _ENTRIES:
         raise InputError(f'There is no example "{name}". {choices(name, _ENTRIES)}')
     return Example(name, _download(name) if _ENTRIES[name].address else _FOLDER / name)
 
@@ -107,9 +108,11 @@ def load(name: str) -> Example:
 def copy(name: str, folder: Any) -> Path:
     """Copy an example's files into a folder, overwriting none. Returns its study file's path."""
     example = load(name)
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"folder is {folder!r:.60}. Give a path.")
     folder = Path(folder)
     files = [path for path in example.folder.iterdir() if path.is_file()]
-    if taken := [path.name for path in files if (folder / path.name).exists()]:
+    if taken := [path.name for path in files if os.path.lexists(folder / path.name)]:
         raise InputError(
             f"{folder} already holds {listed(taken)}. Nothing was copied: choose another folder."
         )
@@ -118,7 +121,7 @@ def copy(name: str, folder: Any) -> Path:
         for path in files:
             shutil.copyfile(path, folder / path.name)
     except OSError as error:
-        if folder.is_dir():
+        with suppress(OSError):
             for path in files:
                 (folder / path.name).unlink(missing_ok=True)
         raise InputError(

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from estim.messages import printable
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -38,6 +40,9 @@ class Shown(ABC):
     def __repr__(self) -> str:
         table = self._shown().to_string(index=False, max_rows=60, na_rep="", float_format=_number)
         return "\n".join([self.headline(), table, *(f"* {note}" for note in self.notes)])
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     def _repr_html_(self) -> str:
         shown = self._shown()

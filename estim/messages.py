@@ -1,12 +1,17 @@
 """How estim speaks to its user: errors, notes and the phrases they share."""
 
 import difflib
+import locale
 import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from numbers import Integral
+
+_SPELLED = {"λs": "lambda_s", "λ": "lambda", "ĉ": "c-hat", "φ": "phi", "ψ": "psi", "χ": "chi"}
+_SPELLED |= {"σ": "sigma", "Δ": "delta", "−": "-", "≥": ">=", "≤": "<=", "→": "->", "∞": "inf"}
+_SPELLED |= {"√": "sqrt", "≈": "~", "₀": "0", "ᵇ": "^b", "♀": "F", "♂": "M", "\u202f": " "}
 
 
 class InputError(ValueError):
@@ -92,3 +97,13 @@ def plain_number(value: float) -> int | float:
 def inert(text: str) -> str:
     """Text from a user's file, without the control characters that could drive a terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]", " ", text)
+
+
+def printable(text: str) -> str:
+    """Text that can be printed to a file on Windows, which has no λ. The symbols are spelled out,
+    and any other character that this computer's streams lack is escaped."""
+    for symbol, word in _SPELLED.items():
+        text = text.replace(symbol, word)
+    for encoding in (getattr(sys.stdout, "encoding", None), locale.getpreferredencoding(False)):
+        text = text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8")
+    return text

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats, Ints, frozen, positions
 from estim.display import Plotted, Shown
 from estim.lifecycle import LifeCycle
@@ -155,6 +156,7 @@ class VitalRates(Shown, Plotted):
     hunted: tuple[str, ...] = ()
     typed_rates: TypedRates | None = None
 
+    @checked
     def __init__(
         self,
         life_cycle: LifeCycle,

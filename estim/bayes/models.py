@@ -1,5 +1,6 @@
 """The PyMC models: priors on a fitter's parameters, and that fitter's own likelihood."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -91,6 +92,8 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
         columns.append(prior.to_levels[:, levels])
     for state, joint, weights in prior.shares:
         if len(joint) > 1:
+            # PyMC and NetCDF give these signs a meaning in the name of a variable.
+            state = re.sub(r"[/:\x00-\x1f]", lambda sign: f"%{ord(sign[0]):02X}", str(state))
             dims = dimension(f"from_{state}", [*(prior.levels[n] for n in joint), "reference"])
             logs = pt.log(pm.Dirichlet(f"{rate}_level_{state}", weights, dims=dims))
             values.append(logs[:-1] - logs[-1])

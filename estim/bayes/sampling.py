@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -50,6 +51,18 @@ def quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """A process that is spawned, as on Windows, first runs the user's script again, unless it finds
+    none. The chains need nothing from it: what it defines is sent to them by value."""
+    script = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+
+
 def sample(model: Any, chains: Chains) -> Groups:
     import pymc as pm
     import pytensor
@@ -58,7 +71,7 @@ def sample(model: Any, chains: Chains) -> Groups:
     # C compiles in less time than Numba does, and is cached whatever the size of the model.
     compiled = Mode(linker="cvm", optimizer="fast_run") if pytensor.config.cxx else "NUMBA"
     interpreted = Mode(linker="py", optimizer="fast_compile")
-    with quiet(), model:
+    with quiet(), model, _script_hidden():
         trace = pm.sample(
             chains.draws,
             tune=chains.tune,

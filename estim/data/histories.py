@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from estim.arguments import checked
 from estim.arrays import Bools, Floats, Ints, frozen, last_true, positions
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, counted, listed, plain_number
@@ -188,6 +189,7 @@ class Histories(Shown, Plotted):
                 table[f"in state {state}"] = self.counts @ (self.codes == code)
         return table
 
+    @checked
     def m_array(self, *, by: str | None = None) -> pd.DataFrame:
         """Releases by occasion and state, and when and in which state they were next seen.
 

@@ -74,6 +74,8 @@ def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None)
         if blocks not in known:
             raise InputError(f'The data have no column "{blocks}". {choices(blocks, known)}')
         blocks = data[blocks]
+    if blocks is not None and not np.iterable(blocks):
+        raise InputError(f"blocks is {blocks!r}. Give a label for each unit, or a column's name.")
     labels = pd.Series(range(1, len(data) + 1) if blocks is None else list(blocks))
     if len(labels) != len(data) or labels.isna().any():
         raise InputError(f"blocks needs one label for each of the {counted(len(data), 'unit')}.")

@@ -19,7 +19,7 @@ from estim.readers.tables.sources import matching_files
 from estim.vital_rates import VitalRates
 
 _MOST_STAGES = 500
-Fertility = Sequence[Any] | Mapping[Any, Sequence[Any]]
+Fertility = Mapping[Any, Sequence[Any]] | Sequence[str]
 
 
 @checked

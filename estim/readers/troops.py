@@ -34,6 +34,8 @@ ROLES = {
 # Not read, but looked for: beside a size column, one of these may be its frequency.
 _MAYBE_FREQUENCY = rf"{_COUNT}|f|groups|troops"
 LARGEST_TROOP = 10**7
+# The tables of a fit have a row for each size up to the largest.
+LARGEST_FITTED = 100_000
 
 TroopSource = Sources | Sequence[int] | np.ndarray | pd.Series
 
@@ -93,6 +95,8 @@ def read_troops(
         )
     check_troops(table, size, sizes, troops, maximum)
     small, large = sizes < minimum, sizes > (maximum or LARGEST_TROOP)
+    fault = f"is over the limit of {LARGEST_FITTED:,}. Correct it, or count in hundreds."
+    table.refuse_cells((sizes > LARGEST_FITTED) & ~large & (troops > 0), size, fault)
     if count := int(troops[small].sum()):
         report = table.caution if minimum == 1 else table.note
         report(f"set aside {counted(count, 'group')} smaller than the minimum of {minimum}.")

@@ -86,7 +86,7 @@ def put_in_place(
     plan = [Move(name, other) for name, other in kept.items()]
     plan += [Move(name, f"{_STAGING}/old-{n}", old[name]) for n, name in enumerate(old)]
     plan += [Move(f"{_STAGING}/{n}", name) for n, name in enumerate(files)]
-    parents = {parent for move in plan for parent in Path(move.target).parents[:-1]}
+    parents = {parent for move in plan for name in move[:2] for parent in Path(name).parents[:-1]}
     new_folders = sorted(folder / parent for parent in parents if not (folder / parent).exists())
     done: list[Move] = []
     try:

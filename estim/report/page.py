@@ -115,4 +115,7 @@ def _draw_svg(
         figure.savefig(stream, format="svg", dpi=100, bbox_inches=bounds, metadata={"Date": None})
     first = figure.axes[0]
     title = f"{first.get_ylabel()} along a covariate" if panels else first.get_title("left")
-    return title, stream.getvalue()
+    # A label can hold control characters, which XML forbids.
+    return title, re.sub(
+        rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]", b" ", stream.getvalue()
+    )

@@ -13,7 +13,7 @@ from estim.data.yearly import Yearly
 from estim.display import Shown, TableResult
 from estim.forecast.forecast import Forecast
 from estim.life_history.regulation import RegulationFit
-from estim.messages import Caution
+from estim.messages import Caution, printable
 from estim.report.bayes import Bayes
 from estim.report.projection import Projection
 from estim.report.selection import SelectionTables
@@ -69,6 +69,9 @@ class Results:
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     def _repr_html_(self) -> str:
         lines = [*self.headlines(), *(("Caution", note) for note in self.cautions)]

@@ -1,5 +1,6 @@
 """Posteriors as NetCDF groups in ArviZ's layout."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,10 @@ def restore(packed: Packed, groups: Groups) -> BasePosterior:
 def write_netcdf(posterior: BasePosterior, text: str, path: Path) -> None:
     tree = xr.DataTree.from_dict(dict(posterior.all_groups()))
     tree.attrs["estim"] = text
-    tree.to_netcdf(path, engine="h5netcdf")
+    # HDF5 crashes the process if a write fails, so it never gets to write to the disk itself.
+    in_memory: Any = io.BytesIO()
+    tree.to_netcdf(in_memory, engine="h5netcdf")
+    path.write_bytes(in_memory.getbuffer())
 
 
 def read_netcdf(path: Path) -> tuple[Groups, Any]:

@@ -64,6 +64,7 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
     from estim.recapture.model.random_years import with_random_term
     from estim.recapture.model.rates import RATES
     from estim.recapture.model.setting import Setting
+    from estim.recapture.selection.limits import check_model_count, many_moves
     from estim.study.file import read_study
     from estim.study.inputs import Inputs
     from estim.study.sections import ModelsSection
@@ -74,10 +75,12 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
         models = study.models or ModelsSection()
         options = models.arguments(Setting) | {"rainfall": inputs.rainfall, "yearly": inputs.yearly}
         setting = Setting(inputs.histories, inputs.cycle, **options)
+        check_model_count({name: getattr(models, name) for name in RATES})
         for name, rate in RATES.items():
             for formula in getattr(models, name) or ():
                 with_random_term(Design(setting, rate, formula))
-        yield "histories", inputs.histories, [*inputs.histories.notes, *setting.records.notes]
+        notes = [*inputs.histories.notes, *setting.records.notes, many_moves(setting)]
+        yield "histories", inputs.histories, [note for note in notes if note]
     if study.births and inputs.births:
         covariates = Covariates(inputs.births, inputs.rainfall, inputs.yearly)
         for formula in study.births.formulas or ():

@@ -1,6 +1,7 @@
 """Cohen's (1969) model of a troop: birth, immigration, death and emigration in continuous time."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +77,8 @@ class Bide(Shown, Plotted):
             text = f"In {share:.0%} of draws births exceed losses: no size settles."
             self.notes = (Caution(text),)
 
-    def stationary(self, sizes: Any) -> Floats:
+    @checked
+    def stationary(self, sizes: float | Sequence[float] | np.ndarray) -> Floats:
         """The long-run chance of each size, empty troops included."""
         if not self._settles[0]:
             raise InputError(f"There is no stationary distribution. {_UNSETTLED}")

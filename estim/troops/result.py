@@ -33,6 +33,8 @@ _RATIOS = ("birth / loss", "immigration / loss")
 _LEAST_EXPECTED = 5
 # The bootstrap stops once this many simulated samples fit worse (Besag and Clifford 1991).
 _ENOUGH_WORSE, _REPLICATES = 20, 199
+# Each replicate goes through every size that the law allows.
+_MOST_SIMULATED_SIZES = 200_000
 
 
 class TroopFits(Shown, Plotted):
@@ -214,6 +216,10 @@ def _bootstrap(troops: TroopSizes, fit: TroopFit, law: Law, rng: np.random.Gener
 
     estimator = poisson_ml if fit.distribution == "poisson" else negative_binomial_ml
     sizes, chances = law.support()
+    if len(sizes) > _MOST_SIMULATED_SIZES:
+        return FitTest(
+            fit.distribution, "bootstrap", reason="The law's tail is too long to simulate."
+        )
     statistic = distance(troops, law)
     worse = done = 0
     while worse < _ENOUGH_WORSE and done < _REPLICATES:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, TableResult
 from estim.forecast.growth.analysis import (
@@ -135,6 +136,7 @@ class Growth(Shown, Plotted):
     def survivors_and_births(self) -> tuple[Floats, Floats]:
         return self._point.matrices[0] - self._point.fertility[0], self._point.fertility[0]
 
+    @checked
     def lambda_from(self, initial: Mapping[Any, float]) -> float:
         """The long-run growth rate of a population that starts with these animals by stage.
 

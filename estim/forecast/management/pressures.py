@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -80,7 +79,7 @@ class Pressures:
 def stage_mask(cycle: LifeCycle, stages: Any, place: str) -> Floats:
     """1 for each of the stages, or ages, named."""
     mask = np.zeros(len(cycle.stages))
-    for stage in [stages] if isinstance(stages, str | Real) else stages:
+    for stage in stages if np.iterable(stages) and not isinstance(stages, str) else [stages]:
         name = plain_number(stage) if isinstance(stage, float) else stage
         mask[cycle.index(name, place)] = 1
     if not mask.any():

@@ -14,7 +14,7 @@ from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, plain_number, whole_number
 from estim.readers.tables.numbers import is_spreadsheet_error
 
-_SEPARATED = re.compile(r"[\w.]+(?:(?: *, *| +)[\w.]+)+")
+_SEPARATED = re.compile(r"[^\s,]+(?:(?: *, *| +)[^\s,]+)+")
 
 
 def decode(
@@ -22,7 +22,8 @@ def decode(
 ) -> tuple[NDArray[np.int8], tuple[str, ...]]:
     """Return the codes and states of some histories, in which 0 is "not seen" and a dot is "not
     sampled". Lost leading zeros are put back only if the number of `occasions` is given."""
-    if all(_SEPARATED.fullmatch(text) for text in texts):
+    # A spreadsheet with decimal commas writes 1,01101E+17.
+    if all(_SEPARATED.fullmatch(text) and "E+" not in text for text in texts):
         return _decode_separated(texts, labels, source, occasions)
     for text, label in zip(texts, labels, strict=True):
         if is_spreadsheet_error(text):

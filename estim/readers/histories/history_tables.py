@@ -179,6 +179,7 @@ def _checked_cells(
         numbers = np.array([float(text) if text.isdecimal() else np.nan for text in texts])
         check_last_row(table, names, np.nan_to_num(numbers)[cells].reshape(-1, len(names)))
     marks = [text for text in dict.fromkeys(texts) if text.lower() not in MISSING and text != "0"]
+    _check_counts(table, marks, np.bincount(cells), texts)
     if not _are_answers(marks):
         dead = [
             text for text in marks if words.means_death(text, True) or words.mentions_death(text)
@@ -191,6 +192,21 @@ def _checked_cells(
             )
             table.doubt("state", values, text, remedy, serious=True)
     return texts
+
+
+def _check_counts(table: Table, marks: list[str], uses: Ints, texts: list[str]) -> None:
+    """States are few, and numbered without gaps. Counts and measurements are not."""
+    if len(marks) < 5 or not all(map(is_number, marks)):
+        return
+    numbered = set(marks) == {str(n + 1) for n in range(len(marks))}
+    rare = sum(uses[n] <= 2 for n, text in enumerate(texts) if text in marks)
+    if rare >= 2 or (rare and not numbered):
+        text = (
+            f"the cells hold {len(marks)} different numbers, some of them hardly ever, and each "
+            "would be a state. They look like counts or measurements."
+        )
+        remedy = "If so, write 1 wherever the animal was seen."
+        table.doubt("state", [], text, remedy, serious=len(marks) > 9 and not numbered)
 
 
 def _is_yes(text: str) -> bool:

@@ -15,8 +15,7 @@ from estim.readers.histories import history_tables
 from estim.readers.histories.e_surge import read_headed
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
-from estim.readers.plausibility.deaths import check_last_states
-from estim.readers.plausibility.pairs import check_live_dead_pairs
+from estim.readers.plausibility import patterns
 from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE, MONTH
 from estim.readers.tables.findings import Review
 from estim.readers.tables.grid import Sheets
@@ -191,7 +190,7 @@ def _from_strings(path: Path, given: dict[str, Any]) -> Histories:
         )
     else:
         histories = read_headed(path, **_arguments(given, kind, allowed, used))
-    histories = _plausible(histories, given.get("accept"), has_cells=False)
+    histories = _plausible(histories, given.get("accept"), "strings")
     return with_first_states(histories, first_state) if first_state else histories
 
 
@@ -216,12 +215,12 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
             keys, kind, [*_OF_STRINGS, "not_released"], [*of_rows, "columns.history"]
         )
         histories = history_tables.from_history_column(table, **allowed)
-        histories = _plausible(histories, options.accept, has_cells=False)
+        histories = _plausible(histories, options.accept, "strings")
     elif wide:
         kind = f"{table.source}, which has a column for each occasion"
         allowed = _arguments(keys, kind, [*_TIMING, "not_released"], of_rows)
         histories = history_tables.from_occasion_columns(table, wide, as_texts(cells), **allowed)
-        histories = _plausible(histories, options.accept, has_cells=True)
+        histories = _plausible(histories, options.accept, "cells")
     else:
         kind = (
             f"{table.source}, in which each row is one dated sighting, and whose own columns "
@@ -229,7 +228,7 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
         )
         used = [*_OF_TABLES, *(f"columns.{role}" for role in _DATED)]
         allowed = _arguments(keys, kind, [*_OF_SIGHTINGS, "not_released"], used)
-        histories = from_sightings(table, **allowed)
+        histories = _plausible(from_sightings(table, **allowed), options.accept, "sightings")
     return with_first_states(histories, "first_state") if "first_state" in late else histories
 
 
@@ -258,14 +257,16 @@ def _occasion_columns(table: Table) -> dict[str, int]:
     return history_tables.occasion_columns(table)
 
 
-def _plausible(histories: Histories, accept: Sequence[str] | None, has_cells: bool) -> Histories:
-    """Check histories that were written out, since only their codes can show what they are."""
+def _plausible(histories: Histories, accept: Sequence[str] | None, layout: str) -> Histories:
+    """Check the patterns of the histories. Their `layout` is "strings", "cells" or "sightings"."""
     review = Review(histories.source, [], accept)
-    check_live_dead_pairs(histories, review)
-    check_last_states(histories, review, can_leave_out=has_cells)
-    return (
-        replace(histories, notes=(*histories.notes, *review.notes)) if review.notes else histories
-    )
+    if layout != "sightings":
+        patterns.check_live_dead_pairs(histories, review)
+        patterns.check_last_states(histories, review, can_leave_out=layout == "cells")
+    patterns.check_third_sightings(histories, review)
+    if not review.notes:
+        return histories
+    return replace(histories, notes=(*histories.notes, *review.notes))
 
 
 def text_layout(path: Path) -> str | None:

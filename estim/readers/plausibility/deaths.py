@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Bools, Ints
-from estim.data.histories import Histories
 from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import CONVINCING, SUGGESTIVE, Sightings, chance_of_so_few
-from estim.readers.tables.findings import Finding, Review, quoted
+from estim.readers.tables.findings import Finding, quoted
 from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number
 from estim.readers.tables.roles import fitting, simplify
 from estim.readers.tables.table import Table, folded
@@ -166,7 +165,7 @@ def _last_records(
                 suspects.append((_chance_of_ending(rows, compared, sightings), column, values))
     for chance, column, values in sorted(suspects, key=lambda suspect: suspect[0]):
         rows = column.rows_with(values)
-        if chance * tests >= SUGGESTIVE or doubted[rows].mean() > 0.5:
+        if chance * tests >= SUGGESTIVE or doubted[rows].mean() > 0.3:
             continue
         doubted = doubted | rows
         followed = sightings.is_followed
@@ -221,6 +220,8 @@ def _chance_of_ending(rows: Bools, compared: Bools, sightings: Sightings) -> flo
     expected = np.minimum(after, np.where(stop > 0, before, 1)).sum()
     # The rows of one animal at one time share their fate, and so are one trial.
     trials = len(np.unique(np.column_stack([sightings.animals[rows], when]), axis=0))
+    if np.ptp(when) == 0 and trials < _COMPARED:  # One group that was dropped is one event.
+        return 1.0
     weight = trials / rows.sum()
     return chance_of_so_few(weight * sightings.is_followed[rows].sum(), trials, weight * expected)
 
@@ -250,33 +251,3 @@ def _full_panel(table: Table, columns: list[_Column], sightings: Sightings) -> F
                 column.name, values, text, _absence_remedy(table, column.name, values), True
             )
     return None
-
-
-def check_last_states(histories: Histories, review: Review, can_leave_out: bool) -> None:
-    """In histories that are written out, doubt a state after which no animal is seen again."""
-    if len(histories.states) < 2:
-        return
-    codes, counts = histories.codes, histories.counts
-    seen = codes > 0
-    so_far = seen.cumsum(axis=1, dtype=np.int16)
-    followed = so_far < so_far[:, -1:]
-    compared = seen & (so_far > 1) & (followed | histories.released[:, None])
-    everyone, all_again = counts @ compared, counts @ (compared & followed)
-    for code, state in enumerate(histories.states, 1):
-        cells = compared & (codes == code)
-        trials, again = counts @ cells, counts @ (cells & followed)
-        if not trials.any() or again.sum() > 0.02 * trials.sum():
-            continue
-        expected = trials @ ((all_again - again) / np.maximum(everyone - trials, 1))
-        chance = chance_of_so_few(again.sum(), trials.sum(), expected)
-        if chance * len(histories.states) < CONVINCING:
-            first = histories.labels[int(cells.any(axis=1).argmax())]
-            text = (
-                f'an animal is hardly ever seen again after the state "{state}" '
-                f"({counted(trials.sum(), 'time')}, first in {first}), which counts as a live one."
-            )
-            way = (
-                f'write leave_out = {{ state = "{state}" }}' if can_leave_out else "replace it by 0"
-            )
-            remedy = f"If it means that the animal was found dead, {way}."
-            review.report(Finding("state", [state], text, remedy, serious=False))

@@ -199,4 +199,8 @@ def _column(one: _Object) -> Any:
         zone = next(iter(one.attribute("tzone")), None) or "UTC"
         times = pd.to_datetime(one.values.astype(float), unit="s", utc=True, errors="coerce")
         return times.tz_convert(zone).tz_localize(None)
+    missing = pd.isna(one.values)
+    if missing.any() and np.isin(one.values[~missing], np.arange(10)).all():
+        # Among the codes of a history, an empty cell would be "not seen", which NA is not.
+        return np.where(missing, "NA", one.values.astype(object))
     return one.values

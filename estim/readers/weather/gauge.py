@@ -42,7 +42,7 @@ ROLES = {
     "rain": Role(
         rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*",
         r"mm|annual|total",
-        with_word(rf"{_RAIN}|rainfall\w*|precip[a-z]*|prectot[a-z]*", unless=_NOT_RAIN),
+        with_word(rf"{_RAIN}|rainfall\w*|prec|precip[a-z]*|prectot[a-z]*", unless=_NOT_RAIN),
     ),
     "days": Role(
         r"dapr|period_over_which\w*|(n_|no_|number_)?(of_)?days(_(covered|accumulated|measured))?"

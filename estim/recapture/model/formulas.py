@@ -20,6 +20,7 @@ from formulaic.transforms import basis_spline, stateful_transform
 
 from estim.arrays import Floats
 from estim.messages import InputError, choices, listed
+from estim.recapture.model.term_count import check_term_count
 
 FUNCTIONS = ("C", "I", "bs", "center", "lag", "log", "scale")
 LARGEST_POWER = 6
@@ -181,6 +182,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
             raise InputError(f"{place}: a power must be a plain number up to {LARGEST_POWER}.")
     checker, uses = _Checker(place, vocabulary), {}
     body, random = _split_random_term(body, checker)
+    check_term_count(body, place)
     try:
         terms = formulaic.Formula(body)
         if not isinstance(terms, formulaic.SimpleFormula):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
 from estim.messages import Caution, InputError, announce, counted
@@ -195,6 +196,7 @@ class ModelSet(Ranked[Fit], Plotted):
                     break
         return pd.concat(tables or [process_variance(self.best).assign(model=1)], ignore_index=True)
 
+    @checked
     def with_c_hat(self, c_hat: float | str) -> "ModelSet":
         """The same fits under another ĉ: a number, "tests" or "bootstrap". Only random years
         are refitted."""
