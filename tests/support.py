@@ -48,6 +48,11 @@ def refused(*words):
         assert word in str(caught.value)
 
 
+def full_disk(*_):
+    """Stands in for a call that writes."""
+    raise OSError(28, "No space left on device")
+
+
 def said(result, text):
     return any(text in note for note in result.notes)
 

@@ -34,10 +34,19 @@ _TABLES = {
     "regulation": "regulation",
     "population": "population stages sensitivities cell_sensitivities projection_matrix "
     "fundamental_matrix",
-    "risk": "risk risk_summary transient",
+    "risk": "risk transient",
     "quota": "quota quota_summary",
     "scenarios": "scenarios",
     "bayes": "bayes_side_by_side",
+}
+# These are usually written too, and no one else would give a file such a name.
+_LIKELY_TABLES = {
+    "histories": "likelihood_ratio_tests covariate_tests analysis_of_deviance process_variance",
+    "troops": "troop_ratios",
+    "bide": "troop_risk",
+    "population": "stochastic_sensitivities stochastic_cell_sensitivities stochastic_models "
+    "forecast_year_effects life_table_response variance_response variance_split study_plans",
+    "bayes": "bayes_rates bayes_coefficients bayes_models bayes_check bayes_rainfall bayes_troops",
 }
 
 
@@ -50,9 +59,11 @@ class _Earlier(NamedTuple):
     unchecked: list[str]
 
 
-def expected_files(parts: Collection[str]) -> list[str]:
-    """The files that a study with these parts is sure to write."""
-    tables = [f"{name}.csv" for part in parts for name in _TABLES.get(part, "").split()]
+def expected_files(parts: Collection[str], *, surely: bool = False) -> list[str]:
+    """The files that a study with these parts is likely to write, or is sure to."""
+    lists = [_TABLES] if surely else [_TABLES, _LIKELY_TABLES]
+    names = (name for part in parts for tables in lists for name in tables.get(part, "").split())
+    tables = [f"{name}.csv" for name in names]
     return [*_ALWAYS, *tables, *(["for_mark.inp"] if "histories" in parts else [])]
 
 

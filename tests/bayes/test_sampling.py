@@ -1,6 +1,9 @@
 """Sampled posteriors. Only the first, small one is in the quick suite."""
 
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +13,7 @@ from scipy import stats
 import estim
 from estim.bayes.comparison import _stacking
 from estim.bayes.sampling import arviz
-from tests.support import CERTAIN, EXAMPLE, fit_sifaka, histories, refused, row, said
+from tests.support import CERTAIN, EXAMPLE, fit_sifaka, full_disk, histories, refused, row, said
 
 CYCLE = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])
 slow = pytest.mark.slow
@@ -40,6 +43,29 @@ def test_loo_has_one_exact_term_for_each_animal(no_deaths):
     assert no_deaths.log_likelihood().shape == (2, 1500, 9)
     exact = [np.log(11 / 13)] * 4 + [np.log(12 / 13)] * 4 + [0]
     assert list(no_deaths.loo.table["elpd"]) == pytest.approx(exact, abs=0.025)
+
+
+def test_a_failed_write_of_a_posterior_is_an_input_error(no_deaths, tmp_path, monkeypatch):
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
+    with refused("No space"):
+        estim.save(no_deaths, tmp_path / "posterior.nc")
+    assert not list(tmp_path.iterdir())
+
+
+SCRIPT_WITHOUT_A_GUARD = """
+import multiprocessing, estim, pandas
+multiprocessing.set_start_method("spawn", force=True)
+counts = {"juv/sub,a,b": 5, "juv/sub,b,0": 6, "juv/sub,juv/sub,a": 4, "a,a,a": 5, "b,b,0": 4}
+fit = estim.fit_models(pandas.DataFrame({"ch": list(counts), "freq": list(counts.values())}))
+estim.save(estim.fit_posterior(fit, draws=100, tune=50, chains=2, workers=2), "posterior.nc")
+"""
+
+
+@slow
+def test_a_script_needs_no_guard_under_spawn_and_a_state_can_have_a_slash(write, tmp_path):
+    script = write("script.py", SCRIPT_WITHOUT_A_GUARD)
+    subprocess.run([sys.executable, script], cwd=tmp_path, check=True)
+    assert "juv/sub" in set(estim.load(tmp_path / "posterior.nc").rates["state"])
 
 
 def test_a_posterior_is_saved_as_netcdf(no_deaths, tmp_path):

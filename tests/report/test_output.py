@@ -1,11 +1,25 @@
 """Outputs are whole, safe to open, and never written over someone's file."""
 
+import io
+import json
+import os
+import shutil
+import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
 import estim
-from tests.support import EXAMPLE, histories, refused
+from estim.inference import checkpoints
+from estim.inference.parallel import parallel_map
+from estim.report import folder as output_folder
+from estim.report.output import expected_files
+from estim.study import run
+from estim.study.file import read_study
+from estim.study.inputs import Inputs
+from tests.released.program import FIXTURES, STUDIES
+from tests.support import EXAMPLE, full_disk, histories, refused
 
 TROOPS = '[troops]\nfile = "sizes.csv"'
 MATRIX = '[population]\nmatrices = "m.csv"'
@@ -64,18 +78,141 @@ def test_a_failure_halfway_leaves_things_as_they_were(studies, tmp_path, monkeyp
     assert not (tmp_path / "new").exists()
 
 
+def test_an_output_that_was_edited_is_kept(studies, tmp_path):
+    estim.run_study(studies[0], out=(out := tmp_path / "out"))
+    for name in ("report.html", "troop_fits.csv", "results.json"):
+        (out / name).write_bytes((out / name).read_bytes() + b" \n")
+    edited = contents(out)
+    written = estim.run_study(studies[1], out=out).written
+    assert written.kept == {
+        "report.html": "report.edited.html",
+        "results.json": "results.edited.json",
+        "troop_fits.csv": "troop_fits.csv",
+    }
+    now = contents(out)
+    assert all(now[other] == edited[name] for name, other in written.kept.items())
+    assert set(now) == {*written.files, *written.kept.values()}
+
+
+def test_outputs_without_checksums_are_all_kept(studies, tmp_path):
+    before = contents(out := shutil.copytree(FIXTURES / "output_folder", tmp_path / "out"))
+    estim.run_study(studies[1], out=out)
+    assert contents(out / "earlier-run") == before
+
+
+def test_a_clash_of_names_is_found_before_any_work(studies, tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "_analyse", None)
+    (tmp_path / "troop_fits.csv").write_text("mine")
+    with refused("troop_fits.csv"):
+        estim.run_study(studies[0], out=tmp_path)
+
+
+def test_the_names_checked_first_are_ones_that_the_run_writes():
+    for name, outputs in json.loads((FIXTURES / "outputs.json").read_bytes()).items():
+        inputs = Inputs(read_study(path := STUDIES / f"{name}.toml"), path)
+        assert set(expected_files(inputs.parts, surely=True)) <= set(outputs["files"]), name
+
+
+def test_finished_work_outlives_a_failed_write_and_an_empty_checkpoint(
+    studies, tmp_path, monkeypatch
+):
+    computed, analyse = [], run._analyse
+
+    def with_simulation(*arguments):
+        square = lambda number: computed.append(number) or number**2  # noqa: E731
+        squares = parallel_map(square, range(3), workers=1, label="squares", resumable=True)
+        assert squares == [0, 1, 4]
+        return analyse(*arguments)
+
+    monkeypatch.setattr(checkpoints, "INTERVAL", 0)
+    monkeypatch.setattr(run, "_analyse", with_simulation)
+    with monkeypatch.context() as patch, refused("No space"):
+        patch.setattr(Path, "write_bytes", full_disk)
+        estim.run_study(studies[0], out=(out := tmp_path / "out"))
+    next(out.rglob("1.npz")).write_bytes(b"")
+    written = estim.run_study(studies[0], out=out).written
+    assert computed == [0, 1, 2, 1] and set(contents(out)) == set(written.files)
+
+
+class Killed(BaseException):
+    """The process ends here, and nothing is undone."""
+
+
+@pytest.mark.parametrize("renames", range(1, 8))
+def test_a_run_that_is_killed_between_renames_is_finished_by_the_next(
+    renames, tmp_path, monkeypatch
+):
+    old = {"a.csv": b"old a", "b.csv": b"old b", "c.csv": b"edited"}
+    new = {"a.csv": b"new a", "c.csv": b"new c", "figures/d.svg": b"new d"}
+    for name, content in old.items():
+        (tmp_path / name).write_bytes(content)
+    calls, rename = iter(range(1, 99)), Path.replace
+
+    def dying(source, target):
+        rename(source, target)
+        if next(calls) == renames:
+            raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(Path, "replace", dying)
+        patch.setattr(output_folder, "_undo", lambda *_: None)
+        patch.setattr(shutil, "rmtree", lambda *_, **__: None)
+        unchanged = {name: output_folder.checksum(old[name]) for name in ("a.csv", "b.csv")}
+        output_folder.put_in_place(tmp_path, new, unchanged, {"c.csv": "c.edited.csv"})
+    with output_folder.claimed(tmp_path):
+        pass
+    assert contents(tmp_path) == new | {"c.edited.csv": b"edited"}
+
+
+def test_two_runs_cannot_share_a_folder(studies, tmp_path):
+    with output_folder.claimed(tmp_path / "out"), refused("Another run"):
+        estim.run_study(studies[0], out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_paths_that_cannot_be_used_get_one_message(studies, tmp_path, monkeypatch):
+    long = tmp_path / ("x" * 300)
+    calls = [lambda: estim.run_study(studies[0], out=long), lambda: estim.run_study(long)]
+    calls += [lambda: estim.read_troops(long), lambda: estim.read_matrix(long)]
+    calls += [
+        lambda: estim.write_inp(histories({"11": 1}), long),
+        lambda: estim.read_histories("a\0"),
+    ]
+    for call in calls:
+        with refused("cannot be"):
+            call()
+
+    def forbidden(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "mkdir", forbidden)
+    with refused("Permission denied"):
+        estim.run_study(studies[0], out=tmp_path / "out")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
+def test_a_folder_with_a_latin_1_name_can_be_used(studies, tmp_path):
+    (folder := tmp_path / os.fsdecode(b"for\xeat")).mkdir()
+    for name in ("sizes.csv", "troops.toml"):
+        shutil.copy(tmp_path / name, folder / name.replace("troops", "study"))
+    estim.run_study(folder / "study.toml", out=folder / "out")
+    assert json.loads((folder / "out" / "results.json").read_bytes())["title"] == "forêt"
+
+
 def test_a_file_is_no_output_folder(studies):
     with refused("not a folder"):
         estim.run_study(studies[0], out=studies[1] / "out")
 
 
 def test_names_stay_text(write, tmp_path):
-    write("m.csv", "stage,=1+1,<b>$x^$\n=1+1,0,1.5\n<b>$x^$,0.4,0.8\n")
+    write("m.csv", "stage,=1+1,<b>$x^$\x07\n=1+1,0,1.5\n<b>$x^$\x07,0.4,0.8\n")
     estim.run_study(write("s.toml", 'title = "<script>"\n' + MATRIX), out=tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "<script>" not in page and "<b>" not in page
     assert "&lt;b&gt;$x^$" in page
     assert "\n'=1+1," in (tmp_path / "out" / "stages.csv").read_text()
+    for figure in (tmp_path / "out" / "figures").iterdir():
+        assert ElementTree.parse(figure).getroot().tag.endswith("svg")
 
 
 def test_the_page_holds_the_answer_and_only_the_sections_that_apply(studies, tmp_path):
@@ -96,7 +233,9 @@ def test_results_show_themselves_and_plot():
     growth, rain = estim.project(models), estim.read_rainfall(EXAMPLE / "simulated_rainfall.csv")
     for result in (data, models, models.best, growth, rain, estim.fit_troops([1, 2, 2, 5, 9])):
         assert result.headline() in repr(result)
+        print(result, file=io.TextIOWrapper(io.BytesIO(), "cp1252"))
         assert result._repr_html_().count("<tr") == len(result.summary()) + 1
+    assert "lambda = " in str(growth)
     marks = [line.get_xdata()[0] for line in growth.plot().lines]
     assert marks == [growth.lambda_.estimate, growth.lambda_.low, growth.lambda_.high, 1]
     pyplot.close("all")

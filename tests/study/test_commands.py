@@ -1,5 +1,7 @@
 """`estim check` and `estim init`."""
 
+import os
+
 import pytest
 from typer.testing import CliRunner
 
@@ -26,6 +28,13 @@ def command(*arguments):
         ("group size\n3\n5\n", ["as troops", "2 troops"]),
         ("age,px,mx\n0,0.5,0\n1,0,3\n", ["as life table"]),
         ("0,2\n0.5,0.8\n", ["as matrix"]),
+        ("year,young,mothers\n1990,3,5\n1991,4,6\n", ["as births", "7 young"]),
+        ("tag,year,GroupSize\na,1990,2\nb,1990,2\na,1991,9\n", ["as histories", "2 animals"]),
+        ("Ring_number,DateofCapture\na,1990-05-01\na,1991-05-01\n", ["as histories", "1 animal"]),
+        ("band,Ringed_year\na,1990\na,1991\n", ["as histories", "1 animal"]),
+        ("year,rain_onsite\n1990,800\n1991,900\n", ["as rainfall", "mean 850"]),
+        ("110 1 31 2;\n101 1 28 3;\n", ["2 animals", "'covariates': ['x1', 'x2']"]),
+        ("110 1 0 31;\n101 0 1 28;\n", ["2 animals", "['g1', 'g2']", "['x1']"]),
         ("year,fruit\n1990,3\n1991,4\n", ["as yearly"]),
     ],
 )
@@ -70,3 +79,44 @@ def test_init_writes_a_study_that_runs_and_never_overwrites(write, tmp_path):
         text.replace("# moves", "moves").replace("# births =", "births ="), encoding="utf-8"
     )
     assert command("check", study)[0] == 0
+
+
+def test_init_joins_files_of_a_kind_and_knows_births_and_traits(write, tmp_path):
+    files = [
+        write("ringing.csv", "ring,year\na,1990\nb,1990\nc,1991\n"),
+        write("seen.csv", "ring,year\na,1991\na,1992\nc,1992\n"),
+        write("birds.csv", "ring,sex\na,f\nb,m\nc,f\n"),
+        write("nests.csv", "year,young,mothers\n1990,3,5\n1991,4,6\n"),
+    ]
+    study = tmp_path / "study.toml"
+    assert command("init", *files, "--out", study)[0] == 0
+    text = study.read_text(encoding="utf-8")
+    assert 'file = ["ringing.csv", "seen.csv"]\ntraits = "birds.csv"' in text
+    assert '[births]\nfile = "nests.csv"' in text and 'daughters = "fitted"' in text
+    status, said = command("check", study)
+    assert status == 0 and "f 2, m 1" in said and "7 young" in said
+    study.write_text(text.replace('formulas = ["~ 1"]', 'formulas = ["~ mass"]'), encoding="utf-8")
+    status, said = command("check", study)
+    assert status == 2 and 'births formula "~ mass"' in said
+
+
+def test_init_always_writes_a_file_to_finish(write, tmp_path, monkeypatch):
+    def on_another_drive(*_):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    monkeypatch.setattr(os.path, "relpath", on_another_drive)
+    path = write("odd.csv", "kto,kiedy,gdzie\na,b,c\n" + "d,e,f\n" * 5)
+    status, said = command("init", path, "--out", tmp_path / "study.toml")
+    text = (tmp_path / "study.toml").read_text(encoding="utf-8")
+    assert status == 0 and "To do" in said and f'# file = "{path.as_posix()}"' in text
+
+
+def test_a_study_takes_files_with_keys_of_their_own(write, tmp_path):
+    write("a 1990.txt", "kto~rok~stan\nŁoś~1990~ok\nŻubr~1990~ok\n", "cp1250")
+    write("b.csv", "tag,year,stan\nŁoś,1991,ok\nŻubr,1991,dead\n")
+    keys = 'separator = "~", encoding = "cp1250", columns = { animal = "kto" }'
+    files = f'[{{ file = "a *.txt", {keys} }}, "b.csv"]'
+    study = f'[histories]\nfile = {files}\nleave_out = {{ stan = "dead" }}'
+    results = estim.run_study(write("s.toml", study))
+    assert results.histories.codes.tolist() == [[1, 1], [1, 0]]
+    assert [row["file"] for row in results.inputs] == ["s.toml", "a 1990.txt", "b.csv"]

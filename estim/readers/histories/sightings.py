@@ -19,6 +19,7 @@ from estim.readers.plausibility.evidence import Sightings
 from estim.readers.plausibility.identity import check_identity
 from estim.readers.plausibility.names import check_names
 from estim.readers.tables import dates
+from estim.readers.tables.findings import quoted
 from estim.readers.tables.numbers import (
     distinct_texts,
     is_missing,
@@ -199,12 +200,16 @@ def _fill_in(
 
 def _released(table: Table, animal: str, sightings: Sightings, lost: Bools) -> Bools:
     if (later := lost & sightings.is_followed).any():
-        rows = sightings.animals == sightings.animals[later.argmax()]
-        raise InputError(
-            f'{table.place(int(later.argmax()))}: "{table.frame[animal].iloc[later.argmax()]}" was '
-            f"not released, but is seen again ({table.name_rows(rows)}). Correct the row; or if "
-            "its mark was used again, give the second animal a name of its own."
+        names = table.texts(animal, later)
+        text = (
+            f"some animals were not released, but are seen again: {quoted(names)} "
+            f"({table.name_rows(later)}). They would count as released."
         )
+        remedy = (
+            "Correct the rows; or if a mark was used again, give the second animal its own name."
+        )
+        table.doubt(animal, names, text, remedy, serious=True)
+        lost = lost & ~later
     released = np.bincount(sightings.animals[lost], minlength=len(sightings.names)) == 0
     if lost.any():
         table.note(

@@ -25,6 +25,8 @@ _ASKS_SEEN = _QUESTION.format(
 _AGE = r"(\w+_)?age(_\w+)?"
 _END_OF_PERIOD = r"(end|exit|stop)_(age|date)|(age|date)_(end|exit)"
 _MOST_CLASSES = 12
+# This share of dead animals can seem to come back, through marks that were misread.
+_MISREAD = 0.05
 # The chance of being seen again is taken from at least this many other rows near in time.
 _COMPARED = 20
 
@@ -157,18 +159,23 @@ def _last_records(
     passing may well never return.
     """
     compared = sightings.is_resighting & ~doubted
-    suspects, tests = [], 0
-    for column in columns:
-        for values, rows, count in _value_sets(column, sightings.is_followed, compared):
-            tests += count
-            if values:
-                suspects.append((_chance_of_ending(rows, compared, sightings), column, values))
+    candidates = [_value_sets(column, sightings.is_followed, compared) for column in columns]
+    tests = sum(count for _, count in candidates)
+    suspects = []
+    for column, (sets, _) in zip(columns, candidates, strict=True):
+        chances = [
+            tests * _chance_of_ending(column.rows_with(values) & compared, compared, sightings)
+            for values in sets
+        ]
+        values = [v for some, p in zip(sets, chances, strict=True) if p < SUGGESTIVE for v in some]
+        if values:
+            suspects.append((min(chances), column, values))
+    followed = sightings.is_followed
     for chance, column, values in sorted(suspects, key=lambda suspect: suspect[0]):
         rows = column.rows_with(values)
-        if chance * tests >= SUGGESTIVE or doubted[rows].mean() > 0.3:
+        if doubted[rows].mean() > 0.3:
             continue
         doubted = doubted | rows
-        followed = sightings.is_followed
         how_often = "hardly ever" if followed[rows].any() else "never"
         text = (
             f"an animal is {how_often} seen again after a row with {quoted(values)} in "
@@ -179,27 +186,26 @@ def _last_records(
         is_stage = column.name == table.given.get("state") or fitting(_AGE, [column.name])
         # A row that has an end is a period, at whose start the animal was alive.
         could_be_alive = is_stage or table.matching(_END_OF_PERIOD)
-        serious = chance * tests < CONVINCING and not could_be_alive
-        yield Finding(column.name, values, text, _death_remedy(table, column.name, values), serious)
+        is_sure = chance < CONVINCING and followed[rows].mean() <= _MISREAD
+        remedy = _death_remedy(table, column.name, values)
+        yield Finding(column.name, values, text, remedy, bool(is_sure and not could_be_alive))
 
 
-def _value_sets(
-    column: _Column, followed: Bools, compared: Bools
-) -> Iterator[tuple[list[str], Bools, int]]:
-    """Yield the sets of values that hardly any row follows, their rows, and the tests made."""
+def _value_sets(column: _Column, followed: Bools, compared: Bools) -> tuple[list[list[str]], int]:
+    """Return the sets of values that hardly any row follows, and how many sets were looked at."""
     size = len(column.texts)
     totals = np.bincount(column.codes[compared], minlength=size)
     again = np.bincount(column.codes[compared & followed], minlength=size)
+    seldom = max(_MISREAD, followed[compared].sum() / max(compared.sum(), 1) / 5)
     given = np.array([text.lower() not in MISSING for text in column.texts])
     is_measure = size > _MOST_CLASSES and sum(map(is_number, column.texts[:50])) > min(size, 50) / 2
     single = (totals >= 3) & ~(given & is_measure)
-    yield [], compared, int(single.sum()) + 1
-    sets = [[code] for code in np.flatnonzero(single & (again <= 0.05 * totals))[:50]]
+    ending = np.flatnonzero(single & (again <= seldom * totals))
+    sets = [[code] for code in ending[np.argsort(-totals[ending], kind="stable")][:20]]
     # A cause of death is filled in only in a last row, and may differ in each.
-    if not given.all() and given.sum() > 1 and again[given].sum() <= 0.05 * totals[given].sum():
+    if not given.all() and given.sum() > 1 and again[given].sum() <= seldom * totals[given].sum():
         sets = [[*np.flatnonzero(given)]]
-    for codes in sets:
-        yield [column.texts[code] for code in codes], np.isin(column.codes, codes) & compared, 0
+    return [[column.texts[code] for code in codes] for codes in sets], int(single.sum()) + 1
 
 
 def _chance_of_ending(rows: Bools, compared: Bools, sightings: Sightings) -> float:
@@ -218,6 +224,8 @@ def _chance_of_ending(rows: Bools, compared: Bools, sightings: Sightings) -> flo
     after = (running[late] - running[start]) / np.maximum(late - start, 1)
     before = (running[stop] - running[early]) / np.maximum(stop - early, 1)
     expected = np.minimum(after, np.where(stop > 0, before, 1)).sum()
+    if sightings.is_followed[rows].sum() > expected / 4:
+        return 1.0
     # The rows of one animal at one time share their fate, and so are one trial.
     trials = len(np.unique(np.column_stack([sightings.animals[rows], when]), axis=0))
     if np.ptp(when) == 0 and trials < _COMPARED:  # One group that was dropped is one event.

@@ -118,7 +118,9 @@ def _check_two_lives(
     if ((lives > 1).groupby("level").mean() >= 0.1).sum() < 2:
         return False
     overlaps = is_place and _names_overlap(lives)
-    if not (overlaps or (explains and (is_place or _is_persistent(rows[~at_once], split)))):
+    if explains and not is_place:
+        explains = _is_persistent(rows[~at_once], split) or _are_unrelated(rows, lives)
+    if not (overlaps or explains):
         return False
     example = rows["animal"][at_once].iloc[0] if together else split.argmax()
     first = sightings.animals == example
@@ -141,17 +143,29 @@ def _names_overlap(lives: "pd.Series[int]") -> bool:
     return len(second) >= 10 and second.isin(first).mean() >= 0.8
 
 
+def _are_unrelated(rows: pd.DataFrame, lives: "pd.Series[int]") -> bool:
+    """Whether the time of a name under one value says nothing of its time under the next."""
+    middles = rows.groupby(["level", "animal"])["time"].mean()
+    first, second = (
+        middles.loc[level] for level in lives.groupby("level").size().nlargest(2).index
+    )
+    both = pd.concat([first, second], axis=1, join="inner").to_numpy()
+    if len(both) < 20 or not np.ptp(both, axis=0).all():
+        return False
+    return _names_overlap(lives) and bool(np.corrcoef(both.T)[0, 1] < 0.25)
+
+
 def _is_persistent(rows: pd.DataFrame, split: Bools) -> bool:
     """Whether an animal keeps its value from one row to the next far more often than by chance, as
     it does not keep its observer or the number of a visit."""
-    rows = rows[split[rows["animal"]]].sort_values(["animal", "time"])
+    rows = rows[split[rows["animal"]]].drop_duplicates().sort_values(["animal", "time"])
     same_animal = np.diff(rows["animal"]) == 0
     if same_animal.sum() < 10:
         return False
     by_chance = (rows["level"].value_counts(normalize=True) ** 2).sum()
     error = np.sqrt(by_chance * (1 - by_chance) / same_animal.sum())
     kept = (np.diff(rows["level"]) == 0)[same_animal].mean()
-    return bool(kept > by_chance + max(0.15, 3 * error))
+    return bool(kept > by_chance + max(0.1, 3 * error))
 
 
 def _check_marked_twice(

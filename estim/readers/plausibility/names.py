@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from estim.arrays import Bools
+from estim.arrays import Bools, Ints
 from estim.messages import counted
 from estim.readers.plausibility.evidence import CONVINCING, Sightings, upper_outliers
 from estim.readers.tables.findings import quoted
@@ -32,8 +32,9 @@ def check_names(table: Table, column: str, sightings: Sightings) -> None:
     perhaps = np.array([bool(_PERHAPS_NO_MARK.fullmatch(mark)) for mark in marks])
     ordinary = ~coded & ~perhaps
     if ordinary.sum() >= _FEWEST_ANIMALS and perhaps.any():
-        coded |= perhaps & _exceeds_all(sightings, ordinary)
-        perhaps &= ~coded & _is_unlike_the_rest(marks, perhaps, ordinary)
+        unlike = _is_unlike_the_rest(marks, perhaps, ordinary)
+        coded |= perhaps & _exceeds_all(sightings, ordinary, np.where(unlike, 1, 2))
+        perhaps &= ~coded & unlike
         coded |= perhaps & (spans > max(np.quantile(spans[ordinary], 0.9), 2))
         perhaps &= ~coded & (spans > 1)
     else:
@@ -53,12 +54,12 @@ def check_names(table: Table, column: str, sightings: Sightings) -> None:
     _check_gaps(table, column, sightings, coded | often | long)
 
 
-def _exceeds_all(sightings: Sightings, ordinary: Bools) -> Bools:
-    """The names with more rows than any ordinary one, by more than the luck of a long life."""
+def _exceeds_all(sightings: Sightings, ordinary: Bools, factors: Ints) -> Bools:
+    """The names with some times more rows than any ordinary one, or with far more repeats."""
     counts, spans = sightings.counts, sightings.spans
     repeats = counts - np.bincount(np.unique(sightings.cells) // (sightings.occasions.max() + 1))
     most = counts[ordinary].max()
-    return (spans > 1) & ((counts > 1.5 * most) | (repeats > 2 * repeats[ordinary].max() + 1))
+    return (spans > 1) & ((counts > factors * most) | (repeats > 2 * repeats[ordinary].max() + 1))
 
 
 def _is_unlike_the_rest(marks: list[str], perhaps: Bools, ordinary: Bools) -> Bools:

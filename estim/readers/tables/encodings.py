@@ -4,7 +4,7 @@ page."""
 import codecs
 import re
 import unicodedata
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from estim.messages import Caution, InputError
 
@@ -21,7 +21,7 @@ _OTHER_CODE_PAGES = (
     *("cp932", "gb18030", "cp949", "big5"),
 )
 _STRAY = re.compile("[\udc80-\udcff]")
-_ACCENTED_WORD = re.compile(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*")
+_WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 _MOST_WORDS = 300
 # These signs can stand beside a letter in any language.
 _PUNCTUATION = "’‘“”„«»–—…·°ºªµ²´±×€†\xa0"
@@ -55,11 +55,12 @@ def _guess(data: bytes, source: str) -> tuple[str, list[str]]:
     # Lines pasted into a UTF-8 file must not make a second animal of an accented name.
     mixed = data.decode("utf-8", "surrogateescape")
     is_mixed = len(mixed) - len(mixed.encode("ascii", "ignore")) >= 2 * len(_STRAY.findall(mixed))
-    starts = (match.start() for match in re.finditer(rb"[\x80-\xff]+", data))
+    accents = islice(re.finditer(rb"[\x80-\xff]+", data), 10 * _MOST_WORDS)
     words = {
-        word: None
-        for start, _ in zip(starts, range(10 * _MOST_WORDS), strict=False)
-        for word in _ACCENTED_WORD.findall(data, max(start - 20, 0), start + 20)[:1]
+        word[0]: None
+        for accent in accents
+        for word in _WORD.finditer(data, max(accent.start() - 30, 0), accent.end() + 30)
+        if word.start() <= accent.start() < word.end()
     }
     sample = b" ".join(list(words)[:_MOST_WORDS])
     old_mac = b"\r" in data and b"\n" not in data
@@ -121,6 +122,9 @@ def _oddities(sample: bytes, page: str) -> int:
             or "HALFWIDTH" in scripts
             or (latin and len(scripts) > 1)
             or any(a.islower() and b.isupper() and not (a + b).isascii() for a, b in pairs)
+            or any(
+                a.isupper() and not a.isascii() and b.islower() for a, b in pairwise(letters[1:])
+            )
             or (latin and bool(re.search(r"[^\x00-\x7f]{4}", letters)))
         )
     return count

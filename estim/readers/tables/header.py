@@ -38,7 +38,10 @@ class Body(NamedTuple):
 
 def read_body(grid: Grid, recognised: Recognised) -> Body:
     notes = []
-    start = _header_above_figures(grid.head, recognised)
+    first, *others = grid.head
+    start: int | None = first
+    if not (grid.quoted and _lacks_corner(grid.head[first], [grid.head[n] for n in others], True)):
+        start = _header_above_figures(grid.head, recognised)
     start, has_header = (start, True) if start is not None else _find_header(grid.head, recognised)
     if titles := sum(number < start for number in grid.head):
         notes.append(f"skipped {counted(titles, 'title row')}.")

@@ -25,7 +25,7 @@ def with_word(words: str, unless: str = NEVER) -> str:
 
 # A year or a date with one of these words is not that of the row.
 OTHER_EVENTS = (
-    r"birth|born|hatch\w*|death|died|dead|age|last|first|final|entry|entered|day|days|naissance"
+    r"birth|born|hatch\w*|death|died|dead|age|last|first|final|entry|entered|exit|depart\w*|day|days|naissance"
     r"|nacimiento|nascimento"
 )
 YEAR = Role(

@@ -12,7 +12,7 @@ from estim.readers.tables.table import Table
 from estim.readers.weather.amounts import Amounts
 
 MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
-_END = r"(?![^\W_]|[ _]+(?!per[ _]|day|hr?\b)[^\W_])"
+_END = r"(?![^\W_]|[ _.]+(?!per[ _]|day|hr?\b)[^\W_])"
 # "in" and "m" are also a word and an altitude: "Rain in Kirindy", "Rain at 900 m".
 _SPELLINGS = {
     "mm": r"mm|millim[eè]t[re]{2}s?|mil[ií]metros",
