@@ -1,12 +1,17 @@
 """How estim speaks to its user: errors, notes and the phrases they share."""
 
 import difflib
+import locale
 import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from numbers import Integral
+
+_SPELLED = {"λs": "lambda_s", "λ": "lambda", "ĉ": "c-hat", "φ": "phi", "ψ": "psi", "χ": "chi"}
+_SPELLED |= {"σ": "sigma", "Δ": "delta", "−": "-", "≥": ">=", "≤": "<=", "→": "->", "∞": "inf"}
+_SPELLED |= {"√": "sqrt", "≈": "~", "₀": "0", "ᵇ": "^b", "♀": "F", "♂": "M", "\u202f": " "}
 
 
 class InputError(ValueError):
@@ -97,3 +102,13 @@ def inert(text: str) -> str:
 def p_value(p: float) -> str:
     """As in "= 0.03" or "< 0.001"."""
     return "< 0.001" if p < 0.001 else f"= {p:.{3 if p < 0.1 else 2}f}"
+
+
+def printable(text: str) -> str:
+    """Text that can be printed to a file on Windows, which has no λ. The symbols are spelled out,
+    and any other character that this computer's streams lack is escaped."""
+    for symbol, word in _SPELLED.items():
+        text = text.replace(symbol, word)
+    for encoding in (getattr(sys.stdout, "encoding", None), locale.getpreferredencoding(False)):
+        text = text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8")
+    return text

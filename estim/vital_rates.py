@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats, Ints, frozen, positions
 from estim.display import Plotted, Shown
 from estim.lifecycle import LifeCycle
@@ -157,6 +158,7 @@ class VitalRates(Shown, Plotted):
     # By stage, the CV of survival between steps, if it was taken from a fit whose years differ.
     survival_cvs: tuple[float, ...] = ()
 
+    @checked
     def __init__(
         self,
         life_cycle: LifeCycle,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from estim.arguments import checked
 from estim.arrays import Bools, Floats, Ints, frozen, last_true, positions
 from estim.data.kaplan_meier import kaplan_meier
 from estim.data.kinds import KINDS, Kind
@@ -243,6 +244,7 @@ class Histories(Shown, Plotted):
             )
         return self.biographies.life_table()
 
+    @checked
     def m_array(self, *, by: str | None = None) -> pd.DataFrame:
         """Releases by occasion and state, and when and in which state they were next seen.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.arguments import checked
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, TableResult
 from estim.forecast.growth.analysis import (
@@ -136,6 +137,7 @@ class Growth(Shown, Plotted):
         fertility = self._point.by_declared_stage(self._point.fertility)[0]
         return self.matrix.to_numpy() - fertility, fertility
 
+    @checked
     def lambda_from(self, initial: Mapping[Any, float]) -> float:
         """The long-run growth rate of a population that starts with these animals by stage.
 

@@ -153,7 +153,7 @@ class ExpandedDesign(Design):
 
     def __init__(self, declared: Design, cycle: ExpandedCycle) -> None:
         vars(self).update(vars(declared))
-        self.declared, setting = declared, declared.setting
+        self.declared = declared
         names = [name for name in cycle.levels.columns if name in declared.needs.names]
         names = [name for name in names if name == "age" or name in declared.contexts.hidden]
         self.needs = declared.needs._replace(names=declared.needs.names - set(names))

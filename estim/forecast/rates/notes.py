@@ -65,4 +65,4 @@ def _of_substages(setting: Setting, target: Target) -> Iterator[str]:
             "their mother's class. If one class is easier to catch, its share is overstated."
         )
     if (cycle.birth_weights != 1).any():
-        yield "Births go on all year. Each year of age pays half of them on the birthday at either end."
+        yield "Births go on all year. Half of those of a year of age count at each of its ends."
