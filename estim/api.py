@@ -223,7 +223,7 @@ def fit_births(
 
     if yearly is not None and not isinstance(yearly, Yearly):
         yearly = read_yearly(yearly)
-    data = _births(births)
+    data = births_in(births)
     covariates = Covariates(data, None if rainfall is None else _rain(rainfall), yearly)
     models = BirthModels(covariates, formulas, distribution, share_of_daughters)
     announce(models.notes)
@@ -320,7 +320,8 @@ def fit_regulation(
     return fit
 
 
-def _births(births: Births | Histories | Sources) -> Births:
+def births_in(births: Births | Histories | Sources) -> Births:
+    """The births that some data hold."""
     if not isinstance(births, Histories):
         return births if isinstance(births, Births) else read_births(births)
     if births.births is None:

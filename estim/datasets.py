@@ -30,6 +30,9 @@ _ENTRIES = {
     "sifaka": _Entry(
         "simulated sightings and rain", "Simulated from the rates of Lawler et al. 2009"
     ),
+    "biographies": _Entry(
+        "simulated primate biographies, with their mothers", "Simulated from illustrative rates"
+    ),
     "tinjil": _Entry("a life table and a harvest", "The appendix of Crockett et al. 1996"),
     "reintroduction": _Entry(
         "simulated troop counts, and a threshold",

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import estim
+from estim.cli import app
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "datasets" / "sifaka"
@@ -46,6 +48,12 @@ def refused(*words):
         yield
     for word in words:
         assert word in str(caught.value)
+
+
+def command(*arguments):
+    """The exit status and the words of the `estim` command."""
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return done.exit_code, " ".join(done.output.split())
 
 
 def full_disk(*_):

@@ -93,9 +93,9 @@ class Histories(Shown, Plotted):
     the first, counted from 1 January 1970.
 
     A `kind` with deaths gives the interval in which each row `died`, or NEVER. Its last occasion
-    only ends the last interval. Where animals are followed, a state means "at risk in the interval
-    that starts here", and the rows of `biographies` are the pieces of their spells. `births` are
-    any that the same table records.
+    may only end the last interval. Where animals are followed, a state means "at risk in the
+    interval that starts here", and the rows of `biographies` are the pieces of their spells.
+    `births` are any that the same table records.
     """
 
     drawn_by = "recapture.histories"
@@ -220,7 +220,8 @@ class Histories(Shown, Plotted):
                 table[f"in state {state}"] = self.counts @ (self.codes == code)
         if self.died is None:
             return table
-        return table[:-1].assign(found_dead=self._deaths())
+        table["found_dead"] = np.append(self._deaths(), 0)
+        return table if seen[:, -1].any() else table[:-1]
 
     def kaplan_meier(self, *, by: str | None = None) -> pd.DataFrame:
         """The share still alive, with 95% limits: by time for known fates, and by age for

@@ -16,7 +16,7 @@ from estim.report.document import results_json
 from estim.report.folder import checksum, edited_name, put_in_place
 from estim.report.results import Results, Written
 from estim.report.tables import as_csv, as_documents
-from estim.saving.inp import inp_text
+from estim.saving.inp import fits_in_inp, inp_text
 
 RESULTS = "results.json"
 # The checksum of results.json is that of its text with this in its place.
@@ -90,7 +90,7 @@ def write_outputs(results: Results, folder: Path, inputs: list[Path]) -> Written
 
     texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
     texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
-    if results.histories:
+    if results.histories and fits_in_inp(results.histories):
         texts["for_mark.inp"] = inp_text(results.histories)
     texts["report.html"], figures = render_page(results)
     files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures

@@ -10,7 +10,7 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.data.histories import Histories, Trait
-from estim.messages import plain_number
+from estim.messages import InputError, plain_number
 from estim.readers.tables.text import FilePath
 from estim.recapture.model.contexts import distinct
 from estim.saving.whole import written_whole
@@ -25,10 +25,15 @@ def write_inp(histories: Histories, path: FilePath, *, overwrite: bool = False) 
 
     A lone state is written as 1, and states whose names are not single letters or digits become
     letters. An occasion without field work is written as dots. `read_histories` reads the comment
-    too, and so gives back the same histories.
+    too, and so gives back the same histories. Histories with deaths are written as live-dead pairs.
     """
     with written_whole(Path(path), overwrite) as aside:
         aside.write_text(inp_text(histories), encoding="ascii")
+
+
+def fits_in_inp(histories: Histories) -> bool:
+    ends_alive = histories.about.has_recoveries and (histories.codes[:, -1] > 0).any()
+    return not (histories.biographies or ends_alive)
 
 
 def inp_text(histories: Histories) -> str:
@@ -38,7 +43,9 @@ def inp_text(histories: Histories) -> str:
     if len(symbols) == 1:  # MARK's models of one state know no other symbol.
         symbols = ["1"]
     characters = np.array(["0", *symbols, "."], dtype="S1")[histories.codes]
-    strings = np.ascontiguousarray(characters).view(f"S{histories.occasions}").ravel().astype(str)
+    if histories.died is not None:
+        characters = _as_pairs(histories, characters)
+    strings = np.ascontiguousarray(characters).view(f"S{characters.shape[1]}").ravel().astype(str)
     usable = [trait for trait in histories.traits if not trait.fault]
     groups: list[Trait] = []
     for candidate in usable:
@@ -57,7 +64,8 @@ def inp_text(histories: Histories) -> str:
         lines.append(" ".join(fields) + ";")
     facts = {
         "source": histories.source,
-        "occasions": histories.occasions,
+        "kind": None if histories.kind == "recaptures" else histories.kind,
+        "occasions": histories.occasions - (histories.died is not None),
         "first_occasion": histories.time(0),
         "first_month": histories.first_month,
         "first_day": histories.first_day,
@@ -74,3 +82,12 @@ def inp_text(histories: Histories) -> str:
         if value or value == 0
     ]
     return "\n".join([*comments, *lines, ""])
+
+
+def _as_pairs(histories: Histories, live: np.ndarray) -> np.ndarray:
+    assert histories.died is not None
+    if not fits_in_inp(histories):
+        what = "biographies" if histories.biographies else "histories that end with live records"
+        raise InputError(f"MARK's live-dead pairs cannot hold {what}. Keep the table instead.")
+    dead = np.where(histories.died[:, None] == np.arange(histories.occasions - 1), b"1", b"0")
+    return np.stack([live[:, :-1], dead], axis=2).reshape(len(live), -1)

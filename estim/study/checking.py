@@ -4,6 +4,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from inspect import signature
 from itertools import chain
 from pathlib import Path
@@ -16,11 +17,12 @@ from estim.readers.births import read_births
 from estim.readers.histories.inp import guess_columns
 from estim.readers.histories.read import read_histories, text_layout
 from estim.readers.matrix import read_matrix
+from estim.readers.tables.findings import toml
 from estim.readers.tables.sources import entries
 from estim.readers.tables.text import file_name
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
-from estim.study.kinds import kind_of
+from estim.study.kinds import guess_history_kind, kind_of
 
 READERS: dict[str, Callable[..., Shown]] = {
     "histories": read_histories,
@@ -52,8 +54,9 @@ def readings(
     data, guessed = read_file(path, kind, options)
     notes = list(data.notes)
     if guessed:
-        taken = f"The file does not say what its columns are. They were taken as {guessed}"
-        notes.append(Caution(f"{taken}; a study file must declare them."))
+        taken = ", ".join(f"{key} = {toml(value)}" for key, value in guessed.items())
+        text = f"The file does not say all that it holds. It was read with {taken}"
+        notes.append(Caution(f"{text}; a study file must declare that."))
     yield f"{file_name(path)}, read as {kind.replace('_', ' ')}", data, notes
 
 
@@ -81,9 +84,9 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
             with_random_term(design)
         notes = [*inputs.histories.notes, *setting.records.notes, many_moves(setting)]
         yield "histories", inputs.histories, [note for note in notes if note]
-    if study.births and inputs.births:
+    if inputs.births:
         covariates = Covariates(inputs.births, inputs.rainfall, inputs.yearly)
-        for formula in study.births.formulas or ():
+        for formula in (study.births and study.births.formulas) or ():
             BirthDesign(covariates, formula)
         if inputs.births.states is not None and any(b.is_fitted for b in inputs.cycle.births):
             cycle = setting.cycle if inputs.histories else inputs.cycle
@@ -121,6 +124,21 @@ def read_file(
     undeclared = kind == "histories" and not options.keys() & {"groups", "covariates"}
     path = entries(source)[0]["file"]
     guessed = guess_columns(path) if undeclared and text_layout(path) == "MARK" else {}
+    is_told = options.keys() & {"kind", "accept", "leave_out", "not_released", "fates"}
+    if (
+        kind == "histories"
+        and not is_told
+        and (found := guess_history_kind(path, guessed | options))
+    ):
+        guessed["kind"] = found
+    if guessed.get("kind") == "biographies" and "disappeared" not in options:
+        with suppress(InputError):
+            return _quietly(kind, source, guessed | options), guessed
+        guessed["disappeared"] = "censored"
+    return _quietly(kind, source, guessed | options), guessed
+
+
+def _quietly(kind: str, source: Path | list[Path], options: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)
-        return READERS[kind](source, **guessed, **options), guessed
+        return READERS[kind](source, **options)

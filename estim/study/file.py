@@ -79,15 +79,24 @@ class Study(sections.Section):
             raise InputError(
                 "[population] has no rates. Add [histories], typed survival, matrices or a model."
             )
-        if (fitted or typed) and not (self.life_cycle and self.life_cycle.births):
+        has_biographies = self.histories and self.histories.kind == "biographies"
+        has_births = self.life_cycle and self.life_cycle.births
+        if (typed or (fitted and not has_biographies)) and not has_births:
             raise InputError("[population] needs births in [life_cycle]. Add them.")
         if self.life_cycle and not (typed or self.histories):
             raise InputError(
                 "[life_cycle] is not used. Add [histories], or survival by stage in [population]."
             )
         births = (self.life_cycle.births if self.life_cycle else None) or ()
-        if not self.births and any(birth.daughters == FITTED for birth in births):
+        may_hold_births = has_biographies or "bred" in (
+            (self.histories and self.histories.columns) or {}
+        )
+        if not (self.births or may_hold_births) and any(b.daughters == FITTED for b in births):
             raise InputError('daughters = "fitted" needs a [births] section. Add one.')
+        if self.births and self.births.file is None:
+            of_a_file = self.births.given().keys() & sections.FileKeys.model_fields
+            if of_a_file or not self.histories:
+                raise InputError('"births.file" is missing. Add it.')
         if self.population and self.population.uses_troops and not self.troops:
             raise InputError('aggregation = "troops" needs a [troops] section. Add one.')
         return self

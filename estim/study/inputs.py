@@ -3,9 +3,13 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from estim.api import births_in, fit_models
+from estim.data.histories import Histories
+from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
+from estim.messages import InputError
 from estim.rainfall.model import RainfallModel
 from estim.readers.births import read_births
 from estim.readers.histories.read import read_histories
@@ -16,17 +20,20 @@ from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
 from estim.study.file import Study
 from estim.study.population import FittedPopulation
-from estim.study.sections import FileKeys, Section, TableSection
+from estim.study.sections import FileKeys, ModelsSection, Section
+
+if TYPE_CHECKING:
+    from estim.recapture.selection.model_set import ModelSet
 
 Data = TypeVar("Data")
 
 
 class Inputs:
     def __init__(self, study: Study, path: Path) -> None:
-        folder = path.parent
+        self._study, folder = study, path.parent
 
-        def read(reader: Callable[..., Data], section: TableSection | None) -> Data | None:
-            if section is None:
+        def read(reader: Callable[..., Data], section: FileKeys | None) -> Data | None:
+            if section is None or section.file is None:
                 return None
             options = section.arguments(reader)
             if "traits" in options:
@@ -36,6 +43,10 @@ class Inputs:
         self.cycle = LifeCycle(**study.life_cycle.given()) if study.life_cycle else LifeCycle()
         self.histories = read(read_histories, study.histories)
         self.births = read(read_births, study.births)
+        if self.histories and not self.births:
+            wanted = study.births or any(birth.is_fitted for birth in self.cycle.births)
+            if wanted or (self.histories.biographies and not self.cycle.births):
+                self.births = births_in(self.histories) if wanted else self.histories.births
         self.rainfall = read(read_rainfall, study.rainfall)
         self.yearly = read(read_yearly, study.yearly)
         self.troops = read(read_troops, study.troops)
@@ -54,6 +65,32 @@ class Inputs:
         tables = [entry["file"] for one in named if one for entry in entries(one, folder)]
         self.files = [path, *tables, *self.population.files]
         self.parts = _parts(study)
+        if self.births:
+            self.parts += ["births", "population"] if self.projects_biographies else ["births"]
+        has_births = self.cycle.births or self.projects_biographies
+        if isinstance(study.population, FittedPopulation) and not has_births:
+            raise InputError(
+                f"{path.name}: [population] needs births. Name the column mother, or add births "
+                "in [life_cycle]."
+            )
+
+    @property
+    def projects_biographies(self) -> bool:
+        """Whether the biographies give the whole life cycle, with its births."""
+        return bool(self.histories and self.histories.biographies and self.histories.births)
+
+    def fit(self, histories: Histories, workers: Workers) -> "ModelSet":
+        """Fit the study's models to its own histories, or to another reading of them."""
+        section = self._study.models or ModelsSection()
+        return fit_models(
+            histories,
+            life_cycle=self.cycle,
+            rainfall=self.rainfall,
+            yearly=self.yearly,
+            seed=self._study.seed,
+            workers=workers,
+            **section.given(without=["predict", "remedies"]),
+        )
 
     def checksums(self) -> list[dict[str, str]]:
         rows = []

@@ -1,15 +1,23 @@
 """Guessing what a file holds, from its layout and its headers."""
 
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from estim.messages import EstimWarning, InputError
 from estim.readers import births, life_table, troops
+from estim.readers.fates.biographies import ROLES as BIOGRAPHY_ROLES
+from estim.readers.fates.vocabulary import DEAD, NOT_FOUND, meaning
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
-from estim.readers.histories.read import HISTORY_ROLES, text_layout
+from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
 from estim.readers.plausibility.counts import ONE_ANIMAL, numbers_the_rows
+from estim.readers.plausibility.patterns import kind_of_pairs
 from estim.readers.tables.dates import month_number
-from estim.readers.tables.numbers import MISSING, is_number
-from estim.readers.tables.roles import Role
+from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
+from estim.readers.tables.roles import Role, with_word
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
@@ -22,6 +30,7 @@ _ROLES = {
     **{name: life_table.ROLES[name] for name in ("age", "births")},
     **{name: births.ROLES[name] for name in ("young", "mothers")},
 }
+_STARTS, _ENDS = ("birth_date", "entry_date", "entry_age"), ("exit_date", "death_date", "exit_age")
 # If the user names one of these columns, that settles the kind.
 _KIND_OF_ROLE = {"young": "births", "rain": "rainfall", "size": "troops"}
 _KIND_OF_ROLE |= dict.fromkeys(("animal", "history"), "histories")
@@ -33,7 +42,7 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
     for role, kind in _KIND_OF_ROLE.items():
         if isinstance(columns, dict) and role in columns:
             return kind
-    if text_layout(path):
+    if text_layout(path) or "kind" in options:
         return "histories"
     if path.suffix.lower() == ".dly":
         return "rainfall"
@@ -43,6 +52,8 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
     rows, width = table.frame.shape
     dated = has("year", loosely=True) or has("date", loosely=True) or has("session")
     marked = bool(table.matching(_ROLES["animal"].usual))
+    if is_biographies(table):
+        return "histories"
     if _is_rain(table, dated, marked):
         return "rainfall"
     if has("history"):
@@ -76,6 +87,48 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
     if has("animal", loosely=True) and not dated:
         return "traits"
     return "troops" if table.matching(_ROLES["size"].loose) else None
+
+
+def guess_history_kind(path: Path, options: dict[str, Any]) -> str | None:
+    """The `kind` of a file of histories that seems to hold deaths."""
+    if not text_layout(path):
+        saved = {key: options.get(key) for key in ("sheet", "separator", "encoding")}
+        table = open_table(path, _ROLES, TableOptions(**saved))
+        if is_biographies(table):
+            return "biographies"
+        if not table.has("history"):
+            return _kind_of_fates(table)
+    with warnings.catch_warnings(), suppress(InputError):
+        warnings.simplefilter("ignore", EstimWarning)
+        return kind_of_pairs(read_histories(path, **options | {"accept": ["pairs"]}))
+    return None
+
+
+def is_biographies(table: Table) -> bool:
+    ends = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in _ENDS)
+    starts = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in _STARTS)
+    # A table of sightings can repeat an animal's dates of birth and death beside that of the row.
+    return ends and starts and not table.has("date") and _has_fates(table)
+
+
+def _has_fates(table: Table) -> bool:
+    said = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in ("died", "death_date"))
+    return said or table.has("fate", loosely=True)
+
+
+def _kind_of_fates(table: Table) -> str | None:
+    """Collars and failed searches point to known fates. The data cannot prove it."""
+    if len(table.candidates("fate")) != 1 or len(table.candidates("animal", loosely=True)) != 1:
+        return None
+    codes, texts = distinct_texts(table.frame[table.candidates("fate")[0]])
+    fates = np.array([meaning(text) for text in texts])[codes]
+    animals = table.frame[table.candidates("animal", loosely=True)[0]]
+    if not (fates == DEAD).any():
+        return None
+    if animals[fates != DEAD].is_unique:
+        return "recoveries"
+    collars = table.matching(with_word("collar|radio|transmitter|signal|vhf|gps"))
+    return "known_fate" if collars or (fates == NOT_FOUND).any() else "live_dead"
 
 
 def _is_rain(table: Table, dated: bool, marked: bool) -> bool:

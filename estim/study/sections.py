@@ -69,6 +69,10 @@ class TableSection(FileKeys):
 
 
 class HistoriesSection(TableSection):
+    kind: str | None = None
+    fates: dict[str, Any] | None = None
+    age_classes: dict[str, int] | None = None
+    disappeared: str | None = None
     groups: dict[str, Names] | None = None
     covariates: Names | None = None
     traits: Any = None
@@ -83,7 +87,9 @@ class HistoriesSection(TableSection):
     intervals: list[float] | None = None
 
 
-class BirthsSection(TableSection):
+class BirthsSection(FileKeys):
+    # Without a file, the births are those that the histories hold.
+    file: Any = None
     formulas: Names | None = None
     distribution: Names | None = None
     share_of_daughters: Any = None

@@ -65,7 +65,7 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
             data_by_kind[kind] = data
             lines += [f"{key} = {toml(guessed[key])}    # CHECK: a guess" for key in guessed]
             if guessed:
-                faults.append(f"{paths[0].name}: check the guessed groups and covariates.")
+                faults.append(f"{paths[0].name}: check the guessed {listed(guessed)}.")
             cautions = (note for note in data.notes if isinstance(note, Caution))
             lines += [line for text in (data.headline(), *cautions) for line in _comment(text)]
         if name in sections:
@@ -145,6 +145,8 @@ def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
     is_free = all(trait.name != "time" for trait in histories.traits)
     terms = ["time"] if histories.occasions <= 40 and is_free else []
     terms += [name for name, levels in histories.groups.items() if 1 < len(levels) <= 4][:2]
+    if not histories.is_dated:
+        terms, rainfall = terms[1:], None
     if rainfall and histories.time_unit != "time step":
         years = histories.year_of(histories.times[:-1])
         for lag, term in enumerate(("rain", "lag(rain)")):
@@ -155,12 +157,19 @@ def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
         "[models]",
         "# Every combination is fitted, and ranked.",
         f"survival = {toml(formulas)}",
-        f"resighting = {toml([base])}",
+        *([f"resighting = {toml([base])}"] if histories.about.has_resightings else []),
+        *([f"recovery = {toml([base])}"] if histories.about.has_recoveries else []),
         '# c_hat = "tests"    # allow for overdispersion',
     ]
 
 
 def _life_cycle(histories: Histories, has_births: bool) -> list[str]:
+    ending = [
+        "\n# [population]\n# initial = 100    # animals now, for the risk of decline",
+        "\n# [bayes]    # also sample the posterior",
+    ]
+    if histories.biographies and histories.births:
+        return ["# The biographies give the life cycle and its births.", *ending]
     states = histories.states
     segments = histories.segments
     moves = {}
@@ -176,8 +185,7 @@ def _life_cycle(histories: Histories, has_births: bool) -> list[str]:
         "# Births turn on the forecast."
         + ("" if has_births else " Give your own number of daughters."),
         f"# births = [{toml(birth)}]",
-        "\n# [population]\n# initial = 100    # animals now, for the risk of decline",
-        "\n# [bayes]    # also sample the posterior",
+        *ending,
     ]
 
 

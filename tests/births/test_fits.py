@@ -220,3 +220,15 @@ def test_the_gradient_for_the_sampler_is_that_of_the_deviance(name):
     point = np.random.default_rng(0).normal(0, 0.3, 15)
     expected = approx_fprime(point, lambda x: likelihood.deviance(x)[0], 1e-6)
     assert likelihood.deviance(point)[1] == pytest.approx(expected, abs=2e-3)
+
+
+def test_sightings_hold_the_births_of_the_females():
+    rows = [
+        (f"{sex}{n}", year, sex, stage, young if sex == "F" and stage == "adult" else 0)
+        for sex in "FM"
+        for n, young in enumerate((0, 1, 2, 5))
+        for year, stage in ((2001, "juvenile"), (2002, "adult"), (2003, "adult"))
+    ]
+    frame = pd.DataFrame(rows, columns=["animal", "year", "sex", "stage", "offspring"])
+    fit = estim.fit_births(estim.read_histories(frame)).best
+    assert fit.rates["estimate"].tolist() == pytest.approx([2])

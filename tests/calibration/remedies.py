@@ -1,7 +1,8 @@
 """Simulated studies with transients, a trap response, unequal animals or memory, in varying years.
 
-The animals are simulated here one by one, without the package's own chain. Their resighting in the
-third world is logit-normal, which two classes can only approximate.
+The animals are simulated here one by one, without the package's own chain. Unequal animals are
+of two kinds in one world. In another their resighting is logit-normal, which two classes can only
+approximate.
 """
 
 import warnings
@@ -28,6 +29,7 @@ class World(NamedTuple):
     strangers: int = 0
     resighting: tuple = (0.6, 0.6)
     resighting_sd: float = 0.0
+    two_kinds: bool = False
 
     @property
     def cycle(self):
@@ -58,7 +60,8 @@ class World(NamedTuple):
         arrival, sites = np.append(arrival, strangers), len(self.survival)
         count = len(arrival)
         site, leaving = rng.integers(sites, size=count), np.full(count, NEW)
-        ease = self.resighting_sd * rng.standard_normal(count)
+        scores = rng.standard_normal(count)
+        ease = self.resighting_sd * (np.sign(scores) if self.two_kinds else scores)
         alive, seen = np.ones(count, bool), np.zeros(count, bool)
         codes = np.full((count, OCCASIONS), "0")
         for t in range(OCCASIONS):
@@ -78,6 +81,9 @@ WORLDS = {
     "transients": World({"transients": True}, strangers=12),
     "trap response": World({"resighting": "~ seen_before"}, resighting=(0.3, 0.75)),
     "unequal animals": World({"classes": 2}, resighting=(0.45, 0.45), resighting_sd=1.5),
+    "two kinds of animal": World(
+        {"classes": 2}, resighting=(0.45, 0.45), resighting_sd=1.2, two_kinds=True
+    ),
     "memory": World({"transition": "~ move * previous"}, survival=(0.9, 0.6)),
 }
 

@@ -3,16 +3,9 @@
 import os
 
 import pytest
-from typer.testing import CliRunner
 
 import estim
-from estim.cli import app
-from tests.support import EXAMPLE, ROOT
-
-
-def command(*arguments):
-    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    return done.exit_code, " ".join(done.output.split())
+from tests.support import EXAMPLE, ROOT, command
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
 """Which group of the marked animals a forecast is for. Where the sexes differ, it is the
 females."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from estim.data.sexes import are_female, are_male, names_the_sex
 from estim.forecast.rates.rate_design import CannotProject
 from estim.messages import Caution, InputError, choices, listed
 from estim.recapture.estimates.cases import Cases, group_label
@@ -12,9 +12,6 @@ from estim.recapture.fit import Fit
 from estim.recapture.model.contexts import distinct
 
 Groups = dict[str, dict[str, Any]]
-_SEX = re.compile(r"(?i)sex|sexe|sexo|gender")
-_FEMALE = re.compile(r"(?i)f|♀|(fem|female|femelle|hembra|f[eê]mea)s?")
-_MALE = re.compile(r"(?i)m|♂|(m[aâ]le|macho)s?")
 
 
 def groups_of(fits: Sequence[Fit]) -> Groups:
@@ -33,7 +30,7 @@ def of_females(groups: Groups) -> Groups:
     """The groups of females, if the groups differ by sex; or else all of them."""
     if (sex := _sex_variable(groups)) is None:
         return groups
-    females = {name: group for name, group in groups.items() if _FEMALE.fullmatch(str(group[sex]))}
+    females = {name: group for name, group in groups.items() if are_female([group[sex]])[0]}
     if not females:
         raise CannotProject(
             f"The rates differ by {sex}, and a forecast follows females, but the names do not show "
@@ -66,9 +63,9 @@ def group_levels(
 def _sex_variable(groups: Mapping[str, Mapping[str, Any]]) -> str | None:
     for name in next(iter(groups.values()), ()):
         levels = {str(group[name]) for group in groups.values()}
-        both = any(map(_FEMALE.fullmatch, levels)) and any(map(_MALE.fullmatch, levels))
+        both = are_female(levels).any() and are_male(levels).any()
         # Single letters may as well be sites, so they need a column that is named for sex.
-        if len(levels) > 1 and (_SEX.fullmatch(name) or (both and min(map(len, levels)) > 1)):
+        if len(levels) > 1 and (names_the_sex(name) or (both and min(map(len, levels)) > 1)):
             return name
     return None
 
@@ -80,10 +77,10 @@ def _sex_notes(fits: Sequence[Fit], groups: Groups, group: str | None) -> list[s
             f'"{name}" is a number, so the forecast takes the mean of the sexes, and not the '
             f"females. Write C({name}) in the formulas, and name the females with group."
         )
-        for name in filter(_SEX.fullmatch, sorted(means))
+        for name in filter(names_the_sex, sorted(means))
     ]
     sex = _sex_variable(groups)
-    if sex and group in groups and _MALE.fullmatch(str(groups[group][sex])):
+    if sex and group in groups and are_male([groups[group][sex]])[0]:
         notes.append(
             Caution(
                 f"The forecast for {group} gives males the births of females. It serves to compare "

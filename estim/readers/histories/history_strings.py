@@ -127,8 +127,13 @@ def occasion_times(
     notes: list[str],
     first_occasion: float | None = None,
     intervals: Sequence[float] | None = None,
+    *,
+    paired: bool = False,
 ) -> Floats:
-    """The time of each column of some histories. Adds a caution about columns with no sighting."""
+    """The time of each column of some histories. Adds a caution about columns with no sighting.
+    Columns that are `paired` are only numbered, since two of them make an occasion."""
+    if paired:
+        return np.arange(1.0, codes.shape[1] + 1)
     times = spaced_times(codes.shape[1], source, first_occasion, intervals)
     marked = np.maximum.accumulate(codes > 0, axis=1)
     empty = ~(codes > 0).any(axis=0) & (marked & (codes == NOT_SEEN)).any(axis=0)

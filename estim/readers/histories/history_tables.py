@@ -10,6 +10,8 @@ from estim.arrays import Ints
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
+from estim.readers.fates.vocabulary import KINDS_WITH_DEATHS
+from estim.readers.fates.written import from_pairs
 from estim.readers.histories.history_strings import decode, occasion_times
 from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
 from estim.readers.plausibility import words
@@ -85,17 +87,24 @@ def _unnamed_occasions(table: Table) -> list[str]:
 
 
 def from_history_column(
-    table: Table, occasions: int | None = None, not_released: Selection | None = None, **timing: Any
+    table: Table,
+    occasions: int | None = None,
+    not_released: Selection | None = None,
+    pairs_of: str | None = None,
+    **timing: Any,
 ) -> Histories:
-    """Read a column of history strings, the layout of the R packages RMark and marked."""
+    """Read a column of history strings, the layout of the R packages RMark and marked. They may be
+    the live-dead `pairs_of` a kind of data."""
+    occasions = 2 * occasions if pairs_of and occasions else occasions
     column = table.require("history")
     table.set_aside_missing(column)
     frequencies, labels = _frequencies_and_labels(table, not_released)
     texts = table.frame[column].tolist()
     codes, states = decode(texts, labels, table.source, occasions, table.notes)
     table.note_columns()
-    times = occasion_times(codes, table.source, table.notes, **timing)
-    return _histories(table, codes, states, times, frequencies, labels)
+    times = occasion_times(codes, table.source, table.notes, paired=bool(pairs_of), **timing)
+    histories = _histories(table, codes, states, times, frequencies, labels)
+    return from_pairs(histories, pairs_of, **timing) if pairs_of else histories
 
 
 def from_occasion_columns(
@@ -103,9 +112,11 @@ def from_occasion_columns(
     columns: dict[str, int],
     unseen: Sequence[str] = (),
     not_released: Selection | None = None,
+    has_fates: bool = False,
     **timing: Any,
 ) -> Histories:
-    """`unseen` are the cells, such as "dead", that the user wants read as not seen."""
+    """`unseen` are the cells, such as "dead", that the user wants read as not seen. If the table
+    `has_fates`, they stay as states, for the caller to read."""
     names = sorted(columns, key=columns.__getitem__)
     numbers = np.array([columns[name] for name in names])
     if not np.diff(numbers).all():
@@ -115,7 +126,7 @@ def from_occasion_columns(
         numbers = numbers + 1
     _check_column_years(table, names, numbers)
     cells, texts = table.distinct_cells(names)
-    texts = _checked_cells(table, names, cells, state_names(texts), unseen)
+    texts = _checked_cells(table, names, cells, state_names(texts), unseen, has_fates)
     meanings, states = _cell_codes(table, texts)
     check_size(table.source, np.ptp(numbers) + 1, len(states), len(table.frame))
     cells = cells.reshape(-1, len(names))
@@ -157,7 +168,12 @@ def _check_column_years(table: Table, names: list[str], numbers: Ints) -> None:
 
 
 def _checked_cells(
-    table: Table, names: list[str], cells: Ints, texts: list[str], unseen: Sequence[str]
+    table: Table,
+    names: list[str],
+    cells: Ints,
+    texts: list[str],
+    unseen: Sequence[str],
+    has_fates: bool,
 ) -> list[str]:
     """Doubt the cells that would count as sightings and are none. Those in `unseen` become 0."""
 
@@ -180,7 +196,7 @@ def _checked_cells(
         check_last_row(table, names, np.nan_to_num(numbers)[cells].reshape(-1, len(names)))
     marks = [text for text in dict.fromkeys(texts) if text.lower() not in MISSING and text != "0"]
     _check_counts(table, marks, np.bincount(cells), texts)
-    if not _are_answers(marks):
+    if not (has_fates or _are_answers(marks)):
         dead = [
             text for text in marks if words.means_death(text, True) or words.mentions_death(text)
         ]
@@ -190,6 +206,8 @@ def _checked_cells(
             remedy = (
                 f"To read it as not seen, write leave_out = {toml({'state': [*unseen, *values]})}."
             )
+            if dead:
+                remedy += f" {KINDS_WITH_DEATHS}"
             table.doubt("state", values, text, remedy, serious=True)
     return texts
 

@@ -1,7 +1,7 @@
-"""MARK's .inp files of live recaptures.
+"""MARK's .inp files.
 
 A record is a history, a frequency for each group, any covariates and a semicolon. A file may also
-hold MARK's commands, and m-arrays in place of the records.
+hold MARK's commands, and summaries in place of the records.
 """
 
 import json
@@ -15,22 +15,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.data.histories import Histories, Trait
+from estim.data.kinds import KINDS
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
+from estim.readers.fates.written import from_pairs
 from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
+from estim.readers.histories.mark_summaries import SUMMARIES, Record, as_records, numbers
 from estim.readers.tables.text import file_name, read_text, without_comments
 
-Record = tuple[int, list[str]]
-_OTHER_DATA = {
-    "recovery matrix": "dead recoveries",
-    "nest survival": "nest survival",
-    "known fate": "known fates",
+# The kinds of data, by the types that MARK's commands give them.
+_TYPES = {
+    "recaptures": r"live|cjs|multistrata|popan|pradel|pradrec|pradsen|pradlambda|jolly|linkbarker",
+    "known_fate": r"known",
+    "recoveries": r"dead|brownie|recovery",
+    "live_dead": r"both|burnham|livedead|mslivedead",
 }
-_LIVE_TYPES = r"live|cjs|multistrata|popan|pradel|pradrec|pradsen|pradlambda|jolly|linkbarker"
 _CALENDAR = ("first_month", "first_day")
 _FACTS: dict[str, Any] = {
     "first_occasion": int | float,
     "intervals": list,
+    "kind": str,
     "states": dict,
     "groups": dict,
     "covariates": list,
@@ -47,11 +51,17 @@ def read_inp(
     covariates: Sequence[str] | None = None,
     occasions: int | None = None,
     encoding: str | None = None,
+    kind: str | None = None,
     **timing: Any,
 ) -> Histories:
+    """The histories are live-dead pairs if the `kind`, or the one that the file declares, has
+    deaths."""
     text, notes = read_text(path, encoding)
     source = file_name(path)
     contents = _parse(text, source, notes)
+    kind = _agreed_kind(kind, contents.kind, source, notes)
+    paired = KINDS[kind].has_deaths
+    occasions = 2 * occasions if paired and occasions else occasions
     records = contents.records
     facts = contents.facts
     if timing.keys() & {"first_occasion", "intervals"}:  # The user's own times have their own unit.
@@ -64,8 +74,8 @@ def read_inp(
         _check_record(fields, columns, covariates, f"{source}, line {line}")
     labels = [f"line {line}" for line, _ in records]
     codes, states = decode([fields[0] for _, fields in records], labels, source, occasions, notes)
-    numbers = np.array([fields[1:] for _, fields in records], dtype=float)
-    frequencies = numbers[:, :columns].astype(np.int64)
+    values = np.array([fields[1:] for _, fields in records], dtype=float)
+    frequencies = values[:, :columns].astype(np.int64)
 
     # Each record gives one history for each group that has animals. A minus sign marks animals
     # lost on their last capture, which are never netted against the rest.
@@ -73,12 +83,12 @@ def read_inp(
     check_frequencies(np.count_nonzero(frequencies, axis=1) > 0, source, notes)
     traits = (
         *(Trait(name, np.array(list(map(str, levels)))[column]) for name, levels in groups.items()),
-        *(Trait(name, numbers[record, columns + n]) for n, name in enumerate(covariates)),
+        *(Trait(name, values[record, columns + n]) for n, name in enumerate(covariates)),
     )
     # States that occur only in lines without animals are not states of these data.
     codes = codes[record]
     present = np.unique(codes[codes > 0])
-    times = occasion_times(codes, source, notes, **timing)
+    times = occasion_times(codes, source, notes, paired=paired, **timing)
     codes = np.where(codes > 0, np.searchsorted(present, codes) + 1, codes)
     states = tuple(states[code - 1] for code in present)
     counts, released = np.abs(frequencies[record, column]), frequencies[record, column] > 0
@@ -87,7 +97,20 @@ def read_inp(
     histories = Histories(
         codes, counts, released, states, times, labels, source, traits, tuple(notes), **start
     )
+    if paired:
+        histories = from_pairs(histories, kind, **timing)
     return _with_state_names(histories, facts.get("states", {}))
+
+
+def _agreed_kind(given: str | None, declared: str | None, source: str, notes: list[str]) -> str:
+    if given and declared and given != declared:
+        raise InputError(
+            f'{source} says that it holds {KINDS[declared].words}, but kind is "{given}". Remove '
+            "kind, or correct the file."
+        )
+    if declared and declared != "recaptures" and not given:
+        notes.append(f"{source} says that it holds {KINDS[declared].words}, and is read so.")
+    return given or declared or "recaptures"
 
 
 def _with_state_names(histories: Histories, names: Mapping[str, str]) -> Histories:
@@ -195,6 +218,7 @@ class _Contents(NamedTuple):
     covariates: list[str]
     timing: dict[str, Any]
     facts: dict[str, Any]
+    kind: str | None = None
 
 
 def _written_facts(text: str, source: str) -> dict[str, Any]:
@@ -219,6 +243,7 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
     contents = _Contents([], facts.get("groups", {}), facts.get("covariates", []), timing, facts)
     levels = {}
     arrays: list[list[Record]] = []
+    summary, kind = None, facts.get("kind") if facts.get("kind") in KINDS else None
     for line, fields in list(_records(text, source)):
         if fields[0][0] in "0123456789.":
             (arrays[-1] if arrays else contents.records).append((line, fields))
@@ -226,69 +251,34 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
         command = " ".join(fields)
         place = f"{source}, line {line}"
         lower = command.lower()
-        other = next((kind for words, kind in _OTHER_DATA.items() if lower.startswith(words)), None)
-        declared = re.search(r"^proc chmatrix.*etype\s*=\s*(\w+)", lower)
-        if declared and not re.fullmatch(_LIVE_TYPES, declared[1]):
-            other = f'the type "{declared[1]}"'
-        if other:
+        if declared := re.search(r"^proc chmatrix.*etype\s*=\s*(\w+)", lower):
+            kind = next((k for k, types in _TYPES.items() if re.fullmatch(types, declared[1])), "")
+        if kind == "" or lower.startswith("nest survival"):
+            other = f'the type "{declared[1]}"' if declared else "nest survival"
             raise InputError(
-                f"{place}: these data are of {other}. estim fits live recaptures, and cannot "
-                "yet fit this kind. Use MARK for them."
+                f"{place}: these data are of {other}, which estim does not fit. Use MARK for them."
             )
         if lower.startswith(("proc estimate", "proc stop")):
             notes.append(f"{source}: MARK's own models, from line {line} on, were not read.")
             break
-        if lower.startswith("recapture matrix"):
+        if opened := [each for words, each in SUMMARIES.items() if lower.startswith(words)]:
+            summary, kind = opened[0], opened[0].kind
             arrays.append([])
         elif label := re.match(r"(?i)glabel\s*\(\s*([0-9]{1,4})\s*\)\s*=\s*(.+)", command):
             levels[int(label[1])] = label[2]
         elif lower.startswith("time interval"):
-            contents.timing["intervals"] = _numbers(re.split(r"[\s=]+", command)[2:], place)
+            contents.timing["intervals"] = numbers(re.split(r"[\s=]+", command)[2:], place)
         elif lower.startswith("icovariates"):
             contents.covariates.extend(re.split(r"[\s=]+", command)[1:])
         elif not (lower.startswith("proc chmatrix") or _IGNORED.match(lower)):
             contents.records.append((line, fields))
-    if arrays:
+    if summary:
         levels = levels or {n + 1: f"g{n + 1}" for n in range(len(arrays))}
-        contents.records.extend(_from_arrays(arrays, source))
-        caution = Caution(
-            f"{source} is an m-array, in which every release counts as an animal of its own. "
-            "That is exact for models by time and group, but age, cohort and the tests 3 mean "
-            "nothing."
-        )
-        notes.append(caution)
+        contents.records.extend(as_records(summary, arrays, source))
+        if summary.caution:
+            notes.append(Caution(f"{source} {summary.caution}"))
     if not contents.records:
         raise InputError(f"{source} holds no histories. Check that it was saved whole.")
     if len(levels) > 1:
         contents.groups["group"] = [levels[number] for number in sorted(levels)]
-    return contents
-
-
-def _numbers(fields: list[str], place: str) -> list[float]:
-    try:
-        return [float(field) for field in fields]
-    except ValueError:
-        raise InputError(f"{place}: only numbers belong here. Correct the line.") from None
-
-
-def _from_arrays(arrays: list[list[Record]], source: str) -> list[Record]:
-    """Each array has a row of recaptures for each release, and then a row of the releases."""
-    records = []
-    for group, rows in enumerate(arrays):
-        size = len(rows) - 1
-        for release, (line, fields) in enumerate(rows[:-1]):
-            counts = _numbers(fields, place := f"{source}, line {line}")
-            totals = _numbers(rows[-1][1], f"{source}, line {rows[-1][0]}")
-            triangular = len(counts) == size - release and len(totals) == size
-            if not (triangular and sum(counts) <= totals[release]):
-                raise InputError(
-                    f"{place}: the m-array is not a triangle that its releases cover. Correct it."
-                )
-            for gap, count in enumerate([sum(counts) - totals[release], *counts]):
-                seen = (release, release + gap)
-                history = "".join("1" if t in seen else "0" for t in range(size + 1))
-                # A recapture ends its history, as a loss does, since its release is counted anew.
-                numbers = ["0"] * len(arrays)
-                numbers[group] = f"{-count:f}"
-                records.append((line, [history, *numbers]))
-    return records
+    return contents._replace(kind=kind)

@@ -80,9 +80,14 @@ def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
 
 
 def read_dates(
-    table: Table, kind: str, season: Sequence[Any] | None, day_first: bool | None
+    table: Table,
+    kind: str,
+    season: Sequence[Any] | None,
+    day_first: bool | None,
+    any_season: Sequence[int] = (),
 ) -> RowDates:
-    """Find each row's year, month or day. Set aside rows without a date or outside the season."""
+    """Find each row's year, month or day. Set aside rows without a date or outside the season,
+    unless their index is in `any_season`, as that of a death is."""
     first, last = _season_limits(season)
     needs_month = kind != "year" or season is not None
     column, readings = _readings(table, needs_month, day_first)
@@ -94,7 +99,8 @@ def read_dates(
 
     def inside(when: Dates) -> Bools:
         day = 100 * when.month.clip(min=1) + when.day.clip(min=1)
-        return (day >= first) & (day <= last) if first <= last else (day >= first) | (day <= last)
+        within = (day >= first) & (day <= last) if first <= last else (day >= first) | (day <= last)
+        return within | table.frame.index.isin(any_season)
 
     def bins(when: Dates) -> Ints:
         numbers = when.year

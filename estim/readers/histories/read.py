@@ -10,7 +10,11 @@ from typing import Any
 from estim.arguments import checked
 from estim.data.first_states import with_first_states
 from estim.data.histories import Histories
-from estim.messages import InputError, announce
+from estim.data.kinds import KINDS
+from estim.messages import InputError, announce, one_of
+from estim.readers.fates import biographies
+from estim.readers.fates.vocabulary import Fates
+from estim.readers.fates.written import from_codes
 from estim.readers.histories import history_tables
 from estim.readers.histories.e_surge import read_headed
 from estim.readers.histories.inp import read_inp
@@ -66,6 +70,17 @@ HISTORY_ROLES = {
         r"bred|breeding|reproduced|gave_birth|infant|offspring|reproduction|reproduccion|reproducao|cria"
     ),
     "first_state": Role(NEVER),  # This is never guessed.
+    # This is looked for only if the kind has deaths.
+    "fate": Role(
+        r"fate|(depart|departure|exit|end)_(type|reason|status)",
+        r"status|statut|outcome|event|destino",
+        with_word("fate|status|outcome"),
+    ),
+}
+_BIOGRAPHY_ROLES = {
+    **{role: HISTORY_ROLES[role] for role in ("animal", "state", "fate")},
+    "year": Role(YEAR.usual),
+    **biographies.ROLES,
 }
 _TIMING = ("first_occasion", "intervals")
 _OF_STRINGS = ("occasions", *_TIMING)
@@ -78,6 +93,7 @@ _DATED = {"year", "month", "day", "day_of_year", "date", "session", "state", "bi
 def read_histories(
     source: Sources,
     *,
+    kind: str | None = None,
     columns: Columns | None = None,
     where: Selection | None = None,
     leave_out: Selection | None = None,
@@ -87,6 +103,9 @@ def read_histories(
     accept: Sequence[str] | None = None,
     traits: Sources | None = None,
     not_released: Selection | None = None,
+    fates: Fates | None = None,
+    age_classes: Mapping[str, int] | None = None,
+    disappeared: str | None = None,
     occasion: str | Sequence[str | int] | None = None,
     season: Sequence[int | str] | None = None,
     day_first: bool | None = None,
@@ -110,11 +129,16 @@ def read_histories(
         A file or a DataFrame; or a list or a pattern of tables, whose rows are joined. An item of
         the list can be a dict of its `file` and its own `columns`, `where`, `leave_out`, `sheet`,
         `separator` or `encoding`.
+    kind
+        "recaptures" (the default), "known_fate", "recoveries", "live_dead" or "biographies". With
+        deaths, history strings are MARK's live-dead pairs, and sightings have a column `fate`.
     columns
         The headers of `animal`, `year`, `month`, `day`, `day_of_year`, `date`, `session`, `state`,
         `history`, `frequency`, `birth_year` and `bred`, where they are not the usual ones. `animal`
         and `session` can be lists of columns. `first_state` names a column, or a group of a MARK
-        file, with the stage at marking: later stages then follow from the life cycle.
+        file, with the stage at marking: later stages then follow from the life cycle. Biographies
+        have `entry_age` and `exit_age`, or `birth_date`, `entry_date` and `exit_date`; `fate`,
+        `died` or `death_date`; and for births `mother` and `sex`.
     where, leave_out
         Keep, or leave out, the rows with this value or one of these values in each named column.
     sheet, separator, encoding
@@ -127,6 +151,12 @@ def read_histories(
         A table with a row for each animal, whose columns are added to that animal's rows.
     not_released
         The values that mark a loss on capture, by column: `{"fate": "died in trap"}`.
+    fates
+        The words or codes for "alive", "dead", "removed" and "not_found", where they are not the
+        usual ones: `{"dead": ["M", "shot"]}`.
+    age_classes, disappeared
+        For biographies: the first age of each stage, as in `{"young": 0, "adult": 5}`; and whether
+        an animal that disappeared counts as "dead" or "censored".
     occasion, season, day_first
         For sightings: "year" (the default), "month", "day", "session", or the names of the sessions
         in order; the first and last month or "MM-DD" to keep, which may cross New Year; and the
@@ -147,7 +177,11 @@ def read_histories(
     """
     given = {name: value for name, value in locals().items() if value is not None}
     del given["source"]
-    if path := _file_of_strings(source):
+    if kind is not None:
+        one_of(kind, "kind", KINDS)
+    if kind == "biographies":
+        histories = _from_biographies(source, given)
+    elif path := _file_of_strings(source):
         histories = _from_strings(path, given)
     else:
         histories = _from_table(source, given)
@@ -156,12 +190,12 @@ def read_histories(
 
 
 def _arguments(
-    given: Mapping[str, Any], kind: str, allowed: Sequence[str], used: Sequence[str]
+    given: Mapping[str, Any], what: str, allowed: Sequence[str], used: Sequence[str]
 ) -> dict[str, Any]:
     """The `allowed` keys that were given. Any other is refused, unless it has been `used`."""
     for name, value in given.items():
         if name not in (*allowed, *used) and (name, value) != ("occasion", "year"):
-            raise InputError(f'"{name}" does not apply to {kind}. Remove it.')
+            raise InputError(f'"{name}" does not apply to {what}. Remove it.')
     return {name: given[name] for name in allowed if name in given}
 
 
@@ -182,15 +216,21 @@ def _file_of_strings(source: Sources) -> Path | None:
 def _from_strings(path: Path, given: dict[str, Any]) -> Histories:
     layout = text_layout(path)
     first_state = given.get("columns", {}).get("first_state")
-    used = ["accept", *(["columns"] if first_state and len(given["columns"]) == 1 else [])]
-    kind, allowed = f"{path.name}, a {layout} file", [*_OF_STRINGS, "encoding"]
+    used = [
+        "accept",
+        "kind",
+        "fates",
+        *(["columns"] if first_state and len(given["columns"]) == 1 else []),
+    ]
+    what, allowed = f"{path.name}, a {layout} file", [*_OF_STRINGS, "encoding"]
     if layout == "MARK":
+        arguments = _arguments(given, what, [*allowed, "groups", "covariates"], used)
         histories = read_inp(
-            path, **_arguments(given, kind, [*allowed, "groups", "covariates"], used)
+            path, kind=None if "fates" in given else given.get("kind"), **arguments
         )
     else:
-        histories = read_headed(path, **_arguments(given, kind, allowed, used))
-    histories = _plausible(histories, given.get("accept"), "strings")
+        histories = read_headed(path, **_arguments(given, what, allowed, used))
+    histories = _finished(histories, given, "strings")
     return with_first_states(histories, first_state) if first_state else histories
 
 
@@ -204,32 +244,49 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
         _add_traits(table, given["traits"], options)
     table.given |= {role: table.column_named(str(name)) for role, name in late.items()}
     keys = given | {f"columns.{role}": True for role in sorted(table.given)}
-    of_rows = (*_OF_TABLES, "columns.frequency")
+    of_rows = (*_OF_TABLES, "columns.frequency", "kind", "fates")
     wide = _occasion_columns(table)
     leave_out = dict(options.leave_out or {})
     cells = leave_out.pop("state", ()) if wide and not table.header_like("state") else ()
     select_rows(table, options.where, leave_out)
     if "history" in table.given:
-        kind = f"{table.source}, a table of history strings"
+        pairs_of = given["kind"] if _has_deaths(given) and "fates" not in given else None
+        what = f"{table.source}, a table of history strings"
         allowed = _arguments(
-            keys, kind, [*_OF_STRINGS, "not_released"], [*of_rows, "columns.history"]
+            keys, what, [*_OF_STRINGS, "not_released"], [*of_rows, "columns.history"]
         )
-        histories = history_tables.from_history_column(table, **allowed)
-        histories = _plausible(histories, options.accept, "strings")
+        histories = history_tables.from_history_column(table, pairs_of=pairs_of, **allowed)
+        histories = _finished(histories, given, "strings")
     elif wide:
-        kind = f"{table.source}, which has a column for each occasion"
-        allowed = _arguments(keys, kind, [*_TIMING, "not_released"], of_rows)
+        what = f"{table.source}, which has a column for each occasion"
+        allowed = _arguments(keys, what, [*_TIMING, "not_released"], of_rows)
+        allowed["has_fates"] = "fates" in given or _has_deaths(given)
         histories = history_tables.from_occasion_columns(table, wide, as_texts(cells), **allowed)
-        histories = _plausible(histories, options.accept, "cells")
+        histories = _finished(histories, given, "cells")
     else:
-        kind = (
+        what = (
             f"{table.source}, in which each row is one dated sighting, and whose own columns "
             "serve as groups and covariates"
         )
-        used = [*_OF_TABLES, *(f"columns.{role}" for role in _DATED)]
-        allowed = _arguments(keys, kind, [*_OF_SIGHTINGS, "not_released"], used)
-        histories = _plausible(from_sightings(table, **allowed), options.accept, "sightings")
+        used = [*_OF_TABLES, "columns.fate", *(f"columns.{role}" for role in _DATED)]
+        allowed = _arguments(keys, what, [*_OF_SIGHTINGS, "not_released", "kind", "fates"], used)
+        histories = _finished(from_sightings(table, **allowed), given, "sightings")
     return with_first_states(histories, "first_state") if "first_state" in late else histories
+
+
+def _from_biographies(source: Sources, given: dict[str, Any]) -> Histories:
+    options = TableOptions(**{key: given.get(key) for key in TableOptions._fields})
+    table = read_table(source, _BIOGRAPHY_ROLES, options)
+    if "traits" in given:
+        _add_traits(table, given["traits"], options)
+        table.joined = set()  # Dates of birth, mothers and sexes are often in that table.
+    select_rows(table, options.where, options.leave_out)
+    keys, used = ("age_classes", "fates", "disappeared", "day_first"), (*_OF_TABLES, "kind")
+    return biographies.from_biographies(table, **_arguments(given, "biographies", keys, used))
+
+
+def _has_deaths(given: Mapping[str, Any]) -> bool:
+    return KINDS[given.get("kind", "recaptures")].has_deaths
 
 
 def _add_traits(table: Table, source: Sources, options: TableOptions) -> None:
@@ -257,9 +314,15 @@ def _occasion_columns(table: Table) -> dict[str, int]:
     return history_tables.occasion_columns(table)
 
 
-def _plausible(histories: Histories, accept: Sequence[str] | None, layout: str) -> Histories:
-    """Check the patterns of the histories. Their `layout` is "strings", "cells" or "sightings"."""
-    review = Review(histories.source, [], accept)
+def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Histories:
+    """Read any codes of fates, and check the patterns of live recaptures. The `layout` is
+    "strings", "cells" or "sightings"."""
+    is_coded = "fates" in given or (_has_deaths(given) and histories.died is None)
+    if is_coded and layout != "sightings":
+        histories = from_codes(histories, given.get("kind"), given.get("fates"))
+    if histories.died is not None:
+        return histories
+    review = Review(histories.source, [], given.get("accept"))
     if layout != "sightings":
         patterns.check_live_dead_pairs(histories, review)
         patterns.check_last_states(histories, review, can_leave_out=layout == "cells")

@@ -10,10 +10,13 @@ from estim.arrays import Bools, Ints, positions
 from estim.data.histories import NOT_SAMPLED, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, one_of, whole_number
+from estim.readers.fates import collars, sheet
+from estim.readers.fates.vocabulary import DEAD, REMOVED, Fates
+from estim.readers.histories.breeding import with_births
 from estim.readers.histories.occasions import Occasions, RowDates, calendar_occasions, read_dates
 from estim.readers.histories.sessions import has_named_sessions, session_occasions
 from estim.readers.histories.stages import derive_stages
-from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
+from estim.readers.histories.traits import note_similar_names, read_traits
 from estim.readers.plausibility.deaths import check_live_sightings
 from estim.readers.plausibility.evidence import Sightings
 from estim.readers.plausibility.identity import check_identity
@@ -42,47 +45,49 @@ def from_sightings(
     conflicts: str = "last",
     immature_ages: int | None = None,
     not_released: Selection | None = None,
+    kind: str | None = None,
+    fates: Fates | None = None,
     **timing: Any,
 ) -> Histories:
     one_of(conflicts, "conflicts", CONFLICTS)
     animal = table.require("animal")
-    kind = _kind_of_occasion(table, occasion, timing)
-    derived = immature_ages is not None or bool(table.given.keys() & {"birth_year", "bred"})
-    if derived and ("state" in table.given or kind != "year"):
-        raise InputError(
-            "Stages are derived for years, in place of a state column. Remove one or the other."
-        )
+    period = _kind_of_occasion(table, occasion, timing)
+    derived = _stages_are_derived(table, period, immature_ages)
     state = None if derived else table.find("state")
-    derived |= not state and kind == "year" and table.has("birth_year") and table.has("bred")
-    losses = table.frame.index[losses_on_capture(table, not_released)]
+    fate = sheet.fates_of_rows(table, kind, fates, not_released)
+    no_sighting = fate.index[~sheet.is_live(sheet.of_rows(table, fate))]
     # "NA" can be an animal's name, so only an empty cell is a missing one.
     table.set_aside(table.frame[animal] == "", f'with no value for "{animal}"')
-    table.set_aside_missing(state)
     if state:
+        stateless = is_missing(table.frame[state]) & ~table.frame.index.isin(no_sighting)
+        table.set_aside(stateless, f'with no value for "{state}"')
         errors = list(filter(is_spreadsheet_error, table.texts(state, slice(None))))
         fault = "is a spreadsheet error. Correct it, or leave the cell empty."
         table.refuse_cells(table.frame[state].isin(errors).to_numpy(), state, fault)
     stages = None
-    if kind == "session":
+    if period == "session":
         order = None if occasion is None or isinstance(occasion, str) else occasion
         occasions = session_occasions(table, order, season, day_first, **timing)
     else:
-        when = read_dates(table, kind, season, day_first)
+        when = read_dates(table, period, season, day_first, fate.index[fate == DEAD].tolist())
         if derived:
-            stages, when = _with_stages(table, animal, when, immature_ages)
-        occasions = calendar_occasions(table, when, kind)
+            stages, when = _with_stages(table, animal, when, immature_ages, no_sighting)
+        if kind == "known_fate" and period == "year" and when.order is not None and not derived:
+            checks = _sightings(table, animal, when.bins - when.bins.min(), when.order)
+            if collars.are_frequent(checks):
+                return collars.from_dated_checks(table, checks, when.order, fate, state)
+        occasions = calendar_occasions(table, when, period)
     if occasions.order is None:
         occasions = occasions._replace(order=_order_of_dates(table, day_first))
-    lost = table.frame.index.isin(losses)
-    if dropped := len(losses) - int(lost.sum()):
-        table.caution(
-            f"{counted(dropped, 'row')} of animals not released were among those set aside, so "
-            "those animals count as released after their last sighting that was kept."
-        )
-    sightings = _sightings(table, animal, occasions)
-    _check(table, animal, sightings, lost)
+    sheet.note_dropped(table, fate)
+    sightings, others = _sightings(table, animal, occasions.of_rows, occasions.order), None
+    if "fate" in table.given:
+        occasions, others = sheet.take_out(table, occasions, sightings, fate)
+        sightings = _sightings(table, animal, occasions.of_rows, occasions.order)
+    lost = sheet.of_rows(table, fate) == REMOVED
+    _check(table, animal, sightings, lost, kind)
     if stages is not None:
-        code, states = _coded(*distinct_texts(pd.Series(stages.astype(str))))
+        code, states = _coded(*distinct_texts(stages[table.frame.index].astype(str)))
     elif state:
         code, states = _read_states(table, state, lost)
     else:
@@ -90,10 +95,10 @@ def from_sightings(
         table.notes.append(f"{table.source} has no state column, so all sightings are one state.")
     labels = [f'animal "{name}"' for name in sightings.names]
     check_size(table.source, len(occasions.times), len(states), len(labels))
-    codes = _fill_in(table, sightings.animals, code, occasions, conflicts, labels)
+    codes = _fill_in(table, sightings.animals, code, occasions, conflicts, labels, kind)
     released = _released(table, animal, sightings, lost)
     traits = read_traits(table, sightings.animals, labels, len(states))
-    return Histories(
+    histories = Histories(
         codes,
         np.ones(len(labels), dtype=np.int64),
         released,
@@ -105,6 +110,25 @@ def from_sightings(
         tuple(table.notes),
         **occasions.start,
     )
+    if period == "year":
+        histories = with_births(histories, table, sightings.animals, occasions.of_rows)
+    if others is None:
+        return histories
+    return sheet.add_fates(histories, sightings.names, others, kind or "recaptures")
+
+
+def _stages_are_derived(table: Table, period: str, immature_ages: int | None) -> bool:
+    """Beside a column of states, or without birth years, `bred` only gives births."""
+    asked = immature_ages is not None or "birth_year" in table.given
+    if (asked and "state" in table.given) or (
+        period != "year" and (asked or "bred" in table.given)
+    ):
+        raise InputError(
+            "Stages are derived for years, in place of a state column. Remove one or the other."
+        )
+    has_state = "state" in table.given if "bred" in table.given else table.has("state")
+    can_derive = period == "year" and table.has("birth_year") and table.has("bred")
+    return asked or (can_derive and not has_state)
 
 
 def _kind_of_occasion(table: Table, occasion: Any, timing: dict[str, Any]) -> str:
@@ -122,12 +146,14 @@ def _kind_of_occasion(table: Table, occasion: Any, timing: dict[str, Any]) -> st
 
 
 def _with_stages(
-    table: Table, animal: str, when: RowDates, immature_ages: int | None
-) -> tuple[Ints, RowDates]:
+    table: Table, animal: str, when: RowDates, immature_ages: int | None, no_sighting: pd.Index
+) -> tuple["pd.Series[int]", RowDates]:
+    """The stages by the index of their rows. The rows that are `no_sighting` need none."""
     immature = whole_number(2 if immature_ages is None else immature_ages, "immature_ages", 1, 40)
     stages = derive_stages(table, distinct_texts(table.frame[animal])[0], when.bins, immature)
-    table.set_aside(stages == 0, "of newborns, or whose stage the records do not show")
-    return stages[stages > 0], RowDates(when.bins[stages > 0], None, when.column)
+    kept = (stages > 0) | table.frame.index.isin(no_sighting)
+    table.set_aside(~kept, "of newborns, or whose stage the records do not show")
+    return pd.Series(stages[kept], table.frame.index), RowDates(when.bins[kept], None, when.column)
 
 
 def _order_of_dates(table: Table, day_first: bool | None) -> Ints | None:
@@ -144,23 +170,24 @@ def _order_of_dates(table: Table, day_first: bool | None) -> Ints | None:
     return readings[0].sort_key if len(readings) == 1 else None
 
 
-def _sightings(table: Table, column: str, occasions: Occasions) -> Sightings:
+def _sightings(table: Table, column: str, occasions: Ints, dated: Ints | None) -> Sightings:
     """Number the animals by name, so that the order of the rows changes nothing."""
     animals, names = distinct_texts(table.frame[column])
     animals, names = distinct_texts(pd.Series(categorical(animals, whole_names(names))))
     order = sorted(range(len(names)), key=names.__getitem__)
-    # Between files, a spreadsheet may have dropped the zeros of a name in one of them.
-    zeros = "0" if len(table.parts) > 1 else ""
-    note_similar_names(table, "animal", names, [name.casefold().lstrip(zeros) for name in names])
-    sampled = (np.bincount(occasions.of_rows) > 0).cumsum()[occasions.of_rows] - 1
-    times = sampled if occasions.order is None else sampled * 10**8 + occasions.order
+    sampled = (np.bincount(occasions) > 0).cumsum()[occasions] - 1
+    times = sampled if dated is None else sampled * 10**8 + dated
     return Sightings(np.argsort(order)[animals], [names[n] for n in order], sampled, times)
 
 
-def _check(table: Table, animal: str, sightings: Sightings, lost: Bools) -> None:
+def _check(table: Table, animal: str, sightings: Sightings, lost: Bools, kind: str | None) -> None:
+    # Between files, a spreadsheet may have dropped the zeros of a name in one of them.
+    zeros, names = "0" if len(table.parts) > 1 else "", sightings.names
+    note_similar_names(table, "animal", names, [name.casefold().lstrip(zeros) for name in names])
     check_names(table, animal, sightings)
     check_identity(table, animal, sightings)
-    check_live_sightings(table, sightings, lost)
+    if kind in (None, "recaptures", "live_dead"):
+        check_live_sightings(table, sightings, lost)
     for column, rows in table.unlabelled.items():
         if animal in rows and (count := int(rows[animal].isin(sightings.names).sum())):
             table.caution(
@@ -171,7 +198,13 @@ def _check(table: Table, animal: str, sightings: Sightings, lost: Bools) -> None
 
 
 def _fill_in(
-    table: Table, animals: Ints, code: Ints, occasions: Occasions, rule: str, labels: list[str]
+    table: Table,
+    animals: Ints,
+    code: Ints,
+    occasions: Occasions,
+    rule: str,
+    labels: list[str],
+    data_kind: str | None,
 ) -> np.ndarray:
     """The state of each animal on each occasion."""
     size, names, kind = len(occasions.times), occasions.names, occasions.kind
@@ -189,7 +222,7 @@ def _fill_in(
     missed = ~codes.any(axis=0)
     codes[:, missed] = NOT_SAMPLED
     table.note_columns()
-    if missed.any():
+    if missed.any() and data_kind not in ("known_fate", "recoveries"):
         caution = Caution(
             f"{table.source} has no sighting in {listed(names[n] for n in positions(missed))}. "
             f"Such a {kind} stays as an occasion without field work, on which resighting is 0."

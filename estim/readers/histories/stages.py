@@ -7,9 +7,8 @@ import pandas as pd
 
 from estim.arrays import Ints
 from estim.messages import counted
-from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts
-from estim.readers.tables.roles import simplify
-from estim.readers.tables.table import Table, folded
+from estim.readers.histories.breeding import read_young
+from estim.readers.tables.table import Table
 
 
 def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> Ints:
@@ -23,7 +22,7 @@ def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> In
     several = births.transform("nunique").to_numpy() > 1
     table.refuse_rows(several, "this animal has several birth years. Correct them.", column)
     age = years - births.transform("first").to_numpy()
-    answers = pd.Series(_yes_or_no(table, table.require("bred")))
+    answers = pd.Series(read_young(table, table.require("bred"))).clip(upper=1)
     bred = answers.groupby([animals, years]).transform("max").to_numpy()
     fault = "the animal was seen before its birth year, or that is not a whole year."
     table.refuse_rows((age < 0) | (age % 1 > 0), f"{fault} Check the row.")
@@ -53,24 +52,3 @@ def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> In
             "unrecorded in some adult years, and may have bred then."
         )
     return stages
-
-
-def _yes_or_no(table: Table, column: str) -> np.ndarray:
-    """Read a column as 1 for yes, 0 for no and NaN for missing. A count of young is a yes."""
-    codes, texts = distinct_texts(table.frame[column])
-    texts = [folded(text) for text in texts]
-    values = []
-    for code, text in enumerate(texts):
-        if text.lower() in MISSING:
-            values.append(np.nan)
-        elif text.isdecimal() or simplify(text) in (*YES, *NO):
-            values.append(float(int(text) > 0 if text.isdecimal() else simplify(text) in YES))
-        else:
-            fault = "is not yes, no or a number of young. Correct it."
-            table.refuse_cells(codes == code, column, fault)
-    if any(text.isdecimal() and int(text) > 1 for text in texts):
-        table.note(
-            f'"{column}" counts young, and the stages use only whether there were any. To fit the '
-            "counts, name this file under [births] too."
-        )
-    return np.array(values)[codes]

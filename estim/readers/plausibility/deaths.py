@@ -8,9 +8,10 @@ import numpy as np
 
 from estim.arrays import Bools, Ints
 from estim.messages import counted
+from estim.readers.fates.vocabulary import KINDS_WITH_DEATHS
 from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import CONVINCING, SUGGESTIVE, Sightings, chance_of_so_few
-from estim.readers.tables.findings import Finding, quoted
+from estim.readers.tables.findings import Finding, quoted, toml
 from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number
 from estim.readers.tables.roles import fitting, simplify
 from estim.readers.tables.table import Table, folded
@@ -59,11 +60,18 @@ def check_live_sightings(table: Table, sightings: Sightings, lost: Bools) -> Non
 
 
 def _death_remedy(table: Table, column: str, values: Sequence[str]) -> str:
-    """The ways to read rows of dead animals. A model that uses deaths as data belongs here too."""
+    """The ways to read rows of dead animals."""
     return (
-        "estim cannot yet use deaths as data. For animals found dead, write "
+        f"{_as_data(column, values)} To leave out the animals found dead, write "
         f"{table.line('leave_out', column, values)}. For animals that died or were removed when "
         f"they were caught, write {table.line('not_released', column, values)}."
+    )
+
+
+def _as_data(column: str, deaths: Sequence[str]) -> str:
+    return (
+        f"{KINDS_WITH_DEATHS} With it, write columns = {toml({'fate': column})} and fates = "
+        f"{toml({'dead': list(deaths[:40])})}."
     )
 
 
@@ -107,7 +115,7 @@ def _by_words(
     if dead.any() and absent.any():
         remedy = (
             f"{_absence_remedy(table, column.name, values)} Deaths at capture belong in "
-            "not_released instead."
+            f"not_released instead. {_as_data(column.name, [*deaths, *remarks])}"
         )
     text = (
         f'{counted(rows.sum(), "row")} with {quoted(values)} in "{column.name}" '

@@ -5,52 +5,48 @@ import numpy as np
 
 from estim.arrays import last_true
 from estim.data.histories import Histories
+from estim.data.kinds import KINDS
 from estim.messages import counted
 from estim.readers.plausibility.evidence import CONVINCING, chance_of_so_few
 from estim.readers.tables.findings import Finding, Review
 
 
-def check_live_dead_pairs(histories: Histories, review: Review) -> None:
-    """In MARK's pairs (LDLD), marking is in the first of a pair, and nothing follows a death in the
-    second."""
-    if histories.occasions % 2 or histories.occasions < 4:
-        return
+def kind_of_pairs(histories: Histories) -> str | None:
+    """The kind of data that some histories would be as MARK's pairs (LDLD), if they look so.
+    Marking is in the first of a pair, and nothing follows a death in the second."""
+    if histories.died is not None or histories.occasions % 2 or histories.occasions < 4:
+        return None
     seen = histories.codes > 0
     live, dead = seen[:, ::2], seen[:, 1::2]
     if not dead.any() or (histories.first % 2).any():
-        return
+        return None
     last = last_true(seen)
     if (dead.sum(axis=1) != last % 2).any():
-        return
+        return None
     # A few histories of live recaptures can have this pattern by chance.
     distinct, intervals = len(np.unique(seen, axis=0)), dead.any(axis=0).sum()
     passed = histories.counts @ live[:, 1:].any(axis=1)
     if intervals < 2 or not (distinct >= 6 or (distinct >= 4 and histories.animals >= 30)):
-        return
+        return None
     if histories.occasions == 4 and not (passed >= 10 and histories.counts @ dead[:, 0] >= 10):
+        return None
+    if (live.sum(axis=1) == 1).all():
+        return "recoveries"
+    return "live_dead" if (dead & ~live).any() else "known_fate"
+
+
+def check_live_dead_pairs(histories: Histories, review: Review) -> None:
+    if (kind := kind_of_pairs(histories)) is None:
         return
-    if not (dead & ~live).any() and (live.sum(axis=1) > 1).any():
-        kind = "known fates, in which every death is found"
-        advice = (
-            "Fit them in MARK's known-fate model. Keeping the first character of each pair would "
-            "turn censored animals into deaths."
-        )
-    elif (live.sum(axis=1) > 1).any():
-        kind = "live recaptures together with dead recoveries"
-        advice = (
-            "Fit them in MARK's joint model; or keep the first character of each pair, which gives "
-            "apparent survival from the live recaptures alone."
-        )
-    else:
-        kind = "dead recoveries"
-        advice = "Fit them in MARK's recovery models: they hold no live recaptures."
-    example = histories.labels[int(dead.any(axis=1).argmax())]
+    example = histories.labels[int((histories.codes[:, 1::2] > 0).any(axis=1).argmax())]
     text = (
-        f"the histories look like live-dead pairs (LDLD) of {kind}. No animal is first seen in an "
-        f"even column, or seen again after one (as in {example}). estim fits live recaptures, and "
-        f"cannot yet fit this kind; it would read {histories.occasions} live occasions."
+        f"the histories look like live-dead pairs (LDLD) of {KINDS[kind].words}. No animal is "
+        f"first seen in an even column, or seen again after one (as in {example}). They would be "
+        f"read as {histories.occasions} live occasions."
     )
-    review.report(Finding("pairs", [], text, advice, serious=True))
+    review.report(
+        Finding("pairs", [], text, f'To read them so, write kind = "{kind}".', serious=True)
+    )
 
 
 def check_last_states(histories: Histories, review: Review, can_leave_out: bool) -> None:
@@ -79,7 +75,10 @@ def check_last_states(histories: Histories, review: Review, can_leave_out: bool)
             way = (
                 f'write leave_out = {{ state = "{state}" }}' if can_leave_out else "replace it by 0"
             )
-            remedy = f"If it means that the animal was found dead, {way}."
+            remedy = (
+                f'If it means that the animal was found dead, write kind = "live_dead" and fates = '
+                f'{{ dead = "{state}" }}; or to leave the deaths out, {way}.'
+            )
             review.report(Finding("state", [state], text, remedy, serious=False))
 
 
@@ -102,6 +101,7 @@ def check_third_sightings(histories: Histories, review: Review) -> None:
             "animals, and would count as live ones."
         )
         remedy = (
-            "estim cannot yet fit dead recoveries. If they are such, use MARK's models for them."
+            'If they are, write kind = "recoveries", and mark the deaths: in a column named as '
+            "fate, with a code listed in fates, or as live-dead pairs."
         )
         review.report(Finding("recoveries", [], text, remedy, serious=False))

@@ -44,7 +44,8 @@ class ExposureCounts:
         self.rows, outcome, forms = (column.astype(np.int64) for column in whole)
         self.cell, firsts = distinct([outcome, forms, length], len(length))
         self._cells = Exposures(outcome[firsts], forms[firsts], length[firsts])
-        self.counts: Floats = np.bincount(self.cell, self.amounts * histories.counts[self.rows])
+        weights = self.amounts * histories.counts[self.rows]
+        self.counts: Floats = np.bincount(self.cell, weights).astype(float)
         self.work = len(self.counts)
 
     def lay_out(self, blocks: Mapping[str, Ints]) -> Exposures:

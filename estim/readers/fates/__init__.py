@@ -1,0 +1,1 @@
+"""Reading deaths: pairs, a column or cells of fates, and biographies."""

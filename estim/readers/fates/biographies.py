@@ -1,0 +1,268 @@
+"""Biographies: a row for each animal, or for each spell in which it was watched."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Bools, Floats, Ints
+from estim.data.biographies import (
+    CENSORED,
+    DIED,
+    DISAPPEARANCES,
+    DISAPPEARED,
+    Biographies,
+    Offspring,
+)
+from estim.data.histories import Histories, Trait
+from estim.data.sexes import SEX, are_female, are_male
+from estim.messages import InputError, counted, one_of, whole_number
+from estim.readers.fates.spells import Spells, read_spells, read_times
+from estim.readers.fates.vocabulary import DEAD, NOT_FOUND, Fates, read_fates
+from estim.readers.histories.traits import note_similar_names, read_traits
+from estim.readers.tables.numbers import (
+    MISSING,
+    NO,
+    YES,
+    distinct_texts,
+    is_missing,
+    state_names,
+)
+from estim.readers.tables.roles import Role, simplify
+from estim.readers.tables.table import Table, folded
+
+_ENTRY = r"entry|start|first|enter|entered|begin"
+_EXIT = r"exit|end|stop|last|depart|departure"
+# These are the roles of biographies alone. They also have an animal, a fate, a state and a year.
+ROLES = {
+    "birth_date": Role(r"birth_?date|date_(of_)?birth|dob|birth", r"born|birth_year"),
+    "entry_date": Role(rf"({_ENTRY})_?date|date_(of_)?({_ENTRY})|date_in", r"entry|first_seen"),
+    "exit_date": Role(
+        rf"({_EXIT})_?date|date_(of_)?({_EXIT})|date_out", r"exit|departure|(date_)?last_seen"
+    ),
+    "death_date": Role(r"death_?date|date_(of_)?death|dod|date_died"),
+    "entry_age": Role(rf"({_ENTRY})_?age|age_(at_)?({_ENTRY})|age_in"),
+    "exit_age": Role(rf"({_EXIT})_?age|age_(at_)?({_EXIT})|age_out"),
+    "died": Role(r"died|dead|death"),
+    "mother": Role(r"(mother|mom|mum|dam)(_?(id|name))?|mere|madre|mae"),
+    "sex": Role(SEX),
+}
+# Spells that overlap by less than this many years, about two days, only touch.
+_TOUCHING = 0.006
+_FEW_REPEATS = 0.02
+
+
+def from_biographies(
+    table: Table,
+    age_classes: Mapping[str, int] | None = None,
+    fates: Fates | None = None,
+    disappeared: str | None = None,
+    day_first: bool | None = None,
+) -> Histories:
+    animal, names = _animals(table)
+    deaths = read_times(table, "death_date", day_first)
+    spells = read_spells(table, animal, deaths, day_first)
+    end = _ends(table, deaths, fates, disappeared)
+    order = np.lexsort((end != CENSORED, spells.exit_age, spells.entry_age, animal))
+    _check(table, animal, names, spells, end, order)
+    states = None if age_classes else _states(table)
+    sex = _sexes(table)
+    offspring = _offspring(table, animal, names, spells, sex, order)
+    table.note_columns()
+    if sex is not None:
+        del table.given["sex"]  # It stays a group for the formulas.
+    traits = read_traits(table, np.arange(len(animal)), table.row_labels())
+    if not spells.knows_ages and age_classes:
+        raise InputError(f"{table.source}: age_classes needs ages. Name birth_date or entry_age.")
+    classes = _classes(table, age_classes, spells, offspring) if states is None else {}
+    return Biographies(
+        animal=animal[order],
+        names=names,
+        entry_age=spells.entry_age[order].clip(min=0),
+        exit_age=spells.exit_age[order].clip(min=0),
+        end=end[order],
+        born=None if spells.born is None else spells.born[order],
+        age_classes=classes,
+        source=table.source,
+        states=None if states is None else states[order],
+        knows_ages=spells.knows_ages,
+        disappeared=disappeared,
+        traits=tuple(Trait(name, values[order], fault) for name, values, fault in traits),
+        offspring=offspring,
+        notes=tuple(table.notes),
+    ).histories()
+
+
+def _animals(table: Table) -> tuple[Ints, list[str]]:
+    """Numbered by name, so that the order of the rows changes nothing."""
+    if (column := table.find("animal", loosely=True)) is None:
+        table.note("no column names the animals, so each row is one.")
+        return np.arange(len(table.frame)), table.row_labels()
+    table.refuse_rows(
+        (table.frame[column] == "").to_numpy(), "the name is missing. Add it.", column
+    )
+    codes, texts = distinct_texts(table.frame[column])
+    animal, names = pd.factorize(np.array(state_names(texts), dtype=object)[codes], sort=True)
+    note_similar_names(table, "animal", list(names), [name.casefold() for name in names])
+    return animal, list(names)
+
+
+def _ends(
+    table: Table, deaths: Floats | None, fates: Fates | None, disappeared: str | None
+) -> Ints:
+    if "fate" not in table.given and (column := table.find("died")):
+        codes, texts = distinct_texts(table.frame[column])
+        answers = {**dict.fromkeys(("1", *YES), DIED), **dict.fromkeys(("0", *NO), CENSORED)}
+        end = np.array([answers.get(simplify(folded(text)), -1) for text in texts])[codes]
+        fault = "is not 1 for a death or 0. For other words, name the column as fate."
+        table.refuse_cells(end < 0, column, fault)
+    elif deaths is not None and not table.has("fate"):
+        end = np.where(np.isnan(deaths), CENSORED, DIED)
+    else:
+        fate = read_fates(table, table.require("fate"), fates)
+        end = np.select([fate == DEAD, fate == NOT_FOUND], [DIED, DISAPPEARED], CENSORED)
+    if deaths is not None:
+        fault = "there is a date of death, but the animal is not said to have died. Correct it."
+        table.refuse_rows(~np.isnan(deaths) & (end != DIED), fault)
+    if ending := table.given.get("exit_date"):
+        undated = is_missing(table.frame[ending]) & (deaths is None or np.isnan(deaths))
+        table.refuse_rows(undated & (end != CENSORED), "the exit has no date. Give it.", ending)
+    if disappeared is not None:
+        one_of(disappeared, "disappeared", DISAPPEARANCES)
+    elif (gone := end == DISAPPEARED).any():
+        raise InputError(
+            f"{table.source}: {counted(gone.sum(), 'animal')} disappeared for no known cause "
+            f'({table.name_rows(gone)}). Write disappeared = "dead" or disappeared = "censored". '
+            "The report shows the result both ways."
+        )
+    return end
+
+
+def _check(
+    table: Table, animal: Ints, names: list[str], spells: Spells, end: Ints, order: Ints
+) -> None:
+    def refuse(wrong: Bools, fault: str) -> None:
+        if wrong.any():
+            table.refuse_rows(wrong, f'animal "{names[animal[wrong.argmax()]]}" {fault}.')
+
+    refuse(spells.entry_age < -_TOUCHING, "enters before its birth. Correct the dates")
+    refuse(spells.exit_age < spells.entry_age, "has an exit before its entry. Correct them")
+    before = np.full(len(animal), -1)
+    before[order[1:]] = np.where(np.diff(animal[order]) == 0, order[:-1], -1)
+    later = before >= 0
+    after_death = later & (end[before] == DIED)
+    refuse(after_death & (end == DIED), "dies a second time. Correct one of its rows")
+    refuse(after_death, "is watched after its death. Correct one of its rows")
+    refuse(later & (end[before] == DISAPPEARED), "is back, so censor the spell before this one")
+    overlap = later & (spells.entry_age < spells.exit_age[before] - _TOUCHING)
+    if (overlap := overlap & ~_few_repeats(table, spells, overlap, before)).any():
+        other = table.row_labels([before[overlap.argmax()]])[0]
+        refuse(overlap, f"has a spell that overlaps the one in {other}. Correct them")
+    if spells.born is not None and "birth_date" in table.given:
+        refuse(later & (spells.born != spells.born[before]), "has two dates of birth. Keep one")
+
+
+def _few_repeats(table: Table, spells: Spells, overlap: Bools, before: Ints) -> Bools:
+    """A table by group can list a spell under two groups, as in the year in which one split. A few
+    such rows are only doubted, since they hardly change the answer."""
+    entry, exit_, cells = spells.entry_age, spells.exit_age, table.frame.to_numpy()
+    repeats = overlap & (entry == entry[before]) & (exit_ == exit_[before])
+    repeats &= (cells != cells[before]).any(axis=1)
+    years, total = (exit_ - entry)[repeats].sum(), (exit_ - entry).sum()
+    if not 0 < years < _FEW_REPEATS * total:
+        return np.zeros_like(repeats)
+    table.caution(
+        f"{counted(repeats.sum(), 'row')} ({table.name_rows(repeats)}) give a spell that the same "
+        f"animal has in another row too. So {years:.1f} years at risk count twice, which lowers "
+        f"the death rate by about {years / total:.1%} of itself. Keep one row for each spell."
+    )
+    return repeats
+
+
+def _states(table: Table) -> np.ndarray | None:
+    if (column := table.find("state")) is None:
+        return None
+    table.refuse_rows(is_missing(table.frame[column]), "the stage is missing. Give it.", column)
+    codes, texts = distinct_texts(table.frame[column])
+    return np.array(state_names(texts))[codes]
+
+
+def _sexes(table: Table) -> Floats | None:
+    """1 for a female, 0 for a male, and otherwise NaN."""
+    if (column := table.find("sex")) is None:
+        return None
+    texts = table.frame[column].to_numpy(dtype=object)
+    return np.select([are_female(texts), are_male(texts)], [1, 0], np.nan)
+
+
+def _offspring(
+    table: Table, animal: Ints, names: list[str], spells: Spells, sex: Floats | None, order: Ints
+) -> Offspring | None:
+    """The births that fall within a spell of the mother, by the position of that spell in
+    `order`."""
+    if (column := table.find("mother")) is None:
+        return None
+    if spells.born is None or not spells.knows_ages or sex is None or not (sex == 1).any():
+        table.caution(
+            f'"{column}" gives no births, since they need dates of birth and a column sex that '
+            'names the females, as "F" does.'
+        )
+        return None
+    texts = np.array(state_names(list(table.frame[column])), dtype=object)
+    mother = pd.Index(names).get_indexer(pd.Index(texts))
+    is_first = np.isin(np.arange(len(animal)), order[np.diff(animal[order], prepend=-1) != 0])
+    is_male = np.bincount(animal, sex == 0) > 0
+    wrong = (mother >= 0) & (is_male[mother] | (mother == animal))
+    table.refuse_cells(wrong, column, "is a male, or the animal itself. Correct the mother.")
+
+    young = pd.DataFrame({"row": np.arange(len(animal)), "animal": mother, "time": spells.born})
+    born = spells.born[order]
+    watched = pd.DataFrame({"spell": np.arange(len(order)), "animal": animal[order], "born": born})
+    watched = watched.assign(time=born + spells.entry_age[order], end=born + spells.exit_age[order])
+    births = pd.merge_asof(
+        young[is_first & (mother >= 0)].sort_values("time"),
+        watched.sort_values("time"),
+        on="time",
+        by="animal",
+    )
+    births = births[births["time"] <= births["end"] + _TOUCHING].sort_values(["spell", "time"])
+    if births.empty:
+        table.caution(f'no birth falls in a time when the mother in "{column}" was watched.')
+        return None
+    counted_rows = np.isin(np.arange(len(animal)), births["row"])
+    named = np.array([text.lower() not in MISSING for text in texts])
+    in_study = is_first & (spells.entry_age < _TOUCHING) & ~counted_rows
+    table.note(f"{counted(len(births), 'birth')} fell in a time when the mother was watched.")
+    for rows, why in ((in_study & ~named, "no mother"), (in_study & named, "no watched mother")):
+        if rows.any():
+            table.caution(
+                f"{counted(rows.sum(), 'animal')} watched from birth had {why} "
+                f"({table.name_rows(rows)}), and count as no one's young. If the mothers are in "
+                "the table, name them, or births are too low."
+            )
+    female = (np.bincount(animal, sex == 1) > 0) | np.isin(np.arange(len(names)), mother)
+    age = np.minimum(births["time"], births["end"]) - births["born"]
+    spell = births["spell"].to_numpy(dtype=np.int64)
+    return Offspring(spell, age.to_numpy(), sex[births["row"]], female[animal[order]])
+
+
+def _classes(
+    table: Table, given: Mapping[str, int] | None, spells: Spells, offspring: Offspring | None
+) -> dict[str, int]:
+    if given:
+        ages = {str(k): whole_number(age, f"age_classes.{k}", 0, 150) for k, age in given.items()}
+        ages = dict(sorted(ages.items(), key=lambda item: item[1]))
+        if len(set(ages.values())) < len(ages):
+            raise InputError(f"age_classes has two stages that start at one age: {dict(given)}.")
+        youngest = min(ages.values())
+        fault = f"the animal enters below the age of {youngest}. Add a class that starts at 0."
+        table.refuse_rows(spells.entry_age < youngest - _TOUCHING, fault)
+        return ages
+    if offspring is None or (mature := int(offspring.age.min())) == 0:
+        return {"1": 0}
+    ages = {"infant": 0, "juvenile": 1, "adult": mature} if mature > 1 else {"young": 0, "adult": 1}
+    table.note(
+        f"the youngest mother was {mature}, so the stages start at the ages "
+        f"{', '.join(f'{age} ({name})' for name, age in ages.items())}. age_classes gives others."
+    )
+    return ages

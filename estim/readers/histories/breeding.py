@@ -1,0 +1,72 @@
+"""The births that a table of sightings records beside them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, Ints
+from estim.data.births import Births
+from estim.data.histories import Histories
+from estim.data.sexes import are_male, names_the_sex
+from estim.messages import InputError
+from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Table, folded
+
+
+def read_young(table: Table, column: str) -> Floats:
+    """The number of young in each row: 1 for yes, 0 for no, and NaN where it is missing."""
+    codes, texts = distinct_texts(table.frame[column])
+    values = []
+    for code, text in enumerate(map(folded, texts)):
+        if text.lower() in MISSING:
+            values.append(np.nan)
+        elif text.isdecimal() or simplify(text) in (*YES, *NO):
+            values.append(float(text if text.isdecimal() else simplify(text) in YES))
+        else:
+            fault = "is not yes, no or a number of young. Correct it."
+            table.refuse_cells(codes == code, column, fault)
+    return np.array(values)[codes]
+
+
+def with_births(histories: Histories, table: Table, animals: Ints, occasions: Ints) -> Histories:
+    """A column that only has a usual header may hold something else, and then gives none."""
+    if len(columns := table.candidates("bred")) != 1:
+        return histories
+    try:
+        young = read_young(table, columns[0])
+    except InputError:
+        if "bred" in table.given:
+            raise
+        return histories
+    return replace(histories, births=_births(histories, young, animals, occasions))
+
+
+def _births(histories: Histories, young: Floats, animals: Ints, occasions: Ints) -> Births | None:
+    """A row for each female and year with a record, in the stages that have any young. Of several
+    records in a year, the largest counts."""
+    rows = pd.Series(young).groupby([animals, occasions]).max().dropna()
+    animal, occasion = (rows.index.get_level_values(level).to_numpy() for level in (0, 1))
+    kept = np.ones(len(rows), dtype=bool)
+    for trait in histories.traits:
+        if names_the_sex(trait.name) and not trait.fault:
+            kept = ~are_male(trait.values)[animal]
+    stage, counts = histories.codes[animal, occasion] - 1, np.array(rows, dtype=np.int64)
+    kept &= np.isin(stage, stage[kept & (counts > 0)])
+    if not kept.any():
+        return None
+    traits = {t.name: t._replace(values=t.values[animal[kept]]) for t in histories.traits}
+    return Births(
+        years=histories.times[occasion[kept]].astype(np.int64),
+        young=counts[kept],
+        mothers=np.ones(kept.sum(), dtype=np.int64),
+        daughters=np.full(kept.sum(), np.nan),
+        states=np.array(histories.states)[stage[kept]] if len(histories.states) > 1 else None,
+        traits=traits,
+        source=histories.source,
+        notes=(
+            f"{histories.source}: births are those of the females seen, in the stages that have "
+            "any young.",
+        ),
+    )
