@@ -6,13 +6,14 @@ from typing import Any
 from estim.readers import births, life_table, troops
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
 from estim.readers.histories.read import HISTORY_ROLES, text_layout
-from estim.readers.plausibility.counts import ONE_ANIMAL, numbers_the_rows
+from estim.readers.plausibility.counts import animal_column, numbers_the_rows
 from estim.readers.tables.dates import month_number
 from estim.readers.tables.numbers import MISSING, is_number
 from estim.readers.tables.roles import Role
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
+from estim.readers.weather.across import year_columns
 
 _ROLES = {
     **HISTORY_ROLES,
@@ -53,7 +54,7 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
     if dated and _is_births(table):
         return "births"
     # A row for each animal can give the size of its group, but a group can have an "id" too.
-    is_troop = table.matching(_ROLES["size"].usual) and not table.matching(ONE_ANIMAL)
+    is_troop = table.matching(_ROLES["size"].usual) and not animal_column(table)
     # "nombre" is a name in Spanish, and a number in French.
     sizes = [name for name in table.candidates("size") if _holds_numbers(table, name)]
     sizes = [name for name in sizes if not numbers_the_rows(table, name)]
@@ -81,7 +82,7 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
 def _is_rain(table: Table, dated: bool, marked: bool) -> bool:
     if sum(1 for name in table.frame.columns if month_number(name)) >= 12:
         return True
-    if gauge.year_columns(table) and not table.has("animal"):
+    if year_columns(table) and not table.has("animal"):
         labels = table.texts(table.frame.columns[0], slice(None))
         return table.has("month") or sum(1 for label in labels if month_number(label)) >= 12
     dated = dated or bool(table.matching("column_1"))

@@ -55,6 +55,14 @@ FILES = {
     ),
     "years across": MONTHS.rename_axis("Month").to_csv() + "Total," + ",".join(map(str, ANNUAL)),
     "named months": MONTHS.set_axis(MONTHLY.index[:12].strftime("%b")).to_csv(),
+    "unit in a title": lines(MONTHLY / 25.4, "{t:%Y-%m},{rain}", "Rainfall (inches)\ndate,rain"),
+    "unit in a column": lines(MONTHLY / 10, "{t:%Y-%m},{rain},cm", "date,rain,unit"),
+    "summaries": lines(MONTHLY, "{t:%Y,%m},{rain}", "year,month,rain") + "\n1993,Annual,812",
+    "days by months": DAILY.groupby([DAILY.index.year, DAILY.index.day, DAILY.index.strftime("%b")])
+    .sum()
+    .unstack()
+    .rename_axis(["year", "day"])
+    .to_csv(),
     "one row": ANNUAL.to_frame("Forest").T.rename_axis("station").to_csv(),
     "days by years": DAILY.groupby([DAILY.index.dayofyear, DAILY.index.year])
     .sum()

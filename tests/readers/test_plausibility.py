@@ -62,6 +62,21 @@ def test_a_row_for_every_animal_and_year_is_doubted_whatever_its_header():
     assert strings(read_histories(grid, **line(message, "leave_out"))) == records(LIVE)
 
 
+def test_lesser_doubts_about_a_column_of_fates_are_cautions():
+    later = [DEATHS[IS_DEAD].assign(year=DEATHS["year"] + lag) for lag in range(1, 8)]
+    repeated = (
+        pd.concat([DEATHS, *later]).query("year <= 2008").replace({"alive": "1", "dead": "2"})
+    )
+    searched = SHEET[SHEET["status"] != "dead"]
+    coded = searched.replace({"alive": "P", "missed": "Q"})
+    for sheet in (repeated, coded, searched.replace({"missed": "unknown"})):
+        (caution,) = cautions(read_histories(sheet))
+        assert strings(read_histories(sheet, **line(caution, "leave_out"))) == records(LIVE)
+    assert '"D" in "status"' in refusal(
+        read_histories, DEATHS[:12].replace({"alive": "A", "dead": "D"})
+    )
+
+
 def test_words_of_death_about_something_else_are_quiet():
     rng = np.random.default_rng(1)
     last_fate = LIVE["tag"].map(SHEET.groupby("tag")["status"].last()).replace("missed", "alive")

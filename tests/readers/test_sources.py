@@ -142,6 +142,21 @@ def test_sessions_are_ordered_and_spaced_by_their_dates(gap, unit, step):
     assert np.diff(data.times) == pytest.approx(step, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("form", "step", "unit"), [("%d/%m/%Y", "7D", "day"), ("%b %Y", "2MS", "month")]
+)
+def test_columns_that_are_headed_by_dates(write, form, step, unit):
+    dates = pd.date_range("2019-06-01", periods=8, freq=step).strftime(form)
+    data = read_histories(
+        write("w.csv", pd.DataFrame(MATRIX, columns=dates).rename_axis("id").to_csv())
+    )
+    assert (strings(data), data.time_unit, set(np.diff(data.times))) == (
+        TRUTH,
+        unit,
+        {int(step[0])},
+    )
+
+
 def test_sessions_without_dates():
     index = LIVE["year"] - 2001
     sheet = LIVE.drop(columns="year")

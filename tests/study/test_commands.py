@@ -30,6 +30,7 @@ def command(*arguments):
         ("0,2\n0.5,0.8\n", ["as matrix"]),
         ("year,young,mothers\n1990,3,5\n1991,4,6\n", ["as births", "7 young"]),
         ("tag,year,GroupSize\na,1990,2\nb,1990,2\na,1991,9\n", ["as histories", "2 animals"]),
+        ("ID,year,sex,GroupSize\na,1990,f,2\na,1991,f,9\n", ["as histories", "1 animal"]),
         ("Ring_number,DateofCapture\na,1990-05-01\na,1991-05-01\n", ["as histories", "1 animal"]),
         ("band,Ringed_year\na,1990\na,1991\n", ["as histories", "1 animal"]),
         ("year,rain_onsite\n1990,800\n1991,900\n", ["as rainfall", "mean 850"]),

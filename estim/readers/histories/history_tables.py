@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, check_size
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
 from estim.readers.histories.history_strings import decode, occasion_times
+from estim.readers.histories.sessions import dated_times
 from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
 from estim.readers.plausibility import words
 from estim.readers.plausibility.years import far_from_the_rest
-from estim.readers.tables.dates import season_start
+from estim.readers.tables.dates import dated_headers, season_start
 from estim.readers.tables.findings import quoted, toml
 from estim.readers.tables.numbers import (
     MISSING,
@@ -45,9 +47,11 @@ def unnamed_history(table: Table) -> str | None:
 
 
 def occasion_columns(table: Table) -> dict[str, int]:
-    """The longest run of columns named by years, or by one word and a number."""
+    """The longest run of columns named by years, by dates, or by one word and a number."""
     if not table.has_header:
         return {name: number for number, name in enumerate(_unnamed_occasions(table), 1)}
+    if days := dated_headers(table.matching(".*")):
+        return {name: n for n, name in enumerate(sorted(days, key=days.__getitem__), 1)}
     runs: dict[str, dict[str, int]] = {}
     for name in table.matching(".*"):
         if year := season_start(name):
@@ -140,9 +144,13 @@ def from_occasion_columns(
             f'"{next(iter(timing))}" does not apply to {table.source}, whose columns carry '
             "their years. Remove it."
         )
+    start: dict[str, Any] = {}
+    if not timing and (days := dated_headers(names)):
+        times, start = dated_times(table, names, np.array([days[name] for name in names], float))
+        timing = {"first_occasion": times[0], "intervals": np.diff(times)}
     timing.setdefault("first_occasion", int(numbers[0]))
     times = occasion_times(codes, table.source, table.notes, **timing)
-    return _histories(table, codes, states, times, frequencies, labels)
+    return replace(_histories(table, codes, states, times, frequencies, labels), **start)
 
 
 def _check_column_years(table: Table, names: list[str], numbers: Ints) -> None:

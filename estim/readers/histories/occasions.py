@@ -135,7 +135,8 @@ def _readings(table: Table, needs_month: bool, day_first: bool | None) -> tuple[
         return column, dates.possible_dates(table, column, day_first)
     column = table.require("year")
     month = table.require("month") if needs_month and not has_parts else table.find("month")
-    parts = [month, table.find("day") if month else table.find("day_of_year")]
+    by_ordinal = not month and (needs_month or "day_of_year" in table.given)
+    parts = [month, table.find("day_of_year") if by_ordinal else month and table.find("day")]
     if not needs_month and any(part and is_missing(table.frame[part]).any() for part in parts):
         # An optional part is used only if every row has it.
         parts = [month if month and not is_missing(table.frame[month]).any() else None, None]

@@ -56,7 +56,7 @@ def session_occasions(
     if table.has("date", loosely=True) or has_days or season is not None:
         days = read_dates(table, "day", season, day_first).bins
     elif order is None and all(map(_names_a_month, table.texts(column, slice(None)))):
-        days = dates.day_numbers(dates.possible_dates(table, column, day_first)[0]) + 14
+        days = dates.day_numbers(dates.possible_dates(table, column, day_first)[0])
     elif table.has("year"):
         table.set_aside_missing(table.require("year"))
     codes, names = _named(table, column, order)
@@ -67,7 +67,7 @@ def session_occasions(
         codes, names, middles = _by_date(table, column, codes, names, days)
     check_size(table.source, len(names), 1)
     if days is not None and intervals is None and first_occasion is None:
-        times, start = _dated_times(table, names, middles)
+        times, start = dated_times(table, names, middles)
     else:
         times = spaced_times(len(names), table.source, first_occasion, intervals)
         if intervals is None:
@@ -108,6 +108,7 @@ def _in_order(
         alike = len({re.sub(r"[0-9]+", "0", name.casefold()) for name in names}) == 1
         # In "2/2019" the first number is not the one that decides.
         if not alike or any(len(found) > 1 and len(found[0]) < len(found[-1]) for found in numbers):
+            names = sorted(names, key=lambda name: dates.month_number(name) or 0)
             raise InputError(
                 f'{table.source} has no dates, and the names in "{column}" do not show the order '
                 f"of the sessions. List them in order, as in occasion = {toml(names[:40])}."
@@ -161,21 +162,21 @@ def _by_date(
     return of_rows, labels, sessions["middle"].to_numpy()
 
 
-def _dated_times(table: Table, names: list[str], middles: Floats) -> tuple[Floats, dict[str, int]]:
+def dated_times(table: Table, names: list[str], middles: Floats) -> tuple[Floats, dict[str, int]]:
     """The times in the unit that is nearest to the usual gap, so that survival is of a usual
     size."""
     usual = np.median(np.diff(middles))
     times: Any
-    first = dates.from_day_numbers(middles[:1].astype(np.int64))
+    when = dates.from_day_numbers(np.floor(middles).astype(np.int64))
     if usual >= _BY_YEAR:
         unit, start = "year", {}
-        when = dates.from_day_numbers(middles.astype(np.int64))
         new_year = dates.day_numbers(when._replace(month=0 * when.month, day=0 * when.day))
         times = when.year + np.minimum((middles - new_year) / _YEAR_DAYS, 0.999).round(3)
     elif usual >= _BY_MONTH:
-        unit, start = "month", {"first_month": int(12 * first.year[0] + first.month[0] - 1)}
-        first_day = middles[0] // 1 - first.day[0] + 1
-        times = (1 + 12 * (middles - first_day) / _YEAR_DAYS).round(2)
+        unit, start = "month", {"first_month": int(12 * when.year[0] + when.month[0] - 1)}
+        times = (1 + 12 * (middles - middles[0] + when.day[0] - 1) / _YEAR_DAYS).round(2)
+        if (when.day == 1).all():  # These name whole months.
+            times = (12 * when.year + when.month - start["first_month"]).astype(float)
     else:
         unit, start = "day", {"first_day": int(middles[0] // 1)}
         times = (1 + middles - middles[0] // 1).round(1)
@@ -184,5 +185,5 @@ def _dated_times(table: Table, names: list[str], middles: Floats) -> tuple[Float
         raise InputError(
             f"{table.source}: the sessions {pair} have the same date. Give them one name."
         )
-    table.note(f"each session is timed by the mean date of its rows. Survival is per {unit}.")
+    table.note(f"the occasions are spaced by their dates, and survival is per {unit}.")
     return times, start

@@ -147,7 +147,8 @@ def _order_of_dates(table: Table, day_first: bool | None) -> Ints | None:
 def _sightings(table: Table, column: str, occasions: Occasions) -> Sightings:
     """Number the animals by name, so that the order of the rows changes nothing."""
     animals, names = distinct_texts(table.frame[column])
-    animals, names = distinct_texts(pd.Series(categorical(animals, whole_names(names))))
+    if (whole := whole_names(names)) is not names:
+        animals, names = distinct_texts(pd.Series(categorical(animals, whole)))
     order = sorted(range(len(names)), key=names.__getitem__)
     # Between files, a spreadsheet may have dropped the zeros of a name in one of them.
     zeros = "0" if len(table.parts) > 1 else ""

@@ -14,8 +14,10 @@ from estim.readers.tables.roles import with_word
 from estim.readers.tables.table import Table
 from estim.readers.tables.totals import check_last_row
 
-ONE_ANIMAL = r"(animal|individual|indiv|ind|bird|tag|ring)(_?(id|no|nr|number|code|name))?"
-_ONE_TROOP = with_word("group|troop|herd|flock|pack|party|date|year", unless="size")
+_ONE_ANIMAL = r"(animal|individual|indiv|ind|bird|tag|ring)(_?(id|no|nr|number|code|name))?"
+_TROOP = "group|troop|herd|flock|pack|party"
+_SOME_NAME = with_word("id|name", unless=f"{_TROOP}|site|species|observer|transect|record|obs")
+_OF_ONE_ANIMAL = with_word("sex|mass|weight", unless="ratio|mean|total")
 _NINES = re.compile(r"9{2,}")
 
 
@@ -70,20 +72,33 @@ def _check_largest(
     table.doubt(column, texts, text, remedy, serious=is_code or ratio >= absurd)
 
 
+def animal_column(table: Table) -> str | None:
+    """A column that names single animals: by its header, or as a name beside a sex or a mass."""
+    found = table.matching(_ONE_ANIMAL) or (
+        table.matching(_OF_ONE_ANIMAL) and table.matching(_SOME_NAME)
+    )
+    return next(
+        (name for name in found if table.frame[name].nunique() > 0.05 * len(table.frame)), None
+    )
+
+
 def _check_rows_are_troops(table: Table, size: str) -> None:
     """In a row for each animal, a troop comes once for each member, so large ones count more."""
-    for column in table.matching(ONE_ANIMAL)[:1]:
-        shared = table.frame[[size, *table.matching(_ONE_TROOP)]]
-        repeated = shared.duplicated().mean() if shared.shape[1] > 1 else 0
-        if table.frame[column].nunique() < 0.05 * len(table.frame):  # These are not names.
-            return
+    troops = table.matching(with_word(_TROOP, unless="size|type"))
+    times = table.matching(with_word("date|year"))
+    repeated = table.frame[[size, *troops, *times]].duplicated().mean() if troops or times else 0
+    column = animal_column(table)
+    serious = bool(column and (repeated > 0.2 or table.matching(_OF_ONE_ANIMAL)))
+    if troops and repeated > 0.5:
+        column = column or next(iter(table.matching(_SOME_NAME)), None)
+    if column:
         text = (
             f'it has a column "{column}", so each row may be one animal and not one troop. Large '
             "troops would then be counted once for each member, and the mean size would be too "
             "high."
         )
         remedy = "If so, keep one row for each troop and count."
-        table.doubt(column, [], text, remedy, serious=bool(repeated > 0.2))
+        table.doubt(column, [], text, remedy, serious=serious)
 
 
 def _check_living_mothers(table: Table, young: Ints) -> None:

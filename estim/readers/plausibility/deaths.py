@@ -22,6 +22,7 @@ _ASKS_SEEN = _QUESTION.format(
     r"seen|sighted|resighted|detected|detections?|observed|captured|caught|present|presence|found"
     r"|located|vu|visto|presente|times_seen|(n|no|number)_(of_)?(sightings|detections|captures)"
 )
+_OF_SIGHTING = r"status|fate|signal|outcome|result|obs|observation|count|n"
 _AGE = r"(\w+_)?age(_\w+)?"
 _END_OF_PERIOD = r"(end|exit|stop)_(age|date)|(age|date)_(end|exit)"
 _MOST_CLASSES = 12
@@ -54,8 +55,20 @@ def check_live_sightings(table: Table, sightings: Sightings, lost: Bools) -> Non
             doubted |= rows
     for finding in _last_records(table, columns, sightings, doubted):
         table.review.report(finding)
-    if not doubted.any() and (panel := _full_panel(table, columns, sightings)):
+    if not doubted.any() and (panel := next(_unbroken_records(table, columns, sightings), None)):
         table.review.report(panel)
+        doubted |= table.frame[panel.subject].isin(panel.values).to_numpy()
+    for column in columns:
+        values = [] if words.is_about_others(column.name) else words.other_than_alive(column.texts)
+        rows = column.rows_with(values) & ~doubted
+        if rows.any() and not _describes_animals(column.rows_with(values), sightings):
+            values = table.texts(column.name, rows)
+            text = (
+                f'"{column.name}" says that some animals were alive, but has {quoted(values)} in '
+                f"{counted(rows.sum(), 'row')} ({table.name_rows(rows)}), which count as live too."
+            )
+            remedy = _absence_remedy(table, column.name, values)
+            table.doubt(column.name, values, text, remedy, serious=False)
 
 
 def _death_remedy(table: Table, column: str, values: Sequence[str]) -> str:
@@ -82,9 +95,7 @@ def _by_words(
     if deaths or remarks:
         any_death = column.rows_with([*deaths, *remarks])
         # An animal that is seen again did not die, so there the word is about something else.
-        seen_again = (
-            sightings.times < sightings.greatest(sightings.times, ~any_death)[sightings.animals]
-        )
+        seen_again = sightings.is_followed_outside(any_death)
         share = np.bincount(column.codes, seen_again) / np.bincount(column.codes)
         again = dict(zip(column.texts, share, strict=True))
         if remarks and seen_again[column.rows_with(remarks)].mean() > 0.3:
@@ -132,7 +143,11 @@ def _telling_values(column: _Column) -> tuple[list[str], list[str], list[str], b
                 return noes, [], [], True
             if re.fullmatch(f"{_ASKS_SEEN}|{_ASKS_ALIVE}", header):
                 return [], [], noes or blanks, True
-    if words.is_about_others(column.name) or not words.ANY_WORD.search("\n".join(texts)):
+    if words.is_about_others(column.name):
+        return [], [], [], False
+    if len(texts) <= _MOST_CLASSES and any(initials := words.initials_of_fates(column.name, texts)):
+        return initials[0], [], initials[1], True
+    if not words.ANY_WORD.search("\n".join(texts)):
         return [], [], [], False
     of_fate = words.tells_of_fate(column.name, texts)
     worded = [text for text in texts if words.ANY_WORD.search(text)]
@@ -234,28 +249,53 @@ def _chance_of_ending(rows: Bools, compared: Bools, sightings: Sightings) -> flo
     return chance_of_so_few(weight * sightings.is_followed[rows].sum(), trials, weight * expected)
 
 
-def _full_panel(table: Table, columns: list[_Column], sightings: Sightings) -> Finding | None:
-    """If every animal has a row on every occasion to the end, some rows are no sightings."""
-    occasions = sightings.occasions.max() + 1
-    reaches_end = sightings.greatest(sightings.occasions) == occasions - 1
-    if len(sightings.names) < 10 or sightings.spans.mean() < 3 or reaches_end.mean() < 0.99:
-        return None
-    if len(np.unique(sightings.cells)) < 0.99 * sightings.spans.sum():
-        return None
+def _unbroken_records(
+    table: Table, columns: list[_Column], sightings: Sightings
+) -> Iterator[Finding]:
+    """Rows that go on whether or not the animal is there. Only if that is so for every animal to
+    the end of the study is there no other reading."""
+    if len(sightings.names) < 10 or sightings.spans.mean() < 2:
+        return
+    is_panel = sightings.has_no_gaps and sightings.reaches_end.mean() >= 0.99
     for column in columns:
-        if len(column.texts) > 4 or column.name == table.given.get("state"):
+        if len(column.texts) > _MOST_CLASSES or fitting(_AGE, [column.name]):
             continue
-        pairs = np.unique(sightings.animals * 4 + column.codes)
-        if len(pairs) > 1.2 * len(sightings.names):
-            at_first = np.bincount(column.codes[~sightings.is_resighting], minlength=4)
-            noes = [t for t in column.texts if folded(t) == "0" or simplify(t) in ("", *NO)]
-            values = noes or [column.texts[int(at_first[: len(column.texts)].argmin())]]
-            text = (
-                "every animal has a row on every occasion from its first to the end, so none would "
-                f'ever die or be missed. Perhaps {quoted(values)} in "{column.name}" means that it '
-                f"was not seen ({table.name_rows(column.rows_with(values))})."
-            )
-            return Finding(
-                column.name, values, text, _absence_remedy(table, column.name, values), True
-            )
-    return None
+        at_first = np.bincount(column.codes[~sightings.is_resighting], minlength=len(column.texts))
+        noes = [text for text in column.texts if folded(text) == "0" or simplify(text) in ("", *NO)]
+        values = noes or [column.texts[int(at_first.argmin())]]
+        rows = column.rows_with(values)
+        having = np.bincount(sightings.animals[rows], minlength=len(sightings.names))
+        changing = ((having > 0) & (having < sightings.counts)).mean()
+        is_state = column.name == table.given.get("state")
+        could_say = len(column.texts) <= 4 and changing > 0.2 and not is_state
+        if serious := bool(is_panel and could_say and sightings.spans.mean() >= 3):
+            sign = "every animal has a row on every occasion from its first to the end"
+        elif (having > 0).sum() < 8 or rows[~sightings.is_resighting].any():
+            continue
+        elif _goes_on_to_the_end(rows, having > 0, sightings):
+            sign = "every animal that gets this value has rows to the end of the study"
+        elif sightings.has_no_gaps and not is_state and _comes_and_goes(column, rows, sightings):
+            sign = "no animal lacks a row between its first and its last"
+        else:
+            continue
+        text = (
+            f'{quoted(values)} in "{column.name}" may mean that the animal was dead or not seen '
+            f"({table.name_rows(rows)}), since {sign}. Such rows count as live sightings."
+        )
+        remedy = _absence_remedy(table, column.name, values)
+        yield Finding(column.name, values, text, remedy, serious)
+
+
+def _goes_on_to_the_end(rows: Bools, animals: Bools, sightings: Sightings) -> bool:
+    """Whether a value is never left, and its animals, unlike the others, never drop out."""
+    reaches_end = sightings.reaches_end
+    if not reaches_end[animals].all() or sightings.is_followed_outside(rows)[rows].any():
+        return False
+    at_risk = (rows & (sightings.occasions < sightings.occasions.max())).sum()
+    return bool(at_risk >= 40 and (~reaches_end[~animals]).sum() > 0.1 * (~animals).sum())
+
+
+def _comes_and_goes(column: _Column, rows: Bools, sightings: Sightings) -> bool:
+    return bool(
+        fitting(_OF_SIGHTING, [column.name]) and sightings.is_followed_outside(rows)[rows].any()
+    )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
 
@@ -46,15 +47,41 @@ class Sightings:
         """Whether the animal has a later row."""
         return self.times < self.greatest(self.times)[self.animals]
 
+    def is_followed_outside(self, rows: Bools) -> Bools:
+        """Whether the animal has a later row that is not one of these."""
+        return self.times < self.greatest(self.times, ~rows)[self.animals]
+
+    @cached_property
+    def reaches_end(self) -> Bools:
+        """For each animal, whether it has a row on the last occasion."""
+        return self.greatest(self.occasions) == self.occasions.max()
+
+    @cached_property
+    def has_no_gaps(self) -> bool:
+        """Whether hardly any animal lacks a row between its first occasion and its last."""
+        return bool(self.occasions_seen.sum() >= 0.99 * self.spans.sum())
+
     @cached_property
     def cells(self) -> Ints:
         """A number for each animal and occasion."""
         return self.animals * (self.occasions.max() + 1) + self.occasions
 
     @cached_property
+    def occasions_seen(self) -> Ints:
+        """For each animal, the occasions on which it has a row."""
+        animals = pd.unique(self.cells) // (self.occasions.max() + 1)
+        return np.bincount(animals, minlength=len(self.names))
+
+    @cached_property
+    def moments(self) -> Ints:
+        """A number for each animal and time, counted from 0."""
+        times, distinct = pd.factorize(self.times)
+        return pd.factorize(self.animals * len(distinct) + times)[0]
+
+    @cached_property
     def in_order(self) -> Ints:
-        """The rows by animal, and then by time."""
-        return np.lexsort((self.times, self.animals))
+        """The rows by animal, and then by occasion."""
+        return np.argsort(self.cells)
 
 
 def chance_of_so_few(successes: float, trials: float, expected: float) -> float:

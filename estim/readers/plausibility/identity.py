@@ -107,9 +107,9 @@ def _check_two_lives(
     known = levels >= 0
     rows = pd.DataFrame({"animal": sightings.animals, "time": sightings.times, "level": levels})
     rows = rows[known]
-    moments: Ints = np.asarray(rows.groupby(["animal", "time"]).ngroup())
-    at_once = _has_several(moments, levels[known], len(rows))[moments]
-    together = rows["animal"][at_once].nunique() >= enough
+    moments = sightings.moments[known]
+    at_once = _has_several(moments, levels[known], len(levels))[moments]
+    together = len(pd.unique(sightings.animals[known][at_once])) >= enough
     if not (together or is_place):
         return False
     # Under shared marks the column explains the repeated rows, and each value has lives of its own.
@@ -131,7 +131,7 @@ def _check_two_lives(
         f"{quoted(table.texts(column, first))} ({table.name_rows(first)}). Each name counts as one "
         "animal."
     )
-    serious = bool(is_place and explains)
+    serious = bool(is_place and (explains or _are_unrelated(rows, lives)))
     table.doubt(column, [], text, _shared_remedy(table, animal, column), serious=serious)
     return True
 

@@ -14,12 +14,13 @@ from estim.readers.tables.table import Table
 _NO_MARK = re.compile(
     r"(?i)(un|not[ _-]?|no[ _-]?)(mark|tag|band|ring|collar|identifi|read|id)(g?ed|able)?"
     r"([ _-]\D*)?"
-    r"|unk(nown)?|unk?n|inconnue?|desconocid[oa]|desconhecid[oa]|non[ _-](bagu|marqu)[eé]e?"
+    r"|unk(nown)?|unk?n|un[bmr]|inconnue?|desconocid[oa]|desconhecid[oa]|non[ _-](bagu|marqu)[eé]e?"
     r"|(sin|sem)[ _-](marca|anillo|anilha)|escaped?|missing|illegible|n/a|-[19]+(\.0)?"
     r"|[-?.*/ ]+|[x?]{2,}([-./_ ][x?]+)+|x{3,}"
 )
 # These can also be names, so they are doubted only on the evidence of their rows.
 _PERHAPS_NO_MARK = re.compile(r"(?i)0+(\.0)?|9{2,}|na|nan|null|none|new|no|x{1,2}|u|um|nd|nt")
+_HAS_A_NUMBER = re.compile(r"[2-8]")
 _FEWEST_ANIMALS = 10
 
 
@@ -28,8 +29,11 @@ def check_names(table: Table, column: str, sightings: Sightings) -> None:
     names, spans = sightings.names, sightings.spans
     # In a name made of several columns, it is the mark that can be missing.
     marks = [name.rpartition(" / ")[2] for name in names] if table.name_parts else names
-    coded = np.array([bool(_NO_MARK.fullmatch(m)) or is_spreadsheet_error(m) for m in marks])
-    perhaps = np.array([bool(_PERHAPS_NO_MARK.fullmatch(mark)) for mark in marks])
+    coded, perhaps = np.zeros((2, len(marks)), dtype=bool)
+    for at, mark in enumerate(marks):
+        if not _HAS_A_NUMBER.search(mark):
+            coded[at] = bool(_NO_MARK.fullmatch(mark)) or is_spreadsheet_error(mark)
+            perhaps[at] = bool(_PERHAPS_NO_MARK.fullmatch(mark))
     ordinary = ~coded & ~perhaps
     if ordinary.sum() >= _FEWEST_ANIMALS and perhaps.any():
         unlike = _is_unlike_the_rest(marks, perhaps, ordinary)
@@ -57,7 +61,7 @@ def check_names(table: Table, column: str, sightings: Sightings) -> None:
 def _exceeds_all(sightings: Sightings, ordinary: Bools, factors: Ints) -> Bools:
     """The names with some times more rows than any ordinary one, or with far more repeats."""
     counts, spans = sightings.counts, sightings.spans
-    repeats = counts - np.bincount(np.unique(sightings.cells) // (sightings.occasions.max() + 1))
+    repeats = counts - sightings.occasions_seen
     most = counts[ordinary].max()
     return (spans > 1) & ((counts > factors * most) | (repeats > 2 * repeats[ordinary].max() + 1))
 

@@ -2,6 +2,7 @@
 
 import re
 
+from estim.readers.tables.numbers import MISSING
 from estim.readers.tables.roles import simplify
 
 _DEATH = (
@@ -18,7 +19,13 @@ _ABSENCE = (
     r"|no_(signal|sighting|detection|contact)|lost_(signal|contact)|signal_lost"
 )
 _GONE = r"absente?|ausente|missing|missed|lost|gone|disappeared|vanished|disparue?|desaparecid[oa]"
-_ALIVE = r"alive|live|living|seen|present|presente|sighted|resighted|found|vivante?|viv[oa]"
+_LIVING = r"alive|live|living|vivante?|viv[oa]"
+_ALIVE = rf"{_LIVING}|seen|present|presente|sighted|resighted|found|located"
+_HANDLED = (
+    r"new|(re)?(captured?|caught|trap(ped)?|released?|marked|ringed|banded|tagged|collared)|recap"
+    r"|born|observed|injured|wounded|sick|healthy|ok|good|poor|breeding|pregnant"
+)
+_INITIALS = {"A", "L", "S", "D", "M", "NF", "NS", "U"}
 _OTHERS = (
     r"mother|father|dam|sire|mate|partner|chicks?|pups?|infants?|young|offspring|calf|cubs?|lamb"
     r"|fawn|nests?|nestlings?|eggs?|clutch|brood|litter|tree|snag|wood|branch|plant|prey|battery"
@@ -70,4 +77,26 @@ def means_death(text: str, of_fate: bool = False) -> bool:
 
 
 def means_absence(text: str, of_fate: bool = False) -> bool:
-    return bool(re.fullmatch(f"{_ABSENCE}|{_GONE}" if of_fate else _ABSENCE, simplify(text)))
+    simple = simplify(text)
+    if of_fate and _has(_ABSENCE, simple) and not is_about_others(text):
+        return True
+    return bool(re.fullmatch(f"{_ABSENCE}|{_GONE}" if of_fate else _ABSENCE, simple))
+
+
+def initials_of_fates(header: str, texts: list[str]) -> tuple[list[str], list[str]]:
+    """In a column of fates with only such initials as A, D and NF, those for dead and not found."""
+    codes = {text: text.upper() for text in texts if text.lower() not in MISSING}
+    if not _has(_FATE_HEADER, simplify(header)) or not {*codes.values()} <= _INITIALS:
+        return [], []
+    if not {*codes.values()} & {"A", "L", "S"}:
+        return [], []
+    dead = [text for text, code in codes.items() if code == "D"]
+    return dead, [text for text, code in codes.items() if code in ("NF", "NS")]
+
+
+def other_than_alive(texts: list[str]) -> list[str]:
+    """In a column that says "alive", the values that do not say as much."""
+    if len(texts) > 20 or not any(re.fullmatch(_LIVING, simplify(text)) for text in texts):
+        return []
+    given = [text for text in texts if text.lower() not in MISSING]
+    return [text for text in given if not _has(f"{_ALIVE}|{_HANDLED}", simplify(text))]

@@ -39,6 +39,8 @@ def check_years(table: Table, column: str, years: Ints, *, serious: bool) -> Non
         past = years[years <= now]
         if len(past) and years[years > now].min() > past.max() + _LEAST_GAP:
             far |= years > now
+    if not far.any():
+        far, serious = far_from_the_rest(years, least_gap=3), False
     report_far(table, column, years, far, str, serious=serious)
 
 

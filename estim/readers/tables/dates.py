@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
+from estim.messages import InputError
 from estim.readers.tables.numbers import distinct_texts
 from estim.readers.tables.roles import OTHER_EVENTS, Role, simplify, with_word
 from estim.readers.tables.table import Table
@@ -18,7 +19,7 @@ MONTH = Role(r"month|mon|mo|mois|mes|month_of")
 DAY = Role(r"day|dd|dy|jour|dia|day_of_month")
 DAY_OF_YEAR = Role(r"doy|[yj]_?day|day_of_(the_)?year|year_day|(julian|ordinal)(_?(day|date))?")
 LOOSE_DATE = with_word(
-    r"[a-z]*date(of|time)?[a-z]*(?<!update)(?<!validated)(?<!updated)|fecha|datum",
+    r"date(of[a-z]*|time)?|((re)?capture|obs|ring(ing)?|trap|sample|survey|collect)date|fecha|datum",
     unless=f"{OTHER_EVENTS}|julian|ordinal",
 )
 _MONTH_NAMES = (
@@ -163,6 +164,37 @@ def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Da
         span = f"{readings[0].year.min()} to {readings[0].year.max()}"
         table.caution(f"two-digit years were read as {span}.")
     return readings
+
+
+def dated_headers(headers: list[str]) -> dict[str, int]:
+    """The headers that are dates, or a month and a year, with their day numbers. The order of day
+    and month is the one that makes dates of them all, and then the one that puts them in order."""
+    parts = {
+        name: _parts(_TIME_OF_DAY.sub("", re.sub("^[Xx](?=[0-9])", "", name))) for name in headers
+    }
+    # "2001.2" is more likely a second session than February, and "2001-02" can be a season.
+    parts = {
+        name: own
+        for name, own in parts.items()
+        if len(own) > 2 or min(map(len, own), default=0) > 1
+    }
+    if len([name for name in headers if season_start(name)]) > 1:
+        return {}
+    readings = []
+    for order in ("dm", "md"):
+        dates = {name: _date(own, order) for name, own in parts.items() if len(own) > 1}
+        if known := {name: date for name, date in dates.items() if date}:
+            numbers = day_numbers(Dates(*np.array(list(known.values())).T))
+            readings.append(dict(zip(known, numbers.tolist(), strict=True)))
+    most = max(map(len, readings), default=0)
+    complete = [days for days in readings if len(days) == most > 1]
+    rising = [days for days in complete if sorted(days.values()) == list(days.values())] or complete
+    if any(days != rising[0] for days in rising):
+        raise InputError(
+            f'The header "{next(iter(rising[0]))}" and those after it could have the day or the '
+            "month first. Write them as in 1994-03-15."
+        )
+    return rising[0] if rising else {}
 
 
 def unambiguous(

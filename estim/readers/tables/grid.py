@@ -55,7 +55,7 @@ def read_grids(
 ) -> list[Grid]:
     """The grid of a text file or a DataFrame, or of each sheet or R object that is asked for."""
     if isinstance(source, pd.DataFrame):
-        _refuse_keys("a DataFrame", sheet=sheet, separator=separator, encoding=encoding)
+        _refuse_sheet(sheet, "a DataFrame")
         frame = source.reset_index(allow_duplicates=True) if any(source.index.names) else source
         return [_from_frame(frame, "the DataFrame")]
     if not isinstance(source, str | os.PathLike):
@@ -76,15 +76,16 @@ def read_grids(
         titles, notes = _choose_sheets(sizes, sheet, name, "table")
         grids = [replace(_from_frame(frames[title], name), notes=notes) for title in titles]
     else:
-        _refuse_keys(f"{name}, which is not a workbook or an R file", sheet=sheet)
+        _refuse_sheet(sheet, name)
         return [_from_text(data, name, separator, encoding)]
     return [replace(grid, sheet=title) for grid, title in zip(grids, titles, strict=True)]
 
 
-def _refuse_keys(kind: str, **keys: Any) -> None:
-    for key, value in keys.items():
-        if value is not None:
-            raise InputError(f"{key} does not apply to {kind}. Remove it.")
+def _refuse_sheet(sheet: Sheets, source: str) -> None:
+    if sheet is not None:
+        raise InputError(
+            f"sheet applies to a workbook or an R file, and not to {source}. Remove it."
+        )
 
 
 def _choose_sheets(

@@ -28,11 +28,13 @@ _NEAR_ROWS = 40
 
 
 class Body(NamedTuple):
-    """The rows below the header, under their headers, and the unit that a row of units gives."""
+    """The rows below the header, under their headers; the unit that a row of units gives; and
+    the lines above the header."""
 
     frame: pd.DataFrame
     has_header: bool
     units: dict[str, str]
+    titles: list[str]
     notes: list[str]
 
 
@@ -78,7 +80,8 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
             frame = frame[~repeated]
     units = _units(unit_rows[0], header) if unit_rows else {}
     by_name = {name: units[n] for n, name in zip(kept, names, strict=True) if n in units}
-    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, notes)
+    above = [" ".join(row) for number, row in grid.head.items() if number < start]
+    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, above, notes)
 
 
 def _names(source: str, header: list[str], kept: list[int], recognised: Recognised) -> list[str]:

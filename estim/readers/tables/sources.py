@@ -55,7 +55,7 @@ def read_table(source: Sources, roles: Mapping[str, Role], options: TableOptions
         grids = read_grids(entry["file"], **saved)
         loaded += [(grid, entry) for grid in grids]
     names = _part_names([grid for grid, _ in loaded])
-    parts = []
+    parts, named = [], set()
     for name, (grid, entry) in zip(names, loaded, strict=True):
         own = entry.get("columns") or {}
         check_keys(own, roles, f"{name}: columns")
@@ -64,11 +64,12 @@ def read_table(source: Sources, roles: Mapping[str, Role], options: TableOptions
             # Among several files, a header that one lacks is looked for by its role there.
             if len(loaded) == 1 or role in own or all(map(part.header_like, as_texts(headers))):
                 _name_role(part, role, as_texts(headers))
+        named |= set(part.given)
         select_rows(part, entry.get("where"), entry.get("leave_out"))
         parts.append(part)
     table = parts[0] if len(parts) == 1 else stack(parts, [grid for grid, _ in loaded])
     for role, headers in (options.columns or {}).items():
-        if role not in table.given:
+        if role not in named:
             _name_role(table, role, as_texts(headers))
     table.review = Review(table.source, table.notes, options.accept)
     return table
@@ -156,7 +157,7 @@ def _as_table(
 
     body = read_body(grid, recognised)
     table = Table(body.frame, name, roles, [*grid.notes, *(f"{name}: {n}" for n in body.notes)])
-    table.has_header = body.has_header
+    table.has_header, table.titles = body.has_header, body.titles
     table.headers[0] |= {column: f"{column} ({unit})" for column, unit in body.units.items()}
     table.review = Review(name, table.notes, options.accept)
     selections = (options.where, options.leave_out, entry.get("where"), entry.get("leave_out"))

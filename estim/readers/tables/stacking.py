@@ -43,6 +43,7 @@ def stack(parts: list[Table], grids: list[Grid]) -> Table:
     notes = dict.fromkeys(note for part in parts for note in part.notes)
     table = Table(pd.DataFrame(columns, index), listed(names, 2), parts[0].roles, notes)
     table.parts, table.given = names, given
+    table.titles = [title for part in parts for title in part.titles]
     table.has_header = all(part.has_header for part in parts)
     table.headers = [
         {name: part.headers[0].get(own, own) for name, own in common.items()}
@@ -87,7 +88,9 @@ def combine_columns(table: Table, columns: Sequence[str]) -> str:
 
 def whole_names(texts: list[str]) -> list[str]:
     """pandas writes a column of whole numbers as 101.0 if any is missing."""
-    plain = state_names(texts) if any(text.endswith(".0") for text in texts) else texts
+    if not any(text.endswith(".0") for text in texts):
+        return texts
+    plain = state_names(texts)
     return texts if any(re.fullmatch(r"[0-9]+[.,][0-9]+", text) for text in plain) else plain
 
 
@@ -226,7 +229,9 @@ def _share_dates(parts: list[Table], grids: list[Grid]) -> None:
                 part.note(f"its rows are of {years[0]}, the year in its name.")
                 break
     dated = [part for part in parts if has_date(part)]
-    if dated and not all(part.has("year") for part in parts):
+    if any("year" not in part.given and not part.matching(roles["year"].usual) for part in dated):
+        if len(dated) == len(parts):
+            return
         for part in parts:
             if part in dated:
                 part.find("date", loosely=True)

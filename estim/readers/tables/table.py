@@ -33,6 +33,7 @@ class Table:
     ) -> None:
         self.frame, self.source, self.roles, self.notes = frame, source, roles, list(notes)
         self.has_header = True
+        self.titles: list[str] = []
         self.given: dict[str, str] = {}
         self.review = Review(source, self.notes, None)
         # The name of each file or sheet, and the header of each column there, with its unit.

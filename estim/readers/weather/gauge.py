@@ -1,20 +1,18 @@
 """A gauge's table in any layout, as a list of dated readings."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
-from estim.messages import InputError, counted, listed
+from estim.arrays import Floats
 from estim.readers.tables import dates
 from estim.readers.tables.dates import Dates
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number, to_numbers
 from estim.readers.tables.roles import YEAR, Role, simplify, with_word
 from estim.readers.tables.table import Table
-from estim.readers.tables.totals import check_total_column
-from estim.readers.weather.amounts import Amounts
+from estim.readers.weather.across import read_across
+from estim.readers.weather.amounts import Amounts, read_values
 from estim.readers.weather.noaa import with_flags
 
 _RAIN = (
@@ -49,12 +47,16 @@ ROLES = {
         r"|(accum\w*|period)_days|days_of_accum\w*|n?days_accum\w*|period"
     ),
 }
-_TRACES = ("t", "tr", "trace", "traza", "ip")
+_SUMMARY = re.compile(r"(?i)ann?u[ae]l|ann|year|max(imum)?|min(imum)?|median|s\.?d\.?|st\.? ?dev")
 _LOOKS_LIKE_A_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{4}-[0-9]{2}$")
 
 
 def read_amounts(table: Table, day_first: bool | None) -> Amounts:
-    if "rain" not in table.given and (wide := _read_across(table)):
+    for column in {table.frame.columns[0], *table.candidates("month")}:
+        labels = [text for text in table.texts(column, slice(None)) if _SUMMARY.fullmatch(text)]
+        if labels and len(table.frame) > 1 and not table.frame[column].isin(labels).all():
+            table.set_aside(table.frame[column].isin(labels), "of summaries", str)
+    if "rain" not in table.given and (wide := read_across(table)):
         return wide
     # Beside "yyyy" and a column of rain, "mm" is the month.
     is_short = table.matching("yyyy|yy") and table.matching(ROLES["rain"].loose)
@@ -64,84 +66,12 @@ def read_amounts(table: Table, day_first: bool | None) -> Amounts:
     if table.find("rain") is None and table.find("rain", loosely=True) is None:
         _guess_rain_column(table)
     rain = table.require("rain")
-    values = _values(table, [rain], allow_traces=bool(when.month.any()))[:, 0]
+    values = read_values(table, [rain], allow_traces=bool(when.month.any()))[:, 0]
     amounts = with_flags(table, rain, Amounts.of(when, values, np.arange(len(values)), rain))
     if when.day.all() and len(np.unique(12 * when.year + when.month)) < len(values):
         amounts = _with_days_covered(table, amounts._replace(seconds=_seconds(table, when)))
     table.note_columns()
     return amounts
-
-
-def year_columns(table: Table) -> dict[str, int]:
-    """The columns that are headed by a year, if there are several."""
-    years = {}
-    for name in table.unused():
-        match = re.fullmatch(r"(?i)[xy]?((?:1[89]|20)[0-9]{2})", name)
-        if year := int(match[1]) if match else dates.season_start(name):
-            years[name] = year
-    return years if len(years) > 1 else {}
-
-
-def _read_across(table: Table) -> Amounts | None:
-    """Read a table that has months, days or years across its columns."""
-    months = {name: dates.month_number(name) for name in table.unused()}
-    if len(wide := {name: month for name, month in months.items() if month}) > 1:
-        return _read_wide(table, wide, "month")
-    numbered = {}
-    for name in table.unused():
-        if match := re.fullmatch(r"(d|day|dia|j|m|x|v|value)?_?([0-9]{1,2})", simplify(name)):
-            numbered[name] = int(match[2])
-    if len(numbered) in (12, 31):
-        return _read_wide(table, numbered, "month" if len(numbered) == 12 else "day")
-    years = year_columns(table)
-    return _read_years_across(table, years) if years else None
-
-
-def _read_years_across(table: Table, years: dict[str, int]) -> Amounts:
-    """A column for each year, with one row of totals or a row for each month or day."""
-    others = [name for name in table.unused() if name not in years]
-    if len(table.frame) > 1 and others and not (table.has("month") or table.has("day_of_year")):
-        table.given["day_of_year" if len(table.frame) > 360 else "month"] = others[0]
-    month = table.find("month")
-    day = table.find("day") if month else table.find("day_of_year")
-    if month:
-        is_total = table.frame[month].str.fullmatch("(?i)ann?u[ae]l|ann|year").to_numpy(dtype=bool)
-        table.set_aside(is_total, "of totals", str)
-    elif not day and len(table.frame) > 1:
-        raise InputError(
-            f"{table.source} has a column for each year and several rows. Add a column that names "
-            "each row's month, or keep one station's row with where."
-        )
-    # The months and days are read as those of a leap year.
-    table.frame = table.frame.assign(**{" year": "2000"})
-    within = dates.from_columns(table, " year", month, day)
-    values = _values(table, list(years), allow_traces=bool(month or day)).ravel()
-    rows = np.repeat(np.arange(len(table.frame)), len(years))
-    year = np.tile(list(years.values()), len(table.frame))
-    when = Dates(year, within.month[rows], within.day[rows])
-    if month and not day:
-        when = when._replace(year=year + _runs_on(table, within.month, "column")[rows])
-    elif day and not month:
-        ordinal = table.whole_numbers(day, least=1, most=366)[rows]
-        when = dates.from_day_numbers(
-            dates.day_numbers(Dates(year, 0 * year, 0 * year)) + ordinal - 1
-        )
-        # Day 366 of a common year becomes 32 December, which must then be empty.
-        past = when.year != year
-        when = Dates(year, np.where(past, 12, when.month), np.where(past, 32, when.day))
-    table.note(f"read a column for each year, from {min(years.values())} to {max(years.values())}.")
-    return Amounts.of(when, values, rows)
-
-
-def _runs_on(table: Table, months: Ints, line: str) -> Ints:
-    """Months that run in order from another than January make a rain year. Return 1 for those that
-    are of the next calendar year."""
-    if shifted := months[0] != 1 and len(months) == 12 and (np.diff(months) % 12 == 1).all():
-        table.caution(
-            f"each {line} starts in month {months[0]}, and was read as running on into the year "
-            "after the one that it names."
-        )
-    return (shifted & (months < months[0])).astype(np.int64)
 
 
 def _dates(table: Table, day_first: bool | None) -> Dates:
@@ -200,7 +130,7 @@ def _with_days_covered(table: Table, amounts: Amounts) -> Amounts:
     """GHCN keeps a total over several days in a column of its own, MDPR."""
     values = amounts.values
     for column in table.matching("mdpr"):
-        several = amounts._replace(values=_values(table, [column], allow_traces=True)[:, 0])
+        several = amounts._replace(values=read_values(table, [column], allow_traces=True)[:, 0])
         totals = with_flags(table, column, several).values
         values = np.where(totals >= 0, totals + np.nan_to_num(values).clip(min=0), values)
     for column in table.candidates("days"):
@@ -234,55 +164,3 @@ def _guess_rain_column(table: Table) -> None:
     if len(numeric) == 1:
         table.given["rain"] = numeric[0]
         table.caution(f'"{numeric[0]}", the only column of numbers, was taken as the rain.')
-
-
-def _read_wide(table: Table, columns: dict[str, int], kind: str) -> Amounts:
-    """A row for each year with a column for each month, or for each month with one for each day."""
-    size = 12 if kind == "month" else 31
-    numbers = np.array(list(columns.values()))
-    if sorted(numbers) != list(range(1, size + 1)):
-        raise InputError(
-            f"{table.source} has columns for the {kind}s {listed(columns, 31)}. Give each of the "
-            f"{size} once, or give annual totals."
-        )
-    if table.find("year") is None and table.frame.columns[0] not in columns:
-        table.given["year"] = table.frame.columns[0]
-    parts = (table.require("year"), table.require("month") if kind == "day" else None)
-    when = dates.from_columns(table, *parts, None)
-    table.note(f'read a column for each {kind}, by "{parts[0]}".')
-    cells = _values(table, list(columns), allow_traces=True)
-    names = (
-        when.year
-        if kind == "month"
-        else list(map(dates.month_label, 12 * when.year + when.month - 1))
-    )
-    check_total_column(table, np.where(cells < 0, np.nan, cells), list(names))
-    values = cells.ravel()
-    rows, within = np.repeat(np.arange(len(when.year)), size), np.tile(numbers, len(when.year))
-    if kind == "day":
-        return Amounts.of(Dates(when.year[rows], when.month[rows], within), values, rows)
-    later = np.tile(_runs_on(table, numbers, "row"), len(when.year))
-    return Amounts.of(Dates(when.year[rows] + later, within, 0 * within), values, rows)
-
-
-def _values(table: Table, columns: Sequence[str], allow_traces: bool) -> Floats:
-    """The cells of one file share one decimal mark. In a day or a month, a trace counts as 0."""
-    codes, texts = table.distinct_cells(columns)
-    codes = codes.reshape(-1, len(columns))
-    if allow_traces and (traces := [n for n, text in enumerate(texts) if text.lower() in _TRACES]):
-        table.note(f"{counted(np.isin(codes, traces).sum(), 'trace')} of rain counted as 0.")
-        texts = ["0" if n in traces else text for n, text in enumerate(texts)]
-    if starred := [
-        n for n, text in enumerate(texts) if text.endswith("*") and is_number(text[:-1])
-    ]:
-        table.note(f"{counted(np.isin(codes, starred).sum(), 'value')} marked * were used.")
-        texts = [text[:-1] if n in starred else text for n, text in enumerate(texts)]
-    cells = np.array(["" if text.lower() in ("m", "missing") else text for text in texts], object)
-
-    def of_rows(rows: Ints) -> Floats:
-        def place(position: int) -> str:
-            return table.place(rows[position // len(columns)], columns[position % len(columns)])
-
-        return to_numbers(pd.Series(cells[codes[rows]].ravel()), place)
-
-    return table.by_part(of_rows).reshape(-1, len(columns))

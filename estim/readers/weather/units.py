@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats
-from estim.messages import InputError, choices
+from estim.messages import InputError, choices, listed
 from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Table
 from estim.readers.weather.amounts import Amounts
@@ -23,9 +23,14 @@ _SPELLINGS = {
 _FRACTIONS = {"tenths": 0.1, "1/10": 0.1, "hundredths": 0.01, "1/100": 0.01}
 _FRACTION = r"(tenths|hundredths|1/100?|0[.,_][0-9]+)[ _]?(?:of[ _](?:an?[ _])?)?"
 _RATE = r"(?:mm|cm|in|inch|inches)(?:[ _]?/[ _]?|[ _]per[ _]|[ _.])(day|d|hour|hr|h)(?![a-z])"
+_UNIT_IN_TITLE = re.compile(
+    r"(?i)(?:[(\[]|\bin +|\bunits? *[:=]? *)((?:(?:tenths|hundredths) of (?:an? )?|0\.0?1 ?)?"
+    r"(?:mm|cm|inch(?:es)?|(?:milli|centi)met[re]{2}s|in(?=[)\]])))\b"
+)
 # In mm a year. The wettest places on Earth have about 12,000, and few animals are studied where
 # there is under 30.
-_ABSURD, _VERY_WET, _VERY_DRY, _COULD_BE_INCHES = 13_000, 7000, 30, 100
+_ABSURD, _COULD_BE_TENTHS, _VERY_WET = 13_000, 10_000, 7000
+_COULD_BE_INCHES, _VERY_DRY = 100, 30
 
 
 class Unit(NamedTuple):
@@ -46,7 +51,8 @@ def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
             f'{table.source} is a GHCN export, whose unit the file does not state. Add unit = "0.1 '
             'mm" if the values are whole numbers, or else "mm" or "in", as it was ordered.'
         )
-    stated = {header: _stated(header) for header in headers}
+    elsewhere = None if given or all(map(_stated, headers)) else _stated_elsewhere(table)
+    stated = {header: _stated(header) or elsewhere for header in headers}
     for header, own in stated.items():
         if given and own and not np.isclose(given, own[1]):
             table.caution(f'rain was read in {unit}, although its header is "{header}".')
@@ -81,12 +87,26 @@ def _stated(header: str) -> tuple[str, float] | None:
     return ("0.1 mm", 0.1) if re.search(r"tenths|(?<![0-9])0[._]1(?![0-9])", header) else None
 
 
+def _stated_elsewhere(table: Table) -> tuple[str, float] | None:
+    """The unit in a column of units, or in a title that speaks of rain or of units."""
+    texts = [text for name in table.matching("units?") for text in table.texts(name, slice(None))]
+    titles = (title for title in table.titles if re.search("(?i)rain|precip|unit", title))
+    texts += [match[1] for title in titles for match in _UNIT_IN_TITLE.finditer(title)]
+    units = set(filter(None, map(_stated, texts)))
+    if len(units) > 1:
+        raise InputError(
+            f"{table.source} names several units: {listed(sorted(name for name, _ in units))}. Say "
+            'which is that of the rain, as in unit = "mm", and give all rows in it.'
+        )
+    return units.pop() if units else None
+
+
 def check_unit(table: Table, unit: Unit, usual: float) -> None:
     """Doubt a unit that makes the `usual` rain of a year absurd."""
     converted = bool((unit.mm != 1).any())
     is_known = unit.is_given or unit.is_stated
     if usual > _ABSURD or (usual > _VERY_WET and not unit.is_given):
-        serious = usual > _ABSURD or converted
+        serious = usual > (_ABSURD if is_known else _COULD_BE_TENTHS) or converted
         fault = "more than the wettest places have" if usual > _ABSURD else "very wet"
         likely = "mm" if converted else "0.1 mm"
     elif usual < (_COULD_BE_INCHES if not is_known else 3 if unit.is_given else _VERY_DRY):
