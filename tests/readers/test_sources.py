@@ -40,6 +40,12 @@ def test_ringing_and_resightings_apart_with_their_own_headers(tmp_path):
     assert (strings(data), data.groups["sex"], cautions(data)) == (TRUTH, SEXES, [])
     with refused('seen.csv has no column "sex"', "traits"):
         read_histories(files, where={"sex": "F"})
+    entry = {"file": files[0], "where": {"sex": "F"}}
+    for halved in (
+        read_histories(files, leave_out={"sex": "M"}),
+        read_histories([entry, files[1]]),
+    ):
+        assert said(halved, "kept their rows with no value")
     females = read_histories(files, traits=files[0], where={"sex": "F"})
     assert strings(females) == records(LIVE[LIVE["sex"] == "F"])
     misread = pd.concat([seen, seen[:1].assign(bird="I07")]).rename(columns={"bird": "mark7"})

@@ -16,7 +16,7 @@ from estim.readers.histories.stages import derive_stages
 from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
 from estim.readers.plausibility.deaths import check_live_sightings
 from estim.readers.plausibility.evidence import Sightings
-from estim.readers.plausibility.identity import check_identity
+from estim.readers.plausibility.identity import check_dropped_rows, check_identity
 from estim.readers.plausibility.names import check_names
 from estim.readers.tables import dates
 from estim.readers.tables.findings import quoted
@@ -162,13 +162,7 @@ def _check(table: Table, animal: str, sightings: Sightings, lost: Bools) -> None
     check_names(table, animal, sightings)
     check_identity(table, animal, sightings)
     check_live_sightings(table, sightings, lost)
-    for column, rows in table.unlabelled.items():
-        if animal in rows and (count := int(rows[animal].isin(sightings.names).sum())):
-            table.caution(
-                f'where left out {counted(count, "row")} with no value for "{column}", although '
-                "other rows of those animals were kept. If the value is written only once for each "
-                "animal, fill it in, or those resightings are lost."
-            )
+    check_dropped_rows(table, animal, sightings)
 
 
 def _fill_in(

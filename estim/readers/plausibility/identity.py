@@ -7,9 +7,10 @@ import pandas as pd
 
 from estim.arrays import Bools, Ints
 from estim.messages import counted
+from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import Sightings
 from estim.readers.tables.findings import quoted, toml
-from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
+from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is_number
 from estim.readers.tables.roles import simplify, with_word
 from estim.readers.tables.table import Table, folded
 
@@ -43,6 +44,40 @@ def check_identity(table: Table, animal: str, sightings: Sightings) -> None:
             _check_marked_twice(table, animal, column, codes, texts, sightings)
     if len(table.parts) > 1:
         _check_marking_file(table, animal, sightings)
+
+
+def check_dropped_rows(table: Table, animal: str, sightings: Sightings) -> None:
+    """A choice of animals by a column that not all their rows have keeps parts of their lives."""
+    for key, column, rows in table.dropped:
+        if animal not in rows or column not in rows:
+            continue
+        blank = is_missing(rows[column])
+        if key == "where" and (count := int(rows[animal][blank].isin(sightings.names).sum())):
+            table.caution(
+                f'where left out {counted(count, "row")} with no value for "{column}", although '
+                "other rows of those animals were kept. If the value is written only once for each "
+                "animal, fill it in, or those resightings are lost."
+            )
+        values = distinct_texts(rows[column][~blank])[1]
+        if words.tells_of_fate(column, values) or any(map(words.mentions_death, values[:50])):
+            continue
+        unknown = is_missing(table.frame[column])
+        if unknown.all():  # The column only flags the rows that were dropped.
+            continue
+        is_known = np.bincount(sightings.animals[~unknown], minlength=len(sightings.names)) > 0
+        left = table.frame[animal].isin(rows[animal][~blank]).to_numpy()
+        left = left & ~is_known[sightings.animals]
+        if left.any() and not any(words.means_absence(text, True) for text in values[:50]):
+            names = table.texts(animal, left)
+            table.doubt(
+                column,
+                [],
+                f'{key} dropped rows of {counted(len(names), "animal")} by "{column}", but kept '
+                f"their rows with no value for it ({table.name_rows(left)}).",
+                "If those animals are to be left out whole, name a table that gives the column for "
+                "each animal as traits, or fill it in.",
+                serious=False,
+            )
 
 
 def _levels(texts: list[str], pattern: str | None = None) -> Ints:

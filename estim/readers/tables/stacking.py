@@ -49,6 +49,10 @@ def stack(parts: list[Table], grids: list[Grid]) -> Table:
         {name: part.headers[0].get(own, own) for name, own in common.items()}
         for part, common in zip(parts, headers, strict=True)
     ]
+    for part, common in zip(parts, headers, strict=True):
+        shared = {own: name for name, own in common.items()}
+        for key, column, rows in part.dropped:
+            table.dropped.append((key, shared.get(column, column), rows.rename(columns=shared)))
     table.name_parts = [name for name in map(table.header_like, parts[0].name_parts) if name]
     if not table.header_like(FILE):
         one_book = len({grid.source for grid in grids}) == 1 and all(g.sheet for g in grids)

@@ -45,8 +45,8 @@ class Table:
         self.name_parts: list[str] = []
         # By key, such as "leave_out", the values that the user selected in each column.
         self.selected: dict[str, dict[str, list[str]]] = {}
-        # By column, the rows that `where` left out because they have no value in it.
-        self.unlabelled: dict[str, pd.DataFrame] = {}
+        # The rows that were dropped by "where" or "leave_out", with that key and its column.
+        self.dropped: list[tuple[str, str, pd.DataFrame]] = []
 
     def header_like(self, name: str) -> str | None:
         """The column with a name, in any letter case."""
@@ -229,12 +229,13 @@ class Table:
         if others := [text for text in present if text not in values and folded(text) in keys]:
             self.caution(f'"{column}" also has {listed(others)}, which where leaves out.')
         outside = ~self.frame[column].isin(values).to_numpy()
-        self.unlabelled[column] = self.frame[outside & is_missing(self.frame[column])]
+        self.dropped.append(("where", column, self.frame[outside]))
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
 
     def leave_out(self, name: str, unwanted: Any) -> None:
         rows = self.select("leave_out", name, unwanted)
         column = self.column_named(name)
+        self.dropped.append(("leave_out", column, self.frame[rows]))
         self.set_aside(rows, f'where "{column}" is {listed(as_texts(unwanted))}', str)
 
     def select(self, key: str, name: str, wanted: Any) -> Bools:
