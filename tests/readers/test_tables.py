@@ -87,12 +87,19 @@ def test_bad_rain_is_refused(write, text, words):
         "2\n5\n2\n",
         "monkeys\n2\n5\n2\n",
         "site,Group size\na,2\nb,NA\nc,5\nd,2\ne,0\n",
+        "Site: north\nBy: us\ngroup,size\nHill top,2\nOld mill,5\nBig fig,2\n",
         "size,frequency\n2,2\n3,0\n5,1\n",
     ],
 )
 def test_troops_as_lists_and_frequency_tables(write, text):
     table = estim.read_troops(write("t.csv", text)).summary()
     assert table.to_dict("list") == {"size": [2, 5], "frequency": [2, 1]}
+
+
+def test_ages_called_x_are_no_row_numbers(write):
+    for header in ("x", "X"):
+        table = estim.read_life_table(write("l.csv", f"{header},px,mx\n0,0.5,0\n1,0,3\n"))
+        assert table.summary()["age"].tolist() == [0, 1]
 
 
 def test_small_groups_are_set_aside_and_counted():

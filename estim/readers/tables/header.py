@@ -22,7 +22,7 @@ _UNIT = re.compile(
     r"mm|cm|m|in|inch(es)?|milli\w+|(mm|in)_\w+|g|kg|days?|years?|yr|yy\w*|dd\w*|hh\w*|deg\w*|c"
     r"|ts|rn|tot|avg|smp|utc|count|number|integer|numeric|unitless|dimensionless|date(time)?"
 )
-_ROW_NUMBERS = r"|x|unnamed_0|1|index|rownames"
+_ROW_NUMBERS = ("", "X", "Unnamed: 0", "...1", "rownames")
 _MOST_UNIT_ROWS = 3
 _NEAR_ROWS = 40
 
@@ -67,7 +67,8 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
             )
         header = [*header, *[""] * (len(filled) - len(header))]
     kept = [n for n, name in enumerate(header) if name or filled[n].any()]
-    if has_header and len(kept) > 1 and _numbers_the_rows(header[kept[0]], frame[kept[0]]):
+    is_free = has_header and len(kept) > 1 and not recognised([header[kept[0]]])
+    if is_free and _numbers_the_rows(header[kept[0]], frame[kept[0]]):
         kept = kept[1:]
     names = _names(grid.source, header, kept, recognised)
     if has_header:
@@ -107,7 +108,7 @@ def _lacks_corner(header: list[str], below: list[list[str]], quoted: bool) -> bo
 
 def _numbers_the_rows(name: str, column: "pd.Series[str]") -> bool:
     """Whether a first column holds the row numbers of R or pandas. An index of years does not."""
-    if not re.fullmatch(_ROW_NUMBERS, simplify(name)) or name == "1":
+    if name not in _ROW_NUMBERS:
         return False
     texts = column.iloc[:1000].tolist()
     if not all(text.isascii() and text.isdigit() for text in texts):

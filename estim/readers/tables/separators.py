@@ -67,7 +67,11 @@ def _find_separator(text: str) -> str:
         best = max(scores, key=lambda separator: scores[separator] - 0.1 * (separator == ","))
         if scores[best] >= enough:
             return "," if scores[","] >= scores[best] and _is_within_cells(best, lines) else best
-        if _regularity(some, " ") >= 0.7 and not any(mark in lines[0] for mark in "\t;"):
+        if (
+            scores[best] < 0.4
+            and _regularity(some, " ") >= 0.7
+            and not re.search("[\t;]", lines[0])
+        ):
             return " "
     return " " if _regularity(lines, " ") >= 0.7 else ","
 
