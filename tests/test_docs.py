@@ -57,6 +57,7 @@ def test_the_design_example():
         ("troops", "python"),
         ("harvest", "python"),
         ("vital-rates", "python"),
+        ("deaths", "python"),
         pytest.param("bayes", "python slow", marks=pytest.mark.slow),
     ],
 )

@@ -13,7 +13,7 @@ from estim.readers.fates.biographies import ROLES as BIOGRAPHY_ROLES
 from estim.readers.fates.vocabulary import DEAD, NOT_FOUND, meaning
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
 from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
-from estim.readers.plausibility.counts import ONE_ANIMAL, numbers_the_rows
+from estim.readers.plausibility.counts import animal_column, numbers_the_rows
 from estim.readers.plausibility.patterns import kind_of_pairs
 from estim.readers.tables.dates import month_number
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
@@ -21,6 +21,7 @@ from estim.readers.tables.roles import Role, with_word
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
+from estim.readers.weather.across import year_columns
 
 _ROLES = {
     **HISTORY_ROLES,
@@ -64,7 +65,7 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
     if dated and _is_births(table):
         return "births"
     # A row for each animal can give the size of its group, but a group can have an "id" too.
-    is_troop = table.matching(_ROLES["size"].usual) and not table.matching(ONE_ANIMAL)
+    is_troop = table.matching(_ROLES["size"].usual) and not animal_column(table)
     # "nombre" is a name in Spanish, and a number in French.
     sizes = [name for name in table.candidates("size") if _holds_numbers(table, name)]
     sizes = [name for name in sizes if not numbers_the_rows(table, name)]
@@ -108,7 +109,8 @@ def is_biographies(table: Table) -> bool:
     ends = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in _ENDS)
     starts = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in _STARTS)
     # A table of sightings can repeat an animal's dates of birth and death beside that of the row.
-    return ends and starts and not table.has("date") and _has_fates(table)
+    is_dated = any(map(table.matching, HISTORY_ROLES["date"][:2]))
+    return ends and starts and not is_dated and _has_fates(table)
 
 
 def _has_fates(table: Table) -> bool:
@@ -134,7 +136,7 @@ def _kind_of_fates(table: Table) -> str | None:
 def _is_rain(table: Table, dated: bool, marked: bool) -> bool:
     if sum(1 for name in table.frame.columns if month_number(name)) >= 12:
         return True
-    if gauge.year_columns(table) and not table.has("animal"):
+    if year_columns(table) and not table.has("animal"):
         labels = table.texts(table.frame.columns[0], slice(None))
         return table.has("month") or sum(1 for label in labels if month_number(label)) >= 12
     dated = dated or bool(table.matching("column_1"))

@@ -40,6 +40,12 @@ def test_ringing_and_resightings_apart_with_their_own_headers(tmp_path):
     assert (strings(data), data.groups["sex"], cautions(data)) == (TRUTH, SEXES, [])
     with refused('seen.csv has no column "sex"', "traits"):
         read_histories(files, where={"sex": "F"})
+    entry = {"file": files[0], "where": {"sex": "F"}}
+    for halved in (
+        read_histories(files, leave_out={"sex": "M"}),
+        read_histories([entry, files[1]]),
+    ):
+        assert said(halved, "kept their rows with no value")
     females = read_histories(files, traits=files[0], where={"sex": "F"})
     assert strings(females) == records(LIVE[LIVE["sex"] == "F"])
     misread = pd.concat([seen, seen[:1].assign(bird="I07")]).rename(columns={"bird": "mark7"})
@@ -140,6 +146,21 @@ def test_sessions_are_ordered_and_spaced_by_their_dates(gap, unit, step):
     data = read_histories(sheet, columns={"session": "trip"})
     assert (strings(data), data.time_unit) == (TRUTH, unit)
     assert np.diff(data.times) == pytest.approx(step, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("form", "step", "unit"), [("%d/%m/%Y", "7D", "day"), ("%b %Y", "2MS", "month")]
+)
+def test_columns_that_are_headed_by_dates(write, form, step, unit):
+    dates = pd.date_range("2019-06-01", periods=8, freq=step).strftime(form)
+    data = read_histories(
+        write("w.csv", pd.DataFrame(MATRIX, columns=dates).rename_axis("id").to_csv())
+    )
+    assert (strings(data), data.time_unit, set(np.diff(data.times))) == (
+        TRUTH,
+        unit,
+        {int(step[0])},
+    )
 
 
 def test_sessions_without_dates():

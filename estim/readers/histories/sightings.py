@@ -19,7 +19,7 @@ from estim.readers.histories.stages import derive_stages
 from estim.readers.histories.traits import note_similar_names, read_traits
 from estim.readers.plausibility.deaths import check_live_sightings
 from estim.readers.plausibility.evidence import Sightings
-from estim.readers.plausibility.identity import check_identity
+from estim.readers.plausibility.identity import check_dropped_rows, check_identity
 from estim.readers.plausibility.names import check_names
 from estim.readers.tables import dates
 from estim.readers.tables.findings import quoted
@@ -173,7 +173,8 @@ def _order_of_dates(table: Table, day_first: bool | None) -> Ints | None:
 def _sightings(table: Table, column: str, occasions: Ints, dated: Ints | None) -> Sightings:
     """Number the animals by name, so that the order of the rows changes nothing."""
     animals, names = distinct_texts(table.frame[column])
-    animals, names = distinct_texts(pd.Series(categorical(animals, whole_names(names))))
+    if (whole := whole_names(names)) is not names:
+        animals, names = distinct_texts(pd.Series(categorical(animals, whole)))
     order = sorted(range(len(names)), key=names.__getitem__)
     sampled = (np.bincount(occasions) > 0).cumsum()[occasions] - 1
     times = sampled if dated is None else sampled * 10**8 + dated
@@ -188,13 +189,7 @@ def _check(table: Table, animal: str, sightings: Sightings, lost: Bools, kind: s
     check_identity(table, animal, sightings)
     if kind in (None, "recaptures", "live_dead"):
         check_live_sightings(table, sightings, lost)
-    for column, rows in table.unlabelled.items():
-        if animal in rows and (count := int(rows[animal].isin(sightings.names).sum())):
-            table.caution(
-                f'where left out {counted(count, "row")} with no value for "{column}", although '
-                "other rows of those animals were kept. If the value is written only once for each "
-                "animal, fill it in, or those resightings are lost."
-            )
+    check_dropped_rows(table, animal, sightings)
 
 
 def _fill_in(

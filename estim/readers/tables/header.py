@@ -22,17 +22,19 @@ _UNIT = re.compile(
     r"mm|cm|m|in|inch(es)?|milli\w+|(mm|in)_\w+|g|kg|days?|years?|yr|yy\w*|dd\w*|hh\w*|deg\w*|c"
     r"|ts|rn|tot|avg|smp|utc|count|number|integer|numeric|unitless|dimensionless|date(time)?"
 )
-_ROW_NUMBERS = r"|x|unnamed_0|1|index|rownames"
+_ROW_NUMBERS = ("", "X", "Unnamed: 0", "...1", "rownames")
 _MOST_UNIT_ROWS = 3
 _NEAR_ROWS = 40
 
 
 class Body(NamedTuple):
-    """The rows below the header, under their headers, and the unit that a row of units gives."""
+    """The rows below the header, under their headers; the unit that a row of units gives; and
+    the lines above the header."""
 
     frame: pd.DataFrame
     has_header: bool
     units: dict[str, str]
+    titles: list[str]
     notes: list[str]
 
 
@@ -65,7 +67,8 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
             )
         header = [*header, *[""] * (len(filled) - len(header))]
     kept = [n for n, name in enumerate(header) if name or filled[n].any()]
-    if has_header and len(kept) > 1 and _numbers_the_rows(header[kept[0]], frame[kept[0]]):
+    is_free = has_header and len(kept) > 1 and not recognised([header[kept[0]]])
+    if is_free and _numbers_the_rows(header[kept[0]], frame[kept[0]]):
         kept = kept[1:]
     names = _names(grid.source, header, kept, recognised)
     if has_header:
@@ -78,7 +81,8 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
             frame = frame[~repeated]
     units = _units(unit_rows[0], header) if unit_rows else {}
     by_name = {name: units[n] for n, name in zip(kept, names, strict=True) if n in units}
-    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, notes)
+    above = [" ".join(row) for number, row in grid.head.items() if number < start]
+    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, above, notes)
 
 
 def _names(source: str, header: list[str], kept: list[int], recognised: Recognised) -> list[str]:
@@ -104,7 +108,7 @@ def _lacks_corner(header: list[str], below: list[list[str]], quoted: bool) -> bo
 
 def _numbers_the_rows(name: str, column: "pd.Series[str]") -> bool:
     """Whether a first column holds the row numbers of R or pandas. An index of years does not."""
-    if not re.fullmatch(_ROW_NUMBERS, simplify(name)) or name == "1":
+    if name not in _ROW_NUMBERS:
         return False
     texts = column.iloc[:1000].tolist()
     if not all(text.isascii() and text.isdigit() for text in texts):
