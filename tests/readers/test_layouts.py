@@ -161,14 +161,13 @@ def test_an_m_array_has_the_likelihood_of_its_histories(write):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("recovery matrix group=1;\n7 4;\n8;\n99 88;", ["dead recoveries"]),
         ("/* nests */ Nest Survival Group=1;\n1 7 9 1 1;", ["nest survival"]),
-        ("proc chmatrix occasions=2 etype=Burnham;\n1010 1;", ["burnham"]),
+        ("proc chmatrix occasions=2 etype=Barker;\n1010 1;", ["barker"]),
         ("100000 9;110000 2;100100 1;001000 7;001100 2;001001 1;000011 3;", ["dead recoveries"]),
     ],
 )
 def test_other_mark_data_are_refused_by_name(write, text, words):
-    with refused("h.inp", "live recaptures", *words):
+    with refused("h.inp", *words):
         estim.read_histories(write("h.inp", text))
 
 

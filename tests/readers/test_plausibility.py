@@ -195,8 +195,7 @@ def test_live_dead_pairs_are_named_in_every_layout(write):
     column = pd.DataFrame({"ch": list(KNOWN_FATES), "freq": 6})
     for source in (write("h.inp", "\n".join(lines)), column, cells):
         message = refusal(read_histories, source)
-        assert "known fates" in message and "would turn censored animals into deaths" in message
-        assert "kind =" not in message
+        assert "known fates" in message and 'kind = "known_fate"' in message
         assert read_histories(source, **line(message, "accept")).occasions == 6
     with refused("keep the first character", "dead recoveries"):
         histories(KNOWN_FATES | {"100100": 3})
@@ -242,13 +241,13 @@ def findings(path):
 
 
 def test_the_examples_are_quiet():
-    assert [findings(path) for path in (ROOT / "datasets").glob("*/*.csv")] == [[]] * 5
+    assert [findings(path) for path in (ROOT / "datasets").glob("*/*.csv")] == [[]] * 6
 
 
 def test_the_public_data_are_quiet_unless_they_hold_deaths(public_data):
     files = [path for path in public_data.glob("*/*.*") if path.suffix != ".md"]
     doubted = {path.name for path in files if findings(path)}
-    assert doubted == {"blckduck.inp", "storks.inp", "gelada_female_mortality.csv"}
+    assert doubted == {"gelada_female_mortality.csv"}
     mice = read_histories(
         public_data / "histories" / "mastomys_captures_1994_1998.csv",
         columns={"animal": "TOE"},

@@ -125,7 +125,7 @@ def test_simulated_studies_give_back_the_fit_and_a_saved_one_opens(world, tmp_pa
     estim.save(models, tmp_path / "fit.json")
     loaded = estim.load(tmp_path / "fit.json")
     pd.testing.assert_frame_equal(loaded.rates, models.rates, rtol=1e-4)
-    assert loaded.goodness_of_fit.c_hat == models.goodness_of_fit.c_hat
+    pd.testing.assert_frame_equal(loaded.goodness_of_fit.table, models.goodness_of_fit.table)
 
 
 def test_remedies_combine_with_each_other_and_with_random_years():

@@ -27,8 +27,8 @@ from tests.support import EXAMPLE, ROOT, command
         ("Ring_number,DateofCapture\na,1990-05-01\na,1991-05-01\n", ["as histories", "1 animal"]),
         ("band,Ringed_year\na,1990\na,1991\n", ["as histories", "1 animal"]),
         ("year,rain_onsite\n1990,800\n1991,900\n", ["as rainfall", "mean 850"]),
-        ("110 1 31 2;\n101 1 28 3;\n", ["2 animals", "'covariates': ['x1', 'x2']"]),
-        ("110 1 0 31;\n101 0 1 28;\n", ["2 animals", "['g1', 'g2']", "['x1']"]),
+        ("110 1 31 2;\n101 1 28 3;\n", ["2 animals", 'covariates = ["x1", "x2"]']),
+        ("110 1 0 31;\n101 0 1 28;\n", ["2 animals", '["g1", "g2"]', '["x1"]']),
         ("year,fruit\n1990,3\n1991,4\n", ["as yearly"]),
     ],
 )

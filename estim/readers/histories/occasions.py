@@ -97,10 +97,12 @@ def read_dates(
         fault = "the date is not exact enough for the occasion or the season. Complete it."
         table.refuse_rows(vague, fault, column)
 
+    exempt = table.frame.index.isin(any_season)
+
     def inside(when: Dates) -> Bools:
         day = 100 * when.month.clip(min=1) + when.day.clip(min=1)
         within = (day >= first) & (day <= last) if first <= last else (day >= first) | (day <= last)
-        return within | table.frame.index.isin(any_season)
+        return within | exempt
 
     def bins(when: Dates) -> Ints:
         numbers = when.year
