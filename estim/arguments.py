@@ -1,11 +1,12 @@
-"""Checking the arguments of a public call against its annotations, before it does any work.
+"""Turning an argument of the wrong kind into an `InputError`, by the annotations of a public call.
 
-Only the kind of each value is checked here. Its range, and what goes with what, are the call's own
+Only the kind of each value is judged here. Its range, and what goes with what, are the call's own
 business.
 """
 
 import inspect
 import os
+import re
 from collections import abc
 from collections.abc import Callable
 from functools import cache, wraps
@@ -38,10 +39,11 @@ class _Unfit(Exception):
 
 
 def checked(call: Call) -> Call:
-    """Make a call refuse an argument of the wrong kind with an `InputError`.
+    """Make a call meet an argument of the wrong kind with an `InputError`.
 
-    What is natural is accepted: None for the default, one item for a list, 3.0 for 3, and a dict
-    for a class that has `from_keys`. A `seed` is a whole number from 0 to 2¹²⁸ in every call.
+    What is natural is converted: None for the default, one item for a list, 3.0 for 3, and a dict
+    for a class that has `from_keys`. Any other misfit is still tried, since it may well serve, and
+    gets the blame if the call fails. A `seed` is a whole number from 0 to 2¹²⁸ in every call.
     """
     signature = cache(lambda: inspect.signature(call))
 
@@ -51,9 +53,24 @@ def checked(call: Call) -> Call:
             bound = signature().bind(*args, **kwargs)
         except TypeError:
             return call(*args, **kwargs)  # Python words a missing or unknown argument best.
+        misfits = []
         for name, value in bound.arguments.items():
-            bound.arguments[name] = _argument(signature().parameters[name], value)
-        return call(*bound.args, **bound.kwargs)
+            parameter = signature().parameters[name]
+            try:
+                bound.arguments[name] = _argument(parameter, value)
+            except _Unfit:
+                if parameter.annotation in (bool, bool | None):  # "no" would count as true.
+                    raise _refusal(parameter, value) from None
+                misfits.append(parameter)
+        try:
+            return call(*bound.args, **bound.kwargs)
+        except (TypeError, ValueError, AttributeError, LookupError) as error:
+            is_explained = any(
+                _explains(error, one.name, bound.arguments[one.name]) for one in misfits
+            )
+            if not misfits or is_explained:
+                raise
+            raise _refusal(misfits[0], bound.arguments[misfits[0].name]) from error
 
     return checking  # type: ignore[return-value]
 
@@ -68,12 +85,18 @@ def _argument(parameter: inspect.Parameter, value: Any) -> Any:
         return whole_number(int(value) if is_whole else value, "seed", 0, 2**128)
     if parameter.annotation is parameter.empty:
         return value
-    try:
-        return _fitted(value, parameter.annotation, convert=True)
-    except _Unfit:
-        shown = f"a {type(value).__name__}" if "\n" in repr(value) else f"{value!r:.80}"
-        wanted = _described(parameter.annotation)
-        raise InputError(f"{parameter.name} is {shown}. Give {wanted}.") from None
+    return _fitted(value, parameter.annotation, convert=True)
+
+
+def _explains(error: Exception, name: str, value: Any) -> bool:
+    """Whether the call has its own words for what is wrong with an argument."""
+    about_it = rf"(?i)\b{name}\b(?! has no key)| {re.escape(repr(value))}\. "
+    return isinstance(error, InputError) and bool(re.search(about_it, str(error)))
+
+
+def _refusal(parameter: inspect.Parameter, value: Any) -> InputError:
+    shown = f"a {type(value).__name__}" if "\n" in repr(value) else f"{value!r:.80}"
+    return InputError(f"{parameter.name} is {shown}. Give {_described(parameter.annotation)}.")
 
 
 def _fitted(value: Any, hint: Any, convert: bool) -> Any:
@@ -99,7 +122,7 @@ def _fitted(value: Any, hint: Any, convert: bool) -> Any:
         return _list(value, inner[0] if inner else Any, convert)
     if kind is abc.Mapping and isinstance(value, abc.Mapping | pd.Series):
         if inner and inner[1] is not Any:
-            return {key: _fitted(item, inner[1], convert) for key, item in value.items()}
+            return {key: _fitted(item, inner[1], convert=False) for key, item in value.items()}
         return value if isinstance(value, abc.Mapping) else value.to_dict()
     if isinstance(value, kind):
         return value
@@ -135,10 +158,10 @@ def _list(value: Any, item: Any, convert: bool) -> Any:
     if is_many and getattr(value, "ndim", None) != 0:
         items = [_fitted(one, item, convert) for one in value]
         return tuple(items) if isinstance(value, tuple) else items
-    if convert and isinstance(value, abc.Mapping) and (get_origin(item) or item) is not abc.Mapping:
-        return _list(list(value), item, convert)
+    if isinstance(value, abc.Mapping) and (get_origin(item) or item) is not abc.Mapping:
+        raise _Unfit
     if convert and value is not None and not isinstance(value, pd.DataFrame):
-        return [_fitted(value, item, convert)]
+        return [_fitted(value, item, convert=False)]
     raise _Unfit
 
 

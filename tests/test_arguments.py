@@ -38,7 +38,7 @@ def test_a_wrong_kind_of_value_is_never_a_raw_exception(call, good, tmp_path, mo
                 call(**good | {name: wrong})
             except estim.InputError:
                 refusals += 1
-    assert refusals >= 4 * len(inspect.signature(call).parameters)
+    assert refusals >= 3 * len(inspect.signature(call).parameters)
 
 
 def test_what_is_natural_is_accepted():
@@ -47,7 +47,9 @@ def test_what_is_natural_is_accepted():
     assert estim.project(models, draws=100.0, year_effects="none").lambda_.estimate > 0.2
     assert estim.fit_models(DATA, life_cycle={1: [1]}).best.aic == pytest.approx(models.best.aic)
     with refused("columns is ['ch']", "dict"):
-        estim.read_histories("h.csv", columns=["ch"])
+        estim.read_histories(pd.DataFrame({"ch": ["11"]}), columns=["ch"])
+    with refused("overwrite is 'no'", "True or False"):
+        estim.write_inp(DATA, "h.inp", overwrite="no")
     with refused("histories is a DataFrame", "Histories"):
         estim.write_inp(RAIN, "h.inp")
 

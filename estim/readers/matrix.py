@@ -19,7 +19,7 @@ from estim.readers.tables.sources import matching_files
 from estim.vital_rates import VitalRates
 
 _MOST_STAGES = 500
-Fertility = Mapping[Any, Sequence[Any]] | Sequence[str]
+Fertility = Mapping[Any, Sequence[Any]] | Sequence[str | int]
 
 
 @checked
@@ -244,5 +244,6 @@ def _fertility_cells(fertility: Fertility | None, stages: list[str], source: str
         fertility = dict.fromkeys(stages[:1] if rows is None else rows, stages)
     births = np.zeros((len(stages), len(stages)), dtype=bool)
     for into, parents in fertility.items():
+        parents = [parents] if isinstance(parents, str) else parents
         births[position(into), [position(parent) for parent in parents]] = True
     return births
