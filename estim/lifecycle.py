@@ -15,6 +15,7 @@ from estim.inference.typed_rate import TypedRate
 from estim.messages import InputError, choices
 
 FITTED = "fitted"
+MOST_STAGES = 500
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class LifeCycle(Plotted):
         if isinstance(births, Mapping):
             births = [births]
         declared = {} if moves is None else _read_moves(moves)
+        if len(declared) > MOST_STAGES:
+            raise InputError(f"The life cycle has more than {MOST_STAGES} stages. Pool some.")
         rows = tuple(_read_birth(row, n) for n, row in enumerate(births, 1))
         self._fill(declared, rows)
 

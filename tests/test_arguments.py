@@ -86,6 +86,8 @@ def test_work_that_would_never_finish_is_refused_at_once():
         estim.fit_models(data, survival=forty, transition=forty, resighting=forty)
     with refused("500 stages"):
         estim.read_matrix(np.eye(501))
+    with refused("500 stages"):
+        estim.LifeCycle(moves={stage: [stage] for stage in range(501)})
 
 
 def test_many_moves_are_announced_first(capsys):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from estim.arrays import Floats
+from estim.messages import printable
 
 Z95 = 1.959963984540054
 DEFAULT_SEED = 1
@@ -33,7 +34,10 @@ class Quantity:
         return {"estimate": self.estimate, "se": self.se, "low": self.low, "high": self.high}
 
     def __str__(self) -> str:
-        return self.text(4)
+        return printable(self.text(4))
+
+    def __format__(self, spec: str) -> str:
+        return format(self.text(4), spec)
 
     def text(self, decimals: int) -> str:
         if math.isnan(self.estimate):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.arrays import Bools, Floats
+from estim.lifecycle import MOST_STAGES
 from estim.messages import Caution, InputError, announce, choices, listed
 from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.numbers import MISSING, is_number, to_numbers
@@ -18,7 +19,6 @@ from estim.readers.tables.roles import letters_of
 from estim.readers.tables.sources import matching_files
 from estim.vital_rates import VitalRates
 
-_MOST_STAGES = 500
 Fertility = Mapping[Any, Sequence[Any]] | Sequence[str | int]
 
 
@@ -137,8 +137,8 @@ def _as_source(source: Any) -> Source:
 
 
 def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
-    too_large = f"{grid.source} has more than {_MOST_STAGES} stages. Check that it is a matrix."
-    if max(grid.cells.shape) > _MOST_STAGES + 10:
+    too_large = f"{grid.source} has more than {MOST_STAGES} stages. Check that it is a matrix."
+    if max(grid.cells.shape) > MOST_STAGES + 10:
         raise InputError(too_large)
     used = np.flatnonzero((grid.cells != "").any().to_numpy())
     left, width = int(used[0]), int(used[-1]) + 1
@@ -159,7 +159,7 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
             f"{grid.source}: the matrix has {size} rows and {width - has_names} columns. "
             "Give one row and one column for each stage."
         )
-    if size > _MOST_STAGES:
+    if size > MOST_STAGES:
         raise InputError(too_large)
     names = [row[0] for row in body] if has_names else None
     # R and pandas number the rows and the columns that have no names.

@@ -79,6 +79,17 @@ def test_every_file_gives_the_same_years(write, name):
     assert len(cautions(rain)) == ("rate" in name or name == "hobo")
 
 
+@pytest.mark.parametrize("separator", ", ;")
+@pytest.mark.parametrize("sentences", [1, 30, 185])
+def test_a_preamble_can_be_longer_than_the_table(write, separator, sentences):
+    preamble = "".join(
+        f"Note {n}: rain{', and more' * (n % 3)} by year\n" for n in range(sentences)
+    )
+    rain = pd.Series(np.arange(10) * 10.5 + 700, range(1990, 2000))
+    text = lines(rain, f"{{t}}{separator}{{rain}}", f"{preamble}year{separator}rain")
+    assert read_rainfall(write("r.txt", text)).mm.tolist() == rain.tolist()
+
+
 def test_a_logger_in_a_series_a_workbook_or_overlapping_files(write, tmp_path):
     assert_is_annual(read_rainfall(READINGS))
     READINGS.rename("rain").rename_axis("date").to_excel(tmp_path / "r.xlsx")

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import estim
 from estim import read_histories
 from tests.readers.field_sheets import cautions, live, records, refusal, simulated, strings
+from tests.readers.test_forms import ods
 from tests.support import histories, refused, said
 
 LIVE = live(simulated())
@@ -88,6 +89,8 @@ def test_a_table_of_traits():
     assert 'no row for 1 animal: "101"' in cautions(read_histories(LIVE, traits=traits[1:]))[0]
     with refused('"101" has several values for "mass"'):
         read_histories(LIVE, traits=pd.concat([traits, traits[:1].assign(mass=9)]))
+    lost = read_histories(LIVE, traits=traits, not_released={"fate": "dead"})
+    assert strings(lost) == TRUTH and not lost.released.any()
     young = pd.DataFrame({"id": "a", "year": [1991, 1992, 1993], "bred": ["no", "no", "yes"]})
     born = pd.DataFrame({"id": ["a"], "birth_year": [1990]})
     assert strings(read_histories(young, traits=born)) == ["124"]
@@ -357,7 +360,14 @@ def test_spreadsheet_errors_are_named_by_their_cell(write, tmp_path):
     book.save(tmp_path / "w.xlsx")
     old.save(tmp_path / "w.xls")
     text = write("w.csv", "id,2001,2002,2003\na,1,,1\nb,1,#N/A,1\n")
-    for path in (tmp_path / "w.xlsx", tmp_path / "w.xls", text):
+    with zipfile.ZipFile(ods([[cell or 0 for cell in row] for row in rows], tmp_path)) as plain:
+        parts = {name: plain.read(name).decode() for name in plain.namelist()}
+    space = 'xmlns:c="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
+    error = f'"string" office:string-value="" {space} c:value-type="error"><text:p>#REF!'
+    with zipfile.ZipFile(tmp_path / "w.ods", "w") as marked:
+        for name, part in parts.items():
+            marked.writestr(name, part.replace('"string"><text:p>#REF!', error))
+    for path in (tmp_path / "w.xlsx", tmp_path / "w.xls", tmp_path / "w.ods", text):
         with refused('row 3, column "2002"', "spreadsheet error"):
             read_histories(path)
 

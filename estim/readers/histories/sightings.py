@@ -80,6 +80,8 @@ def from_sightings(
             "those animals count as released after their last sighting that was kept."
         )
     sightings = _sightings(table, animal, occasions)
+    if table.joined & table.selected.get("not_released", {}).keys():
+        lost &= ~sightings.is_followed  # A trait is in all of an animal's rows, and means its last.
     _check(table, animal, sightings, lost)
     if stages is not None:
         code, states = _coded(*distinct_texts(pd.Series(stages.astype(str))))

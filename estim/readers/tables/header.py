@@ -130,13 +130,18 @@ def _are_remarks(frame: pd.DataFrame, beyond: list[int], separator: str | None) 
 
 
 def _figure_columns(rows: list[list[str]]) -> list[int]:
-    """The columns in which most of these rows have a number or a date."""
-    counts = Counter(n for row in rows for n, cell in enumerate(row) if _FIGURE.match(cell))
-    return [n for n, count in counts.items() if count > 0.6 * len(rows)]
+    """The columns in which most of the last rows have a number or a date. Rows without any do not
+    count, since a short table can have a longer preamble."""
+    later = rows[len(rows) // 2 :][-_NEAR_ROWS:]
+    figures = [[n for n, cell in enumerate(row) if _FIGURE.match(cell)] for row in later]
+    width = Counter(map(len, later[-5:])).most_common(1)[0][0] if later else 0
+    figures = [own for own, row in zip(figures, later, strict=True) if own and len(row) == width]
+    counts = Counter(n for own in figures for n in own)
+    return [n for n, count in counts.items() if count > 0.6 * len(figures)]
 
 
 def _unit_rows(below: list[list[str]]) -> list[list[str]]:
-    figures = _figure_columns(below[len(below) // 2 :][-_NEAR_ROWS:])
+    figures = _figure_columns(below)
     rows = []
     for row in below[: min(_MOST_UNIT_ROWS, len(below) - 1)]:
         cells = [row[n] for n in figures if n < len(row)]
@@ -158,7 +163,7 @@ def _header_above_figures(head: Head, recognised: Recognised) -> int | None:
     """The known header that stands just above the first run of rows with figures. A preamble can
     hold anything, so only the rows near that run are candidates."""
     numbers, rows = list(head), list(head.values())
-    figures = _figure_columns(rows[len(rows) // 2 :][-_NEAR_ROWS:])
+    figures = _figure_columns(rows)
 
     def has_figures(row: list[str]) -> bool:
         cells = [row[n] if n < len(row) else "" for n in figures]

@@ -61,7 +61,7 @@ def _find_separator(text: str) -> str:
     sample = (line for line in islice(_lines(text), _SAMPLE_LINES) if line.strip())
     lines = [re.sub(r'"[^"]*"', "x", line) for line in sample]
     later = lines[len(lines) // 2 :] if len(lines) >= 8 else lines
-    for some, enough in ((later, 0.7), (lines, 0.4)):
+    for some, enough in ((later, 0.7), (later[-8:], 0.95), (lines, 0.4)):
         scores = {separator: _regularity(some, separator) for separator in _USUAL}
         # A comma wins only clearly, because it may be the decimal mark.
         best = max(scores, key=lambda separator: scores[separator] - 0.1 * (separator == ","))
@@ -69,7 +69,7 @@ def _find_separator(text: str) -> str:
             return "," if scores[","] >= scores[best] and _is_within_cells(best, lines) else best
         if (
             scores[best] < 0.4
-            and _regularity(some, " ") >= 0.7
+            and _regularity(some, " ") >= max(enough, 0.7)
             and not re.search("[\t;]", lines[0])
         ):
             return " "
