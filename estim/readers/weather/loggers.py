@@ -40,7 +40,7 @@ def from_running_totals(table: Table, amounts: Amounts, cumulative: bool | None)
                 "total. If it is, write cumulative = true. If each row has only its own rain, "
                 "write cumulative = false."
             )
-    if not cumulative:
+    if not cumulative or not len(known):
         return amounts
     # A small fall is evaporation from a weighing gauge. A large one is a counter starting again.
     resets = values[1:] < 0.5 * values[:-1]
