@@ -85,6 +85,8 @@ def from_sightings(
         occasions, others = sheet.take_out(table, occasions, sightings, fate)
         sightings = _sightings(table, animal, occasions.of_rows, occasions.order)
     lost = sheet.of_rows(table, fate) == REMOVED
+    if table.joined & table.selected.get("not_released", {}).keys():
+        lost &= ~sightings.is_followed  # A trait is in all of an animal's rows, and means its last.
     _check(table, animal, sightings, lost, kind)
     if stages is not None:
         code, states = _coded(*distinct_texts(stages[table.frame.index].astype(str)))
