@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -169,6 +170,14 @@ class LifeCycle(Plotted):
             return self
         cycle = LifeCycle()
         cycle._fill(_read_moves(moves), self.births)
+        return cycle
+
+    def with_births(self, births: tuple[Birth, ...]) -> "LifeCycle":
+        """The same stages and moves, with other births."""
+        cycle, of_births = copy(self), ("birth_table", "birth_of", "birth_weights", "declared")
+        for name in of_births:
+            vars(cycle).pop(name, None)
+        vars(cycle)["births"] = births
         return cycle
 
     def index(self, stage: object, place: str) -> int:

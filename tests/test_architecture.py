@@ -13,6 +13,7 @@ LAYERS = [
     {"report"},
     {"api", "saving"},
     {"readers"},
+    {"counts"},
     {"forecast", "bayes"},
     {"births"},
     {"recapture"},
@@ -57,4 +58,4 @@ def test_only_the_report_draws_and_only_readers_parse_files():
         users[name.split(".")[0]].add(part)
     assert users["matplotlib"] == {"report", "display"}
     assert users["csv"] | users["python_calamine"] | users["rdata"] == {"readers"}
-    assert users["pymc"] | users["arviz"] == {"bayes"}
+    assert users["pymc"] | users["arviz"] == {"bayes", "counts"}

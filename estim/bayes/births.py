@@ -1,5 +1,6 @@
 """The posterior of a model of births."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -34,15 +35,9 @@ class BirthPosterior(BasePosterior):
     def __init__(self, models: BirthModels, fit: BirthFit, groups: Groups) -> None:
         super().__init__(groups, f"the births ({fit.name})")
         self.models, self.fit, likelihood = models, fit, fit.likelihood
-        # A saved posterior may meet another orthogonal basis, so the formula's own is read.
-        coefficients = np.linalg.solve(
-            fit.design.to_user, self.flat("births_coefficient").T
-        ).T.astype(float)
-        count = len(coefficients)
-        sds, effects = np.zeros((count, 1)), np.zeros((count, len(likelihood.series_of_effect)))
-        if fit.design.formula.random:
-            sds, effects = self.flat("births_year_sd"), self.flat("births_year_effect")
-        self._draws = BirthDraws(coefficients, sds, effects)
+        self._draws = self.read("posterior")
+        self._order: Ints | None = None
+        count = len(self._draws.coefficients)
         self._dispersions = np.zeros(count)
         if likelihood.distribution.has_dispersion:
             self._dispersions = self.flat("dispersion")
@@ -104,8 +99,27 @@ class BirthPosterior(BasePosterior):
         return BirthDraws(*(np.median(part, axis=0, keepdims=True) for part in self._draws))
 
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
-        order: Ints = np.resize(rng.permutation(len(self._dispersions)), count)
+        order = rng.permutation(len(self._dispersions)) if self._order is None else self._order
+        order = np.resize(order, count)
         return BirthDraws(*(part[order] for part in self._draws))
+
+    def in_order(self, order: Ints) -> "BirthPosterior":
+        """The same posterior, whose `draws` are these, to go with those of other rates."""
+        posterior = copy(self)
+        posterior._order = order
+        return posterior
+
+    def read(self, group: str) -> BirthDraws:
+        """The draws of the "posterior" or of the "prior"."""
+        design = self.fit.design
+        # A saved posterior may meet another orthogonal basis, so the formula's own is read.
+        in_user_units = self.flat("births_coefficient", group)
+        coefficients = np.linalg.solve(design.to_user, in_user_units.T).T.astype(float)
+        if design.formula.random:
+            sds, effects = (self.flat(f"births_year_{name}", group) for name in ("sd", "effect"))
+            return BirthDraws(coefficients, sds, effects)
+        effects = np.zeros((len(coefficients), len(self.fit.likelihood.series_of_effect)))
+        return BirthDraws(coefficients, effects[:, :1], effects)
 
     def summary(self) -> pd.DataFrame:
         return self.rates

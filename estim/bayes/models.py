@@ -54,19 +54,25 @@ class LogLikelihood(Op):
 
 def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
     with pm.Model() as model:
-        values, maps = [], []
-        for name, design in years.designs.items():
-            if design.size:
-                variables, to_coefficients = _rate(model, Prior(design, priors), years.series(name))
-                values += variables
-                maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
-        point, to_point = pt.concatenate(values), block_diag(*maps)
-        likelihood = LogLikelihood(_Deviance(years.model, to_point), years.fit.c_hat)
-        pm.Potential("log_likelihood", likelihood(point)[0])
-        if "class" in years.model.hidden:
-            contrasts = (_class_contrasts(years) @ to_point * point).sum(axis=1)
-            pm.Potential("class_order", -pt.softplus(-_ORDER_STEEPNESS * contrasts).sum())
+        add_histories(model, years, priors)
     return model
+
+
+def add_histories(model: pm.Model, years: RandomYears, priors: Rows) -> tuple[Any, Floats]:
+    """Returns the sampled values, and the matrix that turns them into the coefficients."""
+    values, maps = [], []
+    for name, design in years.designs.items():
+        if design.size:
+            variables, to_coefficients = _rate(model, Prior(design, priors), years.series(name))
+            values += variables
+            maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
+    point, to_point = pt.concatenate(values), block_diag(*maps)
+    likelihood = LogLikelihood(_Deviance(years.model, to_point), years.fit.c_hat)
+    pm.Potential("log_likelihood", likelihood(point)[0])
+    if "class" in years.model.hidden:
+        contrasts = (_class_contrasts(years) @ to_point * point).sum(axis=1)
+        pm.Potential("class_order", -pt.softplus(-_ORDER_STEEPNESS * contrasts).sum())
+    return point, to_point
 
 
 def _class_contrasts(years: RandomYears) -> Floats:
@@ -135,7 +141,7 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
     pm.Deterministic(f"{rate}_coefficient", coefficients, dims=dimension("term", design.columns))
     if not series:
         return values, to_coefficients
-    years = [plain_number(time) for time in design.setting.times(design.rate)]
+    years = [plain_number(time) for time in np.unique(design.setting.times(design.rate))]
     both = (dimension("year", years), dimension("series", series))
     sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
     scores = pm.Normal(f"{rate}_year_score", dims=both)
@@ -144,29 +150,35 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
 
 
 def births_model(fit: BirthFit) -> pm.Model:
+    with pm.Model() as model:
+        add_births(model, fit)
+    return model
+
+
+def add_births(model: pm.Model, fit: BirthFit) -> Any:
     """The coefficients are sampled on the design's orthogonal columns, so their priors do not
-    depend on any covariate's units."""
+    depend on any covariate's units. Returns them, and then the year effects."""
     design, likelihood = fit.design, fit.likelihood
     series = likelihood.series_of_effect
-    with pm.Model(coords={"births_term": design.columns, "births_series": design.series}) as model:
-        directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)
-        coefficients = (design.to_user * directions).sum(axis=1)
-        pm.Deterministic("births_coefficient", coefficients, dims="births_term")
-        effects, log_dispersion = pt.zeros(len(series)), pt.zeros(1)
-        if design.formula.random:
-            sigma = prior_scale(likelihood.distribution) / 5**0.5
-            sds = pm.HalfStudentT("births_year_sd", nu=5, sigma=sigma, dims="births_series")
-            # Effects that the data pin down mix best as they are, and the rest as normal scores.
-            if fit.mode.precision.diagonal()[likelihood.size :].min() > _WELL_KNOWN:
-                effects = pm.Normal("births_year_effect", 0, sds[series])
-            else:
-                scores = pm.Normal("births_year_score", shape=len(series))
-                effects = pm.Deterministic("births_year_effect", scores * sds[series])
-        if likelihood.distribution.has_dispersion:
-            log_dispersion = pt.log(pm.HalfNormal("dispersion", 1))[None]
-        point = pt.concatenate([directions, effects, log_dispersion])
-        pm.Potential("log_likelihood", LogLikelihood(likelihood.deviance)(point)[0])
-    return model
+    model.add_coords({"births_term": design.columns, "births_series": design.series})
+    directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)
+    coefficients = (design.to_user * directions).sum(axis=1)
+    pm.Deterministic("births_coefficient", coefficients, dims="births_term")
+    effects, log_dispersion = pt.zeros(len(series)), pt.zeros(1)
+    if design.formula.random:
+        sigma = prior_scale(likelihood.distribution) / 5**0.5
+        sds = pm.HalfStudentT("births_year_sd", nu=5, sigma=sigma, dims="births_series")
+        # Effects that the data pin down mix best as they are, and the rest as normal scores.
+        if fit.mode.precision.diagonal()[likelihood.size :].min() > _WELL_KNOWN:
+            effects = pm.Normal("births_year_effect", 0, sds[series])
+        else:
+            scores = pm.Normal("births_year_score", shape=len(series))
+            effects = pm.Deterministic("births_year_effect", scores * sds[series])
+    if likelihood.distribution.has_dispersion:
+        log_dispersion = pt.log(pm.HalfNormal("dispersion", 1))[None]
+    point = pt.concatenate([directions, effects, log_dispersion])
+    pm.Potential("log_likelihood_of_births", LogLikelihood(likelihood.deviance)(point)[0])
+    return point[:-1]
 
 
 def rainfall_model(likelihood: ArmaLikelihood) -> pm.Model:

@@ -24,7 +24,7 @@ from estim.recapture.estimates.rate_table import REASONS, trimmed
 from estim.recapture.simulate import simulate_study
 
 # A posterior that keeps more than this share of its prior's variance is mostly its prior.
-_MOSTLY = 0.5
+MOSTLY_PRIOR = 0.5
 _MOST_VALUES = 20_000_000
 _REASONS = REASONS | {
     "confounded": "The data cannot separate this rate from others, so the priors do."
@@ -79,7 +79,7 @@ class Posterior(BasePosterior):
                 series = self.years.series(name)
                 terms = [*design.columns, *(f"year sd, {label}" for label in series)]
                 table = pd.DataFrame({"rate": name, "term": terms}).join(described(after))
-                table["prior_share"] = _prior_share(after, before)
+                table["prior_share"] = prior_share(after, before)
                 tables.append(table[np.append(design.column_is_known, np.ones(len(series), bool))])
         return pd.concat(tables, ignore_index=True)
 
@@ -103,10 +103,14 @@ class Posterior(BasePosterior):
         self, *, prior: bool = False, replicates: int = 200, seed: int = DEFAULT_SEED
     ) -> TableResult:
         """Set the data beside studies simulated from the posterior, or from the `prior`."""
-        coefficients = self.years.coefficients(self._prior if prior else self._draws)
+        coefficients = self.coefficient_draws("prior" if prior else "posterior")
         check = _predictive_check(self.years, coefficients, prior, replicates, seed)
         announce(check.notes)
         return check
+
+    def coefficient_draws(self, group: str) -> Floats:
+        """Those of the "posterior" or of the "prior", with their year effects."""
+        return self.years.coefficients(self._prior if group == "prior" else self._draws)
 
     def samples(self) -> list[tuple[Sample, float]]:
         return [(Sample(self.fit, self._draws), 1.0)]
@@ -148,7 +152,7 @@ class Posterior(BasePosterior):
             # What the likelihood leaves flat at 0 or 1 is still an ordinary posterior.
             status = np.where(status == "boundary", "estimated", status)
             table = labels.join(described(after)).assign(status=status).join(self.checks(after))
-            table["prior_share"] = _prior_share(after, before)
+            table["prior_share"] = prior_share(after, before)
             table.loc[status == "fixed", ["se", "low", "high", "prior_share"]] = np.nan
             table.loc[status == "no_data", table.select_dtypes(float).columns] = np.nan
             self._named[name] = self._by_name(labels, np.where(status == "no_data", np.nan, after))
@@ -172,9 +176,9 @@ class Posterior(BasePosterior):
 
     def _notes(self) -> Iterator[str]:
         rates, terms = self._rates, self.coefficients
-        vague = rates[(rates["prior_share"] > _MOSTLY) | (rates["status"] == "confounded")]
+        vague = rates[(rates["prior_share"] > MOSTLY_PRIOR) | (rates["status"] == "confounded")]
         names = [describe_rate(row) for row in vague.to_dict("records")]
-        slopes = terms[(terms["prior_share"] > _MOSTLY) & ~terms["term"].str.contains(r"\]$")]
+        slopes = terms[(terms["prior_share"] > MOSTLY_PRIOR) & ~terms["term"].str.contains(r"\]$")]
         names += [f"{rate} {term}" for rate, term in slopes[["rate", "term"]].to_numpy()]
         if names:
             yield Caution(f"The posterior is mostly its prior for: {listed(names, 4)}.")
@@ -182,7 +186,7 @@ class Posterior(BasePosterior):
             yield f"The log-likelihood is divided by ĉ = {self.fit.c_hat:.3g}."
 
 
-def _prior_share(posterior: Floats, prior: Floats) -> Floats:
+def prior_share(posterior: Floats, prior: Floats) -> Floats:
     return posterior.var(axis=0) / np.maximum(prior.var(axis=0), 1e-300)
 
 

@@ -13,6 +13,7 @@ from estim.arguments import checked
 from estim.arrays import Bools, Floats, Ints, frozen, last_true, positions
 from estim.data.kaplan_meier import kaplan_meier
 from estim.data.kinds import KINDS, Kind
+from estim.data.sessions import Sessions
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, counted, listed, plain_number
 
@@ -95,7 +96,8 @@ class Histories(Shown, Plotted):
     A `kind` with deaths gives the interval in which each row `died`, or NEVER. Its last occasion
     may only end the last interval. Where animals are followed, a state means "at risk in the
     interval that starts here", and the rows of `biographies` are the pieces of their spells.
-    `births` are any that the same table records.
+    `births` are any that the same table records. The occasions of a robust design are its sessions,
+    and `secondary` holds those within them.
     """
 
     drawn_by = "recapture.histories"
@@ -114,6 +116,7 @@ class Histories(Shown, Plotted):
     died: Ints | None = None
     biographies: "Biographies | None" = None
     births: "Births | None" = None
+    secondary: Sessions | None = None
 
     def __post_init__(self) -> None:
         check_size(self.source, len(self.times), len(self.states))
@@ -142,6 +145,12 @@ class Histories(Shown, Plotted):
     def about(self) -> Kind:
         return KINDS[self.kind]
 
+    @cached_property
+    def sessions(self) -> Sessions:
+        """For a `kind` that has sessions."""
+        occasion = np.arange(self.occasions)
+        return self.secondary or Sessions(self.codes.clip(max=1), occasion, 0 * occasion)
+
     @property
     def animals(self) -> int:
         return int(self._new_animals.sum())
@@ -158,7 +167,11 @@ class Histories(Shown, Plotted):
     @cached_property
     def releases(self) -> int:
         """Releases before the last occasion: the sample size of AICc, as in MARK. Those of known
-        fates are the animal-intervals at risk, and those of biographies the years at risk."""
+        fates are the animal-intervals at risk, and those of biographies the years at risk. A closed
+        study counts animals times occasions, and a robust design its captures."""
+        if self.about.has_sessions:
+            counted_records = self.sessions.records >= (self.kind == "robust")
+            return int(self.counts @ counted_records.sum(axis=1))
         if self.biographies:
             return round(float(self.biographies.pieces.exposure.sum()))
         seen = self.codes[:, :-1] > 0
@@ -280,6 +293,10 @@ class Histories(Shown, Plotted):
         states = f"states {listed(self.states)}" if len(self.states) > 1 else "one state"
         span = f"{counted(self.occasions, 'occasion')} ({self.time(0)} to {self.time(-1)})"
         animals = counted(self.animals, "animal")
+        if self.secondary:
+            span = (
+                f"{span.replace('occasion', 'session')} of {len(self.secondary.session)} occasions"
+            )
         if self.died is None:
             return f"{animals}, {span}, {states}"
         span = f"{counted(self.occasions - 1, 'interval')} ({self.time(0)} to {self.time(-1)})"

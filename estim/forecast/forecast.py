@@ -227,6 +227,7 @@ class Forecast(Growth):
         ----------
         initial
             The animals by stage, or their total, which is spread by the stable shares.
+            "estimated" starts each future from its own draw of the abundance.
         threshold
             Falling below this many animals is quasi-extinction.
         offspring

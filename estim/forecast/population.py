@@ -3,7 +3,7 @@
 A population model holds no random numbers of a simulation. The `Simulator` runs it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,6 +19,7 @@ from estim.forecast.rates.sources import RateSources
 from estim.lifecycle import LifeCycle
 from estim.matrix.stochastic import StageVectors
 from estim.matrix.summing import Summing, by_declared_stage
+from estim.messages import InputError
 from estim.typed_rates import TypedRates
 from estim.vital_rates import RateSeries, RateStack, VitalRates
 
@@ -33,6 +34,14 @@ class Member(NamedTuple):
     weight: float
     estimates: RateSources
     draws: RateSources
+
+
+class StartingNumbers(NamedTuple):
+    """The estimated `animals` in a `year`, by draw of the rates and declared stage."""
+
+    animals: Floats
+    year: int | None
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +68,11 @@ class PopulationModel:
         The rates as they were given, or the best of the fits, if the rates are of those kinds.
     typed_rates
         The single rates that were typed by stage, alone or beside fits.
-    fitted_sources
-        By rate, state and destination, the source of any that is neither typed nor plainly fitted.
+    fitted_sources, joint_sources
+        By rate, state and destination, the source of any that is neither typed nor plainly fitted;
+        and of any that an integrated model gives in place of another.
+    starting
+        Estimates the animals at the end of the study, if the rates are fitted.
     """
 
     estimates: RateSources
@@ -83,7 +95,9 @@ class PopulationModel:
     typed: VitalRates | None = None
     typed_rates: TypedRates | None = None
     fitted_sources: Mapping[tuple[str, str, str | None], str] = field(default_factory=dict)
+    joint_sources: Mapping[tuple[str, str, str | None], str] = field(default_factory=dict)
     best_model: "ProjectedModel | None" = None
+    starting: Callable[[], StartingNumbers] | None = None
 
     @property
     def cycle(self) -> LifeCycle:
@@ -104,6 +118,12 @@ class PopulationModel:
     def rain_never_varied(self) -> bool:
         """Whether the study saw one amount of rain only, so that its effect has no estimate."""
         return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
+
+    @cached_property
+    def starting_numbers(self) -> StartingNumbers:
+        if self.starting is None:
+            raise InputError('initial = "estimated" needs fitted histories. Give it as numbers.')
+        return self.starting()
 
     @cached_property
     def stage_vectors(self) -> StageVectors:

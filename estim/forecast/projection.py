@@ -65,6 +65,17 @@ class Sampling(Protocol):
 
 
 @runtime_checkable
+class Integrated(Protocol):
+    """The posterior of an integrated model, which holds every vital rate."""
+
+    notes: tuple[str, ...]
+
+    def population(
+        self, options: SimulationOptions, rainfall: Any, immigrants: bool
+    ) -> PopulationModel: ...
+
+
+@runtime_checkable
 class _RainPosterior(Protocol):
     model: Arma
     alarm: Caution | None
@@ -72,7 +83,7 @@ class _RainPosterior(Protocol):
 
 @checked
 def project(
-    rates: "ModelSet | Fit | VitalRates | Sampling",
+    rates: "ModelSet | Fit | VitalRates | Sampling | Integrated",
     *,
     rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
@@ -81,6 +92,7 @@ def project(
     survival: Mapping[Any, Any] | None = None,
     transition: Mapping[Any, Mapping[Any, Any]] | None = None,
     emigrants: str = "kept",
+    immigrants: bool = False,
     hunting: float | Mapping[Any, float] | None = None,
     regulation: "Mapping[str, Any] | RegulationFit | None" = None,
     mating: Mapping[str, Any] | None = None,
@@ -120,6 +132,8 @@ def project(
     emigrants
         With live and dead encounters: "kept" projects true survival, and "lost" multiplies it by
         fidelity, for the growth within the study area.
+    immigrants
+        With the result of `fit_integrated`: whether immigrants go on coming.
     hunting
         The share of each stage that is taken in a step, on top of other deaths. One number will do
         for the adults of `DelayedRecruitment`.
@@ -166,7 +180,16 @@ def project(
     cautions: list[str] = []
     if isinstance(rainfall, _RainPosterior):
         cautions, rainfall = [rainfall.alarm] if rainfall.alarm else [], rainfall.model
-    if isinstance(rates, VitalRates):
+    if immigrants and not isinstance(rates, Integrated):
+        raise InputError("immigrants applies to the result of fit_integrated only. Remove it.")
+    if isinstance(rates, Integrated):
+        given: dict[str, Any] = {"births": births, "group": group}
+        given |= {"survival": survival, "transition": transition}
+        given |= {"emigrants": emigrants != "kept", "uncertainty": uncertainty != "normal"}
+        if held := [name for name, value in given.items() if value]:
+            raise InputError(f"An integrated model has its own rates and draws. Remove {held[0]}.")
+        population = rates.population(options, rainfall, immigrants)
+    elif isinstance(rates, VitalRates):
         misplaced = {"group": group is not None, "rainfall": rainfall is not None and not births}
         misplaced |= {"survival": survival is not None, "transition": transition is not None}
         misplaced |= {"uncertainty": uncertainty != "normal", "emigrants": emigrants != "kept"}
@@ -184,9 +207,11 @@ def project(
 
         with_years = year_effects == "estimated"
         population = with_fitted_births(population, births, rainfall, with_years, options)
-    elif any(birth.is_fitted for birth in population.cycle.births):
+    elif not isinstance(rates, Integrated) and any(b.is_fitted for b in population.cycle.births):
         raise InputError(_NO_FITTED_BIRTHS)
-    has_census = population.typed_rates and (population.cycle.birth_weights == 1).all()
+    has_census = (
+        population.typed_rates and not immigrants and (population.cycle.birth_weights == 1).all()
+    )
     timing = timing_notes(population.declared_rates()) if has_census else []
     population = replace(population, notes=(*cautions, *population.notes, *timing))
     population = _with_pressures(population, hunting, regulation, mating, counted)

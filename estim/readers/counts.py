@@ -1,102 +1,122 @@
-"""Reading short records of counts: a troop's gains and losses, and births at each density."""
+"""Reading counts of a population: yearly totals, or the size of each troop in each year."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from estim.life_history.delayed import DelayedRecruitment
-from estim.life_history.regulation import DensitySeries
-from estim.messages import InputError
-from estim.readers.tables.roles import Role
+from estim.arguments import checked
+from estim.arrays import Floats, Ints
+from estim.data.counts import Counts
+from estim.messages import InputError, announce, counted, listed
+from estim.readers.plausibility.years import check_years
+from estim.readers.tables.dates import name_seasons
+from estim.readers.tables.grid import Sheets
+from estim.readers.tables.numbers import is_missing
+from estim.readers.tables.roles import YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.troops.bide import TroopRecord
+from estim.readers.tables.table import Columns, Selection, Table
 
-BIRTHS = Role(r"births?|born|naissances|nacimientos|nascimentos")
-_RECORD = {
-    "size": Role(r"((group|troop|start|initial)_)?size|taille|tamano|tamanho", r"n|animals"),
-    "births": BIRTHS,
-    "arrivals": Role(r"arrivals?|immigra(nts?|tions?)"),
-    "losses": Role(r"loss(es)?|lost"),
-    "deaths": Role(r"deaths?|died"),
-    "emigrants": Role(r"emigra(nts?|tions?)|departures?"),
-    "duration": Role(r"duration|length|interval"),
-    "troop": Role(r"(troop|group)(_(id|name))?"),
+ROLES = {
+    "year": YEAR,
+    "count": Role(
+        r"counts?|counted|census|((breeding|no|number)_(of_)?)?pairs|population(_size)?|abundance",
+        r"total|n|number|animals|((group|troop)_)?size|effectif|column_1",
+        with_word("count|pairs|total|size"),
+    ),
+    "troop": Role(r"(troop|group|pack|herd|colony|site|unit)(_(id|name))?"),
 }
-_SERIES = {
-    "density": Role(r"density|densite|densidad|densidade", r"n|size|population|count|females"),
-    "births": BIRTHS,
-    "mothers": Role(r"mothers|adults|adult_females|breeding_females"),
-    "birth_rate": Role(r"birth_rate|fecundity|births_per_female|recruitment"),
-}
+FEWEST_COUNTS = 4
+# A count this many times above or below both of its neighbours is doubted.
+_JUMP = 6
 
 
-def read_record(source: Sources, options: TableOptions) -> TroopRecord:
-    table = open_table(source, _RECORD, options)
-    needed = [table.require(role) for role in ("size", "births", "arrivals")]
-    kinds = ("losses",) if table.find("losses") else ("deaths", "emigrants")
-    losses = [name for name in map(table.find, kinds) if name] or [table.require("losses")]
-    duration, troop = table.find("duration"), table.find("troop")
+@checked
+def read_counts(
+    source: Sources,
+    *,
+    columns: Columns | None = None,
+    where: Selection | None = None,
+    leave_out: Selection | None = None,
+    sheet: Sheets = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    accept: Sequence[str] | None = None,
+    first_year: int | None = None,
+) -> Counts:
+    """Read a table with a row for each year, or for each troop and year. Years may be missing.
+
+    Parameters
+    ----------
+    source, where, leave_out, sheet, separator, encoding, accept
+        As for `read_histories`.
+    columns
+        The headers of `year`, `count` and `troop`, where they are not the usual ones.
+    first_year
+        The year of the first row, for a series that has no column of years.
+    """
+    options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
+    table = open_table(source, ROLES, options)
+    if first_year is not None:
+        if table.has("year"):
+            raise InputError(f"{table.source} has a column of years. Remove first_year.")
+        offsets = table.frame.index - table.frame.index[0]
+        table.frame = table.frame.assign(year=(first_year + offsets).astype(str))
+    year = table.require("year")
+    if len(table.unused()) == 1:
+        table.given.setdefault("count", table.unused()[0])
+    count, troop = table.require("count"), table.find("troop")
     table.note_columns()
-    table.set_aside_missing(*needed, *losses, duration, troop)
-    sizes, births, arrivals = (table.whole_numbers(name, least=0) for name in needed)
-    lost = np.sum([table.whole_numbers(name, least=0) for name in losses], axis=0)
-    years = table.amounts(duration, positive=True) if duration else np.ones(len(sizes))
-    if (ends := sizes + births + arrivals - lost).min() < 0:
-        raise InputError(
-            f"{table.place(int(ends.argmin()))}: more animals are lost than the troop ever had. "
-            "The size is that at the start of the period; correct the row."
-        )
-    if len(sizes) < 3 or not (sizes + ends).any():
-        raise InputError(f"{table.source} needs three or more periods with animals. Add rows.")
-    troops = pd.factorize(table.frame[troop])[0] if troop else np.zeros(len(sizes), dtype=np.int64)
-    before = pd.Series(ends).groupby(troops).shift().to_numpy()
-    if (odd := np.isfinite(before) & (before != sizes)).any():
-        table.caution(
-            f"in {table.name_rows(odd)} the size is not the "
-            "last one plus its gains less its losses. Check for events that were missed."
-        )
-    events = np.column_stack([births, lost, arrivals])
-    return TroopRecord(sizes, years, troops, events, tuple(table.notes))
-
-
-def read_density_series(source: Sources, options: TableOptions) -> DensitySeries:
-    table = open_table(source, _SERIES, options)
-    density = table.require("density")
-    rate = None if "births" in table.given else table.find("birth_rate")
-    births = rate or table.require("births")
-    mothers = table.find("mothers")
-    table.note_columns()
-    table.set_aside_missing(density, births, mothers)
-    sizes, young = table.amounts(density, positive=True), table.amounts(births)
-    if mothers:
-        exposure = table.amounts(mothers, positive=True)
-    elif rate:
-        exposure = np.ones(len(sizes))
-    else:
-        exposure = sizes
-        table.notes.append(f'{table.source} has no column of mothers, so "{density}" stands in.')
-    rates = young if rate else young / exposure
-    counts = bool(mothers or not rate)
-    return DensitySeries(sizes, rates, exposure, counts, table.source, tuple(table.notes))
-
-
-def read_field_rates(source: Sources) -> dict[str, DelayedRecruitment]:
-    """A model for each row: a `population`, and the arguments of `from_annual`."""
-    rates = ("adult_survival", "birth_rate", "first_birth")
-    young = ("infant_survival", "survival_to_maturity")
-    table = open_table(
-        source, {name: Role(name) for name in ("population", *rates, *young)}, TableOptions()
+    table.set_aside_missing(year, troop)
+    table.set_aside(is_missing(table.frame[count]), "without a count, which stay as gaps", str)
+    name_seasons(table, year)
+    years, sizes = table.whole_numbers(year, least=0, most=9999), table.amounts(count)
+    check_years(table, year, years, serious=True)
+    totals = _totals(table, years, sizes, troop)
+    if totals.count() < FEWEST_COUNTS:
+        raise InputError(f"{table.source} needs counts of {FEWEST_COUNTS} years or more. Add some.")
+    _check_jumps(table, count, totals.dropna())
+    totals = totals.reindex(range(totals.dropna().index[0], totals.dropna().index[-1] + 1))
+    if totals.isna().any():
+        table.note(f"there is no count for {listed(totals.index[totals.isna()], 10)}.")
+    counts = Counts(
+        totals.index.to_numpy(), np.array(totals, float), table.source, tuple(table.notes)
     )
-    columns = {name: table.require(name) for name in rates}
-    kind = young[0] if table.find(young[0]) else young[1]
-    columns[kind] = table.require(kind)
-    values = {name: table.amounts(column) for name, column in columns.items()}
-    models = {}
-    for row, name in enumerate(table.frame[table.require("population")]):
-        try:
-            given: dict[str, Any] = {key: float(column[row]) for key, column in values.items()}
-            models[name] = DelayedRecruitment.from_annual(**given)
-        except InputError as fault:
-            raise InputError(f"{table.place(row)}: {fault}") from None
-    return models
+    announce(counts.notes)
+    return counts
+
+
+def _totals(table: Table, years: Ints, sizes: Floats, troop: str | None) -> "pd.Series[float]":
+    """A troop that was missed between two of its counts is interpolated."""
+    rows = pd.DataFrame({"year": years, "troop": table.frame[troop].to_numpy() if troop else ""})
+    advice = "" if troop else ' If the rows are troops, name their column as in { troop = "..." }.'
+    fault = f"this year has a count already. Keep one.{advice}"
+    table.refuse_rows(rows.duplicated().to_numpy(), fault)
+    by_troop = rows.assign(size=sizes).pivot_table("size", "year", "troop", observed=True)
+    filled = by_troop.interpolate("index", limit_area="inside")
+    totals = filled.sum(axis=1)
+    guessed = totals - by_troop.sum(axis=1)
+    if (missed := filled.notna() & by_troop.isna()).any(axis=None):
+        table.caution(
+            f"{counted(int(missed.sum().sum()), 'size')} of troops that were missed in "
+            f"{listed(totals.index[missed.any(axis=1)])} were interpolated. A year in which those "
+            "make up over half of the total is left as a gap."
+        )
+    if len(partial := filled.columns[filled.isna().any()]):
+        table.caution(
+            f"{counted(len(partial), 'troop')} start late or end early ({listed(partial, 5)}), and "
+            "count as 0 outside their years. That is right if they formed or dissolved then. If "
+            "they were only not followed, the trend is wrong: leave them out."
+        )
+    return totals.mask(guessed > totals / 2)
+
+
+def _check_jumps(table: Table, column: str, totals: "pd.Series[float]") -> None:
+    logs = (totals + 5).map(np.log)
+    rises, falls = logs.diff(), logs.diff(-1)
+    odd = (rises * falls > 0) & (np.minimum(rises.abs(), falls.abs()) > np.log(_JUMP))
+    if odd.any():
+        years = [str(year) for year in totals.index[odd]]
+        text = f"the count of {listed(years)} is over {_JUMP} times from those on both sides of it."
+        remedy = "If it is a slip, correct it; if there was no count, leave the cell empty."
+        table.doubt(column, years, text, remedy, serious=True)

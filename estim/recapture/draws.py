@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.messages import InputError, choices
 from estim.recapture.compiled.links import Link
 from estim.recapture.fit import Fit
@@ -39,12 +39,23 @@ class RateDraws(NamedTuple):
         effects, sds = np.zeros((len(coefficients), 0, 0)), np.zeros((len(coefficients), 0))
         return cls(design, coefficients, effects, sds, np.zeros((0, len(design.outcomes.state))))
 
+    @classmethod
+    def by_rate(cls, model: Model, points: Floats) -> dict[str, "RateDraws"]:
+        """From draws of all of a model's coefficients, any year effects among them."""
+        return {
+            name: cls.plain(d, points[:, model.parts[name]]) for name, d in model.designs.items()
+        }
+
+    def take(self, draws: Ints) -> "RateDraws":
+        return RateDraws(self.design, *(part[draws] for part in self[1:4]), self.loadings)  # type: ignore[call-arg]
+
     def values(self, contexts: pd.DataFrame, draws: slice = slice(None)) -> Floats:
         """By draw, every outcome in each context, with the effect of the context's own year."""
         link = self.design.link_at(contexts)[0]
         logits = self.coefficients[draws] @ link.matrix.T
         if self.sds.size:
-            year = np.searchsorted(self.design.setting.times(self.design.rate), contexts["time"])
+            times = np.unique(self.design.setting.times(self.design.rate))
+            year = np.searchsorted(times, contexts["time"])
             logits += (self.effects[draws][:, year] @ self.loadings).reshape(logits.shape)
         return outcome_values(link, logits)
 

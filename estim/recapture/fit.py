@@ -45,8 +45,8 @@ class Fit(Shown, Plotted):
     Attributes
     ----------
     survival, transition, resighting, assignment, transience, class_share, recovery, fidelity
-        The formulas as typed. `transition` is None when no state has a choice of moves, and any
-        other when the model lacks that rate.
+        The formulas as typed, as is `emigration`. `transition` is None when no state has a choice
+        of moves, and any other when the model lacks that rate.
     neg2loglik
         −2 log-likelihood, conditional on first capture and without the multinomial constant.
         Random years are integrated out by Laplace's approximation.

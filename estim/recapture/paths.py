@@ -22,7 +22,7 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
     """One history as a user typed it, with its groups and covariates."""
     setting = model.setting
     data, names = setting.histories, setting.records.outcomes
-    if data.about.has_deaths:
+    if data.kind != "recaptures":
         raise InputError(
             f"A history can be typed for live recaptures, and these are {data.about.words}."
         )
@@ -76,6 +76,8 @@ class HiddenMarkovChains:
             raise InputError(
                 f"In {histories.about.words} no state is hidden, so there is no path to find."
             )
+        if histories.about.has_sessions:
+            raise InputError("Paths are not found for closed sessions. Pool each session for that.")
         self.histories, self._records = histories, model.setting.records
         self._by_class = "class" in model.hidden
         self._schedule = Schedule(model.designs, coefficients, histories)

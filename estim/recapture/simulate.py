@@ -11,6 +11,7 @@ from estim.arrays import Floats, Ints, choose, last_true
 from estim.data.first_states import NOT_RECORDED
 from estim.data.histories import NEVER, NOT_SAMPLED, NOT_SEEN, Histories
 from estim.recapture import simulate_fates
+from estim.recapture.closed.simulate import sessions
 from estim.recapture.model.chain import FIRST_SIGHTING, FOUND_DEAD
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.schedule import Schedule
@@ -86,6 +87,8 @@ def simulate_study(
     if data.about.followed:
         simulate = simulate_fates.biographies if data.biographies else simulate_fates.known_fates
         return replace(simulate(model, coefficients, rows, rng), births=None, **described)
+    if data.about.has_sessions:
+        return replace(sessions(model, coefficients, rows, rng), births=None, **described)
     first = (records.codes > 0).argmax(axis=1)[rows]
     codes, died = _encounters(Schedule(model.designs, coefficients, data), rows, rng)
 

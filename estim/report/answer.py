@@ -17,12 +17,15 @@ _GROWING = "Is the population growing?"
 
 def answers(results: Results) -> Iterator[tuple[str, str]]:
     """Yield each question with its answer."""
+    if results.numbers:
+        yield from results.numbers.answers()
     for group, projection in results.projections.items():
         for question, answer in _of_population(projection):
             yield f"{question} ({group})" if group else question, answer
     for group, reason in results.not_projected.items():
         yield f"{_GROWING} ({group})" if group else _GROWING, f"These data cannot say. {reason}"
-    if results.models and not (results.projections or results.not_projected):
+    has_survival = results.models and "survival" in results.models.setting.rates
+    if results.models and has_survival and not (results.projections or results.not_projected):
         rows = results.models.best.rates.query("rate == 'survival'").dropna(subset="estimate")
         if len(rows):
             yield (

@@ -57,6 +57,7 @@ def results_json(results: Results, checksums: Mapping[str, str]) -> str:
     document |= {name: results.tables[name] for name in _OF_FATES if name in results.tables}
     if results.births:
         document["births"] = _births(results.births)
+    document |= results.numbers.document() if results.numbers else {}
     if results.rainfall:
         annual = results.rainfall.rainfall.summary()
         document["rainfall"] = {"annual": annual, "models": results.rainfall.table}

@@ -17,6 +17,10 @@ _REFERENCES = {
         "PyMC: a modern, and comprehensive probabilistic programming framework in Python. PeerJ "
         "Computer Science 9: e1516."
     ),
+    "Besbeas et al. 2002": (
+        "Integrating mark–recapture–recovery and census data to estimate animal abundance and "
+        "demographic parameters. Biometrics 58: 540–547."
+    ),
     "Brownie et al. 1993": (
         "Capture–recapture studies for multiple strata including non-Markovian transitions. "
         "Biometrics 49: 1173–1187."
@@ -50,6 +54,12 @@ _REFERENCES = {
     "Hoffman and Gelman 2014": (
         "The No-U-Turn sampler. Journal of Machine Learning Research 15: 1593–1623."
     ),
+    "Horvitz and Thompson 1952": (
+        "A generalization of sampling without replacement from a finite universe. Journal of the "
+        "American Statistical Association 47: 663–685."
+    ),
+    "Humbert et al. 2009": ("A better way to estimate population trends. Oikos 118: 1940–1946."),
+    "Huggins 1989": "On the statistical analysis of capture experiments. Biometrika 76: 133–140.",
     "Lawler et al. 2009": (
         "Demography of Verreaux's sifaka in a stochastic rainfall environment. Oecologia "
         "161: 491–504."
@@ -99,12 +109,15 @@ _TESTS = {
     "recoveries": "Pearson's test of the recovery matrix",
     "live_dead": f"The contingency tests of Pradel et al. 2003, with a {_OF_DEATHS},",
     "biographies": f"A {_OF_DEATHS}",
+    "closed": "A parametric bootstrap of the capture frequencies",
+    "robust": "The tests of Pradel et al. 2003, with a bootstrap of the capture frequencies,",
 }
 _COVARIATE_TESTS = "Yearly covariates were tested by analysis of deviance (Skalski et al. 1993)."
 
 
 def methods(results: Results) -> str:
     sentences = [*_of_histories(results), *_of_other_fits(results)]
+    sentences += results.numbers.methods() if results.numbers else ()
     for projection in results.projections.values():
         sentences += _of_population(projection)
     sentences += _of_posteriors(results)
@@ -121,7 +134,7 @@ def versions(results: Results) -> dict[str, str]:
     packages = ["numpy", "scipy", "pandas", "numba"]
     if results.rainfall:
         packages.append("statsmodels")
-    if results.bayes:
+    if results.bayes or (results.numbers and results.numbers.integrated):
         packages += ["pymc", "arviz"]
     installed = {name: version(name) for name in packages}
     return {"estim": __version__, "Python": platform.python_version(), **installed}
@@ -135,6 +148,9 @@ def _of_histories(results: Results) -> Iterator[str]:
     if len(models.setting.cycle.stages) == 1:
         kind, cited = "Cormack–Jolly–Seber model", "Lebreton et al. 1992"
     span = f"{histories.occasions} occasions"
+    if histories.about.has_sessions:
+        kind, cited = histories.about.model, "Huggins 1989"
+        span = f"{len(histories.sessions.session)} occasions"
     if histories.about.has_deaths:
         kind, cited = histories.about.model, _MODELS_OF_DEATHS[histories.kind]
         span = counted(histories.occasions - 1, "interval")

@@ -15,6 +15,7 @@ from estim.forecast.forecast import Forecast
 from estim.life_history.regulation import RegulationFit
 from estim.messages import Caution, printable
 from estim.report.bayes import Bayes
+from estim.report.counts import Numbers
 from estim.report.projection import Projection
 from estim.report.remedy import RemedyReport
 from estim.report.selection import SelectionTables
@@ -70,6 +71,7 @@ class Results:
     births: "BirthModels | None" = None
     remedy: RemedyReport | None = None
     disappearances: SideBySide | None = None
+    numbers: Numbers | None = None
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
@@ -114,6 +116,8 @@ class Results:
             notes["models"] += self.disappearances.notes if self.disappearances else []
         if self.births:
             notes["births"] = [*self.births.births.notes, *self.births.notes]
+        if self.numbers:
+            notes["numbers"] = self.numbers.notes
         if self.rainfall:
             notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
         if self.troops:
@@ -148,6 +152,8 @@ class Results:
     def headlines(self) -> list[tuple[str, str]]:
         """One line for each finding, with the part of the study that it belongs to."""
         sampled = self.bayes.sampled if self.bayes else []
+        if self.numbers and self.numbers.integrated:
+            sampled.append(self.numbers.integrated)
         lines = [("Not converged", str(chains.alarm)) for chains in sampled if chains.alarm]
         if self.histories:
             lines.append(("Histories", self.histories.headline()))
@@ -177,6 +183,7 @@ class Results:
             "Regulation": self.regulation,
         }
         lines += [(name, part.headline()) for name, part in parts.items() if part]
+        lines += self.numbers.headlines() if self.numbers else ()
         for group, projection in self.projections.items():
             of_group = "" if group is None else f", {group}"
             lines += [(part + of_group, line) for part, line in projection.headlines()]
@@ -223,6 +230,7 @@ class Results:
             tables["birth_coefficients"] = _stacked("model", coefficients_of)
             if len(self.births.covariate_tests):
                 tables["birth_covariate_tests"] = self.births.covariate_tests
+        tables |= self.numbers.tables if self.numbers else {}
         if self.rainfall:
             tables["rainfall_annual"] = self.rainfall.rainfall.summary()
             tables["rainfall_models"] = self.rainfall.table

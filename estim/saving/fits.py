@@ -125,7 +125,7 @@ def _needs_format_2(fit: Fit) -> bool:
         fit.model.random
         or fit.model.hidden
         or new_rates
-        or setting.records.kind.has_deaths
+        or setting.histories.kind != "recaptures"
         or setting.histories.births
     )
     return bool(new_terms) or NOT_RECORDED in setting.histories.states or not exact_births

@@ -42,7 +42,11 @@ def inp_text(histories: Histories) -> str:
         symbols = list(string.ascii_letters[: len(symbols)])
     if len(symbols) == 1:  # MARK's models of one state know no other symbol.
         symbols = ["1"]
-    characters = np.array(["0", *symbols, "."], dtype="S1")[histories.codes]
+    codes, times = histories.codes, histories.times
+    if within := histories.secondary:
+        codes = np.where(within.records > 0, codes[:, within.occasion], within.records)
+        times = times[within.occasion]
+    characters = np.array(["0", *symbols, "."], dtype="S1")[codes]
     if histories.died is not None:
         characters = _as_pairs(histories, characters)
     strings = np.ascontiguousarray(characters).view(f"S{characters.shape[1]}").ravel().astype(str)
@@ -65,11 +69,11 @@ def inp_text(histories: Histories) -> str:
     facts = {
         "source": histories.source,
         "kind": None if histories.kind == "recaptures" else histories.kind,
-        "occasions": histories.occasions - (histories.died is not None),
+        "occasions": len(times) - (histories.died is not None),
         "first_occasion": histories.time(0),
         "first_month": histories.first_month,
         "first_day": histories.first_day,
-        "intervals": [plain_number(step) for step in np.diff(histories.times)],
+        "intervals": [plain_number(step) for step in np.diff(times)],
         "states": dict(zip(symbols, histories.states, strict=True)),
         "groups": {trait.name: trait.values[firsts].tolist() for trait in groups},
         "covariates": [trait.name for trait in covariates],

@@ -8,7 +8,9 @@ import numpy as np
 
 from estim.data.biographies import Biographies, Offspring
 from estim.data.births import Births
+from estim.data.counts import Counts
 from estim.data.histories import Histories, Trait
+from estim.data.sessions import Sessions
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle
@@ -60,6 +62,15 @@ def unpack_troops(packed: Packed) -> TroopSizes:
     )
 
 
+def pack_counts(counts: Counts) -> Packed:
+    return _pack(counts, "years", "totals")
+
+
+def unpack_counts(packed: Packed) -> Counts:
+    totals = np.array(packed["totals"], dtype=float)
+    return Counts(**_unpack(packed, years=np.array(packed["years"]), totals=totals))
+
+
 def pack_covariates(rainfall: Rainfall | None, yearly: Yearly | None) -> Packed:
     packed: Packed = {"rainfall": pack_rainfall(rainfall), "yearly": None}
     if yearly:
@@ -102,7 +113,9 @@ def _pack_histories(histories: Histories) -> Packed:
         return {"biographies": _pack(lives, *names) | traits | offspring}
     names = ["codes", "counts", "released", "states", "times", "labels", "first_month"]
     names += [name for name in ("first_day", "died") if getattr(histories, name) is not None]
-    packed = _pack(histories, *names, *(["kind"] if histories.about.has_deaths else []))
+    packed = _pack(histories, *names, *([] if histories.kind == "recaptures" else ["kind"]))
+    if histories.secondary:
+        packed["secondary"] = histories.secondary._asdict()
     if histories.births:
         packed["births"] = pack_births(histories.births)
     return packed | {"traits": [trait._asdict() for trait in histories.traits]}
@@ -113,6 +126,12 @@ def _unpack_histories(packed: Packed) -> Histories:
     parts: Packed = {"traits": tuple(_unpack_trait(trait) for trait in data["traits"])}
     if data is packed:
         parts["births"] = data.get("births") and unpack_births(data["births"])
+        if secondary := data.get("secondary"):
+            records, session = (
+                np.array(secondary["records"], np.int8),
+                np.array(secondary["session"]),
+            )
+            parts["secondary"] = Sessions(records, session, session)
         return Histories(**_unpack(data, states=tuple(data["states"]), **parts))
     arrays = ("animal", "entry_age", "exit_age", "end", "born", "states")
     parts |= {name: np.array(data[name]) for name in arrays if data[name] is not None}

@@ -1,6 +1,7 @@
 """Posteriors as NetCDF groups in ArviZ's layout."""
 
 import io
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,21 @@ from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.posterior import Posterior
 from estim.bayes.sampling import Groups
 from estim.bayes.small import RainPosterior, TroopPosterior
+from estim.counts.joint import JointModel, JointOptions
+from estim.counts.posterior import IntegratedPosterior
 from estim.recapture.draws import RandomYears
 from estim.saving.fits import pack, unpack
-from estim.saving.inputs import Packed, pack_troops, unpack_troops
+from estim.saving.inputs import Packed, pack_counts, pack_troops, unpack_counts, unpack_troops
 
 
 def describe(posterior: Any) -> Packed:
     """What was sampled, and the variables that the sampler itself gave."""
     packed: Packed = {"sampled": list(posterior.groups["posterior"].data_vars)}
+    if isinstance(posterior, IntegratedPosterior):
+        joint = posterior.joint
+        parts = {"histories": pack(joint.fit), "births": joint.births and pack(joint.births)}
+        parts |= {"counts": pack_counts(joint.counts), "options": asdict(joint.options)}
+        return packed | parts | {"kind": "integrated", "estim_format": 2}
     if isinstance(posterior, TroopPosterior):
         return packed | {"kind": "troops", "troops": pack_troops(posterior.troops)}
     if isinstance(posterior, BirthPosterior):
@@ -33,6 +41,12 @@ def describe(posterior: Any) -> Packed:
 def restore(packed: Packed, groups: Groups) -> BasePosterior:
     groups = {name: groups[name] for name in ("posterior", "sample_stats", "prior")}
     groups["posterior"] = groups["posterior"][packed["sampled"]]
+    if packed["kind"] == "integrated":
+        fits = unpack(packed["histories"]), packed["births"] and unpack(packed["births"])
+        options = JointOptions(**packed["options"])
+        return IntegratedPosterior(
+            JointModel(*fits, unpack_counts(packed["counts"]), options), groups
+        )
     if packed["kind"] == "troops":
         return TroopPosterior(unpack_troops(packed["troops"]), groups)
     if packed["kind"] == "births":

@@ -14,6 +14,7 @@ from estim.display import Shown
 from estim.messages import Caution, EstimWarning, InputError, choices
 from estim.readers import life_table, troops
 from estim.readers.births import read_births
+from estim.readers.counts import read_counts
 from estim.readers.histories.inp import guess_columns
 from estim.readers.histories.read import read_histories, text_layout
 from estim.readers.matrix import read_matrix
@@ -27,6 +28,7 @@ from estim.study.kinds import guess_history_kind, kind_of
 READERS: dict[str, Callable[..., Shown]] = {
     "histories": read_histories,
     "births": read_births,
+    "counts": read_counts,
     "rainfall": read_rainfall,
     "troops": troops.read_troops,
     "life_table": life_table.read_life_table,
@@ -92,7 +94,7 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
             cycle = setting.cycle if inputs.histories else inputs.cycle
             for state in sorted(set(inputs.births.states)) if cycle.stages else ():
                 cycle.index(state, f"{inputs.births.source}, the stage of a mother")
-    for name in ("births", "rainfall", "yearly", "troops", "rates"):
+    for name in ("births", "counts", "rainfall", "yearly", "troops", "rates"):
         if data := getattr(inputs, name):
             yield name, data, data.notes
 

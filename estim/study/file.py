@@ -35,6 +35,8 @@ class Study(sections.Section):
     yearly: sections.TableSection | None = None
     life_cycle: sections.LifeCycleSection | None = None
     models: sections.ModelsSection | None = None
+    abundance: sections.AbundanceSection | None = None
+    counts: sections.CountsSection | None = None
     troops: sections.TroopsSection | None = None
     bide: sections.BideSection | None = None
     population: AnyPopulation | None = None
@@ -44,13 +46,16 @@ class Study(sections.Section):
     def _fits_have_data(self) -> Self:
         if self.models and not self.histories:
             raise InputError("[models] needs a [histories] section. Add one.")
+        if (self.abundance or (self.counts and self.counts.is_joined)) and not self.histories:
+            needy = "[abundance]" if self.abundance else "an integrated model"
+            raise InputError(f"{needy} needs a [histories] section. Add one.")
         if self.yearly and not (self.histories or self.births):
             raise InputError("[yearly] needs a [histories] section, or [births]. Add one.")
         has_data = self.histories or self.births or self.rainfall or self.troops
-        if not (has_data or self.bide or self.population):
+        if not (has_data or self.counts or self.bide or self.population):
             raise InputError(
-                "there is nothing to do. Add [histories], [births], [rainfall], [troops] or "
-                "[population]."
+                "there is nothing to do. Add [histories], [births], [counts], [rainfall], [troops] "
+                "or [population]."
             )
         if self.bayes and not has_data:
             raise InputError(

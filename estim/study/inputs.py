@@ -5,13 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from estim.api import births_in, fit_models
+from estim.api.rates import births_in, fit_models
 from estim.data.histories import Histories
 from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError
 from estim.rainfall.model import RainfallModel
 from estim.readers.births import read_births
+from estim.readers.counts import read_counts
 from estim.readers.histories.read import read_histories
 from estim.readers.tables.sources import entries
 from estim.readers.tables.text import file_name, read_bytes
@@ -49,6 +50,7 @@ class Inputs:
                 self.births = births_in(self.histories) if wanted else self.histories.births
         self.rainfall = read(read_rainfall, study.rainfall)
         self.yearly = read(read_yearly, study.yearly)
+        self.counts = read(read_counts, study.counts)
         self.troops = read(read_troops, study.troops)
         self.typed_rain = None
         if study.rainfall and study.rainfall.model:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from estim.messages import EstimWarning, InputError
-from estim.readers import births, life_table, troops
+from estim.readers import births, counts, life_table, troops
 from estim.readers.fates.biographies import ROLES as BIOGRAPHY_ROLES
 from estim.readers.fates.vocabulary import DEAD, NOT_FOUND, meaning
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
@@ -78,7 +78,7 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
         return "traits"
     years = table.candidates("year")
     if len(years) == 1 and not has("date") and table.frame[years[0]].is_unique and not is_troop:
-        return "yearly"
+        return "counts" if table.matching(counts.ROLES["count"].usual) else "yearly"
     if sizes or (width == 1 and not unnamed_history(table)):
         return "troops"
     if 0 <= width - rows <= 1 and not (dated or has("animal")):
@@ -101,7 +101,7 @@ def guess_history_kind(path: Path, options: dict[str, Any]) -> str | None:
             return _kind_of_fates(table)
     with warnings.catch_warnings(), suppress(InputError):
         warnings.simplefilter("ignore", EstimWarning)
-        return kind_of_pairs(read_histories(path, **options | {"accept": ["pairs"]}))
+        return kind_of_pairs(read_histories(path, accept=["pairs"], **options))
     return None
 
 

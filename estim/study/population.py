@@ -6,14 +6,14 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Discriminator, Tag, ValidationInfo, model_validator
 
-from estim.api import fit_regulation
+from estim.api.rates import fit_regulation
 from estim.forecast.fitted_survival import fitted_survival
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed
-from estim.readers.counts import read_field_rates
 from estim.readers.life_table import read_life_table
 from estim.readers.matrix import read_matrix
+from estim.readers.records import read_field_rates
 from estim.readers.tables.sources import entries, matching_files
 from estim.report.results import Results
 from estim.study.sections import FileKeys, Name, Names, Numbers, Section, TableSection, check_known

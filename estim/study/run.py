@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from estim.api import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
+from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
 from estim.arguments import checked
+from estim.forecast.management.futures import ESTIMATED
 from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
@@ -21,6 +22,7 @@ from estim.report.selection import SelectionTables
 from estim.study.comparisons import add_comparisons
 from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
+from estim.study.numbers import compare_numbers, fit_numbers
 from estim.study.parts import Group, add_part, with_parts
 from estim.study.population import FittedPopulation
 from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
@@ -85,6 +87,7 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Resu
         results.selection = SelectionTables(models, section.predict or {}, workers)
     if study.rainfall and inputs.rainfall:
         results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
+    results.numbers = fit_numbers(study, inputs, results, workers)
     _add_forecasts(study, inputs, results, workers)
     return results
 
@@ -116,7 +119,17 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
         results.projections[None] = projection
     elif isinstance(section, FittedPopulation) and cycle.births:
         options["rainfall"] = inputs.typed_rain or results.rainfall
-        _project_fitted(results, section, options)
+        joint = results.numbers and results.numbers.integrated
+        # Only the integrated model has an unknown rate, or numbers that nobody asked the marks for.
+        if joint and (
+            joint.joint.unknown or (section.initial == ESTIMATED and not study.abundance)
+        ):
+            held = ("births", "survival")
+            forecast = project(joint, **{key: options[key] for key in options if key not in held})
+            results.projections[None] = with_parts(None, {None: forecast}, section, {})
+        else:
+            _project_fitted(results, section, options)
+    compare_numbers(results, options)
     if results.models:
         add_comparisons(study, inputs, results, options)
     if not study.bayes:
@@ -169,7 +182,7 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
         except CannotProject as reason:
             results.not_projected[group] = str(reason)
     quick = results.models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
-    quick &= not results.models.setting.records.kind.has_deaths
+    quick &= results.models.setting.histories.kind == "recaptures"
     for group, forecast in forecasts.items():
         results.projections[group] = projection = with_parts(group, forecasts, section, {})
         plans = partial(forecast.study_plans, section.plans)

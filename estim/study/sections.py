@@ -11,7 +11,7 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 from pydantic_core import PydanticCustomError
 
-from estim.api import fit_bide
+from estim.api.rates import fit_bide
 from estim.messages import InputError, choices
 from estim.recapture.model.rates import RATES
 from estim.troops.bide import Bide
@@ -187,6 +187,30 @@ class SamplerKeys(Section):
     tune: int | None = None
     chains: int | None = None
     target_accept: float | None = None
+
+
+class AbundanceSection(Section):
+    by: Names | None = None
+    draws: int | None = None
+
+
+class CountsSection(TableSection, SamplerKeys):
+    first_year: int | None = None
+    integrated: bool | None = None
+    stages: Names | None = None
+    immigration: Name | None = None
+    unknown: dict[str, Name] | None = None
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether the study asks for an integrated model in so many words."""
+        return bool(self.integrated or self.immigration or self.unknown)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.integrated is False and self.is_joined:
+            raise InputError("immigration and unknown need the integrated model. Remove one key.")
+        return self
 
 
 class BayesSection(SamplerKeys):

@@ -26,6 +26,7 @@ _HINTS = {
         "# season = [11, 3]    # the first and last month of an occasion",
     ),
     "births": ('# columns = { year = "...", young = "...", mothers = "..." }',),
+    "counts": ('# stages = ["..."]    # those that are counted', '# immigration = "..."'),
     "rainfall": ("# year_starts = 7", "# seasons = { wet = [11, 12, 1, 2, 3] }"),
     "troops": ("# minimum = 2    # the smallest group that could be recorded", '# by = ["site"]'),
     "life_table": (
@@ -153,6 +154,9 @@ def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
             if np.isfinite(rainfall.at(years - lag)).all():
                 terms.append(term)
     formulas = [base, *(f"{base} + {term}".replace("1 + ", "") for term in terms)]
+    if histories.kind == "closed":
+        formulas = [base, *(f"{base} + {term}" for term in ("time", "caught_before"))]
+        return ["[models]", f"resighting = {toml(formulas)}", "\n[abundance]"]
     return [
         "[models]",
         "# Every combination is fitted, and ranked.",

@@ -148,7 +148,9 @@ def test_the_hazard_of_biographies_is_deaths_over_time_at_risk(lives):
 
 
 def test_one_sheet_of_many_lives_gives_the_true_growth():
-    table = runpy.run_path(str(EXAMPLE / "simulate.py"))["simulate"](np.random.default_rng(3), 700)
+    table = runpy.run_path(str(EXAMPLE / "simulate_lives.py"))["simulate"](
+        np.random.default_rng(3), 700
+    )
     classes = {"infant": 0, "juvenile": 1, "adult": 5}
     data = estim.read_histories(table, kind="biographies", age_classes=classes, disappeared="dead")
     models = estim.fit_models(data, goodness_of_fit=False)

@@ -19,14 +19,16 @@ from estim.matrix.stochastic import StageVectors, log_growth
 from estim.messages import InputError, counted, one_of, plain_number, whole_number
 from estim.vital_rates import RateSeries
 
-Initial = Mapping[Any, float] | float
+ESTIMATED = "estimated"
+Initial = Mapping[Any, float] | float | str
 DEFAULT_YEARS, DEFAULT_RUNS = 50, 5000
 _MOST_YEARS, _MOST_SIZES = 5000, 50_000_000
 
 
 class FutureSettings(NamedTuple):
     """`initial` is by stage, or by substage if `stage_of` repeats a stage. Unless it was `given`,
-    it is only a stage structure."""
+    it is only a stage structure. If it is estimated, it is the median of the `starts`, which have a
+    row for each draw of the rates."""
 
     initial: Floats
     stage_of: Ints
@@ -37,6 +39,7 @@ class FutureSettings(NamedTuple):
     offspring: str
     management: Management
     notes: tuple[str, ...]
+    starts: Floats | None = None
 
     @classmethod
     def checked(
@@ -56,12 +59,31 @@ class FutureSettings(NamedTuple):
         if not isinstance(threshold, Real) or not 0 < float(threshold) < CEILING:
             raise InputError(f"threshold is {threshold!r}. Give a number of animals above 0.")
         one_of(offspring, "offspring", OFFSPRING)
+        notes: list[str] = []
+        starts = None
+        if isinstance(initial, str) and initial == ESTIMATED:
+            numbers, year, cautions = population.starting_numbers
+            if start is not None and start != year:
+                raise InputError(f"The estimated animals are those of {year}. Remove start.")
+            starts, start = _by_substage(population, numbers, offspring != "expected"), year
+            initial = dict(
+                zip(
+                    population.cycle.declared.stages,
+                    np.median(numbers, axis=0).round(),
+                    strict=True,
+                )
+            )
+            low, high = np.quantile(numbers.sum(axis=1), [0.025, 0.975])
+            notes += [
+                "Each future starts from its own estimate of the animals, 95% of them from "
+                f"{low:,.0f} to {high:,.0f}.",
+                *cautions,
+            ]
         start = population.last_year if start is None else whole_number(start, "start", 0, 9999)
         calendar = Calendar(start, steps, population.step)
         management = Management.checked(population, calendar, **actions)
         if initial is None and (management.active or population.pressures.density_dependent):
             raise InputError("What happens here depends on the number of animals. Add initial.")
-        notes: list[str] = []
         animals = _animals(population, initial, offspring != "expected", notes)
         if initial is not None and animals.sum() < threshold:
             raise InputError(
@@ -82,7 +104,7 @@ class FutureSettings(NamedTuple):
             )
         given = initial is not None
         simulation = calendar, threshold, runs, offspring, management
-        return cls(animals, population.cycle.stage_of, given, *simulation, (*notes,))
+        return cls(animals, population.cycle.stage_of, given, *simulation, (*notes,), starts)
 
     @property
     def whole(self) -> bool:
@@ -109,6 +131,12 @@ class FutureSettings(NamedTuple):
         fields = {"initial": initial, "years": years, "quota": self.management.quota}
         return fields | {name: getattr(self, name) for name in names}
 
+    def start_of(self, runs: Runs) -> Floats:
+        """The initial animals, by run if they are estimated."""
+        if self.starts is None or runs.numbers is None:
+            return self.initial
+        return self.starts[runs.numbers % len(self.starts)]
+
     def controls(self, simulator: Simulator, runs: Runs) -> Controls | None:
         population = simulator.population
         plan = self.management
@@ -121,6 +149,7 @@ class FutureSettings(NamedTuple):
 
     def sizes(
         self,
+        runs: Runs,
         series: RateSeries,
         controls: Controls | None,
         rng: np.random.Generator,
@@ -129,11 +158,11 @@ class FutureSettings(NamedTuple):
         """By run and occasion, the animals: whole ones, with `demographic_chance`, or expected
         ones."""
         offspring = self.offspring if demographic_chance and self.whole else "expected"
-        if controls is None and offspring == "expected":
+        if controls is None and offspring == "expected" and self.starts is None:
             steps = log_growth(series, StageVectors(self.initial, np.ones(len(self.initial))))
             growth = np.pad(steps, [(0, 0), (1, 0)]).cumsum(axis=1)
             return self.initial.sum() * np.exp(growth.clip(max=600))
-        return follow_animals(series, self.initial, offspring, rng, controls).sum(axis=2)
+        return follow_animals(series, self.start_of(runs), offspring, rng, controls).sum(axis=2)
 
 
 def futures(
@@ -151,10 +180,16 @@ def futures(
         runs: Runs = simulator.at_draws(block, shocks) if drawn else simulator.at_estimates(shocks)
         outside = 0.0 if block[0] else simulator.share_extrapolated(runs, scenario, settings.start)
         series = simulator.series(runs, scenario, settings.start)
-        return settings.sizes(series, settings.controls(simulator, runs), rng), outside
+        return settings.sizes(runs, series, settings.controls(simulator, runs), rng), outside
 
     parts = simulator.in_blocks(work, settings.runs, settings.steps, "Futures")
     return np.vstack([sizes for sizes, _ in parts]), parts[0][1]
+
+
+def _by_substage(population: PopulationModel, numbers: Floats, rounded: bool) -> Floats:
+    stage_of = population.cycle.stage_of
+    shared = numbers[:, stage_of] * population.spread(np.ones(numbers.shape[1]), whole=False)
+    return np.diff(shared.cumsum(axis=1).round(), axis=1, prepend=0) if rounded else shared
 
 
 def _animals(
@@ -164,9 +199,13 @@ def _animals(
     if initial is None:
         return stable
     given = initial.values() if isinstance(initial, Mapping) else [initial]
-    if not all(isinstance(n, Real) and 0 <= float(n) <= 1e12 for n in given) or sum(given) < 1:
+    if (
+        not all(isinstance(n, Real) and 0 <= float(n) <= 1e12 for n in given)
+        or sum(map(float, given)) < 1
+    ):
         raise InputError(
-            f"initial is {initial!r}. Give the number of animals, 1 or more, in all or by stage."
+            f"initial is {initial!r}. Give the number of animals, 1 or more, in all or by stage; "
+            'or "estimated".'
         )
     declared = population.cycle.declared
     if isinstance(initial, Mapping):
@@ -174,8 +213,8 @@ def _animals(
         for stage, number in initial.items():
             animals[declared.index(stage, "initial")] = number
     else:
-        animals = np.bincount(population.cycle.stage_of, initial * stable).astype(float)
+        animals = np.bincount(population.cycle.stage_of, float(initial) * stable).astype(float)
         notes.append("The initial animals are spread over the stages by their stable shares.")
-    if rounded and any(number % 1 for number in given):
+    if rounded and any(float(number) % 1 for number in given):
         notes.append("The initial numbers were rounded to whole animals, keeping their total.")
     return population.spread(rounded_keeping_total(animals) if rounded else animals, rounded)

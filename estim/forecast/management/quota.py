@@ -161,7 +161,7 @@ class Quota(Shown, Plotted):
                 harvested = controls._replace(quota=controls.quota * quota)
                 same_rng = np.random.default_rng(seed)
                 counts = follow_animals(
-                    series, settings.initial, settings.offspring, same_rng, harvested
+                    series, settings.start_of(runs), settings.offspring, same_rng, harvested
                 )
                 before, after = counts[:, self._baseline] @ weights, counts[:, -1] @ weights
                 fell = (after < np.minimum(before, self._enough) * (1 - 1e-12)) | (after == 0)

@@ -59,7 +59,7 @@ def study_plans(
     simulator: Simulator, model: ProjectedModel, changes: Sequence[Mapping[str, Any]] | None
 ) -> TableResult:
     fit = model.fit
-    if (kind := fit.model.setting.records.kind).has_deaths:
+    if (kind := fit.model.setting.records.kind).name != "recaptures":
         raise InputError(f"Study plans are for live recaptures, and these are {kind.words}.")
     if isinstance(changes, Mapping):
         changes = [changes]

@@ -50,11 +50,14 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
             for effects, rate in product(range(shape[-1]), range(2)):
                 years = environment.with_years(years, shocks[effects])
                 series = population.series(runs.sources, rates[rate] % runs.sources.count, years)
-                controls = settings.controls(simulator, runs._replace(numbers=rates[rate]))
-                sizes = settings.sizes(series, controls, rng, demographic_chance=False)[:, -1]
+                drawn = runs._replace(numbers=rates[rate])
+                controls = settings.controls(simulator, drawn)
+                sizes = settings.sizes(drawn, series, controls, rng, demographic_chance=False)[
+                    :, -1
+                ]
                 ends[rate, climate, weather, effects] = sizes
         if settings.whole:
-            sizes = settings.sizes(series, controls, rng)[:, -1]
+            sizes = settings.sizes(drawn, series, controls, rng)[:, -1]
         return np.log(np.vstack([ends.reshape(-1, len(block)), sizes]).clip(min=least))
 
     blocks = simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
@@ -64,6 +67,8 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     if population.pressures.uncertain:
         name = "rates, regulation and mating" if population.draws else "regulation and mating"
         rows.append((name, None, None, None, of_rates))
+    elif settings.starts is not None:
+        rows.append(("rates and initial numbers", None, None, None, of_rates))
     elif population.draws:
         rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(simulator)]
     climate = {"rainfall parameters": environment.rain, "sample of years": environment.sampled}

@@ -25,7 +25,7 @@ class BirthPredictor:
     def __init__(self, posterior: BirthSampler, birth: Birth) -> None:
         design = posterior.fit.design
         self._births, self._series = design.covariates.births, design.covariates.series
-        self._mean, self._delay = posterior.distribution.mean, int(birth.on_entering)
+        self._mean, self.delay = posterior.distribution.mean, int(birth.on_entering)
         self.lags = sorted(lag for lag in design.formula.lags if lag.name == "rain")
         frame = design.frame
         self._check(posterior, birth)
@@ -85,13 +85,13 @@ class BirthPredictor:
         if not self.lags:
             return []
         assert weather.rain is not None
-        steps = BURN_IN + self._delay + np.arange(weather.steps)
+        steps = BURN_IN + self.delay + np.arange(weather.steps)
         return [weather.rain.take(steps - lag.years, axis=1, mode="clip") for lag in self.lags]
 
     def in_years(self, starts: Ints) -> tuple[list[Floats], Ints]:
         """For steps that start in these years: the rain of each lag, and the position of the year's
         effect, or −1 if the data lack that year."""
-        years = starts + self._delay
+        years = starts + self.delay
         rain = [
             np.nan_to_num(self._series["rain"].at(years - lag.years), nan=self._usual[lag.column])[
                 None
@@ -99,6 +99,14 @@ class BirthPredictor:
             for lag in self.lags
         ]
         return rain, np.array([self._effect_of_year.get(year, -1) for year in years])
+
+    def linear(self, starts: Ints) -> tuple[Floats, Floats, Ints]:
+        """For steps that start in these years: the design rows by step and class of mothers, the
+        share of each class, and the position of each year's effect."""
+        rain, positions = self.in_years(starts)
+        of_rain = np.zeros((self._rows.shape[1], len(starts)))
+        of_rain += self.effect_of_rain(np.eye(len(of_rain)), rain)
+        return self._rows + of_rain.T[:, None], self._shares, positions
 
     def _check(self, posterior: BirthSampler, birth: Birth) -> None:
         design, states = posterior.fit.design, self._births.states

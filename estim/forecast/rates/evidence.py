@@ -26,7 +26,8 @@ def source_table(population: PopulationModel) -> pd.DataFrame:
         else _of(population, rate, state, to)
         for rate, state, to in names
     ]
-    return table.assign(source=sources)
+    joint = population.joint_sources
+    return table.assign(source=[joint.get(*pair) for pair in zip(names, sources, strict=True)])
 
 
 def _of_birth(population: PopulationModel, number: int) -> str:

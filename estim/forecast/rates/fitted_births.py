@@ -109,7 +109,7 @@ def with_fitted_births(
     cycle, environment = population.cycle.declared, population.environment
     columns = [number for number, birth in enumerate(cycle.births) if birth.is_fitted]
     models = births.models if isinstance(births, BirthPosterior) else births
-    _check(cycle, models, population.time_unit)
+    check_births(cycle, models, population.time_unit)
     if isinstance(births, BirthPosterior):
         posteriors: Sequence[BirthSampler] = [births]
         weights: Sequence[float] = [1.0]
@@ -211,7 +211,7 @@ def _with_rain(
     )
 
 
-def _check(cycle: LifeCycle, models: BirthModels, time_unit: str) -> None:
+def check_births(cycle: LifeCycle, models: BirthModels, time_unit: str) -> None:
     if not isinstance(models, BirthModels):
         raise InputError(f"births is a {type(models).__name__}. Give the result of fit_births.")
     if not any(birth.is_fitted for birth in cycle.births):

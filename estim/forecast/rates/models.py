@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,14 @@ from estim.forecast.rates.normal_draws import Errors, NormalRate, draw_notes
 from estim.forecast.rates.notes import general_notes
 from estim.forecast.rates.rate_design import CannotProject, RateDesign, RateName, Target, needed
 from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
+from estim.forecast.rates.starting import starting_numbers
 from estim.forecast.rates.year_model import WeightedYearModels, YearModel, run_cautions, year_notes
 from estim.forecast.simulator import SimulationOptions
 from estim.messages import Caution, InputError, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RateDraws, Sample
+from estim.recapture.estimates.abundance import normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
@@ -68,6 +71,15 @@ class ProjectedModel:
         else:
             scores, effects = rng.standard_normal((count, self.fit.covariance_root.shape[1])), {}
         return self._normal(Errors.drawn(self.fit, scores, rng), effects, seed)
+
+    def coefficient_draws(self, count: int, seed: np.random.SeedSequence) -> dict[str, RateDraws]:
+        """Those of every rate that lie behind the `normal_draws` with this seed."""
+        rng, fit = np.random.default_rng(seed), self.fit
+        if not self.years:
+            return normal_draws(fit, count, rng)
+        scores, effects = self.years.draw(count, rng)
+        points = self.years.points(scores, next(iter(effects.values())).rows)
+        return RateDraws.by_rate(self.years.model, points)
 
     def from_coefficients(
         self, coefficients: Mapping[str, Floats], effects: EffectsByRate
@@ -175,7 +187,12 @@ class ProjectedSet:
         population = self._population(
             members, chosen, origin, self._cautions() if with_cautions else []
         )
-        return replace(population, best_model=models[0])
+        drawn = [
+            (model.fit, partial(model.coefficient_draws, count, seed))
+            for model, count, seed in zip(models, counts, seeds, strict=True)
+        ]
+        starting = partial(starting_numbers, drawn, chosen, self.target.levels, options, True)
+        return replace(population, best_model=models[0], starting=starting)
 
     def _cautions(self) -> list[str]:
         """Where the normal approximation is doubtful."""
@@ -197,24 +214,25 @@ class ProjectedSet:
         self, samples: Sequence[Sample], options: SimulationOptions
     ) -> PopulationModel:
         """The estimates are those at the posterior medians of the coefficients."""
-        rng, members = options.rng("posterior"), []
+        members, drawn = [], []
         for model, weight, sample in zip(self.models, self.weights, samples, strict=True):
             medians = {name: sample.rates[name].median() for name in model.rates}
-            # Neighbouring draws of a chain are alike, and some results use only the first draws.
-            order = np.resize(rng.permutation(len(sample.rates["survival"].sds)), options.draws)
+            order = posterior_order(len(sample.rates["survival"].sds), options)
+            drawn.append((sample.fit, partial(_in_order, sample.rates, order)))
             estimates = model.from_posterior(medians, np.zeros(1, dtype=np.int64))
             draws = model.from_posterior(sample.rates, order)
             members.append(Member(sample.fit.name, weight, estimates, draws))
         origin = f"The stacked posteriors of {len(members)} models"
         if len(members) == 1:
             origin = f"The posterior of the model ({members[0].name})"
-        chosen = rng.choice(len(members), options.draws, p=self.weights)
+        chosen = options.rng("stacking").choice(len(members), options.draws, p=self.weights)
         population = self._population(members, chosen, origin, [])
         notes = (
             *population.notes,
             "Estimates are the values at the posterior medians of the coefficients.",
         )
-        return replace(population, uncertainty="posterior", notes=notes)
+        starting = partial(starting_numbers, drawn, chosen, self.target.levels, options, False)
+        return replace(population, uncertainty="posterior", notes=notes, starting=starting)
 
     def _population(
         self, members: Sequence[Member], chosen: Ints, origin: str, cautions: Sequence[str]
@@ -331,6 +349,16 @@ def year_effects_of(sources: RateSources) -> EffectsByRate:
     return {
         name: rate.draws.year_effects for name, rate in fitted.items() if rate.draws.year_effects
     }
+
+
+def posterior_order(size: int, options: SimulationOptions) -> Ints:
+    """The draw of a posterior behind each draw of a forecast. Neighbouring draws of a chain are
+    alike, and some results use only the first draws."""
+    return np.resize(options.rng("posterior").permutation(size), options.draws)
+
+
+def _in_order(rates: Mapping[str, RateDraws], order: Ints) -> dict[str, RateDraws]:
+    return {name: draws.take(order) for name, draws in rates.items()}
 
 
 def _sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,9 +59,13 @@ class Replaced:
 
 
 def replaced(
-    sources: RateSources, typed: TypedRates, options: SimulationOptions | None
+    sources: RateSources,
+    typed: TypedRates,
+    options: SimulationOptions | None,
+    given: Mapping[tuple[Any, ...], Floats] | None = None,
 ) -> RateSources:
-    """The sources with the typed rates in them: as draws, or without `options` as estimates."""
+    """The sources with the typed rates in them: as draws, or without `options` as estimates. The
+    values of any rate and column can be `given` instead."""
     by_rate, varying = dict(sources.by_rate), typed.varying
     for name, rates in typed.by_rate.items():
         means = {
@@ -70,6 +74,9 @@ def replaced(
             if options
             else np.array([rate.value.estimate])
             for column, rate in rates.items()
+        }
+        means |= {
+            column: values for (rate, column), values in (given or {}).items() if rate == name
         }
         scores = {column: score for score, (rate, column) in enumerate(varying) if rate == name}
         origins = sources.cycle.move_table[:, 0] if name == "transition" else None

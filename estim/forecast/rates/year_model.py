@@ -117,6 +117,13 @@ class YearModel:
             first += len(design.series)
         return by_rate
 
+    def points(self, errors: Floats, rows: Ints) -> Floats:
+        """By draw, the coefficients of `model`, from the errors and the rows of a `draw`."""
+        points = np.zeros((len(rows), self.model.size))
+        points[:, self._fixed] = self.fit.estimates + errors @ self.fit.covariance_root.T
+        points[:, self._effects] = self.posterior[0].effects[rows].reshape(len(rows), -1)
+        return points
+
     def rows(self, draws: Ints) -> Ints:
         """The rows of the posterior that some draws of a bootstrap use."""
         return draws % len(self.posterior[0].sds)
@@ -209,7 +216,7 @@ def _with_random_years(
         series = _series(design, detailed=effects <= _MOST_EFFECTS and cells <= _MOST_CELLS)
         name, loadings = design.rate.name, np.array([loadings for loadings, _ in series])
         designs[name] = RandomYearDesign(
-            design, [f"{name} {n}" for n in range(len(series))], loadings
+            design, [f"{name} {n}" for n in range(len(series))], loadings, years
         )
         priors[name] = [SeriesPrior(chance, design.rate.projected) for _, chance in series]
     return designs, priors

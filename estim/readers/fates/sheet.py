@@ -118,7 +118,7 @@ def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -
     rows, dead = pd.Index(names).get_indexer(others.names), others.fates == DEAD
     found = np.full(len(names), NEVER)
     found[rows[dead]] = others.occasions[dead]
-    if kind == "recaptures":
+    if not KINDS[kind].has_deaths:
         note = f"set aside {counted(len(dead), 'row')} of animals that were dead or not found."
         return _noted(live, note) if len(dead) else live
     if kind == "known_fate":

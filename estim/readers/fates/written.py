@@ -8,6 +8,7 @@ import numpy as np
 
 from estim.arrays import Bools, Ints, last_true
 from estim.data.histories import NEVER, NOT_SAMPLED, NOT_SEEN, Histories
+from estim.data.kinds import KINDS
 from estim.messages import InputError
 from estim.readers.fates import vocabulary
 from estim.readers.fates.deaths import from_checks, with_deaths
@@ -48,6 +49,7 @@ def from_pairs(
 def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> Histories:
     """Some of the states of `written` are fates. A death is shown on the occasion after it."""
     known = vocabulary.declared(fates)
+    kind = "recaptures" if kind and KINDS[kind].has_sessions else kind
     meanings = np.array([known.get(folded(s), vocabulary.meaning(s)) for s in written.states])
     meanings[meanings == vocabulary.UNKNOWN] = ALIVE
     fate = np.array([ALIVE, *meanings, ALIVE])[written.codes]

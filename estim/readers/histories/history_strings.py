@@ -112,10 +112,10 @@ def spaced_times(
     occasions: int, source: str, first_occasion: float | None, intervals: Sequence[float] | None
 ) -> Floats:
     steps = np.ones(occasions - 1) if intervals is None else np.array(intervals, dtype=float)
-    if steps.shape != (occasions - 1,) or not (np.isfinite(steps) & (steps > 0)).all():
+    if steps.shape != (occasions - 1,) or not (np.isfinite(steps) & (steps >= 0)).all():
         raise InputError(
             f"{source} has {counted(occasions, 'occasion')}, so intervals needs "
-            f"{counted(occasions - 1, 'number')} above 0. Found {intervals}."
+            f"{counted(occasions - 1, 'number')} of 0 or more. Found {intervals}."
         )
     first = 1 if first_occasion is None else first_occasion
     return np.round(first + np.append(0, steps.cumsum()), 9)

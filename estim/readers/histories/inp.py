@@ -19,6 +19,7 @@ from estim.data.kinds import KINDS
 from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed
 from estim.readers.fates.written import from_pairs
+from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
 from estim.readers.histories.mark_summaries import SUMMARIES, Record, as_records, numbers
 from estim.readers.tables.text import file_name, read_text, without_comments
@@ -29,6 +30,8 @@ _TYPES = {
     "known_fate": r"known",
     "recoveries": r"dead|brownie|recovery",
     "live_dead": r"both|burnham|livedead|mslivedead",
+    "closed": r"closed|huggins|(hug)?(full)?het",
+    "robust": r"robust|rdhuggins|rd(hf?|full)?het",
 }
 _CALENDAR = ("first_month", "first_day")
 _FACTS: dict[str, Any] = {
@@ -99,6 +102,8 @@ def read_inp(
     )
     if paired:
         histories = from_pairs(histories, kind, **timing)
+    elif KINDS[kind].has_sessions:
+        histories = with_sessions(histories, kind)
     return _with_state_names(histories, facts.get("states", {}))
 
 

@@ -16,6 +16,7 @@ from estim.readers.fates import biographies
 from estim.readers.fates.vocabulary import Fates
 from estim.readers.fates.written import from_codes
 from estim.readers.histories import history_tables
+from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.e_surge import read_headed
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
@@ -70,6 +71,8 @@ HISTORY_ROLES = {
         r"bred|breeding|reproduced|gave_birth|infant|offspring|reproduction|reproduccion|reproducao|cria"
     ),
     "first_state": Role(NEVER),  # This is never guessed.
+    # This is looked for only in a robust design.
+    "secondary": Role(r"secondary(_\w+)?|(trap_)?night|replicate", r"occasion|visit|day"),
     # This is looked for only if the kind has deaths.
     "fate": Role(
         r"fate|(depart|departure|exit|end)_(type|reason|status)",
@@ -130,8 +133,9 @@ def read_histories(
         the list can be a dict of its `file` and its own `columns`, `where`, `leave_out`, `sheet`,
         `separator` or `encoding`.
     kind
-        "recaptures" (the default), "known_fate", "recoveries", "live_dead" or "biographies". With
-        deaths, history strings are MARK's live-dead pairs, and sightings have a column `fate`.
+        "recaptures" (the default), "known_fate", "recoveries", "live_dead", "biographies",
+        "closed" or "robust". With deaths, history strings are MARK's live-dead pairs, and sightings
+        have a column `fate`. Zeros in `intervals` also make a robust design.
     columns
         The headers of `animal`, `year`, `month`, `day`, `day_of_year`, `date`, `session`, `state`,
         `history`, `frequency`, `birth_year` and `bred`, where they are not the usual ones. `animal`
@@ -268,7 +272,12 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
             f"{table.source}, in which each row is one dated sighting, and whose own columns "
             "serve as groups and covariates"
         )
-        used = [*_OF_TABLES, "columns.fate", *(f"columns.{role}" for role in _DATED)]
+        used = [
+            *_OF_TABLES,
+            "columns.fate",
+            "columns.secondary",
+            *(f"columns.{role}" for role in _DATED),
+        ]
         allowed = _arguments(keys, what, [*_OF_SIGHTINGS, "not_released", "kind", "fates"], used)
         histories = _finished(from_sightings(table, **allowed), given, "sightings")
     return with_first_states(histories, "first_state") if "first_state" in late else histories
@@ -320,7 +329,9 @@ def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Hi
     is_coded = "fates" in given or (_has_deaths(given) and histories.died is None)
     if is_coded and layout != "sightings":
         histories = from_codes(histories, given.get("kind"), given.get("fates"))
-    if histories.died is not None:
+    if not histories.about.has_sessions:
+        histories = with_sessions(histories, given.get("kind"))
+    if histories.kind != "recaptures":
         return histories
     review = Review(histories.source, [], given.get("accept"))
     if layout != "sightings":

@@ -12,6 +12,7 @@ from estim.lifecycle import natural_order
 from estim.messages import Caution, InputError, counted, listed, one_of, whole_number
 from estim.readers.fates import collars, sheet
 from estim.readers.fates.vocabulary import DEAD, REMOVED, Fates
+from estim.readers.histories import closed
 from estim.readers.histories.breeding import with_births
 from estim.readers.histories.occasions import Occasions, RowDates, calendar_occasions, read_dates
 from estim.readers.histories.sessions import has_named_sessions, session_occasions
@@ -51,6 +52,7 @@ def from_sightings(
 ) -> Histories:
     one_of(conflicts, "conflicts", CONFLICTS)
     animal = table.require("animal")
+    occasion = closed.settle_occasions(table, kind, occasion, timing, day_first)
     period = _kind_of_occasion(table, occasion, timing)
     derived = _stages_are_derived(table, period, immature_ages)
     state = None if derived else table.find("state")
@@ -88,6 +90,9 @@ def from_sightings(
     if table.joined & table.selected.get("not_released", {}).keys():
         lost &= ~sightings.is_followed  # A trait is in all of an animal's rows, and means its last.
     _check(table, animal, sightings, lost, kind)
+    within = None
+    if kind == "robust" and 0 not in timing.get("intervals", ()):
+        within = closed.secondary_of_rows(table, occasions)
     if stages is not None:
         code, states = _coded(*distinct_texts(stages[table.frame.index].astype(str)))
     elif state:
@@ -114,6 +119,8 @@ def from_sightings(
     )
     if period == "year":
         histories = with_births(histories, table, sightings.animals, occasions.of_rows)
+    if within is not None:
+        histories = closed.with_secondary(histories, sightings.animals, occasions.of_rows, within)
     if others is None:
         return histories
     return sheet.add_fates(histories, sightings.names, others, kind or "recaptures")
@@ -189,7 +196,7 @@ def _check(table: Table, animal: str, sightings: Sightings, lost: Bools, kind: s
     note_similar_names(table, "animal", names, [name.casefold().lstrip(zeros) for name in names])
     check_names(table, animal, sightings)
     check_identity(table, animal, sightings)
-    if kind in (None, "recaptures", "live_dead"):
+    if kind not in ("known_fate", "recoveries"):
         check_live_sightings(table, sightings, lost)
     check_dropped_rows(table, animal, sightings)
 
@@ -214,7 +221,7 @@ def _fill_in(
         rows = np.isin(cell, cells)
         chosen = _resolve_conflicts(table, rows, cell, code, occasions.order, rule, cases)
         codes.ravel()[cells] = chosen
-    if repeats := len(cell) - int(np.count_nonzero(codes)):
+    if data_kind != "robust" and (repeats := len(cell) - int(np.count_nonzero(codes))):
         table.note(f"merged {counted(repeats, 'repeated sighting')} within a {kind}.")
     missed = ~codes.any(axis=0)
     codes[:, missed] = NOT_SAMPLED

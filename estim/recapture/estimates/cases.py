@@ -60,7 +60,8 @@ class Cases:
         by_context: dict[str, list[Any]] = {
             key: [*map(plain_number, frame[key])] for key in varying
         }
-        if grouping := [*self.groups, *self.hidden]:
+        within = ["occasion"] if "occasion" in frame and setting.has_occasions(rate) else []
+        if grouping := [*self.groups, *within, *self.hidden]:
             rows = frame[grouping].to_dict("records")
             by_context["group"] = [group_label(row, self.hidden) for row in rows]
         columns: dict[str, Any] = {"rate": rate.name, "state": names[outcomes.state[outcome]]}

@@ -71,10 +71,14 @@ class PredictionGrid:
         cases, setting, rate = Cases(designs), designs[0].setting, designs[0].rate
         frame = cases.frame
         if rate.at_sighting and "time" in frame:
-            frame = frame[~frame["time"].isin(setting.times(rate)[setting.unsampled])]
+            frame = frame[~frame["time"].isin(setting.unsampled_times)]
         combination, context = np.divmod(np.arange(len(grid) * len(frame)), len(frame))
         frame = frame.iloc[context].reset_index(drop=True)
-        kept = [name for name in (*cases.groups, *cases.hidden, "cohort", "age") if name in frame]
+        kept = [
+            name
+            for name in (*cases.groups, *cases.hidden, "occasion", "cohort", "age")
+            if name in frame
+        ]
         keys = [*(frame[name].to_numpy() for name in kept), combination]
         case, firsts = distinct(keys, len(frame))
         labels, shown, self._rows = cases.labels(frame.iloc[firsts][kept])

@@ -15,8 +15,9 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import Caution, InputError, whole_number
+from estim.recapture.closed.frequencies import frequency_distances
 from estim.recapture.goodness import deaths
-from estim.recapture.goodness.remedies import Failure
+from estim.recapture.goodness.remedies import BY_FREQUENCY, Failure
 from estim.recapture.goodness.result import LEVEL, GoodnessOfFit, goodness_for
 from estim.recapture.selection.options import Selection
 from estim.recapture.simulate import simulate_study
@@ -97,6 +98,8 @@ def bootstrap(
         distances = deaths.simulated_distances(fit, observed.by, replicates, seed, workers)
         distance = sum(deaths.freeman_tukey(*table) for table in tables)
         return _checked(Bootstrap(distance, distances.sum(axis=1), fit.name))
+    if fit.model.setting.histories.kind == "closed":
+        return _checked(Bootstrap(*frequency_distances(fit, replicates, seed), fit.name))
     if not observed.testable:
         observed = observed.allowing_for(())
 
@@ -131,10 +134,13 @@ def completed(tests: GoodnessOfFit, fits: Sequence[Fit], selection: Selection) -
     if not any(fit.converged for fit in fits):
         return tests
     tests = _with_side_effects(tests, fits)
-    if not fits[0].model.setting.records.kind.has_deaths:
-        return tests
     fit = most_general(fits)
-    return tests.with_deaths(
+    if (kind := fit.model.setting.records.kind).has_sessions:
+        distances = frequency_distances(fit, deaths.REPLICATES, selection.seed)
+        return tests.with_tests_of_fit({BY_FREQUENCY: deaths.rescaled(*distances)})
+    if not kind.has_deaths:
+        return tests
+    return tests.with_tests_of_fit(
         deaths.tests_of_deaths(fit, tests.by, selection.seed, selection.workers)
     )
 

@@ -38,17 +38,20 @@ Tables = dict[str, tuple[Floats, Floats]]
 def tests_of_deaths(
     fit: Fit, by: Sequence[str], seed: int, workers: Workers
 ) -> dict[str, Statistic]:
-    """A bootstrapped statistic is rescaled to the χ² with its mean and variance (Satterthwaite)."""
     tables = death_tables(fit.model, fit.estimates, by)
     if fit.model.setting.histories.kind == "recoveries":
         return {BY_COHORT: _pearson(fit, by, *tables[BY_COHORT])}
-    simulated, statistics = simulated_distances(fit, by, REPLICATES, seed, workers), {}
-    for (name, table), values in zip(tables.items(), simulated.T, strict=True):
-        statistics[name] = Statistic()
-        if len(values) > REPLICATES / 2 and values.mean() > 0.1:
-            df = max(round(2 * values.mean() ** 2 / values.var(ddof=1)), 1)
-            statistics[name] = Statistic(freeman_tukey(*table) * df / values.mean(), df, df)
-    return statistics
+    simulated = simulated_distances(fit, by, REPLICATES, seed, workers)
+    pairs = zip(tables.items(), simulated.T, strict=True)
+    return {name: rescaled(freeman_tukey(*table), values) for (name, table), values in pairs}
+
+
+def rescaled(observed: float, simulated: Floats) -> Statistic:
+    """A bootstrapped statistic, as the χ² with its mean and variance (Satterthwaite)."""
+    if len(simulated) <= REPLICATES / 2 or simulated.mean() <= 0.1:
+        return Statistic()
+    df = max(round(2 * simulated.mean() ** 2 / simulated.var(ddof=1)), 1)
+    return Statistic(observed * df / simulated.mean(), df, df)
 
 
 def freeman_tukey(observed: Floats, expected: Floats) -> float:

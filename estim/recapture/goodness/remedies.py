@@ -32,6 +32,7 @@ class Remedy(NamedTuple):
     explains: tuple[str, ...]
 
 
+BY_FREQUENCY = "capture frequencies"
 _NEWLY_MARKED, _AT_ONCE = ("3.SR", "3G.SR"), ("2.CT", "M.ITEC")
 _LASTING = ("3.SM", "3G.SM", "2.CL", "M.LTEC")
 TRANSIENTS = Remedy(
@@ -58,7 +59,7 @@ CLASSES = Remedy(
     "write classes = 2, and add class to the resighting formula",
     {"classes": 2},
     {"resighting": "class"},
-    (*_LASTING, *_NEWLY_MARKED, *_AT_ONCE),
+    (*_LASTING, *_NEWLY_MARKED, *_AT_ONCE, BY_FREQUENCY),
     (*_NEWLY_MARKED, *_AT_ONCE),
 )
 REMEDIES = (TRANSIENTS, TRAP_RESPONSE, MEMORY, CLASSES)

@@ -23,7 +23,14 @@ from estim.recapture.goodness.components import (
     components,
 )
 from estim.recapture.goodness.deaths import BY_AGE, BY_COHORT, BY_TIME
-from estim.recapture.goodness.remedies import Failure, Remedy, remedies_for, remedies_in
+from estim.recapture.goodness.remedies import (
+    BY_FREQUENCY,
+    CLASSES,
+    Failure,
+    Remedy,
+    remedies_for,
+    remedies_in,
+)
 from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.setting import Setting
@@ -69,6 +76,10 @@ _MEANINGS = {
     ),
     "2.CL": (_LASTING,),
     "M.LTEC": (_LASTING,),
+    BY_FREQUENCY: (
+        "within sessions, animals were caught more unequally than the most general model expects. "
+        "This suggests that some are easier to catch, which makes abundance too low",
+    ),
     BY_COHORT: (
         "animals were found dead at other times after marking than the most general model expects. "
         "This suggests that survival or recovery changes with age, or with the years",
@@ -122,7 +133,7 @@ class GoodnessOfFit(Shown, Plotted):
         occasions = np.flatnonzero((marked & (codes != NOT_SAMPLED)).any(axis=0))
         multistate = len(histories.states) - len(hidden) > 1
         self._tests: tuple[str, ...] = MULTISTATE if multistate else ONE_STATE
-        self._of_deaths: Mapping[str, Statistic] = {}
+        self._of_fit: Mapping[str, Statistic] = {}
         if not histories.about.has_resightings:
             self._tests, by = (), ()
         self.explained = {
@@ -144,12 +155,12 @@ class GoodnessOfFit(Shown, Plotted):
                 self._parts[test, label, occasions[now], state].append(statistic)
         self._sum_up()
 
-    def with_deaths(self, statistics: Mapping[str, Statistic]) -> "GoodnessOfFit":
-        """The same tests, and those of a fit's deaths."""
+    def with_tests_of_fit(self, statistics: Mapping[str, Statistic]) -> "GoodnessOfFit":
+        """The same tests, and some that need a fit, such as those of its deaths."""
         tests = copy(self)
         for name in ("failures", "notes"):
             vars(tests).pop(name, None)
-        tests._tests, tests._of_deaths = (*self._tests, *statistics), statistics
+        tests._tests, tests._of_fit = (*self._tests, *statistics), statistics
         tests._sum_up()
         return tests
 
@@ -173,7 +184,7 @@ class GoodnessOfFit(Shown, Plotted):
             {"test": test or "overall", "group": group} | self._row(self.total(test, group), test)
             for group in dict.fromkeys([*self._groups, None])
             for test in (*self._tests, None)
-            if not (group and test in self._of_deaths)
+            if not (group and test in self._of_fit)
         )
 
     @property
@@ -255,7 +266,7 @@ class GoodnessOfFit(Shown, Plotted):
         keys = [key for key in keys if test or key[0] not in self.explained]
         parts = [part for key in keys for part in self._parts[key]]
         if group is None:
-            parts += [part for name, part in self._of_deaths.items() if test in (None, name)]
+            parts += [part for name, part in self._of_fit.items() if test in (None, name)]
         total = combined(parts)
         return total if test else total._replace(z=math.nan)
 
@@ -276,8 +287,8 @@ class GoodnessOfFit(Shown, Plotted):
         }
 
     def _untestable(self) -> str:
-        if self._of_deaths and not self._histories.about.has_resightings:
-            return "not testable: the deaths are too few, or the most general model fits any."
+        if self._of_fit and not self._histories.about.has_resightings:
+            return "not testable: the records are too few, or the most general model fits any."
         if self._tests and len(self.explained) == len(self._tests):
             return "not testable: the models explain every test."
         if self._histories.occasions < 3:
@@ -305,6 +316,8 @@ class GoodnessOfFit(Shown, Plotted):
         if not is_clear:
             return f"{note} One mild failure among several tests can be chance."
         untried = [remedy for remedy in remedies_for([failure]) if remedy not in self.remedies]
+        if self._histories.about.has_sessions:
+            untried = [remedy for remedy in untried if remedy is CLASSES]
         return Caution(f"{note} To allow for it, {untried[0].advice}." if untried else note)
 
 

@@ -14,11 +14,11 @@ from estim.arrays import Ints, last_true
 from estim.data.histories import NEVER, NOT_SAMPLED, Histories
 from estim.messages import InputError
 from estim.recapture.compiled.hidden_markov import Edges
-from estim.recapture.model.design import Design
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.design import Design, setting_of
 
 # The events. A sighting with each of `Records.outcomes` follows, and then a marking with each.
-MISSED, NOT_LOOKED_FOR, FOUND_DEAD, FIRST_SIGHTING = range(4)
+# The three before FOUND_DEAD are those of closed sessions.
+MISSED, NOT_LOOKED_FOR, BETWEEN_SESSIONS, SEARCH, LAST_SEARCH, FOUND_DEAD, FIRST_SIGHTING = range(7)
 NO_EVENT = -1
 _MOST_EDGES = 200_000
 
@@ -33,13 +33,14 @@ class HiddenState(NamedTuple):
     seen_before: int = 0
     previous: int = 0
     away: bool = False
+    caught_before: int = 0
 
 
 # Dead or gone for good. It is also the state from which marking starts.
 GONE = HiddenState(-1)
 
 
-class _Edge(NamedTuple):
+class Edge(NamedTuple):
     event: int
     origin: HiddenState
     to: HiddenState
@@ -55,7 +56,7 @@ class Chain:
     """
 
     def __init__(self, designs: Mapping[str, Design]) -> None:
-        self._designs, self._setting = designs, designs["survival"].setting
+        self._designs, self._setting = designs, setting_of(designs)
         self._used = {name for design in designs.values() for name in design.contexts.hidden}
         sizes = [d.contexts.variants * len(d.outcomes.state) for d in designs.values()]
         self.term_starts: Ints = np.cumsum([0, *sizes])
@@ -105,7 +106,7 @@ class Chain:
         design = list(self._designs.values())[number]
         return design, (term - self.term_starts[number]) % len(design.outcomes.state)
 
-    def _explore(self) -> tuple[dict[HiddenState, int], list[_Edge]]:
+    def _explore(self) -> tuple[dict[HiddenState, int], list[Edge]]:
         """Number the states that marking can lead to, and list their edges by event."""
         numbers, edges = {GONE: 0}, []
         waiting = deque([*self._markings(), *self._unseen(GONE)])
@@ -121,7 +122,7 @@ class Chain:
                 )
         return numbers, sorted(edges, key=lambda edge: (edge.event, edge.to == GONE))
 
-    def _markings(self) -> Iterator[_Edge]:
+    def _markings(self) -> Iterator[Edge]:
         records = self._setting.records
         classes = records.classes if "class" in self._used else 1
         for outcome, stage in np.argwhere(records.weights).tolist():
@@ -131,25 +132,22 @@ class Chain:
                 terms = self._terms("class_share", state, hidden_class) if classes > 1 else ()
                 if records.transients:
                     leaves, stays = (terms + self._terms("transience", state, n) for n in (0, 1))
-                    yield _Edge(event, GONE, state._replace(away=True), leaves, weight)
+                    yield Edge(event, GONE, state._replace(away=True), leaves, weight)
                     terms = stays
-                yield _Edge(event, GONE, state, terms, weight)
+                yield Edge(event, GONE, state, terms, weight)
 
-    def _interval(self, state: HiddenState) -> Iterator[_Edge]:
+    def _interval(self, state: HiddenState) -> Iterator[Edge]:
         """An animal survives by its state, moves, may leave for good, and may then be seen."""
         if state.away and "recovery" not in self._designs:
             yield from self._unseen(state)
             return
         lives, dies = (self._terms("survival", state, outcome) for outcome in (0, 1))
         if "recovery" in self._designs:
-            yield _Edge(FOUND_DEAD, state, GONE, dies + self._terms("recovery", state, 0))
+            yield Edge(FOUND_DEAD, state, GONE, dies + self._terms("recovery", state, 0))
             dies += self._terms("recovery", state, 1)
         yield from self._unseen(state, dies)
-        destinations = np.flatnonzero(self._setting.allowed[state.stage]).tolist()
-        for move, to in enumerate(destinations):
-            terms = lives + (
-                self._terms("transition", state, move) if len(destinations) > 1 else ()
-            )
+        for to, moves in self._moves(state):
+            terms = lives + moves
             elsewhere = self._state(to, state.hidden_class, 0, state.stage)
             if state.away or "resighting" not in self._designs:
                 yield from self._unseen(state, terms, elsewhere._replace(away=state.away))
@@ -160,12 +158,18 @@ class Chain:
                 terms = stays
             yield from self._arrivals(state, to, terms)
 
-    def _arrivals(self, origin: HiddenState, to: int, terms: tuple[int, ...]) -> Iterator[_Edge]:
+    def _moves(self, state: HiddenState) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """Each stage that a survivor can move to, with the term of that move if it has a choice."""
+        destinations = np.flatnonzero(self._setting.allowed[state.stage]).tolist()
+        for move, to in enumerate(destinations):
+            yield to, self._terms("transition", state, move) if len(destinations) > 1 else ()
+
+    def _arrivals(self, origin: HiddenState, to: int, terms: tuple[int, ...]) -> Iterator[Edge]:
         unseen, seen = (self._state(to, origin.hidden_class, n, origin.stage) for n in (0, 1))
         sought = self._state(to, origin.hidden_class, origin.seen_before, origin.stage)
         found, missed = (terms + self._terms("resighting", sought, n) for n in (0, 1))
-        yield _Edge(NOT_LOOKED_FOR, origin, unseen, terms)
-        yield _Edge(MISSED, origin, unseen, missed)
+        yield Edge(NOT_LOOKED_FOR, origin, unseen, terms)
+        yield Edge(MISSED, origin, unseen, missed)
         options = self._assignments[to] - self._assignments[to, 0]
         for record in np.flatnonzero(self._weights[to]).tolist():
             outcome = len(self._weights) + record - 1 if record else to
@@ -173,12 +177,12 @@ class Chain:
             if self._assignments[to, record] >= 0:
                 assigned = self._terms("assignment", sought, options[record])
             weight = self._weights[to, record]
-            yield _Edge(FIRST_SIGHTING + outcome, origin, seen, found + assigned, weight)
+            yield Edge(FIRST_SIGHTING + outcome, origin, seen, found + assigned, weight)
 
     def _unseen(
         self, origin: HiddenState, terms: tuple[int, ...] = (), to: HiddenState = GONE
-    ) -> Iterator[_Edge]:
-        return (_Edge(event, origin, to, terms) for event in (MISSED, NOT_LOOKED_FOR))
+    ) -> Iterator[Edge]:
+        return (Edge(event, origin, to, terms) for event in (MISSED, NOT_LOOKED_FOR))
 
     def _state(self, stage: int, hidden_class: int, seen_before: int, previous: int) -> HiddenState:
         seen_before = seen_before if "seen_before" in self._used else 0
@@ -188,16 +192,6 @@ class Chain:
     def _terms(self, rate: str, state: HiddenState, outcome: int) -> tuple[int, ...]:
         """The term of one of the outcomes that a rate has for an animal in this state."""
         design = self._designs[rate]
-        hidden = {"class": state.hidden_class, "seen_before": state.seen_before}
-        variant = design.contexts.variant(hidden | {"previous": state.previous})
+        variant = design.contexts.variant(state._asdict() | {"class": state.hidden_class})
         place = variant * len(design.outcomes.state) + design.outcomes.starts[state.stage] + outcome
         return (self._first_term[rate] + int(place),)
-
-
-def chain_of(designs: Mapping[str, Design]) -> Chain:
-    """Models whose rates use the same hidden variables share one chain."""
-    setting: Setting = designs["survival"].setting
-    key = ("chain", *(tuple(design.contexts.hidden) for design in designs.values()))
-    if key not in setting.shared:
-        setting.shared[key] = Chain(designs)
-    return setting.shared[key]

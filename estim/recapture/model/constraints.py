@@ -61,6 +61,8 @@ def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: 
         raise InputError(f"{place}: this state {why}, so its {rate} is 0. Remove it.")
     time = row.get("time")
     times = [histories.time(t + rate.at_sighting) for t in range(histories.occasions - 1)]
+    if histories.about.has_sessions and rate.at_sighting:
+        times.insert(0, histories.time(0))
     if time is not None and (not isinstance(time, Real) or time not in times):
         raise InputError(f"{place}: {rate} has no time {time!r}. Choose from: {listed(times, 20)}.")
     group = None if row.get("group") is None else _find_group(str(row["group"]), place, histories)
@@ -125,7 +127,7 @@ def fixed_values(setting: "Setting", rate: Rate, contexts: pd.DataFrame) -> tupl
     if rate.zero_in:
         fixed[:, rate.zero_in(setting.records)[outcomes.state] & ~outcomes.reference] = 0.0
     if rate.detection and "time" in contexts:
-        missed = contexts["time"].isin(setting.times(rate)[setting.unsampled])
+        missed = contexts["time"].isin(setting.unsampled_times)
         fixed[np.ix_(missed.to_numpy(), ~outcomes.reference)] = 0.0
 
     def by_state(operation: np.ufunc, values: Any) -> Any:

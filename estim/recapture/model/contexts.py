@@ -126,6 +126,8 @@ class Contexts:
             columns["cohort"] = cohort
         if "time" in names:
             columns["time"] = times[interval]
+        if "occasion" in names and setting.has_occasions(rate):
+            columns["occasion"] = histories.sessions.number[interval]
         if "age" in names and by_cohort:
             columns["age"] = np.round(times[interval] - cohort, 9)
         context, firsts = distinct(list(columns.values()), len(member))

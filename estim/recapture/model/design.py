@@ -1,6 +1,7 @@
 """One formula applied to one data set: its rows in each context, and the basis that is fitted."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -223,6 +224,10 @@ class Design:
                 f"{self.formula.place} needs the {name} of {listed(sorted(missing))}, which "
                 f"{series.source} does not have. {advice}"
             )
+
+
+def setting_of(designs: Mapping[str, Design]) -> Setting:
+    return next(iter(designs.values())).setting
 
 
 def _sparse(basis: Floats) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.messages import InputError
+from estim.recapture.closed.counts import SessionCounts
 from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
 from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
@@ -42,6 +43,8 @@ class Model:
         self.tally: Tally | SequenceCounts | ExposureCounts
         if self.setting.records.kind.followed:
             self.tally = ExposureCounts(self.designs)
+        elif self.setting.records.kind.has_sessions:
+            self.tally = SessionCounts(self.designs)
         elif self.hidden or any(rate.needs_chain for rate in self.setting.rates.values()):
             self.tally = SequenceCounts(self.designs)
         else:
@@ -148,16 +151,21 @@ class Model:
         outcomes are only those that are laid out for the data, which is quicker.
         """
         layout, cells, rows = self.layout, self.counts.shape[1], self.size + 8
-        if every:
+        in_pairs = isinstance(self.tally, SessionCounts)
+        if every or in_pairs:
             observed: Any = layout.structure
             structure, cells = self.tally.with_possible(observed, coefficients, rng)
             layout = layout._replace(structure=structure)
         batches = np.array_split(
             np.tile(coefficients, (rows, 1)), min(1 + rows * cells // 10**6, rows)
         )
-        return np.vstack(
-            [self._evaluate(layout, p, rng.uniform(-1, 1, (len(p), cells)))[1] for p in batches]
-        )
+        gradients = []
+        for points in batches:
+            weights = rng.uniform(-1, 1, (len(points), cells))
+            if in_pairs:  # Each history is divided by the search that follows it.
+                weights[:, 1::2] = -weights[:, ::2]
+            gradients.append(self._evaluate(layout, points, weights)[1])
+        return np.vstack(gradients)
 
     def _evaluate(self, layout: Layout, points: Floats, counts: Floats) -> tuple[Floats, Floats]:
         results = deviances(layout, np.array(points), counts, _NOTHING)

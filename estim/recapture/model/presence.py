@@ -20,7 +20,8 @@ def informed_states(setting: Setting, rate: Rate, contexts: Contexts) -> Bools:
         )
         informed[contexts.of(row, interval), codes[row, interval] - 1] = True
         return informed
-    presence = _Presence(setting, contexts)
+    within_sessions = setting.records.kind.has_sessions and rate.timing != "interval"
+    presence = (_InSessions if within_sessions else _Presence)(setting, contexts)
     for variant, hidden in enumerate(contexts.combinations):
         for t in range(contexts.index.shape[1]):
             acts = presence.where(rate, t, hidden)
@@ -60,6 +61,8 @@ class _Presence:
         here = self._present(t)
         if rate.timing == "marking" or previous == len(stages):
             here = self.marked[:, t]
+        elif hidden.get("away"):
+            here = self.arrived[:, t]
         elif previous is not None:
             here = self._present(t - 1)[:, [previous]] & setting.allowed[previous] & (t > 0)
         # A later sighting can show what happened. So can a death, but not where the animal was.
@@ -69,3 +72,30 @@ class _Presence:
 
     def _present(self, t: int) -> Bools:
         return self.released[:, t] | self.arrived[:, t]
+
+
+class _InSessions:
+    """By profile, occasion and state: whether animals were `marked` there, and can be `present`."""
+
+    def __init__(self, setting: Setting, contexts: Contexts) -> None:
+        histories, codes = setting.histories, setting.records.codes.astype(np.int64)
+        self._sessions, first = histories.sessions, histories.first
+        shape = (len(contexts.index), histories.occasions, len(setting.allowed))
+        self.marked, self.present = np.zeros((2, *shape), dtype=bool)
+        self.marked[contexts.profile, first, codes[np.arange(len(codes)), first] - 1] = True
+        if histories.secondary is None:
+            self.marked[:] = self.present[:] = self.marked.any(axis=1, keepdims=True)
+            return
+        for t in range(histories.occasions):
+            self.present[:, t] = self.marked[:, t] | self.present[:, t - 1] @ setting.allowed
+
+    def where(self, rate: Rate, t: int, hidden: Mapping[str, int]) -> Bools:
+        if not rate.at_sighting:
+            return self.marked[:, t]
+        records, occasion, _ = self._sessions
+        number, seen = self._sessions.number[t], hidden.get("seen_before")
+        caught = hidden.get("caught_before", seen or 0)
+        # On the second occasion, a capture before can only be that on the first.
+        impossible = (number == 1 and caught) or (seen and not caught)
+        impossible = impossible or (number == 2 and caught and seen == 0)
+        return self.present[:, occasion[t]] & bool(records[:, t].max() >= 0 and not impossible)

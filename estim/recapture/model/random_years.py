@@ -22,11 +22,15 @@ class RandomYearDesign(Design):
     These columns are not orthonormal, and only a penalty on the effects identifies them.
     """
 
-    def __init__(self, fixed: Design, series: Sequence[str], loadings: Floats) -> None:
+    def __init__(
+        self, fixed: Design, series: Sequence[str], loadings: Floats, years: int | None = None
+    ) -> None:
+        """If a number of `years` is given, only the last so many have effects."""
         self.fixed, self.series, self.loadings = fixed, list(series), loadings
         self.setting, self.rate, self.outcomes = fixed.setting, fixed.rate, fixed.outcomes
         self.formula = fixed.formula
-        self.times = self.setting.times(self.rate)
+        times = self.setting.times(self.rate)
+        self.times = np.unique(times)[-(years or 0) :]
         self.needs = fixed.needs._replace(names=fixed.needs.names | {"time"})
         self.contexts = Contexts(self.setting, self.rate, self.needs, self.setting.histories)
         self.column_scale = np.append(fixed.column_scale, np.ones(len(self.times) * len(series)))
@@ -35,7 +39,7 @@ class RandomYearDesign(Design):
         context = fixed.contexts.of(*self.contexts.examples)
         rows = (context[:, None] * width + np.arange(width)).ravel()
         values, self._needs_row = fixed_values(self.setting, self.rate, self.contexts.frame)
-        matrix = self._with_effects(fixed.link.matrix[rows], self.times[self.contexts.examples[1]])
+        matrix = self._with_effects(fixed.link.matrix[rows], times[self.contexts.examples[1]])
         self.link, self._known = self._assemble(matrix, values, fixed._known[rows])
 
     @classmethod

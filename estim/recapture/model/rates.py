@@ -79,6 +79,10 @@ def _only_for(*kinds: str) -> Callable[[Records], str | None]:
     return refusal
 
 
+def _if_closed(records: Records) -> str | None:
+    return "Nothing dies in a closed study." if records.kind.name == "closed" else None
+
+
 def _without_transients(records: Records) -> str | None:
     return None if records.transients else "The model has no transience. Add transients = true."
 
@@ -156,7 +160,9 @@ class Rate:
 
 
 _ROWS = (
-    Rate("survival", _event_or_not, None, "interval", "~ state", projected=True),
+    Rate(
+        "survival", _event_or_not, None, "interval", "~ state", projected=True, refusal=_if_closed
+    ),
     Rate(
         "transition",
         _allowed_moves,
@@ -165,7 +171,7 @@ _ROWS = (
         "~ move",
         projected=True,
         always_listed=False,
-        refusal=_only_for("recaptures", "known_fate", "recoveries", "live_dead"),
+        refusal=_only_for("recaptures", "known_fate", "recoveries", "live_dead", "robust"),
     ),
     Rate(
         "resighting",
@@ -176,7 +182,7 @@ _ROWS = (
         detection=True,
         of_finding=True,
         zero_in=_unobservable,
-        refusal=_only_for("recaptures", "live_dead"),
+        refusal=_only_for("recaptures", "live_dead", "closed", "robust"),
     ),
     Rate(
         "assignment",
@@ -216,6 +222,7 @@ _ROWS = (
         needs_chain=True,
         refusal=_only_for("live_dead"),
     ),
+    Rate("emigration", _event_or_not, None, "interval", "~ 1", refusal=_only_for("robust")),
 )
 RATES = {rate.name: rate for rate in _ROWS}
 # The table of models has a column for each of these, whatever the data.

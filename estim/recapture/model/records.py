@@ -49,6 +49,8 @@ class Records:
                 f"{histories.source} holds {self.kind.words}, in which nothing is hidden. Remove "
                 "uncertain, unobservable, transients and classes."
             )
+        if self.kind.has_sessions and (uncertain or transients):
+            raise InputError("Closed sessions cannot have uncertain or transients. Remove them.")
         if transients and not self.kind.has_resightings:
             raise InputError("Transients show only in resightings. Remove transients.")
         meanings = {str(code): states for code, states in (uncertain or {}).items()}
@@ -64,10 +66,10 @@ class Records:
         self.unobservable: Bools = np.zeros(len(stages), dtype=bool)
         self.unobservable[[self.cycle.index(state, "unobservable") for state in hidden]] = True
         rows = [self._weights(code, states) for code, states in meanings.items()]
-        if NOT_RECORDED in histories.states and self.kind.followed:
+        if NOT_RECORDED in histories.states and (self.kind.followed or self.kind.has_sessions):
             raise InputError(
-                f"{histories.source}: the life cycle leaves a choice of later stages, and known "
-                "fates need them all. Record the stage at every check."
+                f"{histories.source}: the life cycle leaves a choice of later stages, and "
+                f"models of {self.kind.words} need them all. Record the stage at every sighting."
             )
         if NOT_RECORDED in histories.states:
             meanings[NOT_RECORDED] = {}

@@ -6,10 +6,28 @@ import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, choose
 from estim.data.histories import Histories
+from estim.recapture.closed.chain import SessionChain
 from estim.recapture.compiled.links import probabilities
-from estim.recapture.model.chain import FOUND_DEAD, NO_EVENT, NOT_LOOKED_FOR, chain_of
+from estim.recapture.model.chain import (
+    BETWEEN_SESSIONS,
+    FOUND_DEAD,
+    NO_EVENT,
+    NOT_LOOKED_FOR,
+    Chain,
+)
 from estim.recapture.model.contexts import Contexts, distinct
-from estim.recapture.model.design import Design
+from estim.recapture.model.design import Design, setting_of
+
+
+def chain_of(designs: Mapping[str, Design]) -> Chain:
+    """Models whose rates use the same hidden variables share one chain."""
+    setting = setting_of(designs)
+    key = ("chain", *(tuple(design.contexts.hidden) for design in designs.values()))
+    if key not in setting.shared:
+        setting.shared[key] = (SessionChain if setting.records.kind.has_sessions else Chain)(
+            designs
+        )
+    return setting.shared[key]
 
 
 class Schedule:
@@ -19,8 +37,9 @@ class Schedule:
     def __init__(
         self, designs: Mapping[str, Design], coefficients: Floats, histories: Histories
     ) -> None:
-        self.setting = setting = designs["survival"].setting
-        self.chain, self._intervals = chain_of(designs), np.diff(histories.times)
+        self.setting = setting = setting_of(designs)
+        self.chain, self._intervals = chain_of(designs), setting.steps.lengths
+        self._columns = [setting.steps.columns(design.rate) for design in designs.values()]
         self._contexts, self._values, self._known = [], [], []
         parts = np.split(coefficients, np.cumsum([design.size for design in designs.values()]))
         for design, part in zip(designs.values(), parts, strict=False):
@@ -63,13 +82,13 @@ class Schedule:
         """
         chain, profile = self.chain, self.profile[rows]
         states, marked = len(chain.states), chain.event >= chain.first_marking
-        # An edge is offered by its origin and whether animals are looked for, or by its marking.
-        offer = chain.origin + states * (chain.event == NOT_LOOKED_FOR)
-        offer = np.where(marked, 2 * states + chain.event, np.where(events[chain.event], offer, -1))
+        # An edge is offered by its origin and the circumstance, or by its marking.
+        offer = chain.origin + states * _circumstance(chain.event)
+        offer = np.where(marked, 3 * states + chain.event, np.where(events[chain.event], offer, -1))
         # A death can be reported whether or not anyone looks for the living.
         reported = np.flatnonzero(chain.event == FOUND_DEAD)
         edges = np.append(np.arange(len(offer)), reported)
-        table = _padded(np.append(offer, offer[reported] + states), 2 * states + len(events))
+        table = _padded(np.append(offer, offer[reported] + states), 3 * states + len(events))
         offered = np.append(edges, -1)[table]
         taken, state = np.full(pattern.shape, -1), np.zeros(len(rows), dtype=np.int64)
         chances = [np.pad(self.chances(t), [(0, 0), (0, 1)]) for t in range(len(self._intervals))]
@@ -80,8 +99,8 @@ class Schedule:
                 animals = np.flatnonzero(active & (wanted != NO_EVENT))
                 if not (animals.size and t < len(chances)):
                     continue
-                kind = state[animals] + states * (wanted[animals] == NOT_LOOKED_FOR)
-                edges = offered[np.where(is_marking[animals], 2 * states + wanted[animals], kind)]
+                kind = state[animals] + states * _circumstance(wanted[animals])
+                edges = offered[np.where(is_marking[animals], 3 * states + wanted[animals], kind)]
                 odds = chances[t][profile[animals, None], edges]
                 if survives_until is not None:
                     spared = (occasion < survives_until[animals, None]) & (chain.to[edges] == 0)
@@ -95,9 +114,14 @@ class Schedule:
         return np.where(taken >= 0, self.chain.event[taken], pattern)
 
     def _terms(self, by_rate: list[np.ndarray], t: int) -> Floats:
-        pairs = zip(by_rate, self._contexts, strict=True)
-        blocks = [rate[each.of(self._members, t) // each.variants] for rate, each in pairs]
+        rates = zip(by_rate, self._contexts, self._columns, strict=True)
+        blocks = [rate[each.of(self._members, at[t]) // each.variants] for rate, each, at in rates]
         return np.hstack([*blocks, np.ones((len(self._members), 1))])
+
+
+def _circumstance(events: Ints) -> Ints:
+    """0 where animals are looked for, 1 where they are not, and 2 between closed sessions."""
+    return (events == NOT_LOOKED_FOR) + 2 * (events == BETWEEN_SESSIONS)
 
 
 def _padded(keys: Ints, count: int) -> Ints:

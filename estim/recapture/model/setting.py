@@ -16,13 +16,17 @@ from estim.recapture.model.constraints import read_fixed
 from estim.recapture.model.formulas import Vocabulary
 from estim.recapture.model.rates import RATES, Outcomes, Rate
 from estim.recapture.model.records import Records, Uncertain
+from estim.recapture.model.steps import Steps
 
 # The level of `previous` in the step after marking.
 JUST_MARKED = "just marked"
 _MISPLACED = {
     "class": '"class" needs hidden classes. Add classes = 2.',
     "seen_before": '"seen_before" is a response to being seen, and belongs in resighting formulas.',
-    "previous": '"previous" has no meaning at marking, or for animals that are followed.',
+    "previous": '"previous" has no meaning at marking, in sessions, or for followed animals.',
+    "caught_before": '"caught_before" belongs in the resighting formulas of closed sessions.',
+    "occasion": '"occasion" belongs in the resighting formulas of a robust design. Use "time".',
+    "away": '"away" belongs in the emigration formulas of a robust design.',
 }
 
 
@@ -60,6 +64,7 @@ class Setting:
             if not (rate.refusal and rate.refusal(self.records))
         }
         self.intervals: Floats = np.round(np.diff(histories.times), 9)
+        self.steps = Steps.of(histories)
         self.cycle, codes = self.records.cycle, self.records.codes
         self.allowed, size = self.cycle.allowed(), len(self.cycle.stages)
         cuts = (codes > 0) & ((codes <= size) | ((codes > 0).cumsum(axis=1, dtype=np.int16) == 1))
@@ -114,8 +119,22 @@ class Setting:
         return Setting(histories, self.cycle, **(self.given | changes))
 
     def times(self, rate: Rate) -> Floats:
-        """The time that labels a rate in each interval: its end for a sighting, else its start."""
-        return self.histories.times[1:] if rate.at_sighting else self.histories.times[:-1]
+        """The time that labels a rate in each interval: its end for a sighting, else its start.
+        With sessions, a sighting has a time for each secondary occasion, and marking for all."""
+        histories = self.histories
+        if histories.about.has_sessions and rate.timing != "interval":
+            return histories.times[histories.sessions.occasion if rate.at_sighting else slice(None)]
+        return histories.times[1:] if rate.at_sighting else histories.times[:-1]
+
+    @property
+    def unsampled_times(self) -> Floats:
+        """The occasions without field work."""
+        return self.histories.times[1:][self.unsampled]
+
+    def has_occasions(self, rate: Rate) -> bool:
+        """Whether the variable `occasion` numbers the secondary occasions for this rate."""
+        is_robust = self.histories.secondary is not None
+        return is_robust and rate.at_sighting and not self._names_a_column("occasion")
 
     def outcomes(self, rate: Rate) -> Outcomes:
         return rate.outcomes(self.records)
@@ -136,7 +155,10 @@ class Setting:
         levels: dict[str, list[Any]] = {}
         if self.records.classes > 1 and rate.outcome_variable != "class":
             levels["class"] = [str(number + 1) for number in range(self.records.classes)]
-        if rate.at_sighting:
+        if self.records.kind.has_sessions:
+            names = {"resighting": ("seen_before", "caught_before"), "emigration": ("away",)}
+            levels |= {name: [0, 1] for name in names.get(rate.name, ())}
+        elif rate.at_sighting:
             levels |= {"seen_before": [0, 1], "previous": list(self.cycle.stages)}
         elif rate.timing == "interval" and not self.records.kind.followed:
             levels["previous"] = [*self.cycle.stages, JUST_MARKED]
@@ -155,13 +177,15 @@ class Setting:
             name: natural_order(groups) for name, groups in self.histories.groups.items()
         }
         levels["state"] = list(self.cycle.stages)
-        levels["time"] = [plain_number(time) for time in self.times(rate)]
+        levels["time"] = [plain_number(time) for time in np.unique(self.times(rate))]
+        if self.has_occasions(rate):
+            levels["occasion"] = np.unique(self.histories.sessions.number).tolist()
         levels["cohort"] = [plain_number(time) for time in self.histories.times[:-1]]
         if self.histories.biographies:
             levels["cohort"] = np.unique(ages_and_cohorts(self.histories)["cohort"]).tolist()
         if rate.outcome_variable:
             levels[rate.outcome_variable] = list(dict.fromkeys(self.outcome_levels(rate)))
-        levels |= {name: each for name, each in self.hidden(rate).items() if name != "seen_before"}
+        levels |= {name: each for name, each in self.hidden(rate).items() if each != [0, 1]}
         return levels
 
     def vocabulary(self, rate: Rate) -> Vocabulary:
@@ -185,7 +209,11 @@ class Setting:
                 if name in taken and name != "rain"
             }
         refusals |= {name: trait.fault for name, trait in self.traits.items() if trait.fault}
+        if self.records.kind.has_sessions and rate.timing != "interval":
+            why = "An animal that has not been caught has no {}, and its chance is needed too."
+            refusals |= {name: why.format(name) for name in ("age", "cohort")}
         hidden = [*self.hidden(rate), *filter(None, [rate.outcome_variable])]
+        hidden += ["occasion"] if self.has_occasions(rate) else []
         names = dict.fromkeys((*BUILT_IN, *hidden, *self.traits, *self.series))
         refusals = {name: why for name, why in _MISPLACED.items() if name not in names} | refusals
         usable = [name for name in names if name not in refusals]

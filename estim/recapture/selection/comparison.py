@@ -42,7 +42,7 @@ def same_data(one: Setting, other: Setting) -> bool:
             *(records.codes, histories.counts, histories.released, np.diff(histories.times)),
             *(records.outcomes, records.weights, records.estimated, records.unobservable),
             *(setting.allowed, setting.cycle.references(), rules),
-            *(records.transients, records.classes),
+            *(records.transients, records.classes, histories.kind, histories.sessions.records),
         ]
 
     return one is other or all(map(np.array_equal, facts(one), facts(other)))
@@ -59,7 +59,12 @@ def is_nested(simple: Design, rich: Design) -> bool:
     histories = simple.setting.histories
     profiles = [simple.contexts.profile, rich.contexts.profile, histories.first]
     members = distinct(profiles, len(histories.counts))[1]
-    marked = np.arange(histories.occasions - 1) >= histories.first[members, None]
+    times = simple.setting.times(simple.rate)
+    marked = times >= histories.times[histories.first[members], None]
+    if simple.rate.at_sighting:
+        marked = histories.about.has_sessions | (
+            times > histories.times[histories.first[members], None]
+        )
     if not simple.contexts.hidden.keys() <= rich.contexts.hidden.keys():
         return False
     combinations = rich.contexts.combinations

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from estim.messages import InputError
-from estim.recapture.goodness.remedies import Remedy, remedies_for
+from estim.recapture.goodness.remedies import CLASSES, Remedy, remedies_for
 from estim.recapture.model.formulas import with_term
 from estim.recapture.model.likelihood import Model
 from estim.recapture.selection.candidates import designs_of, fit_model_set
@@ -38,10 +38,12 @@ class Remedied(NamedTuple):
 def try_remedies(models: ModelSet) -> list[Remedied]:
     """The remedies for the clear failures, by forward selection: each alone, and then the best with
     each of the others for as long as that helps. The model that is chosen comes first."""
-    if not (tests := models.goodness_of_fit):
+    if not (tests := models.goodness_of_fit) or "survival" not in models.setting.rates:
         return []
     clear = [failure for failure in tests.failures if failure.is_clear]
     wanted = [remedy for remedy in remedies_for(clear) if remedy not in tests.remedies]
+    if models.setting.records.kind.has_sessions:  # The others concern the time between sessions.
+        wanted = [remedy for remedy in wanted if remedy is CLASSES]
     kept: list[Remedy] = []
     tried: list[Remedied] = []
     while len(kept) < len(wanted):

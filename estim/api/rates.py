@@ -1,4 +1,4 @@
-"""The public fitting calls. Each takes checked data, or anything that its reader takes.
+"""The public calls that fit rates. Each takes checked data, or anything that its reader takes.
 
 Fitters open no files, so the joining happens here. Each imports its fitter when it is called:
 a study of troop sizes should not wait for the likelihood compiler.
@@ -60,6 +60,7 @@ def fit_models(
     class_share: Formulas = None,
     recovery: Formulas = None,
     fidelity: Formulas = None,
+    emigration: Formulas = None,
     fixed: Iterable[Mapping[str, Any]] = (),
     uncertain: Uncertain | None = None,
     unobservable: Sequence[Any] = (),
@@ -97,6 +98,9 @@ def fit_models(
         For histories with recoveries: formulas for the chance that a dead animal is reported, which
         is Seber's r; and with live sightings too, for that of staying in the study area. Both are
         "~ state" by default.
+    emigration
+        For a robust design, formulas for the chance of being away during the next session: "~ 1"
+        (the default) if that is random, and "~ away" if it depends on having been away.
     fixed
         Rows of `rate` and `value`, narrowed by `state`, `to`, `time` and `group`.
     uncertain
@@ -144,6 +148,7 @@ def fit_models(
         "class_share": class_share,
         "recovery": recovery,
         "fidelity": fidelity,
+        "emigration": emigration,
     }
     check_model_count(formulas)
     say_if_slow(setting)
@@ -281,7 +286,7 @@ def fit_bide(
     `losses` (or `deaths` and `emigrants`). `duration`, in years, and `troop` are optional. The
     jackknife leaves out one period at a time, or one troop if there are five or more.
     """
-    from estim.readers.counts import read_record
+    from estim.readers.records import read_record
     from estim.troops.bide import fit_record
 
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
@@ -311,7 +316,7 @@ def fit_regulation(
     judge whether the series is long enough.
     """
     from estim.life_history.regulation import RegulationFit
-    from estim.readers.counts import read_density_series
+    from estim.readers.records import read_density_series
 
     interval = exact(birth_interval, "birth_interval", "positive")
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)

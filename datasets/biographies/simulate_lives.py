@@ -1,4 +1,4 @@
-"""Simulate the biographies of this example: python simulate.py"""
+"""Simulate the biographies of this example: python simulate_lives.py"""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ MALE_EMIGRATION, UNNOTICED_EMIGRATION = 0.4, 0.004
 CARCASS_FOUND = 0.85
 
 
-def age_at_death(age, rng):
+def age_at_death(age: float, rng: np.random.Generator) -> float:
     for limit, hazard in HAZARDS:
         if age < limit and (death := age + rng.exponential(1 / hazard)) < limit:
             return death
@@ -23,15 +23,15 @@ def age_at_death(age, rng):
     raise AssertionError("The last class has no limit.")
 
 
-def date(time):
+def date(time: float) -> str:
     first, following = (pd.Timestamp(int(time) + n, 1, 1) for n in (0, 1))
     return (first + (following - first) * (time % 1)).strftime("%Y-%m-%d")
 
 
-def simulate(rng, founders=120):
+def simulate(rng: np.random.Generator, founders: int = 120) -> pd.DataFrame:
     """A row for each animal. Founders enter late, at any age."""
     waiting = [(FIRST_YEAR - rng.exponential(8), "") for _ in range(founders)]
-    rows = []
+    rows: list[tuple[str, ...]] = []
     while waiting:
         born, mother = waiting.pop(0)
         name, female, entry = f"A{len(rows) + 1:04d}", rng.random() < 0.5, max(born, FIRST_YEAR)
@@ -44,7 +44,7 @@ def simulate(rng, founders=120):
         }
         unnoticed = entry + rng.exponential(1 / UNNOTICED_EMIGRATION)
         exits["disappeared"] = min(exits.get("disappeared", np.inf), unnoticed)
-        fate = min(exits, key=exits.get)
+        fate = min(exits, key=exits.__getitem__)
         if female and exits[fate] > adult:
             births = rng.poisson(BIRTH_RATE * (exits[fate] - adult))
             waiting += [(time, name) for time in rng.uniform(adult, exits[fate], births)]

@@ -1,0 +1,129 @@
+"""The public calls for the number of animals."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from estim.arguments import checked
+from estim.data.counts import Counts
+from estim.display import TableResult
+from estim.inference.estimates import DEFAULT_SEED
+from estim.inference.parallel import Workers
+from estim.messages import InputError, announce, whole_number
+from estim.readers.counts import read_counts
+from estim.readers.tables.sources import Sources
+
+if TYPE_CHECKING:
+    from estim.bayes.posterior import Posterior
+    from estim.births.model_set import BirthModels
+    from estim.counts.posterior import IntegratedPosterior
+    from estim.counts.trend import CountTrend
+    from estim.recapture.fit import Fit
+    from estim.recapture.selection.model_set import ModelSet
+
+
+@checked
+def estimate_abundance(
+    fitted: "ModelSet | Fit | Posterior",
+    *,
+    by: Sequence[str] | None = None,
+    draws: int = 4000,
+    seed: int = DEFAULT_SEED,
+) -> TableResult:
+    """The number of animals by occasion, group and stage (Horvitz and Thompson 1952).
+
+    It holds only if unmarked animals are found as readily as marked ones. The intervals carry the
+    uncertainty of resighting, the choice of model, and the chance in who was seen.
+
+    Parameters
+    ----------
+    fitted
+        A set of models, which are averaged; one fit; or a posterior.
+    by
+        The groups to count apart. By default all, if they make 12 or fewer.
+    """
+    from estim.forecast.projection import Sampling
+    from estim.recapture.estimates.abundance import abundance
+    from estim.recapture.fit import Fit
+    from estim.recapture.selection.model_set import ModelSet
+
+    models: list[tuple[Fit, float, Any]]
+    if isinstance(fitted, ModelSet | Fit):
+        supported = fitted.supported() if isinstance(fitted, ModelSet) else [(fitted, 1.0)]
+        models = [(fit, weight, None) for fit, weight in supported]
+    elif isinstance(fitted, Sampling):
+        models = [(sample.fit, weight, sample.rates) for sample, weight in fitted.samples()]
+    else:
+        raise InputError(f"A {type(fitted).__name__} gives no abundance. Give fitted histories.")
+    return abundance(models, by, whole_number(draws, "draws", 100, 100_000), seed)
+
+
+@checked
+def fit_counts(counts: Counts | Sources, *, seed: int = DEFAULT_SEED) -> "CountTrend":
+    """Fit a state-space trend to yearly counts, with process and counting error apart."""
+    from estim.counts.trend import CountTrend
+
+    trend = CountTrend(counts if isinstance(counts, Counts) else read_counts(counts), seed)
+    announce(trend.notes)
+    return trend
+
+
+@checked
+def fit_integrated(
+    models: "ModelSet | Fit",
+    counts: Counts | Sources,
+    *,
+    births: "BirthModels | None" = None,
+    stages: Sequence[str] | None = None,
+    immigration: str | None = None,
+    unknown: Mapping[str, Any] | None = None,
+    group: str | None = None,
+    survival: Mapping[Any, Any] | None = None,
+    priors: Iterable[Mapping[str, Any]] = (),
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    target_accept: float = 0.9,
+    seed: int = DEFAULT_SEED,
+    workers: Workers = None,
+) -> "IntegratedPosterior":
+    """Sample an integrated population model, which is built from the life cycle.
+
+    Survival and births get random years, and the numbers by stage have demographic chance.
+
+    Parameters
+    ----------
+    models, births
+        The results of `fit_models` and `fit_births`. The best model of each is used.
+    counts, stages
+        The counts, and the stages that they count; by default all.
+    immigration
+        The stage that immigrants join. Their number is in proportion to the counted animals.
+    unknown
+        In place of immigration, one rate that only the counts inform, as in
+        `{"rate": "survival", "state": "young"}`. The rate can also be "births".
+    group, survival
+        As for `project`.
+    priors, draws, tune, chains, target_accept, seed, workers
+        As for `fit_posterior`.
+    """
+    from estim.bayes.priors import checked_rows
+    from estim.bayes.sampling import Chains, quiet, sample
+    from estim.counts.joint import JointModel, JointOptions
+    from estim.counts.posterior import IntegratedPosterior
+    from estim.recapture.fit import Fit
+    from estim.recapture.selection.model_set import ModelSet
+
+    plan = Chains(draws, tune, chains, target_accept, seed, workers).checked()
+    if not isinstance(models, ModelSet | Fit):
+        raise InputError(f"models is a {type(models).__name__}. Give the result of fit_models.")
+    options = JointOptions(stages, immigration, unknown, group, survival, checked_rows(priors))
+    data = counts if isinstance(counts, Counts) else read_counts(counts)
+    joint = JointModel(
+        models.best if isinstance(models, ModelSet) else models, births, data, options
+    )
+    with quiet():
+        from estim.counts.pymc_model import integrated_model
+
+    posterior = IntegratedPosterior(joint, sample(integrated_model(joint), plan))
+    announce(posterior.notes)
+    return posterior

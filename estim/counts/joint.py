@@ -1,0 +1,355 @@
+"""An integrated population model: the histories, the births and the counts, joined through the
+life cycle (Besbeas et al. 2002; Schaub and Kéry 2022)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estim.arrays import Floats, Ints
+from estim.births.design import BirthDesign
+from estim.births.distributions import Distribution
+from estim.births.fit import BirthFit
+from estim.births.model_set import BirthModels
+from estim.births.year_posterior import YearPosterior
+from estim.counts.kalman import projections
+from estim.counts.likelihood import CountLikelihood, FittedBirths, Probabilities
+from estim.data.counts import Counts
+from estim.forecast.management.pressures import stage_mask
+from estim.forecast.rates.ages import check_no_ages
+from estim.forecast.rates.birth_predictor import BirthPredictor
+from estim.forecast.rates.fitted_births import check_births
+from estim.forecast.rates.models import ProjectedSet
+from estim.inference.typed_rate import TypedRate
+from estim.matrix.stochastic import StageVectors
+from estim.messages import InputError, check_keys, listed, one_of
+from estim.recapture.compiled.links import make_link
+from estim.recapture.draws import RandomYears
+from estim.recapture.fit import Fit
+from estim.typed_rates import TypedRates
+
+# The prior CV of the first year's total, and that of each stage apart from it.
+_FIRST_CV = 0.5
+_FEWEST_COUNTS = 4
+
+
+@dataclass(frozen=True)
+class JointOptions:
+    """The arguments of `fit_integrated` that shape the model."""
+
+    stages: Sequence[str] | None = None
+    immigration: str | None = None
+    unknown: Mapping[str, Any] | None = None
+    group: str | None = None
+    survival: Mapping[Any, Any] | None = None
+    priors: list[dict[str, Any]] = field(default_factory=list)
+
+
+class SingleRate(NamedTuple):
+    """A survival or some daughters that are one number for all years. `column` is its stage or its
+    birth in the declared life cycle. It is `typed` with an error, or else unknown."""
+
+    rate: str
+    column: int
+    typed: TypedRate | None
+
+    @property
+    def name(self) -> str:
+        """That of its variable in the posterior."""
+        return f"single_{self.rate}_{self.column + 1}"
+
+
+class JointModel:
+    """`parts` says where each kind of parameter is in a point of the `likelihood`. `labels` name
+    the rates that are reported, and `reporting` averages those of the likelihood into them."""
+
+    def __init__(
+        self, fit: Fit, births: BirthModels | None, counts: Counts, options: JointOptions
+    ) -> None:
+        self.fit, self.births, self.counts, self.options = fit, births, counts, options
+        self._check()
+        declared, self.notes = fit.model.setting.cycle, list[str]()
+        self.unknown = self._unknown()
+        self.typed = TypedRates(declared, self.survival_with(0.5))
+        self.projected = ProjectedSet([(fit, 1.0)], options.group, None, self.typed, False)
+        self.cycle = self.projected.target.cycle
+        if self.cycle.share_of is not None:
+            raise InputError("An integrated model cannot have hidden classes in survival or moves.")
+        self.first, self.times = self._span()
+        survival = fit.model.designs["survival"]
+        varies = survival.size and "time" not in survival.formula.variables
+        self.years = RandomYears(fit, ("survival",) if varies else ())
+        self.birth_fit = births and _with_random_years(births)
+        self.singles = self._single_rates()
+        likelihood = self.birth_fit and self.birth_fit.likelihood
+        sizes = {
+            "histories": self.years.model.size,
+            "births": likelihood.size + len(likelihood.series_of_effect) if likelihood else 0,
+            "new birth years": 0,
+            "singles": len(self.singles),
+            "immigration": self.steps if options.immigration else 0,
+            "cv": 1,
+        }
+        self._predictors = self._birth_predictors()
+        self.new_years = self._birth_years_without_data()
+        sizes["new birth years"] = len(self.new_years)
+        edges = np.cumsum([0, *sizes.values()]).tolist()
+        self.parts = {name: slice(*edges[n : n + 2]) for n, name in enumerate(sizes)}
+        self.size = edges[-1]
+        self.likelihood = self._likelihood()
+        self.labels, self.reporting = self._reported()
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    def survival_with(self, unknown: float) -> dict[Any, Any]:
+        """The typed survivals, with this value for any that is unknown."""
+        typed = {str(stage): value for stage, value in (self.options.survival or {}).items()}
+        if self.unknown and self.unknown.rate == "survival":
+            typed[self.fit.model.setting.cycle.stages[self.unknown.column]] = unknown
+        return typed
+
+    def _check(self) -> None:
+        setting = self.fit.model.setting
+        histories, cycle = setting.histories, setting.cycle
+        is_yearly = histories.time_unit in ("year", "time step") and histories.is_dated
+        if histories.kind == "closed" or not (is_yearly and (setting.intervals.round() == 1).all()):
+            raise InputError("An integrated model needs histories with one occasion in each year.")
+        if not cycle.births:
+            raise InputError("An integrated model needs births in the life cycle. Add them.")
+        if self.births:
+            check_births(cycle, self.births, histories.time_unit)
+        elif any(birth.is_fitted for birth in cycle.births):
+            raise InputError('The life cycle has daughters = "fitted". Give the fitted births too.')
+        if self.options.immigration and self.options.unknown:
+            raise InputError("The counts can show immigration or one unknown rate. Remove one.")
+        check_no_ages([self.fit])
+
+    def _unknown(self) -> SingleRate | None:
+        if (row := self.options.unknown) is None:
+            return None
+        check_keys(row, ("rate", "state"), "unknown")
+        rate = one_of(row.get("rate"), "unknown: rate", ("survival", "births"))
+        cycle = self.fit.model.setting.cycle
+        stage = cycle.index(row.get("state"), "unknown")
+        if rate == "survival":
+            return SingleRate(rate, stage, None)
+        mothers = np.flatnonzero(cycle.birth_table[:, 1] == stage)
+        if len(mothers) != 1 or cycle.births[mothers[0]].is_fitted:
+            raise InputError(
+                f'unknown: stage "{cycle.stages[stage]}" needs exactly one row of births, with a '
+                "rough number of daughters to centre their prior on."
+            )
+        return SingleRate(rate, int(mothers[0]), None)
+
+    def _span(self) -> tuple[int, Ints]:
+        """The first interval of the histories that is modelled, and the years from there on."""
+        times = self.fit.model.setting.histories.times
+        years = int(times[0]) + np.arange(len(times))
+        known = np.isfinite(self.counts.at(years))
+        if known.sum() < _FEWEST_COUNTS:
+            raise InputError(
+                f"{self.counts.source} has {known.sum()} counts in the years of the histories, "
+                f"{years[0]} to {years[-1]}, and needs {_FEWEST_COUNTS}. Check first_occasion."
+            )
+        counted_years = self.counts.years[np.isfinite(self.counts.totals)]
+        if len(outside := np.setdiff1d(counted_years, years)):
+            self.notes.append(f"The counts of {listed(outside)} lie outside the histories' years.")
+        return int(known.argmax()), years[known.argmax() :]
+
+    def _single_rates(self) -> list[SingleRate]:
+        singles = [
+            SingleRate(name, column, rate)
+            for name in ("survival", "births")
+            for column, rate in self.typed.by_rate[name].items()
+            if rate.has_error and (not self.unknown or (name, column) != self.unknown[:2])
+        ]
+        if self.typed.varying:
+            self.notes.append(
+                "Typed rates are constant in the study years. Their SD is for the future."
+            )
+        return [*singles, *filter(None, [self.unknown])]
+
+    def _birth_predictors(self) -> dict[int, BirthPredictor]:
+        if not self.birth_fit:
+            return {}
+        sampler, births = YearPosterior(self.birth_fit, False), self.cycle.declared.births
+        return {n: BirthPredictor(sampler, each) for n, each in enumerate(births) if each.is_fitted}
+
+    def _birth_years_without_data(self) -> list[tuple[int, int]]:
+        """The series and the year of each effect that only the counts inform."""
+        lacking = (
+            (predictor.series, int(year))
+            for predictor in self._predictors.values()
+            for year in self.times[:-1][predictor.in_years(self.times[:-1])[1] < 0]
+            + predictor.delay
+        )
+        return sorted(set(lacking))
+
+    def _probabilities(self) -> Probabilities:
+        rates, cycle = self.projected.models[0].rates, self.cycle
+        matrices, fixed, sizes, chosen = [], [], [], []
+        for name in ("survival", "transition"):
+            if name not in rates:  # Biographies have only the moves of age.
+                matrices.append(np.zeros((self.steps, len(cycle.move_table), self.size)))
+                fixed.append(np.ones(matrices[-1].shape[:2]))
+                sizes += [1] * len(cycle.move_table)
+                chosen += [True] * len(cycle.move_table)
+                continue
+            rate, part = rates[name], self.years.model.parts[name]
+            years = (self.first + np.arange(self.steps)) % len(rate.rows)
+            matrix = np.zeros((self.steps, rate.rows.shape[1], self.size))
+            effects = part.start + rate.rows.shape[2]
+            matrix[..., part.start : effects] = (rate.rows + rate.study_changes)[years]
+            if random := self.years.random.get(name):
+                for step in range(self.steps):
+                    columns = (
+                        effects
+                        + (self.first + step) * len(random.series)
+                        + np.arange(len(random.series))
+                    )
+                    matrix[step][:, columns] = random.loadings[:, rate.outcome_of].T
+            matrices.append(matrix)
+            fixed.append(rate.fixed[years])
+            sizes += np.diff(rate.design.outcomes.starts).tolist()
+            chosen += rate.design.outcomes.named.tolist()
+        matrix = np.concatenate(matrices, axis=1).reshape(-1, self.size)
+        link = make_link(matrix, np.hstack(fixed).ravel(), np.cumsum([0, *sizes * self.steps]))
+        return Probabilities(link, np.arange(len(matrix)).reshape(self.steps, -1)[:, chosen])
+
+    def _fitted_births(self, columns: Floats) -> FittedBirths | None:
+        if not (self.births and self.birth_fit):
+            return None
+        start, years = self.parts["births"].start, self.times[:-1]
+        layouts = [predictor.linear(years) for predictor in self._predictors.values()]
+        classes = max(len(shares) for _, shares, _ in layouts)
+        rows, weights = np.zeros((self.steps, len(layouts), classes, self.size)), []
+        for n, predictor in enumerate(self._predictors.values()):
+            design, shares, positions = layouts[n]
+            rows[:, n, : len(shares), start : start + design.shape[2]] = design
+            for step, position in enumerate(positions):
+                effect = start + design.shape[2] + position
+                if position < 0:
+                    new = self.new_years.index((predictor.series, years[step] + predictor.delay))
+                    effect = self.parts["new birth years"].start + new
+                rows[step, n, :, effect] = 1
+            weights.append(np.pad(shares, (0, classes - len(shares))))
+        daughters = self.births.share.estimate * self.births.births.rows_a_year
+        distribution = self.birth_fit.likelihood.distribution
+        return FittedBirths(
+            rows, daughters * np.array(weights), columns[list(self._predictors)], distribution
+        )
+
+    def _columns(self) -> dict[str, Floats]:
+        """For each declared survival and birth, its weight in each rate of the likelihood."""
+        cycle = self.cycle
+        every = np.eye(len(cycle.stages) + len(cycle.move_table) + len(cycle.births) + 1)
+        survivals, births = every[: len(cycle.stages)], every[-1 - len(cycle.births) : -1]
+        of_births = np.eye(len(cycle.declared.births))[cycle.birth_of].T * cycle.birth_weights
+        of_stages = np.eye(len(cycle.declared.stages))[cycle.stage_of].T
+        return {"survival": of_stages @ survivals, "births": of_births @ births}
+
+    def _likelihood(self) -> CountLikelihood:
+        cycle, declared, columns = self.cycle, self.cycle.declared, self._columns()
+        width = columns["survival"].shape[1]
+        constant, direct, fitted = (
+            np.zeros(width),
+            np.zeros((self.steps, width, self.size)),
+            np.ones(width),
+        )
+        exact = {
+            ("survival", n): rate.value.estimate
+            for n, rate in self.typed.by_rate["survival"].items()
+        }
+        exact |= {
+            ("births", n): each.daughters for n, each in enumerate(declared.births) if each.rate
+        }
+        sampled = [single[:2] for single in self.singles]
+        for (name, column), value in exact.items():
+            fitted[columns[name][column] > 0] = 0
+            if (name, column) in sampled:
+                direct[..., self.parts["singles"].start + sampled.index((name, column))] = columns[
+                    name
+                ][column]
+            else:
+                constant += value * columns[name][column]
+        entry = 0
+        if self.options.immigration:
+            direct[:, -1, self.parts["immigration"]] = np.eye(self.steps)
+            entry = int(
+                (cycle.stage_of == declared.index(self.options.immigration, "immigration")).argmax()
+            )
+        counted = stage_mask(cycle, self.options.stages or declared.stages, "stages").astype(float)
+        parts = (
+            self._probabilities(),
+            self._fitted_births(columns["births"]),
+            constant,
+            direct,
+            fitted,
+        )
+        tables = cycle.move_table, cycle.birth_table, counted, entry, self.counts.at(self.times)
+        likelihood = CountLikelihood(*parts, *tables, 0 * counted, np.eye(len(counted)))
+        # The first numbers have a vague prior, around the stable structure at the separate fits.
+        matrix = projections(likelihood.matrices(likelihood.rates(self.start()).mean(axis=0)))
+        structure = np.nan_to_num(StageVectors.of(matrix).structure) + 1e-6
+        mean = structure * max(likelihood.counts[0], 1) / (structure @ counted)
+        covariance = _FIRST_CV**2 * (np.outer(mean, mean) + np.diag(mean**2)) + np.diag(mean)
+        return CountLikelihood(*parts, *tables, mean, covariance)
+
+    def start(self) -> Floats:
+        """The point at the separate fits, without year effects or immigrants."""
+        point = np.zeros(self.size)
+        for name, design in self.years.designs.items():
+            first = self.years.model.parts[name].start
+            point[first : first + design.size] = self.fit.estimates_of(design)[: design.size]
+        if self.birth_fit:
+            size = self.birth_fit.likelihood.size
+            point[self.parts["births"]][:size] = self.birth_fit.mode.point[:size]
+        point[self.parts["singles"]] = [self.centre(single) for single in self.singles]
+        return point
+
+    def centre(self, single: SingleRate) -> float:
+        """The typed value of a single rate, or a half for an unknown survival."""
+        if single.rate == "births":
+            return self.cycle.declared.births[single.column].daughters
+        return single.typed.value.estimate if single.typed else 0.5
+
+    def _reported(self) -> tuple[pd.DataFrame, Floats]:
+        cycle, declared, columns = self.cycle, self.cycle.declared, self._columns()
+        stages, every = declared.stages, np.eye(columns["survival"].shape[1])
+        rows: list[tuple[str, str, str | None, Floats]] = []
+        for name, weights in zip(stages, columns["survival"], strict=True):
+            rows.append(("survival", name, None, weights / weights.sum()))
+        for origin, to in declared.move_table.tolist():
+            if declared.allowed()[origin].sum() > 1 and not declared.first_ages:
+                moves = np.flatnonzero(
+                    (cycle.stage_of[cycle.move_table] == (origin, to)).all(axis=1)
+                )
+                rows.append(
+                    (
+                        "transition",
+                        stages[origin],
+                        stages[to],
+                        every[len(cycle.stages) + moves].mean(axis=0),
+                    )
+                )
+        for birth, weights in zip(declared.births, columns["births"], strict=True):
+            rows.append(("births", birth.parent, birth.into, weights / (weights @ weights)))
+        if self.options.immigration:
+            rows.append(("immigration", self.options.immigration, None, every[-1]))
+        labels = pd.DataFrame(
+            [row[:3] for row in rows], columns=["rate", "state", "to"], dtype=object
+        )
+        return labels, np.array([row[3] for row in rows]).T
+
+
+def _with_random_years(births: BirthModels) -> BirthFit:
+    """The best model, with random years in place of any effect of time."""
+    best = births.best
+    if best.design.formula.random:
+        return best
+    text = f"{best.design.formula.text_without_years()} + (1 | time)"
+    return BirthFit(BirthDesign(best.design.covariates, text), Distribution(best.distribution))

@@ -1,0 +1,121 @@
+"""The likelihood of the counts, as a function of the parameters of all the other data.
+
+This holds only arrays, so that it can be sent to the process of a chain. A *point* is the
+coefficients of the histories, those of the births with their year effects, the rates that are
+single numbers, the immigration of each year, and the CV of the counts, end to end.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.births.distributions import Distribution
+from estim.counts.kalman import B, F, Filtered, G, U, kalman_filter
+from estim.recapture.compiled.links import Link
+from estim.recapture.draws import outcome_values
+
+_STEP = 1e-5
+
+
+class Probabilities(NamedTuple):
+    """Survival and then the moves, in every year. `link` gives all their outcomes from the point,
+    and `chosen` picks those that are rates, by year."""
+
+    link: Link
+    chosen: Ints
+
+
+class FittedBirths(NamedTuple):
+    """By year, fitted birth and class of mothers, `rows` give the linear predictor from the point.
+    `shares` turn the young of the classes into the daughters of the `columns` of the rates."""
+
+    rows: Floats
+    shares: Floats
+    columns: Floats
+    distribution: Distribution
+
+
+@dataclass(frozen=True)
+class CountLikelihood:
+    """The rates of a year are the survivals, the moves, the daughters and the immigration of the
+    life cycle, end to end. A rate is its `constant`, plus its row of `direct` times the point, plus
+    any value that the `probabilities` or the `births` give it where it is `fitted`."""
+
+    probabilities: Probabilities
+    births: FittedBirths | None
+    constant: Floats
+    direct: Floats
+    fitted: Floats
+    moves: Ints
+    birth_table: Ints
+    counted: Floats
+    entry: int
+    counts: Floats
+    first_mean: Floats
+    first_covariance: Floats
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        """−2 log-likelihood and its gradient."""
+        rates, (link, chosen) = self.rates(point), self.probabilities
+        if not np.isfinite(rates).all():
+            return np.inf, np.zeros(len(point))
+        filtered = self.filtered(rates, point[-1])
+        slopes = self._slopes_of_rates(rates, filtered.slopes)
+        gradient = slopes.ravel() @ self.direct.reshape(-1, len(point))
+        gradient[-1] = filtered.cv_slope
+        slopes = slopes * self.fitted
+        values, uses = outcome_values(link, link.matrix @ point), np.zeros(len(link.fixed))
+        uses[chosen] = slopes[:, : chosen.shape[1]]
+        free, firsts, sizes = values * np.isnan(link.fixed), link.starts[:-1], np.diff(link.starts)
+        mean_use = np.add.reduceat(free * uses, firsts) / np.add.reduceat(free, firsts).clip(1e-300)
+        gradient += free * (uses - mean_use.repeat(sizes)) @ link.matrix
+        if births := self.births:
+            predictors, mean = births.rows @ point, births.distribution.mean
+            rise = (mean(predictors + _STEP) - mean(predictors - _STEP)) / (2 * _STEP)
+            weights = (slopes @ births.columns.T)[..., None] * births.shares * rise
+            gradient += weights.ravel() @ births.rows.reshape(-1, len(point))
+        return -2 * filtered.log_likelihood, -2 * gradient
+
+    def rates(self, point: Floats) -> Floats:
+        """By year and rate."""
+        link, chosen = self.probabilities
+        values = np.zeros(self.direct.shape[:2])
+        values[:, : chosen.shape[1]] = outcome_values(link, link.matrix @ point)[chosen]
+        if births := self.births:
+            young = (births.distribution.mean(births.rows @ point) * births.shares).sum(axis=2)
+            values += young @ births.columns
+        return values * self.fitted + self.constant + self.direct @ point
+
+    def split(self, rates: Floats) -> list[Floats]:
+        """The survivals, the moves, the daughters and the immigration."""
+        sizes = np.cumsum([len(self.counted), len(self.moves), len(self.birth_table)])
+        return [rates[..., a:b] for a, b in zip([0, *sizes], [*sizes, None], strict=True)]
+
+    def matrices(self, rates: Floats) -> Floats:
+        """U, G, B and F, for any leading axes."""
+        survival, moves, daughters, immigration = self.split(rates)
+        size, (origin, to) = len(self.counted), self.moves.T
+        matrices = np.zeros((*rates.shape[:-1], 4, size, size))
+        matrices[..., U, to, origin] = survival[..., origin] * moves
+        matrices[..., G, self.entry, :] = immigration * self.counted
+        for number, (into, parent, on_entering) in enumerate(self.birth_table.tolist()):
+            matrices[..., B if on_entering else F, into, parent] += daughters[..., number]
+        return matrices
+
+    def filtered(self, rates: Floats, cv: float) -> Filtered:
+        start = self.first_mean, self.first_covariance
+        return kalman_filter(self.matrices(rates), self.counted, self.counts, float(cv), *start)
+
+    def _slopes_of_rates(self, rates: Floats, slopes: Floats) -> Floats:
+        survival, moves, _, _ = self.split(rates)
+        (origin, to), (into, parent, on_entering) = self.moves.T, self.birth_table.T
+        by_move = slopes[:, U, to, origin]
+        parts = [
+            (by_move * moves) @ np.eye(len(self.counted))[origin],
+            by_move * survival[:, origin],
+            slopes[:, np.where(on_entering, B, F), into, parent],
+            (slopes[:, G, self.entry] @ self.counted)[:, None],
+        ]
+        return np.hstack(parts)

@@ -1,0 +1,64 @@
+"""The PyMC model of an integrated analysis: those of the histories and the births, and the counts'
+own parameters."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import block_diag
+
+from estim.arrays import Floats
+from estim.bayes.models import LogLikelihood, add_births, add_histories
+from estim.counts.joint import JointModel, SingleRate
+from estim.counts.likelihood import CountLikelihood
+
+# The scales of the half-normal priors, and the log SD of that of unknown daughters.
+_COUNTING_CV, _IMMIGRATION, _IMMIGRATION_YEAR_SD, _UNKNOWN_BIRTHS = 0.3, 0.5, 0.5, 1.5
+
+
+class _OfSampledValues:
+    """The likelihood, with the sampler's values turned into its point."""
+
+    def __init__(self, likelihood: CountLikelihood, to_point: Floats) -> None:
+        self._likelihood, self._to_point = likelihood, to_point
+
+    def __call__(self, values: Floats) -> tuple[float, Floats]:
+        deviance, gradient = self._likelihood(self._to_point @ values)
+        return deviance, gradient @ self._to_point
+
+
+def integrated_model(joint: JointModel) -> pm.Model:
+    with pm.Model(coords={"immigration_year": joint.times[:-1]}) as model:
+        of_histories, to_coefficients = add_histories(model, joint.years, joint.options.priors)
+        values = [of_histories]
+        if joint.birth_fit:
+            values.append(add_births(model, joint.birth_fit))
+        if joint.new_years:
+            scores = pm.Normal("births_new_year_score", shape=len(joint.new_years))
+            sds = model["births_year_sd"][[series for series, _ in joint.new_years]]
+            values.append(pm.Deterministic("births_new_year_effect", scores * sds))
+        values += [_single(joint, single)[None] for single in joint.singles]
+        if joint.options.immigration:
+            mean = pm.HalfNormal("immigration_mean", _IMMIGRATION)
+            sd = pm.HalfNormal("immigration_year_sd", _IMMIGRATION_YEAR_SD)
+            scores = pm.Normal("immigration_year_score", dims="immigration_year")
+            yearly = mean * pt.exp(sd * scores - sd**2 / 2)
+            values.append(pm.Deterministic("immigration_by_year", yearly, dims="immigration_year"))
+        values.append(pm.HalfNormal("counting_cv", _COUNTING_CV)[None])
+        to_point = block_diag(to_coefficients, np.eye(joint.size - len(to_coefficients)))
+        likelihood = LogLikelihood(_OfSampledValues(joint.likelihood, to_point))
+        pm.Potential("log_likelihood_of_counts", likelihood(pt.concatenate(values))[0])
+    return model
+
+
+def _single(joint: JointModel, single: SingleRate) -> Any:
+    name, centre = single.name, joint.centre(single)
+    if single.typed is None:
+        if single.rate == "survival":
+            return pm.Beta(name, 1, 1)
+        return pm.LogNormal(name, np.log(max(centre, 0.01)), _UNKNOWN_BIRTHS)
+    draws = single.typed.value.draws(10_000, np.random.default_rng(0))
+    return (pm.Beta if single.rate == "survival" else pm.Gamma)(
+        name, mu=draws.mean(), sigma=draws.std()
+    )

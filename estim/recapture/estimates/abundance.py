@@ -1,0 +1,293 @@
+"""Abundance by the estimator of Horvitz and Thompson (1952): each animal that was seen stands for
+1/p animals, where p is its chance of being seen on that occasion or in that session."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from estim.arrays import Bools, Floats, Ints
+from estim.data.histories import NOT_SAMPLED
+from estim.display import TableResult
+from estim.inference.estimates import arcsine_draws, spread
+from estim.messages import InputError, choices, listed
+from estim.recapture.draws import RateDraws
+from estim.recapture.estimates.cases import group_label
+from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.fit import Fit
+from estim.recapture.model.contexts import Contexts, distinct
+from estim.recapture.model.setting import Setting
+
+Draws = Mapping[str, RateDraws]
+ASSUMPTION = (
+    "Abundance holds only if unmarked animals are found as readily as marked ones, and all that "
+    "are found are marked. It does not hold if marked animals are looked for by their marks."
+)
+_MOST_GROUPS, _MOST_PROFILES, _MOST_VALUES, _LEAST_CHANCE = 12, 50, 4_000_000, 1e-6
+
+
+class HorvitzThompson:
+    """The sightings of one fit, pooled into cells of animals that share their chance of being seen.
+
+    Results are by draw, census, group and stage. A census is an occasion, a session, or the whole
+    of a closed study. `group` numbers the histories, and those with −1 are left out.
+    """
+
+    def __init__(self, fit: Fit, group: Ints) -> None:
+        self._fit, setting = fit, fit.model.setting
+        _check(fit)
+        histories, codes = setting.histories, setting.records.codes.astype(np.int64)
+        if histories.kind == "closed":
+            codes = codes.max(axis=1, keepdims=True)
+        seen = (codes > 0) & (group >= 0)[:, None]
+        seen[:, 0] &= (
+            histories.about.has_sessions
+        )  # Nothing shows how many the first search missed.
+        row, census = np.nonzero(seen)
+        stage, self.shape = (
+            codes[row, census] - 1,
+            (seen.shape[1], group.max() + 1, len(setting.allowed)),
+        )
+        self._frames: dict[str, pd.DataFrame] = {}
+        self._misses = self._positions_of_misses(row, census, stage)
+        self._shares = self._positions_of_shares(row, census, stage)
+        place = np.ravel_multi_index((census, group[row], stage), self.shape)
+        keys = [place, *self._misses.reshape(len(row), -1).T, *self._shares.T]
+        cell, firsts = distinct(keys, len(row))
+        self._seen = np.bincount(cell, histories.counts[row])
+        self._misses, self._shares = self._misses[firsts], self._shares[firsts]
+        sizes = (len(firsts), int(np.prod(self.shape)))
+        self._summing = sparse.csr_array(
+            (np.ones(len(firsts)), (np.arange(sizes[0]), place[firsts])), sizes
+        )
+
+    @property
+    def seen(self) -> Floats:
+        return (self._seen @ self._summing).reshape(self.shape)
+
+    def estimates(self) -> Floats:
+        """At the fit's estimates; NaN where it has none of some chance."""
+        values, usable = {}, np.ones(len(self._seen), dtype=bool)
+        for name, frame in self._frames.items():
+            prediction = Prediction(self._fit, self._fit.model.designs[name], frame)
+            values[name] = prediction.value(prediction.share)[None]
+            if name == "resighting":
+                usable &= np.append(prediction.usable, True)[self._misses].all(axis=(1, 2))
+        numbers = np.where(usable, self._seen / self._chances(values)[0], np.nan)
+        return (numbers @ self._summing).reshape(self.shape)
+
+    def draws(self, rates: Draws, rng: np.random.Generator, *, are_normal: bool) -> Floats:
+        """Given its chance, the unseen animals of a cell are negative binomial. Draws that
+        `are_normal` take a resighting of 1 as known, so that one is drawn from its profile."""
+        count, c_hat, parts = len(rates["resighting"].coefficients), self._fit.c_hat, []
+        certain = self._limits_of_certain() if are_normal else {}
+        block = max(_MOST_VALUES // max(self._misses.size, 1), 1)
+        for first in range(0, count, block):
+            some = slice(first, first + block)
+            values = {name: rates[name].values(frame, some) for name, frame in self._frames.items()}
+            scores = rng.standard_normal(len(values["resighting"]))
+            for miss, high in certain.items():
+                values["resighting"][:, miss] = arcsine_draws(0, 0, high, scores)
+            chances = self._chances(values)
+            expected = rng.gamma(self._seen / c_hat, c_hat * (1 / chances - 1))
+            parts.append((self._seen + rng.poisson(expected.clip(max=1e12))) @ self._summing)
+        return np.vstack(parts).reshape(-1, *self.shape)
+
+    def _chances(self, values: Mapping[str, Floats]) -> Floats:
+        """By draw and cell. The position −1 holds a 1."""
+
+        def padded(name: str) -> Floats:
+            return np.pad(values.get(name, np.zeros((1, 0))), [(0, 0), (0, 1)], constant_values=1)
+
+        missed = padded("resighting")[:, self._misses].prod(axis=3)
+        return (
+            (padded("class_share")[:, self._shares] * (1 - missed))
+            .sum(axis=2)
+            .clip(_LEAST_CHANCE, 1)
+        )
+
+    def _limits_of_certain(self) -> dict[int, float]:
+        design = self._fit.model.designs["resighting"]
+        prediction = Prediction(self._fit, design, self._frames["resighting"])
+        misses = np.unique(self._misses[self._misses >= 0])
+        misses = misses[
+            (prediction.status[misses] == "boundary") & (prediction.share[misses] < 0.5)
+        ]
+        if not 0 < len(misses) <= _MOST_PROFILES:
+            return {}
+        return dict(
+            zip(misses.tolist(), prediction.profile_limits(misses)[1].tolist(), strict=True)
+        )
+
+    def _contexts(self, name: str) -> Contexts:
+        design = self._fit.model.designs[name]
+        needs = design.needs._replace(names=design.needs.names | {"time"})
+        return Contexts(design.setting, design.rate, needs, design.setting.histories)
+
+    def _positions(self, name: str, contexts: Contexts, context: Ints, outcome: Ints) -> Ints:
+        """The positions of some outcomes among those of the contexts that are used."""
+        used, number = np.unique(context, return_inverse=True)
+        self._frames[name] = contexts.frame.iloc[used].reset_index(drop=True)
+        return (
+            number.reshape(context.shape) * len(self._fit.model.designs[name].outcomes.state)
+            + outcome
+        )
+
+    def _positions_of_misses(self, row: Ints, census: Ints, stage: Ints) -> Ints:
+        """By sighting, class and trial: the outcome of being missed, before any capture."""
+        setting, contexts = self._fit.model.setting, self._contexts("resighting")
+        histories, miss = setting.histories, (2 * stage + 1)[:, None, None]
+        if not histories.about.has_sessions:
+            before = {"seen_before": 1 * (setting.records.codes[row, census - 1] > 0)}
+            context = contexts.of(row, census - 1, before)[:, None, None]
+            return self._positions("resighting", contexts, context, miss)
+        records, _, session = histories.sessions
+        trial = np.searchsorted(session, census)[:, None] + np.arange(np.bincount(session).max())
+        within = trial < np.searchsorted(session, census, side="right")[:, None]
+        trial = trial * within
+        sought = within & (records[row[:, None], trial] != NOT_SAMPLED)
+        classes = range(setting.records.classes if "class" in contexts.hidden else 1)
+        context = np.stack(
+            [contexts.of(row[:, None], trial, {"class": k}) for k in classes], axis=1
+        )
+        return np.where(sought[:, None], self._positions("resighting", contexts, context, miss), -1)
+
+    def _positions_of_shares(self, row: Ints, census: Ints, stage: Ints) -> Ints:
+        if (classes := self._misses.shape[1]) == 1:
+            return np.full((len(row), 1), -1)
+        contexts, outcome = (
+            self._contexts("class_share"),
+            classes * stage[:, None] + np.arange(classes),
+        )
+        return self._positions("class_share", contexts, contexts.of(row, census)[:, None], outcome)
+
+
+def _check(fit: Fit) -> None:
+    setting = fit.model.setting
+    if "resighting" not in fit.model.designs:
+        raise InputError(
+            f"Abundance needs live sightings, and these are {setting.histories.about.words}."
+        )
+    if (setting.records.codes > len(setting.allowed)).any():
+        raise InputError("Abundance needs the stage of every sighting, and some are uncertain.")
+    design = fit.model.designs["resighting"]
+    unknown = design.needs.names & {"age", "cohort", "previous", "class"}
+    unknown -= {*setting.traits, *(["class"] if setting.histories.about.has_sessions else [])}
+    if unknown:
+        raise InputError(
+            f"{design.formula.place} needs the {listed(sorted(unknown))} of animals that are not "
+            "marked yet, so it gives no abundance. Remove that term."
+        )
+
+
+def normal_draws(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, RateDraws]:
+    scores = rng.standard_normal((count, fit.covariance_root.shape[1]))
+    return RateDraws.by_rate(fit.model, fit.estimates + scores @ fit.covariance_root.T)
+
+
+def abundance(
+    models: Sequence[tuple[Fit, float, Draws | None]],
+    by: Sequence[str] | None,
+    count: int,
+    seed: int,
+) -> TableResult:
+    """The average over some weighted fits, each with the draws of its posterior if it has one."""
+    setting, rng = models[0][0].model.setting, np.random.default_rng(seed)
+    group, names = _groups(setting, by)
+    estimates, draws = [], []
+    for fit, weight, sampled in models:
+        estimator, wanted = HorvitzThompson(fit, group), max(round(count * weight), 1)
+        rates = sampled or normal_draws(fit, wanted, rng)
+        drawn = _with_totals(estimator.draws(rates, rng, are_normal=sampled is None))
+        drawn = drawn[np.resize(rng.permutation(len(drawn)), wanted)]
+        estimates.append(
+            np.median(drawn, axis=0) if sampled else _with_totals(estimator.estimates())
+        )
+        draws.append(np.where(np.isnan(estimates[-1]), np.nan, drawn))
+    weights = np.array([weight for _, weight, _ in models])[:, None, None, None] * ~np.isnan(
+        estimates
+    )
+    known = weights.sum(axis=0) >= 0.5
+    mean = (np.nan_to_num(estimates) * weights).sum(axis=0) / np.where(
+        known, weights.sum(axis=0), np.nan
+    )
+    return _table(setting, names, _with_totals(estimator.seen), mean, np.concatenate(draws))
+
+
+def _groups(setting: Setting, by: Sequence[str] | None) -> tuple[Ints, list[str]]:
+    histories = setting.histories
+    for name in by or ():
+        if name not in histories.groups:
+            advice = choices(name, histories.groups) if histories.groups else "There are none."
+            raise InputError(f'Abundance cannot be split by "{name}", which is no group. {advice}')
+    columns = {
+        name: setting.traits[name].values for name in (histories.groups if by is None else by)
+    }
+    group, firsts = distinct(list(columns.values()), len(histories.counts))
+    if len(firsts) == 1 or (by is None and len(firsts) > _MOST_GROUPS):
+        return 0 * group, []
+    return group, [group_label({n: values[row] for n, values in columns.items()}) for row in firsts]
+
+
+def _with_totals(numbers: Floats) -> Floats:
+    """With all groups together, and all stages together, in the first place of each."""
+    for axis in (-1, -2):
+        numbers = np.concatenate([numbers.sum(axis=axis, keepdims=True), numbers], axis=axis)
+    return numbers
+
+
+def censuses(setting: Setting) -> Bools:
+    """For each occasion, whether its abundance can be estimated."""
+    histories = setting.histories
+    sampled = (histories.codes > 0).any(axis=0)
+    return sampled & (histories.about.has_sessions | (np.arange(histories.occasions) > 0))
+
+
+def _table(
+    setting: Setting, groups: list[str], seen: Floats, mean: Floats, draws: Floats
+) -> TableResult:
+    histories, stages, (se, low, high) = setting.histories, setting.cycle.stages, spread(draws)
+    is_closed, rows = histories.kind == "closed", list[dict[str, Any]]()
+    times = [0] if is_closed else np.flatnonzero(censuses(setting)).tolist()
+    states = [None, *(stages if len(stages) > 1 else ())]
+    for t, (g, group), (s, state) in product(times, enumerate([None, *groups]), enumerate(states)):
+        cell, reason = (t, g, s), None
+        numbers = [mean[cell], se[cell], min(low[cell], mean[cell]), max(high[cell], mean[cell])]
+        if s and setting.records.unobservable[s - 1]:
+            numbers, reason = (
+                [np.nan] * 4,
+                "This stage cannot be seen, and the totals leave it out.",
+            )
+        elif np.isnan(mean[cell]):
+            numbers, reason = [np.nan] * 4, "The models have no estimate of this resighting."
+        elif not seen[cell]:
+            numbers[1:], reason = [np.nan] * 3, "None was seen, which sets no upper limit."
+        labels = {"time": None if is_closed else histories.time(t), "group": group, "state": state}
+        fields = dict(zip(("estimate", "se", "low", "high"), numbers, strict=True))
+        rows.append(labels | {"seen": int(seen[cell])} | fields | {"reason": reason})
+    table = pd.DataFrame(rows, dtype=object)
+    table = table.astype({"seen": int} | dict.fromkeys(("estimate", "se", "low", "high"), float))
+    notes = [ASSUMPTION]
+    if histories.kind == "robust":
+        notes.append("It counts the animals that are present in a session, and not those away.")
+    elif not is_closed:
+        notes.append("The first occasion has no estimate, since no animal was marked before it.")
+    if setting.records.transients:
+        notes.append("It includes the transients that were there on each occasion.")
+    return TableResult(table, _headline(table), "counts.abundance", notes)
+
+
+def _headline(table: pd.DataFrame) -> str:
+    totals = table[table["group"].isna() & table["state"].isna()].dropna(subset="estimate")
+    if totals.empty:
+        return "The models give no estimate of abundance"
+    last = totals.iloc[-1]
+    time = last["time"]
+    when = "" if time is None else f" {'in' if time >= 1000 else 'at time'} {time}"
+    return (
+        f"There were about {last['estimate']:,.0f} animals{when} (95% interval "
+        f"{last['low']:,.0f} to {last['high']:,.0f}), of which {last['seen']:,} were seen"
+    )
