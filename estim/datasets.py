@@ -51,6 +51,13 @@ _ENTRIES = {
         "jlaake/RMark/63fb155cec97fe6eaaf9bcd15ba5af07895c84ae/RMark/inst/extdata/dipper.inp",
         "3de419ffd3a0e1198ab32179a549c49a875abee7ff35a507fe609bdfc5d7a927",
     ),
+    "hoopoe": _Entry(
+        "3,844 hoopoes, with their broods and counts",
+        "The Swiss Ornithological Institute and the University of Bern (Schaub and Kéry 2022), "
+        "through the R package IPMbook (GPL)",
+        "cran/IPMbook/698985177ca0d0d6d689f42dd53feea797b70c4c/data/hoopoe.rda",
+        "5793402da332b309a12b7c6c47d123fb81ca734f37cb4c3ef1393230d530ba8e",
+    ),
     "gombe": _Entry(
         "annual rain at Gombe",
         "F. Campos's R package plhdbR (CC0)",

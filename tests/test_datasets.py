@@ -62,10 +62,12 @@ def test_the_real_files_have_their_checksums(server, public_data):
     files = {
         "geese": "histories/geese.inp",
         "dipper": "histories/dipper.inp",
+        "hoopoe": "joint/hoopoe.rda",
         "gombe": "rainfall/gombe_annual.csv",
     }
     for name, file in files.items():
         serve(server[1], name, (public_data / file).read_bytes())
     assert datasets.load("geese").histories.animals == 21_435
     assert len(datasets.load("gombe").rainfall.years) == 58
+    assert datasets.load("hoopoe").histories.animals == 3844
     assert "1982" in estim.run_study(datasets.load("dipper").study).models.best.survival

@@ -80,7 +80,7 @@ def fit_integrated(
     survival: Mapping[Any, Any] | None = None,
     priors: Iterable[Mapping[str, Any]] = (),
     draws: int = 1000,
-    tune: int = 1000,
+    tune: int = 500,
     chains: int = 4,
     target_accept: float = 0.9,
     seed: int = DEFAULT_SEED,

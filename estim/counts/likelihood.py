@@ -58,7 +58,9 @@ class CountLikelihood:
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         """−2 log-likelihood and its gradient."""
-        rates, (link, chosen) = self.rates(point), self.probabilities
+        link, chosen = self.probabilities
+        values = outcome_values(link, link.matrix @ point)
+        rates = self._rates(point, values)
         if not np.isfinite(rates).all():
             return np.inf, np.zeros(len(point))
         filtered = self.filtered(rates, point[-1])
@@ -66,7 +68,7 @@ class CountLikelihood:
         gradient = slopes.ravel() @ self.direct.reshape(-1, len(point))
         gradient[-1] = filtered.cv_slope
         slopes = slopes * self.fitted
-        values, uses = outcome_values(link, link.matrix @ point), np.zeros(len(link.fixed))
+        uses = np.zeros(len(values))
         uses[chosen] = slopes[:, : chosen.shape[1]]
         free, firsts, sizes = values * np.isnan(link.fixed), link.starts[:-1], np.diff(link.starts)
         mean_use = np.add.reduceat(free * uses, firsts) / np.add.reduceat(free, firsts).clip(1e-300)
@@ -80,9 +82,12 @@ class CountLikelihood:
 
     def rates(self, point: Floats) -> Floats:
         """By year and rate."""
-        link, chosen = self.probabilities
-        values = np.zeros(self.direct.shape[:2])
-        values[:, : chosen.shape[1]] = outcome_values(link, link.matrix @ point)[chosen]
+        link = self.probabilities.link
+        return self._rates(point, outcome_values(link, link.matrix @ point))
+
+    def _rates(self, point: Floats, outcomes: Floats) -> Floats:
+        values, chosen = np.zeros(self.direct.shape[:2]), self.probabilities.chosen
+        values[:, : chosen.shape[1]] = outcomes[chosen]
         if births := self.births:
             young = (births.distribution.mean(births.rows @ point) * births.shares).sum(axis=2)
             values += young @ births.columns

@@ -13,8 +13,9 @@ from estim.bayes.models import LogLikelihood, add_births, add_histories
 from estim.counts.joint import JointModel, SingleRate
 from estim.counts.likelihood import CountLikelihood
 
-# The scales of the half-normal priors, and the log SD of that of unknown daughters.
-_COUNTING_CV, _IMMIGRATION, _IMMIGRATION_YEAR_SD, _UNKNOWN_BIRTHS = 0.3, 0.5, 0.5, 1.5
+# The means of two gamma priors of shape 2, the scale of the half-normal prior of immigration, and
+# the log SD of that of unknown daughters.
+_COUNTING_CV, _IMMIGRATION_YEAR_SD, _IMMIGRATION, _UNKNOWN_BIRTHS = 0.15, 0.4, 0.5, 1.5
 
 
 class _OfSampledValues:
@@ -41,11 +42,11 @@ def integrated_model(joint: JointModel) -> pm.Model:
         values += [_single(joint, single)[None] for single in joint.singles]
         if joint.options.immigration:
             mean = pm.HalfNormal("immigration_mean", _IMMIGRATION)
-            sd = pm.HalfNormal("immigration_year_sd", _IMMIGRATION_YEAR_SD)
+            sd = pm.Gamma("immigration_year_sd", 2, 2 / _IMMIGRATION_YEAR_SD)
             scores = pm.Normal("immigration_year_score", dims="immigration_year")
             yearly = mean * pt.exp(sd * scores - sd**2 / 2)
             values.append(pm.Deterministic("immigration_by_year", yearly, dims="immigration_year"))
-        values.append(pm.HalfNormal("counting_cv", _COUNTING_CV)[None])
+        values.append(pm.Gamma("counting_cv", 2, 2 / _COUNTING_CV)[None])
         to_point = block_diag(to_coefficients, np.eye(joint.size - len(to_coefficients)))
         likelihood = LogLikelihood(_OfSampledValues(joint.likelihood, to_point))
         pm.Potential("log_likelihood_of_counts", likelihood(pt.concatenate(values))[0])

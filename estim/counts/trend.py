@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import minimize_scalar
 
 from estim.arrays import Floats
 from estim.counts.agreement import Agreement
 from estim.data.counts import Counts
 from estim.display import Plotted, Shown
-from estim.inference.estimates import Quantity, quantity_table, spread
+from estim.inference.estimates import Z95, Quantity, quantity_table, spread
 from estim.messages import Caution, InputError, listed
 
 if TYPE_CHECKING:
@@ -61,9 +62,15 @@ class CountTrend(Shown, Plotted):
                 f"{counts.source}: the counts have no scatter at all. Check the column."
             )
         regressions = [self._regression(share) for share in np.sin(_ANGLES) ** 2]
-        self._best = best = max(regressions, key=lambda each: each.height)
+        heights = np.array([each.height for each in regressions])
+        best, weights = (
+            self._refined(regressions, int(heights.argmax())),
+            np.exp(heights - heights.max()),
+        )
+        weights *= np.gradient(np.sin(_ANGLES) ** 2)  # The share has a flat prior.
+        self._regressions, self._weights = regressions, weights / weights.sum()
         rng = np.random.default_rng(seed)
-        draws = self._draws(regressions, rng)
+        draws = self._draws(rng)
         estimates = [
             np.exp(best.fit.params[1]),
             *np.sqrt(best.fit.scale * np.array([best.share, 1 - best.share])),
@@ -84,15 +91,11 @@ class CountTrend(Shown, Plotted):
     @property
     def table(self) -> pd.DataFrame:
         """By year: the count, and the size without counting error, with its 95% limits."""
-        share, fit, covariance, _ = self._best
-        every = self.counts.years - self.counts.years[0]
-        design = np.column_stack([np.ones(len(every)), every])
-        crossed = share * (np.minimum.outer(every, self._times) + 1)
-        gains = np.linalg.solve(covariance, crossed.T).T
-        leverage = design - gains @ fit.model.exog
-        variance = fit.scale * (share * (every + 1) - (gains * crossed).sum(axis=1))
-        variance += np.einsum("ti,ij,tj->t", leverage, fit.cov_params(), leverage)
-        logs, margin = design @ fit.params + gains @ fit.resid, 1.96 * np.sqrt(variance.clip(0))
+        means, variances = np.array([self._smoothed(each) for each in self._regressions]).swapaxes(
+            0, 1
+        )
+        logs = self._weights @ means
+        margin = Z95 * np.sqrt(self._weights @ (variances + (means - logs) ** 2))
         sizes = {"size": logs, "size_low": logs - margin, "size_high": logs + margin}
         return self.counts.summary().assign(**{name: np.exp(each) for name, each in sizes.items()})
 
@@ -108,6 +111,24 @@ class CountTrend(Shown, Plotted):
     def headline(self) -> str:
         return f"The counts grew by a factor of {self.growth.text(3)} in a year"
 
+    def _smoothed(self, regression: _Regression) -> tuple[Floats, Floats]:
+        """The mean and the variance of each year's log size, given all the counts."""
+        share, fit, covariance, _ = regression
+        every = self.counts.years - self.counts.years[0]
+        design = np.column_stack([np.ones(len(every)), every])
+        crossed = share * (np.minimum.outer(every, self._times) + 1)
+        gains = np.linalg.solve(covariance, crossed.T).T
+        leverage = design - gains @ fit.model.exog
+        variance = fit.scale * (share * (every + 1) - (gains * crossed).sum(axis=1))
+        variance += np.einsum("ti,ij,tj->t", leverage, fit.cov_params(), leverage)
+        return design @ fit.params + gains @ fit.resid, variance.clip(0)
+
+    def _refined(self, grid: list[_Regression], top: int) -> _Regression:
+        """The maximum of the restricted likelihood, near its highest point on the grid."""
+        bounds = grid[max(top - 1, 0)].share, grid[min(top + 1, len(grid) - 1)].share
+        found = minimize_scalar(lambda share: -self._regression(share).height, bounds=bounds)
+        return max(grid[top], self._regression(found.x), key=lambda each: each.height)
+
     def _regression(self, share: float) -> _Regression:
         from statsmodels.regression.linear_model import GLS  # This is slow to load.
 
@@ -122,16 +143,14 @@ class CountTrend(Shown, Plotted):
             share, fit, covariance, -(determinants + fit.df_resid * np.log(fit.ssr)) / 2
         )
 
-    @staticmethod
-    def _draws(regressions: list[_Regression], rng: np.random.Generator) -> Floats:
-        """The growth and the two SDs, with a flat prior on the share and on the log variance."""
-        heights = np.array([each.height for each in regressions])
-        weights = np.exp(heights - heights.max()) * np.gradient(np.sin(_ANGLES) ** 2)
+    def _draws(self, rng: np.random.Generator) -> Floats:
+        """The growth and the two SDs, with a flat prior on the log of the whole variance."""
+        regressions = self._regressions
         rows = [
             (r.share, r.fit.params[1], r.fit.normalized_cov_params[1, 1], r.fit.ssr)
             for r in regressions
         ]
-        share, slope, unit_variance, squares = rng.choice(rows, _DRAWS, p=weights / weights.sum()).T
+        share, slope, unit_variance, squares = rng.choice(rows, _DRAWS, p=self._weights).T
         variance = squares / rng.chisquare(regressions[0].fit.df_resid, _DRAWS)
         growth = np.exp(rng.normal(slope, np.sqrt(variance * unit_variance)))
         return np.column_stack([growth, np.sqrt(variance * share), np.sqrt(variance * (1 - share))])

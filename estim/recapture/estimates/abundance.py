@@ -2,7 +2,7 @@
 1/p animals, where p is its chance of being seen on that occasion or in that session."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ ASSUMPTION = (
     "Abundance holds only if unmarked animals are found as readily as marked ones, and all that "
     "are found are marked. It does not hold if marked animals are looked for by their marks."
 )
+_FEWEST_IN_BLOCK = 200
 _MOST_GROUPS, _MOST_PROFILES, _MOST_VALUES, _LEAST_CHANCE = 12, 50, 4_000_000, 1e-6
 
 
@@ -55,10 +56,12 @@ class HorvitzThompson:
         self._misses = self._positions_of_misses(row, census, stage)
         self._shares = self._positions_of_shares(row, census, stage)
         place = np.ravel_multi_index((census, group[row], stage), self.shape)
-        keys = [place, *self._misses.reshape(len(row), -1).T, *self._shares.T]
+        resighted = (census > histories.first[row]) & (not histories.about.has_sessions)
+        keys = [place, resighted, *self._misses.reshape(len(row), -1).T, *self._shares.T]
         cell, firsts = distinct(keys, len(row))
         self._seen = np.bincount(cell, histories.counts[row])
         self._misses, self._shares = self._misses[firsts], self._shares[firsts]
+        self._resighted, self._census = resighted[firsts], census[firsts]
         sizes = (len(firsts), int(np.prod(self.shape)))
         self._summing = sparse.csr_array(
             (np.ones(len(firsts)), (np.arange(sizes[0]), place[firsts])), sizes
@@ -82,19 +85,42 @@ class HorvitzThompson:
     def draws(self, rates: Draws, rng: np.random.Generator, *, are_normal: bool) -> Floats:
         """Given its chance, the unseen animals of a cell are negative binomial. Draws that
         `are_normal` take a resighting of 1 as known, so that one is drawn from its profile."""
-        count, c_hat, parts = len(rates["resighting"].coefficients), self._fit.c_hat, []
+        count, parts = len(rates["resighting"].coefficients), []
         certain = self._limits_of_certain() if are_normal else {}
-        block = max(_MOST_VALUES // max(self._misses.size, 1), 1)
-        for first in range(0, count, block):
-            some = slice(first, first + block)
+        blocks = min(
+            -(-count * self._misses.size // _MOST_VALUES), max(count // _FEWEST_IN_BLOCK, 1)
+        )
+        for ends in pairwise(np.linspace(0, count, max(blocks, 1) + 1).astype(int)):
+            some = slice(*ends)
             values = {name: rates[name].values(frame, some) for name, frame in self._frames.items()}
             scores = rng.standard_normal(len(values["resighting"]))
             for miss, high in certain.items():
                 values["resighting"][:, miss] = arcsine_draws(0, 0, high, scores)
             chances = self._chances(values)
-            expected = rng.gamma(self._seen / c_hat, c_hat * (1 / chances - 1))
-            parts.append((self._seen + rng.poisson(expected.clip(max=1e12))) @ self._summing)
-        return np.vstack(parts).reshape(-1, *self.shape)
+            parts.append(
+                ((self._seen + self._unseen(chances, rng)) @ self._summing).clip(self.seen.ravel())
+            )
+        return np.vstack(parts).round().reshape(-1, *self.shape)
+
+    def _unseen(self, chances: Floats, rng: np.random.Generator) -> Floats:
+        """By draw and cell.
+
+        The resighted animals are the evidence for the chances, so the two errors partly cancel. The
+        variance of their estimate is the binomial one *less* that which the chances would give it.
+        So they take the median chances, and their noise is shrunk along its total for each census.
+        """
+        c_hat, marked = self._fit.c_hat, self._resighted
+        odds = 1 / np.where(marked, np.median(chances, axis=0), chances) - 1
+        unseen = 1.0 * rng.poisson(rng.gamma(self._seen / c_hat, c_hat * odds).clip(max=1e12))
+        for census in np.unique(self._census[marked]):
+            cells = marked & (self._census == census)
+            seen, mean = self._seen[cells], self._seen[cells] * odds[0, cells]
+            variances = mean * (1 + c_hat * odds[0, cells]) + 1e-12
+            explained = (seen / chances[:, cells]).sum(axis=1).var() / variances.sum()
+            shrinkage = 1 - np.sqrt(1 - min(explained, 1))
+            noise = (unseen[:, cells] - mean).sum(axis=1, keepdims=True)
+            unseen[:, cells] -= shrinkage * noise * variances / variances.sum()
+        return unseen
 
     def _chances(self, values: Mapping[str, Floats]) -> Floats:
         """By draw and cell. The position −1 holds a 1."""

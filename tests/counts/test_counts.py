@@ -1,0 +1,220 @@
+"""Abundance in open populations, counts and their trend, and the integrated model."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+import estim
+from estim.counts import kalman
+from estim.counts.joint import JointModel, JointOptions
+from estim.matrix.animals import follow_animals
+from estim.vital_rates import RateSeries
+from tests.calibration import counts as worlds
+from tests.support import ROOT, SIFAKA, fit_sifaka, histories, refused, row, said
+
+
+def test_abundance_is_the_number_seen_over_resighting_by_stage():
+    models = fit_sifaka(resighting="~ state")
+    table, seen = estim.estimate_abundance(models).table, models.setting.histories.summary()
+    for stage in "345":
+        chance = row(models.best.rates, rate="resighting", state=stage)["estimate"]
+        expected = row(seen, time=1990)[f"in state {stage}"] / chance
+        assert row(table, time=1990, state=stage)["estimate"] == pytest.approx(expected)
+    # No yearling is ever resighted, so this model cannot say how many were missed.
+    assert table.query("time == 1990 and state.isna()")["estimate"].isna().all()
+    with refused("last resighting of stage 1"):
+        estim.project(models, draws=100, year_effects="none").risk("estimated")
+
+
+def test_the_error_of_abundance_is_that_of_the_formula():
+    models = estim.fit_models(worlds.open_population(np.random.default_rng(1))[0])
+    found = row(estim.estimate_abundance(models, draws=20_000).table, time=5)
+    chance, se = row(models.best.rates, rate="resighting")[["estimate", "se"]]
+    new, again = row(models.setting.histories.summary(), time=5)[["newly_marked", "resighted"]]
+    variance = found["seen"] * (1 - chance) / chance**2 + (new**2 - again**2) * se**2 / chance**4
+    assert found["se"] == pytest.approx(np.sqrt(variance), rel=0.03)
+
+
+def test_abundance_is_refused_where_the_unmarked_have_no_chance():
+    data = histories({"1101": 9, "1011": 7, "0111": 8, "1100": 9, "0100": 5})
+    with refused("age of animals that are not marked"):
+        estim.estimate_abundance(estim.fit_models(data, resighting="~ age"))
+    with refused("needs fitted histories"):
+        estim.project(estim.VitalRates(SIFAKA, **_RATES)).risk("estimated")
+
+
+_RATES = {
+    "survival": dict.fromkeys("12345", 0.9),
+    "transition": {3: {4: 0.1}, 4: {5: 0.6}, 5: {4: 0.3}},
+}
+
+
+def test_the_trend_is_that_of_statsmodels_state_space():
+    rng = np.random.default_rng(2)
+    logs = np.log(500) + rng.normal(0.03, 0.1, 40).cumsum() + rng.normal(0, 0.15, 40)
+    logs[[5, 6, 20]] = np.nan
+    trend = estim.fit_counts(pd.DataFrame({"year": range(1980, 2020), "count": np.exp(logs)}))
+    model = UnobservedComponents(logs, "local linear deterministic trend", use_exact_diffuse=True)
+    theirs = model.fit(disp=False)
+    sds = [trend.counting_sd.estimate, trend.process_sd.estimate]
+    assert sds == pytest.approx(np.sqrt(theirs.params), rel=0.01)
+    assert np.log(trend.growth.estimate) == pytest.approx(theirs.smoothed_state[1, 0], abs=2e-4)
+    assert np.log(trend.table["size"]).tolist() == pytest.approx(theirs.smoothed_state[0], abs=0.03)
+
+
+def test_troops_are_summed_and_a_missed_one_is_interpolated():
+    sizes = {"a": [10, 12, None, 16, 18], "b": [30, 30, 31, 29, 30]}
+    rows = [(2001 + t, name, size) for name in sizes for t, size in enumerate(sizes[name])]
+    counts = estim.read_counts(pd.DataFrame(rows, columns=["year", "troop", "size"]))
+    assert counts.totals.tolist() == [40, 42, 45, 45, 48]
+    assert said(counts, "interpolated")
+
+
+@pytest.mark.parametrize(
+    ("years", "totals", "words"),
+    [
+        ([1, 2, 3, 3, 4], [9, 8, 7, 7, 6], ["row 4", "count already"]),
+        ([1, 2, 3, 4, 5], [90, 80, -7, 70, 60], ["row 3", "0 or more"]),
+        ([1, 2, 3, 4, 5], [90, 80, 0, 70, 60], ["2003", "leave the cell empty"]),
+        ([1, 2, 3], [90, 80, 70], ["4 years"]),
+    ],
+)
+def test_bad_counts_are_refused(years, totals, words):
+    with refused(*words):
+        estim.read_counts(pd.DataFrame({"year": np.add(years, 2000), "count": totals}))
+
+
+@pytest.mark.parametrize(("immigration", "agree"), [(0.2, False), (0.0, True)])
+def test_counts_disagree_with_the_rates_if_there_are_immigrants(immigration, agree):
+    models, births, counts = worlds.population(np.random.default_rng(3), immigration, years=10)
+    compared = estim.fit_counts(counts).compare(estim.project(models, births=births, draws=500))
+    assert compared.agree is agree
+    assert compared.difference == pytest.approx(immigration, abs=0.1)
+    assert compared.plot().get_title("left").startswith("The counts beside")
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """The filter as plain NumPy, which spares the quick tests its compilation."""
+    for name in ("_parts", "_step_back"):
+        monkeypatch.setattr(kalman, name, getattr(getattr(kalman, name), "py_func", None))
+    monkeypatch.setattr("estim.counts.likelihood.kalman_filter", kalman.kalman_filter.py_func)
+
+
+def joint_models():
+    models, births, counts = worlds.population(np.random.default_rng(4), years=6)
+    options = JointOptions(["adult"], immigration="adult")
+    yield JointModel(models.best, births, estim.read_counts(counts.drop(2)), options)
+    table = pd.DataFrame(
+        {"year": range(1988, 1996), "count": [150, 140, 149, 155, 138, 131, 140, 128]}
+    )
+    options = JointOptions(["3", "4", "5"], unknown={"rate": "survival", "state": "1"})
+    yield JointModel(
+        fit_sifaka(survival="~ state + rain").best, None, estim.read_counts(table), options
+    )
+    lives = estim.datasets.load("biographies").histories
+    options = JointOptions(immigration="adult", survival={"infant": {"estimate": 0.8, "se": 0.03}})
+    fit = estim.fit_models(lives, goodness_of_fit=False).best
+    yield JointModel(
+        fit,
+        estim.fit_births(lives),
+        estim.read_counts(table.assign(year=range(2012, 2020))),
+        options,
+    )
+
+
+def test_the_gradient_of_the_counts_is_that_of_differences(uncompiled):
+    rng = np.random.default_rng(5)
+    for joint in joint_models():
+        point = joint.start() + rng.uniform(0.01, 0.1, joint.size)
+        gradient = joint.likelihood(point)[1]
+        for direction in 1e-6 * rng.normal(size=(4, joint.size)):
+            rise = joint.likelihood(point + direction)[0] - joint.likelihood(point - direction)[0]
+            assert gradient @ direction == pytest.approx(rise / 2, rel=1e-4)
+
+
+def test_the_filter_predicts_the_moments_of_whole_animals(uncompiled):
+    joint = list(joint_models())[1]
+    likelihood, start = joint.likelihood, np.array([20.0, 20, 60, 30, 50])
+    rates = likelihood.rates(joint.start())[:3]
+    series = (np.broadcast_to(part, (40_000, *part.shape)) for part in likelihood.split(rates)[:3])
+    rng = np.random.default_rng(6)
+    animals = follow_animals(RateSeries(joint.cycle, *series), start, "poisson", rng)[:, -1]
+    arguments = likelihood.counted, np.full(4, np.nan), 0.1, start, np.zeros((5, 5))
+    filtered = kalman.kalman_filter.py_func(likelihood.matrices(rates), *arguments)
+    assert filtered.means[-1, 0] == pytest.approx(animals.mean(axis=0), rel=0.01)
+    assert filtered.covariances[-1, 0] == pytest.approx(np.cov(animals.T), abs=0.8)
+
+
+def test_a_study_reports_abundance_and_counts(write, tmp_path):
+    write("counts.csv", "year,count\n1990,210\n1991,190\n1993,200\n1994,170\n1995,176\n")
+    sightings = (ROOT / "datasets" / "sifaka" / "simulated_sightings.csv").as_posix()
+    study = f'[histories]\nfile = "{sightings}"\n[models]\nresighting = "~ 1"\n'
+    study += (
+        'transition = "~ 1"\ngoodness_of_fit = false\n[abundance]\n[counts]\nfile = "counts.csv"'
+    )
+    estim.run_study(write("study.toml", study), out=tmp_path / "out")
+    document = json.loads((tmp_path / "out" / "results.json").read_bytes())
+    assert {"time", "group", "state", "estimate", "low"} <= document["abundance"][0].keys()
+    assert 0.9 < document["counts"]["growth"]["estimate"] < 1
+    assert "found as readily as marked ones" in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.fixture(scope="module")
+def bird():
+    return worlds.population(np.random.default_rng(7))
+
+
+SAMPLER = {"stages": "adult", "chains": 2, "draws": 300, "tune": 300}
+
+
+@pytest.mark.slow
+def test_immigration_is_recovered_projected_and_saved(bird, tmp_path):
+    models, births, counts = bird
+    joint = estim.fit_integrated(models, counts, births=births, immigration="adult", **SAMPLER)
+    assert joint.immigration.low < worlds.IMMIGRATION < joint.immigration.high < 0.35
+    assert joint.conflicts["p"].min() > 0.01
+    assert joint.contributions["estimate"].sum() == pytest.approx(1)
+    counted = joint.numbers.query("state == 'counted'")
+    assert (abs(counted["estimate"] / counted["count"] - 1) < 0.25).all()
+    closed, fed = (estim.project(joint, immigrants=each, draws=600) for each in (False, True))
+    rates = joint.rates.set_index(["rate", "state"])["estimate"]
+    own = rates["survival", "adult"] + rates["births", "adult"] * rates["survival", "young"]
+    assert closed.lambda_.estimate == pytest.approx(own, abs=0.02)
+    assert fed.lambda_.estimate == pytest.approx(own + joint.immigration.estimate, abs=0.03)
+    last = joint.numbers.query("time == 2012 and state != 'counted'")["estimate"].sum()
+    assert fed.risk("estimated", years=5).table["median"][0] == pytest.approx(last, rel=0.05)
+    estim.save(joint, tmp_path / "joint.nc")
+    pd.testing.assert_frame_equal(estim.load(tmp_path / "joint.nc").rates, joint.rates)
+
+
+@pytest.mark.slow
+def test_missing_immigrants_show_as_a_conflict(bird):
+    models, births, counts = bird
+    assert said(estim.fit_integrated(models, counts, births=births, **SAMPLER), "conflict")
+
+
+@pytest.mark.slow
+def test_the_counts_give_a_rate_that_nothing_else_does():
+    models, births, counts = worlds.population(np.random.default_rng(8), immigration=0)
+    unknown = {"rate": "survival", "state": "young"}
+    joint = estim.fit_integrated(models, counts, births=births, unknown=unknown, **SAMPLER)
+    found = row(joint.rates, rate="survival", state="young")
+    assert found["low"] < worlds.YOUNG < found["high"] < 0.3
+    source = row(estim.project(joint, draws=600).sources, rate="survival", state="young")
+    assert source["source"] == "the integrated model"
+    assert source["se"] == pytest.approx(found["se"], rel=0.1)
+
+
+@pytest.mark.slow
+def test_biographies_are_joined_to_counts_and_projected_with_immigrants():
+    lives = estim.datasets.load("biographies").histories
+    counts = pd.DataFrame(
+        {"year": range(2005, 2020), "count": (80 * 1.08 ** np.arange(15)).round()}
+    )
+    models, births = estim.fit_models(lives, goodness_of_fit=False), estim.fit_births(lives)
+    joint = estim.fit_integrated(models, counts, births=births, immigration="adult", **SAMPLER)
+    assert estim.project(joint, immigrants=True).lambda_.estimate == pytest.approx(1.08, abs=0.02)
