@@ -58,6 +58,7 @@ def test_the_design_example():
         ("harvest", "python"),
         ("vital-rates", "python"),
         ("deaths", "python"),
+        ("abundance", "python"),
         pytest.param("bayes", "python slow", marks=pytest.mark.slow),
     ],
 )

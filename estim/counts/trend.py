@@ -68,6 +68,7 @@ class CountTrend(Shown, Plotted):
             np.exp(heights - heights.max()),
         )
         weights *= np.gradient(np.sin(_ANGLES) ** 2)  # The share has a flat prior.
+        self._best = best
         self._regressions, self._weights = regressions, weights / weights.sum()
         rng = np.random.default_rng(seed)
         draws = self._draws(rng)
@@ -96,7 +97,9 @@ class CountTrend(Shown, Plotted):
         )
         logs = self._weights @ means
         margin = Z95 * np.sqrt(self._weights @ (variances + (means - logs) ** 2))
-        sizes = {"size": logs, "size_low": logs - margin, "size_high": logs + margin}
+        sizes = {"size": self._smoothed(self._best)[0]}
+        sizes["size_low"] = np.minimum(logs - margin, sizes["size"])
+        sizes["size_high"] = np.maximum(logs + margin, sizes["size"])
         return self.counts.summary().assign(**{name: np.exp(each) for name, each in sizes.items()})
 
     def compare(self, forecast: "Forecast") -> Agreement:

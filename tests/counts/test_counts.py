@@ -62,7 +62,7 @@ def test_the_trend_is_that_of_statsmodels_state_space():
     sds = [trend.counting_sd.estimate, trend.process_sd.estimate]
     assert sds == pytest.approx(np.sqrt(theirs.params), rel=0.01)
     assert np.log(trend.growth.estimate) == pytest.approx(theirs.smoothed_state[1, 0], abs=2e-4)
-    assert np.log(trend.table["size"]).tolist() == pytest.approx(theirs.smoothed_state[0], abs=0.03)
+    assert np.log(trend.table["size"]).tolist() == pytest.approx(theirs.smoothed_state[0], abs=1e-3)
 
 
 def test_troops_are_summed_and_a_missed_one_is_interpolated():
@@ -184,7 +184,7 @@ def test_immigration_is_recovered_projected_and_saved(bird, tmp_path):
     rates = joint.rates.set_index(["rate", "state"])["estimate"]
     own = rates["survival", "adult"] + rates["births", "adult"] * rates["survival", "young"]
     assert closed.lambda_.estimate == pytest.approx(own, abs=0.02)
-    assert fed.lambda_.estimate == pytest.approx(own + joint.immigration.estimate, abs=0.03)
+    assert fed.lambda_.estimate == pytest.approx(own + joint.immigration.estimate, abs=1e-3)
     last = joint.numbers.query("time == 2012 and state != 'counted'")["estimate"].sum()
     assert fed.risk("estimated", years=5).table["median"][0] == pytest.approx(last, rel=0.05)
     estim.save(joint, tmp_path / "joint.nc")
