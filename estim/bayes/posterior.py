@@ -12,7 +12,8 @@ from estim.arguments import checked
 from estim.arrays import Floats
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.loo import Loo, Pointwise
-from estim.bayes.sampling import Groups
+from estim.bayes.predictions import predictive_groups
+from estim.bayes.sampling import Groups, bundle
 from estim.data.histories import Histories
 from estim.display import TableResult
 from estim.inference.estimates import DEFAULT_SEED
@@ -114,8 +115,18 @@ class Posterior(BasePosterior):
     def all_groups(self) -> Groups:
         groups = self.groups | {"posterior": self.groups["posterior"].assign(self._named)}
         if self.years.model.setting.histories.animals * np.prod(self.shape) <= _MOST_VALUES:
-            groups["log_likelihood"] = xr.Dataset({"history": self.log_likelihood()})
+            terms = self.log_likelihood()
+            # An animal marked on the last occasion has a likelihood of 1 in every draw. It adds
+            # nothing to LOO, but ArviZ would give it an infinite Pareto k.
+            informative = (abs(terms) > 1e-12).any(["chain", "draw"])
+            groups["log_likelihood"] = xr.Dataset({"history": terms.isel(animal=informative)})
         return groups
+
+    @cached_property
+    def arviz(self) -> Any:
+        """The draws in ArviZ's own container, with the data and their posterior predictions."""
+        coefficients = self.years.coefficients(self._draws).reshape(*self.shape, -1)
+        return bundle(self.all_groups() | predictive_groups(self.years.model, coefficients))
 
     def summary(self) -> pd.DataFrame:
         """`rates`, without the reasons and the columns that this model leaves empty."""

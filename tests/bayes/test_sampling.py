@@ -1,4 +1,4 @@
-"""Sampled posteriors. Only the first, small one is in the quick suite."""
+"""Sampled posteriors. Only the first, small one is in the quick suite, with `test_study.py`."""
 
 import json
 import subprocess
