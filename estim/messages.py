@@ -50,6 +50,12 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(map(str, items))
 
 
+def in_prose(items: Iterable[object]) -> str:
+    """Join items as in "a, b and c"."""
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def counted(number: int, noun: str) -> str:
     """Write "1 row" or "3 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -120,7 +120,7 @@ class Forecast(Growth):
             parts.append(quantity_table({"intrinsic_rate": self.intrinsic_rate}))
         if self.stochastic:
             parts.append(self.stochastic.summary())
-        return pd.concat(parts, ignore_index=True)
+        return self._with_units(pd.concat(parts, ignore_index=True))
 
     @property
     def long_run_growth(self) -> tuple[Quantity, float]:
@@ -138,13 +138,18 @@ class Forecast(Growth):
         """Whether the population grows in the long run, in plain words."""
         growth, varies = self.long_run_growth[0], self.stochastic and self.stochastic.defined
         setting = "With good and bad years it typically" if varies else "At these rates it"
+        limited = self.population.pressures.density_dependent
+        if limited:
+            setting = "With room and mates for all, it"
         estimate = f"{setting} {self.change(growth.estimate)}"
         if growth.low < 1 < growth.high:
             return (
-                f"Cannot tell. {estimate}, but the data fit anything from a fall of "
+                f"Cannot tell. {estimate}, but the 95% interval runs from a fall of "
                 f"{1 - growth.low:.1%} to a rise of {growth.high - 1:.1%}."
             )
-        return f"{'Yes' if growth.estimate > 1.0005 else 'No'}. {estimate}."
+        if growth.estimate <= 1.0005:
+            return f"No. {estimate}."
+        return f"{'That depends on its size' if limited else 'Yes'}. {estimate}."
 
     def headline(self) -> str:
         return f"{super().headline()} Is the population growing? {self.verdict()}"

@@ -6,30 +6,39 @@ import pandas as pd
 
 from estim.data.histories import Histories
 from estim.forecast.forecast import Forecast
+from estim.forecast.management.pressures import masked_stages
 from estim.forecast.management.risk import share
-from estim.messages import listed, p_value
-from estim.recapture.estimates.cases import describe_rate
+from estim.messages import in_prose, listed, p_value
+from estim.recapture.estimates.cases import LABELS, describe_rate
 from estim.report.projection import Projection
 from estim.report.results import Results
 
 _GROWING = "Is the population growing?"
+_NEEDS_BIRTHS = "To learn whether the population grows, add births under [life_cycle]."
+# Elasticities that differ by less than this read the same in the answer.
+_TIED = 0.005
+# A rate with less of the variance than this is not worth naming.
+_LEAST_SHARE = 0.05
 
 
 def answers(results: Results) -> Iterator[tuple[str, str]]:
     """Yield each question with its answer."""
+
+    def of_group(question: str, group: str | None) -> str:
+        return f"{question} ({group})" if results.label_of(group) else question
+
     for group, projection in results.projections.items():
         for question, answer in _of_population(projection):
-            yield f"{question} ({group})" if group else question, answer
+            yield of_group(question, group), answer
     for group, reason in results.not_projected.items():
-        yield f"{_GROWING} ({group})" if group else _GROWING, f"These data cannot say. {reason}"
+        yield of_group(_GROWING, group), f"These data cannot say. {reason}"
     if results.models and not (results.projections or results.not_projected):
         rows = results.models.best.rates.query("rate == 'survival'").dropna(subset="estimate")
         if len(rows):
             yield (
                 "How well do the animals survive?",
-                _survival(rows, results.models.setting.histories),
+                f"{_survival(rows, results.models.setting.histories)} {_NEEDS_BIRTHS}",
             )
-        yield _GROWING, "That needs births. Add them under [life_cycle]."
     fitted = [part.covariate_tests for part in (results.models, results.births) if part]
     for tests in (table for table in fitted if len(table)):
         names = listed(dict.fromkeys(tests["covariate"]))
@@ -43,14 +52,12 @@ def answers(results: Results) -> Iterator[tuple[str, str]]:
         )
 
 
-def emigration(results: Results) -> str:
-    """What the forecast does with an animal that leaves, as a clause."""
-    if results.histories and results.histories.about.has_deaths:
-        sources = (forecast.population.estimates for forecast in results.populations.values())
-        if not any("fidelity" in each.by_rate for each in sources):
-            return "an animal that leaves alive still counts as one of the population"
-        return "an animal that leaves for good counts as lost"
-    return "an animal that leaves for good counts as dead"
+def assumed(results: Results) -> dict[str, str]:
+    """The assumptions, as a paragraph for each topic."""
+    sentences: dict[str, list[str]] = {}
+    for assumption in results.assumptions:
+        sentences.setdefault(assumption.topic, []).append(assumption.text)
+    return {topic: " ".join(texts) for topic, texts in sentences.items()}
 
 
 def _covariates(tests: pd.DataFrame, replicates: str) -> str:
@@ -77,47 +84,103 @@ def _survival(rows: pd.DataFrame, histories: Histories) -> str:
     if len(rows) == 1 and rows["low"].notna().all():
         low, high = rows[["low", "high"]].iloc[0]
         return f"{least:.1%} {survive}, with a 95% interval from {low:.1%} to {high:.1%}."
-    return f"From {least:.1%} to {most:.1%} {survive}, in the best model."
+    if most - least < 0.0005:
+        return f"{least:.1%} {survive}."
+    labels = in_prose(name for name in LABELS if rows[name].nunique() > 1)
+    return (
+        f"In the best model it differs by {labels}: between {least:.1%} and {most:.1%} {survive}. "
+        "That is the range of the estimates, and each has its own interval below."
+    )
 
 
 def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
     forecast, parts = projection.forecast, projection.parts
     yield _GROWING, _growth(projection)
     yield "How sure is that?", _certainty(forecast)
+    if forecast.population.pressures.density_dependent:
+        yield "At what size can it persist?", _persistence(projection)
     if forecast.population.members and forecast.population.years:
         yield "How did it fare during the study?", _study_years(forecast)
     if forecast.sensitivities["elasticity"].notna().any():
         yield "Which rate matters most?", _most_important_rate(projection)
     if "risk" in parts:
-        yield "What is the risk?", parts["risk"].headline() + "."
-    if "quota" in parts:
-        yield "How many can be taken?", parts["quota"].headline() + "."
-    elif "hunting" in parts and forecast.population.pressures.hunting.any():
-        yield "How many can be taken?", parts["hunting"].headline() + "."
+        yield "What is the risk?", _risk(projection)
+    if quota := parts.get("quota"):
+        yield "How many can be taken?", f"{quota.headline()}. {quota.meaning_of_decline}"
+    elif "hunting" in parts and projection.is_hunted:
+        yield (
+            "How many can be taken?",
+            f"{parts['hunting'].headline()}.{_first_habitat(projection)}",
+        )
 
 
 def _growth(projection: Projection) -> str:
-    forecast = projection.forecast
-    if forecast.population.pressures.density_dependent:
-        return (
-            f"That depends on its size. {projection.parts['persistence'].headline()}. With room "
-            f"and mates for all, it {forecast.change()}."
-        )
-    return forecast.verdict()
+    """The verdict, and which of the manager's actions it counts."""
+    forecast, risk = projection.forecast, projection.parts.get("risk")
+    text, left_out = forecast.verdict(), []
+    if forecast.population.pressures.hunting.any():
+        text += " That allows for the hunting."
+    if risk:
+        plan = risk.settings.management
+        actions = {
+            "harvest": plan.shares.any(),
+            "releases": (plan.added > 0).any(),
+            "removals": (plan.added < 0).any(),
+        }
+        left_out = [name for name, planned in actions.items() if planned]
+    return f"{text} That is without the {in_prose(left_out)}." if left_out else text
 
 
 def _certainty(forecast: Forecast) -> str:
-    growth, chance_of_decline = forecast.long_run_growth
+    growth, chance_below_one = forecast.long_run_growth
     varies = forecast.stochastic and forecast.stochastic.defined
-    text = f"{'Long-run growth, λs,' if varies else 'λ'} is {growth.text(3)}"
-    if len(forecast.draws):
-        chance = share(min(max(chance_of_decline, 0.001), 0.999))
-        text += f", where 1 is no change. A lasting decline has a chance of {chance}."
-    else:
-        text += " if the rates are exact. They were given without errors, so there is no interval."
+    limited = forecast.population.pressures.density_dependent
+    name = "long-run growth rate λs" if varies else "growth rate λ"
+    text = f"{'With room and mates for all, the' if limited else 'The'} {name} is "
+    text += f"{growth.text(3)} per {forecast.time_unit}, where 1 is no change."
+    if not len(forecast.draws):
+        text += " The rates were given without errors, so there is no interval."
+    elif not limited:  # Otherwise the chance that matters is that of persisting.
+        chance = share(min(max(chance_below_one, 0.001), 0.999))
+        text += f" The chance that it is below 1 is {chance}."
     if varies:
-        text += f" At mean rates, λ is {forecast.lambda_.text(3)}."
+        text += f" If every year were average, growth would be λ = {forecast.lambda_.text(3)}."
     return text
+
+
+def _persistence(projection: Projection) -> str:
+    population = projection.forecast.population
+    text = f"{projection.parts['persistence'].headline()}."
+    if left_out := masked_stages(population.cycle, 1 - population.pressures.counted):
+        text += f" These sizes do not count stage {listed(left_out)}."
+    return text + _first_habitat(projection)
+
+
+def _first_habitat(projection: Projection) -> str:
+    risk = projection.parts.get("risk")
+    changes = risk and (risk.settings.management.habitat != 1).any()
+    return " These figures hold before the habitat changes." if changes else ""
+
+
+def _risk(projection: Projection) -> str:
+    """Beside a quota, the risk is of decline as the quota defines it, and not of fewer animals."""
+    risk, quota = projection.parts["risk"], projection.parts.get("quota")
+    if quota:
+        chance = quota.planned_risk
+        chance = quota.table["decline"].iloc[0] if pd.isna(chance) else chance
+        return f"{risk.setting()}: {risk.futures_that(chance)} decline, and {risk.fate()}."
+    median, low, high = risk.table[["median", "low", "high"]].iloc[-1]
+    text = f"{risk.headline()}. The typical future ends with {_about(median)}, and 95% end with "
+    text += f"between {_about(low)} and {_about(high)}."
+    forecast = projection.forecast
+    can_grow = forecast.long_run_growth[0].estimate > 1
+    if forecast.population.pressures.regulation and can_grow and risk.decline.estimate > 0.5:
+        text += " Crowding limits numbers, so a population that can grow may still end smaller."
+    return text
+
+
+def _about(animals: float) -> str:
+    return f"{float(f'{animals:.3g}'):,.0f}" if animals < 1e9 else "over a billion"
 
 
 def _study_years(forecast: Forecast) -> str:
@@ -131,23 +194,30 @@ def _study_years(forecast: Forecast) -> str:
 def _most_important_rate(projection: Projection) -> str:
     forecast = projection.forecast
     table = forecast.sensitivities
-    top = table.iloc[int(table["elasticity"].abs().argmax())].to_dict()
+    sizes = table["elasticity"].abs()
+    top = table.iloc[int(sizes.argmax())].to_dict()
+    tied = table[(table["elasticity"] - top["elasticity"]).abs() < _TIED].to_dict("records")
+    names = [f"the {_rate_name(row, forecast)}" for row in tied]
+    subject = f"It is {names[0]}: raising it"
+    if len(names) > 1:
+        several = in_prose(names) if len(names) <= 6 else listed(names, 5)
+        subject = f"There is a tie between {several}: raising any one"
     text = (
-        f"The {_rate_name(top, forecast)}: raising it by a hundredth of its value "
+        f"{subject} by a hundredth of its value "
         f"{'raises' if top['elasticity'] > 0 else 'lowers'} λ by {abs(top['elasticity']):.2f}%."
     )
     if split := projection.parts.get("variance_split"):
         shares = split.table.dropna(subset=["rate", "share"])
-        if len(shares):
+        if shares["share"].max() >= _LEAST_SHARE:
             top = shares.loc[shares["share"].idxmax()].to_dict()
-            text += f" Of the rates, the {_rate_name(top, forecast)} adds most to the uncertainty: "
-            text += f"{top['share']:.0%} of it."
+            text += f" Of the rates, the {_rate_name(top, forecast)} adds most to the "
+            text += f"uncertainty of the forecast: {top['share']:.0%} of it."
     return text
 
 
 def _rate_name(row: dict, forecast: Forecast) -> str:
     if not row["state"]:
-        return str(row["rate"])
+        return "birth rate" if row["rate"] == "births" else str(row["rate"])
     if row["rate"] == "births":
         return f"number of daughters of stage {row['state']}"
-    return describe_rate(row, len(forecast.matrix) == 1).replace("of state", "of stage")
+    return describe_rate(row, len(forecast.matrix) == 1)

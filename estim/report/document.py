@@ -40,6 +40,8 @@ def results_json(results: Results, checksums: Mapping[str, str]) -> str:
         "inputs": results.inputs,
         "versions": versions(results),
         "methods": methods(results),
+        "assumptions": [assumption._asdict() for assumption in results.assumptions],
+        "stage_names": results.stage_names,
         "notes": [
             {"section": section, "caution": isinstance(note, Caution), "text": note}
             for section, notes in results.notes.items()

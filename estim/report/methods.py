@@ -108,9 +108,11 @@ def methods(results: Results) -> str:
     for projection in results.projections.values():
         sentences += _of_population(projection)
     sentences += _of_posteriors(results)
+    if results.assumptions:
+        sentences += ["The analysis assumes the following.", *(a.text for a in results.assumptions)]
     programs = listed((f"{name} {number}" for name, number in versions(results).items()), 20)
     sentences.append(f"The seed was {results.seed}, and the programs were {programs}.")
-    return " ".join(dict.fromkeys(sentences))
+    return results.names.in_text(" ".join(dict.fromkeys(sentences)))
 
 
 def references(text: str) -> list[str]:
@@ -147,8 +149,6 @@ def _of_histories(results: Results) -> Iterator[str]:
     )
     if models.criterion.endswith("c"):
         yield f"The sample size was {counted(models.sample_size, histories.about.sample_unit)}."
-    if histories.biographies and (reading := histories.biographies.disappeared):
-        yield f"Animals that disappeared were taken as {reading}."
     if any(fit.model.random for fit in models):
         yield (
             "Random effects of years were integrated out by Laplace's approximation, and their "
@@ -268,7 +268,7 @@ def _of_population(projection: Projection) -> Iterator[str]:
         causes = {"crowding": pressures.regulation, "the chance of mating": pressures.mating}
         yield f"Births depended on {_those_used(causes)} (Dobson and Lyles 1989)."
     if "hunting" in parts:
-        yield "Hunting took a constant share, on top of other deaths (Dobson 1988)."
+        yield "The limits of hunting were those of a constant share taken (Dobson 1988)."
     if risk := parts.get("risk"):
         kind = "whole animals" if risk.settings.whole else "expected numbers"
         yield (
@@ -278,7 +278,7 @@ def _of_population(projection: Projection) -> Iterator[str]:
     if quota := parts.get("quota"):
         yield (
             "Extending Crockett et al. 1996, the safe quota was that at which "
-            f"{100 * quota.risk:g}% of futures declined."
+            f"{100 * quota.risk:g}% of futures declined. {quota.meaning_of_decline}"
         )
 
 

@@ -85,14 +85,17 @@ def check_names(folder: Path, names: Collection[str], inputs: list[Path]) -> _Ea
     return earlier
 
 
-def write_outputs(results: Results, folder: Path, inputs: list[Path]) -> Written:
+def write_outputs(
+    results: Results, folder: Path, inputs: list[Path], formats: Collection[str] = ()
+) -> Written:
+    """The figures are written as SVG, and also in any other `formats`."""
     from estim.report.page import render_page  # loads Matplotlib
 
     texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
     texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
     if results.histories and fits_in_inp(results.histories):
         texts["for_mark.inp"] = inp_text(results.histories)
-    texts["report.html"], figures = render_page(results)
+    texts["report.html"], figures = render_page(results, formats)
     files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
     blank = results_json(results, checksums).encode(errors="replace")

@@ -4,6 +4,8 @@ import base64
 import io
 import re
 import warnings
+from collections.abc import Collection, Mapping
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -13,9 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
 from estim.display import drawing
+from estim.forecast.forecast import Forecast
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.messages import Caution
-from estim.report.answer import answers, emigration
+from estim.report.answer import answers, assumed
 from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
 from estim.report.results import Results
@@ -25,18 +28,26 @@ if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
+# No file holds a date, so every run writes the same bytes.
+_SAVING: dict[str, dict[str, Any]] = {
+    "svg": {"dpi": 100, "metadata": {"Date": None}},
+    "png": {"dpi": 300},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
 
 
-def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
-    """Return the page, and its figures by the names of their files."""
+def render_page(results: Results, formats: Collection[str] = ()) -> tuple[str, dict[str, bytes]]:
+    """Return the page, and its figures by the names of their files: as SVG, and in `formats`."""
     figures: dict[str, bytes] = {}
+    numbers = count(1)
 
     def picture(subject: Any, height: float = 2.8, **options: Any) -> str:
         """Draw a figure and return its data URL. In an <img>, an SVG can run no script."""
-        title, image = _draw_svg(subject, height, **options)
+        title, images = _draw(subject, height, results.names.labels, formats, **options)
         name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
-        figures[f"figures/{len(figures) + 1:02d}-{name}.svg"] = image
-        return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
+        stem = f"figures/{next(numbers):02d}-{name}"
+        figures.update({f"{stem}.{ending}": image for ending, image in images.items()})
+        return "data:image/svg+xml;base64," + base64.b64encode(images["svg"]).decode()
 
     methods_text = methods(results)
     loader, undefined = jinja2.PackageLoader("estim.report"), jinja2.StrictUndefined
@@ -54,7 +65,9 @@ def render_page(results: Results) -> tuple[str, dict[str, bytes]]:
         bar_height=lambda rows: 0.9 + 0.22 * min(len(rows), style.MOST_BARS),
         picture=picture,
         answers=list(answers(results)),
-        emigration=emigration,
+        assumed=assumed(results),
+        names=results.names,
+        as_counted=_as_counted,
         methods=methods_text,
         references=references(methods_text),
         plots=recapture,
@@ -75,8 +88,18 @@ def _model_table(models: "ModelSet") -> pd.DataFrame:
     return table.set_axis(range(1, len(table) + 1)).reset_index(names="model")
 
 
-def _growth_table(growth: Growth) -> pd.DataFrame:
+def _as_counted(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of risks whose `decline` counts animals. On the page that word is the quota's."""
+    renamed = {"decline": "fewer_animals"}
+    if "quantity" in table:
+        return table.replace({"quantity": renamed})
+    return table.rename(columns=renamed)
+
+
+def _growth_table(growth: Forecast) -> pd.DataFrame:
     reasons = [growth.quantity(name).reason or "" for name in HEADLINES]
+    if (years := growth.population.step) != 1 and (steps := growth.generation_time.estimate) > 0:
+        reasons[HEADLINES.index("generation_time")] += f" That is {steps * years:.1f} years."
     table = growth.summary().assign(note=pd.Series(reasons))
     return table[table["quantity"].isin([*HEADLINES, "intrinsic_rate"])]
 
@@ -95,12 +118,18 @@ def _stage_table(growth: Growth) -> pd.DataFrame:
     return table.assign(**{name: [cell(name, n) for n in table.index] for name in BY_STAGE})
 
 
-def _draw_svg(
-    subject: Any, height: float, by: str | None = None, panels: bool = False, **options: Any
-) -> tuple[str, bytes]:
-    """Return the title and the SVG of a result's plot, or of the plot that `by` names."""
-    stream = io.BytesIO()
-    with style.style(), warnings.catch_warnings():
+def _draw(
+    subject: Any,
+    height: float,
+    stage_labels: Mapping[str, str],
+    formats: Collection[str],
+    by: str | None = None,
+    panels: bool = False,
+    **options: Any,
+) -> tuple[str, dict[str, bytes]]:
+    """Return the title and the images of a result's plot, or of the plot that `by` names."""
+    images = {}
+    with style.style(stage_labels), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("error", "Tight layout not applied")
         figure = Figure(figsize=(7.5, height), dpi=72)
@@ -113,10 +142,12 @@ def _draw_svg(
             bounds = None
         except UserWarning:  # The labels leave no room for the plot, so the image grows instead.
             bounds = "tight"
-        figure.savefig(stream, format="svg", dpi=100, bbox_inches=bounds, metadata={"Date": None})
+        for ending in dict.fromkeys(["svg", *formats]):
+            stream = io.BytesIO()
+            figure.savefig(stream, format=ending, bbox_inches=bounds, **_SAVING[ending])
+            images[ending] = stream.getvalue()
     first = figure.axes[0]
     title = f"{first.get_ylabel()} along a covariate" if panels else first.get_title("left")
     # A label can hold control characters, which XML forbids.
-    return title, re.sub(
-        rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]", b" ", stream.getvalue()
-    )
+    images["svg"] = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]", b" ", images["svg"])
+    return title, images

@@ -58,10 +58,9 @@ class Projection:
         return bool(self.parts.keys() & {*_QUANTITIES, "census"})
 
     @property
-    def has_exact_births(self) -> bool:
-        population = self.forecast.population
-        typed = [birth.rate for birth in population.cycle.births if birth.rate]
-        return bool(population.typed_rates) and not all(rate.has_error for rate in typed)
+    def is_hunted(self) -> bool:
+        """Whether the study has any hunting or harvest."""
+        return "quota" in self.parts or bool(self.forecast.population.pressures.hunting.any())
 
     def headlines(self) -> list[tuple[str, str]]:
         growth = self.forecast
@@ -72,7 +71,7 @@ class Projection:
         if growth.stochastic:
             lines.append(("Varying years", growth.stochastic.headline()))
         for name, label in _HEADLINE_LABELS.items():
-            if name in self.parts:
+            if name in self.parts and (name != "hunting" or self.is_hunted):
                 lines.append((label, self.parts[name].headline()))
         return lines
 
@@ -177,7 +176,7 @@ def _part(key: str, part: Any) -> dict[str, Any]:
         if not cmath.isnan(root := part.largest_root):
             extra["largest_root"] = {"real": root.real, "imaginary": abs(root.imag)}
     elif isinstance(part, Quota):
-        extra |= part.settings.summary() | {"risk": part.risk}
+        extra |= part.settings.summary() | attributes(part, ("risk", "planned_risk"))
     elif isinstance(part, Census):
         extra = {"confusion": part.confusion.to_numpy().tolist()}
     elif isinstance(part, Risk):

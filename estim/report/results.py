@@ -13,12 +13,13 @@ from estim.data.yearly import Yearly
 from estim.display import Shown, TableResult
 from estim.forecast.forecast import Forecast
 from estim.life_history.regulation import RegulationFit
-from estim.messages import Caution, printable
+from estim.messages import Caution, counted, printable
 from estim.report.bayes import Bayes
 from estim.report.projection import Projection
 from estim.report.remedy import RemedyReport
 from estim.report.selection import SelectionTables
 from estim.report.side_by_side import SideBySide
+from estim.report.stage_names import StageNames
 from estim.troops.bide import Bide
 
 if TYPE_CHECKING:
@@ -27,12 +28,22 @@ if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
     from estim.troops.result import TroopFits
 
+# Two models whose criteria differ by less than this look the same in their table.
+_TIED = 0.005
 _TROOP_TABLES = {
     "troop_sizes": "expected",
     "troop_fits": "table",
     "troop_tests": "tests",
     "troop_ratios": "ratios",
 }
+
+
+class Assumption(NamedTuple):
+    """`key` is that of the study file, or None for what any such study assumes."""
+
+    topic: str
+    key: str | None
+    text: str
 
 
 class Written(NamedTuple):
@@ -70,6 +81,8 @@ class Results:
     births: "BirthModels | None" = None
     remedy: RemedyReport | None = None
     disappearances: SideBySide | None = None
+    assumptions: list[Assumption] = field(default_factory=list)
+    stage_names: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
@@ -97,6 +110,18 @@ class Results:
         """The forecast of the population, if exactly one was projected."""
         only = len(self.populations) == 1 and not self.not_projected
         return next(iter(self.populations.values())) if only else None
+
+    @cached_property
+    def names(self) -> StageNames:
+        """How the page and the terminal call the stages."""
+        stages = list(self.models.setting.cycle.stages) if self.models else []
+        for forecast in self.populations.values():
+            stages += forecast.population.cycle.declared.stages
+        return StageNames(stages, self.stage_names, "stage" if self.projections else "state")
+
+    def label_of(self, group: str | None) -> str | None:
+        """The name of a projected group, if there is another to tell it from."""
+        return group if len(self.projections) + len(self.not_projected) > 1 else None
 
     @property
     def notes(self) -> dict[str, list[str]]:
@@ -160,6 +185,8 @@ class Results:
                 lines.append(("Disappearances", f"If they are not deaths, {sides.changes()}"))
             if len(self.models) > 1:
                 weight = f"weight {self.models.table['weight'][0]:.2f} among {len(self.models)}"
+                if ties := int((self.models.table["delta"][1:] < _TIED).sum()):
+                    weight += f"; tied with {counted(ties, 'other')}"
                 lines.append(("Best model", f"{self.models.best.name} ({weight})"))
             else:
                 lines.append(("Model", self.models.best.name))
@@ -178,11 +205,11 @@ class Results:
         }
         lines += [(name, part.headline()) for name, part in parts.items() if part]
         for group, projection in self.projections.items():
-            of_group = "" if group is None else f", {group}"
+            of_group = f", {group}" if self.label_of(group) else ""
             lines += [(part + of_group, line) for part, line in projection.headlines()]
         if self.bayes:
             lines += self.bayes.headlines()
-        return lines
+        return [(part, self.names.in_text(line)) for part, line in lines]
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -35,7 +35,8 @@ class SideBySide:
                 self.notes.append(f"There are no two growth rates to compare. {error}")
                 continue
             for key, growth in growths.items():
-                figures[key][f"{_GROWTH} ({group})" if group else _GROWTH] = growth.fields()
+                label = f"{_GROWTH} ({group})" if len(groups) > 1 else _GROWTH
+                figures[key][label] = growth.fields()
         sides = [
             pd.DataFrame(rows)
             .T[list(_NUMBERS)]

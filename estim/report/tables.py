@@ -34,6 +34,8 @@ _HEADERS = {
     "ma": "MA",
     "log_stochastic_lambda": "log λs",
     "autocorrelation_p": "autocorrelation p",
+    "quasi_extinction": "quasi-extinction",
+    "fewer_animals": "fewer than at the start",
     "sensitivity_fertility_held": "sensitivity, births held",
 }
 # The decimals of a column, by its name. Any other column has four.
@@ -52,7 +54,8 @@ _WORDS = {
     "net_reproductive_rate": "net reproductive rate R0",
     "log_stochastic_lambda": "stochastic growth log λs",
     "quasi_extinction": "quasi-extinction",
-    "intrinsic_rate": "intrinsic rate r, per year",
+    "fewer_animals": "fewer than at the start",
+    "intrinsic_rate": "intrinsic rate r",
     "chi_square": "pooled χ²",
     "poisson": "Poisson",
     "ml": "maximum likelihood",

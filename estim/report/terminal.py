@@ -27,7 +27,7 @@ def print_summary(results: "Results") -> None:
     if results.models:
         rates = results.models.best.summary().query("status != 'fixed'")
         if 0 < len(rates) <= _MOST_RATES:
-            _print_table(console, rates)
+            _print_table(console, results.names.in_table(rates))
         if len(results.models) > 1:
             _print_table(console, results.models.summary().head(5))
     if results.troops:
@@ -35,7 +35,8 @@ def print_summary(results: "Results") -> None:
         _print_table(console, results.troops.table[columns].dropna(subset="estimate"))
     if results.cautions:
         console.print()
-        _print_pairs(console, [("Caution", caution) for caution in results.cautions], "yellow")
+        cautions = [("Caution", results.names.in_text(caution)) for caution in results.cautions]
+        _print_pairs(console, cautions, "yellow")
     if written := results.written:
         tables = counted(sum(name.endswith(".csv") for name in written.files), "table")
         again = ", replacing the earlier run" if written.replaced else ""

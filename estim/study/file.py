@@ -39,6 +39,7 @@ class Study(sections.Section):
     bide: sections.BideSection | None = None
     population: AnyPopulation | None = None
     bayes: sections.BayesSection | None = None
+    report: sections.ReportSection | None = None
 
     @model_validator(mode="after")
     def _fits_have_data(self) -> Self:

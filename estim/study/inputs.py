@@ -9,7 +9,7 @@ from estim.api import births_in, fit_models
 from estim.data.histories import Histories
 from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
-from estim.messages import InputError
+from estim.messages import InputError, choices
 from estim.rainfall.model import RainfallModel
 from estim.readers.births import read_births
 from estim.readers.histories.read import read_histories
@@ -59,6 +59,9 @@ class Inputs:
         if self.histories and isinstance(population, FittedPopulation):
             self.rates = population.typed_alone(self.cycle, self.histories.states)
 
+        self.stage_names = (study.report and study.report.stage_names) or {}
+        self._check_stage_names()
+
         sections = [*dict(study).values(), population.regulation]
         named: list[Any] = [section.file for section in sections if isinstance(section, FileKeys)]
         named.append(study.histories.traits if study.histories else None)
@@ -73,6 +76,15 @@ class Inputs:
                 f"{path.name}: [population] needs births. Name the column mother, or add births "
                 "in [life_cycle]."
             )
+
+    def _check_stage_names(self) -> None:
+        cycle = self.rates.stack.life_cycle if self.rates else self.cycle
+        stages = cycle.stages or (self.histories.states if self.histories else ())
+        for stage in self.stage_names:
+            if stages and stage not in stages:
+                raise InputError(
+                    f'report.stage_names: there is no stage "{stage}". {choices(stage, stages)}'
+                )
 
     @property
     def projects_biographies(self) -> bool:

@@ -18,6 +18,7 @@ from estim.report.folder import claimed
 from estim.report.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
+from estim.study.assumptions import assumptions
 from estim.study.comparisons import add_comparisons
 from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
@@ -56,7 +57,8 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
             results = _analyse(parsed, path, inputs, workers)
             results.inputs = checksums
             if out is not None:
-                results.written = write_outputs(results, Path(out), inputs.files)
+                formats = (parsed.report and parsed.report.figures) or []
+                results.written = write_outputs(results, Path(out), inputs.files, formats)
     announce(note for notes in results.notes.values() for note in notes)
     return results
 
@@ -86,6 +88,7 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Resu
     if study.rainfall and inputs.rainfall:
         results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
     _add_forecasts(study, inputs, results, workers)
+    results.assumptions, results.stage_names = assumptions(study, results), inputs.stage_names
     return results
 
 

@@ -6,7 +6,7 @@ checks of values therefore belong to the Python call alone.
 
 from collections.abc import Callable, Collection
 from inspect import signature
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 from pydantic_core import PydanticCustomError
@@ -16,11 +16,14 @@ from estim.messages import InputError, choices
 from estim.recapture.model.rates import RATES
 from estim.troops.bide import Bide
 
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
 # TOML keys are always text, so the stage in `1 = [2]` must be too.
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
-Names = Annotated[
-    list[Name], BeforeValidator(lambda value: [value] if isinstance(value, str | int) else value)
-]
+Names = Annotated[list[Name], BeforeValidator(_as_list)]
 Numbers = Annotated[
     list[float], BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 ]
@@ -177,6 +180,11 @@ class ModelsSection(Formulas):
     profile: bool | None = None
     remedies: bool | None = None
     predict: dict[str, Numbers] | None = None
+
+
+class ReportSection(Section):
+    stage_names: dict[str, str] | None = None
+    figures: Annotated[list[Literal["svg", "png", "pdf"]], BeforeValidator(_as_list)] | None = None
 
 
 class SamplerKeys(Section):

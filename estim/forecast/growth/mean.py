@@ -152,7 +152,13 @@ class Growth(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """λ, the net reproductive rate, generation time and damping ratio."""
-        return quantity_table({name: self.quantity(name) for name in HEADLINES})
+        return self._with_units(quantity_table({name: self.quantity(name) for name in HEADLINES}))
+
+    def _with_units(self, table: pd.DataFrame) -> pd.DataFrame:
+        per_step = ("lambda", "log_stochastic_lambda", "variance_growth_rate")
+        units = dict.fromkeys(per_step, f"per {self.time_unit}")
+        units |= {"generation_time": f"{self.time_unit}s", "intrinsic_rate": "per year"}
+        return table.assign(unit=[units.get(name, "") for name in table["quantity"]])
 
     def life_table_response(self, other: "Growth") -> TableResult:
         """Which vital rates explain the difference between the λ of `other` and this one.
@@ -166,11 +172,11 @@ class Growth(Shown, Plotted):
         return life_table_response(self._rates, other._rates, paired, names)
 
     def change(self, growth: float | None = None) -> str:
-        """As in "declines by 2.1% in a year", for λ or for another factor of growth."""
+        """As in "shrinks by 2.1% in a year", for λ or for another factor of growth."""
         percent = 100 * ((self.lambda_.estimate if growth is None else growth) - 1)
         if abs(percent) < 0.05:
             return "is steady"
-        direction = "grows" if percent > 0 else "declines"
+        direction = "grows" if percent > 0 else "shrinks"
         return f"{direction} by {abs(percent):.1f}% in a {self.time_unit}"
 
     def headline(self) -> str:

@@ -65,6 +65,7 @@ class Hunting(Shown, Plotted):
         growth = [asymptotics(hunted(rates, h * pattern).projections()).growth for h in efforts]
         curves = {"lambda": np.array(growth).T}
         names = masked_stages(population.cycle, pattern)
+        self._hunted = f"stage {listed(names)} in a {population.time_unit}"
         notes = [
             f"Hunting is the share of {listed(names)} taken in a {population.time_unit}, on top of "
             "other deaths."
@@ -107,10 +108,15 @@ class Hunting(Shown, Plotted):
     def headline(self) -> str:
         if reason := self.critical_hunting.reason:
             return reason.rstrip(".")
-        text = f"The population collapses beyond a hunting of {self.critical_hunting.text(3)}"
+        critical = self.critical_hunting
+        text = f"The population collapses if hunting takes more than {critical.estimate:.1%}"
+        if not math.isnan(critical.low):
+            high = "no upper limit" if math.isnan(critical.high) else f"{critical.high:.1%}"
+            text += f" (95% interval {critical.low:.1%} to {high})"
+        text += f" of {self._hunted}"
         if self.regulated:
             text += (
-                f". The maximum sustainable yield is {self.maximum_yield.text(2)} a {self.per}, at "
-                f"a hunting of {self.best_hunting.estimate:.3f}"
+                f". The maximum sustainable yield is {self.maximum_yield.text(2)} animals a "
+                f"{self.per}, and comes from taking {self.best_hunting.estimate:.1%}"
             )
         return text

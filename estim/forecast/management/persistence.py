@@ -12,6 +12,7 @@ from estim.display import Plotted, Shown
 from estim.forecast.environment.conditions import StudyYears
 from estim.forecast.growth.analysis import first_and_rest, wide
 from estim.forecast.management.pressures import masked_stages
+from estim.forecast.management.risk import share
 from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
@@ -80,10 +81,10 @@ class Persistence(Shown, Plotted):
                 real = density.critical_hunting(unhunted, pressures.pattern, best)[0]
                 if real < 0.99 * self.critical_hunting.estimate:
                     notes.append(
-                        Caution(
-                            "At every size either mates or room are short, so the population "
-                            f"collapses already at a hunting of {real:.3g}, and needs more than "
-                            "the critical survival."
+                        (Caution if pressures.hunting.any() else str)(
+                            "At every size either mates or room are short. So the population needs "
+                            "more than the critical survival, and would collapse already at a "
+                            f"hunting of {real:.3g}."
                         )
                     )
         if pressures.density_dependent:
@@ -102,13 +103,15 @@ class Persistence(Shown, Plotted):
         )
 
     def headline(self) -> str:
-        text = f"The population {_WORDS[self.dynamics]}"
+        text = f"At mean rates the population {_WORDS[self.dynamics]}"
         if not math.isnan(self.equilibrium.estimate):
             text += f" {'about' if self.dynamics == 'cycles' else 'at'} {self.equilibrium.text(1)}"
+            text += " animals"
         if not math.isnan(self.threshold.estimate):
             text += f", if it starts above {self.threshold.text(1)}"
         if self.chances:
-            text += f". It cannot persist in {self.chances['collapse']:.0%} of draws"
+            chance = share(min(max(self.chances["collapse"], 0.001), 0.999))
+            text += f". The chance that it cannot persist at any size is {chance}"
         return text
 
     @cached_property

@@ -34,6 +34,8 @@ class Quota(Shown, Plotted):
         The most that mean rates can bear for ever, with the uncertainty of those rates.
     safe_quota, safe_quota_males, safe_quota_total
         The most that keeps the risk of decline at `risk`: of females, of males and of both.
+    planned_risk
+        The risk of decline under the `quota` of the harvest, or NaN if it has none.
     """
 
     drawn_by = "pressures.quota"
@@ -73,15 +75,17 @@ class Quota(Shown, Plotted):
             yields = Yields(rates.take(slice(1)), point, np.sign(plan.shares))
             _, size, most = (column[0] for column in yields.at(yields.best_effort()))
             self._enough, guess = size or math.inf, most / population.step
-            notes.append(
-                f"Decline is ending with fewer animals than at the start of the harvest, and fewer "
-                f"than the {size:,.1f} that give the maximum yield."
+            self.meaning_of_decline = (
+                "A future declines if it ends with fewer animals than at the start of the harvest, "
+                f"and fewer than the {size:,.1f} that give the maximum yield."
             )
         else:
-            notes.append(
-                "Decline is ending with less reproductive value than at the start of the harvest, "
-                "so that a passing bulge of young animals cannot hide it."
+            self.meaning_of_decline = (
+                "A future declines if it ends with less reproductive value than at the start of "
+                "the harvest. That weighs each animal by the daughters to come, so a passing bulge "
+                "of young cannot hide a decline."
             )
+        notes.append(self.meaning_of_decline)
         self._tried: dict[float, tuple[float, Floats]] = {}
         self.safe_quota = self._search(
             guess if 0 < guess < math.inf else settings.initial.sum() / 20
@@ -90,6 +94,7 @@ class Quota(Shown, Plotted):
             Quantity(self.safe_quota.estimate * factor, reason=self.safe_quota.reason)
             for factor in (males, 1 + males)
         )
+        self.planned_risk = float(self._try(np.array([plan.quota]))[0]) if plan.quota else math.nan
         self.notes = (*notes, *self._cautions(matrices[0], males))
 
     @property
@@ -117,7 +122,12 @@ class Quota(Shown, Plotted):
             f"{safe.estimate:,.1f} females a {self.per} keep the risk of decline over "
             f"{self.settings.span(self._simulator.population)} at {100 * self.risk:g}%"
         )
-        return text + (f". Mean rates bear {direct.text(1)}" if direct.estimate > 0 else "")
+        if planned := self.settings.management.quota:
+            text += f". The planned {planned:,.4g} a {self.per} give a risk of "
+            text += share(min(max(self.planned_risk, 0.001), 0.999))
+        if direct.estimate > 0:
+            text += f". If every year were average, {direct.text(1)} could be taken for ever"
+        return text
 
     def _search(self, guess: float) -> Quantity:
         """A coarse grid that is widened until the risk is passed, and then a fine one."""

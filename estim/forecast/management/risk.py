@@ -13,7 +13,7 @@ from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.matrix.animals import CEILING
 from estim.matrix.growth import transient
-from estim.messages import Caution, counted
+from estim.messages import Caution, counted, in_prose
 from estim.vital_rates import RateStack
 
 RISKS = ("decline", "quasi_extinction", "expected_minimum")
@@ -40,6 +40,7 @@ class Risk(Shown, Plotted):
         self._sizes = sizes = futures(simulator, settings, drawn=drawn)[0]
         self._times = settings.calendar.times
         self._span = settings.span(population)
+        self._per = "year" if population.step_years else population.time_unit
         self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, settings)
         self._steady, inertia = _transient(population.mean_rates(), settings)
         self._steady_draws = inertias = None
@@ -60,7 +61,8 @@ class Risk(Shown, Plotted):
         notes.append("They count the animals of the life cycle, usually females.")
         if settings.management.quota:
             notes.append(
-                "Decline here is in numbers, and can lag behind that in reproductive value."
+                "A count of animals can lag behind a decline, because many young can hide a lack "
+                "of breeders. Judge a harvest by the risk of decline that its quota gives."
             )
         if full := int((sizes.max(axis=1) >= CEILING).sum()):
             notes.append(Caution(f"In {counted(full, 'run')} a stage was held at {CEILING:.0e}."))
@@ -100,15 +102,36 @@ class Risk(Shown, Plotted):
         return quantity_table({name: getattr(self, name) for name in (*RISKS, "inertia")})
 
     def headline(self) -> str:
-        settings = self.settings
-        fate = "die out" if settings.threshold <= 1 else f"fall below {settings.threshold:g}"
-        quota = settings.management.quota
-        harvest = f", with {quota:,.4g} taken a year" if quota else ""
-        return (
-            f"Over {self._span}{harvest}, {settings.initial.sum():,.0f} animals "
-            f"decline in {share(self.decline.estimate)} of futures, and {fate} in "
-            f"{share(self.quasi_extinction.estimate)}"
-        )
+        smaller = self.futures_that(self.decline.estimate)
+        return f"{self.setting()}: {smaller} end with fewer animals, and {self.fate()}"
+
+    def setting(self) -> str:
+        """As in "Over 50 years, from 20 animals, with 12 more released"."""
+        plan, actions = self.settings.management, []
+        if plan.quota:
+            actions.append(f"{plan.quota:,.4g} taken a {self._per}")
+        elif plan.shares.any():
+            actions.append("no harvest")
+        if released := plan.added.clip(min=0).sum():
+            actions.append(f"{released:,.0f} more released")
+        if removed := -plan.added.clip(max=0).sum():
+            actions.append(f"{removed:,.0f} removed")
+        if (plan.habitat != 1).any():
+            actions.append("the change of habitat")
+        text = f"Over {self._span}, from {self.settings.initial.sum():,.0f} animals"
+        return f"{text}, with {in_prose(actions)}" if actions else text
+
+    def fate(self) -> str:
+        """As in "5% fall below 50"."""
+        threshold, chance = self.settings.threshold, self.quasi_extinction.estimate
+        fate = "die out" if threshold <= 1 else f"ever fall below {threshold:g}"
+        part = {0.0: "none", 1.0: "all"}.get(chance) or share(chance)
+        return f"{part} {fate}"
+
+    def futures_that(self, chance: float) -> str:
+        """As in "5% of 5,000 simulated futures". A simulation cannot show a risk of 0% or 100%."""
+        part = {0.0: "none of", 1.0: "all"}.get(chance) or f"{share(chance)} of"
+        return f"{part} {self.settings.runs:,} simulated futures"
 
 
 def risks(sizes: Floats, settings: FutureSettings) -> list[Quantity]:
@@ -120,7 +143,7 @@ def risks(sizes: Floats, settings: FutureSettings) -> list[Quantity]:
 
 def share(chance: float) -> str:
     """A percentage that does not round a small risk to none, or a large one to a certainty."""
-    if 0 < chance < 0.005 or 0.995 <= chance < 1:
+    if 0 < chance <= 0.005 or 0.995 <= chance < 1:
         return "under 1%" if chance < 0.5 else "over 99%"
     return f"{chance:.0%}"
 

@@ -22,7 +22,9 @@ def rates(ax: Axes, models: "BirthModels") -> None:
     counts["state"] = births.states if by_state else ""
     parts = averaged.groupby("state") if by_state else [("", averaged)]
     for (state, fitted), marks in zip(parts, style.series_styles(), strict=False):
-        of_stage, colour = f", stage {state!s}" if by_state else "", marks["color"]
+        of_stage, colour = "", marks["color"]
+        if by_state:
+            of_stage = f", {style.stage_label(str(state), 'stage ')}"
         fitted = fitted.sort_values("time")
         ax.fill_between(
             fitted["time"], fitted["low"], fitted["high"], color=colour, alpha=0.2, lw=0

@@ -40,7 +40,7 @@ def graph(
     ax: Axes, stages: tuple[str, ...], moves: Floats, births: Floats, values: bool = True
 ) -> None:
     few = len(stages) <= _MOST_LABELS
-    for at, stage in enumerate(stages):
+    for at, stage in enumerate(map(style.stage_label, stages)):
         ax.add_patch(Circle((at, 0), _RADIUS, color=PALE, zorder=3))
         name = textwrap.fill(textwrap.shorten(stage, 24, placeholder="…") or stage[:9], 9)
         ax.text(at, 0, name, fontsize=8 if few else 6, zorder=4, **_CENTRED)

@@ -62,7 +62,9 @@ def shown_rates(rates: pd.DataFrame, rate: str, along: str | None = None) -> pd.
     axis = along or _axis(rows)
 
     def name(row: Any) -> str:
-        state = f"{row['state']} → {row['to']}" if row["to"] else f"state {row['state']}"
+        state = style.stage_label(row["state"], "state ")
+        if row["to"]:
+            state = " → ".join(style.stage_label(row[end]) for end in ("state", "to"))
         labels = [None if one_state else state, row["group"]]
         labels += [f"{k} {row[k]}" for k in ("age", "cohort") if k != axis and row[k] is not None]
         return ", ".join(filter(None, labels)) or "all"

@@ -1,7 +1,8 @@
 """The colours, and the marks that several plots share."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import cycle
 from typing import Any
 
@@ -35,12 +36,28 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "text.parse_math": False,  # a "$" in a user's name is a "$"
     "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "svg.hashsalt": "estim",  # the same page on every run
 }
 
 
-def style() -> AbstractContextManager[Any]:
-    return matplotlib.rc_context(_SETTINGS)
+_STAGE_LABELS: ContextVar[Mapping[str, str] | None] = ContextVar("stage_labels", default=None)
+
+
+@contextmanager
+def style(stage_labels: Mapping[str, str] | None = None) -> Iterator[None]:
+    """The look of every figure. `stage_labels` stand in for the codes of the stages."""
+    token = _STAGE_LABELS.set(stage_labels)
+    try:
+        with matplotlib.rc_context(_SETTINGS):
+            yield
+    finally:
+        _STAGE_LABELS.reset(token)
+
+
+def stage_label(stage: str, prefix: str = "") -> str:
+    """The label of a stage, or else its code after the `prefix`."""
+    return (_STAGE_LABELS.get() or {}).get(stage, f"{prefix}{stage}")
 
 
 def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
@@ -118,7 +135,10 @@ def histogram(ax: Axes, draws: ArrayLike, value: Quantity, neutral: float | None
 def rate_names(rows: pd.DataFrame) -> list[str]:
     """Name each row, as in "survival 3" or "transition 3 → 4", from the labels that it has."""
     labels = rows[["rate", "state", "to"]].astype(object).fillna("").to_numpy()
-    return [f"{rate} {state}".strip() + (f" → {to}" if to else "") for rate, state, to in labels]
+    return [
+        f"{rate} {stage_label(state)}".strip() + (f" → {stage_label(to)}" if to else "")
+        for rate, state, to in labels
+    ]
 
 
 def largest(table: pd.DataFrame, column: str) -> pd.DataFrame:
