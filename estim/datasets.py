@@ -33,6 +33,9 @@ _ENTRIES = {
     "biographies": _Entry(
         "simulated primate biographies, with their mothers", "Simulated from illustrative rates"
     ),
+    "warbler": _Entry(
+        "simulated sightings and nests, for the tutorial", "Simulated from illustrative rates"
+    ),
     "tinjil": _Entry("a life table and a harvest", "The appendix of Crockett et al. 1996"),
     "reintroduction": _Entry(
         "simulated troop counts, and a threshold",
