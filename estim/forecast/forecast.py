@@ -120,7 +120,7 @@ class Forecast(Growth):
             parts.append(quantity_table({"intrinsic_rate": self.intrinsic_rate}))
         if self.stochastic:
             parts.append(self.stochastic.summary())
-        return self._with_units(pd.concat(parts, ignore_index=True))
+        return pd.concat(parts, ignore_index=True)
 
     @property
     def long_run_growth(self) -> tuple[Quantity, float]:

@@ -100,7 +100,9 @@ def _growth_table(growth: Forecast) -> pd.DataFrame:
     reasons = [growth.quantity(name).reason or "" for name in HEADLINES]
     if (years := growth.population.step) != 1 and (steps := growth.generation_time.estimate) > 0:
         reasons[HEADLINES.index("generation_time")] += f" That is {steps * years:.1f} years."
-    table = growth.summary().assign(note=pd.Series(reasons))
+    units = {"lambda": f"per {growth.time_unit}", "generation_time": f"{growth.time_unit}s"}
+    table = growth.summary()
+    table = table.assign(unit=table["quantity"].map(units), note=pd.Series(reasons))
     return table[table["quantity"].isin([*HEADLINES, "intrinsic_rate"])]
 
 

@@ -55,7 +55,7 @@ _WORDS = {
     "log_stochastic_lambda": "stochastic growth log λs",
     "quasi_extinction": "quasi-extinction",
     "fewer_animals": "fewer than at the start",
-    "intrinsic_rate": "intrinsic rate r",
+    "intrinsic_rate": "intrinsic rate r, per year",
     "chi_square": "pooled χ²",
     "poisson": "Poisson",
     "ml": "maximum likelihood",

@@ -133,7 +133,8 @@ def moved(verb: str) -> Callable[[Rows, Results], str]:
     def sentence(rows: Rows, results: Results) -> str:
         unit, parts, total = year(results), [], 0
         for row in rows:
-            first, last = row["year"], row.get("until", row["year"])
+            first = row["year"]
+            last = row.get("until") or first
             total += row["animals"] * (int(float(last) - float(first) + 1e-9) + 1)
             when = f"{unit} {first}" if first == last else f"each {unit} from {first} to {last}"
             of = "stage" if "stage" in row else "age"

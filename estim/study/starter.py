@@ -165,7 +165,7 @@ def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
 
 def _life_cycle(histories: Histories, has_births: bool) -> list[str]:
     ending = [
-        "\n# [population]\n# initial = 100    # animals now, for the risk of decline",
+        "\n# [population]\n# initial = 100    # animals now, for the risk of extinction",
         "\n# [bayes]    # also sample the posterior",
     ]
     if histories.biographies and histories.births:
@@ -176,7 +176,10 @@ def _life_cycle(histories: Histories, has_births: bool) -> list[str]:
     for origin, name in enumerate(states):
         seen = segments.destination[(segments.origin == origin) & (segments.gap == 1)]
         moves[name] = [to for index, to in enumerate(states) if index in seen] or [name]
-    birth = {"by": states[-1], "into": states[0], "daughters": "fitted" if has_births else 0.3}
+    # A stage that no move leads to can only be entered by birth.
+    youngest_first = sorted(states, key=lambda name: any(name in to for to in moves.values()))
+    birth: dict[str, object] = {"by": youngest_first[-1], "into": youngest_first[0]}
+    birth["daughters"] = "fitted" if has_births else 0.3
     return [
         "[life_cycle]",
         "# These are the moves seen from one occasion to the next. Without the line, all "

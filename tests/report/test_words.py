@@ -14,7 +14,7 @@ from estim.report.answer import answers
 from estim.report.stage_names import StageNames
 from estim.study import assumptions
 from tests.released.snapshots import study_keys
-from tests.support import ROOT, refused, row
+from tests.support import ROOT, refused
 
 DELAYED = """
 [population]
@@ -121,7 +121,7 @@ def test_a_harvest_has_one_meaning_of_decline(run):
         f"{quota.planned_risk:.0%} of 1,000 simulated futures decline" in said["What is the risk?"]
     )
     assert "declin" not in parts["risk"].headline()
-    assert row(results.population.summary(), quantity="generation_time").unit == "2-year steps"
+    assert any("in 2-year steps, not in years" in note for note in results.population.notes)
 
 
 def test_fixed_rates_and_chosen_rows_are_stated_and_a_range_is_called_one(run, write):

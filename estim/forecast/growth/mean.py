@@ -74,6 +74,8 @@ class Growth(Shown, Plotted):
         self._leading = [c for c in structure.classes(pattern) if long_run.leading[0, c[0]]]
         periods = [structure.period(pattern[np.ix_(c, c)]) or 1 for c in self._leading]
         self.period = int(np.lcm.reduce(periods))
+        if time_unit.endswith("-year step"):
+            notes += (f"Generation time and life expectancy are in {time_unit}s, not in years.",)
         self.notes = (*notes, *self._structure_notes(), *self._draw_notes(sample))
 
     def quantity(self, name: str, index: int | tuple[()] = ()) -> Quantity:
@@ -152,13 +154,7 @@ class Growth(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """λ, the net reproductive rate, generation time and damping ratio."""
-        return self._with_units(quantity_table({name: self.quantity(name) for name in HEADLINES}))
-
-    def _with_units(self, table: pd.DataFrame) -> pd.DataFrame:
-        per_step = ("lambda", "log_stochastic_lambda", "variance_growth_rate")
-        units = dict.fromkeys(per_step, f"per {self.time_unit}")
-        units |= {"generation_time": f"{self.time_unit}s", "intrinsic_rate": "per year"}
-        return table.assign(unit=[units.get(name, "") for name in table["quantity"]])
+        return quantity_table({name: self.quantity(name) for name in HEADLINES})
 
     def life_table_response(self, other: "Growth") -> TableResult:
         """Which vital rates explain the difference between the λ of `other` and this one.

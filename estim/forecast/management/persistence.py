@@ -83,7 +83,7 @@ class Persistence(Shown, Plotted):
                     notes.append(
                         (Caution if pressures.hunting.any() else str)(
                             "At every size either mates or room are short. So the population needs "
-                            "more than the critical survival, and would collapse already at a "
+                            "more than the critical survival, and collapses already at a "
                             f"hunting of {real:.3g}."
                         )
                     )

@@ -148,7 +148,7 @@ def quota(ax: Axes, result: Quota, kind: str = "risk") -> None:
         style.reference_line(ax, result.risk, label="accepted risk")
         ax.axvline(result.safe_quota.estimate, color=GREEN, linestyle="--", label="safe quota")
         if np.isfinite(direct := result.sustainable_harvest.estimate):
-            ax.axvline(direct, color=RED, linestyle=":", label="borne by mean rates")
+            ax.axvline(direct, color=RED, linestyle=":", label="limit in average years")
         taken = f"females taken a {result.per}"
         style.finish(ax, "Simulated risk of decline", taken, "chance", ylim=(0, 1.02))
 

@@ -56,8 +56,9 @@ def style(stage_labels: Mapping[str, str] | None = None) -> Iterator[None]:
 
 
 def stage_label(stage: str, prefix: str = "") -> str:
-    """The label of a stage, or else its code after the `prefix`."""
-    return (_STAGE_LABELS.get() or {}).get(stage, f"{prefix}{stage}")
+    """The label of a stage. A short code, which says little alone, follows the `prefix`."""
+    plain = f"{prefix}{stage}" if len(str(stage)) < 3 else stage
+    return (_STAGE_LABELS.get() or {}).get(stage, plain)
 
 
 def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
