@@ -4,8 +4,10 @@ The other stored comparisons stand with the tests of their subjects.
 """
 
 import numpy as np
+import pytest
 from scipy.special import expit
 
+import estim
 from estim.recapture.simulate import simulate_histories
 
 
