@@ -15,6 +15,7 @@ from estim.report.results import Results
 
 _GROWING = "Is the population growing?"
 _NEEDS_BIRTHS = "To learn whether the population grows, add births under [life_cycle]."
+_COVARIATES = {"lag(rain)": "the rain of the year before"}
 # Elasticities that differ by less than this read the same in the answer.
 _TIED = 0.005
 # A rate with less of the variance than this is not worth naming.
@@ -67,8 +68,8 @@ def _covariates(tests: pd.DataFrame, replicates: str) -> str:
         return "Cannot tell. The study has too few different years to test that."
     supported = tested[tested["supported"]]
     findings = [
-        f"{row['covariate']} explains {row['explained']:.0%} of the variation between years in "
-        f"{row['rate']} (p {p_value(row['adjusted_p'])})"
+        f"{_COVARIATES.get(row['covariate'], row['covariate'])} explains {row['explained']:.0%} "
+        f"of the variation between years in {row['rate']} (p {p_value(row['adjusted_p'])})"
         for row in (supported if len(supported) else tested[:1]).to_dict("records")
     ]
     judged = f"Judged against the {tests['years'].iloc[0]} {replicates}"

@@ -4,7 +4,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from estim.report.answer import answers, assumed
 from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
 from estim.report.results import Results
+from estim.report.stage_names import StageNames
 from estim.report.tables import readable
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def render_page(results: Results, formats: Collection[str] = ()) -> tuple[str, d
 
     def picture(subject: Any, height: float = 2.8, **options: Any) -> str:
         """Draw a figure and return its data URL. In an <img>, an SVG can run no script."""
-        title, images = _draw(subject, height, results.names.labels, formats, **options)
+        title, images = _draw(subject, height, results.names, formats, **options)
         name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
         stem = f"figures/{next(numbers):02d}-{name}"
         figures.update({f"{stem}.{ending}": image for ending, image in images.items()})
@@ -72,7 +73,8 @@ def render_page(results: Results, formats: Collection[str] = ()) -> tuple[str, d
         references=references(methods_text),
         plots=recapture,
     )
-    page = environment.get_template("report.html.jinja").render()
+    with style.style(results.names):  # The templates name the series of some plots.
+        page = environment.get_template("report.html.jinja").render()
     titles = re.findall(r'<h2 id="(\w+)">([^<]+)</h2>', page)
     links = " ".join(f'<a href="#{name}">{title}</a>' for name, title in titles)
     return page.replace("<nav></nav>", f"<nav>{links}</nav>"), figures
@@ -123,7 +125,7 @@ def _stage_table(growth: Growth) -> pd.DataFrame:
 def _draw(
     subject: Any,
     height: float,
-    stage_labels: Mapping[str, str],
+    names: StageNames,
     formats: Collection[str],
     by: str | None = None,
     panels: bool = False,
@@ -131,7 +133,7 @@ def _draw(
 ) -> tuple[str, dict[str, bytes]]:
     """Return the title and the images of a result's plot, or of the plot that `by` names."""
     images = {}
-    with style.style(stage_labels), warnings.catch_warnings():
+    with style.style(names), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("error", "Tight layout not applied")
         figure = Figure(figsize=(7.5, height), dpi=72)

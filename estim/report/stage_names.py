@@ -21,7 +21,7 @@ class StageNames:
         code = rf"(?:{'|'.join(map(re.escape, longest_first)) or '(?!)'})(?!\w|\.\d)"
         self._code = re.compile(rf"(?<!\w){code}")
         # These are the phrases in which a sentence names stages.
-        self._after_noun = re.compile(rf"\bsta[tg]e(s {code}(?:, {code})*| {code})")
+        self._after_noun = re.compile(rf"\bsta[tg]e(s {code}(?:, {code})*| \"?{code})")
         self._move = re.compile(rf"(?:transition|go|;|\)) from {code} to {code}(?: or {code})*")
 
     def in_text(self, text: str) -> str:

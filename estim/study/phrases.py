@@ -161,6 +161,10 @@ def model(name: str, _: Results) -> str:
     return "In the delayed-recruitment model, juveniles survive as well as adults do."
 
 
+def columns(headers: Mapping[str, Any], _: Results) -> str:
+    return f"It is read from the columns named {in_prose(map(words, headers.values()))}."
+
+
 def moves(allowed: Mapping[str, list[str]], _: Results) -> str:
     parts = (f"from {stage} to {' or '.join(to)}" for stage, to in allowed.items())
     return f"A survivor can only go {'; '.join(parts)}."
@@ -247,6 +251,9 @@ def scope(results: Results) -> Iterator[str]:
         lost = any("fidelity" in each.estimates.by_rate for each in populations)
         counts = "counts as lost" if lost else "still counts as one of the population"
         yield f"An animal that leaves alive {counts}."
+    typed = [b.rate for each in populations if each.members for b in each.cycle.births if b.rate]
+    if not all(births.has_error for births in typed):
+        yield "Births were typed without an error, which makes the intervals too narrow."
     yield "No immigrants arrive."
     if not any(each.pressures.regulation for each in populations):
         yield "Crowding never slows growth."

@@ -149,6 +149,21 @@ def test_named_stages_a_tie_and_figures_in_other_formats(run, tmp_path):
     assert figures and sorted((out / "figures").iterdir()) == figures
 
 
+def test_the_figures_of_fitted_rates_name_the_stages(run, write, tmp_path, monkeypatch):
+    series = []
+
+    def draw(subject, *_, **options):
+        if options.get("by") == "recapture.rate_estimates":
+            series.extend(subject["series"])
+        return "figure", {"svg": b""}
+
+    monkeypatch.setattr(page, "_draw", draw)
+    write("h.csv", "ch,freq\n112,9\n120,12\n102,5\n100,14\n221,9\n200,6\n201,4\n")
+    study = '[histories]\nfile = "h.csv"\n[report]\nstage_names = { 1 = "north" }\n'
+    run(study, out=tmp_path / "out")
+    assert {"north (1)", "state 2", "north (1) → 2"} <= set(series)
+
+
 def test_bad_keys_of_the_report_are_refused(run):
     with refused('no stage "4"', "Choose from: 1, 2, 3"):
         run('[report]\nstage_names = { 4 = "cow" }' + TYPED)

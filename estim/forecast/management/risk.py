@@ -103,7 +103,8 @@ class Risk(Shown, Plotted):
 
     def headline(self) -> str:
         smaller = self.futures_that(self.decline.estimate)
-        return f"{self.setting()}: {smaller} end with fewer animals, and {self.fate()}"
+        smaller += " end with fewer animals than at the start"
+        return f"{self.setting()}: {smaller}, and {self.fate()}"
 
     def setting(self) -> str:
         """As in "Over 50 years, from 20 animals, with 12 more released"."""

@@ -24,7 +24,7 @@ def rates(ax: Axes, models: "BirthModels") -> None:
     for (state, fitted), marks in zip(parts, style.series_styles(), strict=False):
         of_stage, colour = "", marks["color"]
         if by_state:
-            of_stage = f", {style.stage_label(str(state), 'stage ')}"
+            of_stage = f", {style.stage_label(str(state), with_noun=True)}"
         fitted = fitted.sort_values("time")
         ax.fill_between(
             fitted["time"], fitted["low"], fitted["high"], color=colour, alpha=0.2, lw=0

@@ -62,7 +62,7 @@ def shown_rates(rates: pd.DataFrame, rate: str, along: str | None = None) -> pd.
     axis = along or _axis(rows)
 
     def name(row: Any) -> str:
-        state = style.stage_label(row["state"], "state ")
+        state = style.stage_label(row["state"], with_noun=True)
         if row["to"]:
             state = " → ".join(style.stage_label(row[end]) for end in ("state", "to"))
         labels = [None if one_state else state, row["group"]]

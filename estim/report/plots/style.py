@@ -1,6 +1,6 @@
 """The colours, and the marks that several plots share."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import cycle
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from estim.inference.estimates import Quantity
 from estim.messages import InputError, choices
+from estim.report.stage_names import StageNames
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -41,24 +42,28 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-_STAGE_LABELS: ContextVar[Mapping[str, str] | None] = ContextVar("stage_labels", default=None)
+_NAMES: ContextVar[StageNames | None] = ContextVar("names", default=None)
 
 
 @contextmanager
-def style(stage_labels: Mapping[str, str] | None = None) -> Iterator[None]:
-    """The look of every figure. `stage_labels` stand in for the codes of the stages."""
-    token = _STAGE_LABELS.set(stage_labels)
+def style(names: StageNames | None = None) -> Iterator[None]:
+    """The look of every figure. `names` says how a page calls its stages."""
+    token = _NAMES.set(names)
     try:
         with matplotlib.rc_context(_SETTINGS):
             yield
     finally:
-        _STAGE_LABELS.reset(token)
+        _NAMES.reset(token)
 
 
-def stage_label(stage: str, prefix: str = "") -> str:
-    """The label of a stage. A short code, which says little alone, follows the `prefix`."""
-    plain = f"{prefix}{stage}" if len(str(stage)) < 3 else stage
-    return (_STAGE_LABELS.get() or {}).get(stage, plain)
+def stage_label(stage: str, with_noun: bool = False) -> str:
+    """The name of a stage. A short code says little alone, and so can come `with_noun`."""
+    names = _NAMES.get()
+    if names and stage in names.labels:
+        return names.labels[stage]
+    if with_noun and len(stage) < 3:
+        return f"{names.noun if names else 'state'} {stage}"
+    return stage
 
 
 def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:

@@ -1,4 +1,4 @@
-"""Write the simulated sightings and nests of this example: `python simulate.py [FOLDER]`."""
+"""Write the simulated sightings and nests: `python simulate_birds.py [FOLDER]`."""
 
 import sys
 from pathlib import Path
