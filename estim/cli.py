@@ -58,7 +58,8 @@ def check(
     kind: Annotated[
         str | None,
         typer.Option(
-            "--as", help="histories, births, rainfall, troops, life_table, matrix or yearly."
+            "--as",
+            help="histories, births, counts, rainfall, troops, life_table, matrix or yearly.",
         ),
     ] = None,
     settings: Annotated[

@@ -149,7 +149,7 @@ class JointModel:
         """The first interval of the histories that is modelled, and the years from there on."""
         times = self.fit.model.setting.histories.times
         years = int(times[0]) + np.arange(len(times))
-        known = np.isfinite(self.counts.at(years))
+        known = np.isfinite(self.counts.in_years(years))
         if known.sum() < _FEWEST_COUNTS:
             raise InputError(
                 f"{self.counts.source} has {known.sum()} counts in the years of the histories, "
@@ -290,7 +290,13 @@ class JointModel:
             direct,
             fitted,
         )
-        tables = cycle.move_table, cycle.birth_table, counted, entry, self.counts.at(self.times)
+        tables = (
+            cycle.move_table,
+            cycle.birth_table,
+            counted,
+            entry,
+            self.counts.in_years(self.times),
+        )
         likelihood = CountLikelihood(*parts, *tables, 0 * counted, np.eye(len(counted)))
         # The first numbers have a vague prior, around the stable structure at the separate fits.
         matrix = projections(likelihood.matrices(likelihood.rates(self.start()).mean(axis=0)))

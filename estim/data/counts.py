@@ -20,7 +20,7 @@ class Counts(Shown):
     source: str
     notes: tuple[str, ...] = ()
 
-    def at(self, years: Ints) -> Floats:
+    def in_years(self, years: Ints) -> Floats:
         return np.array(pd.Series(self.totals, self.years).reindex(years), dtype=float)
 
     def summary(self) -> pd.DataFrame:

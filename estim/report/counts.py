@@ -36,6 +36,12 @@ class Numbers:
         notes = [note for part in (*parts, self.integrated) if part for note in part.notes]
         return [*notes, *map(Caution, self.skipped)]
 
+    @property
+    def has_other_causes(self) -> bool:
+        """Whether the counted population changes by more than the vital rates that were fitted."""
+        disagrees = self.agreement and not self.agreement.agree
+        return bool(disagrees or (self.integrated and self.integrated.immigration))
+
     def headlines(self) -> Iterator[tuple[str, str]]:
         parts = {
             "Abundance": self.abundance,
@@ -127,7 +133,7 @@ class Numbers:
             growth = forecast.long_run_growth[0].text(3)
             sentences.append(f"{name.capitalize()}, long-run growth is {growth}.")
         if immigration:
-            sentences.append("The answers below are about the population's own births and deaths.")
+            sentences.append("The answers below leave immigrants out.")
         return " ".join(sentences)
 
 

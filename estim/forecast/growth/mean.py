@@ -74,6 +74,8 @@ class Growth(Shown, Plotted):
         self._leading = [c for c in structure.classes(pattern) if long_run.leading[0, c[0]]]
         periods = [structure.period(pattern[np.ix_(c, c)]) or 1 for c in self._leading]
         self.period = int(np.lcm.reduce(periods))
+        if time_unit.endswith("-year step"):
+            notes += (f"Generation time and life expectancy are in {time_unit}s, not in years.",)
         self.notes = (*notes, *self._structure_notes(), *self._draw_notes(sample))
 
     def quantity(self, name: str, index: int | tuple[()] = ()) -> Quantity:
@@ -166,11 +168,11 @@ class Growth(Shown, Plotted):
         return life_table_response(self._rates, other._rates, paired, names)
 
     def change(self, growth: float | None = None) -> str:
-        """As in "declines by 2.1% in a year", for λ or for another factor of growth."""
+        """As in "shrinks by 2.1% in a year", for λ or for another factor of growth."""
         percent = 100 * ((self.lambda_.estimate if growth is None else growth) - 1)
         if abs(percent) < 0.05:
             return "is steady"
-        direction = "grows" if percent > 0 else "declines"
+        direction = "grows" if percent > 0 else "shrinks"
         return f"{direction} by {abs(percent):.1f}% in a {self.time_unit}"
 
     def headline(self) -> str:

@@ -1,7 +1,8 @@
 """The colours, and the marks that several plots share."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import cycle
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from estim.inference.estimates import Quantity
 from estim.messages import InputError, choices
+from estim.report.stage_names import StageNames
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -35,12 +37,33 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "text.parse_math": False,  # a "$" in a user's name is a "$"
     "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "svg.hashsalt": "estim",  # the same page on every run
 }
 
 
-def style() -> AbstractContextManager[Any]:
-    return matplotlib.rc_context(_SETTINGS)
+_NAMES: ContextVar[StageNames | None] = ContextVar("names", default=None)
+
+
+@contextmanager
+def style(names: StageNames | None = None) -> Iterator[None]:
+    """The look of every figure. `names` says how a page calls its stages."""
+    token = _NAMES.set(names)
+    try:
+        with matplotlib.rc_context(_SETTINGS):
+            yield
+    finally:
+        _NAMES.reset(token)
+
+
+def stage_label(stage: str, with_noun: bool = False) -> str:
+    """The name of a stage. A short code says little alone, and so can come `with_noun`."""
+    names = _NAMES.get()
+    if names and stage in names.labels:
+        return names.labels[stage]
+    if with_noun and len(stage) < 3:
+        return f"{names.noun if names else 'state'} {stage}"
+    return stage
 
 
 def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
@@ -118,7 +141,10 @@ def histogram(ax: Axes, draws: ArrayLike, value: Quantity, neutral: float | None
 def rate_names(rows: pd.DataFrame) -> list[str]:
     """Name each row, as in "survival 3" or "transition 3 → 4", from the labels that it has."""
     labels = rows[["rate", "state", "to"]].astype(object).fillna("").to_numpy()
-    return [f"{rate} {state}".strip() + (f" → {to}" if to else "") for rate, state, to in labels]
+    return [
+        f"{rate} {stage_label(state)}".strip() + (f" → {stage_label(to)}" if to else "")
+        for rate, state, to in labels
+    ]
 
 
 def largest(table: pd.DataFrame, column: str) -> pd.DataFrame:
