@@ -63,7 +63,7 @@ def add_histories(model: pm.Model, years: RandomYears, priors: Rows) -> tuple[An
     values, maps = [], []
     for name, design in years.designs.items():
         if design.size:
-            variables, to_coefficients = _rate(model, Prior(design, priors), years.series(name))
+            variables, to_coefficients = _rate(model, Prior(design, priors), years)
             values += variables
             maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
     point, to_point = pt.concatenate(values), block_diag(*maps)
@@ -107,10 +107,11 @@ class _Deviance:
         return result[0], result[1 : 1 + len(point)] @ self._to_point
 
 
-def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], Floats]:
+def _rate(model: pm.Model, prior: Prior, years: RandomYears) -> tuple[list[Any], Floats]:
     """Vectors of one rate's logits and effects, and then of any year effects; and the matrix that
     turns the logits and effects, end to end, into its coefficients."""
     design, rate = prior.design, prior.design.rate.name
+    series = years.series(rate)
 
     def dimension(name: str, labels: Any) -> str:
         model.add_coord(f"{rate}_{name}", labels)
@@ -133,16 +134,22 @@ def _rate(model: pm.Model, prior: Prior, series: list[str]) -> tuple[list[Any], 
             values.append(logs[:-1] - logs[-1])
             columns.append(prior.to_levels[:, joint])
     if prior.effects:
-        dims = dimension("direction", prior.effects)
-        values.append(pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims))
+        dims, start = dimension("direction", prior.effects), None
+        if "class" in design.contexts.hidden:
+            # A chain that starts with the classes swapped stays so. PyMC moves each start by up to
+            # 1.
+            fitted = years.fit.estimates_of(design)[: design.size]
+            effects = np.linalg.lstsq(np.hstack([*columns, prior.to_effects]), fitted)[0]
+            start = 2 * np.tanh(3 * effects[-len(prior.effects) :])
+        values.append(pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims, initval=start))
         columns.append(prior.to_effects)
     to_coefficients = np.hstack(columns)
     coefficients = pt.dot(design.to_user @ to_coefficients, pt.concatenate(values))
     pm.Deterministic(f"{rate}_coefficient", coefficients, dims=dimension("term", design.columns))
     if not series:
         return values, to_coefficients
-    years = [plain_number(time) for time in np.unique(design.setting.times(design.rate))]
-    both = (dimension("year", years), dimension("series", series))
+    times = [plain_number(time) for time in np.unique(design.setting.times(design.rate))]
+    both = (dimension("year", times), dimension("series", series))
     sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
     scores = pm.Normal(f"{rate}_year_score", dims=both)
     effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)

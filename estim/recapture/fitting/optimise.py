@@ -174,14 +174,14 @@ def transferred(source: Model, coefficients: Floats, target: Model) -> Floats:
 
 
 def release(model: Model, coefficients: Floats, limit: float) -> Floats:
-    """A start with every logit, apart from its year effect, drawn back to ±limit.
+    """One or more starts with every logit, apart from its year effect, drawn back to ±limit.
 
     Far out on the logit scale the gradient vanishes whether or not the boundary is the optimum.
     """
     released = coefficients.copy()
     for design in map(without_effects, model.designs.values()):
-        part = released[model.part(design)][: design.size]
-        part[:] = design.closest((design.link.matrix @ part).clip(-limit, limit))
+        part = released[..., model.part(design)][..., : design.size]
+        part[:] = design.closest((part @ design.link.matrix.T).clip(-limit, limit))
     return released
 
 

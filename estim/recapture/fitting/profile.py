@@ -4,6 +4,8 @@ import math
 from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from estim.arrays import Floats
 from estim.inference.estimates import Z95
 from estim.recapture.compiled.descent import ProfilePenalty, Share
@@ -14,6 +16,11 @@ _DROP = Z95**2
 _STIFFNESS = 10.0
 # A limit beyond this logit is reported as 0 or 1.
 _EDGE = 14.0
+# Within the first of these of the wanted rise, the rest of the way is extrapolated. Beyond the
+# second, other rates may leave their boundaries, so those are released before the next descent.
+_NEAR, _FAR, _MOST_RECHECKS = 0.05, 1.0, 2
+# The point to descend from, the target of the logit, and whether the last point was far off.
+_Request = tuple[Floats, float, bool]
 
 
 class Limit(NamedTuple):
@@ -57,38 +64,68 @@ class Profiler:
                     limits[number] = end.value
             if not asked:
                 return [limits[number] for number in range(len(shares))]
-            starts, targets = zip(*asked.values(), strict=True)
-            penalty = ProfilePenalty.of([shares[number] for number in asked], targets, stiffness)
-            ends = self.model.descend_all(starts, 2e-5 * self.c_hat, penalty)
+            points, targets, are_far = map(np.array, zip(*asked.values(), strict=True))
+            points[are_far] = release(self.model, points[are_far], 6.0)
+            penalty = ProfilePenalty.of([shares[n] for n in asked], targets.tolist(), stiffness)
+            ends = self.model.descend_all(points, 2e-5 * self.c_hat, penalty)
             answers = dict(zip(asked, zip(*ends, strict=True), strict=True))
 
-    def _search(self, share: Share) -> Generator[tuple[Floats, float], tuple[float, Floats], Limit]:
-        """Yields the start and target of a descent, and is sent the value and point at its end."""
-        coefficients = self.optimum.coefficients
-        inside, outside = max(share.logit(coefficients), -50.0), math.inf
-        if inside >= _EDGE:
-            return Limit(math.inf, coefficients)
-        origin = inside
-        target = reached = max(inside + 2, -3.0)
+    def _search(self, share: Share) -> Generator[_Request, tuple[float, Floats], Limit]:
+        """The likelihood can have several peaks, and the limit is the furthest that any allows. So
+        it is approached from far out, and then checked from the estimate."""
+        origin = max(share.logit(self.optimum.coefficients), -50.0)
+        if origin >= _EDGE:
+            return Limit(math.inf, self.optimum.coefficients)
+        first = max(origin + 2, -3.0)
+        limit, target = yield from self._approach(share, origin, first)
+        if target < first and origin > -_EDGE:
+            checked, _ = yield from self._approach(share, origin, target)
+            limit = max(limit, checked, key=lambda each: each.logit)
+        return limit
+
+    def _approach(
+        self, share: Share, origin: float, target: float
+    ) -> Generator[_Request, tuple[float, Floats], tuple[Limit, float]]:
+        """Yields what a descent needs, and is sent the value and the point at its end. Returns the
+        limit, and the last target."""
+        coefficients, reached = self.optimum.coefficients, origin
+        inside, outside, is_far, rechecks = origin, math.inf, True, 0
         for _ in range(40):
-            # Wherever a penalty on the logit ends up, the result is exactly a point of the profile.
-            value, coefficients = yield release(self.model, coefficients, 6.0), target
+            # Wherever a penalty on the logit ends up, the result is exactly a point of the profile,
+            # and the penalty's slope is that of the profile.
+            value, coefficients = yield coefficients, target, is_far
             reached = share.logit(coefficients)
-            rise = (value - self.optimum.deviance) / self.c_hat - _STIFFNESS * (
-                target - reached
-            ) ** 2
-            # A profile can jump between peaks, and then only the bracket closes.
-            if abs(rise - _DROP) < 2e-3 or outside - inside < 2e-3 * min(target - origin, 5):
-                break
+            short = target - reached
+            rise = (value - self.optimum.deviance) / self.c_hat - _STIFFNESS * short**2
+            limit, slope = _extrapolated(reached - origin, rise, 2 * _STIFFNESS * short)
+            if abs(rise - _DROP) < _NEAR and abs(origin + limit - reached) < _NEAR:
+                return Limit(origin + limit, coefficients), target
             if rise < _DROP and reached >= _EDGE:
-                return Limit(math.inf, coefficients)
+                return Limit(math.inf, coefficients), math.inf
+            # A profile can jump between peaks, and then only the bracket closes. If a better peak
+            # was found since, its far end has to be tried again.
+            if outside - inside < 2e-3 * min(target - origin, 5):
+                if rise > _DROP - _NEAR or (rechecks := rechecks + 1) > _MOST_RECHECKS:
+                    break
+                outside = math.inf
             inside, outside = (target, outside) if rise < _DROP else (inside, target)
-            # The penalty's slope is that of the profile. Near a boundary the log of the rise
-            # is linear in the logit, so Newton's method is applied to that.
-            slope = 2 * _STIFFNESS * (target - reached)
-            step = math.log(_DROP / rise) * rise / slope if min(rise, slope) > 1e-3 else math.inf
             longest = max(4.0 if rise > 0.1 else 8.0, abs(target) / 2)
-            target += min(max(step, -longest), longest)
+            step = origin + limit + slope / (2 * _STIFFNESS) - target
+            before, target = target, target + min(max(step, -longest), longest)
             if not inside < target < outside:
-                target = (inside + outside) / 2
-        return Limit(reached, coefficients)
+                target = (inside + outside) / 2 if outside < math.inf else inside + 0.1
+            is_far = abs(rise - _DROP) > _FAR or abs(target - before) > _FAR
+        return Limit(reached, coefficients), target
+
+
+def _extrapolated(distance: float, rise: float, slope: float) -> tuple[float, float]:
+    """The distance from the estimate at which the profile has risen enough, and its slope there.
+
+    The rise is taken as a power of the distance. That power is 2 where the likelihood is normal.
+    From a boundary it is large, and the log of the rise is then linear in the logit.
+    """
+    if min(distance, rise, slope) <= 1e-3:
+        return math.inf, 0.0
+    power = slope * distance / rise
+    limit = distance * math.exp(min(max(math.log(_DROP / rise) / power, -3), 3))
+    return limit, power * _DROP / limit

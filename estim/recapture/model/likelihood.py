@@ -70,7 +70,10 @@ class Model:
         return float(values[0]), points[0]
 
     def descend_all(
-        self, starts: Sequence[Floats], tolerance: float, penalty: ProfilePenalty = _NO_PENALTY
+        self,
+        starts: Sequence[Floats] | Floats,
+        tolerance: float,
+        penalty: ProfilePenalty = _NO_PENALTY,
     ) -> tuple[Floats, Floats]:
         """`descend` for each start, in less time than one after another."""
         points, scale = np.array(starts, dtype=float), self.column_scale
