@@ -41,6 +41,14 @@ def for_kernel(values: Floats) -> Floats:
     return values if ready else np.array(values, dtype=float, order="C")
 
 
+def signed_eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and eigenvectors of symmetric matrices. Rounding can turn a vector round, and
+    with it the draws along it, so each is made to point the same way on every machine."""
+    values, vectors = np.linalg.eigh(matrix)
+    direction = np.log(np.arange(matrix.shape[-1]) + np.pi)  # No design is orthogonal to this.
+    return values, vectors * np.where(direction @ vectors < 0, -1, 1)[..., None, :]
+
+
 def bisect(
     reached: Callable[[Floats], Bools], low: Floats, high: Floats, steps: int = 58
 ) -> Floats:

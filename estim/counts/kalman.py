@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats
+from estim.arrays import Floats, signed_eigh
 from estim.kernels import kernel
 
 U, G, B, F = range(4)
@@ -134,7 +134,7 @@ def sampled_numbers(
             gain = crossed @ np.linalg.pinv(covariances[:, t + 1, 0], 1e-10, hermitian=True)
             mean = mean + np.einsum("dij,dj->di", gain, numbers[:, t + 1] - means[:, t + 1, 0])
             covariance = covariance - gain @ crossed.swapaxes(1, 2)
-        roots, vectors = np.linalg.eigh(covariance)
+        roots, vectors = signed_eigh(covariance)
         scores = np.sqrt(roots.clip(min=0)) * rng.standard_normal(mean.shape)
         numbers[:, t] = mean + np.einsum("dij,dj->di", vectors, scores)
     return numbers.clip(min=0)

@@ -1,10 +1,10 @@
 """Running a population model: its random numbers, its weather, and many runs in blocks."""
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -52,6 +52,13 @@ class Runs(NamedTuple):
 class Simulator:
     population: PopulationModel
     options: SimulationOptions
+    _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def once(self, key: Hashable, simulate: Callable[[], Result]) -> Result:
+        """Several tables rest on the same runs, which are simulated only for the first."""
+        if key not in self._remembered:
+            self._remembered[key] = simulate()
+        return self._remembered[key]
 
     @property
     def simulated_draws(self) -> int:

@@ -39,6 +39,11 @@ def asymptotics(matrices: Floats) -> Asymptotics:
     return Asymptotics(growth, stable, reproductive, damping, growth_from, leading)
 
 
+def growth_rates(matrices: Floats) -> Floats:
+    """λ alone, by draw."""
+    return spectra(matrices)[1].max(axis=1)
+
+
 def _eigenvector(matrices: Floats, growth: Floats, simple: np.ndarray) -> Floats:
     size = matrices.shape[1]
     vectors = np.full(matrices.shape[:2], np.nan)

@@ -4,7 +4,7 @@ import numpy as np
 
 from estim.arrays import Floats, bisect
 from estim.matrix.density import Feedback, balance, critical_hunting, hunted
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import asymptotics, growth_rates
 from estim.vital_rates import RateStack
 
 
@@ -37,7 +37,7 @@ def sustainable_harvest(
     later = added[first:]
     discounts = np.maximum(growth, 1)[:, None] ** -np.arange(1.0, len(later) + 1)
     capital = np.einsum("di,di->d", worth, now + discounts @ later).clip(min=0)
-    unlimited = asymptotics(matrices * (shares == 0)[:, None]).growth > 1
+    unlimited = growth_rates(matrices * (shares == 0)[:, None]) > 1
     with np.errstate(divide="ignore", invalid="ignore"):
         quota = (growth - 1) * capital / (worth @ shares)
     return np.where(growth <= 1, 0, np.where(unlimited, np.inf, quota))

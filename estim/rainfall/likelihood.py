@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtrc, chdtri
 
-from estim.arrays import Floats
+from estim.arrays import Floats, signed_eigh
 from estim.data.yearly import Rainfall
 from estim.inference import criteria
 from estim.inference.estimates import curvature
@@ -200,7 +200,7 @@ def _draw(
     positions = np.tile(peak, (count, 1))
     if size:
         information = curvature(likelihood.deviance, peak, 1e-4 * np.eye(size)) / 2e-8
-        eigenvalues, vectors = np.linalg.eigh(information)
+        eigenvalues, vectors = signed_eigh(information)
         root = vectors / np.sqrt(np.maximum(eigenvalues, 0.25))
         shifts = rng.standard_normal((count, size)) @ root.T
         if likelihood.p and likelihood.q:

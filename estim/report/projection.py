@@ -19,7 +19,7 @@ from estim.forecast.management.quota import QUOTAS, Quota
 from estim.forecast.management.risk import RISKS, Risk
 from estim.forecast.management.scenarios import Census
 from estim.life_history.delayed import DelayedRecruitment
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import growth_rates
 from estim.messages import Caution
 
 _HEADLINE_LABELS = {
@@ -100,7 +100,7 @@ class Projection:
         if self.field_rates:
             tables["field_populations"] = pd.DataFrame(
                 {"population": name, **rates.summary().set_index("quantity")["estimate"]}
-                | {"lambda": asymptotics(rates.stack.projections()).growth[0]}
+                | {"lambda": growth_rates(rates.stack.projections())[0]}
                 for name, rates in self.field_rates.items()
             )
         for name, part in self.parts.items():

@@ -197,7 +197,7 @@ def test_live_dead_pairs_are_named_in_every_layout(write):
         message = refusal(read_histories, source)
         assert "known fates" in message and 'kind = "known_fate"' in message
         assert read_histories(source, **line(message, "accept")).occasions == 6
-    with refused("keep the first character", "dead recoveries"):
+    with refused("live and dead encounters", 'kind = "live_dead"'):
         histories(KNOWN_FATES | {"100100": 3})
 
 
@@ -241,7 +241,7 @@ def findings(path):
 
 
 def test_the_examples_are_quiet():
-    assert [findings(path) for path in (ROOT / "datasets").glob("*/*.csv")] == [[]] * 6
+    assert [findings(path) for path in (ROOT / "datasets").glob("*/*.csv")] == [[]] * 8
 
 
 def test_the_public_data_are_quiet_unless_they_hold_deaths(public_data):

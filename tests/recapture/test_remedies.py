@@ -162,7 +162,7 @@ def test_columns_keep_the_names_of_hidden_variables():
         ({"classes": 9}, "from 1 to 5"),
         ({"survival": "~ seen_before"}, "belongs in resighting"),
         ({"transience": "~ 1"}, "Add transients = true"),
-        ({"transients": "yes"}, "true or false"),
+        ({"transients": "yes"}, "True or False"),
         ({"transients": True, "fixed": {"rate": "transience", "value": 1}}, "make impossible"),
     ],
 )

@@ -36,10 +36,15 @@ class Shocks(NamedTuple):
         years, droughts, catastrophes = rng.random((3, runs, steps))
         return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53))
 
-    def scores(self, count: int = len(VARIED), stream: int = 0) -> Floats:
-        """Further normal scores by run and step, made only when they are needed."""
+    def scores(self) -> Floats:
+        """Normal scores by run, step and each of `VARIED`, made only when they are needed."""
+        rng = np.random.default_rng([self.seed, 0])
+        return rng.standard_normal((*self.years.shape, len(VARIED)))
+
+    def year_scores(self, series: int, stream: int) -> Floats:
+        """Normal scores by run, step and series. Each series lies together in memory."""
         rng = np.random.default_rng([self.seed, stream])
-        return rng.standard_normal((*self.years.shape, count))
+        return np.moveaxis(rng.standard_normal((series, *self.years.shape)), 0, -1)
 
 
 class Climate(NamedTuple):
@@ -119,8 +124,8 @@ class Environment:
         the one that all series share."""
         linked, independent = self.year_series, self.independent_series
         return weather._replace(
-            year_scores=shocks.scores(1 + linked, 1) if linked else None,
-            independent_scores=shocks.scores(independent, 2) if independent else None,
+            year_scores=shocks.year_scores(1 + linked, 1) if linked else None,
+            independent_scores=shocks.year_scores(independent, 2) if independent else None,
         )
 
     def _log_rain(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, signed_eigh
 
 # An SD is 0 with some prior chance. Otherwise its density is sd² (1 + sd²)^−3.5, with the median
 # 0.8. That vanishes at 0 (Johnson and Rossell 2010), so data can tell the two apart in few years.
@@ -117,7 +117,7 @@ class _Conditional:
         self, likelihood: YearLikelihood, part: slice, chance_of_none: float, correlated: bool
     ) -> None:
         self.part = part
-        roots, self.vectors = np.linalg.eigh(likelihood.information[part, part])
+        roots, self.vectors = signed_eigh(likelihood.information[part, part])
         self._roots = roots.clip(min=0)
         self._score = likelihood.score[part] @ self.vectors
         self._from_others = likelihood.information[:, part] @ self.vectors

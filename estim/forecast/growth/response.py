@@ -15,7 +15,7 @@ from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity
 from estim.inference.parallel import local, parallel_map
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import growth_rates
 from estim.messages import Caution, InputError, listed
 
 _POINTS, MOST_POINTS = 25, 1000
@@ -94,7 +94,7 @@ def in_study_years(simulator: Simulator) -> Quantity:
             product = series.steps(slice(year, year + 1)).stack().projections() @ product
             size = np.maximum(product.sum(axis=(1, 2)), 1e-300)
             product, logs = product / size[:, None, None], logs + np.log(size)
-        return np.exp(logs / years.steps) * asymptotics(product).growth ** (1 / years.steps)
+        return np.exp(logs / years.steps) * growth_rates(product) ** (1 / years.steps)
 
     draws = growth(population.draws, simulator.simulated_draws) if population.draws else None
     return quantity(growth(population.estimates, 1)[0], draws)

@@ -20,6 +20,7 @@ from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
 from estim.matrix.summing import Summing
 from estim.messages import Caution
+from estim.vital_rates import RateSeries
 
 STOCHASTIC = ("log_stochastic_lambda", "variance_growth_rate")
 NO_LONG_RUN = "A differenced rainfall model drifts without limit, so there is no long-run growth."
@@ -46,6 +47,16 @@ class LongRun(NamedTuple):
     outside: float
 
 
+class _Totals(NamedTuple):
+    """Of many short runs at the estimates: the mean and the variance of log N(T), each divided by
+    T, the Monte Carlo error of the former, and the mean of all their matrices."""
+
+    growth: float
+    variance: float
+    error: float
+    mean_matrix: Floats
+
+
 def long_run(
     simulator: Simulator, runs: int, length: int, draws: int, scenario: Scenario = UNCHANGED
 ) -> LongRun:
@@ -55,42 +66,55 @@ def long_run(
     control variate: its error at the estimates is subtracted from the growth of every draw, and its
     ratio to the true variance is divided out of their variances.
     """
-    population, steps = simulator.population, max(simulator.options.run_length // 20, 2 * _BATCH)
+    population = simulator.population
     if scenario.trend or not population.environment.stationary:
         return LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
     common = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
     # A block is quicker if its draws are of one model.
     order = np.argsort(population.member_of(np.arange(draws)), kind="stable")
 
-    def growth(some: Runs) -> Floats:
-        series = simulator.series(some, scenario)
-        return stochastic.log_growth(series, population.stage_vectors)[:, SETTLING:]
-
-    def of_estimates(block: Ints, rng: np.random.Generator) -> Floats:
-        shocks = Shocks.drawn(len(block), SETTLING + steps, rng)
-        return growth(simulator.at_estimates(shocks)).sum(axis=1)
-
     def of_draws(block: Ints, _: np.random.Generator) -> Floats:
-        by_step = growth(simulator.at_draws(order[block], common))
+        by_step = _growth(
+            simulator, simulator.series(simulator.at_draws(order[block], common), scenario)
+        )
         with np.errstate(invalid="ignore"):
             return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
 
-    totals = np.hstack(
-        simulator.in_blocks(of_estimates, runs, SETTLING + steps, "Stochastic growth")
-    )
-    control = growth(simulator.at_estimates(common))
+    mean, variance, error, _ = _short_runs(simulator, runs, scenario)
+    control = _growth(simulator, simulator.series(simulator.at_estimates(common), scenario))
     outside = simulator.share_extrapolated(simulator.at_estimates(common), scenario)
-    if not np.isfinite(totals.sum() + control.sum()):
+    if not np.isfinite(mean + control.sum()):
         return LongRun(-math.inf, math.nan, math.nan, None, None, control[0], outside)
-    mean, variance = float(totals.mean() / steps), float(totals.var(ddof=1) / steps)
     growth_draws = variance_draws = None
     if draws:
         parts = simulator.in_blocks(of_draws, draws, length, "Stochastic growth of the draws")
         means, variances = np.hstack(parts)[:, np.argsort(order)]
         ratio = stochastic.batch_variance(control, _BATCH)[0] / variance if variance > 1e-20 else 1
         growth_draws, variance_draws = means + (mean - control.mean()), variances / (ratio or 1)
-    error = math.sqrt(variance / (steps * runs))
     return LongRun(mean, error, variance, growth_draws, variance_draws, control[0], outside)
+
+
+def _short_runs(simulator: Simulator, runs: int, scenario: Scenario = UNCHANGED) -> _Totals:
+    steps = max(simulator.options.run_length // 20, 2 * _BATCH)
+
+    def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        shocks = Shocks.drawn(len(block), SETTLING + steps, rng)
+        series = simulator.series(simulator.at_estimates(shocks), scenario)
+        return _growth(simulator, series).sum(axis=1), len(block) * series.mean_matrix()
+
+    def simulate() -> _Totals:
+        blocks = simulator.in_blocks(work, runs, SETTLING + steps, "Stochastic growth")
+        totals = np.hstack([totals for totals, _ in blocks])
+        with np.errstate(invalid="ignore"):
+            mean, variance = float(totals.mean() / steps), float(totals.var(ddof=1) / steps)
+        matrix = np.sum([matrices for _, matrices in blocks], axis=0) / runs
+        return _Totals(mean, variance, math.sqrt(variance / (steps * runs)), matrix)
+
+    return simulator.once(("short runs", runs, scenario), simulate)
+
+
+def _growth(simulator: Simulator, series: RateSeries) -> Floats:
+    return stochastic.log_growth(series, simulator.population.stage_vectors)[:, SETTLING:]
 
 
 class StochasticGrowth(Shown, Plotted):
@@ -137,16 +161,10 @@ class StochasticGrowth(Shown, Plotted):
             matrices = series.stack().projections().reshape(len(block), _STEPS, size, size)
             return len(block) * stochastic.small_noise(mean, matrices)
 
-        def mean_matrix(block: Ints, rng: np.random.Generator) -> Floats:
-            runs = simulator.at_estimates(Shocks.drawn(len(block), _STEPS, rng))
-            return len(block) * simulator.series(runs).mean_matrix()
-
         # Given matrices have an exact mean. For the others it comes from the weather of log λs.
         mean = simulator.population.mean_rates().projections()[0]
         if simulator.population.members:
-            mean = (
-                np.sum(simulator.in_blocks(mean_matrix, RUNS, _STEPS, "Mean matrix"), axis=0) / RUNS
-            )
+            mean = _short_runs(simulator, RUNS).mean_matrix
         return sum(simulator.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
 
     @property

@@ -14,7 +14,7 @@ from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.density import hunted
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import growth_rates
 from estim.matrix.harvest import Yields
 from estim.messages import Caution, InputError, listed
 
@@ -62,7 +62,7 @@ class Hunting(Shown, Plotted):
         yields = Yields(rates, feedback, pattern)
         self.critical_hunting = effort(yields.critical)
         efforts = np.linspace(0, min(max(1.15 * yields.limit[0], 0.05, self.present), 1), _POINTS)
-        growth = [asymptotics(hunted(rates, h * pattern).projections()).growth for h in efforts]
+        growth = [growth_rates(hunted(rates, h * pattern).projections()) for h in efforts]
         curves = {"lambda": np.array(growth).T}
         names = masked_stages(population.cycle, pattern)
         self._hunted = f"stage {listed(names)} in a {population.time_unit}"

@@ -21,7 +21,7 @@ from estim.forecast.rates.typed import replaced
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import growth_rates
 from estim.messages import Caution, InputError, check_keys, whole_number
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.optimise import Optimum, polish
@@ -81,7 +81,7 @@ def study_plans(
         except InputError:
             return row
         years = fit.model.setting.histories.occasions - 1 + plan.more_years
-        growth = asymptotics(draws.projections()).growth + _error_of_few_years(simulator, years)
+        growth = growth_rates(draws.projections()) + _error_of_few_years(simulator, years)
         se, low, high = spread(growth)
         return row | {"se": float(se), "width": float(high - low)}
 
@@ -120,7 +120,7 @@ def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
     for share in (years**-0.5, 0):
         scaled = weather._replace(year_scores=share * weather.year_scores, independent_scores=None)
         rates = population.series(runs.sources, runs.draws, scaled, hunted=False)
-        growth.append(asymptotics(rates.stack().projections()).growth)
+        growth.append(growth_rates(rates.stack().projections()))
     return growth[0] - growth[1]
 
 

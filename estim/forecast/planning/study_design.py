@@ -26,7 +26,7 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers, checked_workers, parallel_map
 from estim.lifecycle import LifeCycle
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import asymptotics, growth_rates
 from estim.messages import Caution, InputError, announce, one_of, whole_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma, RainfallModel
@@ -224,7 +224,7 @@ def design_study(
 def _analyse(design: SimulatedStudy, year_effects: str, rng: np.random.Generator) -> Floats:
     """The true λ, its estimate, error and limits, and the p of the effect of rain."""
     histories, rain, truth = design.simulate(rng)
-    figures = [asymptotics(truth.projections()).growth[0], *[math.nan] * 5]
+    figures = [growth_rates(truth.projections())[0], *[math.nan] * 5]
     try:
         models = design.fit(histories, rain)
         if len(models) > 1 and year_effects == "estimated":
@@ -236,8 +236,8 @@ def _analyse(design: SimulatedStudy, year_effects: str, rng: np.random.Generator
         population = fitted_population(models, options, year_effects=year_effects)
     except InputError:
         return np.array(figures)
-    point = asymptotics(population.mean_rates().projections()).growth
-    draws = asymptotics(population.mean_rates(np.arange(_DRAWS)).projections()).growth
+    point = growth_rates(population.mean_rates().projections())
+    draws = growth_rates(population.mean_rates(np.arange(_DRAWS)).projections())
     figures[1:5] = quantity(point[0], draws).fields().values()
     return np.array(figures)
 

@@ -14,7 +14,7 @@ from estim.forecast.environment.weather import Shocks
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.simulator import Simulator
 from estim.life_history.ages import AgeSchedule
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import growth_rates
 from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import log_growth
 from estim.matrix.summing import by_declared_stage
@@ -140,7 +140,7 @@ def _rate_shares(
         stack = means.stack()
         values = rate_values(by_declared_stage(stack))
         if steps == 1:
-            growth = np.log(asymptotics(stack.projections()).growth.clip(min=1e-300))
+            growth = np.log(growth_rates(stack.projections()).clip(min=1e-300))
         else:
             growth = log_growth(series, population.stage_vectors).clip(min=-700).mean(axis=1)
         return np.column_stack([growth, values])

@@ -111,7 +111,8 @@ class HorvitzThompson:
         """
         c_hat, marked = self._fit.c_hat, self._resighted
         odds = 1 / np.where(marked, np.median(chances, axis=0), chances) - 1
-        unseen = 1.0 * rng.poisson(rng.gamma(self._seen / c_hat, c_hat * odds).clip(max=1e12))
+        means = rng.gamma(self._seen / c_hat, c_hat * odds).clip(max=1e12)
+        unseen = rng.poisson(means).astype(float)
         for census in np.unique(self._census[marked]):
             cells = marked & (self._census == census)
             seen, mean = self._seen[cells], self._seen[cells] * odds[0, cells]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estim.arrays import Floats
+from estim.arrays import Floats, signed_eigh
 from estim.recapture.model.likelihood import Model
 
 _RANK_TOLERANCE, _CLEAR_RANK = 1e-10, 1e-6
@@ -41,7 +41,7 @@ def assess(model: Model, optimum: Floats, marginal_hessian: Floats | None = None
     rng = np.random.default_rng(0)
     interior = model.random_points(rng, np.array([0.5]))[0]
     hessian = model.hessian(optimum) if marginal_hessian is None else marginal_hessian
-    information, vectors = np.linalg.eigh(hessian / 2)
+    information, vectors = signed_eigh(hessian / 2)
     scale = model.logit_change(vectors)
     per_logit = information / scale**2
     # A ridge would be flat at the optimum too, so a sharp peak settles the first question as well.

@@ -37,8 +37,6 @@ class Records:
         transients: bool = False,
         classes: int = 1,
     ) -> None:
-        if not isinstance(transients, bool | np.bool_):
-            raise InputError(f"transients is {transients!r}. Give true or false.")
         self.transients = bool(transients)
         self.classes = whole_number(classes, "classes", 1, MOST_CLASSES)
         if not isinstance(uncertain or {}, Mapping):
