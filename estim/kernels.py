@@ -54,9 +54,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on its first call. Its arithmetic gives inf or NaN and never raises."""
     if INTERPRETED:
         return np.errstate(all="ignore")(function)
-    if not fast:
-        options = {name: value for name, value in options.items() if name not in _PRIVATE_OPTIONS}
-    options |= {"nogil": True, "error_model": "numpy"}
+    options = _supported(options) | {"nogil": True}
     # Numba watches only a function's own file, but names its cache files after the function. So a
     # fingerprint in that name keeps stale code from being loaded.
     function.__qualname__ += f"_{_fingerprint(function)}"
@@ -69,25 +67,34 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 def inner(function: Callable[..., Any], *, allocates: bool = False, **options: Any) -> Any:
     """Compile a function that only kernels call. Unless it `allocates`, it may make no array."""
-    defaults = _PRIVATE_OPTIONS | {"_nrt": allocates, "fastmath": {"contract", "arcp"}}
-    return kernel(function, **defaults | options)
+    return kernel(function, **_inner_options(allocates) | options)
 
 
-def by_type(functions: Mapping[type, Any], *, allocates: bool = False) -> Any:
-    """Of some `inner` functions, the one for the class of the first argument, a named tuple. The
-    choice is made when the caller is compiled, so the others are not compiled at all."""
+def by_type(functions: Mapping[type, Callable[..., Any]], *, allocates: bool = False) -> Any:
+    """An `inner` function that is one of several plain ones: that for the class of its first
+    argument, a named tuple. It is chosen with the caller, so the others are not compiled at all."""
 
     def call(first: Any, *rest: Any) -> Any:
         return functions[type(first)](first, *rest)
 
-    def choose(first, *rest):  # type: ignore[no-untyped-def]
-        chosen = functions[first.instance_class]
-        return lambda first, *rest: chosen(first, *rest)
+    def choose(first: Any, *rest: Any) -> Any:
+        return functions[first.instance_class]
 
     if not INTERPRETED:
-        options = {"_nrt": allocates, "forceinline": True} if fast else {}
-        numba.extending.overload(call, jit_options=options)(choose)
+        for function in functions.values():
+            _fingerprint(function)  # Its callers are cached, and must notice a change in it.
+        options = _supported(_inner_options(allocates))
+        numba.extending.overload(call, jit_options=options, strict=False)(choose)
     return call
+
+
+def _inner_options(allocates: bool) -> dict[str, Any]:
+    return _PRIVATE_OPTIONS | {"_nrt": allocates, "fastmath": {"contract", "arcp"}}
+
+
+def _supported(options: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: value for name, value in options.items() if fast or name not in _PRIVATE_OPTIONS}
+    return kept | {"error_model": "numpy"}
 
 
 class _KernelsOnly:

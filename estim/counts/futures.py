@@ -116,7 +116,7 @@ class _Immigrants(NamedTuple):
             rate = self.yearly[draws]
         elif isinstance(conditions, Weather) and conditions.independent_scores is not None:
             sds = self.sds[draws, None]
-            rate = rate * np.exp(sds * conditions.independent_scores[..., self.score] - sds**2 / 2)
+            rate = rate * np.exp(sds * conditions.independent_scores(self.score) - sds**2 / 2)
         others = np.broadcast_to(
             others, (len(draws), max(others.shape[1], rate.shape[1]), others.shape[2])
         )

@@ -54,11 +54,13 @@ class Simulator:
     options: SimulationOptions
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def once(self, key: Hashable, simulate: Callable[[], Result]) -> Result:
-        """Several tables rest on the same runs, which are simulated only for the first."""
-        if key not in self._remembered:
-            self._remembered[key] = simulate()
-        return self._remembered[key]
+    def once(self, key: Hashable, simulate: Callable[[], Result], given: bytes = b"") -> Result:
+        """Several tables rest on the same runs, which are simulated only for the first. A `key`
+        keeps one result, which is replaced if it was `given` other settings."""
+        known = self._remembered.get(key)
+        if known is None or known[0] != given:
+            known = self._remembered[key] = given, simulate()
+        return known[1]
 
     @property
     def simulated_draws(self) -> int:

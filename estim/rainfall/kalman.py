@@ -6,6 +6,8 @@ posterior, which need it some hundred thousand times.
 A `position` is the mean, unless `d` is 1, and then the numbers of the AR and the MA polynomial.
 """
 
+from functools import partial
+
 import numpy as np
 
 from estim.arrays import Floats
@@ -18,7 +20,7 @@ def polynomials(position: Floats, p: int, d: int) -> tuple[Floats, Floats]:
     return _polynomial(position[1 - d : 1 - d + p]), _polynomial(position[1 - d + p :])
 
 
-@kernel
+@partial(inner, allocates=True)
 def _polynomial(numbers: Floats) -> Floats:
     """A polynomial with all its roots outside the unit circle, from any numbers, by way of partial
     autocorrelations (Monahan 1984)."""
@@ -31,7 +33,7 @@ def _polynomial(numbers: Floats) -> Floats:
     return terms
 
 
-@kernel
+@partial(inner, allocates=True)
 def _stationary_state(ar: Floats, ma: Floats) -> tuple[Floats, Floats, Floats]:
     """The transition matrix, the effect of a shock, and the stationary covariance of the state.
     Its last element is left free for the level."""
@@ -45,12 +47,12 @@ def _stationary_state(ar: Floats, ma: Floats) -> tuple[Floats, Floats, Floats]:
     _add_outer(covariance, 1.0, shock, shock)
     power = transition.copy()
     for _ in range(30):  # Each pass doubles the years that are summed.
-        later = _product(_product(power, covariance), power.T.copy())
+        later, power, largest = _carried(power, covariance), _product(power, power), 0.0
         for i in range(size):
             for j in range(size):
                 covariance[i, j] += later[i, j]
-        power = _product(power, power)
-        if np.abs(power).max() < 1e-9:
+                largest = max(largest, abs(power[i, j]))
+        if largest < 1e-9:
             break
     return transition, shock, covariance
 
@@ -77,7 +79,6 @@ def concentrated_deviance(series: Floats, position: Floats, p: int, d: int) -> t
     # The level is the mean, or in a differenced model the year before.
     transition[-1, -1], transition[-1, 0] = 1.0, d
     state[-1] = series[0] if d else position[0]
-    transposed = transition.T.copy()
     squares, logs, years = 0.0, 0.0, 0
     for t in range(d, len(series)):
         error = variance = 0.0
@@ -95,12 +96,23 @@ def concentrated_deviance(series: Floats, position: Floats, p: int, d: int) -> t
             state[i] = 0.0
             for j in range(size):
                 state[i] += transition[i, j] * gain[j]
-        covariance = _product(_product(transition, covariance), transposed)
+        covariance = _carried(transition, covariance)
         _add_outer(covariance, 1.0, shock, shock)
     return years * (np.log(2 * np.pi * squares / years) + 1) + logs, squares / years
 
 
-@kernel
+@partial(inner, allocates=True)
+def _carried(transition: Floats, covariance: Floats) -> Floats:
+    """The covariance of the state after a transition."""
+    half, result = _product(transition, covariance), np.zeros(covariance.shape)
+    for i in range(len(half)):
+        for j in range(len(half)):
+            for k in range(len(half)):
+                result[i, j] += half[i, k] * transition[j, k]
+    return result
+
+
+@partial(inner, allocates=True)
 def _product(left: Floats, right: Floats) -> Floats:
     result = np.zeros(left.shape)
     for i in range(len(left)):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from estim.arrays import Floats, Ints
 from estim.data.yearly import Rainfall
@@ -70,8 +71,9 @@ def log_rain(
             responses = parameters.responses(at[-1] + 1)
             lasting = np.flatnonzero((np.abs(responses) > _FORGOTTEN).any(axis=0))[-1]
             window = slice(max(at[0] - lasting, 0), at[-1] + 1)
-            age = at[:, None] - np.arange(window.start, window.stop)
-            effects = responses.take(age.clip(min=0), axis=1) * (age >= 0)
+            backwards = np.pad(responses[:, ::-1], [(0, 0), (0, at[-1] - at[0])])
+            effects = sliding_window_view(backwards, window.stop - window.start, axis=1)
+            effects = effects[:, window.start + at[-1] - at]
             errors = logs - parameters.mean[:, None] - deviations[:, at]
             multipliers = np.linalg.solve(effects @ effects.swapaxes(1, 2), errors[..., None])
             shocks[:, window] += (multipliers.swapaxes(1, 2) @ effects)[:, 0]

@@ -11,6 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from estim.inference.parallel import Workers
 from estim.messages import WriteError, listed
 from estim.report.document import results_json
 from estim.report.folder import checksum, edited_name, put_in_place
@@ -86,7 +87,11 @@ def check_names(folder: Path, names: Collection[str], inputs: list[Path]) -> _Ea
 
 
 def write_outputs(
-    results: Results, folder: Path, inputs: list[Path], formats: Collection[str] = ()
+    results: Results,
+    folder: Path,
+    inputs: list[Path],
+    formats: Collection[str] = (),
+    workers: Workers = 1,
 ) -> Written:
     """The figures are written as SVG, and also in any other `formats`."""
     from estim.report.page import render_page  # loads Matplotlib
@@ -95,7 +100,7 @@ def write_outputs(
     texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
     if results.histories and fits_in_inp(results.histories):
         texts["for_mark.inp"] = inp_text(results.histories)
-    texts["report.html"], figures = render_page(results, formats)
+    texts["report.html"], figures = render_page(results, formats, workers)
     files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
     blank = results_json(results, checksums).encode(errors="replace")

@@ -1,55 +1,34 @@
 """report.html: one self-contained page."""
 
-import base64
-import io
 import re
-import warnings
 from collections.abc import Collection
-from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jinja2
 import pandas as pd
-from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import TightLayoutEngine
 
-from estim.display import drawing
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
+from estim.inference.parallel import Workers
 from estim.messages import Caution
 from estim.report.answer import answers, assumed
+from estim.report.figures import Figures
 from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
 from estim.report.results import Results
-from estim.report.stage_names import StageNames
 from estim.report.tables import readable
 
 if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
-# No file holds a date, so every run writes the same bytes.
-_SAVING: dict[str, dict[str, Any]] = {
-    "svg": {"dpi": 100, "metadata": {"Date": None}},
-    "png": {"dpi": 300},
-    "pdf": {"metadata": {"CreationDate": None}},
-}
 
 
-def render_page(results: Results, formats: Collection[str] = ()) -> tuple[str, dict[str, bytes]]:
+def render_page(
+    results: Results, formats: Collection[str] = (), workers: Workers = 1
+) -> tuple[str, dict[str, bytes]]:
     """Return the page, and its figures by the names of their files: as SVG, and in `formats`."""
-    figures: dict[str, bytes] = {}
-    numbers = count(1)
-
-    def picture(subject: Any, height: float = 2.8, **options: Any) -> str:
-        """Draw a figure and return its data URL. In an <img>, an SVG can run no script."""
-        title, images = _draw(subject, height, results.names, formats, **options)
-        name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
-        stem = f"figures/{next(numbers):02d}-{name}"
-        figures.update({f"{stem}.{ending}": image for ending, image in images.items()})
-        return "data:image/svg+xml;base64," + base64.b64encode(images["svg"]).decode()
-
+    figures = Figures(results.names, formats)
     methods_text = methods(results)
     loader, undefined = jinja2.PackageLoader("estim.report"), jinja2.StrictUndefined
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=undefined)
@@ -64,7 +43,7 @@ def render_page(results: Results, formats: Collection[str] = ()) -> tuple[str, d
         stage_table=_stage_table,
         growth_table=_growth_table,
         bar_height=lambda rows: 0.9 + 0.22 * min(len(rows), style.MOST_BARS),
-        picture=picture,
+        picture=figures.picture,
         answers=list(answers(results)),
         assumed=assumed(results),
         names=results.names,
@@ -77,7 +56,7 @@ def render_page(results: Results, formats: Collection[str] = ()) -> tuple[str, d
         page = environment.get_template("report.html.jinja").render()
     titles = re.findall(r'<h2 id="(\w+)">([^<]+)</h2>', page)
     links = " ".join(f'<a href="#{name}">{title}</a>' for name, title in titles)
-    return page.replace("<nav></nav>", f"<nav>{links}</nav>"), figures
+    return figures.fill_in(page.replace("<nav></nav>", f"<nav>{links}</nav>"), workers)
 
 
 def _model_table(models: "ModelSet") -> pd.DataFrame:
@@ -120,38 +99,3 @@ def _stage_table(growth: Growth) -> pd.DataFrame:
 
     table = growth.stages[["stage"]]
     return table.assign(**{name: [cell(name, n) for n in table.index] for name in BY_STAGE})
-
-
-def _draw(
-    subject: Any,
-    height: float,
-    names: StageNames,
-    formats: Collection[str],
-    by: str | None = None,
-    panels: bool = False,
-    **options: Any,
-) -> tuple[str, dict[str, bytes]]:
-    """Return the title and the images of a result's plot, or of the plot that `by` names."""
-    images = {}
-    with style.style(names), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        warnings.filterwarnings("error", "Tight layout not applied")
-        figure = Figure(figsize=(7.5, height), dpi=72)
-        FigureCanvasSVG(figure)
-        draw = drawing(by or subject.drawn_by)
-        draw(figure if panels else figure.add_subplot(), subject, **options)
-        # A figure that keeps a layout engine is drawn twice when saved, so this one runs apart.
-        try:
-            TightLayoutEngine().execute(figure)
-            bounds = None
-        except UserWarning:  # The labels leave no room for the plot, so the image grows instead.
-            bounds = "tight"
-        for ending in dict.fromkeys(["svg", *formats]):
-            stream = io.BytesIO()
-            figure.savefig(stream, format=ending, bbox_inches=bounds, **_SAVING[ending])
-            images[ending] = stream.getvalue()
-    first = figure.axes[0]
-    title = f"{first.get_ylabel()} along a covariate" if panels else first.get_title("left")
-    # A label can hold control characters, which XML forbids.
-    images["svg"] = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]", b" ", images["svg"])
-    return title, images

@@ -60,7 +60,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
             results.inputs = checksums
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []
-                results.written = write_outputs(results, Path(out), inputs.files, formats)
+                results.written = write_outputs(results, Path(out), inputs.files, formats, workers)
     announce(note for notes in results.notes.values() for note in notes)
     return results
 

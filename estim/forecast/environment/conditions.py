@@ -1,6 +1,6 @@
 """The conditions under which rates are wanted, and the scenarios that change simulated ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, NamedTuple
@@ -32,6 +32,10 @@ class SteadyRain(NamedTuple):
         return len(self.mm)
 
 
+# The standard normal numbers of one series of year effects, by run and step.
+Scores = Callable[[int], Floats]
+
+
 class Weather(NamedTuple):
     """Simulated years, by run and step. One row can serve all runs.
 
@@ -44,8 +48,8 @@ class Weather(NamedTuple):
     years: Ints
     rain: Floats | None
     factors: Floats | None = None
-    year_scores: Floats | None = None
-    independent_scores: Floats | None = None
+    year_scores: Scores | None = None
+    independent_scores: Scores | None = None
 
     @property
     def steps(self) -> int:
@@ -58,9 +62,13 @@ class Weather(NamedTuple):
 
     def take(self, runs: Ints) -> "Weather":
         """Some of the runs, in their order."""
-        return Weather._make(
-            part if part is None or len(part) in (1, len(runs)) else part[runs] for part in self
-        )
+
+        def kept(part: Any) -> Any:
+            if callable(part):
+                return lambda series: kept(part(series))
+            return part if part is None or len(part) in (1, len(runs)) else part[runs]
+
+        return Weather._make(map(kept, self))
 
 
 Conditions = MeanConditions | StudyYears | SteadyRain | Weather

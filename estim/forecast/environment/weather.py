@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,22 +30,25 @@ class Shocks(NamedTuple):
     droughts: Floats
     catastrophes: Floats
     seed: int
+    known_scores: dict[tuple[int, int], Floats]
 
     @classmethod
     def drawn(cls, runs: int, steps: int, rng: np.random.Generator) -> "Shocks":
         rain = rng.standard_normal((runs, BURN_IN + steps))
         years, droughts, catastrophes = rng.random((3, runs, steps))
-        return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53))
+        return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53), {})
 
     def scores(self) -> Floats:
         """Normal scores by run, step and each of `VARIED`, made only when they are needed."""
         rng = np.random.default_rng([self.seed, 0])
         return rng.standard_normal((*self.years.shape, len(VARIED)))
 
-    def year_scores(self, series: int, stream: int) -> Floats:
-        """Normal scores by run, step and series. Each series lies together in memory."""
-        rng = np.random.default_rng([self.seed, stream])
-        return np.moveaxis(rng.standard_normal((series, *self.years.shape)), 0, -1)
+    def year_scores(self, stream: int, series: int) -> Floats:
+        """Normal scores by run and step. Many series have an SD of 0, and are never drawn."""
+        if (stream, series) not in self.known_scores:
+            rng = np.random.default_rng([self.seed, stream, series])
+            self.known_scores[stream, series] = rng.standard_normal(self.years.shape)
+        return self.known_scores[stream, series]
 
 
 class Climate(NamedTuple):
@@ -124,8 +128,8 @@ class Environment:
         the one that all series share."""
         linked, independent = self.year_series, self.independent_series
         return weather._replace(
-            year_scores=shocks.year_scores(1 + linked, 1) if linked else None,
-            independent_scores=shocks.year_scores(independent, 2) if independent else None,
+            year_scores=partial(shocks.year_scores, 1) if linked else None,
+            independent_scores=partial(shocks.year_scores, 2) if independent else None,
         )
 
     def _log_rain(

@@ -10,7 +10,7 @@ from estim.arrays import Floats
 from estim.display import TableResult
 from estim.inference.estimates import Quantity, finite, spread
 from estim.matrix import lifetime, perturbation
-from estim.matrix.growth import asymptotics
+from estim.matrix.growth import asymptotics, growth_rates
 from estim.matrix.summing import Summing, by_declared_stage
 from estim.messages import Caution, InputError, listed
 from estim.vital_rates import RateStack
@@ -161,9 +161,11 @@ def life_table_response(
     names_of_rates = ("survival", "transition", "daughters")
     means = ((getattr(one, name) + getattr(other, name)) / 2 for name in names_of_rates)
     midway = RateStack(one.life_cycle, *means)
-    (start, before), (end, after), (_, slopes) = map(_growth, (one, other, midway))
-    contributions = (after.value - before.value) * slopes.sensitivity
-    sensitivities = slopes.sensitivity
+    start, end = (growth_rates(rates.projections()) for rates in (one, other))
+    cells = perturbation.cell_sensitivities(asymptotics(midway.projections()))
+    sensitivities = perturbation.rate_sensitivities(midway, cells).sensitivity
+    changes = perturbation.rate_values(other) - perturbation.rate_values(one)
+    contributions = changes * sensitivities
     if midway.life_cycle.is_expanded:
         summing = Summing(midway)
         contributions, sensitivities = (
@@ -196,9 +198,3 @@ def life_table_response(
     result = LifeTableResponse(table, headline, "growth.contributions", notes)
     result.difference = difference
     return result
-
-
-def _growth(rates: RateStack) -> tuple[Floats, perturbation.RateSensitivities]:
-    long_run = asymptotics(rates.projections())
-    cells = perturbation.cell_sensitivities(long_run)
-    return long_run.growth, perturbation.rate_sensitivities(rates, cells)

@@ -30,7 +30,7 @@ _STEPS, _RUNS, _DRAW_STEPS, _DRAWS = 500, 100, 100, 400
 _OFTEN_OUTSIDE = 0.3
 # Steps that are discarded while the stage structure forgets its start.
 SETTLING = 50
-RUNS = 2000
+RUNS, FEW_RUNS = 2000, 500
 _BATCH = 100
 
 
@@ -47,20 +47,20 @@ class LongRun(NamedTuple):
     outside: float
 
 
-class _Totals(NamedTuple):
-    """Of many short runs at the estimates: the mean and the variance of log N(T), each divided by
-    T, the Monte Carlo error of the former, and the mean of all their matrices."""
+class _ShortRuns(NamedTuple):
+    """Short runs at the estimates: the mean log `growth` of each over its `steps`, and the mean of
+    all their matrices, which is 0 under a scenario."""
 
-    growth: float
-    variance: float
-    error: float
+    growth: Floats
+    steps: int
     mean_matrix: Floats
 
 
 def long_run(
-    simulator: Simulator, runs: int, length: int, draws: int, scenario: Scenario = UNCHANGED
+    simulator: Simulator, runs: int | None, length: int, draws: int, scenario: Scenario = UNCHANGED
 ) -> LongRun:
-    """The estimates get `runs` short runs, and each of the `draws` one run of `length` steps.
+    """The estimates get `runs` short runs, or as many as a scenario needs if that is None. Each of
+    the `draws` gets one run of `length` steps.
 
     All draws meet the same random numbers, and the estimates meet those too. That run serves as a
     control variate: its error at the estimates is subtracted from the growth of every draw, and its
@@ -80,7 +80,7 @@ def long_run(
         with np.errstate(invalid="ignore"):
             return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
 
-    mean, variance, error, _ = _short_runs(simulator, runs, scenario)
+    mean, error, variance = _at_estimates(simulator, runs, scenario)
     control = _growth(simulator, simulator.series(simulator.at_estimates(common), scenario))
     outside = simulator.share_extrapolated(simulator.at_estimates(common), scenario)
     if not np.isfinite(mean + control.sum()):
@@ -94,21 +94,36 @@ def long_run(
     return LongRun(mean, error, variance, growth_draws, variance_draws, control[0], outside)
 
 
-def _short_runs(simulator: Simulator, runs: int, scenario: Scenario = UNCHANGED) -> _Totals:
+def _at_estimates(
+    simulator: Simulator, runs: int | None, scenario: Scenario
+) -> tuple[float, float, float]:
+    """log λs, its Monte Carlo error, and the variance growth rate. On common random numbers, a few
+    runs often give the change that a scenario makes more exactly than all give log λs itself."""
+    with np.errstate(invalid="ignore"):
+        if runs is None and scenario != UNCHANGED:
+            mean, error, _ = _at_estimates(simulator, RUNS, UNCHANGED)
+            changed, steps, _ = _short_runs(simulator, FEW_RUNS, scenario)
+            changes = changed - _short_runs(simulator, FEW_RUNS).growth
+            if (added := changes.std(ddof=1) / math.sqrt(FEW_RUNS)) <= error:
+                return mean + changes.mean(), math.hypot(error, added), steps * changed.var(ddof=1)
+        growth, steps, _ = _short_runs(simulator, runs or RUNS, scenario)
+        variance = float(growth.var(ddof=1))
+        return float(growth.mean()), math.sqrt(variance / len(growth)), steps * variance
+
+
+def _short_runs(simulator: Simulator, runs: int, scenario: Scenario = UNCHANGED) -> _ShortRuns:
     steps = max(simulator.options.run_length // 20, 2 * _BATCH)
 
     def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
         shocks = Shocks.drawn(len(block), SETTLING + steps, rng)
         series = simulator.series(simulator.at_estimates(shocks), scenario)
-        return _growth(simulator, series).sum(axis=1), len(block) * series.mean_matrix()
+        matrix = series.mean_matrix() if scenario == UNCHANGED else np.zeros(())
+        return _growth(simulator, series).mean(axis=1), len(block) * matrix
 
-    def simulate() -> _Totals:
+    def simulate() -> _ShortRuns:
         blocks = simulator.in_blocks(work, runs, SETTLING + steps, "Stochastic growth")
-        totals = np.hstack([totals for totals, _ in blocks])
-        with np.errstate(invalid="ignore"):
-            mean, variance = float(totals.mean() / steps), float(totals.var(ddof=1) / steps)
-        matrix = np.sum([matrices for _, matrices in blocks], axis=0) / runs
-        return _Totals(mean, variance, math.sqrt(variance / (steps * runs)), matrix)
+        growth, matrices = zip(*blocks, strict=True)
+        return _ShortRuns(np.hstack(growth), steps, np.sum(matrices, axis=0) / runs)
 
     return simulator.once(("short runs", runs, scenario), simulate)
 
@@ -210,7 +225,7 @@ class StochasticGrowth(Shown, Plotted):
             alone = Simulator(simulator.population.of_member(member), simulator.options)
             normal = simulator.population.uncertainty == "normal"
             draws = min(member.draws.count, _DRAWS) if normal else 0
-            run = long_run(alone, RUNS // 4, 10 * _DRAW_STEPS, draws)
+            run = long_run(alone, FEW_RUNS, 10 * _DRAW_STEPS, draws)
         growth = quantity(run.growth, run.growth_draws).fields()
         return (
             {"model": member.name, "weight": member.weight} | growth | {STOCHASTIC[1]: run.variance}

@@ -1,6 +1,7 @@
 """Simulated futures of a population over a given number of years."""
 
 import math
+import pickle
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -182,8 +183,11 @@ def futures(
         series = simulator.series(runs, scenario, settings.start)
         return settings.sizes(runs, series, settings.controls(simulator, runs), rng), outside
 
-    parts = simulator.in_blocks(work, settings.runs, settings.steps, "Futures")
-    return np.vstack([sizes for sizes, _ in parts]), parts[0][1]
+    def simulate() -> tuple[Floats, float]:
+        parts = simulator.in_blocks(work, settings.runs, settings.steps, "Futures")
+        return np.vstack([sizes for sizes, _ in parts]), parts[0][1]
+
+    return simulator.once("futures", simulate, pickle.dumps((settings, scenario, drawn)))
 
 
 def _by_substage(population: PopulationModel, numbers: Floats, rounded: bool) -> Floats:

@@ -12,7 +12,7 @@ from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.growth.analysis import wide
-from estim.forecast.growth.stochastic import NO_LONG_RUN, RUNS, LongRun, long_run
+from estim.forecast.growth.stochastic import FEW_RUNS, NO_LONG_RUN, LongRun, long_run
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import RISKS, risks
 from estim.forecast.population import PopulationModel
@@ -52,7 +52,7 @@ def compare(
             rows.append(dict.fromkeys(rows[0], math.nan) | {"scenario": name})
             notes.append(Caution(f'{RAIN_NEVER_VARIED} Scenario "{name}" has no figures.'))
             continue
-        run = long_run(simulator, RUNS, _LENGTH, simulator.simulated_draws, scenario)
+        run = long_run(simulator, None, _LENGTH, simulator.simulated_draws, scenario)
         if name == BASELINE:
             baseline = run
         sizes, outside = futures(simulator, settings, scenario)
@@ -91,7 +91,7 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
     scenarios = [Scenario.checked(f"{factor}", {"variance_factor": factor}) for factor in factors]
     draws = min(simulator.simulated_draws, _CURVE_DRAWS)
     runs = {
-        scenario: long_run(simulator, RUNS // 4, _LENGTH, draws, scenario)
+        scenario: long_run(simulator, FEW_RUNS, _LENGTH, draws, scenario)
         for scenario in {UNCHANGED, *scenarios}
     }
     variance, rows = population.environment.rain[0][0].variance, []

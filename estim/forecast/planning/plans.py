@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -113,15 +114,22 @@ def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
     population = simulator.population
     if not population.environment.year_series:
         return 0.0
-    shocks = Shocks.drawn(_DRAWS, 1, simulator.options.rng("years of plans"))
-    runs = simulator.at_draws(np.arange(_DRAWS), shocks)
-    weather, growth = simulator.weather(runs), []
-    assert weather.year_scores is not None
-    for share in (years**-0.5, 0):
-        scaled = weather._replace(year_scores=share * weather.year_scores, independent_scores=None)
+
+    def growth(share: float) -> Floats:
+        shocks = Shocks.drawn(_DRAWS, 1, simulator.options.rng("years of plans"))
+        runs = simulator.at_draws(np.arange(_DRAWS), shocks)
+        weather = simulator.weather(runs)
+        scores = weather.year_scores
+        assert scores is not None
+        scaled = weather._replace(year_scores=lambda n: share * scores(n), independent_scores=None)
         rates = population.series(runs.sources, runs.draws, scaled, hunted=False)
-        growth.append(growth_rates(rates.stack().projections()))
-    return growth[0] - growth[1]
+        return growth_rates(rates.stack().projections())
+
+    moved, still = (
+        simulator.once(("years of plans", share), partial(growth, share))
+        for share in (years**-0.5, 0)
+    )
+    return moved - still
 
 
 def _default_plans(fit: Fit) -> list[Plan]:

@@ -66,7 +66,7 @@ class _ModelOfBirths:
         if isinstance(conditions, Weather):
             rain = predictor.rain_in(conditions)
             if self._score is not None and conditions.independent_scores is not None:
-                known, sds = sds * conditions.independent_scores[..., self._score], 0 * sds
+                known, sds = sds * conditions.independent_scores(self._score), 0 * sds
         elif isinstance(conditions, SteadyRain):
             rain = [conditions.mm[None]] * len(predictor.lags)
         elif isinstance(conditions, StudyYears) and len(self._study_years):

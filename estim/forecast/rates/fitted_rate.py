@@ -5,6 +5,7 @@ Normal draws, bootstraps and posteriors differ only in the `LinkDraws` that they
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from estim.forecast.rates.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multino
 from estim.forecast.rates.rate_design import RateDesign
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NONE = np.zeros((0, 1, 1))
 
 
 class YearEffects(NamedTuple):
@@ -95,6 +97,19 @@ class LinkDraws:
         )
 
 
+class _Linear(NamedTuple):
+    """Predictors of the logits, each by run and step, and their `slopes` by draw, case, predictor
+    and outcome. The two kinds are apart because one run of either can serve all runs."""
+
+    features: Floats
+    scores: Floats
+    slopes: Floats
+
+
+def _stacked(predictors: list[Floats]) -> Floats:
+    return np.stack(np.broadcast_arrays(*predictors)) if predictors else _NONE
+
+
 class FittedRate:
     """One rate of one model, as a `RateSource`."""
 
@@ -134,20 +149,24 @@ class FittedRate:
         years = np.arange(len(replay.changes))
         replayed = weather.years if len(years) > 1 else np.zeros((1, weather.steps), dtype=np.int64)
         logits = self._logits(draws, years, replay.changes)
-        predictors, slopes = [], []
+        features, scores, slopes = [], [], []
         if rain := replay.rain:
-            predictors += rain.features(weather, replayed)
+            features = rain.features(weather, replayed)
             slopes.append(self._logit_changes(draws, rain.directions))
         if effects := self.draws.year_effects:
             assert weather.year_scores is not None
-            predictors += [weather.year_scores[..., score] for score in effects.scores]
-            slopes.append(effects.slopes(draws)[:, None].repeat(len(years), axis=1))
-        if not predictors:
+            by_score = effects.slopes(draws)
+            felt = by_score.any(axis=(0, 2))
+            scores = [weather.year_scores(score) for score in compress(effects.scores, felt)]
+            slopes.append(by_score[:, None, felt].repeat(len(years), axis=1))
+        if not (features or scores):
             by_year = self._probabilities(draws, logits, years, years[None])
+            if len(years) == 1:
+                return by_year[draw_of_run]
             return by_year.reshape(-1, by_year.shape[2]).take(
                 draw_of_run[:, None] * len(years) + replayed, axis=0
             )
-        linear = np.stack(np.broadcast_arrays(*predictors)), np.concatenate(slopes, axis=2)
+        linear = _Linear(_stacked(features), _stacked(scores), np.concatenate(slopes, axis=2))
         return self._probabilities(draws, logits, years, replayed, linear, draw_of_run)
 
     def _mean_over_years(self, draws: Ints, changes: Floats) -> Floats:
@@ -161,7 +180,7 @@ class FittedRate:
             values = self._probabilities(draws, logits, years, cases[None])
         else:
             nodes, weights, slopes = self._quadrature(self.draws.year_effects, draws)
-            linear = np.tile(nodes, len(cases))[:, None], slopes[:, None]
+            linear = _Linear(_NONE, np.tile(nodes, len(cases))[:, None], slopes[:, None])
             values = self._probabilities(
                 draws, logits, years, cases.repeat(len(weights))[None], linear
             )
@@ -202,27 +221,27 @@ class FittedRate:
         logits: Floats,
         years: Ints,
         cases: Ints,
-        linear: tuple[Floats, Floats] | None = None,
+        linear: _Linear | None = None,
         draw_of_run: Ints | None = None,
     ) -> Floats:
         """The multinomial logit by run, step and projected outcome.
 
         `logits` are by draw, case and outcome, `years` gives the year of each case, and `cases` the
-        case of each run and step. `linear` adds to the logits: it holds predictors by run and step,
-        and their slopes by draw, case, predictor and outcome. By default each draw has one run.
+        case of each run and step. `linear` adds to the logits. By default each draw has one run.
         """
         outcomes, fixed = self._outcomes, self.rate.fixed[years]
-        predictors, slopes = linear or (np.zeros((0, 1, 1)), np.zeros((1, 1, 0, fixed.shape[1])))
+        features, scores, slopes = linear or (_NONE, _NONE, np.zeros((1, 1, 0, fixed.shape[1])))
         firsts, free, fixed = outcomes.starts[:-1], np.isnan(fixed), np.nan_to_num(fixed)
         scales, floors = self.draws.scales[draws, None], self.draws.floors[draws, None]
         left_by_fixed = 1 - np.add.reduceat(fixed, firsts, axis=1)[:, outcomes.state]
-        tables = np.zeros((*logits.shape[:2], SLOPES + len(predictors), logits.shape[2]))
+        tables = np.zeros((*logits.shape[:2], SLOPES + slopes.shape[2], logits.shape[2]))
         tables[:, :, ODDS] = np.exp(logits.clip(-230, 230)) * free
         tables[:, :, SPAN], tables[:, :, OFFSET] = scales * left_by_fixed, scales * fixed + floors
         tables[:, :, SLOPES:] = slopes
         return multinomial_logit(
             tables,
-            for_kernel(predictors),
+            for_kernel(features),
+            for_kernel(scores),
             slopes.any(axis=0).any(axis=0),
             np.arange(len(draws)) if draw_of_run is None else draw_of_run,
             np.ascontiguousarray(cases),

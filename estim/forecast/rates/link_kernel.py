@@ -14,7 +14,8 @@ _BATCH = 16
 @kernel
 def multinomial_logit(
     tables: Floats,
-    predictors: Floats,
+    features: Floats,
+    scores: Floats,
     sloped: Bools,
     draw_of_run: Ints,
     cases: Ints,
@@ -23,21 +24,22 @@ def multinomial_logit(
 ) -> Floats:
     """Each wanted outcome's offset, plus its span times its share of the odds of its state.
 
-    `tables` are by draw, case, row and outcome, and `sloped` says which predictor moves which
-    outcome. Steps go through the lanes, a batch of them at a time.
+    `tables` are by draw, case, row and outcome. The predictors are the `features` and then the
+    `scores`, and `sloped` says which moves which outcome. Steps go through the lanes, a batch
+    of them at a time.
     """
     steps, (_, count, rows, outcomes) = cases.shape[1], tables.shape
     values = np.empty((len(draw_of_run), steps, np.count_nonzero(wanted)))
-    table, inputs = zeros(rows, outcomes, _BATCH), zeros(len(predictors), _BATCH)
+    table, inputs = zeros(rows, outcomes, _BATCH), zeros(len(sloped), _BATCH)
     weights, totals = zeros(outcomes, _BATCH), zeros(_BATCH)
     for run in range(len(values)):
         of_draw, run_cases = tables[draw_of_run[run]], cases[run % len(cases)]
-        run_predictors = predictors[:, run % predictors.shape[1]]
         for first in range(0, steps, WIDTH * _BATCH):
             stop = min(first + WIDTH * _BATCH, steps)
             batch = (stop - first + WIDTH - 1) // WIDTH
-            for k in range(len(predictors)):
-                _load(inputs[k], run_predictors[k, first:stop])
+            for k in range(len(sloped)):
+                kind, number = (features, k) if k < len(features) else (scores, k - len(features))
+                _load(inputs[k], kind[number, run % kind.shape[1], first:stop])
             if first == 0 or count > 1:
                 _look_up(table, of_draw, run_cases[first:stop])
             column = 0

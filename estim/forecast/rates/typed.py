@@ -42,7 +42,7 @@ class Replaced:
         for column, rate in self._typed.items():
             means = self._means[column].take(draws, mode="wrap")[:, None]
             if column in self._scores and year_scores is not None:
-                means = rate.in_years(means, year_scores[..., self._scores[column]])
+                means = rate.in_years(means, year_scores(self._scores[column]))
             values[..., self._columns == column] = means[..., None]
         return values if self._origins is None else self._summing_to_one(values, self._origins)
 
@@ -141,7 +141,7 @@ class _VaryingSurvival(NamedTuple):
         values = self.source.values(draws, conditions)
         if not isinstance(conditions, Weather) or conditions.independent_scores is None:
             return values
-        scores = conditions.independent_scores[..., 0]
+        scores = conditions.independent_scores(0)
         stages = zip(np.moveaxis(values, 2, 0), self.means, self.sds, strict=True)
         return np.stack([probability_in_years(*stage, scores) for stage in stages], axis=2)
 

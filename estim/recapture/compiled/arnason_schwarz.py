@@ -4,7 +4,6 @@ Animals that share their rates form a group. Each group's rates are looked up, `
 them into its likelihood, and the derivatives that come back are added to those by the link.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 from estim.arrays import Bools, Floats, Ints
@@ -62,7 +61,6 @@ class Scratch(NamedTuple):
     passes: LaneArray
 
 
-@partial(inner, allocates=True, forceinline=False)
 def make_scratch(model: ArnasonSchwarz) -> Scratch:
     steps, (states, records) = len(model.intervals), model.weights.shape
     kinds, moves = RECOGNISED + records, len(model.moves.to)
@@ -73,7 +71,6 @@ def make_scratch(model: ArnasonSchwarz) -> Scratch:
     )
 
 
-@inner
 def log_likelihood(
     model: ArnasonSchwarz,
     scratch: Scratch,

@@ -8,11 +8,9 @@ survival S through one unit of time, whose hazard is h = −log S, the log proba
     DIES_AT      log h, for a death at a known time.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 from estim.arrays import Floats, Ints
-from estim.kernels import inner
 from estim.lanes import LaneArray, Lanes, if_above, log, zeros
 from estim.recapture.compiled.links import over_interval
 
@@ -28,12 +26,10 @@ class Exposures(NamedTuple):
     length: Floats
 
 
-@partial(inner, allocates=True, forceinline=False)
 def make_scratch(model: Exposures) -> LaneArray:
     return zeros(0)
 
 
-@inner
 def log_likelihood(
     model: Exposures,
     scratch: LaneArray,

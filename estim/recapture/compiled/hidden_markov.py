@@ -8,7 +8,6 @@ The derivative of the log-likelihood by a term is the number of times that the t
 have been used, divided by its value (Fisher's identity).
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +74,6 @@ class Scratch(NamedTuple):
     backward: LaneArray
 
 
-@partial(inner, allocates=True, forceinline=False)
 def make_scratch(model: HiddenMarkov) -> Scratch:
     steps, terms, edges = len(model.intervals), model.term_starts[-1] + 1, len(model.edges.to)
     return Scratch(
@@ -89,7 +87,6 @@ def make_scratch(model: HiddenMarkov) -> Scratch:
     )
 
 
-@inner
 def log_likelihood(
     model: HiddenMarkov,
     scratch: Scratch,

@@ -35,7 +35,7 @@ def pool(table: Floats, bases: int) -> tuple[int, int]:
             total += table[r, c]
     while rows > fewest or columns > fewest:
         # Margins are multiplied, not divided, so that ties are exact.
-        smallest, row, column = np.inf, 0, 0
+        smallest, row, column = np.inf, np.int64(0), np.int64(0)
         for c in range(columns):
             for r in range(rows if columns > fewest else rows - bases):
                 if by_row[r] * by_column[c] < smallest:
@@ -52,7 +52,7 @@ def pool(table: Floats, bases: int) -> tuple[int, int]:
     return rows, columns
 
 
-@kernel
+@inner
 def _merge(lines: Floats, totals: Floats, kept: int, candidates: int, count: int) -> None:
     """Move into one line the smallest other of the first `candidates`, and close the gap."""
     partner = 1 if kept == 0 else 0

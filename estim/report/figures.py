@@ -1,0 +1,89 @@
+"""The figures of a report: asked for while the page is written, and then drawn side by side."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
+
+from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
+
+from estim.display import drawing
+from estim.inference.forks import in_forks
+from estim.inference.parallel import Workers
+from estim.report.plots import style
+from estim.report.stage_names import StageNames
+
+# No file holds a date, so every run writes the same bytes.
+_SAVING: dict[str, dict[str, Any]] = {
+    "svg": {"dpi": 100, "metadata": {"Date": None}},
+    "png": {"dpi": 300},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
+# A user's text is escaped, and so cannot hold these quotation marks.
+_PLACE = re.compile(r'src="figure:(\d+)"')
+
+
+class Figures:
+    """Each figure is saved as SVG, and in any other `formats`."""
+
+    def __init__(self, names: StageNames, formats: Collection[str]) -> None:
+        self._names, self._formats = names, formats
+        self._wanted: list[Callable[[], tuple[str, dict[str, bytes]]]] = []
+
+    def picture(self, subject: Any, height: float = 2.8, **options: Any) -> str:
+        """The source of an <img>, which stands in for a figure until that is drawn."""
+        self._wanted.append(partial(_draw, subject, height, self._names, self._formats, **options))
+        return f"figure:{len(self._wanted) - 1}"
+
+    def fill_in(self, page: str, workers: Workers) -> tuple[str, dict[str, bytes]]:
+        """The page with its figures, and those by the names of their files."""
+        drawn, files = in_forks(self._wanted, workers), {}
+        for number, (title, images) in enumerate(drawn, 1):
+            name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
+            files |= {f"figures/{number:02d}-{name}.{end}": image for end, image in images.items()}
+
+        def source(place: re.Match[str]) -> str:  # In an <img>, an SVG can run no script.
+            image = base64.b64encode(drawn[int(place[1])][1]["svg"]).decode()
+            return f'src="data:image/svg+xml;base64,{image}"'
+
+        return _PLACE.sub(source, page), files
+
+
+def _draw(
+    subject: Any,
+    height: float,
+    names: StageNames,
+    formats: Collection[str],
+    by: str | None = None,
+    panels: bool = False,
+    **options: Any,
+) -> tuple[str, dict[str, bytes]]:
+    """Return the title and the images of a result's plot, or of the plot that `by` names."""
+    images = {}
+    with style.style(names), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("error", "Tight layout not applied")
+        figure = Figure(figsize=(7.5, height), dpi=72)
+        FigureCanvasSVG(figure)
+        draw = drawing(by or subject.drawn_by)
+        draw(figure if panels else figure.add_subplot(), subject, **options)
+        # A figure that keeps a layout engine is drawn twice when saved, so this one runs apart.
+        try:
+            TightLayoutEngine().execute(figure)
+            bounds = None
+        except UserWarning:  # The labels leave no room for the plot, so the image grows instead.
+            bounds = "tight"
+        for ending in dict.fromkeys(["svg", *formats]):
+            stream = io.BytesIO()
+            figure.savefig(stream, format=ending, bbox_inches=bounds, **_SAVING[ending])
+            images[ending] = stream.getvalue()
+    first = figure.axes[0]
+    title = f"{first.get_ylabel()} along a covariate" if panels else first.get_title("left")
+    # A label can hold control characters, which XML forbids.
+    images["svg"] = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]", b" ", images["svg"])
+    return title, images
