@@ -35,15 +35,15 @@ def measure():
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "animals.csv", index=False)
         name, theirs = run_r("marked", "marked_covariate.R", path)
-    agree = theirs and abs(theirs[1] - deviance) < 0.01
-    remark = f"−2 log L {deviance:.3f} and {theirs[1]:.3f}" if theirs else ""
+    agree = abs(theirs[1] - deviance) < 0.01
+    remark = f"−2 log L {deviance:.3f} and {theirs[1]:.3f}"
     yield Outcome(
         "3,499 animals with a covariate",
         seconds,
         name,
-        theirs and theirs[0],
+        theirs[0],
         agree,
-        30,
+        60,
         megabytes,
         remark=remark,
     )

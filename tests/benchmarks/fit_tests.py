@@ -12,13 +12,13 @@ def measure():
     example = estim.datasets.load("geese")
     seconds, table = timed(lambda: estim.goodness_of_fit(example.histories).table[:5], 21)
     name, theirs = run_r("R2ucare", "r2ucare_geese.R", example.folder / "geese.inp")
-    agree = theirs and (table["df"] == theirs[2::2]).all()
+    agree = (table["df"] == theirs[2::2]).all()
     agree = agree and ((table["chi2"] - theirs[1::2]).abs() < [1e-3, 1e-3, 1e-3, 1, 1]).all()
     yield Outcome(
         "five fit tests on the geese",
         seconds,
         name,
-        theirs and theirs[0],
+        theirs[0],
         agree,
         100,
         peak_megabytes(),

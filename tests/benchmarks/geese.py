@@ -29,13 +29,13 @@ def measure():
     for n, (kind, (seconds, deviance)) in enumerate(
         zip(("constant", "by time"), ours, strict=True)
     ):
-        agree = theirs and abs(theirs[2 + n] - deviance) < 0.05
-        remark = f"−2 log L {deviance:.3f} and {theirs[2 + n]:.3f}" if theirs else ""
+        agree = abs(theirs[2 + n] - deviance) < 0.05
+        remark = f"−2 log L {deviance:.3f} and {theirs[2 + n]:.3f}"
         yield Outcome(
             f"21,435 geese, {kind}",
             seconds,
             name,
-            theirs and theirs[n],
+            theirs[n],
             agree,
             100,
             megabytes,

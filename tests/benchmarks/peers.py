@@ -1,5 +1,7 @@
 """What the benchmarks share: timing estim, and calling an R package that is already installed."""
 
+import json
+import os
 import resource
 import shutil
 import statistics
@@ -7,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -14,14 +17,22 @@ from typing import NamedTuple
 import estim
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "datasets" / "sifaka"
+R_SCRIPTS = Path(__file__).resolve().with_name("r")
+SIFAKA_CYCLE = """[life_cycle]
+moves = { 1 = ["2"], 2 = ["3"], 3 = ["3", "4"], 4 = ["4", "5"], 5 = ["4", "5"] }
+births = [{ on_entering = "4", into = "1", daughters = 0.46 }]"""
 warnings.simplefilter("ignore", estim.EstimWarning)
+
+
+class CannotRun(Exception):
+    """Something that a benchmark needs is not on this machine."""
 
 
 def public_file(*parts):
     """A file of the public field data, which are not in the project."""
     path = EXAMPLE.parents[2].joinpath("shared", "data", *parts)
     if not path.exists():
-        raise estim.InputError("the public field data (../shared/data) are not on this machine.")
+        raise CannotRun("the public field data (../shared/data) are not on this machine.")
     return path
 
 
@@ -36,17 +47,41 @@ def timed(work, repeats):
 
 
 def peak_megabytes(who=resource.RUSAGE_SELF):
-    peak = resource.getrusage(who).ru_maxrss
-    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+    return resource.getrusage(who).ru_maxrss * 1024 / 1e6
+
+
+class Run(NamedTuple):
+    seconds: float
+    megabytes: float
+    results: dict
+
+
+def run_study(study, **variables):
+    """One `estim run`, as a process of its own with these environment variables."""
+    # As after an installation, Python may keep its bytecode.
+    kept = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+    with tempfile.TemporaryDirectory() as out:
+        command, start = (
+            [sys.executable, "-m", "estim", "run", study, "--out", out],
+            time.perf_counter(),
+        )
+        with subprocess.Popen(
+            command, cwd=out, stdout=subprocess.DEVNULL, env=kept | variables
+        ) as run:
+            _, status, usage = os.wait4(run.pid, 0)
+        seconds = time.perf_counter() - start
+        if status:
+            raise CannotRun(f"estim failed on {study}.")
+        results = json.loads(Path(out, "results.json").read_text())
+    return Run(seconds, usage.ru_maxrss * 1024 / 1e6, results)
 
 
 def run_r(package, script, *arguments):
-    """The package with its version, and the numbers that a script prints after RESULT; or None if
-    it is not installed."""
+    """The package with its version, and the numbers that a script prints after RESULT."""
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        return package, None
-    command = ["Rscript", Path(__file__).resolve().with_name(script), *map(str, arguments)]
+        raise CannotRun(f"the R package {package} is not installed.")
+    command = ["Rscript", R_SCRIPTS / script, *map(str, arguments)]
     with tempfile.TemporaryDirectory() as scratch:
         done = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True)
     version, *numbers = done.stdout.rpartition("RESULT")[2].split()
@@ -54,12 +89,12 @@ def run_r(package, script, *arguments):
 
 
 class Outcome(NamedTuple):
-    """One row of the table. `peer_seconds` is None if the peer is not installed."""
+    """One row of the table."""
 
     work: str
     seconds: float
     peer: str
-    peer_seconds: float | None
+    peer_seconds: float
     agree: bool
     target: float
     megabytes: float
@@ -68,7 +103,4 @@ class Outcome(NamedTuple):
 
 
 def sifaka_cycle():
-    return estim.LifeCycle(
-        moves={1: [2], 2: [3], 3: [3, 4], 4: [4, 5], 5: [4, 5]},
-        births=[{"on_entering": 4, "into": 1, "daughters": 0.46}],
-    )
+    return estim.LifeCycle(**tomllib.loads(SIFAKA_CYCLE)["life_cycle"])

@@ -37,7 +37,7 @@ def measure():
         path = Path(folder) / "histories.txt"
         np.savetxt(path, histories.codes.repeat(histories.counts, axis=0), "%d", delimiter="")
         name, theirs = run_r("marked", "marked_random_years.R", path)
-    agree = theirs and np.allclose(ours, theirs[1:], rtol=0, atol=1e-3)
-    remark = f"−2 log L {ours[0]:.3f} and {theirs[1]:.3f}" if theirs else ""
+    agree = np.allclose(ours, theirs[1:], rtol=0, atol=1e-3)
+    remark = f"−2 log L {ours[0]:.3f} and {theirs[1]:.3f}"
     label = f"{histories.animals} animals with random years"
-    yield Outcome(label, seconds, name, theirs and theirs[0], agree, 10, megabytes, remark=remark)
+    yield Outcome(label, seconds, name, theirs[0], agree, 10, megabytes, remark=remark)

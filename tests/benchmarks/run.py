@@ -2,34 +2,37 @@
 
 usage: python tests/benchmarks/run.py [NAME ...]
 
-Each benchmark has a process of its own, so that its peak memory is its own. Compiling is left out
-on both sides. The geese come through `estim.datasets`. The exit status is 1 if an answer differs,
-or a ratio or a memory limit is missed; a peer that is not installed is reported, and is no failure.
+Each benchmark has a process of its own, so that its peak memory is its own. That process and the
+peers that it starts are held to one core, unless the benchmark names more as `CORES`. The exit
+status is 1 if an answer differs, a ratio or a memory limit is missed, or a part cannot run.
 """
 
 import json
+import os
 import subprocess
 import sys
 from importlib import import_module
 
-from peers import Outcome
+from peers import CannotRun, Outcome
 
 import estim
 
 NAMES = (
-    "sifaka",
+    "models",
+    "studies",
     "geese",
     "covariate",
     "random_years",
     "remedies",
+    "hoopoe",
     "fit_tests",
     "stochastic",
     "harvest",
     "posterior",
     "reading",
     "scaling",
-    "start",
 )
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
 def figure(value):
@@ -38,31 +41,22 @@ def figure(value):
 
 def report(outcome):
     """Print a row, and return whether it misses."""
-    ratio = outcome.peer_seconds and outcome.peer_seconds / outcome.seconds
+    ratio = outcome.peer_seconds / outcome.seconds
     checks = {
-        "ANSWERS DIFFER": ratio and not outcome.agree,
-        "TOO SLOW": ratio and ratio < outcome.target,
+        "ANSWERS DIFFER": not outcome.agree,
+        "TOO SLOW": ratio < outcome.target,
         "TOO LARGE": outcome.megabytes >= outcome.most_megabytes,
     }
     faults = [name for name, failed in checks.items() if failed]
-    peer = (
-        f"{outcome.peer}: {figure(outcome.peer_seconds)}" if ratio else f"{outcome.peer} is missing"
-    )
     cells = [
         outcome.work,
         figure(outcome.seconds),
-        peer,
-        figure(ratio) if ratio else "",
+        f"{outcome.peer}: {figure(outcome.peer_seconds)}",
+        figure(ratio),
         figure(outcome.target),
+        f"{outcome.megabytes:,.0f}",
     ]
-    print(
-        "|",
-        " | ".join([*cells, f"{outcome.megabytes:,.0f}"]),
-        "|",
-        *faults,
-        outcome.remark,
-        flush=True,
-    )
+    print("|", " | ".join(cells), "|", *faults, outcome.remark, flush=True)
     return bool(faults)
 
 
@@ -70,21 +64,35 @@ def main(names):
     print("| work | estim, s | beside, s | ratio | target | peak MB |\n|---|--:|---|--:|--:|--:|")
     missed = False
     for name in names:
+        command = [sys.executable, __file__, "--one", name]
         done = subprocess.run(
-            [sys.executable, __file__, "--one", name], stdout=subprocess.PIPE, text=True
+            command, stdout=subprocess.PIPE, text=True, env=os.environ | ONE_THREAD
         )
-        missed |= bool(done.returncode)
         for line in done.stdout.splitlines():
             missed |= report(Outcome(*json.loads(line)))
+        if done.returncode:
+            missed = True
+            print(f"| {name} | NOT RUN | | | | |", flush=True)
     return missed
+
+
+def measure(name):
+    benchmark = import_module(name)
+    if not hasattr(os, "sched_setaffinity"):
+        raise CannotRun("this system cannot hold a process to some of its cores.")
+    allowed, wanted = sorted(os.sched_getaffinity(0)), getattr(benchmark, "CORES", 1)
+    if len(allowed) < wanted:
+        raise CannotRun(f"it needs {wanted} cores.")
+    os.sched_setaffinity(0, allowed[-wanted:])
+    for outcome in benchmark.measure():
+        print(json.dumps(outcome._replace(agree=bool(outcome.agree))), flush=True)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         try:
-            for outcome in import_module(sys.argv[2]).measure():
-                print(json.dumps(outcome._replace(agree=bool(outcome.agree))), flush=True)
-        except estim.InputError as error:
-            print(f"{sys.argv[2]} was not run: {error}", file=sys.stderr)
+            measure(sys.argv[2])
+        except (CannotRun, estim.InputError) as error:
+            sys.exit(f"{sys.argv[2]} cannot run: {error}")
     else:
         sys.exit(__doc__ if set(sys.argv[1:]) - set(NAMES) else main(sys.argv[1:] or NAMES))

@@ -34,12 +34,12 @@ def measure():
         path = Path(folder) / "matrices.txt"
         np.savetxt(path, [forecast.at(rain=mm).matrix.to_numpy().ravel() for mm in amounts])
         name, theirs = run_r("popbio", "popbio_growth.R", path, PEER_STEPS)
-    agree = theirs and abs(growth - theirs[1]) < theirs[3] - theirs[2]
+    agree = abs(growth - theirs[1]) < theirs[3] - theirs[2]
     yield Outcome(
         "10 million steps of stochastic growth",
         seconds,
         name,
-        theirs and theirs[0] * STEPS,
+        theirs[0] * STEPS,
         agree,
         100,
         megabytes,

@@ -10,6 +10,9 @@ from tests.released.program import FIXTURES, SAVED, STUDIES
 
 NUMBERS = snapshots.released("numbers")
 OUTPUTS = snapshots.released("outputs")
+# This error is derived from a profile limit, and the release stopped short of that, at 0.0527611.
+# The value here is from a search with tolerances of 1e-10 in the deviance and 1e-4 in the rise.
+NUMBERS["models"]["rates"]["se"][7] = 0.052761678
 
 
 def assert_holds(current, released, place):
@@ -22,6 +25,10 @@ def assert_holds(current, released, place):
         assert len(current) == len(released), place
         for index, value in enumerate(released):
             assert_holds(current[index], value, f"{place}[{index}]")
+    elif isinstance(released, float) and "r_hat" in place:
+        # R-hat ranks the distances from the median, of which the two least are equal but for
+        # rounding. So the release itself gives values 6e-5 apart on different processors.
+        assert current == pytest.approx(released, abs=2e-4), place
     elif isinstance(released, float):
         # Standard errors come from a numerical Hessian, which is worked out again on loading.
         assert current == pytest.approx(released, rel=1e-5, abs=1e-8), place

@@ -1,0 +1,109 @@
+"""The 32 models of Lawler et al. (2009) on the simulated sifaka, beside R's marked, and beside the
+same likelihood written plainly in TMB.
+
+A peer has one start, and ends at the coefficients' errors. estim runs all its starts and its fit
+tests. A ratio is taken only over the models that both sides fit alike, which is to within 0.01 in
+the deviance, and estim fits each of those by itself. The answers agree if estim never fits worse.
+
+The whole process cannot leave models out. It fits all 32, forecasts and writes its report, and is
+set beside marked's time for all 32, whether or not marked finishes them.
+"""
+
+import json
+import tempfile
+from dataclasses import replace
+from itertools import compress, product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from peers import (
+    EXAMPLE,
+    R_SCRIPTS,
+    SIFAKA_CYCLE,
+    Outcome,
+    peak_megabytes,
+    run_r,
+    run_study,
+    sifaka_cycle,
+    timed,
+)
+
+import estim
+
+FILES = EXAMPLE / "simulated_sightings.csv", EXAMPLE / "simulated_rainfall.csv"
+EFFECTS = ("", " * time", " * rain", " * lag(rain)")
+FORMULAS = {
+    "survival": [f"~ state{effect}" for effect in EFFECTS],
+    "transition": [f"~ move{effect}" for effect in EFFECTS],
+    "resighting": [f"~ state{effect}" for effect in EFFECTS[:2]],
+}
+MODELS = list(product(*FORMULAS.values()))
+ALIKE = 0.01
+
+
+def whole_process():
+    """The seconds, the peak memory, and the deviance of each model."""
+    with tempfile.TemporaryDirectory() as folder:
+        lines = [f"{rate} = {json.dumps(formulas)}" for rate, formulas in FORMULAS.items()]
+        data = f"[histories]\nfile = '{FILES[0]}'\n[rainfall]\nfile = '{FILES[1]}'"
+        study = Path(folder) / "study.toml"
+        study.write_text("\n".join([data, SIFAKA_CYCLE, "[models]", *lines]))
+        seconds, run = timed(lambda: run_study(study), 3)
+    table = pd.DataFrame(run.results["models"]).set_index(list(FORMULAS))
+    return seconds, run.megabytes, table["neg2loglik"][MODELS].to_numpy()
+
+
+def in_memory(read):
+    """By model, the seconds until `read` has returned, and the deviance."""
+    histories, rain = estim.read_histories(FILES[0]), estim.read_rainfall(FILES[1])
+
+    def work(formulas):
+        options = dict(zip(FORMULAS, formulas, strict=True), life_cycle=sifaka_cycle())
+        fit = estim.fit_models(replace(histories), rainfall=rain, **options).best
+        assert read(fit).notna().any()
+        return fit.neg2loglik
+
+    return np.array([timed(lambda model=model: work(model), 3) for model in MODELS]).T
+
+
+def compared(work, ours, peer, theirs, target):
+    gains = theirs[1] - ours[1]
+    alike = np.abs(gains) < ALIKE
+    remark = (
+        f"The peer fits {(gains >= ALIKE).sum()} worse, and fails on {np.isnan(gains).sum()}. "
+        f"All 32 take {ours[0].sum():.3g} and {theirs[0].sum():.3g} s."
+    )
+    return Outcome(
+        f"{alike.sum()} of those models, {work}",
+        sum(compress(ours[0], alike)),
+        peer,
+        sum(compress(theirs[0], alike)),
+        alike[0] and np.nanmin(gains) > -ALIKE,
+        target,
+        peak_megabytes(),
+        remark=remark,
+    )
+
+
+def measure():
+    def ours():
+        to_errors = in_memory(lambda fit: fit.coefficients["se"])
+        return whole_process(), in_memory(lambda fit: fit.rates["low"]), to_errors
+
+    def theirs(package, script):
+        name, numbers = run_r(package, script, *FILES, R_SCRIPTS)
+        return name, np.reshape(numbers, (2, -1))
+
+    # The peers take minutes, in which a shared machine changes speed, so estim runs on both sides.
+    before = ours()
+    marked, plain = theirs("marked", "marked_sifaka.R"), theirs("TMB", "plain_sifaka.R")
+    after = ours()
+    seconds, (_, megabytes, deviances) = (before[0][0] + after[0][0]) / 2, after[0]
+    to_rates, to_errors = ((before[n] + after[n]) / 2 for n in (1, 2))
+    gains = np.array([marked[1][1], plain[1][1]]) - deviances
+    agree = np.nanmin(gains) > -ALIKE and np.abs(gains[:, 0]).max() < ALIKE
+    work = "the 32-model study, whole process"
+    yield Outcome(work, seconds, marked[0], marked[1][0].sum(), agree, 50, megabytes)
+    yield compared("with every rate and interval", to_rates, *marked, 200)
+    yield compared("to the coefficients' errors", to_errors, f"plain {plain[0]}", plain[1], 1)
