@@ -4,12 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from estim.data.histories import Histories
+from estim.data.histories import NOT_RECORDED, Histories
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, choices, counted, listed, plain_number
-
-# The state of a later sighting, until the life cycle shows what it was.
-NOT_RECORDED = "(not recorded)"
 
 
 def with_first_states(histories: Histories, name: str) -> Histories:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 NOT_SEEN = 0
 NOT_SAMPLED = -1
+# The state of a sighting after marking, until the life cycle shows what it was.
+NOT_RECORDED = "(not recorded)"
 NEVER = -1
 MOST_OCCASIONS = 500
 MOST_STATES = 50
@@ -290,7 +292,10 @@ class Histories(Shown, Plotted):
         return table
 
     def headline(self) -> str:
-        states = f"states {listed(self.states)}" if len(self.states) > 1 else "one state"
+        named = [state for state in self.states if state != NOT_RECORDED]
+        states = f"states {listed(named)}" if len(named) > 1 else "one state"
+        if len(named) < len(self.states):
+            states += " at marking"
         span = f"{counted(self.occasions, 'occasion')} ({self.time(0)} to {self.time(-1)})"
         animals = counted(self.animals, "animal")
         if self.secondary:

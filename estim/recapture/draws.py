@@ -65,6 +65,11 @@ class RateDraws(NamedTuple):
         return RateDraws(self.design, *middle, self.loadings)  # type: ignore[call-arg]
 
 
+def normal_draws(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, RateDraws]:
+    scores = rng.standard_normal((count, fit.covariance_root.shape[1]))
+    return RateDraws.by_rate(fit.model, fit.estimates + scores @ fit.covariance_root.T)
+
+
 class RandomYears:
     """A fit's model with year effects in some `rates`: those asked for, and those with a random
     term. `designs` are those without the effects, and `model` is the likelihood with them."""

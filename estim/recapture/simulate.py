@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estim.arrays import Floats, Ints, choose, last_true
-from estim.data.first_states import NOT_RECORDED
-from estim.data.histories import NEVER, NOT_SAMPLED, NOT_SEEN, Histories
+from estim.data.histories import NEVER, NOT_RECORDED, NOT_SAMPLED, NOT_SEEN, Histories
 from estim.recapture import simulate_fates
 from estim.recapture.closed.simulate import sessions
 from estim.recapture.model.chain import FIRST_SIGHTING, FOUND_DEAD

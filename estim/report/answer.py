@@ -13,7 +13,14 @@ from estim.recapture.estimates.cases import LABELS, describe_rate
 from estim.report.projection import Projection
 from estim.report.results import Results
 
-_GROWING = "Is the population growing?"
+_GROWING, _RISK = "Is the population growing?", "What is the risk?"
+_DURING_THE_STUDY = "How did it fare during the study?"
+# These are asked where the counts show that more than births and deaths change the population.
+_ON_ITS_OWN = {
+    _GROWING: "Would it grow on its own births and deaths?",
+    _DURING_THE_STUDY: "How would it have fared on those alone?",
+    _RISK: "What is the risk on those alone?",
+}
 _NEEDS_BIRTHS = "To learn whether the population grows, add births under [life_cycle]."
 _COVARIATES = {"lag(rain)": "the rain of the year before"}
 # Elasticities that differ by less than this read the same in the answer.
@@ -32,8 +39,8 @@ def answers(results: Results) -> Iterator[tuple[str, str]]:
         yield from results.numbers.answers()
     for group, projection in results.projections.items():
         for question, answer in _of_population(projection):
-            if question == _GROWING and results.numbers and results.numbers.has_other_causes:
-                question = "Would it grow on its own births and deaths?"
+            if results.numbers and results.numbers.has_other_causes:
+                question = _ON_ITS_OWN.get(question, question)
             yield of_group(question, group), answer
     for group, reason in results.not_projected.items():
         yield of_group(_GROWING, group), f"These data cannot say. {reason}"
@@ -106,11 +113,11 @@ def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
     if forecast.population.pressures.density_dependent:
         yield "At what size can it persist?", _persistence(projection)
     if forecast.population.members and forecast.population.years:
-        yield "How did it fare during the study?", _study_years(forecast)
+        yield _DURING_THE_STUDY, _study_years(forecast)
     if forecast.sensitivities["elasticity"].notna().any():
         yield "Which rate matters most?", _most_important_rate(projection)
     if "risk" in parts:
-        yield "What is the risk?", _risk(projection)
+        yield _RISK, _risk(projection)
     if quota := parts.get("quota"):
         yield "How many can be taken?", f"{quota.headline()}. {quota.meaning_of_decline}"
     elif "hunting" in parts and projection.is_hunted:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
+from estim.forecast.management.risk import RISKS, Risk
 from estim.messages import Caution
 from estim.report.projection import attributes
 
@@ -28,6 +29,7 @@ class Numbers:
     agreement: "Agreement | None" = None
     integrated: "IntegratedPosterior | None" = None
     forecasts: dict[str, Forecast] = field(default_factory=dict)
+    risk_with_immigrants: Risk | None = None
     skipped: list[str] = field(default_factory=list)
 
     @property
@@ -53,6 +55,10 @@ class Numbers:
             yield "Integrated model", self.integrated.headline()
             if immigration := self.integrated.immigration:
                 yield "Immigration", f"{immigration.text(3)} for each counted animal and year"
+                growth = self.forecasts["with immigrants"].long_run_growth[0]
+                yield "With immigrants", f"The long-run growth rate is {growth.text(3)}"
+            if risk := self.risk_with_immigrants:
+                yield "Risk with them", risk.headline()
 
     def answers(self) -> Iterator[tuple[str, str]]:
         if self.abundance:
@@ -66,6 +72,8 @@ class Numbers:
             )
         if self.integrated and self.forecasts:
             yield "What do all the data say together?", self._together()
+        if risk := self.risk_with_immigrants:
+            yield "What is the risk if immigrants keep coming?", f"{risk.headline()}."
 
     def methods(self) -> Iterator[str]:
         if self.abundance:
@@ -120,6 +128,8 @@ class Numbers:
             checks = ("converged", "max_r_hat", "min_effective_draws", "divergences")
             parts = (*checks, "immigration", "counting_cv", *_OF_INTEGRATED)
             document["integrated"] = attributes(self.integrated, parts) | {"growth": self.growth}
+            if risk := self.risk_with_immigrants:
+                document["integrated"]["risk_with_immigrants"] = attributes(risk, RISKS)
         return document
 
     def _together(self) -> str:
@@ -132,8 +142,6 @@ class Numbers:
         for name, forecast in self.forecasts.items():
             growth = forecast.long_run_growth[0].text(3)
             sentences.append(f"{name.capitalize()}, long-run growth is {growth}.")
-        if immigration:
-            sentences.append("The answers below leave immigrants out.")
         return " ".join(sentences)
 
 

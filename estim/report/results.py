@@ -211,6 +211,8 @@ class Results:
         }
         lines += [(name, part.headline()) for name, part in parts.items() if part]
         lines += self.numbers.headlines() if self.numbers else ()
+        if self.projections and self.numbers and self.numbers.has_other_causes:
+            lines.append(("Below", "The forecast from its own births and deaths alone"))
         for group, projection in self.projections.items():
             of_group = f", {group}" if self.label_of(group) else ""
             lines += [(part + of_group, line) for part, line in projection.headlines()]

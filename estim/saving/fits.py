@@ -9,7 +9,7 @@ import numpy as np
 from estim.arrays import Floats
 from estim.births.design import Covariates
 from estim.births.model_set import BirthModels
-from estim.data.first_states import NOT_RECORDED
+from estim.data.histories import NOT_RECORDED
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet

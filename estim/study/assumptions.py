@@ -88,7 +88,7 @@ STATED: dict[str, dict[str, Sentence]] = {
     "Models": {
         **{f"models.{rate}": phrases.formulas(rate) for rate in RATES},
         "births.formulas": phrases.formulas("births"),
-        "births.distribution": "The distributions tried for births are: {value}.",
+        "births.distribution": phrases.distributions,
         "models.fixed": phrases.fixed,
         "models.transients": phrases.TRANSIENTS.choose,
         "models.classes": "Each animal belongs for life to one of {value} hidden classes.",

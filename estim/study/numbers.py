@@ -10,8 +10,20 @@ from estim.report.counts import Numbers
 from estim.report.results import Results
 from estim.study.file import Study
 from estim.study.inputs import Inputs
+from estim.study.parts import options_of_risk
+from estim.study.population import PopulationSection
 
-# The forecasts of the integrated model give only their long-run growth, which needs less.
+_OF_ANY_FORECAST = [
+    "rainfall",
+    "hunting",
+    "regulation",
+    "mating",
+    "counted",
+    "variation",
+    "seed",
+    "workers",
+]
+# The forecasts of the integrated model give only their growth and risk, which need less.
 _BRIEF: dict[str, Any] = {"draws": 4000, "run_length": 2000}
 
 
@@ -49,20 +61,25 @@ def fit_numbers(study: Study, inputs: Inputs, results: Results, workers: Workers
     return numbers
 
 
-def compare_numbers(results: Results, options: dict[str, Any]) -> None:
+def compare_numbers(results: Results, section: PopulationSection, options: dict[str, Any]) -> None:
     """Set the counts beside the forecast, and project any integrated model."""
     if not (numbers := results.numbers):
         return
-    forecast = results.population
-    if numbers.trend and forecast and forecast.population.uncertainty != "posterior":
+    forecast, posterior = results.population, numbers.integrated
+    if numbers.trend and forecast:
         try:
-            numbers.agreement = numbers.trend.compare(forecast)
+            # An integrated model has seen the counts, so they are compared with the other data.
+            if forecast.population.uncertainty != "posterior":
+                numbers.agreement = numbers.trend.compare(forecast)
+            elif results.models and posterior and not posterior.joint.unknown:
+                apart = project(results.models, group=posterior.joint.options.group, **options)
+                numbers.agreement = numbers.trend.compare(apart)
         except InputError as reason:
             numbers.skipped.append(f"The counts were not compared with the forecast. {reason}")
-    if posterior := numbers.integrated:
-        kept = {key: options[key] for key in ("rainfall", "seed", "workers") if key in options}
+    if posterior:
+        kept = {key: options[key] for key in _OF_ANY_FORECAST if key in options} | _BRIEF
         if posterior.immigration:
-            numbers.forecasts["with immigrants"] = project(
-                posterior, immigrants=True, **kept, **_BRIEF
-            )
-        numbers.forecasts["without immigrants"] = project(posterior, **kept, **_BRIEF)
+            numbers.forecasts["with immigrants"] = fed = project(posterior, immigrants=True, **kept)
+            if section.initial is not None:
+                numbers.risk_with_immigrants = fed.risk(**options_of_risk(section))
+        numbers.forecasts["without immigrants"] = project(posterior, **kept)

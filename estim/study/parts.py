@@ -24,7 +24,7 @@ def with_parts(
     population = forecast.population
     harvest = section.harvest
     parts: dict[str, Any] = {}
-    risk_options = section.arguments(Forecast.risk)
+    risk_options = options_of_risk(section)
 
     if section.reports_persistence or population.pressures.density_dependent:
         parts["persistence"] = forecast.persistence
@@ -35,9 +35,7 @@ def with_parts(
             stages = harvest.age if harvest.stage is None else harvest.stage
         parts["hunting"] = forecast.hunting(stages, quota=harvest.quota if harvest else None)
     if harvest:
-        quota_options = harvest.arguments(Forecast.quota)
-        risk_options["harvest"] = harvest.given(without=quota_options)
-        parts["quota"] = forecast.quota(**risk_options, **quota_options)
+        parts["quota"] = forecast.quota(**risk_options, **harvest.arguments(Forecast.quota))
     if census := section.later_census:
         futures: dict[str, Any] = {**alternatives, **(section.scenarios or {})}
         count = census.given(without=["alternatives"])
@@ -63,6 +61,13 @@ def with_parts(
         linear = not population.pressures.density_dependent
         add("variance_split", split, asked=section.initial or None, by_default=linear)
     return projection
+
+
+def options_of_risk(section: PopulationSection) -> dict[str, Any]:
+    options = section.arguments(Forecast.risk)
+    if harvest := section.harvest:
+        options["harvest"] = harvest.given(without=harvest.arguments(Forecast.quota))
+    return options
 
 
 def add_part(

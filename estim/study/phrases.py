@@ -226,6 +226,11 @@ def fixed(rows: Rows, _: Results) -> str:
     return f"These rates are fixed, and not estimated: {in_prose(parts)}."
 
 
+def distributions(value: Any, _: Results) -> str:
+    names = listed([value] if isinstance(value, str) else value).replace("_", " ")
+    return f"The distributions tried for births are: {names.replace('poisson', 'Poisson')}."
+
+
 def c_hat(value: Any, results: Results) -> str:
     source = {"tests": "from the fit tests", "bootstrap": "from a bootstrap"}.get(value, "as typed")
     used = results.models.c_hat if results.models else value

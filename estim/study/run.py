@@ -132,7 +132,7 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
             results.projections[None] = with_parts(None, {None: forecast}, section, {})
         else:
             _project_fitted(results, section, options)
-    compare_numbers(results, options)
+    compare_numbers(results, section, options)
     if results.models:
         add_comparisons(study, inputs, results, options)
     if not study.bayes:

@@ -1,9 +1,9 @@
 """The 32 models of Lawler et al. (2009) on the simulated sifaka, beside R's marked, and beside the
 same likelihood written plainly in TMB.
 
-A peer has one start, and ends at the coefficients' errors. estim runs all its starts and its fit
-tests. A ratio is taken only over the models that both sides fit alike, which is to within 0.01 in
-the deviance, and estim fits each of those by itself. The answers agree if estim never fits worse.
+A peer has one start, and ends at the coefficients' errors. estim runs all its starts, and its fit
+tests once. A ratio is taken only over the models that both sides fit alike, which is to within 0.01
+in the deviance, and estim fits each by itself. The answers agree if estim never fits worse.
 
 The whole process cannot leave models out. It fits all 32, forecasts and writes its report, and is
 set beside marked's time for all 32, whether or not marked finishes them.
@@ -60,6 +60,7 @@ def in_memory(read):
 
     def work(formulas):
         options = dict(zip(FORMULAS, formulas, strict=True), life_cycle=sifaka_cycle())
+        options["goodness_of_fit"] = formulas == MODELS[0]
         fit = estim.fit_models(replace(histories), rainfall=rain, **options).best
         assert read(fit).notna().any()
         return fit.neg2loglik

@@ -170,3 +170,22 @@ def test_what_sessions_cannot_have_is_refused():
         estim.fit_models(data, resighting="~ age")
     with refused('kind = "robust"'):
         estim.fit_models(histories({"110": 5, "011": 4}), emigration="~ 1")
+
+
+def test_the_error_of_open_abundance_is_that_of_jolly_and_seber():
+    rng, occasions, t = np.random.default_rng(5), 6, 3
+    arrival = np.repeat(np.arange(occasions), [2000] + [500] * (occasions - 1))
+    since = np.arange(occasions) - arrival[:, None]
+    alive = (since >= 0) & ((rng.random(since.shape) < 0.7) | (since <= 0)).cumprod(axis=1) > 0
+    seen = alive & (rng.random(alive.shape) < 0.5)
+    histories = estim.read_histories(worlds.frame(seen))
+    models = estim.fit_models(histories, survival="~ time", resighting="~ time")
+    row = estim.estimate_abundance(models, draws=20_000).table.iloc[t - 1]
+    # Jolly (1965): n caught, m of them marked, r seen again, and z missed but seen on both sides.
+    now, before, after = seen[:, t], seen[:, :t].any(axis=1), seen[:, t + 1 :].any(axis=1)
+    n, m, r, z = (each.sum() for each in (now, now & before, now & after, ~now & before & after))
+    marked = m + n * z / r
+    total = n * marked / m
+    share = (marked - m + n) / marked * (1 / r - 1 / n) + (total - marked) / (total * m)
+    assert row["estimate"] == pytest.approx(total, rel=1e-4)
+    assert row["se"] == pytest.approx(np.sqrt(total * (total - n) * share), rel=0.05)

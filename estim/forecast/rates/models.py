@@ -27,8 +27,7 @@ from estim.forecast.simulator import SimulationOptions
 from estim.messages import Caution, InputError, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
-from estim.recapture.draws import RateDraws, Sample
-from estim.recapture.estimates.abundance import normal_draws
+from estim.recapture.draws import RateDraws, Sample, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
@@ -74,12 +73,8 @@ class ProjectedModel:
 
     def coefficient_draws(self, count: int, seed: np.random.SeedSequence) -> dict[str, RateDraws]:
         """Those of every rate that lie behind the `normal_draws` with this seed."""
-        rng, fit = np.random.default_rng(seed), self.fit
-        if not self.years:
-            return normal_draws(fit, count, rng)
-        scores, effects = self.years.draw(count, rng)
-        points = self.years.points(scores, next(iter(effects.values())).rows)
-        return RateDraws.by_rate(self.years.model, points)
+        draws = self.years.rate_draws if self.years else partial(normal_draws, self.fit)
+        return draws(count, np.random.default_rng(seed))
 
     def from_coefficients(
         self, coefficients: Mapping[str, Floats], effects: EffectsByRate

@@ -18,6 +18,7 @@ from estim.forecast.rates.fitted_rate import YearEffects
 from estim.inference.criteria import aic, aicc, akaike_weights
 from estim.inference.parallel import Workers, local, one_thread, parallel_map
 from estim.messages import Caution, counted, listed
+from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.penalised import penalised_optimum
@@ -50,12 +51,13 @@ class YearModel:
     """A fit whose vital rates and resighting have a normal effect of each year on their logits.
 
     The likelihood is expanded to second order about its penalised optimum, so every figure rests on
-    Laplace's approximation. `deviance` has the effects integrated out, and is divided by ĉ.
+    Laplace's approximation. `deviance` has the effects integrated out, and is divided by ĉ. If no
+    vital rate can take year effects, resighting gets them only `for_abundance`.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, for_abundance: bool = False) -> None:
         self.fit, self.years = fit, fit.model.setting.histories.occasions - 1
-        self.designs, priors = _with_random_years(fit.model)
+        self.designs, priors = _with_random_years(fit.model, for_abundance)
         self.model = Model((fit.model.designs | self.designs).values())
         self._priors = [prior for name in self.designs for prior in priors[name]]
         fixed, effects = [], [np.zeros(0, dtype=np.int64)]
@@ -94,10 +96,18 @@ class YearModel:
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, dict[str, YearEffects]]:
         """Errors of the coefficients along the fit's `covariance_root`, with their year effects."""
-        draws, root = self.posterior[0], self._approximation.root
-        rows = np.resize(rng.permutation(len(draws.sds)), count)
-        errors = self._mean_errors(draws)[rows] + rng.standard_normal((count, len(root))) @ root.T
-        return errors, self.effects(draws, rows)
+        errors, rows = self._errors(count, rng)
+        return errors, self.effects(self.posterior[0], rows)
+
+    def rate_draws(self, count: int, rng: np.random.Generator) -> dict[str, RateDraws]:
+        """The same draws, as the coefficients of every rate with the effects of the study years."""
+        if not self.designs:
+            return normal_draws(self.fit, count, rng)
+        errors, rows = self._errors(count, rng)
+        points = np.zeros((count, self.model.size))
+        points[:, self._fixed] = self.fit.estimates + errors @ self.fit.covariance_root.T
+        points[:, self._effects] = self.posterior[0].effects[rows].reshape(count, -1)
+        return RateDraws.by_rate(self.model, points)
 
     def effects(self, draws: YearDraws, rows: Ints | None = None) -> dict[str, YearEffects]:
         """The draws in some `rows`, as the year effects of each vital rate."""
@@ -117,13 +127,6 @@ class YearModel:
             first += len(design.series)
         return by_rate
 
-    def points(self, errors: Floats, rows: Ints) -> Floats:
-        """By draw, the coefficients of `model`, from the errors and the rows of a `draw`."""
-        points = np.zeros((len(rows), self.model.size))
-        points[:, self._fixed] = self.fit.estimates + errors @ self.fit.covariance_root.T
-        points[:, self._effects] = self.posterior[0].effects[rows].reshape(len(rows), -1)
-        return points
-
     def rows(self, draws: Ints) -> Ints:
         """The rows of the posterior that some draws of a bootstrap use."""
         return draws % len(self.posterior[0].sds)
@@ -135,6 +138,13 @@ class YearModel:
         shared, separate = rng.normal(size=self.years), rng.normal(size=(len(sds), self.years))
         effects = sds * (loadings * shared + np.sqrt(1 - loadings**2) * separate)
         return self._point(self.fit.estimates + self.estimate()[0], effects.ravel())
+
+    def _errors(self, count: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
+        draws, root = self.posterior[0], self._approximation.root
+        rows = np.resize(rng.permutation(len(draws.sds)), count)
+        return self._mean_errors(draws)[rows] + rng.standard_normal(
+            (count, len(root))
+        ) @ root.T, rows
 
     def _point(self, coefficients: Floats, effects: Floats | float) -> Floats:
         point = np.zeros(self.model.size)
@@ -194,7 +204,7 @@ class YearModel:
 
 
 def _with_random_years(
-    model: Model,
+    model: Model, for_abundance: bool
 ) -> tuple[dict[str, RandomYearDesign], dict[str, list[SeriesPrior]]]:
     """The designs that get random years, and the prior of each of their series."""
     varied = [
@@ -204,7 +214,8 @@ def _with_random_years(
         and not design.formula.free_by_year
         and (design.rate.projected or design.rate.of_finding)
     ]
-    if not (any(design.rate.projected for design in varied) and model.setting.histories.is_dated):
+    needed = any(d.rate.name == "resighting" if for_abundance else d.rate.projected for d in varied)
+    if not (needed and model.setting.histories.is_dated):
         return {}, {}
     years = model.setting.histories.occasions - 1
     effects = years * sum(len(_series(design, detailed=True)) for design in varied)

@@ -1,7 +1,8 @@
 """Abundance by the estimator of Horvitz and Thompson (1952): each animal that was seen stands for
 1/p animals, where p is its chance of being seen on that occasion or in that session."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
 
@@ -19,9 +20,11 @@ from estim.recapture.estimates.cases import group_label
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.contexts import Contexts, distinct
+from estim.recapture.model.random_years import without_effects
 from estim.recapture.model.setting import Setting
 
 Draws = Mapping[str, RateDraws]
+NormalDraws = Callable[[int, np.random.Generator], Draws]
 ASSUMPTION = (
     "Abundance holds only if unmarked animals are found as readily as marked ones, and all that "
     "are found are marked. It does not hold if marked animals are looked for by their marks."
@@ -105,23 +108,46 @@ class HorvitzThompson:
     def _unseen(self, chances: Floats, rng: np.random.Generator) -> Floats:
         """By draw and cell.
 
-        The resighted animals are the evidence for the chances, so the two errors partly cancel. The
-        variance of their estimate is the binomial one *less* that which the chances would give it.
-        So they take the median chances, and their noise is shrunk along its total for each census.
+        The resighted animals are the evidence for the chances, so the two errors partly cancel: a
+        year in which many were seen by luck also has a high estimate of p. The share that cancels
+        is that of `_information`. Their chances are drawn towards the median by that share, and
+        their noise gives up as much variance, along its total for each census.
         """
-        c_hat, marked = self._fit.c_hat, self._resighted
-        odds = 1 / np.where(marked, np.median(chances, axis=0), chances) - 1
-        means = rng.gamma(self._seen / c_hat, c_hat * odds).clip(max=1e12)
+        c_hat, odds = self._fit.c_hat, 1 / chances - 1
+        cancelled = (odds - np.median(odds, axis=0)) * self._information
+        odds = odds - cancelled
+        means = rng.gamma(self._seen / c_hat, c_hat * odds.clip(min=0)).clip(max=1e12)
         unseen = rng.poisson(means).astype(float)
-        for census in np.unique(self._census[marked]):
-            cells = marked & (self._census == census)
-            seen, mean = self._seen[cells], self._seen[cells] * odds[0, cells]
-            variances = mean * (1 + c_hat * odds[0, cells]) + 1e-12
-            explained = (seen / chances[:, cells]).sum(axis=1).var() / variances.sum()
+        for census in np.unique(self._census[self._resighted]):
+            cells = self._resighted & (self._census == census)
+            mean = self._seen[cells] * odds[:, cells]
+            variances = np.median(mean * (1 + c_hat * odds[:, cells]), axis=0) + 1e-12
+            explained = (cancelled[:, cells] @ self._seen[cells]).var() / variances.sum()
             shrinkage = 1 - np.sqrt(1 - min(explained, 1))
             noise = (unseen[:, cells] - mean).sum(axis=1, keepdims=True)
             unseen[:, cells] -= shrinkage * noise * variances / variances.sum()
         return unseen
+
+    @cached_property
+    def _information(self) -> Floats:
+        """For each cell of resighted animals, what the histories say about its census's resighting,
+        as a share of what they would say if every death were known. For other cells it is 0."""
+        fit, marked, shares = self._fit, self._resighted, np.zeros(len(self._seen))
+        if not marked.any():
+            return shares
+        design, misses = fit.model.designs["resighting"], self._misses[marked, 0, 0]
+        prediction = Prediction(fit, design, self._frames["resighting"])
+        size, missed = without_effects(design).size, prediction.value(prediction.share)[misses]
+        rows, root = prediction.gradient[misses, :size], fit.covariance_root[prediction.part][:size]
+        weights = self._seen[marked] * missed
+        complete = fit.c_hat * np.linalg.pinv(rows.T * weights @ rows, 1e-9, hermitian=True)
+        unseen = weights / (1 - missed).clip(min=_LEAST_CHANCE)
+        for census in np.unique(self._census[marked]):
+            slope = unseen * (self._census[marked] == census) @ rows
+            if (variance := ((slope @ root) ** 2).sum()) > 0:
+                share = min(slope @ complete @ slope / variance, 1)
+                shares[marked & (self._census == census)] = share
+        return shares
 
     def _chances(self, values: Mapping[str, Floats]) -> Floats:
         """By draw and cell. The position −1 holds a 1."""
@@ -210,25 +236,20 @@ def _check(fit: Fit) -> None:
         )
 
 
-def normal_draws(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, RateDraws]:
-    scores = rng.standard_normal((count, fit.covariance_root.shape[1]))
-    return RateDraws.by_rate(fit.model, fit.estimates + scores @ fit.covariance_root.T)
-
-
 def abundance(
-    models: Sequence[tuple[Fit, float, Draws | None]],
+    models: Sequence[tuple[Fit, float, Draws | NormalDraws]],
     by: Sequence[str] | None,
     count: int,
     seed: int,
 ) -> TableResult:
-    """The average over some weighted fits, each with the draws of its posterior if it has one."""
+    """The average over some weighted fits, each with its posterior or its normal draws."""
     setting, rng = models[0][0].model.setting, np.random.default_rng(seed)
     group, names = _groups(setting, by)
     estimates, draws = [], []
-    for fit, weight, sampled in models:
+    for fit, weight, source in models:
         estimator, wanted = HorvitzThompson(fit, group), max(round(count * weight), 1)
-        rates = sampled or normal_draws(fit, wanted, rng)
-        drawn = _with_totals(estimator.draws(rates, rng, are_normal=sampled is None))
+        rates, sampled = (source(wanted, rng), False) if callable(source) else (source, True)
+        drawn = _with_totals(estimator.draws(rates, rng, are_normal=not sampled))
         drawn = drawn[np.resize(rng.permutation(len(drawn)), wanted)]
         estimates.append(
             np.median(drawn, axis=0) if sampled else _with_totals(estimator.estimates())

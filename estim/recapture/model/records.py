@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Bools, Floats
-from estim.data.first_states import NOT_RECORDED, with_later_states
-from estim.data.histories import NOT_SEEN, Histories
+from estim.data.first_states import with_later_states
+from estim.data.histories import NOT_RECORDED, NOT_SEEN, Histories
 from estim.inference.inputs import exact
 from estim.lifecycle import FITTED, LifeCycle
 from estim.messages import Caution, InputError, choices, counted, listed, whole_number
