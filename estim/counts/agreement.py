@@ -41,7 +41,8 @@ class Agreement(Shown, Plotted):
             span = slice(shared.argmax(), len(shared) - shared[::-1].argmax())
             within = replace(counts, years=counts.years[span], totals=counts.totals[span])
             trend, implied = type(trend)(within, trend.seed), forecast.lambda_in_study_years
-        yearly = np.array([implied.estimate, implied.low, implied.high]) ** (1 / population.step)
+        steps = 1 / population.step
+        yearly = [float(value) ** steps for value in (implied.estimate, implied.low, implied.high)]
         self.trend, self.counted = trend, trend.growth
         self.implied = Quantity(yearly[0], low=yearly[1], high=yearly[2])
         self.difference = self.counted.estimate - self.implied.estimate

@@ -42,7 +42,7 @@ class Figures:
 
     def fill_in(self, page: str, workers: Workers) -> tuple[str, dict[str, bytes]]:
         """The page with its figures, and those by the names of their files."""
-        drawn, files = in_forks(self._wanted, workers), {}
+        drawn, files = in_forks(self._wanted, workers), dict[str, bytes]()
         for number, (title, images) in enumerate(drawn, 1):
             name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
             files |= {f"figures/{number:02d}-{name}.{end}": image for end, image in images.items()}

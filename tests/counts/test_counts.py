@@ -1,6 +1,7 @@
 """Abundance in open populations, counts and their trend, and the integrated model."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ import estim
 from estim.counts import kalman
 from estim.counts.joint import JointModel, JointOptions
 from estim.matrix.animals import follow_animals
+from estim.recapture.draws import normal_draws
+from estim.recapture.estimates.abundance import abundance
 from estim.vital_rates import RateSeries
 from tests.calibration import counts as worlds
 from tests.support import ROOT, SIFAKA, fit_sifaka, histories, refused, row, said
@@ -30,12 +33,16 @@ def test_abundance_is_the_number_seen_over_resighting_by_stage():
 
 
 def test_the_error_of_abundance_is_that_of_the_formula():
-    models = estim.fit_models(worlds.open_population(np.random.default_rng(1))[0])
-    found = row(estim.estimate_abundance(models, draws=20_000).table, time=5)
-    chance, se = row(models.best.rates, rate="resighting")[["estimate", "se"]]
-    new, again = row(models.setting.histories.summary(), time=5)[["newly_marked", "resighted"]]
-    variance = found["seen"] * (1 - chance) / chance**2 + (new**2 - again**2) * se**2 / chance**4
+    fit = estim.fit_models(worlds.open_population(np.random.default_rng(1))[0]).best
+    table = abundance([(fit, 1, partial(normal_draws, fit))], None, 20_000, 1).table
+    found, counted = row(table, time=5), fit.model.setting.histories.summary()
+    chance, se = row(fit.rates, rate="resighting")[["estimate", "se"]]
+    binomial = found["seen"] * (1 - chance) / chance**2
+    # This year's luck is in the estimate of p, by its share of all the resightings.
+    share = row(counted, time=5)["resighted"] / counted["resighted"].sum()
+    variance = binomial * (1 - 2 * share) + (found["seen"] * se / chance**2) ** 2
     assert found["se"] == pytest.approx(np.sqrt(variance), rel=0.03)
+    assert row(estim.estimate_abundance(fit).table, time=5)["se"] > found["se"]
 
 
 def test_abundance_is_refused_where_the_unmarked_have_no_chance():

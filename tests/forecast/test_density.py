@@ -196,7 +196,11 @@ def test_a_fitted_life_cycle_takes_regulation_and_hunting():
     )
     fit = estim.fit_models(models.best.simulate(seed=1), life_cycle=cycle, goodness_of_fit=False)
     forecast = estim.project(
-        fit, draws=200, hunting={3: 0.01}, regulation={"capacity": 90, "strength": 2}
+        fit,
+        year_effects="none",
+        draws=200,
+        hunting={3: 0.01},
+        regulation={"capacity": 90, "strength": 2},
     )
     size = forecast.persistence.equilibrium
     futures = forecast.risk(50, years=400, runs=200, offspring="expected").table.iloc[-1]

@@ -131,7 +131,7 @@ def test_stages_that_the_life_cycle_leaves_open_are_summed_over(tmp_path):
 
     assert models.best.neg2loglik == pytest.approx(minimize(deviance, np.zeros(4)).fun, abs=1e-3)
     normal, refitted = (
-        project_without_years(models, uncertainty=kind, draws=100).lambda_
+        project_without_years(models, uncertainty=kind, draws=400).lambda_
         for kind in ("normal", "bootstrap")
     )
     assert refitted.se == pytest.approx(normal.se, rel=0.35)

@@ -64,7 +64,7 @@ FILES = {
     .rename_axis(["year", "day"])
     .to_csv(),
     "one row": ANNUAL.to_frame("Forest").T.rename_axis("station").to_csv(),
-    "days by years": DAILY.groupby([DAILY.index.dayofyear, DAILY.index.year])
+    "days by years": DAILY.groupby([DAILY.index.day_of_year, DAILY.index.year])
     .sum()
     .unstack()
     .rename_axis("DOY")

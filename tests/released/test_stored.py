@@ -10,9 +10,15 @@ from tests.released.program import FIXTURES, SAVED, STUDIES
 
 NUMBERS = snapshots.released("numbers")
 OUTPUTS = snapshots.released("outputs")
-# This error is derived from a profile limit, and the release stopped short of that, at 0.0527611.
-# The value here is from a search with tolerances of 1e-10 in the deviance and 1e-4 in the rise.
+# These rest on profile limits, which the release found only to about 1e-5: on another processor it
+# misses its own numbers. They are from searches to 1e-10 in the deviance and 1e-4 in the rise.
 NUMBERS["models"]["rates"]["se"][7] = 0.052761678
+NUMBERS["models"]["process_variance"] |= {
+    "mean_se": [0.04998006023, 0.03264730330],
+    "process_variance": [0.005952791400, 0.002111378034],
+    "process_sd": [0.07715433494, 0.04594973378],
+    "high": [0.2524380674, 0.1592079289],
+}
 
 
 def assert_holds(current, released, place):

@@ -5,12 +5,11 @@ Normal draws, bootstraps and posteriors differ only in the `LinkDraws` that they
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints, for_kernel
+from estim.arrays import Floats, Ints, for_kernel, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.rates.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
 from estim.forecast.rates.rate_design import RateDesign
@@ -156,8 +155,8 @@ class FittedRate:
         if effects := self.draws.year_effects:
             assert weather.year_scores is not None
             by_score = effects.slopes(draws)
-            felt = by_score.any(axis=(0, 2))
-            scores = [weather.year_scores(score) for score in compress(effects.scores, felt)]
+            felt = positions(np.abs(by_score).sum(axis=(0, 2)) > 0)
+            scores = [weather.year_scores(effects.scores[number]) for number in felt]
             slopes.append(by_score[:, None, felt].repeat(len(years), axis=1))
         if not (features or scores):
             by_year = self._probabilities(draws, logits, years, years[None])

@@ -55,7 +55,7 @@ class YearModel:
     vital rate can take year effects, resighting gets them only `for_abundance`.
     """
 
-    def __init__(self, fit: Fit, for_abundance: bool = False) -> None:
+    def __init__(self, fit: Fit, *, for_abundance: bool = False) -> None:
         self.fit, self.years = fit, fit.model.setting.histories.occasions - 1
         self.designs, priors = _with_random_years(fit.model, for_abundance)
         self.model = Model((fit.model.designs | self.designs).values())

@@ -35,7 +35,7 @@ def pool(table: Floats, bases: int) -> tuple[int, int]:
             total += table[r, c]
     while rows > fewest or columns > fewest:
         # Margins are multiplied, not divided, so that ties are exact.
-        smallest, row, column = np.inf, np.int64(0), np.int64(0)
+        smallest, row, column = np.inf, rows - 1, columns - 1
         for c in range(columns):
             for r in range(rows if columns > fewest else rows - bases):
                 if by_row[r] * by_column[c] < smallest:

@@ -29,7 +29,7 @@ from estim.recapture.model.random_years import without_effects
 # With an SD of 10 on the logit scale, every year's rate is at 0 or 1.
 _LARGEST_VARIANCE = 100.0
 # The steps of the finite differences, in standard errors.
-_THIRD_DERIVATIVE_STEP, _HESSIAN_STEP = 2e-3, 1e-4
+_THIRD_DERIVATIVE_STEP, _HESSIAN_STEP = 2e-3, 1e-3
 # Below this eigenvalue of I + V A, the effects' distribution is too far from a normal one.
 _LEAST_EIGENVALUE = 0.2
 
