@@ -18,8 +18,8 @@ _DURING_THE_STUDY = "How did it fare during the study?"
 # These are asked where the counts show that more than births and deaths change the population.
 _ON_ITS_OWN = {
     _GROWING: "Would it grow on its own births and deaths?",
-    _DURING_THE_STUDY: "How would it have fared on those alone?",
-    _RISK: "What is the risk on those alone?",
+    _DURING_THE_STUDY: "How would it have fared on births and deaths alone?",
+    _RISK: "What is the risk on births and deaths alone?",
 }
 _NEEDS_BIRTHS = "To learn whether the population grows, add births under [life_cycle]."
 _COVARIATES = {"lag(rain)": "the rain of the year before"}
