@@ -65,7 +65,7 @@ def estimate_abundance(
 def _draws_of_rates(fit: "Fit", count: int, rng: np.random.Generator) -> "Draws":
     """Resighting that is taken as constant is often not, and in an open population that moves each
     year's abundance by more than its error. So it gets random years."""
-    from estim.forecast.rates.year_model import YearModel
+    from estim.forecast.rates.fitted.year_model import YearModel
     from estim.recapture.draws import normal_draws
 
     if fit.model.setting.histories.about.has_sessions:

@@ -12,9 +12,9 @@ from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
 from estim.forecast.population import PopulationModel, StartingNumbers
 from estim.forecast.projection import fitted_population
+from estim.forecast.rates.fitted.rate_design import RateName
 from estim.forecast.rates.fitted_births import with_fitted_births
 from estim.forecast.rates.models import posterior_order
-from estim.forecast.rates.rate_design import RateName
 from estim.forecast.rates.sources import RateSource, RateSources
 from estim.forecast.rates.typed import replaced
 from estim.forecast.simulator import SimulationOptions

@@ -235,9 +235,9 @@ def fitted_population(
     """The population model of some fits or posteriors."""
     # Imported here so that typed rates and matrices do not load the likelihood.
     from estim.forecast.rates.ages import check_no_ages, projectable
-    from estim.forecast.rates.bootstrap import bootstrapped
+    from estim.forecast.rates.fitted.bootstrap import bootstrapped
+    from estim.forecast.rates.fitted.year_model import WeightedYearModels, year_models
     from estim.forecast.rates.models import ProjectedSet
-    from estim.forecast.rates.year_model import WeightedYearModels, year_models
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 

@@ -12,7 +12,7 @@ from rich.text import Text
 from estim.data.histories import Histories
 from estim.display import Shown
 from estim.messages import Caution, counted, inert, listed
-from estim.report.tables import readable
+from estim.report.files.tables import readable
 
 if TYPE_CHECKING:
     from estim.report.results import Results

@@ -15,8 +15,8 @@ from estim.inference.parallel import Workers, checked_workers
 from estim.messages import Caution, EstimWarning, announce
 from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes
-from estim.report.folder import claimed
-from estim.report.output import check_names, expected_files, write_outputs
+from estim.report.files.folder import claimed
+from estim.report.files.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 from estim.study.assumptions import assumptions
@@ -164,8 +164,8 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
     data cannot give is not bad input."""
     # These imports load the likelihood.
     from estim.forecast.rates.ages import projectable
+    from estim.forecast.rates.fitted.rate_design import CannotProject
     from estim.forecast.rates.groups import groups_of, of_females
-    from estim.forecast.rates.rate_design import CannotProject
 
     assert results.models is not None
     groups: list[Group] = [section.group]

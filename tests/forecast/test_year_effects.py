@@ -11,7 +11,7 @@ from scipy.special import expit, logit, logsumexp
 import estim
 from estim.forecast.environment import year_effects
 from estim.forecast.environment.year_effects import SeriesPrior, YearLikelihood
-from estim.forecast.rates.year_model import YearModel
+from estim.forecast.rates.fitted.year_model import YearModel
 from estim.recapture.simulate import simulate_histories
 from tests.support import CERTAIN, refused, row, said
 

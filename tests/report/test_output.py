@@ -13,8 +13,8 @@ import pytest
 import estim
 from estim.inference import checkpoints
 from estim.inference.parallel import parallel_map
-from estim.report import folder as output_folder
-from estim.report.output import expected_files
+from estim.report.files import folder as output_folder
+from estim.report.files.output import expected_files
 from estim.study import run
 from estim.study.file import read_study
 from estim.study.inputs import Inputs

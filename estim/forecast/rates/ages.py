@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from estim.forecast.rates.rate_design import CannotProject
+from estim.forecast.rates.fitted.rate_design import CannotProject
 from estim.inference.criteria import akaike_weights
 from estim.messages import Caution, InputError
 from estim.recapture.fit import Fit

@@ -15,14 +15,25 @@ from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.rates.ages import WeightedFits
 from estim.forecast.rates.expansion import cycle_for
-from estim.forecast.rates.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.forecast.rates.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.forecast.rates.fitted.normal_draws import Errors, NormalRate, draw_notes
+from estim.forecast.rates.fitted.rate_design import (
+    CannotProject,
+    RateDesign,
+    RateName,
+    Target,
+    needed,
+)
+from estim.forecast.rates.fitted.year_model import (
+    WeightedYearModels,
+    YearModel,
+    run_cautions,
+    year_notes,
+)
 from estim.forecast.rates.groups import group_levels
-from estim.forecast.rates.normal_draws import Errors, NormalRate, draw_notes
 from estim.forecast.rates.notes import general_notes
-from estim.forecast.rates.rate_design import CannotProject, RateDesign, RateName, Target, needed
 from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.forecast.rates.starting import starting_numbers
-from estim.forecast.rates.year_model import WeightedYearModels, YearModel, run_cautions, year_notes
 from estim.forecast.simulator import SimulationOptions
 from estim.messages import Caution, InputError, plain_number
 from estim.rainfall.arma import ArmaSet

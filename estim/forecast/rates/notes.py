@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estim.forecast.rates.rate_design import Target
+from estim.forecast.rates.fitted.rate_design import Target
 from estim.messages import Caution
 from estim.recapture.model.setting import Setting
 

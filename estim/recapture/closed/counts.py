@@ -8,7 +8,7 @@ from estim.recapture.closed.chain import SessionChain
 from estim.recapture.compiled.hidden_markov import HiddenMarkov
 from estim.recapture.model.chain import FIRST_SIGHTING, LAST_SEARCH, NO_EVENT, SEARCH
 from estim.recapture.model.schedule import Schedule
-from estim.recapture.model.sequences import WALKS, SequenceCounts
+from estim.recapture.model.tallies.sequences import WALKS, SequenceCounts
 
 
 class SessionCounts(SequenceCounts):

@@ -15,10 +15,10 @@ from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
 from estim.recapture.model.contexts import Needs
 from estim.recapture.model.design import Design
-from estim.recapture.model.exposures import ExposureCounts
 from estim.recapture.model.random_years import RandomYearDesign
-from estim.recapture.model.sequences import SequenceCounts
-from estim.recapture.model.tally import Tally, tally
+from estim.recapture.model.tallies.exposures import ExposureCounts
+from estim.recapture.model.tallies.sequences import SequenceCounts
+from estim.recapture.model.tallies.tally import Tally, tally
 
 _NOTHING = np.zeros(0)
 _NO_LINK = make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64))

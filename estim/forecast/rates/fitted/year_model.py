@@ -14,7 +14,7 @@ from estim.forecast.environment.year_effects import (
     YearDraws,
     YearLikelihood,
 )
-from estim.forecast.rates.fitted_rate import YearEffects
+from estim.forecast.rates.fitted.fitted_rate import YearEffects
 from estim.inference.criteria import aic, aicc, akaike_weights
 from estim.inference.parallel import Workers, local, one_thread, parallel_map
 from estim.messages import Caution, counted, listed
@@ -78,10 +78,6 @@ class YearModel:
         if criterion.endswith("c"):
             return aicc(self.deviance, self.fit.parameters, self.model.setting.histories.releases)
         return aic(self.deviance, self.fit.parameters)
-
-    @property
-    def projected_series(self) -> int:
-        return sum(len(design.series) for design in self.designs.values() if design.rate.projected)
 
     @cached_property
     def posterior(self) -> tuple[YearDraws, YearDraws]:

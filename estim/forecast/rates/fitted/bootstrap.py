@@ -11,10 +11,10 @@ from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.ages import uses_age
 from estim.forecast.rates.expansion import cycle_for
+from estim.forecast.rates.fitted.rate_design import CannotProject, Target, needed
+from estim.forecast.rates.fitted.year_model import YearModel
 from estim.forecast.rates.models import ProjectedModel, ProjectedSet, averaged
-from estim.forecast.rates.rate_design import CannotProject, Target, needed
 from estim.forecast.rates.sources import RateSource
-from estim.forecast.rates.year_model import YearModel
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights

@@ -11,8 +11,8 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, for_kernel, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
-from estim.forecast.rates.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
-from estim.forecast.rates.rate_design import RateDesign
+from estim.forecast.rates.fitted.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
+from estim.forecast.rates.fitted.rate_design import RateDesign
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NONE = np.zeros((0, 1, 1))

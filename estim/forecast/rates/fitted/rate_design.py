@@ -9,7 +9,7 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, positions
 from estim.forecast.rates.expansion import ExpandedCycle, ExpandedDesign
-from estim.forecast.rates.rain_effect import RainEffect
+from estim.forecast.rates.fitted.rain_effect import RainEffect
 from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, counted, listed, plain_number
 from estim.recapture.estimates.cases import Cases, describe_rate
