@@ -71,6 +71,7 @@ def read_counts(
     table.set_aside(is_missing(table.frame[count]), "without a count, which stay as gaps", str)
     name_seasons(table, year)
     years, sizes = table.whole_numbers(year, least=0, most=9999), table.amounts(count)
+    _check_points(table, count)
     check_years(table, year, years, serious=True)
     totals = _totals(table, years, sizes, troop)
     if totals.count() < FEWEST_COUNTS:
@@ -109,6 +110,13 @@ def _totals(table: Table, years: Ints, sizes: Floats, troop: str | None) -> "pd.
             "they were only not followed, the trend is wrong: leave them out."
         )
     return totals.mask(guessed > totals / 2)
+
+
+def _check_points(table: Table, column: str) -> None:
+    pointed = table.frame[column][table.frame[column].str.contains(".", regex=False)]
+    if len(pointed) and pointed.str.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}").all():
+        text = f'the point in counts such as "{pointed.iloc[0]}" could be a thousands mark.'
+        table.doubt(column, pointed.unique().tolist(), text, "If it is, remove it.", serious=True)
 
 
 def _check_jumps(table: Table, column: str, totals: "pd.Series[float]") -> None:

@@ -47,6 +47,7 @@ def render_page(
         answers=list(answers(results)),
         assumed=assumed(results),
         names=results.names,
+        in_whole_animals=_in_whole_animals,
         as_counted=_as_counted,
         methods=methods_text,
         references=references(methods_text),
@@ -75,6 +76,11 @@ def _as_counted(table: pd.DataFrame) -> pd.DataFrame:
     if "quantity" in table:
         return table.replace({"quantity": renamed})
     return table.rename(columns=renamed)
+
+
+def _in_whole_animals(table: pd.DataFrame) -> pd.DataFrame:
+    numbers = table.columns.intersection(["estimate", "se", "low", "high"])
+    return table.round(dict.fromkeys(numbers, 0)).astype(dict.fromkeys(numbers, "Int64"))
 
 
 def _growth_table(growth: Forecast) -> pd.DataFrame:

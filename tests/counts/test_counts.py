@@ -225,3 +225,10 @@ def test_biographies_are_joined_to_counts_and_projected_with_immigrants():
     models, births = estim.fit_models(lives, goodness_of_fit=False), estim.fit_births(lives)
     joint = estim.fit_integrated(models, counts, births=births, immigration="adult", **SAMPLER)
     assert estim.project(joint, immigrants=True).lambda_.estimate == pytest.approx(1.08, abs=0.02)
+
+
+def test_a_point_in_a_count_is_not_taken_for_a_decimal_mark_unasked(write):
+    rows = "year;count\n2000;1.341\n2001;1.353\n2002;1.210\n2003;{}\n2004;1.100\n"
+    with refused("thousands mark", "1.341"):
+        estim.read_counts(write("a.csv", rows.format("987")))
+    assert estim.read_counts(write("b.csv", rows.format("1.25"))).totals[0] == 1.341

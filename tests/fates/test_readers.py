@@ -209,3 +209,8 @@ def test_check_and_init_recognise_the_kind(write, name, text, kind):
 def test_check_recognises_public_files(public_data, name, kind):
     status, words = command("check", public_data / "histories" / f"{name}.inp")
     assert (status, kind in words) == (0, True)
+
+
+def test_an_empty_column_of_fates_draws_a_caution(write):
+    sheet = write("a.csv", "animal,year,fate\nA,2000,\nA,2001,\nB,2000,\nB,2002,\n")
+    assert any("no animal dies" in n for n in estim.read_histories(sheet, kind="live_dead").notes)

@@ -83,6 +83,8 @@ def read_fates(table: Table, column: str, fates: Fates | None, lost: Bools | Non
             f"{quoted(values)} is not known. List each under one of {listed(FATES)}, as in "
             f"fates = {line}."
         )
+    if blank.all():
+        table.caution(f'"{column}" is empty, so no animal dies. Check that it was saved whole.')
     table.note(f'in "{column}", {described(texts, meanings)}.')
     return np.where(lost, REMOVED, meanings[codes])
 

@@ -28,7 +28,7 @@ def histories(ax: Axes, data: Histories) -> None:
     table = data.summary()
     times, resighted = table["time"], table["resighted"]
     width = 0.8 * times.diff().min()
-    if data.about.has_resightings:
+    if data.about.has_resightings or data.about.has_sessions:
         ax.bar(times, resighted, width, color=BLUE, label="resighted")
     ax.bar(times, table["newly_marked"], width, resighted, color=PALE, label="newly marked")
     if data.about.has_recoveries:
