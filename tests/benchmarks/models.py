@@ -7,11 +7,16 @@ in the deviance, and estim fits each by itself. The answers agree if estim never
 
 The whole process cannot leave models out. It fits all 32, forecasts and writes its report, and is
 set beside marked's time for all 32, whether or not marked finishes them.
+
+A shared machine changes speed within minutes, so the sides run at the same time, on one core each.
 """
 
 import json
+import os
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from itertools import compress, product
 from pathlib import Path
 
@@ -31,6 +36,7 @@ from peers import (
 
 import estim
 
+CORES = 2
 FILES = EXAMPLE / "simulated_sightings.csv", EXAMPLE / "simulated_rainfall.csv"
 EFFECTS = ("", " * time", " * rain", " * lag(rain)")
 FORMULAS = {
@@ -49,9 +55,9 @@ def whole_process():
         data = f"[histories]\nfile = '{FILES[0]}'\n[rainfall]\nfile = '{FILES[1]}'"
         study = Path(folder) / "study.toml"
         study.write_text("\n".join([data, SIFAKA_CYCLE, "[models]", *lines]))
-        seconds, run = timed(lambda: run_study(study), 3)
+        run = run_study(study)
     table = pd.DataFrame(run.results["models"]).set_index(list(FORMULAS))
-    return seconds, run.megabytes, table["neg2loglik"][MODELS].to_numpy()
+    return [run.seconds, run.megabytes, *table["neg2loglik"][MODELS]]
 
 
 def in_memory(read):
@@ -65,7 +71,7 @@ def in_memory(read):
         assert read(fit).notna().any()
         return fit.neg2loglik
 
-    return np.array([timed(lambda model=model: work(model), 3) for model in MODELS]).T
+    return np.array([timed(lambda model=model: work(model), 1) for model in MODELS]).T
 
 
 def compared(work, ours, peer, theirs, target):
@@ -88,23 +94,31 @@ def compared(work, ours, peer, theirs, target):
 
 
 def measure():
-    def ours():
-        to_errors = in_memory(lambda fit: fit.coefficients["se"])
-        return whole_process(), in_memory(lambda fit: fit.rates["low"]), to_errors
+    my_core, their_core = os.sched_getaffinity(0)
 
     def theirs(package, script):
+        os.sched_setaffinity(0, [their_core])  # This holds one thread, and what it starts.
         name, numbers = run_r(package, script, *FILES, R_SCRIPTS)
         return name, np.reshape(numbers, (2, -1))
 
-    # The peers take minutes, in which a shared machine changes speed, so estim runs on both sides.
-    before = ours()
-    marked, plain = theirs("marked", "marked_sifaka.R"), theirs("TMB", "plain_sifaka.R")
-    after = ours()
-    seconds, (_, megabytes, deviances) = (before[0][0] + after[0][0]) / 2, after[0]
-    to_rates, to_errors = ((before[n] + after[n]) / 2 for n in (1, 2))
-    gains = np.array([marked[1][1], plain[1][1]]) - deviances
-    agree = np.nanmin(gains) > -ALIKE and np.abs(gains[:, 0]).max() < ALIKE
+    def meanwhile(peer, *works):
+        """The peer's result, and the mean result of each work over the time that it ran."""
+        with ThreadPoolExecutor(1) as pool:
+            running, rounds = pool.submit(theirs, *peer), []
+            while not (rounds and running.done()):
+                rounds.append([work() for work in works])
+        return running.result(), [np.mean(results, axis=0) for results in zip(*rounds, strict=True)]
+
+    os.sched_setaffinity(0, [my_core])
+    whole_process()  # compiles
+    to_rates = partial(in_memory, lambda fit: fit.rates["low"])
+    marked, (whole, ours) = meanwhile(("marked", "marked_sifaka.R"), whole_process, to_rates)
+    seconds, megabytes, *deviances = whole.tolist()
+    gains = marked[1][1] - deviances
+    agree = np.nanmin(gains) > -ALIKE and abs(gains[0]) < ALIKE
     work = "the 32-model study, whole process"
     yield Outcome(work, seconds, marked[0], marked[1][0].sum(), agree, 50, megabytes)
-    yield compared("with every rate and interval", to_rates, *marked, 200)
-    yield compared("to the coefficients' errors", to_errors, f"plain {plain[0]}", plain[1], 1)
+    yield compared("with every rate and interval", ours, *marked, 200)
+    to_errors = partial(in_memory, lambda fit: fit.coefficients["se"])
+    (name, plain), (ours,) = meanwhile(("TMB", "plain_sifaka.R"), to_errors)
+    yield compared("to the coefficients' errors", ours, f"plain {name}", plain, 1)
