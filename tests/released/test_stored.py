@@ -1,5 +1,6 @@
 """What the release saved or wrote still opens whole. The data are simulated or invented."""
 
+import re
 import shutil
 
 import pytest
@@ -55,7 +56,12 @@ def test_a_saved_result_gives_the_numbers_that_it_gave(name):
 def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(name, tmp_path):
     estim.run_study(STUDIES / f"{name}.toml", out=tmp_path, workers=1)
     current, released = snapshots.outputs(tmp_path), OUTPUTS[name]
-    assert set(released["files"]) <= set(current["files"])
+    # The figure of the chains is named after whichever variable happened to mix worst.
+    files, written = (
+        {re.sub(r"(?<=the-chains-of).*", "", file) for file in side["files"]}
+        for side in (released, current)
+    )
+    assert files <= written
     assert set(released["keys"]) <= set(current["keys"])
     for file, columns in released["columns"].items():
         assert set(columns) <= set(current["columns"][file]), file
