@@ -102,12 +102,24 @@ def test_the_sifaka_with_lagged_rain_and_random_years():
     order = sampled.simulator.options.rng("posterior").permutation(4000)
     assert posterior.checks(sampled.draws["lambda"].to_numpy()[np.argsort(order)]).ess_bulk[0] > 400
     assert sampled.lambda_.estimate == pytest.approx(fitted.lambda_.estimate, abs=0.003)
-    assert sampled.variance_growth_rate.estimate > 1.1 * fitted.variance_growth_rate.estimate
+    # To first order, the year effects add (SD × Σ elasticity × mortality)² to the variance, and
+    # that from rain goes with the square of its slope.
+    slopes = [row(result.coefficients, term="lag(rain)") for result in (posterior, models.best)]
+    of_rain = (slopes[0].estimate / slopes[1].estimate) ** 2
+    survival = fitted.sensitivities.query("rate == 'survival'")
+    sd = row(posterior.coefficients, term="year sd, all states")["estimate"]
+    added = [
+        estim.project(posterior, **options).variance_growth_rate.estimate
+        - of_rain
+        * estim.project(models, year_effects="none", **options).variance_growth_rate.estimate
+        for options in ({"rainfall": rain, "draws": 100, "seed": seed} for seed in range(1, 9))
+    ]
+    expected = (sd * survival["elasticity"] @ (1 - survival["value"])) ** 2
+    assert np.mean(added) == pytest.approx(expected, rel=0.35)
     for mm in (400, 900):
         ends = [result.at(rain=mm).lambda_.estimate for result in (sampled, fitted)]
         assert ends[0] == pytest.approx(ends[1], abs=0.006)
-    slopes = [row(result.coefficients, term="lag(rain)").se for result in (posterior, models.best)]
-    assert slopes[0] > slopes[1]
+    assert slopes[0].se > slopes[1].se
     assert not posterior.predictive_check().notes
 
 
