@@ -20,6 +20,9 @@ NUMBERS["models"]["process_variance"] |= {
     "process_sd": [0.07715433494, 0.04594973378],
     "high": [0.2524380674, 0.1592079289],
 }
+# R-hat ranks the distances from the median, of which the two least are equal but for rounding. The
+# release itself gives this value on a processor that breaks that tie the other way.
+TIES = {"posterior: rates: r_hat[0]": 0.9996415362}
 
 
 def assert_holds(current, released, place):
@@ -32,13 +35,10 @@ def assert_holds(current, released, place):
         assert len(current) == len(released), place
         for index, value in enumerate(released):
             assert_holds(current[index], value, f"{place}[{index}]")
-    elif isinstance(released, float) and "r_hat" in place:
-        # R-hat ranks the distances from the median, of which the two least are equal but for
-        # rounding. So the release itself gives values 6e-5 apart on different processors.
-        assert current == pytest.approx(released, abs=2e-4), place
     elif isinstance(released, float):
         # Standard errors come from a numerical Hessian, which is worked out again on loading.
-        assert current == pytest.approx(released, rel=1e-5, abs=1e-8), place
+        values = (released, TIES.get(place, released))
+        assert current in [pytest.approx(value, rel=1e-5, abs=1e-8) for value in values], place
     elif released is not None:
         assert current == released, place
 
