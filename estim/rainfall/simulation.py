@@ -71,6 +71,7 @@ def log_rain(
             responses = parameters.responses(at[-1] + 1)
             lasting = np.flatnonzero((np.abs(responses) > _FORGOTTEN).any(axis=0))[-1]
             window = slice(max(at[0] - lasting, 0), at[-1] + 1)
+            # By run, recorded year and shock: the response at that age, or 0 for a later shock.
             backwards = np.pad(responses[:, ::-1], [(0, 0), (0, at[-1] - at[0])])
             effects = sliding_window_view(backwards, window.stop - window.start, axis=1)
             effects = effects[:, window.start + at[-1] - at]

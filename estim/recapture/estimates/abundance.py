@@ -77,8 +77,7 @@ class HorvitzThompson:
     def estimates(self) -> Floats:
         """At the fit's estimates; NaN where it has none of some chance."""
         values, usable = {}, np.ones(len(self._seen), dtype=bool)
-        for name, frame in self._frames.items():
-            prediction = Prediction(self._fit, self._fit.model.designs[name], frame)
+        for name, prediction in self._predictions.items():
             values[name] = prediction.value(prediction.share)[None]
             if name == "resighting":
                 usable &= np.append(prediction.usable, True)[self._misses].all(axis=(1, 2))
@@ -129,15 +128,20 @@ class HorvitzThompson:
         return unseen
 
     @cached_property
+    def _predictions(self) -> dict[str, Prediction]:
+        fit, designs = self._fit, self._fit.model.designs
+        return {name: Prediction(fit, designs[name], frame) for name, frame in self._frames.items()}
+
+    @cached_property
     def _information(self) -> Floats:
         """For each cell of resighted animals, what the histories say about its census's resighting,
         as a share of what they would say if every death were known. For other cells it is 0."""
         fit, marked, shares = self._fit, self._resighted, np.zeros(len(self._seen))
         if not marked.any():
             return shares
-        design, misses = fit.model.designs["resighting"], self._misses[marked, 0, 0]
-        prediction = Prediction(fit, design, self._frames["resighting"])
-        size, missed = without_effects(design).size, prediction.value(prediction.share)[misses]
+        prediction, misses = self._predictions["resighting"], self._misses[marked, 0, 0]
+        size = without_effects(prediction.design).size
+        missed = prediction.value(prediction.share)[misses]
         rows, root = prediction.gradient[misses, :size], fit.covariance_root[prediction.part][:size]
         weights = self._seen[marked] * missed
         complete = fit.c_hat * np.linalg.pinv(rows.T * weights @ rows, 1e-9, hermitian=True)
@@ -163,8 +167,7 @@ class HorvitzThompson:
         )
 
     def _limits_of_certain(self) -> dict[int, float]:
-        design = self._fit.model.designs["resighting"]
-        prediction = Prediction(self._fit, design, self._frames["resighting"])
+        prediction = self._predictions["resighting"]
         misses = np.unique(self._misses[self._misses >= 0])
         misses = misses[
             (prediction.status[misses] == "boundary") & (prediction.share[misses] < 0.5)

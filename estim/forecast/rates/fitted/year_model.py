@@ -138,9 +138,8 @@ class YearModel:
     def _errors(self, count: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
         draws, root = self.posterior[0], self._approximation.root
         rows = np.resize(rng.permutation(len(draws.sds)), count)
-        return self._mean_errors(draws)[rows] + rng.standard_normal(
-            (count, len(root))
-        ) @ root.T, rows
+        errors = self._mean_errors(draws)[rows] + rng.standard_normal((count, len(root))) @ root.T
+        return errors, rows
 
     def _point(self, coefficients: Floats, effects: Floats | float) -> Floats:
         point = np.zeros(self.model.size)
