@@ -59,7 +59,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     # fingerprint in that name keeps stale code from being loaded.
     function.__qualname__ += f"_{_fingerprint(function)}"
     try:
-        compiled = numba.njit(function, cache=True, **options)
+        compiled = numba.njit(function, cache="pipeline_class" not in options, **options)
     except RuntimeError:  # Neither the package nor the user's cache can be written to.
         compiled = numba.njit(function, **options)
     return _KernelsOnly(compiled) if options.get("no_cpython_wrapper") else compiled
@@ -94,6 +94,10 @@ def _inner_options(allocates: bool) -> dict[str, Any]:
 
 def _supported(options: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in options.items() if fast or name not in _PRIVATE_OPTIONS}
+    if kept.get("no_cpython_wrapper"):
+        from estim.kernels.inlined import InlinedCompiler
+
+        kept["pipeline_class"] = InlinedCompiler
     return kept | {"error_model": "numpy"}
 
 
