@@ -1,4 +1,4 @@
-"""Arithmetic on four numbers at once, against NumPy's on each."""
+"""Arithmetic on several numbers at once, against NumPy's on each."""
 
 import numpy as np
 import pytest
@@ -35,7 +35,7 @@ def test_exp_and_arithmetic(x):
 
 
 @given(one_for_each_lane(st.floats(5e-324, 1e280) | st.floats(0.5, 2)))
-@example(np.array([5e-324, 1 - 1e-16, 2**0.5, 2**-0.5]))
+@example(np.resize([5e-324, 1 - 1e-16, 2**0.5, 2**-0.5], WIDTH))
 def test_log(x):
     np.testing.assert_allclose(in_lanes(x)[1], np.log(x), rtol=1e-15)
 

@@ -3,7 +3,8 @@
 A `kernel` is cached on disk and releases the interpreter lock, so threads can run it side by side.
 An `inner` function is one that only kernels call. Both run in one of three ways:
 
-- Fast, on the tested versions of Numba: with its private options, and four `lanes`.
+- Fast, on the tested versions of Numba: with its private options, the `compilers`, and eight
+  `lanes`.
 - Portable, on any other version or if the private parts fail: with public options and one lane.
 - Interpreted, with NUMBA_DISABLE_JIT=1: as plain Python, which a debugger can step through.
 """
@@ -14,6 +15,7 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import update_wrapper
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -32,6 +34,7 @@ _PRIVATE_OPTIONS = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
+_COMPILERS = str(Path(__file__).with_name("compilers.py"))
 # By the name of each module that has kernels, a hash of all that they are compiled from.
 _fingerprints: dict[str, str] = {}
 
@@ -41,6 +44,8 @@ def _has_private_options() -> bool:
         return False
     try:
         from numba.core.cpu import CPUTargetOptions
+
+        from estim.kernels import compilers  # noqa: F401
     except ImportError:
         return False
     return set(_PRIVATE_OPTIONS) <= set(dir(CPUTargetOptions))
@@ -59,7 +64,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     # fingerprint in that name keeps stale code from being loaded.
     function.__qualname__ += f"_{_fingerprint(function)}"
     try:
-        compiled = numba.njit(function, cache="pipeline_class" not in options, **options)
+        compiled = numba.njit(function, cache=not options.get("no_cpython_wrapper"), **options)
     except RuntimeError:  # Neither the package nor the user's cache can be written to.
         compiled = numba.njit(function, **options)
     return _KernelsOnly(compiled) if options.get("no_cpython_wrapper") else compiled
@@ -94,10 +99,10 @@ def _inner_options(allocates: bool) -> dict[str, Any]:
 
 def _supported(options: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in options.items() if fast or name not in _PRIVATE_OPTIONS}
-    if kept.get("no_cpython_wrapper"):
-        from estim.kernels.inlined import InlinedCompiler
+    if fast:
+        from estim.kernels.compilers import InnerCompiler, KernelCompiler
 
-        kept["pipeline_class"] = InlinedCompiler
+        kept["pipeline_class"] = InnerCompiler if kept.get("no_cpython_wrapper") else KernelCompiler
     return kept | {"error_model": "numpy"}
 
 
@@ -116,12 +121,11 @@ class _KernelsOnly:
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:
-    """A hash of the function's file, this file, and the globals that are defined above it."""
+    """A hash of the function's file, these files, and the globals that are defined above it."""
     parts = [str(fast)]
-    for namespace in (function.__globals__, globals()):
-        file = namespace.get("__file__", function.__code__.co_filename)
+    for file in (function.__code__.co_filename, __file__, _COMPILERS):
         linecache.checkcache(file)
-        parts += linecache.getlines(file, namespace)
+        parts += linecache.getlines(file, function.__globals__)
     package = function.__module__.partition(".")[0]
     for value in _globals(function.__globals__):
         if isinstance(value, ModuleType) and value.__name__.startswith(f"{package}."):

@@ -1,10 +1,10 @@
-"""Four numbers that compiled code treats as one, so that a processor works on all at once (SIMD).
+"""Eight numbers that compiled code treats as one, so that a processor works on all at once (SIMD).
 
 A fit wants its likelihood at many points: one for each start, and two for each coefficient of a
 Hessian. Its loops are too short and irregular for a compiler to vectorise, but every point takes
 the same path through them, as does every run of a projection. So each has a *lane* of an LLVM
-vector, and four cost little more than one. Lanes never mix, and no result depends on its lane or on
-the others.
+vector, and eight cost little more than one. Lanes never mix, and no result depends on its lane or
+on the others.
 
 Lanes have + − * and /, among themselves and with plain numbers. In place of `if` there is
 `if_above`. Everything here is for kernels only, and a kernel must work for any `WIDTH`.

@@ -1,8 +1,9 @@
-"""Four lanes as an LLVM vector. This rests on Numba's private parts; `scalar` is the plain twin."""
+"""Eight lanes as an LLVM vector. It rests on Numba's private parts; `scalar` is the plain twin."""
 
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numba.core.typeconv import Conversion
 from estim.arrays import Floats
 from estim.kernels import inner, kernel
 
-WIDTH = 4
+WIDTH = 8
 Lanes = Any
 LaneArray = Any
 
@@ -26,8 +27,8 @@ _INDEX = ir.IntType(32)
 _ROUNDING = 1.5 * 2.0**52
 # ln 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LN2, _LN2_REST = 0.6931471803691238, 1.9082149292705877e-10
-_EXP_SERIES = np.array([1 / math.factorial(n) for n in range(13, -1, -1)])
-_ATANH_SERIES = 1 / np.arange(21.0, 0, -2)
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 14))
+_ATANH_SERIES = tuple(1 / n for n in range(1, 25, 2))
 
 
 class _LanesType(types.Type):
@@ -96,21 +97,25 @@ def with_lane(_: Any, lanes: Any, index: Any, number: Any) -> Any:
 
 
 @extending.intrinsic
-def _as_lanes(_: Any, numbers: Any) -> Any:
-    """The same memory as a C-ordered array of floats whose last axis is the lanes."""
-    kind = types.Array(_LANES, numbers.ndim - 1, "C", aligned=False)
+def _as_lanes(_: Any, numbers: Any, shape: Any) -> Any:
+    """An array of lanes in the memory of some floats, which have one vector to spare. It starts on
+    a multiple of a vector's size, since one that lay across two cache lines would be slow."""
+    kind, size = types.Array(_LANES, len(shape), "C", aligned=False), 8 * WIDTH
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         old = context.make_array(numbers)(context, builder, values[0])
-        new = context.make_array(kind)(context, builder)
-        shape, strides = (cgutils.unpack_tuple(builder, o)[:-1] for o in (old.shape, old.strides))
-        data = builder.bitcast(old.data, new.data.type)
-        parts = {"data": data, "shape": shape, "strides": strides, "meminfo": old.meminfo}
-        context.populate_array(new, itemsize=8 * WIDTH, **parts)
+        new, whole = context.make_array(kind)(context, builder), cgutils.intp_t
+        spare = builder.and_(builder.neg(builder.ptrtoint(old.data, whole)), whole(size - 1))
+        data = cgutils.pointer_add(builder, old.data, spare, new.data.type)
+        lengths, strides = cgutils.unpack_tuple(builder, values[1]), [whole(size)]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        parts = {"data": data, "shape": lengths, "strides": strides, "meminfo": old.meminfo}
+        context.populate_array(new, itemsize=size, **parts)
         context.nrt.incref(builder, numbers, values[0])
         return new._getvalue()
 
-    return kind(numbers), lower
+    return kind(numbers, types.UniTuple(types.intp, len(shape))), lower
 
 
 @extending.intrinsic
@@ -124,9 +129,17 @@ def _numbers(_: Any, array: Any) -> Any:
     return (types.CPointer(types.float64)(array), lower) if array.layout == "C" else None
 
 
+@partial(inner, allocates=True, forceinline=False)
+def _floats(count: int) -> Floats:
+    return np.zeros(count)
+
+
 @extending.register_jitable
 def zeros(*shape: int) -> LaneArray:
-    return _as_lanes(np.zeros((*shape, WIDTH)))
+    count = WIDTH
+    for length in shape:
+        count *= length
+    return _as_lanes(_floats(count + WIDTH), shape)
 
 
 @extending.intrinsic
@@ -148,13 +161,13 @@ def _exponent(_: Any, positive: Any) -> Any:
     return _LANES(_LANES), lower
 
 
-@inner
+@partial(inner, forceinline=False)
 def read_lane(source: LaneArray, index: int, target: Floats) -> None:
     for n in range(target.size):
         _numbers(target)[n] = _numbers(source)[n * WIDTH + index]
 
 
-@inner
+@partial(inner, forceinline=False)
 def write_lane(target: LaneArray, index: int, source: Floats) -> None:
     for n in range(source.size):
         _numbers(target)[n * WIDTH + index] = _numbers(source)[n]
@@ -166,7 +179,8 @@ def exp(x: Lanes) -> Lanes:
     """A Taylor series after Cody–Waite range reduction, for x up to 709."""
     x = if_above(-708.0, x, -708.0, x)
     twos = (x * (1 / math.log(2.0)) + _ROUNDING) - _ROUNDING
-    return _series(_EXP_SERIES, (x - twos * _LN2) - twos * _LN2_REST) * _two_to_the(twos)
+    rest = (x - twos * _LN2) - twos * _LN2_REST
+    return (1.0 + (rest + rest * rest * _series(_EXP_SERIES, rest))) * _two_to_the(twos)
 
 
 @inner
@@ -182,10 +196,13 @@ def log(x: Lanes) -> Lanes:
 
 @inner
 def _series(terms: Any, x: Lanes) -> Lanes:
-    total = terms[0]
-    for n in range(1, len(terms)):
-        total = total * x + terms[n]
-    return total
+    """A polynomial of 12 terms, the lowest first. In Estrin's scheme few steps wait for another."""
+    x2 = x * x
+    x4 = x2 * x2
+    low = (terms[0] + terms[1] * x) + (terms[2] + terms[3] * x) * x2
+    middle = (terms[4] + terms[5] * x) + (terms[6] + terms[7] * x) * x2
+    high = (terms[8] + terms[9] * x) + (terms[10] + terms[11] * x) * x2
+    return (low + middle * x4) + high * (x4 * x4)
 
 
 @kernel

@@ -20,6 +20,7 @@ from estim.messages import Caution, InputError, announce, counted, listed
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.brownie import brownie_f
 from estim.recapture.estimates.cases import Cases
+from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import NUMBERS, RateTable, trimmed
 from estim.recapture.fitting.estimability import Estimability
@@ -92,6 +93,7 @@ class Fit(Shown, Plotted):
         if self.converged:
             self.parameters = self.estimability.parameters
         self._rates: pd.DataFrame | None = None
+        self._reported: dict[Design, Prediction] = {}
         deviance = self.neg2loglik if self.converged else math.nan
         quasi_deviance = optimum.deviance / c_hat if self.converged else math.nan
         releases = model.setting.histories.releases
@@ -135,6 +137,12 @@ class Fit(Shown, Plotted):
     @cached_property
     def profiler(self) -> Profiler:
         return Profiler(self.model, self.optimum, self.c_hat)
+
+    def reported(self, design: Design) -> Prediction:
+        """One rate in the cases that its table shows."""
+        if design not in self._reported:
+            self._reported[design] = Prediction(self, design, Cases([design]).frame)
+        return self._reported[design]
 
     @property
     def rates(self) -> pd.DataFrame:

@@ -4,6 +4,7 @@ Animals that share their rates form a group. Each group's rates are looked up, `
 them into its likelihood, and the derivatives that come back are added to those by the link.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from estim.arrays import Bools, Floats, Ints
@@ -62,13 +63,15 @@ class Scratch(NamedTuple):
 
 
 def make_scratch(model: ArnasonSchwarz) -> Scratch:
-    steps, (states, records) = len(model.intervals), model.weights.shape
-    kinds, moves = RECOGNISED + records, len(model.moves.to)
-    return Scratch(
-        Chances(zeros(steps, states, kinds), zeros(steps, moves), zeros(steps + 1, states)),
-        Chances(zeros(steps, states, kinds), zeros(steps, moves), zeros(steps + 1, states)),
-        zeros(4, steps + 1, states),
-    )
+    steps, states = len(model.intervals), len(model.weights)
+    return Scratch(_make_chances(model), _make_chances(model), zeros(4, steps + 1, states))
+
+
+@partial(inner, allocates=True)
+def _make_chances(model: ArnasonSchwarz) -> Chances:
+    steps, (states, records), moves = len(model.intervals), model.weights.shape, len(model.moves.to)
+    rates = zeros(steps, states, RECOGNISED + records)
+    return Chances(rates, zeros(steps, moves), zeros(steps, moves), zeros(steps + 1, states))
 
 
 def log_likelihood(
@@ -122,7 +125,7 @@ def _look_up_rates(
         at = blocks.transition[group, t]
         for m in range(len(model.moves.to)):
             chances.step[t, m] = rates[t, model.moves.origin[m], ALIVE] * values[at + m]
-            d_chances.step[t, m] = 0.0
+            d_chances.step[t, m], d_chances.unseen[t, m] = 0.0, 0.0
 
 
 @inner

@@ -16,6 +16,7 @@ from estim.lanes import (
     LaneArray,
     Lanes,
     exp,
+    if_above,
     lane,
     larger,
     read_lane,
@@ -23,6 +24,9 @@ from estim.lanes import (
     write_lane,
     zeros,
 )
+
+# This floor keeps a free outcome from rounding to an impossible one.
+_LEAST_LOGIT = -200.0
 
 
 class Link(NamedTuple):
@@ -72,28 +76,47 @@ def probabilities(link: Link, coefficients: Floats) -> Floats:
 
 @inner
 def fill_probabilities(link: Link, coefficients: LaneArray, values: LaneArray) -> None:
-    matrix, fixed, starts, filled = link
+    _, fixed, starts, _ = link
     for option_set in range(len(starts) - 1):
         first, stop = starts[option_set], starts[option_set + 1]
+        if _is_free_pair(fixed, first, stop):
+            logit = _logit(link, first, coefficients) - _logit(link, first + 1, coefficients)
+            odds = exp(larger(if_above(logit, 0.0, 0.0 - logit, logit), _LEAST_LOGIT))
+            likelier = 1.0 / (1.0 + odds)
+            values[first] = if_above(logit, 0.0, likelier, odds * likelier)
+            values[first + 1] = if_above(logit, 0.0, odds * likelier, likelier)
+            continue
         largest, remainder, total = -np.inf, 1.0, 0.0
         for outcome in range(first, stop):
             if np.isnan(fixed[outcome]):
-                logit = 0.0
-                for column in range(filled[outcome, 0], filled[outcome, 1]):
-                    logit += matrix[outcome, column] * coefficients[column]
-                values[outcome], largest = logit, larger(logit, largest)
+                values[outcome] = _logit(link, outcome, coefficients)
+                largest = larger(values[outcome], largest)
             else:
                 remainder -= fixed[outcome]
         for outcome in range(first, stop):
             if np.isnan(fixed[outcome]):
-                # The floor keeps a free outcome from rounding to an impossible one.
-                values[outcome] = exp(larger(values[outcome] - largest, -200.0))
+                logit = larger(values[outcome] - largest, _LEAST_LOGIT)
+                values[outcome] = exp(logit) if stop - first > 1 else 1.0
                 total += values[outcome]
         for outcome in range(first, stop):
             if np.isnan(fixed[outcome]):
                 values[outcome] *= remainder / total
             else:
                 values[outcome] = fixed[outcome]
+
+
+@inner
+def _is_free_pair(fixed: Floats, first: int, stop: int) -> bool:
+    """Whether a set is the plain logit, which is most sets and has a short cut."""
+    return stop - first == 2 and np.isnan(fixed[first]) and np.isnan(fixed[first + 1])
+
+
+@inner
+def _logit(link: Link, outcome: int, coefficients: LaneArray) -> Lanes:
+    logit = 0.0
+    for column in range(np.uint64(link.filled[outcome, 0]), np.uint64(link.filled[outcome, 1])):
+        logit += link.matrix[outcome, column] * coefficients[column]
+    return logit
 
 
 @inner
@@ -106,23 +129,42 @@ def add_gradient(
     So the diagonal of the information that complete records would hold comes at no cost, and is
     added to `curvature`.
     """
-    matrix, fixed, starts, filled = link
+    _, fixed, starts, _ = link
     for option_set in range(len(starts) - 1):
         first, stop = starts[option_set], starts[option_set + 1]
+        if _is_free_pair(fixed, first, stop):
+            one, other = values[first], values[first + 1]
+            slope = one * other * (d_values[first] - d_values[first + 1])
+            information = one * other * (one * d_values[first] + other * d_values[first + 1])
+            _add_row(link, first, slope, information, gradient, curvature)
+            _add_row(link, first + 1, 0.0 - slope, information, gradient, curvature)
+            continue
         mass, animals = 0.0, 0.0
         for outcome in range(first, stop):
             if np.isnan(fixed[outcome]):
                 mass += values[outcome]
                 animals += values[outcome] * d_values[outcome]
         for outcome in range(first, stop):
-            if np.isnan(fixed[outcome]) and filled[outcome, 0] < filled[outcome, 1]:
+            if np.isnan(fixed[outcome]):
                 share = values[outcome] / mass
                 slope = values[outcome] * d_values[outcome] - share * animals
-                information = animals * share * (1.0 - share)
-                for column in range(filled[outcome, 0], filled[outcome, 1]):
-                    entry = matrix[outcome, column]
-                    gradient[column] += slope * entry
-                    curvature[column] += information * entry * entry
+                _add_row(link, outcome, slope, animals * share * (1.0 - share), gradient, curvature)
+
+
+@inner
+def _add_row(
+    link: Link,
+    outcome: int,
+    slope: Lanes,
+    information: Lanes,
+    gradient: LaneArray,
+    curvature: LaneArray,
+) -> None:
+    """Pass the derivatives by one outcome's logit on to the coefficients."""
+    for column in range(np.uint64(link.filled[outcome, 0]), np.uint64(link.filled[outcome, 1])):
+        entry = link.matrix[outcome, column]
+        gradient[column] += slope * entry
+        curvature[column] += information * (entry * entry)
 
 
 @inner

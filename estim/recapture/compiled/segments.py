@@ -24,23 +24,28 @@ _RESCALE_BELOW = 1e-50
 
 
 class Moves(NamedTuple):
-    """The allowed moves, sorted by origin, with each origin's first in `firsts`. They are unsigned,
-    so that indexing by them needs no test for a count from the end."""
+    """The allowed moves, sorted by origin, with each origin's first in `firsts`. `arrivals` lists
+    them by destination, with each one's first in `first_arrivals`. They are unsigned, so that
+    indexing by them needs no test for a count from the end."""
 
     origin: NDArray[np.uint64]
     to: NDArray[np.uint64]
     firsts: NDArray[np.uint64]
+    arrivals: NDArray[np.uint64]
+    first_arrivals: NDArray[np.uint64]
 
 
 class Releases(NamedTuple):
     """Sorted by group, with each group's first in `by_group`. A release owns the cells from
-    `cells[release]`: first "never seen again", then one for each state at each later occasion, as
-    far as its longest counted gap."""
+    `cells[release]` on, in the order of their `gaps`. The animals of a cell are next seen after its
+    gap and in its `destinations`, or never again if the gap is 0."""
 
     by_group: Ints
     time: Ints
     state: Ints
     cells: Ints
+    gaps: Ints
+    destinations: Ints
 
 
 class UncertainSegments(NamedTuple):
@@ -60,42 +65,47 @@ class UncertainSegments(NamedTuple):
 class Chances(NamedTuple):
     """One group's probabilities by interval, or the derivatives of its log-likelihood by them.
 
-    `step` is "survive and make this move", and `never` is "not be seen after this occasion".
+    `step` is "survive and make this move", `unseen` is "do that and be missed", and `never` is "not
+    be seen after this occasion".
     """
 
     rates: LaneArray
     step: LaneArray
+    unseen: LaneArray
     never: LaneArray
 
 
 @inner
 def fill_never(begin: int, moves: Moves, chances: Chances) -> None:
     """Fill in Cormack's χ by recursion, since 1 less the recaptures loses digits when small."""
-    rates, step, never = chances
+    rates, step, unseen, never = chances
     steps, states = rates.shape[:2]
     for s in range(states):
         never[steps, s] = 1.0
     for t in range(steps - 1, begin - 1, -1):
-        for s in range(states):
-            never[t, s] = rates[t, s, DEAD]
-        for m in range(len(moves.to)):
-            r, s = moves.origin[m], moves.to[m]
-            never[t, r] += step[t, m] * rates[t, s, MISSED] * never[t + 1, s]
+        for r in range(states):
+            chance = rates[t, r, DEAD]
+            for m in range(moves.firsts[r], moves.firsts[r + 1]):
+                unseen[t, m] = step[t, m] * rates[t, moves.to[m], MISSED]
+                chance += unseen[t, m] * never[t + 1, moves.to[m]]
+            never[t, r] = chance
 
 
 @inner
 def reverse_never(begin: int, moves: Moves, chances: Chances, d_chances: Chances) -> None:
-    """Pass the derivatives by `never` on to the rates."""
-    rates, step, never = chances
-    d_rates, d_step, d_never = d_chances
+    """Pass the derivatives by `never` and by `unseen` on to the rates."""
+    rates, step, unseen, never = chances
+    d_rates, d_step, d_unseen, d_never = d_chances
     for t in range(begin, len(rates)):
-        for s in range(rates.shape[1]):
-            d_rates[t, s, DEAD] += d_never[t, s]
-        for m in range(len(moves.to)):
-            r, s = moves.origin[m], moves.to[m]
-            d_step[t, m] += d_never[t, r] * rates[t, s, MISSED] * never[t + 1, s]
-            d_rates[t, s, MISSED] += d_never[t, r] * step[t, m] * never[t + 1, s]
-            d_never[t + 1, s] += d_never[t, r] * step[t, m] * rates[t, s, MISSED]
+        for r in range(rates.shape[1]):
+            d_chance = d_never[t, r]
+            d_rates[t, r, DEAD] += d_chance
+            for m in range(moves.firsts[r], moves.firsts[r + 1]):
+                s = moves.to[m]
+                slope = d_unseen[t, m] + d_chance * never[t + 1, s]
+                d_step[t, m] += slope * rates[t, s, MISSED]
+                d_rates[t, s, MISSED] += slope * step[t, m]
+                d_never[t + 1, s] += d_chance * unseen[t, m]
 
 
 @inner
@@ -109,59 +119,55 @@ def loglik_of_releases(
     d_chances: Chances,
     work: LaneArray,
 ) -> Lanes:
-    """A forward pass gives all the cells of a release, and a backward pass the derivatives."""
-    rates, step, never = chances
-    d_rates, d_step, d_never = d_chances
-    states = rates.shape[1]
-    # `hidden`: alive and not yet seen again, at the start of a step. `arrived`: at its end.
-    hidden, arrived, scales, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
-    total = 0.0
+    """A forward pass follows the animals of a release that are not yet seen again. Each cell draws
+    on those, and a backward pass then gives the derivatives."""
+    rates, step, unseen, never = chances
+    d_rates, d_step, d_unseen, d_never = d_chances
+    states, total = rates.shape[1], 0.0
+    hidden, d_hidden, scales, log_scales = work[0], work[1], work[2, :, 0], work[3, :, 0]
     for release in range(releases.by_group[group], releases.by_group[group + 1]):
-        begin = releases.time[release]
-        origin = releases.state[release]
-        base = releases.cells[release]
-        if lane(counts[base], 0) != 0.0:
-            cells[base] = log(never[begin, origin])
-            total += counts[base] * cells[base]
-            d_never[begin, origin] += _log_derivative(counts[base], never[begin, origin])
-        span, log_scale = (releases.cells[release + 1] - base - 1) // states, 0.0
+        begin, origin = releases.time[release], releases.state[release]
+        span = releases.gaps[releases.cells[release + 1] - 1]
         for s in range(states):
-            hidden[0, s] = 1.0 if s == origin else 0.0
-            d_hidden[s] = 0.0
-        for k in range(span):
-            t, unseen = begin + k, 0.0
-            # In its first step an animal can only be where it was released.
-            low, high = (0, states) if k else (origin, origin + 1)
-            _forward(moves, low, high, step[t], hidden[k], arrived[k])
-            for s in range(states):
-                cell = base + 1 + k * states + s
-                if lane(counts[cell], 0) != 0.0:
-                    cells[cell] = log(arrived[k, s] * rates[t, s, RECOGNISED]) + log_scale
-                    total += counts[cell] * cells[cell]
-                hidden[k + 1, s] = arrived[k, s] * rates[t, s, MISSED]
-                unseen += hidden[k + 1, s]
+            hidden[0, s], d_hidden[0, s] = 1.0 if s == origin else 0.0, 0.0
+        log_scales[0] = 0.0
+        for k in range(1, span):
             # A very long gap would underflow. A constant factor leaves the derivatives exact.
-            scales[k, 0] = 1.0
-            if k + 1 < span and least(unseen) < _RESCALE_BELOW:
-                unseen = if_above(
-                    unseen, _RESCALE_BELOW, 1.0, if_above(unseen, 1e-300, unseen, 1.0)
-                )
-                scales[k, 0] = 1.0 / unseen
-                log_scale += log(unseen)
-                for s in range(states):
-                    hidden[k + 1, s] /= unseen
-        for k in range(span - 1, -1, -1):
-            t = begin + k
+            left = _forward(moves, unseen[begin + k - 1], hidden[k - 1], hidden[k])
+            scales[k], log_scales[k] = 1.0, log_scales[k - 1]
+            if least(left) < _RESCALE_BELOW:
+                left = if_above(left, _RESCALE_BELOW, 1.0, if_above(left, 1e-300, left, 1.0))
+                scales[k] = 1.0 / left
+                log_scales[k] += log(left)
             for s in range(states):
-                d_rates[t, s, MISSED] += d_hidden[s] * scales[k, 0] * arrived[k, s]
-                d_arrived[s] = d_hidden[s] * scales[k, 0] * rates[t, s, MISSED]
-                count = counts[base + 1 + k * states + s]
-                if lane(count, 0) != 0.0:
-                    slope = _log_derivative(count, arrived[k, s] * rates[t, s, RECOGNISED])
-                    d_arrived[s] += slope * rates[t, s, RECOGNISED]
-                    d_rates[t, s, RECOGNISED] += slope * arrived[k, s]
-            low, high = (0, states) if k else (origin, origin + 1)
-            _backward(moves, low, high, step[t], hidden[k], d_arrived, d_step[t], d_hidden)
+                hidden[k, s], d_hidden[k, s] = hidden[k, s] * scales[k], 0.0
+        for cell in range(releases.cells[release], releases.cells[release + 1]):
+            k, s = releases.gaps[cell] - 1, releases.destinations[cell]
+            if k < 0:
+                chance, log_scale = never[begin, origin], 0.0
+                d_never[begin, origin] += _log_derivative(counts[cell], chance)
+            else:
+                t, arrived = begin + k, 0.0
+                for n in range(moves.first_arrivals[s], moves.first_arrivals[s + 1]):
+                    m = moves.arrivals[n]
+                    arrived += hidden[k, moves.origin[m]] * step[t, m]
+                chance, log_scale = arrived * rates[t, s, RECOGNISED], log_scales[k]
+                slope = _log_derivative(counts[cell], chance)
+                d_rates[t, s, RECOGNISED] += slope * arrived
+                slope *= rates[t, s, RECOGNISED]
+                for n in range(moves.first_arrivals[s], moves.first_arrivals[s + 1]):
+                    m = moves.arrivals[n]
+                    d_step[t, m] += slope * hidden[k, moves.origin[m]]
+                    d_hidden[k, moves.origin[m]] += slope * step[t, m]
+            if lane(counts[cell], 0) != 0.0:
+                cells[cell] = log(chance) + log_scale
+                total += counts[cell] * cells[cell]
+        for k in range(span - 1, 0, -1):
+            t = begin + k - 1
+            for m in range(len(moves.to)):
+                slope = d_hidden[k, moves.to[m]] * scales[k]
+                d_unseen[t, m] += slope * hidden[k - 1, moves.origin[m]]
+                d_hidden[k - 1, moves.origin[m]] += slope * unseen[t, m]
     return total
 
 
@@ -177,8 +183,8 @@ def loglik_of_uncertain(
     work: LaneArray,
 ) -> Lanes:
     """The forward algorithm, rescaled at every step. The runs own the last of the cells."""
-    rates, step, never = chances
-    d_rates, d_step, d_never = d_chances
+    rates, step, _, never = chances
+    d_rates, d_step, _, d_never = d_chances
     states = rates.shape[1]
     hidden, arrived, sums, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
     total = 0.0
@@ -189,7 +195,7 @@ def loglik_of_uncertain(
             hidden[0, s] = runs.head[run, s]
         for k in range(span):
             sums[k, 0] = 1e-300
-            _forward(moves, 0, states, step[begin + k], hidden[k], arrived[k])
+            _forward(moves, step[begin + k], hidden[k], arrived[k])
             for s in range(states):
                 hidden[k + 1, s] = arrived[k, s] * rates[begin + k, s, runs.records[base + k]]
                 sums[k, 0] += hidden[k + 1, s]
@@ -211,38 +217,25 @@ def loglik_of_uncertain(
             for s in range(states):
                 d_rates[t, s, record] += d_hidden[s] / sums[k, 0] * arrived[k, s]
                 d_arrived[s] = d_hidden[s] / sums[k, 0] * rates[t, s, record]
-            _backward(moves, 0, states, step[t], hidden[k], d_arrived, d_step[t], d_hidden)
+                d_hidden[s] = 0.0
+            for m in range(len(moves.to)):
+                d_step[t, m] += d_arrived[moves.to[m]] * hidden[k, moves.origin[m]]
+                d_hidden[moves.origin[m]] += d_arrived[moves.to[m]] * step[t, m]
     return total
 
 
 @inner
-def _forward(
-    moves: Moves, low: int, high: int, step: LaneArray, hidden: LaneArray, arrived: LaneArray
-) -> None:
-    """One step of the animals in the states from `low` up to `high`."""
+def _forward(moves: Moves, step: LaneArray, hidden: LaneArray, arrived: LaneArray) -> Lanes:
+    """Take the animals one step on, and return the sum of those that arrive."""
+    total = 0.0
     for s in range(len(arrived)):
-        arrived[s] = 0.0
-    for m in range(moves.firsts[low], moves.firsts[high]):
-        arrived[moves.to[m]] += hidden[moves.origin[m]] * step[m]
-
-
-@inner
-def _backward(
-    moves: Moves,
-    low: int,
-    high: int,
-    step: LaneArray,
-    hidden: LaneArray,
-    d_arrived: LaneArray,
-    d_step: LaneArray,
-    d_hidden: LaneArray,
-) -> None:
-    for r in range(low, high):
-        share, slope = hidden[r], 0.0
-        for m in range(moves.firsts[r], moves.firsts[r + 1]):
-            d_step[m] += d_arrived[moves.to[m]] * share
-            slope += d_arrived[moves.to[m]] * step[m]
-        d_hidden[r] = slope
+        flow = 0.0
+        for n in range(moves.first_arrivals[s], moves.first_arrivals[s + 1]):
+            m = moves.arrivals[n]
+            flow += hidden[moves.origin[m]] * step[m]
+        arrived[s] = flow
+        total += flow
+    return total
 
 
 @inner

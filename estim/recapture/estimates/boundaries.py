@@ -7,15 +7,14 @@ taken to its profile limit, to see how far the other rates shift.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from estim.arrays import Bools, Floats
-from estim.recapture.estimates.cases import Cases
-from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.estimates.prediction import Prediction, Sides, limits_together
 from estim.recapture.model.design import Design
 
 if TYPE_CHECKING:
@@ -24,20 +23,23 @@ if TYPE_CHECKING:
 # A shift of fewer standard errors than this widens one side of a 95% interval by under 4%.
 _NOTICEABLE = 0.5
 _AT_LIMITS: WeakKeyDictionary[Fit, dict[str, list[Floats]]] = WeakKeyDictionary()
+_DEPENDENT: WeakKeyDictionary[Prediction, Bools] = WeakKeyDictionary()
 
 
-def at_limits(fit: Fit, designs: Iterable[Design]) -> list[Floats]:
+def at_limits(fit: Fit, designs: Collection[Design]) -> list[Floats]:
     """For each boundary of some rates, the coefficients that fit best at its profile limit."""
     if not fit.estimability.flat.size:
         return []
     known = _AT_LIMITS.setdefault(fit, {})
+    wanted = {}
     for design in designs:
         if design.size and design.rate.name not in known:
-            rates = Prediction(fit, design, Cases([design]).frame)
+            rates = fit.reported(design)
             rows = np.flatnonzero(rates.status == "boundary")
-            limits = rates.limits(rows, rates.logit[rows] < 0)
-            # A rate and its complement have one limit.
-            known[design.rate.name] = [*{id(end): end.coefficients for end in limits}.values()]
+            wanted[design.rate.name] = Sides(rates, rows, rates.logit[rows] < 0)
+    for name, limits in zip(wanted, limits_together([*wanted.values()]), strict=True):
+        # A rate and its complement have one limit.
+        known[name] = [*{id(end): end.coefficients for end in limits}.values()]
     return [point for design in designs for point in known.get(design.rate.name, ())]
 
 
@@ -49,8 +51,9 @@ def boundary_shifts(prediction: Prediction, points: Sequence[Floats]) -> Floats:
 
 def depends_on_boundary(prediction: Prediction) -> Bools:
     """Which estimates depend so much on a boundary that their normal interval is too narrow."""
-    fit = prediction.fit
-    most = np.abs(boundary_shifts(prediction, at_limits(fit, fit.model.designs.values()))).max(
-        0, initial=0
-    )
-    return (prediction.status == "estimated") & (most > _NOTICEABLE * prediction.se)
+    if prediction not in _DEPENDENT:
+        fit = prediction.fit
+        shifts = boundary_shifts(prediction, at_limits(fit, fit.model.designs.values()))
+        noticeable = np.abs(shifts).max(axis=0, initial=0) > _NOTICEABLE * prediction.se
+        _DEPENDENT[prediction] = (prediction.status == "estimated") & noticeable
+    return _DEPENDENT[prediction]

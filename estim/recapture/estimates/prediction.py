@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,15 @@ WEAK_SE = 2.0
 _FLAT_LOAD = 5e-3
 _NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
 _WIDEST_DENSE = 180
-_SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 64
+_SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 256
+
+
+class Sides(NamedTuple):
+    """One limit of each of some shares: the `upper` one, or else the lower."""
+
+    prediction: Prediction
+    rows: Ints
+    upper: Bools
 
 
 class Prediction:
@@ -73,6 +82,7 @@ class Prediction:
         self.status[self.span == 0] = "fixed"
         at_edge = (self.status == "boundary") & (edge < _AT_EDGE)
         self.share: Floats = np.where(at_edge, self.logit > 0, expit(self.logit))
+        self._limits: dict[tuple[int, bool], Limit] = {}
 
     @property
     def usable(self) -> Bools:
@@ -117,20 +127,21 @@ class Prediction:
     def profile_limits(self, rows: Ints) -> Floats:
         """The lower and the upper profile-likelihood limit of some shares."""
         logits = np.outer(_SIDES, np.full(len(rows), np.inf))
-        # On its own side, a rate at a boundary has the boundary for its limit.
-        side, row = np.nonzero(
-            (self.status[rows] != "boundary") | (np.outer(_SIDES, self.logit[rows]) <= 0)
-        )
-        logits[side, row] = _SIDES[side] * [end.logit for end in self.limits(rows[row], side > 0)]
+        side, row = self._open_sides(rows)
+        ends = limits_together([Sides(self, rows[row], side > 0)])[0]
+        logits[side, row] = _SIDES[side] * [end.logit for end in ends]
         return expit(logits)
 
-    def limits(self, rows: Ints, upper: Bools) -> list[Limit]:
-        """The profiler's answer for one side of each of some shares."""
-        limits = []
-        for first in range(0, len(rows), _PROFILES_AT_ONCE):
-            part = slice(first, first + _PROFILES_AT_ONCE)
-            limits += self.fit.profiler.upper_limits([*map(self._share, rows[part], upper[part])])
-        return limits
+    def sides(self, rows: Ints) -> Sides:
+        """The limits that `profile_limits` has to search for."""
+        side, row = self._open_sides(rows)
+        return Sides(self, rows[row], side > 0)
+
+    def _open_sides(self, rows: Ints) -> tuple[Ints, ...]:
+        """On its own side, a rate at a boundary has the boundary for its limit."""
+        return np.nonzero(
+            (self.status[rows] != "boundary") | (np.outer(_SIDES, self.logit[rows]) <= 0)
+        )
 
     def _at(self, coefficients: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The free probability of each value and of the other outcomes in its sets, and the
@@ -149,12 +160,28 @@ class Prediction:
         """One value as a function of all the model's coefficients. Its lower limit is the upper
         limit of the other outcomes."""
         chosen, others = (_dense_row(weights, row) for weights in (self._chosen, self._others))
-        sets = np.unique(self._set[chosen > 0])
-        kept, (matrix, fixed, starts, filled) = np.isin(self._set, sets), self._link
-        starts = np.append(0, np.cumsum(np.diff(starts)[sets]))
+        matrix, fixed, starts, filled = self._link
+        is_used = np.zeros(len(starts), dtype=bool)
+        is_used[self._set[chosen > 0]] = True
+        kept = is_used[self._set].nonzero()[0]
+        starts = kept.searchsorted(starts[[*is_used.nonzero()[0], -1]])
         link = Link(matrix[kept], fixed[kept], starts, filled[kept])
         chosen, others = (chosen, others) if upper else (others, chosen)
         return Share(link.within(self.part, self.fit.model.size), chosen[kept], others[kept])
+
+
+def limits_together(wanted: Sequence[Sides]) -> list[list[Limit]]:
+    """The profiler's answers for several predictions of one fit. Many searches at once keep the
+    lanes full."""
+    keys = [[*zip(rows.tolist(), upper.tolist(), strict=True)] for _, rows, upper in wanted]
+    pairs = [(sides.prediction, each) for sides, each in zip(wanted, keys, strict=True)]
+    new = [(rates, key) for rates, each in pairs for key in each if key not in rates._limits]
+    for first in range(0, len(new), _PROFILES_AT_ONCE):
+        batch = new[first : first + _PROFILES_AT_ONCE]
+        ends = batch[0][0].fit.profiler.upper_limits([rates._share(*key) for rates, key in batch])
+        for (rates, key), end in zip(batch, ends, strict=True):
+            rates._limits[key] = end
+    return [[rates._limits[key] for key in each] for rates, each in pairs]
 
 
 def table_of(values: Floats, rows: Ints) -> Any:

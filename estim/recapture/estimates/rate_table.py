@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from estim.inference.estimates import Z95
 from estim.messages import listed
 from estim.recapture.estimates.boundaries import depends_on_boundary
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
-from estim.recapture.estimates.prediction import USABLE, Prediction
+from estim.recapture.estimates.prediction import USABLE, Prediction, limits_together
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -48,7 +48,7 @@ class RateTable:
             labels, _, rows = cases.labels(cases.frame)
             if len(rows):
                 tables.append(labels)
-                self._parts.append((Prediction(fit, design, cases.frame), rows))
+                self._parts.append((fit.reported(design), rows))
         self._labels = pd.concat(tables, ignore_index=True)
         self._status = np.concatenate([prediction.status[rows] for prediction, rows in self._parts])
 
@@ -60,12 +60,14 @@ class RateTable:
         """The names of the rates that have a status."""
         if status not in self._status:
             return []
-        rows = self._labels[self._status == status].to_dict("records")
-        return [describe_rate(row, self._one_state) for row in rows]
+        rows = self._labels.to_numpy()[self._status == status]
+        return [describe_rate(dict(zip(LABELS, row, strict=True)), self._one_state) for row in rows]
 
     def frame(self, *, profile: bool) -> pd.DataFrame:
-        parts = [estimates(prediction, rows, profile) for prediction, rows in self._parts]
-        table = self._labels.join(pd.concat(parts, ignore_index=True))
+        if profile:
+            limits_together([each.sides(_profiled(each, rows)) for each, rows in self._parts])
+        parts = zip(*(_columns(each, rows, profile) for each, rows in self._parts), strict=True)
+        table = pd.concat([self._labels, _frame(*map(np.hstack, parts))], axis=1)
         confounded = np.flatnonzero(self._status == "confounded")
         names = self.with_status("confounded")
         loads = np.vstack([part.unidentified[rows] for part, rows in self._parts])[confounded]
@@ -77,8 +79,16 @@ class RateTable:
         return table
 
 
-def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.DataFrame:
+def estimates(prediction: Prediction, rows: Ints) -> pd.DataFrame:
     """The numbers, status, kind of interval and reason for some of a prediction's values."""
+    return _frame(*_columns(prediction, rows, profile=True))
+
+
+def _profiled(prediction: Prediction, rows: Ints) -> Ints:
+    return rows[(prediction.profiled | depends_on_boundary(prediction))[rows]]
+
+
+def _columns(prediction: Prediction, rows: Ints, profile: bool) -> tuple[np.ndarray, ...]:
     status = prediction.status
     estimated = status == "estimated"
     se = np.where(estimated, prediction.se, np.nan)
@@ -86,9 +96,8 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
     interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
     reasons = np.array(list(map(REASONS.get, status)), dtype=object)
     if profile:
-        tied = depends_on_boundary(prediction)
-        reasons[tied] = _DEPENDS_ON_BOUNDARY
-        weak = rows[(prediction.profiled | tied)[rows]]
+        reasons[depends_on_boundary(prediction)] = _DEPENDS_ON_BOUNDARY
+        weak = _profiled(prediction, rows)
         low, high = prediction.profile_limits(weak)
         if prediction.fit.optimum.years:
             # The profile holds the SDs of random years, whose errors the normal limits include.
@@ -100,7 +109,7 @@ def estimates(prediction: Prediction, rows: Ints, profile: bool = True) -> pd.Da
         reasons[status == "boundary"] = _NOT_PROFILED
     estimate = np.where(prediction.usable, prediction.value(prediction.share), np.nan)
     values = np.array([estimate, se, *prediction.value(limits)])
-    return _frame(values[:, rows], status[rows], interval[rows], reasons[rows].tolist())
+    return values[:, rows], status[rows], interval[rows], reasons[rows]
 
 
 def averaged_rates(models: Weighted) -> pd.DataFrame:
@@ -162,6 +171,7 @@ def trimmed(rates: pd.DataFrame) -> pd.DataFrame:
     return kept.fillna(dict.fromkeys(LABELS, ""))
 
 
-def _frame(values: Floats, status: np.ndarray, interval: np.ndarray, reasons: list) -> pd.DataFrame:
+def _frame(values: Floats, status: np.ndarray, interval: np.ndarray, reasons: Any) -> pd.DataFrame:
     words = {"status": status.tolist(), "interval": interval, "reason": reasons}
-    return pd.DataFrame(values.T, columns=pd.Index(NUMBERS)).join(pd.DataFrame(words, dtype=object))
+    columns = {name: pd.Series(column, dtype=object) for name, column in words.items()}
+    return pd.DataFrame(dict(zip(NUMBERS, values, strict=True)) | columns)

@@ -130,7 +130,11 @@ class Contexts:
             columns["occasion"] = histories.sessions.number[interval]
         if "age" in names and by_cohort:
             columns["age"] = np.round(times[interval] - cohort, 9)
-        context, firsts = distinct(list(columns.values()), len(member))
+        # Without cohorts a profile stands for its traits, and is quicker to sort.
+        dates = [column for name, column in columns.items() if name not in traits]
+        context, firsts = distinct(
+            [*columns.values()] if by_cohort else [profile, *dates], len(member)
+        )
         self.index: Ints = np.zeros(exists.shape, dtype=np.int64)
         self.index[exists] = context * self.variants
         hidden = {

@@ -29,7 +29,10 @@ def multinomial_logit(
     of them at a time.
     """
     steps, (_, count, rows, outcomes) = cases.shape[1], tables.shape
-    values = np.empty((len(draw_of_run), steps, np.count_nonzero(wanted)))
+    columns = 0
+    for o in range(outcomes):
+        columns += wanted[o]
+    values = np.empty((len(draw_of_run), steps, columns))
     table, inputs = zeros(rows, outcomes, _BATCH), zeros(len(sloped), _BATCH)
     weights, totals = zeros(outcomes, _BATCH), zeros(_BATCH)
     for run in range(len(values)):

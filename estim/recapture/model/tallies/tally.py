@@ -60,16 +60,19 @@ class Tally:
         certain = ~setting.blurred
         key = (group * histories.occasions + cut.start) * states + cut.origin
         release, firsts = distinct([key[certain]], certain.sum())
-        gap, spans = cut.gap[certain], np.zeros(len(firsts), dtype=np.int64)
-        np.maximum.at(spans, release, gap)
-        by_group = self._by_group(group[certain][firsts])
-        times, origins = cut.start[certain][firsts], cut.origin[certain][firsts]
+        gap = cut.gap[certain]
+        destination = np.where(gap > 0, cut.destination[certain], 0)
+        cell, of_cell = distinct([release, gap, destination], len(release))
         self.releases = Releases(
-            by_group, times, origins, np.append(0, np.cumsum(1 + spans * states))
+            by_group=self._by_group(group[certain][firsts]),
+            time=cut.start[certain][firsts],
+            state=cut.origin[certain][firsts],
+            cells=np.searchsorted(release[of_cell], np.arange(len(firsts) + 1)),
+            gaps=gap[of_cell],
+            destinations=destination[of_cell],
         )
         self.cell = np.zeros(len(group), dtype=np.int64)
-        offset = np.where(gap > 0, 1 + (gap - 1) * states + cut.destination[certain], 0)
-        self.cell[certain] = self.releases.cells[release] + offset
+        self.cell[certain] = cell
 
         paths = self._observed_paths(group)
         run, firsts = distinct([*paths[:3], *paths.records.T, *paths[4:]], len(paths.group))
@@ -78,12 +81,17 @@ class Tally:
         self.cell[~certain] = self.releases.cells[-1] + run
         size = self.releases.cells[-1] + len(firsts)
         self.counts = np.bincount(self.cell, histories.counts[cut.row], size).astype(float)
-        self.work = len(self.counts)
+        spans = self.releases.gaps[self.releases.cells[1:] - 1]
+        self.work = int((1 + spans * states).sum()) + len(firsts)
 
     def lay_out(self, blocks: Mapping[str, Ints]) -> ArnasonSchwarz:
         setting = self._setting
         origin, to = setting.cycle.move_table.T
-        moves = origin, to, setting.outcomes(RATES["transition"]).starts
+        firsts, arrivals = (
+            setting.outcomes(RATES["transition"]).starts,
+            np.argsort(to, kind="stable"),
+        )
+        moves = origin, to, firsts, arrivals, np.searchsorted(to[arrivals], np.arange(len(firsts)))
         weights, assignments = setting.sighting_chances()
         # The block of a rate that the data lack is never read.
         return ArnasonSchwarz(
@@ -114,9 +122,12 @@ class Tally:
         """
         setting, releases = self._setting, self.releases
         states, steps = len(setting.cycle.stages), self.watched.shape[1]
-        spans = (np.diff(releases.cells) - 1) // states
-        spans = np.minimum(steps - releases.time, max(spans.max(initial=0), _SHORTEST_HORIZON))
-        releases = releases._replace(cells=np.append(0, np.cumsum(1 + spans * states)))
+        spans = np.minimum(steps - releases.time, releases.gaps.max(initial=_SHORTEST_HORIZON))
+        sizes = 1 + spans * states
+        cells = np.append(0, np.cumsum(sizes))
+        # Each release has "never seen again", and then each state after each gap.
+        gaps, ends = np.divmod(np.arange(cells[-1]) - cells[:-1].repeat(sizes) + states - 1, states)
+        releases = releases._replace(cells=cells, gaps=gaps, destinations=ends)
 
         codes = len(setting.records.outcomes) - states
         release, code, end = np.indices((len(spans), codes, states + 1)).reshape(3, -1)
