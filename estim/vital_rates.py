@@ -76,8 +76,13 @@ class RateStack:
     def matrices(self) -> tuple[Floats, Floats]:
         """The survival and fertility matrices U and F, shaped (draws, to, from)."""
         survivors = (self.survival[:, :, None] * self.transition).swapaxes(1, 2)
-        by, on_entering = self.birth_matrices()
-        return survivors, by + on_entering @ survivors
+        fertility = np.zeros(survivors.shape)
+        for number, (into, parent, on_entering) in enumerate(self.life_cycle.birth_table):
+            if on_entering:
+                fertility[:, into] += self.daughters[:, number, None] * survivors[:, parent]
+            else:
+                fertility[:, into, parent] += self.daughters[:, number]
+        return survivors, fertility
 
     def projections(self) -> Floats:
         """The projection matrices, U + F."""
@@ -111,16 +116,16 @@ class RateSeries(NamedTuple):
     def mean_matrix(self) -> Floats:
         """The mean of the matrices, which is not quite the matrix of the mean rates."""
         cycle, size = self.life_cycle, self.survival.shape[2]
-        origin, to = cycle.move_table.T
-        flows = (self.survival[..., origin] * self.moves).reshape(-1, len(to))
         matrix = np.zeros((size, size))
-        matrix[to, origin] = flows.mean(axis=0)
+        for move, (origin, to) in enumerate(cycle.move_table):
+            flow = self.survival[..., origin] * self.moves[..., move]
+            matrix[to, origin] += flow.mean()
+            for birth, (into, parent, on_entering) in enumerate(cycle.birth_table):
+                if on_entering and parent == to:
+                    matrix[into, origin] += (flow * self.daughters[..., birth]).mean()
         for birth, (into, parent, on_entering) in enumerate(cycle.birth_table):
-            each = self.daughters[..., birth].ravel()
-            if on_entering:
-                matrix[into, origin[to == parent]] += each @ flows[:, to == parent] / len(each)
-            else:
-                matrix[into, parent] += each.mean()
+            if not on_entering:
+                matrix[into, parent] += self.daughters[..., birth].mean()
         return matrix
 
 

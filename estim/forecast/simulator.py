@@ -23,6 +23,8 @@ Result = TypeVar("Result")
 # whatever the number of workers.
 _BLOCK = 1_500_000
 _SIMULATED_DRAWS = 1000
+# The widest of `lanes`. It is fixed here, so that a checkpoint has the same blocks on any machine.
+_LANES = 8
 
 
 class SimulationOptions(NamedTuple):
@@ -135,12 +137,15 @@ class Simulator:
         purpose: str,
         *,
         by_cell: bool = False,
+        fill_lanes: bool = False,
     ) -> list[Result]:
-        """Call `work` with each block of run numbers. `by_cell` says that it holds matrices."""
+        """Call `work` with each block of run numbers. `by_cell` says that it holds matrices.
+        Work that uses no random numbers of its own may have larger blocks, to `fill_lanes`."""
         cycle = self.population.cycle
         stages = len(cycle.stages)
         numbers_per_step = 8 + (4 * stages**2 if by_cell else stages + len(cycle.move_table))
-        block_size = max(1, _BLOCK // (steps * numbers_per_step + 4 * BURN_IN))
+        block_size = _BLOCK // (steps * numbers_per_step + 4 * BURN_IN)
+        block_size = max(1, block_size + (-block_size % _LANES if fill_lanes else 0))
         blocks = np.split(np.arange(runs), range(block_size, runs, block_size))
         return parallel_map(
             lambda number: work(blocks[number], self.options.rng(purpose, number)),

@@ -40,6 +40,7 @@ _chosen = _implementation()
 WIDTH: int = _chosen.WIDTH
 zeros, lane, with_lane = _chosen.zeros, _chosen.lane, _chosen.with_lane
 read_lane, write_lane = _chosen.read_lane, _chosen.write_lane
+load, store = _chosen.load, _chosen.store
 if_above, exp, log = _chosen.if_above, _chosen.exp, _chosen.log
 
 

@@ -40,6 +40,19 @@ def write_lane(target: Floats, index: int, source: Floats) -> None:
 
 
 @inner
+def load(source: Floats, first: int, count: int) -> float:
+    """Consecutive numbers, from the flat position `first`. If there are only `count` of them, the
+    last fills the other lanes."""
+    return source.flat[first]
+
+
+@inner
+def store(target: Floats, first: int, count: int, lanes: float) -> None:
+    """The reverse of `load`."""
+    target.flat[first] = lanes
+
+
+@inner
 def if_above(value: float, limit: float, then: float, otherwise: float) -> float:
     return np.float64(then if value > limit else otherwise)
 

@@ -173,6 +173,50 @@ def write_lane(target: LaneArray, index: int, source: Floats) -> None:
         _numbers(target)[n * WIDTH + index] = _numbers(source)[n]
 
 
+@extending.intrinsic
+def _vector_at(_: Any, numbers: Any, first: Any) -> Any:
+    """A pointer to the lanes that begin at any place in a C-ordered array of floats."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(numbers)(context, builder, values[0]).data
+        return builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer())
+
+    return (types.CPointer(_LANES)(numbers, types.intp), lower) if numbers.layout == "C" else None
+
+
+@extending.intrinsic
+def _read(_: Any, pointer: Any) -> Any:
+    return _LANES(pointer), lambda c, builder, s, values: builder.load(values[0], align=8)
+
+
+@extending.intrinsic
+def _write(_: Any, pointer: Any, lanes: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[1], values[0], align=8)
+        return context.get_dummy_value()
+
+    return types.none(pointer, _LANES), lower
+
+
+@inner
+def load(source: Floats, first: int, count: int) -> Lanes:
+    if count >= WIDTH:
+        return _read(_vector_at(source, first))
+    lanes = _numbers(source)[first + count - 1]
+    for index in range(count):
+        lanes = with_lane(lanes, index, _numbers(source)[first + index])
+    return lanes
+
+
+@inner
+def store(target: Floats, first: int, count: int, lanes: Lanes) -> None:
+    if count >= WIDTH:
+        _write(_vector_at(target, first), lanes)
+    else:
+        for index in range(count):
+            _numbers(target)[first + index] = lane(lanes, index)
+
+
 # LLVM's exp and log would call the C library once for each lane.
 @inner
 def exp(x: Lanes) -> Lanes:
@@ -210,9 +254,9 @@ def _round_trip(numbers: Floats) -> Floats:
     array, results = zeros(1), np.zeros(WIDTH)
     for index in range(WIDTH):
         write_lane(array, index, numbers[index : index + 1])
-    array[0] = with_lane(exp(log(array[0])), 0, lane(array[0], 0))
-    for index in range(WIDTH):
-        read_lane(array, index, results[index : index + 1])
+    array[0] = with_lane(exp(log(array[0])), 0, lane(load(numbers, 0, WIDTH), 0))
+    store(results, 0, WIDTH, array[0])
+    read_lane(array, 1, results[1:2])
     return results
 
 

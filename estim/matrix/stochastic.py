@@ -7,7 +7,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, for_kernel
 from estim.kernels import inner, kernel
-from estim.lanes import WIDTH, Lanes, if_above, lane, log, with_lane, zeros
+from estim.lanes import WIDTH, Lanes, if_above, lane, load, log, with_lane, zeros
 from estim.matrix.growth import asymptotics
 from estim.vital_rates import RateSeries, by_step
 
@@ -30,15 +30,15 @@ class StageVectors(NamedTuple):
 
 def log_growth(series: RateSeries, vectors: StageVectors) -> Floats:
     """By run and step, the log of the factor by which a population changes; −∞ once gone."""
-    brief = RateSeries(series.life_cycle, *map(by_step, series[1:]))
-    return _forward(*_arrays(brief), *vectors, np.zeros((0, *series.survival.shape[1:])))
+    return _project(series, vectors, np.zeros((0, *series.survival.shape[1:])))
 
 
 def cell_sensitivities(series: RateSeries, vectors: StageVectors) -> Floats:
     """By run, step and cell: v(t + 1)w(t)ᵀ / v(t + 1)ᵀA(t)w(t), whose mean over a long run is the
     derivative of log λs by that cell (Caswell 2005). Both ends of a run need a burn-in."""
-    arrays, before = _arrays(series), np.zeros(series.survival.shape)
-    _forward(*arrays, *vectors, before)
+    cycle, before = series.life_cycle, np.zeros(series.survival.shape)
+    _project(series, vectors, before)
+    arrays = cycle.move_table, cycle.birth_table, *map(for_kernel, series[1:])
     return _backward(*arrays, vectors.weights, before)[..., None] * before[:, :, None]
 
 
@@ -75,25 +75,41 @@ def small_noise(mean: Floats, matrices: Floats) -> float:
     return float(np.log(growth) - (pushes @ left).var() / 2 + carried / matrices.shape[1])
 
 
-def _arrays(series: RateSeries) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-    cycle = series.life_cycle
-    survival, moves, daughters = map(for_kernel, series[1:])
-    return cycle.move_table, cycle.birth_table, survival, moves, daughters
+class _Rates(NamedTuple):
+    """One rate of a series as it lies in memory: by run, step and column, or with the `runs_last`.
+    It may have one step for all."""
+
+    values: Floats
+    runs_last: bool
+
+    @classmethod
+    def of(cls, rate: Floats) -> "_Rates":
+        rate = by_step(rate)
+        runs_last = rate.shape[1] == 1 or rate.strides[0] < rate.strides[1]
+        return cls(for_kernel(rate.transpose(1, 2, 0) if runs_last else rate), runs_last)
+
+
+def _project(series: RateSeries, vectors: StageVectors, kept: Floats) -> Floats:
+    cycle, rates = series.life_cycle, map(_Rates.of, series[1:])
+    return _forward(
+        cycle.move_table, cycle.birth_table, *rates, len(series.survival), *vectors, kept
+    )
 
 
 @kernel
 def _forward(
     routes: Ints,
     births: Ints,
-    survival: Floats,
-    moves: Floats,
-    daughters: Floats,
+    survival: _Rates,
+    moves: _Rates,
+    daughters: _Rates,
+    runs: int,
     start: Floats,
     weights: Floats,
     kept: Floats,
 ) -> Floats:
     """The log growth of each step. `kept` gets the structure before each, if it has any runs."""
-    runs, (_, steps, size) = len(survival), kept.shape
+    _, steps, size = kept.shape
     growth, state = np.empty((runs, steps)), zeros(3, size)
     now, arrived, born = state[0], state[1], state[2]
     for first in range(0, runs, WIDTH):
@@ -129,13 +145,17 @@ def _forward(
 
 
 @inner
-def _of_runs(rates: Floats, first: int, t: int, column: int) -> Lanes:
+def _of_runs(rates: _Rates, first: int, t: int, column: int) -> Lanes:
     """One rate in the runs from `first` on. The last run fills any lanes that are left."""
-    values, when, which = 0.0, np.uint64(min(t, rates.shape[1] - 1)), np.uint64(column)
+    values = rates.values
+    if rates.runs_last:
+        steps, columns, runs = values.shape
+        return load(values, (min(t, steps - 1) * columns + column) * runs + first, runs - first)
+    lanes = 0.0
     for index in range(WIDTH):
-        run = np.uint64(min(first + index, len(rates) - 1))
-        values = with_lane(values, index, rates[run, when, which])
-    return values
+        run = np.uint64(min(first + index, len(values) - 1))
+        lanes = with_lane(lanes, index, values[run, np.uint64(t), np.uint64(column)])
+    return lanes
 
 
 @kernel

@@ -2,15 +2,16 @@
 experiment (LTRE) that compares two stacks."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.display import TableResult
 from estim.inference.estimates import Quantity, finite, spread
 from estim.matrix import lifetime, perturbation
-from estim.matrix.growth import asymptotics, growth_rates
+from estim.matrix.growth import asymptotics
 from estim.matrix.summing import Summing, by_declared_stage
 from estim.messages import Caution, InputError, listed
 from estim.vital_rates import RateStack
@@ -120,7 +121,22 @@ def quantity(estimate: float, draws: Floats | None, reason: str | None = None) -
     return Quantity(value, se, low, high, reason)
 
 
-Estimated = tuple[RateStack, RateStack | None]
+class Estimated(NamedTuple):
+    """Rates at the estimates and by draw. `growth` is their λ, with that of the estimates first."""
+
+    point: RateStack
+    draws: RateStack | None
+    growth: Floats
+
+    def declared(self) -> "Estimated":
+        draws = self.draws and by_declared_stage(self.draws)
+        return self._replace(point=by_declared_stage(self.point), draws=draws)
+
+    def take(self, draws: Ints) -> tuple[RateStack, Floats]:
+        """The estimates, and then some draws. Exact rates are their own draws."""
+        rows = np.append(0, 1 + draws if self.draws else 0 * draws)
+        stack = RateStack.joined([self.point, self.draws]) if self.draws else self.point
+        return stack.take(rows), self.growth[rows]
 
 
 class LifeTableResponse(TableResult):
@@ -133,24 +149,17 @@ def life_table_response(
     first: Estimated, second: Estimated, paired: bool, names: tuple[str, str]
 ) -> LifeTableResponse:
     """Draws that are not `paired`, because they come from different fits, are shuffled."""
-    if first[0].life_cycle != second[0].life_cycle:
-        first, second = (
-            (by_declared_stage(point), draws and by_declared_stage(draws))
-            for point, draws in (first, second)
-        )
-    cycles = first[0].life_cycle, second[0].life_cycle
+    if first.point.life_cycle != second.point.life_cycle:
+        first, second = first.declared(), second.declared()
+    cycles = first.point.life_cycle, second.point.life_cycle
     if cycles[0].stages != cycles[1].stages:
         raise InputError(
             f"The stages differ: {listed(cycles[0].stages)} and {listed(cycles[1].stages)}. "
             "Compare populations with the same stages in the same order."
         )
-    count = min((len(draws) for _, draws in (first, second) if draws), default=0)
+    count = min((len(side.draws) for side in (first, second) if side.draws), default=0)
     order = np.arange(count) if paired else np.random.default_rng(0).permutation(count)
-    # The estimates go in front of the draws, so that all share one life cycle.
-    one, other = (
-        RateStack.joined([point, draws.take(rows) if draws else point.take(0 * rows)])
-        for (point, draws), rows in ((first, np.arange(count)), (second, order))
-    )
+    (one, start), (other, end) = first.take(np.arange(count)), second.take(order)
     if (
         cycles[0].moves != cycles[1].moves
         or cycles[0].birth_table.tolist() != cycles[1].birth_table.tolist()
@@ -161,7 +170,6 @@ def life_table_response(
     names_of_rates = ("survival", "transition", "daughters")
     means = ((getattr(one, name) + getattr(other, name)) / 2 for name in names_of_rates)
     midway = RateStack(one.life_cycle, *means)
-    start, end = (growth_rates(rates.projections()) for rates in (one, other))
     cells = perturbation.cell_sensitivities(asymptotics(midway.projections()))
     sensitivities = perturbation.rate_sensitivities(midway, cells).sensitivity
     changes = perturbation.rate_values(other) - perturbation.rate_values(one)

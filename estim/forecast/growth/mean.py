@@ -10,6 +10,7 @@ from estim.arguments import checked
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, TableResult
 from estim.forecast.growth.analysis import (
+    Estimated,
     MatrixAnalysis,
     cell_labels,
     life_table_response,
@@ -54,7 +55,7 @@ class Growth(Shown, Plotted):
         notes: tuple[str, ...],
         lineage: tuple[Any, ...] = (),
     ) -> None:
-        self._rates, self._lineage = (point, draws), lineage
+        self._lineage = lineage
         self.rates_used, self.time_unit = rates_used, time_unit
         self._cycle, self._stages = point.life_cycle, point.life_cycle.declared.stages
         self._point = MatrixAnalysis(point)
@@ -63,6 +64,8 @@ class Growth(Shown, Plotted):
         for analysis in filter(None, (self._point, sample)):
             analysis.scale_reproductive_value(self._unit_stage)
         self._draws = pd.DataFrame({n: sample.values[n] if sample else [] for n in HEADLINES})
+        growth = np.append(self._point.values["lambda"], self._draws["lambda"])
+        self._rates = Estimated(point, draws, growth)
         self._columns = {
             name: with_intervals(values[0], sample.values[name] if sample else None)
             for name, values in self._point.values.items()

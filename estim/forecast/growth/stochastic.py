@@ -87,7 +87,8 @@ def long_run(
         return LongRun(-math.inf, math.nan, math.nan, None, None, control[0], outside)
     growth_draws = variance_draws = None
     if draws:
-        parts = simulator.in_blocks(of_draws, draws, length, "Stochastic growth of the draws")
+        label = "Stochastic growth of the draws"
+        parts = simulator.in_blocks(of_draws, draws, length, label, fill_lanes=True)
         means, variances = np.hstack(parts)[:, np.argsort(order)]
         ratio = stochastic.batch_variance(control, _BATCH)[0] / variance if variance > 1e-20 else 1
         growth_draws, variance_draws = means + (mean - control.mean()), variances / (ratio or 1)

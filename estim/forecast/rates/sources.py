@@ -144,9 +144,10 @@ def _of_runs(conditions: Conditions, runs: Ints) -> Conditions:
 def _add(total: Floats, values: Floats, runs: Ints, count: int) -> Floats:
     """Add the values of some of `count` runs to a total, which is widened only when it must be."""
     shape = (count, *max(total.shape[1:], values.shape[1:]))
-    if values.shape == shape and total.shape != shape:
-        return values + total
     if total.shape != shape:
-        total = np.broadcast_to(total, shape).copy()
-    total[runs if len(runs) < count else slice(None)] += values
+        # Like those of fitted rates, the runs lie side by side in memory.
+        total, before = np.empty((*shape[1:], count)).transpose(2, 0, 1), total
+        total[:] = before
+    is_range = runs[-1] - runs[0] == len(runs) - 1
+    total[slice(runs[0], runs[-1] + 1) if is_range else runs] += values
     return total

@@ -246,4 +246,4 @@ class FittedRate:
             np.ascontiguousarray(cases),
             outcomes.starts,
             outcomes.named,
-        )
+        ).transpose(2, 0, 1)

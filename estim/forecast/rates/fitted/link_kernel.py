@@ -4,7 +4,7 @@ import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
 from estim.kernels import inner, kernel
-from estim.lanes import WIDTH, LaneArray, exp, if_above, lane, larger, with_lane, zeros
+from estim.lanes import WIDTH, LaneArray, exp, if_above, larger, store, with_lane, zeros
 
 # The rows of a table. The slopes of the logit along each predictor follow from SLOPES on.
 ODDS, SPAN, OFFSET, SLOPES = range(4)
@@ -25,38 +25,36 @@ def multinomial_logit(
     """Each wanted outcome's offset, plus its span times its share of the odds of its state.
 
     `tables` are by draw, case, row and outcome. The predictors are the `features` and then the
-    `scores`, and `sloped` says which moves which outcome. Steps go through the lanes, a batch
-    of them at a time.
+    `scores`, and `sloped` says which moves which outcome. Each run has a lane, and so the result is
+    by step, outcome and run. The steps are taken a batch at a time.
     """
-    steps, (_, count, rows, outcomes) = cases.shape[1], tables.shape
+    runs, steps, (_, count, rows, outcomes) = len(draw_of_run), cases.shape[1], tables.shape
     columns = 0
     for o in range(outcomes):
         columns += wanted[o]
-    values = np.empty((len(draw_of_run), steps, columns))
+    values = np.empty((steps, columns, runs))
     table, inputs = zeros(rows, outcomes, _BATCH), zeros(len(sloped), _BATCH)
-    weights, totals = zeros(outcomes, _BATCH), zeros(_BATCH)
-    for run in range(len(values)):
-        of_draw, run_cases = tables[draw_of_run[run]], cases[run % len(cases)]
-        for first in range(0, steps, WIDTH * _BATCH):
-            stop = min(first + WIDTH * _BATCH, steps)
-            batch = (stop - first + WIDTH - 1) // WIDTH
+    odds, totals = zeros(outcomes, _BATCH), zeros(_BATCH)
+    for run in range(0, runs, WIDTH):
+        for first in range(0, steps, _BATCH):
+            batch = min(_BATCH, steps - first)
             for k in range(len(sloped)):
                 kind, number = (features, k) if k < len(features) else (scores, k - len(features))
-                _load(inputs[k], kind[number, run % kind.shape[1], first:stop])
+                _gather(inputs[k], kind[number], run, first, batch)
             if first == 0 or count > 1:
-                _look_up(table, of_draw, run_cases[first:stop])
+                _look_up(table, tables, draw_of_run, cases, run, first, batch)
             column = 0
             for state in range(len(starts) - 1):
                 for n in range(batch):
                     totals[n] = 1e-300
                 for o in range(starts[state], starts[state + 1]):
-                    _add_odds(table[:, o], inputs, sloped[:, o], batch, weights[o], totals)
+                    _add_odds(table[:, o], inputs, sloped[:, o], batch, odds[o], totals)
                 for o in range(starts[state], starts[state + 1]):
                     if wanted[o]:
                         for n in range(batch):
-                            share = weights[o, n] / totals[n]
-                            weights[o, n] = table[SPAN, o, n] * share + table[OFFSET, o, n]
-                        _store(values[run, first:stop, column], weights[o])
+                            value = table[SPAN, o, n] * odds[o, n] / totals[n] + table[OFFSET, o, n]
+                            place = ((first + n) * columns + column) * runs + run
+                            store(values, place, runs - run, value)
                         column += 1
     return values
 
@@ -86,34 +84,38 @@ def _add_odds(
 
 
 @inner
-def _look_up(table: LaneArray, by_case: Floats, cases: Ints) -> None:
-    for row in range(by_case.shape[1]):
-        for o in range(by_case.shape[2]):
-            for n in range((len(cases) + WIDTH - 1) // WIDTH):
-                values = by_case[0, row, o]
-                for index in range(WIDTH if len(by_case) > 1 else 0):
-                    case = cases[min(n * WIDTH + index, len(cases) - 1)]
-                    values = with_lane(values, index, by_case[case, row, o])
-                table[row, o, n] = values
+def _look_up(
+    table: LaneArray,
+    tables: Floats,
+    draw_of_run: Ints,
+    cases: Ints,
+    first_run: int,
+    first_step: int,
+    batch: int,
+) -> None:
+    """Fill in the tables of some runs for a batch of steps. The last run fills any spare lanes."""
+    for n in range(batch):
+        if n and tables.shape[1] == 1:
+            for row in range(len(table)):
+                for o in range(table.shape[1]):
+                    table[row, o, n] = table[row, o, 0]
+            continue
+        for index in range(WIDTH):
+            run = min(first_run + index, len(draw_of_run) - 1)
+            source = tables[draw_of_run[run], cases[min(run, len(cases) - 1), first_step + n]]
+            for row in range(len(table)):
+                for o in range(table.shape[1]):
+                    table[row, o, n] = with_lane(table[row, o, n], index, source[row, o])
 
 
 @inner
-def _load(target: LaneArray, source: Floats) -> None:
-    """Consecutive numbers into consecutive lanes. The last number fills any spare ones."""
-    for n in range((len(source) + WIDTH - 1) // WIDTH):
-        values = 0.0
-        for index in range(WIDTH):
-            values = with_lane(
-                values, index, source[np.uint64(min(n * WIDTH + index, len(source) - 1))]
-            )
+def _gather(target: LaneArray, source: Floats, first_run: int, first_step: int, batch: int) -> None:
+    """A batch of steps from some runs, or from the one run that serves them all."""
+    for n in range(batch):
+        step = np.uint64(first_step + n)
+        values = source[0, step]
+        if len(source) > 1:
+            for index in range(WIDTH):
+                run = np.uint64(min(first_run + index, len(source) - 1))
+                values = with_lane(values, index, source[run, step])
         target[n] = values
-
-
-@inner
-def _store(target: Floats, source: LaneArray) -> None:
-    whole = len(target) // WIDTH
-    for n in range(whole):
-        for index in range(WIDTH):
-            target[n * WIDTH + index] = lane(source[n], index)
-    for index in range(len(target) - whole * WIDTH):
-        target[whole * WIDTH + index] = lane(source[whole], index)
