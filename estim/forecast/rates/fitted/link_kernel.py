@@ -45,10 +45,13 @@ def multinomial_logit(
                 _look_up(table, tables, draw_of_run, cases, run, first, batch)
             column = 0
             for state in range(len(starts) - 1):
-                for n in range(batch):
-                    totals[n] = 1e-300
                 for o in range(starts[state], starts[state + 1]):
-                    _add_odds(table[:, o], inputs, sloped[:, o], batch, odds[o], totals)
+                    _fill_odds(table, inputs, sloped, o, batch, odds)
+                for n in range(batch):
+                    total = 1e-300
+                    for o in range(starts[state], starts[state + 1]):
+                        total += odds[o, n]
+                    totals[n] = total
                 for o in range(starts[state], starts[state + 1]):
                     if wanted[o]:
                         for n in range(batch):
@@ -60,27 +63,21 @@ def multinomial_logit(
 
 
 @inner
-def _add_odds(
-    table: LaneArray,
-    inputs: LaneArray,
-    sloped: Bools,
-    batch: int,
-    odds: LaneArray,
-    totals: LaneArray,
+def _fill_odds(
+    table: LaneArray, inputs: LaneArray, sloped: Bools, outcome: int, batch: int, odds: LaneArray
 ) -> None:
-    """Fill in one outcome's odds in a batch of steps, and add them to the totals of its state."""
-    moved = False
-    for n in range(batch):
-        odds[n] = 0.0
+    """One outcome's odds in a batch of steps."""
+    moved, logits = False, odds[outcome]
     for k in range(len(sloped)):
-        if sloped[k]:
-            moved = True
+        if sloped[k, outcome]:
+            slopes, predictor = table[SLOPES + k, outcome], inputs[k]
             for n in range(batch):
-                odds[n] += inputs[k, n] * table[SLOPES + k, n]
+                logits[n] = predictor[n] * slopes[n] + (logits[n] if moved else 0.0)
+            moved = True
+    at_zero = table[ODDS, outcome]
     for n in range(batch):
-        factor = exp(if_above(odds[n], 400.0, 400.0, larger(odds[n], -400.0))) if moved else 1.0
-        odds[n] = table[ODDS, n] * factor
-        totals[n] += odds[n]
+        factor = exp(if_above(logits[n], 400.0, 400.0, larger(logits[n], -400.0))) if moved else 1.0
+        logits[n] = at_zero[n] * factor
 
 
 @inner
