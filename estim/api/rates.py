@@ -14,6 +14,7 @@ from estim.data.births import Births
 from estim.data.histories import Histories
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Yearly
+from estim.inference.criteria import DEFAULT_CUT_OFF
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers
@@ -28,7 +29,7 @@ from estim.readers.troops import TroopSource, read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
 from estim.recapture.model.records import Uncertain
-from estim.recapture.selection.options import DEFAULT_CUT_OFF, Selection
+from estim.recapture.selection.options import Selection
 
 if TYPE_CHECKING:
     from estim.births.model_set import BirthModels

@@ -18,7 +18,8 @@ from estim.recapture.model.design import Design
 from estim.recapture.model.rates import RATES
 
 EFFECT_SD, YEAR_SD = 1.0, 0.5
-_KEYS = ("rate", "state", "to", "estimate", "se", "low", "high", "effect_sd", "year_sd")
+_OF_VALUE, _OF_SDS = ("estimate", "se", "low", "high"), ("effect_sd", "year_sd")
+_KEYS = ("rate", "state", "to", *_OF_VALUE, *_OF_SDS)
 Rows = Iterable[Mapping[str, Any]]
 
 
@@ -147,7 +148,7 @@ def checked_rows(rows: Rows) -> list[dict[str, Any]]:
         place = f"priors[{number}]"
         check_keys(row, _KEYS, place)
         one_of(row.get("rate"), f"{place}: rate", RATES)
-        value, sds = set(row) & set(_KEYS[3:7]), set(row) & set(_KEYS[7:])
+        value, sds = set(row) & set(_OF_VALUE), set(row) & set(_OF_SDS)
         narrowed = bool(set(row) & {"state", "to"})
         complete = value in ({"estimate", "se"}, {"estimate", "low", "high"})
         if not ((complete and not (sds and narrowed)) or (sds and not value and not narrowed)):

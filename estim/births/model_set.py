@@ -12,13 +12,17 @@ from estim.births.distributions import NAMES, Distribution
 from estim.births.fit import BirthFit, with_limits
 from estim.data.births import Births
 from estim.display import Plotted
-from estim.inference.criteria import Ranked, unconditional
+from estim.inference.criteria import DEFAULT_CUT_OFF, Ranked, unconditional
 from estim.inference.estimates import Quantity, spread
 from estim.inference.inputs import Input, as_input, in_plain_numbers
 from estim.inference.parallel import one_thread
 from estim.messages import InputError, counted, one_of
-from estim.recapture.selection.covariate_tests import chain_of, judge, table_of_tests, unsupported
-from estim.recapture.selection.options import DEFAULT_CUT_OFF
+from estim.recapture.selection.covariate_tests import (
+    judge,
+    nested_formulas,
+    table_of_tests,
+    unsupported,
+)
 
 
 class BirthModels(Ranked[BirthFit], Plotted):
@@ -114,7 +118,7 @@ def _chain(fit: BirthFit, covariate: str) -> list[BirthFit]:
     try:
         return [
             BirthFit(BirthDesign(fit.design.covariates, text, drop_aliased=True), distribution)
-            for text in chain_of(fit.design.formula, covariate)
+            for text in nested_formulas(fit.design.formula, covariate)
         ]
     except InputError:  # a free effect of time can be too large to fit
         return []

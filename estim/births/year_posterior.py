@@ -10,9 +10,8 @@ from estim.births.design import BirthDesign
 from estim.births.distributions import Distribution
 from estim.births.fit import BirthFit
 from estim.births.model_set import BirthModels
-from estim.inference.criteria import aic, akaike_weights
+from estim.inference.criteria import DEFAULT_CUT_OFF, aic, weights_within
 from estim.recapture.model.formulas import formula_text
-from estim.recapture.selection.options import DEFAULT_CUT_OFF
 
 # The SD between years has the prior density (1 + (sd / scale)²)^−3. These are the edges of its
 # grid, in scales.
@@ -101,9 +100,8 @@ def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[YearPos
         design, distribution = _for_the_future(fit, with_years)
         if (key := (design.formula.key, distribution.name)) not in posteriors:
             posteriors[key] = YearPosterior(BirthFit(design, distribution), with_years)
-    delta, weights = akaike_weights([posterior.score for posterior in posteriors.values()])
-    weights = weights * (delta < DEFAULT_CUT_OFF)
-    pairs = zip(posteriors.values(), (weights / weights.sum()).tolist(), strict=True)
+    weights = weights_within([each.score for each in posteriors.values()], DEFAULT_CUT_OFF)
+    pairs = zip(posteriors.values(), weights.tolist(), strict=True)
     return sorted(((each, weight) for each, weight in pairs if weight), key=lambda pair: -pair[1])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from estim.data.histories import SHORT_UNITS
 from estim.display import Plotted, Shown
 from estim.inference.estimates import Z95, Quantity, quantity_table
 from estim.messages import Caution, InputError, p_value
@@ -30,7 +31,7 @@ class Agreement(Shown, Plotted):
 
     def __init__(self, trend: "CountTrend", forecast: "Forecast") -> None:
         population, counts = forecast.population, trend.counts
-        if population.time_unit in ("month", "day"):
+        if population.time_unit in SHORT_UNITS:
             raise InputError(f"The counts are yearly, but a step is a {population.time_unit}.")
         study = np.array(list(population.years) if population.members else [], dtype=float)
         shared = np.isfinite(counts.totals) & np.isin(

@@ -15,6 +15,7 @@ from estim.forecast.projection import fitted_population
 from estim.forecast.rates.fitted.rate_design import RateName
 from estim.forecast.rates.fitted_births import with_fitted_births
 from estim.forecast.rates.models import posterior_order
+from estim.forecast.rates.notes import emigration_note
 from estim.forecast.rates.sources import RateSource, RateSources
 from estim.forecast.rates.typed import replaced
 from estim.forecast.simulator import SimulationOptions
@@ -141,10 +142,11 @@ def _with_immigrants(
     daughters = cycle.birth_of[breeding].tolist(), cycle.birth_weights[breeding]
 
     def change(sources: RateSources, are_draws: bool) -> RateSources:
-        a, b, c = (
+        mean, sd, by_year = (
             each if are_draws else np.median(each, axis=0)[None] for each in (means, sds, yearly)
         )
-        births = _Immigrants(sources.by_rate["births"], a, b, c, score, *daughters, stages)
+        others = sources.by_rate["births"]
+        births = _Immigrants(others, mean, sd, by_year, score, *daughters, stages)
         return replace(sources, cycle=wider, by_rate={**sources.by_rate, "births": births})
 
     added = wider.declared.births[len(cycle.declared.births) :]
@@ -154,10 +156,11 @@ def _with_immigrants(
         "and their first daughters stand in the tables as births, so R0 and the generation time "
         "include them. If they come from a source that is shrinking, they will not go on."
     )
+    not_counted = emigration_note(joint.fit.model.setting, emigrants_lost=False)
     return replace(
         _changed(whole, change),
         environment=replace(whole.environment, independent_series=score + 1),
-        notes=(*(each for each in whole.notes if "immigra" not in each), note),
+        notes=(*(each for each in whole.notes if each != not_counted), note),
         joint_sources={**whole.joint_sources, **names},
     )
 

@@ -79,7 +79,7 @@ class JointModel:
             raise InputError("An integrated model cannot have hidden classes in survival or moves.")
         self.first, self.times = self._span()
         survival = fit.model.designs["survival"]
-        varies = survival.size and "time" not in survival.formula.variables
+        varies = survival.size and not survival.formula.free_by_year
         self.years = RandomYears(fit, ("survival",) if varies else ())
         self.birth_fit = births and _with_random_years(births)
         self.singles = self._single_rates()
@@ -93,6 +93,8 @@ class JointModel:
             "cv": 1,
         }
         self._predictors = self._birth_predictors()
+        for predictor in self._predictors.values():
+            self.notes += predictor.rain_cautions(self.times[:-1])
         self.new_years = self._birth_years_without_data()
         sizes["new birth years"] = len(self.new_years)
         edges = np.cumsum([0, *sizes.values()]).tolist()

@@ -52,7 +52,8 @@ class IntegratedPosterior(BasePosterior):
             likelihood.filtered(*pair) for pair in zip(self.yearly, self.points[:, -1], strict=True)
         ]
         means, covariances, self.errors = (
-            np.array(each) for each in list(zip(*runs, strict=True))[3:]
+            np.array([getattr(run, name) for run in runs])
+            for name in ("means", "covariances", "errors")
         )
         steps, rng = (
             projections(likelihood.matrices(self.yearly)),

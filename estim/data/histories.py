@@ -26,6 +26,8 @@ NOT_SAMPLED = -1
 # The state of a sighting after marking, until the life cycle shows what it was.
 NOT_RECORDED = "(not recorded)"
 NEVER = -1
+# The units of time in which a step is no year.
+SHORT_UNITS = ("month", "day")
 MOST_OCCASIONS = 500
 MOST_STATES = 50
 MOST_HISTORY_CELLS = 500_000_000

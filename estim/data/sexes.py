@@ -8,7 +8,7 @@ import numpy as np
 
 from estim.arrays import Bools
 
-SEX = r"sex|sexe|sexo|gender"
+SEX = r"(animal_)?(sex|sx|sexe|sexo|gender|geschlecht)(_(code|id|m_f))?"
 _FEMALE = re.compile(r"(?i)f|♀|(fem|female|femelle|hembra|f[eê]mea)s?")
 _MALE = re.compile(r"(?i)m|♂|(m[aâ]le|macho)s?")
 

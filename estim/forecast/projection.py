@@ -198,8 +198,18 @@ def project(
             raise InputError(f"{name} applies to fitted rates only. Remove it.")
         population = _typed_population(rates, environment, options)
     else:
-        fitted = group, rainfall, uncertainty, year_effects, checkpoint
-        population = fitted_population(rates, options, *fitted, survival, transition, emigrants)
+        population = fitted_population(
+            rates,
+            options,
+            group,
+            rainfall,
+            uncertainty=uncertainty,
+            year_effects=year_effects,
+            checkpoint=checkpoint,
+            survival=survival,
+            transition=transition,
+            emigrants=emigrants,
+        )
     if not population.cycle.births:
         raise InputError(_NO_BIRTHS)
     if births is not None:

@@ -17,6 +17,9 @@ from estim.inference.estimates import Z95
 
 Member = TypeVar("Member")
 
+# Models this far or further behind the best are left out of averages.
+DEFAULT_CUT_OFF = 10.0
+
 
 def aic(neg2loglik: float, parameters: int) -> float:
     return neg2loglik + 2 * parameters
@@ -38,6 +41,13 @@ def akaike_weights(scores: ArrayLike) -> tuple[Floats, Floats]:
     delta = values - np.nanmin(values)
     support = np.exp(-delta / 2)
     return delta, support / np.nansum(support)
+
+
+def weights_within(scores: ArrayLike, cut_off: float) -> Floats:
+    """Akaike weights that are 0 from the cut-off on, and rescaled to sum to 1."""
+    delta, weights = akaike_weights(scores)
+    weights = np.where(delta < cut_off, weights, 0.0)
+    return weights / weights.sum()
 
 
 class Ranked(Shown, Generic[Member]):

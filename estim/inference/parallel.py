@@ -85,8 +85,8 @@ def _start(
 ) -> Generator[Result, None, None]:
     if isinstance(workers, str) and len(items) > 1:
         yield from cluster_map(function, items, workers)
-    elif len(items) > 1 and workers != 1:
-        pool = ThreadPoolExecutor(local(workers) or cores())
+    elif len(items) > 1 and (count := local(workers) or cores()) > 1:
+        pool = ThreadPoolExecutor(count)
         try:
             yield from pool.map(function, items)
         finally:

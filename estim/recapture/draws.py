@@ -1,5 +1,6 @@
 """Draws of a fit's coefficients and of its random year effects, however they were sampled."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class RateDraws(NamedTuple):
         }
 
     def take(self, draws: Ints) -> "RateDraws":
-        return RateDraws(self.design, *(part[draws] for part in self[1:4]), self.loadings)  # type: ignore[call-arg]
+        return self._with_each(lambda part: part[draws])
 
     def values(self, contexts: pd.DataFrame, draws: slice = slice(None)) -> Floats:
         """By draw, every outcome in each context, with the effect of the context's own year."""
@@ -61,8 +62,12 @@ class RateDraws(NamedTuple):
 
     def median(self) -> "RateDraws":
         # The basis is orthonormal, so its medians do not depend on the units of a covariate.
-        middle = (np.median(draws, axis=0, keepdims=True) for draws in self[1:4])
-        return RateDraws(self.design, *middle, self.loadings)  # type: ignore[call-arg]
+        return self._with_each(lambda part: np.median(part, axis=0, keepdims=True))
+
+    def _with_each(self, change: Callable[[Floats], Floats]) -> "RateDraws":
+        """Change every part that is by draw."""
+        coefficients, effects, sds = map(change, (self.coefficients, self.effects, self.sds))
+        return self._replace(coefficients=coefficients, effects=effects, sds=sds)
 
 
 def normal_draws(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, RateDraws]:
@@ -104,7 +109,7 @@ class RandomYears:
 def _with_random_years(design: Design) -> RandomYearDesign:
     if not design.setting.histories.is_dated:
         raise InputError("Random years need biographies with dates. Remove random_years.")
-    if "time" in design.formula.variables or not design.size:
+    if design.formula.free_by_year or not design.size:
         fault = "is already free in every year" if design.size else "has nothing to estimate"
         raise InputError(f"{design.formula.place} {fault}. Remove it from random_years.")
     return RandomYearDesign.usual(design)

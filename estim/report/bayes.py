@@ -66,7 +66,7 @@ class Bayes:
                 yield "Posterior", chains.headline()
         for group, projection in self.projections.items():
             label = f"Posterior growth, {group}" if group else "Posterior growth"
-            yield label, dict(projection.headlines())["Growth"]
+            yield label, projection.growth_line
 
     def side_by_side(self, likelihood: Mapping[str | None, Projection]) -> pd.DataFrame:
         """The main figures of each population, by likelihood and by posterior."""

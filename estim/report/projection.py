@@ -62,12 +62,13 @@ class Projection:
         """Whether the study has any hunting or harvest."""
         return "quota" in self.parts or bool(self.forecast.population.pressures.hunting.any())
 
+    @property
+    def growth_line(self) -> str:
+        return f"λ = {self.forecast.lambda_} per {self.forecast.time_unit}"
+
     def headlines(self) -> list[tuple[str, str]]:
         growth = self.forecast
-        lines = [
-            ("Growing?", growth.verdict()),
-            ("Growth", f"λ = {growth.lambda_} per {growth.time_unit}"),
-        ]
+        lines = [("Growing?", growth.verdict()), ("Growth", self.growth_line)]
         if growth.stochastic:
             lines.append(("Varying years", growth.stochastic.headline()))
         for name, label in _HEADLINE_LABELS.items():

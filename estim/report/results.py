@@ -1,6 +1,7 @@
 """Everything that one run of a study found, and its tables."""
 
 import html
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -113,6 +114,26 @@ class Results:
         only = len(self.populations) == 1 and not self.not_projected
         return next(iter(self.populations.values())) if only else None
 
+    @property
+    def doubts_rain(self) -> bool:
+        """Whether rates were fitted, and no test supports an effect of rain on any of them."""
+        tables = [part.covariate_tests for part in (self.models, self.births) if part]
+        supported = (name for table in tables for name in table["covariate"][table["supported"]])
+        return bool(tables) and not any(re.search(r"\brain\b", name) for name in supported)
+
+    @property
+    def analysed_histories(self) -> Histories | None:
+        """The histories, with any stages that the life cycle settles filled in."""
+        return self.models.setting.histories if self.models else self.histories
+
+    @property
+    def alarms(self) -> list[str]:
+        """What is wrong with any chains that did not converge."""
+        sampled = self.bayes.sampled if self.bayes else []
+        if self.numbers and self.numbers.integrated:
+            sampled.append(self.numbers.integrated)
+        return [str(chains.alarm) for chains in sampled if chains.alarm]
+
     @cached_property
     def names(self) -> StageNames:
         """How the page and the terminal call the stages."""
@@ -176,10 +197,7 @@ class Results:
 
     def headlines(self) -> list[tuple[str, str]]:
         """One line for each finding, with the part of the study that it belongs to."""
-        sampled = self.bayes.sampled if self.bayes else []
-        if self.numbers and self.numbers.integrated:
-            sampled.append(self.numbers.integrated)
-        lines = [("Not converged", str(chains.alarm)) for chains in sampled if chains.alarm]
+        lines = [("Not converged", alarm) for alarm in self.alarms]
         if self.histories:
             lines.append(("Histories", self.histories.headline()))
         if self.models:
@@ -224,7 +242,7 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table, by the name of its CSV file."""
         tables = {}
-        if histories := self.histories:
+        if histories := self.analysed_histories:
             tables["occasions"] = histories.summary()
             if histories.about.has_resightings:
                 tables["m_array"] = histories.m_array()

@@ -174,7 +174,7 @@ def _unpack_fits(setting: Setting, packed_fits: list[Packed]) -> list[Fit]:
 
 
 def _unpack_optimum(model: Model, point: Floats, packed: Packed) -> Optimum:
-    deviance = float(packed["neg2loglik"] or 0)
+    deviance = np.inf if packed["neg2loglik"] is None else float(packed["neg2loglik"])
     ends = tuple(np.inf if end is None else end for end in packed["starts"])
     if not packed["converged"]:
         return Optimum(point, deviance, ends)

@@ -82,4 +82,6 @@ def compare_numbers(results: Results, section: PopulationSection, options: dict[
             numbers.forecasts["with immigrants"] = fed = project(posterior, immigrants=True, **kept)
             if section.initial is not None:
                 numbers.risk_with_immigrants = fed.risk(**options_of_risk(section))
-        numbers.forecasts["without immigrants"] = project(posterior, **kept)
+        if not (forecast and forecast.population.uncertainty == "posterior"):
+            forecast = project(posterior, **kept)
+        numbers.forecasts["without immigrants"] = forecast

@@ -9,9 +9,8 @@ import numpy as np
 from estim.forecast.forecast import Forecast
 from estim.messages import InputError, choices
 from estim.report.projection import Projection
+from estim.report.side_by_side import Group
 from estim.study.population import CompareSection, PopulationSection
-
-Group = str | None
 
 
 def with_parts(

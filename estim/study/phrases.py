@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from estim.messages import counted, in_prose, listed
 from estim.recapture.estimates.cases import describe_rate
 from estim.report.results import Results
+from estim.study.population import names_a_state
 
 Rows = list[dict[str, Any]]
 _MOST = 30
@@ -103,13 +104,9 @@ def rate(value: Any) -> str:
         return _FITTED.get(value, value)
     if isinstance(value, list):
         return f"given as {counted(len(value), 'draw')}"
-    if _names_a_state(value):
+    if names_a_state(value):
         return f"that fitted for state {value['state']}"
     return words(value)
-
-
-def _names_a_state(value: Any) -> bool:
-    return isinstance(value, Mapping) and value.keys() == {"state"}
 
 
 def year(results: Results) -> str:
@@ -184,7 +181,7 @@ def births(rows: Rows, _: Results) -> str:
 
 
 def survival(value: Any, _: Results) -> str:
-    if not isinstance(value, Mapping) or "estimate" in value or _names_a_state(value):
+    if not isinstance(value, Mapping) or "estimate" in value or names_a_state(value):
         return f"Survival through a step is {rate(value)}."
     parts = (f"{rate(each)} in stage {stage}" for stage, each in value.items())
     return f"Survival is typed as {in_prose(parts)}."

@@ -270,7 +270,7 @@ class DelayedPopulation(UncertainPopulation, StepRates):
 
     @property
     def uses_fitted_survival(self) -> bool:
-        return any(map(_names_a_state, self._rates().values()))
+        return any(map(names_a_state, self._rates().values()))
 
     def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
         if not self.populations:
@@ -281,15 +281,16 @@ class DelayedPopulation(UncertainPopulation, StepRates):
     def build_rates(self, models: Any, results: Results) -> VitalRates:
         if self.counts:
             return DelayedRecruitment.from_counts(**self.counts.given())
-        rates, cvs = self._rates(), {}
+        rates, cvs, cautions = self._rates(), {}, list[str]()
         for key, value in rates.items():
-            if _names_a_state(value):
+            if names_a_state(value):
                 if models is None or key not in ("survival", "adult_survival", "infant_survival"):
                     raise InputError(
                         f"{key} names a state, which needs [histories] and a survival rate."
                     )
                 options = self.group, self.year_effects or "estimated", results.seed
-                rates[key], cvs[key] = fitted_survival(models, value["state"], *options)
+                rates[key], cvs[key], of_fit = fitted_survival(models, value["state"], *options)
+                cautions += of_fit
             elif key == "fecundity" and value == "regulation":
                 if results.regulation is None or results.regulation.fecundity.reason:
                     raise InputError(
@@ -298,6 +299,7 @@ class DelayedPopulation(UncertainPopulation, StepRates):
                 rates[key] = results.regulation.fecundity
         build = DelayedRecruitment.from_annual if self.annual else DelayedRecruitment
         model = build(**rates)
+        model.notes += tuple(dict.fromkeys(cautions))
         if any(cvs.values()):
             of_adults = cvs.get("survival", cvs.get("adult_survival", 0.0))
             model.vary_survival(of_adults, cvs.get("infant_survival"))
@@ -307,7 +309,7 @@ class DelayedPopulation(UncertainPopulation, StepRates):
         return self.annual.given() if self.annual else self.arguments(StepRates)
 
 
-def _names_a_state(value: Any) -> bool:
+def names_a_state(value: Any) -> bool:
     return isinstance(value, Mapping) and set(value) == {"state"}
 
 

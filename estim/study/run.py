@@ -19,12 +19,13 @@ from estim.report.files.folder import claimed
 from estim.report.files.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
+from estim.report.side_by_side import Group
 from estim.study.assumptions import assumptions
 from estim.study.comparisons import add_comparisons
 from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
 from estim.study.numbers import compare_numbers, fit_numbers
-from estim.study.parts import Group, add_part, with_parts
+from estim.study.parts import add_part, with_parts
 from estim.study.population import FittedPopulation
 from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
 from estim.troops.bide import Bide

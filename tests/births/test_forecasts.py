@@ -9,7 +9,7 @@ from scipy import stats
 
 import estim
 from estim.recapture.simulate import simulate_histories
-from tests.support import refused, row, said
+from tests.support import histories, refused, row, said
 
 QUICK = {"draws": 2000, "run_length": 1000}
 YEARS = np.arange(2000, 2040)
@@ -135,3 +135,15 @@ def test_a_study_forecasts_from_histories_births_and_a_typed_rate(tmp_path):
     assert document["births"]["models"][0]["formula"] == "~ log(rain)"
     assert {"response", "by_year", "risk", "study_plans"} <= set(results.projections[None].parts)
     assert not said(results.population, "Births are taken as known")
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "do not show that rain has any effect" not in page
+
+
+def test_study_years_without_rain_are_named():
+    cycle = estim.LifeCycle(births=[{"by": "1", "into": "1", "daughters": "fitted"}])
+    data = histories({"1101": 9, "1011": 7, "0111": 8, "1100": 9, "0100": 5}, first_occasion=1998)
+    models = estim.fit_models(data, life_cycle=cycle, survival="~ trend", goodness_of_fit=False)
+    births = estim.fit_births(totals(RAIN["rain_mm"] / 600), formulas="~ rain", rainfall=RAIN)
+    rain = estim.RainfallModel(mean=np.log(600), variance=0.09)
+    forecast = estim.project(models, births=births, rainfall=rain, year_effects="none", draws=100)
+    assert said(forecast, "that of 1998, 1999 is missing")

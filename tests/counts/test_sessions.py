@@ -189,3 +189,11 @@ def test_the_error_of_open_abundance_is_that_of_jolly_and_seber():
     share = (marked - m + n) / marked * (1 / r - 1 / n) + (total - marked) / (total * m)
     assert row["estimate"] == pytest.approx(total, rel=1e-4)
     assert row["se"] == pytest.approx(np.sqrt(total * (total - n) * share), rel=0.05)
+
+
+def test_both_routes_give_one_bootstrap_of_a_robust_design(robust):
+    models = robust[0]
+    by_choice = models.with_c_hat("bootstrap").dispersion.bootstrap
+    direct = models.best.bootstrap_c_hat(replicates=20)
+    assert by_choice.observed == pytest.approx(direct.observed)
+    assert by_choice.observed < models.goodness_of_fit.chi2

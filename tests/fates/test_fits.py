@@ -100,6 +100,10 @@ def test_emigrants_are_kept_or_lost_by_choice(emigrating):
     assert lost.lambda_.estimate == pytest.approx(rates["survival"] * rates["fidelity"] + 0.3)
     assert said(kept, "true survival")
     assert said(lost, "counted as lost")
+    typed = project_without_years(emigrating[1], draws=100, emigrants="lost", survival={"1": 0.5})
+    survival = row(typed.sources, rate="survival")
+    assert survival["estimate"] == pytest.approx(0.5 * rates["fidelity"])
+    assert survival["source"].endswith("times fidelity")
 
 
 def test_ringed_young_and_adults_have_their_own_rates_and_brownies_f():

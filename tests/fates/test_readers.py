@@ -1,6 +1,7 @@
 """Deaths as people write them: pairs, summaries, codes, a column of fates, and biographies."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -214,3 +215,32 @@ def test_check_recognises_public_files(public_data, name, kind):
 def test_an_empty_column_of_fates_draws_a_caution(write):
     sheet = write("a.csv", "animal,year,fate\nA,2000,\nA,2001,\nB,2000,\nB,2002,\n")
     assert any("no animal dies" in n for n in estim.read_histories(sheet, kind="live_dead").notes)
+
+
+def test_deaths_after_the_last_ringing_are_placed_like_the_others():
+    rows = ["a,2001-06-01,", "a,2003-02-01,dead", "b,2002-06-02,", "b,2003-11-01,dead"]
+    rows += ["c,2001-06-03,", "c,2002-02-01,dead"]
+    read = sheet("\n".join(["ring,date,fate", *rows]), kind="recoveries")
+    assert list(read.times[read.died]) == [2002, 2003, 2001]
+
+
+def test_a_founder_without_an_entry_draws_a_caution():
+    options = {"kind": "biographies", "disappeared": "dead"}
+    assert not said(sheet(LIVES, **options), "without an entry")
+    founder = LIVES.replace("1995-01-01,2000-01-01", "1995-01-01,")
+    assert said(sheet(founder, **options), "1 row without an entry")
+
+
+def test_fits_of_different_deaths_cannot_be_compared():
+    def fit(found, survival):
+        counts = {"110000": 9, "100100": found, "100001": 12 - found, "001100": 7, "001001": 4}
+        data = histories(counts | {"100000": 60, "001000": 70}, kind="recoveries")
+        return estim.fit_models(data, survival=survival, goodness_of_fit=False).best
+
+    one, other = fit(6, "~ 1"), fit(6, "~ time")
+    assert one.likelihood_ratio_test(other).df >= 1
+    swapped = replace(
+        one.model.setting.histories, died=one.model.setting.histories.died[[1, 0, 2, 3, 4, 5, 6]]
+    )
+    with refused("differ in their histories"):
+        estim.fit_models(swapped, goodness_of_fit=False).best.likelihood_ratio_test(other)

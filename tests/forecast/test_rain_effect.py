@@ -9,7 +9,7 @@ import estim
 from estim.forecast.environment.weather import Shocks
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.simulate import simulate_histories
-from tests.support import fit_sifaka, project_without_years, said
+from tests.support import fit_sifaka, project_without_years, row, said
 
 RAIN = estim.RainfallModel(mean=6.419, ar=[0.208], variance=0.1103)
 ONE_STAGE = estim.LifeCycle(births=[{"by": "a", "into": "a", "daughters": 0.25}])
@@ -94,3 +94,13 @@ def test_the_variance_of_growth_on_a_sum_of_many_years_rain(years):
     assert forecast.variance_growth_rate.estimate == pytest.approx(
         logs.sum(axis=1).var() / 500, rel=0.1
     )
+
+
+def test_one_unusual_year_does_not_turn_off_the_simulated_rain():
+    models = fit_sifaka(survival="~ state + rain + I(time == 1990)")
+    rain = estim.RainfallModel(mean=np.log(700), variance=0.1)
+    forecast = estim.project(models, rainfall=rain, year_effects="none", draws=100)
+    slope = row(models.best.coefficients, rate="survival", term="rain")["estimate"]
+    dry, wet = (forecast.at(rain=mm).lambda_.estimate for mm in (400, 900))
+    assert np.sign(wet - dry) == np.sign(slope) != 0
+    assert forecast.population.environment.rain

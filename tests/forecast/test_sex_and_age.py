@@ -229,3 +229,71 @@ def test_delayed_recruitment_carries_the_years_of_a_fitted_survival(tmp_path):
     assert years.table["estimate"][0] == pytest.approx(0.15, abs=0.015)
     assert forecast.log_stochastic_lambda.estimate < np.log(forecast.lambda_.estimate) - 0.005
     assert said(forecast, "Survival varies between steps")
+
+
+@pytest.mark.parametrize(
+    ("names", "blank", "caution"),
+    [
+        (("F", "M"), None, None),
+        (("F", "M"), "", "does not give one sex for every animal"),
+        ((2, 1), None, "does not show which animals are females"),
+        (("F", "M"), "U", "1 animal of unknown sex"),
+    ],
+)
+def test_males_are_never_counted_as_starting_females_in_silence(names, blank, caution):
+    def start(data):
+        models = estim.fit_models(data, life_cycle=ONE_STAGE, goodness_of_fit=False)
+        return project_without_years(models, draws=200).risk("estimated", years=1, runs=100)
+
+    data = sexes(*names).copy()
+    if blank is not None:
+        data.loc[0, "sex"] = blank
+    risk, of_all = start(data), start(data.drop(columns="sex")).settings.initial.sum()
+    assert said(risk, caution) if caution else not said(risk, "female,")
+    counts_all = said(risk, "all estimated animals count as females")
+    assert counts_all == (risk.settings.initial.sum() > 0.8 * of_all)
+
+
+def test_one_unsexed_animal_does_not_make_mothers_of_the_males():
+    rows = [
+        (f"{sex}{n}", year, sex, "yes" if sex == "F" else "no")
+        for sex in "FM"
+        for n in range(5)
+        for year in (2001, 2002, 2003)
+    ]
+    columns = ["animal", "year", "sex_code", "bred"]
+    births = estim.read_histories(
+        pd.DataFrame([*rows, ("x", 2002, "", "no")], columns=columns)
+    ).births
+    assert (births.young.sum(), births.mothers.sum()) == (15, 16)
+    assert said(births, "does not show the sex of 1 animal")
+
+
+def test_the_file_for_mark_has_the_stages_that_the_life_cycle_settles(tmp_path):
+    stage_at_marking(aged([30, 10])).to_csv(tmp_path / "birds.csv", index=False)
+    (tmp_path / "study.toml").write_text("""
+        histories = { file = "birds.csv", columns = { first_state = "stage" } }
+        life_cycle.moves = { young = ["adult"], adult = ["adult"] }
+    """)
+    estim.run_study(tmp_path / "study.toml", out=tmp_path / "out")
+    for name in ("for_mark.inp", "m_array.csv"):
+        text = (tmp_path / "out" / name).read_text(encoding="utf-8")
+        assert "adult" in text
+        assert "not recorded" not in text
+
+
+def test_a_fitted_survival_brings_its_cautions_to_a_life_history(tmp_path):
+    sexes("x", "y")[::20].to_csv(tmp_path / "birds.csv", index=False)
+    (tmp_path / "study.toml").write_text("""
+        histories.file = "birds.csv"
+        [population]
+        model = "delayed_recruitment"
+        survival = { state = "1" }
+        relative_infant_survival = 1
+        fecundity = 0.3
+        maturity = 2
+        year_effects = "none"
+        draws = 100
+    """)
+    cautions = estim.run_study(tmp_path / "study.toml").cautions
+    assert any("releases, the intervals may be too narrow" in note for note in cautions)

@@ -190,3 +190,16 @@ def test_options_that_do_not_apply_are_refused(write):
         read_inp("110 1;", intervals=[1])
     with refused("absent.inp", "no such file"):
         estim.read_histories("absent.inp")
+
+
+def test_a_word_for_missing_in_a_history_draws_a_caution():
+    frame = pd.DataFrame({"ch": ["A,NA,0", "A,B,A", "0,A,B"]})
+    assert said(estim.read_histories(frame), "NA was read as a state")
+
+
+def test_a_first_occasion_does_not_drop_the_spacing_of_dates_in_silence():
+    dates = ["2001-05-01", "2001-05-03", "2001-06-20"]
+    frame = pd.DataFrame([[1, 1, 0], [1, 0, 1], [0, 1, 1]], columns=dates)
+    months = np.diff(estim.read_histories(frame).times)
+    assert months == pytest.approx([2 / 30.44, 48 / 30.44], abs=0.01)
+    assert said(estim.read_histories(frame, first_occasion=1), "taken as one step apart")

@@ -107,10 +107,11 @@ def test_a_clash_of_names_is_found_before_any_work(studies, tmp_path, monkeypatc
         estim.run_study(studies[0], out=tmp_path)
 
 
-def test_the_names_checked_first_are_ones_that_the_run_writes():
+def test_the_names_checked_first_are_ones_that_the_run_writes(monkeypatch):
+    monkeypatch.setattr("estim.report.files.output._LIKELY_TABLES", {})
     for name, outputs in json.loads((FIXTURES / "outputs.json").read_bytes()).items():
         inputs = Inputs(read_study(path := STUDIES / f"{name}.toml"), path)
-        assert set(expected_files(inputs.parts, surely=True)) <= set(outputs["files"]), name
+        assert set(expected_files(inputs.parts)) <= set(outputs["files"]), name
 
 
 def test_finished_work_outlives_a_failed_write_and_an_empty_checkpoint(

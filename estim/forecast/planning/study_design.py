@@ -22,6 +22,7 @@ from estim.forecast.growth.analysis import quantity
 from estim.forecast.projection import YEAR_EFFECTS, fitted_population
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
+from estim.inference.criteria import DEFAULT_CUT_OFF
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers, checked_workers, parallel_map
@@ -34,7 +35,7 @@ from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.candidates import fit_model_set
 from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.options import DEFAULT_CUT_OFF, Selection
+from estim.recapture.selection.options import Selection
 from estim.recapture.simulate import simulate_histories
 from estim.vital_rates import RateStack, VitalRates
 

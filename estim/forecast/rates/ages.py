@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from estim.forecast.rates.fitted.rate_design import CannotProject
-from estim.inference.criteria import akaike_weights
+from estim.inference.criteria import weights_within
 from estim.messages import Caution, InputError
 from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
@@ -40,9 +40,8 @@ def projectable(fitted: ModelSet | Fit, notes: list[str]) -> WeightedFits:
         notes.append(Caution(f"The forecast leaves out models with {share}. {_reason(left_out)}"))
     if not isinstance(fitted, ModelSet):
         return [(kept[fitted], 1.0)]
-    delta, weights = akaike_weights([getattr(fit, fitted.criterion.lower()) for fit in kept])
-    weights = weights * (delta < fitted.cut_off)
-    shares = zip(kept.values(), (weights / weights.sum()).tolist(), strict=True)
+    scores = [getattr(fit, fitted.criterion.lower()) for fit in kept]
+    shares = zip(kept.values(), weights_within(scores, fitted.cut_off).tolist(), strict=True)
     return [(fit, share) for fit, share in shares if share]
 
 

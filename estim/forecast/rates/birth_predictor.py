@@ -7,7 +7,7 @@ from estim.births.fit import BOUNDARY_SE
 from estim.births.year_posterior import BirthSampler
 from estim.forecast.environment.conditions import Weather
 from estim.lifecycle import Birth
-from estim.messages import InputError
+from estim.messages import Caution, InputError, listed
 from estim.rainfall.simulation import BURN_IN
 
 _MOST_CLASSES, _MOST_ROWS_FOR_RAIN = 8, 100
@@ -99,6 +99,14 @@ class BirthPredictor:
             for lag in self.lags
         ]
         return rain, np.array([self._effect_of_year.get(year, -1) for year in years])
+
+    def rain_cautions(self, starts: Ints) -> list[str]:
+        """Name the years whose rain `in_years` lacks."""
+        years = np.unique([starts + self.delay - lag.years for lag in self.lags]).astype(np.int64)
+        if not (self.lags and (lacking := years[np.isnan(self._series["rain"].at(years))]).size):
+            return []
+        text = f"The births follow rain, and that of {listed(lacking)} is missing."
+        return [Caution(f"{text} Its mean stands in for it in those years of the study.")]
 
     def linear(self, starts: Ints) -> tuple[Floats, Floats, Ints]:
         """For steps that start in these years: the design rows by step and class of mothers, the

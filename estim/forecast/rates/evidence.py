@@ -44,13 +44,13 @@ def _of(population: PopulationModel, rate: str, state: str, to: str | None) -> s
     stage = column = cycle.stages.index(state)
     if to is not None:
         column = cycle.move_table.tolist().index([stage, cycle.stages.index(to)])
+    stays = rate == "survival" and "fidelity" in population.estimates.by_rate
+    factor = ", times fidelity" if stays else ""
     if column in typed.by_rate[rate]:
-        return _of_typed(typed.by_rate[rate][column])
+        return _of_typed(typed.by_rate[rate][column]) + factor
     if stage in typed.settled(rate):
         return "what the typed moves leave"
-    source = population.fitted_sources.get((rate, state, to), "fitted to the histories")
-    if rate == "survival" and "fidelity" in population.estimates.by_rate:
-        source += ", times fidelity"
+    source = population.fitted_sources.get((rate, state, to), "fitted to the histories") + factor
     beside_typed = to is not None and stage in cycle.move_table[list(typed.by_rate[rate]), 0]
     return f"{source}, and scaled to what the typed moves leave" if beside_typed else source
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from estim.arrays import Floats, Ints
 from estim.births.model_set import BirthModels
 from estim.births.year_posterior import BirthDraws, BirthSampler, year_posteriors
+from estim.data.histories import SHORT_UNITS
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.environment.weather import rain_models
 from estim.forecast.environment.year_effects import FEWEST_YEARS
@@ -130,6 +132,8 @@ def with_fitted_births(
         np.int64
     )
 
+    notes += dict.fromkeys(n for each in chain(*predictors) for n in each.rain_cautions(years))
+
     def sources(of_models: Sequence[BirthDraws]) -> list[RateSource]:
         pairs = zip(predictors, of_models, strict=True)
         return [_ModelOfBirths(of_births, drawn, score, years) for of_births, drawn in pairs]
@@ -218,7 +222,7 @@ def check_births(cycle: LifeCycle, models: BirthModels, time_unit: str) -> None:
         raise InputError(
             'The fitted births are not used. Write daughters = "fitted" in the life cycle.'
         )
-    if time_unit in ("month", "day"):
+    if time_unit in SHORT_UNITS:
         raise InputError(
             f"Births are fitted by year, but the steps are {time_unit}s. Type the daughters."
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints, positions
+from estim.data.histories import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels, rain_models
 from estim.forecast.growth.analysis import long, rate_labels
 from estim.forecast.management.pressures import Pressures
@@ -153,7 +154,7 @@ class ProjectedSet:
         self._rain_notes: list[str] = []
         self.group, levels = group_levels([fit for fit, _ in fits], group, self._notes)
         self._rain: RainModels = ()
-        if rainfall is not None and (unit := self.setting.histories.time_unit) in ("month", "day"):
+        if rainfall is not None and (unit := self.setting.histories.time_unit) in SHORT_UNITS:
             self._notes.append(
                 f"The steps are {unit}s, so the yearly rainfall model is not used in the forecast."
             )
@@ -286,7 +287,7 @@ class ProjectedSet:
             year_effects=_sd_table(members, chosen),
             years=self._study_years() if year_series or any(rate.varies for rate in rates) else {},
             last_year=None
-            if histories.time_unit in ("month", "day")
+            if histories.time_unit in SHORT_UNITS
             else int(np.floor(histories.times[-1])),
             fitted_rain=(max(ranges)[0], min(most for _, most in ranges)) if ranges else None,
             rain_is_limited=any(effect.limits is not None for effect in rain_effects),

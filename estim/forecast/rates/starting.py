@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from estim.arrays import Ints
-from estim.data.sexes import are_female, names_the_sex
+from estim.arrays import Bools, Ints
+from estim.data.histories import SHORT_UNITS
+from estim.data.sexes import are_female, are_male, names_the_sex
 from estim.forecast.population import StartingNumbers
 from estim.forecast.simulator import SimulationOptions
-from estim.messages import Caution, InputError, listed
+from estim.messages import Caution, InputError, counted, listed
 from estim.recapture.estimates.abundance import ASSUMPTION, Draws, HorvitzThompson, censuses
 from estim.recapture.fit import Fit
+from estim.recapture.model.setting import Setting
 
 _ADVICE = "Give initial as numbers."
 
@@ -26,17 +28,9 @@ def starting_numbers(
     """The abundance on the last occasion, with the coefficients of each draw of the rates. `chosen`
     gives the model of each draw, and `levels` the group."""
     setting, rng = models[0][0].model.setting, options.rng("starting numbers")
-    last, notes = int(np.flatnonzero(censuses(setting))[-1]), [Caution(ASSUMPTION)]
-    wanted = np.ones(len(setting.histories.counts), dtype=bool)
-    for name, trait in setting.traits.items():
-        if name in levels:
-            wanted &= trait.values == levels[name]
-        elif names_the_sex(name) and not trait.fault and are_female(trait.values).any():
-            wanted &= are_female(trait.values)
-    if not any(map(names_the_sex, setting.traits)):
-        notes.append(
-            Caution("The histories give no sex, so all estimated animals count as females.")
-        )
+    last = int(np.flatnonzero(censuses(setting))[-1])
+    notes: list[str] = [Caution(ASSUMPTION)]
+    wanted = _females_of_group(setting, levels, notes)
     stages = np.array(setting.cycle.stages)
     never_seen = ~np.isin(np.arange(len(stages)), setting.records.codes[:, 1:] - 1)
     if never_seen.any():
@@ -52,5 +46,30 @@ def starting_numbers(
             )
         numbers[mine] = estimator.draws(draws(), rng, are_normal=are_normal)[: mine.sum(), last, 0]
     time = setting.histories.times[last]
-    year = None if setting.histories.time_unit in ("month", "day") else int(time)
+    year = None if setting.histories.time_unit in SHORT_UNITS else int(time)
     return StartingNumbers(numbers, year, tuple(notes))
+
+
+def _females_of_group(setting: Setting, levels: Mapping[str, Any], notes: list[str]) -> Bools:
+    """The histories that count. Where females cannot be told from the rest, a caution says so."""
+    counts = setting.histories.counts
+    wanted, doubt = np.ones(len(counts), dtype=bool), "The histories give no sex"
+    for name, trait in setting.traits.items():
+        if name in levels:
+            wanted &= trait.values == levels[name]
+    for name, trait in setting.traits.items():
+        if not names_the_sex(name):
+            continue
+        if name in levels:
+            return wanted
+        if trait.fault:
+            doubt = f'"{name}" does not give one sex for every animal'
+        elif not (female := are_female(trait.values)).any():
+            doubt = f'"{name}" does not show which animals are females (write F and M)'
+        else:
+            if unsexed := int(counts[wanted & ~female & ~are_male(trait.values)].sum()):
+                text = f"The starting numbers leave out {counted(unsexed, 'animal')} of unknown sex"
+                notes.append(Caution(f"{text}, and are too low if any is a female."))
+            return wanted & female
+    notes.append(Caution(f"{doubt}, so all estimated animals count as females."))
+    return wanted

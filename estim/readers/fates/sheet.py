@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Ints, last_true
+from estim.arrays import Bools, Floats, Ints, last_true
 from estim.data.histories import NEVER, Histories
 from estim.data.kinds import KINDS
 from estim.messages import Caution, counted
@@ -104,13 +104,23 @@ def take_out(
     check_order(table, sightings, fates)
     live, early = is_live(fates), None
     if occasions.order is not None:
-        usual = pd.Series(occasions.order[live]).groupby(occasions.of_rows[live]).median()
-        early = (occasions.order < usual.reindex(occasions.of_rows).to_numpy())[~live]
+        early = (occasions.order < _usual_dates(occasions, occasions.order, live))[~live]
     names = pd.Index(sightings.names)[sightings.animals[~live]]
     others = OtherRows(names, occasions.of_rows[~live], fates[~live], early)
     table.frame = table.frame[live]
     order = None if occasions.order is None else occasions.order[live]
     return occasions._replace(of_rows=occasions.of_rows[live], order=order), others
+
+
+def _usual_dates(occasions: Occasions, dates: Ints, live: Bools) -> Floats:
+    """By row, the median date of its occasion's field work, as YYYYMMDD. A year without any, such
+    as one after the ringing has ended, takes the day of the other years."""
+    medians = pd.Series(dates[live]).groupby(occasions.of_rows[live]).median()
+    usual = medians.reindex(occasions.of_rows).to_numpy()
+    if occasions.kind != "year":
+        return usual
+    new_year = 10_000 * occasions.times[occasions.of_rows]
+    return np.where(np.isnan(usual), new_year + np.median((dates - new_year)[live]), usual)
 
 
 def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -> Histories:

@@ -88,7 +88,7 @@ def read_spells(
                 "there is no column of entries, so every animal counts from its birth. If some "
                 "were born before the study began, survival is too high: name entry_date."
             )
-        entry = born if entry is None else np.where(np.isnan(entry), born, entry)
+        entry = born if entry is None else _entries_or_births(table, entry, born)
     table.refuse_rows(np.isnan(entry), "the date of entry is missing. Give it.")
     if (open_ended := np.isnan(exit_)).any():
         end = np.nanmax([*entry, *exit_])
@@ -109,7 +109,7 @@ def _from_ages(table: Table, born: Floats | None, entry: Floats | None) -> Spell
     if table.find("entry_age"):
         entry_age = _ages(table, "entry_age")
     elif born is not None and entry is not None:
-        entry_age = np.nan_to_num(entry - born)
+        entry_age = np.nan_to_num(_entries_or_births(table, entry, born) - born)
     else:
         entry_age = np.zeros_like(exit_age)
         table.caution(
@@ -126,6 +126,19 @@ def _from_ages(table: Table, born: Floats | None, entry: Floats | None) -> Spell
     if born is not None:
         table.refuse_rows(np.isnan(born), "a date is missing. Give it, or leave the animal out.")
     return Spells(entry_age, exit_age, born)
+
+
+def _entries_or_births(table: Table, entry: Floats, born: Floats) -> Floats:
+    """An animal without an entry was watched from birth, which is doubtful if it was born before
+    every entry that is given."""
+    blank = np.isnan(entry)
+    if not blank.all() and (founders := blank & (born < np.nanmin(entry))).any():
+        table.caution(
+            f"{counted(founders.sum(), 'row')} without an entry ({table.name_rows(founders)}) "
+            "count from a birth that is before every entry in the table. If those animals were "
+            "first watched later, survival is too high: give their entries."
+        )
+    return np.where(blank, born, entry)
 
 
 def _ages(table: Table, role: str) -> Floats:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.data.births import Births
 from estim.data.histories import Histories
-from estim.data.sexes import are_male, names_the_sex
-from estim.messages import InputError
+from estim.data.sexes import are_female, are_male, names_the_sex
+from estim.messages import Caution, InputError, counted
 from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts
 from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Table, folded
@@ -40,7 +40,25 @@ def with_births(histories: Histories, table: Table, animals: Ints, occasions: In
         if "bred" in table.given:
             raise
         return histories
-    return replace(histories, births=_births(histories, young, animals, occasions))
+    of_males, notes = _rows_of_males(table, animals)
+    births = _births(histories, np.where(of_males, np.nan, young), animals, occasions)
+    return replace(histories, births=births and replace(births, notes=(*births.notes, *notes)))
+
+
+def _rows_of_males(table: Table, animals: Ints) -> tuple[Bools, list[str]]:
+    """A male is an animal that is called one more often than it is called a female. If some animals
+    have no known sex, there is also a caution."""
+    headers = [header for name, header in table.formula_names().items() if names_the_sex(name)]
+    if not headers:
+        return np.zeros(len(animals), dtype=bool), []
+    codes, texts = distinct_texts(table.frame[headers[0]])
+    votes = np.bincount(animals, (1 * are_male(texts) - are_female(texts))[codes])
+    caution = Caution(
+        f'{table.source}: "{headers[0]}" does not show the sex of '
+        f"{counted(int((votes == 0).sum()), 'animal')}, which count as females in the births. "
+        "Any males among them lower the rate: write F or M."
+    )
+    return votes[animals] > 0, [caution] if (votes == 0).any() else []
 
 
 def _births(histories: Histories, young: Floats, animals: Ints, occasions: Ints) -> Births | None:
@@ -48,12 +66,8 @@ def _births(histories: Histories, young: Floats, animals: Ints, occasions: Ints)
     records in a year, the largest counts."""
     rows = pd.Series(young).groupby([animals, occasions]).max().dropna()
     animal, occasion = (rows.index.get_level_values(level).to_numpy() for level in (0, 1))
-    kept = np.ones(len(rows), dtype=bool)
-    for trait in histories.traits:
-        if names_the_sex(trait.name) and not trait.fault:
-            kept = ~are_male(trait.values)[animal]
     stage, counts = histories.codes[animal, occasion] - 1, np.array(rows, dtype=np.int64)
-    kept &= np.isin(stage, stage[kept & (counts > 0)])
+    kept = np.isin(stage, stage[counts > 0])
     if not kept.any():
         return None
     traits = {t.name: t._replace(values=t.values[animal[kept]]) for t in histories.traits}

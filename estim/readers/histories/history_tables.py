@@ -76,9 +76,9 @@ def _unnamed_occasions(table: Table) -> list[str]:
     codes = {name: set(state_names(table.texts(name, slice(None)))) for name in table.unused()}
     coded = [
         name
-        for name, own in codes.items()
-        if all(len(code) == 1 or code == "NA" for code in own)
-        and not len(own) == len(table.frame) > 3  # These number the rows.
+        for name, of_column in codes.items()
+        if all(len(code) == 1 or code == "NA" for code in of_column)
+        and not len(of_column) == len(table.frame) > 3  # These number the rows.
     ]
     binary = [name for name in coded if codes[name] <= {"0", "1", ".", "NA"}]
     with_states = [name for name in coded if name not in binary and "0" in codes[name]]
@@ -156,7 +156,12 @@ def from_occasion_columns(
             "their years. Remove it."
         )
     start: dict[str, Any] = {}
-    if not timing and (days := dated_headers(names)):
+    if "intervals" not in timing and (days := dated_headers(names)) and timing:
+        table.caution(
+            "the headers are dates, but with first_occasion the occasions are taken as one step "
+            "apart. Remove it to use the dates, or give intervals too."
+        )
+    elif not timing and days:
         times, start = dated_times(table, names, np.array([days[name] for name in names], float))
         timing = {"first_occasion": times[0], "intervals": np.diff(times)}
     timing.setdefault("first_occasion", int(numbers[0]))

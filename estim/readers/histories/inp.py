@@ -119,11 +119,11 @@ def _agreed_kind(given: str | None, declared: str | None, source: str, notes: li
 
 
 def _with_state_names(histories: Histories, names: Mapping[str, str]) -> Histories:
-    own = [str(names.get(symbol, symbol)) for symbol in histories.states]
-    if own == list(histories.states):
+    renamed = [str(names.get(symbol, symbol)) for symbol in histories.states]
+    if renamed == list(histories.states):
         return histories
-    states = tuple(natural_order(own))
-    recode = np.array([0, *(states.index(name) + 1 for name in own), -1])
+    states = tuple(natural_order(renamed))
+    recode = np.array([0, *(states.index(name) + 1 for name in renamed), -1])
     return replace(histories, codes=recode[histories.codes], states=states)
 
 

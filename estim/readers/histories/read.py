@@ -11,7 +11,7 @@ from estim.arguments import checked
 from estim.data.first_states import with_first_states
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS
-from estim.messages import InputError, announce, one_of
+from estim.messages import Caution, InputError, announce, listed, one_of
 from estim.readers.fates import biographies
 from estim.readers.fates.vocabulary import Fates
 from estim.readers.fates.written import from_codes
@@ -24,6 +24,7 @@ from estim.readers.plausibility import patterns
 from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE, MONTH
 from estim.readers.tables.findings import Review
 from estim.readers.tables.grid import Sheets
+from estim.readers.tables.numbers import MISSING
 from estim.readers.tables.roles import NEVER, YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, entries, read_table, select_rows
 from estim.readers.tables.stacking import join_traits
@@ -331,6 +332,12 @@ def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Hi
         histories = from_codes(histories, given.get("kind"), given.get("fates"))
     if not histories.about.has_sessions:
         histories = with_sessions(histories, given.get("kind"))
+    if vague := [state for state in histories.states if state.lower() in MISSING]:
+        caution = Caution(
+            f"{histories.source}: {listed(vague)} was read as a state, and so as a sighting. "
+            "If it is none, write 0 for not seen, or a dot for not looked for."
+        )
+        histories = replace(histories, notes=(*histories.notes, caution))
     if histories.kind != "recaptures":
         return histories
     review = Review(histories.source, [], given.get("accept"))

@@ -162,7 +162,8 @@ def _with_stages(
     stages = derive_stages(table, distinct_texts(table.frame[animal])[0], when.bins, immature)
     kept = (stages > 0) | table.frame.index.isin(no_sighting)
     table.set_aside(~kept, "of newborns, or whose stage the records do not show")
-    return pd.Series(stages[kept], table.frame.index), RowDates(when.bins[kept], None, when.column)
+    order = None if when.order is None else when.order[kept]
+    return pd.Series(stages[kept], table.frame.index), RowDates(when.bins[kept], order, when.column)
 
 
 def _order_of_dates(table: Table, day_first: bool | None) -> Ints | None:

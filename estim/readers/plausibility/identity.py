@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Ints
+from estim.data.sexes import SEX
 from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import Sightings
@@ -14,7 +15,6 @@ from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is
 from estim.readers.tables.roles import simplify, with_word
 from estim.readers.tables.table import Table, folded
 
-_SEX = r"(animal_)?(sex|sx|sexe|sexo|gender|geschlecht)(_(code|id|m_f))?"
 _SPECIES = (
     r"(species|spp?|taxon|espece|especie|art)(_(code|id|name))?|(scientific|common|latin)_name"
 )
@@ -25,7 +25,7 @@ _PLACE = with_word(
 _UNKNOWN = r"u|unk\w*|ind\w*|x+|z|j|juv\w*|"
 _ASKS_RECAPTURE = r"(is_)?(recap\w*|retrap\w*)"
 # The share of resighted animals whose trait can change through errors in the field.
-_FIELD_ERRORS = {_SPECIES: 0.05, _SEX: 0.15, _BIRTH: 0.15}
+_FIELD_ERRORS = {_SPECIES: 0.05, SEX: 0.15, _BIRTH: 0.15}
 _MOST_LEVELS = 200
 
 
@@ -85,7 +85,7 @@ def _levels(texts: list[str], pattern: str | None = None) -> Ints:
     keys = ["" if text.lower() in MISSING else folded(text) for text in texts]
     if pattern:
         keys = ["" if "?" in key or re.fullmatch(_UNKNOWN, key) else key for key in keys]
-    if pattern == _SEX:
+    if pattern == SEX:
         keys = [key[:1] for key in keys]
         if len(set(keys) - {""}) > 2:  # A third code is for an animal that was not sexed.
             keys = [key if key in ("m", "f", "h", "1", "2") else "" for key in keys]
@@ -227,15 +227,15 @@ def _check_marking_file(table: Table, animal: str, sightings: Sightings) -> None
     """If one file lists the marking of nearly all animals, the rest are likely misread."""
     parts, size = table.part_of_rows, len(sightings.names)
     for part in np.unique(parts):
-        own = parts == part
-        rows_there = np.bincount(sightings.animals[own], minlength=size)
-        others = np.unique(sightings.animals[~own])
-        overlaps = sightings.times[own].max() >= sightings.times[~own].min(initial=2**62)
+        in_part = parts == part
+        rows_there = np.bincount(sightings.animals[in_part], minlength=size)
+        others = np.unique(sightings.animals[~in_part])
+        overlaps = sightings.times[in_part].max() >= sightings.times[~in_part].min(initial=2**62)
         if rows_there.max() > 1 or not overlaps or rows_there[others].mean() < 0.8:
             continue
-        marked = sightings.greatest(sightings.times, own)[sightings.animals]
+        marked = sightings.greatest(sightings.times, in_part)[sightings.animals]
         early = sightings.times < marked
-        if early[~own].mean() > 0.2:
+        if early[~in_part].mean() > 0.2:
             continue
         faults = (
             (rows_there[sightings.animals] == 0, "are not in", "count as marked when first seen"),

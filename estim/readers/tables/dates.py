@@ -174,15 +174,15 @@ def dated_headers(headers: list[str]) -> dict[str, int]:
     }
     # "2001.2" is more likely a second session than February, and "2001-02" can be a season.
     parts = {
-        name: own
-        for name, own in parts.items()
-        if len(own) > 2 or min(map(len, own), default=0) > 1
+        name: fields
+        for name, fields in parts.items()
+        if len(fields) > 2 or min(map(len, fields), default=0) > 1
     }
     if len([name for name in headers if season_start(name)]) > 1:
         return {}
     readings = []
     for order in ("dm", "md"):
-        dates = {name: _date(own, order) for name, own in parts.items() if len(own) > 1}
+        dates = {name: _date(fields, order) for name, fields in parts.items() if len(fields) > 1}
         if known := {name: date for name, date in dates.items() if date}:
             numbers = day_numbers(Dates(*np.array(list(known.values())).T))
             readings.append(dict(zip(known, numbers.tolist(), strict=True)))

@@ -135,8 +135,10 @@ def _figure_columns(rows: list[list[str]]) -> list[int]:
     later = rows[len(rows) // 2 :][-_NEAR_ROWS:]
     figures = [[n for n, cell in enumerate(row) if _FIGURE.match(cell)] for row in later]
     width = Counter(map(len, later[-5:])).most_common(1)[0][0] if later else 0
-    figures = [own for own, row in zip(figures, later, strict=True) if own and len(row) == width]
-    counts = Counter(n for own in figures for n in own)
+    figures = [
+        places for places, row in zip(figures, later, strict=True) if places and len(row) == width
+    ]
+    counts = Counter(n for places in figures for n in places)
     return [n for n, count in counts.items() if count > 0.6 * len(figures)]
 
 

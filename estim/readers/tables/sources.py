@@ -57,12 +57,16 @@ def read_table(source: Sources, roles: Mapping[str, Role], options: TableOptions
     names = _part_names([grid for grid, _ in loaded])
     parts, named = [], set()
     for name, (grid, entry) in zip(names, loaded, strict=True):
-        own = entry.get("columns") or {}
-        check_keys(own, roles, f"{name}: columns")
+        its_columns = entry.get("columns") or {}
+        check_keys(its_columns, roles, f"{name}: columns")
         part = _as_table(grid, name, roles, options, entry)
-        for role, headers in {**(options.columns or {}), **own}.items():
+        for role, headers in {**(options.columns or {}), **its_columns}.items():
             # Among several files, a header that one lacks is looked for by its role there.
-            if len(loaded) == 1 or role in own or all(map(part.header_like, as_texts(headers))):
+            if (
+                len(loaded) == 1
+                or role in its_columns
+                or all(map(part.header_like, as_texts(headers)))
+            ):
                 _name_role(part, role, as_texts(headers))
         named |= set(part.given)
         select_rows(part, entry.get("where"), entry.get("leave_out"))

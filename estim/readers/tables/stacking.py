@@ -46,11 +46,11 @@ def stack(parts: list[Table], grids: list[Grid]) -> Table:
     table.titles = [title for part in parts for title in part.titles]
     table.has_header = all(part.has_header for part in parts)
     table.headers = [
-        {name: part.headers[0].get(own, own) for name, own in common.items()}
+        {name: part.headers[0].get(header, header) for name, header in common.items()}
         for part, common in zip(parts, headers, strict=True)
     ]
     for part, common in zip(parts, headers, strict=True):
-        shared = {own: name for name, own in common.items()}
+        shared = {header: name for name, header in common.items()}
         for key, column, rows in part.dropped:
             table.dropped.append((key, shared.get(column, column), rows.rename(columns=shared)))
     table.name_parts = [name for name in map(table.header_like, parts[0].name_parts) if name]
@@ -77,9 +77,9 @@ def combine_columns(table: Table, columns: Sequence[str]) -> str:
     codes = np.zeros(len(table.frame), dtype=np.int64)
     names: list[list[str]] = [[]]
     for column in columns:
-        own, texts = distinct_texts(table.frame[column])
+        of_column, texts = distinct_texts(table.frame[column])
         texts = whole_names(texts)
-        codes, pairs = pd.factorize(codes * len(texts) + own)
+        codes, pairs = pd.factorize(codes * len(texts) + of_column)
         names = [[*names[pair // len(texts)], texts[pair % len(texts)]] for pair in pairs]
     # A slash within a cell is doubled, so that two names can never become one.
     joined = [
@@ -148,21 +148,23 @@ def _by_animal(traits: Table, column: str, keys: Ints, known: list[str]) -> tupl
 def _add_trait(table: Table, column: str, codes: Ints, texts: list[str]) -> str:
     """A column that both tables have is completed if they agree, and is otherwise kept apart."""
     values = pd.Series(categorical(codes, [*texts, ""]), table.frame.index)
-    if (own := table.header_like(column)) is not None:
-        if own in table.given.values() or any(own in table.candidates(r) for r in table.roles):
+    if (existing := table.header_like(column)) is not None:
+        if existing in table.given.values() or any(
+            existing in table.candidates(r) for r in table.roles
+        ):
             column = f"{column} (traits)"
         else:
-            ours, theirs = table.frame[own].astype(object), values.astype(object)
-            empty = is_missing(table.frame[own])
+            ours, theirs = table.frame[existing].astype(object), values.astype(object)
+            empty = is_missing(table.frame[existing])
             differ = ~empty & (codes >= 0) & (ours.map(folded) != theirs.map(folded)).to_numpy()
             if not differ.any():
                 merged = theirs.where(codes >= 0, ours)
-                table.frame[own] = categorical(*distinct_texts(merged))
-                table.joined.add(own)
-                return own
+                table.frame[existing] = categorical(*distinct_texts(merged))
+                table.joined.add(existing)
+                return existing
             column = f"{column} (traits)"
             table.caution(
-                f'"{own}" differs from the table of traits in {table.name_rows(differ)}. In '
+                f'"{existing}" differs from the table of traits in {table.name_rows(differ)}. In '
                 f"formulas, that table's column is {re.sub(r'[ ()]+', '_', column).strip('_')}."
             )
     table.frame[column] = values
@@ -206,7 +208,7 @@ def _common_headers(parts: list[Table]) -> tuple[dict[str, str], list[dict[str, 
             if header not in names.values():
                 common = spellings.setdefault(letters_of(header) or header, header)
                 names[f"{header} ({part.source})" if common in names else common] = header
-    order = [{own: n for n, own in enumerate(part.frame.columns)} for part in parts]
+    order = [{header: n for n, header in enumerate(part.frame.columns)} for part in parts]
     return given, [
         dict(sorted(names.items(), key=lambda pair: at[pair[1]]))
         for names, at in zip(renamed, order, strict=True)

@@ -53,11 +53,11 @@ def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
         )
     elsewhere = None if given or all(map(_stated, headers)) else _stated_elsewhere(table)
     stated = {header: _stated(header) or elsewhere for header in headers}
-    for header, own in stated.items():
-        if given and own and not np.isclose(given, own[1]):
+    for header, in_header in stated.items():
+        if given and in_header and not np.isclose(given, in_header[1]):
             table.caution(f'rain was read in {unit}, although its header is "{header}".')
-        elif not given and own and own[1] != 1:
-            table.note(f"rain was converted from {own[0]} to mm.")
+        elif not given and in_header and in_header[1] != 1:
+            table.note(f"rain was converted from {in_header[0]} to mm.")
     if given and given != 1:
         table.note(f"rain was converted from {unit} to mm.")
     factors = np.array([given or (stated[header] or ("mm", 1.0))[1] for header in headers])

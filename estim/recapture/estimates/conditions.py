@@ -43,7 +43,7 @@ def usual_values(design: Design) -> dict[str, float]:
     for lag in formula.lags:
         two_values = design.contexts.frame[lag.column].nunique() == 2
         yes_or_no = two_values and lag.name != "rain" and design.setting.histories.occasions > 3
-        if not ("time" in formula.variables or lag.column in formula.classes or yes_or_no):
+        if not (formula.free_by_year or lag.column in formula.classes or yes_or_no):
             means[lag.column] = float(study_values(design.setting, lag.name).mean())
     return means
 

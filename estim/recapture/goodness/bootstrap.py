@@ -100,6 +100,9 @@ def bootstrap(
         return _checked(Bootstrap(distance, distances.sum(axis=1), fit.name))
     if fit.model.setting.histories.kind == "closed":
         return _checked(Bootstrap(*frequency_distances(fit, replicates, seed), fit.name))
+    if fit.model.setting.records.kind.has_sessions:
+        # The test of capture frequencies needs a fit, and so is not repeated on simulated studies.
+        observed = observed.repeated_on(fit.model.setting.histories)
     if not observed.testable:
         observed = observed.allowing_for(())
 

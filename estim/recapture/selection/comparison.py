@@ -38,7 +38,9 @@ def same_data(one: Setting, other: Setting) -> bool:
     def facts(setting: Setting) -> list[Any]:
         histories, records = setting.histories, setting.records
         rules = sorted(repr(vars(rule) | {"place": None}) for rule in setting.fixed)
+        lives = histories.biographies
         return [
+            *((lives.entry_age, lives.exit_age, lives.end) if lives else (histories.died, (), ())),
             *(records.codes, histories.counts, histories.released, np.diff(histories.times)),
             *(records.outcomes, records.weights, records.estimated, records.unobservable),
             *(setting.allowed, setting.cycle.references(), rules),

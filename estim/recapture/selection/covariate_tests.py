@@ -56,7 +56,9 @@ def covariate_tests(fits: Sequence[Fit], workers: Workers) -> pd.DataFrame:
         }
         try:
             chain = fit_variants(
-                [(fit, {rate: text}) for text in chain_of(formula, covariate)], known, workers
+                [(fit, {rate: text}) for text in nested_formulas(formula, covariate)],
+                known,
+                workers,
             )
         except InputError:  # a free effect of time can be too large to fit
             chain = []
@@ -90,7 +92,7 @@ def unsupported(tests: pd.DataFrame) -> list[str]:
     return cautions
 
 
-def chain_of(formula: Formula, covariate: str) -> list[str]:
+def nested_formulas(formula: Formula, covariate: str) -> list[str]:
     """The formula without the covariate, with its shared effect, and with `time` in its place. If
     it has interactions, then also with those; with `time` beside them; and with `time` in
     theirs."""

@@ -135,7 +135,7 @@ class ModelSet(Ranked[Fit], Plotted):
     def table(self) -> pd.DataFrame:
         """One row for each model, with its formulas, fit and Akaike weight."""
         # The formulas of rates that only some data have stand last.
-        before = list(USUAL_RATES[:3])
+        before = ["survival", "transition", "resighting"]
         optional = [name for name in self._rate_names if name not in before]
         before += ["neg2loglik", "parameters", "aic", "aicc"]
         after = ["converged", "starts", "starts_agreeing", "qaic", "qaicc", *optional]

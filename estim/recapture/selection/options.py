@@ -10,7 +10,6 @@ from estim.messages import InputError, one_of
 CRITERIA = ("AIC", "AICc", "QAIC", "QAICc")
 C_HAT_SOURCES = ("tests", "bootstrap")
 # Models this far from the best are left out of averages (Lawler et al. 2009).
-DEFAULT_CUT_OFF = 10.0
 
 
 @dataclass(frozen=True)

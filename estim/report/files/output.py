@@ -60,9 +60,9 @@ class _Earlier(NamedTuple):
     unchecked: list[str]
 
 
-def expected_files(parts: Collection[str], *, surely: bool = False) -> list[str]:
-    """The files that a study with these parts is likely to write, or is sure to."""
-    lists = [_TABLES] if surely else [_TABLES, _LIKELY_TABLES]
+def expected_files(parts: Collection[str]) -> list[str]:
+    """The files that a study with these parts is likely to write."""
+    lists = [_TABLES, _LIKELY_TABLES]
     names = (name for part in parts for tables in lists for name in tables.get(part, "").split())
     tables = [f"{name}.csv" for name in names]
     return [*_ALWAYS, *tables, *(["for_mark.inp"] if "histories" in parts else [])]
@@ -98,8 +98,8 @@ def write_outputs(
 
     texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
     texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
-    if results.histories and fits_in_inp(results.histories):
-        texts["for_mark.inp"] = inp_text(results.histories)
+    if (histories := results.analysed_histories) and fits_in_inp(histories):
+        texts["for_mark.inp"] = inp_text(histories)
     texts["report.html"], figures = render_page(results, formats, workers)
     files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
@@ -116,8 +116,8 @@ def write_outputs(
     return Written(folder, list(files), any(earlier), kept | in_place)
 
 
-def _with_own_checksum(document: bytes, own: str) -> bytes:
-    return re.sub(rb'(?<="results\.json": ")[0-9a-f]{64}', own.encode(), document, count=1)
+def _with_own_checksum(document: bytes, of_itself: str) -> bytes:
+    return re.sub(rb'(?<="results\.json": ")[0-9a-f]{64}', of_itself.encode(), document, count=1)
 
 
 def _earlier_outputs(folder: Path, inputs: list[Path]) -> _Earlier:

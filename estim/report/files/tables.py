@@ -121,7 +121,7 @@ def _cell(key: str, value: Any) -> str:
     if key in ("p", "effective_p") and value < 0.001:
         return "< 0.001"
     if math.isinf(value):
-        return "∞"
+        return "∞" if value > 0 else "−∞"
     if key not in _DECIMALS and (1e-12 < abs(value) < 1e-3 or abs(value) >= 1e7):
         return f"{value:.2e}".replace("-", "−")
     return f"{value:z.{_DECIMALS.get(key, 4)}f}".replace("-", "−")

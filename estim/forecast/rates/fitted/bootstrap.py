@@ -22,6 +22,7 @@ from estim.inference.parallel import parallel_map
 from estim.messages import Caution, InputError
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
+from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.simulate import simulate_study
@@ -74,7 +75,11 @@ def bootstrapped(
             return years.score(criterion), years.coefficients
         return getattr(fit, criterion), fit.optimum.coefficients
 
-    inputs = [item for fit in fits for item in (fit.name, fit.estimates, fit.model.counts)]
+    inputs: list[Any] = [
+        item for fit in fits for item in (fit.name, fit.estimates, fit.model.counts)
+    ]
+    target = projected.target
+    inputs += [projected.weights, target.emigrants_lost, [*map(target.settled, RATES.values())]]
     with resuming(checkpoint, options.seed, c_hat, criterion, cut_off, len(with_years), *inputs):
         replicates = parallel_map(
             replicate, range(count), workers=options.workers, label="Bootstrap", resumable=True

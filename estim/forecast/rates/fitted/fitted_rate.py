@@ -1,6 +1,7 @@
 """The source of a fitted rate: draws of its coefficients, taken through its link.
 
-Normal draws, bootstraps and posteriors differ only in the `LinkDraws` that they supply.
+Bootstraps and posteriors differ only in the `LinkDraws` that they supply. Normal draws are the
+subclass `NormalRate`.
 """
 
 from dataclasses import dataclass

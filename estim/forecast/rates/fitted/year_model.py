@@ -15,7 +15,7 @@ from estim.forecast.environment.year_effects import (
     YearLikelihood,
 )
 from estim.forecast.rates.fitted.fitted_rate import YearEffects
-from estim.inference.criteria import aic, aicc, akaike_weights
+from estim.inference.criteria import aic, aicc, weights_within
 from estim.inference.parallel import Workers, local, one_thread, parallel_map
 from estim.messages import Caution, counted, listed
 from estim.recapture.draws import RateDraws, normal_draws
@@ -274,9 +274,9 @@ def year_models(
 
 
 def weighted(models: Sequence[YearModel], criterion: str, cut_off: float) -> WeightedYearModels:
-    delta, weights = akaike_weights([model.score(criterion) for model in models])
-    kept = [number for number in np.argsort(delta, kind="stable") if delta[number] < cut_off]
-    return [(models[number], float(weights[number] / weights[kept].sum())) for number in kept]
+    weights = weights_within([model.score(criterion) for model in models], cut_off)
+    order = np.argsort(-weights, kind="stable")
+    return [(models[number], float(weights[number])) for number in order if weights[number]]
 
 
 def year_notes(listed_fits: Sequence[Fit]) -> list[str]:
