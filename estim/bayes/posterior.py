@@ -153,7 +153,7 @@ class Posterior(BasePosterior):
 
     def _rate_tables(self) -> Iterator[pd.DataFrame]:
         for name, design in self.years.model.designs.items():
-            cases = Cases([design])
+            cases = Cases.of(design)
             labels, _, rows = cases.labels(cases.frame)
             if not len(rows):
                 continue

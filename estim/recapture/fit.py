@@ -141,7 +141,7 @@ class Fit(Shown, Plotted):
     def reported(self, design: Design) -> Prediction:
         """One rate in the cases that its table shows."""
         if design not in self._reported:
-            self._reported[design] = Prediction(self, design, Cases([design]).frame)
+            self._reported[design] = Prediction(self, design, Cases.of(design).frame)
         return self._reported[design]
 
     @property
@@ -314,7 +314,7 @@ class Fit(Shown, Plotted):
             if names := self._table.with_status(status):
                 notes.append(kind(f"{text}: {listed(names, 4)}."))
         designs = self.model.designs.values()
-        if means := {name: mean for d in designs for name, mean in Cases([d]).means.items()}:
+        if means := {name: mean for d in designs for name, mean in Cases.of(d).means.items()}:
             values = listed(f"{name} = {mean:.6g}" for name, mean in means.items())
             notes.append(f"Rates are shown at the mean of each individual covariate: {values}.")
         if (years := self.optimum.years) and not years.values.all():

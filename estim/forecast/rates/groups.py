@@ -16,7 +16,7 @@ Groups = dict[str, dict[str, Any]]
 
 def groups_of(fits: Sequence[Fit]) -> Groups:
     """The groups whose vital rates differ in any of the models, with the levels of each."""
-    used = {name for fit in fits for d in fit.model.projected for name in Cases([d]).groups}
+    used = {name for fit in fits for d in fit.model.projected for name in Cases.of(d).groups}
     traits = fits[0].model.setting.traits
     columns = {name: trait.values for name, trait in traits.items() if name in used}
     if not columns:
@@ -71,7 +71,7 @@ def _sex_variable(groups: Mapping[str, Mapping[str, Any]]) -> str | None:
 
 
 def _sex_notes(fits: Sequence[Fit], groups: Groups, group: str | None) -> list[str]:
-    means = {name for fit in fits for d in fit.model.projected for name in Cases([d]).means}
+    means = {name for fit in fits for d in fit.model.projected for name in Cases.of(d).means}
     notes: list[str] = [
         Caution(
             f'"{name}" is a number, so the forecast takes the mean of the sexes, and not the '

@@ -64,7 +64,8 @@ class _Descent(NamedTuple):
     """The state of one descent.
 
     `current` and `trial` are the `Workspace.result` at its point and at its trial point. `steps`
-    and `gradient_changes` are the pairs that L-BFGS remembers. `status` holds the numbers below.
+    and `gradient_changes` are the pairs that L-BFGS remembers, and `products` their inner products.
+    `status` holds the numbers below.
     """
 
     current: Floats
@@ -72,6 +73,7 @@ class _Descent(NamedTuple):
     direction: Floats
     steps: Floats
     gradient_changes: Floats
+    products: Floats
     status: Floats
     scratch: Floats
 
@@ -97,7 +99,7 @@ def descend(
     work = make_workspace(layout, counts)
     results, memory = np.zeros((2, WIDTH, 1 + 2 * size)), np.zeros((2, WIDTH, _MEMORY, size))
     directions, statuses = np.zeros((WIDTH, size)), np.zeros((WIDTH, 6))
-    scratch = np.zeros(size + 2 * _MEMORY)
+    products, scratch = np.zeros((WIDTH, _MEMORY)), np.zeros(size + _MEMORY)
     penalty_scratch = zeros(4, max(len(penalty.shares.chosen), size))
     deviances = np.zeros(count)
     rows = np.full(WIDTH, -1)  # The row of `points` in each lane, or −1 if the lane is idle.
@@ -121,7 +123,9 @@ def descend(
             read_lane(work.result, index, trial)
             if penalty.stiffness > 0.0:
                 _penalise(penalty, row, work.point, index, trial, penalty_scratch)
-            descent = _Descent(current, trial, direction, steps, changes, status, scratch)
+            descent = _Descent(
+                current, trial, direction, steps, changes, products[index], status, scratch
+            )
             if _advance(descent, points[row], scales, tolerance):
                 for j in range(size):
                     scratch[j] = points[row, j] + status[_LENGTH] * direction[j]
@@ -137,7 +141,7 @@ def descend(
 def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float) -> bool:
     """Accept the trial point if it meets Armijo's condition, and choose the next trial. Returns
     whether there is one."""
-    current, trial, direction, steps, gradient_changes, status, _ = descent
+    current, trial, direction, steps, gradient_changes, products, status, _ = descent
     gradient, information = current[1 : 1 + len(point)], current[1 + len(point) :]
     stored, length, slope = int(status[_STORED]), status[_LENGTH], status[_SLOPE]
     status[_EVALUATIONS] += 1
@@ -158,7 +162,8 @@ def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float)
                 step[j], change[j] = length * direction[j], trial[1 + j] - gradient[j]
                 point[j] += step[j]
         # Negative curvature along the step makes the stored pairs useless.
-        stored = stored + 1 if length and _dot(step, change) > 0.0 else 0
+        products[stored % _MEMORY] = _dot(step, change) if length else 0.0
+        stored = stored + 1 if products[stored % _MEMORY] > 0.0 else 0
         gain = current[0] - trial[0]
         for j in range(len(current)):
             current[j] = trial[j]
@@ -169,8 +174,8 @@ def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float)
     longest = 1e-300
     for j in range(len(point)):
         # A rate with nothing left to gain is at 0 or 1. Moving it on would shorten every step.
-        if information[j] + abs(gradient[j]) * scales[j] < 0.1 * tolerance * scales[j] ** 2:
-            direction[j] = 0.0
+        spent = information[j] + abs(gradient[j]) * scales[j] < 0.1 * tolerance * scales[j] ** 2
+        direction[j] = 0.0 if spent else direction[j]
         longest = max(longest, abs(direction[j]) * scales[j])
     status[_STORED], status[_TRIALS] = stored, 0
     status[_SLOPE] = min(_dot(direction, gradient), 0.0)
@@ -178,12 +183,12 @@ def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float)
     return status[_EVALUATIONS] < _MOST_EVALUATIONS
 
 
-@inner
+@partial(inner, fastmath={"reassoc", "contract", "arcp"})
 def _find_direction(descent: _Descent, scales: Floats, stored: int) -> None:
     """Nocedal's two-loop recursion, with the complete-record information as its first Hessian."""
-    current, _, direction, steps, changes, _, scratch = descent
+    current, _, direction, steps, changes, products, _, scratch = descent
     size = len(direction)
-    curvature, products, alphas = scratch[:size], scratch[size:-_MEMORY], scratch[-_MEMORY:]
+    curvature, alphas = scratch[:size], scratch[size:]
     for j in range(size):
         direction[j] = -current[1 + j]
         floor = abs(direction[j]) * scales[j] / _LONGEST_STEP
@@ -191,14 +196,14 @@ def _find_direction(descent: _Descent, scales: Floats, stored: int) -> None:
     oldest = max(stored - _MEMORY, 0)
     for number in range(stored - 1, oldest - 1, -1):
         k = number % _MEMORY
-        products[k] = _dot(steps[k], changes[k])
         alphas[k] = _dot(steps[k], direction) / products[k]
         _add(direction, -alphas[k], changes[k])
     factor = 1.0
     if stored:
         k, factor = (stored - 1) % _MEMORY, 0.0
         for j in range(size):
-            factor += changes[k, j] ** 2 / curvature[j] / products[k]
+            factor += changes[k, j] ** 2 / curvature[j]
+        factor /= products[k]
     for j in range(size):
         direction[j] /= curvature[j] * factor
     for number in range(oldest, stored):
@@ -220,18 +225,21 @@ def _penalise(
     link = Link(matrix, fixed, starts[penalty.sets[row] : penalty.sets[row + 1] + 1], filled)
     values, d_values, gradient = scratch[0], scratch[1], scratch[2]
     top = bottom = 0.0
+    first, stop = len(point), 0  # The share depends on no coefficient outside these.
     fill_probabilities(link, point, values)
     for outcome in range(link.starts[0], link.starts[-1]):
         top += chosen[outcome] * lane(values[outcome], index)
         bottom += others[outcome] * lane(values[outcome], index)
+        if filled[outcome, 0] < filled[outcome, 1]:
+            first, stop = min(first, filled[outcome, 0]), max(stop, filled[outcome, 1])
     for outcome in range(link.starts[0], link.starts[-1]):
         d_values[outcome] = chosen[outcome] / top - others[outcome] / bottom
-    for j in range(len(point)):
+    for j in range(first, stop):
         gradient[j] = 0.0
     add_gradient(link, values, d_values, gradient, scratch[3])
     distance = np.log(top / bottom) - penalty.targets[row]
     result[0] += penalty.stiffness * distance**2
-    for j in range(len(point)):
+    for j in range(first, stop):
         result[1 + j] += 2.0 * penalty.stiffness * distance * lane(gradient[j], index)
         result[1 + len(point) + j] += 2.0 * penalty.stiffness * lane(gradient[j], index) ** 2
 

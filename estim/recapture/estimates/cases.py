@@ -1,6 +1,7 @@
 """The cases for which a rate is reported, and their labels."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from estim.recapture.model.contexts import Contexts, Needs, distinct
 from estim.recapture.model.design import Design
 
 LABELS = ("rate", "state", "to", "time", "group", "age", "cohort")
+_HEADERS = pd.Index(LABELS)
 
 
 class Cases:
@@ -43,6 +45,19 @@ class Cases:
             frame = frame.iloc[firsts].reset_index(drop=True)
         self.frame = frame
 
+    @classmethod
+    def of(cls, design: Design) -> "Cases":
+        """Those of one design, which all the models that have it share."""
+        shared = design.setting.shared
+        if ("cases", design) not in shared:
+            shared["cases", design] = cls([design])
+        return shared["cases", design]
+
+    @cached_property
+    def shown(self) -> tuple[pd.DataFrame, Ints, Ints]:
+        """The `labels` of all the cases."""
+        return self.labels(self.frame)
+
     def labels(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints, Ints]:
         """A row for each outcome worth showing in each of some contexts. Returns the labels, the
         context of each row, and its position among all the (context, outcome) pairs."""
@@ -72,7 +87,10 @@ class Cases:
             columns["group"] = columns["group"] + ", " + classes if grouping else classes
         else:
             columns["to"] = names[outcomes.to[outcome]]
-        table = pd.DataFrame({key: columns.get(key) for key in LABELS}, dtype=object)
+        cells = np.empty((len(context), len(LABELS)), dtype=object)
+        for number, key in enumerate(LABELS):
+            cells[:, number] = columns.get(key)
+        table = pd.DataFrame(cells, columns=_HEADERS, dtype=object)
         return table, context, context * len(outcomes.state) + outcome
 
 

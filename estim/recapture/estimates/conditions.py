@@ -130,7 +130,7 @@ def fitted_ranges(models: Weighted) -> dict[str, tuple[float, float]]:
     for design in (design for fit, _ in models for design in fit.model.designs.values()):
         formula = design.formula
         names = {lag.column: lag.name for lag in sorted(formula.lags)}
-        for column, name in (names | {name: name for name in Cases([design]).means}).items():
+        for column, name in (names | {name: name for name in Cases.of(design).means}).items():
             if column not in formula.classes and design.size:
                 ranges.setdefault(name, []).append(design.range_of(column))
     return {name: (max(ends)[0], min(most for _, most in ends)) for name, ends in ranges.items()}

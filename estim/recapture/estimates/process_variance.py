@@ -59,9 +59,7 @@ def process_variance(fit: Fit, *designs: Design) -> pd.DataFrame:
         # The rates of random years are shrunk, and their SD is in the fit's `year_effects`.
         if "time" not in design.formula.variables or design.formula.random or not design.size:
             continue
-        cases = Cases([design])
-        labels, _, positions = cases.labels(cases.frame)
-        prediction = Prediction(fit, design, cases.frame)
+        (labels, _, positions), prediction = Cases.of(design).shown, fit.reported(design)
         free = np.isin(prediction.status[positions], ("estimated", "boundary"))
         # Staying is the remainder of the other moves.
         labels = labels[free & (labels["state"] != labels["to"])]

@@ -44,8 +44,7 @@ class RateTable:
         self._parts: list[tuple[Prediction, Ints]] = []
         tables = []
         for design in fit.model.designs.values():
-            cases = Cases([design])
-            labels, _, rows = cases.labels(cases.frame)
+            labels, _, rows = Cases.of(design).shown
             if len(rows):
                 tables.append(labels)
                 self._parts.append((fit.reported(design), rows))
@@ -118,7 +117,7 @@ def averaged_rates(models: Weighted) -> pd.DataFrame:
     for name in models[0][0].model.designs:
         designs = [fit.model.designs[name] for fit, _ in models]
         cases = Cases(designs)
-        labels, _, rows = cases.labels(cases.frame)
+        labels, _, rows = cases.shown
         if len(rows):
             by_model = [
                 estimates(Prediction(fit, design, cases.frame), rows)

@@ -323,7 +323,7 @@ class GoodnessOfFit(Shown, Plotted):
 
 def goodness_for(setting: Setting, designs: Sequence[Design], by: Any = None) -> GoodnessOfFit:
     """The tests that go with some models."""
-    used = {name for design in designs for name in Cases([design]).groups}
+    used = {name for design in designs for name in Cases.of(design).groups}
     codes = setting.records.outcomes[len(setting.cycle.stages) :]
     groups = choose_groups(setting.histories, by, used)
     return GoodnessOfFit(setting.histories, groups, codes, remedies_in(designs))

@@ -25,7 +25,8 @@ def informed_states(setting: Setting, rate: Rate, contexts: Contexts) -> Bools:
     for variant, hidden in enumerate(contexts.combinations):
         for t in range(contexts.index.shape[1]):
             acts = presence.where(rate, t, hidden)
-            np.logical_or.at(informed, contexts.index[:, t] + variant, acts)
+            profile, state = np.nonzero(acts)
+            informed[contexts.index[profile, t] + variant, state] = True
     return informed
 
 

@@ -107,7 +107,7 @@ class Setting:
                 'The data have a column named "class", which is also the name of the hidden '
                 "classes in formulas. Rename the column."
             )
-        # The counts and the chains that several models share.
+        # The counts, chains and cases that several models share.
         self.shared: dict[tuple[Any, ...], Any] = {}
         # Whether each history's animals could be seen at the end of each interval.
         after_marking = np.arange(1, histories.occasions) > histories.first[:, None]
