@@ -156,11 +156,13 @@ def _with_immigrants(
         "and their first daughters stand in the tables as births, so R0 and the generation time "
         "include them. If they come from a source that is shrinking, they will not go on."
     )
-    not_counted = emigration_note(joint.fit.model.setting, emigrants_lost=False)
+    setting = joint.fit.model.setting
+    # Without deaths, that note also says that immigrants are not counted.
+    outdated = None if setting.records.kind.has_deaths else emigration_note(setting, False)
     return replace(
         _changed(whole, change),
         environment=replace(whole.environment, independent_series=score + 1),
-        notes=(*(each for each in whole.notes if each != not_counted), note),
+        notes=(*(each for each in whole.notes if each != outdated), note),
         joint_sources={**whole.joint_sources, **names},
     )
 

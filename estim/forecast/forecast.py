@@ -290,10 +290,10 @@ class Forecast(Growth):
         """
         if initial is None:
             raise InputError("A quota needs initial: the number of animals, in all or by stage.")
-        checked = FutureSettings.checked(
+        future_settings = FutureSettings.checked(
             self.population, initial, harvest=harvest or {}, **settings
         )
-        return _announced(Quota(self.simulator, checked, risk, males_per_female))
+        return _announced(Quota(self.simulator, future_settings, risk, males_per_female))
 
     @checked
     def census(
@@ -328,10 +328,10 @@ class Forecast(Growth):
                 simulator, change = self.simulator, scenario_for(self.population, str(name), future)
                 if change.changes_rain and self.population.rain_never_varied:
                     raise InputError(f"{RAIN_NEVER_VARIED} Leave that future out of the census.")
-            checked = FutureSettings.checked(simulator.population, initial, **settings)
-            occasion = checked.calendar.occasion(year, "census")
-            sizes[str(name)] = futures(simulator, checked, change)[0][:, occasion]
-        return census(sizes, error, checked.calendar.times[occasion])
+            future_settings = FutureSettings.checked(simulator.population, initial, **settings)
+            occasion = future_settings.calendar.occasion(year, "census")
+            sizes[str(name)] = futures(simulator, future_settings, change)[0][:, occasion]
+        return census(sizes, error, future_settings.calendar.times[occasion])
 
     @checked
     def scenarios(
@@ -348,8 +348,8 @@ class Forecast(Growth):
         with the factors `catastrophe_survival` or `catastrophe_births`. The other arguments are
         those of `risk`; without `initial`, sizes are expected ones.
         """
-        checked = FutureSettings.checked(self.population, initial, **settings)
-        return _announced(compare(self.simulator, changes, checked))
+        future_settings = FutureSettings.checked(self.population, initial, **settings)
+        return _announced(compare(self.simulator, changes, future_settings))
 
     @checked
     def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> TableResult:
@@ -361,8 +361,8 @@ class Forecast(Growth):
         rainfall parameters, weather, year effects and demographic chance. Arguments are those of
         `risk`."""
         settings = {"runs": split.DEFAULT_RUNS} | settings
-        checked = FutureSettings.checked(self.population, initial, **settings)
-        return _announced(split.variance_split(self.simulator, checked))
+        future_settings = FutureSettings.checked(self.population, initial, **settings)
+        return _announced(split.variance_split(self.simulator, future_settings))
 
     @checked
     def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> TableResult:

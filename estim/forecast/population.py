@@ -115,6 +115,11 @@ class PopulationModel:
         return self.step_years or 1.0
 
     @property
+    def calendar_unit(self) -> str:
+        """What spans and quotas are counted in: years, if the length of a step is known."""
+        return "year" if self.step_years else self.time_unit
+
+    @property
     def rain_never_varied(self) -> bool:
         """Whether the study saw one amount of rain only, so that its effect has no estimate."""
         return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]

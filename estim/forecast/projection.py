@@ -321,6 +321,7 @@ def _typed_population(
         weather_notes=tuple(weather_notes),
         time_unit=time_unit,
         years=dict.fromkeys(rates.years, ()),
+        lineage=(options.seed, options.draws, rates),
         typed=rates,
     )
     if rates.typed_rates:

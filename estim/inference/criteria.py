@@ -17,7 +17,7 @@ from estim.inference.estimates import Z95
 
 Member = TypeVar("Member")
 
-# Models this far or further behind the best are left out of averages.
+# Models this far or further behind the best are left out of averages (Lawler et al. 2009).
 DEFAULT_CUT_OFF = 10.0
 
 

@@ -26,10 +26,11 @@ def sustainable_harvest(
     """By draw, the most that can leave in every step from `first` on: (λ − 1)·v·n / v·shares.
 
     n is the population at the start of that step, with later releases and removals discounted by λ.
-    The result is 0 without growth, and infinite if growth goes on when the whole class is taken.
+    `initial` is by stage, or by draw and stage. The result is 0 without growth, and infinite if
+    growth goes on when the whole class is taken.
     """
     long_run = asymptotics(matrices)
-    now = np.tile(initial, (len(matrices), 1))
+    now = np.broadcast_to(initial, matrices.shape[:2])
     growth, worth = long_run.growth, long_run.reproductive
     for step in range(first):
         change = added[step] if step < len(added) else 0

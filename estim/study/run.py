@@ -8,10 +8,11 @@ from typing import Any
 
 from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
 from estim.arguments import checked
+from estim.forecast.forecast import Forecast
 from estim.forecast.management.futures import ESTIMATED
 from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
-from estim.inference.parallel import Workers, checked_workers
+from estim.inference.parallel import Workers, checked_workers, local, parallel_map
 from estim.messages import Caution, EstimWarning, announce
 from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes
@@ -179,12 +180,26 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
     except CannotProject as reason:
         results.not_projected[None] = str(reason)
         return
-    forecasts = {}
-    for group in groups:
+    models, forecasts = results.models, dict[Group, Forecast]()
+
+    def forecast_or_reason(group: Group) -> Forecast | str:
         try:
-            forecasts[group] = project(results.models, group=group, **options)
+            return project(models, group=group, **options)
         except CannotProject as reason:
-            results.not_projected[group] = str(reason)
+            return str(reason)
+
+    # The first group works out what all of them share. A bootstrap shares out its own work.
+    outcomes = [forecast_or_reason(groups[0])]
+    if options.get("uncertainty") == "bootstrap":
+        outcomes += map(forecast_or_reason, groups[1:])
+    else:
+        workers = local(options["workers"])
+        outcomes += parallel_map(forecast_or_reason, groups[1:], workers=workers, label="Groups")
+    for group, outcome in zip(groups, outcomes, strict=True):
+        if isinstance(outcome, str):
+            results.not_projected[group] = outcome
+        else:
+            forecasts[group] = outcome
     quick = results.models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
     quick &= results.models.setting.histories.kind == "recaptures"
     for group, forecast in forecasts.items():

@@ -147,3 +147,12 @@ def test_study_years_without_rain_are_named():
     rain = estim.RainfallModel(mean=np.log(600), variance=0.09)
     forecast = estim.project(models, births=births, rainfall=rain, year_effects="none", draws=100)
     assert said(forecast, "that of 1998, 1999 is missing")
+
+
+def test_the_small_noise_approximation_is_about_the_mean_of_the_simulated_years():
+    births = estim.fit_births(
+        totals(2 * RAIN["rain_mm"] / 600), formulas="~ log(rain)", rainfall=RAIN
+    )
+    rain = estim.RainfallModel(mean=np.log(400), variance=0.02)
+    forecast = estim.project(annual(), births=births, rainfall=rain, year_effects="none", **QUICK)
+    assert forecast.stochastic.tuljapurkar == pytest.approx(np.log(2 / 3), abs=0.003)

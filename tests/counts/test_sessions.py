@@ -197,3 +197,13 @@ def test_both_routes_give_one_bootstrap_of_a_robust_design(robust):
     direct = models.best.bootstrap_c_hat(replicates=20)
     assert by_choice.observed == pytest.approx(direct.observed)
     assert by_choice.observed < models.goodness_of_fit.chi2
+
+
+def test_the_interval_of_a_harvest_carries_the_error_of_the_abundance(robust):
+    """With survival and births known, the harvest is (λ − 1) times the animals."""
+    forecast = estim.project(robust[0], survival={"1": 0.9}, draws=500, year_effects="none")
+    quota = forecast.quota("estimated", harvest={"stage": "1"}, years=3, runs=200)
+    limits = np.quantile(forecast.population.starting_numbers.animals.round(), [0.025, 0.975])
+    harvest = quota.sustainable_harvest
+    assert [harvest.low, harvest.high] == pytest.approx(0.15 * limits, abs=0.15)  # one animal
+    assert harvest.low < 0.97 * harvest.estimate

@@ -157,3 +157,41 @@ def test_bad_schedules_are_refused(change, words):
 def test_bad_plans_are_refused(plan, words):
     with refused(*words):
         tinjil().risk(FOUNDERS, **plan)
+
+
+def two_stages(adult=0.9):
+    births = [{"by": "adult", "into": "young", "daughters": 1.0}]
+    cycle = estim.LifeCycle(moves={"young": ["adult"], "adult": ["adult"]}, births=births)
+    return estim.VitalRates(cycle, survival={"young": 0.5, "adult": adult})
+
+
+def test_the_hunting_of_one_stage_keeps_that_of_the_others():
+    """λ is 1 where adult survival plus the young that survive make 1."""
+    hunting = estim.project(two_stages(), hunting={"young": 0.2}).hunting("adult")
+    assert hunting.critical_hunting.estimate == pytest.approx(0.9 + (0.5 - 0.2) - 1, abs=1e-6)
+    assert said(hunting, "projected hunting of young")
+
+
+def test_no_critical_survival_ignores_the_hunting_of_the_young():
+    model = estim.DelayedRecruitment(
+        survival=0.9, relative_infant_survival=1, fecundity=0.3, maturity=3
+    )
+    persistence = estim.project(model, hunting={"juvenile 1": 0.2}).persistence
+    assert np.isnan(persistence.critical_survival.estimate)
+    assert "adults only" in persistence.critical_survival.reason
+    assert persistence.plot() is not None
+
+
+def test_two_forecasts_from_the_same_typed_rates_share_their_errors():
+    rates = two_stages({"estimate": 0.85, "se": 0.04})
+    free, hunted = (estim.project(rates, hunting=h, draws=500) for h in (None, {"adult": 0.05}))
+    difference = free.life_table_response(hunted).difference
+    assert difference.high < 0
+    assert difference.se < free.lambda_.se / 10
+
+
+def test_a_safe_quota_without_variation_is_on_the_safe_side_of_the_jump():
+    forecast, options = estim.project(two_stages()), {"offspring": "expected", "runs": 1000}
+    safe = forecast.quota(100, harvest={"stage": "adult"}, risk=0.9, **options).safe_quota
+    planned = {"stage": "adult", "quota": safe.estimate}
+    assert forecast.quota(100, harvest=planned, **options).planned_risk == 0

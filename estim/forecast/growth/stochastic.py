@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ NO_LONG_RUN = "A differenced rainfall model drifts without limit, so there is no
 _DIES = "Some sequence of years leaves no animal, so the population dies out for certain."
 # The size of the runs behind sensitivities: for the estimates, and for the draws.
 _STEPS, _RUNS, _DRAW_STEPS, _DRAWS = 500, 100, 100, 400
-_OFTEN_OUTSIDE = 0.3
+OFTEN_OUTSIDE = 0.3
 # Steps that are discarded while the stage structure forgets its start.
 SETTLING = 50
 RUNS, FEW_RUNS = 2000, 500
@@ -178,8 +179,9 @@ class StochasticGrowth(Shown, Plotted):
             return len(block) * stochastic.small_noise(mean, matrices)
 
         # Given matrices have an exact mean. For the others it comes from the weather of log λs.
-        mean = simulator.population.mean_rates().projections()[0]
-        if simulator.population.members:
+        population = simulator.population
+        mean = population.mean_rates().projections()[0]
+        if population.members or replace(population.environment, chances=np.ones(1)).varies:
             mean = _short_runs(simulator, RUNS).mean_matrix
         return sum(simulator.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
 
@@ -258,7 +260,7 @@ class StochasticGrowth(Shown, Plotted):
         if reason:
             yield Caution(reason)
         if run.outside and limits:
-            yield (Caution if run.outside > _OFTEN_OUTSIDE else str)(
+            yield (Caution if run.outside > OFTEN_OUTSIDE else str)(
                 f"{run.outside:.0%} of simulated years have rain outside the {limits[0]:,.0f} to "
                 f"{limits[1]:,.0f} mm that the fit saw. Their rates are extrapolated."
             )

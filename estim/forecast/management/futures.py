@@ -123,7 +123,7 @@ class FutureSettings(NamedTuple):
     def span(self, population: PopulationModel) -> str:
         """As in "50 years"."""
         length = round(self.steps * population.step)
-        return counted(length, "year" if population.step_years else population.time_unit)
+        return counted(length, population.calendar_unit)
 
     def summary(self) -> dict[str, Any]:
         names = ("threshold", "runs", "offspring", "start")

@@ -56,9 +56,11 @@ class Hunting(Shown, Plotted):
             )
         rates, feedback = simulator.mean_sample(hunted=False)
         kept = np.arange(min(len(rates), _MOST_DRAWS + 1))
-        rates, feedback = rates.take(kept), feedback.take(kept)
-        self.regulated, self.present = feedback.regulated, float(population.pressures.hunting.max())
-        self.per = "year" if population.step_years else population.time_unit
+        projected = population.pressures.hunting
+        elsewhere = projected * (pattern == 0)
+        rates, feedback = hunted(rates.take(kept), elsewhere), feedback.take(kept)
+        self.regulated, self.present = feedback.regulated, float(projected[pattern > 0].max())
+        self.per = population.calendar_unit
         yields = Yields(rates, feedback, pattern)
         self.critical_hunting = effort(yields.critical)
         efforts = np.linspace(0, min(max(1.15 * yields.limit[0], 0.05, self.present), 1), _POINTS)
@@ -70,6 +72,11 @@ class Hunting(Shown, Plotted):
             f"Hunting is the share of {listed(names)} taken in a {population.time_unit}, on top of "
             "other deaths."
         ]
+        if elsewhere.any():
+            others = listed(masked_stages(population.cycle, elsewhere))
+            notes.append(
+                f"Those include the projected hunting of {others}, which is no yield here."
+            )
         if self.regulated:
             by_effort = np.array([yields.at(np.full(len(rates), h)) for h in efforts])
             threshold, equilibrium, taken = by_effort.transpose(1, 2, 0)

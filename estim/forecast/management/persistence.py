@@ -25,6 +25,7 @@ from estim.vital_rates import RateStack
 
 LIMITS = ("threshold", "equilibrium", "critical_survival", "critical_hunting")
 _COLLAPSE = "The population cannot persist at any size."
+_YOUNG_ARE_HUNTED = "The critical survival allows for the hunting of adults only."
 _WORDS = {
     "collapse": "collapses at any size",
     "growth": "grows without limit",
@@ -67,7 +68,9 @@ class Persistence(Shown, Plotted):
         self.equilibrium = self._size(balance.equilibrium, pressures.regulation, "no regulation")
         self.model = population.typed if isinstance(population.typed, DelayedRecruitment) else None
         self.critical_survival = Quantity(math.nan, reason="Survival is not one number here.")
-        if self.model:
+        if self.model and pressures.hunting[:-1].any():
+            self.critical_survival = Quantity(math.nan, reason=_YOUNG_ARE_HUNTED)
+        elif self.model:
             _, infant, fecundity = self.model.parameters(unhunted)
             needed = self.model.critical_survival(infant, fecundity, pressures.hunting[-1])
             too_few = "Even a survival of 1 is not enough." if np.isinf(needed[0]) else None
@@ -179,12 +182,18 @@ class Persistence(Shown, Plotted):
         survival = self._unhunted.survival[0]
         return float(survival[-1] if self.model else survival.max()), self._feedback.strength[0]
 
+    @property
+    def has_isoclines(self) -> bool:
+        return self.model is not None and not self.population.pressures.hunting[:-1].any()
+
     @cached_property
     def isoclines(self) -> pd.DataFrame:
         """The survival at which λ is 1, by maturity and relative infant survival, at this fecundity
         and hunting (Dobson and Lyles, Figure 4)."""
         if self.model is None:
             raise InputError("Isoclines need the rates of DelayedRecruitment.")
+        if not self.has_isoclines:
+            raise InputError(f"{_YOUNG_ARE_HUNTED} Use critical_hunting.")
         infants, frames = np.linspace(0.02, 1.2, 60), []
         fecundity = self._unhunted.daughters[0, 0]
         hunting = self.population.pressures.hunting[-1]

@@ -51,7 +51,7 @@ class Quota(Shown, Plotted):
                 f"risk is {risk}. Give one below 1 and above 10 in {settings.runs:,} runs."
             )
         males = exact(males, "males_per_female", "amount")
-        self.per = "year" if population.step_years else population.time_unit
+        self.per = population.calendar_unit
         rates, feedback = simulator.mean_sample()
         matrices = rates.projections()
         first = first_harvest(matrices[0], settings.initial, plan.added, plan.shares, plan.first)
@@ -62,7 +62,11 @@ class Quota(Shown, Plotted):
                 "The forecast ends before the harvest has begun, or before the last release or "
                 "removal has had any effect. Give more years."
             )
-        direct = sustainable_harvest(matrices, settings.initial, plan.added, plan.shares, first)
+        animals = settings.initial
+        if settings.starts is not None:  # The harvest is in proportion to the animals.
+            starts = settings.starts.take(np.arange(len(matrices) - 1), axis=0, mode="wrap")
+            animals = np.vstack([animals, starts])
+        direct = sustainable_harvest(matrices, animals, plan.added, plan.shares, first)
         direct, notes = direct / population.step, [*settings.notes]
         self.sustainable_harvest = first_and_rest(direct, _LIMITS.get(direct[0]))
         self._enough, guess = math.inf, direct[0]
@@ -146,8 +150,10 @@ class Quota(Shown, Plotted):
             over = int((risks > self.risk).argmax())
             if not last:
                 self._try(np.linspace(quotas[over - 1], quotas[over], _FINE + 2)[1:-1])
-        # Without any variation the risk jumps from 0 to 1, and only the lower end is known safe.
         ends = slice(over - 1, over + 1)
+        # Without any variation the risk jumps from 0 to 1, and only the lower end is known safe.
+        if np.ptp(risks[ends]) == 1:
+            return Quantity(float(quotas[over - 1]))
         return Quantity(float(np.interp(self.risk, risks[ends], quotas[ends])))
 
     def _try(self, quotas: Floats) -> Floats:

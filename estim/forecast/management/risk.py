@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Bools, Floats
 from estim.display import Plotted, Shown
 from estim.forecast.growth.analysis import quantity, wide
 from estim.forecast.management.futures import FutureSettings, futures
@@ -40,7 +40,7 @@ class Risk(Shown, Plotted):
         self._sizes = sizes = futures(simulator, settings, drawn=drawn)[0]
         self._times = settings.calendar.times
         self._span = settings.span(population)
-        self._per = "year" if population.step_years else population.time_unit
+        self._per = population.calendar_unit
         self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, settings)
         self._steady, inertia = _transient(population.mean_rates(), settings)
         self._steady_draws = inertias = None
@@ -77,7 +77,7 @@ class Risk(Shown, Plotted):
         )
         table = pd.DataFrame({"year": self._times, "median": median, "low": low, "high": high})
         table = table.assign(lower_quartile=lower, upper_quartile=upper, mean=sizes.mean(axis=0))
-        table["decline"] = (sizes < sizes[:, :1]).mean(axis=0)
+        table["decline"] = _are_fewer(sizes).mean(axis=0)
         table["quasi_extinction"] = (np.minimum.accumulate(sizes, axis=1) < threshold).mean(axis=0)
         return table
 
@@ -139,8 +139,13 @@ class Risk(Shown, Plotted):
 def risks(sizes: Floats, settings: FutureSettings) -> list[Quantity]:
     """The figures of `RISKS`, as means over the runs."""
     least = sizes.min(axis=1)
-    outcomes = (sizes[:, -1] < sizes[:, 0] * (1 - 1e-12), least < settings.threshold, least)
+    outcomes = (_are_fewer(sizes[:, [0, -1]])[:, 1], least < settings.threshold, least)
     return [Quantity(float(x.mean()), float(x.std() / math.sqrt(len(x)))) for x in outcomes]
+
+
+def _are_fewer(sizes: Floats) -> Bools:
+    """Whether each size is below the first of its run, by more than rounding."""
+    return sizes < sizes[:, :1] * (1 - 1e-12)
 
 
 def share(chance: float) -> str:

@@ -12,7 +12,7 @@ from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.growth.analysis import wide
-from estim.forecast.growth.stochastic import FEW_RUNS, NO_LONG_RUN, LongRun, long_run
+from estim.forecast.growth.stochastic import FEW_RUNS, NO_LONG_RUN, OFTEN_OUTSIDE, LongRun, long_run
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import RISKS, risks
 from estim.forecast.population import PopulationModel
@@ -67,11 +67,11 @@ def compare(
         notes.append(NO_LONG_RUN)
     elif trends := [f'"{name}"' for name, scenario in scenarios.items() if scenario.trend]:
         notes.append(f"Rain never settles under {listed(trends)}, so there is no log λs.")
-    if far := [f'"{row["scenario"]}"' for row in rows[1:] if row["extrapolated"] > 0.3]:
+    if far := [f'"{row["scenario"]}"' for row in rows[1:] if row["extrapolated"] > OFTEN_OUTSIDE]:
         notes.append(
             Caution(
-                f"Under {listed(far)}, over 30% of years have rain outside the range that was "
-                "fitted. Their rates are extrapolated."
+                f"Under {listed(far)}, over {OFTEN_OUTSIDE:.0%} of years have rain outside the "
+                "range that was fitted. Their rates are extrapolated."
             )
         )
     headline = f"Scenarios over {settings.span(population)}, on common random numbers"

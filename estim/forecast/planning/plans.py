@@ -15,11 +15,11 @@ from estim.arrays import Floats
 from estim.data.histories import MOST_OCCASIONS, Histories
 from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
-from estim.forecast.environment.conditions import MeanConditions
+from estim.forecast.environment.conditions import MeanConditions, Weather
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.rates.models import ProjectedModel
 from estim.forecast.rates.typed import replaced
-from estim.forecast.simulator import Simulator
+from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
 from estim.matrix.growth import growth_rates
@@ -115,10 +115,13 @@ def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
     if not population.environment.year_series:
         return 0.0
 
-    def growth(share: float) -> Floats:
+    def one_year() -> tuple[Runs, Weather]:
         shocks = Shocks.drawn(_DRAWS, 1, simulator.options.rng("years of plans"))
         runs = simulator.at_draws(np.arange(_DRAWS), shocks)
-        weather = simulator.weather(runs)
+        return runs, simulator.weather(runs)
+
+    def growth(share: float) -> Floats:
+        runs, weather = simulator.once("weather of plans", one_year)
         scores = weather.year_scores
         assert scores is not None
         scaled = weather._replace(year_scores=lambda n: share * scores(n), independent_scores=None)

@@ -31,6 +31,7 @@ from estim.matrix.growth import asymptotics, growth_rates
 from estim.messages import Caution, InputError, announce, one_of, whole_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma, RainfallModel
+from estim.recapture.fit import Fit
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.candidates import fit_model_set
@@ -231,7 +232,7 @@ def _analyse(design: SimulatedStudy, year_effects: str, rng: np.random.Generator
         if len(models) > 1 and year_effects == "estimated":
             figures[-1] = models.covariate_tests["p"].min()
         elif len(models) > 1:
-            simpler, richer = sorted(models, key=lambda fit: len(fit.name))
+            simpler, richer = sorted(models, key=_has_covariate)
             figures[-1] = chdtrc(1, max(simpler.neg2loglik - richer.neg2loglik, 0))
         options = SimulationOptions(_DRAWS, 1000, int(rng.integers(1 << 62)), 1)
         population = fitted_population(models, options, year_effects=year_effects)
@@ -266,3 +267,7 @@ def _with_exact_births(truth: RateStack) -> RateStack:
     pairs = zip(cycle.births, truth.daughters[0].tolist(), strict=True)
     births = [birth.declared() | {"daughters": daughters} for birth, daughters in pairs]
     return replace(truth, life_cycle=LifeCycle(moves=cycle.moves, births=births))
+
+
+def _has_covariate(fit: Fit) -> bool:
+    return any(design.formula.lags for design in fit.model.designs.values())

@@ -108,15 +108,23 @@ class Mixture:
             self._draw_in_source[chosen == number] = np.arange((chosen == number).sum())
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        chosen, total = self._chosen[draws], np.zeros((1, 1, 1))
-        for number in np.unique(chosen):
-            runs = np.flatnonzero(chosen == number)
-            source, within = self._sources[number], self._draw_in_source[draws[runs]]
+        chosen = self._chosen[draws]
+        order, parts = np.argsort(chosen, kind="stable"), []
+        for runs in np.split(order, 1 + np.flatnonzero(np.diff(chosen[order]))):
+            source, within = self._sources[chosen[runs[0]]], self._draw_in_source[draws[runs]]
             values = source.values(within, _of_runs(conditions, runs))
             if len(runs) == len(draws):
                 return values
-            total = _add(total, values, runs, len(draws))
-        return total
+            parts.append((len(runs), values))
+        # Like those of a fitted rate, the runs lie side by side in memory.
+        shape = max(values.shape[1:] for _, values in parts)
+        by_run = [
+            np.broadcast_to(part, (count, *shape)).transpose(1, 2, 0) for count, part in parts
+        ]
+        joined = np.concatenate(by_run, axis=2, out=np.empty((*shape, len(draws))))
+        if (np.diff(order) < 0).any():
+            joined = joined.take(np.argsort(order), axis=2)
+        return joined.transpose(2, 0, 1)
 
 
 class Average:
@@ -142,12 +150,13 @@ def _of_runs(conditions: Conditions, runs: Ints) -> Conditions:
 
 
 def _add(total: Floats, values: Floats, runs: Ints, count: int) -> Floats:
-    """Add the values of some of `count` runs to a total, which is widened only when it must be."""
+    """Add the values of some of `count` runs to a total, which is widened only when it must be.
+    Either array may be overwritten."""
     shape = (count, *max(total.shape[1:], values.shape[1:]))
+    if values.shape == shape and total.shape != shape:
+        values += total
+        return values
     if total.shape != shape:
-        # Like those of fitted rates, the runs lie side by side in memory.
-        total, before = np.empty((*shape[1:], count)).transpose(2, 0, 1), total
-        total[:] = before
-    is_range = runs[-1] - runs[0] == len(runs) - 1
-    total[slice(runs[0], runs[-1] + 1) if is_range else runs] += values
+        total = np.broadcast_to(total, shape).copy()
+    total[runs if len(runs) < count else slice(None)] += values
     return total

@@ -53,7 +53,7 @@ class ArnasonSchwarz(NamedTuple):
     weights: Floats
     options: Ints
     releases: Releases
-    runs: UncertainSegments
+    runs: UncertainSegments | None
 
 
 class Scratch(NamedTuple):
@@ -90,10 +90,9 @@ def log_likelihood(
         total += loglik_of_releases(
             group, model.releases, moves, counts, cells, chances, d_chances, passes
         )
-        if len(model.runs.time):
-            total += loglik_of_uncertain(
-                group, model.runs, moves, counts, cells, chances, d_chances, passes
-            )
+        total += loglik_of_uncertain(
+            group, model.runs, moves, counts, cells, chances, d_chances, passes
+        )
         reverse_never(model.begin[group], moves, chances, d_chances)
         _reverse_look_up(model, group, values, d_values, chances, d_chances)
     return total

@@ -174,7 +174,7 @@ def loglik_of_releases(
 @inner
 def loglik_of_uncertain(
     group: int,
-    runs: UncertainSegments,
+    runs: UncertainSegments | None,
     moves: Moves,
     counts: LaneArray,
     cells: LaneArray,
@@ -183,6 +183,8 @@ def loglik_of_uncertain(
     work: LaneArray,
 ) -> Lanes:
     """The forward algorithm, rescaled at every step. The runs own the last of the cells."""
+    if runs is None:  # The rest is then not compiled.
+        return 0.0
     rates, step, _, never = chances
     d_rates, d_step, _, d_never = d_chances
     states = rates.shape[1]

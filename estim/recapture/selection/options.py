@@ -9,7 +9,6 @@ from estim.messages import InputError, one_of
 
 CRITERIA = ("AIC", "AICc", "QAIC", "QAICc")
 C_HAT_SOURCES = ("tests", "bootstrap")
-# Models this far from the best are left out of averages (Lawler et al. 2009).
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from estim.report.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, ORANGE,
 
 
 def persistence(ax: Axes, result: Persistence, kind: str | None = None, **options: Any) -> None:
-    unregulated = result.model and not result.population.pressures.density_dependent
+    unregulated = result.has_isoclines and not result.population.pressures.density_dependent
     kind = kind or ("isoclines" if unregulated else "recruitment")
     style.check_kind(kind, _KINDS)
     _KINDS[kind](ax, result, **options)

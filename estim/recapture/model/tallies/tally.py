@@ -140,7 +140,7 @@ class Tally:
         paths = _Paths._make(np.concatenate(both) for both in zip(self._paths, short, strict=True))
         order = np.argsort(paths.group, kind="stable")
         runs = self._pack(_Paths(*(column[order] for column in paths)))
-        return laid_out._replace(releases=releases, runs=runs), releases.cells[-1] + len(runs.time)
+        return laid_out._replace(releases=releases, runs=runs), releases.cells[-1] + len(order)
 
     def _observed_paths(self, group: Ints) -> _Paths:
         setting, states = self._setting, len(self._setting.cycle.stages)
@@ -153,7 +153,9 @@ class Tally:
         vanishes = 1 * (destination == NEVER) * setting.histories.released[row]
         return _Paths(group[setting.blurred], start, origin, records, destination, vanishes)
 
-    def _pack(self, paths: _Paths) -> UncertainSegments:
+    def _pack(self, paths: _Paths) -> UncertainSegments | None:
+        if not len(paths.time):
+            return None
         weights, met = self._setting.records.weights, paths.records >= 0
         return UncertainSegments(
             by_group=self._by_group(paths.group),
