@@ -192,6 +192,6 @@ def test_two_forecasts_from_the_same_typed_rates_share_their_errors():
 
 def test_a_safe_quota_without_variation_is_on_the_safe_side_of_the_jump():
     forecast, options = estim.project(two_stages()), {"offspring": "expected", "runs": 1000}
-    safe = forecast.quota(100, harvest={"stage": "adult"}, risk=0.9, **options).safe_quota
+    safe = forecast.quota(100, harvest={"stage": "adult"}, risk=0.99, **options).safe_quota
     planned = {"stage": "adult", "quota": safe.estimate}
     assert forecast.quota(100, harvest=planned, **options).planned_risk == 0
