@@ -61,6 +61,13 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def percentage(chance: float) -> str:
+    """A chance from a simulation, which can show neither that there is none nor a certainty."""
+    if chance <= 0.005 or chance >= 0.995:
+        return "under 1%" if chance < 0.5 else "over 99%"
+    return f"{chance:.0%}"
+
+
 def choices(name: object, known: Iterable[object]) -> str:
     """The sentence that follows an unknown name: its likely spelling, and what is known."""
     names = [str(item) for item in known]

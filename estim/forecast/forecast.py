@@ -17,7 +17,6 @@ from estim.forecast.growth.propagation import Draw, Propagated, propagate
 from estim.forecast.growth.response import (
     Response,
     along_rain,
-    beyond,
     beyond_note,
     by_year,
     checked_rain,
@@ -165,7 +164,7 @@ class Forecast(Growth):
             mm = checked_rain(population, rain)
             conditions, step = SteadyRain(mm), 0
             origin = f"{population.origin}, at {mm[0]:,g} mm of rain"
-            if beyond(population, mm)[0]:
+            if population.is_extrapolated(mm)[0]:
                 notes.append(Caution(beyond_note(population)))
         else:
             names = [str(name) for name in population.years]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints, rounded_keeping_total
+from estim.arrays import Bools, Floats, Ints, rounded_keeping_total
 from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
 from estim.forecast.environment.weather import Environment
 from estim.forecast.management.pressures import Pressures
@@ -123,6 +123,11 @@ class PopulationModel:
     def rain_never_varied(self) -> bool:
         """Whether the study saw one amount of rain only, so that its effect has no estimate."""
         return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
+
+    def is_extrapolated(self, mm: Floats) -> Bools:
+        """Whether each amount of rain lies beyond those that the models saw."""
+        least, most = self.fitted_rain or (0, np.inf)
+        return (mm < least) | (mm > most)
 
     @cached_property
     def starting_numbers(self) -> StartingNumbers:

@@ -105,9 +105,8 @@ class Simulator:
         """How much of the simulated rain lies beyond what the models saw."""
         if not (self.population.environment.rain and self.population.fitted_rain):
             return 0.0
-        least, most = self.population.fitted_rain
         mm = self.weather(runs, scenario, start).rain_before(0)
-        return float(((mm < least) | (mm > most)).mean())
+        return float(self.population.is_extrapolated(mm).mean())
 
     def feedback(self, runs: Runs) -> Feedback | None:
         """The density dependence of some runs."""

@@ -7,8 +7,7 @@ import pandas as pd
 from estim.data.histories import Histories
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.pressures import masked_stages
-from estim.forecast.management.risk import share
-from estim.messages import in_prose, listed, p_value
+from estim.messages import in_prose, listed, p_value, percentage
 from estim.recapture.estimates.cases import LABELS, describe_rate
 from estim.report.projection import Projection
 from estim.report.results import Results
@@ -154,7 +153,7 @@ def _certainty(forecast: Forecast) -> str:
     if not len(forecast.draws):
         text += " The rates were given without errors, so there is no interval."
     elif not limited:  # Otherwise the chance that matters is that of persisting.
-        chance = share(min(max(chance_below_one, 0.001), 0.999))
+        chance = percentage(chance_below_one)
         text += f" The chance that it is below 1 is {chance}."
     if varies:
         text += f" If every year were average, growth would be λ = {forecast.lambda_.text(3)}."

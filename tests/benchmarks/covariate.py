@@ -1,8 +1,8 @@
 """3,499 simulated animals whose survival follows their own mass, beside R's marked.
 
 As in MARK's example indcov1, 500 are marked on each of the first seven of eight occasions. marked
-is timed with its Fortran and its TMB back end, and the faster counts. The lower deviance is the one
-compared, since the Fortran fit can stop short of the optimum.
+is timed with its Fortran and its TMB back end, and the faster counts, by its median of five. The
+lower deviance is the one compared, since the Fortran fit can stop short of the optimum.
 """
 
 import tempfile
@@ -11,9 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import Outcome, peak_megabytes, run_r, timed
+from peers import Outcome, meanwhile, peak_megabytes, timed
 
 import estim
+
+CORES = 2
 
 
 def measure():
@@ -27,14 +29,15 @@ def measure():
     histories = estim.read_histories(frame)
 
     def work():
-        fit = estim.fit_models(replace(histories), survival="~ mass + I(mass^2)").best
+        fit = estim.fit_models(replace(histories), survival="~ mass + I(mass^2)", workers=1).best
         assert fit.coefficients["se"].notna().all()
         return fit.neg2loglik
 
-    (seconds, deviance), megabytes = timed(work, 11), peak_megabytes()
+    work()  # compiles
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "animals.csv", index=False)
-        name, theirs = run_r("marked", "marked_covariate.R", path)
+        peer = "marked", "marked_covariate.R", path
+        (name, theirs), ((seconds, deviance),) = meanwhile(peer, lambda: timed(work, 5))
     agree = abs(theirs[1] - deviance) < 0.01
     remark = f"−2 log L {deviance:.3f} and {theirs[1]:.3f}"
     yield Outcome(
@@ -44,6 +47,6 @@ def measure():
         theirs[0],
         agree,
         60,
-        megabytes,
+        peak_megabytes(),
         remark=remark,
     )

@@ -7,14 +7,10 @@ in the deviance, and estim fits each by itself. The answers agree if estim never
 
 The whole process cannot leave models out. It fits all 32, forecasts and writes its report, and is
 set beside marked's time for all 32, whether or not marked finishes them.
-
-A shared machine changes speed within minutes, so the sides run at the same time, on one core each.
 """
 
 import json
-import os
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from itertools import compress, product
@@ -27,8 +23,8 @@ from peers import (
     R_SCRIPTS,
     SIFAKA_CYCLE,
     Outcome,
+    meanwhile,
     peak_megabytes,
-    run_r,
     run_study,
     sifaka_cycle,
     timed,
@@ -65,7 +61,7 @@ def in_memory(read):
     histories, rain = estim.read_histories(FILES[0]), estim.read_rainfall(FILES[1])
 
     def work(formulas):
-        options = dict(zip(FORMULAS, formulas, strict=True), life_cycle=sifaka_cycle())
+        options = dict(zip(FORMULAS, formulas, strict=True), life_cycle=sifaka_cycle(), workers=1)
         options["goodness_of_fit"] = formulas == MODELS[0]
         fit = estim.fit_models(replace(histories), rainfall=rain, **options).best
         assert read(fit).notna().any()
@@ -93,26 +89,15 @@ def compared(work, ours, peer, theirs, target):
     )
 
 
+def beside_r(package, script, *works):
+    (name, numbers), ours = meanwhile((package, script, *FILES, R_SCRIPTS), *works)
+    return (name, np.reshape(numbers, (2, -1))), ours
+
+
 def measure():
-    my_core, their_core = os.sched_getaffinity(0)
-
-    def theirs(package, script):
-        os.sched_setaffinity(0, [their_core])  # This holds one thread, and what it starts.
-        name, numbers = run_r(package, script, *FILES, R_SCRIPTS)
-        return name, np.reshape(numbers, (2, -1))
-
-    def meanwhile(peer, *works):
-        """The peer's result, and the mean result of each work over the time that it ran."""
-        with ThreadPoolExecutor(1) as pool:
-            running, rounds = pool.submit(theirs, *peer), []
-            while not (rounds and running.done()):
-                rounds.append([work() for work in works])
-        return running.result(), [np.mean(results, axis=0) for results in zip(*rounds, strict=True)]
-
-    os.sched_setaffinity(0, [my_core])
     whole_process()  # compiles
     to_rates = partial(in_memory, lambda fit: fit.rates["low"])
-    marked, (whole, ours) = meanwhile(("marked", "marked_sifaka.R"), whole_process, to_rates)
+    marked, (whole, ours) = beside_r("marked", "marked_sifaka.R", whole_process, to_rates)
     seconds, megabytes, *deviances = whole.tolist()
     gains = marked[1][1] - deviances
     agree = np.nanmin(gains) > -ALIKE and abs(gains[0]) < ALIKE
@@ -120,5 +105,5 @@ def measure():
     yield Outcome(work, seconds, marked[0], marked[1][0].sum(), agree, 50, megabytes)
     yield compared("with every rate and interval", ours, *marked, 200)
     to_errors = partial(in_memory, lambda fit: fit.coefficients["se"])
-    (name, plain), (ours,) = meanwhile(("TMB", "plain_sifaka.R"), to_errors)
+    (name, plain), (ours,) = beside_r("TMB", "plain_sifaka.R", to_errors)
     yield compared("to the coefficients' errors", ours, f"plain {name}", plain, 1)

@@ -11,8 +11,11 @@ import tempfile
 import time
 import tomllib
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 import estim
 
@@ -86,6 +89,26 @@ def run_r(package, script, *arguments):
         done = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=True)
     version, *numbers = done.stdout.rpartition("RESULT")[2].split()
     return f"{package} {version}", [float(number) for number in numbers]
+
+
+def meanwhile(peer, *works):
+    """The result of `run_r(*peer)`, and the mean result of each work over the time that it ran.
+
+    A shared machine changes speed within minutes, so the sides run at once, on one core each.
+    """
+    mine, other = cores = os.sched_getaffinity(0)
+
+    def theirs():
+        os.sched_setaffinity(0, [other])  # This holds one thread, and what it starts.
+        return run_r(*peer)
+
+    os.sched_setaffinity(0, [mine])
+    with ThreadPoolExecutor(1) as pool:
+        running, rounds = pool.submit(theirs), []
+        while not (rounds and running.done()):
+            rounds.append([work() for work in works])
+    os.sched_setaffinity(0, cores)
+    return running.result(), [np.mean(results, axis=0) for results in zip(*rounds, strict=True)]
 
 
 class Outcome(NamedTuple):

@@ -199,6 +199,34 @@ def test_immigration_is_recovered_projected_and_saved(bird, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_study_gives_one_growth_without_immigrants_and_a_lower_risk_with_them(
+    bird, write, tmp_path
+):
+    models, births, counts = bird
+    estim.write_inp(models.setting.histories, tmp_path / "marked.inp")
+    write("broods.csv", births.births.summary()[["year", "mothers", "young"]].to_csv(index=False))
+    write("counts.csv", counts.to_csv(index=False))
+    study = """
+        histories.file = "marked.inp"
+        models = { resighting = "~ 1", goodness_of_fit = false }
+        births.file = "broods.csv"
+        counts = { file = "counts.csv", stages = ["adult"], immigration = "adult", SAMPLER }
+        population = { initial = "estimated", years = 10, runs = 500, draws = 600 }
+        [life_cycle]
+        moves = { young = ["adult"], adult = ["adult"] }
+        births = [{ on_entering = "adult", into = "young", daughters = "fitted" }]
+    """.replace("SAMPLER", "chains = 2, draws = 300, tune = 300")
+    results = estim.run_study(write("study.toml", study))
+    numbers, alone = results.numbers, results.projections[None].parts["risk"]
+    without = row(numbers.growth, forecast="without immigrants")["estimate"]
+    assert without == results.population.long_run_growth[0].estimate
+    # Each future gains about the rate of immigration in every year.
+    ratio = numbers.risk_with_immigrants.table["median"].iloc[-1] / alone.table["median"].iloc[-1]
+    gain = (1 + numbers.integrated.immigration.estimate / without) ** 10
+    assert np.log(ratio) == pytest.approx(np.log(gain), rel=0.25)
+
+
+@pytest.mark.slow
 def test_missing_immigrants_show_as_a_conflict(bird):
     models, births, counts = bird
     assert said(estim.fit_integrated(models, counts, births=births, **SAMPLER), "conflict")

@@ -191,7 +191,6 @@ def test_two_forecasts_from_the_same_typed_rates_share_their_errors():
 
 
 def test_a_safe_quota_without_variation_is_on_the_safe_side_of_the_jump():
-    forecast, options = estim.project(two_stages()), {"offspring": "expected", "runs": 1000}
-    safe = forecast.quota(100, harvest={"stage": "adult"}, risk=0.99, **options).safe_quota
-    planned = {"stage": "adult", "quota": safe.estimate}
-    assert forecast.quota(100, harvest=planned, **options).planned_risk == 0
+    quota = estim.project(two_stages()).quota(100, harvest={"stage": "adult"}, offspring="expected")
+    assert set(quota.table["decline"]) == {0, 1}
+    assert quota.safe_quota.estimate == quota.table.query("decline == 0")["quota"].max()

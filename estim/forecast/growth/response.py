@@ -46,11 +46,6 @@ def checked_rain(population: PopulationModel, rain: Any) -> Floats:
     return mm
 
 
-def beyond(population: PopulationModel, mm: Floats) -> Any:
-    least, most = population.fitted_rain or (0, np.inf)
-    return (mm < least) | (mm > most)
-
-
 def beyond_note(population: PopulationModel) -> str:
     least, most = population.fitted_rain or (0, np.inf)
     return f"Rain outside the {least:,.0f} to {most:,.0f} mm that the fit saw is extrapolated."
@@ -61,7 +56,7 @@ def along_rain(simulator: Simulator, rain: Any) -> Response:
     mm = checked_rain(population, 0 if rain is None else rain)
     if rain is None:
         mm = _default_rain(population)
-    outside = beyond(population, mm)
+    outside = population.is_extrapolated(mm)
     labels = pd.DataFrame({"rain": mm, "extrapolated": outside})
     table, notes = _table(simulator, SteadyRain(mm), labels)
     if outside.any():

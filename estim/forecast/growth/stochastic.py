@@ -1,9 +1,9 @@
 """Growth in a varying environment: log λs, the variance of growth, and their sensitivities."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,18 +50,43 @@ class LongRun(NamedTuple):
 
 class _ShortRuns(NamedTuple):
     """Short runs at the estimates: the mean log `growth` of each over its `steps`, and the mean of
-    all their matrices, which is 0 under a scenario."""
+    all their matrices, which is worked out only for the unchanged `RUNS`."""
 
     growth: Floats
     steps: int
     mean_matrix: Floats
 
 
+class _AtEstimates(NamedTuple):
+    """log λs, its Monte Carlo error, and the variance growth rate."""
+
+    growth: float
+    error: float
+    variance: float
+
+
 def long_run(
-    simulator: Simulator, runs: int | None, length: int, draws: int, scenario: Scenario = UNCHANGED
+    simulator: Simulator, runs: int, length: int, draws: int, scenario: Scenario = UNCHANGED
 ) -> LongRun:
-    """The estimates get `runs` short runs, or as many as a scenario needs if that is None. Each of
-    the `draws` gets one run of `length` steps.
+    """The estimates get `runs` short runs, and each of the `draws` one run of `length` steps."""
+    at_estimates = partial(_from_short_runs, simulator, runs, scenario)
+    return _with_draws(simulator, at_estimates, length, draws, scenario)
+
+
+def long_run_of_scenario(simulator: Simulator, length: int, scenario: Scenario) -> LongRun:
+    """`long_run`, as exact as the unchanged log λs, from as few short runs as that needs."""
+    at_estimates = partial(_from_paired_runs, simulator, scenario)
+    return _with_draws(simulator, at_estimates, length, simulator.simulated_draws, scenario)
+
+
+def _with_draws(
+    simulator: Simulator,
+    at_estimates: Callable[[], _AtEstimates],
+    length: int,
+    draws: int,
+    scenario: Scenario,
+) -> LongRun:
+    """Add a long run for each draw.
 
     All draws meet the same random numbers, and the estimates meet those too. That run serves as a
     control variate: its error at the estimates is subtracted from the growth of every draw, and its
@@ -81,7 +106,7 @@ def long_run(
         with np.errstate(invalid="ignore"):
             return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
 
-    mean, error, variance = _at_estimates(simulator, runs, scenario)
+    mean, error, variance = at_estimates()
     control = _growth(simulator, simulator.series(simulator.at_estimates(common), scenario))
     outside = simulator.share_extrapolated(simulator.at_estimates(common), scenario)
     if not np.isfinite(mean + control.sum()):
@@ -96,21 +121,25 @@ def long_run(
     return LongRun(mean, error, variance, growth_draws, variance_draws, control[0], outside)
 
 
-def _at_estimates(
-    simulator: Simulator, runs: int | None, scenario: Scenario
-) -> tuple[float, float, float]:
-    """log λs, its Monte Carlo error, and the variance growth rate. On common random numbers, a few
-    runs often give the change that a scenario makes more exactly than all give log λs itself."""
-    with np.errstate(invalid="ignore"):
-        if runs is None and scenario != UNCHANGED:
-            mean, error, _ = _at_estimates(simulator, RUNS, UNCHANGED)
-            changed, steps, _ = _short_runs(simulator, FEW_RUNS, scenario)
-            changes = changed - _short_runs(simulator, FEW_RUNS).growth
-            if (added := changes.std(ddof=1) / math.sqrt(FEW_RUNS)) <= error:
-                return mean + changes.mean(), math.hypot(error, added), steps * changed.var(ddof=1)
-        growth, steps, _ = _short_runs(simulator, runs or RUNS, scenario)
-        variance = float(growth.var(ddof=1))
-        return float(growth.mean()), math.sqrt(variance / len(growth)), steps * variance
+@np.errstate(invalid="ignore")
+def _from_short_runs(simulator: Simulator, runs: int, scenario: Scenario) -> _AtEstimates:
+    growth, steps, _ = _short_runs(simulator, runs, scenario)
+    variance = float(growth.var(ddof=1))
+    return _AtEstimates(float(growth.mean()), math.sqrt(variance / runs), steps * variance)
+
+
+@np.errstate(invalid="ignore")
+def _from_paired_runs(simulator: Simulator, scenario: Scenario) -> _AtEstimates:
+    """On common random numbers, a few runs often give the change that a scenario makes more exactly
+    than all give log λs itself."""
+    if scenario != UNCHANGED:
+        mean, error, _ = _from_short_runs(simulator, RUNS, UNCHANGED)
+        changed, steps, _ = _short_runs(simulator, FEW_RUNS, scenario)
+        changes = changed - _short_runs(simulator, FEW_RUNS).growth
+        if (added := changes.std(ddof=1) / math.sqrt(FEW_RUNS)) <= error:
+            variance = steps * changed.var(ddof=1)
+            return _AtEstimates(mean + changes.mean(), math.hypot(error, added), variance)
+    return _from_short_runs(simulator, RUNS, scenario)
 
 
 def _short_runs(simulator: Simulator, runs: int, scenario: Scenario = UNCHANGED) -> _ShortRuns:
@@ -119,7 +148,7 @@ def _short_runs(simulator: Simulator, runs: int, scenario: Scenario = UNCHANGED)
     def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
         shocks = Shocks.drawn(len(block), SETTLING + steps, rng)
         series = simulator.series(simulator.at_estimates(shocks), scenario)
-        matrix = series.mean_matrix() if scenario == UNCHANGED else np.zeros(())
+        matrix = series.mean_matrix() if (runs, scenario) == (RUNS, UNCHANGED) else np.zeros(())
         return _growth(simulator, series).mean(axis=1), len(block) * matrix
 
     def simulate() -> _ShortRuns:

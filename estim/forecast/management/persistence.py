@@ -12,7 +12,6 @@ from estim.display import Plotted, Shown
 from estim.forecast.environment.conditions import StudyYears
 from estim.forecast.growth.analysis import first_and_rest, wide
 from estim.forecast.management.pressures import masked_stages
-from estim.forecast.management.risk import share
 from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
@@ -20,7 +19,7 @@ from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix import density
 from estim.matrix.animals import Controls, follow_animals
 from estim.matrix.density import DYNAMICS, hunted
-from estim.messages import Caution, InputError, listed
+from estim.messages import Caution, InputError, listed, percentage
 from estim.vital_rates import RateStack
 
 LIMITS = ("threshold", "equilibrium", "critical_survival", "critical_hunting")
@@ -113,7 +112,7 @@ class Persistence(Shown, Plotted):
         if not math.isnan(self.threshold.estimate):
             text += f", if it starts above {self.threshold.text(1)}"
         if self.chances:
-            chance = share(min(max(self.chances["collapse"], 0.001), 0.999))
+            chance = percentage(self.chances["collapse"])
             text += f". The chance that it cannot persist at any size is {chance}"
         return text
 

@@ -10,13 +10,12 @@ from estim.display import Plotted, Shown
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import first_and_rest
 from estim.forecast.management.futures import FutureSettings
-from estim.forecast.management.risk import share
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.animals import follow_animals
 from estim.matrix.harvest import Yields, first_harvest, sustainable_harvest
-from estim.messages import Caution, InputError
+from estim.messages import Caution, InputError, percentage
 from estim.vital_rates import RateSeries
 
 DEFAULT_RISK = 0.1
@@ -128,7 +127,7 @@ class Quota(Shown, Plotted):
         )
         if planned := self.settings.management.quota:
             text += f". The planned {planned:,.4g} a {self.per} give a risk of "
-            text += share(min(max(self.planned_risk, 0.001), 0.999))
+            text += percentage(self.planned_risk)
         if direct.estimate > 0:
             text += f". If every year were average, {direct.text(1)} could be taken for ever"
         return text
@@ -143,7 +142,7 @@ class Quota(Shown, Plotted):
         else:
             return Quantity(math.nan, reason="Even taking the whole class keeps the risk that low.")
         if (unharvested := self._tried[0][0]) > self.risk:
-            reason = f"No quota is safe: without any, {share(unharvested)} of futures decline."
+            reason = f"No quota is safe: without any, {percentage(unharvested)} of futures decline."
             return Quantity(0.0, reason=reason)
         for last in (False, True):
             quotas, risks = self.table[["quota", "decline"]].to_numpy().T

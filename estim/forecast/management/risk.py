@@ -13,7 +13,7 @@ from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity_table
 from estim.matrix.animals import CEILING
 from estim.matrix.growth import transient
-from estim.messages import Caution, counted, in_prose
+from estim.messages import Caution, counted, in_prose, percentage
 from estim.vital_rates import RateStack
 
 RISKS = ("decline", "quasi_extinction", "expected_minimum")
@@ -127,12 +127,12 @@ class Risk(Shown, Plotted):
         """As in "5% fall below 50"."""
         threshold, chance = self.settings.threshold, self.quasi_extinction.estimate
         fate = "die out" if threshold <= 1 else f"ever fall below {threshold:g}"
-        part = {0.0: "none", 1.0: "all"}.get(chance) or share(chance)
+        part = {0.0: "none", 1.0: "all"}.get(chance) or percentage(chance)
         return f"{part} {fate}"
 
     def futures_that(self, chance: float) -> str:
         """As in "5% of 5,000 simulated futures". A simulation cannot show a risk of 0% or 100%."""
-        part = {0.0: "none of", 1.0: "all"}.get(chance) or f"{share(chance)} of"
+        part = {0.0: "none of", 1.0: "all"}.get(chance) or f"{percentage(chance)} of"
         return f"{part} {self.settings.runs:,} simulated futures"
 
 
@@ -146,13 +146,6 @@ def risks(sizes: Floats, settings: FutureSettings) -> list[Quantity]:
 def _are_fewer(sizes: Floats) -> Bools:
     """Whether each size is below the first of its run, by more than rounding."""
     return sizes < sizes[:, :1] * (1 - 1e-12)
-
-
-def share(chance: float) -> str:
-    """A percentage that does not round a small risk to none, or a large one to a certainty."""
-    if 0 < chance <= 0.005 or 0.995 <= chance < 1:
-        return "under 1%" if chance < 0.5 else "over 99%"
-    return f"{chance:.0%}"
 
 
 def _transient(rates: RateStack, settings: FutureSettings) -> tuple[Floats, Floats]:

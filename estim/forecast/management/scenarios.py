@@ -12,7 +12,14 @@ from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.growth.analysis import wide
-from estim.forecast.growth.stochastic import FEW_RUNS, NO_LONG_RUN, OFTEN_OUTSIDE, LongRun, long_run
+from estim.forecast.growth.stochastic import (
+    FEW_RUNS,
+    NO_LONG_RUN,
+    OFTEN_OUTSIDE,
+    LongRun,
+    long_run,
+    long_run_of_scenario,
+)
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import RISKS, risks
 from estim.forecast.population import PopulationModel
@@ -52,7 +59,7 @@ def compare(
             rows.append(dict.fromkeys(rows[0], math.nan) | {"scenario": name})
             notes.append(Caution(f'{RAIN_NEVER_VARIED} Scenario "{name}" has no figures.'))
             continue
-        run = long_run(simulator, None, _LENGTH, simulator.simulated_draws, scenario)
+        run = long_run_of_scenario(simulator, _LENGTH, scenario)
         if name == BASELINE:
             baseline = run
         sizes, outside = futures(simulator, settings, scenario)

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 # A shift of fewer standard errors than this widens one side of a 95% interval by under 4%.
 _NOTICEABLE = 0.5
 _AT_LIMITS: WeakKeyDictionary[Fit, dict[str, list[Floats]]] = WeakKeyDictionary()
-_DEPENDENT: WeakKeyDictionary[Prediction, Bools] = WeakKeyDictionary()
 
 
 def at_limits(fit: Fit, designs: Collection[Design]) -> list[Floats]:
@@ -51,9 +50,7 @@ def boundary_shifts(prediction: Prediction, points: Sequence[Floats]) -> Floats:
 
 def depends_on_boundary(prediction: Prediction) -> Bools:
     """Which estimates depend so much on a boundary that their normal interval is too narrow."""
-    if prediction not in _DEPENDENT:
-        fit = prediction.fit
-        shifts = boundary_shifts(prediction, at_limits(fit, fit.model.designs.values()))
-        noticeable = np.abs(shifts).max(axis=0, initial=0) > _NOTICEABLE * prediction.se
-        _DEPENDENT[prediction] = (prediction.status == "estimated") & noticeable
-    return _DEPENDENT[prediction]
+    fit = prediction.fit
+    shifts = boundary_shifts(prediction, at_limits(fit, fit.model.designs.values()))
+    noticeable = np.abs(shifts).max(axis=0, initial=0) > _NOTICEABLE * prediction.se
+    return (prediction.status == "estimated") & noticeable

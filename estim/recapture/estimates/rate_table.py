@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.inference.criteria import tail_limits, unconditional
 from estim.inference.estimates import Z95
 from estim.messages import listed
 from estim.recapture.estimates.boundaries import depends_on_boundary
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
-from estim.recapture.estimates.prediction import USABLE, Prediction, limits_together
+from estim.recapture.estimates.prediction import USABLE, Prediction, Sides, limits_together
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -63,9 +63,10 @@ class RateTable:
         return [describe_rate(dict(zip(LABELS, row, strict=True)), self._one_state) for row in rows]
 
     def frame(self, *, profile: bool) -> pd.DataFrame:
-        if profile:
-            limits_together([each.sides(_profiled(each, rows)) for each, rows in self._parts])
-        parts = zip(*(_columns(each, rows, profile) for each, rows in self._parts), strict=True)
+        choices = [_choose_profiles(*part) if profile else None for part in self._parts]
+        limits_together([choice.sides for choice in choices if choice])
+        pairs = zip(self._parts, choices, strict=True)
+        parts = zip(*(_columns(*part, choice) for part, choice in pairs), strict=True)
         table = pd.concat([self._labels, _frame(*map(np.hstack, parts))], axis=1)
         confounded = np.flatnonzero(self._status == "confounded")
         names = self.with_status("confounded")
@@ -80,23 +81,35 @@ class RateTable:
 
 def estimates(prediction: Prediction, rows: Ints) -> pd.DataFrame:
     """The numbers, status, kind of interval and reason for some of a prediction's values."""
-    return _frame(*_columns(prediction, rows, profile=True))
+    return _frame(*_columns(prediction, rows, _choose_profiles(prediction, rows)))
 
 
-def _profiled(prediction: Prediction, rows: Ints) -> Ints:
-    return rows[(prediction.profiled | depends_on_boundary(prediction))[rows]]
+class _Profiles(NamedTuple):
+    """The `rows` that get profile intervals, the `sides` of those to search for, and which of all
+    the values are `tied` to a boundary."""
+
+    rows: Ints
+    sides: Sides
+    tied: Bools
 
 
-def _columns(prediction: Prediction, rows: Ints, profile: bool) -> tuple[np.ndarray, ...]:
+def _choose_profiles(prediction: Prediction, rows: Ints) -> _Profiles:
+    tied = depends_on_boundary(prediction)
+    chosen = rows[(prediction.profiled | tied)[rows]]
+    return _Profiles(chosen, prediction.sides(chosen), tied)
+
+
+def _columns(
+    prediction: Prediction, rows: Ints, profiles: _Profiles | None
+) -> tuple[np.ndarray, ...]:
     status = prediction.status
     estimated = status == "estimated"
     se = np.where(estimated, prediction.se, np.nan)
     limits = np.where(estimated, prediction.normal_limits(), np.nan)
     interval = np.where(estimated, "normal", None)  # type: ignore[call-overload]
     reasons = np.array(list(map(REASONS.get, status)), dtype=object)
-    if profile:
-        reasons[depends_on_boundary(prediction)] = _DEPENDS_ON_BOUNDARY
-        weak = _profiled(prediction, rows)
+    if profiles:
+        weak, reasons[profiles.tied] = profiles.rows, _DEPENDS_ON_BOUNDARY
         low, high = prediction.profile_limits(weak)
         if prediction.fit.optimum.years:
             # The profile holds the SDs of random years, whose errors the normal limits include.

@@ -13,6 +13,7 @@ fit_once <- function(tmb) {
 
 fit_once(TRUE)  # compiles, and is not timed
 found <- sapply(c(FALSE, TRUE), function(tmb) {
-  c(system.time(deviance <- fit_once(tmb))[["elapsed"]], deviance)
+  runs <- replicate(5, c(system.time(deviance <- fit_once(tmb))[["elapsed"]], deviance))
+  apply(runs, 1, median)
 })
 cat("\nRESULT", format(packageVersion("marked")), sprintf("%.6f", apply(found, 1, min)), "\n")
