@@ -11,7 +11,6 @@ import pandas as pd
 from estim.arguments import checked
 from estim.display import Shown, TableResult
 from estim.forecast.environment.conditions import UNCHANGED, Conditions, SteadyRain, StudyYears
-from estim.forecast.growth.analysis import first_and_rest
 from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
 from estim.forecast.growth.response import (
@@ -48,7 +47,7 @@ from estim.forecast.planning import variance_split as split
 from estim.forecast.rates.evidence import source_table
 from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, quantity_table
+from estim.inference.estimates import Quantity, first_and_rest, quantity_table
 from estim.inference.inputs import exact
 from estim.life_history.ages import AgeSchedule
 from estim.messages import Caution, InputError, announce, choices, listed

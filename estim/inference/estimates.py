@@ -114,3 +114,35 @@ def curvature(function: Function, point: Floats, steps: Floats) -> Floats:
         return sum(sign * function(point + shift) for sign, shift in corners) / 4
 
     return np.array([[mixed(a, b) for a in steps] for b in steps])
+
+
+def with_intervals(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
+    """The estimate, standard error and limits, keyed by the suffix of their column names."""
+    estimate = finite(estimate)
+    se, low, high = (np.nan,) * 3 if draws is None else spread(draws)
+    # With a rate at 0 or 1 the draws all lie to one side, and the estimate is itself a limit.
+    errors = se, np.minimum(low, estimate), np.maximum(high, estimate)
+    columns = (estimate, *(np.where(np.isnan(estimate), np.nan, error) for error in errors))
+    return dict(zip(("", "_se", "_low", "_high"), columns, strict=True))
+
+
+def wide(name: str, estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
+    """`with_intervals` as the columns name, name_se, name_low and name_high."""
+    return {name + suffix: column for suffix, column in with_intervals(estimate, draws).items()}
+
+
+def long(estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
+    """`with_intervals` as the columns estimate, se, low and high."""
+    return {
+        key[1:] or "estimate": column for key, column in with_intervals(estimate, draws).items()
+    }
+
+
+def first_and_rest(values: Floats, reason: str | None = None) -> Quantity:
+    """The quantity whose estimate is the first value, and whose draws, if any, follow."""
+    return quantity(values[0], values[1:] if len(values) > 1 else None, reason)
+
+
+def quantity(estimate: float, draws: Floats | None, reason: str | None = None) -> Quantity:
+    value, se, low, high = map(float, with_intervals(np.array(estimate), draws).values())
+    return Quantity(value, se, low, high, reason)

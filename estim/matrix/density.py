@@ -69,6 +69,11 @@ def hunted(rates: RateStack, shares: Floats) -> RateStack:
     return replace(rates, survival=(rates.survival - shares).clip(min=0))
 
 
+def total_effort(rates: RateStack, pattern: Floats) -> Floats:
+    """By draw, the effort at which no animal of the hunted stages survives."""
+    return (rates.survival[:, pattern > 0] / pattern[pattern > 0]).max(axis=1)
+
+
 def replacement(rates: RateStack) -> tuple[Floats, Floats]:
     """By draw, R0, and the stage structure once births are scaled so that R0 is 1."""
     survivors, fertility = rates.matrices()
@@ -141,6 +146,6 @@ def critical_hunting(rates: RateStack, pattern: Floats, births: Floats | float =
     def stopped(effort: Floats) -> Bools:
         return replacement(hunted(rates, effort[:, None] * pattern))[0] * births <= 1
 
-    most = (rates.survival[:, pattern > 0] / pattern[pattern > 0]).max(axis=1)
+    most = total_effort(rates, pattern)
     effort = np.where(stopped(most), bisect(stopped, 0 * most, most, 40), np.inf)
     return np.where(stopped(0 * most), 0.0, effort)

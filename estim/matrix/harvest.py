@@ -3,7 +3,7 @@
 import numpy as np
 
 from estim.arrays import Floats, bisect
-from estim.matrix.density import Feedback, balance, critical_hunting, hunted
+from estim.matrix.density import Feedback, balance, critical_hunting, hunted, total_effort
 from estim.matrix.growth import asymptotics, growth_rates
 from estim.vital_rates import RateStack
 
@@ -50,7 +50,7 @@ class Yields:
     def __init__(self, rates: RateStack, feedback: Feedback, pattern: Floats) -> None:
         self._rates, self._feedback, self._pattern = rates, feedback, pattern
         self._peak = feedback.peak()
-        most = (rates.survival[:, pattern > 0] / pattern[pattern > 0]).max(axis=1)
+        most = total_effort(rates, pattern)
         best = feedback.factor(np.exp(self._peak)) if feedback.mate_limited else 1.0
         self.critical = critical_hunting(rates, pattern, best)
         self.limit = np.minimum(self.critical, most)

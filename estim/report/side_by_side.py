@@ -27,6 +27,7 @@ class SideBySide:
         self, fits: Mapping[str, "Fit | ModelSet"], groups: Sequence[Group], forecast_of: ForecastOf
     ) -> None:
         self._keys, self.notes = list(fits), list[str]()
+        self._growths: set[str] = set()
         figures = {key: _survivals(fit) for key, fit in fits.items()}
         for group in groups[:_MOST_GROUPS]:
             try:
@@ -37,6 +38,7 @@ class SideBySide:
             for key, growth in growths.items():
                 label = f"{_GROWTH} ({group})" if len(groups) > 1 else _GROWTH
                 figures[key][label] = growth.fields()
+                self._growths.add(label)
         sides = [
             pd.DataFrame(rows)
             .T[list(_NUMBERS)]
@@ -48,7 +50,7 @@ class SideBySide:
     def shown(self, *headers: str) -> pd.DataFrame:
         """As text, with only the first few survivals."""
         table = self.table
-        table = table[(table.index < _MOST_SURVIVALS) | table["figure"].str.startswith(_GROWTH)]
+        table = table[(table.index < _MOST_SURVIVALS) | table["figure"].isin(self._growths)]
         columns: dict[str, Any] = {"": table["figure"]}
         for header, key in zip(headers, self._keys, strict=True):
             numbers = table[[key + end for end in _NUMBERS.values()]].to_numpy()
@@ -57,7 +59,7 @@ class SideBySide:
 
     def changes(self) -> str:
         """The first survival and any growth rate, in words."""
-        is_growth, (before, after) = self.table["figure"].str.startswith(_GROWTH), self._keys
+        is_growth, (before, after) = self.table["figure"].isin(self._growths), self._keys
         rows = pd.concat([self.table[:1], self.table[is_growth][:1]]).to_dict("records")
         return " and ".join(
             f"{row['figure']} goes from {row[before]:.3f} to {row[after]:.3f}" for row in rows

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 
 import estim
-from estim.forecast.growth.analysis import with_intervals
 from estim.forecast.growth.stochastic import long_run
 from estim.forecast.planning.study_design import SimulatedStudy
 from estim.forecast.projection import fitted_population
 from estim.forecast.simulator import SimulationOptions, Simulator
+from estim.inference.estimates import with_intervals
 from estim.matrix.perturbation import rate_values
 from tests.support import SIFAKA, SURVIVAL, TRANSITION
 

@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 import estim
-from estim.forecast.growth.analysis import quantity
 from estim.forecast.growth.stochastic import long_run
+from estim.inference.estimates import quantity
 from estim.recapture.simulate import simulate_histories
 
 CYCLE = estim.LifeCycle(

@@ -1,7 +1,7 @@
-"""The deterministic figures of a stack of rates, their intervals, and the life-table response
-experiment (LTRE) that compares two stacks."""
+"""The deterministic figures of a stack of rates, and the life-table response experiment (LTRE)
+that compares two stacks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import TableResult
-from estim.inference.estimates import Quantity, finite, spread
+from estim.inference.estimates import Quantity, quantity, wide
 from estim.matrix import lifetime, perturbation
 from estim.matrix.growth import asymptotics
 from estim.matrix.summing import Summing, by_declared_stage
@@ -78,28 +78,6 @@ class MatrixAnalysis:
         self.values["reproductive_value"] = left / unit[:, None]
 
 
-def with_intervals(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
-    """The estimate, standard error and limits, keyed by the suffix of their column names."""
-    estimate = finite(estimate)
-    se, low, high = (np.nan,) * 3 if draws is None else spread(draws)
-    # With a rate at 0 or 1 the draws all lie to one side, and the estimate is itself a limit.
-    errors = se, np.minimum(low, estimate), np.maximum(high, estimate)
-    columns = (estimate, *(np.where(np.isnan(estimate), np.nan, error) for error in errors))
-    return dict(zip(("", "_se", "_low", "_high"), columns, strict=True))
-
-
-def wide(name: str, estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
-    """`with_intervals` as the columns name, name_se, name_low and name_high."""
-    return {name + suffix: column for suffix, column in with_intervals(estimate, draws).items()}
-
-
-def long(estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
-    """`with_intervals` as the columns estimate, se, low and high."""
-    return {
-        key[1:] or "estimate": column for key, column in with_intervals(estimate, draws).items()
-    }
-
-
 def rate_labels(labels: Sequence[tuple[str, str, str | None]]) -> pd.DataFrame:
     return pd.DataFrame(labels, columns=["rate", "state", "to"], dtype=object)
 
@@ -109,16 +87,6 @@ def cell_labels(stages: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {"state": np.tile(stages, len(stages)), "to": np.repeat(stages, len(stages))}
     )
-
-
-def first_and_rest(values: Floats, reason: str | None = None) -> Quantity:
-    """The quantity whose estimate is the first value, and whose draws, if any, follow."""
-    return quantity(values[0], values[1:] if len(values) > 1 else None, reason)
-
-
-def quantity(estimate: float, draws: Floats | None, reason: str | None = None) -> Quantity:
-    value, se, low, high = map(float, with_intervals(np.array(estimate), draws).values())
-    return Quantity(value, se, low, high, reason)
 
 
 class Estimated(NamedTuple):

@@ -15,9 +15,8 @@ from estim.forecast.growth.analysis import (
     cell_labels,
     life_table_response,
     rate_labels,
-    with_intervals,
 )
-from estim.inference.estimates import Quantity, quantity_table
+from estim.inference.estimates import Quantity, quantity_table, with_intervals
 from estim.matrix import structure
 from estim.matrix.growth import TIE
 from estim.messages import Caution, InputError, listed

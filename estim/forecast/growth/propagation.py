@@ -11,9 +11,9 @@ from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, MeanConditions, SteadyRain
 from estim.forecast.environment.weather import Shocks
-from estim.forecast.growth.analysis import long
 from estim.forecast.growth.response import checked_rain
 from estim.forecast.simulator import Runs, Simulator
+from estim.inference.estimates import long
 from estim.inference.inputs import named_numbers
 from estim.messages import Caution, InputError, whole_number
 from estim.vital_rates import RateStack

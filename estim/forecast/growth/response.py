@@ -9,11 +9,11 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
-from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, long, quantity, rate_labels
+from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, rate_labels
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity
+from estim.inference.estimates import Quantity, long, quantity
 from estim.inference.parallel import local, parallel_map
 from estim.matrix.growth import growth_rates
 from estim.messages import Caution, InputError, listed

@@ -13,10 +13,10 @@ from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.environment.weather import Shocks
-from estim.forecast.growth.analysis import cell_labels, quantity, rate_labels, wide
+from estim.forecast.growth.analysis import cell_labels, rate_labels
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.simulator import Runs, Simulator
-from estim.inference.estimates import quantity_table
+from estim.inference.estimates import quantity, quantity_table, wide
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
 from estim.matrix.summing import Summing

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from estim.display import Plotted, Shown
-from estim.forecast.growth.analysis import first_and_rest, wide
 from estim.forecast.management.persistence import effort
 from estim.forecast.management.pressures import masked_stages, stage_mask
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, quantity_table
+from estim.inference.estimates import Quantity, first_and_rest, quantity_table, wide
 from estim.inference.inputs import exact
 from estim.matrix.density import hunted
 from estim.matrix.growth import growth_rates

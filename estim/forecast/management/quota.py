@@ -8,10 +8,9 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
 from estim.forecast.environment.weather import Shocks
-from estim.forecast.growth.analysis import first_and_rest
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, quantity_table
+from estim.inference.estimates import Quantity, first_and_rest, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.animals import follow_animals
 from estim.matrix.harvest import Yields, first_harvest, sustainable_harvest

@@ -7,10 +7,9 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats
 from estim.display import Plotted, Shown
-from estim.forecast.growth.analysis import quantity, wide
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, quantity_table
+from estim.inference.estimates import Quantity, quantity, quantity_table, wide
 from estim.matrix.animals import CEILING
 from estim.matrix.growth import transient
 from estim.messages import Caution, counted, in_prose, percentage

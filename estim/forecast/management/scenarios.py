@@ -11,7 +11,6 @@ from scipy.ndimage import gaussian_filter1d
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
-from estim.forecast.growth.analysis import wide
 from estim.forecast.growth.stochastic import (
     FEW_RUNS,
     NO_LONG_RUN,
@@ -24,6 +23,7 @@ from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import RISKS, risks
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
+from estim.inference.estimates import wide
 from estim.messages import Caution, InputError, listed
 
 BASELINE = "no change"

@@ -18,12 +18,11 @@ from estim.data.histories import MOST_OCCASIONS, Histories
 from estim.data.yearly import Rainfall
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
-from estim.forecast.growth.analysis import quantity
 from estim.forecast.projection import YEAR_EFFECTS, fitted_population
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import DEFAULT_CUT_OFF
-from estim.inference.estimates import DEFAULT_SEED
+from estim.inference.estimates import DEFAULT_SEED, quantity
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers, checked_workers, parallel_map
 from estim.lifecycle import LifeCycle

@@ -16,11 +16,12 @@ from estim.data.histories import SHORT_UNITS
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.environment.weather import rain_models
 from estim.forecast.environment.year_effects import FEWEST_YEARS
-from estim.forecast.growth.analysis import long, rate_labels
+from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.birth_predictor import BirthPredictor
 from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources
 from estim.forecast.simulator import SimulationOptions
+from estim.inference.estimates import long
 from estim.inference.parallel import one_thread
 from estim.lifecycle import LifeCycle
 from estim.messages import Caution, InputError, counted, listed

@@ -11,7 +11,7 @@ import pandas as pd
 from estim.arrays import Floats, Ints, positions
 from estim.data.histories import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels, rain_models
-from estim.forecast.growth.analysis import long, rate_labels
+from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.rates.ages import WeightedFits
@@ -36,6 +36,7 @@ from estim.forecast.rates.notes import general_notes
 from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.forecast.rates.starting import starting_numbers
 from estim.forecast.simulator import SimulationOptions
+from estim.inference.estimates import long
 from estim.messages import Caution, InputError, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
