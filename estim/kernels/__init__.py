@@ -23,8 +23,8 @@ import numba
 import numba.extending
 import numpy as np
 
-# `make test-lowest` runs the first of these and `make test` the last.
-TESTED_NUMBA = ("0.60", "0.61", "0.62", "0.63", "0.64", "0.65")
+# `make test-lowest` runs the first of these and `.ci/install` the newest that PyMC allows.
+TESTED_NUMBA = ("0.60", "0.61", "0.62", "0.63", "0.64", "0.65", "0.66", "0.67", "0.68")
 INTERPRETED = bool(numba.config.DISABLE_JIT)
 # Without reference counts a call is much cheaper, inlining spares a copy of its tuples of arrays,
 # and without wrappers it compiles sooner.
