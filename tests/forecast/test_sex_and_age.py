@@ -181,22 +181,27 @@ def test_conditions_in_a_formula_are_summed():
     assert deviances[:2] == pytest.approx([deviances[2]] * 2)
 
 
-def test_delayed_recruitment_takes_the_survival_of_a_named_group(tmp_path):
-    sexes("x", "y").to_csv(tmp_path / "birds.csv", index=False)
-    (tmp_path / "study.toml").write_text("""
+def run_delayed_recruitment(tmp_path, data, models="", population=""):
+    data.to_csv(tmp_path / "birds.csv", index=False)
+    (tmp_path / "study.toml").write_text(f"""
         histories.file = "birds.csv"
-        models.survival = "~ sex"
+        {models}
         [population]
         model = "delayed_recruitment"
-        survival = { state = "1" }
+        survival = {{ state = "1" }}
         relative_infant_survival = 1
         fecundity = 0.3
         maturity = 2
-        group = "x"
         year_effects = "none"
         draws = 100
+        {population}
     """)
-    results = estim.run_study(tmp_path / "study.toml")
+    return estim.run_study(tmp_path / "study.toml")
+
+
+def test_delayed_recruitment_takes_the_survival_of_a_named_group(tmp_path):
+    by_sex = 'models.survival = "~ sex"'
+    results = run_delayed_recruitment(tmp_path, sexes("x", "y"), by_sex, 'group = "x"')
     fitted = row(results.models.best.rates, rate="survival", group="x").estimate
     assert row(
         results.population.sources, rate="survival", state="adult"
@@ -283,17 +288,5 @@ def test_the_file_for_mark_has_the_stages_that_the_life_cycle_settles(tmp_path):
 
 
 def test_a_fitted_survival_brings_its_cautions_to_a_life_history(tmp_path):
-    sexes("x", "y")[::20].to_csv(tmp_path / "birds.csv", index=False)
-    (tmp_path / "study.toml").write_text("""
-        histories.file = "birds.csv"
-        [population]
-        model = "delayed_recruitment"
-        survival = { state = "1" }
-        relative_infant_survival = 1
-        fecundity = 0.3
-        maturity = 2
-        year_effects = "none"
-        draws = 100
-    """)
-    cautions = estim.run_study(tmp_path / "study.toml").cautions
+    cautions = run_delayed_recruitment(tmp_path, sexes("x", "y")[::20]).cautions
     assert any("releases, the intervals may be too narrow" in note for note in cautions)

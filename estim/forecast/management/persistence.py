@@ -66,7 +66,7 @@ class Persistence(Shown, Plotted):
         self.equilibrium = self._size(balance.equilibrium, pressures.regulation, "no regulation")
         self.model = population.typed if isinstance(population.typed, DelayedRecruitment) else None
         self.critical_survival = Quantity(math.nan, reason="Survival is not one number here.")
-        if self.model and pressures.hunting[:-1].any():
+        if self.model and self._young_are_hunted:
             self.critical_survival = Quantity(math.nan, reason=_YOUNG_ARE_HUNTED)
         elif self.model:
             _, infant, fecundity = self.model.parameters(unhunted)
@@ -182,7 +182,12 @@ class Persistence(Shown, Plotted):
 
     @property
     def has_isoclines(self) -> bool:
-        return self.model is not None and not self.population.pressures.hunting[:-1].any()
+        return self.model is not None and not self._young_are_hunted
+
+    @property
+    def _young_are_hunted(self) -> bool:
+        """In delayed recruitment, the adults are the last stage."""
+        return bool(self.population.pressures.hunting[:-1].any())
 
     @cached_property
     def isoclines(self) -> pd.DataFrame:

@@ -102,8 +102,11 @@ class BirthPredictor:
 
     def rain_cautions(self, starts: Ints) -> list[str]:
         """Name the years whose rain `in_years` lacks."""
+        if not self.lags:
+            return []
         years = np.unique([starts + self.delay - lag.years for lag in self.lags]).astype(np.int64)
-        if not (self.lags and (lacking := years[np.isnan(self._series["rain"].at(years))]).size):
+        lacking = years[np.isnan(self._series["rain"].at(years))]
+        if not lacking.size:
             return []
         text = f"The births follow rain, and that of {listed(lacking)} is missing."
         return [Caution(f"{text} Its mean stands in for it in those years of the study.")]

@@ -156,12 +156,13 @@ def from_occasion_columns(
             "their years. Remove it."
         )
     start: dict[str, Any] = {}
-    if "intervals" not in timing and (days := dated_headers(names)) and timing:
+    days = {} if "intervals" in timing else dated_headers(names)
+    if days and timing:
         table.caution(
             "the headers are dates, but with first_occasion the occasions are taken as one step "
             "apart. Remove it to use the dates, or give intervals too."
         )
-    elif not timing and days:
+    elif days:
         times, start = dated_times(table, names, np.array([days[name] for name in names], float))
         timing = {"first_occasion": times[0], "intervals": np.diff(times)}
     timing.setdefault("first_occasion", int(numbers[0]))
