@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 import estim
-from estim.forecast.growth.stochastic import long_run
+from estim.forecast.growth.long_run import long_run
 from estim.forecast.planning.study_design import SimulatedStudy
 from estim.forecast.projection import fitted_population
 from estim.forecast.simulator import SimulationOptions, Simulator

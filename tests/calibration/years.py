@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 import estim
-from estim.forecast.growth.stochastic import long_run
+from estim.forecast.growth.long_run import long_run
 from estim.inference.estimates import quantity
 from estim.recapture.simulate import simulate_histories
 

@@ -19,6 +19,7 @@ from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
 
 RainModels = Sequence[tuple[Arma, float]]
 VARIED = (*RATE_KINDS, "harvest")
+BALANCED_RUNS = 16
 _ONE_YEAR = np.ones(1)
 
 
@@ -31,6 +32,7 @@ class Shocks(NamedTuple):
     catastrophes: Floats
     seed: int
     known_scores: dict[tuple[int, int], Floats]
+    antithetic: bool = False
 
     @classmethod
     def drawn(cls, runs: int, steps: int, rng: np.random.Generator) -> "Shocks":
@@ -38,17 +40,38 @@ class Shocks(NamedTuple):
         years, droughts, catastrophes = rng.random((3, runs, steps))
         return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53), {})
 
+    @classmethod
+    def balanced(cls, sets: int, steps: int, rng: np.random.Generator) -> "Shocks":
+        """Independent sets of `BALANCED_RUNS` runs each, within which luck nearly cancels.
+
+        Any one run is distributed as if it were `drawn`. But the normal numbers come in pairs of
+        opposite sign (antithetic variates), and in each step the uniform numbers of a set are
+        evenly spaced from a random start (systematic sampling).
+        """
+        runs = sets * BALANCED_RUNS
+        rain = _normals((runs, BURN_IN + steps), rng, antithetic=True)
+        spaced = rng.random((3, sets, 1, steps)) + np.arange(BALANCED_RUNS)[:, None] / BALANCED_RUNS
+        years, droughts, catastrophes = (spaced - (spaced >= 1)).reshape(3, runs, steps)
+        return cls(rain, years, droughts, catastrophes, int(years[0, 0] * 2**53), {}, True)
+
     def scores(self) -> Floats:
         """Normal scores by run, step and each of `VARIED`, made only when they are needed."""
         rng = np.random.default_rng([self.seed, 0])
-        return rng.standard_normal((*self.years.shape, len(VARIED)))
+        return _normals((*self.years.shape, len(VARIED)), rng, self.antithetic)
 
     def year_scores(self, stream: int, series: int) -> Floats:
         """Normal scores by run and step. Many series have an SD of 0, and are never drawn."""
         if (stream, series) not in self.known_scores:
             rng = np.random.default_rng([self.seed, stream, series])
-            self.known_scores[stream, series] = rng.standard_normal(self.years.shape)
+            self.known_scores[stream, series] = _normals(self.years.shape, rng, self.antithetic)
         return self.known_scores[stream, series]
+
+
+def _normals(shape: tuple[int, ...], rng: np.random.Generator, antithetic: bool) -> Floats:
+    if not antithetic:
+        return rng.standard_normal(shape)
+    half = rng.standard_normal((shape[0] // 2, *shape[1:]))
+    return np.stack([half, -half], axis=1).reshape(shape)
 
 
 class Climate(NamedTuple):

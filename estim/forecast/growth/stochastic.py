@@ -1,19 +1,18 @@
 """Growth in a varying environment: log λs, the variance of growth, and their sensitivities."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
-from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import cell_labels, rate_labels
+from estim.forecast.growth.long_run import RUNS, SETTLING, long_run, mean_matrix
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import quantity, quantity_table, wide
@@ -21,7 +20,6 @@ from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
 from estim.matrix.summing import Summing
 from estim.messages import Caution
-from estim.vital_rates import RateSeries
 
 STOCHASTIC = ("log_stochastic_lambda", "variance_growth_rate")
 NO_LONG_RUN = "A differenced rainfall model drifts without limit, so there is no long-run growth."
@@ -29,138 +27,8 @@ _DIES = "Some sequence of years leaves no animal, so the population dies out for
 # The size of the runs behind sensitivities: for the estimates, and for the draws.
 _STEPS, _RUNS, _DRAW_STEPS, _DRAWS = 500, 100, 100, 400
 OFTEN_OUTSIDE = 0.3
-# Steps that are discarded while the stage structure forgets its start.
-SETTLING = 50
-RUNS, FEW_RUNS = 2000, 500
-_BATCH = 100
-
-
-class LongRun(NamedTuple):
-    """`error` is the Monte Carlo error of `growth`. `one_run` is the log growth of each step of
-    one long run at the estimates. `outside` is the share of rain beyond the range fitted."""
-
-    growth: float
-    error: float
-    variance: float
-    growth_draws: Floats | None
-    variance_draws: Floats | None
-    one_run: Floats
-    outside: float
-
-
-class _ShortRuns(NamedTuple):
-    """Short runs at the estimates: the mean log `growth` of each over its `steps`, and the mean of
-    all their matrices, which is worked out only for the unchanged `RUNS`."""
-
-    growth: Floats
-    steps: int
-    mean_matrix: Floats
-
-
-class _AtEstimates(NamedTuple):
-    """log λs, its Monte Carlo error, and the variance growth rate."""
-
-    growth: float
-    error: float
-    variance: float
-
-
-def long_run(
-    simulator: Simulator, runs: int, length: int, draws: int, scenario: Scenario = UNCHANGED
-) -> LongRun:
-    """The estimates get `runs` short runs, and each of the `draws` one run of `length` steps."""
-    at_estimates = partial(_from_short_runs, simulator, runs, scenario)
-    return _with_draws(simulator, at_estimates, length, draws, scenario)
-
-
-def long_run_of_scenario(simulator: Simulator, length: int, scenario: Scenario) -> LongRun:
-    """`long_run`, as exact as the unchanged log λs, from as few short runs as that needs."""
-    at_estimates = partial(_from_paired_runs, simulator, scenario)
-    return _with_draws(simulator, at_estimates, length, simulator.simulated_draws, scenario)
-
-
-def _with_draws(
-    simulator: Simulator,
-    at_estimates: Callable[[], _AtEstimates],
-    length: int,
-    draws: int,
-    scenario: Scenario,
-) -> LongRun:
-    """Add a long run for each draw.
-
-    All draws meet the same random numbers, and the estimates meet those too. That run serves as a
-    control variate: its error at the estimates is subtracted from the growth of every draw, and its
-    ratio to the true variance is divided out of their variances.
-    """
-    population = simulator.population
-    if scenario.trend or not population.environment.stationary:
-        return LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
-    common = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
-    # A block is quicker if its draws are of one model.
-    order = np.argsort(population.member_of(np.arange(draws)), kind="stable")
-
-    def of_draws(block: Ints, _: np.random.Generator) -> Floats:
-        by_step = _growth(
-            simulator, simulator.series(simulator.at_draws(order[block], common), scenario)
-        )
-        with np.errstate(invalid="ignore"):
-            return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
-
-    mean, error, variance = at_estimates()
-    control = _growth(simulator, simulator.series(simulator.at_estimates(common), scenario))
-    outside = simulator.share_extrapolated(simulator.at_estimates(common), scenario)
-    if not np.isfinite(mean + control.sum()):
-        return LongRun(-math.inf, math.nan, math.nan, None, None, control[0], outside)
-    growth_draws = variance_draws = None
-    if draws:
-        label = "Stochastic growth of the draws"
-        parts = simulator.in_blocks(of_draws, draws, length, label, fill_lanes=True)
-        means, variances = np.hstack(parts)[:, np.argsort(order)]
-        ratio = stochastic.batch_variance(control, _BATCH)[0] / variance if variance > 1e-20 else 1
-        growth_draws, variance_draws = means + (mean - control.mean()), variances / (ratio or 1)
-    return LongRun(mean, error, variance, growth_draws, variance_draws, control[0], outside)
-
-
-@np.errstate(invalid="ignore")
-def _from_short_runs(simulator: Simulator, runs: int, scenario: Scenario) -> _AtEstimates:
-    growth, steps, _ = _short_runs(simulator, runs, scenario)
-    variance = float(growth.var(ddof=1))
-    return _AtEstimates(float(growth.mean()), math.sqrt(variance / runs), steps * variance)
-
-
-@np.errstate(invalid="ignore")
-def _from_paired_runs(simulator: Simulator, scenario: Scenario) -> _AtEstimates:
-    """On common random numbers, a few runs often give the change that a scenario makes more exactly
-    than all give log λs itself."""
-    if scenario != UNCHANGED:
-        mean, error, _ = _from_short_runs(simulator, RUNS, UNCHANGED)
-        changed, steps, _ = _short_runs(simulator, FEW_RUNS, scenario)
-        changes = changed - _short_runs(simulator, FEW_RUNS).growth
-        if (added := changes.std(ddof=1) / math.sqrt(FEW_RUNS)) <= error:
-            variance = steps * changed.var(ddof=1)
-            return _AtEstimates(mean + changes.mean(), math.hypot(error, added), variance)
-    return _from_short_runs(simulator, RUNS, scenario)
-
-
-def _short_runs(simulator: Simulator, runs: int, scenario: Scenario = UNCHANGED) -> _ShortRuns:
-    steps = max(simulator.options.run_length // 20, 2 * _BATCH)
-
-    def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        shocks = Shocks.drawn(len(block), SETTLING + steps, rng)
-        series = simulator.series(simulator.at_estimates(shocks), scenario)
-        matrix = series.mean_matrix() if (runs, scenario) == (RUNS, UNCHANGED) else np.zeros(())
-        return _growth(simulator, series).mean(axis=1), len(block) * matrix
-
-    def simulate() -> _ShortRuns:
-        blocks = simulator.in_blocks(work, runs, SETTLING + steps, "Stochastic growth")
-        growth, matrices = zip(*blocks, strict=True)
-        return _ShortRuns(np.hstack(growth), steps, np.sum(matrices, axis=0) / runs)
-
-    return simulator.once(("short runs", runs, scenario), simulate)
-
-
-def _growth(simulator: Simulator, series: RateSeries) -> Floats:
-    return stochastic.log_growth(series, simulator.population.stage_vectors)[:, SETTLING:]
+# Each model of an average gets this many short runs of its own.
+_RUNS_OF_A_MODEL = 500
 
 
 class StochasticGrowth(Shown, Plotted):
@@ -211,7 +79,7 @@ class StochasticGrowth(Shown, Plotted):
         population = simulator.population
         mean = population.mean_rates().projections()[0]
         if population.members or replace(population.environment, chances=np.ones(1)).varies:
-            mean = _short_runs(simulator, RUNS).mean_matrix
+            mean = mean_matrix(simulator)
         return sum(simulator.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
 
     @property
@@ -257,7 +125,7 @@ class StochasticGrowth(Shown, Plotted):
             alone = Simulator(simulator.population.of_member(member), simulator.options)
             normal = simulator.population.uncertainty == "normal"
             draws = min(member.draws.count, _DRAWS) if normal else 0
-            run = long_run(alone, FEW_RUNS, 10 * _DRAW_STEPS, draws)
+            run = long_run(alone, _RUNS_OF_A_MODEL, 10 * _DRAW_STEPS, draws)
         growth = quantity(run.growth, run.growth_draws).fields()
         return (
             {"model": member.name, "weight": member.weight} | growth | {STOCHASTIC[1]: run.variance}

@@ -11,14 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
-from estim.forecast.growth.stochastic import (
-    FEW_RUNS,
-    NO_LONG_RUN,
-    OFTEN_OUTSIDE,
-    LongRun,
-    long_run,
-    long_run_of_scenario,
-)
+from estim.forecast.growth.long_run import LongRun, long_run_of_scenario
+from estim.forecast.growth.stochastic import NO_LONG_RUN, OFTEN_OUTSIDE
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import RISKS, risks
 from estim.forecast.population import PopulationModel
@@ -59,7 +53,7 @@ def compare(
             rows.append(dict.fromkeys(rows[0], math.nan) | {"scenario": name})
             notes.append(Caution(f'{RAIN_NEVER_VARIED} Scenario "{name}" has no figures.'))
             continue
-        run = long_run_of_scenario(simulator, _LENGTH, scenario)
+        run = long_run_of_scenario(simulator, _LENGTH, simulator.simulated_draws, scenario)
         if name == BASELINE:
             baseline = run
         sizes, outside = futures(simulator, settings, scenario)
@@ -98,8 +92,8 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
     scenarios = [Scenario.checked(f"{factor}", {"variance_factor": factor}) for factor in factors]
     draws = min(simulator.simulated_draws, _CURVE_DRAWS)
     runs = {
-        scenario: long_run(simulator, FEW_RUNS, _LENGTH, draws, scenario)
-        for scenario in {UNCHANGED, *scenarios}
+        scenario: long_run_of_scenario(simulator, _LENGTH, draws, scenario)
+        for scenario in dict.fromkeys([UNCHANGED, *scenarios])
     }
     variance, rows = population.environment.rain[0][0].variance, []
     for scenario in scenarios:
