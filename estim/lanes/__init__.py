@@ -16,7 +16,10 @@ the same functions for one lane that is a plain float. Read `scalar` to learn wh
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from estim import kernels
+from estim.arrays import Floats
 from estim.kernels import inner
 
 Lanes = Any
@@ -57,3 +60,22 @@ def least(lanes: Lanes) -> float:
     for index in range(1, WIDTH):
         smallest = min(smallest, lane(lanes, index))
     return smallest
+
+
+@inner
+def gather(source: Floats, first_row: int, column: int) -> Lanes:
+    """One column of the rows from `first_row` on. The last row fills any lanes that are left."""
+    last, at = len(source) - 1, np.uint64(column)  # An unsigned index is not checked for its sign.
+    lanes = source[np.uint64(last), at]
+    if first_row < last:
+        for index in range(WIDTH):
+            lanes = with_lane(lanes, index, source[np.uint64(min(first_row + index, last)), at])
+    return lanes
+
+
+@inner
+def scatter(target: Floats, first_row: int, column: int, lanes: Lanes) -> None:
+    """The reverse of `gather`."""
+    for index in range(WIDTH):
+        if first_row + index < len(target):
+            target[np.uint64(first_row + index), np.uint64(column)] = lane(lanes, index)

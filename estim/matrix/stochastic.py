@@ -7,7 +7,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, for_kernel
 from estim.kernels import inner, kernel
-from estim.lanes import WIDTH, Lanes, if_above, lane, load, log, with_lane, zeros
+from estim.lanes import WIDTH, Lanes, gather, if_above, load, log, scatter, zeros
 from estim.matrix.growth import asymptotics
 from estim.vital_rates import RateSeries, by_step
 
@@ -76,24 +76,30 @@ def small_noise(mean: Floats, matrices: Floats) -> float:
 
 
 class _Rates(NamedTuple):
-    """One rate of a series as it lies in memory: by run, step and column, or with the `runs_last`.
-    It may have one step for all."""
+    """One rate of a series as it lies in memory. The columns of each step follow each other, and
+    `step` is their number, or 0 if one step serves all. `values` has a row for each of those and a
+    column for each run if the `runs_last`, and is otherwise the other way round."""
 
     values: Floats
+    step: int
     runs_last: bool
 
     @classmethod
     def of(cls, rate: Floats) -> "_Rates":
         rate = by_step(rate)
-        runs_last = rate.shape[1] == 1 or rate.strides[0] < rate.strides[1]
-        return cls(for_kernel(rate.transpose(1, 2, 0) if runs_last else rate), runs_last)
+        runs, steps, columns = rate.shape
+        runs_last = steps == 1 or rate.strides[0] < rate.strides[1]
+        values = rate.reshape(runs, steps * columns)
+        return cls(for_kernel(values.T if runs_last else values), columns * (steps > 1), runs_last)
 
 
 def _project(series: RateSeries, vectors: StageVectors, kept: Floats) -> Floats:
-    cycle, rates = series.life_cycle, map(_Rates.of, series[1:])
-    return _forward(
-        cycle.move_table, cycle.birth_table, *rates, len(series.survival), *vectors, kept
-    )
+    """`kept` gets the structure before each step, if it has any runs."""
+    cycle, rates, (runs, steps, size) = series.life_cycle, series[1:], series.survival.shape
+    tables = cycle.move_table.astype(np.uint64), cycle.birth_table.astype(np.uint64)
+    growth = np.empty((runs, steps))
+    _forward(*tables, *map(_Rates.of, rates), *vectors, growth, kept.reshape(-1, steps * size))
+    return growth
 
 
 @kernel
@@ -103,59 +109,50 @@ def _forward(
     survival: _Rates,
     moves: _Rates,
     daughters: _Rates,
-    runs: int,
     start: Floats,
     weights: Floats,
+    growth: Floats,
     kept: Floats,
-) -> Floats:
-    """The log growth of each step. `kept` gets the structure before each, if it has any runs."""
-    _, steps, size = kept.shape
-    growth, state = np.empty((runs, steps)), zeros(3, size)
-    now, arrived, born = state[0], state[1], state[2]
+) -> None:
+    """Fill in the log `growth` of each run and step."""
+    (runs, steps), size = growth.shape, len(start)
+    state = zeros(4, size)
+    now, alive, arrived, born = state[0], state[1], state[2], state[3]
     for first in range(0, runs, WIDTH):
         total = 0.0
         for s in range(size):
+            now[s] = start[s]
             total += weights[s] * start[s]
-        for s in range(size):
-            now[s] = start[s] / total
+        # The animals are scaled to a size of 1 only after their step, which so need not wait for
+        # the division. Their size is then the factor by which they grew.
+        scale = 1.0 / total
         for t in range(steps):
+            for s in range(size if len(kept) else 0):
+                scatter(kept, first, t * size + s, now[s] * scale)
             for s in range(size):
-                arrived[s], born[s] = 0.0, 0.0
-            for run in range(first, min(first + WIDTH, len(kept))):
-                for s in range(size):
-                    kept[run, t, s] = lane(now[s], run - first)
+                alive[s], arrived[s], born[s] = now[s] * _of_runs(survival, first, t, s), 0.0, 0.0
             for m in range(len(routes)):
-                r = routes[m, 0]
-                flow = _of_runs(survival, first, t, r) * _of_runs(moves, first, t, m)
-                arrived[routes[m, 1]] += now[r] * flow
+                arrived[routes[m, 1]] += alive[routes[m, 0]] * _of_runs(moves, first, t, m)
             for b in range(len(births)):
                 parents = arrived[births[b, 1]] if births[b, 2] else now[births[b, 1]]
                 born[births[b, 0]] += parents * _of_runs(daughters, first, t, b)
             factor = 0.0
             for s in range(size):
-                factor += weights[s] * (arrived[s] + born[s])
-            scale, logs = if_above(factor, 0.0, 1.0 / factor, 0.0), log(factor)
-            for run in range(first, min(first + WIDTH, runs)):
-                growth[run, t] = lane(logs, run - first)
-            for s in range(size):
                 # A stage that fades away must not reach subnormal numbers, which are very slow.
                 share = (arrived[s] + born[s]) * scale
                 now[s] = if_above(share, 1e-200, share, 0.0)
-    return growth
+                factor += weights[s] * now[s]
+            scale = if_above(factor, 0.0, 1.0 / factor, 0.0)
+            scatter(growth, first, t, log(factor))
 
 
 @inner
 def _of_runs(rates: _Rates, first: int, t: int, column: int) -> Lanes:
     """One rate in the runs from `first` on. The last run fills any lanes that are left."""
-    values = rates.values
+    place, runs = t * rates.step + column, rates.values.shape[1]
     if rates.runs_last:
-        steps, columns, runs = values.shape
-        return load(values, (min(t, steps - 1) * columns + column) * runs + first, runs - first)
-    lanes = 0.0
-    for index in range(WIDTH):
-        run = np.uint64(min(first + index, len(values) - 1))
-        lanes = with_lane(lanes, index, values[run, np.uint64(t), np.uint64(column)])
-    return lanes
+        return load(rates.values, place * runs + first, runs - first)
+    return gather(rates.values, first, place)
 
 
 @kernel

@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from estim.arrays import Floats, Ints
 from estim.data.yearly import Rainfall
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
+from estim.lanes import WIDTH, LaneArray, Lanes, gather, scatter, zeros
 
 # Every run starts this many years early, at the mean, and so reaches the stationary state.
 BURN_IN = 200
@@ -84,14 +85,36 @@ def log_rain(
 
 @kernel
 def _filter(ar: Floats, ma: Floats, shocks: Floats) -> Floats:
-    values = np.zeros((max(len(ar), len(shocks)), shocks.shape[1]))
-    for run in range(len(values)):
-        draw, row = run % len(ar), run % len(shocks)
+    """The ARMA recursion, with a lane for each run."""
+    values = np.empty((max(len(ar), len(shocks)), shocks.shape[1]))
+    of_values, of_shocks = zeros(2, ar.shape[1]), zeros(2, ma.shape[1])
+    for run in range(0, len(values), WIDTH):
+        _begin(of_values, ar, run)
+        _begin(of_shocks, ma, run)
         for t in range(shocks.shape[1]):
-            value = shocks[row, t]
-            for lag in range(min(ma.shape[1], t)):
-                value += ma[draw, lag] * shocks[row, t - 1 - lag]
-            for lag in range(min(ar.shape[1], t)):
-                value += ar[draw, lag] * values[run, t - 1 - lag]
-            values[run, t] = value
+            shock = gather(shocks, run, t)
+            value = _add_lags(of_values, _add_lags(of_shocks, shock))
+            _remember(of_shocks, shock)
+            _remember(of_values, value)
+            scatter(values, run, t, value)
     return values
+
+
+@inner
+def _begin(lags: LaneArray, coefficients: Floats, run: int) -> None:
+    """The first row of `lags` holds coefficients, and the second the numbers that they multiply."""
+    for lag in range(lags.shape[1]):
+        lags[0, lag], lags[1, lag] = gather(coefficients, run, lag), 0.0
+
+
+@inner
+def _add_lags(lags: LaneArray, total: Lanes) -> Lanes:
+    for lag in range(lags.shape[1]):
+        total += lags[0, lag] * lags[1, lag]
+    return total
+
+
+@inner
+def _remember(lags: LaneArray, latest: Lanes) -> None:
+    for lag in range(lags.shape[1]):
+        lags[1, lag], latest = latest, lags[1, lag]

@@ -136,27 +136,21 @@ class Average:
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         if len(self._sources) == 1:
             return self._sources[0].values(draws, conditions)
-        total = np.zeros((1, 1, 1))
+        total = np.zeros((len(draws), 1, 1))
         for source, weights in zip(self._sources, self._weights[draws].T, strict=True):
-            runs = np.flatnonzero(weights)
-            if runs.size:
-                values = source.values(draws[runs], _of_runs(conditions, runs))
-                total = _add(total, weights[runs, None, None] * values, runs, len(draws))
+            if not (runs := np.flatnonzero(weights)).size:
+                continue
+            part = weights[runs, None, None] * source.values(
+                draws[runs], _of_runs(conditions, runs)
+            )
+            shape = (len(draws), *max(total.shape[1:], part.shape[1:]))
+            if part.shape == shape:  # The part is a new array, and can take the place of the total.
+                total = np.add(part, total, out=part)
+            else:
+                total = total if total.shape == shape else np.broadcast_to(total, shape).copy("K")
+                total[runs if len(runs) < len(draws) else slice(None)] += part
         return total
 
 
 def _of_runs(conditions: Conditions, runs: Ints) -> Conditions:
     return conditions.take(runs) if isinstance(conditions, Weather) else conditions
-
-
-def _add(total: Floats, values: Floats, runs: Ints, count: int) -> Floats:
-    """Add the values of some of `count` runs to a total, which is widened only when it must be.
-    Either array may be overwritten."""
-    shape = (count, *max(total.shape[1:], values.shape[1:]))
-    if values.shape == shape and total.shape != shape:
-        values += total
-        return values
-    if total.shape != shape:
-        total = np.broadcast_to(total, shape).copy()
-    total[runs if len(runs) < count else slice(None)] += values
-    return total

@@ -4,7 +4,7 @@ import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
 from estim.kernels import inner, kernel
-from estim.lanes import WIDTH, LaneArray, exp, if_above, larger, store, with_lane, zeros
+from estim.lanes import WIDTH, LaneArray, exp, gather, if_above, larger, store, write_lane, zeros
 
 # The rows of a table. The slopes of the logit along each predictor follow from SLOPES on.
 ODDS, SPAN, OFFSET, SLOPES = range(4)
@@ -33,29 +33,33 @@ def multinomial_logit(
     for o in range(outcomes):
         columns += wanted[o]
     values = np.empty((steps, columns, runs))
-    table, inputs = zeros(rows, outcomes, _BATCH), zeros(len(sloped), _BATCH)
-    odds, totals = zeros(outcomes, _BATCH), zeros(_BATCH)
-    for run in range(0, runs, WIDTH):
-        for first in range(0, steps, _BATCH):
-            batch = min(_BATCH, steps - first)
+    # With one case, each group of lanes keeps a table. Otherwise each step of a batch has one.
+    by_step = count > 1
+    table = zeros(_BATCH if by_step else (runs + WIDTH - 1) // WIDTH, rows, outcomes)
+    inputs, odds, totals = zeros(len(sloped), _BATCH), zeros(outcomes, _BATCH), zeros(_BATCH)
+    for first in range(0, steps, _BATCH):
+        batch = min(_BATCH, steps - first)
+        for run in range(0, runs, WIDTH):
+            found = table[0 if by_step else run // WIDTH :]
+            for n in range(batch if by_step else first == 0):
+                _look_up(found[n], tables, draw_of_run, cases, run, first + n)
             for k in range(len(sloped)):
                 kind, number = (features, k) if k < len(features) else (scores, k - len(features))
-                _gather(inputs[k], kind[number], run, first, batch)
-            if first == 0 or count > 1:
-                _look_up(table, tables, draw_of_run, cases, run, first, batch)
+                for n in range(batch):
+                    inputs[k, n] = gather(kind[number], run, first + n)
             column = 0
             for state in range(len(starts) - 1):
-                for o in range(starts[state], starts[state + 1]):
-                    _fill_odds(table, inputs, sloped, o, batch, odds)
                 for n in range(batch):
-                    total = 1e-300
-                    for o in range(starts[state], starts[state + 1]):
-                        total += odds[o, n]
-                    totals[n] = total
+                    totals[n] = 1e-300
+                for o in range(starts[state], starts[state + 1]):
+                    _fill_odds(odds[o], totals, found, by_step, inputs, sloped, o, batch)
                 for o in range(starts[state], starts[state + 1]):
                     if wanted[o]:
                         for n in range(batch):
-                            value = table[SPAN, o, n] * odds[o, n] / totals[n] + table[OFFSET, o, n]
+                            at = n * by_step
+                            value = (
+                                found[at, SPAN, o] * odds[o, n] / totals[n] + found[at, OFFSET, o]
+                            )
                             place = ((first + n) * columns + column) * runs + run
                             store(values, place, runs - run, value)
                         column += 1
@@ -64,55 +68,34 @@ def multinomial_logit(
 
 @inner
 def _fill_odds(
-    table: LaneArray, inputs: LaneArray, sloped: Bools, outcome: int, batch: int, odds: LaneArray
+    odds: LaneArray,
+    totals: LaneArray,
+    table: LaneArray,
+    by_step: bool,
+    inputs: LaneArray,
+    sloped: Bools,
+    outcome: int,
+    batch: int,
 ) -> None:
-    """One outcome's odds in a batch of steps."""
-    moved, logits = False, odds[outcome]
+    """One outcome's odds in a batch of steps. They are also added to the totals of its state."""
+    moved = False
     for k in range(len(sloped)):
         if sloped[k, outcome]:
-            slopes, predictor = table[SLOPES + k, outcome], inputs[k]
             for n in range(batch):
-                logits[n] = predictor[n] * slopes[n] + (logits[n] if moved else 0.0)
+                slope = table[n * by_step, SLOPES + k, outcome]
+                odds[n] = inputs[k, n] * slope + (odds[n] if moved else 0.0)
             moved = True
-    at_zero = table[ODDS, outcome]
     for n in range(batch):
-        factor = exp(if_above(logits[n], 400.0, 400.0, larger(logits[n], -400.0))) if moved else 1.0
-        logits[n] = at_zero[n] * factor
+        factor = exp(if_above(odds[n], 400.0, 400.0, larger(odds[n], -400.0))) if moved else 1.0
+        odds[n] = table[n * by_step, ODDS, outcome] * factor
+        totals[n] += odds[n]
 
 
 @inner
 def _look_up(
-    table: LaneArray,
-    tables: Floats,
-    draw_of_run: Ints,
-    cases: Ints,
-    first_run: int,
-    first_step: int,
-    batch: int,
+    table: LaneArray, tables: Floats, draw_of_run: Ints, cases: Ints, first_run: int, step: int
 ) -> None:
-    """Fill in the tables of some runs for a batch of steps. The last run fills any spare lanes."""
-    for n in range(batch):
-        if n and tables.shape[1] == 1:
-            for row in range(len(table)):
-                for o in range(table.shape[1]):
-                    table[row, o, n] = table[row, o, 0]
-            continue
-        for index in range(WIDTH):
-            run = min(first_run + index, len(draw_of_run) - 1)
-            source = tables[draw_of_run[run], cases[min(run, len(cases) - 1), first_step + n]]
-            for row in range(len(table)):
-                for o in range(table.shape[1]):
-                    table[row, o, n] = with_lane(table[row, o, n], index, source[row, o])
-
-
-@inner
-def _gather(target: LaneArray, source: Floats, first_run: int, first_step: int, batch: int) -> None:
-    """A batch of steps from some runs, or from the one run that serves them all."""
-    for n in range(batch):
-        step = np.uint64(first_step + n)
-        values = source[0, step]
-        if len(source) > 1:
-            for index in range(WIDTH):
-                run = np.uint64(min(first_run + index, len(source) - 1))
-                values = with_lane(values, index, source[run, step])
-        target[n] = values
+    """Fill in the table of some runs in one step. The last run fills any spare lanes."""
+    for index in range(WIDTH):
+        run = min(first_run + index, len(draw_of_run) - 1)
+        write_lane(table, index, tables[draw_of_run[run], cases[min(run, len(cases) - 1), step]])
