@@ -1,5 +1,6 @@
 """The `estim` command. The numerical stack loads only once there is work to do."""
 
+import ctypes
 import gc
 import io
 import os
@@ -7,7 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -111,12 +112,24 @@ def start() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Nearly all that is loaded lives to the end, and looking for garbage in it is a tenth of a run.
     gc.set_threshold(200_000, 20, 100)
+    _keep_freed_memory()
     # Being told to end is like Ctrl-C: finished work is written down, and renames are undone.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="estim")
     finally:
         gc.freeze()
+
+
+def _keep_freed_memory() -> None:
+    """A simulation frees its arrays after each block of runs. The GNU C library would give their
+    memory back to the system, and each page would then fault when the next block used it."""
+    trim_threshold, mmap_threshold = -1, -3  # These are the numbers of two settings in malloc.h.
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            set_option = ctypes.CDLL(None).mallopt
+            set_option(mmap_threshold, 32 << 20)
+            set_option(trim_threshold, 128 << 20)
 
 
 @contextmanager

@@ -10,16 +10,15 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.display import Shown, TableResult
-from estim.forecast.environment.conditions import UNCHANGED, Conditions, SteadyRain, StudyYears
+from estim.forecast.environment.conditions import UNCHANGED
 from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
 from estim.forecast.growth.response import (
     Response,
     along_rain,
-    beyond_note,
     by_year,
-    checked_rain,
     in_study_years,
+    rates_at,
 )
 from estim.forecast.growth.stochastic import StochasticGrowth
 from estim.forecast.management.actions import Rows
@@ -45,13 +44,11 @@ from estim.forecast.management.scenarios import (
 )
 from estim.forecast.planning import variance_split as split
 from estim.forecast.rates.evidence import source_table
-from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table
 from estim.inference.inputs import exact
 from estim.life_history.ages import AgeSchedule
-from estim.messages import Caution, InputError, announce, choices, listed
-from estim.vital_rates import RateStack
+from estim.messages import InputError, announce
 
 _SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
 AS_PROJECTED = "as projected"
@@ -155,36 +152,12 @@ class Forecast(Growth):
     @checked
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
         """Growth under this much rain in every year, or if one study year or matrix went on."""
-        population, notes = self.population, []
         if (rain is None) == (year is None) or np.ndim(year if rain is None else rain):
             raise InputError("Give at either one amount of rain or one year.")
-        conditions: Conditions
-        if rain is not None:
-            mm = checked_rain(population, rain)
-            conditions, step = SteadyRain(mm), 0
-            origin = f"{population.origin}, at {mm[0]:,g} mm of rain"
-            if population.is_extrapolated(mm)[0]:
-                notes.append(Caution(beyond_note(population)))
-        else:
-            names = [str(name) for name in population.years]
-            if str(year) not in names:
-                advice = choices(year, names) if names else "These rates do not vary by year."
-                raise InputError(f'There are no rates for the year "{year}". {advice}')
-            conditions, step = StudyYears(len(names)), names.index(str(year))
-            origin = (
-                f"{population.origin}, in {year}" if population.members else f"The matrix {year}"
-            )
-            if lacking := list(population.years.values())[step]:
-                notes.append(Caution(f"In {year} the mean stands in for the {listed(lacking, 4)}."))
-
-        def rates(sources: RateSources) -> RateStack:
-            series = population.series(sources, np.arange(sources.count), conditions)
-            return series.steps(slice(step, step + 1)).stack()
-
-        point = rates(population.estimates)
-        draws = rates(population.draws) if population.draws else None
+        population = self.population
+        point, draws, origin, notes = rates_at(population, rain, year)
         return _announced(
-            Growth(point, draws, origin, population.time_unit, (*notes,), population.lineage)
+            Growth(point, draws, origin, population.time_unit, notes, population.lineage)
         )
 
     @checked

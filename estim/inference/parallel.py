@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
 from pathlib import Path
@@ -27,6 +28,8 @@ Workers = int | str | None
 
 # Work that ends sooner than this shows no progress.
 _PATIENCE = 0.5
+# In a copy of the process that `forks` made, its share of the cores. A copy shows no progress.
+THREADS_OF_A_COPY: ContextVar[int | None] = ContextVar("threads", default=None)
 _CGROUP = Path("/sys/fs/cgroup")
 
 
@@ -67,7 +70,7 @@ def parallel_map(
         wanted = [number for number in range(len(items)) if number not in done]
         results = _start(function, [items[n] for n in wanted], checked_workers(workers))
         with closing(results):
-            shown = _with_bar(results, len(done), len(items), label)
+            shown = with_bar(results, len(done), len(items), label)
             for number, result in zip(wanted, shown, strict=True):
                 done[number] = result
         return [done[number] for number in range(len(items))]
@@ -85,7 +88,7 @@ def _start(
 ) -> Generator[Result, None, None]:
     if isinstance(workers, str) and len(items) > 1:
         yield from cluster_map(function, items, workers)
-    elif len(items) > 1 and (count := local(workers) or cores()) > 1:
+    elif len(items) > 1 and (count := THREADS_OF_A_COPY.get() or local(workers) or cores()) > 1:
         pool = ThreadPoolExecutor(count)
         try:
             yield from pool.map(function, items)
@@ -112,7 +115,7 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def _with_bar(results: Iterable[Result], before: int, total: int, label: str) -> Iterator[Result]:
+def with_bar(results: Iterable[Result], before: int, total: int, label: str) -> Iterator[Result]:
     """Pass the results on, with a bar that is wiped at the end. Logs and pipes get none."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     # A notebook shows standard error as a warning.
@@ -120,7 +123,7 @@ def _with_bar(results: Iterable[Result], before: int, total: int, label: str) ->
     due, line = time.monotonic() + _PATIENCE, ""
     try:
         for done, result in enumerate(results, before + 1):
-            if watched and done < total and time.monotonic() >= due:
+            if watched and not THREADS_OF_A_COPY.get() and done < total and time.monotonic() >= due:
                 due = time.monotonic() + 0.1
                 line = f"{label} [{'#' * (20 * done // total):.<20}] {done:,} of {total:,}"
                 print(f"\r{line}", end="", file=stream, flush=True)

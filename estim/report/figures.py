@@ -42,7 +42,7 @@ class Figures:
 
     def fill_in(self, page: str, workers: Workers) -> tuple[str, dict[str, bytes]]:
         """The page with its figures, and those by the names of their files."""
-        drawn, files = in_forks(self._wanted, workers), dict[str, bytes]()
+        drawn, files = in_forks(self._wanted, workers, "Figures"), dict[str, bytes]()
         for number, (title, images) in enumerate(drawn, 1):
             name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
             files |= {f"figures/{number:02d}-{name}.{end}": image for end, image in images.items()}
@@ -73,8 +73,11 @@ def _draw(
         draw = drawing(by or subject.drawn_by)
         draw(figure if panels else figure.add_subplot(), subject, **options)
         # A figure that keeps a layout engine is drawn twice when saved, so this one runs apart.
+        # The frame lies within the labels, and without a `rect` they are measured only once.
+        for spine in (spine for axes in figure.axes for spine in axes.spines.values()):
+            spine.set_in_layout(False)
         try:
-            TightLayoutEngine().execute(figure)
+            TightLayoutEngine(rect=None).execute(figure)  # type: ignore[arg-type]
             bounds = None
         except UserWarning:  # The labels leave no room for the plot, so the image grows instead.
             bounds = "tight"

@@ -1,65 +1,150 @@
 """The parts of a forecast's report that `[population]` asks for, or gets by default."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from estim.forecast.forecast import Forecast
+from estim.forecast.growth.response import between_conditions
+from estim.forecast.growth.stochastic import LAZY_FIGURES
+from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
+from estim.inference.forks import in_forks
+from estim.inference.parallel import Workers
 from estim.messages import InputError, choices
 from estim.report.projection import Projection
 from estim.report.side_by_side import Group
 from estim.study.population import CompareSection, PopulationSection
 
+# Futures of more years than this in all are a long simulation, which keeps checkpoints.
+_LONG = 2 * DEFAULT_RUNS * DEFAULT_YEARS
 
-def with_parts(
-    group: Group,
-    forecasts: Mapping[Group, Forecast],
-    section: PopulationSection,
-    alternatives: Mapping[str, Forecast],
-) -> Projection:
-    forecast = forecasts[group]
-    population = forecast.population
-    harvest = section.harvest
-    parts: dict[str, Any] = {}
-    risk_options = options_of_risk(section)
 
-    if section.reports_persistence or population.pressures.density_dependent:
-        parts["persistence"] = forecast.persistence
-    has_yield = population.pressures.regulation and (section.reports_persistence or harvest)
-    if section.hunting is not None or has_yield:
-        stages = None
-        if harvest and not section.hunting:
-            stages = harvest.age if harvest.stage is None else harvest.stage
-        parts["hunting"] = forecast.hunting(stages, quota=harvest.quota if harvest else None)
-    if harvest:
-        parts["quota"] = forecast.quota(**risk_options, **harvest.arguments(Forecast.quota))
-    if census := section.later_census:
-        futures: dict[str, Any] = {**alternatives, **(section.scenarios or {})}
-        count = census.given(without=["alternatives"])
-        parts["census"] = forecast.census(futures, **count, **risk_options)
-    if section.initial is not None:
-        parts["risk"] = forecast.risk(**risk_options)
-    if section.scenarios:
-        parts["scenarios"] = forecast.scenarios(section.scenarios, **risk_options)
+@dataclass
+class _Found:
+    """What one job found: some `parts`, why any was `skipped`, and `figures` of log λs."""
 
-    projection = Projection(forecast, parts)
-    add = partial(add_part, projection)
-    response = partial(forecast.response, section.rain)
-    add("response", response, asked=section.rain, by_default=population.fitted_rain)
-    add("by_year", forecast.by_year, asked=None, by_default=population.years)
-    comparison = partial(_life_table_response, group, forecasts, section.compare, parts)
-    add("life_table_response", comparison, asked=section.compare, by_default=True)
-    factors = [section.variance_factors] if section.variance_factors else []
-    variances = partial(forecast.variance_response, *factors)
-    simulates_rain = population.environment.rain and population.environment.stationary
-    add("variance_response", variances, asked=section.variance_factors, by_default=simulates_rain)
-    if population.draws or population.environment.varies:
-        split = partial(forecast.variance_split, **risk_options)
-        linear = not population.pressures.density_dependent
-        add("variance_split", split, asked=section.initial or None, by_default=linear)
-    return projection
+    parts: dict[str, Any] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def add(
+        self, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
+    ) -> "_Found":
+        """`asked` is the value of the part's key: None if it is absent, and empty to turn it off.
+        A part that was not asked for cannot fail the run."""
+        if asked or (asked is None and by_default):
+            try:
+                if (part := compute()) is not None:
+                    self.parts[name] = part
+            except InputError as error:
+                if asked:
+                    raise
+                self.skipped.append(f"There is no {name.replace('_', ' ')} table. {error}")
+        return self
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The parts of some forecasts. `alternatives` are the other futures of a later census. Study
+    plans are made if `plans` asks for them, or if it is None and they are `planned_by_default`."""
+
+    forecasts: Mapping[Group, Forecast]
+    section: PopulationSection
+    alternatives: Mapping[str, Forecast] = field(default_factory=dict)
+    plans: list[dict[str, Any]] | None = None
+    planned_by_default: bool = False
+
+    def projections(self, workers: Workers, for_page: bool) -> dict[Group, Projection]:
+        """Each forecast with its parts. With `for_page`, all else that a page needs is prepared.
+
+        The many short analyses run side by side. Those that can be long run first, one at a time.
+        """
+        section, forecasts = self.section, self.forecasts
+        projections = {group: Projection(f, self._management(f)) for group, f in forecasts.items()}
+        jobs = [(group, job) for group in forecasts for job in self._jobs(group, for_page)]
+        is_long = (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG
+        is_brief = not any(f.stochastic or f.population.draws for f in forecasts.values())
+        if is_long or is_brief or isinstance(workers, str):
+            found = [job() for _, job in jobs]
+        else:
+            load_matplotlib = partial(import_module, "estim.report.page") if for_page else None
+            found = in_forks([job for _, job in jobs], workers, "Analyses", load_matplotlib)
+        for (group, _), some in zip(jobs, found, strict=True):
+            projections[group].parts |= some.parts
+            projections[group].skipped += some.skipped
+            for name, figure in some.figures.items():
+                setattr(forecasts[group].stochastic, name, figure)
+        return projections
+
+    def _management(self, forecast: Forecast) -> dict[str, Any]:
+        section, pressures = self.section, forecast.population.pressures
+        harvest, risk_options = section.harvest, options_of_risk(section)
+        parts: dict[str, Any] = {}
+        if section.reports_persistence or pressures.density_dependent:
+            parts["persistence"] = forecast.persistence
+        has_yield = pressures.regulation and (section.reports_persistence or harvest)
+        if section.hunting is not None or has_yield:
+            stages = None
+            if harvest and not section.hunting:
+                stages = harvest.age if harvest.stage is None else harvest.stage
+            parts["hunting"] = forecast.hunting(stages, quota=harvest.quota if harvest else None)
+        if harvest:
+            parts["quota"] = forecast.quota(**risk_options, **harvest.arguments(Forecast.quota))
+        if census := section.later_census:
+            futures: dict[str, Any] = {**self.alternatives, **(section.scenarios or {})}
+            count = census.given(without=["alternatives"])
+            parts["census"] = forecast.census(futures, **count, **risk_options)
+        return parts
+
+    def _jobs(self, group: Group, for_page: bool) -> Iterator[Callable[[], _Found]]:
+        """Parts that rest on the same runs are one job."""
+        forecast = self.forecasts[group]
+        stochastic = forecast.stochastic  # Several jobs use its runs, so they are made first.
+        yield partial(self._futures, forecast)
+        yield partial(self._responses, group)
+        yield partial(self._variance_response, forecast)
+        yield partial(self._variance_split, forecast)
+        yield partial(self._study_plans, forecast)
+        for name in LAZY_FIGURES if for_page and stochastic else ():
+            yield partial(_figure, stochastic, name)
+
+    def _futures(self, forecast: Forecast) -> _Found:
+        section, found = self.section, _Found()
+        if section.initial is not None:
+            found.parts["risk"] = forecast.risk(**options_of_risk(section))
+        if changes := section.scenarios:
+            found.parts["scenarios"] = forecast.scenarios(changes, **options_of_risk(section))
+        return found
+
+    def _responses(self, group: Group) -> _Found:
+        forecast, section, found = self.forecasts[group], self.section, _Found()
+        population, response = forecast.population, partial(forecast.response, section.rain)
+        found.add("response", response, asked=section.rain, by_default=population.fitted_rain)
+        found.add("by_year", forecast.by_year, asked=None, by_default=population.years)
+        compare = partial(_life_table_response, group, self.forecasts, section.compare, found.parts)
+        return found.add("life_table_response", compare, asked=section.compare, by_default=True)
+
+    def _variance_response(self, forecast: Forecast) -> _Found:
+        factors, environment = self.section.variance_factors, forecast.population.environment
+        compute = partial(forecast.variance_response, *([factors] if factors else []))
+        simulates_rain = environment.rain and environment.stationary
+        return _Found().add("variance_response", compute, asked=factors, by_default=simulates_rain)
+
+    def _variance_split(self, forecast: Forecast) -> _Found:
+        population, section = forecast.population, self.section
+        if not (population.draws or population.environment.varies):
+            return _Found()
+        split = partial(forecast.variance_split, **options_of_risk(section))
+        asked, linear = section.initial or None, not population.pressures.density_dependent
+        return _Found().add("variance_split", split, asked=asked, by_default=linear)
+
+    def _study_plans(self, forecast: Forecast) -> _Found:
+        compute, by_default = partial(forecast.study_plans, self.plans), self.planned_by_default
+        return _Found().add("study_plans", compute, asked=self.plans, by_default=by_default)
 
 
 def options_of_risk(section: PopulationSection) -> dict[str, Any]:
@@ -69,19 +154,8 @@ def options_of_risk(section: PopulationSection) -> dict[str, Any]:
     return options
 
 
-def add_part(
-    projection: Projection, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
-) -> None:
-    """`asked` is the value of the part's key: None if it is absent, and empty to turn it off.
-    A part that was not asked for cannot fail the run."""
-    if asked or (asked is None and by_default):
-        try:
-            if (part := compute()) is not None:
-                projection.parts[name] = part
-        except InputError as error:
-            if asked:
-                raise
-            projection.skipped.append(f"There is no {name.replace('_', ' ')} table. {error}")
+def _figure(growth: object, name: str) -> _Found:
+    return _Found(figures={name: getattr(growth, name)})
 
 
 def _life_table_response(
@@ -101,14 +175,13 @@ def _life_table_response(
             return None
         return forecasts[asked.group[0]].life_table_response(forecast)
     if asked and asked.year:
-        first, second = (forecast.at(year=year) for year in asked.year)
-    elif rain := asked.rain if asked else forecast.population.fitted_rain:
-        first, second = (forecast.at(rain=mm) for mm in rain)
-    elif "by_year" in parts and (len(forecasts) == 1 or forecast.population.environment.sampled):
+        return between_conditions(forecast.population, years=asked.year)
+    if rain := asked.rain if asked else forecast.population.fitted_rain:
+        return between_conditions(forecast.population, rain=rain)
+    if "by_year" in parts and (len(forecasts) == 1 or forecast.population.environment.sampled):
         years = parts["by_year"].summary().sort_values("estimate")
         if len(forecast.population.environment.chances) == 1 and np.ptp(years["estimate"]) < 0.01:
             return None
-        first, second = (forecast.at(year=year) for year in years["year"].iloc[[0, -1]])
-    else:
-        first, second = next(iter(forecasts.values())), forecast
-    return None if first is second else first.life_table_response(second)
+        return between_conditions(forecast.population, years=list(years["year"].iloc[[0, -1]]))
+    first = next(iter(forecasts.values()))
+    return None if first is forecast else first.life_table_response(forecast)

@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ from estim.study.comparisons import add_comparisons
 from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
 from estim.study.numbers import compare_numbers, fit_numbers
-from estim.study.parts import add_part, with_parts
+from estim.study.parts import Parts
 from estim.study.population import FittedPopulation
 from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
 from estim.troops.bide import Bide
@@ -58,7 +57,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
         if out is not None:
             check_names(Path(out), expected_files(inputs.parts), inputs.files)
         with resuming(out, checksums := inputs.checksums()):
-            results = _analyse(parsed, path, inputs, workers)
+            results = _analyse(parsed, path, inputs, workers, for_page=out is not None)
             results.inputs = checksums
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []
@@ -67,7 +66,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
     return results
 
 
-def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Results:
+def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers, for_page: bool) -> Results:
     name = file_name(path.resolve().parent if path.stem == "study" else path.with_suffix(""))
     results = Results(
         study.title or name, study.description, study.seed, inputs.histories, inputs.yearly
@@ -92,12 +91,14 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Resu
     if study.rainfall and inputs.rainfall:
         results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
     results.numbers = fit_numbers(study, inputs, results, workers)
-    _add_forecasts(study, inputs, results, workers)
+    _add_forecasts(study, inputs, results, workers, for_page)
     results.assumptions, results.stage_names = assumptions(study, results), inputs.stage_names
     return results
 
 
-def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Workers) -> None:
+def _add_forecasts(
+    study: Study, inputs: Inputs, results: Results, workers: Workers, for_page: bool
+) -> None:
     """Project the rates. With `[bayes]`, project them again with posteriors in place of fits."""
     section = study.population or FittedPopulation()
     options: dict[str, Any] = dict(section.arguments(project), seed=study.seed, workers=workers)
@@ -119,9 +120,9 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
         fewer_draws: dict[str, Any] = options | {"draws": 1000}
         life_tables = inputs.population.alternatives
         others = {name: project(table, **fewer_draws) for name, table in life_tables.items()}
-        projection = with_parts(None, {None: project(rates, **options)}, section, others)
-        projection.field_rates = inputs.population.field_rates
-        results.projections[None] = projection
+        parts = Parts({None: project(rates, **options)}, section, others)
+        results.projections = parts.projections(workers, for_page)
+        results.projections[None].field_rates = inputs.population.field_rates
     elif isinstance(section, FittedPopulation) and cycle.births:
         options["rainfall"] = inputs.typed_rain or results.rainfall
         joint = results.numbers and results.numbers.integrated
@@ -131,9 +132,10 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
         ):
             held = ("births", "survival")
             forecast = project(joint, **{key: options[key] for key in options if key not in held})
-            results.projections[None] = with_parts(None, {None: forecast}, section, {})
+            parts = Parts({None: forecast}, section)
         else:
-            _project_fitted(results, section, options)
+            parts = _project_fitted(results, section, options)
+        results.projections = parts.projections(workers, for_page)
     compare_numbers(results, section, options)
     if results.models:
         add_comparisons(study, inputs, results, options)
@@ -158,10 +160,10 @@ def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Work
     # These parts are not compared with those of the fits, so they are not worked out again.
     turned_off: dict[str, Any] = {"rain": [], "variance_factors": [], "scenarios": None}
     brief = section.model_copy(update=turned_off | {"later_census": None, "compare": None})
-    bayes.projections = {group: with_parts(group, forecasts, brief, {}) for group in forecasts}
+    bayes.projections = Parts(forecasts, brief).projections(workers, for_page=False)
 
 
-def _project_fitted(results: Results, section: FittedPopulation, options: dict[str, Any]) -> None:
+def _project_fitted(results: Results, section: FittedPopulation, options: dict[str, Any]) -> Parts:
     """Project the named group, or each group of females and any that is compared. A rate that the
     data cannot give is not bad input."""
     # These imports load the likelihood.
@@ -179,7 +181,7 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
             groups = [*dict.fromkeys(wanted)] or [None]
     except CannotProject as reason:
         results.not_projected[None] = str(reason)
-        return
+        return Parts({}, section)
     models, forecasts = results.models, dict[Group, Forecast]()
 
     def forecast_or_reason(group: Group) -> Forecast | str:
@@ -202,10 +204,7 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
             forecasts[group] = outcome
     quick = results.models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
     quick &= results.models.setting.histories.kind == "recaptures"
-    for group, forecast in forecasts.items():
-        results.projections[group] = projection = with_parts(group, forecasts, section, {})
-        plans = partial(forecast.study_plans, section.plans)
-        add_part(projection, "study_plans", plans, asked=section.plans, by_default=quick)
+    return Parts(forecasts, section, plans=section.plans, planned_by_default=quick)
 
 
 def _add_bide(section: BideSection, folder: Path, results: Results) -> None:

@@ -11,14 +11,14 @@ import os, threading, time
 from estim.inference.forks import in_forks
 
 jobs = [lambda n=n: (time.sleep(0.01), n, os.getpid())[1:] for n in range(12)]
-numbers, processes = zip(*in_forks(jobs, 2))
+numbers, processes = zip(*in_forks(jobs, 2, "Jobs"))
 print(numbers == tuple(range(12)), os.getpid() in processes)
 try:
-    in_forks([*jobs, lambda: 1 / 0], 2)
+    in_forks([*jobs, lambda: 1 / 0], 2, "Jobs")
 except ZeroDivisionError:
     print("raised")
 threading.Thread(target=time.sleep, args=[30], daemon=True).start()
-print({process for _, process in in_forks(jobs, 2)} == {os.getpid()})
+print({process for _, process in in_forks(jobs, 2, "Jobs")} == {os.getpid()})
 """
 
 

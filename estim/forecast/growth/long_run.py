@@ -87,8 +87,7 @@ def _with_draws(
     if scenario.trend or not population.environment.stationary:
         return LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
     common = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
-    # A block is quicker if its draws are of one model.
-    order = np.argsort(population.member_of(np.arange(draws)), kind="stable")
+    order = simulator.once(("order of the draws", draws), partial(_like_together, simulator, draws))
 
     def of_draws(block: Ints, _: np.random.Generator) -> Floats:
         by_step = _growth(
@@ -110,6 +109,17 @@ def _with_draws(
         ratio = stochastic.batch_variance(control, _BATCH)[0] / variance if variance > 1e-20 else 1
         growth_draws, variance_draws = means + (mean - control.mean()), variances / (ratio or 1)
     return LongRun(mean, error, variance, growth_draws, variance_draws, control[0], outside)
+
+
+def _like_together(simulator: Simulator, draws: int) -> Ints:
+    """The draws in order of their model, and then of which rates differ between two years. Many
+    draws have no year effects on a rate, and a block of those is spared the work for it."""
+    if not draws:
+        return np.zeros(0, dtype=np.int64)
+    numbers, shocks = np.arange(draws), Shocks.drawn(1, 2, simulator.options.rng("two years"))
+    series = simulator.series(simulator.at_draws(numbers, shocks))
+    differs = np.hstack([rate[:, 0] != rate[:, 1] for rate in series[1:]])
+    return np.lexsort([*differs.T, simulator.population.member_of(numbers)])
 
 
 @np.errstate(invalid="ignore")

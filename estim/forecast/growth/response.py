@@ -1,7 +1,7 @@
 """Deterministic figures along constant rain, or year by year (Lawler et al. 2009, Figures 3, 4)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,14 +9,21 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
-from estim.forecast.growth.analysis import MatrixAnalysis, cell_labels, rate_labels
+from estim.forecast.growth.analysis import (
+    Estimated,
+    MatrixAnalysis,
+    cell_labels,
+    life_table_response,
+    rate_labels,
+)
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, long, quantity
 from estim.inference.parallel import local, parallel_map
 from estim.matrix.growth import growth_rates
-from estim.messages import Caution, InputError, listed
+from estim.messages import Caution, InputError, choices, listed
+from estim.vital_rates import RateStack
 
 _POINTS, MOST_POINTS = 25, 1000
 _DRAWS = 500
@@ -49,6 +56,56 @@ def checked_rain(population: PopulationModel, rain: Any) -> Floats:
 def beyond_note(population: PopulationModel) -> str:
     least, most = population.fitted_rain or (0, np.inf)
     return f"Rain outside the {least:,.0f} to {most:,.0f} mm that the fit saw is extrapolated."
+
+
+class RatesAt(NamedTuple):
+    point: RateStack
+    draws: RateStack | None
+    origin: str
+    notes: tuple[str, ...]
+
+
+def rates_at(population: PopulationModel, rain: float | None, year: Any) -> RatesAt:
+    """The rates under this much rain in every year, or else those of one study year or matrix."""
+    notes = []
+    conditions: Conditions
+    if rain is not None:
+        mm = checked_rain(population, rain)
+        conditions, step = SteadyRain(mm), 0
+        origin = f"{population.origin}, at {mm[0]:,g} mm of rain"
+        if population.is_extrapolated(mm)[0]:
+            notes.append(Caution(beyond_note(population)))
+    else:
+        names = [str(name) for name in population.years]
+        if str(year) not in names:
+            advice = choices(year, names) if names else "These rates do not vary by year."
+            raise InputError(f'There are no rates for the year "{year}". {advice}')
+        conditions, step = StudyYears(len(names)), names.index(str(year))
+        origin = f"{population.origin}, in {year}" if population.members else f"The matrix {year}"
+        if lacking := list(population.years.values())[step]:
+            notes.append(Caution(f"In {year} the mean stands in for the {listed(lacking, 4)}."))
+
+    def rates(sources: RateSources) -> RateStack:
+        series = population.series(sources, np.arange(sources.count), conditions)
+        return series.steps(slice(step, step + 1)).stack()
+
+    draws = rates(population.draws) if population.draws else None
+    return RatesAt(rates(population.estimates), draws, origin, (*notes,))
+
+
+def between_conditions(
+    population: PopulationModel,
+    rain: Sequence[float | None] = (None, None),
+    years: Sequence[Any] = (None, None),
+) -> TableResult:
+    """The life-table response between two amounts of rain, or between two years."""
+    first, second = (rates_at(population, *each) for each in zip(rain, years, strict=True))
+    sides = []
+    for point, draws, _, _ in (first, second):
+        growth = [growth_rates(stack.projections()) for stack in (point, draws) if stack]
+        sides.append(Estimated(point, draws, np.concatenate(growth)))
+    paired, names = bool(population.lineage), (first.origin, second.origin)
+    return life_table_response(sides[0], sides[1], paired, names)
 
 
 def along_rain(simulator: Simulator, rain: Any) -> Response:

@@ -22,6 +22,8 @@ from estim.matrix.summing import Summing
 from estim.messages import Caution
 
 STOCHASTIC = ("log_stochastic_lambda", "variance_growth_rate")
+# What a `StochasticGrowth` simulates only when it is asked, each apart from the others.
+LAZY_FIGURES = ("by_model", "_perturbations", "tuljapurkar")
 NO_LONG_RUN = "A differenced rainfall model drifts without limit, so there is no long-run growth."
 _DIES = "Some sequence of years leaves no animal, so the population dies out for certain."
 # The size of the runs behind sensitivities: for the estimates, and for the draws.

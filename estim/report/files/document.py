@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from pydantic_core import PydanticSerializationError, to_json
 
 from estim.data.histories import Histories
 from estim.forecast.growth.mean import HEADLINES
@@ -28,7 +29,15 @@ FORMAT = 1
 _OF_FATES = ("kaplan_meier", "life_table")
 
 
-def results_json(results: Results, checksums: Mapping[str, str]) -> str:
+def results_json(results: Results, checksums: Mapping[str, str]) -> bytes:
+    document = _document(results, checksums)
+    try:
+        return to_json(document, indent=1) + b"\n"
+    except PydanticSerializationError:  # The name of a file can hold bytes that are not text.
+        return json.dumps(document, indent=1, ensure_ascii=False).encode(errors="replace") + b"\n"
+
+
+def _document(results: Results, checksums: Mapping[str, str]) -> Any:
     document: dict[str, Any] = {
         "format": FORMAT,
         "estim_version": __version__,
@@ -74,7 +83,7 @@ def results_json(results: Results, checksums: Mapping[str, str]) -> str:
     document |= _population(results.projections, results.not_projected)
     if bayes := results.bayes:
         document["bayes"] = bayes.document(results.projections) | _population(bayes.projections, {})
-    return json.dumps(plain(document), indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+    return plain(document)
 
 
 def _population(

@@ -103,7 +103,7 @@ def write_outputs(
     texts["report.html"], figures = render_page(results, formats, workers)
     files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
-    blank = results_json(results, checksums).encode(errors="replace")
+    blank = results_json(results, checksums)
     files[RESULTS] = _with_own_checksum(blank, checksum(blank))
     earlier = check_names(folder, files, inputs)
     kept = {name: edited_name(folder, name) for name in earlier.edited if name in files}

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from estim.arrays import positions
+
 _HEADERS = {
     "se": "SE",
     "low": "95% low",
@@ -159,7 +161,9 @@ def _latex(cells: list[list[str]], numeric: list[bool]) -> str:
 
 def as_csv(table: pd.DataFrame) -> str:
     # The frame holds objects, so that whole years beside empty cells stay whole.
-    cells = [[_csv_cell(value) for value in row] for row in table.to_numpy(dtype=object)]
+    cells = table.to_numpy(dtype=object, copy=True)
+    for column in positions([not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]):
+        cells[:, column] = [_csv_cell(value) for value in cells[:, column]]
     safe = pd.DataFrame(cells, columns=table.columns.map(_csv_cell), dtype=object)
     return safe.to_csv(index=False, lineterminator="\n")
 

@@ -128,7 +128,7 @@ def histogram(ax: Axes, draws: ArrayLike, value: Quantity, neutral: float | None
     values = np.asarray(draws, dtype=float)
     if len(values := values[np.isfinite(values)]):
         low, high = np.quantile(values, [0.001, 0.999])
-        ax.hist(values, bins=50, range=(low - 1e-6, high + 1e-6), color=PALE)
+        ax.hist(values, bins=50, range=(low - 1e-6, high + 1e-6), histtype="stepfilled", color=PALE)
     ax.axvline(value.estimate, color=BLUE, label="estimate")
     ax.axvline(value.low, color=BLUE, linestyle=":", label="95% interval")
     ax.axvline(value.high, color=BLUE, linestyle=":")
