@@ -48,9 +48,11 @@ def run(
     """Run a study file, and write report.html, results.json and CSV tables."""
     with _as_command():
         from estim.report.terminal import print_summary
+        from estim.study.first_run import compiling_ahead
 
         cores = int(workers) if workers and workers.isdecimal() else workers
-        print_summary(estim.run_study(study, out=out, workers=cores))
+        with compiling_ahead(cores):
+            print_summary(estim.run_study(study, out=out, workers=cores))
 
 
 @app.command()

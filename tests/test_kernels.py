@@ -53,7 +53,7 @@ def run(code, folder, **environment):
     ("start", "interpreted"),
     [("", "1"), pytest.param(UNKNOWN_VERSION, "0", marks=pytest.mark.slow)],
 )
-def test_one_lane_gives_the_answers_of_four(tmp_path, start, interpreted):
+def test_one_lane_gives_the_answers_of_eight(tmp_path, start, interpreted):
     code = start + ANALYSIS + "import json; print(json.dumps(answer))"
     answer = json.loads(run(code, tmp_path, NUMBA_DISABLE_JIT=interpreted).stdout)
     compiled = {}
