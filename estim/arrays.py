@@ -1,6 +1,6 @@
 """Array types, and small operations on arrays that every layer uses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+# `distinct` numbers rows by a code, and renumbers them before that code would exceed this.
+_DENSE = 1 << 20
 
 
 def positions(mask: ArrayLike) -> list[int]:
@@ -71,3 +73,46 @@ def rounded_keeping_total(numbers: Floats) -> Floats:
     whole = np.floor(numbers)
     whole[np.argsort(whole - numbers, kind="stable")[: round((numbers - whole).sum())]] += 1
     return whole
+
+
+def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
+    """Number the distinct rows of some columns, in sorted order. Returns each row's number, and
+    the first row with each number."""
+    number, size = np.zeros(rows, dtype=np.int64), 1
+    if not rows:
+        return number, number
+    for column in columns:
+        # Small whole numbers are their own codes, which saves sorting every row.
+        if (
+            column.dtype.kind in "bi"
+            and (span := int(column.max()) - int(column.min()) + 1) <= 1000
+        ):
+            code = column.astype(np.int64) - int(column.min())
+        else:
+            values, code = np.unique(column, return_inverse=True)
+            span = len(values)
+        if size * span > _DENSE:
+            number, size = _renumbered(number, size)
+        number, size = number * span + code, size * span
+    number, size = _renumbered(number, size)
+    firsts = np.zeros(size, dtype=np.int64)
+    firsts[number[::-1]] = np.arange(rows)[::-1]
+    return number, firsts
+
+
+def _renumbered(number: Ints, size: int) -> tuple[Ints, int]:
+    """The same order, without the numbers that no row has."""
+    if size > max(4 * len(number), 1000):
+        values, number = np.unique(number, return_inverse=True)
+        return number, len(values)
+    present = np.zeros(size, dtype=bool)
+    present[number] = True
+    return (present.cumsum() - 1)[number], int(present.sum())
+
+
+def one_value_each(owners: Ints, codes: Ints, size: int) -> tuple[Ints, Bools]:
+    """For each of `size` owners, a code from its rows, and whether they have several. A code of −1
+    is missing, and is given to an owner that has no other."""
+    known, chosen = codes >= 0, np.full(size, -1)
+    chosen[owners[known]] = codes[known]
+    return chosen, np.bincount(owners[known & (chosen[owners] != codes)], minlength=size) > 0

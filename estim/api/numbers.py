@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from estim.arguments import checked
 from estim.data.counts import Counts
 from estim.display import TableResult
@@ -20,7 +18,6 @@ if TYPE_CHECKING:
     from estim.births.model_set import BirthModels
     from estim.counts.posterior import IntegratedPosterior
     from estim.counts.trend import CountTrend
-    from estim.recapture.estimates.abundance import Draws
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 
@@ -47,6 +44,7 @@ def estimate_abundance(
         The groups to count apart. By default all, if they make 12 or fewer.
     """
     from estim.forecast.projection import Sampling
+    from estim.forecast.rates.fitted.year_model import draws_for_abundance
     from estim.recapture.estimates.abundance import abundance
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
@@ -54,23 +52,12 @@ def estimate_abundance(
     models: list[tuple[Fit, float, Any]]
     if isinstance(fitted, ModelSet | Fit):
         supported = fitted.supported() if isinstance(fitted, ModelSet) else [(fitted, 1.0)]
-        models = [(fit, weight, partial(_draws_of_rates, fit)) for fit, weight in supported]
+        models = [(fit, weight, partial(draws_for_abundance, fit)) for fit, weight in supported]
     elif isinstance(fitted, Sampling):
         models = [(sample.fit, weight, sample.rates) for sample, weight in fitted.samples()]
     else:
         raise InputError(f"A {type(fitted).__name__} gives no abundance. Give fitted histories.")
     return abundance(models, by, whole_number(draws, "draws", 100, 100_000), seed)
-
-
-def _draws_of_rates(fit: "Fit", count: int, rng: np.random.Generator) -> "Draws":
-    """Resighting that is taken as constant is often not, and in an open population that moves each
-    year's abundance by more than its error. So it gets random years."""
-    from estim.forecast.rates.fitted.year_model import YearModel
-    from estim.recapture.draws import normal_draws
-
-    if fit.model.setting.histories.about.has_sessions:
-        return normal_draws(fit, count, rng)
-    return YearModel(fit, for_abundance=True).rate_draws(count, rng)
 
 
 @checked

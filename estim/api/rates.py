@@ -29,7 +29,7 @@ from estim.readers.troops import TroopSource, read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
 from estim.recapture.model.records import Uncertain
-from estim.recapture.selection.options import Selection
+from estim.recapture.selection.options import SelectionOptions
 
 if TYPE_CHECKING:
     from estim.births.model_set import BirthModels
@@ -133,7 +133,7 @@ def fit_models(
     from estim.recapture.selection.candidates import fit_model_set
     from estim.recapture.selection.limits import check_model_count, say_if_slow
 
-    selection = Selection.checked(criterion, c_hat, cut_off, seed, workers)
+    selection = SelectionOptions.checked(criterion, c_hat, cut_off, seed, workers)
     rain = None if rainfall is None else _rain(rainfall)
     if yearly is not None and not isinstance(yearly, Yearly):
         yearly = read_yearly(yearly)

@@ -9,11 +9,10 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.sampling import Groups
-from estim.births.design import BirthDesign
 from estim.births.distributions import Distribution
 from estim.births.fit import BirthFit
 from estim.births.model_set import BirthModels
-from estim.births.year_posterior import BirthDraws
+from estim.births.year_posterior import BirthDraws, with_random_years
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import Caution
 
@@ -22,11 +21,7 @@ _CHECKED_DRAWS, _SURPRISING = 400, 0.01
 
 def fit_to_sample(models: BirthModels, random_years: bool) -> BirthFit:
     """The best model, with random years added if they are asked for."""
-    best = models.best
-    if not random_years or best.design.formula.random:
-        return best
-    design = BirthDesign(best.design.covariates, f"{best.formula} + (1 | time)")
-    return BirthFit(design, Distribution(best.distribution))
+    return with_random_years(models.best) if random_years else models.best
 
 
 class BirthPosterior(BasePosterior):

@@ -6,12 +6,11 @@ import xarray as xr
 from scipy import sparse
 from scipy.special import logsumexp
 
-from estim.arrays import Floats
+from estim.arrays import Floats, distinct
 from estim.bayes.sampling import arviz, bundle, quiet
 from estim.display import Plotted, Shown
 from estim.messages import Caution, counted
 from estim.recapture.compiled.likelihood import deviances
-from estim.recapture.model.contexts import distinct
 from estim.recapture.model.likelihood import Model
 
 _RELIABLE_K = 0.7

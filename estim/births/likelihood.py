@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize, minimize_scalar
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, distinct
 from estim.births.design import BirthDesign
 from estim.births.distributions import Distribution
 from estim.inference.estimates import Z95, Quantity
-from estim.recapture.model.contexts import distinct
 
 LARGEST_SD = 5.0
 _STEP, _RIDGE, _MOST_ITERATIONS, _MOST_ROUNDS = 1e-3, 1e-8, 100, 10

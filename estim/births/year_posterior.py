@@ -92,6 +92,15 @@ class YearPosterior:
         return BirthDraws(points[:, : self._size], sds, sds * points[:, self._size :])
 
 
+def with_random_years(fit: BirthFit) -> BirthFit:
+    """The same model, with random years in place of any effect of time."""
+    formula = fit.design.formula
+    if formula.random:
+        return fit
+    design = BirthDesign(fit.design.covariates, f"{formula.text_without_years()} + (1 | time)")
+    return BirthFit(design, Distribution(fit.distribution))
+
+
 def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[YearPosterior, float]]:
     """Each model without the terms that a future cannot supply, weighted afresh. Those are time, a
     trend, and yearly covariates but rain: their variation joins that of the random years."""

@@ -1,6 +1,5 @@
 """From an integrated posterior to a population model in which every draw is one joint draw."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -62,16 +61,6 @@ def population(
     )
 
 
-def _changed(
-    whole: PopulationModel, change: Callable[[RateSources, bool], RateSources]
-) -> PopulationModel:
-    """`change` takes some sources, and whether they are the draws."""
-    assert whole.draws is not None
-    estimates, draws = change(whole.estimates, False), change(whole.draws, True)
-    members = tuple(member._replace(estimates=estimates, draws=draws) for member in whole.members)
-    return replace(whole, estimates=estimates, draws=draws, members=members)
-
-
 def _with_singles(
     whole: PopulationModel, posterior: "IntegratedPosterior", draws: Floats
 ) -> PopulationModel:
@@ -94,7 +83,7 @@ def _with_singles(
         given = {single[:2]: each for single, each in zip(joint.singles, values, strict=True)}
         return replaced(sources, typed, None, given)
 
-    return replace(_changed(whole, change), joint_sources=names)
+    return replace(whole.with_sources(change), joint_sources=names)
 
 
 class _Immigrants(NamedTuple):
@@ -147,7 +136,7 @@ def _with_immigrants(
         )
         others = sources.by_rate["births"]
         births = _Immigrants(others, mean, sd, by_year, score, *daughters, stages)
-        return replace(sources, cycle=wider, by_rate={**sources.by_rate, "births": births})
+        return replace(sources.with_source("births", births), cycle=wider)
 
     added = wider.declared.births[len(cycle.declared.births) :]
     names: dict[RateName, str] = {("births", b.parent, b.into): "immigration" for b in added}
@@ -160,7 +149,7 @@ def _with_immigrants(
     # Without deaths, that note also says that immigrants are not counted.
     outdated = None if setting.records.kind.has_deaths else emigration_note(setting, False)
     return replace(
-        _changed(whole, change),
+        whole.with_sources(change),
         environment=replace(whole.environment, independent_series=score + 1),
         notes=(*(each for each in whole.notes if each != outdated), note),
         joint_sources={**whole.joint_sources, **names},

@@ -9,11 +9,8 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.births.design import BirthDesign
-from estim.births.distributions import Distribution
-from estim.births.fit import BirthFit
 from estim.births.model_set import BirthModels
-from estim.births.year_posterior import YearPosterior
+from estim.births.year_posterior import YearPosterior, with_random_years
 from estim.counts.kalman import projections
 from estim.counts.likelihood import CountLikelihood, FittedBirths, Probabilities
 from estim.data.counts import Counts
@@ -81,7 +78,7 @@ class JointModel:
         survival = fit.model.designs["survival"]
         varies = survival.size and not survival.formula.free_by_year
         self.years = RandomYears(fit, ("survival",) if varies else ())
-        self.birth_fit = births and _with_random_years(births)
+        self.birth_fit = births and with_random_years(births.best)
         self.singles = self._single_rates()
         likelihood = self.birth_fit and self.birth_fit.likelihood
         sizes = {
@@ -352,12 +349,3 @@ class JointModel:
             [row[:3] for row in rows], columns=["rate", "state", "to"], dtype=object
         )
         return labels, np.array([row[3] for row in rows]).T
-
-
-def _with_random_years(births: BirthModels) -> BirthFit:
-    """The best model, with random years in place of any effect of time."""
-    best = births.best
-    if best.design.formula.random:
-        return best
-    text = f"{best.design.formula.text_without_years()} + (1 | time)"
-    return BirthFit(BirthDesign(best.design.covariates, text), Distribution(best.distribution))

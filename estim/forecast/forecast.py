@@ -62,7 +62,8 @@ class Forecast(Growth):
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
         self.population = population = simulator.population
-        description = population.origin, population.time_unit, population.notes, population.lineage
+        notes = population.notes + population.step_notes
+        description = population.origin, population.time_unit, notes, population.lineage
         super().__init__(population.mean_rates(), population.mean_draws(), *description)
 
     @cached_property
@@ -156,6 +157,7 @@ class Forecast(Growth):
             raise InputError("Give at either one amount of rain or one year.")
         population = self.population
         point, draws, origin, notes = rates_at(population, rain, year)
+        notes += population.step_notes
         return _announced(
             Growth(point, draws, origin, population.time_unit, notes, population.lineage)
         )

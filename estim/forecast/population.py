@@ -120,6 +120,13 @@ class PopulationModel:
         return "year" if self.step_years else self.time_unit
 
     @property
+    def step_notes(self) -> tuple[str, ...]:
+        """A reminder of the unit of some figures, if a typed step is not one year long."""
+        if not self.typed or self.step == 1:
+            return ()
+        return (f"Generation time and life expectancy are in {self.time_unit}s, not in years.",)
+
+    @property
     def rain_never_varied(self) -> bool:
         """Whether the study saw one amount of rain only, so that its effect has no estimate."""
         return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
@@ -186,6 +193,20 @@ class PopulationModel:
         if self.member_of_draw is None:
             return np.zeros_like(draws)
         return self.member_of_draw[draws % len(self.member_of_draw)]
+
+    def with_sources(self, change: Callable[[RateSources, bool], RateSources]) -> "PopulationModel":
+        """The same with other sources, for the whole and for each member. `change` takes some
+        sources, and whether they are draws."""
+        members = tuple(
+            each._replace(estimates=change(each.estimates, False), draws=change(each.draws, True))
+            for each in self.members
+        )
+        estimates, draws = change(self.estimates, False), self.draws and change(self.draws, True)
+        return replace(self, estimates=estimates, draws=draws, members=members)
+
+    def with_draws(self, count: int) -> "PopulationModel":
+        """Exact rates become `count` equal draws, so that an uncertain one can join them."""
+        return self if self.draws else replace(self, draws=replace(self.estimates, count=count))
 
     def of_member(self, member: Member) -> "PopulationModel":
         alone = replace(self, members=(member,), member_of_draw=None)

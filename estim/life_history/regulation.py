@@ -146,6 +146,13 @@ class RegulationFit(Shown, Plotted):
         return grid[chosen] + cell * rng.uniform(-0.5, 0.5, (_DRAWS, 2))
 
 
+def fitted_curves(fit: RegulationFit, density: Floats) -> Floats:
+    """The births for each mother, by density: at the estimates, and then for each draw."""
+    parts = (getattr(fit, name) for name in PARAMETERS)
+    fecundity, capacity, strength = (np.append(part.estimate, part.draws) for part in parts)
+    return fecundity / (1 + (density[:, None] / capacity) ** strength)
+
+
 def _grid(limits: Floats) -> Floats:
     """Evenly spaced points (log K, log b), given a row of limits for each."""
     axes = np.meshgrid(*(np.linspace(low, high, _GRID_POINTS) for low, high in limits))

@@ -15,7 +15,7 @@ from estim.messages import InputError, announce, counted, listed, whole_number
 from estim.readers.plausibility.counts import check_troops
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_number
-from estim.readers.tables.roles import NEVER, Role, with_word
+from estim.readers.tables.roles import NO_HEADER, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.table import Columns, Selection
 
@@ -29,7 +29,7 @@ ROLES = {
     "frequency": Role(
         r"freq|frequency|frequence|frecuencia|frequencia|(n|number_of)_(groups|troops)"
     ),
-    "block": Role(NEVER),
+    "block": Role(NO_HEADER),
 }
 # Not read, but looked for: beside a size column, one of these may be its frequency.
 _MAYBE_FREQUENCY = rf"{_COUNT}|f|groups|troops"

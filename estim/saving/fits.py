@@ -27,7 +27,7 @@ from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import USUAL_RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.model_set import Dispersion, ModelSet
-from estim.recapture.selection.options import Selection
+from estim.recapture.selection.options import SelectionOptions
 from estim.saving import inputs
 from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
@@ -196,7 +196,7 @@ def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:
     if simulated:
         simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
     dispersion = Dispersion(c_hat, source, simulated, list(unpack_notes(notes)))
-    selection = Selection(**packed["selection"])
+    selection = SelectionOptions(**packed["selection"])
     designs = [design for fit in fits for design in fit.model.designs.values()]
     tests = (
         None if packed["tests_by"] is None else goodness_for(setting, designs, packed["tests_by"])

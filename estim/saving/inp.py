@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from estim.arguments import checked
+from estim.arrays import distinct
 from estim.data.histories import Histories, Trait
 from estim.messages import InputError, plain_number
 from estim.readers.tables.text import FilePath
-from estim.recapture.model.contexts import distinct
 from estim.saving.whole import written_whole
 
 _MOST_GROUPS = 64

@@ -16,7 +16,15 @@ from estim.readers.matrix import read_matrix
 from estim.readers.records import read_field_rates
 from estim.readers.tables.sources import entries, matching_files
 from estim.report.results import Results
-from estim.study.sections import FileKeys, Name, Names, Numbers, Section, TableSection, check_known
+from estim.study.sections import (
+    FileKeys,
+    Name,
+    Names,
+    NumberList,
+    Section,
+    TableSection,
+    check_known,
+)
 from estim.typed_rates import TypedRates
 from estim.vital_rates import VitalRates
 
@@ -107,8 +115,8 @@ class PopulationSection(AnimalKeys):
     runs: int | None = None
     start: int | None = None
     # Each of these asks for one part of the report.
-    rain: Numbers | None = None
-    variance_factors: Numbers | None = None
+    rain: NumberList | None = None
+    variance_factors: NumberList | None = None
     compare: CompareSection | None = None
     scenarios: dict[str, dict[str, float]] | None = None
 

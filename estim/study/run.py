@@ -57,7 +57,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
         if out is not None:
             check_names(Path(out), expected_files(inputs.parts), inputs.files)
         with resuming(out, checksums := inputs.checksums()):
-            results = _analyse(parsed, path, inputs, workers, for_page=out is not None)
+            results = _analyse(parsed, path, inputs, workers, out is not None)
             results.inputs = checksums
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []

@@ -24,7 +24,7 @@ def _as_list(value: Any) -> Any:
 # TOML keys are always text, so the stage in `1 = [2]` must be too.
 Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 Names = Annotated[list[Name], BeforeValidator(_as_list)]
-Numbers = Annotated[
+NumberList = Annotated[
     list[float], BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value)
 ]
 
@@ -101,15 +101,15 @@ class BirthsSection(FileKeys):
 class TypedRainfall(Section):
     mean: float
     variance: float
-    ar: Numbers | None = None
-    ma: Numbers | None = None
+    ar: NumberList | None = None
+    ma: NumberList | None = None
 
 
 class RainfallSection(TableSection):
     unit: str | None = None
     cumulative: bool | None = None
     day_first: bool | None = None
-    missing: Numbers | None = None
+    missing: NumberList | None = None
     max_missing: float | None = None
     year_starts: int | None = None
     seasons: dict[str, list[int]] | None = None
@@ -179,7 +179,7 @@ class ModelsSection(Formulas):
     goodness_of_fit: Any = None
     profile: bool | None = None
     remedies: bool | None = None
-    predict: dict[str, Numbers] | None = None
+    predict: dict[str, NumberList] | None = None
 
 
 class ReportSection(Section):

@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
+from scipy.stats import kstest
 
 import estim
+from estim.forecast.environment.weather import BALANCED_RUNS, Shocks
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_sensitivities
 from estim.vital_rates import RateSeries
@@ -242,3 +244,38 @@ def test_bad_environments_are_refused():
     ]:
         with refused(words):
             project_without_years(scaled(good=1.2, bad=0.7), environment=chances)
+
+
+def test_each_balanced_run_is_an_ordinary_one_and_a_set_has_no_luck():
+    shocks = Shocks.balanced(3, 4000, np.random.default_rng(1))
+    for numbers, law in [
+        (shocks.rain, "norm"),
+        (shocks.year_scores(1, 2), "norm"),
+        (shocks.scores()[..., 1], "norm"),
+        (shocks.years, "uniform"),
+        (shocks.droughts, "uniform"),
+    ]:
+        assert kstest(numbers, law, axis=1).pvalue.min() > 1e-4
+        assert max(abs(np.corrcoef(run[1:], run[:-1])[0, 1]) for run in numbers) < 0.06
+        by_set = numbers.reshape(3, BALANCED_RUNS, -1)
+        assert (((by_set < (law == "uniform") / 2).sum(axis=1)) == BALANCED_RUNS / 2).all()
+        assert abs(np.corrcoef(by_set[0, 0], by_set[1, 0])[0, 1]) < 0.06
+
+
+@pytest.mark.parametrize("chance", [0.01, 0.1, 0.37])
+def test_the_change_under_a_scenario_is_as_exact_as_2000_plain_runs(chance):
+    """A catastrophe that halves survival and births halves the whole matrix."""
+    halving = {"catastrophe_survival": 0.5, "catastrophe_births": 0.5, "catastrophe_chance": chance}
+    errors = []
+    for seed in range(8):
+        forecast = estim.project(scaled(good=1.1, bad=0.9), run_length=2000, seed=seed)
+        table = forecast.scenarios({"blow": halving}, runs=100, years=1).table
+        errors.append(table["change"][1] - chance * log(0.5))
+    of_2000_runs = log(1.1 / 0.9) / 2 / np.sqrt(2000 * 200)
+    assert np.sqrt(np.mean(np.square(errors))) < 1.5 * of_2000_runs
+
+
+def test_the_variance_curve_passes_through_the_forecasts_own_growth(lagged):
+    forecast = project_without_years(lagged, rainfall=PAPER, **QUICK)
+    unchanged = row(forecast.variance_response([1, 2]).table, factor=1)
+    assert unchanged.log_stochastic_lambda == forecast.log_stochastic_lambda.estimate

@@ -37,7 +37,7 @@ class LongRun(NamedTuple):
 
 class _ShortRuns(NamedTuple):
     """Short runs at the estimates: the mean log `growth` of each, and the mean of all their
-    matrices, which is worked out only if they are the `RUNS` behind the estimate."""
+    matrices, which is worked out only for the `RUNS` of a forecast."""
 
     growth: Floats
     mean_matrix: Floats
@@ -66,7 +66,7 @@ def long_run_of_scenario(
 
 
 def mean_matrix(simulator: Simulator) -> Floats:
-    """The mean of all the matrices behind the estimate of log λs."""
+    """The mean of all the matrices in the short runs of a forecast."""
     return _short_runs(simulator, RUNS).mean_matrix
 
 
@@ -124,26 +124,34 @@ def _like_together(simulator: Simulator, draws: int) -> Ints:
 
 @np.errstate(invalid="ignore")
 def _from_short_runs(simulator: Simulator, runs: int) -> _AtEstimates:
+    """Only independent runs give the variance. But where growth is smooth in the weather, a few
+    balanced ones give the mean more exactly, and a forecast's own log λs is then theirs."""
     growth = _short_runs(simulator, runs).growth
-    variance = float(growth.var(ddof=1))
-    error = math.sqrt(variance / runs)
-    return _AtEstimates(float(growth.mean()), error, _short_length(simulator) * variance)
+    variance = _short_length(simulator) * float(growth.var(ddof=1))
+    if runs == RUNS and _error(growth) > 1e-12:
+        growth = min(growth, _round(simulator, 0, UNCHANGED), key=_error)
+    return _AtEstimates(float(growth.mean()), _error(growth), variance)
 
 
 @np.errstate(invalid="ignore")
 def _from_changes(simulator: Simulator, scenario: Scenario) -> _AtEstimates:
     """The unchanged log λs, plus the change that a scenario makes on common random numbers.
-    Rounds of runs are added until the change has no larger an error than log λs itself."""
+    Rounds are added until the change is as exact as the mean of the independent `RUNS`."""
     mean, error, _ = _from_short_runs(simulator, RUNS)
     if scenario == UNCHANGED:
         return _AtEstimates(mean, error, math.nan)
-    changes = np.zeros(0)
+    changes, wanted = np.zeros(0), _error(_short_runs(simulator, RUNS).growth)
     for number in range(len(_ROUNDS)):
         changed, unchanged = (_round(simulator, number, each) for each in (scenario, UNCHANGED))
         changes = np.append(changes, changed - unchanged)
-        if not (added := changes.std(ddof=1) / math.sqrt(len(changes))) > error:
+        if not _error(changes) > max(wanted, 1e-12):
             break
-    return _AtEstimates(mean + changes.mean(), math.hypot(error, added), math.nan)
+    return _AtEstimates(mean + changes.mean(), math.hypot(error, _error(changes)), math.nan)
+
+
+def _error(values: Floats) -> float:
+    """The standard error of their mean."""
+    return float(values.std(ddof=1)) / math.sqrt(len(values))
 
 
 def _short_length(simulator: Simulator) -> int:
@@ -176,7 +184,7 @@ def _round(simulator: Simulator, number: int, scenario: Scenario) -> Floats:
         return by_run.reshape(len(sets), BALANCED_RUNS).mean(axis=1)
 
     def simulate() -> Floats:
-        label = f"Scenarios, round {number + 1}"
+        label = f"Balanced runs, round {number + 1}"
         return np.hstack(simulator.in_blocks(work, _ROUNDS[number], BALANCED_RUNS * steps, label))
 
     return simulator.once(("balanced runs", number, scenario), simulate)

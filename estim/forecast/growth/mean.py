@@ -76,8 +76,6 @@ class Growth(Shown, Plotted):
         self._leading = [c for c in structure.classes(pattern) if long_run.leading[0, c[0]]]
         periods = [structure.period(pattern[np.ix_(c, c)]) or 1 for c in self._leading]
         self.period = int(np.lcm.reduce(periods))
-        if time_unit.endswith("-year step"):
-            notes += (f"Generation time and life expectancy are in {time_unit}s, not in years.",)
         self.notes = (*notes, *self._structure_notes(), *self._draw_notes(sample))
 
     def quantity(self, name: str, index: int | tuple[()] = ()) -> Quantity:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter1d
 
 from estim.arrays import Floats
 from estim.display import TableResult
@@ -139,6 +138,8 @@ class Census(TableResult):
 
 def census(sizes: Mapping[str, Floats], error: float, year: float) -> Census:
     """A count has a lognormal error, and points to the future under which it is likeliest."""
+    from scipy.ndimage import gaussian_filter1d  # This is slow to load.
+
     sd, names = np.sqrt(np.log1p(error**2)), list(sizes)
     logs = [np.log(runs.clip(min=0.5)) - sd**2 / 2 for runs in sizes.values()]
     edges = np.linspace(min(map(np.min, logs)) - 5 * sd, max(map(np.max, logs)) + 5 * sd, _BINS + 1)

@@ -77,7 +77,7 @@ def study_plans(
             sources = replaced(sources, target.typed, simulator.options)
             # A plan for the marking changes nothing that is known of the births.
             births = (simulator.population.draws or sources).by_rate["births"]
-            sources = replace(sources, by_rate={**sources.by_rate, "births": births})
+            sources = sources.with_source("births", births)
             draws = sources.series(np.arange(_DRAWS), MeanConditions()).stack()
         except InputError:
             return row

@@ -35,7 +35,7 @@ from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.candidates import fit_model_set
 from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.options import Selection
+from estim.recapture.selection.options import SelectionOptions
 from estim.recapture.simulate import simulate_histories
 from estim.vital_rates import RateStack, VitalRates
 
@@ -109,7 +109,7 @@ class SimulatedStudy:
             survival.append(f"{survival[0]} + lag(rain)")
         formulas = {"survival": survival}
         return fit_model_set(
-            setting, formulas, Selection("AIC", None, DEFAULT_CUT_OFF, 1, 1), False, False
+            setting, formulas, SelectionOptions("AIC", None, DEFAULT_CUT_OFF, 1, 1), False, False
         )
 
 

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Ints
+from estim.arrays import Bools, Ints, distinct
 from estim.lifecycle import Birth, LifeCycle
 from estim.recapture.compiled.links import Link
-from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.rates import Outcomes
 from estim.recapture.model.setting import JUST_MARKED, Setting

@@ -146,22 +146,12 @@ def with_fitted_births(
     share, rows = models.share, models.births.rows_a_year
     factors = rows * share.draws(options.draws, rng)
 
-    def at_estimates(others: RateSources) -> RateSources:
-        return _with(others, columns, estimated, np.array([rows * share.estimate]))
+    def with_births(others: RateSources, are_draws: bool) -> RateSources:
+        young = (drawn, factors) if are_draws else (estimated, np.array([rows * share.estimate]))
+        return others.with_source("births", _Daughters(others.by_rate["births"], columns, *young))
 
-    others = population.draws or replace(population.estimates, count=options.draws)
-    members = tuple(
-        member._replace(
-            estimates=at_estimates(member.estimates),
-            draws=_with(member.draws, columns, drawn, factors),
-        )
-        for member in population.members
-    )
     population = replace(
-        population,
-        estimates=at_estimates(population.estimates),
-        draws=_with(others, columns, drawn, factors),
-        members=members,
+        population.with_draws(options.draws).with_sources(with_births),
         notes=(*population.notes, *notes, *_cautions(cycle, models, with_years)),
     )
     if with_years:
@@ -170,13 +160,6 @@ def with_fitted_births(
         population = _with_year_effects(population, series, sd, sds)
     ranges = [first.rain_range for first, *_ in predictors if first.lags]
     return _with_rain(population, ranges[0], rainfall) if ranges else population
-
-
-def _with(
-    sources: RateSources, columns: Sequence[int], young: RateSource, factors: Floats
-) -> RateSources:
-    births = _Daughters(sources.by_rate["births"], columns, young, factors)
-    return replace(sources, by_rate={**sources.by_rate, "births": births})
 
 
 def _with_year_effects(

@@ -6,12 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from estim.arrays import Floats, Ints, positions
+from estim.arrays import Floats, Ints
 from estim.data.histories import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels, rain_models
-from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.rates.ages import WeightedFits
@@ -31,23 +29,21 @@ from estim.forecast.rates.fitted.year_model import (
     run_cautions,
     year_notes,
 )
+from estim.forecast.rates.fitted.year_sds import EffectsByRate, sd_table, year_effects_of
 from estim.forecast.rates.groups import group_levels
 from estim.forecast.rates.notes import general_notes
 from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.forecast.rates.starting import starting_numbers
 from estim.forecast.simulator import SimulationOptions
-from estim.inference.estimates import long
 from estim.messages import Caution, InputError, plain_number
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RateDraws, Sample, normal_draws
 from estim.recapture.fit import Fit
-from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.variants import without_random_terms
 from estim.typed_rates import TypedRates
 
-EffectsByRate = Mapping[str, YearEffects]
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400
 # Intervals for λ held their level in simulated studies a little larger than this (docs/checks.md).
@@ -285,7 +281,7 @@ class ProjectedSet:
             members=tuple(members),
             member_of_draw=chosen,
             fitted_sources=self.models[0].unfitted(),
-            year_effects=_sd_table(members, chosen),
+            year_effects=sd_table(members, chosen),
             years=self._study_years() if year_series or any(rate.varies for rate in rates) else {},
             last_year=None
             if histories.time_unit in SHORT_UNITS
@@ -352,13 +348,6 @@ def averaged(models: Sequence[RateSources], weights: Floats) -> RateSources:
     return RateSources.fitted(models[0].cycle, averages, len(weights))
 
 
-def year_effects_of(sources: RateSources) -> EffectsByRate:
-    fitted = {name: rate for name, rate in sources.by_rate.items() if isinstance(rate, FittedRate)}
-    return {
-        name: rate.draws.year_effects for name, rate in fitted.items() if rate.draws.year_effects
-    }
-
-
 def posterior_order(size: int, options: SimulationOptions) -> Ints:
     """The draw of a posterior behind each draw of a forecast. Neighbouring draws of a chain are
     alike, and some results use only the first draws."""
@@ -367,34 +356,3 @@ def posterior_order(size: int, options: SimulationOptions) -> Ints:
 
 def _in_order(rates: Mapping[str, RateDraws], order: Ints) -> dict[str, RateDraws]:
     return {name: draws.take(order) for name, draws in rates.items()}
-
-
-def _sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
-    """The SD between years of each logit that has year effects, over the models."""
-    tables, cycle = [], members[0].draws.cycle.declared
-    counts = np.bincount(chosen, minlength=len(members))
-    estimates = [year_effects_of(member.estimates) for member in members]
-    draws = [year_effects_of(member.draws) for member in members]
-    varying = (name for effects in draws for name in effects if RATES[name].projected)
-    for name in dict.fromkeys(varying):
-        rate = members[0].draws.by_rate[name]
-        assert isinstance(rate, FittedRate)
-        outcomes, typed = rate.rate.declared.outcomes, rate.rate.typed_states
-        copies = np.unique(rate.rate.outcome_of, return_index=True)[1]
-        variance, sds = np.zeros(len(outcomes.state)), []
-        for member, count, point, drawn in zip(members, counts, estimates, draws, strict=True):
-            sds.append(np.zeros((count, len(variance))))
-            if name in drawn:
-                variance += member.weight * point[name].sds(slice(1))[0, copies] ** 2
-                sds[-1] = drawn[name].sds(slice(count))[:, copies]
-        stages = [*cycle.stages, None]
-        labels = rate_labels(
-            [
-                (name, cycle.stages[state], stages[to])
-                for state, to in zip(outcomes.state, outcomes.to, strict=True)
-            ]
-        )
-        pooled = np.vstack(sds)
-        shown = pooled.any(axis=0) & ~np.isin(outcomes.state, rate.rate.cycle.stage_of[typed])
-        tables.append(labels.assign(**long(np.sqrt(variance), pooled)).iloc[positions(shown)])
-    return pd.concat(tables, ignore_index=True) if tables else None

@@ -6,7 +6,7 @@ has.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -47,6 +47,9 @@ class RateSources:
         """Fitted rates, beside the births that the life cycle declares."""
         births = Typed(np.array([[birth.daughters for birth in cycle.declared.births]]))
         return cls(cycle, {"births": births, **fitted}, count)
+
+    def with_source(self, rate: str, source: RateSource) -> "RateSources":
+        return replace(self, by_rate={**self.by_rate, rate: source})
 
     def series(self, draws: Ints, conditions: Conditions) -> RateSeries:
         """Every rate through time, with a run for each of `draws`."""

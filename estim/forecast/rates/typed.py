@@ -99,15 +99,10 @@ def _declared_columns(cycle: LifeCycle, rate: str) -> Ints:
 def with_typed_rates(
     population: PopulationModel, typed: TypedRates, options: SimulationOptions
 ) -> PopulationModel:
-    draws = population.draws
-    if draws is None and typed.have_errors:
-        draws = replace(population.estimates, count=options.draws)
-    members = tuple(
-        member._replace(
-            estimates=replaced(member.estimates, typed, None),
-            draws=replaced(member.draws, typed, options),
-        )
-        for member in population.members
+    if typed.have_errors:
+        population = population.with_draws(options.draws)
+    population = population.with_sources(
+        lambda sources, are_draws: replaced(sources, typed, options if are_draws else None)
     )
     notes, weather_notes = population.notes, population.weather_notes
     if typed.have_errors:
@@ -119,9 +114,6 @@ def with_typed_rates(
         )
     return replace(
         population,
-        estimates=replaced(population.estimates, typed, None),
-        draws=draws and replaced(draws, typed, options),
-        members=members,
         environment=replace(population.environment, independent_series=len(typed.varying)),
         typed_rates=typed,
         notes=notes,
@@ -150,13 +142,9 @@ def with_varying_survival(population: PopulationModel, cvs: Sequence[float]) -> 
     means = population.mean_rates().survival[0]
     sds = np.minimum(means * cvs, 0.95 * np.sqrt(means * (1 - means)))
 
-    def varying(sources: RateSources) -> RateSources:
+    def varying(sources: RateSources, _: bool) -> RateSources:
         survival = _VaryingSurvival(sources.by_rate["survival"], means, sds)
-        return replace(sources, by_rate={**sources.by_rate, "survival": survival})
+        return sources.with_source("survival", survival)
 
-    return replace(
-        population,
-        estimates=varying(population.estimates),
-        draws=population.draws and varying(population.draws),
-        environment=replace(population.environment, independent_series=1),
-    )
+    environment = replace(population.environment, independent_series=1)
+    return replace(population.with_sources(varying), environment=environment)

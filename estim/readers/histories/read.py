@@ -25,7 +25,7 @@ from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE,
 from estim.readers.tables.findings import Review
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING
-from estim.readers.tables.roles import NEVER, YEAR, Role, with_word
+from estim.readers.tables.roles import NO_HEADER, YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, entries, read_table, select_rows
 from estim.readers.tables.stacking import join_traits
 from estim.readers.tables.table import Columns, Selection, Table, as_texts
@@ -71,7 +71,7 @@ HISTORY_ROLES = {
     "bred": Role(
         r"bred|breeding|reproduced|gave_birth|infant|offspring|reproduction|reproduccion|reproducao|cria"
     ),
-    "first_state": Role(NEVER),  # This is never guessed.
+    "first_state": Role(NO_HEADER),  # This is never guessed.
     # This is looked for only in a robust design.
     "secondary": Role(r"secondary(_\w+)?|(trap_)?night|replicate", r"occasion|visit|day"),
     # This is looked for only if the kind has deaths.

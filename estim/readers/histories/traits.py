@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Ints, positions
+from estim.arrays import Bools, Ints, one_value_each, positions
 from estim.data.histories import Trait
 from estim.messages import InputError, listed
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
@@ -73,9 +73,7 @@ def _one_value_an_animal(
     given = known[codes]
     if numeric:
         codes, numbers = pd.factorize(table.numbers(column))
-    chosen = np.full(len(labels), -1)
-    chosen[animals[given]] = codes[given]
-    several = np.bincount(animals[given & (chosen[animals] != codes)], minlength=len(labels)) > 0
+    chosen, several = one_value_each(animals, np.where(given, codes, -1), len(labels))
     for wrong, fault in ((several, "has several values"), (chosen < 0, "has no value")):
         if wrong.any():
             raise InputError(

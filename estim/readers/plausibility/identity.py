@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Ints
+from estim.arrays import Bools, Ints, one_value_each
 from estim.data.sexes import SEX
 from estim.messages import counted
 from estim.readers.plausibility import words
@@ -94,10 +94,7 @@ def _levels(texts: list[str], pattern: str | None = None) -> Ints:
 
 def _has_several(owners: Ints, levels: Ints, size: int) -> Bools:
     """For each owner, whether its rows have more than one known level."""
-    known = levels >= 0
-    chosen = np.full(size, -1)
-    chosen[owners[known]] = levels[known]
-    return np.bincount(owners[known & (chosen[owners] != levels)], minlength=size) > 0
+    return one_value_each(owners, levels, size)[1]
 
 
 def _shared_remedy(table: Table, animal: str, column: str) -> str:

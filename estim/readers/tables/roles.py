@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-NEVER = "(?!)"
+NO_HEADER = "(?!)"
 
 
 class Role(NamedTuple):
@@ -14,11 +14,11 @@ class Role(NamedTuple):
     none. `loose` looks for a word within a header, and counts only for a column that is needed."""
 
     usual: str
-    fallback: str = NEVER
-    loose: str = NEVER
+    fallback: str = NO_HEADER
+    loose: str = NO_HEADER
 
 
-def with_word(words: str, unless: str = NEVER) -> str:
+def with_word(words: str, unless: str = NO_HEADER) -> str:
     """The pattern of a header that has one of some words, and none of some others."""
     return rf"(?!(\w*_)?({unless})(_|$))(\w*_)?({words})(_\w*)?"
 

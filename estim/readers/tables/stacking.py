@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Ints
+from estim.arrays import Ints, one_value_each
 from estim.messages import InputError, counted, listed
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.grid import Grid
@@ -131,15 +131,13 @@ def join_traits(table: Table, traits: Table) -> None:
 def _by_animal(traits: Table, column: str, keys: Ints, known: list[str]) -> tuple[Ints, list[str]]:
     """Each animal's position among the texts of a column."""
     codes, texts = distinct_texts(traits.frame[column])
-    given = ~is_missing(traits.frame[column])
-    chosen = np.full(len(known), -1)
-    chosen[keys[given]] = codes[given]
-    if (clash := given & (chosen[keys] != codes)).any():
-        rows = keys == keys[clash.argmax()]
+    known_codes = np.where(is_missing(traits.frame[column]), -1, codes)
+    chosen, several = one_value_each(keys, known_codes, len(known))
+    if several.any():
+        animal = keys[several[keys].argmax()]
         raise InputError(
-            f'{traits.source}, {traits.name_rows(rows)}: "{known[keys[clash.argmax()]]}" has '
-            f'several values for "{column}". Give each animal one row; or if a mark was used '
-            "twice, "
+            f'{traits.source}, {traits.name_rows(keys == animal)}: "{known[animal]}" has several '
+            f'values for "{column}". Give each animal one row; or if a mark was used twice, '
             'name it by several columns, as in columns = { animal = ["plot", "tag"] }.'
         )
     return chosen, texts

@@ -17,8 +17,7 @@ from estim.arrays import Floats, Ints
 from estim.kernels import inner
 from estim.lanes import LaneArray, Lanes, if_above, least, log, zeros
 from estim.recapture.compiled.links import over_interval
-
-_RESCALE_BELOW, _IMPOSSIBLE = 1e-50, 1e-300
+from estim.recapture.compiled.segments import IMPOSSIBLE, RESCALE_BELOW, divisor
 
 
 class Edges(NamedTuple):
@@ -103,7 +102,7 @@ def log_likelihood(
             chance, log_scale = _forward(model, history, scratch)
             cells[history] = log(chance) + log_scale
             total += counts[history] * cells[history]
-            slope = if_above(chance, _IMPOSSIBLE, counts[history] / chance, 0.0)
+            slope = if_above(chance, IMPOSSIBLE, counts[history] / chance, 0.0)
             _backward(model, history, slope, scratch)
         _add_derivatives(model, profile, values, d_values, scratch)
     return total
@@ -157,8 +156,8 @@ def _forward(model: HiddenMarkov, history: int, scratch: Scratch) -> tuple[Lanes
             total += flow
         # A very long history would underflow. A constant factor leaves the derivatives exact.
         scratch.scales[k] = 1.0
-        if least(total) < _RESCALE_BELOW:
-            size = if_above(total, _RESCALE_BELOW, 1.0, if_above(total, _IMPOSSIBLE, total, 1.0))
+        if least(total) < RESCALE_BELOW:
+            size = divisor(total)
             scratch.scales[k] = 1.0 / size
             log_scale += log(size)
             total /= size
@@ -205,4 +204,4 @@ def _add_derivatives(
                     alive = term - term % 2
                     slope *= model.intervals[t] * terms[alive] / values[alive + shift]
                     slope = if_above(values[alive + shift], 0.0, slope, 0.0)
-                d_values[term + shift] += if_above(terms[term], _IMPOSSIBLE, slope, 0.0)
+                d_values[term + shift] += if_above(terms[term], IMPOSSIBLE, slope, 0.0)

@@ -20,7 +20,7 @@ from estim.lanes import LaneArray, Lanes, if_above, lane, least, log
 
 # The last axis of `Chances.rates`. The uncertain codes follow from FIRST_CODE on.
 ALIVE, DEAD, MISSED, RECOGNISED, FIRST_CODE = range(5)
-_RESCALE_BELOW = 1e-50
+RESCALE_BELOW, IMPOSSIBLE = 1e-50, 1e-300
 
 
 class Moves(NamedTuple):
@@ -135,8 +135,8 @@ def loglik_of_releases(
             # A very long gap would underflow. A constant factor leaves the derivatives exact.
             left = _forward(moves, unseen[begin + k - 1], hidden[k - 1], hidden[k])
             scales[k], log_scales[k] = 1.0, log_scales[k - 1]
-            if least(left) < _RESCALE_BELOW:
-                left = if_above(left, _RESCALE_BELOW, 1.0, if_above(left, 1e-300, left, 1.0))
+            if least(left) < RESCALE_BELOW:
+                left = divisor(left)
                 scales[k] = 1.0 / left
                 log_scales[k] += log(left)
             for s in range(states):
@@ -241,6 +241,12 @@ def _forward(moves: Moves, step: LaneArray, hidden: LaneArray, arrived: LaneArra
 
 
 @inner
+def divisor(total: Lanes) -> Lanes:
+    """What to rescale a forward pass by: its total, where that is tiny but possible, or else 1."""
+    return if_above(total, RESCALE_BELOW, 1.0, if_above(total, IMPOSSIBLE, total, 1.0))
+
+
+@inner
 def _log_derivative(count: Lanes, chance: Lanes) -> Lanes:
     """The derivative of count · log(chance). A cell that cannot happen has none."""
-    return if_above(chance, 1e-300, count / chance, 0.0)
+    return if_above(chance, IMPOSSIBLE, count / chance, 0.0)

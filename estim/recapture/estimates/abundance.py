@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Bools, Floats, Ints, distinct
 from estim.data.histories import NOT_SAMPLED
 from estim.display import TableResult
 from estim.inference.estimates import arcsine_draws, spread
@@ -19,7 +19,7 @@ from estim.recapture.draws import RateDraws
 from estim.recapture.estimates.cases import group_label
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
-from estim.recapture.model.contexts import Contexts, distinct
+from estim.recapture.model.contexts import Contexts
 from estim.recapture.model.random_years import without_effects
 from estim.recapture.model.setting import Setting
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Ints
+from estim.arrays import Bools, Ints, distinct
 from estim.messages import plain_number
-from estim.recapture.model.contexts import Contexts, Needs, distinct
+from estim.recapture.model.contexts import Contexts, Needs
 from estim.recapture.model.design import Design
 
 LABELS = ("rate", "state", "to", "time", "group", "age", "cohort")

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Bools, Floats, Ints, distinct
 from estim.messages import InputError, choices
 from estim.recapture.estimates.cases import LABELS, Cases, shown_outcomes
 from estim.recapture.estimates.prediction import Prediction, table_of
 from estim.recapture.estimates.rate_table import NUMBERS, Weighted, average, estimates
-from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.setting import Setting
 

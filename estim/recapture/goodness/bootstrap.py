@@ -19,7 +19,7 @@ from estim.recapture.closed.frequencies import frequency_distances
 from estim.recapture.goodness import deaths
 from estim.recapture.goodness.remedies import BY_FREQUENCY, Failure
 from estim.recapture.goodness.result import LEVEL, GoodnessOfFit, goodness_for
-from estim.recapture.selection.options import Selection
+from estim.recapture.selection.options import SelectionOptions
 from estim.recapture.simulate import simulate_study
 
 if TYPE_CHECKING:
@@ -132,7 +132,9 @@ def most_general(fits: Sequence[Fit]) -> Fit:
     return max(converged, key=lambda fit: (len(fit.model.hidden), fit.parameters, -fit.neg2loglik))
 
 
-def completed(tests: GoodnessOfFit, fits: Sequence[Fit], selection: Selection) -> GoodnessOfFit:
+def completed(
+    tests: GoodnessOfFit, fits: Sequence[Fit], selection: SelectionOptions
+) -> GoodnessOfFit:
     """The tests of the data, with those parts that need the fits."""
     if not any(fit.converged for fit in fits):
         return tests

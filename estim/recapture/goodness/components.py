@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, gammaln
 
-from estim.arrays import Bools, Floats, Ints, last_true
+from estim.arrays import Bools, Floats, Ints, distinct, last_true
 from estim.data.histories import NEVER, NOT_SAMPLED, cut_segments
 from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixtures, pool
-from estim.recapture.model.contexts import distinct
 
 ONE_STATE = ("3.SR", "3.SM", "2.CT", "2.CL")
 MULTISTATE = ("3G.SR", "3G.SM", "WBWA", "M.ITEC", "M.LTEC")

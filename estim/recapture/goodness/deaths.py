@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, distinct
 from estim.data.histories import NEVER, Histories
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import InputError
@@ -19,7 +19,6 @@ from estim.recapture.compiled.tables import FEWEST_EXPECTED
 from estim.recapture.fitting.optimise import release, transferred
 from estim.recapture.goodness.components import Statistic
 from estim.recapture.model.chain import FOUND_DEAD, NOT_LOOKED_FOR
-from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.likelihood import Model
 from estim.recapture.model.schedule import Schedule

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from estim.arrays import distinct
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
 from estim.display import Plotted, Shown
 from estim.messages import Caution, InputError, choices, listed
@@ -31,7 +32,6 @@ from estim.recapture.goodness.remedies import (
     remedies_for,
     remedies_in,
 )
-from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.setting import Setting
 

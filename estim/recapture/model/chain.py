@@ -100,6 +100,10 @@ class Chain:
         followed = np.maximum.accumulate(seen, axis=1) & (occasion <= last[:, None])
         return np.where(followed, np.select(cases, events, MISSED), NO_EVENT)
 
+    def terms_of(self, rate: str) -> slice:
+        number = list(self._designs).index(rate)
+        return slice(*self.term_starts[number : number + 2])
+
     def rate_of(self, term: int) -> tuple[Design, int]:
         """The design that a term belongs to, and its outcome there."""
         number = int(np.searchsorted(self.term_starts, term, side="right")) - 1

@@ -5,14 +5,13 @@ covariates, time, age, cohort and the hidden variables. Links are evaluated once
 an animal.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, distinct
 from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.model.formulas import Lag
@@ -20,42 +19,6 @@ from estim.recapture.model.rates import Rate
 from estim.recapture.model.setting import Setting, ages_and_cohorts
 
 MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
-_DENSE = 1 << 20
-
-
-def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
-    """Number the distinct rows of some columns, in sorted order. Returns each row's number, and
-    the first row with each number."""
-    number, size = np.zeros(rows, dtype=np.int64), 1
-    if not rows:
-        return number, number
-    for column in columns:
-        # Small whole numbers are their own codes, which saves sorting every row.
-        if (
-            column.dtype.kind in "bi"
-            and (span := int(column.max()) - int(column.min()) + 1) <= 1000
-        ):
-            code = column.astype(np.int64) - int(column.min())
-        else:
-            values, code = np.unique(column, return_inverse=True)
-            span = len(values)
-        if size * span > _DENSE:
-            number, size = _renumbered(number, size)
-        number, size = number * span + code, size * span
-    number, size = _renumbered(number, size)
-    firsts = np.zeros(size, dtype=np.int64)
-    firsts[number[::-1]] = np.arange(rows)[::-1]
-    return number, firsts
-
-
-def _renumbered(number: Ints, size: int) -> tuple[Ints, int]:
-    """The same order, without the numbers that no row has."""
-    if size > max(4 * len(number), 1000):
-        values, number = np.unique(number, return_inverse=True)
-        return number, len(values)
-    present = np.zeros(size, dtype=bool)
-    present[number] = True
-    return (present.cumsum() - 1)[number], int(present.sum())
 
 
 def check_design(rate: Rate, numbers: float, columns: float = 0) -> None:

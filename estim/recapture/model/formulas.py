@@ -126,8 +126,7 @@ class Formula:
     def build(self, frame: pd.DataFrame, spec: Any = None) -> tuple[Floats, Any]:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and
         levels. Passing that spec back builds the same columns for other rows."""
-        # formulaic's own lag shifts rows. This one is handed the name, and looks up its column.
-        context = {"lag": lambda now, years=1: frame[Lag(now.name, years).column], "bs": _spline}
+        context = formula_functions(frame)
         frame = frame.assign(**{lag.name: np.nan for lag in self.lags if lag.name not in frame})
         try:
             with _BUILDING, np.errstate(all="ignore"), warnings.catch_warnings():
@@ -162,6 +161,12 @@ def formula_text(terms: Iterable[Sequence[str]]) -> str:
 def with_term(text: str, term: str) -> str:
     """A formula as the user wrote it, with one more term."""
     return f"~ {term}" if text.replace(" ", "") in ("~1", "1") else f"{text} + {term}"
+
+
+def formula_functions(frame: pd.DataFrame) -> dict[str, Any]:
+    """The functions of a formula that differ from formulaic's. Its `lag` shifts rows, whereas this
+    one is handed a name, and looks up the column of that lag in `frame`."""
+    return {"lag": lambda now, years=1: frame[Lag(now.name, years).column], "bs": _spline}
 
 
 @stateful_transform

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estim.arrays import Bools, Floats, Ints, choose
+from estim.arrays import Bools, Floats, Ints, choose, distinct
 from estim.data.histories import Histories
 from estim.recapture.closed.chain import SessionChain
 from estim.recapture.compiled.links import probabilities
@@ -15,7 +15,7 @@ from estim.recapture.model.chain import (
     NOT_LOOKED_FOR,
     Chain,
 )
-from estim.recapture.model.contexts import Contexts, distinct
+from estim.recapture.model.contexts import Contexts
 from estim.recapture.model.design import Design, setting_of
 
 
@@ -56,10 +56,11 @@ class Schedule:
 
     def chances(self, t: int) -> Floats:
         """By profile and edge, in one interval."""
-        terms, survival = self._terms(self._values, t), self.chain.term_starts[1]
+        terms = self._terms(self._values, t)
         if self._intervals[t] != 1:
-            terms[:, 0:survival:2] **= self._intervals[t]
-            terms[:, 1:survival:2] = 1 - terms[:, 0:survival:2]
+            lives_and_dies = terms[:, self.chain.terms_of("survival")]
+            lives_and_dies[:, ::2] **= self._intervals[t]
+            lives_and_dies[:, 1::2] = 1 - lives_and_dies[:, ::2]
         return terms[:, self.chain.factors].prod(axis=2) * self.chain.edges.weights
 
     def known(self, t: int) -> Bools:

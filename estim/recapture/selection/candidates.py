@@ -20,14 +20,14 @@ from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import RATES, Rate
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.options import Selection
+from estim.recapture.selection.options import SelectionOptions
 
 
 @one_thread()
 def fit_model_set(
     setting: Setting,
     formulas: Mapping[str, str | Sequence[str] | None],
-    selection: Selection,
+    selection: SelectionOptions,
     goodness_of_fit: bool | str | Sequence[str],
     profile: bool,
 ) -> ModelSet:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from estim.recapture.model.contexts import distinct
+from estim.arrays import distinct
 from estim.recapture.model.design import Design
 from estim.recapture.model.random_years import RandomYearDesign, without_effects
 from estim.recapture.model.setting import Setting

@@ -27,7 +27,7 @@ from estim.recapture.model.rates import RATES, USUAL_RATES
 from estim.recapture.model.setting import Setting
 from estim.recapture.selection import comparison
 from estim.recapture.selection.covariate_tests import covariate_tests
-from estim.recapture.selection.options import Selection
+from estim.recapture.selection.options import SelectionOptions
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
 _STRUCTURAL = 3.0
@@ -43,7 +43,7 @@ class Dispersion(NamedTuple):
 
 
 def choose_c_hat(
-    selection: Selection, fits: Sequence[Fit], tests: GoodnessOfFit | None
+    selection: SelectionOptions, fits: Sequence[Fit], tests: GoodnessOfFit | None
 ) -> Dispersion:
     choice, simulated = selection.c_hat, None
     if choice is None:
@@ -113,7 +113,7 @@ class ModelSet(Ranked[Fit], Plotted):
         self,
         setting: Setting,
         fits: Sequence[Fit],
-        selection: Selection,
+        selection: SelectionOptions,
         goodness_of_fit: GoodnessOfFit | None,
         dispersion: Dispersion | None = None,
     ) -> None:

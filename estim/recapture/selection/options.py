@@ -12,7 +12,7 @@ C_HAT_SOURCES = ("tests", "bootstrap")
 
 
 @dataclass(frozen=True)
-class Selection:
+class SelectionOptions:
     """`c_hat` is a number, where to estimate it from, or None if no allowance is made."""
 
     criterion: str
@@ -24,7 +24,7 @@ class Selection:
     @classmethod
     def checked(
         cls, criterion: str, c_hat: float | str | None, cut_off: float, seed: int, workers: Workers
-    ) -> "Selection":
+    ) -> "SelectionOptions":
         criterion = one_of(criterion, "criterion", CRITERIA, any_case=True)
         if not isinstance(cut_off, Real) or not float(cut_off) > 0:
             raise InputError(f"cut_off is {cut_off!r}. Give a number above 0, such as 10.")
@@ -34,7 +34,7 @@ class Selection:
             return selection
         return selection.with_c_hat("tests" if c_hat is None else c_hat)
 
-    def with_c_hat(self, c_hat: float | str) -> "Selection":
+    def with_c_hat(self, c_hat: float | str) -> "SelectionOptions":
         """Any choice of ĉ turns the criterion into its quasi-likelihood form."""
         number = isinstance(c_hat, Real) and not isinstance(c_hat, bool)
         if not (1 <= float(c_hat) < math.inf if number else c_hat in C_HAT_SOURCES):

@@ -13,7 +13,7 @@ from estim.forecast.management.hunting import Hunting
 from estim.forecast.management.persistence import Persistence
 from estim.forecast.management.quota import Quota
 from estim.forecast.management.scenarios import Census
-from estim.life_history.regulation import RegulationFit
+from estim.life_history.regulation import RegulationFit, fitted_curves
 from estim.matrix.density import DYNAMICS
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, ORANGE, PINK, RED
@@ -164,11 +164,9 @@ def regulation_fit(ax: Axes, fit: RegulationFit) -> None:
     series = fit.series
     ax.plot(series.density, series.rates, "o", color=GREY, markersize=4)
     if not fit.capacity.reason:
-        x = np.linspace(0, 1.2 * series.density.max(), 100)[:, None]
-        parts = (fit.fecundity, fit.capacity, fit.strength)
-        fecundity, capacity, strength = (np.append(part.estimate, part.draws) for part in parts)  # type: ignore[attr-defined]
-        curves = fecundity / (1 + (x / capacity) ** strength)
-        style.band(ax, x[:, 0], *np.quantile(curves, [0.025, 0.975], axis=1))
+        x = np.linspace(0, 1.2 * series.density.max(), 100)
+        curves = fitted_curves(fit, x)
+        style.band(ax, x, *np.quantile(curves, [0.025, 0.975], axis=1))
         ax.plot(x, curves[:, 0], color=BLUE)
     ax.set(title="Births and density", xlabel="density", ylabel="births for each mother")
     ax.set_ylim(0, 1.5 * series.rates.max())

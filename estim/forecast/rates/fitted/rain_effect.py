@@ -18,7 +18,7 @@ from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import Weather
 from estim.messages import Caution
 from estim.recapture.model.design import Design
-from estim.recapture.model.formulas import Lag, _spline
+from estim.recapture.model.formulas import Lag, formula_functions
 
 # The formula must give an estimate this far from the typical log rain, which is a factor of 148.
 _FURTHEST = 5.0
@@ -133,9 +133,8 @@ def _evaluate(design: Design, factor: str, variables: Mapping[str, Any]) -> list
     """The columns of a factor, with the centring, knots and classes that it had in the fit."""
     spec, frame = design._spec, pd.DataFrame(variables, copy=False)
     names: dict[Any, Any] = {lag.name: pd.Series(name=lag.name) for lag in design.formula.lags}
-    names |= dict(frame)
+    names |= dict(frame) | formula_functions(frame)
     with np.errstate(all="ignore"):
-        names |= {"lag": lambda named, years=1: frame[Lag(named.name, years).column], "bs": _spline}
         values = stateful_eval(factor, TRANSFORMS | names, {}, spec.transform_state, spec)
     if isinstance(values, dict):  # the basis of a spline
         return [np.asarray(column, dtype=float) for column in values.values()]

@@ -198,6 +198,14 @@ class YearModel:
         )
 
 
+def draws_for_abundance(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, RateDraws]:
+    """Resighting that is taken as constant is often not, and in an open population that moves each
+    year's abundance by more than its error. So it gets random years."""
+    if fit.model.setting.histories.about.has_sessions:
+        return normal_draws(fit, count, rng)
+    return YearModel(fit, for_abundance=True).rate_draws(count, rng)
+
+
 def _with_random_years(
     model: Model, for_abundance: bool
 ) -> tuple[dict[str, RandomYearDesign], dict[str, list[SeriesPrior]]]:

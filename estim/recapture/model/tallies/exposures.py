@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, distinct
 from estim.recapture.compiled.exposure import DIES_AT, DIES_WITHIN, LASTS, Exposures
-from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design
 
 

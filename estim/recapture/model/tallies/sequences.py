@@ -4,11 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estim.arrays import Floats, Ints, last_true
+from estim.arrays import Floats, Ints, distinct, last_true
 from estim.data.histories import Histories
 from estim.recapture.compiled.hidden_markov import HiddenMarkov, Sequences
 from estim.recapture.model.chain import FOUND_DEAD, NO_EVENT
-from estim.recapture.model.contexts import distinct
 from estim.recapture.model.design import Design, setting_of
 from estim.recapture.model.schedule import Schedule, chain_of
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, distinct
 from estim.data.histories import NEVER
 from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz, Blocks
 from estim.recapture.compiled.segments import (
@@ -16,7 +16,7 @@ from estim.recapture.compiled.segments import (
     Releases,
     UncertainSegments,
 )
-from estim.recapture.model.contexts import Needs, distinct
+from estim.recapture.model.contexts import Needs
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.setting import Setting
 
