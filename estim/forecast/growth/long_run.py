@@ -18,6 +18,7 @@ from estim.vital_rates import RateSeries
 SETTLING = 50
 RUNS = 2000
 _BATCH = 100
+_ROUNDING = 1e-14
 # The balanced sets of runs that each round adds, until a scenario's change is exact enough.
 _ROUNDS = (8, 8, 16, 32, 64)
 
@@ -128,7 +129,7 @@ def _from_short_runs(simulator: Simulator, runs: int) -> _AtEstimates:
     balanced ones give the mean more exactly, and a forecast's own log λs is then theirs."""
     growth = _short_runs(simulator, runs).growth
     variance = _short_length(simulator) * float(growth.var(ddof=1))
-    if runs == RUNS and _error(growth) > 1e-12:
+    if runs == RUNS and _error(growth) > _ROUNDING:
         growth = min(growth, _round(simulator, 0, UNCHANGED), key=_error)
     return _AtEstimates(float(growth.mean()), _error(growth), variance)
 
@@ -144,14 +145,14 @@ def _from_changes(simulator: Simulator, scenario: Scenario) -> _AtEstimates:
     for number in range(len(_ROUNDS)):
         changed, unchanged = (_round(simulator, number, each) for each in (scenario, UNCHANGED))
         changes = np.append(changes, changed - unchanged)
-        if not _error(changes) > max(wanted, 1e-12):
+        if not _error(changes) > wanted:
             break
     return _AtEstimates(mean + changes.mean(), math.hypot(error, _error(changes)), math.nan)
 
 
 def _error(values: Floats) -> float:
-    """The standard error of their mean."""
-    return float(values.std(ddof=1)) / math.sqrt(len(values))
+    """The standard error of their mean, which is never below that of rounding."""
+    return max(float(values.std(ddof=1)) / math.sqrt(len(values)), _ROUNDING)
 
 
 def _short_length(simulator: Simulator) -> int:
