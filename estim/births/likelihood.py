@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize, minimize_scalar
+import scipy
 
 from estim.arrays import Floats, Ints, distinct
 from estim.births.design import BirthDesign
@@ -99,7 +99,9 @@ class BirthLikelihood:
                 return self._dispersed(log_dispersion)._best_sds(mode.point).deviance
 
             options = {"xatol": 0.02}
-            best = minimize_scalar(deviance, bounds=(-14, 5), method="bounded", options=options)
+            best = scipy.optimize.minimize_scalar(
+                deviance, bounds=(-14, 5), method="bounded", options=options
+            )
             likelihood = self._dispersed(best.x)
             mode = likelihood._best_sds(mode.point)
         return likelihood, likelihood._with_best_coefficients(mode)
@@ -112,8 +114,12 @@ class BirthLikelihood:
         def excess(sd: float) -> float:
             return self.mode_near(sd, best, series).deviance - least - Z95**2
 
-        low = brentq(excess, 0, estimate, xtol=1e-4) if excess(0) > 0 else 0.0
-        high = brentq(excess, estimate, LARGEST_SD, xtol=1e-4) if excess(LARGEST_SD) > 0 else np.nan
+        low = scipy.optimize.brentq(excess, 0, estimate, xtol=1e-4) if excess(0) > 0 else 0.0
+        high = (
+            scipy.optimize.brentq(excess, estimate, LARGEST_SD, xtol=1e-4)
+            if excess(LARGEST_SD) > 0
+            else np.nan
+        )
         step = 0.05 * estimate
         rise = excess(estimate + step) + excess(estimate - step) + 2 * Z95**2
         se = step * (2 / rise) ** 0.5 if step and rise > 0 else np.nan
@@ -163,7 +169,9 @@ class BirthLikelihood:
             modes.append(self.mode_near(sd, modes[-1], series))
             return modes[-1].deviance
 
-        minimize_scalar(deviance, bounds=(0, LARGEST_SD), method="bounded", options={"xatol": 1e-4})
+        scipy.optimize.minimize_scalar(
+            deviance, bounds=(0, LARGEST_SD), method="bounded", options={"xatol": 1e-4}
+        )
         return min(modes, key=lambda mode: mode.deviance + 1e-6 * (mode.sds[series] > 0))
 
     def _with_best_coefficients(self, mode: Mode) -> Mode:
@@ -174,7 +182,9 @@ class BirthLikelihood:
             return self.mode(mode.sds, mode.point + self.start(root @ errors), True)
 
         options = {"eps": 1e-3, "gtol": 1e-2}
-        best = minimize(lambda errors: moved(errors).deviance, np.zeros(self.size), options=options)
+        best = scipy.optimize.minimize(
+            lambda errors: moved(errors).deviance, np.zeros(self.size), options=options
+        )
         return moved(best.x)
 
     def _height(self, sds: Floats, point: Floats) -> float:

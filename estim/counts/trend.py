@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
+import scipy
 
 from estim.arrays import Floats
 from estim.counts.agreement import Agreement
@@ -129,7 +129,9 @@ class CountTrend(Shown, Plotted):
     def _refined(self, grid: list[_Regression], top: int) -> _Regression:
         """The maximum of the restricted likelihood, near its highest point on the grid."""
         bounds = grid[max(top - 1, 0)].share, grid[min(top + 1, len(grid) - 1)].share
-        found = minimize_scalar(lambda share: -self._regression(share).height, bounds=bounds)
+        found = scipy.optimize.minimize_scalar(
+            lambda share: -self._regression(share).height, bounds=bounds
+        )
         return max(grid[top], self._regression(found.x), key=lambda each: each.height)
 
     def _regression(self, share: float) -> _Regression:

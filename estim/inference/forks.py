@@ -5,8 +5,9 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,30 +31,45 @@ def in_forks(
     A job must return all that it finds, since what it changes in a copy is lost. It keeps no
     checkpoints. This process calls `meanwhile` while it waits.
     """
-    with checkpoints.progress(label, len(jobs), resumable=False), one_thread():
-        results = _results(jobs, local(workers) or cores(), meanwhile or (lambda: None))
-        with closing(results):
-            return list(with_bar(results, 0, len(jobs), label))
+    available = local(workers) or cores()
+    count = min(available, len(jobs) // _JOBS_EACH)
+    with (
+        checkpoints.progress(label, len(jobs), resumable=False),
+        one_thread(),
+        _started(jobs, count if count > 1 else 0, available // max(count, 1)) as outcomes,
+    ):
+        if meanwhile:
+            meanwhile()
+        with closing(with_bar((outcome() for outcome in outcomes), 0, len(jobs), label)) as results:
+            return list(results)
 
 
-def _results(
-    jobs: Sequence[Callable[[], Result]], available: int, meanwhile: Callable[[], Any]
-) -> Generator[Result, None, None]:
-    count, others = min(available, len(jobs) // _JOBS_EACH), multiprocessing.active_children()
-    pool = _pool(count, jobs, available // count) if count > 1 else None
-    if pool is None:
-        meanwhile()
-        yield from (job() for job in jobs)
+@contextmanager
+def aside(job: Callable[[], Result], workers: Workers) -> Iterator[Callable[[], Result]]:
+    """Start one job in a copy, if a core is spare. Gives a call that returns its result."""
+    with _started([job], int((local(workers) or cores()) > 1), 1) as (outcome,):
+        yield outcome
+
+
+@contextmanager
+def _started(
+    jobs: Sequence[Callable[[], Result]], count: int, threads: int
+) -> Iterator[Sequence[Callable[[], Result]]]:
+    """For each job, a call that waits for it in one of `count` copies, or else does it here."""
+    others = multiprocessing.active_children()
+    if not (count and (pool := _pool(count, jobs, threads))):
+        yield jobs
         return
+
+    def outcome(job: Callable[[], Result], promise: Any) -> Result:
+        # A copy can be killed, as for lack of memory. Its job would then never end.
+        while not promise.ready() and sum(copy.is_alive() for copy in copies) == count:
+            promise.wait(0.2)
+        return promise.get() if promise.ready() else job()
+
     with pool:
         copies = [child for child in multiprocessing.active_children() if child not in others]
-        promised = [pool.apply_async(_run, [number]) for number in range(len(jobs))]
-        meanwhile()
-        for job, promise in zip(jobs, promised, strict=True):
-            # A copy can be killed, as for lack of memory. Its job would then never end.
-            while not promise.ready() and sum(copy.is_alive() for copy in copies) == count:
-                promise.wait(0.2)
-            yield promise.get() if promise.ready() else job()
+        yield [partial(outcome, job, pool.apply_async(_run, [n])) for n, job in enumerate(jobs)]
 
 
 def _pool(count: int, jobs: Sequence[Callable[[], Any]], threads: int) -> Any:

@@ -115,7 +115,9 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def with_bar(results: Iterable[Result], before: int, total: int, label: str) -> Iterator[Result]:
+def with_bar(
+    results: Iterable[Result], before: int, total: int, label: str
+) -> Generator[Result, None, None]:
     """Pass the results on, with a bar that is wiped at the end. Logs and pipes get none."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     # A notebook shows standard error as a warning.

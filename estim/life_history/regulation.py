@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import least_squares
+import scipy
 from scipy.special import expit, fdtrc, xlogy
 
 from estim.arrays import Floats
@@ -62,7 +62,7 @@ class RegulationFit(Shown, Plotted):
         self._limits = np.log([(series.density.min() / 4, series.density.max() * 4), _STRENGTHS])
         grid = _grid(self._limits)
         deviances = self._deviances(grid)
-        optimum = least_squares(
+        optimum = scipy.optimize.least_squares(
             lambda x: self._residuals(self._expected(x[None]))[0],
             grid[deviances.argmin()].clip(self._limits[:, 0] + 1e-6, self._limits[:, 1] - 1e-6),
             bounds=self._limits.T,

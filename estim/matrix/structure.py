@@ -1,10 +1,12 @@
 """The graph of a life cycle: which stages lead to which, its closed loops and their periods."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import dijkstra
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Bools, Floats, Ints, frozen
 
 
 def pattern_of(matrices: Floats) -> Bools:
@@ -19,8 +21,9 @@ def reaches(pattern: Bools) -> Bools:
 
 def classes(pattern: Bools) -> list[Ints]:
     """The sets of stages that all reach one another. An irreducible cycle has just one."""
-    count, labels = connected_components(csr_array(pattern), connection="strong")
-    return sorted((np.flatnonzero(labels == n) for n in range(count)), key=lambda c: c[0])
+    reached = reaches(pattern)
+    first_of_class = (reached & reached.T).argmax(axis=1)
+    return [np.flatnonzero(first_of_class == first) for first in np.unique(first_of_class)]
 
 
 def period(pattern: Bools) -> int:
@@ -31,7 +34,14 @@ def period(pattern: Bools) -> int:
 
 
 def _steps(pattern: Bools) -> Floats:
-    return dijkstra(csr_array(pattern), unweighted=True)
+    return _shortest_paths(pattern.tobytes(), len(pattern))
+
+
+@lru_cache(maxsize=32)
+def _shortest_paths(cells: bytes, size: int) -> Floats:
+    """A table of responses asks this hundreds of times, of one pattern."""
+    pattern = np.frombuffer(cells, dtype=bool).reshape(size, size)
+    return frozen(dijkstra(csr_array(pattern), unweighted=True))
 
 
 def spectra(matrices: Floats) -> tuple[np.ndarray, Floats]:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import chdtrc, chdtri
 
 from estim.arrays import Floats, signed_eigh
@@ -71,7 +71,9 @@ class ArmaLikelihood:
             return Peak(self.fit_at(start)[0], start, [])
         steps = _GRADIENT_STEP * np.eye(self.size)
         bounds = [(-10, 10)] * (self.means + self.p) + [(-100, 100)] * self.q
-        end = minimize(with_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+        end = scipy.optimize.minimize(
+            with_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds
+        ).x
         return Peak(self.fit_at(end)[0], end, self._edges(end))
 
     def fit_at(self, position: Floats) -> tuple[float, Floats]:

@@ -11,8 +11,10 @@ from estim.forecast.forecast import Forecast
 from estim.forecast.management.futures import ESTIMATED
 from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
+from estim.inference.forks import aside
 from estim.inference.parallel import Workers, checked_workers, local, parallel_map
 from estim.messages import Caution, EstimWarning, announce
+from estim.rainfall.arma import ArmaSet
 from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes
 from estim.report.files.folder import claimed
@@ -84,12 +86,21 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers, for_pag
         results.births = fit_births(
             inputs.births, rainfall=inputs.rainfall, yearly=inputs.yearly, **options
         )
-    if inputs.histories:
-        section = study.models or ModelsSection()
-        models = inputs.fit(inputs.histories, workers)
-        results.selection = SelectionTables(models, section.predict or {}, workers)
-    if study.rainfall and inputs.rainfall:
-        results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
+
+    def fit_rain() -> ArmaSet | None:
+        if not (study.rainfall and inputs.rainfall):
+            return None
+        return fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
+
+    # Most of the time for the rain goes to loading statsmodels, which need not hold up the fits.
+    with aside(fit_rain, workers if inputs.histories and inputs.rainfall else 1) as rain:
+        if inputs.histories:
+            section = study.models or ModelsSection()
+            models = inputs.fit(inputs.histories, workers)
+            results.selection = SelectionTables(models, section.predict or {}, workers)
+            if for_page:
+                results.selection.prepare()
+        results.rainfall = rain()
     results.numbers = fit_numbers(study, inputs, results, workers)
     _add_forecasts(study, inputs, results, workers, for_page)
     results.assumptions, results.stage_names = assumptions(study, results), inputs.stage_names

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import digamma, expit, logit
 
 from estim.arrays import Floats
@@ -229,7 +229,7 @@ def negative_binomial_ml(troops: TroopSizes) -> Floats:
         return np.array([np.inf, 1.0])
     if score(low) <= 0:
         return np.array([0.0, 1 / (1 + odds_at(math.exp(low)))])
-    r = math.exp(brentq(score, low, bracket, xtol=1e-11))
+    r = math.exp(scipy.optimize.brentq(score, low, bracket, xtol=1e-11))
     return np.array([r, 1 / (1 + odds) if (odds := odds_at(r)) < _LARGEST else 0.0])
 
 
@@ -275,4 +275,4 @@ def _match_mean(law: Callable[[float], Law], troops: TroopSizes, upper: float) -
         upper = _LARGEST
         if excess(math.log(upper)) <= 0:
             return upper
-    return math.exp(brentq(excess, lowest, math.log(upper), xtol=1e-14))
+    return math.exp(scipy.optimize.brentq(excess, lowest, math.log(upper), xtol=1e-14))

@@ -1,6 +1,7 @@
 """The risk that a population of whole animals declines or all but dies out."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,10 @@ class Risk(Shown, Plotted):
     @property
     def table(self) -> pd.DataFrame:
         """By year: the size over all futures, and the chances of decline and quasi-extinction."""
+        return self._table.copy()
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
         sizes, threshold = self._sizes, self.settings.threshold
         low, lower, median, upper, high = np.quantile(
             sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from estim.arrays import Floats
 from estim.display import TableResult
@@ -138,14 +139,12 @@ class Census(TableResult):
 
 def census(sizes: Mapping[str, Floats], error: float, year: float) -> Census:
     """A count has a lognormal error, and points to the future under which it is likeliest."""
-    from scipy.ndimage import gaussian_filter1d  # This is slow to load.
-
     sd, names = np.sqrt(np.log1p(error**2)), list(sizes)
     logs = [np.log(runs.clip(min=0.5)) - sd**2 / 2 for runs in sizes.values()]
     edges = np.linspace(min(map(np.min, logs)) - 5 * sd, max(map(np.max, logs)) + 5 * sd, _BINS + 1)
     width = edges[1] - edges[0]
     chances = np.array([np.histogram(runs, edges)[0] / len(runs) for runs in logs])
-    chances = gaussian_filter1d(chances, sd / width, mode="constant", truncate=5)
+    chances = scipy.ndimage.gaussian_filter1d(chances, sd / width, mode="constant", truncate=5)
     likeliest = chances >= chances.max(axis=0) * (1 - 1e-9)
     confusion = chances @ (likeliest / likeliest.sum(axis=0)).T
     counts = np.exp(edges[:-1] + width / 2)

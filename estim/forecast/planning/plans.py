@@ -70,7 +70,11 @@ def study_plans(
     def precision(plan: Plan) -> dict[str, Any]:
         row = {"plan": _name(plan), **asdict(plan), "se": math.nan, "width": math.nan}
         try:
-            planned = expected_fit(fit, plan, simulator.options.rng("plans"))
+            # More animals only scale the information, so such plans share a simulated study.
+            design = replace(plan, animals=1)
+            simulate = partial(expected_fit, fit, design, simulator.options.rng("plans"))
+            large = simulator.once(("planned study", design), simulate)
+            planned = large.like(large.model, large.optimum, large.c_hat / plan.animals)
             seed = np.random.SeedSequence(simulator.options.seed)
             target = model.target._replace(typical_log_rain=None)
             sources = ProjectedModel(planned, target).normal_draws(_DRAWS, seed)
@@ -156,7 +160,7 @@ def _name(plan: Plan) -> str:
 
 def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
     """The same model fitted to many copies of the planned study, simulated from the estimates,
-    with the ĉ that scales its information back to one copy."""
+    with the ĉ that scales its information back to one copy. The plan's `animals` are left out."""
     setting = _longer(fit.model.setting, plan.more_years)
     planned = _model(setting, fit.model)
     truth = _carried(fit.model, fit.estimates, planned, plan)
@@ -164,7 +168,7 @@ def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
     large = _model(setting.around(simulate_study(planned, truth, rng, copies)), fit.model)
     deviance, start = large.descend(_carried(planned, truth, large, Plan()))
     optimum = polish(large, Optimum(start, deviance, (deviance,)))
-    return fit.like(large, optimum, fit.c_hat * copies / plan.animals)
+    return fit.like(large, optimum, fit.c_hat * copies)
 
 
 def _model(setting: Setting, like: Model) -> Model:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import chdtri
 
 from estim.arrays import Floats, Ints
@@ -43,7 +43,11 @@ def variance_components(estimates: Floats, covariance: Floats) -> dict[str, floa
         if fit(0)[0] <= target:
             return 0.0
         # No set of probabilities has a variance above 1/4.
-        return 0.25 if fit(0.25)[0] >= target else brentq(lambda v: fit(v)[0] - target, 0, 0.25)
+        return (
+            0.25
+            if fit(0.25)[0] >= target
+            else scipy.optimize.brentq(lambda v: fit(v)[0] - target, 0, 0.25)
+        )
 
     variance, low, high = (solve(target) for target in (df, *chdtri(df, [0.025, 0.975])))
     _, mean, information = fit(variance)

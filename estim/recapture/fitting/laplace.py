@@ -15,8 +15,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import block_diag
-from scipy.optimize import brentq, minimize
 
 from estim.arrays import Floats
 from estim.inference.estimates import Z95
@@ -172,11 +172,11 @@ class Laplace:
         inside, outside = sd, min(sd + math.sqrt(self._expected_errors(best)[series]), largest)
         with suppress(_BreakdownError):
             if excess(0) > 0:
-                low = brentq(excess, 0, sd, rtol=1e-3)
+                low = scipy.optimize.brentq(excess, 0, sd, rtol=1e-3)
             while excess(outside) < 0 and outside < largest:
                 inside, outside = outside, min(1.6 * outside, largest)
             if excess(outside) > 0:
-                high = brentq(excess, inside, outside, rtol=1e-3)
+                high = scipy.optimize.brentq(excess, inside, outside, rtol=1e-3)
         return low * math.sqrt(self.c_hat), high * math.sqrt(self.c_hat)
 
     def _optimum_from(self, start: Marginal, start_deviances: tuple[float, ...]) -> Optimum:
@@ -219,7 +219,9 @@ class Laplace:
 
         # A profile needs only the deviance. A fit must also take any boundary all the way.
         options = {"ftol": 1e-11, "gtol": 1e-6} if held is None else {"ftol": 1e-6, "gtol": 1e-2}
-        minimize(objective, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        scipy.optimize.minimize(
+            objective, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         return best
 
     def _moved(self, marginal: Marginal, step: Floats) -> Marginal:

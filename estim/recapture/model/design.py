@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
 from estim.recapture.model.constraints import fixed_values
@@ -20,6 +20,8 @@ from estim.recapture.model.setting import Setting
 
 _RANK_TOLERANCE = 1e-9
 _REMEMBERED = 8
+# By name, the value of a variable in each row. Tables are slow to make, so only formulaic gets one.
+_Variables = dict[str, np.ndarray]
 
 
 class Design:
@@ -61,7 +63,7 @@ class Design:
             # Every attribute that is not yet set follows from the rows, and is copied.
             vars(self).update(vars(like) | vars(self))
             return
-        rows = self._learn_columns(self._rows(frame, informed))
+        rows = self._learn_columns(informed)
         basis = rows @ self.to_user
         self.from_user: Floats = basis.T @ rows
         basis[np.abs(basis) < 1e-13] = 0
@@ -121,12 +123,13 @@ class Design:
         matrix, known = np.zeros((wanted.size, self.size)), ~wanted.ravel()
         if not (self.size and wanted.any()):
             return matrix, known
-        frame = self._rows(contexts, wanted)
-        usable = frame.notna().all(axis=1).to_numpy()
-        for name, levels in self._seen.items():
-            usable = usable & frame[name].isin(levels).to_numpy()
+        variables = self._variables(contexts, wanted)
+        usable = np.ones(wanted.sum(), dtype=bool)
+        for name, values in variables.items():
+            usable &= self._codes(name, values) >= 0 if name in self._seen else pd.notna(values)
         if usable.any():
-            rows, _ = self.formula.build(self._with_levels(frame[usable]), self._spec)
+            kept = {name: values[usable] for name, values in variables.items()}
+            rows, _ = self.formula.build(self._table(kept, usable.sum()), self._spec)
             rows = rows / self._norms
             # A row outside the span of the informed ones has no estimate, whatever the fit.
             with np.errstate(invalid="ignore"):
@@ -148,48 +151,59 @@ class Design:
     def _informed_outcomes(self) -> Bools:
         return informed_states(self.setting, self.rate, self.contexts)[:, self.outcomes.state]
 
-    def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> pd.DataFrame:
+    def _variables(self, contexts: pd.DataFrame, wanted: Bools) -> _Variables:
         """The formula's variables for the wanted (context, outcome) pairs."""
         context, outcome = np.nonzero(wanted)
         variables = self.formula.variables
         needed = variables | {lag.column for lag in self.formula.lags}
         columns = {name: contexts[name].to_numpy()[context] for name in contexts if name in needed}
         if "state" in variables:
-            columns["state"] = np.array(self.setting.cycle.stages)[self.outcomes.state[outcome]]
+            stages = np.array(self.setting.cycle.stages, dtype=object)
+            columns["state"] = stages[self.outcomes.state[outcome]]
         if (name := self.rate.outcome_variable) in variables:
-            columns[name] = np.array(self.setting.outcome_levels(self.rate))[outcome]
-        return pd.DataFrame(columns, index=context)
+            columns[name] = np.array(self.setting.outcome_levels(self.rate), dtype=object)[outcome]
+        return columns
 
-    def _with_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame = frame.reset_index(drop=True)
-        for name in self._categories:
-            levels = pd.Index(self._seen[name])
-            codes = levels.get_indexer(pd.Index(frame[name]))
-            frame[name] = pd.Categorical.from_codes(codes, levels, ordered=True)
-        return frame
+    def _codes(self, name: str, values: np.ndarray) -> Ints:
+        """The position of each value among the classes that the data inform, or −1."""
+        position = {level: number for number, level in enumerate(self._seen[name])}
+        codes, levels = pd.factorize(values)
+        return np.array([*(position.get(level, -1) for level in levels.tolist()), -1])[codes]
 
-    def _learn_columns(self, frame: pd.DataFrame) -> Floats:
+    def _table(self, variables: _Variables, rows: int) -> pd.DataFrame:
+        categories = {
+            name: pd.Categorical.from_codes(self._codes(name, variables[name]), dtype=dtype)
+            for name, dtype in self._categories.items()
+        }
+        return pd.DataFrame(variables | categories, index=pd.RangeIndex(rows), copy=False)
+
+    def _learn_columns(self, informed: Bools) -> Floats:
         """Build the formula on the informed rows and return them, finding an orthonormal basis."""
-        self._check_years(frame)
+        self._check_years(np.any(informed, axis=1))
+        variables = self._variables(self.contexts.frame, informed)
         levels = self.setting.levels(self.rate)
-        self._categories = [name for name in self.formula.classes if name in levels]
         self._seen: dict[str, list[Any]] = {}
-        for name in self.formula.classes & set(map(str, frame.columns)):
-            present = set(frame[name].unique())
+        for name in self.formula.classes & variables.keys():
+            present = set(pd.unique(variables[name]).tolist())
             self._seen[name] = [v for v in levels.get(name, sorted(present)) if v in present]
+        self._categories = {
+            name: pd.CategoricalDtype(seen, ordered=True)
+            for name, seen in self._seen.items()
+            if name in levels
+        }
         self.columns: list[str] = []
         self.to_user, self.column_is_known = np.zeros((0, 0)), np.zeros(0, dtype=bool)
-        if not len(frame):
+        if not informed.any():
             return np.zeros((0, 0))
         counts = {name: max(len(seen) - 1, 1) for name, seen in self._seen.items()}
         terms = self.formula.uses_by_term()
         columns = sum(math.prod(counts.get(name, 1) for name in term) for term in terms)
         check_design(self.rate, columns * len(self.informed), columns)
-        rows, self._spec = self.formula.build(self._with_levels(frame))
+        rows, self._spec = self.formula.build(self._table(variables, informed.sum()))
         self.columns = list(self._spec.column_names)
         if (broken := np.argwhere(~np.isfinite(rows))).size:
             row, column = broken[0]
-            values = ", ".join(f"{name} = {value}" for name, value in frame.iloc[row].items())
+            values = ", ".join(f"{name} = {value[row]}" for name, value in variables.items())
             raise InputError(
                 f"{self.formula.place}: {self.columns[column]} is not a finite number where "
                 f"{values}. Change the term, or correct the value."
@@ -204,15 +218,15 @@ class Design:
         self.column_is_known = np.linalg.norm(self._span, axis=1) > 1 - 1e-9
         return rows
 
-    def _check_years(self, frame: pd.DataFrame) -> None:
-        """Refuse a yearly covariate that lacks a year which the informed rows need."""
-        histories = self.setting.histories
+    def _check_years(self, informed: Bools) -> None:
+        """Refuse a yearly covariate that lacks a year which the informed contexts need."""
+        histories, frame = self.setting.histories, self.contexts.frame
         for name, series in self.setting.series.items():
             missing: set[float] = set()
             for lag in self.formula.lags:
                 if lag.name == name:
-                    times = self.contexts.frame["time"].to_numpy()
-                    years = histories.year_of(times[frame.index[frame[lag.column].isna()]])
+                    lacking = informed & np.isnan(frame[lag.column].to_numpy())
+                    years = histories.year_of(frame["time"].to_numpy()[lacking])
                     missing.update(map(plain_number, years - lag.years))
             if not missing:
                 continue

@@ -127,7 +127,8 @@ class Formula:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and
         levels. Passing that spec back builds the same columns for other rows."""
         context = formula_functions(frame)
-        frame = frame.assign(**{lag.name: np.nan for lag in self.lags if lag.name not in frame})
+        if names := {lag.name: np.nan for lag in self.lags if lag.name not in frame}:
+            frame = frame.assign(**names)
         try:
             with _BUILDING, np.errstate(all="ignore"), warnings.catch_warnings():
                 # formulaic would give a class that it has not seen the rate of the first class.
