@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from functools import partial
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
@@ -43,17 +44,19 @@ def in_turns(one, other, repeats):
 def example(folder):
     unpack_release(release := folder / "release")
 
-    def now():
-        return run_study(EXAMPLE / "study.toml", NUMBA_CACHE_DIR=folder / "loops now")
+    def now(cache=folder / "loops now"):
+        return run_study(EXAMPLE / "study.toml", NUMBA_CACHE_DIR=cache)
 
-    def then():
-        study, cache = release / "datasets" / "sifaka" / "study.toml", folder / "loops then"
+    def then(cache=folder / "loops then"):
+        study = release / "datasets" / "sifaka" / "study.toml"
         return run_study(study, NUMBA_CACHE_DIR=cache, PYTHONPATH=release)
 
     # An installation compiles the bytecode, so that is no part of a first run.
     for package in (EXAMPLE.parents[1] / "estim", release / "estim"):
         subprocess.run([sys.executable, "-m", "compileall", "-q", package], check=True)
-    first, first_runs = in_turns(now, then, 1)
+    empty = partial(tempfile.mkdtemp, dir=folder)
+    first, first_runs = in_turns(lambda: now(empty()), lambda: then(empty()), 3)
+    in_turns(now, then, 1)  # compiles
     later, runs = in_turns(now, then, 5)
     ours, theirs = (run.results for run in runs)
     assert (release / "estim" / "__pycache__").is_dir() and ours.keys() != theirs.keys()

@@ -39,6 +39,8 @@ def assert_holds(current, released, place):
         # Standard errors come from a numerical Hessian, which is worked out again on loading.
         values = (released, TIES.get(place, released))
         assert current in [pytest.approx(value, rel=1e-5, abs=1e-8) for value in values], place
+    elif released == "nan":  # An empty cell of text is NaN in pandas 3, and None in pandas 2.
+        assert current in ("nan", None), place
     elif released is not None:
         assert current == released, place
 
