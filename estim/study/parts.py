@@ -66,13 +66,14 @@ class Parts:
         section, forecasts = self.section, self.forecasts
         projections = {group: Projection(f, self._management(f)) for group, f in forecasts.items()}
         jobs = [(group, job) for group in forecasts for job in self._jobs(group, for_page)]
-        is_long = (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG
-        is_brief = not any(f.stochastic or f.population.draws for f in forecasts.values())
-        if is_long or is_brief or isinstance(workers, str):
+        if (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG:
             found = [job() for _, job in jobs]
         else:
+            # Exact and constant rates need no copies, and a cluster shares out its own work.
+            is_work = any(f.stochastic or f.population.draws for f in forecasts.values())
+            copies = workers if is_work and not isinstance(workers, str) else 1
             load_matplotlib = partial(import_module, "estim.report.page") if for_page else None
-            found = in_forks([job for _, job in jobs], workers, "Analyses", load_matplotlib)
+            found = in_forks([job for _, job in jobs], copies, "Analyses", load_matplotlib)
         for (group, _), some in zip(jobs, found, strict=True):
             projections[group].parts |= some.parts
             projections[group].skipped += some.skipped

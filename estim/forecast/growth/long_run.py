@@ -61,7 +61,7 @@ def long_run(simulator: Simulator, runs: int, length: int, draws: int) -> LongRu
 def long_run_of_scenario(
     simulator: Simulator, length: int, draws: int, scenario: Scenario
 ) -> LongRun:
-    """`long_run` under a scenario, as exact as the unchanged log λs. It has no variance."""
+    """`long_run` under a scenario. Its variance is not worked out."""
     at_estimates = partial(_from_changes, simulator, scenario)
     return _with_draws(simulator, at_estimates, length, draws, scenario)
 
@@ -119,7 +119,7 @@ def _like_together(simulator: Simulator, draws: int) -> Ints:
         return np.zeros(0, dtype=np.int64)
     numbers, shocks = np.arange(draws), Shocks.drawn(1, 2, simulator.options.rng("two years"))
     series = simulator.series(simulator.at_draws(numbers, shocks))
-    differs = np.hstack([rate[:, 0] != rate[:, 1] for rate in series[1:]])
+    differs = np.hstack([np.abs(rate[:, 0] - rate[:, 1]) > 1e-9 for rate in series[1:]])
     return np.lexsort([*differs.T, simulator.population.member_of(numbers)])
 
 

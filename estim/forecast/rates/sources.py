@@ -143,9 +143,8 @@ class Average:
         for source, weights in zip(self._sources, self._weights[draws].T, strict=True):
             if not (runs := np.flatnonzero(weights)).size:
                 continue
-            part = weights[runs, None, None] * source.values(
-                draws[runs], _of_runs(conditions, runs)
-            )
+            values = source.values(draws[runs], _of_runs(conditions, runs))
+            part = weights[runs, None, None] * values
             shape = (len(draws), *max(total.shape[1:], part.shape[1:]))
             if part.shape == shape:  # The part is a new array, and can take the place of the total.
                 total = np.add(part, total, out=part)
