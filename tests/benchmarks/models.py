@@ -59,9 +59,10 @@ def whole_process():
 def in_memory(read):
     """By model, the seconds until `read` has returned, and the deviance."""
     histories, rain = estim.read_histories(FILES[0]), estim.read_rainfall(FILES[1])
+    cycle = sifaka_cycle()
 
     def work(formulas):
-        options = dict(zip(FORMULAS, formulas, strict=True), life_cycle=sifaka_cycle(), workers=1)
+        options = dict(zip(FORMULAS, formulas, strict=True), life_cycle=cycle, workers=1)
         options["goodness_of_fit"] = formulas == MODELS[0]
         fit = estim.fit_models(replace(histories), rainfall=rain, **options).best
         assert read(fit).notna().any()
