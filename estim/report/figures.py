@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
@@ -40,9 +41,11 @@ class Figures:
         self._wanted.append(partial(_draw, subject, height, self._names, self._formats, **options))
         return f"figure:{len(self._wanted) - 1}"
 
-    def fill_in(self, page: str, workers: Workers) -> tuple[str, dict[str, bytes]]:
+    def fill_in(
+        self, page: str, workers: Workers, meanwhile: Callable[[], None] | None
+    ) -> tuple[str, dict[str, bytes]]:
         """The page with its figures, and those by the names of their files."""
-        drawn, files = in_forks(self._wanted, workers, "Figures"), dict[str, bytes]()
+        drawn, files = in_forks(self._wanted, workers, "Figures", meanwhile), dict[str, bytes]()
         for number, (title, images) in enumerate(drawn, 1):
             name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
             files |= {f"figures/{number:02d}-{name}.{end}": image for end, image in images.items()}
@@ -72,10 +75,10 @@ def _draw(
         FigureCanvasSVG(figure)
         draw = drawing(by or subject.drawn_by)
         draw(figure if panels else figure.add_subplot(), subject, **options)
+        for axes in figure.axes:
+            _spare_measuring(axes)
         # A figure that keeps a layout engine is drawn twice when saved, so this one runs apart.
-        # The frame lies within the labels, and without a `rect` they are measured only once.
-        for spine in (spine for axes in figure.axes for spine in axes.spines.values()):
-            spine.set_in_layout(False)
+        # Without a `rect`, it measures the labels only once.
         try:
             TightLayoutEngine(rect=None).execute(figure)  # type: ignore[arg-type]
             bounds = None
@@ -90,3 +93,12 @@ def _draw(
     # A label can hold control characters, which XML forbids.
     images["svg"] = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]", b" ", images["svg"])
     return title, images
+
+
+def _spare_measuring(axes: Axes) -> None:
+    """The frame lies within the labels, and an axis without a label needs no place for one."""
+    for spine in axes.spines.values():
+        spine.set_in_layout(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        if not axis.get_label_text():
+            axis.set_label_coords(0.5, 0.5)

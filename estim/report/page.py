@@ -1,7 +1,7 @@
 """report.html: one self-contained page."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
 import jinja2
@@ -25,9 +25,13 @@ _MOST_ROWS, _MOST_COLUMNS = 400, 100
 
 
 def render_page(
-    results: Results, formats: Collection[str] = (), workers: Workers = 1
+    results: Results,
+    formats: Collection[str] = (),
+    workers: Workers = 1,
+    meanwhile: Callable[[], None] | None = None,
 ) -> tuple[str, dict[str, bytes]]:
-    """Return the page, and its figures by the names of their files: as SVG, and in `formats`."""
+    """Return the page, and its figures by the names of their files: as SVG, and in `formats`.
+    `meanwhile` is called while the figures are drawn."""
     figures = Figures(results.names, formats)
     methods_text = methods(results)
     loader, undefined = jinja2.PackageLoader("estim.report"), jinja2.StrictUndefined
@@ -57,7 +61,7 @@ def render_page(
         page = environment.get_template("report.html.jinja").render()
     titles = re.findall(r'<h2 id="(\w+)">([^<]+)</h2>', page)
     links = " ".join(f'<a href="#{name}">{title}</a>' for name, title in titles)
-    return figures.fill_in(page.replace("<nav></nav>", f"<nav>{links}</nav>"), workers)
+    return figures.fill_in(page.replace("<nav></nav>", f"<nav>{links}</nav>"), workers, meanwhile)
 
 
 def _model_table(models: "ModelSet") -> pd.DataFrame:

@@ -60,8 +60,8 @@ def make_link(matrix: Floats, fixed: Floats, starts: Ints) -> Link:
 def join_links(links: Sequence[Link]) -> Link:
     """The sets of several links on the same coefficients, end to end."""
     matrices, fixed, starts, filled = zip(*links, strict=True)
-    edges = np.cumsum(np.concatenate([[0], *map(np.diff, starts)]))
-    return Link(np.vstack(matrices), np.concatenate(fixed), edges, np.vstack(filled))
+    edges = np.cumsum(np.concatenate([[0], *(each[1:] - each[:-1] for each in starts)]))
+    return Link(np.concatenate(matrices), np.concatenate(fixed), edges, np.concatenate(filled))
 
 
 @kernel

@@ -141,24 +141,26 @@ def loglik_of_releases(
                 log_scales[k] += log(left)
             for s in range(states):
                 hidden[k, s], d_hidden[k, s] = hidden[k, s] * scales[k], 0.0
-        for cell in range(releases.cells[release], releases.cells[release + 1]):
-            k, s = releases.gaps[cell] - 1, releases.destinations[cell]
-            if k < 0:
+        first, stop = np.uint64(releases.cells[release]), np.uint64(releases.cells[release + 1])
+        for cell in range(first, stop):
+            if releases.gaps[cell] == 0:
                 chance, log_scale = never[begin, origin], 0.0
                 d_never[begin, origin] += _log_derivative(counts[cell], chance)
             else:
-                t, arrived = begin + k, 0.0
-                for n in range(moves.first_arrivals[s], moves.first_arrivals[s + 1]):
+                # An unsigned index is not checked for its sign.
+                gap, to = np.uint64(releases.gaps[cell] - 1), np.uint64(releases.destinations[cell])
+                last, arrived = np.uint64(begin) + gap, 0.0
+                for n in range(moves.first_arrivals[to], moves.first_arrivals[to + np.uint64(1)]):
                     m = moves.arrivals[n]
-                    arrived += hidden[k, moves.origin[m]] * step[t, m]
-                chance, log_scale = arrived * rates[t, s, RECOGNISED], log_scales[k]
+                    arrived += hidden[gap, moves.origin[m]] * step[last, m]
+                chance, log_scale = arrived * rates[last, to, RECOGNISED], log_scales[gap]
                 slope = _log_derivative(counts[cell], chance)
-                d_rates[t, s, RECOGNISED] += slope * arrived
-                slope *= rates[t, s, RECOGNISED]
-                for n in range(moves.first_arrivals[s], moves.first_arrivals[s + 1]):
+                d_rates[last, to, RECOGNISED] += slope * arrived
+                slope *= rates[last, to, RECOGNISED]
+                for n in range(moves.first_arrivals[to], moves.first_arrivals[to + np.uint64(1)]):
                     m = moves.arrivals[n]
-                    d_step[t, m] += slope * hidden[k, moves.origin[m]]
-                    d_hidden[k, moves.origin[m]] += slope * step[t, m]
+                    d_step[last, m] += slope * hidden[gap, moves.origin[m]]
+                    d_hidden[gap, moves.origin[m]] += slope * step[last, m]
             if lane(counts[cell], 0) != 0.0:
                 cells[cell] = log(chance) + log_scale
                 total += counts[cell] * cells[cell]

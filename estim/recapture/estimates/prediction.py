@@ -53,14 +53,15 @@ class Prediction:
         self.part = fit.model.part(design)
         self._link, known = design.link_at(contexts)
         self._free = np.isnan(self._link.fixed)
-        every = np.arange(len(known))
-        if weights is None:
-            weights = table_of(np.ones(len(known)), every)
+
+        def weighted(by_outcome: Any) -> Any:
+            return by_outcome if weights is None else weights @ by_outcome
+
         self._set = np.repeat(np.arange(len(self._link.starts) - 1), np.diff(self._link.starts))
         self._members = table_of(1.0 * self._free, self._set)
-        self._chosen = weights @ table_of(1.0 * self._free, every)
+        self._chosen = weighted(table_of(1.0 * self._free, np.arange(len(known))))
         self._others = self._chosen @ self._members.T @ self._members - self._chosen
-        self.offset: Floats = weights @ np.nan_to_num(self._link.fixed)
+        self.offset: Floats = weighted(np.nan_to_num(self._link.fixed))
 
         estimability = fit.estimability
         chosen, others, self.log_gradient, self.gradient = self._at(fit.optimum.coefficients)
@@ -78,7 +79,7 @@ class Prediction:
         self.status = np.full(len(load), "estimated", dtype="U10")
         self.status[flat] = np.where(edge < _NEAR_EDGE, "boundary", "confounded")[flat]
         self.status[load > 1e-5] = "confounded"
-        self.status[(weights @ ~known > 0) | (load > 1 - 1e-9)] = "no_data"
+        self.status[(weighted(~known) > 0) | (load > 1 - 1e-9)] = "no_data"
         self.status[self.span == 0] = "fixed"
         at_edge = (self.status == "boundary") & (edge < _AT_EDGE)
         self.share: Floats = np.where(at_edge, self.logit > 0, expit(self.logit))

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 Weighted = Sequence[tuple["Fit", float]]
 NUMBERS = ["estimate", "se", "low", "high"]
+_NUMBER_HEADERS, _WORD_HEADERS = pd.Index(NUMBERS), pd.Index(["status", "interval", "reason"])
 REASONS = {
     "fixed": "Given, or implied by the life cycle or the sampling.",
     "no_data": "No animal informs this rate.",
@@ -184,6 +185,6 @@ def trimmed(rates: pd.DataFrame) -> pd.DataFrame:
 
 
 def _frame(values: Floats, status: np.ndarray, interval: np.ndarray, reasons: Any) -> pd.DataFrame:
-    words = {"status": status.tolist(), "interval": interval, "reason": reasons}
-    columns = {name: pd.Series(column, dtype=object) for name, column in words.items()}
-    return pd.DataFrame(dict(zip(NUMBERS, values, strict=True)) | columns)
+    cells = np.array([status.tolist(), interval, reasons], dtype=object).T
+    words = pd.DataFrame(cells, columns=_WORD_HEADERS, dtype=object)
+    return pd.concat([pd.DataFrame(values.T, columns=_NUMBER_HEADERS), words], axis=1)

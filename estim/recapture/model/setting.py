@@ -107,7 +107,7 @@ class Setting:
                 'The data have a column named "class", which is also the name of the hidden '
                 "classes in formulas. Rename the column."
             )
-        # The counts, chains and cases that several models share.
+        # The counts, chains, levels and cases that several models share.
         self.shared: dict[tuple[Any, ...], Any] = {}
         # Whether each history's animals could be seen at the end of each interval.
         after_marking = np.arange(1, histories.occasions) > histories.first[:, None]
@@ -173,6 +173,11 @@ class Setting:
 
     def levels(self, rate: Rate) -> dict[str, list[Any]]:
         """The values of each categorical variable, in order."""
+        if ("levels", rate.name) not in self.shared:
+            self.shared["levels", rate.name] = self._levels(rate)
+        return self.shared["levels", rate.name]
+
+    def _levels(self, rate: Rate) -> dict[str, list[Any]]:
         levels: dict[str, list[Any]] = {
             name: natural_order(groups) for name, groups in self.histories.groups.items()
         }

@@ -96,11 +96,15 @@ def write_outputs(
     """The figures are written as SVG, and also in any other `formats`."""
     from estim.report.page import render_page  # loads Matplotlib
 
-    texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
-    texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
-    if (histories := results.analysed_histories) and fits_in_inp(histories):
-        texts["for_mark.inp"] = inp_text(histories)
-    texts["report.html"], figures = render_page(results, formats, workers)
+    tables, texts = results.tables, dict[str, str]()
+
+    def write_tables() -> None:
+        texts.update({f"{name}.csv": as_csv(table) for name, table in tables.items()})
+        texts["tables.md"], texts["tables.tex"] = as_documents(tables)
+        if (histories := results.analysed_histories) and fits_in_inp(histories):
+            texts["for_mark.inp"] = inp_text(histories)
+
+    texts["report.html"], figures = render_page(results, formats, workers, meanwhile=write_tables)
     files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
     blank = results_json(results, checksums)

@@ -94,7 +94,7 @@ def readable(frame: pd.DataFrame, rename: bool = True) -> TextTable:
     header, numeric, columns = [], [], []
     for label, column in frame.items():
         key = str(label) if rename else ""
-        texts = [_cell(key, value) for value in column]
+        texts = [_cell(key, value) for value in column.tolist()]
         if any(texts):
             header.append(_header(key) if rename else str(label))
             numeric.append(pd.api.types.is_numeric_dtype(column))
@@ -108,7 +108,8 @@ def _header(key: str) -> str:
 
 
 def _cell(key: str, value: Any) -> str:
-    if pd.isna(value):
+    is_float = isinstance(value, float)  # Most cells are, and the other tests of type are slow.
+    if math.isnan(value) if is_float else pd.isna(value):
         return ""
     if key in _KEYWORD_COLUMNS:
         return _WORDS.get(value, value.replace("_", " "))
@@ -116,9 +117,9 @@ def _cell(key: str, value: Any) -> str:
         return f"{float(value):.10g}"
     if isinstance(value, bool):
         return "yes" if value else ""
-    if isinstance(value, Integral):
+    if not is_float and isinstance(value, Integral):
         return f"{int(value):,}"
-    if not isinstance(value, float):
+    if not is_float:
         return str(value)
     if key in ("p", "effective_p") and value < 0.001:
         return "< 0.001"
