@@ -85,7 +85,9 @@ def _can_fork() -> bool:
     """A copy has only one thread, and would wait for ever on a lock that another had held."""
     if sys.platform != "linux" or multiprocessing.current_process().daemon:
         return False
-    for _ in range(10 if threading.active_count() == 1 else 0):
+    if threading.active_count() > 1:
+        return False
+    for _ in range(10):
         if len(list(Path("/proc/self/task").glob("*"))) == 1:
             return True
         time.sleep(0.001)  # A thread that Python has joined takes a moment to go.

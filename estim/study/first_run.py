@@ -18,14 +18,14 @@ from estim.inference.parallel import cores
 @contextmanager
 def compiling_ahead(workers: object) -> Iterator[None]:
     """Within this, the second process starts if the likelihood turns out not to be in the cache."""
-    listener = _Starter()
-    if workers != 1 and cores() > 1:
-        event.register("numba:compile", listener)
+    if workers == 1 or cores() == 1:
+        yield
+        return
+    event.register("numba:compile", listener := _Starter())
     try:
         yield
     finally:
-        with suppress(ValueError):
-            event.unregister("numba:compile", listener)
+        event.unregister("numba:compile", listener)
         if listener.process:
             listener.process.kill()
             listener.process.wait()

@@ -61,7 +61,7 @@ def long_run(simulator: Simulator, runs: int, length: int, draws: int) -> LongRu
 def long_run_of_scenario(
     simulator: Simulator, length: int, draws: int, scenario: Scenario
 ) -> LongRun:
-    """`long_run` under a scenario. Its variance is not worked out."""
+    """`long_run` under a scenario. Its `variance` is NaN."""
     at_estimates = partial(_from_changes, simulator, scenario)
     return _with_draws(simulator, at_estimates, length, draws, scenario)
 
@@ -88,7 +88,6 @@ def _with_draws(
     if scenario.trend or not population.environment.stationary:
         return LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
     common = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
-    order = simulator.once(("order of the draws", draws), partial(_like_together, simulator, draws))
 
     def of_draws(block: Ints, _: np.random.Generator) -> Floats:
         by_step = _growth(
@@ -104,6 +103,7 @@ def _with_draws(
         return LongRun(-math.inf, math.nan, math.nan, None, None, control[0], outside)
     growth_draws = variance_draws = None
     if draws:
+        order = simulator.once(("order", draws), partial(_like_together, simulator, draws))
         label = "Stochastic growth of the draws"
         parts = simulator.in_blocks(of_draws, draws, length, label, fill_lanes=True)
         means, variances = np.hstack(parts)[:, np.argsort(order)]
@@ -115,8 +115,6 @@ def _with_draws(
 def _like_together(simulator: Simulator, draws: int) -> Ints:
     """The draws in order of their model, and then of which rates differ between two years. Many
     draws have no year effects on a rate, and a block of those is spared the work for it."""
-    if not draws:
-        return np.zeros(0, dtype=np.int64)
     numbers, shocks = np.arange(draws), Shocks.drawn(1, 2, simulator.options.rng("two years"))
     series = simulator.series(simulator.at_draws(numbers, shocks))
     differs = np.hstack([np.abs(rate[:, 0] - rate[:, 1]) > 1e-9 for rate in series[1:]])

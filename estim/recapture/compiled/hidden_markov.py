@@ -17,7 +17,7 @@ from estim.arrays import Floats, Ints
 from estim.kernels import inner
 from estim.lanes import LaneArray, Lanes, if_above, least, log, zeros
 from estim.recapture.compiled.links import over_interval
-from estim.recapture.compiled.segments import IMPOSSIBLE, RESCALE_BELOW, divisor
+from estim.recapture.compiled.segments import IMPOSSIBLE, RESCALE_BELOW, divisor, log_derivative
 
 
 class Edges(NamedTuple):
@@ -102,7 +102,7 @@ def log_likelihood(
             chance, log_scale = _forward(model, history, scratch)
             cells[history] = log(chance) + log_scale
             total += counts[history] * cells[history]
-            slope = if_above(chance, IMPOSSIBLE, counts[history] / chance, 0.0)
+            slope = log_derivative(counts[history], chance)
             _backward(model, history, slope, scratch)
         _add_derivatives(model, profile, values, d_values, scratch)
     return total

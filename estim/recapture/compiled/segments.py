@@ -145,7 +145,7 @@ def loglik_of_releases(
         for cell in range(first, stop):
             if releases.gaps[cell] == 0:
                 chance, log_scale = never[begin, origin], 0.0
-                d_never[begin, origin] += _log_derivative(counts[cell], chance)
+                d_never[begin, origin] += log_derivative(counts[cell], chance)
             else:
                 # An unsigned index is not checked for its sign.
                 gap, to = np.uint64(releases.gaps[cell] - 1), np.uint64(releases.destinations[cell])
@@ -154,7 +154,7 @@ def loglik_of_releases(
                     m = moves.arrivals[n]
                     arrived += hidden[gap, moves.origin[m]] * step[last, m]
                 chance, log_scale = arrived * rates[last, to, RECOGNISED], log_scales[gap]
-                slope = _log_derivative(counts[cell], chance)
+                slope = log_derivative(counts[cell], chance)
                 d_rates[last, to, RECOGNISED] += slope * arrived
                 slope *= rates[last, to, RECOGNISED]
                 for n in range(moves.first_arrivals[to], moves.first_arrivals[to + np.uint64(1)]):
@@ -211,7 +211,7 @@ def loglik_of_uncertain(
             chance += hidden[span, s] * d_hidden[s]
         cells[cell] = log(chance) + log_scale
         total += counts[cell] * cells[cell]
-        slope = _log_derivative(counts[cell], chance)
+        slope = log_derivative(counts[cell], chance)
         for s in range(states):
             d_hidden[s] *= slope
             if runs.vanishes[run]:
@@ -249,6 +249,6 @@ def divisor(total: Lanes) -> Lanes:
 
 
 @inner
-def _log_derivative(count: Lanes, chance: Lanes) -> Lanes:
+def log_derivative(count: Lanes, chance: Lanes) -> Lanes:
     """The derivative of count · log(chance). A cell that cannot happen has none."""
     return if_above(chance, IMPOSSIBLE, count / chance, 0.0)
