@@ -116,16 +116,17 @@ class RateSeries(NamedTuple):
     def mean_matrix(self) -> Floats:
         """The mean of the matrices, which is not quite the matrix of the mean rates."""
         cycle, size = self.life_cycle, self.survival.shape[2]
+        survival, moves, daughters = map(by_step, self[1:])
         matrix = np.zeros((size, size))
         for move, (origin, to) in enumerate(cycle.move_table):
-            flow = self.survival[..., origin] * self.moves[..., move]
+            flow = survival[..., origin] * moves[..., move]
             matrix[to, origin] += flow.mean()
             for birth, (into, parent, on_entering) in enumerate(cycle.birth_table):
                 if on_entering and parent == to:
-                    matrix[into, origin] += (flow * self.daughters[..., birth]).mean()
+                    matrix[into, origin] += (flow * daughters[..., birth]).mean()
         for birth, (into, parent, on_entering) in enumerate(cycle.birth_table):
             if not on_entering:
-                matrix[into, parent] += self.daughters[..., birth].mean()
+                matrix[into, parent] += daughters[..., birth].mean()
         return matrix
 
 

@@ -1,7 +1,6 @@
 """Simulating log λs: short runs at the estimates, and one long run for each draw."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,16 +10,18 @@ from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import UNCHANGED, Scenario
 from estim.forecast.environment.weather import BALANCED_RUNS, Shocks
 from estim.forecast.simulator import Simulator
+from estim.inference.estimates import Z95, spread
 from estim.matrix import stochastic
 from estim.vital_rates import RateSeries
 
 # Steps that are discarded while the stage structure forgets its start.
 SETTLING = 50
-RUNS = 2000
-_BATCH = 100
+_RUNS, _BATCH = 2000, 100
 _ROUNDING = 1e-14
 # The balanced sets of runs that each round adds, until a scenario's change is exact enough.
 _ROUNDS = (8, 8, 16, 32, 64)
+# A Monte Carlo error of this share of a standard error adds a thousandth to the total error.
+_NEGLIGIBLE = 0.04
 
 
 class LongRun(NamedTuple):
@@ -36,80 +37,109 @@ class LongRun(NamedTuple):
     outside: float
 
 
+_NO_LONG_RUN = LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
+
+
 class _ShortRuns(NamedTuple):
-    """Short runs at the estimates: the mean log `growth` of each, and the mean of all their
-    matrices, which is worked out only for the `RUNS` of a forecast."""
+    """Independent short runs at the estimates: the mean log `growth` of each, the variance growth
+    rate that they give, and the mean of all their matrices."""
 
     growth: Floats
+    variance: float
     mean_matrix: Floats
 
 
-class _AtEstimates(NamedTuple):
-    """log λs, its Monte Carlo error, and the variance growth rate."""
+class _CommonRuns(NamedTuple):
+    """Long runs that all meet the same random numbers: the `control` at the estimates, by step, and
+    for each draw how far its mean log growth is `ahead` of that, and its `variances`."""
 
-    growth: float
-    error: float
-    variance: float
+    control: Floats
+    outside: float
+    ahead: Floats | None = None
+    variances: Floats | None = None
 
 
+def forecast_long_run(simulator: Simulator) -> LongRun:
+    """The figures that a forecast reports as its own."""
+    if not simulator.population.environment.stationary:
+        return _NO_LONG_RUN
+    common = _common_runs(simulator, simulator.options.run_length, simulator.simulated_draws)
+    variance = _short_runs(simulator, _RUNS).variance
+    return _combined(*_unchanged_growth(simulator), variance, common)
+
+
+@np.errstate(invalid="ignore")
 def long_run(simulator: Simulator, runs: int, length: int, draws: int) -> LongRun:
-    """The estimates get `runs` short runs, and each of the `draws` one run of `length` steps."""
-    at_estimates = partial(_from_short_runs, simulator, runs)
-    return _with_draws(simulator, at_estimates, length, draws, UNCHANGED)
+    """Rougher figures, from `runs` short runs and one of `length` steps for each of the `draws`."""
+    if not simulator.population.environment.stationary:
+        return _NO_LONG_RUN
+    growth, variance, _ = _short_runs(simulator, runs)
+    common = _common_runs(simulator, length, draws)
+    return _combined(float(growth.mean()), _error(growth), variance, common)
 
 
+@np.errstate(invalid="ignore")
 def long_run_of_scenario(
     simulator: Simulator, length: int, draws: int, scenario: Scenario
 ) -> LongRun:
-    """`long_run` under a scenario. Its `variance` is NaN."""
-    at_estimates = partial(_from_changes, simulator, scenario)
-    return _with_draws(simulator, at_estimates, length, draws, scenario)
+    """The forecast's own log λs, plus the change that a scenario makes. Its `variance` is NaN."""
+    if scenario.trend or not simulator.population.environment.stationary:
+        return _NO_LONG_RUN
+    growth, error = _unchanged_growth(simulator)
+    changed, unchanged = (
+        _common_runs(simulator, length, draws, each) for each in (scenario, UNCHANGED)
+    )
+    if scenario != UNCHANGED:
+        wanted = _error(_short_runs(simulator, _RUNS).growth)
+        if changed.ahead is not None and unchanged.ahead is not None:
+            _, low, high = spread(changed.ahead - unchanged.ahead)
+            wanted = float(np.fmax(wanted, _NEGLIGIBLE * (high - low) / (2 * Z95)))
+        changes = _changes(simulator, scenario, wanted)
+        growth, error = growth + changes.mean(), math.hypot(error, _error(changes))
+    return _combined(growth, error, math.nan, changed._replace(variances=None))
 
 
 def mean_matrix(simulator: Simulator) -> Floats:
     """The mean of all the matrices in the short runs of a forecast."""
-    return _short_runs(simulator, RUNS).mean_matrix
+    return _short_runs(simulator, _RUNS).mean_matrix
 
 
-def _with_draws(
-    simulator: Simulator,
-    at_estimates: Callable[[], _AtEstimates],
-    length: int,
-    draws: int,
-    scenario: Scenario,
-) -> LongRun:
-    """Add a long run for each draw.
+def _combined(growth: float, error: float, variance: float, common: _CommonRuns) -> LongRun:
+    """The run at the estimates serves as a control variate: its error is subtracted from the growth
+    of every draw, and its ratio to the true variance is divided out of their variances."""
+    control, outside, ahead, variances = common
+    if not np.isfinite(growth + control.sum()):
+        return LongRun(-math.inf, math.nan, math.nan, None, None, control, outside)
+    if variances is not None and variance > 1e-20:
+        variances = variances / (stochastic.batch_variance(control[None], _BATCH)[0] / variance or 1)
+    growth_draws = None if ahead is None else growth + ahead
+    return LongRun(growth, error, variance, growth_draws, variances, control, outside)
 
-    All draws meet the same random numbers, and the estimates meet those too. That run serves as a
-    control variate: its error at the estimates is subtracted from the growth of every draw, and its
-    ratio to the true variance is divided out of their variances.
-    """
-    population = simulator.population
-    if scenario.trend or not population.environment.stationary:
-        return LongRun(math.nan, math.nan, math.nan, None, None, np.zeros(0), 0.0)
-    common = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
 
-    def of_draws(block: Ints, _: np.random.Generator) -> Floats:
-        by_step = _growth(
-            simulator, simulator.series(simulator.at_draws(order[block], common), scenario)
-        )
-        with np.errstate(invalid="ignore"):
+def _common_runs(
+    simulator: Simulator, length: int, draws: int, scenario: Scenario = UNCHANGED
+) -> _CommonRuns:
+    def simulate() -> _CommonRuns:
+        shocks = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
+        at_estimates = simulator.at_estimates(shocks)
+        control = _growth(simulator, simulator.series(at_estimates, scenario))[0]
+        outside = simulator.share_extrapolated(at_estimates, scenario)
+        if not (draws and np.isfinite(control.sum())):
+            return _CommonRuns(control, outside)
+        order = simulator.once(("order", draws), partial(_like_together, simulator, draws))
+
+        @np.errstate(invalid="ignore")
+        def of_draws(block: Ints, _: np.random.Generator) -> Floats:
+            series = simulator.series(simulator.at_draws(order[block], shocks), scenario)
+            by_step = _growth(simulator, series)
             return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
 
-    mean, error, variance = at_estimates()
-    control = _growth(simulator, simulator.series(simulator.at_estimates(common), scenario))
-    outside = simulator.share_extrapolated(simulator.at_estimates(common), scenario)
-    if not np.isfinite(mean + control.sum()):
-        return LongRun(-math.inf, math.nan, math.nan, None, None, control[0], outside)
-    growth_draws = variance_draws = None
-    if draws:
-        order = simulator.once(("order", draws), partial(_like_together, simulator, draws))
         label = "Stochastic growth of the draws"
         parts = simulator.in_blocks(of_draws, draws, length, label, fill_lanes=True)
         means, variances = np.hstack(parts)[:, np.argsort(order)]
-        ratio = stochastic.batch_variance(control, _BATCH)[0] / variance if variance > 1e-20 else 1
-        growth_draws, variance_draws = means + (mean - control.mean()), variances / (ratio or 1)
-    return LongRun(mean, error, variance, growth_draws, variance_draws, control[0], outside)
+        return _CommonRuns(control, outside, means - control.mean(), variances)
+
+    return simulator.once(("common runs", length, draws, scenario), simulate)
 
 
 def _like_together(simulator: Simulator, draws: int) -> Ints:
@@ -122,30 +152,25 @@ def _like_together(simulator: Simulator, draws: int) -> Ints:
 
 
 @np.errstate(invalid="ignore")
-def _from_short_runs(simulator: Simulator, runs: int) -> _AtEstimates:
-    """Only independent runs give the variance. But where growth is smooth in the weather, a few
-    balanced ones give the mean more exactly, and a forecast's own log λs is then theirs."""
-    growth = _short_runs(simulator, runs).growth
-    variance = _short_length(simulator) * float(growth.var(ddof=1))
-    if runs == RUNS and _error(growth) > _ROUNDING:
+def _unchanged_growth(simulator: Simulator) -> tuple[float, float]:
+    """log λs and its Monte Carlo error. Where growth is smooth in the weather, a few balanced runs
+    give it more exactly than all the independent ones."""
+    growth = _short_runs(simulator, _RUNS).growth
+    if _error(growth) > _ROUNDING:
         growth = min(growth, _round(simulator, 0, UNCHANGED), key=_error)
-    return _AtEstimates(float(growth.mean()), _error(growth), variance)
+    return float(growth.mean()), _error(growth)
 
 
-@np.errstate(invalid="ignore")
-def _from_changes(simulator: Simulator, scenario: Scenario) -> _AtEstimates:
-    """The unchanged log λs, plus the change that a scenario makes on common random numbers.
-    Rounds are added until the change is as exact as the mean of the independent `RUNS`."""
-    mean, error, _ = _from_short_runs(simulator, RUNS)
-    if scenario == UNCHANGED:
-        return _AtEstimates(mean, error, math.nan)
-    changes, wanted = np.zeros(0), _error(_short_runs(simulator, RUNS).growth)
+def _changes(simulator: Simulator, scenario: Scenario, wanted: float) -> Floats:
+    """By balanced set, the change in log λs that a scenario makes on common random numbers. Rounds
+    are added until the error of their mean is no more than is `wanted`."""
+    changes = np.zeros(0)
     for number in range(len(_ROUNDS)):
         changed, unchanged = (_round(simulator, number, each) for each in (scenario, UNCHANGED))
         changes = np.append(changes, changed - unchanged)
         if not _error(changes) > wanted:
             break
-    return _AtEstimates(mean + changes.mean(), math.hypot(error, _error(changes)), math.nan)
+    return changes
 
 
 def _error(values: Floats) -> float:
@@ -162,13 +187,14 @@ def _short_runs(simulator: Simulator, runs: int) -> _ShortRuns:
 
     def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
         series = simulator.series(simulator.at_estimates(Shocks.drawn(len(block), steps, rng)))
-        matrix = series.mean_matrix() if runs == RUNS else np.zeros(())
-        return _growth(simulator, series).mean(axis=1), len(block) * matrix
+        return _growth(simulator, series).mean(axis=1), len(block) * series.mean_matrix()
 
+    @np.errstate(invalid="ignore")
     def simulate() -> _ShortRuns:
         blocks = simulator.in_blocks(work, runs, steps, "Stochastic growth")
-        growth, matrices = zip(*blocks, strict=True)
-        return _ShortRuns(np.hstack(growth), np.sum(matrices, axis=0) / runs)
+        growth = np.hstack([means for means, _ in blocks])
+        variance = _short_length(simulator) * float(growth.var(ddof=1))
+        return _ShortRuns(growth, variance, np.sum([total for _, total in blocks], axis=0) / runs)
 
     return simulator.once(("short runs", runs), simulate)
 

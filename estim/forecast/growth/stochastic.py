@@ -12,7 +12,7 @@ from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
 from estim.forecast.environment.weather import Shocks
 from estim.forecast.growth.analysis import cell_labels, rate_labels
-from estim.forecast.growth.long_run import RUNS, SETTLING, long_run, mean_matrix
+from estim.forecast.growth.long_run import SETTLING, forecast_long_run, long_run, mean_matrix
 from estim.forecast.population import Member, PopulationModel
 from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import quantity, quantity_table, wide
@@ -52,9 +52,7 @@ class StochasticGrowth(Shown, Plotted):
     def __init__(self, simulator: Simulator) -> None:
         population = simulator.population
         self._simulator, self.time_unit = simulator, population.time_unit
-        self._run = run = long_run(
-            simulator, RUNS, simulator.options.run_length, simulator.simulated_draws
-        )
+        self._run = run = forecast_long_run(simulator)
         self.defined = math.isfinite(run.growth)
         reason = None
         if not self.defined:

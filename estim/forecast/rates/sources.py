@@ -7,6 +7,7 @@ has.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -139,19 +140,19 @@ class Average:
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         if len(self._sources) == 1:
             return self._sources[0].values(draws, conditions)
-        total = np.zeros((len(draws), 1, 1))
+        # The runs lie side by side in memory. Sources of each shape are summed apart, so that those
+        # which never change are spread over the steps only once.
+        totals: dict[tuple[int, ...], Floats] = {}
         for source, weights in zip(self._sources, self._weights[draws].T, strict=True):
             if not (runs := np.flatnonzero(weights)).size:
                 continue
-            values = source.values(draws[runs], _of_runs(conditions, runs))
-            part = weights[runs, None, None] * values
-            shape = (len(draws), *max(total.shape[1:], part.shape[1:]))
-            if part.shape == shape:  # The part is a new array, and can take the place of the total.
-                total = np.add(part, total, out=part)
+            values = source.values(draws[runs], _of_runs(conditions, runs)).transpose(1, 2, 0)
+            part, shape = np.multiply(values, weights[runs], order="C"), values.shape[:2]
+            if len(runs) < len(draws):
+                totals.setdefault(shape, np.zeros((*shape, len(draws))))[..., runs] += part
             else:
-                total = total if total.shape == shape else np.broadcast_to(total, shape).copy("K")
-                total[runs if len(runs) < len(draws) else slice(None)] += part
-        return total
+                totals[shape] = np.add(part, totals[shape], out=part) if shape in totals else part
+        return reduce(np.add, totals.values()).transpose(2, 0, 1)
 
 
 def _of_runs(conditions: Conditions, runs: Ints) -> Conditions:

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints, for_kernel, positions
+from estim.arrays import Bools, Floats, Ints, for_kernel, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.rates.fitted.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
 from estim.forecast.rates.fitted.rate_design import RateDesign
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NONE = np.zeros((0, 1, 1))
+# Tables of more numbers than this are not worth their memory, and are made again.
+_MOST_KEPT = 100_000
 
 
 class YearEffects(NamedTuple):
@@ -97,13 +99,21 @@ class LinkDraws:
         )
 
 
-class _Linear(NamedTuple):
-    """Predictors of the logits, each by run and step, and their `slopes` by draw, case, predictor
-    and outcome. The two kinds are apart because one run of either can serve all runs."""
+class _LinkTables(NamedTuple):
+    """The multinomial logit of some draws, as its kernel takes it. `tables` are by draw, case, row
+    and outcome, and `sloped` says which predictor moves which outcome."""
 
-    features: Floats
-    scores: Floats
-    slopes: Floats
+    tables: Floats
+    sloped: Bools
+    draw_of_run: Ints
+
+
+class _InWeather(NamedTuple):
+    """What some runs need in any weather: their link, and the year scores that they feel."""
+
+    runs: bytes
+    link: _LinkTables
+    scores: list[int]
 
 
 def _stacked(predictors: list[Floats]) -> Floats:
@@ -117,6 +127,7 @@ class FittedRate:
         self.rate, self.draws = rate, draws
         self._outcomes = rate.design.outcomes
         self._projected = np.flatnonzero(self._outcomes.named)
+        self._recent: tuple[_InWeather, ...] = ()
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         rate, varies = self.rate, self.rate.varies or self.draws.year_effects is not None
@@ -141,33 +152,48 @@ class FittedRate:
         if effects := self.draws.year_effects:
             logits = logits + effects.past[effects.rows[draws]] @ effects.loadings
             years = np.resize(years, logits.shape[1])
-        return self._probabilities(draws, logits, years, np.arange(len(years))[None])
+        return self._probabilities(self._link(draws, logits, years), np.arange(len(years))[None])
 
     def _in_weather(self, runs: Ints, weather: Weather) -> Floats:
-        draws, draw_of_run = np.unique(runs, return_inverse=True)
-        replay = self.rate.replay
-        years = np.arange(len(replay.changes))
-        replayed = weather.years if len(years) > 1 else np.zeros((1, weather.steps), dtype=np.int64)
-        logits = self._logits(draws, years, replay.changes)
-        features, scores, slopes = [], [], []
-        if rain := replay.rain:
-            features = rain.features(weather, replayed)
-            slopes.append(self._logit_changes(draws, rain.directions))
-        if effects := self.draws.year_effects:
+        replay, (_, link, felt) = self.rate.replay, self._ready_for_weather(runs)
+        years = len(replay.changes)
+        replayed = weather.years if years > 1 else np.zeros((1, weather.steps), dtype=np.int64)
+        features = replay.rain.features(weather, replayed) if replay.rain else []
+        scores = []
+        if felt:
             assert weather.year_scores is not None
+            scores = list(map(weather.year_scores, felt))
+        if features or scores:
+            return self._probabilities(link, replayed, _stacked(features), _stacked(scores))
+        of_draws = link._replace(draw_of_run=np.arange(len(link.tables)))
+        by_year = self._probabilities(of_draws, np.arange(years)[None])
+        if years == 1:
+            return by_year[link.draw_of_run]
+        return by_year.reshape(-1, by_year.shape[2]).take(
+            link.draw_of_run[:, None] * years + replayed, axis=0
+        )
+
+    def _ready_for_weather(self, runs: Ints) -> _InWeather:
+        """Runs often meet one weather after another, so the last two sets of them are kept."""
+        for known in self._recent:
+            if known.runs == runs.tobytes():
+                return known
+        draws, draw_of_run = np.unique(runs, return_inverse=True)
+        replay, slopes, scores = self.rate.replay, [], []
+        years = np.arange(len(replay.changes))
+        if replay.rain:
+            slopes.append(self._logit_changes(draws, replay.rain.directions))
+        if effects := self.draws.year_effects:
             by_score = effects.slopes(draws)
-            felt = positions(np.abs(by_score).sum(axis=(0, 2)) > 0)
-            scores = [weather.year_scores(effects.scores[number]) for number in felt]
+            felt = positions(by_score.any(axis=0).any(axis=1))
+            scores = [effects.scores[number] for number in felt]
             slopes.append(by_score[:, None, felt].repeat(len(years), axis=1))
-        if not (features or scores):
-            by_year = self._probabilities(draws, logits, years, years[None])
-            if len(years) == 1:
-                return by_year[draw_of_run]
-            return by_year.reshape(-1, by_year.shape[2]).take(
-                draw_of_run[:, None] * len(years) + replayed, axis=0
-            )
-        linear = _Linear(_stacked(features), _stacked(scores), np.concatenate(slopes, axis=2))
-        return self._probabilities(draws, logits, years, replayed, linear, draw_of_run)
+        logits = self._logits(draws, years, replay.changes)
+        link = self._link(draws, logits, years, np.concatenate(slopes, axis=2) if slopes else None)
+        ready = _InWeather(runs.tobytes(), link._replace(draw_of_run=draw_of_run), scores)
+        if link.tables.size <= _MOST_KEPT:
+            self._recent = (ready, *self._recent[:1])
+        return ready
 
     def _mean_over_years(self, draws: Ints, changes: Floats) -> Floats:
         """By draw, step and outcome, the mean probability over the study years that have one and
@@ -177,13 +203,12 @@ class FittedRate:
         logits = self._logits(draws, years, changes.reshape(steps * count, *changes.shape[2:]))
         cases = np.arange(len(years))
         if self.draws.year_effects is None:
-            values = self._probabilities(draws, logits, years, cases[None])
+            values = self._probabilities(self._link(draws, logits, years), cases[None])
         else:
             nodes, weights, slopes = self._quadrature(self.draws.year_effects, draws)
-            linear = _Linear(_NONE, np.tile(nodes, len(cases))[:, None], slopes[:, None])
-            values = self._probabilities(
-                draws, logits, years, cases.repeat(len(weights))[None], linear
-            )
+            link = self._link(draws, logits, years, slopes[:, None])
+            scores = np.tile(nodes, len(cases))[:, None]
+            values = self._probabilities(link, cases.repeat(len(weights))[None], scores=scores)
             values = (weights @ values.reshape(len(draws), len(cases), len(weights), -1)).clip(0, 1)
         usable = self.rate.usable[self.rate.mean_years][:, self._projected]
         values = values.reshape(len(draws), steps, count, -1)
@@ -215,36 +240,38 @@ class FittedRate:
         errors = np.tensordot(self.draws.errors[draws], changes, axes=(1, -1))
         return changes @ self.draws.estimate + self.draws.shrinkage * errors
 
-    def _probabilities(
-        self,
-        draws: Ints,
-        logits: Floats,
-        years: Ints,
-        cases: Ints,
-        linear: _Linear | None = None,
-        draw_of_run: Ints | None = None,
-    ) -> Floats:
-        """The multinomial logit by run, step and projected outcome.
-
-        `logits` are by draw, case and outcome, `years` gives the year of each case, and `cases` the
-        case of each run and step. `linear` adds to the logits. By default each draw has one run.
-        """
+    def _link(
+        self, draws: Ints, logits: Floats, years: Ints, slopes: Floats | None = None
+    ) -> _LinkTables:
+        """The link with one run for each draw. `logits` are by draw, case and outcome, and `years`
+        gives the year of each case. `slopes` are by draw, case, predictor and outcome."""
         outcomes, fixed = self._outcomes, self.rate.fixed[years]
-        features, scores, slopes = linear or (_NONE, _NONE, np.zeros((1, 1, 0, fixed.shape[1])))
-        firsts, free, fixed = outcomes.starts[:-1], np.isnan(fixed), np.nan_to_num(fixed)
+        slopes = np.zeros((1, 1, 0, fixed.shape[1])) if slopes is None else slopes
+        free = np.isnan(fixed)
+        fixed = np.where(free, 0.0, fixed)
         scales, floors = self.draws.scales[draws, None], self.draws.floors[draws, None]
-        left_by_fixed = 1 - np.add.reduceat(fixed, firsts, axis=1)[:, outcomes.state]
-        tables = np.zeros((*logits.shape[:2], SLOPES + slopes.shape[2], logits.shape[2]))
+        left_by_fixed = 1 - np.add.reduceat(fixed, outcomes.starts[:-1], axis=1)[:, outcomes.state]
+        tables = np.empty((*logits.shape[:2], SLOPES + slopes.shape[2], logits.shape[2]))
         tables[:, :, ODDS] = np.exp(logits.clip(-230, 230)) * free
         tables[:, :, SPAN], tables[:, :, OFFSET] = scales * left_by_fixed, scales * fixed + floors
         tables[:, :, SLOPES:] = slopes
+        return _LinkTables(tables, slopes.any(axis=0).any(axis=0), np.arange(len(draws)))
+
+    def _probabilities(
+        self, link: _LinkTables, cases: Ints, features: Floats = _NONE, scores: Floats = _NONE
+    ) -> Floats:
+        """The multinomial logit by run, step and projected outcome.
+
+        `cases` and each predictor are by run and step. The two kinds of predictor are apart because
+        one run of either can serve all runs.
+        """
         return multinomial_logit(
-            tables,
+            link.tables,
             for_kernel(features),
             for_kernel(scores),
-            slopes.any(axis=0).any(axis=0),
-            np.arange(len(draws)) if draw_of_run is None else draw_of_run,
+            link.sloped,
+            link.draw_of_run,
             np.ascontiguousarray(cases),
-            outcomes.starts,
-            outcomes.named,
+            self._outcomes.starts,
+            self._outcomes.named,
         ).transpose(2, 0, 1)
