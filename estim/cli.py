@@ -112,8 +112,7 @@ def start() -> None:
     """Run the command as a process of its own, and so with settings that a library may not make."""
     # Work is shared out by estim. Idle threads of the linear algebra would spin on the same cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Nearly all that is loaded lives to the end, and looking for garbage in it is a tenth of a run.
-    gc.set_threshold(200_000, 20, 100)
+    _collect_less_garbage()
     _keep_freed_memory()
     # Being told to end is like Ctrl-C: finished work is written down, and renames are undone.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -121,6 +120,21 @@ def start() -> None:
         app(prog_name="estim")
     finally:
         gc.freeze()
+
+
+def _collect_less_garbage() -> None:
+    """Nearly all that an import makes lives to the end, and looking for garbage in it would be a
+    tenth of a run. So a collection that follows many imports sets their objects aside instead."""
+    modules = len(sys.modules)
+
+    def spare_imports(phase: str, _: object) -> None:
+        nonlocal modules
+        if phase == "start" and len(sys.modules) > modules + 100:
+            modules = len(sys.modules)
+            gc.freeze()
+
+    gc.set_threshold(200_000, 20, 100)
+    gc.callbacks.append(spare_imports)
 
 
 def _keep_freed_memory() -> None:

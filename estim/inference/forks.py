@@ -1,5 +1,6 @@
 """Plain Python work side by side. It holds the interpreter lock, so threads would not help."""
 
+import gc
 import multiprocessing
 import signal
 import sys
@@ -20,17 +21,21 @@ _JOBS_EACH = 3
 _inherited: list[Callable[[], Any]] = []
 
 
+@contextmanager
 def in_forks(
-    jobs: Sequence[Callable[[], Result]],
-    workers: Workers,
-    label: str,
-    meanwhile: Callable[[], Any] | None = None,
-) -> list[Result]:
-    """The result of each job, from copies of this process where those are safe to make.
+    jobs: Sequence[Callable[[], Result]], workers: Workers, label: str
+) -> Iterator[Callable[[], list[Result]]]:
+    """Start some jobs in copies of this process, where those are safe to make. Gives a call that
+    returns their results. Until then, this process is free for other work.
 
     A job must return all that it finds, since what it changes in a copy is lost. It keeps no
-    checkpoints. This process calls `meanwhile` while it waits.
+    checkpoints.
     """
+
+    def results() -> list[Result]:
+        with closing(with_bar((outcome() for outcome in outcomes), 0, len(jobs), label)) as shown:
+            return list(shown)
+
     available = local(workers) or cores()
     count = min(available, len(jobs) // _JOBS_EACH)
     with (
@@ -38,10 +43,7 @@ def in_forks(
         one_thread(),
         _started(jobs, count if count > 1 else 0, available // max(count, 1)) as outcomes,
     ):
-        if meanwhile:
-            meanwhile()
-        with closing(with_bar((outcome() for outcome in outcomes), 0, len(jobs), label)) as results:
-            return list(results)
+        yield results
 
 
 @contextmanager
@@ -96,6 +98,7 @@ def _can_fork() -> bool:
 
 def _begin(jobs: Sequence[Callable[[], Any]], threads: int) -> None:
     _inherited[:] = jobs
+    gc.freeze()  # Looking for garbage among the inherited objects would copy all their memory.
     parallel.THREADS_OF_A_COPY.set(threads)
     # Ctrl-C is for the parent to answer, which then ends its copies.
     signal.signal(signal.SIGINT, signal.SIG_IGN)

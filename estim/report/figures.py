@@ -1,10 +1,10 @@
-"""The figures of a report: asked for while the page is written, and then drawn side by side."""
+"""The figures of a report: asked for while the page is written, and drawn afterwards."""
 
 import base64
 import io
 import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,6 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
 from estim.display import drawing
-from estim.inference.forks import in_forks
-from estim.inference.parallel import Workers
 from estim.report.plots import style
 from estim.report.stage_names import StageNames
 
@@ -27,6 +25,8 @@ _SAVING: dict[str, dict[str, Any]] = {
 }
 # A user's text is escaped, and so cannot hold these quotation marks.
 _PLACE = re.compile(r'src="figure:(\d+)"')
+# The title of a figure, and its image in each format.
+Drawn = tuple[str, dict[str, bytes]]
 
 
 class Figures:
@@ -34,18 +34,17 @@ class Figures:
 
     def __init__(self, names: StageNames, formats: Collection[str]) -> None:
         self._names, self._formats = names, formats
-        self._wanted: list[Callable[[], tuple[str, dict[str, bytes]]]] = []
+        self.jobs: list[Callable[[], Drawn]] = []
 
     def picture(self, subject: Any, height: float = 2.8, **options: Any) -> str:
         """The source of an <img>, which stands in for a figure until that is drawn."""
-        self._wanted.append(partial(_draw, subject, height, self._names, self._formats, **options))
-        return f"figure:{len(self._wanted) - 1}"
+        self.jobs.append(partial(_draw, subject, height, self._names, self._formats, **options))
+        return f"figure:{len(self.jobs) - 1}"
 
-    def fill_in(
-        self, page: str, workers: Workers, meanwhile: Callable[[], None] | None
-    ) -> tuple[str, dict[str, bytes]]:
-        """The page with its figures, and those by the names of their files."""
-        drawn, files = in_forks(self._wanted, workers, "Figures", meanwhile), dict[str, bytes]()
+    @staticmethod
+    def fill_in(page: str, drawn: Sequence[Drawn]) -> tuple[str, dict[str, bytes]]:
+        """The page with what the `jobs` have drawn, and the figures by the names of their files."""
+        files: dict[str, bytes] = {}
         for number, (title, images) in enumerate(drawn, 1):
             name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
             files |= {f"figures/{number:02d}-{name}.{end}": image for end, image in images.items()}
@@ -65,8 +64,8 @@ def _draw(
     by: str | None = None,
     panels: bool = False,
     **options: Any,
-) -> tuple[str, dict[str, bytes]]:
-    """Return the title and the images of a result's plot, or of the plot that `by` names."""
+) -> Drawn:
+    """Draw a result's plot, or the plot that `by` names."""
     images = {}
     with style.style(names), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

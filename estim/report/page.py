@@ -1,7 +1,6 @@
 """report.html: one self-contained page."""
 
 import re
-from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
 import jinja2
@@ -9,7 +8,6 @@ import pandas as pd
 
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
-from estim.inference.parallel import Workers
 from estim.messages import Caution
 from estim.report.answer import answers, assumed
 from estim.report.figures import Figures
@@ -24,15 +22,8 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
 
 
-def render_page(
-    results: Results,
-    formats: Collection[str] = (),
-    workers: Workers = 1,
-    meanwhile: Callable[[], None] | None = None,
-) -> tuple[str, dict[str, bytes]]:
-    """Return the page, and its figures by the names of their files: as SVG, and in `formats`.
-    `meanwhile` is called while the figures are drawn."""
-    figures = Figures(results.names, formats)
+def render_page(results: Results, figures: Figures) -> str:
+    """The page, with a place for each picture that it asks of `figures`."""
     methods_text = methods(results)
     loader, undefined = jinja2.PackageLoader("estim.report"), jinja2.StrictUndefined
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=undefined)
@@ -61,7 +52,7 @@ def render_page(
         page = environment.get_template("report.html.jinja").render()
     titles = re.findall(r'<h2 id="(\w+)">([^<]+)</h2>', page)
     links = " ".join(f'<a href="#{name}">{title}</a>' for name, title in titles)
-    return figures.fill_in(page.replace("<nav></nav>", f"<nav>{links}</nav>"), workers, meanwhile)
+    return page.replace("<nav></nav>", f"<nav>{links}</nav>")
 
 
 def _model_table(models: "ModelSet") -> pd.DataFrame:

@@ -22,6 +22,10 @@ from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix.growth import growth_rates
 from estim.messages import Caution
 
+_PARTS = (
+    *("persistence", "hunting", "quota", "census", "risk", "scenarios", "response", "by_year"),
+    *("life_table_response", "variance_response", "variance_split", "study_plans"),
+)
 _HEADLINE_LABELS = {
     "persistence": "Persistence",
     "hunting": "Hunting",
@@ -45,6 +49,12 @@ class Projection:
     parts: dict[str, Any] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
     field_rates: Mapping[str, DelayedRecruitment] = field(default_factory=dict)
+
+    def add(self, parts: Mapping[str, Any], skipped: Iterable[str]) -> None:
+        """The parts are kept in the order of the report, whichever was found first."""
+        every = self.parts | dict(parts)
+        self.parts = {name: every[name] for name in sorted(every, key=_PARTS.index)}
+        self.skipped += skipped
 
     @property
     def notes(self) -> list[str]:

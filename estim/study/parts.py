@@ -10,7 +10,7 @@ import numpy as np
 
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.response import between_conditions
-from estim.forecast.growth.stochastic import LAZY_FIGURES
+from estim.forecast.growth.stochastic import StochasticGrowth, finished
 from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
 from estim.inference.forks import in_forks
 from estim.inference.parallel import Workers
@@ -19,17 +19,18 @@ from estim.report.projection import Projection
 from estim.report.side_by_side import Group
 from estim.study.population import CompareSection, PopulationSection
 
-# Futures of more years than this in all are a long simulation, which keeps checkpoints.
-_LONG = 2 * DEFAULT_RUNS * DEFAULT_YEARS
+# With more years than these in all, the futures and the runs behind log λs are long simulations,
+# which keep checkpoints.
+_LONG_FUTURES, _LONG_RUNS = 2 * DEFAULT_RUNS * DEFAULT_YEARS, 20_000_000
 
 
 @dataclass
 class _Found:
-    """What one job found: some `parts`, why any was `skipped`, and `figures` of log λs."""
+    """What one job found: some `parts`, why any was `skipped`, or the `stochastic` growth."""
 
     parts: dict[str, Any] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
-    figures: dict[str, Any] = field(default_factory=dict)
+    stochastic: StochasticGrowth | None = None
 
     def add(
         self, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
@@ -65,20 +66,26 @@ class Parts:
         """
         section, forecasts = self.section, self.forecasts
         projections = {group: Projection(f, self._management(f)) for group, f in forecasts.items()}
+        for forecast in forecasts.values():
+            options = forecast.simulator.options
+            if not for_page or options.run_length * forecast.simulator.simulated_draws > _LONG_RUNS:
+                _ = forecast.stochastic
         jobs = [(group, job) for group in forecasts for job in self._jobs(group, for_page)]
-        if (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG:
+        if (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG_FUTURES:
             found = [job() for _, job in jobs]
         else:
             # Exact and constant rates need no copies, and a cluster shares out its own work.
-            is_work = any(f.stochastic or f.population.draws for f in forecasts.values())
+            populations = [forecast.population for forecast in forecasts.values()]
+            is_work = any(each.environment.varies or each.draws for each in populations)
             copies = workers if is_work and not isinstance(workers, str) else 1
-            load_matplotlib = partial(import_module, "estim.report.page") if for_page else None
-            found = in_forks([job for _, job in jobs], copies, "Analyses", load_matplotlib)
+            with in_forks([job for _, job in jobs], copies, "Analyses") as results:
+                if for_page:
+                    import_module("estim.report.page")  # Matplotlib loads while the copies work.
+                found = results()
         for (group, _), some in zip(jobs, found, strict=True):
-            projections[group].parts |= some.parts
-            projections[group].skipped += some.skipped
-            for name, figure in some.figures.items():
-                setattr(forecasts[group].stochastic, name, figure)
+            projections[group].add(some.parts, some.skipped)
+            if some.stochastic:
+                forecasts[group].stochastic = some.stochastic
         return projections
 
     def _management(self, forecast: Forecast) -> dict[str, Any]:
@@ -102,16 +109,16 @@ class Parts:
         return parts
 
     def _jobs(self, group: Group, for_page: bool) -> Iterator[Callable[[], _Found]]:
-        """Parts that rest on the same runs are one job."""
+        """Parts that rest on the same runs are one job. The longest come first, so that no core is
+        left with one of them at the end."""
         forecast = self.forecasts[group]
-        stochastic = forecast.stochastic  # Several jobs use its runs, so they are made first.
         yield partial(self._futures, forecast)
+        if for_page:
+            yield partial(_stochastic, forecast)
+        yield partial(self._study_plans, forecast)
+        yield partial(self._variance_split, forecast)
         yield partial(self._responses, group)
         yield partial(self._variance_response, forecast)
-        yield partial(self._variance_split, forecast)
-        yield partial(self._study_plans, forecast)
-        for name in LAZY_FIGURES if for_page and stochastic else ():
-            yield partial(_figure, stochastic, name)
 
     def _futures(self, forecast: Forecast) -> _Found:
         section, found = self.section, _Found()
@@ -155,8 +162,8 @@ def options_of_risk(section: PopulationSection) -> dict[str, Any]:
     return options
 
 
-def _figure(growth: object, name: str) -> _Found:
-    return _Found(figures={name: getattr(growth, name)})
+def _stochastic(forecast: Forecast) -> _Found:
+    return _Found(stochastic=forecast.stochastic and finished(forecast.stochastic))
 
 
 def _life_table_response(

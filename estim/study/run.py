@@ -3,7 +3,7 @@
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
 from estim.arguments import checked
@@ -28,9 +28,12 @@ from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
 from estim.study.numbers import compare_numbers, fit_numbers
 from estim.study.parts import Parts
-from estim.study.population import FittedPopulation
+from estim.study.population import FittedPopulation, PopulationSection
 from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
 from estim.troops.bide import Bide
+
+if TYPE_CHECKING:
+    from estim.recapture.selection.model_set import ModelSet
 
 # Each plan refits a large simulated study, which is slow for a large model.
 _MOST_PLANNED_PARAMETERS = 40
@@ -100,11 +103,21 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers, for_pag
             results.selection = SelectionTables(models, section.predict or {}, workers)
             if for_page:
                 results.selection.prepare()
+            _prepare_years(models, study.population or FittedPopulation(), workers)
         results.rainfall = rain()
     results.numbers = fit_numbers(study, inputs, results, workers)
     _add_forecasts(study, inputs, results, workers, for_page)
     results.assumptions, results.stage_names = assumptions(study, results), inputs.stage_names
     return results
+
+
+def _prepare_years(models: "ModelSet", section: PopulationSection, workers: Workers) -> None:
+    """The random years of a forecast do not depend on the rainfall model, and need not wait."""
+    from estim.forecast.rates.fitted.year_model import prepare_years  # loads the likelihood
+
+    is_projected = isinstance(section, FittedPopulation) and section.year_effects != "none"
+    if is_projected and models.setting.cycle.births:
+        prepare_years(models, workers)
 
 
 def _add_forecasts(

@@ -12,18 +12,24 @@ PROGRAM = """
 import os, threading, time
 from estim.inference.forks import in_forks
 
+def done(jobs):
+    with in_forks(jobs, 2, "Jobs") as results:
+        return results()
+
 jobs = [lambda n=n: (time.sleep(0.01), n, os.getpid())[1:] for n in range(12)]
-numbers, processes = zip(*in_forks(jobs, 2, "Jobs"))
+numbers, processes = zip(*done(jobs))
 print(numbers == tuple(range(12)), os.getpid() in processes)
 try:
-    in_forks([*jobs, lambda: 1 / 0], 2, "Jobs")
+    done([*jobs, lambda: 1 / 0])
 except ZeroDivisionError:
     print("raised")
 parent = os.getpid()
 mortal = lambda: "alive" if os.getpid() == parent else os.kill(os.getpid(), 9)
-print(in_forks([mortal, *jobs], 2, "Jobs", meanwhile=lambda: print("waiting"))[0])
+with in_forks([mortal, *jobs], 2, "Jobs") as results:
+    print("waiting")
+    print(results()[0])
 threading.Thread(target=time.sleep, args=[30], daemon=True).start()
-print({process for _, process in in_forks(jobs, 2, "Jobs")} == {parent})
+print({process for _, process in done(jobs)} == {parent})
 """
 STUDY = """
 histories.file = "{0}/simulated_sightings.csv"

@@ -111,7 +111,8 @@ def _combined(growth: float, error: float, variance: float, common: _CommonRuns)
     if not np.isfinite(growth + control.sum()):
         return LongRun(-math.inf, math.nan, math.nan, None, None, control, outside)
     if variances is not None and variance > 1e-20:
-        variances = variances / (stochastic.batch_variance(control[None], _BATCH)[0] / variance or 1)
+        ratio = stochastic.batch_variance(control[None], _BATCH)[0] / variance
+        variances = variances / (ratio or 1)
     growth_draws = None if ahead is None else growth + ahead
     return LongRun(growth, error, variance, growth_draws, variances, control, outside)
 

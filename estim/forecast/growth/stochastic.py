@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,8 +23,6 @@ from estim.matrix.summing import Summing
 from estim.messages import Caution
 
 STOCHASTIC = ("log_stochastic_lambda", "variance_growth_rate")
-# What a `StochasticGrowth` simulates only when it is asked, each apart from the others.
-LAZY_FIGURES = ("by_model", "_perturbations", "tuljapurkar")
 NO_LONG_RUN = "A differenced rainfall model drifts without limit, so there is no long-run growth."
 _DIES = "Some sequence of years leaves no animal, so the population dies out for certain."
 # The size of the runs behind sensitivities: for the estimates, and for the draws.
@@ -166,6 +165,14 @@ class StochasticGrowth(Shown, Plotted):
                 f"In {lost:,} of {len(run.growth_draws):,} draws some year leaves no animal. They "
                 "count as the lowest growth."
             )
+
+
+def finished(growth: StochasticGrowth) -> StochasticGrowth:
+    """A copy with every figure worked out. It has no simulator, and so can leave its process."""
+    _ = growth.by_model, growth._perturbations, growth.tuljapurkar
+    done = copy(growth)
+    del done._simulator
+    return done
 
 
 def _by_declared_stage(population: PopulationModel, means: Floats) -> Floats:

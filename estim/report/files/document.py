@@ -29,23 +29,24 @@ FORMAT = 1
 _OF_FATES = ("kaplan_meier", "life_table")
 
 
-def results_json(results: Results, checksums: Mapping[str, str]) -> bytes:
-    document = _document(results, checksums)
+def results_json(document: dict[str, Any], checksums: dict[str, str]) -> bytes:
+    """The text of a `results_document`, with the files of the run filled in."""
+    document = document | {"files": list(checksums), "checksums": checksums}
     try:
         return to_json(document, indent=1) + b"\n"
     except PydanticSerializationError:  # The name of a file can hold bytes that are not text.
         return json.dumps(document, indent=1, ensure_ascii=False).encode(errors="replace") + b"\n"
 
 
-def _document(results: Results, checksums: Mapping[str, str]) -> Any:
+def results_document(results: Results) -> dict[str, Any]:
     document: dict[str, Any] = {
         "format": FORMAT,
         "estim_version": __version__,
         "title": results.title,
         "description": results.description,
         "seed": results.seed,
-        "files": list(checksums),
-        "checksums": checksums,
+        "files": [],
+        "checksums": {},
         "inputs": results.inputs,
         "versions": versions(results),
         "methods": methods(results),

@@ -11,9 +11,10 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from estim.inference.forks import in_forks
 from estim.inference.parallel import Workers
 from estim.messages import WriteError, listed
-from estim.report.files.document import results_json
+from estim.report.files.document import results_document, results_json
 from estim.report.files.folder import checksum, edited_name, put_in_place
 from estim.report.files.tables import as_csv, as_documents
 from estim.report.results import Results, Written
@@ -94,20 +95,22 @@ def write_outputs(
     workers: Workers = 1,
 ) -> Written:
     """The figures are written as SVG, and also in any other `formats`."""
-    from estim.report.page import render_page  # loads Matplotlib
+    # These imports load Matplotlib.
+    from estim.report.figures import Figures
+    from estim.report.page import render_page
 
-    tables, texts = results.tables, dict[str, str]()
-
-    def write_tables() -> None:
-        texts.update({f"{name}.csv": as_csv(table) for name, table in tables.items()})
-        texts["tables.md"], texts["tables.tex"] = as_documents(tables)
+    figures = Figures(results.names, formats)
+    page = render_page(results, figures)
+    with in_forks(figures.jobs, workers, "Figures") as drawn:
+        texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
+        texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
         if (histories := results.analysed_histories) and fits_in_inp(histories):
             texts["for_mark.inp"] = inp_text(histories)
-
-    texts["report.html"], figures = render_page(results, formats, workers, meanwhile=write_tables)
-    files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
+        document = results_document(results)
+        texts["report.html"], images = figures.fill_in(page, drawn())
+    files = {name: text.encode(errors="replace") for name, text in texts.items()} | images
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
-    blank = results_json(results, checksums)
+    blank = results_json(document, checksums)
     files[RESULTS] = _with_own_checksum(blank, checksum(blank))
     earlier = check_names(folder, files, inputs)
     kept = {name: edited_name(folder, name) for name in earlier.edited if name in files}
@@ -121,7 +124,8 @@ def write_outputs(
 
 
 def _with_own_checksum(document: bytes, of_itself: str) -> bytes:
-    return re.sub(rb'(?<="results\.json": ")[0-9a-f]{64}', of_itself.encode(), document, count=1)
+    key = b'"results.json": "'
+    return re.sub(re.escape(key) + b"[0-9a-f]{64}", key + of_itself.encode(), document, count=1)
 
 
 def _earlier_outputs(folder: Path, inputs: list[Path]) -> _Earlier:

@@ -1,6 +1,7 @@
 """Fits with random years added, as a forecast needs them whatever formulas were listed."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -14,10 +15,11 @@ from estim.forecast.environment.year_effects import (
     YearDraws,
     YearLikelihood,
 )
+from estim.forecast.rates.ages import projectable
 from estim.forecast.rates.fitted.fitted_rate import YearEffects
 from estim.inference.criteria import aic, aicc, weights_within
 from estim.inference.parallel import Workers, local, one_thread, parallel_map
-from estim.messages import Caution, counted, listed
+from estim.messages import Caution, InputError, counted, listed
 from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
@@ -160,12 +162,17 @@ class YearModel:
         held = np.hstack([self.fit.covariance_root[:, ~self._firm], self.fit.estimability.flat])
         held = held / np.linalg.norm(held, axis=0)
         precision[np.ix_(self._fixed, self._fixed)] = _HOLDING_PRECISION * held @ held.T
-        point, deviance, gradient, hessian = penalised_optimum(self.model, precision, start)
-        self._approximation = self._expand(point, gradient, hessian)
+        point, deviance, _, hessian = self._mode = penalised_optimum(self.model, precision, start)
         self.coefficients = point[self._fixed]
         scaled = hessian[np.ix_(effects, effects)] * np.sqrt(np.outer(variances, variances))
         log_determinant = np.log1p(np.linalg.eigvalsh(scaled / (2 * c_hat)).clip(min=0)).sum()
         self.deviance = deviance / c_hat + (point[effects] ** 2 / variances).sum() + log_determinant
+
+    @cached_property
+    def _approximation(self) -> _Approximation:
+        """Only the models that keep some weight need this."""
+        with one_thread():
+            return self._expand(self._mode.point, self._mode.gradient, self._mode.hessian)
 
     def _expand(self, point: Floats, gradient: Floats, hessian: Floats) -> _Approximation:
         fit, root = self.fit, self.fit.covariance_root[:, self._firm]
@@ -279,6 +286,14 @@ def year_models(
         models = parallel_map(YearModel, fits, workers=local(workers), label="Allowing for years")
         _WEIGHTED[fitted] = weighted(models, fitted.criterion, fitted.cut_off)
     return _WEIGHTED[fitted]
+
+
+def prepare_years(models: ModelSet, workers: Workers) -> None:
+    """Work out now the random years that any forecast of these models will ask for."""
+    with suppress(InputError):  # The forecast will say why it cannot be made.
+        for years, _ in year_models([fit for fit, _ in projectable(models, [])], models, workers):
+            if years.designs:
+                _ = years.posterior
 
 
 def weighted(models: Sequence[YearModel], criterion: str, cut_off: float) -> WeightedYearModels:
