@@ -7,7 +7,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, distinct
 from estim.data.histories import NEVER
-from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz, Blocks
+from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz, Blocks, Codes
 from estim.recapture.compiled.segments import (
     FIRST_CODE,
     MISSED,
@@ -100,8 +100,8 @@ class Tally:
             watched=np.ascontiguousarray(self.watched),
             intervals=setting.intervals,
             moves=Moves(*(column.astype(np.uint64) for column in moves)),
-            weights=weights,
-            options=assignments,
+            records=weights.shape[1],
+            codes=Codes(weights, assignments) if weights.shape[1] > 1 else None,
             releases=self.releases,
             runs=self.runs,
         )
