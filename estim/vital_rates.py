@@ -66,13 +66,6 @@ class RateStack:
         transition = moved / moved.sum(axis=2, keepdims=True)
         return cls(cycle, *map(frozen, (survival, transition, fertility[:, into, parent])))
 
-    def daughters_on_entering(self) -> Floats:
-        """By (draw, into, parent), the daughters that are paid on entering the parent's stage."""
-        births = np.zeros(self.transition.shape)
-        for number, (into, parent, on_entering) in enumerate(self.life_cycle.birth_table):
-            births[:, into, parent] += on_entering * self.daughters[:, number]
-        return births
-
     def matrices(self) -> tuple[Floats, Floats]:
         """The survival and fertility matrices U and F, shaped (draws, to, from)."""
         survivors = (self.survival[:, :, None] * self.transition).swapaxes(1, 2)

@@ -83,9 +83,8 @@ class Forecast(Growth):
         if self.population.step_years is None:
             return Quantity(np.nan, reason="The length of a step in years is not known.")
         with np.errstate(divide="ignore"):
-            rates = (
-                np.log([self.lambda_.estimate, *self.draws["lambda"]]) / self.population.step_years
-            )
+            growth = np.append(self.lambda_.estimate, self.draws["lambda"])
+            rates = np.log(growth) / self.population.step_years
         return first_and_rest(rates, "λ is 0." if np.isinf(rates[0]) else None)
 
     @property

@@ -70,7 +70,10 @@ def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:
         by_births.append(
             (cells[:, into] * entering).sum(axis=1) if birth.on_entering else cells[:, into, parent]
         )
-    on_entering = rates.daughters_on_entering()
-    total = np.column_stack(chain(cells + on_entering.swapaxes(1, 2) @ cells) + by_births)
+    with_young = cells.copy()
+    for number, (into, parent, on_entering) in enumerate(cycle.birth_table):
+        if on_entering:
+            with_young[:, parent] += rates.daughters[:, number, None] * cells[:, into]
+    total = np.column_stack(chain(with_young) + by_births)
     fertility_held = np.column_stack(chain(cells) + by_births)
     return RateSensitivities(rate_names(cycle), rate_values(rates), total, fertility_held)

@@ -67,12 +67,12 @@ def small_noise(mean: Floats, matrices: Floats) -> float:
         return math.nan
     left, changes = left / (left @ right), (matrices - mean) / growth
     remainder = np.eye(len(mean)) - np.outer(right, left)
-    pushes, responses = changes @ right, left @ changes
-    displaced, carried = np.zeros(pushes[:, 0].shape), 0.0
-    for t in range(matrices.shape[1]):
-        carried += (responses[:, t] * displaced).sum(axis=1).mean()
-        displaced = (displaced @ mean.T / growth + pushes[:, t]) @ remainder.T
-    return float(np.log(growth) - (pushes @ left).var() / 2 + carried / matrices.shape[1])
+    pushes, responses = np.einsum("rtij,j->tri", changes, right), left @ changes
+    displaced, onward = pushes @ remainder.T, (remainder @ mean).T / growth
+    for t in range(1, len(displaced)):
+        displaced[t] += displaced[t - 1] @ onward
+    carried = np.einsum("rti,tri->", responses[:, 1:], displaced[:-1]) / pushes[..., 0].size
+    return float(np.log(growth) - (pushes @ left).var() / 2 + carried)
 
 
 class _Rates(NamedTuple):

@@ -16,10 +16,11 @@ from estim.readers.plausibility.counts import check_births
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.grid import Sheets
-from estim.readers.tables.numbers import NO, YES, distinct_texts, is_missing, state_names
-from estim.readers.tables.roles import YEAR, Role, simplify, with_word
+from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
+from estim.readers.tables.roles import YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.table import Columns, Selection, Table
+from estim.readers.young import read_young, says_yes
 
 _NUMBER_OF = r"((n|no|nr|number)_(of_)?)?"
 _YOUNG = r"young|offspring|births|fledglings|fledged|chicks|calves|pups|cubs|lambs|infants"
@@ -108,11 +109,10 @@ def read_births(
 
 
 def _young(table: Table, column: str) -> Ints:
-    codes, texts = distinct_texts(table.frame[column])
-    words = [simplify(text) for text in texts]
-    if all(word in (*YES, *NO) and not word.isdecimal() for word in words):
-        return np.array([word in YES for word in words], dtype=np.int64)[codes]
-    return table.whole_numbers(column, least=0)
+    young = read_young(table, column)
+    fault = "is not a number of young, which other rows give. Write the number."
+    table.refuse_cells(says_yes(table, column) & (young > 1).any(), column, fault)
+    return young.astype(np.int64)
 
 
 def _daughters(table: Table, column: str | None, young: Ints) -> Floats:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from functools import cached_property
-from itertools import compress, repeat
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -168,23 +168,7 @@ class Fit(Shown, Plotted):
 
         One that the data cannot pin down, or that has run off to a boundary, is NaN.
         """
-        loose = np.hstack([self.estimability.flat, self.estimability.unidentified])
-        rows: list[tuple[str, str, float, float]] = []
-        with one_thread():
-            for design in map(without_effects, self.model.designs.values()):
-                to_user, part = (
-                    design.to_user,
-                    self.model.part(design).start + np.arange(design.size),
-                )
-                load = np.linalg.norm(to_user @ loose[part], axis=1)
-                known = design.column_is_known & (load < 5e-3 * np.linalg.norm(to_user, axis=1))
-                se = np.linalg.norm(to_user @ self.covariance_root[part], axis=1)
-                numbers = np.where(known, [to_user @ self.estimates[part], se], np.nan)
-                rows += zip(repeat(design.rate.name), design.columns, *numbers)
-        table = pd.DataFrame(rows, columns=pd.Index(["rate", "term", "estimate", "se"]))
-        table = table.astype({"estimate": float, "se": float})
-        margin = Z95 * table["se"]
-        return table.assign(low=table["estimate"] - margin, high=table["estimate"] + margin)
+        return self._coefficients.copy()
 
     @property
     def year_effects(self) -> pd.DataFrame:
@@ -349,17 +333,36 @@ class Fit(Shown, Plotted):
         return [(design.rate.name, name) for design in self.model.random for name in design.series]
 
     @cached_property
+    def _coefficients(self) -> pd.DataFrame:
+        loose = np.hstack([self.estimability.flat, self.estimability.unidentified])
+        rates, terms, numbers = [], [], []
+        with one_thread():
+            for design in map(without_effects, self.model.designs.values()):
+                to_user = design.to_user
+                part = self.model.part(design).start + np.arange(design.size)
+                load = np.linalg.norm(to_user @ loose[part], axis=1)
+                known = design.column_is_known & (load < 5e-3 * np.linalg.norm(to_user, axis=1))
+                se = np.linalg.norm(to_user @ self.covariance_root[part], axis=1)
+                numbers.append(np.where(known, [to_user @ self.estimates[part], se], np.nan))
+                rates += [design.rate.name] * len(design.columns)
+                terms += design.columns
+        estimate, se = np.hstack(numbers)
+        limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
+        labels = {"rate": np.array(rates, dtype=object), "term": np.array(terms, dtype=object)}
+        return pd.DataFrame(labels | {"estimate": estimate, "se": se} | limits)
+
+    @cached_property
     def _year_effects(self) -> pd.DataFrame:
-        rows, estimates = [], self.estimates
+        estimates, labels = self.estimates, np.array(self._series, dtype=object).reshape(-1, 2)
+        numbers = np.zeros((len(labels), len(NUMBERS)))
         if years := self.optimum.years:
             laplace, sds = Laplace(self.model, self.c_hat), np.sqrt(self.c_hat * years.values)
             errors = self.c_hat * years.errors / (2 * np.where(sds > 0, sds, np.nan))
             with one_thread():
-                for number, labels in enumerate(self._series):
-                    limits = laplace.sd_limits(estimates, years.values, number)
-                    rows.append((*labels, sds[number], errors[number], *limits))
-        table = pd.DataFrame(rows, columns=pd.Index(["rate", "series", *NUMBERS]))
-        return table.astype(dict.fromkeys(NUMBERS, float))
+                limits = [laplace.sd_limits(estimates, years.values, n) for n in range(len(sds))]
+            numbers = np.column_stack([sds, errors, limits])
+        names = ["rate", "series", *NUMBERS]
+        return pd.DataFrame(dict(zip(names, [*labels.T, *numbers.T], strict=True)))
 
     def _confounding(self, consequence: str) -> list[str]:
         names = self._table.with_status("confounded")

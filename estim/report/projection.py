@@ -21,6 +21,7 @@ from estim.forecast.management.scenarios import Census
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix.growth import growth_rates
 from estim.messages import Caution
+from estim.plain import records
 
 _PARTS = (
     *("persistence", "hunting", "quota", "census", "risk", "scenarios", "response", "by_year"),
@@ -176,7 +177,7 @@ def attributes(result: object, names: Iterable[str]) -> dict[str, Any]:
 
 def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[Any, Any]]:
     """The rows of a table, with a reason in those whose `key` is undefined."""
-    rows = table.to_dict("records")
+    rows = records(table)
     return [row | {"reason": reason} if math.isnan(row[key]) else row for row in rows]
 
 

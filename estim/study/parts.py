@@ -12,6 +12,7 @@ from estim.forecast.forecast import Forecast
 from estim.forecast.growth.response import between_conditions
 from estim.forecast.growth.stochastic import StochasticGrowth, finished
 from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
+from estim.inference.estimates import Quantity
 from estim.inference.forks import in_forks
 from estim.inference.parallel import Workers
 from estim.messages import InputError, choices
@@ -26,11 +27,12 @@ _LONG_FUTURES, _LONG_RUNS = 2 * DEFAULT_RUNS * DEFAULT_YEARS, 20_000_000
 
 @dataclass
 class _Found:
-    """What one job found: some `parts`, why any was `skipped`, or the `stochastic` growth."""
+    """What one job found: some `parts`, why any was `skipped`, or the `growth` in a
+    varying environment and in the study years."""
 
     parts: dict[str, Any] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
-    stochastic: StochasticGrowth | None = None
+    growth: tuple[StochasticGrowth | None, Quantity] | None = None
 
     def add(
         self, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
@@ -84,8 +86,8 @@ class Parts:
                 found = results()
         for (group, _), some in zip(jobs, found, strict=True):
             projections[group].add(some.parts, some.skipped)
-            if some.stochastic:
-                forecasts[group].stochastic = some.stochastic
+            if some.growth:
+                forecasts[group].stochastic, forecasts[group].lambda_in_study_years = some.growth
         return projections
 
     def _management(self, forecast: Forecast) -> dict[str, Any]:
@@ -114,7 +116,7 @@ class Parts:
         forecast = self.forecasts[group]
         yield partial(self._futures, forecast)
         if for_page:
-            yield partial(_stochastic, forecast)
+            yield partial(_growth, forecast)
         yield partial(self._study_plans, forecast)
         yield partial(self._variance_split, forecast)
         yield partial(self._responses, group)
@@ -162,8 +164,9 @@ def options_of_risk(section: PopulationSection) -> dict[str, Any]:
     return options
 
 
-def _stochastic(forecast: Forecast) -> _Found:
-    return _Found(stochastic=forecast.stochastic and finished(forecast.stochastic))
+def _growth(forecast: Forecast) -> _Found:
+    stochastic = forecast.stochastic and finished(forecast.stochastic)
+    return _Found(growth=(stochastic, forecast.lambda_in_study_years))
 
 
 def _life_table_response(

@@ -129,12 +129,19 @@ def test_yes_and_no_by_stage_give_the_shares_that_bred():
     )
 
 
+def test_no_beside_numbers_of_young_is_0():
+    table = pd.DataFrame({"year": [2000, 2000, 2001, 2001], "young": ["2", "No", "3.0", "0"]})
+    assert estim.read_births(table).young.tolist() == [2, 0, 3, 0]
+
+
 @pytest.mark.parametrize(
     ("columns", "options", "words"),
     [
         ({"mothers": [2, 0, 1]}, {}, ["row", "young but no mothers"]),
         ({"young": [1, -2, 1]}, {}, ["row", '"-2" is not a whole number']),
         ({"young": [1, 0.5, 1]}, {}, ["row", '"0.5" is not a whole number']),
+        ({"young": ["1", "twins", "1"]}, {}, ["row 2", "not yes, no or a number of young"]),
+        ({"young": ["3", "yes", "no"]}, {}, ["row 2", "Write the number"]),
         ({"daughters": [1, 3, 0]}, {}, ["row", "from 0 to the row's young"]),
         ({"year": [1, 2, 3], "pairs": 4}, {}, ['mothers = "pairs"']),
         ({}, {"distribution": "binomial"}, ["more young than mothers"]),

@@ -1,5 +1,6 @@
 """Growth in a varying environment, against closed forms, slow loops and popbio."""
 
+from dataclasses import replace
 from math import log
 
 import numpy as np
@@ -273,6 +274,32 @@ def test_the_change_under_a_scenario_is_as_exact_as_2000_plain_runs(chance):
         errors.append(table["change"][1] - chance * log(0.5))
     of_2000_runs = log(1.1 / 0.9) / 2 / np.sqrt(2000 * 200)
     assert np.sqrt(np.mean(np.square(errors))) < 1.5 * of_2000_runs
+
+
+def test_the_error_of_an_uncertain_change_is_small_beside_its_interval():
+    """Steep and unequal effects of rain make the runs noisy. The truth is from a plain loop."""
+    forecast = project_without_years(
+        fit_sifaka(survival="~ state * lag(rain)"), rainfall=PAPER, draws=500
+    )
+    found = row(forecast.variance_response([4]).table, factor=4)
+    mm = np.exp(np.linspace(3, 10, 701))
+    survival = forecast.response(mm).table.query("quantity == 'rate' and rate == 'survival'")
+    by_rain = survival["estimate"].to_numpy().reshape(len(mm), -1)
+    rates = forecast.population.mean_rates().take(np.zeros(len(mm), dtype=int))
+    matrices = replace(rates, survival=by_rain).projections()
+    rng, growth = np.random.default_rng(0), []
+    deviations, animals = np.zeros((2, 4000)), np.ones((2, 4000, 5))
+    for _ in range(300):
+        shocks = np.outer(np.sqrt([0.1103, 4 * 0.1103]), rng.standard_normal(4000))
+        deviations = 0.208 * deviations + shocks
+        nearest = np.rint(100 * (6.419 + deviations - 3)).astype(int).clip(0, 700)
+        animals = np.einsum("srij,srj->sri", matrices[nearest], animals)
+        growth.append(np.log(totals := animals.sum(axis=2)).mean(axis=1))
+        animals /= totals[..., None]
+    unchanged, changed = np.mean(growth[50:], axis=0)
+    standard_error = (found.change_high - found.change_low) / 3.92
+    assert abs(found.change - (changed - unchanged)) < 0.12 * standard_error
+    assert changed - unchanged < -standard_error
 
 
 def test_the_variance_curve_passes_through_the_forecasts_own_growth(lagged):

@@ -102,18 +102,17 @@ class Growth(Shown, Plotted):
         The reference move takes up any change in another move. The `_fertility_held` columns
         leave out the effect of a rate on births paid on entering a stage.
         """
-        labels = rate_labels(self._point.rate_labels)
         held = ("sensitivity_fertility_held", "elasticity_fertility_held")
         names = {"value": "rate", "sensitivity": "sensitivity", "elasticity": "elasticity"}
-        return labels.assign(**self._wide(names), **{n: self._columns[n][""] for n in held})
+        columns = self._wide(names) | {name: self._columns[name][""] for name in held}
+        return pd.concat([rate_labels(self._point.rate_labels), pd.DataFrame(columns)], axis=1)
 
     @property
     def cells(self) -> pd.DataFrame:
         """By matrix cell, from `state` to `to`: its value, and λ's sensitivity and elasticity."""
         names = {name: f"cell_{name}" for name in ("sensitivity", "elasticity")}
-        return cell_labels(self._stages).assign(
-            value=self.matrix.to_numpy().ravel(), **self._wide(names)
-        )
+        columns = {"value": self.matrix.to_numpy().ravel(), **self._wide(names)}
+        return pd.concat([cell_labels(self._stages), pd.DataFrame(columns)], axis=1)
 
     @property
     def matrix(self) -> pd.DataFrame:

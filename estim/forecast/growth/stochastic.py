@@ -201,10 +201,9 @@ def _mean_sensitivities(simulator: Simulator) -> tuple[Floats, Floats | None]:
         cells = stochastic.cell_sensitivities(series, simulator.population.stage_vectors)[:, kept]
         stack = series.steps(kept).stack()
         rates = rate_sensitivities(stack, cells.reshape(stack.transition.shape))
-        matrices = stack.projections().reshape(len(stack), -1)
-        value = np.hstack([rates.value, matrices]).reshape(*cells.shape[:2], -1)
-        slope = np.hstack([rates.sensitivity, cells.reshape(len(stack), -1)]).reshape(value.shape)
-        return np.stack([part.mean(axis=1) for part in (value, slope, value * slope)], axis=1)
+        pairs = (rates.value, rates.sensitivity), (stack.projections(), cells)
+        by_step = ([part.reshape(*cells.shape[:2], -1) for part in pair] for pair in pairs)
+        return np.concatenate([_means_over_time(*pair) for pair in by_step], axis=2)
 
     def of_estimates(block: Ints, rng: np.random.Generator) -> Floats:
         return means(simulator.at_estimates(Shocks.drawn(len(block), _STEPS + 2 * SETTLING, rng)))
@@ -226,3 +225,9 @@ def _mean_sensitivities(simulator: Simulator) -> tuple[Floats, Floats | None]:
         by_cell=True,
     )
     return estimate, np.vstack(draws) + (estimate - means(simulator.at_estimates(common)))
+
+
+def _means_over_time(value: Floats, slope: Floats) -> Floats:
+    """By run, the mean of each and that of their product, from values by run and step."""
+    shares = np.full(value.shape[1], 1 / value.shape[1])
+    return np.stack([shares @ part for part in (value, slope, value * slope)], axis=1)

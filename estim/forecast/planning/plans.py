@@ -165,14 +165,14 @@ def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
     planned = _model(setting, fit.model)
     truth = _carried(fit.model, fit.estimates, planned, plan)
     copies = max(1, round(_ANIMALS / setting.histories.animals))
-    large = _model(setting.around(simulate_study(planned, truth, rng, copies)), fit.model)
+    large = _model(setting.around(simulate_study(planned, truth, rng, copies)), planned)
     deviance, start = large.descend(_carried(planned, truth, large, Plan()))
     optimum = polish(large, Optimum(start, deviance, (deviance,)))
     return fit.like(large, optimum, fit.c_hat * copies)
 
 
 def _model(setting: Setting, like: Model) -> Model:
-    return Model(Design(setting, old.rate, old.formula.text) for old in like.designs.values())
+    return Model(Design(setting, old.rate, old.formula.text, old) for old in like.designs.values())
 
 
 def _carried(old: Model, coefficients: Floats, new: Model, plan: Plan) -> Floats:

@@ -10,24 +10,9 @@ from estim.data.births import Births
 from estim.data.histories import Histories
 from estim.data.sexes import are_female, are_male, names_the_sex
 from estim.messages import Caution, InputError, counted
-from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts
-from estim.readers.tables.roles import simplify
-from estim.readers.tables.table import Table, folded
-
-
-def read_young(table: Table, column: str) -> Floats:
-    """The number of young in each row: 1 for yes, 0 for no, and NaN where it is missing."""
-    codes, texts = distinct_texts(table.frame[column])
-    values = []
-    for code, text in enumerate(map(folded, texts)):
-        if text.lower() in MISSING:
-            values.append(np.nan)
-        elif text.isdecimal() or simplify(text) in (*YES, *NO):
-            values.append(float(text if text.isdecimal() else simplify(text) in YES))
-        else:
-            fault = "is not yes, no or a number of young. Correct it."
-            table.refuse_cells(codes == code, column, fault)
-    return np.array(values)[codes]
+from estim.readers.tables.numbers import distinct_texts
+from estim.readers.tables.table import Table
+from estim.readers.young import read_young
 
 
 def with_births(histories: Histories, table: Table, animals: Ints, occasions: Ints) -> Histories:

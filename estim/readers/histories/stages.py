@@ -7,8 +7,8 @@ import pandas as pd
 
 from estim.arrays import Ints
 from estim.messages import counted
-from estim.readers.histories.breeding import read_young
 from estim.readers.tables.table import Table
+from estim.readers.young import read_young
 
 
 def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> Ints:

@@ -83,6 +83,7 @@ class Prediction:
         self.status[self.span == 0] = "fixed"
         at_edge = (self.status == "boundary") & (edge < _AT_EDGE)
         self.share: Floats = np.where(at_edge, self.logit > 0, expit(self.logit))
+        # The profiler knows these too, but to ask it again each share would have to be rebuilt.
         self._limits: dict[tuple[int, bool], Limit] = {}
 
     @property

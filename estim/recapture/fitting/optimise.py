@@ -204,11 +204,10 @@ def polish(model: Model, optimum: Optimum) -> Optimum:
     if not model.size:
         return replace(optimum, estimability=assess(model, optimum.coefficients))
     coefficients = model.descend(optimum.coefficients, 1e-11)[1]
-    value, gradient = model(coefficients)
+    value, gradient, hessian = model.to_second_order(coefficients)
     noise = 1e-9 + 1e-14 * abs(value)
     gain = expected = np.inf
     for _ in range(60):
-        hessian = model.hessian(coefficients, gradient)
         if not np.isfinite(hessian).all():
             return Optimum(coefficients, value, optimum.start_deviances)
         curvatures, vectors = np.linalg.eigh(hessian)
@@ -223,12 +222,12 @@ def polish(model: Model, optimum: Optimum) -> Optimum:
         before, origin = value, coefficients
         for size in (1.0, 0.3, 0.1, 0.01, 1e-3):
             trial = origin - size * (vectors @ lengths)
-            if (result := model(trial))[0] < value:
-                (value, gradient), coefficients = result, trial
+            if model(trial)[0] < value:
+                coefficients = trial
                 break
         # Along a curved ridge Newton creeps, and the descent is the cheaper way to follow it.
         coefficients = model.descend(coefficients, 1e-11)[1]
-        value, gradient = model(coefficients)
+        value, gradient, hessian = model.to_second_order(coefficients)
         gain = before - value
     converged = bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
     coefficients = in_class_order(model, coefficients)

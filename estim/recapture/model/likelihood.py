@@ -20,6 +20,8 @@ from estim.recapture.model.tallies.exposures import ExposureCounts
 from estim.recapture.model.tallies.sequences import SequenceCounts
 from estim.recapture.model.tallies.tally import Tally, tally
 
+# The steps of numerical derivatives, in logits.
+_CENTRAL_STEP, _FORWARD_STEP = 1e-4, 1e-7
 _NOTHING = np.zeros(0)
 _NO_LINK = make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64))
 _NO_PENALTY = ProfilePenalty.of([Share(_NO_LINK, _NOTHING, _NOTHING)], [], 0.0)
@@ -117,14 +119,23 @@ class Model:
     def gradients(self, points: Floats) -> Floats:
         return self._evaluate(self.layout, points, self.counts)[1]
 
-    def hessian(self, coefficients: Floats, gradient: Floats | None = None) -> Floats:
-        rows = self.hessian_rows(coefficients, np.arange(self.size), gradient)
+    def to_second_order(self, point: Floats) -> tuple[float, Floats, Floats]:
+        """The deviance, its gradient, and a rough Hessian by forward differences."""
+        lengths = _FORWARD_STEP / self.column_scale
+        points = point + np.vstack([np.zeros(self.size), np.diag(lengths)])
+        values, gradients = self._evaluate(self.layout, points, self.counts)
+        rows = (gradients[1:] - gradients[0]) / lengths[:, None]
+        return float(values[0]), gradients[0], (rows + rows.T) / 2
+
+    def hessian(self, coefficients: Floats) -> Floats:
+        rows = self.hessian_rows(coefficients, np.arange(self.size))
         return (rows + rows.T) / 2
 
     def hessian_rows(self, point: Floats, rows: Ints, gradient: Floats | None = None) -> Floats:
         """Some rows of the deviance's Hessian, by central differences of the exact gradient. Given
         the `gradient` there, forward differences give rougher ones in half the time."""
-        lengths = (1e-4 if gradient is None else 1e-7) / self.column_scale[rows, None]
+        step = _CENTRAL_STEP if gradient is None else _FORWARD_STEP
+        lengths = step / self.column_scale[rows, None]
         steps = lengths * (rows[:, None] == np.arange(self.size))
         if gradient is not None:
             return (self.gradients(point + steps) - gradient) / lengths

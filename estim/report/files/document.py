@@ -133,8 +133,8 @@ def _model(fit: "Fit", rates: pd.DataFrame | None) -> dict[str, Any]:
         "notes": fit.notes,
         "rates": rates,
         "coefficients": explained(fit.coefficients, "estimate", not_estimable),
-        "year_effects": _year_effects(fit.year_effects),
-    } | ({"brownie_f": brownie_f} if len(brownie_f := fit.brownie_f) else {})
+        "year_effects": _year_effects(fit.year_effects) if fit.optimum.years else [],
+    } | ({"brownie_f": fit.brownie_f} if fit.model.setting.histories.kind == "recoveries" else {})
 
 
 def _births(models: "BirthModels") -> dict[str, Any]:

@@ -155,8 +155,7 @@ class YearModel:
     def _find_optimum(self) -> None:
         """Expand about the fit for a first idea of the variances, and then about their optimum."""
         c_hat, effects, start = self.fit.c_hat, self._effects, self._point(self.fit.estimates, 0.0)
-        gradient = self.model(start)[1]
-        first = self._expand(start, gradient, self.model.hessian(start, gradient))
+        first = self._expand(start, *self.model.to_second_order(start)[1:])
         variances = first.of_effects.rough_variances().repeat(self.years)
         precision = np.diag(self._point(0 * self.fit.estimates, c_hat / variances))
         held = np.hstack([self.fit.covariance_root[:, ~self._firm], self.fit.estimability.flat])
