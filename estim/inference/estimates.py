@@ -65,18 +65,24 @@ def spread(draws: Floats) -> tuple[Floats, Floats, Floats]:
     Undefined draws (NaN) are passed over. Infinite ones keep their rank, so that they push a limit
     outwards; a limit that they reach, and the standard deviation, come back as NaN.
     """
-    ordered = np.sort(draws, axis=0)
-    defined = (~np.isnan(ordered)).sum(axis=0)
+    ordered = np.moveaxis(draws, 0, -1).copy()  # Numbers side by side in memory sort fastest.
+    ordered.sort()
+    undefined = np.isnan(ordered)
+    defined = len(draws) - np.count_nonzero(undefined, axis=-1)
 
     def percentile(share: float) -> Floats:
         rank = np.rint(share * np.maximum(defined - 1, 0)).astype(int)
-        return np.take_along_axis(ordered, np.asarray(rank)[None], axis=0)[0]
+        return np.take_along_axis(ordered, np.asarray(rank)[..., None], axis=-1)[..., 0]
 
+    low, high = finite(percentile(0.025)), finite(percentile(0.975))
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        mean = np.nansum(ordered, axis=0) / defined
-        squares = np.nansum((ordered - mean) ** 2, axis=0)
+        ordered[undefined] = 0
+        mean = ordered.sum(axis=-1) / defined
+        deviations = ordered - mean[..., None]
+        deviations[undefined] = 0
+        squares = np.einsum("...d,...d->...", deviations, deviations)
         sd = np.where(np.isfinite(mean), np.sqrt(squares / (defined - 1)), np.nan)
-    return finite(sd), finite(percentile(0.025)), finite(percentile(0.975))
+    return finite(sd), low, high
 
 
 def finite(values: ArrayLike) -> Floats:

@@ -30,7 +30,8 @@ def net_reproductive_rate(fertility: Floats, visits: Floats) -> Floats:
     # Only the stages that animals are born into matter, which makes the problem small.
     births, visits = fertility[:, born], visits[:, :, born]
     endless = np.isinf(visits)
-    rate = np.linalg.eigvals(births @ np.where(endless, 0, visits)).real.max(axis=1)
+    young = births @ np.where(endless, 0, visits)
+    rate = young[:, 0, 0] if len(born) == 1 else np.linalg.eigvals(young).real.max(axis=1)
     return np.where(((births > 0) @ endless).any(axis=(1, 2)), np.inf, rate)
 
 

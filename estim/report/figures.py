@@ -25,6 +25,8 @@ _SAVING: dict[str, dict[str, Any]] = {
 }
 # A user's text is escaped, and so cannot hold these quotation marks.
 _PLACE = re.compile(r'src="figure:(\d+)"')
+_CONTROLS = bytes(code for code in range(32) if code not in b"\t\n\r")
+_AS_SPACES = bytes.maketrans(_CONTROLS, b" " * len(_CONTROLS))
 # The title of a figure, and its image in each format.
 Drawn = tuple[str, dict[str, bytes]]
 
@@ -90,7 +92,7 @@ def _draw(
     first = figure.axes[0]
     title = f"{first.get_ylabel()} along a covariate" if panels else first.get_title("left")
     # A label can hold control characters, which XML forbids.
-    images["svg"] = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]", b" ", images["svg"])
+    images["svg"] = re.sub(rb"\xef\xbf[\xbe\xbf]", b" ", images["svg"].translate(_AS_SPACES))
     return title, images
 
 

@@ -95,9 +95,11 @@ class Contexts:
             columns["age"] = np.round(times[interval] - cohort, 9)
         # Without cohorts a profile stands for its traits, and is quicker to sort.
         dates = [column for name, column in columns.items() if name not in traits]
-        context, firsts = distinct(
-            [*columns.values()] if by_cohort else [profile, *dates], len(member)
-        )
+        if by_cohort or dates:
+            keys = [*columns.values()] if by_cohort else [profile, *dates]
+            context, firsts = distinct(keys, len(member))
+        else:
+            context, firsts = profile, np.arange(0, len(member), len(times))
         self.index: Ints = np.zeros(exists.shape, dtype=np.int64)
         self.index[exists] = context * self.variants
         hidden = {

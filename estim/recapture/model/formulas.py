@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import formulaic
@@ -196,12 +197,12 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
     body, random = _split_random_term(body, checker)
     check_term_count(body, place)
     try:
-        terms = formulaic.Formula(body)
+        terms = _parsed(body)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise InputError(f'{place}: "|" can only be used inside I(). Remove it.')
         factors = [[_counting_truths(factor) for factor in term.factors] for term in terms]
         if factors != [[factor.expr for factor in term.factors] for term in terms]:
-            terms = formulaic.Formula(formula_text(factors))
+            terms = _parsed(formula_text(factors))
         for factor in (factor for term in terms for factor in term.factors):
             checker.used = set()
             if factor.eval_method.value == "lookup":
@@ -225,6 +226,12 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
     classes = checker.classes | (checker.variables & set(vocabulary.levels))
     variables, lags = frozenset(checker.variables), frozenset(checker.lags)
     return Formula(text, place, terms, variables, frozenset(classes), lags, uses, random)
+
+
+@lru_cache(maxsize=256)
+def _parsed(body: str) -> Any:
+    """Several rates and variants of a model have the same terms, which nothing changes."""
+    return formulaic.Formula(body)
 
 
 def _counting_truths(factor: Any) -> str:
