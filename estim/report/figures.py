@@ -1,6 +1,7 @@
 """The figures of a report: asked for while the page is written, and drawn afterwards."""
 
 import base64
+import gc
 import io
 import re
 import warnings
@@ -68,6 +69,7 @@ def _draw(
     **options: Any,
 ) -> Drawn:
     """Draw a result's plot, or the plot that `by` names."""
+    gc.collect(0)  # The last figure is a web of cycles, which is quickest to clear while it is new.
     images = {}
     with style.style(names), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
