@@ -53,10 +53,9 @@ class _Starter(event.Listener):
 def compile_other_loops() -> None:
     """Call each loop on a small problem, in the order in which a run needs them."""
     from estim.recapture.compiled.links import make_link, probabilities
-    from estim.recapture.compiled.tables import fit_mixtures, pearson, pool
+    from estim.recapture.compiled.tables import fit_mixtures, pool
 
     table, one, ends = np.ones((2, 2)), np.zeros(1), np.array([0, 1])
-    pearson(table)
     pool(table, 0)
     fit_mixtures(table, table[None] / 2, table[None] / 2, 1.0)
     probabilities(make_link(np.zeros((1, 1)), one, ends), one)

@@ -9,7 +9,6 @@ from estim.study.first_run import compile_other_loops
 from tests.support import EXAMPLE, fit_sifaka
 
 LOOPS = [
-    tables.pearson,
     tables.pool,
     tables.fit_mixtures,
     links.probabilities,

@@ -22,32 +22,6 @@ FEWEST_EXPECTED = 2
 
 
 @kernel
-def pearson(table: Floats) -> tuple[float, float, float]:
-    """Pearson's χ² for independence, the least expected count, and how far the first cell is over
-    its own. All are NaN unless two rows and two columns have animals."""
-    rows, columns = table.shape
-    by_row, by_column, total = np.zeros(rows), np.zeros(columns), 0.0
-    filled_rows = filled_columns = 0
-    for i in range(rows):
-        for j in range(columns):
-            if table[i, j]:
-                filled_rows += by_row[i] == 0
-                filled_columns += by_column[j] == 0
-                by_row[i] += table[i, j]
-                by_column[j] += table[i, j]
-                total += table[i, j]
-    if filled_rows < 2 or filled_columns < 2:
-        return np.nan, np.nan, np.nan
-    chi2, least = 0.0, np.inf
-    for i in range(rows):
-        for j in range(columns):
-            expected = by_row[i] * by_column[j] / total
-            chi2 += (table[i, j] - expected) ** 2 / expected if expected else 0.0
-            least = min(least, expected)
-    return chi2, least, table[0, 0] - by_row[0] * by_column[0] / total
-
-
-@kernel
 def pool(table: Floats, bases: int) -> tuple[int, int]:
     """Merge rows and columns in place until every expected count is 2 or more, by the rules in
     docs/goodness-of-fit.md. The last `bases` rows are never merged. Returns the shape left."""

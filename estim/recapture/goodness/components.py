@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, gammaln
 
-from estim.arrays import Bools, Floats, Ints, distinct, for_kernel, last_true
+from estim.arrays import Bools, Floats, Ints, distinct, last_true
 from estim.data.histories import NEVER, NOT_SAMPLED, cut_segments
-from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixtures, pearson, pool
+from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixtures, pool
 
 ONE_STATE = ("3.SR", "3.SM", "2.CT", "2.CL")
 MULTISTATE = ("3G.SR", "3G.SM", "WBWA", "M.ITEC", "M.LTEC")
@@ -33,18 +33,20 @@ class Statistic(NamedTuple):
 
 def independence(table: Floats) -> Statistic:
     """Pearson's test, or Fisher's turned into a chi-square if a 2 × 2 table is sparse."""
-    chi2, least_expected, excess = pearson(for_kernel(table))
-    if math.isnan(chi2):
+    by_row, by_column = table.sum(axis=1), table.sum(axis=0)
+    if np.count_nonzero(by_row) < 2 or np.count_nonzero(by_column) < 2:
         return Statistic()
-    df, exact = (table.shape[0] - 1) * (table.shape[1] - 1), bool(least_expected < FEWEST_EXPECTED)
-    chi2 = chdtri(1, _fisher(table)) if exact else chi2
-    z = math.copysign(math.sqrt(chi2), excess) if df == 1 else math.nan
+    expected = np.outer(by_row, by_column) / by_row.sum()
+    df = (len(by_row) - 1) * (len(by_column) - 1)
+    exact = bool(expected.min() < FEWEST_EXPECTED)
+    chi2 = chdtri(1, _fisher(table)) if exact else ((table - expected) ** 2 / expected).sum()
+    z = math.copysign(math.sqrt(chi2), table[0, 0] - expected[0, 0]) if df == 1 else math.nan
     return Statistic(float(chi2), df, df, z + 0.0, exact)
 
 
 def pooled_by_size(table: Floats) -> Statistic:
     """The test of a table whose rows and columns have no order."""
-    if math.isnan(pearson(for_kernel(table))[0]):
+    if np.count_nonzero(table.any(axis=0)) < 2 or np.count_nonzero(table.any(axis=1)) < 2:
         return Statistic()
     return independence(_pooled(table, 0))._replace(z=math.nan)
 
