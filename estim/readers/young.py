@@ -9,13 +9,13 @@ from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Table
 
 _MOST_YOUNG = 10**9
+_NUMBER_OF_WORD = dict.fromkeys(YES, "1") | dict.fromkeys(NO, "0")
 
 
 def read_young(table: Table, column: str) -> Floats:
     """The number of young in each row: 1 for yes, 0 for no, and NaN where it is missing."""
     codes, texts = distinct_texts(table.frame[column])
-    words = dict.fromkeys(YES, "1") | dict.fromkeys(NO, "0")
-    texts = [text if text.lower() in MISSING else words.get(simplify(text), text) for text in texts]
+    texts = [_as_number(text) for text in texts]
     unread = np.array([not (is_number(text) or text.lower() in MISSING) for text in texts])
     table.refuse_cells(unread[codes], column, "is not yes, no or a number of young. Correct it.")
 
@@ -32,3 +32,10 @@ def read_young(table: Table, column: str) -> Floats:
 def says_yes(table: Table, column: str) -> Bools:
     codes, texts = distinct_texts(table.frame[column])
     return np.array([simplify(text) in YES for text in texts])[codes]
+
+
+def _as_number(text: str) -> str:
+    """Yes is 1 and no is 0, unless a question mark says that the observer was not sure."""
+    if text.lower() in MISSING or "?" in text:
+        return text
+    return _NUMBER_OF_WORD.get(simplify(text), text)

@@ -141,6 +141,7 @@ def test_no_beside_numbers_of_young_is_0():
         ({"young": [1, -2, 1]}, {}, ["row", '"-2" is not a whole number']),
         ({"young": [1, 0.5, 1]}, {}, ["row", '"0.5" is not a whole number']),
         ({"young": ["1", "twins", "1"]}, {}, ["row 2", "not yes, no or a number of young"]),
+        ({"young": ["no", "yes?", "yes"]}, {}, ["row 2", '"yes?" is not yes, no or a number']),
         ({"young": ["3", "yes", "no"]}, {}, ["row 2", "Write the number"]),
         ({"daughters": [1, 3, 0]}, {}, ["row", "from 0 to the row's young"]),
         ({"year": [1, 2, 3], "pairs": 4}, {}, ['mothers = "pairs"']),
