@@ -185,7 +185,7 @@ class FittedRate:
             slopes.append(self._logit_changes(draws, replay.rain.directions))
         if effects := self.draws.year_effects:
             by_score = effects.slopes(draws)
-            felt = positions(by_score.any(axis=0).any(axis=1))
+            felt = positions(by_score.any(axis=(0, 2)))
             scores = [effects.scores[number] for number in felt]
             slopes.append(by_score[:, None, felt].repeat(len(years), axis=1))
         logits = self._logits(draws, years, replay.changes)
@@ -255,7 +255,7 @@ class FittedRate:
         tables[:, :, ODDS] = np.exp(logits.clip(-230, 230)) * free
         tables[:, :, SPAN], tables[:, :, OFFSET] = scales * left_by_fixed, scales * fixed + floors
         tables[:, :, SLOPES:] = slopes
-        return _LinkTables(tables, slopes.any(axis=0).any(axis=0), np.arange(len(draws)))
+        return _LinkTables(tables, np.any(slopes, axis=(0, 1)), np.arange(len(draws)))
 
     def _probabilities(
         self, link: _LinkTables, cases: Ints, features: Floats = _NONE, scores: Floats = _NONE
