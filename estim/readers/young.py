@@ -36,6 +36,6 @@ def says_yes(table: Table, column: str) -> Bools:
 
 def _as_number(text: str) -> str:
     """Yes is 1 and no is 0, unless a question mark says that the observer was not sure."""
-    if text.lower() in MISSING or "?" in text:
+    if "?" in text:
         return text
     return _NUMBER_OF_WORD.get(simplify(text), text)
