@@ -1,142 +1,69 @@
-"""Write the fixtures with the released commit. All their data are simulated or invented.
+"""Write a release's fixtures with its own commit. All their data are simulated or invented.
 
-The fixtures are a record of the release, so never write them again to make a test pass. To add one,
-run this from the root of the project and commit only what is new:
+The fixtures are a record of the release, so never write them again to make a test pass. To freeze
+a release, give it a folder with a `program` and its `inputs`, add it to `RELEASES` in `releases`,
+and run this from the root of the project:
 
-    git worktree add ../release 27a25ce
-    PYTHONPATH=../release:. python tests/released/make_fixtures.py
+    git worktree add ../release dcd3e9a && rm -r ../release/tests
+    PYTHONPATH=../release:. python tests/released/make_fixtures.py v0_3
 
 The study files and the invented tables beside them are typed, and are not written here.
 """
 
 import json
 import shutil
+import sys
 import tempfile
 import warnings
+from importlib import import_module
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 import estim
-from tests.released import program, snapshots
-from tests.released.program import FIXTURES, SAVED, STUDIES
+from tests.released import snapshots
 
 
-def write_csv(name, table):
-    table.to_csv(STUDIES / f"simulated_{name}.csv", index=False, lineterminator="\n")
-
-
-def simulate_life(rng, rain):
-    """The states in which one animal is seen in 2001 to 2008, with "0" where it is not."""
-    first, state = rng.integers(6), rng.choice(["A", "B"], p=[0.7, 0.3])
-    life = ["0"] * 8
-    life[first] = state
-    for occasion in range(first + 1, 8):
-        if rng.random() > program.SURVIVAL[state] + (rain[2000 + occasion] - 600) / 2500:
-            break
-        if rng.random() < program.TRANSITION["A"]["B"]:
-            state = "B"
-        if rng.random() < 0.7:
-            life[occasion] = state
-    return life
-
-
-def simulate_data():
-    rng = np.random.default_rng(1)
-    years = np.arange(1979, 2009)
-    rain = pd.Series(np.exp(rng.normal(6.4, 0.25, len(years))).round(), index=years)
-    write_csv("rain", pd.DataFrame({"year": years, "rain_mm": rain}))
-    write_csv("fruit", pd.DataFrame({"year": years[-10:], "fruit": rng.integers(1, 10, 10)}))
-
-    sightings = [
-        (animal, year, state)
-        for animal in range(160)
-        for year, state in enumerate(simulate_life(rng, rain), start=2001)
-        if state != "0"
-    ]
-    write_csv("sightings", pd.DataFrame(sightings, columns=["animal", "year", "state"]))
-
-    animals = []
-    for _ in range(160):
-        life = simulate_life(rng, rain)
-        for occasion in np.flatnonzero(np.array(life) != "0")[1:]:
-            if rng.random() < 0.2:
-                life[occasion] = "U"
-        animals.append(("".join(life), rng.choice(["f", "m"]), round(rng.normal(3, 0.4), 1)))
-    write_csv("uncertain", pd.DataFrame(animals, columns=["ch", "sex", "mass"]))
-
-    sizes = 1 + rng.negative_binomial(3, 0.4, 60)
-    write_csv("troops", pd.DataFrame({"site": ["east", "west"] * 30, "size": sizes}))
-    periods, size = [], 10
-    for _ in range(12):
-        births, arrivals, losses = rng.poisson(size / 10), rng.poisson(1), rng.binomial(size, 0.2)
-        periods.append((size, births, arrivals, losses))
-        size += births + arrivals - losses
-    write_csv("record", pd.DataFrame(periods, columns=["size", "births", "arrivals", "losses"]))
-    density = np.arange(10, 110, 6)
-    births = rng.poisson(density / (1 + (density / 50) ** 3))
-    write_csv("density", pd.DataFrame({"density": density, "births": births}))
-
-
-def save_results():
-    SAVED.mkdir(exist_ok=True)
-    fits = program.fits()
-    for name, result in fits.items():
-        estim.save(result, SAVED / f"{name}.json", overwrite=True)
-    # The size of a posterior's file grows with its animals and years, so this study is cut short.
-    short = estim.fit_models(
-        pd.read_csv(STUDIES / "simulated_sightings.csv").query("animal < 50 and year < 2005"),
-        life_cycle=program.CYCLE,
-        rainfall=STUDIES / "simulated_rain.csv",
-        survival="~ state + rain",
-        resighting="~ 1",
-    )
-    chains = {"draws": 100, "tune": 100, "chains": 2, "workers": 1}
-    for name, fitted, options in [
-        ("posterior", short, {"random_years": ["survival"]}),
-        ("rain_posterior", fits["rain_model"], {}),
-        ("troop_posterior", fits["troop_fits"], {}),
-    ]:
-        if not (SAVED / f"{name}.nc").exists():
-            estim.save(estim.fit_posterior(fitted, **options, **chains), SAVED / f"{name}.nc")
-
-
-def write_json(name, document):
+def write_json(release, name, document):
     """Give each entry of the second level a line of its own, so that a change can be read."""
     parts = []
     for title, entries in document.items():
         lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
         parts.append(json.dumps(title) + ": {\n" + ",\n".join(lines) + "\n}")
-    (FIXTURES / f"{name}.json").write_text("{\n" + ",\n".join(parts) + "\n}\n", encoding="utf-8")
+    text = "{\n" + ",\n".join(parts) + "\n}\n"
+    (release.FIXTURES / f"{name}.json").write_text(text, encoding="utf-8")
 
 
-def main(scratch):
-    simulate_data()
-    save_results()
-    saved = {path.stem: estim.load(path) for path in sorted(SAVED.iterdir())}
-    write_json("numbers", {name: snapshots.numbers(name, saved[name]) for name in saved})
+def main(folder, scratch):
+    release = import_module(f"tests.released.{folder}.program")
+    inputs = import_module(f"tests.released.{folder}.inputs")
+    inputs.simulate_data()
+    inputs.save_results()
+    numbers = {
+        path.stem: snapshots.numbers(release, path.stem, estim.load(path))
+        for path in sorted(release.SAVED.iterdir())
+    }
+    write_json(release, "numbers", numbers)
 
-    results = program.run(scratch)
+    results = release.run(scratch)
     interface = {
         "calls": snapshots.calls(),
-        "results": {name: snapshots.shapes(name, results[name]) for name in results},
+        "results": {name: snapshots.shapes(release, name, results[name]) for name in results},
         "commands": snapshots.commands(),
         "study": {"keys": snapshots.study_keys()},
     }
-    write_json("interface", interface)
+    write_json(release, "interface", interface)
 
     outputs = {}
-    for study in sorted(STUDIES.glob("*.toml")):
+    for study in sorted(release.STUDIES.glob("*.toml")):
         estim.run_study(study, out=scratch / study.stem, workers=1)
         outputs[study.stem] = snapshots.outputs(scratch / study.stem)
-    write_json("outputs", outputs)
-    shutil.copytree(scratch / "bide", FIXTURES / "output_folder", dirs_exist_ok=True)
+    write_json(release, "outputs", outputs)
+    kept = release.FIXTURES / "output_folder"
+    shutil.copytree(scratch / release.OUTPUT_STUDY, kept, dirs_exist_ok=True)
 
 
 if __name__ == "__main__":
     if Path(estim.__file__).resolve().parents[1] == Path(__file__).resolve().parents[2]:
         raise SystemExit("This is the project's own estim. Put the release first in PYTHONPATH.")
     warnings.simplefilter("ignore", estim.EstimWarning)
-    with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder))
+    with tempfile.TemporaryDirectory() as scratch:
+        main(sys.argv[1], Path(scratch))

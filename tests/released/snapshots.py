@@ -1,4 +1,7 @@
-"""What users can see of estim, as plain values. It describes both the release and this copy."""
+"""What users can see of estim, as plain values. It describes both a release and this copy.
+
+A `release` is the module `program` in that release's folder.
+"""
 
 import csv
 import inspect
@@ -13,65 +16,17 @@ import typer
 import estim
 from estim.cli import app
 from estim.study.file import Study
-from tests.released.program import FIXTURES, project_as_released
 
 QUANTITY = ["estimate", "se", "low", "high", "reason"]
-SHOWN = "summary notes plot"
-GROWTH = f"""lambda_ net_reproductive_rate generation_time damping_ratio stages
-    sensitivities cells matrix fundamental_matrix draws chance_of_decline period rates_used
-    time_unit lambda_from life_table_response {SHOWN}"""
-CHAINS = "converged max_r_hat min_effective_draws divergences diagnostics arviz"
-# These are the members that the release's docs/python.md gives for each kind of result.
-MEMBERS = {
-    "histories": f"animals occasions states times groups m_array {SHOWN}",
-    "rainfall": f"years mm {SHOWN}",
-    "yearly": f"years names {SHOWN}",
-    "troops": f"groups mean_size minimum {SHOWN}",
-    "life_cycle": "stages moves",
-    "goodness_of_fit": f"table by_occasion chi2 df p effective_df effective_p c_hat {SHOWN}",
-    "models": f"""best criterion sample_size cut_off c_hat goodness_of_fit table rates effects
-        likelihood_ratio_tests analysis_of_deviance process_variance predict with_c_hat {SHOWN}""",
-    "fit": f"""survival transition resighting assignment neg2loglik parameters aic aicc qaic qaicc
-        c_hat converged rates coefficients process_variance predict probability most_likely_path
-        simulate likelihood_ratio_test bootstrap_c_hat {SHOWN}""",
-    "likelihood_ratio_test": "chi2 df p",
-    "bootstrap_c_hat": "c_hat p",
-    "rain_models": f"table best {SHOWN}",
-    "rain_model": "order mean intercept ar ma variance aic residuals simulate",
-    "troop_fits": f"table expected tests ratios by bide {SHOWN}",
-    "bide": f"birth loss immigration mean_size r p stationary simulate chance_below {SHOWN}",
-    "regulation": f"fecundity capacity strength p {SHOWN}",
-    "jackknife": "table pseudo_values",
-    "posterior": f"{CHAINS} rates coefficients loo log_likelihood predictive_check",
-    "rain_posterior": f"{CHAINS} table model",
-    "troop_posterior": f"{CHAINS} table m r p",
-    "posteriors": "table best",
-    "growth": GROWTH,
-    "forecast": f"""{GROWTH} at stochastic log_stochastic_lambda variance_growth_rate risk hunting
-        quota census propagate response by_year scenarios variance_response variance_split
-        study_plans intrinsic_rate""",
-    "stochastic": """log_stochastic_lambda variance_growth_rate monte_carlo_error heyde_cohen
-        tuljapurkar sensitivities cells draws by_model""",
-    "risk": "decline quasi_extinction expected_minimum inertia table transient trajectories",
-    "persistence": """threshold equilibrium critical_survival critical_hunting dynamics chances
-        largest_root table runs thresholds dynamics_map isoclines""",
-    "hunting": """critical_hunting maximum_yield best_hunting best_equilibrium quota_equilibrium
-        quota_threshold table""",
-    "quota": "sustainable_harvest safe_quota safe_quota_males safe_quota_total table futures",
-    "census": "table confusion counts",
-    "propagated": "table draws",
-    "table": "table",
-    "example": "study folder source histories rainfall troops rates life_cycle",
-    "study": "histories models rainfall troops population populations tables",
-}
 
 
-def released(name):
-    return json.loads((FIXTURES / f"{name}.json").read_bytes())
+def released(release, name):
+    return json.loads((release.FIXTURES / f"{name}.json").read_bytes())
 
 
-def members(name, result):
-    return {member: getattr(result, member) for member in MEMBERS[name.split(".")[0]].split()}
+def members(release, name, result):
+    promised = release.MEMBERS[name.split(".")[0]].split()
+    return {member: getattr(result, member) for member in promised}
 
 
 def is_quantity(value):
@@ -122,8 +77,8 @@ def shape(value):
     return "sequence" if isinstance(value, list | tuple) else None
 
 
-def shapes(name, result):
-    return {member: shape(value) for member, value in members(name, result).items()}
+def shapes(release, name, result):
+    return {member: shape(value) for member, value in members(release, name, result).items()}
 
 
 def commands():
@@ -174,23 +129,11 @@ def plain(value):
     return value if isinstance(value, str | int) else None
 
 
-def numbers(name, result):
-    """The tables and numbers of a saved result, and the mean projection of fitted rates."""
-    values = members(name, result)
+def numbers(release, name, result):
+    """The tables and numbers of a saved result, and what the program derives from it."""
+    values = members(release, name, result)
     values.pop("notes", None)
-    forecast = None
-    if name == "models.detailed":
-        forecast = project_as_released(result, group="f")
-        values["goodness_of_fit"] = result.goodness_of_fit.table
-        values["coefficients"] = [fit.coefficients for fit in result]
-    elif name in ("models", "fit"):
-        forecast = project_as_released(result)
-        values["predict"] = result.predict(rain=[500, 800])
-    elif name == "posterior":
-        forecast = estim.project(result, draws=100, run_length=1000, workers=1)
-    if forecast is not None:
-        values["projected lambda"] = forecast.lambda_.estimate
-        values["projected matrix"] = forecast.matrix
+    values |= release.derived(name, result)
     return {member: plain(value) for member, value in values.items()}
 
 

@@ -1,16 +1,8 @@
-"""A program written against the release still runs. Additions pass; removals and changes fail."""
-
-import pytest
+"""A program written against a release still runs. Additions pass; removals and changes fail."""
 
 import estim
-from tests.released import program, snapshots
-
-RELEASED = snapshots.released("interface")
-
-
-@pytest.fixture(scope="module")
-def results(tmp_path_factory):
-    return program.run(tmp_path_factory.mktemp("program"))
+from tests.released import snapshots
+from tests.released.releases import each_release, entries
 
 
 def assert_accepts_the_same(current, released, name):
@@ -20,9 +12,9 @@ def assert_accepts_the_same(current, released, name):
         assert not current[key].endswith("required"), f"{name} has a new required {key}"
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_a_public_call_keeps_its_parameters(name):
-    assert_accepts_the_same(snapshots.calls()[name], RELEASED["calls"][name], name)
+@entries("interface", "calls")
+def test_a_public_call_keeps_its_parameters(release, name, released):
+    assert_accepts_the_same(snapshots.calls()[name], released, name)
 
 
 def test_errors_and_warnings_keep_their_bases():
@@ -30,9 +22,11 @@ def test_errors_and_warnings_keep_their_bases():
     assert issubclass(estim.EstimWarning, UserWarning)
 
 
-def test_the_program_runs_and_its_results_keep_their_members(results):
-    for name, members in RELEASED["results"].items():
-        current = snapshots.shapes(name, results[name])
+@each_release
+def test_the_program_runs_and_its_results_keep_their_members(release, tmp_path):
+    results = release.run(tmp_path)
+    for name, members in snapshots.released(release, "interface")["results"].items():
+        current = snapshots.shapes(release, name, results[name])
         for member, shape in members.items():
             place = f"{name}: {member}"
             if isinstance(shape, str):
@@ -43,10 +37,13 @@ def test_the_program_runs_and_its_results_keep_their_members(results):
                 assert_accepts_the_same(current[member]["parameters"], shape["parameters"], place)
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_a_command_keeps_its_arguments_and_flags(name):
-    assert_accepts_the_same(snapshots.commands()[name], RELEASED["commands"][name], name)
+@entries("interface", "commands")
+def test_a_command_keeps_its_arguments_and_flags(release, name, released):
+    assert_accepts_the_same(snapshots.commands()[name], released, name)
 
 
-def test_the_study_file_keeps_its_keys():
-    assert set(RELEASED["study"]["keys"]) <= set(snapshots.study_keys())
+@each_release
+def test_the_study_file_keeps_its_keys(release):
+    assert set(snapshots.released(release, "interface")["study"]["keys"]) <= set(
+        snapshots.study_keys()
+    )

@@ -1,4 +1,4 @@
-"""What the release saved or wrote still opens whole. The data are simulated or invented."""
+"""What a release saved or wrote still opens whole. The data are simulated or invented."""
 
 import re
 import shutil
@@ -7,22 +7,24 @@ import pytest
 
 import estim
 from tests.released import snapshots
-from tests.released.program import FIXTURES, SAVED, STUDIES
+from tests.released.releases import each_release, entries
 
-NUMBERS = snapshots.released("numbers")
-OUTPUTS = snapshots.released("outputs")
-# These rest on profile limits, which the release found only to about 1e-5: on another processor it
-# misses its own numbers. They are from searches to 1e-10 in the deviance and 1e-4 in the rise.
-NUMBERS["models"]["rates"]["se"][7] = 0.052761678
-NUMBERS["models"]["process_variance"] |= {
-    "mean_se": [0.04998006023, 0.03264730330],
-    "process_variance": [0.005952791400, 0.002111378034],
-    "process_sd": [0.07715433494, 0.04594973378],
-    "high": [0.2524380674, 0.1592079289],
+# Where 0.2.0 does not repeat its own numbers on another processor, these are accepted as well.
+ALSO = {
+    # Profile limits, which it found only to about 1e-5. These are from searches to 1e-10 in the
+    # deviance and 1e-4 in the rise.
+    "models: rates: se[7]": 0.052761678,
+    "models: process_variance: mean_se[0]": 0.04998006023,
+    "models: process_variance: mean_se[1]": 0.03264730330,
+    "models: process_variance: process_variance[0]": 0.005952791400,
+    "models: process_variance: process_variance[1]": 0.002111378034,
+    "models: process_variance: process_sd[0]": 0.07715433494,
+    "models: process_variance: process_sd[1]": 0.04594973378,
+    "models: process_variance: high[0]": 0.2524380674,
+    "models: process_variance: high[1]": 0.1592079289,
+    # R-hat ranks the distances from the median, of which the two least are equal but for rounding.
+    "posterior: rates: r_hat[0]": 0.9996415362,
 }
-# R-hat ranks the distances from the median, of which the two least are equal but for rounding. The
-# release itself gives this value on a processor that breaks that tie the other way.
-TIES = {"posterior: rates: r_hat[0]": 0.9996415362}
 
 
 def assert_holds(current, released, place):
@@ -37,7 +39,7 @@ def assert_holds(current, released, place):
             assert_holds(current[index], value, f"{place}[{index}]")
     elif isinstance(released, float):
         # Standard errors come from a numerical Hessian, which is worked out again on loading.
-        values = (released, TIES.get(place, released))
+        values = (released, ALSO.get(place, released))
         assert current in [pytest.approx(value, rel=1e-5, abs=1e-8) for value in values], place
     elif released == "nan":  # An empty cell of text is NaN in pandas 3, and None in pandas 2.
         assert current in ("nan", None), place
@@ -45,19 +47,16 @@ def assert_holds(current, released, place):
         assert current == released, place
 
 
-@pytest.mark.parametrize("name", NUMBERS)
-def test_a_saved_result_gives_the_numbers_that_it_gave(name):
-    (path,) = [path for path in SAVED.iterdir() if path.stem == name]
-    assert_holds(snapshots.numbers(name, estim.load(path)), NUMBERS[name], name)
+@entries("numbers")
+def test_a_saved_result_gives_the_numbers_that_it_gave(release, name, released):
+    (path,) = [path for path in release.SAVED.iterdir() if path.stem == name]
+    assert_holds(snapshots.numbers(release, name, estim.load(path)), released, name)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=pytest.mark.slow) if name == "bayes" else name for name in OUTPUTS],
-)
-def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(name, tmp_path):
-    estim.run_study(STUDIES / f"{name}.toml", out=tmp_path, workers=1)
-    current, released = snapshots.outputs(tmp_path), OUTPUTS[name]
+@entries("outputs")
+def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(release, name, released, tmp_path):
+    estim.run_study(release.STUDIES / f"{name}.toml", out=tmp_path, workers=1)
+    current = snapshots.outputs(tmp_path)
     # The figure of the chains is named after whichever variable happened to mix worst.
     files, written = (
         {re.sub(r"(?<=the-chains-of).*", "", file) for file in side["files"]}
@@ -69,11 +68,13 @@ def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(name, tmp_path)
         assert set(columns) <= set(current["columns"][file]), file
 
 
-def test_a_run_replaces_the_outputs_of_the_release_and_nothing_else(tmp_path):
-    out = shutil.copytree(FIXTURES / "output_folder", tmp_path / "out")
+@each_release
+def test_a_run_replaces_the_outputs_of_the_release_and_nothing_else(release, tmp_path):
+    out = shutil.copytree(release.FIXTURES / "output_folder", tmp_path / "out")
     (out / "notes.txt").write_text("mine")
+    assert (out / f"{release.OUTPUT_STUDY}.csv").exists()
     earlier_report = (out / "report.html").read_bytes()
-    estim.run_study(STUDIES / "typed.toml", out=out, workers=1)
+    estim.run_study(release.STUDIES / "typed.toml", out=out, workers=1)
     assert (out / "report.html").read_bytes() != earlier_report
-    assert not (out / "bide.csv").exists()
+    assert not (out / f"{release.OUTPUT_STUDY}.csv").exists()
     assert (out / "notes.txt").read_text() == "mine"

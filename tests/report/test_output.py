@@ -18,7 +18,7 @@ from estim.report.files.output import expected_files
 from estim.study import run
 from estim.study.file import read_study
 from estim.study.inputs import Inputs
-from tests.released.program import FIXTURES, STUDIES
+from tests.released.v0_2.program import FIXTURES, STUDIES
 from tests.support import EXAMPLE, full_disk, histories, refused
 
 TROOPS = '[troops]\nfile = "sizes.csv"'

@@ -1,4 +1,4 @@
-"""A user's program, written against docs/python.md of commit 27a25ce. Its data are simulated.
+"""A user's program, written against docs/python.md of 0.2.0 (27a25ce). Its data are simulated.
 
 It stands for programs that we cannot edit, so a failure here is to be mended in the package.
 """
@@ -14,11 +14,61 @@ import estim
 FIXTURES = Path(__file__).parent / "fixtures"
 STUDIES = FIXTURES / "studies"
 SAVED = FIXTURES / "saved"
+OUTPUT_STUDY = "bide"
 CYCLE = estim.LifeCycle(
     moves={"A": ["A", "B"], "B": ["B"]}, births=[{"by": "B", "into": "A", "daughters": 0.5}]
 )
 SURVIVAL = {"A": 0.7, "B": 0.85}
 TRANSITION = {"A": {"B": 0.4}}
+
+SHOWN = "summary notes plot"
+GROWTH = f"""lambda_ net_reproductive_rate generation_time damping_ratio stages
+    sensitivities cells matrix fundamental_matrix draws chance_of_decline period rates_used
+    time_unit lambda_from life_table_response {SHOWN}"""
+CHAINS = "converged max_r_hat min_effective_draws divergences diagnostics arviz"
+# These are the members that the release's docs/python.md gives for each kind of result.
+MEMBERS = {
+    "histories": f"animals occasions states times groups m_array {SHOWN}",
+    "rainfall": f"years mm {SHOWN}",
+    "yearly": f"years names {SHOWN}",
+    "troops": f"groups mean_size minimum {SHOWN}",
+    "life_cycle": "stages moves",
+    "goodness_of_fit": f"table by_occasion chi2 df p effective_df effective_p c_hat {SHOWN}",
+    "models": f"""best criterion sample_size cut_off c_hat goodness_of_fit table rates effects
+        likelihood_ratio_tests analysis_of_deviance process_variance predict with_c_hat {SHOWN}""",
+    "fit": f"""survival transition resighting assignment neg2loglik parameters aic aicc qaic qaicc
+        c_hat converged rates coefficients process_variance predict probability most_likely_path
+        simulate likelihood_ratio_test bootstrap_c_hat {SHOWN}""",
+    "likelihood_ratio_test": "chi2 df p",
+    "bootstrap_c_hat": "c_hat p",
+    "rain_models": f"table best {SHOWN}",
+    "rain_model": "order mean intercept ar ma variance aic residuals simulate",
+    "troop_fits": f"table expected tests ratios by bide {SHOWN}",
+    "bide": f"birth loss immigration mean_size r p stationary simulate chance_below {SHOWN}",
+    "regulation": f"fecundity capacity strength p {SHOWN}",
+    "jackknife": "table pseudo_values",
+    "posterior": f"{CHAINS} rates coefficients loo log_likelihood predictive_check",
+    "rain_posterior": f"{CHAINS} table model",
+    "troop_posterior": f"{CHAINS} table m r p",
+    "posteriors": "table best",
+    "growth": GROWTH,
+    "forecast": f"""{GROWTH} at stochastic log_stochastic_lambda variance_growth_rate risk hunting
+        quota census propagate response by_year scenarios variance_response variance_split
+        study_plans intrinsic_rate""",
+    "stochastic": """log_stochastic_lambda variance_growth_rate monte_carlo_error heyde_cohen
+        tuljapurkar sensitivities cells draws by_model""",
+    "risk": "decline quasi_extinction expected_minimum inertia table transient trajectories",
+    "persistence": """threshold equilibrium critical_survival critical_hunting dynamics chances
+        largest_root table runs thresholds dynamics_map isoclines""",
+    "hunting": """critical_hunting maximum_yield best_hunting best_equilibrium quota_equilibrium
+        quota_threshold table""",
+    "quota": "sustainable_harvest safe_quota safe_quota_males safe_quota_total table futures",
+    "census": "table confusion counts",
+    "propagated": "table draws",
+    "table": "table",
+    "example": "study folder source histories rainfall troops rates life_cycle",
+    "study": "histories models rainfall troops population populations tables",
+}
 
 
 def project_as_released(fitted, **options):
@@ -171,7 +221,7 @@ def posteriors():
 
 
 def run(folder):
-    """Every result, by a name that starts with its kind in `snapshots.MEMBERS`."""
+    """Every result, by a name that starts with its kind in `MEMBERS`."""
     fitted = fits()
     return {
         **fitted,
@@ -182,3 +232,22 @@ def run(folder):
         **posteriors(),
         "study": estim.run_study(STUDIES / "typed.toml", workers=1),
     }
+
+
+def derived(name, result):
+    """The predictions and the mean projection of a saved result."""
+    values = {}
+    forecast = None
+    if name == "models.detailed":
+        forecast = project_as_released(result, group="f")
+        values["goodness_of_fit"] = result.goodness_of_fit.table
+        values["coefficients"] = [fit.coefficients for fit in result]
+    elif name in ("models", "fit"):
+        forecast = project_as_released(result)
+        values["predict"] = result.predict(rain=[500, 800])
+    elif name == "posterior":
+        forecast = estim.project(result, draws=100, run_length=1000, workers=1)
+    if forecast is not None:
+        values["projected lambda"] = forecast.lambda_.estimate
+        values["projected matrix"] = forecast.matrix
+    return values
