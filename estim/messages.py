@@ -1,10 +1,9 @@
-"""How estim speaks to its user: errors, notes and the phrases they share."""
+"""How estim speaks to its user: errors, and the phrases that they share with notes."""
 
 import difflib
 import locale
 import re
 import sys
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from numbers import Integral
@@ -24,22 +23,6 @@ class WriteError(InputError):
 
 class EstimWarning(UserWarning):
     """Something in the data or the results that the user should know before relying on them."""
-
-
-class Caution(str):
-    """A note that may change how a result is read. Plain strings are ordinary notes."""
-
-    __slots__ = ()
-
-
-def announce(notes: Iterable[str], depth: int = 0) -> None:
-    """Raise each caution as a warning at the line that called a public function, which is `depth`
-    calls above the caller."""
-    for note in notes:
-        if isinstance(note, Caution):
-            # The checking of a call's arguments is one more call on the way.
-            is_checked = sys._getframe(2 + depth).f_globals.get("__name__") == "estim.arguments"
-            warnings.warn(note, EstimWarning, stacklevel=3 + depth + is_checked)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

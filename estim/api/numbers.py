@@ -9,7 +9,8 @@ from estim.data.counts import Counts
 from estim.display import TableResult
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers
-from estim.messages import InputError, announce, whole_number
+from estim.messages import InputError, whole_number
+from estim.notes import announce
 from estim.readers.counts import read_counts
 from estim.readers.tables.sources import Sources
 

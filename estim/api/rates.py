@@ -19,7 +19,8 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
 from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
-from estim.messages import InputError, announce, choices
+from estim.messages import InputError, choices
+from estim.notes import announce
 from estim.readers.births import read_births
 from estim.readers.histories.read import read_histories
 from estim.readers.tables.grid import Sheets

@@ -11,7 +11,8 @@ import xarray as xr
 from estim.arrays import Floats
 from estim.bayes.sampling import Groups, arviz, bundle, quiet
 from estim.display import Plotted, Shown
-from estim.messages import Caution, counted
+from estim.messages import counted
+from estim.notes import Caution
 
 # Vehtari et al. (2021).
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400

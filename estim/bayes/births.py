@@ -14,7 +14,7 @@ from estim.births.fit import BirthFit
 from estim.births.model_set import BirthModels
 from estim.births.year_posterior import BirthDraws, with_random_years
 from estim.inference.estimates import DEFAULT_SEED
-from estim.messages import Caution
+from estim.notes import Caution
 
 _CHECKED_DRAWS, _SURPRISING = 400, 0.01
 

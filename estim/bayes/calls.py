@@ -15,7 +15,8 @@ from estim.bayes.small import RainPosterior, TroopPosterior
 from estim.births.model_set import BirthModels
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers
-from estim.messages import InputError, announce
+from estim.messages import InputError
+from estim.notes import announce
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma

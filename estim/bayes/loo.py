@@ -9,7 +9,8 @@ from scipy.special import logsumexp
 from estim.arrays import Floats, distinct
 from estim.bayes.sampling import arviz, bundle, quiet
 from estim.display import Plotted, Shown
-from estim.messages import Caution, counted
+from estim.messages import counted
+from estim.notes import Caution
 from estim.recapture.compiled.likelihood import deviances
 from estim.recapture.model.likelihood import Model
 

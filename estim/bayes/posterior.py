@@ -17,7 +17,8 @@ from estim.bayes.sampling import Groups, bundle
 from estim.data.histories import Histories
 from estim.display import TableResult
 from estim.inference.estimates import DEFAULT_SEED
-from estim.messages import Caution, announce, listed, whole_number
+from estim.messages import listed, whole_number
+from estim.notes import Caution, announce
 from estim.recapture.draws import RandomYears, RateDraws, Sample
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import Prediction

@@ -9,7 +9,7 @@ from estim.bayes.base import BasePosterior, described
 from estim.bayes.sampling import Groups
 from estim.data.troop_sizes import TroopSizes
 from estim.inference.inputs import Sampled
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import Parameters

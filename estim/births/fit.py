@@ -14,7 +14,7 @@ from estim.births.likelihood import BirthLikelihood
 from estim.display import Shown
 from estim.inference.criteria import aic
 from estim.inference.estimates import Z95
-from estim.messages import Caution
+from estim.notes import Caution
 
 # A predictor with a larger standard error than this has run off to infinity.
 BOUNDARY_SE = 20.0

@@ -10,7 +10,8 @@ from scipy.special import ndtr
 from estim.data.histories import SHORT_UNITS
 from estim.display import Plotted, Shown
 from estim.inference.estimates import Z95, Quantity, quantity_table
-from estim.messages import Caution, InputError, p_value
+from estim.messages import InputError, p_value
+from estim.notes import Caution
 
 if TYPE_CHECKING:
     from estim.counts.trend import CountTrend

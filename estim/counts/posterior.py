@@ -18,7 +18,8 @@ from estim.counts.kalman import projections, sampled_numbers
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.estimates import DEFAULT_SEED, Quantity
-from estim.messages import Caution, listed
+from estim.messages import listed
+from estim.notes import Caution
 from estim.recapture.estimates.cases import describe_rate
 
 

@@ -16,7 +16,8 @@ from estim.counts.agreement import Agreement
 from estim.data.counts import Counts
 from estim.display import Plotted, Shown
 from estim.inference.estimates import Z95, Quantity, quantity_table, spread
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
+from estim.notes import Caution
 
 if TYPE_CHECKING:
     from estim.forecast.forecast import Forecast

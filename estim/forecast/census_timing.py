@@ -3,7 +3,7 @@
 import re
 
 from estim.lifecycle import Birth
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.vital_rates import RateStack
 
 _NEWBORN = re.compile(

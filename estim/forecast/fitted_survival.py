@@ -9,7 +9,7 @@ from estim.forecast.projection import fitted_population
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.inputs import Sampled
 from estim.matrix.summing import Summing
-from estim.messages import Caution
+from estim.notes import Caution
 
 _DRAWS, _RUNS, _YEARS = 10_000, 1000, 20
 

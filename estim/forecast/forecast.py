@@ -48,7 +48,8 @@ from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table
 from estim.inference.inputs import exact
 from estim.life_history.ages import AgeSchedule
-from estim.messages import InputError, announce
+from estim.messages import InputError
+from estim.notes import announce
 
 _SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
 AS_PROJECTED = "as projected"

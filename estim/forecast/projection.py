@@ -25,7 +25,8 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import checked_cvs
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
-from estim.messages import Caution, InputError, announce, one_of, whole_number
+from estim.messages import InputError, one_of, whole_number
+from estim.notes import Caution, announce
 from estim.rainfall.model import Arma
 from estim.typed_rates import TypedRates
 from estim.vital_rates import VitalRates

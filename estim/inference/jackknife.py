@@ -11,7 +11,8 @@ from estim.arguments import checked
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.inference.inputs import named_numbers
-from estim.messages import Caution, InputError, announce, choices, counted, listed
+from estim.messages import InputError, choices, counted, listed
+from estim.notes import Caution, announce
 
 
 class PseudoValues(NamedTuple):

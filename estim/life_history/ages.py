@@ -9,7 +9,8 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.inference.inputs import RATE_KINDS, Input, checked_cvs, lognormal
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution, InputError, listed, one_of, plain_number
+from estim.messages import InputError, listed, one_of, plain_number
+from estim.notes import Caution
 from estim.vital_rates import RateStack, VitalRates
 
 CENSUSES = {

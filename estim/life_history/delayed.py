@@ -10,7 +10,8 @@ import pandas as pd
 from estim.arrays import Floats, bisect
 from estim.inference.inputs import Input, as_input, exact
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution, InputError, announce, whole_number
+from estim.messages import InputError, whole_number
+from estim.notes import Caution, announce
 from estim.vital_rates import RateStack, VitalRates
 
 INFANT, ADULT = "infant", "adult"

@@ -12,7 +12,8 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.estimates import Quantity, quantity_table
 from estim.inference.inputs import Sampled
-from estim.messages import Caution, InputError
+from estim.messages import InputError
+from estim.notes import Caution
 
 PARAMETERS = ("fecundity", "capacity", "strength")
 # Dobson and Lyles (1989) ask for this many inter-birth intervals.

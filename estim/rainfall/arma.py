@@ -14,7 +14,8 @@ from estim.arrays import Floats
 from estim.data.yearly import Rainfall
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
-from estim.messages import Caution, InputError, counted, listed, one_of
+from estim.messages import InputError, counted, listed, one_of
+from estim.notes import Caution
 from estim.rainfall.likelihood import HOPELESS, ArmaLikelihood
 from estim.rainfall.model import Arma
 

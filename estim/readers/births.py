@@ -9,7 +9,8 @@ from estim.arguments import checked
 from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.histories import Trait
-from estim.messages import InputError, announce
+from estim.messages import InputError
+from estim.notes import announce
 from estim.readers.histories.read import HISTORY_ROLES
 from estim.readers.histories.traits import read_traits
 from estim.readers.plausibility.counts import check_births

@@ -8,7 +8,8 @@ import pandas as pd
 from estim.arguments import checked
 from estim.arrays import Floats, Ints
 from estim.data.counts import Counts
-from estim.messages import InputError, announce, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import announce
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.grid import Sheets

@@ -8,7 +8,8 @@ from estim.arguments import checked
 from estim.arrays import Floats
 from estim.inference.inputs import Input, with_error
 from estim.life_history.ages import AgeSchedule
-from estim.messages import InputError, announce
+from estim.messages import InputError
+from estim.notes import announce
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
 from estim.readers.tables.roles import Role

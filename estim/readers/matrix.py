@@ -12,7 +12,8 @@ import pandas as pd
 from estim.arguments import checked
 from estim.arrays import Bools, Floats
 from estim.lifecycle import MOST_STAGES
-from estim.messages import Caution, InputError, announce, choices, listed
+from estim.messages import InputError, choices, listed
+from estim.notes import Caution, announce
 from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.numbers import MISSING, is_number, to_numbers
 from estim.readers.tables.roles import letters_of

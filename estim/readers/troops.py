@@ -11,7 +11,8 @@ import pandas as pd
 from estim.arguments import checked
 from estim.data.troop_sizes import TroopSizes
 from estim.lifecycle import natural_order
-from estim.messages import InputError, announce, counted, listed, whole_number
+from estim.messages import InputError, counted, listed, whole_number
+from estim.notes import announce
 from estim.readers.plausibility.counts import check_troops
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_number

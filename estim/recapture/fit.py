@@ -16,7 +16,8 @@ from estim.display import Plotted, Shown
 from estim.inference import criteria
 from estim.inference.estimates import DEFAULT_SEED, Z95
 from estim.inference.parallel import Workers, one_thread
-from estim.messages import Caution, InputError, announce, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Caution, announce
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.brownie import brownie_f
 from estim.recapture.estimates.cases import Cases

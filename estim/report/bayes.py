@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.display import TableResult
 from estim.inference.estimates import Quantity
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.recapture.estimates.cases import LABELS
 from estim.report.projection import Projection, attributes
 

@@ -9,7 +9,7 @@ import pandas as pd
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import RISKS, Risk
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.report.projection import attributes
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.report.answer import answers, assumed
 from estim.report.figures import Figures
 from estim.report.files.tables import readable

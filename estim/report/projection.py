@@ -20,7 +20,7 @@ from estim.forecast.management.risk import RISKS, Risk
 from estim.forecast.management.scenarios import Census
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix.growth import growth_rates
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.plain import records
 
 _PARTS = (

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.report.side_by_side import ForecastOf, Group, SideBySide
 
 if TYPE_CHECKING:

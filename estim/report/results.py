@@ -14,7 +14,8 @@ from estim.data.yearly import Yearly
 from estim.display import Shown, TableResult
 from estim.forecast.forecast import Forecast
 from estim.life_history.regulation import RegulationFit
-from estim.messages import Caution, counted, printable
+from estim.messages import counted, printable
+from estim.notes import Caution
 from estim.report.bayes import Bayes
 from estim.report.counts import Numbers
 from estim.report.projection import Projection

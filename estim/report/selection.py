@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estim.inference.parallel import Workers, local, parallel_map
-from estim.messages import Caution
+from estim.notes import Caution
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit

@@ -11,7 +11,8 @@ from rich.text import Text
 
 from estim.data.histories import Histories
 from estim.display import Shown
-from estim.messages import Caution, counted, inert, listed
+from estim.messages import counted, inert, listed
+from estim.notes import Caution
 from estim.report.files.tables import readable
 
 if TYPE_CHECKING:

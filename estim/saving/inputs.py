@@ -14,7 +14,7 @@ from estim.data.sessions import Sessions
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.recapture.model.setting import Setting
 
 Packed = dict[str, Any]

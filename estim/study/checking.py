@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from estim.display import Shown
-from estim.messages import Caution, EstimWarning, InputError, choices
+from estim.messages import EstimWarning, InputError, choices
+from estim.notes import Caution
 from estim.readers import life_table, troops
 from estim.readers.births import read_births
 from estim.readers.counts import read_counts

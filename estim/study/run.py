@@ -13,7 +13,8 @@ from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.forks import aside
 from estim.inference.parallel import Workers, checked_workers, local, parallel_map
-from estim.messages import Caution, EstimWarning, announce
+from estim.messages import EstimWarning
+from estim.notes import Caution, announce
 from estim.rainfall.arma import ArmaSet
 from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes

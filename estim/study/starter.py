@@ -11,7 +11,8 @@ import numpy as np
 from estim.data.births import Births
 from estim.data.histories import Histories
 from estim.data.yearly import Rainfall
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
+from estim.notes import Caution
 from estim.readers.tables.findings import toml
 from estim.readers.tables.text import file_name, read_bytes
 from estim.saving.whole import written_whole

@@ -14,7 +14,8 @@ from estim.display import Plotted, Shown, TableResult
 from estim.inference.estimates import DEFAULT_SEED, Z95, Quantity, quantity_table
 from estim.inference.inputs import Sampled, as_input, exact
 from estim.inference.jackknife import PseudoValues
-from estim.messages import Caution, InputError, counted, listed, whole_number
+from estim.messages import InputError, counted, listed, whole_number
+from estim.notes import Caution
 
 RATES = ("birth", "loss", "immigration")
 DRAWS = 4000

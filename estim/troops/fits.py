@@ -18,7 +18,7 @@ from estim.data.troop_sizes import TroopSizes
 from estim.inference.criteria import aic
 from estim.inference.estimates import Z95, Quantity, curvature, finite
 from estim.inference.jackknife import PseudoValues
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.troops.laws import Law, NegativeBinomial, Poisson
 
 # Outside this range of r the negative binomial cannot be told from its limits.

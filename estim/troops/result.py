@@ -16,7 +16,8 @@ from estim.display import Plotted, Shown
 from estim.inference.criteria import akaike_weights
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import Sampled, as_input
-from estim.messages import Caution, InputError
+from estim.messages import InputError
+from estim.notes import Caution
 from estim.troops.bide import DRAWS, RATES, Bide
 from estim.troops.fits import (
     TroopFit,

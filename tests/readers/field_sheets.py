@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import estim
-from estim.messages import Caution
+from estim.notes import Caution
 
 
 def simulated(seed=1, animals=120, years=8, survival=0.6, seen=0.7, found_dead=0.8):

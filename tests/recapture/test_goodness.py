@@ -14,7 +14,7 @@ from scipy.special import softmax, xlogy
 
 import estim
 from estim.data.histories import Trait
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.recapture.compiled.tables import pool
 from estim.recapture.goodness.components import independence, mixture
 from estim.recapture.simulate import simulate_histories

@@ -12,7 +12,8 @@ from estim.forecast.environment.conditions import Scenario, Weather
 from estim.inference.inputs import RATE_KINDS, exact, lognormal
 from estim.kernels import kernel
 from estim.matrix.growth import asymptotics
-from estim.messages import Caution, InputError, choices, listed
+from estim.messages import InputError, choices, listed
+from estim.notes import Caution
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain

@@ -13,7 +13,8 @@ from estim.inference.estimates import Quantity, quantity, wide
 from estim.matrix import lifetime, perturbation
 from estim.matrix.growth import asymptotics
 from estim.matrix.summing import Summing, by_declared_stage
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
+from estim.notes import Caution
 from estim.vital_rates import RateStack
 
 

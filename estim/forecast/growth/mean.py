@@ -19,7 +19,8 @@ from estim.forecast.growth.analysis import (
 from estim.inference.estimates import Quantity, quantity_table, with_intervals
 from estim.matrix import structure
 from estim.matrix.growth import TIE
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
+from estim.notes import Caution
 from estim.vital_rates import RateStack
 
 HEADLINES = ("lambda", "net_reproductive_rate", "generation_time", "damping_ratio")

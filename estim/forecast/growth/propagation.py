@@ -15,7 +15,8 @@ from estim.forecast.growth.response import checked_rain
 from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import long
 from estim.inference.inputs import named_numbers
-from estim.messages import Caution, InputError, whole_number
+from estim.messages import InputError, whole_number
+from estim.notes import Caution
 from estim.vital_rates import RateStack
 
 _MOST_YEARS = 1_000_000

@@ -22,7 +22,8 @@ from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, long, quantity
 from estim.inference.parallel import local, parallel_map
 from estim.matrix.growth import growth_rates
-from estim.messages import Caution, InputError, choices, listed
+from estim.messages import InputError, choices, listed
+from estim.notes import Caution
 from estim.vital_rates import RateStack
 
 _POINTS, MOST_POINTS = 25, 1000

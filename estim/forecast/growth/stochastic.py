@@ -20,7 +20,7 @@ from estim.inference.estimates import quantity, quantity_table, wide
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
 from estim.matrix.summing import Summing
-from estim.messages import Caution
+from estim.notes import Caution
 
 STOCHASTIC = ("log_stochastic_lambda", "variance_growth_rate")
 NO_LONG_RUN = "A differenced rainfall model drifts without limit, so there is no long-run growth."

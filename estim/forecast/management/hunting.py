@@ -15,7 +15,8 @@ from estim.inference.inputs import exact
 from estim.matrix.density import hunted
 from estim.matrix.growth import growth_rates
 from estim.matrix.harvest import Yields
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
+from estim.notes import Caution
 
 YIELDS = ("critical_hunting", "maximum_yield", "best_hunting", "best_equilibrium")
 UNDER_QUOTA = ("quota_equilibrium", "quota_threshold")

@@ -18,7 +18,8 @@ from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix import density
 from estim.matrix.animals import Controls, follow_animals
 from estim.matrix.density import DYNAMICS, hunted
-from estim.messages import Caution, InputError, listed, percentage
+from estim.messages import InputError, listed, percentage
+from estim.notes import Caution
 from estim.vital_rates import RateStack
 
 LIMITS = ("threshold", "equilibrium", "critical_survival", "critical_hunting")

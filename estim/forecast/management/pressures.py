@@ -14,7 +14,8 @@ from estim.inference.inputs import Input, as_input, exact
 from estim.life_history.regulation import RegulationFit
 from estim.lifecycle import LifeCycle
 from estim.matrix.density import Feedback
-from estim.messages import Caution, InputError, check_keys, listed, plain_number
+from estim.messages import InputError, check_keys, listed, plain_number
+from estim.notes import Caution
 from estim.troops.result import TroopFits
 
 _REGULATION = {"capacity": None, "strength": None}

@@ -14,7 +14,8 @@ from estim.inference.estimates import Quantity, first_and_rest, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.animals import follow_animals
 from estim.matrix.harvest import Yields, first_harvest, sustainable_harvest
-from estim.messages import Caution, InputError, percentage
+from estim.messages import InputError, percentage
+from estim.notes import Caution
 from estim.vital_rates import RateSeries
 
 DEFAULT_RISK = 0.1

@@ -13,7 +13,8 @@ from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity, quantity_table, wide
 from estim.matrix.animals import CEILING
 from estim.matrix.growth import transient
-from estim.messages import Caution, counted, in_prose, percentage
+from estim.messages import counted, in_prose, percentage
+from estim.notes import Caution
 from estim.vital_rates import RateStack
 
 RISKS = ("decline", "quasi_extinction", "expected_minimum")

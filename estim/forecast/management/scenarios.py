@@ -18,7 +18,8 @@ from estim.forecast.management.risk import RISKS, risks
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import wide
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
+from estim.notes import Caution
 
 BASELINE = "no change"
 RAIN_NEVER_VARIED = "Rain was the same in every study year, so its effect has no estimate."

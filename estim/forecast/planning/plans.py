@@ -23,7 +23,8 @@ from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
 from estim.matrix.growth import growth_rates
-from estim.messages import Caution, InputError, check_keys, whole_number
+from estim.messages import InputError, check_keys, whole_number
+from estim.notes import Caution
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.optimise import Optimum, polish
 from estim.recapture.model.design import Design

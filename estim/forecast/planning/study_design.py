@@ -27,7 +27,8 @@ from estim.inference.inputs import exact
 from estim.inference.parallel import Workers, checked_workers, parallel_map
 from estim.lifecycle import LifeCycle
 from estim.matrix.growth import asymptotics, growth_rates
-from estim.messages import Caution, InputError, announce, one_of, whole_number
+from estim.messages import InputError, one_of, whole_number
+from estim.notes import Caution, announce
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma, RainfallModel
 from estim.recapture.fit import Fit

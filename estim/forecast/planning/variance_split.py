@@ -18,7 +18,8 @@ from estim.matrix.growth import growth_rates
 from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import log_growth
 from estim.matrix.summing import by_declared_stage
-from estim.messages import Caution, InputError
+from estim.messages import InputError
+from estim.notes import Caution
 
 DEFAULT_RUNS = 2000
 _DRAWS, _STEPS = 2000, 200

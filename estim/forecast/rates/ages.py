@@ -7,7 +7,8 @@ import numpy as np
 
 from estim.forecast.rates.fitted.rate_design import CannotProject
 from estim.inference.criteria import weights_within
-from estim.messages import Caution, InputError
+from estim.messages import InputError
+from estim.notes import Caution
 from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.selection.variants import fit_variants, without_random_terms

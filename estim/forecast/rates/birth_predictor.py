@@ -7,7 +7,8 @@ from estim.births.fit import BOUNDARY_SE
 from estim.births.year_posterior import BirthSampler
 from estim.forecast.environment.conditions import Weather
 from estim.lifecycle import Birth
-from estim.messages import Caution, InputError, listed
+from estim.messages import InputError, listed
+from estim.notes import Caution
 from estim.rainfall.simulation import BURN_IN
 
 _MOST_CLASSES, _MOST_ROWS_FOR_RAIN = 8, 100

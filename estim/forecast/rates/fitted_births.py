@@ -24,7 +24,8 @@ from estim.forecast.simulator import SimulationOptions
 from estim.inference.estimates import long
 from estim.inference.parallel import one_thread
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution, InputError, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Caution
 
 _NODES, _WEIGHTS = hermegauss(9)
 _POSTERIOR_WITHOUT_YEARS = (

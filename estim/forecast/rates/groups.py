@@ -7,7 +7,8 @@ from typing import Any
 from estim.arrays import distinct
 from estim.data.sexes import are_female, are_male, names_the_sex
 from estim.forecast.rates.fitted.rate_design import CannotProject
-from estim.messages import Caution, InputError, choices, listed
+from estim.messages import InputError, choices, listed
+from estim.notes import Caution
 from estim.recapture.estimates.cases import Cases, group_label
 from estim.recapture.fit import Fit
 

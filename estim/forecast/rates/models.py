@@ -35,7 +35,8 @@ from estim.forecast.rates.notes import general_notes
 from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.forecast.rates.starting import starting_numbers
 from estim.forecast.simulator import SimulationOptions
-from estim.messages import Caution, InputError, plain_number
+from estim.messages import InputError, plain_number
+from estim.notes import Caution
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RateDraws, Sample, normal_draws

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from estim.forecast.rates.fitted.rate_design import Target
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.recapture.model.setting import Setting
 
 

@@ -10,7 +10,8 @@ from estim.data.histories import SHORT_UNITS
 from estim.data.sexes import are_female, are_male, names_the_sex
 from estim.forecast.population import StartingNumbers
 from estim.forecast.simulator import SimulationOptions
-from estim.messages import Caution, InputError, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Caution
 from estim.recapture.estimates.abundance import ASSUMPTION, Draws, HorvitzThompson, censuses
 from estim.recapture.fit import Fit
 from estim.recapture.model.setting import Setting

@@ -6,7 +6,8 @@ import numpy as np
 
 from estim.arrays import Bools, Ints, last_true, positions
 from estim.data.histories import NEVER, NOT_SAMPLED, NOT_SEEN, Histories
-from estim.messages import Caution, InputError, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Caution
 
 
 def with_deaths(live: Histories, kind: str, died: Ints) -> Histories:

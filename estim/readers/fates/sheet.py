@@ -9,7 +9,8 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints, last_true
 from estim.data.histories import NEVER, Histories
 from estim.data.kinds import KINDS
-from estim.messages import Caution, counted
+from estim.messages import counted
+from estim.notes import Caution
 from estim.readers.fates.deaths import from_checks, with_closing_occasion, with_deaths
 from estim.readers.fates.vocabulary import (
     ALIVE,

@@ -9,7 +9,8 @@ from estim.arrays import Bools, Floats, Ints
 from estim.data.births import Births
 from estim.data.histories import Histories
 from estim.data.sexes import are_female, are_male, names_the_sex
-from estim.messages import Caution, InputError, counted
+from estim.messages import InputError, counted
+from estim.notes import Caution
 from estim.readers.tables.numbers import distinct_texts
 from estim.readers.tables.table import Table
 from estim.readers.young import read_young

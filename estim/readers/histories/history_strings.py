@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from estim.arrays import Bools, Floats
 from estim.data.histories import MOST_OCCASIONS, NOT_SAMPLED, NOT_SEEN, check_size
 from estim.lifecycle import natural_order
-from estim.messages import Caution, InputError, counted, listed, plain_number, whole_number
+from estim.messages import InputError, counted, listed, plain_number, whole_number
+from estim.notes import Caution
 from estim.readers.tables.numbers import is_spreadsheet_error
 
 _SEPARATED = re.compile(r"[^\s,]+(?:(?: *, *| +)[^\s,]+)+")

@@ -10,7 +10,8 @@ import numpy as np
 from estim.arrays import Ints
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, check_size
 from estim.lifecycle import natural_order
-from estim.messages import Caution, InputError, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Caution
 from estim.readers.fates.vocabulary import KINDS_WITH_DEATHS
 from estim.readers.fates.written import from_pairs
 from estim.readers.histories.history_strings import decode, occasion_times

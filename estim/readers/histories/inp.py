@@ -17,7 +17,8 @@ import numpy as np
 from estim.data.histories import Histories, Trait
 from estim.data.kinds import KINDS
 from estim.lifecycle import natural_order
-from estim.messages import Caution, InputError, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Caution
 from estim.readers.fates.written import from_pairs
 from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times

@@ -11,7 +11,8 @@ from estim.arguments import checked
 from estim.data.first_states import with_first_states
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS
-from estim.messages import Caution, InputError, announce, listed, one_of
+from estim.messages import InputError, listed, one_of
+from estim.notes import Caution, announce
 from estim.readers.fates import biographies
 from estim.readers.fates.vocabulary import Fates
 from estim.readers.fates.written import from_codes

@@ -9,7 +9,8 @@ import pandas as pd
 from estim.arrays import Bools, Ints, positions
 from estim.data.histories import NOT_SAMPLED, Histories, check_size
 from estim.lifecycle import natural_order
-from estim.messages import Caution, InputError, counted, listed, one_of, whole_number
+from estim.messages import InputError, counted, listed, one_of, whole_number
+from estim.notes import Caution
 from estim.readers.fates import collars, sheet
 from estim.readers.fates.vocabulary import DEAD, REMOVED, Fates
 from estim.readers.histories import closed

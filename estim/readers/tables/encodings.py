@@ -6,7 +6,8 @@ import re
 import unicodedata
 from itertools import islice, pairwise
 
-from estim.messages import Caution, InputError
+from estim.messages import InputError
+from estim.notes import Caution
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,7 +5,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from estim.messages import Caution, InputError
+from estim.messages import InputError
+from estim.notes import Caution
 
 _MOST_NAMED = 12
 

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.messages import Caution, InputError, choices, listed
+from estim.messages import InputError, choices, listed
+from estim.notes import Caution
 from estim.readers.tables.r_data import is_r_data, r_tables
 from estim.readers.tables.separators import separated, split_rows
 from estim.readers.tables.text import FilePath, as_lines, file_name, read_bytes

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
-from estim.messages import Caution, InputError, choices, counted, listed
+from estim.messages import InputError, choices, counted, listed
+from estim.notes import Caution
 from estim.readers.tables.findings import Finding, Review, quoted, toml
 from estim.readers.tables.grid import as_text
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers

@@ -13,7 +13,8 @@ from estim.arrays import Floats, Ints
 from estim.data.histories import BUILT_IN
 from estim.data.yearly import Rainfall
 from estim.inference.inputs import exact
-from estim.messages import Caution, InputError, announce, counted, listed, whole_number
+from estim.messages import InputError, counted, listed, whole_number
+from estim.notes import Caution, announce
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import days_in, month_label
 from estim.readers.tables.grid import Sheets

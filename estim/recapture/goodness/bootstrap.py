@@ -14,7 +14,8 @@ from scipy.special import chndtr
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers, parallel_map
-from estim.messages import Caution, InputError, whole_number
+from estim.messages import InputError, whole_number
+from estim.notes import Caution
 from estim.recapture.closed.frequencies import frequency_distances
 from estim.recapture.goodness import deaths
 from estim.recapture.goodness.remedies import BY_FREQUENCY, Failure

@@ -14,7 +14,8 @@ from scipy.special import chdtrc
 from estim.arrays import distinct
 from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
 from estim.display import Plotted, Shown
-from estim.messages import Caution, InputError, choices, listed
+from estim.messages import InputError, choices, listed
+from estim.notes import Caution
 from estim.recapture.estimates.cases import Cases, group_label
 from estim.recapture.goodness.components import (
     MULTISTATE,

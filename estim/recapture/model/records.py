@@ -11,7 +11,8 @@ from estim.data.first_states import with_later_states
 from estim.data.histories import NOT_RECORDED, NOT_SEEN, Histories
 from estim.inference.inputs import exact
 from estim.lifecycle import FITTED, LifeCycle
-from estim.messages import Caution, InputError, choices, counted, listed, whole_number
+from estim.messages import InputError, choices, counted, listed, whole_number
+from estim.notes import Caution
 
 Uncertain = Mapping[Any, Sequence[Any] | Mapping[Any, float]]
 

@@ -15,7 +15,8 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from estim.inference.parallel import Workers
-from estim.messages import Caution, InputError, p_value
+from estim.messages import InputError, p_value
+from estim.notes import Caution
 from estim.recapture.fit import Fit
 from estim.recapture.model.formulas import Formula, formula_text
 from estim.recapture.selection.variants import fit_variants

@@ -11,7 +11,8 @@ import pandas as pd
 from estim.arguments import checked
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
-from estim.messages import Caution, InputError, announce, counted
+from estim.messages import InputError, counted
+from estim.notes import Caution, announce
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import averaged_rates

@@ -12,7 +12,7 @@ from estim.data.histories import Histories
 from estim.forecast.growth.mean import HEADLINES
 from estim.inference.estimates import Quantity
 from estim.life_history.regulation import PARAMETERS
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.plain import plain
 from estim.report.methods import methods, versions
 from estim.report.projection import Projection, attributes, explained

@@ -19,7 +19,8 @@ from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights
 from estim.inference.parallel import parallel_map
-from estim.messages import Caution, InputError
+from estim.messages import InputError
+from estim.notes import Caution
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.rates import RATES

@@ -9,7 +9,7 @@ from estim.arrays import Bools, Floats, Ints
 from estim.forecast.rates.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
 from estim.forecast.rates.fitted.rate_design import RateDesign
 from estim.inference.estimates import Z95, arcsine_draws
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.draws import outcome_values
 from estim.recapture.estimates.boundaries import at_limits, boundary_shifts

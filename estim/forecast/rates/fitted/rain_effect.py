@@ -16,7 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import Weather
-from estim.messages import Caution
+from estim.notes import Caution
 from estim.recapture.model.design import Design
 from estim.recapture.model.formulas import Lag, formula_functions
 

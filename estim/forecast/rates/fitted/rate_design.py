@@ -11,7 +11,8 @@ from estim.arrays import Bools, Floats, positions
 from estim.forecast.rates.expansion import ExpandedCycle, ExpandedDesign
 from estim.forecast.rates.fitted.rain_effect import RainEffect
 from estim.lifecycle import LifeCycle
-from estim.messages import Caution, InputError, counted, listed, plain_number
+from estim.messages import InputError, counted, listed, plain_number
+from estim.notes import Caution
 from estim.recapture.estimates.cases import Cases, describe_rate
 from estim.recapture.estimates.conditions import over_years, study_values, usual_values
 from estim.recapture.estimates.prediction import Prediction

@@ -19,7 +19,8 @@ from estim.forecast.rates.ages import projectable
 from estim.forecast.rates.fitted.fitted_rate import YearEffects
 from estim.inference.criteria import aic, aicc, weights_within
 from estim.inference.parallel import Workers, local, one_thread, parallel_map
-from estim.messages import Caution, InputError, counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Caution
 from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit

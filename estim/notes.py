@@ -1,0 +1,119 @@
+"""Notes: what estim tells its user beside a result.
+
+A note is a code, a severity and fields. Other code selects notes by their code and reads their
+fields, and never looks at their words. To a user's program a note is also the `str` of its words.
+A report words it afresh, in order to call the stages by the names that the study gives them.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from typing import Any, NamedTuple, Self
+
+from estim.messages import EstimWarning, listed
+
+
+class Severity(IntEnum):
+    """A caution may change how a result is read, and a remark does not."""
+
+    REMARK = 0
+    CAUTION = 1
+
+
+class StageWords(NamedTuple):
+    """How a report speaks of stages: by one `noun`, and by the `labels` of some codes."""
+
+    noun: str
+    labels: Mapping[str, str]
+
+
+class Phrase(str):
+    """Words that keep the `str.format` template and the fields that they were made from.
+
+    A field that is itself a phrase is worded along with it. Any operation of `str`, an f-string
+    included, gives plain words, so phrases are put together as fields or by `joined`.
+    """
+
+    template: str
+    fields: Mapping[str, Any]
+
+    def __new__(cls, template: str, /, **fields: Any) -> Self:
+        phrase = super().__new__(cls, template.format(**fields))
+        phrase.template, phrase.fields = template, fields
+        return phrase
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str.__new__, (type(self), str(self)), vars(self)
+
+    def worded(self, words: StageWords) -> str:
+        """The text, with its stages called as a report calls them."""
+        fields = {name: worded(value, words) for name, value in self.fields.items()}
+        return self.template.format(**fields)
+
+
+class Stages(Phrase):
+    """One stage or a list of them, after any noun: `Stages(["A", "B"], "states")` reads
+    "states A, B", and `Stages("A", "stage", quoted=True)` has the code in quotation marks."""
+
+    def __new__(cls, codes: str | Iterable[str], noun: str = "", *, quoted: bool = False) -> Self:
+        codes = [codes] if isinstance(codes, str) else [str(code) for code in codes]
+        stages = super().__new__(cls, "{text}", text=_name_stages(codes, noun, quoted))
+        stages.fields = {"codes": codes, "noun": noun, "quoted": quoted}
+        return stages
+
+    def worded(self, words: StageWords) -> str:
+        noun = self.fields["noun"]
+        if noun:
+            replacement = words.noun + ("s" if noun.endswith("s") else "")
+            noun = replacement.capitalize() if noun[0].isupper() else replacement
+        labels = [words.labels.get(code, code) for code in self.fields["codes"]]
+        return _name_stages(labels, noun, self.fields["quoted"])
+
+
+class Note(Phrase):
+    """A remark on a result. Its `code` says what it is about, and stays the same when its words
+    change, as in `Note("rounded_start", "The {total} animals were rounded.", total=12)`."""
+
+    code: str
+    severity = Severity.REMARK
+
+    def __new__(cls, code: str, template: str | None = None, /, **fields: Any) -> Self:
+        if template is None:  # SHIM: a caution that has no code yet
+            code, template, fields = "", "{text}", {"text": code}
+        note = super().__new__(cls, template, **fields)
+        note.code = code
+        return note
+
+
+class Caution(Note):
+    """A note that may change how a result is read."""
+
+    severity = Severity.CAUTION
+
+
+def worded(value: Any, words: StageWords) -> Any:
+    """A phrase as a report words it. Anything else is returned as it is."""
+    return value.worded(words) if isinstance(value, Phrase) else value
+
+
+def joined(parts: Iterable[str], separator: str = " ") -> Phrase:
+    """`separator.join(parts)`, as a phrase in which each part keeps its fields."""
+    fields = {f"part{number}": part for number, part in enumerate(parts)}
+    return Phrase(separator.join(f"{{{name}}}" for name in fields), **fields)
+
+
+def announce(notes: Iterable[str], depth: int = 0) -> None:
+    """Raise each caution as a warning at the line that called a public function, which is `depth`
+    calls above the caller."""
+    for note in notes:
+        if isinstance(note, Caution):
+            # The checking of a call's arguments is one more call on the way.
+            is_checked = sys._getframe(2 + depth).f_globals.get("__name__") == "estim.arguments"
+            warnings.warn(note, EstimWarning, stacklevel=3 + depth + is_checked)
+
+
+def _name_stages(names: list[str], noun: str, quoted: bool) -> str:
+    if quoted:
+        names = [f'"{name}"' for name in names]
+    return f"{noun} {listed(names)}" if noun else listed(names)
