@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import estim
-from estim.recapture.model.setting import Setting
-from estim.recapture.selection.limits import say_if_slow
+from estim.recapture.kinds.table import model_data
+from estim.recapture.selection.candidates import say_if_slow
 from tests.support import histories, refused
 
 DATA = histories({"111": 20, "110": 12, "101": 6, "100": 15})
@@ -92,6 +92,8 @@ def test_work_that_would_never_finish_is_refused_at_once():
 
 def test_many_moves_are_announced_first(capsys):
     rows = [(state, year, state) for state in range(1, 31) for year in (2000, 2001)]
-    say_if_slow(Setting(DATA))
-    say_if_slow(Setting(estim.read_histories(pd.DataFrame(rows, columns=["id", "year", "state"]))))
+    say_if_slow(model_data(DATA))
+    say_if_slow(
+        model_data(estim.read_histories(pd.DataFrame(rows, columns=["id", "year", "state"])))
+    )
     assert capsys.readouterr().err.startswith("estim: 870 moves between 30 states")

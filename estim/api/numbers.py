@@ -46,7 +46,7 @@ def estimate_abundance(
     """
     from estim.forecast.projection import Sampling
     from estim.forecast.rates.fitted.year_model import draws_for_abundance
-    from estim.recapture.estimates.abundance import abundance
+    from estim.recapture.abundance import abundance
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 

@@ -30,7 +30,6 @@ from estim.readers.troops import TroopSource, read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
 from estim.recapture.model.records import Uncertain
-from estim.recapture.selection.options import SelectionOptions
 
 if TYPE_CHECKING:
     from estim.births.model_set import BirthModels
@@ -130,9 +129,9 @@ def fit_models(
         How many cores to use, by default all; or a Dask client or its scheduler's address. The
         results do not depend on it.
     """
-    from estim.recapture.model.setting import Setting
-    from estim.recapture.selection.candidates import fit_model_set
-    from estim.recapture.selection.limits import check_model_count, say_if_slow
+    from estim.recapture.kinds.table import model_data
+    from estim.recapture.selection.candidates import check_model_count, say_if_slow
+    from estim.recapture.selection.model_set import SelectionOptions, fit_model_set
 
     selection = SelectionOptions.checked(criterion, c_hat, cut_off, seed, workers)
     rain = None if rainfall is None else _rain(rainfall)
@@ -140,7 +139,7 @@ def fit_models(
         yearly = read_yearly(yearly)
     states: dict[str, Any] = {"fixed": fixed, "uncertain": uncertain, "unobservable": unobservable}
     states |= {"transients": transients, "classes": classes}
-    setting = Setting(_histories(histories), life_cycle, rainfall=rain, yearly=yearly, **states)
+    setting = model_data(_histories(histories), life_cycle, rainfall=rain, yearly=yearly, **states)
     formulas = {
         "survival": survival,
         "transition": transition,

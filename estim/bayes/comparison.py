@@ -10,8 +10,8 @@ from estim.bayes.posterior import Posterior
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
 from estim.messages import InputError, counted, listed
+from estim.recapture.comparison import same_data
 from estim.recapture.draws import Sample
-from estim.recapture.selection.comparison import same_data
 
 _LEAST_WEIGHT = 0.001
 

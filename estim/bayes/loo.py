@@ -12,7 +12,7 @@ from estim.display import Plotted, Shown
 from estim.messages import counted
 from estim.notes import Caution
 from estim.recapture.compiled.likelihood import deviances
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 
 _RELIABLE_K = 0.7
 

@@ -23,7 +23,7 @@ from estim.rainfall.likelihood import ArmaLikelihood
 from estim.recapture.compiled.likelihood import deviances
 from estim.recapture.draws import RandomYears
 from estim.recapture.fitting.class_order import class_means
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
 
 _BIRTHS_SD, _ORDER_STEEPNESS = 3.0, 10.0

@@ -7,7 +7,7 @@ from estim.arrays import Floats, Ints
 from estim.bayes.sampling import Groups
 from estim.data.histories import Histories
 from estim.inference.estimates import DEFAULT_SEED
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 from estim.recapture.simulate import simulate_study
 
 _STUDIES = 200

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from estim.data.histories import SHORT_UNITS
+from estim.data.encounters import SHORT_UNITS
 from estim.display import Plotted, Shown
 from estim.inference.estimates import Z95, Quantity, quantity_table
 from estim.messages import InputError, p_value

@@ -11,7 +11,9 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
 from estim.data.births import Births
-from estim.data.histories import NEVER, Histories, Trait, check_size
+from estim.data.encounters import NEVER, check_size
+from estim.data.histories import Histories
+from estim.data.traits import Trait
 
 # How a spell ended.
 CENSORED, DIED, DISAPPEARED = range(3)

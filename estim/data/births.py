@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.data.histories import Trait
+from estim.data.traits import Trait
 from estim.display import Shown
 from estim.messages import counted
 

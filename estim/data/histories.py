@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,80 +11,24 @@ from numpy.typing import NDArray
 
 from estim.arguments import checked
 from estim.arrays import Bools, Floats, Ints, frozen, last_true, positions
+from estim.data.encounters import (
+    BUILT_IN,
+    NEVER,
+    NOT_RECORDED,
+    Segments,
+    Sessions,
+    check_size,
+    cut_segments,
+)
 from estim.data.kaplan_meier import kaplan_meier
 from estim.data.kinds import KINDS, Kind
-from estim.data.sessions import Sessions
+from estim.data.traits import Trait
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, counted, listed, plain_number
 
 if TYPE_CHECKING:
     from estim.data.biographies import Biographies
     from estim.data.births import Births
-
-NOT_SEEN = 0
-NOT_SAMPLED = -1
-# The state of a sighting after marking, until the life cycle shows what it was.
-NOT_RECORDED = "(not recorded)"
-NEVER = -1
-# The units of time in which a step is no year.
-SHORT_UNITS = ("month", "day")
-MOST_OCCASIONS = 500
-MOST_STATES = 50
-MOST_HISTORY_CELLS = 500_000_000
-# The variables that every formula knows, which no group or covariate can stand in for.
-BUILT_IN = ("state", "move", "time", "trend", "age", "cohort", "rain")
-
-
-class Trait(NamedTuple):
-    """A group (text) or an individual covariate (numbers), with one value for each history.
-
-    A column that cannot serve as either is kept with its `fault`, which is raised only if a model
-    uses it.
-    """
-
-    name: str
-    values: NDArray[Any]
-    fault: str | None = None
-
-    @property
-    def is_group(self) -> bool:
-        return self.values.dtype.kind == "U"
-
-
-class Segments(NamedTuple):
-    """Histories cut at each sighting: released at `start` in `origin`, next seen at `end` in
-    `destination` (both NEVER if not seen again). `last` is the occasion of the segment's last
-    sighting of any kind. Occasions and states count from 0."""
-
-    row: Ints
-    start: Ints
-    origin: Ints
-    end: Ints
-    destination: Ints
-    last: Ints
-
-    @property
-    def gap(self) -> Ints:
-        """The intervals until the next sighting; 0 if there is none."""
-        return np.where(self.end == NEVER, 0, self.end - self.start)
-
-
-def cut_segments(codes: NDArray[Any], released: Bools, cuts: Bools) -> Segments:
-    """Cut histories at the sightings marked in `cuts`, and keep the segments with any risk."""
-    occasions = codes.shape[1]
-    last_seen = last_true(codes > 0)
-    cells = np.flatnonzero(cuts)
-    # An animal is at risk until its last sighting, and after it if it was released in time.
-    horizon = np.where(released, occasions - 1, last_seen) + occasions * np.arange(len(codes))
-    kept = np.flatnonzero(cells < horizon[cells // occasions])
-    here, following = cells[kept], np.append(cells, codes.size)[kept + 1]
-    row = here // occasions
-    start, end = here - row * occasions, following - row * occasions
-    again = end < occasions
-    origin, destination = codes.take([here, following], mode="clip").astype(np.int64) - 1
-    last = np.where(again, end, last_seen[row])
-    end[~again] = destination[~again] = NEVER
-    return Segments(*map(frozen, (row, start, origin, end, destination, last)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -341,27 +285,3 @@ class Histories(Shown, Plotted):
         else:
             table["at_risk"] = self.counts @ (self.codes[:, :-1] > 0)
         return table.assign(deaths=self._deaths()).drop(columns=[] if self.is_dated else "time")
-
-
-def check_size(source: str, occasions: int, states: int, rows: int = 1) -> None:
-    """Refuse data too small to fit, or so large that a column has surely been misread."""
-    if occasions < 2:
-        raise InputError(
-            f"{source}: there is only one occasion, and survival needs at least two. "
-            "Check that the right column or file is being read."
-        )
-    if occasions > MOST_OCCASIONS:
-        raise InputError(
-            f"{source}: there are {occasions:,} occasions, and the limit is {MOST_OCCASIONS}. "
-            "Look for a mistyped year, or pool the occasions."
-        )
-    if rows * occasions > MOST_HISTORY_CELLS:
-        raise InputError(
-            f"{source}: {rows:,} histories of {occasions} occasions are over the limit of "
-            f"{MOST_HISTORY_CELLS:,} cells. Pool the occasions, or split the data with where."
-        )
-    if states > MOST_STATES:
-        raise InputError(
-            f"{source}: there are {states:,} states, and the limit is {MOST_STATES}. "
-            "Check that the right column is read as the state, or pool the states."
-        )

@@ -8,7 +8,7 @@ import pandas as pd
 from estim.arguments import checked
 from estim.arrays import Floats, Ints
 from estim.data.births import Births
-from estim.data.histories import Trait
+from estim.data.traits import Trait
 from estim.messages import InputError
 from estim.notes import announce
 from estim.readers.histories.read import HISTORY_ROLES

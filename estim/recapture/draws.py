@@ -10,8 +10,8 @@ from estim.arrays import Floats, Ints
 from estim.messages import InputError, choices
 from estim.recapture.compiled.links import Link
 from estim.recapture.fit import Fit
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import RandomYearDesign, without_effects
 
 

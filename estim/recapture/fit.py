@@ -18,6 +18,8 @@ from estim.inference.estimates import DEFAULT_SEED, Z95
 from estim.inference.parallel import Workers, one_thread
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution, announce
+from estim.recapture import comparison
+from estim.recapture.checks import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.brownie import brownie_f
 from estim.recapture.estimates.cases import Cases
@@ -28,13 +30,11 @@ from estim.recapture.fitting.estimability import Estimability
 from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.fitting.profile import Profiler
-from estim.recapture.goodness.bootstrap import DEFAULT_REPLICATES, Bootstrap, bootstrap
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import without_effects
 from estim.recapture.model.rates import RATES
 from estim.recapture.paths import HiddenMarkovChains, History, typed_history
-from estim.recapture.selection import comparison
 from estim.recapture.simulate import simulate_study
 
 # Profile intervals times the size of the likelihood: this much takes some seconds.

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, Trait
+from estim.data.encounters import NOT_SAMPLED, NOT_SEEN
+from estim.data.histories import Histories
+from estim.data.traits import Trait
 from estim.messages import InputError, choices, counted, plain_number
+from estim.recapture.likelihood import Model
 from estim.recapture.model.chain import GONE, NO_EVENT
 from estim.recapture.model.contexts import Needs
-from estim.recapture.model.likelihood import Model
-from estim.recapture.model.schedule import Schedule
+from estim.recapture.model.edge_chances import EdgeChances
 
 History = str | Sequence[Any]
 
@@ -80,7 +82,7 @@ class HiddenMarkovChains:
             raise InputError("Paths are not found for closed sessions. Pool each session for that.")
         self.histories, self._records = histories, model.setting.records
         self._by_class = "class" in model.hidden
-        self._schedule = Schedule(model.designs, coefficients, histories)
+        self._schedule = EdgeChances(model.designs, coefficients, histories)
         self._chain, self._codes = self._schedule.chain, self._records.translate(histories)[0]
         self._events = self._chain.events_of(histories, self._codes)
         self._filtered, self.log_probability = self._forward()

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estim.arrays import Floats, Ints, choose, last_true
-from estim.data.histories import NEVER, NOT_RECORDED, NOT_SAMPLED, NOT_SEEN, Histories
+from estim.data.encounters import NEVER, NOT_RECORDED, NOT_SAMPLED, NOT_SEEN
+from estim.data.histories import Histories
 from estim.recapture import simulate_fates
 from estim.recapture.closed.simulate import sessions
+from estim.recapture.likelihood import Model
 from estim.recapture.model.chain import FIRST_SIGHTING, FOUND_DEAD
-from estim.recapture.model.likelihood import Model
-from estim.recapture.model.schedule import Schedule
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.edge_chances import EdgeChances
+from estim.recapture.model.model_data import ModelData
 
 _SIMULATED = ("These histories are simulated.",)
 
@@ -89,7 +90,7 @@ def simulate_study(
     if data.about.has_sessions:
         return replace(sessions(model, coefficients, rows, rng), births=None, **described)
     first = (records.codes > 0).argmax(axis=1)[rows]
-    codes, died = _encounters(Schedule(model.designs, coefficients, data), rows, rng)
+    codes, died = _encounters(EdgeChances(model.designs, coefficients, data), rows, rng)
 
     # Up to its first sighting that counts, each history stays as it was.
     occasion, original = np.arange(data.occasions), data.codes[rows]
@@ -119,7 +120,7 @@ def simulate_study(
     )
 
 
-def _encounters(schedule: Schedule, rows: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+def _encounters(schedule: EdgeChances, rows: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """By animal and occasion, the outcome of any resighting, counted from 1; and the interval in
     which each animal was found dead."""
     setting, chain = schedule.setting, schedule.chain
@@ -146,7 +147,7 @@ def _encounters(schedule: Schedule, rows: Ints, rng: np.random.Generator) -> tup
     return codes, died
 
 
-def _given_codes(setting: Setting) -> Floats:
+def _given_codes(setting: ModelData) -> Floats:
     """By state and record, the chance that a resighting gets a code whose probabilities were given.
 
     The model does not say how often that happens. So it happens as often as in the data, and to
@@ -169,7 +170,7 @@ def _given_codes(setting: Setting) -> Floats:
 
 
 def _losses(
-    setting: Setting, rows: Ints, first: Ints, codes: Ints, rng: np.random.Generator
+    setting: ModelData, rows: Ints, first: Ints, codes: Ints, rng: np.random.Generator
 ) -> Ints:
     """The occasion on which each animal is lost, or the number of occasions if it never is."""
     data, seen = setting.histories, setting.records.codes > 0

@@ -10,10 +10,11 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, choose
 from estim.data.biographies import CENSORED, DIED, Biographies
-from estim.data.histories import NEVER, Histories
+from estim.data.encounters import NEVER
+from estim.data.histories import Histories
 from estim.recapture.compiled.links import probabilities
+from estim.recapture.likelihood import Model
 from estim.recapture.model.contexts import Contexts
-from estim.recapture.model.likelihood import Model
 
 # Without dates, an animal that died is watched until this many years past the oldest age seen.
 _YEARS_BEYOND = 10

@@ -9,25 +9,24 @@ import numpy as np
 from estim.arrays import Floats
 from estim.births.design import Covariates
 from estim.births.model_set import BirthModels
-from estim.data.histories import NOT_RECORDED
+from estim.data.encounters import NOT_RECORDED
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
+from estim.recapture.checks import Bootstrap, completed
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
 from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum
-from estim.recapture.goodness.bootstrap import Bootstrap, completed
 from estim.recapture.goodness.result import goodness_for
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import USUAL_RATES
-from estim.recapture.model.setting import Setting
-from estim.recapture.selection.model_set import Dispersion, ModelSet
-from estim.recapture.selection.options import SelectionOptions
+from estim.recapture.selection.model_set import Dispersion, ModelSet, SelectionOptions
 from estim.saving import inputs
 from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
@@ -156,7 +155,7 @@ def _pack_fit(fit: Fit) -> Packed:
     }
 
 
-def _unpack_fits(setting: Setting, packed_fits: list[Packed]) -> list[Fit]:
+def _unpack_fits(setting: ModelData, packed_fits: list[Packed]) -> list[Fit]:
     design_of = cache(lambda rate, text: with_random_term(Design(setting, rate, text)))
     fits = []
     for packed in packed_fits:
@@ -191,7 +190,7 @@ def _unpack_optimum(model: Model, point: Floats, packed: Packed) -> Optimum:
     return replace(optimum, deviance=deviance)
 
 
-def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:
+def _unpack_set(setting: ModelData, fits: list[Fit], packed: Packed) -> ModelSet:
     c_hat, source, simulated, notes = packed["dispersion"]
     if simulated:
         simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
@@ -205,7 +204,7 @@ def _unpack_set(setting: Setting, fits: list[Fit], packed: Packed) -> ModelSet:
         setting,
         fits,
         selection,
-        tests and completed(tests, fits, selection),
+        tests and completed(tests, fits, selection.seed, selection.workers),
         dispersion,
     )
 

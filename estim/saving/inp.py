@@ -10,7 +10,8 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.arrays import distinct
-from estim.data.histories import Histories, Trait
+from estim.data.histories import Histories
+from estim.data.traits import Trait
 from estim.messages import InputError, plain_number
 from estim.readers.tables.text import FilePath
 from estim.saving.whole import written_whole

@@ -9,13 +9,15 @@ import numpy as np
 from estim.data.biographies import Biographies, Offspring
 from estim.data.births import Births
 from estim.data.counts import Counts
-from estim.data.histories import Histories, Trait
-from estim.data.sessions import Sessions
+from estim.data.encounters import Sessions
+from estim.data.histories import Histories
+from estim.data.traits import Trait
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle
 from estim.notes import Caution
-from estim.recapture.model.setting import Setting
+from estim.recapture.kinds.table import model_data
+from estim.recapture.model.model_data import ModelData
 
 Packed = dict[str, Any]
 _SETTING_OPTIONS = ("fixed", "uncertain", "unobservable", "transients", "classes")
@@ -145,7 +147,7 @@ def _unpack_trait(packed: Packed) -> Trait:
     return Trait(packed["name"], np.array(packed["values"]), packed["fault"])
 
 
-def pack_setting(setting: Setting) -> Packed:
+def pack_setting(setting: ModelData) -> Packed:
     births = [birth.declared() for birth in setting.cycle.births]
     packed = setting.given | pack_covariates(setting.rainfall, setting.yearly)
     cycle = {"moves": setting.cycle.moves, "births": births}
@@ -155,9 +157,9 @@ def pack_setting(setting: Setting) -> Packed:
     }
 
 
-def unpack_setting(packed: Packed) -> Setting:
+def unpack_setting(packed: Packed) -> ModelData:
     histories = _unpack_histories(packed["histories"])
     rainfall, yearly = unpack_covariates(packed)
     options = {name: packed[name] for name in _SETTING_OPTIONS if name in packed}
     cycle = LifeCycle(**packed["life_cycle"])
-    return Setting(histories, cycle, rainfall=rainfall, yearly=yearly, **options)
+    return model_data(histories, cycle, rainfall=rainfall, yearly=yearly, **options)

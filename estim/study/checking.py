@@ -67,11 +67,11 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
     """The histories and the births are also checked against the life cycle and the formulas."""
     # These imports are slow, and a single file does not need them.
     from estim.births.design import BirthDesign, Covariates
+    from estim.recapture.kinds.table import model_data
+    from estim.recapture.model.model_data import ModelData
     from estim.recapture.model.random_years import with_random_term
     from estim.recapture.model.rates import RATES
-    from estim.recapture.model.setting import Setting
-    from estim.recapture.selection.candidates import designs_of
-    from estim.recapture.selection.limits import check_model_count, many_moves
+    from estim.recapture.selection.candidates import check_model_count, designs_of, many_moves
     from estim.study.file import read_study
     from estim.study.inputs import Inputs
     from estim.study.sections import ModelsSection
@@ -80,8 +80,11 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
     inputs = Inputs(study, path)
     if inputs.histories:
         models = study.models or ModelsSection()
-        options = models.arguments(Setting) | {"rainfall": inputs.rainfall, "yearly": inputs.yearly}
-        setting = Setting(inputs.histories, inputs.cycle, **options)
+        options = models.arguments(ModelData) | {
+            "rainfall": inputs.rainfall,
+            "yearly": inputs.yearly,
+        }
+        setting = model_data(inputs.histories, inputs.cycle, **options)
         check_model_count({name: getattr(models, name) for name in RATES})
         for design in chain(*designs_of(setting, models.given()).values()):
             with_random_term(design)

@@ -12,8 +12,8 @@ import estim
 from estim.counts import kalman
 from estim.counts.joint import JointModel, JointOptions
 from estim.matrix.animals import follow_animals
+from estim.recapture.abundance import abundance
 from estim.recapture.draws import normal_draws
-from estim.recapture.estimates.abundance import abundance
 from estim.vital_rates import RateSeries
 from tests.calibration import counts as worlds
 from tests.support import ROOT, SIFAKA, fit_sifaka, histories, refused, row, said

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import estim
-from estim.data.histories import Trait
+from estim.data.traits import Trait
+from estim.recapture.kinds.table import model_data
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
-from estim.recapture.model.setting import Setting
 from estim.recapture.simulate import simulate_histories
 
 DEAD = None
@@ -65,7 +65,7 @@ def paths(data, row, truth):
 
 
 def build(data, formulas, cycle=None, **options):
-    setting = Setting(data, cycle, **options)
+    setting = model_data(data, cycle, **options)
     texts = [*formulas, "~ 1"]
     return Model(
         Design(setting, rate, text)

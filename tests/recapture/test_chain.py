@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, softmax
 
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
-from estim.recapture.model.setting import JUST_MARKED
+from estim.recapture.model.model_data import JUST_MARKED
 from estim.recapture.paths import HiddenMarkovChains
 from tests.recapture.slow import build, studies
 from tests.recapture.test_likelihood import differences

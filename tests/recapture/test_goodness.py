@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax, xlogy
 
 import estim
-from estim.data.histories import Trait
+from estim.data.traits import Trait
 from estim.notes import Caution
 from estim.recapture.compiled.tables import pool
 from estim.recapture.goodness.components import independence, mixture

@@ -14,8 +14,8 @@ import estim
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.draws import RandomYears
 from estim.recapture.fitting.penalised import penalised_optimum
+from estim.recapture.likelihood import Model
 from estim.recapture.model.formulas import parse_formula
-from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import RandomYearDesign
 from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit

@@ -12,7 +12,8 @@ import pandas as pd
 from scipy.special import logit
 
 from estim.arrays import Floats
-from estim.data.histories import MOST_OCCASIONS, Histories
+from estim.data.encounters import MOST_OCCASIONS
+from estim.data.histories import Histories
 from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions, Weather
@@ -27,9 +28,9 @@ from estim.messages import InputError, check_keys, whole_number
 from estim.notes import Caution
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.optimise import Optimum, polish
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.simulate import simulate_study
 
 _DRAWS = 4000
@@ -172,7 +173,7 @@ def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
     return fit.like(large, optimum, fit.c_hat * copies)
 
 
-def _model(setting: Setting, like: Model) -> Model:
+def _model(setting: ModelData, like: Model) -> Model:
     return Model(Design(setting, old.rate, old.formula.text, old) for old in like.designs.values())
 
 
@@ -190,7 +191,7 @@ def _repeated(occasions: int, more: int) -> np.ndarray:
     return 1 + np.arange(more) % max(occasions - 2, 1)
 
 
-def _longer(setting: Setting, more: int) -> Setting:
+def _longer(setting: ModelData, more: int) -> ModelData:
     """The study with more occasions, on which marking and covariates repeat earlier ones."""
     if not more:
         return setting

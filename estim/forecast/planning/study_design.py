@@ -14,7 +14,8 @@ from scipy.special import chdtrc, expit
 
 from estim.arguments import checked
 from estim.arrays import Floats, bisect
-from estim.data.histories import MOST_OCCASIONS, Histories
+from estim.data.encounters import MOST_OCCASIONS
+from estim.data.histories import Histories
 from estim.data.yearly import Rainfall
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
@@ -32,11 +33,9 @@ from estim.notes import Caution, announce
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma, RainfallModel
 from estim.recapture.fit import Fit
+from estim.recapture.kinds.table import model_data
 from estim.recapture.model.rates import RATES
-from estim.recapture.model.setting import Setting
-from estim.recapture.selection.candidates import fit_model_set
-from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.options import SelectionOptions
+from estim.recapture.selection.model_set import ModelSet, SelectionOptions, fit_model_set
 from estim.recapture.simulate import simulate_histories
 from estim.vital_rates import RateStack, VitalRates
 
@@ -104,7 +103,7 @@ class SimulatedStudy:
 
     def fit(self, histories: Histories, rain: Rainfall) -> ModelSet:
         """Rates by stage, and with a rain effect also a model that has it."""
-        setting = Setting(histories, self.rates.life_cycle, rainfall=rain)
+        setting = model_data(histories, self.rates.life_cycle, rainfall=rain)
         survival = [setting.default_formula(RATES["survival"])]
         if self.rain_effect:
             survival.append(f"{survival[0]} + lag(rain)")

@@ -10,8 +10,8 @@ from estim.inference.criteria import weights_within
 from estim.messages import InputError
 from estim.notes import Caution
 from estim.recapture.fit import Fit
+from estim.recapture.selection.candidates import fit_variants, without_random_terms
 from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.variants import fit_variants, without_random_terms
 
 WeightedFits = Sequence[tuple[Fit, float]]
 _SINCE_MARKING = {"age", "cohort"}

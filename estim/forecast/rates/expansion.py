@@ -12,8 +12,8 @@ from estim.arrays import Bools, Ints, distinct
 from estim.lifecycle import Birth, LifeCycle
 from estim.recapture.compiled.links import Link
 from estim.recapture.model.design import Design
+from estim.recapture.model.model_data import JUST_MARKED, ModelData
 from estim.recapture.model.rates import Outcomes
-from estim.recapture.model.setting import JUST_MARKED, Setting
 
 
 class _Substage(NamedTuple):
@@ -119,7 +119,7 @@ def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCy
     return ExpandedCycle(declared, substages, births)
 
 
-def _by_age(setting: Setting, every_age: bool) -> ExpandedCycle:
+def _by_age(setting: ModelData, every_age: bool) -> ExpandedCycle:
     """A Leslie matrix, whose last age holds all that are older. With `every_age`, that is the
     oldest age in the data."""
     declared, lives = setting.cycle, setting.histories.biographies

@@ -12,7 +12,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from estim.arrays import Floats, Ints
 from estim.births.model_set import BirthModels
 from estim.births.year_posterior import BirthDraws, BirthSampler, year_posteriors
-from estim.data.histories import SHORT_UNITS
+from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.environment.weather import rain_models
 from estim.forecast.environment.year_effects import FEWEST_YEARS

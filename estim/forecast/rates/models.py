@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.data.histories import SHORT_UNITS
+from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels, rain_models
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
@@ -41,8 +41,8 @@ from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.recapture.draws import RateDraws, Sample, normal_draws
 from estim.recapture.fit import Fit
-from estim.recapture.model.setting import Setting
-from estim.recapture.selection.variants import without_random_terms
+from estim.recapture.model.model_data import ModelData
+from estim.recapture.selection.candidates import without_random_terms
 from estim.typed_rates import TypedRates
 
 # A model with little weight still gets this many draws, for intervals of its own.
@@ -323,7 +323,7 @@ class ProjectedSet:
         return notes
 
 
-def _check_sources(setting: Setting, typed: TypedRates, emigrants_lost: bool) -> None:
+def _check_sources(setting: ModelData, typed: TypedRates, emigrants_lost: bool) -> None:
     if emigrants_lost and "fidelity" not in setting.rates:
         raise InputError('emigrants = "lost" needs the fidelity of kind = "live_dead". Remove it.')
     if setting.cycle.first_ages and typed.by_rate["transition"]:

@@ -6,10 +6,10 @@ import numpy as np
 
 from estim.forecast.rates.fitted.rate_design import Target
 from estim.notes import Caution
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.model_data import ModelData
 
 
-def general_notes(setting: Setting, target: Target, c_hat: float) -> Iterator[str]:
+def general_notes(setting: ModelData, target: Target, c_hat: float) -> Iterator[str]:
     yield from _of_substages(setting, target)
     if c_hat > 1:
         yield f"The draws allow for overdispersion, with ĉ = {c_hat:.3g}."
@@ -32,7 +32,7 @@ def general_notes(setting: Setting, target: Target, c_hat: float) -> Iterator[st
         )
 
 
-def emigration_note(setting: Setting, emigrants_lost: bool) -> str:
+def emigration_note(setting: ModelData, emigrants_lost: bool) -> str:
     if not setting.records.kind.has_deaths:
         return (
             "Resighting data cannot tell death from permanent emigration, so survival is apparent "
@@ -49,7 +49,7 @@ def emigration_note(setting: Setting, emigrants_lost: bool) -> str:
     return note
 
 
-def _of_substages(setting: Setting, target: Target) -> Iterator[str]:
+def _of_substages(setting: ModelData, target: Target) -> Iterator[str]:
     cycle = target.cycle
     if setting.records.transients:
         yield "The population is that of the residents. Transients are left out."

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Bools, Ints
-from estim.data.histories import SHORT_UNITS
-from estim.data.sexes import are_female, are_male, names_the_sex
+from estim.data.encounters import SHORT_UNITS
+from estim.data.traits import are_female, are_male, names_the_sex
 from estim.forecast.population import StartingNumbers
 from estim.forecast.simulator import SimulationOptions
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution
-from estim.recapture.estimates.abundance import ASSUMPTION, Draws, HorvitzThompson, censuses
+from estim.recapture.abundance import ASSUMPTION, Draws, HorvitzThompson, censuses
 from estim.recapture.fit import Fit
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.model_data import ModelData
 
 _ADVICE = "Give initial as numbers."
 
@@ -51,7 +51,7 @@ def starting_numbers(
     return StartingNumbers(numbers, year, tuple(notes))
 
 
-def _females_of_group(setting: Setting, levels: Mapping[str, Any], notes: list[str]) -> Bools:
+def _females_of_group(setting: ModelData, levels: Mapping[str, Any], notes: list[str]) -> Bools:
     """The histories that count. Where females cannot be told from the rest, a caution says so."""
     counts = setting.histories.counts
     wanted, doubt = np.ones(len(counts), dtype=bool), "The histories give no sex"

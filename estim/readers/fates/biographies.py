@@ -14,8 +14,8 @@ from estim.data.biographies import (
     Biographies,
     Offspring,
 )
-from estim.data.histories import Histories, Trait
-from estim.data.sexes import SEX, are_female, are_male
+from estim.data.histories import Histories
+from estim.data.traits import SEX, Trait, are_female, are_male
 from estim.messages import InputError, counted, one_of, whole_number
 from estim.readers.fates.spells import Spells, read_spells, read_times
 from estim.readers.fates.vocabulary import DEAD, NOT_FOUND, Fates, read_fates

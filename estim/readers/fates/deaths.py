@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from estim.arrays import Bools, Ints, last_true, positions
-from estim.data.histories import NEVER, NOT_SAMPLED, NOT_SEEN, Histories
+from estim.data.encounters import NEVER, NOT_SAMPLED, NOT_SEEN
+from estim.data.histories import Histories
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution
 

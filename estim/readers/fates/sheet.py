@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints, last_true
-from estim.data.histories import NEVER, Histories
+from estim.data.encounters import NEVER
+from estim.data.histories import Histories
 from estim.data.kinds import KINDS
 from estim.messages import counted
 from estim.notes import Caution

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from estim.arrays import Bools, Ints, last_true
-from estim.data.histories import NEVER, NOT_SAMPLED, NOT_SEEN, Histories
+from estim.data.encounters import NEVER, NOT_SAMPLED, NOT_SEEN
+from estim.data.histories import Histories
 from estim.data.kinds import KINDS
 from estim.messages import InputError
 from estim.readers.fates import vocabulary

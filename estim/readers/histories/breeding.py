@@ -8,7 +8,7 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.data.births import Births
 from estim.data.histories import Histories
-from estim.data.sexes import are_female, are_male, names_the_sex
+from estim.data.traits import are_female, are_male, names_the_sex
 from estim.messages import InputError, counted
 from estim.notes import Caution
 from estim.readers.tables.numbers import distinct_texts

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Ints, positions
-from estim.data.histories import NOT_SAMPLED, Histories
-from estim.data.sessions import Sessions
+from estim.data.encounters import NOT_SAMPLED, Sessions
+from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
 from estim.readers.histories.occasions import Occasions, read_dates

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.data.histories import Histories, Trait
+from estim.data.histories import Histories
+from estim.data.traits import Trait
 from estim.messages import InputError, counted
 from estim.readers.histories.history_strings import (
     check_frequencies,

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from estim.arrays import Bools, Floats
-from estim.data.histories import MOST_OCCASIONS, NOT_SAMPLED, NOT_SEEN, check_size
+from estim.data.encounters import MOST_OCCASIONS, NOT_SAMPLED, NOT_SEEN, check_size
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, plain_number, whole_number
 from estim.notes import Caution

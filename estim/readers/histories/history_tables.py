@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Ints
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories, check_size
+from estim.data.encounters import NOT_SAMPLED, NOT_SEEN, check_size
+from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estim.data.histories import Histories, Trait
+from estim.data.histories import Histories
 from estim.data.kinds import KINDS
+from estim.data.traits import Trait
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution

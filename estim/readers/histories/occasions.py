@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
-from estim.data.histories import MOST_OCCASIONS
+from estim.data.encounters import MOST_OCCASIONS
 from estim.messages import InputError
 from estim.readers.plausibility.years import check_years, far_from_the_rest, report_far
 from estim.readers.tables import dates

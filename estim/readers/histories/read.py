@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from estim.arguments import checked
-from estim.data.first_states import with_first_states
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS
 from estim.messages import InputError, listed, one_of
@@ -21,6 +20,7 @@ from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.e_surge import read_headed
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
+from estim.readers.histories.stages import with_first_states
 from estim.readers.plausibility import patterns
 from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE, MONTH
 from estim.readers.tables.findings import Review

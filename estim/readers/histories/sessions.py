@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.data.histories import check_size
+from estim.data.encounters import check_size
 from estim.lifecycle import natural_order
 from estim.messages import InputError, choices, listed
 from estim.readers.histories.history_strings import spaced_times

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Ints, positions
-from estim.data.histories import NOT_SAMPLED, Histories, check_size
+from estim.data.encounters import NOT_SAMPLED, check_size
+from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, one_of, whole_number
 from estim.notes import Caution

@@ -1,12 +1,16 @@
-"""Stages from birth years and records of breeding."""
+"""Stages that no column gives: from birth years and breeding, or from a trait at marking."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Ints
-from estim.messages import counted
+from estim.data.encounters import NOT_RECORDED
+from estim.data.histories import Histories
+from estim.lifecycle import natural_order
+from estim.messages import InputError, choices, counted, listed, plain_number
 from estim.readers.tables.table import Table
 from estim.readers.young import read_young
 
@@ -52,3 +56,26 @@ def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> In
             "unrecorded in some adult years, and may have bred then."
         )
     return stages
+
+
+def with_first_states(histories: Histories, name: str) -> Histories:
+    """Take each animal's first state from the trait with this name, and hide its later ones."""
+    traits = {trait.name: trait for trait in histories.traits}
+    if name not in traits:
+        advice = choices(name, traits) if traits else "Declare it in groups or covariates."
+        raise InputError(
+            f'{histories.source}: first_state names "{name}", which is not there. {advice}'
+        )
+    if len(histories.states) > 1:
+        raise InputError(
+            f"{histories.source} already records a state at every sighting "
+            f"({listed(histories.states)}). Remove first_state."
+        )
+    trait = traits.pop(name)
+    values, rows = np.unique(trait.values, return_inverse=True)
+    names = [str(value if trait.is_group else plain_number(value)) for value in values]
+    states = (*natural_order(names), NOT_RECORDED)
+    codes = np.where(histories.codes > 0, len(states), histories.codes)
+    first_codes = np.array([states.index(name) + 1 for name in names])
+    codes[np.arange(len(codes)), histories.first] = first_codes[rows]
+    return replace(histories, codes=codes, states=states, traits=tuple(traits.values()))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Ints, one_value_each, positions
-from estim.data.histories import Trait
+from estim.data.traits import Trait
 from estim.messages import InputError, listed
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
 from estim.readers.tables.table import Selection, Table

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Ints, one_value_each
-from estim.data.sexes import SEX
+from estim.data.traits import SEX
 from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import Sightings

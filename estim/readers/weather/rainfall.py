@@ -10,7 +10,7 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.arrays import Floats, Ints
-from estim.data.histories import BUILT_IN
+from estim.data.encounters import BUILT_IN
 from estim.data.yearly import Rainfall
 from estim.inference.inputs import exact
 from estim.messages import InputError, counted, listed, whole_number

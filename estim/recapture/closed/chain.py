@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from estim.arrays import Bools, Ints, last_true
-from estim.data.histories import NOT_SAMPLED, Histories
+from estim.data.encounters import NOT_SAMPLED
+from estim.data.histories import Histories
 from estim.recapture.model.chain import (
     BETWEEN_SESSIONS,
     FIRST_SIGHTING,

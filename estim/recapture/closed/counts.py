@@ -7,7 +7,7 @@ from estim.data.histories import Histories
 from estim.recapture.closed.chain import SessionChain
 from estim.recapture.compiled.hidden_markov import HiddenMarkov
 from estim.recapture.model.chain import FIRST_SIGHTING, LAST_SEARCH, NO_EVENT, SEARCH
-from estim.recapture.model.schedule import Schedule
+from estim.recapture.model.edge_chances import EdgeChances
 from estim.recapture.model.tallies.sequences import WALKS, SequenceCounts
 
 
@@ -24,7 +24,7 @@ class SessionCounts(SequenceCounts):
         firsts = np.unique(self.cell[:half], return_index=True)[1]
         firsts = firsts.repeat(repeats := 1 + -(-WALKS * len(coefficients) // len(firsts)))
         seen, searches = self._events[self.cell[firsts]], self._events[self.cell[half + firsts]]
-        schedule = Schedule(self._designs, coefficients, histories)
+        schedule = EdgeChances(self._designs, coefficients, histories)
         lives = rng.integers((seen != NO_EVENT).argmax(axis=1), seen.shape[1]) + 1
         events, caught = walk(schedule, self.rows[firsts], seen, searches, rng, lives)
         events[::repeats], caught[::repeats] = seen[::repeats], True
@@ -39,7 +39,7 @@ class SessionCounts(SequenceCounts):
 
 
 def walk(
-    schedule: Schedule,
+    schedule: EdgeChances,
     rows: Ints,
     pattern: Ints,
     searches: Ints,

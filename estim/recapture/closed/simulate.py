@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
+from estim.data.encounters import NOT_SAMPLED, NOT_SEEN
+from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.closed.chain import SessionChain
 from estim.recapture.closed.counts import walk
+from estim.recapture.likelihood import Model
 from estim.recapture.model.chain import FIRST_SIGHTING
-from estim.recapture.model.likelihood import Model
-from estim.recapture.model.schedule import Schedule
+from estim.recapture.model.edge_chances import EdgeChances
 
 _MOST_ROUNDS, _FEWEST_WALKS = 200, 500
 
@@ -22,7 +23,7 @@ _MOST_ROUNDS, _FEWEST_WALKS = 200, 500
 def sessions(model: Model, coefficients: Floats, rows: Ints, rng: np.random.Generator) -> Histories:
     """An animal for each of the `rows` of the data."""
     setting, data = model.setting, model.setting.histories
-    events = _caught_walks(Schedule(model.designs, coefficients, data), rows, rng)
+    events = _caught_walks(EdgeChances(model.designs, coefficients, data), rows, rng)
     shown = events[:, 1:][:, ~setting.steps.is_between]
     records = np.where(data.sessions.records[rows] == NOT_SAMPLED, NOT_SAMPLED, NOT_SEEN)
     records = np.where(shown >= FIRST_SIGHTING, shown - FIRST_SIGHTING + 1, records)
@@ -38,7 +39,7 @@ def sessions(model: Model, coefficients: Floats, rows: Ints, rng: np.random.Gene
     )
 
 
-def _caught_walks(schedule: Schedule, rows: Ints, rng: np.random.Generator) -> Ints:
+def _caught_walks(schedule: EdgeChances, rows: Ints, rng: np.random.Generator) -> Ints:
     """Each animal walks again until it is caught in its first session."""
     chain, data, codes = schedule.chain, schedule.setting.histories, schedule.setting.records.codes
     assert isinstance(chain, SessionChain)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from estim.arrays import Bools, Ints, distinct
 from estim.messages import plain_number
+from estim.notes import Phrase, Stages, joined
 from estim.recapture.model.contexts import Contexts, Needs
 from estim.recapture.model.design import Design
 
@@ -113,15 +114,24 @@ def group_label(levels: dict[Any, Any], hidden: Sequence[str] = ()) -> str:
     return ", ".join(label(name, level) for name, level in levels.items())
 
 
-def describe_rate(row: Any, one_state: bool = False) -> str:
+def describe_rate(row: Any, one_state: bool = False) -> Phrase:
     """Name a row of labels in words, as in "survival of state 3 in 1986 (female)"."""
-    text = row["rate"].replace("_", " ")
+    parts: list[str] = [row["rate"].replace("_", " ")]
     if row.get("to") is not None:
-        text += f" from {row['state']} to {row['to']}"
+        origin, to = str(row["state"]), str(row["to"])
+        if row["rate"] == "transition":  # An assignment leads to a code, which is no stage.
+            origin, to = Stages(origin), Stages(to)
+        parts.append(Phrase("from {origin} to {to}", origin=origin, to=to))
     elif not one_state:
-        text += f" of state {row['state']}"
+        parts.append(Phrase("of {state}", state=Stages(str(row["state"]), "state")))
     if row.get("time") is not None:
-        text += f" in {row['time']}"
-    extras = [row["group"]] if row.get("group") is not None else []
-    extras += [f"{key} {row[key]}" for key in ("age", "cohort") if row.get(key) is not None]
-    return text + (f" ({', '.join(extras)})" if extras else "")
+        parts.append(f"in {row['time']}")
+    details = []
+    if row.get("group") is not None:
+        details.append(row["group"])
+    for key in ("age", "cohort"):
+        if row.get(key) is not None:
+            details.append(f"{key} {row[key]}")
+    if details:
+        parts.append(f"({', '.join(details)})")
+    return joined(parts)

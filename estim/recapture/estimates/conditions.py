@@ -16,7 +16,7 @@ from estim.recapture.estimates.cases import LABELS, Cases, shown_outcomes
 from estim.recapture.estimates.prediction import Prediction, table_of
 from estim.recapture.estimates.rate_table import NUMBERS, Weighted, average, estimates
 from estim.recapture.model.design import Design
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.model_data import ModelData
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -25,7 +25,7 @@ MOST_COMBINATIONS = 10_000
 _TAKEN = (*LABELS, *NUMBERS, "status", "interval", "reason", "weight_used", "extrapolated")
 
 
-def study_values(setting: Setting, name: str) -> pd.Series[float]:
+def study_values(setting: ModelData, name: str) -> pd.Series[float]:
     """A yearly covariate, in those years from the first occasion to the last that have it."""
     years = np.unique(setting.histories.year_of(setting.histories.times))
     return pd.Series(setting.series[name].at(years), years).dropna()
@@ -144,7 +144,7 @@ def _columns(design: Design, grid: pd.DataFrame) -> dict[str, Floats]:
     return {column: grid[name].to_numpy() for column, name in sources.items() if name in grid}
 
 
-def _grid(setting: Setting, designs: Sequence[Design], values: Mapping[str, Any]) -> pd.DataFrame:
+def _grid(setting: ModelData, designs: Sequence[Design], values: Mapping[str, Any]) -> pd.DataFrame:
     classes = {name for design in designs for name in design.formula.classes}
     known = [*setting.series, *(lag.column for design in designs for lag in design.formula.lags)]
     for name, trait in setting.traits.items():

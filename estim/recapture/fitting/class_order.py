@@ -3,8 +3,8 @@
 import numpy as np
 
 from estim.arrays import Floats, Ints
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import without_effects
 
 

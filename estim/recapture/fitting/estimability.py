@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estim.arrays import Floats, signed_eigh
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 
 _RANK_TOLERANCE, _CLEAR_RANK = 1e-10, 1e-6
 # Information for one logit: below this a standard error would exceed 100 on the logit scale.

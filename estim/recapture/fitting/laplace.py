@@ -23,7 +23,7 @@ from estim.inference.estimates import Z95
 from estim.recapture.fitting.estimability import Estimability, assess
 from estim.recapture.fitting.optimise import AGREEMENT, Optimum, YearVariances, release
 from estim.recapture.fitting.penalised import penalised_descent
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 from estim.recapture.model.random_years import without_effects
 
 # With an SD of 10 on the logit scale, every year's rate is at 0 or 1.

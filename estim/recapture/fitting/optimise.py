@@ -11,7 +11,7 @@ from estim.arrays import Floats
 from estim.inference.parallel import Workers, parallel_map
 from estim.recapture.fitting.class_order import in_class_order
 from estim.recapture.fitting.estimability import Estimability, assess
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 from estim.recapture.model.random_years import without_effects
 
 # Two optima closer than this in deviance count as the same one.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from estim.arrays import Floats, Ints
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 
 # The damping is in units of deviance for each squared logit.
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e12

@@ -10,7 +10,7 @@ from estim.arrays import Floats
 from estim.inference.estimates import Z95
 from estim.recapture.compiled.descent import ProfilePenalty, Share
 from estim.recapture.fitting.optimise import Optimum, release
-from estim.recapture.model.likelihood import Model
+from estim.recapture.likelihood import Model
 
 _DROP = Z95**2
 _STIFFNESS = 10.0

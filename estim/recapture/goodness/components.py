@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtri, gammaln
 
 from estim.arrays import Bools, Floats, Ints, distinct, last_true
-from estim.data.histories import NEVER, NOT_SAMPLED, cut_segments
+from estim.data.encounters import NEVER, NOT_SAMPLED, cut_segments
 from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixtures, pool
 
 ONE_STATE = ("3.SR", "3.SM", "2.CT", "2.CL")

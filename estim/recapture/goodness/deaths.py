@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from estim.arrays import Floats, Ints, distinct
-from estim.data.histories import NEVER, Histories
+from estim.data.encounters import NEVER
+from estim.data.histories import Histories
 from estim.inference.parallel import Workers, parallel_map
 from estim.messages import InputError
 from estim.recapture.compiled.tables import FEWEST_EXPECTED
 from estim.recapture.fitting.optimise import release, transferred
 from estim.recapture.goodness.components import Statistic
+from estim.recapture.likelihood import Model
 from estim.recapture.model.chain import FOUND_DEAD, NOT_LOOKED_FOR
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
-from estim.recapture.model.schedule import Schedule
+from estim.recapture.model.edge_chances import EdgeChances
 from estim.recapture.simulate import simulate_study
 from estim.recapture.simulate_fates import fitted_values
 
@@ -133,7 +134,7 @@ def _chances_of_recovery(
     model: Model, coefficients: Floats, data: Histories, codes: Ints
 ) -> Floats:
     """By history and interval, the chance of being found dead, given only the marking."""
-    schedule = Schedule(model.designs, coefficients, data)
+    schedule = EdgeChances(model.designs, coefficients, data)
     chain = schedule.chain
     marking = chain.events_of(data, codes).max(axis=1)
     kind, firsts = distinct([schedule.profile, data.first, marking], len(codes))

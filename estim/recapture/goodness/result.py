@@ -12,7 +12,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from estim.arrays import distinct
-from estim.data.histories import NOT_SAMPLED, NOT_SEEN, Histories
+from estim.data.encounters import NOT_SAMPLED, NOT_SEEN
+from estim.data.histories import Histories
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, listed
 from estim.notes import Caution
@@ -34,7 +35,7 @@ from estim.recapture.goodness.remedies import (
     remedies_in,
 )
 from estim.recapture.model.design import Design
-from estim.recapture.model.setting import Setting
+from estim.recapture.model.model_data import ModelData
 
 LEVEL = 0.05
 # Columns of text that no model uses split the tests only if they make no more groups than this.
@@ -322,7 +323,7 @@ class GoodnessOfFit(Shown, Plotted):
         return Caution(f"{note} To allow for it, {untried[0].advice}." if untried else note)
 
 
-def goodness_for(setting: Setting, designs: Sequence[Design], by: Any = None) -> GoodnessOfFit:
+def goodness_for(setting: ModelData, designs: Sequence[Design], by: Any = None) -> GoodnessOfFit:
     """The tests that go with some models."""
     used = {name for design in designs for name in Cases.of(design).groups}
     codes = setting.records.outcomes[len(setting.cycle.stages) :]

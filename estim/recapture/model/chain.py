@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Ints, last_true
-from estim.data.histories import NEVER, NOT_SAMPLED, Histories
+from estim.data.encounters import NEVER, NOT_SAMPLED
+from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.compiled.hidden_markov import Edges
 from estim.recapture.model.design import Design, setting_of

@@ -18,7 +18,7 @@ from estim.recapture.model.records import Records
 from estim.typed_rates import SUM_TOLERANCE
 
 if TYPE_CHECKING:
-    from estim.recapture.model.setting import Setting
+    from estim.recapture.model.model_data import ModelData
 
 _KEYS = ("rate", "value", "state", "to", "time", "group")
 
@@ -104,7 +104,7 @@ def _find_group(level: str, place: str, histories: Histories) -> tuple[str, str]
     return owners[0], level
 
 
-def fixed_values(setting: "Setting", rate: Rate, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
+def fixed_values(setting: "ModelData", rate: Rate, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
     """By context and outcome: the fixed value or NaN, and whether it takes a design row."""
     outcomes = setting.outcomes(rate)
     fixed = np.full((len(contexts), len(outcomes.state)), np.nan)

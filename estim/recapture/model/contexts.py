@@ -15,8 +15,8 @@ from estim.arrays import Floats, Ints, distinct
 from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.model.formulas import Lag
+from estim.recapture.model.model_data import ModelData, ages_and_cohorts
 from estim.recapture.model.rates import Rate
-from estim.recapture.model.setting import Setting, ages_and_cohorts
 
 MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
 
@@ -44,7 +44,7 @@ class Needs(NamedTuple):
         names, lags = zip(*needs, strict=True)
         return cls(frozenset().union(*names), frozenset().union(*lags))
 
-    def traits(self, setting: Setting) -> list[str]:
+    def traits(self, setting: ModelData) -> list[str]:
         return [name for name in setting.traits if name in self.names]
 
     @property
@@ -61,7 +61,7 @@ class Contexts:
     holds one history, interval and combination in each context.
     """
 
-    def __init__(self, setting: Setting, rate: Rate, needs: Needs, histories: Histories) -> None:
+    def __init__(self, setting: ModelData, rate: Rate, needs: Needs, histories: Histories) -> None:
         self.needs, times, names = needs, setting.times(rate), needs.names
         values = {trait.name: trait.values for trait in histories.traits}
         traits = {name: values[name] for name in needs.traits(setting)}

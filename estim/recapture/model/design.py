@@ -14,9 +14,9 @@ from estim.recapture.compiled.links import Link, make_link
 from estim.recapture.model.constraints import fixed_values
 from estim.recapture.model.contexts import Contexts, Needs, check_design
 from estim.recapture.model.formulas import Formula, fingerprint, parse_formula
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.presence import informed_states
 from estim.recapture.model.rates import Rate
-from estim.recapture.model.setting import Setting
 
 _RANK_TOLERANCE = 1e-9
 _REMEMBERED = 8
@@ -34,7 +34,7 @@ class Design:
     """
 
     def __init__(
-        self, setting: Setting, rate: Rate, text: str, like: "Design | None" = None
+        self, setting: ModelData, rate: Rate, text: str, like: "Design | None" = None
     ) -> None:
         """`like` is this formula on histories simulated from the same study. If it has the same
         rows, its columns are taken over."""
@@ -240,7 +240,7 @@ class Design:
             )
 
 
-def setting_of(designs: Mapping[str, Design]) -> Setting:
+def setting_of(designs: Mapping[str, Design]) -> ModelData:
     return next(iter(designs.values())).setting
 
 

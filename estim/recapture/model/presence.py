@@ -6,11 +6,11 @@ import numpy as np
 
 from estim.arrays import Bools
 from estim.recapture.model.contexts import Contexts
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import Rate
-from estim.recapture.model.setting import Setting
 
 
-def informed_states(setting: Setting, rate: Rate, contexts: Contexts) -> Bools:
+def informed_states(setting: ModelData, rate: Rate, contexts: Contexts) -> Bools:
     """For each context and state, whether a marked animal can be there for the rate to act."""
     informed = np.zeros((len(contexts), len(setting.allowed)), dtype=bool)
     if setting.records.kind.followed:
@@ -34,7 +34,7 @@ class _Presence:
     """By profile, occasion and state: whether animals were `marked` there, were `released` there
     after any sighting, and can have `arrived` there from the occasion before."""
 
-    def __init__(self, setting: Setting, contexts: Contexts) -> None:
+    def __init__(self, setting: ModelData, contexts: Contexts) -> None:
         self._setting, cut = setting, setting.segments
         profiles, steps = contexts.index.shape
         events = np.zeros((2, profiles, steps + 1, len(setting.records.outcomes)), dtype=bool)
@@ -78,7 +78,7 @@ class _Presence:
 class _InSessions:
     """By profile, occasion and state: whether animals were `marked` there, and can be `present`."""
 
-    def __init__(self, setting: Setting, contexts: Contexts) -> None:
+    def __init__(self, setting: ModelData, contexts: Contexts) -> None:
         histories, codes = setting.histories, setting.records.codes.astype(np.int64)
         self._sessions, first = histories.sessions, histories.first
         shape = (len(contexts.index), histories.occasions, len(setting.allowed))

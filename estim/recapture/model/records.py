@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from estim.arrays import Bools, Floats
-from estim.data.first_states import with_later_states
-from estim.data.histories import NOT_RECORDED, NOT_SEEN, Histories
+from estim.data.encounters import NOT_RECORDED, NOT_SEEN
+from estim.data.histories import Histories
 from estim.inference.inputs import exact
 from estim.lifecycle import FITTED, LifeCycle
 from estim.messages import InputError, choices, counted, listed, whole_number
@@ -198,6 +199,45 @@ class Records:
                 f"{place}: its probabilities sum to {weights.sum():.6g}. Make them sum to 1."
             )
         return weights / weights.sum() if isinstance(states, Mapping) else weights
+
+
+def with_later_states(histories: Histories, cycle: LifeCycle | None) -> Histories:
+    """Fill in the state of each sighting at which the life cycle leaves an animal no choice."""
+    if NOT_RECORDED not in histories.states:
+        return histories
+    if cycle is None or not cycle.stages:
+        raise InputError(
+            f"{histories.source} gives only the stage at marking, so later stages must follow from "
+            'the life cycle. Add its moves, as in { young = ["adult"], adult = ["adult"] }.'
+        )
+    unknown = histories.codes == histories.states.index(NOT_RECORDED) + 1
+    place = f"{histories.source}, the stage at marking"
+    # By old code, the new one. NOT_SEEN stays first, and NOT_SAMPLED last.
+    states = (*cycle.stages, NOT_RECORDED)
+    stages = [
+        len(cycle.stages) if s == NOT_RECORDED else cycle.index(s, place) for s in histories.states
+    ]
+    codes = np.array([0, *(stage + 1 for stage in stages), -1])[histories.codes]
+    reachable, settled = np.eye(len(cycle.stages), dtype=bool), []
+    for _ in range(histories.occasions):
+        settled.append(
+            np.where(reachable.sum(axis=1) == 1, reachable.argmax(axis=1) + 1, len(states))
+        )
+        reachable = reachable @ cycle.allowed()
+    row, occasion = np.nonzero(unknown)
+    first = histories.first[row]
+    codes[row, occasion] = filled = np.array(settled)[occasion - first, codes[row, first] - 1]
+    known = int(histories.counts[row] @ (filled < len(states)))
+    note = f"The stage at {counted(known, 'later sighting')} follows from the life cycle."
+    used = [code for code in range(1, len(states) + 1) if code in codes]
+    renumbered = np.zeros(len(states) + 2, dtype=np.int8)
+    renumbered[[*used, -1]] = [*range(1, len(used) + 1), -1]
+    return replace(
+        histories,
+        codes=renumbered[codes],
+        states=tuple(states[code - 1] for code in used),
+        notes=(*histories.notes, note) if known else histories.notes,
+    )
 
 
 def _cycle_of_ages(histories: Histories, cycle: LifeCycle) -> LifeCycle:

@@ -35,5 +35,5 @@ class Steps(NamedTuple):
         return cls(occasion[sighting], interval, sighting, lengths, session[sighting], is_between)
 
     def columns(self, rate: Rate) -> Ints:
-        """For each step, its position among the `Setting.times` of a rate."""
+        """For each step, its position among the `ModelData.times` of a rate."""
         return getattr(self, rate.timing)

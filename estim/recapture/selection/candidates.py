@@ -1,54 +1,64 @@
-"""From lists of formulas to a ranked set of fits."""
+"""Candidate models: from lists of formulas to their optima, and fits of variants of them."""
 
+import math
+import sys
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cache
-from itertools import chain, product
+from itertools import chain
+from typing import Any
 
 from estim.arrays import Floats
 from estim.data.histories import Histories
+from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, one_thread, parallel_map
 from estim.messages import InputError
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum, fit_all, release, transferred
-from estim.recapture.goodness.bootstrap import completed
-from estim.recapture.goodness.result import goodness_for
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.formulas import with_term
-from estim.recapture.model.likelihood import Model
+from estim.recapture.model.formulas import parse_formula, with_term
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import RATES, Rate
-from estim.recapture.model.setting import Setting
-from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.options import SelectionOptions
+
+MOST_MODELS = 5000
+_MANY_MOVES = 130
 
 
-@one_thread()
-def fit_model_set(
-    setting: Setting,
-    formulas: Mapping[str, str | Sequence[str] | None],
-    selection: SelectionOptions,
-    goodness_of_fit: bool | str | Sequence[str],
-    profile: bool,
-) -> ModelSet:
-    """Fit every combination of the formulas given for each rate."""
-    designs, listed_rates = designs_of(setting, formulas), []
-    for name, rate in setting.rates.items():
-        has_parameters = any(design.size for design in designs[name])
-        if rate.always_listed or formulas.get(name) is not None or has_parameters:
-            listed_rates.append(name)
-    models = [Model(combination) for combination in product(*designs.values())]
-    tests = None
-    if goodness_of_fit is not False:
-        by = None if goodness_of_fit is True else goodness_of_fit
-        tests = goodness_for(setting, list(chain(*designs.values())), by)
-    fitted = _fit_with_random_terms(models, selection.seed, selection.workers)
-    fits = [Fit(model, optimum, listed_rates, profile=profile) for model, optimum in fitted]
-    return ModelSet(setting, fits, selection, tests and completed(tests, fits, selection))
+def check_model_count(formulas: Mapping[str, str | Sequence[str] | None]) -> None:
+    sizes = {
+        rate: len(given) for rate, given in formulas.items() if given and not isinstance(given, str)
+    }
+    if (models := math.prod(sizes.values())) > MOST_MODELS:
+        product = " × ".join(f"{size:,} for {rate}" for rate, size in sizes.items())
+        raise InputError(
+            f"Every combination of the formulas is fitted, which makes {models:,} models "
+            f"({product}), and the limit is {MOST_MODELS:,}. Choose the formula of one rate first, "
+            "with the others held general."
+        )
+
+
+def many_moves(setting: ModelData) -> str | None:
+    """What to say of a life cycle with so many moves that a fit takes minutes."""
+    states = len(setting.allowed)
+    if (moves := int(setting.allowed.sum()) - states) < _MANY_MOVES:
+        return None
+    return (
+        f"{moves:,} moves between {states} states are to be fitted, which can take minutes. To fit "
+        "fewer, list the moves that can happen in the life cycle, or pool the states."
+    )
+
+
+def say_if_slow(setting: ModelData) -> None:
+    """This goes where progress is shown, since a note would come only after the wait."""
+    if (text := many_moves(setting)) and sys.stderr:
+        print(f"estim: {text}", file=sys.stderr, flush=True)
 
 
 def designs_of(
-    setting: Setting, formulas: Mapping[str, str | Sequence[str] | None]
+    setting: ModelData, formulas: Mapping[str, str | Sequence[str] | None]
 ) -> dict[str, list[Design]]:
     """The designs of each rate that the data have. Classes that no formula names go to resighting,
     unless it has formulas of its own."""
@@ -79,11 +89,11 @@ def refit(fits: Sequence[Fit], histories: Histories, seed: int) -> list[Fit]:
         release(model, transferred(fit.model, fit.estimates, model), 5.0)
         for fit, model in zip(fits, models, strict=True)
     ]
-    refitted = zip(fits, _fit_with_random_terms(models, seed, 1, hints), strict=True)
+    refitted = zip(fits, fit_with_random_terms(models, seed, 1, hints), strict=True)
     return [fit.like(model, optimum, 1.0) for fit, (model, optimum) in refitted]
 
 
-def _fit_with_random_terms(
+def fit_with_random_terms(
     models: Sequence[Model], seed: int, workers: Workers, hints: Sequence[Floats] = ()
 ) -> list[tuple[Model, Optimum]]:
     """Fit the fixed terms of some models, and from there add the random years of any formula."""
@@ -107,10 +117,55 @@ def _fit_with_random_terms(
     return fitted
 
 
-def _designs(setting: Setting, rate: Rate, given: str | Sequence[str] | None) -> list[Design]:
+def _designs(setting: ModelData, rate: Rate, given: str | Sequence[str] | None) -> list[Design]:
     if given is None:
         given = setting.default_formula(rate)
     texts = [given] if isinstance(given, str) else list(given or ())
     if not texts:
         raise InputError(f'The list of {rate} formulas is empty. Give one, such as "~ 1".')
     return [Design(setting, rate, text) for text in texts]
+
+
+@one_thread()
+def fit_variants(
+    wanted: Sequence[tuple[Fit, Mapping[str, str]]], known: Sequence[Fit], workers: Workers
+) -> list[Fit]:
+    """Each fit again, with other formulas for the rates named, and without any random term.
+
+    Formulas with the same terms are one formula, so no model is fitted twice, and one that is among
+    the `known` fits is not fitted at all.
+    """
+    designs: dict[tuple[str, Any], Design] = {}
+
+    def variant_of(fit: Fit, formulas: Mapping[str, str]) -> tuple[Design, ...]:
+        chosen = []
+        for name, design in fit.model.designs.items():
+            formula, setting = design.formula, design.setting
+            if formulas.get(name, formula.text) != formula.text:
+                formula = parse_formula(formulas[name], name, setting.vocabulary(design.rate))
+            if (name, formula.key) not in designs:
+                if formula.key != design.formula.key:
+                    design = Design(setting, design.rate, formula.text)
+                elif design.formula.random:
+                    design = copy(without_effects(design))
+                    design.formula = design.formula.without_random_term()
+                designs[name, formula.key] = design
+            chosen.append(designs[name, formula.key])
+        return tuple(chosen)
+
+    fits: dict[tuple[Design, ...], Fit] = {}
+    for fit in known:
+        if not fit.model.random:
+            fits.setdefault(variant_of(fit, {}), fit)
+    keys = [variant_of(fit, formulas) for fit, formulas in wanted]
+    new = {key: fit for key, (fit, _) in zip(keys, wanted, strict=True) if key not in fits}
+    models = [Model(key) for key in new]
+    optima = fit_all(models, DEFAULT_SEED, workers)
+    for (key, fit), model, optimum in zip(new.items(), models, optima, strict=True):
+        fits[key] = fit.like(model, optimum, fit.c_hat)
+    return [fits[key] for key in keys]
+
+
+def without_random_terms(fit: Fit) -> Fit:
+    """The fit of the same fixed terms, on the same columns."""
+    return fit_variants([(fit, {})], [], 1)[0] if fit.model.random else fit

@@ -19,7 +19,7 @@ from estim.messages import InputError, p_value
 from estim.notes import Caution
 from estim.recapture.fit import Fit
 from estim.recapture.model.formulas import Formula, formula_text
-from estim.recapture.selection.variants import fit_variants
+from estim.recapture.selection.candidates import fit_variants
 
 LEVEL = 0.05
 

@@ -1,8 +1,11 @@
 """Fitted models, ranked and averaged, and the overdispersion ĉ that they allow for."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise, product
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,27 +14,59 @@ import pandas as pd
 from estim.arguments import checked
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
-from estim.messages import InputError, counted
+from estim.inference.parallel import Workers, checked_workers, one_thread
+from estim.messages import InputError, counted, one_of
 from estim.notes import Caution, announce
+from estim.recapture import comparison
+from estim.recapture.checks import DEFAULT_REPLICATES, Bootstrap, bootstrap, completed, most_general
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import averaged_rates
 from estim.recapture.fit import Fit
-from estim.recapture.goodness.bootstrap import (
-    DEFAULT_REPLICATES,
-    Bootstrap,
-    bootstrap,
-    most_general,
-)
-from estim.recapture.goodness.result import GoodnessOfFit
+from estim.recapture.goodness.result import GoodnessOfFit, goodness_for
+from estim.recapture.likelihood import Model
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES, USUAL_RATES
-from estim.recapture.model.setting import Setting
-from estim.recapture.selection import comparison
+from estim.recapture.selection.candidates import designs_of, fit_with_random_terms
 from estim.recapture.selection.covariate_tests import covariate_tests
-from estim.recapture.selection.options import SelectionOptions
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
 _STRUCTURAL = 3.0
+CRITERIA = ("AIC", "AICc", "QAIC", "QAICc")
+C_HAT_SOURCES = ("tests", "bootstrap")
+
+
+@dataclass(frozen=True)
+class SelectionOptions:
+    """`c_hat` is a number, where to estimate it from, or None if no allowance is made."""
+
+    criterion: str
+    c_hat: float | str | None
+    cut_off: float
+    seed: int
+    workers: Workers
+
+    @classmethod
+    def checked(
+        cls, criterion: str, c_hat: float | str | None, cut_off: float, seed: int, workers: Workers
+    ) -> "SelectionOptions":
+        criterion = one_of(criterion, "criterion", CRITERIA, any_case=True)
+        if not isinstance(cut_off, Real) or not float(cut_off) > 0:
+            raise InputError(f"cut_off is {cut_off!r}. Give a number above 0, such as 10.")
+        workers = checked_workers(workers)
+        selection = cls(criterion, None, float(cut_off), seed, workers)
+        if c_hat is None and not selection.criterion.startswith("Q"):
+            return selection
+        return selection.with_c_hat("tests" if c_hat is None else c_hat)
+
+    def with_c_hat(self, c_hat: float | str) -> "SelectionOptions":
+        """Any choice of ĉ turns the criterion into its quasi-likelihood form."""
+        number = isinstance(c_hat, Real) and not isinstance(c_hat, bool)
+        if not (1 <= float(c_hat) < math.inf if number else c_hat in C_HAT_SOURCES):
+            raise InputError(
+                f'c_hat is {c_hat!r}. Give a number from 1 up, "tests" or "bootstrap".'
+            )
+        return replace(self, c_hat=c_hat, criterion="Q" + self.criterion.removeprefix("Q"))
 
 
 class Dispersion(NamedTuple):
@@ -112,7 +147,7 @@ class ModelSet(Ranked[Fit], Plotted):
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ModelData,
         fits: Sequence[Fit],
         selection: SelectionOptions,
         goodness_of_fit: GoodnessOfFit | None,
@@ -288,3 +323,32 @@ class ModelSet(Ranked[Fit], Plotted):
                 f"No model can be ranked by {self.criterion}: each failed to converge or has too "
                 f"many parameters for a sample of {self.sample_size:,}. {advice}"
             )
+
+
+@one_thread()
+def fit_model_set(
+    setting: ModelData,
+    formulas: Mapping[str, str | Sequence[str] | None],
+    selection: SelectionOptions,
+    goodness_of_fit: bool | str | Sequence[str],
+    profile: bool,
+) -> ModelSet:
+    """Fit every combination of the formulas given for each rate."""
+    designs, listed_rates = designs_of(setting, formulas), []
+    for name, rate in setting.rates.items():
+        has_parameters = any(design.size for design in designs[name])
+        if rate.always_listed or formulas.get(name) is not None or has_parameters:
+            listed_rates.append(name)
+    models = [Model(combination) for combination in product(*designs.values())]
+    tests = None
+    if goodness_of_fit is not False:
+        by = None if goodness_of_fit is True else goodness_of_fit
+        tests = goodness_for(setting, list(chain(*designs.values())), by)
+    fitted = fit_with_random_terms(models, selection.seed, selection.workers)
+    fits = [Fit(model, optimum, listed_rates, profile=profile) for model, optimum in fitted]
+    return ModelSet(
+        setting,
+        fits,
+        selection,
+        tests and completed(tests, fits, selection.seed, selection.workers),
+    )

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from estim.messages import InputError
 from estim.recapture.goodness.remedies import CLASSES, Remedy, remedies_for
+from estim.recapture.likelihood import Model
 from estim.recapture.model.formulas import with_term
-from estim.recapture.model.likelihood import Model
-from estim.recapture.selection.candidates import designs_of, fit_model_set
-from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.candidates import designs_of
+from estim.recapture.selection.model_set import ModelSet, fit_model_set
 
 # The size of the likelihood times its coefficients: this much takes some tens of seconds.
 _MOST_WORK = 100_000_000

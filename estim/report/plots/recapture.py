@@ -13,8 +13,8 @@ from estim.report.plots import style
 from estim.report.plots.style import BLUE, MOST_PANELS, MOST_SERIES, PALE, PANELS_ACROSS, RED
 
 if TYPE_CHECKING:
+    from estim.recapture.checks import Bootstrap
     from estim.recapture.fit import Fit
-    from estim.recapture.goodness.bootstrap import Bootstrap
     from estim.recapture.goodness.result import GoodnessOfFit
     from estim.recapture.selection.model_set import ModelSet
 

@@ -25,11 +25,11 @@ from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.penalised import penalised_optimum
+from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.likelihood import Model
 from estim.recapture.model.random_years import RandomYearDesign
+from estim.recapture.selection.candidates import fit_variants
 from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.variants import fit_variants
 
 # The prior chance that a series does not vary: that of a rate's states together, that of one state
 # apart from the others, and that of one move. docs/checks.md gives the coverage that they lead to.

@@ -9,7 +9,7 @@ from estim.data.histories import Histories
 from estim.recapture.compiled.hidden_markov import HiddenMarkov, Sequences
 from estim.recapture.model.chain import FOUND_DEAD, NO_EVENT
 from estim.recapture.model.design import Design, setting_of
-from estim.recapture.model.schedule import Schedule, chain_of
+from estim.recapture.model.edge_chances import EdgeChances, chain_of
 
 # To show what a model can identify, this many histories are made up for each coefficient.
 WALKS = 30
@@ -53,7 +53,7 @@ class SequenceCounts:
         All of them are too many to list, so these are random walks with lives of every length."""
         repeats = 1 + -(-WALKS * len(coefficients) // len(self._events))
         profile, pattern = (part.repeat(repeats, axis=0) for part in (self._profile, self._events))
-        schedule = Schedule(self._designs, coefficients, self._setting.histories)
+        schedule = EdgeChances(self._designs, coefficients, self._setting.histories)
         lives = rng.integers((pattern != NO_EVENT).argmax(axis=1), pattern.shape[1]) + 1
         every_event = np.ones(len(self._chain.edges.firsts) - 1, dtype=bool)
         taken = schedule.walk(self.members[profile], pattern, every_event, rng, lives)

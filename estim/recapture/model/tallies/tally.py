@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints, distinct
-from estim.data.histories import NEVER
+from estim.data.encounters import NEVER
 from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz, Blocks, Codes
 from estim.recapture.compiled.segments import (
     FIRST_CODE,
@@ -17,8 +17,8 @@ from estim.recapture.compiled.segments import (
     UncertainSegments,
 )
 from estim.recapture.model.contexts import Needs
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES
-from estim.recapture.model.setting import Setting
 
 # Outcomes further off than this and than any observed gap tell nothing new about what can be
 # identified, and leaving them out keeps the cost linear in the number of occasions.
@@ -42,7 +42,7 @@ class Tally:
 
     amounts = 1.0
 
-    def __init__(self, setting: Setting, traits: list[str], by_cohort: bool) -> None:
+    def __init__(self, setting: ModelData, traits: list[str], by_cohort: bool) -> None:
         self._setting = setting
         histories, cut, states = setting.histories, setting.segments, len(setting.cycle.stages)
         # Animals in one group have the same rates and were looked for on the same occasions.
@@ -171,7 +171,7 @@ class Tally:
         return np.searchsorted(groups, np.arange(len(self.members) + 1))
 
 
-def tally(setting: Setting, needs: Needs) -> Tally:
+def tally(setting: ModelData, needs: Needs) -> Tally:
     """The counts for a model. Models that tell the same animals apart share them."""
     traits = needs.traits(setting)
     key = ("tally", *traits, needs.by_cohort)

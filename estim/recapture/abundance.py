@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from estim.arrays import Bools, Floats, Ints, distinct
-from estim.data.histories import NOT_SAMPLED
+from estim.data.encounters import NOT_SAMPLED
 from estim.display import TableResult
 from estim.inference.estimates import arcsine_draws, spread
 from estim.messages import InputError, choices, listed
@@ -20,8 +20,8 @@ from estim.recapture.estimates.cases import group_label
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.contexts import Contexts
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.random_years import without_effects
-from estim.recapture.model.setting import Setting
 
 Draws = Mapping[str, RateDraws]
 NormalDraws = Callable[[int, np.random.Generator], Draws]
@@ -268,7 +268,7 @@ def abundance(
     return _table(setting, names, _with_totals(estimator.seen), mean, np.concatenate(draws))
 
 
-def _groups(setting: Setting, by: Sequence[str] | None) -> tuple[Ints, list[str]]:
+def _groups(setting: ModelData, by: Sequence[str] | None) -> tuple[Ints, list[str]]:
     histories = setting.histories
     for name in by or ():
         if name not in histories.groups:
@@ -290,7 +290,7 @@ def _with_totals(numbers: Floats) -> Floats:
     return numbers
 
 
-def censuses(setting: Setting) -> Bools:
+def censuses(setting: ModelData) -> Bools:
     """For each occasion, whether its abundance can be estimated."""
     histories = setting.histories
     sampled = (histories.codes > 0).any(axis=0)
@@ -298,7 +298,7 @@ def censuses(setting: Setting) -> Bools:
 
 
 def _table(
-    setting: Setting, groups: list[str], seen: Floats, mean: Floats, draws: Floats
+    setting: ModelData, groups: list[str], seen: Floats, mean: Floats, draws: Floats
 ) -> TableResult:
     histories, stages, (se, low, high) = setting.histories, setting.cycle.stages, spread(draws)
     is_closed, rows = histories.kind == "closed", list[dict[str, Any]]()

@@ -20,7 +20,6 @@ from estim.recapture.closed.frequencies import frequency_distances
 from estim.recapture.goodness import deaths
 from estim.recapture.goodness.remedies import BY_FREQUENCY, Failure
 from estim.recapture.goodness.result import LEVEL, GoodnessOfFit, goodness_for
-from estim.recapture.selection.options import SelectionOptions
 from estim.recapture.simulate import simulate_study
 
 if TYPE_CHECKING:
@@ -134,7 +133,7 @@ def most_general(fits: Sequence[Fit]) -> Fit:
 
 
 def completed(
-    tests: GoodnessOfFit, fits: Sequence[Fit], selection: SelectionOptions
+    tests: GoodnessOfFit, fits: Sequence[Fit], seed: int, workers: Workers
 ) -> GoodnessOfFit:
     """The tests of the data, with those parts that need the fits."""
     if not any(fit.converged for fit in fits):
@@ -142,13 +141,11 @@ def completed(
     tests = _with_side_effects(tests, fits)
     fit = most_general(fits)
     if (kind := fit.model.setting.records.kind).has_sessions:
-        distances = frequency_distances(fit, deaths.REPLICATES, selection.seed)
+        distances = frequency_distances(fit, deaths.REPLICATES, seed)
         return tests.with_tests_of_fit({BY_FREQUENCY: deaths.rescaled(*distances)})
     if not kind.has_deaths:
         return tests
-    return tests.with_tests_of_fit(
-        deaths.tests_of_deaths(fit, tests.by, selection.seed, selection.workers)
-    )
+    return tests.with_tests_of_fit(deaths.tests_of_deaths(fit, tests.by, seed, workers))
 
 
 def _with_side_effects(tests: GoodnessOfFit, fits: Sequence[Fit]) -> GoodnessOfFit:

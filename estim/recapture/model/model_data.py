@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.data.first_states import with_later_states
-from estim.data.histories import BUILT_IN, NEVER, NOT_SAMPLED, Histories, cut_segments
+from estim.data.encounters import BUILT_IN, NEVER, NOT_SAMPLED, cut_segments
+from estim.data.histories import Histories
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.model.constraints import read_fixed
 from estim.recapture.model.formulas import Vocabulary
 from estim.recapture.model.rates import RATES, Outcomes, Rate
-from estim.recapture.model.records import Records, Uncertain
+from estim.recapture.model.records import Records, Uncertain, with_later_states
 from estim.recapture.model.steps import Steps
 
 # The level of `previous` in the step after marking.
@@ -30,7 +30,7 @@ _MISPLACED = {
 }
 
 
-class Setting:
+class ModelData:
     """Checks the histories against the life cycle, and knows what formulas may refer to.
 
     `rates` are the rows of `RATES` that these data have. `segments` are cut at sightings in known
@@ -114,9 +114,9 @@ class Setting:
         self.watched = (histories.codes[:, 1:] != NOT_SAMPLED) | ~after_marking
         self.unsampled = ~(self.watched & after_marking).any(axis=0) & after_marking.any(axis=0)
 
-    def around(self, histories: Histories, **changes: Any) -> "Setting":
+    def around(self, histories: Histories, **changes: Any) -> "ModelData":
         """The same analysis of other histories, such as simulated ones."""
-        return Setting(histories, self.cycle, **(self.given | changes))
+        return ModelData(histories, self.cycle, **(self.given | changes))
 
     def times(self, rate: Rate) -> Floats:
         """The time that labels a rate in each interval: its end for a sighting, else its start.

@@ -30,7 +30,7 @@ def chain_of(designs: Mapping[str, Design]) -> Chain:
     return setting.shared[key]
 
 
-class Schedule:
+class EdgeChances:
     """The chance of each edge of a model's chain, for the animals in some histories. Those that
     share their rates have one `profile`."""
 

@@ -14,8 +14,8 @@ from scipy.special import chdtrc, fdtrc
 
 from estim.arrays import distinct
 from estim.recapture.model.design import Design
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.random_years import RandomYearDesign, without_effects
-from estim.recapture.model.setting import Setting
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -32,10 +32,10 @@ class RatioTest(NamedTuple):
     p: float
 
 
-def same_data(one: Setting, other: Setting) -> bool:
+def same_data(one: ModelData, other: ModelData) -> bool:
     """Whether two likelihoods are of the same records, under the same moves and fixed rates."""
 
-    def facts(setting: Setting) -> list[Any]:
+    def facts(setting: ModelData) -> list[Any]:
         histories, records = setting.histories, setting.records
         rules = sorted(repr(vars(rule) | {"place": None}) for rule in setting.fixed)
         lives = histories.biographies
