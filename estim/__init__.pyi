@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from .api.forecast import project as project
 from .api.numbers import estimate_abundance as estimate_abundance
 from .api.numbers import fit_counts as fit_counts
 from .api.numbers import fit_integrated as fit_integrated
@@ -25,8 +26,6 @@ from .data.yearly import Rainfall as Rainfall
 from .data.yearly import Yearly as Yearly
 from .forecast.forecast import Forecast as Forecast
 from .forecast.growth.mean import Growth as Growth
-from .forecast.planning.study_design import design_study as design_study
-from .forecast.projection import project as project
 from .inference.estimates import Quantity as Quantity
 from .inference.jackknife import jackknife as jackknife
 from .life_history.delayed import DelayedRecruitment as DelayedRecruitment
@@ -34,6 +33,7 @@ from .life_history.regulation import RegulationFit as RegulationFit
 from .lifecycle import LifeCycle as LifeCycle
 from .messages import EstimWarning as EstimWarning
 from .messages import InputError as InputError
+from .planning.study_design import design_study as design_study
 from .rainfall.arma import ArmaSet as ArmaSet
 from .rainfall.model import Arma as Arma
 from .rainfall.model import RainfallModel as RainfallModel

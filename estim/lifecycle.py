@@ -12,7 +12,7 @@ import numpy as np
 from estim.arguments import checked
 from estim.arrays import Bools, Floats, Ints
 from estim.display import Plotted
-from estim.inference.typed_rate import TypedRate
+from estim.inference.inputs import TypedRate
 from estim.messages import InputError, choices
 
 FITTED = "fitted"

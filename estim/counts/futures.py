@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from estim.adapters.births import with_fitted_births
+from estim.adapters.fitted.models import posterior_order
+from estim.adapters.fitted.notes import emigration_note
+from estim.adapters.fitted.rate_design import RateName
+from estim.adapters.typed import replaced
+from estim.api.forecast import fitted_population
 from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
 from estim.forecast.population import PopulationModel, StartingNumbers
-from estim.forecast.projection import fitted_population
-from estim.forecast.rates.fitted.rate_design import RateName
-from estim.forecast.rates.fitted_births import with_fitted_births
-from estim.forecast.rates.models import posterior_order
-from estim.forecast.rates.notes import emigration_note
-from estim.forecast.rates.sources import RateSource, RateSources
-from estim.forecast.rates.typed import replaced
 from estim.forecast.simulator import SimulationOptions
-from estim.inference.typed_rate import TypedRate
+from estim.forecast.sources import RateSource, RateSources
+from estim.inference.inputs import TypedRate
 from estim.lifecycle import Birth, LifeCycle
 from estim.messages import InputError
-from estim.typed_rates import TypedRates
+from estim.vital_rates import TypedRates
 
 if TYPE_CHECKING:
     from estim.counts.posterior import IntegratedPosterior

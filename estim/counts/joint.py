@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estim.adapters.birth_predictor import BirthPredictor
+from estim.adapters.births import check_births
+from estim.adapters.fitted.ages import check_no_ages
+from estim.adapters.fitted.models import ProjectedSet
 from estim.arrays import Floats, Ints
 from estim.births.model_set import BirthModels
 from estim.births.year_posterior import YearPosterior, with_random_years
@@ -15,17 +19,13 @@ from estim.counts.kalman import projections
 from estim.counts.likelihood import CountLikelihood, FittedBirths, Probabilities
 from estim.data.counts import Counts
 from estim.forecast.management.pressures import stage_mask
-from estim.forecast.rates.ages import check_no_ages
-from estim.forecast.rates.birth_predictor import BirthPredictor
-from estim.forecast.rates.fitted_births import check_births
-from estim.forecast.rates.models import ProjectedSet
-from estim.inference.typed_rate import TypedRate
+from estim.inference.inputs import TypedRate
 from estim.matrix.stochastic import StageVectors
 from estim.messages import InputError, check_keys, listed, one_of
 from estim.recapture.compiled.links import make_link
 from estim.recapture.draws import RandomYears
 from estim.recapture.fit import Fit
-from estim.typed_rates import TypedRates
+from estim.vital_rates import TypedRates
 
 # The prior CV of the first year's total, and that of each stage apart from it.
 _FIRST_CV = 0.5

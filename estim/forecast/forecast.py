@@ -10,6 +10,7 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.display import Shown, TableResult
+from estim.forecast import variance_split as split
 from estim.forecast.environment.conditions import UNCHANGED
 from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
@@ -42,8 +43,7 @@ from estim.forecast.management.scenarios import (
     scenario_for,
     variance_response,
 )
-from estim.forecast.planning import variance_split as split
-from estim.forecast.rates.evidence import source_table
+from estim.forecast.provenance import source_table
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table
 from estim.inference.inputs import exact
@@ -343,7 +343,7 @@ class Forecast(Growth):
         least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""
         if self.population.best_model is None:
             raise InputError("Study plans need fitted rates. Project the result of fit_models.")
-        from estim.forecast.planning.plans import study_plans  # loads the likelihood
+        from estim.planning.plans import study_plans
 
         return _announced(study_plans(self.simulator, self.population.best_model, plans))
 

@@ -15,16 +15,15 @@ from estim.arrays import Bools, Floats, Ints, rounded_keeping_total
 from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
 from estim.forecast.environment.weather import Environment
 from estim.forecast.management.pressures import Pressures
-from estim.forecast.rates.sources import RateSources
+from estim.forecast.sources import RateSources
 from estim.lifecycle import LifeCycle
 from estim.matrix.stochastic import StageVectors
 from estim.matrix.summing import Summing, by_declared_stage
 from estim.messages import InputError
-from estim.typed_rates import TypedRates
-from estim.vital_rates import RateSeries, RateStack, VitalRates
+from estim.vital_rates import RateSeries, RateStack, TypedRates, VitalRates
 
 if TYPE_CHECKING:
-    from estim.forecast.rates.models import ProjectedModel
+    from estim.adapters.fitted.models import ProjectedModel
 
 
 class Member(NamedTuple):

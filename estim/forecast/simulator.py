@@ -12,7 +12,7 @@ from estim.arrays import Ints
 from estim.forecast.environment.conditions import UNCHANGED, Scenario, Weather
 from estim.forecast.environment.weather import Climate, Shocks
 from estim.forecast.population import PopulationModel
-from estim.forecast.rates.sources import RateSources
+from estim.forecast.sources import RateSources
 from estim.inference.parallel import Workers, parallel_map
 from estim.matrix.density import Feedback
 from estim.rainfall.simulation import BURN_IN

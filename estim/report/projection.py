@@ -18,10 +18,10 @@ from estim.forecast.management.persistence import LIMITS, Persistence
 from estim.forecast.management.quota import QUOTAS, Quota
 from estim.forecast.management.risk import RISKS, Risk
 from estim.forecast.management.scenarios import Census
+from estim.jsonable import records
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix.growth import growth_rates
 from estim.notes import Caution
-from estim.plain import records
 
 _PARTS = (
     *("persistence", "hunting", "quota", "census", "risk", "scenarios", "response", "by_year"),

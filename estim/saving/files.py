@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from estim.arguments import checked
+from estim.jsonable import plain
 from estim.messages import InputError
-from estim.plain import plain
 from estim.readers.tables.text import FilePath, read_bytes
 from estim.saving.fits import NEWEST_FORMAT, pack, unpack
 from estim.saving.whole import written_whole

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from estim.api.forecast import project
 from estim.data.biographies import DISAPPEARANCES, DISAPPEARED
 from estim.forecast.forecast import Forecast
-from estim.forecast.projection import project
 from estim.report.remedy import RemedyReport
 from estim.report.results import Results
 from estim.report.side_by_side import Group, SideBySide

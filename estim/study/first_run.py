@@ -60,7 +60,7 @@ def compile_other_loops() -> None:
     fit_mixtures(table, table[None] / 2, table[None] / 2, 1.0)
     probabilities(make_link(np.zeros((1, 1)), one, ends), one)
 
-    from estim.forecast.rates.fitted.link_kernel import multinomial_logit
+    from estim.adapters.fitted.link_kernel import multinomial_logit
     from estim.lifecycle import LifeCycle
     from estim.matrix.stochastic import StageVectors, cell_sensitivities
     from estim.rainfall import kalman

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from estim.api.forecast import project
 from estim.api.numbers import estimate_abundance, fit_counts, fit_integrated
-from estim.forecast.projection import project
 from estim.inference.parallel import Workers
 from estim.messages import InputError
 from estim.report.counts import Numbers

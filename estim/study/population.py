@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Discriminator, Tag, ValidationInfo, model_validator
 
+from estim.api.fitted_survival import fitted_survival
 from estim.api.rates import fit_regulation
-from estim.forecast.fitted_survival import fitted_survival
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed
@@ -25,8 +25,7 @@ from estim.study.sections import (
     TableSection,
     check_known,
 )
-from estim.typed_rates import TypedRates
-from estim.vital_rates import VitalRates
+from estim.vital_rates import TypedRates, VitalRates
 
 Fertility = Annotated[
     Annotated[dict[str, Names], Tag("cells")] | Annotated[Names, Tag("rows")],

@@ -5,11 +5,11 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from estim.api.forecast import project
 from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
 from estim.arguments import checked
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.futures import ESTIMATED
-from estim.forecast.projection import project
 from estim.inference.checkpoints import resuming
 from estim.inference.forks import aside
 from estim.inference.parallel import Workers, checked_workers, local, parallel_map
@@ -192,9 +192,9 @@ def _project_fitted(results: Results, section: FittedPopulation, options: dict[s
     """Project the named group, or each group of females and any that is compared. A rate that the
     data cannot give is not bad input."""
     # These imports load the likelihood.
-    from estim.forecast.rates.ages import projectable
-    from estim.forecast.rates.fitted.rate_design import CannotProject
-    from estim.forecast.rates.groups import groups_of, of_females
+    from estim.adapters.fitted.ages import projectable
+    from estim.adapters.fitted.groups import groups_of, of_females
+    from estim.adapters.fitted.rate_design import CannotProject
 
     assert results.models is not None
     groups: list[Group] = [section.group]

@@ -7,12 +7,12 @@ from functools import cache
 import numpy as np
 
 import estim
+from estim.api.forecast import fitted_population
 from estim.forecast.growth.long_run import long_run
-from estim.forecast.planning.study_design import SimulatedStudy
-from estim.forecast.projection import fitted_population
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import with_intervals
 from estim.matrix.perturbation import rate_values
+from estim.planning.study_design import SimulatedStudy
 from tests.support import SIFAKA, SURVIVAL, TRANSITION
 
 RATES = estim.VitalRates(SIFAKA, survival=SURVIVAL, transition=TRANSITION).stack

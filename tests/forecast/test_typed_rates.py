@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import estim
-from estim.inference.typed_rate import TypedRate
+from estim.inference.inputs import TypedRate
 from estim.recapture.simulate import simulate_histories
 from tests.support import refused, row, said
 

@@ -1,7 +1,7 @@
 """The loops that a second process compiles are those that a run needs."""
 
 import estim
-from estim.forecast.rates.fitted.link_kernel import multinomial_logit
+from estim.adapters.fitted.link_kernel import multinomial_logit
 from estim.matrix import stochastic
 from estim.rainfall import kalman, simulation
 from estim.recapture.compiled import links, tables

@@ -17,8 +17,8 @@ from estim.forecast.growth.analysis import (
     rate_labels,
 )
 from estim.forecast.population import PopulationModel
-from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
+from estim.forecast.sources import RateSources
 from estim.inference.estimates import Quantity, long, quantity
 from estim.inference.parallel import local, parallel_map
 from estim.matrix.growth import growth_rates

@@ -11,8 +11,8 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.forecast.environment.conditions import StudyYears
 from estim.forecast.management.pressures import masked_stages
-from estim.forecast.rates.sources import RateSources
 from estim.forecast.simulator import Simulator
+from estim.forecast.sources import RateSources
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table, wide
 from estim.life_history.delayed import DelayedRecruitment
 from estim.matrix import density

@@ -15,7 +15,7 @@ from estim.inference.inputs import exact
 from estim.messages import InputError, check_keys, choices, listed, one_of
 from estim.recapture.model.rates import RATES, Rate
 from estim.recapture.model.records import Records
-from estim.typed_rates import SUM_TOLERANCE
+from estim.vital_rates import SUM_TOLERANCE
 
 if TYPE_CHECKING:
     from estim.recapture.model.model_data import ModelData

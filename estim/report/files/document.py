@@ -11,9 +11,9 @@ from pydantic_core import PydanticSerializationError, to_json
 from estim.data.histories import Histories
 from estim.forecast.growth.mean import HEADLINES
 from estim.inference.estimates import Quantity
+from estim.jsonable import plain
 from estim.life_history.regulation import PARAMETERS
 from estim.notes import Caution
-from estim.plain import plain
 from estim.report.methods import methods, versions
 from estim.report.projection import Projection, attributes, explained
 from estim.report.results import Results

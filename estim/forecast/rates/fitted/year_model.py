@@ -8,6 +8,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from estim.adapters.fitted.ages import projectable
+from estim.adapters.fitted.fitted_rate import YearEffects
 from estim.arrays import Floats, Ints
 from estim.forecast.environment.year_effects import (
     FEWEST_YEARS,
@@ -15,8 +17,6 @@ from estim.forecast.environment.year_effects import (
     YearDraws,
     YearLikelihood,
 )
-from estim.forecast.rates.ages import projectable
-from estim.forecast.rates.fitted.fitted_rate import YearEffects
 from estim.inference.criteria import aic, aicc, weights_within
 from estim.inference.parallel import Workers, local, one_thread, parallel_map
 from estim.messages import InputError, counted, listed

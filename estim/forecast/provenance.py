@@ -6,7 +6,7 @@ import pandas as pd
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel
 from estim.inference.estimates import long
-from estim.inference.typed_rate import TypedRate
+from estim.inference.inputs import TypedRate
 from estim.matrix.perturbation import rate_names, rate_values
 
 

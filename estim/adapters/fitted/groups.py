@@ -4,9 +4,9 @@ females."""
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from estim.adapters.fitted.rate_design import CannotProject
 from estim.arrays import distinct
 from estim.data.traits import are_female, are_male, names_the_sex
-from estim.forecast.rates.fitted.rate_design import CannotProject
 from estim.messages import InputError, choices, listed
 from estim.notes import Caution
 from estim.recapture.estimates.cases import Cases, group_label

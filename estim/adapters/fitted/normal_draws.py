@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.adapters.fitted.rate_design import RateDesign
 from estim.arrays import Bools, Floats, Ints
-from estim.forecast.rates.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
-from estim.forecast.rates.fitted.rate_design import RateDesign
 from estim.inference.estimates import Z95, arcsine_draws
 from estim.notes import Caution
 from estim.recapture.compiled.links import probabilities

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from estim.forecast.rates.fitted.rate_design import CannotProject
+from estim.adapters.fitted.rate_design import CannotProject
 from estim.inference.criteria import weights_within
 from estim.messages import InputError
 from estim.notes import Caution

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 
+from estim.adapters.birth_predictor import BirthPredictor
 from estim.arrays import Floats, Ints
 from estim.births.model_set import BirthModels
 from estim.births.year_posterior import BirthDraws, BirthSampler, year_posteriors
@@ -18,9 +19,8 @@ from estim.forecast.environment.weather import rain_models
 from estim.forecast.environment.year_effects import FEWEST_YEARS
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel
-from estim.forecast.rates.birth_predictor import BirthPredictor
-from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources
 from estim.forecast.simulator import SimulationOptions
+from estim.forecast.sources import Average, Mixture, RateSource, RateSources
 from estim.inference.estimates import long
 from estim.inference.parallel import one_thread
 from estim.lifecycle import LifeCycle

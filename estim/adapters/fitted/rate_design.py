@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estim.adapters.fitted.expansion import ExpandedCycle, ExpandedDesign
+from estim.adapters.fitted.rain_effect import RainEffect
 from estim.arrays import Bools, Floats, positions
-from estim.forecast.rates.expansion import ExpandedCycle, ExpandedDesign
-from estim.forecast.rates.fitted.rain_effect import RainEffect
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, counted, listed, plain_number
 from estim.notes import Caution
@@ -19,7 +19,7 @@ from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.design import Design
 from estim.recapture.model.rates import Rate
-from estim.typed_rates import TypedRates
+from estim.vital_rates import TypedRates
 
 RateName = tuple[str, str, str | None]
 _FIXED, _BORROWED = "fixed in the models", "borrowed from other stages"

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from estim.adapters.fitted.models import ProjectedModel
+from estim.adapters.typed import replaced
 from estim.arrays import Floats
 from estim.data.encounters import MOST_OCCASIONS
 from estim.data.histories import Histories
@@ -18,8 +20,6 @@ from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions, Weather
 from estim.forecast.environment.weather import Shocks
-from estim.forecast.rates.models import ProjectedModel
-from estim.forecast.rates.typed import replaced
 from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map

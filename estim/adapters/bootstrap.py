@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estim.adapters.fitted.ages import uses_age
+from estim.adapters.fitted.expansion import cycle_for
+from estim.adapters.fitted.models import ProjectedModel, ProjectedSet, averaged
+from estim.adapters.fitted.rate_design import CannotProject, Target, needed
 from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel
-from estim.forecast.rates.ages import uses_age
-from estim.forecast.rates.expansion import cycle_for
-from estim.forecast.rates.fitted.rate_design import CannotProject, Target, needed
 from estim.forecast.rates.fitted.year_model import YearModel
-from estim.forecast.rates.models import ProjectedModel, ProjectedSet, averaged
-from estim.forecast.rates.sources import RateSource
 from estim.forecast.simulator import SimulationOptions
+from estim.forecast.sources import RateSource
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights
 from estim.inference.parallel import parallel_map

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit
 
+from estim.api.forecast import YEAR_EFFECTS, fitted_population
 from estim.arguments import checked
 from estim.arrays import Floats, bisect
 from estim.data.encounters import MOST_OCCASIONS
@@ -19,7 +20,6 @@ from estim.data.histories import Histories
 from estim.data.yearly import Rainfall
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
-from estim.forecast.projection import YEAR_EFFECTS, fitted_population
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import DEFAULT_CUT_OFF

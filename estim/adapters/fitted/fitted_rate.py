@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estim.adapters.fitted.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
+from estim.adapters.fitted.rate_design import RateDesign
 from estim.arrays import Bools, Floats, Ints, for_kernel, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
-from estim.forecast.rates.fitted.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
-from estim.forecast.rates.fitted.rate_design import RateDesign
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NONE = np.zeros((0, 1, 1))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estim.api.forecast import fitted_population
 from estim.forecast.environment.weather import Shocks
-from estim.forecast.projection import fitted_population
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.inputs import Sampled
 from estim.matrix.summing import Summing

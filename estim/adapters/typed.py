@@ -9,11 +9,11 @@ import numpy as np
 from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import Conditions, Weather
 from estim.forecast.population import PopulationModel
-from estim.forecast.rates.sources import RateSource, RateSources
 from estim.forecast.simulator import SimulationOptions
-from estim.inference.typed_rate import TypedRate, probability_in_years
+from estim.forecast.sources import RateSource, RateSources
+from estim.inference.inputs import TypedRate, probability_in_years
 from estim.lifecycle import LifeCycle
-from estim.typed_rates import TypedRates
+from estim.vital_rates import TypedRates
 
 
 class Replaced:

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from estim.adapters.fitted.fitted_rate import FittedRate, YearEffects
 from estim.arrays import Ints, positions
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import Member
-from estim.forecast.rates.fitted.fitted_rate import FittedRate, YearEffects
-from estim.forecast.rates.sources import RateSources
+from estim.forecast.sources import RateSources
 from estim.inference.estimates import long
 from estim.recapture.model.rates import RATES
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from estim.adapters.census_timing import timing_notes
+from estim.adapters.typed import with_typed_rates, with_varying_survival
 from estim.arguments import checked
-from estim.forecast.census_timing import timing_notes
 from estim.forecast.environment.weather import VARIED, Environment, given_years
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.pressures import (
@@ -18,9 +19,8 @@ from estim.forecast.management.pressures import (
     stage_mask,
 )
 from estim.forecast.population import PopulationModel
-from estim.forecast.rates.sources import RateSources, given_matrices
-from estim.forecast.rates.typed import with_typed_rates, with_varying_survival
 from estim.forecast.simulator import SimulationOptions, Simulator
+from estim.forecast.sources import RateSources, given_matrices
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import checked_cvs
 from estim.inference.parallel import Workers, checked_workers
@@ -28,12 +28,11 @@ from estim.life_history.regulation import RegulationFit
 from estim.messages import InputError, one_of, whole_number
 from estim.notes import Caution, announce
 from estim.rainfall.model import Arma
-from estim.typed_rates import TypedRates
-from estim.vital_rates import VitalRates
+from estim.vital_rates import TypedRates, VitalRates
 
 if TYPE_CHECKING:
+    from estim.adapters.births import BirthPosterior
     from estim.births.model_set import BirthModels
-    from estim.forecast.rates.fitted_births import BirthPosterior
     from estim.recapture.draws import Sample
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
@@ -214,7 +213,7 @@ def project(
     if not population.cycle.births:
         raise InputError(_NO_BIRTHS)
     if births is not None:
-        from estim.forecast.rates.fitted_births import with_fitted_births  # This loads formulaic.
+        from estim.adapters.births import with_fitted_births
 
         with_years = year_effects == "estimated"
         population = with_fitted_births(population, births, rainfall, with_years, options)
@@ -245,10 +244,10 @@ def fitted_population(
 ) -> PopulationModel:
     """The population model of some fits or posteriors."""
     # Imported here so that typed rates and matrices do not load the likelihood.
-    from estim.forecast.rates.ages import check_no_ages, projectable
-    from estim.forecast.rates.fitted.bootstrap import bootstrapped
+    from estim.adapters.bootstrap import bootstrapped
+    from estim.adapters.fitted.ages import check_no_ages, projectable
+    from estim.adapters.fitted.models import ProjectedSet
     from estim.forecast.rates.fitted.year_model import WeightedYearModels, year_models
-    from estim.forecast.rates.models import ProjectedSet
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 

@@ -7,34 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from estim.adapters.fitted.ages import WeightedFits
+from estim.adapters.fitted.expansion import cycle_for
+from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.adapters.fitted.groups import group_levels
+from estim.adapters.fitted.normal_draws import Errors, NormalRate, draw_notes
+from estim.adapters.fitted.notes import general_notes
+from estim.adapters.fitted.rate_design import CannotProject, RateDesign, RateName, Target, needed
+from estim.adapters.fitted.starting import starting_numbers
+from estim.adapters.fitted.year_sds import EffectsByRate, sd_table, year_effects_of
 from estim.arrays import Floats, Ints
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels, rain_models
 from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Member, PopulationModel
-from estim.forecast.rates.ages import WeightedFits
-from estim.forecast.rates.expansion import cycle_for
-from estim.forecast.rates.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
-from estim.forecast.rates.fitted.normal_draws import Errors, NormalRate, draw_notes
-from estim.forecast.rates.fitted.rate_design import (
-    CannotProject,
-    RateDesign,
-    RateName,
-    Target,
-    needed,
-)
 from estim.forecast.rates.fitted.year_model import (
     WeightedYearModels,
     YearModel,
     run_cautions,
     year_notes,
 )
-from estim.forecast.rates.fitted.year_sds import EffectsByRate, sd_table, year_effects_of
-from estim.forecast.rates.groups import group_levels
-from estim.forecast.rates.notes import general_notes
-from estim.forecast.rates.sources import Average, Mixture, RateSource, RateSources, Typed
-from estim.forecast.rates.starting import starting_numbers
 from estim.forecast.simulator import SimulationOptions
+from estim.forecast.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.messages import InputError, plain_number
 from estim.notes import Caution
 from estim.rainfall.arma import ArmaSet
@@ -43,7 +37,7 @@ from estim.recapture.draws import RateDraws, Sample, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.selection.candidates import without_random_terms
-from estim.typed_rates import TypedRates
+from estim.vital_rates import TypedRates
 
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estim.forecast.rates.fitted.rate_design import Target
+from estim.adapters.fitted.rate_design import Target
 from estim.notes import Caution
 from estim.recapture.model.model_data import ModelData
 
