@@ -9,9 +9,9 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.yearly import Rainfall, Series, Yearly
+from estim.glmm.formulas import Vocabulary, parse_formula
 from estim.lifecycle import natural_order
 from estim.messages import InputError, listed
-from estim.recapture.model.formulas import Vocabulary, parse_formula
 
 _MOST_COLUMNS = 500
 

@@ -12,17 +12,12 @@ from estim.births.distributions import NAMES, Distribution
 from estim.births.fit import BirthFit, with_limits
 from estim.data.births import Births
 from estim.display import Plotted
+from estim.glmm.covariate_tests import judge, nested_formulas, table_of_tests, unsupported
 from estim.inference.criteria import DEFAULT_CUT_OFF, Ranked, unconditional
 from estim.inference.estimates import Quantity, spread
 from estim.inference.inputs import Input, as_input, in_plain_numbers
 from estim.inference.parallel import one_thread
 from estim.messages import InputError, counted, one_of
-from estim.recapture.selection.covariate_tests import (
-    judge,
-    nested_formulas,
-    table_of_tests,
-    unsupported,
-)
 
 
 class BirthModels(Ranked[BirthFit], Plotted):

@@ -10,8 +10,8 @@ from estim.births.design import BirthDesign
 from estim.births.distributions import Distribution
 from estim.births.fit import BirthFit
 from estim.births.model_set import BirthModels
+from estim.glmm.formulas import formula_text
 from estim.inference.criteria import DEFAULT_CUT_OFF, aic, weights_within
-from estim.recapture.model.formulas import formula_text
 
 # The SD between years has the prior density (1 + (sd / scale)²)^−3. These are the edges of its
 # grid, in scales.

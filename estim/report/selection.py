@@ -66,7 +66,7 @@ class SelectionTables:
 
     @cached_property
     def notes(self) -> list[str]:
-        from estim.recapture.selection.covariate_tests import unsupported  # loads the likelihood
+        from estim.glmm.covariate_tests import unsupported
 
         models = self.models
         return [*models.notes, *self._prediction_notes, *unsupported(models.covariate_tests)]

@@ -11,11 +11,11 @@ from scipy.special import expit
 from scipy.stats import chi2
 
 import estim
+from estim.glmm.formulas import parse_formula
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.draws import RandomYears
 from estim.recapture.fitting.penalised import penalised_optimum
 from estim.recapture.likelihood import Model
-from estim.recapture.model.formulas import parse_formula
 from estim.recapture.model.random_years import RandomYearDesign
 from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit

@@ -16,9 +16,9 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import Weather
+from estim.glmm.formulas import Lag, formula_functions
 from estim.notes import Caution
 from estim.recapture.model.design import Design
-from estim.recapture.model.formulas import Lag, formula_functions
 
 # The formula must give an estimate this far from the typical log rain, which is a factor of 148.
 _FURTHEST = 5.0

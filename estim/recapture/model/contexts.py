@@ -13,8 +13,8 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints, distinct
 from estim.data.histories import Histories
+from estim.glmm.formulas import Lag
 from estim.messages import InputError
-from estim.recapture.model.formulas import Lag
 from estim.recapture.model.model_data import ModelData, ages_and_cohorts
 from estim.recapture.model.rates import Rate
 

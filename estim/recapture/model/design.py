@@ -9,11 +9,11 @@ import pandas as pd
 from scipy.linalg import qr
 
 from estim.arrays import Bools, Floats, Ints
+from estim.glmm.formulas import Formula, fingerprint, parse_formula
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
 from estim.recapture.model.constraints import fixed_values
 from estim.recapture.model.contexts import Contexts, Needs, check_design
-from estim.recapture.model.formulas import Formula, fingerprint, parse_formula
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.presence import informed_states
 from estim.recapture.model.rates import Rate

@@ -10,10 +10,10 @@ from estim.arrays import Floats, Ints
 from estim.data.encounters import BUILT_IN, NEVER, NOT_SAMPLED, cut_segments
 from estim.data.histories import Histories
 from estim.data.yearly import Rainfall, Series, Yearly
+from estim.glmm.formulas import Vocabulary
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.model.constraints import read_fixed
-from estim.recapture.model.formulas import Vocabulary
 from estim.recapture.model.rates import RATES, Outcomes, Rate
 from estim.recapture.model.records import Records, Uncertain, with_later_states
 from estim.recapture.model.steps import Steps

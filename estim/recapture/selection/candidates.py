@@ -10,6 +10,7 @@ from typing import Any
 
 from estim.arrays import Floats
 from estim.data.histories import Histories
+from estim.glmm.formulas import parse_formula, with_term
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, one_thread, parallel_map
 from estim.messages import InputError
@@ -18,7 +19,6 @@ from estim.recapture.fitting.laplace import Laplace
 from estim.recapture.fitting.optimise import Optimum, fit_all, release, transferred
 from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
-from estim.recapture.model.formulas import parse_formula, with_term
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import RATES, Rate

@@ -1,41 +1,14 @@
-"""Is it really the rain? Each yearly covariate, judged against the number of years.
+"""The tests of the yearly covariates in a set of fits, with the further fits that they need."""
 
-A likelihood treats every animal as a replicate, but a yearly covariate has only the years. So this
-is the analysis of deviance of Skalski, Hoffmann and Smith (1993), with the models that it needs
-fitted here. As in a split-plot design, an effect that all states share is tested against the
-variation between years that they share, and differences between states against the rest.
-"""
-
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
 
+from estim.glmm.covariate_tests import judge, nested_formulas, table_of_tests
 from estim.inference.parallel import Workers
-from estim.messages import InputError, p_value
-from estim.notes import Caution
+from estim.messages import InputError
 from estim.recapture.fit import Fit
-from estim.recapture.model.formulas import Formula, formula_text
 from estim.recapture.selection.candidates import fit_variants
-
-LEVEL = 0.05
-
-
-class Scored(Protocol):
-    """A fit of histories or of births."""
-
-    neg2loglik: float
-    parameters: int
-
-
-class _Test(NamedTuple):
-    f: float = math.nan
-    df: float = math.nan
-    residual_df: float = math.nan
-    p: float = math.nan
 
 
 def covariate_tests(fits: Sequence[Fit], workers: Workers) -> pd.DataFrame:
@@ -67,97 +40,3 @@ def covariate_tests(fits: Sequence[Fit], workers: Workers) -> pd.DataFrame:
         row["years"] = len(fit.model.setting.histories.times) - 1
         rows.append(row | judge(chain if all(each.converged for each in chain) else (), fit.c_hat))
     return table_of_tests(rows)
-
-
-def table_of_tests(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
-    columns = ["rate", "covariate", "formula", "model", "years", *_Test._fields, "explained"]
-    table = pd.DataFrame(rows, columns=pd.Index(columns))
-    table["adjusted_p"] = _holm(table["p"].to_numpy(dtype=float))
-    return table.assign(supported=table["adjusted_p"] < LEVEL)
-
-
-def unsupported(tests: pd.DataFrame) -> list[str]:
-    """A caution for each covariate of the best model that fails its test."""
-    cautions: list[str] = []
-    for row in tests[(tests["model"] == 1) & ~tests["supported"]].to_dict("records"):
-        verdict = f"the evidence is within chance (p {p_value(row['adjusted_p'])})"
-        if np.isnan(row["adjusted_p"]):
-            verdict = "the study is too short to test that"
-        cautions.append(
-            Caution(
-                f"The best model lets {row['rate']} follow {row['covariate']}, but judged "
-                f"against the number of years {verdict}. A table of models counts every "
-                "animal as evidence, and so favours a yearly covariate too readily."
-            )
-        )
-    return cautions
-
-
-def nested_formulas(formula: Formula, covariate: str) -> list[str]:
-    """The formula without the covariate, with its shared effect, and with `time` in its place. If
-    it has interactions, then also with those; with `time` beside them; and with `time` in
-    theirs."""
-    yearly = {lag.column for lag in formula.lags} | {"time", "trend"}
-    without, shared, interacting, by_time = [], [], [], []
-    for factors in formula.terms_without_years():
-        if factors == ["1"]:
-            continue
-        if not any(covariate in formula.uses.get(factor, ()) for factor in factors):
-            without.append(factors)
-            continue
-        others = [factor for factor in factors if not formula.uses[factor] & yearly]
-        of_year = [factor for factor in factors if factor not in others]
-        mixed = {name for factor in of_year for name in formula.uses[factor]} - yearly
-        if not mixed:
-            shared.append(of_year)
-        if others or mixed:
-            interacting.append(factors)
-            by_time.append([*others, *sorted(mixed), "time"])
-    with_time = [*without, ["time"]]
-    chain = [without, without + shared, with_time]
-    if interacting:
-        chain += [without + interacting + shared, with_time + interacting, with_time + by_time]
-    return [formula_text([[], *terms]) for terms in chain]
-
-
-def judge(chain: Sequence[Scored], c_hat: float) -> dict[str, float]:
-    """The stronger of the tests, with Bonferroni's correction if there are two, and the share of
-    the deviance between years that the covariate explains."""
-    if not chain:
-        return {}
-    without, with_covariate, by_year = chain[:3]
-    tests = [_f_test(without, with_covariate, by_year, c_hat)]
-    if len(chain) > 3:
-        with_covariate, beside_time, every_year = chain[3:]
-        tests.append(_f_test(by_year, beside_time, every_year, c_hat))
-        by_year = every_year
-    tests = [test for test in tests if not math.isnan(test.p)]
-    if not tests:
-        return {}
-    best = min(tests, key=lambda test: test.p)
-    between_years = max(without.neg2loglik - by_year.neg2loglik, 1e-12)
-    explained = (without.neg2loglik - with_covariate.neg2loglik) / between_years
-    return best._asdict() | {
-        "p": min(best.p * len(tests), 1),
-        "explained": min(max(explained, 0), 1),
-    }
-
-
-def _f_test(simple: Scored, covariate: Scored, free: Scored, c_hat: float) -> _Test:
-    df, residual_df = (
-        covariate.parameters - simple.parameters,
-        free.parameters - covariate.parameters,
-    )
-    if min(df, residual_df) < 1:
-        return _Test()
-    # Years cannot differ by less than their sampling error, though sparse data can make it seem so.
-    residual = max((covariate.neg2loglik - free.neg2loglik) / residual_df, c_hat)
-    f = max(simple.neg2loglik - covariate.neg2loglik, 0) / df / residual
-    return _Test(f, df, residual_df, float(fdtrc(df, residual_df, f)))
-
-
-def _holm(p: np.ndarray) -> np.ndarray:
-    """Holm's (1979) correction for having tried several covariates. NaN stays NaN."""
-    order, adjusted = np.argsort(p), np.empty(len(p))
-    adjusted[order] = np.maximum.accumulate(p[order] * (np.isfinite(p).sum() - np.arange(len(p))))
-    return adjusted.clip(max=1)

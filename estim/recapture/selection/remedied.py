@@ -6,10 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from estim.glmm.formulas import with_term
 from estim.messages import InputError
 from estim.recapture.goodness.remedies import CLASSES, Remedy, remedies_for
 from estim.recapture.likelihood import Model
-from estim.recapture.model.formulas import with_term
 from estim.recapture.selection.candidates import designs_of
 from estim.recapture.selection.model_set import ModelSet, fit_model_set
 

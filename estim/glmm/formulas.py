@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from math import comb
 from typing import Any, NamedTuple
 
 import formulaic
@@ -21,11 +22,13 @@ from formulaic.transforms import basis_spline, stateful_transform
 
 from estim.arrays import Floats
 from estim.messages import InputError, choices, listed
-from estim.recapture.model.term_count import check_term_count
 
 FUNCTIONS = ("C", "I", "bs", "center", "lag", "log", "scale")
 LARGEST_POWER = 6
 LARGEST_ARGUMENT = 50
+MOST_TERMS = 512
+# A power is expanded by forming every product of its terms, and only then dropping the repeats.
+_MOST_PRODUCTS = 100_000
 _LAG_USAGE = "lag() takes rain or another yearly covariate by itself, as in log(lag(rain))."
 _YEAR_FACTORS = ("time", "C(time)")
 _QUOTED = re.compile(r"\"[^\"\\]*\"|'[^'\\]*'")
@@ -195,7 +198,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
             raise InputError(f"{place}: a power must be a plain number up to {LARGEST_POWER}.")
     checker, uses = _Checker(place, vocabulary), {}
     body, random = _split_random_term(body, checker)
-    check_term_count(body, place)
+    _check_term_count(body, place)
     try:
         terms = _parsed(body)
         if not isinstance(terms, formulaic.SimpleFormula):
@@ -226,6 +229,39 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
     classes = checker.classes | (checker.variables & set(vocabulary.levels))
     variables, lags = frozenset(checker.variables), frozenset(checker.lags)
     return Formula(text, place, terms, variables, frozenset(classes), lags, uses, random)
+
+
+def _check_term_count(body: str, place: str) -> None:
+    """Count the terms before the formula is expanded, since that can take hours."""
+    try:
+        # In Python only a power binds tighter than a product, as ":" does in a formula.
+        terms = _count_terms(ast.parse(body.replace(":", "**"), mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        terms = 2 ** min(body.count("*"), 64)
+    if terms > MOST_TERMS:
+        raise InputError(
+            f"{place} is too large: it expands to over {MOST_TERMS} terms. Join the variables "
+            "with +, and keep * for the few interactions that you mean to test."
+        )
+
+
+def _count_terms(node: ast.expr) -> int:
+    if isinstance(node, ast.UnaryOp):
+        return _count_terms(node.operand)
+    if not isinstance(node, ast.BinOp):
+        return 1
+    left, right = _count_terms(node.left), _count_terms(node.right)
+    match node.op, node.right:
+        case ast.Mult(), _:
+            return left + right + left * right
+        case ast.Pow(), ast.Constant(int(power)):
+            products = left ** min(power, 64)
+            if products > _MOST_PRODUCTS:
+                return int(products)
+            return sum(comb(left, size) for size in range(1, min(power, left) + 1))
+        case ast.Pow(), _:
+            return left * right
+    return left + right
 
 
 @lru_cache(maxsize=256)
