@@ -187,6 +187,10 @@ class LifeCycle(Plotted):
             raise InputError(f'{place}: "{stage}" is not a stage of the life cycle. {advice}')
         return self.stages.index(str(stage))
 
+    def move_index(self, origin: str, to: str | None) -> int:
+        """The position of an allowed move in `move_table`."""
+        return self.move_table.tolist().index([self.stages.index(origin), self.stages.index(to)])
+
     def allowed(self) -> Bools:
         """Which moves can happen, shaped (from, to)."""
         return np.array([[to in row for to in self.stages] for row in self._destinations])

@@ -210,15 +210,16 @@ class TypedRates:
 
     def _checked_moves(self, stage: str, row: Any) -> dict[int, TypedRate]:
         cycle, place = self.cycle, f'Typed transition from stage "{stage}"'
-        origin, allowed, moves = cycle.index(stage, "Typed transition"), cycle.moves[stage], {}
+        cycle.index(stage, "Typed transition")
+        allowed, moves = cycle.moves[stage], {}
         for to, value in _by_stage(row, place).items():
             if to not in allowed:
                 raise InputError(
                     f'{place}: the life cycle has no move to "{to}", only to {listed(allowed)}. '
                     "Correct the rate or add the move."
                 )
-            column = cycle.move_table.tolist().index([origin, cycle.stages.index(to)])
-            moves[column] = TypedRate.checked(value, f'{place} to "{to}"', "probability")
+            rate = TypedRate.checked(value, f'{place} to "{to}"', "probability")
+            moves[cycle.move_index(stage, to)] = rate
         total, all_named = sum(m.value.estimate for m in moves.values()), len(moves) == len(allowed)
         if total > 1 + SUM_TOLERANCE or (all_named and total < 1 - SUM_TOLERANCE):
             raise InputError(

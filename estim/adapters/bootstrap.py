@@ -14,7 +14,6 @@ from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel
 from estim.forecast.rates.fitted.year_model import YearModel
-from estim.forecast.simulator import SimulationOptions
 from estim.forecast.sources import RateSource
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights
@@ -33,10 +32,10 @@ def bootstrapped(
     population: PopulationModel,
     projected: ProjectedSet,
     fitted: ModelSet | Fit,
-    options: SimulationOptions,
     checkpoint: Any,
 ) -> PopulationModel:
     """The population model with one draw from each simulated study that could be projected."""
+    options = projected.options
     count, c_hat = options.draws, projected.c_hat
     fits, criterion, cut_off = [model.fit for model in projected.models], "aic", 1.0
     with_years = {model.fit: model.years for model in projected.models if model.years}
@@ -93,7 +92,9 @@ def bootstrapped(
         with suppress(CannotProject):
             designs = needed(fits[number], projected.target.emigrants_lost)
             if (
-                cycle_for([*designs, *(rate.declared for rate in projected.rates)])
+                cycle_for(
+                    [*designs, *(rate.declared for rate in projected.rates)], target.cycle.declared
+                )
                 != population.cycle
             ):
                 continue
@@ -138,10 +139,8 @@ def bootstrapped(
             name: _OtherYears(source, normal[name]) for name, source in drawn.by_rate.items()
         }
         drawn = replace(drawn, by_rate=by_rate)
-    notes = [*population.notes, *notes]
-    return replace(
-        population, draws=drawn, uncertainty="bootstrap", member_of_draw=None, notes=(*notes,)
-    )
+    ensemble = population.ensemble._replace(chosen=None)
+    return replace(population, draws=drawn, ensemble=ensemble).with_notes(*notes)
 
 
 class _OtherYears(NamedTuple):

@@ -1,4 +1,4 @@
-"""Typed rates, with their errors and their variation by year, in place of another source's."""
+"""The adapter of what the user types: single rates, matrices, life tables and life histories."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,119 +6,133 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Conditions, Weather
-from estim.forecast.population import PopulationModel
+from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
+from estim.forecast.environment.weather import Environment
+from estim.forecast.management.pressures import Pressures
+from estim.forecast.population import PopulationModel, Replacement, Timeline
+from estim.forecast.provenance import Provenance
 from estim.forecast.simulator import SimulationOptions
-from estim.forecast.sources import RateSource, RateSources
-from estim.inference.inputs import TypedRate, probability_in_years
-from estim.lifecycle import LifeCycle
-from estim.vital_rates import TypedRates
+from estim.forecast.sources import RateKey, RateSource, RateSources
+from estim.inference.inputs import TypedRate, exact, probability_in_years
+from estim.matrix.growth import asymptotics
+from estim.messages import InputError, choices, listed
+from estim.notes import Note
+from estim.vital_rates import RateStack, TypedRates, VitalRates
 
 
-class Replaced:
-    """A source with typed values in some columns. `means` are theirs, by draw. `scores` gives the
-    year score of each that varies. All three are by declared column, which `columns` gives for each
-    of the source's. For moves, `origins` gives the stage that each column leaves:
-    the other moves of that stage share what is left, in the proportions that they had."""
+def population(rates: VitalRates, request: Request) -> PopulationModel:
+    """The population model of `VitalRates`, or of any of its subclasses."""
+    allowed = ["environment"] if rates.years else []
+    if request.births is not None:
+        allowed.append("rainfall")
+    request.allow_only(*allowed)
+    options, estimates = request.options, RateSources.typed(rates.stack)
+    draws = rates.draws(options.draws, np.random.default_rng(options.seed))
+    lineage = (options.seed, options.draws, rates)
+    model = PopulationModel(
+        estimates=estimates,
+        draws=RateSources.typed(draws) if draws else None,
+        environment=Environment.constant(),
+        pressures=Pressures.none(estimates.cycle),
+        time=_timeline(rates),
+        provenance=Provenance(rates.origin, rates, lineage=lineage, notes=rates.notes),
+    )
+    if rates.years:
+        model = _with_yearly_matrices(model, rates, request.environment)
+    if rates.typed_rates:
+        model = with_typed_rates(model, rates.typed_rates, options)
+    if rates.survival_cvs:
+        model = _with_varying_survival(model, rates.survival_cvs)
+    return model
 
-    def __init__(
-        self,
-        source: RateSource,
-        typed: Mapping[int, TypedRate],
-        means: Mapping[int, Floats],
-        scores: Mapping[int, int],
-        columns: Ints,
-        origins: Ints | None,
-    ) -> None:
-        self._source, self._typed, self._origins = source, typed, origins
-        self._means, self._scores, self._columns = means, scores, columns
+
+def _timeline(rates: VitalRates) -> Timeline:
+    years, step = dict.fromkeys(rates.years, ()), rates.step_years
+    if step is None:
+        return Timeline("time step", None, years)
+    if step == 1:
+        return Timeline("year", step, years)
+    unit = f"{step:.3g}-year step"
+    text = "Generation time and life expectancy are in {unit}s, not in years."
+    return Timeline(unit, step, years, notes=(Note("figures_in_steps", text, unit=unit),))
+
+
+class TypedSource(NamedTuple):
+    """The source of one typed rate, with its `means` by draw. Draws beyond the last go round again.
+    If the `rate` varies between years, `score` is the position of its independent year scores."""
+
+    means: Floats
+    rate: TypedRate | None = None
+    score: int = 0
+
+    @classmethod
+    def of(cls, typed: TypedRates, key: RateKey, means: Floats) -> "TypedSource":
+        """The rate `key` at these means, with any variation between years that was typed for it."""
+        if key not in typed.varying:
+            return cls(means)
+        name, column = key
+        return cls(means, typed.by_rate[name][column], typed.varying.index(key))
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        others = self._source.values(draws, conditions)
-        year_scores = conditions.independent_scores if isinstance(conditions, Weather) else None
-        steps = conditions.steps if self._scores and year_scores is not None else others.shape[1]
-        values = np.array(np.broadcast_to(others, (len(draws), steps, others.shape[2])))
-        for column, rate in self._typed.items():
-            means = self._means[column].take(draws, mode="wrap")[:, None]
-            if column in self._scores and year_scores is not None:
-                means = rate.in_years(means, year_scores(self._scores[column]))
-            values[..., self._columns == column] = means[..., None]
-        return values if self._origins is None else self._summing_to_one(values, self._origins)
-
-    def _summing_to_one(self, moves: Floats, origins: Ints) -> Floats:
-        is_typed = np.isin(self._columns, list(self._typed))
-        for stage in np.unique(origins[is_typed]):
-            typed, rest = (origins == stage) & is_typed, (origins == stage) & ~is_typed
-            taken = moves[..., typed].sum(axis=-1, keepdims=True)
-            shares = np.nan_to_num(moves[..., rest]) + 1e-300
-            moves[..., typed] /= np.maximum(taken, 1)
-            shares /= shares.sum(axis=-1, keepdims=True)
-            moves[..., rest] = (1 - taken).clip(min=0) * shares
-        return moves
+        values = self.means.take(draws, mode="wrap")[:, None]
+        if self.rate and isinstance(conditions, Weather) and conditions.independent_scores:
+            values = self.rate.in_years(values, conditions.independent_scores(self.score))
+        return values[..., None]
 
 
-def replaced(
-    sources: RateSources,
-    typed: TypedRates,
-    options: SimulationOptions | None,
-    given: Mapping[tuple[Any, ...], Floats] | None = None,
-) -> RateSources:
-    """The sources with the typed rates in them: as draws, or without `options` as estimates. The
-    values of any rate and column can be `given` instead."""
-    by_rate, varying = dict(sources.by_rate), typed.varying
+def typed_replacements(typed: TypedRates, options: SimulationOptions) -> dict[RateKey, Replacement]:
+    replacements = {}
     for name, rates in typed.by_rate.items():
-        means = {
+        for column, rate in rates.items():
             # Another typed value has an independent error, and so other draws.
-            column: rate.value.draws(options.draws, options.rng(f"{name} {rate.declared}", column))
-            if options
-            else np.array([rate.value.estimate])
-            for column, rate in rates.items()
-        }
-        means |= {
-            column: values for (rate, column), values in (given or {}).items() if rate == name
-        }
-        scores = {column: score for score, (rate, column) in enumerate(varying) if rate == name}
-        origins = sources.cycle.move_table[:, 0] if name == "transition" else None
-        if rates:
-            columns = _declared_columns(sources.cycle, name)
-            by_rate[name] = Replaced(by_rate[name], rates, means, scores, columns, origins)
-    return replace(sources, by_rate=by_rate)
-
-
-def _declared_columns(cycle: LifeCycle, rate: str) -> Ints:
-    """For each column of a source, its position in the declared life cycle."""
-    if rate == "births":
-        return cycle.declared.birth_of
-    if rate == "survival":
-        return cycle.stage_of
-    numbers = cycle.declared.allowed().cumsum().reshape(len(cycle.declared.stages), -1) - 1
-    return numbers[*cycle.stage_of[cycle.move_table.T]]
+            rng = options.rng(f"{name} {rate.declared}", column)
+            replacements[name, column] = Replacement(
+                TypedSource.of(typed, (name, column), np.array([rate.value.estimate])),
+                TypedSource.of(typed, (name, column), rate.value.draws(options.draws, rng)),
+                _origin(rate),
+            )
+    return replacements
 
 
 def with_typed_rates(
-    population: PopulationModel, typed: TypedRates, options: SimulationOptions
+    model: PopulationModel, typed: TypedRates, options: SimulationOptions
 ) -> PopulationModel:
+    """The model with typed rates, their errors and their years, in place of those that it had."""
     if typed.have_errors:
-        population = population.with_draws(options.draws)
-    population = population.with_sources(
-        lambda sources, are_draws: replaced(sources, typed, options if are_draws else None)
-    )
-    notes, weather_notes = population.notes, population.weather_notes
-    if typed.have_errors:
-        notes += ("The errors of typed rates are taken as independent of all others.",)
+        text = "The errors of typed rates are taken as independent of all others."
+        model = model.with_draws(options.draws).with_notes(Note("typed_errors_independent", text))
     if typed.varying:
-        weather_notes += (
+        text = (
             "Each typed rate with an SD between years varies by itself. If such rates have their "
-            "bad years together, the risk is greater than is shown.",
+            "bad years together, the risk is greater than is shown."
         )
-    return replace(
-        population,
-        environment=replace(population.environment, independent_series=len(typed.varying)),
-        typed_rates=typed,
-        notes=notes,
-        weather_notes=weather_notes,
-    )
+        model = model.with_notes(weather=[Note("typed_years_independent", text)])
+    model = model.with_environment(independent_series=len(typed.varying))
+    model = model.with_rows(_implied_rows(typed, model.provenance.rows))
+    return model.with_rates(typed_replacements(typed, options))
+
+
+def _implied_rows(typed: TypedRates, before: Mapping[RateKey, str]) -> dict[RateKey, str]:
+    """The rows of the life cycle's own births, and of the moves that typed ones constrain."""
+    rows = {("births", n): _origin(b.rate) for n, b in enumerate(typed.cycle.births) if b.rate}
+    origins, settled = typed.cycle.move_table[:, 0], typed.settled("transition")
+    partly_typed = origins[list(typed.by_rate["transition"])]
+    for move, stage in enumerate(origins):
+        key = ("transition", move)
+        if stage in settled:
+            rows[key] = "what the typed moves leave"
+        elif stage in partly_typed:
+            rows[key] = f"{before[key]}, and scaled to what the typed moves leave"
+    return rows
+
+
+def _origin(rate: TypedRate) -> str:
+    text = "typed with an error" if rate.has_error else "typed, and taken as exact"
+    if rate.sd_between_years:
+        text += f"; SD between years {rate.sd_between_years:g}"
+    return text
 
 
 class _VaryingSurvival(NamedTuple):
@@ -138,13 +152,93 @@ class _VaryingSurvival(NamedTuple):
         return np.stack([probability_in_years(*stage, scores) for stage in stages], axis=2)
 
 
-def with_varying_survival(population: PopulationModel, cvs: Sequence[float]) -> PopulationModel:
-    means = population.mean_rates().survival[0]
+def _with_varying_survival(model: PopulationModel, cvs: Sequence[float]) -> PopulationModel:
+    means = model.mean_rates().survival[0]
+    # A probability with the mean m has an SD below sqrt(m (1 − m)).
     sds = np.minimum(means * cvs, 0.95 * np.sqrt(means * (1 - means)))
 
-    def varying(sources: RateSources, _: bool) -> RateSources:
+    def varying(sources: RateSources) -> RateSources:
         survival = _VaryingSurvival(sources.by_rate["survival"], means, sds)
         return sources.with_source("survival", survival)
 
-    environment = replace(population.environment, independent_series=1)
-    return replace(population.with_sources(varying), environment=environment)
+    return model.with_sources(varying, varying).with_environment(independent_series=1)
+
+
+class _YearlyMatrices(NamedTuple):
+    """One rate of several given matrices: by matrix and column, and as one row for their mean."""
+
+    yearly: Floats
+    mean: Floats
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        if isinstance(conditions, Weather):
+            return self.yearly[conditions.years]
+        return self.yearly[None] if isinstance(conditions, StudyYears) else self.mean[None]
+
+
+def _with_yearly_matrices(
+    model: PopulationModel, rates: VitalRates, given: Mapping[Any, Any] | None
+) -> PopulationModel:
+    """Matrices that are equally likely, or have `given` chances, or follow a Markov chain."""
+    chances, chain = _chances_and_chain(rates.years, given)
+    order = "independently, each equally likely"
+    if given:
+        model = model.with_provenance(origin=f"{rates.origin}, weighted by their long-run shares")
+        order = "independently, with the chances given" if chain is None else "by the Markov chain"
+    text = "The matrices follow each other {order}. They are taken as exact."
+    model = model.with_notes(weather=[Note("order_of_matrices", text, order=order)])
+    yearly, means = rates.yearly.by_rate(), _mean_matrix(rates.yearly, chances).by_rate()
+    sources = {name: _YearlyMatrices(yearly[name], means[name]) for name in yearly}
+    model = model.with_environment(chances=chances, chain=chain)
+    return replace(model, estimates=RateSources(model.cycle, sources))
+
+
+def _mean_matrix(yearly: RateStack, shares: Floats) -> RateStack:
+    """The rates of the weighted mean of the matrices, in which moves count by their survivors."""
+    survivors = shares[:, None] * (yearly.survival + 1e-300)
+    transition = np.einsum("ys,yst->st", survivors / survivors.sum(axis=0), yearly.transition)
+    survival, daughters = shares[None] @ yearly.survival, shares[None] @ yearly.daughters
+    return RateStack(yearly.life_cycle, survival, transition[None], daughters)
+
+
+def _chances_and_chain(
+    names: Sequence[str], given: Mapping[Any, Any] | None
+) -> tuple[Floats, Floats | None]:
+    """The long-run share of each matrix, and any Markov chain, shaped (from, to)."""
+    if given is None:
+        return np.full(len(names), 1 / len(names)), None
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(
+            "environment must give each matrix a chance, or the chances of the matrices that "
+            f"follow it. The matrices are {listed(names)}."
+        )
+    if not all(isinstance(row, Mapping) for row in given.values()):
+        return _chances(names, given, "environment"), None
+    rows = {_position(names, name, "environment"): row for name, row in given.items()}
+    if missing := [name for number, name in enumerate(names) if number not in rows]:
+        raise InputError(f"environment does not say what follows {listed(missing)}. Add it.")
+    chain = np.array(
+        [_chances(names, rows[n], f'environment, after "{name}"') for n, name in enumerate(names)]
+    )
+    shares = asymptotics(chain.T[None]).stable[0]
+    if np.isnan(shares).any():
+        raise InputError(
+            "environment has separate parts that never lead to each other, so the long run "
+            "depends on the start. Connect them, or project each by itself."
+        )
+    return shares, chain
+
+
+def _position(names: Sequence[str], name: object, place: str) -> int:
+    if str(name) not in names:
+        raise InputError(f'{place}: there is no matrix "{name}". {choices(name, names)}')
+    return names.index(str(name))
+
+
+def _chances(names: Sequence[str], given: Mapping[Any, Any], place: str) -> Floats:
+    chances = np.zeros(len(names))
+    for name, value in given.items():
+        chances[_position(names, name, place)] = exact(value, f'{place}, "{name}",', "probability")
+    if abs(chances.sum() - 1) > 1e-6:
+        raise InputError(f"{place}: the chances sum to {chances.sum():.6g}. Make them sum to 1.")
+    return chances / chances.sum()

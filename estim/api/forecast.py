@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from estim.adapters.census_timing import timing_notes
-from estim.adapters.typed import with_typed_rates, with_varying_survival
+from estim.adapters.rain import unwrap_posterior
+from estim.adapters.request import DEFAULT_OPTIONS, YEAR_EFFECTS, Request
 from estim.arguments import checked
-from estim.forecast.environment.weather import VARIED, Environment, given_years
+from estim.display import TableResult
+from estim.forecast.environment.weather import VARIED, Shocks
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.pressures import (
     Pressures,
@@ -20,70 +23,40 @@ from estim.forecast.management.pressures import (
 )
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import SimulationOptions, Simulator
-from estim.forecast.sources import RateSources, given_matrices
 from estim.inference.estimates import DEFAULT_SEED
-from estim.inference.inputs import checked_cvs
+from estim.inference.inputs import Sampled, checked_cvs
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
+from estim.matrix.summing import Summing
 from estim.messages import InputError, one_of, whole_number
 from estim.notes import Caution, announce
-from estim.rainfall.model import Arma
-from estim.vital_rates import TypedRates, VitalRates
+from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
     from estim.adapters.births import BirthPosterior
+    from estim.adapters.posteriors import Sampling
     from estim.births.model_set import BirthModels
-    from estim.recapture.draws import Sample
+    from estim.counts.posterior import IntegratedPosterior
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 
-DEFAULT_DRAWS = {"normal": 10_000, "bootstrap": 500}
+# The module of the adapter for each public class and its subclasses. An adapter loads on first use,
+# so that typed rates load no likelihood, and fits load no sampler.
+ADAPTERS = {
+    "VitalRates": "estim.adapters.typed",
+    "Fit": "estim.adapters.fits",
+    "ModelSet": "estim.adapters.fits",
+    "Posterior": "estim.adapters.posteriors",
+    "PosteriorSet": "estim.adapters.posteriors",
+    "IntegratedPosterior": "estim.counts.adapter",
+}
+DEFAULT_DRAWS = {"normal": DEFAULT_OPTIONS.draws, "bootstrap": 500}
 FEWEST_DRAWS, MOST_DRAWS = 100, 1_000_000
-YEAR_EFFECTS = ("estimated", "none")
-DEFAULT_RUN_LENGTH = 10_000
-_POSTERIOR_WITHOUT_YEARS = (
-    "The posterior has no random years, so its intervals hold only if its formulas explain all the "
-    'variation between years. Sample it with random_years = ["survival"].'
-)
-_NO_FITTED_BIRTHS = (
-    'The life cycle has daughters = "fitted", but there are no fitted births. Add a [births] '
-    "section, or give the result of fit_births as births."
-)
-_NO_BIRTHS = (
-    "The life cycle has no births, so the population cannot be projected. Add, for example, "
-    'births = [{ by = "adult", into = "young", daughters = 0.4 }].'
-)
-
-
-@runtime_checkable
-class Sampling(Protocol):
-    """A posterior, or several with their weights."""
-
-    notes: tuple[str, ...]
-
-    def samples(self) -> "list[tuple[Sample, float]]": ...
-
-
-@runtime_checkable
-class Integrated(Protocol):
-    """The posterior of an integrated model, which holds every vital rate."""
-
-    notes: tuple[str, ...]
-
-    def population(
-        self, options: SimulationOptions, rainfall: Any, immigrants: bool
-    ) -> PopulationModel: ...
-
-
-@runtime_checkable
-class _RainPosterior(Protocol):
-    model: Arma
-    alarm: Caution | None
 
 
 @checked
 def project(
-    rates: "ModelSet | Fit | VitalRates | Sampling | Integrated",
+    rates: "ModelSet | Fit | VitalRates | Sampling | IntegratedPosterior",
     *,
     rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
@@ -101,7 +74,7 @@ def project(
     uncertainty: str = "normal",
     year_effects: str = "estimated",
     draws: int | None = None,
-    run_length: int = DEFAULT_RUN_LENGTH,
+    run_length: int = DEFAULT_OPTIONS.run_length,
     seed: int = DEFAULT_SEED,
     workers: Workers = None,
     checkpoint: Any = None,
@@ -175,160 +148,99 @@ def project(
         whole_number(seed, "seed", 0, 2**128),
         checked_workers(workers),
     )
-    if environment is not None and not (isinstance(rates, VitalRates) and rates.years):
-        raise InputError("environment applies to several given matrices only. Remove it.")
-    cautions: list[str] = []
-    if isinstance(rainfall, _RainPosterior):
-        cautions, rainfall = [rainfall.alarm] if rainfall.alarm else [], rainfall.model
-    if immigrants and not isinstance(rates, Integrated):
-        raise InputError("immigrants applies to the result of fit_integrated only. Remove it.")
-    if isinstance(rates, Integrated):
-        given: dict[str, Any] = {"births": births, "group": group}
-        given |= {"survival": survival, "transition": transition}
-        given |= {"emigrants": emigrants != "kept", "uncertainty": uncertainty != "normal"}
-        if held := [name for name, value in given.items() if value]:
-            raise InputError(f"An integrated model has its own rates and draws. Remove {held[0]}.")
-        population = rates.population(options, rainfall, immigrants)
-    elif isinstance(rates, VitalRates):
-        misplaced = {"group": group is not None, "rainfall": rainfall is not None and not births}
-        misplaced |= {"survival": survival is not None, "transition": transition is not None}
-        misplaced |= {"uncertainty": uncertainty != "normal", "emigrants": emigrants != "kept"}
-        if any(misplaced.values()):
-            name = next(name for name, given in misplaced.items() if given)
-            raise InputError(f"{name} applies to fitted rates only. Remove it.")
-        population = _typed_population(rates, environment, options)
-    else:
-        population = fitted_population(
-            rates,
-            options,
-            group,
-            rainfall,
-            uncertainty=uncertainty,
-            year_effects=year_effects,
-            checkpoint=checkpoint,
-            survival=survival,
-            transition=transition,
-            emigrants=emigrants,
-        )
-    if not population.cycle.births:
-        raise InputError(_NO_BIRTHS)
-    if births is not None:
-        from estim.adapters.births import with_fitted_births
-
-        with_years = year_effects == "estimated"
-        population = with_fitted_births(population, births, rainfall, with_years, options)
-    elif not isinstance(rates, Integrated) and any(b.is_fitted for b in population.cycle.births):
-        raise InputError(_NO_FITTED_BIRTHS)
-    has_census = (
-        population.typed_rates and not immigrants and (population.cycle.birth_weights == 1).all()
+    rainfall, cautions = unwrap_posterior(rainfall)
+    request = Request(
+        options,
+        rainfall=rainfall,
+        environment=environment,
+        births=births,
+        group=group,
+        survival=survival,
+        transition=transition,
+        emigrants=emigrants,
+        immigrants=immigrants,
+        uncertainty=uncertainty,
+        year_effects=year_effects,
+        checkpoint=checkpoint,
     )
-    timing = timing_notes(population.declared_rates()) if has_census else []
-    population = replace(population, notes=(*cautions, *population.notes, *timing))
+    population = _with_births(population_of(rates, request), request).with_notes(first=cautions)
     population = _with_pressures(population, hunting, regulation, mating, counted)
-    forecast = Forecast(Simulator(_with_variation(population, variation), options))
+    forecast = Forecast(Simulator(_with_variation(population, variation), options), _study_plans)
     announce(note for note in forecast.notes if note not in rates.notes)
     return forecast
 
 
-def fitted_population(
-    rates: "ModelSet | Fit | Sampling",
-    options: SimulationOptions,
-    group: str | None = None,
-    rainfall: Any = None,
-    uncertainty: str = "normal",
-    year_effects: str = "estimated",
-    checkpoint: Any = None,
-    survival: Mapping[Any, Any] | None = None,
-    transition: Mapping[Any, Mapping[Any, Any]] | None = None,
-    emigrants: str = "kept",
-) -> PopulationModel:
-    """The population model of some fits or posteriors."""
-    # Imported here so that typed rates and matrices do not load the likelihood.
-    from estim.adapters.bootstrap import bootstrapped
-    from estim.adapters.fitted.ages import check_no_ages, projectable
-    from estim.adapters.fitted.models import ProjectedSet
-    from estim.forecast.rates.fitted.year_model import WeightedYearModels, year_models
-    from estim.recapture.fit import Fit
-    from estim.recapture.selection.model_set import ModelSet
+def population_of(evidence: Any, request: Request) -> PopulationModel:
+    """The population model that the adapter of this evidence makes."""
+    for kind in type(evidence).__mro__:
+        if kind.__module__.startswith("estim.") and kind.__name__ in ADAPTERS:
+            return import_module(ADAPTERS[kind.__name__]).population(evidence, request)
+    raise InputError(
+        f"Cannot project a {type(evidence).__name__}. Give the result of fit_models or "
+        "read_matrix, or VitalRates."
+    )
 
-    lost = one_of(emigrants, "emigrants", ("kept", "lost")) == "lost"
-    lineage = (options.seed, options.draws, rates, uncertainty, year_effects)
-    cautions: list[str] = []
-    if isinstance(rates, Sampling):
-        if uncertainty != "normal":
-            raise InputError("A posterior has its own draws. Remove uncertainty.")
-        samples = rates.samples()
-        fits: Sequence[tuple[Fit, float]] = [(sample.fit, weight) for sample, weight in samples]
-        check_no_ages([fit for fit, _ in fits])
-        typed = TypedRates(fits[0][0].model.setting.cycle, survival, transition)
-        projected = ProjectedSet(fits, group, rainfall, typed, lost)
-        population = projected.by_posteriors([sample for sample, _ in samples], options)
-        cautions += [note for note in rates.notes if isinstance(note, Caution)]
-        if year_effects == "estimated" and not population.environment.year_series:
-            cautions.append(Caution(_POSTERIOR_WITHOUT_YEARS))
-        population = with_typed_rates(population, typed, options)
-        return replace(population, notes=(*cautions, *population.notes), lineage=lineage)
-    if not isinstance(rates, ModelSet | Fit):
+
+def _with_births(population: PopulationModel, request: Request) -> PopulationModel:
+    """Add any fitted births, check that every birth has a source, and note the census timing."""
+    cycle = population.cycle
+    if not cycle.births:
         raise InputError(
-            f"Cannot project a {type(rates).__name__}. Give the result of fit_models or "
-            "read_matrix, or VitalRates."
+            "The life cycle has no births, so the population cannot be projected. Add, for "
+            'example, births = [{ by = "adult", into = "young", daughters = 0.4 }].'
         )
-    fits = projectable(rates, cautions)
-    typed = TypedRates(fits[0][0].model.setting.cycle, survival, transition)
-    with_years: WeightedYearModels = ()
-    if year_effects == "estimated":
-        with_years = year_models([fit for fit, _ in fits], rates, options.workers)
-    if not with_years and any(fit.model.random for fit, _ in fits):
-        cautions.append(
-            Caution('The random terms of the formulas are left out, since year_effects is "none".')
-        )
-    projected = ProjectedSet(fits, group, rainfall, typed, lost, with_years)
-    cut_off = rates.cut_off if isinstance(rates, ModelSet) else 0
-    population = projected.by_normal_draws(cut_off, options, uncertainty == "normal")
-    if uncertainty == "bootstrap":
-        population = bootstrapped(population, projected, rates, options, checkpoint)
-    population = with_typed_rates(population, typed, options)
-    return replace(population, notes=(*cautions, *population.notes), lineage=lineage)
+    if request.births is not None:
+        from estim.adapters.births import with_fitted_births  # This loads formulaic.
 
-
-def _typed_population(
-    rates: VitalRates, chances: Mapping[Any, Any] | None, options: SimulationOptions
-) -> PopulationModel:
-    environment, estimates = Environment.constant(), RateSources.typed(rates.stack)
-    origin, weather_notes = rates.origin, []
-    if rates.years:
-        environment = given_years(rates.years, chances)
-        estimates = given_matrices(rates.yearly, environment.chances)
-        order = "independently, each equally likely"
-        if chances:
-            origin += ", weighted by their long-run shares"
-            independent = environment.chain is None
-            order = (
-                "independently, with the chances given" if independent else "by the Markov chain"
+        population = with_fitted_births(population, request.births, request)
+    rows = population.provenance.rows
+    for number, birth in enumerate(cycle.declared.births):
+        if birth.is_fitted and ("births", number) not in rows:
+            raise InputError(
+                'The life cycle has daughters = "fitted", but there are no fitted births. Add a '
+                "[births] section, or give the result of fit_births as births."
             )
-        weather_notes.append(f"The matrices follow each other {order}. They are taken as exact.")
-    time_unit = "time step"
-    if rates.step_years is not None:
-        time_unit = "year" if rates.step_years == 1 else f"{rates.step_years:.3g}-year step"
-    draws = rates.draws(options.draws, np.random.default_rng(options.seed))
-    population = PopulationModel(
-        estimates=estimates,
-        draws=RateSources.typed(draws) if draws else None,
-        environment=environment,
-        pressures=Pressures.none(estimates.cycle),
-        origin=origin,
-        notes=rates.notes,
-        weather_notes=tuple(weather_notes),
-        time_unit=time_unit,
-        years=dict.fromkeys(rates.years, ()),
-        lineage=(options.seed, options.draws, rates),
-        typed=rates,
-    )
-    if rates.typed_rates:
-        return with_typed_rates(population, rates.typed_rates, options)
-    return (
-        with_varying_survival(population, rates.survival_cvs) if rates.survival_cvs else population
-    )
+    # Only births that the user declared one by one, and that come at one time of year, imply one.
+    implies_census = rows and not request.immigrants and (cycle.birth_weights == 1).all()
+    if implies_census:
+        population = population.with_notes(*timing_notes(population.declared_rates()))
+    return population
+
+
+def _study_plans(simulator: Simulator, plans: Sequence[Mapping[str, float]] | None) -> TableResult:
+    from estim.planning.plans import study_plans  # This loads the likelihood.
+
+    return study_plans(simulator, plans)
+
+
+class FittedSurvival(NamedTuple):
+    """The `mean` with its draws, the CV between years, and the cautions of the projection."""
+
+    mean: Sampled
+    cv: float
+    cautions: tuple[str, ...]
+
+
+def fitted_survival(
+    models: Any, state: Any, group: str | None, year_effects: str, seed: int
+) -> FittedSurvival:
+    """The fitted survival of one stage, for a life history that is not built on the stages.
+
+    The same seed gives every stage the same draws of the coefficients.
+    """
+    options = DEFAULT_OPTIONS._replace(seed=seed)
+    population = population_of(models, Request(options, group=group, year_effects=year_effects))
+    stage = population.cycle.declared.index(state, "population")
+    draws = population.declared_rates(np.arange(options.draws)).survival[:, stage]
+    mean = Sampled.of(population.declared_rates().survival[0, stage], draws)
+    cautions = tuple(note for note in population.provenance.notes if isinstance(note, Caution))
+    if not population.environment.varies:
+        return FittedSurvival(mean, 0.0, cautions)
+    simulator, count, years = Simulator(population, options), 1000, 20
+    runs = simulator.at_draws(np.arange(count), Shocks.drawn(count, years, options.rng("CV")))
+    yearly = Summing(population.mean_rates()).means(simulator.series(runs).survival)[..., stage]
+    cv = float(np.sqrt(yearly.var(axis=1, ddof=1).mean()) / max(mean.estimate, 1e-300))
+    return FittedSurvival(mean, cv, cautions)
 
 
 def _with_pressures(
@@ -354,7 +266,7 @@ def _with_pressures(
     origin = population.origin
     if pressures.hunting.any():
         origin += ", with hunting taken from survival"
-    return replace(population, pressures=pressures, origin=origin, notes=tuple(notes))
+    return replace(population, pressures=pressures).with_provenance(origin=origin, notes=(*notes,))
 
 
 def _with_variation(population: PopulationModel, variation: Any) -> PopulationModel:
@@ -366,4 +278,4 @@ def _with_variation(population: PopulationModel, variation: Any) -> PopulationMo
             "at or below 1.",
         )
     environment = replace(population.environment, rate_cvs=tuple(rate_cvs), harvest_cv=harvest_cv)
-    return replace(population, environment=environment, weather_notes=notes)
+    return replace(population, environment=environment).with_provenance(weather_notes=notes)

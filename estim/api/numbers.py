@@ -44,7 +44,7 @@ def estimate_abundance(
     by
         The groups to count apart. By default all, if they make 12 or fewer.
     """
-    from estim.api.forecast import Sampling
+    from estim.adapters.posteriors import Sampling
     from estim.forecast.rates.fitted.year_model import draws_for_abundance
     from estim.recapture.abundance import abundance
     from estim.recapture.fit import Fit

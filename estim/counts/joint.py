@@ -12,6 +12,7 @@ from estim.adapters.birth_predictor import BirthPredictor
 from estim.adapters.births import check_births
 from estim.adapters.fitted.ages import check_no_ages
 from estim.adapters.fitted.models import ProjectedSet
+from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.births.model_set import BirthModels
 from estim.births.year_posterior import YearPosterior, with_random_years
@@ -25,7 +26,6 @@ from estim.messages import InputError, check_keys, listed, one_of
 from estim.recapture.compiled.links import make_link
 from estim.recapture.draws import RandomYears
 from estim.recapture.fit import Fit
-from estim.vital_rates import TypedRates
 
 # The prior CV of the first year's total, and that of each stage apart from it.
 _FIRST_CV = 0.5
@@ -67,11 +67,11 @@ class JointModel:
     ) -> None:
         self.fit, self.births, self.counts, self.options = fit, births, counts, options
         self._check()
-        declared, self.notes = fit.model.setting.cycle, list[str]()
+        self.notes: list[str] = []
         self.unknown = self._unknown()
-        self.typed = TypedRates(declared, self.survival_with(0.5))
-        self.projected = ProjectedSet([(fit, 1.0)], options.group, None, self.typed, False)
-        self.cycle = self.projected.target.cycle
+        request = Request(group=options.group, survival=self.survival_with(0.5))
+        self.projected = ProjectedSet([(fit, 1.0)], request)
+        self.cycle, self.typed = self.projected.target.cycle, self.projected.target.typed
         if self.cycle.share_of is not None:
             raise InputError("An integrated model cannot have hidden classes in survival or moves.")
         self.first, self.times = self._span()

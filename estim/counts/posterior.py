@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,9 @@ from estim.bayes.base import BasePosterior, described
 from estim.bayes.births import BirthPosterior
 from estim.bayes.posterior import MOSTLY_PRIOR, Posterior, prior_share
 from estim.bayes.sampling import Groups
-from estim.counts import conflict, contributions, futures
+from estim.counts import conflict, contributions
 from estim.counts.joint import JointModel
 from estim.counts.kalman import projections, sampled_numbers
-from estim.forecast.population import PopulationModel
-from estim.forecast.simulator import SimulationOptions
 from estim.inference.estimates import DEFAULT_SEED, Quantity
 from estim.messages import listed
 from estim.notes import Caution
@@ -113,11 +110,6 @@ class IntegratedPosterior(BasePosterior):
         """Whether the counts pull a rate away from what its own data say, and whether they drift
         from what the rates predict. A `p` below 0.01 draws a caution."""
         return conflict.checks(self)
-
-    def population(
-        self, options: SimulationOptions, rainfall: Any, immigrants: bool
-    ) -> PopulationModel:
-        return futures.population(self, options, rainfall, immigrants)
 
     def summary(self) -> pd.DataFrame:
         return self.rates

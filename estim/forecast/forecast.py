@@ -12,6 +12,7 @@ from estim.arguments import checked
 from estim.display import Shown, TableResult
 from estim.forecast import variance_split as split
 from estim.forecast.environment.conditions import UNCHANGED
+from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
 from estim.forecast.growth.response import (
@@ -43,25 +44,27 @@ from estim.forecast.management.scenarios import (
     scenario_for,
     variance_response,
 )
-from estim.forecast.provenance import source_table
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, first_and_rest, quantity_table
+from estim.inference.estimates import Quantity, first_and_rest, long, quantity_table
 from estim.inference.inputs import exact
 from estim.life_history.ages import AgeSchedule
+from estim.matrix.perturbation import rate_names, rate_values
 from estim.messages import InputError
 from estim.notes import announce
 
 _SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
 AS_PROJECTED = "as projected"
 Result = TypeVar("Result", bound=Shown)
+# Study plans refit the histories, which a forecast cannot do, so `project` hands it the function.
+Planner = Callable[[Simulator, Sequence[Mapping[str, float]] | None], TableResult]
 
 
 class Forecast(Growth):
     """The result of `estim.project`: the `Growth` of mean conditions, and what follows from the
     same draws in a varying world. Nothing is simulated until it is asked for."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator = simulator
+    def __init__(self, simulator: Simulator, planner: Planner) -> None:
+        self.simulator, self._planner = simulator, planner
         self.population = population = simulator.population
         notes = population.notes + population.step_notes
         description = population.origin, population.time_unit, notes, population.lineage
@@ -91,13 +94,20 @@ class Forecast(Growth):
     @property
     def year_effects(self) -> pd.DataFrame:
         """The SD between years of each rate's logit, beyond what its covariates explain."""
-        table = self.population.year_effects
+        table = self.population.provenance.year_sds
         return pd.DataFrame(columns=pd.Index(_SD_COLUMNS)) if table is None else table.copy()
 
     @cached_property
     def sources(self) -> pd.DataFrame:
         """Each vital rate with its interval, and the `source` that it came from."""
-        return source_table(self.population)
+        population, draws = self.population, None
+        cycle = population.cycle.declared
+        estimates = rate_values(population.declared_rates(hunted=False))[0]
+        if population.draws:
+            numbers = np.arange(population.draws.count)
+            draws = rate_values(population.declared_rates(numbers, hunted=False))
+        table = rate_labels(rate_names(cycle)).assign(**long(estimates, draws))
+        return table.assign(source=population.provenance.source_column(cycle))
 
     @cached_property
     def lambda_in_study_years(self) -> Quantity:
@@ -341,11 +351,7 @@ class Forecast(Growth):
     def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> TableResult:
         """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
         least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""
-        if self.population.best_model is None:
-            raise InputError("Study plans need fitted rates. Project the result of fit_models.")
-        from estim.planning.plans import study_plans
-
-        return _announced(study_plans(self.simulator, self.population.best_model, plans))
+        return _announced(self._planner(self.simulator, plans))
 
 
 def _announced(result: Result) -> Result:

@@ -3,27 +3,60 @@
 A population model holds no random numbers of a simulation. The `Simulator` runs it.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from estim.arrays import Bools, Floats, Ints, rounded_keeping_total
+from estim.arrays import Floats, Ints, rounded_keeping_total
 from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
 from estim.forecast.environment.weather import Environment
 from estim.forecast.management.pressures import Pressures
-from estim.forecast.sources import RateSources
+from estim.forecast.provenance import Provenance
+from estim.forecast.sources import RateKey, RateSource, RateSources
 from estim.lifecycle import LifeCycle
 from estim.matrix.stochastic import StageVectors
 from estim.matrix.summing import Summing, by_declared_stage
 from estim.messages import InputError
-from estim.vital_rates import RateSeries, RateStack, TypedRates, VitalRates
+from estim.vital_rates import RateSeries, RateStack
 
-if TYPE_CHECKING:
-    from estim.adapters.fitted.models import ProjectedModel
+SourceChange = Callable[[RateSources], RateSources]
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The time in which the rates were measured.
+
+    Attributes
+    ----------
+    unit, step_years
+        The name of one step, and its length in years if that is known.
+    years
+        The study years or given matrices, each with the names of the rates that it lacks. It is
+        empty if the rates are the same in all.
+    last_year
+        The year of the last occasion, in which futures start by default.
+    notes
+        Any reminder that the figures of growth are not in years.
+    """
+
+    unit: str = "time step"
+    step_years: float | None = None
+    years: Mapping[Any, Sequence[str]] = field(default_factory=dict)
+    last_year: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def step(self) -> float:
+        """The length of a step in years, or 1 if that is not known."""
+        return self.step_years or 1.0
+
+    @property
+    def calendar_unit(self) -> str:
+        """What spans and quotas are counted in: years, if the length of a step is known."""
+        return "year" if self.step_years else self.unit
 
 
 class Member(NamedTuple):
@@ -33,6 +66,28 @@ class Member(NamedTuple):
     weight: float
     estimates: RateSources
     draws: RateSources
+
+
+class Ensemble(NamedTuple):
+    """The fitted models that are averaged, and the one that is `chosen` for each draw. That is None
+    if each draw is itself an average, as in a bootstrap. Typed rates have no members."""
+
+    members: tuple[Member, ...] = ()
+    chosen: Ints | None = None
+
+    def member_of(self, draws: Ints) -> Ints:
+        if self.chosen is None:
+            return np.zeros_like(draws)
+        return self.chosen[draws % len(self.chosen)]
+
+
+class Replacement(NamedTuple):
+    """One rate from other evidence: its sources, which have one column, and the words that say
+    where it came from."""
+
+    estimate: RateSource
+    draws: RateSource
+    origin: str
 
 
 class StartingNumbers(NamedTuple):
@@ -45,95 +100,60 @@ class StartingNumbers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PopulationModel:
-    """The vital rates at their `estimates`, and as `draws` unless they are exact.
+    """Everything that a forecast is computed from. An adapter makes it from some evidence.
 
     Attributes
     ----------
-    origin, notes, weather_notes
-        Where the rates came from, what to know of them, and what to know of the simulated years.
-    members, member_of_draw
-        The models that are averaged, and the one that each draw comes from. The latter is None if
-        each draw is itself an average, as in a bootstrap.
-    years
-        The study years or given matrices, each with the names of the rates that it lacks.
-    year_effects
-        The SD between years of each logit that has random years.
-    fitted_rain, rain_is_limited
-        The range of rain that the models saw, if any uses it, and whether simulated rain is held
-        within it.
-    lineage
-        Population models with the same lineage have the same draws of the coefficients.
-    typed, best_model
-        The rates as they were given, or the best of the fits, if the rates are of those kinds.
-    typed_rates
-        The single rates that were typed by stage, alone or beside fits.
-    fitted_sources, joint_sources
-        By rate, state and destination, the source of any that is neither typed nor plainly fitted;
-        and of any that an integrated model gives in place of another.
+    estimates, draws
+        The sources of the vital rates: at their point estimates, and as draws unless all are exact.
+    environment
+        What makes one simulated year differ from the next.
+    pressures
+        What acts on the rates.
+    time
+        The length of a step, and the years of the study.
+    provenance
+        Where the rates came from, and the notes on them.
+    ensemble
+        The models behind the rates, each with sources of its own.
     starting
-        Estimates the animals at the end of the study, if the rates are fitted.
+        Estimates the animals at the end of the study, if the evidence can. It is called on demand.
     """
 
     estimates: RateSources
     draws: RateSources | None
     environment: Environment
     pressures: Pressures
-    origin: str
-    notes: tuple[str, ...]
-    weather_notes: tuple[str, ...] = ()
-    time_unit: str = "time step"
-    uncertainty: str = "normal"
-    members: tuple[Member, ...] = ()
-    member_of_draw: Ints | None = None
-    years: Mapping[Any, Sequence[str]] = field(default_factory=dict)
-    year_effects: pd.DataFrame | None = None
-    last_year: int | None = None
-    fitted_rain: tuple[float, float] | None = None
-    rain_is_limited: bool = False
-    lineage: tuple[Any, ...] = ()
-    typed: VitalRates | None = None
-    typed_rates: TypedRates | None = None
-    fitted_sources: Mapping[tuple[str, str, str | None], str] = field(default_factory=dict)
-    joint_sources: Mapping[tuple[str, str, str | None], str] = field(default_factory=dict)
-    best_model: "ProjectedModel | None" = None
+    time: Timeline
+    provenance: Provenance
+    ensemble: Ensemble = field(default_factory=Ensemble)
     starting: Callable[[], StartingNumbers] | None = None
+
+    origin = property(lambda self: self.provenance.origin)  # SHIM
+    notes = property(lambda self: self.provenance.notes)  # SHIM
+    weather_notes = property(lambda self: self.provenance.weather_notes)  # SHIM
+    uncertainty = property(lambda self: self.provenance.uncertainty)  # SHIM
+    lineage = property(lambda self: self.provenance.lineage)  # SHIM
+    typed = property(lambda self: self.provenance.typed)  # SHIM
+    time_unit = property(lambda self: self.time.unit)  # SHIM
+    step = property(lambda self: self.time.step)  # SHIM
+    step_years = property(lambda self: self.time.step_years)  # SHIM
+    calendar_unit = property(lambda self: self.time.calendar_unit)  # SHIM
+    step_notes = property(lambda self: self.time.notes)  # SHIM
+    years = property(lambda self: self.time.years)  # SHIM
+    last_year = property(lambda self: self.time.last_year)  # SHIM
+    members = property(lambda self: self.ensemble.members)  # SHIM
+    member_of = property(lambda self: self.ensemble.member_of)  # SHIM
+    member_of_draw = property(lambda self: self.ensemble.chosen)  # SHIM
+    fitted_rain = property(lambda self: self.environment.fitted_rain)  # SHIM
+    rain_is_limited = property(lambda self: self.environment.rain_is_limited)  # SHIM
+    rain_never_varied = property(lambda self: self.environment.rain_never_varied)  # SHIM
+    is_extrapolated = property(lambda self: self.environment.is_extrapolated)  # SHIM
+    typed_rates = property(lambda self: self.provenance.rows)  # SHIM
 
     @property
     def cycle(self) -> LifeCycle:
         return self.estimates.cycle
-
-    @property
-    def step_years(self) -> float | None:
-        if self.typed:
-            return self.typed.step_years
-        return {"year": 1.0, "month": 1 / 12}.get(self.time_unit)
-
-    @property
-    def step(self) -> float:
-        """The length of a step in years, or 1 if that is not known."""
-        return self.step_years or 1.0
-
-    @property
-    def calendar_unit(self) -> str:
-        """What spans and quotas are counted in: years, if the length of a step is known."""
-        return "year" if self.step_years else self.time_unit
-
-    @property
-    def step_notes(self) -> tuple[str, ...]:
-        """A reminder of the unit of some figures, if a typed step is not one year long."""
-        if not self.typed or self.step == 1:
-            return ()
-        return (f"Generation time and life expectancy are in {self.time_unit}s, not in years.",)
-
-    @property
-    def rain_never_varied(self) -> bool:
-        """Whether the study saw one amount of rain only, so that its effect has no estimate."""
-        return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
-
-    def is_extrapolated(self, mm: Floats) -> Bools:
-        """Whether each amount of rain lies beyond those that the models saw."""
-        least, most = self.fitted_rain or (0, np.inf)
-        return (mm < least) | (mm > most)
 
     @cached_property
     def starting_numbers(self) -> StartingNumbers:
@@ -188,25 +208,53 @@ class PopulationModel:
         """Every draw of the rates under mean conditions."""
         return self.mean_rates(np.arange(self.draws.count)) if self.draws else None
 
-    def member_of(self, draws: Ints) -> Ints:
-        if self.member_of_draw is None:
-            return np.zeros_like(draws)
-        return self.member_of_draw[draws % len(self.member_of_draw)]
-
-    def with_sources(self, change: Callable[[RateSources, bool], RateSources]) -> "PopulationModel":
-        """The same with other sources, for the whole and for each member. `change` takes some
-        sources, and whether they are draws."""
-        members = tuple(
-            each._replace(estimates=change(each.estimates, False), draws=change(each.draws, True))
-            for each in self.members
-        )
-        estimates, draws = change(self.estimates, False), self.draws and change(self.draws, True)
-        return replace(self, estimates=estimates, draws=draws, members=members)
+    def of_member(self, member: Member) -> "PopulationModel":
+        """The population under one of the models that are averaged."""
+        alone = Ensemble((member,))
+        return replace(self, estimates=member.estimates, draws=member.draws, ensemble=alone)
 
     def with_draws(self, count: int) -> "PopulationModel":
         """Exact rates become `count` equal draws, so that an uncertain one can join them."""
         return self if self.draws else replace(self, draws=replace(self.estimates, count=count))
 
-    def of_member(self, member: Member) -> "PopulationModel":
-        alone = replace(self, members=(member,), member_of_draw=None)
-        return replace(alone, estimates=member.estimates, draws=member.draws)
+    def with_rates(self, rates: Mapping[RateKey, Replacement]) -> "PopulationModel":
+        """The same with some single rates from other evidence, and with their rows."""
+        estimates = {key: rate.estimate for key, rate in rates.items()}
+        draws = {key: rate.draws for key, rate in rates.items()}
+        changed = self.with_sources(
+            partial(RateSources.replaced, others=estimates),
+            partial(RateSources.replaced, others=draws),
+        )
+        return changed.with_rows({key: rate.origin for key, rate in rates.items()})
+
+    def with_sources(self, of_estimates: SourceChange, of_draws: SourceChange) -> "PopulationModel":
+        """The same with changed sources, for the whole and for each member."""
+        members = tuple(
+            member._replace(estimates=of_estimates(member.estimates), draws=of_draws(member.draws))
+            for member in self.ensemble.members
+        )
+        return replace(
+            self,
+            estimates=of_estimates(self.estimates),
+            draws=of_draws(self.draws) if self.draws else None,
+            ensemble=self.ensemble._replace(members=members),
+        )
+
+    def with_environment(self, **changes: Any) -> "PopulationModel":
+        return replace(self, environment=replace(self.environment, **changes))
+
+    def with_provenance(self, **changes: Any) -> "PopulationModel":
+        return replace(self, provenance=replace(self.provenance, **changes))
+
+    def with_rows(self, rows: Mapping[RateKey, str]) -> "PopulationModel":
+        """The same with other words on where some rates came from."""
+        return self.with_provenance(rows={**self.provenance.rows, **rows})
+
+    def with_notes(
+        self, *notes: str, weather: Iterable[str] = (), first: Iterable[str] = ()
+    ) -> "PopulationModel":
+        """The same with more notes: after the others, on the `weather`, or `first` of all."""
+        return self.with_provenance(
+            notes=(*first, *self.provenance.notes, *notes),
+            weather_notes=(*self.provenance.weather_notes, *weather),
+        )

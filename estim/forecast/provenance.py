@@ -1,62 +1,66 @@
-"""Where each vital rate of a forecast came from."""
+"""Where the vital rates of a forecast came from, and what to know of them."""
 
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
 import pandas as pd
 
-from estim.forecast.growth.analysis import rate_labels
-from estim.forecast.population import PopulationModel
-from estim.inference.estimates import long
-from estim.inference.inputs import TypedRate
-from estim.matrix.perturbation import rate_names, rate_values
+from estim.forecast.sources import RateKey
+from estim.lifecycle import LifeCycle
+from estim.matrix.perturbation import rate_names
+from estim.vital_rates import VitalRates
 
 
-def source_table(population: PopulationModel) -> pd.DataFrame:
-    """Each vital rate under mean conditions and before hunting, with its source."""
-    cycle, draws = population.cycle.declared, None
-    if population.draws:
-        draws = rate_values(
-            population.declared_rates(np.arange(population.draws.count), hunted=False)
-        )
-    estimates = rate_values(population.declared_rates(hunted=False))[0]
-    names = rate_names(cycle)
-    table = rate_labels(names).assign(**long(estimates, draws))
-    births = iter(range(len(cycle.births)))
-    sources = [
-        _of_birth(population, next(births))
-        if rate == "births"
-        else _of(population, rate, state, to)
-        for rate, state, to in names
-    ]
-    joint = population.joint_sources
-    return table.assign(source=[joint.get(*pair) for pair in zip(names, sources, strict=True)])
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """The adapters write this, and results and reports read it. It changes no rate.
 
+    Attributes
+    ----------
+    origin
+        Where the rates came from as a whole, as in "Typed rates".
+    evidence
+        What the adapter made the sources from. A fit is only carried, for those who know its type.
+    rows
+        Where each single rate came from, as in "fitted to the histories". It is empty if the rates
+        came as one whole, as those of a matrix or a life table do.
+    uncertainty
+        How the draws were made: "normal", "bootstrap" or "posterior".
+    lineage
+        Forecasts with equal lineages have the same draws of the coefficients, and so are compared
+        draw by draw.
+    year_sds
+        A table of the SD between years of each rate that has random years, on its link scale.
+    notes, weather_notes
+        What to know of the rates, and of the simulated years.
+    """
 
-def _of_birth(population: PopulationModel, number: int) -> str:
-    if population.typed_rates is None:
-        return population.origin
-    rate = population.cycle.declared.births[number].rate
-    return _of_typed(rate) if rate else "fitted to the births"
+    origin: str
+    evidence: object = None
+    rows: Mapping[RateKey, str] = field(default_factory=dict)
+    uncertainty: str = "normal"
+    lineage: tuple[Any, ...] = ()
+    year_sds: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+    weather_notes: tuple[str, ...] = ()
 
+    @property
+    def typed(self) -> VitalRates | None:
+        """The evidence, if it is typed rates, matrices or a life history."""
+        return self.evidence if isinstance(self.evidence, VitalRates) else None
 
-def _of(population: PopulationModel, rate: str, state: str, to: str | None) -> str:
-    typed, cycle = population.typed_rates, population.cycle.declared
-    if typed is None:
-        return population.origin
-    stage = column = cycle.stages.index(state)
-    if to is not None:
-        column = cycle.move_table.tolist().index([stage, cycle.stages.index(to)])
-    stays = rate == "survival" and "fidelity" in population.estimates.by_rate
-    factor = ", times fidelity" if stays else ""
-    if column in typed.by_rate[rate]:
-        return _of_typed(typed.by_rate[rate][column]) + factor
-    if stage in typed.settled(rate):
-        return "what the typed moves leave"
-    source = population.fitted_sources.get((rate, state, to), "fitted to the histories") + factor
-    beside_typed = to is not None and stage in cycle.move_table[list(typed.by_rate[rate]), 0]
-    return f"{source}, and scaled to what the typed moves leave" if beside_typed else source
-
-
-def _of_typed(rate: TypedRate) -> str:
-    error = "typed with an error" if rate.has_error else "typed, and taken as exact"
-    spread = rate.sd_between_years
-    return f"{error}; SD between years {spread:g}" if spread else error
+    def source_column(self, cycle: LifeCycle) -> list[str]:
+        """Where each rate of a declared life cycle came from, in the order of `rate_names`."""
+        column = []
+        for stage in range(len(cycle.stages)):
+            source = self.rows.get(("survival", stage), self.origin)
+            if ("fidelity", stage) in self.rows:
+                source += ", times fidelity"
+            column.append(source)
+        for rate, state, to in rate_names(cycle):
+            if rate == "transition":
+                column.append(self.rows.get((rate, cycle.move_index(state, to)), self.origin))
+        for birth in range(len(cycle.births)):
+            column.append(self.rows.get(("births", birth), self.origin))
+        return column

@@ -8,14 +8,18 @@ has.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
+from estim.arrays import Bools, Floats, Ints
+from estim.forecast.environment.conditions import Conditions, Weather
 from estim.lifecycle import LifeCycle
 from estim.vital_rates import RateSeries, RateStack
+
+# One rate: its name, and its column in the declared life cycle. That is the position of a stage, of
+# a move in `move_table`, or of a birth.
+RateKey = tuple[str, int]
 
 
 class RateSource(Protocol):
@@ -52,6 +56,20 @@ class RateSources:
     def with_source(self, rate: str, source: RateSource) -> "RateSources":
         return replace(self, by_rate={**self.by_rate, rate: source})
 
+    def replaced(self, others: Mapping[RateKey, RateSource]) -> "RateSources":
+        """These sources with some single rates from `others`, which have one column each."""
+        by_rate = dict(self.by_rate)
+        for name, source in self.by_rate.items():
+            columns = {column: other for (rate, column), other in others.items() if rate == name}
+            if not columns:
+                continue
+            declared = self._declared_columns(name)
+            by_rate[name] = new = Replaced(source, columns, declared)
+            if name == "transition":
+                is_replaced = np.isin(declared, list(columns))
+                by_rate[name] = _SummingToOne(new, self.cycle.move_table[:, 0], is_replaced)
+        return replace(self, by_rate=by_rate)
+
     def series(self, draws: Ints, conditions: Conditions) -> RateSeries:
         """Every rate through time, with a run for each of `draws`."""
         rates = {name: source.values(draws, conditions) for name, source in self.by_rate.items()}
@@ -66,6 +84,17 @@ class RateSources:
             rates[name] = values if values.shape == shape else np.broadcast_to(values, shape)
         return RateSeries(self.cycle, rates["survival"], rates["transition"], rates["births"])
 
+    def _declared_columns(self, rate: str) -> Ints:
+        """For each column of a rate's source, its column in the declared life cycle."""
+        cycle, declared = self.cycle, self.cycle.declared
+        if rate == "births":
+            return np.arange(len(declared.births))
+        if rate != "transition":
+            return cycle.stage_of
+        move_numbers = declared.allowed().cumsum().reshape(len(declared.stages), -1) - 1
+        origins, destinations = cycle.stage_of[cycle.move_table.T]
+        return move_numbers[origins, destinations]
+
 
 class Typed:
     """Values that are the same in every year: one row if they are exact, or one for each draw."""
@@ -77,33 +106,52 @@ class Typed:
         return (self._values if len(self._values) == 1 else self._values[draws])[:, None]
 
 
-class TypedByYear:
-    """The exact values of each given matrix, and those of their mean."""
+class Replaced:
+    """A source in which some columns come from other sources.
 
-    def __init__(self, yearly: Floats, mean: Floats) -> None:
-        self._yearly, self._mean = yearly, mean
+    `others` has a source of one column for each declared column that is replaced. `declared` gives
+    the declared column behind each column of `source`, which has copies if the cycle is expanded.
+    """
+
+    def __init__(
+        self, source: RateSource, others: Mapping[int, RateSource], declared: Ints
+    ) -> None:
+        self._source, self._others, self._declared = source, others, declared
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        if isinstance(conditions, Weather):
-            return self._yearly[conditions.years]
-        return self._yearly[None] if isinstance(conditions, StudyYears) else self._mean[None]
+        old = self._source.values(draws, conditions)
+        new = {column: other.values(draws, conditions) for column, other in self._others.items()}
+        steps = max(part.shape[1] for part in (old, *new.values()))
+        values = np.array(np.broadcast_to(old, (len(draws), steps, old.shape[2])))
+        for column, part in new.items():
+            values[..., self._declared == column] = part
+        return values
 
 
-def given_matrices(yearly: RateStack, shares: Floats) -> RateSources:
-    """Several matrices, each with its share of the years in the long run."""
-    # These are the rates of the mean matrix, in which moves count by their survivors.
-    survivors = shares[:, None] * (yearly.survival + 1e-300)
-    transition = np.einsum("ys,yst->st", survivors / survivors.sum(axis=0), yearly.transition)
-    cycle, shares = yearly.life_cycle, shares[None]
-    mean = RateStack(cycle, shares @ yearly.survival, transition[None], shares @ yearly.daughters)
-    means = mean.by_rate()
-    return RateSources(
-        cycle, {name: TypedByYear(values, means[name]) for name, values in yearly.by_rate().items()}
-    )
+class _SummingToOne(NamedTuple):
+    """Moves of which some were replaced. The others of their stage share what is left, in the
+    proportions that they had. `origins` and `is_replaced` are by move."""
+
+    source: Replaced
+    origins: Ints
+    is_replaced: Bools
+
+    def values(self, draws: Ints, conditions: Conditions) -> Floats:
+        moves = self.source.values(draws, conditions)
+        for stage in np.unique(self.origins[self.is_replaced]):
+            replaced = (self.origins == stage) & self.is_replaced
+            rest = (self.origins == stage) & ~self.is_replaced
+            taken = moves[..., replaced].sum(axis=-1, keepdims=True)
+            shares = np.nan_to_num(moves[..., rest]) + 1e-300
+            shares /= shares.sum(axis=-1, keepdims=True)
+            moves[..., replaced] /= np.maximum(taken, 1)
+            moves[..., rest] = (1 - taken).clip(min=0) * shares
+        return moves
 
 
 class Mixture:
-    """Each draw comes from one of several sources: the one that `chosen` gives."""
+    """Each draw comes from one of several sources: the one that `chosen` gives. The n-th draw that
+    chooses a source is the n-th draw of that source."""
 
     def __init__(self, sources: Sequence[RateSource], chosen: Ints) -> None:
         self._sources, self._chosen = sources, chosen

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from estim.adapters.fitted.models import ProjectedModel
-from estim.adapters.typed import replaced
+from estim.adapters.fitted.models import ProjectedModel, ProjectedSet
+from estim.adapters.typed import typed_replacements
 from estim.arrays import Floats
 from estim.data.encounters import MOST_OCCASIONS
 from estim.data.histories import Histories
@@ -58,9 +58,11 @@ class Plan:
         return cls(**changes)
 
 
-def study_plans(
-    simulator: Simulator, model: ProjectedModel, changes: Sequence[Mapping[str, Any]] | None
-) -> TableResult:
+def study_plans(simulator: Simulator, changes: Sequence[Mapping[str, Any]] | None) -> TableResult:
+    projected = simulator.population.provenance.evidence
+    if not isinstance(projected, ProjectedSet):
+        raise InputError("Study plans need fitted rates. Project the result of fit_models.")
+    model = projected.models[0]
     fit = model.fit
     if (kind := fit.model.setting.records.kind).name != "recaptures":
         raise InputError(f"Study plans are for live recaptures, and these are {kind.words}.")
@@ -80,7 +82,8 @@ def study_plans(
             seed = np.random.SeedSequence(simulator.options.seed)
             target = model.target._replace(typical_log_rain=None)
             sources = ProjectedModel(planned, target).normal_draws(_DRAWS, seed)
-            sources = replaced(sources, target.typed, simulator.options)
+            typed = typed_replacements(target.typed, simulator.options)
+            sources = sources.replaced({key: rate.draws for key, rate in typed.items()})
             # A plan for the marking changes nothing that is known of the births.
             births = (simulator.population.draws or sources).by_rate["births"]
             sources = sources.with_source("births", births)

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit
 
-from estim.api.forecast import YEAR_EFFECTS, fitted_population
+from estim.adapters import fits
+from estim.adapters.request import YEAR_EFFECTS, Request
 from estim.arguments import checked
 from estim.arrays import Floats, bisect
 from estim.data.encounters import MOST_OCCASIONS
@@ -234,7 +235,7 @@ def _analyse(design: SimulatedStudy, year_effects: str, rng: np.random.Generator
             simpler, richer = sorted(models, key=_has_covariate)
             figures[-1] = chdtrc(1, max(simpler.neg2loglik - richer.neg2loglik, 0))
         options = SimulationOptions(_DRAWS, 1000, int(rng.integers(1 << 62)), 1)
-        population = fitted_population(models, options, year_effects=year_effects)
+        population = fits.population(models, Request(options, year_effects=year_effects))
     except InputError:
         return np.array(figures)
     point = growth_rates(population.mean_rates().projections())

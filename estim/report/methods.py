@@ -265,7 +265,7 @@ def _of_population(projection: Projection) -> Iterator[str]:
     else:
         intervals = f"95% intervals from {len(forecast.draws):,} draws of the rates"
     yield f"Growth was computed from {model}, with {intervals}."
-    if population.best_model and population.best_model.years:
+    if population.environment.year_series and population.uncertainty != "posterior":
         yield (
             "For the forecast, each model had normal year effects on its logits in place of any "
             "effect of time, integrated out by Laplace's approximation, and the models were "

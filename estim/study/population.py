@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Discriminator, Tag, ValidationInfo, model_validator
 
-from estim.api.fitted_survival import fitted_survival
+from estim.api.forecast import fitted_survival
 from estim.api.rates import fit_regulation
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle

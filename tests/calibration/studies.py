@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 
 import estim
-from estim.api.forecast import fitted_population
+from estim.adapters.request import Request
+from estim.api.forecast import population_of
 from estim.forecast.growth.long_run import long_run
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import with_intervals
@@ -81,7 +82,8 @@ def _intervals(models, arma, method, seed):
     elif method == "posterior":
         rates = estim.fit_posterior(true_model, draws=500, tune=300, chains=2, seed=seed, workers=1)
     uncertainty = "bootstrap" if method == "bootstrap" else "normal"
-    population = fitted_population(rates, options, None, arma, uncertainty, "none")
+    request = Request(options, rainfall=arma, uncertainty=uncertainty, year_effects="none")
+    population = population_of(rates, request)
     point, draws = figures(population.mean_rates()), figures(population.mean_draws())
     run = long_run(Simulator(population, options), 100, 400, min(len(draws), 400))
     if run.growth_draws is None:

@@ -68,15 +68,16 @@ class ExpandedCycle(LifeCycle):
         return (self.allowed() * (1 + (self.stage_of == wanted[:, None]))).argmax(axis=1).tolist()
 
 
-def cycle_for(designs: Sequence[Design]) -> LifeCycle:
+def cycle_for(designs: Sequence[Design], declared: LifeCycle) -> LifeCycle:
     """The life cycle, expanded by whatever any of the designs of vital rates depends on."""
     setting = designs[0].setting
-    if setting.cycle.first_ages:
-        return _by_age(setting, any("age" in design.formula.variables for design in designs))
+    if declared.first_ages:
+        every_age = any("age" in design.formula.variables for design in designs)
+        return _by_age(declared, setting, every_age)
     if hidden := {name for design in designs for name in design.contexts.hidden}:
         classes = setting.records.classes if "class" in hidden else 1
-        return _by_hidden(setting.cycle, classes, "previous" in hidden)
-    return setting.cycle
+        return _by_hidden(declared, classes, "previous" in hidden)
+    return declared
 
 
 def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCycle:
@@ -119,10 +120,10 @@ def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCy
     return ExpandedCycle(declared, substages, births)
 
 
-def _by_age(setting: ModelData, every_age: bool) -> ExpandedCycle:
+def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> ExpandedCycle:
     """A Leslie matrix, whose last age holds all that are older. With `every_age`, that is the
     oldest age in the data."""
-    declared, lives = setting.cycle, setting.histories.biographies
+    lives = setting.histories.biographies
     assert lives is not None
     firsts = declared.first_ages
     last = max(firsts[-1] + 1, int(lives.pieces.age.max()) if every_age else 0)

@@ -10,9 +10,10 @@ import pandas as pd
 from estim.adapters.fitted.expansion import ExpandedCycle, ExpandedDesign
 from estim.adapters.fitted.rain_effect import RainEffect
 from estim.arrays import Bools, Floats, positions
+from estim.forecast.sources import RateKey
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, counted, listed, plain_number
-from estim.notes import Caution
+from estim.notes import Caution, Stages
 from estim.recapture.estimates.cases import Cases, describe_rate
 from estim.recapture.estimates.conditions import over_years, study_values, usual_values
 from estim.recapture.estimates.prediction import Prediction
@@ -21,8 +22,11 @@ from estim.recapture.model.design import Design
 from estim.recapture.model.rates import Rate
 from estim.vital_rates import TypedRates
 
-RateName = tuple[str, str, str | None]
-_FIXED, _BORROWED = "fixed in the models", "borrowed from other stages"
+_BORROWED = (
+    "No animal was seen in {stage} before the last occasion, so its {rate} is borrowed from the "
+    "other stages. If it differs from theirs, the forecast is wrong: type its value, with an "
+    "error, under [population]."
+)
 
 
 class CannotProject(InputError):
@@ -84,8 +88,8 @@ class RateDesign:
         yearly covariates `held` at their means.
     mean, usable
         The mean of the rate over the years; and by year and outcome, whether there is an estimate.
-    unfitted
-        The rates that are fixed, or that are borrowed because no animal was released in the stage.
+    origins
+        The rows of `Provenance`: whether each column is fitted, fixed or borrowed.
     rows, fixed
         By year and outcome, the design row and the fixed value (or NaN) under mean conditions.
         Where a year has no estimate, the mean row of the others stands in.
@@ -125,7 +129,7 @@ class RateDesign:
         rows, usable = link.matrix.reshape(*self.usable.shape, design.size), self.usable[..., None]
         self.mean_row: Floats = (rows * usable).sum(axis=0) / usable.sum(axis=0)
         self.rows: Floats = np.where(usable, rows, self.mean_row)
-        self.unfitted = self._find_unfitted()
+        self.origins = self._origins()
         self.varies = "time" in design.needs.names
         # If only held covariates tell the years apart, one year stands for all.
         dated = design.dated or len(self.held) < len(design.formula.lags)
@@ -183,30 +187,26 @@ class RateDesign:
         changes = link.matrix.reshape(*known.shape, self.design.size) - self.rows[:years]
         return changes * (known & usable)[..., None], np.asarray((known | ~usable).all(axis=2))
 
-    def _find_unfitted(self) -> dict[RateName, str]:
-        setting, outcomes = self.design.setting, self.declared.outcomes
-        stages = [*setting.cycle.stages, None]
+    def _origins(self) -> dict[RateKey, str]:
+        """A rate is borrowed if no animal was released in its stage, which is noted as well."""
+        setting, outcomes, rate = self.design.setting, self.declared.outcomes, self.design.rate
         # The last column of the codes starts no interval.
         seen = np.unique(setting.records.codes[:, :-1])
         released = (setting.records.weights[seen[seen > 0] - 1] > 0).any(axis=0)
-        unfitted = {}
         typed = self.cycle.stage_of[self.typed_states]
-        for outcome in np.flatnonzero(outcomes.named & self.design.rate.projected):
-            state, to = outcomes.state[outcome], outcomes.to[outcome]
-            name = (self.design.rate.name, setting.cycle.stages[state], stages[to])
+        origins = {}
+        for column, outcome in enumerate(np.flatnonzero(outcomes.named)):
+            state, key = outcomes.state[outcome], (rate.name, column)
+            origins[key] = "fitted to the histories"
+            if not rate.projected:
+                continue
             if not np.isnan(self.fixed[:, self.outcome_of == outcome]).any():
-                unfitted[name] = _FIXED
+                origins[key] = "fixed in the models"
             elif not (released[state] or state in typed or self._has_own_term(state)):
-                unfitted[name] = _BORROWED
-                self.notes.append(
-                    Caution(
-                        f'No animal was seen in stage "{name[1]}" before the last occasion, so its '
-                        f"{self.design.rate} is borrowed from the other stages. If it differs from "
-                        "theirs, the forecast is wrong: type its value, with an error, under "
-                        "[population]."
-                    )
-                )
-        return unfitted
+                origins[key] = "borrowed from other stages"
+                stage = Stages(setting.cycle.stages[state], "stage", quoted=True)
+                self.notes.append(Caution("rate_borrowed", _BORROWED, stage=stage, rate=str(rate)))
+        return origins
 
     def _has_own_term(self, state: int) -> bool:
         """Whether the rate of a state does not follow from those of the others."""

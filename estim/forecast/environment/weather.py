@@ -1,20 +1,16 @@
 """What makes one year differ from the next: a rainfall model, and years replayed at random."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import Scenario, Weather
-from estim.inference.inputs import RATE_KINDS, exact, lognormal
+from estim.inference.inputs import RATE_KINDS, lognormal
 from estim.kernels import kernel
-from estim.matrix.growth import asymptotics
-from estim.messages import InputError, choices, listed
-from estim.notes import Caution
-from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
 
@@ -92,7 +88,10 @@ class Environment:
     each after each, if they are not independent. `sampled` says that they are only some years
     out of many, so that their shares are uncertain. `rate_cvs` and `harvest_cv` are those of
     `VARIED`, and `year_series` counts the series of random year effects, and `independent_series`
-    those of fitted births and typed rates, which vary by themselves."""
+    those of fitted births and typed rates, which vary by themselves.
+
+    `fitted_rain` is the range of rain that the models saw, if any uses rain. `rain_is_limited`
+    says that simulated rain is held within it."""
 
     rain: RainModels
     chances: Floats
@@ -102,6 +101,8 @@ class Environment:
     harvest_cv: float = 0.0
     year_series: int = 0
     independent_series: int = 0
+    fitted_rain: tuple[float, float] | None = None
+    rain_is_limited: bool = False
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -115,6 +116,16 @@ class Environment:
     @property
     def stationary(self) -> bool:
         return not any(model.differenced for model, _ in self.rain)
+
+    @property
+    def rain_never_varied(self) -> bool:
+        """Whether the study saw one amount of rain only, so that its effect has no estimate."""
+        return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
+
+    def is_extrapolated(self, mm: Floats) -> Bools:
+        """Whether each amount of rain lies beyond those that the models saw."""
+        least, most = self.fitted_rain or (0, np.inf)
+        return (mm < least) | (mm > most)
 
     def point(self) -> Climate:
         return Climate(self.rain[0][0].point() if self.rain else None, self.chances[None])
@@ -177,69 +188,6 @@ class Environment:
         change = np.log(scenario.mean_factor) + np.log1p(scenario.trend) * ahead.clip(min=0)
         change = change + dry * np.log(scenario.drought_factor)
         return log_rain(parameters, normals, observed, start or 0) + future * change
-
-
-def rain_models(rainfall: ArmaSet | Arma, notes: list[str]) -> RainModels:
-    """The models to forecast with, the first giving the estimate. None if none was fitted."""
-    if not isinstance(rainfall, ArmaSet | Arma):
-        raise InputError(
-            f"rainfall is a {type(rainfall).__name__}. Give the result of fit_arma, or a "
-            "RainfallModel."
-        )
-    models = rainfall.weighted() if isinstance(rainfall, ArmaSet) else [(rainfall, 1.0)]
-    if not models or (first := models[0][0]).status == "failed":
-        notes.append(Caution("No rainfall model was fitted, so the forecast cannot use one."))
-        return ()
-    others = f" The draws take {len(models)} orders by their weights." if len(models) > 1 else ""
-    kind = "typed, and taken as exact" if first.status == "given" else "fitted"
-    notes.append(f"Future rain follows the model of order ({first.order}), as {kind}.{others}")
-    if first.status == "boundary":
-        notes.append(Caution(f"The forecast rests on a doubtful rainfall model. {first.reason}"))
-    elif isinstance(rainfall, ArmaSet) and rainfall[0] is not first:
-        unused = f"The best rainfall model, ({rainfall[0].order}), is at an edge and is not used."
-        notes.append(Caution(unused))
-    return models
-
-
-def given_years(names: Sequence[str], given: Mapping[Any, Any] | None) -> Environment:
-    """Matrices that are equally likely, or have given chances, or follow a Markov chain."""
-    if given is None:
-        return Environment((), np.full(len(names), 1 / len(names)))
-    if not isinstance(given, Mapping) or not given:
-        raise InputError(
-            "environment must give each matrix a chance, or the chances of the matrices that "
-            f"follow it. The matrices are {listed(names)}."
-        )
-    if not all(isinstance(row, Mapping) for row in given.values()):
-        return Environment((), _chances(names, given, "environment"))
-    rows = {_position(names, name, "environment"): row for name, row in given.items()}
-    if missing := [name for number, name in enumerate(names) if number not in rows]:
-        raise InputError(f"environment does not say what follows {listed(missing)}. Add it.")
-    chain = np.array(
-        [_chances(names, rows[n], f'environment, after "{name}"') for n, name in enumerate(names)]
-    )
-    shares = asymptotics(chain.T[None]).stable[0]
-    if np.isnan(shares).any():
-        raise InputError(
-            "environment has separate parts that never lead to each other, so the long run "
-            "depends on the start. Connect them, or project each by itself."
-        )
-    return Environment((), shares, chain)
-
-
-def _position(names: Sequence[str], name: object, place: str) -> int:
-    if str(name) not in names:
-        raise InputError(f'{place}: there is no matrix "{name}". {choices(name, names)}')
-    return names.index(str(name))
-
-
-def _chances(names: Sequence[str], given: Mapping[Any, Any], place: str) -> Floats:
-    chances = np.zeros(len(names))
-    for name, value in given.items():
-        chances[_position(names, name, place)] = exact(value, f'{place}, "{name}",', "probability")
-    if abs(chances.sum() - 1) > 1e-6:
-        raise InputError(f"{place}: the chances sum to {chances.sum():.6g}. Make them sum to 1.")
-    return chances / chances.sum()
 
 
 @kernel

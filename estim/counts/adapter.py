@@ -1,89 +1,69 @@
-"""From an integrated posterior to a population model in which every draw is one joint draw."""
+"""The adapter of an integrated posterior, in whose population every draw is one joint draw."""
 
-from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from estim.adapters import posteriors
 from estim.adapters.births import with_fitted_births
-from estim.adapters.fitted.models import posterior_order
-from estim.adapters.fitted.notes import emigration_note
-from estim.adapters.fitted.rate_design import RateName
-from estim.adapters.typed import replaced
-from estim.api.forecast import fitted_population
+from estim.adapters.request import FOR_FITS, Request
+from estim.adapters.typed import TypedSource
 from estim.arrays import Floats, Ints
+from estim.counts.joint import JointModel
+from estim.counts.posterior import IntegratedPosterior
 from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
-from estim.forecast.population import PopulationModel, StartingNumbers
-from estim.forecast.simulator import SimulationOptions
-from estim.forecast.sources import RateSource, RateSources
+from estim.forecast.population import PopulationModel, Replacement, StartingNumbers
+from estim.forecast.sources import RateKey, RateSource, RateSources
 from estim.inference.inputs import TypedRate
 from estim.lifecycle import Birth, LifeCycle
 from estim.messages import InputError
-from estim.vital_rates import TypedRates
-
-if TYPE_CHECKING:
-    from estim.counts.posterior import IntegratedPosterior
+from estim.notes import Note
 
 _JOINT = "the integrated model"
 
 
-def population(
-    posterior: "IntegratedPosterior", options: SimulationOptions, rainfall: Any, immigrants: bool
-) -> PopulationModel:
-    joint = posterior.joint
-    if immigrants and not posterior.immigration:
+def population(posterior: IntegratedPosterior, request: Request) -> PopulationModel:
+    for name in ("births", "group", "survival", "transition", "emigrants", "uncertainty"):
+        if request.has(name) and getattr(request, name):
+            raise InputError(f"An integrated model has its own rates and draws. Remove {name}.")
+    request.allow_only("immigrants", *FOR_FITS)
+    if request.immigrants and not posterior.immigration:
         raise InputError("The integrated model has no immigration. Remove immigrants.")
-    order = posterior_order(len(posterior.points), options)
+    joint = posterior.joint
+    order = posteriors.posterior_order(len(posterior.points), request.options)
     singles = posterior.points[order, joint.parts["singles"]].T
     survival = joint.survival_with(float(np.median(singles[-1])) if joint.unknown else 0.5)
-    whole = fitted_population(
-        posterior.histories, options, joint.options.group, rainfall, survival=survival
+    of_parts = Request(
+        request.options, rainfall=request.rainfall, group=joint.options.group, survival=survival
     )
+    whole = posteriors.population(posterior.histories, of_parts)
     if posterior.births:
-        whole = with_fitted_births(whole, posterior.births.in_order(order), rainfall, True, options)
-    if joint.singles:
-        whole = _with_singles(whole, posterior, singles)
-    if immigrants:
+        whole = with_fitted_births(whole, posterior.births.in_order(order), of_parts)
+    whole = whole.with_rates(_single_rates(joint, singles))
+    if request.immigrants:
         whole = _with_immigrants(whole, posterior, order)
+
     stages = np.eye(len(joint.cycle.declared.stages))[joint.cycle.stage_of]
     numbers = posterior.animals[order, -1] @ stages
-    which = "with immigrants" if immigrants else "without immigrants"
+    whole = replace(whole, starting=partial(StartingNumbers, numbers, int(joint.times[-1]), ()))
     # The checks of the chains are those of the whole posterior, and are given once.
-    of_parts = {*posterior.histories.notes, *(posterior.births.notes if posterior.births else ())}
-    notes = [note for note in whole.notes if note not in of_parts]
-    return replace(
-        whole,
-        origin=f"The posterior of {_JOINT}, {which}",
-        notes=(*filter(None, [posterior.alarm]), *notes),
-        starting=partial(StartingNumbers, numbers, int(joint.times[-1]), ()),
-    )
+    repeated = {*posterior.histories.notes, *(posterior.births.notes if posterior.births else ())}
+    notes = [posterior.alarm] if posterior.alarm else []
+    notes += [note for note in whole.provenance.notes if note not in repeated]
+    which = "with immigrants" if request.immigrants else "without immigrants"
+    return whole.with_provenance(origin=f"The posterior of {_JOINT}, {which}", notes=tuple(notes))
 
 
-def _with_singles(
-    whole: PopulationModel, posterior: "IntegratedPosterior", draws: Floats
-) -> PopulationModel:
-    """Typed and unknown rates take their joint draws."""
-    joint, cycle = posterior.joint, posterior.joint.cycle.declared
-    assert whole.typed_rates is not None
-    typed: TypedRates = copy(whole.typed_rates)
-    typed.by_rate = {name: dict(rates) for name, rates in typed.by_rate.items()}
-    names: dict[RateName, str] = {}
-    for rate, column, _ in joint.singles:
-        if rate == "births":
-            birth = cycle.births[column]
-            typed.by_rate[rate].setdefault(column, TypedRate(birth.daughters, "amount"))
-            names[rate, birth.parent, birth.into] = _JOINT
-        else:
-            names[rate, cycle.stages[column], None] = _JOINT
-
-    def change(sources: RateSources, are_draws: bool) -> RateSources:
-        values = draws if are_draws else np.median(draws, axis=1, keepdims=True)
-        given = {single[:2]: each for single, each in zip(joint.singles, values, strict=True)}
-        return replaced(sources, typed, None, given)
-
-    return replace(whole.with_sources(change), joint_sources=names)
+def _single_rates(joint: JointModel, draws: Floats) -> dict[RateKey, Replacement]:
+    """The typed and unknown rates, with their joint `draws`, which are by rate and draw."""
+    rates = {}
+    for single, values in zip(joint.singles, draws, strict=True):
+        key = single.rate, single.column
+        median = TypedSource.of(joint.typed, key, np.median(values, keepdims=True))
+        rates[key] = Replacement(median, TypedSource.of(joint.typed, key, values), _JOINT)
+    return rates
 
 
 class _Immigrants(NamedTuple):
@@ -130,30 +110,24 @@ def _with_immigrants(
     score, stages = whole.environment.independent_series, len(set(cycle.stage_of[counted]))
     daughters = cycle.birth_of[breeding].tolist(), cycle.birth_weights[breeding]
 
-    def change(sources: RateSources, are_draws: bool) -> RateSources:
-        mean, sd, by_year = (
-            each if are_draws else np.median(each, axis=0)[None] for each in (means, sds, yearly)
-        )
+    def add(mean: Floats, sd: Floats, by_year: Floats, sources: RateSources) -> RateSources:
         others = sources.by_rate["births"]
         births = _Immigrants(others, mean, sd, by_year, score, *daughters, stages)
         return replace(sources.with_source("births", births), cycle=wider)
 
-    added = wider.declared.births[len(cycle.declared.births) :]
-    names: dict[RateName, str] = {("births", b.parent, b.into): "immigration" for b in added}
-    note = (
+    medians = [np.median(each, axis=0)[None] for each in (means, sds, yearly)]
+    whole = whole.with_sources(partial(add, *medians), partial(add, means, sds, yearly))
+    added = range(len(cycle.declared.births), len(wider.declared.births))
+    whole = whole.with_rows({("births", column): "immigration" for column in added})
+    note = Note(
+        "immigrants_projected",
         "Immigrants come in proportion to the counted animals, as they did during the study. They "
         "and their first daughters stand in the tables as births, so R0 and the generation time "
-        "include them. If they come from a source that is shrinking, they will not go on."
+        "include them. If they come from a source that is shrinking, they will not go on.",
     )
-    setting = joint.fit.model.setting
-    # Without deaths, that note also says that immigrants are not counted.
-    outdated = None if setting.records.kind.has_deaths else emigration_note(setting, False)
-    return replace(
-        whole.with_sources(change),
-        environment=replace(whole.environment, independent_series=score + 1),
-        notes=(*(each for each in whole.notes if each != outdated), note),
-        joint_sources={**whole.joint_sources, **names},
-    )
+    # The note on apparent survival also says that immigrants are not counted.
+    kept = [n for n in whole.provenance.notes if getattr(n, "code", None) != "apparent_survival"]
+    return whole.with_provenance(notes=(*kept, note)).with_environment(independent_series=score + 1)
 
 
 def _with_births(cycle: LifeCycle, parents: Ints, targets: list[int]) -> LifeCycle:
