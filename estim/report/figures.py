@@ -1,12 +1,10 @@
-"""The figures of a report: asked for while the page is written, and drawn afterwards."""
+"""The figures of a report: drawn as the page asks for them, and kept as files too."""
 
 import base64
-import gc
 import io
 import re
 import warnings
-from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from collections.abc import Collection
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -24,8 +22,6 @@ _SAVING: dict[str, dict[str, Any]] = {
     "png": {"dpi": 300},
     "pdf": {"metadata": {"CreationDate": None}},
 }
-# A user's text is escaped, and so cannot hold these quotation marks.
-_PLACE = re.compile(r'src="figure:(\d+)"')
 _CONTROLS = bytes(code for code in range(32) if code not in b"\t\n\r")
 _AS_SPACES = bytes.maketrans(_CONTROLS, b" " * len(_CONTROLS))
 # The title of a figure, and its image in each format.
@@ -37,26 +33,17 @@ class Figures:
 
     def __init__(self, names: StageNames, formats: Collection[str]) -> None:
         self._names, self._formats = names, formats
-        self.jobs: list[Callable[[], Drawn]] = []
+        self._count = 0
+        self.files: dict[str, bytes] = {}
 
     def picture(self, subject: Any, height: float = 2.8, **options: Any) -> str:
-        """The source of an <img>, which stands in for a figure until that is drawn."""
-        self.jobs.append(partial(_draw, subject, height, self._names, self._formats, **options))
-        return f"figure:{len(self.jobs) - 1}"
-
-    @staticmethod
-    def fill_in(page: str, drawn: Sequence[Drawn]) -> tuple[str, dict[str, bytes]]:
-        """The page with what the `jobs` have drawn, and the figures by the names of their files."""
-        files: dict[str, bytes] = {}
-        for number, (title, images) in enumerate(drawn, 1):
-            name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
-            files |= {f"figures/{number:02d}-{name}.{end}": image for end, image in images.items()}
-
-        def source(place: re.Match[str]) -> str:  # In an <img>, an SVG can run no script.
-            image = base64.b64encode(drawn[int(place[1])][1]["svg"]).decode()
-            return f'src="data:image/svg+xml;base64,{image}"'
-
-        return _PLACE.sub(source, page), files
+        """Draw a figure, and return the source of an <img>, in which an SVG can run no script."""
+        title, images = _draw(subject, height, self._names, self._formats, **options)
+        self._count += 1
+        name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
+        for ending, image in images.items():
+            self.files[f"figures/{self._count:02d}-{name}.{ending}"] = image
+        return f"data:image/svg+xml;base64,{base64.b64encode(images['svg']).decode()}"
 
 
 def _draw(
@@ -69,7 +56,6 @@ def _draw(
     **options: Any,
 ) -> Drawn:
     """Draw a result's plot, or the plot that `by` names."""
-    gc.collect(0)  # The last figure is a web of cycles, which is quickest to clear while it is new.
     images = {}
     with style.style(names), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

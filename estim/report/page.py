@@ -23,7 +23,7 @@ _MOST_ROWS, _MOST_COLUMNS = 400, 100
 
 
 def render_page(results: Results, figures: Figures) -> str:
-    """The page, with a place for each picture that it asks of `figures`."""
+    """The page, whose pictures are drawn by `figures`."""
     methods_text = methods(results)
     loader, undefined = jinja2.PackageLoader("estim.report"), jinja2.StrictUndefined
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=undefined)

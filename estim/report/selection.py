@@ -29,10 +29,6 @@ class SelectionTables:
         self._prediction_notes: list[str] = []
         self.predictions = self._predict(predict)
 
-    def prepare(self) -> None:
-        """Work out now the tables that would otherwise wait until they are read."""
-        _ = self.rates, self.summaries
-
     @cached_property
     def rates(self) -> list[pd.DataFrame | None]:
         """The rates of each model, best first; None for one that did not converge."""

@@ -3,36 +3,29 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.response import between_conditions
-from estim.forecast.growth.stochastic import StochasticGrowth, finished
 from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
-from estim.inference.estimates import Quantity
-from estim.inference.forks import in_forks
-from estim.inference.parallel import Workers
+from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import InputError, choices
 from estim.report.projection import Projection
 from estim.report.side_by_side import Group
 from estim.study.population import CompareSection, PopulationSection
 
-# With more years than these in all, the futures and the runs behind log λs are long simulations,
-# which keep checkpoints.
-_LONG_FUTURES, _LONG_RUNS = 2 * DEFAULT_RUNS * DEFAULT_YEARS, 20_000_000
+# With more years than these in all, the futures are long simulations, which keep checkpoints.
+_LONG_FUTURES = 2 * DEFAULT_RUNS * DEFAULT_YEARS
 
 
 @dataclass
 class _Found:
-    """What one job found: some `parts`, why any was `skipped`, or the `growth` in a
-    varying environment and in the study years."""
+    """What one job found: some `parts`, and why any was `skipped`."""
 
     parts: dict[str, Any] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
-    growth: tuple[StochasticGrowth | None, Quantity] | None = None
 
     def add(
         self, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
@@ -61,33 +54,24 @@ class Parts:
     plans: list[dict[str, Any]] | None = None
     planned_by_default: bool = False
 
-    def projections(self, workers: Workers, for_page: bool) -> dict[Group, Projection]:
-        """Each forecast with its parts. With `for_page`, all else that a page needs is prepared.
+    def projections(self, workers: Workers) -> dict[Group, Projection]:
+        """Each forecast with its parts.
 
-        The many short analyses run side by side. Those that can be long run first, one at a time.
+        The many short analyses run side by side. Those that can be long run one at a time, since
+        a map within a map keeps no checkpoints.
         """
         section, forecasts = self.section, self.forecasts
         projections = {group: Projection(f, self._management(f)) for group, f in forecasts.items()}
         for forecast in forecasts.values():
-            options = forecast.simulator.options
-            if not for_page or options.run_length * forecast.simulator.simulated_draws > _LONG_RUNS:
-                _ = forecast.stochastic
-        jobs = [(group, job) for group in forecasts for job in self._jobs(group, for_page)]
+            _ = forecast.stochastic
+        jobs = [(group, job) for group in forecasts for job in self._jobs(group)]
         if (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG_FUTURES:
             found = [job() for _, job in jobs]
         else:
-            # Exact and constant rates need no copies, and a cluster shares out its own work.
-            populations = [forecast.population for forecast in forecasts.values()]
-            is_work = any(each.environment.varies or each.draws for each in populations)
-            copies = workers if is_work and not isinstance(workers, str) else 1
-            with in_forks([job for _, job in jobs], copies, "Analyses") as results:
-                if for_page:
-                    import_module("estim.report.page")  # Matplotlib loads while the copies work.
-                found = results()
+            threads = local(workers)
+            found = parallel_map(lambda job: job[1](), jobs, workers=threads, label="Analyses")
         for (group, _), some in zip(jobs, found, strict=True):
             projections[group].add(some.parts, some.skipped)
-            if some.growth:
-                forecasts[group].stochastic, forecasts[group].lambda_in_study_years = some.growth
         return projections
 
     def _management(self, forecast: Forecast) -> dict[str, Any]:
@@ -110,13 +94,11 @@ class Parts:
             parts["census"] = forecast.census(futures, **count, **risk_options)
         return parts
 
-    def _jobs(self, group: Group, for_page: bool) -> Iterator[Callable[[], _Found]]:
+    def _jobs(self, group: Group) -> Iterator[Callable[[], _Found]]:
         """Parts that rest on the same runs are one job. The longest come first, so that no core is
         left with one of them at the end."""
         forecast = self.forecasts[group]
         yield partial(self._futures, forecast)
-        if for_page:
-            yield partial(_growth, forecast)
         yield partial(self._study_plans, forecast)
         yield partial(self._variance_split, forecast)
         yield partial(self._responses, group)
@@ -162,11 +144,6 @@ def options_of_risk(section: PopulationSection) -> dict[str, Any]:
     if harvest := section.harvest:
         options["harvest"] = harvest.given(without=harvest.arguments(Forecast.quota))
     return options
-
-
-def _growth(forecast: Forecast) -> _Found:
-    stochastic = forecast.stochastic and finished(forecast.stochastic)
-    return _Found(growth=(stochastic, forecast.lambda_in_study_years))
 
 
 def _life_table_response(

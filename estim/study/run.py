@@ -3,7 +3,7 @@
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from estim.api.forecast import project
 from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
@@ -11,11 +11,9 @@ from estim.arguments import checked
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.futures import ESTIMATED
 from estim.inference.checkpoints import resuming
-from estim.inference.forks import aside
 from estim.inference.parallel import Workers, checked_workers, local, parallel_map
 from estim.messages import EstimWarning
 from estim.notes import Caution, announce
-from estim.rainfall.arma import ArmaSet
 from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes
 from estim.report.files.folder import claimed
@@ -29,12 +27,9 @@ from estim.study.file import Study, read_study
 from estim.study.inputs import Inputs
 from estim.study.numbers import compare_numbers, fit_numbers
 from estim.study.parts import Parts
-from estim.study.population import FittedPopulation, PopulationSection
+from estim.study.population import FittedPopulation
 from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
 from estim.troops.bide import Bide
-
-if TYPE_CHECKING:
-    from estim.recapture.selection.model_set import ModelSet
 
 # Each plan refits a large simulated study, which is slow for a large model.
 _MOST_PLANNED_PARAMETERS = 40
@@ -63,16 +58,16 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
         if out is not None:
             check_names(Path(out), expected_files(inputs.parts), inputs.files)
         with resuming(out, checksums := inputs.checksums()):
-            results = _analyse(parsed, path, inputs, workers, out is not None)
+            results = _analyse(parsed, path, inputs, workers)
             results.inputs = checksums
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []
-                results.written = write_outputs(results, Path(out), inputs.files, formats, workers)
+                results.written = write_outputs(results, Path(out), inputs.files, formats)
     announce(note for notes in results.notes.values() for note in notes)
     return results
 
 
-def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers, for_page: bool) -> Results:
+def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Results:
     name = file_name(path.resolve().parent if path.stem == "study" else path.with_suffix(""))
     results = Results(
         study.title or name, study.description, study.seed, inputs.histories, inputs.yearly
@@ -90,40 +85,19 @@ def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers, for_pag
         results.births = fit_births(
             inputs.births, rainfall=inputs.rainfall, yearly=inputs.yearly, **options
         )
-
-    def fit_rain() -> ArmaSet | None:
-        if not (study.rainfall and inputs.rainfall):
-            return None
-        return fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
-
-    # Most of the time for the rain goes to loading statsmodels, which need not hold up the fits.
-    with aside(fit_rain, workers if inputs.histories and inputs.rainfall else 1) as rain:
-        if inputs.histories:
-            section = study.models or ModelsSection()
-            models = inputs.fit(inputs.histories, workers)
-            results.selection = SelectionTables(models, section.predict or {}, workers)
-            if for_page:
-                results.selection.prepare()
-            _prepare_years(models, study.population or FittedPopulation(), workers)
-        results.rainfall = rain()
+    if inputs.histories:
+        section = study.models or ModelsSection()
+        models = inputs.fit(inputs.histories, workers)
+        results.selection = SelectionTables(models, section.predict or {}, workers)
+    if study.rainfall and inputs.rainfall:
+        results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
     results.numbers = fit_numbers(study, inputs, results, workers)
-    _add_forecasts(study, inputs, results, workers, for_page)
+    _add_forecasts(study, inputs, results, workers)
     results.assumptions, results.stage_names = assumptions(study, results), inputs.stage_names
     return results
 
 
-def _prepare_years(models: "ModelSet", section: PopulationSection, workers: Workers) -> None:
-    """The random years of a forecast do not depend on the rainfall model, and need not wait."""
-    from estim.forecast.rates.fitted.year_model import prepare_years  # loads the likelihood
-
-    is_projected = isinstance(section, FittedPopulation) and section.year_effects != "none"
-    if is_projected and models.setting.cycle.births:
-        prepare_years(models, workers)
-
-
-def _add_forecasts(
-    study: Study, inputs: Inputs, results: Results, workers: Workers, for_page: bool
-) -> None:
+def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Workers) -> None:
     """Project the rates. With `[bayes]`, project them again with posteriors in place of fits."""
     section = study.population or FittedPopulation()
     options: dict[str, Any] = dict(section.arguments(project), seed=study.seed, workers=workers)
@@ -146,7 +120,7 @@ def _add_forecasts(
         life_tables = inputs.population.alternatives
         others = {name: project(table, **fewer_draws) for name, table in life_tables.items()}
         parts = Parts({None: project(rates, **options)}, section, others)
-        results.projections = parts.projections(workers, for_page)
+        results.projections = parts.projections(workers)
         results.projections[None].field_rates = inputs.population.field_rates
     elif isinstance(section, FittedPopulation) and cycle.births:
         options["rainfall"] = inputs.typed_rain or results.rainfall
@@ -160,7 +134,7 @@ def _add_forecasts(
             parts = Parts({None: forecast}, section)
         else:
             parts = _project_fitted(results, section, options)
-        results.projections = parts.projections(workers, for_page)
+        results.projections = parts.projections(workers)
     compare_numbers(results, section, options)
     if results.models:
         add_comparisons(study, inputs, results, options)
@@ -185,7 +159,7 @@ def _add_forecasts(
     # These parts are not compared with those of the fits, so they are not worked out again.
     turned_off: dict[str, Any] = {"rain": [], "variance_factors": [], "scenarios": None}
     brief = section.model_copy(update=turned_off | {"later_census": None, "compare": None})
-    bayes.projections = Parts(forecasts, brief).projections(workers, for_page=False)
+    bayes.projections = Parts(forecasts, brief).projections(workers)
 
 
 def _project_fitted(results: Results, section: FittedPopulation, options: dict[str, Any]) -> Parts:

@@ -11,8 +11,6 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from estim.inference.forks import in_forks
-from estim.inference.parallel import Workers
 from estim.messages import WriteError, listed
 from estim.report.files.document import results_document, results_json
 from estim.report.files.folder import checksum, edited_name, put_in_place
@@ -92,7 +90,6 @@ def write_outputs(
     folder: Path,
     inputs: list[Path],
     formats: Collection[str] = (),
-    workers: Workers = 1,
 ) -> Written:
     """The figures are written as SVG, and also in any other `formats`."""
     # These imports load Matplotlib.
@@ -100,15 +97,13 @@ def write_outputs(
     from estim.report.page import render_page
 
     figures = Figures(results.names, formats)
-    page = render_page(results, figures)
-    with in_forks(figures.jobs, workers, "Figures") as drawn:
-        texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
-        texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
-        if (histories := results.analysed_histories) and fits_in_inp(histories):
-            texts["for_mark.inp"] = inp_text(histories)
-        document = results_document(results)
-        texts["report.html"], images = figures.fill_in(page, drawn())
-    files = {name: text.encode(errors="replace") for name, text in texts.items()} | images
+    texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
+    texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
+    if (histories := results.analysed_histories) and fits_in_inp(histories):
+        texts["for_mark.inp"] = inp_text(histories)
+    document = results_document(results)
+    texts["report.html"] = render_page(results, figures)
+    files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures.files
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
     blank = results_json(document, checksums)
     files[RESULTS] = _with_own_checksum(blank, checksum(blank))
