@@ -31,8 +31,9 @@ class StageWords(NamedTuple):
 class Phrase(str):
     """Words that keep the `str.format` template and the fields that they were made from.
 
-    A field that is itself a phrase is worded along with it. Any operation of `str`, an f-string
-    included, gives plain words, so phrases are put together as fields or by `joined`.
+    A field that is itself a phrase is worded along with it. Phrases are put together as fields, by
+    `+`, or by `joined`, `joined_list` and `joined_prose`. Any other operation of `str`, an f-string
+    included, gives plain words.
     """
 
     template: str
@@ -45,6 +46,12 @@ class Phrase(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return str.__new__, (type(self), str(self)), vars(self)
+
+    def __add__(self, other: str) -> "Phrase":
+        return Phrase("{first}{second}", first=self, second=other)
+
+    def __radd__(self, other: str) -> "Phrase":
+        return Phrase("{first}{second}", first=other, second=self)
 
     def worded(self, words: StageWords) -> str:
         """The text, with its stages called as a report calls them."""
@@ -101,6 +108,20 @@ def joined(parts: Iterable[str], separator: str = " ") -> Phrase:
     """`separator.join(parts)`, as a phrase in which each part keeps its fields."""
     fields = {f"part{number}": part for number, part in enumerate(parts)}
     return Phrase(separator.join(f"{{{name}}}" for name in fields), **fields)
+
+
+def joined_list(parts: Iterable[str], most: int = 8) -> Phrase:
+    """`messages.listed`, as a phrase in which each part keeps its fields."""
+    parts = list(parts)
+    if len(parts) > most + 1:
+        return joined(parts[:most], ", ") + f" and {len(parts) - most:,} more"
+    return joined(parts, ", ")
+
+
+def joined_prose(parts: Iterable[str]) -> Phrase:
+    """`messages.in_prose`, as a phrase in which each part keeps its fields."""
+    *others, last = parts
+    return joined([joined(others, ", "), last] if others else [last], " and ")
 
 
 def announce(notes: Iterable[str], depth: int = 0) -> None:
