@@ -11,10 +11,10 @@ from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.notes import Caution
 from estim.report.answer import answers, assumed
 from estim.report.figures import Figures
-from estim.report.files.tables import readable
 from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
 from estim.report.results import Results
+from estim.report.tables import readable
 
 if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet

@@ -13,7 +13,7 @@ from estim.data.histories import Histories
 from estim.display import Shown
 from estim.messages import counted, inert, listed
 from estim.notes import Caution
-from estim.report.files.tables import readable
+from estim.report.tables import readable
 
 if TYPE_CHECKING:
     from estim.report.results import Results

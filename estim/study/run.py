@@ -16,8 +16,8 @@ from estim.messages import EstimWarning
 from estim.notes import Caution, announce
 from estim.readers.tables.text import FilePath, file_name
 from estim.report.bayes import Bayes
-from estim.report.files.folder import claimed
-from estim.report.files.output import check_names, expected_files, write_outputs
+from estim.report.folder import claimed
+from estim.report.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
 from estim.report.selection import SelectionTables
 from estim.report.side_by_side import Group

@@ -13,8 +13,8 @@ import pytest
 import estim
 from estim.inference import checkpoints
 from estim.inference.parallel import parallel_map
-from estim.report.files import folder as output_folder
-from estim.report.files.output import expected_files
+from estim.report import folder as output_folder
+from estim.report.output import expected_files
 from estim.study import run
 from estim.study.file import read_study
 from estim.study.inputs import Inputs
@@ -108,7 +108,7 @@ def test_a_clash_of_names_is_found_before_any_work(studies, tmp_path, monkeypatc
 
 
 def test_the_names_checked_first_are_ones_that_the_run_writes(monkeypatch):
-    monkeypatch.setattr("estim.report.files.output._LIKELY_TABLES", {})
+    monkeypatch.setattr("estim.report.output._LIKELY_TABLES", {})
     for name, outputs in json.loads((FIXTURES / "outputs.json").read_bytes()).items():
         inputs = Inputs(read_study(path := STUDIES / f"{name}.toml"), path)
         assert set(expected_files(inputs.parts)) <= set(outputs["files"]), name

@@ -14,7 +14,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import estim
-from estim.report.files.tables import as_documents
+from estim.report.tables import as_documents
 from tests.support import EXAMPLE, SIFAKA, SURVIVAL, TRANSITION, fit_sifaka
 
 HOSTILE = "<img src=x onerror=alert(1)>$\\input"

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from estim.messages import WriteError, listed
-from estim.report.files.document import results_document, results_json
-from estim.report.files.folder import checksum, edited_name, put_in_place
-from estim.report.files.tables import as_csv, as_documents
+from estim.report.document import results_document, results_json
+from estim.report.folder import checksum, edited_name, put_in_place
 from estim.report.results import Results, Written
+from estim.report.tables import as_csv, as_documents
 from estim.saving.inp import fits_in_inp, inp_text
 
 RESULTS = "results.json"
