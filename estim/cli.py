@@ -1,14 +1,12 @@
 """The `estim` command. The numerical stack loads only once there is work to do."""
 
-import ctypes
-import gc
 import io
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -48,11 +46,9 @@ def run(
     """Run a study file, and write report.html, results.json and CSV tables."""
     with _as_command():
         from estim.report.terminal import print_summary
-        from estim.study.first_run import compiling_ahead
 
         cores = int(workers) if workers and workers.isdecimal() else workers
-        with compiling_ahead(cores):
-            print_summary(estim.run_study(study, out=out, workers=cores))
+        print_summary(estim.run_study(study, out=out, workers=cores))
 
 
 @app.command()
@@ -112,40 +108,9 @@ def start() -> None:
     """Run the command as a process of its own, and so with settings that a library may not make."""
     # Work is shared out by estim. Idle threads of the linear algebra would spin on the same cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    _collect_less_garbage()
-    _keep_freed_memory()
     # Being told to end is like Ctrl-C: finished work is written down, and renames are undone.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        app(prog_name="estim")
-    finally:
-        gc.freeze()
-
-
-def _collect_less_garbage() -> None:
-    """Nearly all that an import makes lives to the end, and looking for garbage in it would be a
-    tenth of a run. So a collection that follows many imports sets their objects aside instead."""
-    modules = len(sys.modules)
-
-    def spare_imports(phase: str, _: object) -> None:
-        nonlocal modules
-        if phase == "start" and len(sys.modules) > modules + 100:
-            modules = len(sys.modules)
-            gc.freeze()
-
-    gc.set_threshold(200_000, 20, 100)
-    gc.callbacks.append(spare_imports)
-
-
-def _keep_freed_memory() -> None:
-    """A simulation frees its arrays after each block of runs. The GNU C library would give their
-    memory back to the system, and each page would then fault when the next block used it."""
-    trim_threshold, mmap_threshold = -1, -3  # These are the numbers of two settings in malloc.h.
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            set_option = ctypes.CDLL(None).mallopt
-            set_option(mmap_threshold, 32 << 20)
-            set_option(trim_threshold, 128 << 20)
+    app(prog_name="estim")
 
 
 @contextmanager

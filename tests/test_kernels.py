@@ -1,5 +1,6 @@
 """Kernels run without Numba's private parts, never from a stale cache, and never crash Python."""
 
+import inspect
 import json
 import os
 import subprocess
@@ -109,3 +110,65 @@ for estim.kernels.fast in (False, True, False):
 def test_an_inner_function_refuses_a_call_from_python():
     with pytest.raises(TypeError, match="least can be called only from a kernel"):
         least(1.0)
+
+
+def damage(folder, pattern, share):
+    for path in (folder / "cache").rglob(pattern):
+        whole = path.read_bytes()
+        path.write_bytes(whole[: int(share * len(whole))])
+
+
+def test_a_cache_that_is_damaged_or_cannot_be_written_means_compiling_again(tmp_path, write):
+    write("loops.py", "from estim.kernels import kernel\n@kernel\ndef twice(x): return 2 * x\n")
+    code = f"""
+import errno, os, pathlib, sys
+from unittest import mock
+{inspect.getsource(damage)}
+def call(value=4):
+    sys.modules.pop("loops", None)
+    from loops import twice
+    print(twice(value), "cached" if twice.stats.cache_hits else "compiled")
+call()
+for pattern, share in [("*.nbi", 0), ("*.nbi", 0.5), ("*.nbc", 0), ("*.nbc", 0.5)]:
+    damage(pathlib.Path(), pattern, share)
+    call(), call()
+
+def no_room_for_code(source, target, replace=os.replace):
+    if target.endswith(".nbc"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    replace(source, target)
+# The new index would name the file that still holds the code for whole numbers.
+damage(pathlib.Path(), "*.nbi", 0)
+with mock.patch("os.replace", no_room_for_code):
+    call(0.25)
+call(0.25), call(0.25)
+"""
+    expected = ["8 compiled", *["8 compiled", "8 cached"] * 4]
+    expected += ["0.5 compiled", "0.5 compiled", "0.5 cached"]
+    assert run(code, tmp_path).stdout.splitlines() == expected
+
+
+def test_an_inner_function_may_return_an_array(tmp_path, write):
+    loops = """
+import numpy as np
+from estim.kernels import inner, kernel
+@inner
+def tail(numbers): return numbers[1:]
+@kernel
+def total(numbers):
+    result = 0.0
+    for _ in range(5):
+        result += tail(numbers)[0]
+    return result
+"""
+    write("loops.py", loops)
+    code = """
+import sys, numpy as np, loops
+from numba.core.runtime import rtsys
+numbers = np.arange(3.0)
+references = sys.getrefcount(numbers)
+print(loops.total(numbers), sys.getrefcount(numbers) - references)
+statistics = rtsys.get_allocation_stats()
+print(statistics.mi_alloc - statistics.mi_free)
+"""
+    assert run(code, tmp_path, NUMBA_NRT_STATS="1").stdout.split() == ["5.0", "0", "0"]

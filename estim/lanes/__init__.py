@@ -20,7 +20,7 @@ import numpy as np
 
 from estim import kernels
 from estim.arrays import Floats
-from estim.kernels import inner
+from estim.kernels import borrowing
 
 Lanes = Any
 LaneArray = Any
@@ -47,13 +47,13 @@ load, store = _chosen.load, _chosen.store
 if_above, exp, log = _chosen.if_above, _chosen.exp, _chosen.log
 
 
-@inner
+@borrowing
 def larger(one: Lanes, other: Lanes) -> Lanes:
     """The larger in each lane, which is NaN if `one` is."""
     return if_above(other, one, other, one)
 
 
-@inner
+@borrowing
 def least(lanes: Lanes) -> float:
     """The smallest number in any lane."""
     smallest = lane(lanes, 0)
@@ -62,7 +62,7 @@ def least(lanes: Lanes) -> float:
     return smallest
 
 
-@inner
+@borrowing
 def gather(source: Floats, first_row: int, column: int) -> Lanes:
     """One column of the rows from `first_row` on. The last row fills any lanes that are left."""
     last, at = len(source) - 1, np.uint64(column)  # An unsigned index is not checked for its sign.
@@ -73,7 +73,7 @@ def gather(source: Floats, first_row: int, column: int) -> Lanes:
     return lanes
 
 
-@inner
+@borrowing
 def scatter(target: Floats, first_row: int, column: int, lanes: Lanes) -> None:
     """The reverse of `gather`."""
     for index in range(WIDTH):

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 
 from estim.arrays import Floats
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, inner, kernel
 
 WIDTH = 8
 Lanes = Any
@@ -129,7 +129,7 @@ def _numbers(_: Any, array: Any) -> Any:
     return (types.CPointer(types.float64)(array), lower) if array.layout == "C" else None
 
 
-@partial(inner, allocates=True, forceinline=False)
+@partial(inner, forceinline=False)
 def _floats(count: int) -> Floats:
     return np.zeros(count)
 
@@ -161,13 +161,13 @@ def _exponent(_: Any, positive: Any) -> Any:
     return _LANES(_LANES), lower
 
 
-@partial(inner, forceinline=False)
+@partial(borrowing, forceinline=False)
 def read_lane(source: LaneArray, index: int, target: Floats) -> None:
     for n in range(target.size):
         _numbers(target)[n] = _numbers(source)[n * WIDTH + index]
 
 
-@partial(inner, forceinline=False)
+@partial(borrowing, forceinline=False)
 def write_lane(target: LaneArray, index: int, source: Floats) -> None:
     for n in range(source.size):
         _numbers(target)[n * WIDTH + index] = _numbers(source)[n]
@@ -198,7 +198,7 @@ def _write(_: Any, pointer: Any, lanes: Any) -> Any:
     return types.none(pointer, _LANES), lower
 
 
-@inner
+@borrowing
 def load(source: Floats, first: int, count: int) -> Lanes:
     if count >= WIDTH:
         return _read(_vector_at(source, first))
@@ -208,7 +208,7 @@ def load(source: Floats, first: int, count: int) -> Lanes:
     return lanes
 
 
-@inner
+@borrowing
 def store(target: Floats, first: int, count: int, lanes: Lanes) -> None:
     if count >= WIDTH:
         _write(_vector_at(target, first), lanes)
@@ -218,7 +218,7 @@ def store(target: Floats, first: int, count: int, lanes: Lanes) -> None:
 
 
 # LLVM's exp and log would call the C library once for each lane.
-@inner
+@borrowing
 def exp(x: Lanes) -> Lanes:
     """A Taylor series after Cody–Waite range reduction, for x up to 709."""
     x = if_above(-708.0, x, -708.0, x)
@@ -227,7 +227,7 @@ def exp(x: Lanes) -> Lanes:
     return (1.0 + (rest + rest * rest * _series(_EXP_SERIES, rest))) * _two_to_the(twos)
 
 
-@inner
+@borrowing
 def log(x: Lanes) -> Lanes:
     """The series of atanh after range reduction, for x from 0 to 10²⁸⁰."""
     scaled = x * 2.0**64  # This lifts a subnormal number into the normal range.
@@ -238,7 +238,7 @@ def log(x: Lanes) -> Lanes:
     return if_above(x, 0.0, result, x - math.inf)
 
 
-@inner
+@borrowing
 def _series(terms: Any, x: Lanes) -> Lanes:
     """A polynomial of 12 terms, the lowest first. In Estrin's scheme few steps wait for another."""
     x2 = x * x

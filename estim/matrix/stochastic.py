@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints, for_kernel
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, kernel
 from estim.lanes import WIDTH, Lanes, gather, if_above, load, log, scatter, zeros
 from estim.matrix.growth import asymptotics
 from estim.vital_rates import RateSeries, by_step
@@ -146,7 +146,7 @@ def _forward(
             scatter(growth, first, t, log(factor))
 
 
-@inner
+@borrowing
 def _of_runs(rates: _Rates, first: int, t: int, column: int) -> Lanes:
     """One rate in the runs from `first` on. The last run fills any lanes that are left."""
     place, runs = t * rates.step + column, rates.values.shape[1]

@@ -6,12 +6,10 @@ posterior, which need it some hundred thousand times.
 A `position` is the mean, unless `d` is 1, and then the numbers of the AR and the MA polynomial.
 """
 
-from functools import partial
-
 import numpy as np
 
 from estim.arrays import Floats
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, inner, kernel
 
 
 @kernel
@@ -20,7 +18,7 @@ def polynomials(position: Floats, p: int, d: int) -> tuple[Floats, Floats]:
     return _polynomial(position[1 - d : 1 - d + p]), _polynomial(position[1 - d + p :])
 
 
-@partial(inner, allocates=True)
+@inner
 def _polynomial(numbers: Floats) -> Floats:
     """A polynomial with all its roots outside the unit circle, from any numbers, by way of partial
     autocorrelations (Monahan 1984)."""
@@ -33,7 +31,7 @@ def _polynomial(numbers: Floats) -> Floats:
     return terms
 
 
-@partial(inner, allocates=True)
+@inner
 def _stationary_state(ar: Floats, ma: Floats) -> tuple[Floats, Floats, Floats]:
     """The transition matrix, the effect of a shock, and the stationary covariance of the state.
     Its last element is left free for the level."""
@@ -101,7 +99,7 @@ def concentrated_deviance(series: Floats, position: Floats, p: int, d: int) -> t
     return years * (np.log(2 * np.pi * squares / years) + 1) + logs, squares / years
 
 
-@partial(inner, allocates=True)
+@inner
 def _carried(transition: Floats, covariance: Floats) -> Floats:
     """The covariance of the state after a transition."""
     half, result = _product(transition, covariance), np.zeros(covariance.shape)
@@ -112,7 +110,7 @@ def _carried(transition: Floats, covariance: Floats) -> Floats:
     return result
 
 
-@partial(inner, allocates=True)
+@inner
 def _product(left: Floats, right: Floats) -> Floats:
     result = np.zeros(left.shape)
     for i in range(len(left)):
@@ -122,7 +120,7 @@ def _product(left: Floats, right: Floats) -> Floats:
     return result
 
 
-@inner
+@borrowing
 def _add_outer(target: Floats, factor: float, left: Floats, right: Floats) -> None:
     for i in range(len(left)):
         for j in range(len(left)):

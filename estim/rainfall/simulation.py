@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from estim.arrays import Floats, Ints
 from estim.data.yearly import Rainfall
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, kernel
 from estim.lanes import WIDTH, LaneArray, Lanes, gather, scatter, zeros
 
 # Every run starts this many years early, at the mean, and so reaches the stationary state.
@@ -100,21 +100,21 @@ def _filter(ar: Floats, ma: Floats, shocks: Floats) -> Floats:
     return values
 
 
-@inner
+@borrowing
 def _begin(lags: LaneArray, coefficients: Floats, run: int) -> None:
     """The first row of `lags` holds coefficients, and the second the numbers that they multiply."""
     for lag in range(lags.shape[1]):
         lags[0, lag], lags[1, lag] = gather(coefficients, run, lag), 0.0
 
 
-@inner
+@borrowing
 def _add_lags(lags: LaneArray, total: Lanes) -> Lanes:
     for lag in range(lags.shape[1]):
         total += lags[0, lag] * lags[1, lag]
     return total
 
 
-@inner
+@borrowing
 def _remember(lags: LaneArray, latest: Lanes) -> None:
     for lag in range(lags.shape[1]):
         lags[1, lag], latest = latest, lags[1, lag]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, kernel
 from estim.lanes import WIDTH, LaneArray, exp, gather, if_above, larger, store, write_lane, zeros
 
 # The rows of a table. The slopes of the logit along each predictor follow from SLOPES on.
@@ -66,7 +66,7 @@ def multinomial_logit(
     return values
 
 
-@inner
+@borrowing
 def _fill_odds(
     odds: LaneArray,
     totals: LaneArray,
@@ -91,7 +91,7 @@ def _fill_odds(
         totals[n] += odds[n]
 
 
-@inner
+@borrowing
 def _look_up(
     table: LaneArray, tables: Floats, draw_of_run: Ints, cases: Ints, first_run: int, step: int
 ) -> None:

@@ -1,31 +1,80 @@
-"""The Arnason–Schwarz likelihood: the quick path, for models with nothing hidden but the stage.
+"""The likelihood of Arnason (1973) and Schwarz et al. (1993), where only the stage is hidden.
 
-Animals that share their rates form a group. Each group's rates are looked up, `segments` turns
-them into its likelihood, and the derivatives that come back are added to those by the link.
+A sighting in a known state cuts a history into segments, so the data enter only as counts of
+"released at t in r, next seen at u in s, or never". For T intervals and S states that costs at most
+T²S³, whatever the number of animals. A segment that holds sightings in uncertain states, a *run*,
+needs its own forward pass. Animals that share their rates form a *group*.
+
+Derivatives come from reverse-mode differentiation, written out: `d_x` is that of the log-likelihood
+by `x`. Each `_loglik_` function leaves the log probability of a counted cell in `cells`, adds to
+`d_chances`, and returns its part of the log-likelihood. A count is 0 in all lanes or in none.
 """
 
-from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from estim.arrays import Bools, Floats, Ints
-from estim.kernels import inner
-from estim.lanes import LaneArray, Lanes, if_above, zeros
+from estim.kernels import borrowing, inner
+from estim.lanes import LaneArray, Lanes, if_above, lane, least, log, zeros
+from estim.recapture.compiled.hidden_markov import RESCALE_BELOW, divisor, log_derivative
 from estim.recapture.compiled.links import over_interval
-from estim.recapture.compiled.segments import (
-    ALIVE,
-    DEAD,
-    FIRST_CODE,
-    MISSED,
-    RECOGNISED,
-    Chances,
-    Moves,
-    Releases,
-    UncertainSegments,
-    fill_never,
-    loglik_of_releases,
-    loglik_of_uncertain,
-    reverse_never,
-)
+
+# The last axis of `Chances.rates`. The uncertain codes follow from FIRST_CODE on.
+ALIVE, DEAD, MISSED, RECOGNISED, FIRST_CODE = range(5)
+
+
+class Moves(NamedTuple):
+    """The allowed moves, sorted by origin, with each origin's first in `firsts`. `arrivals` lists
+    them by destination, with each one's first in `first_arrivals`. They are unsigned, so that
+    indexing by them needs no test for a count from the end."""
+
+    origin: NDArray[np.uint64]
+    to: NDArray[np.uint64]
+    firsts: NDArray[np.uint64]
+    arrivals: NDArray[np.uint64]
+    first_arrivals: NDArray[np.uint64]
+
+
+class Releases(NamedTuple):
+    """Sorted by group, with each group's first in `by_group`. A release owns the cells from
+    `cells[release]` on, in the order of their `gaps`. The animals of a cell are next seen after its
+    gap and in its `destinations`, or never again if the gap is 0."""
+
+    by_group: Ints
+    time: Ints
+    state: Ints
+    cells: Ints
+    gaps: Ints
+    destinations: Ints
+
+
+class UncertainSegments(NamedTuple):
+    """Sorted by group. A run weighs the states by `head` at its first sighting, meets the
+    `records` from `offsets[run]` on, and weighs the states by `tail` at its last sighting.
+    If it `vanishes`, it is then released and never seen again."""
+
+    by_group: Ints
+    time: Ints
+    head: Floats
+    offsets: Ints
+    records: Ints
+    tail: Floats
+    vanishes: Ints
+
+
+class Chances(NamedTuple):
+    """One group's probabilities by interval, or the derivatives of its log-likelihood by them.
+
+    `rates` is (T, S, outcomes). `step` (T, moves) is "survive and make this move", `unseen`
+    (T, moves) is "do that and be missed", and `never` (T + 1, S) is "not be seen again".
+    """
+
+    rates: LaneArray
+    step: LaneArray
+    unseen: LaneArray
+    never: LaneArray
 
 
 class Blocks(NamedTuple):
@@ -46,8 +95,9 @@ class Codes(NamedTuple):
 
 
 class ArnasonSchwarz(NamedTuple):
-    """A sighting has one of so many `records`. Without `codes` or `runs`, the loops for those are
-    not compiled."""
+    """A model's structure. `begin` is each group's first interval, and `watched` (groups, T) says
+    whether field work ended an interval. A sighting has one of so many `records`. Without `codes`
+    or `runs`, the loops for those are not compiled."""
 
     blocks: Blocks
     begin: Ints
@@ -71,7 +121,7 @@ def make_scratch(model: ArnasonSchwarz) -> Scratch:
     return Scratch(_make_chances(model), _make_chances(model), zeros(4, steps + 1, states))
 
 
-@partial(inner, allocates=True)
+@inner
 def _make_chances(model: ArnasonSchwarz) -> Chances:
     steps, states, moves = len(model.intervals), len(model.moves.firsts) - 1, len(model.moves.to)
     rates = zeros(steps, states, RECOGNISED + model.records)
@@ -87,24 +137,25 @@ def log_likelihood(
     d_values: LaneArray,
 ) -> Lanes:
     """Leaves the log probability of each counted cell in `cells`, and adds to `d_values`."""
-    (chances, d_chances, passes), moves, total = scratch, model.moves, 0.0
+    chances, d_chances, passes = scratch
+    moves, total = model.moves, 0.0
     for group in range(len(model.begin)):
         _look_up_rates(model, group, values, chances, d_chances)
         _look_up_codes(model, model.codes, group, values, chances, d_chances)
-        fill_never(model.begin[group], moves, chances)
-        total += loglik_of_releases(
+        _fill_never(model.begin[group], moves, chances)
+        total += _loglik_of_releases(
             group, model.releases, moves, counts, cells, chances, d_chances, passes
         )
-        total += loglik_of_uncertain(
+        total += _loglik_of_uncertain(
             group, model.runs, moves, counts, cells, chances, d_chances, passes
         )
-        reverse_never(model.begin[group], moves, chances, d_chances)
+        _reverse_never(model.begin[group], moves, chances, d_chances)
         _reverse_codes(model, model.codes, group, values, d_values, d_chances)
         _reverse_look_up(model, group, values, d_values, chances, d_chances)
     return total
 
 
-@inner
+@borrowing
 def _look_up_rates(
     model: ArnasonSchwarz, group: int, values: LaneArray, chances: Chances, d_chances: Chances
 ) -> None:
@@ -129,7 +180,7 @@ def _look_up_rates(
             d_chances.step[t, m], d_chances.unseen[t, m] = 0.0, 0.0
 
 
-@inner
+@borrowing
 def _look_up_codes(
     model: ArnasonSchwarz,
     codes: Codes | None,
@@ -152,7 +203,7 @@ def _look_up_codes(
                 rates[t, s, RECOGNISED + k], d_chances.rates[t, s, RECOGNISED + k] = chance, 0.0
 
 
-@inner
+@borrowing
 def _reverse_codes(
     model: ArnasonSchwarz,
     codes: Codes | None,
@@ -167,7 +218,9 @@ def _reverse_codes(
         return
     d_rates, blocks, (weights, options) = d_chances.rates, model.blocks, codes
     for t in range(model.begin[group], len(d_rates)):
-        for s in range(len(weights) if model.watched[group, t] else 0):
+        if not model.watched[group, t]:
+            continue
+        for s in range(len(weights)):
             seen, d_seen = values[blocks.resighting[group, t] + 2 * s], 0.0
             for k in range(model.records):
                 slope = d_rates[t, s, RECOGNISED + k] * weights[s, k]
@@ -179,7 +232,7 @@ def _reverse_codes(
             d_rates[t, s, RECOGNISED] = d_seen
 
 
-@inner
+@borrowing
 def _reverse_look_up(
     model: ArnasonSchwarz,
     group: int,
@@ -206,3 +259,172 @@ def _reverse_look_up(
                 at = blocks.resighting[group, t] + 2 * s
                 d_values[at] += d_rates[t, s, RECOGNISED]
                 d_values[at + 1] += d_rates[t, s, MISSED]
+
+
+@borrowing
+def _fill_never(begin: int, moves: Moves, chances: Chances) -> None:
+    """Fill in Cormack's χ by recursion, since 1 less the recaptures loses digits when small."""
+    rates, step, unseen, never = chances
+    steps, states = rates.shape[:2]
+    for s in range(states):
+        never[steps, s] = 1.0
+    for t in range(steps - 1, begin - 1, -1):
+        for r in range(states):
+            chance = rates[t, r, DEAD]
+            for m in range(moves.firsts[r], moves.firsts[r + 1]):
+                unseen[t, m] = step[t, m] * rates[t, moves.to[m], MISSED]
+                chance += unseen[t, m] * never[t + 1, moves.to[m]]
+            never[t, r] = chance
+
+
+@borrowing
+def _reverse_never(begin: int, moves: Moves, chances: Chances, d_chances: Chances) -> None:
+    """Pass the derivatives by `never` and by `unseen` on to the rates."""
+    rates, step, unseen, never = chances
+    d_rates, d_step, d_unseen, d_never = d_chances
+    for t in range(begin, len(rates)):
+        for r in range(rates.shape[1]):
+            d_chance = d_never[t, r]
+            d_rates[t, r, DEAD] += d_chance
+            for m in range(moves.firsts[r], moves.firsts[r + 1]):
+                s = moves.to[m]
+                slope = d_unseen[t, m] + d_chance * never[t + 1, s]
+                d_step[t, m] += slope * rates[t, s, MISSED]
+                d_rates[t, s, MISSED] += slope * step[t, m]
+                d_never[t + 1, s] += d_chance * unseen[t, m]
+
+
+@borrowing
+def _loglik_of_releases(
+    group: int,
+    releases: Releases,
+    moves: Moves,
+    counts: LaneArray,
+    cells: LaneArray,
+    chances: Chances,
+    d_chances: Chances,
+    work: LaneArray,
+) -> Lanes:
+    """A forward pass follows the animals of a release that are not yet seen again. Each cell draws
+    on those, and a backward pass then gives the derivatives."""
+    rates, step, unseen, never = chances
+    d_rates, d_step, d_unseen, d_never = d_chances
+    states, total = rates.shape[1], 0.0
+    hidden, d_hidden, scales, log_scales = work[0], work[1], work[2, :, 0], work[3, :, 0]
+    for release in range(releases.by_group[group], releases.by_group[group + 1]):
+        begin, origin = releases.time[release], releases.state[release]
+        span = releases.gaps[releases.cells[release + 1] - 1]
+        for s in range(states):
+            hidden[0, s], d_hidden[0, s] = 1.0 if s == origin else 0.0, 0.0
+        log_scales[0] = 0.0
+        for k in range(1, span):
+            # A very long gap would underflow. A constant factor leaves the derivatives exact.
+            left = _forward(moves, unseen[begin + k - 1], hidden[k - 1], hidden[k])
+            scales[k], log_scales[k] = 1.0, log_scales[k - 1]
+            if least(left) < RESCALE_BELOW:
+                left = divisor(left)
+                scales[k] = 1.0 / left
+                log_scales[k] += log(left)
+            for s in range(states):
+                hidden[k, s], d_hidden[k, s] = hidden[k, s] * scales[k], 0.0
+        first, stop = np.uint64(releases.cells[release]), np.uint64(releases.cells[release + 1])
+        for cell in range(first, stop):
+            if releases.gaps[cell] == 0:
+                chance, log_scale = never[begin, origin], 0.0
+                d_never[begin, origin] += log_derivative(counts[cell], chance)
+            else:
+                # An unsigned index is not checked for its sign.
+                gap, to = np.uint64(releases.gaps[cell] - 1), np.uint64(releases.destinations[cell])
+                last, arrived = np.uint64(begin) + gap, 0.0
+                for n in range(moves.first_arrivals[to], moves.first_arrivals[to + np.uint64(1)]):
+                    m = moves.arrivals[n]
+                    arrived += hidden[gap, moves.origin[m]] * step[last, m]
+                chance, log_scale = arrived * rates[last, to, RECOGNISED], log_scales[gap]
+                slope = log_derivative(counts[cell], chance)
+                d_rates[last, to, RECOGNISED] += slope * arrived
+                slope *= rates[last, to, RECOGNISED]
+                for n in range(moves.first_arrivals[to], moves.first_arrivals[to + np.uint64(1)]):
+                    m = moves.arrivals[n]
+                    d_step[last, m] += slope * hidden[gap, moves.origin[m]]
+                    d_hidden[gap, moves.origin[m]] += slope * step[last, m]
+            if lane(counts[cell], 0) != 0.0:
+                cells[cell] = log(chance) + log_scale
+                total += counts[cell] * cells[cell]
+        for k in range(span - 1, 0, -1):
+            t = begin + k - 1
+            for m in range(len(moves.to)):
+                slope = d_hidden[k, moves.to[m]] * scales[k]
+                d_unseen[t, m] += slope * hidden[k - 1, moves.origin[m]]
+                d_hidden[k - 1, moves.origin[m]] += slope * unseen[t, m]
+    return total
+
+
+@borrowing
+def _loglik_of_uncertain(
+    group: int,
+    runs: UncertainSegments | None,
+    moves: Moves,
+    counts: LaneArray,
+    cells: LaneArray,
+    chances: Chances,
+    d_chances: Chances,
+    work: LaneArray,
+) -> Lanes:
+    """The forward algorithm, rescaled at every step. The runs own the last of the cells."""
+    if runs is None:  # The rest is then not compiled.
+        return 0.0
+    rates, step, _, never = chances
+    d_rates, d_step, _, d_never = d_chances
+    states = rates.shape[1]
+    hidden, arrived, sums, d_hidden, d_arrived = work[0], work[1], work[2], work[3, 0], work[3, 1]
+    total = 0.0
+    for run in range(runs.by_group[group], runs.by_group[group + 1]):
+        cell, begin, base = len(cells) - len(runs.time) + run, runs.time[run], runs.offsets[run]
+        span, log_scale, chance = runs.offsets[run + 1] - base, 0.0, 0.0
+        for s in range(states):
+            hidden[0, s] = runs.head[run, s]
+        for k in range(span):
+            sums[k, 0] = 1e-300
+            _forward(moves, step[begin + k], hidden[k], arrived[k])
+            for s in range(states):
+                hidden[k + 1, s] = arrived[k, s] * rates[begin + k, s, runs.records[base + k]]
+                sums[k, 0] += hidden[k + 1, s]
+            log_scale += log(sums[k, 0])
+            for s in range(states):
+                hidden[k + 1, s] /= sums[k, 0]
+        for s in range(states):
+            d_hidden[s] = runs.tail[run, s]
+            if runs.vanishes[run]:
+                d_hidden[s] *= never[begin + span, s]
+            chance += hidden[span, s] * d_hidden[s]
+        cells[cell] = log(chance) + log_scale
+        total += counts[cell] * cells[cell]
+        slope = log_derivative(counts[cell], chance)
+        for s in range(states):
+            d_hidden[s] *= slope
+            if runs.vanishes[run]:
+                d_never[begin + span, s] += slope * hidden[span, s] * runs.tail[run, s]
+        for k in range(span - 1, -1, -1):
+            t, record = begin + k, runs.records[base + k]
+            for s in range(states):
+                d_rates[t, s, record] += d_hidden[s] / sums[k, 0] * arrived[k, s]
+                d_arrived[s] = d_hidden[s] / sums[k, 0] * rates[t, s, record]
+                d_hidden[s] = 0.0
+            for m in range(len(moves.to)):
+                d_step[t, m] += d_arrived[moves.to[m]] * hidden[k, moves.origin[m]]
+                d_hidden[moves.origin[m]] += d_arrived[moves.to[m]] * step[t, m]
+    return total
+
+
+@borrowing
+def _forward(moves: Moves, step: LaneArray, hidden: LaneArray, arrived: LaneArray) -> Lanes:
+    """Take the animals one step on, and return the sum of those that arrive."""
+    total = 0.0
+    for s in range(len(arrived)):
+        flow = 0.0
+        for n in range(moves.first_arrivals[s], moves.first_arrivals[s + 1]):
+            m = moves.arrivals[n]
+            flow += hidden[moves.origin[m]] * step[m]
+        arrived[s] = flow
+        total += flow
+    return total

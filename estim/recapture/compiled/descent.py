@@ -1,8 +1,8 @@
 """A descent to the nearest optimum of the deviance.
 
 This is L-BFGS (Nocedal 1980), written out for two reasons. A library's overhead between steps
-costs more than this likelihood does. And each step is scaled by the information that complete
-records would hold, so a rate near 0 or 1 moves as fast as any other.
+costs more than this likelihood does. And each step is scaled by the complete-data
+information, so a rate near 0 or 1 moves as fast as any other.
 """
 
 import math
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, kernel
 from estim.lanes import WIDTH, LaneArray, lane, read_lane, write_lane, zeros
 from estim.recapture.compiled.likelihood import Layout, evaluate, make_workspace
 from estim.recapture.compiled.links import (
@@ -92,9 +92,12 @@ def descend(
     points: Floats,
     tolerance: float,
 ) -> Floats:
-    """Move each row of `points` downhill until two steps together gain less than `tolerance`, and
-    return the deviances there, with any penalty. `scales` is the most that a unit of each
-    coefficient changes a logit. Each lane takes up the next point when it has finished one."""
+    """Move each of the `points` (n, K) downhill, in place, and return the n deviances there.
+
+    A descent ends when two steps together gain less than `tolerance`. The deviances include any
+    penalty. `scales` (K) is the most that a unit of each coefficient changes a logit. Each lane
+    takes up the next point when it has finished one.
+    """
     count, size = points.shape
     work = make_workspace(layout, counts)
     results, memory = np.zeros((2, WIDTH, 1 + 2 * size)), np.zeros((2, WIDTH, _MEMORY, size))
@@ -137,55 +140,80 @@ def descend(
     return deviances
 
 
-@inner
+@borrowing
 def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float) -> bool:
     """Accept the trial point if it meets Armijo's condition, and choose the next trial. Returns
     whether there is one."""
-    current, trial, direction, steps, gradient_changes, products, status, _ = descent
-    gradient, information = current[1 : 1 + len(point)], current[1 + len(point) :]
-    stored, length, slope = int(status[_STORED]), status[_LENGTH], status[_SLOPE]
+    current, trial, status = descent.current, descent.trial, descent.status
     status[_EVALUATIONS] += 1
-    if not trial[0] <= current[0] + 1e-4 * length * slope:
-        # Backtrack to the minimum of the interpolating parabola, within limits.
-        factor = -slope * length / (2.0 * (trial[0] - current[0] - slope * length))
-        status[_LENGTH] *= min(factor, 0.5) if factor > 0.1 else 0.1
-        status[_TRIALS] += 1
-        if status[_TRIALS] < _MOST_TRIALS and -slope * status[_LENGTH] > 1e-3 * tolerance:
-            return True
-        if stored == 0:
-            return False
-        stored = 0
-    else:
-        step, change = steps[stored % _MEMORY], gradient_changes[stored % _MEMORY]
-        if length:  # It is 0 at the start.
-            for j in range(len(point)):
-                step[j], change[j] = length * direction[j], trial[1 + j] - gradient[j]
-                point[j] += step[j]
-        # Negative curvature along the step makes the stored pairs useless.
-        products[stored % _MEMORY] = _dot(step, change) if length else 0.0
-        stored = stored + 1 if products[stored % _MEMORY] > 0.0 else 0
+    if trial[0] <= current[0] + 1e-4 * status[_LENGTH] * status[_SLOPE]:
         gain = current[0] - trial[0]
-        for j in range(len(current)):
-            current[j] = trial[j]
+        _accept(descent, point)
         if not gain + status[_GAIN] >= tolerance:
             return False
         status[_GAIN] = gain
-    _find_direction(descent, scales, stored)
-    longest = 1e-300
-    for j in range(len(point)):
-        # A rate with nothing left to gain is at 0 or 1. Moving it on would shorten every step.
-        spent = information[j] + abs(gradient[j]) * scales[j] < 0.1 * tolerance * scales[j] ** 2
-        direction[j] = 0.0 if spent else direction[j]
-        longest = max(longest, abs(direction[j]) * scales[j])
-    status[_STORED], status[_TRIALS] = stored, 0
-    status[_SLOPE] = min(_dot(direction, gradient), 0.0)
-    status[_LENGTH] = min(1.0, _LONGEST_STEP / longest)
+    elif _backtrack(descent, tolerance):
+        return True
+    elif status[_STORED] == 0:
+        return False
+    else:
+        status[_STORED] = 0  # The line search failed, so start again without the stored pairs.
+    _find_direction(descent, scales, int(status[_STORED]))
+    _begin_line_search(descent, scales, tolerance)
     return status[_EVALUATIONS] < _MOST_EVALUATIONS
 
 
-@partial(inner, fastmath={"reassoc", "contract", "arcp"})
+@borrowing
+def _accept(descent: _Descent, point: Floats) -> None:
+    """Move to the trial point, and remember the step and the change in the gradient."""
+    current, trial, status = descent.current, descent.trial, descent.status
+    length, slot = status[_LENGTH], int(status[_STORED]) % _MEMORY
+    step, change = descent.steps[slot], descent.gradient_changes[slot]
+    descent.products[slot] = 0.0
+    if length:  # It is 0 at the start.
+        for j in range(len(point)):
+            step[j], change[j] = length * descent.direction[j], trial[1 + j] - current[1 + j]
+            point[j] += step[j]
+        descent.products[slot] = _dot(step, change)
+    if descent.products[slot] > 0.0:
+        status[_STORED] += 1
+    else:  # Negative curvature along the step makes the stored pairs useless.
+        status[_STORED] = 0
+    for j in range(len(current)):
+        current[j] = trial[j]
+
+
+@borrowing
+def _backtrack(descent: _Descent, tolerance: float) -> bool:
+    """Shorten the step to the minimum of the interpolating parabola, but to between a tenth and a
+    half. Returns whether that step is worth a trial."""
+    status = descent.status
+    length, slope = status[_LENGTH], status[_SLOPE]
+    factor = -slope * length / (2.0 * (descent.trial[0] - descent.current[0] - slope * length))
+    status[_LENGTH] *= min(factor, 0.5) if factor > 0.1 else 0.1
+    status[_TRIALS] += 1
+    return status[_TRIALS] < _MOST_TRIALS and -slope * status[_LENGTH] > 1e-3 * tolerance
+
+
+@borrowing
+def _begin_line_search(descent: _Descent, scales: Floats, tolerance: float) -> None:
+    """Set the slope along the direction, and the length of the first trial step."""
+    direction, status, size = descent.direction, descent.status, len(scales)
+    gradient, information = descent.current[1 : 1 + size], descent.current[1 + size :]
+    longest = 1e-300
+    for j in range(size):
+        # A rate with nothing left to gain is at 0 or 1. Moving it on would shorten every step.
+        if information[j] + abs(gradient[j]) * scales[j] < 0.1 * tolerance * scales[j] ** 2:
+            direction[j] = 0.0
+        longest = max(longest, abs(direction[j]) * scales[j])
+    status[_TRIALS] = 0
+    status[_SLOPE] = min(_dot(direction, gradient), 0.0)
+    status[_LENGTH] = min(1.0, _LONGEST_STEP / longest)
+
+
+@partial(borrowing, fastmath={"reassoc", "contract", "arcp"})
 def _find_direction(descent: _Descent, scales: Floats, stored: int) -> None:
-    """Nocedal's two-loop recursion, with the complete-record information as its first Hessian."""
+    """Nocedal's two-loop recursion, with the complete-data information as its first Hessian."""
     current, _, direction, steps, changes, products, _, scratch = descent
     size = len(direction)
     curvature, alphas = scratch[:size], scratch[size:]
@@ -211,7 +239,7 @@ def _find_direction(descent: _Descent, scales: Floats, stored: int) -> None:
         _add(direction, alphas[k] - _dot(changes[k], direction) / products[k], steps[k])
 
 
-@inner
+@borrowing
 def _penalise(
     penalty: ProfilePenalty,
     row: int,
@@ -244,7 +272,7 @@ def _penalise(
         result[1 + len(point) + j] += 2.0 * penalty.stiffness * lane(gradient[j], index) ** 2
 
 
-@partial(inner, fastmath={"reassoc", "contract"})
+@partial(borrowing, fastmath={"reassoc", "contract"})
 def _dot(one: Floats, other: Floats) -> float:
     total = 0.0
     for j in range(len(one)):
@@ -252,7 +280,7 @@ def _dot(one: Floats, other: Floats) -> float:
     return total
 
 
-@inner
+@borrowing
 def _add(target: Floats, factor: float, source: Floats) -> None:
     for j in range(len(target)):
         target[j] += factor * source[j]

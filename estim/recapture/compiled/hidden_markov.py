@@ -2,7 +2,7 @@
 
 This knows nothing of what the states mean. It is given the *edges* of a chain. Each leads from one
 hidden state to another while it shows one *event*, and its chance is a product of *terms*, which
-are outcomes of the rates. `recapture/model/chain.py` writes the edges.
+are outcomes of the rates. A `Chain` writes the edges.
 
 The derivative of the log-likelihood by a term is the number of times that the term is expected to
 have been used, divided by its value (Fisher's identity).
@@ -14,10 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estim.arrays import Floats, Ints
-from estim.kernels import inner
+from estim.kernels import borrowing
 from estim.lanes import LaneArray, Lanes, if_above, least, log, zeros
 from estim.recapture.compiled.links import over_interval
-from estim.recapture.compiled.segments import IMPOSSIBLE, RESCALE_BELOW, divisor, log_derivative
+
+# A forward pass is rescaled when its total falls below the first. The second counts as 0.
+RESCALE_BELOW, IMPOSSIBLE = 1e-50, 1e-300
 
 
 class Edges(NamedTuple):
@@ -108,8 +110,9 @@ def log_likelihood(
     return total
 
 
-@inner
+@borrowing
 def _fill_chances(model: HiddenMarkov, profile: int, values: LaneArray, scratch: Scratch) -> None:
+    """Fill in one profile's terms and edge probabilities, and clear the derivatives."""
     starts, factors = model.term_starts, model.edges.factors
     for t in range(model.begin[profile], len(model.intervals)):
         terms = scratch.terms[t]
@@ -129,17 +132,20 @@ def _fill_chances(model: HiddenMarkov, profile: int, values: LaneArray, scratch:
             scratch.chances[t, edge], scratch.d_chances[t, edge] = chance, 0.0
 
 
-@inner
+@borrowing
 def _stop(model: HiddenMarkov, history: int, k: int, event: int) -> int:
-    """Leaving out the deaths that a later record rules out keeps them from swamping the scale."""
+    """The end of the edges to follow at a history's event number `k`.
+
+    Deaths that a later record rules out are left out, since they would dominate the rescaling.
+    """
     if k < model.sequences.last_record[history]:
         return model.edges.leaving[event]
     return model.edges.firsts[event + 1]
 
 
-@inner
+@borrowing
 def _forward(model: HiddenMarkov, history: int, scratch: Scratch) -> tuple[Lanes, Lanes]:
-    """The history's probability, as a factor and the log of the rest."""
+    """The forward pass. Returns c and log s, where the history's probability is c·s."""
     edges, sequences, forward = model.edges, model.sequences, scratch.forward
     first, log_scale, total = sequences.offsets[history], 0.0, 0.0
     for state in range(model.states):
@@ -166,9 +172,9 @@ def _forward(model: HiddenMarkov, history: int, scratch: Scratch) -> tuple[Lanes
     return total, log_scale
 
 
-@inner
+@borrowing
 def _backward(model: HiddenMarkov, history: int, slope: Lanes, scratch: Scratch) -> None:
-    """Add to `d_chances`, given the `slope` of the log-likelihood in the history's probability."""
+    """The backward pass, which adds to `d_chances`. `slope` is d log-likelihood / dc."""
     edges, sequences = model.edges, model.sequences
     first, later, earlier = sequences.offsets[history], scratch.backward[0], scratch.backward[1]
     for state in range(model.states):
@@ -183,10 +189,11 @@ def _backward(model: HiddenMarkov, history: int, slope: Lanes, scratch: Scratch)
             earlier[origin] += scratch.chances[t, edge] * onward
 
 
-@inner
+@borrowing
 def _add_derivatives(
     model: HiddenMarkov, profile: int, values: LaneArray, d_values: LaneArray, scratch: Scratch
 ) -> None:
+    """Pass the derivatives by one profile's edges on to the link's outcomes."""
     starts, factors, uses = model.term_starts, model.edges.factors, scratch.uses
     for t in range(model.begin[profile], len(model.intervals)):
         terms = scratch.terms[t]
@@ -205,3 +212,15 @@ def _add_derivatives(
                     slope *= model.intervals[t] * terms[alive] / values[alive + shift]
                     slope = if_above(values[alive + shift], 0.0, slope, 0.0)
                 d_values[term + shift] += if_above(terms[term], IMPOSSIBLE, slope, 0.0)
+
+
+@borrowing
+def divisor(total: Lanes) -> Lanes:
+    """What to rescale a forward pass by: its total, where that is tiny but possible, or else 1."""
+    return if_above(total, RESCALE_BELOW, 1.0, if_above(total, IMPOSSIBLE, total, 1.0))
+
+
+@borrowing
+def log_derivative(count: Lanes, chance: Lanes) -> Lanes:
+    """The derivative of count · log(chance). A cell that cannot happen has none."""
+    return if_above(chance, IMPOSSIBLE, count / chance, 0.0)

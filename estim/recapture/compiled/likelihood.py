@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats
-from estim.kernels import by_type, inner, kernel
+from estim.kernels import borrowing, by_type, inner, kernel
 from estim.lanes import WIDTH, LaneArray, read_lane, write_lane, zeros
 from estim.recapture.compiled import arnason_schwarz, exposure, hidden_markov
 from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz
@@ -22,8 +22,8 @@ from estim.recapture.compiled.hidden_markov import HiddenMarkov
 from estim.recapture.compiled.links import Link, add_gradient, fill_probabilities
 
 _MODULES = {ArnasonSchwarz: arnason_schwarz, HiddenMarkov: hidden_markov, Exposures: exposure}
-_make_scratch = by_type({kind: m.make_scratch for kind, m in _MODULES.items()}, allocates=True)
-_log_likelihood = by_type({kind: m.log_likelihood for kind, m in _MODULES.items()})
+_make_scratch = by_type({kind: m.make_scratch for kind, m in _MODULES.items()})
+_log_likelihood = by_type({kind: m.log_likelihood for kind, m in _MODULES.items()}, borrows=True)
 
 
 class Layout(NamedTuple):
@@ -41,9 +41,10 @@ class Layout(NamedTuple):
 class Workspace(NamedTuple):
     """What `evaluate` reads, which is `point` and `counts`, and what it writes.
 
-    `result` is −2 log-likelihood, its gradient, and the diagonal of its curvature under complete
-    records, end to end. `cells` is the log probability of each counted cell. One that cannot happen
-    makes the deviance infinite, and adds nothing to the gradient.
+    With K coefficients, `result` has 1 + 2K entries: −2 log-likelihood, its gradient, and the
+    diagonal of its complete-data information. `cells` is the log probability of each counted cell.
+    One that cannot happen makes the deviance infinite, and adds nothing to the gradient. `values`
+    are the probabilities of the link's outcomes, and `d_values` the derivatives by them.
     """
 
     point: LaneArray
@@ -55,7 +56,7 @@ class Workspace(NamedTuple):
     scratch: Any
 
 
-@partial(inner, allocates=True, forceinline=False)
+@partial(inner, forceinline=False)
 def make_workspace(layout: Layout, counts: Floats) -> Workspace:
     options, size = layout.link.matrix.shape
     work = Workspace(
@@ -74,9 +75,9 @@ def make_workspace(layout: Layout, counts: Floats) -> Workspace:
 
 @kernel
 def deviances(layout: Layout, points: Floats, counts: Floats, cells: Floats) -> Floats:
-    """The `Workspace.result` of each row of coefficients.
+    """The `Workspace.result` of each of the `points` (n, K), as an array (n, 1 + 2K).
 
-    `counts` has one row for all the points, or one for each. The `Workspace.cells` of the first
+    `counts` is (1, cells) for all the points, or (n, cells). The `Workspace.cells` of the first
     point are left in `cells`, as far as it has room.
     """
     work = make_workspace(layout, counts[0])
@@ -95,8 +96,9 @@ def deviances(layout: Layout, points: Floats, counts: Floats, cells: Floats) -> 
     return results
 
 
-@partial(inner, forceinline=False)
+@partial(borrowing, forceinline=False)
 def evaluate(layout: Layout, work: Workspace) -> None:
+    """Fill in `work.result` and `work.cells` at `work.point`, in every lane."""
     point, counts, result, cells, values, d_values, scratch = work
     size = len(point)
     fill_probabilities(layout.link, point, values)
@@ -106,8 +108,10 @@ def evaluate(layout: Layout, work: Workspace) -> None:
         result[column] = 0.0
     result[0] = _log_likelihood(layout.structure, scratch, counts, cells, values, d_values)
     add_gradient(layout.link, values, d_values, result[1 : 1 + size], result[1 + size :])
-    for column in range(len(result)):
-        result[column] *= -2.0 if column <= size else 2.0
+    for column in range(1 + size):
+        result[column] *= -2.0
+    for column in range(1 + size, len(result)):
+        result[column] *= 2.0
     for column in range(len(layout.precision)):
         result[0] += layout.precision[column] * point[column] * point[column]
         result[1 + column] += 2.0 * layout.precision[column] * point[column]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, kernel
 from estim.lanes import (
     WIDTH,
     LaneArray,
@@ -66,6 +66,7 @@ def join_links(links: Sequence[Link]) -> Link:
 
 @kernel
 def probabilities(link: Link, coefficients: Floats) -> Floats:
+    """The probability of each outcome of the link."""
     point, values = zeros(len(coefficients)), zeros(len(link.fixed))
     write_lane(point, 0, coefficients)
     fill_probabilities(link, point, values)
@@ -74,8 +75,9 @@ def probabilities(link: Link, coefficients: Floats) -> Floats:
     return result
 
 
-@inner
+@borrowing
 def fill_probabilities(link: Link, coefficients: LaneArray, values: LaneArray) -> None:
+    """The softmax of each set's free outcomes, times what its fixed ones leave."""
     _, fixed, starts, _ = link
     for option_set in range(len(starts) - 1):
         first, stop = starts[option_set], starts[option_set + 1]
@@ -105,13 +107,13 @@ def fill_probabilities(link: Link, coefficients: LaneArray, values: LaneArray) -
                 values[outcome] = fixed[outcome]
 
 
-@inner
+@borrowing
 def _is_free_pair(fixed: Floats, first: int, stop: int) -> bool:
     """Whether a set is the plain logit, which is most sets and has a short cut."""
     return stop - first == 2 and np.isnan(fixed[first]) and np.isnan(fixed[first + 1])
 
 
-@inner
+@borrowing
 def _logit(link: Link, outcome: int, coefficients: LaneArray) -> Lanes:
     logit = 0.0
     for column in range(np.uint64(link.filled[outcome, 0]), np.uint64(link.filled[outcome, 1])):
@@ -119,15 +121,14 @@ def _logit(link: Link, outcome: int, coefficients: LaneArray) -> Lanes:
     return logit
 
 
-@inner
+@borrowing
 def add_gradient(
     link: Link, values: LaneArray, d_values: LaneArray, gradient: LaneArray, curvature: LaneArray
 ) -> None:
     """Add to `gradient` the derivative by the coefficients, given `d_values`, that by the outcomes.
 
     For a log-likelihood, value times derivative is the expected number that took an outcome.
-    So the diagonal of the information that complete records would hold comes at no cost, and is
-    added to `curvature`.
+    So the diagonal of the complete-data information comes at no cost, and is added to `curvature`.
     """
     _, fixed, starts, _ = link
     for option_set in range(len(starts) - 1):
@@ -151,7 +152,7 @@ def add_gradient(
                 _add_row(link, outcome, slope, animals * share * (1.0 - share), gradient, curvature)
 
 
-@inner
+@borrowing
 def _add_row(
     link: Link,
     outcome: int,
@@ -167,9 +168,9 @@ def _add_row(
         curvature[column] += information * (entry * entry)
 
 
-@inner
+@borrowing
 def over_interval(interval: float, alive: Lanes, dead: Lanes) -> tuple[Lanes, Lanes]:
-    """Survival and death over an interval that is not one unit long."""
+    """S^Δ and 1 − S^Δ for an `interval` Δ, from S and 1 − S for one unit of time."""
     for index in range(WIDTH):
         lives, dies = lane(alive, index), lane(dead, index)
         log_alive = interval * (np.log1p(-dies) if dies < 0.5 else np.log(lives))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estim.arrays import Floats
-from estim.kernels import inner, kernel
+from estim.kernels import borrowing, kernel
 from estim.lanes import (
     WIDTH,
     LaneArray,
@@ -52,7 +52,7 @@ def pool(table: Floats, bases: int) -> tuple[int, int]:
     return rows, columns
 
 
-@inner
+@borrowing
 def _merge(lines: Floats, totals: Floats, kept: int, candidates: int, count: int) -> None:
     """Move into one line the smallest other of the first `candidates`, and close the gap."""
     partner = 1 if kept == 0 else 0
@@ -70,11 +70,15 @@ def _merge(lines: Floats, totals: Floats, kept: int, candidates: int, count: int
 
 @kernel
 def fit_mixtures(table: Floats, weights: Floats, profiles: Floats, tolerance: float) -> Floats:
-    """From each start on the first axis, maximise the likelihood of rows of counts whose chances
-    are `weights @ profiles`, by EM in place. A weight that starts at 0 stays there, which is how a
-    row is made a base. Goes on until no share changes by `tolerance`, and returns the
-    log-likelihoods."""
-    (rows, columns), (starts, bases, _) = table.shape, profiles.shape
+    """Fit mixtures of multinomials (Pradel et al. 2003) by EM, in place, from several starts.
+
+    Row r of `table` (rows, columns) has the probabilities `weights[start, r] @ profiles[start]`,
+    where `weights` is (starts, rows, bases) and `profiles` is (starts, bases, columns). A weight
+    that starts at 0 stays there, which is how a row is made a base. The iteration ends when no
+    share changes by `tolerance`. Returns the log-likelihood from each start.
+    """
+    rows, columns = table.shape
+    starts, bases, _ = profiles.shape
     lane_weights, by_row = zeros(rows, bases), zeros(rows, bases)
     lane_profiles, by_column = zeros(bases, columns), zeros(bases, columns)
     totals = np.zeros(starts)
@@ -108,7 +112,7 @@ def fit_mixtures(table: Floats, weights: Floats, profiles: Floats, tolerance: fl
     return totals
 
 
-@inner
+@borrowing
 def _chance(weights: LaneArray, profiles: LaneArray, row: int, column: int) -> Lanes:
     chance = 1e-300
     for base in range(len(profiles)):
@@ -116,7 +120,7 @@ def _chance(weights: LaneArray, profiles: LaneArray, row: int, column: int) -> L
     return chance
 
 
-@inner
+@borrowing
 def _normalise_rows(counts: LaneArray, shares: LaneArray) -> Lanes:
     """Turn each row of counts into shares and clear it. Returns the largest change."""
     change = 0.0

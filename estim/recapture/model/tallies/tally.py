@@ -7,11 +7,13 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, distinct
 from estim.data.encounters import NEVER
-from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz, Blocks, Codes
-from estim.recapture.compiled.segments import (
+from estim.recapture.compiled.arnason_schwarz import (
     FIRST_CODE,
     MISSED,
     RECOGNISED,
+    ArnasonSchwarz,
+    Blocks,
+    Codes,
     Moves,
     Releases,
     UncertainSegments,

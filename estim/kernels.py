@@ -1,10 +1,13 @@
 """How loops are compiled, with Numba.
 
-A `kernel` is cached on disk and releases the interpreter lock, so threads can run it side by side.
-An `inner` function is one that only kernels call. Both run in one of three ways:
+| decorator   | marks a function that                                                          |
+| `kernel`    | Python calls. It is cached on disk and releases the interpreter lock.          |
+| `inner`     | only kernels call. It is compiled into its callers.                            |
+| `borrowing` | is `inner`, and opts out of reference counting. It makes and returns no array. |
 
-- Fast, on the tested versions of Numba: with its private options, the `compilers`, and eight
-  `lanes`.
+All of them run in one of three ways:
+
+- Fast, on the tested versions of Numba: with its private options, and eight `lanes`.
 - Portable, on any other version or if the private parts fail: with public options and one lane.
 - Interpreted, with NUMBA_DISABLE_JIT=1: as plain Python, which a debugger can step through.
 """
@@ -15,7 +18,6 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import update_wrapper
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -26,15 +28,15 @@ import numpy as np
 # `make test-lowest` runs the first of these and `.ci/install` the newest that PyMC allows.
 TESTED_NUMBA = ("0.60", "0.61", "0.62", "0.63", "0.64", "0.65", "0.66", "0.67", "0.68")
 INTERPRETED = bool(numba.config.DISABLE_JIT)
-# Without reference counts a call is much cheaper, inlining spares a copy of its tuples of arrays,
-# and without wrappers it compiles sooner.
-_PRIVATE_OPTIONS = {
-    "_nrt": False,
+# Inlining spares a copy of each tuple of arrays, and without wrappers a function compiles sooner.
+_INNER_OPTIONS = {
     "forceinline": True,
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
+    "fastmath": {"contract", "arcp"},
 }
-_COMPILERS = str(Path(__file__).with_name("compilers.py"))
+_BORROWING_OPTIONS = _INNER_OPTIONS | {"_nrt": False}
+_PRIVATE_OPTIONS = {"_nrt", "forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"}
 # By the name of each module that has kernels, a hash of all that they are compiled from.
 _fingerprints: dict[str, str] = {}
 
@@ -44,11 +46,9 @@ def _has_private_options() -> bool:
         return False
     try:
         from numba.core.cpu import CPUTargetOptions
-
-        from estim.kernels import compilers  # noqa: F401
     except ImportError:
         return False
-    return set(_PRIVATE_OPTIONS) <= set(dir(CPUTargetOptions))
+    return _PRIVATE_OPTIONS.issubset(dir(CPUTargetOptions))
 
 
 # `lanes` turns this off if its own use of the private parts fails.
@@ -63,21 +63,37 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     # Numba watches only a function's own file, but names its cache files after the function. So a
     # fingerprint in that name keeps stale code from being loaded.
     function.__qualname__ += f"_{_fingerprint(function)}"
+    if options.get("no_cpython_wrapper"):
+        return _KernelsOnly(numba.njit(function, **options))
     try:
-        compiled = numba.njit(function, cache=not options.get("no_cpython_wrapper"), **options)
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # Neither the package nor the user's cache can be written to.
-        compiled = numba.njit(function, **options)
-    return _KernelsOnly(compiled) if options.get("no_cpython_wrapper") else compiled
+        return numba.njit(function, **options)
+    if hasattr(compiled, "_cache"):
+        compiled._cache = _OptionalCache(compiled._cache)
+    return compiled
 
 
-def inner(function: Callable[..., Any], *, allocates: bool = False, **options: Any) -> Any:
-    """Compile a function that only kernels call. Unless it `allocates`, it may make no array."""
-    return kernel(function, **_inner_options(allocates) | options)
+def inner(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that only kernels call. It may make arrays and return them."""
+    return kernel(function, **_INNER_OPTIONS | options)
 
 
-def by_type(functions: Mapping[type, Callable[..., Any]], *, allocates: bool = False) -> Any:
-    """An `inner` function that is one of several plain ones: that for the class of its first
-    argument, a named tuple. It is chosen with the caller, so the others are not compiled at all."""
+def borrowing(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile an `inner` function that counts no references to the arrays that it is lent.
+
+    That makes a call in a hot loop much cheaper. The function must return no array, not even a
+    view, since its caller would then free that array twice.
+    """
+    return kernel(function, **_BORROWING_OPTIONS | options)
+
+
+def by_type(functions: Mapping[type, Callable[..., Any]], *, borrows: bool = False) -> Any:
+    """An `inner` function that dispatches on the class of its first argument, a named tuple.
+
+    `functions` are plain ones. The choice is made when the caller is compiled, so the others are
+    not compiled at all. With `borrows`, they are compiled as `borrowing` ones.
+    """
 
     def call(first: Any, *rest: Any) -> Any:
         return functions[type(first)](first, *rest)
@@ -88,22 +104,42 @@ def by_type(functions: Mapping[type, Callable[..., Any]], *, allocates: bool = F
     if not INTERPRETED:
         for function in functions.values():
             _fingerprint(function)  # Its callers are cached, and must notice a change in it.
-        options = _supported(_inner_options(allocates))
+        options = _supported(_BORROWING_OPTIONS if borrows else _INNER_OPTIONS)
         numba.extending.overload(call, jit_options=options, strict=False)(choose)
     return call
 
 
-def _inner_options(allocates: bool) -> dict[str, Any]:
-    return _PRIVATE_OPTIONS | {"_nrt": allocates, "fastmath": {"contract", "arcp"}}
-
-
-def _supported(options: dict[str, Any]) -> dict[str, Any]:
+def _supported(options: Mapping[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in options.items() if fast or name not in _PRIVATE_OPTIONS}
-    if fast:
-        from estim.kernels.compilers import InnerCompiler, KernelCompiler
-
-        kept["pipeline_class"] = InnerCompiler if kept.get("no_cpython_wrapper") else KernelCompiler
     return kept | {"error_model": "numpy"}
+
+
+class _OptionalCache:
+    """A kernel's cache on disk, whose failures cost a compilation and never the run.
+
+    Numba raises whatever unpickling a damaged file or writing to a full disk raises. After either,
+    the kernel's index is emptied, so that it names no file that is damaged or was not written.
+    """
+
+    def __init__(self, cache: Any) -> None:
+        self.cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        return self._attempt(self.cache.load_overload, arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        self._attempt(self.cache.save_overload, arguments)
+
+    def _attempt(self, action: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        try:
+            return action(*arguments)
+        except Exception:
+            with suppress(OSError):
+                self.cache.flush()
+            return None
 
 
 class _KernelsOnly:
@@ -121,9 +157,9 @@ class _KernelsOnly:
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:
-    """A hash of the function's file, these files, and the globals that are defined above it."""
+    """A hash of the function's file, this file, and the globals that are defined above it."""
     parts = [str(fast)]
-    for file in (function.__code__.co_filename, __file__, _COMPILERS):
+    for file in (function.__code__.co_filename, __file__):
         linecache.checkcache(file)
         parts += linecache.getlines(file, function.__globals__)
     package = function.__module__.partition(".")[0]
