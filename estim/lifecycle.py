@@ -13,7 +13,7 @@ from estim.arguments import checked
 from estim.arrays import Bools, Floats, Ints
 from estim.display import Plotted
 from estim.inference.inputs import TypedRate
-from estim.messages import InputError, choices
+from estim.messages import InputError, choices, listed, plain_number
 
 FITTED = "fitted"
 MOST_STAGES = 500
@@ -265,3 +265,21 @@ def _read_birth(row: Mapping[str, Any], number: int) -> Birth:
     daughters = None if is_fitted else TypedRate.checked(given, f"{place}: daughters", "amount")
     parent = row["by"] if "by" in row else row["on_entering"]
     return Birth(str(row["into"]), str(parent), daughters, "on_entering" in row)
+
+
+def stage_mask(cycle: LifeCycle, stages: Any, place: str) -> Floats:
+    """1 for each of the stages, or ages, named, and for every substage of those."""
+    declared = cycle.declared
+    mask = np.zeros(len(declared.stages))
+    is_list = np.iterable(stages) and not isinstance(stages, str)
+    for stage in stages if is_list else [stages]:
+        name = plain_number(stage) if isinstance(stage, float) else stage
+        mask[declared.index(name, place)] = 1
+    if not mask.any():
+        raise InputError(f"{place} names no stage. Choose from: {listed(declared.stages, 20)}.")
+    return mask[cycle.stage_of]
+
+
+def masked_stages(cycle: LifeCycle, mask: Floats) -> list[str]:
+    """The declared stages that a mask of the substages holds."""
+    return [cycle.declared.stages[stage] for stage in np.unique(cycle.stage_of[mask > 0])]

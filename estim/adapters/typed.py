@@ -10,7 +10,6 @@ from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
 from estim.forecast.environment.weather import Environment
-from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import PopulationModel, Replacement, Timeline
 from estim.forecast.provenance import Provenance
 from estim.forecast.simulator import SimulationOptions
@@ -35,7 +34,6 @@ def population(rates: VitalRates, request: Request) -> PopulationModel:
         estimates=estimates,
         draws=RateSources.typed(draws) if draws else None,
         environment=Environment.constant(),
-        pressures=Pressures.none(estimates.cycle),
         time=_timeline(rates),
         provenance=Provenance(rates.origin, rates, lineage=lineage, notes=rates.notes),
     )

@@ -1,30 +1,23 @@
 """The public call that turns vital rates, from any source, into a forecast."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from estim.adapters.census_timing import timing_notes
+from estim.adapters.effects import with_effects
 from estim.adapters.rain import unwrap_posterior
 from estim.adapters.request import DEFAULT_OPTIONS, YEAR_EFFECTS, Request
 from estim.arguments import checked
 from estim.display import TableResult
-from estim.forecast.environment.weather import VARIED, Shocks
+from estim.forecast.environment.shocks import Shocks
 from estim.forecast.forecast import Forecast
-from estim.forecast.management.pressures import (
-    Pressures,
-    checked_hunting,
-    checked_mating,
-    checked_regulation,
-    stage_mask,
-)
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import DEFAULT_SEED
-from estim.inference.inputs import Sampled, checked_cvs
+from estim.inference.inputs import Sampled
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
 from estim.matrix.summing import Summing
@@ -164,8 +157,16 @@ def project(
         checkpoint=checkpoint,
     )
     population = _with_births(population_of(rates, request), request).with_notes(first=cautions)
-    population = _with_pressures(population, hunting, regulation, mating, counted)
-    forecast = Forecast(Simulator(_with_variation(population, variation), options), _study_plans)
+    population = with_effects(
+        population,
+        options,
+        hunting=hunting,
+        regulation=regulation,
+        mating=mating,
+        counted=counted,
+        variation=variation,
+    )
+    forecast = Forecast(Simulator(population, options), _study_plans)
     announce(note for note in forecast.notes if note not in rates.notes)
     return forecast
 
@@ -234,48 +235,10 @@ def fitted_survival(
     draws = population.declared_rates(np.arange(options.draws)).survival[:, stage]
     mean = Sampled.of(population.declared_rates().survival[0, stage], draws)
     cautions = tuple(note for note in population.provenance.notes if isinstance(note, Caution))
-    if not population.environment.varies:
+    if not population.varies:
         return FittedSurvival(mean, 0.0, cautions)
     simulator, count, years = Simulator(population, options), 1000, 20
     runs = simulator.at_draws(np.arange(count), Shocks.drawn(count, years, options.rng("CV")))
     yearly = Summing(population.mean_rates()).means(simulator.series(runs).survival)[..., stage]
     cv = float(np.sqrt(yearly.var(axis=1, ddof=1).mean()) / max(mean.estimate, 1e-300))
     return FittedSurvival(mean, cv, cautions)
-
-
-def _with_pressures(
-    population: PopulationModel, hunting: Any, regulation: Any, mating: Any, counted: Any
-) -> PopulationModel:
-    cycle, typed, notes = population.cycle, population.typed, list(population.notes)
-    if counted is not None and regulation is None and mating is None:
-        raise InputError("counted applies to regulation and mating only. Remove it.")
-    survival, declared = population.declared_rates().survival[0], cycle.declared
-    shares, pattern = checked_hunting(declared, survival, hunting, typed.hunted if typed else ())
-    pressures = Pressures(
-        shares[cycle.stage_of],
-        None if pattern is None else pattern[cycle.stage_of],
-        stage_mask(cycle, counted or (typed and typed.counted) or declared.stages, "counted"),
-        checked_regulation(regulation, notes),
-        checked_mating(mating, notes),
-    )
-    if pressures.density_dependent:
-        notes.append(
-            "λ and the other long-run figures hold while every female mates and none is crowded. "
-            "The births given are taken as those of such a population."
-        )
-    origin = population.origin
-    if pressures.hunting.any():
-        origin += ", with hunting taken from survival"
-    return replace(population, pressures=pressures).with_provenance(origin=origin, notes=(*notes,))
-
-
-def _with_variation(population: PopulationModel, variation: Any) -> PopulationModel:
-    *rate_cvs, harvest_cv = checked_cvs(variation, "variation", VARIED).tolist()
-    notes = population.weather_notes
-    if any(rate_cvs):
-        notes += (
-            "Each step has its own lognormal factors, shared by the stages. Survival stays "
-            "at or below 1.",
-        )
-    environment = replace(population.environment, rate_cvs=tuple(rate_cvs), harvest_cv=harvest_cv)
-    return replace(population, environment=environment).with_provenance(weather_notes=notes)

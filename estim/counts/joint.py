@@ -19,8 +19,8 @@ from estim.births.year_posterior import YearPosterior, with_random_years
 from estim.counts.kalman import projections
 from estim.counts.likelihood import CountLikelihood, FittedBirths, Probabilities
 from estim.data.counts import Counts
-from estim.forecast.management.pressures import stage_mask
 from estim.inference.inputs import TypedRate
+from estim.lifecycle import stage_mask
 from estim.matrix.stochastic import StageVectors
 from estim.messages import InputError, check_keys, listed, one_of
 from estim.recapture.compiled.links import make_link

@@ -11,7 +11,7 @@ import pandas as pd
 from estim.arguments import checked
 from estim.display import Shown, TableResult
 from estim.forecast import variance_split as split
-from estim.forecast.environment.conditions import UNCHANGED
+from estim.forecast.effects.actions import Rows
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
@@ -23,13 +23,11 @@ from estim.forecast.growth.response import (
     rates_at,
 )
 from estim.forecast.growth.stochastic import StochasticGrowth
-from estim.forecast.management.actions import Rows
 from estim.forecast.management.futures import (
     DEFAULT_RUNS,
     DEFAULT_YEARS,
     FutureSettings,
     Initial,
-    futures,
 )
 from estim.forecast.management.hunting import Hunting
 from estim.forecast.management.persistence import Persistence
@@ -37,11 +35,10 @@ from estim.forecast.management.quota import DEFAULT_RISK, Quota
 from estim.forecast.management.risk import Risk
 from estim.forecast.management.scenarios import (
     DEFAULT_FACTORS,
-    RAIN_NEVER_VARIED,
     Census,
+    Future,
     census,
     compare,
-    scenario_for,
     variance_response,
 )
 from estim.forecast.simulator import Simulator
@@ -73,7 +70,7 @@ class Forecast(Growth):
     @cached_property
     def stochastic(self) -> StochasticGrowth | None:
         """Long-run growth in the varying environment; None if the rates do not vary."""
-        if not self.population.environment.varies:
+        if not self.population.varies:
             return None
         return _announced(StochasticGrowth(self.simulator))
 
@@ -100,12 +97,12 @@ class Forecast(Growth):
     @cached_property
     def sources(self) -> pd.DataFrame:
         """Each vital rate with its interval, and the `source` that it came from."""
-        population, draws = self.population, None
+        population, draws = self.population.unhunted(), None
         cycle = population.cycle.declared
-        estimates = rate_values(population.declared_rates(hunted=False))[0]
+        estimates = rate_values(population.declared_rates())[0]
         if population.draws:
             numbers = np.arange(population.draws.count)
-            draws = rate_values(population.declared_rates(numbers, hunted=False))
+            draws = rate_values(population.declared_rates(numbers))
         table = rate_labels(rate_names(cycle)).assign(**long(estimates, draws))
         return table.assign(source=population.provenance.source_column(cycle))
 
@@ -144,7 +141,7 @@ class Forecast(Growth):
         """Whether the population grows in the long run, in plain words."""
         growth, varies = self.long_run_growth[0], self.stochastic and self.stochastic.defined
         setting = "With good and bad years it typically" if varies else "At these rates it"
-        limited = self.population.pressures.density_dependent
+        limited = self.population.effects.density_dependent
         if limited:
             setting = "With room and mates for all, it"
         estimate = f"{setting} {self.change(growth.estimate)}"
@@ -303,18 +300,10 @@ class Forecast(Growth):
             )
         if initial is None or not 0.001 <= exact(error, "The census error", "positive") <= 3:
             raise InputError("A census needs initial animals, and its error as a CV: 0.15 for 15%.")
-        sizes = {}
+        futures: dict[str, Future] = {}
         for name, future in {AS_PROJECTED: self, **alternatives}.items():
-            if isinstance(future, Forecast):
-                simulator, change = future.simulator, UNCHANGED
-            else:
-                simulator, change = self.simulator, scenario_for(self.population, str(name), future)
-                if change.changes_rain and self.population.rain_never_varied:
-                    raise InputError(f"{RAIN_NEVER_VARIED} Leave that future out of the census.")
-            future_settings = FutureSettings.checked(simulator.population, initial, **settings)
-            occasion = future_settings.calendar.occasion(year, "census")
-            sizes[str(name)] = futures(simulator, future_settings, change)[0][:, occasion]
-        return census(sizes, error, future_settings.calendar.times[occasion])
+            futures[str(name)] = future.simulator if isinstance(future, Forecast) else future
+        return census(self.simulator, futures, year, error, {"initial": initial, **settings})
 
     @checked
     def scenarios(

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints, rounded_keeping_total
+from estim.forecast.effects.actions import HuntingEffort
+from estim.forecast.effects.ordered import NO_EFFECTS, Effects
 from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
 from estim.forecast.environment.weather import Environment
-from estim.forecast.management.pressures import Pressures
 from estim.forecast.provenance import Provenance
 from estim.forecast.sources import RateKey, RateSource, RateSources
-from estim.lifecycle import LifeCycle
+from estim.lifecycle import LifeCycle, stage_mask
 from estim.matrix.stochastic import StageVectors
 from estim.matrix.summing import Summing, by_declared_stage
 from estim.messages import InputError
@@ -108,8 +109,6 @@ class PopulationModel:
         The sources of the vital rates: at their point estimates, and as draws unless all are exact.
     environment
         What makes one simulated year differ from the next.
-    pressures
-        What acts on the rates.
     time
         The length of a step, and the years of the study.
     provenance
@@ -118,16 +117,19 @@ class PopulationModel:
         The models behind the rates, each with sources of its own.
     starting
         Estimates the animals at the end of the study, if the evidence can. It is called on demand.
+    effects, counted_stages
+        What always acts on the population, and the stages that crowd and seek mates, if not all.
     """
 
     estimates: RateSources
     draws: RateSources | None
     environment: Environment
-    pressures: Pressures
     time: Timeline
     provenance: Provenance
     ensemble: Ensemble = field(default_factory=Ensemble)
     starting: Callable[[], StartingNumbers] | None = None
+    effects: Effects = NO_EFFECTS
+    counted_stages: Sequence[Any] = ()
 
     origin = property(lambda self: self.provenance.origin)  # SHIM
     notes = property(lambda self: self.provenance.notes)  # SHIM
@@ -165,33 +167,48 @@ class PopulationModel:
     def stage_vectors(self) -> StageVectors:
         return StageVectors.of(self.mean_rates().projections()[0])
 
-    def series(
-        self, sources: RateSources, draws: Ints, conditions: Conditions, hunted: bool = True
-    ) -> RateSeries:
-        """The rates through time, with each year's lognormal variation and then hunting."""
-        series = sources.series(draws, conditions)
-        survival, daughters = series.survival, series.daughters
-        if isinstance(conditions, Weather) and conditions.factors is not None:
-            of_births, of_infants, of_others = np.split(conditions.factors, 3, axis=-1)
-            is_infant = np.isin(self.cycle.stage_of, self.cycle.declared.birth_table[:, 0])
-            varied = survival * np.where(is_infant, of_infants, of_others)
-            survival, daughters = np.minimum(varied, np.maximum(survival, 1)), daughters * of_births
-        if hunted and self.pressures.hunting.any():
-            survival = (survival - self.pressures.hunting).clip(min=0)
-        return series._replace(survival=survival, daughters=daughters)
+    @property
+    def varies(self) -> bool:
+        """Whether the rates differ between simulated years."""
+        return self.environment.varies or self.effects.vary
 
-    def mean_rates(self, draws: Ints | None = None, hunted: bool = True) -> RateStack:
-        """The rates under mean conditions, at the estimates or for some `draws`. Numbers beyond the
-        last draw go round again, and exact rates are their own draws."""
+    def series(
+        self, draws: Ints | None, conditions: Conditions, scenario: Effects = NO_EFFECTS
+    ) -> RateSeries:
+        """The rates through time, under the population's effects and those of a `scenario`.
+
+        There is a run for each of the `draws`. Numbers beyond the last draw go round again, and
+        exact rates are their own draws. For None, the estimates meet each run of the conditions.
+        """
+        shocks = conditions.shocks if isinstance(conditions, Weather) else None
         if draws is None:
-            sources, draws = self.estimates, np.zeros(1, dtype=np.int64)
+            runs = shocks.runs if shocks else 1
+            series = self.estimates.series(np.zeros(runs, dtype=np.int64), conditions)
         else:
             sources = self.draws or self.estimates
-        return self.series(sources, draws % sources.count, MeanConditions(), hunted).stack()
+            series = sources.series(draws % sources.count, conditions)
+        return self.effects.plus(scenario).on_rates(series, draws, shocks)
 
-    def declared_rates(self, draws: Ints | None = None, hunted: bool = True) -> RateStack:
+    def mean_rates(self, draws: Ints | None = None) -> RateStack:
+        """The rates under mean conditions, at the estimates or for some `draws`."""
+        return self.series(draws, MeanConditions()).stack()
+
+    def declared_rates(self, draws: Ints | None = None) -> RateStack:
         """`mean_rates`, summed back to the declared stages if the life cycle is expanded."""
-        return by_declared_stage(self.mean_rates(draws, hunted))
+        return by_declared_stage(self.mean_rates(draws))
+
+    @property
+    def counted(self) -> Floats:
+        """The mask of the substages that make up N."""
+        return stage_mask(self.cycle, self.counted_stages or self.cycle.declared.stages, "counted")
+
+    @property
+    def is_hunted(self) -> bool:
+        hunting = self.effects.find(HuntingEffort)
+        return hunting is not None and bool(hunting.shares.any())
+
+    def unhunted(self) -> "PopulationModel":
+        return replace(self, effects=self.effects.without(HuntingEffort))
 
     def spread(self, animals: Floats, whole: bool) -> Floats:
         """Animals by declared stage, shared among the substages of each in their stable mix."""

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from estim.arrays import Ints
-from estim.forecast.environment.conditions import UNCHANGED, Scenario, Weather
-from estim.forecast.environment.weather import Climate, Shocks
+from estim.forecast.effects.ordered import NO_EFFECTS, Effects
+from estim.forecast.environment.conditions import Weather
+from estim.forecast.environment.shocks import Shocks
+from estim.forecast.environment.weather import Climate
 from estim.forecast.population import PopulationModel
-from estim.forecast.sources import RateSources
 from estim.inference.parallel import Workers, parallel_map
-from estim.matrix.density import Feedback
 from estim.rainfall.simulation import BURN_IN
-from estim.vital_rates import RateSeries, RateStack
+from estim.vital_rates import RateSeries
 
 Result = TypeVar("Result")
 # The numbers that one block of runs may hold. It bounds memory, and fixes the random streams
 # whatever the number of workers.
 _BLOCK = 1_500_000
-_SIMULATED_DRAWS = 1000
+SIMULATED_DRAWS = 1000
 # The widest of `lanes`. It is fixed here, so that a checkpoint has the same blocks on any machine.
 _LANES = 8
 
@@ -40,18 +40,19 @@ class SimulationOptions(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Some simulated futures: for each, a draw of the rates and of the climate, and its shocks.
-    `numbers` picks the draws of anything else; it is None at the estimates."""
+    """Some simulated futures. `draws` numbers the draw of the rates and effects in each, and is
+    None at the estimates. One row of the `climate` or of the `shocks` can serve them all."""
 
-    sources: RateSources
-    draws: Ints
+    draws: Ints | None
     climate: Climate
     shocks: Shocks
-    numbers: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
+    """Wherever a method takes a `scenario`, those effects act along with the population's own. A
+    `start` is the calendar year of the first step, from which recorded rain is used."""
+
     population: PopulationModel
     options: SimulationOptions
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
@@ -68,65 +69,34 @@ class Simulator:
     def simulated_draws(self) -> int:
         """How many of the draws get a long run each."""
         total = self.population.draws.count if self.population.draws else 0
-        return max(min(total, _SIMULATED_DRAWS), total // 10)
+        return max(min(total, SIMULATED_DRAWS), total // 10)
 
     def at_estimates(self, shocks: Shocks) -> Runs:
-        draws = np.zeros(len(shocks.rain), dtype=np.int64)
-        return Runs(self.population.estimates, draws, self.population.environment.point(), shocks)
+        return Runs(None, self.population.environment.point(), shocks)
 
-    def at_draws(self, numbers: Ints, shocks: Shocks) -> Runs:
-        """Numbers beyond the last draw go round again. Exact rates are their own draws."""
-        sources = self.population.draws or self.population.estimates
-        return Runs(sources, numbers % sources.count, self._climates.take(numbers), shocks, numbers)
+    def at_draws(self, draws: Ints, shocks: Shocks) -> Runs:
+        return Runs(draws, self._climates.take(draws), shocks)
 
     def weather(
-        self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None
+        self, runs: Runs, scenario: Effects = NO_EFFECTS, start: int | None = None
     ) -> Weather:
-        return self.population.environment.weather(runs.climate, runs.shocks, scenario, start)
+        on_rain = self.population.effects.plus(scenario).on_rain
+        return self.population.environment.weather(runs.climate, runs.shocks, on_rain, start)
 
     def series(
-        self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None
+        self, runs: Runs, scenario: Effects = NO_EFFECTS, start: int | None = None
     ) -> RateSeries:
         """The vital rates of some runs, step by step."""
-        series = self.population.series(
-            runs.sources, runs.draws, self.weather(runs, scenario, start)
-        )
-        if not scenario.catastrophe_chance:
-            return series
-        hit = (runs.shocks.catastrophes < scenario.catastrophe_chance)[..., None]
-        return series._replace(
-            survival=series.survival * np.where(hit, scenario.catastrophe_survival, 1),
-            daughters=series.daughters * np.where(hit, scenario.catastrophe_births, 1),
-        )
+        return self.population.series(runs.draws, self.weather(runs, scenario, start), scenario)
 
     def share_extrapolated(
-        self, runs: Runs, scenario: Scenario = UNCHANGED, start: int | None = None
+        self, runs: Runs, scenario: Effects = NO_EFFECTS, start: int | None = None
     ) -> float:
         """How much of the simulated rain lies beyond what the models saw."""
         if not (self.population.environment.rain and self.population.fitted_rain):
             return 0.0
         mm = self.weather(runs, scenario, start).rain_before(0)
         return float(self.population.is_extrapolated(mm).mean())
-
-    def feedback(self, runs: Runs) -> Feedback | None:
-        """The density dependence of some runs."""
-        if not self.population.pressures.density_dependent:
-            return None
-        if runs.numbers is None:
-            return self.population.pressures.feedback()
-        return self._feedbacks.take(runs.numbers)
-
-    def mean_sample(self, hunted: bool = True) -> tuple[RateStack, Feedback]:
-        """Mean rates and feedback: the estimates first, and then draws if anything is uncertain."""
-        population, pressures = self.population, self.population.pressures
-        numbers = np.arange(
-            self.simulated_draws or (_SIMULATED_DRAWS if pressures.uncertain else 0)
-        )
-        stacks = [population.mean_rates(hunted=hunted)]
-        if len(numbers):
-            stacks.append(population.mean_rates(numbers, hunted))
-        pairs = zip(pressures.feedback()[1:], self._feedbacks.take(numbers)[1:], strict=True)
-        return RateStack.joined(stacks), Feedback(pressures.counted, *map(np.concatenate, pairs))
 
     def in_blocks(
         self,
@@ -138,13 +108,16 @@ class Simulator:
         by_cell: bool = False,
         fill_lanes: bool = False,
     ) -> list[Result]:
-        """Call `work` with each block of run numbers. `by_cell` says that it holds matrices.
-        Work that uses no random numbers of its own may have larger blocks, to `fill_lanes`."""
+        """Call `work` with each block of run numbers and that block's own random stream, on the
+        workers. `by_cell` says that it holds matrices. Work that uses no random numbers of its own
+        may have larger blocks, to `fill_lanes`."""
         cycle = self.population.cycle
         stages = len(cycle.stages)
-        numbers_per_step = 8 + (4 * stages**2 if by_cell else stages + len(cycle.move_table))
-        block_size = _BLOCK // (steps * numbers_per_step + 4 * BURN_IN)
-        block_size = max(1, block_size + (-block_size % _LANES if fill_lanes else 0))
+        rates_per_step = 4 * stages**2 if by_cell else stages + len(cycle.move_table)
+        block_size = _BLOCK // (steps * (8 + rates_per_step) + 4 * BURN_IN)
+        if fill_lanes:
+            block_size += -block_size % _LANES
+        block_size = max(block_size, 1)
         blocks = np.split(np.arange(runs), range(block_size, runs, block_size))
         return parallel_map(
             lambda number: work(blocks[number], self.options.rng(purpose, number)),
@@ -158,9 +131,3 @@ class Simulator:
     def _climates(self) -> Climate:
         count = max(self.simulated_draws, 1)
         return self.population.environment.draws(count, self.options.rng("climate"))
-
-    @cached_property
-    def _feedbacks(self) -> Feedback:
-        draws = self.population.draws
-        count = draws.count if draws else self.options.draws
-        return self.population.pressures.feedback(count, self.options.rng("feedback"))

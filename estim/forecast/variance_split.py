@@ -10,7 +10,9 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import TableResult
-from estim.forecast.environment.weather import Shocks
+from estim.forecast.effects.bad_years import Variation
+from estim.forecast.effects.ordered import Effects
+from estim.forecast.environment.shocks import Shocks
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.simulator import Simulator
 from estim.life_history.ages import AgeSchedule
@@ -32,7 +34,9 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     population, environment = simulator.population, simulator.population.environment
     least = _GONE if settings.given else 1e-300
     weather_alone = replace(environment, year_series=0, independent_series=0)
-    has_weather = weather_alone.varies or bool(environment.harvest_cv)
+    actions = Effects(settings.actions)
+    effects = population.effects.plus(actions)
+    has_weather = weather_alone.varies or effects.vary or effects.find(Variation) is not None
     has_years = environment.year_series or environment.independent_series
     shape = (2, 2, 2, 2 if has_years else 1)
 
@@ -47,25 +51,22 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
                 ends[:, climate, weather] = ends[:, 0, 0]
                 continue
             runs = simulator.at_draws(climates[climate], shocks[weather])
-            years = simulator.weather(runs, start=settings.start)
-            for effects, rate in product(range(shape[-1]), range(2)):
-                years = environment.with_years(years, shocks[effects])
-                series = population.series(runs.sources, rates[rate] % runs.sources.count, years)
-                drawn = runs._replace(numbers=rates[rate])
-                controls = settings.controls(simulator, drawn)
-                sizes = settings.sizes(drawn, series, controls, rng, demographic_chance=False)[
-                    :, -1
-                ]
-                ends[rate, climate, weather, effects] = sizes
+            conditions = simulator.weather(runs, actions, settings.start)
+            for years, rate in product(range(shape[-1]), range(2)):
+                conditions = environment.with_years(conditions, shocks[years])
+                drawn = runs._replace(draws=rates[rate])
+                series = population.series(drawn.draws, conditions, actions)
+                sizes = settings.sizes(drawn, series, effects, rng, demographic_chance=False)[:, -1]
+                ends[rate, climate, weather, years] = sizes
         if settings.whole:
-            sizes = settings.sizes(drawn, series, controls, rng)[:, -1]
+            sizes = settings.sizes(drawn, series, effects, rng)[:, -1]
         return np.log(np.vstack([ends.reshape(-1, len(block)), sizes]).clip(min=least))
 
     blocks = simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
     expected, whole = np.split(np.hstack(blocks), [-1])
     of_rates, of_climate, of_weather, of_years = shapley(expected.reshape(*shape, -1))
     rows: list[tuple] = []
-    if population.pressures.uncertain:
+    if effects.uncertain:
         name = "rates, regulation and mating" if population.draws else "regulation and mating"
         rows.append((name, None, None, None, of_rates))
     elif settings.starts is not None:
@@ -128,13 +129,13 @@ def _rate_shares(
     population = simulator.population
     source, cycle = population.draws, population.cycle.declared
     assert source is not None
-    steps = _STEPS if population.environment.varies else 1
+    steps = _STEPS if population.varies else 1
     weather = simulator.weather(
         simulator.at_estimates(Shocks.drawn(1, steps, simulator.options.rng("shares")))
     )
 
     def work(block: Ints, _: np.random.Generator) -> Floats:
-        series = population.series(source, block, weather)
+        series = population.series(block, weather)
         means = series._replace(
             **{n: getattr(series, n).mean(axis=1, keepdims=True) for n in series._fields[1:]}
         )

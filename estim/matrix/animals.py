@@ -1,78 +1,47 @@
-"""The one projection of numbers: whole animals by chance, or their expectation."""
+"""One step of a population: of whole animals by chance, or of their expectation.
 
-from typing import NamedTuple
+Every array has a row for each run. Animals and survival are by stage, moves by row of the life
+cycle's `move_table`, and daughters by row of its `birth_table`.
+"""
 
 import numpy as np
 
-from estim.arrays import Floats, Ints, for_kernel, positions
+from estim.arrays import Floats, Ints, for_kernel
 from estim.kernels import kernel
-from estim.matrix.density import Feedback
-from estim.vital_rates import RateSeries
+from estim.lifecycle import LifeCycle
 
 # A stage is held at this many animals, which keeps the counts exact.
-CEILING = 10**14
+MOST_ANIMALS = 10**14
 OFFSPRING = ("poisson", "single", "expected")
 
 
-class Controls(NamedTuple):
-    """What acts on a population beside its rates. `feedback` is by run and `habitat`, a factor on
-    its capacity, by step. At the end of each step the animals in `added` arrive or leave, and then
-    the `quota`, by run and step, is taken from the stages in their `shares`."""
-
-    feedback: Feedback | None
-    habitat: Floats
-    added: Floats
-    quota: Floats
-    shares: Floats
-
-
-def follow_animals(
-    series: RateSeries,
-    initial: Floats,
+def animals_after_step(
+    cycle: LifeCycle,
+    animals: Floats,
+    survival: Floats,
+    moves: Floats,
+    daughters: Floats,
     offspring: str,
     rng: np.random.Generator,
-    controls: Controls | None = None,
 ) -> Floats:
-    """The animals by run, occasion and stage, from `initial` on.
+    """A step of a multitype branching process (Caswell 2001, chapter 15).
 
     Survival is binomial and moves are multinomial. A parent's daughters are Poisson, or for
-    "single" offspring as near to the mean as whole numbers allow: 0.46 means one with that chance.
-    "expected" leaves all of that chance out. No stage ever gives up more animals than it holds.
+    "single" `offspring` as near to the mean as whole numbers allow: 0.46 means one with that
+    chance. "expected" leaves all of that chance out.
     """
-    runs, steps, size = series.survival.shape
-    counts = np.empty((steps + 1, size, runs)).swapaxes(1, 2)  # runs lie side by side in memory
-    counts[0] = initial
-    tables = series.life_cycle.move_table, series.life_cycle.birth_table
-    changed = set(positions(controls.added.any(axis=1)) if controls else ())
-    taken = positions(controls.shares) if controls else []
-    for t in range(steps):
-        now, daughters = counts[t], series.daughters[:, t]
-        if controls and (feedback := controls.feedback):
-            feedback = feedback._replace(capacity=feedback.capacity * controls.habitat[t])
-            daughters = daughters * feedback.factor(now @ feedback.counted)[:, None]
-        if offspring == "expected":
-            parts = now, series.survival[:, t], series.moves[:, t], daughters
-            after = _expected(*(for_kernel(part.T) for part in parts), *tables).T
-        else:
-            arrived = _survivors(series, t, now, rng)
-            after = arrived + _young(series, now, arrived, daughters, offspring, rng)
-        if controls:
-            if t in changed:
-                after = (after + controls.added[t]).clip(min=0)
-            for stage in taken:
-                wanted = controls.quota[:, t] * controls.shares[stage]
-                if offspring != "expected":
-                    wanted = np.floor(wanted + rng.random(runs))
-                after[:, stage] = np.maximum(after[:, stage] - wanted, 0)
-        np.minimum(after, CEILING, out=counts[t + 1])
-    return counts.swapaxes(0, 1)
+    if offspring == "expected":
+        by_column = (for_kernel(part.T) for part in (animals, survival, moves, daughters))
+        return _expected(*by_column, cycle.move_table, cycle.birth_table).T
+    arrived = _moved(cycle, _survivors(animals, survival, rng), moves, rng)
+    return arrived + _young(cycle, animals, arrived, daughters, offspring, rng)
 
 
 @kernel
 def _expected(
     now: Floats, survival: Floats, moves: Floats, daughters: Floats, routes: Ints, births: Ints
 ) -> Floats:
-    """By stage, move or birth, and then by run."""
+    """The product of each run's matrix and its animals. Here each array has a column for a run."""
     arrived, runs = np.zeros(now.shape), now.shape[1]
     for move in range(len(routes)):
         origin, to = routes[move, 0], routes[move, 1]
@@ -87,40 +56,52 @@ def _expected(
     return after
 
 
-def _survivors(series: RateSeries, t: int, now: Floats, rng: np.random.Generator) -> Floats:
-    routes, survival = series.life_cycle.move_table, series.survival[:, t]
-    left = rng.binomial(now.astype(np.int64), survival.clip(max=1))
-    if survival.max() > 1:  # published matrices can have that; the excess is kept as extra animals
-        left += rng.poisson(now * (survival - 1).clip(min=0))
-    arrived, chance_left = np.zeros(now.shape), np.ones(now.shape)
+def _survivors(animals: Floats, survival: Floats, rng: np.random.Generator) -> Ints:
+    """A published matrix can have a survival above 1. The excess is kept, as Poisson extras."""
+    survivors = rng.binomial(animals.astype(np.int64), survival.clip(max=1))
+    if survival.max() > 1:
+        survivors += rng.poisson(animals * (survival - 1).clip(min=0))
+    return survivors
+
+
+def _moved(cycle: LifeCycle, survivors: Ints, moves: Floats, rng: np.random.Generator) -> Floats:
+    """The survivors by the stage that they arrive in. A multinomial is drawn as a chain of
+    binomials, each on the animals that have not yet moved, and the last move takes the rest."""
+    routes, waiting = cycle.move_table, survivors.copy()
+    arrived, chance_left = np.zeros(waiting.shape), np.ones(waiting.shape)
     for move, (origin, to) in enumerate(routes):
-        chance, movers = series.moves[:, t, move], left[:, origin].copy()
-        if origin in routes[move + 1 :, 0]:
-            share = chance / np.maximum(chance_left[:, origin], 1e-300)
+        movers = waiting[:, origin].copy()
+        is_last_move = origin not in routes[move + 1 :, 0]
+        if not is_last_move:
+            share = moves[:, move] / np.maximum(chance_left[:, origin], 1e-300)
             movers = rng.binomial(movers, share.clip(0, 1))
         arrived[:, to] += movers
-        left[:, origin] -= movers
-        chance_left[:, origin] -= chance
+        waiting[:, origin] -= movers
+        chance_left[:, origin] -= moves[:, move]
     return arrived
 
 
 def _young(
-    series: RateSeries,
-    now: Floats,
+    cycle: LifeCycle,
+    before: Floats,
     arrived: Floats,
     daughters: Floats,
     offspring: str,
     rng: np.random.Generator,
 ) -> Floats:
-    into, parent, on_entering = series.life_cycle.birth_table.T
-    parents = now[:, parent]
+    """The daughters by the stage that they are born into. Their parents are those counted `before`
+    the step, or for births on entering a stage those that have `arrived` in it."""
+    into, parent, on_entering = cycle.birth_table.T
+    parents = before[:, parent]
     if on_entering.any():
         parents = np.where(on_entering, arrived[:, parent], parents)
-    each = parents * daughters
     if offspring == "single":
-        each = parents * np.floor(daughters) + rng.binomial(parents.astype(np.int64), daughters % 1)
-    young = each @ np.eye(now.shape[1])[into]
+        certain = parents * np.floor(daughters)
+        by_birth = certain + rng.binomial(parents.astype(np.int64), daughters % 1)
+    else:
+        by_birth = parents * daughters
+    young = by_birth @ np.eye(before.shape[1])[into]
     if offspring == "poisson":
         born = np.unique(into)
-        young[:, born] = rng.poisson(young[:, born].clip(max=CEILING))
+        young[:, born] = rng.poisson(young[:, born].clip(max=MOST_ANIMALS))
     return young

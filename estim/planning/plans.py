@@ -19,7 +19,7 @@ from estim.data.histories import Histories
 from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions, Weather
-from estim.forecast.environment.weather import Shocks
+from estim.forecast.environment.shocks import Shocks
 from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
@@ -134,7 +134,7 @@ def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
         scores = weather.year_scores
         assert scores is not None
         scaled = weather._replace(year_scores=lambda n: share * scores(n), independent_scores=None)
-        rates = population.series(runs.sources, runs.draws, scaled, hunted=False)
+        rates = population.unhunted().series(runs.draws, scaled)
         return growth_rates(rates.stack().projections())
 
     moved, still = (

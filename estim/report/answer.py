@@ -5,8 +5,11 @@ from collections.abc import Iterator
 import pandas as pd
 
 from estim.data.histories import Histories
+from estim.forecast.effects.actions import Harvest, Transfers
+from estim.forecast.effects.density import Crowding, Habitat
+from estim.forecast.effects.effect import find
 from estim.forecast.forecast import Forecast
-from estim.forecast.management.pressures import masked_stages
+from estim.lifecycle import masked_stages
 from estim.messages import in_prose, listed, p_value, percentage
 from estim.recapture.estimates.cases import LABELS, describe_rate
 from estim.report.projection import Projection
@@ -109,7 +112,7 @@ def _of_population(projection: Projection) -> Iterator[tuple[str, str]]:
     forecast, parts = projection.forecast, projection.parts
     yield _GROWING, _growth(projection)
     yield "How sure is that?", _certainty(forecast)
-    if forecast.population.pressures.density_dependent:
+    if forecast.population.effects.density_dependent:
         yield "At what size can it persist?", _persistence(projection)
     if forecast.population.members and forecast.population.years:
         yield _DURING_THE_STUDY, _study_years(forecast)
@@ -130,23 +133,18 @@ def _growth(projection: Projection) -> str:
     """The verdict, and which of the manager's actions it counts."""
     forecast, risk = projection.forecast, projection.parts.get("risk")
     text, left_out = forecast.verdict(), []
-    if forecast.population.pressures.hunting.any():
+    if forecast.population.is_hunted:
         text += " That allows for the hunting."
     if risk:
-        plan = risk.settings.management
-        actions = {
-            "harvest": plan.shares.any(),
-            "releases": (plan.added > 0).any(),
-            "removals": (plan.added < 0).any(),
-        }
-        left_out = [name for name, planned in actions.items() if planned]
+        actions = risk.settings.actions
+        left_out = [each.keys[0] for each in actions if isinstance(each, Harvest | Transfers)]
     return f"{text} That is without the {in_prose(left_out)}." if left_out else text
 
 
 def _certainty(forecast: Forecast) -> str:
     growth, chance_below_one = forecast.long_run_growth
     varies = forecast.stochastic and forecast.stochastic.defined
-    limited = forecast.population.pressures.density_dependent
+    limited = forecast.population.effects.density_dependent
     name = "long-run growth rate λs" if varies else "growth rate λ"
     text = f"{'With room and mates for all, the' if limited else 'The'} {name} is "
     text += f"{growth.text(3)} per {forecast.time_unit}, where 1 is no change."
@@ -163,14 +161,14 @@ def _certainty(forecast: Forecast) -> str:
 def _persistence(projection: Projection) -> str:
     population = projection.forecast.population
     text = f"{projection.parts['persistence'].headline()}."
-    if left_out := masked_stages(population.cycle, 1 - population.pressures.counted):
+    if left_out := masked_stages(population.cycle, 1 - population.counted):
         text += f" These sizes do not count stage {listed(left_out)}."
     return text + _first_habitat(projection)
 
 
 def _first_habitat(projection: Projection) -> str:
     risk = projection.parts.get("risk")
-    changes = risk and (risk.settings.management.habitat != 1).any()
+    changes = risk and find(Habitat, risk.settings.actions)
     return " These figures hold before the habitat changes." if changes else ""
 
 
@@ -186,7 +184,7 @@ def _risk(projection: Projection) -> str:
     text += f"between {_about(low)} and {_about(high)}."
     forecast = projection.forecast
     can_grow = forecast.long_run_growth[0].estimate > 1
-    if forecast.population.pressures.regulation and can_grow and risk.decline.estimate > 0.5:
+    if forecast.population.effects.find(Crowding) and can_grow and risk.decline.estimate > 0.5:
         text += " Crowding limits numbers, so a population that can grow may still end smaller."
     return text
 

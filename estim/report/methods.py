@@ -4,6 +4,7 @@ import platform
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 
+from estim.forecast.effects.density import Crowding, MateShortage
 from estim.life_history.ages import AgeSchedule
 from estim.life_history.delayed import DelayedRecruitment
 from estim.messages import counted, listed
@@ -250,7 +251,7 @@ def _of_other_fits(results: Results) -> Iterator[str]:
 
 def _of_population(projection: Projection) -> Iterator[str]:
     forecast, parts = projection.forecast, projection.parts
-    population, pressures = forecast.population, forecast.population.pressures
+    population, effects = forecast.population, forecast.population.effects
     model = f"a matrix model of {counted(len(population.cycle.stages), 'stage')} (Caswell 2001)"
     if population.cycle.is_expanded:
         model += ", whose results were summed back to the declared stages"
@@ -277,11 +278,14 @@ def _of_population(projection: Projection) -> Iterator[str]:
             "simulated rain (Lawler et al. 2009)": environment.rain,
             "random year effects": environment.year_series or environment.independent_series,
             "years drawn at random": len(environment.chances) > 1,
-            "lognormal variation in the rates": any(environment.rate_cvs),
+            "lognormal variation in the rates": effects.vary,
         }
         yield f"Stochastic growth was simulated under {_those_used(sources)}."
-    if pressures.density_dependent:
-        causes = {"crowding": pressures.regulation, "the chance of mating": pressures.mating}
+    if effects.density_dependent:
+        causes = {
+            "crowding": effects.find(Crowding),
+            "the chance of mating": effects.find(MateShortage),
+        }
         yield f"Births depended on {_those_used(causes)} (Dobson and Lyles 1989)."
     if "hunting" in parts:
         yield "The limits of hunting were those of a constant share taken (Dobson 1988)."

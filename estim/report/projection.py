@@ -71,7 +71,7 @@ class Projection:
     @property
     def is_hunted(self) -> bool:
         """Whether the study has any hunting or harvest."""
-        return "quota" in self.parts or bool(self.forecast.population.pressures.hunting.any())
+        return "quota" in self.parts or self.forecast.population.is_hunted
 
     @property
     def growth_line(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from estim.forecast.effects.density import Crowding
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.response import between_conditions
 from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
@@ -75,12 +76,12 @@ class Parts:
         return projections
 
     def _management(self, forecast: Forecast) -> dict[str, Any]:
-        section, pressures = self.section, forecast.population.pressures
+        section, effects = self.section, forecast.population.effects
         harvest, risk_options = section.harvest, options_of_risk(section)
         parts: dict[str, Any] = {}
-        if section.reports_persistence or pressures.density_dependent:
+        if section.reports_persistence or effects.density_dependent:
             parts["persistence"] = forecast.persistence
-        has_yield = pressures.regulation and (section.reports_persistence or harvest)
+        has_yield = effects.find(Crowding) and (section.reports_persistence or harvest)
         if section.hunting is not None or has_yield:
             stages = None
             if harvest and not section.hunting:
@@ -128,10 +129,10 @@ class Parts:
 
     def _variance_split(self, forecast: Forecast) -> _Found:
         population, section = forecast.population, self.section
-        if not (population.draws or population.environment.varies):
+        if not (population.draws or population.varies):
             return _Found()
         split = partial(forecast.variance_split, **options_of_risk(section))
-        asked, linear = section.initial or None, not population.pressures.density_dependent
+        asked, linear = section.initial or None, not population.effects.density_dependent
         return _Found().add("variance_split", split, asked=asked, by_default=linear)
 
     def _study_plans(self, forecast: Forecast) -> _Found:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from estim.forecast.effects.density import Crowding
 from estim.messages import counted, in_prose, listed
 from estim.recapture.estimates.cases import describe_rate
 from estim.report.results import Results
@@ -268,7 +269,7 @@ def scope(results: Results) -> Iterator[str]:
         if has_both
         else "No immigrants arrive."
     )
-    if not any(each.pressures.regulation for each in populations):
+    if not any(each.effects.find(Crowding) for each in populations):
         yield "Crowding never slows growth."
-    if not any(each.environment.varies for each in populations):
+    if not any(each.varies for each in populations):
         yield "There are no good and bad years."

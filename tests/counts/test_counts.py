@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import estim
 from estim.counts import kalman
 from estim.counts.joint import JointModel, JointOptions
-from estim.matrix.animals import follow_animals
+from estim.forecast.effects.ordered import follow_animals
 from estim.recapture.abundance import abundance
 from estim.recapture.draws import normal_draws
 from estim.vital_rates import RateSeries

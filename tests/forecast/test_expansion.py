@@ -89,7 +89,7 @@ def test_hunting_typed_rates_and_animals_are_by_declared_stage():
     releases = [{"year": 14, "stage": "A", "animals": 7}]
     risk = forecast.risk({"Y": 11, "A": 30}, years=5, runs=2000, releases=releases)
     assert risk.settings.summary()["initial"] == [11, 30]
-    assert risk.settings.management.added.sum() == 7
+    assert risk.settings.actions[0].added.sum() == 7
     assert risk.table["mean"][1] == pytest.approx(risk.transient["size"][1], rel=0.02)
     assert said(forecast.hunting(), "share of A taken")
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit, logit
 
 import estim
-from estim.forecast.environment.weather import Shocks
+from estim.forecast.environment.shocks import Shocks
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.simulate import simulate_histories
 from tests.support import fit_sifaka, project_without_years, row, said

@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import binom
 
 import estim
+from estim.forecast.effects.ordered import follow_animals
 from estim.forecast.variance_split import shapley
-from estim.matrix.animals import follow_animals
 from estim.vital_rates import RateSeries
 from tests.support import (
     CERTAIN,

@@ -11,7 +11,7 @@ from scipy.special import expit
 from scipy.stats import kstest
 
 import estim
-from estim.forecast.environment.weather import BALANCED_RUNS, Shocks
+from estim.forecast.environment.shocks import BALANCED_RUNS, Shocks
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_sensitivities
 from estim.vital_rates import RateSeries
@@ -252,7 +252,7 @@ def test_each_balanced_run_is_an_ordinary_one_and_a_set_has_no_luck():
     for numbers, law in [
         (shocks.rain, "norm"),
         (shocks.year_scores(1, 2), "norm"),
-        (shocks.scores()[..., 1], "norm"),
+        (shocks.variation_scores("survival"), "norm"),
         (shocks.years, "uniform"),
         (shocks.droughts, "uniform"),
     ]:

@@ -21,7 +21,6 @@ from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels
-from estim.forecast.management.pressures import Pressures
 from estim.forecast.population import Ensemble, Member, PopulationModel, StartingNumbers, Timeline
 from estim.forecast.provenance import Provenance
 from estim.forecast.rates.fitted.year_model import (
@@ -173,7 +172,6 @@ class ProjectedSet:
             estimates=averaged([member.estimates for member in members], np.array([self.weights])),
             draws=RateSources.fitted(cycle, draws, len(chosen)),
             environment=environment,
-            pressures=Pressures.none(cycle),
             time=self._timeline(environment),
             provenance=replace(
                 provenance,

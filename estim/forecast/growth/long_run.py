@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import UNCHANGED, Scenario
-from estim.forecast.environment.weather import BALANCED_RUNS, Shocks
+from estim.forecast.effects.ordered import NO_EFFECTS, Effects
+from estim.forecast.environment.shocks import BALANCED_RUNS, Shocks
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Z95, spread
 from estim.matrix import stochastic
@@ -80,16 +80,16 @@ def long_run(simulator: Simulator, runs: int, length: int, draws: int) -> LongRu
 
 @np.errstate(invalid="ignore")
 def long_run_of_scenario(
-    simulator: Simulator, length: int, draws: int, scenario: Scenario
+    simulator: Simulator, length: int, draws: int, scenario: Effects
 ) -> LongRun:
     """The forecast's own log λs, plus the change that a scenario makes. Its `variance` is NaN."""
-    if scenario.trend or not simulator.population.environment.stationary:
+    if not (scenario.stationary and simulator.population.environment.stationary):
         return _NO_LONG_RUN
     growth, error = _unchanged_growth(simulator)
     changed, unchanged = (
-        _common_runs(simulator, length, draws, each) for each in (scenario, UNCHANGED)
+        _common_runs(simulator, length, draws, each) for each in (scenario, NO_EFFECTS)
     )
-    if scenario != UNCHANGED:
+    if scenario:
         wanted = _error(_short_runs(simulator, _RUNS).growth)
         if changed.ahead is not None and unchanged.ahead is not None:
             _, low, high = spread(changed.ahead - unchanged.ahead)
@@ -118,7 +118,7 @@ def _combined(growth: float, error: float, variance: float, common: _CommonRuns)
 
 
 def _common_runs(
-    simulator: Simulator, length: int, draws: int, scenario: Scenario = UNCHANGED
+    simulator: Simulator, length: int, draws: int, scenario: Effects = NO_EFFECTS
 ) -> _CommonRuns:
     def simulate() -> _CommonRuns:
         shocks = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
@@ -127,13 +127,15 @@ def _common_runs(
         outside = simulator.share_extrapolated(at_estimates, scenario)
         if not (draws and np.isfinite(control.sum())):
             return _CommonRuns(control, outside)
-        order = simulator.once(("order", draws), partial(_like_together, simulator, draws))
+        order = simulator.once(
+            ("order", draws), partial(_order_draws_for_batching, simulator, draws)
+        )
 
-        @np.errstate(invalid="ignore")
         def of_draws(block: Ints, _: np.random.Generator) -> Floats:
             series = simulator.series(simulator.at_draws(order[block], shocks), scenario)
             by_step = _growth(simulator, series)
-            return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
+            with np.errstate(invalid="ignore"):  # A draw that dies out has a growth of −∞.
+                return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
 
         label = "Stochastic growth of the draws"
         parts = simulator.in_blocks(of_draws, draws, length, label, fill_lanes=True)
@@ -143,7 +145,7 @@ def _common_runs(
     return simulator.once(("common runs", length, draws, scenario), simulate)
 
 
-def _like_together(simulator: Simulator, draws: int) -> Ints:
+def _order_draws_for_batching(simulator: Simulator, draws: int) -> Ints:
     """The draws in order of their model, and then of which rates differ between two years. Many
     draws have no year effects on a rate, and a block of those is spared the work for it."""
     numbers, shocks = np.arange(draws), Shocks.drawn(1, 2, simulator.options.rng("two years"))
@@ -158,16 +160,16 @@ def _unchanged_growth(simulator: Simulator) -> tuple[float, float]:
     give it more exactly than all the independent ones."""
     growth = _short_runs(simulator, _RUNS).growth
     if _error(growth) > _ROUNDING:
-        growth = min(growth, _round(simulator, 0, UNCHANGED), key=_error)
+        growth = min(growth, _round(simulator, 0, NO_EFFECTS), key=_error)
     return float(growth.mean()), _error(growth)
 
 
-def _changes(simulator: Simulator, scenario: Scenario, wanted: float) -> Floats:
+def _changes(simulator: Simulator, scenario: Effects, wanted: float) -> Floats:
     """By balanced set, the change in log λs that a scenario makes on common random numbers. Rounds
     are added until the error of their mean is no more than is `wanted`."""
     changes = np.zeros(0)
     for number in range(len(_ROUNDS)):
-        changed, unchanged = (_round(simulator, number, each) for each in (scenario, UNCHANGED))
+        changed, unchanged = (_round(simulator, number, each) for each in (scenario, NO_EFFECTS))
         changes = np.append(changes, changed - unchanged)
         if not _error(changes) > wanted:
             break
@@ -190,17 +192,17 @@ def _short_runs(simulator: Simulator, runs: int) -> _ShortRuns:
         series = simulator.series(simulator.at_estimates(Shocks.drawn(len(block), steps, rng)))
         return _growth(simulator, series).mean(axis=1), len(block) * series.mean_matrix()
 
-    @np.errstate(invalid="ignore")
     def simulate() -> _ShortRuns:
         blocks = simulator.in_blocks(work, runs, steps, "Stochastic growth")
         growth = np.hstack([means for means, _ in blocks])
-        variance = _short_length(simulator) * float(growth.var(ddof=1))
+        with np.errstate(invalid="ignore"):
+            variance = _short_length(simulator) * float(growth.var(ddof=1))
         return _ShortRuns(growth, variance, np.sum([total for _, total in blocks], axis=0) / runs)
 
     return simulator.once(("short runs", runs), simulate)
 
 
-def _round(simulator: Simulator, number: int, scenario: Scenario) -> Floats:
+def _round(simulator: Simulator, number: int, scenario: Effects) -> Floats:
     """The mean log growth of each balanced set of short runs in one round."""
     steps = SETTLING + _short_length(simulator)
 

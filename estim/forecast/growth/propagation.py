@@ -10,7 +10,7 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, MeanConditions, SteadyRain
-from estim.forecast.environment.weather import Shocks
+from estim.forecast.environment.shocks import Shocks
 from estim.forecast.growth.response import checked_rain
 from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import long
@@ -69,10 +69,8 @@ class Draw:
         return self._under(MeanConditions())
 
     def _under(self, conditions: Conditions) -> RateStack:
-        population = self._simulator.population
-        sources = population.draws if self._drawn and population.draws else population.estimates
-        draw = np.array([self._number % sources.count])
-        return population.series(sources, draw, conditions).stack()
+        draw = np.array([self._number]) if self._drawn else None
+        return self._simulator.population.series(draw, conditions).stack()
 
     def _runs(self, years: int) -> Runs:
         simulator, self.met_weather = self._simulator, True
@@ -95,7 +93,7 @@ def propagate(
     population = simulator.population
     if not callable(function):
         raise InputError("propagate needs a function of one draw, such as lambda d: d.survival[0].")
-    if population.draws is None and not population.environment.varies:
+    if population.draws is None and not population.varies:
         raise InputError("These rates are exact and constant, so there is nothing to propagate.")
     count = simulator.simulated_draws or 1000 if count is None else count
     count = whole_number(count, "draws", 20, population.draws.count if population.draws else 10**6)
@@ -113,7 +111,7 @@ def propagate(
         return numbers
 
     notes = []
-    if first.met_weather and population.environment.varies:
+    if first.met_weather and population.varies:
         runs = pd.DataFrame([outputs(number, False) for number in range(min(count, _WEATHERS))])
         estimate = runs.mean().to_numpy(dtype=float)
         notes.append(

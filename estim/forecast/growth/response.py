@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
 from estim.forecast.growth.analysis import (
@@ -18,7 +18,6 @@ from estim.forecast.growth.analysis import (
 )
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
-from estim.forecast.sources import RateSources
 from estim.inference.estimates import Quantity, long, quantity
 from estim.inference.parallel import local, parallel_map
 from estim.matrix.growth import growth_rates
@@ -86,12 +85,11 @@ def rates_at(population: PopulationModel, rain: float | None, year: Any) -> Rate
         if lacking := list(population.years.values())[step]:
             notes.append(Caution(f"In {year} the mean stands in for the {listed(lacking, 4)}."))
 
-    def rates(sources: RateSources) -> RateStack:
-        series = population.series(sources, np.arange(sources.count), conditions)
-        return series.steps(slice(step, step + 1)).stack()
+    def rates(draws: Ints | None) -> RateStack:
+        return population.series(draws, conditions).steps(slice(step, step + 1)).stack()
 
-    draws = rates(population.draws) if population.draws else None
-    return RatesAt(rates(population.estimates), draws, origin, (*notes,))
+    draws = rates(np.arange(population.draws.count)) if population.draws else None
+    return RatesAt(rates(None), draws, origin, (*notes,))
 
 
 def between_conditions(
@@ -140,17 +138,17 @@ def in_study_years(simulator: Simulator) -> Quantity:
     population = simulator.population
     years = StudyYears(len(population.years))
 
-    def growth(sources: RateSources, count: int) -> Floats:
-        series = population.series(sources, np.arange(count), years)
-        product, logs = np.eye(len(population.cycle.stages)), np.zeros(count)
+    def growth(draws: Ints | None) -> Floats:
+        series = population.series(draws, years)
+        product, logs = np.eye(len(population.cycle.stages)), np.zeros(len(series.survival))
         for year in range(years.steps):
             product = series.steps(slice(year, year + 1)).stack().projections() @ product
             size = np.maximum(product.sum(axis=(1, 2)), 1e-300)
             product, logs = product / size[:, None, None], logs + np.log(size)
         return np.exp(logs / years.steps) * growth_rates(product) ** (1 / years.steps)
 
-    draws = growth(population.draws, simulator.simulated_draws) if population.draws else None
-    return quantity(growth(population.estimates, 1)[0], draws)
+    draws = growth(np.arange(simulator.simulated_draws)) if population.draws else None
+    return quantity(growth(None)[0], draws)
 
 
 def _default_rain(population: PopulationModel) -> Floats:
@@ -168,9 +166,9 @@ def _table(
     simulator: Simulator, conditions: Conditions, labels: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str]]:
     population = simulator.population
-    point = population.series(population.estimates, np.zeros(1, dtype=np.int64), conditions)
+    point = population.series(None, conditions)
     count = min(simulator.simulated_draws, _DRAWS)
-    draws = population.draws and population.series(population.draws, np.arange(count), conditions)
+    draws = population.draws and population.series(np.arange(count), conditions)
 
     def at(step: int) -> tuple[pd.DataFrame, int]:
         kept = slice(step, step + 1)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
-from estim.forecast.environment.weather import Shocks
+from estim.forecast.environment.shocks import Shocks
 from estim.forecast.growth.analysis import cell_labels, rate_labels
 from estim.forecast.growth.long_run import SETTLING, forecast_long_run, long_run, mean_matrix
 from estim.forecast.population import Member, PopulationModel
@@ -77,7 +77,7 @@ class StochasticGrowth(Shown, Plotted):
         # Given matrices have an exact mean. For the others it comes from the weather of log λs.
         population = simulator.population
         mean = population.mean_rates().projections()[0]
-        if population.members or replace(population.environment, chances=np.ones(1)).varies:
+        if population.members or _varies_beyond_matrices(population):
             mean = mean_matrix(simulator)
         return sum(simulator.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
 
@@ -165,6 +165,10 @@ class StochasticGrowth(Shown, Plotted):
                 f"In {lost:,} of {len(run.growth_draws):,} draws some year leaves no animal. They "
                 "count as the lowest growth."
             )
+
+
+def _varies_beyond_matrices(population: PopulationModel) -> bool:
+    return replace(population.environment, chances=np.ones(1)).varies or population.effects.vary
 
 
 def finished(growth: StochasticGrowth) -> StochasticGrowth:

@@ -1,6 +1,7 @@
 """Whether a population persists, above what size, at what size, and how it gets there."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,17 +10,19 @@ import pandas as pd
 
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
+from estim.forecast.effects.actions import HuntingEffort
+from estim.forecast.effects.density import MateShortage, feedback
+from estim.forecast.effects.ordered import follow_animals
 from estim.forecast.environment.conditions import StudyYears
-from estim.forecast.management.pressures import masked_stages
-from estim.forecast.simulator import Simulator
+from estim.forecast.simulator import SIMULATED_DRAWS, Simulator
 from estim.forecast.sources import RateSources
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table, wide
 from estim.life_history.delayed import DelayedRecruitment
+from estim.lifecycle import masked_stages
 from estim.matrix import density
-from estim.matrix.animals import Controls, follow_animals
-from estim.matrix.density import DYNAMICS, hunted
-from estim.messages import InputError, listed, percentage
-from estim.notes import Caution
+from estim.matrix.density import DYNAMICS, Feedback, hunted
+from estim.messages import InputError, percentage
+from estim.notes import Caution, Note, Stages
 from estim.vital_rates import RateStack
 
 LIMITS = ("threshold", "equilibrium", "critical_survival", "critical_hunting")
@@ -54,49 +57,29 @@ class Persistence(Shown, Plotted):
     drawn_by = "pressures.persistence"
 
     def __init__(self, simulator: Simulator) -> None:
-        population = simulator.population
-        self.population, pressures = population, population.pressures
-        self._unhunted, self._feedback = unhunted, feedback = simulator.mean_sample(hunted=False)
-        self._rates = hunted(unhunted, pressures.hunting)
-        self._balance = balance = density.balance(self._rates, feedback)
-        kinds, roots = density.dynamics(self._rates, feedback)
+        self.population = population = simulator.population
+        self._unhunted, self._feedback = mean_sample(simulator, hunted=False)
+        self.regulated, self.mate_limited = self._feedback.regulated, self._feedback.mate_limited
+        hunting = population.effects.find(HuntingEffort)
+        self._shares = hunting.shares if hunting else np.zeros(len(population.cycle.stages))
+        self._rates = hunted(self._unhunted, self._shares)
+        self._balance = balance = density.balance(self._rates, self._feedback)
+        kinds, roots = density.dynamics(self._rates, self._feedback)
         self.dynamics, self.largest_root = DYNAMICS[kinds[0]], complex(roots[0])
-        shares = np.bincount(kinds[1:], minlength=len(DYNAMICS)) / max(len(kinds) - 1, 1)
-        self.chances = dict(zip(DYNAMICS, shares.tolist(), strict=True)) if shares.any() else {}
-        self.threshold = self._size(balance.threshold, pressures.mating, "no mating function")
-        self.equilibrium = self._size(balance.equilibrium, pressures.regulation, "no regulation")
+        self.chances: dict[str, float] = {}
+        if len(kinds) > 1:
+            shares = np.bincount(kinds[1:], minlength=len(DYNAMICS)) / (len(kinds) - 1)
+            self.chances = dict(zip(DYNAMICS, shares.tolist(), strict=True))
+        self.threshold = self._size(balance.threshold, self.mate_limited, "no mating function")
+        self.equilibrium = self._size(balance.equilibrium, self.regulated, "no regulation")
         self.model = population.typed if isinstance(population.typed, DelayedRecruitment) else None
-        self.critical_survival = Quantity(math.nan, reason="Survival is not one number here.")
-        if self.model and self._young_are_hunted:
-            self.critical_survival = Quantity(math.nan, reason=_YOUNG_ARE_HUNTED)
-        elif self.model:
-            _, infant, fecundity = self.model.parameters(unhunted)
-            needed = self.model.critical_survival(infant, fecundity, pressures.hunting[-1])
-            too_few = "Even a survival of 1 is not enough." if np.isinf(needed[0]) else None
-            self.critical_survival = first_and_rest(needed, too_few)
+        self.critical_survival = self._critical_survival()
         self.critical_hunting = Quantity(math.nan, reason="No stage is named as hunted.")
-        notes: list[str] = []
-        if pressures.pattern is not None:
-            self.critical_hunting = effort(density.critical_hunting(unhunted, pressures.pattern))
-            if pressures.mating and pressures.regulation and balance.persists[0]:
-                best = feedback.factor(np.exp(feedback.peak()))
-                real = density.critical_hunting(unhunted, pressures.pattern, best)[0]
-                if real < 0.99 * self.critical_hunting.estimate:
-                    notes.append(
-                        (Caution if pressures.hunting.any() else str)(
-                            "At every size either mates or room are short. So the population needs "
-                            "more than the critical survival, and collapses already at a "
-                            f"hunting of {real:.3g}."
-                        )
-                    )
-        if pressures.density_dependent:
-            stages = masked_stages(population.cycle, pressures.counted)
-            notes.append(f"The threshold and the equilibrium count the stages {listed(stages)}.")
-            if population.environment.varies:
-                notes.append("They hold at mean rates. Only the simulated futures vary by year.")
-        if self.dynamics == "cycles":
-            notes.append("The equilibrium is unstable: the population cycles about it.")
-        self.notes = tuple(notes)
+        if hunting:
+            self.critical_hunting = effort(
+                density.critical_hunting(self._unhunted, hunting.pattern)
+            )
+        self.notes = tuple(self._notes(hunting))
 
     def summary(self) -> pd.DataFrame:
         """The threshold, the equilibrium and the critical values, where they exist."""
@@ -121,10 +104,10 @@ class Persistence(Shown, Plotted):
         """By size: the shares of births that mating and room allow, and the daughters with which
         each female then replaces herself."""
         sizes = np.linspace(0, 2 * self._scale, 101)[:, None]
-        feedback, net_rate = self._feedback, density.replacement(self._rates)[0]
-        daughters = (feedback.factor(sizes) * np.minimum(net_rate, 1e300)).T
-        table = pd.DataFrame({"size": sizes[:, 0], "mated": feedback.mated(sizes)[:, 0]})
-        table["uncrowded"] = feedback.uncrowded(sizes)[:, 0]
+        net_rate = density.replacement(self._rates)[0]
+        daughters = (self._feedback.factor(sizes) * np.minimum(net_rate, 1e300)).T
+        table = pd.DataFrame({"size": sizes[:, 0], "mated": self._feedback.mated(sizes)[:, 0]})
+        table["uncrowded"] = self._feedback.uncrowded(sizes)[:, 0]
         draws = daughters[1:] if self.chances else None
         return table.assign(**wide("replacement", daughters[0], draws))
 
@@ -134,35 +117,36 @@ class Persistence(Shown, Plotted):
         low = self.threshold.estimate
         starts = self._scale * np.array([0.25, 1.6])
         if not math.isnan(low):
-            above = starts[1:] if self._feedback.regulated else []
+            above = starts[1:] if self.regulated else []
             starts = np.array([0.9 * low, 1.1 * low, *above])
-        point, feedback = self._rates.take(slice(1)), self._feedback.take(np.zeros(1, int))
+        point, effects = self._rates.take(slice(1)), self.population.effects
         series = RateSources.typed(point).series(np.zeros(len(starts), int), StudyYears(_RUN_STEPS))
-        nothing = np.zeros((_RUN_STEPS, len(feedback.counted)))
-        controls = Controls(feedback, np.ones(_RUN_STEPS), nothing, nothing.T, nothing[0])
         initial = starts[:, None] * self._balance.structure[0]
-        counts = follow_animals(series, initial, "expected", np.random.default_rng(0), controls)
-        return pd.DataFrame((counts @ feedback.counted).T, columns=starts).rename_axis("step")
+        counts = follow_animals(series, initial, "expected", np.random.default_rng(0), effects)
+        sizes = counts @ self.population.counted
+        return pd.DataFrame(sizes.T, columns=starts).rename_axis("step")
 
     @cached_property
     def thresholds(self) -> pd.DataFrame:
         """The threshold by sex ratio, and by consort (Dobson and Lyles, Figure 8)."""
-        if not (mating := self.population.pressures.mating):
+        if not (mating := self.population.effects.find(MateShortage)):
             raise InputError("There are no thresholds without a mating function. Add mating.")
-        consorts = sorted({1.0, 2.0, 4.0, mating["consort"].estimate})
+        consorts = sorted({1.0, 2.0, 4.0, mating.consort.estimate})
         ratios = np.geomspace(0.1, 4, 30)
         consort, ratio = (grid.ravel() for grid in np.meshgrid(consorts, ratios))
         first = np.zeros(len(ratio), dtype=np.int64)
-        males = mating["mates_per_male"].estimate / mating["troops"].estimate * ratio / (1 + ratio)
-        feedback = self._feedback.take(first)._replace(males=males, consort=consort)
-        sizes = density.balance(self._rates.take(first), feedback).threshold
+        males = density.males_in_reach(
+            ratio, mating.mates_per_male.at(None), mating.troops.at(None)
+        )
+        by_system = self._feedback.take(first)._replace(males=males, consort=consort)
+        sizes = density.balance(self._rates.take(first), by_system).threshold
         return pd.DataFrame({"males_per_female": ratio, "consort": consort, "threshold": sizes})
 
     @cached_property
     def dynamics_map(self) -> pd.DataFrame:
         """The dynamics by `strength` and by `survival`, that of the stage that survives best. The
         other stages' survival is scaled with it (Dobson and Lyles, Figure 10)."""
-        if not self._feedback.regulated:
+        if not self.regulated:
             raise InputError("There is no map of dynamics without regulation. Add it.")
         strengths = np.linspace(0.25, max(20, 1.3 * self._feedback.strength[0]), _MAP_POINTS)
         levels = np.linspace(min(0.5, self.position[0] - 0.05), 0.995, _MAP_POINTS)
@@ -170,7 +154,7 @@ class Persistence(Shown, Plotted):
         first = np.zeros(len(strength), dtype=np.int64)
         rates: RateStack = self._unhunted.take(first)
         scaled = (rates.survival * (survival / self.position[0])[:, None]).clip(0, 1)
-        rates = hunted(replace(rates, survival=scaled), self.population.pressures.hunting)
+        rates = hunted(replace(rates, survival=scaled), self._shares)
         kinds = density.dynamics(rates, self._feedback.take(first)._replace(strength=strength))[0]
         names = np.array(DYNAMICS)[kinds]
         return pd.DataFrame({"survival": survival, "strength": strength, "dynamics": names})
@@ -188,7 +172,7 @@ class Persistence(Shown, Plotted):
     @property
     def _young_are_hunted(self) -> bool:
         """In delayed recruitment, the adults are the last stage."""
-        return bool(self.population.pressures.hunting[:-1].any())
+        return bool(self._shares[:-1].any())
 
     @cached_property
     def isoclines(self) -> pd.DataFrame:
@@ -200,7 +184,7 @@ class Persistence(Shown, Plotted):
             raise InputError(f"{_YOUNG_ARE_HUNTED} Use critical_hunting.")
         infants, frames = np.linspace(0.02, 1.2, 60), []
         fecundity = self._unhunted.daughters[0, 0]
-        hunting = self.population.pressures.hunting[-1]
+        hunting = self._shares[-1]
         for age in sorted({2, 3, 4, self.model.maturity}):
             model = DelayedRecruitment(
                 survival=1, relative_infant_survival=1, fecundity=1, maturity=age
@@ -213,16 +197,65 @@ class Persistence(Shown, Plotted):
     @property
     def _scale(self) -> float:
         """A size about which the feedback does its work."""
-        feedback, balance = self._feedback, self._balance
-        candidates = balance.equilibrium, feedback.capacity, balance.threshold, 1 / feedback.males
-        sizes = [draws[0] for draws in candidates]
+        balance, capacity, males = self._balance, self._feedback.capacity, self._feedback.males
+        sizes = [
+            draws[0] for draws in (balance.equilibrium, capacity, balance.threshold, 1 / males)
+        ]
         return max((size for size in sizes if 0 < size < math.inf), default=100.0)
 
-    def _size(self, sizes: Floats, needed: object, lack: str) -> Quantity:
-        if not needed or not self._balance.persists[0]:
-            return Quantity(math.nan, reason=_COLLAPSE if needed else f"There is {lack}.")
-        broken = np.isinf(sizes).any()
-        return first_and_rest(sizes, "In some draws no size persists." if broken else None)
+    def _size(self, sizes: Floats, exists: bool, lack: str) -> Quantity:
+        if not exists:
+            return Quantity(math.nan, reason=f"There is {lack}.")
+        if not self._balance.persists[0]:
+            return Quantity(math.nan, reason=_COLLAPSE)
+        reason = "In some draws no size persists." if np.isinf(sizes).any() else None
+        return first_and_rest(sizes, reason)
+
+    def _critical_survival(self) -> Quantity:
+        if self.model is None:
+            return Quantity(math.nan, reason="Survival is not one number here.")
+        if self._young_are_hunted:
+            return Quantity(math.nan, reason=_YOUNG_ARE_HUNTED)
+        _, infant, fecundity = self.model.parameters(self._unhunted)
+        needed = self.model.critical_survival(infant, fecundity, self._shares[-1])
+        reason = "Even a survival of 1 is not enough." if np.isinf(needed[0]) else None
+        return first_and_rest(needed, reason)
+
+    def _notes(self, hunting: HuntingEffort | None) -> Iterator[Note]:
+        population = self.population
+        if hunting and self.mate_limited and self.regulated and self._balance.persists[0]:
+            best_births = self._feedback.factor(np.exp(self._feedback.peak()))
+            real = density.critical_hunting(self._unhunted, hunting.pattern, best_births)[0]
+            if real < 0.99 * self.critical_hunting.estimate:
+                kind = Caution if hunting.shares.any() else Note
+                yield kind(
+                    "mates_or_room_are_short",
+                    "At every size either mates or room are short. So the population needs more "
+                    "than the critical survival, and collapses already at a hunting of {real:.3g}.",
+                    real=real,
+                )
+        if population.effects.density_dependent:
+            stages = Stages(masked_stages(population.cycle, population.counted), "stages")
+            words = "The threshold and the equilibrium count the {stages}."
+            yield Note("counted_stages", words, stages=stages)
+            if population.varies:
+                words = "They hold at mean rates. Only the simulated futures vary by year."
+                yield Note("sizes_at_mean_rates", words)
+        if self.dynamics == "cycles":
+            words = "The equilibrium is unstable: the population cycles about it."
+            yield Note("unstable_equilibrium", words)
+
+
+def mean_sample(simulator: Simulator, hunted: bool = True) -> tuple[RateStack, Feedback]:
+    """Mean rates and feedback: the estimates first, and then draws if anything is uncertain."""
+    population = simulator.population if hunted else simulator.population.unhunted()
+    count = simulator.simulated_draws
+    if not count and population.effects.uncertain:
+        count = SIMULATED_DRAWS
+    draws, rates = np.arange(count), population.mean_rates()
+    if count:
+        rates = RateStack.joined([rates, population.mean_rates(draws)])
+    return rates, feedback(population.effects, population.counted, draws)
 
 
 def effort(values: Floats) -> Quantity:

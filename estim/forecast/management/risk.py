@@ -1,6 +1,7 @@
 """The risk that a population of whole animals declines or all but dies out."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 from estim.arrays import Bools, Floats
 from estim.display import Plotted, Shown
 from estim.forecast.management.futures import FutureSettings, futures
+from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity, quantity_table, wide
-from estim.matrix.animals import CEILING
+from estim.matrix.animals import MOST_ANIMALS
 from estim.matrix.growth import transient
 from estim.messages import counted, in_prose, percentage
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.vital_rates import RateStack
 
 RISKS = ("decline", "quasi_extinction", "expected_minimum")
@@ -50,24 +52,7 @@ class Risk(Shown, Plotted):
             self._steady_draws, inertias = _transient(draws, settings)
         undefined = "The long-run structure depends on the start." if np.isnan(inertia[0]) else None
         self.inertia = quantity(inertia[0], inertias, undefined)
-        sources = {
-            "chance in each animal's life": settings.whole,
-            "variation between years": population.environment.varies,
-            "the uncertainty of the rates": drawn and population.draws,
-            "that of regulation and mating": drawn and population.pressures.uncertain,
-        }
-        carried = [name for name, present in sources.items() if present]
-        sources_carried = "; ".join(carried) or "nothing, and are all alike"
-        notes = [*settings.notes, f"The {settings.runs:,} futures carry: {sources_carried}."]
-        notes.append("They count the animals of the life cycle, usually females.")
-        if settings.management.quota:
-            notes.append(
-                "A count of animals can lag behind a decline, because many young can hide a lack "
-                "of breeders. Judge a harvest by the risk of decline that its quota gives."
-            )
-        if full := int((sizes.max(axis=1) >= CEILING).sum()):
-            notes.append(Caution(f"In {counted(full, 'run')} a stage was held at {CEILING:.0e}."))
-        self.notes = tuple(notes)
+        self.notes = (*settings.notes, *self._notes(population, drawn))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -113,17 +98,7 @@ class Risk(Shown, Plotted):
 
     def setting(self) -> str:
         """As in "Over 50 years, from 20 animals, with 12 more released"."""
-        plan, actions = self.settings.management, []
-        if plan.quota:
-            actions.append(f"{plan.quota:,.4g} taken a {self._per}")
-        elif plan.shares.any():
-            actions.append("no harvest")
-        if released := plan.added.clip(min=0).sum():
-            actions.append(f"{released:,.0f} more released")
-        if removed := -plan.added.clip(max=0).sum():
-            actions.append(f"{removed:,.0f} removed")
-        if (plan.habitat != 1).any():
-            actions.append("the change of habitat")
+        actions = [words for each in self.settings.actions if (words := each.described(self._per))]
         about = "" if self.settings.starts is None else "about "
         text = f"Over {self._span}, from {about}{self.settings.initial.sum():,.0f} animals"
         return f"{text}, with {in_prose(actions)}" if actions else text
@@ -140,9 +115,35 @@ class Risk(Shown, Plotted):
         part = {0.0: "none of", 1.0: "all"}.get(chance) or f"{percentage(chance)} of"
         return f"{part} {self.settings.runs:,} simulated futures"
 
+    def _notes(self, population: PopulationModel, drawn: bool) -> Iterator[Note]:
+        settings = self.settings
+        sources = {
+            "chance in each animal's life": settings.whole,
+            "variation between years": population.varies,
+            "the uncertainty of the rates": drawn and population.draws,
+            "that of regulation and mating": drawn and population.effects.uncertain,
+        }
+        carried = "; ".join(name for name, present in sources.items() if present)
+        yield Note(
+            "futures_carry",
+            "The {runs:,} futures carry: {sources}.",
+            runs=settings.runs,
+            sources=carried or "nothing, and are all alike",
+        )
+        yield Note("animals_counted", "They count the animals of the life cycle, usually females.")
+        if settings.quota:
+            yield Note(
+                "count_lags_decline",
+                "A count of animals can lag behind a decline, because many young can hide a lack "
+                "of breeders. Judge a harvest by the risk of decline that its quota gives.",
+            )
+        if full := int((self._sizes.max(axis=1) >= MOST_ANIMALS).sum()):
+            words = "In {runs} a stage was held at {most:.0e}."
+            yield Caution("most_animals", words, runs=counted(full, "run"), most=MOST_ANIMALS)
+
 
 def risks(sizes: Floats, settings: FutureSettings) -> list[Quantity]:
-    """The figures of `RISKS`, as means over the runs."""
+    """The figures of `RISKS`, as means over the runs of `sizes`, shaped (run, occasion)."""
     least = sizes.min(axis=1)
     outcomes = (_are_fewer(sizes[:, [0, -1]])[:, 1], least < settings.threshold, least)
     return [Quantity(float(x.mean()), float(x.std() / math.sqrt(len(x)))) for x in outcomes]

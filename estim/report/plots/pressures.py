@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
 
+from estim.forecast.effects.density import MateShortage
 from estim.forecast.management.hunting import Hunting
 from estim.forecast.management.persistence import Persistence
 from estim.forecast.management.quota import Quota
@@ -20,7 +21,7 @@ from estim.report.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, ORANGE,
 
 
 def persistence(ax: Axes, result: Persistence, kind: str | None = None, **options: Any) -> None:
-    unregulated = result.has_isoclines and not result.population.pressures.density_dependent
+    unregulated = result.has_isoclines and not result.population.effects.density_dependent
     kind = kind or ("isoclines" if unregulated else "recruitment")
     style.check_kind(kind, _KINDS)
     _KINDS[kind](ax, result, **options)
@@ -33,11 +34,11 @@ def _mark_sizes(line: Callable[..., object], result: Persistence) -> None:
 
 
 def _recruitment(ax: Axes, result: Persistence) -> None:
-    table, pressures = result.table, result.population.pressures
+    table = result.table
     style.curve(ax, table, "size", "replacement", label="lifetime daughters")
-    if pressures.mating:
+    if result.mate_limited:
         ax.plot(table["size"], table["mated"], "--", color=PINK, label="share mated")
-    if pressures.regulation:
+    if result.regulated:
         ax.plot(table["size"], table["uncrowded"], "-.", color=ORANGE, label="share uncrowded")
     style.reference_line(ax, 1)
     _mark_sizes(ax.axvline, result)
@@ -67,7 +68,9 @@ def _thresholds(ax: Axes, result: Persistence) -> None:
     for (consort, rows), colour, dashes in zip(groups, COLOURS, DASHES, strict=False):
         label = f"consort {consort:g}"
         ax.plot(rows["males_per_female"], rows["threshold"], dashes, color=colour, label=label)
-    ratio = result.population.pressures.mating["males_per_female"].estimate
+    mating = result.population.effects.find(MateShortage)
+    assert mating is not None
+    ratio = mating.males_per_female.estimate
     ax.plot(ratio, result.threshold.estimate, "k*", markersize=9, label="this population")
     title = "The threshold and the mating system"
     style.finish(ax, title, "males for each female", "threshold, in females", ylim=(0, None))

@@ -1,0 +1,195 @@
+"""What an effect is, what it is checked against, and what it is given when it acts."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from estim.arrays import Floats, Ints
+from estim.forecast.environment.conditions import RainOutlook
+from estim.forecast.environment.shocks import Shocks
+from estim.inference.inputs import Input
+from estim.lifecycle import LifeCycle
+from estim.messages import InputError
+from estim.vital_rates import RateSeries
+
+
+class Effect:
+    """Something that acts on the rain, on the vital rates or on the animals.
+
+    A subclass overrides the hooks that it needs, and the others change nothing. In a future they
+    are called in this order:
+
+    1. `on_rain`, once, before the sources give the rates;
+    2. `on_rates`, once, on the rates of every step. Only these two hooks reach λ and log λs;
+    3. `before_step`, in each step, on rates that depend on the number of animals;
+    4. `after_step`, in each step, on the animals that survival, moves and births have left.
+
+    An effect never changes, and holds no random numbers of a simulation, so threads can share it.
+    """
+
+    keys: ClassVar[tuple[str, ...]] = ()
+    """The arguments, or the keys of a scenario, from which `checked` makes it."""
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], scope: "Scope") -> Self | None:
+        """The effect that a user gave under its `keys`, or None if that would change nothing."""
+        raise NotImplementedError
+
+    def on_rain(self, outlook: RainOutlook, shocks: Shocks) -> RainOutlook:
+        return outlook
+
+    def on_rates(self, series: RateSeries, draws: Ints | None, shocks: Shocks | None) -> RateSeries:
+        """`draws` is the draw of each run, or None at the estimates. `shocks` is None unless the
+        years are simulated."""
+        return series
+
+    def before_step(self, step: "Step") -> "Step":
+        return step
+
+    def after_step(self, animals: Floats, step: "Step") -> Floats:
+        """`animals` is shaped (run, stage), and may be changed in place."""
+        return animals
+
+    def described(self, per: str) -> str | None:
+        """The words that follow "with" in the headline of a risk. `per` is a unit of time."""
+        return None
+
+    @property
+    def is_density_dependent(self) -> bool:
+        """Whether it makes the rates depend on the number of animals."""
+        return False
+
+    @property
+    def needs_numbers(self) -> bool:
+        """Whether a future that has it depends on the initial number, beyond its stage shares."""
+        return self.is_density_dependent
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether it differs between draws."""
+        return False
+
+    @property
+    def varies(self) -> bool:
+        """Whether it makes the rates differ between years, at random."""
+        return False
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether there is still a long-run growth rate under it."""
+        return True
+
+
+Kind = TypeVar("Kind", bound=Effect)
+
+
+def find(kind: type[Kind], effects: Iterable[Effect]) -> Kind | None:
+    """The first effect of a class, if there is one."""
+    for effect in effects:
+        if isinstance(effect, kind):
+            return effect
+    return None
+
+
+class Step(NamedTuple):
+    """One step of many futures. Each array has a row for each run.
+
+    Attributes
+    ----------
+    number
+        The step, from 0.
+    animals, survival, moves, daughters
+        The animals at its start, by stage, and its rates, by stage, allowed move and birth.
+    draws, shocks
+        As in `Effect.on_rates`.
+    rng
+        The source of demographic chance, or None if expected numbers are followed.
+    habitat
+        The room for animals, as a share of that at the start.
+    """
+
+    number: int
+    animals: Floats
+    survival: Floats
+    moves: Floats
+    daughters: Floats
+    draws: Ints | None
+    shocks: Shocks | None
+    rng: np.random.Generator | None
+    habitat: float = 1.0
+
+
+class Parameter(NamedTuple):
+    """A number of an effect: its estimate and its draws, of which an exact one has just one."""
+
+    estimate: float
+    draws: Floats
+
+    @classmethod
+    def drawn(cls, value: Input, count: int, rng: np.random.Generator) -> "Parameter":
+        return cls(value.estimate, value.draws(count if value.sample else 1, rng))
+
+    @property
+    def is_uncertain(self) -> bool:
+        return len(self.draws) > 1
+
+    def at(self, draws: Ints | None) -> Floats:
+        """Its value in some draws, or for None its estimate. Numbers beyond the last draw go round
+        again."""
+        if draws is None:
+            return np.array([self.estimate])
+        return self.draws[draws % len(self.draws)]
+
+
+class Calendar(NamedTuple):
+    """The `steps` of a forecast, of `step` years each. Without a `start`, years count from 0."""
+
+    start: int | None
+    steps: int
+    step: float
+
+    @property
+    def times(self) -> np.ndarray:
+        """The year of each count, the initial one included."""
+        times = (self.start or 0) + self.step * np.arange(self.steps + 1)
+        return times.astype(int) if self.step % 1 == 0 else times.round(2)
+
+    def occasion(self, year: Any, place: str) -> int:
+        """The first count at or after a year. A key of a TOML table gives the year as text."""
+        first, last = self.times[[0, -1]]
+        if isinstance(year, str):
+            with suppress(ValueError):
+                year = float(year)
+        if not isinstance(year, Real) or not first <= float(year) <= last:
+            raise InputError(
+                f"{place}: the year {year} is not in the forecast, which runs from {first:g} to "
+                f"{last:g}. Correct it, or change start or years."
+            )
+        return math.ceil((float(year) - first) / self.step - 1e-9)
+
+
+class Scope(NamedTuple):
+    """The population and the years against which an effect on its futures is checked.
+
+    Attributes
+    ----------
+    stable
+        The stable shares of the substages.
+    spread
+        Shares whole animals of the declared stages among their substages.
+    baseline
+        The effects that the population always has.
+    place
+        What an error calls the scenario that the effect is part of.
+    """
+
+    cycle: LifeCycle
+    calendar: Calendar
+    stable: Floats
+    spread: Callable[[Floats], Floats]
+    baseline: tuple[Effect, ...]
+    place: str = ""
