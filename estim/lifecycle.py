@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,9 @@ class LifeCycle(Plotted):
     stages: tuple[str, ...]
     _destinations: tuple[tuple[str, ...], ...]
     births: tuple[Birth, ...]
+    # If the stages are classes of age, the first age of each. The moves then follow from age, and
+    # are no vital rates.
+    first_ages: tuple[int, ...] = field(default=(), compare=False)
 
     @checked
     def __init__(
@@ -97,10 +100,24 @@ class LifeCycle(Plotted):
         """The cycle of a dict of `moves` and `births`, or of a dict of the moves alone."""
         return cls(**keys) if keys.keys() <= {"moves", "births"} else cls(moves=keys)
 
-    def _fill(self, moves: Mapping[str, tuple[str, ...]], births: tuple[Birth, ...]) -> None:
+    @staticmethod
+    def _of(
+        moves: Mapping[str, Sequence[str]], births: tuple[Birth, ...], ages: tuple[int, ...] = ()
+    ) -> "LifeCycle":
+        cycle = LifeCycle()
+        cycle._fill(_read_moves(moves), births, ages)
+        return cycle
+
+    def _fill(
+        self,
+        moves: Mapping[str, tuple[str, ...]],
+        births: tuple[Birth, ...],
+        first_ages: tuple[int, ...] = (),
+    ) -> None:
         object.__setattr__(self, "stages", tuple(moves))
         object.__setattr__(self, "_destinations", tuple(moves.values()))
         object.__setattr__(self, "births", births)
+        object.__setattr__(self, "first_ages", first_ages)
         if moves:
             for number, birth in enumerate(births, 1):
                 for stage in (birth.into, birth.parent):
@@ -140,12 +157,6 @@ class LifeCycle(Plotted):
         return None
 
     @cached_property
-    def first_ages(self) -> tuple[int, ...]:
-        """If the stages are classes of age, the first age of each. The moves then follow from age,
-        and are no vital rates."""
-        return ()
-
-    @cached_property
     def birth_weights(self) -> Floats:
         """The multiple of its declared daughters that each birth pays."""
         return np.ones(len(self.births))
@@ -154,31 +165,25 @@ class LifeCycle(Plotted):
         """These births, on stages that begin at the given ages."""
         names, ages = list(classes), list(classes.values())
         moves = {name: [name] for name in names}
-        for number, name in enumerate(names[:-1]):
-            stays = ages[number + 1] - ages[number] > 1
-            moves[name] = names[number + (not stays) : number + 2]
+        for (name, older), width in zip(pairwise(names), np.diff(ages), strict=True):
+            moves[name] = [name, older] if width > 1 else [older]
         if self.stages and self.moves != moves:
             raise InputError("The moves of biographies follow from age_classes. Remove moves.")
-        cycle = LifeCycle()
-        cycle._fill(_read_moves(moves), self.births)
-        vars(cycle)["first_ages"] = tuple(ages)
-        return cycle
+        return LifeCycle._of(moves, self.births, tuple(ages))
 
     def with_default_moves(self, moves: Mapping[str, Sequence[str]]) -> "LifeCycle":
         """This cycle if it declares its moves, or else its births with the moves given."""
-        if self.stages:
-            return self
-        cycle = LifeCycle()
-        cycle._fill(_read_moves(moves), self.births)
-        return cycle
+        return self if self.stages else LifeCycle._of(moves, self.births)
 
-    def with_births(self, births: tuple[Birth, ...]) -> "LifeCycle":
-        """The same stages and moves, with other births."""
-        cycle, of_births = copy(self), ("birth_table", "birth_of", "birth_weights", "declared")
-        for name in of_births:
-            vars(cycle).pop(name, None)
-        vars(cycle)["births"] = births
-        return cycle
+    def with_births_between(self, parents: Ints, targets: Ints) -> "LifeCycle":
+        """This cycle with one more birth by each parent into each target, parent after parent.
+        Both are positions of stages. The new births have no daughters until a source gives some."""
+        nothing = TypedRate(0.0, "amount")
+        added = [
+            Birth(self.stages[target], self.stages[parent], nothing, on_entering=False)
+            for parent, target in product(parents, targets)
+        ]
+        return LifeCycle._of(self.moves, (*self.births, *added), self.first_ages)
 
     def index(self, stage: object, place: str) -> int:
         """The position of a stage; `place` says where an unknown name came from."""

@@ -1,5 +1,6 @@
 """Draws by parametric bootstrap: simulate the study, refit every model, and select again."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights
 from estim.inference.parallel import parallel_map
 from estim.messages import InputError
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.rates import RATES
@@ -29,78 +30,19 @@ from estim.recapture.simulate import simulate_study
 
 
 def bootstrapped(
-    population: PopulationModel,
-    projected: ProjectedSet,
-    fitted: ModelSet | Fit,
-    checkpoint: Any,
+    population: PopulationModel, projected: ProjectedSet, fitted: ModelSet | Fit, checkpoint: Any
 ) -> PopulationModel:
-    """The population model with one draw from each simulated study that could be projected."""
-    options = projected.options
-    count, c_hat = options.draws, projected.c_hat
-    fits, criterion, cut_off = [model.fit for model in projected.models], "aic", 1.0
-    with_years = {model.fit: model.years for model in projected.models if model.years}
-    if isinstance(fitted, ModelSet):
-        criterion, cut_off = fitted.criterion.lower().removeprefix("q"), fitted.cut_off
-        if not with_years:
-            listed_fits = [fit for fit in fitted if fit.converged and not uses_age(fit)]
-            fits = [fit for fit in listed_fits if not fit.model.random] + [
-                fit for fit in fits if fit not in listed_fits
-            ]
+    """The population model with one draw from each simulated study that could be projected.
 
-    def replicate(number: int) -> tuple[Floats, ...]:
-        """The weight of each model, all 0 for a failure, and then the coefficients of each."""
-        rng = options.rng("bootstrap", number)
-        truth = projected.models[rng.choice(len(projected.models), p=projected.weights)]
-        model, point = truth.fit.model, truth.fit.estimates
-        if truth.years:
-            model, point = truth.years.model, truth.years.with_new_years(number, rng)
-        try:
-            # Overdispersed data tell as much as a study of fewer animals.
-            study = simulate_study(model, point, rng, 1 / c_hat)
-            refits = refit(fits, study, int(rng.integers(1 << 30)))
-            scores, estimates = zip(*(analyse(fit) for fit in refits), strict=True)
-            delta, shares = akaike_weights(scores)
-            shares = np.where(delta < cut_off, shares, 0)
-            pairs = zip(fits, refits, estimates, shares, strict=True)
-            return shares, *(
-                _in_basis_of(old, new, point, projected.target) if share else old.estimates
-                for old, new, point, share in pairs
-            )
-        except InputError:
-            return np.zeros(len(fits)), *(fit.estimates for fit in fits)
-
-    def analyse(fit: Fit) -> tuple[float, Floats]:
-        if with_years and fit.converged:
-            years = YearModel(fit)
-            return years.score(criterion), years.coefficients
-        return getattr(fit, criterion), fit.optimum.coefficients
-
-    inputs: list[Any] = [
-        item for fit in fits for item in (fit.name, fit.estimates, fit.model.counts)
-    ]
-    target = projected.target
-    inputs += [projected.weights, target.emigrants_lost, [*map(target.settled, RATES.values())]]
-    with resuming(checkpoint, options.seed, c_hat, criterion, cut_off, len(with_years), *inputs):
-        replicates = parallel_map(
-            replicate, range(count), workers=options.workers, label="Bootstrap", resumable=True
-        )
-    shares, *coefficients = map(np.array, zip(*replicates, strict=True))
-    models = {}
-    for number in positions(shares.any(axis=0)):
-        # A model that needs groups or substages which the forecast lacks fails the studies that
-        # give it weight.
-        with suppress(CannotProject):
-            designs = needed(fits[number], projected.target.emigrants_lost)
-            if (
-                cycle_for(
-                    [*designs, *(rate.declared for rate in projected.rates)], target.cycle.declared
-                )
-                != population.cycle
-            ):
-                continue
-            models[number] = ProjectedModel(fits[number], projected.target)
-    lacking = [number for number in range(len(fits)) if number not in models]
-    kept = np.flatnonzero(shares.any(axis=1) & ~shares[:, lacking].any(axis=1))
+    Each draw is the average of that study's models by their new weights, so the draws carry the
+    choice of model (Buckland, Burnham and Augustin 1997).
+    """
+    bootstrap, count = _Bootstrap(projected, fitted), projected.options.draws
+    weights, coefficients = bootstrap.run(checkpoint)
+    models = bootstrap.projectable(positions(weights.any(axis=0)))
+    # A study fails if it gives weight to a model that cannot be projected.
+    lacking = [number for number in range(len(bootstrap.fits)) if number not in models]
+    kept = np.flatnonzero(weights.any(axis=1) & ~weights[:, lacking].any(axis=1))
     if len(kept) < count / 2:
         raise CannotProject(
             f"Only {len(kept):,} of {count:,} simulated studies gave every rate that a "
@@ -110,37 +52,116 @@ def bootstrapped(
     for number, model in models.items():
         for rate in model.rates.values():
             if len(rate.replay.changes) > len(population.environment.chances):
-                rate.varies = False  # the forecast replays no years, so it takes their mean
-        draws = {
-            name: coefficients[number][kept, part] for name, part in model.fit.model.parts.items()
-        }
-        years = with_years.get(model.fit)
+                rate.varies = False  # The forecast replays no years, so it takes their mean.
+        parts = model.fit.model.parts
+        draws = {name: coefficients[number][kept, part] for name, part in parts.items()}
+        years = bootstrap.with_years.get(model.fit)
         effects = years.effects(years.posterior[0], years.rows(kept)) if years else {}
         sources.append(model.from_coefficients(draws, effects))
-    notes: list[str] = [
-        f"The draws come from {len(kept):,} simulated studies, to each of which every model was "
-        "fitted and weighted afresh."
-    ]
-    if failed := count - len(kept):
-        note = f"{failed:,} of {count:,} simulated studies gave no projection, and are left out."
-        notes.append(Caution(note))
-    if any((rate.mean.status == "boundary").any() for rate in projected.rates):
-        notes.append(
-            Caution(
-                "Some rates are estimated at 0 or 1, where no simulated study can vary them. Their "
-                "intervals are too narrow, and that of λ may be: compare with the normal draws."
-            )
-        )
-    shares = shares[kept][:, list(models)]
-    drawn = averaged(sources, shares / shares.sum(axis=1, keepdims=True))
-    if with_years and population.draws:
-        normal = population.draws.by_rate
-        by_rate = {
-            name: _OtherYears(source, normal[name]) for name, source in drawn.by_rate.items()
-        }
-        drawn = replace(drawn, by_rate=by_rate)
+    weights = weights[kept][:, list(models)]
+    drawn = averaged(sources, weights / weights.sum(axis=1, keepdims=True))
+    if bootstrap.with_years and population.draws:
+        for name, source in drawn.by_rate.items():
+            drawn = drawn.with_source(name, _OtherYears(source, population.draws.by_rate[name]))
     ensemble = population.ensemble._replace(chosen=None)
-    return replace(population, draws=drawn, ensemble=ensemble).with_notes(*notes)
+    population = replace(population, draws=drawn, ensemble=ensemble)
+    return population.with_notes(*_notes(projected, len(kept)))
+
+
+class _Bootstrap:
+    """`fits` are those that each simulated study is fitted with. With random years they are the
+    forecast's own; without, all that were listed."""
+
+    def __init__(self, projected: ProjectedSet, fitted: ModelSet | Fit) -> None:
+        self.projected = projected
+        self.fits = [model.fit for model in projected.models]
+        self.with_years = {model.fit: model.years for model in projected.models if model.years}
+        self.criterion, self.cut_off = "aic", 1.0
+        if isinstance(fitted, ModelSet):
+            self.criterion = fitted.criterion.lower().removeprefix("q")
+            self.cut_off = fitted.cut_off
+            if not self.with_years:
+                usable = [fit for fit in fitted if fit.converged and not uses_age(fit)]
+                rewritten = [fit for fit in self.fits if fit not in usable]
+                self.fits = [fit for fit in usable if not fit.model.random] + rewritten
+
+    def run(self, checkpoint: Any) -> tuple[Floats, list[Floats]]:
+        """The weights by study and model, and for each model its coefficients by study."""
+        projected, options, target = self.projected, self.projected.options, self.projected.target
+        inputs: list[Any] = [options.seed, projected.c_hat, self.criterion, self.cut_off]
+        inputs.append(len(self.with_years))
+        for fit in self.fits:
+            inputs += [fit.name, fit.estimates, fit.model.counts]
+        inputs += [projected.weights, target.emigrants_lost, [*map(target.settled, RATES.values())]]
+        with resuming(checkpoint, *inputs):
+            studies = parallel_map(
+                self._study,
+                range(options.draws),
+                workers=options.workers,
+                label="Bootstrap",
+                resumable=True,
+            )
+        weights, *coefficients = map(np.array, zip(*studies, strict=True))
+        return weights, coefficients
+
+    def projectable(self, numbers: list[int]) -> dict[int, ProjectedModel]:
+        """Those of some fits that need no groups or substages beyond the forecast's."""
+        target, models = self.projected.target, {}
+        in_use = [rate.declared for rate in self.projected.rates]
+        for number in numbers:
+            with suppress(CannotProject):
+                designs = needed(self.fits[number], target.emigrants_lost)
+                if cycle_for([*designs, *in_use], target.cycle.declared) == target.cycle:
+                    models[number] = ProjectedModel(self.fits[number], target)
+        return models
+
+    def _study(self, number: int) -> tuple[Floats, ...]:
+        """The weight of each model, all 0 for a failure, and then the coefficients of each."""
+        projected = self.projected
+        rng = projected.options.rng("bootstrap", number)
+        truth = projected.models[rng.choice(len(projected.models), p=projected.weights)]
+        model, point = truth.fit.model, truth.fit.estimates
+        if truth.years:
+            model, point = truth.years.model, truth.years.with_new_years(number, rng)
+        coefficients = [fit.estimates for fit in self.fits]
+        try:
+            # Overdispersed data tell as much as a study of fewer animals.
+            study = simulate_study(model, point, rng, 1 / projected.c_hat)
+            refits = refit(self.fits, study, int(rng.integers(1 << 30)))
+            scores, estimates = zip(*map(self._score_and_estimates, refits), strict=True)
+            delta, weights = akaike_weights(scores)
+            weights = np.where(delta < self.cut_off, weights, 0)
+            for n in np.flatnonzero(weights):
+                coefficients[n] = _in_basis_of(
+                    self.fits[n], refits[n], estimates[n], projected.target
+                )
+        except InputError:
+            weights = np.zeros(len(self.fits))
+        return weights, *coefficients
+
+    def _score_and_estimates(self, fit: Fit) -> tuple[float, Floats]:
+        if self.with_years and fit.converged:
+            years = YearModel(fit)
+            return years.score(self.criterion), years.coefficients
+        return getattr(fit, self.criterion), fit.optimum.coefficients
+
+
+def _notes(projected: ProjectedSet, kept: int) -> Iterator[str]:
+    yield Note(
+        "bootstrap_draws",
+        "The draws come from {kept:,} simulated studies, to each of which every model was fitted "
+        "and weighted afresh.",
+        kept=kept,
+    )
+    if (count := projected.options.draws) > kept:
+        text = "{failed:,} of {count:,} simulated studies gave no projection, and are left out."
+        yield Caution("bootstrap_failures", text, failed=count - kept, count=count)
+    if any((rate.mean.status == "boundary").any() for rate in projected.rates):
+        yield Caution(
+            "bootstrap_at_boundary",
+            "Some rates are estimated at 0 or 1, where no simulated study can vary them. Their "
+            "intervals are too narrow, and that of λ may be: compare with the normal draws.",
+        )
 
 
 class _OtherYears(NamedTuple):

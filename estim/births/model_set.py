@@ -1,7 +1,7 @@
 """Models of births, ranked and averaged, with the share of the young that are daughters."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from estim.display import Plotted
 from estim.glmm.covariate_tests import judge, nested_formulas, table_of_tests, unsupported
 from estim.inference.criteria import DEFAULT_CUT_OFF, Ranked, unconditional
 from estim.inference.estimates import Quantity, spread
-from estim.inference.inputs import Input, as_input, in_plain_numbers
+from estim.inference.inputs import Input, as_input, beta_draws, in_plain_numbers
 from estim.inference.parallel import one_thread
 from estim.messages import InputError, counted, one_of
 
@@ -165,4 +165,4 @@ def _share(births: Births, typed: Any, notes: list[str]) -> Input:
         return Input(0.5)
     notes.append(f"The share of daughters is from {young:,} sexed young.")
     shapes = daughters + 0.5, young - daughters + 0.5
-    return Input(float(daughters / young), lambda count, rng: rng.beta(*shapes, count))
+    return Input(float(daughters / young), partial(beta_draws, *shapes))

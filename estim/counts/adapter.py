@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,6 @@ from estim.counts.posterior import IntegratedPosterior
 from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
 from estim.forecast.population import PopulationModel, Replacement, StartingNumbers
 from estim.forecast.sources import RateKey, RateSource, RateSources
-from estim.inference.inputs import TypedRate
-from estim.lifecycle import Birth, LifeCycle
 from estim.messages import InputError
 from estim.notes import Note
 
@@ -87,13 +85,12 @@ class _Immigrants(NamedTuple):
         elif isinstance(conditions, Weather) and conditions.independent_scores is not None:
             sds = self.sds[draws, None]
             rate = rate * np.exp(sds * conditions.independent_scores(self.score) - sds**2 / 2)
-        others = np.broadcast_to(
-            others, (len(draws), max(others.shape[1], rate.shape[1]), others.shape[2])
-        )
-        each = np.pad(
-            others[..., self.births] * self.weights, [(0, 0), (0, 0), (1, 0)], constant_values=1
-        )
-        return np.concatenate([others, np.tile(rate[..., None] * each, self.stages)], axis=2)
+        steps = max(others.shape[1], rate.shape[1])
+        others = np.broadcast_to(others, (len(draws), steps, others.shape[2]))
+        daughters = others[..., self.births] * self.weights
+        per_immigrant = np.concatenate([np.ones((len(draws), steps, 1)), daughters], axis=2)
+        added = np.tile(rate[..., None] * per_immigrant, self.stages)
+        return np.concatenate([others, added], axis=2)
 
 
 def _with_immigrants(
@@ -103,8 +100,7 @@ def _with_immigrants(
     joint, cycle = posterior.joint, whole.cycle
     entry, counted = joint.likelihood.entry, np.flatnonzero(joint.likelihood.counted)
     breeding = np.flatnonzero((cycle.birth_table[:, 1] == entry) & (cycle.birth_table[:, 2] == 1))
-    targets = [entry, *cycle.birth_table[breeding, 0]]
-    wider = _with_births(cycle, counted, targets)
+    wider = cycle.with_births_between(counted, np.append(entry, cycle.birth_table[breeding, 0]))
     means, sds = (posterior.flat(f"immigration_{name}")[order] for name in ("mean", "year_sd"))
     yearly = np.column_stack([np.tile(means[:, None], joint.first), posterior.yearly[order, :, -1]])
     score, stages = whole.environment.independent_series, len(set(cycle.stage_of[counted]))
@@ -128,26 +124,3 @@ def _with_immigrants(
     # The note on apparent survival also says that immigrants are not counted.
     kept = [n for n in whole.provenance.notes if getattr(n, "code", None) != "apparent_survival"]
     return whole.with_provenance(notes=(*kept, note)).with_environment(independent_series=score + 1)
-
-
-def _with_births(cycle: LifeCycle, parents: Ints, targets: list[int]) -> LifeCycle:
-    """The cycle with a birth by each of the parents into each of the targets."""
-
-    def widened(original: LifeCycle, of_parents: Any, of_targets: Any) -> LifeCycle:
-        names, none = original.stages, TypedRate(0.0, "amount")
-        added = (Birth(names[to], names[by], none, False) for by in of_parents for to in of_targets)
-        return original.with_births((*original.births, *added))
-
-    stages, position = np.unique(cycle.stage_of[parents], return_inverse=True)
-    declared = widened(cycle.declared, stages, cycle.stage_of[targets])
-    if not cycle.is_expanded:
-        return declared
-    columns = (
-        len(cycle.declared.births) + position[:, None] * len(targets) + np.arange(len(targets))
-    )
-    expanded = widened(cycle, parents, targets)
-    weights = np.append(cycle.birth_weights, np.ones(columns.size))
-    vars(expanded).update(
-        declared=declared, birth_of=np.append(cycle.birth_of, columns), birth_weights=weights
-    )
-    return expanded

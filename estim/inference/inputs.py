@@ -1,9 +1,12 @@
-"""Numbers that the user hands over: exact, or with their uncertainty in any usual form."""
+"""Numbers that the user hands over: exact, or with their uncertainty in any usual form.
+
+An `Input` is one such number. A `TypedRate` is a vital rate, which may also vary between years.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -39,6 +42,9 @@ class Sampled(Quantity):
 
 
 class Input(NamedTuple):
+    """An estimate, and unless it is exact a function that gives so many draws of it. That is a
+    `partial` of a named function, since forecasts hold it and must pickle."""
+
     estimate: float
     sample: Callable[[int, np.random.Generator], Floats] | None = None
 
@@ -105,8 +111,16 @@ def with_error(estimate: float, se: float, place: str, kind: str) -> Input:
         )
     if kind == "probability":
         size = largest_variance / se**2 - 1
-        return Input(estimate, lambda n, rng: rng.beta(estimate * size, (1 - estimate) * size, n))
-    return Input(estimate, lambda n, rng: estimate * lognormal(se / estimate, rng.normal(size=n)))
+        return Input(estimate, partial(beta_draws, estimate * size, (1 - estimate) * size))
+    return Input(estimate, partial(_lognormal_draws, estimate, se / estimate))
+
+
+def beta_draws(a: float, b: float, count: int, rng: np.random.Generator) -> Floats:
+    return rng.beta(a, b, count)
+
+
+def _lognormal_draws(mean: float, cv: float, count: int, rng: np.random.Generator) -> Floats:
+    return mean * lognormal(cv, rng.normal(size=count))
 
 
 def lognormal(cv: Any, scores: Floats) -> Floats:
@@ -118,27 +132,43 @@ def lognormal(cv: Any, scores: Floats) -> Floats:
 def _from_limits(estimate: float, low: float, high: float, place: str, kind: str) -> Input:
     if not low <= estimate <= high:
         raise InputError(f"{place}: the estimate is not between low and high. Correct them.")
+    if low == high:
+        return Input(estimate)
+    sample = _probability_draws if kind == "probability" else _amount_draws
+    return Input(estimate, partial(sample, estimate, low, high))
 
-    def sample(count: int, rng: np.random.Generator) -> Floats:
-        scores = rng.standard_normal(count)
-        if kind == "probability":
-            flip = high == 1 and low > 0  # the draws reflect at 0, so 1 is turned into 0
-            ends = (1 - estimate, 1 - high, 1 - low) if flip else (estimate, low, high)
-            return np.abs(flip - arcsine_draws(*ends, scores))
-        limit = np.where(scores > 0, high, low)
-        distance = np.abs(scores) / Z95
-        if low > 0:
-            return estimate * (limit / estimate) ** distance
-        return (math.sqrt(estimate) + (np.sqrt(limit) - math.sqrt(estimate)) * distance) ** 2
 
-    return Input(estimate, sample if high > low else None)
+def _probability_draws(
+    estimate: float, low: float, high: float, count: int, rng: np.random.Generator
+) -> Floats:
+    """Split-normal draws on the arcsine scale, with these 95% limits."""
+    scores = rng.standard_normal(count)
+    if high == 1 and low > 0:  # The draws reflect at 0, so take those of the complement.
+        return np.abs(1 - arcsine_draws(1 - estimate, 1 - high, 1 - low, scores))
+    return np.abs(arcsine_draws(estimate, low, high, scores))
+
+
+def _amount_draws(
+    estimate: float, low: float, high: float, count: int, rng: np.random.Generator
+) -> Floats:
+    """Split-normal draws with these 95% limits: of the log, or of the square root if `low` is 0."""
+    scores = rng.standard_normal(count)
+    limit, distance = np.where(scores > 0, high, low), np.abs(scores) / Z95
+    if low > 0:
+        return estimate * (limit / estimate) ** distance
+    return (math.sqrt(estimate) + (np.sqrt(limit) - math.sqrt(estimate)) * distance) ** 2
 
 
 def _from_draws(estimate: float, draws: Floats, place: str, kind: str) -> Input:
     invalid = draws[~_KINDS[kind][0](draws)]
     if invalid.size:
         exact(float(invalid[0]), f"{place}: a draw", kind)
-    return Input(exact(estimate, place, kind), lambda count, _: np.resize(draws, count))
+    return Input(exact(estimate, place, kind), partial(_given_draws, draws))
+
+
+def _given_draws(draws: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """The draws in their order, so that those of one fit stay correlated."""
+    return np.resize(draws, count)
 
 
 def checked_cvs(given: Mapping[str, Any] | None, place: str, kinds: Sequence[str]) -> Floats:
@@ -165,7 +195,9 @@ def named_numbers(value: Any) -> tuple[list[str], Floats]:
         ) from None
     if named and len(numbers) == len(value):
         return [str(name) for name in dict(value)], numbers
-    return ["value"] if numbers.size == 1 else [str(n) for n in range(numbers.size)], numbers
+    if numbers.size == 1:
+        return ["value"], numbers
+    return [str(n) for n in range(numbers.size)], numbers
 
 
 @dataclass(frozen=True)
@@ -216,7 +248,11 @@ def probability_in_years(means: Floats, estimate: float, sd: float, scores: Floa
 
 @cache
 def _probit_sd(mean: float, sd: float) -> float:
-    """The SD of the probit that gives a probability this mean and SD (Owen 1980)."""
+    """The SD s of the probit that gives a probability this mean m and this SD (Owen 1980).
+
+    The variance is m (1 − m) − 2 T(probit m, a), where T is Owen's function and the slope a is
+    1 / sqrt(1 + 2 s²). That is solved for a.
+    """
     from scipy.optimize import brentq  # This is slow to load, and seldom needed.
 
     def excess(slope: float) -> float:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, bisect
-from estim.inference.inputs import Input, as_input, exact
+from estim.inference.inputs import Input, as_input, beta_draws, exact
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, whole_number
 from estim.notes import Caution, announce
@@ -47,7 +48,7 @@ class DelayedRecruitment(VitalRates):
             as_input(relative_infant_survival, "relative_infant_survival", "amount"),
             as_input(fecundity, "fecundity", "amount"),
         )
-        self._build(inputs, lambda *rates: rates, maturity, "Delayed recruitment")
+        self._build(inputs, _as_given, maturity, "Delayed recruitment")
         announce(self.notes)
 
     @classmethod
@@ -89,11 +90,7 @@ class DelayedRecruitment(VitalRates):
                 f"first_birth, {age:g} years, is less than the inter-birth interval of {step:.3g}. "
                 "Check birth_rate, or type the model's own rates for a shorter step."
             )
-
-        def converted(adult: Floats, young: Floats, births: Floats) -> tuple[Floats, ...]:
-            usual = np.maximum(adult ** (age if to_maturity else 1), 1e-300)
-            return adult**step, young / usual, daughters * births * step
-
+        converted = partial(_per_step, step, age if to_maturity else 1, daughters)
         model = cls.__new__(cls)
         model.step_years = step
         model._build(inputs, converted, age / step, "Delayed recruitment, from yearly rates")
@@ -124,13 +121,11 @@ class DelayedRecruitment(VitalRates):
         died = whole_number(deaths, "deaths", 0, 10**9)
         born = whole_number(births, "births", 1, 10**9)
         lost = whole_number(infant_deaths, "infant_deaths", 0, born)
-        infants = Input(1 - lost / born, lambda n, rng: rng.beta(born - lost + 0.5, lost + 0.5, n))
+        infants = Input(1 - lost / born, partial(beta_draws, born - lost + 0.5, lost + 0.5))
         model = cls.from_annual(
-            adult_survival=Input(
-                math.exp(-died / time), lambda n, rng: np.exp(-rng.gamma(died + 0.5, 1 / time, n))
-            ),
+            adult_survival=Input(math.exp(-died / time), partial(_survival_draws, died, time)),
             infant_survival=infants,
-            birth_rate=Input(born / time, lambda n, rng: rng.gamma(born + 0.5, 1 / time, n)),
+            birth_rate=Input(born / time, partial(_rate_draws, born, time)),
             first_birth=first_birth,
             share_of_daughters=share_of_daughters,
         )
@@ -209,3 +204,24 @@ class DelayedRecruitment(VitalRates):
             moves[:, -3, -2] = (1 - (1 - deaths) ** part) / deaths
             moves[:, -3, -1] = 1 - moves[:, -3, -2]
         return RateStack(self._cycle, alive, moves, fecundity[:, None])
+
+
+def _as_given(*rates: Floats) -> tuple[Floats, ...]:
+    return rates
+
+
+def _per_step(
+    step: float, span: float, daughters: float, adult: Floats, young: Floats, births: Floats
+) -> tuple[Floats, ...]:
+    """s, i and F from yearly rates. `young` is the survival of the young over `span` years."""
+    of_adults = np.maximum(adult**span, 1e-300)
+    return adult**step, young / of_adults, daughters * births * step
+
+
+def _rate_draws(events: int, time: float, count: int, rng: np.random.Generator) -> Floats:
+    """The Jeffreys posterior of a Poisson rate."""
+    return rng.gamma(events + 0.5, 1 / time, count)
+
+
+def _survival_draws(deaths: int, time: float, count: int, rng: np.random.Generator) -> Floats:
+    return np.exp(-_rate_draws(deaths, time, count, rng))

@@ -2,14 +2,16 @@
 matrix."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Ints, distinct
-from estim.lifecycle import Birth, LifeCycle
+from estim.arrays import Bools, Floats, Ints, distinct, positions
+from estim.lifecycle import LifeCycle
 from estim.recapture.compiled.links import Link
 from estim.recapture.model.design import Design
 from estim.recapture.model.model_data import JUST_MARKED, ModelData
@@ -26,8 +28,9 @@ class _Substage(NamedTuple):
     onward: tuple[str, ...]
 
 
-class _Birth(NamedTuple):
-    """One part of the `declared` birth. `share` is its column in the rate `class_share`."""
+class _BirthPart(NamedTuple):
+    """One part of the `declared` birth, which pays `weight` times its daughters. `share` is its
+    column in the rate `class_share`."""
 
     declared: int
     into: str
@@ -37,35 +40,60 @@ class _Birth(NamedTuple):
 
 
 class ExpandedCycle(LifeCycle):
-    """A life cycle whose stages are substages of a declared one, in the order of its stages.
-    `levels` has a row for each."""
-
-    levels: pd.DataFrame
+    """A life cycle whose stages are substages of a declared one, in the order of its stages."""
 
     def __init__(
-        self, declared: LifeCycle, substages: Sequence[_Substage], births: Sequence[_Birth]
+        self, declared: LifeCycle, substages: Sequence[_Substage], parts: Sequence[_BirthPart]
     ) -> None:
-        rows = [(part, declared.births[part.declared]) for part in births]
-        self._fill(
-            {each.name: each.onward for each in substages},
-            tuple(
-                Birth(part.into, part.parent, whole.rate, whole.on_entering) for part, whole in rows
-            ),
-        )
-        shares = [part.share for part in births if part.share is not None]
-        vars(self).update(
-            declared=declared,
-            levels=pd.DataFrame([each.levels for each in substages]),
-            stage_of=np.array([each.stage for each in substages]),
-            birth_of=np.array([part.declared for part in births], dtype=np.int64),
-            birth_weights=np.array([part.weight for part in births]),
-            share_of=np.array(shares) if shares else None,
-        )
+        self._declared, self._substages, self._parts = declared, substages, parts
+        births = [
+            replace(declared.births[part.declared], into=part.into, parent=part.parent)
+            for part in parts
+        ]
+        self._fill({each.name: each.onward for each in substages}, tuple(births))
+
+    @cached_property
+    def declared(self) -> LifeCycle:
+        return self._declared
+
+    @cached_property
+    def levels(self) -> pd.DataFrame:
+        """By substage, its values of the formulas' variables."""
+        return pd.DataFrame([each.levels for each in self._substages])
+
+    @cached_property
+    def stage_of(self) -> Ints:
+        return np.array([each.stage for each in self._substages])
+
+    @cached_property
+    def birth_of(self) -> Ints:
+        return np.array([part.declared for part in self._parts], dtype=np.int64)
+
+    @cached_property
+    def birth_weights(self) -> Floats:
+        return np.array([part.weight for part in self._parts])
+
+    @cached_property
+    def share_of(self) -> Ints | None:
+        shares = [part.share for part in self._parts if part.share is not None]
+        return np.array(shares) if shares else None
 
     def references(self) -> list[int]:
         """The counterpart of each declared reference, or else the only move."""
         wanted = np.array(self.declared.references())[self.stage_of]
-        return (self.allowed() * (1 + (self.stage_of == wanted[:, None]))).argmax(axis=1).tolist()
+        preference = np.where(self.stage_of == wanted[:, None], 2, 1)
+        return np.where(self.allowed(), preference, 0).argmax(axis=1).tolist()
+
+    def with_births_between(self, parents: Ints, targets: Ints) -> LifeCycle:
+        """Parents that are substages of one stage share its new births."""
+        stages, stage_of_parent = np.unique(self.stage_of[parents], return_inverse=True)
+        parts = list(self._parts)
+        for parent, stage in zip(parents, stage_of_parent, strict=True):
+            first = len(self.declared.births) + stage * len(targets)
+            for birth, target in enumerate(targets, first):
+                parts.append(_BirthPart(birth, self.stages[target], self.stages[parent]))
+        declared = self.declared.with_births_between(stages, self.stage_of[targets])
+        return ExpandedCycle(declared, self._substages, parts)
 
 
 def cycle_for(designs: Sequence[Design], declared: LifeCycle) -> LifeCycle:
@@ -94,30 +122,18 @@ def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCy
     # An animal has no stage before if it is newborn, or if no move leads to its stage.
     is_entered = np.isin(np.arange(no_stage), declared.birth_table[:, 0]) | ~allowed.any(axis=0)
     arrivals = np.vstack([allowed & remembers, is_entered | (not remembers)]).T
-    substages = [
-        _Substage(
-            name(stage, hidden_class, previous),
-            stage,
-            {"class": str(hidden_class + 1), "previous": (*stages, JUST_MARKED)[previous]},
-            tuple(name(to, hidden_class, stage) for to in np.flatnonzero(allowed[stage]).tolist()),
-        )
-        for (stage, previous), hidden_class in product(
-            np.argwhere(arrivals).tolist(), range(classes)
-        )
-    ]
-    births = [
-        _Birth(
-            number,
-            name(into, k, no_stage),
-            each.name,
-            1.0,
-            into * classes + k if classes > 1 else None,
-        )
-        for number, (into, parent, _) in enumerate(declared.birth_table.tolist())
-        for each, k in product(substages, range(classes))
-        if each.stage == parent
-    ]
-    return ExpandedCycle(declared, substages, births)
+    substages = []
+    for (stage, previous), k in product(np.argwhere(arrivals).tolist(), range(classes)):
+        levels = {"class": str(k + 1), "previous": (*stages, JUST_MARKED)[previous]}
+        onward = tuple(name(to, k, stage) for to in positions(allowed[stage]))
+        substages.append(_Substage(name(stage, k, previous), stage, levels, onward))
+    parts = []
+    for birth, (into, parent, _) in enumerate(declared.birth_table.tolist()):
+        for mother, k in product(substages, range(classes)):
+            if mother.stage == parent:
+                share = into * classes + k if classes > 1 else None
+                parts.append(_BirthPart(birth, name(into, k, no_stage), mother.name, share=share))
+    return ExpandedCycle(declared, substages, parts)
 
 
 def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> ExpandedCycle:
@@ -134,17 +150,29 @@ def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> Expande
         _Substage(names[age], stage_of[age], {"age": age}, (names[min(age + 1, last)],))
         for age in ages
     ]
-    births = []
-    for number, (into, parent, on_entering) in enumerate(declared.birth_table.tolist()):
-        weights = dict.fromkeys((age for age in ages if stage_of[age] == parent), 1.0)
-        if on_entering and declared.births[number].is_fitted and lives.offspring:
-            # Births go on all year, so each year of age pays half on the birthday at either end.
-            paid = [max(min(age + end, last), ages[1]) for age in weights for end in (0, 1)]
-            weights = {age: paid.count(age) / 2 for age in paid}
-            if last in weights and parent == stage_of[last]:
-                weights[last] = 1.0 + 0.5 * (last == ages[1])
-        births += [_Birth(number, names[firsts[into]], names[age], w) for age, w in weights.items()]
-    return ExpandedCycle(declared, substages, births)
+    parts = []
+    for birth, (into, parent, on_entering) in enumerate(declared.birth_table.tolist()):
+        mothers = [age for age in ages if stage_of[age] == parent]
+        weights = dict.fromkeys(mothers, 1.0)
+        if on_entering and declared.births[birth].is_fitted and lives.offspring:
+            weights = _birth_flow_weights(mothers, ages)
+        for age, weight in weights.items():
+            parts.append(_BirthPart(birth, names[firsts[into]], names[age], weight))
+    return ExpandedCycle(declared, substages, parts)
+
+
+def _birth_flow_weights(mothers: Sequence[int], ages: range) -> dict[int, float]:
+    """By the age entered, the multiple of a year's daughters that is paid on entering it.
+
+    Births go on all year, so each year of age pays half on the birthday at either end. No
+    animal enters the first age, and the last is entered again every year.
+    """
+    second, last = ages[1], ages[-1]
+    birthdays = [max(min(age + end, last), second) for age in mothers for end in (0, 1)]
+    weights = {age: birthdays.count(age) / 2 for age in birthdays}
+    if last in mothers:
+        weights[last] = 1.5 if last == second else 1.0
+    return weights
 
 
 class ExpandedDesign(Design):
