@@ -4,7 +4,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.births.fit import BOUNDARY_SE
-from estim.births.year_posterior import BirthSampler
+from estim.births.posterior import BirthSampler
 from estim.forecast.environment.conditions import Weather
 from estim.lifecycle import Birth
 from estim.messages import InputError, listed

@@ -14,13 +14,13 @@ from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.births.model_set import BirthModels
-from estim.births.year_posterior import BirthDraws, BirthSampler, year_posteriors
+from estim.births.posterior import BirthDraws, BirthSampler, year_posteriors
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
-from estim.forecast.environment.year_effects import FEWEST_YEARS
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel, Replacement
 from estim.forecast.sources import Average, Mixture, RateSource
+from estim.glmm.years import FEWEST_YEARS
 from estim.inference.estimates import long
 from estim.inference.parallel import one_thread
 from estim.lifecycle import LifeCycle

@@ -14,7 +14,6 @@ from estim.adapters.fitted.rate_design import CannotProject, Target, needed
 from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel
-from estim.forecast.rates.fitted.year_model import YearModel
 from estim.forecast.sources import RateSource
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights
@@ -26,6 +25,7 @@ from estim.recapture.fit import Fit
 from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit
 from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.year_refit import YearRefit
 from estim.recapture.simulate import simulate_study
 
 
@@ -56,7 +56,7 @@ def bootstrapped(
         parts = model.fit.model.parts
         draws = {name: coefficients[number][kept, part] for name, part in parts.items()}
         years = bootstrap.with_years.get(model.fit)
-        effects = years.effects(years.posterior[0], years.rows(kept)) if years else {}
+        effects = years.of_replicates(kept) if years else {}
         sources.append(model.from_coefficients(draws, effects))
     weights = weights[kept][:, list(models)]
     drawn = averaged(sources, weights / weights.sum(axis=1, keepdims=True))
@@ -141,7 +141,7 @@ class _Bootstrap:
 
     def _score_and_estimates(self, fit: Fit) -> tuple[float, Floats]:
         if self.with_years and fit.converged:
-            years = YearModel(fit)
+            years = YearRefit(fit)
             return years.score(self.criterion), years.coefficients
         return getattr(fit, self.criterion), fit.optimum.coefficients
 

@@ -14,10 +14,10 @@ from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import with_typed_rates
 from estim.forecast.population import Ensemble, Member, PopulationModel
 from estim.forecast.provenance import Provenance
-from estim.forecast.rates.fitted.year_model import WeightedYearModels, year_models
 from estim.notes import Caution
 from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.reweighing import WeightedRefits, refit_alone
 
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400
@@ -30,9 +30,11 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     request.allow_only(*FOR_FITS)
     cautions: list[str] = []
     fits = projectable(fitted, cautions)
-    with_years: WeightedYearModels = ()
-    if request.with_years:
-        with_years = year_models([fit for fit, _ in fits], fitted, request.options.workers)
+    with_years: WeightedRefits = ()
+    if request.with_years and isinstance(fitted, ModelSet):
+        with_years = fitted.refits_with_years([fit for fit, _ in fits], request.options.workers)
+    elif request.with_years:
+        with_years = refit_alone(fits[0][0])
     elif any(fit.model.random for fit, _ in fits):
         text = 'The random terms of the formulas are left out, since year_effects is "none".'
         cautions.append(Caution("random_terms_left_out", text))

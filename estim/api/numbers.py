@@ -45,10 +45,10 @@ def estimate_abundance(
         The groups to count apart. By default all, if they make 12 or fewer.
     """
     from estim.adapters.posteriors import Sampling
-    from estim.forecast.rates.fitted.year_model import draws_for_abundance
     from estim.recapture.abundance import abundance
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
+    from estim.recapture.selection.year_refit import draws_for_abundance
 
     models: list[tuple[Fit, float, Any]]
     if isinstance(fitted, ModelSet | Fit):

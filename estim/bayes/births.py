@@ -9,10 +9,10 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.sampling import Groups
-from estim.births.distributions import Distribution
 from estim.births.fit import BirthFit
+from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels
-from estim.births.year_posterior import BirthDraws, with_random_years
+from estim.births.posterior import BirthDraws, with_random_years
 from estim.inference.estimates import DEFAULT_SEED
 from estim.notes import Caution
 
@@ -50,7 +50,7 @@ class BirthPosterior(BasePosterior):
         """The posterior mean, sd and central 95% of each coefficient, and of any SD of random years
         and any dispersion."""
         design = self.fit.design
-        terms, draws = [*design.columns], [self._draws.coefficients @ design.to_user.T]
+        terms, draws = [*design.basis.columns], [self._draws.coefficients @ design.basis.to_user.T]
         if design.formula.random:
             terms += [f"year sd, {name}" for name in design.series]
             draws.append(self._draws.sds)
@@ -109,11 +109,11 @@ class BirthPosterior(BasePosterior):
         design = self.fit.design
         # A saved posterior may meet another orthogonal basis, so the formula's own is read.
         in_user_units = self.flat("births_coefficient", group)
-        coefficients = np.linalg.solve(design.to_user, in_user_units.T).T.astype(float)
+        coefficients = np.linalg.solve(design.basis.to_user, in_user_units.T).T.astype(float)
         if design.formula.random:
             sds, effects = (self.flat(f"births_year_{name}", group) for name in ("sd", "effect"))
             return BirthDraws(coefficients, sds, effects)
-        effects = np.zeros((len(coefficients), len(self.fit.likelihood.series_of_effect)))
+        effects = np.zeros((len(coefficients), len(self.fit.likelihood.process.effects)))
         return BirthDraws(coefficients, effects[:, :1], effects)
 
     def summary(self) -> pd.DataFrame:

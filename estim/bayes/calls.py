@@ -9,7 +9,7 @@ from estim.bayes.base import BasePosterior
 from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.comparison import PosteriorSet
 from estim.bayes.posterior import Posterior
-from estim.bayes.priors import Rows, checked_rows
+from estim.bayes.priors import Rows, SampledModel, checked_rows
 from estim.bayes.sampling import Chains, Groups, quiet, sample
 from estim.bayes.small import RainPosterior, TroopPosterior
 from estim.births.model_set import BirthModels
@@ -20,7 +20,6 @@ from estim.notes import announce
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
-from estim.recapture.draws import RandomYears
 from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
 from estim.troops.result import TroopFits
@@ -136,7 +135,7 @@ def _prepare(
             )
         likelihood = ArmaLikelihood.of(arma.observed, arma.order)
         return models.rainfall_model(likelihood), partial(RainPosterior, arma)
-    years = RandomYears(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
+    years = SampledModel(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
     for number, row in enumerate(rows, 1):
         free = row["rate"] in years.designs and years.designs[row["rate"]].size
         if not free or ("year_sd" in row and row["rate"] not in years.rates):

@@ -13,15 +13,14 @@ from pytensor.graph import Apply, Op
 from scipy.linalg import block_diag
 
 from estim.arrays import Floats
-from estim.bayes.priors import Prior, Rows
+from estim.bayes.priors import Prior, Rows, SampledModel
 from estim.births.fit import BirthFit
-from estim.births.year_posterior import prior_scale
 from estim.data.troop_sizes import TroopSizes
+from estim.glmm.years import HalfNormal, HalfT, SdPrior
 from estim.inference.estimates import value_and_gradient
 from estim.messages import plain_number
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.recapture.compiled.likelihood import deviances
-from estim.recapture.draws import RandomYears
 from estim.recapture.fitting.class_order import class_means
 from estim.recapture.likelihood import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
@@ -52,13 +51,13 @@ class LogLikelihood(Op):
     L_op = pullback  # its name in PyTensor 2
 
 
-def multistate_model(years: RandomYears, priors: Rows) -> pm.Model:
+def multistate_model(years: SampledModel, priors: Rows) -> pm.Model:
     with pm.Model() as model:
         add_histories(model, years, priors)
     return model
 
 
-def add_histories(model: pm.Model, years: RandomYears, priors: Rows) -> tuple[Any, Floats]:
+def add_histories(model: pm.Model, years: SampledModel, priors: Rows) -> tuple[Any, Floats]:
     """Returns the sampled values, and the matrix that turns them into the coefficients."""
     values, maps = [], []
     for name, design in years.designs.items():
@@ -75,7 +74,7 @@ def add_histories(model: pm.Model, years: RandomYears, priors: Rows) -> tuple[An
     return point, to_point
 
 
-def _class_contrasts(years: RandomYears) -> Floats:
+def _class_contrasts(years: SampledModel) -> Floats:
     """For each pair of classes, a contrast that is positive while they differ as in the fit, and
     changes its sign if their labels are swapped.
 
@@ -107,7 +106,7 @@ class _Deviance:
         return result[0], result[1 : 1 + len(point)] @ self._to_point
 
 
-def _rate(model: pm.Model, prior: Prior, years: RandomYears) -> tuple[list[Any], Floats]:
+def _rate(model: pm.Model, prior: Prior, years: SampledModel) -> tuple[list[Any], Floats]:
     """Vectors of one rate's logits and effects, and then of any year effects; and the matrix that
     turns the logits and effects, end to end, into its coefficients."""
     design, rate = prior.design, prior.design.rate.name
@@ -144,16 +143,28 @@ def _rate(model: pm.Model, prior: Prior, years: RandomYears) -> tuple[list[Any],
         values.append(pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims, initval=start))
         columns.append(prior.to_effects)
     to_coefficients = np.hstack(columns)
-    coefficients = pt.dot(design.to_user @ to_coefficients, pt.concatenate(values))
-    pm.Deterministic(f"{rate}_coefficient", coefficients, dims=dimension("term", design.columns))
+    coefficients = pt.dot(design.basis.to_user @ to_coefficients, pt.concatenate(values))
+    pm.Deterministic(
+        f"{rate}_coefficient", coefficients, dims=dimension("term", design.basis.columns)
+    )
     if not series:
         return values, to_coefficients
     times = [plain_number(time) for time in np.unique(design.setting.times(design.rate))]
     both = (dimension("year", times), dimension("series", series))
-    sds = pm.HalfNormal(f"{rate}_year_sd", prior.year_sd, dims=both[1])
+    sds = _year_sds(rate, prior.year_sd)
     scores = pm.Normal(f"{rate}_year_score", dims=both)
     effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)
     return [*values, effects.ravel()], to_coefficients
+
+
+def _year_sds(rate: str, prior: SdPrior) -> Any:
+    """The SD of each series of one rate's year effects."""
+    name, dims = f"{rate}_year_sd", f"{rate}_series"
+    if isinstance(prior, HalfT):
+        sigma = prior.scale / prior.DEGREES**0.5
+        return pm.HalfStudentT(name, nu=prior.DEGREES, sigma=sigma, dims=dims)
+    assert isinstance(prior, HalfNormal)  # NUTS cannot sample a spike at 0.
+    return pm.HalfNormal(name, prior.scale, dims=dims)
 
 
 def births_model(fit: BirthFit) -> pm.Model:
@@ -166,17 +177,16 @@ def add_births(model: pm.Model, fit: BirthFit) -> Any:
     """The coefficients are sampled on the design's orthogonal columns, so their priors do not
     depend on any covariate's units. Returns them, and then the year effects."""
     design, likelihood = fit.design, fit.likelihood
-    series = likelihood.series_of_effect
-    model.add_coords({"births_term": design.columns, "births_series": design.series})
+    series = likelihood.process.series
+    model.add_coords({"births_term": design.basis.columns, "births_series": design.series})
     directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)
-    coefficients = (design.to_user * directions).sum(axis=1)
+    coefficients = (design.basis.to_user * directions).sum(axis=1)
     pm.Deterministic("births_coefficient", coefficients, dims="births_term")
     effects, log_dispersion = pt.zeros(len(series)), pt.zeros(1)
     if design.formula.random:
-        sigma = prior_scale(likelihood.distribution) / 5**0.5
-        sds = pm.HalfStudentT("births_year_sd", nu=5, sigma=sigma, dims="births_series")
+        sds = _year_sds("births", likelihood.process.priors[0])
         # Effects that the data pin down mix best as they are, and the rest as normal scores.
-        if fit.mode.precision.diagonal()[likelihood.size :].min() > _WELL_KNOWN:
+        if fit.normal.precision.diagonal()[likelihood.size :].min() > _WELL_KNOWN:
             effects = pm.Normal("births_year_effect", 0, sds[series])
         else:
             scores = pm.Normal("births_year_score", shape=len(series))

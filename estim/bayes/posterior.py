@@ -13,13 +13,15 @@ from estim.arrays import Floats
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.loo import Loo, Pointwise
 from estim.bayes.predictions import predictive_groups
+from estim.bayes.priors import SampledModel
 from estim.bayes.sampling import Groups, bundle
 from estim.data.histories import Histories
 from estim.display import TableResult
+from estim.glmm.years import YearDraws
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import listed, whole_number
 from estim.notes import Caution, announce
-from estim.recapture.draws import RandomYears, RateDraws, Sample
+from estim.recapture.draws import RateDraws, Sample
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.rate_table import REASONS, trimmed
@@ -51,7 +53,7 @@ class Posterior(BasePosterior):
         The checks over all variables, and whether they pass: 1.01 or less, 400 or more, and none.
     """
 
-    def __init__(self, years: RandomYears, groups: Groups, priors: list[dict[str, Any]]) -> None:
+    def __init__(self, years: SampledModel, groups: Groups, priors: list[dict[str, Any]]) -> None:
         self.years, self.fit, self.priors = years, years.fit, priors
         subject = f"the model ({self.fit.name})"
         if years.rates:
@@ -74,15 +76,14 @@ class Posterior(BasePosterior):
         tables = []
         for name, design in self.years.designs.items():
             if design.size:
-                after, before = (
-                    np.hstack([draws.coefficients @ design.to_user.T, draws.sds])
-                    for draws in (self._draws[name], self._prior[name])
-                )
+                after, before = _of_terms(self._draws[name]), _of_terms(self._prior[name])
                 series = self.years.series(name)
-                terms = [*design.columns, *(f"year sd, {label}" for label in series)]
+                terms = [*design.basis.columns, *(f"year sd, {label}" for label in series)]
                 table = pd.DataFrame({"rate": name, "term": terms}).join(described(after))
                 table["prior_share"] = prior_share(after, before)
-                tables.append(table[np.append(design.column_is_known, np.ones(len(series), bool))])
+                tables.append(
+                    table[np.append(design.basis.column_is_known, np.ones(len(series), bool))]
+                )
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
@@ -142,14 +143,17 @@ class Posterior(BasePosterior):
         for rate, design in self.years.designs.items():
             coefficients = np.zeros((variables.sizes["chain"] * variables.sizes["draw"], 0))
             if design.size:
-                order = pd.Index(variables[f"{rate}_term"]).get_indexer(pd.Index(design.columns))
+                order = pd.Index(variables[f"{rate}_term"]).get_indexer(
+                    pd.Index(design.basis.columns)
+                )
                 in_user_units = self.flat(f"{rate}_coefficient", group)[:, order]
-                coefficients = in_user_units @ design.from_user.T
-            draws[rate] = RateDraws.plain(design, coefficients)
+                coefficients = in_user_units @ design.basis.from_user.T
+            draws[rate] = RateDraws(design, coefficients)
             if rate in self.years.random:
                 effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
                 loadings = self.years.random[rate].loadings
-                draws[rate] = RateDraws(design, coefficients, effects, sds, loadings)
+                years = YearDraws.of(sds, np.zeros_like(sds), effects, loadings)
+                draws[rate] = RateDraws(design, coefficients, years)
         return draws
 
     def _rate_tables(self) -> Iterator[pd.DataFrame]:
@@ -198,12 +202,18 @@ class Posterior(BasePosterior):
             yield f"The log-likelihood is divided by ĉ = {self.fit.c_hat:.3g}."
 
 
+def _of_terms(draws: RateDraws) -> Floats:
+    """By draw: the coefficients of the formula's own columns, and then any SDs of years."""
+    coefficients = draws.coefficients @ draws.design.basis.to_user.T
+    return np.hstack([coefficients, draws.years.sds]) if draws.years else coefficients
+
+
 def prior_share(posterior: Floats, prior: Floats) -> Floats:
     return posterior.var(axis=0) / np.maximum(prior.var(axis=0), 1e-300)
 
 
 def _predictive_check(
-    years: RandomYears, coefficients: Floats, prior: bool, replicates: int, seed: int
+    years: SampledModel, coefficients: Floats, prior: bool, replicates: int, seed: int
 ) -> TableResult:
     data, rng = years.model.setting.histories, np.random.default_rng(seed)
     chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))

@@ -1,7 +1,8 @@
-"""The priors of one rate's coefficients, in terms that do not depend on any covariate's units.
+"""What is sampled for a multistate model, and its priors.
 
-The design is split into *levels*, the mean logits of its states or moves, and the *effects* of its
-other terms, which average 0 within each level.
+The priors do not depend on any covariate's units. A rate's design is split into *levels*, the mean
+logits of its states or moves, and the *effects* of its other terms, which average 0 within each
+level.
 """
 
 from collections.abc import Iterable, Mapping
@@ -11,16 +12,70 @@ import numpy as np
 from scipy.linalg import orth, qr
 
 from estim.arrays import Floats, Ints
+from estim.glmm.years import HalfNormal
 from estim.inference.estimates import Z95
 from estim.inference.inputs import exact
-from estim.messages import InputError, check_keys, listed, one_of
-from estim.recapture.model.design import Design
+from estim.messages import InputError, check_keys, choices, listed, one_of
+from estim.recapture.draws import RateDraws
+from estim.recapture.fit import Fit
+from estim.recapture.likelihood import Model
+from estim.recapture.model.design import Design, MixedDesign, without_effects
 from estim.recapture.model.rates import RATES
 
 EFFECT_SD, YEAR_SD = 1.0, 0.5
 _OF_VALUE, _OF_SDS = ("estimate", "se", "low", "high"), ("effect_sd", "year_sd")
 _KEYS = ("rate", "state", "to", *_OF_VALUE, *_OF_SDS)
 Rows = Iterable[Mapping[str, Any]]
+
+
+class SampledModel:
+    """What is sampled for a `fit`: its model, with year effects in some `rates`. Those are the
+    rates that were asked for, and any whose formula has a random term.
+
+    Attributes
+    ----------
+    designs, random
+        By rate: every design without year effects, and those that have them.
+    model
+        The likelihood with the year effects.
+    """
+
+    def __init__(self, fit: Fit, rates: tuple[str, ...]) -> None:
+        self.fit = fit
+        self.designs = {name: without_effects(design) for name, design in fit.model.designs.items()}
+        self.random = {design.rate.name: design for design in fit.model.random}
+        for name in rates:
+            if name not in self.random:
+                self.random[name] = self._with_random_years(name)
+        self.rates = tuple(self.random)
+        self.model = Model((self.designs | self.random).values()) if rates else fit.model
+
+    def series(self, rate: str) -> list[str]:
+        return self.random[rate].series if rate in self.random else []
+
+    def coefficients(self, draws: Mapping[str, RateDraws]) -> Floats:
+        """By draw, the coefficients of `model`."""
+        parts = []
+        for rate in draws.values():
+            parts.append(rate.coefficients)
+            if years := rate.years:
+                parts.append(years.effects[years.rows].reshape(len(years.rows), -1))
+        return np.hstack(parts)
+
+    def _with_random_years(self, name: str) -> MixedDesign:
+        setting = self.fit.model.setting
+        allowed = [
+            rate.name for rate in setting.rates.values() if rate.projected or rate.of_finding
+        ]
+        if name not in allowed:
+            raise InputError(f'random_years has "{name}". {choices(name, allowed)}')
+        if not setting.histories.is_dated:
+            raise InputError("Random years need biographies with dates. Remove random_years.")
+        design = self.designs[name]
+        if design.formula.free_by_year or not design.size:
+            fault = "is already free in every year" if design.size else "has nothing to estimate"
+            raise InputError(f"{design.formula.place} {fault}. Remove it from random_years.")
+        return MixedDesign.usual(design)
 
 
 class Shares(NamedTuple):
@@ -36,7 +91,7 @@ class Prior:
     """The coefficients are `to_levels @ levels + to_effects @ effects`."""
 
     def __init__(self, design: Design, rows: Rows) -> None:
-        self.design, self.effect_sd, self.year_sd = design, EFFECT_SD, YEAR_SD
+        self.design, self.effect_sd, self.year_sd = design, EFFECT_SD, HalfNormal(YEAR_SD)
         self._split()
         self._given: dict[int, tuple[float, float]] = {}
         for number, row in enumerate(rows, 1):
@@ -67,9 +122,9 @@ class Prior:
         ]
         self.effects: list[str] = []
         self.to_effects = np.zeros((design.size, 0))
-        terms = sorted(design.terms.items(), key=lambda term: (term[0].count(":"), term[0]))
+        terms = sorted(design.basis.terms.items(), key=lambda term: (term[0].count(":"), term[0]))
         for name, columns in terms:
-            added = design.from_user[:, columns]
+            added = design.basis.from_user[:, columns]
             added = added / np.maximum(np.linalg.norm(added, axis=0), 1e-300)
             added = added - spanned @ (spanned.T @ added)
             if (largest := np.linalg.norm(added, 2) if added.size else 0) > 1e-7:
@@ -109,9 +164,10 @@ class Prior:
         return Shares(state, levels, np.array(means) * min(size for _, size in given))
 
     def _apply(self, row: Mapping[str, Any], place: str) -> None:
-        for key in ("effect_sd", "year_sd"):
-            if key in row:
-                setattr(self, key, exact(row[key], f"{place}.{key}", "positive"))
+        if "effect_sd" in row:
+            self.effect_sd = exact(row["effect_sd"], f"{place}.effect_sd", "positive")
+        if "year_sd" in row:
+            self.year_sd = HalfNormal(exact(row["year_sd"], f"{place}.year_sd", "positive"))
         if "estimate" not in row:
             return
         outcomes, setting = self.design.outcomes, self.design.setting

@@ -9,11 +9,12 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.yearly import Rainfall, Series, Yearly
-from estim.glmm.formulas import Vocabulary, parse_formula
+from estim.glmm.design import Basis, Rows
+from estim.glmm.formulas import Lag, Vocabulary, parse_formula
 from estim.lifecycle import natural_order
 from estim.messages import InputError, listed
 
-_MOST_COLUMNS = 500
+_MOST_COLUMNS, _RANK_TOLERANCE = 500, 1e-8
 
 
 class Covariates:
@@ -52,38 +53,45 @@ class Covariates:
 
 
 class BirthDesign:
-    """`matrix` has orthogonal columns, each with a mean square of 1. `to_user` turns coefficients
-    on them into those of the formula's own `columns`. `series` names the series of year effects."""
+    """One formula on the rows of some births.
+
+    Attributes
+    ----------
+    frame, matrix
+        The variables of each row, and its design row. The columns are those of the `basis`:
+        orthogonal, and each with a mean square of 1.
+    series, series_of_row
+        The names of the series of year effects, and the number of each row's series.
+    """
 
     def __init__(self, covariates: Covariates, text: str, drop_aliased: bool = False) -> None:
         """Terms that the data cannot tell apart are refused, unless `drop_aliased` is set."""
-        self.covariates, births = covariates, covariates.births
+        self.covariates, years = covariates, covariates.births.years
         self.formula = formula = parse_formula(text, "births", covariates.vocabulary)
-        self.series = ["all states"]
-        self.series_of_row: Ints = np.zeros(len(births.years), np.int64)
-        if formula.random == "state":
-            states = covariates.frame["state"].cat
-            self.series, self.series_of_row = (
-                list(states.categories),
-                np.array(states.codes, np.int64),
-            )
         if formula.random and formula.free_by_year:
             raise InputError(f"{formula.place} has both fixed and random years. Remove one.")
-        lagged = {}
-        for lag in sorted(formula.lags):
-            series, years = covariates.series[lag.name], births.years - lag.years
-            lagged[lag.column] = values = series.at(years)
-            if np.isnan(values).any():
-                raise InputError(
-                    f"{formula.place} needs the {lag.name} of "
-                    f"{listed(np.unique(years[np.isnan(values)]))}, which {series.source} does not "
-                    f"have. Add the {lag.name}, or drop the term."
-                )
+        self.series = ["all states"]
+        self.series_of_row: Ints = np.zeros(len(years), np.int64)
+        if formula.random == "state":
+            states = covariates.frame["state"].cat
+            self.series = list(states.categories)
+            self.series_of_row = np.array(states.codes, np.int64)
+        lagged = {lag.column: self._lagged(lag) for lag in sorted(formula.lags)}
         self.frame = covariates.frame.assign(**lagged)
-        rows, self._spec = formula.build(self.frame)
-        self.columns = list(self._spec.column_names)
-        self.to_user = self._orthogonalising(rows, drop_aliased)
-        self.matrix: Floats = rows @ self.to_user
+        rows = self._rows(self.frame)
+        self.basis = Basis(formula, rows, covariates.vocabulary.levels)
+        self.matrix = self.basis.learn(
+            rows,
+            sparse=False,
+            rank_tolerance=_RANK_TOLERANCE,
+            most_columns=_MOST_COLUMNS,
+            describe_row=lambda row: f"in {years[row]}",
+        )
+        if self.basis.size < len(self.basis.columns) and not drop_aliased:
+            raise InputError(
+                f"{formula.place} has terms that the data cannot tell apart, or a class without "
+                "rows. Remove a term, or pool the classes."
+            )
 
     @property
     def varies_by_year(self) -> bool:
@@ -96,24 +104,20 @@ class BirthDesign:
 
     def at(self, frame: pd.DataFrame, changes: Mapping[str, Any]) -> Floats:
         """The design matrix of some rows of `frame`, with other values of some covariates."""
-        return self.formula.build(frame.assign(**changes), self._spec)[0] @ self.to_user
+        return self.basis.at(self._rows(frame.assign(**changes)))
 
-    def _orthogonalising(self, rows: Floats, drop_aliased: bool) -> Floats:
-        place = self.formula.place
-        if (broken := np.argwhere(~np.isfinite(rows))).size:
+    def _rows(self, frame: pd.DataFrame) -> Rows:
+        needed = self.formula.variables | {lag.column for lag in self.formula.lags}
+        return Rows(len(frame), {name: frame[name].to_numpy() for name in needed})
+
+    def _lagged(self, lag: Lag) -> Floats:
+        """A yearly covariate in each row."""
+        series, years = self.covariates.series[lag.name], self.covariates.births.years - lag.years
+        values = series.at(years)
+        if np.isnan(values).any():
             raise InputError(
-                f"{place}: {self.columns[broken[0, 1]]} is not a finite number in "
-                f"{self.covariates.births.years[broken[0, 0]]}. Change the term, or correct the "
-                "value."
+                f"{self.formula.place} needs the {lag.name} of "
+                f"{listed(np.unique(years[np.isnan(values)]))}, which {series.source} does not "
+                f"have. Add the {lag.name}, or drop the term."
             )
-        if len(self.columns) > _MOST_COLUMNS:
-            raise InputError(f"{place} has over {_MOST_COLUMNS} coefficients. Simplify it.")
-        norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
-        _, singular, right = np.linalg.svd(rows / norms, full_matrices=False)
-        kept = singular > 1e-8 * singular.max()
-        if kept.sum() < len(self.columns) and not drop_aliased:
-            raise InputError(
-                f"{place} has terms that the data cannot tell apart, or a class without rows. "
-                "Remove a term, or pool the classes."
-            )
-        return right[kept].T / singular[kept] / norms[:, None] * np.sqrt(len(rows))
+        return values

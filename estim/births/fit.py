@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy.special import chdtrc, expit, logit
 
 from estim.arrays import Floats, Ints
 from estim.births.design import BirthDesign
-from estim.births.distributions import Distribution
-from estim.births.likelihood import BirthLikelihood
+from estim.births.likelihood import BirthLikelihood, Distribution
 from estim.display import Shown
+from estim.glmm.laplace import JointNormal, Mode
+from estim.glmm.maximum import profile_in_turn, search_in_turn, with_best_coefficients
 from estim.inference.criteria import aic
 from estim.inference.estimates import Z95
 from estim.notes import Caution
@@ -34,46 +36,54 @@ class BirthFit(Shown):
 
     def __init__(self, design: BirthDesign, distribution: Distribution) -> None:
         self.design, self.formula = design, design.formula.text
-        data = BirthLikelihood.of(design, distribution)
-        fitted, estimates, self._covariance = distribution.fitted(
-            data.matrix, data.young, data.mothers
+        likelihood = BirthLikelihood.of(design, distribution)
+        dispersion, estimates, self._covariance = distribution.fitted(
+            likelihood.matrix, likelihood.young, likelihood.mothers
         )
-        self.likelihood = BirthLikelihood.of(design, fitted)
+        likelihood = likelihood.with_dispersion(dispersion)
+        start = likelihood.process.point(estimates)
+        self.parameters = likelihood.size
+        if distribution.has_dispersion:
+            self.parameters += 1
         if design.formula.random:
-            self.likelihood, self.mode = self.likelihood.with_random_years(data.start(estimates))
-            self._covariance = self.mode.covariance[: data.size, : data.size]
+            self.likelihood, self.mode = _with_best_variances(likelihood, start)
+            self._covariance = self.normal.covariance[: likelihood.size, : likelihood.size]
+            self.parameters += len(design.series)
         else:
-            self.mode = self.likelihood.mode(data.no_sds, data.start(estimates))
+            self.likelihood = likelihood
+            self.mode = likelihood.laplace.joint_mode(start, np.zeros(1))
         self.distribution = distribution.name
         self.dispersion = self.likelihood.distribution.dispersion
         self.neg2loglik = self.mode.deviance
-        sds = len(design.series) if design.formula.random else 0
-        self.parameters = data.size + distribution.has_dispersion + sds
         self.aic = aic(self.neg2loglik, self.parameters)
 
     @property
     def name(self) -> str:
         return f"{self.distribution.replace('_', ' ')} {self.formula}"
 
+    @cached_property
+    def normal(self) -> JointNormal:
+        """The distribution of the coefficients and any year effects, given the SDs."""
+        return self.likelihood.laplace.normal(self.mode)
+
     @property
     def coefficients(self) -> pd.DataFrame:
         """On the log scale, or for a binomial the logit scale."""
-        to_user = self.design.to_user
+        to_user, terms = self.design.basis.to_user, self.design.basis.columns
         estimate = to_user @ self.mode.point[: self.likelihood.size]
         se = np.sqrt((to_user @ self._covariance @ to_user.T).diagonal().clip(min=0))
         limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
-        return pd.DataFrame({"term": self.design.columns, "estimate": estimate, "se": se} | limits)
+        return pd.DataFrame({"term": terms, "estimate": estimate, "se": se} | limits)
 
     @cached_property
     def year_effects(self) -> pd.DataFrame:
         """The SD of any random years on the scale of the link, with its profile limits."""
-        if not self.design.formula.random:
-            return pd.DataFrame(columns=pd.Index(_SD_COLUMNS))
-        return pd.DataFrame(
-            {"rate": "births", "series": name}
-            | self.likelihood.sd_with_limits(self.mode, number).fields()
-            for number, name in enumerate(self.design.series)
-        )
+        rows = []
+        if self.design.formula.random:
+            for number, name in enumerate(self.design.series):
+                sd = profile_in_turn(self.likelihood.laplace, self.mode, number)
+                rows.append({"rate": "births", "series": name} | sd.fields())
+        return pd.DataFrame(rows, columns=pd.Index(_SD_COLUMNS))
 
     @property
     def varies_by(self) -> list[str]:
@@ -91,21 +101,25 @@ class BirthFit(Shown):
         """Each combination of some labels that the data have, and its rows."""
         cells = self.design.frame.assign(rate="births").groupby(["rate", *labels], observed=True)
         keys = [key if labels else (key,) for key in cells.indices]
-        return pd.DataFrame(keys, columns=["rate", *labels]), [
-            *map(np.asarray, cells.indices.values())
-        ]
+        rows = [np.asarray(each) for each in cells.indices.values()]
+        return pd.DataFrame(keys, columns=["rate", *labels]), rows
 
     def rates_by(self, labels: Sequence[str]) -> pd.DataFrame:
-        likelihood, mode = self.likelihood, self.mode
+        """The mean young for each mother in each of the `cells`, with errors by the delta
+        method."""
+        likelihood, covariance = self.likelihood, self.normal.covariance
         table, cells = self.cells(labels)
-        predictor, mean = likelihood.predictor(mode.sds, mode.point), likelihood.distribution.mean
-        means, slopes = mean(predictor), (mean(predictor + 1e-5) - mean(predictor - 1e-5)) / 2e-5
-        covariance, sds, numbers = mode.covariance, mode.sds[likelihood.series_of_effect], []
+        predictor = likelihood.predictor(self.mode.point)
+        means = likelihood.distribution.mean(predictor)
+        slopes = likelihood.distribution.slope_of_mean(predictor)
+        numbers = []
         for rows in cells:
             shares = likelihood.mothers[rows] / likelihood.mothers[rows].sum()
             weights = shares * slopes[rows]
-            by_year = np.bincount(likelihood.effect[rows], weights, len(sds))
-            gradient = np.append(weights @ likelihood.matrix[rows], sds * by_year)
+            by_effect = np.bincount(
+                likelihood.effect[rows], weights, len(covariance) - likelihood.size
+            )
+            gradient = np.append(weights @ likelihood.matrix[rows], by_effect)
             se = max(float(gradient @ covariance @ gradient), 0) ** 0.5
             on_boundary = not se < BOUNDARY_SE * weights.sum()
             numbers.append((shares @ means[rows], np.nan if on_boundary else se))
@@ -121,7 +135,7 @@ class BirthFit(Shown):
         yes_or_no = distribution.is_binomial and (likelihood.mothers == 1).all()
         if yes_or_no or self.design.formula.random or df < 1:
             return dict.fromkeys(("chi2", "df", "p", "c_hat"), np.nan)
-        predictor = likelihood.predictor(likelihood.no_sds, self.mode.point)
+        predictor = likelihood.predictor(self.mode.point)
         errors = likelihood.young - likelihood.mothers * distribution.mean(predictor)
         variances = distribution.variance(likelihood.mothers, predictor).clip(min=1e-9)
         chi2 = float((errors**2 / variances).sum())
@@ -140,19 +154,43 @@ class BirthFit(Shown):
         if test["p"] < 0.01 and test["c_hat"] > 1.2:
             notes.append(
                 Caution(
-                    f"The counts of young vary {test['c_hat']:.2g} times as much as the model "
-                    f'({self.name}) allows, so its errors are too small. Add "(1 | time)", or try '
-                    "a negative binomial."
+                    "births_overdispersed",
+                    "The counts of young vary {c_hat:.2g} times as much as the model ({model}) "
+                    'allows, so its errors are too small. Add "(1 | time)", or try a negative '
+                    "binomial.",
+                    c_hat=test["c_hat"],
+                    model=self.name,
                 )
             )
         if self.rates["se"].isna().any():
             notes.append(
                 Caution(
-                    f"In the model ({self.name}) some rate is at its least or greatest possible "
-                    "value, and has no interval. Pool that stage or year with another."
+                    "births_at_boundary",
+                    "In the model ({model}) some rate is at its least or greatest possible value, "
+                    "and has no interval. Pool that stage or year with another.",
+                    model=self.name,
                 )
             )
         return tuple(notes)
+
+
+def _with_best_variances(
+    likelihood: BirthLikelihood, start: Floats
+) -> tuple[BirthLikelihood, Mode]:
+    """The maximum of the marginal likelihood over the SDs, any dispersion and the coefficients."""
+    mode = search_in_turn(likelihood.laplace, start)
+    if likelihood.distribution.has_dispersion:
+
+        def deviance(log_dispersion: float) -> float:
+            trial = likelihood.with_dispersion(np.exp(log_dispersion))
+            return search_in_turn(trial.laplace, mode.point).deviance
+
+        best = scipy.optimize.minimize_scalar(
+            deviance, bounds=(-14, 5), method="bounded", options={"xatol": 0.02}
+        )
+        likelihood = likelihood.with_dispersion(np.exp(best.x))
+        mode = search_in_turn(likelihood.laplace, mode.point)
+    return likelihood, with_best_coefficients(likelihood.laplace, mode)
 
 
 def with_limits(estimate: Floats, se: Floats, is_probability: bool) -> dict[str, Floats]:

@@ -1,137 +1,256 @@
-"""The likelihood of births with a normal effect of each year, by Laplace's approximation."""
+"""The likelihood of counts of young: their distributions, and a design bound to one of them."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy
+from scipy.special import expit, gammaln
 
 from estim.arrays import Floats, Ints, distinct
 from estim.births.design import BirthDesign
-from estim.births.distributions import Distribution
-from estim.inference.estimates import Z95, Quantity
+from estim.glmm.laplace import Laplace
+from estim.glmm.years import HalfT, YearProcess
 
-LARGEST_SD = 5.0
-_STEP, _RIDGE, _MOST_ITERATIONS, _MOST_ROUNDS = 1e-3, 1e-8, 100, 10
+NAMES = (
+    "binomial",
+    "poisson",
+    "negative_binomial",
+    "truncated_poisson",
+    "truncated_negative_binomial",
+)
+_LEAST_DISPERSION, _LARGEST_PREDICTOR = 1e-6, 30
+# This much information keeps the Hessian invertible where a coefficient has run off to infinity.
+_RIDGE = 1e-8
+# Newton's tolerance in the deviance, and the step of a difference in the log of the dispersion.
+_TOLERANCE, _STEP = 1e-9, 1e-3
 
 
-class Mode(NamedTuple):
-    """The coefficients and then the year effects, in units of their `sds`, where their joint
-    density is highest; its `precision` there; and −2 times the log-likelihood with the effects
-    integrated out."""
+@dataclass(frozen=True)
+class Distribution:
+    """A binomial with a logit link, or a count with a log link. Before any truncation at zero, a
+    count with the mean μ has the variance μ + `dispersion` × μ²."""
 
-    sds: Floats
-    point: Floats
-    precision: Floats
-    deviance: float
+    name: str
+    dispersion: float = 0.0
 
     @property
-    def covariance(self) -> Floats:
-        return np.linalg.inv(self.precision).astype(float)
+    def is_binomial(self) -> bool:
+        return self.name == "binomial"
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.name.startswith("truncated")
+
+    @property
+    def has_dispersion(self) -> bool:
+        return self.name.endswith("negative_binomial")
+
+    @property
+    def year_prior(self) -> HalfT:
+        """That of the SD between years. Its median is 0.33 for a log, and twice that for a
+        logit."""
+        return HalfT(2.0 if self.is_binomial else 1.0)
+
+    def without_dispersion(self) -> "Distribution":
+        return Distribution(self.name.replace("negative_binomial", "poisson"))
+
+    def log_constant(self, young: Floats, mothers: Floats) -> Floats:
+        """The part of the log-likelihood that does not depend on the predictor."""
+        constant = -gammaln(young + 1)
+        if self.is_binomial:
+            return constant + gammaln(mothers + 1) - gammaln(mothers - young + 1)
+        if self.dispersion > _LEAST_DISPERSION:
+            size = 1 / self.dispersion
+            constant += gammaln(young + size) - gammaln(size) - young * np.log(size)
+        return constant + young * np.log(mothers)
+
+    def log_kernel(self, young: Floats, mothers: Floats, predictor: Floats) -> Floats:
+        """The rest of the log-likelihood."""
+        if self.is_binomial:
+            return young * predictor - mothers * np.logaddexp(0, predictor)
+        predictor = predictor.clip(-_LARGEST_PREDICTOR, _LARGEST_PREDICTOR)
+        log_zero = self._log_chance_of_none(mothers * _exp(predictor))
+        kernel = young * predictor + (1 + young * self.dispersion) * log_zero
+        return kernel - np.log(-np.expm1(log_zero)) if self.is_truncated else kernel
+
+    def derivatives(
+        self, young: Floats, mothers: Floats, predictor: Floats
+    ) -> tuple[Floats, Floats]:
+        """By row: the slope of `log_kernel` by the predictor, and minus its second derivative."""
+        if self.is_binomial:
+            expected = mothers * expit(predictor)
+            return young - expected, expected * expit(-predictor)
+        mean = mothers * _exp(predictor)
+        # With L for the log of the chance of no young, `first` is −L' and `second` is −L''.
+        inflation = 1 + self.dispersion * mean if self.dispersion > _LEAST_DISPERSION else 1.0
+        first, second = mean / inflation, mean / inflation**2
+        slope = young - (1 + young * self.dispersion) * first
+        information = (1 + young * self.dispersion) * second
+        if self.is_truncated:
+            log_zero = self._log_chance_of_none(mean)
+            odds_of_none = np.exp(log_zero) / -np.expm1(log_zero)
+            slope = slope - odds_of_none * first
+            information = information + odds_of_none * (second - (1 + odds_of_none) * first**2)
+        is_clipped = np.abs(predictor) > _LARGEST_PREDICTOR
+        return np.where(is_clipped, 0.0, slope), np.where(is_clipped, 0.0, information)
+
+    def mean(self, predictor: Floats) -> Floats:
+        """The young of one mother, or of one brood if zeros are truncated."""
+        if self.is_binomial:
+            return expit(predictor)
+        mean = _exp(predictor)
+        return mean / -np.expm1(self._log_chance_of_none(mean)) if self.is_truncated else mean
+
+    def slope_of_mean(self, predictor: Floats) -> Floats:
+        """The derivative of `mean`, by central differences."""
+        return (self.mean(predictor + 1e-5) - self.mean(predictor - 1e-5)) / 2e-5
+
+    def variance(self, mothers: Floats, predictor: Floats) -> Floats:
+        """That of the count in a row."""
+        mean = mothers * self.mean(predictor)
+        if self.is_binomial:
+            return mean * expit(-predictor)
+        return mean * (1 + (1 + self.dispersion) * mothers * _exp(predictor) - mean)
+
+    def fitted(
+        self, matrix: Floats, young: Floats, mothers: Floats
+    ) -> tuple[float, Floats, Floats]:
+        """By statsmodels: the dispersion, and the coefficients with their covariance. Counts that
+        vary less than a Poisson's get a dispersion of 0."""
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # The callers check the estimates themselves.
+            fit = self._statsmodels_fit(matrix, young, mothers)
+            size = matrix.shape[1]
+            if self.has_dispersion and (wider := self._with_dispersion(fit, young, mothers)):
+                covariance = np.linalg.pinv(-wider.model.hessian(wider.params))[:size, :size]
+                return wider.params[-1], wider.params[:size], covariance
+            return 0.0, fit.params, np.linalg.pinv(-fit.model.hessian(fit.params))
+
+    def _statsmodels_fit(self, matrix: Floats, young: Floats, mothers: Floats) -> Any:
+        from statsmodels.discrete.truncated_model import TruncatedLFPoisson
+        from statsmodels.genmod.families import Binomial, Poisson
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        if self.is_binomial:
+            return GLM(np.column_stack([young, mothers - young]), matrix, Binomial()).fit()
+        fit = GLM(young, matrix, Poisson(), exposure=mothers).fit()
+        if self.is_truncated:
+            return TruncatedLFPoisson(young, matrix).fit(fit.params, maxiter=500, disp=0)
+        return fit
+
+    def _with_dispersion(self, poisson: Any, young: Floats, mothers: Floats) -> Any:
+        """The negative binomial fit, if it is better than the Poisson's."""
+        from statsmodels.discrete.discrete_model import NegativeBinomial
+        from statsmodels.discrete.truncated_model import TruncatedLFNegativeBinomialP
+
+        matrix = poisson.model.exog
+        if self.is_truncated:
+            model = TruncatedLFNegativeBinomialP(young, matrix)
+        else:
+            model = NegativeBinomial(young, matrix, exposure=mothers)
+        starts = [np.append(poisson.params, dispersion) for dispersion in (0.003, 0.03, 0.3, 3)]
+        predictor = matrix @ poisson.params
+
+        def log_likelihood(start: Floats) -> float:
+            trial = replace(self, dispersion=start[-1])
+            parts = trial.log_constant(young, mothers), trial.log_kernel(young, mothers, predictor)
+            return float(np.sum(parts))
+
+        fit = model.fit(max(starts, key=log_likelihood), maxiter=500, disp=0)
+        return fit if fit.params[-1] > _LEAST_DISPERSION and fit.llf > poisson.llf else None
+
+    def _log_chance_of_none(self, mean: Floats) -> Floats:
+        if self.dispersion > _LEAST_DISPERSION:
+            return -np.log1p(self.dispersion * mean) / self.dispersion
+        return -mean
 
 
 @dataclass(frozen=True, eq=False)
 class BirthLikelihood:
-    """Each row of the data has one `effect`: that of its year, in the series of its mother's stage
-    or in the one series of all. `series_of_effect` gives the series of each."""
+    """The deviance of some births, as a `glmm.laplace.Likelihood`.
+
+    A point is the `size` coefficients of the design `matrix`, and then the year effects of the
+    `process`, which a formula without a random term holds at 0. `young`, `mothers` and `effect` are
+    by row. The last numbers the effect of the row's year, in the series of its mother's stage or in
+    the one series of all.
+    """
 
     distribution: Distribution
     matrix: Floats
     young: Floats
     mothers: Floats
     effect: Ints
-    series_of_effect: Ints
+    process: YearProcess
 
     @classmethod
     def of(cls, design: BirthDesign, distribution: Distribution) -> "BirthLikelihood":
-        births = design.covariates.births
-        young, mothers = births.young.astype(float), births.mothers.astype(float)
-        effect, firsts = distinct([design.series_of_row, births.years], len(young))
-        return cls(
-            distribution, design.matrix, young, mothers, effect, design.series_of_row[firsts]
+        births, size = design.covariates.births, design.basis.size
+        effect, firsts = distinct([design.series_of_row, births.years], len(births.years))
+        process = YearProcess(
+            size=size + len(firsts),
+            effects=size + np.arange(len(firsts)),
+            series=design.series_of_row[firsts],
+            year=np.unique(births.years[firsts], return_inverse=True)[1],
+            priors=(distribution.year_prior,) * len(design.series),
         )
+        young, mothers = births.young.astype(float), births.mothers.astype(float)
+        return cls(distribution, design.matrix, young, mothers, effect, process)
 
     @property
     def size(self) -> int:
         return self.matrix.shape[1]
 
     @property
-    def no_sds(self) -> Floats:
-        return np.zeros(self.series_of_effect[-1] + 1)
+    def laplace(self) -> Laplace:
+        return Laplace(self, self.process, tolerance=_TOLERANCE)
 
-    def predictor(self, sds: Floats, point: Floats) -> Floats:
-        effects = sds[self.series_of_effect] * point[self.size :]
-        return self.matrix @ point[: self.size] + effects[self.effect]
+    @cached_property
+    def column_scale(self) -> Floats:
+        return self.process.point(np.abs(self.matrix).max(axis=0), 1.0)
 
-    def start(self, coefficients: Floats) -> Floats:
-        return np.append(coefficients, np.zeros(len(self.series_of_effect)))
+    def with_dispersion(self, dispersion: float) -> "BirthLikelihood":
+        return replace(self, distribution=replace(self.distribution, dispersion=float(dispersion)))
 
-    def mode(self, sds: Floats, start: Floats, hold_coefficients: bool = False) -> Mode:
-        """By Newton's method, halving any step that does not gain."""
-        point, free = start.copy(), slice(self.size * hold_coefficients, None)
-        for _ in range(_MOST_ITERATIONS):
-            height, gradient, precision = self._expansion(sds, point)
-            step = np.zeros(len(point))
-            step[free] = np.linalg.solve(precision[free, free], gradient[free])
-            if step @ gradient < 1e-9:
-                break
-            while not self._height(sds, point + step) >= height and np.abs(step).max() > 1e-12:
-                step /= 2
-            point += step
-        spread = np.log(precision.diagonal()[self.size :]).sum()
-        return Mode(sds, point, precision, spread - 2 * (height + self._constant))
+    def predictor(self, point: Floats) -> Floats:
+        """The linear predictor of each row."""
+        return self.matrix @ point[: self.size] + point[self.size :][self.effect]
 
-    def mode_near(self, sd: float, other: Mode, series: int = 0) -> Mode:
-        """The mode with this SD for one series, starting from the effects of another mode."""
-        sds, start = other.sds.copy(), other.point.copy()
-        sds[series] = sd
-        shrinkage = min(other.sds[series] / sd, 1) if sd else 0
-        start[self.size :][self.series_of_effect == series] *= shrinkage
-        return self.mode(sds, start)
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        """−2 log-likelihood, with its constants, and its gradient."""
+        data = self.young, self.mothers, self.predictor(point)
+        deviance = -2 * (self.distribution.log_kernel(*data).sum() + self._constant)
+        return float(deviance), self.by_coefficient(-2 * self.distribution.derivatives(*data)[0])
 
-    def with_random_years(self, start: Floats) -> tuple["BirthLikelihood", Mode]:
-        """The maximum over the SDs, any dispersion and the coefficients."""
-        likelihood, mode = self, self._best_sds(start)
-        if self.distribution.has_dispersion:
+    def gradients(self, points: Floats) -> Floats:
+        return np.array([self(point)[1] for point in points])
 
-            def deviance(log_dispersion: float) -> float:
-                return self._dispersed(log_dispersion)._best_sds(mode.point).deviance
+    def hessian_rows(self, point: Floats, rows: Ints, gradient: Floats | None = None) -> Floats:
+        """These are exact, but that a row whose likelihood is not concave counts as flat."""
+        data = self.young, self.mothers, self.predictor(point)
+        weights = self.distribution.derivatives(*data)[1].clip(min=0)
+        size, effects = self.size, self.process.effects
+        weighted = self.matrix.T * weights
+        information = np.zeros((len(point), len(point)))
+        information[:size, :size] = weighted @ self.matrix + _RIDGE * np.eye(size)
+        information[:size, size:] = [np.bincount(self.effect, column) for column in weighted]
+        information[size:, :size] = information[:size, size:].T
+        information[effects, effects] = np.bincount(self.effect, weights)
+        return 2 * information[rows]
 
-            options = {"xatol": 0.02}
-            best = scipy.optimize.minimize_scalar(
-                deviance, bounds=(-14, 5), method="bounded", options=options
-            )
-            likelihood = self._dispersed(best.x)
-            mode = likelihood._best_sds(mode.point)
-        return likelihood, likelihood._with_best_coefficients(mode)
-
-    def sd_with_limits(self, best: Mode, series: int) -> Quantity:
-        """The limits are those of the profile likelihood, with the other SDs and any dispersion
-        held."""
-        least, estimate = self.mode(best.sds, best.point).deviance, float(best.sds[series])
-
-        def excess(sd: float) -> float:
-            return self.mode_near(sd, best, series).deviance - least - Z95**2
-
-        low = scipy.optimize.brentq(excess, 0, estimate, xtol=1e-4) if excess(0) > 0 else 0.0
-        high = (
-            scipy.optimize.brentq(excess, estimate, LARGEST_SD, xtol=1e-4)
-            if excess(LARGEST_SD) > 0
-            else np.nan
-        )
-        step = 0.05 * estimate
-        rise = excess(estimate + step) + excess(estimate - step) + 2 * Z95**2
-        se = step * (2 / rise) ** 0.5 if step and rise > 0 else np.nan
-        return Quantity(estimate, se, low, high)
+    def by_coefficient(self, by_row: Floats) -> Floats:
+        """A gradient by the point, from one by each row's predictor."""
+        return np.concatenate([by_row @ self.matrix, np.bincount(self.effect, by_row)])
 
     def deviance(self, point: Floats) -> tuple[float, Floats]:
-        """−2 log-likelihood and its gradient, given the coefficients, the year effects themselves
-        and the log of the dispersion. A distribution without one ignores the last."""
-
         def at(log_dispersion: float, shifts: Floats) -> Floats:
-            each = self._dispersed(log_dispersion) if self.distribution.has_dispersion else self
-            predictors = self.predictor(self.no_sds + 1, point[:-1]) + shifts[:, None]
+            each = (
+                self.with_dispersion(np.exp(log_dispersion))
+                if self.distribution.has_dispersion
+                else self
+            )
+            predictors = self.predictor(point[:-1]) + shifts[:, None]
             kernels = each.distribution.log_kernel(self.young, self.mothers, predictors)
             return -2 * (kernels + each._constant / len(self.young))
 
@@ -140,68 +259,12 @@ class BirthLikelihood:
         if self.distribution.has_dispersion:
             less, more = (at(point[-1] + step, np.zeros(1)).sum() for step in (-_STEP, _STEP))
             by_dispersion = (more - less) / (2 * _STEP)
-        gradient = slopes @ self.matrix, np.bincount(self.effect, slopes), [by_dispersion]
-        return float(here.sum()), np.concatenate(gradient)
+        return float(here.sum()), np.append(self.by_coefficient(slopes), by_dispersion)
 
     @cached_property
     def _constant(self) -> float:
         return float(self.distribution.log_constant(self.young, self.mothers).sum())
 
-    def _dispersed(self, log_dispersion: float) -> "BirthLikelihood":
-        distribution = replace(self.distribution, dispersion=float(np.exp(log_dispersion)))
-        return replace(self, distribution=distribution)
 
-    def _best_sds(self, start: Floats) -> Mode:
-        """One series at a time. They share only the coefficients, so a few rounds are enough."""
-        mode = self.mode(self.no_sds, start)
-        for _ in range(_MOST_ROUNDS):
-            before = mode.deviance
-            for series in range(len(mode.sds)):
-                mode = self._best_sd(mode, series)
-            if len(mode.sds) == 1 or before - mode.deviance < 1e-4:
-                break
-        return mode
-
-    def _best_sd(self, start: Mode, series: int) -> Mode:
-        modes = [self.mode_near(0.0, start, series)]
-
-        def deviance(sd: float) -> float:
-            modes.append(self.mode_near(sd, modes[-1], series))
-            return modes[-1].deviance
-
-        scipy.optimize.minimize_scalar(
-            deviance, bounds=(0, LARGEST_SD), method="bounded", options={"xatol": 1e-4}
-        )
-        return min(modes, key=lambda mode: mode.deviance + 1e-6 * (mode.sds[series] > 0))
-
-    def _with_best_coefficients(self, mode: Mode) -> Mode:
-        """The joint mode ignores how the coefficients change the spread of the effects."""
-        root = np.linalg.cholesky(mode.covariance[: self.size, : self.size])
-
-        def moved(errors: Floats) -> Mode:
-            return self.mode(mode.sds, mode.point + self.start(root @ errors), True)
-
-        options = {"eps": 1e-3, "gtol": 1e-2}
-        best = scipy.optimize.minimize(
-            lambda errors: moved(errors).deviance, np.zeros(self.size), options=options
-        )
-        return moved(best.x)
-
-    def _height(self, sds: Floats, point: Floats) -> float:
-        kernel = self.distribution.log_kernel(self.young, self.mothers, self.predictor(sds, point))
-        return float(kernel.sum() - (point[self.size :] ** 2).sum() / 2)
-
-    def _expansion(self, sds: Floats, point: Floats) -> tuple[float, Floats, Floats]:
-        """The log of the joint density, its gradient and minus its Hessian."""
-        predictors = self.predictor(sds, point) + np.array([[-_STEP], [0], [_STEP]])
-        below, here, above = self.distribution.log_kernel(self.young, self.mothers, predictors)
-        slopes = (above - below) / (2 * _STEP)
-        weights = ((2 * here - above - below) / _STEP**2).clip(min=0)
-        effects, weighted = point[self.size :], self.matrix * weights[:, None]
-        sd = sds[self.series_of_effect]
-        gradient = np.append(slopes @ self.matrix, sd * np.bincount(self.effect, slopes) - effects)
-        crossed = sd * np.array([np.bincount(self.effect, column) for column in weighted.T])
-        of_coefficients = self.matrix.T @ weighted + _RIDGE * np.eye(self.size)
-        of_effects = np.diag(1 + sd**2 * np.bincount(self.effect, weights))
-        precision = np.block([[of_coefficients, crossed], [crossed.T, of_effects]])
-        return float(here.sum() - effects @ effects / 2), gradient, precision
+def _exp(predictor: Floats) -> Floats:
+    return np.exp(np.clip(predictor, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from estim.births.design import BirthDesign, Covariates
-from estim.births.distributions import NAMES, Distribution
 from estim.births.fit import BirthFit, with_limits
+from estim.births.likelihood import NAMES, Distribution
 from estim.data.births import Births
 from estim.display import Plotted
 from estim.glmm.covariate_tests import judge, nested_formulas, table_of_tests, unsupported

@@ -68,10 +68,9 @@ def _alone(posterior: "IntegratedPosterior") -> Floats:
     information = penalised.hessian(mode) / (2 * c_hat) + np.diag(_RIDGE * model.column_scale**2)
     points[:, : model.size] = _normal(mode, information, rng)
     if fit := joint.birth_fit:
-        likelihood, sds = fit.likelihood, np.median(posterior.flat("births_year_sd"), axis=0)
-        best = likelihood.mode(sds, fit.mode.point)
-        scales = np.append(np.ones(likelihood.size), sds[likelihood.series_of_effect])
-        points[:, joint.parts["births"]] = _normal(best.point, best.precision, rng) * scales
+        laplace, sds = fit.likelihood.laplace, np.median(posterior.flat("births_year_sd"), axis=0)
+        mean, scales, information = laplace.normal(laplace.joint_mode(fit.mode.point, sds**2))
+        points[:, joint.parts["births"]] = mean + scales * _normal(0 * mean, information, rng)
     for number, single in enumerate(joint.singles, joint.parts["singles"].start):
         if single.typed:
             points[:, number] = single.typed.value.draws(_DRAWS, rng)

@@ -14,8 +14,9 @@ from estim.adapters.fitted.ages import check_no_ages
 from estim.adapters.fitted.models import ProjectedSet
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
+from estim.bayes.priors import SampledModel
 from estim.births.model_set import BirthModels
-from estim.births.year_posterior import YearPosterior, with_random_years
+from estim.births.posterior import GridSampler, with_random_years
 from estim.counts.kalman import projections
 from estim.counts.likelihood import CountLikelihood, FittedBirths, Probabilities
 from estim.data.counts import Counts
@@ -24,7 +25,6 @@ from estim.lifecycle import stage_mask
 from estim.matrix.stochastic import StageVectors
 from estim.messages import InputError, check_keys, listed, one_of
 from estim.recapture.compiled.links import make_link
-from estim.recapture.draws import RandomYears
 from estim.recapture.fit import Fit
 
 # The prior CV of the first year's total, and that of each stage apart from it.
@@ -77,13 +77,13 @@ class JointModel:
         self.first, self.times = self._span()
         survival = fit.model.designs["survival"]
         varies = survival.size and not survival.formula.free_by_year
-        self.years = RandomYears(fit, ("survival",) if varies else ())
+        self.years = SampledModel(fit, ("survival",) if varies else ())
         self.birth_fit = births and with_random_years(births.best)
         self.singles = self._single_rates()
         likelihood = self.birth_fit and self.birth_fit.likelihood
         sizes = {
             "histories": self.years.model.size,
-            "births": likelihood.size + len(likelihood.series_of_effect) if likelihood else 0,
+            "births": likelihood.process.size if likelihood else 0,
             "new birth years": 0,
             "singles": len(self.singles),
             "immigration": self.steps if options.immigration else 0,
@@ -175,7 +175,7 @@ class JointModel:
     def _birth_predictors(self) -> dict[int, BirthPredictor]:
         if not self.birth_fit:
             return {}
-        sampler, births = YearPosterior(self.birth_fit, False), self.cycle.declared.births
+        sampler, births = GridSampler(self.birth_fit, False), self.cycle.declared.births
         return {n: BirthPredictor(sampler, each) for n, each in enumerate(births) if each.is_fitted}
 
     def _birth_years_without_data(self) -> list[tuple[int, int]]:

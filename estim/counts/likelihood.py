@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.births.distributions import Distribution
+from estim.births.likelihood import Distribution
 from estim.counts.kalman import B, F, Filtered, G, U, kalman_filter
 from estim.recapture.compiled.links import Link
 from estim.recapture.draws import outcome_values

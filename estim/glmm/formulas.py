@@ -96,36 +96,35 @@ class Formula:
     @property
     def key(self) -> frozenset[frozenset[str]]:
         """What two formulas share if their fixed terms differ only in their order."""
-        return frozenset(frozenset(factor.expr for factor in term.factors) for term in self.terms)
+        return frozenset(map(frozenset, self.factors_by_term()))
 
     @property
     def free_by_year(self) -> bool:
         """Whether some term gives every year a coefficient of its own."""
         return any(factor in _YEAR_FACTORS for factor in self.uses)
 
+    def factors_by_term(self) -> list[list[str]]:
+        """The text of each factor of each term."""
+        return _factors_by_term(self.terms)
+
     def terms_without_years(self) -> list[list[str]]:
         """The factors of each term, less `time`."""
-        factors = ([factor.expr for factor in term.factors] for term in self.terms)
-        return [[name for name in term if name not in _YEAR_FACTORS] for term in factors]
+        terms = self.factors_by_term()
+        return [[factor for factor in term if factor not in _YEAR_FACTORS] for term in terms]
 
     def uses_by_term(self) -> list[set[str]]:
         """What each term is computed from."""
-        return [
-            {name for factor in term.factors for name in self.uses.get(factor.expr, ())}
-            for term in self.terms
-        ]
+        terms = self.factors_by_term()
+        return [{name for factor in term for name in self.uses.get(factor, ())} for term in terms]
 
     def text_without_years(self) -> str:
         """The formula without its random term and the factor `time`; `text` if it has neither."""
-        return (
-            formula_text(self.terms_without_years())
-            if self.random or self.free_by_year
-            else self.text
-        )
+        if self.random or self.free_by_year:
+            return formula_text(self.terms_without_years())
+        return self.text
 
     def without_random_term(self) -> "Formula":
-        text = formula_text([factor.expr for factor in term.factors] for term in self.terms)
-        return replace(self, text=text, random=None)
+        return replace(self, text=formula_text(self.factors_by_term()), random=None)
 
     def build(self, frame: pd.DataFrame, spec: Any = None) -> tuple[Floats, Any]:
         """The design matrix for the rows of `frame`, and the spec that holds its centring and
@@ -204,7 +203,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         if not isinstance(terms, formulaic.SimpleFormula):
             raise InputError(f'{place}: "|" can only be used inside I(). Remove it.')
         factors = [[_counting_truths(factor) for factor in term.factors] for term in terms]
-        if factors != [[factor.expr for factor in term.factors] for term in terms]:
+        if factors != _factors_by_term(terms):
             terms = _parsed(formula_text(factors))
         for factor in (factor for term in terms for factor in term.factors):
             checker.used = set()
@@ -268,6 +267,10 @@ def _count_terms(node: ast.expr) -> int:
 def _parsed(body: str) -> Any:
     """Several rates and variants of a model have the same terms, which nothing changes."""
     return formulaic.Formula(body)
+
+
+def _factors_by_term(terms: Any) -> list[list[str]]:
+    return [[factor.expr for factor in term.factors] for term in terms]
 
 
 def _counting_truths(factor: Any) -> str:

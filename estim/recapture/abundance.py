@@ -20,8 +20,8 @@ from estim.recapture.estimates.cases import group_label
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.contexts import Contexts
+from estim.recapture.model.design import without_effects
 from estim.recapture.model.model_data import ModelData
-from estim.recapture.model.random_years import without_effects
 
 Draws = Mapping[str, RateDraws]
 NormalDraws = Callable[[int, np.random.Generator], Draws]

@@ -13,9 +13,8 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from estim.arrays import distinct
-from estim.recapture.model.design import Design
+from estim.recapture.model.design import Design, MixedDesign, without_effects
 from estim.recapture.model.model_data import ModelData
-from estim.recapture.model.random_years import RandomYearDesign, without_effects
 
 if TYPE_CHECKING:
     from estim.recapture.fit import Fit
@@ -87,7 +86,7 @@ def adds_classes(simple: Fit, rich: Fit) -> bool:
 
 
 def _series(design: Design) -> set[tuple[float, ...]]:
-    return set(map(tuple, design.loadings)) if isinstance(design, RandomYearDesign) else set()
+    return set(map(tuple, design.loadings)) if isinstance(design, MixedDesign) else set()
 
 
 def ratio_test(simple: Fit, rich: Fit) -> RatioTest:

@@ -27,12 +27,11 @@ from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import NUMBERS, RateTable, trimmed
 from estim.recapture.fitting.estimability import Estimability
-from estim.recapture.fitting.laplace import Laplace
+from estim.recapture.fitting.mixed import refit_overdispersed, sds_with_limits, year_process
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.fitting.profile import Profiler
 from estim.recapture.likelihood import Model
-from estim.recapture.model.design import Design
-from estim.recapture.model.random_years import without_effects
+from estim.recapture.model.design import Design, without_effects
 from estim.recapture.model.rates import RATES
 from estim.recapture.paths import HiddenMarkovChains, History, typed_history
 from estim.recapture.simulate import simulate_study
@@ -77,7 +76,7 @@ class Fit(Shown, Plotted):
         self.unadjusted = optimum
         if optimum.years and c_hat != 1:
             with one_thread():
-                optimum = Laplace(model, c_hat).refit(optimum, optimum.years.values)
+                optimum = refit_overdispersed(model, optimum, c_hat)
         self.model, self.optimum, self.c_hat, self.profile = model, optimum, c_hat, profile
         self.formulas = {
             name: design.formula.text
@@ -237,8 +236,8 @@ class Fit(Shown, Plotted):
         announce(self._confounding("The simulation uses one set of values among those that fit."))
         rng, coefficients = np.random.default_rng(seed), self.estimates.copy()
         if years := self.optimum.years:
-            laplace, sds = Laplace(self.model), np.sqrt(self.c_hat * years.values)
-            coefficients[laplace.effects] = rng.normal(0, sds[laplace.series])
+            process, sds = year_process(self.model), np.sqrt(self.c_hat * years.variances)
+            coefficients[process.effects] = process.simulate(sds, rng)
         return simulate_study(self.model, coefficients, rng)
 
     @checked
@@ -302,8 +301,9 @@ class Fit(Shown, Plotted):
         if means := {name: mean for d in designs for name, mean in Cases.of(d).means.items()}:
             values = listed(f"{name} = {mean:.6g}" for name, mean in means.items())
             notes.append(f"Rates are shown at the mean of each individual covariate: {values}.")
-        if (years := self.optimum.years) and not years.values.all():
-            names = [f"{rate} ({name})" for rate, name in compress(self._series, years.values == 0)]
+        if (years := self.optimum.years) and not years.variances.all():
+            at_zero = compress(self._series, years.variances == 0)
+            names = [f"{rate} ({name})" for rate, name in at_zero]
             notes.append(
                 "The SD of random years is estimated at 0, which does not show that the years are "
                 f"alike. See its upper limit: {listed(names, 4)}."
@@ -339,14 +339,14 @@ class Fit(Shown, Plotted):
         rates, terms, numbers = [], [], []
         with one_thread():
             for design in map(without_effects, self.model.designs.values()):
-                to_user = design.to_user
+                to_user, is_known = design.basis.to_user, design.basis.column_is_known
                 part = self.model.part(design).start + np.arange(design.size)
                 load = np.linalg.norm(to_user @ loose[part], axis=1)
-                known = design.column_is_known & (load < 5e-3 * np.linalg.norm(to_user, axis=1))
+                known = is_known & (load < 5e-3 * np.linalg.norm(to_user, axis=1))
                 se = np.linalg.norm(to_user @ self.covariance_root[part], axis=1)
                 numbers.append(np.where(known, [to_user @ self.estimates[part], se], np.nan))
-                rates += [design.rate.name] * len(design.columns)
-                terms += design.columns
+                rates += [design.rate.name] * len(design.basis.columns)
+                terms += design.basis.columns
         estimate, se = np.hstack(numbers)
         limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
         labels = {"rate": np.array(rates, dtype=object), "term": np.array(terms, dtype=object)}
@@ -357,11 +357,8 @@ class Fit(Shown, Plotted):
         estimates, labels = self.estimates, np.array(self._series, dtype=object).reshape(-1, 2)
         numbers = np.zeros((len(labels), len(NUMBERS)))
         if years := self.optimum.years:
-            laplace, sds = Laplace(self.model, self.c_hat), np.sqrt(self.c_hat * years.values)
-            errors = self.c_hat * years.errors / (2 * np.where(sds > 0, sds, np.nan))
             with one_thread():
-                limits = [laplace.sd_limits(estimates, years.values, n) for n in range(len(sds))]
-            numbers = np.column_stack([sds, errors, limits])
+                numbers = sds_with_limits(self.model, estimates, years, self.c_hat)
         names = ["rate", "series", *NUMBERS]
         return pd.DataFrame(dict(zip(names, [*labels.T, *numbers.T], strict=True)))
 

@@ -14,8 +14,7 @@ from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
 from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
 from estim.recapture.model.contexts import Needs
-from estim.recapture.model.design import Design
-from estim.recapture.model.random_years import RandomYearDesign
+from estim.recapture.model.design import Design, MixedDesign
 from estim.recapture.model.tallies.exposures import ExposureCounts
 from estim.recapture.model.tallies.sequences import SequenceCounts
 from estim.recapture.model.tallies.tally import Tally, tally
@@ -89,9 +88,9 @@ class Model:
         return [*vital, self.designs["class_share"]] if by_class else vital
 
     @property
-    def random(self) -> list[RandomYearDesign]:
+    def random(self) -> list[MixedDesign]:
         """The designs with random years."""
-        return [design for design in self.designs.values() if isinstance(design, RandomYearDesign)]
+        return [design for design in self.designs.values() if isinstance(design, MixedDesign)]
 
     def penalised(self, precision: Floats) -> "Model":
         """The same model, with `precision @ coefficients**2` added to its deviance."""

@@ -18,13 +18,12 @@ from estim.rainfall.model import Arma
 from estim.recapture.checks import Bootstrap, completed
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
-from estim.recapture.fitting.laplace import Laplace
+from estim.recapture.fitting.mixed import optimum_at, year_process
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.goodness.result import goodness_for
 from estim.recapture.likelihood import Model
-from estim.recapture.model.design import Design
+from estim.recapture.model.design import Design, with_random_term, without_effects
 from estim.recapture.model.model_data import ModelData
-from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import USUAL_RATES
 from estim.recapture.selection.model_set import Dispersion, ModelSet, SelectionOptions
 from estim.saving import inputs
@@ -136,15 +135,15 @@ def _pack_fit(fit: Fit) -> Packed:
     packed: Packed = {"assignment": {"formula": "~ move", "shown": False, "coefficients": {}}}
     model, optimum = fit.model, fit.unadjusted
     if optimum.years:
-        packed["year_variances"] = optimum.years.values
-        packed["year_effects"] = optimum.coefficients[Laplace(model).effects]
+        packed["year_variances"] = optimum.years.variances
+        packed["year_effects"] = optimum.coefficients[year_process(model).effects]
     for name in model.designs:
         design = without_effects(model.designs[name])
-        values = design.to_user @ optimum.coefficients[model.part(design)][: design.size]
+        values = design.basis.to_user @ optimum.coefficients[model.part(design)][: design.size]
         packed[name] = {
             "formula": design.formula.text,
             "shown": name in fit.formulas,
-            "coefficients": dict(zip(design.columns, values, strict=True)),
+            "coefficients": dict(zip(design.basis.columns, values, strict=True)),
         }
     return packed | {
         "neg2loglik": optimum.deviance,
@@ -164,8 +163,12 @@ def _unpack_fits(setting: ModelData, packed_fits: list[Packed]) -> list[Fit]:
         )
         point = np.zeros(model.size)
         for design in map(without_effects, model.designs.values()):
-            values = [packed[design.rate.name]["coefficients"][term] for term in design.columns]
-            point[model.part(design)][: design.size] = design.from_user @ np.array(values, float)
+            values = [
+                packed[design.rate.name]["coefficients"][term] for term in design.basis.columns
+            ]
+            point[model.part(design)][: design.size] = design.basis.from_user @ np.array(
+                values, float
+            )
         optimum = _unpack_optimum(model, point, packed)
         listed_rates = [name for name in setting.rates if packed[name]["shown"]]
         fits.append(Fit(model, optimum, listed_rates, packed["c_hat"], packed["profile"]))
@@ -178,11 +181,8 @@ def _unpack_optimum(model: Model, point: Floats, packed: Packed) -> Optimum:
     if not packed["converged"]:
         return Optimum(point, deviance, ends)
     if model.random:
-        laplace = Laplace(model)
-        point[laplace.effects] = packed["year_effects"]
-        optimum = laplace.optimum(
-            laplace.at(point, np.array(packed["year_variances"], float)), ends
-        )
+        point[year_process(model).effects] = packed["year_effects"]
+        optimum = optimum_at(model, point, np.array(packed["year_variances"], float), ends)
     else:
         optimum = Optimum(point, model(point)[0], ends, assess(model, point))
     if not abs(optimum.deviance - deviance) < 1e-4:

@@ -10,11 +10,11 @@ import xarray as xr
 from estim.bayes.base import BasePosterior
 from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.posterior import Posterior
+from estim.bayes.priors import SampledModel
 from estim.bayes.sampling import Groups
 from estim.bayes.small import RainPosterior, TroopPosterior
 from estim.counts.joint import JointModel, JointOptions
 from estim.counts.posterior import IntegratedPosterior
-from estim.recapture.draws import RandomYears
 from estim.saving.fits import pack, unpack
 from estim.saving.inputs import Packed, pack_counts, pack_troops, unpack_counts, unpack_troops
 
@@ -54,7 +54,7 @@ def restore(packed: Packed, groups: Groups) -> BasePosterior:
         return BirthPosterior(models, fit_to_sample(models, packed["random_years"]), groups)
     if packed["kind"] == "arma":
         return RainPosterior(unpack(packed), groups)
-    years = RandomYears(unpack(packed), tuple(packed["random_years"]))
+    years = SampledModel(unpack(packed), tuple(packed["random_years"]))
     return Posterior(years, groups, packed["priors"])
 
 

@@ -68,8 +68,8 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
     # These imports are slow, and a single file does not need them.
     from estim.births.design import BirthDesign, Covariates
     from estim.recapture.kinds.table import model_data
+    from estim.recapture.model.design import with_random_term
     from estim.recapture.model.model_data import ModelData
-    from estim.recapture.model.random_years import with_random_term
     from estim.recapture.model.rates import RATES
     from estim.recapture.selection.candidates import check_model_count, designs_of, many_moves
     from estim.study.file import read_study

@@ -48,7 +48,7 @@ def test_the_likelihood_and_gradient_are_the_fitters(fit):
         value, of_effects, of_levels, levels, *terms = function(random_point(model, seed))
         point = np.concatenate(
             [
-                d.from_user @ values
+                d.basis.from_user @ values
                 for d, values in zip(fitter.designs.values(), terms, strict=False)
             ]
         )

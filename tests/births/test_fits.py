@@ -12,7 +12,7 @@ from scipy.optimize import approx_fprime, minimize
 from scipy.special import expit, logsumexp
 
 import estim
-from estim.births.distributions import NAMES, Distribution
+from estim.births.likelihood import NAMES, Distribution
 from tests.support import refused, row, said
 
 

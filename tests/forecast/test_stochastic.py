@@ -188,7 +188,7 @@ def test_the_interval_matches_a_slow_propagation(lagged):
     internal = rng.multivariate_normal(
         fit.optimum.coefficients, fit.covariance_root @ fit.covariance_root.T, 2000
     )
-    b, moves = (design.to_user @ internal[:, part].T for design, part in designs)
+    b, moves = (design.basis.to_user @ internal[:, part].T for design, part in designs)
     assert list(table["term"])[5] == "lag(rain)"
     levels = b[0] + np.vstack([0 * b[0], b[1:5]])
     (g3, g4, g5) = expit(moves[0] + np.vstack([0 * moves[0], moves[1:]]))

@@ -6,12 +6,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit, logit, logsumexp
+from scipy.special import expit, logit
 
 import estim
-from estim.forecast.environment import year_effects
-from estim.forecast.environment.year_effects import SeriesPrior, YearLikelihood
-from estim.forecast.rates.fitted.year_model import YearModel
+from estim.recapture.selection.year_refit import YearRefit
 from estim.recapture.simulate import simulate_histories
 from tests.support import CERTAIN, refused, row, said
 
@@ -46,41 +44,6 @@ def varying(*formulas):
 
 def variance_of_growth(sd):
     return np.log(0.3 + expit(logit(0.7) + sd * scores(100_000, 0))).var()
-
-
-def test_the_sampler_agrees_with_a_sum_over_the_whole_grid():
-    rng, years = np.random.default_rng(0), 8
-    mixing = rng.standard_normal((2 * years, 60))
-    information = mixing @ mixing.T / 4
-    shared = 0.5 * rng.standard_normal(years)
-    score = information @ np.append(shared, 0.6 * shared) + mixing @ rng.standard_normal(60) / 2
-    likelihood = YearLikelihood(
-        information, score, [SeriesPrior(0.3, True), SeriesPrior(0.6, True)]
-    )
-    draws = likelihood.sample()[0]
-
-    sds, loadings = year_effects._SDS, year_effects._LOADINGS
-    slab = sds**3 * (1 + sds**2) ** -3.5
-    first, second = (np.append(none, (1 - none) * slab[1:] / slab.sum()) for none in (0.3, 0.6))
-    cells, logs = [], []
-    for a, b in np.ndindex(len(sds), len(sds)):
-        for correlation in np.outer(loadings[3:], loadings).ravel():
-            cross = correlation * sds[a] * sds[b]
-            prior = np.kron([[sds[a] ** 2, cross], [cross, sds[b] ** 2]], np.eye(years))
-            widened = np.eye(2 * years) + prior @ information
-            mean = np.linalg.solve(widened, prior @ score)
-            logs.append(
-                (score @ mean - np.linalg.slogdet(widened)[1]) / 2 + np.log(first[a] * second[b])
-            )
-            cells.append([sds[a], sds[b], sds[b] == 0, correlation * (cross > 0), *mean[:2]])
-    sampled = [
-        *draws.sds.T,
-        draws.sds[:, 1] == 0,
-        draws.loadings.prod(axis=1),
-        *draws.effects[:, 0, :2].T,
-    ]
-    exact = np.exp(logs - logsumexp(logs)) @ np.array(cells)
-    assert np.mean(sampled, axis=1) == pytest.approx(exact, abs=0.035)
 
 
 def test_with_certain_resighting_the_posterior_is_that_of_a_binomial_mixed_model():
@@ -304,7 +267,7 @@ def test_a_designed_study_has_good_and_bad_years():
 def test_overdispersion_counts_as_fewer_animals():
     data = varying("~ 1").setting.histories
     copied = estim.fit_models(replace(data, counts=4 * data.counts), life_cycle=CYCLE, c_hat=4).best
-    once, again = YearModel(varying("~ 1").best), YearModel(copied)
+    once, again = YearRefit(varying("~ 1").best), YearRefit(copied)
     assert again.deviance == pytest.approx(once.deviance, abs=1e-2)
     assert again.posterior[1].sds == pytest.approx(once.posterior[1].sds, abs=0.02)
 

@@ -11,12 +11,12 @@ from scipy.special import expit
 from scipy.stats import chi2
 
 import estim
+from estim.bayes.priors import SampledModel
 from estim.glmm.formulas import parse_formula
+from estim.glmm.laplace import penalised_optimum
 from estim.recapture.compiled.links import probabilities
-from estim.recapture.draws import RandomYears
-from estim.recapture.fitting.penalised import penalised_optimum
 from estim.recapture.likelihood import Model
-from estim.recapture.model.random_years import RandomYearDesign
+from estim.recapture.model.design import MixedDesign
 from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit
 from estim.recapture.simulate import simulate_histories
@@ -70,7 +70,7 @@ def test_years_are_taken_out_of_a_formula(text, expected):
 def test_the_penalised_optimum_is_that_of_a_general_optimiser(resighting):
     fit = fit_sifaka(survival="~ state + lag(rain)", resighting=resighting).best
     model = Model(
-        RandomYearDesign.usual(design) if design.rate.projected else design
+        MixedDesign.usual(design) if design.rate.projected else design
         for design in fit.model.designs.values()
     )
     weights = np.zeros(model.size)
@@ -84,11 +84,12 @@ def test_the_penalised_optimum_is_that_of_a_general_optimiser(resighting):
         deviance, gradient = model(point)
         return deviance + weights @ point**2, gradient + 2 * weights * point
 
-    optimum = penalised_optimum(model, np.diag(weights), np.zeros(model.size))
-    value, slope = penalised(optimum.point)
+    zeros, everything = np.zeros(model.size), np.arange(model.size)
+    optimum, deviance, _ = penalised_optimum(model, np.diag(weights), zeros, zeros, everything)
+    value, slope = penalised(optimum)
     assert value < minimize(penalised, np.zeros(model.size), jac=True, method="L-BFGS-B").fun + 1e-6
     assert np.abs(slope).max() < 1e-4
-    assert optimum.deviance == model(optimum.point)[0]
+    assert deviance == model(optimum)[0]
 
 
 def test_the_shearwaters_agree_with_marked(public_data):
@@ -254,7 +255,7 @@ def test_random_years_are_saved_and_become_those_of_a_posterior(tmp_path):
         pd.testing.assert_frame_equal(*tables, rtol=2e-3)
     estim.save(models[1], constant := tmp_path / "constant.json")
     assert [json.loads(each.read_bytes())["estim_format"] for each in (path, constant)] == [2, 1]
-    assert RandomYears(models.best, ("resighting",)).rates == ("survival", "resighting")
+    assert SampledModel(models.best, ("resighting",)).rates == ("survival", "resighting")
     assert estim.pymc_model(models).coords["survival_series"] == ("A", "B")
 
 

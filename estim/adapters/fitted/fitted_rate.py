@@ -14,48 +14,12 @@ from estim.adapters.fitted.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multin
 from estim.adapters.fitted.rate_design import RateDesign
 from estim.arrays import Bools, Floats, Ints, for_kernel, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
+from estim.glmm.years import YearDraws
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NONE = np.zeros((0, 1, 1))
 # Tables of more numbers than this are not worth their memory, and are made again.
 _MOST_KEPT = 100_000
-
-
-class YearEffects(NamedTuple):
-    """Draws of one rate's random year effects, on the scale of its logits.
-
-    A series of effects moves the outcomes by its `loadings`. In a future year its effect is
-    `common_sd` times a normal score that all rates share, which gives them their bad years
-    together, plus `separate_sd` times a score of its own. The shared score is the first of the
-    weather's, and those of this rate begin at `first_score`. `past` holds the effects of the study
-    years. The SDs are by row and series, `past` is by row, year and series, and `rows` gives the
-    row of each draw.
-    """
-
-    loadings: Floats
-    common_sd: Floats
-    separate_sd: Floats
-    past: Floats
-    rows: Ints
-    first_score: int
-
-    @property
-    def scores(self) -> list[int]:
-        return [0, *range(self.first_score, self.first_score + len(self.loadings))]
-
-    def on_outcomes(self, outcomes: Ints) -> "YearEffects":
-        """The same effects, for some of the outcomes or for copies of them."""
-        return self._replace(loadings=self.loadings[:, outcomes])
-
-    def slopes(self, draws: Ints) -> Floats:
-        """By draw, score and outcome, how far the score moves the logit."""
-        common, separate = self.common_sd[self.rows[draws]], self.separate_sd[self.rows[draws]]
-        return np.hstack([(common @ self.loadings)[:, None], separate[..., None] * self.loadings])
-
-    def sds(self, draws: Ints | slice) -> Floats:
-        """By draw and outcome, the SD of the logit between years."""
-        common, separate = self.common_sd @ self.loadings, self.separate_sd**2 @ self.loadings**2
-        return np.sqrt(common**2 + separate)[self.rows[draws]]
 
 
 @dataclass(frozen=True)
@@ -76,11 +40,11 @@ class LinkDraws:
     offsets: Floats
     scales: Floats
     floors: Floats
-    year_effects: YearEffects | None = None
+    year_effects: YearDraws | None = None
 
     @classmethod
     def of(
-        cls, rate: RateDesign, coefficients: Floats, year_effects: YearEffects | None = None
+        cls, rate: RateDesign, coefficients: Floats, year_effects: YearDraws | None = None
     ) -> "LinkDraws":
         """Coefficients that stand as they were drawn, as those of a posterior or a bootstrap do."""
         years, outcomes, size = rate.rows.shape
@@ -150,7 +114,7 @@ class FittedRate:
         years = np.arange(len(self.rate.rows))
         logits = self._logits(draws, years, self.rate.study_changes)
         if effects := self.draws.year_effects:
-            logits = logits + effects.past[effects.rows[draws]] @ effects.loadings
+            logits = logits + effects.in_study_years(draws)
             years = np.resize(years, logits.shape[1])
         return self._probabilities(self._link(draws, logits, years), np.arange(len(years))[None])
 
@@ -214,7 +178,7 @@ class FittedRate:
         values = values.reshape(len(draws), steps, count, -1)
         return (values * usable).sum(axis=2) / usable.sum(axis=0)
 
-    def _quadrature(self, effects: YearEffects, draws: Ints) -> tuple[Floats, Floats, Floats]:
+    def _quadrature(self, effects: YearDraws, draws: Ints) -> tuple[Floats, Floats, Floats]:
         """Gauss–Hermite nodes, their weights and the slopes of the logits along them.
 
         Each outcome of a state is integrated in turn, and the changes in the probabilities are
@@ -224,7 +188,7 @@ class FittedRate:
         before: Ints = np.cumsum(moved) - moved
         place_in_state = before - before[outcomes.starts[outcomes.state]]
         places = np.arange(place_in_state[moved].max() + 1)
-        slopes = effects.sds(draws)[:, None] * (place_in_state == places[:, None])
+        slopes = effects.outcome_sds(draws)[:, None] * (place_in_state == places[:, None])
         weights = np.tile(_WEIGHTS / _WEIGHTS.sum(), len(places))
         weights[len(_NODES) // 2] -= len(places) - 1  # the node at 0 counts only once
         return np.kron(np.eye(len(places)), _NODES).astype(float), weights, slopes

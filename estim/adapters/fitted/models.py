@@ -9,7 +9,7 @@ import numpy as np
 
 from estim.adapters.fitted.ages import WeightedFits
 from estim.adapters.fitted.expansion import cycle_for
-from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws
 from estim.adapters.fitted.groups import group_levels
 from estim.adapters.fitted.normal_draws import Errors, NormalRate
 from estim.adapters.fitted.notes import general_notes
@@ -23,12 +23,6 @@ from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels
 from estim.forecast.population import Ensemble, Member, PopulationModel, StartingNumbers, Timeline
 from estim.forecast.provenance import Provenance
-from estim.forecast.rates.fitted.year_model import (
-    WeightedYearModels,
-    YearModel,
-    run_cautions,
-    year_notes,
-)
 from estim.forecast.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.messages import InputError, one_of, plain_number
 from estim.notes import Caution, Note
@@ -36,6 +30,8 @@ from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.selection.candidates import without_random_terms
+from estim.recapture.selection.reweighing import WeightedRefits, year_notes
+from estim.recapture.selection.year_refit import YearRefit
 from estim.vital_rates import TypedRates
 
 _STEP_YEARS = {"year": 1.0, "month": 1 / 12}
@@ -45,7 +41,7 @@ class ProjectedModel:
     """The vital rates of one fit for one group, from which their sources are made. With `years`,
     the sources allow for random years."""
 
-    def __init__(self, fit: Fit, target: Target, years: YearModel | None = None) -> None:
+    def __init__(self, fit: Fit, target: Target, years: YearRefit | None = None) -> None:
         self.fit, self.target, self.cycle = fit, target, target.cycle
         self.years = years if years and years.designs else None
         self.rates = {
@@ -86,11 +82,9 @@ class ProjectedModel:
     def from_posterior(self, draws: Mapping[str, RateDraws], order: Ints) -> RateSources:
         effects, first_score = {}, 1
         for name, rate in draws.items():
-            if name in self.rates and len(rate.loadings):
-                effects[name] = YearEffects(
-                    rate.loadings, 0 * rate.sds, rate.sds, rate.effects, order, first_score
-                )
-                first_score += len(rate.loadings)
+            if name in self.rates and rate.years:
+                effects[name] = replace(rate.years.take(order), first_score=first_score)
+                first_score += len(rate.years.loadings)
         return self.from_coefficients(
             {name: draws[name].coefficients[order] for name in draws}, effects
         )
@@ -125,7 +119,7 @@ class ProjectedSet:
     same models with random years, which then take the place of the fits."""
 
     def __init__(
-        self, fits: WeightedFits, request: Request, with_years: WeightedYearModels = ()
+        self, fits: WeightedFits, request: Request, with_years: WeightedRefits = ()
     ) -> None:
         listed_fits = [fit for fit, _ in fits]
         self.setting, self.c_hat = listed_fits[0].model.setting, listed_fits[0].c_hat
@@ -147,7 +141,7 @@ class ProjectedSet:
         self.weights = [weight for _, weight in with_years or fits]
         self.rates = [rate for model in self.models for rate in model.rates.values()]
         if any(model.years for model in self.models):
-            self._notes += year_notes(listed_fits) + run_cautions(with_years[0][0])
+            self._notes += year_notes(listed_fits, with_years[0][0])
 
     def population(
         self, ensemble: Ensemble, provenance: Provenance, starting: Callable[[], StartingNumbers]

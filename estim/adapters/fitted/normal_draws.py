@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws, YearEffects
+from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws
 from estim.adapters.fitted.rate_design import RateDesign
 from estim.arrays import Bools, Floats, Ints
+from estim.glmm.years import YearDraws
 from estim.inference.estimates import Z95, arcsine_draws
 from estim.notes import Caution
 from estim.recapture.compiled.links import probabilities
@@ -64,7 +65,7 @@ class NormalRate(FittedRate):
         rate: RateDesign,
         errors: Errors,
         seed: np.random.SeedSequence,
-        year_effects: YearEffects | None = None,
+        year_effects: YearDraws | None = None,
     ) -> None:
         self._errors, self._seed = errors, seed
         self._levels = _draw(rate.mean, errors, np.random.default_rng(seed))
@@ -100,7 +101,7 @@ def draw_notes(rate: RateDesign) -> list[str]:
 
 
 def _link_through(
-    rate: RateDesign, errors: Errors, levels: Floats, year_effects: YearEffects | None
+    rate: RateDesign, errors: Errors, levels: Floats, year_effects: YearDraws | None
 ) -> LinkDraws:
     """The link whose mean over the years, under mean conditions, is `levels`."""
     design, outcomes, mean = rate.design, rate.design.outcomes, rate.mean

@@ -11,12 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import Weather
-from estim.glmm.formulas import Lag, formula_functions
+from estim.glmm.formulas import Lag
 from estim.notes import Caution
 from estim.recapture.model.design import Design
 
@@ -123,26 +121,9 @@ class RainEffect:
         arrays = np.broadcast_arrays(*values.values())
         flat = {name: array.ravel() for name, array in zip(values, arrays, strict=True)}
         for levels in product(*(design.setting.levels(design.rate)[name] for name in of_outcome)):
-            for column in _evaluate(
-                design, factor, flat | dict(zip(of_outcome, levels, strict=True))
-            ):
+            variables = flat | dict(zip(of_outcome, levels, strict=True))
+            for column in design.basis.factor_columns(factor, variables):
                 yield column.reshape(arrays[0].shape)
-
-
-def _evaluate(design: Design, factor: str, variables: Mapping[str, Any]) -> list[Floats]:
-    """The columns of a factor, with the centring, knots and classes that it had in the fit."""
-    spec, frame = design._spec, pd.DataFrame(variables, copy=False)
-    names: dict[Any, Any] = {lag.name: pd.Series(name=lag.name) for lag in design.formula.lags}
-    names |= dict(frame) | formula_functions(frame)
-    with np.errstate(all="ignore"):
-        values = stateful_eval(factor, TRANSFORMS | names, {}, spec.transform_state, spec)
-    if isinstance(values, dict):  # the basis of a spline
-        return [np.asarray(column, dtype=float) for column in values.values()]
-    values = np.asarray(values)
-    classes = spec.encoder_state.get(factor, (None, {}))[1].get("categories")
-    if classes is None:
-        return [values.astype(float)]
-    return [(values == level).astype(float) for level in classes]
 
 
 def _linear_map(features: Floats, changes: Floats) -> tuple[Floats, Floats]:

@@ -5,15 +5,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from estim.adapters.fitted.fitted_rate import FittedRate, YearEffects
+from estim.adapters.fitted.fitted_rate import FittedRate
 from estim.arrays import Ints, positions
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import Member
 from estim.forecast.sources import RateSources
+from estim.glmm.years import YearDraws
 from estim.inference.estimates import long
 from estim.recapture.model.rates import RATES
 
-EffectsByRate = Mapping[str, YearEffects]
+EffectsByRate = Mapping[str, YearDraws]
 
 
 def year_effects_of(sources: RateSources) -> EffectsByRate:
@@ -39,8 +40,8 @@ def sd_table(members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
         for member, count, point, drawn in zip(members, counts, estimates, draws, strict=True):
             sds.append(np.zeros((count, len(variance))))
             if name in drawn:
-                variance += member.weight * point[name].sds(slice(1))[0, copies] ** 2
-                sds[-1] = drawn[name].sds(slice(count))[:, copies]
+                variance += member.weight * point[name].outcome_sds(slice(1))[0, copies] ** 2
+                sds[-1] = drawn[name].outcome_sds(slice(count))[:, copies]
         stages = [*cycle.stages, None]
         labels = rate_labels(
             [

@@ -4,8 +4,7 @@ import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.recapture.likelihood import Model
-from estim.recapture.model.design import Design
-from estim.recapture.model.random_years import without_effects
+from estim.recapture.model.design import Design, without_effects
 
 
 def class_means(model: Model) -> list[Floats]:

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from estim.arrays import Floats
+from estim.glmm.maximum import Maximum
 from estim.inference.parallel import Workers, parallel_map
 from estim.recapture.fitting.class_order import in_class_order
 from estim.recapture.fitting.estimability import Estimability, assess
 from estim.recapture.likelihood import Model
-from estim.recapture.model.random_years import without_effects
+from estim.recapture.model.design import without_effects
 
 # Two optima closer than this in deviance count as the same one.
 AGREEMENT = 0.01
@@ -26,15 +26,6 @@ _BATCH, _SPREADS = 16, np.array([3.0, 8.0, 16.0])
 _ROUGH = 1e-5
 
 
-class YearVariances(NamedTuple):
-    """The variance of each series of random years, over ĉ, with its standard error. `precision`
-    penalises the model's coefficients in the profile of a rate."""
-
-    values: Floats
-    errors: Floats
-    precision: Floats
-
-
 @dataclass(frozen=True, eq=False)
 class Optimum:
     """The best coefficients so far, and the deviance at which each start
@@ -45,7 +36,7 @@ class Optimum:
     deviance: float = math.inf
     start_deviances: tuple[float, ...] = ()
     estimability: Estimability | None = None
-    years: YearVariances | None = None
+    years: Maximum | None = None
 
     @property
     def converged(self) -> bool:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estim.recapture.model.design import Design
-from estim.recapture.model.random_years import without_effects
+from estim.recapture.model.design import Design, without_effects
 
 
 class Failure(NamedTuple):

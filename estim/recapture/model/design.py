@@ -1,14 +1,17 @@
-"""One formula applied to one data set: its rows in each context, and the basis that is fitted."""
+"""The formula of one rate, applied to the contexts and outcomes of one data set.
 
-import math
-from collections.abc import Mapping
-from typing import Any
+A design has a row for each (context, outcome) pair, context by context. The columns come from
+`glmm.design`. This module finds the rows that the data inform, and makes the link.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import qr
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Bools, Floats
+from estim.glmm.design import Basis, Rows
 from estim.glmm.formulas import Formula, fingerprint, parse_formula
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
@@ -19,39 +22,51 @@ from estim.recapture.model.presence import informed_states
 from estim.recapture.model.rates import Rate
 
 _RANK_TOLERANCE = 1e-9
-_REMEMBERED = 8
-# By name, the value of a variable in each row. Tables are slow to make, so only formulaic gets one.
-_Variables = dict[str, np.ndarray]
+_REMEMBERED_LINKS = 8
 
 
 class Design:
     """The design of one rate.
 
-    The fitter works with `size` coefficients on columns that are orthonormal over the rates that
-    data can inform. So the units of a covariate and the order of terms do not matter, and a rate
-    that no data can inform is not a parameter. `to_user` maps them to the formula's own columns,
-    and `from_user` back.
+    Attributes
+    ----------
+    basis
+        The formula's columns, made orthonormal over the informed rows.
+    informed
+        By row, whether any data bear on it. A rate that no data can inform is not a parameter.
+    link
+        What turns the `size` coefficients into the probability of each row.
+    column_scale
+        For each coefficient, the most that a change of 1 moves an informed logit.
     """
+
+    formula: Formula
+    basis: Basis
+    link: Link
+    column_scale: Floats
+    _known: Bools
+    _links: dict[str | None, tuple[Link, Bools]]
 
     def __init__(
         self, setting: ModelData, rate: Rate, text: str, like: "Design | None" = None
     ) -> None:
         """`like` is this formula on histories simulated from the same study. If it has the same
         rows, its columns are taken over."""
-        self.setting, self.rate = setting, rate
-        self.formula: Formula = (
-            like.formula if like else parse_formula(text, rate.name, setting.vocabulary(rate))
-        )
-        self.outcomes = setting.outcomes(rate)
-        self._rules = [rule for rule in setting.fixed if rule.rate == rate]
-        names = self.formula.variables | {rule.group[0] for rule in self._rules if rule.group}
-        if "trend" in names or self.formula.lags or any(r.time is not None for r in self._rules):
+        self.setting, self.rate, self.outcomes = setting, rate, setting.outcomes(rate)
+        if like:
+            self.formula = like.formula
+        else:
+            self.formula = parse_formula(text, rate.name, setting.vocabulary(rate))
+        rules = [rule for rule in setting.fixed if rule.rate == rate]
+        self._fixed_by_year = any(rule.time is not None for rule in rules)
+        names = self.formula.variables | {rule.group[0] for rule in rules if rule.group}
+        if "trend" in names or self.formula.lags or self._fixed_by_year:
             names |= {"time"}
         self.needs = Needs(names - {"state", "move", rate.outcome_variable}, self.formula.lags)
         self.contexts: Contexts = Contexts(setting, rate, self.needs, setting.histories)
 
         frame = self.contexts.frame
-        fixed, needs_row = fixed_values(self.setting, self.rate, frame)
+        fixed, needs_row = fixed_values(setting, rate, frame)
         informed = needs_row & self._informed_outcomes()
         self.informed: Bools = informed.ravel()
         if (
@@ -60,39 +75,31 @@ class Design:
             and np.array_equal(like.link.fixed, fixed.ravel(), equal_nan=True)
             and like.contexts.frame.equals(frame)
         ):
-            # Every attribute that is not yet set follows from the rows, and is copied.
-            vars(self).update(vars(like) | vars(self))
+            self.basis, self.column_scale = like.basis, like.column_scale
+            self.link, self._known, self._links = like.link, like._known, like._links
             return
-        rows = self._learn_columns(informed)
-        basis = rows @ self.to_user
-        self.from_user: Floats = basis.T @ rows
-        basis[np.abs(basis) < 1e-13] = 0
-        # The most that each coefficient moves an informed logit.
-        self.column_scale = np.abs(basis).max(axis=0, initial=0)
+        informed_rows = self._learn_basis(informed)
+        self.column_scale = np.abs(informed_rows).max(axis=0, initial=0)
         matrix, known = self._evaluate(frame, needs_row & ~informed)
-        matrix[self.informed] = basis
-        self.link: Link
+        matrix[self.informed] = informed_rows
         self.link, self._known = self._assemble(matrix, fixed, known)
         self._links = {fingerprint(frame): (self.link, self._known)}
 
     @property
     def size(self) -> int:
-        return self.to_user.shape[1]
+        return len(self.column_scale)
 
     @property
     def dated(self) -> bool:
         """Whether years would differ even if every yearly covariate were the same in each."""
         formula = self.formula
         by_class = any(lag.column in formula.classes for lag in formula.lags)
-        fixed_by_year = any(rule.time is not None for rule in self._rules)
-        return bool(formula.variables & {"time", "trend"}) or by_class or fixed_by_year
+        return bool(formula.variables & {"time", "trend"}) or by_class or self._fixed_by_year
 
     @property
-    def terms(self) -> dict[str, slice]:
-        """The formula's columns, term by term."""
-        return (
-            {str(term): part for term, part in self._spec.term_slices.items()} if self.size else {}
-        )
+    def informed_outcomes(self) -> Bools:
+        """By outcome, whether the data inform it in any context."""
+        return self.informed.reshape(len(self.contexts), -1).any(axis=0)
 
     def closest(self, logits: Floats) -> Floats:
         """The least-squares coefficients for some logits, since the columns are orthonormal."""
@@ -113,7 +120,7 @@ class Design:
             fixed, needs_row = fixed_values(self.setting, self.rate, contexts)
             matrix, known = self._evaluate(contexts, needs_row)
             link = self._assemble(matrix, fixed, known)
-            if key is None or len(self._links) > _REMEMBERED:
+            if key is None or len(self._links) > _REMEMBERED_LINKS:
                 return link
             self._links[key] = link
         return self._links[key]
@@ -121,23 +128,10 @@ class Design:
     def _evaluate(self, contexts: pd.DataFrame, wanted: Bools) -> tuple[Floats, Bools]:
         """The design rows of the wanted (context, outcome) pairs, and False where there is none."""
         matrix, known = np.zeros((wanted.size, self.size)), ~wanted.ravel()
-        if not (self.size and wanted.any()):
-            return matrix, known
-        variables = self._variables(contexts, wanted)
-        usable = np.ones(wanted.sum(), dtype=bool)
-        for name, values in variables.items():
-            usable &= self._codes(name, values) >= 0 if name in self._seen else pd.notna(values)
-        if usable.any():
-            kept = {name: values[usable] for name, values in variables.items()}
-            rows, _ = self.formula.build(self._table(kept, usable.sum()), self._spec)
-            rows = rows / self._norms
-            # A row outside the span of the informed ones has no estimate, whatever the fit.
-            with np.errstate(invalid="ignore"):
-                outside = np.linalg.norm(rows - rows @ self._span @ self._span.T, axis=1)
-                inside = outside <= 1e-7 * np.linalg.norm(rows, axis=1)
-            where = np.flatnonzero(wanted)[usable][inside]
-            matrix[where] = (rows[inside] * self._norms) @ self.to_user
-            known[where] = True
+        if self.size and wanted.any():
+            estimable, rows = self.basis.where_estimable(self._rows(contexts, wanted))
+            positions = np.flatnonzero(wanted)[estimable]
+            matrix[positions], known[positions] = rows, True
         return matrix, known
 
     def _assemble(self, matrix: Floats, fixed: Floats, known: Bools) -> tuple[Link, Bools]:
@@ -151,7 +145,7 @@ class Design:
     def _informed_outcomes(self) -> Bools:
         return informed_states(self.setting, self.rate, self.contexts)[:, self.outcomes.state]
 
-    def _variables(self, contexts: pd.DataFrame, wanted: Bools) -> _Variables:
+    def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> Rows:
         """The formula's variables for the wanted (context, outcome) pairs."""
         context, outcome = np.nonzero(wanted)
         variables = self.formula.variables
@@ -162,61 +156,20 @@ class Design:
             columns["state"] = stages[self.outcomes.state[outcome]]
         if (name := self.rate.outcome_variable) in variables:
             columns[name] = np.array(self.setting.outcome_levels(self.rate), dtype=object)[outcome]
-        return columns
+        return Rows(len(context), columns)
 
-    def _codes(self, name: str, values: np.ndarray) -> Ints:
-        """The position of each value among the classes that the data inform, or −1."""
-        position = {level: number for number, level in enumerate(self._seen[name])}
-        codes, levels = pd.factorize(values)
-        return np.array([*(position.get(level, -1) for level in levels.tolist()), -1])[codes]
-
-    def _table(self, variables: _Variables, rows: int) -> pd.DataFrame:
-        categories = {
-            name: pd.Categorical.from_codes(self._codes(name, variables[name]), dtype=dtype)
-            for name, dtype in self._categories.items()
-        }
-        return pd.DataFrame(variables | categories, index=pd.RangeIndex(rows), copy=False)
-
-    def _learn_columns(self, informed: Bools) -> Floats:
-        """Build the formula on the informed rows and return them, finding an orthonormal basis."""
+    def _learn_basis(self, informed: Bools) -> Floats:
+        """Set the basis from the informed (context, outcome) pairs, and return their rows on it."""
         self._check_years(np.any(informed, axis=1))
-        variables = self._variables(self.contexts.frame, informed)
-        levels = self.setting.levels(self.rate)
-        self._seen: dict[str, list[Any]] = {}
-        for name in self.formula.classes & variables.keys():
-            present = set(pd.unique(variables[name]).tolist())
-            self._seen[name] = [v for v in levels.get(name, sorted(present)) if v in present]
-        self._categories = {
-            name: pd.CategoricalDtype(seen, ordered=True)
-            for name, seen in self._seen.items()
-            if name in levels
-        }
-        self.columns: list[str] = []
-        self.to_user, self.column_is_known = np.zeros((0, 0)), np.zeros(0, dtype=bool)
-        if not informed.any():
+        rows = self._rows(self.contexts.frame, informed)
+        self.basis = Basis(self.formula, rows, self.setting.levels(self.rate))
+        if not rows.length:
             return np.zeros((0, 0))
-        counts = {name: max(len(seen) - 1, 1) for name, seen in self._seen.items()}
-        terms = self.formula.uses_by_term()
-        columns = sum(math.prod(counts.get(name, 1) for name in term) for term in terms)
-        check_design(self.rate, columns * len(self.informed), columns)
-        rows, self._spec = self.formula.build(self._table(variables, informed.sum()))
-        self.columns = list(self._spec.column_names)
-        if (broken := np.argwhere(~np.isfinite(rows))).size:
-            row, column = broken[0]
-            values = ", ".join(f"{name} = {value[row]}" for name, value in variables.items())
-            raise InputError(
-                f"{self.formula.place}: {self.columns[column]} is not a finite number where "
-                f"{values}. Change the term, or correct the value."
-            )
-        self._norms = np.where(rows.any(axis=0), np.linalg.norm(rows, axis=0), 1.0)
-        left, singular, right = np.linalg.svd(rows / self._norms, full_matrices=False)
-        kept = singular > _RANK_TOLERANCE * singular.max(initial=0)
-        if not kept.any():
-            raise InputError(f'{self.formula.place} is zero everywhere. Add an intercept: "~ 1".')
-        self._span = right[kept].T
-        self.to_user = self._span / singular[kept] / self._norms[:, None] @ _sparse(left[:, kept])
-        self.column_is_known = np.linalg.norm(self._span, axis=1) > 1 - 1e-9
-        return rows
+        columns = self.basis.expected_columns()
+        check_design(self.rate, columns * informed.size, columns)
+        matrix = self.basis.learn(rows, sparse=True, rank_tolerance=_RANK_TOLERANCE)
+        matrix[np.abs(matrix) < 1e-13] = 0
+        return matrix
 
     def _check_years(self, informed: Bools) -> None:
         """Refuse a yearly covariate that lacks a year which the informed contexts need."""
@@ -240,15 +193,102 @@ class Design:
             )
 
 
+class MixedDesign(Design):
+    """The columns of the design `fixed`, and then one year effect for each of the `times` and each
+    of the named `series`.
+
+    The effect of series `s` in interval `year` is the coefficient at
+    `fixed.size + year * len(series) + s`. It moves the logit of each outcome by `loadings[s]`.
+    These columns are not orthonormal, and only a penalty on the effects identifies them.
+    """
+
+    def __init__(
+        self, fixed: Design, series: Sequence[str], loadings: Floats, years: int | None = None
+    ) -> None:
+        """If a number of `years` is given, only the last so many have effects."""
+        self.fixed, self.series, self.loadings = fixed, list(series), loadings
+        self.setting, self.rate, self.outcomes = fixed.setting, fixed.rate, fixed.outcomes
+        self.formula, self.basis = fixed.formula, fixed.basis
+        times = self.setting.times(self.rate)
+        self.times = np.unique(times)
+        if years:
+            self.times = self.times[-years:]
+        self.needs = fixed.needs._replace(names=fixed.needs.names | {"time"})
+        self.contexts = Contexts(self.setting, self.rate, self.needs, self.setting.histories)
+        self.column_scale = np.append(fixed.column_scale, np.ones(len(self.times) * len(series)))
+
+        width = len(self.outcomes.state)
+        context = fixed.contexts.of(*self.contexts.examples)
+        rows = (context[:, None] * width + np.arange(width)).ravel()
+        values, self._needs_row = fixed_values(self.setting, self.rate, self.contexts.frame)
+        matrix = self._with_effects(fixed.link.matrix[rows], times[self.contexts.examples[1]])
+        self.link, self._known = self._assemble(matrix, values, fixed._known[rows])
+
+    @classmethod
+    def usual(cls, fixed: Design, by_state: bool = False) -> "MixedDesign":
+        """One series for each move in a rate with moves, and otherwise one for all states; or one
+        for each state, if they vary `by_state`."""
+        free, state_of_outcome = fixed.informed_outcomes, fixed.outcomes.state
+        if by_state:
+            states = np.unique(state_of_outcome[free])
+            names = [fixed.setting.cycle.stages[state] for state in states]
+            loadings = free & (states[:, None] == state_of_outcome)
+        elif fixed.rate.has_moves:
+            names = np.array(fixed.setting.outcome_levels(fixed.rate))[free].tolist()
+            loadings = np.eye(len(free))[free]
+        else:
+            names, loadings = ["all states"], free[None]
+        return cls(fixed, names, loadings.astype(float))
+
+    @property
+    def dated(self) -> bool:
+        return True
+
+    @cached_property
+    def informed(self) -> Bools:  # type: ignore[override]
+        return (self._needs_row & self._informed_outcomes()).ravel()
+
+    def link_at(self, contexts: pd.DataFrame) -> tuple[Link, Bools]:
+        """A time outside the study has an effect of 0, as do contexts without a time."""
+        if contexts is self.contexts.frame:
+            return self.link, self._known
+        link, known = self.fixed.link_at(contexts)
+        times = np.asarray(contexts.get("time", np.full(len(contexts), np.nan)))
+        values = link.fixed.reshape(len(contexts), len(self.outcomes.state))
+        return self._assemble(self._with_effects(link.matrix, times), values, known)
+
+    def _with_effects(self, matrix: Floats, times: Floats) -> Floats:
+        """Append the columns of the effects to the fixed design's rows for some contexts."""
+        in_year = times[:, None] == self.times
+        effects = in_year[:, None, :, None] * self.loadings.T[:, None]
+        return np.hstack([matrix, effects.reshape(len(matrix), self.size - self.fixed.size)])
+
+
+def with_random_term(fixed: Design) -> Design:
+    """The design with the random years that its formula asks for, if any."""
+    formula = fixed.formula
+    if not formula.random:
+        return fixed
+    if not fixed.setting.histories.is_dated:
+        raise InputError(f"{formula.place}: random years need biographies with dates.")
+    if not fixed.size:
+        raise InputError(f"{formula.place} has nothing to estimate. Remove its random term.")
+    design = MixedDesign.usual(fixed, by_state=formula.random == "state")
+    columns, effects = np.hsplit(design.link.matrix[design.informed], [fixed.size])
+    residuals = effects - columns @ np.linalg.lstsq(columns, effects)[0]
+    left = np.abs(residuals).reshape(-1, len(design.series)).max(axis=0, initial=0)
+    if (left < 1e-7).any():
+        raise InputError(
+            f"{formula.place}: the fixed terms already give every year its own value "
+            f"({design.series[left.argmin()]}), which leaves nothing for random years. Remove the "
+            "random term, or the terms that change with time."
+        )
+    return design
+
+
+def without_effects(design: Design) -> Design:
+    return design.fixed if isinstance(design, MixedDesign) else design
+
+
 def setting_of(designs: Mapping[str, Design]) -> ModelData:
     return next(iter(designs.values())).setting
-
-
-def _sparse(basis: Floats) -> Floats:
-    """A rotation after which orthonormal columns are zero wherever they can be.
-
-    Each column is tied to one row, so a formula with a free value for every state and year gets a
-    column for each. That makes the link cheap and the coefficients nearly independent.
-    """
-    pivots = np.sort(qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
-    return np.linalg.qr(np.linalg.inv(basis[pivots]))[0]

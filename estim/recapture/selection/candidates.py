@@ -15,12 +15,11 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, one_thread, parallel_map
 from estim.messages import InputError
 from estim.recapture.fit import Fit
-from estim.recapture.fitting.laplace import Laplace
+from estim.recapture.fitting.mixed import fit_random_terms
 from estim.recapture.fitting.optimise import Optimum, fit_all, release, transferred
 from estim.recapture.likelihood import Model
-from estim.recapture.model.design import Design
+from estim.recapture.model.design import Design, with_random_term, without_effects
 from estim.recapture.model.model_data import ModelData
-from estim.recapture.model.random_years import with_random_term, without_effects
 from estim.recapture.model.rates import RATES, Rate
 
 MOST_MODELS = 5000
@@ -107,7 +106,7 @@ def fit_with_random_terms(
     fitted = list(zip(models, optima, strict=True))
     if random:
         marginal = parallel_map(
-            lambda number: Laplace(random[number]).fit(optima[number]),
+            lambda number: fit_random_terms(random[number], optima[number]),
             list(random),
             workers=workers,
             label="Fitting random years",

@@ -29,6 +29,7 @@ from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES, USUAL_RATES
 from estim.recapture.selection.candidates import designs_of, fit_with_random_terms
 from estim.recapture.selection.covariate_tests import covariate_tests
+from estim.recapture.selection.reweighing import WeightedRefits, reweigh
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
 _STRUCTURAL = 3.0
@@ -162,6 +163,7 @@ class ModelSet(Ranked[Fit], Plotted):
         fits = [fit.inflated(self.c_hat) for fit in fits]
         self._require_scores(fits)  # random years have been refitted
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
+        self._year_refits: dict[tuple[str, ...], WeightedRefits] = {}
 
     @property
     def best(self) -> Fit:
@@ -253,6 +255,15 @@ class ModelSet(Ranked[Fit], Plotted):
         """The models within the cut-off, with their weights rescaled to sum to 1."""
         weights = self._weight[self._delta < self.cut_off]
         return list(zip(self, (weights / weights.sum()).tolist(), strict=False))
+
+    def refits_with_years(self, supported: Sequence[Fit], workers: Workers) -> WeightedRefits:
+        """The models with random years, weighted afresh, for a forecast that would otherwise use
+        the `supported` fits. They are kept, since a study makes several forecasts."""
+        key = tuple(fit.name for fit in supported)
+        if key not in self._year_refits:
+            refits = reweigh(supported, list(self), self.criterion, self.cut_off, workers)
+            self._year_refits[key] = refits
+        return self._year_refits[key]
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]

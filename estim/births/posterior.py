@@ -3,24 +3,15 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from estim.arrays import Floats
 from estim.births.design import BirthDesign
-from estim.births.distributions import Distribution
 from estim.births.fit import BirthFit
+from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels
 from estim.glmm.formulas import formula_text
+from estim.glmm.posterior import GridPosterior
 from estim.inference.criteria import DEFAULT_CUT_OFF, aic, weights_within
-
-# The SD between years has the prior density (1 + (sd / scale)²)^−3. These are the edges of its
-# grid, in scales.
-_EDGES = np.linspace(0, 2**0.5, 41) ** 2
-
-
-def prior_scale(distribution: Distribution) -> float:
-    """It is 1 for a log, which gives the SD a prior median of 0.33, and twice that for a logit."""
-    return 2.0 if distribution.is_binomial else 1.0
 
 
 class BirthDraws(NamedTuple):
@@ -43,53 +34,32 @@ class BirthSampler(Protocol):
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws: ...
 
 
-class YearPosterior:
-    """The SD is on a grid. Given it, the coefficients and the effects are normal about their mode.
-    Without `with_years` the SD is 0."""
+class GridSampler:
+    """The `BirthSampler` of a fit, with the SD between years on a grid; without `with_years` that
+    SD is 0. `score` is the AIC, which does not count the SD, since every model has one."""
 
     def __init__(self, fit: BirthFit, with_years: bool) -> None:
-        self.fit, likelihood = fit, fit.likelihood
-        self.distribution, self._size = likelihood.distribution, likelihood.size
-        sds, log_prior = np.zeros(1), np.zeros(1)
-        if with_years:
-            middles = (_EDGES[1:] + _EDGES[:-1]) / 2
-            prior = np.diff(_EDGES) * (1 + middles**2) ** -3
-            sds = middles * prior_scale(self.distribution)
-            log_prior = np.log(prior / prior.sum())
-        self._modes, mode = [], fit.mode
-        for sd in sds:
-            self._modes.append(mode := likelihood.mode_near(float(sd), mode))
-        heights = log_prior - np.array([mode.deviance for mode in self._modes]) / 2
-        parameters = self._size + self.distribution.has_dispersion
-        self.score = aic(-2 * float(logsumexp(heights)), parameters)
-        # Integrating over the coefficients too keeps few years from understating the SD.
-        self._covariances = [mode.covariance for mode in self._modes]
-        volumes = [np.linalg.slogdet(c[: self._size, : self._size])[1] for c in self._covariances]
-        self._chances = softmax(heights + np.array(volumes) / 2)
+        self.fit, self.distribution = fit, fit.likelihood.distribution
+        self._size = fit.likelihood.size
+        self._posterior = GridPosterior(fit.likelihood.laplace, fit.mode, with_years)
+        parameters = self._size + 1 if self.distribution.has_dispersion else self._size
+        self.score = aic(self._posterior.deviance, parameters)
 
     @property
     def covariance(self) -> Floats:
         """That of the coefficients, at the posterior median of the SD."""
-        return self._covariances[self._median][: self._size, : self._size]
+        normal = self._posterior.normals[self._posterior.median]
+        return normal.covariance[: self._size, : self._size]
 
     def estimate(self) -> BirthDraws:
-        mode = self._modes[self._median]
-        return self._split(mode.point[None], mode.sds[None])
+        posterior, cell = self._posterior, self._posterior.median
+        return self._split(posterior.normals[cell].mean[None], posterior.sds[[cell]])
 
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
-        cells = rng.choice(len(self._modes), count, p=self._chances)
-        points = rng.standard_normal((count, len(self._modes[0].point)))
-        for cell in np.unique(cells):
-            root = np.linalg.cholesky(self._covariances[cell])
-            points[cells == cell] = self._modes[cell].point + points[cells == cell] @ root.T
-        return self._split(points, np.array([mode.sds for mode in self._modes])[cells])
-
-    @property
-    def _median(self) -> int:
-        return int(np.searchsorted(self._chances.cumsum(), 0.5))
+        return self._split(*self._posterior.draws(count, rng))
 
     def _split(self, points: Floats, sds: Floats) -> BirthDraws:
-        return BirthDraws(points[:, : self._size], sds, sds * points[:, self._size :])
+        return BirthDraws(points[:, : self._size], sds, points[:, self._size :])
 
 
 def with_random_years(fit: BirthFit) -> BirthFit:
@@ -101,14 +71,14 @@ def with_random_years(fit: BirthFit) -> BirthFit:
     return BirthFit(design, Distribution(fit.distribution))
 
 
-def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[YearPosterior, float]]:
+def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSampler, float]]:
     """Each model without the terms that a future cannot supply, weighted afresh. Those are time, a
     trend, and yearly covariates but rain: their variation joins that of the random years."""
-    posteriors: dict[tuple[frozenset[frozenset[str]], str], YearPosterior] = {}
+    posteriors: dict[tuple[frozenset[frozenset[str]], str], GridSampler] = {}
     for fit in models:
         design, distribution = _for_the_future(fit, with_years)
         if (key := (design.formula.key, distribution.name)) not in posteriors:
-            posteriors[key] = YearPosterior(BirthFit(design, distribution), with_years)
+            posteriors[key] = GridSampler(BirthFit(design, distribution), with_years)
     weights = weights_within([each.score for each in posteriors.values()], DEFAULT_CUT_OFF)
     pairs = zip(posteriors.values(), weights.tolist(), strict=True)
     return sorted(((each, weight) for each, weight in pairs if weight), key=lambda pair: -pair[1])
@@ -117,14 +87,9 @@ def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[YearPos
 def _for_the_future(fit: BirthFit, with_years: bool) -> tuple[BirthDesign, Distribution]:
     formula, covariates = fit.design.formula, fit.design.covariates
     unknown = {"time", "trend", *(lag.column for lag in formula.lags if lag.name != "rain")}
-    terms = (
-        [
-            factor.expr
-            for factor in term.factors
-            if not unknown & formula.uses.get(factor.expr, set())
-        ]
-        for term in formula.terms
-    )
+    terms = []
+    for factors in formula.factors_by_term():
+        terms.append([name for name in factors if unknown.isdisjoint(formula.uses.get(name, ()))])
     text, distribution = formula_text(terms), Distribution(fit.distribution)
     if with_years and distribution.has_dispersion:
         # With one row for each year and stage, a dispersion is the variation between years.
