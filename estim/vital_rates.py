@@ -18,6 +18,8 @@ SUM_TOLERANCE = 1e-9
 # Typed moves may sum to over 1 in this share of their draws, which are then scaled down.
 _MOST_OVERFLOWING = 0.05
 
+_CELLS_IN_A_BLOCK = 1_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class RateStack:
@@ -90,6 +92,10 @@ class RateStack:
         moves = self.transition[:, self.life_cycle.allowed()]
         return {"survival": self.survival, "transition": moves, "births": self.daughters}
 
+    def series(self) -> "RateSeries":
+        """Each draw as a run of one step."""
+        return RateSeries(self.life_cycle, *(rate[:, None] for rate in self.by_rate().values()))
+
 
 class RateSeries(NamedTuple):
     """Vital rates through time, shaped (run, step, ...). `moves` holds the allowed moves only."""
@@ -101,6 +107,21 @@ class RateSeries(NamedTuple):
 
     def steps(self, kept: slice) -> "RateSeries":
         return RateSeries(self.life_cycle, *(rate[:, kept] for rate in self[1:]))
+
+    def take(self, runs: Ints | slice) -> "RateSeries":
+        return RateSeries(self.life_cycle, *(rate[runs] for rate in self[1:]))
+
+    def then(self, other: "RateSeries") -> "RateSeries":
+        """These runs, followed by those of another series."""
+        pairs = zip(self[1:], other[1:], strict=True)
+        return RateSeries(self.life_cycle, *map(np.concatenate, pairs))
+
+    def blocks(self) -> list["RateSeries"]:
+        """The runs in blocks whose matrices are small enough to hold. A series itself grows with
+        the number of stages, but its `stack` grows with the square of that number."""
+        runs, steps, stages = self.survival.shape
+        size = max(_CELLS_IN_A_BLOCK // (steps * stages**2), 1)
+        return [self.take(slice(first, first + size)) for first in range(0, runs, size)]
 
     def stack(self) -> RateStack:
         """Every step of every run as one draw."""

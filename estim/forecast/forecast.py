@@ -13,7 +13,7 @@ from estim.display import Shown, TableResult
 from estim.forecast import variance_split as split
 from estim.forecast.effects.actions import Rows
 from estim.forecast.growth.analysis import rate_labels
-from estim.forecast.growth.mean import Growth
+from estim.forecast.growth.mean import Growth, mean_rates
 from estim.forecast.growth.propagation import Draw, Propagated, propagate
 from estim.forecast.growth.response import (
     Response,
@@ -62,10 +62,8 @@ class Forecast(Growth):
 
     def __init__(self, simulator: Simulator, planner: Planner) -> None:
         self.simulator, self._planner = simulator, planner
-        self.population = population = simulator.population
-        notes = population.notes + population.step_notes
-        description = population.origin, population.time_unit, notes, population.lineage
-        super().__init__(population.mean_rates(), population.mean_draws(), *description)
+        self.population = simulator.population
+        super().__init__(simulator, mean_rates(self.population))
 
     @cached_property
     def stochastic(self) -> StochasticGrowth | None:
@@ -162,12 +160,7 @@ class Forecast(Growth):
         """Growth under this much rain in every year, or if one study year or matrix went on."""
         if (rain is None) == (year is None) or np.ndim(year if rain is None else rain):
             raise InputError("Give at either one amount of rain or one year.")
-        population = self.population
-        point, draws, origin, notes = rates_at(population, rain, year)
-        notes += population.step_notes
-        return _announced(
-            Growth(point, draws, origin, population.time_unit, notes, population.lineage)
-        )
+        return _announced(Growth(self.simulator, rates_at(self.population, rain, year)))
 
     @checked
     def response(self, rain: Sequence[float] | None = None) -> Response:

@@ -19,7 +19,7 @@ from estim.forecast.provenance import Provenance
 from estim.forecast.sources import RateKey, RateSource, RateSources
 from estim.lifecycle import LifeCycle, stage_mask
 from estim.matrix.stochastic import StageVectors
-from estim.matrix.summing import Summing, by_declared_stage
+from estim.matrix.summing import Summing, declared_draws
 from estim.messages import InputError
 from estim.vital_rates import RateSeries, RateStack
 
@@ -195,7 +195,7 @@ class PopulationModel:
 
     def declared_rates(self, draws: Ints | None = None) -> RateStack:
         """`mean_rates`, summed back to the declared stages if the life cycle is expanded."""
-        return by_declared_stage(self.mean_rates(draws))
+        return declared_draws(self.series(draws, MeanConditions()))
 
     @property
     def counted(self) -> Floats:
@@ -220,10 +220,6 @@ class PopulationModel:
             parts = (shared[stage_of == stage] for stage in range(len(animals)))
             return np.concatenate([rounded_keeping_total(part) for part in parts])
         return shared
-
-    def mean_draws(self) -> RateStack | None:
-        """Every draw of the rates under mean conditions."""
-        return self.mean_rates(np.arange(self.draws.count)) if self.draws else None
 
     def of_member(self, member: Member) -> "PopulationModel":
         """The population under one of the models that are averaged."""

@@ -19,7 +19,7 @@ from estim.life_history.ages import AgeSchedule
 from estim.matrix.growth import growth_rates
 from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import log_growth
-from estim.matrix.summing import by_declared_stage
+from estim.matrix.summing import declared_draws
 from estim.messages import InputError
 from estim.notes import Caution
 
@@ -139,10 +139,10 @@ def _rate_shares(
         means = series._replace(
             **{n: getattr(series, n).mean(axis=1, keepdims=True) for n in series._fields[1:]}
         )
-        stack = means.stack()
-        values = rate_values(by_declared_stage(stack))
+        values = rate_values(declared_draws(means))
         if steps == 1:
-            growth = np.log(growth_rates(stack.projections()).clip(min=1e-300))
+            rates = [growth_rates(each.stack().projections()) for each in means.blocks()]
+            growth = np.log(np.concatenate(rates).clip(min=1e-300))
         else:
             growth = log_growth(series, population.stage_vectors).clip(min=-700).mean(axis=1)
         return np.column_stack([growth, values])

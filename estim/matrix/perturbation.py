@@ -11,20 +11,23 @@ from estim.vital_rates import RateStack
 
 
 class RateSensitivities(NamedTuple):
-    """`labels` holds (rate, state, to) for each column of the arrays, which are by draw."""
+    """Arrays by draw and rate, in the order of `rate_names`."""
 
-    labels: list[tuple[str, str, str | None]]
     value: Floats
     sensitivity: Floats
     fertility_held: Floats
 
 
+def scaled_left_eigenvector(long_run: Asymptotics) -> Floats:
+    """v / vᵀw, shaped (draw, stage), where v and w are the left and right eigenvectors. It is NaN
+    where λ is a repeated root, and so has no derivative."""
+    overlap = np.einsum("di,di->d", long_run.reproductive, long_run.stable)
+    return long_run.reproductive / np.where(overlap > 0, overlap, np.nan)[:, None]
+
+
 def cell_sensitivities(long_run: Asymptotics) -> Floats:
-    """∂λ/∂aᵢⱼ = vᵢwⱼ / vᵀw. NaN where λ is a repeated root and has no derivative."""
-    left, right = long_run.reproductive, long_run.stable
-    overlap = np.einsum("di,di->d", left, right)
-    overlap = np.where(overlap > 0, overlap, np.nan)
-    return left[:, :, None] * right[:, None, :] / overlap[:, None, None]
+    """∂λ/∂aᵢⱼ = vᵢwⱼ / vᵀw, shaped (draw, to, from)."""
+    return scaled_left_eigenvector(long_run)[:, :, None] * long_run.stable[:, None, :]
 
 
 def rate_names(cycle: LifeCycle) -> list[tuple[str, str, str | None]]:
@@ -45,12 +48,18 @@ def rate_values(rates: RateStack) -> Floats:
 
 
 def _free_moves(cycle: LifeCycle) -> tuple[Ints, ...]:
-    others = np.arange(len(cycle.stages)) != np.array(cycle.references())[:, None]
-    return np.nonzero(cycle.allowed() & others & (not cycle.first_ages))
+    """The origins and destinations of the moves that are rates: all but each stage's reference
+    move. Growing older is no rate."""
+    is_reference = np.arange(len(cycle.stages)) == np.array(cycle.references())[:, None]
+    is_free = cycle.allowed() & ~is_reference
+    if cycle.first_ages:
+        is_free[:] = False
+    return np.nonzero(is_free)
 
 
 def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:
-    """The derivatives of λ by survival, by each move but the reference, and by births.
+    """The derivatives of λ by survival, by each move but the reference, and by births, from those
+    by the `cells`, shaped (draw, to, from), through the chain rule.
 
     The reference move takes up any change in another move. Births paid on entering a stage change
     with survival and moves; `fertility_held` leaves that effect out, as Lawler's Table 3 does.
@@ -59,21 +68,22 @@ def rate_sensitivities(rates: RateStack, cells: Floats) -> RateSensitivities:
     references = np.array(cycle.references())
     origin, to = _free_moves(cycle)
 
-    def chain(by_cell_of_u: Floats) -> list[Floats]:
-        change = by_cell_of_u[:, to, origin] - by_cell_of_u[:, references[origin], origin]
+    def by_survival_and_moves(by_cell_of_u: Floats) -> list[Floats]:
+        """U has the cells uᵢⱼ = survivalⱼ · transitionⱼᵢ."""
         by_survival = np.einsum("dij,dji->dj", by_cell_of_u, rates.transition)
-        return [by_survival, rates.survival[:, origin] * change]
-
-    by_births = []
-    for birth, (into, parent, _) in zip(cycle.births, cycle.birth_table, strict=True):
-        entering = rates.survival * rates.transition[:, :, parent]
-        by_births.append(
-            (cells[:, into] * entering).sum(axis=1) if birth.on_entering else cells[:, into, parent]
+        against_reference = (
+            by_cell_of_u[:, to, origin] - by_cell_of_u[:, references[origin], origin]
         )
-    with_young = cells.copy()
-    for number, (into, parent, on_entering) in enumerate(cycle.birth_table):
+        return [by_survival, rates.survival[:, origin] * against_reference]
+
+    by_births, with_young = [], cells.copy()
+    for birth, (into, parent, on_entering) in enumerate(cycle.birth_table):
         if on_entering:
-            with_young[:, parent] += rates.daughters[:, number, None] * cells[:, into]
-    total = np.column_stack(chain(with_young) + by_births)
-    fertility_held = np.column_stack(chain(cells) + by_births)
-    return RateSensitivities(rate_names(cycle), rate_values(rates), total, fertility_held)
+            entering = rates.survival * rates.transition[:, :, parent]
+            by_births.append((cells[:, into] * entering).sum(axis=1))
+            with_young[:, parent] += rates.daughters[:, birth, None] * cells[:, into]
+        else:
+            by_births.append(cells[:, into, parent])
+    total = np.column_stack(by_survival_and_moves(with_young) + by_births)
+    fertility_held = np.column_stack(by_survival_and_moves(cells) + by_births)
+    return RateSensitivities(rate_values(rates), total, fertility_held)

@@ -9,7 +9,7 @@ import numpy as np
 from estim.arrays import Floats
 from estim.matrix.growth import asymptotics
 from estim.matrix.perturbation import rate_names
-from estim.vital_rates import RateStack
+from estim.vital_rates import RateSeries, RateStack
 
 
 class Summing:
@@ -20,10 +20,9 @@ class Summing:
         self._rates, self._cycle = rates, rates.life_cycle
         self._firsts = np.flatnonzero(np.diff(self._cycle.stage_of, prepend=-1))
         # How many times each declared birth is paid in all. Its shares by class make one.
-        cycle, shares = self._cycle, self._cycle.share_of
-        classes = (
-            1 if shares is None else len(set(shares)) / len(set(cycle.declared.birth_table[:, 0]))
-        )
+        cycle, classes = self._cycle, 1.0
+        if cycle.share_of is not None:
+            classes = len(set(cycle.share_of)) / len(set(cycle.declared.birth_table[:, 0]))
         self._multiples = np.bincount(cycle.birth_of, cycle.birth_weights) / classes
         stable = asymptotics(rates.projections()).stable if stable is None else stable
         # The small addition gives equal weights within a stage that is empty in the long run.
@@ -95,3 +94,8 @@ class Summing:
 
 def by_declared_stage(rates: RateStack) -> RateStack:
     return Summing(rates).rates() if rates.life_cycle.is_expanded else rates
+
+
+def declared_draws(draws: RateSeries) -> RateStack:
+    """Each run of a series of one step, as a draw of the rates of the declared stages."""
+    return RateStack.joined([by_declared_stage(block.stack()) for block in draws.blocks()])

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from estim.forecast.forecast import Forecast
-from estim.forecast.growth.analysis import LifeTableResponse
+from estim.forecast.growth.life_table_response import LifeTableResponse
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.forecast.growth.stochastic import STOCHASTIC, StochasticGrowth
 from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS

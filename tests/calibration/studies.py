@@ -84,7 +84,10 @@ def _intervals(models, arma, method, seed):
     uncertainty = "bootstrap" if method == "bootstrap" else "normal"
     request = Request(options, rainfall=arma, uncertainty=uncertainty, year_effects="none")
     population = population_of(rates, request)
-    point, draws = figures(population.mean_rates()), figures(population.mean_draws())
+    point, draws = (
+        figures(population.mean_rates()),
+        figures(population.mean_rates(np.arange(population.draws.count))),
+    )
     run = long_run(Simulator(population, options), 100, 400, min(len(draws), 400))
     if run.growth_draws is None:
         raise estim.InputError("The population dies out.")

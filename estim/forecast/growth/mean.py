@@ -1,7 +1,8 @@
 """Population growth under constant rates: the labelled layer over the matrix module."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,22 +10,64 @@ import pandas as pd
 from estim.arguments import checked
 from estim.arrays import Floats
 from estim.display import Plotted, Shown, TableResult
+from estim.forecast.environment.conditions import Conditions, MeanConditions
 from estim.forecast.growth.analysis import (
-    Estimated,
-    MatrixAnalysis,
+    CellRow,
     cell_labels,
-    life_table_response,
+    figures_in_blocks,
+    figures_of,
+    possible_cells,
     rate_labels,
 )
-from estim.inference.estimates import Quantity, quantity_table, with_intervals
-from estim.matrix import structure
-from estim.matrix.growth import TIE
+from estim.forecast.growth.life_table_response import Side, life_table_response
+from estim.forecast.population import PopulationModel
+from estim.forecast.simulator import Simulator
+from estim.inference.estimates import Quantity, finite, quantity_table, wide, with_intervals
+from estim.inference.parallel import local
+from estim.matrix import lifetime, structure
+from estim.matrix.growth import TIE, asymptotics
+from estim.matrix.perturbation import rate_names
+from estim.matrix.summing import Summing
 from estim.messages import InputError, listed
-from estim.notes import Caution
-from estim.vital_rates import RateStack
+from estim.notes import Caution, Note, Stages
+from estim.vital_rates import RateSeries
 
 HEADLINES = ("lambda", "net_reproductive_rate", "generation_time", "damping_ratio")
 BY_STAGE = ("stable_share", "reproductive_value", "life_expectancy")
+_UNDEFINED = {
+    "generation_time": "It needs a finite R0 above 0, and a λ that belongs to breeding stages.",
+    "damping_ratio": "There is no second eigenvalue above 0, so no transient to damp.",
+}
+
+
+class ConstantRates(NamedTuple):
+    """A `series` of one step, with the estimates in its first run and a draw in each other. Its
+    `origin` says where the rates came from."""
+
+    series: RateSeries
+    origin: str
+    notes: tuple[str, ...]
+
+    @classmethod
+    def under(
+        cls,
+        population: PopulationModel,
+        conditions: Conditions,
+        step: int,
+        origin: str,
+        notes: tuple[str, ...],
+    ) -> "ConstantRates":
+        """Those of one step of some conditions."""
+        kept = slice(step, step + 1)
+        series = population.series(None, conditions).steps(kept)
+        if population.draws:
+            draws = population.series(np.arange(population.draws.count), conditions)
+            series = series.then(draws.steps(kept))
+        return cls(series, origin, notes)
+
+
+def mean_rates(population: PopulationModel) -> ConstantRates:
+    return ConstantRates.under(population, MeanConditions(), 0, population.origin, population.notes)
 
 
 class Growth(Shown, Plotted):
@@ -46,55 +89,54 @@ class Growth(Shown, Plotted):
 
     drawn_by = "growth.constant"
 
-    def __init__(
-        self,
-        point: RateStack,
-        draws: RateStack | None,
-        rates_used: str,
-        time_unit: str,
-        notes: tuple[str, ...],
-        lineage: tuple[Any, ...] = (),
-    ) -> None:
-        self._lineage = lineage
-        self.rates_used, self.time_unit = rates_used, time_unit
-        self._cycle, self._stages = point.life_cycle, point.life_cycle.declared.stages
-        self._point = MatrixAnalysis(point)
-        sample = None if draws is None else MatrixAnalysis(draws)
-        self._unit_stage = int((self._point.reproductive[0] > 0).argmax())
-        for analysis in filter(None, (self._point, sample)):
-            analysis.scale_reproductive_value(self._unit_stage)
-        self._draws = pd.DataFrame({n: sample.values[n] if sample else [] for n in HEADLINES})
-        growth = np.append(self._point.values["lambda"], self._draws["lambda"])
-        self._rates = Estimated(point, draws, growth)
-        self._columns = {
-            name: with_intervals(values[0], sample.values[name] if sample else None)
-            for name, values in self._point.values.items()
-        }
+    def __init__(self, simulator: Simulator, rates: ConstantRates) -> None:
+        population = simulator.population
+        self.rates_used, self.time_unit = rates.origin, population.time_unit
+        self._lineage, self._series = population.lineage, rates.series
+        self._point = rates.series.take(slice(1)).stack()
+        self._cycle, self._stages = population.cycle, population.cycle.declared.stages
+        self._long_run = asymptotics(self._point.projections())
+        self._estimates, self._sample = figures_of(self._point), None
+        if len(rates.series.survival) > 1:
+            draws = rates.series.take(slice(1, None))
+            self._sample = figures_in_blocks(draws, local(simulator.options.workers))
+        # Reproductive value is 1 in the first stage that has any.
+        self._unit_stage = int((self._estimates["reproductive_value"][0] > 0).argmax())
+        for figures in filter(None, (self._estimates, self._sample)):
+            unit = figures["reproductive_value"][:, [self._unit_stage]]
+            figures["reproductive_value"] = figures["reproductive_value"] / np.where(
+                unit > 0, unit, np.nan
+            )
+        self._draws = pd.DataFrame({name: self._of_draws(name) for name in HEADLINES}, dtype=float)
         self.lambda_, self.net_reproductive_rate, self.generation_time, self.damping_ratio = (
             self.quantity(name) for name in HEADLINES
         )
-        pattern, long_run = structure.pattern_of(self._point.matrices), self._point.long_run
-        self._leading = [c for c in structure.classes(pattern) if long_run.leading[0, c[0]]]
-        periods = [structure.period(pattern[np.ix_(c, c)]) or 1 for c in self._leading]
+        pattern = structure.pattern_of(self._point.projections())
+        classes = structure.classes(pattern)
+        self._leading = [stages for stages in classes if self._long_run.leading[0, stages[0]]]
+        periods = [structure.period(pattern[np.ix_(each, each)]) or 1 for each in self._leading]
         self.period = int(np.lcm.reduce(periods))
-        self.notes = (*notes, *self._structure_notes(), *self._draw_notes(sample))
+        own_notes = (*self._structure_notes(), *self._draw_notes())
+        self.notes = (*rates.notes, *population.step_notes, *own_notes)
 
     def quantity(self, name: str, index: int | tuple[()] = ()) -> Quantity:
-        estimate, se, low, high = (float(column[index]) for column in self._columns[name].values())
-        raw = self._point.values[name][0][index]
+        """One of the figures, of one stage or rate if it has an `index`."""
+        raw = self._estimates[name][0][index]
+        draws = self._sample[name].T[index] if self._sample else None
+        estimate, se, low, high = map(float, with_intervals(np.array(raw), draws).values())
         reason = None
         if np.isinf(raw):
             reason = "Some animals never die."
         elif np.isnan(raw):
             reason = _UNDEFINED.get(name, "The long-run structure depends on the starting stages.")
-        elif np.isnan(se) and len(self._draws):
+        elif np.isnan(se) and self._sample:
             reason = "In some draws animals never die, so there is no standard error."
         return Quantity(estimate, se, low, high, reason)
 
     @property
     def stages(self) -> pd.DataFrame:
         """By stage: its stable share, reproductive value and life expectancy, with intervals."""
-        return pd.DataFrame({"stage": self._stages} | self._wide({n: n for n in BY_STAGE}))
+        return self._tables["stages"].copy()
 
     @property
     def sensitivities(self) -> pd.DataFrame:
@@ -103,27 +145,22 @@ class Growth(Shown, Plotted):
         The reference move takes up any change in another move. The `_fertility_held` columns
         leave out the effect of a rate on births paid on entering a stage.
         """
-        held = ("sensitivity_fertility_held", "elasticity_fertility_held")
-        names = {"value": "rate", "sensitivity": "sensitivity", "elasticity": "elasticity"}
-        columns = self._wide(names) | {name: self._columns[name][""] for name in held}
-        return pd.concat([rate_labels(self._point.rate_labels), pd.DataFrame(columns)], axis=1)
+        return self._tables["sensitivities"].copy()
 
     @property
     def cells(self) -> pd.DataFrame:
         """By matrix cell, from `state` to `to`: its value, and λ's sensitivity and elasticity."""
-        names = {name: f"cell_{name}" for name in ("sensitivity", "elasticity")}
-        columns = {"value": self.matrix.to_numpy().ravel(), **self._wide(names)}
-        return pd.concat([cell_labels(self._stages), pd.DataFrame(columns)], axis=1)
+        return self._cells.copy()
 
     @property
     def matrix(self) -> pd.DataFrame:
         """The projection matrix. Columns are the stages at t, and rows the stages at t + 1."""
-        return self._square(self._point.matrices)
+        return self._square(self._point.projections())
 
     @property
     def fundamental_matrix(self) -> pd.DataFrame:
         """The steps that an animal now in a column's stage will spend in each row's stage."""
-        return self._square(self._point.visits)
+        return self._square(lifetime.fundamental_matrix(self._point.matrices()[0]))
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -136,7 +173,7 @@ class Growth(Shown, Plotted):
         return float((self._draws["lambda"] < 1).mean())
 
     def survivors_and_births(self) -> tuple[Floats, Floats]:
-        fertility = self._point.by_declared_stage(self._point.fertility)[0]
+        fertility = self._square(self._point.matrices()[1]).to_numpy()
         return self.matrix.to_numpy() - fertility, fertility
 
     @checked
@@ -150,7 +187,7 @@ class Growth(Shown, Plotted):
         cycle = self._cycle
         named = [cycle.declared.index(stage, "initial") for stage, n in initial.items() if n > 0]
         present = np.isin(cycle.stage_of, named)
-        return float(self._point.long_run.growth_from[0, present].max())
+        return float(self._long_run.growth_from[0, present].max())
 
     def summary(self) -> pd.DataFrame:
         """λ, the net reproductive rate, generation time and damping ratio."""
@@ -164,8 +201,7 @@ class Growth(Shown, Plotted):
         if not isinstance(other, Growth):
             raise InputError(f"Cannot compare with a {type(other).__name__}. Give a projection.")
         paired = bool(self._lineage) and self._lineage == other._lineage
-        names = (self.rates_used, other.rates_used)
-        return life_table_response(self._rates, other._rates, paired, names)
+        return life_table_response(self._side(), other._side(), paired)
 
     def change(self, growth: float | None = None) -> str:
         """As in "shrinks by 2.1% in a year", for λ or for another factor of growth."""
@@ -178,70 +214,103 @@ class Growth(Shown, Plotted):
     def headline(self) -> str:
         return f"λ = {self.lambda_} per {self.time_unit}. {self.rates_used}."
 
-    def _wide(self, names: Mapping[str, str]) -> dict[str, Floats]:
-        return {
-            label + suffix: column
-            for label, name in names.items()
-            for suffix, column in self._columns[name].items()
-        }
+    def _of_draws(self, name: str) -> Floats:
+        return self._sample[name] if self._sample else np.zeros(0)
+
+    def _side(self) -> Side:
+        growth = np.append(self._estimates["lambda"], self._of_draws("lambda"))
+        return Side(self.rates_used, self._series, growth)
+
+    @cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        def columns(label: str, name: str) -> Mapping[str, Floats]:
+            draws = self._sample[name] if self._sample else None
+            return wide(label, self._estimates[name][0], draws)
+
+        by_stage: dict[str, Any] = {"stage": self._stages}
+        for name in BY_STAGE:
+            by_stage |= columns(name, name)
+        by_rate = dict(columns("value", "rate"))
+        for name in ("sensitivity", "elasticity"):
+            by_rate |= columns(name, name)
+        for name in ("sensitivity_fertility_held", "elasticity_fertility_held"):
+            by_rate[name] = finite(self._estimates[name][0])
+        rates = rate_labels(rate_names(self._cycle.declared)).join(pd.DataFrame(by_rate))
+        return {"stages": pd.DataFrame(by_stage), "sensitivities": rates}
+
+    @cached_property
+    def _cells(self) -> pd.DataFrame:
+        """Worked out row by row, since all the cells of all the draws may not fit in memory."""
+        possible, rows = possible_cells(self._cycle), []
+        for row in range(len(self._stages)):
+            point = CellRow.of(self._estimates, possible, row)
+            draws = CellRow.of(self._sample, possible, row) if self._sample else (None, None)
+            sensitivity = wide("sensitivity", point.sensitivity[0], draws[0])
+            elasticity = wide("elasticity", point.elasticity[0], draws[1])
+            rows.append(pd.DataFrame({**sensitivity, **elasticity}))
+        table = cell_labels(self._stages).assign(value=self.matrix.to_numpy().ravel())
+        return table.join(pd.concat(rows, ignore_index=True))
 
     def _square(self, matrices: Floats) -> pd.DataFrame:
-        stages, values = pd.Index(self._stages), self._point.by_declared_stage(matrices)[0]
-        return pd.DataFrame(values, stages.rename("to"), stages.rename("from"), copy=True)
+        """A matrix of the estimates, by declared stage."""
+        if self._cycle.is_expanded:
+            matrices = Summing(self._point, self._long_run.stable).matrices(matrices)
+        stages = pd.Index(self._stages)
+        return pd.DataFrame(matrices[0], stages.rename("to"), stages.rename("from"), copy=True)
 
-    def _structure_notes(self) -> Iterator[str]:
-        point, stages = self._point, np.array(self._cycle.stages)
-        growth, leading = point.long_run.growth[0], self._leading[0]
-        if growth == 0:
-            yield Caution(
-                "No path of the life cycle returns to its start: the population dies out."
-            )
+    def _structure_notes(self) -> Iterator[Note]:
+        stages, leading = np.array(self._cycle.stages), self._leading[0]
+        if self._long_run.growth[0] == 0:
+            words = "No path of the life cycle returns to its start: the population dies out."
+            yield Caution("no_loop", words)
             return
         if self.period > 1:
-            yield Caution(
-                f"The life cycle has period {self.period}: the stage structure keeps cycling. λ is "
-                "the mean growth per step, and the stable shares are its eigenvector, not a limit."
+            words = (
+                "The life cycle has period {period}: the stage structure keeps cycling. λ is the "
+                "mean growth per step, and the stable shares are its eigenvector, not a limit."
             )
+            yield Caution("periodic", words, period=self.period)
         if len(leading) < len(stages):
-            slower = [
-                f'only in "{stage}" changes by {rate:.4g}'
-                for stage, rate in zip(stages, point.long_run.growth_from[0], strict=True)
-                if rate < (1 - TIE) * growth
-            ]
-            yield "The life cycle is reducible: some stages never lead back to the others." + (
-                f" A population that starts {listed(slower, 4)} a step, not by λ." if slower else ""
-            )
+            yield self._reducible_note()
         if len(self._leading) > 1:
-            yield Caution("Separate parts of the life cycle share λ, so it has no sensitivities.")
-        elif not point.fertility[0][np.ix_(leading, leading)].any():
-            yield Caution(
-                f"λ is the survival of stage {listed(stages[leading])}, which no births renew. "
-                "The rest of the population shrinks faster than that."
+            words = "Separate parts of the life cycle share λ, so it has no sensitivities."
+            yield Caution("shared_lambda", words)
+        elif not self._point.matrices()[1][0][np.ix_(leading, leading)].any():
+            words = (
+                "λ is the survival of {stages}, which no births renew. The rest of the population "
+                "shrinks faster than that."
             )
+            yield Caution("lambda_is_survival", words, stages=Stages(stages[leading], "stage"))
         if self._unit_stage:
-            yield (
-                "The first stage has no reproductive value, so "
-                f'"{self._stages[self._unit_stage]}" is given the value 1.'
+            words = 'The first stage has no reproductive value, so "{stage}" is given the value 1.'
+            yield Note("unit_of_value", words, stage=self._stages[self._unit_stage])
+        if (undying := np.isinf(self._estimates["life_expectancy"][0])).any():
+            words = (
+                "Some animals in {stages} never die at these rates, so life expectancy there is "
+                "undefined and λ is optimistic."
             )
-        if (undying := np.isinf(point.values["life_expectancy"][0])).any():
-            yield Caution(
-                f"Some animals in stage {listed(np.array(self._stages)[undying])} never die at "
-                "these rates, so life expectancy there is undefined and λ is optimistic."
-            )
+            named = Stages(np.array(self._stages)[undying], "stage")
+            yield Caution("undying_stage", words, stages=named)
 
-    def _draw_notes(self, sample: MatrixAnalysis | None) -> Iterator[str]:
-        if sample is None:
+    def _reducible_note(self) -> Note:
+        words = "The life cycle is reducible: some stages never lead back to the others."
+        slower = []
+        for stage, rate in zip(self._cycle.stages, self._long_run.growth_from[0], strict=True):
+            if rate < (1 - TIE) * self._long_run.growth[0]:
+                slower.append(f'only in "{stage}" changes by {rate:.4g}')
+        if slower:
+            words += " A population that starts {slower} a step, not by λ."
+        return Note("reducible", words, slower=listed(slower, 4))
+
+    def _draw_notes(self) -> Iterator[Note]:
+        if self._sample is None:
             return
+        words = (
+            "The {figure} is undefined in {count:,} of {draws:,} draws, which its interval leaves "
+            "out."
+        )
         for name in (*HEADLINES[1:], *BY_STAGE, "sensitivity"):
-            lost = np.isnan(sample.values[name]) & np.isfinite(self._point.values[name])
+            lost = np.isnan(self._sample[name]) & np.isfinite(self._estimates[name])
             if count := int(lost.reshape(len(lost), -1).any(axis=1).sum()):
-                yield (
-                    f"The {name.replace('_', ' ')} is undefined in {count:,} of {len(lost):,} "
-                    "draws, which its interval leaves out."
-                )
-
-
-_UNDEFINED = {
-    "generation_time": "It needs a finite R0 above 0, and a λ that belongs to breeding stages.",
-    "damping_ratio": "There is no second eigenvalue above 0, so no transient to damp.",
-}
+                figure = name.replace("_", " ")
+                yield Note("undefined_draws", words, figure=figure, count=count, draws=len(lost))

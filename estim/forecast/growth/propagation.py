@@ -12,11 +12,11 @@ from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, MeanConditions, SteadyRain
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.growth.response import checked_rain
-from estim.forecast.simulator import Runs, Simulator
+from estim.forecast.simulator import SIMULATED_DRAWS, Runs, Simulator
 from estim.inference.estimates import long
 from estim.inference.inputs import named_numbers
 from estim.messages import InputError, whole_number
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.vital_rates import RateStack
 
 _MOST_YEARS = 1_000_000
@@ -95,9 +95,11 @@ def propagate(
         raise InputError("propagate needs a function of one draw, such as lambda d: d.survival[0].")
     if population.draws is None and not population.varies:
         raise InputError("These rates are exact and constant, so there is nothing to propagate.")
-    count = simulator.simulated_draws or 1000 if count is None else count
+    if count is None:
+        count = simulator.simulated_draws or SIMULATED_DRAWS
     count = whole_number(count, "draws", 20, population.draws.count if population.draws else 10**6)
-    names, estimate = named_numbers(function(first := Draw(simulator, 0, drawn=False)))
+    first = Draw(simulator, 0, drawn=False)
+    names, estimate = named_numbers(function(first))
     errors: list[Exception] = []
 
     def outputs(number: int, drawn: bool) -> Floats:
@@ -114,20 +116,18 @@ def propagate(
     if first.met_weather and population.varies:
         runs = pd.DataFrame([outputs(number, False) for number in range(min(count, _WEATHERS))])
         estimate = runs.mean().to_numpy(dtype=float)
-        notes.append(
-            f"The estimate is the mean over {len(runs)} runs of weather, at the estimates."
-        )
+        words = "The estimate is the mean over {runs} runs of weather, at the estimates."
+        notes.append(Note("mean_over_weather", words, runs=len(runs)))
     values = np.array([outputs(number, True) for number in range(count)])
     table = pd.DataFrame({"output": names, **long(estimate, values)})
     table["broken"] = (~np.isfinite(values)).sum(axis=0)
     if broken := int((~np.isfinite(values)).any(axis=1).sum()):
         cause = f" The first error was: {errors[0]}." if errors else ""
-        notes.append(
-            Caution(
-                f"The function broke in {broken:,} of {count:,} draws. Infinite values keep their "
-                f"rank in the intervals, and undefined ones are left out.{cause}"
-            )
+        words = (
+            "The function broke in {broken:,} of {draws:,} draws. Infinite values keep their rank "
+            "in the intervals, and undefined ones are left out.{cause}"
         )
+        notes.append(Caution("function_broke", words, broken=broken, draws=count, cause=cause))
     result = Propagated(table, f"Intervals from {count:,} draws", "growth.propagated", notes)
     result.draws = pd.DataFrame(values, columns=pd.Index(names))
     return result

@@ -1,32 +1,32 @@
 """Deterministic figures along constant rain, or year by year (Lawler et al. 2009, Figures 3, 4)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears
-from estim.forecast.growth.analysis import (
-    Estimated,
-    MatrixAnalysis,
-    cell_labels,
-    life_table_response,
-    rate_labels,
-)
+from estim.forecast.growth.analysis import cell_labels, figures_in_blocks, rate_labels
+from estim.forecast.growth.life_table_response import Side, life_table_response
+from estim.forecast.growth.mean import ConstantRates
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, long, quantity
 from estim.inference.parallel import local, parallel_map
+from estim.lifecycle import LifeCycle
 from estim.matrix.growth import growth_rates
+from estim.matrix.perturbation import rate_names
+from estim.matrix.summing import Summing
 from estim.messages import InputError, choices, listed
-from estim.notes import Caution
-from estim.vital_rates import RateStack
+from estim.notes import Caution, Note, joined_list
+from estim.vital_rates import RateSeries
 
 _POINTS, MOST_POINTS = 25, 1000
 _DRAWS = 500
+_FIGURES = ("lambda", "life_expectancy", "rate", "sensitivity", "elasticity")
 
 
 class Response(TableResult):
@@ -53,43 +53,31 @@ def checked_rain(population: PopulationModel, rain: Any) -> Floats:
     return mm
 
 
-def beyond_note(population: PopulationModel) -> str:
+def _extrapolation_note(population: PopulationModel, kind: type[Note]) -> Note:
     least, most = population.fitted_rain or (0, np.inf)
-    return f"Rain outside the {least:,.0f} to {most:,.0f} mm that the fit saw is extrapolated."
+    words = "Rain outside the {least:,.0f} to {most:,.0f} mm that the fit saw is extrapolated."
+    return kind("extrapolated_rain", words, least=least, most=most)
 
 
-class RatesAt(NamedTuple):
-    point: RateStack
-    draws: RateStack | None
-    origin: str
-    notes: tuple[str, ...]
-
-
-def rates_at(population: PopulationModel, rain: float | None, year: Any) -> RatesAt:
+def rates_at(population: PopulationModel, rain: float | None, year: Any) -> ConstantRates:
     """The rates under this much rain in every year, or else those of one study year or matrix."""
-    notes = []
-    conditions: Conditions
+    notes: tuple[str, ...] = ()
     if rain is not None:
         mm = checked_rain(population, rain)
-        conditions, step = SteadyRain(mm), 0
-        origin = f"{population.origin}, at {mm[0]:,g} mm of rain"
         if population.is_extrapolated(mm)[0]:
-            notes.append(Caution(beyond_note(population)))
-    else:
-        names = [str(name) for name in population.years]
-        if str(year) not in names:
-            advice = choices(year, names) if names else "These rates do not vary by year."
-            raise InputError(f'There are no rates for the year "{year}". {advice}')
-        conditions, step = StudyYears(len(names)), names.index(str(year))
-        origin = f"{population.origin}, in {year}" if population.members else f"The matrix {year}"
-        if lacking := list(population.years.values())[step]:
-            notes.append(Caution(f"In {year} the mean stands in for the {listed(lacking, 4)}."))
-
-    def rates(draws: Ints | None) -> RateStack:
-        return population.series(draws, conditions).steps(slice(step, step + 1)).stack()
-
-    draws = rates(np.arange(population.draws.count)) if population.draws else None
-    return RatesAt(rates(None), draws, origin, (*notes,))
+            notes = (_extrapolation_note(population, Caution),)
+        origin = f"{population.origin}, at {mm[0]:,g} mm of rain"
+        return ConstantRates.under(population, SteadyRain(mm), 0, origin, notes)
+    names = [str(name) for name in population.years]
+    if str(year) not in names:
+        advice = choices(year, names) if names else "These rates do not vary by year."
+        raise InputError(f'There are no rates for the year "{year}". {advice}')
+    step = names.index(str(year))
+    if lacking := list(population.years.values())[step]:
+        words = "In {year} the mean stands in for the {rates}."
+        notes = (Caution("mean_for_a_year", words, year=year, rates=joined_list(lacking, 4)),)
+    origin = f"{population.origin}, in {year}" if population.members else f"The matrix {year}"
+    return ConstantRates.under(population, StudyYears(len(names)), step, origin, notes)
 
 
 def between_conditions(
@@ -98,13 +86,12 @@ def between_conditions(
     years: Sequence[Any] = (None, None),
 ) -> TableResult:
     """The life-table response between two amounts of rain, or between two years."""
-    first, second = (rates_at(population, *each) for each in zip(rain, years, strict=True))
     sides = []
-    for point, draws, _, _ in (first, second):
-        growth = [growth_rates(stack.projections()) for stack in (point, draws) if stack]
-        sides.append(Estimated(point, draws, np.concatenate(growth)))
-    paired, names = bool(population.lineage), (first.origin, second.origin)
-    return life_table_response(sides[0], sides[1], paired, names)
+    for mm, year in zip(rain, years, strict=True):
+        series, origin, _ = rates_at(population, mm, year)
+        growth = [growth_rates(block.stack().projections()) for block in series.blocks()]
+        sides.append(Side(origin, series, np.concatenate(growth)))
+    return life_table_response(sides[0], sides[1], paired=bool(population.lineage))
 
 
 def along_rain(simulator: Simulator, rain: Any) -> Response:
@@ -116,8 +103,7 @@ def along_rain(simulator: Simulator, rain: Any) -> Response:
     labels = pd.DataFrame({"rain": mm, "extrapolated": outside})
     table, notes = _table(simulator, SteadyRain(mm), labels)
     if outside.any():
-        note = beyond_note(population)
-        notes.append(note if rain is None else Caution(note))
+        notes.append(_extrapolation_note(population, Note if rain is None else Caution))
     return Response(table, "Growth under constant rain", "forecast.response", notes)
 
 
@@ -129,26 +115,34 @@ def by_year(simulator: Simulator) -> Response:
     labels = pd.DataFrame({"year": list(population.years), "at_mean": lacking}, dtype=object)
     table, notes = _table(simulator, StudyYears(len(labels)), labels)
     if gaps := [year for year, names in population.years.items() if names]:
-        notes.append(f"In {listed(gaps)} some rates have no estimate, and their mean stands in.")
+        words = "In {years} some rates have no estimate, and their mean stands in."
+        notes.append(Note("mean_for_some_years", words, years=listed(gaps)))
     return Response(table, "Growth if each year went on for ever", "forecast.response", notes)
 
 
 def in_study_years(simulator: Simulator) -> Quantity:
-    """The dominant eigenvalue of the product of the study years' matrices, per step."""
+    """The growth per step under the study's own years."""
     population = simulator.population
     years = StudyYears(len(population.years))
 
     def growth(draws: Ints | None) -> Floats:
-        series = population.series(draws, years)
-        product, logs = np.eye(len(population.cycle.stages)), np.zeros(len(series.survival))
-        for year in range(years.steps):
-            product = series.steps(slice(year, year + 1)).stack().projections() @ product
-            size = np.maximum(product.sum(axis=(1, 2)), 1e-300)
-            product, logs = product / size[:, None, None], logs + np.log(size)
-        return np.exp(logs / years.steps) * growth_rates(product) ** (1 / years.steps)
+        blocks = population.series(draws, years).blocks()
+        return np.concatenate([_periodic_growth(block) for block in blocks])
 
     draws = growth(np.arange(simulator.simulated_draws)) if population.draws else None
     return quantity(growth(None)[0], draws)
+
+
+def _periodic_growth(series: RateSeries) -> Floats:
+    """By run, the T-th root of the dominant eigenvalue of the product of its T matrices. The
+    product is rescaled in each step, so that it cannot overflow."""
+    runs, steps, stages = series.survival.shape
+    product, log_scale = np.eye(stages), np.zeros(runs)
+    for step in range(steps):
+        product = series.steps(slice(step, step + 1)).stack().projections() @ product
+        size = np.maximum(product.sum(axis=(1, 2)), 1e-300)
+        product, log_scale = product / size[:, None, None], log_scale + np.log(size)
+    return np.exp(log_scale / steps) * growth_rates(product) ** (1 / steps)
 
 
 def _default_rain(population: PopulationModel) -> Floats:
@@ -165,51 +159,60 @@ def _default_rain(population: PopulationModel) -> Floats:
 def _table(
     simulator: Simulator, conditions: Conditions, labels: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each figure in each step of the conditions. `labels` has a row for each step. Its
+    first column opens the table, and its second ends it."""
     population = simulator.population
     point = population.series(None, conditions)
     count = min(simulator.simulated_draws, _DRAWS)
-    draws = population.draws and population.series(np.arange(count), conditions)
+    draws = population.series(np.arange(count), conditions) if population.draws else None
+    is_filled = _filled_cells(point)
 
-    def at(step: int) -> tuple[pd.DataFrame, int]:
-        kept = slice(step, step + 1)
-        estimate = MatrixAnalysis(point.steps(kept).stack())
-        sample = draws and MatrixAnalysis(draws.steps(kept).stack())
-        numbers = _numbers(sample) if sample else None
-        broken = 0 if numbers is None else int((~np.isfinite(numbers)).any(axis=1).sum())
-        return pd.DataFrame(long(_numbers(estimate)[0], numbers)), broken
+    def numbers(series: RateSeries, step: int) -> Floats:
+        """By run, the figures in the order of `_figure_labels`."""
+        figures = figures_in_blocks(series.steps(slice(step, step + 1)), workers=1)
+        to, origin = np.nonzero(is_filled)
+        cells = figures["left_eigenvector"][:, to] * figures["stable_share"][:, origin]
+        return np.column_stack([*(figures[name] for name in _FIGURES), cells])
 
-    def _numbers(analysis: MatrixAnalysis) -> Floats:
-        values = [analysis.values[name].reshape(len(analysis.matrices), -1) for name in _SOURCES]
-        return np.hstack(values)[:, shown]
+    def rows_of(step: int) -> tuple[pd.DataFrame, int]:
+        """The estimates and intervals, and the number of draws in which some figure broke."""
+        sample = numbers(draws, step) if draws else None
+        broken = 0 if sample is None else int((~np.isfinite(sample)).any(axis=1).sum())
+        return pd.DataFrame(long(numbers(point, step)[0], sample)), broken
 
-    names, shown = _labels(population.cycle.declared.stages, MatrixAnalysis(point.stack()))
-    steps = range(conditions.steps)
-    parts = parallel_map(at, steps, workers=local(simulator.options.workers), label="Responses")
-    step, row = np.divmod(np.arange(len(labels) * len(names)), len(names))
-    value, flag = (labels[name].iloc[step].reset_index(drop=True) for name in labels)
-    numbers = pd.concat([frame for frame, _ in parts], ignore_index=True)
-    table = pd.concat([value, names.iloc[row].reset_index(drop=True), numbers, flag], axis=1)
-    notes = []
+    workers = local(simulator.options.workers)
+    parts = parallel_map(rows_of, range(conditions.steps), workers=workers, label="Responses")
+    table = labels.merge(_figure_labels(population.cycle.declared, is_filled), how="cross")
+    table = table.join(pd.concat([rows for rows, _ in parts], ignore_index=True))
+    table[labels.columns[1]] = table.pop(labels.columns[1])
+    notes: list[str] = []
     if worst := max(broken for _, broken in parts):
-        notes.append(
-            f"In up to {worst:,} of {count:,} draws some figure is undefined or infinite, as life "
+        words = (
+            "In up to {count:,} of {draws:,} draws some figure is undefined or infinite, as life "
             "expectancy is when a stage never dies. A limit that they reach is left empty."
         )
+        notes.append(Note("undefined_responses", words, count=worst, draws=count))
     return table, notes
 
 
-_SOURCES = ("lambda", "life_expectancy", "rate", "sensitivity", "elasticity", "cell_sensitivity")
+def _filled_cells(series: RateSeries) -> Bools:
+    """The cells of the declared matrix, shaped (to, from), that are above 0 in any step."""
+    rates = series.stack()
+    matrices = rates.projections()
+    if rates.life_cycle.is_expanded:
+        matrices = Summing(rates).matrices(matrices)
+    return np.asarray(matrices.any(axis=0))
 
 
-def _labels(stages: Sequence[str], every: MatrixAnalysis) -> tuple[pd.DataFrame, Any]:
-    """The labels of the figures in `_SOURCES`, less the cells that are always 0, and their mask."""
-    rates = rate_labels(every.rate_labels)
-    by_stage = pd.DataFrame({"state": stages})
-    parts = [pd.DataFrame(index=[0]), by_stage, rates, rates, rates, cell_labels(stages)]
-    table = pd.concat(
-        [part.assign(quantity=name) for part, name in zip(parts, _SOURCES, strict=True)],
-        ignore_index=True,
-    )[["quantity", "rate", "state", "to"]].astype(object)
-    filled = every.by_declared_stage(every.matrices).any(axis=0)
-    shown = np.append(np.ones(len(table) - len(stages) ** 2, dtype=bool), filled)
-    return table.where(table.notna(), None)[shown], shown
+def _figure_labels(cycle: LifeCycle, is_filled: Bools) -> pd.DataFrame:
+    """The quantity, rate, state and destination of the `_FIGURES`, and then of the filled cells."""
+    rates = rate_labels(rate_names(cycle))
+    labels = {
+        "lambda": pd.DataFrame(index=[0]),
+        "life_expectancy": pd.DataFrame({"state": cycle.stages}),
+        **dict.fromkeys(("rate", "sensitivity", "elasticity"), rates),
+        "cell_sensitivity": cell_labels(cycle.stages)[is_filled.ravel()],
+    }
+    table = pd.concat([rows.assign(quantity=name) for name, rows in labels.items()])
+    table = table[["quantity", "rate", "state", "to"]].astype(object)
+    return table.where(table.notna(), None)

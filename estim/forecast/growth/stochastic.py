@@ -1,10 +1,10 @@
 """Growth in a varying environment: log λs, the variance of growth, and their sensitivities."""
 
 import math
-from collections.abc import Iterator
-from copy import copy
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from estim.inference.estimates import quantity, quantity_table, wide
 from estim.matrix import stochastic
 from estim.matrix.perturbation import rate_names, rate_sensitivities
 from estim.matrix.summing import Summing
-from estim.notes import Caution
+from estim.notes import Caution, Note
 
 STOCHASTIC = ("log_stochastic_lambda", "variance_growth_rate")
 NO_LONG_RUN = "A differenced rainfall model drifts without limit, so there is no long-run growth."
@@ -30,6 +30,8 @@ _STEPS, _RUNS, _DRAW_STEPS, _DRAWS = 500, 100, 100, 400
 OFTEN_OUTSIDE = 0.3
 # Each model of an average gets this many short runs of its own.
 _RUNS_OF_A_MODEL = 500
+# A way to sum the figures of substages back to the declared stages.
+Way = Callable[[Floats], Floats]
 
 
 class StochasticGrowth(Shown, Plotted):
@@ -95,10 +97,10 @@ class StochasticGrowth(Shown, Plotted):
     @property
     def draws(self) -> pd.DataFrame:
         """The draws of log λs and of the variance growth rate."""
-        values = (self._run.growth_draws, self._run.variance_draws)
-        return pd.DataFrame(
-            {n: [] if v is None else v for n, v in zip(STOCHASTIC, values, strict=True)}
-        )
+        run = self._run
+        if run.growth_draws is None:
+            return pd.DataFrame({name: [] for name in STOCHASTIC})
+        return pd.DataFrame({STOCHASTIC[0]: run.growth_draws, STOCHASTIC[1]: run.variance_draws})
 
     @property
     def chance_of_decline(self) -> float:
@@ -126,112 +128,128 @@ class StochasticGrowth(Shown, Plotted):
             draws = min(member.draws.count, _DRAWS) if normal else 0
             run = long_run(alone, _RUNS_OF_A_MODEL, 10 * _DRAW_STEPS, draws)
         growth = quantity(run.growth, run.growth_draws).fields()
-        return (
-            {"model": member.name, "weight": member.weight} | growth | {STOCHASTIC[1]: run.variance}
-        )
+        row = {"model": member.name, "weight": member.weight, **growth}
+        return row | {"variance_growth_rate": run.variance}
 
     @cached_property
     def _perturbations(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        simulator, cycle = self._simulator, self._simulator.population.cycle.declared
-        labels, size = rate_names(cycle), len(cycle.stages)
-        means, draws = np.full((4, len(labels) + size**2), np.nan), None
+        """The tables by vital rate and by cell."""
+        population, run = self._simulator.population, self._run
+        names, stages = rate_names(population.cycle.declared), population.cycle.declared.stages
+        point = _Perturbations(*np.full((4, 1, len(names) + len(stages) ** 2), np.nan))
+        slopes = elasticities = None
         if self.defined:
-            estimate, draws = _mean_sensitivities(simulator)
-            means = _by_declared_stage(simulator.population, estimate[None])[0]
-            draws = None if draws is None else _by_declared_stage(simulator.population, draws)
-        growth = math.exp(self._run.growth)
-        value, slope, elasticity, to_mean = means
-        if draws is not None and self._run.growth_draws is not None:
-            draws[:, 1] *= np.exp(self._run.growth_draws[: len(draws), None])
-        slopes, elasticities = (None, None) if draws is None else (draws[:, 1], draws[:, 2])
-        columns = pd.DataFrame({"value": value, **wide("sensitivity", growth * slope, slopes)})
-        columns = columns.assign(**wide("elasticity", elasticity, elasticities))
-        columns["elasticity_to_mean"] = to_mean
-        columns["elasticity_to_spread"] = elasticity - to_mean
-        by_cell = columns[len(labels) :].reset_index(drop=True)
-        return rate_labels(labels).join(columns), cell_labels(cycle.stages).join(by_cell)
+            estimate, draws = _time_averages(self._simulator)
+            point = _Perturbations.of(population, estimate[None])
+            if draws is not None and run.growth_draws is not None:
+                sample = _Perturbations.of(population, draws)
+                slopes = sample.slope * np.exp(run.growth_draws[: len(draws), None])
+                elasticities = sample.elasticity
+        columns = {
+            "value": point.value[0],
+            **wide("sensitivity", point.slope[0] * math.exp(run.growth), slopes),
+            **wide("elasticity", point.elasticity[0], elasticities),
+            "elasticity_to_mean": point.elasticity_to_mean[0],
+            "elasticity_to_spread": point.elasticity[0] - point.elasticity_to_mean[0],
+        }
+        table = pd.DataFrame(columns)
+        by_cell = table[len(names) :].reset_index(drop=True)
+        return rate_labels(names).join(table), cell_labels(stages).join(by_cell)
 
-    def _notes(self, reason: str | None) -> Iterator[str]:
+    def _notes(self, reason: str | None) -> Iterator[Note]:
         run, limits = self._run, self._simulator.population.fitted_rain
         if reason:
-            yield Caution(reason)
+            yield Caution("no_stochastic_growth", "{reason}", reason=reason)
         if run.outside and limits:
-            yield (Caution if run.outside > OFTEN_OUTSIDE else str)(
-                f"{run.outside:.0%} of simulated years have rain outside the {limits[0]:,.0f} to "
-                f"{limits[1]:,.0f} mm that the fit saw. Their rates are extrapolated."
+            kind = Caution if run.outside > OFTEN_OUTSIDE else Note
+            words = (
+                "{share:.0%} of simulated years have rain outside the {least:,.0f} to {most:,.0f} "
+                "mm that the fit saw. Their rates are extrapolated."
             )
-        if run.growth_draws is not None and (lost := (~np.isfinite(run.growth_draws)).sum()):
-            yield Caution(
-                f"In {lost:,} of {len(run.growth_draws):,} draws some year leaves no animal. They "
-                "count as the lowest growth."
+            least, most = limits
+            yield kind("extrapolated_years", words, share=run.outside, least=least, most=most)
+        if run.growth_draws is not None and (lost := int((~np.isfinite(run.growth_draws)).sum())):
+            words = (
+                "In {lost:,} of {draws:,} draws some year leaves no animal. They count as the "
+                "lowest growth."
             )
+            yield Caution("draws_die_out", words, lost=lost, draws=len(run.growth_draws))
 
 
 def _varies_beyond_matrices(population: PopulationModel) -> bool:
     return replace(population.environment, chances=np.ones(1)).varies or population.effects.vary
 
 
-def finished(growth: StochasticGrowth) -> StochasticGrowth:
-    """A copy with every figure worked out. It has no simulator, and so can leave its process."""
-    _ = growth.by_model, growth._perturbations, growth.tuljapurkar
-    done = copy(growth)
-    del done._simulator
-    return done
+class _Perturbations(NamedTuple):
+    """By draw, and by declared vital rate and then cell: its mean `value`, the `slope` of log λs by
+    it, and the elasticities of λs."""
 
+    value: Floats
+    slope: Floats
+    elasticity: Floats
+    elasticity_to_mean: Floats
 
-def _by_declared_stage(population: PopulationModel, means: Floats) -> Floats:
-    """The three figures of `_mean_sensitivities` and the elasticity to the mean, by draw."""
-    value, slope, elasticity = means.swapaxes(0, 1)
-    figures = [value, slope, elasticity, value * slope]
-    if population.cycle.is_expanded:
+    @classmethod
+    def of(cls, population: PopulationModel, averages: Floats) -> "_Perturbations":
+        """From the `_time_averages`, which are by substage."""
+        value, slope, elasticity = averages.swapaxes(0, 1)
+        if not population.cycle.is_expanded:
+            return cls(value, slope, elasticity, value * slope)
         summing, size = Summing(population.mean_rates()), len(population.cycle.stages)
-        rates, cells = zip(*(np.hsplit(each, [-(size**2)]) for each in figures), strict=True)
-        matrices = summing.matrices(cells[0].reshape(-1, size, size)).reshape(len(value), -1)
-        parts = [
-            (summing.rate_means(rates[0]), matrices),
-            (summing.rate_slopes(rates[1]), summing.cell_slopes(cells[1])),
-            *((summing.rate_totals(rates[n]), summing.cell_totals(cells[n])) for n in (2, 3)),
-        ]
-        figures = [np.hstack(part) for part in parts]
-    return np.stack(figures, axis=1)
+
+        def summed(figure: Floats, of_rates: Way, of_cells: Way) -> Floats:
+            rates, cells = np.hsplit(figure, [-(size**2)])
+            return np.hstack([of_rates(rates), of_cells(cells)])
+
+        def cell_values(cells: Floats) -> Floats:
+            return summing.matrices(cells.reshape(-1, size, size)).reshape(len(cells), -1)
+
+        return cls(
+            summed(value, summing.rate_means, cell_values),
+            summed(slope, summing.rate_slopes, summing.cell_slopes),
+            summed(elasticity, summing.rate_totals, summing.cell_totals),
+            summed(value * slope, summing.rate_totals, summing.cell_totals),
+        )
 
 
-def _mean_sensitivities(simulator: Simulator) -> tuple[Floats, Floats | None]:
-    """The mean over time of each rate and cell, of the derivative of log λs by it, and of their
-    product, for the estimates and by draw. The draws are corrected as in `long_run`."""
+def _time_averages(simulator: Simulator) -> tuple[Floats, Floats | None]:
+    """The means over time of x, of ∂log λs/∂x and of their product, for each rate and cell x
+    (Caswell 2005). They are shaped (3, x) at the estimates, and (draw, 3, x) for some draws.
 
-    def means(runs: Runs) -> Floats:
+    The draws all meet one short run of weather. That run at the estimates is a control variate.
+    """
+
+    def averages(runs: Runs) -> Floats:
         series, kept = simulator.series(runs), slice(SETTLING, -SETTLING)
         cells = stochastic.cell_sensitivities(series, simulator.population.stage_vectors)[:, kept]
         stack = series.steps(kept).stack()
         rates = rate_sensitivities(stack, cells.reshape(stack.transition.shape))
-        pairs = (rates.value, rates.sensitivity), (stack.projections(), cells)
-        by_step = ([part.reshape(*cells.shape[:2], -1) for part in pair] for pair in pairs)
-        return np.concatenate([_means_over_time(*pair) for pair in by_step], axis=2)
+        of_rates = _means_over_time(rates.value, rates.sensitivity, *cells.shape[:2])
+        of_cells = _means_over_time(stack.projections(), cells, *cells.shape[:2])
+        return np.concatenate([of_rates, of_cells], axis=2)
 
     def of_estimates(block: Ints, rng: np.random.Generator) -> Floats:
-        return means(simulator.at_estimates(Shocks.drawn(len(block), _STEPS + 2 * SETTLING, rng)))
+        shocks = Shocks.drawn(len(block), _STEPS + 2 * SETTLING, rng)
+        return averages(simulator.at_estimates(shocks))
 
     label = "Stochastic sensitivities"
-    estimate = np.vstack(
-        simulator.in_blocks(of_estimates, _RUNS, _STEPS, label, by_cell=True)
-    ).mean(axis=0)
-    if not (count := min(simulator.simulated_draws, _DRAWS)):
+    blocks = simulator.in_blocks(of_estimates, _RUNS, _STEPS, label, by_cell=True)
+    estimate = np.vstack(blocks).mean(axis=0)
+    count = min(simulator.simulated_draws, _DRAWS)
+    if not count:
         return estimate, None
-    common = Shocks.drawn(
-        1, _DRAW_STEPS + 2 * SETTLING, simulator.options.rng("sensitivities of draws")
-    )
-    draws = simulator.in_blocks(
-        lambda block, _: means(simulator.at_draws(block, common)),
-        count,
-        _DRAW_STEPS,
-        label,
-        by_cell=True,
-    )
-    return estimate, np.vstack(draws) + (estimate - means(simulator.at_estimates(common)))
+    rng = simulator.options.rng("sensitivities of draws")
+    common = Shocks.drawn(1, _DRAW_STEPS + 2 * SETTLING, rng)
+
+    def of_draws(block: Ints, _: np.random.Generator) -> Floats:
+        return averages(simulator.at_draws(block, common))
+
+    blocks = simulator.in_blocks(of_draws, count, _DRAW_STEPS, label, by_cell=True)
+    return estimate, np.vstack(blocks) + (estimate - averages(simulator.at_estimates(common)))
 
 
-def _means_over_time(value: Floats, slope: Floats) -> Floats:
-    """By run, the mean of each and that of their product, from values by run and step."""
-    shares = np.full(value.shape[1], 1 / value.shape[1])
+def _means_over_time(value: Floats, slope: Floats, runs: int, steps: int) -> Floats:
+    """The means of each and of their product over the steps of a run, shaped (run, 3, x)."""
+    value, slope = value.reshape(runs, steps, -1), slope.reshape(runs, steps, -1)
+    shares = np.full(steps, 1 / steps)
     return np.stack([shares @ part for part in (value, slope, value * slope)], axis=1)

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Bools, Floats, Ints
 from estim.display import Plotted, Shown
+from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
@@ -17,7 +18,6 @@ from estim.matrix.animals import MOST_ANIMALS
 from estim.matrix.growth import transient
 from estim.messages import counted, in_prose, percentage
 from estim.notes import Caution, Note
-from estim.vital_rates import RateStack
 
 RISKS = ("decline", "quasi_extinction", "expected_minimum")
 
@@ -45,11 +45,11 @@ class Risk(Shown, Plotted):
         self._span = settings.span(population)
         self._per = population.calendar_unit
         self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, settings)
-        self._steady, inertia = _transient(population.mean_rates(), settings)
+        self._steady, inertia = _transient(population, None, settings)
         self._steady_draws = inertias = None
         if drawn and population.draws:
-            draws = population.mean_rates(np.arange(simulator.simulated_draws))
-            self._steady_draws, inertias = _transient(draws, settings)
+            draws = np.arange(simulator.simulated_draws)
+            self._steady_draws, inertias = _transient(population, draws, settings)
         undefined = "The long-run structure depends on the start." if np.isnan(inertia[0]) else None
         self.inertia = quantity(inertia[0], inertias, undefined)
         self.notes = (*settings.notes, *self._notes(population, drawn))
@@ -154,5 +154,13 @@ def _are_fewer(sizes: Floats) -> Bools:
     return sizes < sizes[:, :1] * (1 - 1e-12)
 
 
-def _transient(rates: RateStack, settings: FutureSettings) -> tuple[Floats, Floats]:
-    return transient(rates.projections(), settings.initial, settings.steps)
+def _transient(
+    population: PopulationModel, draws: Ints | None, settings: FutureSettings
+) -> tuple[Floats, Floats]:
+    """Under mean rates, by draw: the growth in each step, and the inertia."""
+    parts = [
+        transient(block.stack().projections(), settings.initial, settings.steps)
+        for block in population.series(draws, MeanConditions()).blocks()
+    ]
+    growth, inertia = zip(*parts, strict=True)
+    return np.concatenate(growth), np.concatenate(inertia)
