@@ -92,6 +92,11 @@ class Note(Phrase):
         note.code = code
         return note
 
+    def about(self, subject: str) -> Self:
+        """The same note, led by what it is about: "female: ..."."""
+        fields = {**self.fields, "about": subject}
+        return type(self)(self.code, "{about}: " + self.template, **fields)
+
 
 class Caution(Note):
     """A note that may change how a result is read."""
@@ -102,6 +107,11 @@ class Caution(Note):
 def worded(value: Any, words: StageWords) -> Any:
     """A phrase as a report words it. Anything else is returned as it is."""
     return value.worded(words) if isinstance(value, Phrase) else value
+
+
+def words_of(error: Exception) -> str:
+    """The message of an error, which is still a phrase if it was raised as one."""
+    return error.args[0] if len(error.args) == 1 else str(error)
 
 
 def joined(parts: Iterable[str], separator: str = " ") -> Phrase:

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
 from estim.display import drawing
+from estim.notes import StageWords
 from estim.report.plots import style
-from estim.report.stage_names import StageNames
 
 # No file holds a date, so every run writes the same bytes.
 _SAVING: dict[str, dict[str, Any]] = {
@@ -31,7 +31,7 @@ Drawn = tuple[str, dict[str, bytes]]
 class Figures:
     """Each figure is saved as SVG, and in any other `formats`."""
 
-    def __init__(self, names: StageNames, formats: Collection[str]) -> None:
+    def __init__(self, names: StageWords, formats: Collection[str]) -> None:
         self._names, self._formats = names, formats
         self._count = 0
         self.files: dict[str, bytes] = {}
@@ -49,7 +49,7 @@ class Figures:
 def _draw(
     subject: Any,
     height: float,
-    names: StageNames,
+    names: StageWords,
     formats: Collection[str],
     by: str | None = None,
     panels: bool = False,

@@ -9,45 +9,18 @@ import re
 from collections.abc import Collection
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from pydantic_core import PydanticSerializationError, to_json
 
 from estim.messages import WriteError, listed
-from estim.report.document import results_document, results_json
 from estim.report.folder import checksum, edited_name, put_in_place
-from estim.report.results import Results, Written
+from estim.report.results import SECTIONS, Results, Written
 from estim.report.tables import as_csv, as_documents
-from estim.saving.inp import fits_in_inp, inp_text
 
 RESULTS = "results.json"
 # The checksum of results.json is that of its text with this in its place.
 _BLANK = "0" * 64
-# The files that a run writes whatever its numbers are, by the section that asks for them. The
-# other names depend on the results, and are checked when those are known.
-_ALWAYS = ("report.html", RESULTS, "tables.md", "tables.tex")
-_TABLES = {
-    "histories": "occasions m_array models rates coefficients averaged_rates",
-    "goodness_of_fit": "goodness_of_fit goodness_of_fit_by_occasion",
-    "births": "birth_models birth_rates birth_coefficients",
-    "rainfall": "rainfall_annual rainfall_models",
-    "troops": "troop_sizes troop_fits troop_tests",
-    "bide": "bide",
-    "regulation": "regulation",
-    "population": "population stages sensitivities cell_sensitivities projection_matrix "
-    "fundamental_matrix",
-    "risk": "risk transient",
-    "quota": "quota quota_summary",
-    "scenarios": "scenarios",
-    "bayes": "bayes_side_by_side",
-}
-# These are usually written too, and no one else would give a file such a name.
-_LIKELY_TABLES = {
-    "histories": "likelihood_ratio_tests covariate_tests analysis_of_deviance process_variance",
-    "troops": "troop_ratios",
-    "bide": "troop_risk",
-    "population": "stochastic_sensitivities stochastic_cell_sensitivities stochastic_models "
-    "forecast_year_effects life_table_response variance_response variance_split study_plans",
-    "bayes": "bayes_rates bayes_coefficients bayes_models bayes_check bayes_rainfall bayes_troops",
-}
 
 
 class _Earlier(NamedTuple):
@@ -59,12 +32,13 @@ class _Earlier(NamedTuple):
     unchecked: list[str]
 
 
-def expected_files(parts: Collection[str]) -> list[str]:
-    """The files that a study with these parts is likely to write."""
-    lists = [_TABLES, _LIKELY_TABLES]
-    names = (name for part in parts for tables in lists for name in tables.get(part, "").split())
-    tables = [f"{name}.csv" for name in names]
-    return [*_ALWAYS, *tables, *(["for_mark.inp"] if "histories" in parts else [])]
+def expected_files(asked: Collection[str], usual: bool = True) -> list[str]:
+    """The files that a study writes if it has `asked` for these parts, with or without those that
+    are only `usual`. The other names depend on the results."""
+    names = ["report.html", RESULTS, "tables.md", "tables.tex"]
+    for kind in SECTIONS:
+        names += kind.expected_files(asked, usual)
+    return names
 
 
 def check_names(folder: Path, names: Collection[str], inputs: list[Path]) -> _Earlier:
@@ -92,20 +66,16 @@ def write_outputs(
     formats: Collection[str] = (),
 ) -> Written:
     """The figures are written as SVG, and also in any other `formats`."""
-    # These imports load Matplotlib.
-    from estim.report.figures import Figures
-    from estim.report.page import render_page
+    from estim.report.page import render_page  # This loads Matplotlib.
 
-    figures = Figures(results.names, formats)
     texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
     texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
-    if (histories := results.analysed_histories) and fits_in_inp(histories):
-        texts["for_mark.inp"] = inp_text(histories)
-    document = results_document(results)
-    texts["report.html"] = render_page(results, figures)
-    files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures.files
+    for section in results.sections:
+        texts |= section.files()
+    texts["report.html"], figures = render_page(results, formats)
+    files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
-    blank = results_json(document, checksums)
+    blank = _as_json(results.document() | {"files": list(checksums), "checksums": checksums})
     files[RESULTS] = _with_own_checksum(blank, checksum(blank))
     earlier = check_names(folder, files, inputs)
     kept = {name: edited_name(folder, name) for name in earlier.edited if name in files}
@@ -116,6 +86,13 @@ def write_outputs(
     put_in_place(folder, files, earlier.unchanged, kept)
     in_place = {name: name for name in earlier.edited if name not in files}
     return Written(folder, list(files), any(earlier), kept | in_place)
+
+
+def _as_json(document: dict[str, Any]) -> bytes:
+    try:
+        return to_json(document, indent=1) + b"\n"
+    except PydanticSerializationError:  # The name of a file can hold bytes that are not text.
+        return json.dumps(document, indent=1, ensure_ascii=False).encode(errors="replace") + b"\n"
 
 
 def _with_own_checksum(document: bytes, of_itself: str) -> bytes:

@@ -1,68 +1,79 @@
-"""report.html: one self-contained page."""
+"""report.html: one self-contained page, filled in by the templates of the sections."""
 
-import re
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterable
+from functools import partial
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup
 
-from estim.forecast.forecast import Forecast
-from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
-from estim.notes import Caution
-from estim.report.answer import answers, assumed
+from estim.notes import Caution, StageWords, worded
 from estim.report.figures import Figures
-from estim.report.methods import methods, references
 from estim.report.plots import recapture, style
 from estim.report.results import Results
-from estim.report.tables import readable
-
-if TYPE_CHECKING:
-    from estim.recapture.selection.model_set import ModelSet
+from estim.report.section import Section
+from estim.report.tables import readable, with_stage_names
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
 
 
-def render_page(results: Results, figures: Figures) -> str:
-    """The page, whose pictures are drawn by `figures`."""
-    methods_text = methods(results)
-    loader, undefined = jinja2.PackageLoader("estim.report"), jinja2.StrictUndefined
-    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=undefined)
-    environment.trim_blocks = environment.lstrip_blocks = True
-    environment.tests["caution"] = lambda note: isinstance(note, Caution)
-    environment.tests["nan"] = pd.isna
+def render_page(results: Results, formats: Collection[str]) -> tuple[str, dict[str, bytes]]:
+    """The page, and the files of its figures: as SVG, and in any other `formats`."""
+    words = results.stage_words
+    figures = Figures(words, formats)
+    chapters: dict[str, str] = {}
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("estim.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=partial(worded, words=words),  # Any phrase that a template shows is worded here.
+    )
+
+    def place(name: str, sections: Iterable[Section] = results.sections) -> Markup:
+        """What the sections show at one place of the page."""
+        shown = []
+        for section in sections:
+            macros = environment.get_template(f"sections/{section.template}").module
+            if hasattr(macros, name):
+                shown.append(getattr(macros, name)(section))
+        return Markup().join(shown)
+
+    def chapter(name: str, title: str) -> Markup:
+        """A heading, which is also listed among the links at the top."""
+        chapters[name] = title
+        return Markup('<h2 id="{}">{}</h2>').format(name, title)
+
+    assumed: dict[str, list[str]] = {}
+    for assumption in results.assumptions:
+        assumed.setdefault(assumption.topic, []).append(assumption.text)
+    environment.tests.update(caution=lambda note: isinstance(note, Caution), nan=pd.isna)
+    environment.filters["say"] = results.say
     environment.globals.update(
         results=results,
-        readable=readable,
-        table_start=lambda frame: frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS],
-        model_table=_model_table,
-        stage_table=_stage_table,
-        growth_table=_growth_table,
-        bar_height=lambda rows: 0.9 + 0.22 * min(len(rows), style.MOST_BARS),
+        words=words,
+        place=place,
+        chapter=chapter,
         picture=figures.picture,
-        answers=list(answers(results)),
-        assumed=assumed(results),
-        names=results.names,
-        in_whole_animals=_in_whole_animals,
-        as_counted=_as_counted,
-        methods=methods_text,
-        references=references(methods_text),
         plots=recapture,
+        bar_height=_bar_height,
+        readable=readable,
+        table_start=partial(_table_start, words),
+        as_counted=_as_counted,
     )
-    with style.style(results.names):  # The templates name the series of some plots.
-        page = environment.get_template("report.html.jinja").render()
-    titles = re.findall(r'<h2 id="(\w+)">([^<]+)</h2>', page)
-    links = " ".join(f'<a href="#{name}">{title}</a>' for name, title in titles)
-    return page.replace("<nav></nav>", f"<nav>{links}</nav>")
+    outline = environment.get_template("report.html.jinja")
+    with style.style(words):  # The templates name the series of some plots.
+        return outline.render(assumed=assumed, chapters=chapters), figures.files
 
 
-def _model_table(models: "ModelSet") -> pd.DataFrame:
-    agreed = [
-        f"{fit.starts_agreeing} of {fit.starts}" if fit.converged else "failed" for fit in models
-    ]
-    table = models.summary().assign(starts_agreeing=agreed)
-    position = table.columns.tolist().index("parameters") + 1
-    table.insert(position, "neg2loglik", models.table["neg2loglik"])
-    return table.set_axis(range(1, len(table) + 1)).reset_index(names="model")
+def _table_start(words: StageWords, table: pd.DataFrame, rename: bool) -> pd.DataFrame:
+    return with_stage_names(table.iloc[:_MOST_ROWS, :_MOST_COLUMNS], words, rename)
+
+
+def _bar_height(rows: pd.DataFrame) -> float:
+    """The height in inches of a figure with a bar for each row."""
+    return 0.9 + 0.22 * min(len(rows), style.MOST_BARS)
 
 
 def _as_counted(table: pd.DataFrame) -> pd.DataFrame:
@@ -71,32 +82,3 @@ def _as_counted(table: pd.DataFrame) -> pd.DataFrame:
     if "quantity" in table:
         return table.replace({"quantity": renamed})
     return table.rename(columns=renamed)
-
-
-def _in_whole_animals(table: pd.DataFrame) -> pd.DataFrame:
-    numbers = table.columns.intersection(["estimate", "se", "low", "high"])
-    return table.round(dict.fromkeys(numbers, 0)).astype(dict.fromkeys(numbers, "Int64"))
-
-
-def _growth_table(growth: Forecast) -> pd.DataFrame:
-    reasons = [growth.quantity(name).reason or "" for name in HEADLINES]
-    if (years := growth.population.step) != 1 and (steps := growth.generation_time.estimate) > 0:
-        reasons[HEADLINES.index("generation_time")] += f" That is {steps * years:.1f} years."
-    units = {"lambda": f"per {growth.time_unit}", "generation_time": f"{growth.time_unit}s"}
-    table = growth.summary()
-    table = table.assign(unit=table["quantity"].map(units), note=pd.Series(reasons))
-    return table[table["quantity"].isin([*HEADLINES, "intrinsic_rate"])]
-
-
-def _stage_table(growth: Growth) -> pd.DataFrame:
-    def cell(name: str, index: int) -> str:
-        value = growth.quantity(name, index)
-        if pd.isna(value.estimate):
-            return "undefined"
-        if pd.isna(value.low):
-            return f"{value.estimate:.3f}"
-        high = "∞" if pd.isna(value.high) else f"{value.high:.3f}"
-        return f"{value.estimate:.3f} ({value.low:.3f}–{high})"
-
-    table = growth.stages[["stage"]]
-    return table.assign(**{name: [cell(name, n) for n in table.index] for name in BY_STAGE})

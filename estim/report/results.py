@@ -1,29 +1,38 @@
-"""Everything that one run of a study found, and its tables."""
+"""Everything that one run of a study found. Each output is a loop over its sections."""
 
 import html
-import re
+import platform
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from estim.data.histories import Histories
 from estim.data.yearly import Yearly
-from estim.display import Shown, TableResult
+from estim.display import TableResult
 from estim.forecast.forecast import Forecast
+from estim.jsonable import plain
 from estim.life_history.regulation import RegulationFit
-from estim.messages import counted, printable
-from estim.notes import Caution
-from estim.report.bayes import Bayes
-from estim.report.counts import Numbers
-from estim.report.projection import Projection
-from estim.report.remedy import RemedyReport
-from estim.report.selection import SelectionTables
-from estim.report.side_by_side import SideBySide
+from estim.messages import listed, printable
+from estim.notes import Caution, StageWords, worded
+from estim.report.projection import Group, Projection
+from estim.report.references import Citations
+from estim.report.section import Line, Notes, Section, Tables, leading_first
+from estim.report.sections.bayes import BayesReport
+from estim.report.sections.births import BirthsReport
+from estim.report.sections.comparisons import DisappearancesReport, RemedyReport
+from estim.report.sections.histories import HistoriesReport
+from estim.report.sections.models import ModelsReport
+from estim.report.sections.numbers import NumbersReport
+from estim.report.sections.population import PopulationReport
+from estim.report.sections.rainfall import RainfallReport
+from estim.report.sections.regulation import RegulationReport
+from estim.report.sections.troops import BideReport, TroopsReport
 from estim.report.stage_names import StageNames
 from estim.troops.bide import Bide
+from estim.version import __version__
 
 if TYPE_CHECKING:
     from estim.births.model_set import BirthModels
@@ -31,14 +40,25 @@ if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
     from estim.troops.result import TroopFits
 
-# Two models whose criteria differ by less than this look the same in their table.
-_TIED = 0.005
-_TROOP_TABLES = {
-    "troop_sizes": "expected",
-    "troop_fits": "table",
-    "troop_tests": "tests",
-    "troop_ratios": "ratios",
-}
+# Every section that a report can have, in the order of its outputs.
+SECTIONS: tuple[type[Section], ...] = (
+    HistoriesReport,
+    ModelsReport,
+    RemedyReport,
+    DisappearancesReport,
+    BirthsReport,
+    RainfallReport,
+    TroopsReport,
+    BideReport,
+    RegulationReport,
+    NumbersReport,
+    PopulationReport,
+    BayesReport,
+)
+# This is the format of results.json, in which keys may be added but never changed or removed.
+FORMAT = 1
+
+Kind = TypeVar("Kind", bound=Section)
 
 
 class Assumption(NamedTuple):
@@ -47,6 +67,13 @@ class Assumption(NamedTuple):
     topic: str
     key: str | None
     text: str
+
+
+class Methods(NamedTuple):
+    """What was really run, in a paragraph fit for a paper, and the works that it cites."""
+
+    text: str
+    references: list[str]
 
 
 class Written(NamedTuple):
@@ -68,25 +95,19 @@ class Results:
     title: str
     description: str | None
     seed: int
-    histories: Histories | None = None
     yearly: Yearly | None = None
-    selection: SelectionTables | None = None
-    rainfall: "ArmaSet | None" = None
-    troops: "TroopFits | None" = None
-    bide: Bide | None = None
-    troop_risk: TableResult | None = None
-    regulation: RegulationFit | None = None
-    projections: dict[str | None, Projection] = field(default_factory=dict)
-    not_projected: dict[str | None, str] = field(default_factory=dict)
-    bayes: Bayes | None = None
-    inputs: list[dict[str, str]] = field(default_factory=list)
-    written: Written | None = None
-    births: "BirthModels | None" = None
-    remedy: RemedyReport | None = None
-    disappearances: SideBySide | None = None
-    numbers: Numbers | None = None
-    assumptions: list[Assumption] = field(default_factory=list)
     stage_names: dict[str, str] = field(default_factory=dict)
+    inputs: list[dict[str, str]] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+    assumptions: list[Assumption] = field(default_factory=list)
+    written: Written | None = None
+
+    def add(self, section: Section) -> None:
+        self.sections.append(section)
+        self.sections.sort(key=lambda each: SECTIONS.index(type(each)))
+
+    def section(self, kind: type[Kind]) -> Kind | None:
+        return next((each for each in self.sections if isinstance(each, kind)), None)
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
@@ -101,209 +122,170 @@ class Results:
         )
         return f"<p><b>{html.escape(self.title)}</b></p><dl>{rows}</dl>"
 
-    @property
-    def models(self) -> "ModelSet | None":
-        return self.selection.models if self.selection else None
+    # What the sections give, joined.
 
     @property
-    def populations(self) -> dict[str | None, Forecast]:
-        return {group: projection.forecast for group, projection in self.projections.items()}
+    def stage_words(self) -> StageWords:
+        """How the page and the terminal call the stages. A label keeps its code, as in
+        "mother (4)", since formulas, data files and the other outputs use the code."""
+        labels = {code: f"{name} ({code})" for code, name in self.stage_names.items()}
+        return StageWords("stage" if self.projections else "state", labels)
 
-    @property
-    def population(self) -> Forecast | None:
-        """The forecast of the population, if exactly one was projected."""
-        only = len(self.populations) == 1 and not self.not_projected
-        return next(iter(self.populations.values())) if only else None
+    def say(self, text: str) -> str:
+        """Some text, with any stages in it called as the study calls them."""
+        words = self.stage_words
+        stages = list(self.models.setting.cycle.stages) if self.models else []  # SHIM
+        for forecast in self.populations.values():
+            stages += forecast.population.cycle.declared.stages
+        return StageNames(stages, self.stage_names, words.noun).checked(text, worded(text, words))
 
-    @property
-    def doubts_rain(self) -> bool:
-        """Whether rates were fitted, and no test supports an effect of rain on any of them."""
-        tables = [part.covariate_tests for part in (self.models, self.births) if part]
-        supported = (name for table in tables for name in table["covariate"][table["supported"]])
-        return bool(tables) and not any(re.search(r"\brain\b", name) for name in supported)
+    def answers(self) -> list[tuple[str, str]]:
+        """Each question that the page opens with, and its answer."""
+        return self._said([line for section in self.sections for line in section.answers()])
 
-    @property
-    def analysed_histories(self) -> Histories | None:
-        """The histories, with any stages that the life cycle settles filled in."""
-        return self.models.setting.histories if self.models else self.histories
+    def headlines(self) -> list[tuple[str, str]]:
+        """One line for each finding, with the part of the study that it belongs to."""
+        lines = [Line("Not converged", alarm, leads=True) for alarm in self.alarms]
+        for section in self.sections:
+            lines += section.headlines()
+        return self._said(lines)
+
+    def _said(self, lines: list[Line]) -> list[tuple[str, str]]:
+        return [(line.label, self.say(line.text)) for line in leading_first(lines)]
 
     @property
     def alarms(self) -> list[str]:
         """What is wrong with any chains that did not converge."""
-        sampled = self.bayes.sampled if self.bayes else []
-        if self.numbers and self.numbers.integrated:
-            sampled.append(self.numbers.integrated)
-        return [str(chains.alarm) for chains in sampled if chains.alarm]
+        return [alarm for section in self.sections for alarm in section.alarms()]
 
     @cached_property
-    def names(self) -> StageNames:
-        """How the page and the terminal call the stages."""
-        stages = list(self.models.setting.cycle.stages) if self.models else []
-        for forecast in self.populations.values():
-            stages += forecast.population.cycle.declared.stages
-        return StageNames(stages, self.stage_names, "stage" if self.projections else "state")
-
-    def label_of(self, group: str | None) -> str | None:
-        """The name of a projected group, if there is another to tell it from."""
-        return group if len(self.projections) + len(self.not_projected) > 1 else None
-
-    @property
-    def notes(self) -> dict[str, list[str]]:
+    def notes(self) -> Notes:
         """What was guessed, set aside or found doubtful, by section."""
-        notes: dict[str, list[str]] = {}
-        if self.histories:
-            notes["histories"] = [*self.histories.notes]
-        if self.selection:
-            if tests := self.selection.models.goodness_of_fit:
-                notes["goodness_of_fit"] = [
-                    *tests.notes,
-                    *(self.remedy.notes if self.remedy else ()),
-                ]
-            notes["models"] = [*(self.yearly.notes if self.yearly else ()), *self.selection.notes]
-            notes["models"] += self.disappearances.notes if self.disappearances else []
-        if self.births:
-            notes["births"] = [*self.births.births.notes, *self.births.notes]
-        if self.numbers:
-            notes["numbers"] = self.numbers.notes
-        if self.rainfall:
-            notes["rainfall"] = [*self.rainfall.rainfall.notes, *self.rainfall.notes]
-        if self.troops:
-            fits = self.troops
-            notes["troops"] = [*fits.troops.notes, *fits.notes, *fits.test_notes()]
-        if self.bide:
-            notes["bide"] = [*self.bide.notes]
-        if self.regulation:
-            notes["regulation"] = [*self.regulation.notes]
-        if self.projections or self.not_projected:
-            notes["population"] = self._population_notes()
-        if self.bayes:
-            notes["bayes"] = self.bayes.notes
+        notes: Notes = {}
+        for section in self.sections:
+            for name, some in section.notes().items():
+                notes.setdefault(name, []).extend(some)
         return notes
-
-    def _population_notes(self) -> list[str]:
-        """A note that holds for every group is given once, and the others name their group."""
-        by_group = {group: projection.notes for group, projection in self.projections.items()}
-        by_group |= {group: [Caution(reason)] for group, reason in self.not_projected.items()}
-        named = []
-        for group, notes in by_group.items():
-            for note in notes:
-                shared = all(note in others for others in by_group.values())
-                named.append(note if shared else type(note)(f"{group}: {note}"))
-        return list(dict.fromkeys(named))
 
     @property
     def cautions(self) -> list[str]:
         every = (note for part in self.notes.values() for note in part)
         return list(dict.fromkeys(note for note in every if isinstance(note, Caution)))
 
-    def headlines(self) -> list[tuple[str, str]]:
-        """One line for each finding, with the part of the study that it belongs to."""
-        lines = [("Not converged", alarm) for alarm in self.alarms]
-        if self.histories:
-            lines.append(("Histories", self.histories.headline()))
-        if self.models:
-            if tests := self.models.goodness_of_fit:
-                lines.append(("Fit tests", tests.headline()))
-            if self.remedy and (sides := self.remedy.side_by_side):
-                lines.append(("Remedy", f"With {self.remedy.chosen.cause}, {sides.changes()}"))
-            if sides := self.disappearances:
-                lines.append(("Disappearances", f"If they are not deaths, {sides.changes()}"))
-            if len(self.models) > 1:
-                weight = f"weight {self.models.table['weight'][0]:.2f} among {len(self.models)}"
-                if ties := int((self.models.table["delta"][1:] < _TIED).sum()):
-                    weight += f"; tied with {counted(ties, 'other')}"
-                lines.append(("Best model", f"{self.models.best.name} ({weight})"))
-            else:
-                lines.append(("Model", self.models.best.name))
-            if self.models.c_hat > 1:
-                lines.append(("Overdispersion", f"Allowed for, with ĉ = {self.models.c_hat:.3g}"))
-        if self.rainfall:
-            best = self.rainfall[0]
-            order = "" if best.status == "failed" else f"; best ARMA order {best.order}"
-            lines.append(("Rainfall", self.rainfall.rainfall.headline() + order))
-        parts: dict[str, Shown | None] = {
-            "Births": self.births,
-            "Troops": self.troops,
-            "Troop model": self.bide,
-            "Troop risk": self.troop_risk,
-            "Regulation": self.regulation,
-        }
-        lines += [(name, part.headline()) for name, part in parts.items() if part]
-        lines += self.numbers.headlines() if self.numbers else ()
-        if self.projections and self.numbers and self.numbers.has_other_causes:
-            lines.append(("Below", "The forecast from its own births and deaths alone"))
-        for group, projection in self.projections.items():
-            of_group = f", {group}" if self.label_of(group) else ""
-            lines += [(part + of_group, line) for part, line in projection.headlines()]
-        if self.bayes:
-            lines += self.bayes.headlines()
-        return [(part, self.names.in_text(line)) for part, line in lines]
-
     @cached_property
-    def tables(self) -> dict[str, pd.DataFrame]:
+    def tables(self) -> Tables:
         """Every table, by the name of its CSV file."""
-        tables = {}
-        if histories := self.analysed_histories:
-            tables["occasions"] = histories.summary()
-            if histories.about.has_resightings:
-                tables["m_array"] = histories.m_array()
-            if histories.about.followed:
-                tables["kaplan_meier"] = histories.kaplan_meier()
-            if histories.biographies and histories.biographies.knows_ages:
-                tables["life_table"] = histories.life_table()
-        if self.selection:
-            models = self.selection.models
-            ranks = range(1, len(models) + 1)
-            coefficients = [fit.coefficients if fit.converged else None for fit in models]
-            tables["models"] = models.table.set_axis(ranks).reset_index(names="model")
-            tables["rates"] = _stacked("model", dict(zip(ranks, self.selection.rates, strict=True)))
-            tables["coefficients"] = _stacked("model", dict(zip(ranks, coefficients, strict=True)))
-            if models.setting.histories.kind == "recoveries":
-                brownie = {n: fit.brownie_f for n, fit in enumerate(models, 1) if fit.converged}
-                tables["brownie_f"] = _stacked("model", brownie)
-            random = {n: fit for n, fit in enumerate(models, 1) if fit.optimum.years}
-            if random:
-                sds = {rank: fit.year_effects for rank, fit in random.items()}
-                tables["year_effects"] = _stacked("model", sds)
-            tables |= {name: rows for name, rows in self.selection.summaries.items() if len(rows)}
-        if self.remedy:
-            tables["remedies_tried"] = self.remedy.tried
-            if self.remedy.side_by_side:
-                tables["remedy"] = self.remedy.side_by_side.table
-        if self.disappearances:
-            tables["disappearances"] = self.disappearances.table
-        if self.births:
-            coefficients_of = {n: fit.coefficients for n, fit in enumerate(self.births, 1)}
-            tables["birth_models"], tables["birth_rates"] = self.births.table, self.births.rates
-            tables["birth_coefficients"] = _stacked("model", coefficients_of)
-            if len(self.births.covariate_tests):
-                tables["birth_covariate_tests"] = self.births.covariate_tests
-        tables |= self.numbers.tables if self.numbers else {}
-        if self.rainfall:
-            tables["rainfall_annual"] = self.rainfall.rainfall.summary()
-            tables["rainfall_models"] = self.rainfall.table
-        if self.troops:
-            for name, attribute in _TROOP_TABLES.items():
-                tables[name] = getattr(self.troops, attribute)
-                if self.troops.by:
-                    frames = {key: getattr(fits, attribute) for key, fits in self.troops.by.items()}
-                    tables[f"{name}_by_group"] = _stacked("group", frames)
-        for name in ("bide", "troop_risk", "regulation"):
-            if part := getattr(self, name):
-                tables[name] = part.summary()
-        by_name: dict[str, dict[str | None, pd.DataFrame]] = {}
-        for group, projection in self.projections.items():
-            for name, table in projection.tables.items():
-                by_name.setdefault(name, {})[group] = table
-        for name, by_group in by_name.items():
-            tables[name] = by_group[None] if None in by_group else _stacked("group", by_group)
-        if self.bayes:
-            for name, table in self.bayes.tables(self.projections).items():
-                tables[f"bayes_{name}"] = table
+        tables: Tables = {}
+        for section in self.sections:
+            tables |= section.tables
         return {name: table for name, table in tables.items() if len(table.columns)}
 
+    @cached_property
+    def versions(self) -> dict[str, str]:
+        versions = {"estim": __version__, "Python": platform.python_version()}
+        packages = ["numpy", "scipy", "pandas", "numba"]
+        for section in self.sections:
+            packages += section.packages()
+        return versions | {name: version(name) for name in packages}
 
-def _stacked(key: str, frames: dict) -> pd.DataFrame:
-    """Join tables end to end, with the label of each in a first column named `key`."""
-    present = {label: frame for label, frame in frames.items() if frame is not None}
-    return pd.concat(present, names=[key]).reset_index(level=0, allow_duplicates=True)
+    @cached_property
+    def methods(self) -> Methods:
+        cite = Citations()
+        sentences = [sentence for section in self.sections for sentence in section.methods(cite)]
+        if self.assumptions:
+            sentences.append("The analysis assumes the following.")
+            sentences += [assumption.text for assumption in self.assumptions]
+        programs = listed((f"{name} {number}" for name, number in self.versions.items()), 20)
+        sentences.append(f"The seed was {self.seed}, and the programs were {programs}.")
+        return Methods(" ".join(map(self.say, dict.fromkeys(sentences))), cite.references())
+
+    def document(self) -> dict[str, Any]:
+        """results.json in JSON's own types. The files are filled in when they are written."""
+        document: dict[str, Any] = {
+            "format": FORMAT,
+            "estim_version": __version__,
+            "title": self.title,
+            "description": self.description,
+            "seed": self.seed,
+            "files": [],
+            "checksums": {},
+            "inputs": self.inputs,
+            "versions": self.versions,
+            "methods": self.methods.text,
+            "assumptions": [assumption._asdict() for assumption in self.assumptions],
+            "stage_names": self.stage_names,
+            "notes": list(self._note_rows()),
+        }
+        for section in self.sections:
+            document |= section.document()
+        return plain(document)
+
+    def _note_rows(self) -> Iterator[dict[str, Any]]:
+        for section, notes in self.notes.items():
+            for note in notes:
+                row = {"section": section, "code": getattr(note, "code", "")}
+                yield row | {"caution": isinstance(note, Caution), "text": note}
+
+    # The results themselves, for a user's program.
+
+    def _held(self, kind: type[Section], name: str, default: Any = None) -> Any:
+        section = self.section(kind)
+        return getattr(section, name) if section else default
+
+    @property
+    def histories(self) -> Histories | None:
+        return self._held(HistoriesReport, "histories")
+
+    @property
+    def models(self) -> "ModelSet | None":
+        return self._held(ModelsReport, "models")
+
+    @property
+    def births(self) -> "BirthModels | None":
+        return self._held(BirthsReport, "models")
+
+    @property
+    def rainfall(self) -> "ArmaSet | None":
+        return self._held(RainfallReport, "models")
+
+    @property
+    def troops(self) -> "TroopFits | None":
+        return self._held(TroopsReport, "fits")
+
+    @property
+    def bide(self) -> Bide | None:
+        return self._held(BideReport, "bide")
+
+    @property
+    def troop_risk(self) -> TableResult | None:
+        return self._held(BideReport, "risk")
+
+    @property
+    def regulation(self) -> RegulationFit | None:
+        return self._held(RegulationReport, "fit")
+
+    @property
+    def numbers(self) -> NumbersReport | None:
+        return self.section(NumbersReport)
+
+    @property
+    def bayes(self) -> BayesReport | None:
+        return self.section(BayesReport)
+
+    @property
+    def projections(self) -> dict[Group, Projection]:
+        return self._held(PopulationReport, "projections", {})
+
+    @property
+    def not_projected(self) -> dict[Group, str]:
+        return self._held(PopulationReport, "not_projected", {})
+
+    @property
+    def populations(self) -> dict[Group, Forecast]:
+        return {group: projection.forecast for group, projection in self.projections.items()}
+
+    @property
+    def population(self) -> Forecast | None:
+        """The forecast of the population, if exactly one was projected."""
+        is_alone = len(self.projections) == 1 and not self.not_projected
+        return next(iter(self.populations.values())) if is_alone else None

@@ -6,10 +6,6 @@ Only what people read is reworded. `results.json` and the CSV files keep the cod
 import re
 from collections.abc import Iterable, Mapping
 
-import pandas as pd
-
-_STAGE_COLUMNS = ("state", "to", "stage", "to \\ from", "in \\ from")
-
 
 class StageNames:
     """A label keeps its code, as in "mother (4)", since formulas and data files use the code."""
@@ -35,14 +31,5 @@ class StageNames:
         text = self._move.sub(lambda match: labelled(match[0]), text)
         return self._after_noun.sub(after_noun, text)
 
-    def in_table(self, table: pd.DataFrame, keyword_headers: bool = True) -> pd.DataFrame:
-        """Unless it has `keyword_headers`, the headers of a table are stages."""
-        if not table.columns.is_unique:
-            return table
-        if self.labels:
-            table = table.replace({name: self.labels for name in _STAGE_COLUMNS if name in table})
-        if "" in table:  # The rows of two analyses side by side are named in words.
-            table = table.assign(**{"": table[""].map(self.in_text)})
-        if not keyword_headers:
-            return table.rename(columns=self.labels)
-        return table if self.noun in table else table.rename(columns={"state": self.noun})
+    def checked(self, text: str, worded: str) -> str:
+        return self.in_text(text)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from estim.arrays import positions
+from estim.notes import StageWords, worded
 
 _HEADERS = {
     "se": "SE",
@@ -68,6 +69,7 @@ _WORDS = {
 # These columns hold estim's keywords and never a user's names, so their cells may be reworded.
 _KEYWORD_COLUMNS = ("quantity", "distribution", "method", "status", "test", "rate")
 _LABEL_COLUMNS = ("time", "age", "cohort", "year", "factor")
+_STAGE_COLUMNS = ("state", "to", "stage", "to \\ from", "in \\ from")
 _LATEX_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\^{}", "[": "{[}", "*": "{*}"}
@@ -100,6 +102,29 @@ def readable(frame: pd.DataFrame, rename: bool = True) -> TextTable:
             numeric.append(pd.api.types.is_numeric_dtype(column))
             columns.append(texts)
     return TextTable(header, numeric, [list(row) for row in zip(*columns, strict=True)])
+
+
+def with_stage_names(table: pd.DataFrame, words: StageWords, rename: bool = True) -> pd.DataFrame:
+    """A table whose stages are called as the report calls them. `rename` is as in `readable`."""
+    if not table.columns.is_unique:
+        return table
+    if labels := dict(words.labels):
+        table = table.replace({name: labels for name in _STAGE_COLUMNS if name in table})
+    if "" in table:  # A column without a header names its rows in phrases.
+        table = table.assign(**{"": [worded(name, words) for name in table[""]]})
+    if not rename:
+        return table.rename(columns=labels)
+    return table if words.noun in table else table.rename(columns={"state": words.noun})
+
+
+def with_limits(estimate: float, low: float, high: float, missing: str) -> str:
+    """An estimate and its interval in one cell."""
+    if pd.isna(estimate):
+        return missing
+    if pd.isna(low):
+        return f"{estimate:.3f}"
+    upper = "∞" if pd.isna(high) else f"{high:.3f}"
+    return f"{estimate:.3f} ({low:.3f}–{upper})"
 
 
 def _header(key: str) -> str:

@@ -13,30 +13,24 @@ from estim.data.histories import Histories
 from estim.display import Shown
 from estim.messages import counted, inert, listed
 from estim.notes import Caution
-from estim.report.tables import readable
+from estim.report.tables import readable, with_stage_names
 
 if TYPE_CHECKING:
     from estim.report.results import Results
 
-_MOST_RATES, _MOST_LEVELS, _MOST_ROWS, _MOST_COLUMNS = 20, 20, 70, 9
+_MOST_LEVELS, _MOST_ROWS, _MOST_COLUMNS = 20, 70, 9
 
 
 def print_summary(results: "Results") -> None:
     console = Console()
     console.print(_text(results.title, "bold"), end="\n\n")
     _print_pairs(console, results.headlines(), "bold")
-    if results.models:
-        rates = results.models.best.summary().query("status != 'fixed'")
-        if 0 < len(rates) <= _MOST_RATES:
-            _print_table(console, results.names.in_table(rates))
-        if len(results.models) > 1:
-            _print_table(console, results.models.summary().head(5))
-    if results.troops:
-        columns = ["distribution", "method", "parameter", "estimate", "jackknife_se", "aic"]
-        _print_table(console, results.troops.table[columns].dropna(subset="estimate"))
+    for section in results.sections:
+        for table in section.terminal_tables():
+            _print_table(console, with_stage_names(table, results.stage_words))
     if results.cautions:
         console.print()
-        cautions = [("Caution", results.names.in_text(caution)) for caution in results.cautions]
+        cautions = [("Caution", results.say(caution)) for caution in results.cautions]
         _print_pairs(console, cautions, "yellow")
     if written := results.written:
         tables = counted(sum(name.endswith(".csv") for name in written.files), "table")

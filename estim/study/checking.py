@@ -58,8 +58,11 @@ def readings(
     notes = list(data.notes)
     if guessed:
         taken = ", ".join(f"{key} = {toml(value)}" for key, value in guessed.items())
-        text = f"The file does not say all that it holds. It was read with {taken}"
-        notes.append(Caution(f"{text}; a study file must declare that."))
+        text = (
+            "The file does not say all that it holds. It was read with {options}; a study file "
+            "must declare that."
+        )
+        notes.append(Caution("options_guessed", text, options=taken))
     yield f"{file_name(path)}, read as {kind.replace('_', ' ')}", data, notes
 
 

@@ -13,8 +13,8 @@ from estim.forecast.growth.response import between_conditions
 from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
 from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import InputError, choices
-from estim.report.projection import Projection
-from estim.report.side_by_side import Group
+from estim.notes import Note, words_of
+from estim.report.projection import Group, Projection
 from estim.study.population import CompareSection, PopulationSection
 
 # With more years than these in all, the futures are long simulations, which keep checkpoints.
@@ -40,7 +40,8 @@ class _Found:
             except InputError as error:
                 if asked:
                     raise
-                self.skipped.append(f"There is no {name.replace('_', ' ')} table. {error}")
+                text, part = "There is no {part} table. {reason}", name.replace("_", " ")
+                self.skipped.append(Note("part_skipped", text, part=part, reason=words_of(error)))
         return self
 
 
@@ -72,7 +73,8 @@ class Parts:
             threads = local(workers)
             found = parallel_map(lambda job: job[1](), jobs, workers=threads, label="Analyses")
         for (group, _), some in zip(jobs, found, strict=True):
-            projections[group].add(some.parts, some.skipped)
+            projections[group].parts |= some.parts
+            projections[group].skipped += some.skipped
         return projections
 
     def _management(self, forecast: Forecast) -> dict[str, Any]:
@@ -116,8 +118,10 @@ class Parts:
     def _responses(self, group: Group) -> _Found:
         forecast, section, found = self.forecasts[group], self.section, _Found()
         population, response = forecast.population, partial(forecast.response, section.rain)
-        found.add("response", response, asked=section.rain, by_default=population.fitted_rain)
-        found.add("by_year", forecast.by_year, asked=None, by_default=population.years)
+        found.add(
+            "response", response, asked=section.rain, by_default=population.environment.fitted_rain
+        )
+        found.add("by_year", forecast.by_year, asked=None, by_default=population.time.years)
         compare = partial(_life_table_response, group, self.forecasts, section.compare, found.parts)
         return found.add("life_table_response", compare, asked=section.compare, by_default=True)
 
@@ -165,7 +169,7 @@ def _life_table_response(
         return forecasts[asked.group[0]].life_table_response(forecast)
     if asked and asked.year:
         return between_conditions(forecast.population, years=asked.year)
-    if rain := asked.rain if asked else forecast.population.fitted_rain:
+    if rain := asked.rain if asked else forecast.population.environment.fitted_rain:
         return between_conditions(forecast.population, rain=rain)
     if "by_year" in parts and (len(forecasts) == 1 or forecast.population.environment.sampled):
         years = parts["by_year"].summary().sort_values("estimate")

@@ -113,7 +113,7 @@ def rate(value: Any) -> str:
 def year(results: Results) -> str:
     """What the years of `[population]` count."""
     forecast = next(iter(results.populations.values()), None)
-    return forecast.time_unit if forecast and not forecast.population.step_years else "year"
+    return forecast.time_unit if forecast and not forecast.population.time.step_years else "year"
 
 
 def initial(animals: Any, _: Results) -> str:
@@ -260,7 +260,9 @@ def scope(results: Results) -> Iterator[str]:
         lost = any("fidelity" in each.estimates.by_rate for each in populations)
         counts = "counts as lost" if lost else "still counts as one of the population"
         yield f"An animal that leaves alive {counts}."
-    typed = [b.rate for each in populations if each.members for b in each.cycle.births if b.rate]
+    typed = [
+        b.rate for each in populations if each.ensemble.members for b in each.cycle.births if b.rate
+    ]
     if not all(births.has_error for births in typed):
         yield "Births were typed without an error, which makes the intervals too narrow."
     has_both = results.numbers and len(results.numbers.forecasts) > 1

@@ -1,41 +1,53 @@
-"""Running a study file: each section is one or two public calls."""
+"""Running a study file: each of its sections is one or two public calls, and gives a section of
+the report."""
 
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from estim.api.forecast import project
+from estim.api.numbers import estimate_abundance, fit_counts, fit_integrated
 from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
 from estim.arguments import checked
-from estim.forecast.forecast import Forecast
-from estim.forecast.management.futures import ESTIMATED
+from estim.data.biographies import DISAPPEARANCES, DISAPPEARED
 from estim.inference.checkpoints import resuming
-from estim.inference.parallel import Workers, checked_workers, local, parallel_map
-from estim.messages import EstimWarning
-from estim.notes import Caution, announce
+from estim.inference.parallel import Workers, checked_workers
+from estim.messages import EstimWarning, InputError
+from estim.notes import Caution, announce, words_of
 from estim.readers.tables.text import FilePath, file_name
-from estim.report.bayes import Bayes
 from estim.report.folder import claimed
 from estim.report.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
-from estim.report.selection import SelectionTables
-from estim.report.side_by_side import Group
+from estim.report.sections.bayes import BayesReport
+from estim.report.sections.births import BirthsReport
+from estim.report.sections.comparisons import DisappearancesReport, RemedyReport, SideBySide
+from estim.report.sections.histories import HistoriesReport
+from estim.report.sections.models import ModelsReport
+from estim.report.sections.numbers import NumbersReport
+from estim.report.sections.rainfall import RainfallReport
+from estim.report.sections.regulation import RegulationReport
+from estim.report.sections.troops import BideReport, TroopsReport
 from estim.study.assumptions import assumptions
-from estim.study.comparisons import add_comparisons
 from estim.study.file import Study, read_study
+from estim.study.forecasts import Forecaster
 from estim.study.inputs import Inputs
-from estim.study.numbers import compare_numbers, fit_numbers
-from estim.study.parts import Parts
-from estim.study.population import FittedPopulation
-from estim.study.sections import BayesSection, BideSection, ModelsSection, SamplerKeys
+from estim.study.sections import (
+    BayesSection,
+    BideSection,
+    CountsSection,
+    ModelsSection,
+    SamplerKeys,
+)
 from estim.troops.bide import Bide
 
-# Each plan refits a large simulated study, which is slow for a large model.
-_MOST_PLANNED_PARAMETERS = 40
-_BIRTHS_NOT_USED = (
+if TYPE_CHECKING:
+    from estim.counts.posterior import IntegratedPosterior
+    from estim.recapture.selection.model_set import ModelSet
+
+_BIRTHS_NOT_USED = Caution(
+    "fitted_births_not_used",
     'The forecast does not use the fitted births. For that, write daughters = "fitted" in '
-    "[life_cycle]."
+    "[life_cycle].",
 )
 
 
@@ -58,7 +70,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
         if out is not None:
             check_names(Path(out), expected_files(inputs.parts), inputs.files)
         with resuming(out, checksums := inputs.checksums()):
-            results = _analyse(parsed, path, inputs, workers)
+            results = _Analysis(parsed, path, inputs, workers).run()
             results.inputs = checksums
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []
@@ -67,186 +79,164 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
     return results
 
 
-def _analyse(study: Study, path: Path, inputs: Inputs, workers: Workers) -> Results:
-    name = file_name(path.resolve().parent if path.stem == "study" else path.with_suffix(""))
-    results = Results(
-        study.title or name, study.description, study.seed, inputs.histories, inputs.yearly
-    )
-    if study.population and (regulation := study.population.regulation) and regulation.file:
-        results.regulation = fit_regulation(
-            path.parent / regulation.file, seed=study.seed, **regulation.arguments(fit_regulation)
+class _Analysis:
+    """The steps of one run. Each adds its sections to the results, for the later steps to read."""
+
+    def __init__(self, study: Study, path: Path, inputs: Inputs, workers: Workers) -> None:
+        self.study, self.folder, self.inputs, self.workers = study, path.parent, inputs, workers
+        name = file_name(path.resolve().parent if path.stem == "study" else path.with_suffix(""))
+        self.results = Results(
+            study.title or name, study.description, study.seed, inputs.yearly, inputs.stage_names
         )
-    if inputs.troops:
-        results.troops = fit_troops(inputs.troops, seed=study.seed)
-    if study.bide:
-        _add_bide(study.bide, path.parent, results)
-    if inputs.births:
-        options = study.births.arguments(fit_births) if study.births else {}
-        results.births = fit_births(
-            inputs.births, rainfall=inputs.rainfall, yearly=inputs.yearly, **options
-        )
-    if inputs.histories:
-        section = study.models or ModelsSection()
-        models = inputs.fit(inputs.histories, workers)
-        results.selection = SelectionTables(models, section.predict or {}, workers)
-    if study.rainfall and inputs.rainfall:
-        results.rainfall = fit_arma(inputs.rainfall, **study.rainfall.arguments(fit_arma))
-    results.numbers = fit_numbers(study, inputs, results, workers)
-    _add_forecasts(study, inputs, results, workers)
-    results.assumptions, results.stage_names = assumptions(study, results), inputs.stage_names
-    return results
 
+    def run(self) -> Results:
+        study, results = self.study, self.results
+        self._fit_social_data()
+        self._fit_rates()
+        if study.abundance or study.counts:
+            results.add(self._numbers())
+        forecaster = Forecaster(study, self.inputs, results, self.workers)
+        self._project(forecaster)
+        if results.models:
+            self._compare_with_other_fits(results.models, forecaster)
+        if study.bayes:
+            bayes = self._sample(study.bayes)
+            bayes.projections = forecaster.of_posteriors(bayes)
+            results.add(bayes)
+        results.assumptions = assumptions(study, results)
+        return results
 
-def _add_forecasts(study: Study, inputs: Inputs, results: Results, workers: Workers) -> None:
-    """Project the rates. With `[bayes]`, project them again with posteriors in place of fits."""
-    section = study.population or FittedPopulation()
-    options: dict[str, Any] = dict(section.arguments(project), seed=study.seed, workers=workers)
-    options.pop("group", None)  # Each group gets a call of its own.
-    if results.regulation:
-        options["regulation"] = results.regulation
-    if section.uses_troops:
-        options["mating"]["aggregation"] = results.troops
-    rates = inputs.rates or section.build_rates(results.models, results)
-    cycle = results.models.setting.cycle if results.models else inputs.cycle
-    cycle = rates.stack.life_cycle if rates else cycle
-    if any(birth.is_fitted for birth in cycle.births):
-        options |= {"births": results.births, "rainfall": inputs.typed_rain or results.rainfall}
-    elif results.births and cycle.births:
-        results.births.notes += (Caution(_BIRTHS_NOT_USED),)
-    if rates:
-        for key in ("survival", "transition"):  # These are in the rates already.
-            options.pop(key, None)
-        fewer_draws: dict[str, Any] = options | {"draws": 1000}
-        life_tables = inputs.population.alternatives
-        others = {name: project(table, **fewer_draws) for name, table in life_tables.items()}
-        parts = Parts({None: project(rates, **options)}, section, others)
-        results.projections = parts.projections(workers)
-        results.projections[None].field_rates = inputs.population.field_rates
-    elif isinstance(section, FittedPopulation) and cycle.births:
-        options["rainfall"] = inputs.typed_rain or results.rainfall
-        joint = results.numbers and results.numbers.integrated
-        # Only the integrated model has an unknown rate, or numbers that nobody asked the marks for.
-        if joint and (
-            joint.joint.unknown or (section.initial == ESTIMATED and not study.abundance)
-        ):
-            held = ("births", "survival")
-            forecast = project(joint, **{key: options[key] for key in options if key not in held})
-            parts = Parts({None: forecast}, section)
+    def _fit_social_data(self) -> None:
+        study, results = self.study, self.results
+        if study.population and (regulation := study.population.regulation) and regulation.file:
+            options = regulation.arguments(fit_regulation)
+            fit = fit_regulation(self.folder / regulation.file, seed=study.seed, **options)
+            results.add(RegulationReport(fit))
+        if self.inputs.troops:
+            results.add(TroopsReport(fit_troops(self.inputs.troops, seed=study.seed)))
+        if study.bide:
+            results.add(self._bide(study.bide))
+
+    def _bide(self, section: BideSection) -> BideReport:
+        rates, troops, seed = section.arguments(Bide), self.results.troops, self.study.seed
+        if section.file:
+            bide = fit_bide(self.folder / section.file, seed=seed, **section.arguments(fit_bide))
+        elif troops and len(rates) == 1:
+            bide = troops.bide(**rates)
         else:
-            parts = _project_fitted(results, section, options)
-        results.projections = parts.projections(workers)
-    compare_numbers(results, section, options)
-    if results.models:
-        add_comparisons(study, inputs, results, options)
-    if not study.bayes:
-        return
+            bide = Bide(**rates, seed=seed)
+        if section.below is None:
+            return BideReport(bide)
+        risk = bide.chance_below(section.below, **section.arguments(Bide.chance_below))
+        return BideReport(bide, risk)
 
-    results.bayes = bayes = _sample(study.bayes, results, inputs, workers)
-    posteriors: Any = bayes.stacked
-    options["uncertainty"] = "normal"
-    if section.uses_troops:
-        options["mating"] = options["mating"] | {"aggregation": bayes.troops}
-    if "rainfall" in options:
-        options["rainfall"] = inputs.typed_rain or bayes.rainfall or results.rainfall
-    if "births" in options:
-        options["births"] = bayes.births
-    forecasts = {}
-    if rates is None:
-        for group in results.projections:
-            forecasts[group] = project(posteriors, group=group, **options)
-    elif section.uses_fitted_survival or section.uses_troops or "births" in options:
-        forecasts[None] = project(section.build_rates(posteriors, results) or rates, **options)
-    # These parts are not compared with those of the fits, so they are not worked out again.
-    turned_off: dict[str, Any] = {"rain": [], "variance_factors": [], "scenarios": None}
-    brief = section.model_copy(update=turned_off | {"later_census": None, "compare": None})
-    bayes.projections = Parts(forecasts, brief).projections(workers)
+    def _fit_rates(self) -> None:
+        study, inputs, results = self.study, self.inputs, self.results
+        if inputs.births:
+            options = study.births.arguments(fit_births) if study.births else {}
+            options |= {"rainfall": inputs.rainfall, "yearly": inputs.yearly}
+            results.add(BirthsReport(fit_births(inputs.births, **options)))
+        if inputs.histories:
+            models = inputs.fit(inputs.histories, self.workers)
+            predict = (study.models or ModelsSection()).predict or {}
+            results.add(HistoriesReport(inputs.histories, models.setting.histories))
+            results.add(ModelsReport(models, inputs.yearly, predict, self.workers))
+        if study.rainfall and inputs.rainfall:
+            options = study.rainfall.arguments(fit_arma)
+            results.add(RainfallReport(fit_arma(inputs.rainfall, **options)))
 
+    def _numbers(self) -> NumbersReport:
+        """Counts are joined to the other data unasked, if there are births. Only a model that was
+        asked for can fail the run."""
+        study, models, numbers = self.study, self.results.models, NumbersReport()
+        if study.abundance and models:
+            options = study.abundance.given()
+            numbers.abundance = estimate_abundance(models, seed=study.seed, **options)
+        if not (study.counts and self.inputs.counts):
+            return numbers
+        numbers.trend = fit_counts(self.inputs.counts, seed=study.seed)
+        if models is None or study.counts.integrated is False:
+            return numbers
+        if models.setting.cycle.births or study.counts.is_joined:
+            try:
+                numbers.integrated = self._integrated(models, study.counts)
+            except InputError as error:
+                if study.counts.is_joined:
+                    raise
+                text = "The counts were not joined to the other data. {reason}"
+                numbers.skipped.append(Caution("counts_not_joined", text, reason=words_of(error)))
+        return numbers
 
-def _project_fitted(results: Results, section: FittedPopulation, options: dict[str, Any]) -> Parts:
-    """Project the named group, or each group of females and any that is compared. A rate that the
-    data cannot give is not bad input."""
-    # These imports load the likelihood.
-    from estim.adapters.fitted.ages import projectable
-    from estim.adapters.fitted.groups import groups_of, of_females
-    from estim.adapters.fitted.rate_design import CannotProject
+    def _integrated(self, models: "ModelSet", section: CountsSection) -> "IntegratedPosterior":
+        study = self.study
+        typed = study.population.given() if study.population else {}
+        if "transition" in typed:
+            raise InputError("An integrated model cannot have typed moves. Fix them in [models].")
+        options = section.arguments(fit_integrated) | {"seed": study.seed, "workers": self.workers}
+        options |= {key: typed[key] for key in ("group", "survival") if key in typed}
+        options["priors"] = (study.bayes and study.bayes.priors) or ()
+        if any(birth.is_fitted for birth in models.setting.cycle.births):
+            options["births"] = self.results.births
+        assert self.inputs.counts is not None
+        return fit_integrated(models, self.inputs.counts, **options)
 
-    assert results.models is not None
-    groups: list[Group] = [section.group]
-    try:
-        if section.group is None:
-            every = groups_of([fit for fit, _ in projectable(results.models, [])])
-            compared = (section.compare.group if section.compare else None) or ()
-            wanted = [*of_females(every), *(name for name in compared if name in every)]
-            groups = [*dict.fromkeys(wanted)] or [None]
-    except CannotProject as reason:
-        results.not_projected[None] = str(reason)
-        return Parts({}, section)
-    models, forecasts = results.models, dict[Group, Forecast]()
+    def _project(self, forecaster: Forecaster) -> None:
+        results = self.results
+        if results.births and forecaster.cycle.births and not forecaster.uses_fitted_births:
+            results.births.notes += (_BIRTHS_NOT_USED,)
+        if population := forecaster.population():
+            results.add(population)
+            if models := results.section(ModelsReport):
+                models.has_forecast = True
+        if numbers := results.numbers:
+            forecaster.compare_with_counts(numbers)
+            forecaster.project_integrated_model(numbers)
+            if population:
+                population.has_other_causes = numbers.has_other_causes
 
-    def forecast_or_reason(group: Group) -> Forecast | str:
-        try:
-            return project(models, group=group, **options)
-        except CannotProject as reason:
-            return str(reason)
+    def _compare_with_other_fits(self, models: "ModelSet", forecaster: Forecaster) -> None:
+        """Try the remedies for failed fit tests, and the other reading of disappearances."""
+        from estim.recapture.selection.remedied import try_remedies  # This loads the likelihood.
 
-    # The first group works out what all of them share. A bootstrap shares out its own work.
-    outcomes = [forecast_or_reason(groups[0])]
-    if options.get("uncertainty") == "bootstrap":
-        outcomes += map(forecast_or_reason, groups[1:])
-    else:
-        workers = local(options["workers"])
-        outcomes += parallel_map(forecast_or_reason, groups[1:], workers=workers, label="Groups")
-    for group, outcome in zip(groups, outcomes, strict=True):
-        if isinstance(outcome, str):
-            results.not_projected[group] = outcome
-        else:
-            forecasts[group] = outcome
-    quick = results.models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
-    quick &= results.models.setting.histories.kind == "recaptures"
-    return Parts(forecasts, section, plans=section.plans, planned_by_default=quick)
+        groups, forecast_of = forecaster.fitted_groups, forecaster.of_other_fits
+        is_wanted = (self.study.models or ModelsSection()).remedies is not False
+        if is_wanted and (tried := try_remedies(models)):
+            self.results.add(RemedyReport(models, tried, groups, forecast_of))
+        lives = models.setting.histories.biographies
+        if lives and (lives.end == DISAPPEARED).any():
+            other = self.inputs.fit(lives.the_other_way().histories(), self.workers)
+            both = dict.fromkeys(DISAPPEARANCES, other) | {lives.disappeared: models}
+            sides = SideBySide(both, groups, forecast_of)
+            self.results.add(DisappearancesReport(sides, lives.disappeared == "dead"))
 
+    def _sample(self, section: BayesSection) -> BayesReport:
+        from estim.bayes.calls import compare_posteriors, fit_posterior  # This loads xarray.
 
-def _add_bide(section: BideSection, folder: Path, results: Results) -> None:
-    rates = section.arguments(Bide)
-    if section.file:
-        options = section.arguments(fit_bide)
-        results.bide = fit_bide(folder / section.file, seed=results.seed, **options)
-    elif results.troops and len(rates) == 1:
-        results.bide = results.troops.bide(**rates)
-    else:
-        results.bide = Bide(**rates, seed=results.seed)
-    if section.below is not None:
-        options = section.arguments(Bide.chance_below)
-        results.troop_risk = results.bide.chance_below(section.below, **options)
+        results = self.results
+        sampler = section.arguments(SamplerKeys) | {"seed": results.seed, "workers": self.workers}
+        bayes, random_years = BayesReport(results.projections), section.random_years or []
+        if results.births:
+            of_births = [rate for rate in random_years if rate == "births"]
+            bayes.births = fit_posterior(results.births, random_years=of_births, **sampler)
+            random_years = [rate for rate in random_years if rate != "births"]
+        if results.models:
+            fits = [fit for fit in results.models if fit.converged][: section.models or 1]
+            options = section.arguments(fit_posterior) | sampler | {"random_years": random_years}
+            bayes.posteriors = [fit_posterior(fit, **options) for fit in fits]
+            bayes.check = bayes.posteriors[0].predictive_check(seed=results.seed)
+            bayes.stacked = compare_posteriors(bayes.posteriors)
+        if results.rainfall and self._needs_posterior_of_rain():
+            weighted = results.rainfall.weighted()
+            if weighted and (best := weighted[0][0]).position:
+                bayes.rainfall = fit_posterior(best, **sampler)
+        if results.troops:
+            bayes.troops = fit_posterior(results.troops, **sampler)
+        return bayes
 
-
-def _sample(section: BayesSection, results: Results, inputs: Inputs, workers: Workers) -> Bayes:
-    """Rain is sampled if a forecast uses its fitted model, or if it is all that was fitted."""
-    from estim.bayes.calls import compare_posteriors, fit_posterior  # This loads xarray.
-
-    sampler = section.arguments(SamplerKeys)
-    sampler.update(seed=results.seed, workers=workers)
-    bayes, random_years = Bayes(), section.random_years or []
-    if results.births:
-        asked = [rate for rate in random_years if rate == "births"]
-        bayes.births = fit_posterior(results.births, random_years=asked, **sampler)
-        random_years = [rate for rate in random_years if rate != "births"]
-    if results.models:
-        fits = [fit for fit in results.models if fit.converged][: section.models or 1]
-        options = section.arguments(fit_posterior) | sampler
-        options["random_years"] = random_years
-        bayes.posteriors = [fit_posterior(fit, **options) for fit in fits]
-        bayes.check = bayes.posteriors[0].predictive_check(seed=results.seed)
-        bayes.stacked = compare_posteriors(bayes.posteriors)
-    uses_rain = any(
-        forecast.population.environment.rain for forecast in results.populations.values()
-    )
-    if results.rainfall and (
-        (uses_rain and not inputs.typed_rain) or not (results.models or results.births)
-    ):
-        weighted = results.rainfall.weighted()
-        if weighted and (best := weighted[0][0]).position:
-            bayes.rainfall = fit_posterior(best, **sampler)
-    if results.troops:
-        bayes.troops = fit_posterior(results.troops, **sampler)
-    return bayes
+    def _needs_posterior_of_rain(self) -> bool:
+        """Rain is sampled if it is all that was fitted, or if a forecast uses its fitted model."""
+        if not (self.results.models or self.results.births):
+            return True
+        forecasts = self.results.populations.values()
+        is_simulated = any(forecast.population.environment.rain for forecast in forecasts)
+        return is_simulated and not self.inputs.typed_rain

@@ -101,23 +101,22 @@ def test_outputs_without_checksums_are_all_kept(studies, tmp_path):
 
 
 def test_a_clash_of_names_is_found_before_any_work(studies, tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "_analyse", None)
+    monkeypatch.setattr(run, "_Analysis", None)
     (tmp_path / "troop_fits.csv").write_text("mine")
     with refused("troop_fits.csv"):
         estim.run_study(studies[0], out=tmp_path)
 
 
-def test_the_names_checked_first_are_ones_that_the_run_writes(monkeypatch):
-    monkeypatch.setattr("estim.report.output._LIKELY_TABLES", {})
+def test_the_names_checked_first_are_ones_that_the_run_writes():
     for name, outputs in json.loads((FIXTURES / "outputs.json").read_bytes()).items():
         inputs = Inputs(read_study(path := STUDIES / f"{name}.toml"), path)
-        assert set(expected_files(inputs.parts)) <= set(outputs["files"]), name
+        assert set(expected_files(inputs.parts, usual=False)) <= set(outputs["files"]), name
 
 
 def test_finished_work_outlives_a_failed_write_and_an_empty_checkpoint(
     studies, tmp_path, monkeypatch
 ):
-    computed, analyse = [], run._analyse
+    computed, analyse = [], run._Analysis.run
 
     def with_simulation(*arguments):
         square = lambda number: computed.append(number) or number**2  # noqa: E731
@@ -126,7 +125,7 @@ def test_finished_work_outlives_a_failed_write_and_an_empty_checkpoint(
         return analyse(*arguments)
 
     monkeypatch.setattr(checkpoints, "INTERVAL", 0)
-    monkeypatch.setattr(run, "_analyse", with_simulation)
+    monkeypatch.setattr(run._Analysis, "run", with_simulation)
     with monkeypatch.context() as patch, refused("No space"):
         patch.setattr(Path, "write_bytes", full_disk)
         estim.run_study(studies[0], out=(out := tmp_path / "out"))

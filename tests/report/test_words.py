@@ -10,7 +10,6 @@ from matplotlib.image import imread
 
 import estim
 from estim.report import figures
-from estim.report.answer import answers
 from estim.report.stage_names import StageNames
 from estim.study import assumptions
 from tests.released.snapshots import study_keys
@@ -39,7 +38,7 @@ SIGHTINGS = "ch,freq,site\n1110,9,a\n1100,12,a\n1010,5,a\n1000,14,a\n0111,9,a\n0
 
 
 def answered(results):
-    return dict(answers(results))
+    return dict(results.answers())
 
 
 def assumed(results):

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from estim.inference.estimates import Quantity
 from estim.messages import InputError, choices
-from estim.report.stage_names import StageNames
+from estim.notes import StageWords
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -42,11 +42,11 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-_NAMES: ContextVar[StageNames | None] = ContextVar("names", default=None)
+_NAMES: ContextVar[StageWords | None] = ContextVar("names", default=None)
 
 
 @contextmanager
-def style(names: StageNames | None = None) -> Iterator[None]:
+def style(names: StageWords | None = None) -> Iterator[None]:
     """The look of every figure. `names` says how a page calls its stages."""
     token = _NAMES.set(names)
     try:

@@ -1,16 +1,21 @@
-"""What a run reports about its posteriors, beside the results of the likelihood."""
+"""The posteriors, beside the results of the likelihood."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from estim.display import TableResult
 from estim.inference.estimates import Quantity
+from estim.messages import counted
 from estim.notes import Caution
 from estim.recapture.estimates.cases import LABELS
-from estim.report.projection import Projection, attributes
+from estim.report.projection import Group, Projection
+from estim.report.references import Citations
+from estim.report.section import Line, Notes, Section, Tables, attributes
+from estim.report.sections.population import PopulationReport
 
 if TYPE_CHECKING:
     from estim.bayes.base import BasePosterior
@@ -28,16 +33,27 @@ _COMPARED = {
 
 
 @dataclass(repr=False)
-class Bayes:
-    """`posteriors` are in the order of the likelihood's ranking, and `check` is of the first."""
+class BayesReport(Section):
+    """`posteriors` are in the order of the likelihood's ranking, and `check` is of the first.
 
+    `projections` are the forecasts from the posteriors, and `by_likelihood` those from the fits.
+    """
+
+    by_likelihood: Mapping[Group, Projection]
     posteriors: list["Posterior"] = field(default_factory=list)
     stacked: "PosteriorSet | None" = None
     check: TableResult | None = None
     births: "BirthPosterior | None" = None
     rainfall: "RainPosterior | None" = None
     troops: "TroopPosterior | None" = None
-    projections: dict[str | None, Projection] = field(default_factory=dict)
+    projections: dict[Group, Projection] = field(default_factory=dict)
+
+    template = "bayes.html.jinja"
+    always_writes: ClassVar = {"bayes": "bayes_side_by_side"}
+    usually_writes: ClassVar = {
+        "bayes": "bayes_rates bayes_coefficients bayes_models bayes_check bayes_rainfall "
+        "bayes_troops"
+    }
 
     @property
     def sampled(self) -> list["BasePosterior"]:
@@ -52,27 +68,30 @@ class Bayes:
     def divergences(self) -> int:
         return sum(chains.divergences for chains in self.sampled)
 
-    @property
-    def notes(self) -> list[str]:
+    def headlines(self) -> Iterator[Line]:
+        for chains in self.sampled:
+            if chains.converged:
+                yield Line("Posterior", chains.headline())
+        for group, projection in self.projections.items():
+            label = f"Posterior growth, {group}" if group else "Posterior growth"
+            yield Line(label, projection.growth_in_words)
+
+    def alarms(self) -> list[str]:
+        return [chains.alarm for chains in self.sampled if chains.alarm]
+
+    def notes(self) -> Notes:
         parts = (*self.sampled, self.stacked, self.check)
         notes = [note for part in parts if part for note in part.notes]
         if not self.sampled:
-            notes.append(Caution("No fit has a coefficient to sample, so there is no posterior."))
-        return list(dict.fromkeys(notes))
+            text = "No fit has a coefficient to sample, so there is no posterior."
+            notes.append(Caution("nothing_to_sample", text))
+        return {"bayes": list(dict.fromkeys(notes))}
 
-    def headlines(self) -> Iterator[tuple[str, str]]:
-        for chains in self.sampled:
-            if chains.converged:
-                yield "Posterior", chains.headline()
-        for group, projection in self.projections.items():
-            label = f"Posterior growth, {group}" if group else "Posterior growth"
-            yield label, projection.growth_line
-
-    def side_by_side(self, likelihood: Mapping[str | None, Projection]) -> pd.DataFrame:
+    def _side_by_side(self) -> pd.DataFrame:
         """The main figures of each population, by likelihood and by posterior."""
         rows = []
         for group, projection in self.projections.items():
-            fitted, sampled = _quantities(likelihood[group]), _quantities(projection)
+            fitted, sampled = _quantities(self.by_likelihood[group]), _quantities(projection)
             for name in sampled | fitted:
                 for method, quantities in (("likelihood", fitted), ("posterior", sampled)):
                     if name in quantities:
@@ -93,7 +112,8 @@ class Bayes:
         table = table.rename(columns={"estimate": "posterior"})
         return table[[*LABELS, *names.values(), "posterior", "low", "high", "prior_share"]]
 
-    def tables(self, likelihood: Mapping[str | None, Projection]) -> dict[str, pd.DataFrame]:
+    @cached_property
+    def tables(self) -> Tables:
         parts = {"rainfall": self.rainfall, "troops": self.troops, "check": self.check}
         tables = {name: part.table for name, part in parts.items() if part}
         if self.births:
@@ -103,17 +123,48 @@ class Bayes:
             tables["rates"] = self.posteriors[0].rates
             tables["coefficients"] = self.posteriors[0].coefficients
             tables["models"] = self.stacked.table
-        return tables | {"side_by_side": self.side_by_side(likelihood)}
+        tables["side_by_side"] = self._side_by_side()
+        return {f"bayes_{name}": table for name, table in tables.items()}
 
-    def document(self, likelihood: Mapping[str | None, Projection]) -> dict[str, Any]:
+    def document(self) -> dict[str, Any]:
         effective_draws = [chains.min_effective_draws for chains in self.sampled]
-        return {
+        bayes = {
             "converged": all(chains.converged for chains in self.sampled),
             "max_r_hat": self.max_r_hat,
             "min_effective_draws": min(effective_draws, default=None),
             "divergences": self.divergences,
-            **self.tables(likelihood),
+            **{name.removeprefix("bayes_"): table for name, table in self.tables.items()},
         }
+        if self.projections:
+            bayes |= PopulationReport(self.projections).document()
+        return {"bayes": bayes}
+
+    def methods(self, cite: Citations) -> Iterator[str]:
+        if not self.sampled:
+            return
+        chains, draws = self.sampled[0].shape
+        yield (
+            f"Posteriors were sampled by NUTS ({cite('Hoffman and Gelman 2014')}) in PyMC "
+            f"({cite('Abril-Pla et al. 2023')}), in {chains} chains of {draws:,} draws, with R-hat "
+            f"at most {self.max_r_hat:.3f} and {counted(self.divergences, 'divergence')}."
+        )
+        if not self.posteriors:
+            return
+        first = self.posteriors[0]
+        priors = "Priors were uniform on mean rates and standard normal on standardised effects"
+        if first.priors:
+            priors += f", but for {counted(len(first.priors), 'prior')} given in the study file"
+        yield priors + "."
+        if varying := " and ".join(first.years.rates):
+            yield f"There were normal year effects on the logit of {varying}."
+        if len(self.posteriors) > 1:
+            yield (
+                f"{len(self.posteriors)} posteriors were stacked by leave-one-out "
+                f"cross-validation ({cite('Vehtari et al. 2017')})."
+            )
+
+    def packages(self) -> list[str]:
+        return ["pymc", "arviz"]
 
 
 def _quantities(projection: Projection) -> dict[str, Quantity]:

@@ -1,0 +1,117 @@
+"""What a section of a report is. The sections themselves are in `sections/`."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import pandas as pd
+
+from estim.jsonable import records
+from estim.report.references import Citations
+
+Tables = dict[str, pd.DataFrame]
+Notes = dict[str, list[str]]
+
+
+class Line(NamedTuple):
+    """A headline with its label, or an answer with its question.
+
+    Lines keep the order of their sections, but one that `leads` comes before all that do not.
+    """
+
+    label: str
+    text: str
+    leads: bool = False
+
+
+class Section:
+    """One part of a report, which gives all that the report holds about its results.
+
+    Each output is a loop over the sections, and a section overrides only what it has to give. Any
+    text may be a `Phrase`, whose stages are then called by the names that the study gives them.
+
+    `template` is a file beside the section's module. It has a macro for each of the places in
+    `report.html.jinja` where the section shows something, and the macros ask for the figures.
+
+    `always_writes` and `usually_writes` name files, by the part of the study file that leads to
+    them; a name without an ending is a table. They are checked against the output folder before any
+    work is done. A name that a file of data may well have, such as "counts", is checked at the end.
+    """
+
+    template: ClassVar[str]
+    always_writes: ClassVar[Mapping[str, str]] = {}
+    usually_writes: ClassVar[Mapping[str, str]] = {}
+
+    def answers(self) -> Iterable[Line]:
+        """The questions that the page opens with, answered in plain words."""
+        return ()
+
+    def headlines(self) -> Iterable[Line]:
+        """One line for each finding, for the terminal and the notebook."""
+        return ()
+
+    def alarms(self) -> Iterable[str]:
+        """Why the results cannot be used at all. These stand above everything else."""
+        return ()
+
+    def notes(self) -> Notes:
+        """The remarks and cautions, under the names that results.json gives as their `section`."""
+        return {}
+
+    @cached_property
+    def tables(self) -> Tables:
+        """The tables, by the names of their CSV files."""
+        return {}
+
+    def terminal_tables(self) -> Iterable[pd.DataFrame]:
+        """The few short tables that the command prints."""
+        return ()
+
+    def document(self) -> dict[str, Any]:
+        """The keys of results.json. Programs read them, so none may be changed or removed."""
+        return {}
+
+    def files(self) -> dict[str, str]:
+        """The text of any other files, by their names."""
+        return {}
+
+    def methods(self, cite: Citations) -> Iterable[str]:
+        """What was really run, in sentences fit for a paper."""
+        return ()
+
+    def packages(self) -> Iterable[str]:
+        """The libraries, beyond those of every run, whose versions the methods give."""
+        return ()
+
+    @classmethod
+    def expected_files(cls, asked: Collection[str], usual: bool = True) -> list[str]:
+        """The files for a study that has `asked` for these parts, with or without the `usual`."""
+        names = []
+        for part in asked:
+            names += cls.always_writes.get(part, "").split()
+            if usual:
+                names += cls.usually_writes.get(part, "").split()
+        return [name if "." in name else f"{name}.csv" for name in names]
+
+
+def leading_first(lines: Iterable[Line]) -> list[Line]:
+    return sorted(lines, key=lambda line: not line.leads)
+
+
+def attributes(result: object, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names}
+
+
+def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[str, Any]]:
+    """The rows of a table, with a reason in those whose `key` is undefined."""
+    rows = records(table)
+    for row in rows:
+        if math.isnan(row[key]):
+            row["reason"] = reason
+    return rows
+
+
+def stacked(key: str, frames: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Join tables end to end, with the label of each in a first column named `key`."""
+    return pd.concat(frames, names=[key]).reset_index(level=0, allow_duplicates=True)

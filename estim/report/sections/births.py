@@ -1,0 +1,81 @@
+"""The models of births."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from estim.messages import counted
+from estim.report.references import Citations
+from estim.report.section import Line, Notes, Section, Tables, attributes, explained, stacked
+from estim.report.sections.models import (
+    covariate_method,
+    covariate_verdict,
+    covariates_in_words,
+    year_sd_rows,
+)
+
+if TYPE_CHECKING:
+    from estim.births.model_set import BirthModels
+
+_NO_ERROR = "The rate is at its least or greatest possible value."
+
+
+@dataclass(repr=False)
+class BirthsReport(Section):
+    models: "BirthModels"
+
+    template = "births.html.jinja"
+    always_writes: ClassVar = {"births": "birth_models birth_rates birth_coefficients"}
+
+    def answers(self) -> Iterator[Line]:
+        if len(tests := self.models.covariate_tests):
+            question = f"Do births really follow {covariates_in_words(tests)}?"
+            yield Line(question, covariate_verdict(tests, "years of births"))
+
+    def headlines(self) -> Iterator[Line]:
+        yield Line("Births", self.models.headline())
+
+    def notes(self) -> Notes:
+        return {"births": [*self.models.births.notes, *self.models.notes]}
+
+    @cached_property
+    def tables(self) -> Tables:
+        models = self.models
+        coefficients = {rank: fit.coefficients for rank, fit in enumerate(models, 1)}
+        tables = {
+            "birth_models": models.table,
+            "birth_rates": models.rates,
+            "birth_coefficients": stacked("model", coefficients),
+        }
+        if len(models.covariate_tests):
+            tables["birth_covariate_tests"] = models.covariate_tests
+        return tables
+
+    def document(self) -> dict[str, Any]:
+        models = self.models
+        rows: list[Any] = models.table.drop(columns="c_hat").to_dict("records")
+        for row, fit in zip(rows, models, strict=True):
+            row |= attributes(fit, ("dispersion", "notes", "coefficients"))
+            row["rates"] = explained(fit.rates, "se", _NO_ERROR)
+            row["year_effects"] = year_sd_rows(fit.year_effects)
+            if not math.isnan(fit.fit_test["chi2"]):
+                row["fit_test"] = fit.fit_test
+        births = {
+            "file": models.births.source,
+            "models": rows,
+            "rates": explained(models.rates, "se", _NO_ERROR),
+            **attributes(models, ("share_of_daughters", "covariate_tests")),
+        }
+        return {"births": births}
+
+    def methods(self, cite: Citations) -> Iterator[str]:
+        models = self.models
+        yield (
+            f"The young of {counted(len(models.births.young), 'record')} were fitted by "
+            f"{counted(len(models), 'generalised linear model')}, with any random years integrated "
+            f"out by Laplace's approximation; the lowest AIC was that of {models.best.name}."
+        )
+        if len(models.covariate_tests):
+            yield covariate_method(cite)

@@ -1,0 +1,262 @@
+"""The growth of one forecast, under mean conditions and in a varying environment."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from estim.forecast.effects.actions import Harvest, Transfers
+from estim.forecast.effects.density import Crowding, MateShortage
+from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
+from estim.forecast.growth.stochastic import STOCHASTIC, StochasticGrowth
+from estim.life_history.ages import AgeSchedule
+from estim.life_history.delayed import DelayedRecruitment
+from estim.messages import counted, in_prose, percentage
+from estim.notes import Phrase, Stages, joined_list, joined_prose
+from estim.recapture.estimates.cases import describe_rate
+from estim.report.projection import ForecastSection, cautions_of
+from estim.report.references import Citations
+from estim.report.section import Line, Notes, Tables, attributes, explained
+from estim.report.tables import with_limits
+
+GROWING = "Is the population growing?"
+# Elasticities that differ by less than this read the same in the answer.
+_TIED = 0.005
+# A rate with less of the variance than this is not worth naming.
+_LEAST_SHARE = 0.05
+
+
+class GrowthReport(ForecastSection):
+    template = "growth.html.jinja"
+    always_writes: ClassVar = {
+        "population": "population stages sensitivities cell_sensitivities projection_matrix "
+        "fundamental_matrix"
+    }
+    usually_writes: ClassVar = {
+        "population": "stochastic_sensitivities stochastic_cell_sensitivities stochastic_models "
+        "forecast_year_effects"
+    }
+
+    @property
+    def _varies(self) -> bool:
+        """Whether there is a growth rate in a varying environment."""
+        return bool(self.forecast.stochastic and self.forecast.stochastic.defined)
+
+    def answers(self) -> Iterator[Line]:
+        forecast = self.forecast
+        question = self.question(GROWING, "Would it grow on its own births and deaths?")
+        yield Line(question, self._verdict(), leads=True)
+        yield Line("How sure is that?", self._certainty(), leads=True)
+        if forecast.population.ensemble.members and forecast.population.time.years:
+            on_its_own = "How would it have fared on births and deaths alone?"
+            yield Line(
+                self.question("How did it fare during the study?", on_its_own),
+                f"The rates of those years give a growth of "
+                f"{forecast.lambda_in_study_years.text(3)} in a {forecast.time_unit}. That is "
+                "about the years that the study happened to have, and not about the future.",
+            )
+        if forecast.sensitivities["elasticity"].notna().any():
+            yield Line("Which rate matters most?", self._largest_elasticity() + self._least_known())
+
+    def _verdict(self) -> str:
+        """The verdict, and which of the manager's actions it counts."""
+        text = self.forecast.verdict()
+        if self.forecast.population.is_hunted:
+            text += " That allows for the hunting."
+        if risk := self.projection.parts.get("risk"):
+            kinds = Harvest | Transfers
+            left_out = [each.keys[0] for each in risk.settings.actions if isinstance(each, kinds)]
+            if left_out:
+                text += f" That is without the {in_prose(left_out)}."
+        return text
+
+    def _certainty(self) -> str:
+        forecast = self.forecast
+        growth, chance_below_one = forecast.long_run_growth
+        is_limited = forecast.population.effects.density_dependent
+        text = "With room and mates for all, the" if is_limited else "The"
+        text += " long-run growth rate λs" if self._varies else " growth rate λ"
+        text += f" is {growth.text(3)} per {forecast.time_unit}, where 1 is no change."
+        if not len(forecast.draws):
+            text += " The rates were given without errors, so there is no interval."
+        elif not is_limited:  # Otherwise the chance that matters is that of persisting.
+            text += f" The chance that it is below 1 is {percentage(chance_below_one)}."
+        if self._varies:
+            text += f" If every year were average, growth would be λ = {forecast.lambda_.text(3)}."
+        return text
+
+    def _largest_elasticity(self) -> str:
+        table = self.forecast.sensitivities
+        largest = table["elasticity"].iloc[int(table["elasticity"].abs().argmax())]
+        tied = table[(table["elasticity"] - largest).abs() < _TIED]
+        names = ["the " + self._rate_name(row) for row in tied.to_dict("records")]
+        if len(names) == 1:
+            subject = Phrase("It is {rate}: raising it", rate=names[0])
+        else:
+            several = joined_prose(names) if len(names) <= 6 else joined_list(names, 5)
+            subject = Phrase("There is a tie between {rates}: raising any one", rates=several)
+        verb = "raises" if largest > 0 else "lowers"
+        return subject + f" by a hundredth of its value {verb} λ by {abs(largest):.2f}%."
+
+    def _least_known(self) -> str:
+        if not (split := self.projection.parts.get("variance_split")):
+            return ""
+        shares = split.table.dropna(subset=["rate", "share"])
+        if not shares["share"].max() >= _LEAST_SHARE:
+            return ""
+        row = shares.loc[shares["share"].idxmax()].to_dict()
+        return Phrase(
+            " Of the rates, the {rate} adds most to the uncertainty of the forecast: {share:.0%} "
+            "of it.",
+            rate=self._rate_name(row),
+            share=row["share"],
+        )
+
+    def _rate_name(self, row: Mapping[Any, Any]) -> str:
+        if not row["state"]:
+            return "birth rate" if row["rate"] == "births" else str(row["rate"])
+        if row["rate"] == "births":
+            return "number of daughters of " + Stages(row["state"], "stage")
+        return describe_rate(row, len(self.forecast.matrix) == 1)
+
+    def headlines(self) -> Iterator[Line]:
+        yield Line("Growing?", self.forecast.verdict())
+        yield Line("Growth", self.projection.growth_in_words)
+        if stochastic := self.forecast.stochastic:
+            yield Line("Varying years", stochastic.headline())
+
+    def notes(self) -> Notes:
+        notes = [*self.forecast.notes, *self.projection.skipped]
+        if stochastic := self.forecast.stochastic:
+            notes += cautions_of([stochastic])
+        return {"population": notes}
+
+    @cached_property
+    def tables(self) -> Tables:
+        forecast = self.forecast
+        tables = {
+            "population": forecast.summary(),
+            "stages": forecast.stages,
+            "sensitivities": forecast.sensitivities,
+            "cell_sensitivities": forecast.cells,
+            "projection_matrix": forecast.matrix.reset_index(names="to \\ from"),
+            "fundamental_matrix": forecast.fundamental_matrix.reset_index(names="in \\ from"),
+        }
+        if (stochastic := forecast.stochastic) and stochastic.defined:
+            tables["stochastic_sensitivities"] = stochastic.sensitivities
+            tables["stochastic_cell_sensitivities"] = stochastic.cells
+            if len(stochastic.by_model):
+                tables["stochastic_models"] = stochastic.by_model
+        if forecast.population.provenance.rows:
+            tables["rate_sources"] = forecast.sources
+        if len(forecast.year_effects):
+            tables["forecast_year_effects"] = forecast.year_effects
+        return tables
+
+    def main_figures(self) -> pd.DataFrame:
+        """The forecast's summary as the page shows it, with units and reasons."""
+        forecast = self.forecast
+        reasons = {name: forecast.quantity(name).reason or "" for name in HEADLINES}
+        steps, years_per_step = forecast.generation_time.estimate, forecast.population.time.step
+        if years_per_step != 1 and steps > 0:
+            reasons["generation_time"] += f" That is {steps * years_per_step:.1f} years."
+        units = {"lambda": f"per {forecast.time_unit}", "generation_time": f"{forecast.time_unit}s"}
+        table = self.tables["population"]
+        table = table[table["quantity"].isin([*HEADLINES, "intrinsic_rate"])]
+        return table.assign(unit=table["quantity"].map(units), note=table["quantity"].map(reasons))
+
+    def figures_by_stage(self) -> pd.DataFrame:
+        """The table of stages as the page shows it, with each interval beside its estimate."""
+        table = self.tables["stages"][["stage"]].copy()
+        for name in BY_STAGE:
+            figures = (self.forecast.quantity(name, stage) for stage in table.index)
+            table[name] = [with_limits(q.estimate, q.low, q.high, "undefined") for q in figures]
+        return table
+
+    def document(self) -> dict[str, Any]:
+        forecast, population = self.forecast, self.forecast.population
+        stages = []
+        for index, stage in enumerate(forecast.matrix.columns):
+            row = {"stage": stage, "lambda_from_stage": forecast.lambda_from({stage: 1})}
+            stages.append(row | {name: forecast.quantity(name, index) for name in BY_STAGE})
+        document = {
+            **attributes(forecast, ("rates_used", "time_unit")),
+            "draws": len(forecast.draws),
+            "uncertainty": population.provenance.uncertainty if len(forecast.draws) else None,
+            **{name: forecast.quantity(name) for name in HEADLINES},
+            "step_years": population.time.step_years,
+            **attributes(forecast, ("intrinsic_rate", "chance_of_decline", "period")),
+            "stages": stages,
+            **self._derivatives(forecast, "λ is 0 or a repeated root, and has no derivative."),
+            "matrix": forecast.matrix.to_numpy().tolist(),
+            "fundamental_matrix": forecast.fundamental_matrix.to_numpy().tolist(),
+        }
+        if "rate_sources" in self.tables:
+            document["sources"] = self.tables["rate_sources"]
+        if population.ensemble.members:
+            document |= attributes(forecast, ("year_effects", "lambda_in_study_years"))
+        if stochastic := forecast.stochastic:
+            checks = ("monte_carlo_error", "heyde_cohen", "tuljapurkar", "chance_of_decline")
+            document |= attributes(stochastic, STOCHASTIC)
+            document["stochastic"] = {
+                **attributes(stochastic, checks),
+                "draws": len(stochastic.draws),
+                "models": stochastic.by_model,
+                **self._derivatives(stochastic, stochastic.log_stochastic_lambda.reason),
+                "notes": stochastic.notes,
+            }
+        return document
+
+    def _derivatives(self, growth: Growth | StochasticGrowth, reason: str | None) -> dict[str, Any]:
+        """Exact rates give no errors, so those columns are then left out."""
+        rows = {}
+        for name, table in (("sensitivities", growth.sensitivities), ("cells", growth.cells)):
+            if not len(self.forecast.draws):
+                table = table.loc[:, ~table.columns.str.endswith(("_se", "_low", "_high"))]
+            rows[name] = explained(table, "sensitivity", reason)
+        return rows
+
+    def methods(self, cite: Citations) -> Iterator[str]:
+        population = self.forecast.population
+        yield f"Growth was computed from {self._model(cite)}, with {self._intervals()}."
+        if population.environment.year_series and population.provenance.uncertainty != "posterior":
+            yield (
+                "For the forecast, each model had normal year effects on its logits in place of "
+                "any effect of time, integrated out by Laplace's approximation, and the models "
+                "were weighted afresh."
+            )
+        if self._varies:
+            environment, causes = population.environment, []
+            if environment.rain:
+                causes.append(f"simulated rain ({cite('Lawler et al. 2009')})")
+            if environment.year_series or environment.independent_series:
+                causes.append("random year effects")
+            if len(environment.chances) > 1:
+                causes.append("years drawn at random")
+            if population.effects.vary:
+                causes.append("lognormal variation in the rates")
+            yield f"Stochastic growth was simulated under {' and '.join(causes)}."
+        if population.effects.density_dependent:
+            limits = {"crowding": Crowding, "the chance of mating": MateShortage}
+            causes = [name for name, kind in limits.items() if population.effects.find(kind)]
+            yield f"Births depended on {' and '.join(causes)} ({cite('Dobson and Lyles 1989')})."
+
+    def _model(self, cite: Citations) -> str:
+        population = self.forecast.population
+        if isinstance(population.provenance.typed, DelayedRecruitment):
+            return f"the delayed-recruitment model of {cite('Dobson and Lyles 1989')}"
+        work = cite("Caswell 2001")
+        if isinstance(population.provenance.typed, AgeSchedule):
+            return f"a Leslie model with classes of {population.time.step:g} years ({work})"
+        model = f"a matrix model of {counted(len(population.cycle.stages), 'stage')} ({work})"
+        if population.cycle.is_expanded:
+            model += ", whose results were summed back to the declared stages"
+        return model
+
+    def _intervals(self) -> str:
+        if not (draws := len(self.forecast.draws)):
+            return "the rates taken as exact"
+        if self.forecast.population.provenance.uncertainty == "bootstrap":
+            return f"95% intervals from {draws:,} simulated and refitted studies"
+        return f"95% intervals from {draws:,} draws of the rates"

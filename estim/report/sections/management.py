@@ -1,0 +1,163 @@
+"""The futures of one forecast, and what people do to them: risk, persistence and harvest."""
+
+import cmath
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from estim.forecast.effects.density import Crowding, Habitat
+from estim.forecast.effects.effect import find
+from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS
+from estim.forecast.management.persistence import LIMITS
+from estim.forecast.management.quota import QUOTAS
+from estim.forecast.management.risk import RISKS
+from estim.lifecycle import masked_stages
+from estim.matrix.growth import growth_rates
+from estim.notes import Phrase, Stages
+from estim.report.projection import ForecastSection
+from estim.report.references import Citations
+from estim.report.section import Line, Tables, attributes
+
+# The parts whose single figures make a table of their own.
+_QUANTITIES = {"persistence": LIMITS, "hunting": YIELDS + UNDER_QUOTA, "quota": QUOTAS}
+_LABELS = {
+    "persistence": "Persistence",
+    "hunting": "Hunting",
+    "quota": "Harvest",
+    "risk": "Risk",
+    "census": "Later census",
+}
+
+
+class ManagementReport(ForecastSection):
+    template = "management.html.jinja"
+    shows = ("persistence", "hunting", "quota", "census", "risk", "scenarios")
+    always_writes: ClassVar = {
+        "risk": "risk transient",
+        "quota": "quota quota_summary",
+        "scenarios": "scenarios",
+    }
+
+    @property
+    def is_hunted(self) -> bool:
+        """Whether the study has any hunting or harvest."""
+        return "quota" in self.parts or self.forecast.population.is_hunted
+
+    def answers(self) -> Iterator[Line]:
+        parts = self.parts
+        if self.forecast.population.effects.density_dependent:
+            yield Line("At what size can it persist?", self._persistence(), leads=True)
+        if "risk" in parts:
+            on_its_own = "What is the risk on births and deaths alone?"
+            yield Line(self.question("What is the risk?", on_its_own), self._risk())
+        question = "How many can be taken?"
+        if quota := parts.get("quota"):
+            yield Line(question, quota.headline() + ". " + quota.meaning_of_decline)
+        elif "hunting" in parts and self.is_hunted:
+            yield Line(question, parts["hunting"].headline() + "." + self._before_habitat_changes())
+
+    def _persistence(self) -> str:
+        population = self.forecast.population
+        text = self.parts["persistence"].headline() + "."
+        if left_out := masked_stages(population.cycle, 1 - population.counted):
+            text += Phrase(" These sizes do not count {stages}.", stages=Stages(left_out, "stage"))
+        return text + self._before_habitat_changes()
+
+    def _before_habitat_changes(self) -> str:
+        risk = self.parts.get("risk")
+        changes = risk and find(Habitat, risk.settings.actions)
+        return " These figures hold before the habitat changes." if changes else ""
+
+    def _risk(self) -> str:
+        """Beside a quota, the risk is of decline as the quota defines it, not of fewer animals."""
+        risk, forecast = self.parts["risk"], self.forecast
+        if quota := self.parts.get("quota"):
+            chance = quota.planned_risk
+            if pd.isna(chance):
+                chance = quota.table["decline"].iloc[0]
+            return f"{risk.setting()}: {risk.futures_that(chance)} decline, and {risk.fate()}."
+        median, low, high = map(_about, risk.table[["median", "low", "high"]].iloc[-1])
+        text = (
+            f"{risk.headline()}. The typical future ends with {median}, and 95% end with between "
+            f"{low} and {high}."
+        )
+        can_grow = forecast.long_run_growth[0].estimate > 1
+        if forecast.population.effects.find(Crowding) and can_grow and risk.decline.estimate > 0.5:
+            text += " Crowding limits numbers, so a population that can grow may still end smaller."
+        return text
+
+    def headlines(self) -> Iterator[Line]:
+        for name, label in _LABELS.items():
+            if name in self.parts and (name != "hunting" or self.is_hunted):
+                yield Line(label, self.parts[name].headline())
+
+    @cached_property
+    def tables(self) -> Tables:
+        tables = {}
+        if "risk" in self.parts:
+            tables["transient"] = self.parts["risk"].transient
+        rows = []
+        for name, rates in self.projection.field_rates.items():
+            estimates = rates.summary().set_index("quantity")["estimate"]
+            growth = growth_rates(rates.stack.projections())[0]
+            rows.append({"population": name, **estimates, "lambda": growth})
+        if rows:
+            tables["field_populations"] = pd.DataFrame(rows)
+        for name, part in self.parts.items():
+            tables[name] = part.table
+            if name in _QUANTITIES:
+                tables[f"{name}_summary"] = part.summary()
+        return tables
+
+    def document(self) -> dict[str, Any]:
+        document = {}
+        if persistence := self.parts.get("persistence"):
+            document |= attributes(persistence, (*LIMITS, "dynamics"))
+        if quota := self.parts.get("quota"):
+            document |= attributes(quota, ("sustainable_harvest", "safe_quota"))
+        if self.projection.field_rates:
+            document["field_populations"] = self.tables["field_populations"]
+        return document | super().document()
+
+    def details(self, name: str) -> dict[str, Any]:
+        part = self.parts[name]
+        details = attributes(part, _QUANTITIES.get(name, ()))
+        match name:
+            case "persistence":
+                details |= attributes(part, ("dynamics", "chances")) | {"largest_root": None}
+                if not cmath.isnan(root := part.largest_root):
+                    details["largest_root"] = {"real": root.real, "imaginary": abs(root.imag)}
+            case "quota":
+                details |= part.settings.summary() | attributes(part, ("risk", "planned_risk"))
+            case "census":
+                details["confusion"] = part.confusion.to_numpy().tolist()
+            case "risk":
+                details |= part.settings.summary()
+                details |= attributes(part, ("transient", *RISKS, "inertia"))
+        return details
+
+    def methods(self, cite: Citations) -> Iterator[str]:
+        if "hunting" in self.parts:
+            work = cite("Dobson 1988")
+            yield f"The limits of hunting were those of a constant share taken ({work})."
+        if risk := self.parts.get("risk"):
+            kind = "whole animals" if risk.settings.whole else "expected numbers"
+            yield (
+                f"Risks came from {risk.settings.runs:,} simulated futures of {kind} over "
+                f"{risk.settings.span(self.forecast.population)}."
+            )
+        if quota := self.parts.get("quota"):
+            yield (
+                f"Extending {cite('Crockett et al. 1996')}, the safe quota was that at which "
+                f"{100 * quota.risk:g}% of futures declined. {quota.meaning_of_decline}"
+            )
+
+
+def _about(animals: float) -> str:
+    """A number of animals to three significant figures."""
+    if not animals < 1e9:
+        return "over a billion"
+    rounded = float(f"{animals:.3g}")
+    return f"{rounded:,.0f}"
