@@ -25,6 +25,13 @@ ALSO = {
     # R-hat ranks the distances from the median, of which the two least are equal but for rounding.
     "posterior: rates: r_hat[0]": 0.9996415362,
 }
+# These are from 400 normal draws along the eigenvectors of a matrix with two equal eigenvalues, so
+# rounding decides the draws. Each is held to a third of its Monte Carlo error.
+MONTE_CARLO = {
+    "integrated: conflicts: alone[2]": 0.001,
+    "integrated: conflicts: alone_se[2]": 0.0007,
+    "integrated: conflicts: p[2]": 0.01,
+}
 
 
 def assert_holds(current, released, place):
@@ -40,7 +47,8 @@ def assert_holds(current, released, place):
     elif isinstance(released, float):
         # Standard errors come from a numerical Hessian, which is worked out again on loading.
         values = (released, ALSO.get(place, released))
-        assert current in [pytest.approx(value, rel=1e-5, abs=1e-8) for value in values], place
+        error = MONTE_CARLO.get(place, 1e-8)
+        assert current in [pytest.approx(value, rel=1e-5, abs=error) for value in values], place
     elif released == "nan":  # An empty cell of text is NaN in pandas 3, and None in pandas 2.
         assert current in ("nan", None), place
     elif released is not None:
