@@ -31,7 +31,6 @@ reference: $(INSTALLED)
 	$(BIN)/python -m tests.reference
 
 benchmark: $(INSTALLED)
-	$(BIN)/python -m pip install --quiet joblib    # for the release that is timed beside this code
 	$(BIN)/python tests/benchmarks/run.py $(ONLY)
 
 calibration: $(INSTALLED)

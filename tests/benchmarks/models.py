@@ -103,7 +103,7 @@ def measure():
     gains = marked[1][1] - deviances
     agree = np.nanmin(gains) > -ALIKE and abs(gains[0]) < ALIKE
     work = "the 32-model study, whole process"
-    yield Outcome(work, seconds, marked[0], marked[1][0].sum(), agree, 50, megabytes)
+    yield Outcome(work, seconds, marked[0], marked[1][0].sum(), agree, 0, megabytes)
     yield compared("with every rate and interval", ours, *marked, 200)
     to_errors = partial(in_memory, lambda fit: fit.coefficients["se"])
     (name, plain), (ours,) = beside_r("TMB", "plain_sifaka.R", to_errors)

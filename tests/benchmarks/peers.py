@@ -59,8 +59,8 @@ class Run(NamedTuple):
     results: dict
 
 
-def run_study(study, **variables):
-    """One `estim run`, as a process of its own with these environment variables."""
+def run_study(study):
+    """One `estim run`, as a process of its own."""
     # As after an installation, Python may keep its bytecode.
     kept = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryDirectory() as out:
@@ -68,9 +68,7 @@ def run_study(study, **variables):
             [sys.executable, "-m", "estim", "run", study, "--out", out],
             time.perf_counter(),
         )
-        with subprocess.Popen(
-            command, cwd=out, stdout=subprocess.DEVNULL, env=kept | variables
-        ) as run:
+        with subprocess.Popen(command, cwd=out, stdout=subprocess.DEVNULL, env=kept) as run:
             _, status, usage = os.wait4(run.pid, 0)
         seconds = time.perf_counter() - start
         if status:
@@ -112,7 +110,7 @@ def meanwhile(peer, *works):
 
 
 class Outcome(NamedTuple):
-    """One row of the table."""
+    """One row of the table. A `target` of 0 is none."""
 
     work: str
     seconds: float

@@ -19,7 +19,7 @@ import estim
 
 NAMES = (
     "models",
-    "studies",
+    "command",
     "geese",
     "covariate",
     "random_years",
@@ -53,7 +53,7 @@ def report(outcome):
         figure(outcome.seconds),
         f"{outcome.peer}: {figure(outcome.peer_seconds)}",
         figure(ratio),
-        figure(outcome.target),
+        figure(outcome.target) if outcome.target else "",
         f"{outcome.megabytes:,.0f}",
     ]
     print("|", " | ".join(cells), "|", *faults, outcome.remark, flush=True)
