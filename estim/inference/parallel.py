@@ -4,10 +4,11 @@ import math
 import os
 import pickle
 import sys
+import threading
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
@@ -28,17 +29,22 @@ Workers = int | str | None
 
 # Work that ends sooner than this shows no progress.
 _PATIENCE = 0.5
-# In a copy of the process that `forks` made, its share of the cores. A copy shows no progress.
-THREADS_OF_A_COPY: ContextVar[int | None] = ContextVar("threads", default=None)
+# In a thread of a pool: an event for each enclosing map, which is set when that map has ended.
+_ENCLOSING: ContextVar[tuple[threading.Event, ...]] = ContextVar("enclosing", default=())
+_CLIENTS: dict[str, Any] = {}
+_CONNECTION_TIMEOUT = 30
 _CGROUP = Path("/sys/fs/cgroup")
 
 
 def checked_workers(workers: Any) -> Workers:
     """A Dask client is held by its address, which unlike the client can be sent to a worker."""
     if hasattr(workers, "scheduler") and hasattr(workers, "submit"):
-        return remember(workers)
-    address = isinstance(workers, str) and ":" in workers
-    if not (workers is None or address or (isinstance(workers, Integral) and int(workers) > 0)):
+        address = str(workers.scheduler.address)
+        _CLIENTS[address] = workers
+        return address
+    is_address = isinstance(workers, str) and ":" in workers
+    is_count = isinstance(workers, Integral) and int(workers) > 0
+    if not (workers is None or is_address or is_count):
         raise InputError(
             f"workers is {workers!r}. Give a whole number of cores, or a Dask scheduler's address "
             "such as tcp://host:8786; or omit it for all cores."
@@ -64,15 +70,18 @@ def parallel_map(
     Local workers are threads, since the work is compiled code that releases the interpreter lock.
     Linear algebra is held to one thread in each, so the results do not depend on their number.
     A `resumable` function returns an array or a tuple of them, and within `checkpoints.resuming`
-    what it finishes is kept.
+    what it finishes is kept. A map within a map stops after its current item when the outer one
+    fails or is interrupted.
     """
     with checkpoints.progress(label, len(items), resumable) as done, one_thread():
         wanted = [number for number in range(len(items)) if number not in done]
         results = _start(function, [items[n] for n in wanted], checked_workers(workers))
         with closing(results):
-            shown = with_bar(results, len(done), len(items), label)
+            shown = _with_bar(results, len(done), len(items), label)
             for number, result in zip(wanted, shown, strict=True):
                 done[number] = result
+                if any(ended.is_set() for ended in _ENCLOSING.get()):
+                    raise CancelledError
         return [done[number] for number in range(len(items))]
 
 
@@ -86,16 +95,26 @@ def one_thread() -> Iterator[None]:
 def _start(
     function: Callable[[Item], Result], items: list[Item], workers: Workers
 ) -> Generator[Result, None, None]:
-    if isinstance(workers, str) and len(items) > 1:
-        yield from cluster_map(function, items, workers)
-    elif len(items) > 1 and (count := THREADS_OF_A_COPY.get() or local(workers) or cores()) > 1:
-        pool = ThreadPoolExecutor(count)
-        try:
-            yield from pool.map(function, items)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    threads = local(workers) or cores()
+    if len(items) > 1 and isinstance(workers, str):
+        yield from _cluster_map(function, items, workers)
+    elif len(items) > 1 and threads > 1:
+        yield from _thread_map(function, items, threads)
     else:
         yield from map(function, items)
+
+
+def _thread_map(
+    function: Callable[[Item], Result], items: list[Item], threads: int
+) -> Iterator[Result]:
+    ended = threading.Event()
+    enclosing = (*_ENCLOSING.get(), ended)
+    pool = ThreadPoolExecutor(threads, initializer=_ENCLOSING.set, initargs=(enclosing,))
+    try:
+        yield from pool.map(function, items)
+    finally:
+        ended.set()
+        pool.shutdown(cancel_futures=True)
 
 
 @cache
@@ -115,17 +134,21 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def with_bar(
+def _with_bar(
     results: Iterable[Result], before: int, total: int, label: str
 ) -> Generator[Result, None, None]:
-    """Pass the results on, with a bar that is wiped at the end. Logs and pipes get none."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    # A notebook shows standard error as a warning.
-    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
+    """Pass the results on, with a progress bar that is wiped at the end.
+
+    Logs and pipes get none, and nor does a map within a map.
+    """
+    if "ipykernel" in sys.modules:  # A notebook shows standard error as a warning.
+        stream, watched = sys.stdout, True
+    else:
+        stream, watched = sys.stderr, sys.stderr is not None and sys.stderr.isatty()
     due, line = time.monotonic() + _PATIENCE, ""
     try:
         for done, result in enumerate(results, before + 1):
-            if watched and not THREADS_OF_A_COPY.get() and done < total and time.monotonic() >= due:
+            if watched and not _ENCLOSING.get() and done < total and time.monotonic() >= due:
                 due = time.monotonic() + 0.1
                 line = f"{label} [{'#' * (20 * done // total):.<20}] {done:,} of {total:,}"
                 print(f"\r{line}", end="", file=stream, flush=True)
@@ -135,16 +158,7 @@ def with_bar(
             print(f"\r{' ' * len(line)}\r", end="", file=stream, flush=True)
 
 
-_CLIENTS: dict[str, Any] = {}
-_CONNECTION_TIMEOUT = 30
-
-
-def remember(client: Any) -> str:
-    _CLIENTS[address := str(client.scheduler.address)] = client
-    return address
-
-
-def cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) -> Iterator[Any]:
+def _cluster_map(function: Callable[[Any], Any], items: list[Any], address: str) -> Iterator[Any]:
     client = _connect(address)
     name = f"estim-{uuid.uuid4().hex}"
     import cloudpickle

@@ -4,18 +4,21 @@ A run writes its files to a staging folder within it, with a plan of the renames
 place. If the process is killed among those renames, the next run finishes the plan.
 """
 
+import errno
 import hashlib
 import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from estim.messages import InputError, WriteError
 
 _LOCK, _STAGING, _PLAN = ".estim-lock", ".estim-staging", "plan.json"
+# What `flock` answers on a file system that has no locks, as on some network drives.
+_NO_LOCKS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL}
 
 
 class Move(NamedTuple):
@@ -33,46 +36,59 @@ def checksum(content: bytes) -> str:
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Make the folder and hold its lock. Folders that were made, and stay empty, are removed."""
-    from filelock import FileLock, Timeout
-
-    made: list[Path] = []
-    try:
+    with ExitStack() as stack:
         try:
-            paths = (folder.absolute(), *folder.absolute().parents)
-            nearest = next(path for path in paths if path.exists())
-            if not nearest.is_dir():
-                raise InputError(
-                    f"{nearest} is a file, not a folder. Choose another output folder."
-                )
-            made = list(paths[: paths.index(nearest)])
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(folder / _LOCK, timeout=0)
-            with suppress(NotImplementedError):  # Some network drives have no locks.
-                lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"Another run is writing to {folder}. Wait for it, or choose another output folder."
-            ) from None
+            stack.enter_context(_created(folder))
+            stack.enter_context(_locked(folder))
+            _finish_interrupted(folder)
         except (OSError, UnicodeError) as error:
             raise _unwritable(folder, error) from None
-        try:
-            try:
-                _finish_interrupted(folder)
-            except OSError as error:
-                raise _unwritable(folder, error) from None
-            yield
-        finally:
-            # Where an open file can be deleted, that is done first, so no run locks a stale one.
-            with suppress(OSError):
-                (folder / _LOCK).unlink()
-            lock.release()
-            if os.name == "nt":
-                with suppress(OSError):
-                    (folder / _LOCK).unlink()
+        yield
+
+
+@contextmanager
+def _created(folder: Path) -> Iterator[None]:
+    paths = (folder.absolute(), *folder.absolute().parents)
+    nearest = next(path for path in paths if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, not a folder. Choose another output folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
     finally:
         with suppress(OSError):
-            for path in made:
+            for path in paths[: paths.index(nearest)]:
                 path.rmdir()
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep a second run out of the folder. Where there are no locks, go on without one."""
+    from filelock import FileLock, Timeout
+
+    path = folder / _LOCK
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another output folder."
+        ) from None
+    except NotImplementedError:
+        pass
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    try:
+        yield
+    finally:
+        # Where an open file can be deleted, that is done first, so no run locks a stale one.
+        with suppress(OSError):
+            path.unlink()
+        lock.release()
+        if os.name == "nt":
+            with suppress(OSError):
+                path.unlink()
 
 
 def put_in_place(

@@ -1,9 +1,12 @@
 """The parallel map: on threads, on a Dask cluster of our own on loopback, and when interrupted."""
 
+import ast
+import json
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -13,7 +16,8 @@ import pytest
 import estim
 from estim.inference import checkpoints, parallel
 from estim.inference.parallel import checked_workers, parallel_map
-from tests.support import CERTAIN, histories, refused
+from tests.released.v0_3.program import STUDIES
+from tests.support import CERTAIN, ROOT, histories, refused
 
 CYCLE = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])
 DATA = {"1111": 9, "1101": 5, "1100": 12, "1000": 20, "0110": 7, "0111": 8, "0101": 3, "0100": 9}
@@ -55,6 +59,44 @@ def test_a_seed_gives_the_same_results_on_any_workers(client):
             pd.testing.assert_frame_equal(tables[0], other, check_exact=True)
 
 
+STUDY = """
+title = "Simulated data"
+histories.file = "{0}/simulated_sightings.csv"
+rainfall = {{ file = "{0}/simulated_rain.csv", orders = [[0, 0, 0], [1, 0, 0]] }}
+births = {{ file = "{0}/simulated_broods.csv", formulas = ["~ rain", "~ 1 + (1 | time)"] }}
+models = {{ survival = ["~ state + rain", "~ state + (1 | time)"], resighting = "~ 1" }}
+[life_cycle]
+moves = {{ young = ["adult"], adult = ["adult"] }}
+births = [{{ on_entering = "adult", into = "young", daughters = "fitted" }}]
+[population]
+draws = 200
+run_length = 1000
+initial = 50
+years = 5
+runs = 6000
+plans = [{{ animals = 2 }}]
+variance_factors = [0, 2]
+scenarios.dry.mean_factor = 0.8
+scenarios.storms = {{ catastrophe_chance = 0.1, catastrophe_survival = 0.5 }}
+"""
+
+
+def test_a_whole_study_on_a_cluster_gives_the_results_of_a_local_run(
+    client, write, tmp_path, monkeypatch
+):
+    study, sent = write("study.toml", STUDY.format(STUDIES.as_posix())), []
+    send = parallel._cluster_map
+    monkeypatch.setattr(parallel, "_cluster_map", lambda *job: sent.append(job) or send(*job))
+    results = {}
+    for name, workers in {"local": 2, "cluster": client}.items():
+        estim.run_study(study, out=tmp_path / name, workers=workers)
+        results[name] = json.loads((tmp_path / name / "results.json").read_bytes())
+    assert results["cluster"] == results["local"]
+    population = results["cluster"]["population"]
+    assert all(population[part] for part in ("year_effects", "stochastic", "risk", "scenarios"))
+    assert len(sent) >= 4  # the fits, log λs, the risk and the scenarios
+
+
 def test_a_worker_lost_in_mid_run_costs_nothing(client, tmp_path):
     def work(number):
         if number == 12 and not (tmp_path / "died").exists():
@@ -91,7 +133,8 @@ def test_an_interrupted_map_goes_on_from_what_it_finished(tmp_path, workers):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process")
-def test_ctrl_c_stops_a_run_cleanly_and_the_next_resumes(write, tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_a_run_cleanly_and_the_next_resumes(write, tmp_path, stop):
     write("h.csv", "ch,freq\n" + "".join(f"{history},{count}\n" for history, count in DATA.items()))
     text = (
         '[histories]\nfile = "h.csv"\n[life_cycle]\nbirths = [{ by = 1, into = 1, '
@@ -111,8 +154,8 @@ def test_ctrl_c_stops_a_run_cleanly_and_the_next_resumes(write, tmp_path):
     ) as process:
         while process.poll() is None and not list(tmp_path.glob("out/.estim-progress*/*/*.npz")):
             time.sleep(0.02)
-        process.send_signal(signal.SIGINT)
-        said = process.communicate()[1]
+        process.send_signal(stop)
+        said = process.communicate(timeout=120)[1]
     assert (process.returncode, b"stopped" in said, b"Traceback" in said) == (130, True, False)
     assert not (tmp_path / "out" / "results.json").exists()
     resumed, fresh = estim.run_study(study, out=tmp_path / "out"), estim.run_study(study)
@@ -120,6 +163,47 @@ def test_ctrl_c_stops_a_run_cleanly_and_the_next_resumes(write, tmp_path):
         resumed.population.draws, fresh.population.draws, check_exact=True
     )
     assert not list(tmp_path.glob("out/.estim*"))
+
+
+def test_a_map_within_a_map_stops_when_the_outer_one_is_interrupted():
+    begun, steps = threading.Event(), []
+
+    def step(number):
+        begun.set()
+        time.sleep(0.01)
+        steps.append(number)
+
+    def job(is_long):
+        if is_long:
+            return parallel_map(step, range(3000), workers=2, label="Inner")
+        begun.wait()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        parallel_map(job, [False, True], workers=2, label="Outer")
+    assert len(steps) < 3000
+
+
+@pytest.mark.parametrize("platform", ["linux", "darwin", "win32"])
+def test_work_is_shared_on_any_platform_in_a_notebook_and_beside_other_threads(
+    monkeypatch, platform
+):
+    parallel_map(abs, [1], workers=1, label="")  # This loads the libraries of the true platform.
+    monkeypatch.setattr(sys, "platform", platform)
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    meeting = threading.Barrier(3, timeout=60)
+    threading.Thread(target=meeting.wait).start()  # as pyarrow and Jupyter have
+    parallel_map(lambda _: meeting.wait(), range(2), workers=2, label="")
+
+
+def test_the_package_starts_no_processes_and_tunes_no_interpreter():
+    forbidden = {"multiprocessing", "subprocess", "ctypes", "gc"}
+    forbidden |= {"fork", "_exit", "ProcessPoolExecutor"}
+    for path in (ROOT / "estim").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.alias | ast.Attribute | ast.ImportFrom):
+                names = [getattr(node, field, None) for field in ("name", "attr", "module")]
+                assert not forbidden & {str(name).split(".")[0] for name in names}, path
 
 
 def test_bad_workers_are_refused():
