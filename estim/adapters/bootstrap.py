@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estim.adapters.fitted.ages import uses_age
 from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.models import ProjectedModel, ProjectedSet, averaged
 from estim.adapters.fitted.rate_design import CannotProject, Target, needed
+from estim.adapters.fitted.selection import uses_age
 from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.conditions import Conditions, StudyYears
 from estim.forecast.population import PopulationModel

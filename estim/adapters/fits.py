@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from estim.adapters.bootstrap import bootstrapped
-from estim.adapters.fitted.ages import projectable
 from estim.adapters.fitted.models import ProjectedSet
 from estim.adapters.fitted.normal_draws import draw_notes
+from estim.adapters.fitted.selection import projectable
 from estim.adapters.fitted.starting import starting_numbers
 from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import with_typed_rates

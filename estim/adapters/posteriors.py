@@ -6,8 +6,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from estim.adapters.fitted.ages import check_no_ages
 from estim.adapters.fitted.models import ProjectedSet
+from estim.adapters.fitted.selection import check_no_ages
 from estim.adapters.fitted.starting import starting_numbers
 from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import with_typed_rates

@@ -10,8 +10,8 @@ import pandas as pd
 
 from estim.adapters.birth_predictor import BirthPredictor
 from estim.adapters.births import check_births
-from estim.adapters.fitted.ages import check_no_ages
 from estim.adapters.fitted.models import ProjectedSet
+from estim.adapters.fitted.selection import check_no_ages
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.bayes.priors import SampledModel

@@ -21,7 +21,8 @@ from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import log_growth
 from estim.matrix.summing import declared_draws
 from estim.messages import InputError
-from estim.notes import Caution
+from estim.notes import Caution, Note
+from estim.vital_rates import RateSeries
 
 DEFAULT_RUNS = 2000
 _DRAWS, _STEPS = 2000, 200
@@ -30,7 +31,11 @@ _GONE = 0.5
 
 
 def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResult:
-    """Split the variance of log N in the last year of the futures."""
+    """Split the variance of log N in the last year of the futures, by Shapley effects.
+
+    There are four inputs: the draw of the rates, that of the climate, the weather, and the year
+    effects. Demographic chance is what whole animals add to the expected numbers.
+    """
     population, environment = simulator.population, simulator.population.environment
     least = _GONE if settings.given else 1e-300
     weather_alone = replace(environment, year_series=0, independent_series=0)
@@ -47,7 +52,7 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
         rates, climates = (rng.integers(1 << 30, size=(2, len(block))) for _ in range(2))
         ends = np.zeros((*shape, len(block)))
         for climate, weather in product(range(2), repeat=2):
-            if not has_weather and climate + weather:
+            if not has_weather and (climate or weather):
                 ends[:, climate, weather] = ends[:, 0, 0]
                 continue
             runs = simulator.at_draws(climates[climate], shocks[weather])
@@ -90,14 +95,16 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     table = pd.DataFrame(rows, columns=["source", "rate", "state", "to", "variance"], dtype=object)
     table = table.astype({"variance": float})
     total = table["variance"].sum()
-    notes = [] if settings.whole else ["Demographic chance is left out: it needs whole animals."]
+    notes = []
+    if not settings.whole:
+        text = "Demographic chance is left out: it needs whole animals."
+        notes.append(Note("no_demographic_chance", text))
     if (gone := (whole <= math.log(least) + 1e-9).mean()) > 0.05:
-        notes.append(
-            Caution(
-                f"{gone:.0%} of futures die out, and count as half an animal. That blurs the split "
-                "of the variance: try fewer years."
-            )
+        text = (
+            "{gone:.0%} of futures die out, and count as half an animal. That blurs the split of "
+            "the variance: try fewer years."
         )
+        notes.append(Caution("split_blurred", text, gone=float(gone)))
     headline = f"The variance of log N after {settings.span(population)} is {total:.3g}"
     table["share"] = table["variance"] / (total or np.nan)
     return TableResult(table, headline, "forecast.variance_split", notes)
@@ -136,9 +143,8 @@ def _rate_shares(
 
     def work(block: Ints, _: np.random.Generator) -> Floats:
         series = population.series(block, weather)
-        means = series._replace(
-            **{n: getattr(series, n).mean(axis=1, keepdims=True) for n in series._fields[1:]}
-        )
+        by_rate = (rate.mean(axis=1, keepdims=True) for rate in series[1:])
+        means = RateSeries(series.life_cycle, *by_rate)
         values = rate_values(declared_draws(means))
         if steps == 1:
             rates = [growth_rates(each.stack().projections()) for each in means.blocks()]
@@ -149,25 +155,24 @@ def _rate_shares(
 
     count = min(source.count, _DRAWS)
     sample = pd.DataFrame(np.vstack(simulator.in_blocks(work, count, steps, "Shares of the rates")))
-    within = (
-        sample - sample.groupby(population.member_of(np.arange(count))).transform("mean")
-    ).to_numpy()
-    growth, rates = within[:, 0], np.where(within[:, 1:].std(axis=0) > 1e-12, within[:, 1:], 0)
+    total = sample[0].to_numpy().var()
+    by_model = sample.groupby(population.ensemble.member_of(np.arange(count)))
+    within = (sample - by_model.transform("mean")).to_numpy()
+    growth, rates = within[:, 0], within[:, 1:]
+    rates = np.where(rates.std(axis=0) > 1e-12, rates, 0)
     slopes = np.linalg.lstsq(rates, growth)[0]
     parts, labels, spans = slopes * (rates.T @ growth), rate_names(cycle), np.ptp(rates, axis=0)
-    if isinstance(
-        population.typed, AgeSchedule
-    ):  # ages can share one error, and cannot be told apart
-        kinds = np.array([label[0] for label in labels]) == np.array([["survival"], ["births"]])
-        parts, spans = kinds @ parts, kinds @ spans
+    if isinstance(population.provenance.evidence, AgeSchedule):
+        # Ages can share one error, and then cannot be told apart. So each rate is summed over them.
+        of_rate = np.array([label[0] for label in labels]) == np.array([["survival"], ["births"]])
+        parts, spans = of_rate @ parts, of_rate @ spans
         labels = [("survival", "", None), ("births", "", None)]
     parts = parts.clip(min=0)
-    inside = growth.var() / total if (total := sample[0].to_numpy().var()) > 0 else 1.0
-    shares: list[tuple[Any, ...]] = [
-        ("coefficients", *label, inside * part / (parts.sum() or 1))
-        for label, part, varies in zip(labels, parts, spans > 0, strict=True)
-        if varies
-    ]
-    if len(population.members) > 1 and population.member_of_draw is not None:
-        shares.append(("model choice", None, None, None, 1 - inside))
+    within_models = growth.var() / total if total > 0 else 1.0
+    shares: list[tuple[Any, ...]] = []
+    for label, part, span in zip(labels, parts, spans, strict=True):
+        if span > 0:
+            shares.append(("coefficients", *label, within_models * part / (parts.sum() or 1)))
+    if len(population.ensemble.members) > 1 and population.ensemble.chosen is not None:
+        shares.append(("model choice", None, None, None, 1 - within_models))
     return shares

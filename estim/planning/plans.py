@@ -1,4 +1,8 @@
-"""How far more years, more animals or better resighting would narrow λ."""
+"""How far more years, more animals or better resighting would narrow λ.
+
+The expected information of a planned study is that of one very large simulated study, scaled back
+to its size. So each plan needs one fit, and not hundreds.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,11 +25,12 @@ from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions, Weather
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.simulator import Runs, Simulator
+from estim.forecast.sources import RateSources
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
 from estim.matrix.growth import growth_rates
 from estim.messages import InputError, check_keys, whole_number
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.optimise import Optimum, polish
 from estim.recapture.likelihood import Model
@@ -70,56 +75,64 @@ def study_plans(simulator: Simulator, changes: Sequence[Mapping[str, Any]] | Non
         changes = [changes]
     wanted = _default_plans(fit) if changes is None else [Plan.checked(plan) for plan in changes]
     plans = list(dict.fromkeys([Plan(), *wanted]))
-
-    def precision(plan: Plan) -> dict[str, Any]:
-        row = {"plan": _name(plan), **asdict(plan), "se": math.nan, "width": math.nan}
-        try:
-            # More animals only scale the information, so such plans share a simulated study.
-            design = replace(plan, animals=1)
-            simulate = partial(expected_fit, fit, design, simulator.options.rng("plans"))
-            large = simulator.once(("planned study", design), simulate)
-            planned = large.like(large.model, large.optimum, large.c_hat / plan.animals)
-            seed = np.random.SeedSequence(simulator.options.seed)
-            target = model.target._replace(typical_log_rain=None)
-            sources = ProjectedModel(planned, target).normal_draws(_DRAWS, seed)
-            typed = typed_replacements(target.typed, simulator.options)
-            sources = sources.replaced({key: rate.draws for key, rate in typed.items()})
-            # A plan for the marking changes nothing that is known of the births.
-            births = (simulator.population.draws or sources).by_rate["births"]
-            sources = sources.with_source("births", births)
-            draws = sources.series(np.arange(_DRAWS), MeanConditions()).stack()
-        except InputError:
-            return row
-        years = fit.model.setting.histories.occasions - 1 + plan.more_years
-        growth = growth_rates(draws.projections()) + _error_of_few_years(simulator, years)
-        se, low, high = spread(growth)
-        return row | {"se": float(se), "width": float(high - low)}
-
-    table = pd.DataFrame(
-        parallel_map(precision, plans, workers=simulator.options.workers, label="Plans")
+    precision = partial(_precision, simulator, model)
+    rows = parallel_map(precision, plans, workers=simulator.options.workers, label="Plans")
+    table = pd.DataFrame(rows).astype({"resighting": float})
+    table["relative_width"] = table["width"] / (table["width"][0] or np.nan)
+    text = (
+        "Plans take the model ({model}) as true. Added years repeat the marking and the covariates "
+        "of earlier ones; resighting and animals change for the whole study."
     )
-    table = table.astype({"resighting": float}).assign(
-        relative_width=table["width"] / (table["width"][0] or np.nan)
-    )
-    notes = [
-        f"Plans take the model ({fit.name}) as true. Added years repeat the marking and the "
-        "covariates of earlier ones; resighting and animals change for the whole study."
-    ]
+    notes = [Note("plans_assume_model", text, model=fit.name)]
     if model.years:
-        notes.append(
+        text = (
             "The variation between years stays as it was estimated, and only more years narrow its "
             "part."
         )
+        notes.append(Note("plans_keep_years", text))
     if table["se"].isna().any():
-        notes.append(Caution("A plan with no figures gave a study that could not be projected."))
+        text = "A plan with no figures gave a study that could not be projected."
+        notes.append(Caution("plan_not_projected", text))
     return TableResult(
         table, "The expected precision of λ under other study plans", "forecast.plans", notes
     )
 
 
+def _precision(simulator: Simulator, model: ProjectedModel, plan: Plan) -> dict[str, Any]:
+    """A row of the table: the standard error of λ, and the width of its interval."""
+    row = {"plan": _name(plan), **asdict(plan), "se": math.nan, "width": math.nan}
+    try:
+        sources = _planned_sources(simulator, model, plan)
+        draws = sources.series(np.arange(_DRAWS), MeanConditions()).stack()
+    except InputError:
+        return row
+    years = model.fit.model.setting.histories.occasions - 1 + plan.more_years
+    growth = growth_rates(draws.projections()) + _error_of_few_years(simulator, years)
+    se, low, high = spread(growth)
+    return row | {"se": float(se), "width": float(high - low)}
+
+
+def _planned_sources(simulator: Simulator, model: ProjectedModel, plan: Plan) -> RateSources:
+    """Draws of the rates with the errors that the planned study is expected to leave."""
+    options = simulator.options
+    # More animals only scale the information, so such plans share a simulated study.
+    design = replace(plan, animals=1)
+    simulate = partial(expected_fit, model.fit, design, options.rng("plans"))
+    large = simulator.once(("planned study", design), simulate)
+    planned = large.like(large.model, large.optimum, large.c_hat / plan.animals)
+    target = model.target._replace(typical_log_rain=None)
+    seed = np.random.SeedSequence(options.seed)
+    sources = ProjectedModel(planned, target).normal_draws(_DRAWS, seed)
+    typed = typed_replacements(target.typed, options)
+    sources = sources.replaced({key: rate.draws for key, rate in typed.items()})
+    # A plan for the marking changes nothing that is known of the births.
+    births = (simulator.population.draws or sources).by_rate["births"]
+    return sources.with_source("births", births)
+
+
 def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
-    """By draw, how far λ is moved by the mean of so many years' random effects. More animals do
-    nothing to reduce this."""
+    """By draw, how far λ is moved by the mean of so many years' random effects. That mean is one
+    year's effect divided by sqrt(years), and more animals do nothing to reduce it."""
     population = simulator.population
     if not population.environment.year_series:
         return 0.0
@@ -166,12 +179,12 @@ def _name(plan: Plan) -> str:
 def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
     """The same model fitted to many copies of the planned study, simulated from the estimates,
     with the ĉ that scales its information back to one copy. The plan's `animals` are left out."""
-    setting = _longer(fit.model.setting, plan.more_years)
+    setting = _longer_study(fit.model.setting, plan.more_years)
     planned = _model(setting, fit.model)
-    truth = _carried(fit.model, fit.estimates, planned, plan)
+    truth = _matching_coefficients(fit.model, fit.estimates, planned, plan)
     copies = max(1, round(_ANIMALS / setting.histories.animals))
     large = _model(setting.around(simulate_study(planned, truth, rng, copies)), planned)
-    deviance, start = large.descend(_carried(planned, truth, large, Plan()))
+    deviance, start = large.descend(_matching_coefficients(planned, truth, large, Plan()))
     optimum = polish(large, Optimum(start, deviance, (deviance,)))
     return fit.like(large, optimum, fit.c_hat * copies)
 
@@ -180,25 +193,25 @@ def _model(setting: ModelData, like: Model) -> Model:
     return Model(Design(setting, old.rate, old.formula.text, old) for old in like.designs.values())
 
 
-def _carried(old: Model, coefficients: Floats, new: Model, plan: Plan) -> Floats:
+def _matching_coefficients(old: Model, coefficients: Floats, new: Model, plan: Plan) -> Floats:
     """The coefficients that give a new model the rates of an old one."""
     parts = [
-        _carried_rate(old.designs[name], coefficients[part], new.designs[name], plan)
+        _matching_rate(old.designs[name], coefficients[part], new.designs[name], plan)
         for name, part in old.parts.items()
     ]
     return np.concatenate(parts)
 
 
-def _repeated(occasions: int, more: int) -> np.ndarray:
+def _repeated_occasions(occasions: int, more: int) -> np.ndarray:
     """The occasion that each added one repeats. The ends of a study are unlike the rest."""
     return 1 + np.arange(more) % max(occasions - 2, 1)
 
 
-def _longer(setting: ModelData, more: int) -> ModelData:
+def _longer_study(setting: ModelData, more: int) -> ModelData:
     """The study with more occasions, on which marking and covariates repeat earlier ones."""
     if not more:
         return setting
-    data, like = setting.histories, _repeated(setting.histories.occasions, more)
+    data, like = setting.histories, _repeated_occasions(setting.histories.occasions, more)
     added = data.times[-1] + np.median(np.diff(data.times)) * np.arange(1, more + 1)
     copied = [np.flatnonzero(data.first == occasion) for occasion in like]
     rows = np.concatenate([np.arange(len(data.counts)), *copied])
@@ -223,6 +236,7 @@ def _longer(setting: ModelData, more: int) -> ModelData:
     wanted = np.arange(end, last + 1)
 
     def extended(covariate: Series | Rainfall) -> tuple[np.ndarray, np.ndarray]:
+        """Its years and values, with those of the study repeated in the years that it lacks."""
         known = pd.Series(covariate.at(covariate.years), covariate.years).dropna()
         seen = known.loc[begin:end]
         filler = np.resize((seen if len(seen) else known).to_numpy(), len(wanted))
@@ -239,17 +253,18 @@ def _longer(setting: ModelData, more: int) -> ModelData:
     return setting.around(histories, **changes)
 
 
-def _carried_rate(old: Design, coefficients: Floats, new: Design, plan: Plan) -> Floats:
+def _matching_rate(old: Design, coefficients: Floats, new: Design, plan: Plan) -> Floats:
+    """The same for one rate. A context without an estimate gets the mean logit of the others."""
     frame, times = new.contexts.frame.copy(), old.setting.histories.times
     later = new.setting.histories.times[len(times) - 1 :]
     # The last occasion starts an interval only in the longer study, so it too needs a stand-in.
-    stand_ins = dict(zip(later, times[_repeated(len(times), len(later))], strict=True))
+    stand_ins = dict(zip(later, times[_repeated_occasions(len(times), len(later))], strict=True))
     for name, known in (("time", old.setting.times(old.rate)), ("cohort", times[:-1])):
         if name in frame:
             frame[name] = [t if t in known else stand_ins.get(t, t) for t in frame[name]]
-    link, spoken = old.link_at(frame)
+    link, estimated = old.link_at(frame)
     logits = link.matrix @ coefficients
-    table = pd.DataFrame(np.where(spoken, logits, np.nan).reshape(len(frame), -1))
+    table = pd.DataFrame(np.where(estimated, logits, np.nan).reshape(len(frame), -1))
     logits = table.fillna(table.mean()).fillna(0).to_numpy().ravel()
     if old.rate.detection and plan.resighting is not None:
         logits = np.maximum(logits, logit(min(plan.resighting, 1 - 1e-6)))

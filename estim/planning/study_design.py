@@ -1,7 +1,7 @@
 """What a study of a given size could find out, by simulating and analysing many of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -30,7 +30,7 @@ from estim.inference.parallel import Workers, checked_workers, parallel_map
 from estim.lifecycle import LifeCycle
 from estim.matrix.growth import asymptotics, growth_rates
 from estim.messages import InputError, one_of, whole_number
-from estim.notes import Caution, announce
+from estim.notes import Caution, Note, announce
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.model import Arma, RainfallModel
 from estim.recapture.fit import Fit
@@ -73,6 +73,7 @@ class SimulatedStudy:
 
     @cached_property
     def _typical_logits(self) -> Floats:
+        """By stage, the logit whose mean survival over the year effects is that of `rates`."""
         survival, ends = self.rates.survival[0], np.full(self.rates.survival.shape[1], 40.0)
         effects = self.year_sd * _NODES[:, None]
         return bisect(lambda logits: _WEIGHTS @ expit(logits + effects) >= survival, -ends, ends)
@@ -161,7 +162,8 @@ def design_study(
     truth = rates.stack if isinstance(rates, VitalRates) else rates.population.declared_rates()
     truth = _with_exact_births(truth)
     long_run = asymptotics(truth.projections())
-    if not (share := long_run.stable[0, np.unique(truth.life_cycle.birth_table[:, 0])].sum()) > 0:
+    born_into = np.unique(truth.life_cycle.birth_table[:, 0])
+    if not (share := long_run.stable[0, born_into].sum()) > 0:
         raise InputError(
             "A study's design needs rates whose births renew the population. Add births."
         )
@@ -172,26 +174,24 @@ def design_study(
     rainfall = rainfall.best if isinstance(rainfall, ArmaSet) else rainfall or _RAIN
     one_of(year_effects, "year_effects", YEAR_EFFECTS)
     if year_sd is None and isinstance(rates, Forecast):
-        year_sd = float(
-            np.nan_to_num(rates.year_effects.query("rate == 'survival'")["estimate"].mean())
-        )
-    designs = [
-        SimulatedStudy(
+        sds = rates.year_effects.query("rate == 'survival'")["estimate"]
+        year_sd = float(np.nan_to_num(sds.mean()))
+    if recruits is not None:
+        recruits = whole_number(recruits, "recruits", 0, 10**6)
+    designs = []
+    axes = [np.ravel(values).tolist() for values in (animals, years, resighting)]
+    for count, length, chance in product(*axes):
+        design = SimulatedStudy(
             truth,
-            whole_number(count, "animals", 2, 10**6),
-            whole_number(length, "years", 3, MOST_OCCASIONS),
-            exact(chance, "resighting", "probability"),
-            round(share * count)
-            if recruits is None
-            else whole_number(recruits, "recruits", 0, 10**6),
-            float(rain_effect),
-            rainfall,
-            exact(year_sd or 0, "year_sd", "amount"),
+            animals=whole_number(count, "animals", 2, 10**6),
+            years=whole_number(length, "years", 3, MOST_OCCASIONS),
+            resighting=exact(chance, "resighting", "probability"),
+            recruits=round(share * count) if recruits is None else recruits,
+            rain_effect=float(rain_effect),
+            rainfall=rainfall,
+            year_sd=exact(year_sd or 0, "year_sd", "amount"),
         )
-        for count, length, chance in product(
-            *(np.ravel(values).tolist() for values in (animals, years, resighting))
-        )
-    ]
+        designs.append(design)
     whole_number(studies, "studies", 20, 10**5)
 
     def analyse(number: int) -> Floats:
@@ -206,21 +206,26 @@ def design_study(
             analyse, numbers, workers=checked_workers(workers), label="Studies", resumable=True
         )
     table = pd.DataFrame(map(_row, designs, np.reshape(figures, (len(designs), studies, -1))))
-    notes = [
-        f"Each row is from {studies:,} simulated studies, so a share is uncertain by up to "
-        f"{0.5 / math.sqrt(studies):.2f}. Tests are two-sided at 5%, and births are taken as known."
-    ]
-    if long_run.growth[0] >= 1:
-        notes.append("These rates do not decline, so power_decline is the chance of a false alarm.")
-    if (table["failed"] > 0.05).any():
-        notes.append(
-            Caution(
-                "Over 5% of the studies of some designs give no λ. They count as detecting nothing."
-            )
-        )
+    notes = list(_notes(table, studies, long_run.growth[0]))
     announce(notes)
     headline = f"Simulated studies of a population with λ = {long_run.growth[0]:.4f}"
     return TableResult(table, headline, "forecast.designs", notes)
+
+
+def _notes(table: pd.DataFrame, studies: int, growth: float) -> Iterator[str]:
+    yield Note(
+        "simulated_studies",
+        "Each row is from {studies:,} simulated studies, so a share is uncertain by up to "
+        "{error:.2f}. Tests are two-sided at 5%, and births are taken as known.",
+        studies=studies,
+        error=0.5 / math.sqrt(studies),
+    )
+    if growth >= 1:
+        text = "These rates do not decline, so power_decline is the chance of a false alarm."
+        yield Note("power_is_false_alarm", text)
+    if (table["failed"] > 0.05).any():
+        text = "Over 5% of the studies of some designs give no λ. They count as detecting nothing."
+        yield Caution("studies_failed", text)
 
 
 def _analyse(design: SimulatedStudy, year_effects: str, rng: np.random.Generator) -> Floats:

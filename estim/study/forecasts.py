@@ -106,9 +106,8 @@ class Forecaster:
         A rate that the data cannot give is not bad input. Its group gets a reason instead.
         """
         # These imports load the likelihood.
-        from estim.adapters.fitted.ages import projectable
-        from estim.adapters.fitted.groups import groups_of, of_females
         from estim.adapters.fitted.rate_design import CannotProject
+        from estim.adapters.fitted.selection import groups_of, of_females, projectable
 
         models = self._results.models
         assert models is not None

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from estim.adapters.fitted.ages import WeightedFits
 from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws
-from estim.adapters.fitted.groups import group_levels
 from estim.adapters.fitted.normal_draws import Errors, NormalRate
 from estim.adapters.fitted.notes import general_notes
 from estim.adapters.fitted.rain_effect import RainEffect
 from estim.adapters.fitted.rate_design import CannotProject, RateDesign, Target, needed
+from estim.adapters.fitted.selection import WeightedFits, group_levels
 from estim.adapters.fitted.year_sds import EffectsByRate, sd_table, year_effects_of
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request

@@ -1,6 +1,7 @@
 """One fitted rate of one group, laid out for a projection: its design rows under mean conditions,
 and how those change with the year and the rain."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from estim.arrays import Bools, Floats, positions
 from estim.forecast.sources import RateKey
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, counted, listed, plain_number
-from estim.notes import Caution, Stages
+from estim.notes import Caution, Note, Phrase, Stages
 from estim.recapture.estimates.cases import Cases, describe_rate
 from estim.recapture.estimates.conditions import over_years, study_values, usual_values
 from estim.recapture.estimates.prediction import Prediction
@@ -22,6 +23,11 @@ from estim.recapture.model.design import Design
 from estim.recapture.model.rates import Rate
 from estim.vital_rates import TypedRates
 
+_NO_ESTIMATE = (
+    "The population cannot be projected, because the model ({model}) gives no estimate for the "
+    "{rate}. Let it share a formula term with other states, or type its value under [population]."
+)
+_GAP = "The {rate} has no estimate for {years}. Its mean leaves that out, and stands in for it."
 _BORROWED = (
     "No animal was seen in {stage} before the last occasion, so its {rate} is borrowed from the "
     "other stages. If it differs from theirs, the forecast is wrong: type its value, with an "
@@ -59,6 +65,7 @@ class Target(NamedTuple):
             return self.typed.settled(rate.name)
         if rate.outcome_variable != "class":
             return []
+        # The shares of the classes are needed only in the stages that daughters join.
         declared = self.cycle.declared
         return sorted(set(range(len(declared.stages))) - set(declared.birth_table[:, 0]))
 
@@ -76,7 +83,8 @@ def needed(fit: Fit, emigrants_lost: bool) -> list[Design]:
 
 
 class RateDesign:
-    """One rate of a fit, for one `Target`.
+    """One rate of a fit, for one `Target`. A "year" is a study interval, and there is just one if
+    the rate is the same in all.
 
     Attributes
     ----------
@@ -84,15 +92,19 @@ class RateDesign:
         The design on the stages of `cycle`, which may be expanded; the fit's own design; and the
         outcome of the latter for each of the former.
     study_contexts, mean_contexts
-        A context for each study year, or just one if the rate is constant; and the same with the
-        yearly covariates `held` at their means.
+        A context for each year; and the same with the yearly covariates `held` at their means.
     mean, usable
         The mean of the rate over the years; and by year and outcome, whether there is an estimate.
+    rows, fixed
+        Under mean conditions, the design rows, shaped (year, outcome, coefficient), and each fixed
+        value or NaN, shaped (year, outcome). Where a year has no estimate, `mean_row` stands in.
+    mean_years
+        The years that a mean is taken over. If only held covariates tell them apart, it is one.
+    rain_lags
+        The lags of rain that can take any value: those that are no class, and are not confounded
+        with time.
     origins
         The rows of `Provenance`: whether each column is fitted, fixed or borrowed.
-    rows, fixed
-        By year and outcome, the design row and the fixed value (or NaN) under mean conditions.
-        Where a year has no estimate, the mean row of the others stands in.
     """
 
     def __init__(self, fit: Fit, design: Design, target: Target) -> None:
@@ -103,38 +115,27 @@ class RateDesign:
             self.outcome_of = design.outcome_of
         self.fit, self.design, self._typical_log_rain = fit, design, target.typical_log_rain
         self.typed_states = positions(np.isin(self.cycle.stage_of, target.settled(design.rate)))
+
         cases = Cases([design])
-        contexts = cases.frame
-        for name in cases.groups:
-            if name not in target.levels:
-                raise CannotProject(
-                    f"{design.formula.place} differs by {name}. Name one with group."
-                )
-            contexts = contexts[contexts[name] == target.levels[name]].reset_index(drop=True)
-        self.notes = [
-            f"The covariate {name} is held at its mean over the animals, {mean:.6g}."
-            for name, mean in cases.means.items()
-        ]
         self.held = usual_values(design)
-        self._note_held()
-        self.study_contexts, self.mean_contexts = contexts, contexts.assign(**self.held)
-        one_case = np.zeros(len(contexts), dtype=int)
-        self.mean, usable_states = over_years(fit, design, self.mean_contexts, one_case)
-        usable_states = usable_states.copy()
-        usable_states[:, self.typed_states] = True
-        self._check_usable(usable_states)
-        self.usable: Bools = usable_states[:, design.outcomes.state]
-        self.link = link = design.link_at(self.mean_contexts)[0]
-        self.fixed: Floats = link.fixed.reshape(self.usable.shape)
-        rows, usable = link.matrix.reshape(*self.usable.shape, design.size), self.usable[..., None]
+        self.notes = list(self._held_notes(cases))
+        self.study_contexts = _of_group(cases, target.levels)
+        self.mean_contexts = self.study_contexts.assign(**self.held)
+        years = len(self.mean_contexts)
+        self.mean, usable = over_years(fit, design, self.mean_contexts, np.zeros(years, dtype=int))
+        self.usable = self._checked_usable(usable)
+
+        self.link = design.link_at(self.mean_contexts)[0]
+        self.fixed: Floats = self.link.fixed.reshape(self.usable.shape)
+        rows = self.link.matrix.reshape(*self.usable.shape, design.size)
+        usable = self.usable[..., None]
         self.mean_row: Floats = (rows * usable).sum(axis=0) / usable.sum(axis=0)
         self.rows: Floats = np.where(usable, rows, self.mean_row)
+
         self.origins = self._origins()
         self.varies = "time" in design.needs.names
-        # If only held covariates tell the years apart, one year stands for all.
         dated = design.dated or len(self.held) < len(design.formula.lags)
-        self.mean_years = np.arange(len(contexts) if dated else 1)
-        # Rain can take any value only if it is no class, and does not stand beside a time effect.
+        self.mean_years = np.arange(years if dated else 1)
         lags = design.formula.lags if design.size else ()
         self.rain_lags = sorted(
             lag for lag in lags if lag.name == "rain" and lag.column in self.held
@@ -213,34 +214,57 @@ class RateDesign:
         others = self.mean_row * (self.declared.outcomes.state[self.outcome_of] != state)[:, None]
         return bool(np.linalg.matrix_rank(self.mean_row) > np.linalg.matrix_rank(others))
 
-    def _note_held(self) -> None:
+    def _held_notes(self, cases: Cases) -> Iterator[str]:
+        """Say at what values mean conditions hold the covariates."""
+        for name, mean in cases.means.items():
+            text = "The covariate {name} is held at its mean over the animals, {mean:.6g}."
+            yield Note("trait_held", text, name=name, mean=mean)
         formula = self.design.formula
         if formula.variables & {"time", "trend"} or len(self.held) < len(formula.lags):
-            self.notes.append(f"For λ, year-by-year {self.design.rate} is taken at its mean.")
+            text = "For λ, year-by-year {rate} is taken at its mean."
+            yield Note("yearly_rate_held", text, rate=str(self.design.rate))
         for lag in sorted(lag for lag in formula.lags if lag.column in self.held):
-            years, mean = study_values(self.design.setting, lag.name).index, self.held[lag.column]
+            years = study_values(self.design.setting, lag.name).index
             if not len(years):
                 raise CannotProject(
                     f"The population cannot be projected: no study year has {lag.name}."
                 )
+            held = "the covariate {name} is held at {mean:.6g}"
             if lag.name == "rain":
-                held = f"rain is held at {mean:,.1f} mm"
-            else:
-                held = f"the covariate {lag.name} is held at {mean:.6g}"
-            self.notes.append(
-                f"For λ, {held}, its mean over {counted(len(years), 'study year')} "
-                f"({years[0]:.0f} to {years[-1]:.0f})."
+                held = "rain is held at {mean:,.1f} mm"
+            yield Note(
+                "covariate_held",
+                "For λ, " + held + ", its mean over {years} ({first:.0f} to {last:.0f}).",
+                name=lag.name,
+                mean=self.held[lag.column],
+                years=counted(len(years), "study year"),
+                first=years[0],
+                last=years[-1],
             )
 
-    def _check_usable(self, usable_states: Bools) -> None:
-        for state, usable in enumerate(usable_states.T):
+    def _checked_usable(self, by_state: Bools) -> Bools:
+        """Turn `usable` by year and state into the same by outcome. Note any gap, and refuse a
+        state that has no estimate at all. Typed states need none."""
+        by_state = by_state.copy()
+        by_state[:, self.typed_states] = True
+        for state, usable in enumerate(by_state.T):
             if not usable.any():
-                raise CannotProject(
-                    f"The population cannot be projected, because the model ({self.fit.name}) "
-                    f"gives no estimate for the {self.name(state)}. Let it share a formula term "
-                    "with other states, or type its value under [population]."
-                )
+                reason = Phrase(_NO_ESTIMATE, model=self.fit.name, rate=self.name(state))
+                raise CannotProject(reason)
             if not usable.all():
                 years = listed(map(plain_number, self.mean_contexts["time"][~usable]))
-                gap = f"The {self.name(state)} has no estimate for {years}."
-                self.notes.append(Caution(f"{gap} Its mean leaves that out, and stands in for it."))
+                self.notes.append(
+                    Caution("years_lacking", _GAP, rate=self.name(state), years=years)
+                )
+        return by_state[:, self.design.outcomes.state]
+
+
+def _of_group(cases: Cases, levels: dict[str, Any]) -> pd.DataFrame:
+    """The contexts of one group."""
+    contexts = cases.frame
+    for name in cases.groups:
+        if name not in levels:
+            place = cases.design.formula.place
+            raise CannotProject(f"{place} differs by {name}. Name one with group.")
+        contexts = contexts[contexts[name] == levels[name]].reset_index(drop=True)
+    return contexts

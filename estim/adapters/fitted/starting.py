@@ -17,6 +17,9 @@ from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
 
 _ADVICE = "Give initial as numbers."
+_UNSEXED = (
+    "The starting numbers leave out {animals} of unknown sex, and are too low if any is a female."
+)
 
 
 def starting_numbers(
@@ -26,8 +29,12 @@ def starting_numbers(
     options: SimulationOptions,
     are_normal: bool,
 ) -> StartingNumbers:
-    """The abundance on the last occasion, with the coefficients of each draw of the rates. `chosen`
-    gives the model of each draw, and `levels` the group."""
+    """The abundance on the last occasion (Horvitz and Thompson 1952), by draw and stage.
+
+    Each of the `models` comes with a function that gives the coefficients behind its draws of the
+    rates, so that numbers and rates stay correlated. `chosen` gives the model of each draw, and
+    `levels` the group.
+    """
     setting, rng = models[0][0].model.setting, options.rng("starting numbers")
     last = int(np.flatnonzero(censuses(setting))[-1])
     notes: list[str] = [Caution(ASSUMPTION)]
@@ -38,7 +45,8 @@ def starting_numbers(
         raise InputError(f"No animal of stage {listed(stages[never_seen])} was seen. {_ADVICE}")
     numbers = np.zeros((len(chosen), len(stages)))
     for number, (fit, draws) in enumerate(models):
-        estimator, mine = HorvitzThompson(fit, 1 * wanted - 1), chosen == number
+        # The wanted histories are the group 0, and the others are in none.
+        estimator, mine = HorvitzThompson(fit, np.where(wanted, 0, -1)), chosen == number
         if are_normal and (lacking := np.isnan(estimator.estimates()[last, 0])).any():
             raise InputError(
                 f"The model ({fit.name}) has no estimate of the last resighting of stage "
@@ -69,8 +77,9 @@ def _females_of_group(setting: ModelData, levels: Mapping[str, Any], notes: list
             doubt = f'"{name}" does not show which animals are females (write F and M)'
         else:
             if unsexed := int(counts[wanted & ~female & ~are_male(trait.values)].sum()):
-                text = f"The starting numbers leave out {counted(unsexed, 'animal')} of unknown sex"
-                notes.append(Caution(f"{text}, and are too low if any is a female."))
+                animals = counted(unsexed, "animal")
+                notes.append(Caution("unsexed_left_out", _UNSEXED, animals=animals))
             return wanted & female
-    notes.append(Caution(f"{doubt}, so all estimated animals count as females."))
+    text = "{doubt}, so all estimated animals count as females."
+    notes.append(Caution("all_count_as_females", text, doubt=doubt))
     return wanted
