@@ -19,8 +19,16 @@ _RAIN_GRID = np.linspace(np.exp(-2), np.exp(1), 201) ** 2
 
 class BirthPredictor:
     """Mothers that differ in age or any other covariate but rain are pooled into a few classes of
-    like predictors. The births of a step are those of its first year, or with `on_entering` of the
-    next.
+    like predictors. The effect of rain is tabulated once, and then interpolated.
+
+    Attributes
+    ----------
+    delay
+        The births of a step are those of its first year, or with `on_entering` of the next.
+    lags, rain_range
+        The lags of rain in the formula, and the least and the most rain that the fit saw in them.
+    series
+        The series of year effects that these mothers have.
     """
 
     def __init__(self, posterior: BirthSampler, birth: Birth) -> None:
@@ -28,32 +36,32 @@ class BirthPredictor:
         self._births, self._series = design.covariates.births, design.covariates.series
         self._mean, self.delay = posterior.distribution.mean, int(birth.on_entering)
         self.lags = sorted(lag for lag in design.formula.lags if lag.name == "rain")
-        frame = design.frame
         self._check(posterior, birth)
-        by_year = frame.drop_duplicates("time")
+        by_year = design.frame.drop_duplicates("time")
         self._usual = {lag.column: float(by_year[lag.column].mean()) for lag in self.lags}
         amounts = by_year[list(self._usual)].to_numpy()
         self.rain_range = (float(amounts.min()), float(amounts.max())) if self.lags else (0.0, 0.0)
 
         mothers = self._births.mothers
-        if design.varies_by_state or birth.parent in set(frame.get("state", ())):
-            mothers = mothers * (self._births.states == birth.parent)
+        if design.varies_by_state or birth.parent in set(design.frame.get("state", ())):
+            mothers = np.where(self._births.states == birth.parent, mothers, 0)
         self.series = int(design.series_of_row[mothers.argmax()])
-        in_series, effect = design.series_of_row == self.series, posterior.fit.likelihood.effect
-        self._effect_of_year = dict(
-            zip(self._births.years[in_series], effect[in_series], strict=True)
-        )
-        frame, mothers = frame[mothers > 0], mothers[mothers > 0]
+        in_series = design.series_of_row == self.series
+        years, effects = self._births.years[in_series], posterior.fit.likelihood.effect[in_series]
+        self._effect_of_year = dict(zip(years, effects, strict=True))
+
+        frame, mothers = design.frame[mothers > 0], mothers[mothers > 0]
         rows = design.at(frame, self._usual)
-        self._rows, self._shares = _classes(
-            rows, rows @ posterior.estimate().coefficients[0], mothers
-        )
+        predictors = rows @ posterior.estimate().coefficients[0]
+        self._rows, self._shares = _classes(rows, predictors, mothers)
         variances = np.einsum("ci,ij,cj->c", self._rows, posterior.covariance, self._rows)
         if variances.max() > BOUNDARY_SE**2:
             raise InputError(
                 f'In the model ({posterior.fit.name}), the births of stage "{birth.parent}" are at '
                 "their least or greatest possible value, and have no error. Type the daughters."
             )
+
+        # By lag, the mean change of the mothers' rows, shaped (amount on the grid, coefficient).
         self._changes = []
         some = np.unique(np.linspace(0, len(frame) - 1, _MOST_ROWS_FOR_RAIN).astype(int))
         repeated = frame.iloc[np.tile(some, len(_RAIN_GRID))]
@@ -63,15 +71,16 @@ class BirthPredictor:
             self._changes.append(np.average(changes, axis=1, weights=mothers[some]))
 
     def young(self, coefficients: Floats, shift: Floats) -> Floats:
-        """The young for each mother, by draw and step, with the predictor moved by `shift`."""
+        """The young for each mother, with the predictor moved by `shift`. Both are shaped (draw,
+        step), and `coefficients` (draw, coefficient)."""
         levels = self._rows @ coefficients.T
-        parts = zip(self._shares, levels, strict=True)
-        return np.sum(
-            [share * self._mean(level[:, None] + shift) for share, level in parts], axis=0
-        )
+        classes = zip(self._shares, levels, strict=True)
+        by_class = [share * self._mean(level[:, None] + shift) for share, level in classes]
+        return np.sum(by_class, axis=0)
 
     def effect_of_rain(self, coefficients: Floats, rain: list[Floats]) -> Floats | float:
-        """By draw and step. `rain` has the mm of each lag, or is empty for the usual amounts."""
+        """The shift of the predictor, by draw and step. `rain` has the mm of each lag, by draw and
+        step, or is empty for the usual amounts."""
         total: Floats | float = 0.0
         for mm, usual, changes in zip(rain, self._usual.values(), self._changes, strict=False):
             place = np.interp(mm / usual, _RAIN_GRID, np.arange(len(_RAIN_GRID)))
@@ -93,12 +102,10 @@ class BirthPredictor:
         """For steps that start in these years: the rain of each lag, and the position of the year's
         effect, or −1 if the data lack that year."""
         years = starts + self.delay
-        rain = [
-            np.nan_to_num(self._series["rain"].at(years - lag.years), nan=self._usual[lag.column])[
-                None
-            ]
-            for lag in self.lags
-        ]
+        rain = []
+        for lag in self.lags:
+            recorded = self._series["rain"].at(years - lag.years)
+            rain.append(np.nan_to_num(recorded, nan=self._usual[lag.column])[None])
         return rain, np.array([self._effect_of_year.get(year, -1) for year in years])
 
     def rain_cautions(self, starts: Ints) -> list[str]:
@@ -109,8 +116,11 @@ class BirthPredictor:
         lacking = years[np.isnan(self._series["rain"].at(years))]
         if not lacking.size:
             return []
-        text = f"The births follow rain, and that of {listed(lacking)} is missing."
-        return [Caution(f"{text} Its mean stands in for it in those years of the study.")]
+        text = (
+            "The births follow rain, and that of {years} is missing. Its mean stands in for it in "
+            "those years of the study."
+        )
+        return [Caution("rain_of_births_missing", text, years=listed(lacking))]
 
     def linear(self, starts: Ints) -> tuple[Floats, Floats, Ints]:
         """For steps that start in these years: the design rows by step and class of mothers, the

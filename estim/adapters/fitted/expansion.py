@@ -180,21 +180,32 @@ class ExpandedDesign(Design):
     no longer part of a context. `outcome_of` gives the declared outcome behind each of its own."""
 
     def __init__(self, declared: Design, cycle: ExpandedCycle) -> None:
-        vars(self).update(vars(declared))
-        self.declared = declared
-        names = [name for name in cycle.levels.columns if name in declared.needs.names]
-        names = [name for name in names if name == "age" or name in declared.contexts.hidden]
+        self.declared, self.setting, self.rate = declared, declared.setting, declared.rate
+        self.formula, self.basis = declared.formula, declared.basis
+        self.contexts, self.column_scale = declared.contexts, declared.column_scale
+        of_substages = {"age", *declared.contexts.hidden} & declared.needs.names
+        names = [name for name in cycle.levels.columns if name in of_substages]
         self.needs = declared.needs._replace(names=declared.needs.names - set(names))
-        first, sizes = declared.outcomes.starts[cycle.stage_of], np.diff(declared.outcomes.starts)
-        state = np.arange(len(cycle.stages)).repeat(sizes[cycle.stage_of])
-        self.outcome_of: Ints = first[state] + np.arange(len(state)) - np.searchsorted(state, state)
+
+        # Each substage has a copy of the outcomes of its stage.
+        starts = declared.outcomes.starts
+        state = np.arange(len(cycle.stages)).repeat(np.diff(starts)[cycle.stage_of])
+        within_state = np.arange(len(state)) - np.searchsorted(state, state)
+        self.outcome_of: Ints = starts[cycle.stage_of][state] + within_state
         to = cycle.move_table[:, 1] if self.rate.has_moves else np.full(len(state), -1)
         self.outcomes = Outcomes.of(state, to, declared.outcomes.reference[self.outcome_of])
+
+        # A variant is one combination of the levels that the formula uses. The declared design is
+        # evaluated in each, and every outcome takes its row from the variant of its substage.
         columns = {name: cycle.levels[name].to_numpy() for name in names}
         variant, firsts = distinct(list(columns.values()), len(cycle.stages))
         self._variants = len(firsts)
         self._levels = {name: column[firsts] for name, column in columns.items()}
         self._rows_in_variants = variant[state] * len(declared.outcomes.state) + self.outcome_of
+
+    @property
+    def dated(self) -> bool:
+        return self.declared.dated
 
     def range_of(self, column: str) -> tuple[float, float]:
         return self.declared.range_of(column)

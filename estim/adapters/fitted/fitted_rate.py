@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estim.adapters.fitted.link_kernel import ODDS, OFFSET, SLOPES, SPAN, multinomial_logit
+from estim.adapters.fitted.link_kernel import NO_PREDICTORS, ODDS, OFFSET, SLOPES, SPAN, LinkTables
 from estim.adapters.fitted.rate_design import RateDesign
-from estim.arrays import Bools, Floats, Ints, for_kernel, positions
+from estim.arrays import Floats, Ints, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.glmm.years import YearDraws
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
-_NONE = np.zeros((0, 1, 1))
 # Tables of more numbers than this are not worth their memory, and are made again.
 _MOST_KEPT = 100_000
 
@@ -48,40 +47,31 @@ class LinkDraws:
     ) -> "LinkDraws":
         """Coefficients that stand as they were drawn, as those of a posterior or a bootstrap do."""
         years, outcomes, size = rate.rows.shape
-        nothing, ones = (np.broadcast_to(x, (len(coefficients), outcomes)) for x in (0.0, 1.0))
-        base = np.zeros((years, outcomes))
+        by_draw = (len(coefficients), outcomes)
         return cls(
-            np.zeros(size),
-            coefficients,
-            rate.rows,
-            base,
-            ones[0],
-            nothing,
-            ones,
-            nothing,
-            year_effects,
+            estimate=np.zeros(size),
+            errors=coefficients,
+            rows=rate.rows,
+            base=np.zeros((years, outcomes)),
+            shrinkage=np.ones(outcomes),
+            offsets=np.broadcast_to(0.0, by_draw),
+            scales=np.broadcast_to(1.0, by_draw),
+            floors=np.broadcast_to(0.0, by_draw),
+            year_effects=year_effects,
         )
 
 
-class _LinkTables(NamedTuple):
-    """The multinomial logit of some draws, as its kernel takes it. `tables` are by draw, case, row
-    and outcome, and `sloped` says which predictor moves which outcome."""
-
-    tables: Floats
-    sloped: Bools
-    draw_of_run: Ints
-
-
-class _InWeather(NamedTuple):
-    """What some runs need in any weather: their link, and the year scores that they feel."""
+class _WeatherLink(NamedTuple):
+    """The link of some `runs` in any weather, and the indices of the year `scores` whose slopes are
+    not 0."""
 
     runs: bytes
-    link: _LinkTables
+    link: LinkTables
     scores: list[int]
 
 
 def _stacked(predictors: list[Floats]) -> Floats:
-    return np.stack(np.broadcast_arrays(*predictors)) if predictors else _NONE
+    return np.stack(np.broadcast_arrays(*predictors)) if predictors else NO_PREDICTORS
 
 
 class FittedRate:
@@ -91,7 +81,7 @@ class FittedRate:
         self.rate, self.draws = rate, draws
         self._outcomes = rate.design.outcomes
         self._projected = np.flatnonzero(self._outcomes.named)
-        self._recent: tuple[_InWeather, ...] = ()
+        self._recent: tuple[_WeatherLink, ...] = ()
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         rate, varies = self.rate, self.rate.varies or self.draws.year_effects is not None
@@ -116,29 +106,29 @@ class FittedRate:
         if effects := self.draws.year_effects:
             logits = logits + effects.in_study_years(draws)
             years = np.resize(years, logits.shape[1])
-        return self._probabilities(self._link(draws, logits, years), np.arange(len(years))[None])
+        return self._link(draws, logits, years).probabilities(np.arange(len(years))[None])
 
     def _in_weather(self, runs: Ints, weather: Weather) -> Floats:
-        replay, (_, link, felt) = self.rate.replay, self._ready_for_weather(runs)
+        replay, (_, link, score_indices) = self.rate.replay, self._weather_link(runs)
         years = len(replay.changes)
         replayed = weather.years if years > 1 else np.zeros((1, weather.steps), dtype=np.int64)
         features = replay.rain.features(weather, replayed) if replay.rain else []
         scores = []
-        if felt:
+        if score_indices:
             assert weather.year_scores is not None
-            scores = list(map(weather.year_scores, felt))
+            scores = [weather.year_scores(index) for index in score_indices]
         if features or scores:
-            return self._probabilities(link, replayed, _stacked(features), _stacked(scores))
+            return link.probabilities(replayed, _stacked(features), _stacked(scores))
+        # Without predictors there are only a few distinct years, which are worked out once each.
         of_draws = link._replace(draw_of_run=np.arange(len(link.tables)))
-        by_year = self._probabilities(of_draws, np.arange(years)[None])
+        by_year = of_draws.probabilities(np.arange(years)[None])
         if years == 1:
             return by_year[link.draw_of_run]
-        return by_year.reshape(-1, by_year.shape[2]).take(
-            link.draw_of_run[:, None] * years + replayed, axis=0
-        )
+        rows = link.draw_of_run[:, None] * years + replayed
+        return by_year.reshape(-1, by_year.shape[2]).take(rows, axis=0)
 
-    def _ready_for_weather(self, runs: Ints) -> _InWeather:
-        """Runs often meet one weather after another, so the last two sets of them are kept."""
+    def _weather_link(self, runs: Ints) -> _WeatherLink:
+        """The same runs often meet one weather after another, so the last two links are kept."""
         for known in self._recent:
             if known.runs == runs.tobytes():
                 return known
@@ -149,49 +139,55 @@ class FittedRate:
             slopes.append(self._logit_changes(draws, replay.rain.directions))
         if effects := self.draws.year_effects:
             by_score = effects.slopes(draws)
-            felt = positions(by_score.any(axis=(0, 2)))
-            scores = [effects.scores[number] for number in felt]
-            slopes.append(by_score[:, None, felt].repeat(len(years), axis=1))
+            nonzero = positions(by_score.any(axis=(0, 2)))
+            scores = [effects.scores[number] for number in nonzero]
+            slopes.append(by_score[:, None, nonzero].repeat(len(years), axis=1))
         logits = self._logits(draws, years, replay.changes)
         link = self._link(draws, logits, years, np.concatenate(slopes, axis=2) if slopes else None)
-        ready = _InWeather(runs.tobytes(), link._replace(draw_of_run=draw_of_run), scores)
+        ready = _WeatherLink(runs.tobytes(), link._replace(draw_of_run=draw_of_run), scores)
         if link.tables.size <= _MOST_KEPT:
             self._recent = (ready, *self._recent[:1])
         return ready
 
     def _mean_over_years(self, draws: Ints, changes: Floats) -> Floats:
-        """By draw, step and outcome, the mean probability over the study years that have one and
-        over any random year effects. `changes` are by step, year, outcome and coefficient."""
+        """The mean probability over the study years that have one, and over any year effects.
+
+        `changes` of the design rows are shaped (step, year, outcome, coefficient), and the result
+        (draw, step, projected outcome).
+        """
         steps, count = changes.shape[:2]
         years = np.tile(self.rate.mean_years, steps)
         logits = self._logits(draws, years, changes.reshape(steps * count, *changes.shape[2:]))
         cases = np.arange(len(years))
         if self.draws.year_effects is None:
-            values = self._probabilities(self._link(draws, logits, years), cases[None])
+            values = self._link(draws, logits, years).probabilities(cases[None])
         else:
             nodes, weights, slopes = self._quadrature(self.draws.year_effects, draws)
             link = self._link(draws, logits, years, slopes[:, None])
             scores = np.tile(nodes, len(cases))[:, None]
-            values = self._probabilities(link, cases.repeat(len(weights))[None], scores=scores)
-            values = (weights @ values.reshape(len(draws), len(cases), len(weights), -1)).clip(0, 1)
+            by_node = link.probabilities(cases.repeat(len(weights))[None], scores=scores)
+            by_node = by_node.reshape(len(draws), len(cases), len(weights), -1)
+            values = (weights @ by_node).clip(0, 1)
         usable = self.rate.usable[self.rate.mean_years][:, self._projected]
         values = values.reshape(len(draws), steps, count, -1)
         return (values * usable).sum(axis=2) / usable.sum(axis=0)
 
     def _quadrature(self, effects: YearDraws, draws: Ints) -> tuple[Floats, Floats, Floats]:
-        """Gauss–Hermite nodes, their weights and the slopes of the logits along them.
+        """Gauss–Hermite quadrature over the year effects, along one axis at a time.
 
-        Each outcome of a state is integrated in turn, and the changes in the probabilities are
-        added. That is exact with two outcomes, and right to second order with independent effects.
+        Axis k moves the k-th varying outcome of every state, and the changes in the probabilities
+        along the axes are added. That is exact with two outcomes, and right to second order with
+        independent effects. Returns the nodes, shaped (axis, point), the weight of each point, and
+        the slopes of the logits, shaped (draw, axis, outcome).
         """
-        moved, outcomes = effects.loadings.any(axis=0), self._outcomes
-        before: Ints = np.cumsum(moved) - moved
-        place_in_state = before - before[outcomes.starts[outcomes.state]]
-        places = np.arange(place_in_state[moved].max() + 1)
-        slopes = effects.outcome_sds(draws)[:, None] * (place_in_state == places[:, None])
-        weights = np.tile(_WEIGHTS / _WEIGHTS.sum(), len(places))
-        weights[len(_NODES) // 2] -= len(places) - 1  # the node at 0 counts only once
-        return np.kron(np.eye(len(places)), _NODES).astype(float), weights, slopes
+        varies, outcomes = effects.loadings.any(axis=0), self._outcomes
+        varying_before: Ints = np.cumsum(varies) - varies
+        axis_of_outcome = varying_before - varying_before[outcomes.starts[outcomes.state]]
+        axes = np.arange(axis_of_outcome[varies].max() + 1)
+        slopes = np.where(axis_of_outcome == axes[:, None], effects.outcome_sds(draws)[:, None], 0)
+        weights = np.tile(_WEIGHTS / _WEIGHTS.sum(), len(axes))
+        weights[len(_NODES) // 2] -= len(axes) - 1  # The node at 0 counts only once.
+        return np.kron(np.eye(len(axes)), _NODES).astype(float), weights, slopes
 
     def _logits(self, draws: Ints, years: Ints, changes: Floats) -> Floats:
         """By draw, case and outcome. Each case is a year with a change in its design rows."""
@@ -201,12 +197,13 @@ class FittedRate:
         return at_estimate + link.offsets[draws, None] + link.shrinkage * errors
 
     def _logit_changes(self, draws: Ints, changes: Floats) -> Floats:
+        """By draw, how far some changes of the design rows move the logits."""
         errors = np.tensordot(self.draws.errors[draws], changes, axes=(1, -1))
         return changes @ self.draws.estimate + self.draws.shrinkage * errors
 
     def _link(
         self, draws: Ints, logits: Floats, years: Ints, slopes: Floats | None = None
-    ) -> _LinkTables:
+    ) -> LinkTables:
         """The link with one run for each draw. `logits` are by draw, case and outcome, and `years`
         gives the year of each case. `slopes` are by draw, case, predictor and outcome."""
         outcomes, fixed = self._outcomes, self.rate.fixed[years]
@@ -216,26 +213,7 @@ class FittedRate:
         scales, floors = self.draws.scales[draws, None], self.draws.floors[draws, None]
         left_by_fixed = 1 - np.add.reduceat(fixed, outcomes.starts[:-1], axis=1)[:, outcomes.state]
         tables = np.empty((*logits.shape[:2], SLOPES + slopes.shape[2], logits.shape[2]))
-        tables[:, :, ODDS] = np.exp(logits.clip(-230, 230)) * free
+        tables[:, :, ODDS] = np.where(free, np.exp(logits.clip(-230, 230)), 0)
         tables[:, :, SPAN], tables[:, :, OFFSET] = scales * left_by_fixed, scales * fixed + floors
         tables[:, :, SLOPES:] = slopes
-        return _LinkTables(tables, np.any(slopes, axis=(0, 1)), np.arange(len(draws)))
-
-    def _probabilities(
-        self, link: _LinkTables, cases: Ints, features: Floats = _NONE, scores: Floats = _NONE
-    ) -> Floats:
-        """The multinomial logit by run, step and projected outcome.
-
-        `cases` and each predictor are by run and step. The two kinds of predictor are apart because
-        one run of either can serve all runs.
-        """
-        return multinomial_logit(
-            link.tables,
-            for_kernel(features),
-            for_kernel(scores),
-            link.sloped,
-            link.draw_of_run,
-            np.ascontiguousarray(cases),
-            self._outcomes.starts,
-            self._outcomes.named,
-        ).transpose(2, 0, 1)
+        return LinkTables(outcomes, tables, np.any(slopes, axis=(0, 1)), np.arange(len(draws)))

@@ -1,30 +1,32 @@
 """What all forecasts from capture histories share, however their coefficients are drawn."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws
 from estim.adapters.fitted.normal_draws import Errors, NormalRate
-from estim.adapters.fitted.notes import general_notes
-from estim.adapters.fitted.rain_effect import RainEffect
+from estim.adapters.fitted.notes import general_notes, weather_notes
 from estim.adapters.fitted.rate_design import CannotProject, RateDesign, Target, needed
 from estim.adapters.fitted.selection import WeightedFits, group_levels
-from estim.adapters.fitted.year_sds import EffectsByRate, sd_table, year_effects_of
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels
+from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import Ensemble, Member, PopulationModel, StartingNumbers, Timeline
 from estim.forecast.provenance import Provenance
 from estim.forecast.sources import Average, Mixture, RateSource, RateSources, Typed
+from estim.glmm.years import YearDraws
+from estim.inference.estimates import long
 from estim.messages import InputError, one_of, plain_number
-from estim.notes import Caution, Note
+from estim.notes import Note
 from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
@@ -33,6 +35,7 @@ from estim.recapture.selection.reweighing import WeightedRefits, year_notes
 from estim.recapture.selection.year_refit import YearRefit
 from estim.vital_rates import TypedRates
 
+EffectsByRate = Mapping[str, YearDraws]
 _STEP_YEARS = {"year": 1.0, "month": 1 / 12}
 
 
@@ -49,9 +52,9 @@ class ProjectedModel:
         }
 
     def estimates(self) -> RateSources:
-        shift, effects = (
-            self.years.estimate() if self.years else (np.zeros(self.fit.model.size), {})
-        )
+        shift, effects = np.zeros(self.fit.model.size), dict[str, YearDraws]()
+        if self.years:
+            shift, effects = self.years.estimate()
         return self._normal(Errors.point(shift), effects, np.random.SeedSequence(0))
 
     def normal_draws(self, count: int, seed: np.random.SeedSequence) -> RateSources:
@@ -79,6 +82,7 @@ class ProjectedModel:
         return self._sources(sources, len(coefficients["survival"]))
 
     def from_posterior(self, draws: Mapping[str, RateDraws], order: Ints) -> RateSources:
+        """The sources whose draws are those of a posterior, in this `order`."""
         effects, first_score = {}, 1
         for name, rate in draws.items():
             if name in self.rates and rate.years:
@@ -100,10 +104,11 @@ class ProjectedModel:
         return self._sources(sources, len(errors.coefficients))
 
     def _expanded(self, effects: EffectsByRate) -> EffectsByRate:
+        """Substages have the year effects of their stage."""
         return {name: effects[name].on_outcomes(self.rates[name].outcome_of) for name in effects}
 
     def _sources(self, fitted: Mapping[str, RateSource], count: int) -> RateSources:
-        """If only other models have classes that differ, any shares will do for this one."""
+        # If only other models have classes that differ, any shares will do for this one.
         if self.cycle.share_of is not None and "class_share" not in fitted:
             classes = self.fit.model.setting.records.classes
             equal = np.full((1, classes * len(self.cycle.declared.stages)), 1 / classes)
@@ -150,36 +155,49 @@ class ProjectedSet:
         """
         (members, chosen), cycle = ensemble, self.target.cycle
         assert chosen is not None
-        draws = {
-            name: Mixture([member.draws.by_rate[name] for member in members], chosen)
-            for name in members[0].draws.by_rate
-            if name != "births"
-        }
+        draws = {}
+        for name in _fitted_names(members[0].draws):
+            draws[name] = Mixture([member.draws.by_rate[name] for member in members], chosen)
         environment = self._environment(members)
-        notes = [*self._notes, *(note for rate in self.rates for note in rate.notes)]
-        notes = list(dict.fromkeys([*notes, *provenance.notes]))
-        notes += general_notes(self.setting, self.target, self.c_hat)
-        if self.group is not None:
-            provenance = replace(provenance, origin=f"{provenance.origin}, for {self.group}")
+        provenance = self._completed(provenance, environment)
         return PopulationModel(
             estimates=averaged([member.estimates for member in members], np.array([self.weights])),
             draws=RateSources.fitted(cycle, draws, len(chosen)),
             environment=environment,
             time=self._timeline(environment),
-            provenance=replace(
-                provenance,
-                rows={
-                    key: row
-                    for rate in self.models[0].rates.values()
-                    for key, row in rate.origins.items()
-                },
-                year_sds=sd_table(members, chosen),
-                notes=tuple(notes),
-                weather_notes=tuple(dict.fromkeys(self._weather_notes(environment))),
-            ),
+            provenance=replace(provenance, year_sds=self._year_sds(members, chosen)),
             ensemble=ensemble,
             starting=starting,
         )
+
+    def _completed(self, provenance: Provenance, environment: Environment) -> Provenance:
+        """With the group, the best model's row for each rate, and the notes on the fits."""
+        origin, rows = provenance.origin, {}
+        if self.group is not None:
+            origin += f", for {self.group}"
+        for rate in self.models[0].rates.values():
+            rows |= rate.origins
+        of_rates = [note for rate in self.rates for note in rate.notes]
+        notes = [*self._notes, *of_rates, *provenance.notes]
+        notes += general_notes(self.setting, self.target, self.c_hat)
+        of_weather = list(weather_notes(self.rates, environment))
+        if environment.fitted_rain:
+            of_weather = self._rain_notes + of_weather
+        return replace(
+            provenance,
+            origin=origin,
+            rows=rows,
+            notes=tuple(dict.fromkeys(notes)),
+            weather_notes=tuple(dict.fromkeys(of_weather)),
+        )
+
+    def _year_sds(self, members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
+        """The table of the SDs between years, for each vital rate that has year effects."""
+        counts = np.bincount(chosen, minlength=len(members))
+        varying = dict.fromkeys(name for each in members for name in _year_effects(each.draws))
+        rates = [self.models[0].rates[name] for name in varying]
+        tables = [_sd_table(rate, members, counts) for rate in rates if rate.design.rate.projected]
+        return pd.concat(tables, ignore_index=True) if tables else None
 
     def _rain_models(self, rainfall: Any) -> tuple[RainModels, list[str]]:
         if rainfall is None:
@@ -193,23 +211,21 @@ class ProjectedSet:
         return rain_models(rainfall)
 
     def _environment(self, members: Sequence[Member]) -> Environment:
-        effects = [each for member in members for each in year_effects_of(member.draws).values()]
+        effects = [each for member in members for each in _year_effects(member.draws).values()]
         ranges = [rate.design.range_of(lag.column) for rate in self.rates for lag in rate.rain_lags]
         fitted_rain = None
         if ranges:
             fitted_rain = max(least for least, _ in ranges), min(most for _, most in ranges)
         replayed = max(len(rate.replay.changes) for rate in self.rates)
+        rain_effects = [rate.replay.rain for rate in self.rates]
         return Environment(
             rain=self._rain if ranges else (),
             chances=np.full(replayed, 1 / replayed),
             sampled=replayed > 1,
             year_series=max((each.scores[-1] for each in effects), default=0),
             fitted_rain=fitted_rain,
-            rain_is_limited=any(effect.limits is not None for effect in self._rain_effects()),
+            rain_is_limited=any(rain and rain.limits is not None for rain in rain_effects),
         )
-
-    def _rain_effects(self) -> list[RainEffect]:
-        return [rate.replay.rain for rate in self.rates if rate.replay.rain]
 
     def _timeline(self, environment: Environment) -> Timeline:
         histories, last_year = self.setting.histories, None
@@ -224,45 +240,9 @@ class ProjectedSet:
         years = [plain_number(time) for time in self.setting.histories.times[:-1]]
         lacking: dict[Any, dict[str, None]] = {year: {} for year in years}
         for rate in self.rates:
-            if len(rate.rows) > 1:
-                for year, state in np.argwhere(~rate.in_study.usable_states):
-                    if state not in rate.typed_states:
-                        lacking[years[year]][rate.name(state)] = None
+            for year, name in rate.gaps():
+                lacking[years[year]][name] = None
         return {year: list(names) for year, names in lacking.items()}
-
-    def _weather_notes(self, environment: Environment) -> Iterator[str]:
-        if environment.fitted_rain:
-            yield from self._rain_notes
-        for effect in self._rain_effects():
-            yield from effect.notes
-        if environment.sampled:
-            yield from self._replay_notes(environment)
-        if environment.year_series:
-            yield Note(
-                "new_year_effects",
-                "Every future year gets new year effects, which are independent of the year "
-                "before.",
-            )
-
-    def _replay_notes(self, environment: Environment) -> Iterator[str]:
-        text = "The future replays the {years} study intervals in random order."
-        if environment.rain:
-            text += " They are drawn independently of the simulated rain."
-        elif environment.fitted_rain:
-            text += (
-                " They keep the rain that they had: give a rainfall model to simulate it instead."
-            )
-        yield Note("years_replayed", text, years=len(environment.chances))
-        if any(rate.design.formula.free_by_year for rate in self.rates):
-            yield Caution(
-                "sampling_error_replayed",
-                "Rates fitted year by year vary with sampling error too, so the variance of "
-                "growth is overstated, and the risk and the intervals with it.",
-            )
-        if any("trend" in rate.design.formula.variables for rate in self.rates):
-            yield Caution(
-                "trend_not_projected", "The fitted trend is not carried on into the future."
-            )
 
 
 def _check_sources(setting: ModelData, typed: TypedRates, emigrants_lost: bool) -> None:
@@ -281,7 +261,7 @@ def _check_sources(setting: ModelData, typed: TypedRates, emigrants_lost: bool) 
 def averaged(models: Sequence[RateSources], weights: Floats) -> RateSources:
     """The models' fitted rates, averaged by `weights`, which are by draw and model."""
     averages = {}
-    for name in (name for name in models[0].by_rate if name != "births"):
+    for name in _fitted_names(models[0]):
         sources, shares = [model.by_rate[name] for model in models], weights
         # The shares of classes count only in the models that fit them.
         if not all(fitted := [isinstance(source, FittedRate) for source in sources]):
@@ -289,3 +269,39 @@ def averaged(models: Sequence[RateSources], weights: Floats) -> RateSources:
             shares /= shares.sum(axis=1, keepdims=True)
         averages[name] = Average(sources, shares)
     return RateSources.fitted(models[0].cycle, averages, len(weights))
+
+
+def _fitted_names(sources: RateSources) -> list[str]:
+    return [name for name in sources.by_rate if name != "births"]
+
+
+def _year_effects(sources: RateSources) -> EffectsByRate:
+    effects = {}
+    for name, source in sources.by_rate.items():
+        if isinstance(source, FittedRate) and source.draws.year_effects:
+            effects[name] = source.draws.year_effects
+    return effects
+
+
+def _sd_table(rate: RateDesign, members: Sequence[Member], counts: Ints) -> pd.DataFrame:
+    """The SD between years of each logit of one rate, over the models.
+
+    The estimate is the root of the weighted mean of their variances. Each model gives its `counts`
+    of the draws, which are 0 if it has no year effects.
+    """
+    name, outcomes = rate.design.rate.name, rate.declared.outcomes
+    first_copy = np.unique(rate.outcome_of, return_index=True)[1]
+    variance, parts = np.zeros(len(first_copy)), []
+    for member, count in zip(members, counts, strict=True):
+        sds = np.zeros((count, len(first_copy)))
+        if drawn := _year_effects(member.draws).get(name):
+            point = _year_effects(member.estimates)[name]
+            variance += member.weight * point.outcome_sds(slice(1))[0, first_copy] ** 2
+            sds = drawn.outcome_sds(slice(count))[:, first_copy]
+        parts.append(sds)
+    draws, stages, labels = np.vstack(parts), rate.cycle.declared.stages, []
+    for state, to in zip(outcomes.state, outcomes.to, strict=True):
+        labels.append((name, stages[state], stages[to] if to >= 0 else None))
+    is_typed = np.isin(outcomes.state, rate.cycle.stage_of[rate.typed_states])
+    table = rate_labels(labels).assign(**long(np.sqrt(variance), draws))
+    return table[draws.any(axis=0) & ~is_typed]

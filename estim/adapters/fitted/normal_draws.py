@@ -1,5 +1,6 @@
 """Draws from the normal approximation to a likelihood, which stay sensible at and near 0 or 1."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ class NormalRate(FittedRate):
     """A rate whose level is drawn as a probability, and whose slopes are drawn as coefficients.
 
     Coefficients that have run off to a boundary have no normal distribution, so the mean over the
-    years is drawn first, by `_draw`, and the link is then shifted to pass through it.
+    years is drawn first, and the link is then shifted to pass through it.
     """
 
     def __init__(
@@ -68,8 +69,8 @@ class NormalRate(FittedRate):
         year_effects: YearDraws | None = None,
     ) -> None:
         self._errors, self._seed = errors, seed
-        self._levels = _draw(rate.mean, errors, np.random.default_rng(seed))
-        super().__init__(rate, _link_through(rate, errors, self._levels, year_effects))
+        self._levels = _draw_probabilities(rate.mean, errors, np.random.default_rng(seed))
+        super().__init__(rate, shift_link_to_match_mean(rate, errors, self._levels, year_effects))
 
     @cached_property
     def at_mean_conditions(self) -> Floats:
@@ -82,41 +83,41 @@ class NormalRate(FittedRate):
         if self.draws.year_effects:
             return super().in_study_years(draws)
         yearly = self.rate.in_study
-        values = _draw(yearly, self._errors.take(draws), np.random.default_rng(self._seed))
+        rng = np.random.default_rng(self._seed)
+        values = _draw_probabilities(yearly, self._errors.take(draws), rng)
         usable = yearly.usable_states[:, self._outcomes.state]
         values = np.where(usable, values.reshape(-1, *usable.shape), self._levels[draws, None])
         return values[..., self._projected]
 
 
-def draw_notes(rate: RateDesign) -> list[str]:
+def draw_notes(rate: RateDesign) -> Iterator[str]:
     outcomes = rate.design.outcomes
-    weak = _profiled(rate.mean) & ~np.isin(outcomes.state, rate.typed_states)
-    return [
-        Caution(
-            f"The {rate.name(state, to)} is at 0 or 1 or barely estimated, so its draws follow "
-            "its profile likelihood. The intervals that rest on it are approximate."
+    weak = _drawn_from_profile(rate.mean) & ~np.isin(outcomes.state, rate.typed_states)
+    for state, to in zip(outcomes.state[weak], outcomes.to[weak], strict=True):
+        yield Caution(
+            "draws_follow_profile",
+            "The {rate} is at 0 or 1 or barely estimated, so its draws follow its profile "
+            "likelihood. The intervals that rest on it are approximate.",
+            rate=rate.name(state, to),
         )
-        for state, to in zip(outcomes.state[weak], outcomes.to[weak], strict=True)
-    ]
 
 
-def _link_through(
+def shift_link_to_match_mean(
     rate: RateDesign, errors: Errors, levels: Floats, year_effects: YearDraws | None
 ) -> LinkDraws:
-    """The link whose mean over the years, under mean conditions, is `levels`."""
-    design, outcomes, mean = rate.design, rate.design.outcomes, rate.mean
-    estimate, coefficient_errors = rate.fit.estimates_of(design), errors.coefficients[:, mean.part]
+    """The link whose mean over the years, under mean conditions, is `levels`.
+
+    `levels` are probabilities, shaped (draw, outcome). Offsets move the logits towards them, and
+    the errors of the coefficients then act only on the contrasts between years. Whatever gap is
+    left is closed by mixing the probabilities with constant ones.
+    """
+    outcomes, mean = rate.design.outcomes, rate.mean
+    estimate = rate.fit.estimates_of(rate.design)
+    coefficient_errors = errors.coefficients[:, mean.part]
     yearly = probabilities(rate.link, estimate).reshape(rate.fixed.shape)
     centre = (yearly * rate.usable).sum(axis=0) / rate.usable.sum(axis=0)
     base = np.log(np.where(rate.usable, yearly, centre).clip(min=1e-100))
-
-    # The normal approximation fails for the slopes of a weak rate as it does for its level.
-    shrinkage = np.where(mean.weak, np.minimum(1, WEAK_SE / np.maximum(mean.logit_se, 1e-300)), 1)
-    shrinkage[mean.status == "boundary"] = 0
-    shrinkage = np.minimum(shrinkage, shrinkage[outcomes.reference][outcomes.state])
-
-    def by_state(operation: np.ufunc, values: Floats) -> Floats:
-        return operation.reduceat(values, outcomes.starts[:-1], axis=-1)[..., outcomes.state]
+    shrinkage = _slope_shrinkage(mean)
 
     # Estimates for single years hold their sampling error already, and get no more.
     rows, offsets = np.zeros(rate.rows.shape), np.zeros(levels.shape)
@@ -124,43 +125,53 @@ def _link_through(
         rows = rate.rows - rate.mean_row
         offsets = np.log(np.maximum(levels, 1e-100) / np.maximum(centre, 1e-100))
         # At a boundary the fitted slope may be steep, and would carry a raised level anywhere.
-        at_edge = _profiled(mean) & (mean.status == "boundary")
-        offsets = np.where(at_edge, offsets.clip(max=0), offsets)
-        if not errors.random:  # a point estimate at 0 or 1 keeps the logit that was fitted
-            offsets[:, mean.status == "boundary"] = 0
+        at_boundary = mean.status == "boundary"
+        offsets = np.where(_drawn_from_profile(mean) & at_boundary, offsets.clip(max=0), offsets)
+        if not errors.random:  # A point estimate at 0 or 1 keeps the logit that was fitted.
+            offsets[:, at_boundary] = 0
         years, usable = rate.mean_years, rate.usable[rate.mean_years]
         contrasts = shrinkage * np.tensordot(coefficient_errors, rows[years], axes=(1, 2))
         link = rate.link._replace(fixed=rate.fixed[years], starts=outcomes.starts)
         shifted = outcome_values(link, base[years] + offsets[:, None] + contrasts)
         centre = (shifted * usable).sum(axis=1) / usable.sum(axis=0)
-    # What the offsets cannot reach is made up by mixing the probabilities with constant ones.
+
     scales, floors = np.ones(levels.shape), np.zeros(levels.shape)
     if errors.random:
-        ratios = np.where(centre > 1e-6, levels / np.maximum(centre, 1e-6), 1)
-        scales = by_state(np.minimum, ratios.clip(max=1))
+        ratios = np.where(centre > 1e-6, levels / np.maximum(centre, 1e-6), 1).clip(max=1)
+        scales = np.minimum.reduceat(ratios, outcomes.starts[:-1], axis=-1)[..., outcomes.state]
         floors = (levels - scales * centre).clip(min=0)
     return LinkDraws(
         estimate, coefficient_errors, rows, base, shrinkage, offsets, scales, floors, year_effects
     )
 
 
-def _draw(values: Prediction, errors: Errors, rng: np.random.Generator) -> Floats:
-    """By draw, the probability of each outcome.
+def _slope_shrinkage(mean: Prediction) -> Floats:
+    """By outcome, the factor on the errors of its slopes. The normal approximation fails for the
+    slopes of a weak rate as it does for its level, and for all of a state whose reference is weak.
+    """
+    outcomes = mean.design.outcomes
+    shrinkage = np.where(mean.weak, np.minimum(1, WEAK_SE / np.maximum(mean.logit_se, 1e-300)), 1)
+    shrinkage[mean.status == "boundary"] = 0
+    return np.minimum(shrinkage, shrinkage[outcomes.reference][outcomes.state])
+
+
+def _draw_probabilities(values: Prediction, errors: Errors, rng: np.random.Generator) -> Floats:
+    """The probabilities of a prediction, shaped (draw, outcome in each context).
 
     Log probabilities move linearly with the coefficients, which for a single year is exactly the
-    link. Weak rates are drawn from their profile limits instead.
+    link. Weak rates are drawn between their profile limits instead, on the arcsine scale.
     """
     coefficients = errors.coefficients[:, values.part]
     changes = (coefficients @ values.log_gradient.T).clip(-200, 200)
-    drawn, none = values.span * values.share * np.exp(changes), np.zeros(len(values.span), bool)
+    drawn = values.span * values.share * np.exp(changes)
+    none = np.zeros(len(values.span), dtype=bool)
     if not errors.random:
         return values.offset + _fill_states(values, drawn, none)
     if errors.limits:
         drawn = _fill_states(values, drawn, none)
-        drawn = np.maximum(
-            drawn + errors.towards @ boundary_shifts(values, errors.limits), _LEAST_LEFT * drawn
-        )
-    weak = _profiled(values)
+        shifts = errors.towards @ boundary_shifts(values, errors.limits)
+        drawn = np.maximum(drawn + shifts, _LEAST_LEFT * drawn)
+    weak = _drawn_from_profile(values)
     outcomes = np.flatnonzero(weak)
     for outcome, low, high in zip(outcomes, *values.profile_limits(outcomes), strict=True):
         if values.status[outcome] == "boundary":
@@ -172,7 +183,7 @@ def _draw(values: Prediction, errors: Errors, rng: np.random.Generator) -> Float
     return values.offset + _fill_states(values, drawn, weak)
 
 
-def _profiled(values: Prediction) -> Bools:
+def _drawn_from_profile(values: Prediction) -> Bools:
     """The weak outcomes, but for the likeliest of each state, which takes what the others leave."""
     firsts, state_of = _states(values)
     order = np.lexsort((-values.span * values.share, state_of))
@@ -180,7 +191,7 @@ def _profiled(values: Prediction) -> Bools:
 
 
 def _states(values: Prediction) -> tuple[Ints, Ints]:
-    """The first outcome of each state in each context, and which of those each outcome is with."""
+    """The first outcome of each (context, state) pair, and the pair of each outcome."""
     outcomes = values.design.outcomes
     sizes = np.tile(np.diff(outcomes.starts), len(values.span) // len(outcomes.state))
     return np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)

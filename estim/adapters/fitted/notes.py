@@ -1,16 +1,16 @@
 """What to know of any forecast from fitted histories."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from estim.adapters.fitted.rate_design import Target
+from estim.adapters.fitted.rate_design import RateDesign, Target
+from estim.forecast.environment.weather import Environment
 from estim.notes import Caution, Note
 from estim.recapture.model.model_data import ModelData
 
 
 def general_notes(setting: ModelData, target: Target, c_hat: float) -> Iterator[str]:
-    """What to know of any forecast from fitted histories."""
     yield from _substage_notes(setting, target)
     if c_hat > 1:
         text = "The draws allow for overdispersion, with ĉ = {c_hat:.3g}."
@@ -78,3 +78,34 @@ def _substage_notes(setting: ModelData, target: Target) -> Iterator[str]:
     if (cycle.birth_weights != 1).any():
         text = "Births go on all year. Half of those of a year of age count at each of its ends."
         yield Note("birth_flow", text)
+
+
+def weather_notes(rates: Sequence[RateDesign], environment: Environment) -> Iterator[str]:
+    """How the fitted rates vary between simulated years."""
+    for rate in rates:
+        if rate.replay.rain:
+            yield from rate.replay.rain.notes
+    if environment.sampled:
+        yield from _replay_notes(rates, environment)
+    if environment.year_series:
+        yield Note(
+            "new_year_effects",
+            "Every future year gets new year effects, which are independent of the year before.",
+        )
+
+
+def _replay_notes(rates: Sequence[RateDesign], environment: Environment) -> Iterator[str]:
+    text = "The future replays the {years} study intervals in random order."
+    if environment.rain:
+        text += " They are drawn independently of the simulated rain."
+    elif environment.fitted_rain:
+        text += " They keep the rain that they had: give a rainfall model to simulate it instead."
+    yield Note("years_replayed", text, years=len(environment.chances))
+    if any(rate.design.formula.free_by_year for rate in rates):
+        yield Caution(
+            "sampling_error_replayed",
+            "Rates fitted year by year vary with sampling error too, so the variance of "
+            "growth is overstated, and the risk and the intervals with it.",
+        )
+    if any("trend" in rate.design.formula.variables for rate in rates):
+        yield Caution("trend_not_projected", "The fitted trend is not carried on into the future.")

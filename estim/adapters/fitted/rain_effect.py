@@ -6,6 +6,7 @@ features are computed for simulated rain, and the linear map is solved for once,
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import Weather
-from estim.glmm.formulas import Lag
+from estim.glmm.formulas import Formula, Lag
 from estim.notes import Caution
 from estim.recapture.model.design import Design
 
@@ -40,12 +41,7 @@ class RainEffect:
         changes_of: Callable[[pd.DataFrame], tuple[Floats, Bools]],
     ) -> None:
         self._design, self._lags, self._contexts = design, lags, contexts
-        columns, uses = {lag.column for lag in lags}, design.formula.uses
-        terms = (
-            tuple(factor.expr for factor in term.factors if columns & uses.get(factor.expr, set()))
-            for term in design.formula.terms
-        )
-        self._terms = [factors for factors in dict.fromkeys(terms) if factors]
+        self._terms = _rain_factors(design.formula, lags)
         self.limits: Floats | None = None
         self.notes: list[str] = []
 
@@ -60,12 +56,11 @@ class RainEffect:
         if not known.all():
             self.limits, trials = fitted, trials.clip(*fitted.T)
             changes, known = at(trials)
-            self.notes.append(
-                Caution(
-                    f"{design.formula.place} has no estimate for some amounts of rain, so "
-                    "simulated rain is held within the range that was fitted."
-                )
+            text = (
+                "{place} has no estimate for some amounts of rain, so simulated rain is held "
+                "within the range that was fitted."
             )
+            self.notes.append(Caution("rain_held_in_range", text, place=design.formula.place))
         intercepts, directions = [], []
         for year in range(len(contexts)):
             kept = np.flatnonzero(known[: len(trials), year])
@@ -100,10 +95,7 @@ class RainEffect:
         features = []
         for factors in self._terms:
             columns = [list(self._columns(factor, rain, years)) for factor in factors]
-            for first, *others in product(*columns):
-                features.append(
-                    np.prod(np.broadcast_arrays(first, *others), axis=0) if others else first
-                )
+            features += [reduce(np.multiply, combination) for combination in product(*columns)]
         return features
 
     def _columns(self, factor: str, rain: Mapping[str, Floats], years: Ints) -> Iterator[Floats]:
@@ -126,8 +118,24 @@ class RainEffect:
                 yield column.reshape(arrays[0].shape)
 
 
+def _rain_factors(formula: Formula, lags: Sequence[Lag]) -> list[tuple[str, ...]]:
+    """For each term that uses rain, those of its factors that do. No such tuple comes twice."""
+    columns = {lag.column for lag in lags}
+    with_rain = {factor for factor, names in formula.uses.items() if columns & names}
+    terms = []
+    for term in formula.terms:
+        factors = tuple(factor.expr for factor in term.factors if factor.expr in with_rain)
+        if factors and factors not in terms:
+            terms.append(factors)
+    return terms
+
+
 def _linear_map(features: Floats, changes: Floats) -> tuple[Floats, Floats]:
-    """The intercept and the slopes with which the features give the changes."""
+    """The intercept and the slopes with which the features give the changes, by least squares.
+
+    `features` are shaped (trial, feature) and `changes` (trial, outcome, coefficient). The fit is
+    exact. A feature that does not vary gets the slope 0.
+    """
     centre, scale = features.mean(axis=0), np.maximum(features.std(axis=0), 1e-300)
     varies = scale > 1e-12 * np.abs(centre)
     flat = changes.reshape(len(changes), -1)

@@ -172,6 +172,13 @@ class RateDesign:
             )
         return changes
 
+    def gaps(self) -> Iterator[tuple[int, str]]:
+        """Each study year that lacks an estimate, by position, and the name of what it lacks."""
+        if len(self.rows) > 1:
+            for year, state in np.argwhere(~self.in_study.usable_states):
+                if state not in self.typed_states:
+                    yield year, self.name(state)
+
     def name(self, state: int, to: int = -1) -> str:
         stages, rate = self.cycle.stages, self.design.rate
         destination = stages[to] if rate.has_moves and to >= 0 else None
