@@ -20,29 +20,37 @@ from estim.glmm.years import HalfNormal, HalfT, SdPrior
 from estim.inference.estimates import value_and_gradient
 from estim.messages import plain_number
 from estim.rainfall.likelihood import ArmaLikelihood
-from estim.recapture.compiled.likelihood import deviances
+from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.fitting.class_order import class_means
-from estim.recapture.likelihood import Model
 from estim.troops.laws import Law, NegativeBinomial, Poisson
 
 _BIRTHS_SD, _ORDER_STEEPNESS = 3.0, 10.0
 # The precision of a year's effect over that of its prior.
 _WELL_KNOWN = 5.0
+Deviance = Callable[[Floats], tuple[float, Floats]]
 
 
 class LogLikelihood(Op):
-    """A PyTensor operation on a `deviance` that gives −2 log L and its gradient, over `c_hat`."""
+    """A PyTensor operation on a `deviance` that gives −2 log L and its gradient, over `c_hat`.
+
+    The deviance is taken at `to_point` times the sampler's values. That product is made here since
+    PyTensor, unless it finds a BLAS to link to, spends longer on it than the likelihood takes.
+    """
 
     def __init__(
-        self, deviance: Callable[[Floats], tuple[float, Floats]], c_hat: float = 1
+        self, deviance: Deviance, c_hat: float = 1, to_point: Floats | None = None
     ) -> None:
-        self._deviance, self._factor = deviance, -0.5 / c_hat
+        self._deviance, self._factor, self._to_point = deviance, -0.5 / c_hat, to_point
 
     def make_node(self, point: Any) -> Apply:
         return Apply(self, [pt.as_tensor_variable(point)], [pt.dscalar(), pt.dvector()])
 
     def perform(self, node: Apply, inputs: list[Floats], outputs: list[list[Any]]) -> None:
-        value, gradient = self._deviance(inputs[0])
+        if self._to_point is None:
+            value, gradient = self._deviance(inputs[0])
+        else:
+            value, gradient = self._deviance(self._to_point @ inputs[0])
+            gradient = gradient @ self._to_point
         outputs[0][0], outputs[1][0] = np.asarray(self._factor * value), self._factor * gradient
 
     def pullback(self, inputs: list[Any], outputs: list[Any], slopes: list[Any]) -> list[Any]:
@@ -66,7 +74,8 @@ def add_histories(model: pm.Model, years: SampledModel, priors: Rows) -> tuple[A
             values += variables
             maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
     point, to_point = pt.concatenate(values), block_diag(*maps)
-    likelihood = LogLikelihood(_Deviance(years.model, to_point), years.fit.c_hat)
+    deviance = partial(_deviance_of_histories, years.model.layout, years.model.counts)
+    likelihood = LogLikelihood(deviance, years.fit.c_hat, to_point)
     pm.Potential("log_likelihood", likelihood(point)[0])
     if "class" in years.model.hidden:
         contrasts = (_class_contrasts(years) @ to_point * point).sum(axis=1)
@@ -90,20 +99,10 @@ def _class_contrasts(years: SampledModel) -> Floats:
     return np.array(rows)
 
 
-class _Deviance:
-    """Only the arrays of a model, which unlike its formulas can be sent to another process.
-
-    The coefficients are `to_point` times the sampler's values. That product is taken here because
-    PyTensor, unless it finds a BLAS to link to, spends longer on it than the likelihood takes.
-    """
-
-    def __init__(self, model: Model, to_point: Floats) -> None:
-        self._layout, self._counts, self._to_point = model.layout, model.counts, to_point
-
-    def __call__(self, values: Floats) -> tuple[float, Floats]:
-        point = self._to_point @ values
-        result = deviances(self._layout, point[None], self._counts, np.zeros(0))[0]
-        return result[0], result[1 : 1 + len(point)] @ self._to_point
+def _deviance_of_histories(layout: Layout, counts: Floats, point: Floats) -> tuple[float, Floats]:
+    """That of a model, from only the arrays that the process of a chain needs."""
+    result = deviances(layout, point[None], counts, np.zeros(0))[0]
+    return result[0], result[1 : 1 + len(point)]
 
 
 def _rate(model: pm.Model, prior: Prior, years: SampledModel) -> tuple[list[Any], Floats]:

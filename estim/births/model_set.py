@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estim.arrays import Bools
 from estim.births.design import BirthDesign, Covariates
 from estim.births.fit import BirthFit, with_limits
 from estim.births.likelihood import NAMES, Distribution
@@ -18,6 +19,7 @@ from estim.inference.estimates import Quantity, spread
 from estim.inference.inputs import Input, as_input, beta_draws, in_plain_numbers
 from estim.inference.parallel import one_thread
 from estim.messages import InputError, counted, one_of
+from estim.notes import Note
 
 
 class BirthModels(Ranked[BirthFit], Plotted):
@@ -70,9 +72,7 @@ class BirthModels(Ranked[BirthFit], Plotted):
     @cached_property
     def rates(self) -> pd.DataFrame:
         """The young for each mother, averaged over the models within 10 of the best."""
-        fits = [
-            fit for fit, delta in zip(self, self._delta, strict=True) if delta < DEFAULT_CUT_OFF
-        ]
+        fits = list(self)[: np.count_nonzero(self._delta < DEFAULT_CUT_OFF)]
         labels = [name for name in ("state", "time") if any(name in f.varies_by for f in fits)]
         tables, weights = [fit.rates_by(labels) for fit in fits], self._weight[: len(fits), None]
         estimates, errors = (np.array([t[name] for t in tables]) for name in ("estimate", "se"))
@@ -88,7 +88,7 @@ class BirthModels(Ranked[BirthFit], Plotted):
         for rank, fit in enumerate(self, 1):
             for name in sorted({lag.column for lag in fit.design.formula.lags} - rows.keys()):
                 row = {"rate": "births", "covariate": name, "formula": fit.formula, "model": rank}
-                rows[name] = row | {"years": years} | judge(_chain(fit, name), 1.0)
+                rows[name] = row | {"years": years} | judge(_nested_fits(fit, name), 1.0)
         return table_of_tests(list(rows.values()))
 
     @cached_property
@@ -107,7 +107,7 @@ class BirthModels(Ranked[BirthFit], Plotted):
         )
 
 
-def _chain(fit: BirthFit, covariate: str) -> list[BirthFit]:
+def _nested_fits(fit: BirthFit, covariate: str) -> list[BirthFit]:
     """The fits that test a covariate. A dispersion would absorb the variation between years."""
     distribution = Distribution(fit.distribution).without_dispersion()
     try:
@@ -126,43 +126,57 @@ def _as_list(values: str | Sequence[str]) -> list[str]:
 def _usual_distribution(births: Births, notes: list[str]) -> str:
     yes_or_no = (births.mothers == 1).all() and births.young.max() == 1
     name = "binomial" if yes_or_no else "poisson"
-    notes.append(f'No distribution was named, so the young are taken as "{name}".')
+    text = 'No distribution was named, so the young are taken as "{distribution}".'
+    notes.append(Note("usual_distribution", text, distribution=name))
     return name
 
 
 def _checked(births: Births, name: str) -> Distribution:
     distribution = Distribution(one_of(name, "The distribution of births", NAMES))
-    faults = {
-        "a part of a year at risk, which only a Poisson or a negative binomial allows": (
-            (distribution.is_binomial or distribution.is_truncated) & (births.mothers % 1 > 0)
-        ),
-        "more young than mothers, which a binomial does not allow. Use a count, such as poisson": (
-            distribution.is_binomial & (births.young > births.mothers)
-        ),
-        "no young, which a truncated distribution does not allow. Use one that is not truncated": (
-            distribution.is_truncated & (births.young == 0)
-        ),
-        "several mothers, but a truncated distribution is for single broods. Give a row for each": (
-            distribution.is_truncated & (births.mothers > 1)
-        ),
-    }
-    for fault, wrong in faults.items():
+
+    def refuse(wrong: Bools, fault: str) -> None:
         if wrong.any():
             raise InputError(f"{births.source}: a row of {births.years[wrong][0]} has {fault}.")
+
+    if distribution.is_binomial or distribution.is_truncated:
+        refuse(
+            births.mothers % 1 > 0,
+            "a part of a year at risk, which only a Poisson or a negative binomial allows",
+        )
+    if distribution.is_binomial:
+        refuse(
+            births.young > births.mothers,
+            "more young than mothers, which a binomial does not allow. Use a count, such as "
+            "poisson",
+        )
+    if distribution.is_truncated:
+        refuse(
+            births.young == 0,
+            "no young, which a truncated distribution does not allow. Use one that is not "
+            "truncated",
+        )
+        refuse(
+            births.mothers > 1,
+            "several mothers, but a truncated distribution is for single broods. Give a row for "
+            "each",
+        )
     return distribution
 
 
 def _share(births: Births, typed: Any, notes: list[str]) -> Input:
-    """From sexed young it has Jeffreys's posterior."""
+    """The share of daughters. From sexed young it has Jeffreys's posterior."""
     sexed = ~np.isnan(births.daughters)
     daughters, young = births.daughters[sexed].sum(), births.young[sexed].sum()
     if typed is not None:
         if young:
-            notes.append("The typed share of daughters is used, and the sexed young are not.")
+            text = "The typed share of daughters is used, and the sexed young are not."
+            notes.append(Note("daughters_typed", text))
         return as_input(typed, "share_of_daughters", "probability")
     if not young:
-        notes.append("Half the young are taken to be daughters. Give share_of_daughters if not.")
+        text = "Half the young are taken to be daughters. Give share_of_daughters if not."
+        notes.append(Note("daughters_half", text))
         return Input(0.5)
-    notes.append(f"The share of daughters is from {young:,} sexed young.")
+    text = "The share of daughters is from {young:,} sexed young."
+    notes.append(Note("daughters_sexed", text, young=young.item()))
     shapes = daughters + 0.5, young - daughters + 0.5
     return Input(float(daughters / young), partial(beta_draws, *shapes))

@@ -2,7 +2,7 @@
 life cycle (Besbeas et al. 2002; Schaub and Kéry 2022)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from estim.inference.inputs import TypedRate
 from estim.lifecycle import stage_mask
 from estim.matrix.stochastic import StageVectors
 from estim.messages import InputError, check_keys, listed, one_of
+from estim.notes import Note
 from estim.recapture.compiled.links import make_link
 from estim.recapture.fit import Fit
 
@@ -59,8 +60,22 @@ class SingleRate(NamedTuple):
 
 
 class JointModel:
-    """`parts` says where each kind of parameter is in a point of the `likelihood`. `labels` name
-    the rates that are reported, and `reporting` averages those of the likelihood into them."""
+    """The model of one `fit` of histories, any fitted `births`, and the `counts`.
+
+    Attributes
+    ----------
+    years, birth_fit
+        The models of the histories and of the births, with random years added.
+    first, times
+        The first interval of the histories that is modelled, and the years from there on.
+    singles, new_years
+        The rates that are one number; and the series and year of each effect on births that only
+        the counts inform.
+    likelihood, parts, size
+        That of the counts, and where each kind of parameter is in a point of it.
+    labels, reporting
+        The rates that are reported, and the matrix that averages those of the likelihood into them.
+    """
 
     def __init__(
         self, fit: Fit, births: BirthModels | None, counts: Counts, options: JointOptions
@@ -80,20 +95,18 @@ class JointModel:
         self.years = SampledModel(fit, ("survival",) if varies else ())
         self.birth_fit = births and with_random_years(births.best)
         self.singles = self._single_rates()
-        likelihood = self.birth_fit and self.birth_fit.likelihood
-        sizes = {
-            "histories": self.years.model.size,
-            "births": likelihood.process.size if likelihood else 0,
-            "new birth years": 0,
-            "singles": len(self.singles),
-            "immigration": self.steps if options.immigration else 0,
-            "cv": 1,
-        }
         self._predictors = self._birth_predictors()
         for predictor in self._predictors.values():
             self.notes += predictor.rain_cautions(self.times[:-1])
         self.new_years = self._birth_years_without_data()
-        sizes["new birth years"] = len(self.new_years)
+        sizes = {
+            "histories": self.years.model.size,
+            "births": self.birth_fit.likelihood.process.size if self.birth_fit else 0,
+            "new birth years": len(self.new_years),
+            "singles": len(self.singles),
+            "immigration": self.steps if options.immigration else 0,
+            "cv": 1,
+        }
         edges = np.cumsum([0, *sizes.values()]).tolist()
         self.parts = {name: slice(*edges[n : n + 2]) for n, name in enumerate(sizes)}
         self.size = edges[-1]
@@ -110,6 +123,20 @@ class JointModel:
         if self.unknown and self.unknown.rate == "survival":
             typed[self.fit.model.setting.cycle.stages[self.unknown.column]] = unknown
         return typed
+
+    def mean_rates(self, points: Floats) -> Floats:
+        """For each point, the mean over the years of each reported rate."""
+        means = np.array([self.likelihood.rates(point).mean(axis=0) for point in points])
+        return means @ self.reporting
+
+    def rate_names(self) -> list[tuple[str, str | None]]:
+        """For each rate of the likelihood, its name and the declared stage that it belongs to."""
+        cycle, births = self.cycle, self.cycle.declared.births
+        stages = [cycle.declared.stages[stage] for stage in cycle.stage_of]
+        names: list[tuple[str, str | None]] = [("survival", stage) for stage in stages]
+        names += [("transition", stages[origin]) for origin in cycle.move_table[:, 0]]
+        names += [("births", births[number].parent) for number in cycle.birth_of]
+        return [*names, ("immigration", self.options.immigration or None)]
 
     def _check(self) -> None:
         setting = self.fit.model.setting
@@ -156,21 +183,21 @@ class JointModel:
             )
         counted_years = self.counts.years[np.isfinite(self.counts.totals)]
         if len(outside := np.setdiff1d(counted_years, years)):
-            self.notes.append(f"The counts of {listed(outside)} lie outside the histories' years.")
+            text = "The counts of {years} lie outside the histories' years."
+            self.notes.append(Note("counts_outside_study", text, years=listed(outside)))
         return int(known.argmax()), years[known.argmax() :]
 
     def _single_rates(self) -> list[SingleRate]:
-        singles = [
-            SingleRate(name, column, rate)
-            for name in ("survival", "births")
-            for column, rate in self.typed.by_rate[name].items()
-            if rate.has_error and (not self.unknown or (name, column) != self.unknown[:2])
-        ]
+        """The typed rates that have an error, and last any unknown one."""
+        unknown, singles = [self.unknown] if self.unknown else [], []
+        for name in ("survival", "births"):
+            for column, rate in self.typed.by_rate[name].items():
+                if rate.has_error and SingleRate(name, column, None) not in unknown:
+                    singles.append(SingleRate(name, column, rate))
         if self.typed.varying:
-            self.notes.append(
-                "Typed rates are constant in the study years. Their SD is for the future."
-            )
-        return [*singles, *filter(None, [self.unknown])]
+            text = "Typed rates are constant in the study years. Their SD is for the future."
+            self.notes.append(Note("typed_rates_constant", text))
+        return singles + unknown
 
     def _birth_predictors(self) -> dict[int, BirthPredictor]:
         if not self.birth_fit:
@@ -179,68 +206,71 @@ class JointModel:
         return {n: BirthPredictor(sampler, each) for n, each in enumerate(births) if each.is_fitted}
 
     def _birth_years_without_data(self) -> list[tuple[int, int]]:
-        """The series and the year of each effect that only the counts inform."""
-        lacking = (
-            (predictor.series, int(year))
-            for predictor in self._predictors.values()
-            for year in self.times[:-1][predictor.in_years(self.times[:-1])[1] < 0]
-            + predictor.delay
-        )
-        return sorted(set(lacking))
+        starts, lacking = self.times[:-1], set()
+        for predictor in self._predictors.values():
+            _, positions = predictor.in_years(starts)
+            for start in starts[positions < 0]:
+                lacking.add((predictor.series, int(start) + predictor.delay))
+        return sorted(lacking)
 
     def _probabilities(self) -> Probabilities:
-        rates, cycle = self.projected.models[0].rates, self.cycle
-        matrices, fixed, sizes, chosen = [], [], [], []
+        """One link for the outcomes of survival and of the moves, year after year."""
+        rates, moves = self.projected.models[0].rates, len(self.cycle.move_table)
+        matrices, fixed, set_sizes, is_rate = [], [], [], []
         for name in ("survival", "transition"):
-            if name not in rates:  # Biographies have only the moves of age.
-                matrices.append(np.zeros((self.steps, len(cycle.move_table), self.size)))
-                fixed.append(np.ones(matrices[-1].shape[:2]))
-                sizes += [1] * len(cycle.move_table)
-                chosen += [True] * len(cycle.move_table)
-                continue
-            rate, part = rates[name], self.years.model.parts[name]
-            years = (self.first + np.arange(self.steps)) % len(rate.rows)
-            matrix = np.zeros((self.steps, rate.rows.shape[1], self.size))
-            effects = part.start + rate.rows.shape[2]
-            matrix[..., part.start : effects] = (rate.rows + rate.study_changes)[years]
-            if random := self.years.random.get(name):
-                for step in range(self.steps):
-                    columns = (
-                        effects
-                        + (self.first + step) * len(random.series)
-                        + np.arange(len(random.series))
-                    )
-                    matrix[step][:, columns] = random.loadings[:, rate.outcome_of].T
-            matrices.append(matrix)
-            fixed.append(rate.fixed[years])
-            sizes += np.diff(rate.design.outcomes.starts).tolist()
-            chosen += rate.design.outcomes.named.tolist()
+            if name in rates:
+                rate = rates[name]
+                years = (self.first + np.arange(self.steps)) % len(rate.rows)
+                rows = (rate.rows + rate.study_changes)[years]
+                matrices.append(self._rows_on_point(name, rows, rate.outcome_of))
+                fixed.append(rate.fixed[years])
+                set_sizes += np.diff(rate.design.outcomes.starts).tolist()
+                is_rate += rate.design.outcomes.named.tolist()
+            else:  # The only moves are those of age, which are certain.
+                matrices.append(np.zeros((self.steps, moves, self.size)))
+                fixed.append(np.ones((self.steps, moves)))
+                set_sizes += [1] * moves
+                is_rate += [True] * moves
         matrix = np.concatenate(matrices, axis=1).reshape(-1, self.size)
-        link = make_link(matrix, np.hstack(fixed).ravel(), np.cumsum([0, *sizes * self.steps]))
-        return Probabilities(link, np.arange(len(matrix)).reshape(self.steps, -1)[:, chosen])
+        link = make_link(matrix, np.hstack(fixed).ravel(), np.cumsum([0, *set_sizes * self.steps]))
+        return Probabilities(link, np.arange(len(matrix)).reshape(self.steps, -1)[:, is_rate])
+
+    def _rows_on_point(self, name: str, rows: Floats, outcome_of: Ints) -> Floats:
+        """One rate's design `rows`, by step and outcome, as rows on the whole point, with any year
+        effects. `outcome_of` gives the fit's outcome behind each."""
+        start = self.years.model.parts[name].start
+        first_effect = start + rows.shape[2]
+        matrix = np.zeros((*rows.shape[:2], self.size))
+        matrix[..., start:first_effect] = rows
+        if design := self.years.random.get(name):
+            count = len(design.series)
+            for step in range(self.steps):
+                first = first_effect + (self.first + step) * count
+                matrix[step, :, first : first + count] = design.loadings[:, outcome_of].T
+        return matrix
 
     def _fitted_births(self, columns: Floats) -> FittedBirths | None:
         if not (self.births and self.birth_fit):
             return None
-        start, years = self.parts["births"].start, self.times[:-1]
-        layouts = [predictor.linear(years) for predictor in self._predictors.values()]
-        classes = max(len(shares) for _, shares, _ in layouts)
-        rows, weights = np.zeros((self.steps, len(layouts), classes, self.size)), []
-        for n, predictor in enumerate(self._predictors.values()):
-            design, shares, positions = layouts[n]
-            rows[:, n, : len(shares), start : start + design.shape[2]] = design
+        starts, likelihood = self.times[:-1], self.birth_fit.likelihood
+        first_coefficient = self.parts["births"].start
+        first_effect = first_coefficient + likelihood.size
+        layouts = [predictor.linear(starts) for predictor in self._predictors.values()]
+        classes = max(len(of_classes) for _, of_classes, _ in layouts)
+        rows = np.zeros((self.steps, len(layouts), classes, self.size))
+        shares = np.zeros((len(layouts), classes))
+        for birth, predictor in enumerate(self._predictors.values()):
+            design, of_classes, positions = layouts[birth]
+            shares[birth, : len(of_classes)] = of_classes
+            rows[:, birth, : len(of_classes), first_coefficient:first_effect] = design
             for step, position in enumerate(positions):
-                effect = start + design.shape[2] + position
+                effect = first_effect + position
                 if position < 0:
-                    new = self.new_years.index((predictor.series, years[step] + predictor.delay))
+                    new = self.new_years.index((predictor.series, starts[step] + predictor.delay))
                     effect = self.parts["new birth years"].start + new
-                rows[step, n, :, effect] = 1
-            weights.append(np.pad(shares, (0, classes - len(shares))))
-        daughters = self.births.share.estimate * self.births.births.rows_a_year
-        distribution = self.birth_fit.likelihood.distribution
-        return FittedBirths(
-            rows, daughters * np.array(weights), columns[list(self._predictors)], distribution
-        )
+                rows[step, birth, :, effect] = 1
+        shares *= self.births.share.estimate * self.births.births.rows_a_year
+        return FittedBirths(rows, shares, columns[list(self._predictors)], likelihood.distribution)
 
     def _columns(self) -> dict[str, Floats]:
         """For each declared survival and birth, its weight in each rate of the likelihood."""
@@ -251,58 +281,58 @@ class JointModel:
         of_stages = np.eye(len(cycle.declared.stages))[cycle.stage_of].T
         return {"survival": of_stages @ survivals, "births": of_births @ births}
 
-    def _likelihood(self) -> CountLikelihood:
-        cycle, declared, columns = self.cycle, self.cycle.declared, self._columns()
+    def _unfitted_rates(self, columns: dict[str, Floats]) -> tuple[Floats, Floats, Floats]:
+        """The likelihood's `constant`, `direct` and `fitted`: the typed rates, the single ones and
+        immigration."""
         width = columns["survival"].shape[1]
-        constant, direct, fitted = (
-            np.zeros(width),
-            np.zeros((self.steps, width, self.size)),
-            np.ones(width),
-        )
-        exact = {
-            ("survival", n): rate.value.estimate
-            for n, rate in self.typed.by_rate["survival"].items()
-        }
-        exact |= {
-            ("births", n): each.daughters for n, each in enumerate(declared.births) if each.rate
-        }
-        sampled = [single[:2] for single in self.singles]
-        for (name, column), value in exact.items():
-            fitted[columns[name][column] > 0] = 0
-            if (name, column) in sampled:
-                direct[..., self.parts["singles"].start + sampled.index((name, column))] = columns[
-                    name
-                ][column]
+        constant, fitted = np.zeros(width), np.ones(width)
+        direct = np.zeros((self.steps, width, self.size))
+        typed = {}
+        for stage, rate in self.typed.by_rate["survival"].items():
+            typed["survival", stage] = rate.value.estimate
+        for number, birth in enumerate(self.cycle.declared.births):
+            if birth.rate:
+                typed["births", number] = birth.daughters
+        singles = [(single.rate, single.column) for single in self.singles]
+        for (name, column), value in typed.items():
+            weights = columns[name][column]
+            fitted[weights > 0] = 0
+            if (name, column) in singles:
+                direct[..., self.parts["singles"].start + singles.index((name, column))] = weights
             else:
-                constant += value * columns[name][column]
-        entry = 0
+                constant += value * weights
         if self.options.immigration:
             direct[:, -1, self.parts["immigration"]] = np.eye(self.steps)
-            entry = int(
-                (cycle.stage_of == declared.index(self.options.immigration, "immigration")).argmax()
-            )
+        return constant, direct, fitted
+
+    def _likelihood(self) -> CountLikelihood:
+        cycle, declared, columns = self.cycle, self.cycle.declared, self._columns()
+        constant, direct, fitted = self._unfitted_rates(columns)
+        entry = 0
+        if self.options.immigration:
+            stage = declared.index(self.options.immigration, "immigration")
+            entry = int((cycle.stage_of == stage).argmax())
         counted = stage_mask(cycle, self.options.stages or declared.stages, "stages").astype(float)
-        parts = (
-            self._probabilities(),
-            self._fitted_births(columns["births"]),
-            constant,
-            direct,
-            fitted,
+        likelihood = CountLikelihood(
+            probabilities=self._probabilities(),
+            births=self._fitted_births(columns["births"]),
+            constant=constant,
+            direct=direct,
+            fitted=fitted,
+            moves=cycle.move_table,
+            birth_table=cycle.birth_table,
+            counted=counted,
+            entry=entry,
+            counts=self.counts.in_years(self.times),
+            first_mean=np.zeros(len(counted)),
+            first_covariance=np.eye(len(counted)),
         )
-        tables = (
-            cycle.move_table,
-            cycle.birth_table,
-            counted,
-            entry,
-            self.counts.in_years(self.times),
-        )
-        likelihood = CountLikelihood(*parts, *tables, 0 * counted, np.eye(len(counted)))
         # The first numbers have a vague prior, around the stable structure at the separate fits.
         matrix = projections(likelihood.matrices(likelihood.rates(self.start()).mean(axis=0)))
         structure = np.nan_to_num(StageVectors.of(matrix).structure) + 1e-6
         mean = structure * max(likelihood.counts[0], 1) / (structure @ counted)
         covariance = _FIRST_CV**2 * (np.outer(mean, mean) + np.diag(mean**2)) + np.diag(mean)
-        return CountLikelihood(*parts, *tables, mean, covariance)
+        return replace(likelihood, first_mean=mean, first_covariance=covariance)
 
     def start(self) -> Floats:
         """The point at the separate fits, without year effects or immigrants."""
@@ -330,22 +360,13 @@ class JointModel:
             rows.append(("survival", name, None, weights / weights.sum()))
         for origin, to in declared.move_table.tolist():
             if declared.allowed()[origin].sum() > 1 and not declared.first_ages:
-                moves = np.flatnonzero(
-                    (cycle.stage_of[cycle.move_table] == (origin, to)).all(axis=1)
-                )
-                rows.append(
-                    (
-                        "transition",
-                        stages[origin],
-                        stages[to],
-                        every[len(cycle.stages) + moves].mean(axis=0),
-                    )
-                )
+                is_copy = (cycle.stage_of[cycle.move_table] == (origin, to)).all(axis=1)
+                weights = every[len(cycle.stages) + np.flatnonzero(is_copy)].mean(axis=0)
+                rows.append(("transition", stages[origin], stages[to], weights))
         for birth, weights in zip(declared.births, columns["births"], strict=True):
             rows.append(("births", birth.parent, birth.into, weights / (weights @ weights)))
         if self.options.immigration:
             rows.append(("immigration", self.options.immigration, None, every[-1]))
-        labels = pd.DataFrame(
-            [row[:3] for row in rows], columns=["rate", "state", "to"], dtype=object
-        )
+        names = [row[:3] for row in rows]
+        labels = pd.DataFrame(names, columns=["rate", "state", "to"], dtype=object)
         return labels, np.array([row[3] for row in rows]).T

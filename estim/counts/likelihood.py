@@ -16,8 +16,6 @@ from estim.counts.kalman import B, F, Filtered, G, U, kalman_filter
 from estim.recapture.compiled.links import Link
 from estim.recapture.draws import outcome_values
 
-_STEP = 1e-5
-
 
 class Probabilities(NamedTuple):
     """Survival and then the moves, in every year. `link` gives all their outcomes from the point,
@@ -41,7 +39,19 @@ class FittedBirths(NamedTuple):
 class CountLikelihood:
     """The rates of a year are the survivals, the moves, the daughters and the immigration of the
     life cycle, end to end. A rate is its `constant`, plus its row of `direct` times the point, plus
-    any value that the `probabilities` or the `births` give it where it is `fitted`."""
+    any value that the `probabilities` or the `births` give it where it is `fitted`.
+
+    Attributes
+    ----------
+    constant, fitted, direct
+        By rate; and for `direct`, by year, rate and element of the point.
+    moves, birth_table
+        The life cycle's `move_table` and `birth_table`.
+    counted, entry, counts
+        By stage, 1 if it is counted; the stage that immigrants enter; each year's count or NaN.
+    first_mean, first_covariance
+        The prior of the first year's numbers by stage.
+    """
 
     probabilities: Probabilities
     births: FittedBirths | None
@@ -68,16 +78,13 @@ class CountLikelihood:
         gradient = slopes.ravel() @ self.direct.reshape(-1, len(point))
         gradient[-1] = filtered.cv_slope
         slopes = slopes * self.fitted
-        uses = np.zeros(len(values))
-        uses[chosen] = slopes[:, : chosen.shape[1]]
-        free, firsts, sizes = values * np.isnan(link.fixed), link.starts[:-1], np.diff(link.starts)
-        mean_use = np.add.reduceat(free * uses, firsts) / np.add.reduceat(free, firsts).clip(1e-300)
-        gradient += free * (uses - mean_use.repeat(sizes)) @ link.matrix
+        by_outcome = np.zeros(len(values))
+        by_outcome[chosen] = slopes[:, : chosen.shape[1]]
+        gradient += _by_logit(link, values, by_outcome) @ link.matrix
         if births := self.births:
-            predictors, mean = births.rows @ point, births.distribution.mean
-            rise = (mean(predictors + _STEP) - mean(predictors - _STEP)) / (2 * _STEP)
-            weights = (slopes @ births.columns.T)[..., None] * births.shares * rise
-            gradient += weights.ravel() @ births.rows.reshape(-1, len(point))
+            rise = births.distribution.slope_of_mean(births.rows @ point)
+            by_predictor = (slopes @ births.columns.T)[..., None] * births.shares * rise
+            gradient += by_predictor.ravel() @ births.rows.reshape(-1, len(point))
         return -2 * filtered.log_likelihood, -2 * gradient
 
     def rates(self, point: Floats) -> Floats:
@@ -95,8 +102,8 @@ class CountLikelihood:
 
     def split(self, rates: Floats) -> list[Floats]:
         """The survivals, the moves, the daughters and the immigration."""
-        sizes = np.cumsum([len(self.counted), len(self.moves), len(self.birth_table)])
-        return [rates[..., a:b] for a, b in zip([0, *sizes], [*sizes, None], strict=True)]
+        edges = np.cumsum([len(self.counted), len(self.moves), len(self.birth_table)])
+        return np.split(rates, edges, axis=-1)
 
     def matrices(self, rates: Floats) -> Floats:
         """U, G, B and F, for any leading axes."""
@@ -114,6 +121,7 @@ class CountLikelihood:
         return kalman_filter(self.matrices(rates), self.counted, self.counts, float(cv), *start)
 
     def _slopes_of_rates(self, rates: Floats, slopes: Floats) -> Floats:
+        """By year and rate, a gradient, from its `slopes` by the `matrices`."""
         survival, moves, _, _ = self.split(rates)
         (origin, to), (into, parent, on_entering) = self.moves.T, self.birth_table.T
         by_move = slopes[:, U, to, origin]
@@ -124,3 +132,10 @@ class CountLikelihood:
             (slopes[:, G, self.entry] @ self.counted)[:, None],
         ]
         return np.hstack(parts)
+
+
+def _by_logit(link: Link, values: Floats, by_outcome: Floats) -> Floats:
+    """A gradient by the logits of a multinomial link, from one by its outcomes' `values`."""
+    free, firsts = values * np.isnan(link.fixed), link.starts[:-1]
+    mean = np.add.reduceat(free * by_outcome, firsts) / np.add.reduceat(free, firsts).clip(1e-300)
+    return free * (by_outcome - mean.repeat(np.diff(link.starts)))

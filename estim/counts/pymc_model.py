@@ -8,25 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
-from estim.arrays import Floats
 from estim.bayes.models import LogLikelihood, add_births, add_histories
 from estim.counts.joint import JointModel, SingleRate
-from estim.counts.likelihood import CountLikelihood
 
-# The means of two gamma priors of shape 2, the scale of the half-normal prior of immigration, and
-# the log SD of that of unknown daughters.
-_COUNTING_CV, _IMMIGRATION_YEAR_SD, _IMMIGRATION, _UNKNOWN_BIRTHS = 0.15, 0.4, 0.5, 1.5
-
-
-class _OfSampledValues:
-    """The likelihood, with the sampler's values turned into its point."""
-
-    def __init__(self, likelihood: CountLikelihood, to_point: Floats) -> None:
-        self._likelihood, self._to_point = likelihood, to_point
-
-    def __call__(self, values: Floats) -> tuple[float, Floats]:
-        deviance, gradient = self._likelihood(self._to_point @ values)
-        return deviance, gradient @ self._to_point
+# The means of two gamma priors of shape 2.
+_COUNTING_CV, _IMMIGRATION_YEAR_SD = 0.15, 0.4
+# The scale of the half-normal prior of immigration, and the log SD of that of unknown daughters.
+_IMMIGRATION, _UNKNOWN_BIRTHS = 0.5, 1.5
 
 
 def integrated_model(joint: JointModel) -> pm.Model:
@@ -48,18 +36,18 @@ def integrated_model(joint: JointModel) -> pm.Model:
             values.append(pm.Deterministic("immigration_by_year", yearly, dims="immigration_year"))
         values.append(pm.Gamma("counting_cv", 2, 2 / _COUNTING_CV)[None])
         to_point = block_diag(to_coefficients, np.eye(joint.size - len(to_coefficients)))
-        likelihood = LogLikelihood(_OfSampledValues(joint.likelihood, to_point))
+        likelihood = LogLikelihood(joint.likelihood, to_point=to_point)
         pm.Potential("log_likelihood_of_counts", likelihood(pt.concatenate(values))[0])
     return model
 
 
 def _single(joint: JointModel, single: SingleRate) -> Any:
+    """A typed rate's prior has its mean and error. That of an unknown rate is vague."""
     name, centre = single.name, joint.centre(single)
     if single.typed is None:
         if single.rate == "survival":
             return pm.Beta(name, 1, 1)
         return pm.LogNormal(name, np.log(max(centre, 0.01)), _UNKNOWN_BIRTHS)
     draws = single.typed.value.draws(10_000, np.random.default_rng(0))
-    return (pm.Beta if single.rate == "survival" else pm.Gamma)(
-        name, mu=draws.mean(), sigma=draws.std()
-    )
+    distribution = pm.Beta if single.rate == "survival" else pm.Gamma
+    return distribution(name, mu=draws.mean(), sigma=draws.std())

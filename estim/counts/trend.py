@@ -2,38 +2,43 @@
 
 The log size takes steps with a mean μ and a process variance, and each log count adds an error
 (Humbert et al. 2009). Given the process's share of the two variances, that is a generalised least
-squares regression on the year.
+squares regression on the year. `Agreement` compares the trend with what vital rates imply.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
+from scipy.special import ndtr
 
 from estim.arrays import Floats
-from estim.counts.agreement import Agreement
 from estim.data.counts import Counts
+from estim.data.encounters import SHORT_UNITS
 from estim.display import Plotted, Shown
 from estim.inference.estimates import Z95, Quantity, quantity_table, spread
-from estim.messages import InputError, listed
-from estim.notes import Caution
+from estim.messages import InputError, listed, p_value
+from estim.notes import Caution, Note
 
 if TYPE_CHECKING:
     from estim.forecast.forecast import Forecast
 
-# The process's share of the variance is the squared sine of one of these angles.
-_ANGLES = np.linspace(0, np.pi / 2, 61)
+# The grid of the process's share of the variance, which is finer near 0 and 1.
+_SHARES = np.sin(np.linspace(0, np.pi / 2, 61)) ** 2
 _DRAWS, _FEW_COUNTS = 10_000, 10
+_LEVEL, _FEWEST_SHARED_YEARS = 0.05, 4
 
 
 class _Regression(NamedTuple):
-    """`fit` is that of statsmodels. `height` is the restricted log-likelihood."""
+    """The regression for one `share`. `fit` is that of statsmodels, `covariance` is that of the log
+    counts over the whole variance, and the `log_likelihood` is the restricted one."""
 
     share: float
     fit: Any
     covariance: Floats
-    height: float
+    log_likelihood: float
 
 
 class CountTrend(Shown, Plotted):
@@ -52,71 +57,69 @@ class CountTrend(Shown, Plotted):
 
     def __init__(self, counts: Counts, seed: int) -> None:
         self.counts, self.seed, known = counts, seed, np.isfinite(counts.totals)
-        notes: list[str] = []
-        totals = counts.totals[known]
-        if not totals.all():
-            zeros = listed(counts.years[known][totals == 0])
-            notes.append(Caution(f"The count of 0 in {zeros} is taken as ½, to have a logarithm."))
-        self._times, self._logs = (counts.years - counts.years[0])[known], np.log(totals.clip(0.5))
+        self._times = (counts.years - counts.years[0])[known]
+        self._logs = np.log(counts.totals[known].clip(0.5))
         if np.ptp(np.diff(self._logs) / np.diff(self._times)) < 1e-9:
             raise InputError(
                 f"{counts.source}: the counts have no scatter at all. Check the column."
             )
-        regressions = [self._regression(share) for share in np.sin(_ANGLES) ** 2]
-        heights = np.array([each.height for each in regressions])
-        best, weights = (
-            self._refined(regressions, int(heights.argmax())),
-            np.exp(heights - heights.max()),
-        )
-        weights *= np.gradient(np.sin(_ANGLES) ** 2)  # The share has a flat prior.
-        self._best = best
-        self._regressions, self._weights = regressions, weights / weights.sum()
-        rng = np.random.default_rng(seed)
-        draws = self._draws(rng)
-        estimates = [
-            np.exp(best.fit.params[1]),
-            *np.sqrt(best.fit.scale * np.array([best.share, 1 - best.share])),
-        ]
+        self._grid = [self._regression(share) for share in _SHARES]
+        logs = np.array([each.log_likelihood for each in self._grid])
+        weights = np.exp(logs - logs.max()) * np.gradient(_SHARES)  # The share has a flat prior.
+        self._weights = weights / weights.sum()
+        self._best = best = self._refined(int(logs.argmax()))
+
+        draws = self._draws(np.random.default_rng(seed))
+        sds = np.sqrt(best.fit.scale * np.array([best.share, 1 - best.share]))
+        estimates = [np.exp(best.fit.params[1]), *sds]
         self.growth, self.process_sd, self.counting_sd = (
             Quantity(float(value), float(se), min(float(low), value), max(float(high), value))
             for value, se, low, high in zip(estimates, *spread(draws), strict=True)
         )
         self.chance_of_decline = float((draws[:, 0] < 1).mean())
-        if len(totals) < _FEW_COUNTS:
-            notes.append(f"With {len(totals)} counts, the two kinds of variation are hardly apart.")
-        notes.append(
-            "The trend holds if the same share of the animals was counted in every year, and if "
-            "growth did not depend on their number."
-        )
-        self.notes = tuple(notes)
+        self.notes = tuple(self._notes())
 
     @property
     def table(self) -> pd.DataFrame:
         """By year: the count, and the size without counting error, with its 95% limits."""
-        means, variances = np.array([self._smoothed(each) for each in self._regressions]).swapaxes(
-            0, 1
+        smoothed = np.array([self._smoothed(each) for each in self._grid])
+        means, variances = smoothed[:, 0], smoothed[:, 1]
+        centre = self._weights @ means
+        margin = Z95 * np.sqrt(self._weights @ (variances + (means - centre) ** 2))
+        estimate = self._smoothed(self._best)[0]
+        return self.counts.summary().assign(
+            size=np.exp(estimate),
+            size_low=np.exp(np.minimum(centre - margin, estimate)),
+            size_high=np.exp(np.maximum(centre + margin, estimate)),
         )
-        logs = self._weights @ means
-        margin = Z95 * np.sqrt(self._weights @ (variances + (means - logs) ** 2))
-        sizes = {"size": self._smoothed(self._best)[0]}
-        sizes["size_low"] = np.minimum(logs - margin, sizes["size"])
-        sizes["size_high"] = np.maximum(logs + margin, sizes["size"])
-        return self.counts.summary().assign(**{name: np.exp(each) for name, each in sizes.items()})
 
-    def compare(self, forecast: "Forecast") -> Agreement:
+    def compare(self, forecast: "Forecast") -> "Agreement":
         """Set the counts beside the growth that the vital rates of a forecast imply."""
         return Agreement(self, forecast)
 
     def summary(self) -> pd.DataFrame:
-        return quantity_table(
-            {n: getattr(self, n) for n in ("growth", "process_sd", "counting_sd")}
-        )
+        names = "growth", "process_sd", "counting_sd"
+        return quantity_table({name: getattr(self, name) for name in names})
 
     def headline(self) -> str:
         return f"The counts grew by a factor of {self.growth.text(3)} in a year"
 
+    def _notes(self) -> Iterator[Note]:
+        if len(zeros := self.counts.years[self.counts.totals == 0]):
+            text = "The count of 0 in {years} is taken as ½, to have a logarithm."
+            yield Caution("count_of_zero", text, years=listed(zeros))
+        if len(self._logs) < _FEW_COUNTS:
+            text = "With {counts} counts, the two kinds of variation are hardly apart."
+            yield Note("few_counts", text, counts=len(self._logs))
+        yield Note(
+            "trend_assumptions",
+            "The trend holds if the same share of the animals was counted in every year, and if "
+            "growth did not depend on their number.",
+        )
+
     def _smoothed(self, regression: _Regression) -> tuple[Floats, Floats]:
-        """The mean and the variance of each year's log size, given all the counts."""
+        """The mean and the variance of each year's log size, given all the counts: the best linear
+        unbiased predictor of Goldberger (1962)."""
         share, fit, covariance, _ = regression
         every = self.counts.years - self.counts.years[0]
         design = np.column_stack([np.ones(len(every)), every])
@@ -127,13 +130,13 @@ class CountTrend(Shown, Plotted):
         variance += np.einsum("ti,ij,tj->t", leverage, fit.cov_params(), leverage)
         return design @ fit.params + gains @ fit.resid, variance.clip(0)
 
-    def _refined(self, grid: list[_Regression], top: int) -> _Regression:
+    def _refined(self, top: int) -> _Regression:
         """The maximum of the restricted likelihood, near its highest point on the grid."""
-        bounds = grid[max(top - 1, 0)].share, grid[min(top + 1, len(grid) - 1)].share
+        bounds = _SHARES[max(top - 1, 0)], _SHARES[min(top + 1, len(_SHARES) - 1)]
         found = scipy.optimize.minimize_scalar(
-            lambda share: -self._regression(share).height, bounds=bounds
+            lambda share: -self._regression(share).log_likelihood, bounds=bounds
         )
-        return max(grid[top], self._regression(found.x), key=lambda each: each.height)
+        return max(self._grid[top], self._regression(found.x), key=lambda each: each.log_likelihood)
 
     def _regression(self, share: float) -> _Regression:
         from statsmodels.regression.linear_model import GLS  # This is slow to load.
@@ -142,21 +145,80 @@ class CountTrend(Shown, Plotted):
         # The first size is a coefficient, so a variance that all years share changes nothing.
         covariance = share * (np.minimum.outer(times, times) + 1) + (1 - share) * np.eye(len(times))
         fit = GLS(self._logs, np.column_stack([np.ones(len(times)), times]), covariance).fit()
-        determinants = (
-            np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(fit.normalized_cov_params)[1]
-        )
-        return _Regression(
-            share, fit, covariance, -(determinants + fit.df_resid * np.log(fit.ssr)) / 2
-        )
+        log_determinant = np.linalg.slogdet(covariance)[1]
+        log_determinant -= np.linalg.slogdet(fit.normalized_cov_params)[1]
+        log_likelihood = -(log_determinant + fit.df_resid * np.log(fit.ssr)) / 2
+        return _Regression(share, fit, covariance, log_likelihood)
 
     def _draws(self, rng: np.random.Generator) -> Floats:
         """The growth and the two SDs, with a flat prior on the log of the whole variance."""
-        regressions = self._regressions
-        rows = [
-            (r.share, r.fit.params[1], r.fit.normalized_cov_params[1, 1], r.fit.ssr)
-            for r in regressions
-        ]
+        rows = []
+        for each in self._grid:
+            fit = each.fit
+            rows.append((each.share, fit.params[1], fit.normalized_cov_params[1, 1], fit.ssr))
         share, slope, unit_variance, squares = rng.choice(rows, _DRAWS, p=self._weights).T
-        variance = squares / rng.chisquare(regressions[0].fit.df_resid, _DRAWS)
+        variance = squares / rng.chisquare(self._best.fit.df_resid, _DRAWS)
         growth = np.exp(rng.normal(slope, np.sqrt(variance * unit_variance)))
         return np.column_stack([growth, np.sqrt(variance * share), np.sqrt(variance * (1 - share))])
+
+
+class Agreement(Shown, Plotted):
+    """The yearly growth that was `counted`, and that `implied` by the rates. They are compared over
+    the years of the study if those have four counts, and otherwise in the long run.
+
+    `p` is from a normal test of the difference between the two logs, and they `agree` if it is 0.05
+    or more.
+    """
+
+    drawn_by = "counts.agreement"
+
+    def __init__(self, trend: CountTrend, forecast: "Forecast") -> None:
+        population, counts = forecast.population, trend.counts
+        if population.time_unit in SHORT_UNITS:
+            raise InputError(f"The counts are yearly, but a step is a {population.time_unit}.")
+        study = np.array(list(population.years) if population.members else [], dtype=float)
+        in_study = np.isin(counts.years, np.floor([*study, *(study + 1)]))
+        shared = np.flatnonzero(in_study & np.isfinite(counts.totals))
+        implied = forecast.long_run_growth[0]
+        if len(shared) >= _FEWEST_SHARED_YEARS:
+            span = slice(shared[0], shared[-1] + 1)
+            within = replace(counts, years=counts.years[span], totals=counts.totals[span])
+            trend, implied = CountTrend(within, trend.seed), forecast.lambda_in_study_years
+        steps = 1 / population.step
+        yearly = [float(value) ** steps for value in (implied.estimate, implied.low, implied.high)]
+        self.trend, self.counted = trend, trend.growth
+        self.implied = Quantity(yearly[0], low=yearly[1], high=yearly[2])
+        self.difference = self.counted.estimate - self.implied.estimate
+        # Each error is taken from the half of its interval that faces the other estimate.
+        lower, upper = sorted((self.counted, self.implied), key=float)
+        margins = np.nan_to_num(np.log([lower.high / lower.estimate, upper.estimate / upper.low]))
+        se = np.linalg.norm(margins / Z95)
+        self.p = float(2 * ndtr(-np.log(upper.estimate / lower.estimate) / se))
+        self.agree = self.p >= _LEVEL
+        if not self.agree:
+            fields = {"verdict": self.headline(), "causes": self._causes()}
+            self.notes = (Caution("counts_disagree", "{verdict}. {causes}", **fields),)
+
+    def summary(self) -> pd.DataFrame:
+        return quantity_table({"counted": self.counted, "implied by the rates": self.implied})
+
+    def headline(self) -> str:
+        years = self.trend.counts.years
+        return (
+            f"The counts and the vital rates {'agree' if self.agree else 'disagree'} (p "
+            f"{p_value(self.p)}): from {years[0]} to {years[-1]} the counts grew by a factor of "
+            f"{self.counted.estimate:.3f} in a year, and the rates imply "
+            f"{self.implied.estimate:.3f}"
+        )
+
+    def _causes(self) -> str:
+        if self.difference > 0:
+            return (
+                "Immigrants, emigrants that count as dead, or births that were missed could "
+                "explain that. A forecast from the rates alone is too low for the counted "
+                "population."
+            )
+        return (
+            "Emigration, deaths that the rates leave out, or too many births could explain that. A "
+            "forecast from the rates alone, and any quota, is too high for the counted population."
+        )

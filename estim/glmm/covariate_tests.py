@@ -36,6 +36,7 @@ class _Test(NamedTuple):
 
 
 def table_of_tests(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
+    """The rows that `judge` filled, with their p values corrected for one another."""
     columns = ["rate", "covariate", "formula", "model", "years", *_Test._fields, "explained"]
     table = pd.DataFrame(rows, columns=pd.Index(columns))
     table["adjusted_p"] = _holm(table["p"].to_numpy(dtype=float))
@@ -46,14 +47,18 @@ def unsupported(tests: pd.DataFrame) -> list[str]:
     """A caution for each covariate of the best model that fails its test."""
     cautions: list[str] = []
     for row in tests[(tests["model"] == 1) & ~tests["supported"]].to_dict("records"):
-        verdict = f"the evidence is within chance (p {p_value(row['adjusted_p'])})"
-        if np.isnan(row["adjusted_p"]):
-            verdict = "the study is too short to test that"
+        verdict = "the study is too short to test that"
+        if not np.isnan(row["adjusted_p"]):
+            verdict = f"the evidence is within chance (p {p_value(row['adjusted_p'])})"
         cautions.append(
             Caution(
-                f"The best model lets {row['rate']} follow {row['covariate']}, but judged "
-                f"against the number of years {verdict}. A table of models counts every "
-                "animal as evidence, and so favours a yearly covariate too readily."
+                "covariate_unsupported",
+                "The best model lets {rate} follow {covariate}, but judged against the number of "
+                "years {verdict}. A table of models counts every animal as evidence, and so "
+                "favours a yearly covariate too readily.",
+                rate=row["rate"],
+                covariate=row["covariate"],
+                verdict=verdict,
             )
         )
     return cautions
@@ -87,8 +92,9 @@ def nested_formulas(formula: Formula, covariate: str) -> list[str]:
 
 
 def judge(chain: Sequence[Scored], c_hat: float) -> dict[str, float]:
-    """The stronger of the tests, with Bonferroni's correction if there are two, and the share of
-    the deviance between years that the covariate explains."""
+    """From the fits of the `nested_formulas`: the stronger of the tests, with Bonferroni's
+    correction if there are two, and the share of the deviance between years that the covariate
+    explains."""
     if not chain:
         return {}
     without, with_covariate, by_year = chain[:3]
@@ -110,10 +116,10 @@ def judge(chain: Sequence[Scored], c_hat: float) -> dict[str, float]:
 
 
 def _f_test(simple: Scored, covariate: Scored, free: Scored, c_hat: float) -> _Test:
-    df, residual_df = (
-        covariate.parameters - simple.parameters,
-        free.parameters - covariate.parameters,
-    )
+    """The fall in deviance that a covariate gives, over that which a `free` effect of time adds,
+    each for one degree of freedom."""
+    df = covariate.parameters - simple.parameters
+    residual_df = free.parameters - covariate.parameters
     if min(df, residual_df) < 1:
         return _Test()
     # Years cannot differ by less than their sampling error, though sparse data can make it seem so.

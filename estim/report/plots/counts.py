@@ -9,9 +9,8 @@ from estim.display import TableResult
 from estim.report.plots import style
 
 if TYPE_CHECKING:
-    from estim.counts.agreement import Agreement
     from estim.counts.posterior import IntegratedPosterior
-    from estim.counts.trend import CountTrend
+    from estim.counts.trend import Agreement, CountTrend
 
 
 def abundance(ax: Axes, result: TableResult) -> None:

@@ -14,9 +14,8 @@ from estim.report.references import Citations
 from estim.report.section import Line, Notes, Section, Tables, attributes
 
 if TYPE_CHECKING:
-    from estim.counts.agreement import Agreement
     from estim.counts.posterior import IntegratedPosterior
-    from estim.counts.trend import CountTrend
+    from estim.counts.trend import Agreement, CountTrend
 
 _OF_INTEGRATED = ("rates", "yearly_rates", "numbers", "contributions", "conflicts")
 
