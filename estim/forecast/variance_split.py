@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from itertools import permutations, product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from estim.forecast.environment.shocks import Shocks
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.simulator import Simulator
 from estim.life_history.ages import AgeSchedule
-from estim.matrix.growth import growth_rates
+from estim.matrix.growth import growth_of_runs
 from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import log_growth
 from estim.matrix.summing import declared_draws
@@ -30,83 +30,83 @@ _DRAWS, _STEPS = 2000, 200
 _GONE = 0.5
 
 
-def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResult:
-    """Split the variance of log N in the last year of the futures, by Shapley effects.
+class _Row(NamedTuple):
+    source: str
+    variance: float
+    rate: str | None = None
+    state: str | None = None
+    to: str | None = None
 
-    There are four inputs: the draw of the rates, that of the climate, the weather, and the year
-    effects. Demographic chance is what whole animals add to the expected numbers.
+
+def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResult:
+    """Split the variance of log N, in the last year of the futures, into Shapley effects.
+
+    The four inputs are the rates, the climate, the weather and the year effects. Demographic chance
+    is the mean square by which whole animals depart from expected ones.
     """
     population, environment = simulator.population, simulator.population.environment
-    least = _GONE if settings.given else 1e-300
-    weather_alone = replace(environment, year_series=0, independent_series=0)
     actions = Effects(settings.actions)
     effects = population.effects.plus(actions)
+    weather_alone = replace(environment, year_series=0, independent_series=0)
     has_weather = weather_alone.varies or effects.vary or effects.find(Variation) is not None
     has_years = environment.year_series or environment.independent_series
+    least = _GONE if settings.given else 1e-300
     shape = (2, 2, 2, 2 if has_years else 1)
 
     def work(block: Ints, rng: np.random.Generator) -> Floats:
-        """The end of each run for every mixture of two draws of rates, climate, weather and year
-        effects; and then for the last of them again, with whole animals."""
+        """By run, in columns: the final log N for every mixture of two draws of each input, and
+        then that of the last mixture again, with whole animals."""
         shocks = [Shocks.drawn(len(block), settings.steps, rng) for _ in range(2)]
         rates, climates = (rng.integers(1 << 30, size=(2, len(block))) for _ in range(2))
         ends = np.zeros((*shape, len(block)))
         for climate, weather in product(range(2), repeat=2):
-            if not has_weather and (climate or weather):
+            if not has_weather and (climate, weather) != (0, 0):
                 ends[:, climate, weather] = ends[:, 0, 0]
                 continue
             runs = simulator.at_draws(climates[climate], shocks[weather])
             conditions = simulator.weather(runs, actions, settings.start)
             for years, rate in product(range(shape[-1]), range(2)):
                 conditions = environment.with_years(conditions, shocks[years])
-                drawn = runs._replace(draws=rates[rate])
-                series = population.series(drawn.draws, conditions, actions)
-                sizes = settings.sizes(drawn, series, effects, rng, demographic_chance=False)[:, -1]
-                ends[rate, climate, weather, years] = sizes
+                runs = runs._replace(draws=rates[rate])
+                series = population.series(runs.draws, conditions, actions)
+                sizes = settings.sizes(runs, series, effects, rng, demographic_chance=False)
+                ends[rate, climate, weather, years] = sizes[:, -1]
         if settings.whole:
-            sizes = settings.sizes(drawn, series, effects, rng)[:, -1]
-        return np.log(np.vstack([ends.reshape(-1, len(block)), sizes]).clip(min=least))
+            sizes = settings.sizes(runs, series, effects, rng)
+        return np.log(np.vstack([ends.reshape(-1, len(block)), sizes[:, -1]]).clip(min=least))
 
     blocks = simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
     expected, whole = np.split(np.hstack(blocks), [-1])
     of_rates, of_climate, of_weather, of_years = shapley(expected.reshape(*shape, -1))
-    rows: list[tuple] = []
-    if effects.uncertain:
-        name = "rates, regulation and mating" if population.draws else "regulation and mating"
-        rows.append((name, None, None, None, of_rates))
-    elif settings.starts is not None:
-        rows.append(("rates and initial numbers", None, None, None, of_rates))
-    elif population.draws:
-        rows += [(*labels, of_rates * share) for *labels, share in _rate_shares(simulator)]
+    rows = _rows_of_rates(simulator, settings, of_rates)
     climate = {"rainfall parameters": environment.rain, "sample of years": environment.sampled}
-    climate_name = " and ".join(name for name in climate if climate[name])
-    for name, present, variance in (
-        (climate_name, climate_name and population.draws, of_climate),
-        ("weather", has_weather, of_weather),
-        ("year effects", has_years, of_years),
-        ("demographic chance", settings.whole, np.mean((whole - expected[-1]) ** 2)),
-    ):
-        if present:
-            rows.append((name, None, None, None, variance))
+    if population.draws and any(climate.values()):
+        rows.append(_Row(" and ".join(name for name in climate if climate[name]), of_climate))
+    if has_weather:
+        rows.append(_Row("weather", of_weather))
+    if has_years:
+        rows.append(_Row("year effects", of_years))
+    notes = []
+    if settings.whole:
+        rows.append(_Row("demographic chance", np.mean((whole - expected[-1]) ** 2)))
+    else:
+        words = "Demographic chance is left out: it needs whole animals."
+        notes.append(Note("no_demographic_chance", words))
     if not rows:
         raise InputError(
             "These rates are exact and constant. Give initial, for demographic chance."
         )
-    table = pd.DataFrame(rows, columns=["source", "rate", "state", "to", "variance"], dtype=object)
-    table = table.astype({"variance": float})
-    total = table["variance"].sum()
-    notes = []
-    if not settings.whole:
-        text = "Demographic chance is left out: it needs whole animals."
-        notes.append(Note("no_demographic_chance", text))
     if (gone := (whole <= math.log(least) + 1e-9).mean()) > 0.05:
-        text = (
-            "{gone:.0%} of futures die out, and count as half an animal. That blurs the split of "
+        words = (
+            "{share:.0%} of futures die out, and count as half an animal. That blurs the split of "
             "the variance: try fewer years."
         )
-        notes.append(Caution("split_blurred", text, gone=float(gone)))
-    headline = f"The variance of log N after {settings.span(population)} is {total:.3g}"
+        notes.append(Caution("extinctions_blur_variance", words, share=gone))
+    table = pd.DataFrame(rows, dtype=object)[["source", "rate", "state", "to", "variance"]]
+    table = table.astype({"variance": float})
+    total = table["variance"].sum()
     table["share"] = table["variance"] / (total or np.nan)
+    headline = f"The variance of log N after {settings.span(population)} is {total:.3g}"
     return TableResult(table, headline, "forecast.variance_split", notes)
 
 
@@ -125,54 +125,58 @@ def shapley(outputs: Floats) -> Floats:
     return effects / math.factorial(inputs)
 
 
-def _rate_shares(
-    simulator: Simulator,
-) -> list[tuple[str, str | None, str | None, str | None, float]]:
-    """The shares of model choice and of each rate in the variance that the draws give growth.
+def _rows_of_rates(simulator: Simulator, settings: FutureSettings, variance: float) -> list[_Row]:
+    """The `variance` that the draws give, shared among model choice and the rates if it can be.
 
-    Within models, growth is regressed on each rate's mean over one run of weather. A rate's share
-    is its coefficient times its covariance with the fit, which divides covariances evenly.
+    Within models, growth is regressed on the rates. A rate's share is its coefficient times its
+    covariance with growth (Pratt's measure), which divides covariances between rates evenly.
     """
     population = simulator.population
-    source, cycle = population.draws, population.cycle.declared
-    assert source is not None
+    if population.effects.uncertain:
+        name = "rates, regulation and mating" if population.draws else "regulation and mating"
+        return [_Row(name, variance)]
+    if settings.starts is not None:
+        return [_Row("rates and initial numbers", variance)]
+    if not population.draws:
+        return []
+    sample = pd.DataFrame(_growth_and_rates(simulator, min(population.draws.count, _DRAWS)))
+    models = population.ensemble.member_of(np.arange(len(sample)))
+    within = (sample - sample.groupby(models).transform("mean")).to_numpy()
+    growth, varies = within[:, 0], within[:, 1:].std(axis=0) > 1e-12
+    rates = np.where(varies, within[:, 1:], 0)
+    parts = np.linalg.lstsq(rates, growth)[0] * (rates.T @ growth)
+    labels = rate_names(population.cycle.declared)
+    if isinstance(population.provenance.typed, AgeSchedule):
+        # Ages can share one error, and then cannot be told apart.
+        in_kind = np.array([label[0] for label in labels]) == np.array([["survival"], ["births"]])
+        parts, varies = in_kind @ parts, in_kind @ varies
+        labels = [("survival", "", None), ("births", "", None)]
+    shares = parts.clip(min=0) / (parts.clip(min=0).sum() or 1)
+    total = sample[0].var(ddof=0)
+    within_models = growth.var() / total if total > 0 else 1.0
+    rows = [
+        _Row("coefficients", variance * within_models * shares[rate], *labels[rate])
+        for rate in np.flatnonzero(varies)
+    ]
+    if len(population.ensemble.members) > 1 and population.ensemble.chosen is not None:
+        rows.append(_Row("model choice", variance * (1 - within_models)))
+    return rows
+
+
+def _growth_and_rates(simulator: Simulator, draws: int) -> Floats:
+    """By draw: the mean log growth over one run of weather, and then the mean of each rate."""
+    population = simulator.population
     steps = _STEPS if population.varies else 1
-    weather = simulator.weather(
-        simulator.at_estimates(Shocks.drawn(1, steps, simulator.options.rng("shares")))
-    )
+    shocks = Shocks.drawn(1, steps, simulator.options.rng("shares"))
+    weather = simulator.weather(simulator.at_estimates(shocks))
 
     def work(block: Ints, _: np.random.Generator) -> Floats:
         series = population.series(block, weather)
-        by_rate = (rate.mean(axis=1, keepdims=True) for rate in series[1:])
-        means = RateSeries(series.life_cycle, *by_rate)
-        values = rate_values(declared_draws(means))
-        if steps == 1:
-            rates = [growth_rates(each.stack().projections()) for each in means.blocks()]
-            growth = np.log(np.concatenate(rates).clip(min=1e-300))
-        else:
+        means = RateSeries(series.life_cycle, *(x.mean(axis=1, keepdims=True) for x in series[1:]))
+        if population.varies:
             growth = log_growth(series, population.stage_vectors).clip(min=-700).mean(axis=1)
-        return np.column_stack([growth, values])
+        else:
+            growth = np.log(growth_of_runs(series).clip(min=1e-300))
+        return np.column_stack([growth, rate_values(declared_draws(means))])
 
-    count = min(source.count, _DRAWS)
-    sample = pd.DataFrame(np.vstack(simulator.in_blocks(work, count, steps, "Shares of the rates")))
-    total = sample[0].to_numpy().var()
-    by_model = sample.groupby(population.ensemble.member_of(np.arange(count)))
-    within = (sample - by_model.transform("mean")).to_numpy()
-    growth, rates = within[:, 0], within[:, 1:]
-    rates = np.where(rates.std(axis=0) > 1e-12, rates, 0)
-    slopes = np.linalg.lstsq(rates, growth)[0]
-    parts, labels, spans = slopes * (rates.T @ growth), rate_names(cycle), np.ptp(rates, axis=0)
-    if isinstance(population.provenance.evidence, AgeSchedule):
-        # Ages can share one error, and then cannot be told apart. So each rate is summed over them.
-        of_rate = np.array([label[0] for label in labels]) == np.array([["survival"], ["births"]])
-        parts, spans = of_rate @ parts, of_rate @ spans
-        labels = [("survival", "", None), ("births", "", None)]
-    parts = parts.clip(min=0)
-    within_models = growth.var() / total if total > 0 else 1.0
-    shares: list[tuple[Any, ...]] = []
-    for label, part, span in zip(labels, parts, spans, strict=True):
-        if span > 0:
-            shares.append(("coefficients", *label, within_models * part / (parts.sum() or 1)))
-    if len(population.ensemble.members) > 1 and population.ensemble.chosen is not None:
-        shares.append(("model choice", None, None, None, 1 - within_models))
-    return shares
+    return np.vstack(simulator.in_blocks(work, draws, steps, "Shares of the rates"))

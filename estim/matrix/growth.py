@@ -6,6 +6,7 @@ import numpy as np
 
 from estim.arrays import Bools, Floats
 from estim.matrix.structure import classes, pattern_of, reaches, spectra
+from estim.vital_rates import RateSeries
 
 TIE = 1e-10
 
@@ -24,7 +25,8 @@ class Asymptotics(NamedTuple):
 
 
 def asymptotics(matrices: Floats) -> Asymptotics:
-    """Analyse non-negative matrices, whether primitive, periodic or reducible."""
+    """The Perron–Frobenius analysis of non-negative matrices A, shaped (draw, to, from), whether
+    they are primitive, periodic or reducible."""
     roots, radii = spectra(matrices)
     growth = radii.max(axis=1)
     pattern = pattern_of(matrices)
@@ -44,7 +46,14 @@ def growth_rates(matrices: Floats) -> Floats:
     return spectra(matrices)[1].max(axis=1)
 
 
-def _eigenvector(matrices: Floats, growth: Floats, simple: np.ndarray) -> Floats:
+def growth_of_runs(series: RateSeries) -> Floats:
+    """λ for each run of a series of one step."""
+    return np.concatenate([growth_rates(block.stack().projections()) for block in series.blocks()])
+
+
+def _eigenvector(matrices: Floats, growth: Floats, simple: Bools) -> Floats:
+    """The right eigenvector of λ, shaped (draw, stage), by a linear solve where λ is a `simple`
+    root, and otherwise from the singular values."""
     size = matrices.shape[1]
     vectors = np.full(matrices.shape[:2], np.nan)
     # Dividing by λ makes the result independent of the scale of the matrix.

@@ -1,4 +1,9 @@
-"""Simulating log λs: short runs at the estimates, and one long run for each draw."""
+"""The stochastic growth rate log λs, by simulation (Caswell 2001, chapter 14).
+
+The estimate is the mean growth of many short runs. For its interval, each draw gets one long run on
+common random numbers, with the same run at the estimates as a control variate. The change that a
+scenario makes is found from balanced runs, whose luck nearly cancels.
+"""
 
 import math
 from functools import partial
@@ -146,8 +151,8 @@ def _common_runs(
 
 
 def _order_draws_for_batching(simulator: Simulator, draws: int) -> Ints:
-    """The draws in order of their model, and then of which rates differ between two years. Many
-    draws have no year effects on a rate, and a block of those is spared the work for it."""
+    """Sort the draws by their model, and then by which of their rates vary between years. Many have
+    a year SD of 0 for a rate, and a block of only those skips its year effects."""
     numbers, shocks = np.arange(draws), Shocks.drawn(1, 2, simulator.options.rng("two years"))
     series = simulator.series(simulator.at_draws(numbers, shocks))
     differs = np.hstack([np.abs(rate[:, 0] - rate[:, 1]) > 1e-9 for rate in series[1:]])

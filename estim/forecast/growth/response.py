@@ -17,7 +17,7 @@ from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, long, quantity
 from estim.inference.parallel import local, parallel_map
 from estim.lifecycle import LifeCycle
-from estim.matrix.growth import growth_rates
+from estim.matrix.growth import growth_of_runs, growth_rates
 from estim.matrix.perturbation import rate_names
 from estim.matrix.summing import Summing
 from estim.messages import InputError, choices, listed
@@ -89,8 +89,7 @@ def between_conditions(
     sides = []
     for mm, year in zip(rain, years, strict=True):
         series, origin, _ = rates_at(population, mm, year)
-        growth = [growth_rates(block.stack().projections()) for block in series.blocks()]
-        sides.append(Side(origin, series, np.concatenate(growth)))
+        sides.append(Side(origin, series, growth_of_runs(series)))
     return life_table_response(sides[0], sides[1], paired=bool(population.lineage))
 
 
