@@ -174,9 +174,11 @@ class Agreement(Shown, Plotted):
 
     def __init__(self, trend: CountTrend, forecast: "Forecast") -> None:
         population, counts = forecast.population, trend.counts
-        if population.time_unit in SHORT_UNITS:
-            raise InputError(f"The counts are yearly, but a step is a {population.time_unit}.")
-        study = np.array(list(population.years) if population.members else [], dtype=float)
+        if population.time.unit in SHORT_UNITS:
+            raise InputError(f"The counts are yearly, but a step is a {population.time.unit}.")
+        study = np.array(
+            list(population.time.years) if population.ensemble.members else [], dtype=float
+        )
         in_study = np.isin(counts.years, np.floor([*study, *(study + 1)]))
         shared = np.flatnonzero(in_study & np.isfinite(counts.totals))
         implied = forecast.long_run_growth[0]
@@ -184,7 +186,7 @@ class Agreement(Shown, Plotted):
             span = slice(shared[0], shared[-1] + 1)
             within = replace(counts, years=counts.years[span], totals=counts.totals[span])
             trend, implied = CountTrend(within, trend.seed), forecast.lambda_in_study_years
-        steps = 1 / population.step
+        steps = 1 / population.time.step
         yearly = [float(value) ** steps for value in (implied.estimate, implied.low, implied.high)]
         self.trend, self.counted = trend, trend.growth
         self.implied = Quantity(yearly[0], low=yearly[1], high=yearly[2])

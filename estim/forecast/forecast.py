@@ -79,11 +79,11 @@ class Forecast(Growth):
     @property
     def intrinsic_rate(self) -> Quantity:
         """r, which is ln λ for one year."""
-        if self.population.step_years is None:
+        if self.population.time.step_years is None:
             return Quantity(np.nan, reason="The length of a step in years is not known.")
         with np.errstate(divide="ignore"):
             growth = np.append(self.lambda_.estimate, self.draws["lambda"])
-            rates = np.log(growth) / self.population.step_years
+            rates = np.log(growth) / self.population.time.step_years
         return first_and_rest(rates, "λ is 0." if np.isinf(rates[0]) else None)
 
     @property
@@ -107,7 +107,7 @@ class Forecast(Growth):
     @cached_property
     def lambda_in_study_years(self) -> Quantity:
         """The growth per step during the study, under the years that it happened to have."""
-        return in_study_years(self.simulator) if self.population.years else self.lambda_
+        return in_study_years(self.simulator) if self.population.time.years else self.lambda_
 
     @property
     def variance_growth_rate(self) -> Quantity | None:
@@ -117,7 +117,8 @@ class Forecast(Growth):
         """λ, R0, generation time and damping ratio; log λs and its variance too, if rates vary;
         and r for a life table."""
         parts = [super().summary()]
-        if self.population.step != 1 or isinstance(self.population.typed, AgeSchedule):
+        is_life_table = isinstance(self.population.provenance.evidence, AgeSchedule)
+        if self.population.time.step != 1 or is_life_table:
             parts.append(quantity_table({"intrinsic_rate": self.intrinsic_rate}))
         if self.stochastic:
             parts.append(self.stochastic.summary())

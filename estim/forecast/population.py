@@ -131,28 +131,6 @@ class PopulationModel:
     effects: Effects = NO_EFFECTS
     counted_stages: Sequence[Any] = ()
 
-    origin = property(lambda self: self.provenance.origin)  # SHIM
-    notes = property(lambda self: self.provenance.notes)  # SHIM
-    weather_notes = property(lambda self: self.provenance.weather_notes)  # SHIM
-    uncertainty = property(lambda self: self.provenance.uncertainty)  # SHIM
-    lineage = property(lambda self: self.provenance.lineage)  # SHIM
-    typed = property(lambda self: self.provenance.typed)  # SHIM
-    time_unit = property(lambda self: self.time.unit)  # SHIM
-    step = property(lambda self: self.time.step)  # SHIM
-    step_years = property(lambda self: self.time.step_years)  # SHIM
-    calendar_unit = property(lambda self: self.time.calendar_unit)  # SHIM
-    step_notes = property(lambda self: self.time.notes)  # SHIM
-    years = property(lambda self: self.time.years)  # SHIM
-    last_year = property(lambda self: self.time.last_year)  # SHIM
-    members = property(lambda self: self.ensemble.members)  # SHIM
-    member_of = property(lambda self: self.ensemble.member_of)  # SHIM
-    member_of_draw = property(lambda self: self.ensemble.chosen)  # SHIM
-    fitted_rain = property(lambda self: self.environment.fitted_rain)  # SHIM
-    rain_is_limited = property(lambda self: self.environment.rain_is_limited)  # SHIM
-    rain_never_varied = property(lambda self: self.environment.rain_never_varied)  # SHIM
-    is_extrapolated = property(lambda self: self.environment.is_extrapolated)  # SHIM
-    typed_rates = property(lambda self: self.provenance.rows)  # SHIM
-
     @property
     def cycle(self) -> LifeCycle:
         return self.estimates.cycle

@@ -93,10 +93,10 @@ class Simulator:
         self, runs: Runs, scenario: Effects = NO_EFFECTS, start: int | None = None
     ) -> float:
         """How much of the simulated rain lies beyond what the models saw."""
-        if not (self.population.environment.rain and self.population.fitted_rain):
+        if not (self.population.environment.rain and self.population.environment.fitted_rain):
             return 0.0
         mm = self.weather(runs, scenario, start).rain_before(0)
-        return float(self.population.is_extrapolated(mm).mean())
+        return float(self.population.environment.is_extrapolated(mm).mean())
 
     def in_blocks(
         self,

@@ -63,7 +63,7 @@ def test_rain_without_an_estimate_is_held_within_the_range_fitted():
     fit = fit_sifaka(survival="~ state + log(rain - 100)").best
     forecast = project_without_years(fit, rainfall=RAIN, draws=100, run_length=1000)
     weather, series = simulated_weather(forecast)
-    direct = by_formula(fit, "survival", weather, forecast.population.fitted_rain)
+    direct = by_formula(fit, "survival", weather, forecast.population.environment.fitted_rain)
     assert series.survival[0] == pytest.approx(direct, abs=1e-8)
     assert said(forecast.stochastic, "held within the range")
 

@@ -156,7 +156,7 @@ def _order_draws_for_batching(simulator: Simulator, draws: int) -> Ints:
     numbers, shocks = np.arange(draws), Shocks.drawn(1, 2, simulator.options.rng("two years"))
     series = simulator.series(simulator.at_draws(numbers, shocks))
     differs = np.hstack([np.abs(rate[:, 0] - rate[:, 1]) > 1e-9 for rate in series[1:]])
-    return np.lexsort([*differs.T, simulator.population.member_of(numbers)])
+    return np.lexsort([*differs.T, simulator.population.ensemble.member_of(numbers)])
 
 
 @np.errstate(invalid="ignore")

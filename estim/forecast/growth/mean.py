@@ -67,7 +67,9 @@ class ConstantRates(NamedTuple):
 
 
 def mean_rates(population: PopulationModel) -> ConstantRates:
-    return ConstantRates.under(population, MeanConditions(), 0, population.origin, population.notes)
+    return ConstantRates.under(
+        population, MeanConditions(), 0, population.provenance.origin, population.provenance.notes
+    )
 
 
 class Growth(Shown, Plotted):
@@ -91,8 +93,8 @@ class Growth(Shown, Plotted):
 
     def __init__(self, simulator: Simulator, rates: ConstantRates) -> None:
         population = simulator.population
-        self.rates_used, self.time_unit = rates.origin, population.time_unit
-        self._lineage, self._series = population.lineage, rates.series
+        self.rates_used, self.time_unit = rates.origin, population.time.unit
+        self._lineage, self._series = population.provenance.lineage, rates.series
         self._point = rates.series.take(slice(1)).stack()
         self._cycle, self._stages = population.cycle, population.cycle.declared.stages
         self._long_run = asymptotics(self._point.projections())
@@ -117,7 +119,7 @@ class Growth(Shown, Plotted):
         periods = [structure.period(pattern[np.ix_(each, each)]) or 1 for each in self._leading]
         self.period = int(np.lcm.reduce(periods))
         own_notes = (*self._structure_notes(), *self._draw_notes())
-        self.notes = (*rates.notes, *population.step_notes, *own_notes)
+        self.notes = (*rates.notes, *population.time.notes, *own_notes)
 
     def quantity(self, name: str, index: int | tuple[()] = ()) -> Quantity:
         """One of the figures, of one stage or rate if it has an `index`."""

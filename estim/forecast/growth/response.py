@@ -39,7 +39,7 @@ class Response(TableResult):
 
 
 def checked_rain(population: PopulationModel, rain: Any) -> Floats:
-    if population.fitted_rain is None:
+    if population.environment.fitted_rain is None:
         raise InputError(
             "No model that carries weight lets survival or moves follow rain, so there is no "
             "response to it. Add a formula with rain."
@@ -54,7 +54,7 @@ def checked_rain(population: PopulationModel, rain: Any) -> Floats:
 
 
 def _extrapolation_note(population: PopulationModel, kind: type[Note]) -> Note:
-    least, most = population.fitted_rain or (0, np.inf)
+    least, most = population.environment.fitted_rain or (0, np.inf)
     words = "Rain outside the {least:,.0f} to {most:,.0f} mm that the fit saw is extrapolated."
     return kind("extrapolated_rain", words, least=least, most=most)
 
@@ -64,19 +64,21 @@ def rates_at(population: PopulationModel, rain: float | None, year: Any) -> Cons
     notes: tuple[str, ...] = ()
     if rain is not None:
         mm = checked_rain(population, rain)
-        if population.is_extrapolated(mm)[0]:
+        if population.environment.is_extrapolated(mm)[0]:
             notes = (_extrapolation_note(population, Caution),)
-        origin = f"{population.origin}, at {mm[0]:,g} mm of rain"
+        origin = f"{population.provenance.origin}, at {mm[0]:,g} mm of rain"
         return ConstantRates.under(population, SteadyRain(mm), 0, origin, notes)
-    names = [str(name) for name in population.years]
+    names = [str(name) for name in population.time.years]
     if str(year) not in names:
         advice = choices(year, names) if names else "These rates do not vary by year."
         raise InputError(f'There are no rates for the year "{year}". {advice}')
     step = names.index(str(year))
-    if lacking := list(population.years.values())[step]:
+    if lacking := list(population.time.years.values())[step]:
         words = "In {year} the mean stands in for the {rates}."
         notes = (Caution("mean_for_a_year", words, year=year, rates=joined_list(lacking, 4)),)
-    origin = f"{population.origin}, in {year}" if population.members else f"The matrix {year}"
+    origin = f"The matrix {year}"
+    if population.ensemble.members:
+        origin = f"{population.provenance.origin}, in {year}"
     return ConstantRates.under(population, StudyYears(len(names)), step, origin, notes)
 
 
@@ -90,7 +92,7 @@ def between_conditions(
     for mm, year in zip(rain, years, strict=True):
         series, origin, _ = rates_at(population, mm, year)
         sides.append(Side(origin, series, growth_of_runs(series)))
-    return life_table_response(sides[0], sides[1], paired=bool(population.lineage))
+    return life_table_response(sides[0], sides[1], paired=bool(population.provenance.lineage))
 
 
 def along_rain(simulator: Simulator, rain: Any) -> Response:
@@ -98,7 +100,7 @@ def along_rain(simulator: Simulator, rain: Any) -> Response:
     mm = checked_rain(population, 0 if rain is None else rain)
     if rain is None:
         mm = _default_rain(population)
-    outside = population.is_extrapolated(mm)
+    outside = population.environment.is_extrapolated(mm)
     labels = pd.DataFrame({"rain": mm, "extrapolated": outside})
     table, notes = _table(simulator, SteadyRain(mm), labels)
     if outside.any():
@@ -108,12 +110,12 @@ def along_rain(simulator: Simulator, rain: Any) -> Response:
 
 def by_year(simulator: Simulator) -> Response:
     population = simulator.population
-    if not population.years:
+    if not population.time.years:
         raise InputError("These rates are the same in every year, so there is nothing to compare.")
-    lacking = [listed(names, 4) or None for names in population.years.values()]
-    labels = pd.DataFrame({"year": list(population.years), "at_mean": lacking}, dtype=object)
+    lacking = [listed(names, 4) or None for names in population.time.years.values()]
+    labels = pd.DataFrame({"year": list(population.time.years), "at_mean": lacking}, dtype=object)
     table, notes = _table(simulator, StudyYears(len(labels)), labels)
-    if gaps := [year for year, names in population.years.items() if names]:
+    if gaps := [year for year, names in population.time.years.items() if names]:
         words = "In {years} some rates have no estimate, and their mean stands in."
         notes.append(Note("mean_for_some_years", words, years=listed(gaps)))
     return Response(table, "Growth if each year went on for ever", "forecast.response", notes)
@@ -122,7 +124,7 @@ def by_year(simulator: Simulator) -> Response:
 def in_study_years(simulator: Simulator) -> Quantity:
     """The growth per step under the study's own years."""
     population = simulator.population
-    years = StudyYears(len(population.years))
+    years = StudyYears(len(population.time.years))
 
     def growth(draws: Ints | None) -> Floats:
         blocks = population.series(draws, years).blocks()
@@ -146,10 +148,14 @@ def _periodic_growth(series: RateSeries) -> Floats:
 
 def _default_rain(population: PopulationModel) -> Floats:
     """The fitted range, and as far beyond it as 95% of the rainfall model's years."""
-    assert population.fitted_rain is not None
-    least, most = ends = population.fitted_rain
+    assert population.environment.fitted_rain is not None
+    least, most = ends = population.environment.fitted_rain
     rain = population.environment.point().rain
-    if rain is not None and population.environment.stationary and not population.rain_is_limited:
+    if (
+        rain is not None
+        and population.environment.stationary
+        and not population.environment.rain_is_limited
+    ):
         low, high = np.exp(rain.mean[0] + np.array([-1.96, 1.96]) * np.sqrt(rain.total_variance))
         least, most = min(least, low), max(most, high)
     return np.unique([*np.linspace(least, most, _POINTS - 2), *ends])

@@ -52,7 +52,7 @@ class StochasticGrowth(Shown, Plotted):
 
     def __init__(self, simulator: Simulator) -> None:
         population = simulator.population
-        self._simulator, self.time_unit = simulator, population.time_unit
+        self._simulator, self.time_unit = simulator, population.time.unit
         self._run = run = forecast_long_run(simulator)
         self.defined = math.isfinite(run.growth)
         reason = None
@@ -62,7 +62,7 @@ class StochasticGrowth(Shown, Plotted):
         self.variance_growth_rate = quantity(run.variance, run.variance_draws, reason)
         self.monte_carlo_error = run.error
         self.heyde_cohen = stochastic.heyde_cohen(run.one_run) if self.defined else math.nan
-        self.notes = (*population.weather_notes, *self._notes(reason))
+        self.notes = (*population.provenance.weather_notes, *self._notes(reason))
 
     @cached_property
     def tuljapurkar(self) -> float:
@@ -79,7 +79,7 @@ class StochasticGrowth(Shown, Plotted):
         # Given matrices have an exact mean. For the others it comes from the weather of log λs.
         population = simulator.population
         mean = population.mean_rates().projections()[0]
-        if population.members or _varies_beyond_matrices(population):
+        if population.ensemble.members or _varies_beyond_matrices(population):
             mean = mean_matrix(simulator)
         return sum(simulator.in_blocks(work, _RUNS, _STEPS, "Small noise", by_cell=True)) / _RUNS
 
@@ -111,7 +111,9 @@ class StochasticGrowth(Shown, Plotted):
     @cached_property
     def by_model(self) -> pd.DataFrame:
         """log λs and the variance growth rate of each model that is averaged, from shorter runs."""
-        return pd.DataFrame([self._row(member) for member in self._simulator.population.members])
+        return pd.DataFrame(
+            [self._row(member) for member in self._simulator.population.ensemble.members]
+        )
 
     def summary(self) -> pd.DataFrame:
         """log λs and the variance growth rate."""
@@ -122,9 +124,9 @@ class StochasticGrowth(Shown, Plotted):
 
     def _row(self, member: Member) -> dict[str, object]:
         simulator, run = self._simulator, self._run
-        if len(simulator.population.members) > 1:
+        if len(simulator.population.ensemble.members) > 1:
             alone = Simulator(simulator.population.of_member(member), simulator.options)
-            normal = simulator.population.uncertainty == "normal"
+            normal = simulator.population.provenance.uncertainty == "normal"
             draws = min(member.draws.count, _DRAWS) if normal else 0
             run = long_run(alone, _RUNS_OF_A_MODEL, 10 * _DRAW_STEPS, draws)
         growth = quantity(run.growth, run.growth_draws).fields()
@@ -157,7 +159,7 @@ class StochasticGrowth(Shown, Plotted):
         return rate_labels(names).join(table), cell_labels(stages).join(by_cell)
 
     def _notes(self, reason: str | None) -> Iterator[Note]:
-        run, limits = self._run, self._simulator.population.fitted_rain
+        run, limits = self._run, self._simulator.population.environment.fitted_rain
         if reason:
             yield Caution("no_stochastic_growth", "{reason}", reason=reason)
         if run.outside and limits:

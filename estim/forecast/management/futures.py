@@ -74,7 +74,7 @@ class FutureSettings(NamedTuple):
     ) -> "FutureSettings":
         """The settings from the arguments of `Forecast.risk`."""
         years = whole_number(years, "years", 1, _MOST_YEARS)
-        steps = math.ceil(years / population.step - 1e-9)
+        steps = math.ceil(years / population.time.step - 1e-9)
         runs = whole_number(runs, "runs", 100, _MOST_SIZES // steps)
         if not isinstance(threshold, Real) or not 0 < float(threshold) < MOST_ANIMALS:
             raise InputError(f"threshold is {threshold!r}. Give a number of animals above 0.")
@@ -83,8 +83,10 @@ class FutureSettings(NamedTuple):
         starts = None
         if isinstance(initial, str) and initial == ESTIMATED:
             initial, starts, start = _estimated_start(population, start, rounded, notes)
-        start = population.last_year if start is None else whole_number(start, "start", 0, 9999)
-        calendar = Calendar(start, steps, population.step)
+        start = (
+            population.time.last_year if start is None else whole_number(start, "start", 0, 9999)
+        )
+        calendar = Calendar(start, steps, population.time.step)
         planned = {key: value for key, value in given_actions.items() if value is not None}
         actions = checked_effects(planned, ACTIONS, scope_of(population, calendar))
         if initial is None and population.effects.plus(actions).need_numbers:
@@ -130,8 +132,8 @@ class FutureSettings(NamedTuple):
 
     def span(self, population: PopulationModel) -> str:
         """As in "50 years"."""
-        length = round(self.steps * population.step)
-        return counted(length, population.calendar_unit)
+        length = round(self.steps * population.time.step)
+        return counted(length, population.time.calendar_unit)
 
     def summary(self) -> dict[str, Any]:
         return {

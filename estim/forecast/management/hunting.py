@@ -62,14 +62,14 @@ class Hunting(Shown, Plotted):
         kept = np.arange(min(len(rates), _MOST_DRAWS + 1))
         rates, feedback = hunted(rates.take(kept), elsewhere), feedback.take(kept)
         self.regulated, self.present = feedback.regulated, float(shares[pattern > 0].max())
-        self.per, self._step = population.calendar_unit, population.step
+        self.per, self._step = population.time.calendar_unit, population.time.step
         yields = Yields(rates, feedback, pattern)
         self.critical_hunting = effort(yields.critical)
         efforts = np.linspace(0, min(max(1.15 * yields.limit[0], 0.05, self.present), 1), _POINTS)
         growth = [growth_rates(hunted(rates, each * pattern).projections()) for each in efforts]
         curves = {"lambda": np.array(growth).T}  # by draw and effort
 
-        names, unit = masked_stages(cycle, pattern), population.time_unit
+        names, unit = masked_stages(cycle, pattern), population.time.unit
         self._hunted = Phrase("{stages} in a {unit}", stages=Stages(names, "stage"), unit=unit)
         words = "Hunting is the share of {stages} taken in a {unit}, on top of other deaths."
         notes = [Note("hunting_is_a_share", words, stages=listed(names), unit=unit)]

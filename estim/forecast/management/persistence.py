@@ -72,7 +72,8 @@ class Persistence(Shown, Plotted):
             self.chances = dict(zip(DYNAMICS, shares.tolist(), strict=True))
         self.threshold = self._size(balance.threshold, self.mate_limited, "no mating function")
         self.equilibrium = self._size(balance.equilibrium, self.regulated, "no regulation")
-        self.model = population.typed if isinstance(population.typed, DelayedRecruitment) else None
+        evidence = population.provenance.evidence
+        self.model = evidence if isinstance(evidence, DelayedRecruitment) else None
         self.critical_survival = self._critical_survival()
         self.critical_hunting = Quantity(math.nan, reason="No stage is named as hunted.")
         if hunting:

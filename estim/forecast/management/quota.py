@@ -82,7 +82,7 @@ class Quota(Shown, Plotted):
                 f"risk is {risk}. Give one below 1 and above 10 in {settings.runs:,} runs."
             )
         males = exact(males, "males_per_female", "amount")
-        self.per = population.calendar_unit
+        self.per = population.time.calendar_unit
         rates, feedback = mean_sample(simulator)
         matrices = rates.projections()
         # Decline is measured from the `_baseline` occasion, and there is none above `_enough`.

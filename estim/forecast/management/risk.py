@@ -39,11 +39,11 @@ class Risk(Shown, Plotted):
 
     def __init__(self, simulator: Simulator, settings: FutureSettings, drawn: bool) -> None:
         population = simulator.population
-        self.settings, self.time_unit = settings, population.time_unit
+        self.settings, self.time_unit = settings, population.time.unit
         self._sizes = sizes = futures(simulator, settings, drawn=drawn)[0]
         self._times = settings.calendar.times
         self._span = settings.span(population)
-        self._per = population.calendar_unit
+        self._per = population.time.calendar_unit
         self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, settings)
         self._steady, inertia = _transient(population, None, settings)
         self._steady_draws = inertias = None

@@ -93,7 +93,7 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
     _need_rain(population, "The variance of rain cannot be changed")
     if not population.environment.stationary:
         raise InputError(f"{NO_LONG_RUN} Use an order with d = 0.")
-    if population.rain_never_varied:
+    if population.environment.rain_never_varied:
         raise InputError(f"{_RAIN_NEVER_VARIED} Drop rain from the formulas.")
     if np.ndim(factors) != 1 or not len(factors):
         raise InputError(f"factors is {factors!r}. Give a list, such as [0, 1, 2].")
@@ -112,7 +112,7 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
 
 
 def _has_no_estimate(population: PopulationModel, scenario: Effects) -> bool:
-    return population.rain_never_varied and scenario.find(RainChange) is not None
+    return population.environment.rain_never_varied and scenario.find(RainChange) is not None
 
 
 def _risk_columns(
@@ -129,7 +129,7 @@ def _risk_columns(
 
 
 def _need_rain(population: PopulationModel, subject: str) -> None:
-    if population.fitted_rain is None:
+    if population.environment.fitted_rain is None:
         raise InputError(
             f"{subject}: no model that carries weight uses rain. Add a formula with it."
         )

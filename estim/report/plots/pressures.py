@@ -52,7 +52,7 @@ def _runs(ax: Axes, result: Persistence) -> None:
         ax.plot(sizes, dashes, color=BLUE, label=f"from {start:,.1f}")
     _mark_sizes(ax.axhline, result)
     top = min(runs.max().max(), 4 * runs.iloc[0].max()) * 1.05
-    unit = result.population.time_unit
+    unit = result.population.time.unit
     style.finish(ax, "Expected numbers", f"{unit}s", "females counted", ylim=(0, top))
 
 
