@@ -21,8 +21,6 @@ from estim.recapture.selection.reweighing import WeightedRefits, refit_alone
 
 # A model with little weight still gets this many draws, for intervals of its own.
 _FEWEST_DRAWS = 400
-# Intervals for λ held their level in simulated studies a little larger than this (docs/checks.md).
-_FEW_RELEASES = 400
 
 
 def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
@@ -85,14 +83,5 @@ def _normal_cautions(projected: ProjectedSet) -> Iterator[str]:
     """Where the normal approximation is doubtful."""
     for rate in projected.rates:
         yield from draw_notes(rate)
-    setting = projected.setting
-    if projected.models[0].years or setting.records.kind.followed:
-        return
-    if setting.histories.releases < _FEW_RELEASES:
-        yield Caution(
-            "few_releases",
-            "With only {releases} releases, the intervals may be too narrow. In simulated studies "
-            "of 50 animals, 95% intervals held the true λ 91% of the time for one model, and 94% "
-            'for an average or with uncertainty = "bootstrap".',
-            releases=setting.histories.releases,
-        )
+    if not projected.models[0].years:
+        yield from projected.setting.histories.about.small_sample_notes()

@@ -177,14 +177,10 @@ def goodness_of_fit(
     uncertain
         The codes of sightings whose state is not sure. The tests take them as no sighting.
     """
-    from estim.recapture.goodness.result import GoodnessOfFit, choose_groups
+    from estim.recapture.goodness.result import ContingencyTests, GoodnessOfFit, choose_groups
 
     histories = _histories(histories)
-    if not histories.about.has_resightings:
-        raise InputError(
-            f"The test of {histories.about.words} needs a fit. See the goodness_of_fit of the "
-            "result of fit_models."
-        )
+    histories.about.require("contingency_tests")
     codes = [uncertain] if isinstance(uncertain, str) else [str(code) for code in uncertain]
     for code in codes:
         if code not in histories.states:
@@ -192,7 +188,7 @@ def goodness_of_fit(
                 f'The uncertain code "{code}" is not in {histories.source}. '
                 + choices(code, histories.states)
             )
-    tests = GoodnessOfFit(histories, choose_groups(histories, by), codes)
+    tests = GoodnessOfFit(ContingencyTests(histories, choose_groups(histories, by), codes))
     announce(tests.notes)
     return tests
 

@@ -22,10 +22,8 @@ class Pointwise:
 
     def __init__(self, model: Model, coefficients: Floats, shape: tuple[int, int]) -> None:
         histories, tally = model.setting.histories, model.tally
-        self._labels, self._counts, rows = histories.labels, histories.counts, tally.rows
-        if lives := histories.biographies:
-            self._labels, self._counts = lives.names, np.ones(len(lives.names), dtype=np.int64)
-            rows = lives.animal[lives.pieces.spell[rows]]
+        self._labels, self._counts, animal_of_row = histories.about.distinct_animals()
+        rows = animal_of_row[tally.rows]
         size = (len(self._counts), model.counts.shape[1])
         uses = sparse.csr_array((tally.amounts + 0 * rows, (rows, tally.cell)), size)
         # Histories that use the same cells get the same random sum.

@@ -245,9 +245,9 @@ def _predictive_check(
 
 def _statistics(histories: Histories) -> dict[tuple[str, Any], float]:
     """By name and time."""
-    statistics = _of_sightings(histories) if histories.about.has_resightings else {}
-    if histories.died is not None:
-        deaths = np.bincount(histories.died + 1, histories.counts, histories.occasions)[1:]
+    outcomes = histories.about.outcomes()
+    statistics = _of_sightings(histories) if "resightings" in outcomes else {}
+    if (deaths := outcomes.get("deaths")) is not None:
         statistics["deaths", None] = deaths.sum()
         statistics |= {("died", histories.time(t)): count for t, count in enumerate(deaths)}
     return statistics

@@ -11,6 +11,7 @@ from estim.recapture.likelihood import Model
 from estim.recapture.simulate import simulate_study
 
 _STUDIES = 200
+_AXES = {"resightings": "marked_animal", "deaths": "interval"}
 
 
 def predictive_groups(model: Model, coefficients: Floats) -> Groups:
@@ -35,11 +36,8 @@ def predictive_groups(model: Model, coefficients: Floats) -> Groups:
 def _outcomes(histories: Histories, counts: Ints | None = None) -> dict[str, tuple[str, Ints]]:
     """The resightings of each animal and the deaths in each interval, each with its axis."""
     outcomes = {}
-    if histories.about.has_resightings:
-        again = np.maximum((histories.codes > 0).sum(axis=1) - 1, 0)
-        each = np.repeat(again, histories.counts if counts is None else counts)
-        outcomes["resightings"] = "marked_animal", each
-    if histories.died is not None:
-        deaths = np.bincount(histories.died + 1, histories.counts, histories.occasions)[1:]
-        outcomes["deaths"] = "interval", deaths.astype(np.int64)
+    for name, values in histories.about.outcomes().items():
+        if name == "resightings":
+            values = np.repeat(values, histories.counts if counts is None else counts)
+        outcomes[name] = _AXES[name], values
     return outcomes

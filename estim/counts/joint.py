@@ -142,7 +142,8 @@ class JointModel:
         setting = self.fit.model.setting
         histories, cycle = setting.histories, setting.cycle
         is_yearly = histories.time_unit in ("year", "time step") and histories.is_dated
-        if histories.kind == "closed" or not (is_yearly and (setting.intervals.round() == 1).all()):
+        is_yearly = is_yearly and bool((setting.intervals.round() == 1).all())
+        if "survival" not in setting.rates or not is_yearly:
             raise InputError("An integrated model needs histories with one occasion in each year.")
         if not cycle.births:
             raise InputError("An integrated model needs births in the life cycle. Add them.")

@@ -1,5 +1,4 @@
-"""Biographies: spells in which animals were watched, and the histories and births that they
-give."""
+"""Biographies: spells in which animals were watched, and the births that they give."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,8 +10,6 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
 from estim.data.births import Births
-from estim.data.encounters import NEVER, check_size
-from estim.data.histories import Histories
 from estim.data.traits import Trait
 
 # How a spell ended.
@@ -95,30 +92,6 @@ class Biographies:
         firsts = list(self.age_classes.values())
         return tuple(self.age_classes), np.searchsorted(firsts, self.pieces.age, side="right") - 1
 
-    def histories(self) -> Histories:
-        """A row for each piece, at risk in the interval of its year."""
-        pieces, (names, stage) = self.pieces, self.stages
-        times = np.arange(pieces.year.min(), pieces.year.max() + 2)
-        check_size(self.source, len(times), len(names), len(stage))
-        interval, codes = pieces.year - times[0], np.zeros((len(stage), len(times)), dtype=np.int8)
-        codes[np.arange(len(stage)), interval] = stage + 1
-        labels = np.array([f'animal "{name}"' for name in self.names])
-        return Histories(
-            codes=codes,
-            counts=np.ones(len(stage), dtype=np.int64),
-            released=np.ones(len(stage), dtype=bool),
-            states=names,
-            times=times.astype(float),
-            labels=labels[self.animal[pieces.spell]].tolist(),
-            source=self.source,
-            traits=tuple(each._replace(values=each.values[pieces.spell]) for each in self.traits),
-            notes=self.notes,
-            kind="biographies",
-            died=np.where(pieces.is_last & self.died[pieces.spell], interval, NEVER),
-            biographies=self,
-            births=self._births(),
-        )
-
     def the_other_way(self) -> "Biographies":
         """With disappearances censored if they were deaths, and as deaths if they were censored."""
         return replace(self, disappeared=DISAPPEARANCES[self.disappeared == "dead"])
@@ -130,7 +103,7 @@ class Biographies:
         taken: dict[str, Any] = {
             name: values[spells] for name, values in arrays.items() if values is not None
         }
-        taken["traits"] = tuple(each._replace(values=each.values[spells]) for each in self.traits)
+        taken["traits"] = tuple(each.take(spells) for each in self.traits)
         return replace(self, offspring=None, **taken | changes)
 
     def life_table(self) -> pd.DataFrame:
@@ -156,7 +129,7 @@ class Biographies:
         starts = pieces.spell * longest + pieces.start
         return np.searchsorted(starts, spell * longest + age + TOLERANCE, side="right") - 1
 
-    def _births(self) -> Births | None:
+    def births(self) -> Births | None:
         """A row for each female, year and stage, in the stages that have any young."""
         if not self.offspring:
             return None
@@ -170,7 +143,7 @@ class Biographies:
         rows = rows.groupby(["spell", "year", "stage"], as_index=False).sum()
         rows = rows[(rows["mothers"] > 0) | (rows["young"] > 0)]
         spell, exposure = rows["spell"].to_numpy(), rows["mothers"].clip(lower=1 / 365).to_numpy()
-        traits = {each.name: each._replace(values=each.values[spell]) for each in self.traits}
+        traits = {each.name: each.take(spell) for each in self.traits}
         traits["age"] = Trait("age", (rows["age"] / exposure).round().to_numpy())
         return Births(
             years=rows["year"].to_numpy(),

@@ -1,13 +1,14 @@
 """What is recorded of each animal: groups and covariates, and among them its sex."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estim.arrays import Bools
+from estim.arrays import Bools, Ints
+from estim.messages import plain_number
 
 SEX = r"(animal_)?(sex|sx|sexe|sexo|gender|geschlecht)(_(code|id|m_f))?"
 _FEMALE = re.compile(r"(?i)f|♀|(fem|female|femelle|hembra|f[eê]mea)s?")
@@ -28,6 +29,20 @@ class Trait(NamedTuple):
     @property
     def is_group(self) -> bool:
         return self.values.dtype.kind == "U"
+
+    def take(self, rows: Ints) -> "Trait":
+        return self._replace(values=self.values[rows])
+
+
+def group_label(levels: dict[Any, Any], hidden: Sequence[str] = ()) -> str:
+    """Name a combination of groups, as in "female, site=2, class=1"."""
+
+    def label(name: str, level: Any) -> str:
+        if not isinstance(level, str):
+            return f"{name}={plain_number(level)}"
+        return f"{name}={level}" if name in hidden else level
+
+    return ", ".join(label(name, level) for name, level in levels.items())
 
 
 def names_the_sex(variable: str) -> bool:

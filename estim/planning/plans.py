@@ -69,8 +69,7 @@ def study_plans(simulator: Simulator, changes: Sequence[Mapping[str, Any]] | Non
         raise InputError("Study plans need fitted rates. Project the result of fit_models.")
     model = projected.models[0]
     fit = model.fit
-    if (kind := fit.model.setting.records.kind).name != "recaptures":
-        raise InputError(f"Study plans are for live recaptures, and these are {kind.words}.")
+    fit.model.setting.histories.about.require("plans")
     if isinstance(changes, Mapping):
         changes = [changes]
     wanted = _default_plans(fit) if changes is None else [Plan.checked(plan) for plan in changes]

@@ -1,6 +1,7 @@
 """Abundance by the estimator of Horvitz and Thompson (1952): each animal that was seen stands for
 1/p animals, where p is its chance of being seen on that occasion or in that session."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise, product
@@ -10,15 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from estim.arrays import Bools, Floats, Ints, distinct
-from estim.data.encounters import NOT_SAMPLED
+from estim.arrays import Floats, Ints, distinct
+from estim.data.traits import group_label
 from estim.display import TableResult
 from estim.inference.estimates import arcsine_draws, spread
 from estim.messages import InputError, choices, listed
+from estim.notes import Note
 from estim.recapture.draws import RateDraws
-from estim.recapture.estimates.cases import group_label
 from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.estimates.rate_table import NUMBERS
 from estim.recapture.fit import Fit
+from estim.recapture.kinds.base import KindData
 from estim.recapture.model.contexts import Contexts
 from estim.recapture.model.design import without_effects
 from estim.recapture.model.model_data import ModelData
@@ -43,26 +46,17 @@ class HorvitzThompson:
     def __init__(self, fit: Fit, group: Ints) -> None:
         self._fit, setting = fit, fit.model.setting
         _check(fit)
-        histories, codes = setting.histories, setting.records.codes.astype(np.int64)
-        if histories.kind == "closed":
-            codes = codes.max(axis=1, keepdims=True)
-        seen = (codes > 0) & (group >= 0)[:, None]
-        seen[:, 0] &= (
-            histories.about.has_sessions
-        )  # Nothing shows how many the first search missed.
-        row, census = np.nonzero(seen)
-        stage, self.shape = (
-            codes[row, census] - 1,
-            (seen.shape[1], group.max() + 1, len(setting.allowed)),
-        )
+        codes, resighted = setting.censuses.codes, setting.censuses.resighted
+        row, census = np.nonzero((codes > 0) & (group >= 0)[:, None])
+        stage, resighted = codes[row, census] - 1, resighted[row, census]
+        self.shape = (codes.shape[1], group.max() + 1, len(setting.allowed))
         self._frames: dict[str, pd.DataFrame] = {}
         self._misses = self._positions_of_misses(row, census, stage)
         self._shares = self._positions_of_shares(row, census, stage)
         place = np.ravel_multi_index((census, group[row], stage), self.shape)
-        resighted = (census > histories.first[row]) & (not histories.about.has_sessions)
         keys = [place, resighted, *self._misses.reshape(len(row), -1).T, *self._shares.T]
         cell, firsts = distinct(keys, len(row))
-        self._seen = np.bincount(cell, histories.counts[row])
+        self._seen = np.bincount(cell, setting.histories.counts[row])
         self._misses, self._shares = self._misses[firsts], self._shares[firsts]
         self._resighted, self._census = resighted[firsts], census[firsts]
         sizes = (len(firsts), int(np.prod(self.shape)))
@@ -89,9 +83,7 @@ class HorvitzThompson:
         `are_normal` take a resighting of 1 as known, so that one is drawn from its profile."""
         count, parts = len(rates["resighting"].coefficients), []
         certain = self._limits_of_certain() if are_normal else {}
-        blocks = min(
-            -(-count * self._misses.size // _MOST_VALUES), max(count // _FEWEST_IN_BLOCK, 1)
-        )
+        blocks = min(math.ceil(count * self._misses.size / _MOST_VALUES), count // _FEWEST_IN_BLOCK)
         for ends in pairwise(np.linspace(0, count, max(blocks, 1) + 1).astype(int)):
             some = slice(*ends)
             values = {name: rates[name].values(frame, some) for name, frame in self._frames.items()}
@@ -99,9 +91,8 @@ class HorvitzThompson:
             for miss, high in certain.items():
                 values["resighting"][:, miss] = arcsine_draws(0, 0, high, scores)
             chances = self._chances(values)
-            parts.append(
-                ((self._seen + self._unseen(chances, rng)) @ self._summing).clip(self.seen.ravel())
-            )
+            totals = (self._seen + self._unseen(chances, rng)) @ self._summing
+            parts.append(totals.clip(self.seen.ravel()))
         return np.vstack(parts).round().reshape(-1, *self.shape)
 
     def _unseen(self, chances: Floats, rng: np.random.Generator) -> Floats:
@@ -154,17 +145,15 @@ class HorvitzThompson:
         return shares
 
     def _chances(self, values: Mapping[str, Floats]) -> Floats:
-        """By draw and cell. The position −1 holds a 1."""
+        """p = Σ share × (1 − Π miss), summed over classes and multiplied over trials, as (draws,
+        cells). The position −1 of a trial that was not made holds a 1."""
 
         def padded(name: str) -> Floats:
             return np.pad(values.get(name, np.zeros((1, 0))), [(0, 0), (0, 1)], constant_values=1)
 
         missed = padded("resighting")[:, self._misses].prod(axis=3)
-        return (
-            (padded("class_share")[:, self._shares] * (1 - missed))
-            .sum(axis=2)
-            .clip(_LEAST_CHANCE, 1)
-        )
+        shares = padded("class_share")[:, self._shares]
+        return (shares * (1 - missed)).sum(axis=2).clip(_LEAST_CHANCE, 1)
 
     def _limits_of_certain(self) -> dict[int, float]:
         prediction = self._predictions["resighting"]
@@ -187,51 +176,31 @@ class HorvitzThompson:
         """The positions of some outcomes among those of the contexts that are used."""
         used, number = np.unique(context, return_inverse=True)
         self._frames[name] = contexts.frame.iloc[used].reset_index(drop=True)
-        return (
-            number.reshape(context.shape) * len(self._fit.model.designs[name].outcomes.state)
-            + outcome
-        )
+        width = len(self._fit.model.designs[name].outcomes.state)
+        return number.reshape(context.shape) * width + outcome
 
     def _positions_of_misses(self, row: Ints, census: Ints, stage: Ints) -> Ints:
         """By sighting, class and trial: the outcome of being missed, before any capture."""
-        setting, contexts = self._fit.model.setting, self._contexts("resighting")
-        histories, miss = setting.histories, (2 * stage + 1)[:, None, None]
-        if not histories.about.has_sessions:
-            before = {"seen_before": 1 * (setting.records.codes[row, census - 1] > 0)}
-            context = contexts.of(row, census - 1, before)[:, None, None]
-            return self._positions("resighting", contexts, context, miss)
-        records, _, session = histories.sessions
-        trial = np.searchsorted(session, census)[:, None] + np.arange(np.bincount(session).max())
-        within = trial < np.searchsorted(session, census, side="right")[:, None]
-        trial = trial * within
-        sought = within & (records[row[:, None], trial] != NOT_SAMPLED)
-        classes = range(setting.records.classes if "class" in contexts.hidden else 1)
-        context = np.stack(
-            [contexts.of(row[:, None], trial, {"class": k}) for k in classes], axis=1
-        )
+        contexts = self._contexts("resighting")
+        context, sought = self._fit.model.setting.trials(row, census, contexts)
+        miss = (2 * stage + 1)[:, None, None]
         return np.where(sought[:, None], self._positions("resighting", contexts, context, miss), -1)
 
     def _positions_of_shares(self, row: Ints, census: Ints, stage: Ints) -> Ints:
         if (classes := self._misses.shape[1]) == 1:
             return np.full((len(row), 1), -1)
-        contexts, outcome = (
-            self._contexts("class_share"),
-            classes * stage[:, None] + np.arange(classes),
-        )
+        contexts = self._contexts("class_share")
+        outcome = classes * stage[:, None] + np.arange(classes)
         return self._positions("class_share", contexts, contexts.of(row, census)[:, None], outcome)
 
 
 def _check(fit: Fit) -> None:
     setting = fit.model.setting
-    if "resighting" not in fit.model.designs:
-        raise InputError(
-            f"Abundance needs live sightings, and these are {setting.histories.about.words}."
-        )
+    setting.histories.about.require("abundance")
     if (setting.records.codes > len(setting.allowed)).any():
         raise InputError("Abundance needs the stage of every sighting, and some are uncertain.")
     design = fit.model.designs["resighting"]
-    unknown = design.needs.names & {"age", "cohort", "previous", "class"}
-    unknown -= {*setting.traits, *(["class"] if setting.histories.about.has_sessions else [])}
+    unknown = (design.needs.names & setting.censuses.unknown) - setting.traits.keys()
     if unknown:
         raise InputError(
             f"{design.formula.place} needs the {listed(sorted(unknown))} of animals that are not "
@@ -251,20 +220,20 @@ def abundance(
     estimates, draws = [], []
     for fit, weight, source in models:
         estimator, wanted = HorvitzThompson(fit, group), max(round(count * weight), 1)
-        rates, sampled = (source(wanted, rng), False) if callable(source) else (source, True)
-        drawn = _with_totals(estimator.draws(rates, rng, are_normal=not sampled))
+        rates = source(wanted, rng) if callable(source) else source
+        drawn = _with_totals(estimator.draws(rates, rng, are_normal=callable(source)))
         drawn = drawn[np.resize(rng.permutation(len(drawn)), wanted)]
-        estimates.append(
-            np.median(drawn, axis=0) if sampled else _with_totals(estimator.estimates())
-        )
-        draws.append(np.where(np.isnan(estimates[-1]), np.nan, drawn))
-    weights = np.array([weight for _, weight, _ in models])[:, None, None, None] * ~np.isnan(
-        estimates
-    )
-    known = weights.sum(axis=0) >= 0.5
-    mean = (np.nan_to_num(estimates) * weights).sum(axis=0) / np.where(
-        known, weights.sum(axis=0), np.nan
-    )
+        if callable(source):
+            estimate = _with_totals(estimator.estimates())
+        else:
+            estimate = np.median(drawn, axis=0)
+        estimates.append(estimate)
+        draws.append(np.where(np.isnan(estimate), np.nan, drawn))
+    # A number is averaged over the models that estimate it, if they hold half of the weight.
+    weights = np.array([weight for _, weight, _ in models])[:, None, None, None]
+    weights = np.where(np.isnan(estimates), 0, weights)
+    used = weights.sum(axis=0)
+    mean = (np.nan_to_num(estimates) * weights).sum(axis=0) / np.where(used >= 0.5, used, np.nan)
     return _table(setting, names, _with_totals(estimator.seen), mean, np.concatenate(draws))
 
 
@@ -279,7 +248,7 @@ def _groups(setting: ModelData, by: Sequence[str] | None) -> tuple[Ints, list[st
     }
     group, firsts = distinct(list(columns.values()), len(histories.counts))
     if len(firsts) == 1 or (by is None and len(firsts) > _MOST_GROUPS):
-        return 0 * group, []
+        return np.zeros_like(group), []
     return group, [group_label({n: values[row] for n, values in columns.items()}) for row in firsts]
 
 
@@ -290,44 +259,41 @@ def _with_totals(numbers: Floats) -> Floats:
     return numbers
 
 
-def censuses(setting: ModelData) -> Bools:
-    """For each occasion, whether its abundance can be estimated."""
-    histories = setting.histories
-    sampled = (histories.codes > 0).any(axis=0)
-    return sampled & (histories.about.has_sessions | (np.arange(histories.occasions) > 0))
-
-
 def _table(
-    setting: ModelData, groups: list[str], seen: Floats, mean: Floats, draws: Floats
+    setting: KindData, groups: list[str], seen: Floats, mean: Floats, draws: Floats
 ) -> TableResult:
-    histories, stages, (se, low, high) = setting.histories, setting.cycle.stages, spread(draws)
-    is_closed, rows = histories.kind == "closed", list[dict[str, Any]]()
-    times = [0] if is_closed else np.flatnonzero(censuses(setting)).tolist()
-    states = [None, *(stages if len(stages) > 1 else ())]
-    for t, (g, group), (s, state) in product(times, enumerate([None, *groups]), enumerate(states)):
-        cell, reason = (t, g, s), None
-        numbers = [mean[cell], se[cell], min(low[cell], mean[cell]), max(high[cell], mean[cell])]
-        if s and setting.records.unobservable[s - 1]:
-            numbers, reason = (
-                [np.nan] * 4,
-                "This stage cannot be seen, and the totals leave it out.",
-            )
-        elif np.isnan(mean[cell]):
-            numbers, reason = [np.nan] * 4, "The models have no estimate of this resighting."
-        elif not seen[cell]:
-            numbers[1:], reason = [np.nan] * 3, "None was seen, which sets no upper limit."
-        labels = {"time": None if is_closed else histories.time(t), "group": group, "state": state}
-        fields = dict(zip(("estimate", "se", "low", "high"), numbers, strict=True))
-        rows.append(labels | {"seen": int(seen[cell])} | fields | {"reason": reason})
-    table = pd.DataFrame(rows, dtype=object)
-    table = table.astype({"seen": int} | dict.fromkeys(("estimate", "se", "low", "high"), float))
-    notes = [ASSUMPTION]
-    if histories.kind == "robust":
-        notes.append("It counts the animals that are present in a session, and not those away.")
-    elif not is_closed:
-        notes.append("The first occasion has no estimate, since no animal was marked before it.")
+    """`seen` and `mean` are (censuses, 1 + groups, 1 + stages), with the totals first."""
+    stages, (se, low, high) = setting.cycle.stages, spread(draws)
+    low, high = np.minimum(low, mean), np.maximum(high, mean)
+    states = [None, *stages] if len(stages) > 1 else [None]
+    rows = []
+    for (t, time), (g, group), (s, state) in product(
+        setting.censuses.times.items(), enumerate([None, *groups]), enumerate(states)
+    ):
+        row: dict[str, Any] = {
+            "time": time,
+            "group": group,
+            "state": state,
+            "seen": int(seen[t, g, s]),
+        }
+        row |= dict.fromkeys(NUMBERS, np.nan) | {"reason": None}
+        if state is not None and setting.records.unobservable[s - 1]:
+            row["reason"] = "This stage cannot be seen, and the totals leave it out."
+        elif np.isnan(mean[t, g, s]):
+            row["reason"] = "The models have no estimate of this resighting."
+        elif not row["seen"]:
+            row |= {
+                "estimate": mean[t, g, s],
+                "reason": "None was seen, which sets no upper limit.",
+            }
+        else:
+            row |= zip(NUMBERS, [each[t, g, s] for each in (mean, se, low, high)], strict=True)
+        rows.append(row)
+    table = pd.DataFrame(rows, dtype=object).astype({"seen": int} | dict.fromkeys(NUMBERS, float))
+    notes = [Note("abundance_assumption", ASSUMPTION), *setting.censuses.notes]
     if setting.records.transients:
-        notes.append("It includes the transients that were there on each occasion.")
+        text = "It includes the transients that were there on each occasion."
+        notes.append(Note("abundance_with_transients", text))
     return TableResult(table, _headline(table), "counts.abundance", notes)
 
 

@@ -1,29 +1,32 @@
-"""ĉ by parametric bootstrap: how the data's misfit compares with that of data from the model."""
-
-from __future__ import annotations
+"""The checks that go with some fits: their tests of fit, and ĉ by parametric bootstrap."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chndtr
 
 from estim.arrays import Floats
+from estim.data.histories import Histories
 from estim.display import Plotted, Shown
-from estim.inference.parallel import Workers, parallel_map
+from estim.inference.parallel import Workers
 from estim.messages import InputError, whole_number
-from estim.notes import Caution
-from estim.recapture.closed.frequencies import frequency_distances
-from estim.recapture.goodness import deaths
-from estim.recapture.goodness.remedies import BY_FREQUENCY, Failure
-from estim.recapture.goodness.result import LEVEL, GoodnessOfFit, goodness_for
+from estim.notes import Caution, Note
+from estim.recapture.estimates.cases import Cases
+from estim.recapture.estimates.prediction import Solution
+from estim.recapture.fitting.optimise import release, transferred
+from estim.recapture.goodness.remedies import Failure, remedies_in
+from estim.recapture.goodness.result import LEVEL, ContingencyTests, GoodnessOfFit, choose_groups
+from estim.recapture.kinds.base import FitToCheck
+from estim.recapture.likelihood import Model
+from estim.recapture.model.design import Design
+from estim.recapture.model.edge_chances import FittedRates
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.simulate import simulate_study
-
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
 
 DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000
@@ -65,13 +68,23 @@ class Bootstrap(Shown, Plotted):
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        notes = [f"The bootstrap simulated {len(self.simulated):,} studies from ({self.model})."]
+        notes = [
+            Note(
+                "bootstrap_studies",
+                "The bootstrap simulated {studies:,} studies from ({model}).",
+                studies=len(self.simulated),
+                model=self.model,
+            )
+        ]
         low, high = self.limits
         if not high < _VAGUE * low:
             notes.append(
                 Caution(
+                    "vague_c_hat",
                     "These data allow so few comparisons that the bootstrap's ĉ could be anywhere "
-                    f"from {low:.1f} to {high:.1f}. See whether the conclusions hold for others."
+                    "from {low:.1f} to {high:.1f}. See whether the conclusions hold for others.",
+                    low=low,
+                    high=high,
                 )
             )
         return tuple(notes)
@@ -86,69 +99,62 @@ class Bootstrap(Shown, Plotted):
         return f"Bootstrap ĉ = {self.c_hat:.2f}, p = {self.p:.3f}"
 
 
-def bootstrap(
-    fit: Fit, tests: GoodnessOfFit | None, replicates: int, seed: int, workers: Workers
-) -> Bootstrap:
-    """Repeat `tests`, by default those that go with the fit, on studies simulated from it. The
-    tests that the models explain are left out, unless there are no others."""
-    whole_number(replicates, "replicates", FEWEST_REPLICATES, MOST_REPLICATES)
-    observed = tests or goodness_for(fit.model.setting, list(fit.model.designs.values()))
-    if fit.model.setting.records.kind.has_deaths:
-        tables = deaths.death_tables(fit.model, fit.estimates, observed.by).values()
-        distances = deaths.simulated_distances(fit, observed.by, replicates, seed, workers)
-        distance = sum(deaths.freeman_tukey(*table) for table in tables)
-        return _checked(Bootstrap(distance, distances.sum(axis=1), fit.name))
-    if fit.model.setting.histories.kind == "closed":
-        return _checked(Bootstrap(*frequency_distances(fit, replicates, seed), fit.name))
-    if fit.model.setting.records.kind.has_sessions:
-        # The test of capture frequencies needs a fit, and so is not repeated on simulated studies.
-        observed = observed.repeated_on(fit.model.setting.histories)
-    if not observed.testable:
-        observed = observed.allowing_for(())
-
-    def simulated_chi2(stream: np.random.SeedSequence) -> float:
-        study = simulate_study(fit.model, fit.estimates, np.random.default_rng(stream))
-        return observed.repeated_on(study).chi2
-
-    simulated = []
-    if observed.testable:
-        streams = np.random.SeedSequence(seed).spawn(replicates)
-        simulated = parallel_map(
-            simulated_chi2, streams, workers=workers, label="Bootstrapping ĉ", resumable=True
-        )
-    return _checked(Bootstrap(observed.chi2, np.array(simulated), fit.name))
-
-
-def _checked(result: Bootstrap) -> Bootstrap:
-    if not (result.simulated > 1e-3).any():
-        raise InputError(
-            "These data are too few to test, so ĉ cannot be estimated. Give c_hat a number."
-        )
-    return result
-
-
-def most_general(fits: Sequence[Fit]) -> Fit:
-    converged = (fit for fit in fits if fit.converged)
-    return max(converged, key=lambda fit: (len(fit.model.hidden), fit.parameters, -fit.neg2loglik))
+def goodness_for(setting: ModelData, designs: Sequence[Design], by: Any = None) -> GoodnessOfFit:
+    """The contingency tests that go with some models."""
+    used = {name for design in designs for name in Cases.of(design).groups}
+    codes = setting.records.outcomes[len(setting.cycle.stages) :]
+    groups = choose_groups(setting.histories, by, used)
+    return GoodnessOfFit(ContingencyTests(setting.histories, groups, codes), remedies_in(designs))
 
 
 def completed(
-    tests: GoodnessOfFit, fits: Sequence[Fit], seed: int, workers: Workers
+    tests: GoodnessOfFit, fits: Sequence[Solution], seed: int, workers: Workers
 ) -> GoodnessOfFit:
     """The tests of the data, with those parts that need the fits."""
     if not any(fit.converged for fit in fits):
         return tests
-    tests = _with_side_effects(tests, fits)
-    fit = most_general(fits)
-    if (kind := fit.model.setting.records.kind).has_sessions:
-        distances = frequency_distances(fit, deaths.REPLICATES, seed)
-        return tests.with_tests_of_fit({BY_FREQUENCY: deaths.rescaled(*distances)})
-    if not kind.has_deaths:
-        return tests
-    return tests.with_tests_of_fit(deaths.tests_of_deaths(fit, tests.by, seed, workers))
+    tests, fit = _with_side_effects(tests, fits), most_general(fits)
+    of_fit = fit.model.setting.tests_of_fit(_to_check(fit, seed, workers), tests.by)
+    return tests.with_tests_of_fit(of_fit)
 
 
-def _with_side_effects(tests: GoodnessOfFit, fits: Sequence[Fit]) -> GoodnessOfFit:
+def bootstrap(
+    fit: Solution, tests: GoodnessOfFit | None, replicates: int, seed: int, workers: Workers
+) -> Bootstrap:
+    """Repeat `tests`, by default those that go with the fit, on studies simulated from it."""
+    whole_number(replicates, "replicates", FEWEST_REPLICATES, MOST_REPLICATES)
+    setting = fit.model.setting
+    tests = tests or goodness_for(setting, list(fit.model.designs.values()))
+    observed, simulated = setting.bootstrap(_to_check(fit, seed, workers), tests, replicates)
+    if not (simulated > 1e-3).any():
+        raise InputError(
+            "These data are too few to test, so ĉ cannot be estimated. Give c_hat a number."
+        )
+    return Bootstrap(observed, simulated, fit.name)
+
+
+def most_general(fits: Sequence[Solution]) -> Solution:
+    converged = (fit for fit in fits if fit.converged)
+    return max(converged, key=lambda fit: (len(fit.model.hidden), fit.parameters, -fit.neg2loglik))
+
+
+def _to_check(fit: Solution, seed: int, workers: Workers) -> FitToCheck:
+    refit = partial(_refit, fit.model, fit.estimates)
+    return FitToCheck(fit.model.rates_at(fit.estimates), fit.parameters, refit, seed, workers)
+
+
+def _refit(model: Model, estimates: Floats, study: Histories) -> tuple[FittedRates, Histories]:
+    """One descent from the estimates that a study was simulated from. A model with random years
+    keeps those estimates, which makes its test lenient."""
+    if model.random:
+        return model.rates_at(estimates), study
+    setting = model.setting.around(study)
+    new = Model(Design(setting, old.rate, old.formula.text, old) for old in model.designs.values())
+    start = release(new, transferred(model, estimates, new), 5.0)
+    return new.rates_at(new.descend(start, 1e-4)[1]), setting.histories
+
+
+def _with_side_effects(tests: GoodnessOfFit, fits: Sequence[Solution]) -> GoodnessOfFit:
     """A remedy also disturbs tests other than its own: unequal animals, for one, disturb them all.
 
     So a test that still fails is explained if it is a likely value of a noncentral χ², whose mean

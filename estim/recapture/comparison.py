@@ -1,26 +1,23 @@
 """Comparing fits: nesting, likelihood ratios, the analysis of deviance, and weights by effect."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import permutations
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from estim.arrays import distinct
+from estim.recapture.estimates.prediction import Solution
 from estim.recapture.model.design import Design, MixedDesign, without_effects
 from estim.recapture.model.model_data import ModelData
 
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
-
 # Converged models by their rank in the table, counted from 1.
-Ranks = dict[int, "Fit"]
+Ranks = dict[int, Solution]
 
 
 class RatioTest(NamedTuple):
@@ -35,18 +32,18 @@ def same_data(one: ModelData, other: ModelData) -> bool:
     """Whether two likelihoods are of the same records, under the same moves and fixed rates."""
 
     def facts(setting: ModelData) -> list[Any]:
-        histories, records = setting.histories, setting.records
-        rules = sorted(repr(vars(rule) | {"place": None}) for rule in setting.fixed)
-        lives = histories.biographies
+        records = setting.records
+        rules = sorted(repr(replace(rule, place="")) for rule in setting.fixed)
         return [
-            *((lives.entry_age, lives.exit_age, lives.end) if lives else (histories.died, (), ())),
-            *(records.codes, histories.counts, histories.released, np.diff(histories.times)),
-            *(records.outcomes, records.weights, records.estimated, records.unobservable),
+            *(records.codes, records.outcomes, records.weights, records.estimated),
+            *(records.unobservable, records.transients, records.classes),
             *(setting.allowed, setting.cycle.references(), rules),
-            *(records.transients, records.classes, histories.kind, histories.sessions.records),
         ]
 
-    return one is other or all(map(np.array_equal, facts(one), facts(other)))
+    if one is other:
+        return True
+    same_model = all(map(np.array_equal, facts(one), facts(other)))
+    return same_model and one.histories.same_records(other.histories)
 
 
 def is_nested(simple: Design, rich: Design) -> bool:
@@ -60,12 +57,7 @@ def is_nested(simple: Design, rich: Design) -> bool:
     histories = simple.setting.histories
     profiles = [simple.contexts.profile, rich.contexts.profile, histories.first]
     members = distinct(profiles, len(histories.counts))[1]
-    times = simple.setting.times(simple.rate)
-    marked = times >= histories.times[histories.first[members], None]
-    if simple.rate.at_sighting:
-        marked = histories.about.has_sessions | (
-            times > histories.times[histories.first[members], None]
-        )
+    marked = simple.setting.exposed(simple.rate, members)
     if not simple.contexts.hidden.keys() <= rich.contexts.hidden.keys():
         return False
     combinations = rich.contexts.combinations
@@ -80,7 +72,7 @@ def is_nested(simple: Design, rich: Design) -> bool:
     return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-7)
 
 
-def adds_classes(simple: Fit, rich: Fit) -> bool:
+def adds_classes(simple: Solution, rich: Solution) -> bool:
     """Without classes their shares are not identified, so the ratio is no chi-square."""
     return "class" in rich.model.hidden - simple.model.hidden
 
@@ -89,7 +81,7 @@ def _series(design: Design) -> set[tuple[float, ...]]:
     return set(map(tuple, design.loadings)) if isinstance(design, MixedDesign) else set()
 
 
-def ratio_test(simple: Fit, rich: Fit) -> RatioTest:
+def ratio_test(simple: Solution, rich: Solution) -> RatioTest:
     """An SD that only `rich` has is estimated at 0 in half the samples, and then adds no degree of
     freedom. So p is from a binomial mixture of chi-squares (Self and Liang 1987)."""
     fall, df = _gain(simple, rich)
@@ -157,7 +149,7 @@ def deviance_table(models: Ranks, pairs: Sequence[tuple[int, int, str]]) -> pd.D
     return table.sort_values("model", kind="stable", ignore_index=True)
 
 
-def effect_table(models: Sequence[Fit], weights: Sequence[float]) -> pd.DataFrame:
+def effect_table(models: Sequence[Solution], weights: Sequence[float]) -> pd.DataFrame:
     """The summed weight of the models that hold each variable and each term of a rate."""
     rows = []
     for rate in models[0].model.designs:
@@ -187,7 +179,7 @@ def _effects(design: Design) -> dict[frozenset[str], str]:
     return effects
 
 
-def _gain(simple: Fit, rich: Fit) -> tuple[float, int]:
+def _gain(simple: Solution, rich: Solution) -> tuple[float, int]:
     """The fall in deviance, and the rise in the number of parameters."""
     fall = max(simple.optimum.deviance - rich.optimum.deviance, 0.0)
     return fall, rich.estimability.parameters - simple.estimability.parameters

@@ -1,6 +1,5 @@
 """One multistate model, fitted by maximum likelihood."""
 
-import math
 from collections.abc import Collection
 from functools import cached_property
 from itertools import compress
@@ -10,37 +9,38 @@ import numpy as np
 import pandas as pd
 
 from estim.arguments import checked
-from estim.arrays import Floats
 from estim.data.histories import Histories
 from estim.display import Plotted, Shown
-from estim.inference import criteria
 from estim.inference.estimates import DEFAULT_SEED, Z95
 from estim.inference.parallel import Workers, one_thread
 from estim.messages import InputError, counted, listed
-from estim.notes import Caution, announce
+from estim.notes import Caution, Note, announce, joined_list
 from estim.recapture import comparison
 from estim.recapture.checks import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.estimates import conditions
-from estim.recapture.estimates.brownie import brownie_f
-from estim.recapture.estimates.cases import Cases
-from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.estimates.cases import LABELS, Cases
+from estim.recapture.estimates.derived import DERIVED
+from estim.recapture.estimates.prediction import Solution
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import NUMBERS, RateTable, trimmed
-from estim.recapture.fitting.estimability import Estimability
-from estim.recapture.fitting.mixed import refit_overdispersed, sds_with_limits, year_process
+from estim.recapture.fitting.mixed import sds_with_limits, year_process
 from estim.recapture.fitting.optimise import Optimum
-from estim.recapture.fitting.profile import Profiler
 from estim.recapture.likelihood import Model
-from estim.recapture.model.design import Design, without_effects
+from estim.recapture.model.design import without_effects
 from estim.recapture.model.rates import RATES
 from estim.recapture.paths import HiddenMarkovChains, History, typed_history
 from estim.recapture.simulate import simulate_study
 
 # Profile intervals times the size of the likelihood: this much takes some seconds.
 _QUICK_WORK = 2_000_000
+_STATUS_NOTES = {
+    "boundary": (Caution, "Estimated at 0 or 1, with a profile-likelihood interval: {rates}."),
+    "confounded": (Caution, "Confounded with other rates, so given no estimate: {rates}."),
+    "no_data": (Note, "Informed by no data, so not counted as parameters: {rates}."),
+}
 
 
-class Fit(Shown, Plotted):
+class Fit(Solution, Shown, Plotted):
     """A fitted model: one member of the set that `estim.fit_models` returns. `plot` takes a `rate`.
 
     Attributes
@@ -70,37 +70,10 @@ class Fit(Shown, Plotted):
         c_hat: float = 1.0,
         profile: bool = False,
     ) -> None:
-        """`listed_rates` are those whose formulas are shown. `profile` asks for profile-likelihood
-        intervals on every rate, not only on the weakly estimated ones."""
-        # Overdispersion explains a part of what differs between years, so ĉ changes their SD.
-        self.unadjusted = optimum
-        if optimum.years and c_hat != 1:
-            with one_thread():
-                optimum = refit_overdispersed(model, optimum, c_hat)
-        self.model, self.optimum, self.c_hat, self.profile = model, optimum, c_hat, profile
-        self.formulas = {
-            name: design.formula.text
-            for name, design in model.designs.items()
-            if name in listed_rates
-        }
+        super().__init__(model, optimum, listed_rates, c_hat, profile)
         for name in RATES:
             setattr(self, name, self.formulas.get(name))
-        self.converged = optimum.converged
-        self.starts, self.starts_agreeing = len(optimum.start_deviances), optimum.starts_agreeing
-        self.neg2loglik = self.unadjusted.deviance + 0.0  # never −0.0
-        self.parameters = sum(without_effects(design).size for design in model.designs.values())
-        self.parameters += sum(len(design.series) for design in model.random)
-        if self.converged:
-            self.parameters = self.estimability.parameters
         self._rates: pd.DataFrame | None = None
-        self._reported: dict[Design, Prediction] = {}
-        deviance = self.neg2loglik if self.converged else math.nan
-        quasi_deviance = optimum.deviance / c_hat if self.converged else math.nan
-        releases = model.setting.histories.releases
-        self.aic = criteria.aic(deviance, self.parameters)
-        self.qaic = criteria.aic(quasi_deviance, self.parameters)
-        self.aicc = criteria.aicc(deviance, self.parameters, releases)
-        self.qaicc = criteria.aicc(quasi_deviance, self.parameters, releases)
 
     def inflated(self, c_hat: float) -> "Fit":
         return self.like(self.model, self.unadjusted, c_hat)
@@ -108,41 +81,6 @@ class Fit(Shown, Plotted):
     def like(self, model: Model, optimum: Optimum, c_hat: float) -> "Fit":
         """Another fit of the same rates, with the same options."""
         return Fit(model, optimum, self.formulas, c_hat, self.profile)
-
-    @property
-    def name(self) -> str:
-        return "; ".join(f"{rate} {text}" for rate, text in self.formulas.items())
-
-    @property
-    def estimability(self) -> Estimability:
-        """What the data identify. Every estimate passes through here, and so needs convergence."""
-        if self.optimum.estimability is None:
-            raise InputError(f"The model ({self.name}) did not converge. Try a simpler one.")
-        return self.optimum.estimability
-
-    @cached_property
-    def estimates(self) -> Floats:
-        """The coefficients at the optimum, on the bases of the designs."""
-        _ = self.estimability
-        return self.optimum.coefficients
-
-    def estimates_of(self, design: Design) -> Floats:
-        return self.estimates[self.model.part(design)]
-
-    @cached_property
-    def covariance_root(self) -> Floats:
-        """The covariance of `estimates`, with ĉ allowed for, is this times its transpose."""
-        return self.estimability.root * math.sqrt(self.c_hat)
-
-    @cached_property
-    def profiler(self) -> Profiler:
-        return Profiler(self.model, self.optimum, self.c_hat)
-
-    def reported(self, design: Design) -> Prediction:
-        """One rate in the cases that its table shows."""
-        if design not in self._reported:
-            self._reported[design] = Prediction(self, design, Cases.of(design).frame)
-        return self._reported[design]
 
     @property
     def rates(self) -> pd.DataFrame:
@@ -183,7 +121,11 @@ class Fit(Shown, Plotted):
     def brownie_f(self) -> pd.DataFrame:
         """For dead recoveries, Brownie's f = r(1 − S): the chance that an animal alive at the start
         of an interval is reported dead in it. The table is empty for other data."""
-        return brownie_f(self)
+        return self.derived().get("brownie_f", pd.DataFrame(columns=pd.Index([*LABELS, *NUMBERS])))
+
+    def derived(self) -> dict[str, pd.DataFrame]:
+        """The tables that only this kind of histories has, by name."""
+        return {name: DERIVED[name](self) for name in self.model.setting.histories.about.derived}
 
     @property
     def process_variance(self) -> pd.DataFrame:
@@ -282,37 +224,47 @@ class Fit(Shown, Plotted):
         if self.parameters == other.parameters:
             raise InputError(f"{both} have the same parameters, so there is nothing to test.")
         if any(fit._table.with_status("boundary") for fit in (self, other)):
-            announce([Caution("Some rates are estimated at 0 or 1, so this p is approximate.")])
+            text = "Some rates are estimated at 0 or 1, so this p is approximate."
+            announce([Caution("approximate_p", text)])
         return comparison.ratio_test(simple, rich)
 
     @cached_property
-    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
+    def notes(self) -> tuple[Note, ...]:  # type: ignore[override]
         if not self.converged:
-            return (Caution(f"The model ({self.name}) did not converge, and has no weight."),)
-        notes: list[str] = []
-        for status, kind, text in (
-            ("boundary", Caution, "Estimated at 0 or 1, with a profile-likelihood interval"),
-            ("confounded", Caution, "Confounded with other rates, so given no estimate"),
-            ("no_data", str, "Informed by no data, so not counted as parameters"),
-        ):
+            text = "The model ({model}) did not converge, and has no weight."
+            return (Caution("not_converged", text, model=self.name),)
+        notes = []
+        for status, (severity, text) in _STATUS_NOTES.items():
             if names := self._table.with_status(status):
-                notes.append(kind(f"{text}: {listed(names, 4)}."))
-        designs = self.model.designs.values()
-        if means := {name: mean for d in designs for name, mean in Cases.of(d).means.items()}:
-            values = listed(f"{name} = {mean:.6g}" for name, mean in means.items())
-            notes.append(f"Rates are shown at the mean of each individual covariate: {values}.")
-        if (years := self.optimum.years) and not years.variances.all():
-            at_zero = compress(self._series, years.variances == 0)
-            names = [f"{rate} ({name})" for rate, name in at_zero]
+                notes.append(severity(f"rates_{status}", text, rates=joined_list(names, 4)))
+        means: dict[str, float] = {}
+        for design in self.model.designs.values():
+            means |= Cases.of(design).means
+        if means:
             notes.append(
-                "The SD of random years is estimated at 0, which does not show that the years are "
-                f"alike. See its upper limit: {listed(names, 4)}."
+                Note(
+                    "covariates_at_mean",
+                    "Rates are shown at the mean of each individual covariate: {means}.",
+                    means=listed(f"{name} = {mean:.6g}" for name, mean in means.items()),
+                )
+            )
+        if (years := self.optimum.years) and not years.values.all():
+            at_zero = compress(self._series, years.values == 0)
+            notes.append(
+                Note(
+                    "year_sd_at_zero",
+                    "The SD of random years is estimated at 0, which does not show that the years "
+                    "are alike. See its upper limit: {series}.",
+                    series=listed([f"{rate} ({name})" for rate, name in at_zero], 4),
+                )
             )
         if self.starts_agreeing == 1 < self.starts:
             notes.append(
                 Caution(
-                    f"Only 1 of {self.starts} starts reached this optimum, so a better one may "
-                    "exist. Fit again with another seed and compare."
+                    "single_start",
+                    "Only 1 of {starts} starts reached this optimum, so a better one may exist. "
+                    "Fit again with another seed and compare.",
+                    starts=self.starts,
                 )
             )
         return tuple(notes)
@@ -364,5 +316,7 @@ class Fit(Shown, Plotted):
 
     def _confounding(self, consequence: str) -> list[str]:
         names = self._table.with_status("confounded")
-        text = f"The data do not separate {listed(names, 4)}, and the split is arbitrary."
-        return [Caution(f"{text} {consequence}")] if names else []
+        if not names:
+            return []
+        text = "The data do not separate {rates}, and the split is arbitrary. " + consequence
+        return [Caution("arbitrary_split", text, rates=joined_list(names, 4))]

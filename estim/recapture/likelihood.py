@@ -3,21 +3,17 @@
 from collections.abc import Iterable, Sequence
 from copy import copy
 from itertools import pairwise, starmap
-from typing import Any
 
 import numpy as np
 
 from estim.arrays import Floats, Ints
 from estim.messages import InputError
-from estim.recapture.closed.counts import SessionCounts
 from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
 from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
-from estim.recapture.model.contexts import Needs
+from estim.recapture.kinds.base import KindData
 from estim.recapture.model.design import Design, MixedDesign
-from estim.recapture.model.tallies.exposures import ExposureCounts
-from estim.recapture.model.tallies.sequences import SequenceCounts
-from estim.recapture.model.tallies.tally import Tally, tally
+from estim.recapture.model.edge_chances import FittedRates
 
 # The steps of numerical derivatives, in logits.
 _CENTRAL_STEP, _FORWARD_STEP = 1e-4, 1e-7
@@ -36,20 +32,13 @@ class Model:
     def __init__(self, designs: Iterable[Design]) -> None:
         self.designs = {design.rate.name: design for design in designs}
         designs = list(self.designs.values())
-        self.setting = designs[0].setting
+        assert isinstance(designs[0].setting, KindData)
+        self.setting: KindData = designs[0].setting
         edges = np.cumsum([0, *(design.size for design in designs)]).tolist()
         self.parts = dict(zip(self.designs, starmap(slice, pairwise(edges)), strict=True))
         self.size: int = edges[-1]
         self.hidden = {name for design in designs for name in design.contexts.hidden}
-        self.tally: Tally | SequenceCounts | ExposureCounts
-        if self.setting.records.kind.followed:
-            self.tally = ExposureCounts(self.designs)
-        elif self.setting.records.kind.has_sessions:
-            self.tally = SessionCounts(self.designs)
-        elif self.hidden or any(rate.needs_chain for rate in self.setting.rates.values()):
-            self.tally = SequenceCounts(self.designs)
-        else:
-            self.tally = tally(self.setting, Needs.of_all(design.needs for design in designs))
+        self.tally = self.setting.tally(self.designs)
         self.counts = self.tally.counts[None]
         self.layout = self._lay_out()
         self.column_scale = np.concatenate([design.column_scale for design in designs])
@@ -97,6 +86,9 @@ class Model:
         model = copy(self)
         model.layout = self.layout._replace(precision=precision)
         return model
+
+    def rates_at(self, coefficients: Floats) -> FittedRates:
+        return FittedRates(self.designs, coefficients)
 
     def part(self, design: Design) -> slice:
         return self.parts[design.rate.name]
@@ -163,21 +155,14 @@ class Model:
         and on when animals were released, but not on what became of them. Without `every`, the
         outcomes are only those that are laid out for the data, which is quicker.
         """
-        layout, cells, rows = self.layout, self.counts.shape[1], self.size + 8
-        in_pairs = isinstance(self.tally, SessionCounts)
-        if every or in_pairs:
-            observed: Any = layout.structure
-            structure, cells = self.tally.with_possible(observed, coefficients, rng)
-            layout = layout._replace(structure=structure)
-        batches = np.array_split(
-            np.tile(coefficients, (rows, 1)), min(1 + rows * cells // 10**6, rows)
-        )
+        outcomes = self.tally.with_possible if every else self.tally.with_observed
+        structure, cells = outcomes(self.layout.structure, coefficients, rng)
+        layout, rows = self.layout._replace(structure=structure), self.size + 8
+        batches = min(1 + rows * cells // 10**6, rows)
         gradients = []
-        for points in batches:
-            weights = rng.uniform(-1, 1, (len(points), cells))
-            if in_pairs:  # Each history is divided by the search that follows it.
-                weights[:, 1::2] = -weights[:, ::2]
-            gradients.append(self._evaluate(layout, points, weights)[1])
+        for points in np.array_split(np.tile(coefficients, (rows, 1)), batches):
+            counts = self.tally.random_counts(rng, len(points), cells)
+            gradients.append(self._evaluate(layout, points, counts)[1])
         return np.vstack(gradients)
 
     def _evaluate(self, layout: Layout, points: Floats, counts: Floats) -> tuple[Floats, Floats]:

@@ -15,7 +15,6 @@ from estim.messages import InputError, choices, counted, plain_number
 from estim.recapture.likelihood import Model
 from estim.recapture.model.chain import GONE, NO_EVENT
 from estim.recapture.model.contexts import Needs
-from estim.recapture.model.edge_chances import EdgeChances
 
 History = str | Sequence[Any]
 
@@ -24,10 +23,7 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
     """One history as a user typed it, with its groups and covariates."""
     setting = model.setting
     data, names = setting.histories, setting.records.outcomes
-    if data.kind != "recaptures":
-        raise InputError(
-            f"A history can be typed for live recaptures, and these are {data.about.words}."
-        )
+    data.about.require("typed_history")
     if not isinstance(history, str | Sequence | np.ndarray):
         raise InputError(f'The history {history!r} is not text. Write it in quotes, as in "0110".')
     entries = [str(entry) for entry in history]
@@ -74,30 +70,25 @@ class HiddenMarkovChains:
     """Some histories, each followed along a model's chain."""
 
     def __init__(self, model: Model, coefficients: Floats, histories: Histories) -> None:
-        if histories.about.followed:
-            raise InputError(
-                f"In {histories.about.words} no state is hidden, so there is no path to find."
-            )
-        if histories.about.has_sessions:
-            raise InputError("Paths are not found for closed sessions. Pool each session for that.")
+        histories.about.require("paths")
         self.histories, self._records = histories, model.setting.records
         self._by_class = "class" in model.hidden
-        self._schedule = EdgeChances(model.designs, coefficients, histories)
-        self._chain, self._codes = self._schedule.chain, self._records.translate(histories)[0]
+        self._edges = model.setting.edge_chances(model.rates_at(coefficients), histories)
+        self._chain, self._codes = self._edges.chain, self._records.translate(histories)[0]
         self._events = self._chain.events_of(histories, self._codes)
         self._filtered, self.log_probability = self._forward()
 
     def most_likely_path(self) -> pd.DataFrame:
         """Viterbi's path, with each of its stages' probability given the whole history."""
-        histories, followed = self.histories, self._events != NO_EVENT
-        if (pathless := np.isinf(self.log_probability) | ~followed.any(axis=1)).any():
+        histories, in_study = self.histories, self._events != NO_EVENT
+        if (pathless := np.isinf(self.log_probability) | ~in_study.any(axis=1)).any():
             first = pathless.argmax()
-            if np.isinf(self.log_probability[first]) or len(followed) == 1:
+            if np.isinf(self.log_probability[first]) or len(in_study) == 1:
                 raise InputError(
                     f"{histories.source}, {histories.labels[first]}: the model allows no path. "
                     "Check it against the life cycle, and that one sighting is in a known state."
                 )
-        row, occasion = np.nonzero(followed)
+        row, occasion = np.nonzero(in_study)
         states, smoothed = self._viterbi()[row, occasion], self._smoothed()[occasion, row]
         stage = self._chain.stage[states]
         recorded = np.array([None, *self._records.outcomes, None], dtype=object)
@@ -121,7 +112,8 @@ class HiddenMarkovChains:
         return table
 
     def _forward(self) -> tuple[Floats, Floats]:
-        """The states' chances given the records so far, and each history's log probability."""
+        """The forward algorithm: the states' chances given the records so far, as (occasions,
+        histories, states), and each history's log probability."""
         now, filtered, total = self._unmarked(), [], np.zeros(len(self._events))
         for occasion in range(self.histories.occasions):
             self._check_known(occasion, now)
@@ -133,7 +125,7 @@ class HiddenMarkovChains:
         return np.array(filtered), total
 
     def _smoothed(self) -> Floats:
-        """By occasion and history, the states' chances given all the records."""
+        """The backward pass: the states' chances given all the records, in the same shape."""
         future, joint = np.ones(self._filtered.shape[1:]), self._filtered.copy()
         for occasion in range(len(joint) - 1, 0, -1):
             future = np.einsum("nrs,ns->nr", self._step(occasion), future)
@@ -142,7 +134,7 @@ class HiddenMarkovChains:
         return joint / np.maximum(joint.sum(axis=2, keepdims=True), 1e-300)
 
     def _viterbi(self) -> Ints:
-        """By history and occasion, the hidden state on the likeliest path."""
+        """The hidden state on the likeliest path (Viterbi 1967), as (histories, occasions)."""
         best, origins = self._unmarked(), []
         for occasion in range(self.histories.occasions):
             routes = best[:, :, None] * self._step(occasion)
@@ -165,9 +157,9 @@ class HiddenMarkovChains:
         step[events == NO_EVENT] = np.eye(len(chain.states))
         for event in np.unique(events[events != NO_EVENT]):
             rows, edges = np.flatnonzero(events == event), np.flatnonzero(chain.event == event)
-            chances = self._schedule.chances(self._interval(occasion, event))[:, edges]
+            chances = self._edges.chances(self._interval(occasion, event))[:, edges]
             cells = rows[:, None], chain.origin[edges], chain.to[edges]
-            np.add.at(step, cells, chances[self._schedule.profile[rows]])
+            np.add.at(step, cells, chances[self._edges.profile[rows]])
         return step
 
     def _interval(self, occasion: int, event: int) -> int:
@@ -177,13 +169,13 @@ class HiddenMarkovChains:
 
     def _check_known(self, occasion: int, before: Floats) -> None:
         """Refuse a typed history that needs a rate that the fit does not estimate."""
-        setting, chain, event = self._schedule.setting, self._chain, self._events[0, occasion]
+        setting, chain, event = self._edges.setting, self._chain, self._events[0, occasion]
         t = self._interval(occasion, event)
-        unfollowed = event == NO_EVENT or (event >= chain.first_marking and t < occasion)
-        if self.histories is setting.histories or unfollowed or setting.unsampled[t:].all():
+        uninformative = event == NO_EVENT or (event >= chain.first_marking and t < occasion)
+        if self.histories is setting.histories or uninformative or setting.unsampled[t:].all():
             return
         terms = np.unique(chain.factors[(chain.event == event) & (before[0, chain.origin] > 0)])
-        for term in terms[~self._schedule.known(t)[0, terms]][:1]:
+        for term in terms[~self._edges.known(t)[0, terms]][:1]:
             design, outcome = chain.rate_of(term)
             raise InputError(
                 f"The history {self.histories.labels[0]} needs the {design.rate} of state "

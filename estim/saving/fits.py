@@ -15,12 +15,11 @@ from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
-from estim.recapture.checks import Bootstrap, completed
+from estim.recapture.checks import Bootstrap, completed, goodness_for
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
 from estim.recapture.fitting.mixed import optimum_at, year_process
 from estim.recapture.fitting.optimise import Optimum
-from estim.recapture.goodness.result import goodness_for
 from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design, with_random_term, without_effects
 from estim.recapture.model.model_data import ModelData

@@ -33,7 +33,7 @@ def write_inp(histories: Histories, path: FilePath, *, overwrite: bool = False) 
 
 
 def fits_in_inp(histories: Histories) -> bool:
-    ends_alive = histories.about.has_recoveries and (histories.codes[:, -1] > 0).any()
+    ends_alive = "recovery" in histories.about.rates and (histories.codes[:, -1] > 0).any()
     return not (histories.biographies or ends_alive)
 
 

@@ -10,12 +10,12 @@ from estim.data.biographies import Biographies, Offspring
 from estim.data.births import Births
 from estim.data.counts import Counts
 from estim.data.encounters import Sessions
-from estim.data.histories import Histories
+from estim.data.histories import Histories, histories_of
 from estim.data.traits import Trait
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.lifecycle import LifeCycle
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.recapture.kinds.table import model_data
 from estim.recapture.model.model_data import ModelData
 
@@ -24,11 +24,19 @@ _SETTING_OPTIONS = ("fixed", "uncertain", "unobservable", "transients", "classes
 
 
 def pack_notes(notes: Iterable[str]) -> list[Packed]:
-    return [{"text": str(note), "caution": isinstance(note, Caution)} for note in notes]
+    return [
+        {"text": str(note), "caution": isinstance(note, Caution), "code": getattr(note, "code", "")}
+        for note in notes
+    ]
 
 
 def unpack_notes(notes: Iterable[Packed]) -> tuple[str, ...]:
-    return tuple((Caution if note["caution"] else str)(note["text"]) for note in notes)
+    """A note keeps its words and its code, which older files lack, but not its fields."""
+    unpacked = []
+    for note in notes:
+        severity = Caution if note["caution"] else Note
+        unpacked.append(severity(note.get("code") or "saved", "{text}", text=note["text"]))
+    return tuple(unpacked)
 
 
 def _pack(data: Any, *names: str) -> Packed:
@@ -140,7 +148,7 @@ def _unpack_histories(packed: Packed) -> Histories:
     if young := data["offspring"]:
         kinds = zip(Offspring._fields, (np.int64, float, float, bool), strict=True)
         parts["offspring"] = Offspring._make(np.array(young[name], kind) for name, kind in kinds)
-    return Biographies(**_unpack(data, **parts)).histories()
+    return histories_of(Biographies(**_unpack(data, **parts)))
 
 
 def _unpack_trait(packed: Packed) -> Trait:

@@ -91,7 +91,7 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
         check_model_count({name: getattr(models, name) for name in RATES})
         for design in chain(*designs_of(setting, models.given()).values()):
             with_random_term(design)
-        notes = [*inputs.histories.notes, *setting.records.notes, many_moves(setting)]
+        notes = [*inputs.histories.notes, *setting.notes, many_moves(setting)]
         yield "histories", inputs.histories, [note for note in notes if note]
     if inputs.births:
         covariates = Covariates(inputs.births, inputs.rainfall, inputs.yearly)

@@ -141,7 +141,7 @@ class Forecaster:
             else:
                 forecasts[group] = outcome
         is_small = models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
-        can_plan = is_small and models.setting.histories.kind == "recaptures"
+        can_plan = is_small and not models.setting.histories.about.refusal("plans")
         return Parts(forecasts, section, plans=section.plans, planned_by_default=can_plan), reasons
 
     @property

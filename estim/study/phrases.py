@@ -242,24 +242,22 @@ def kind(_: str, results: Results) -> str:
 def scope(results: Results) -> Iterator[str]:
     """What the results assume although no key says so."""
     populations = [forecast.population for forecast in results.populations.values()]
-    has_deaths = results.histories and results.histories.about.has_deaths
-    if results.histories and results.histories.about.has_sessions:
-        yield "No animal is born, dies, arrives or leaves within a session."
+    if results.histories:
+        yield from results.histories.about.sampling_assumptions
     if results.numbers and results.numbers.abundance:
         yield "For abundance, unmarked animals are found as readily as marked ones."
     if results.numbers and results.numbers.trend:
         yield "The same share of the animals is counted in every year."
-    if results.models and not has_deaths and "survival" in results.models.setting.rates:
-        yield "Survival is apparent survival: an animal that leaves for good counts as dead."
+    if results.models:
+        yield from results.models.setting.histories.about.survival_assumptions()
     if not populations:
         return
     if groups := [group for group in results.populations if group]:
         yield f"The rates that are projected are those of the group {in_prose(groups)}."
     yield "The forecast counts the animals of the life cycle, which are usually the females."
-    if results.models and has_deaths:
+    if results.models:
         lost = any("fidelity" in each.estimates.by_rate for each in populations)
-        counts = "counts as lost" if lost else "still counts as one of the population"
-        yield f"An animal that leaves alive {counts}."
+        yield from results.models.setting.histories.about.emigration_assumptions(lost)
     typed = [
         b.rate for each in populations if each.ensemble.members for b in each.cycle.births if b.rate
     ]

@@ -10,6 +10,7 @@ from estim.api.numbers import estimate_abundance, fit_counts, fit_integrated
 from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_troops
 from estim.arguments import checked
 from estim.data.biographies import DISAPPEARANCES, DISAPPEARED
+from estim.data.histories import histories_of
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, InputError
@@ -204,7 +205,7 @@ class _Analysis:
             self.results.add(RemedyReport(models, tried, groups, forecast_of))
         lives = models.setting.histories.biographies
         if lives and (lives.end == DISAPPEARED).any():
-            other = self.inputs.fit(lives.the_other_way().histories(), self.workers)
+            other = self.inputs.fit(histories_of(lives.the_other_way()), self.workers)
             both = dict.fromkeys(DISAPPEARANCES, other) | {lives.disappeared: models}
             sides = SideBySide(both, groups, forecast_of)
             self.results.add(DisappearancesReport(sides, lives.disappeared == "dead"))

@@ -155,15 +155,15 @@ def _models(histories: Histories, rainfall: Rainfall | None) -> list[str]:
             if np.isfinite(rainfall.at(years - lag)).all():
                 terms.append(term)
     formulas = [base, *(f"{base} + {term}".replace("1 + ", "") for term in terms)]
-    if histories.kind == "closed":
+    if "survival" not in histories.about.rates:
         formulas = [base, *(f"{base} + {term}" for term in ("time", "caught_before"))]
         return ["[models]", f"resighting = {toml(formulas)}", "\n[abundance]"]
+    of_finding = [rate for rate in ("resighting", "recovery") if rate in histories.about.rates]
     return [
         "[models]",
         "# Every combination is fitted, and ranked.",
         f"survival = {toml(formulas)}",
-        *([f"resighting = {toml([base])}"] if histories.about.has_resightings else []),
-        *([f"recovery = {toml([base])}"] if histories.about.has_recoveries else []),
+        *(f"{rate} = {toml([base])}" for rate in of_finding),
         '# c_hat = "tests"    # allow for overdispersion',
     ]
 

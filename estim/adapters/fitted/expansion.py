@@ -139,10 +139,9 @@ def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCy
 def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> ExpandedCycle:
     """A Leslie matrix, whose last age holds all that are older. With `every_age`, that is the
     oldest age in the data."""
-    lives = setting.histories.biographies
-    assert lives is not None
+    oldest = int(setting.histories.about.row_variables()["age"].max())
     firsts = declared.first_ages
-    last = max(firsts[-1] + 1, int(lives.pieces.age.max()) if every_age else 0)
+    last = max(firsts[-1] + 1, oldest if every_age else 0)
     ages = range(firsts[0], last + 1)
     stage_of = dict(zip(ages, (np.searchsorted(firsts, ages, "right") - 1).tolist(), strict=True))
     names = {age: f"{declared.stages[stage_of[age]]} (age {age})" for age in ages}
@@ -154,7 +153,7 @@ def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> Expande
     for birth, (into, parent, on_entering) in enumerate(declared.birth_table.tolist()):
         mothers = [age for age in ages if stage_of[age] == parent]
         weights = dict.fromkeys(mothers, 1.0)
-        if on_entering and declared.births[birth].is_fitted and lives.offspring:
+        if on_entering and declared.births[birth].is_fitted and setting.histories.births:
             weights = _birth_flow_weights(mothers, ages)
         for age, weight in weights.items():
             parts.append(_BirthPart(birth, names[firsts[into]], names[age], weight))

@@ -28,32 +28,13 @@ def general_notes(setting: ModelData, target: Target, c_hat: float) -> Iterator[
             "The biographies have no dates, so the forecast cannot allow for good and bad years. "
             "Its intervals are too narrow if years differ.",
         )
-    yield _emigration_note(setting, target.emigrants_lost)
+    yield setting.histories.about.emigration_note(target.emigrants_lost)
     if any(birth.rate and not birth.rate.has_error for birth in target.cycle.births):
         yield Note(
             "births_exact",
             "Births are taken as known exactly, which makes the intervals too narrow. Give "
             "daughters an error, as in {{ estimate = 0.4, se = 0.05 }}.",
         )
-
-
-def _emigration_note(setting: ModelData, emigrants_lost: bool) -> str:
-    if not setting.records.kind.has_deaths:
-        return Note(
-            "apparent_survival",
-            "Resighting data cannot tell death from permanent emigration, so survival is apparent "
-            "survival; immigration is not counted.",
-        )
-    if emigrants_lost:
-        return Note(
-            "emigrants_lost",
-            "Emigrants are counted as lost, so survival is true survival times fidelity, and "
-            'immigrants are not counted. emigrants = "kept" gives the growth wherever they live.',
-        )
-    text = "Survival is true survival: an animal that leaves still counts as one of the population."
-    if "fidelity" in setting.rates:
-        text += ' For the study area alone, write emigrants = "lost" under [population].'
-    return Note("true_survival", text)
 
 
 def _substage_notes(setting: ModelData, target: Target) -> Iterator[str]:

@@ -81,7 +81,7 @@ def _with_stage_for_age(fit: Fit) -> Fit | None:
     """The same model with each stage's least age in place of `age`, if it is indeed the same. That
     needs animals that were all marked in the stage that daughters are born into."""
     setting = fit.model.setting
-    if setting.histories.biographies:
+    if "age" in setting.histories.about.row_variables():
         return None
     cycle, codes = setting.cycle, setting.records.codes
     first_stages = np.unique(codes[np.arange(len(codes)), (codes > 0).argmax(axis=1)]) - 1

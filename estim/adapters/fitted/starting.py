@@ -12,7 +12,7 @@ from estim.forecast.population import StartingNumbers
 from estim.forecast.simulator import SimulationOptions
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution
-from estim.recapture.abundance import ASSUMPTION, Draws, HorvitzThompson, censuses
+from estim.recapture.abundance import ASSUMPTION, Draws, HorvitzThompson
 from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
 
@@ -36,7 +36,7 @@ def starting_numbers(
     `levels` the group.
     """
     setting, rng = models[0][0].model.setting, options.rng("starting numbers")
-    last = int(np.flatnonzero(censuses(setting))[-1])
+    last = max(setting.censuses.times)
     notes: list[str] = [Caution(ASSUMPTION)]
     wanted = _females_of_group(setting, levels, notes)
     stages = np.array(setting.cycle.stages)

@@ -14,7 +14,7 @@ from estim.data.biographies import (
     Biographies,
     Offspring,
 )
-from estim.data.histories import Histories
+from estim.data.histories import Histories, histories_of
 from estim.data.traits import SEX, Trait, are_female, are_male
 from estim.messages import InputError, counted, one_of, whole_number
 from estim.readers.fates.spells import Spells, read_spells, read_times
@@ -75,7 +75,7 @@ def from_biographies(
     if not spells.knows_ages and age_classes:
         raise InputError(f"{table.source}: age_classes needs ages. Name birth_date or entry_age.")
     classes = _classes(table, age_classes, spells, offspring) if states is None else {}
-    return Biographies(
+    lives = Biographies(
         animal=animal[order],
         names=names,
         entry_age=spells.entry_age[order].clip(min=0),
@@ -90,7 +90,8 @@ def from_biographies(
         traits=tuple(Trait(name, values[order], fault) for name, values, fault in traits),
         offspring=offspring,
         notes=tuple(table.notes),
-    ).histories()
+    )
+    return histories_of(lives)
 
 
 def _animals(table: Table) -> tuple[Ints, list[str]]:

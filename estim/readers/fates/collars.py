@@ -5,7 +5,7 @@ import pandas as pd
 
 from estim.arrays import Ints
 from estim.data.biographies import CENSORED, DIED, Biographies
-from estim.data.histories import Histories
+from estim.data.histories import Histories, histories_of
 from estim.messages import InputError, counted
 from estim.readers.fates.sheet import check_order, note_dropped, of_rows
 from estim.readers.fates.spells import calendar_years
@@ -65,7 +65,7 @@ def from_dated_checks(
         sightings.animals[first], return_index=True, return_inverse=True
     )
     entered = times[first][places][animal]
-    return Biographies(
+    lives = Biographies(
         animal=animal,
         names=[sightings.names[number] for number in followed],
         entry_age=times[first] - entered,
@@ -78,4 +78,5 @@ def from_dated_checks(
         knows_ages=False,
         traits=tuple(each._replace(values=each.values[followed[animal]]) for each in traits),
         notes=tuple(table.notes),
-    ).histories()
+    )
+    return histories_of(lives)

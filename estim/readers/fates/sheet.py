@@ -9,7 +9,7 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints, last_true
 from estim.data.encounters import NEVER
 from estim.data.histories import Histories
-from estim.data.kinds import KINDS
+from estim.data.kinds import KINDS, WithDeaths
 from estim.messages import counted
 from estim.notes import Caution
 from estim.readers.fates.deaths import from_checks, with_closing_occasion, with_deaths
@@ -51,7 +51,7 @@ def fates_of_rows(
     """By the index of the rows. Without a column of fates, every row is a live sighting."""
     lost = losses_on_capture(table, not_released)
     fates = np.where(lost, REMOVED, ALIVE)
-    if "fate" in table.given or words or (kind and KINDS[kind].has_deaths):
+    if "fate" in table.given or words or (kind and issubclass(KINDS[kind], WithDeaths)):
         column = table.require("fate")
         fates = read_fates(table, column, words, lost)
         if kind is None and (fates == DEAD).any():
@@ -130,7 +130,7 @@ def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -
     rows, dead = pd.Index(names).get_indexer(others.names), others.fates == DEAD
     found = np.full(len(names), NEVER)
     found[rows[dead]] = others.occasions[dead]
-    if not KINDS[kind].has_deaths:
+    if not issubclass(KINDS[kind], WithDeaths):
         note = f"set aside {counted(len(dead), 'row')} of animals that were dead or not found."
         return _noted(live, note) if len(dead) else live
     if kind == "known_fate":

@@ -9,7 +9,7 @@ import numpy as np
 from estim.arrays import Bools, Ints, last_true
 from estim.data.encounters import NEVER, NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
-from estim.data.kinds import KINDS
+from estim.data.kinds import KINDS, InSessions
 from estim.messages import InputError
 from estim.readers.fates import vocabulary
 from estim.readers.fates.deaths import from_checks, with_deaths
@@ -50,7 +50,7 @@ def from_pairs(
 def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> Histories:
     """Some of the states of `written` are fates. A death is shown on the occasion after it."""
     known = vocabulary.declared(fates)
-    kind = "recaptures" if kind and KINDS[kind].has_sessions else kind
+    kind = "recaptures" if kind and issubclass(KINDS[kind], InSessions) else kind
     meanings = np.array([known.get(folded(s), vocabulary.meaning(s)) for s in written.states])
     meanings[meanings == vocabulary.UNKNOWN] = ALIVE
     fate = np.array([ALIVE, *meanings, ALIVE])[written.codes]

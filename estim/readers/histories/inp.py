@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.data.histories import Histories
-from estim.data.kinds import KINDS
+from estim.data.kinds import KINDS, InSessions, WithDeaths
 from estim.data.traits import Trait
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
@@ -65,7 +65,7 @@ def read_inp(
     source = file_name(path)
     contents = _parse(text, source, notes)
     kind = _agreed_kind(kind, contents.kind, source, notes)
-    paired = KINDS[kind].has_deaths
+    paired = issubclass(KINDS[kind], WithDeaths)
     occasions = 2 * occasions if paired and occasions else occasions
     records = contents.records
     facts = contents.facts
@@ -104,7 +104,7 @@ def read_inp(
     )
     if paired:
         histories = from_pairs(histories, kind, **timing)
-    elif KINDS[kind].has_sessions:
+    elif issubclass(KINDS[kind], InSessions):
         histories = with_sessions(histories, kind)
     return _with_state_names(histories, facts.get("states", {}))
 

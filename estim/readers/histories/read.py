@@ -9,7 +9,7 @@ from typing import Any
 
 from estim.arguments import checked
 from estim.data.histories import Histories
-from estim.data.kinds import KINDS
+from estim.data.kinds import KINDS, InSessions, WithDeaths
 from estim.messages import InputError, listed, one_of
 from estim.notes import Caution, announce
 from estim.readers.fates import biographies
@@ -297,7 +297,7 @@ def _from_biographies(source: Sources, given: dict[str, Any]) -> Histories:
 
 
 def _has_deaths(given: Mapping[str, Any]) -> bool:
-    return KINDS[given.get("kind", "recaptures")].has_deaths
+    return issubclass(KINDS[given.get("kind", "recaptures")], WithDeaths)
 
 
 def _add_traits(table: Table, source: Sources, options: TableOptions) -> None:
@@ -331,7 +331,7 @@ def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Hi
     is_coded = "fates" in given or (_has_deaths(given) and histories.died is None)
     if is_coded and layout != "sightings":
         histories = from_codes(histories, given.get("kind"), given.get("fates"))
-    if not histories.about.has_sessions:
+    if not isinstance(histories.about, InSessions):
         histories = with_sessions(histories, given.get("kind"))
     if vague := [state for state in histories.states if state.lower() in MISSING]:
         caution = Caution(

@@ -5,31 +5,23 @@ the mothers were not in truth always seen, then more animals became mothers. So 
 taken to its profile limit, to see how far the other rates shift.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from estim.arrays import Bools, Floats
-from estim.recapture.estimates.prediction import Prediction, Sides, limits_together
+from estim.recapture.estimates.prediction import Prediction, Sides, Solution, limits_together
 from estim.recapture.model.design import Design
-
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
 
 # A shift of fewer standard errors than this widens one side of a 95% interval by under 4%.
 _NOTICEABLE = 0.5
-_AT_LIMITS: WeakKeyDictionary[Fit, dict[str, list[Floats]]] = WeakKeyDictionary()
 
 
-def at_limits(fit: Fit, designs: Collection[Design]) -> list[Floats]:
+def at_limits(fit: Solution, designs: Collection[Design]) -> list[Floats]:
     """For each boundary of some rates, the coefficients that fit best at its profile limit."""
     if not fit.estimability.flat.size:
         return []
-    known = _AT_LIMITS.setdefault(fit, {})
+    known = fit.boundary_limits
     wanted = {}
     for design in designs:
         if design.size and design.rate.name not in known:

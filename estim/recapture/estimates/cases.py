@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Ints, distinct
+from estim.data.traits import group_label
 from estim.messages import plain_number
 from estim.notes import Phrase, Stages, joined
 from estim.recapture.model.contexts import Contexts, Needs
@@ -76,7 +77,7 @@ class Cases:
         by_context: dict[str, list[Any]] = {
             key: [*map(plain_number, frame[key])] for key in varying
         }
-        within = ["occasion"] if "occasion" in frame and setting.has_occasions(rate) else []
+        within = [name for name in setting.column_variables(rate) if name in frame]
         if grouping := [*self.groups, *within, *self.hidden]:
             rows = frame[grouping].to_dict("records")
             by_context["group"] = [group_label(row, self.hidden) for row in rows]
@@ -101,17 +102,6 @@ def shown_outcomes(design: Design) -> Bools:
     if not design.rate.projected or len(design.setting.cycle.stages) == 1:
         return outcomes.named & (np.diff(outcomes.starts)[outcomes.state] > 1)
     return outcomes.named
-
-
-def group_label(levels: dict[Any, Any], hidden: Sequence[str] = ()) -> str:
-    """Name a combination of groups, as in "female, site=2, class=1"."""
-
-    def label(name: str, level: Any) -> str:
-        if not isinstance(level, str):
-            return f"{name}={plain_number(level)}"
-        return f"{name}={level}" if name in hidden else level
-
-    return ", ".join(label(name, level) for name, level in levels.items())
 
 
 def describe_rate(row: Any, one_state: bool = False) -> Phrase:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,10 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints, distinct
 from estim.messages import InputError, choices
 from estim.recapture.estimates.cases import LABELS, Cases, shown_outcomes
-from estim.recapture.estimates.prediction import Prediction, table_of
+from estim.recapture.estimates.prediction import Prediction, Solution, table_of
 from estim.recapture.estimates.rate_table import NUMBERS, Weighted, average, estimates
 from estim.recapture.model.design import Design
 from estim.recapture.model.model_data import ModelData
-
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
 
 MOST_COMBINATIONS = 10_000
 _TAKEN = (*LABELS, *NUMBERS, "status", "interval", "reason", "weight_used", "extrapolated")
@@ -48,7 +45,7 @@ def usual_values(design: Design) -> dict[str, float]:
 
 
 def over_years(
-    fit: Fit, design: Design, frame: pd.DataFrame, case: Ints
+    fit: Solution, design: Design, frame: pd.DataFrame, case: Ints
 ) -> tuple[Prediction, Bools]:
     """Each outcome's mean over the contexts of each case, leaving out those with no estimate.
     Also returns whether there is an estimate, by context and state."""

@@ -1,9 +1,11 @@
-"""Fitted rates in chosen contexts: their values, their status and their intervals."""
+"""A model at its optimum, and its rates in chosen contexts, with their status and intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+import math
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +13,19 @@ from scipy import sparse
 from scipy.special import expit
 
 from estim.arrays import Bools, Floats, Ints
+from estim.inference import criteria
 from estim.inference.estimates import logit_limits
+from estim.inference.parallel import one_thread
+from estim.messages import InputError
 from estim.recapture.compiled.descent import Share
 from estim.recapture.compiled.links import Link, probabilities
-from estim.recapture.fitting.profile import Limit
-from estim.recapture.model.design import Design
-
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
+from estim.recapture.estimates.cases import Cases
+from estim.recapture.fitting.estimability import Estimability
+from estim.recapture.fitting.mixed import refit_overdispersed
+from estim.recapture.fitting.optimise import Optimum
+from estim.recapture.fitting.profile import Limit, Profiler
+from estim.recapture.likelihood import Model
+from estim.recapture.model.design import Design, without_effects
 
 USABLE = ("estimated", "boundary", "fixed")
 # Past this standard error on the logit scale, a normal interval says little but "0 to 1".
@@ -28,6 +35,85 @@ _FLAT_LOAD = 5e-3
 _NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
 _WIDEST_DENSE = 180
 _SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 256
+
+
+class Solution:
+    """A model at its optimum, with the covariance and the profiles that all estimates rest on.
+    `Fit` describes its attributes, and adds the tables that a user reads."""
+
+    def __init__(
+        self,
+        model: Model,
+        optimum: Optimum,
+        listed_rates: Collection[str],
+        c_hat: float = 1.0,
+        profile: bool = False,
+    ) -> None:
+        """`listed_rates` are those whose formulas are shown. `profile` asks for profile-likelihood
+        intervals on every rate, not only on the weakly estimated ones."""
+        # Overdispersion explains a part of what differs between years, so ĉ changes their SD.
+        self.unadjusted = optimum
+        if optimum.years and c_hat != 1:
+            with one_thread():
+                optimum = refit_overdispersed(model, optimum, c_hat)
+        self.model, self.optimum, self.c_hat, self.profile = model, optimum, c_hat, profile
+        self.formulas = {
+            name: design.formula.text
+            for name, design in model.designs.items()
+            if name in listed_rates
+        }
+        self.converged = optimum.converged
+        self.starts, self.starts_agreeing = len(optimum.start_deviances), optimum.starts_agreeing
+        self.neg2loglik = self.unadjusted.deviance + 0.0  # never −0.0
+        self.parameters = sum(without_effects(design).size for design in model.designs.values())
+        self.parameters += sum(len(design.series) for design in model.random)
+        if self.converged:
+            self.parameters = self.estimability.parameters
+        # By rate, what `boundaries.at_limits` has found.
+        self.boundary_limits: dict[str, list[Floats]] = {}
+        self._reported: dict[Design, Prediction] = {}
+        deviance = self.neg2loglik if self.converged else math.nan
+        quasi_deviance = optimum.deviance / c_hat if self.converged else math.nan
+        releases = model.setting.histories.releases
+        self.aic = criteria.aic(deviance, self.parameters)
+        self.qaic = criteria.aic(quasi_deviance, self.parameters)
+        self.aicc = criteria.aicc(deviance, self.parameters, releases)
+        self.qaicc = criteria.aicc(quasi_deviance, self.parameters, releases)
+
+    @property
+    def name(self) -> str:
+        return "; ".join(f"{rate} {text}" for rate, text in self.formulas.items())
+
+    @property
+    def estimability(self) -> Estimability:
+        """What the data identify. Every estimate passes through here, and so needs convergence."""
+        if self.optimum.estimability is None:
+            raise InputError(f"The model ({self.name}) did not converge. Try a simpler one.")
+        return self.optimum.estimability
+
+    @cached_property
+    def estimates(self) -> Floats:
+        """The coefficients at the optimum, on the bases of the designs."""
+        _ = self.estimability
+        return self.optimum.coefficients
+
+    def estimates_of(self, design: Design) -> Floats:
+        return self.estimates[self.model.part(design)]
+
+    @cached_property
+    def covariance_root(self) -> Floats:
+        """The covariance of `estimates`, with ĉ allowed for, is this times its transpose."""
+        return self.estimability.root * math.sqrt(self.c_hat)
+
+    @cached_property
+    def profiler(self) -> Profiler:
+        return Profiler(self.model, self.optimum, self.c_hat)
+
+    def reported(self, design: Design) -> Prediction:
+        """One rate in the cases that its table shows."""
+        if design not in self._reported:
+            self._reported[design] = Prediction(self, design, Cases.of(design).frame)
+        return self._reported[design]
 
 
 class Sides(NamedTuple):
@@ -47,7 +133,7 @@ class Prediction:
     """
 
     def __init__(
-        self, fit: Fit, design: Design, contexts: pd.DataFrame, weights: Any = None
+        self, fit: Solution, design: Design, contexts: pd.DataFrame, weights: Any = None
     ) -> None:
         self.fit, self.design = fit, design
         self.part = fit.model.part(design)

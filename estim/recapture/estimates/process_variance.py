@@ -1,9 +1,7 @@
 """How much a year-by-year rate really varies, once sampling error is taken out."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +11,8 @@ from scipy.special import chdtri
 from estim.arrays import Floats, Ints
 from estim.inference.estimates import Z95
 from estim.recapture.estimates.cases import Cases
-from estim.recapture.estimates.prediction import Prediction
+from estim.recapture.estimates.prediction import Prediction, Solution
 from estim.recapture.model.design import Design
-
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
 
 FEWEST_YEARS = 3
 _SERIES = ["rate", "state", "to", "group", "age", "cohort"]
@@ -56,7 +51,7 @@ def variance_components(estimates: Floats, covariance: Floats) -> dict[str, floa
     return dict(zip(_NUMBERS, map(float, figures), strict=True))
 
 
-def process_variance(fit: Fit, *designs: Design) -> pd.DataFrame:
+def process_variance(fit: Solution, *designs: Design) -> pd.DataFrame:
     """A row for each rate of some designs that is free in every year."""
     rows: list[dict[Any, Any]] = []
     for design in designs:

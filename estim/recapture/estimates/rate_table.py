@@ -1,9 +1,7 @@
 """Tables of rates: one model's, or the average of several."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +9,18 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.inference.criteria import tail_limits, unconditional
 from estim.inference.estimates import Z95
-from estim.messages import listed
+from estim.notes import Phrase, joined_list
 from estim.recapture.estimates.boundaries import depends_on_boundary
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
-from estim.recapture.estimates.prediction import USABLE, Prediction, Sides, limits_together
+from estim.recapture.estimates.prediction import (
+    USABLE,
+    Prediction,
+    Sides,
+    Solution,
+    limits_together,
+)
 
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
-
-Weighted = Sequence[tuple["Fit", float]]
+Weighted = Sequence[tuple[Solution, float]]
 NUMBERS = ["estimate", "se", "low", "high"]
 _NUMBER_HEADERS, _WORD_HEADERS = pd.Index(NUMBERS), pd.Index(["status", "interval", "reason"])
 REASONS = {
@@ -40,7 +41,7 @@ _NOT_PROFILED = (
 class RateTable:
     """One model's rates. Statuses are cheap, and profile intervals wait until they are read."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Solution) -> None:
         self._one_state = len(fit.model.setting.cycle.stages) == 1
         self._parts: list[tuple[Prediction, Ints]] = []
         tables = []
@@ -74,9 +75,8 @@ class RateTable:
         loads = np.vstack([part.unidentified[rows] for part, rows in self._parts])[confounded]
         for one, ties in enumerate(np.abs(loads @ loads.T) > 1e-6):
             if partners := [names[other] for other in np.flatnonzero(ties) if other != one]:
-                table.loc[confounded[one], "reason"] = (
-                    f"Cannot be separated from {listed(partners, 4)}."
-                )
+                reason = Phrase("Cannot be separated from {rates}.", rates=joined_list(partners, 4))
+                table.loc[confounded[one], "reason"] = reason
         return table
 
 

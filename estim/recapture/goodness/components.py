@@ -1,6 +1,6 @@
-"""The contingency tables of each test for one group of animals, and the test of each table.
+"""The statistics of the fit tests, and the contingency tables of one group of animals.
 
-They follow Burnham et al. (1987) and Pradel (1993) for one state, and Pradel, Wintrebert and
+The tables follow Burnham et al. (1987) and Pradel (1993) for one state, and Pradel, Wintrebert and
 Gimenez (2003) for several. The rules are set out in docs/goodness-of-fit.md.
 """
 
@@ -17,6 +17,8 @@ from estim.recapture.compiled.tables import FEWEST_EXPECTED, fit_mixtures, pool
 
 ONE_STATE = ("3.SR", "3.SM", "2.CT", "2.CL")
 MULTISTATE = ("3G.SR", "3G.SM", "WBWA", "M.ITEC", "M.LTEC")
+# The simulated studies behind a test that has no known distribution.
+REPLICATES = 100
 
 
 class Statistic(NamedTuple):
@@ -29,6 +31,19 @@ class Statistic(NamedTuple):
     effective_df: int = 0
     z: float = math.nan
     exact: bool = False
+
+
+def freeman_tukey(observed: Floats, expected: Floats) -> float:
+    """The statistic of Freeman and Tukey (1950), which needs no pooling of sparse cells."""
+    return float(4 * ((np.sqrt(observed) - np.sqrt(expected)) ** 2).sum())
+
+
+def rescaled(observed: float, simulated: Floats) -> Statistic:
+    """A bootstrapped statistic, as the χ² with its mean and variance (Satterthwaite 1946)."""
+    if len(simulated) <= REPLICATES / 2 or simulated.mean() <= 0.1:
+        return Statistic()
+    df = max(round(2 * simulated.mean() ** 2 / simulated.var(ddof=1)), 1)
+    return Statistic(observed * df / simulated.mean(), df, df)
 
 
 def independence(table: Floats) -> Statistic:

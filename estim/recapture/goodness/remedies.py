@@ -1,11 +1,11 @@
-"""The table of remedies: the term that allows for each kind of misfit, and the tests it
-explains."""
+"""The table of remedies: the term that allows for each kind of misfit, and what it explains."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from estim.data.kinds import Kind
 from estim.recapture.model.design import Design, without_effects
 
 
@@ -21,8 +21,10 @@ class Failure(NamedTuple):
 class Remedy(NamedTuple):
     """It sets some `options` of `fit_models`, and adds `terms` to the formulas of some rates. It is
     tried if one of the tests that it `answers` fails, and takes those that it `explains` out of ĉ.
+    A kind of histories lists the `name` of each remedy that it can take.
     """
 
+    name: str
     cause: str
     advice: str
     options: Mapping[str, Any]
@@ -35,9 +37,16 @@ BY_FREQUENCY = "capture frequencies"
 _NEWLY_MARKED, _AT_ONCE = ("3.SR", "3G.SR"), ("2.CT", "M.ITEC")
 _LASTING = ("3.SM", "3G.SM", "2.CL", "M.LTEC")
 TRANSIENTS = Remedy(
-    "transients", "write transients = true", {"transients": True}, {}, _NEWLY_MARKED, _NEWLY_MARKED
+    "transients",
+    "transients",
+    "write transients = true",
+    {"transients": True},
+    {},
+    _NEWLY_MARKED,
+    _NEWLY_MARKED,
 )
 TRAP_RESPONSE = Remedy(
+    "trap_response",
     "a trap response",
     "add seen_before to the resighting formula",
     {},
@@ -47,6 +56,7 @@ TRAP_RESPONSE = Remedy(
 )
 MEMORY = Remedy(
     "memory",
+    "memory",
     "add move:previous to the transition formula",
     {},
     {"transition": "move:previous"},
@@ -54,6 +64,7 @@ MEMORY = Remedy(
     ("WBWA",),
 )
 CLASSES = Remedy(
+    "classes",
     "unequal animals",
     "write classes = 2, and add class to the resighting formula",
     {"classes": 2},
@@ -67,16 +78,24 @@ _AFTER_MARKING = TRANSIENTS._replace(cause="another survival just after marking"
 _UNEQUAL_SURVIVAL = CLASSES._replace(cause="unequal survival", explains=_NEWLY_MARKED)
 
 
-def remedies_for(failures: Iterable[Failure]) -> list[Remedy]:
+def remedies_for(failures: Iterable[Failure], kind: Kind) -> list[Remedy]:
+    """Those that some failures call for, among the remedies that a kind of histories can take."""
+    failures = list(failures)
+    return [
+        remedy
+        for remedy in REMEDIES
+        if remedy.name in kind.remedies and any(_answers(remedy, each) for each in failures)
+    ]
+
+
+def _answers(remedy: Remedy, failure: Failure) -> bool:
     """Transients make the newly marked vanish more often. Unequal animals do that too, and look
     like a liking for traps. So neither is tried for the opposite."""
-    failures = list(failures)
-
-    def calls_for(remedy: Remedy, test: str, z: float) -> bool:
-        opposite = z < 0 if test in _NEWLY_MARKED else z > 0 and remedy is CLASSES
-        return test in remedy.answers and not opposite
-
-    return [each for each in REMEDIES if any(calls_for(each, f.test, f.z) for f in failures)]
+    if failure.test not in remedy.answers:
+        return False
+    if failure.test in _NEWLY_MARKED:
+        return not failure.z < 0
+    return not (remedy is CLASSES and failure.z > 0)
 
 
 def remedies_in(designs: Sequence[Design]) -> list[Remedy]:
@@ -102,6 +121,6 @@ def _frees_age_0(design: Design) -> bool:
     if "age" not in design.formula.variables or not design.size:
         return False
     is_first = design.contexts.frame["age"].to_numpy().repeat(len(design.outcomes.state)) == 0
-    wanted = 1.0 * (is_first & design.informed)
+    wanted = (is_first & design.informed).astype(float)
     fitted = design.link.matrix @ design.closest(wanted)
     return bool(np.allclose(fitted[design.informed], wanted[design.informed], atol=1e-6))

@@ -2,10 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from copy import copy
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from scipy.special import chdtrc
 from estim.arrays import distinct
 from estim.data.encounters import NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
+from estim.data.traits import group_label
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices, listed
-from estim.notes import Caution
-from estim.recapture.estimates.cases import Cases, group_label
+from estim.notes import Caution, Note
 from estim.recapture.goodness.components import (
     MULTISTATE,
     ONE_STATE,
@@ -25,17 +25,11 @@ from estim.recapture.goodness.components import (
     combined,
     components,
 )
-from estim.recapture.goodness.deaths import BY_AGE, BY_COHORT, BY_TIME
 from estim.recapture.goodness.remedies import (
-    BY_FREQUENCY,
-    CLASSES,
     Failure,
     Remedy,
     remedies_for,
-    remedies_in,
 )
-from estim.recapture.model.design import Design
-from estim.recapture.model.model_data import ModelData
 
 LEVEL = 0.05
 # Columns of text that no model uses split the tests only if they make no more groups than this.
@@ -55,6 +49,14 @@ _MIXED = (
 _LASTING = (
     "being seen changed when an animal was next seen, beyond the next occasion. This suggests "
     "lasting differences in resighting, or long absences from the site"
+)
+_SPARSE = Note(
+    "sparse_tests",
+    "Many of the tests' tables are sparse. The tests then have little power, and their ĉ is too "
+    "low; the bootstrap corrects for that.",
+)
+_UNCERTAIN_LEFT_OUT = Note(
+    "tests_omit_uncertain", "The tests take a sighting in an uncertain state as no sighting."
 )
 # What a failure means, with z above 0 or unsigned, and with z below 0.
 _MEANINGS = {
@@ -78,23 +80,47 @@ _MEANINGS = {
     ),
     "2.CL": (_LASTING,),
     "M.LTEC": (_LASTING,),
-    BY_FREQUENCY: (
-        "within sessions, animals were caught more unequally than the most general model expects. "
-        "This suggests that some are easier to catch, which makes abundance too low",
-    ),
-    BY_COHORT: (
-        "animals were found dead at other times after marking than the most general model expects. "
-        "This suggests that survival or recovery changes with age, or with the years",
-    ),
-    BY_TIME: (
-        "deaths differed between intervals, stages or groups more than the most general model "
-        "expects. This suggests a missing term, such as (1 | time)",
-    ),
-    BY_AGE: (
-        "deaths differed between ages or groups more than the most general model expects. This "
-        "suggests that the hazard changes within a stage, and that more age classes are needed",
-    ),
 }
+
+
+class ModelTest(NamedTuple):
+    """A test that needs a fit, such as that of its deaths, and the `meaning` of its failure."""
+
+    name: str
+    meaning: str
+    statistic: Statistic
+
+
+class ContingencyTests:
+    """The tests that need only the histories. A kind of data without resightings has none.
+
+    `parts` holds the statistics by test, group, occasion and state.
+    """
+
+    def __init__(self, histories: Histories, by: Sequence[str], uncertain: Collection[str]) -> None:
+        self.histories, self.by, self.uncertain = histories, tuple(by), uncertain
+        self.names: tuple[str, ...] = ()
+        self.groups: list[str | None] = [None]
+        self.parts: dict[tuple[str, str | None, int, int], list[Statistic]] = defaultdict(list)
+        if histories.about.refusal("contingency_tests"):
+            return
+        # Leaving out a sighting for its state alone is the same as a lower resighting rate.
+        hidden = [code for code, state in enumerate(histories.states, 1) if state in uncertain]
+        codes = np.where(np.isin(histories.codes, hidden), NOT_SEEN, histories.codes)
+        marked = np.maximum.accumulate(codes > 0, axis=1)
+        occasions = np.flatnonzero((marked & (codes != NOT_SAMPLED)).any(axis=0))
+        multistate = len(histories.states) - len(hidden) > 1
+        self.names = MULTISTATE if multistate else ONE_STATE
+        values = {trait.name: trait.values for trait in histories.traits}
+        group, firsts = distinct([values[name] for name in by], len(codes))
+        self.groups = [group_label({n: values[n][row] for n in by}) or None for row in firsts]
+        for number, label in enumerate(self.groups):
+            rows = (group == number) & marked[:, -1]
+            if not rows.any():
+                continue
+            data = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
+            for test, now, state, statistic in components(*data, multistate):
+                self.parts[test, label, occasions[now], state].append(statistic)
 
 
 class GoodnessOfFit(Shown, Plotted):
@@ -120,56 +146,35 @@ class GoodnessOfFit(Shown, Plotted):
 
     def __init__(
         self,
-        histories: Histories,
-        by: Sequence[str],
-        uncertain: Collection[str],
+        tables: ContingencyTests,
         remedies: Sequence[Remedy] = (),
+        of_fit: Iterable[ModelTest] = (),
     ) -> None:
         """`remedies` are those that the models have."""
-        self._histories, self.by, self._uncertain = histories, tuple(by), uncertain
-        self.remedies = remedies
-        # Leaving out a sighting for its state alone is the same as a lower resighting rate.
-        hidden = [code for code, state in enumerate(histories.states, 1) if state in uncertain]
-        codes = np.where(np.isin(histories.codes, hidden), NOT_SEEN, histories.codes)
-        marked = np.maximum.accumulate(codes > 0, axis=1)
-        occasions = np.flatnonzero((marked & (codes != NOT_SAMPLED)).any(axis=0))
-        multistate = len(histories.states) - len(hidden) > 1
-        self._tests: tuple[str, ...] = MULTISTATE if multistate else ONE_STATE
-        self._of_fit: Mapping[str, Statistic] = {}
-        if not histories.about.has_resightings:
-            self._tests, by = (), ()
+        self._tables, self.by, self.remedies = tables, tables.by, remedies
+        self._of_fit = {test.name: test for test in of_fit}
+        self._tests = (*tables.names, *self._of_fit)
         self.explained = {
             test: remedy.cause
             for remedy in remedies
-            for test in self._tests
+            for test in tables.names
             if test in remedy.explains
         }
-        values = {trait.name: trait.values for trait in histories.traits}
-        group, firsts = distinct([values[name] for name in by], len(codes))
-        self._groups = [group_label({n: values[n][row] for n in by}) or None for row in firsts]
-        self._parts: dict[tuple[str, str | None, int, int], list[Statistic]] = defaultdict(list)
-        for number, label in enumerate(self._groups):
-            rows = (group == number) & marked[:, -1]
-            if not (rows.any() and self._tests):
-                continue
-            data = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
-            for test, now, state, statistic in components(*data, multistate):
-                self._parts[test, label, occasions[now], state].append(statistic)
-        self._sum_up()
-
-    def with_tests_of_fit(self, statistics: Mapping[str, Statistic]) -> "GoodnessOfFit":
-        """The same tests, and some that need a fit, such as those of its deaths."""
-        tests = copy(self)
-        for name in ("failures", "notes"):
-            vars(tests).pop(name, None)
-        tests._tests, tests._of_fit = (*self._tests, *statistics), statistics
-        tests._sum_up()
-        return tests
-
-    def _sum_up(self) -> None:
         self._overall = overall = self._row(self.total(None, None))
-        self.chi2, self.df, self.p, self.c_hat = (overall[k] for k in ("chi2", "df", "p", "c_hat"))
+        self.chi2, self.df, self.p = overall["chi2"], overall["df"], overall["p"]
         self.effective_df, self.effective_p = overall["effective_df"], overall["effective_p"]
+        self.c_hat = overall["c_hat"]
+
+    def with_tests_of_fit(self, tests: Iterable[ModelTest]) -> "GoodnessOfFit":
+        return GoodnessOfFit(self._tables, self.remedies, tests)
+
+    def allowing_for(self, remedies: Sequence[Remedy]) -> "GoodnessOfFit":
+        return GoodnessOfFit(self._tables, remedies, self._of_fit.values())
+
+    def repeated_on(self, histories: Histories) -> "GoodnessOfFit":
+        """The contingency tests of other histories."""
+        tables = ContingencyTests(histories, self.by, self._tables.uncertain)
+        return GoodnessOfFit(tables, self.remedies)
 
     @property
     def testable(self) -> bool:
@@ -184,7 +189,7 @@ class GoodnessOfFit(Shown, Plotted):
         """Each test and their sum, over all occasions: for each group, and for all together."""
         return _frame(
             {"test": test or "overall", "group": group} | self._row(self.total(test, group), test)
-            for group in dict.fromkeys([*self._groups, None])
+            for group in dict.fromkeys([*self._tables.groups, None])
             for test in (*self._tests, None)
             if not (group and test in self._of_fit)
         )
@@ -192,10 +197,10 @@ class GoodnessOfFit(Shown, Plotted):
     @property
     def by_occasion(self) -> pd.DataFrame:
         """Each test on each occasion, and in each state for those of the 3G family."""
-        histories, rows = self._histories, []
-        for key in sorted(self._parts, key=lambda key: self._tests.index(key[0])):
+        histories, rows = self._tables.histories, []
+        for key in sorted(self._tables.parts, key=lambda key: self._tests.index(key[0])):
             test, group, occasion, state = key
-            total = combined(self._parts[key])
+            total = combined(self._tables.parts[key])
             row = self._row(total) | {"test": test, "group": group, "state": None, "method": None}
             if state:
                 row["state"] = histories.states[state - 1]
@@ -213,38 +218,38 @@ class GoodnessOfFit(Shown, Plotted):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        explained = [
-            f"The models allow for {cause}, so test {test} is left out of the overall test and of "
-            "ĉ."
+        notes = [
+            Note(
+                "test_explained",
+                "The models allow for {cause}, so test {test} is left out of the overall test and "
+                "of ĉ.",
+                cause=cause,
+                test=test,
+            )
             for test, cause in self.explained.items()
         ]
         if not self.testable:
-            return (*explained, f"Goodness of fit is {self._untestable()}")
-        notes: list[str] = [*explained, *map(self._failure_note, self.failures)]
+            why = self._why_untestable()
+            return (*notes, Note("not_testable", "Goodness of fit is not testable: {why}", why=why))
+        notes += map(self._failure_note, self.failures)
         totals = [self.total(test, None) for test in self._tests if test not in self.explained]
         if any(total.df != total.effective_df for total in totals):
             notes.append(
-                f"U-CARE's rules give {self.df} df and a ĉ of {self.chi2 / self.df:.2f}. They "
-                "count too many for tables with an empty margin, and too few for mixtures that "
-                "lack some states, so the verdicts and ĉ here use the effective df."
+                Note(
+                    "effective_df",
+                    "U-CARE's rules give {df} df and a ĉ of {c_hat:.2f}. They count too many for "
+                    "tables with an empty margin, and too few for mixtures that lack some states, "
+                    "so the verdicts and ĉ here use the effective df.",
+                    df=self.df,
+                    c_hat=self.chi2 / self.df,
+                )
             )
-        tables = [part for parts in self._parts.values() for part in parts if part.effective_df]
+        tables = [part for part in chain(*self._tables.parts.values()) if part.effective_df]
         if 3 * sum(part.exact for part in tables) > len(tables):
-            notes.append(
-                "Many of the tests' tables are sparse. The tests then have little power, and their "
-                "ĉ is too low; the bootstrap corrects for that."
-            )
-        if self._uncertain:
-            notes.append("The tests take a sighting in an uncertain state as no sighting.")
+            notes.append(_SPARSE)
+        if self._tables.uncertain:
+            notes.append(_UNCERTAIN_LEFT_OUT)
         return tuple(notes)
-
-    def allowing_for(self, remedies: Sequence[Remedy]) -> "GoodnessOfFit":
-        if list(remedies) == list(self.remedies):
-            return self
-        return GoodnessOfFit(self._histories, self.by, self._uncertain, remedies)
-
-    def repeated_on(self, histories: Histories) -> "GoodnessOfFit":
-        return GoodnessOfFit(histories, self.by, self._uncertain, self.remedies)
 
     def summary(self) -> pd.DataFrame:
         """`table`, without the columns that say nothing here."""
@@ -264,17 +269,19 @@ class GoodnessOfFit(Shown, Plotted):
 
     def total(self, test: str | None, group: str | None) -> Statistic:
         """One test over all occasions. None stands for the overall test, or for all groups."""
-        keys = [key for key in self._parts if test in (None, key[0]) and group in (None, key[1])]
-        keys = [key for key in keys if test or key[0] not in self.explained]
-        parts = [part for key in keys for part in self._parts[key]]
+        wanted = [test] if test else [name for name in self._tests if name not in self.explained]
+        parts = []
+        for (name, of_group, _, _), statistics in self._tables.parts.items():
+            if name in wanted and group in (None, of_group):
+                parts += statistics
         if group is None:
-            parts += [part for name, part in self._of_fit.items() if test in (None, name)]
+            parts += [each.statistic for each in self._of_fit.values() if each.name in wanted]
         total = combined(parts)
         return total if test else total._replace(z=math.nan)
 
     def _row(self, statistic: Statistic, test: str | None = None) -> dict[str, Any]:
         df = statistic.effective_df
-        reason = None if df else f"This is {self._untestable()}"
+        reason = None if df else f"This is not testable: {self._why_untestable()}"
         if test in self.explained:
             reason = f"The models allow for {self.explained[test]}, so the overall test omits this."
         return {
@@ -288,47 +295,46 @@ class GoodnessOfFit(Shown, Plotted):
             "reason": reason,
         }
 
-    def _untestable(self) -> str:
-        if self._of_fit and not self._histories.about.has_resightings:
-            return "not testable: the records are too few, or the most general model fits any."
+    def _why_untestable(self) -> str:
+        if self._of_fit and not self._tables.names:
+            return "the records are too few, or the most general model fits any."
         if self._tests and len(self.explained) == len(self._tests):
-            return "not testable: the models explain every test."
-        if self._histories.occasions < 3:
-            return "not testable: the tests need at least three occasions."
-        return "not testable: no occasion has enough animals of the kinds to be compared."
+            return "the models explain every test."
+        if self._tables.histories.occasions < 3:
+            return "the tests need at least three occasions."
+        return "no occasion has enough animals of the kinds to be compared."
 
     def _failure(self, test: str) -> Failure | None:
-        for group in dict.fromkeys([None, *self._groups]):
+        for group in dict.fromkeys([None, *self._tables.groups]):
             row = self._row(self.total(test, group))
-            level = LEVEL / (len(self._groups) if group else 1)
+            level = LEVEL / (len(self._tables.groups) if group else 1)
             if row["effective_p"] < level:
                 is_clear = self.fails or row["effective_p"] < level / len(self._tests)
                 return Failure(test, group, row["z"], is_clear)
         return None
 
-    def _failure_note(self, failure: Failure) -> str:
+    def _meaning(self, test: str, z: float) -> str:
+        if test in self._of_fit:
+            return self._of_fit[test].meaning
+        if abs(z) < 1.645:  # A failure in no clear direction gets the neutral wording.
+            return _MEANINGS["M.ITEC"][0] if test == "2.CT" else _RESIDENTS
+        return _MEANINGS[test][-1 if z < 0 else 0]
+
+    def _failure_note(self, failure: Failure) -> Note:
         """What a failure suggests, and what would allow for it."""
         test, group, z, is_clear = failure
-        meaning = _MEANINGS[test][-1 if z < 0 else 0]
-        # A clear failure in no clear direction gets the neutral wording.
-        if abs(z) < 1.645:
-            meaning = _MEANINGS["M.ITEC"][0] if test == "2.CT" else _RESIDENTS
-        within, row = f" for {group}" if group else "", self._row(self.total(test, group))
-        note = f"Fit test {test} fails{within} ({_quoted(row)}): {meaning}."
+        text = "Fit test {test} fails" + (" for {group}" if group else "")
+        text += " ({result}): {meaning}."
+        fields = {"test": test, "group": group, "meaning": self._meaning(test, z)}
+        fields["result"] = _quoted(self._row(self.total(test, group)))
         if not is_clear:
-            return f"{note} One mild failure among several tests can be chance."
-        untried = [remedy for remedy in remedies_for([failure]) if remedy not in self.remedies]
-        if self._histories.about.has_sessions:
-            untried = [remedy for remedy in untried if remedy is CLASSES]
-        return Caution(f"{note} To allow for it, {untried[0].advice}." if untried else note)
-
-
-def goodness_for(setting: ModelData, designs: Sequence[Design], by: Any = None) -> GoodnessOfFit:
-    """The tests that go with some models."""
-    used = {name for design in designs for name in Cases.of(design).groups}
-    codes = setting.records.outcomes[len(setting.cycle.stages) :]
-    groups = choose_groups(setting.histories, by, used)
-    return GoodnessOfFit(setting.histories, groups, codes, remedies_in(designs))
+            text += " One mild failure among several tests can be chance."
+            return Note("test_fails_mildly", text, **fields)
+        for remedy in remedies_for([failure], self._tables.histories.about):
+            if remedy not in self.remedies:
+                text += " To allow for it, {advice}."
+                return Caution("test_fails", text, advice=remedy.advice, **fields)
+        return Caution("test_fails", text, **fields)
 
 
 def choose_groups(histories: Histories, by: Any, used: Collection[str] = ()) -> list[str]:

@@ -1,5 +1,27 @@
 """The class that models each kind of histories."""
 
-from estim.recapture.model.model_data import ModelData
+from typing import Any
 
-model_data = ModelData
+from estim.data.histories import Histories
+from estim.lifecycle import LifeCycle
+from estim.recapture.kinds.base import KindData
+from estim.recapture.kinds.encounters import LiveDeadData, RecaptureData, RecoveryData
+from estim.recapture.kinds.followed import BiographyData, KnownFateData
+from estim.recapture.kinds.sessions import ClosedData, RobustData
+
+KIND_DATA: dict[str, type[KindData]] = {
+    "recaptures": RecaptureData,
+    "known_fate": KnownFateData,
+    "recoveries": RecoveryData,
+    "live_dead": LiveDeadData,
+    "biographies": BiographyData,
+    "closed": ClosedData,
+    "robust": RobustData,
+}
+
+
+def model_data(
+    histories: Histories, life_cycle: LifeCycle | None = None, **options: Any
+) -> KindData:
+    """Check some histories for modelling. The `options` are those of `ModelData`."""
+    return KIND_DATA[histories.kind](histories, life_cycle, **options)

@@ -6,7 +6,7 @@ the likeliest paths all read it. To add something that animals do, add its edges
 
 from collections import deque
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,43 +63,48 @@ class Chain:
         self.term_starts: Ints = np.cumsum([0, *sizes])
         self._first_term = dict(zip(designs, self.term_starts.tolist(), strict=False))
         self._weights, self._assignments = self._setting.sighting_chances()
-        self.first_marking = FIRST_SIGHTING + len(self._setting.records.outcomes)
+        outcomes = len(self._setting.records.outcomes)
+        self.first_marking = FIRST_SIGHTING + outcomes
+        self.event_count = self.first_marking + outcomes
 
         numbers, edges = self._explore()
         self.states = list(numbers)
         self.stage: Ints = np.array([state.stage for state in self.states])
         self.event: Ints = np.array([edge.event for edge in edges])
-        events = np.arange(self.first_marking + len(self._setting.records.outcomes) + 1)
-        factors = np.full((len(edges), max(len(e.terms) for e in edges)), self.term_starts[-1])
-        for row, edge in zip(factors, edges, strict=True):
-            row[: len(edge.terms)] = edge.terms
         self.origin: Ints = np.array([numbers[edge.origin] for edge in edges])
         self.to: Ints = np.array([numbers[edge.to] for edge in edges])
-        self.factors: Ints = factors
-        order = 2 * self.event + (self.to == 0)
-        firsts, leaving = (np.searchsorted(order, 2 * events + n) for n in (0, 1))
-        unsigned = (
-            each.astype(np.uint64) for each in (self.origin, self.to, firsts, leaving, factors)
-        )
-        self.edges = Edges._make([*unsigned, np.array([edge.weight for edge in edges])])
+        # The terms of each edge, padded with a last term that is always 1.
+        longest = max(len(edge.terms) for edge in edges)
+        self.factors: Ints = np.full((len(edges), longest), self.term_starts[-1])
+        for row, edge in zip(self.factors, edges, strict=True):
+            row[: len(edge.terms)] = edge.terms
+        # The edges are sorted by event, and within an event those that lead to GONE come last.
+        order = np.where(self.to == 0, 2 * self.event + 1, 2 * self.event)
+        events = np.arange(self.event_count + 1)
+        firsts, leaving = np.searchsorted(order, [2 * events, 2 * events + 1])
+        indices = [self.origin, self.to, firsts, leaving, self.factors]
+        weights = np.array([edge.weight for edge in edges])
+        self.edges = Edges._make([*(each.astype(np.uint64) for each in indices), weights])
 
     def events_of(self, histories: Histories, codes: Ints) -> Ints:
-        """By history and occasion, the event; NO_EVENT before marking, and after a loss or a death.
-        `codes` are the histories' in terms of `Records.outcomes`."""
-        setting, seen, occasion = self._setting, codes > 0, np.arange(codes.shape[1])
-        unwatched = (histories.codes == NOT_SAMPLED) | np.append(False, setting.unsampled)
+        """The events, as (histories, occasions); NO_EVENT before marking, and after a loss or a
+        death. `codes` are the histories' in terms of `Records.outcomes`."""
+        seen, occasion = codes > 0, np.arange(codes.shape[1])
+        unwatched = (histories.codes == NOT_SAMPLED) | np.append(False, self._setting.unsampled)
         marking = seen & (seen.cumsum(axis=1) == 1)
         outcome = codes.astype(np.int64) - 1
-        cases = [marking, seen, unwatched]
-        events: list[Any] = [self.first_marking + outcome, FIRST_SIGHTING + outcome, NOT_LOOKED_FOR]
+        events = np.select(
+            [marking, seen, unwatched],
+            [self.first_marking + outcome, FIRST_SIGHTING + outcome, NOT_LOOKED_FOR],
+            MISSED,
+        )
         last = np.where(histories.released, occasion[-1], last_true(seen))
         if histories.died is not None:
-            dead = histories.died != NEVER
-            last = np.where(dead, histories.died + 1, last)
-            cases.insert(0, dead[:, None] & (occasion == last[:, None]))
-            events.insert(0, FOUND_DEAD)
-        followed = np.maximum.accumulate(seen, axis=1) & (occasion <= last[:, None])
-        return np.where(followed, np.select(cases, events, MISSED), NO_EVENT)
+            dead = np.flatnonzero(histories.died != NEVER)
+            last[dead] = histories.died[dead] + 1
+            events[dead, last[dead]] = FOUND_DEAD
+        in_study = np.maximum.accumulate(seen, axis=1) & (occasion <= last[:, None])
+        return np.where(in_study, events, NO_EVENT)
 
     def terms_of(self, rate: str) -> slice:
         number = list(self._designs).index(rate)

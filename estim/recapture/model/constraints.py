@@ -1,10 +1,10 @@
 """The outcomes of a rate that are not free: those that the user fixes, those that the sampling
 rules out, and those that are then all that is left."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,10 @@ import pandas as pd
 from estim.arrays import Bools, Floats
 from estim.data.histories import Histories
 from estim.inference.inputs import exact
-from estim.messages import InputError, check_keys, choices, listed, one_of
+from estim.messages import InputError, check_keys, choices, listed, one_of, plain_number
 from estim.recapture.model.rates import RATES, Rate
 from estim.recapture.model.records import Records
 from estim.vital_rates import SUM_TOLERANCE
-
-if TYPE_CHECKING:
-    from estim.recapture.model.model_data import ModelData
 
 _KEYS = ("rate", "value", "state", "to", "time", "group")
 
@@ -37,37 +34,45 @@ class Fixed:
 
 
 def read_fixed(
-    rows: Iterable[Mapping[str, Any]], records: Records, histories: Histories
+    rows: Iterable[Mapping[str, Any]], records: Records, times_of: Callable[[Rate], Floats]
 ) -> tuple[Fixed, ...]:
+    """Check the rows of `fixed`. `times_of` gives the times that label a rate."""
     return tuple(
-        _read_rule(row, f"fixed[{number}]", records, histories)
-        for number, row in enumerate(rows, 1)
+        _read_rule(row, f"fixed[{number}]", records, times_of) for number, row in enumerate(rows, 1)
     )
 
 
-def _read_rule(row: Mapping[str, Any], place: str, records: Records, histories: Histories) -> Fixed:
+def _read_rule(
+    row: Mapping[str, Any], place: str, records: Records, times_of: Callable[[Rate], Floats]
+) -> Fixed:
     check_keys(row, _KEYS, place)
     rate = RATES[one_of(row.get("rate"), f"{place}: rate", RATES)]
-    if rate.refusal and rate.name != "assignment" and (refusal := rate.refusal(records)):
+    # An assignment that is not estimated gets a more precise refusal from `_find_outcome`.
+    if rate.name != "assignment" and (refusal := rate.why_not(records)):
         raise InputError(f"{place}: {refusal}")
     if rate.outcome_variable == "class":
         raise InputError(f"{place}: the shares of the classes cannot be fixed. Remove the row.")
-    state = None if row.get("state") is None else records.cycle.index(row["state"], place)
+    state = to = time = group = None
+    if row.get("state") is not None:
+        state = records.cycle.index(row["state"], place)
     if (row.get("to") is None) == rate.has_moves:
         raise InputError(f'{place}: give "to" for a transition or assignment, and no other rate.')
-    to = None if row.get("to") is None else _find_outcome(row, state, place, records)
+    if rate.has_moves:
+        to = _find_outcome(row, state, place, records)
     if rate.zero_in and state is not None and rate.zero_in(records)[state] and row.get("value"):
         why = "is unobservable" if rate.detection else "is entered only by birth"
         raise InputError(f"{place}: this state {why}, so its {rate} is 0. Remove it.")
-    time = row.get("time")
-    times = [histories.time(t + rate.at_sighting) for t in range(histories.occasions - 1)]
-    if histories.about.has_sessions and rate.at_sighting:
-        times.insert(0, histories.time(0))
-    if time is not None and (not isinstance(time, Real) or time not in times):
-        raise InputError(f"{place}: {rate} has no time {time!r}. Choose from: {listed(times, 20)}.")
-    group = None if row.get("group") is None else _find_group(str(row["group"]), place, histories)
+    if (given := row.get("time")) is not None:
+        times = [plain_number(each) for each in np.unique(times_of(rate))]
+        if not isinstance(given, Real) or given not in times:
+            raise InputError(
+                f"{place}: {rate} has no time {given!r}. Choose from: {listed(times, 20)}."
+            )
+        time = float(given)
+    if row.get("group") is not None:
+        group = _find_group(str(row["group"]), place, records.histories)
     value = exact(row.get("value"), f"{place}: value", "probability")
-    return Fixed(place, rate, value, state, to, None if time is None else float(time), group)
+    return Fixed(place, rate, value, state, to, time, group)
 
 
 def _find_outcome(row: Mapping[str, Any], state: int | None, place: str, records: Records) -> int:
@@ -104,11 +109,19 @@ def _find_group(level: str, place: str, histories: Histories) -> tuple[str, str]
     return owners[0], level
 
 
-def fixed_values(setting: "ModelData", rate: Rate, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
-    """By context and outcome: the fixed value or NaN, and whether it takes a design row."""
-    outcomes = setting.outcomes(rate)
+def fixed_values(
+    rules: Iterable[Fixed],
+    records: Records,
+    unsampled_times: Floats,
+    rate: Rate,
+    contexts: pd.DataFrame,
+) -> tuple[Floats, Bools]:
+    """As (contexts, outcomes): the fixed value or NaN, and whether it takes a design row."""
+    outcomes = rate.outcomes(records)
     fixed = np.full((len(contexts), len(outcomes.state)), np.nan)
-    for rule in (rule for rule in setting.fixed if rule.rate == rate):
+    for rule in rules:
+        if rule.rate != rate:
+            continue
         rows = np.ones(len(contexts), dtype=bool)
         if rule.time is not None:
             rows &= contexts["time"].to_numpy() == rule.time
@@ -125,27 +138,31 @@ def fixed_values(setting: "ModelData", rate: Rate, contexts: pd.DataFrame) -> tu
             )
         fixed[cells] = rule.value
     if rate.zero_in:
-        fixed[:, rate.zero_in(setting.records)[outcomes.state] & ~outcomes.reference] = 0.0
+        fixed[:, rate.zero_in(records)[outcomes.state] & ~outcomes.reference] = 0.0
     if rate.detection and "time" in contexts:
-        missed = contexts["time"].isin(setting.unsampled_times)
+        missed = contexts["time"].isin(unsampled_times)
         fixed[np.ix_(missed.to_numpy(), ~outcomes.reference)] = 0.0
 
     def by_state(operation: np.ufunc, values: Any) -> Any:
+        """For each outcome, the sum or the maximum over the outcomes of its state."""
         return operation.reduceat(values, outcomes.starts[:-1], axis=1)[:, outcomes.state]
 
     free = np.isnan(fixed)
     remainder = 1 - by_state(np.add, np.nan_to_num(fixed))
-    free_count = by_state(np.add, 1 * free)
+    free_count = by_state(np.add, free.astype(int))
     spent = np.abs(remainder) <= SUM_TOLERANCE
     if (wrong_sum := ~spent & ((remainder < 0) | (free_count == 0))).any():
         outcome, row = np.argwhere(wrong_sum.T)[0]
         raise InputError(
-            f'The fixed {rate}s of state "{setting.cycle.stages[outcomes.state[outcome]]}" sum to '
+            f'The fixed {rate}s of state "{records.cycle.stages[outcomes.state[outcome]]}" sum to '
             f"{1 - remainder[row, outcome]:.6g}, but all must sum to 1. Correct the values."
         )
+    # A free outcome is settled if nothing is left for it, or if it takes all that is left.
     settled = free & (spent | (free_count == 1))
     fixed[settled] = np.where(spent, 0.0, remainder)[settled]
     free &= ~settled
     # When the reference is fixed, the first free outcome stands in for it.
-    rank = free * np.where(outcomes.reference, free.shape[1] + 1, np.arange(free.shape[1], 0, -1))
-    return fixed, free & (rank < by_state(np.maximum, rank))
+    width = free.shape[1]
+    priority = np.where(outcomes.reference, width + 1, np.arange(width, 0, -1))
+    priority = np.where(free, priority, 0)
+    return fixed, free & (priority < by_state(np.maximum, priority))

@@ -15,7 +15,7 @@ from estim.arrays import Floats, Ints, distinct
 from estim.data.histories import Histories
 from estim.glmm.formulas import Lag
 from estim.messages import InputError
-from estim.recapture.model.model_data import ModelData, ages_and_cohorts
+from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import Rate
 
 MOST_DESIGN_CELLS, MOST_COEFFICIENTS = 100_000_000, 3000
@@ -65,7 +65,7 @@ class Contexts:
         self.needs, times, names = needs, setting.times(rate), needs.names
         values = {trait.name: trait.values for trait in histories.traits}
         traits = {name: values[name] for name in needs.traits(setting)}
-        of_lives = ages_and_cohorts(histories)
+        of_lives = histories.about.row_variables()
         traits |= {name: values for name, values in of_lives.items() if name in names}
         keys, by_cohort = list(traits.values()), needs.by_cohort and not of_lives
         if by_cohort:
@@ -89,8 +89,9 @@ class Contexts:
             columns["cohort"] = cohort
         if "time" in names:
             columns["time"] = times[interval]
-        if "occasion" in names and setting.has_occasions(rate):
-            columns["occasion"] = histories.sessions.number[interval]
+        for name, by_column in setting.column_variables(rate).items():
+            if name in names:
+                columns[name] = by_column[interval]
         if "age" in names and by_cohort:
             columns["age"] = np.round(times[interval] - cohort, 9)
         # Without cohorts a profile stands for its traits, and is quicker to sort.

@@ -15,10 +15,8 @@ from estim.glmm.design import Basis, Rows
 from estim.glmm.formulas import Formula, fingerprint, parse_formula
 from estim.messages import InputError, listed, plain_number
 from estim.recapture.compiled.links import Link, make_link
-from estim.recapture.model.constraints import fixed_values
 from estim.recapture.model.contexts import Contexts, Needs, check_design
 from estim.recapture.model.model_data import ModelData
-from estim.recapture.model.presence import informed_states
 from estim.recapture.model.rates import Rate
 
 _RANK_TOLERANCE = 1e-9
@@ -66,7 +64,7 @@ class Design:
         self.contexts: Contexts = Contexts(setting, rate, self.needs, setting.histories)
 
         frame = self.contexts.frame
-        fixed, needs_row = fixed_values(setting, rate, frame)
+        fixed, needs_row = setting.fixed_values(rate, frame)
         informed = needs_row & self._informed_outcomes()
         self.informed: Bools = informed.ravel()
         if (
@@ -117,7 +115,7 @@ class Design:
             return self.link, self._known
         key = fingerprint(contexts)
         if key is None or key not in self._links:
-            fixed, needs_row = fixed_values(self.setting, self.rate, contexts)
+            fixed, needs_row = self.setting.fixed_values(self.rate, contexts)
             matrix, known = self._evaluate(contexts, needs_row)
             link = self._assemble(matrix, fixed, known)
             if key is None or len(self._links) > _REMEMBERED_LINKS:
@@ -143,7 +141,7 @@ class Design:
         return make_link(matrix, fixed.ravel(), starts), known | ~np.isnan(fixed.ravel())
 
     def _informed_outcomes(self) -> Bools:
-        return informed_states(self.setting, self.rate, self.contexts)[:, self.outcomes.state]
+        return self.setting.informed_states(self.rate, self.contexts)[:, self.outcomes.state]
 
     def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> Rows:
         """The formula's variables for the wanted (context, outcome) pairs."""
@@ -220,7 +218,7 @@ class MixedDesign(Design):
         width = len(self.outcomes.state)
         context = fixed.contexts.of(*self.contexts.examples)
         rows = (context[:, None] * width + np.arange(width)).ravel()
-        values, self._needs_row = fixed_values(self.setting, self.rate, self.contexts.frame)
+        values, self._needs_row = self.setting.fixed_values(self.rate, self.contexts.frame)
         matrix = self._with_effects(fixed.link.matrix[rows], times[self.contexts.examples[1]])
         self.link, self._known = self._assemble(matrix, values, fixed._known[rows])
 

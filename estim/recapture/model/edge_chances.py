@@ -1,12 +1,12 @@
 """A model's rates for particular animals, and random walks along its chain."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, choose, distinct
 from estim.data.histories import Histories
-from estim.recapture.closed.chain import SessionChain
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.model.chain import (
     BETWEEN_SESSIONS,
@@ -19,38 +19,47 @@ from estim.recapture.model.contexts import Contexts
 from estim.recapture.model.design import Design, setting_of
 
 
-def chain_of(designs: Mapping[str, Design]) -> Chain:
-    """Models whose rates use the same hidden variables share one chain."""
-    setting = setting_of(designs)
-    key = ("chain", *(tuple(design.contexts.hidden) for design in designs.values()))
-    if key not in setting.shared:
-        setting.shared[key] = (SessionChain if setting.records.kind.has_sessions else Chain)(
-            designs
-        )
-    return setting.shared[key]
+class FittedRates(NamedTuple):
+    """The `designs` of a model's rates, and `coefficients` for each of them in turn."""
+
+    designs: Mapping[str, Design]
+    coefficients: Floats
+
+    def at(self, rate: str, histories: Histories) -> tuple[Contexts, Floats, Bools]:
+        """The contexts that some histories meet; and as (contexts, outcomes), a rate's values and
+        whether the design has an estimate of them."""
+        design = self.designs[rate]
+        sizes = [each.size for each in self.designs.values()]
+        first = sum(sizes[: list(self.designs).index(rate)])
+        contexts = design.contexts
+        if histories is not design.setting.histories:
+            contexts = Contexts(design.setting, design.rate, design.needs, histories)
+        link, known = design.link_at(contexts.frame)
+        values = probabilities(link, self.coefficients[first : first + design.size])
+        return contexts, values.reshape(len(contexts), -1), known.reshape(len(contexts), -1)
+
+    def by_history(self, rate: str, histories: Histories) -> Floats:
+        """A rate as (histories, intervals, outcomes); NaN where there is no estimate."""
+        contexts, values, known = self.at(rate, histories)
+        return np.where(known, values, np.nan)[contexts.index][contexts.profile]
 
 
 class EdgeChances:
     """The chance of each edge of a model's chain, for the animals in some histories. Those that
     share their rates have one `profile`."""
 
-    def __init__(
-        self, designs: Mapping[str, Design], coefficients: Floats, histories: Histories
-    ) -> None:
-        self.setting = setting = setting_of(designs)
-        self.chain, self._intervals = chain_of(designs), setting.steps.lengths
-        self._columns = [setting.steps.columns(design.rate) for design in designs.values()]
-        self._contexts, self._values, self._known = [], [], []
-        parts = np.split(coefficients, np.cumsum([design.size for design in designs.values()]))
-        for design, part in zip(designs.values(), parts, strict=False):
-            contexts = design.contexts
-            if histories is not setting.histories:
-                contexts = Contexts(setting, design.rate, design.needs, histories)
-            link, known = design.link_at(contexts.frame)
-            width = contexts.variants * len(design.outcomes.state)
+    def __init__(self, chain: Chain, rates: FittedRates, histories: Histories) -> None:
+        self.chain, self.setting = chain, setting_of(rates.designs)
+        self._intervals = self.setting.steps.lengths
+        self._columns, self._contexts, self._values, self._known = [], [], [], []
+        for name, design in rates.designs.items():
+            contexts, values, known = rates.at(name, histories)
+            # A rate's terms are its outcomes for every combination of its hidden variables.
+            terms = contexts.variants * len(design.outcomes.state)
+            self._columns.append(self.setting.steps.columns(design.rate))
             self._contexts.append(contexts)
-            self._values.append(probabilities(link, part).reshape(-1, width))
-            self._known.append(known.reshape(-1, width))
+            self._values.append(values.reshape(-1, terms))
+            self._known.append(known.reshape(-1, terms))
         profiles = [contexts.profile for contexts in self._contexts]
         self.profile, self._members = distinct(profiles, len(histories.counts))
 
@@ -75,23 +84,15 @@ class EdgeChances:
         rng: np.random.Generator,
         survives_until: Ints | None = None,
     ) -> Ints:
-        """By animal and occasion, the edge that it took, or −1.
+        """Random walks along the chain: the edge taken, as (animals, occasions), or −1.
 
         An animal has the rates of one of the `rows`. Its row of `pattern` gives the event of its
-        marking, and the occasions on which it is followed and is not looked for. On the others it
-        can show the `events` that are true. It does not die before the occasion `survives_until`.
+        marking, and the occasions on which it is in the study and is not looked for. On the others
+        it can show the `events` that are true. It does not die before its `survives_until`.
         """
-        chain, profile = self.chain, self.profile[rows]
-        states, marked = len(chain.states), chain.event >= chain.first_marking
-        # An edge is offered by its origin and the circumstance, or by its marking.
-        offer = chain.origin + states * _circumstance(chain.event)
-        offer = np.where(marked, 3 * states + chain.event, np.where(events[chain.event], offer, -1))
-        # A death can be reported whether or not anyone looks for the living.
-        reported = np.flatnonzero(chain.event == FOUND_DEAD)
-        edges = np.append(np.arange(len(offer)), reported)
-        table = _padded(np.append(offer, offer[reported] + states), 3 * states + len(events))
-        offered = np.append(edges, -1)[table]
+        chain, profile, offered = self.chain, self.profile[rows], self._offered(events)
         taken, state = np.full(pattern.shape, -1), np.zeros(len(rows), dtype=np.int64)
+        # The padding edge −1 has no chance.
         chances = [np.pad(self.chances(t), [(0, 0), (0, 1)]) for t in range(len(self._intervals))]
         for occasion, wanted in enumerate(pattern.T):
             is_marking = wanted >= chain.first_marking
@@ -100,8 +101,7 @@ class EdgeChances:
                 animals = np.flatnonzero(active & (wanted != NO_EVENT))
                 if not (animals.size and t < len(chances)):
                     continue
-                kind = state[animals] + states * _circumstance(wanted[animals])
-                edges = offered[np.where(is_marking[animals], 3 * states + wanted[animals], kind)]
+                edges = offered[self._situation(state[animals], wanted[animals])]
                 odds = chances[t][profile[animals, None], edges]
                 if survives_until is not None:
                     spared = (occasion < survives_until[animals, None]) & (chain.to[edges] == 0)
@@ -114,15 +114,31 @@ class EdgeChances:
         """The events of a `walk`."""
         return np.where(taken >= 0, self.chain.event[taken], pattern)
 
+    def _situation(self, state: Ints, event: Ints) -> Ints:
+        """A number for each set of edges among which chance decides. It is set by the hidden state
+        and by whether animals are looked for, are not, or are between sessions; or by a marking."""
+        states = len(self.chain.states)
+        circumstance = np.select([event == NOT_LOOKED_FOR, event == BETWEEN_SESSIONS], [1, 2], 0)
+        is_marking = event >= self.chain.first_marking
+        return np.where(is_marking, 3 * states + event, circumstance * states + state)
+
+    def _offered(self, events: Bools) -> Ints:
+        """A row for each `_situation`, with its edges among those of some events, and then −1."""
+        chain, states = self.chain, len(self.chain.states)
+        possible = events[chain.event] | (chain.event >= chain.first_marking)
+        situation = np.where(possible, self._situation(chain.origin, chain.event), -1)
+        # A death can be reported whether or not anyone looks for the living.
+        reported = np.flatnonzero(chain.event == FOUND_DEAD)
+        situations = np.append(situation, situation[reported] + states)
+        edges = np.concatenate([np.arange(len(situation)), reported, [-1]])
+        return edges[_padded(situations, 3 * states + len(events))]
+
     def _terms(self, by_rate: list[np.ndarray], t: int) -> Floats:
-        rates = zip(by_rate, self._contexts, self._columns, strict=True)
-        blocks = [rate[each.of(self._members, at[t]) // each.variants] for rate, each, at in rates]
+        """As (profiles, terms) in one step, with a last term of 1."""
+        blocks = []
+        for values, contexts, columns in zip(by_rate, self._contexts, self._columns, strict=True):
+            blocks.append(values[contexts.of(self._members, columns[t]) // contexts.variants])
         return np.hstack([*blocks, np.ones((len(self._members), 1))])
-
-
-def _circumstance(events: Ints) -> Ints:
-    """0 where animals are looked for, 1 where they are not, and 2 between closed sessions."""
-    return (events == NOT_LOOKED_FOR) + 2 * (events == BETWEEN_SESSIONS)
 
 
 def _padded(keys: Ints, count: int) -> Ints:

@@ -1,23 +1,24 @@
 """What all the models of one analysis share: histories, life cycle, covariates and fixed rates."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
-from estim.data.encounters import BUILT_IN, NEVER, NOT_SAMPLED, cut_segments
+from estim.arrays import Bools, Floats, Ints
+from estim.data.encounters import BUILT_IN, NOT_SAMPLED, cut_segments
 from estim.data.histories import Histories
 from estim.data.yearly import Rainfall, Series, Yearly
 from estim.glmm.formulas import Vocabulary
 from estim.lifecycle import LifeCycle, natural_order
-from estim.messages import InputError, listed, plain_number
-from estim.recapture.model.constraints import read_fixed
+from estim.messages import InputError, listed, plain_number, whole_number
+from estim.recapture.model.constraints import fixed_values, read_fixed
 from estim.recapture.model.rates import RATES, Outcomes, Rate
 from estim.recapture.model.records import Records, Uncertain, with_later_states
-from estim.recapture.model.steps import Steps
 
+MOST_CLASSES = 5
 # The level of `previous` in the step after marking.
 JUST_MARKED = "just marked"
 _MISPLACED = {
@@ -30,11 +31,55 @@ _MISPLACED = {
 }
 
 
-class ModelData:
-    """Checks the histories against the life cycle, and knows what formulas may refer to.
+class Steps(NamedTuple):
+    """The steps of a model's chain. Usually a step is an interval with the sighting that ends it.
 
-    `rates` are the rows of `RATES` that these data have. `segments` are cut at sightings in known
-    states, and `blurred` marks those that hold others.
+    `marking`, `interval` and `sighting` give each step's position among the `times` of the rates
+    with that timing. Survival is raised to the power of a step's length.
+    """
+
+    marking: Ints
+    interval: Ints
+    sighting: Ints
+    lengths: Floats
+
+    def columns(self, rate: Rate) -> Ints:
+        return getattr(self, rate.timing)
+
+
+class ContextIndex(Protocol):
+    """Where histories meet the contexts of a formula. `Contexts` describes these."""
+
+    profile: Ints
+    index: Ints
+    combinations: list[dict[str, int]]
+
+    def __len__(self) -> int: ...
+
+
+class ModelData(ABC):
+    """Histories checked against the life cycle, with all that their formulas may refer to.
+
+    Each kind of histories has a subclass in `recapture/kinds`, and `model_data` there chooses it.
+    The defaults here suit animals that are marked and then looked for once on each occasion.
+
+    Attributes
+    ----------
+    records
+        The histories in terms of the life `cycle`, whose `allowed` moves are (stages, stages).
+    rates
+        The rows of `RATES` that these data have.
+    segments, blurred
+        The histories cut at sightings in known states, and which of the segments hold others.
+    traits, series
+        By name, the groups and individual covariates, and the yearly covariates.
+    watched, unsampled
+        Whether animals could be seen at the end of each interval, as (histories, intervals); and
+        the intervals at whose end none could.
+    given
+        The arguments, which are kept for `around` and for saving.
+    shared
+        The counts, chains, levels and cases that several models share.
     """
 
     def __init__(
@@ -53,91 +98,72 @@ class ModelData:
         histories = with_later_states(histories, life_cycle)
         self.histories, self.rainfall, self.yearly = histories, rainfall, yearly
         fixed = [fixed] if isinstance(fixed, Mapping) else list(fixed)
-        # These arguments are kept for `around` and for saving.
         self.given: dict[str, Any] = {"rainfall": rainfall, "yearly": yearly, "fixed": fixed}
         self.given |= {"uncertain": uncertain, "unobservable": unobservable}
         self.given |= {"transients": transients, "classes": classes}
+        self.shared: dict[tuple[Any, ...], Any] = {}
+
+        classes = whole_number(classes, "classes", 1, MOST_CLASSES)
+        self._check_options()
+        life_cycle = self._completed(life_cycle or LifeCycle())
         self.records = Records(histories, life_cycle, uncertain, unobservable, transients, classes)
-        self.rates = {
-            name: rate
-            for name, rate in RATES.items()
-            if not (rate.refusal and rate.refusal(self.records))
-        }
+        self.cycle = self.records.cycle
+        self.allowed = self.cycle.allowed()
+        self.rates = {name: rate for name, rate in RATES.items() if not rate.why_not(self.records)}
         self.intervals: Floats = np.round(np.diff(histories.times), 9)
-        self.steps = Steps.of(histories)
-        self.cycle, codes = self.records.cycle, self.records.codes
-        self.allowed, size = self.cycle.allowed(), len(self.cycle.stages)
-        cuts = (codes > 0) & ((codes <= size) | ((codes > 0).cumsum(axis=1, dtype=np.int16) == 1))
-        self.segments = cut = cut_segments(codes, histories.released, cuts)
-        hidden = (codes > size).cumsum(axis=1, dtype=np.int16)
-        self.blurred = (hidden[cut.row, cut.last] > hidden[cut.row, cut.start]) | (
-            cut.origin >= size
-        )
-        if histories.died is not None and not histories.about.followed:
-            if (histories.died == NEVER).all():
-                raise InputError(
-                    f"{histories.source}: no animal was found dead, so there are no recoveries to "
-                    "fit. Check the deaths, or remove kind."
-                )
-        elif (cut.last == cut.start).all() and not histories.about.followed:
-            raise InputError(
-                f"{histories.source}: no animal was seen twice, so survival cannot be estimated. "
-                "Check that the column read as the animal holds its mark, not a row number."
-            )
+        self.steps = self._steps()
+        self._cut_segments()
+        self._check_evidence()
         self._check_moves()
-        # A sheet of sightings may repeat a yearly covariate on every row. It is no trait then.
-        repeated = (yearly.series.keys() if yearly else set()) - set(BUILT_IN)
-        self.traits = {t.name: t for t in histories.traits if not (t.fault and t.name in repeated)}
-        self.series: dict[str, Series | Rainfall] = {
-            name: series
-            for name, series in (yearly.series if yearly else {}).items()
-            if name not in (*BUILT_IN, *self.traits)
-        }
-        if rainfall:
-            self.series["rain"] = rainfall
-        for name, season in (rainfall.seasons if rainfall else {}).items():
-            if name in self.series or name in self.traits:
-                raise InputError(
-                    f'The season "{name}" has the name of a column in the data. Rename it.'
-                )
-            self.series[name] = season
-        self.fixed = read_fixed(fixed, self.records, histories)
+        self._collect_covariates()
+        self.fixed = read_fixed(fixed, self.records, self.times)
         if classes > 1 and self._names_a_column("class"):
             raise InputError(
                 'The data have a column named "class", which is also the name of the hidden '
                 "classes in formulas. Rename the column."
             )
-        # The counts, chains, levels and cases that several models share.
-        self.shared: dict[tuple[Any, ...], Any] = {}
-        # Whether each history's animals could be seen at the end of each interval.
         after_marking = np.arange(1, histories.occasions) > histories.first[:, None]
         self.watched = (histories.codes[:, 1:] != NOT_SAMPLED) | ~after_marking
         self.unsampled = ~(self.watched & after_marking).any(axis=0) & after_marking.any(axis=0)
 
-    def around(self, histories: Histories, **changes: Any) -> "ModelData":
-        """The same analysis of other histories, such as simulated ones."""
-        return ModelData(histories, self.cycle, **(self.given | changes))
+    def around(self, histories: Histories, **changes: Any) -> Self:
+        """The same analysis of other histories of this kind, such as simulated ones."""
+        return type(self)(histories, self.cycle, **(self.given | changes))
+
+    @property
+    def notes(self) -> list[str]:
+        return self.records.notes
+
+    @abstractmethod
+    def informed_states(self, rate: Rate, contexts: ContextIndex) -> Bools:
+        """Whether a marked animal can be there for a rate to act, as (contexts, stages)."""
 
     def times(self, rate: Rate) -> Floats:
-        """The time that labels a rate in each interval: its end for a sighting, else its start.
-        With sessions, a sighting has a time for each secondary occasion, and marking for all."""
-        histories = self.histories
-        if histories.about.has_sessions and rate.timing != "interval":
-            return histories.times[histories.sessions.occasion if rate.at_sighting else slice(None)]
-        return histories.times[1:] if rate.at_sighting else histories.times[:-1]
+        """The time of each of a rate's columns, which by default are the intervals. An interval is
+        labelled by its end for a sighting, and otherwise by its start."""
+        times = self.histories.times
+        return times[1:] if rate.at_sighting else times[:-1]
+
+    def column_variables(self, rate: Rate) -> dict[str, Ints]:
+        """The variables besides `time` that have a value for each of a rate's columns."""
+        return {}
+
+    def exposed(self, rate: Rate, rows: Ints) -> Bools:
+        """Whether a rate can act on some histories, as (rows, columns)."""
+        marked = self.histories.times[self.histories.first[rows], None]
+        return self.times(rate) > marked if rate.at_sighting else self.times(rate) >= marked
 
     @property
     def unsampled_times(self) -> Floats:
         """The occasions without field work."""
         return self.histories.times[1:][self.unsampled]
 
-    def has_occasions(self, rate: Rate) -> bool:
-        """Whether the variable `occasion` numbers the secondary occasions for this rate."""
-        is_robust = self.histories.secondary is not None
-        return is_robust and rate.at_sighting and not self._names_a_column("occasion")
-
     def outcomes(self, rate: Rate) -> Outcomes:
         return rate.outcomes(self.records)
+
+    def fixed_values(self, rate: Rate, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
+        """As (contexts, outcomes): the fixed value or NaN, and whether it takes a design row."""
+        return fixed_values(self.fixed, self.records, self.unsampled_times, rate, contexts)
 
     def sighting_chances(self) -> tuple[Floats, Ints]:
         """By state and record (recognised, then each code): the weight given to that record, and
@@ -155,13 +181,7 @@ class ModelData:
         levels: dict[str, list[Any]] = {}
         if self.records.classes > 1 and rate.outcome_variable != "class":
             levels["class"] = [str(number + 1) for number in range(self.records.classes)]
-        if self.records.kind.has_sessions:
-            names = {"resighting": ("seen_before", "caught_before"), "emigration": ("away",)}
-            levels |= {name: [0, 1] for name in names.get(rate.name, ())}
-        elif rate.at_sighting:
-            levels |= {"seen_before": [0, 1], "previous": list(self.cycle.stages)}
-        elif rate.timing == "interval" and not self.records.kind.followed:
-            levels["previous"] = [*self.cycle.stages, JUST_MARKED]
+        levels |= self._remembered(rate)
         return {name: levels[name] for name in levels if not self._names_a_column(name)}
 
     def outcome_levels(self, rate: Rate) -> list[str]:
@@ -177,33 +197,13 @@ class ModelData:
             self.shared["levels", rate.name] = self._levels(rate)
         return self.shared["levels", rate.name]
 
-    def _levels(self, rate: Rate) -> dict[str, list[Any]]:
-        levels: dict[str, list[Any]] = {
-            name: natural_order(groups) for name, groups in self.histories.groups.items()
-        }
-        levels["state"] = list(self.cycle.stages)
-        levels["time"] = [plain_number(time) for time in np.unique(self.times(rate))]
-        if self.has_occasions(rate):
-            levels["occasion"] = np.unique(self.histories.sessions.number).tolist()
-        levels["cohort"] = [plain_number(time) for time in self.histories.times[:-1]]
-        if self.histories.biographies:
-            levels["cohort"] = np.unique(ages_and_cohorts(self.histories)["cohort"]).tolist()
-        if rate.outcome_variable:
-            levels[rate.outcome_variable] = list(dict.fromkeys(self.outcome_levels(rate)))
-        levels |= {name: each for name, each in self.hidden(rate).items() if each != [0, 1]}
-        return levels
-
     def vocabulary(self, rate: Rate) -> Vocabulary:
+        """The variables that a rate's formulas may use, and why they may not use others."""
         refusals = {"Time": '"Time" is not known. Use "time" by occasion or "trend" for a line.'}
         if not rate.has_moves:
             refusals["move"] = '"move" belongs in transition formulas. Use "state" here.'
         if self.rainfall is None:
             refusals["rain"] = '"rain" needs a rainfall series. Give one beside the histories.'
-        if lives := self.histories.biographies:
-            undated = ("time", "trend", "cohort", *self.series) if lives.born is None else ()
-            refusals |= {name: f'"{name}" needs biographies with dates.' for name in undated}
-            ageless = () if lives.knows_ages else ("age", "cohort")
-            refusals |= {name: f'"{name}" needs biographies with ages.' for name in ageless}
         if yearly := self.yearly:
             taken = (*BUILT_IN, *self.traits)
             refusals |= {name: why for name, why in yearly.faults.items() if name not in taken}
@@ -214,12 +214,12 @@ class ModelData:
                 if name in taken and name != "rain"
             }
         refusals |= {name: trait.fault for name, trait in self.traits.items() if trait.fault}
-        if self.records.kind.has_sessions and rate.timing != "interval":
-            why = "An animal that has not been caught has no {}, and its chance is needed too."
-            refusals |= {name: why.format(name) for name in ("age", "cohort")}
-        hidden = [*self.hidden(rate), *filter(None, [rate.outcome_variable])]
-        hidden += ["occasion"] if self.has_occasions(rate) else []
-        names = dict.fromkeys((*BUILT_IN, *hidden, *self.traits, *self.series))
+        refusals |= self._unavailable(rate)
+        of_rate = list(self.hidden(rate))
+        if rate.outcome_variable:
+            of_rate.append(rate.outcome_variable)
+        of_rate += self.column_variables(rate)
+        names = dict.fromkeys((*BUILT_IN, *of_rate, *self.traits, *self.series))
         refusals = {name: why for name, why in _MISPLACED.items() if name not in names} | refusals
         usable = [name for name in names if name not in refusals]
         return Vocabulary(usable, self.series, self.levels(rate), refusals)
@@ -239,18 +239,103 @@ class ModelData:
             for occasion in range(start + 1, last + 1)
             if codes[occasion] > 0
         ]
+        fate = f"next seen {', then '.join(later)}" if later else "never seen again"
         return (
             f'{histories.source}, {histories.labels[row]}: in state "{names[origin]}" in '
-            f"{histories.time(start)} and "
-            + (f"next seen {', then '.join(later)}" if later else "never seen again")
+            f"{histories.time(start)} and {fate}"
         )
+
+    def _check_options(self) -> None:
+        """Refuse those of the `given` options that this kind cannot take."""
+        if self.given["transients"]:
+            self.histories.about.require("transients")
+
+    def _completed(self, cycle: LifeCycle) -> LifeCycle:
+        """The life cycle, with whatever the data themselves say of it."""
+        return cycle
+
+    def _check_evidence(self) -> None:
+        """Refuse data that say nothing of the rates."""
+        if (self.segments.last == self.segments.start).all():
+            raise InputError(
+                f"{self.histories.source}: no animal was seen twice, so survival cannot be "
+                "estimated. Check that the column read as the animal holds its mark, not a row "
+                "number."
+            )
+
+    def _steps(self) -> Steps:
+        each = np.arange(len(self.intervals))
+        return Steps(each, each, each, self.intervals)
+
+    def _remembered(self, rate: Rate) -> dict[str, list[Any]]:
+        """The hidden variables by which a rate depends on an animal's past, with their levels."""
+        if rate.at_sighting:
+            return {"seen_before": [0, 1], "previous": list(self.cycle.stages)}
+        if rate.timing == "interval":
+            return {"previous": [*self.cycle.stages, JUST_MARKED]}
+        return {}
+
+    def _unavailable(self, rate: Rate) -> dict[str, str]:
+        """The usual variables that a rate of this kind lacks, each with the reason."""
+        return {}
+
+    def _levels(self, rate: Rate) -> dict[str, list[Any]]:
+        histories = self.histories
+        levels: dict[str, list[Any]] = {
+            name: natural_order(groups) for name, groups in histories.groups.items()
+        }
+        levels["state"] = list(self.cycle.stages)
+        levels["time"] = [plain_number(time) for time in np.unique(self.times(rate))]
+        for name, values in self.column_variables(rate).items():
+            levels[name] = np.unique(values).tolist()
+        cohorts = histories.about.row_variables().get("cohort", histories.times[:-1])
+        levels["cohort"] = [plain_number(time) for time in np.unique(cohorts)]
+        if rate.outcome_variable:
+            levels[rate.outcome_variable] = list(dict.fromkeys(self.outcome_levels(rate)))
+        # A hidden variable that is only 0 or 1 enters formulas as a number.
+        levels |= {name: each for name, each in self.hidden(rate).items() if each != [0, 1]}
+        return levels
 
     def _names_a_column(self, name: str) -> bool:
         return name in self.series or name in self.traits
 
+    def _cut_segments(self) -> None:
+        codes, stages = self.records.codes, len(self.cycle.stages)
+        seen, uncertain = codes > 0, codes > stages
+        is_first = seen.cumsum(axis=1, dtype=np.int16) == 1
+        cuts = seen & (~uncertain | is_first)
+        self.segments = cut = cut_segments(codes, self.histories.released, cuts)
+        so_far = uncertain.cumsum(axis=1, dtype=np.int16)
+        holds_uncertain = so_far[cut.row, cut.last] > so_far[cut.row, cut.start]
+        self.blurred: Bools = holds_uncertain | (cut.origin >= stages)
+
+    def _collect_covariates(self) -> None:
+        yearly = self.yearly.series if self.yearly else {}
+        # A sheet of sightings may repeat a yearly covariate on every row. It is no trait then.
+        repeated = yearly.keys() - set(BUILT_IN)
+        self.traits = {
+            trait.name: trait
+            for trait in self.histories.traits
+            if not (trait.fault and trait.name in repeated)
+        }
+        self.series: dict[str, Series | Rainfall] = {
+            name: series for name, series in yearly.items() if name not in (*BUILT_IN, *self.traits)
+        }
+        if not self.rainfall:
+            return
+        self.series["rain"] = self.rainfall
+        for name, season in self.rainfall.seasons.items():
+            if self._names_a_column(name):
+                raise InputError(
+                    f'The season "{name}" has the name of a column in the data. Rename it.'
+                )
+            self.series[name] = season
+
     def _check_moves(self) -> None:
+        """Refuse a history that no path through the life cycle can give."""
         cut = self.segments
-        gap, origin = (np.where(self.blurred, 0, column) for column in (cut.gap, cut.origin))
+        gap, origin = np.where(self.blurred, 0, [cut.gap, cut.origin])
+        # By gap, origin and destination.
         reachable = [np.eye(len(self.allowed), dtype=bool)]
         for _ in range(gap.max()):
             reachable.append(reachable[-1] @ self.allowed)
@@ -263,11 +348,3 @@ class ModelData:
                 "Correct the record, or add the move to the life cycle."
                 + (f" Forbidden moves also occur at {also}." if also else "")
             )
-
-
-def ages_and_cohorts(histories: Histories) -> dict[str, Ints]:
-    """The whole age and the year of birth of each row, if they are those of biographies."""
-    if not (lives := histories.biographies):
-        return {}
-    born = np.zeros(len(lives.end)) if lives.born is None else lives.born
-    return {"age": lives.pieces.age, "cohort": np.floor(born[lives.pieces.spell]).astype(np.int64)}

@@ -69,20 +69,6 @@ def _entered_only_by_birth(records: Records) -> Bools:
     return np.asarray(~records.cycle.allowed().any(axis=0))
 
 
-def _only_for(*kinds: str) -> Callable[[Records], str | None]:
-    def refusal(records: Records) -> str | None:
-        if records.kind.name in kinds:
-            return None
-        wanted = " or ".join(f'"{kind}"' for kind in kinds)
-        return f"The histories are {records.kind.words}, and this rate needs kind = {wanted}."
-
-    return refusal
-
-
-def _if_closed(records: Records) -> str | None:
-    return "Nothing dies in a closed study." if records.kind.name == "closed" else None
-
-
 def _without_transients(records: Records) -> str | None:
     return None if records.transients else "The model has no transience. Add transients = true."
 
@@ -130,7 +116,8 @@ class Rate:
     always_listed
         Whether a model lists its default formula even when that has nothing to estimate.
     refusal
-        Gives the reason why some data cannot have this rate, or None if they can.
+        For a rate that an option adds: gives the reason why some records lack it, or None. Any
+        other rate is in the models of the kinds of histories that list it.
     """
 
     name: str
@@ -149,6 +136,12 @@ class Rate:
     def __str__(self) -> str:
         return self.name.replace("_", " ")
 
+    def why_not(self, records: Records) -> str | None:
+        """Why some records cannot have this rate; None if they have it."""
+        if self.refusal:
+            return self.refusal(records)
+        return records.histories.about.why_no_rate(self.name)
+
     @property
     def at_sighting(self) -> bool:
         return self.timing == "sighting"
@@ -160,9 +153,7 @@ class Rate:
 
 
 _ROWS = (
-    Rate(
-        "survival", _event_or_not, None, "interval", "~ state", projected=True, refusal=_if_closed
-    ),
+    Rate("survival", _event_or_not, None, "interval", "~ state", projected=True),
     Rate(
         "transition",
         _allowed_moves,
@@ -171,7 +162,6 @@ _ROWS = (
         "~ move",
         projected=True,
         always_listed=False,
-        refusal=_only_for("recaptures", "known_fate", "recoveries", "live_dead", "robust"),
     ),
     Rate(
         "resighting",
@@ -182,7 +172,6 @@ _ROWS = (
         detection=True,
         of_finding=True,
         zero_in=_unobservable,
-        refusal=_only_for("recaptures", "live_dead", "closed", "robust"),
     ),
     Rate(
         "assignment",
@@ -203,26 +192,9 @@ _ROWS = (
         refusal=_without_transients,
     ),
     Rate("class_share", _each_class, "class", "marking", "~ class", refusal=_without_classes),
-    Rate(
-        "recovery",
-        _event_or_not,
-        None,
-        "interval",
-        "~ state",
-        of_finding=True,
-        needs_chain=True,
-        refusal=_only_for("recoveries", "live_dead"),
-    ),
-    Rate(
-        "fidelity",
-        _event_or_not,
-        None,
-        "interval",
-        "~ state",
-        needs_chain=True,
-        refusal=_only_for("live_dead"),
-    ),
-    Rate("emigration", _event_or_not, None, "interval", "~ 1", refusal=_only_for("robust")),
+    Rate("recovery", _event_or_not, None, "interval", "~ state", of_finding=True, needs_chain=True),
+    Rate("fidelity", _event_or_not, None, "interval", "~ state", needs_chain=True),
+    Rate("emigration", _event_or_not, None, "interval", "~ 1"),
 )
 RATES = {rate.name: rate for rate in _ROWS}
 # The table of models has a column for each of these, whatever the data.

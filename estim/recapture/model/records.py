@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Bools, Floats
-from estim.data.encounters import NOT_RECORDED, NOT_SEEN
+from estim.data.encounters import NOT_RECORDED, NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
 from estim.inference.inputs import exact
-from estim.lifecycle import FITTED, LifeCycle
-from estim.messages import InputError, choices, counted, listed, whole_number
-from estim.notes import Caution
+from estim.lifecycle import LifeCycle
+from estim.messages import InputError, choices, counted
+from estim.notes import Note, Stages, joined_list
 
 Uncertain = Mapping[Any, Sequence[Any] | Mapping[Any, float]]
-
-MOST_CLASSES = 5
+_EXAMPLE = (
+    'Write uncertain = { U = ["4", "5"] } to estimate the assignment probabilities, or '
+    "{ U = { 4 = 0.5, 5 = 0.5 } } to give them."
+)
 
 
 class Records:
@@ -33,99 +35,59 @@ class Records:
     def __init__(
         self,
         histories: Histories,
-        life_cycle: LifeCycle | None,
+        life_cycle: LifeCycle,
         uncertain: Uncertain | None,
         unobservable: Sequence[Any],
-        transients: bool = False,
-        classes: int = 1,
+        transients: bool,
+        classes: int,
     ) -> None:
-        self.transients = bool(transients)
-        self.classes = whole_number(classes, "classes", 1, MOST_CLASSES)
+        self.histories, self.transients, self.classes = histories, bool(transients), classes
         if not isinstance(uncertain or {}, Mapping):
             raise InputError(f"uncertain is {uncertain!r}. {_EXAMPLE}")
-        self._histories, self.kind = histories, histories.about
-        if self.kind.followed and (uncertain or unobservable or transients or classes > 1):
-            raise InputError(
-                f"{histories.source} holds {self.kind.words}, in which nothing is hidden. Remove "
-                "uncertain, unobservable, transients and classes."
-            )
-        if self.kind.has_sessions and (uncertain or transients):
-            raise InputError("Closed sessions cannot have uncertain or transients. Remove them.")
-        if transients and not self.kind.has_resightings:
-            raise InputError("Transients show only in resightings. Remove transients.")
         meanings = {str(code): states for code, states in (uncertain or {}).items()}
         hidden = [unobservable] if isinstance(unobservable, str | int) else unobservable
         known = [state for state in histories.states if state not in meanings]
         if not known:
             raise InputError(f"{histories.source}: every state is listed as uncertain. {_EXAMPLE}")
         default = list(dict.fromkeys([*known, *map(str, hidden)]))
-        self.cycle = _cycle_of_ages(histories, life_cycle or LifeCycle()).with_default_moves(
-            dict.fromkeys(default, default)
-        )
+        self.cycle = life_cycle.with_default_moves(dict.fromkeys(default, default))
         stages = self.cycle.stages
         self.unobservable: Bools = np.zeros(len(stages), dtype=bool)
         self.unobservable[[self.cycle.index(state, "unobservable") for state in hidden]] = True
         rows = [self._weights(code, states) for code, states in meanings.items()]
-        if NOT_RECORDED in histories.states and (self.kind.followed or self.kind.has_sessions):
-            raise InputError(
-                f"{histories.source}: the life cycle leaves a choice of later stages, and "
-                f"models of {self.kind.words} need them all. Record the stage at every sighting."
-            )
         if NOT_RECORDED in histories.states:
             meanings[NOT_RECORDED] = {}
             rows.append((~self.unobservable).astype(float))
         self.outcomes = (*stages, *meanings)
         self.weights: Floats = np.vstack([np.eye(len(stages)), *rows])
-        self.estimated: Bools = np.array(
-            [False] * len(stages)
-            + [not isinstance(states, Mapping) for states in meanings.values()]
-        )
+        self.estimated: Bools = np.zeros(len(self.outcomes), dtype=bool)
+        self.estimated[len(stages) :] = [not isinstance(s, Mapping) for s in meanings.values()]
         self.codes, self.skipped = self.translate(histories)
 
     @property
     def notes(self) -> list[str]:
-        histories, stages, notes = self._histories, self.cycle.stages, []
-        for code, weights, estimated in zip(
-            self.outcomes, self.weights, self.estimated, strict=True
-        ):
-            if code in stages:
-                continue
-            total = histories.counts @ (histories.codes == histories.states.index(code) + 1).sum(1)
-            if code == NOT_RECORDED:
-                notes.append(
-                    f"At {counted(int(total), 'sighting')} the life cycle allows several stages. "
-                    "The likelihood sums over them, and the moves show only through survival."
-                )
-                continue
-            shares = (
-                stage + ("" if estimated else f" ({weight:g})")
-                for stage, weight in zip(stages, weights, strict=True)
-                if weight
-            )
-            notes.append(
-                f'The code "{code}" ({counted(int(total), "sighting")}) stands for one of the '
-                f"states {listed(shares)}, with assignment probabilities "
-                + ("estimated." if estimated else "taken as known.")
-            )
+        uncertain = range(len(self.cycle.stages), len(self.outcomes))
+        notes: list[str] = [self._code_note(outcome) for outcome in uncertain]
         if self.transients:
             notes.append(self._transients_note())
         if self.classes > 1:
             notes.append(
-                f"Each animal belongs for life to one of {self.classes} hidden classes. They are "
-                "numbered in rising order of the first rate whose formula has class."
+                Note(
+                    "hidden_classes",
+                    "Each animal belongs for life to one of {classes} hidden classes. They are "
+                    "numbered in rising order of the first rate whose formula has class.",
+                    classes=self.classes,
+                )
             )
         if self.skipped.any():
+            counts = self.histories.counts
             notes.append(
-                f"{counted(int(histories.counts @ (self.skipped > 0)), 'animal')} had an uncertain "
-                "state when first seen. Each counts from its first sighting in a known state, "
-                f"which leaves out {counted(int(histories.counts @ self.skipped), 'sighting')}."
-            )
-        unseen = np.array(stages)[~np.isin(stages, histories.states) & ~self.unobservable]
-        if unseen.size and NOT_RECORDED not in histories.states and self.kind.has_resightings:
-            notes.append(
-                Caution(
-                    f"No animal was ever seen in stage {listed(unseen)} of the life cycle. If none "
-                    "could have been, list the stage as unobservable."
+                Note(
+                    "uncertain_at_marking",
+                    "{animals} had an uncertain state when first seen. Each counts from its first "
+                    "sighting in a known state, which leaves out {sightings}.",
+                    animals=counted(int(counts @ (self.skipped > 0)), "animal"),
+                    sightings=counted(int(counts @ self.skipped), "sighting"),
                 )
             )
         return notes
@@ -164,17 +126,48 @@ class Records:
         codes[skipped] = NOT_SEEN
         return codes, skipped.sum(axis=1)
 
-    def _transients_note(self) -> str:
-        note = (
+    def _code_note(self, outcome: int) -> Note:
+        histories, code = self.histories, self.outcomes[outcome]
+        has_code = histories.codes == histories.states.index(code) + 1
+        sightings = counted(int(histories.counts @ has_code.sum(axis=1)), "sighting")
+        if code == NOT_RECORDED:
+            return Note(
+                "stages_not_recorded",
+                "At {sightings} the life cycle allows several stages. The likelihood sums over "
+                "them, and the moves show only through survival.",
+                sightings=sightings,
+            )
+        pairs = zip(self.cycle.stages, self.weights[outcome], strict=True)
+        weights = {stage: weight for stage, weight in pairs if weight}
+        states: str = Stages(weights, "states")
+        how = "estimated"
+        if not self.estimated[outcome]:
+            shares = []
+            for stage, weight in weights.items():
+                shares.append(Stages(stage, "" if shares else "states") + f" ({weight:g})")
+            states, how = joined_list(shares), "taken as known"
+        return Note(
+            "uncertain_code",
+            'The code "{code}" ({sightings}) stands for one of the {states}, with assignment '
+            "probabilities {how}.",
+            code=code,
+            sightings=sightings,
+            states=states,
+            how=how,
+        )
+
+    def _transients_note(self) -> Note:
+        text = (
             "Transience is the share of newly marked animals that are passing through, and are "
             "never seen again. Survival is that of the residents."
         )
-        if born := list(np.array(self.cycle.stages)[~self.cycle.allowed().any(axis=0)]):
-            note += f" Animals marked in stage {listed(born)} are taken as born here."
-        return note
+        born = np.array(self.cycle.stages)[~self.cycle.allowed().any(axis=0)]
+        if born.size:
+            text += " Animals marked in {born} are taken as born here."
+        return Note("transients", text, born=Stages(born, "stage"))
 
     def _weights(self, code: str, states: Any) -> Floats:
-        place, histories = f'The uncertain code "{code}"', self._histories
+        place, histories = f'The uncertain code "{code}"', self.histories
         if code in self.cycle.stages:
             raise InputError(
                 f"{place} is also a stage of the life cycle. Remove it from the moves."
@@ -211,49 +204,36 @@ def with_later_states(histories: Histories, cycle: LifeCycle | None) -> Historie
             'the life cycle. Add its moves, as in { young = ["adult"], adult = ["adult"] }.'
         )
     unknown = histories.codes == histories.states.index(NOT_RECORDED) + 1
-    place = f"{histories.source}, the stage at marking"
-    # By old code, the new one. NOT_SEEN stays first, and NOT_SAMPLED last.
     states = (*cycle.stages, NOT_RECORDED)
-    stages = [
-        len(cycle.stages) if s == NOT_RECORDED else cycle.index(s, place) for s in histories.states
-    ]
-    codes = np.array([0, *(stage + 1 for stage in stages), -1])[histories.codes]
+    # By old code, the new one. NOT_SEEN stays first, and NOT_SAMPLED last.
+    recoded = [NOT_SEEN]
+    for state in histories.states:
+        if state == NOT_RECORDED:
+            recoded.append(len(states))
+        else:
+            recoded.append(cycle.index(state, f"{histories.source}, the stage at marking") + 1)
+    codes = np.array([*recoded, NOT_SAMPLED])[histories.codes]
+    # By steps since marking and stage at marking: the only stage within reach, or NOT_RECORDED.
     reachable, settled = np.eye(len(cycle.stages), dtype=bool), []
     for _ in range(histories.occasions):
-        settled.append(
-            np.where(reachable.sum(axis=1) == 1, reachable.argmax(axis=1) + 1, len(states))
-        )
+        has_no_choice = reachable.sum(axis=1) == 1
+        settled.append(np.where(has_no_choice, reachable.argmax(axis=1) + 1, len(states)))
         reachable = reachable @ cycle.allowed()
     row, occasion = np.nonzero(unknown)
     first = histories.first[row]
     codes[row, occasion] = filled = np.array(settled)[occasion - first, codes[row, first] - 1]
     known = int(histories.counts[row] @ (filled < len(states)))
-    note = f"The stage at {counted(known, 'later sighting')} follows from the life cycle."
+    note = Note(
+        "stages_from_life_cycle",
+        "The stage at {sightings} follows from the life cycle.",
+        sightings=counted(known, "later sighting"),
+    )
     used = [code for code in range(1, len(states) + 1) if code in codes]
     renumbered = np.zeros(len(states) + 2, dtype=np.int8)
-    renumbered[[*used, -1]] = [*range(1, len(used) + 1), -1]
+    renumbered[[*used, NOT_SAMPLED]] = [*range(1, len(used) + 1), NOT_SAMPLED]
     return replace(
         histories,
         codes=renumbered[codes],
         states=tuple(states[code - 1] for code in used),
         notes=(*histories.notes, note) if known else histories.notes,
     )
-
-
-def _cycle_of_ages(histories: Histories, cycle: LifeCycle) -> LifeCycle:
-    """Biographies give the moves, and if they name mothers the births too."""
-    lives, births = histories.biographies, histories.births
-    if not (lives and lives.states is None and lives.knows_ages):
-        return cycle
-    (first, age), *_ = lives.age_classes.items()
-    if births and births.states is not None and not cycle.births and age == 0:
-        mothers = [stage for stage in lives.age_classes if stage in births.states]
-        rows = [{"on_entering": stage, "into": first, "daughters": FITTED} for stage in mothers]
-        cycle = LifeCycle(moves=cycle.moves or None, births=rows)
-    return cycle.by_age(lives.age_classes)
-
-
-_EXAMPLE = (
-    'Write uncertain = { U = ["4", "5"] } to estimate the assignment probabilities, or '
-    "{ U = { 4 = 0.5, 5 = 0.5 } } to give them."
-)

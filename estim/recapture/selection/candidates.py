@@ -62,8 +62,8 @@ def designs_of(
     """The designs of each rate that the data have. Classes that no formula names go to resighting,
     unless it has formulas of its own."""
     for name, rate in RATES.items():
-        if rate.refusal and name not in setting.rates and formulas.get(name) is not None:
-            raise InputError(f"The {rate} formulas cannot be used. {rate.refusal(setting.records)}")
+        if name not in setting.rates and formulas.get(name) is not None:
+            raise InputError(f"The {rate} formulas cannot be used. {rate.why_not(setting.records)}")
     designs = {
         name: _designs(setting, rate, formulas.get(name)) for name, rate in setting.rates.items()
     }

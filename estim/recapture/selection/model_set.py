@@ -16,14 +16,21 @@ from estim.display import Plotted
 from estim.inference.criteria import Ranked
 from estim.inference.parallel import Workers, checked_workers, one_thread
 from estim.messages import InputError, counted, one_of
-from estim.notes import Caution, announce
+from estim.notes import Caution, Note, announce
 from estim.recapture import comparison
-from estim.recapture.checks import DEFAULT_REPLICATES, Bootstrap, bootstrap, completed, most_general
+from estim.recapture.checks import (
+    DEFAULT_REPLICATES,
+    Bootstrap,
+    bootstrap,
+    completed,
+    goodness_for,
+    most_general,
+)
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import averaged_rates
 from estim.recapture.fit import Fit
-from estim.recapture.goodness.result import GoodnessOfFit, goodness_for
+from estim.recapture.goodness.result import GoodnessOfFit
 from estim.recapture.likelihood import Model
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES, USUAL_RATES
@@ -100,16 +107,18 @@ def choose_c_hat(
         source, value, origin = choice, tests.c_hat, "from the fit tests"
     notes = list(simulated.notes) if simulated else []
     if value < 1:
-        notes.append(f"ĉ {origin} is {value:.2f}. A value below 1 is taken as 1.")
+        text = "ĉ {origin} is {c_hat:.2f}. A value below 1 is taken as 1."
+        notes.append(Note("c_hat_below_one", text, c_hat=value, origin=origin))
     else:
-        notes.append(
-            f"ĉ = {value:.3g} ({origin}) enters the ranking, and multiplies every variance."
-        )
+        text = "ĉ = {c_hat:.3g} ({origin}) enters the ranking, and multiplies every variance."
+        notes.append(Note("c_hat_used", text, c_hat=value, origin=origin))
     if value > _STRUCTURAL:
         notes.append(
             Caution(
-                f"A ĉ above {_STRUCTURAL:g} usually means that the models lack something, and "
-                "wider intervals do not remove the bias. See which fit tests fail."
+                "structural_misfit",
+                "A ĉ above {limit:g} usually means that the models lack something, and wider "
+                "intervals do not remove the bias. See which fit tests fail.",
+                limit=_STRUCTURAL,
             )
         )
     return Dispersion(max(value, 1.0), source, simulated, notes)
@@ -120,9 +129,11 @@ def _unadjusted(tests: GoodnessOfFit | None) -> list[str]:
         return []
     return [
         Caution(
-            f"The data fail the fit tests (ĉ = {tests.c_hat:.2f}), and no allowance is made, so "
-            "the intervals are too narrow and the ranking favours large models. Model the cause, "
-            'or set c_hat = "tests".'
+            "misfit_not_allowed_for",
+            "The data fail the fit tests (ĉ = {c_hat:.2f}), and no allowance is made, so the "
+            "intervals are too narrow and the ranking favours large models. Model the cause, or "
+            'set c_hat = "tests".',
+            c_hat=tests.c_hat,
         )
     ]
 
@@ -267,15 +278,16 @@ class ModelSet(Ranked[Fit], Plotted):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        notes = [*self.setting.records.notes, *self.dispersion.notes]
+        notes = [*self.setting.notes, *self.dispersion.notes]
         prefix = "Best model. " if len(self) > 1 else ""
-        notes += [type(note)(prefix + note) for note in self.best.notes]
+        for note in self.best.notes:
+            notes.append(type(note)(note.code, prefix + note.template, **note.fields))
         for fit, delta in zip(self, self._delta, strict=True):
             if not fit.converged:
                 notes += fit.notes
             elif np.isnan(delta):
-                fault = f"The model ({fit.name}) has too many parameters for {self.criterion}"
-                notes.append(Caution(f"{fault}: no weight."))
+                text = "The model ({model}) has too many parameters for {criterion}: no weight."
+                notes.append(Caution("not_ranked", text, model=fit.name, criterion=self.criterion))
         twins = [
             f"({one.name}) and ({other.name})"
             for one, other in pairwise(self)
@@ -284,8 +296,10 @@ class ModelSet(Ranked[Fit], Plotted):
         if twins:
             notes.append(
                 Caution(
-                    f"The models {twins[0]} fit exactly alike. If their formulas are one model "
-                    "written in two ways, remove one: it is counted twice in the weights."
+                    "identical_models",
+                    "The models {models} fit exactly alike. If their formulas are one model "
+                    "written in two ways, remove one: it is counted twice in the weights.",
+                    models=twins[0],
                 )
             )
         return tuple(notes)
@@ -301,7 +315,7 @@ class ModelSet(Ranked[Fit], Plotted):
         if self.criterion.startswith("Q"):
             details.append(f"ĉ = {self.c_hat:.3g}")
         if self.criterion.endswith("c"):
-            details.append(counted(self.sample_size, self.setting.records.kind.sample_unit))
+            details.append(counted(self.sample_size, self.setting.histories.about.sample_unit))
         text = f"{counted(len(self), 'model')}, ranked by {self.criterion}"
         return f"{text} ({', '.join(details)})" if details else text
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from estim.glmm.formulas import with_term
-from estim.messages import InputError
-from estim.recapture.goodness.remedies import CLASSES, Remedy, remedies_for
+from estim.messages import InputError, in_prose
+from estim.recapture.goodness.remedies import Remedy, remedies_for
 from estim.recapture.likelihood import Model
 from estim.recapture.selection.candidates import designs_of
 from estim.recapture.selection.model_set import ModelSet, fit_model_set
@@ -41,9 +41,8 @@ def try_remedies(models: ModelSet) -> list[Remedied]:
     if not (tests := models.goodness_of_fit) or "survival" not in models.setting.rates:
         return []
     clear = [failure for failure in tests.failures if failure.is_clear]
-    wanted = [remedy for remedy in remedies_for(clear) if remedy not in tests.remedies]
-    if models.setting.records.kind.has_sessions:  # The others concern the time between sessions.
-        wanted = [remedy for remedy in wanted if remedy is CLASSES]
+    called_for = remedies_for(clear, models.setting.histories.about)
+    wanted = [remedy for remedy in called_for if remedy not in tests.remedies]
     kept: list[Remedy] = []
     tried: list[Remedied] = []
     while len(kept) < len(wanted):
@@ -64,8 +63,7 @@ def _refit(models: ModelSet, remedies: Sequence[Remedy], tests_by: Sequence[str]
     changed: dict[str, str] = {}
     for rate, term in (item for remedy in remedies for item in remedy.terms.items()):
         changed[rate] = with_term(changed.get(rate, best.model.designs[rate].formula.text), term)
-    causes = [remedy.cause for remedy in remedies]
-    cause = " and ".join(filter(None, [", ".join(causes[:-1]), causes[-1]]))
+    cause = in_prose(remedy.cause for remedy in remedies)
     if selection.c_hat == "bootstrap":
         selection = replace(selection, c_hat="tests")
     refitted = None

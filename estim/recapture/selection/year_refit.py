@@ -200,7 +200,7 @@ class YearRefit:
 def draws_for_abundance(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, RateDraws]:
     """Resighting that is taken as constant is often not, and in an open population that moves each
     year's abundance by more than its error. So it gets random years."""
-    if fit.model.setting.histories.about.has_sessions:
+    if not fit.model.setting.censuses.resighted.any():
         return normal_draws(fit, count, rng)
     return YearRefit(fit, for_abundance=True).rate_draws(count, rng)
 

@@ -21,35 +21,29 @@ if TYPE_CHECKING:
 _ESTIMATED = ("estimated", "boundary")
 
 
-def histories(ax: Axes, data: Histories) -> None:
-    if data.about.followed:
-        _kaplan_meier(ax, data)
-        return
+def sightings(ax: Axes, data: Histories) -> None:
     table = data.summary()
     times, resighted = table["time"], table["resighted"]
     width = 0.8 * times.diff().min()
-    if data.about.has_resightings or data.about.has_sessions:
+    if "resighted" in data.about.charted:
         ax.bar(times, resighted, width, color=BLUE, label="resighted")
     ax.bar(times, table["newly_marked"], width, resighted, color=PALE, label="newly marked")
-    if data.about.has_recoveries:
+    if "found_dead" in data.about.charted:
         ax.plot(times, table["found_dead"], "o", color=RED, markersize=4, label="found dead")
     style.finish(ax, "Animals seen on each occasion", data.time_unit, "animals")
     style.whole_ticks(ax)
 
 
-def _kaplan_meier(ax: Axes, data: Histories) -> None:
+def survivorship(ax: Axes, data: Histories) -> None:
     """A curve for each level of the first group that has only a few."""
     by = next((name for name, levels in data.groups.items() if 1 < len(levels) <= 4), None)
     table = data.kaplan_meier(by=by)
-    axis = "age" if data.biographies else "time"
+    axis, label = data.about.curve_axis()
     curves = table.groupby("group") if by else [(None, table)]
     for (level, curve), marks in zip(curves, style.series_styles(), strict=False):
         x, colour = curve[axis], marks["color"]
         ax.fill_between(x, curve["low"], curve["high"], step="post", color=colour, alpha=0.15, lw=0)
         ax.step(x, curve["survivorship"], where="post", color=colour, label=level)
-    label = data.time_unit
-    if data.biographies:
-        label = "age in years" if data.biographies.knows_ages else "years since entry"
     style.finish(ax, "Kaplan–Meier survivorship", label, "share alive", ylim=(0, 1.02))
 
 

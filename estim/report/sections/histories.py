@@ -28,15 +28,7 @@ class HistoriesReport(Section):
 
     @cached_property
     def tables(self) -> Tables:
-        histories = self.analysed
-        tables = {"occasions": histories.summary()}
-        if histories.about.has_resightings:
-            tables["m_array"] = histories.m_array()
-        if histories.about.followed:
-            tables["kaplan_meier"] = histories.kaplan_meier()
-        if histories.biographies and histories.biographies.knows_ages:
-            tables["life_table"] = histories.life_table()
-        return tables
+        return self.analysed.about.tables()
 
     def document(self) -> dict[str, Any]:
         histories = self.histories

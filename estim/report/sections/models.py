@@ -27,22 +27,6 @@ _MOST_PRINTED_RATES, _MOST_PRINTED_MODELS = 20, 5
 # Two models whose criteria differ by less than this look the same in their table.
 _TIED = 0.005
 _COVARIATES = {"lag(rain)": "the rain of the year before"}
-_MODELS_OF_DEATHS = {
-    "known_fate": "with staggered entry",
-    "recoveries": "in Seber's form",
-    "live_dead": "Burnham 1993",
-    "biographies": "with late entry and censoring",
-}
-_OF_DEATHS = "parametric bootstrap of the Freeman–Tukey statistic of the deaths"
-_TESTS = {
-    "recaptures": "The contingency tests of Pradel et al. 2003",
-    "known_fate": f"A {_OF_DEATHS}",
-    "recoveries": "Pearson's test of the recovery matrix",
-    "live_dead": f"The contingency tests of Pradel et al. 2003, with a {_OF_DEATHS},",
-    "biographies": f"A {_OF_DEATHS}",
-    "closed": "A parametric bootstrap of the capture frequencies",
-    "robust": "The tests of Pradel et al. 2003, with a bootstrap of the capture frequencies,",
-}
 
 
 class ModelsReport(Section):
@@ -119,7 +103,7 @@ class ModelsReport(Section):
     def _survival(self, rows: pd.DataFrame) -> str:
         histories = self.models.setting.histories
         least, most = rows["estimate"].agg(["min", "max"])
-        verbs = "survive" if histories.about.has_deaths else "survive and stay"
+        verbs = histories.about.survive
         survive = f"of them {verbs} through a {histories.time_unit}"
         if len(rows) == 1 and rows["low"].notna().all():
             low, high = rows[["low", "high"]].iloc[0]
@@ -166,8 +150,8 @@ class ModelsReport(Section):
             "rates": stacked("model", self.rates),
             "coefficients": stacked("model", {n: fit.coefficients for n, fit in fits.items()}),
         }
-        if models.setting.histories.kind == "recoveries":
-            tables["brownie_f"] = stacked("model", {n: fit.brownie_f for n, fit in fits.items()})
+        for name in models.setting.histories.about.derived:
+            tables[name] = stacked("model", {n: fit.derived()[name] for n, fit in fits.items()})
         sds = {rank: fit.year_effects for rank, fit in enumerate(models, 1) if fit.optimum.years}
         if sds:
             tables["year_effects"] = stacked("model", sds)
@@ -212,9 +196,7 @@ class ModelsReport(Section):
         row["coefficients"] = explained(fit.coefficients, "estimate", not_estimable)
         if fit.optimum.years:
             row["year_effects"] = year_sd_rows(fit.year_effects)
-        if "brownie_f" in self.tables:
-            row["brownie_f"] = fit.brownie_f
-        return row
+        return row | fit.derived()
 
     def methods(self, cite: Citations) -> Iterator[str]:
         yield from self._methods_of_fitting(cite)
@@ -224,24 +206,11 @@ class ModelsReport(Section):
     def _methods_of_fitting(self, cite: Citations) -> Iterator[str]:
         models = self.models
         histories = models.setting.histories
-        kind, cited = "multistate Arnason–Schwarz model", "Schwarz et al. 1993"
-        if len(models.setting.cycle.stages) == 1:
-            kind, cited = "Cormack–Jolly–Seber model", "Lebreton et al. 1992"
-        span = f"{histories.occasions} occasions"
-        if histories.about.has_sessions:
-            kind, cited = histories.about.model, "Huggins 1989"
-            span = f"{len(histories.sessions.session)} occasions"
-        if histories.about.has_deaths:
-            kind, cited = histories.about.model, _MODELS_OF_DEATHS[histories.kind]
-            span = counted(histories.occasions - 1, "interval")
-            if histories.biographies:
-                span = f"{histories.releases:,} years at risk"
-        if cited[-1].isdigit():
-            cite(cited)
+        kind, cited = histories.about.named_model(len(models.setting.cycle.stages), cite)
         yield (
             f"We fitted {counted(len(models), kind)} ({cited}) by maximum likelihood, with logit "
             "links and several starts, to the histories of "
-            f"{counted(histories.animals, 'animal')} over {span}."
+            f"{counted(histories.animals, 'animal')} over {histories.about.span()}."
         )
         if models.criterion.endswith("c"):
             yield f"The sample size was {counted(models.sample_size, histories.about.sample_unit)}."
@@ -276,8 +245,7 @@ class ModelsReport(Section):
     def _methods_of_selection(self, cite: Citations) -> Iterator[str]:
         models = self.models
         if (tests := models.goodness_of_fit) and tests.testable:
-            if "Pradel" in (named := _TESTS[models.setting.histories.kind]):
-                cite("Pradel et al. 2003")
+            named = models.setting.histories.about.named_fit_test(cite)
             yield (
                 f"{named} gave χ² = {tests.chi2:.1f} on {tests.effective_df:g} effective degrees "
                 f"of freedom (p = {tests.effective_p:.2g})."

@@ -1,12 +1,15 @@
-"""The sufficient counts: segments, sorted into groups of animals that share their rates."""
+"""The data as a likelihood reads them: counted segments, or whole histories along a chain."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from estim.arrays import Floats, Ints, distinct
+from estim.arrays import Floats, Ints, distinct, last_true
 from estim.data.encounters import NEVER
+from estim.data.histories import Histories
 from estim.recapture.compiled.arnason_schwarz import (
     FIRST_CODE,
     MISSED,
@@ -18,13 +21,66 @@ from estim.recapture.compiled.arnason_schwarz import (
     Releases,
     UncertainSegments,
 )
-from estim.recapture.model.contexts import Needs
+from estim.recapture.compiled.hidden_markov import HiddenMarkov, Sequences
+from estim.recapture.model.chain import FOUND_DEAD, NO_EVENT, Chain
+from estim.recapture.model.design import Design, setting_of
+from estim.recapture.model.edge_chances import EdgeChances, FittedRates
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES
 
 # Outcomes further off than this and than any observed gap tell nothing new about what can be
 # identified, and leaving them out keeps the cost linear in the number of occasions.
 _SHORTEST_HORIZON = 12
+# To show what a model can identify, this many histories are made up for each coefficient.
+WALKS = 30
+
+
+class Tally(ABC):
+    """The sufficient counts of a model, whose log-likelihood is `counts @ log(cell's chance)`.
+
+    Attributes
+    ----------
+    rows, cell, amounts
+        For each part of the data: its history, its place in `counts`, and what each of its animals
+        adds there.
+    members
+        One history from each set of animals that share their rates.
+    work
+        A measure of the cost of one evaluation.
+    """
+
+    rows: Ints
+    cell: Ints
+    amounts: Floats | float
+    counts: Floats
+    members: Ints
+    work: int
+
+    @abstractmethod
+    def lay_out(self, blocks: Mapping[str, Ints]) -> Any:
+        """The structure that a compiled likelihood reads. `blocks` gives each rate's first outcome
+        in the model's link, as (members, columns)."""
+
+    @abstractmethod
+    def with_possible(
+        self, laid_out: Any, coefficients: Floats, rng: np.random.Generator
+    ) -> tuple[Any, int]:
+        """The structure with the outcomes that the animals could have had, and its number of
+        cells. Those outcomes show what a model can identify."""
+
+    @abstractmethod
+    def impossible(self, part: int) -> str:
+        """Describe a part of the data that has no chance."""
+
+    def with_observed(
+        self, laid_out: Any, coefficients: Floats, rng: np.random.Generator
+    ) -> tuple[Any, int]:
+        """A quicker `with_possible`, which may have only the outcomes that were observed."""
+        return laid_out, len(self.counts)
+
+    def random_counts(self, rng: np.random.Generator, points: int, cells: int) -> Floats:
+        """Rows of weights for those cells, each of which mixes their gradients at random."""
+        return rng.uniform(-1, 1, (points, cells))
 
 
 class _Paths(NamedTuple):
@@ -38,9 +94,12 @@ class _Paths(NamedTuple):
     vanishes: Ints
 
 
-class Tally:
-    """`members` holds one history of each group. For each segment, `rows` gives its history
-    and `cell` its place in `counts`, to which each animal adds the `amounts` of 1."""
+class SegmentCounts(Tally):
+    """A multistate m-array for each group of animals, where nothing but the stage is hidden.
+
+    A part is a segment. The cells are those of the `releases`, one for each gap and destination,
+    and then the distinct `runs`: segments that hold sightings in uncertain states.
+    """
 
     amounts = 1.0
 
@@ -89,10 +148,8 @@ class Tally:
     def lay_out(self, blocks: Mapping[str, Ints]) -> ArnasonSchwarz:
         setting = self._setting
         origin, to = setting.cycle.move_table.T
-        firsts, arrivals = (
-            setting.outcomes(RATES["transition"]).starts,
-            np.argsort(to, kind="stable"),
-        )
+        firsts = setting.outcomes(RATES["transition"]).starts
+        arrivals = np.argsort(to, kind="stable")
         moves = origin, to, firsts, arrivals, np.searchsorted(to[arrivals], np.arange(len(firsts)))
         weights, assignments = setting.sighting_chances()
         # The block of a rate that the data lack is never read.
@@ -120,7 +177,7 @@ class Tally:
         """With the outcomes that the releases could have had, and the number of cells.
 
         Runs are too many to list. The observed ones are joined by the shortest, which show the
-        state behind a code most directly: each code, at once followed by each state or by nothing.
+        state behind a code most directly: each code, at once in_study by each state or by nothing.
         """
         setting, releases = self._setting, self.releases
         states, steps = len(setting.cycle.stages), self.watched.shape[1]
@@ -152,7 +209,7 @@ class Tally:
         coded = FIRST_CODE + codes.astype(np.int64) - states - 1
         cases = [occasion > last[:, None], codes <= 0, codes <= states]
         records = np.select(cases, [-1, MISSED, RECOGNISED], coded)
-        vanishes = 1 * (destination == NEVER) * setting.histories.released[row]
+        vanishes = ((destination == NEVER) & setting.histories.released[row]).astype(np.int64)
         return _Paths(group[setting.blurred], start, origin, records, destination, vanishes)
 
     def _pack(self, paths: _Paths) -> UncertainSegments | None:
@@ -173,10 +230,74 @@ class Tally:
         return np.searchsorted(groups, np.arange(len(self.members) + 1))
 
 
-def tally(setting: ModelData, needs: Needs) -> Tally:
-    """The counts for a model. Models that tell the same animals apart share them."""
-    traits = needs.traits(setting)
-    key = ("tally", *traits, needs.by_cohort)
-    if key not in setting.shared:
-        setting.shared[key] = Tally(setting, traits, needs.by_cohort)
-    return setting.shared[key]
+class SequenceCounts(Tally):
+    """The distinct histories, as sequences of events along a hidden Markov chain. A part is a
+    history that lasts at least one step."""
+
+    def __init__(self, designs: Mapping[str, Design], chain: Chain) -> None:
+        self._designs, self._chain = designs, chain
+        self._setting = setting = setting_of(designs)
+        self.rows, events, self.amounts = self._parts(setting.histories, setting.records.codes)
+        profiles = [design.contexts.profile[self.rows] for design in designs.values()]
+        profile, members = distinct(profiles, len(self.rows))
+        self.members = self.rows[members]
+        self.cell, firsts = distinct([profile, *events.T], len(self.rows))
+        animals = self.amounts * setting.histories.counts[self.rows]
+        self.counts = np.bincount(self.cell, animals).astype(float)
+        self._profile, self._events = profile[firsts], events[firsts]
+        self.work = int((self._events != NO_EVENT).sum()) * len(self._chain.event) // 8
+
+    def lay_out(self, blocks: Mapping[str, Ints]) -> HiddenMarkov:
+        chain, sequences = self._chain, self._sequences(self._profile, self._events)
+        steps, rates = self._setting.steps, self._setting.rates
+        return HiddenMarkov(
+            edges=chain.edges,
+            states=len(chain.states),
+            term_starts=chain.term_starts,
+            blocks=np.array([each[:, steps.columns(rates[name])] for name, each in blocks.items()]),
+            begin=np.minimum.reduceat(sequences.time, sequences.by_profile[:-1]),
+            intervals=steps.lengths,
+            sequences=sequences,
+        )
+
+    def with_possible(
+        self, laid_out: HiddenMarkov, coefficients: Floats, rng: np.random.Generator
+    ) -> tuple[HiddenMarkov, int]:
+        """With other histories that the marked animals could have had, and the number of cells.
+        All of them are too many to list, so these are random walks with lives of every length."""
+        repeats = 1 + math.ceil(WALKS * len(coefficients) / len(self._events))
+        profile, pattern = self._profile.repeat(repeats), self._events.repeat(repeats, axis=0)
+        chances = self._chances(coefficients)
+        lives = rng.integers((pattern != NO_EVENT).argmax(axis=1), pattern.shape[1]) + 1
+        every_event = np.ones(self._chain.event_count, dtype=bool)
+        taken = chances.walk(self.members[profile], pattern, every_event, rng, lives)
+        events = chances.events(taken, pattern)
+        events[::repeats] = self._events
+        return laid_out._replace(sequences=self._sequences(profile, events)), len(events)
+
+    def impossible(self, part: int) -> str:
+        histories = self._setting.histories
+        return (
+            f"{histories.source}, {histories.labels[self.rows[part]]}: this is a history which the "
+            "life cycle and the fixed rates make impossible."
+        )
+
+    def _chances(self, coefficients: Floats) -> EdgeChances:
+        rates = FittedRates(self._designs, coefficients)
+        return EdgeChances(self._chain, rates, self._setting.histories)
+
+    def _parts(self, histories: Histories, codes: Ints) -> tuple[Ints, Ints, Floats]:
+        """The row of each sequence, its events, and how often it counts for each animal."""
+        events = self._chain.events_of(histories, codes)
+        rows = np.flatnonzero((events != NO_EVENT).sum(axis=1) > 1)
+        return rows, events[rows], np.ones(len(rows))
+
+    def _sequences(self, profile: Ints, events: Ints) -> Sequences:
+        in_study = events != NO_EVENT
+        return Sequences(
+            by_profile=np.searchsorted(profile, np.arange(len(self.members) + 1)),
+            time=in_study.argmax(axis=1),
+            offsets=np.append(0, in_study.sum(axis=1).cumsum()),
+            events=events[in_study],
+            last_record=last_true(events >= FOUND_DEAD) - in_study.argmax(axis=1),
+        )

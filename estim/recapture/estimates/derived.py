@@ -1,34 +1,28 @@
-"""Brownie's recovery rate f, from Seber's r and the survival S (Brownie et al. 1985)."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+"""Tables of quantities that follow from the rates of some kinds of histories."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
 from estim.inference.estimates import logit_limits
-from estim.recapture.estimates.cases import LABELS, Cases
-from estim.recapture.estimates.prediction import Prediction
-from estim.recapture.estimates.rate_table import NUMBERS
-
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
+from estim.recapture.estimates.cases import Cases
+from estim.recapture.estimates.prediction import Prediction, Solution
 
 # A product is identified if it lies this little along the directions that are not.
 _IDENTIFIED = 1e-5
 
 
-def brownie_f(fit: Fit) -> pd.DataFrame:
-    """f = r(1 − S), with errors by the delta method. It can have an estimate where r and S have
-    none, as in the last year. With uneven intervals it is for one unit of time."""
-    if fit.model.setting.histories.kind != "recoveries":
-        return pd.DataFrame(columns=pd.Index([*LABELS, *NUMBERS]))
+def brownie_f(fit: Solution) -> pd.DataFrame:
+    """The recovery rate f = r(1 − S) of Brownie et al. (1985), from Seber's r and the survival S.
+
+    Its errors are by the delta method. It can have an estimate where r and S have none, as in the
+    last year. With uneven intervals it is for one unit of time.
+    """
     designs = [fit.model.designs[name] for name in ("recovery", "survival")]
     cases = Cases(designs)
     labels, _, rows = cases.labels(cases.frame)
     value, known = np.ones(len(rows)), np.ones(len(rows), dtype=bool)
+    # The gradients of log f, at the optimum and at a point away from every boundary.
     gradients = np.zeros((2, len(rows), fit.model.size))
     # The outcome after each state's survival is its death.
     for design, outcomes in zip(designs, (rows, rows + 1), strict=True):
@@ -44,3 +38,7 @@ def brownie_f(fit: Fit) -> pd.DataFrame:
     se = inside * np.linalg.norm(gradients[0] @ fit.covariance_root, axis=1)
     low, high = logit_limits(logit(inside), se / (inside * (1 - inside)))
     return labels.assign(rate="brownie_f", estimate=value, se=se, low=low, high=high)
+
+
+# A kind of histories lists the names of those that it has.
+DERIVED = {"brownie_f": brownie_f}

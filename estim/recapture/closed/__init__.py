@@ -1,1 +1,0 @@
-"""Closed sessions and the robust design, by the conditional likelihood of Huggins (1989)."""
