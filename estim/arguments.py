@@ -34,7 +34,7 @@ _NAMES: dict[Any, str] = {
 }
 
 
-class _Unfit(Exception):
+class _WrongKind(Exception):
     """A value is not of the kind that an annotation asks for."""
 
 
@@ -42,8 +42,8 @@ def checked(call: Call) -> Call:
     """Make a call meet an argument of the wrong kind with an `InputError`.
 
     What is natural is converted: None for the default, one item for a list, 3.0 for 3, and a dict
-    for a class that has `from_keys`. Any other misfit is still tried, since it may well serve, and
-    gets the blame if the call fails. A `seed` is a whole number from 0 to 2¹²⁸ in every call.
+    for a class that has `from_keys`. Other values are passed through, since they may well serve,
+    and are named if the call fails. A `seed` is a whole number from 0 to 2¹²⁸ in every call.
     """
     signature = cache(lambda: inspect.signature(call))
 
@@ -53,24 +53,24 @@ def checked(call: Call) -> Call:
             bound = signature().bind(*args, **kwargs)
         except TypeError:
             return call(*args, **kwargs)  # Python words a missing or unknown argument best.
-        misfits = []
+        suspects = []
         for name, value in bound.arguments.items():
             parameter = signature().parameters[name]
             try:
                 bound.arguments[name] = _argument(parameter, value)
-            except _Unfit:
+            except _WrongKind:
                 if parameter.annotation in (bool, bool | None):  # "no" would count as true.
                     raise _refusal(parameter, value) from None
-                misfits.append(parameter)
+                suspects.append(parameter)
         try:
             return call(*bound.args, **bound.kwargs)
         except (TypeError, ValueError, AttributeError, LookupError) as error:
             is_explained = any(
-                _explains(error, one.name, bound.arguments[one.name]) for one in misfits
+                _explains(error, one.name, bound.arguments[one.name]) for one in suspects
             )
-            if not misfits or is_explained:
+            if not suspects or is_explained:
                 raise
-            raise _refusal(misfits[0], bound.arguments[misfits[0].name]) from error
+            raise _refusal(suspects[0], bound.arguments[suspects[0].name]) from error
 
     return checking  # type: ignore[return-value]
 
@@ -85,7 +85,7 @@ def _argument(parameter: inspect.Parameter, value: Any) -> Any:
         return whole_number(int(value) if is_whole else value, "seed", 0, 2**128)
     if parameter.annotation is parameter.empty:
         return value
-    return _fitted(value, parameter.annotation, convert=True)
+    return _as_hinted(value, parameter.annotation, convert=True)
 
 
 def _explains(error: Exception, name: str, value: Any) -> bool:
@@ -99,21 +99,22 @@ def _refusal(parameter: inspect.Parameter, value: Any) -> InputError:
     return InputError(f"{parameter.name} is {shown}. Give {_described(parameter.annotation)}.")
 
 
-def _fitted(value: Any, hint: Any, convert: bool) -> Any:
-    """Return the value as the hint asks for it, or raise `_Unfit`."""
+def _as_hinted(value: Any, hint: Any, convert: bool) -> Any:
+    """Return the value as the hint asks for it, or raise `_WrongKind`."""
     kind, inner = get_origin(hint) or hint, get_args(hint)
     if kind in (Union, UnionType):
         if type(value) in inner:
             return value
         if isinstance(value, abc.Iterator):
             value = list(value)
-        for converting in (False, True)[: 1 + convert]:
+        # An option that the value fits as it is comes before one that it can be converted to.
+        for converting in (False, True) if convert else (False,):
             for option in inner:
                 try:
-                    return _fitted(value, option, converting)
-                except _Unfit:
+                    return _as_hinted(value, option, converting)
+                except _WrongKind:
                     continue
-        raise _Unfit
+        raise _WrongKind
     if kind is Any or not isinstance(kind, type):  # This is a name that is imported only for mypy.
         return value
     if kind in (bool, int, float, str):
@@ -122,22 +123,21 @@ def _fitted(value: Any, hint: Any, convert: bool) -> Any:
         return _list(value, inner[0] if inner else Any, convert)
     if kind is abc.Mapping and isinstance(value, abc.Mapping | pd.Series):
         if inner and inner[1] is not Any:
-            return {key: _fitted(item, inner[1], convert=False) for key, item in value.items()}
+            return {key: _as_hinted(item, inner[1], convert=False) for key, item in value.items()}
         return value if isinstance(value, abc.Mapping) else value.to_dict()
     if isinstance(value, kind):
         return value
     if convert and isinstance(value, abc.Mapping) and hasattr(kind, "from_keys"):
         return kind.from_keys(value)
-    raise _Unfit
+    raise _WrongKind
 
 
 def _scalar(value: Any, kind: type, convert: bool) -> Any:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if kind is bool:
-        if isinstance(value, bool | np.bool_) or (
-            convert and type(value) is int and value in (0, 1)
-        ):
+        is_zero_or_one = type(value) is int and value in (0, 1)
+        if isinstance(value, bool | np.bool_) or (convert and is_zero_or_one):
             return bool(value)
     elif kind is str:
         if isinstance(value, str):
@@ -148,7 +148,7 @@ def _scalar(value: Any, kind: type, convert: bool) -> Any:
         return value
     elif convert and isinstance(value, Real) and float(value).is_integer():
         return int(float(value))
-    raise _Unfit
+    raise _WrongKind
 
 
 def _list(value: Any, item: Any, convert: bool) -> Any:
@@ -156,26 +156,23 @@ def _list(value: Any, item: Any, convert: bool) -> Any:
         value, str | bytes | abc.Mapping | pd.DataFrame
     )
     if is_many and getattr(value, "ndim", None) != 0:
-        items = [_fitted(one, item, convert) for one in value]
+        items = [_as_hinted(one, item, convert) for one in value]
         return tuple(items) if isinstance(value, tuple) else items
     if isinstance(value, abc.Mapping) and (get_origin(item) or item) is not abc.Mapping:
-        raise _Unfit
+        raise _WrongKind
     if convert and value is not None and not isinstance(value, pd.DataFrame):
-        return [_fitted(value, item, convert=False)]
-    raise _Unfit
+        return [_as_hinted(value, item, convert=False)]
+    raise _WrongKind
 
 
 def _described(hint: Any) -> str:
+    """An annotation in words, as in "a number or a list"."""
     kind, inner = get_origin(hint) or hint, get_args(hint)
     if kind in (Union, UnionType):
         options = [*dict.fromkeys(_described(one) for one in inner if one is not NoneType)]
         return " or ".join(filter(None, [", ".join(options[:-1]), options[-1]]))
     name = _NAMES.get(kind) or f"a {getattr(kind, '__name__', kind)}"
-    if (
-        kind in (*_LISTS, abc.Mapping)
-        and inner
-        and inner[-1] is not Any
-        and not get_args(inner[-1])
-    ):
-        return f"{name} in which each value is {_described(inner[-1])}"
+    item = inner[-1] if inner else Any
+    if kind in (*_LISTS, abc.Mapping) and item is not Any and not get_args(item):
+        return f"{name} in which each value is {_described(item)}"
     return name

@@ -44,21 +44,31 @@ def for_kernel(values: Floats) -> Floats:
 
 
 def signed_eigh(matrix: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues and eigenvectors of symmetric matrices. Rounding can turn a vector round, and
-    with it the draws along it, so each is made to point the same way on every machine."""
+    """`np.linalg.eigh`, with the same sign for each eigenvector on every machine.
+
+    Rounding can flip a sign, and with it the draws along that vector.
+    """
     values, vectors = np.linalg.eigh(matrix)
     direction = np.log(np.arange(matrix.shape[-1]) + np.pi)  # No design is orthogonal to this.
     return values, vectors * np.where(direction @ vectors < 0, -1, 1)[..., None, :]
 
 
-def bisect(
-    reached: Callable[[Floats], Bools], low: Floats, high: Floats, steps: int = 58
-) -> Floats:
-    """Find, for each draw, where a condition turns from false to true between two limits."""
+def bracket(
+    reached: Callable[[Floats], Bools], low: Floats, high: Floats, steps: int
+) -> tuple[Floats, Floats]:
+    """Halve, for each element, the limits between which a condition turns from false to true."""
     for _ in range(steps):
         middle = (low + high) / 2
         above = reached(middle)
         low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return low, high
+
+
+def bisect(
+    reached: Callable[[Floats], Bools], low: Floats, high: Floats, steps: int = 58
+) -> Floats:
+    """Find, for each element, where a condition turns from false to true between two limits."""
+    low, high = bracket(reached, low, high, steps)
     return (low + high) / 2
 
 
@@ -82,15 +92,7 @@ def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
     if not rows:
         return number, number
     for column in columns:
-        # Small whole numbers are their own codes, which saves sorting every row.
-        if (
-            column.dtype.kind in "bi"
-            and (span := int(column.max()) - int(column.min()) + 1) <= 1000
-        ):
-            code = column.astype(np.int64) - int(column.min())
-        else:
-            values, code = np.unique(column, return_inverse=True)
-            span = len(values)
+        code, span = _coded(column)
         if size * span > _DENSE:
             number, size = _renumbered(number, size)
         number, size = number * span + code, size * span
@@ -98,6 +100,16 @@ def distinct(columns: Sequence[NDArray[Any]], rows: int) -> tuple[Ints, Ints]:
     firsts = np.zeros(size, dtype=np.int64)
     firsts[number[::-1]] = np.arange(rows)[::-1]
     return number, firsts
+
+
+def _coded(column: NDArray[Any]) -> tuple[Ints, int]:
+    """A code from 0 up for each value, in sorted order, and the number of possible codes."""
+    if column.dtype.kind in "bi":
+        least, span = int(column.min()), int(column.max()) - int(column.min()) + 1
+        if span <= 1000:  # Small whole numbers are their own codes, which saves sorting.
+            return column.astype(np.int64) - least, span
+    values, code = np.unique(column, return_inverse=True)
+    return code, len(values)
 
 
 def _renumbered(number: Ints, size: int) -> tuple[Ints, int]:

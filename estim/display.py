@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def _number(value: float) -> str:
     if not 0.001 <= abs(value) < 1e7:
         return f"{value:.3g}"
-    return f"{value:.{4 if abs(value) < 100 else 2}f}"
+    return f"{value:.4f}" if abs(value) < 100 else f"{value:.2f}"
 
 
 class Shown(ABC):

@@ -22,7 +22,7 @@ from estim.messages import plain_number
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.fitting.class_order import class_means
-from estim.troops.laws import Law, NegativeBinomial, Poisson
+from estim.troops.fits import Law, NegativeBinomial, Poisson
 
 _BIRTHS_SD, _ORDER_STEEPNESS = 3.0, 10.0
 # The precision of a year's effect over that of its prior.

@@ -20,6 +20,7 @@ from estim.version import __version__
 INTERVAL = 3.0
 # A file that a crash left empty or cut short is skipped, and its work is done again.
 _DAMAGE = (OSError, ValueError, EOFError, LookupError, TypeError, zipfile.BadZipFile)
+# Within `resuming`: its folder, and a counter that numbers the resumable maps in their order.
 _SCOPE: ContextVar[tuple[Path, Iterator[int]] | None] = ContextVar("scope", default=None)
 
 
@@ -56,8 +57,11 @@ def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
 @contextmanager
 def progress(label: str, total: int, resumable: bool) -> Iterator["_Results"]:
     """The results of one map by their numbers, starting with those that were kept."""
-    scope = _SCOPE.get()
-    done = _Results(scope[0] / f"{next(scope[1])} {label} {total}" if scope and resumable else None)
+    scope, folder = _SCOPE.get(), None
+    if scope and resumable:
+        place, numbers = scope
+        folder = place / f"{next(numbers)} {label} {total}"
+    done = _Results(folder)
     token = _SCOPE.set(None)  # a map within a map is part of its item
     try:
         yield done
@@ -72,6 +76,11 @@ def progress(label: str, total: int, resumable: bool) -> Iterator["_Results"]:
 
 
 class _Results(dict[int, Any]):
+    """Results by the number of their item, which are written to `folder` from time to time.
+
+    In a file, the array of item 7 is named "7", and the parts of a tuple "7 0", "7 1" and so on.
+    """
+
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self._due = time.monotonic() + INTERVAL

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logit, ndtr
 
-from estim.arrays import Floats
+from estim.arrays import Bools, Floats, bracket
 from estim.display import Shown
 from estim.inference.estimates import Z95
 
@@ -79,7 +79,8 @@ def tail_limits(weights: Floats, estimate: Floats, low: Floats, high: Floats) ->
     """The limits beyond which the models' weighted tail areas are 2.5% (Turek and Fletcher 2012).
 
     Each model's tails are normal through its own 95% limits: on the logit scale, or on the arcsine
-    scale if they reach 0 or 1. So one model gives back its own limits, whatever their kind.
+    scale if they reach 0 or 1. So one model gives back its own limits, whatever their kind. The
+    arguments are (models, rates), and the result is (2, rates): the low and the high limits.
     """
     inside = (low > 0) & (high < 1)
 
@@ -90,10 +91,13 @@ def tail_limits(weights: Floats, estimate: Floats, low: Floats, high: Floats) ->
     centre = scaled(estimate)
     down, up = (np.maximum(np.abs(scaled(limit) - centre), 1e-12) / Z95 for limit in (low, high))
     tails = np.array([0.025, 0.975])[:, None, None]
-    below, above = low.min(axis=0) + 0 * tails, high.max(axis=0) + 0 * tails
-    for _ in range(45):
-        middle = (below + above) / 2
-        distance = scaled(middle) - centre
-        area = (weights * ndtr(distance / np.where(distance < 0, down, up))).sum(1, keepdims=True)
-        below, above = np.where(area < tails, middle, below), np.where(area < tails, above, middle)
+
+    def is_past(limits: Floats) -> Bools:
+        distance = scaled(limits) - centre  # (2, models, rates)
+        areas = weights * ndtr(distance / np.where(distance < 0, down, up))
+        return ~(areas.sum(axis=1, keepdims=True) < tails)
+
+    shape = (2, 1, estimate.shape[1])
+    least, most = np.broadcast_to(low.min(axis=0), shape), np.broadcast_to(high.max(axis=0), shape)
+    below, above = bracket(is_past, least, most, steps=45)
     return np.array([below[0, 0], above[1, 0]])

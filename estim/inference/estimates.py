@@ -107,13 +107,14 @@ Function = Callable[[Floats], float]
 
 
 def value_and_gradient(function: Function, point: Floats) -> tuple[float, Floats]:
+    """The value, and the gradient by central differences."""
     steps = 1e-5 * np.eye(len(point))
     value = function(point)
     return value, np.array([function(point + h) - function(point - h) for h in steps]) / 2e-5
 
 
 def curvature(function: Function, point: Floats, steps: Floats) -> Floats:
-    """Second derivatives along the rows of `steps`, in units of those steps."""
+    """The Hessian by central differences along the rows of `steps`, in units of those steps."""
 
     def mixed(a: Floats, b: Floats) -> float:
         corners = ((1, a + b), (1, -a - b), (-1, a - b), (-1, b - a))
@@ -122,26 +123,22 @@ def curvature(function: Function, point: Floats, steps: Floats) -> Floats:
     return np.array([[mixed(a, b) for a in steps] for b in steps])
 
 
-def with_intervals(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
-    """The estimate, standard error and limits, keyed by the suffix of their column names."""
+def long(estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
+    """The columns estimate, se, low and high. `draws` has one more axis, which comes first."""
     estimate = finite(estimate)
     se, low, high = (np.nan,) * 3 if draws is None else spread(draws)
     # With a rate at 0 or 1 the draws all lie to one side, and the estimate is itself a limit.
-    errors = se, np.minimum(low, estimate), np.maximum(high, estimate)
-    columns = (estimate, *(np.where(np.isnan(estimate), np.nan, error) for error in errors))
-    return dict(zip(("", "_se", "_low", "_high"), columns, strict=True))
+    errors = {"se": se, "low": np.minimum(low, estimate), "high": np.maximum(high, estimate)}
+    columns = {"estimate": estimate}
+    for name, error in errors.items():
+        columns[name] = np.where(np.isnan(estimate), np.nan, error)
+    return columns
 
 
-def wide(name: str, estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
-    """`with_intervals` as the columns name, name_se, name_low and name_high."""
-    return {name + suffix: column for suffix, column in with_intervals(estimate, draws).items()}
-
-
-def long(estimate: Floats, draws: Floats | None) -> Mapping[str, Floats]:
-    """`with_intervals` as the columns estimate, se, low and high."""
-    return {
-        key[1:] or "estimate": column for key, column in with_intervals(estimate, draws).items()
-    }
+def wide(name: str, estimate: Floats, draws: Floats | None) -> dict[str, Floats]:
+    """The columns of `long`, called name, name_se, name_low and name_high."""
+    names = (name, f"{name}_se", f"{name}_low", f"{name}_high")
+    return dict(zip(names, long(estimate, draws).values(), strict=True))
 
 
 def first_and_rest(values: Floats, reason: str | None = None) -> Quantity:
@@ -150,5 +147,5 @@ def first_and_rest(values: Floats, reason: str | None = None) -> Quantity:
 
 
 def quantity(estimate: float, draws: Floats | None, reason: str | None = None) -> Quantity:
-    value, se, low, high = map(float, with_intervals(np.array(estimate), draws).values())
+    value, se, low, high = map(float, long(np.array(estimate), draws).values())
     return Quantity(value, se, low, high, reason)

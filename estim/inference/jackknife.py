@@ -70,19 +70,7 @@ def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None)
         A label for each unit, or the name of the column that holds them.
     """
     data = data if isinstance(data, pd.DataFrame | pd.Series) else np.atleast_1d(data)
-    if isinstance(blocks, str):
-        known = list(data.columns) if isinstance(data, pd.DataFrame) else []
-        if blocks not in known:
-            raise InputError(f'The data have no column "{blocks}". {choices(blocks, known)}')
-        blocks = data[blocks]
-    if blocks is not None and not np.iterable(blocks):
-        raise InputError(f"blocks is {blocks!r}. Give a label for each unit, or a column's name.")
-    labels = pd.Series(range(1, len(data) + 1) if blocks is None else list(blocks))
-    if len(labels) != len(data) or labels.isna().any():
-        raise InputError(f"blocks needs one label for each of the {counted(len(data), 'unit')}.")
-    codes, left_out = pd.factorize(labels)
-    if len(left_out) < 2:
-        raise InputError("The jackknife needs two or more units or blocks. Give more data.")
+    codes, left_out = _numbered_blocks(data, blocks)
     names, whole = named_numbers(statistic(data))
 
     def without(block: int) -> Floats:
@@ -102,9 +90,28 @@ def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None)
     notes = []
     if (failed := ~np.isfinite(partial).all(axis=1)).any():
         units = f"{kind} {listed(left_out[failed], 5)}"
-        notes.append(Caution(f"The statistic fails without {units}, so it has no jackknife error."))
+        text = "The statistic fails without {units}, so it has no jackknife error."
+        notes.append(Caution("jackknife_fails", text, units=units))
     headline = f"The jackknife over {counted(len(left_out), kind)}"
     result = Jackknife(table, headline, "troops.pseudo_values", notes)
     result.pseudo_values = pd.DataFrame(pseudo.values, pd.Index(left_out, name=kind), names)
     announce(notes)
     return result
+
+
+def _numbered_blocks(data: Any, blocks: Any) -> tuple[Any, Any]:
+    """The number of each unit's block, and the label of each block."""
+    if isinstance(blocks, str):
+        known = list(data.columns) if isinstance(data, pd.DataFrame) else []
+        if blocks not in known:
+            raise InputError(f'The data have no column "{blocks}". {choices(blocks, known)}')
+        blocks = data[blocks]
+    if blocks is not None and not np.iterable(blocks):
+        raise InputError(f"blocks is {blocks!r}. Give a label for each unit, or a column's name.")
+    labels = pd.Series(range(1, len(data) + 1) if blocks is None else list(blocks))
+    if len(labels) != len(data) or labels.isna().any():
+        raise InputError(f"blocks needs one label for each of the {counted(len(data), 'unit')}.")
+    codes, distinct = pd.factorize(labels)
+    if len(distinct) < 2:
+        raise InputError("The jackknife needs two or more units or blocks. Give more data.")
+    return codes, distinct

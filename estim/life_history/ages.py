@@ -10,7 +10,7 @@ from estim.arrays import Floats
 from estim.inference.inputs import RATE_KINDS, Input, checked_cvs, lognormal
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed, one_of, plain_number
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.vital_rates import RateStack, VitalRates
 
 CENSUSES = {
@@ -38,11 +38,10 @@ class AgeSchedule(VitalRates):
         self.step_years = float(ages[1] - ages[0])
         self.census = census
         names = [str(plain_number(age)) for age in ages]
-        ends = (n for n, rate in enumerate(survival, 1) if not rate.estimate)
-        classes = max(next(ends, len(ages)), 2)
+        classes = _classes_reached(survival)
         if classes < len(ages):
-            unused = listed(names[classes:])
-            notes.append(f"{source}: no animal reaches age {unused}, so those rows are not used.")
+            text = "{source}: no animal reaches age {ages}, so those rows are not used."
+            notes.append(Note("ages_unreached", text, source=source, ages=listed(names[classes:])))
         names = names[:classes]
         self._survival, self._births = survival[:classes], births[:classes]
         alive = np.array([rate.estimate for rate in self._survival])
@@ -50,8 +49,11 @@ class AgeSchedule(VitalRates):
         self._table = pd.DataFrame({"age": ages[:classes], "survival": alive, "births": born})
         if alive[-1] > 0:
             caution = Caution(
-                f"{source}: survival at the last age, {names[-1]}, is above 0, so that class "
-                "holds all older animals too. Set it to 0 if none lives longer."
+                "last_age_is_open",
+                "{source}: survival at the last age, {age}, is above 0, so that class holds all "
+                "older animals too. Set it to 0 if none lives longer.",
+                source=source,
+                age=names[-1],
             )
             notes.append(caution)
         if census != "as_given" and (ages[0] != 0 or born[0] > 0):
@@ -60,17 +62,10 @@ class AgeSchedule(VitalRates):
                 'at that age. Correct it, or use census = "as_given".'
             )
         self._breeding = np.flatnonzero(born) if born.any() else np.array([classes - 1])
-        stages = names[1:] if census == "pre_breeding" else names
-        paid = "on_entering" if census == "post_breeding" else "by"
-        point = alive[None], born[None]
-        moves = {stage: [to] for stage, to in zip(stages, [*stages[1:], stages[-1]], strict=True)}
-        rows = [
-            {paid: names[age], "into": stages[0], "daughters": float(daughters)}
-            for age, daughters in zip(self._breeding, self._daughters(*point)[0], strict=True)
-        ]
-        self._cycle = LifeCycle(moves=moves, births=rows)
-        notes.append(f"{CENSUSES[census]}. They are daughters in one step.")
-        self.hold(self._stack(*point), f"The life table in {source}", notes)
+        self._cycle = self._life_cycle(names, self._daughters(alive[None], born[None])[0])
+        text = "{timing}. They are daughters in one step."
+        notes.append(Note("life_table_census", text, timing=CENSUSES[census]))
+        self.hold(self._stack(alive[None], born[None]), f"The life table in {source}", notes)
 
     def draws(self, count: int, rng: np.random.Generator) -> RateStack | None:
         sampled = any(rate.sample for rate in (*self._survival, *self._births))
@@ -87,11 +82,34 @@ class AgeSchedule(VitalRates):
         """Survival and births by age, and the share of newborns that reach each age."""
         return self._table.assign(survivorship=np.cumprod([1, *self._table["survival"][:-1]]))
 
+    def _life_cycle(self, names: list[str], daughters: Floats) -> LifeCycle:
+        """Each class leads to the next, and the last to itself."""
+        stages = names[1:] if self.census == "pre_breeding" else names
+        paid = "on_entering" if self.census == "post_breeding" else "by"
+        moves = {stage: [to] for stage, to in zip(stages, [*stages[1:], stages[-1]], strict=True)}
+        births = [
+            {paid: names[age], "into": stages[0], "daughters": float(number)}
+            for age, number in zip(self._breeding, daughters, strict=True)
+        ]
+        return LifeCycle(moves=moves, births=births)
+
     def _daughters(self, survival: Floats, births: Floats) -> Floats:
-        return births[:, self._breeding] * (survival[:, :1] if self.census == "pre_breeding" else 1)
+        """The daughters at the census, (draws, breeding ages), from rates shaped (draws, ages)."""
+        daughters = births[:, self._breeding]
+        if self.census == "pre_breeding":
+            return daughters * survival[:, :1]
+        return daughters
 
     def _stack(self, survival: Floats, births: Floats) -> RateStack:
         moves = self._cycle.allowed().astype(float)
         transition = np.broadcast_to(moves, (len(survival), *moves.shape))
         daughters = self._daughters(survival, births)
         return RateStack(self._cycle, survival[:, -len(moves) :], transition, daughters)
+
+
+def _classes_reached(survival: Sequence[Input]) -> int:
+    """The age classes up to the first that no animal survives, and at least two."""
+    for classes, rate in enumerate(survival, 1):
+        if rate.estimate == 0:
+            return max(classes, 2)
+    return max(len(survival), 2)

@@ -12,7 +12,7 @@ from estim.arrays import Floats, bisect
 from estim.inference.inputs import Input, as_input, beta_draws, exact
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, whole_number
-from estim.notes import Caution, announce
+from estim.notes import Caution, Note, announce
 from estim.vital_rates import RateStack, VitalRates
 
 INFANT, ADULT = "infant", "adult"
@@ -130,10 +130,12 @@ class DelayedRecruitment(VitalRates):
             share_of_daughters=share_of_daughters,
         )
         model.origin = f"Delayed recruitment, from {time:g} female-years"
-        model.notes += (
+        assumed = Note(
+            "short_study_assumed_typical",
             "Juveniles are taken to survive as adults do, and the years of the study "
             "to be typical.",
         )
+        model.notes += (assumed,)
         return model
 
     def draws(self, count: int, rng: np.random.Generator) -> RateStack | None:
@@ -145,10 +147,13 @@ class DelayedRecruitment(VitalRates):
         """Let survival vary with these CVs between years. By default infants vary as adults do."""
         cv = math.sqrt((1 + yearly_cv**2) ** (self.step_years or 1) - 1)
         self.survival_cvs = (cv if of_infants is None else of_infants, *[cv] * len(self.counted))
-        self.notes += (
-            f"Survival varies between steps as much as the fit implies, with a CV of {cv:.2g} for "
+        note = Note(
+            "survival_varies_between_steps",
+            "Survival varies between steps as much as the fit implies, with a CV of {cv:.2g} for "
             "adults. The stages have their good and bad steps together, and rain is not simulated.",
+            cv=cv,
         )
+        self.notes += (note,)
 
     def parameters(self, stack: RateStack) -> tuple[Floats, Floats, Floats]:
         """s, i and F of each draw."""
@@ -191,10 +196,18 @@ class DelayedRecruitment(VitalRates):
                 f"relative_infant_survival is {infant[0]:.4g}, so infants would survive with the "
                 f"probability {first:.4g}. Check the survival of the young against that of adults."
             )
-        notes = [Caution("Infants survive better than adults here.")] if infant[0] > 1 else []
+        notes = []
+        if infant[0] > 1:
+            text = "Infants survive better than adults here."
+            notes.append(Caution("infants_outlive_adults", text))
         self.hold(self._stack(survival, infant, fecundity), origin, notes)
 
     def _stack(self, survival: Floats, infant: Floats, fecundity: Floats) -> RateStack:
+        """The rates by stage, from arrays of s, i and F by draw.
+
+        If maturity has the fraction f, the share (1 − sᶠ)/(1 − s) of the females takes the extra
+        step as a juvenile, so that sᶠ of them all survive it.
+        """
         size = len(self._cycle.stages)
         alive = np.repeat(survival[:, None], size, axis=1)
         alive[:, 0] = np.minimum(survival * infant, 1)

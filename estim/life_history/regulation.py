@@ -1,6 +1,7 @@
 """Shepherd's (1982) curve, fitted to a series of density and births."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -59,50 +60,29 @@ class RegulationFit(Shown, Plotted):
                 f"{series.source} is too short to fit a curve of three parameters. Give "
                 f"{_FEWEST_ROWS} or more years, with births, at four or more densities."
             )
-        # Log K and log b are searched within these limits, and are uniform there for the draws.
-        self._limits = np.log([(series.density.min() / 4, series.density.max() * 4), _STRENGTHS])
-        grid = _grid(self._limits)
-        deviances = self._deviances(grid)
-        optimum = scipy.optimize.least_squares(
-            lambda x: self._residuals(self._expected(x[None]))[0],
-            grid[deviances.argmin()].clip(self._limits[:, 0] + 1e-6, self._limits[:, 1] - 1e-6),
-            bounds=self._limits.T,
-        )
-        fitted = self._expected(optimum.x[None])[0]
-        deviance = 2 * optimum.cost
-        pearson = series.mothers @ ((series.rates - fitted) ** 2 / fitted.clip(min=1e-12))
-        scale = max(pearson / (rows - 3), 1.0 if series.counted else 1e-12)
-        flat = (self._residuals(np.average(series.rates, weights=series.mothers)) ** 2).sum()
-        self.p = float(fdtrc(2, rows - 3, max(flat - deviance, 0) / 2 / scale))
+        likelihood = _QuasiLikelihood(series)
+        self.p = likelihood.p_of_no_regulation()
         notes = [*series.notes]
         if (intervals := rows / birth_interval) < _ENOUGH_INTERVALS:
             caution = Caution(
-                f"The series is too short: it spans {intervals:.3g} inter-birth intervals, and "
-                f"K and b need at least {_ENOUGH_INTERVALS}. Treat them as rough."
+                "regulation_series_short",
+                "The series is too short: it spans {intervals:.3g} inter-birth intervals, and "
+                "K and b need at least {needed}. Treat them as rough.",
+                intervals=intervals,
+                needed=_ENOUGH_INTERVALS,
             )
             notes.append(caution)
         if self.p > 0.05:
             reason = f"Births do not clearly fall with density (p = {self.p:.2f})."
             self.fecundity = self.capacity = self.strength = Quantity(math.nan, reason=reason)
-            self.notes = (*notes, Caution(f"{reason} The series cannot give K and b."))
+            text = "{reason} The series cannot give K and b."
+            self.notes = (*notes, Caution("regulation_not_shown", text, reason=reason))
             return
         rng = np.random.default_rng(seed)
-        shapes = self._draws(grid, deviances, deviance, scale, rng)
-        births = series.mothers @ series.rates
-        levels = births / (self._curves(np.vstack([optimum.x, shapes])) @ series.mothers)
-        levels[1:] *= rng.gamma(births / scale, scale / births, _DRAWS)
-        self.fecundity = Sampled.of(levels[0], levels[1:])
-        self.capacity, self.strength = map(Sampled.of, np.exp(optimum.x), np.exp(shapes.T))
-        if not series.density.min() <= self.capacity.estimate <= series.density.max():
-            notes.append(Caution("K lies outside the densities seen, so it is an extrapolation."))
-        ends = np.quantile(shapes, [0.025, 0.975], axis=0).T
-        if (np.abs(ends - self._limits) < 0.05 * np.diff(self._limits)).any():
-            caution = Caution(
-                "The series does not bound K or b on both sides: an interval ends near the "
-                "limit of the search. More years, at other densities, are needed."
-            )
-            notes.append(caution)
-        self.notes = tuple(notes)
+        shapes = likelihood.draw_shapes(rng)
+        self.fecundity = likelihood.fecundity(shapes, rng)
+        self.capacity, self.strength = map(Sampled.of, np.exp(likelihood.best), np.exp(shapes.T))
+        self.notes = (*notes, *self._doubts(shapes, likelihood.limits))
 
     def summary(self) -> pd.DataFrame:
         """F, K and b."""
@@ -111,40 +91,95 @@ class RegulationFit(Shown, Plotted):
     def headline(self) -> str:
         return self.capacity.reason or f"Births are halved at a density of {self.capacity.text(1)}"
 
+    def _doubts(self, shapes: Floats, limits: Floats) -> Iterator[str]:
+        density = self.series.density
+        if not density.min() <= self.capacity.estimate <= density.max():
+            text = "K lies outside the densities seen, so it is an extrapolation."
+            yield Caution("capacity_extrapolated", text)
+        ends = np.quantile(shapes, [0.025, 0.975], axis=0).T
+        if (np.abs(ends - limits) < 0.05 * np.diff(limits)).any():
+            yield Caution(
+                "regulation_unbounded",
+                "The series does not bound K or b on both sides: an interval ends near the "
+                "limit of the search. More years, at other densities, are needed.",
+            )
+
+
+class _QuasiLikelihood:
+    """The quasi-Poisson likelihood of a series, with F profiled out, and its maximum.
+
+    A *shape* is the pair (log K, log b), and `shapes` is an array (n, 2) of them. They are searched
+    within `limits`, and have a uniform prior there for the draws. `best` is the shape of least
+    `deviance`, and `scale` is the dispersion, by Pearson's χ² on `df` degrees of freedom.
+    """
+
+    def __init__(self, series: DensitySeries) -> None:
+        self.series, self.df = series, len(series.density) - 3
+        self.births = series.mothers @ series.rates
+        self.limits = np.log([(series.density.min() / 4, series.density.max() * 4), _STRENGTHS])
+        grid = _grid(self.limits)
+        start = grid[self._deviances(grid).argmin()]
+        optimum = scipy.optimize.least_squares(
+            lambda shape: self._residuals(self._expected(shape[None]))[0],
+            start.clip(self.limits[:, 0] + 1e-6, self.limits[:, 1] - 1e-6),
+            bounds=self.limits.T,
+        )
+        self.best, self.deviance = optimum.x, 2 * optimum.cost
+        fitted = self._expected(self.best[None])[0]
+        pearson = series.mothers @ ((series.rates - fitted) ** 2 / fitted.clip(min=1e-12))
+        self.scale = max(pearson / self.df, 1.0 if series.counted else 1e-12)
+
+    def p_of_no_regulation(self) -> float:
+        """The F test against a birth rate that is the same at every density."""
+        mean_rate = np.average(self.series.rates, weights=self.series.mothers)
+        gain = max((self._residuals(mean_rate) ** 2).sum() - self.deviance, 0)
+        return float(fdtrc(2, self.df, gain / 2 / self.scale))
+
+    def draw_shapes(self, rng: np.random.Generator) -> Floats:
+        """Draws in proportion to the quasi-likelihood, which is far from normal in a short series.
+
+        With the dispersion integrated out, a shape whose deviance is D above the least has the
+        weight (1 + D/(scale·df))^(−(df + 2)/2). A grid closes in on the weights above 10⁻⁶.
+        """
+        df, grid = self.df, _grid(self.limits)
+        deviances = self._deviances(grid)
+        negligible = self.scale * df * (1e6 ** (2 / (df + 2)) - 1)
+        cell = np.diff(self.limits)[:, 0] / (_GRID_POINTS - 1)
+        for _ in range(3):
+            near = grid[deviances <= deviances.min() + negligible]
+            box = np.array([near.min(axis=0) - cell, near.max(axis=0) + cell]).T
+            box = box.clip(self.limits[:, :1], self.limits[:, 1:])
+            grid = _grid(box)
+            deviances = self._deviances(grid)
+            cell = np.diff(box)[:, 0] / (_GRID_POINTS - 1)
+        excess = (deviances - self.deviance).clip(min=0)
+        weights = (1 + excess / (self.scale * df)) ** (-(df + 2) / 2)
+        chosen = rng.choice(len(grid), _DRAWS, p=weights / weights.sum())
+        return grid[chosen] + cell * rng.uniform(-0.5, 0.5, (_DRAWS, 2))
+
+    def fecundity(self, shapes: Floats, rng: np.random.Generator) -> Sampled:
+        """F at the best shape, with a gamma draw about the best F for each of `shapes`."""
+        levels = self.births / (self._curves(np.vstack([self.best, shapes])) @ self.series.mothers)
+        errors = rng.gamma(self.births / self.scale, self.scale / self.births, len(shapes))
+        return Sampled.of(levels[0], levels[1:] * errors)
+
     def _curves(self, shapes: Floats) -> Floats:
+        """1/(1 + (N/K)ᵇ), as an array (n, years)."""
         return expit(np.exp(shapes[:, 1:]) * (shapes[:, :1] - np.log(self.series.density)))
 
     def _expected(self, shapes: Floats) -> Floats:
-        """The rates under each (log K, log b), with the best F for it."""
+        """The birth rates (n, years) under each shape, with the best F for it."""
         curves = self._curves(shapes).clip(min=1e-200)
-        series = self.series
-        return curves * ((series.mothers @ series.rates) / (curves @ series.mothers))[:, None]
+        return curves * (self.births / (curves @ self.series.mothers))[:, None]
 
     def _residuals(self, expected: Floats | float) -> Floats:
+        """Poisson deviance residuals."""
         seen, mothers = self.series.rates, self.series.mothers
         deviance = 2 * mothers * (xlogy(seen, seen / expected) - seen + expected)
         return np.sign(seen - expected) * np.sqrt(deviance.clip(min=0))
 
     def _deviances(self, shapes: Floats) -> Floats:
         return (self._residuals(self._expected(shapes)) ** 2).sum(axis=1)
-
-    def _draws(
-        self, grid: Floats, deviances: Floats, best: float, scale: float, rng: np.random.Generator
-    ) -> Floats:
-        """Draws of (log K, log b) in proportion to their quasi-likelihood, which is far from
-        normal in a short series. The grid closes in on where that is not negligible."""
-        df = len(self.series.density) - 3
-        cell = np.diff(self._limits)[:, 0] / (_GRID_POINTS - 1)
-        for _ in range(3):
-            near = grid[deviances <= deviances.min() + scale * df * (1e6 ** (2 / (df + 2)) - 1)]
-            box = np.array([near.min(axis=0) - cell, near.max(axis=0) + cell]).T
-            box = box.clip(self._limits[:, :1], self._limits[:, 1:])
-            grid = _grid(box)
-            deviances = self._deviances(grid)
-            cell = np.diff(box)[:, 0] / (_GRID_POINTS - 1)
-        weights = (1 + (deviances - best).clip(min=0) / (scale * df)) ** (-(df + 2) / 2)
-        chosen = rng.choice(len(grid), _DRAWS, p=weights / weights.sum())
-        return grid[chosen] + cell * rng.uniform(-0.5, 0.5, (_DRAWS, 2))
 
 
 def fitted_curves(fit: RegulationFit, density: Floats) -> Floats:

@@ -15,13 +15,20 @@ from estim.data.yearly import Rainfall
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
 from estim.messages import InputError, counted, listed, one_of
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.rainfall.likelihood import HOPELESS, ArmaLikelihood
 from estim.rainfall.model import Arma
 
 LARGEST_ORDER = 10
 CRITERIA = ("AIC", "AICc")
 _SHORT_SERIES = 20
+_RESIDUAL_FAULTS = {
+    "rain_residuals_autocorrelated": (
+        "autocorrelation_p",
+        "are autocorrelated, so its runs of dry or wet years",
+    ),
+    "rain_residuals_not_normal": ("normality_p", "are not normal, so its extreme years"),
+}
 Order = tuple[int, int, int]
 
 
@@ -60,7 +67,10 @@ class ArmaSet(Ranked[Arma], Plotted):
 
     def weighted(self) -> list[tuple[Arma, float]]:
         """The models that a forecast draws on: those not at an edge, unless all are."""
-        pairs = [(m, float(w)) for m, w in zip(self, self._weight, strict=True) if not np.isnan(w)]
+        pairs = []
+        for model, weight in zip(self, self._weight, strict=True):
+            if not np.isnan(weight):
+                pairs.append((model, float(weight)))
         pairs = [pair for pair in pairs if pair[0].status == "estimated"] or pairs[:1]
         total = sum(weight for _, weight in pairs)
         return [(model, weight / total) for model, weight in pairs]
@@ -81,28 +91,31 @@ class ArmaSet(Ranked[Arma], Plotted):
             if model.status == "failed":
                 failures.setdefault(model.reason, []).append(f"({model.order})")
         for reason, orders in failures.items():
-            yield Caution(f"No rainfall model was fitted for order {listed(orders)}. {reason}")
+            text = "No rainfall model was fitted for order {orders}. {reason}"
+            yield Caution("rain_order_failed", text, orders=listed(orders), reason=reason)
         if self._mixed:
             yield Caution(
+                "rain_differenced_unweighted",
                 "The AIC of a differenced rainfall model cannot be compared with the others, so "
-                "those models have no weight. Fit them in a list of their own to use them."
+                "those models have no weight. Fit them in a list of their own to use them.",
             )
         best = self[0]
         if best.status == "boundary":
-            yield Caution(f"The best rainfall model, ({best.order}), is doubtful. {best.reason}")
+            text = "The best rainfall model, ({order}), is doubtful. {reason}"
+            yield Caution("rain_model_at_edge", text, order=best.order, reason=best.reason)
         elif best.status == "estimated" and best.reason:
-            yield f"The best rainfall model is ({best.order}). {best.reason}"
-        for p, fault in (
-            (best.autocorrelation_p, "are autocorrelated, so its runs of dry or wet years"),
-            (best.normality_p, "are not normal, so its extreme years"),
-        ):
-            if p < 0.05:
-                note = f"The residuals of the best rainfall model {fault} may be unrealistic"
-                note += f" (p = {p:.2g})."
-                yield Caution(note) if p < 0.01 else note
+            text = "The best rainfall model is ({order}). {reason}"
+            yield Note("rain_peak_passed_over", text, order=best.order, reason=best.reason)
+        text = "The residuals of the best rainfall model {fault} may be unrealistic (p = {p:.2g})."
+        for code, (test, fault) in _RESIDUAL_FAULTS.items():
+            p = getattr(best, test)
+            if p < 0.01:
+                yield Caution(code, text, fault=fault, p=p)
+            elif p < 0.05:
+                yield Note(code, text, fault=fault, p=p)
         if (years := len(self.rainfall.years)) < _SHORT_SERIES and best.status != "failed":
-            length = counted(years, "year")
-            yield Caution(f"With {length} of rain, AIC says little about the order.")
+            text = "With {length} of rain, AIC says little about the order."
+            yield Caution("rain_series_short", text, length=counted(years, "year"))
 
 
 def fit_orders(

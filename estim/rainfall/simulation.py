@@ -66,21 +66,29 @@ def log_rain(
         inside = (at >= 0) & (at < normals.shape[1]) & (observed.mm > 0)
         used = inside & (at >= at[inside & (at <= BURN_IN)].max(initial=0) - _MEMORY)
         if used.any():
-            # Conditioning by kriging: the least change to the shocks that makes a run match the
-            # record leaves it a true conditional draw, whatever gaps the record has.
             at, logs = at[used], np.log(observed.mm[used])
-            responses = parameters.responses(at[-1] + 1)
-            lasting = np.flatnonzero((np.abs(responses) > _FORGOTTEN).any(axis=0))[-1]
-            window = slice(max(at[0] - lasting, 0), at[-1] + 1)
-            # By run, recorded year and shock: the response at that age, or 0 for a later shock.
-            backwards = np.pad(responses[:, ::-1], [(0, 0), (0, at[-1] - at[0])])
-            effects = sliding_window_view(backwards, window.stop - window.start, axis=1)
-            effects = effects[:, window.start + at[-1] - at]
             errors = logs - parameters.mean[:, None] - deviations[:, at]
-            multipliers = np.linalg.solve(effects @ effects.swapaxes(1, 2), errors[..., None])
-            shocks[:, window] += (multipliers.swapaxes(1, 2) @ effects)[:, 0]
+            _condition_shocks(shocks, parameters, at, errors)
             deviations = _filter(parameters.ar, parameters.ma, shocks)
     return parameters.mean[:, None] + deviations
+
+
+def _condition_shocks(shocks: Floats, parameters: Parameters, at: Ints, errors: Floats) -> None:
+    """Change the `shocks` (runs, years) in place, so that each run passes through a record.
+
+    This is conditioning by kriging. `errors` (runs, records) is the record less the run, in the
+    years `at`. With A the response of those years to each shock, the least change that removes
+    the errors e is Aᵀ(AAᵀ)⁻¹e. It leaves a true conditional draw, whatever gaps the record has.
+    """
+    responses = parameters.responses(at[-1] + 1)
+    lasting = np.flatnonzero((np.abs(responses) > _FORGOTTEN).any(axis=0))[-1]
+    window = slice(max(at[0] - lasting, 0), at[-1] + 1)
+    # A is by run, recorded year and shock: the response at that age, or 0 for a later shock.
+    backwards = np.pad(responses[:, ::-1], [(0, 0), (0, at[-1] - at[0])])
+    effects = sliding_window_view(backwards, window.stop - window.start, axis=1)
+    effects = effects[:, window.start + at[-1] - at]
+    multipliers = np.linalg.solve(effects @ effects.swapaxes(1, 2), errors[..., None])
+    shocks[:, window] += (multipliers.swapaxes(1, 2) @ effects)[:, 0]
 
 
 @kernel

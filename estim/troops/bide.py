@@ -15,7 +15,7 @@ from estim.inference.estimates import DEFAULT_SEED, Z95, Quantity, quantity_tabl
 from estim.inference.inputs import Sampled, as_input, exact
 from estim.inference.jackknife import PseudoValues
 from estim.messages import InputError, counted, listed, whole_number
-from estim.notes import Caution
+from estim.notes import Caution, Note
 
 RATES = ("birth", "loss", "immigration")
 DRAWS = 4000
@@ -71,12 +71,12 @@ class Bide(Shown, Plotted):
             self.mean_size, self.r, self.p = map(_quantity, (self._mean, shape, p))
         if not self._settles[0]:
             self.mean_size = self.r = self.p = Quantity(math.nan, reason=_UNSETTLED)
-            self.notes = (Caution(_UNSETTLED),)
+            self.notes = (Caution("bide_unsettled", _UNSETTLED),)
         elif births[0] == 0:
             self.r = self.p = Quantity(math.nan, reason="Without births the sizes are Poisson.")
         if self._settles[0] and (share := 1 - self._settles.mean()) > 0.025:
-            text = f"In {share:.0%} of draws births exceed losses: no size settles."
-            self.notes = (Caution(text),)
+            text = "In {share:.0%} of draws births exceed losses: no size settles."
+            self.notes = (Caution("bide_draws_unsettled", text, share=share),)
 
     @checked
     def stationary(self, sizes: float | Sequence[float] | np.ndarray) -> Floats:
@@ -131,7 +131,10 @@ class Bide(Shown, Plotted):
         lasts, single = math.exp(net) / (1 + birth * span), 1 / (1 + birth * span)
         for year in range(years):
             lines = rng.binomial(sizes[year], min(lasts, 1))
-            more = rng.gamma(lines + arrivals / birth, 1 / single - 1) if birth else arrivals * span
+            if birth:  # a negative binomial, as a Poisson with a gamma mean
+                more = rng.gamma(lines + arrivals / birth, 1 / single - 1)
+            else:
+                more = arrivals * span
             sizes[year + 1] = lines + rng.poisson(more, len(lines))
         troops = pd.RangeIndex(1, sizes.shape[1] + 1, name="simulated troop")
         return pd.DataFrame(sizes, pd.RangeIndex(years + 1, name="year"), troops)
@@ -147,6 +150,7 @@ class Bide(Shown, Plotted):
         return f"Troop sizes settle about a mean of {self.mean_size.text(1)}"
 
     def _at_most(self, sizes: Any, draws: int | slice) -> Floats:
+        """The stationary distribution function, at the estimates (draw 0) or for a slice."""
         births, losses, arrivals = self._rates[:, draws]
         with np.errstate(divide="ignore", invalid="ignore"):
             clumped = betainc(arrivals / births, sizes + 1, 1 - births / losses)
@@ -162,20 +166,24 @@ def _quantity(values: Floats) -> Quantity:
 def _first_passage(rates: Floats, initial: int, size: int, times: Floats) -> Floats:
     """The chance of having fallen below `size`, for each time (row) and draw (column).
 
-    The Laplace transform of each step down is a continued fraction. Their product is inverted by
-    Euler summation (Abate and Whitt 1995), to about 10⁻⁸.
+    `rates` is (3, draws): birth b, loss d and immigration a. The time to go from n animals to n − 1
+    has the Laplace transform fₙ(z) = dn/(z + dn + (bn + a)(1 − fₙ₊₁(z))), a continued fraction. The
+    product of these from `initial` down to `size`, over z, is the transform of the chance. It is
+    inverted by Euler summation (Abate and Whitt 1995), to about 10⁻⁸.
     """
     damping, terms, averaged = 18.4, 25, 11
     k = np.arange(terms + averaged + 1)
-    z = (damping / 2 + 1j * np.pi * k[:, None, None]) / times[:, None]
+    z = (damping / 2 + 1j * np.pi * k[:, None, None]) / times[:, None]  # (terms, times, 1)
     birth, loss, arrivals = rates
     usual = arrivals[0] / max(loss[0] - birth[0], 1 / times[-1])
-    step, transform = 0 * z * birth, 1 / z + 0 * birth
+    step, transform = np.zeros_like(z), 1 / z
     for n in range(int(2 * max(initial, min(usual, _LARGEST_SIZE))) + 150, size - 1, -1):
         step = loss * n / (z + loss * n + (birth * n + arrivals) * (1 - step))
         if n <= initial:
             transform = transform * step
-    series = transform.real * ((-1.0) ** k * np.where(k, 1, 0.5))[:, None, None]
+    signs = (-1.0) ** k
+    signs[0] = 0.5
+    series = transform.real * signs[:, None, None]
     weights = comb(averaged, np.arange(averaged + 1)) / 2**averaged
     sums = np.tensordot(weights, series.cumsum(axis=0)[terms:], 1)
     return (math.exp(damping / 2) * sums / times[:, None]).clip(0, 1)
@@ -194,7 +202,8 @@ class TroopRecord(NamedTuple):
 def fit_record(record: TroopRecord, seed: int) -> Bide:
     """Estimate each rate as its events over the time at risk.
 
-    An animal that comes or goes in a period counts for half of it.
+    An animal that comes or goes in a period counts for half of it. The errors are those of a
+    jackknife over troops or periods, and the draws are lognormal with that covariance.
     """
     animal_years = (record.sizes + record.events @ [1, -1, 1] / 2) * record.years
     exposure = np.column_stack([animal_years, animal_years, record.years])
@@ -219,11 +228,14 @@ def fit_record(record: TroopRecord, seed: int) -> Bide:
         if se > 0:
             setattr(model, name, Sampled(rate.estimate, se, rate.low, rate.high, None, rate.draws))
     unit = counted(len(events), "troop" if by_troop else "period")
-    notes = [*record.notes, f"The errors come from a jackknife over {unit}."]
+    origin = Note("bide_jackknife", "The errors come from a jackknife over {units}.", units=unit)
+    notes = [*record.notes, origin]
     if flat.any():
         caution = Caution(
-            f"The {listed(np.array(RATES)[flat])} rate is the same throughout the record, so "
-            "its interval is that of a Poisson count instead."
+            "bide_rate_constant",
+            "The {rates} rate is the same throughout the record, so its interval is that of a "
+            "Poisson count instead.",
+            rates=listed(np.array(RATES)[flat]),
         )
         notes.append(caution)
     model.record, model.notes = record, (*notes, *model.notes)

@@ -1,31 +1,128 @@
-"""Fitting the troop-size distributions to a frequency table (Cohen 1969).
+"""The truncated Poisson and negative binomial laws of troop size, and their fits (Cohen 1969).
+
+The negative binomial is held as r and its odds q/p, whose product is the untruncated mean. That
+stays accurate near both of its limits: the Poisson (r → ∞) and the log-series (r → 0).
 
 Each estimator returns its parameters, m or (r, p). It returns a limit as such (m = 0 or ∞; r = ∞
 with p = 1; r = 0; p = 0) and a failure as NaN, and `_diagnose` puts these into words.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 import scipy
-from scipy.special import digamma, expit, logit
+from scipy.special import betainc, betaln, digamma, expit, gammainc, gammaln, logit, xlogy
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.data.troop_sizes import TroopSizes
 from estim.inference.criteria import aic
 from estim.inference.estimates import Z95, Quantity, curvature, finite
 from estim.inference.jackknife import PseudoValues
 from estim.notes import Caution
-from estim.troops.laws import Law, NegativeBinomial, Poisson
 
 # Outside this range of r the negative binomial cannot be told from its limits.
 _LOG_R_RANGE = (math.log(1e-6), math.log(1e6))
 # Below a maximum, sizes can rise so steeply that no finite parameter matches their mean.
 _LARGEST = 1e9
+_NO_JACKKNIFE = (
+    "Leaving out one troop or block makes this estimator fail, so there is no jackknife error."
+)
 Estimator = Callable[[TroopSizes], Floats]
+
+
+@dataclass(frozen=True)
+class Law(ABC):
+    """A distribution of the sizes from `minimum` to `maximum` (equations 1 and 3)."""
+
+    minimum: int
+    maximum: int | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def _log_untruncated(self, sizes: Ints) -> Floats: ...
+
+    @abstractmethod
+    def _tail(self, least: int) -> float:
+        """P(X ≥ least), before truncation."""
+
+    @abstractmethod
+    def _mean_without_maximum(self) -> float: ...
+
+    def mean_size(self) -> float:
+        """The mean of the sizes that can be recorded."""
+        if self.maximum is None:
+            return self._mean_without_maximum()
+        sizes, chances = self.support()
+        return float(chances @ sizes)
+
+    def log_recorded(self) -> float:
+        """The log of the untruncated probability of a size that can be recorded."""
+        if self.maximum is None:
+            if self.minimum == 0:
+                return 0.0
+            if (tail := self._tail(self.minimum)) > 1e-250:
+                return float(np.log(tail))
+        # So far out the terms fall quickly, and their logs do not underflow.
+        last = self.minimum + 5000 if self.maximum is None else self.maximum
+        return float(np.logaddexp.reduce(self._log_untruncated(np.arange(self.minimum, last + 1))))
+
+    def log_probability(self, sizes: Ints) -> Floats:
+        return self._log_untruncated(sizes) - self.log_recorded()
+
+    def support(self, at_least: int = 0) -> tuple[Ints, Floats]:
+        """The sizes that hold all but 10⁻¹² of the law, to `at_least`, and their chances."""
+        last = self.maximum
+        if last is None:
+            last = max(at_least, self.minimum + 8)
+            floor = 1e-12 * np.exp(self.log_recorded())
+            while self._tail(last + 1) > floor and last < 2 * 10**7:
+                last += last // 2
+        sizes = np.arange(self.minimum, last + 1)
+        return sizes, np.exp(self.log_probability(sizes))
+
+    def _truncation_shift(self) -> float:
+        """k·P(X = k | X ≥ k), by which truncation at k raises a Poisson mean."""
+        return self.minimum * float(np.exp(self.log_probability(np.array([self.minimum]))[0]))
+
+
+@dataclass(frozen=True)
+class Poisson(Law):
+    m: float
+
+    def _log_untruncated(self, sizes: Ints) -> Floats:
+        return xlogy(sizes, self.m) - self.m - gammaln(sizes + 1)
+
+    def _tail(self, least: int) -> float:
+        return float(gammainc(least, self.m))
+
+    def _mean_without_maximum(self) -> float:
+        return self.m + self._truncation_shift()
+
+    def variance(self) -> float:
+        mean = self.mean_size()
+        if self.maximum is None:
+            return self.m - (mean - self.m) * (mean - self.minimum)
+        sizes, chances = self.support()
+        return float(chances @ (sizes - mean) ** 2)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Law):
+    r: float
+    odds: float
+
+    def _log_untruncated(self, sizes: Ints) -> Floats:
+        ways = -betaln(self.r, sizes + 1) - np.log(self.r + sizes)
+        return ways - self.r * np.log1p(self.odds) - sizes * np.log1p(1 / self.odds)
+
+    def _tail(self, least: int) -> float:
+        return float(betainc(least, self.r, self.odds / (1 + self.odds)))
+
+    def _mean_without_maximum(self) -> float:
+        return self.r * self.odds + (1 + self.odds) * self._truncation_shift()
 
 
 @dataclass(frozen=True)
@@ -52,7 +149,7 @@ class TroopFit:
     covariance: Floats | None = None
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
-        """The parameters by draw."""
+        """Normal draws on the scale of `covariance`, as an array (count, parameters)."""
         assert self.covariance is not None
         centre = _to_link(np.array([quantity.estimate for quantity in self.parameters.values()]))
         scaled = rng.multivariate_normal(centre, self.covariance, count).clip(-30, 30)
@@ -86,40 +183,53 @@ def _fit(troops: TroopSizes, distribution: str, method: str, estimator: Estimato
         limits = {n: Jackknifed(float(v), reason=reason) for n, v in zip(names, shown, strict=True)}
         return TroopFit(distribution, method, limits, loglik, score, status, reason, law)
 
+    parameters, covariance = _with_errors(troops, method, estimator, names, values)
+    usable = covariance if np.isfinite(covariance).all() else None
+    return TroopFit(distribution, method, parameters, loglik, score, status, None, law, usable)
+
+
+def _with_errors(
+    troops: TroopSizes, method: str, estimator: Estimator, names: tuple[str, ...], values: Floats
+) -> tuple[dict[str, Jackknifed], Floats]:
+    """The parameters with Wald limits and jackknife errors, and their covariance.
+
+    The limits and the covariance are on the scales log m, log r and logit p, so they stay in range.
+    """
     tables, weights = zip(*troops.deletions(), strict=True)
-    without = np.array([estimator(table) if table.groups else values * np.nan for table in tables])
-    without[~without[:, 1:].all(axis=1)] = np.nan  # A fit at the limit p = 0 is no estimate.
+    without = np.full((len(tables), len(values)), np.nan)
+    for row, table in enumerate(tables):
+        if table.groups:
+            without[row] = estimator(table)
+    without[(without[:, 1:] == 0).any(axis=1)] = np.nan  # A fit at the limit p = 0 is no estimate.
     pseudo = PseudoValues.of(values, without, weights)
-    # Intervals are normal on the scales log m, log r and logit p, so they stay in range.
-    slope = values * np.where(np.array(names) == "p", 1 - values, 1)
+    slope = values.copy()  # the derivative of each parameter by its value on the link scale
+    slope[1:] *= 1 - values[1:]
     if method == "ml" and troops.blocks is None:
         covariance = _inverse_information(troops, values)
     else:  # The information would take the troops of one block to be independent.
         covariance = pseudo.covariance / np.outer(slope, slope)
     scaled_se = np.sqrt(np.diag(covariance))
-    low, high = (_from_link(_to_link(values) + side * Z95 * scaled_se) for side in (-1, 1))
-    lost = (
-        "Leaving out one troop or block makes this estimator fail, so there is no jackknife error."
-    )
-    parameters = {
-        name: Jackknifed(
+    low = _from_link(_to_link(values) - Z95 * scaled_se)
+    high = _from_link(_to_link(values) + Z95 * scaled_se)
+    parameters = {}
+    for n, name in enumerate(names):
+        parameters[name] = Jackknifed(
             estimate=float(values[n]),
             se=float(scaled_se[n] * slope[n]),
             low=float(low[n]),
             high=float(high[n]),
-            reason=lost if np.isnan(pseudo.se[n]) else None,
+            reason=_NO_JACKKNIFE if np.isnan(pseudo.se[n]) else None,
             jackknife_estimate=float(pseudo.mean[n]),
             jackknife_se=float(pseudo.se[n]),
         )
-        for n, name in enumerate(names)
-    }
-    usable = covariance if np.isfinite(covariance).all() else None
-    return TroopFit(distribution, method, parameters, loglik, score, status, None, law, usable)
+    return parameters, covariance
 
 
 def _diagnose(troops: TroopSizes, method: str, values: Floats) -> tuple[str, str | None]:
+    """The status of a fit, and the reason unless that is "estimated"."""
     if troops.sizes.max() == troops.minimum:
-        return "boundary" if len(values) == 1 else "failed", (
+        status = "boundary" if len(values) == 1 else "failed"
+        return status, (
             f"Every troop has the minimum size, {troops.minimum}: the Poisson m is on its boundary "
             "at 0, and no negative binomial can be fitted."
         )
@@ -180,19 +290,22 @@ def _inverse_information(troops: TroopSizes, values: Floats) -> Floats:
 
 def fit_notes(fit: TroopFit) -> Iterator[str]:
     if fit.reason:
-        yield Caution(fit.reason)
+        yield Caution("troop_law_not_estimated", "{reason}", reason=fit.reason)
     elif (r := fit.parameters.get("r")) and not r.jackknife_se < r.estimate:
         yield Caution(
+            "troop_r_unstable",
             "The negative binomial's r is unstable: leaving out single troops moves it by more "
-            "than its own size, as happens near the Poisson limit. Do not rely on its jackknife."
+            "than its own size, as happens near the Poisson limit. Do not rely on its jackknife.",
         )
 
 
 def poisson_ml(troops: TroopSizes) -> Floats:
     """The m whose truncated mean is the sample's."""
     mean, least, most = troops.mean_size, troops.minimum, troops.maximum
-    if mean == least or (least == 0 and most is None):
-        return np.array([mean - least])
+    if mean == least:
+        return np.array([0.0])
+    if least == 0 and most is None:
+        return np.array([mean])
     if mean == most:
         return np.array([np.inf])
     return np.array([_match_mean(lambda m: Poisson(least, m, maximum=most), troops, mean + 1)])
@@ -224,13 +337,16 @@ def negative_binomial_ml(troops: TroopSizes) -> Floats:
     poisson = Poisson(troops.minimum, poisson_ml(troops)[0], maximum=troops.maximum)
     excess = shares @ (troops.sizes - mean) ** 2 - poisson.variance()
     low, high = _LOG_R_RANGE
-    bracket = next((x for x in np.linspace(0, high, 7) if excess > 0 and score(x) < 0), None)
+    bracket = None
+    if excess > 0:
+        bracket = next((log_r for log_r in np.linspace(0, high, 7) if score(log_r) < 0), None)
     if bracket is None:
         return np.array([np.inf, 1.0])
     if score(low) <= 0:
         return np.array([0.0, 1 / (1 + odds_at(math.exp(low)))])
     r = math.exp(scipy.optimize.brentq(score, low, bracket, xtol=1e-11))
-    return np.array([r, 1 / (1 + odds) if (odds := odds_at(r)) < _LARGEST else 0.0])
+    odds = odds_at(r)
+    return np.array([r, 1 / (1 + odds) if odds < _LARGEST else 0.0])
 
 
 def brass(troops: TroopSizes) -> Floats:
@@ -246,7 +362,8 @@ def brass(troops: TroopSizes) -> Floats:
 
 def subrahmaniam(troops: TroopSizes) -> Floats:
     """Equation 5, for sizes without zeros and ones: m = x̄ − 2f₂/N."""
-    return np.array([troops.frequencies @ (troops.sizes * (troops.sizes > 2)) / troops.groups])
+    larger = troops.sizes > 2
+    return np.array([troops.frequencies[larger] @ troops.sizes[larger] / troops.groups])
 
 
 def fitted_law(troops: TroopSizes, values: Floats) -> Law | None:
@@ -255,11 +372,12 @@ def fitted_law(troops: TroopSizes, values: Floats) -> Law | None:
         usable = 0 < values[0] < math.inf
         return Poisson(troops.minimum, values[0], maximum=troops.maximum) if usable else None
     r, p = values
+    if np.isnan(r):
+        return None
     if np.isinf(r):
         return fitted_law(troops, poisson_ml(troops))
     odds = (1 - p) / p if p > 0 else _LARGEST
-    law = NegativeBinomial(troops.minimum, max(r, 1e-12), odds, maximum=troops.maximum)
-    return None if np.isnan(r) else law
+    return NegativeBinomial(troops.minimum, max(r, 1e-12), odds, maximum=troops.maximum)
 
 
 def _match_mean(law: Callable[[float], Law], troops: TroopSizes, upper: float) -> float:

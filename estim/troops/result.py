@@ -17,9 +17,10 @@ from estim.inference.criteria import akaike_weights
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import Sampled, as_input
 from estim.messages import InputError
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.troops.bide import DRAWS, RATES, Bide
 from estim.troops.fits import (
+    Law,
     TroopFit,
     fit_all,
     fit_notes,
@@ -27,7 +28,6 @@ from estim.troops.fits import (
     negative_binomial_ml,
     poisson_ml,
 )
-from estim.troops.laws import Law
 
 LAW_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 _RATIOS = ("birth / loss", "immigration / loss")
@@ -49,10 +49,11 @@ class TroopFits(Shown, Plotted):
         self.fits = fit_all(troops)
         self.by = {name: TroopFits(part, seed) for name, part in troops.parts.items()}
         self.ml = {fit.distribution: fit for fit in self.fits if fit.method == "ml"}
-        self.notes = (
-            *dict.fromkeys(note for fit in self.fits for note in fit_notes(fit)),
-            *(f"{name}: {note}" for name, part in self.by.items() for note in part.notes),
-        )
+        notes = list(dict.fromkeys(note for fit in self.fits for note in fit_notes(fit)))
+        for name, part in self.by.items():
+            for note in part.notes:
+                notes.append(Note("troop_part", "{part}: {note}", part=name, note=note))
+        self.notes = tuple(notes)
 
     @property
     def best(self) -> TroopFit:
@@ -103,11 +104,16 @@ class TroopFits(Shown, Plotted):
         best = self.tests[self.tests["distribution"] == self.best.distribution]
         if (best.loc[best["test"] == "bootstrap", "p"] < 0.05).any():
             yield Caution(
-                f"Even the better law, the {LAW_NAMES[self.best.distribution]}, fits the troop "
-                "sizes badly (bootstrap p < 0.05). Its errors and rate ratios are doubtful."
+                "troop_laws_fit_badly",
+                "Even the better law, the {law}, fits the troop sizes badly (bootstrap p < 0.05). "
+                "Its errors and rate ratios are doubtful.",
+                law=LAW_NAMES[self.best.distribution],
             )
         if self.troops.blocks is not None:
-            yield "The fit tests and AIC take troops as independent, even within a block."
+            yield Note(
+                "troop_blocks_ignored",
+                "The fit tests and AIC take troops as independent, even within a block.",
+            )
 
     @property
     def ratios(self) -> pd.DataFrame:
@@ -138,8 +144,13 @@ class TroopFits(Shown, Plotted):
         point *= rate.estimate / point[RATES.index(name)]
         draws *= rate.draws(DRAWS, np.random.default_rng([self.seed, 1])) / draws[RATES.index(name)]
         model = Bide(**dict(zip(RATES, map(Sampled.of, point, draws), strict=True)), seed=self.seed)
-        law = LAW_NAMES[fit.distribution]
-        model.notes += (f"The rates follow from the {law} fit and the given {name} rate.",)
+        origin = Note(
+            "bide_from_troop_sizes",
+            "The rates follow from the {law} fit and the given {rate} rate.",
+            law=LAW_NAMES[fit.distribution],
+            rate=name,
+        )
+        model.notes += (origin,)
         return model
 
     def summary(self) -> pd.DataFrame:
@@ -153,10 +164,11 @@ class TroopFits(Shown, Plotted):
         return f"{self.troops.headline()}; {law}"
 
     def _ratios(self, fit: TroopFit) -> list[Sampled]:
+        """Birth and immigration over loss: 0 and m for the Poisson, or else q and rq."""
         point = [[quantity.estimate for quantity in fit.parameters.values()]]
         values = np.vstack([point, fit.draws(DRAWS, np.random.default_rng(self.seed))]).T
         if fit.distribution == "poisson":
-            ratios = (0 * values[0], values[0])
+            ratios = (np.zeros_like(values[0]), values[0])
         else:
             r, p = values
             ratios = (1 - p, r * (1 - p))
@@ -207,7 +219,7 @@ def _chi_square(troops: TroopSizes, fit: TroopFit, law: Law) -> FitTest:
 
 
 def _bootstrap(troops: TroopSizes, fit: TroopFit, law: Law, rng: np.random.Generator) -> FitTest:
-    """The Cramér–von Mises distance, which needs no pooling, among those of refitted samples."""
+    """A parametric bootstrap of the Cramér–von Mises distance, which needs no pooling."""
 
     def distance(sample: TroopSizes, fitted: Law | None) -> float:
         if fitted is None:  # all troops have one size, which the limit of the law fits exactly
@@ -227,7 +239,8 @@ def _bootstrap(troops: TroopSizes, fit: TroopFit, law: Law, rng: np.random.Gener
         counts = rng.multinomial(troops.groups, chances / chances.sum())
         seen = counts > 0
         sample = TroopSizes(sizes[seen], counts[seen], troops.minimum, "", maximum=troops.maximum)
-        worse += distance(sample, fitted_law(sample, estimator(sample))) >= statistic - 1e-12
+        if distance(sample, fitted_law(sample, estimator(sample))) >= statistic - 1e-12:
+            worse += 1
         done += 1
     p = worse / done if worse == _ENOUGH_WORSE else (worse + 1) / (done + 1)
     return FitTest(fit.distribution, "bootstrap", statistic, math.nan, p)
@@ -238,7 +251,9 @@ def _dispersion(troops: TroopSizes, law: Law) -> FitTest:
     the index, so both it and its df are scaled; without truncation they are Σ(x − x̄)²/x̄, N − 1."""
     sizes, chances = law.support()
     second, third, fourth = (chances @ (sizes - troops.mean_size) ** k for k in (2, 3, 4))
-    if not (left := fourth - second**2 - third**2 / second) > 1e-9 * second**2:
+    # The variance of a squared deviation, less the part that the fitted mean explains.
+    left = fourth - second**2 - third**2 / second
+    if not left > 1e-9 * second**2:
         reason = "Two possible sizes leave no room for dispersion."
         return FitTest("poisson", "dispersion", reason=reason)
     scale = 2 * second**2 / left

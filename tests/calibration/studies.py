@@ -11,7 +11,7 @@ from estim.adapters.request import Request
 from estim.api.forecast import population_of
 from estim.forecast.growth.long_run import long_run
 from estim.forecast.simulator import SimulationOptions, Simulator
-from estim.inference.estimates import with_intervals
+from estim.inference.estimates import long
 from estim.matrix.perturbation import rate_values
 from estim.planning.study_design import SimulatedStudy
 from tests.support import SIFAKA, SURVIVAL, TRANSITION
@@ -96,7 +96,7 @@ def _intervals(models, arma, method, seed):
         (point[0], draws),
         (np.array([run.growth]), run.growth_draws[:, None]),
     ):
-        _, _, low, high = with_intervals(estimate, values).values()
+        _, _, low, high = long(estimate, values).values()
         ends = (values.min(axis=0), values.max(axis=0)) if method == "bootstrap" else (low, high)
         limits.append([estimate, *ends])
     return np.hstack(limits)

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import estim
-from estim.troops.laws import NegativeBinomial, Poisson
+from estim.troops.fits import NegativeBinomial, Poisson
 from tests.support import row, said
 
 SIZES = np.repeat(np.arange(1, 10), [30, 34, 28, 17, 12, 6, 4, 2, 2])

@@ -22,7 +22,7 @@ from estim.forecast.growth.analysis import (
 from estim.forecast.growth.life_table_response import Side, life_table_response
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, finite, quantity_table, wide, with_intervals
+from estim.inference.estimates import Quantity, finite, long, quantity_table, wide
 from estim.inference.parallel import local
 from estim.matrix import lifetime, structure
 from estim.matrix.growth import TIE, asymptotics
@@ -125,7 +125,7 @@ class Growth(Shown, Plotted):
         """One of the figures, of one stage or rate if it has an `index`."""
         raw = self._estimates[name][0][index]
         draws = self._sample[name].T[index] if self._sample else None
-        estimate, se, low, high = map(float, with_intervals(np.array(raw), draws).values())
+        estimate, se, low, high = map(float, long(np.array(raw), draws).values())
         reason = None
         if np.isinf(raw):
             reason = "Some animals never die."
