@@ -30,7 +30,7 @@ class Trait(NamedTuple):
     def is_group(self) -> bool:
         return self.values.dtype.kind == "U"
 
-    def take(self, rows: Ints) -> "Trait":
+    def take(self, rows: Ints | Bools) -> "Trait":
         return self._replace(values=self.values[rows])
 
 

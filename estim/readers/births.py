@@ -12,7 +12,7 @@ from estim.data.traits import Trait
 from estim.messages import InputError
 from estim.notes import announce
 from estim.readers.histories.read import HISTORY_ROLES
-from estim.readers.histories.traits import read_traits
+from estim.readers.histories.traits import read_traits, read_young, says_yes
 from estim.readers.plausibility.counts import check_births
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
@@ -21,7 +21,6 @@ from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
 from estim.readers.tables.roles import YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.table import Columns, Selection, Table
-from estim.readers.young import read_young, says_yes
 
 _NUMBER_OF = r"((n|no|nr|number)_(of_)?)?"
 _YOUNG = r"young|offspring|births|fledglings|fledged|chicks|calves|pups|cubs|lambs|infants"
@@ -149,8 +148,9 @@ def _rows_a_year(table: Table, animal: str | None, years: Ints) -> float:
     rows = len(pairs) / max(len(pairs.drop_duplicates()), 1)
     if rows > 1:
         table.caution(
+            "several_rows_a_year",
             f"a female has {rows:.3g} rows in a year, on average. Births are fitted for each row, "
             "and a forecast multiplies them by that number. If rows are repeated by mistake, "
-            "remove the repeats."
+            "remove the repeats.",
         )
     return max(rows, 1.0)

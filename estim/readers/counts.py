@@ -80,7 +80,10 @@ def read_counts(
     _check_jumps(table, count, totals.dropna())
     totals = totals.reindex(range(totals.dropna().index[0], totals.dropna().index[-1] + 1))
     if totals.isna().any():
-        table.note(f"there is no count for {listed(totals.index[totals.isna()], 10)}.")
+        table.note(
+            "years_without_count",
+            f"there is no count for {listed(totals.index[totals.isna()], 10)}.",
+        )
     counts = Counts(
         totals.index.to_numpy(), np.array(totals, float), table.source, tuple(table.notes)
     )
@@ -100,15 +103,17 @@ def _totals(table: Table, years: Ints, sizes: Floats, troop: str | None) -> "pd.
     guessed = totals - by_troop.sum(axis=1)
     if (missed := filled.notna() & by_troop.isna()).any(axis=None):
         table.caution(
+            "troop_sizes_filled",
             f"{counted(int(missed.sum().sum()), 'size')} of troops that were missed in "
             f"{listed(totals.index[missed.any(axis=1)])} were interpolated. A year in which those "
-            "make up over half of the total is left as a gap."
+            "make up over half of the total is left as a gap.",
         )
     if len(partial := filled.columns[filled.isna().any()]):
         table.caution(
+            "partial_troops",
             f"{counted(len(partial), 'troop')} start late or end early ({listed(partial, 5)}), and "
             "count as 0 outside their years. That is right if they formed or dissolved then. If "
-            "they were only not followed, the trend is wrong: leave them out."
+            "they were only not followed, the trend is wrong: leave them out.",
         )
     return totals.mask(guessed > totals / 2)
 

@@ -120,5 +120,5 @@ def _from_survivorship(table: Table, column: str) -> Floats:
             f"{table.place(int(rises.argmax()) + 1, column)}: survivorship rises with age. Correct "
             f'it, or if it is survival by class, add columns = {{ survival = "{column}" }}.'
         )
-    table.note("no animal outlives the last age of the survivorship column.")
+    table.note("last_age_ends_life", "no animal outlives the last age of the survivorship column.")
     return np.append(survivorship[1:] / np.where(survivorship[:-1] > 0, survivorship[:-1], 1), 0)

@@ -8,6 +8,7 @@ import pandas as pd
 from estim.life_history.delayed import DelayedRecruitment
 from estim.life_history.regulation import DensitySeries
 from estim.messages import InputError
+from estim.notes import Note
 from estim.readers.tables.roles import Role
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.troops.bide import TroopRecord
@@ -53,8 +54,9 @@ def read_record(source: Sources, options: TableOptions) -> TroopRecord:
     before = pd.Series(ends).groupby(troops).shift().to_numpy()
     if (odd := np.isfinite(before) & (before != sizes)).any():
         table.caution(
+            "sizes_do_not_add_up",
             f"in {table.name_rows(odd)} the size is not the "
-            "last one plus its gains less its losses. Check for events that were missed."
+            "last one plus its gains less its losses. Check for events that were missed.",
         )
     events = np.column_stack([births, lost, arrivals])
     return TroopRecord(sizes, years, troops, events, tuple(table.notes))
@@ -75,7 +77,8 @@ def read_density_series(source: Sources, options: TableOptions) -> DensitySeries
         exposure = np.ones(len(sizes))
     else:
         exposure = sizes
-        table.notes.append(f'{table.source} has no column of mothers, so "{density}" stands in.')
+        text = '{source} has no column of mothers, so "{density}" stands in.'
+        table.notes.append(Note("density_for_mothers", text, source=table.source, density=density))
     rates = young if rate else young / exposure
     counts = bool(mothers or not rate)
     return DensitySeries(sizes, rates, exposure, counts, table.source, tuple(table.notes))

@@ -100,9 +100,15 @@ def read_troops(
     table.refuse_cells((sizes > LARGEST_FITTED) & ~large & (troops > 0), size, fault)
     if count := int(troops[small].sum()):
         report = table.caution if minimum == 1 else table.note
-        report(f"set aside {counted(count, 'group')} smaller than the minimum of {minimum}.")
+        report(
+            "troops_under_minimum",
+            f"set aside {counted(count, 'group')} smaller than the minimum of {minimum}.",
+        )
     if count := int(troops[large].sum()):
-        table.note(f"set aside {counted(count, 'group')} larger than the maximum of {maximum}.")
+        table.note(
+            "troops_over_maximum",
+            f"set aside {counted(count, 'group')} larger than the maximum of {maximum}.",
+        )
     rows = pd.DataFrame({"size": sizes, "troops": troops}, table.frame.index)
     rows["block"] = table.frame[block].astype(object) if block else ""
     rows = rows[~small & ~large & (troops > 0)]
@@ -126,7 +132,8 @@ def read_troops(
                 parts[label] = tabulated(subset)
         if few := [label for label in natural_order(labels) if label not in parts]:
             table.caution(
-                f"{listed(few)} have fewer than two troops, and count only in the pooled fit."
+                "parts_too_small",
+                f"{listed(few)} have fewer than two troops, and count only in the pooled fit.",
             )
     read = replace(tabulated(rows), parts=parts, notes=tuple(table.notes))
     announce(read.notes)

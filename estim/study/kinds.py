@@ -9,8 +9,8 @@ import numpy as np
 
 from estim.messages import EstimWarning, InputError
 from estim.readers import births, counts, life_table, troops
-from estim.readers.fates.biographies import ROLES as BIOGRAPHY_ROLES
-from estim.readers.fates.vocabulary import DEAD, NOT_FOUND, meaning
+from estim.readers.histories.biographies import ROLES as BIOGRAPHY_ROLES
+from estim.readers.histories.fates import DEAD, NOT_FOUND, meaning
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
 from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
 from estim.readers.plausibility.counts import animal_column, numbers_the_rows

@@ -12,6 +12,7 @@ from estim.data.encounters import NOT_SAMPLED, Sessions
 from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
+from estim.notes import Note
 from estim.readers.histories.occasions import Occasions, read_dates
 from estim.readers.tables.dates import day_label
 from estim.readers.tables.numbers import distinct_texts, state_names
@@ -76,7 +77,10 @@ def _find_sessions(table: Table, day_first: bool | None) -> None:
     names = np.array([f"from {day_label(day)}" for day in starts], dtype=object)
     table.frame = table.frame.assign(sessions=names[np.searchsorted(starts, days, "right") - 1])
     table.given["session"] = "sessions"
-    table.note(f"a gap of more than {counted(int(longest), 'day')} starts a new session.")
+    table.note(
+        "sessions_from_gaps",
+        f"a gap of more than {counted(int(longest), 'day')} starts a new session.",
+    )
 
 
 def secondary_of_rows(table: Table, occasions: Occasions) -> Ints:
@@ -106,7 +110,8 @@ def with_secondary(primary: Histories, animals: Ints, session: Ints, within: Int
 
 def _robust(primary: Histories, secondary: Sessions) -> Histories:
     sizes = listed(np.bincount(secondary.session), 40)
-    note = f"{primary.source} is a robust design, whose sessions have {sizes} occasions."
+    text = "{source} is a robust design, whose sessions have {sizes} occasions."
+    note = Note("robust_design", text, source=primary.source, sizes=sizes)
     return replace(primary, kind="robust", secondary=secondary, notes=(*primary.notes, note))
 
 

@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +12,17 @@ from numpy.typing import NDArray
 
 from estim.arrays import Bools, Floats
 from estim.data.encounters import MOST_OCCASIONS, NOT_SAMPLED, NOT_SEEN, check_size
+from estim.data.histories import Histories
+from estim.data.traits import Trait
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, plain_number, whole_number
-from estim.notes import Caution
-from estim.readers.tables.numbers import is_spreadsheet_error
+from estim.notes import Caution, Note
+from estim.readers.tables.findings import about_file
+from estim.readers.tables.numbers import is_spreadsheet_error, to_numbers
+from estim.readers.tables.text import file_name, read_text, without_comments
 
 _SEPARATED = re.compile(r"[^\s,]+(?:(?: *, *| +)[^\s,]+)+")
+_HEADED_LABELS = ("H", "S", "RC", "LC", "$COV", "COV")
 
 
 def decode(
@@ -50,8 +57,8 @@ def decode(
                 "occasions. Correct it."
             )
         if count := sum(map(str.__ne__, padded, texts)):
-            restored = counted(count, "history string")
-            notes.append(Caution(f"{source}: put back the leading zeros of {restored}."))
+            text = f"put back the leading zeros of {counted(count, 'history string')}."
+            notes.append(about_file(Caution, "zeros_restored", source, text))
         texts = padded
     lengths = Counter(map(len, texts))
     if len(lengths) > 1:
@@ -139,12 +146,12 @@ def occasion_times(
     marked = np.maximum.accumulate(codes > 0, axis=1)
     empty = ~(codes > 0).any(axis=0) & (marked & (codes == NOT_SEEN)).any(axis=0)
     if empty.any():
-        caution = Caution(
-            f"{source}: no animal was seen at time {listed(map(plain_number, times[empty]))}. "
-            "This is read as a search that found none; if there was no field work, write dots "
-            "in place of the zeros."
+        text = (
+            f"no animal was seen at time {listed(map(plain_number, times[empty]))}. This is read "
+            "as a search that found none; if there was no field work, write dots in place of the "
+            "zeros."
         )
-        notes.append(caution)
+        notes.append(about_file(Caution, "empty_occasions", source, text))
     return times
 
 
@@ -153,4 +160,80 @@ def check_frequencies(has_animals: Bools, source: str, notes: list[str]) -> None
     if not has_animals.any():
         raise InputError(f"{source}: every frequency is 0, so it holds no animals.")
     if empty := (~has_animals).sum():
-        notes.append(f"{source}: set aside {counted(empty, 'line')} with a frequency of 0.")
+        text = f"set aside {counted(empty, 'line')} with a frequency of 0."
+        notes.append(about_file(Note, "zero_frequencies", source, text))
+
+
+def read_headed(
+    path: Path, occasions: int | None = None, encoding: str | None = None, **timing: Any
+) -> Histories:
+    """E-SURGE's headed format: a line that labels the columns H:, S:, RC:, $COV: and COV:."""
+    source = file_name(path)
+    text, notes = read_text(path, encoding)
+    lines = enumerate(without_comments(text, source).split("\n"), 1)
+    rows = [(number, line.split()) for number, line in lines if line.strip()]
+    top, header = rows.pop(0) if rows else (1, [])
+    kinds = [label.partition(":")[0].upper() if ":" in label else label for label in header]
+    if "H" not in kinds or set(kinds) - {*_HEADED_LABELS} or kinds.count("S") > 1 or not rows:
+        raise InputError(
+            f"{source}, line {top}: label each column H:, S: (once), RC:, $COV:name or "
+            "COV:name, and put the histories below."
+        )
+    for number, fields in rows:
+        if len(fields) != len(header):
+            raise InputError(
+                f"{source}, line {number} has {counted(len(fields), 'value')}, but the header has "
+                f"{counted(len(header), 'column')}. Correct the line."
+            )
+    cells = np.array([fields for _, fields in rows], dtype=object)
+    labels = [f"line {number}" for number, _ in rows]
+
+    def numbers(column: int, allowed: Any = None, wanted: str = "a number") -> np.ndarray:
+        values = to_numbers(pd.Series(cells[:, column]), lambda row: f"{source}, {labels[row]}")
+        if (wrong := np.isnan(values) if allowed is None else ~allowed(values)).any():
+            row = int(wrong.argmax())
+            raise InputError(
+                f'{source}, {labels[row]}: "{cells[row, column]}" under {header[column]} is '
+                f"not {wanted}. Correct it."
+            )
+        return values
+
+    counts, removed = np.ones(len(rows)), np.zeros(len(rows), dtype=bool)
+    traits: list[Trait] = []
+    for column, kind in enumerate(kinds):
+        name = re.sub(r"\W", "_", header[column].partition(":")[2]) or f"x{column + 1}"
+        if kind == "S":
+            counts = numbers(column, lambda x: (x % 1 == 0) & (np.abs(x) < 1e9), "a whole number")
+        elif kind == "RC":
+            wanted = "0, or −1 for removed at its last capture"
+            removed |= numbers(column, lambda x: np.isin(x, (0, -1)), wanted) < 0
+        elif kind == "LC":
+            numbers(column, lambda x: x == 0, "0, and left censoring is not supported")
+        elif kind != "H":
+            if name in (trait.name for trait in traits) or not name.isidentifier():
+                raise InputError(
+                    f'{source}: "{name}" cannot name a covariate in formulas. Rename it.'
+                )
+            values = cells[:, column].astype(str) if kind == "$COV" else numbers(column)
+            traits.append(Trait(name, values))
+    kept = counts != 0
+    check_frequencies(kept, source, notes)
+    labels = np.array(labels)[kept].tolist()
+    codes, states = _codes(cells[kept][:, np.array(kinds) == "H"], labels, source, occasions, notes)
+    year = re.search(r"(19|20)[0-9]{2}", header[kinds.index("H")])
+    if year and "first_occasion" not in timing:
+        text = f"occasions count from 1. For years, add first_occasion = {year[0]}."
+        notes.append(about_file(Note, "occasions_from_one", source, text))
+    animals = np.abs(counts[kept]).astype(np.int64)
+    released = (counts > 0)[kept] & ~removed[kept]
+    times = occasion_times(codes, source, notes, **timing)
+    columns = tuple(trait.take(kept) for trait in traits)
+    return Histories(codes, animals, released, states, times, labels, source, columns, tuple(notes))
+
+
+def _codes(
+    cells: np.ndarray, labels: list[str], source: str, occasions: int | None, notes: list[str]
+) -> tuple[Any, tuple[str, ...]]:
+    if cells.shape[1] == 1:
+        return decode(cells[:, 0].tolist(), labels, source, occasions, notes)
+    return codes_of_cells(cells, source)

@@ -12,13 +12,13 @@ from estim.data.encounters import NOT_SAMPLED, NOT_SEEN, check_size
 from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
-from estim.notes import Caution
-from estim.readers.fates.vocabulary import KINDS_WITH_DEATHS
-from estim.readers.fates.written import from_pairs
+from estim.notes import Caution, Note
+from estim.readers.histories.fates import from_pairs
 from estim.readers.histories.history_strings import decode, occasion_times
-from estim.readers.histories.sessions import dated_times
+from estim.readers.histories.occasions import dated_times
 from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
 from estim.readers.plausibility import words
+from estim.readers.plausibility.words import KINDS_WITH_DEATHS
 from estim.readers.plausibility.years import far_from_the_rest
 from estim.readers.tables.dates import dated_headers, season_start
 from estim.readers.tables.findings import quoted, toml
@@ -146,11 +146,16 @@ def from_occasion_columns(
     frequencies, labels = _frequencies_and_labels(table, not_released)
     codes = np.full((len(labels), np.ptp(numbers) + 1), NOT_SAMPLED, dtype=np.int8)
     codes[:, numbers - numbers[0]] = records[table.frame.pop(" row").to_numpy()]
-    table.note(f'read one column for each occasion, from "{names[0]}" to "{names[-1]}".')
+    table.note(
+        "occasion_columns",
+        f'read one column for each occasion, from "{names[0]}" to "{names[-1]}".',
+    )
     if (missed := (codes == NOT_SAMPLED).all(axis=0)).any():
         absent = listed(numbers[0] + np.flatnonzero(missed))
         table.caution(
-            f"{absent} has no column, or an empty one, and stays as an occasion without field work."
+            "occasions_not_sampled",
+            f"{absent} has no column, or an empty one, and stays as an occasion without field "
+            "work.",
         )
     if numbers[0] >= 1000 and timing:
         raise InputError(
@@ -161,8 +166,9 @@ def from_occasion_columns(
     days = {} if "intervals" in timing else dated_headers(names)
     if days and timing:
         table.caution(
+            "dated_headers_ignored",
             "the headers are dates, but with first_occasion the occasions are taken as one step "
-            "apart. Remove it to use the dates, or give intervals too."
+            "apart. Remove it to use the dates, or give intervals too.",
         )
     elif days:
         times, start = dated_times(table, names, np.array([days[name] for name in names], float))
@@ -205,7 +211,7 @@ def _checked_cells(
     if absent := [value for value in unseen if folded(value) not in map(folded, texts)]:
         raise InputError(f"{table.source}: no cell has {quoted(absent)}. Correct leave_out.")
     if unseen:
-        table.note(f"{quoted(unseen)} was read as not seen.")
+        table.note("cells_not_seen", f"{quoted(unseen)} was read as not seen.")
     texts = ["0" if folded(text) in map(folded, unseen) else text for text in texts]
     if all(is_number(text) or not text for text in texts) and len(texts) > 2:
         numbers = np.array([float(text) if text.isdecimal() else np.nan for text in texts])
@@ -258,7 +264,9 @@ def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[st
     """The code of each distinct cell, and the states."""
     marks = [text for text in texts if text.lower() not in MISSING and text != "0"]
     if _are_answers(marks):
-        table.note(f"{listed(marks)} were read as seen or not seen, in one state.")
+        table.note(
+            "cells_as_answers", f"{listed(marks)} were read as seen or not seen, in one state."
+        )
         digits = {text: "1" if _is_yes(text) else "0" for text in marks}
         texts = [digits.get(text, text) for text in texts]
         marks = ["1"]
@@ -270,10 +278,10 @@ def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[st
     if vague:
         meaning = "not looked for" if unsure == NOT_SAMPLED else "not seen"
         advice = "Write 0 for not seen, and a dot for not looked for."
-        table.caution(f"{listed(vague)} was read as {meaning}. {advice}")
+        table.caution("vague_cells", f"{listed(vague)} was read as {meaning}. {advice}")
     if "0" in texts and "" in texts:
-        text = f"{table.source} has both zeros and empty cells. Both were read as not seen."
-        table.notes.append(Caution(text))
+        text = "{source} has both zeros and empty cells. Both were read as not seen."
+        table.notes.append(Caution("zeros_and_blanks", text, source=table.source))
     codes = dict.fromkeys(_NOT_SEEN, NOT_SEEN) | dict.fromkeys(vague, unsure) | {".": NOT_SAMPLED}
     return [codes[text] if text in codes else states.index(text) + 1 for text in texts], states
 
@@ -298,7 +306,7 @@ def _frequencies_and_labels(
                     f"{advice} If not, add a header."
                 )
             if whole and not name.startswith("column"):
-                table.caution(f'"{name}" was not used. {advice}')
+                table.caution("frequency_unused", f'"{name}" was not used. {advice}')
     lost = losses_on_capture(table, not_released)
     frequencies = np.where(lost, -np.abs(frequencies), frequencies)
     labels = table.row_labels()
@@ -307,8 +315,9 @@ def _frequencies_and_labels(
         labels = [f"{row} ({name})" for row, name in zip(labels, names, strict=True)]
         if len(twice := names[names.duplicated() & (names != "")].unique()):
             table.caution(
+                "repeated_names",
                 f"{counted(len(twice), 'name')} occur in several rows, which count as separate "
-                f"animals: {listed(twice, 5)}."
+                f"animals: {listed(twice, 5)}.",
             )
     return frequencies, labels
 
@@ -318,10 +327,9 @@ def _histories(
 ) -> Histories:
     traits = read_traits(table, np.arange(len(labels)), labels, len(states))
     if traits and not table.has_header:
-        table.notes.append(
-            f"{table.source} has no header. In formulas its other columns are "
-            f"{listed(trait.name for trait in traits)}."
-        )
+        text = "{source} has no header. In formulas its other columns are {names}."
+        names = listed(trait.name for trait in traits)
+        table.notes.append(Note("no_header", text, source=table.source, names=names))
     counts, released = np.abs(counts), counts > 0
     notes = tuple(table.notes)
     return Histories(codes, counts, released, states, times, labels, table.source, traits, notes)

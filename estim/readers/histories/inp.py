@@ -1,12 +1,13 @@
 """MARK's .inp files.
 
 A record is a history, a frequency for each group, any covariates and a semicolon. A file may also
-hold MARK's commands, and summaries in place of the records.
+hold MARK's commands, and summaries in place of the records: m-arrays, recovery matrices and counts
+of known fates. Each summary becomes the histories that have the same likelihood.
 """
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,11 +20,11 @@ from estim.data.kinds import KINDS, InSessions, WithDeaths
 from estim.data.traits import Trait
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
-from estim.notes import Caution
-from estim.readers.fates.written import from_pairs
+from estim.notes import Caution, Note
 from estim.readers.histories.closed import with_sessions
+from estim.readers.histories.fates import from_pairs
 from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
-from estim.readers.histories.mark_summaries import SUMMARIES, Record, as_records, numbers
+from estim.readers.tables.findings import about_file
 from estim.readers.tables.text import file_name, read_text, without_comments
 
 # The kinds of data, by the types that MARK's commands give them.
@@ -48,6 +49,10 @@ _FACTS: dict[str, Any] = {
 _IGNORED = re.compile(r"proc title|strata\s*=|(ic|icov)?label")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 _FREQUENCY = re.compile(r"[+-]?[0-9]{1,9}(\.0*)?")
+# A line of a file, and its fields.
+Record = tuple[int, list[str]]
+# A line, a history, and its frequency.
+_Counted = tuple[int, str, float]
 
 
 def read_inp(
@@ -116,7 +121,8 @@ def _agreed_kind(given: str | None, declared: str | None, source: str, notes: li
             "kind, or correct the file."
         )
     if declared and declared != "recaptures" and not given:
-        notes.append(f"{source} says that it holds {KINDS[declared].words}, and is read so.")
+        text = "{source} says that it holds {kind}, and is read so."
+        notes.append(Note("kind_from_file", text, source=source, kind=KINDS[declared].words))
     return given or declared or "recaptures"
 
 
@@ -266,7 +272,8 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
                 f"{place}: these data are of {other}, which estim does not fit. Use MARK for them."
             )
         if lower.startswith(("proc estimate", "proc stop")):
-            notes.append(f"{source}: MARK's own models, from line {line} on, were not read.")
+            skipped = f"MARK's own models, from line {line} on, were not read."
+            notes.append(about_file(Note, "mark_models_skipped", source, skipped))
             break
         if opened := [each for words, each in SUMMARIES.items() if lower.startswith(words)]:
             summary, kind = opened[0], opened[0].kind
@@ -283,9 +290,96 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
         levels = levels or {n + 1: f"g{n + 1}" for n in range(len(arrays))}
         contents.records.extend(as_records(summary, arrays, source))
         if summary.caution:
-            notes.append(Caution(f"{source} {summary.caution}"))
+            notes.append(Caution("mark_summary", "{source} " + summary.caution, source=source))
     if not contents.records:
         raise InputError(f"{source} holds no histories. Check that it was saved whole.")
     if len(levels) > 1:
         contents.groups["group"] = [levels[number] for number in sorted(levels)]
     return contents._replace(kind=kind)
+
+
+def numbers(fields: list[str], place: str) -> list[float]:
+    try:
+        return [float(field) for field in fields]
+    except ValueError:
+        raise InputError(f"{place}: only numbers belong here. Correct the line.") from None
+
+
+def _triangle(rows: list[Record], source: str, name: str) -> Iterator[tuple[int, list[float]]]:
+    """A row of outcomes for each release, and then a row of the releases. Yields the line of each
+    release, with the number never found again and then the number found after each interval."""
+    totals = numbers(rows[-1][1], f"{source}, line {rows[-1][0]}")
+    width = len(rows[0][1])
+    for release, (line, fields) in enumerate(rows[:-1]):
+        counts = numbers(fields, place := f"{source}, line {line}")
+        if len(counts) == width and not any(counts[:release]):
+            counts = counts[release:]
+        triangular = len(counts) == width - release > 0 and len(totals) == len(rows) - 1
+        if not (triangular and min(counts) >= 0 and sum(counts) <= totals[release]):
+            raise InputError(
+                f"{place}: the {name} is not a triangle that its releases cover. Correct it."
+            )
+        yield line, [totals[release] - sum(counts), *counts]
+
+
+def _m_array(rows: list[Record], source: str) -> Iterator[_Counted]:
+    for release, (line, counts) in enumerate(_triangle(rows, source, "m-array")):
+        for gap, count in enumerate(counts):
+            seen = (release, release + gap)
+            history = "".join("1" if t in seen else "0" for t in range(release + len(counts)))
+            # A recapture ends its history, as a loss does, since its release is counted anew.
+            yield line, history, -count if gap else count
+
+
+def _recovery_matrix(rows: list[Record], source: str) -> Iterator[_Counted]:
+    for release, (line, counts) in enumerate(_triangle(rows, source, "recovery matrix")):
+        for years, count in enumerate(counts):
+            ones = (2 * release, 2 * (release + years) - 1 if years else -1)
+            length = 2 * (release + len(counts) - 1)
+            yield line, "".join("1" if t in ones else "0" for t in range(length)), count
+
+
+def _known_fates(rows: list[Record], source: str) -> Iterator[_Counted]:
+    """A row for each interval, with the animals at risk and those of them that died."""
+    for interval, (line, fields) in enumerate(rows):
+        counts = numbers(fields, place := f"{source}, line {line}")
+        if len(counts) != 2 or not 0 <= counts[1] <= counts[0]:
+            raise InputError(f"{place}: give the number at risk, and how many of them died.")
+        for pair, count in (("10", counts[0] - counts[1]), ("11", counts[1])):
+            yield line, "00" * interval + pair + "00" * (len(rows) - interval - 1), count
+
+
+class Summary(NamedTuple):
+    kind: str
+    histories: Callable[[list[Record], str], Iterator[_Counted]]
+    caution: str | None
+
+
+def as_records(summary: Summary, groups: list[list[Record]], source: str) -> list[Record]:
+    """With a column of frequencies for each group."""
+    records = []
+    for group, rows in enumerate(groups):
+        for line, history, count in summary.histories(rows, source) if rows else ():
+            if count:
+                frequencies = ["0"] * len(groups)
+                frequencies[group] = f"{count:f}"
+                records.append((line, [history, *frequencies]))
+    return records
+
+
+# By the command that opens the summary of a group.
+SUMMARIES = {
+    "recapture matrix": Summary(
+        "recaptures",
+        _m_array,
+        "is an m-array, in which every release counts as an animal of its own. That is exact for "
+        "models by time and group, but age, cohort and the tests 3 mean nothing.",
+    ),
+    "recovery matrix": Summary("recoveries", _recovery_matrix, None),
+    "known fate": Summary(
+        "known_fate",
+        _known_fates,
+        "holds counts, in which an animal counts anew in every interval. That is exact for models "
+        "by time and group, but age and cohort mean nothing.",
+    ),
+}

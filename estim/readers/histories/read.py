@@ -12,18 +12,16 @@ from estim.data.histories import Histories
 from estim.data.kinds import KINDS, InSessions, WithDeaths
 from estim.messages import InputError, listed, one_of
 from estim.notes import Caution, announce
-from estim.readers.fates import biographies
-from estim.readers.fates.vocabulary import Fates
-from estim.readers.fates.written import from_codes
-from estim.readers.histories import history_tables
+from estim.readers.histories import biographies, history_tables
 from estim.readers.histories.closed import with_sessions
-from estim.readers.histories.e_surge import read_headed
+from estim.readers.histories.fates import Fates, from_codes
+from estim.readers.histories.history_strings import read_headed
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
 from estim.readers.histories.stages import with_first_states
 from estim.readers.plausibility import patterns
 from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE, MONTH
-from estim.readers.tables.findings import Review
+from estim.readers.tables.findings import Review, about_file
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING
 from estim.readers.tables.roles import NO_HEADER, YEAR, Role, with_word
@@ -334,10 +332,11 @@ def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Hi
     if not isinstance(histories.about, InSessions):
         histories = with_sessions(histories, given.get("kind"))
     if vague := [state for state in histories.states if state.lower() in MISSING]:
-        caution = Caution(
-            f"{histories.source}: {listed(vague)} was read as a state, and so as a sighting. "
-            "If it is none, write 0 for not seen, or a dot for not looked for."
+        text = (
+            f"{listed(vague)} was read as a state, and so as a sighting. If it is none, write 0 "
+            "for not seen, or a dot for not looked for."
         )
+        caution = about_file(Caution, "missing_as_state", histories.source, text)
         histories = replace(histories, notes=(*histories.notes, caution))
     if histories.kind != "recaptures":
         return histories

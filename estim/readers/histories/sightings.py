@@ -11,19 +11,22 @@ from estim.data.encounters import NOT_SAMPLED, check_size
 from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, one_of, whole_number
-from estim.notes import Caution
-from estim.readers.fates import collars, sheet
-from estim.readers.fates.vocabulary import DEAD, REMOVED, Fates
-from estim.readers.histories import closed
-from estim.readers.histories.breeding import with_births
-from estim.readers.histories.occasions import Occasions, RowDates, calendar_occasions, read_dates
-from estim.readers.histories.sessions import has_named_sessions, session_occasions
-from estim.readers.histories.stages import derive_stages
+from estim.notes import Caution, Note, Stages
+from estim.readers.histories import closed, fate_column
+from estim.readers.histories.fates import DEAD, REMOVED, Fates
+from estim.readers.histories.occasions import (
+    Occasions,
+    RowDates,
+    calendar_occasions,
+    has_named_sessions,
+    read_dates,
+    session_occasions,
+)
+from estim.readers.histories.stages import derive_stages, with_births
 from estim.readers.histories.traits import note_similar_names, read_traits
 from estim.readers.plausibility.deaths import check_live_sightings
 from estim.readers.plausibility.evidence import Sightings
-from estim.readers.plausibility.identity import check_dropped_rows, check_identity
-from estim.readers.plausibility.names import check_names
+from estim.readers.plausibility.identity import check_dropped_rows, check_identity, check_names
 from estim.readers.tables import dates
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.numbers import (
@@ -58,8 +61,8 @@ def from_sightings(
     period = _kind_of_occasion(table, occasion, timing)
     derived = _stages_are_derived(table, period, immature_ages)
     state = None if derived else table.find("state")
-    fate = sheet.fates_of_rows(table, kind, fates, not_released)
-    no_sighting = fate.index[~sheet.is_live(sheet.of_rows(table, fate))]
+    fate = fate_column.fates_of_rows(table, kind, fates, not_released)
+    no_sighting = fate.index[~fate_column.is_live(fate_column.of_rows(table, fate))]
     # "NA" can be an animal's name, so only an empty cell is a missing one.
     table.set_aside(table.frame[animal] == "", f'with no value for "{animal}"')
     if state:
@@ -78,17 +81,17 @@ def from_sightings(
             stages, when = _with_stages(table, animal, when, immature_ages, no_sighting)
         if kind == "known_fate" and period == "year" and when.order is not None and not derived:
             checks = _sightings(table, animal, when.bins - when.bins.min(), when.order)
-            if collars.are_frequent(checks):
-                return collars.from_dated_checks(table, checks, when.order, fate, state)
+            if fate_column.are_frequent(checks):
+                return fate_column.from_dated_checks(table, checks, when.order, fate, state)
         occasions = calendar_occasions(table, when, period)
     if occasions.order is None:
         occasions = occasions._replace(order=_order_of_dates(table, day_first))
-    sheet.note_dropped(table, fate)
+    fate_column.note_dropped(table, fate)
     sightings, others = _sightings(table, animal, occasions.of_rows, occasions.order), None
     if "fate" in table.given:
-        occasions, others = sheet.take_out(table, occasions, sightings, fate)
+        occasions, others = fate_column.take_out(table, occasions, sightings, fate)
         sightings = _sightings(table, animal, occasions.of_rows, occasions.order)
-    lost = sheet.of_rows(table, fate) == REMOVED
+    lost = fate_column.of_rows(table, fate) == REMOVED
     if table.joined & table.selected.get("not_released", {}).keys():
         lost &= ~sightings.is_followed  # A trait is in all of an animal's rows, and means its last.
     _check(table, animal, sightings, lost, kind)
@@ -101,7 +104,8 @@ def from_sightings(
         code, states = _read_states(table, state, lost)
     else:
         code, states = np.ones(len(table.frame), dtype=np.int64), ("1",)
-        table.notes.append(f"{table.source} has no state column, so all sightings are one state.")
+        text = "{source} has no state column, so all sightings are one state."
+        table.notes.append(Note("one_state", text, source=table.source))
     labels = [f'animal "{name}"' for name in sightings.names]
     check_size(table.source, len(occasions.times), len(states), len(labels))
     codes = _fill_in(table, sightings.animals, code, occasions, conflicts, labels, kind)
@@ -125,7 +129,7 @@ def from_sightings(
         histories = closed.with_secondary(histories, sightings.animals, occasions.of_rows, within)
     if others is None:
         return histories
-    return sheet.add_fates(histories, sightings.names, others, kind or "recaptures")
+    return fate_column.add_fates(histories, sightings.names, others, kind or "recaptures")
 
 
 def _stages_are_derived(table: Table, period: str, immature_ages: int | None) -> bool:
@@ -225,14 +229,20 @@ def _fill_in(
         chosen = _resolve_conflicts(table, rows, cell, code, occasions.order, rule, cases)
         codes.ravel()[cells] = chosen
     if data_kind != "robust" and (repeats := len(cell) - int(np.count_nonzero(codes))):
-        table.note(f"merged {counted(repeats, 'repeated sighting')} within a {kind}.")
+        table.note(
+            "repeats_merged", f"merged {counted(repeats, 'repeated sighting')} within a {kind}."
+        )
     missed = ~codes.any(axis=0)
     codes[:, missed] = NOT_SAMPLED
     table.note_columns()
     if missed.any() and data_kind not in ("known_fate", "recoveries"):
         caution = Caution(
-            f"{table.source} has no sighting in {listed(names[n] for n in positions(missed))}. "
-            f"Such a {kind} stays as an occasion without field work, on which resighting is 0."
+            "occasions_not_sampled",
+            "{source} has no sighting in {times}. Such a {period} stays as an occasion without "
+            "field work, on which resighting is 0.",
+            source=table.source,
+            times=listed(names[n] for n in positions(missed)),
+            period=kind,
         )
         table.notes.append(caution)
     return codes
@@ -253,7 +263,8 @@ def _released(table: Table, animal: str, sightings: Sightings, lost: Bools) -> B
     released = np.bincount(sightings.animals[lost], minlength=len(sightings.names)) == 0
     if lost.any():
         table.note(
-            f"{counted((~released).sum(), 'animal')} were not released at their last capture."
+            "losses_on_capture",
+            f"{counted((~released).sum(), 'animal')} were not released at their last capture.",
         )
     return released
 
@@ -272,9 +283,13 @@ def _read_states(table: Table, column: str, lost: Bools) -> tuple[Ints, tuple[st
     code, states = _coded(rows, state_names(texts))
     note_similar_names(table, "state", states, [simplify(name) for name in states])
     if len(code) >= 20 and (rare := [states[n - 1] for n in positions(np.bincount(code) == 1)]):
-        table.caution(f"state {listed(rare)} occurs in one row only. Is it a slip?")
+        table.caution(
+            "rare_state", Stages(rare, "state") + " occurs in one row only. Is it a slip?"
+        )
     if "0" in states:
-        table.caution('"0" is read as a state. If it means "not seen", remove its rows.')
+        table.caution(
+            "zero_as_state", '"0" is read as a state. If it means "not seen", remove its rows.'
+        )
     return code, states
 
 
@@ -310,5 +325,7 @@ def _resolve_conflicts(
         frame["votes"] = frame.groupby(["cell", "code"])["order"].transform("size")
         decider = f"commonest, or in a tie the {decider}"
     chosen = frame.sort_values(["votes", "order"], kind="stable").groupby("cell")["code"]
-    table.caution(f"{text}, and the {decider} gave its state: {listed(cases, 5)}.")
+    table.caution(
+        "conflicting_states", f"{text}, and the {decider} gave its state: {listed(cases, 5)}."
+    )
     return (chosen.first() if rule == "first" else chosen.last()).to_numpy()

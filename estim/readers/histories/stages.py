@@ -1,4 +1,4 @@
-"""Stages that no column gives: from birth years and breeding, or from a trait at marking."""
+"""What sightings imply: births, and stages from birth years, breeding or a trait at marking."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Ints
+from estim.arrays import Bools, Floats, Ints
+from estim.data.births import Births
 from estim.data.encounters import NOT_RECORDED
 from estim.data.histories import Histories
+from estim.data.traits import are_female, are_male, names_the_sex
 from estim.lifecycle import natural_order
 from estim.messages import InputError, choices, counted, listed, plain_number
+from estim.notes import Caution, Note
+from estim.readers.histories.traits import read_young
+from estim.readers.tables.findings import about_file
+from estim.readers.tables.numbers import distinct_texts
 from estim.readers.tables.table import Table
-from estim.readers.young import read_young
 
 
 def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> Ints:
@@ -44,16 +49,18 @@ def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> In
     numbers: list[Any] = [immature + 2, immature + 3, immature + 1, np.nan_to_num(age)]
     stages = np.select(cases, numbers, 0).astype(np.int64)
     table.note(
+        "stages_derived",
         f"stages were derived. 1 to {immature} are ages; {immature + 1} has not "
-        f"bred, {immature + 2} bred this year, and {immature + 3} has bred but not this year."
+        f"bred, {immature + 2} bred this year, and {immature + 3} has bred but not this year.",
     )
     rows = pd.DataFrame({"animal": animals, "year": years, "age": age})
     rows = rows[stages == immature + 1].drop_duplicates()
     watched = rows.sort_values("year").groupby("animal").cumcount() + 1
     if unseen := rows["animal"][~(rows["age"] - immature <= watched.reindex(rows.index))].nunique():
         table.caution(
+            "breeding_unrecorded",
             f"{counted(unseen, 'animal')} counted as not having bred went "
-            "unrecorded in some adult years, and may have bred then."
+            "unrecorded in some adult years, and may have bred then.",
         )
     return stages
 
@@ -79,3 +86,58 @@ def with_first_states(histories: Histories, name: str) -> Histories:
     first_codes = np.array([states.index(name) + 1 for name in names])
     codes[np.arange(len(codes)), histories.first] = first_codes[rows]
     return replace(histories, codes=codes, states=states, traits=tuple(traits.values()))
+
+
+def with_births(histories: Histories, table: Table, animals: Ints, occasions: Ints) -> Histories:
+    """A column that only has a usual header may hold something else, and then gives none."""
+    if len(columns := table.candidates("bred")) != 1:
+        return histories
+    try:
+        young = read_young(table, columns[0])
+    except InputError:
+        if "bred" in table.given:
+            raise
+        return histories
+    of_males, notes = _rows_of_males(table, animals)
+    births = _births(histories, np.where(of_males, np.nan, young), animals, occasions)
+    return replace(histories, births=births and replace(births, notes=(*births.notes, *notes)))
+
+
+def _rows_of_males(table: Table, animals: Ints) -> tuple[Bools, list[str]]:
+    """A male is an animal that is called one more often than it is called a female. If some animals
+    have no known sex, there is also a caution."""
+    headers = [header for name, header in table.formula_names().items() if names_the_sex(name)]
+    if not headers:
+        return np.zeros(len(animals), dtype=bool), []
+    codes, texts = distinct_texts(table.frame[headers[0]])
+    # Each row votes 1 for a male, and −1 for a female.
+    votes = np.bincount(animals, np.select([are_male(texts), are_female(texts)], [1, -1])[codes])
+    text = (
+        f'"{headers[0]}" does not show the sex of {counted(int((votes == 0).sum()), "animal")}, '
+        "which count as females in the births. Any males among them lower the rate: write F or M."
+    )
+    caution = about_file(Caution, "unsexed_as_females", table.source, text)
+    return votes[animals] > 0, [caution] if (votes == 0).any() else []
+
+
+def _births(histories: Histories, young: Floats, animals: Ints, occasions: Ints) -> Births | None:
+    """A row for each female and year with a record, in the stages that have any young. Of several
+    records in a year, the largest counts."""
+    rows = pd.Series(young).groupby([animals, occasions]).max().dropna()
+    animal, occasion = (rows.index.get_level_values(level).to_numpy() for level in (0, 1))
+    stage, counts = histories.codes[animal, occasion] - 1, np.array(rows, dtype=np.int64)
+    kept = np.isin(stage, stage[counts > 0])
+    if not kept.any():
+        return None
+    traits = {t.name: t.take(animal[kept]) for t in histories.traits}
+    text = "births are those of the females seen, in the stages that have any young."
+    return Births(
+        years=histories.times[occasion[kept]].astype(np.int64),
+        young=counts[kept],
+        mothers=np.ones(kept.sum(), dtype=np.int64),
+        daughters=np.full(kept.sum(), np.nan),
+        states=np.array(histories.states)[stage[kept]] if len(histories.states) > 1 else None,
+        traits=traits,
+        source=histories.source,
+        notes=(about_file(Note, "births_of_females_seen", histories.source, text),),
+    )

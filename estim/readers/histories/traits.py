@@ -1,4 +1,4 @@
-"""What the other columns of a table say of each animal: its groups, covariates and release."""
+"""What the other columns of a table say of each animal: its groups, covariates, young and loss."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,11 +6,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Ints, one_value_each, positions
+from estim.arrays import Bools, Floats, Ints, one_value_each, positions
 from estim.data.traits import Trait
 from estim.messages import InputError, listed
-from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
+from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number, to_numbers
+from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Selection, Table
+
+_MOST_YOUNG = 10**9
+_NUMBER_OF_WORD = dict.fromkeys(YES, "1") | dict.fromkeys(NO, "0")
 
 
 def read_traits(
@@ -32,7 +36,8 @@ def read_traits(
         elif re.search(":[0-9]{2}", str(trait.values[0])) or (name == "state" and states > 1):
             # Beside a time of day or a US state, these names keep their meaning in formulas.
             table.note(
-                f'in formulas "{name}" is not its column of that name. To use it, rename it.'
+                "column_shadowed",
+                f'in formulas "{name}" is not its column of that name. To use it, rename it.',
             )
         else:
             traits.append(trait)
@@ -57,8 +62,9 @@ def note_similar_names(table: Table, role: str, names: Sequence[str], keys: Sequ
         forms = pd.Series([f'"{name}"' for name in names], list(keys))
         similar = forms[forms.index.duplicated(keep=False)].groupby(level=0).agg(" and ".join)
         table.caution(
+            "similar_names",
             f"some {role} names are nearly the same, and are kept apart: "
-            f"{listed(similar, 3)}. If they mean one {role}, correct them."
+            f"{listed(similar, 3)}. If they mean one {role}, correct them.",
         )
 
 
@@ -86,3 +92,32 @@ def _one_value_an_animal(
     if len(texts) <= 50:
         note_similar_names(table, column, texts, [text.casefold() for text in texts])
     return np.array([text[:200] for text in texts])[chosen]
+
+
+def read_young(table: Table, column: str) -> Floats:
+    """The number of young in each row: 1 for yes, 0 for no, and NaN where it is missing."""
+    codes, texts = distinct_texts(table.frame[column])
+    texts = [_as_number(text) for text in texts]
+    unread = np.array([not (is_number(text) or text.lower() in MISSING) for text in texts])
+    table.refuse_cells(unread[codes], column, "is not yes, no or a number of young. Correct it.")
+
+    def of_rows(rows: Ints) -> Floats:
+        cells = pd.Series(np.array(texts, dtype=object)[codes[rows]])
+        return to_numbers(cells, lambda position: table.place(rows[position], column))
+
+    young = table.by_part(of_rows)
+    fault = f"is not a whole number from 0 to {_MOST_YOUNG:,}. Correct it."
+    table.refuse_cells((young < 0) | (young > _MOST_YOUNG) | (young % 1 > 0), column, fault)
+    return young
+
+
+def says_yes(table: Table, column: str) -> Bools:
+    codes, texts = distinct_texts(table.frame[column])
+    return np.array([simplify(text) in YES for text in texts])[codes]
+
+
+def _as_number(text: str) -> str:
+    """Yes is 1 and no is 0, unless a question mark says that the observer was not sure."""
+    if "?" in text:
+        return text
+    return _NUMBER_OF_WORD.get(simplify(text), text)

@@ -8,9 +8,9 @@ import numpy as np
 
 from estim.arrays import Bools, Ints
 from estim.messages import counted
-from estim.readers.fates.vocabulary import KINDS_WITH_DEATHS
 from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import CONVINCING, SUGGESTIVE, Sightings, chance_of_so_few
+from estim.readers.plausibility.words import KINDS_WITH_DEATHS
 from estim.readers.tables.findings import Finding, quoted, toml
 from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number
 from estim.readers.tables.roles import fitting, simplify
@@ -112,8 +112,9 @@ def _by_words(
     dead = column.rows_with([*deaths, *remarks]) & ~lost
     if dead.any() and _describes_animals(dead, sightings):
         table.note(
+            "later_fate",
             f'"{column.name}" is {quoted([*deaths, *remarks])} in every row of some animals, and '
-            "was read as their later fate. All their rows count as live sightings."
+            "was read as their later fate. All their rows count as live sightings.",
         )
         dead, deaths, remarks = np.zeros_like(dead), [], []
     absent = column.rows_with(absences) & ~lost

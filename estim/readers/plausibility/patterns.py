@@ -7,6 +7,7 @@ from estim.arrays import last_true
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS
 from estim.messages import counted
+from estim.notes import Phrase, Stages
 from estim.readers.plausibility.evidence import CONVINCING, chance_of_so_few
 from estim.readers.tables.findings import Finding, Review
 
@@ -68,9 +69,12 @@ def check_last_states(histories: Histories, review: Review, can_leave_out: bool)
         chance = chance_of_so_few(again.sum(), trials.sum(), expected)
         if chance * len(histories.states) < CONVINCING:
             first = histories.labels[int(cells.any(axis=1).argmax())]
-            text = (
-                f'an animal is hardly ever seen again after the state "{state}" '
-                f"({counted(trials.sum(), 'time')}, first in {first}), which counts as a live one."
+            text = Phrase(
+                "an animal is hardly ever seen again after the {state} ({times}, first in "
+                "{first}), which counts as a live one.",
+                state=Stages(state, "state", quoted=True),
+                times=counted(trials.sum(), "time"),
+                first=first,
             )
             way = (
                 f'write leave_out = {{ state = "{state}" }}' if can_leave_out else "replace it by 0"

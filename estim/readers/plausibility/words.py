@@ -5,6 +5,10 @@ import re
 from estim.readers.tables.numbers import MISSING
 from estim.readers.tables.roles import simplify
 
+KINDS_WITH_DEATHS = (
+    'To use deaths as data, write kind = "known_fate" if every death is found, as with collars; '
+    '"live_dead" if only some are; or "recoveries" if animals are not seen alive after marking.'
+)
 _DEATH = (
     r"dead|died|dies|deaths?|deceased|mortality|morts?|morte|muert[oae]|mort[oa]|tot|totfund|dood"
     r"|martw[ya]|killed|roadkill|road_kill|(de)?predated|predation|preyed|shot|harvested|hunted"

@@ -77,7 +77,9 @@ def name_seasons(table: Table, column: str) -> None:
     codes, texts = distinct_texts(table.frame[column])
     if all(starts := [season_start(text) for text in texts]):
         table.frame[column] = np.array(list(map(str, starts)), dtype=object)[codes]
-        table.note(f'a season such as "{texts[0]}" is named by its first year.')
+        table.note(
+            "season_named_by_start", f'a season such as "{texts[0]}" is named by its first year.'
+        )
 
 
 def from_columns(table: Table, year: str, month: str | None, day: str | None) -> Dates:
@@ -159,10 +161,10 @@ def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Da
     readings = [Dates(*np.array(dates, dtype=np.int64)[codes].T) for dates in complete]
     if len(readings) == 1 and day_first is None and tried[0] != tried[1]:
         first = "day" if all(tried[0]) else "month" if all(tried[1]) else "year"
-        table.note(f'the dates in "{column}" are written {first} first.')
+        table.note("date_order", f'the dates in "{column}" are written {first} first.')
     if short_years:
         span = f"{readings[0].year.min()} to {readings[0].year.max()}"
-        table.caution(f"two-digit years were read as {span}.")
+        table.caution("two_digit_years", f"two-digit years were read as {span}.")
     return readings
 
 

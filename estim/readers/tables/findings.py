@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from estim.messages import InputError
-from estim.notes import Caution
+from estim.notes import Caution, Note
 
 _MOST_NAMED = 12
 
@@ -38,20 +38,29 @@ class Review:
 
     def report(self, finding: Finding) -> None:
         subject, values = finding.subject, finding.values
+        fields = {"source": self.source, "subject": subject, "values": values, "text": finding.text}
         if all(self.accepts(subject, value) for value in values or [""]):
-            self.notes.append(f"{self.source}: {finding.text} This was accepted as it stands.")
+            template = "{source}: {text} This was accepted as it stands."
+            self.notes.append(Note("finding_accepted", template, **fields))
             return
         entries = [f"{subject}: {value}" for value in values]
         if not 0 < len(entries) <= _MOST_NAMED:
             entries = [subject]
-        line = f"accept = {toml(list(dict.fromkeys([*self.accept, *entries])))}"
-        text = (
-            f"{self.source}: {finding.text} {finding.remedy} If the data are right as they are, "
-            f"write {line}."
+        caution = Caution(
+            "finding",
+            "{source}: {text} {remedy} If the data are right as they are, write accept = {accept}.",
+            remedy=finding.remedy,
+            accept=toml(list(dict.fromkeys([*self.accept, *entries]))),
+            **fields,
         )
         if finding.serious:
-            raise InputError(text)
-        self.notes.append(Caution(text))
+            raise InputError(caution)
+        self.notes.append(caution)
+
+
+def about_file(severity: type[Note], code: str, source: str, text: str) -> Note:
+    """A reader's `Note` or `Caution`, which starts with the name of the file."""
+    return severity(code, "{source}: {text}", source=source, text=text)
 
 
 def _folded(entry: str) -> str:

@@ -60,7 +60,7 @@ def stack(parts: list[Table], grids: list[Grid]) -> Table:
         table.frame[FILE] = categorical(table.part_of_rows, labels)
         for common in table.headers:
             common[FILE] = FILE
-    table.note(f"joined the rows of {listed(names, 30)}.")
+    table.note("files_joined", f"joined the rows of {listed(names, 30)}.")
     _refuse_copies(parts)
     return table
 
@@ -114,18 +114,22 @@ def join_traits(table: Table, traits: Table) -> None:
         )
     if lacking := [name for name, at in zip(names, found, strict=True) if at < 0 and name]:
         table.caution(
+            "animals_without_traits",
             f"{traits.source} has no row for {counted(len(lacking), 'animal')}: {quoted(lacking)}. "
-            "They stay in the data without traits; check for a misread mark or lost zeros."
+            "They stay in the data without traits; check for a misread mark or lost zeros.",
         )
     if unseen := len(set(range(len(known))) - set(found.tolist())):
-        traits.note(f"{counted(unseen, 'animal')} in it had no sighting, and took no part.")
+        traits.note(
+            "traits_without_sightings",
+            f"{counted(unseen, 'animal')} in it had no sighting, and took no part.",
+        )
     added = []
     for column in traits.unused():
         if column not in traits.name_parts:
             codes, texts = _by_animal(traits, column, keys, known)
             added.append(_add_trait(table, column, np.append(codes, -1)[found][rows], texts))
     table.notes += traits.notes
-    table.note(f"took {listed(added, 20)} from {traits.source}.")
+    table.note("traits_joined", f"took {listed(added, 20)} from {traits.source}.")
 
 
 def _by_animal(traits: Table, column: str, keys: Ints, known: list[str]) -> tuple[Ints, list[str]]:
@@ -162,8 +166,9 @@ def _add_trait(table: Table, column: str, codes: Ints, texts: list[str]) -> str:
                 return existing
             column = f"{column} (traits)"
             table.caution(
+                "traits_differ",
                 f'"{existing}" differs from the table of traits in {table.name_rows(differ)}. In '
-                f"formulas, that table's column is {re.sub(r'[ ()]+', '_', column).strip('_')}."
+                f"formulas, that table's column is {re.sub(r'[ ()]+', '_', column).strip('_')}.",
             )
     table.frame[column] = values
     table.joined.add(column)
@@ -230,7 +235,7 @@ def _share_dates(parts: list[Table], grids: list[Grid]) -> None:
         for name in filter(None, (grid.sheet, grid.source)):
             if len(years := re.findall(r"(?<![0-9])(?:19|20)[0-9]{2}(?![0-9])", name)) == 1:
                 part.frame["year"] = categorical(np.zeros(len(part.frame), dtype=np.int64), years)
-                part.note(f"its rows are of {years[0]}, the year in its name.")
+                part.note("year_from_name", f"its rows are of {years[0]}, the year in its name.")
                 break
     dated = [part for part in parts if has_date(part)]
     if any("year" not in part.given and not part.matching(roles["year"].usual) for part in dated):

@@ -9,8 +9,8 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices, counted, listed
-from estim.notes import Caution
-from estim.readers.tables.findings import Finding, Review, quoted, toml
+from estim.notes import Caution, Note
+from estim.readers.tables.findings import Finding, Review, about_file, quoted, toml
 from estim.readers.tables.grid import as_text
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers
 from estim.readers.tables.roles import Role, fitting, letters_of
@@ -108,11 +108,11 @@ class Table:
         """The table's own unused columns whose simplified header fits a pattern."""
         return fitting(pattern, (name for name in self.unused() if name not in self.joined))
 
-    def note(self, text: str) -> None:
-        self.notes.append(f"{self.source}: {text}")
+    def note(self, code: str, text: str) -> None:
+        self.notes.append(about_file(Note, code, self.source, text))
 
-    def caution(self, text: str) -> None:
-        self.notes.append(Caution(f"{self.source}: {text}"))
+    def caution(self, code: str, text: str) -> None:
+        self.notes.append(about_file(Caution, code, self.source, text))
 
     def doubt(
         self, column: str, values: Sequence[str], text: str, remedy: str, *, serious: bool
@@ -128,7 +128,7 @@ class Table:
 
     def note_columns(self) -> None:
         read = listed(f'{role} from "{name}"' for role, name in self.given.items())
-        self.note(f"read {read}.")
+        self.note("columns_read", f"read {read}.")
 
     @property
     def part_of_rows(self) -> Ints:
@@ -228,7 +228,9 @@ class Table:
         self.selected.setdefault("where", {})[column] = values
         keys = set(map(folded, values))
         if others := [text for text in present if text not in values and folded(text) in keys]:
-            self.caution(f'"{column}" also has {listed(others)}, which where leaves out.')
+            self.caution(
+                "values_left_out", f'"{column}" also has {listed(others)}, which where leaves out.'
+            )
         outside = ~self.frame[column].isin(values).to_numpy()
         self.dropped.append(("where", column, self.frame[outside]))
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
@@ -248,7 +250,9 @@ class Table:
         if absent := [value for value in values if folded(value) not in known]:
             if len(absent) == len(values):
                 raise self._no_row_has(absent[0], column, present)
-            self.caution(f'{key} names {quoted(absent)}, which no row has in "{column}".')
+            self.caution(
+                "absent_values", f'{key} names {quoted(absent)}, which no row has in "{column}".'
+            )
         self.selected.setdefault(key, {})[column] = values
         return np.asarray(pd.Index(keys).isin([folded(value) for value in values]))[codes]
 

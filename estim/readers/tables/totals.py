@@ -52,8 +52,9 @@ def set_aside_totals(table: Table, spared: Collection[str]) -> None:
     table.set_aside(right | wrong, "of totals", str)
     if wrong.any():
         table.caution(
+            "doubtful_total",
             f"the total in {doubtful} is not the sum of the rows above it. It was set aside; check "
-            "that no row is missing or mistyped. If it is no total, change its label."
+            "that no row is missing or mistyped. If it is no total, change its label.",
         )
 
 

@@ -68,7 +68,10 @@ def _read_years_across(table: Table, years: dict[str, int]) -> Amounts:
         # Day 366 of a common year becomes 32 December, which must then be empty.
         past = when.year != year
         when = Dates(year, np.where(past, 12, when.month), np.where(past, 32, when.day))
-    table.note(f"read a column for each year, from {min(years.values())} to {max(years.values())}.")
+    table.note(
+        "year_columns",
+        f"read a column for each year, from {min(years.values())} to {max(years.values())}.",
+    )
     return Amounts.of(when, values, rows)
 
 
@@ -77,8 +80,9 @@ def _runs_on(table: Table, months: Ints, line: str) -> Ints:
     are of the next calendar year."""
     if shifted := months[0] != 1 and len(months) == 12 and (np.diff(months) % 12 == 1).all():
         table.caution(
+            "year_runs_on",
             f"each {line} starts in month {months[0]}, and was read as running on into the year "
-            "after the one that it names."
+            "after the one that it names.",
         )
     return (shifted & (months < months[0])).astype(np.int64)
 
@@ -98,7 +102,7 @@ def _read_wide(table: Table, columns: dict[str, int], kind: str) -> Amounts:
     day = table.find("day") if kind == "month" else None
     table.set_aside_missing(day)
     when = dates.from_columns(table, *parts, None)
-    table.note(f'read a column for each {kind}, by "{parts[0]}".')
+    table.note("period_columns", f'read a column for each {kind}, by "{parts[0]}".')
     cells = read_values(table, list(columns), allow_traces=True)
     names = (
         when.year

@@ -56,12 +56,18 @@ def read_values(table: Table, columns: Sequence[str], allow_traces: bool) -> Flo
     codes, texts = table.distinct_cells(columns)
     codes = codes.reshape(-1, len(columns))
     if allow_traces and (traces := [n for n, text in enumerate(texts) if text.lower() in _TRACES]):
-        table.note(f"{counted(np.isin(codes, traces).sum(), 'trace')} of rain counted as 0.")
+        table.note(
+            "traces_of_rain",
+            f"{counted(np.isin(codes, traces).sum(), 'trace')} of rain counted as 0.",
+        )
         texts = ["0" if n in traces else text for n, text in enumerate(texts)]
     if starred := [
         n for n, text in enumerate(texts) if text.endswith("*") and is_number(text[:-1])
     ]:
-        table.note(f"{counted(np.isin(codes, starred).sum(), 'value')} marked * were used.")
+        table.note(
+            "starred_values",
+            f"{counted(np.isin(codes, starred).sum(), 'value')} marked * were used.",
+        )
         texts = [text[:-1] if n in starred else text for n, text in enumerate(texts)]
     cells = np.array(["" if text.lower() in ("m", "missing") else text for text in texts], object)
 

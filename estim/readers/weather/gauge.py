@@ -87,7 +87,7 @@ def _dates(table: Table, day_first: bool | None) -> Dates:
     readings = dates.possible_dates(table, date, day_first)
     monthly = [reading for reading in readings if np.ptp(reading.day) == 0]
     if len(readings) > 1 and len(monthly) == 1:
-        table.note("the dates were read as one for each month.")
+        table.note("monthly_dates", "the dates were read as one for each month.")
         readings = monthly
     return dates.unambiguous(table, date, readings, lambda reading: reading.sort_key)
 
@@ -163,4 +163,7 @@ def _guess_rain_column(table: Table) -> None:
             numeric.append(name)
     if len(numeric) == 1:
         table.given["rain"] = numeric[0]
-        table.caution(f'"{numeric[0]}", the only column of numbers, was taken as the rain.')
+        table.caution(
+            "rain_column_guessed",
+            f'"{numeric[0]}", the only column of numbers, was taken as the rain.',
+        )

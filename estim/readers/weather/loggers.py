@@ -52,8 +52,9 @@ def from_running_totals(table: Table, amounts: Amounts, cumulative: bool | None)
     rain = np.full(len(amounts.values), np.nan)
     rain[known] = np.append(0, np.where(resets, values[1:], np.diff(highest)))
     table.note(
+        "running_totals",
         "the readings are running totals, so the rain is their increase. They start again "
-        f"{counted(resets.sum(), 'time')}, and the first reading counts as 0."
+        f"{counted(resets.sum(), 'time')}, and the first reading counts as 0.",
     )
     return amounts._replace(values=rain)
 
@@ -80,7 +81,10 @@ def by_day(table: Table, amounts: Amounts) -> Amounts:
         # Readings by hand at 7 and 17 have no one step, but they have a usual number.
         expected = np.maximum(expected, np.where(by_clock > 4, by_clock, usual))
     totals = np.bincount(of_day, np.nan_to_num(amounts.values))
-    table.note(f"summed {counted(len(days), 'reading')} by the date on which each was taken.")
+    table.note(
+        "readings_summed",
+        f"summed {counted(len(days), 'reading')} by the date on which each was taken.",
+    )
     return daily._replace(
         values=np.where(readings > 0, totals, np.nan), lacking=1 - readings / expected
     )
@@ -105,7 +109,8 @@ def spread_over_days(table: Table, amounts: Amounts) -> Amounts:
         open_days = covered[np.isnan(values[covered]) | (covered == end)]
         values[open_days] = values[end] / len(open_days)
     table.note(
-        f"{counted(len(totals), 'reading')} covering several days were shared evenly among them."
+        "readings_shared",
+        f"{counted(len(totals), 'reading')} covering several days were shared evenly among them.",
     )
     return filled
 

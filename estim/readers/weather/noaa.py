@@ -26,7 +26,10 @@ def with_flags(table: Table, column: str, amounts: Amounts) -> Amounts:
     flags = [[*(flag.strip() for flag in text.split(",")), "", "", ""] for text in texts]
     failed = np.array([one[1 + monthly].isalpha() for one in flags])[codes]
     if failed.any():
-        table.note(f"{counted(failed.sum(), 'value')} failed the station's quality checks.")
+        table.note(
+            "failed_quality_checks",
+            f"{counted(failed.sum(), 'value')} failed the station's quality checks.",
+        )
     lacking = np.array([float(one[0]) if monthly and one[0].isdecimal() else 0 for one in flags])
     return amounts._replace(values=np.where(failed, np.nan, amounts.values), lacking=lacking[codes])
 

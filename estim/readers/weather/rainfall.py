@@ -181,7 +181,9 @@ def _usable_totals(
         if rows.any():
             pairs = zip(years[rows], missing[rows], strict=True)
             gaps = listed((f"{year} ({count:.3g})" for year, count in pairs), 60)
-            report(f"{counted(rows.sum(), kind)} with missing days {verdict}: {gaps}.")
+            report(
+                "missing_days", f"{counted(rows.sum(), kind)} with missing days {verdict}: {gaps}."
+            )
     return years[usable], mm[usable].round(9)
 
 

@@ -107,7 +107,8 @@ def _without_repeats(table: Table, amounts: Amounts, resolution: int) -> Amounts
     # Two tips of a bucket can share a minute, but a whole download does not repeat by chance.
     if resolution == WITHIN_DAY and not loggers.is_regular(amounts) and again.mean() < 0.25:
         table.caution(
-            f"{counted(again.sum(), 'reading')} have the time of another, and were added."
+            "simultaneous_readings",
+            f"{counted(again.sum(), 'reading')} have the time of another, and were added.",
         )
         return amounts
     copies = pd.DataFrame({"when": moments, "rain": amounts.values}).duplicated().to_numpy()
@@ -126,8 +127,9 @@ def _without_repeats(table: Table, amounts: Amounts, resolution: int) -> Amounts
     if copies.any():
         rows = table.name_rows(np.unique(amounts.rows[copies]))
         table.caution(
+            "copied_readings",
             f"set aside {counted(copies.sum(), 'reading')} with the date and the rain of an "
-            f"earlier one ({rows})."
+            f"earlier one ({rows}).",
         )
     return amounts.take(~copies)
 
@@ -147,7 +149,10 @@ def _without_codes(
     coded = np.isin(values, [*MISSING_CODES, -6999, -7999, *missing]) | high
     if coded.any():
         codes = listed(f"{code:g}" for code in np.unique(values[coded]))
-        table.note(f"read {counted(coded.sum(), 'value')} as missing, by the code {codes}.")
+        table.note(
+            "missing_value_code",
+            f"read {counted(coded.sum(), 'value')} as missing, by the code {codes}.",
+        )
     return np.where(coded, np.nan, values)
 
 
@@ -165,7 +170,8 @@ def _durations(table: Table, amounts: Amounts, resolution: int, unit: Unit) -> F
         seconds = (337.0 + days_in(year, 0 * year + 2)) * loggers.DAY
     if np.any(seconds != unit.per_seconds):
         table.caution(
+            "rain_as_rate",
             f'"{amounts.header}" is a rate, and was multiplied by the time that each row covers. '
-            "If its rows are totals, rename it."
+            "If its rows are totals, rename it.",
         )
     return seconds / unit.per_seconds

@@ -55,11 +55,14 @@ def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
     stated = {header: _stated(header) or elsewhere for header in headers}
     for header, in_header in stated.items():
         if given and in_header and not np.isclose(given, in_header[1]):
-            table.caution(f'rain was read in {unit}, although its header is "{header}".')
+            table.caution(
+                "unit_overrides_header",
+                f'rain was read in {unit}, although its header is "{header}".',
+            )
         elif not given and in_header and in_header[1] != 1:
-            table.note(f"rain was converted from {in_header[0]} to mm.")
+            table.note("unit_converted", f"rain was converted from {in_header[0]} to mm.")
     if given and given != 1:
-        table.note(f"rain was converted from {unit} to mm.")
+        table.note("unit_converted", f"rain was converted from {unit} to mm.")
     factors = np.array([given or (stated[header] or ("mm", 1.0))[1] for header in headers])
     rate = re.search(_RATE, headers[0].lower())
     per_seconds = rate and (86_400 if rate[1][0] == "d" else 3600)

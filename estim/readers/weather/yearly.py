@@ -72,15 +72,18 @@ def read_yearly(
         others = np.abs(values[~coded & ~np.isnan(values)])
         if (coded := coded & (values < -3 * others.max(initial=0))).any():
             code, gaps = f"{values[coded][0]:g}", listed(np.sort(years[coded]))
-            table.caution(f'{code} in "{header}" was read as a missing-value code, for {gaps}.')
+            table.caution(
+                "missing_value_code",
+                f'{code} in "{header}" was read as a missing-value code, for {gaps}.',
+            )
         by_year = np.where(coded, np.nan, values)[order]
         series[name] = Series(frozen(years[order]), frozen(by_year), table.source)
     if not series:
         no_column = f"{table.source} has no column beside the year. Add one."
         raise InputError(next(iter(faults.values()), no_column))
-    table.note(f'read {listed(series, 20)} by "{year}".')
+    table.note("columns_read", f'read {listed(series, 20)} by "{year}".')
     if faults:
-        table.note(f"{listed(faults)} cannot be used, not being all numbers.")
+        table.note("unusable_columns", f"{listed(faults)} cannot be used, not being all numbers.")
     yearly = Yearly(frozen(years[order]), series, faults, table.source, tuple(table.notes))
     announce(yearly.notes)
     return yearly

@@ -1,4 +1,4 @@
-"""A column of fates in a table of sightings."""
+"""A column of fates in a table of sightings, or of frequent checks of collars."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,28 +7,37 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints, last_true
+from estim.data.biographies import CENSORED, DIED, Biographies
 from estim.data.encounters import NEVER
-from estim.data.histories import Histories
+from estim.data.histories import Histories, histories_of
 from estim.data.kinds import KINDS, WithDeaths
-from estim.messages import counted
-from estim.notes import Caution
-from estim.readers.fates.deaths import from_checks, with_closing_occasion, with_deaths
-from estim.readers.fates.vocabulary import (
+from estim.messages import InputError, counted
+from estim.notes import Caution, Note
+from estim.readers.histories.biographies import calendar_years
+from estim.readers.histories.fates import (
     ALIVE,
     DEAD,
     NOT_FOUND,
     REMOVED,
     Fates,
     choose_a_kind,
+    from_checks,
     read_fates,
+    with_closing_occasion,
+    with_deaths,
 )
 from estim.readers.histories.occasions import Occasions
-from estim.readers.histories.traits import losses_on_capture
+from estim.readers.histories.traits import losses_on_capture, read_traits
 from estim.readers.plausibility.evidence import Sightings
+from estim.readers.tables.dates import Dates
+from estim.readers.tables.findings import about_file
+from estim.readers.tables.numbers import state_names
 from estim.readers.tables.table import Selection, Table
 
 # With this many deaths, it tells something that none shares an occasion with a live record.
 _TELLING_DEATHS = 5
+# From this many dates for each animal and year, whole years would waste what the dates say.
+_FREQUENT = 2
 
 
 class OtherRows(NamedTuple):
@@ -73,8 +82,9 @@ def note_dropped(table: Table, fates: "pd.Series[int]") -> None:
     ):
         if count := int((dropped == fate).sum()):
             table.caution(
+                "fates_set_aside",
                 f"{counted(count, 'row')} of animals {what} were among those set aside, so those "
-                f"animals count as {result}."
+                f"animals count as {result}.",
             )
 
 
@@ -131,8 +141,8 @@ def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -
     found = np.full(len(names), NEVER)
     found[rows[dead]] = others.occasions[dead]
     if not issubclass(KINDS[kind], WithDeaths):
-        note = f"set aside {counted(len(dead), 'row')} of animals that were dead or not found."
-        return _noted(live, note) if len(dead) else live
+        text = f"set aside {counted(len(dead), 'row')} of animals that were dead or not found."
+        return _noted(live, Note, "deaths_set_aside", text) if len(dead) else live
     if kind == "known_fate":
         searches = (others.fates == NOT_FOUND) & (rows >= 0)
         not_found = np.zeros(live.codes.shape, dtype=bool)
@@ -141,27 +151,92 @@ def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -
 
     is_dead = found != NEVER
     shared = is_dead & (found == last_true(live.codes > 0))
-    early = np.zeros(len(names), dtype=bool)
+    early, severity = np.zeros(len(names), dtype=bool), Note
     if others.early is not None:
         early[rows[dead]] = others.early[dead]
-        note = "a death belongs to the interval that starts with the field work before it."
+        text = "a death belongs to the interval that starts with the field work before it."
     elif shared.any() or is_dead.sum() < _TELLING_DEATHS:
-        note = "a death belongs to the interval that starts on the occasion of its row."
+        text = "a death belongs to the interval that starts on the occasion of its row."
     else:
-        early = is_dead
-        note = Caution(
+        early, severity = is_dead, Caution
+        text = (
             "no death is on the occasion of the animal's last live record, so each was taken to "
             "have happened in the interval before its row. If that is wrong, give dates."
         )
-    died = found - (early & ~shared)
+    died = np.where(early & ~shared, found - 1, found)
     if (died == live.occasions - 1).any():
-        live = _noted(
-            with_closing_occasion(live),
-            "there are deaths after the last occasion. If reports had not all come in, give "
-            "that interval a recovery of its own, or leave those rows out.",
+        late = (
+            "there are deaths after the last occasion. If reports had not all come in, give that "
+            "interval a recovery of its own, or leave those rows out."
         )
-    return with_deaths(_noted(live, note), kind, died)
+        live = _noted(with_closing_occasion(live), Note, "deaths_after_study", late)
+    return with_deaths(_noted(live, severity, "interval_of_deaths", text), kind, died)
 
 
-def _noted(histories: Histories, text: str) -> Histories:
-    return replace(histories, notes=(*histories.notes, type(text)(f"{histories.source}: {text}")))
+def _noted(histories: Histories, severity: type[Note], code: str, text: str) -> Histories:
+    note = about_file(severity, code, histories.source, text)
+    return replace(histories, notes=(*histories.notes, note))
+
+
+def are_frequent(sightings: Sightings) -> bool:
+    dates = np.unique(np.column_stack([sightings.animals, sightings.times]), axis=0)
+    return len(dates) >= _FREQUENT * len(np.unique(sightings.cells))
+
+
+def from_dated_checks(
+    table: Table, sightings: Sightings, dates: Ints, by_index: "pd.Series[int]", column: str | None
+) -> Histories:
+    """An animal is at risk from one check to the next, if neither failed. A death is put midway
+    (Mayfield 1975). `dates` are sort keys, `by_index` are the fates, and `column` has any
+    states."""
+    note_dropped(table, by_index)
+    fates = of_rows(table, by_index)
+    check_order(table, sightings, fates)
+    times = calendar_years(Dates(dates // 10_000, dates // 100 % 100, dates % 100))
+    states = None if column is None else np.array(state_names(list(table.frame[column])))
+    table.note_columns()
+    traits = read_traits(table, sightings.animals, [f'animal "{n}"' for n in sightings.names])
+    order = np.lexsort((fates, times, sightings.animals))
+    start, stop = order[:-1], order[1:]
+    known = (fates[start] == ALIVE) & (fates[stop] != NOT_FOUND)
+    known &= sightings.animals[start] == sightings.animals[stop]
+    if not known.any():
+        raise InputError(f"{table.source}: no animal was checked twice in a row. Check the fates.")
+    start, stop = start[known], stop[known]
+    died = fates[stop] == DEAD
+    if untimed := int((fates == DEAD).sum() - died.sum()):
+        table.caution(
+            "untimed_deaths",
+            f"{counted(untimed, 'animal')} died after a failed search, when the fates of the "
+            "living are not known either. Each is censored at its last live check.",
+        )
+    table.note(
+        "checks_as_biographies",
+        "animals were checked several times a year, so they are read as biographies: each is at "
+        "risk from one check to the next unless a search failed, and a death is put midway. For "
+        'fixed intervals, write occasion = "month".',
+    )
+    ends = np.where(died, (times[start] + times[stop]) / 2, times[stop])
+    # Spells that follow each other in one state are joined.
+    state = np.zeros(len(fates)) if states is None else states
+    opens = np.append(True, (start[1:] != stop[:-1]) | (state[start[1:]] != state[start[:-1]]))
+    closes, first = np.roll(opens, -1), start[opens]
+    followed, places, animal = np.unique(
+        sightings.animals[first], return_index=True, return_inverse=True
+    )
+    entered = times[first][places][animal]
+    lives = Biographies(
+        animal=animal,
+        names=[sightings.names[number] for number in followed],
+        entry_age=times[first] - entered,
+        exit_age=ends[closes] - entered,
+        end=np.where(died[closes], DIED, CENSORED),
+        born=entered,
+        age_classes={"1": 0},
+        source=table.source,
+        states=None if states is None else states[first],
+        knows_ages=False,
+        traits=tuple(each.take(followed[animal]) for each in traits),
+        notes=tuple(table.notes),
+    )
+    return histories_of(lives)

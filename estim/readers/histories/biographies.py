@@ -1,6 +1,8 @@
 """Biographies: a row for each animal, or for each spell in which it was watched."""
 
 from collections.abc import Mapping
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,15 +19,17 @@ from estim.data.biographies import (
 from estim.data.histories import Histories, histories_of
 from estim.data.traits import SEX, Trait, are_female, are_male
 from estim.messages import InputError, counted, one_of, whole_number
-from estim.readers.fates.spells import Spells, read_spells, read_times
-from estim.readers.fates.vocabulary import DEAD, NOT_FOUND, Fates, read_fates
+from estim.readers.histories.fates import DEAD, NOT_FOUND, Fates, read_fates
 from estim.readers.histories.traits import note_similar_names, read_traits
+from estim.readers.plausibility.years import check_years
+from estim.readers.tables import dates
 from estim.readers.tables.numbers import (
     MISSING,
     NO,
     YES,
     distinct_texts,
     is_missing,
+    is_number,
     state_names,
 )
 from estim.readers.tables.roles import Role, simplify
@@ -50,6 +54,7 @@ ROLES = {
 # Spells that overlap by less than this many years, about two days, only touch.
 _TOUCHING = 0.006
 _FEW_REPEATS = 0.02
+_OLDEST_AGE = 150
 
 
 def from_biographies(
@@ -97,7 +102,7 @@ def from_biographies(
 def _animals(table: Table) -> tuple[Ints, list[str]]:
     """Numbered by name, so that the order of the rows changes nothing."""
     if (column := table.find("animal", loosely=True)) is None:
-        table.note("no column names the animals, so each row is one.")
+        table.note("unnamed_animals", "no column names the animals, so each row is one.")
         return np.arange(len(table.frame)), table.row_labels()
     table.refuse_rows(
         (table.frame[column] == "").to_numpy(), "the name is missing. Add it.", column
@@ -106,6 +111,146 @@ def _animals(table: Table) -> tuple[Ints, list[str]]:
     animal, names = pd.factorize(np.array(state_names(texts), dtype=object)[codes], sort=True)
     note_similar_names(table, "animal", list(names), [name.casefold() for name in names])
     return animal, list(names)
+
+
+class Spells(NamedTuple):
+    """For each row, in years. `born` is None without dates. Without `knows_ages`, it is the time
+    of the animal's first entry."""
+
+    entry_age: Floats
+    exit_age: Floats
+    born: Floats | None
+    knows_ages: bool = True
+
+
+def calendar_years(when: dates.Dates) -> Floats:
+    """Dates as years with a fraction. A year or a month alone stands for its middle."""
+    month = np.where(when.month == 0, 7, when.month)
+    day = np.where(when.day > 0, when.day, np.where(when.month == 0, 2, 15))
+    starts = [dates.day_numbers(dates.Dates(when.year + n, 0 * day, 0 * day)) for n in (0, 1)]
+    days = dates.day_numbers(dates.Dates(when.year, month, day))
+    return when.year + np.divide(days - starts[0], starts[1] - starts[0])
+
+
+def read_times(table: Table, role: str, day_first: bool | None) -> Floats | None:
+    """The dates of a column in calendar years, and NaN in its empty cells."""
+    if (column := table.find(role)) is None:
+        return None
+    given, filled = ~is_missing(table.frame[column]), copy(table)
+    filled.frame, times = table.frame[given], np.full(len(given), np.nan)
+    if not given.any():
+        return times
+    texts = filled.texts(column, slice(None))
+    if all(map(is_number, texts)) and not all(text.isdecimal() for text in texts):
+        times[given] = filled.numbers(column)
+        wrong = (times < 1000) | (times > 3000)
+        table.refuse_cells(wrong, column, "is not a date, or a year with a fraction. Correct it.")
+    else:
+        readings = dates.possible_dates(filled, column, day_first)
+        when = dates.unambiguous(filled, column, readings, lambda each: each.sort_key)
+        times[given] = calendar_years(when)
+        if vague := int((when.month == 0).sum()):
+            table.caution(
+                "dates_without_day",
+                f'"{column}" has {counted(vague, "year")} alone, taken as 2 July.',
+            )
+    if role != "birth_date":  # The founders of a study can be far older than the rest.
+        check_years(filled, column, np.floor(times[given]).astype(np.int64), serious=True)
+    return times
+
+
+def read_spells(
+    table: Table, animal: Ints, deaths: Floats | None, day_first: bool | None
+) -> Spells:
+    """`deaths` are the dates of death, if they have a column of their own."""
+    born, entry, exit_ = (
+        read_times(table, role, day_first) for role in ("birth_date", "entry_date", "exit_date")
+    )
+    if deaths is not None:
+        exit_ = deaths if exit_ is None else np.where(np.isnan(deaths), exit_, deaths)
+    if table.find("exit_age") and (exit_ is None or born is None):
+        return _from_ages(table, born, entry)
+    if exit_ is None or (born is None and entry is None):
+        raise InputError(
+            f"{table.source}: biographies need the columns entry_age and exit_age; or exit_date, "
+            'with birth_date, entry_date or both. Name them, as in columns = { exit_date = "..." }.'
+        )
+    if born is None and table.find("entry_age"):
+        assert entry is not None
+        born = entry - _ages(table, "entry_age")
+    if entry is None or born is not None:
+        assert born is not None
+        fault = "the date of birth is missing. Give an estimate, or leave the animal out."
+        table.refuse_rows(np.isnan(born), fault, table.given.get("birth_date"))
+        if entry is None and table.find("entry_age"):
+            entry = born + _ages(table, "entry_age")
+        elif entry is None:
+            table.caution(
+                "no_entries",
+                "there is no column of entries, so every animal counts from its birth. If some "
+                "were born before the study began, survival is too high: name entry_date.",
+            )
+        entry = born if entry is None else _entries_or_births(table, entry, born)
+    table.refuse_rows(np.isnan(entry), "the date of entry is missing. Give it.")
+    if (open_ended := np.isnan(exit_)).any():
+        end = np.nanmax([*entry, *exit_])
+        exit_ = np.where(open_ended, end, exit_)
+        table.caution(
+            "open_ended_spells",
+            f"{counted(open_ended.sum(), 'row')} without an exit ({table.name_rows(open_ended)}) "
+            f"were taken as watched until the last date in the table, {end:.2f}.",
+        )
+    if born is not None:
+        return Spells(entry - born, exit_ - born, born)
+    first = np.full(animal.max() + 1, np.inf)
+    np.minimum.at(first, animal, entry)
+    return Spells(entry - first[animal], exit_ - first[animal], first[animal], knows_ages=False)
+
+
+def _from_ages(table: Table, born: Floats | None, entry: Floats | None) -> Spells:
+    exit_age = _ages(table, "exit_age")
+    if table.find("entry_age"):
+        entry_age = _ages(table, "entry_age")
+    elif born is not None and entry is not None:
+        entry_age = np.nan_to_num(_entries_or_births(table, entry, born) - born)
+    else:
+        entry_age = np.zeros_like(exit_age)
+        table.caution(
+            "no_entries",
+            "there is no column of entries, so every animal counts from its birth. If some were "
+            "first watched later, survival is too high: name entry_age.",
+        )
+    if born is None and entry is not None:
+        born = entry - entry_age
+    elif born is None and (exit_age - entry_age).max() < 1.5 and (year := table.find("year")):
+        years = table.whole_numbers(year, least=1000, most=9999)
+        check_years(table, year, years, serious=True)
+        born = years - entry_age
+        table.note("rows_start_with_year", f'each row is taken to start with the year in "{year}".')
+    if born is not None:
+        table.refuse_rows(np.isnan(born), "a date is missing. Give it, or leave the animal out.")
+    return Spells(entry_age, exit_age, born)
+
+
+def _entries_or_births(table: Table, entry: Floats, born: Floats) -> Floats:
+    """An animal without an entry was watched from birth, which is doubtful if it was born before
+    every entry that is given."""
+    blank = np.isnan(entry)
+    if not blank.all() and (founders := blank & (born < np.nanmin(entry))).any():
+        table.caution(
+            "founders_without_entry",
+            f"{counted(founders.sum(), 'row')} without an entry ({table.name_rows(founders)}) "
+            "count from a birth that is before every entry in the table. If those animals were "
+            "first watched later, survival is too high: give their entries.",
+        )
+    return np.where(blank, born, entry)
+
+
+def _ages(table: Table, role: str) -> Floats:
+    column = table.require(role)
+    ages = table.amounts(column)
+    table.refuse_cells(ages > _OLDEST_AGE, column, "is not an age in years. Convert the column.")
+    return ages
 
 
 def _ends(
@@ -173,9 +318,10 @@ def _few_repeats(table: Table, spells: Spells, overlap: Bools, before: Ints) -> 
     if not 0 < years < _FEW_REPEATS * total:
         return np.zeros_like(repeats)
     table.caution(
+        "repeated_spells",
         f"{counted(repeats.sum(), 'row')} ({table.name_rows(repeats)}) give a spell that the same "
         f"animal has in another row too. So {years:.1f} years at risk count twice, which lowers "
-        f"the death rate by about {years / total:.1%} of itself. Keep one row for each spell."
+        f"the death rate by about {years / total:.1%} of itself. Keep one row for each spell.",
     )
     return repeats
 
@@ -205,8 +351,9 @@ def _offspring(
         return None
     if spells.born is None or not spells.knows_ages or sex is None or not (sex == 1).any():
         table.caution(
+            "mothers_unused",
             f'"{column}" gives no births, since they need dates of birth and a column sex that '
-            'names the females, as "F" does.'
+            'names the females, as "F" does.',
         )
         return None
     texts = np.array(state_names(list(table.frame[column])), dtype=object)
@@ -228,18 +375,25 @@ def _offspring(
     )
     births = births[births["time"] <= births["end"] + _TOUCHING].sort_values(["spell", "time"])
     if births.empty:
-        table.caution(f'no birth falls in a time when the mother in "{column}" was watched.')
+        table.caution(
+            "no_watched_births",
+            f'no birth falls in a time when the mother in "{column}" was watched.',
+        )
         return None
     counted_rows = np.isin(np.arange(len(animal)), births["row"])
     named = np.array([text.lower() not in MISSING for text in texts])
     in_study = is_first & (spells.entry_age < _TOUCHING) & ~counted_rows
-    table.note(f"{counted(len(births), 'birth')} fell in a time when the mother was watched.")
+    table.note(
+        "watched_births",
+        f"{counted(len(births), 'birth')} fell in a time when the mother was watched.",
+    )
     for rows, why in ((in_study & ~named, "no mother"), (in_study & named, "no watched mother")):
         if rows.any():
             table.caution(
+                "young_without_mother",
                 f"{counted(rows.sum(), 'animal')} watched from birth had {why} "
                 f"({table.name_rows(rows)}), and count as no one's young. If the mothers are in "
-                "the table, name them, or births are too low."
+                "the table, name them, or births are too low.",
             )
     female = (np.bincount(animal, sex == 1) > 0) | np.isin(np.arange(len(names)), mother)
     age = np.minimum(births["time"], births["end"]) - births["born"]
@@ -263,7 +417,8 @@ def _classes(
         return {"1": 0}
     ages = {"infant": 0, "juvenile": 1, "adult": mature} if mature > 1 else {"young": 0, "adult": 1}
     table.note(
+        "default_age_classes",
         f"the youngest mother was {mature}, so the stages start at the ages "
-        f"{', '.join(f'{age} ({name})' for name, age in ages.items())}. age_classes gives others."
+        f"{', '.join(f'{age} ({name})' for name, age in ages.items())}. age_classes gives others.",
     )
     return ages

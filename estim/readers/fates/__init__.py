@@ -1,1 +1,0 @@
-"""Reading deaths: pairs, a column or cells of fates, and biographies."""

@@ -1,0 +1,300 @@
+"""Deaths: the words for them, and the histories that live records and deaths make.
+
+Histories that are written out hold deaths as MARK's live-dead pairs, or as a code of their own.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from estim.arrays import Bools, Ints, last_true, positions
+from estim.data.encounters import NEVER, NOT_SAMPLED, NOT_SEEN
+from estim.data.histories import Histories
+from estim.data.kinds import KINDS, InSessions
+from estim.messages import InputError, check_keys, counted, listed
+from estim.notes import Caution, Note
+from estim.readers.histories.history_strings import spaced_times
+from estim.readers.plausibility import words
+from estim.readers.plausibility.words import KINDS_WITH_DEATHS
+from estim.readers.tables.findings import about_file, quoted, toml
+from estim.readers.tables.numbers import MISSING, distinct_texts
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Table, as_texts, folded
+
+FATES = ("alive", "dead", "removed", "not_found")
+ALIVE, DEAD, REMOVED, NOT_FOUND = range(4)
+UNKNOWN = -1
+# For each of the FATES, a value or a list of values.
+Fates = Mapping[str, Any]
+
+_ALIVE = (
+    r"ok|active|normal|marked|ringed|banded|tagged|collared|(re)?captured?|caught|released?|new"
+    r"|resighting|survived|(still_)?(alive|present)|end_of_(study|observation)|study_end(ed)?"
+)
+_REMOVED = (
+    r"removed|collected|translocated|censored|emigrated|emigration|dispersed|transferred"
+    r"|collar_(dropped|failed|failure|removed)|(dropped|slipped)_collar"
+)
+_DISAPPEARED = r"(permanent_)?disappearance|unknown"
+# The types of departure in the Primate Life History Database (Strier et al. 2010).
+_DEPARTURES = {"d": DEAD, "e": REMOVED, "p": NOT_FOUND, "o": ALIVE}
+_MIDWAY = "died between checks that are several occasions apart. Each death was put in the middle"
+_UNTIMED = (
+    "died after a failed search or after the last occasion, when the fates of the living are not "
+    "known either. Each is censored at its last live check"
+)
+
+
+def meaning(text: str) -> int:
+    """The fate that a word usually stands for."""
+    simple = simplify(text)
+    if words.means_alive(text) or re.fullmatch(_ALIVE, simple):
+        return ALIVE
+    if re.fullmatch(_REMOVED, simple):
+        return REMOVED
+    if words.means_death(text, of_fate=True):
+        return DEAD
+    is_absent = words.means_absence(text, of_fate=True) or re.fullmatch(_DISAPPEARED, simple)
+    return NOT_FOUND if is_absent else UNKNOWN
+
+
+def declared(fates: Fates | None) -> dict[str, int]:
+    """The user's words, folded, with the fate of each."""
+    check_keys(fates or {}, FATES, "fates")
+    known: dict[str, int] = {}
+    for name, values in (fates or {}).items():
+        for text in as_texts(values):
+            if known.setdefault(folded(text), FATES.index(name)) != FATES.index(name):
+                raise InputError(f'fates gives "{text}" two meanings. Give it one.')
+    return known
+
+
+def read_fates(table: Table, column: str, fates: Fates | None, lost: Bools | None = None) -> Ints:
+    """The fate of each row. An empty cell means alive, unless other cells say so in words. The rows
+    that are `lost` on capture are removals, whatever they say."""
+    codes, texts = distinct_texts(table.frame[column])
+    known = declared(fates)
+    if simplify(column) == "depart_type":
+        known = _DEPARTURES | known
+    meanings = np.array([known.get(folded(text), meaning(text)) for text in texts])
+    lost = np.zeros(len(codes), dtype=bool) if lost is None else lost
+    meanings[np.bincount(codes, ~lost) == 0] = REMOVED
+    blank = np.array([text.lower() in MISSING for text in texts]) & (meanings == UNKNOWN)
+    if ALIVE not in meanings:
+        meanings[blank] = ALIVE
+    if (unknown := meanings == UNKNOWN).any():
+        values = [text for text, is_unknown in zip(texts, unknown, strict=True) if is_unknown]
+        given = dict(fates or {})
+        line = toml(given | {"alive": [*as_texts(given.get("alive", ())), *values[:20]]})
+        raise InputError(
+            f"{table.place(int(unknown[codes].argmax()), column)}: the meaning of "
+            f"{quoted(values)} is not known. List each under one of {listed(FATES)}, as in "
+            f"fates = {line}."
+        )
+    if blank.all():
+        table.caution(
+            "empty_fates", f'"{column}" is empty, so no animal dies. Check that it was saved whole.'
+        )
+    table.note("fates_read", f'in "{column}", {described(texts, meanings)}.')
+    return np.where(lost, REMOVED, meanings[codes])
+
+
+def described(texts: Sequence[str], meanings: Ints) -> str:
+    """As in: "shot" is dead; "ok" is alive."""
+    phrases = [
+        f"{quoted(values)} was read as {name.replace('_', ' ')}"
+        for fate, name in enumerate(FATES)
+        if (values := sorted(text for text, m in zip(texts, meanings, strict=True) if m == fate))
+    ]
+    return "; ".join(phrases)
+
+
+def choose_a_kind(place: str) -> InputError:
+    return InputError(
+        f"{place}: the animal is dead. {KINDS_WITH_DEATHS} To leave them out, write kind = "
+        '"recaptures".'
+    )
+
+
+def with_deaths(live: Histories, kind: str, died: Ints) -> Histories:
+    """`died` is the interval of each row's death, or NEVER. For known fates, the codes of `live`
+    say when an animal was at risk."""
+    seen, dead = live.codes > 0, died != NEVER
+    _refuse(live, dead & (died < live.first), "the animal is dead before it is marked")
+    _refuse(live, dead & (died < last_true(seen)), "the animal is seen alive after its death")
+    _refuse(live, dead & ~live.released, "the animal was not released, but is found dead later")
+    if kind == "known_fate":
+        unwatched = dead & ~seen[np.arange(len(died)), died]
+        _refuse(live, unwatched, "the animal dies in an interval in which it is not at risk")
+    if kind == "recoveries" and (again := seen.sum(axis=1) > 1).any():
+        raise InputError(
+            f"{live.source}, {live.labels[again.argmax()]}: the animal is seen alive after its "
+            'marking. Write kind = "live_dead".'
+        )
+    released = np.ones_like(live.released) if kind == "known_fate" else live.released
+    return replace(live, kind=kind, died=died, released=released)
+
+
+def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histories:
+    """Known fates from checks. The codes of `checks` hold the live ones, `found_dead` is the
+    occasion on which each animal was, or NEVER, and `not_found` marks the failed searches.
+
+    An animal is at risk from one check to the next, if neither failed.
+    """
+    alive, occasion = checks.codes > 0, np.arange(checks.occasions)
+    dead_here = (occasion == found_dead[:, None]) & ~alive
+    failed = not_found & ~alive & ~dead_here
+    checked = alive | dead_here | failed
+    before = np.maximum.accumulate(np.where(checked, occasion, 0), axis=1)
+    after = np.minimum.accumulate(np.where(checked, occasion, len(occasion))[:, ::-1], axis=1)
+    after = np.column_stack([after[:, -2::-1], np.full(len(alive), len(occasion))])
+    rows, last = np.arange(len(alive))[:, None], last_true(alive)
+    ends_known = np.pad(alive | dead_here, [(0, 0), (0, 1)])[rows, after]
+    at_risk = alive[rows, before] & ends_known
+
+    # A death between two checks that are further apart goes in the middle (Mayfield 1975).
+    middles = (checks.times[last] + checks.times[found_dead]) / 2
+    died = np.searchsorted(checks.times, middles).clip(min=last + 1) - 1
+    is_timed = (found_dead == last) | at_risk[rows[:, 0], last]
+    died = np.where((found_dead != NEVER) & is_timed & (last < occasion[-1]), died, NEVER)
+    dead = died != NEVER
+    at_risk[dead, died[dead]] = True
+    at_risk &= ~(dead[:, None] & (occasion > died[:, None]))
+    at_risk[:, -1] = alive[:, -1] & at_risk[:, -2]
+    codes = np.where(at_risk, checks.codes[rows, before], NOT_SEEN)
+
+    notes = list(checks.notes)
+    untimed = (found_dead != NEVER) & ~dead
+    for code, which, what in (
+        ("deaths_put_midway", dead & (found_dead > last + 1), _MIDWAY),
+        ("untimed_deaths", untimed, _UNTIMED),
+    ):
+        if which.any():
+            names = listed((checks.labels[row] for row in positions(which)), 5)
+            text = f"{counted(int(checks.counts @ which), 'animal')} {what}: {names}."
+            notes.append(about_file(Caution, code, checks.source, text))
+    if failed.any():
+        text = "an animal is not at risk just before or after a failed search."
+        notes.append(about_file(Note, "failed_searches", checks.source, text))
+    if not (kept := codes[:, :-1].any(axis=1)).any():
+        raise InputError(
+            f"{checks.source}: no animal was checked twice in a row, so no fate is known. Check "
+            "the columns being read."
+        )
+    if not kept.all():
+        animals = counted(int(checks.counts @ ~kept), "animal")
+        text = f"set aside {animals} without an interval of known fate."
+        notes.append(about_file(Note, "never_at_risk", checks.source, text))
+    at_risk_histories = replace(
+        checks,
+        codes=codes[kept],
+        counts=checks.counts[kept],
+        released=np.ones(kept.sum(), dtype=bool),
+        labels=[checks.labels[row] for row in positions(kept)],
+        traits=tuple(trait.take(kept) for trait in checks.traits),
+        notes=tuple(notes),
+    )
+    return with_deaths(at_risk_histories, "known_fate", died[kept])
+
+
+def with_closing_occasion(live: Histories) -> Histories:
+    """One more occasion, without field work, which ends the last interval."""
+    codes = np.pad(live.codes, [(0, 0), (0, 1)], constant_values=NOT_SAMPLED)
+    end = live.times[-1] + np.median(np.diff(live.times))
+    return replace(live, codes=codes, times=np.append(live.times, end))
+
+
+def _refuse(live: Histories, wrong: Bools, fault: str) -> None:
+    if wrong.any():
+        places = listed((live.labels[row] for row in positions(wrong)), 5)
+        raise InputError(f"{live.source}, {places}: {fault}. Correct the history.")
+
+
+def from_pairs(
+    written: Histories,
+    kind: str,
+    first_occasion: float | None = None,
+    intervals: Sequence[float] | None = None,
+) -> Histories:
+    """`written` has a column for each character. The first of a pair is the live record, and the
+    second is 1 for a death in the interval that follows."""
+    if written.occasions % 2:
+        raise InputError(
+            f"{written.source}: the histories have {written.occasions} characters, and pairs of a "
+            "live and a dead record (LDLD) need an even number. If deaths have a code of their "
+            'own, name it, as in fates = { dead = "2" }.'
+        )
+    live, second = written.codes[:, ::2], written.codes[:, 1::2]
+    dead = second > 0
+    one = written.states.index("1") + 1 if "1" in written.states else 0
+    _refuse_cells(
+        written, dead & (second != one), "the second of a pair must be 0, or 1 for a death"
+    )
+    if kind != "known_fate":
+        advice = "Write 0, and fix recovery at 0 for a time in which no death could be reported"
+        _refuse_cells(written, second == NOT_SAMPLED, f"the second of a pair is a dot. {advice}")
+    _refuse_cells(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
+    _refuse_cells(written, live.max(axis=1)[:, None] <= 0, "the animal is dead but never marked")
+    end = NOT_SAMPLED if kind == "live_dead" else NOT_SEEN
+    codes = np.pad(live, [(0, 0), (0, 1)], constant_values=end)
+    times = spaced_times(codes.shape[1], written.source, first_occasion, intervals)
+    return with_deaths(_recoded(written, codes, times=times), kind, _occasion_of(dead))
+
+
+def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> Histories:
+    """Some of the states of `written` are fates. A death is shown on the occasion after it."""
+    known = declared(fates)
+    kind = "recaptures" if kind and issubclass(KINDS[kind], InSessions) else kind
+    meanings = np.array([known.get(folded(s), meaning(s)) for s in written.states])
+    meanings[meanings == UNKNOWN] = ALIVE
+    fate = np.array([ALIVE, *meanings, ALIVE])[written.codes]
+    dead, removed, codes = fate == DEAD, fate == REMOVED, np.array(written.codes)
+    if kind is None and dead.any():
+        raise choose_a_kind(f"{written.source}, {written.labels[dead.any(1).argmax()]}")
+    if kind not in (None, "recaptures") and DEAD not in meanings and kind != "known_fate":
+        raise InputError(
+            f'{written.source}: no code means dead. Name it, as in fates = {{ dead = "2" }}.'
+        )
+    live = (codes > 0) & (fate == ALIVE)
+    _refuse_cells(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
+    _refuse_cells(
+        written, live & (dead.cumsum(axis=1) > 0), "the animal is seen alive after its death"
+    )
+    _refuse_cells(
+        written, live & (removed.cumsum(axis=1) > 0), "the animal is seen after its removal"
+    )
+    _refuse_cells(written, live.sum(axis=1)[:, None] == 0, "the animal is never seen alive")
+    if removed.any() and (meanings == ALIVE).sum() > 1:
+        _refuse_cells(written, removed, "the state at removal is not known. Use not_released")
+    not_found = (fate == NOT_FOUND) | (codes == NOT_SEEN)
+    codes[dead | not_found] = NOT_SEEN
+    codes[removed] = (meanings == ALIVE).argmax() + 1
+    note = about_file(Note, "fates_read", written.source, f"{described(written.states, meanings)}.")
+    changes = {"released": written.released & ~removed.any(axis=1), "notes": (*written.notes, note)}
+    histories, found = _recoded(written, codes, **changes), _occasion_of(dead)
+    if kind == "known_fate":
+        return from_checks(histories, found, not_found & (live.cumsum(axis=1) > 0))
+    if kind in (None, "recaptures"):
+        return histories
+    return with_deaths(histories, str(kind), np.where(found == NEVER, NEVER, found - 1))
+
+
+def _occasion_of(cells: Bools) -> Ints:
+    return np.where(cells.any(axis=1), last_true(cells), NEVER)
+
+
+def _recoded(written: Histories, codes: np.ndarray, **changes: object) -> Histories:
+    """With these codes, and only the states that they hold."""
+    present = np.unique(codes[codes > 0])
+    codes = np.where(codes > 0, np.searchsorted(present, codes) + 1, codes)
+    states = tuple(written.states[code - 1] for code in present)
+    return replace(written, codes=codes, states=states, **changes)  # type: ignore[arg-type]
+
+
+def _refuse_cells(written: Histories, cells: Bools, fault: str) -> None:
+    if cells.any():
+        label = written.labels[int(cells.any(axis=1).argmax())]
+        raise InputError(f"{written.source}, {label}: {fault}. Correct the history.")
