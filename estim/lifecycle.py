@@ -72,7 +72,7 @@ class LifeCycle(Plotted):
     ('young', 'adult')
     """
 
-    drawn_by = "life_cycle.of_cycle"
+    drawn_by = "growth.of_cycle"
     stages: tuple[str, ...]
     _destinations: tuple[tuple[str, ...], ...]
     births: tuple[Birth, ...]

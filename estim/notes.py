@@ -28,6 +28,9 @@ class StageWords(NamedTuple):
     labels: Mapping[str, str]
 
 
+BY_CODE = StageWords("state", {})
+
+
 class Phrase(str):
     """Words that keep the `str.format` template and the fields that they were made from.
 

@@ -291,7 +291,7 @@ class VitalRates(Shown, Plotted):
     `sd_between_years`, as in `{"estimate": 0.8, "se": 0.05, "sd_between_years": 0.1}`.
     """
 
-    drawn_by = "life_cycle.of_rates"
+    drawn_by = "growth.of_rates"
     # The years in one step, if known; the stages that crowd and seek mates, and those that are
     # hunted, if not all.
     step_years: float | None = None

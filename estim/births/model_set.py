@@ -25,7 +25,7 @@ from estim.notes import Note
 class BirthModels(Ranked[BirthFit], Plotted):
     """The result of `estim.fit_births`: the fits, ranked by AIC, to index or loop over."""
 
-    drawn_by = "births.rates"
+    drawn_by = "series.birth_rates"
 
     @one_thread()
     def __init__(

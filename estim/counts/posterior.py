@@ -40,7 +40,7 @@ class IntegratedPosterior(BasePosterior):
         The checks of the chains.
     """
 
-    drawn_by = "counts.integrated"
+    drawn_by = "series.integrated"
 
     def __init__(self, joint: JointModel, groups: Groups) -> None:
         super().__init__(groups, "the integrated model")

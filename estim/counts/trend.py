@@ -53,7 +53,7 @@ class CountTrend(Shown, Plotted):
         The SD of the true yearly growth and that of a count's error, both on the log scale.
     """
 
-    drawn_by = "counts.trend"
+    drawn_by = "series.trend"
 
     def __init__(self, counts: Counts, seed: int) -> None:
         self.counts, self.seed, known = counts, seed, np.isfinite(counts.totals)
@@ -170,7 +170,7 @@ class Agreement(Shown, Plotted):
     or more.
     """
 
-    drawn_by = "counts.agreement"
+    drawn_by = "series.agreement"
 
     def __init__(self, trend: CountTrend, forecast: "Forecast") -> None:
         population, counts = forecast.population, trend.counts

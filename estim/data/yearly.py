@@ -16,7 +16,7 @@ from estim.messages import counted, listed
 class Rainfall(Shown, Plotted):
     """Annual rain in mm for distinct, rising years, as returned by `estim.read_rainfall`."""
 
-    drawn_by = "rainfall.rainfall_series"
+    drawn_by = "series.rainfall_series"
     years: Ints
     mm: Floats
     source: str
@@ -61,7 +61,7 @@ class Yearly(Shown, Plotted):
     model uses it.
     """
 
-    drawn_by = "rainfall.yearly"
+    drawn_by = "series.yearly"
     years: Ints
     series: Mapping[str, Series]
     faults: Mapping[str, str]

@@ -38,7 +38,7 @@ class ArmaSet(Ranked[Arma], Plotted):
     `plot` shows the residuals of the best.
     """
 
-    drawn_by = "rainfall.residuals"
+    drawn_by = "series.rain_residuals"
 
     def __init__(self, rainfall: Rainfall, models: Sequence[Arma], criterion: str) -> None:
         self.rainfall, self.criterion = rainfall, criterion

@@ -32,7 +32,7 @@ class Arma(Shown, Plotted):
     autocorrelation (Ljung–Box) and normality (Shapiro–Wilk).
     """
 
-    drawn_by = "rainfall.simulated"
+    drawn_by = "series.simulated_rain"
     order: str
     parameters: int
     mean: float = math.nan

@@ -294,7 +294,7 @@ def _table(
     if setting.records.transients:
         text = "It includes the transients that were there on each occasion."
         notes.append(Note("abundance_with_transients", text))
-    return TableResult(table, _headline(table), "counts.abundance", notes)
+    return TableResult(table, _headline(table), "series.abundance", notes)
 
 
 def _headline(table: pd.DataFrame) -> str:

@@ -17,9 +17,8 @@ from estim.jsonable import plain
 from estim.life_history.regulation import RegulationFit
 from estim.messages import listed, printable
 from estim.notes import Caution, StageWords, worded
-from estim.report.projection import Group, Projection
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Section, Tables, leading_first
+from estim.report.section import Group, Line, Notes, Projection, Section, Tables, leading_first
 from estim.report.sections.bayes import BayesReport
 from estim.report.sections.births import BirthsReport
 from estim.report.sections.comparisons import DisappearancesReport, RemedyReport

@@ -1,37 +1,269 @@
 """What a study assumes, in sentences, for the opening of the report and for its methods.
 
-Every key of the study file is in `STATED`, `STATED_IN_ROWS` or `NO_ASSUMPTION`, and a test holds it
-to that. A new key is one line in one of them. The key `*.where` stands for `where` in any section.
+`STATED` has a sentence for each key of the study file that is an assumption, and a test lists the
+keys that are not. The key `*.where` stands for `where` in any section.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
+from estim.forecast.effects.density import Crowding
+from estim.messages import counted, in_prose, listed
+from estim.notes import Phrase, Stages, joined, joined_list, joined_prose
+from estim.recapture.estimates.cases import describe_rate
 from estim.recapture.model.rates import RATES
 from estim.report.results import Assumption, Results
-from estim.study import phrases
 from estim.study.file import Study
+from estim.study.population import names_a_state
 from estim.study.sections import FileKeys, Section
 
-# A sentence is a template, or a function of the value and the results. In a template, `{value}` is
-# the value in words, `{rate}` is the same with "taken as exact" if it has no error, `{section}` is
-# the key's section, and `{year}` is "year", or "time step" if the length of a step is not known.
-Sentence = str | Callable[[Any, Results], str]
+Rows = list[dict[str, Any]]
+_MOST = 30
+_FITTED = {
+    "fitted": "fitted to the births",
+    "regulation": "that of the fitted curve of regulation",
+    "troops": "that of the troop sizes",
+}
+_MATING = {
+    "troops": "the number of troops",
+    "males_per_female": "the number of males for each female",
+    "mates_per_male": "the number of mates of a male",
+    "consort": "the exponent for consorting",
+    "aggregation": "the aggregation",
+}
+
+
+class _Worded(NamedTuple):
+    """A value in a template: in words, or with the format `%` as a percentage."""
+
+    value: Any
+
+    def __format__(self, form: str) -> str:
+        return f"{100 * self.value:g}%" if form == "%" else _words(self.value)
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        if isinstance(value.get("estimate"), int | float):
+            return _estimate(value)
+        parts = (f"{str(key).replace('_', ' ')} {_inner(each)}" for key, each in value.items())
+        return listed(parts, _MOST)
+    if isinstance(value, list):
+        return listed(map(_inner, value), _MOST)
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _inner(value: Any) -> str:
+    return f"({_words(value)})" if isinstance(value, Mapping | list) else _words(value)
+
+
+def _estimate(value: Mapping[str, Any]) -> str:
+    rest = {key: each for key, each in value.items() if key != "estimate"}
+    details = [f"SE {_words(rest.pop('se'))}"] if "se" in rest else []
+    if {"low", "high"} <= rest.keys():
+        details.append(f"95% limits {_words(rest.pop('low'))} to {_words(rest.pop('high'))}")
+    details = details or ["taken as exact"]
+    if "sd_between_years" in rest:
+        details.append(f"SD between years {_words(rest.pop('sd_between_years'))}")
+    text = f"{_words(value['estimate'])} ({', '.join(details)})"
+    return f"{_words(rest)}: {text}" if rest else text
+
+
+def _stages(value: Any, noun: str = "") -> Phrase:
+    """One stage or a list of them, after a noun."""
+    first, *others = map(_inner, value) if isinstance(value, list) else [_words(value)]
+    return joined_list([Stages(first, noun), *map(Stages, others)], _MOST)
+
+
+def _rate(value: Any) -> str:
+    """A rate with its error, or with the remark that it has none."""
+    if isinstance(value, int | float):
+        return f"{_words(value)} (taken as exact)"
+    if isinstance(value, str):
+        return _FITTED.get(value, value)
+    if isinstance(value, list):
+        return f"given as {counted(len(value), 'draw')}"
+    if names_a_state(value):
+        return "that fitted for " + _stages(value["state"], "state")
+    return _words(value)
+
+
+def _year_unit(results: Results) -> str:
+    """What the years of `[population]` count."""
+    forecast = next(iter(results.populations.values()), None)
+    return forecast.time_unit if forecast and not forecast.population.time.step_years else "year"
+
+
+def _initial(animals: Any, _: Results) -> str:
+    if isinstance(animals, Mapping):
+        stages = (f"{_words(n)} in " + Stages(stage, "stage") for stage, n in animals.items())
+        return "The forecast starts with these animals: " + joined_prose(stages) + "."
+    if isinstance(animals, str):
+        return "Each future starts from its own estimate of the number of animals."
+    return f"The forecast starts with {_words(animals)} animals, in the stable mix of stages."
+
+
+def _moved(verb: str, rows: Rows, results: Results) -> str:
+    """The sentence for releases, or for removals."""
+    unit, parts, total = _year_unit(results), [], 0
+    for row in rows:
+        first = row["year"]
+        last = row.get("until") or first
+        total += row["animals"] * (int(float(last) - float(first) + 1e-9) + 1)
+        when = f"{unit} {first}" if first == last else f"each {unit} from {first} to {last}"
+        kind = _stages(row["stage"], "stage") if "stage" in row else f"age {_words(row['age'])}"
+        parts.append(f"{row['animals']} of " + kind + f" in {when}")
+    return f"In all, {counted(total, 'animal')} will be {verb}: " + joined_prose(parts) + "."
+
+
+def _habitat(changes: Mapping[str, float], results: Results) -> str:
+    parts = (f"{_words(size)} from {_year_unit(results)} {when}" for when, size in changes.items())
+    return f"The habitat changes: its capacity is {in_prose(parts)}."
+
+
+def _hunting(shares: Any, _: Results) -> str:
+    by_stage = shares if isinstance(shares, Mapping) else {"adult": shares}
+    parts = (
+        f"{_Worded(share):%} of " + Stages(stage, "stage") for stage, share in by_stage.items()
+    )
+    return "Hunting takes " + joined_prose(parts) + " in each step, on top of other deaths."
+
+
+def _columns(headers: Mapping[str, Any], _: Results) -> str:
+    return f"It is read from the columns named {in_prose(map(_words, headers.values()))}."
+
+
+def _moves(allowed: Mapping[str, list[str]], _: Results) -> str:
+    parts = [_move(stage, joined(map(Stages, to), " or ")) for stage, to in allowed.items()]
+    return "A survivor can only go " + joined(parts, "; ") + "."
+
+
+def _move(stage: str, to: str) -> Phrase:
+    return Phrase("from {stage} to {to}", stage=Stages(stage), to=to)
+
+
+def _births(rows: Rows, _: Results) -> str:
+    text = (
+        "For a female that {verb} a step in {parent}, the number of daughters added to {into} is "
+        "{daughters}."
+    )
+    sentences = []
+    for row in rows:
+        verb = "ends" if "on_entering" in row else "starts"
+        parent = _stages(row.get("on_entering", row.get("by")), "stage")
+        into, daughters = _stages(row["into"], "stage"), _rate(row["daughters"])
+        sentences.append(Phrase(text, verb=verb, parent=parent, into=into, daughters=daughters))
+    return joined(sentences)
+
+
+def _survival(value: Any, _: Results) -> str:
+    if not isinstance(value, Mapping) or "estimate" in value or names_a_state(value):
+        return "Survival through a step is " + _rate(value) + "."
+    parts = (_rate(each) + " in " + Stages(stage, "stage") for stage, each in value.items())
+    return "Survival is typed as " + joined_prose(parts) + "."
+
+
+def _transitions(value: Mapping[str, Mapping[str, Any]], _: Results) -> str:
+    parts = []
+    for stage, row in value.items():
+        parts += [_rate(each) + " " + _move(stage, Stages(to)) for to, each in row.items()]
+    return "A survivor's chance of moving is typed as " + joined_prose(parts) + "."
+
+
+def _mating(values: Mapping[str, Any], _: Results) -> str:
+    parts = (
+        f"{_MATING[key]} is {_rate(value) if isinstance(value, str) else _words(value)}"
+        for key, value in values.items()
+    )
+    return f"Females can fail to find a mate: {in_prose(parts)}."
+
+
+def _formulas(name: str, tried: list[str], _: Results) -> str:
+    subject = name.replace("_", " ")
+    if len(tried) == 1:
+        return f"The formula for {subject} is {tried[0]}."
+    return f"The formulas tried for {subject} are {'; '.join(tried)}."
+
+
+def _fixed(rows: Rows, _: Results) -> str:
+    def name(row: dict[str, Any]) -> str:
+        labels = {"state": "any state"} | {key: _words(value) for key, value in row.items()}
+        return describe_rate(labels, one_state="state" not in row)
+
+    parts = (name(row) + f" at {_words(row['value'])}" for row in rows)
+    return "These rates are fixed, and not estimated: " + joined_prose(parts) + "."
+
+
+def _distributions(value: Any, _: Results) -> str:
+    names = listed([value] if isinstance(value, str) else value).replace("_", " ")
+    return f"The distributions tried for births are: {names.replace('poisson', 'Poisson')}."
+
+
+def _c_hat(value: Any, results: Results) -> str:
+    source = {"tests": "from the fit tests", "bootstrap": "from a bootstrap"}.get(value, "as typed")
+    used = results.models.c_hat if results.models else value
+    return f"Variances are multiplied by ĉ = {used:.3g}, {source}, for overdispersion."
+
+
+def _kind(_: str, results: Results) -> str:
+    return f"The histories are {results.histories.about.words}." if results.histories else ""
+
+
+def _scope(results: Results) -> Iterator[str]:
+    """What the results assume although no key says so."""
+    populations = [forecast.population for forecast in results.populations.values()]
+    if results.histories:
+        yield from results.histories.about.sampling_assumptions
+    if results.numbers and results.numbers.abundance:
+        yield "For abundance, unmarked animals are found as readily as marked ones."
+    if results.numbers and results.numbers.trend:
+        yield "The same share of the animals is counted in every year."
+    if results.models:
+        yield from results.models.setting.histories.about.survival_assumptions()
+    if not populations:
+        return
+    if groups := [group for group in results.populations if group]:
+        yield f"The rates that are projected are those of the group {in_prose(groups)}."
+    yield "The forecast counts the animals of the life cycle, which are usually the females."
+    if results.models:
+        lost = any("fidelity" in each.estimates.by_rate for each in populations)
+        yield from results.models.setting.histories.about.emigration_assumptions(lost)
+    fitted = [each for each in populations if each.ensemble.members]
+    typed = [birth.rate for each in fitted for birth in each.cycle.births if birth.rate]
+    if not all(daughters.has_error for daughters in typed):
+        yield "Births were typed without an error, which makes the intervals too narrow."
+    if results.numbers and len(results.numbers.forecasts) > 1:
+        yield "No immigrants arrive, but where an answer says so."
+    else:
+        yield "No immigrants arrive."
+    if not any(each.effects.find(Crowding) for each in populations):
+        yield "Crowding never slows growth."
+    if not any(each.varies for each in populations):
+        yield "There are no good and bad years."
+
+
+# A sentence is a template, a choice of them by the value, or a function of the value and the
+# results. In a template, `{value}` is the value in words, `{rate}` is the same with "taken as
+# exact" if it has no error, and `{stage}`, `{stages}` and `{state}` are that noun with the stages
+# that it names. `{section}` is the key's section, and `{year}` is "year", or "time step" if the
+# length of a step is not known.
+Sentence = str | dict[Any, str] | Callable[[Any, Results], str]
 
 STATED: dict[str, dict[str, Sentence]] = {
     "Start": {
-        "population.initial": phrases.initial,
+        "population.initial": _initial,
         "population.start": "It starts in {year} {value}.",
         "population.years": "It runs for {value} {year}s.",
         "population.threshold": "Falling below {value} animals counts as quasi-extinction.",
     },
     "Management": {
-        "population.releases": phrases.moved("released"),
-        "population.removals": phrases.moved("removed"),
-        "population.habitat": phrases.habitat,
-        "population.hunting": phrases.hunting,
-        "population.harvest.stage": "The harvest is taken from stage {value}.",
-        "population.harvest.age": "The harvest is taken from stage {value}.",
+        "population.releases": partial(_moved, "released"),
+        "population.removals": partial(_moved, "removed"),
+        "population.habitat": _habitat,
+        "population.hunting": _hunting,
+        "population.harvest.stage": "The harvest is taken from {stage}.",
+        "population.harvest.age": "The harvest is taken from {stage}.",
         "population.harvest.quota": "The planned quota is {value} females a {year}.",
         "population.harvest.start": "The harvest starts in {year} {value}.",
         "population.harvest.risk": "The accepted risk of decline is {value:%}.",
@@ -40,17 +272,25 @@ STATED: dict[str, dict[str, Sentence]] = {
         "population.later_census.error": "Its error has a CV of {value:%}.",
     },
     "Rates": {
-        "population.model": phrases.model,
+        "population.model": {
+            "ages": "The rates are those of the life table, and a stage is named by its first age.",
+            "delayed_recruitment": "In the delayed-recruitment model, juveniles survive as well "
+            "as adults do.",
+        },
         "population.matrices": "The matrices in {value} are taken as exact.",
         "population.fertility": "Their births are in {value}.",
-        "population.columns": phrases.columns,
-        "population.census": phrases.CENSUS.choose,
+        "population.columns": _columns,
+        "population.census": {
+            "as_given": "The births of the life table enter the matrix as they stand.",
+            "pre_breeding": "The census is just before breeding.",
+            "post_breeding": "The census is just after breeding.",
+        },
         "population.errors": "The errors of the life table have these CVs: {value}.",
-        "life_cycle.moves": phrases.moves,
-        "life_cycle.births": phrases.births,
+        "life_cycle.moves": _moves,
+        "life_cycle.births": _births,
         "births.share_of_daughters": "The share of daughters among the young is {rate}.",
-        "population.survival": phrases.survival,
-        "population.transition": phrases.transitions,
+        "population.survival": _survival,
+        "population.transition": _transitions,
         "population.relative_infant_survival": "Infant survival, relative to that, is {rate}.",
         "population.fecundity": "The number of daughters of an adult in a step is {rate}.",
         "population.maturity": "Females first give birth at an age of {value} steps.",
@@ -66,18 +306,26 @@ STATED: dict[str, dict[str, Sentence]] = {
         "population.counts.infant_deaths": "Of those young, {value} died in their first year.",
         "population.counts.first_birth": "Females first give birth at {value} years.",
         "population.counts.share_of_daughters": "The share of daughters is {value}.",
-        "population.offspring": phrases.OFFSPRING.choose,
+        "population.offspring": {
+            "poisson": "The daughters of a female in a step are a Poisson count.",
+            "single": "Daughters are born singly.",
+            "expected": "The futures follow expected numbers, without chance in each animal's "
+            "life.",
+        },
     },
     "Density": {
         "population.regulation.capacity": "Crowding halves births at a capacity of {rate}.",
         "population.regulation.strength": "The strength of that regulation is {rate}.",
         "population.regulation.file": "Crowding lowers births along a curve fitted to {value}.",
         "population.regulation.birth_interval": "The inter-birth interval is {value} years.",
-        "population.mating": phrases.mating,
-        "population.counted": "Only the stages {value} crowd each other and seek mates.",
+        "population.mating": _mating,
+        "population.counted": "Only the {stages} crowd each other and seek mates.",
     },
     "Years": {
-        "population.year_effects": phrases.YEAR_EFFECTS.choose,
+        "population.year_effects": {
+            "estimated": "The forecast allows for good and bad years.",
+            "none": "Years are taken to differ only as the formulas say.",
+        },
         "population.variation": "From step to step, the rates vary with these CVs: {value}.",
         "population.environment": "The matrices have these chances: {value}.",
         "rainfall.model.mean": "The log of future rain has a mean of {value}.",
@@ -86,21 +334,25 @@ STATED: dict[str, dict[str, Sentence]] = {
         "rainfall.model.ma": "Its moving-average coefficients are {value}.",
     },
     "Models": {
-        **{f"models.{rate}": phrases.formulas(rate) for rate in RATES},
-        "births.formulas": phrases.formulas("births"),
-        "births.distribution": phrases.distributions,
-        "models.fixed": phrases.fixed,
-        "models.transients": phrases.TRANSIENTS.choose,
+        **{f"models.{rate}": partial(_formulas, rate) for rate in RATES},
+        "births.formulas": partial(_formulas, "births"),
+        "births.distribution": _distributions,
+        "models.fixed": _fixed,
+        "models.transients": {
+            True: "Some newly marked animals are transients, and survival is that of the "
+            "residents.",
+            False: "No animal is a transient.",
+        },
         "models.classes": "Each animal belongs for life to one of {value} hidden classes.",
         "models.uncertain": "These codes can hide the true state: {value}.",
-        "models.unobservable": "An animal cannot be seen in state {value}.",
-        "models.c_hat": phrases.c_hat,
+        "models.unobservable": "An animal cannot be seen in {state}.",
+        "models.c_hat": _c_hat,
         "bayes.random_years": "The posterior has random years in {value}.",
         "bayes.priors": "These priors replace the defaults: {value}.",
     },
     "Counts": {
-        "counts.stages": "The counts are of the animals in stage {value}.",
-        "counts.immigration": "In the integrated model, immigrants join stage {value}.",
+        "counts.stages": "The counts are of the animals in {stage}.",
+        "counts.immigration": "In the integrated model, immigrants join {stage}.",
         "counts.unknown": "In the integrated model, only the counts inform this rate: {value}.",
     },
     "One troop": {
@@ -110,8 +362,11 @@ STATED: dict[str, dict[str, Sentence]] = {
         "bide.initial": "The troop whose risk is given starts with {value} animals.",
     },
     "Data": {
-        "histories.kind": phrases.kind,
-        "histories.disappeared": phrases.DISAPPEARED.choose,
+        "histories.kind": _kind,
+        "histories.disappeared": {
+            "dead": "An animal that disappeared is taken to have died.",
+            "censored": "An animal that disappeared is taken to have left alive.",
+        },
         "histories.age_classes": "The stages start at these ages: {value}.",
         "histories.immature_ages": "The first {value} years of age each have their own stage.",
         "histories.fates": "Fates are read in this way: {value}.",
@@ -122,7 +377,10 @@ STATED: dict[str, dict[str, Sentence]] = {
         "histories.occasions": "Short histories are padded with zeros to {value} occasions.",
         "histories.intervals": "The times between occasions are {value}.",
         "rainfall.unit": "Rain was recorded in units of {value}.",
-        "rainfall.cumulative": phrases.CUMULATIVE.choose,
+        "rainfall.cumulative": {
+            True: "The readings of rain are running totals.",
+            False: "Each reading of rain stands alone.",
+        },
         "rainfall.missing": "In the rain, these codes are missing values: {value}.",
         "rainfall.max_missing": "A year of rain may lack {value:%} of its days.",
         "rainfall.year_starts": "The year of rain starts in month {value}.",
@@ -133,34 +391,6 @@ STATED: dict[str, dict[str, Sentence]] = {
         "*.leave_out": "The {section} data leave out the rows with {value}.",
         "*.accept": "In the {section} data, these doubts were overruled: {value}.",
     },
-}
-
-# The sentence of the whole list states these keys of its rows.
-STATED_IN_ROWS = {
-    "life_cycle.births": "into daughters on_entering by",
-    "models.fixed": "rate value state to time group",
-}
-
-NO_ASSUMPTION = {
-    "They name the study, or shape its report.": """
-        title description report.figures report.stage_names""",
-    "They say where the data are, and how they are laid out.": """
-        *.file *.columns *.sheet *.separator *.encoding histories.groups histories.covariates
-        histories.traits histories.first_occasion histories.day_first rainfall.day_first
-        counts.first_year""",
-    "They choose a method or its precision, and its part of the report names it.": """
-        seed models.criterion models.cut_off models.profile rainfall.orders rainfall.criterion
-        population.uncertainty population.draws population.runs population.run_length
-        bayes.models bayes.draws bayes.tune bayes.chains bayes.target_accept
-        abundance.draws counts.draws counts.tune counts.chains counts.target_accept""",
-    "They ask a further question, whose answer repeats them.": """
-        models.goodness_of_fit models.remedies models.predict troops.by bide.below bide.years
-        abundance.by counts.integrated
-        population.rain population.variance_factors population.plans population.scenarios
-        population.compare.rain population.compare.year population.compare.group
-        population.populations population.later_census.alternatives""",
-    "Every forecast states these, whether or not the file sets them.": """
-        population.group population.emigrants""",
 }
 
 
@@ -174,7 +404,7 @@ def assumptions(study: Study, results: Results) -> list[Assumption]:
             for key, value in given:
                 if name in names_of(key) and (text := _say(sentence, key, value, results)):
                     found.append(Assumption(topic, key, text))
-    return found + [Assumption("Scope", None, text) for text in phrases.scope(results)]
+    return found + [Assumption("Scope", None, text) for text in _scope(results)]
 
 
 def names_of(key: str) -> list[str]:
@@ -199,7 +429,7 @@ def _of_each_file(files: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     for entry in files if isinstance(files, list) else [files]:
         for name in ("where", "leave_out"):
             if isinstance(entry, dict) and entry.get(name):
-                yield prefix + name, f"{phrases.words(entry[name])} in {entry['file']}"
+                yield prefix + name, f"{_words(entry[name])} in {entry['file']}"
 
 
 def _say(sentence: Sentence, key: str, value: Any, results: Results) -> str:
@@ -207,9 +437,13 @@ def _say(sentence: Sentence, key: str, value: Any, results: Results) -> str:
         return ""
     if callable(sentence):
         return sentence(value, results)
-    return sentence.format(
-        value=phrases.Worded(value),
-        rate=phrases.rate(value),
+    if isinstance(sentence, dict):
+        return sentence[value]
+    return Phrase(
+        sentence,
+        **{noun: _stages(value, noun) for noun in ("stage", "stages", "state")},
+        value=_Worded(value),
+        rate=_rate(value),
         section=key.split(".")[-2],
-        year=phrases.year(results),
+        year=_year_unit(results),
     )

@@ -8,8 +8,8 @@ from estim.forecast.management.futures import ESTIMATED
 from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import InputError
 from estim.notes import Caution, words_of
-from estim.report.projection import Group, Projection
 from estim.report.results import Results
+from estim.report.section import Group, Projection
 from estim.report.sections.bayes import BayesReport
 from estim.report.sections.numbers import NumbersReport
 from estim.report.sections.population import PopulationReport

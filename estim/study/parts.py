@@ -1,8 +1,9 @@
 """The parts of a forecast's report that `[population]` asks for, or gets by default."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,35 +15,11 @@ from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
 from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import InputError, choices
 from estim.notes import Note, words_of
-from estim.report.projection import Group, Projection
+from estim.report.section import Group, Projection
 from estim.study.population import CompareSection, PopulationSection
 
 # With more years than these in all, the futures are long simulations, which keep checkpoints.
 _LONG_FUTURES = 2 * DEFAULT_RUNS * DEFAULT_YEARS
-
-
-@dataclass
-class _Found:
-    """What one job found: some `parts`, and why any was `skipped`."""
-
-    parts: dict[str, Any] = field(default_factory=dict)
-    skipped: list[str] = field(default_factory=list)
-
-    def add(
-        self, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
-    ) -> "_Found":
-        """`asked` is the value of the part's key: None if it is absent, and empty to turn it off.
-        A part that was not asked for cannot fail the run."""
-        if asked or (asked is None and by_default):
-            try:
-                if (part := compute()) is not None:
-                    self.parts[name] = part
-            except InputError as error:
-                if asked:
-                    raise
-                text, part = "There is no {part} table. {reason}", name.replace("_", " ")
-                self.skipped.append(Note("part_skipped", text, part=part, reason=words_of(error)))
-        return self
 
 
 @dataclass(frozen=True)
@@ -62,19 +39,27 @@ class Parts:
         The many short analyses run side by side. Those that can be long run one at a time, since
         a map within a map keeps no checkpoints.
         """
-        section, forecasts = self.section, self.forecasts
-        projections = {group: Projection(f, self._management(f)) for group, f in forecasts.items()}
-        for forecast in forecasts.values():
+        section, projections = self.section, {}
+        for group, forecast in self.forecasts.items():
+            projections[group] = Projection(forecast, self._management(forecast))
             _ = forecast.stochastic
-        jobs = [(group, job) for group in forecasts for job in self._jobs(group)]
+        # Parts that rest on the same runs are one job. The longest come first, so that no core is
+        # left with one of them at the end.
+        steps = self._futures, self._plans, self._split, self._responses, self._variance_response
+        jobs = list(product(self.forecasts, steps))
+
+        def run(job: tuple[Group, Callable[[Projection], None]]) -> Projection:
+            group, step = job
+            step(found := Projection(self.forecasts[group]))
+            return found
+
         if (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG_FUTURES:
-            found = [job() for _, job in jobs]
+            outcomes = [run(job) for job in jobs]
         else:
-            threads = local(workers)
-            found = parallel_map(lambda job: job[1](), jobs, workers=threads, label="Analyses")
-        for (group, _), some in zip(jobs, found, strict=True):
-            projections[group].parts |= some.parts
-            projections[group].skipped += some.skipped
+            outcomes = parallel_map(run, jobs, workers=local(workers), label="Analyses")
+        for (group, _step), found in zip(jobs, outcomes, strict=True):
+            projections[group].parts |= found.parts
+            projections[group].skipped += found.skipped
         return projections
 
     def _management(self, forecast: Forecast) -> dict[str, Any]:
@@ -97,51 +82,55 @@ class Parts:
             parts["census"] = forecast.census(futures, **count, **risk_options)
         return parts
 
-    def _jobs(self, group: Group) -> Iterator[Callable[[], _Found]]:
-        """Parts that rest on the same runs are one job. The longest come first, so that no core is
-        left with one of them at the end."""
-        forecast = self.forecasts[group]
-        yield partial(self._futures, forecast)
-        yield partial(self._study_plans, forecast)
-        yield partial(self._variance_split, forecast)
-        yield partial(self._responses, group)
-        yield partial(self._variance_response, forecast)
-
-    def _futures(self, forecast: Forecast) -> _Found:
-        section, found = self.section, _Found()
+    def _futures(self, found: Projection) -> None:
+        section, options = self.section, options_of_risk(self.section)
         if section.initial is not None:
-            found.parts["risk"] = forecast.risk(**options_of_risk(section))
-        if changes := section.scenarios:
-            found.parts["scenarios"] = forecast.scenarios(changes, **options_of_risk(section))
-        return found
+            found.parts["risk"] = found.forecast.risk(**options)
+        if section.scenarios:
+            found.parts["scenarios"] = found.forecast.scenarios(section.scenarios, **options)
 
-    def _responses(self, group: Group) -> _Found:
-        forecast, section, found = self.forecasts[group], self.section, _Found()
-        population, response = forecast.population, partial(forecast.response, section.rain)
-        found.add(
-            "response", response, asked=section.rain, by_default=population.environment.fitted_rain
-        )
-        found.add("by_year", forecast.by_year, asked=None, by_default=population.time.years)
-        compare = partial(_life_table_response, group, self.forecasts, section.compare, found.parts)
-        return found.add("life_table_response", compare, asked=section.compare, by_default=True)
+    def _plans(self, found: Projection) -> None:
+        compute = partial(found.forecast.study_plans, self.plans)
+        _add(found, "study_plans", compute, asked=self.plans, by_default=self.planned_by_default)
 
-    def _variance_response(self, forecast: Forecast) -> _Found:
-        factors, environment = self.section.variance_factors, forecast.population.environment
-        compute = partial(forecast.variance_response, *([factors] if factors else []))
+    def _split(self, found: Projection) -> None:
+        population, section = found.forecast.population, self.section
+        if population.draws or population.varies:
+            compute = partial(found.forecast.variance_split, **options_of_risk(section))
+            asked, is_linear = section.initial or None, not population.effects.density_dependent
+            _add(found, "variance_split", compute, asked=asked, by_default=is_linear)
+
+    def _responses(self, found: Projection) -> None:
+        forecast, rain, pair = found.forecast, self.section.rain, self.section.compare
+        has_rain = forecast.population.environment.fitted_rain
+        _add(found, "response", partial(forecast.response, rain), asked=rain, by_default=has_rain)
+        has_years = forecast.population.time.years
+        _add(found, "by_year", forecast.by_year, asked=None, by_default=has_years)
+        compute = partial(_life_table_response, found, self.forecasts, pair)
+        _add(found, "life_table_response", compute, asked=pair, by_default=True)
+
+    def _variance_response(self, found: Projection) -> None:
+        factors, environment = self.section.variance_factors, found.forecast.population.environment
+        compute = partial(found.forecast.variance_response, *([factors] if factors else []))
         simulates_rain = environment.rain and environment.stationary
-        return _Found().add("variance_response", compute, asked=factors, by_default=simulates_rain)
+        _add(found, "variance_response", compute, asked=factors, by_default=simulates_rain)
 
-    def _variance_split(self, forecast: Forecast) -> _Found:
-        population, section = forecast.population, self.section
-        if not (population.draws or population.varies):
-            return _Found()
-        split = partial(forecast.variance_split, **options_of_risk(section))
-        asked, linear = section.initial or None, not population.effects.density_dependent
-        return _Found().add("variance_split", split, asked=asked, by_default=linear)
 
-    def _study_plans(self, forecast: Forecast) -> _Found:
-        compute, by_default = partial(forecast.study_plans, self.plans), self.planned_by_default
-        return _Found().add("study_plans", compute, asked=self.plans, by_default=by_default)
+def _add(
+    found: Projection, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
+) -> None:
+    """`asked` is the value of the part's key: None if it is absent, and empty to turn it off.
+    A part that was not asked for cannot fail the run."""
+    if not (asked or (asked is None and by_default)):
+        return
+    try:
+        if (part := compute()) is not None:
+            found.parts[name] = part
+    except InputError as error:
+        if asked:
+            raise
+        text, words = "There is no {part} table. {reason}", name.replace("_", " ")
+        found.skipped.append(Note("part_skipped", text, part=words, reason=words_of(error)))
 
 
 def options_of_risk(section: PopulationSection) -> dict[str, Any]:
@@ -152,19 +141,19 @@ def options_of_risk(section: PopulationSection) -> dict[str, Any]:
 
 
 def _life_table_response(
-    group: Group, forecasts: Mapping[Group, Forecast], asked: CompareSection | None, parts: Any
+    found: Projection, forecasts: Mapping[Group, Forecast], asked: CompareSection | None
 ) -> Any:
     """Compare the pair that was asked for. By default it is the driest and wettest rain fitted,
     or else the worst and the best of the years replayed, or else the first group and this one. One
     group alone with random years gets its worst and best year too, if their λ differ by 0.01."""
-    forecast = forecasts[group]
+    forecast, parts = found.forecast, found.parts
     if asked and asked.group:
         for name in asked.group:
             if name not in forecasts:
                 alone = len(forecasts) == 1
                 advice = "Only one was projected." if alone else choices(name, forecasts)
                 raise InputError(f'compare: there is no forecast for the group "{name}". {advice}')
-        if group != asked.group[1]:
+        if forecast is not forecasts[asked.group[1]]:
             return None
         return forecasts[asked.group[0]].life_table_response(forecast)
     if asked and asked.year:

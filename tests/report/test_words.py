@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 import estim
-from estim.report import figures
+from estim.report import page
 from estim.report.stage_names import StageNames
 from estim.study import assumptions
 from tests.released.snapshots import study_keys
@@ -36,6 +36,34 @@ survival = { 1 = 0.5, 2 = 0.5, 3 = 0.1 }
 """
 SIGHTINGS = "ch,freq,site\n1110,9,a\n1100,12,a\n1010,5,a\n1000,14,a\n0111,9,a\n0100,6,a\n1111,3,b\n"
 
+# The sentence of the whole list states these keys of its rows.
+STATED_IN_ROWS = {
+    "life_cycle.births": "into daughters on_entering by",
+    "models.fixed": "rate value state to time group",
+}
+
+NO_ASSUMPTION = {
+    "They name the study, or shape its report.": """
+        title description report.figures report.stage_names""",
+    "They say where the data are, and how they are laid out.": """
+        *.file *.columns *.sheet *.separator *.encoding histories.groups histories.covariates
+        histories.traits histories.first_occasion histories.day_first rainfall.day_first
+        counts.first_year""",
+    "They choose a method or its precision, and its part of the report names it.": """
+        seed models.criterion models.cut_off models.profile rainfall.orders rainfall.criterion
+        population.uncertainty population.draws population.runs population.run_length
+        bayes.models bayes.draws bayes.tune bayes.chains bayes.target_accept
+        abundance.draws counts.draws counts.tune counts.chains counts.target_accept""",
+    "They ask a further question, whose answer repeats them.": """
+        models.goodness_of_fit models.remedies models.predict troops.by bide.below bide.years
+        abundance.by counts.integrated
+        population.rain population.variance_factors population.plans population.scenarios
+        population.compare.rain population.compare.year population.compare.group
+        population.populations population.later_census.alternatives""",
+    "Every forecast states these, whether or not the file sets them.": """
+        population.group population.emigrants""",
+}
+
 
 def answered(results):
     return dict(results.answers())
@@ -56,20 +84,20 @@ def run(write):
 
 def test_every_key_is_stated_or_listed_as_no_assumption():
     stated = {key for sentences in assumptions.STATED.values() for key in sentences}
-    for key, names in assumptions.STATED_IN_ROWS.items():
+    for key, names in STATED_IN_ROWS.items():
         assert key in stated
         stated |= {f"{key}.{name}" for name in names.split()}
-    others = {key for keys in assumptions.NO_ASSUMPTION.values() for key in keys.split()}
+    others = {key for keys in NO_ASSUMPTION.values() for key in keys.split()}
     every = study_keys()
     keys = [key for key in every if not any(other.startswith(f"{key}.") for other in every)]
     forgotten = [key for key in keys if not {*assumptions.names_of(key)} & (stated | others)]
-    assert not forgotten, "Add each to STATED or NO_ASSUMPTION in estim/study/assumptions.py."
+    assert not forgotten, "Add each to STATED in study/assumptions.py, or to NO_ASSUMPTION here."
     assert not stated & others
     assert stated | others <= {name for key in every for name in assumptions.names_of(key)}
 
 
 def test_management_is_stated_beside_the_answer_and_in_the_methods(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(figures, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
+    monkeypatch.setattr(page, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
     study = DELAYED + "hunting = 0.1\nhabitat = { 28 = 12 }\n"
     study += 'releases = [{ year = 2, until = 5, stage = "adult", animals = 3 }]\n'
     study += 'removals = [{ year = 9, stage = "infant", animals = 2 }]\n'
@@ -156,7 +184,7 @@ def test_the_figures_of_fitted_rates_name_the_stages(run, write, tmp_path, monke
             series.extend(subject["series"])
         return "figure", {"svg": b""}
 
-    monkeypatch.setattr(figures, "_draw", draw)
+    monkeypatch.setattr(page, "_draw", draw)
     write("h.csv", "ch,freq\n112,9\n120,12\n102,5\n100,14\n221,9\n200,6\n201,4\n")
     study = '[histories]\nfile = "h.csv"\n[report]\nstage_names = { 1 = "north" }\n'
     run(study, out=tmp_path / "out")

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from estim.inference.estimates import Quantity
 from estim.messages import InputError, choices
-from estim.notes import StageWords
+from estim.notes import BY_CODE, StageWords
 
 # Okabe and Ito's palette, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -42,28 +42,26 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-_NAMES: ContextVar[StageWords | None] = ContextVar("names", default=None)
+_WORDS: ContextVar[StageWords] = ContextVar("words", default=BY_CODE)
 
 
 @contextmanager
-def style(names: StageWords | None = None) -> Iterator[None]:
-    """The look of every figure. `names` says how a page calls its stages."""
-    token = _NAMES.set(names)
+def style(words: StageWords = BY_CODE) -> Iterator[None]:
+    """The look of every figure. `words` says how a page calls its stages."""
+    token = _WORDS.set(words)
     try:
         with matplotlib.rc_context(_SETTINGS):
             yield
     finally:
-        _NAMES.reset(token)
+        _WORDS.reset(token)
 
 
 def stage_label(stage: str, with_noun: bool = False) -> str:
     """The name of a stage. A short code says little alone, and so can come `with_noun`."""
-    names = _NAMES.get()
-    if names and stage in names.labels:
-        return names.labels[stage]
-    if with_noun and len(stage) < 3:
-        return f"{names.noun if names else 'state'} {stage}"
-    return stage
+    words = _WORDS.get()
+    if stage in words.labels:
+        return words.labels[stage]
+    return f"{words.noun} {stage}" if with_noun and len(stage) < 3 else stage
 
 
 def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
@@ -72,7 +70,9 @@ def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
 
 
 def legend_beside(ax: Axes, **options: Any) -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options)
+    """Add a legend, if anything is labelled."""
+    if "handles" in options or ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options)
 
 
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "", **limits: Any) -> None:

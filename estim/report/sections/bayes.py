@@ -12,9 +12,8 @@ from estim.inference.estimates import Quantity
 from estim.messages import counted
 from estim.notes import Caution
 from estim.recapture.estimates.cases import LABELS
-from estim.report.projection import Group, Projection
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Section, Tables, attributes
+from estim.report.section import Group, Line, Notes, Projection, Section, Tables, attributes
 from estim.report.sections.population import PopulationReport
 
 if TYPE_CHECKING:

@@ -12,8 +12,7 @@ from estim.forecast.forecast import Forecast
 from estim.messages import InputError
 from estim.notes import Caution, Note, joined, words_of
 from estim.recapture.estimates.cases import describe_rate
-from estim.report.projection import Group
-from estim.report.section import Line, Notes, Section, Tables
+from estim.report.section import Group, Line, Notes, Section, Tables
 from estim.report.tables import with_limits
 
 if TYPE_CHECKING:

@@ -15,9 +15,16 @@ from estim.life_history.delayed import DelayedRecruitment
 from estim.messages import counted, in_prose, percentage
 from estim.notes import Phrase, Stages, joined_list, joined_prose
 from estim.recapture.estimates.cases import describe_rate
-from estim.report.projection import ForecastSection, cautions_of
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Tables, attributes, explained
+from estim.report.section import (
+    ForecastSection,
+    Line,
+    Notes,
+    Tables,
+    attributes,
+    cautions_of,
+    explained,
+)
 from estim.report.tables import with_limits
 
 GROWING = "Is the population growing?"

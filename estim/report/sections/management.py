@@ -16,9 +16,8 @@ from estim.forecast.management.risk import RISKS
 from estim.lifecycle import masked_stages
 from estim.matrix.growth import growth_rates
 from estim.notes import Phrase, Stages
-from estim.report.projection import ForecastSection
 from estim.report.references import Citations
-from estim.report.section import Line, Tables, attributes
+from estim.report.section import ForecastSection, Line, Tables, attributes
 
 # The parts whose single figures make a table of their own.
 _QUANTITIES = {"persistence": LIMITS, "hunting": YIELDS + UNDER_QUOTA, "quota": QUOTAS}

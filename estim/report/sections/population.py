@@ -12,9 +12,18 @@ import pandas as pd
 from estim.forecast.growth.mean import HEADLINES
 from estim.inference.estimates import Quantity
 from estim.notes import Caution, Note
-from estim.report.projection import ForecastSection, Group, Projection
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Section, Tables, leading_first, stacked
+from estim.report.section import (
+    ForecastSection,
+    Group,
+    Line,
+    Notes,
+    Projection,
+    Section,
+    Tables,
+    leading_first,
+    stacked,
+)
 from estim.report.sections.growth import GROWING, GrowthReport
 from estim.report.sections.management import ManagementReport
 from estim.report.sections.responses import ResponsesReport

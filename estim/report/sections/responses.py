@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from estim.report.projection import ForecastSection
+from estim.report.section import ForecastSection
 
 
 class ResponsesReport(ForecastSection):
