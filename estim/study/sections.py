@@ -38,8 +38,7 @@ def check_known(table: Any, known: Collection[str]) -> Any:
 
 
 class Section(BaseModel):
-    # Most sections are only checked as a part of the study, and need no validator of their own.
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
