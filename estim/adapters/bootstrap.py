@@ -26,7 +26,6 @@ from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.selection.year_refit import YearRefit
-from estim.recapture.simulate import simulate_study
 
 
 def bootstrapped(
@@ -126,7 +125,7 @@ class _Bootstrap:
         coefficients = [fit.estimates for fit in self.fits]
         try:
             # Overdispersed data tell as much as a study of fewer animals.
-            study = simulate_study(model, point, rng, 1 / projected.c_hat)
+            study = model.simulate(point, rng, 1 / projected.c_hat)
             refits = refit(self.fits, study, int(rng.integers(1 << 30)))
             scores, estimates = zip(*map(self._score_and_estimates, refits), strict=True)
             delta, weights = akaike_weights(scores)

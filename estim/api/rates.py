@@ -29,6 +29,7 @@ from estim.readers.tables.table import Columns
 from estim.readers.troops import TroopSource, read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
+from estim.recapture.model.rates import RATES
 from estim.recapture.model.records import Uncertain
 
 if TYPE_CHECKING:
@@ -133,6 +134,7 @@ def fit_models(
     from estim.recapture.selection.candidates import check_model_count, say_if_slow
     from estim.recapture.selection.model_set import SelectionOptions, fit_model_set
 
+    arguments = dict(locals())
     selection = SelectionOptions.checked(criterion, c_hat, cut_off, seed, workers)
     rain = None if rainfall is None else _rain(rainfall)
     if yearly is not None and not isinstance(yearly, Yearly):
@@ -140,17 +142,7 @@ def fit_models(
     states: dict[str, Any] = {"fixed": fixed, "uncertain": uncertain, "unobservable": unobservable}
     states |= {"transients": transients, "classes": classes}
     setting = model_data(_histories(histories), life_cycle, rainfall=rain, yearly=yearly, **states)
-    formulas = {
-        "survival": survival,
-        "transition": transition,
-        "resighting": resighting,
-        "assignment": assignment,
-        "transience": transience,
-        "class_share": class_share,
-        "recovery": recovery,
-        "fidelity": fidelity,
-        "emigration": emigration,
-    }
+    formulas = {rate: arguments[rate] for rate in RATES}
     check_model_count(formulas)
     say_if_slow(setting)
     models = fit_model_set(setting, formulas, selection, goodness_of_fit, profile)

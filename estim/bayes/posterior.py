@@ -25,7 +25,6 @@ from estim.recapture.draws import RateDraws, Sample
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.rate_table import REASONS, trimmed
-from estim.recapture.simulate import simulate_study
 
 # A posterior that keeps more than this share of its prior's variance is mostly its prior.
 MOSTLY_PRIOR = 0.5
@@ -218,7 +217,7 @@ def _predictive_check(
     data, rng = years.model.setting.histories, np.random.default_rng(seed)
     chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))
     labels = _statistics(data)
-    studies = (_statistics(simulate_study(years.model, coefficients[n], rng)) for n in chosen)
+    studies = (_statistics(years.model.simulate(coefficients[n], rng)) for n in chosen)
     simulated = np.array([[study.get(label, 0) for label in labels] for study in studies])
     observed = np.array(list(labels.values()))
     low, median, high = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)

@@ -8,7 +8,6 @@ from estim.bayes.sampling import Groups
 from estim.data.histories import Histories
 from estim.inference.estimates import DEFAULT_SEED
 from estim.recapture.likelihood import Model
-from estim.recapture.simulate import simulate_study
 
 _STUDIES = 200
 _AXES = {"resightings": "marked_animal", "deaths": "interval"}
@@ -20,7 +19,7 @@ def predictive_groups(model: Model, coefficients: Floats) -> Groups:
     chains, draws = coefficients.shape[:2]
     kept = np.arange(0, draws, max(chains * draws // _STUDIES, 1))
     points = coefficients[:, kept].reshape(chains * len(kept), -1)
-    studies = [_outcomes(simulate_study(model, point, rng)) for point in points]
+    studies = [_outcomes(model.simulate(point, rng)) for point in points]
     # An animal that was never seen in a known state is not simulated.
     observed = _outcomes(data, data.counts * (model.setting.records.codes > 0).any(axis=1))
     predicted = {}

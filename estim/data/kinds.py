@@ -56,7 +56,7 @@ class Kind:
     rates
         The rates of its models, besides those that options add, such as transience.
     derived
-        The further tables of its fits, by their names in `recapture/estimates/derived.py`.
+        The further tables of its fits, by their names in `recapture/estimates/rate_table.py`.
     offers
         Those of the `_REFUSALS` that it does not give.
     remedies

@@ -36,7 +36,6 @@ from estim.recapture.fitting.optimise import Optimum, polish
 from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
 from estim.recapture.model.model_data import ModelData
-from estim.recapture.simulate import simulate_study
 
 _DRAWS = 4000
 # A study of this many animals shows the expected information to about 1%.
@@ -182,7 +181,7 @@ def expected_fit(fit: Fit, plan: Plan, rng: np.random.Generator) -> Fit:
     planned = _model(setting, fit.model)
     truth = _matching_coefficients(fit.model, fit.estimates, planned, plan)
     copies = max(1, round(_ANIMALS / setting.histories.animals))
-    large = _model(setting.around(simulate_study(planned, truth, rng, copies)), planned)
+    large = _model(setting.around(planned.simulate(truth, rng, copies)), planned)
     deviance, start = large.descend(_matching_coefficients(planned, truth, large, Plan()))
     optimum = polish(large, Optimum(start, deviance, (deviance,)))
     return fit.like(large, optimum, fit.c_hat * copies)

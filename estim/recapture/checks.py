@@ -26,7 +26,6 @@ from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design
 from estim.recapture.model.edge_chances import FittedRates
 from estim.recapture.model.model_data import ModelData
-from estim.recapture.simulate import simulate_study
 
 DEFAULT_REPLICATES = 200
 FEWEST_REPLICATES, MOST_REPLICATES = 20, 100_000
@@ -171,7 +170,7 @@ def _with_side_effects(tests: GoodnessOfFit, fits: Sequence[Solution]) -> Goodne
         return float(1 - chndtr(observed.chi2, observed.effective_df, excess))
 
     while len(repeats) < _MOST_STUDIES:
-        repeats.append(tests.repeated_on(simulate_study(fit.model, fit.estimates, rng)))
+        repeats.append(tests.repeated_on(fit.model.simulate(fit.estimates, rng)))
         chances = {failure.test: p_of(failure) for failure in tests.failures}
         if len(repeats) >= _FEWEST_STUDIES and not any(0.001 < p < 0.2 for p in chances.values()):
             break

@@ -1,6 +1,5 @@
 """One multistate model, fitted by maximum likelihood."""
 
-from collections.abc import Collection
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -19,17 +18,14 @@ from estim.recapture import comparison
 from estim.recapture.checks import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import LABELS, Cases
-from estim.recapture.estimates.derived import DERIVED
 from estim.recapture.estimates.prediction import Solution
 from estim.recapture.estimates.process_variance import process_variance
-from estim.recapture.estimates.rate_table import NUMBERS, RateTable, trimmed
+from estim.recapture.estimates.rate_table import DERIVED, NUMBERS, RateTable, trimmed
 from estim.recapture.fitting.mixed import sds_with_limits, year_process
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.likelihood import Model
 from estim.recapture.model.design import without_effects
-from estim.recapture.model.rates import RATES
 from estim.recapture.paths import HiddenMarkovChains, History, typed_history
-from estim.recapture.simulate import simulate_study
 
 # Profile intervals times the size of the likelihood: this much takes some seconds.
 _QUICK_WORK = 2_000_000
@@ -61,22 +57,7 @@ class Fit(Solution, Shown, Plotted):
     """
 
     drawn_by = "recapture.of_fit"
-
-    def __init__(
-        self,
-        model: Model,
-        optimum: Optimum,
-        listed_rates: Collection[str],
-        c_hat: float = 1.0,
-        profile: bool = False,
-    ) -> None:
-        super().__init__(model, optimum, listed_rates, c_hat, profile)
-        for name in RATES:
-            setattr(self, name, self.formulas.get(name))
-        self._rates: pd.DataFrame | None = None
-
-    def inflated(self, c_hat: float) -> "Fit":
-        return self.like(self.model, self.unadjusted, c_hat)
+    _rates: pd.DataFrame | None = None
 
     def like(self, model: Model, optimum: Optimum, c_hat: float) -> "Fit":
         """Another fit of the same rates, with the same options."""
@@ -180,7 +161,7 @@ class Fit(Solution, Shown, Plotted):
         if years := self.optimum.years:
             process, sds = year_process(self.model), np.sqrt(self.c_hat * years.variances)
             coefficients[process.effects] = process.simulate(sds, rng)
-        return simulate_study(self.model, coefficients, rng)
+        return self.model.simulate(coefficients, rng)
 
     @checked
     def bootstrap_c_hat(

@@ -7,6 +7,7 @@ from itertools import pairwise, starmap
 import numpy as np
 
 from estim.arrays import Floats, Ints
+from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
 from estim.recapture.compiled.likelihood import Layout, deviances
@@ -89,6 +90,12 @@ class Model:
 
     def rates_at(self, coefficients: Floats) -> FittedRates:
         return FittedRates(self.designs, coefficients)
+
+    def simulate(
+        self, coefficients: Floats, rng: np.random.Generator, scale: float = 1
+    ) -> Histories:
+        """Repeat the study under some coefficients, with `scale` times the animals."""
+        return self.setting.simulate(self.rates_at(coefficients), rng, scale)
 
     def part(self, design: Design) -> slice:
         return self.parts[design.rate.name]

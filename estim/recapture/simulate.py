@@ -1,14 +1,13 @@
-"""Capture histories, simulated from given rates or from a fitted model."""
+"""Capture histories, simulated from given rates."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estim.arrays import Floats, choose
+from estim.arrays import choose
 from estim.data.histories import Histories
 from estim.recapture.kinds.base import SIMULATED
-from estim.recapture.likelihood import Model
 
 
 def simulate_histories(
@@ -53,10 +52,3 @@ def simulate_histories(
         source="simulated histories",
         notes=(SIMULATED,),
     )
-
-
-def simulate_study(
-    model: Model, coefficients: Floats, rng: np.random.Generator, scale: float = 1
-) -> Histories:
-    """Repeat a study under a model's coefficients, with `scale` times the animals."""
-    return model.setting.simulate(model.rates_at(coefficients), rng, scale)

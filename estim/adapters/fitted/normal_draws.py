@@ -14,8 +14,7 @@ from estim.inference.estimates import Z95, arcsine_draws
 from estim.notes import Caution
 from estim.recapture.compiled.links import probabilities
 from estim.recapture.draws import outcome_values
-from estim.recapture.estimates.boundaries import at_limits, boundary_shifts
-from estim.recapture.estimates.prediction import WEAK_SE, Prediction
+from estim.recapture.estimates.prediction import WEAK_SE, Prediction, at_limits, boundary_shifts
 from estim.recapture.fit import Fit
 
 # The shift that a boundary causes never takes an outcome all the way to 0.

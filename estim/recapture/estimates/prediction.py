@@ -26,6 +26,7 @@ from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.fitting.profile import Limit, Profiler
 from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design, without_effects
+from estim.recapture.model.rates import RATES
 
 USABLE = ("estimated", "boundary", "fixed")
 # Past this standard error on the logit scale, a normal interval says little but "0 to 1".
@@ -35,6 +36,8 @@ _FLAT_LOAD = 5e-3
 _NEAR_EDGE, _AT_EDGE = 5e-3, 1e-4
 _WIDEST_DENSE = 180
 _SIDES, _PROFILES_AT_ONCE = np.array([-1.0, 1.0]), 256
+# A shift of fewer standard errors than this widens one side of a 95% interval by under 4%.
+_NOTICEABLE = 0.5
 
 
 class Solution:
@@ -62,6 +65,8 @@ class Solution:
             for name, design in model.designs.items()
             if name in listed_rates
         }
+        for name in RATES:
+            setattr(self, name, self.formulas.get(name))
         self.converged = optimum.converged
         self.starts, self.starts_agreeing = len(optimum.start_deviances), optimum.starts_agreeing
         self.neg2loglik = self.unadjusted.deviance + 0.0  # never −0.0
@@ -144,8 +149,8 @@ class Prediction:
             return by_outcome if weights is None else weights @ by_outcome
 
         self._set = np.repeat(np.arange(len(self._link.starts) - 1), np.diff(self._link.starts))
-        self._members = table_of(1.0 * self._free, self._set)
-        self._chosen = weighted(table_of(1.0 * self._free, np.arange(len(known))))
+        self._members = table_of(self._free.astype(float), self._set)
+        self._chosen = weighted(table_of(self._free.astype(float), np.arange(len(known))))
         self._others = self._chosen @ self._members.T @ self._members - self._chosen
         self.offset: Floats = weighted(np.nan_to_num(self._link.fixed))
 
@@ -270,6 +275,42 @@ def limits_together(wanted: Sequence[Sides]) -> list[list[Limit]]:
         for (rates, key), end in zip(batch, ends, strict=True):
             rates._limits[key] = end
     return [[rates._limits[key] for key in each] for rates, each in pairs]
+
+
+def at_limits(fit: Solution, designs: Collection[Design]) -> list[Floats]:
+    """For each boundary of some rates, the coefficients that fit best at its profile limit.
+
+    The Hessian has no curvature along a rate at 0 or 1, so the errors of the others take it as
+    known. But if the mothers were not in truth always seen, then more animals became mothers. These
+    points show how far the other rates shift.
+    """
+    if not fit.estimability.flat.size:
+        return []
+    known = fit.boundary_limits
+    wanted = {}
+    for design in designs:
+        if design.size and design.rate.name not in known:
+            rates = fit.reported(design)
+            rows = np.flatnonzero(rates.status == "boundary")
+            wanted[design.rate.name] = Sides(rates, rows, rates.logit[rows] < 0)
+    for name, limits in zip(wanted, limits_together([*wanted.values()]), strict=True):
+        # A rate and its complement have one limit.
+        known[name] = [*{id(end): end.coefficients for end in limits}.values()]
+    return [point for design in designs for point in known.get(design.rate.name, ())]
+
+
+def boundary_shifts(prediction: Prediction, points: Sequence[Floats]) -> Floats:
+    """By point and value, how far the value lies there from its estimate."""
+    here = prediction.free_at(prediction.fit.profiler.optimum.coefficients)
+    return np.reshape([prediction.free_at(point) - here for point in points], (-1, len(here)))
+
+
+def depends_on_boundary(prediction: Prediction) -> Bools:
+    """Which estimates depend so much on a boundary that their normal interval is too narrow."""
+    fit = prediction.fit
+    shifts = boundary_shifts(prediction, at_limits(fit, fit.model.designs.values()))
+    noticeable = np.abs(shifts).max(axis=0, initial=0) > _NOTICEABLE * prediction.se
+    return (prediction.status == "estimated") & noticeable
 
 
 def table_of(values: Floats, rows: Ints) -> Any:

@@ -5,18 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from estim.arrays import Bools, Floats, Ints
 from estim.inference.criteria import tail_limits, unconditional
-from estim.inference.estimates import Z95
+from estim.inference.estimates import Z95, logit_limits
 from estim.notes import Phrase, joined_list
-from estim.recapture.estimates.boundaries import depends_on_boundary
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import (
     USABLE,
     Prediction,
     Sides,
     Solution,
+    depends_on_boundary,
     limits_together,
 )
 
@@ -36,6 +37,8 @@ _NOT_PROFILED = (
     "At 0 or 1. This model is large, is outside the cut-off and has many such rates, so their "
     "profile intervals were not computed; fit it alone to get them."
 )
+# A product is identified if it lies this little along the directions that are not.
+_IDENTIFIED = 1e-5
 
 
 class RateTable:
@@ -178,6 +181,34 @@ def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.Data
     return _frame(values, merged, interval, reasons).assign(weight_used=used)
 
 
+def brownie_f(fit: Solution) -> pd.DataFrame:
+    """The recovery rate f = r(1 − S) of Brownie et al. (1985), from Seber's r and the survival S.
+
+    Its errors are by the delta method. It can have an estimate where r and S have none, as in the
+    last year. With uneven intervals it is for one unit of time.
+    """
+    designs = [fit.model.designs[name] for name in ("recovery", "survival")]
+    cases = Cases(designs)
+    labels, _, rows = cases.labels(cases.frame)
+    value, known = np.ones(len(rows)), np.ones(len(rows), dtype=bool)
+    # The gradients of log f, at the optimum and at a point away from every boundary.
+    gradients = np.zeros((2, len(rows), fit.model.size))
+    # The outcome after each state's survival is its death.
+    for design, outcomes in zip(designs, (rows, rows + 1), strict=True):
+        rate = Prediction(fit, design, cases.frame)
+        value *= rate.value(rate.share)[outcomes]
+        known &= rate.status[outcomes] != "no_data"
+        at_optimum, inside = rate.log_gradient, rate.log_gradient_at(fit.estimability.interior)
+        gradients[:, :, rate.part] = at_optimum[outcomes], inside[outcomes]
+    loads = np.linalg.norm(gradients[1] @ fit.estimability.unidentified, axis=1)
+    known &= loads <= _IDENTIFIED * np.linalg.norm(gradients[1], axis=1)
+    value = np.where(known, value, np.nan)
+    inside = np.where((value > 0) & (value < 1), value, np.nan)
+    se = inside * np.linalg.norm(gradients[0] @ fit.covariance_root, axis=1)
+    low, high = logit_limits(logit(inside), se / (inside * (1 - inside)))
+    return labels.assign(rate="brownie_f", estimate=value, se=se, low=low, high=high)
+
+
 def trimmed(rates: pd.DataFrame) -> pd.DataFrame:
     """A table of rates without its reasons, and without the labels that it leaves empty."""
     kept = rates.drop(columns=["interval", "reason"]).dropna(axis=1, how="all")
@@ -188,3 +219,7 @@ def _frame(values: Floats, status: np.ndarray, interval: np.ndarray, reasons: An
     cells = np.array([status.tolist(), interval, reasons], dtype=object).T
     words = pd.DataFrame(cells, columns=_WORD_HEADERS, dtype=object)
     return pd.concat([pd.DataFrame(values.T, columns=_NUMBER_HEADERS), words], axis=1)
+
+
+# The tables that follow from the rates of some kinds of histories, which list their names.
+DERIVED = {"brownie_f": brownie_f}

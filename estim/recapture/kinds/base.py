@@ -102,7 +102,7 @@ class KindData(ModelData):
         if copies.sum() * len(self.steps.lengths) > _MOST_SIMULATED:
             raise InputError(
                 f"{data.source}: {copies.sum():,} animals are too many to simulate one by one. "
-                'Write goodness_of_fit = false, and do not use "bootstrap".'
+                "If that was for a fit test, write goodness_of_fit = false."
             )
         study = self._simulated(rates, np.repeat(np.arange(len(copies)), copies), rng)
         source = f"simulated from a fit to {data.source}"

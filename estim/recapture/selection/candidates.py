@@ -8,8 +8,11 @@ from functools import cache
 from itertools import chain
 from typing import Any
 
+import pandas as pd
+
 from estim.arrays import Floats
 from estim.data.histories import Histories
+from estim.glmm.covariate_tests import judge, nested_formulas, table_of_tests
 from estim.glmm.formulas import parse_formula, with_term
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, one_thread, parallel_map
@@ -168,3 +171,34 @@ def fit_variants(
 def without_random_terms(fit: Fit) -> Fit:
     """The fit of the same fixed terms, on the same columns."""
     return fit_variants([(fit, {})], [], 1)[0] if fit.model.random else fit
+
+
+def covariate_tests(fits: Sequence[Fit], workers: Workers) -> pd.DataFrame:
+    """A row for each rate and yearly covariate, from the first of the ranked fits that has it."""
+    converged = [fit for fit in fits if fit.converged]
+    subjects: dict[tuple[str, str], Fit] = {}
+    for fit in converged:
+        for name, design in fit.model.designs.items():
+            for lag in sorted(design.formula.lags) if design.size else ():
+                subjects.setdefault((name, lag.column), fit)
+    rows, known = [], list(converged)
+    for (rate, covariate), fit in subjects.items():
+        formula = fit.model.designs[rate].formula
+        row = {
+            "rate": rate,
+            "covariate": covariate,
+            "formula": formula.text,
+            "model": fits.index(fit) + 1,
+        }
+        try:
+            chain = fit_variants(
+                [(fit, {rate: text}) for text in nested_formulas(formula, covariate)],
+                known,
+                workers,
+            )
+        except InputError:  # a free effect of time can be too large to fit
+            chain = []
+        known += chain
+        row["years"] = len(fit.model.setting.histories.times) - 1
+        rows.append(row | judge(chain if all(each.converged for each in chain) else (), fit.c_hat))
+    return table_of_tests(rows)

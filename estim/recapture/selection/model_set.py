@@ -34,8 +34,7 @@ from estim.recapture.goodness.result import GoodnessOfFit
 from estim.recapture.likelihood import Model
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES, USUAL_RATES
-from estim.recapture.selection.candidates import designs_of, fit_with_random_terms
-from estim.recapture.selection.covariate_tests import covariate_tests
+from estim.recapture.selection.candidates import covariate_tests, designs_of, fit_with_random_terms
 from estim.recapture.selection.reweighing import WeightedRefits, reweigh
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
@@ -171,7 +170,7 @@ class ModelSet(Ranked[Fit], Plotted):
         self._require_scores(fits)
         self.dispersion = dispersion or choose_c_hat(selection, fits, goodness_of_fit)
         self.c_hat = self.dispersion.c_hat
-        fits = [fit.inflated(self.c_hat) for fit in fits]
+        fits = [fit.like(fit.model, fit.unadjusted, self.c_hat) for fit in fits]
         self._require_scores(fits)  # random years have been refitted
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
         self._year_refits: dict[tuple[str, ...], WeightedRefits] = {}
