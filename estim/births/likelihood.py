@@ -70,8 +70,8 @@ class Distribution:
         """The rest of the log-likelihood."""
         if self.is_binomial:
             return young * predictor - mothers * np.logaddexp(0, predictor)
-        predictor = predictor.clip(-_LARGEST_PREDICTOR, _LARGEST_PREDICTOR)
-        log_zero = self._log_chance_of_none(mothers * _exp(predictor))
+        predictor = _bounded(predictor)
+        log_zero = self._log_chance_of_none(mothers * np.exp(predictor))
         kernel = young * predictor + (1 + young * self.dispersion) * log_zero
         return kernel - np.log(-np.expm1(log_zero)) if self.is_truncated else kernel
 
@@ -82,7 +82,7 @@ class Distribution:
         if self.is_binomial:
             expected = mothers * expit(predictor)
             return young - expected, expected * expit(-predictor)
-        mean = mothers * _exp(predictor)
+        mean = mothers * np.exp(_bounded(predictor))
         # With L for the log of the chance of no young, `first` is −L' and `second` is −L''.
         inflation = 1 + self.dispersion * mean if self.dispersion > _LEAST_DISPERSION else 1.0
         first, second = mean / inflation, mean / inflation**2
@@ -93,14 +93,13 @@ class Distribution:
             odds_of_none = np.exp(log_zero) / -np.expm1(log_zero)
             slope = slope - odds_of_none * first
             information = information + odds_of_none * (second - (1 + odds_of_none) * first**2)
-        is_clipped = np.abs(predictor) > _LARGEST_PREDICTOR
-        return np.where(is_clipped, 0.0, slope), np.where(is_clipped, 0.0, information)
+        return slope, information
 
     def mean(self, predictor: Floats) -> Floats:
         """The young of one mother, or of one brood if zeros are truncated."""
         if self.is_binomial:
             return expit(predictor)
-        mean = _exp(predictor)
+        mean = np.exp(_bounded(predictor))
         return mean / -np.expm1(self._log_chance_of_none(mean)) if self.is_truncated else mean
 
     def slope_of_mean(self, predictor: Floats) -> Floats:
@@ -112,7 +111,7 @@ class Distribution:
         mean = mothers * self.mean(predictor)
         if self.is_binomial:
             return mean * expit(-predictor)
-        return mean * (1 + (1 + self.dispersion) * mothers * _exp(predictor) - mean)
+        return mean * (1 + (1 + self.dispersion) * mothers * np.exp(_bounded(predictor)) - mean)
 
     def fitted(
         self, matrix: Floats, young: Floats, mothers: Floats
@@ -220,8 +219,10 @@ class BirthLikelihood:
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         """−2 log-likelihood, with its constants, and its gradient."""
         data = self.young, self.mothers, self.predictor(point)
-        deviance = -2 * (self.distribution.log_kernel(*data).sum() + self._constant)
-        return float(deviance), self.by_coefficient(-2 * self.distribution.derivatives(*data)[0])
+        log_likelihood = self.distribution.log_kernel(*data).sum() + self._constant
+        slopes, _ = self.distribution.derivatives(*data)
+        gradient = np.concatenate([slopes @ self.matrix, np.bincount(self.effect, slopes)])
+        return float(-2 * log_likelihood), -2 * gradient
 
     def gradients(self, points: Floats) -> Floats:
         return np.array([self(point)[1] for point in points])
@@ -229,8 +230,9 @@ class BirthLikelihood:
     def hessian_rows(self, point: Floats, rows: Ints, gradient: Floats | None = None) -> Floats:
         """These are exact, but that a row whose likelihood is not concave counts as flat."""
         data = self.young, self.mothers, self.predictor(point)
-        weights = self.distribution.derivatives(*data)[1].clip(min=0)
+        weights = self.distribution.derivatives(*data)[1]
         size, effects = self.size, self.process.effects
+        weights = np.maximum(weights, 0)
         weighted = self.matrix.T * weights
         information = np.zeros((len(point), len(point)))
         information[:size, :size] = weighted @ self.matrix + _RIDGE * np.eye(size)
@@ -239,32 +241,21 @@ class BirthLikelihood:
         information[effects, effects] = np.bincount(self.effect, weights)
         return 2 * information[rows]
 
-    def by_coefficient(self, by_row: Floats) -> Floats:
-        """A gradient by the point, from one by each row's predictor."""
-        return np.concatenate([by_row @ self.matrix, np.bincount(self.effect, by_row)])
-
-    def deviance(self, point: Floats) -> tuple[float, Floats]:
-        def at(log_dispersion: float, shifts: Floats) -> Floats:
-            each = (
-                self.with_dispersion(np.exp(log_dispersion))
-                if self.distribution.has_dispersion
-                else self
-            )
-            predictors = self.predictor(point[:-1]) + shifts[:, None]
-            kernels = each.distribution.log_kernel(self.young, self.mothers, predictors)
-            return -2 * (kernels + each._constant / len(self.young))
-
-        below, here, above = at(point[-1], np.array([-_STEP, 0, _STEP]))
-        slopes, by_dispersion = (above - below) / (2 * _STEP), 0.0
-        if self.distribution.has_dispersion:
-            less, more = (at(point[-1] + step, np.zeros(1)).sum() for step in (-_STEP, _STEP))
-            by_dispersion = (more - less) / (2 * _STEP)
-        return float(here.sum()), np.append(self.by_coefficient(slopes), by_dispersion)
+    def deviance(self, values: Floats) -> tuple[float, Floats]:
+        """The deviance and its gradient for a sampler, whose `values` are a point and then the log
+        of the dispersion. A distribution without one ignores the last."""
+        point, log_dispersion = values[:-1], values[-1]
+        if not self.distribution.has_dispersion:
+            deviance, gradient = self(point)
+            return deviance, np.append(gradient, 0.0)
+        dispersions = np.exp(log_dispersion + np.array([-_STEP, 0, _STEP]))
+        less, here, more = (self.with_dispersion(each)(point) for each in dispersions)
+        return here[0], np.append(here[1], (more[0] - less[0]) / (2 * _STEP))
 
     @cached_property
     def _constant(self) -> float:
         return float(self.distribution.log_constant(self.young, self.mothers).sum())
 
 
-def _exp(predictor: Floats) -> Floats:
-    return np.exp(np.clip(predictor, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR))
+def _bounded(predictor: Floats) -> Floats:
+    return np.minimum(np.maximum(predictor, -_LARGEST_PREDICTOR), _LARGEST_PREDICTOR)
