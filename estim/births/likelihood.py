@@ -83,11 +83,14 @@ class Distribution:
             expected = mothers * expit(predictor)
             return young - expected, expected * expit(-predictor)
         mean = mothers * np.exp(_bounded(predictor))
+        if self.name == "poisson":
+            return young - mean, mean
         # With L for the log of the chance of no young, `first` is −L' and `second` is −L''.
         inflation = 1 + self.dispersion * mean if self.dispersion > _LEAST_DISPERSION else 1.0
-        first, second = mean / inflation, mean / inflation**2
-        slope = young - (1 + young * self.dispersion) * first
-        information = (1 + young * self.dispersion) * second
+        first = mean / inflation
+        second = first / inflation
+        weight = 1 + young * self.dispersion
+        slope, information = young - weight * first, weight * second
         if self.is_truncated:
             log_zero = self._log_chance_of_none(mean)
             odds_of_none = np.exp(log_zero) / -np.expm1(log_zero)
@@ -231,11 +234,12 @@ class BirthLikelihood:
         """These are exact, but that a row whose likelihood is not concave counts as flat."""
         data = self.young, self.mothers, self.predictor(point)
         weights = self.distribution.derivatives(*data)[1]
-        size, effects = self.size, self.process.effects
+        size, fixed, effects = self.size, self.process.fixed, self.process.effects
         weights = np.maximum(weights, 0)
         weighted = self.matrix.T * weights
         information = np.zeros((len(point), len(point)))
-        information[:size, :size] = weighted @ self.matrix + _RIDGE * np.eye(size)
+        information[:size, :size] = weighted @ self.matrix
+        information[fixed, fixed] += _RIDGE
         information[:size, size:] = [np.bincount(self.effect, column) for column in weighted]
         information[size:, :size] = information[:size, size:].T
         information[effects, effects] = np.bincount(self.effect, weights)

@@ -75,7 +75,8 @@ class Laplace:
     Attributes
     ----------
     tolerance
-        Newton's method does not take a step that promises less than this gain in deviance.
+        Newton's method does not take a step that promises less than this gain in deviance, and its
+        last Hessian then serves for the approximation. That suits a likelihood with an exact one.
     least_eigenvalue
         The floor of the eigenvalues of I + V A. With a floor of 1, directions in which the
         likelihood is not concave count as having no information.
@@ -162,10 +163,12 @@ class Laplace:
         if holding is not None:
             penalty[np.ix_(process.fixed, process.fixed)] = holding
         centre = process.point(start[process.fixed])
-        point, deviance, gradient = penalised_optimum(
-            self.likelihood, penalty, centre, start, searched[can_move[searched]], self.tolerance
+        free = searched[can_move[searched]]
+        point, deviance, gradient, rows = penalised_optimum(
+            self.likelihood, penalty, centre, start, free, self.tolerance
         )
-        rows = self.likelihood.hessian_rows(point, searched)
+        if rows is None or len(free) < len(searched):
+            rows = self.likelihood.hessian_rows(point, searched)
         effect_rows = rows[effects] if len(searched) > len(effects) else rows
         information = effect_rows[:, effects] / 2
         eigenvalues, root = self.conditional(information, variances)
@@ -207,25 +210,26 @@ def penalised_optimum(
     start: Floats,
     free: Ints,
     tolerance: float = 0.0,
-) -> tuple[Floats, float, Floats]:
+) -> tuple[Floats, float, Floats, Floats | None]:
     """Minimise the deviance plus d' `penalty` d over the `free` coefficients, where d is the
     distance from `centre`. Returns the point, and the deviance and gradient without the penalty.
 
     This is Newton's method with the damping of Levenberg (1944) and Marquardt (1963). The damping
     keeps the steps finite along directions that are unidentified or at a boundary, where the
-    Hessian is singular. The search ends when a step promises less than the `tolerance`, or gains no
-    more than rounding could.
+    Hessian is singular. The search ends when a step gains no more than rounding could, or promises
+    less than the `tolerance`. In that case it also returns the `free` rows of the Hessian there.
     """
     point = np.array(start, dtype=float)
     deviance, gradient = likelihood(point)
     if not free.size:
-        return point, deviance, gradient
+        return point, deviance, gradient, None
     scale = likelihood.column_scale[free]
     rounding = 1e-9 + 1e-14 * abs(deviance)
     damping, step = _LEAST_DAMPING, np.zeros(len(point))
     penalty_rows = 2 * penalty[free]
     for _ in range(_MOST_STEPS):
-        curvature = (likelihood.hessian_rows(point, free, gradient) + penalty_rows)[:, free]
+        rows = likelihood.hessian_rows(point, free, gradient)
+        curvature = (rows + penalty_rows)[:, free]
         curvature = (curvature + curvature.T) / 2
         slope = gradient[free] + penalty_rows @ (point - centre)
         gain = 0.0
@@ -233,7 +237,7 @@ def penalised_optimum(
             _, step[free], indefinite = dposv(curvature + np.diag(damping * scale**2), -slope)
             if not indefinite and np.abs(step[free] * scale).max() <= _LONGEST_STEP:
                 if abs(slope @ step[free]) / 2 < tolerance:
-                    return point, deviance, gradient
+                    return point, deviance, gradient, rows
                 trial_deviance, trial_gradient = likelihood(point + step)
                 gain = deviance - trial_deviance - step @ penalty @ (2 * (point - centre) + step)
                 if gain > -rounding:
@@ -243,4 +247,4 @@ def penalised_optimum(
         if not gain > rounding:
             break
         damping = max(damping / 100, _LEAST_DAMPING)
-    return point, deviance, gradient
+    return point, deviance, gradient, None

@@ -85,7 +85,7 @@ def test_the_penalised_optimum_is_that_of_a_general_optimiser(resighting):
         return deviance + weights @ point**2, gradient + 2 * weights * point
 
     zeros, everything = np.zeros(model.size), np.arange(model.size)
-    optimum, deviance, _ = penalised_optimum(model, np.diag(weights), zeros, zeros, everything)
+    optimum, deviance, *_ = penalised_optimum(model, np.diag(weights), zeros, zeros, everything)
     value, slope = penalised(optimum)
     assert value < minimize(penalised, np.zeros(model.size), jac=True, method="L-BFGS-B").fun + 1e-6
     assert np.abs(slope).max() < 1e-4
