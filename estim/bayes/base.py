@@ -33,15 +33,9 @@ class BasePosterior(Shown, Plotted):
         self.groups, self.subject = groups, subject
         posterior = groups["posterior"]
         self.shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        self.traces = {
-            f"{name}[{', '.join(map(str, label))}]" if variable.ndim > 2 else str(name): values
-            for name, variable in posterior.data_vars.items()
-            for label, values in _elements(variable)
-            if np.ptp(values) > 0
-        }
-        self._diagnostics = pd.DataFrame({"variable": list(self.traces)}).join(
-            self.checks(np.stack(list(self.traces.values()), axis=-1))
-        )
+        self.traces = dict(_traces(posterior))
+        checks = self.checks(np.stack(list(self.traces.values()), axis=-1))
+        self._diagnostics = pd.DataFrame({"variable": list(self.traces)}).join(checks)
         self.max_r_hat = float(self._diagnostics["r_hat"].max())
         self.min_effective_draws = float(self._diagnostics[["ess_bulk", "ess_tail"]].min().min())
         self.divergences = int(groups["sample_stats"]["diverging"].sum())
@@ -55,10 +49,13 @@ class BasePosterior(Shown, Plotted):
         self.converged = not faults
         self.alarm = None
         if faults:
-            advice = "Raise target_accept" if self.divergences else "Raise draws and tune"
             self.alarm = Caution(
-                f"The posterior of {subject} did not converge: {', and '.join(faults)}. Do not "
-                f"rely on it. {advice}, or simplify the model."
+                "posterior_not_converged",
+                "The posterior of {subject} did not converge: {faults}. Do not rely on it. "
+                "{advice}, or simplify the model.",
+                subject=subject,
+                faults=", and ".join(faults),
+                advice="Raise target_accept" if self.divergences else "Raise draws and tune",
             )
         self.notes = (self.alarm,) if self.alarm else ()
 
@@ -80,13 +77,14 @@ class BasePosterior(Shown, Plotted):
         values = draws.reshape(*self.shape, -1)
         data, library = xr.Dataset({"x": (("chain", "draw", "n"), values)}), arviz()
         with quiet():
-            columns = {"r_hat": library.rhat(data)}
-            columns |= {
-                f"ess_{kind}": library.ess(data, method=kind, **extra)
-                for kind, extra in (("bulk", {}), ("tail", {"prob": (0.05, 0.95)}))
+            columns = {
+                "r_hat": library.rhat(data),
+                "ess_bulk": library.ess(data, method="bulk"),
+                "ess_tail": library.ess(data, method="tail", prob=(0.05, 0.95)),
             }
         table = pd.DataFrame({name: column["x"].to_numpy() for name, column in columns.items()})
-        return table.mask(np.ptp(values, axis=(0, 1))[:, None].repeat(3, axis=1) < 1e-12)
+        table.loc[np.ptp(values, axis=(0, 1)) < 1e-12] = np.nan
+        return table
 
     def flat(self, name: str, group: str = "posterior") -> Floats:
         """A variable with its chains end to end."""
@@ -109,7 +107,11 @@ def described(draws: Floats) -> pd.DataFrame:
     return pd.DataFrame(columns | {"low": low, "high": high})
 
 
-def _elements(variable: xr.DataArray) -> Iterator[tuple[list[Any], Floats]]:
-    values, labels = variable.to_numpy(), [variable[dim].to_numpy() for dim in variable.dims[2:]]
-    for index in np.ndindex(values.shape[2:]):
-        yield [axis[n] for axis, n in zip(labels, index, strict=True)], values[(..., *index)]
+def _traces(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
+    """Each element that varies, by chain and draw, with a name such as "level[adult]"."""
+    for name, variable in posterior.data_vars.items():
+        values, axes = variable.to_numpy(), [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        for index in np.ndindex(values.shape[2:]):
+            label = ", ".join(str(axis[n]) for axis, n in zip(axes, index, strict=True))
+            if np.ptp(trace := values[(..., *index)]) > 0:
+                yield f"{name}[{label}]" if axes else str(name), trace

@@ -38,12 +38,11 @@ class BirthPosterior(BasePosterior):
             self._dispersions = self.flat("dispersion")
         self.distribution = Distribution(fit.distribution, float(np.median(self._dispersions)))
         if self.predictive_p < _SURPRISING:
-            self.notes += (
-                Caution(
-                    "The years' totals of young vary more than the posterior of the births allows, "
-                    'so its intervals are too narrow. Sample it with random_years = ["births"].'
-                ),
+            text = (
+                "The years' totals of young vary more than the posterior of the births allows, so "
+                'its intervals are too narrow. Sample it with random_years = ["births"].'
             )
+            self.notes += (Caution("births_vary_by_year", text),)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -61,7 +60,7 @@ class BirthPosterior(BasePosterior):
 
     @cached_property
     def rates(self) -> pd.DataFrame:
-        """The same for the young of each mother, by stage and year where the model tells them
+        """The posterior of the young for each mother, by stage and year where the model tells them
         apart."""
         labels, cells = self.fit.cells(self.fit.varies_by)
         mothers = self.fit.likelihood.mothers
@@ -108,8 +107,7 @@ class BirthPosterior(BasePosterior):
         """The draws of the "posterior" or of the "prior"."""
         design = self.fit.design
         # A saved posterior may meet another orthogonal basis, so the formula's own is read.
-        in_user_units = self.flat("births_coefficient", group)
-        coefficients = np.linalg.solve(design.basis.to_user, in_user_units.T).T.astype(float)
+        coefficients = self.flat("births_coefficient", group) @ design.basis.from_user.T
         if design.formula.random:
             sds, effects = (self.flat(f"births_year_{name}", group) for name in ("sd", "effect"))
             return BirthDraws(coefficients, sds, effects)
@@ -121,6 +119,6 @@ class BirthPosterior(BasePosterior):
 
     def _of_draw(self, draw: int) -> tuple[Distribution, Floats]:
         """The distribution of the counts, and the linear predictor of each row."""
-        likelihood, (coefficients, _, effects) = self.fit.likelihood, self._draws
-        predictor = likelihood.matrix @ coefficients[draw] + effects[draw, likelihood.effect]
+        point = np.append(self._draws.coefficients[draw], self._draws.effects[draw])
+        predictor = self.fit.likelihood.predictor(point)
         return Distribution(self.fit.distribution, float(self._dispersions[draw])), predictor

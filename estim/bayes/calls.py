@@ -10,8 +10,8 @@ from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.comparison import PosteriorSet
 from estim.bayes.posterior import Posterior
 from estim.bayes.priors import Rows, SampledModel, checked_rows
+from estim.bayes.rain_and_troops import RainPosterior, TroopPosterior
 from estim.bayes.sampling import Chains, Groups, quiet, sample
-from estim.bayes.small import RainPosterior, TroopPosterior
 from estim.births.model_set import BirthModels
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers
@@ -104,6 +104,7 @@ def _has_random_term(fitted: FitResult) -> bool:
 def _prepare(
     fitted: Any, random_years: str | Sequence[str], priors: Rows
 ) -> tuple[Any, Callable[[Groups], BasePosterior]]:
+    """The PyMC model, and the call that makes a posterior of its draws."""
     rates = (random_years,) if isinstance(random_years, str) else tuple(dict.fromkeys(random_years))
     rows = checked_rows(priors)
     if not isinstance(fitted, FitResult):
@@ -111,36 +112,28 @@ def _prepare(
             f"Cannot sample a {type(fitted).__name__}. Give the result of fit_models, "
             "fit_births, fit_arma or fit_troops."
         )
-    if isinstance(fitted, BirthModels):
-        if rows or set(rates) - {"births"}:
-            raise InputError('Births take no priors, and only random_years = ["births"].')
-    elif (rates or rows) and not isinstance(fitted, ModelSet | Fit):
-        raise InputError("random_years and priors apply to multistate models only. Remove them.")
     with quiet():
         from estim.bayes import models
 
+    if isinstance(fitted, ModelSet | Fit):
+        years = SampledModel(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
+        years.check_priors(rows)
+        return models.multistate_model(years, rows), partial(Posterior, years, priors=rows)
     if isinstance(fitted, BirthModels):
+        if rows or set(rates) - {"births"}:
+            raise InputError('Births take no priors, and only random_years = ["births"].')
         fit = fit_to_sample(fitted, bool(rates))
         return models.births_model(fit), partial(BirthPosterior, fitted, fit)
+    if rates or rows:
+        raise InputError("random_years and priors apply to multistate models only. Remove them.")
     if isinstance(fitted, TroopFits):
         troops = fitted.troops
         return models.troop_model(troops, fitted.best.distribution), partial(TroopPosterior, troops)
-    if isinstance(fitted, ArmaSet | Arma):
-        arma = fitted
-        if isinstance(arma, ArmaSet):
-            arma = next((model for model, _ in arma.weighted()), arma.best)
-        if not arma.position:
-            raise InputError(
-                f"The rainfall model ({arma.order}) has no fitted coefficient to sample."
-            )
-        likelihood = ArmaLikelihood.of(arma.observed, arma.order)
-        return models.rainfall_model(likelihood), partial(RainPosterior, arma)
-    years = SampledModel(fitted.best if isinstance(fitted, ModelSet) else fitted, rates)
-    for number, row in enumerate(rows, 1):
-        free = row["rate"] in years.designs and years.designs[row["rate"]].size
-        if not free or ("year_sd" in row and row["rate"] not in years.rates):
-            lack = "random years" if free else "free parameter"
-            raise InputError(f"priors[{number}]: {row['rate']} has no {lack}. Remove the row.")
-    if not years.model.size:
-        raise InputError("Every rate is fixed, so there is nothing to sample.")
-    return models.multistate_model(years, rows), partial(Posterior, years, priors=rows)
+    if isinstance(fitted, ArmaSet):
+        fitted = next((model for model, _ in fitted.weighted()), fitted.best)
+    if not fitted.position:
+        raise InputError(
+            f"The rainfall model ({fitted.order}) has no fitted coefficient to sample."
+        )
+    likelihood = ArmaLikelihood.of(fitted.observed, fitted.order)
+    return models.rainfall_model(likelihood), partial(RainPosterior, fitted)

@@ -10,10 +10,12 @@ from estim.bayes.posterior import Posterior
 from estim.display import Plotted
 from estim.inference.criteria import Ranked
 from estim.messages import InputError, counted, listed
+from estim.notes import Note
 from estim.recapture.comparison import same_data
 from estim.recapture.draws import Sample
 
 _LEAST_WEIGHT = 0.001
+_WITHIN_YEARS = "LOO asks how well another animal of the same years is predicted, not another year."
 
 
 class PosteriorSet(Ranked[Posterior], Plotted):
@@ -34,15 +36,12 @@ class PosteriorSet(Ranked[Posterior], Plotted):
         super().__init__(posteriors, [-posterior.loo.elpd for posterior in posteriors])
         terms = np.array([posterior.loo.table["elpd"] for posterior in self])
         self._weight, self._gaps = _stacking(terms), terms[0] - terms
-        notes = (
-            note for posterior in self for note in (posterior.alarm, *posterior.loo.notes) if note
-        )
-        self.notes = tuple(dict.fromkeys(notes))
+        notes: list[str] = []
+        for posterior in self:
+            notes += filter(None, [posterior.alarm, *posterior.loo.notes])
         if any(posterior.years.rates for posterior in self):
-            self.notes += (
-                "LOO asks how well another animal of the same years is predicted, not "
-                "another year.",
-            )
+            notes.append(Note("loo_within_years", _WITHIN_YEARS))
+        self.notes = tuple(dict.fromkeys(notes))
 
     @property
     def best(self) -> Posterior:
@@ -76,7 +75,8 @@ class PosteriorSet(Ranked[Posterior], Plotted):
 
 
 def _stacking(terms: Floats) -> Floats:
-    """The mixture with the best summed log density, by EM over the distinct animals."""
+    """The weights of the mixture with the best summed log density, by EM over the distinct animals.
+    `terms` are each model's LOO log densities, by model and animal."""
     kinds, counts = np.unique(terms, axis=1, return_counts=True)
     densities, weights = np.exp(kinds - kinds.max(axis=0)), np.full(len(terms), 1 / len(terms))
     for _ in range(200_000):

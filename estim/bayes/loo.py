@@ -18,14 +18,18 @@ _RELIABLE_K = 0.7
 
 
 class Pointwise:
-    """`values` is by chain, draw and kind of history, and `kind` gives that of each animal."""
+    """The log-likelihood of each animal, which is a sum over the cells of the tally that it uses.
+
+    Animals that use the same cells are of one kind. `values` is by chain, draw and kind, and `kind`
+    gives that of each animal.
+    """
 
     def __init__(self, model: Model, coefficients: Floats, shape: tuple[int, int]) -> None:
         histories, tally = model.setting.histories, model.tally
         self._labels, self._counts, animal_of_row = histories.about.distinct_animals()
         rows = animal_of_row[tally.rows]
         size = (len(self._counts), model.counts.shape[1])
-        uses = sparse.csr_array((tally.amounts + 0 * rows, (rows, tally.cell)), size)
+        uses = sparse.csr_array((np.full(len(rows), tally.amounts), (rows, tally.cell)), size)
         # Histories that use the same cells get the same random sum.
         kind, firsts = distinct([uses @ np.random.default_rng(0).random(size[1])], size[0])
         self.kind, uses = np.repeat(kind, self._counts), uses[firsts]
@@ -37,8 +41,8 @@ class Pointwise:
 
     @property
     def animals(self) -> list[str]:
-        pairs = zip(self._labels, self._counts, strict=True)
-        names = pd.Series([label for label, count in pairs for _ in range(count)])
+        """Their names. Those that share a label are numbered."""
+        names = pd.Series(self._labels).repeat(self._counts).reset_index(drop=True)
         numbers = names.groupby(names).cumcount() + 1
         return names.mask(names.duplicated(keep=False), names + ", " + numbers.astype(str)).tolist()
 
@@ -78,12 +82,12 @@ class Loo(Shown, Plotted):
         self.effective_parameters = float((fitted - elpd)[each].sum())
         self.doubtful = int((shapes[each] > _RELIABLE_K).sum())
         if self.doubtful:
-            self.notes = (
-                Caution(
-                    f"LOO is unreliable for {counted(self.doubtful, 'animal')}, on which the "
-                    f"posterior rests heavily (Pareto k above {_RELIABLE_K})."
-                ),
+            text = (
+                "LOO is unreliable for {animals}, on which the posterior rests heavily (Pareto k "
+                "above {limit})."
             )
+            animals = counted(self.doubtful, "animal")
+            self.notes = (Caution("loo_unreliable", text, animals=animals, limit=_RELIABLE_K),)
 
     def summary(self) -> pd.DataFrame:
         """The totals."""

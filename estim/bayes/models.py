@@ -21,7 +21,7 @@ from estim.inference.estimates import value_and_gradient
 from estim.messages import plain_number
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.recapture.compiled.likelihood import Layout, deviances
-from estim.recapture.fitting.class_order import class_means
+from estim.recapture.fitting.optimise import class_means
 from estim.troops.fits import Law, NegativeBinomial, Poisson
 
 _BIRTHS_SD, _ORDER_STEEPNESS = 3.0, 10.0
@@ -134,8 +134,8 @@ def _rate(model: pm.Model, prior: Prior, years: SampledModel) -> tuple[list[Any]
     if prior.effects:
         dims, start = dimension("direction", prior.effects), None
         if "class" in design.contexts.hidden:
-            # A chain that starts with the classes swapped stays so. PyMC moves each start by up to
-            # 1.
+            # A chain that starts with the classes swapped stays so, and PyMC moves each start by up
+            # to 1. So start well to the side on which the fit is.
             fitted = years.fit.estimates_of(design)[: design.size]
             effects = np.linalg.lstsq(np.hstack([*columns, prior.to_effects]), fitted)[0]
             start = 2 * np.tanh(3 * effects[-len(prior.effects) :])

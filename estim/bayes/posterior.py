@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from estim.arguments import checked
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.loo import Loo, Pointwise
-from estim.bayes.predictions import predictive_groups
 from estim.bayes.priors import SampledModel
 from estim.bayes.sampling import Groups, bundle
 from estim.data.histories import Histories
@@ -20,11 +19,12 @@ from estim.display import TableResult
 from estim.glmm.years import YearDraws
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import listed, whole_number
-from estim.notes import Caution, announce
+from estim.notes import Caution, Note, announce, joined_list
 from estim.recapture.draws import RateDraws, Sample
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.rate_table import REASONS, trimmed
+from estim.recapture.likelihood import Model
 
 # A posterior that keeps more than this share of its prior's variance is mostly its prior.
 MOSTLY_PRIOR = 0.5
@@ -32,14 +32,9 @@ _MOST_VALUES = 20_000_000
 _REASONS = REASONS | {
     "confounded": "The data cannot separate this rate from others, so the priors do."
 }
-_OVERALL = (
-    "resightings",
-    "animals never resighted",
-    "sightings in a row",
-    "changes of state",
-    "spread of sightings among animals",
-)
 _SURPRISING = 0.011
+_STUDIES = 200
+_AXES = {"resightings": "marked_animal", "deaths": "interval"}
 
 
 class Posterior(BasePosterior):
@@ -80,9 +75,8 @@ class Posterior(BasePosterior):
                 terms = [*design.basis.columns, *(f"year sd, {label}" for label in series)]
                 table = pd.DataFrame({"rate": name, "term": terms}).join(described(after))
                 table["prior_share"] = prior_share(after, before)
-                tables.append(
-                    table[np.append(design.basis.column_is_known, np.ones(len(series), bool))]
-                )
+                is_known = np.append(design.basis.column_is_known, np.ones(len(series), bool))
+                tables.append(table[is_known])
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
@@ -131,7 +125,7 @@ class Posterior(BasePosterior):
     def arviz(self) -> Any:
         """The draws in ArviZ's own container, with the data and their posterior predictions."""
         coefficients = self.years.coefficients(self._draws).reshape(*self.shape, -1)
-        return bundle(self.all_groups() | predictive_groups(self.years.model, coefficients))
+        return bundle(self.all_groups() | _predictive_groups(self.years.model, coefficients))
 
     def summary(self) -> pd.DataFrame:
         """`rates`, without the reasons and the columns that this model leaves empty."""
@@ -142,9 +136,8 @@ class Posterior(BasePosterior):
         for rate, design in self.years.designs.items():
             coefficients = np.zeros((variables.sizes["chain"] * variables.sizes["draw"], 0))
             if design.size:
-                order = pd.Index(variables[f"{rate}_term"]).get_indexer(
-                    pd.Index(design.basis.columns)
-                )
+                stored = pd.Index(variables[f"{rate}_term"])
+                order = stored.get_indexer(pd.Index(design.basis.columns))
                 in_user_units = self.flat(f"{rate}_coefficient", group)[:, order]
                 coefficients = in_user_units @ design.basis.from_user.T
             draws[rate] = RateDraws(design, coefficients)
@@ -189,16 +182,19 @@ class Posterior(BasePosterior):
             values.reshape(*self.shape, *values.shape[1:]), coords, ["chain", "draw", *dims]
         )
 
-    def _notes(self) -> Iterator[str]:
+    def _notes(self) -> Iterator[Note]:
         rates, terms = self._rates, self.coefficients
         vague = rates[(rates["prior_share"] > MOSTLY_PRIOR) | (rates["status"] == "confounded")]
         names = [describe_rate(row) for row in vague.to_dict("records")]
-        slopes = terms[(terms["prior_share"] > MOSTLY_PRIOR) & ~terms["term"].str.contains(r"\]$")]
+        is_class = terms["term"].str.endswith("]")  # Those show among the rates.
+        slopes = terms[(terms["prior_share"] > MOSTLY_PRIOR) & ~is_class]
         names += [f"{rate} {term}" for rate, term in slopes[["rate", "term"]].to_numpy()]
         if names:
-            yield Caution(f"The posterior is mostly its prior for: {listed(names, 4)}.")
+            text = "The posterior is mostly its prior for: {rates}."
+            yield Caution("mostly_prior", text, rates=joined_list(names, 4))
         if self.fit.c_hat > 1:
-            yield f"The log-likelihood is divided by ĉ = {self.fit.c_hat:.3g}."
+            text = "The log-likelihood is divided by ĉ = {c_hat:.3g}."
+            yield Note("posterior_overdispersed", text, c_hat=self.fit.c_hat)
 
 
 def _of_terms(draws: RateDraws) -> Floats:
@@ -214,30 +210,24 @@ def prior_share(posterior: Floats, prior: Floats) -> Floats:
 def _predictive_check(
     years: SampledModel, coefficients: Floats, prior: bool, replicates: int, seed: int
 ) -> TableResult:
-    data, rng = years.model.setting.histories, np.random.default_rng(seed)
-    chosen = rng.integers(len(coefficients), size=whole_number(replicates, "replicates", 20, 10**5))
-    labels = _statistics(data)
-    studies = (_statistics(years.model.simulate(coefficients[n], rng)) for n in chosen)
-    simulated = np.array([[study.get(label, 0) for label in labels] for study in studies])
-    observed = np.array(list(labels.values()))
+    """Two-sided predictive p values (Gelman et al. 1996) of each of the `_statistics`."""
+    rng, of_data = np.random.default_rng(seed), _statistics(years.model.setting.histories)
+    whole_number(replicates, "replicates", 20, 10**5)
+    observed, simulated = np.array(list(of_data.values())), np.zeros((replicates, len(of_data)))
+    for row, draw in enumerate(rng.integers(len(coefficients), size=replicates)):
+        of_study = _statistics(years.model.simulate(coefficients[draw], rng))
+        simulated[row] = [of_study.get(label, 0) for label in of_data]
     low, median, high = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
-    tails = [
-        ((side * simulated >= side * observed).sum(axis=0) + 1) / (replicates + 1)
-        for side in (1, -1)
-    ]
-    names, times = zip(*labels, strict=True)
+    in_tail = np.minimum((simulated >= observed).sum(axis=0), (simulated <= observed).sum(axis=0))
+    p = np.minimum(2 * (in_tail + 1) / (replicates + 1), 1)
+    names, times = zip(*of_data, strict=True)
     table = pd.DataFrame({"statistic": names, "time": pd.Series(times, dtype=object)})
-    table = table.assign(observed=observed, simulated=median)
-    table = table.assign(low=low, high=high, p=np.minimum(2 * np.minimum(*tails), 1))
+    table = table.assign(observed=observed, simulated=median, low=low, high=high, p=p)
     table = table[(np.ptp(simulated, axis=0) > 0) | (observed != median)].reset_index(drop=True)
     kind, notes = "prior" if prior else "posterior", []
     if len(odd := table[table["time"].isna() & (table["p"] < _SURPRISING)]):
-        notes.append(
-            Caution(
-                f"Studies simulated from the {kind} hardly ever resemble the data in their "
-                f"{listed(odd['statistic'])}."
-            )
-        )
+        text = "Studies simulated from the {kind} hardly ever resemble the data in their {misfits}."
+        notes.append(Caution("predictions_fail", text, kind=kind, misfits=listed(odd["statistic"])))
     headline = f"The data beside {replicates:,} studies simulated from the {kind}"
     return TableResult(table, headline, "bayes.predictive", notes)
 
@@ -257,13 +247,44 @@ def _of_sightings(histories: Histories) -> dict[tuple[str, Any], float]:
     again = seen & (seen.cumsum(axis=1) > 1)
     each = again.sum(axis=1)
     changed = (cut.gap > 0) & (cut.origin != cut.destination)
-    overall = [
-        counts @ each,
-        counts @ (each == 0),
-        counts @ (seen[:, 1:] & seen[:, :-1]).sum(axis=1),
-        counts[cut.row] @ changed,
-        np.sqrt(np.cov(each, fweights=counts, ddof=0)),
-    ]
-    labels: list[tuple[str, Any]] = [(name, None) for name in _OVERALL]
-    labels += [("resighted", histories.time(t)) for t in range(1, histories.occasions)]
-    return dict(zip(labels, map(float, [*overall, *(counts @ again[:, 1:])]), strict=True))
+    overall = {
+        "resightings": counts @ each,
+        "animals never resighted": counts @ (each == 0),
+        "sightings in a row": counts @ (seen[:, 1:] & seen[:, :-1]).sum(axis=1),
+        "changes of state": counts[cut.row] @ changed,
+        "spread of sightings among animals": np.sqrt(np.cov(each, fweights=counts, ddof=0)),
+    }
+    statistics: dict[tuple[str, Any], float] = {(n, None): float(x) for n, x in overall.items()}
+    for occasion in range(1, histories.occasions):
+        statistics["resighted", histories.time(occasion)] = float(counts @ again[:, occasion])
+    return statistics
+
+
+def _predictive_groups(model: Model, coefficients: Floats) -> Groups:
+    """The data and their predictions, as ArviZ's `plot_ppc` reads them. The study is simulated from
+    evenly spaced draws of the `coefficients`, which are by chain and draw."""
+    data, rng = model.setting.histories, np.random.default_rng(DEFAULT_SEED)
+    chains, draws = coefficients.shape[:2]
+    kept = np.arange(0, draws, max(chains * draws // _STUDIES, 1))
+    points = coefficients[:, kept].reshape(chains * len(kept), -1)
+    studies = [_outcomes(model.simulate(point, rng)) for point in points]
+    # An animal that was never seen in a known state is not simulated.
+    observed = _outcomes(data, data.counts * (model.setting.records.codes > 0).any(axis=1))
+    predicted = {}
+    for name, (axis, _) in observed.items():
+        values = np.array([study[name][1] for study in studies])
+        predicted[name] = ("chain", "draw", axis), values.reshape(chains, len(kept), -1)
+    return {
+        "observed_data": xr.Dataset(observed),
+        "posterior_predictive": xr.Dataset(predicted, {"chain": range(chains), "draw": kept}),
+    }
+
+
+def _outcomes(histories: Histories, counts: Ints | None = None) -> dict[str, tuple[str, Ints]]:
+    """The resightings of each animal and the deaths in each interval, each with its axis."""
+    outcomes = {}
+    for name, values in histories.about.outcomes().items():
+        if name == "resightings":
+            values = np.repeat(values, histories.counts if counts is None else counts)
+        outcomes[name] = _AXES[name], values
+    return outcomes

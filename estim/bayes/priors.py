@@ -62,6 +62,17 @@ class SampledModel:
                 parts.append(years.effects[years.rows].reshape(len(years.rows), -1))
         return np.hstack(parts)
 
+    def check_priors(self, rows: Rows) -> None:
+        """Refuse a prior for something that is not sampled."""
+        for number, row in enumerate(rows, 1):
+            place = f"priors[{number}]: {row['rate']}"
+            if row["rate"] not in self.designs or not self.designs[row["rate"]].size:
+                raise InputError(f"{place} has no free parameter. Remove the row.")
+            if "year_sd" in row and row["rate"] not in self.rates:
+                raise InputError(f"{place} has no random years. Remove the row.")
+        if not self.model.size:
+            raise InputError("Every rate is fixed, so there is nothing to sample.")
+
     def _with_random_years(self, name: str) -> MixedDesign:
         setting = self.fit.model.setting
         allowed = [
@@ -88,18 +99,29 @@ class Shares(NamedTuple):
 
 
 class Prior:
-    """The coefficients are `to_levels @ levels + to_effects @ effects`."""
+    """The prior of one rate, from the `rows` that name it.
+
+    Its coefficients are `to_levels @ levels + to_effects @ effects`, and the attributes `levels`
+    and `effects` name those columns. The levels have the priors in `shares`, and each effect is
+    normal with the SD `effect_sd`.
+    """
 
     def __init__(self, design: Design, rows: Rows) -> None:
         self.design, self.effect_sd, self.year_sd = design, EFFECT_SD, HalfNormal(YEAR_SD)
-        self._split()
+        self._find_effects(self._find_levels())
+        # By level, the mean and the sample size of a Beta prior that was given.
         self._given: dict[int, tuple[float, float]] = {}
         for number, row in enumerate(rows, 1):
             if row["rate"] == design.rate.name:
                 self._apply(row, f"priors[{number}]")
         self.shares = [self._shares(levels) for levels in self._sets()]
 
-    def _split(self) -> None:
+    def _find_levels(self) -> Floats:
+        """Set the levels, and return an orthonormal basis of the coefficients that they span.
+
+        A level is the mean logit of one informed outcome, its pivot. Outcomes that the formula does
+        not tell apart share a level: `_shared` says which, by outcome and level.
+        """
         design = self.design
         rows = design.link.matrix[design.informed]
         self._outcomes, outcome = np.unique(
@@ -120,6 +142,12 @@ class Prior:
         self.levels = [
             listed(map(self._name, self._outcomes[level]), 3) for level in self._shared.T
         ]
+        return spanned
+
+    def _find_effects(self, spanned: Floats) -> None:
+        """Each term, lowest order first, gets the directions that it adds to those `spanned`."""
+        design = self.design
+        rows = design.link.matrix[design.informed]
         self.effects: list[str] = []
         self.to_effects = np.zeros((design.size, 0))
         terms = sorted(design.basis.terms.items(), key=lambda term: (term[0].count(":"), term[0]))
@@ -146,9 +174,11 @@ class Prior:
 
     def _sets(self) -> list[Ints]:
         """The levels that belong to one state alone go together."""
-        states = self.design.outcomes.state[self._outcomes[self._pivots]]
-        keys = np.where(self._shared.sum(axis=0) == 1, states, -1 - np.arange(len(states)))
-        return [np.flatnonzero(keys == key) for key in dict.fromkeys(keys)]
+        sets: dict[tuple[str, int], list[int]] = {}
+        for level, state in enumerate(self.design.outcomes.state[self._outcomes[self._pivots]]):
+            key = ("state", state) if self._shared[:, level].sum() == 1 else ("level", level)
+            sets.setdefault(key, []).append(level)
+        return [np.array(levels) for levels in sets.values()]
 
     def _shares(self, levels: Ints) -> Shares:
         outcome = self._outcomes[self._pivots[levels[0]]]
@@ -160,8 +190,8 @@ class Prior:
                 f'The priors of the moves from "{state}" sum to 1 or more. Lower them.'
             )
         rest = left / (len(levels) + 1 - len(given))
-        means = [self._given.get(level, (rest,))[0] for level in [*levels, -1]]
-        return Shares(state, levels, np.array(means) * min(size for _, size in given))
+        means = [self._given[level][0] if level in self._given else rest for level in levels]
+        return Shares(state, levels, np.append(means, rest) * min(size for _, size in given))
 
     def _apply(self, row: Mapping[str, Any], place: str) -> None:
         if "effect_sd" in row:
@@ -206,8 +236,11 @@ def checked_rows(rows: Rows) -> list[dict[str, Any]]:
         one_of(row.get("rate"), f"{place}: rate", RATES)
         value, sds = set(row) & set(_OF_VALUE), set(row) & set(_OF_SDS)
         narrowed = bool(set(row) & {"state", "to"})
-        complete = value in ({"estimate", "se"}, {"estimate", "low", "high"})
-        if not ((complete and not (sds and narrowed)) or (sds and not value and not narrowed)):
+        if value:
+            is_complete = value in ({"estimate", "se"}, {"estimate", "low", "high"})
+        else:
+            is_complete = bool(sds)
+        if not is_complete or (sds and narrowed):
             raise InputError(
                 f"{place} needs an estimate with its se, or with low and high; or, for the whole "
                 "rate, effect_sd or year_sd."

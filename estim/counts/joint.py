@@ -17,8 +17,7 @@ from estim.arrays import Floats, Ints
 from estim.bayes.priors import SampledModel
 from estim.births.model_set import BirthModels
 from estim.births.posterior import GridSampler, with_random_years
-from estim.counts.kalman import projections
-from estim.counts.likelihood import CountLikelihood, FittedBirths, Probabilities
+from estim.counts.likelihood import CountLikelihood, FittedBirths, Probabilities, projections
 from estim.data.counts import Counts
 from estim.inference.inputs import TypedRate
 from estim.lifecycle import stage_mask

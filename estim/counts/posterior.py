@@ -14,7 +14,7 @@ from estim.bayes.births import BirthPosterior
 from estim.bayes.posterior import MOSTLY_PRIOR, Posterior, prior_share
 from estim.bayes.sampling import Groups
 from estim.counts.joint import JointModel
-from estim.counts.kalman import projections, sampled_numbers
+from estim.counts.likelihood import projections, sampled_numbers
 from estim.inference.estimates import DEFAULT_SEED, Quantity
 from estim.notes import Caution, Note, Stages, joined_list
 from estim.recapture.estimates.cases import describe_rate

@@ -60,8 +60,10 @@ class Lag(NamedTuple):
     @property
     def column(self) -> str:
         """The name under which it is written, and held in design data."""
-        if self.years < 2:
-            return f"lag({self.name})" if self.years else self.name
+        if self.years == 0:
+            return self.name
+        if self.years == 1:
+            return f"lag({self.name})"
         return f"lag({self.name}, {self.years})"
 
 
@@ -195,7 +197,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
     for power in re.findall(r"\*\*\s*(-?[0-9.]*)", unquoted):
         if not re.fullmatch(r"-?[0-9]*\.?[0-9]+", power) or abs(float(power)) > LARGEST_POWER:
             raise InputError(f"{place}: a power must be a plain number up to {LARGEST_POWER}.")
-    checker, uses = _Checker(place, vocabulary), {}
+    checker = _Checker(place, vocabulary)
     body, random = _split_random_term(body, checker)
     _check_term_count(body, place)
     try:
@@ -205,14 +207,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         factors = [[_counting_truths(factor) for factor in term.factors] for term in terms]
         if factors != _factors_by_term(terms):
             terms = _parsed(formula_text(factors))
-        for factor in (factor for term in terms for factor in term.factors):
-            checker.used = set()
-            if factor.eval_method.value == "lookup":
-                checker.variable(factor.expr)
-            elif factor.eval_method.value == "python":
-                checker.check(ast.parse(factor.expr, mode="eval").body)
-            if checker.used:
-                uses[factor.expr] = frozenset(checker.used)
+        uses = checker.uses_of_factors(terms)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
         if re.search(r"\w\([^()]*\bclass\b", unquoted):  # It is a keyword of Python.
@@ -289,11 +284,10 @@ def _counting_truths(factor: Any) -> str:
         return str(factor.expr)
     tree, changed = ast.parse(factor.expr, mode="eval"), False
     for node in list(ast.walk(tree)):
-        match node:
-            case ast.BinOp(left, ast.Add() | ast.Sub(), right) if is_condition(
-                left
-            ) and is_condition(right):
-                node.left, changed = ast.BinOp(ast.Constant(1), ast.Mult(), left), True
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)):
+            continue
+        if is_condition(node.left) and is_condition(node.right):
+            node.left, changed = ast.BinOp(ast.Constant(1), ast.Mult(), node.left), True
     return ast.unparse(tree) if changed else str(factor.expr)
 
 
@@ -328,6 +322,19 @@ class _Checker:
 
     def refuse(self, why: str) -> InputError:
         return InputError(f"{self.place}: {why}")
+
+    def uses_of_factors(self, terms: Any) -> dict[str, frozenset[str]]:
+        """Check each factor of the terms, and return what it is computed from."""
+        uses = {}
+        for factor in (factor for term in terms for factor in term.factors):
+            self.used = set()
+            if factor.eval_method.value == "lookup":
+                self.variable(factor.expr)
+            elif factor.eval_method.value == "python":
+                self.check(ast.parse(factor.expr, mode="eval").body)
+            if self.used:
+                uses[factor.expr] = frozenset(self.used)
+        return uses
 
     def variable(self, name: str, lag: int = 0) -> None:
         if name in self.vocabulary.refusals:

@@ -11,8 +11,8 @@ from estim.bayes.base import BasePosterior
 from estim.bayes.births import BirthPosterior, fit_to_sample
 from estim.bayes.posterior import Posterior
 from estim.bayes.priors import SampledModel
+from estim.bayes.rain_and_troops import RainPosterior, TroopPosterior
 from estim.bayes.sampling import Groups
-from estim.bayes.small import RainPosterior, TroopPosterior
 from estim.counts.joint import JointModel, JointOptions
 from estim.counts.posterior import IntegratedPosterior
 from estim.saving.fits import pack, unpack

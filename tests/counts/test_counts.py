@@ -9,7 +9,7 @@ import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import estim
-from estim.counts import kalman
+from estim.counts import likelihood as kalman
 from estim.counts.joint import JointModel, JointOptions
 from estim.forecast.effects.ordered import follow_animals
 from estim.recapture.abundance import abundance
@@ -106,9 +106,8 @@ def test_counts_disagree_with_the_rates_if_there_are_immigrants(immigration, agr
 @pytest.fixture
 def uncompiled(monkeypatch):
     """The filter as plain NumPy, which spares the quick tests its compilation."""
-    for name in ("_parts", "_step_back"):
+    for name in ("_parts", "_step_back", "kalman_filter"):
         monkeypatch.setattr(kalman, name, getattr(getattr(kalman, name), "py_func", None))
-    monkeypatch.setattr("estim.counts.likelihood.kalman_filter", kalman.kalman_filter.py_func)
 
 
 def joint_models():
@@ -151,7 +150,7 @@ def test_the_filter_predicts_the_moments_of_whole_animals(uncompiled):
     rng = np.random.default_rng(6)
     animals = follow_animals(RateSeries(joint.cycle, *series), start, "poisson", rng)[:, -1]
     arguments = likelihood.counted, np.full(4, np.nan), 0.1, start, np.zeros((5, 5))
-    filtered = kalman.kalman_filter.py_func(likelihood.matrices(rates), *arguments)
+    filtered = kalman.kalman_filter(likelihood.matrices(rates), *arguments)
     assert filtered.means[-1, 0] == pytest.approx(animals.mean(axis=0), rel=0.01)
     assert filtered.covariances[-1, 0] == pytest.approx(np.cov(animals.T), abs=0.8)
 

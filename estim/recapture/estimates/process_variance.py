@@ -24,11 +24,14 @@ def variance_components(estimates: Floats, covariance: Floats) -> dict[str, floa
 
     The process variance σ² is that at which the generalised residual sum of squares, under the
     covariance σ²I + W, equals its degrees of freedom. The limits put chi-square quantiles there.
+    The `estimates` are by year, and W is their sampling `covariance`.
     """
     roots, vectors = np.linalg.eigh(covariance)
     values, ones, df = estimates @ vectors, vectors.sum(axis=0), len(estimates) - 1
 
     def fit(variance: float) -> tuple[float, float, float]:
+        """The residual sum of squares, the mean and its information. Along the eigenvectors of W
+        the estimates are independent."""
         weights = 1 / np.maximum(variance + roots, 1e-14)
         information = weights @ ones**2
         mean = weights @ (ones * values) / information
@@ -38,11 +41,9 @@ def variance_components(estimates: Floats, covariance: Floats) -> dict[str, floa
         if fit(0)[0] <= target:
             return 0.0
         # No set of probabilities has a variance above 1/4.
-        return (
-            0.25
-            if fit(0.25)[0] >= target
-            else scipy.optimize.brentq(lambda v: fit(v)[0] - target, 0, 0.25)
-        )
+        if fit(0.25)[0] >= target:
+            return 0.25
+        return scipy.optimize.brentq(lambda variance: fit(variance)[0] - target, 0, 0.25)
 
     variance, low, high = (solve(target) for target in (df, *chdtri(df, [0.025, 0.975])))
     _, mean, information = fit(variance)

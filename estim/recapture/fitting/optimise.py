@@ -1,4 +1,8 @@
-"""Finding the best optimum of a multistate likelihood, which can have several."""
+"""Finding the best optimum of a multistate likelihood, which can have several.
+
+`explore` descends from many starts, `fit_all` lets the models of a set start from one another's
+fits, and `polish` finishes the best by Newton's method and puts any hidden classes in order.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,13 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.glmm.maximum import Maximum
 from estim.inference.parallel import Workers, parallel_map
-from estim.recapture.fitting.class_order import in_class_order
 from estim.recapture.fitting.estimability import Estimability, assess
 from estim.recapture.likelihood import Model
-from estim.recapture.model.design import without_effects
+from estim.recapture.model.design import Design, without_effects
 
 # Two optima closer than this in deviance count as the same one.
 AGREEMENT = 0.01
@@ -28,9 +31,11 @@ _ROUGH = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best coefficients so far, and the deviance at which each start
-    ended. It has an `estimability` once Newton's method has confirmed that it converged.
-    With random `years`, the deviance is the marginal one and the effects are at their mode."""
+    """The best coefficients so far, and the deviance at which each start ended.
+
+    It has an `estimability` once Newton's method has confirmed that it converged. With random
+    `years`, the deviance is the marginal one and the effects are at their mode.
+    """
 
     coefficients: Floats
     deviance: float = math.inf
@@ -123,10 +128,11 @@ def explore(model: Model, rng: np.random.Generator, hint: Floats | None = None) 
     doubtful = not agreed or "class" in model.hidden
     if doubtful or model.fewest_events(optimum.coefficients) < _FEW_EVENTS:
         numbers = np.arange(min(max(_EFFORT // model.size, 8), 32))
-        for batch in np.array_split(numbers, -(-len(numbers) // _BATCH)):
+        for batch in np.array_split(numbers, math.ceil(len(numbers) / _BATCH)):
             fresh = model.random_points(rng, _SPREADS[batch % len(_SPREADS)])
             # Peaks often differ in a few rates only, which a wholly new start seldom gets right.
-            kept = rng.random(fresh.shape) < 0.6 * (batch[:, None] % 2)
+            # So every other start keeps some coefficients of the best fit.
+            kept = rng.random(fresh.shape) < np.where(batch % 2, 0.6, 0.0)[:, None]
             best = release(model, optimum.coefficients, 6.0)
             optimum = extend(model, optimum, list(np.where(kept, best, fresh)))
     return optimum
@@ -139,7 +145,7 @@ def extend(model: Model, optimum: Optimum, starts: Sequence[Floats]) -> Optimum:
     values, points = model.descend_all(starts, _ROUGH)
     for value, coefficients in zip(values.tolist(), points, strict=True):
         if value < optimum.deviance - AGREEMENT:
-            value, coefficients = _unstick(model, value, coefficients)
+            value, coefficients = _leave_boundaries(model, value, coefficients)
         ends = (*optimum.start_deviances, math.inf if math.isnan(value) else value)
         best = coefficients if value < optimum.deviance else optimum.coefficients
         optimum = Optimum(best, min(ends), ends)
@@ -176,7 +182,7 @@ def release(model: Model, coefficients: Floats, limit: float) -> Floats:
     return released
 
 
-def _unstick(model: Model, value: float, coefficients: Floats) -> tuple[float, Floats]:
+def _leave_boundaries(model: Model, value: float, coefficients: Floats) -> tuple[float, Floats]:
     """Release any rate that has stuck near 0 or 1, and descend again."""
     for _ in range(3):
         if all(np.abs(values).max() <= 5 for values in model.logits(coefficients).values()):
@@ -191,7 +197,11 @@ def _unstick(model: Model, value: float, coefficients: Floats) -> tuple[float, F
 
 
 def polish(model: Model, optimum: Optimum) -> Optimum:
-    """Newton steps, which finish a descent and push true boundaries all the way to 0 or 1."""
+    """Newton steps, which finish a descent and push true boundaries all the way to 0 or 1.
+
+    Each is taken along the eigenvectors of the Hessian, as in the saddle-free method of Dauphin et
+    al. (2014). The search has converged when neither the last `gain` nor the `expected` one counts.
+    """
     if not model.size:
         return replace(optimum, estimability=assess(model, optimum.coefficients))
     coefficients = model.descend(optimum.coefficients, 1e-11)[1]
@@ -224,3 +234,47 @@ def polish(model: Model, optimum: Optimum) -> Optimum:
     coefficients = in_class_order(model, coefficients)
     estimability = assess(model, coefficients) if converged else None
     return Optimum(coefficients, value, optimum.start_deviances, estimability)
+
+
+def class_means(model: Model) -> list[Floats]:
+    """For each rate that differs by class, the matrix that turns the model's coefficients into
+    each class's mean logit."""
+    matrices = []
+    for design in map(without_effects, model.designs.values()):
+        if "class" in design.contexts.hidden and design.size:
+            rows, informed = (_by_class(design, a) for a in (design.link.matrix, design.informed))
+            means = np.zeros((rows.shape[1], model.size))
+            totals = np.einsum("bkoc,bko->kc", rows, informed)
+            means[:, model.part(design)][:, : design.size] = totals / informed[:, 0].sum()
+            matrices.append(means)
+    return matrices
+
+
+def in_class_order(model: Model, coefficients: Floats) -> Floats:
+    """The same fit, with the classes in rising order of the first rate that differs among them.
+    The likelihood alone leaves their labels arbitrary."""
+    if not (means := class_means(model)):
+        return coefficients
+    order = np.argsort(means[0] @ coefficients, kind="stable")
+    parts = [_relabelled(d, coefficients[model.part(d)], order) for d in model.designs.values()]
+    ordered = np.concatenate(parts)
+    # A formula for the shares of three or more classes need not treat them all alike.
+    return ordered if model(ordered)[0] < model(coefficients)[0] + 1e-6 else coefficients
+
+
+def _relabelled(design: Design, coefficients: Floats, order: Ints) -> Floats:
+    logits = design.link.matrix @ coefficients
+    if design.rate.outcome_variable == "class":
+        shares = logits.reshape(-1, len(order))[:, order]
+        return design.closest((shares - shares[:, :1]).ravel())
+    if "class" in design.contexts.hidden:
+        return design.closest(_by_class(design, logits)[:, order].ravel())
+    return coefficients
+
+
+def _by_class(design: Design, by_outcome: np.ndarray) -> np.ndarray:
+    """The first axis, split into what varies more slowly than the class, the class and the rest."""
+    classes, contexts = design.setting.records.classes, design.contexts
+    return by_outcome.reshape(
+        len(contexts) // contexts.variants, classes, -1, *by_outcome.shape[1:]
+    )

@@ -1,4 +1,9 @@
-"""Profile-likelihood limits, for rates whose normal approximation fails."""
+"""Profile-likelihood limits, for rates whose normal approximation fails.
+
+A rate is no single coefficient, so it is held by a quadratic penalty on its logit. The penalty's
+target is moved, within a bracket, until the deviance has risen by the χ² quantile. Each search is a
+generator of descents, so that many searches can share the lanes.
+"""
 
 import math
 from collections.abc import Generator, Sequence
@@ -105,10 +110,13 @@ class Profiler:
             # A profile can jump between peaks, and then only the bracket closes. If a better peak
             # was found since, its far end has to be tried again.
             if outside - inside < 2e-3 * min(target - origin, 5):
-                if rise > _DROP - _NEAR or (rechecks := rechecks + 1) > _MOST_RECHECKS:
+                if rise > _DROP - _NEAR or rechecks == _MOST_RECHECKS:
                     break
-                outside = math.inf
-            inside, outside = (target, outside) if rise < _DROP else (inside, target)
+                outside, rechecks = math.inf, rechecks + 1
+            if rise < _DROP:
+                inside = target
+            else:
+                outside = target
             longest = max(4.0 if rise > 0.1 else 8.0, abs(target) / 2)
             step = origin + limit + slope / (2 * _STIFFNESS) - target
             before, target = target, target + min(max(step, -longest), longest)

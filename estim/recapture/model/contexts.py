@@ -63,46 +63,53 @@ class Contexts:
 
     def __init__(self, setting: ModelData, rate: Rate, needs: Needs, histories: Histories) -> None:
         self.needs, times, names = needs, setting.times(rate), needs.names
-        values = {trait.name: trait.values for trait in histories.traits}
-        traits = {name: values[name] for name in needs.traits(setting)}
-        of_lives = histories.about.row_variables()
-        traits |= {name: values for name, values in of_lives.items() if name in names}
-        keys, by_cohort = list(traits.values()), needs.by_cohort and not of_lives
-        if by_cohort:
-            keys.append(histories.first)
-        self.profile, members = distinct(keys, len(histories.counts))
-        width = len(setting.outcomes(rate).state)
         self.hidden = {n: levels for n, levels in setting.hidden(rate).items() if n in names}
         self.combinations = [
             dict(zip(self.hidden, positions, strict=True))
             for positions in np.ndindex(*map(len, self.hidden.values()))
         ]
         self.variants = len(self.combinations)
+
+        # A profile is a combination of traits, and of the first capture if a rate depends on that.
+        values = {trait.name: trait.values for trait in histories.traits}
+        traits = {name: values[name] for name in needs.traits(setting)}
+        of_rows = histories.about.row_variables()
+        traits |= {name: column for name, column in of_rows.items() if name in names}
+        keys, by_cohort = list(traits.values()), needs.by_cohort and not of_rows
+        if by_cohort:
+            keys.append(histories.first)
+        self.profile, members = distinct(keys, len(histories.counts))
+        width = len(setting.outcomes(rate).state)
         check_design(rate, len(members) * len(times) * self.variants * max(width // 4, 1))
+
+        # The variables of each (profile, interval) pair that exists.
         begin = histories.first[members] if by_cohort else np.zeros_like(members)
         exists = np.arange(len(times)) >= begin[:, None]
         profile, interval = np.nonzero(exists)
         member = members[profile]
         cohort = histories.times[histories.first[member]]
-        columns = {name: column[member] for name, column in traits.items()}
-        if "cohort" in names and by_cohort:
-            columns["cohort"] = cohort
-        if "time" in names:
-            columns["time"] = times[interval]
-        for name, by_column in setting.column_variables(rate).items():
+        dates = {}
+        if by_cohort and "cohort" in names:
+            dates["cohort"] = cohort
+        for name, by_interval in ({"time": times} | setting.column_variables(rate)).items():
             if name in names:
-                columns[name] = by_column[interval]
-        if "age" in names and by_cohort:
-            columns["age"] = np.round(times[interval] - cohort, 9)
-        # Without cohorts a profile stands for its traits, and is quicker to sort.
-        dates = [column for name, column in columns.items() if name not in traits]
-        if by_cohort or dates:
-            keys = [*columns.values()] if by_cohort else [profile, *dates]
-            context, firsts = distinct(keys, len(member))
+                dates[name] = by_interval[interval]
+        if by_cohort and "age" in names:
+            dates["age"] = np.round(times[interval] - cohort, 9)
+        columns = {name: column[member] for name, column in traits.items()} | dates
+
+        # Pairs with the same variables are one context.
+        if by_cohort:
+            context, firsts = distinct(list(columns.values()), len(member))
+        elif dates.keys() - traits.keys():  # A profile stands for its traits, and sorts faster.
+            keys = [column for name, column in dates.items() if name not in traits]
+            context, firsts = distinct([profile, *keys], len(member))
         else:
             context, firsts = profile, np.arange(0, len(member), len(times))
         self.index: Ints = np.zeros(exists.shape, dtype=np.int64)
         self.index[exists] = context * self.variants
+
+        # Each context is repeated for every combination of the hidden variables.
         hidden = {
             name: np.tile([each[name] for each in self.combinations], len(firsts))
             for name in self.hidden
@@ -114,9 +121,8 @@ class Contexts:
         if "trend" in names:
             columns["trend"] = columns["time"] - times[0]
         for lag in sorted(needs.lags):
-            columns[lag.column] = setting.series[lag.name].at(
-                setting.histories.year_of(columns["time"]) - lag.years
-            )
+            years = setting.histories.year_of(columns["time"]) - lag.years
+            columns[lag.column] = setting.series[lag.name].at(years)
         self.frame = pd.DataFrame(columns, index=range(len(firsts)))
 
     def __len__(self) -> int:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from estim.bayes.births import BirthPosterior
     from estim.bayes.comparison import PosteriorSet
     from estim.bayes.posterior import Posterior
-    from estim.bayes.small import RainPosterior, TroopPosterior
+    from estim.bayes.rain_and_troops import RainPosterior, TroopPosterior
 
 _COMPARED = {
     "persistence": ("threshold", "equilibrium", "critical_hunting"),

@@ -34,8 +34,10 @@ class RainPosterior(BasePosterior):
         super().__init__(groups, f"the rainfall model ({fitted.order})")
         self._draws = likelihood.parameters(self.flat("position"), self.flat("variance"))
         model = likelihood.moved(fitted, np.median(self.flat("position"), axis=0))
-        model = replace(model, variance=float(np.median(self._draws.variance)))
-        self.model = replace(model, status="estimated", reason=None, sampler=self._sample)
+        variance = float(np.median(self._draws.variance))
+        self.model = replace(
+            model, variance=variance, status="estimated", reason=None, sampler=self._sample
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -43,7 +45,8 @@ class RainPosterior(BasePosterior):
         lags = [f"ar {n + 1}" for n in range(len(self.model.ar))]
         lags += [f"ma {n + 1}" for n in range(len(self.model.ma))]
         table = pd.DataFrame({"parameter": ["mean", "variance", *lags]})
-        return table.join(described(np.column_stack(self._draws)))[int(self.model.differenced) :]
+        table = table.join(described(np.column_stack(self._draws)))
+        return table[1:] if self.model.differenced else table  # Differences have no mean.
 
     def summary(self) -> pd.DataFrame:
         return self.table
@@ -65,9 +68,8 @@ class TroopPosterior(BasePosterior):
         self.m, self.r, self.p = map(medians.get, "mrp")
         for name in self._names[:2]:
             if np.log(self.flat(name)).var() > 0.5 * np.log(self.flat(name, "prior")).var():
-                self.notes += (
-                    Caution(f"The posterior of the troop sizes' {name} is mostly its prior."),
-                )
+                text = "The posterior of the troop sizes' {parameter} is mostly its prior."
+                self.notes += (Caution("mostly_prior", text, parameter=name),)
 
     @property
     def table(self) -> pd.DataFrame:
