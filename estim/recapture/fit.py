@@ -229,8 +229,8 @@ class Fit(Solution, Shown, Plotted):
                     means=listed(f"{name} = {mean:.6g}" for name, mean in means.items()),
                 )
             )
-        if (years := self.optimum.years) and not years.values.all():
-            at_zero = compress(self._series, years.values == 0)
+        if (years := self.optimum.years) and not years.variances.all():
+            at_zero = compress(self._series, years.variances == 0)
             notes.append(
                 Note(
                     "year_sd_at_zero",
