@@ -10,7 +10,7 @@ from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.traits import Trait
 from estim.messages import InputError
-from estim.notes import announce
+from estim.notes import Note, announce
 from estim.readers.histories.read import HISTORY_ROLES
 from estim.readers.histories.traits import read_traits, read_young, says_yes
 from estim.readers.plausibility.counts import check_births
@@ -18,9 +18,8 @@ from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
-from estim.readers.tables.roles import YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.readers.tables.table import Columns, Selection, Table
+from estim.readers.tables.table import YEAR, Columns, Role, Selection, Table, with_word
 
 _NUMBER_OF = r"((n|no|nr|number)_(of_)?)?"
 _YOUNG = r"young|offspring|births|fledglings|fledged|chicks|calves|pups|cubs|lambs|infants"
@@ -76,7 +75,7 @@ def read_births(
         none = table.whole_numbers(mothers, least=0) == 0
         fault = "there are young but no mothers. Correct the row."
         table.refuse_rows(none & (_young(table, young) > 0), fault, mothers)
-        table.set_aside(none, "without mothers", str)
+        table.set_aside(none, "without mothers", Note)
     elif table.frame[year].is_unique:
         advice = (table.matching(MAYBE_MOTHERS) or ["..."])[0]
         raise InputError(

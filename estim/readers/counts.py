@@ -9,14 +9,13 @@ from estim.arguments import checked
 from estim.arrays import Floats, Ints
 from estim.data.counts import Counts
 from estim.messages import InputError, counted, listed
-from estim.notes import announce
+from estim.notes import Note, announce
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
-from estim.readers.tables.roles import YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.readers.tables.table import Columns, Selection, Table
+from estim.readers.tables.table import YEAR, Columns, Role, Selection, Table, with_word
 
 ROLES = {
     "year": YEAR,
@@ -69,7 +68,7 @@ def read_counts(
     count, troop = table.require("count"), table.find("troop")
     table.note_columns()
     table.set_aside_missing(year, troop)
-    table.set_aside(is_missing(table.frame[count]), "without a count, which stay as gaps", str)
+    table.set_aside(is_missing(table.frame[count]), "without a count, which stay as gaps", Note)
     name_seasons(table, year)
     years, sizes = table.whole_numbers(year, least=0, most=9999), table.amounts(count)
     _check_points(table, count)

@@ -1,7 +1,7 @@
 """Reading projection matrices."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,11 @@ from estim.arguments import checked
 from estim.arrays import Bools, Floats
 from estim.lifecycle import MOST_STAGES
 from estim.messages import InputError, choices, listed
-from estim.notes import Caution, announce
+from estim.notes import Caution, Note, Stages, announce, joined_list
 from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.numbers import MISSING, is_number, to_numbers
-from estim.readers.tables.roles import letters_of
 from estim.readers.tables.sources import matching_files
+from estim.readers.tables.table import letters_of
 from estim.vital_rates import VitalRates
 
 Fertility = Mapping[Any, Sequence[Any]] | Sequence[str | int]
@@ -65,25 +65,35 @@ def read_matrix(
     births = _fertility_cells(fertility, stages, name)
     survivors = np.where(births, 0, matrices)
     if fertility is None:
-        notes.append(f'The first row, "{stages[0]}", was read as births, and the rest as survival.')
-        if matrix[0, 0] > 0:
-            caution = Caution(
-                f'The cell from "{stages[0]}" to itself ({matrix[0, 0]:.4g}) was counted as '
-                "births. If it is survival, list the birth cells with fertility: λ stays the "
-                "same, but life expectancy, R0 and generation time change."
-            )
-            notes.append(caution)
-    totals = survivors.sum(axis=1).max(axis=0)
-    if over := [f'"{s}" ({x:.6g})' for s, x in zip(stages, totals, strict=True) if x > 1 + 1e-9]:
-        caution = Caution(
-            f"{name}: survival sums to more than 1 in stage {listed(over)}. Check for "
-            "rounding, for births outside the fertility cells, and for a transposed matrix."
+        notes += _first_row_notes(stages[0], matrix[0, 0])
+    over: list[str] = []
+    for stage, total in zip(stages, survivors.sum(axis=1).max(axis=0), strict=True):
+        if total > 1 + 1e-9:
+            over.append(Stages(stage, "" if over else "stage", quoted=True) + f" ({total:.6g})")
+    if over:
+        text = (
+            "{source}: survival sums to more than 1 in {stages}. Check for rounding, for births "
+            "outside the fertility cells, and for a transposed matrix."
         )
-        notes.append(caution)
+        notes.append(Caution("survival_over_one", text, source=name, stages=joined_list(over)))
     announce(notes)
     return VitalRates.from_matrices(
         stages, survivors, matrices - survivors, years=list(named), origin=origin, notes=notes
     )
+
+
+def _first_row_notes(stage: str, corner: float) -> Iterator[str]:
+    text = 'The first row, "{stage}", was read as births, and the rest as survival.'
+    yield Note("first_row_is_births", text, stage=stage)
+    if corner > 0:
+        yield Caution(
+            "corner_counted_as_births",
+            'The cell from "{stage}" to itself ({value:.4g}) was counted as births. If it is '
+            "survival, list the birth cells with fertility: λ stays the same, but life "
+            "expectancy, R0 and generation time change.",
+            stage=stage,
+            value=float(corner),
+        )
 
 
 def _grids(

@@ -32,8 +32,7 @@ from estim.readers.tables.numbers import (
     is_number,
     state_names,
 )
-from estim.readers.tables.roles import Role, simplify
-from estim.readers.tables.table import Table, folded
+from estim.readers.tables.table import Role, Table, folded, simplify
 
 _ENTRY = r"entry|start|first|enter|entered|begin"
 _EXIT = r"exit|end|stop|last|depart|departure"

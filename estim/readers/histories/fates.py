@@ -21,8 +21,7 @@ from estim.readers.plausibility import words
 from estim.readers.plausibility.words import KINDS_WITH_DEATHS
 from estim.readers.tables.findings import about_file, quoted, toml
 from estim.readers.tables.numbers import MISSING, distinct_texts
-from estim.readers.tables.roles import simplify
-from estim.readers.tables.table import Table, as_texts, folded
+from estim.readers.tables.table import Table, as_texts, folded, simplify
 
 FATES = ("alive", "dead", "removed", "not_found")
 ALIVE, DEAD, REMOVED, NOT_FOUND = range(4)

@@ -31,8 +31,7 @@ from estim.readers.tables.numbers import (
     is_spreadsheet_error,
     state_names,
 )
-from estim.readers.tables.roles import simplify
-from estim.readers.tables.table import Selection, Table, folded
+from estim.readers.tables.table import Selection, Table, folded, simplify
 from estim.readers.tables.totals import check_last_row, check_total_column
 
 _NUMBERED = re.compile(r"([^\W\d]*?)[ ._]?([0-9]{1,4})")
@@ -292,7 +291,7 @@ def _frequencies_and_labels(
     """A negative frequency counts animals that were not released after their last capture."""
     if frequency := table.find("frequency"):
         table.set_aside_missing(frequency)
-        table.set_aside(table.numbers(frequency) == 0, "with a frequency of 0", str)
+        table.set_aside(table.numbers(frequency) == 0, "with a frequency of 0", Note)
         frequencies = table.whole_numbers(frequency, least=-(10**9))
     else:
         frequencies = np.ones(len(table.frame), dtype=np.int64)

@@ -11,14 +11,14 @@ from estim.arrays import Bools, Floats, Ints
 from estim.data.encounters import MOST_OCCASIONS, check_size
 from estim.lifecycle import natural_order
 from estim.messages import InputError, choices, listed
+from estim.notes import Note
 from estim.readers.histories.history_strings import spaced_times
 from estim.readers.plausibility.years import check_years, far_from_the_rest, report_far
 from estim.readers.tables import dates
 from estim.readers.tables.dates import Dates
 from estim.readers.tables.findings import quoted, toml
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is_number, state_names
-from estim.readers.tables.roles import YEAR
-from estim.readers.tables.table import Table, as_texts, folded
+from estim.readers.tables.table import YEAR, Table, as_texts, folded
 
 _MONTH_AND_DAY = re.compile(r"(0?[1-9]|1[0-2])(?:-(0?[1-9]|[12][0-9]|3[01]))?")
 _LABELS: dict[str, Callable[[int], str]] = {
@@ -128,7 +128,7 @@ def read_dates(
 
     chosen = dates.unambiguous(table, column, readings, bins)
     kept = inside(chosen)
-    table.set_aside(~kept, "outside the season", str)
+    table.set_aside(~kept, "outside the season", Note)
     if first > last and kind == "year":
         table.note("season_named_by_start", "a season is named by the year in which it starts.")
     numbers = bins(chosen)[kept]

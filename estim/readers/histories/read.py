@@ -24,10 +24,18 @@ from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE,
 from estim.readers.tables.findings import Review, about_file
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING
-from estim.readers.tables.roles import NO_HEADER, YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, entries, read_table, select_rows
 from estim.readers.tables.stacking import join_traits
-from estim.readers.tables.table import Columns, Selection, Table, as_texts
+from estim.readers.tables.table import (
+    NO_HEADER,
+    YEAR,
+    Columns,
+    Role,
+    Selection,
+    Table,
+    as_texts,
+    with_word,
+)
 from estim.readers.tables.text import opening
 
 # The usual headers of a table of histories, in English, French, Spanish and Portuguese.

@@ -29,15 +29,15 @@ from estim.readers.plausibility.evidence import Sightings
 from estim.readers.plausibility.identity import check_dropped_rows, check_identity, check_names
 from estim.readers.tables import dates
 from estim.readers.tables.findings import quoted
+from estim.readers.tables.grid import categorical
 from estim.readers.tables.numbers import (
     distinct_texts,
     is_missing,
     is_spreadsheet_error,
     state_names,
 )
-from estim.readers.tables.roles import simplify
-from estim.readers.tables.stacking import categorical, whole_names
-from estim.readers.tables.table import Selection, Table
+from estim.readers.tables.stacking import whole_names
+from estim.readers.tables.table import Selection, Table, simplify
 
 OCCASIONS = ("year", "month", "day", "session")
 CONFLICTS = ("last", "first", "commonest", "refuse")

@@ -10,8 +10,7 @@ from estim.arrays import Bools, Floats, Ints, one_value_each, positions
 from estim.data.traits import Trait
 from estim.messages import InputError, listed
 from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number, to_numbers
-from estim.readers.tables.roles import simplify
-from estim.readers.tables.table import Selection, Table
+from estim.readers.tables.table import Selection, Table, simplify
 
 _MOST_YOUNG = 10**9
 _NUMBER_OF_WORD = dict.fromkeys(YES, "1") | dict.fromkeys(NO, "0")

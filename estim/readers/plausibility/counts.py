@@ -10,8 +10,7 @@ from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.numbers import distinct_texts
-from estim.readers.tables.roles import with_word
-from estim.readers.tables.table import Table
+from estim.readers.tables.table import Table, with_word
 from estim.readers.tables.totals import check_last_row
 
 _ONE_ANIMAL = r"(animal|individual|indiv|ind|bird|tag|ring)(_?(id|no|nr|number|code|name))?"

@@ -13,8 +13,7 @@ from estim.readers.plausibility.evidence import CONVINCING, SUGGESTIVE, Sighting
 from estim.readers.plausibility.words import KINDS_WITH_DEATHS
 from estim.readers.tables.findings import Finding, quoted, toml
 from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number
-from estim.readers.tables.roles import fitting, simplify
-from estim.readers.tables.table import Table, folded
+from estim.readers.tables.table import Table, fitting, folded, simplify
 
 _QUESTION = r"(is_|was_|animal_|found_)?({})(_(y_n|yn|yes_no|1_0|0_1|flag|alive))?"
 _ASKS_DEAD = _QUESTION.format("dead|died|death|mortality|killed|removed|mort|muerto|morto")

@@ -18,8 +18,7 @@ from estim.readers.tables.numbers import (
     is_number,
     is_spreadsheet_error,
 )
-from estim.readers.tables.roles import simplify, with_word
-from estim.readers.tables.table import Table, folded
+from estim.readers.tables.table import Table, folded, simplify, with_word
 
 _SPECIES = (
     r"(species|spp?|taxon|espece|especie|art)(_(code|id|name))?|(scientific|common|latin)_name"

@@ -3,7 +3,7 @@
 import re
 
 from estim.readers.tables.numbers import MISSING
-from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import simplify
 
 KINDS_WITH_DEATHS = (
     'To use deaths as data, write kind = "known_fate" if every death is found, as with collars; '

@@ -11,8 +11,7 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.messages import InputError
 from estim.readers.tables.numbers import distinct_texts
-from estim.readers.tables.roles import OTHER_EVENTS, Role, simplify, with_word
-from estim.readers.tables.table import Table
+from estim.readers.tables.table import OTHER_EVENTS, Role, Table, simplify, with_word
 
 DATE_WORDS = r"date|dates|fecha|data|datum"
 MONTH = Role(r"month|mon|mo|mois|mes|month_of")

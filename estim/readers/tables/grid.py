@@ -1,11 +1,13 @@
-"""Text, a sheet, an R object or a DataFrame as a grid of trimmed text, before any
-interpretation."""
+"""Text, a sheet, an R object or a DataFrame as a grid of trimmed text, not yet interpreted."""
 
+import csv
 import datetime
 import io
 import os
+import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import islice, zip_longest
@@ -18,7 +20,6 @@ import pandas as pd
 from estim.messages import InputError, choices, listed
 from estim.notes import Caution
 from estim.readers.tables.r_data import is_r_data, r_tables
-from estim.readers.tables.separators import separated, split_rows
 from estim.readers.tables.text import FilePath, as_lines, file_name, read_bytes
 from estim.readers.tables.workbooks import Workbook, is_workbook
 
@@ -30,6 +31,10 @@ _LONG_TEXT = 100_000
 Rows = Iterable[tuple[int, Sequence[Any]]]
 Source = FilePath | pd.DataFrame
 Sheets = str | Sequence[str] | None
+
+_USUAL = "\t;,|"
+_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " ", "comma": ",", "semicolon": ";"}
+_SAMPLE_LINES = 400
 
 
 @dataclass(frozen=True)
@@ -101,10 +106,11 @@ def _choose_sheets(
         if not (others := [title for title in sizes if title != chosen]):
             return [chosen], []
         text = (
-            f'{source}: only the {kind} "{chosen}" was read, not {listed(others)}. Choose one or '
-            'several with sheet, or all with sheet = "*".'
+            '{source}: only the {kind} "{chosen}" was read, not {others}. Choose one or several '
+            'with sheet, or all with sheet = "*".'
         )
-        return [chosen], [Caution(text)]
+        fields = {"source": source, "kind": kind, "chosen": chosen, "others": listed(others)}
+        return [chosen], [Caution("sheet_chosen", text, **fields)]
     titles = []
     for name in map(str, wanted if isinstance(wanted, list | tuple) else [wanted]):
         fitting = [title for title in sizes if name in (title, title.rpartition("$")[2])]
@@ -119,12 +125,12 @@ def _choose_sheets(
 
 def _from_text(data: bytes, source: str, separator: str | None, encoding: str | None) -> Grid:
     text, notes = as_lines(data, source, encoding)
-    text, separator = separated(text, separator)
+    text, separator = _separated(text, separator)
     _check_size(source, text.count("\n"), 1)
     cells = _parse_quickly(text, separator, source) if len(text) > _LONG_TEXT else None
     if cells is None:
-        cells = _collect(split_rows(text, separator, source), source)
-    grid = _grid(source, cells, split_rows(text, separator, source), notes)
+        cells = _collect(_split_rows(text, separator, source), source)
+    grid = _grid(source, cells, _split_rows(text, separator, source), notes)
     quoted = text.startswith('"') and text.startswith('"', text.find("\n") + 1)
     return replace(grid, separator=separator, quoted=quoted)
 
@@ -143,10 +149,15 @@ def as_text(cell: Any) -> str:
     return str(int(cell)) if is_whole and abs(float(cell)) < 1e15 else str(cell)
 
 
+def categorical(codes: np.ndarray, texts: Sequence[str]) -> pd.Categorical:
+    """A column from each row's position among some texts, which need not be distinct."""
+    recode, distinct = pd.factorize(np.array(texts, dtype=object))
+    return pd.Categorical.from_codes(recode[codes], pd.Index(distinct, dtype=object))
+
+
 def _column(codes: np.ndarray, distinct: Iterable[Any]) -> pd.Categorical:
     """Build a column from each row's position in `distinct`, where −1 is an empty cell."""
-    recode, texts = pd.factorize(np.array([*map(as_text, distinct), ""], dtype=object))
-    return pd.Categorical.from_codes(recode[codes], pd.Index(texts, dtype=object))
+    return categorical(codes, [*map(as_text, distinct), ""])
 
 
 def _grid(source: str, cells: pd.DataFrame, rows: Rows, notes: list[str]) -> Grid:
@@ -210,7 +221,7 @@ def _collect(rows: Rows, source: str) -> pd.DataFrame:
 
 def _parse_quickly(text: str, separator: str, source: str) -> pd.DataFrame | None:
     """Parse with pandas. Return None for ragged rows and multi-line cells, which lose their row."""
-    width = max(len(row) for _, row in islice(split_rows(text, separator, source), 300))
+    width = max(len(row) for _, row in islice(_split_rows(text, separator, source), 300))
     lines = text.count("\n") + (not text.endswith("\n"))
     _check_size(source, lines, width)
     try:
@@ -230,3 +241,82 @@ def _parse_quickly(text: str, separator: str, source: str) -> pd.DataFrame | Non
         return None
     columns = {n: _column(*pd.factorize(column.to_numpy())) for n, column in raw.items()}
     return pd.DataFrame(columns, pd.RangeIndex(1, lines + 1))
+
+
+def _separated(text: str, separator: str | None) -> tuple[str, str]:
+    """Return the text, ready to be cut, and its separator: that given, declared or found."""
+    if declared := re.match(r"\"?sep=(.)\"?\n", text):
+        text = text[declared.end() - 1 :]
+    if separator is None:
+        separator = declared[1] if declared else _find_separator(text)
+    separator = _NAMES.get(separator.lower(), separator)
+    if len(separator) != 1 or separator in '"\n\r' or not separator.isascii():
+        raise InputError(
+            f'separator is {separator!r}. Give one character, such as ";", or "tab" or "space".'
+        )
+    if separator == " ":
+        text = re.sub(r"(?m)^ *# +|^ +| +$", "", text.replace("\t", " "))
+        if " (" in text:  # The unit in "rain (mm)" is not a column.
+            text = re.sub(r"(?<=[^\W\d]) (?=\([^()\s]*\))", "\xa0", text)
+    return text, separator
+
+
+def _lines(text: str) -> Iterator[str]:
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
+def _split_rows(text: str, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            # A quote left open swallows the rows after it, which would vanish in silence.
+            if reader.line_num > line:
+                swallowed = (part for cell in row for part in cell.split("\n")[1:])
+                if any(part.count(separator) >= max(len(row) - 1, 1) for part in swallowed):
+                    raise csv.Error("a quotation mark is not closed")
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{source}, row {line}: {error}. Check the quotation marks.") from None
+
+
+def _find_separator(text: str) -> str:
+    """The separator that cuts the most lines into one number of fields. The later lines are tried
+    first, since the earlier ones may be a preamble."""
+    sample = (line for line in islice(_lines(text), _SAMPLE_LINES) if line.strip())
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in sample]
+    later = lines[len(lines) // 2 :] if len(lines) >= 8 else lines
+    for some, enough in ((later, 0.7), (later[-8:], 0.95), (lines, 0.4)):
+        scores = {separator: _regularity(some, separator) for separator in _USUAL}
+        # A comma wins only clearly, because it may be the decimal mark.
+        best = max(scores, key=lambda separator: scores[separator] - 0.1 * (separator == ","))
+        if scores[best] >= enough:
+            return "," if scores[","] >= scores[best] and _is_within_cells(best, lines) else best
+        if (
+            scores[best] < 0.4
+            and _regularity(some, " ") >= max(enough, 0.7)
+            and not re.search("[\t;]", lines[0])
+        ):
+            return " "
+    return " " if _regularity(lines, " ") >= 0.7 else ","
+
+
+def _regularity(lines: list[str], separator: str) -> float:
+    widths = Counter(len(line.split(None if separator == " " else separator)) for line in lines)
+    del widths[1]
+    # Rows cut short still count for something: they hold the separator.
+    return (max(widths.values(), default=0) + widths.total()) / (2 * len(lines) or 1)
+
+
+def _is_within_cells(mark: str, lines: list[str]) -> bool:
+    """Whether a mark that most rows have, such as the bar in the colour rings GX|RM, is missing
+    from a header that is cut by commas as the rows are."""
+    first = next(number for number, line in enumerate(lines) if mark in line)
+    if first == 0 or lines[first - 1].count(",") != lines[first].count(","):
+        return False
+    return "," in lines[first] and bool(re.search("[0-9]", lines[first]))

@@ -11,7 +11,7 @@ import pandas as pd
 from estim.messages import InputError, counted, listed
 from estim.readers.tables.grid import Grid
 from estim.readers.tables.numbers import MISSING, is_number
-from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import simplify
 
 Head = Mapping[int, list[str]]
 # How many cells of a row are headers that the reader knows.
@@ -29,28 +29,30 @@ _NEAR_ROWS = 40
 
 class Body(NamedTuple):
     """The rows below the header, under their headers; the unit that a row of units gives; and
-    the lines above the header."""
+    the lines above the header. `skipped` has the words of a note for each code."""
 
     frame: pd.DataFrame
     has_header: bool
     units: dict[str, str]
     titles: list[str]
-    notes: list[str]
+    skipped: dict[str, str]
 
 
 def read_body(grid: Grid, recognised: Recognised) -> Body:
-    notes = []
+    skipped = {}
     first, *others = grid.head
     start: int | None = first
     if not (grid.quoted and _lacks_corner(grid.head[first], [grid.head[n] for n in others], True)):
         start = _header_above_figures(grid.head, recognised)
     start, has_header = (start, True) if start is not None else _find_header(grid.head, recognised)
     if titles := sum(number < start for number in grid.head):
-        notes.append(f"skipped {counted(titles, 'title row')}.")
+        skipped["title_rows"] = f"skipped {counted(titles, 'title row')}."
     below = [row for number, row in grid.head.items() if number > start]
     unit_rows = _unit_rows(below) if has_header else []
     if unit_rows:
-        notes.append(f"skipped {counted(len(unit_rows), 'row')} of units below the header.")
+        skipped["unit_rows"] = (
+            f"skipped {counted(len(unit_rows), 'row')} of units below the header."
+        )
     frame = grid.cells.iloc[titles + has_header + len(unit_rows) :]
     if frame.empty:
         raise InputError(f"{grid.source} has a header but no rows. Check that it is whole.")
@@ -77,12 +79,12 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
             raise InputError(f"{grid.source} has a header but no rows. Check that it is whole.")
         if repeated.any():
             rows = counted(repeated.sum(), "row")
-            notes.append(f"set aside {rows} that repeat the header.")
+            skipped["repeated_headers"] = f"set aside {rows} that repeat the header."
             frame = frame[~repeated]
     units = _units(unit_rows[0], header) if unit_rows else {}
     by_name = {name: units[n] for n, name in zip(kept, names, strict=True) if n in units}
     above = [" ".join(row) for number, row in grid.head.items() if number < start]
-    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, above, notes)
+    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, above, skipped)
 
 
 def _names(source: str, header: list[str], kept: list[int], recognised: Recognised) -> list[str]:

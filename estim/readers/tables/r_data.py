@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from estim.messages import InputError
-from estim.readers.tables.encodings import decode
+from estim.readers.tables.text import decode
 
 MOST_UNPACKED = 1_000_000_000
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

@@ -14,9 +14,8 @@ from estim.readers.tables.findings import Review
 from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.header import read_body
 from estim.readers.tables.numbers import is_number
-from estim.readers.tables.roles import Role, simplify
 from estim.readers.tables.stacking import combine_columns, stack
-from estim.readers.tables.table import Columns, Selection, Table, as_texts, folded
+from estim.readers.tables.table import Columns, Role, Selection, Table, as_texts, folded, simplify
 from estim.readers.tables.totals import set_aside_totals
 
 # A file, a pattern, or a file with keys of its own; or a list of these.
@@ -160,7 +159,9 @@ def _as_table(
         return sum(name in given or bool(patterns.fullmatch(name)) for name in names)
 
     body = read_body(grid, recognised)
-    table = Table(body.frame, name, roles, [*grid.notes, *(f"{name}: {n}" for n in body.notes)])
+    table = Table(body.frame, name, roles, grid.notes)
+    for code, text in body.skipped.items():
+        table.note(code, text)
     table.has_header, table.titles = body.has_header, body.titles
     table.headers[0] |= {column: f"{column} ({unit})" for column, unit in body.units.items()}
     table.review = Review(name, table.notes, options.accept)

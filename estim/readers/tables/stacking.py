@@ -9,10 +9,9 @@ import pandas as pd
 from estim.arrays import Ints, one_value_each
 from estim.messages import InputError, counted, listed
 from estim.readers.tables.findings import quoted
-from estim.readers.tables.grid import Grid
+from estim.readers.tables.grid import Grid, categorical
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
-from estim.readers.tables.roles import letters_of
-from estim.readers.tables.table import PART, Table, folded
+from estim.readers.tables.table import PART, Table, folded, letters_of
 
 # The column that says which file or sheet a row is from.
 FILE = "file"
@@ -63,12 +62,6 @@ def stack(parts: list[Table], grids: list[Grid]) -> Table:
     table.note("files_joined", f"joined the rows of {listed(names, 30)}.")
     _refuse_copies(parts)
     return table
-
-
-def categorical(codes: Ints, texts: Sequence[str]) -> pd.Categorical:
-    """A column from each row's position among some texts, which need not be distinct."""
-    recode, distinct = pd.factorize(np.array(texts, dtype=object))
-    return pd.Categorical.from_codes(recode[codes], pd.Index(distinct, dtype=object))
 
 
 def combine_columns(table: Table, columns: Sequence[str]) -> str:

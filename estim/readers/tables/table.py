@@ -1,8 +1,10 @@
 """A table with a header: the column that plays each role, and the rows that are kept."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +15,57 @@ from estim.notes import Caution, Note
 from estim.readers.tables.findings import Finding, Review, about_file, quoted, toml
 from estim.readers.tables.grid import as_text
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers
-from estim.readers.tables.roles import Role, fitting, letters_of
+
+NO_HEADER = "(?!)"
 
 # In the index of a table made of several parts, each part starts at a multiple of this.
 PART = 100_000_000
 Columns = Mapping[str, str | Sequence[str]]
 # For each column, a value or a list of values.
 Selection = Mapping[str, Any]
+
+
+class Role(NamedTuple):
+    """Patterns for the simplified headers of a column. `fallback` counts only if `usual` finds
+    none. `loose` looks for a word within a header, and counts only for a column that is needed."""
+
+    usual: str
+    fallback: str = NO_HEADER
+    loose: str = NO_HEADER
+
+
+def with_word(words: str, unless: str = NO_HEADER) -> str:
+    """The pattern of a header that has one of some words, and none of some others."""
+    return rf"(?!(\w*_)?({unless})(_|$))(\w*_)?({words})(_\w*)?"
+
+
+# A year or a date with one of these words is not that of the row.
+OTHER_EVENTS = (
+    r"birth|born|hatch\w*|death|died|dead|age|last|first|final|entry|entered|exit|depart\w*|day|days|naissance"
+    r"|nacimiento|nascimento"
+)
+YEAR = Role(
+    r"year|years|yr|year_of|annees?|an|anos?|anio|jahr|yyyy|rok",
+    r"(?!day_)\w+_year|occasion|session|time",
+    with_word(r"[a-z]*year(of)?|yr|annee|ano|anio|jahr", unless=OTHER_EVENTS),
+)
+
+
+@lru_cache(maxsize=20_000)
+def simplify(header: str) -> str:
+    """A header in lower case without accents or punctuation: "Rain (mm)" is "rain_mm"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)
+    letters = (c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
+    return re.sub(r"[\W_]+", "_", "".join(letters).lower()).strip("_")
+
+
+def letters_of(header: str) -> str:
+    """What two spellings of one header share."""
+    return simplify(header).replace("_", "")
+
+
+def fitting(pattern: str, headers: Iterable[str]) -> list[str]:
+    return [header for header in headers if re.fullmatch(pattern, simplify(header))]
 
 
 class Table:
@@ -164,14 +210,15 @@ class Table:
         if wrong.any():
             self.refuse_rows(wrong, f'"{self.frame[column].iloc[wrong.argmax()]}" {fault}', column)
 
-    def set_aside(self, rows: Bools | pd.Series, why: str, kind: type[str] = Caution) -> None:
+    def set_aside(self, rows: Bools | pd.Series, why: str, severity: type[Note] = Caution) -> None:
         """Remove some rows and count them. `why` completes "3 rows ..."."""
         if not (rows := np.asarray(rows)).any():
             return
         if rows.all():
             raise InputError(f"{self.source} has only rows {why}. Check the columns being read.")
         count = counted(int(rows.sum()), "row")
-        self.notes.append(kind(f"{self.source}: set aside {count} {why} ({self.name_rows(rows)})."))
+        text = f"set aside {count} {why} ({self.name_rows(rows)})."
+        self.notes.append(about_file(severity, "rows_set_aside", self.source, text))
         self.frame = self.frame[~rows]
 
     def set_aside_missing(self, *columns: str | None) -> None:
@@ -233,13 +280,13 @@ class Table:
             )
         outside = ~self.frame[column].isin(values).to_numpy()
         self.dropped.append(("where", column, self.frame[outside]))
-        self.set_aside(outside, f'where "{column}" is not {listed(values)}', str)
+        self.set_aside(outside, f'where "{column}" is not {listed(values)}', Note)
 
     def leave_out(self, name: str, unwanted: Any) -> None:
         rows = self.select("leave_out", name, unwanted)
         column = self.column_named(name)
         self.dropped.append(("leave_out", column, self.frame[rows]))
-        self.set_aside(rows, f'where "{column}" is {listed(as_texts(unwanted))}', str)
+        self.set_aside(rows, f'where "{column}" is {listed(as_texts(unwanted))}', Note)
 
     def select(self, key: str, name: str, wanted: Any) -> Bools:
         """The rows that have one of some values in a column, in any letter case."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from estim.arrays import Bools, Floats
 from estim.messages import InputError, listed
+from estim.notes import Note
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
-from estim.readers.tables.roles import simplify
-from estim.readers.tables.table import Table, folded
+from estim.readers.tables.table import Table, folded, simplify
 
 _TOTAL = r"(\w+_)?(sub_?)?tota(ls?|le?s?|ux)(_\w+)?|gesamt|razem"
 # These can also be names: Soma and Media are animals as well as words for a sum and a mean.
@@ -49,7 +49,7 @@ def set_aside_totals(table: Table, spared: Collection[str]) -> None:
         ):
             wrong[row] = True
     doubtful = table.name_rows(wrong)
-    table.set_aside(right | wrong, "of totals", str)
+    table.set_aside(right | wrong, "of totals", Note)
     if wrong.any():
         table.caution(
             "doubtful_total",

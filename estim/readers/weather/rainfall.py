@@ -20,11 +20,9 @@ from estim.readers.tables.dates import days_in, month_label
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.sources import Sources, TableOptions, entries, open_table
 from estim.readers.tables.table import Columns, Selection, Table
-from estim.readers.weather.amounts import MONTHLY, YEARLY, Amounts
-from estim.readers.weather.gauge import ROLES, read_amounts
-from estim.readers.weather.noaa import read_dly
+from estim.readers.weather.amounts import MONTHLY, YEARLY, Amounts, check_unit
+from estim.readers.weather.gauge import ROLES, read_amounts, read_dly
 from estim.readers.weather.readings import in_mm
-from estim.readers.weather.units import check_unit
 
 
 class _Months(NamedTuple):
@@ -132,7 +130,8 @@ def _annual(table: Table, amounts: Amounts) -> tuple[np.ndarray, np.ndarray]:
     span = np.arange(known.index[0], known.index[-1] + 1)
     known = known.dropna()
     if (gaps := np.setdiff1d(span, known.index)).size:
-        table.notes.append(Caution(f"{table.source} has no rain for {listed(gaps)}."))
+        text = "{source} has no rain for {years}."
+        table.notes.append(Caution("rain_gaps", text, source=table.source, years=listed(gaps)))
     return known.index.to_numpy(), known.to_numpy(dtype=float)
 
 
@@ -150,8 +149,11 @@ def _by_month(table: Table, amounts: Amounts, resolution: int) -> _Months:
     wet = (whole[whole > 0].quantile(0.05) > 10) & ((whole == 0).sum() == 1) & (whole.count() >= 20)
     if (dry := np.flatnonzero(((whole == 0) & wet).to_numpy())).size:
         caution = Caution(
-            f"{table.source} has no rain at all in {listed(map(month_label, every[dry]))}, unlike "
-            "any other year. It was used as it stands; if it was not measured, empty the cells."
+            "rainless_months",
+            "{source} has no rain at all in {months}, unlike any other year. It was used as it "
+            "stands; if it was not measured, empty the cells.",
+            source=table.source,
+            months=listed(map(month_label, every[dry])),
         )
         table.notes.append(caution)
     return months
