@@ -1,4 +1,4 @@
-"""Fitted births as a source of daughters, under the same rain as the other rates."""
+"""The adapter of fitted births, which give daughters under the same rain as the other rates."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 
-from estim.adapters.birth_predictor import BirthPredictor
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
+from estim.births.fit import BOUNDARY_SE
 from estim.births.model_set import BirthModels
 from estim.births.posterior import BirthDraws, BirthSampler, year_posteriors
 from estim.data.encounters import SHORT_UNITS
@@ -23,11 +23,158 @@ from estim.forecast.sources import Average, Mixture, RateSource
 from estim.glmm.years import FEWEST_YEARS
 from estim.inference.estimates import long
 from estim.inference.parallel import one_thread
-from estim.lifecycle import LifeCycle
+from estim.lifecycle import Birth, LifeCycle
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution, Note, Stages
+from estim.rainfall.simulation import BURN_IN
 
 _NODES, _WEIGHTS = hermegauss(9)
+_MOST_CLASSES, _MOST_ROWS_FOR_RAIN = 8, 100
+# Rain is interpolated on this grid, whose unit is the mean rain of the data. It ends at 7.4 times
+# that mean, and any wetter year counts as that.
+_RAIN_GRID = np.linspace(np.exp(-2), np.exp(1), 201) ** 2
+
+
+class BirthPredictor:
+    """One model's linear predictor for the mothers of one birth of the life cycle.
+
+    Mothers that differ in age or any other covariate but rain are pooled into a few classes of
+    like predictors. The effect of rain is tabulated once, and then interpolated.
+
+    Attributes
+    ----------
+    delay
+        The births of a step are those of its first year, or with `on_entering` of the next.
+    lags, rain_range
+        The lags of rain in the formula, and the least and the most rain that the fit saw in them.
+    series
+        The series of year effects that these mothers have.
+    """
+
+    def __init__(self, posterior: BirthSampler, birth: Birth) -> None:
+        design = posterior.fit.design
+        self._births, self._series = design.covariates.births, design.covariates.series
+        self._mean, self.delay = posterior.distribution.mean, int(birth.on_entering)
+        self.lags = sorted(lag for lag in design.formula.lags if lag.name == "rain")
+        self._check(posterior, birth)
+        by_year = design.frame.drop_duplicates("time")
+        self._usual = {lag.column: float(by_year[lag.column].mean()) for lag in self.lags}
+        amounts = by_year[list(self._usual)].to_numpy()
+        self.rain_range = (float(amounts.min()), float(amounts.max())) if self.lags else (0.0, 0.0)
+
+        mothers = self._births.mothers
+        if design.varies_by_state or birth.parent in set(design.frame.get("state", ())):
+            mothers = np.where(self._births.states == birth.parent, mothers, 0)
+        self.series = int(design.series_of_row[mothers.argmax()])
+        in_series = design.series_of_row == self.series
+        years, effects = self._births.years[in_series], posterior.fit.likelihood.effect[in_series]
+        self._effect_of_year = dict(zip(years, effects, strict=True))
+
+        frame, mothers = design.frame[mothers > 0], mothers[mothers > 0]
+        rows = design.at(frame, self._usual)
+        predictors = rows @ posterior.estimate().coefficients[0]
+        self._rows, self._shares = _classes(rows, predictors, mothers)
+        variances = np.einsum("ci,ij,cj->c", self._rows, posterior.covariance, self._rows)
+        if variances.max() > BOUNDARY_SE**2:
+            raise InputError(
+                f'In the model ({posterior.fit.name}), the births of stage "{birth.parent}" are at '
+                "their least or greatest possible value, and have no error. Type the daughters."
+            )
+
+        # By lag, the mean change of the mothers' rows, shaped (amount on the grid, coefficient).
+        self._changes = []
+        some = np.unique(np.linspace(0, len(frame) - 1, _MOST_ROWS_FOR_RAIN).astype(int))
+        repeated = frame.iloc[np.tile(some, len(_RAIN_GRID))]
+        for column, usual in self._usual.items():
+            rain = self._usual | {column: usual * _RAIN_GRID.repeat(len(some))}
+            changes = design.at(repeated, rain).reshape(len(_RAIN_GRID), len(some), -1) - rows[some]
+            self._changes.append(np.average(changes, axis=1, weights=mothers[some]))
+
+    def young(self, coefficients: Floats, shift: Floats) -> Floats:
+        """The young for each mother, with the predictor moved by `shift`. Both are shaped (draw,
+        step), and `coefficients` (draw, coefficient)."""
+        levels = self._rows @ coefficients.T
+        classes = zip(self._shares, levels, strict=True)
+        by_class = [share * self._mean(level[:, None] + shift) for share, level in classes]
+        return np.sum(by_class, axis=0)
+
+    def effect_of_rain(self, coefficients: Floats, rain: list[Floats]) -> Floats | float:
+        """The shift of the predictor, by draw and step. `rain` has the mm of each lag, by draw and
+        step, or is empty for the usual amounts."""
+        total: Floats | float = 0.0
+        for mm, usual, changes in zip(rain, self._usual.values(), self._changes, strict=False):
+            place = np.interp(mm / usual, _RAIN_GRID, np.arange(len(_RAIN_GRID)))
+            below = np.minimum(place.astype(np.int64), len(_RAIN_GRID) - 2)
+            on_grid, runs = coefficients @ changes.T, np.arange(len(coefficients))[:, None]
+            low, high = on_grid[runs, below], on_grid[runs, below + 1]
+            total = total + low + (place - below) * (high - low)
+        return total
+
+    def rain_in(self, weather: Weather) -> list[Floats]:
+        """Rain after the last step is not simulated, so that of the last step stands in for it."""
+        if not self.lags:
+            return []
+        assert weather.rain is not None
+        steps = BURN_IN + self.delay + np.arange(weather.steps)
+        return [weather.rain.take(steps - lag.years, axis=1, mode="clip") for lag in self.lags]
+
+    def in_years(self, starts: Ints) -> tuple[list[Floats], Ints]:
+        """For steps that start in these years: the rain of each lag, and the position of the year's
+        effect, or −1 if the data lack that year."""
+        years = starts + self.delay
+        rain = []
+        for lag in self.lags:
+            recorded = self._series["rain"].at(years - lag.years)
+            rain.append(np.nan_to_num(recorded, nan=self._usual[lag.column])[None])
+        return rain, np.array([self._effect_of_year.get(year, -1) for year in years])
+
+    def rain_cautions(self, starts: Ints) -> list[str]:
+        """Name the years whose rain `in_years` lacks."""
+        if not self.lags:
+            return []
+        years = np.unique([starts + self.delay - lag.years for lag in self.lags]).astype(np.int64)
+        lacking = years[np.isnan(self._series["rain"].at(years))]
+        if not lacking.size:
+            return []
+        text = (
+            "The births follow rain, and that of {years} is missing. Its mean stands in for it in "
+            "those years of the study."
+        )
+        return [Caution("rain_of_births_missing", text, years=listed(lacking))]
+
+    def linear(self, starts: Ints) -> tuple[Floats, Floats, Ints]:
+        """For steps that start in these years: the design rows by step and class of mothers, the
+        share of each class, and the position of each year's effect."""
+        rain, positions = self.in_years(starts)
+        of_rain = np.zeros((self._rows.shape[1], len(starts)))
+        of_rain += self.effect_of_rain(np.eye(len(of_rain)), rain)
+        return self._rows + of_rain.T[:, None], self._shares, positions
+
+    def _check(self, posterior: BirthSampler, birth: Birth) -> None:
+        design, states = posterior.fit.design, self._births.states
+        formula = design.formula
+        if design.varies_by_state and states is not None and birth.parent not in states:
+            raise InputError(
+                f'{self._births.source} has no mother in stage "{birth.parent}", whose daughters '
+                'are "fitted". Add her rows, or type the daughters.'
+            )
+        columns = {lag.column for lag in self.lags}
+        if any(len(columns & used) > 1 for used in formula.uses_by_term()):
+            raise InputError(
+                f"{formula.place} has a term with the rain of two years, which a forecast of "
+                "births cannot use. Give each year a term of its own."
+            )
+
+
+def _classes(rows: Floats, predictors: Floats, mothers: Ints | Floats) -> tuple[Floats, Floats]:
+    """The mean design row of each class of like predictors, and its share of the mothers."""
+    values, group = np.unique(predictors.round(9), return_inverse=True)
+    if len(values) > _MOST_CLASSES:
+        inner_edges = np.linspace(values[0], values[-1], _MOST_CLASSES + 1)[1:-1]
+        group = np.unique(np.digitize(predictors, inner_edges), return_inverse=True)[1]
+    totals = np.bincount(group, mothers)
+    sums = np.array([np.bincount(group, mothers * column) for column in rows.T]).T
+    return sums / totals[:, None], totals / totals.sum()
 
 
 @runtime_checkable

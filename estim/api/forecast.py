@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from estim.adapters.census_timing import timing_notes
 from estim.adapters.effects import with_effects
 from estim.adapters.rain import unwrap_posterior
 from estim.adapters.request import DEFAULT_OPTIONS, YEAR_EFFECTS, Request
+from estim.adapters.typed import timing_notes
 from estim.arguments import checked
 from estim.display import TableResult
 from estim.forecast.environment.shocks import Shocks

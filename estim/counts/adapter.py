@@ -48,7 +48,7 @@ def population(posterior: IntegratedPosterior, request: Request) -> PopulationMo
     whole = replace(whole, starting=partial(StartingNumbers, numbers, int(joint.times[-1]), ()))
     # The checks of the chains are those of the whole posterior, and are given once.
     repeated = {*posterior.histories.notes, *(posterior.births.notes if posterior.births else ())}
-    notes = [posterior.alarm] if posterior.alarm else []
+    notes: list[str] = [posterior.alarm] if posterior.alarm else []
     notes += [note for note in whole.provenance.notes if note not in repeated]
     which = "with immigrants" if request.immigrants else "without immigrants"
     return whole.with_provenance(origin=f"The posterior of {_JOINT}, {which}", notes=tuple(notes))
@@ -106,13 +106,14 @@ def _with_immigrants(
     score, stages = whole.environment.independent_series, len(set(cycle.stage_of[counted]))
     daughters = cycle.birth_of[breeding].tolist(), cycle.birth_weights[breeding]
 
-    def add(mean: Floats, sd: Floats, by_year: Floats, sources: RateSources) -> RateSources:
-        others = sources.by_rate["births"]
+    def add(immigration: list[Floats], sources: RateSources) -> RateSources:
+        others, (mean, sd, by_year) = sources.by_rate["births"], immigration
         births = _Immigrants(others, mean, sd, by_year, score, *daughters, stages)
         return replace(sources.with_source("births", births), cycle=wider)
 
-    medians = [np.median(each, axis=0)[None] for each in (means, sds, yearly)]
-    whole = whole.with_sources(partial(add, *medians), partial(add, means, sds, yearly))
+    draws = [means, sds, yearly]
+    medians = [np.median(each, axis=0)[None] for each in draws]
+    whole = whole.with_sources(partial(add, medians), partial(add, draws))
     added = range(len(cycle.declared.births), len(wider.declared.births))
     whole = whole.with_rows({("births", column): "immigration" for column in added})
     note = Note(

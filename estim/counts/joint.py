@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.adapters.birth_predictor import BirthPredictor
-from estim.adapters.births import check_births
+from estim.adapters.births import BirthPredictor, check_births
 from estim.adapters.fitted.models import ProjectedSet
 from estim.adapters.fitted.selection import check_no_ages
 from estim.adapters.request import Request

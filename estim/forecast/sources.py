@@ -7,12 +7,11 @@ has.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import Conditions, Weather
 from estim.lifecycle import LifeCycle
 from estim.vital_rates import RateSeries, RateStack
@@ -61,13 +60,9 @@ class RateSources:
         by_rate = dict(self.by_rate)
         for name, source in self.by_rate.items():
             columns = {column: other for (rate, column), other in others.items() if rate == name}
-            if not columns:
-                continue
-            declared = self._declared_columns(name)
-            by_rate[name] = new = Replaced(source, columns, declared)
-            if name == "transition":
-                is_replaced = np.isin(declared, list(columns))
-                by_rate[name] = _SummingToOne(new, self.cycle.move_table[:, 0], is_replaced)
+            if columns:
+                origins = self.cycle.move_table[:, 0] if name == "transition" else None
+                by_rate[name] = _Replaced(source, columns, self._declared_columns(name), origins)
         return replace(self, by_rate=by_rate)
 
     def series(self, draws: Ints, conditions: Conditions) -> RateSeries:
@@ -96,57 +91,48 @@ class RateSources:
         return move_numbers[origins, destinations]
 
 
-class Typed:
+class Typed(NamedTuple):
     """Values that are the same in every year: one row if they are exact, or one for each draw."""
 
-    def __init__(self, values: Floats) -> None:
-        self._values = values
+    rows: Floats
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        return (self._values if len(self._values) == 1 else self._values[draws])[:, None]
+        return (self.rows if len(self.rows) == 1 else self.rows[draws])[:, None]
 
 
-class Replaced:
+class _Replaced(NamedTuple):
     """A source in which some columns come from other sources.
 
     `others` has a source of one column for each declared column that is replaced. `declared` gives
     the declared column behind each column of `source`, which has copies if the cycle is expanded.
+    For moves, `origins` gives the stage that each column leaves. The other moves of that stage then
+    share what is left, in the proportions that they had.
     """
 
-    def __init__(
-        self, source: RateSource, others: Mapping[int, RateSource], declared: Ints
-    ) -> None:
-        self._source, self._others, self._declared = source, others, declared
+    source: RateSource
+    others: Mapping[int, RateSource]
+    declared: Ints
+    origins: Ints | None
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        old = self._source.values(draws, conditions)
-        new = {column: other.values(draws, conditions) for column, other in self._others.items()}
+        old = self.source.values(draws, conditions)
+        new = {column: other.values(draws, conditions) for column, other in self.others.items()}
         steps = max(part.shape[1] for part in (old, *new.values()))
         values = np.array(np.broadcast_to(old, (len(draws), steps, old.shape[2])))
         for column, part in new.items():
-            values[..., self._declared == column] = part
-        return values
-
-
-class _SummingToOne(NamedTuple):
-    """Moves of which some were replaced. The others of their stage share what is left, in the
-    proportions that they had. `origins` and `is_replaced` are by move."""
-
-    source: Replaced
-    origins: Ints
-    is_replaced: Bools
-
-    def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        moves = self.source.values(draws, conditions)
-        for stage in np.unique(self.origins[self.is_replaced]):
-            replaced = (self.origins == stage) & self.is_replaced
-            rest = (self.origins == stage) & ~self.is_replaced
-            taken = moves[..., replaced].sum(axis=-1, keepdims=True)
-            shares = np.nan_to_num(moves[..., rest]) + 1e-300
+            values[..., self.declared == column] = part
+        if self.origins is None:
+            return values
+        is_replaced = np.isin(self.declared, list(self.others))
+        for stage in np.unique(self.origins[is_replaced]):
+            replaced = (self.origins == stage) & is_replaced
+            rest = (self.origins == stage) & ~is_replaced
+            taken = values[..., replaced].sum(axis=-1, keepdims=True)
+            shares = np.nan_to_num(values[..., rest]) + 1e-300
             shares /= shares.sum(axis=-1, keepdims=True)
-            moves[..., replaced] /= np.maximum(taken, 1)
-            moves[..., rest] = (1 - taken).clip(min=0) * shares
-        return moves
+            values[..., replaced] /= np.maximum(taken, 1)
+            values[..., rest] = (1 - taken).clip(min=0) * shares
+        return values
 
 
 class Mixture:
@@ -160,47 +146,37 @@ class Mixture:
             self._draw_in_source[chosen == number] = np.arange((chosen == number).sum())
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        chosen = self._chosen[draws]
-        order, parts = np.argsort(chosen, kind="stable"), []
-        for runs in np.split(order, 1 + np.flatnonzero(np.diff(chosen[order]))):
-            source, within = self._sources[chosen[runs[0]]], self._draw_in_source[draws[runs]]
-            values = source.values(within, _of_runs(conditions, runs))
-            if len(runs) == len(draws):
-                return values
-            parts.append((len(runs), values))
-        # Like those of a fitted rate, the runs lie side by side in memory.
-        shape = max(values.shape[1:] for _, values in parts)
-        by_run = [
-            np.broadcast_to(part, (count, *shape)).transpose(1, 2, 0) for count, part in parts
-        ]
-        joined = np.concatenate(by_run, axis=2, out=np.empty((*shape, len(draws))))
-        if (np.diff(order) < 0).any():
-            joined = joined.take(np.argsort(order), axis=2)
-        return joined.transpose(2, 0, 1)
+        chosen, parts = self._chosen[draws], []
+        for number in np.unique(chosen):
+            runs = np.flatnonzero(chosen == number)
+            within = self._draw_in_source[draws[runs]]
+            parts.append((runs, self._sources[number].values(within, _of_runs(conditions, runs))))
+        if len(parts) == 1:
+            return parts[0][1]
+        values = np.empty((len(draws), *max(part.shape[1:] for _, part in parts)))
+        for runs, part in parts:
+            values[runs] = part
+        return values
 
 
-class Average:
+class Average(NamedTuple):
     """Each draw is a weighted mean of several sources. `weights` are by draw and source."""
 
-    def __init__(self, sources: Sequence[RateSource], weights: Floats) -> None:
-        self._sources, self._weights = sources, weights
+    sources: Sequence[RateSource]
+    weights: Floats
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        if len(self._sources) == 1:
-            return self._sources[0].values(draws, conditions)
-        # The runs lie side by side in memory. Sources of each shape are summed apart, so that those
-        # which never change are spread over the steps only once.
-        totals: dict[tuple[int, ...], Floats] = {}
-        for source, weights in zip(self._sources, self._weights[draws].T, strict=True):
+        if len(self.sources) == 1:
+            return self.sources[0].values(draws, conditions)
+        total = np.zeros((len(draws), 1, 1))
+        for source, weights in zip(self.sources, self.weights[draws].T, strict=True):
             if not (runs := np.flatnonzero(weights)).size:
                 continue
-            values = source.values(draws[runs], _of_runs(conditions, runs)).transpose(1, 2, 0)
-            part, shape = np.multiply(values, weights[runs], order="C"), values.shape[:2]
-            if len(runs) < len(draws):
-                totals.setdefault(shape, np.zeros((*shape, len(draws))))[..., runs] += part
-            else:
-                totals[shape] = np.add(part, totals[shape], out=part) if shape in totals else part
-        return reduce(np.add, totals.values()).transpose(2, 0, 1)
+            values = source.values(draws[runs], _of_runs(conditions, runs))
+            if values.shape[1:] > total.shape[1:]:
+                total = total + np.zeros(values.shape[1:])
+            total[runs] += weights[runs, None, None] * values
+        return total
 
 
 def _of_runs(conditions: Conditions, runs: Ints) -> Conditions:

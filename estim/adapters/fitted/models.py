@@ -1,6 +1,6 @@
 """What all forecasts from capture histories share, however their coefficients are drawn."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,6 @@ import pandas as pd
 from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws
 from estim.adapters.fitted.normal_draws import Errors, NormalRate
-from estim.adapters.fitted.notes import general_notes, weather_notes
 from estim.adapters.fitted.rate_design import CannotProject, RateDesign, Target, needed
 from estim.adapters.fitted.selection import WeightedFits, group_levels
 from estim.adapters.rain import rain_models
@@ -26,7 +25,7 @@ from estim.forecast.sources import Average, Mixture, RateSource, RateSources, Ty
 from estim.glmm.years import YearDraws
 from estim.inference.estimates import long
 from estim.messages import InputError, one_of, plain_number
-from estim.notes import Note
+from estim.notes import Caution, Note
 from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
@@ -172,15 +171,15 @@ class ProjectedSet:
 
     def _completed(self, provenance: Provenance, environment: Environment) -> Provenance:
         """With the group, the best model's row for each rate, and the notes on the fits."""
-        origin, rows = provenance.origin, {}
+        origin, rows = provenance.origin, dict(provenance.rows)
         if self.group is not None:
             origin += f", for {self.group}"
         for rate in self.models[0].rates.values():
             rows |= rate.origins
         of_rates = [note for rate in self.rates for note in rate.notes]
         notes = [*self._notes, *of_rates, *provenance.notes]
-        notes += general_notes(self.setting, self.target, self.c_hat)
-        of_weather = list(weather_notes(self.rates, environment))
+        notes += _general_notes(self.setting, self.target, self.c_hat)
+        of_weather = list(_weather_notes(self.rates, environment))
         if environment.fitted_rain:
             of_weather = self._rain_notes + of_weather
         return replace(
@@ -305,3 +304,85 @@ def _sd_table(rate: RateDesign, members: Sequence[Member], counts: Ints) -> pd.D
     is_typed = np.isin(outcomes.state, rate.cycle.stage_of[rate.typed_states])
     table = rate_labels(labels).assign(**long(np.sqrt(variance), draws))
     return table[draws.any(axis=0) & ~is_typed]
+
+
+def _general_notes(setting: ModelData, target: Target, c_hat: float) -> Iterator[str]:
+    yield from _substage_notes(setting, target)
+    if c_hat > 1:
+        text = "The draws allow for overdispersion, with ĉ = {c_hat:.3g}."
+        yield Note("draws_overdispersed", text, c_hat=c_hat)
+    has_moves = setting.allowed.sum() > 1 or target.emigrants_lost
+    if has_moves and (np.abs(setting.intervals - 1) > 1e-9).any():
+        yield Caution(
+            "moves_per_interval",
+            "Some intervals between occasions are not one time unit long. Survival is scaled to "
+            "one unit, but moves are per interval and are projected as they stand.",
+        )
+    if not setting.histories.is_dated:
+        yield Caution(
+            "no_dates_for_years",
+            "The biographies have no dates, so the forecast cannot allow for good and bad years. "
+            "Its intervals are too narrow if years differ.",
+        )
+    yield setting.histories.about.emigration_note(target.emigrants_lost)
+    if any(birth.rate and not birth.rate.has_error for birth in target.cycle.births):
+        yield Note(
+            "births_exact",
+            "Births are taken as known exactly, which makes the intervals too narrow. Give "
+            "daughters an error, as in {{ estimate = 0.4, se = 0.05 }}.",
+        )
+
+
+def _substage_notes(setting: ModelData, target: Target) -> Iterator[str]:
+    cycle = target.cycle
+    if setting.records.transients:
+        text = "The population is that of the residents. Transients are left out."
+        yield Note("residents_only", text)
+    if cycle.is_expanded:
+        yield Note(
+            "substages",
+            "The matrix has {count} substages, for the {what}. Results are summed back to the "
+            "stages, in their stable mix.",
+            count=len(cycle.stages),
+            what="years of age" if setting.cycle.first_ages else "classes or the remembered stages",
+        )
+    if cycle.share_of is not None:
+        yield Note(
+            "class_of_daughters",
+            "Daughters join the classes in the shares that newly marked animals have, whatever "
+            "their mother's class. If one class is easier to catch, its share is overstated.",
+        )
+    if (cycle.birth_weights != 1).any():
+        text = "Births go on all year. Half of those of a year of age count at each of its ends."
+        yield Note("birth_flow", text)
+
+
+def _weather_notes(rates: Sequence[RateDesign], environment: Environment) -> Iterator[str]:
+    """How the fitted rates vary between simulated years."""
+    for rate in rates:
+        if rate.replay.rain:
+            yield from rate.replay.rain.notes
+    if environment.sampled:
+        yield from _replay_notes(rates, environment)
+    if environment.year_series:
+        yield Note(
+            "new_year_effects",
+            "Every future year gets new year effects, which are independent of the year before.",
+        )
+
+
+def _replay_notes(rates: Sequence[RateDesign], environment: Environment) -> Iterator[str]:
+    text = "The future replays the {years} study intervals in random order."
+    if environment.rain:
+        text += " They are drawn independently of the simulated rain."
+    elif environment.fitted_rain:
+        text += " They keep the rain that they had: give a rainfall model to simulate it instead."
+    yield Note("years_replayed", text, years=len(environment.chances))
+    if any(rate.design.formula.free_by_year for rate in rates):
+        yield Caution(
+            "sampling_error_replayed",
+            "Rates fitted year by year vary with sampling error too, so the variance of "
+            "growth is overstated, and the risk and the intervals with it.",
+        )
+    if any("trend" in rate.design.formula.variables for rate in rates):
+        yield Caution("trend_not_projected", "The fitted trend is not carried on into the future.")
