@@ -37,7 +37,7 @@ def starting_numbers(
     """
     setting, rng = models[0][0].model.setting, options.rng("starting numbers")
     last = max(setting.censuses.times)
-    notes: list[str] = [Caution(ASSUMPTION)]
+    notes: list[str] = [Caution("abundance_assumption", ASSUMPTION)]
     wanted = _females_of_group(setting, levels, notes)
     stages = np.array(setting.cycle.stages)
     never_seen = ~np.isin(np.arange(len(stages)), setting.records.codes[:, 1:] - 1)
