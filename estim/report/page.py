@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable
 from functools import partial
-from itertools import count
+from itertools import count, groupby
 from typing import Any
 
 import jinja2
@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 
 from estim.display import drawing
-from estim.notes import Caution, StageWords, worded
+from estim.notes import Caution, StageWords, joined, worded
 from estim.report.plots import recapture, style
 from estim.report.results import Results
 from estim.report.section import Section
@@ -75,11 +75,9 @@ def render_page(results: Results, formats: Collection[str]) -> tuple[str, dict[s
         files.update({f"{stem}.{ending}": image for ending, image in images.items()})
         return f"data:image/svg+xml;base64,{base64.b64encode(images['svg']).decode()}"
 
-    assumed: dict[str, list[str]] = {}
-    for assumption in results.assumptions:
-        assumed.setdefault(assumption.topic, []).append(assumption.text)
+    by_topic = groupby(results.assumptions, key=lambda assumption: assumption.topic)
+    assumed = {topic: joined(each.text for each in some) for topic, some in by_topic}
     environment.tests.update(caution=lambda note: isinstance(note, Caution), nan=pd.isna)
-    environment.filters["say"] = results.say
     environment.globals.update(
         results=results,
         words=words,

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+from estim.births.model_set import BirthModels
 from estim.data.histories import Histories
 from estim.data.yearly import Yearly
 from estim.display import TableResult
@@ -16,7 +17,9 @@ from estim.forecast.forecast import Forecast
 from estim.jsonable import plain
 from estim.life_history.regulation import RegulationFit
 from estim.messages import listed, printable
-from estim.notes import Caution, StageWords, worded
+from estim.notes import Caution, StageWords, joined, worded
+from estim.rainfall.arma import ArmaSet
+from estim.recapture.selection.model_set import ModelSet
 from estim.report.references import Citations
 from estim.report.section import Group, Line, Notes, Projection, Section, Tables, leading_first
 from estim.report.sections.bayes import BayesReport
@@ -29,15 +32,9 @@ from estim.report.sections.population import PopulationReport
 from estim.report.sections.rainfall import RainfallReport
 from estim.report.sections.regulation import RegulationReport
 from estim.report.sections.troops import BideReport, TroopsReport
-from estim.report.stage_names import StageNames
 from estim.troops.bide import Bide
+from estim.troops.result import TroopFits
 from estim.version import __version__
-
-if TYPE_CHECKING:
-    from estim.births.model_set import BirthModels
-    from estim.rainfall.arma import ArmaSet
-    from estim.recapture.selection.model_set import ModelSet
-    from estim.troops.result import TroopFits
 
 # Every section that a report can have, in the order of its outputs.
 SECTIONS: tuple[type[Section], ...] = (
@@ -130,14 +127,6 @@ class Results:
         labels = {code: f"{name} ({code})" for code, name in self.stage_names.items()}
         return StageWords("stage" if self.projections else "state", labels)
 
-    def say(self, text: str) -> str:
-        """Some text, with any stages in it called as the study calls them."""
-        words = self.stage_words
-        stages = list(self.models.setting.cycle.stages) if self.models else []  # SHIM
-        for forecast in self.populations.values():
-            stages += forecast.population.cycle.declared.stages
-        return StageNames(stages, self.stage_names, words.noun).checked(text, worded(text, words))
-
     def answers(self) -> list[tuple[str, str]]:
         """Each question that the page opens with, and its answer."""
         return self._said([line for section in self.sections for line in section.answers()])
@@ -150,7 +139,7 @@ class Results:
         return self._said(lines)
 
     def _said(self, lines: list[Line]) -> list[tuple[str, str]]:
-        return [(line.label, self.say(line.text)) for line in leading_first(lines)]
+        return [(line.label, worded(line.text, self.stage_words)) for line in leading_first(lines)]
 
     @property
     def alarms(self) -> list[str]:
@@ -196,7 +185,7 @@ class Results:
             sentences += [assumption.text for assumption in self.assumptions]
         programs = listed((f"{name} {number}" for name, number in self.versions.items()), 20)
         sentences.append(f"The seed was {self.seed}, and the programs were {programs}.")
-        return Methods(" ".join(map(self.say, dict.fromkeys(sentences))), cite.references())
+        return Methods(joined(dict.fromkeys(sentences)).worded(self.stage_words), cite.references())
 
     def document(self) -> dict[str, Any]:
         """results.json in JSON's own types. The files are filled in when they are written."""
@@ -236,19 +225,19 @@ class Results:
         return self._held(HistoriesReport, "histories")
 
     @property
-    def models(self) -> "ModelSet | None":
+    def models(self) -> ModelSet | None:
         return self._held(ModelsReport, "models")
 
     @property
-    def births(self) -> "BirthModels | None":
+    def births(self) -> BirthModels | None:
         return self._held(BirthsReport, "models")
 
     @property
-    def rainfall(self) -> "ArmaSet | None":
+    def rainfall(self) -> ArmaSet | None:
         return self._held(RainfallReport, "models")
 
     @property
-    def troops(self) -> "TroopFits | None":
+    def troops(self) -> TroopFits | None:
         return self._held(TroopsReport, "fits")
 
     @property

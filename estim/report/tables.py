@@ -117,10 +117,10 @@ def with_stage_names(table: pd.DataFrame, words: StageWords, rename: bool = True
     return table if words.noun in table else table.rename(columns={"state": words.noun})
 
 
-def with_limits(estimate: float, low: float, high: float, missing: str) -> str:
-    """An estimate and its interval in one cell."""
+def with_limits(estimate: float, low: float, high: float) -> str:
+    """An estimate and its interval in one cell, which is empty if there is no estimate."""
     if pd.isna(estimate):
-        return missing
+        return ""
     if pd.isna(low):
         return f"{estimate:.3f}"
     upper = "∞" if pd.isna(high) else f"{high:.3f}"

@@ -12,7 +12,7 @@ from rich.text import Text
 from estim.data.histories import Histories
 from estim.display import Shown
 from estim.messages import counted, inert, listed
-from estim.notes import Caution
+from estim.notes import Caution, worded
 from estim.report.tables import readable, with_stage_names
 
 if TYPE_CHECKING:
@@ -22,15 +22,15 @@ _MOST_LEVELS, _MOST_ROWS, _MOST_COLUMNS = 20, 70, 9
 
 
 def print_summary(results: "Results") -> None:
-    console = Console()
+    console, words = Console(), results.stage_words
     console.print(_text(results.title, "bold"), end="\n\n")
     _print_pairs(console, results.headlines(), "bold")
     for section in results.sections:
         for table in section.terminal_tables():
-            _print_table(console, with_stage_names(table, results.stage_words))
+            _print_table(console, with_stage_names(table, words))
     if results.cautions:
         console.print()
-        cautions = [("Caution", results.say(caution)) for caution in results.cautions]
+        cautions = [("Caution", worded(caution, words)) for caution in results.cautions]
         _print_pairs(console, cautions, "yellow")
     if written := results.written:
         tables = counted(sum(name.endswith(".csv") for name in written.files), "table")

@@ -68,7 +68,7 @@ def readings(
 
 def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
     """The histories and the births are also checked against the life cycle and the formulas."""
-    # These imports are slow, and a single file does not need them.
+    # These imports load every fitter, and a single file does not need them.
     from estim.births.design import BirthDesign, Covariates
     from estim.recapture.kinds.table import model_data
     from estim.recapture.model.design import with_random_term

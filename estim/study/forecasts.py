@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from estim.adapters.fitted.rate_design import CannotProject
+from estim.adapters.fitted.selection import groups_of, of_females, projectable
 from estim.api.forecast import project
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.futures import ESTIMATED
@@ -47,7 +49,8 @@ class Forecaster:
 
     def _shared_options(self) -> dict[str, Any]:
         results = self._results
-        options = self.section.arguments(project) | {"seed": results.seed, "workers": self._workers}
+        options = self.section.arguments(project)
+        options.update(seed=results.seed, workers=self._workers)
         options.pop("group", None)  # Each group gets a call of its own.
         if self.rates:  # These are in the rates already.
             options.pop("survival", None)
@@ -82,7 +85,7 @@ class Forecaster:
 
     def _of_typed_rates(self) -> Parts:
         assert self.rates is not None
-        fewer_draws = self.options | {"draws": _DRAWS_OF_AN_ALTERNATIVE}
+        fewer_draws: dict[str, Any] = self.options | {"draws": _DRAWS_OF_AN_ALTERNATIVE}
         life_tables = self._inputs.population.alternatives
         others = {name: project(table, **fewer_draws) for name, table in life_tables.items()}
         return Parts({None: project(self.rates, **self.options)}, self.section, others)
@@ -105,9 +108,6 @@ class Forecaster:
 
         A rate that the data cannot give is not bad input. Its group gets a reason instead.
         """
-        # These imports load the likelihood.
-        from estim.adapters.fitted.rate_design import CannotProject
-        from estim.adapters.fitted.selection import groups_of, of_females, projectable
 
         models = self._results.models
         assert models is not None
@@ -159,7 +159,10 @@ class Forecaster:
             return self._results.populations[group]
         if rates := self.section.build_rates(fits, self._results):
             return project(rates, **self.options)
-        return project(fits, group=group, **(self.options | {"uncertainty": "normal"}))
+        return project(fits, group=group, **self._without_bootstrap())
+
+    def _without_bootstrap(self) -> dict[str, Any]:
+        return self.options | {"uncertainty": "normal"}
 
     def compare_with_counts(self, numbers: NumbersReport) -> None:
         """Set the trend of the counts beside that of the forecast."""
@@ -198,7 +201,7 @@ class Forecaster:
         """The study's forecasts again, with posteriors in place of fits."""
         results, section = self._results, self.section
         posteriors: Any = bayes.stacked
-        options = self.options | {"uncertainty": "normal"}
+        options = self._without_bootstrap()
         if section.uses_troops:
             options["mating"] = options["mating"] | {"aggregation": bayes.troops}
         if "rainfall" in options:

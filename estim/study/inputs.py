@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from estim.api.rates import births_in, fit_models
 from estim.data.histories import Histories
@@ -19,12 +19,10 @@ from estim.readers.tables.text import file_name, read_bytes
 from estim.readers.troops import read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
+from estim.recapture.selection.model_set import ModelSet
 from estim.study.file import Study
 from estim.study.population import FittedPopulation
 from estim.study.sections import FileKeys, ModelsSection, Section
-
-if TYPE_CHECKING:
-    from estim.recapture.selection.model_set import ModelSet
 
 Data = TypeVar("Data")
 
@@ -93,7 +91,7 @@ class Inputs:
         """Whether the biographies give the whole life cycle, with its births."""
         return bool(self.histories and self.histories.biographies and self.histories.births)
 
-    def fit(self, histories: Histories, workers: Workers) -> "ModelSet":
+    def fit(self, histories: Histories, workers: Workers) -> ModelSet:
         """Fit the study's models to its own histories, or to another reading of them."""
         section = self._study.models or ModelsSection()
         return fit_models(

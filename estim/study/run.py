@@ -16,6 +16,8 @@ from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, InputError
 from estim.notes import Caution, announce, words_of
 from estim.readers.tables.text import FilePath, file_name
+from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.remedied import try_remedies
 from estim.report.folder import claimed
 from estim.report.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
@@ -43,7 +45,6 @@ from estim.troops.bide import Bide
 
 if TYPE_CHECKING:
     from estim.counts.posterior import IntegratedPosterior
-    from estim.recapture.selection.model_set import ModelSet
 
 _BIRTHS_NOT_USED = Caution(
     "fitted_births_not_used",
@@ -168,12 +169,13 @@ class _Analysis:
                 numbers.skipped.append(Caution("counts_not_joined", text, reason=words_of(error)))
         return numbers
 
-    def _integrated(self, models: "ModelSet", section: CountsSection) -> "IntegratedPosterior":
+    def _integrated(self, models: ModelSet, section: CountsSection) -> "IntegratedPosterior":
         study = self.study
         typed = study.population.given() if study.population else {}
         if "transition" in typed:
             raise InputError("An integrated model cannot have typed moves. Fix them in [models].")
-        options = section.arguments(fit_integrated) | {"seed": study.seed, "workers": self.workers}
+        options = section.arguments(fit_integrated)
+        options.update(seed=study.seed, workers=self.workers)
         options |= {key: typed[key] for key in ("group", "survival") if key in typed}
         options["priors"] = (study.bayes and study.bayes.priors) or ()
         if any(birth.is_fitted for birth in models.setting.cycle.births):
@@ -195,9 +197,8 @@ class _Analysis:
             if population:
                 population.has_other_causes = numbers.has_other_causes
 
-    def _compare_with_other_fits(self, models: "ModelSet", forecaster: Forecaster) -> None:
+    def _compare_with_other_fits(self, models: ModelSet, forecaster: Forecaster) -> None:
         """Try the remedies for failed fit tests, and the other reading of disappearances."""
-        from estim.recapture.selection.remedied import try_remedies  # This loads the likelihood.
 
         groups, forecast_of = forecaster.fitted_groups, forecaster.of_other_fits
         is_wanted = (self.study.models or ModelsSection()).remedies is not False
@@ -206,7 +207,7 @@ class _Analysis:
         lives = models.setting.histories.biographies
         if lives and (lives.end == DISAPPEARED).any():
             other = self.inputs.fit(histories_of(lives.the_other_way()), self.workers)
-            both = dict.fromkeys(DISAPPEARANCES, other) | {lives.disappeared: models}
+            both = {each: models if each == lives.disappeared else other for each in DISAPPEARANCES}
             sides = SideBySide(both, groups, forecast_of)
             self.results.add(DisappearancesReport(sides, lives.disappeared == "dead"))
 
@@ -214,7 +215,8 @@ class _Analysis:
         from estim.bayes.calls import compare_posteriors, fit_posterior  # This loads xarray.
 
         results = self.results
-        sampler = section.arguments(SamplerKeys) | {"seed": results.seed, "workers": self.workers}
+        sampler = section.arguments(SamplerKeys)
+        sampler.update(seed=results.seed, workers=self.workers)
         bayes, random_years = BayesReport(results.projections), section.random_years or []
         if results.births:
             of_births = [rate for rate in random_years if rate == "births"]
@@ -222,7 +224,8 @@ class _Analysis:
             random_years = [rate for rate in random_years if rate != "births"]
         if results.models:
             fits = [fit for fit in results.models if fit.converged][: section.models or 1]
-            options = section.arguments(fit_posterior) | sampler | {"random_years": random_years}
+            options = section.arguments(fit_posterior) | sampler
+            options["random_years"] = random_years
             bayes.posteriors = [fit_posterior(fit, **options) for fit in fits]
             bayes.check = bayes.posteriors[0].predictive_check(seed=results.seed)
             bayes.stacked = compare_posteriors(bayes.posteriors)

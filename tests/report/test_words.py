@@ -3,14 +3,19 @@
 import html
 import json
 import re
+from typing import ClassVar
 
+import jinja2
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
 import estim
+from estim.notes import Caution, Stages
 from estim.report import page
-from estim.report.stage_names import StageNames
+from estim.report.output import write_outputs
+from estim.report.section import Line, Section
 from estim.study import assumptions
 from tests.released.snapshots import study_keys
 from tests.support import ROOT, refused
@@ -198,11 +203,51 @@ def test_bad_keys_of_the_report_are_refused(run):
         run('[report]\nfigures = "gif"' + TYPED)
 
 
-def test_only_the_codes_of_stages_are_renamed():
-    names = StageNames(["1", "2", "12"], {"1": "calf", "2": "cow"}, "stage")
-    assert names.in_text("survival of state 1 in 1990, state 12 and state 1.5; from 1 to 2") == (
-        "survival of stage calf (1) in 1990, stage 12 and state 1.5; from calf (1) to cow (2)"
-    )
-    assert names.in_text("states 1, 2, in years from 1 to 2") == (
-        "stages calf (1), cow (2), in years from 1 to 2"
-    )
+def test_only_the_stages_are_renamed_and_only_where_people_read(run):
+    results = run('[report]\nstage_names = { 1 = "calf", 2 = "heifer" }' + TYPED)
+    for words in (
+        "can only go from calf (1) to heifer (2); from heifer (2) to 3",
+        "added to stage calf (1) is 1.5 (taken as exact)",
+        "0.1 (taken as exact) in stage 3",
+    ):
+        assert words in results.methods.text
+    assert "can only go from 1 to 2; from 2 to 3" in assumed(results)
+
+
+def test_a_new_section_reaches_every_output(tmp_path, monkeypatch):
+    class Census(Section):
+        template = "census.html.jinja"
+        tables: ClassVar = {"census": pd.DataFrame({"stage": ["1"], "animals": [7]})}
+
+        def answers(self):
+            yield Line("How many?", "Seven in " + Stages("1", "state"))
+
+        def headlines(self):
+            yield Line("Census", "7 animals")
+
+        def notes(self):
+            return {"census": [Caution("old_census", "It is {age} years old.", age=9)]}
+
+        def document(self):
+            return {"census": self.tables["census"]}
+
+        def methods(self, cite):
+            yield f"Animals were counted ({cite('Huggins 1989')})."
+
+    template = '{% macro data(section) %}{{ chapter("census", "The census") }}{% endmacro %}'
+    added = jinja2.DictLoader({"sections/census.html.jinja": template})
+    loader = jinja2.ChoiceLoader([added, jinja2.PackageLoader("estim.report", ".")])
+    monkeypatch.setattr(jinja2, "PackageLoader", lambda *_: loader)
+    monkeypatch.setattr("estim.report.results.SECTIONS", (Census,))
+    results = estim.Results("Title", None, 1, stage_names={"1": "calf"})
+    results.add(Census())
+    write_outputs(results, tmp_path, [])
+    document = json.loads((tmp_path / "results.json").read_bytes())
+    assert document["census"] == [{"stage": "1", "animals": 7}]
+    assert document["notes"] == [
+        {"section": "census", "code": "old_census", "caution": True, "text": "It is 9 years old."}
+    ]
+    assert (tmp_path / "census.csv").read_text() == "stage,animals\n1,7\n"
+    shown = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in ("Seven in state calf (1)", "7 animals", '"#census">The census', "Biometrika 76"):
+        assert words in shown

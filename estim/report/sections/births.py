@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
+from estim.births.model_set import BirthModels
 from estim.messages import counted
 from estim.report.references import Citations
 from estim.report.section import Line, Notes, Section, Tables, attributes, explained, stacked
@@ -16,15 +17,12 @@ from estim.report.sections.models import (
     year_sd_rows,
 )
 
-if TYPE_CHECKING:
-    from estim.births.model_set import BirthModels
-
 _NO_ERROR = "The rate is at its least or greatest possible value."
 
 
 @dataclass(repr=False)
 class BirthsReport(Section):
-    models: "BirthModels"
+    models: BirthModels
 
     template = "births.html.jinja"
     always_writes: ClassVar = {"births": "birth_models birth_rates birth_coefficients"}

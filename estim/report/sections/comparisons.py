@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -12,16 +12,14 @@ from estim.forecast.forecast import Forecast
 from estim.messages import InputError
 from estim.notes import Caution, Note, joined, words_of
 from estim.recapture.estimates.cases import describe_rate
+from estim.recapture.fit import Fit
+from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.remedied import Remedied
 from estim.report.section import Group, Line, Notes, Section, Tables
 from estim.report.tables import with_limits
 
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
-    from estim.recapture.selection.model_set import ModelSet
-    from estim.recapture.selection.remedied import Remedied
-
 # It projects some fits for one group, in the way that the study asks for.
-ForecastOf = Callable[["Fit | ModelSet", Group], Forecast]
+ForecastOf = Callable[[Fit | ModelSet, Group], Forecast]
 _MOST_SURVIVALS, _MOST_GROUPS = 6, 4
 _ENDINGS = {"estimate": "", "low": "_low", "high": "_high"}
 
@@ -33,7 +31,7 @@ class SideBySide:
     """
 
     def __init__(
-        self, fits: Mapping[str, "Fit | ModelSet"], groups: Sequence[Group], forecast_of: ForecastOf
+        self, fits: Mapping[str, Fit | ModelSet], groups: Sequence[Group], forecast_of: ForecastOf
     ) -> None:
         self._keys = list(fits)
         self.notes: list[str] = []
@@ -67,7 +65,7 @@ class SideBySide:
         shown = pd.DataFrame({"": [self._names[row] for row in table.index]}, dtype=object)
         for header, key in zip(headers, self._keys, strict=True):
             numbers = table[[key + ending for ending in _ENDINGS.values()]].to_numpy()
-            shown[header] = [with_limits(*row, missing="no estimate") for row in numbers]
+            shown[header] = [with_limits(*row) or "no estimate" for row in numbers]
         return shown
 
     def changes(self) -> str:
@@ -86,8 +84,8 @@ class RemedyReport(Section):
 
     def __init__(
         self,
-        models: "ModelSet",
-        tried: Sequence["Remedied"],
+        models: ModelSet,
+        tried: Sequence[Remedied],
         groups: Sequence[Group],
         forecast_of: ForecastOf,
     ) -> None:
@@ -179,20 +177,20 @@ class DisappearancesReport(Section):
         return self.tables
 
 
-def _survivals(fits: "Fit | ModelSet") -> dict[str, Mapping[Any, Any]]:
+def _survivals(fits: Fit | ModelSet) -> dict[str, Mapping[Any, Any]]:
     """Each survival by its name, averaged over the years."""
     rows = fits.predict().query("rate == 'survival'")
     one_state = rows["state"].nunique() == 1
     return {describe_rate(row, one_state): row for row in rows.to_dict("records")}
 
 
-def _lines(remedy: "Remedied") -> list[str]:
+def _lines(remedy: Remedied) -> list[str]:
     """What to write under `[models]`."""
     changes = remedy.changes.items()
     return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in changes]
 
 
-def _scores(models: "ModelSet | None") -> dict[str, Any]:
+def _scores(models: ModelSet | None) -> dict[str, Any]:
     """The best model's AIC, and the fit tests that it leaves unexplained."""
     if models is None or models.goodness_of_fit is None:
         return {}

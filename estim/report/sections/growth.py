@@ -178,7 +178,7 @@ class GrowthReport(ForecastSection):
         table = self.tables["stages"][["stage"]].copy()
         for name in BY_STAGE:
             figures = (self.forecast.quantity(name, stage) for stage in table.index)
-            table[name] = [with_limits(q.estimate, q.low, q.high, "undefined") for q in figures]
+            table[name] = [with_limits(q.estimate, q.low, q.high) or "undefined" for q in figures]
         return table
 
     def document(self) -> dict[str, Any]:

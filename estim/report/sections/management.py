@@ -111,7 +111,7 @@ class ManagementReport(ForecastSection):
         return tables
 
     def document(self) -> dict[str, Any]:
-        document = {}
+        document: dict[str, Any] = {}
         if persistence := self.parts.get("persistence"):
             document |= attributes(persistence, (*LIMITS, "dynamics"))
         if quota := self.parts.get("quota"):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,12 @@ from estim.inference.estimates import Quantity
 from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import counted, in_prose, listed, p_value
 from estim.notes import Caution, Note
+from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import LABELS
+from estim.recapture.fit import Fit
+from estim.recapture.selection.model_set import ModelSet
 from estim.report.references import Citations
 from estim.report.section import Line, Notes, Section, Tables, attributes, explained, stacked
-
-if TYPE_CHECKING:
-    from estim.recapture.fit import Fit
-    from estim.recapture.selection.model_set import ModelSet
 
 _PREDICTED_POINTS, _MOST_PROFILES = 21, 400
 _MOST_PRINTED_RATES, _MOST_PRINTED_MODELS = 20, 5
@@ -46,7 +45,7 @@ class ModelsReport(Section):
 
     def __init__(
         self,
-        models: "ModelSet",
+        models: ModelSet,
         yearly: Yearly | None,
         predict: Mapping[str, Sequence[float]],
         workers: Workers,
@@ -61,7 +60,7 @@ class ModelsReport(Section):
         the supported models have them."""
         supported = [fit for fit, _ in self.models.supported()]
 
-        def rates_of(fit: "Fit") -> pd.DataFrame:
+        def rates_of(fit: Fit) -> pd.DataFrame:
             return fit.rates if fit in supported else fit.quick_rates()
 
         fits, threads = self._converged, local(self._workers)
@@ -87,7 +86,7 @@ class ModelsReport(Section):
         }
 
     @property
-    def _converged(self) -> dict[int, "Fit"]:
+    def _converged(self) -> dict[int, Fit]:
         return {rank: fit for rank, fit in enumerate(self.models, 1) if fit.converged}
 
     def answers(self) -> Iterator[Line]:
@@ -184,7 +183,7 @@ class ModelsReport(Section):
         document["models"] = [row | self._model(n, fit) for n, (fit, row) in enumerate(rows, 1)]
         return document | self.summaries
 
-    def _model(self, rank: int, fit: "Fit") -> dict[str, Any]:
+    def _model(self, rank: int, fit: Fit) -> dict[str, Any]:
         row: dict[str, Any] = {"reason": None, "notes": fit.notes}
         row |= {"rates": [], "coefficients": [], "year_effects": []}
         if not fit.converged:
@@ -279,10 +278,9 @@ def _by_rank(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _predict(
-    models: "ModelSet", asked: Mapping[str, Sequence[float]]
+    models: ModelSet, asked: Mapping[str, Sequence[float]]
 ) -> tuple[pd.DataFrame, list[Note]]:
     """The rates along each covariate, averaged over the supported models, and the notes on them."""
-    from estim.recapture.estimates import conditions  # loads the likelihood
 
     supported, frames, notes = models.supported(), [], []
     grids: dict[str, Any] = {}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from estim.counts.trend import Agreement, CountTrend
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import RISKS, Risk
@@ -15,7 +16,6 @@ from estim.report.section import Line, Notes, Section, Tables, attributes
 
 if TYPE_CHECKING:
     from estim.counts.posterior import IntegratedPosterior
-    from estim.counts.trend import Agreement, CountTrend
 
 _OF_INTEGRATED = ("rates", "yearly_rates", "numbers", "contributions", "conflicts")
 
@@ -25,8 +25,8 @@ class NumbersReport(Section):
     """`forecasts` are those of the integrated model, and `skipped` says why a part is missing."""
 
     abundance: TableResult | None = None
-    trend: "CountTrend | None" = None
-    agreement: "Agreement | None" = None
+    trend: CountTrend | None = None
+    agreement: Agreement | None = None
     integrated: "IntegratedPosterior | None" = None
     forecasts: dict[str, Forecast] = field(default_factory=dict)
     risk_with_immigrants: Risk | None = None
@@ -158,7 +158,7 @@ class NumbersReport(Section):
         return ["pymc", "arviz"] if self.integrated else []
 
 
-def _verdict(trend: "CountTrend") -> str:
+def _verdict(trend: CountTrend) -> str:
     low, high = trend.growth.low, trend.growth.high
     direction = "show no clear trend"
     if not low <= 1 <= high:

@@ -3,19 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from estim.messages import counted
+from estim.rainfall.arma import ArmaSet
 from estim.report.references import Citations
 from estim.report.section import Line, Notes, Section, Tables
-
-if TYPE_CHECKING:
-    from estim.rainfall.arma import ArmaSet
 
 
 @dataclass(repr=False)
 class RainfallReport(Section):
-    models: "ArmaSet"
+    models: ArmaSet
 
     template = "rainfall.html.jinja"
     always_writes: ClassVar = {"rainfall": "rainfall_annual rainfall_models"}

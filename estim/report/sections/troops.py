@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -12,9 +12,7 @@ from estim.messages import counted
 from estim.report.references import Citations
 from estim.report.section import Line, Notes, Section, Tables, attributes, stacked
 from estim.troops.bide import Bide
-
-if TYPE_CHECKING:
-    from estim.troops.result import TroopFits
+from estim.troops.result import TroopFits
 
 # The attribute of the fits that each table is.
 _TABLES = {
@@ -27,7 +25,7 @@ _TABLES = {
 
 @dataclass(repr=False)
 class TroopsReport(Section):
-    fits: "TroopFits"
+    fits: TroopFits
 
     template = "troops.html.jinja"
     always_writes: ClassVar = {"troops": "troop_sizes troop_fits troop_tests"}
@@ -103,7 +101,7 @@ class BideReport(Section):
         yield f"The rates of the troop model of {cite('Cohen 1969')} were {how}."
 
 
-def _document(fits: "TroopFits") -> dict[str, Any]:
+def _document(fits: TroopFits) -> dict[str, Any]:
     keys = ("distribution", "method", "loglik", "aic", "status", "reason")
     rows = []
     for fit in fits.fits:
