@@ -88,9 +88,7 @@ class Note(Phrase):
     code: str
     severity = Severity.REMARK
 
-    def __new__(cls, code: str, template: str | None = None, /, **fields: Any) -> Self:
-        if template is None:  # SHIM: a caution that has no code yet
-            code, template, fields = "", "{text}", {"text": code}
+    def __new__(cls, code: str, template: str, /, **fields: Any) -> Self:
         note = super().__new__(cls, template, **fields)
         note.code = code
         return note

@@ -17,7 +17,7 @@ from estim.forecast.forecast import Forecast
 from estim.jsonable import plain
 from estim.life_history.regulation import RegulationFit
 from estim.messages import listed, printable
-from estim.notes import Caution, StageWords, joined, worded
+from estim.notes import Caution, Note, StageWords, joined, worded
 from estim.rainfall.arma import ArmaSet
 from estim.recapture.selection.model_set import ModelSet
 from estim.report.references import Citations
@@ -211,8 +211,9 @@ class Results:
     def _note_rows(self) -> Iterator[dict[str, Any]]:
         for section, notes in self.notes.items():
             for note in notes:
-                row = {"section": section, "code": getattr(note, "code", "")}
-                yield row | {"caution": isinstance(note, Caution), "text": note}
+                assert isinstance(note, Note), f"This note has no code: {note}"
+                is_caution = isinstance(note, Caution)
+                yield {"section": section, "code": note.code, "caution": is_caution, "text": note}
 
     # The results themselves, for a user's program.
 

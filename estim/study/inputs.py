@@ -28,6 +28,8 @@ Data = TypeVar("Data")
 
 
 class Inputs:
+    """The data of a study. `files` are all that it reads, and `parts` name what it asks for."""
+
     def __init__(self, study: Study, path: Path) -> None:
         self._study, folder = study, path.parent
 
@@ -43,9 +45,10 @@ class Inputs:
         self.histories = read(read_histories, study.histories)
         self.births = read(read_births, study.births)
         if self.histories and not self.births:
-            wanted = study.births or any(birth.is_fitted for birth in self.cycle.births)
-            if wanted or (self.histories.biographies and not self.cycle.births):
-                self.births = births_in(self.histories) if wanted else self.histories.births
+            if study.births or any(birth.is_fitted for birth in self.cycle.births):
+                self.births = births_in(self.histories)
+            elif self.histories.biographies and not self.cycle.births:
+                self.births = self.histories.births
         self.rainfall = read(read_rainfall, study.rainfall)
         self.yearly = read(read_yearly, study.yearly)
         self.counts = read(read_counts, study.counts)

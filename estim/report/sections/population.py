@@ -11,7 +11,7 @@ import pandas as pd
 
 from estim.forecast.growth.mean import HEADLINES
 from estim.inference.estimates import Quantity
-from estim.notes import Caution, Note
+from estim.notes import Caution
 from estim.report.references import Citations
 from estim.report.section import (
     ForecastSection,
@@ -102,8 +102,6 @@ class PopulationReport(Section):
         for group, of_group in by_group.items():
             for note in of_group:
                 is_shared = all(note in others for others in by_group.values())
-                if not isinstance(note, Note):  # SHIM
-                    note = Note(note)
                 notes.append(note if is_shared else note.about(str(group)))
         return {"population": list(dict.fromkeys(notes))}
 
