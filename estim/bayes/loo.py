@@ -42,7 +42,7 @@ class Pointwise:
     @property
     def animals(self) -> list[str]:
         """Their names. Those that share a label are numbered."""
-        names = pd.Series(self._labels).repeat(self._counts).reset_index(drop=True)
+        names = pd.Series(np.repeat(self._labels, self._counts))
         numbers = names.groupby(names).cumcount() + 1
         return names.mask(names.duplicated(keep=False), names + ", " + numbers.astype(str)).tolist()
 

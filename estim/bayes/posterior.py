@@ -185,7 +185,7 @@ class Posterior(BasePosterior):
     def _notes(self) -> Iterator[Note]:
         rates, terms = self._rates, self.coefficients
         vague = rates[(rates["prior_share"] > MOSTLY_PRIOR) | (rates["status"] == "confounded")]
-        names = [describe_rate(row) for row in vague.to_dict("records")]
+        names: list[str] = [describe_rate(row) for row in vague.to_dict("records")]
         is_class = terms["term"].str.endswith("]")  # Those show among the rates.
         slopes = terms[(terms["prior_share"] > MOSTLY_PRIOR) & ~is_class]
         names += [f"{rate} {term}" for rate, term in slopes[["rate", "term"]].to_numpy()]

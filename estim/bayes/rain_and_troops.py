@@ -34,9 +34,9 @@ class RainPosterior(BasePosterior):
         super().__init__(groups, f"the rainfall model ({fitted.order})")
         self._draws = likelihood.parameters(self.flat("position"), self.flat("variance"))
         model = likelihood.moved(fitted, np.median(self.flat("position"), axis=0))
-        variance = float(np.median(self._draws.variance))
+        median = float(np.median(self._draws.variance))
         self.model = replace(
-            model, variance=variance, status="estimated", reason=None, sampler=self._sample
+            model, variance=median, status="estimated", reason=None, sampler=self._sample
         )
 
     @property

@@ -121,7 +121,8 @@ class GibbsSampler:
         shared = signed.sum(axis=0) / np.maximum((drawn_sds > 0).sum(axis=0), 1)
         prior = self.process.covariance(sds, shared)
         effects = np.linalg.solve(np.eye(len(prior)) + prior @ self.information, prior @ self.score)
-        return YearDraws.of(sds[None], shared[None], effects.reshape(len(sds), -1).T[None])
+        by_year = effects.astype(float).reshape(len(sds), -1).T
+        return YearDraws.of(sds[None], shared[None], by_year[None])
 
     def _conditionals(self, with_factor: bool) -> list["_Conditional"]:
         years, conditionals = self.process.year_count, []

@@ -88,7 +88,7 @@ class Contexts:
         profile, interval = np.nonzero(exists)
         member = members[profile]
         cohort = histories.times[histories.first[member]]
-        dates = {}
+        dates: dict[str, np.ndarray] = {}
         if by_cohort and "cohort" in names:
             dates["cohort"] = cohort
         for name, by_interval in ({"time": times} | setting.column_variables(rate)).items():

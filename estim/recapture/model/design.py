@@ -97,7 +97,7 @@ class Design:
     @property
     def informed_outcomes(self) -> Bools:
         """By outcome, whether the data inform it in any context."""
-        return self.informed.reshape(len(self.contexts), -1).any(axis=0)
+        return np.any(self.informed.reshape(len(self.contexts), -1), axis=0)
 
     def closest(self, logits: Floats) -> Floats:
         """The least-squares coefficients for some logits, since the columns are orthonormal."""
