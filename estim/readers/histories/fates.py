@@ -178,7 +178,8 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
     if failed.any():
         text = "an animal is not at risk just before or after a failed search."
         notes.append(about_file(Note, "failed_searches", checks.source, text))
-    if not (kept := codes[:, :-1].any(axis=1)).any():
+    kept = np.asarray(codes[:, :-1].any(axis=1))
+    if not kept.any():
         raise InputError(
             f"{checks.source}: no animal was checked twice in a row, so no fate is known. Check "
             "the columns being read."

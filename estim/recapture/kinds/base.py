@@ -95,10 +95,10 @@ class KindData(ModelData):
 
         The same animals are marked, with the same groups, covariates and occasions not sampled.
         """
-        data, copies = self.histories, self._marked() * scale
-        if scale % 1:
-            copies = copies + rng.random(len(copies))
-        copies = copies.astype(np.int64)
+        data, wanted = self.histories, self._marked() * float(scale)
+        if scale % 1:  # Round up or down at random.
+            wanted += rng.random(len(wanted))
+        copies = wanted.astype(np.int64)
         if copies.sum() * len(self.steps.lengths) > _MOST_SIMULATED:
             raise InputError(
                 f"{data.source}: {copies.sum():,} animals are too many to simulate one by one. "
@@ -169,7 +169,7 @@ class KindData(ModelData):
 
     def _copies(self, rows: Ints, **simulated: Any) -> Histories:
         """Histories of one animal each, with the traits of some rows and `simulated` fields."""
-        fields = {
+        fields: dict[str, Any] = {
             "counts": np.ones(len(rows), dtype=np.int64),
             "released": np.ones(len(rows), dtype=bool),
             "states": self.cycle.stages,

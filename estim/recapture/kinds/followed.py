@@ -207,7 +207,8 @@ class BiographyData(_FollowedData):
         return cycle.by_age(lives.age_classes)
 
     def _unavailable(self, rate: Rate) -> dict[str, str]:
-        lives, lacking = _lives(self.histories), {}
+        lives = _lives(self.histories)
+        lacking: dict[str, str] = {}
         if lives.born is None:
             lacking |= dict.fromkeys(("time", "trend", "cohort", *self.series), "dates")
         if not lives.knows_ages:

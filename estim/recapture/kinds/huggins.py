@@ -178,4 +178,4 @@ def walk(
     shown = ~np.isin(np.arange(chances.chain.event_count), [SEARCH, LAST_SEARCH])
     events = chances.events(chances.walk(rows, pattern, shown, rng, survives_until), pattern)
     captures = np.isin(searches, [SEARCH, LAST_SEARCH]) & (events >= FIRST_SIGHTING)
-    return events, captures.any(axis=1)
+    return events, np.asarray(captures.any(axis=1))

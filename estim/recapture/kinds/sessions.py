@@ -103,7 +103,7 @@ class _SessionData(KindData):
         marked = np.zeros((len(contexts.index), data.occasions, len(self.allowed)), dtype=bool)
         marked[contexts.profile, data.first, stage] = True
         marked, present = self._whereabouts(marked)
-        numbers, is_sampled = data.sessions.number, (data.sessions.records >= 0).any(axis=0)
+        numbers, is_sampled = data.sessions.number, data.sessions.records.max(axis=0) >= 0
 
         def acts(column: int, hidden: Mapping[str, int]) -> Bools:
             if not rate.at_sighting:

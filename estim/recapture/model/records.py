@@ -142,7 +142,7 @@ class Records:
         states: str = Stages(weights, "states")
         how = "estimated"
         if not self.estimated[outcome]:
-            shares = []
+            shares: list[str] = []
             for stage, weight in weights.items():
                 shares.append(Stages(stage, "" if shares else "states") + f" ({weight:g})")
             states, how = joined_list(shares), "taken as known"
