@@ -170,20 +170,21 @@ def _fit(likelihood: ArmaLikelihood, optima: dict[Order, Floats]) -> Arma:
     """Fit one order. `optima` holds those of smaller orders as starts, and gains this one."""
     p, d, q, means = likelihood.p, likelihood.d, likelihood.q, likelihood.means
     # Padding a smaller model's position with zeros gives exactly that model.
-    nested = [
-        np.concatenate([x[: means + a], np.zeros(p - a), x[means + a :], np.zeros(q - b)])
-        for (a, differences, b), x in optima.items()
-        if a <= p and differences == d and b <= q and a + b
-    ]
+    nested = []
+    for (ar_terms, differences, ma_terms), position in optima.items():
+        if differences == d and ar_terms <= p and ma_terms <= q and ar_terms + ma_terms > 0:
+            mean_and_ar, ma = np.split(position, [means + ar_terms])
+            padded = [mean_and_ar, np.zeros(p - ar_terms), ma, np.zeros(q - ma_terms)]
+            nested.append(np.concatenate(padded))
     peaks = [likelihood.climb(np.zeros(likelihood.size))]
     if nested:
-        peaks.append(likelihood.climb(min(nested, key=lambda start: likelihood.fit_at(start)[0])))
+        peaks.append(likelihood.climb(min(nested, key=likelihood.deviance)))
     # Mixed models have further peaks where an AR root nearly cancels an MA root. At the edge these
     # are mostly artefacts of a short series, so they are mentioned but not sought out as the fit.
     further = [likelihood.climb(start[d:]) for start in _cancelling_starts(p, q)]
     peaks += [peak for peak in further if not peak.edges]
     best = min(peaks, key=lambda peak: peak.deviance)
-    model = likelihood.model_at(best.position)
+    model = likelihood.fit(best)
     if model.status == "failed":
         return model
     optima[p, d, q] = best.position

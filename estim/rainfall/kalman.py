@@ -1,15 +1,20 @@
-"""The compiled parts of an ARIMA model: its polynomials, autocovariances and Kalman filter.
+"""The likelihood of an ARIMA model by a compiled Kalman filter (Harvey 1989, chapter 3).
 
-Fits take their likelihood from statsmodels. The filter here (Harvey 1989) is for draws from a
-posterior, which need it some hundred thousand times.
+statsmodels makes the fits. This filter gives the same likelihood in a small part of the time, and
+so serves the search for starting values and the draws, which need it many thousand times.
 
-A `position` is the mean, unless `d` is 1, and then the numbers of the AR and the MA polynomial.
+A `position` is the mean, unless `d` is 1, and then the unconstrained parameters of the AR and the
+MA polynomial. They are those of statsmodels' SARIMAX.
 """
 
 import numpy as np
 
 from estim.arrays import Floats
 from estim.kernels import borrowing, inner, kernel
+
+# No forecast can have less variance than the innovations, which have 1. Near a unit root a filter
+# can lose its variances to rounding, and would then report a far too high likelihood.
+LEAST_VARIANCE = 1 - 1e-6
 
 
 @kernel
@@ -33,8 +38,11 @@ def _polynomial(numbers: Floats) -> Floats:
 
 @inner
 def _stationary_state(ar: Floats, ma: Floats) -> tuple[Floats, Floats, Floats]:
-    """The transition matrix, the effect of a shock, and the stationary covariance of the state.
-    Its last element is left free for the level."""
+    """The transition matrix T, the effect R of a shock, and the stationary covariance of the state.
+
+    That is ΣₖTᵏRRᵀ(Tᵏ)ᵀ, which is summed by doubling. The last element of the state is left free
+    for the level.
+    """
     size = max(len(ar), len(ma) + 1)
     transition, covariance = np.zeros((size, size)), np.zeros((size, size))
     shock = np.zeros(size)
@@ -42,13 +50,17 @@ def _stationary_state(ar: Floats, ma: Floats) -> tuple[Floats, Floats, Floats]:
         transition[i, 0] = -ar[i + 1] if i + 1 < len(ar) else 0.0
         transition[i, i + 1] = 1.0 if i < size - 2 else 0.0
         shock[i] = ma[i] if i < len(ma) else 0.0
-    _add_outer(covariance, 1.0, shock, shock)
-    power = transition.copy()
-    for _ in range(30):  # Each pass doubles the years that are summed.
-        later, power, largest = _carried(power, covariance), _product(power, power), 0.0
+    _add_outer(covariance, 1.0, shock)
+    power, later, scratch = transition.copy(), np.zeros((size, size)), np.zeros((size, size))
+    for _ in range(30):
+        _multiply(power, covariance, scratch)
+        _multiply(scratch, power.T, later)
+        _multiply(power, power, scratch)
+        largest = 0.0
         for i in range(size):
             for j in range(size):
                 covariance[i, j] += later[i, j]
+                power[i, j] = scratch[i, j]
                 largest = max(largest, abs(power[i, j]))
         if largest < 1e-9:
             break
@@ -56,72 +68,60 @@ def _stationary_state(ar: Floats, ma: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 @kernel
-def autocovariances(position: Floats, p: int, d: int) -> tuple[Floats, Floats, Floats]:
-    """The two polynomials, and as many autocovariances as the innovations algorithm reads."""
-    ar, ma = polynomials(position, p, d)
-    transition, _, covariance = _stationary_state(ar, ma)
-    by_lag = np.zeros(2 * max(len(ar), len(ma)))
-    for lag in range(len(by_lag)):
-        by_lag[lag] = covariance[0, 0]
-        covariance = _product(transition, covariance)
-    return ar, ma, by_lag
-
-
-@kernel
 def concentrated_deviance(series: Floats, position: Floats, p: int, d: int) -> tuple[float, float]:
-    """−2 log L at the best innovation variance, and that variance. Gaps are stepped over."""
+    """−2 log L at the best innovation variance, and that variance; or NaN if rounding spoils them.
+
+    With n forecast errors eₜ whose variances are vₜσ², the best σ² is Σ(eₜ²/vₜ)/n, and −2 log L is
+    n(log 2πσ² + 1) + Σ log vₜ. Years that are NaN are stepped over.
+    """
     ar, ma = polynomials(position, p, d)
     transition, shock, covariance = _stationary_state(ar, ma)
     size = len(shock)
-    state, gain = np.zeros(size), np.zeros(size)
-    # The level is the mean, or in a differenced model the year before.
+    state, updated, gain = np.zeros(size), np.zeros(size), np.zeros(size)
+    scratch = np.zeros((size, size))
+    # The level is the mean, or in a differenced model the year before. Log rain is the level plus
+    # the first element of the state.
     transition[-1, -1], transition[-1, 0] = 1.0, d
     state[-1] = series[0] if d else position[0]
     squares, logs, years = 0.0, 0.0, 0
     for t in range(d, len(series)):
-        error = variance = 0.0
+        for i in range(size):
+            updated[i] = state[i]
         if not np.isnan(series[t]):
             for i in range(size):
                 gain[i] = covariance[i, 0] + covariance[i, -1]
             error, variance = series[t] - state[0] - state[-1], gain[0] + gain[-1]
-            squares += (error / np.sqrt(variance)) ** 2
+            if not variance > LEAST_VARIANCE:
+                return np.nan, np.nan
+            squares += error**2 / variance
             logs += np.log(variance)
             years += 1
-            _add_outer(covariance, -1 / variance, gain, gain)
-        for i in range(size):
-            gain[i] = state[i] + (gain[i] * error / variance if variance else 0.0)
+            for i in range(size):
+                updated[i] += gain[i] * error / variance
+            _add_outer(covariance, -1 / variance, gain)
         for i in range(size):
             state[i] = 0.0
             for j in range(size):
-                state[i] += transition[i, j] * gain[j]
-        covariance = _carried(transition, covariance)
-        _add_outer(covariance, 1.0, shock, shock)
+                state[i] += transition[i, j] * updated[j]
+        _multiply(transition, covariance, scratch)
+        _multiply(scratch, transition.T, covariance)
+        _add_outer(covariance, 1.0, shock)
     return years * (np.log(2 * np.pi * squares / years) + 1) + logs, squares / years
 
 
-@inner
-def _carried(transition: Floats, covariance: Floats) -> Floats:
-    """The covariance of the state after a transition."""
-    half, result = _product(transition, covariance), np.zeros(covariance.shape)
-    for i in range(len(half)):
-        for j in range(len(half)):
-            for k in range(len(half)):
-                result[i, j] += half[i, k] * transition[j, k]
-    return result
-
-
-@inner
-def _product(left: Floats, right: Floats) -> Floats:
-    result = np.zeros(left.shape)
+@borrowing
+def _multiply(left: Floats, right: Floats, product: Floats) -> None:
+    """Square matrices, too small for a library's product to pay."""
     for i in range(len(left)):
-        for k in range(len(left)):
-            for j in range(len(left)):
-                result[i, j] += left[i, k] * right[k, j]
-    return result
+        for j in range(len(left)):
+            total = 0.0
+            for k in range(len(left)):
+                total += left[i, k] * right[k, j]
+            product[i, j] = total
 
 
 @borrowing
-def _add_outer(target: Floats, factor: float, left: Floats, right: Floats) -> None:
-    for i in range(len(left)):
-        for j in range(len(left)):
-            target[i, j] += factor * left[i] * right[j]
+def _add_outer(target: Floats, factor: float, vector: Floats) -> None:
+    for i in range(len(vector)):
+        for j in range(len(vector)):
+            target[i, j] += factor * vector[i] * vector[j]

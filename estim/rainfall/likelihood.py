@@ -1,9 +1,10 @@
-"""The likelihood of one ARIMA order: its peaks and residuals by statsmodels, and draws from it."""
+"""The likelihood of one ARIMA order: its peaks, its fit by statsmodels, and draws from it."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -13,9 +14,7 @@ from estim.arrays import Floats, signed_eigh
 from estim.data.yearly import Rainfall
 from estim.inference import criteria
 from estim.inference.estimates import curvature
-from estim.kernels import kernel
-from estim.rainfall.innovations import Forecaster, forecaster
-from estim.rainfall.kalman import concentrated_deviance, polynomials
+from estim.rainfall.kalman import LEAST_VARIANCE, concentrated_deviance, polynomials
 from estim.rainfall.model import Arma, log_series
 from estim.rainfall.simulation import Parameters
 
@@ -24,6 +23,7 @@ _EDGE = 0.99
 # The deviance of a position whose likelihood cannot be computed.
 HOPELESS = 1e10
 _GRADIENT_STEP = 1e-7
+_QUIET_FIT = {"disp": False, "warn_convergence": False, "return_params": True}
 
 
 class Peak(NamedTuple):
@@ -57,36 +57,70 @@ class ArmaLikelihood:
         return cls(rainfall, *map(int, order.split(",")))
 
     def climb(self, start: Floats) -> Peak:
-        """Find the peak of statsmodels' likelihood that is nearest to `start`.
-
-        The search is L-BFGS-B, as in statsmodels' `fit`, but with bounds and a guard.
-        """
+        """Find the peak that is nearest to `start`, by L-BFGS-B on the compiled filter."""
 
         def with_gradient(position: Floats) -> tuple[float, Floats]:
-            value = self.fit_at(position)[0]
-            ahead = [self.fit_at(shifted)[0] for shifted in position + steps]
+            value = self.deviance(position)
+            ahead = [self.deviance(shifted) for shifted in position + steps]
             return value, (np.array(ahead) - value) / _GRADIENT_STEP
 
         if not self.size:
-            return Peak(self.fit_at(start)[0], start, [])
+            return Peak(self.deviance(start), start, [])
         steps = _GRADIENT_STEP * np.eye(self.size)
         bounds = [(-10, 10)] * (self.means + self.p) + [(-100, 100)] * self.q
         end = scipy.optimize.minimize(
             with_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds
         ).x
-        return Peak(self.fit_at(end)[0], end, self._edges(end))
+        return Peak(self.deviance(end), end, self._edges(end))
 
-    def fit_at(self, position: Floats) -> tuple[float, Floats]:
-        """The deviance by statsmodels, and the forecast errors scaled to the innovations."""
+    def fit(self, start: Peak) -> Arma:
+        """The model that statsmodels fits from this start.
+
+        Its search has no bounds and no guard against rounding. So a start at an edge is kept, as is
+        one that it does not improve.
+        """
+        position = start.position
+        if self.size and not start.edges:
+            model = self._state_space()
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                parameters = model.fit(position, transformed=False, **_QUIET_FIT)
+                end = model.untransform_params(parameters)
+                if self.deviance(end) < start.deviance and not self._edges(end):
+                    position = end
+        return self.model_at(position)
+
+    def _state_space(self) -> Any:
+        """statsmodels' model of the series, whose unconstrained parameters are a position."""
+        from statsmodels.tsa.statespace.initialization import Initialization
+        from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+        series, order = self._series, (self.p, self.d, self.q)
+        if not self.d:
+            return SARIMAX(series, np.ones(len(series)), order, concentrate_scale=True)
+        # The first year is given, so the level is measured from it and starts at exactly 0.
+        states = 1 + max(self.p, self.q + 1)
+        start = Initialization(states)
+        start.set(0, "known", constant=[0.0])
+        start.set((1, states), "stationary")
+        changes = series[1:] - series[0]
+        return SARIMAX(changes, order=order, concentrate_scale=True, initialization=start)
+
+    def filtered(self, position: Floats) -> tuple[float, Floats]:
+        """The deviance by statsmodels, and the forecast errors scaled to the innovations.
+
+        The years are those with rain, less the first if the model is differenced.
+        """
+        observed = ~np.isnan(self._series[self.d :])
         try:
-            errors, variances = self._forecaster(position)
+            with np.errstate(all="ignore"):
+                result = self._state_space().filter(position, transformed=False, return_ssm=True)
         except (np.linalg.LinAlgError, ZeroDivisionError):
             return HOPELESS, np.zeros(0)
-        return _guarded_deviance(errors, variances), errors
-
-    @cached_property
-    def _forecaster(self) -> Forecaster:
-        return forecaster(self._series, self.p, self.d, self.q)
+        variances = result.forecasts_error_cov[0, 0, observed] / result.scale
+        deviance = float(-2 * result.llf)
+        if not (variances.min() > LEAST_VARIANCE and math.isfinite(deviance)):
+            return HOPELESS, np.zeros(0)
+        return deviance, result.forecasts_error[0, observed] / np.sqrt(variances)
 
     def _coefficients(self, position: Floats) -> tuple[Floats, Floats]:
         ar, ma = polynomials(np.array(position, float), self.p, self.d)
@@ -106,7 +140,7 @@ class ArmaLikelihood:
 
     def model_at(self, position: Floats) -> Arma:
         order, count = f"{self.p},{self.d},{self.q}", self.size + 1
-        deviance, errors = self.fit_at(position)
+        deviance, errors = self.filtered(position)
         if deviance == HOPELESS:
             return Arma(order, count, reason="The search did not find an optimum.")
         neg2loglik = self.aic(deviance) - 2 * count
@@ -157,7 +191,7 @@ class ArmaLikelihood:
         return model
 
     def deviance(self, position: Floats) -> float:
-        """The deviance by the compiled filter, for the many positions of a posterior."""
+        """The deviance by the compiled filter, for the many positions of searches and draws."""
         value = concentrated_deviance(self._series, np.array(position, float), self.p, self.d)[0]
         return value if math.isfinite(value) else HOPELESS
 
@@ -173,22 +207,6 @@ class ArmaLikelihood:
         ar, ma = zip(*map(self._coefficients, positions), strict=True)
         mean = self.centre + self.unit * positions[:, : self.means].sum(axis=1)
         return Parameters(mean, variances, np.array(ar), np.array(ma))
-
-
-@kernel
-def _guarded_deviance(errors: Floats, variances: Floats) -> float:
-    """The prediction error decomposition of −2 log L. The errors are scaled in place."""
-    squares = logs = 0.0
-    for year in range(len(errors)):
-        # No forecast can be surer than the innovations allow. Near a unit root statsmodels can lose
-        # its variances to rounding, and then reports a far too high likelihood.
-        if not variances[year] > 1 - 1e-6:
-            return HOPELESS
-        errors[year] /= np.sqrt(variances[year])
-        squares += errors[year] ** 2
-        logs += np.log(variances[year])
-    deviance = len(errors) * (np.log(2 * np.pi * squares / len(errors)) + 1) + logs
-    return deviance if np.isfinite(deviance) else HOPELESS
 
 
 def _draw(

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import estim
-from estim.rainfall.likelihood import HOPELESS, ArmaLikelihood
+from estim.rainfall.likelihood import HOPELESS, ArmaLikelihood, Peak
 from tests.support import EXAMPLE, refused, row, said
 
 
@@ -149,7 +149,7 @@ def test_a_fit_has_its_statsmodels_result_also_when_loaded(rain, tmp_path, order
         assert [result.llf, result.aic] == pytest.approx([fitted.loglik, fitted.aic], abs=1e-4)
         assert [*result.arparams, *result.maparams] == pytest.approx([*fitted.ar, *fitted.ma])
         assert list(result.forecast(1).index) == [2002]
-    # The posterior's filter is a second implementation of the same likelihood.
+    # The compiled filter is a second implementation of the same likelihood.
     likelihood = ArmaLikelihood.of(fitted.observed, fitted.order)
     assert likelihood.aic(likelihood.deviance(fitted.position)) == pytest.approx(
         fitted.aic, abs=1e-7
@@ -162,17 +162,19 @@ def test_typed_and_failed_models_have_no_statsmodels_result(rain):
     assert estim.fit_arma(rain[:4], orders=[[2, 0, 2]])[0].statsmodels is None
 
 
-def test_a_fit_does_without_the_inner_routines_of_statsmodels(rain, monkeypatch):
-    expected = estim.fit_arma(rain, orders=[[2, 0, 0]]).best.aic
-    monkeypatch.setitem(sys.modules, "statsmodels.tsa.innovations._arma_innovations", None)
-    assert estim.fit_arma(rain, orders=[[2, 0, 0]]).best.aic == pytest.approx(expected, abs=1e-7)
+def test_statsmodels_reaches_the_optimum_from_a_poor_start(rain):
+    likelihood = ArmaLikelihood(estim.read_rainfall(rain), 2, 0, 0)
+    start = np.full(3, 0.3)
+    model = likelihood.fit(Peak(likelihood.deviance(start), start, []))
+    assert model.aic == pytest.approx(22.104257, abs=1e-5)  # R 4.2.2
 
 
 @pytest.mark.parametrize("gaps", [[], [1955]])
 def test_no_position_near_a_unit_root_gets_a_false_likelihood(rain, gaps):
     likelihood = ArmaLikelihood(estim.read_rainfall(rain.drop(gaps)), 5, 0, 2)
     positions = np.random.default_rng(1).normal(0, 30, (300, likelihood.size)).clip(-10, 10)
-    deviances = [likelihood.fit_at(position)[0] for position in positions]
+    deviances = [likelihood.filtered(position)[0] for position in positions]
+    deviances += [likelihood.deviance(position) for position in positions]
     assert HOPELESS in deviances
     assert min(deviances) > likelihood.climb(np.zeros(likelihood.size)).deviance
 
