@@ -64,7 +64,10 @@ title = "Simulated data"
 histories.file = "{0}/simulated_sightings.csv"
 rainfall = {{ file = "{0}/simulated_rain.csv", orders = [[0, 0, 0], [1, 0, 0]] }}
 births = {{ file = "{0}/simulated_broods.csv", formulas = ["~ rain", "~ 1 + (1 | time)"] }}
-models = {{ survival = ["~ state + rain", "~ state + (1 | time)"], resighting = "~ 1" }}
+[models]
+survival = ["~ state + rain", "~ state + (1 | time)"]
+resighting = "~ 1"
+goodness_of_fit = false
 [life_cycle]
 moves = {{ young = ["adult"], adult = ["adult"] }}
 births = [{{ on_entering = "adult", into = "young", daughters = "fitted" }}]
@@ -76,6 +79,7 @@ years = 5
 runs = 6000
 plans = [{{ animals = 2 }}]
 variance_factors = [0, 2]
+rain = []
 scenarios.dry.mean_factor = 0.8
 scenarios.storms = {{ catastrophe_chance = 0.1, catastrophe_survival = 0.5 }}
 """
