@@ -7,6 +7,7 @@ has.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -153,9 +154,9 @@ class Mixture:
             parts.append((runs, self._sources[number].values(within, _of_runs(conditions, runs))))
         if len(parts) == 1:
             return parts[0][1]
-        values = np.empty((len(draws), *max(part.shape[1:] for _, part in parts)))
+        values = _runs_last(len(draws), max(part.shape[1:] for _, part in parts))
         for runs, part in parts:
-            values[runs] = part
+            values[_as_slice(runs)] = part
         return values
 
 
@@ -168,15 +169,26 @@ class Average(NamedTuple):
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         if len(self.sources) == 1:
             return self.sources[0].values(draws, conditions)
-        total = np.zeros((len(draws), 1, 1))
+        # Sources of each shape are summed apart, so that constant ones meet the steps only once.
+        totals: dict[tuple[int, ...], Floats] = {}
         for source, weights in zip(self.sources, self.weights[draws].T, strict=True):
             if not (runs := np.flatnonzero(weights)).size:
                 continue
             values = source.values(draws[runs], _of_runs(conditions, runs))
-            if values.shape[1:] > total.shape[1:]:
-                total = total + np.zeros(values.shape[1:])
-            total[runs] += weights[runs, None, None] * values
-        return total
+            if (shape := values.shape[1:]) not in totals:
+                totals[shape] = _runs_last(len(draws), shape)
+            totals[shape][_as_slice(runs)] += weights[runs, None, None] * values
+        return reduce(np.add, totals.values())
+
+
+def _runs_last(runs: int, shape: tuple[int, ...]) -> Floats:
+    """Zeros by run, step and column. As in a fitted rate, the runs lie side by side in memory."""
+    return np.zeros((*shape, runs)).transpose(2, 0, 1)
+
+
+def _as_slice(runs: Ints) -> Ints | slice:
+    """Rising run numbers as a slice if they have no gap, since NumPy copies that much faster."""
+    return slice(runs[0], runs[-1] + 1) if runs[-1] - runs[0] < len(runs) else runs
 
 
 def _of_runs(conditions: Conditions, runs: Ints) -> Conditions:

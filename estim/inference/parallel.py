@@ -14,7 +14,7 @@ from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -29,8 +29,17 @@ Workers = int | str | None
 
 # Work that ends sooner than this shows no progress.
 _PATIENCE = 0.5
-# In a thread of a pool: an event for each enclosing map, which is set when that map has ended.
-_ENCLOSING: ContextVar[tuple[threading.Event, ...]] = ContextVar("enclosing", default=())
+
+
+class _Map(NamedTuple):
+    """A map that is running on so many `threads`. The event is set when it has `ended`."""
+
+    threads: int
+    ended: threading.Event
+
+
+# In a thread of a pool, the maps that enclose it.
+_ENCLOSING: ContextVar[tuple[_Map, ...]] = ContextVar("enclosing", default=())
 _CLIENTS: dict[str, Any] = {}
 _CONNECTION_TIMEOUT = 30
 _CGROUP = Path("/sys/fs/cgroup")
@@ -80,7 +89,7 @@ def parallel_map(
             shown = _with_bar(results, len(done), len(items), label)
             for number, result in zip(wanted, shown, strict=True):
                 done[number] = result
-                if any(ended.is_set() for ended in _ENCLOSING.get()):
+                if any(each.ended.is_set() for each in _ENCLOSING.get()):
                     raise CancelledError
         return [done[number] for number in range(len(items))]
 
@@ -95,7 +104,8 @@ def one_thread() -> Iterator[None]:
 def _start(
     function: Callable[[Item], Result], items: list[Item], workers: Workers
 ) -> Generator[Result, None, None]:
-    threads = local(workers) or cores()
+    # A map within a map has its share of the cores. More threads would only contend for the lock.
+    threads = (local(workers) or cores()) // math.prod(each.threads for each in _ENCLOSING.get())
     if len(items) > 1 and isinstance(workers, str):
         yield from _cluster_map(function, items, workers)
     elif len(items) > 1 and threads > 1:
@@ -108,7 +118,7 @@ def _thread_map(
     function: Callable[[Item], Result], items: list[Item], threads: int
 ) -> Iterator[Result]:
     ended = threading.Event()
-    enclosing = (*_ENCLOSING.get(), ended)
+    enclosing = (*_ENCLOSING.get(), _Map(min(threads, len(items)), ended))
     pool = ThreadPoolExecutor(threads, initializer=_ENCLOSING.set, initargs=(enclosing,))
     try:
         yield from pool.map(function, items)
