@@ -50,8 +50,8 @@ class Parts:
     plans: list[dict[str, Any]] | None = None
     planned_by_default: bool = False
 
-    def projections(self, workers: Workers) -> dict[Group, Projection]:
-        """Each forecast with its parts.
+    def projections(self, workers: Workers, for_files: bool = False) -> dict[Group, Projection]:
+        """Each forecast with its parts, and `for_files` with the tables that every report has.
 
         The many short analyses run side by side. Those that can be long run one at a time, since
         a map within a map keeps no checkpoints.
@@ -62,7 +62,9 @@ class Parts:
             _ = forecast.stochastic
         # Parts that rest on the same runs are one job. The longest come first, so that no core is
         # left with one of them at the end.
-        steps = self._futures, self._plans, self._split, self._responses, self._variance_response
+        steps = [self._futures, self._plans, self._split, self._responses, self._variance_response]
+        if for_files:
+            steps.insert(3, _work_out_tables)
         jobs = list(product(self.forecasts, steps))
 
         def run(job: tuple[Group, Callable[[Projection], None]]) -> Projection:
@@ -169,7 +171,7 @@ class Forecaster:
             options["mating"]["aggregation"] = results.troops
         return options
 
-    def population(self) -> PopulationReport | None:
+    def population(self, for_files: bool) -> PopulationReport | None:
         """The study's own forecasts, each with its parts, if the life cycle has births."""
         results, section = self._results, self.section
         not_projected: dict[Group, str] = {}
@@ -181,7 +183,7 @@ class Forecaster:
             parts = Parts({None: forecast}, section)
         else:
             parts, not_projected = self._of_fits(section)
-        projections = parts.projections(self._workers)
+        projections = parts.projections(self._workers, for_files)
         if self.rates:
             projections[None].field_rates = self._inputs.population.field_rates
         tests = [fits.covariate_tests for fits in (results.models, results.births) if fits]
@@ -219,10 +221,11 @@ class Forecaster:
         if section.group is None:
             try:
                 every = groups_of([fit for fit, _ in projectable(models, [])])
+                females = of_females(every)
             except CannotProject as reason:
                 return Parts({}, section), {None: words_of(reason)}
             compared = (section.compare.group if section.compare else None) or ()
-            wanted = [*of_females(every), *(name for name in compared if name in every)]
+            wanted = [*females, *(name for name in compared if name in every)]
             groups = [*dict.fromkeys(wanted)] or [None]
 
         def forecast_or_reason(group: Group) -> Forecast | str:
@@ -325,6 +328,15 @@ class Forecaster:
         turned_off: dict[str, Any] = {"rain": [], "variance_factors": []}
         turned_off |= dict.fromkeys(("scenarios", "later_census", "compare"))
         return Parts(forecasts, section.model_copy(update=turned_off)).projections(self._workers)
+
+
+def _work_out_tables(found: Projection) -> None:
+    """A forecast keeps these, so they can be worked out while other analyses leave a core idle."""
+    forecast = found.forecast
+    _ = forecast.lambda_in_study_years, forecast.cells
+    if forecast.stochastic:
+        _ = forecast.stochastic.sensitivities, forecast.stochastic.by_model
+        _ = forecast.stochastic.tuljapurkar
 
 
 def _add(

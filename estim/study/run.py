@@ -72,7 +72,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
         if out is not None:
             check_names(Path(out), expected_files(inputs.parts), inputs.files)
         with resuming(out, checksums := inputs.checksums()):
-            results = _Analysis(parsed, path, inputs, workers).run()
+            results = _Analysis(parsed, path, inputs, workers).run(for_files=out is not None)
             results.inputs = checksums
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []
@@ -91,14 +91,14 @@ class _Analysis:
             study.title or name, study.description, study.seed, inputs.yearly, inputs.stage_names
         )
 
-    def run(self) -> Results:
+    def run(self, for_files: bool) -> Results:
         study, results = self.study, self.results
         self._fit_social_data()
         self._fit_rates()
         if study.abundance or study.counts:
             results.add(self._numbers())
         forecaster = Forecaster(study, self.inputs, results, self.workers)
-        self._project(forecaster)
+        self._project(forecaster, for_files)
         if results.models:
             self._compare_with_other_fits(results.models, forecaster)
         if study.bayes:
@@ -183,11 +183,11 @@ class _Analysis:
         assert self.inputs.counts is not None
         return fit_integrated(models, self.inputs.counts, **options)
 
-    def _project(self, forecaster: Forecaster) -> None:
+    def _project(self, forecaster: Forecaster, for_files: bool) -> None:
         results = self.results
         if results.births and forecaster.cycle.births and not forecaster.uses_fitted_births:
             results.births.notes += (_BIRTHS_NOT_USED,)
-        if population := forecaster.population():
+        if population := forecaster.population(for_files):
             results.add(population)
             if models := results.section(ModelsReport):
                 models.has_forecast = True
