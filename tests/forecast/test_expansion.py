@@ -9,6 +9,7 @@ import pytest
 
 import estim
 from estim.recapture.simulate import simulate_histories
+from estim.report.sections.comparisons import RemedyReport
 from tests.calibration.remedies import DAUGHTERS, WORLDS
 from tests.recapture.test_remedies import remedied
 from tests.support import project_without_years, row, said
@@ -158,7 +159,7 @@ def test_a_study_tries_the_remedy_unasked_and_its_lines_give_that_model(tmp_path
     followed, (_, growths) = run(*remedy["lines"]), remedy["side_by_side"]
     assert growths["listed"] == pytest.approx(listed.population.lambda_.estimate)
     assert growths["remedied"] == pytest.approx(followed.population.lambda_.estimate)
-    assert followed.remedy is None
-    assert run("remedies = false").remedy is None
+    assert followed.section(RemedyReport) is None
+    assert run("remedies = false").section(RemedyReport) is None
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "seen_before" in page[: page.index("What should worry you?")]
