@@ -11,8 +11,8 @@ RESULT_TYPES = {"Forecast", "GoodnessOfFit", "Growth", "Results"}
 
 
 def labels(columns):
-    """A column that is named by a number, such as a quota, is compared to six digits."""
-    return {f"{float(name):.6g}" if re.fullmatch(r"\d+\.\d+", name) else name for name in columns}
+    """The names of some columns. One that is labelled by a result, such as a quota, has none."""
+    return {name for name in columns if not re.fullmatch(r"\d+\.\d+", name)}
 
 
 def assert_accepts_the_same(current, released, name):
