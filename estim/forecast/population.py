@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from estim.arrays import Floats, Ints, rounded_keeping_total
 from estim.forecast.effects.actions import HuntingEffort
@@ -99,6 +100,14 @@ class StartingNumbers(NamedTuple):
     notes: tuple[str, ...]
 
 
+class SurvivalTrend(NamedTuple):
+    """A trend in survival that the years support, with its `p` value. `continued` makes the
+    population in which it goes on, and the table of its slopes. It is called on demand."""
+
+    p: float
+    continued: Callable[[], tuple["PopulationModel", pd.DataFrame]]
+
+
 @dataclass(frozen=True, eq=False)
 class PopulationModel:
     """Everything that a forecast is computed from. An adapter makes it from some evidence.
@@ -119,6 +128,8 @@ class PopulationModel:
         Estimates the animals at the end of the study, if the evidence can. It is called on demand.
     effects, counted_stages
         What always acts on the population, and the stages that crowd and seek mates, if not all.
+    survival_trend
+        Any trend that the evidence supports. The sources do not carry it on.
     """
 
     estimates: RateSources
@@ -130,6 +141,7 @@ class PopulationModel:
     starting: Callable[[], StartingNumbers] | None = None
     effects: Effects = NO_EFFECTS
     counted_stages: Sequence[Any] = ()
+    survival_trend: SurvivalTrend | None = None
 
     @property
     def cycle(self) -> LifeCycle:
