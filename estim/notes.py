@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, Self
 
 from estim.messages import EstimWarning, listed
 
+_ADVICE = " {advice}"
+
 
 class Severity(IntEnum):
     """A caution may change how a result is read, and a remark does not."""
@@ -100,9 +102,21 @@ class Note(Phrase):
 
 
 class Caution(Note):
-    """A note that may change how a result is read."""
+    """A note that may change how a result is read.
+
+    If its template ends in " {advice}", that field says what to do and the rest is its `finding`.
+    Cautions that have one cause can then be told together, with only one of their advices.
+    """
 
     severity = Severity.CAUTION
+
+    @property
+    def advice(self) -> str:
+        return self.fields["advice"] if self.template.endswith(_ADVICE) else ""
+
+    @property
+    def finding(self) -> Phrase:
+        return Phrase(self.template.removesuffix(_ADVICE), **self.fields)
 
 
 def worded(value: Any, words: StageWords) -> Any:

@@ -33,6 +33,7 @@ class _Test(NamedTuple):
     df: float = math.nan
     residual_df: float = math.nan
     p: float = math.nan
+    dispersion: float = math.nan
 
 
 def table_of_tests(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
@@ -54,8 +55,9 @@ def unsupported(tests: pd.DataFrame) -> list[str]:
             Caution(
                 "covariate_unsupported",
                 "The best model lets {rate} follow {covariate}, but judged against the number of "
-                "years {verdict}. A table of models counts every animal as evidence, and so "
-                "favours a yearly covariate too readily.",
+                "years {verdict}. {advice}",
+                advice="Do not report that as an effect: a table of models counts every animal as "
+                "evidence, and so favours a yearly covariate too readily.",
                 rate=row["rate"],
                 covariate=row["covariate"],
                 verdict=verdict,
@@ -94,7 +96,7 @@ def nested_formulas(formula: Formula, covariate: str) -> list[str]:
 def judge(chain: Sequence[Scored], c_hat: float) -> dict[str, float]:
     """From the fits of the `nested_formulas`: the stronger of the tests, with Bonferroni's
     correction if there are two, and the share of the deviance between years that the covariate
-    explains."""
+    explains. `dispersion` is the deviance between years that it leaves, per degree of freedom."""
     if not chain:
         return {}
     without, with_covariate, by_year = chain[:3]
@@ -111,6 +113,7 @@ def judge(chain: Sequence[Scored], c_hat: float) -> dict[str, float]:
     explained = (without.neg2loglik - with_covariate.neg2loglik) / between_years
     return best._asdict() | {
         "p": min(best.p * len(tests), 1),
+        "dispersion": max(test.dispersion for test in tests),
         "explained": min(max(explained, 0), 1),
     }
 
@@ -125,7 +128,7 @@ def _f_test(simple: Scored, covariate: Scored, free: Scored, c_hat: float) -> _T
     # Years cannot differ by less than their sampling error, though sparse data can make it seem so.
     residual = max((covariate.neg2loglik - free.neg2loglik) / residual_df, c_hat)
     f = max(simple.neg2loglik - covariate.neg2loglik, 0) / df / residual
-    return _Test(f, df, residual_df, float(fdtrc(df, residual_df, f)))
+    return _Test(f, df, residual_df, float(fdtrc(df, residual_df, f)), residual)
 
 
 def _holm(p: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from estim.notes import Caution, StageWords, joined, worded
 from estim.report.plots import recapture, style
 from estim.report.results import Results
 from estim.report.section import Section
-from estim.report.tables import readable, with_stage_names
+from estim.report.tables import readable, with_limits, with_stage_names
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
 # No file holds a date, so every run writes the same bytes.
@@ -87,6 +87,7 @@ def render_page(results: Results, formats: Collection[str]) -> tuple[str, dict[s
         plots=recapture,
         bar_height=_bar_height,
         readable=readable,
+        with_limits=with_limits,
         table_start=partial(_table_start, words),
         as_counted=_as_counted,
     )

@@ -1,6 +1,7 @@
 """Everything that one run of a study found. Each output is a loop over its sections."""
 
 import html
+import math
 import platform
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,8 +21,20 @@ from estim.messages import listed, printable
 from estim.notes import Caution, Note, StageWords, joined, worded
 from estim.rainfall.arma import ArmaSet
 from estim.recapture.selection.model_set import ModelSet
+from estim.report.cautions import UNCHECKED, merged, most_serious_first, seriousness
 from estim.report.references import Citations
-from estim.report.section import Group, Line, Notes, Projection, Section, Tables, leading_first
+from estim.report.section import (
+    OTHER_GROWTH,
+    Group,
+    Line,
+    Notes,
+    OtherGrowth,
+    Projection,
+    Rank,
+    Section,
+    Tables,
+    by_rank,
+)
 from estim.report.sections.bayes import BayesReport
 from estim.report.sections.births import BirthsReport
 from estim.report.sections.comparisons import DisappearancesReport, RemedyReport
@@ -106,17 +119,22 @@ class Results:
         return next((each for each in self.sections if isinstance(each, kind)), None)
 
     def __repr__(self) -> str:
-        return "\n".join([self.title, *(f"{part}: {line}" for part, line in self.headlines())])
+        lines = [self.title, *(f"{part}: {line}" for part, line in self.headlines())]
+        if others := self.other_growth_lines():
+            lines += ["", f"{OTHER_GROWTH}:", *(f"{name}: {line}" for name, line in others)]
+        return "\n".join(lines)
 
     def __str__(self) -> str:
         return printable(repr(self))
 
     def _repr_html_(self) -> str:
-        lines = [*self.headlines(), *(("Caution", note) for note in self.cautions)]
-        rows = "".join(
-            f"<dt>{html.escape(part)}</dt><dd>{html.escape(line)}</dd>" for part, line in lines
-        )
-        return f"<p><b>{html.escape(self.title)}</b></p><dl>{rows}</dl>"
+        def block(title: str, lines: list[tuple[str, str]]) -> str:
+            rows = (f"<dt>{html.escape(a)}</dt><dd>{html.escape(b)}</dd>" for a, b in lines)
+            return f"<p><b>{html.escape(title)}</b></p><dl>{''.join(rows)}</dl>" if lines else ""
+
+        cautions = [("Caution", worded(note, self.stage_words)) for note in self.cautions]
+        opening = block(self.title, self.headlines() + cautions)
+        return opening + block(OTHER_GROWTH, self.other_growth_lines())
 
     # What the sections give, joined.
 
@@ -133,13 +151,23 @@ class Results:
 
     def headlines(self) -> list[tuple[str, str]]:
         """One line for each finding, with the part of the study that it belongs to."""
-        lines = [Line("Not converged", alarm, leads=True) for alarm in self.alarms]
+        lines = [Line("Not converged", alarm, Rank.ALARM) for alarm in self.alarms]
         for section in self.sections:
             lines += section.headlines()
         return self._said(lines)
 
     def _said(self, lines: list[Line]) -> list[tuple[str, str]]:
-        return [(line.label, worded(line.text, self.stage_words)) for line in leading_first(lines)]
+        return [(line.label, worded(line.text, self.stage_words)) for line in by_rank(lines)]
+
+    def other_growth(self) -> list[OtherGrowth]:
+        """The growth rates that stand below the one to quote. The forecast's own come first."""
+        sections = sorted(self.sections, key=lambda each: not isinstance(each, PopulationReport))
+        every = (other for section in sections for other in section.other_growth())
+        return [other for other in every if not math.isnan(other.growth.estimate)]
+
+    def other_growth_lines(self) -> list[tuple[str, str]]:
+        others = self.other_growth()
+        return self._said([Line(name, f"{rate.text(3)}. " + text) for name, rate, text in others])
 
     @property
     def alarms(self) -> list[str]:
@@ -153,12 +181,23 @@ class Results:
         for section in self.sections:
             for name, some in section.notes().items():
                 notes.setdefault(name, []).extend(some)
-        return notes
+        return merged(notes)
 
     @property
-    def cautions(self) -> list[str]:
-        every = (note for part in self.notes.values() for note in part)
-        return list(dict.fromkeys(note for note in every if isinstance(note, Caution)))
+    def cautions(self) -> list[Caution]:
+        """One for each cause, and the most serious first."""
+        return most_serious_first(note for part in self.notes.values() for note in part)
+
+    @property
+    def unchecked(self) -> list[Note]:
+        """The remarks which say that a check was not made."""
+        return [note for _, note in self._coded_notes() if note.code in UNCHECKED]
+
+    def _coded_notes(self) -> Iterator[tuple[str, Note]]:
+        for section, notes in self.notes.items():
+            for note in notes:
+                assert isinstance(note, Note), f"This note has no code: {note}"
+                yield section, note
 
     @cached_property
     def tables(self) -> Tables:
@@ -203,17 +242,16 @@ class Results:
             "assumptions": [assumption._asdict() for assumption in self.assumptions],
             "stage_names": self.stage_names,
             "notes": list(self._note_rows()),
+            "other_growth": [other._asdict() for other in self.other_growth()],
         }
         for section in self.sections:
             document |= section.document()
         return plain(document)
 
     def _note_rows(self) -> Iterator[dict[str, Any]]:
-        for section, notes in self.notes.items():
-            for note in notes:
-                assert isinstance(note, Note), f"This note has no code: {note}"
-                is_caution = isinstance(note, Caution)
-                yield {"section": section, "code": note.code, "caution": is_caution, "text": note}
+        for section, note in sorted(self._coded_notes(), key=lambda row: seriousness(row[1])):
+            is_caution = isinstance(note, Caution)
+            yield {"section": section, "code": note.code, "caution": is_caution, "text": note}
 
     # The results themselves, for a user's program.
 

@@ -6,32 +6,53 @@ The sections themselves are in `sections/`, and are listed in `results.py`.
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from estim.forecast.forecast import Forecast
+from estim.inference.estimates import Quantity, long
 from estim.jsonable import records
 from estim.life_history.delayed import DelayedRecruitment
-from estim.notes import Caution
+from estim.matrix.perturbation import rate_values
+from estim.notes import Caution, Stages
+from estim.recapture.estimates.cases import describe_rate
 from estim.report.references import Citations
 
 Tables = dict[str, pd.DataFrame]
 Notes = dict[str, list[str]]
 # A group of animals, such as the females of one site. None stands for all the animals.
 Group = str | None
+OTHER_GROWTH = "Other growth rates"
+MOST_PRINTED_RATES = 20
+
+
+class Rank(IntEnum):
+    """How early a line stands. Lines of one rank keep the order of their sections."""
+
+    ALARM = 0
+    GROWTH = 1
+    LEADING = 2
+    USUAL = 3
 
 
 class Line(NamedTuple):
-    """A headline with its label, or an answer with its question.
-
-    Lines keep the order of their sections, but one that `leads` comes before all that do not.
-    """
+    """A headline with its label, or an answer with its question."""
 
     label: str
     text: str
-    leads: bool = False
+    rank: Rank = Rank.USUAL
+
+
+class OtherGrowth(NamedTuple):
+    """A growth rate that is not the one to quote, with its name and a sentence on what it means."""
+
+    name: str
+    growth: Quantity
+    meaning: str
 
 
 class Section:
@@ -60,6 +81,11 @@ class Section:
         """One line for each finding, for the terminal and the notebook."""
         return ()
 
+    def other_growth(self) -> Iterable[OtherGrowth]:
+        """The answers and the headlines give one growth rate for a population. Any other goes here,
+        to stand below them."""
+        return ()
+
     def alarms(self) -> Iterable[str]:
         """Why the results cannot be used at all. These stand above everything else."""
         return ()
@@ -73,8 +99,8 @@ class Section:
         """The tables, by the names of their CSV files."""
         return {}
 
-    def terminal_tables(self) -> Iterable[pd.DataFrame]:
-        """The few short tables that the command prints."""
+    def terminal_tables(self) -> Iterable[tuple[str, pd.DataFrame]]:
+        """The few short tables that the command prints, each after its caption."""
         return ()
 
     def document(self) -> dict[str, Any]:
@@ -104,8 +130,35 @@ class Section:
         return [name if "." in name else f"{name}.csv" for name in names]
 
 
-def leading_first(lines: Iterable[Line]) -> list[Line]:
-    return sorted(lines, key=lambda line: not line.leads)
+def by_rank(lines: Iterable[Line]) -> list[Line]:
+    return sorted(lines, key=lambda line: line.rank)
+
+
+def rates_behind(forecast: Forecast) -> pd.DataFrame:
+    """The vital rates whose matrix has the forecast's λ. Survival is that after any hunting."""
+    population, rates = forecast.population, forecast.sources.drop(columns="source")
+    if not population.is_hunted:
+        return rates
+    draws = None
+    if population.draws:
+        draws = rate_values(population.declared_rates(np.arange(population.draws.count)))
+    return rates.assign(**long(rate_values(population.declared_rates())[0], draws))
+
+
+def direction_in_words(growth: Quantity) -> str:
+    """The verdict on a growth rate, without its figure."""
+    if growth.low < 1 < growth.high:
+        return "the data cannot tell whether the population grows"
+    return "the population grows" if growth.estimate > 1.0005 else "the population does not grow"
+
+
+def rate_name(row: Mapping[Any, Any], one_stage: bool) -> str:
+    """A row of a forecast's vital rates, in words."""
+    if not row["state"]:
+        return "birth rate" if row["rate"] == "births" else str(row["rate"])
+    if row["rate"] == "births":
+        return "number of daughters of " + Stages(row["state"], "stage")
+    return describe_rate(row, one_stage)
 
 
 def attributes(result: object, names: Iterable[str]) -> dict[str, Any]:
@@ -129,16 +182,13 @@ def stacked(key: str, frames: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
 @dataclass(repr=False)
 class Projection:
     """`parts` holds the results of the forecast's methods, by their names. `skipped` says why a
-    default part is missing. `field_rates` are other populations to compare with this one."""
+    default part is missing. `field_rates` are other populations to compare with this one. The
+    part "risk_with_immigrants" is an integrated model's future, to set beside the part "risk"."""
 
     forecast: Forecast
     parts: dict[str, Any] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
     field_rates: Mapping[str, DelayedRecruitment] = field(default_factory=dict)
-
-    @property
-    def growth_in_words(self) -> str:
-        return f"λ = {self.forecast.lambda_} per {self.forecast.time_unit}"
 
 
 class ForecastSection(Section):

@@ -121,7 +121,7 @@ def with_limits(estimate: float, low: float, high: float) -> str:
     """An estimate and its interval in one cell, which is empty if there is no estimate."""
     if pd.isna(estimate):
         return ""
-    if pd.isna(low):
+    if pd.isna(low) or abs(high - low) < 1e-12:
         return f"{estimate:.3f}"
     upper = "∞" if pd.isna(high) else f"{high:.3f}"
     return f"{estimate:.3f} ({low:.3f}–{upper})"

@@ -16,6 +16,7 @@ from estim.forecast.effects.density import Crowding
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.response import between_conditions
 from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS, ESTIMATED
+from estim.forecast.management.risk import Risk
 from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import InputError, choices
 from estim.notes import Caution, Note, words_of
@@ -298,13 +299,24 @@ class Forecaster:
             with_immigrants = project(posterior, immigrants=True, **options)
             numbers.forecasts["with immigrants"] = with_immigrants
             if self.section.initial is not None:
-                numbers.risk_with_immigrants = with_immigrants.risk(
-                    **_options_of_risk(self.section)
-                )
+                numbers.risk_with_immigrants = self._risk_with_immigrants(with_immigrants)
         forecast = self._results.population
         if not (forecast and forecast.population.provenance.uncertainty == "posterior"):
             forecast = project(posterior, **options)
         numbers.forecasts["without immigrants"] = forecast
+
+    def _risk_with_immigrants(self, forecast: Forecast) -> Risk:
+        """It is set beside the risk of the same group without them."""
+        options, projections = _options_of_risk(self.section), self._results.projections
+        assert self._results.numbers and self._results.numbers.integrated
+        group = self._results.numbers.integrated.joint.options.group
+        beside = projections.get(group) or next(iter(projections.values()), None)
+        if beside is None:
+            return forecast.risk(**options)
+        if self.section.initial != ESTIMATED:  # An estimate comes with its own year.
+            options["start"] = beside.parts["risk"].settings.start
+        beside.parts["risk_with_immigrants"] = risk = forecast.risk(**options)
+        return risk
 
     def of_posteriors(self, bayes: BayesReport) -> dict[Group, Projection]:
         """The study's forecasts again, with posteriors in place of fits."""

@@ -77,7 +77,7 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []
                 results.written = write_outputs(results, Path(out), inputs.files, formats)
-    announce(note for notes in results.notes.values() for note in notes)
+    announce(results.cautions)
     return results
 
 
@@ -191,7 +191,10 @@ class _Analysis:
             results.add(population)
             if models := results.section(ModelsReport):
                 models.has_forecast = True
+                forecasts = results.populations.values()
+                models.is_projected = any(each.population.ensemble.members for each in forecasts)
         if numbers := results.numbers:
+            numbers.has_forecast, numbers.quoted = bool(results.projections), results.population
             forecaster.compare_with_counts(numbers)
             forecaster.project_integrated_model(numbers)
             if population:
@@ -208,7 +211,7 @@ class _Analysis:
         if lives and (lives.end == DISAPPEARED).any():
             other = self.inputs.fit(histories_of(lives.the_other_way()), self.workers)
             both = {each: models if each == lives.disappeared else other for each in DISAPPEARANCES}
-            sides = SideBySide(both, groups, forecast_of)
+            sides = SideBySide.of_fits(both, groups, forecast_of)
             self.results.add(DisappearancesReport(sides, lives.disappeared == "dead"))
 
     def _sample(self, section: BayesSection) -> BayesReport:

@@ -156,10 +156,10 @@ def test_a_study_tries_the_remedy_unasked_and_its_lines_give_that_model(tmp_path
     listed = run(out=tmp_path / "out")
     remedy = json.loads((tmp_path / "out" / "results.json").read_text(encoding="utf-8"))["remedy"]
     assert remedy["lines"] == ['resighting = "~ seen_before"']
-    followed, (_, growths) = run(*remedy["lines"]), remedy["side_by_side"]
+    followed, (*_, growths) = run(*remedy["lines"]), remedy["side_by_side"]
     assert growths["listed"] == pytest.approx(listed.population.lambda_.estimate)
     assert growths["remedied"] == pytest.approx(followed.population.lambda_.estimate)
     assert followed.section(RemedyReport) is None
     assert run("remedies = false").section(RemedyReport) is None
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "seen_before" in page[: page.index("What should worry you?")]
+    assert "seen_before" in page[: page.index("What was assumed?")]

@@ -332,8 +332,8 @@ class GoodnessOfFit(Shown, Plotted):
             return Note("test_fails_mildly", text, **fields)
         for remedy in remedies_for([failure], self._tables.histories.about):
             if remedy not in self.remedies:
-                text += " To allow for it, {advice}."
-                return Caution("test_fails", text, advice=remedy.advice, **fields)
+                advice = f"To allow for it, {remedy.advice}."
+                return Caution("test_fails", text + " {advice}", advice=advice, **fields)
         return Caution("test_fails", text, **fields)
 
 

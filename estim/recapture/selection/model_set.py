@@ -116,7 +116,8 @@ def choose_c_hat(
             Caution(
                 "structural_misfit",
                 "A ĉ above {limit:g} usually means that the models lack something, and wider "
-                "intervals do not remove the bias. See which fit tests fail.",
+                "intervals do not remove the bias. {advice}",
+                advice="See which fit tests fail.",
                 limit=_STRUCTURAL,
             )
         )
@@ -130,8 +131,8 @@ def _unadjusted(tests: GoodnessOfFit | None) -> list[str]:
         Caution(
             "misfit_not_allowed_for",
             "The data fail the fit tests (ĉ = {c_hat:.2f}), and no allowance is made, so the "
-            "intervals are too narrow and the ranking favours large models. Model the cause, or "
-            'set c_hat = "tests".',
+            "intervals are too narrow and the ranking favours large models. {advice}",
+            advice='Model the cause, or set c_hat = "tests".',
             c_hat=tests.c_hat,
         )
     ]

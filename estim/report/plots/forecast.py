@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from estim.display import TableResult
 from estim.forecast.management.risk import Risk
 from estim.report.plots import style
-from estim.report.plots.style import BLUE, GREY, MOST_SERIES, RED
+from estim.report.plots.style import BLUE, GREEN, GREY, MOST_SERIES, RED
 
 _QUANTITIES = {
     "lambda": "λ",
@@ -59,7 +59,8 @@ def response(
     ax.set(title=title, xlabel="rain in every year (mm)" if by_rain else "year")
 
 
-def risk(ax: Axes, result: Risk, kind: str = "sizes") -> None:
+def risk(ax: Axes, result: Risk, kind: str = "sizes", with_immigrants: Risk | None = None) -> None:
+    """Plot the futures, and beside them any `with_immigrants`."""
     style.check_kind(kind, ("sizes", "extinction", "transient"))
     table, threshold = result.table, result.settings.threshold
     years = table["year"]
@@ -71,16 +72,31 @@ def risk(ax: Axes, result: Risk, kind: str = "sizes") -> None:
     elif kind == "extinction":
         ax.plot(years, table["decline"], "--", color=BLUE, label="fewer than at the start")
         ax.plot(years, table["quasi_extinction"], color=RED, label=f"has been below {threshold:g}")
+        if with_immigrants:
+            other, marks = with_immigrants.table, {"color": GREEN, "linewidth": 1}
+            ax.plot(other["year"], other["decline"], "--", label="fewer, with immigrants", **marks)
+            ax.plot(
+                other["year"], other["quasi_extinction"], label="below, with immigrants", **marks
+            )
         style.finish(ax, "Simulated risk", "year", "chance", ylim=(0, 1.02))
     else:
         style.band(ax, years, table["low"], table["high"], label="95% of futures")
+        median = "median without immigrants" if with_immigrants else "median"
         quartiles = table["lower_quartile"], table["upper_quartile"]
         style.band(ax, years, *quartiles, alpha=0.35, label="50% of futures")
         ax.plot(years, result.trajectories.iloc[:, :5], color=GREY, linewidth=0.5)
-        ax.plot(years, table["median"], color=BLUE, label="median")
+        ax.plot(years, table["median"], color=BLUE, label=median)
         ax.plot([], [], color=GREY, linewidth=0.5, label="five futures")
+        highest = table["high"].max()
+        if with_immigrants:
+            other = with_immigrants.table
+            ax.plot(other["year"], other["median"], color=GREEN, label="median with immigrants")
+            style.band(
+                ax, other["year"], other["low"], other["high"], color=GREEN, label="95% with them"
+            )
+            highest = max(highest, other["high"].max())
         ax.axhline(threshold, color=RED, linestyle="--", linewidth=1, label="threshold")
-        if table["high"].max() > 30 * table["median"].iloc[0]:
+        if highest > 30 * table["median"].iloc[0]:
             ax.set_yscale("symlog", linthresh=10)
             ax.yaxis.set_major_formatter("{x:,.6g}")
         style.finish(ax, "Simulated futures", "year", "animals", ylim=(0, None))

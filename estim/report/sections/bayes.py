@@ -13,7 +13,17 @@ from estim.messages import counted
 from estim.notes import Caution
 from estim.recapture.estimates.cases import LABELS
 from estim.report.references import Citations
-from estim.report.section import Group, Line, Notes, Projection, Section, Tables, attributes
+from estim.report.section import (
+    Group,
+    Line,
+    Notes,
+    OtherGrowth,
+    Projection,
+    Section,
+    Tables,
+    attributes,
+)
+from estim.report.sections.comparisons import SideBySide
 from estim.report.sections.population import PopulationReport
 
 if TYPE_CHECKING:
@@ -51,7 +61,7 @@ class BayesReport(Section):
     always_writes: ClassVar = {"bayes": "bayes_side_by_side"}
     usually_writes: ClassVar = {
         "bayes": "bayes_rates bayes_coefficients bayes_models bayes_check bayes_rainfall "
-        "bayes_troops"
+        "bayes_troops bayes_forecast_rates"
     }
 
     @property
@@ -71,9 +81,18 @@ class BayesReport(Section):
         for chains in self.sampled:
             if chains.converged:
                 yield Line("Posterior", chains.headline())
-        for group, projection in self.projections.items():
-            label = f"Posterior growth, {group}" if group else "Posterior growth"
-            yield Line(label, projection.growth_in_words)
+
+    def other_growth(self) -> Iterator[OtherGrowth]:
+        meaning = "In the long run, with rates from the posterior in place of the likelihood's."
+        return self.forecasts_beside.other_growth("posterior", "From the posterior", meaning)
+
+    @cached_property
+    def forecasts_beside(self) -> SideBySide:
+        forecasts = {}
+        for group, sampled in self.projections.items():
+            fitted = self.by_likelihood[group]
+            forecasts[group] = {"likelihood": fitted.forecast, "posterior": sampled.forecast}
+        return SideBySide(forecasts)
 
     def alarms(self) -> list[str]:
         return [chains.alarm for chains in self.sampled if chains.alarm]
@@ -123,6 +142,8 @@ class BayesReport(Section):
             tables["coefficients"] = self.posteriors[0].coefficients
             tables["models"] = self.stacked.table
         tables["side_by_side"] = self._side_by_side()
+        if self.projections:
+            tables["forecast_rates"] = self.forecasts_beside.table
         return {f"bayes_{name}": table for name, table in tables.items()}
 
     def document(self) -> dict[str, Any]:

@@ -6,16 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
+import pandas as pd
+
 from estim.births.model_set import BirthModels
 from estim.messages import counted
+from estim.report.covariates import covariate_answers, covariate_method, effects_table
 from estim.report.references import Citations
 from estim.report.section import Line, Notes, Section, Tables, attributes, explained, stacked
-from estim.report.sections.models import (
-    covariate_method,
-    covariate_verdict,
-    covariates_in_words,
-    year_sd_rows,
-)
+from estim.report.sections.models import year_sd_rows
 
 _NO_ERROR = "The rate is at its least or greatest possible value."
 
@@ -27,10 +25,13 @@ class BirthsReport(Section):
     template = "births.html.jinja"
     always_writes: ClassVar = {"births": "birth_models birth_rates birth_coefficients"}
 
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        return effects_table(self.models)
+
     def answers(self) -> Iterator[Line]:
-        if len(tests := self.models.covariate_tests):
-            question = f"Do births really follow {covariates_in_words(tests)}?"
-            yield Line(question, covariate_verdict(tests, "years of births"))
+        tests, question = self.models.covariate_tests, "Do births really follow {}?"
+        return covariate_answers(tests, self.effects, question, "years of births")
 
     def headlines(self) -> Iterator[Line]:
         yield Line("Births", self.models.headline())
@@ -49,6 +50,8 @@ class BirthsReport(Section):
         }
         if len(models.covariate_tests):
             tables["birth_covariate_tests"] = models.covariate_tests
+        if len(self.effects):
+            tables["birth_covariate_effects"] = self.effects
         return tables
 
     def document(self) -> dict[str, Any]:
@@ -65,6 +68,7 @@ class BirthsReport(Section):
             "models": rows,
             "rates": explained(models.rates, "se", _NO_ERROR),
             **attributes(models, ("share_of_daughters", "covariate_tests")),
+            "covariate_effects": self.effects,
         }
         return {"births": births}
 

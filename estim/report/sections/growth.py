@@ -13,17 +13,21 @@ from estim.forecast.growth.stochastic import STOCHASTIC, StochasticGrowth
 from estim.life_history.ages import AgeSchedule
 from estim.life_history.delayed import DelayedRecruitment
 from estim.messages import counted, in_prose, percentage
-from estim.notes import Phrase, Stages, joined_list, joined_prose
-from estim.recapture.estimates.cases import describe_rate
+from estim.notes import Phrase, joined_list, joined_prose
 from estim.report.references import Citations
 from estim.report.section import (
+    MOST_PRINTED_RATES,
     ForecastSection,
     Line,
     Notes,
+    OtherGrowth,
+    Rank,
     Tables,
     attributes,
     cautions_of,
     explained,
+    rate_name,
+    rates_behind,
 )
 from estim.report.tables import with_limits
 
@@ -53,16 +57,8 @@ class GrowthReport(ForecastSection):
     def answers(self) -> Iterator[Line]:
         forecast = self.forecast
         question = self.question(GROWING, "Would it grow on its own births and deaths?")
-        yield Line(question, self._verdict(), leads=True)
-        yield Line("How sure is that?", self._certainty(), leads=True)
-        if forecast.population.ensemble.members and forecast.population.time.years:
-            on_its_own = "How would it have fared on births and deaths alone?"
-            yield Line(
-                self.question("How did it fare during the study?", on_its_own),
-                f"The rates of those years give a growth of "
-                f"{forecast.lambda_in_study_years.text(3)} in a {forecast.time_unit}. That is "
-                "about the years that the study happened to have, and not about the future.",
-            )
+        yield Line(question, self._verdict(), Rank.GROWTH)
+        yield Line("What is the growth rate?", self._growth() + self._certainty(), Rank.GROWTH)
         if forecast.sensitivities["elasticity"].notna().any():
             yield Line("Which rate matters most?", self._largest_elasticity() + self._least_known())
 
@@ -78,20 +74,28 @@ class GrowthReport(ForecastSection):
                 text += f" That is without the {in_prose(left_out)}."
         return text
 
+    def _growth(self) -> str:
+        """The one growth rate that the opening gives."""
+        forecast = self.forecast
+        symbol = "λs" if self._varies else "λ"
+        text = f"{symbol} = {forecast.long_run_growth[0].text(3)} per {forecast.time_unit}"
+        if forecast.population.effects.density_dependent:
+            text += ", with room and mates for all"
+        if self.has_other_causes:
+            text += ", on its own births and deaths"
+        return text
+
     def _certainty(self) -> str:
         forecast = self.forecast
-        growth, chance_below_one = forecast.long_run_growth
-        is_limited = forecast.population.effects.density_dependent
-        text = "With room and mates for all, the" if is_limited else "The"
-        text += " long-run growth rate λs" if self._varies else " growth rate λ"
-        text += f" is {growth.text(3)} per {forecast.time_unit}, where 1 is no change."
-        if not len(forecast.draws):
-            text += " The rates were given without errors, so there is no interval."
-        elif not is_limited:  # Otherwise the chance that matters is that of persisting.
-            text += f" The chance that it is below 1 is {percentage(chance_below_one)}."
+        text = ". This is the long-run rate"
         if self._varies:
-            text += f" If every year were average, growth would be λ = {forecast.lambda_.text(3)}."
-        return text
+            text += " over good and bad years"
+        text += ", and 1 is no change."
+        if not len(forecast.draws):
+            return text + " The rates were given without errors, so there is no interval."
+        if forecast.population.effects.density_dependent:
+            return text  # The chance that matters is that of persisting.
+        return f"{text} The chance that it is below 1 is {percentage(forecast.long_run_growth[1])}."
 
     def _largest_elasticity(self) -> str:
         table = self.forecast.sensitivities
@@ -121,17 +125,26 @@ class GrowthReport(ForecastSection):
         )
 
     def _rate_name(self, row: Mapping[Any, Any]) -> str:
-        if not row["state"]:
-            return "birth rate" if row["rate"] == "births" else str(row["rate"])
-        if row["rate"] == "births":
-            return "number of daughters of " + Stages(row["state"], "stage")
-        return describe_rate(row, len(self.forecast.matrix) == 1)
+        return rate_name(row, len(self.forecast.matrix) == 1)
 
     def headlines(self) -> Iterator[Line]:
-        yield Line("Growing?", self.forecast.verdict())
-        yield Line("Growth", self.projection.growth_in_words)
-        if stochastic := self.forecast.stochastic:
-            yield Line("Varying years", stochastic.headline())
+        yield Line(self.question("Growing?", "Growing on its own?"), self._verdict(), Rank.GROWTH)
+        yield Line("Growth rate", self._growth(), Rank.GROWTH)
+
+    def other_growth(self) -> Iterator[OtherGrowth]:
+        forecast = self.forecast
+        if self._varies:
+            meaning = "If every year were average. This is the λ of the projection matrix."
+            yield OtherGrowth("At mean rates", forecast.lambda_, meaning)
+        if forecast.population.ensemble.members and forecast.population.time.years:
+            meaning = "In the years that the study happened to have. This is not a forecast."
+            yield OtherGrowth("During the study", forecast.lambda_in_study_years, meaning)
+
+    def terminal_tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        if self.forecast.population.ensemble.members:
+            rates = rates_behind(self.forecast)
+            if len(rates) <= MOST_PRINTED_RATES:
+                yield f"The mean rates behind the forecast{self.of_group}", rates
 
     def notes(self) -> Notes:
         notes = [*self.forecast.notes, *self.projection.skipped]

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from estim.data.histories import Histories
-from estim.report.section import Line, Notes, Section, Tables, attributes
+from estim.report.section import Line, Notes, Rank, Section, Tables, attributes
 from estim.saving.inp import fits_in_inp, inp_text
 
 
@@ -21,7 +21,7 @@ class HistoriesReport(Section):
     always_writes: ClassVar = {"histories": "occasions m_array for_mark.inp"}
 
     def headlines(self) -> Iterator[Line]:
-        yield Line("Histories", self.histories.headline(), leads=True)
+        yield Line("Histories", self.histories.headline(), Rank.LEADING)
 
     def notes(self) -> Notes:
         return {"histories": [*self.histories.notes]}

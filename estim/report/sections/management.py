@@ -12,12 +12,12 @@ from estim.forecast.effects.effect import find
 from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS
 from estim.forecast.management.persistence import LIMITS
 from estim.forecast.management.quota import QUOTAS
-from estim.forecast.management.risk import RISKS
+from estim.forecast.management.risk import RISKS, Risk
 from estim.lifecycle import masked_stages
 from estim.matrix.growth import growth_rates
 from estim.notes import Phrase, Stages
 from estim.report.references import Citations
-from estim.report.section import ForecastSection, Line, Tables, attributes
+from estim.report.section import ForecastSection, Line, Rank, Tables, attributes
 
 # The parts whose single figures make a table of their own.
 _QUANTITIES = {"persistence": LIMITS, "hunting": YIELDS + UNDER_QUOTA, "quota": QUOTAS}
@@ -44,13 +44,19 @@ class ManagementReport(ForecastSection):
         """Whether the study has any hunting or harvest."""
         return "quota" in self.parts or self.forecast.population.is_hunted
 
+    @property
+    def risk_with_immigrants(self) -> Risk | None:
+        return self.projection.parts.get("risk_with_immigrants")
+
     def answers(self) -> Iterator[Line]:
         parts = self.parts
         if self.forecast.population.effects.density_dependent:
-            yield Line("At what size can it persist?", self._persistence(), leads=True)
+            yield Line("At what size can it persist?", self._persistence(), Rank.LEADING)
         if "risk" in parts:
             on_its_own = "What is the risk on births and deaths alone?"
             yield Line(self.question("What is the risk?", on_its_own), self._risk())
+        if risk := self.risk_with_immigrants:
+            yield Line("What is the risk if immigrants keep coming?", risk.headline() + ".")
         question = "How many can be taken?"
         if quota := parts.get("quota"):
             yield Line(question, quota.headline() + ". " + quota.meaning_of_decline)
@@ -91,6 +97,8 @@ class ManagementReport(ForecastSection):
         for name, label in _LABELS.items():
             if name in self.parts and (name != "hunting" or self.is_hunted):
                 yield Line(label, self.parts[name].headline())
+        if risk := self.risk_with_immigrants:
+            yield Line("Risk with immigrants", risk.headline())
 
     @cached_property
     def tables(self) -> Tables:
@@ -108,6 +116,9 @@ class ManagementReport(ForecastSection):
             tables[name] = part.table
             if name in _QUANTITIES:
                 tables[f"{name}_summary"] = part.summary()
+        if risk := self.risk_with_immigrants:
+            endings = "", "_with_immigrants"
+            tables["risk"] = tables["risk"].merge(risk.table, "left", "year", suffixes=endings)
         return tables
 
     def document(self) -> dict[str, Any]:

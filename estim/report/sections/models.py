@@ -12,26 +12,42 @@ from estim.data.yearly import Yearly
 from estim.glmm.covariate_tests import unsupported
 from estim.inference.estimates import Quantity
 from estim.inference.parallel import Workers, local, parallel_map
-from estim.messages import counted, in_prose, listed, p_value
+from estim.messages import counted, in_prose, listed
 from estim.notes import Caution, Note
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import LABELS
 from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
+from estim.report.covariates import covariate_answers, covariate_method, effects_table
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Section, Tables, attributes, explained, stacked
+from estim.report.section import (
+    MOST_PRINTED_RATES,
+    Line,
+    Notes,
+    Rank,
+    Section,
+    Tables,
+    attributes,
+    explained,
+    stacked,
+)
 
 _PREDICTED_POINTS, _MOST_PROFILES = 21, 400
-_MOST_PRINTED_RATES, _MOST_PRINTED_MODELS = 20, 5
+_MOST_PRINTED_MODELS = 5
+_NOT_TESTED = Note(
+    "fit_not_tested",
+    "The fit was not tested, since goodness_of_fit is false. A lack of fit, which can bias the "
+    "rates and make their intervals too narrow, would go unseen.",
+)
 # Two models whose criteria differ by less than this look the same in their table.
 _TIED = 0.005
-_COVARIATES = {"lag(rain)": "the rain of the year before"}
 
 
 class ModelsReport(Section):
     """`predict` gives the values of some covariates, and the others get their fitted range.
 
-    Survival is an answer in itself unless the study `has_forecast`.
+    Survival is an answer in itself unless the study `has_forecast`. The set `is_projected` if
+    a forecast takes its rates from it.
     """
 
     template = "models.html.jinja"
@@ -40,7 +56,8 @@ class ModelsReport(Section):
         "goodness_of_fit": "goodness_of_fit goodness_of_fit_by_occasion",
     }
     usually_writes: ClassVar = {
-        "histories": "likelihood_ratio_tests covariate_tests analysis_of_deviance process_variance"
+        "histories": "likelihood_ratio_tests covariate_tests covariate_effects "
+        "analysis_of_deviance process_variance"
     }
 
     def __init__(
@@ -51,6 +68,7 @@ class ModelsReport(Section):
         workers: Workers,
     ) -> None:
         self.models, self.yearly, self.has_forecast = models, yearly, False
+        self.is_projected = False
         self._workers = workers
         self._predictions, self._prediction_notes = _predict(models, predict)
 
@@ -81,6 +99,7 @@ class ModelsReport(Section):
             "predictions": self._predictions,
             "likelihood_ratio_tests": models.likelihood_ratio_tests,
             "covariate_tests": models.covariate_tests,
+            "covariate_effects": effects_table(models),
             "analysis_of_deviance": models.analysis_of_deviance,
             "process_variance": models.process_variance,
         }
@@ -94,10 +113,13 @@ class ModelsReport(Section):
             rows = self.models.best.rates.query("rate == 'survival'").dropna(subset="estimate")
             if len(rows):
                 advice = "To learn whether the population grows, add births under [life_cycle]."
-                yield Line("How well do the animals survive?", f"{self._survival(rows)} {advice}")
-        if len(tests := self.models.covariate_tests):
-            verdict = covariate_verdict(tests, "intervals of the study")
-            yield Line(f"Is it really {covariates_in_words(tests)}?", verdict)
+                yield Line(
+                    "How well do the animals survive?",
+                    f"{self._survival(rows)} {advice}",
+                    Rank.GROWTH,
+                )
+        tests, effects = self.summaries["covariate_tests"], self.summaries["covariate_effects"]
+        yield from covariate_answers(tests, effects, "Is it really {}?", "intervals of the study")
 
     def _survival(self, rows: pd.DataFrame) -> str:
         histories = self.models.setting.histories
@@ -118,7 +140,9 @@ class ModelsReport(Section):
     def headlines(self) -> Iterator[Line]:
         models = self.models
         if tests := models.goodness_of_fit:
-            yield Line("Fit tests", tests.headline(), leads=True)
+            yield Line("Fit tests", tests.headline(), Rank.LEADING)
+        else:
+            yield Line("Fit tests", "The fit was not tested", Rank.LEADING)
         if len(models) > 1:
             weight = f"weight {models.table['weight'][0]:.2f} among {len(models)}"
             if ties := int((models.table["delta"][1:] < _TIED).sum()):
@@ -133,6 +157,8 @@ class ModelsReport(Section):
         models, notes = self.models, {}
         if tests := models.goodness_of_fit:
             notes["goodness_of_fit"] = [*tests.notes]
+        else:
+            notes["goodness_of_fit"] = [_NOT_TESTED]
         notes["models"] = [
             *(self.yearly.notes if self.yearly else ()),
             *models.notes,
@@ -166,12 +192,13 @@ class ModelsReport(Section):
         table.insert(position, "neg2loglik", self.models.table["neg2loglik"])
         return _by_rank(table)
 
-    def terminal_tables(self) -> Iterator[pd.DataFrame]:
+    def terminal_tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Beside a growth rate, the rates to print are those of its forecast."""
         rates = self.models.best.summary().query("status != 'fixed'")
-        if 0 < len(rates) <= _MOST_PRINTED_RATES:
-            yield rates
+        if 0 < len(rates) <= MOST_PRINTED_RATES and not self.is_projected:
+            yield "Rates of the best model" if len(self.models) > 1 else "Rates", rates
         if len(self.models) > 1:
-            yield self.models.summary().head(_MOST_PRINTED_MODELS)
+            yield self.models.headline(), self.models.summary().head(_MOST_PRINTED_MODELS)
 
     def document(self) -> dict[str, Any]:
         models = self.models
@@ -251,6 +278,8 @@ class ModelsReport(Section):
             )
             if tests.explained:
                 yield f"That leaves out {listed(tests.explained)}, which the models explain."
+        elif tests is None:
+            yield "Goodness of fit was not tested."
         if models.c_hat > 1:
             yield f"Variances were multiplied by ĉ = {models.c_hat:.3g}."
         if len(models) > 1:
@@ -306,40 +335,6 @@ def _predict(
         labels = pd.DataFrame({"covariate": name, "value": table.iloc[:, 0]})
         frames.append(labels.join(table.iloc[:, 1:]))
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(), notes
-
-
-# The models of births report their covariates and their years in the same ways.
-
-
-def covariates_in_words(tests: pd.DataFrame) -> str:
-    if tests["covariate"].str.fullmatch(r"rain|lag\(rain\b.*").all():
-        return "the rain"
-    return listed(dict.fromkeys(tests["covariate"]))
-
-
-def covariate_verdict(tests: pd.DataFrame, replicates: str) -> str:
-    """The covariates that pass the test against the number of years, or else the nearest."""
-    tested = tests.dropna(subset="adjusted_p").sort_values("p")
-    if tested.empty:
-        return "Cannot tell. The study has too few different years to test that."
-
-    def finding(row: Mapping[Any, Any]) -> str:
-        name = _COVARIATES.get(row["covariate"], row["covariate"])
-        return (
-            f"{name} explains {row['explained']:.0%} of the variation between years in "
-            f"{row['rate']} (p {p_value(row['adjusted_p'])})"
-        )
-
-    rows = tested.to_dict("records")
-    judged = f"Judged against the {tests['years'].iloc[0]} {replicates}"
-    if supported := [finding(row) for row in rows if row["supported"]]:
-        return f"The data support it. {judged}, {listed(supported)}."
-    best = finding(rows[0])
-    return f"The data do not show it. {judged}, chance could do as well: at best, {best}."
-
-
-def covariate_method(cite: Citations) -> str:
-    return f"Yearly covariates were tested by analysis of deviance ({cite('Skalski et al. 1993')})."
 
 
 def year_sd_rows(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -11,18 +11,38 @@ from estim.counts.trend import Agreement, CountTrend
 from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import RISKS, Risk
+from estim.messages import p_value
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Section, Tables, attributes
+from estim.report.section import (
+    Line,
+    Notes,
+    OtherGrowth,
+    Rank,
+    Section,
+    Tables,
+    attributes,
+    direction_in_words,
+)
 
 if TYPE_CHECKING:
     from estim.counts.posterior import IntegratedPosterior
 
 _OF_INTEGRATED = ("rates", "yearly_rates", "numbers", "contributions", "conflicts")
+_MEANINGS = {
+    "with immigrants": "In the long run, if immigrants keep coming at the rate that the counts and "
+    "the other data give together.",
+    "without immigrants": "In the long run, on births and deaths alone, with rates that were "
+    "fitted to the counts too.",
+}
 
 
 @dataclass(repr=False)
 class NumbersReport(Section):
-    """`forecasts` are those of the integrated model, and `skipped` says why a part is missing."""
+    """`forecasts` are those of the integrated model, and `skipped` says why a part is missing.
+
+    The growth of the counts is the study's answer unless it `has_forecast`. `quoted` is the
+    forecast whose growth the opening gives, if there is just one.
+    """
 
     abundance: TableResult | None = None
     trend: CountTrend | None = None
@@ -31,6 +51,8 @@ class NumbersReport(Section):
     forecasts: dict[str, Forecast] = field(default_factory=dict)
     risk_with_immigrants: Risk | None = None
     skipped: list[str] = field(default_factory=list)
+    has_forecast: bool = False
+    quoted: Forecast | None = None
 
     template = "numbers.html.jinja"
 
@@ -53,45 +75,54 @@ class NumbersReport(Section):
         if self.abundance:
             condition = "That holds only if unmarked animals are found as readily as marked ones."
             text = self.abundance.headline() + f". {condition}"
-            yield Line("How many are there?", text, leads=True)
+            yield Line("How many are there?", text, Rank.LEADING)
         if self.trend:
-            text = f"There are {self.trend.counts.headline()}. {_verdict(self.trend)}"
+            text = f"There are {self.trend.counts.headline()}. {self._direction(self.trend)}."
+            if not self.has_forecast:
+                text += f" {self.trend.headline()}."
             if self.agreement:
-                text += f" {self.agreement.headline()}."
-            yield Line("What do the counts say?", text, leads=True)
-        if self.integrated and self.forecasts:
-            text = self._together(self.integrated)
-            yield Line("What do all the data say together?", text, leads=True)
-        if risk := self.risk_with_immigrants:
-            question = "What is the risk if immigrants keep coming?"
-            yield Line(question, risk.headline() + ".", leads=True)
+                text += f" {_agreement(self.agreement)}."
+            yield Line("What do the counts say?", text, Rank.LEADING)
+        if self.integrated and (immigration := self.integrated.immigration):
+            text = f"For each counted animal, {immigration.text(2)} immigrants came in a year."
+            growth = self.forecasts["with immigrants"].long_run_growth[0]
+            text += f" If they keep coming, {direction_in_words(growth)}."
+            yield Line("What do all the data say together?", text, Rank.LEADING)
+        if (risk := self.risk_with_immigrants) and not self.has_forecast:
+            yield Line("What is the risk if immigrants keep coming?", risk.headline() + ".")
 
-    def _together(self, posterior: "IntegratedPosterior") -> str:
-        sentences = []
-        if immigration := posterior.immigration:
-            sentences.append(
-                f"For each counted animal, {immigration.text(2)} immigrants came in a year."
-            )
-        for name, forecast in self.forecasts.items():
-            growth = forecast.long_run_growth[0].text(3)
-            sentences.append(f"{name.capitalize()}, long-run growth is {growth}.")
-        return " ".join(sentences)
+    @staticmethod
+    def _direction(trend: CountTrend) -> str:
+        if trend.growth.low <= 1 <= trend.growth.high:
+            return "They show no clear trend"
+        return "They are rising" if trend.growth.low > 1 else "They are falling"
 
     def headlines(self) -> Iterator[Line]:
         if self.abundance:
             yield Line("Abundance", self.abundance.headline())
-        if self.trend:
-            yield Line("Counts", self.trend.headline())
+        if self.trend and self.has_forecast:
+            yield Line("Counts", self._direction(self.trend))
+        elif self.trend:
+            yield Line("Counts", self.trend.headline(), Rank.GROWTH)
         if self.agreement:
-            yield Line("Counts and rates", self.agreement.headline())
+            yield Line("Counts and rates", _agreement(self.agreement))
         if self.integrated:
             yield Line("Integrated model", self.integrated.headline())
             if immigration := self.integrated.immigration:
                 yield Line("Immigration", f"{immigration.text(3)} for each counted animal and year")
-                growth = self.forecasts["with immigrants"].long_run_growth[0]
-                yield Line("With immigrants", f"The long-run growth rate is {growth.text(3)}")
-        if risk := self.risk_with_immigrants:
-            yield Line("Risk with them", risk.headline())
+
+    def other_growth(self) -> Iterator[OtherGrowth]:
+        if self.trend and self.has_forecast:
+            years = self.trend.counts.years
+            meaning = (
+                f"The yearly change of the counts from {years[0]} to {years[-1]}. It includes any "
+                "animals that came or left."
+            )
+            yield OtherGrowth("From the counts", self.trend.growth, meaning)
+        for name, forecast in self.forecasts.items():
+            if forecast is not self.quoted:
+                growth = forecast.long_run_growth[0]
+                yield OtherGrowth(f"Integrated model, {name}", growth, _MEANINGS[name])
 
     def alarms(self) -> Iterator[str]:
         if self.integrated and self.integrated.alarm:
@@ -135,6 +166,7 @@ class NumbersReport(Section):
             document["integrated"] = attributes(self.integrated, parts) | {"growth": self.growth}
             if risk := self.risk_with_immigrants:
                 document["integrated"]["risk_with_immigrants"] = attributes(risk, RISKS)
+                document["integrated"]["risk_with_immigrants"]["rows"] = risk.table
         return document
 
     def methods(self, cite: Citations) -> Iterator[str]:
@@ -158,10 +190,9 @@ class NumbersReport(Section):
         return ["pymc", "arviz"] if self.integrated else []
 
 
-def _verdict(trend: CountTrend) -> str:
-    low, high = trend.growth.low, trend.growth.high
-    direction = "show no clear trend"
-    if not low <= 1 <= high:
-        direction = "are rising" if low > 1 else "are falling"
-    limits = f"{low - 1:+.1%} and {high - 1:+.1%}".replace("-", "−")
-    return f"They {direction}: the change in a year lies between {limits} (95% interval)."
+def _agreement(agreement: Agreement) -> str:
+    """Without the two growth rates, which stand below the opening."""
+    verdict = "agree"
+    if not agreement.agree:
+        verdict = "disagree: the counts grew " + ("more" if agreement.difference > 0 else "less")
+    return f"The counts and the vital rates {verdict} (p {p_value(agreement.p)})"

@@ -18,10 +18,12 @@ from estim.report.section import (
     Group,
     Line,
     Notes,
+    OtherGrowth,
     Projection,
+    Rank,
     Section,
     Tables,
-    leading_first,
+    by_rank,
     stacked,
 )
 from estim.report.sections.growth import GROWING, GrowthReport
@@ -60,6 +62,10 @@ class PopulationReport(Section):
         return by_group
 
     @property
+    def _sections(self) -> list[ForecastSection]:
+        return [section for sections in self.by_group.values() for section in sections]
+
+    @property
     def doubts_rain(self) -> bool:
         """Whether rates were fitted, and no test supports an effect of rain on any of them."""
         for tests in self.covariate_tests:
@@ -72,24 +78,31 @@ class PopulationReport(Section):
         return bool(group) and len(self.projections) + len(self.not_projected) > 1
 
     def answers(self) -> Iterator[Line]:
-        def answer(group: Group, question: str, text: str) -> Line:
-            if self._is_named(group):
-                question += f" ({group})"
-            return Line(question, text, leads=True)
+        """The growth of every group comes first, and then the rest about each."""
+
+        def answer(group: Group, line: Line) -> Line:
+            question = f"{line.label} ({group})" if self._is_named(group) else line.label
+            return Line(question, line.text, min(line.rank, Rank.LEADING))
 
         for group, sections in self.by_group.items():
-            for line in leading_first(line for each in sections for line in each.answers()):
-                yield answer(group, line.label, line.text)
+            for line in by_rank(line for each in sections for line in each.answers()):
+                yield answer(group, line)
         for group, reason in self.not_projected.items():
-            yield answer(group, GROWING, "These data cannot say. " + reason)
+            yield answer(group, Line(GROWING, "These data cannot say. " + reason, Rank.GROWTH))
 
     def headlines(self) -> Iterator[Line]:
-        if self.projections and self.has_other_causes:
-            yield Line("Below", "The forecast from its own births and deaths alone")
-        for sections in self.by_group.values():
-            for section in sections:
-                for line in section.headlines():
-                    yield Line(line.label + section.of_group, line.text)
+        for section in self._sections:
+            for line in section.headlines():
+                yield line._replace(label=line.label + section.of_group)
+
+    def other_growth(self) -> Iterator[OtherGrowth]:
+        for section in self._sections:
+            for other in section.other_growth():
+                yield other._replace(name=other.name + section.of_group)
+
+    def terminal_tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        for section in self._sections:
+            yield from section.terminal_tables()
 
     def notes(self) -> Notes:
         """A note that holds for every group is given once, and the others name their group."""
@@ -136,9 +149,8 @@ class PopulationReport(Section):
         return {"population": population}
 
     def methods(self, cite: Citations) -> Iterator[str]:
-        for sections in self.by_group.values():
-            for section in sections:
-                yield from section.methods(cite)
+        for section in self._sections:
+            yield from section.methods(cite)
 
     @classmethod
     def expected_files(cls, asked: Collection[str], usual: bool = True) -> list[str]:

@@ -47,9 +47,9 @@ class TroopsReport(Section):
                 tables[f"{name}_by_group"] = stacked("group", frames)
         return tables
 
-    def terminal_tables(self) -> Iterator[pd.DataFrame]:
+    def terminal_tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
         columns = ["distribution", "method", "parameter", "estimate", "jackknife_se", "aic"]
-        yield self.fits.table[columns].dropna(subset="estimate")
+        yield "Troop sizes", self.fits.table[columns].dropna(subset="estimate")
 
     def document(self) -> dict[str, Any]:
         return {"troops": _document(self.fits)}

@@ -1,0 +1,251 @@
+"""What the opening says of covariates: whether the data support each, and which way and how far
+it moves a rate.
+
+An effect is the change in a rate between two values that the covariate really had, with an
+interval by the delta method. A yearly covariate has only the years for replicates. So its variance
+is multiplied by the dispersion between years that it leaves, and its limits are Student's, as in
+the analysis of deviance that tests it (Skalski, Hoffmann and Smith 1993).
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from estim.arrays import Floats, distinct
+from estim.births.fit import BirthFit
+from estim.births.likelihood import Distribution
+from estim.births.model_set import BirthModels
+from estim.data.yearly import Rainfall
+from estim.inference.estimates import Z95, Quantity
+from estim.messages import in_prose, listed, p_value
+from estim.notes import Phrase, joined
+from estim.recapture.estimates.cases import Cases, describe_rate
+from estim.recapture.estimates.conditions import over_years, usual_values
+from estim.recapture.fit import Fit
+from estim.recapture.selection.model_set import ModelSet
+from estim.report.references import Citations
+from estim.report.section import Line
+
+_MOST_VALUES = 9
+_NAMES = {"lag(rain)": "the rain of the year before"}
+_LABELS = ["rate", "state", "to", "group"]
+_FIGURES = ["from_value", "to_value", "from_rate", "to_rate", "change", "low", "high"]
+
+
+class _Curves(NamedTuple):
+    """One rate along some `values` of a covariate, for each of the cases that `labels` names.
+
+    `rates` is shaped (value, case). `errors` is shaped (value, case, coefficient), and is how far
+    each rate moves with each of some independent standard normal errors of the fit.
+    """
+
+    labels: pd.DataFrame
+    values: Floats
+    rates: Floats
+    errors: Floats
+    unit: str
+
+
+def effects_table(models: ModelSet | BirthModels) -> pd.DataFrame:
+    """The effects of the yearly covariates that pass their test, each in the best model that has
+    it, and of the best model's individual covariates where some interval leaves out 0."""
+    rows: list[dict[str, Any]] = []
+    curves_of: Any = _of_histories if isinstance(models, ModelSet) else _of_births
+    for test in models.covariate_tests.query("supported").to_dict("records"):
+        fit, rate, name = models[test["model"] - 1], test["rate"], test["covariate"]
+        design = fit.model.designs[rate] if isinstance(fit, Fit) else fit.design
+        margin = stdtrit(max(min(test["residual_df"], test["years"] - 2), 1), 0.975)
+        if not design.formula.random:  # Random years have put that dispersion in the errors.
+            margin *= math.sqrt(test["dispersion"] / getattr(fit, "c_hat", 1))
+            if isinstance(fit, BirthFit):  # So would a negative binomial, in part.
+                fit = BirthFit(design, Distribution(fit.distribution).without_dispersion())
+        rows += _effects(curves_of(fit, rate, name), name, margin)
+    for rate, name in _individual_covariates(models.best):
+        effects = list(_effects(curves_of(models.best, rate, name), name, Z95))
+        if any(map(_is_clear, effects)):
+            rows += effects
+    return pd.DataFrame(rows, columns=pd.Index([*_LABELS, "covariate", "unit", *_FIGURES]))
+
+
+def covariate_answers(
+    tests: pd.DataFrame, effects: pd.DataFrame, question: str, replicates: str
+) -> Iterator[Line]:
+    """An answer to the `question` about the yearly covariates, and one for each individual one."""
+    described = {}
+    for key, rows in effects.groupby(["rate", "covariate"], sort=False):
+        described[key] = _in_words(rows)
+    if len(tests):
+        yearly = zip(tests["rate"], tests["covariate"], strict=True)
+        sizes = [described.pop(key) for key in yearly if key in described]
+        yield Line(question.format(_subject(tests)), _verdict(tests, sizes, replicates))
+    for (rate, name), text in described.items():
+        yield Line(f"How does {name} affect {rate}?", text)
+
+
+def covariate_method(cite: Citations) -> str:
+    return f"Yearly covariates were tested by analysis of deviance ({cite('Skalski et al. 1993')})."
+
+
+def _individual_covariates(fit: Fit | BirthFit) -> Iterator[tuple[str, str]]:
+    if isinstance(fit, Fit):
+        for rate, design in fit.model.designs.items():
+            if design.size:
+                yield from ((rate, name) for name in Cases.of(design).means)
+        return
+    formula, covariates = fit.design.formula, fit.design.covariates
+    for name in sorted(formula.variables & covariates.births.traits.keys()):
+        is_number = name not in (*formula.classes, *covariates.vocabulary.levels)
+        if is_number and name not in (*covariates.series, "trend"):
+            yield "births", name
+
+
+def _of_histories(fit: Fit, rate: str, covariate: str) -> _Curves:
+    """By stage and group, with other covariates at their means, and averaged over all else."""
+    design = fit.model.designs[rate]
+    cases, observed = Cases.of(design), design.contexts.frame[covariate].to_numpy(dtype=float)
+    least, most = design.range_of(covariate)
+    values = _some_of(observed[(least <= observed) & (observed <= most)])
+    frame = cases.frame.assign(**usual_values(design))
+    kept = [*cases.groups, *cases.hidden]
+    case, firsts = distinct([frame[name].to_numpy() for name in kept], len(frame))
+    labels, _, shown = cases.labels(frame.iloc[firsts][kept])
+    rates, errors = [], []
+    for value in values:
+        at = over_years(fit, design, frame.assign(**{covariate: value}), case)[0]
+        slopes = at.span * at.share * (1 - at.share)
+        rates.append(np.where(at.usable, at.value(at.share), np.nan)[shown])
+        errors.append((slopes[:, None] * (at.gradient @ fit.covariance_root[at.part]))[shown])
+    unit = _unit(covariate, design.formula.lags, design.setting.series)
+    return _Curves(labels, values, np.array(rates), np.array(errors), unit)
+
+
+def _of_births(fit: BirthFit, _: str, covariate: str) -> _Curves:
+    """The young for each mother in a typical year, averaged over the records of each stage."""
+    design, likelihood, size = fit.design, fit.likelihood, fit.likelihood.size
+    labels, cells = fit.cells(["state"] if design.varies_by_state else [])
+    shares = np.zeros((len(cells), len(design.frame)))
+    for cell, rows in enumerate(cells):
+        shares[cell, rows] = likelihood.mothers[rows] / likelihood.mothers[rows].sum()
+    variances, axes = np.linalg.eigh(fit.normal.covariance[:size, :size])
+    root = axes * np.sqrt(variances.clip(min=0))
+    values, rates, errors = _some_of(design.frame[covariate].to_numpy(dtype=float)), [], []
+    for value in values:
+        matrix = design.at(design.frame, {covariate: value})
+        predictor = matrix @ fit.mode.point[:size]
+        rates.append(shares @ likelihood.distribution.mean(predictor))
+        errors.append((shares * likelihood.distribution.slope_of_mean(predictor)) @ matrix @ root)
+    unit = _unit(covariate, design.formula.lags, design.covariates.series)
+    return _Curves(labels, values, np.array(rates), np.array(errors), unit)
+
+
+def _some_of(observed: Floats) -> Floats:
+    """A few of the distinct values in order, with the least and the greatest."""
+    values = np.unique(observed)
+    return values[np.unique(np.linspace(0, len(values) - 1, _MOST_VALUES).round().astype(int))]
+
+
+def _unit(covariate: str, lags: Any, series: Mapping[str, Any]) -> str:
+    """Only the unit of rain is known."""
+    sources = [series[lag.name] for lag in lags if lag.column == covariate]
+    return "mm" if any(isinstance(source, Rainfall) for source in sources) else ""
+
+
+def _effects(curves: _Curves, covariate: str, margin: float) -> Iterator[dict[str, Any]]:
+    """For each case, the change from one end of its curve to the other. A curve with a peak or a
+    trough has a change on each side of it. The limits are `margin` standard errors away."""
+    values = curves.values
+    for case, labels in enumerate(curves.labels.to_dict("records")):
+        rates, errors = curves.rates[:, case], curves.errors[:, case]
+        if not np.ptp(rates) > 1e-9:  # It has no estimate, or does not depend on the covariate.
+            continue
+        stops, ends = {0, len(values) - 1}, rates[[0, -1]]
+        if rates.max() > ends.max() + 1e-9:
+            stops.add(int(rates.argmax()))
+        if rates.min() < ends.min() - 1e-9:
+            stops.add(int(rates.argmin()))
+        for first, last in pairwise(sorted(stops)):
+            change = rates[last] - rates[first]
+            half_width = margin * np.linalg.norm(errors[last] - errors[first])
+            yield {
+                **{name: labels.get(name) for name in _LABELS},
+                "covariate": covariate,
+                "unit": curves.unit,
+                "from_value": values[first],
+                "to_value": values[last],
+                "from_rate": rates[first],
+                "to_rate": rates[last],
+                "change": change,
+                "low": change - half_width,
+                "high": change + half_width,
+            }
+
+
+def _is_clear(effect: Mapping[Any, Any]) -> bool:
+    return effect["low"] > 0 or effect["high"] < 0
+
+
+def _in_words(effects: pd.DataFrame) -> str:
+    """The largest clear rise and the largest clear fall, or else the largest change."""
+    effects = effects.astype(object).where(effects.notna(), None)
+    rows = sorted(effects.to_dict("records"), key=lambda row: -abs(row["change"]))
+    by_direction: dict[bool, Mapping[Any, Any]] = {}
+    for row in filter(_is_clear, rows):
+        by_direction.setdefault(row["change"] > 0, row)
+    chosen = sorted(list(by_direction.values()) or rows[:1], key=lambda row: row["from_value"])
+    sentences = [_sentence(row, effects["state"].nunique() < 2) for row in chosen]
+    if len(rows) > len(chosen):
+        sentences.append("A table below has its smaller or less clear effects.")
+    return joined(sentences)
+
+
+def _sentence(row: Mapping[Any, Any], one_state: bool) -> str:
+    low, high = sorted(np.sign(row["change"]) * np.array([row["low"], row["high"]]))
+    rate = "the number of young for each mother" if row["rate"] == "births" else row["rate"]
+    start, end = _number(row["from_value"]), _number(row["to_value"])
+    return Phrase(
+        "As {covariate} goes from {span}, {rate} {moves} from {before:.3f} to {after:.3f}, by "
+        "{size}.",
+        covariate=_NAMES.get(row["covariate"], row["covariate"]),
+        span=f"{start} to {end} {row['unit']}".strip().replace("-", "−"),
+        rate=describe_rate({**row, "rate": rate}, one_state),
+        moves="rises" if row["change"] > 0 else "falls",
+        before=row["from_rate"],
+        after=row["to_rate"],
+        size=Quantity(abs(row["change"]), low=low, high=high).text(3).replace("-", "−"),
+    )
+
+
+def _number(value: float) -> str:
+    return f"{value:.3g}" if abs(value) < 100 else f"{value:,.0f}"
+
+
+def _subject(tests: pd.DataFrame) -> str:
+    if tests["covariate"].str.fullmatch(r"rain|lag\(rain\b.*").all():
+        return "the rain"
+    return listed(dict.fromkeys(tests["covariate"]))
+
+
+def _verdict(tests: pd.DataFrame, sizes: list[str], replicates: str) -> str:
+    """The covariates that pass the test against the number of years, or else the nearest."""
+    tested = tests.dropna(subset="adjusted_p").sort_values("p")
+    if tested.empty:
+        return "Cannot tell. The study has too few different years to test that."
+
+    def finding(row: Mapping[Any, Any]) -> str:
+        name = _NAMES.get(row["covariate"], row["covariate"])
+        return (
+            f"{name} explains {row['explained']:.0%} of the variation between years in "
+            f"{row['rate']} (p {p_value(row['adjusted_p'])})"
+        )
+
+    rows = tested.to_dict("records")
+    judged = f"Judged against the {tests['years'].iloc[0]} {replicates}"
+    if supported := [finding(row) for row in rows if row["supported"]]:
+        return joined(["The data support it.", *sizes, f"{judged}, {in_prose(supported)}."])
+    best = finding(rows[0])
+    return f"The data do not show it. {judged}, chance could do as well: at best, {best}."

@@ -1,0 +1,163 @@
+"""The opening gives one growth rate, the rates behind each λ, and one caution for each cause.
+
+All the data here are simulated.
+"""
+
+import html
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from scipy.special import expit
+
+import estim
+from estim.notes import Caution, Note, Stages, StageWords
+from estim.report import cautions, page
+from estim.report.covariates import covariate_answers, effects_table
+from tests.calibration.remedies import WORLDS
+from tests.support import ROOT
+
+STUDY = """
+histories.file = "a.csv"
+life_cycle.births = [{ by = "A", into = "A", daughters = 0.2 }]
+[population]
+draws = 300
+run_length = 1000
+plans = []
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """It gives the results, results.json, and the text of the page's opening."""
+    monkeypatch.setattr(page, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
+
+    def run(study, world="transients"):
+        WORLDS[world].simulate(np.random.default_rng(2)).to_csv(tmp_path / "a.csv", index=False)
+        (tmp_path / "study.toml").write_text(study, encoding="utf-8")
+        results = estim.run_study(tmp_path / "study.toml", out=tmp_path / "out")
+        whole = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+        opening = whole[whole.index('<dl class="answers">') : whole.index("</dl>")]
+        document = json.loads((tmp_path / "out" / "results.json").read_bytes())
+        return results, document, html.unescape(re.sub(r"<[^>]*>", "", opening))
+
+    return run
+
+
+@pytest.mark.parametrize("more", ["", "hunting = { A = 0.1 }"])
+def test_one_growth_rate_one_prescription_and_the_rates_behind_lambda(run, more):
+    results, document, opening = run(STUDY + more)
+    growth = results.population.long_run_growth[0]
+    for text in (opening, " ".join(line for _, line in results.headlines())):
+        assert text.count("95% interval") == 1 or more  # A limit of hunting has its own.
+        assert f"λs = {growth.text(3)}" in text
+    assert results.headlines()[1][0] == "Growth rate"
+    others = {row["name"]: row["growth"]["estimate"] for row in document["other_growth"]}
+    assert list(others) == ["At mean rates", "During the study", "With transients"]
+    assert others["At mean rates"] == results.population.lambda_.estimate
+    for shown in (repr(results), results._repr_html_()):
+        assert shown.index("λs =") < shown.index("Other growth rates") < shown.index("At mean")
+
+    rows = {row["figure"]: row for row in document["remedy"]["side_by_side"]}
+    assert rows["long-run growth rate λs"]["listed"] == growth.estimate
+    assert rows["long-run growth rate λs"]["remedied"] == others["With transients"]
+    for side in ("listed", "remedied"):
+        by_hand = rows["survival"][side] + rows["number of daughters of stage A"][side]
+        assert rows["growth rate λ"][side] == pytest.approx(by_hand)
+
+    notes = " ".join(note["text"] for note in document["notes"])
+    assert notes.count("transients = true") == 1 and "c_hat" not in notes
+    first = document["notes"][0]
+    assert (first["code"], first["caution"]) == ("remedy_fits_better", True)
+    assert "3.SR fails" in first["text"] and "ĉ" in first["text"]
+    assert sum("fit" in caution.code for caution in results.cautions) == 1
+
+
+def test_without_remedies_the_failed_test_gives_the_one_prescription(run):
+    results, _, _ = run('histories.file = "a.csv"\nmodels.remedies = false')
+    (caution,) = results.cautions
+    assert caution.endswith("write transients = true.") and "c_hat" not in caution
+
+
+def test_a_fit_that_was_not_tested_is_no_comfort(run):
+    results, document, opening = run('histories.file = "a.csv"\nmodels.goodness_of_fit = false')
+    assert "The fit was not tested" in opening and "No check raised" not in opening
+    assert "not tested" in repr(results) and "not tested" in document["methods"]
+    assert "fit_not_tested" in [note["code"] for note in document["notes"]]
+
+
+def test_cautions_are_merged_and_ranked_by_their_codes():
+    fails = Caution("test_fails", "{stage} fails. {advice}", stage=Stages("1"), advice="Do A.")
+    no_better = Caution("remedy_fits_no_better", "A is no help. {advice}", advice="Do B.")
+    minor, unknown = Caution("not_ranked", "Minor."), Caution("unheard_of", "New.")
+    worst, remark = Caution("not_projected", "No answer."), Note("test_fails", "A remark.")
+    notes = cautions.merged({"a": [minor, fails, remark], "b": [unknown, no_better, worst]})
+    assert notes["a"] == ["Minor.", "1 fails.", "A remark."]
+    ranked = cautions.most_serious_first(notes["a"] + notes["b"])
+    assert ranked == ["No answer.", "1 fails. A is no help. Do B.", "New.", "Minor."]
+    assert ranked[1].worded(StageWords("stage", {"1": "calf"})).startswith("calf fails")
+
+
+def test_the_tables_of_cautions_name_only_codes_that_exist():
+    files = (path for path in (ROOT / "estim").rglob("*.py") if path.name != "cautions.py")
+    quoted = set(re.findall(r'"(\w+)"', "".join(path.read_text("utf-8") for path in files)))
+    for table in (cautions.CAUSES, cautions.SERIOUSNESS):
+        codes = " ".join(table.values()).split()
+        assert len(codes) == len(set(codes)) and not set(codes) - quoted
+
+
+def births_along(log_rate, formula):
+    rng, years = np.random.default_rng(1), np.arange(2000, 2020)
+    cold = rng.uniform(-5, 15, len(years)).round(1)
+    young = rng.poisson(200 * np.exp(log_rate(cold) + rng.normal(0, 0.15, len(years))))
+    births = estim.read_births(pd.DataFrame({"year": years, "mothers": 200, "young": young}))
+    yearly = estim.read_yearly(pd.DataFrame({"year": years, "cold": cold}))
+    return estim.fit_births(births, formulas=formula, yearly=yearly), cold, young
+
+
+def said(models):
+    lines = covariate_answers(models.covariate_tests, effects_table(models), "{}?", "years")
+    return " ".join(line.text for line in lines)
+
+
+def test_the_effect_on_births_is_that_of_a_quasi_poisson_regression():
+    models, cold, young = births_along(lambda cold: -0.05 * cold, "~ cold")
+    (effect,) = effects_table(models).itertuples()
+    family = sm.families.Poisson()
+    peer = sm.GLM(young, sm.add_constant(cold), family, exposure=np.full(20, 200)).fit(scale="dev")
+    ends = sm.add_constant([cold.min(), cold.max()])
+    rates = np.exp(ends @ peer.params)
+    gradient = rates[1] * ends[1] - rates[0] * ends[0]
+    margin = stats.t.ppf(0.975, 18) * np.sqrt(gradient @ peer.cov_params() @ gradient)
+    assert (effect.from_rate, effect.to_rate) == pytest.approx(rates)
+    assert effect.high - effect.change == pytest.approx(margin, rel=1e-4)
+    assert f"from −{-cold.min():g} to {cold.max():g}, the number of young" in said(models)
+    assert f"falls from {rates[0]:.3f} to {rates[1]:.3f}" in said(models)
+
+
+def test_a_peak_is_told_as_a_rise_and_a_fall():
+    models, *_ = births_along(lambda cold: -0.01 * (cold - 5) ** 2, "~ cold + I(cold ** 2)")
+    assert re.search("rises from .* falls from", said(models))
+
+
+def test_the_effect_on_survival_is_that_of_a_logistic_regression():
+    """Every survivor is seen, so that one interval is a logistic regression."""
+    rng = np.random.default_rng(1)
+    mass = rng.uniform(10, 30, 400).round(1)
+    lived = rng.random(400) < expit(0.15 * (mass - 20))
+    table = pd.DataFrame({"ch": np.where(lived, "11", "10"), "mass": mass})
+    fixed = [{"rate": "resighting", "value": 1}]
+    models = estim.fit_models(estim.read_histories(table), survival="~ mass", fixed=fixed)
+    (effect,) = effects_table(models).itertuples()
+    peer = sm.GLM(lived * 1.0, sm.add_constant(mass), sm.families.Binomial()).fit()
+    ends = sm.add_constant([mass.min(), mass.max()])
+    rates = peer.predict(ends)
+    gradient = np.diff((rates * (1 - rates))[:, None] * ends, axis=0)[0]
+    margin = 1.96 * np.sqrt(gradient @ peer.cov_params() @ gradient)
+    assert (effect.from_rate, effect.to_rate) == pytest.approx(rates, abs=1e-4)
+    assert effect.high - effect.change == pytest.approx(margin, rel=1e-3)
+    assert "survival rises" in said(models)
