@@ -11,6 +11,7 @@ import pandas as pd
 from estim.arguments import checked
 from estim.display import Shown, TableResult
 from estim.forecast import variance_split as split
+from estim.forecast.continued_trend import ContinuedTrend
 from estim.forecast.effects.actions import Rows
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.growth.mean import Growth, mean_rates
@@ -233,6 +234,19 @@ class Forecast(Growth):
             self.population, initial, *simulation, habitat=habitat, **actions
         )
         return _announced(Risk(self.simulator, settings, parameter_draws))
+
+    @checked
+    def continued_trend(
+        self, initial: Initial | None = None, **settings: Any
+    ) -> ContinuedTrend | None:
+        """The futures in which a trend in fitted survival goes on from the end of the study. None
+        unless the years support one, which the forecast's notes then say.
+
+        The arguments are those of `risk`. Without `initial`, sizes are expected ones from 100.
+        """
+        if self.population.survival_trend is None:
+            return None
+        return _announced(ContinuedTrend(self.simulator, initial, **settings))
 
     @cached_property
     def persistence(self) -> Persistence:
