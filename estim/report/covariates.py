@@ -17,6 +17,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from estim.arrays import Floats, distinct
+from estim.births.design import BirthDesign
 from estim.births.fit import BirthFit
 from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels
@@ -27,11 +28,16 @@ from estim.notes import Phrase, joined
 from estim.recapture.estimates.cases import Cases, describe_rate
 from estim.recapture.estimates.conditions import over_years, usual_values
 from estim.recapture.fit import Fit
+from estim.recapture.model.design import Design
 from estim.recapture.selection.model_set import ModelSet
 from estim.report.references import Citations
 from estim.report.section import Line
 
-_MOST_VALUES = 9
+_MOST_VALUES = 11
+# The animals at each end of an individual covariate, as a share of all, say too little to be shown.
+_TAIL = 0.025
+# One covariate follows another if a cubic in that other explains this share of its variance.
+_FOLLOWS = 0.98
 _NAMES = {"lag(rain)": "the rain of the year before"}
 _LABELS = ["rate", "state", "to", "group"]
 _FIGURES = ["from_value", "to_value", "from_rate", "to_rate", "change", "low", "high"]
@@ -64,9 +70,9 @@ def effects_table(models: ModelSet | BirthModels) -> pd.DataFrame:
             margin *= math.sqrt(test["dispersion"] / getattr(fit, "c_hat", 1))
             if isinstance(fit, BirthFit):  # So would a negative binomial, in part.
                 fit = BirthFit(design, Distribution(fit.distribution).without_dispersion())
-        rows += _effects(curves_of(fit, rate, name), name, margin)
+        rows += _effects(curves_of(fit, rate, name, 0), name, margin)
     for rate, name in _individual_covariates(models.best):
-        effects = list(_effects(curves_of(models.best, rate, name), name, Z95))
+        effects = list(_effects(curves_of(models.best, rate, name, _TAIL), name, Z95))
         if any(map(_is_clear, effects)):
             rows += effects
     return pd.DataFrame(rows, columns=pd.Index([*_LABELS, "covariate", "unit", *_FIGURES]))
@@ -92,39 +98,67 @@ def covariate_method(cite: Citations) -> str:
 
 
 def _individual_covariates(fit: Fit | BirthFit) -> Iterator[tuple[str, str]]:
-    if isinstance(fit, Fit):
-        for rate, design in fit.model.designs.items():
-            if design.size:
-                yield from ((rate, name) for name in Cases.of(design).means)
-        return
-    formula, covariates = fit.design.formula, fit.design.covariates
-    for name in sorted(formula.variables & covariates.births.traits.keys()):
-        is_number = name not in (*formula.classes, *covariates.vocabulary.levels)
-        if is_number and name not in (*covariates.series, "trend"):
-            yield "births", name
+    """Each rate and covariate, but for one that only follows another, as mass_squared does mass."""
+    designs: Mapping[str, Any] = (
+        fit.model.designs if isinstance(fit, Fit) else {"births": fit.design}
+    )
+    for rate, design in designs.items():
+        observed = _observed(design)
+        yearly, followers = {lag.column for lag in design.formula.lags}, set()
+        for name in sorted(observed.columns.difference(list(yearly)), key=len):
+            if name not in followers:
+                followers |= set(_path(observed, name, 0))
+                yield rate, name
 
 
-def _of_histories(fit: Fit, rate: str, covariate: str) -> _Curves:
+def _observed(design: Design | BirthDesign) -> pd.DataFrame:
+    """The yearly covariates and the individual ones, in the rows that the data inform."""
+    formula = design.formula
+    if isinstance(design, BirthDesign):
+        frame, covariates = design.frame, design.covariates
+        traits = formula.variables & covariates.births.traits.keys()
+        traits -= {*formula.classes, *covariates.vocabulary.levels, *covariates.series, "trend"}
+    elif design.size:
+        frame, traits = design.contexts.frame, frozenset(Cases.of(design).means)
+        frame = frame[design.informed.reshape(len(frame), -1).any(axis=1)]
+    else:
+        return pd.DataFrame()
+    return frame[sorted(traits | {lag.column for lag in formula.lags})].astype(float)
+
+
+def _path(observed: pd.DataFrame, covariate: str, tail: float) -> pd.DataFrame:
+    """A few observed values of a covariate in order, without a `tail` at each end. Beside them are
+    those of any covariate that follows it, which cannot be held still while it moves."""
+    x = observed[covariate].to_numpy()
+    powers = np.vander((x - x.mean()) / (x.std() or 1), 4)
+    residuals = observed - powers @ np.linalg.lstsq(powers, observed.to_numpy())[0]
+    follows = residuals.var() < (1 - _FOLLOWS) * observed.var()
+    follows &= len(np.unique(x)) > powers.shape[1] + 1  # A cubic fits fewer values by chance.
+    follows[covariate] = True
+    least, most = np.quantile(x, tail, method="lower"), np.quantile(x, 1 - tail, method="higher")
+    path = observed.loc[(least <= x) & (x <= most), follows].groupby(covariate).mean().reset_index()
+    return path.iloc[np.unique(np.linspace(0, len(path) - 1, _MOST_VALUES).round().astype(int))]
+
+
+def _of_histories(fit: Fit, rate: str, covariate: str, tail: float) -> _Curves:
     """By stage and group, with other covariates at their means, and averaged over all else."""
     design = fit.model.designs[rate]
-    cases, observed = Cases.of(design), design.contexts.frame[covariate].to_numpy(dtype=float)
-    least, most = design.range_of(covariate)
-    values = _some_of(observed[(least <= observed) & (observed <= most)])
+    cases, path = Cases.of(design), _path(_observed(design), covariate, tail)
     frame = cases.frame.assign(**usual_values(design))
     kept = [*cases.groups, *cases.hidden]
     case, firsts = distinct([frame[name].to_numpy() for name in kept], len(frame))
     labels, _, shown = cases.labels(frame.iloc[firsts][kept])
     rates, errors = [], []
-    for value in values:
-        at = over_years(fit, design, frame.assign(**{covariate: value}), case)[0]
+    for _, values in path.iterrows():
+        at = over_years(fit, design, frame.assign(**values), case)[0]
         slopes = at.span * at.share * (1 - at.share)
         rates.append(np.where(at.usable, at.value(at.share), np.nan)[shown])
         errors.append((slopes[:, None] * (at.gradient @ fit.covariance_root[at.part]))[shown])
     unit = _unit(covariate, design.formula.lags, design.setting.series)
-    return _Curves(labels, values, np.array(rates), np.array(errors), unit)
+    return _Curves(labels, path[covariate].to_numpy(), np.array(rates), np.array(errors), unit)
 
 
-def _of_births(fit: BirthFit, _: str, covariate: str) -> _Curves:
+def _of_births(fit: BirthFit, rate: str, covariate: str, tail: float) -> _Curves:
     """The young for each mother in a typical year, averaged over the records of each stage."""
     design, likelihood, size = fit.design, fit.likelihood, fit.likelihood.size
     labels, cells = fit.cells(["state"] if design.varies_by_state else [])
@@ -133,20 +167,14 @@ def _of_births(fit: BirthFit, _: str, covariate: str) -> _Curves:
         shares[cell, rows] = likelihood.mothers[rows] / likelihood.mothers[rows].sum()
     variances, axes = np.linalg.eigh(fit.normal.covariance[:size, :size])
     root = axes * np.sqrt(variances.clip(min=0))
-    values, rates, errors = _some_of(design.frame[covariate].to_numpy(dtype=float)), [], []
-    for value in values:
-        matrix = design.at(design.frame, {covariate: value})
+    path, rates, errors = _path(_observed(design), covariate, tail), [], []
+    for _, values in path.iterrows():
+        matrix = design.at(design.frame, dict(values))
         predictor = matrix @ fit.mode.point[:size]
         rates.append(shares @ likelihood.distribution.mean(predictor))
         errors.append((shares * likelihood.distribution.slope_of_mean(predictor)) @ matrix @ root)
     unit = _unit(covariate, design.formula.lags, design.covariates.series)
-    return _Curves(labels, values, np.array(rates), np.array(errors), unit)
-
-
-def _some_of(observed: Floats) -> Floats:
-    """A few of the distinct values in order, with the least and the greatest."""
-    values = np.unique(observed)
-    return values[np.unique(np.linspace(0, len(values) - 1, _MOST_VALUES).round().astype(int))]
+    return _Curves(labels, path[covariate].to_numpy(), np.array(rates), np.array(errors), unit)
 
 
 def _unit(covariate: str, lags: Any, series: Mapping[str, Any]) -> str:
@@ -171,6 +199,7 @@ def _effects(curves: _Curves, covariate: str, margin: float) -> Iterator[dict[st
         for first, last in pairwise(sorted(stops)):
             change = rates[last] - rates[first]
             half_width = margin * np.linalg.norm(errors[last] - errors[first])
+            bound = math.inf if labels["rate"] == "births" else 1
             yield {
                 **{name: labels.get(name) for name in _LABELS},
                 "covariate": covariate,
@@ -180,8 +209,8 @@ def _effects(curves: _Curves, covariate: str, margin: float) -> Iterator[dict[st
                 "from_rate": rates[first],
                 "to_rate": rates[last],
                 "change": change,
-                "low": change - half_width,
-                "high": change + half_width,
+                "low": max(change - half_width, -bound),
+                "high": min(change + half_width, bound),
             }
 
 

@@ -215,10 +215,20 @@ def test_a_study_gives_one_growth_without_immigrants_and_a_lower_risk_with_them(
         moves = { young = ["adult"], adult = ["adult"] }
         births = [{ on_entering = "adult", into = "young", daughters = "fitted" }]
     """.replace("SAMPLER", "chains = 2, draws = 300, tune = 300")
-    results = estim.run_study(write("study.toml", study))
+    results = estim.run_study(write("study.toml", study), out=tmp_path / "out")
     numbers, alone = results.numbers, results.projections[None].parts["risk"]
     without = row(numbers.growth, forecast="without immigrants")["estimate"]
     assert without == results.population.long_run_growth[0].estimate
+    others = {other.name: other.growth.estimate for other in results.other_growth()}
+    assert "Integrated model, without immigrants" not in others
+    assert others["Integrated model, with immigrants"] > without
+    written = pd.read_csv(tmp_path / "out" / "risk.csv")
+    pd.testing.assert_frame_equal(written[alone.table.columns], alone.table)
+    joined = numbers.risk_with_immigrants.table["median"]
+    np.testing.assert_allclose(written["median_with_immigrants"], joined)
+    for figure in ("simulated-futures", "simulated-risk"):
+        (path,) = (tmp_path / "out" / "figures").glob(f"*-{figure}.svg")
+        assert "with immigrants" in path.read_text(encoding="utf-8")
     # Each future gains about the rate of immigration in every year.
     ratio = numbers.risk_with_immigrants.table["median"].iloc[-1] / alone.table["median"].iloc[-1]
     gain = (1 + numbers.integrated.immigration.estimate / without) ** 10

@@ -154,10 +154,26 @@ def test_the_effect_on_survival_is_that_of_a_logistic_regression():
     models = estim.fit_models(estim.read_histories(table), survival="~ mass", fixed=fixed)
     (effect,) = effects_table(models).itertuples()
     peer = sm.GLM(lived * 1.0, sm.add_constant(mass), sm.families.Binomial()).fit()
-    ends = sm.add_constant([mass.min(), mass.max()])
+    assert (effect.from_value, effect.to_value) == pytest.approx((10.5, 29.5), abs=0.4)
+    ends = sm.add_constant([effect.from_value, effect.to_value])
     rates = peer.predict(ends)
     gradient = np.diff((rates * (1 - rates))[:, None] * ends, axis=0)[0]
     margin = 1.96 * np.sqrt(gradient @ peer.cov_params() @ gradient)
     assert (effect.from_rate, effect.to_rate) == pytest.approx(rates, abs=1e-4)
     assert effect.high - effect.change == pytest.approx(margin, rel=1e-3)
     assert "survival rises" in said(models)
+
+
+def test_a_square_in_a_column_of_its_own_moves_with_its_root():
+    rng = np.random.default_rng(1)
+    mass = rng.uniform(10, 30, 600).round()
+    lived = rng.random(600) < expit(1 - 0.03 * (mass - 20) ** 2)
+    table = pd.DataFrame({"ch": np.where(lived, "11", "10"), "mass": mass, "square": mass**2})
+    options = {"histories": estim.read_histories(table)}
+    options["fixed"] = [{"rate": "resighting", "value": 1}]
+    typed, computed = (
+        effects_table(estim.fit_models(survival=f"~ mass + {square}", **options))
+        for square in ("square", "I(mass ** 2)")
+    )
+    assert list(np.sign(typed["change"])) == [1, -1]
+    pd.testing.assert_frame_equal(typed, computed, atol=1e-4)
