@@ -34,7 +34,7 @@ SERIOUSNESS = {
     "remedy_fits_better remedy_fits_no_better test_fails structural_misfit predictions_fail "
     "unsustainable_quota yield_too_high mothers_without_births fitted_births_with_by "
     "brood_for_every_animal arbitrary_split rate_borrowed stage_never_seen models_left_out "
-    "trend_not_projected",
+    "survival_trend trend_not_projected",
     "other doubts": "",
     "the intervals are too narrow": "misfit_not_allowed_for births_overdispersed "
     "births_vary_by_year no_dates_for_years random_terms_left_out quota_of_exact_rates "

@@ -106,6 +106,8 @@ class Parts:
         section, options = self.section, _options_of_risk(self.section)
         if section.initial is not None:
             found.parts["risk"] = found.forecast.risk(**options)
+        compute = partial(found.forecast.continued_trend, **options)
+        _add(found, "continued_trend", compute, asked=None, by_default=True)
         if section.scenarios:
             found.parts["scenarios"] = found.forecast.scenarios(section.scenarios, **options)
 

@@ -29,10 +29,12 @@ from estim.report.section import (
 from estim.report.sections.growth import GROWING, GrowthReport
 from estim.report.sections.management import ManagementReport
 from estim.report.sections.responses import ResponsesReport
+from estim.report.sections.trend import TrendReport
 
 FORECAST_SECTIONS: tuple[type[ForecastSection], ...] = (
     GrowthReport,
     ManagementReport,
+    TrendReport,
     ResponsesReport,
 )
 
