@@ -118,7 +118,7 @@ def test_finished_work_outlives_a_failed_write_and_an_empty_checkpoint(
 ):
     computed, analyse = [], run._Analysis.run
 
-    def with_simulation(*arguments):
+    def with_simulation(*arguments, **options):
         square = lambda number: computed.append(number) or number**2  # noqa: E731
         squares = parallel_map(square, range(3), workers=1, label="squares", resumable=True)
         assert squares == [0, 1, 4]

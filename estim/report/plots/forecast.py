@@ -87,16 +87,14 @@ def risk(ax: Axes, result: Risk, kind: str = "sizes", with_immigrants: Risk | No
         ax.plot(years, result.trajectories.iloc[:, :5], color=GREY, linewidth=0.5)
         ax.plot(years, table["median"], color=BLUE, label=median)
         ax.plot([], [], color=GREY, linewidth=0.5, label="five futures")
-        highest = table["high"].max()
         if with_immigrants:
             other = with_immigrants.table
             ax.plot(other["year"], other["median"], color=GREEN, label="median with immigrants")
             style.band(
                 ax, other["year"], other["low"], other["high"], color=GREEN, label="95% with them"
             )
-            highest = max(highest, other["high"].max())
         ax.axhline(threshold, color=RED, linestyle="--", linewidth=1, label="threshold")
-        if highest > 30 * table["median"].iloc[0]:
+        if with_immigrants or table["high"].max() > 30 * table["median"].iloc[0]:
             ax.set_yscale("symlog", linthresh=10)
             ax.yaxis.set_major_formatter("{x:,.6g}")
         style.finish(ax, "Simulated futures", "year", "animals", ylim=(0, None))

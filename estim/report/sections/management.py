@@ -96,7 +96,8 @@ class ManagementReport(ForecastSection):
     def headlines(self) -> Iterator[Line]:
         for name, label in _LABELS.items():
             if name in self.parts and (name != "hunting" or self.is_hunted):
-                yield Line(label, self.parts[name].headline())
+                said = self.question(label, f"{label} on its own")
+                yield Line(said, self.parts[name].headline())
         if risk := self.risk_with_immigrants:
             yield Line("Risk with immigrants", risk.headline())
 

@@ -12,6 +12,7 @@ from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import RISKS, Risk
 from estim.messages import p_value
+from estim.notes import Caution
 from estim.report.references import Citations
 from estim.report.section import (
     Line,
@@ -119,6 +120,9 @@ class NumbersReport(Section):
                 "animals that came or left."
             )
             yield OtherGrowth("From the counts", self.trend.growth, meaning)
+        if self.agreement and self.quoted in self.forecasts.values():
+            meaning = "From the other data alone. This is what the counts were compared with."
+            yield OtherGrowth("Without the counts", self.agreement.implied, meaning)
         for name, forecast in self.forecasts.items():
             if forecast is not self.quoted:
                 growth = forecast.long_run_growth[0]
@@ -130,8 +134,13 @@ class NumbersReport(Section):
 
     def notes(self) -> Notes:
         counts = self.trend and self.trend.counts
-        parts = (self.abundance, counts, self.trend, self.agreement, self.integrated)
-        return {"numbers": [note for part in parts if part for note in part.notes] + self.skipped}
+        parts = (self.abundance, counts, self.trend, self.integrated)
+        notes = [note for part in parts if part for note in part.notes]
+        if self.agreement:  # Its caution stands in the opening, and so loses its growth rates.
+            for note in self.agreement.notes:
+                fields = {**note.fields, "verdict": _agreement(self.agreement)}
+                notes.append(Caution(note.code, note.template, **fields))
+        return {"numbers": notes + self.skipped}
 
     @cached_property
     def tables(self) -> Tables:
