@@ -122,7 +122,7 @@ def test_finished_work_outlives_a_failed_write_and_an_empty_checkpoint(
         square = lambda number: computed.append(number) or number**2  # noqa: E731
         squares = parallel_map(square, range(3), workers=1, label="squares", resumable=True)
         assert squares == [0, 1, 4]
-        return analyse(*arguments)
+        return analyse(*arguments, **options)
 
     monkeypatch.setattr(checkpoints, "INTERVAL", 0)
     monkeypatch.setattr(run._Analysis, "run", with_simulation)
