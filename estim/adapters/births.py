@@ -9,20 +9,23 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 
+from estim.adapters.fitted.year_table import run_cautions, with_year_columns
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.births.fit import BOUNDARY_SE
 from estim.births.model_set import BirthModels
-from estim.births.posterior import BirthDraws, BirthSampler, year_posteriors
+from estim.births.posterior import BirthDraws, BirthSampler, GridSampler, year_posteriors
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel, Replacement
 from estim.forecast.sources import Average, Mixture, RateSource
-from estim.glmm.years import FEWEST_YEARS
-from estim.inference.estimates import long
+from estim.glmm.posterior import YearEvidence
+from estim.glmm.years import FEWEST_YEARS, YearDraws
+from estim.inference.estimates import wide
 from estim.inference.parallel import one_thread
+from estim.kernels import kernel
 from estim.lifecycle import Birth, LifeCycle
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution, Note, Stages
@@ -204,7 +207,8 @@ class _Young(NamedTuple):
         if isinstance(conditions, Weather):
             rain = predictor.rain_in(conditions)
             if self.score is not None and conditions.independent_scores is not None:
-                known = sds * conditions.independent_scores(self.score)
+                years = _years_of(self.draws).of_series(predictor.series, np.eye(1))
+                known = future_effects(years, draws, conditions, self.score, predictor.delay)
                 sds = np.zeros_like(sds)
         elif isinstance(conditions, SteadyRain):
             rain = [conditions.mm[None]] * len(predictor.lags)
@@ -219,6 +223,39 @@ class _Young(NamedTuple):
         return np.average(by_node, axis=0, weights=_WEIGHTS)[..., None]
 
 
+def future_effects(
+    years: YearDraws, draws: Ints, weather: Weather, score: int, delay: int = 0
+) -> Floats:
+    """By draw and step, the effects of one series whose own scores are the independent ones
+    numbered `score`. Its years lie `delay` after those in which the steps start."""
+    assert weather.independent_scores is not None
+    slopes = years.slopes(draws)[..., 0]
+    new = slopes[:, 1:] * weather.independent_scores(score)
+    if weather.year_scores is not None and slopes[:, 0].any():
+        new += slopes[:, :1] * weather.year_scores(0)
+    start = None if weather.start is None else weather.start + delay
+    autocorrelation, spread, means = years.memory(draws, start)
+    new[:, 0] = (slopes * means).sum(axis=1) + spread * new[:, 0]
+    _put_in_runs(new, autocorrelation)
+    return new
+
+
+def _years_of(draws: BirthDraws) -> YearDraws:
+    """Draws that do not say otherwise have independent years."""
+    unknown = np.zeros((len(draws.sds), 0, draws.sds.shape[1]))
+    return draws.years or YearDraws.of(draws.sds, np.zeros_like(draws.sds), unknown)
+
+
+@kernel
+def _put_in_runs(values: Floats, autocorrelation: Floats) -> None:
+    """`glmm.years.in_runs` in place, by run and step, and compiled for very many steps."""
+    for run in range(len(values)):
+        kept = autocorrelation[run]
+        renewed = np.sqrt(1 - kept**2)
+        for step in range(1, values.shape[1]):
+            values[run, step] = kept * values[run, step - 1] + renewed * values[run, step]
+
+
 class _Daughters(NamedTuple):
     """`factors` turn the `young` into daughters, by draw. Draws beyond the last go round again."""
 
@@ -228,6 +265,21 @@ class _Daughters(NamedTuple):
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         numbers = draws % len(self.factors)
         return self.young.values(numbers, conditions) * self.factors[numbers, None, None]
+
+
+@one_thread()
+def evidence_on_years(births: object, cycle: LifeCycle) -> YearEvidence | None:
+    """What the best model of fitted births tells of the good and bad steps of a life cycle, for
+    other rates to be sampled beside."""
+    if not (isinstance(births, BirthModels) and any(birth.is_fitted for birth in cycle.births)):
+        return None
+    evidence = year_posteriors(births, with_years=True)[0][0].evidence
+    return evidence._replace(years=evidence.years - birth_delay(cycle))
+
+
+def birth_delay(cycle: LifeCycle) -> int:
+    """The years from the start of a step to its births. If births differ, the first decides."""
+    return next(int(birth.on_entering) for birth in cycle.births if birth.is_fitted)
 
 
 @one_thread()
@@ -256,9 +308,19 @@ def with_fitted_births(
     # Forecasts from other records of births have independent errors, and so other draws.
     rng = options.rng(f"births {models.births.young.tolist()}")
     chosen = rng.choice(len(posteriors), options.draws, p=weights)
-    counts = np.bincount(chosen, minlength=len(posteriors))
-    points = [each.estimate() for each in posteriors]
-    draws = [each.draws(count, rng) for each, count in zip(posteriors, counts, strict=True)]
+    common = population.environment.common_years
+    joined = None
+    if common and common.first_year is not None and common.joined is not None:
+        joined = common._replace(first_year=common.first_year + birth_delay(cycle))
+    points, draws = [], []
+    for number, posterior in enumerate(posteriors):
+        own = np.flatnonzero(chosen == number)
+        if with_years and isinstance(posterior, GridSampler):
+            point, drawn = posterior.with_years(joined and joined.with_draws(own), len(own), rng)
+        else:
+            point, drawn = posterior.estimate(), posterior.draws(len(own), rng)
+        points.append(point)
+        draws.append(drawn)
     factor = models.births.rows_a_year * np.array([models.share.estimate])
     factors = models.births.rows_a_year * models.share.draws(options.draws, rng)
 
@@ -280,25 +342,55 @@ def with_fitted_births(
     population = population.with_notes(*notes, *_cautions(cycle, models, with_years))
 
     if with_years:
-        sd = np.sqrt(np.array(weights) @ np.vstack([point.sds for point in points]) ** 2)
-        series, sds = posteriors[0].fit.design.series, np.vstack([each.sds for each in draws])
-        population = _with_year_effects(population, series, sd, sds)
+        estimates = np.vstack([_year_figures(point) for point in points])
+        by_draw = np.zeros((options.draws, *estimates.shape[1:]))
+        by_draw[np.argsort(chosen, kind="stable")] = np.vstack([*map(_year_figures, draws)])
+        estimate = np.average(estimates, axis=0, weights=weights)[None]
+        figures = np.vstack([estimate, by_draw]).swapaxes(0, 1)
+        population = _with_year_effects(population, posteriors[0].fit.design.series, *figures)
     ranges = [predictor.rain_range for predictor in by_model_and_birth if predictor.lags]
     return _with_rain(population, ranges[0], request.rainfall) if ranges else population
 
 
+def _year_figures(draws: BirthDraws) -> Floats:
+    """Shaped (draw, 3, series): the variance between years, the correlation with the common factor,
+    and the autocorrelation."""
+    years = _years_of(draws)
+    figures = np.broadcast_arrays(years.sds**2, years.shared, years.autocorrelation[:, None])
+    return np.stack(figures, axis=1)[years.rows]
+
+
 def _with_year_effects(
-    population: PopulationModel, names: Sequence[str], sd: Floats, draws: Floats
+    population: PopulationModel,
+    names: Sequence[str],
+    variances: Floats,
+    shared: Floats,
+    autocorrelation: Floats,
 ) -> PopulationModel:
+    """With the rows of the births in the table of year effects, and the other rates' correlations
+    with them. The arrays are by series, for the estimate and then for each draw."""
     labels = [("births", name if len(names) > 1 else "all", None) for name in names]
-    rows = rate_labels(labels).assign(**long(sd, draws))
-    table = pd.concat([population.provenance.year_sds, rows], ignore_index=True)
+    sds, others = np.sqrt(variances), population.provenance.year_sds
+    rows = with_year_columns(rate_labels(labels), sds[0], sds[1:], autocorrelation[:, 0])
+    common = population.environment.common_years
+    if common and others is not None and shared.any():
+        of_others = common.with_draws(np.arange(len(shared) - 1)).shared
+        correlations = of_others * shared.mean(axis=1, keepdims=True)
+        others = others.assign(**wide("correlation_with_births", correlations[0], correlations[1:]))
+        note = Note(
+            "birth_years_shared",
+            "Births can share their good and bad years with the other fitted rates. Each draw has "
+            "its own correlation between them, as far as the data tell it.",
+        )
+    else:
+        population = population.with_notes(*run_cautions(autocorrelation[:, 0]))
+        note = Note(
+            "birth_years_independent",
+            "Births have good and bad years of their own. Apart from rain, these are independent "
+            "of those of survival. If the two go together, the risk is greater than is shown.",
+        )
+    table = pd.concat([others, rows], ignore_index=True)
     series = population.environment.independent_series + 1
-    note = Note(
-        "birth_years_independent",
-        "Births have good and bad years of their own. Apart from rain, these are independent of "
-        "those of survival. If the two go together, the risk is greater than is shown.",
-    )
     population = population.with_environment(independent_series=series)
     return population.with_provenance(year_sds=table).with_notes(weather=[note])
 

@@ -51,6 +51,11 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     elif any(fit.model.random for fit, _ in fits):
         text = 'The random terms of the formulas are left out, since year_effects is "none".'
         cautions.append(Caution("random_terms_left_out", text))
+    if request.births is not None and with_years:
+        from estim.adapters.births import evidence_on_years  # This loads formulaic.
+
+        if of_births := evidence_on_years(request.births, fits[0][0].model.setting.cycle):
+            with_years = [(refit.beside(of_births), weight) for refit, weight in with_years]
     projected = ProjectedSet(fits, request, with_years)
     provenance = Provenance(
         _origin(projected, fitted),
@@ -138,6 +143,11 @@ def _by_bootstrap(
             drawn = drawn.with_source(name, _OtherYears(source, population.draws.by_rate[name]))
     ensemble = population.ensemble._replace(chosen=None)
     population = replace(population, draws=drawn, ensemble=ensemble)
+    if bootstrap.with_years:
+        truths, simulated = np.array([bootstrap.truth(number)[0] for number in kept]), []
+        for number, each in enumerate(projected.models):
+            simulated.append(each.years.of_replicates(kept[truths == number]) if each.years else {})
+        population = projected.with_year_table(population, simulated, truths)
     return population.with_notes(*_bootstrap_notes(projected, len(kept)))
 
 
@@ -162,7 +172,7 @@ class _Bootstrap:
         """The weights by study and model, and for each model its coefficients by study."""
         projected, options, target = self.projected, self.projected.options, self.projected.target
         inputs: list[Any] = [options.seed, projected.c_hat, self.criterion, self.cut_off]
-        inputs.append(len(self.with_years))
+        inputs += [years.posterior[1].effects for years in self.with_years.values()]
         for fit in self.fits:
             inputs += [fit.name, fit.estimates, fit.model.counts]
         inputs += [projected.weights, target.emigrants_lost, [*map(target.settled, RATES.values())]]
@@ -188,11 +198,15 @@ class _Bootstrap:
                     models[number] = ProjectedModel(self.fits[number], target)
         return models
 
+    def truth(self, number: int) -> tuple[int, np.random.Generator]:
+        """Which of the forecast's models a study is simulated from, and its random numbers."""
+        weights, rng = self.projected.weights, self.projected.options.rng("bootstrap", number)
+        return int(rng.choice(len(weights), p=weights)), rng
+
     def _study(self, number: int) -> tuple[Floats, ...]:
         """The weight of each model, all 0 for a failure, and then the coefficients of each."""
-        projected = self.projected
-        rng = projected.options.rng("bootstrap", number)
-        truth = projected.models[rng.choice(len(projected.models), p=projected.weights)]
+        projected, (chosen, rng) = self.projected, self.truth(number)
+        truth = projected.models[chosen]
         model, point = truth.fit.model, truth.fit.estimates
         if truth.years:
             model, point = truth.years.model, truth.years.with_new_years(number, rng)
@@ -215,7 +229,7 @@ class _Bootstrap:
     def _score_and_estimates(self, fit: Fit) -> tuple[float, Floats]:
         if self.with_years and fit.converged:
             years = YearRefit(fit)
-            return years.score(self.criterion), years.coefficients
+            return years.score(self.criterion), years.mean_coefficients()
         return getattr(fit, self.criterion), fit.optimum.coefficients
 
 

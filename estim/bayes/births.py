@@ -90,12 +90,12 @@ class BirthPosterior(BasePosterior):
         return np.atleast_2d(np.cov(self._draws.coefficients.T))
 
     def estimate(self) -> BirthDraws:
-        return BirthDraws(*(np.median(part, axis=0, keepdims=True) for part in self._draws))
+        return BirthDraws(*(np.median(part, axis=0, keepdims=True) for part in self._draws[:3]))
 
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
         order = rng.permutation(len(self._dispersions)) if self._order is None else self._order
         order = np.resize(order, count)
-        return BirthDraws(*(part[order] for part in self._draws))
+        return BirthDraws(*(part[order] for part in self._draws[:3]))
 
     def in_order(self, order: Ints) -> "BirthPosterior":
         """The same posterior, whose `draws` are these, to go with those of other rates."""

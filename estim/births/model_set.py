@@ -52,6 +52,8 @@ class BirthModels(Ranked[BirthFit], Plotted):
         fits = [BirthFit(design, each) for design in designs for each in distributions]
         super().__init__(fits, [fit.aic for fit in fits])
         self.notes = (*notes, *self.best.notes, *unsupported(self.covariate_tests))
+        # What `posterior.year_posteriors` has found, with and without years.
+        self.for_forecasts: dict[bool, Any] = {}
         # These arguments are kept for saving.
         texts = [design.formula.text for design in designs]
         self.given: dict[str, Any] = {"formulas": texts, "distribution": distribution}

@@ -1,5 +1,6 @@
 """Models of births as a forecast needs them: with random years, whatever formulas were listed."""
 
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,16 +11,19 @@ from estim.births.fit import BirthFit
 from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels
 from estim.glmm.formulas import formula_text
-from estim.glmm.posterior import GridPosterior
+from estim.glmm.posterior import Expansion, GibbsSampler, GridPosterior, YearEvidence, sample_joined
+from estim.glmm.years import CommonYears, YearDraws
 from estim.inference.criteria import DEFAULT_CUT_OFF, aic, weights_within
 
 
 class BirthDraws(NamedTuple):
-    """By draw: the coefficients, the SD of each series of year effects, and those effects."""
+    """By draw: the coefficients, the SD of each series of year effects, and those effects. If the
+    years come in runs or go with those of other rates, `years` says how, by year of birth."""
 
     coefficients: Floats
     sds: Floats
     effects: Floats
+    years: YearDraws | None = None
 
 
 class BirthSampler(Protocol):
@@ -36,7 +40,9 @@ class BirthSampler(Protocol):
 
 class GridSampler:
     """The `BirthSampler` of a fit, with the SD between years on a grid; without `with_years` that
-    SD is 0. `score` is the AIC, which does not count the SD, since every model has one."""
+    SD is 0. `score` is the AIC, which does not count the SD, since every model has one.
+
+    Its `estimate` and `draws` take the years as independent, and `with_years` does not."""
 
     def __init__(self, fit: BirthFit, with_years: bool) -> None:
         self.fit, self.distribution = fit, fit.likelihood.distribution
@@ -58,6 +64,39 @@ class GridSampler:
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
         return self._split(*self._posterior.draws(count, rng))
 
+    @property
+    def evidence(self) -> YearEvidence:
+        """That on the effects of the years of birth."""
+        return self._expansion.evidence
+
+    def with_years(
+        self, common: CommonYears | None, count: int, rng: np.random.Generator
+    ) -> tuple[BirthDraws, BirthDraws]:
+        """The estimate and the draws under the whole process of years: one draw for each of the
+        `common` years that the births have joined, or else `count` by themselves."""
+        if common:
+            draws, point = sample_joined(self.evidence, common, rng)
+        else:
+            draws, point = GibbsSampler(self.evidence).sample()
+            draws = draws.take(np.resize(rng.permutation(len(draws.rows)), count))
+
+        def joined(coefficients: Floats, years: YearDraws) -> BirthDraws:
+            effects = years.in_study_years(slice(None))[..., 0]
+            return BirthDraws(coefficients, years.sds[years.rows], effects, years)
+
+        expansion = self._expansion
+        return joined(expansion.means(point), point), joined(expansion.draws(draws, rng), draws)
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        """That about the mode at the median SD."""
+        likelihood, mode = self.fit.likelihood, self._posterior.modes[self._posterior.median]
+        information = mode.hessian_rows / 2
+        gradient = mode.gradient + likelihood.laplace.determinant_gradient(mode)
+        score = information @ mode.point - gradient / 2
+        years = np.unique(self.fit.design.covariates.births.years).astype(np.int64)
+        return Expansion.of(YearEvidence(information, score, [self.distribution.year_prior], years))
+
     def _split(self, points: Floats, sds: Floats) -> BirthDraws:
         return BirthDraws(points[:, : self._size], sds, points[:, self._size :])
 
@@ -74,6 +113,12 @@ def with_random_years(fit: BirthFit) -> BirthFit:
 def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSampler, float]]:
     """Each model without the terms that a future cannot supply, weighted afresh. Those are time, a
     trend, and yearly covariates but rain: their variation joins that of the random years."""
+    if with_years not in models.for_forecasts:
+        models.for_forecasts[with_years] = _year_posteriors(models, with_years)
+    return models.for_forecasts[with_years]
+
+
+def _year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSampler, float]]:
     posteriors: dict[tuple[frozenset[frozenset[str]], str], GridSampler] = {}
     for fit in models:
         design, distribution = _for_the_future(fit, with_years)

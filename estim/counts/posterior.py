@@ -117,8 +117,8 @@ class IntegratedPosterior(BasePosterior):
     def _points(self, group: str) -> Floats:
         joint, parts = self.joint, [self.histories.coefficient_draws(group)]
         if self.births:
-            coefficients, _, effects = self.births.read(group)
-            parts += [coefficients, effects]
+            drawn = self.births.read(group)
+            parts += [drawn.coefficients, drawn.effects]
         if joint.new_years:
             parts.append(self.flat("births_new_year_effect", group))
         parts += [self.flat(single.name, group) for single in joint.singles]

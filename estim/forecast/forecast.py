@@ -51,6 +51,7 @@ from estim.messages import InputError
 from estim.notes import announce
 
 _SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
+_SD_COLUMNS += [f"autocorrelation{part}" for part in ("", "_se", "_low", "_high")]
 AS_PROJECTED = "as projected"
 Result = TypeVar("Result", bound=Shown)
 # Study plans refit the histories, which a forecast cannot do, so `project` hands it the function.
@@ -89,7 +90,9 @@ class Forecast(Growth):
 
     @property
     def year_effects(self) -> pd.DataFrame:
-        """The SD between years of each rate's logit, beyond what its covariates explain."""
+        """The SD between years of each rate's logit, beyond what its covariates explain. Beside
+        it are the `autocorrelation` from one year to the next, and any `correlation_with_births`.
+        """
         table = self.population.provenance.year_sds
         return pd.DataFrame(columns=pd.Index(_SD_COLUMNS)) if table is None else table.copy()
 

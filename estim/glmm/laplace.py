@@ -113,11 +113,7 @@ class Laplace:
     def gradient(self, mode: Mode) -> Floats:
         """That of the marginal deviance at a `mode` of the effects: by β, and then by variance."""
         process, effects, root = self.process, self.process.effects, mode.root
-        # The log-determinant's gradient is Σ D'''[r, r, ·] / 2, over the columns r of the root.
-        steps = np.zeros((len(effects), process.size))
-        steps[:, effects] = _THIRD_DERIVATIVE_STEP * root.T
-        around = self.likelihood.gradients(mode.point + np.vstack([steps, -steps]))
-        third = self.c_hat * (around - mode.gradient).sum(axis=0) / (2 * _THIRD_DERIVATIVE_STEP**2)
+        third = self.determinant_gradient(mode)
         # The mode moves with β and V, and the log-determinant moves with it.
         third -= mode.hessian_rows.T @ (root @ (third[effects] @ root)) / 2
         score = mode.gradient[effects] / 2
@@ -125,6 +121,19 @@ class Laplace:
         by_effect -= score * (score + third[effects])
         by_fixed = (mode.gradient + third)[process.fixed]
         return np.append(by_fixed, np.bincount(process.series, by_effect))
+
+    def determinant_gradient(self, mode: Mode) -> Floats:
+        """That of ĉ log det(I + V A) by the point: Σ ĉ D'''[r, r, ·] / 2, over the columns r of the
+        root. Added to the deviance's own, it moves a normal approximation from the joint mode to
+        the mean, which lies apart from it where the likelihood is skewed (Tierney and Kadane 1986).
+        """
+        columns = mode.root.T[mode.root.any(axis=0)]
+        steps = np.zeros((len(columns), self.process.size))
+        steps[:, self.process.effects] = _THIRD_DERIVATIVE_STEP * columns
+        if not len(steps):
+            return np.zeros(self.process.size)
+        around = self.likelihood.gradients(mode.point + np.vstack([steps, -steps]))
+        return self.c_hat * (around - mode.gradient).sum(axis=0) / (2 * _THIRD_DERIVATIVE_STEP**2)
 
     def fixed_hessian(self, mode: Mode) -> Floats:
         """The Hessian by β of the penalised deviance, as the effects follow their `mode`."""

@@ -1,18 +1,37 @@
 """The posterior of year effects and their SDs, with each SD on a grid.
 
-`GridPosterior` has one SD, and makes Laplace's approximation afresh in each cell. `GibbsSampler`
-has several correlated series, and so rests on one normal approximation to the likelihood. The
-symbols are those of `years`.
+`GridPosterior` has one SD and independent years, and makes Laplace's approximation afresh in each
+cell. `GibbsSampler` has the whole process, with correlated series and years in runs, and so rests
+on normal approximations to the likelihoods. The symbols are those of `years`.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import logsumexp, softmax
 
 from estim.arrays import Floats, Ints, signed_eigh
 from estim.glmm.laplace import JointNormal, Laplace, Mode
-from estim.glmm.years import HalfT, SpikeAndSlab, YearDraws, YearProcess
+from estim.glmm.years import (
+    AUTOCORRELATION,
+    SD_RATIO,
+    SDS,
+    SHARED,
+    CommonYears,
+    HalfT,
+    SpikeAndSlab,
+    YearDraws,
+    correlations_of_years,
+    in_runs,
+    weights_of_mean,
+)
 
-_CHAINS, _BURN_IN, _SWEEPS = 96, 8, 16
+_CHAINS, _BURN_IN, _SWEEPS = 96, 16, 16
+_AUTOCORRELATIONS, _CHANCES_OF_AUTOCORRELATION = AUTOCORRELATION.grid()
 
 
 class GridPosterior:
@@ -23,8 +42,8 @@ class GridPosterior:
     ----------
     deviance
         −2 log-likelihood, with the effects and their SD integrated out.
-    sds, normals, chances
-        By cell: the SD of each series, the distribution of the point, and the chance.
+    sds, modes, normals, chances
+        By cell: the SD of each series, the mode, the distribution of the point, and the chance.
     """
 
     def __init__(self, laplace: Laplace, start: Mode, vary: bool) -> None:
@@ -35,6 +54,7 @@ class GridPosterior:
         for sd in sds:
             mode = laplace.with_sd(mode, 0, float(sd))
             modes.append(mode)
+        self.modes = modes
         self.sds: Floats = np.sqrt([mode.variances for mode in modes])
         self.normals: list[JointNormal] = [laplace.normal(mode) for mode in modes]
         log_joint = np.log(prior_chances) - np.array([mode.deviance for mode in modes]) / 2
@@ -57,89 +77,228 @@ class GridPosterior:
         return points, self.sds[cells]
 
 
-class GibbsSampler:
-    """The posterior of effects u whose log-likelihood is `score @ u − u @ information @ u / 2`.
+class YearEvidence(NamedTuple):
+    """What some data tell of the effects u of their series, whose SDs have the `priors`. The
+    log-likelihood is `score @ u − u @ information @ u / 2`, with the coefficients integrated out.
+    Every series has each of the `years`, and u is ordered series by series."""
 
-    The `process` has `SpikeAndSlab` priors and every year in each series, and is ordered series by
-    series. Given the other series and the common factor z, the effects of one series can be
-    integrated out exactly. That makes a collapsed Gibbs sampler (Liu 1994), which mixes in a few
-    sweeps, so many short chains run side by side.
+    information: Floats
+    score: Floats
+    priors: Sequence[HalfT | SpikeAndSlab]
+    years: Ints
+
+    def over(self, years: Ints) -> "YearEvidence":
+        """The same evidence on more years, of which it tells nothing."""
+        firsts = len(years) * np.arange(len(self.priors))
+        known = (firsts[:, None] + np.searchsorted(years, self.years)).ravel()
+        score = np.zeros(len(self.priors) * len(years))
+        information = np.zeros((len(score), len(score)))
+        score[known], information[np.ix_(known, known)] = self.score, self.information
+        return YearEvidence(information, score, self.priors, years)
+
+
+class Expansion(NamedTuple):
+    """A normal approximation to a likelihood of coefficients and year effects. The `evidence` is
+    that on the effects. Given those, the coefficients have the mean `centre + effects @ slopes` and
+    the covariance `root @ root.T`."""
+
+    evidence: YearEvidence
+    centre: Floats
+    slopes: Floats
+    root: Floats
+
+    @classmethod
+    def of(cls, joint: YearEvidence) -> "Expansion":
+        """From an information and a score that have the coefficients first. Integrating those out
+        leaves the Schur complement of their block as the information of the effects."""
+        information, score = joint.information, joint.score
+        size = len(score) - len(joint.priors) * len(joint.years)
+        covariance, crossed = np.linalg.inv(information[:size, :size]), information[size:, :size]
+        slopes = -crossed @ covariance
+        evidence = joint._replace(
+            information=information[size:, size:] + slopes @ crossed.T,
+            score=score[size:] + slopes @ score[:size],
+        )
+        return cls(evidence, covariance @ score[:size], slopes, np.linalg.cholesky(covariance))
+
+    def means(self, years: YearDraws) -> Floats:
+        """Those of the coefficients, for each draw of the effects."""
+        by_row = self.centre + by_effect(years.effects[:, years.studied]) @ self.slopes
+        return by_row[years.rows]
+
+    def draws(self, years: YearDraws, rng: np.random.Generator) -> Floats:
+        """The coefficients that go with each draw of the effects."""
+        noise = rng.standard_normal((len(years.rows), len(self.root))) @ self.root.T
+        return self.means(years) + noise
+
+
+def by_effect(effects: Floats) -> Floats:
+    """Effects by draw, year and series, as rows that are ordered series by series."""
+    return effects.swapaxes(1, 2).reshape(len(effects), -1)
+
+
+class GibbsSampler:
+    """The posterior of the series of some `evidence`, and of any `others` from independent data.
+
+    Given the other series, the common factor z and φ, the effects of one series can be integrated
+    out exactly, and so can z given the effects. That makes a collapsed Gibbs sampler (Liu 1994),
+    which mixes in some ten sweeps, so many short chains run side by side.
+
+    The draws have all the series, and every year from the first of any evidence to the last.
     """
 
-    def __init__(self, process: YearProcess, information: Floats, score: Floats) -> None:
-        self.process, self.information, self.score = process, information, score
-        self._priors = [prior for prior in process.priors if isinstance(prior, SpikeAndSlab)]
-        assert len(self._priors) == process.series_count
+    def __init__(self, evidence: YearEvidence, *others: YearEvidence) -> None:
+        known = np.concatenate([each.years for each in (evidence, *others)])
+        self.years = np.arange(known.min(), known.max() + 1)
+        self._studied = evidence.years - self.years[0]
+        parts = [each.over(self.years) for each in (evidence, *others)]
+        self.information = block_diag(*(part.information for part in parts))
+        self.score = np.concatenate([part.score for part in parts])
+        self._priors = [prior for part in parts for prior in part.priors]
+        self._follows = np.array([prior.follows_environment for prior in self._priors])
 
     def rough_variances(self) -> Floats:
-        """The posterior mean of each series' variance, with the others held at their means."""
-        conditionals = self._conditionals(with_factor=False)
+        """The posterior mean of each series' variance, with the others held at their means, and
+        with neither runs nor a common factor."""
+        conditionals = self._conditionals(np.zeros(1), np.zeros(1))
         effects, variances = np.zeros((1, len(self.score))), np.zeros(len(conditionals))
         for _ in range(4):
             for k, series in enumerate(conditionals):
-                score = series.score_given(effects)
-                chances = series.chances(score, np.zeros_like(score))
-                effects[:, series.part] = (chances @ series.variances * score) @ series.vectors.T
-                variances[k] = chances[0] @ series.sds**2
+                variances[k] = series.update_to_mean(effects)
         return variances
 
     def sample(self) -> tuple[YearDraws, YearDraws]:
         """Draws from the posterior, and a point estimate as a single draw. The random numbers are
         always the same, so that it needs no seed."""
-        rng, count, years = np.random.default_rng(0), len(self._priors), self.process.year_count
-        conditionals = self._conditionals(sum(prior.correlated for prior in self._priors) > 1)
+        rng, count, follows = np.random.default_rng(0), len(self._priors), self._follows
+        conditionals = self._conditionals(
+            _AUTOCORRELATIONS, SHARED if follows.sum() > 1 else np.zeros(1)
+        )
         effects = np.zeros((_CHAINS, len(self.score)))
-        by_series = effects.reshape(_CHAINS, count, years)  # a view
-        factor = rng.normal(size=(_CHAINS, years))
+        by_series = effects.reshape(_CHAINS, count, -1)  # a view
         sds, shared = np.zeros((2, _CHAINS, count))
-        chances_of_sd = np.zeros((count, len(SpikeAndSlab.SDS)))
-        kept = []
+        chances_of_sd, kept = np.zeros((count, len(SDS))), []
         for sweep in range(_BURN_IN + _SWEEPS):
+            states = by_series[:, follows], sds[:, follows], shared[:, follows]
+            run_cell, factor = _autocorrelation_and_factor(*states, rng)
+            order = np.argsort(run_cell, kind="stable")
+            effects[:], run_cell, factor = effects[order], run_cell[order], factor[order]
             for k, series in enumerate(conditionals):
-                cell, chances = series.update(effects, factor, rng)
+                cell, chances = series.update(effects, factor, run_cell, rng)
                 sds[:, k], shared[:, k] = series.sds[cell], series.shared[cell]
                 if sweep >= _BURN_IN:
                     chances_of_sd[k] += np.bincount(series.sd_of_cell, chances.sum(axis=0))
-            factor = _common_factor(by_series, sds, shared, rng)
+            self._shift_level(by_series, factor, sds * shared, _AUTOCORRELATIONS[run_cell], rng)
             if sweep >= _BURN_IN:
-                kept.append((sds.copy(), shared.copy(), by_series.copy()))
-        sds, shared, by_series = map(np.concatenate, zip(*kept, strict=True))
+                kept.append((sds.copy(), shared.copy(), by_series.copy(), run_cell, factor))
+        sds, shared, by_series, run_cell, factor = map(np.concatenate, zip(*kept, strict=True))
+
+        median_sds = _median_sds(chances_of_sd)
+        signs = _signs(shared, median_sds)
+        shared, factor = shared * signs, factor * signs
         # Each point of the grid stands for the cell around it.
-        spread = sds * SpikeAndSlab.RATIO ** rng.uniform(-0.5, 0.5, sds.shape)
-        draws = YearDraws.of(spread, shared, by_series.swapaxes(1, 2))
-        return draws, self._estimate(sds, shared, chances_of_sd)
+        within_cell = AUTOCORRELATION.cell_width * rng.uniform(-0.5, 0.5, len(run_cell))
+        autocorrelation = _AUTOCORRELATIONS[run_cell] + within_cell
+        effects = by_series.swapaxes(1, 2)
+        draws = YearDraws.of(_spread(sds, rng), shared, effects, None, autocorrelation, factor)
+        # A row has the same rank in φ in every model, so that models can be averaged row by row.
+        order = np.argsort(autocorrelation)[np.random.default_rng(0).permutation(len(sds))]
+        mean_shared = shared.sum(axis=0) / np.maximum((sds > 0).sum(axis=0), 1)
+        estimate = self._estimate(median_sds, mean_shared, autocorrelation.mean())
+        return self._dated(draws.take(order)), self._dated(estimate)
 
-    def _estimate(self, drawn_sds: Floats, drawn_shared: Floats, chances: Floats) -> YearDraws:
-        """The median SDs, the mean correlations, and the mean effects given those. The draws are by
-        draw and series, and the `chances` by series and SD."""
-        cumulative = chances.cumsum(axis=1) / chances.sum(axis=1, keepdims=True)
-        upper_edges = SpikeAndSlab.SDS * SpikeAndSlab.RATIO**0.5
-        sds = np.array([np.interp(0.5, row, upper_edges) for row in cumulative])
-        # The sign of the common factor is arbitrary, so the series that varies most sets it.
-        leader = (sds * drawn_shared.any(axis=0)).argmax()
-        signed = drawn_shared * np.sign(drawn_shared[:, leader, None])
-        shared = signed.sum(axis=0) / np.maximum((drawn_sds > 0).sum(axis=0), 1)
-        prior = self.process.covariance(sds, shared)
-        effects = np.linalg.solve(np.eye(len(prior)) + prior @ self.information, prior @ self.score)
-        by_year = effects.astype(float).reshape(len(sds), -1).T
-        return YearDraws.of(sds[None], shared[None], by_year[None])
+    def _shift_level(
+        self,
+        effects: Floats,
+        factor: Floats,
+        slopes: Floats,
+        autocorrelation: Floats,
+        rng: np.random.Generator,
+    ) -> None:
+        """Draw, in place, a shift of z in all years at once, which the effects follow with their
+        `slopes` (Liu and Sabatti 2000). Data say little of that level, which is the error of the
+        mean rates, and updates of one series at a time move it too slowly."""
+        direction = slopes.repeat(len(self.years), axis=1)
+        pulled, weights = (
+            direction @ self.information,
+            weights_of_mean(autocorrelation, len(self.years)),
+        )
+        precision = weights.sum(axis=1) + (pulled * direction).sum(axis=1)
+        score = direction @ self.score - (pulled * effects.reshape(pulled.shape)).sum(axis=1)
+        score -= (weights * factor).sum(axis=1)
+        shift = score / precision + rng.normal(size=len(score)) / np.sqrt(precision)
+        factor += shift[:, None]
+        effects += (slopes * shift[:, None])[..., None]
 
-    def _conditionals(self, with_factor: bool) -> list["_Conditional"]:
-        years, conditionals = self.process.year_count, []
+    def _dated(self, draws: YearDraws) -> YearDraws:
+        return replace(draws, first_year=int(self.years[0]), studied=self._studied)
+
+    def _estimate(self, sds: Floats, shared: Floats, autocorrelation: float) -> YearDraws:
+        """The mean effects and the mean factor, given the rest."""
+        follows, years = self._follows, len(self.years)
+        within_year = (np.outer(shared, shared) + np.diag(1 - shared**2)) * np.outer(sds, sds)
+        among_years = correlations_of_years(autocorrelation, years)
+        prior = np.kron(within_year * follows, among_years)
+        prior += np.kron(within_year * ~follows, np.eye(years))
+        residuals = np.linalg.solve(np.eye(len(prior)) + self.information @ prior, self.score)
+        effects = (prior @ residuals).reshape(1, -1, years).swapaxes(1, 2)
+        factor = (sds * shared) @ residuals.reshape(-1, years) @ among_years
+        return YearDraws.of(
+            sds[None], shared[None], effects, None, np.array([autocorrelation]), factor[None]
+        )
+
+    def _conditionals(self, autocorrelations: Floats, shared: Floats) -> list["_Conditional"]:
+        years, conditionals = len(self.years), []
         for k, prior in enumerate(self._priors):
-            grid = prior.grid(with_factor and prior.correlated)
+            grids = (autocorrelations, shared) if self._follows[k] else (np.zeros(1), np.zeros(1))
             part = slice(k * years, (k + 1) * years)
-            conditionals.append(_Conditional(self.information, self.score, part, *grid))
+            conditionals.append(
+                _Conditional(self.information, self.score, part, prior.chances(), *grids)
+            )
         return conditionals
 
 
-class _Conditional:
-    """One series, the `part` of the effects, given the others and the common factor.
+def sample_joined(
+    evidence: YearEvidence, common: CommonYears, rng: np.random.Generator
+) -> tuple[YearDraws, YearDraws]:
+    """What `GibbsSampler.sample` gives, for evidence on one series that has `joined` some common
+    years. It gets a draw for each of theirs, since given φ and z it is independent of the others.
+    """
+    assert common.first_year is not None
+    assert common.joined is not None
+    years = common.first_year + np.arange(common.factor.shape[1])
+    information, score, (prior,), _ = evidence.over(years)
+    chances = prior.chances()
+    series = _Conditional(information, score, slice(None), chances, _AUTOCORRELATIONS, SHARED)
+    run_cell = np.abs(common.autocorrelation[:, None] - _AUTOCORRELATIONS).argmin(axis=1)
+    order, effects = np.argsort(run_cell, kind="stable"), np.zeros(common.factor.shape)
+    cell = series.update(effects, common.factor[order], run_cell[order], rng)[0]
+    cell, effects = cell[np.argsort(order)], effects[np.argsort(order)]
+    sds, shared = _spread(series.sds[cell], rng), series.shared[cell]
 
-    Each cell of its grid has an SD and a correlation with the factor. It works along the
-    eigenvectors of the series' own information, where the years are independent. Along one with the
-    eigenvalue a and the score s, an effect with the prior mean m and variance v has the posterior
-    variance w = v / (1 + v a) and the mean m + w (s − a m).
+    # The point estimate takes the first row: the series' own median SD, and its mean effects.
+    alone = _Conditional(information, score, slice(None), chances, _AUTOCORRELATIONS, np.zeros(1))
+    logs = alone.log_evidence(score) + np.log(_CHANCES_OF_AUTOCORRELATION)[:, None]
+    sds[0], shared[0] = _median_sds(softmax(logs).sum(axis=0)[None])[0], common.joined
+    mean = sds[0] * shared[0] * common.factor[0]
+    among_years = correlations_of_years(common.autocorrelation[0], len(years))
+    own = sds[0] ** 2 * (1 - shared[0] ** 2) * among_years
+    widened = np.eye(len(years)) + information @ own
+    effects[0] = mean + own @ np.linalg.solve(widened, score - information @ mean)
+
+    rows = YearDraws.of(sds[:, None], shared[:, None], effects[..., None], None, *common[:2])
+    rows = replace(rows, first_year=common.first_year, studied=evidence.years - years[0])
+    return rows.take(np.arange(1, len(sds))), rows.take(np.arange(1))
+
+
+class _Conditional:
+    """One series, the `part` of the effects, given the others, the common factor and φ.
+
+    Each cell of its grid has one of `SDS` and one of the correlations `shared` with the factor. For
+    each of the `autocorrelations` there is a basis of the years, in which both the scores and the
+    series' own information are diagonal. Along one of its vectors, with the information a and the
+    score s, an effect with the prior mean m and variance v has the posterior variance
+    w = v / (1 + v a) and the mean m + w (s − a m).
     """
 
     def __init__(
@@ -147,59 +306,128 @@ class _Conditional:
         information: Floats,
         score: Floats,
         part: slice,
-        sd_of_cell: Ints,
+        chances_of_sd: Floats,
+        autocorrelations: Floats,
         shared: Floats,
-        prior: Floats,
     ) -> None:
-        self.part, self.sd_of_cell, self.shared = part, sd_of_cell, shared
-        self.sds = SpikeAndSlab.SDS[sd_of_cell]
-        eigenvalues, self.vectors = signed_eigh(information[part, part])
-        self._eigenvalues = eigenvalues.clip(min=0)
-        self._score = score[part] @ self.vectors
-        self._from_others = information[:, part] @ self.vectors
+        self.part, self._score = part, score[part]
+        self._from_others = information[:, part].copy()
         self._from_others[part] = 0
+        # An SD of 0 has only one cell.
+        self.sd_of_cell = np.append(0, np.arange(1, len(SDS)).repeat(len(shared)))
+        self.sds, self.shared = SDS[self.sd_of_cell], np.append(0, np.tile(shared, len(SDS) - 1))
+        prior = (chances_of_sd / np.bincount(self.sd_of_cell))[self.sd_of_cell]
 
-        # These are by cell and eigenvector. The prior mean is the slope times the factor.
-        self._slopes = (self.sds * shared)[:, None]
+        roots = np.linalg.cholesky(correlations_of_years(autocorrelations, len(self._score)))
+        eigenvalues, vectors = signed_eigh(roots.swapaxes(1, 2) @ information[part, part] @ roots)
+        self._eigenvalues, self._bases = eigenvalues.clip(min=0), roots @ vectors
+        self._to_bases = np.linalg.inv(self._bases).swapaxes(1, 2)
+
+        # These are by φ, cell and vector. The prior mean is the slope times the factor.
+        self._slopes = (self.sds * self.shared)[:, None]
         own_variance = (self.sds**2)[:, None] - self._slopes**2
-        shrinkage = 1 / (1 + own_variance * self._eigenvalues)
-        self.variances = own_variance * shrinkage
+        shrinkage = 1 / (1 + own_variance * self._eigenvalues[:, None])
+        self._variances = own_variance * shrinkage
         # A cell's log marginal likelihood is linear in score², score × factor and factor².
-        self._constants = np.log(prior) + np.log(shrinkage).sum(axis=1) / 2
+        self._constants = np.log(prior.clip(min=1e-300)) + np.log(shrinkage).sum(axis=2) / 2
         crossed = self._slopes * shrinkage
-        of_factor = -crossed * self._slopes * self._eigenvalues / 2
-        self._weights = np.hstack([self.variances / 2, crossed, of_factor]).T
-
-    def score_given(self, effects: Floats) -> Floats:
-        """By chain and eigenvector, the score given the other series' `effects`."""
-        return self._score - effects @ self._from_others
-
-    def chances(self, score: Floats, factor: Floats) -> Floats:
-        """By chain, the posterior chance of each cell."""
-        logs = np.hstack([score**2, score * factor, factor**2]) @ self._weights + self._constants
-        logs -= logs.max(axis=1, keepdims=True)
-        chances = np.exp(np.maximum(logs, -200, out=logs), out=logs)
-        return chances / chances.sum(axis=1, keepdims=True)
+        of_factor = -crossed * self._slopes * self._eigenvalues[:, None] / 2
+        self._weights = np.dstack([self._variances / 2, crossed, of_factor]).swapaxes(1, 2)
 
     def update(
-        self, effects: Floats, factor: Floats, rng: np.random.Generator
+        self, effects: Floats, factor: Floats, run_cell: Ints, rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
-        """Draw each chain's cell and then its effects, in place. Returns the cells and chances."""
-        score, factor = self.score_given(effects), factor @ self.vectors
-        chances = self.chances(score, factor)
-        cell = (chances.cumsum(axis=1) > rng.random((len(chances), 1))).argmax(axis=1)
-        mean, variance = self._slopes[cell] * factor, self.variances[cell]
-        mean += variance * (score - self._eigenvalues * mean)
+        """Draw each chain's cell and then its effects, in place. `run_cell` is the cell of each
+        chain's φ, in rising order. Returns the cells and their chances."""
+        if len(self._bases) == 1:
+            run_cell = np.zeros_like(run_cell)
+        edges = np.searchsorted(run_cell, np.arange(len(self._bases) + 1)).tolist()
+        groups = [slice(first, last) for first, last in pairwise(edges)]
+
+        def times(rows: Floats, matrices: Floats) -> Floats:
+            pairs = zip(groups, matrices, strict=True)
+            return np.concatenate([rows[chains].dot(matrix) for chains, matrix in pairs])
+
+        score = times(self._score - effects @ self._from_others, self._bases)
+        factor = times(factor, self._to_bases)
+        logs = times(np.hstack([score**2, score * factor, factor**2]), self._weights)
+        cell, chances = _choose(logs + self._constants[run_cell], rng)
+        mean, variance = self._slopes[cell] * factor, self._variances[run_cell, cell]
+        mean += variance * (score - self._eigenvalues[run_cell] * mean)
         drawn = mean + np.sqrt(variance) * rng.normal(size=mean.shape)
-        effects[:, self.part] = drawn @ self.vectors.T
+        effects[:, self.part] = times(drawn, self._bases.swapaxes(1, 2))
         return cell, chances
 
+    def log_evidence(self, score: Floats) -> Floats:
+        """With no factor: by φ and cell, the log of its prior times its marginal likelihood."""
+        along_bases = (score @ self._bases)[:, None]
+        return self._constants + (self._variances * along_bases**2).sum(axis=2) / 2
 
-def _common_factor(
+    def update_to_mean(self, effects: Floats) -> float:
+        """With one φ and no factor: set one chain's effects to their mean, in place. Returns the
+        mean of the series' variance."""
+        score = self._score - effects[0] @ self._from_others
+        chances, basis = softmax(self.log_evidence(score)[0]), self._bases[0]
+        effects[0, self.part] = basis @ (chances @ self._variances[0] * (score @ basis))
+        return float(chances @ self.sds**2)
+
+
+def _autocorrelation_and_factor(
     effects: Floats, sds: Floats, shared: Floats, rng: np.random.Generator
-) -> Floats:
-    """By chain and year, a draw of z given the `effects`, which are by chain, series and year."""
-    weights = shared / (1 - shared**2)
-    precision = 1 + (weights * shared).sum(axis=1, keepdims=True)
-    total = np.einsum("ck,ckt->ct", weights / np.maximum(sds, SpikeAndSlab.SDS[1]), effects)
-    return total / precision + rng.normal(size=total.shape) / np.sqrt(precision)
+) -> tuple[Ints, Floats]:
+    """By chain, a draw of the cell of φ with z integrated out, and then of z by year. The `effects`
+    are by chain, series and year.
+
+    Divided by their SDs, the effects x of a year have the correlations C. The innovations
+    x[t] − φ x[t−1] have the covariance (1 − φ²) C, so their likelihood needs only the products
+    x[t]' C⁻¹ x[t] and x[t]' C⁻¹ x[t−1]. C⁻¹ is a diagonal less one rank (Sherman and Morrison).
+    """
+    scaled, years = effects / np.maximum(sds, SDS[1])[..., None], effects.shape[2]
+    own_precision = 1 / (1 - shared**2)
+    precision = 1 + (own_precision * shared**2).sum(axis=1, keepdims=True)
+    total = np.einsum("ck,ckt->ct", own_precision * shared, scaled)
+
+    def products(first: slice, second: slice) -> Floats:
+        apart = np.einsum("ck,ckt,ckt->c", own_precision, scaled[..., first], scaled[..., second])
+        return (apart - (total[:, first] * total[:, second] / precision).sum(axis=1))[:, None]
+
+    earlier, later, phi = slice(-1), slice(1, None), _AUTOCORRELATIONS
+    squares = products(later, later) - 2 * phi * products(earlier, later)
+    squares += phi**2 * products(earlier, earlier)
+    innovations = (years - 1) * (sds > 0).sum(axis=1, keepdims=True)
+    deviance = squares / (1 - phi**2) + innovations * np.log(1 - phi**2)
+    cell = _choose(np.log(_CHANCES_OF_AUTOCORRELATION) - deviance / 2, rng)[0]
+    noise = in_runs(rng.normal(size=total.shape), phi[cell])
+    return cell, total / precision + noise / np.sqrt(precision)
+
+
+def _choose(logs: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """A cell for each row of log chances, which need not sum to 1, and those chances."""
+    logs -= logs.max(axis=1, keepdims=True)
+    chances = np.exp(np.maximum(logs, -200, out=logs), out=logs)
+    chances /= chances.sum(axis=1, keepdims=True)
+    return (chances.cumsum(axis=1) > rng.random((len(chances), 1))).argmax(axis=1), chances
+
+
+def _spread(sds: Floats, rng: np.random.Generator) -> Floats:
+    """SDs from the grid, each moved to anywhere in the cell that it stands for."""
+    return sds * SD_RATIO ** rng.uniform(-0.5, 0.5, sds.shape)
+
+
+def _median_sds(chances: Floats) -> Floats:
+    """From chances by series and by each of `SDS`."""
+    cumulative = chances.cumsum(axis=1) / chances.sum(axis=1, keepdims=True)
+    return np.array([np.interp(0.5, row, SDS * SD_RATIO**0.5) for row in cumulative])
+
+
+def _signs(shared: Floats, sds: Floats) -> Floats:
+    """By draw, in a column: the sign that brings its common factor into line with the others'.
+
+    That sign is arbitrary. In each draw it is set by the series with the largest of the `sds` that
+    follows the factor. All are then turned so that the first series goes with it on average, as it
+    will in other models too.
+    """
+    ranked = shared[:, np.argsort(-sds, kind="stable")]
+    leading = np.take_along_axis(ranked, (ranked != 0).argmax(axis=1)[:, None], axis=1)
+    signs = np.where(leading < 0, -1.0, 1.0)
+    return -signs if shared[:, 0] @ signs[:, 0] < 0 else signs

@@ -22,10 +22,11 @@ from estim.data.encounters import MOST_OCCASIONS
 from estim.data.histories import Histories
 from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
-from estim.forecast.environment.conditions import MeanConditions, Weather
+from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.environment.shocks import Shocks
-from estim.forecast.simulator import Runs, Simulator
+from estim.forecast.simulator import Simulator
 from estim.forecast.sources import RateSources
+from estim.glmm.years import weights_of_mean
 from estim.inference.estimates import spread
 from estim.inference.parallel import parallel_map
 from estim.matrix.growth import growth_rates
@@ -130,29 +131,35 @@ def _planned_sources(simulator: Simulator, model: ProjectedModel, plan: Plan) ->
 
 def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
     """By draw, how far λ is moved by the mean of so many years' random effects. That mean is one
-    year's effect divided by sqrt(years), and more animals do nothing to reduce it."""
+    year's effect over the root of their effective number, and more animals do nothing to reduce it.
+    """
     population = simulator.population
-    if not population.environment.year_series:
+    if not (common := population.environment.common_years):
         return 0.0
+    numbers = np.arange(_DRAWS)
+    shocks = Shocks.drawn(_DRAWS, 1, simulator.options.rng("years of plans"))
+    weather = simulator.weather(simulator.at_draws(numbers, shocks))
+    scores, autocorrelation = weather.year_scores, common.with_draws(numbers).autocorrelation[1:]
+    assert scores is not None
 
-    def one_year() -> tuple[Runs, Weather]:
-        shocks = Shocks.drawn(_DRAWS, 1, simulator.options.rng("years of plans"))
-        runs = simulator.at_draws(np.arange(_DRAWS), shocks)
-        return runs, simulator.weather(runs)
+    def growth(share: Floats | float, of_births: bool = False) -> Floats:
+        own_scores = (lambda _: np.zeros((1, 1))) if of_births else None
+        scaled = weather._replace(
+            year_scores=lambda n: share * scores(n), independent_scores=own_scores
+        )
+        return growth_rates(population.unhunted().series(numbers, scaled).stack().projections())
 
-    def growth(share: float) -> Floats:
-        runs, weather = simulator.once("weather of plans", one_year)
-        scores = weather.year_scores
-        assert scores is not None
-        scaled = weather._replace(year_scores=lambda n: share * scores(n), independent_scores=None)
-        rates = population.unhunted().series(runs.draws, scaled)
-        return growth_rates(rates.stack().projections())
+    def error() -> Floats:
+        share = weights_of_mean(autocorrelation, years).sum(axis=1, keepdims=True) ** -0.5
+        alone = growth(share) - growth(0)
+        if common.joined is None:
+            return alone
+        # The draws of births hold their own error already, but not its covariance with this one.
+        of_births = growth(share, True) - growth(0, True) - alone
+        variance = alone.var() + 2 * np.cov(alone, of_births)[0, 1]
+        return alone * math.sqrt(max(variance, 0) / (alone.var() or 1))
 
-    moved, still = (
-        simulator.once(("years of plans", share), partial(growth, share))
-        for share in (years**-0.5, 0)
-    )
-    return moved - still
+    return simulator.once(("years of plans", years), error)
 
 
 def _default_plans(fit: Fit) -> list[Plan]:

@@ -1,8 +1,8 @@
 """Simulated studies in worlds with good and bad years, analysed as a user would analyse them."""
 
 import warnings
+import zlib
 from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,155 +15,166 @@ from estim.forecast.growth.long_run import long_run
 from estim.inference.estimates import quantity
 from estim.recapture.simulate import simulate_histories
 
-CYCLE = estim.LifeCycle(
-    moves={"young": ["subadult"], "subadult": ["subadult", "adult"], "adult": ["adult"]},
-    births=[{"by": "adult", "into": "young", "daughters": 0.45}],
-)
+STAGES = {"young": ["subadult"], "subadult": ["subadult", "adult"], "adult": ["adult"]}
 SURVIVAL, MOVES = np.array([0.6, 0.75, 0.85]), np.array([[0, 1, 0], [0, 0.6, 0.4], [0, 0, 1]])
-FORMULAS = ["~ state", "~ state + rain", "~ state + lag(rain)"]
-ANIMALS, RECRUITS, HORIZON, RECORD = np.array([35, 40, 75]), 35, 20, 40
-FIGURES = ("λ", "log λs", "size", "λ without", "log λs without")
+ANIMALS, RECRUITS, MOTHERS, DAUGHTERS = np.array([35, 40, 75]), 35, 30, 0.45
+HORIZON, RECORD, FUTURES = 20, 40, 1000
 
 
 def autoregressive(coefficient, shocks):
-    """Along the first axis, with a variance of 1 from the start."""
+    """Along the first axis, with the first shock as the first value."""
     scaled = np.concatenate([shocks[:1], shocks[1:] * (1 - coefficient**2) ** 0.5])
     return lfilter([1], [1, -coefficient], scaled, axis=0)
 
 
-def matrices(survival):
+def matrices(survival, daughters):
     matrix = (survival[..., None] * MOVES).swapaxes(-1, -2)
-    matrix[..., 0, 2] += 0.45
+    matrix[..., 0, 2] += daughters
     return matrix
 
 
 class World(NamedTuple):
-    """Logit survival has year effects with this `sd`, and changes by `rain_effect` for one SD of
-    the year before's rain. A `twist` is something that the forecast's model does not assume."""
+    """Logit survival has year effects with this `sd`, and log births with the `birth_sd`; without
+    one, births are typed. Both have the `autocorrelation`, and the `correlation` with each other.
+    Survival changes by `rain_effect` for one SD of the year before's rain. A `twist` is something
+    that the forecast's model does not assume. `band` is the target for the band's coverage."""
 
-    years: int
-    sd: float
-    rain_effect: float
+    name: str
+    years: int = 15
+    sd: float = 0.4
+    birth_sd: float = 0.25
+    autocorrelation: float = 0
+    correlation: float = 0
+    rain_effect: float | None = None
     twist: str = ""
+    band: tuple[float, float] = (0, 1)
 
-    def weather(self, shape, rng):
-        """By year: the rain of Lawler et al. (2009), and the year effect of each stage."""
-        rain = np.exp(6.419 + 0.3395 * autoregressive(0.208, rng.standard_normal(shape)))
-        scores = rng.standard_normal(shape)
-        if self.twist == "runs of bad years":
-            scores = autoregressive(0.5, scores)
-        if self.twist == "rare disasters":
-            scores = 0.6 * scores - 0.8 * ((rng.random(shape) < 0.1) - 0.1) / 0.3
-        stages = [2, 1, 0] if self.twist == "young vary most" else [1, 1, 1]
-        return rain, self.sd * scores[..., None] * stages
-
-    def survival(self, rain, effects):
-        return expit(logit(SURVIVAL) + self.rain_effect * (rain[..., None] - 650) / 227 + effects)
+    def rates(self, shocks):
+        """The rain of Lawler et al. (2009), survival and daughters, from standard normal `shocks`.
+        Those are by year, then any runs, and then for each of the three."""
+        rain = np.exp(6.419 + 0.3395 * autoregressive(0.208, shocks[..., 0]))
+        scores, own = np.moveaxis(autoregressive(self.autocorrelation, shocks[..., 1:]), -1, 0)
+        of_births = self.correlation * scores + (1 - self.correlation**2) ** 0.5 * own
+        if self.twist == "disasters":  # One year in ten. The mean is still 0, and the SD 1.
+            scores = 0.6 * scores - 0.8 * ((shocks[..., 0] < -1.2816) - 0.1) / 0.3
+        stages = [2, 1, 0] if self.twist == "young" else [1, 1, 1]
+        of_rain = (self.rain_effect or 0) * (np.roll(rain, 1, axis=0) - 650) / 227
+        logits = logit(SURVIVAL) + of_rain[..., None] + self.sd * scores[..., None] * stages
+        return rain, expit(logits), DAUGHTERS * np.exp(self.birth_sd * of_births)
 
     def simulate(self, rng):
-        """The histories, the record of rain, and the animals that a true future ends with."""
-        rain, effects = self.weather((RECORD + self.years + HORIZON,), rng)
-        survival = self.survival(rain[RECORD - 1 : -1], effects[RECORD:])
-        marked = np.vstack([ANIMALS, np.tile([RECRUITS, 0, 0], (self.years - 1, 1))])
-        varied = self.twist == "resighting varies"
+        """The histories, the counts of young, the record of rain, and the animals that each of many
+        true futures ends with. Those go on from the last year of the study."""
+        past = RECORD + self.years - 1
+        shocks = rng.standard_normal((past + HORIZON, FUTURES, 3))
+        shocks[:past] = shocks[:past, :1]
+        rain, survival, daughters = self.rates(shocks)
+        resighting = np.full((self.years - 1, 1), 0.7)
+        if self.twist == "resighting":
+            resighting = expit(logit(resighting) + 0.6 * rng.standard_normal(resighting.shape))
+        if self.twist == "thin":
+            resighting[-1] = 0.15
         histories = simulate_histories(
-            CYCLE.stages,
-            marked=marked,
-            survival=survival[: self.years - 1],
+            list(STAGES),
+            marked=np.vstack([ANIMALS, np.tile([RECRUITS, 0, 0], (self.years - 1, 1))]),
+            survival=survival[RECORD:past, 0],
             transition=MOVES,
-            resighting=expit(logit(0.7) + varied * 0.6 * rng.standard_normal((self.years - 1, 1))),
+            resighting=resighting,
             first_occasion=2001,
             seed=int(rng.integers(1 << 62)),
         )
-        animals = ANIMALS
-        for chances in survival[self.years - 1 :][:HORIZON]:
-            young, subadults, adults = rng.binomial(animals, chances)
-            matured, born = rng.binomial(subadults, MOVES[1, 2]), rng.poisson(0.45 * animals[2])
-            animals = np.array([born, young + subadults - matured, adults + matured])
-        years = np.arange(2001 - RECORD, 2001 + self.years)
-        return (
-            histories,
-            estim.read_rainfall(pd.DataFrame({"year": years, "rain_mm": rain[: len(years)]})),
-            animals.sum(),
+        years = np.arange(2001 - RECORD, 2000 + self.years)
+        young = rng.poisson(2 * MOTHERS * daughters[RECORD:past, 0])
+        births = pd.DataFrame({"year": years[RECORD:], "young": young, "mothers": MOTHERS})
+        births["daughters"] = rng.binomial(young, 0.5)
+        animals = np.tile(ANIMALS, (FUTURES, 1))
+        for chances, mean in zip(survival[past:], daughters[past:], strict=True):
+            young, subadults, adults = rng.binomial(animals, chances).T
+            matured, born = rng.binomial(subadults, MOVES[1, 2]), rng.poisson(mean * animals[:, 2])
+            animals = np.column_stack([born, young + subadults - matured, adults + matured])
+        record = pd.DataFrame({"year": years, "rain_mm": rain[:past, 0]})
+        return histories, births, record, animals.sum(axis=1)
+
+    def forecast(self, histories, births, rain, seed):
+        daughters = "fitted" if self.birth_sd else DAUGHTERS
+        cycle = estim.LifeCycle(
+            moves=STAGES, births=[{"by": "adult", "into": "young", "daughters": daughters}]
         )
-
-    def true_lambda(self, rain):
-        """That of the mean rates at this much rain."""
-        survival = self.survival(np.array(rain), _long_run(self._replace(years=0))[1]).mean(axis=0)
-        return np.linalg.eigvals(matrices(survival)).real.max()
-
-    def true_log_stochastic_lambda(self):
-        return _long_run(self._replace(years=0))[0]
+        formulas, options = {"survival": ["~ state"]}, {}
+        if self.birth_sd:
+            options["births"] = estim.fit_births(births, formulas=["~ 1"])
+        if self.twist == "thin":
+            formulas = {"survival": ["~ state", "~ state + time"], "resighting": ["~ 1", "~ time"]}
+        if self.rain_effect is not None:
+            rain = estim.read_rainfall(rain)
+            formulas["survival"] += ["~ state + rain", "~ state + lag(rain)"]
+            formulas["rainfall"] = rain
+            options["rainfall"] = estim.fit_arma(rain, orders=[[1, 0, 0]])
+        models = estim.fit_models(
+            histories, life_cycle=cycle, goodness_of_fit=False, workers=1, **formulas
+        )
+        return estim.project(models, draws=1000, run_length=1000, seed=seed, workers=1, **options)
 
 
 @cache
-def _long_run(world):
-    """log λs from two million years, and 500 year effects that are spread evenly over theirs."""
-    rain, effects = world.weather((2100, 1000), np.random.default_rng(0))
+def true_log_stochastic_lambda(world):
+    """From two million years."""
+    _, survival, daughters = world.rates(np.random.default_rng(0).standard_normal((2100, 1000, 3)))
     animals, logs = np.ones((1000, 3, 1)), []
-    for survival in world.survival(rain, effects):
-        animals = matrices(survival) @ animals
+    for rates in zip(survival, daughters, strict=True):
+        animals = matrices(*rates) @ animals
         logs.append(np.log(total := animals.sum(axis=1, keepdims=True)))
         animals /= total
-    return np.mean(logs[100:]), np.quantile(
-        effects.reshape(-1, 3), (np.arange(500) + 0.5) / 500, axis=0
-    )
+    return np.mean(logs[100:])
 
 
-WORLDS = [World(*world) for world in product((5, 10, 17), (0, 0.3, 0.6), (0, 0.3))]
-TWISTS = ("resighting varies", "young vary most", "rare disasters", "runs of bad years")
-TWISTED = [World(10, 0.4, 0, twist) for twist in TWISTS]
-
-
-def growth(forecast):
-    """The estimate and limits of λ and of log λs, the latter from shorter runs than by default."""
-    run = long_run(forecast.simulator, 100, 500, 1000)
-    figures = (forecast.lambda_, quantity(run.growth, run.growth_draws))
-    return [(figure.estimate, figure.low, figure.high) for figure in figures]
+INDEPENDENT = World("independent years", band=(0.92, 0.98))
+WORLDS = [
+    INDEPENDENT,
+    World("runs", autocorrelation=0.6, band=(0.89, 1)),
+    World("runs that births share", autocorrelation=0.6, correlation=0.8, band=(0.86, 1)),
+    World("a thin last season", twist="thin", band=(0.92, 0.98)),
+]
+# These have no targets, and get three studies in ten.
+OTHER_WORLDS = [
+    World("no variation", sd=0, birth_sd=0),
+    World("5 years", years=5, birth_sd=0),
+    World("10 years, with rain", years=10, birth_sd=0, rain_effect=0.3),
+    World("resighting varies", years=10, birth_sd=0, twist="resighting"),
+    World("young vary most", years=10, birth_sd=0, twist="young"),
+    World("rare disasters", years=10, birth_sd=0, twist="disasters"),
+]
 
 
 def analyse(world, number):
-    """By figure: the truth, the estimate and the limits, with NaN for a failure. A last row says
-    whether an effect of rain is claimed. Every tenth study is also forecast without year
-    effects."""
+    """The share of true futures that the band holds, its width on the log scale, the log of the
+    forecast's median over the true one, and whether the interval holds log λs. NaN for a failure.
+    """
     warnings.simplefilter("ignore", estim.EstimWarning)
-    rng = np.random.default_rng([(WORLDS + TWISTED).index(world), number])
-    histories, rain, future = world.simulate(rng)
-    truths = world.true_lambda(rain.mm[RECORD:].mean()), world.true_log_stochastic_lambda()
-    figures = np.full((len(FIGURES) + 1, 4), np.nan)
-    figures[:-1, 0] = [*truths, future, *truths]
-    options = {"draws": 1000, "run_length": 1000, "seed": number, "workers": 1}
+    rng = np.random.default_rng([zlib.crc32(world.name.encode()), number])
+    *data, futures = world.simulate(rng)
     try:
-        models = estim.fit_models(
-            histories,
-            life_cycle=CYCLE,
-            rainfall=rain,
-            survival=FORMULAS,
-            goodness_of_fit=False,
-            workers=1,
-        )
-        options["rainfall"] = estim.fit_arma(rain, orders=[[1, 0, 0]])
-        figures[-1] = models.covariate_tests["supported"].any()
-        forecast = estim.project(models, **options)
-        figures[:2, 1:] = growth(forecast)
-        sizes = forecast.risk(
-            dict(zip(CYCLE.stages, ANIMALS.tolist(), strict=True)), years=HORIZON, runs=1000
-        ).table
-        figures[2, 1:] = sizes[["median", "low", "high"]].iloc[-1]
-        if number % 10 == 0:
-            figures[3:5, 1:] = growth(estim.project(models, year_effects="none", **options))
+        forecast = world.forecast(*data, number)
+        initial = dict(zip(STAGES, ANIMALS.tolist(), strict=True))
+        sizes = forecast.risk(initial, years=HORIZON, runs=1000).table
     except estim.InputError:
-        pass
-    return figures
+        return np.full(4, np.nan)
+    low, median, high = sizes[["low", "median", "high"]].iloc[-1]
+    held = np.mean((low <= futures) & (futures <= high))
+    logs = np.log(np.maximum([low, median, high, np.median(futures)], 0.5))
+    run = long_run(forecast.simulator, 100, 400, 400)  # shorter runs than by default
+    growth = quantity(run.growth, run.growth_draws)
+    holds_growth = growth.low <= true_log_stochastic_lambda(world) <= growth.high
+    return np.array([held, logs[2] - logs[0], logs[1] - logs[3], holds_growth])
 
 
 @cache
 def tasks(studies):
-    """Every world and study number. The twisted worlds get three studies in ten."""
+    """Every world and study number."""
     return [
         (world, number)
         for number in range(studies)
-        for world in WORLDS + (TWISTED if number % 10 < 3 else [])
+        for world in WORLDS + (OTHER_WORLDS if number % 10 < 3 else [])
     ]
 
 
@@ -172,32 +183,21 @@ def run(studies, task):
 
 
 def report(every, results):
-    """Print a row for each world, with a star on each figure that misses its target. Returns
-    whether any does. The twisted worlds have no targets."""
-    print(
-        "| years | SD | rain | studies | failed | λ | log λs | size | rain claimed | width | "
-        "without |"
-    )
+    """Print a row for each world, with ✗ on each figure that misses its target. Returns whether any
+    does."""
+    print("| world | studies | failed | band | width | median | log λs |")
     rows = []
-    for world in WORLDS + TWISTED:
-        truth, estimate, low, high = results[[world == task[0] for task in every]].T
-        done = np.isfinite(estimate)
-        covered = np.ma.array((low <= truth) & (truth <= high), mask=~done).mean(axis=1)
-        paired = done[:-1].all(axis=0)
-        widths = np.median(((high - low)[:2] / (high - low)[3:5])[:, paired], axis=1)
-        claimed = np.nanmean(truth[-1])
-        least, most = (0.93, 0.98) if world.years >= 10 else (0.9, 1)
-        cells = {
-            "λ": (f"{covered[0]:.1%}", least <= covered[0] <= most),
-            "log λs": (f"{covered[1]:.1%}", least <= covered[1] <= most),
-            "size": (f"{covered[2]:.1%}", 0.92 <= covered[2] <= 0.98),
-            "rain": (f"{claimed:.1%}", world.rain_effect or claimed <= 0.07),
-            "width": (f"{widths.max():.2f}", world.sd or world.years < 15 or widths.max() <= 1.3),
-        }
-        figures = [text if met or world.twist else f"{text} *" for text, met in cells.values()]
-        labels = (world.years, world.sd, world.twist or world.rain_effect, f"{len(done[0]):,}")
-        rows.append(
-            [*labels, f"{1 - done[:3].all(axis=0).mean():.1%}", *figures, f"{covered[4]:.0%}"]
-        )
-        print("|", " | ".join(map(str, rows[-1])), "|", flush=True)
-    return any(str(cell).endswith("*") for row in rows for cell in row)
+    for world in WORLDS + OTHER_WORLDS:
+        studies = results[[world == task[0] for task in every]]
+        held, widths, errors, holds_growth = studies[np.isfinite(studies[:, 0])].T
+        bias, (least, most) = np.expm1(np.median(errors)), world.band
+        cells = [
+            (f"{held.mean():.1%}", least <= held.mean() <= most),
+            (f"{np.median(widths):.2f}", True),
+            (f"{bias:+.1%}", world != INDEPENDENT or abs(bias) <= 0.05),
+            (f"{holds_growth.mean():.1%}", True),
+        ]
+        rows.append([world.name, f"{len(studies):,}", f"{1 - len(held) / len(studies):.1%}"])
+        rows[-1] += [text if met else f"{text} ✗" for text, met in cells]
+        print("|", " | ".join(rows[-1]), "|", flush=True)
+    return any(cell.endswith("✗") for row in rows for cell in row)

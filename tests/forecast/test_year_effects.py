@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit, logit
 
 import estim
@@ -53,13 +54,18 @@ def test_with_certain_resighting_the_posterior_is_that_of_a_binomial_mixed_model
 
     alive = data.counts @ ((data.codes[:, :-1] > 0) & (data.codes[:, 1:] > 0))
     dead = data.counts @ (data.codes[:, :-1] > 0) - alive
-    means, sds, z = np.linspace(0, 2, 201), np.linspace(0.02, 2, 100), np.linspace(-5, 5, 201)
+    # With years in runs, the effects are a hidden Markov chain on the grid of scores z.
+    means, sds, z = np.linspace(0, 2, 81), np.linspace(0.04, 1.6, 40), np.linspace(-4.5, 4.5, 61)
     chance, weights = expit(means[:, None, None] + sds[:, None] * z), np.exp(-(z**2) / 2)
-    logs = sum(
-        np.log((chance**a * (1 - chance) ** d) @ weights + 1e-300)
-        for a, d in zip(alive, dead, strict=True)
-    )
-    posterior = (np.exp(logs - logs.max()) * sds**2 * (1 + sds**2) ** -3.5).ravel()
+    by_year = [stats.binom.pmf(a, a + d, chance) for a, d in zip(alive, dead, strict=True)]
+    likelihood = 0
+    for phi in np.linspace(-0.85, 0.85, 18):
+        onward = np.exp(-((z - phi * z[:, None]) ** 2) / (2 * (1 - phi**2)))
+        forward = weights
+        for year in by_year:
+            forward = (forward * year) @ (onward / onward.sum(axis=1, keepdims=True))
+        likelihood += forward.sum(axis=2) * stats.norm.pdf(phi, 0.1, 0.35)
+    posterior = (likelihood * sds**2 * (1 + (sds / 0.5) ** 2) ** -3.5).ravel()
     exact = 0.3 + (chance @ weights / weights.sum()).ravel()
     limits = np.quantile(exact, [0.025, 0.5, 0.975], weights=posterior, method="inverted_cdf")
     assert (growth.low, growth.estimate, growth.high) == pytest.approx(limits, abs=0.006)
@@ -70,8 +76,9 @@ def test_the_forecast_does_not_depend_on_whether_time_was_listed():
     forecasts = [estim.project(varying(*formulas), **QUICK) for formulas in lists]
     for forecast in forecasts:
         assert forecast.lambda_.fields() == pytest.approx(forecasts[0].lambda_.fields(), abs=1e-4)
+        phi = forecast.year_effects["autocorrelation"][0]
         assert forecast.variance_growth_rate.estimate == pytest.approx(
-            variance_of_growth(0.5), rel=0.35
+            variance_of_growth(0.5) * (1 + phi) / (1 - phi), rel=0.35
         )
     sd = row(forecasts[0].year_effects, rate="survival")
     assert sd.low < 0.5 < sd.high

@@ -7,7 +7,7 @@ import pytest
 
 import estim
 from tests.released import snapshots
-from tests.released.releases import each_release, entries
+from tests.released.releases import each_release, entries, v0_3
 
 # Where 0.2.0 does not repeat its own numbers on another processor, these are accepted as well.
 ALSO = {
@@ -31,6 +31,14 @@ MONTE_CARLO = {
     "integrated: conflicts: alone[2]": 0.001,
     "integrated: conflicts: alone_se[2]": 0.0007,
     "integrated: conflicts: p[2]": 0.01,
+}
+# The projected λ of these results of 0.3.0 is corrected, and their projected matrices with it. Its
+# forecasts took years as independent, had too high a prior for their SD, and were centred on the
+# joint mode, which is too high for births and too low for survival.
+CORRECTED = {
+    (v0_3, "models.random_years"): 1.077248340,
+    (v0_3, "fit.transients"): 1.102647278,
+    (v0_3, "fit.trap_response"): 1.079754108,
 }
 
 
@@ -58,6 +66,8 @@ def assert_holds(current, released, place):
 @entries("numbers")
 def test_a_saved_result_gives_the_numbers_that_it_gave(release, name, released):
     (path,) = [path for path in release.SAVED.iterdir() if path.stem == name]
+    if corrected := CORRECTED.get((release, name)):
+        released = released | {"projected lambda": corrected, "projected matrix": None}
     assert_holds(snapshots.numbers(release, name, estim.load(path)), released, name)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from estim.adapters.fitted.rate_design import RateDesign
 from estim.arrays import Bools, Floats, Ints, for_kernel, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
-from estim.glmm.years import YearDraws
+from estim.glmm.years import Memory, YearDraws
 from estim.kernels import borrowing, kernel
 from estim.lanes import WIDTH, LaneArray, exp, gather, if_above, larger, store, write_lane, zeros
 from estim.recapture.model.rates import Outcomes
@@ -23,6 +23,8 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _MOST_KEPT = 100_000
 # The rows of a table. The slopes of the logit along each predictor follow from SLOPES on.
 ODDS, SPAN, OFFSET, SLOPES = range(4)
+# The columns of a memory. The mean of each score in the first year follows from _MEANS on.
+_KEPT, _RENEWED, _SPREAD, _MEANS = range(4)
 _BATCH = 16
 _NO_PREDICTORS = np.zeros((0, 1, 1))
 
@@ -50,17 +52,27 @@ class LinkTables(NamedTuple):
     draw_of_run: Ints
 
     def probabilities(
-        self, cases: Ints, features: Floats = _NO_PREDICTORS, scores: Floats = _NO_PREDICTORS
+        self,
+        cases: Ints,
+        features: Floats = _NO_PREDICTORS,
+        scores: Floats = _NO_PREDICTORS,
+        memory: Memory | None = None,
     ) -> Floats:
         """The probabilities, shaped (run, step, named outcome).
 
         `cases` is shaped (run, step). The predictors are the `features` of rain and then the year
-        `scores`, both (predictor, run, step). In each of the three, one run can serve all.
+        `scores`, both (predictor, run, step). In each of the three, one run can serve all. A
+        `memory`, by run, puts the scores into runs of good and bad years.
         """
+        by_run = np.zeros((0, 0))
+        if memory is not None:
+            kept, spread, means = memory
+            by_run = np.column_stack([kept, np.sqrt(1 - kept**2), spread, means])
         return multinomial_logit(
             self.tables,
             for_kernel(features),
             for_kernel(scores),
+            np.ascontiguousarray(by_run),
             self.sloped,
             self.draw_of_run,
             np.ascontiguousarray(cases),
@@ -74,6 +86,7 @@ def multinomial_logit(
     tables: Floats,
     features: Floats,
     scores: Floats,
+    memory: Floats,
     sloped: Bools,
     draw_of_run: Ints,
     cases: Ints,
@@ -95,6 +108,7 @@ def multinomial_logit(
     by_step = count > 1
     table = zeros(_BATCH if by_step else (runs + WIDTH - 1) // WIDTH, rows, outcomes)
     inputs, odds, totals = zeros(len(sloped), _BATCH), zeros(outcomes, _BATCH), zeros(_BATCH)
+    latest = zeros((runs + WIDTH - 1) // WIDTH, len(scores))
     for first in range(0, steps, _BATCH):
         batch = min(_BATCH, steps - first)
         for run in range(0, runs, WIDTH):
@@ -106,6 +120,9 @@ def multinomial_logit(
                 kind, number = (features, k) if k < len(features) else (scores, k - len(features))
                 for n in range(batch):
                     inputs[k, n] = gather(kind[number], run, first + n)
+            for k in range(len(scores) if len(memory) else 0):
+                in_batch = inputs[len(features) + k]
+                _put_in_runs(in_batch, latest[run // WIDTH], memory, k, run, first, batch)
             column = 0
             for state in range(len(starts) - 1):
                 for n in range(batch):
@@ -123,6 +140,29 @@ def multinomial_logit(
                             store(values, place, runs - run, value)
                         column += 1
     return values
+
+
+@borrowing
+def _put_in_runs(
+    values: LaneArray,
+    latest: LaneArray,
+    memory: Floats,
+    score: int,
+    run: int,
+    first: int,
+    batch: int,
+) -> None:
+    """Turn a batch of normal numbers, from the step `first` on, into the values of one score. Its
+    `latest` value is kept for the next batch."""
+    kept, renewed = gather(memory, run, _KEPT), gather(memory, run, _RENEWED)
+    value = latest[score]
+    for n in range(batch):
+        if first + n:
+            value = kept * value + renewed * values[n]
+        else:
+            value = gather(memory, run, _MEANS + score) + gather(memory, run, _SPREAD) * values[n]
+        values[n] = value
+    latest[score] = value
 
 
 @borrowing
@@ -201,8 +241,8 @@ class LinkDraws:
 
 
 class _WeatherLink(NamedTuple):
-    """The link of some `runs` in any weather, and the indices of the year `scores` whose slopes are
-    not 0."""
+    """The link of some `runs` in any weather, and the positions of the year `scores` whose slopes
+    are not 0."""
 
     runs: bytes
     link: LinkTables
@@ -248,16 +288,18 @@ class FittedRate:
         return self._link(draws, logits, years).probabilities(np.arange(len(years))[None])
 
     def _in_weather(self, runs: Ints, weather: Weather) -> Floats:
-        replay, (_, link, score_indices) = self.rate.replay, self._weather_link(runs)
+        replay, (_, link, in_use) = self.rate.replay, self._weather_link(runs)
         years = len(replay.changes)
         replayed = weather.years if years > 1 else np.zeros((1, weather.steps), dtype=np.int64)
         features = replay.rain.features(weather, replayed) if replay.rain else []
-        scores = []
-        if score_indices:
+        scores, memory = [], None
+        if in_use and (effects := self.draws.year_effects):
             assert weather.year_scores is not None
-            scores = [weather.year_scores(index) for index in score_indices]
+            scores = [weather.year_scores(effects.scores[number]) for number in in_use]
+            memory = effects.memory(runs, weather.start)
+            memory = memory._replace(means=memory.means[:, in_use])
         if features or scores:
-            return link.probabilities(replayed, _stacked(features), _stacked(scores))
+            return link.probabilities(replayed, _stacked(features), _stacked(scores), memory)
         # Without predictors there are only a few distinct years, which are worked out once each.
         of_draws = link._replace(draw_of_run=np.arange(len(link.tables)))
         by_year = of_draws.probabilities(np.arange(years)[None])
@@ -278,9 +320,8 @@ class FittedRate:
             slopes.append(self._logit_changes(draws, replay.rain.directions))
         if effects := self.draws.year_effects:
             by_score = effects.slopes(draws)
-            nonzero = positions(by_score.any(axis=(0, 2)))
-            scores = [effects.scores[number] for number in nonzero]
-            slopes.append(by_score[:, None, nonzero].repeat(len(years), axis=1))
+            scores = positions(by_score.any(axis=(0, 2)))
+            slopes.append(by_score[:, None, scores].repeat(len(years), axis=1))
         logits = self._logits(draws, years, replay.changes)
         link = self._link(draws, logits, years, np.concatenate(slopes, axis=2) if slopes else None)
         ready = _WeatherLink(runs.tobytes(), link._replace(draw_of_run=draw_of_run), scores)

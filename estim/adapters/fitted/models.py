@@ -6,24 +6,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws
 from estim.adapters.fitted.normal_draws import Errors, NormalRate
 from estim.adapters.fitted.rate_design import CannotProject, RateDesign, Target, needed
 from estim.adapters.fitted.selection import WeightedFits, group_levels
+from estim.adapters.fitted.year_table import EffectsByRate, ModelYears, run_cautions, year_table
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels
-from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import Ensemble, Member, PopulationModel, StartingNumbers, Timeline
 from estim.forecast.provenance import Provenance
 from estim.forecast.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.glmm.years import YearDraws
-from estim.inference.estimates import long
 from estim.messages import InputError, one_of, plain_number
 from estim.notes import Caution, Note
 from estim.recapture.draws import RateDraws, normal_draws
@@ -34,7 +32,6 @@ from estim.recapture.selection.reweighing import WeightedRefits, year_notes
 from estim.recapture.selection.year_refit import YearRefit
 from estim.vital_rates import TypedRates
 
-EffectsByRate = Mapping[str, YearDraws]
 _STEP_YEARS = {"year": 1.0, "month": 1 / 12}
 
 
@@ -106,6 +103,14 @@ class ProjectedModel:
         """Substages have the year effects of their stage."""
         return {name: effects[name].on_outcomes(self.rates[name].outcome_of) for name in effects}
 
+    def declared(self, effects: EffectsByRate) -> EffectsByRate:
+        """The reverse of `_expanded`."""
+        declared = {}
+        for name, expanded in effects.items():
+            first_copies = np.unique(self.rates[name].outcome_of, return_index=True)[1]
+            declared[name] = expanded.on_outcomes(first_copies)
+        return declared
+
     def _sources(self, fitted: Mapping[str, RateSource], count: int) -> RateSources:
         # If only other models have classes that differ, any shares will do for this one.
         if self.cycle.share_of is not None and "class_share" not in fitted:
@@ -159,15 +164,20 @@ class ProjectedSet:
             draws[name] = Mixture([member.draws.by_rate[name] for member in members], chosen)
         environment = self._environment(members)
         provenance = self._completed(provenance, environment)
-        return PopulationModel(
+        population = PopulationModel(
             estimates=averaged([member.estimates for member in members], np.array([self.weights])),
             draws=RateSources.fitted(cycle, draws, len(chosen)),
             environment=environment,
             time=self._timeline(environment),
-            provenance=replace(provenance, year_sds=self._year_sds(members, chosen)),
+            provenance=provenance,
             ensemble=ensemble,
             starting=starting,
         )
+        pairs = zip(self.models, members, strict=True)
+        effects = [model.declared(_year_effects(member.draws)) for model, member in pairs]
+        population = self.with_year_table(population, effects, chosen)
+        common = population.environment.common_years
+        return population.with_notes(*run_cautions(common.autocorrelation) if common else ())
 
     def _completed(self, provenance: Provenance, environment: Environment) -> Provenance:
         """With the group, the best model's row for each rate, and the notes on the fits."""
@@ -190,13 +200,19 @@ class ProjectedSet:
             weather_notes=tuple(dict.fromkeys(of_weather)),
         )
 
-    def _year_sds(self, members: Sequence[Member], chosen: Ints) -> pd.DataFrame | None:
-        """The table of the SDs between years, for each vital rate that has year effects."""
-        counts = np.bincount(chosen, minlength=len(members))
-        varying = dict.fromkeys(name for each in members for name in _year_effects(each.draws))
-        rates = [self.models[0].rates[name] for name in varying]
-        tables = [_sd_table(rate, members, counts) for rate in rates if rate.design.rate.projected]
-        return pd.concat(tables, ignore_index=True) if tables else None
+    def with_year_table(
+        self, population: PopulationModel, draws: Sequence[EffectsByRate], chosen: Ints
+    ) -> PopulationModel:
+        """With the table of year effects and their common years, from each model's `draws`."""
+        members, models = population.ensemble.members, []
+        for model, member, effects in zip(self.models, members, draws, strict=True):
+            estimate = model.declared(_year_effects(member.estimates))
+            models.append(ModelYears(member.weight, estimate, effects))
+        table, common = year_table(self.models[0].rates, models, chosen)
+        joined = [model.years.joined if model.years else None for model in self.models]
+        if common and None not in joined:
+            common = common._replace(joined=float(np.dot(self.weights, np.array(joined))))
+        return population.with_provenance(year_sds=table).with_environment(common_years=common)
 
     def _rain_models(self, rainfall: Any) -> tuple[RainModels, list[str]]:
         if rainfall is None:
@@ -282,30 +298,6 @@ def _year_effects(sources: RateSources) -> EffectsByRate:
     return effects
 
 
-def _sd_table(rate: RateDesign, members: Sequence[Member], counts: Ints) -> pd.DataFrame:
-    """The SD between years of each logit of one rate, over the models.
-
-    The estimate is the root of the weighted mean of their variances. Each model gives its `counts`
-    of the draws, which are 0 if it has no year effects.
-    """
-    name, outcomes = rate.design.rate.name, rate.declared.outcomes
-    first_copy = np.unique(rate.outcome_of, return_index=True)[1]
-    variance, parts = np.zeros(len(first_copy)), []
-    for member, count in zip(members, counts, strict=True):
-        sds = np.zeros((count, len(first_copy)))
-        if drawn := _year_effects(member.draws).get(name):
-            point = _year_effects(member.estimates)[name]
-            variance += member.weight * point.outcome_sds(slice(1))[0, first_copy] ** 2
-            sds = drawn.outcome_sds(slice(count))[:, first_copy]
-        parts.append(sds)
-    draws, stages, labels = np.vstack(parts), rate.cycle.declared.stages, []
-    for state, to in zip(outcomes.state, outcomes.to, strict=True):
-        labels.append((name, stages[state], stages[to] if to >= 0 else None))
-    is_typed = np.isin(outcomes.state, rate.cycle.stage_of[rate.typed_states])
-    table = rate_labels(labels).assign(**long(np.sqrt(variance), draws))
-    return table[draws.any(axis=0) & ~is_typed]
-
-
 def _general_notes(setting: ModelData, target: Target, c_hat: float) -> Iterator[str]:
     yield from _substage_notes(setting, target)
     if c_hat > 1:
@@ -367,7 +359,8 @@ def _weather_notes(rates: Sequence[RateDesign], environment: Environment) -> Ite
     if environment.year_series:
         yield Note(
             "new_year_effects",
-            "Every future year gets new year effects, which are independent of the year before.",
+            "Every future year gets new year effects. They come in runs as far as the "
+            "autocorrelation says, and a future goes on from the last year of the study.",
         )
 
 

@@ -41,6 +41,8 @@ class Weather(NamedTuple):
     `BURN_IN` steps early. `shocks` are the random numbers that effects read, and sources do not.
     `year_scores` are the standard normal numbers behind random year effects, and
     `independent_scores` those behind fitted births and typed rates, which vary by themselves.
+    Both are independent from year to year, and each draw puts them into runs of its own. Those go
+    on from the years before the `start`, which is the calendar year of the first step, if any.
     """
 
     years: Ints
@@ -48,6 +50,7 @@ class Weather(NamedTuple):
     shocks: Shocks | None = None
     year_scores: Scores | None = None
     independent_scores: Scores | None = None
+    start: int | None = None
 
     @property
     def steps(self) -> int:
@@ -66,7 +69,8 @@ class Weather(NamedTuple):
                 return lambda series: kept(part(series))
             return part if part is None or len(part) in (1, len(runs)) else part[runs]
 
-        return Weather._make(map(kept, self._replace(shocks=None)))
+        runs_only = self._replace(shocks=None, start=None)
+        return Weather._make(map(kept, runs_only))._replace(start=self.start)
 
 
 Conditions = MeanConditions | StudyYears | SteadyRain | Weather

@@ -10,6 +10,7 @@ import numpy as np
 from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.conditions import RainOutlook, Weather
 from estim.forecast.environment.shocks import Shocks
+from estim.glmm.years import CommonYears
 from estim.kernels import kernel
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
@@ -36,7 +37,7 @@ class Environment:
     each after each, if they are not independent. `sampled` says that they are only some years
     out of many, so that their shares are uncertain. `year_series` counts the series of random year
     effects, and `independent_series` those of fitted births and typed rates, which vary by
-    themselves.
+    themselves. `common_years` are what the random year effects of all rates have in common.
 
     `fitted_rain` is the range of rain that the models saw, if any uses rain. `rain_is_limited`
     says that simulated rain is held within it."""
@@ -47,6 +48,7 @@ class Environment:
     sampled: bool = False
     year_series: int = 0
     independent_series: int = 0
+    common_years: CommonYears | None = None
     fitted_rain: tuple[float, float] | None = None
     rain_is_limited: bool = False
 
@@ -100,7 +102,7 @@ class Environment:
         rain = None
         if climate.rain:
             rain = np.exp(self._log_rain(climate.rain, shocks, on_rain, start))
-        return self.with_years(Weather(years, rain, shocks), shocks)
+        return self.with_years(Weather(years, rain, shocks, start=start), shocks)
 
     def with_years(self, weather: Weather, shocks: Shocks) -> Weather:
         """The weather with the good and bad years of these shocks. The first of the year scores is

@@ -104,7 +104,7 @@ def year_notes(listed_fits: Sequence[Fit], best: YearRefit) -> list[Note]:
                 "few_years",
                 "With only {intervals} between occasions, the study is too short to tell how much "
                 "years differ. The intervals rest largely on the assumption that the SD of a logit "
-                "between years is either 0 or near 0.8.",
+                "between years is either 0 or near 0.4.",
                 intervals=intervals,
             )
         )
@@ -119,28 +119,4 @@ def year_notes(listed_fits: Sequence[Fit], best: YearRefit) -> list[Note]:
                     covariates=listed(lag.column for lag in sorted(formula.lags)),
                 )
             )
-    if "survival" in best.designs and years >= FEWEST_YEARS:
-        notes += _run_cautions(best)
     return notes
-
-
-def _run_cautions(best: YearRefit) -> list[Note]:
-    """A caution if the effects on survival are autocorrelated, by a one-sided test at 5% (Anderson
-    1942). A trend that the formulas leave out shows in the same way."""
-    _, by_rate = best.estimate()
-    effects = by_rate["survival"].in_study_years(slice(1))[0].mean(axis=1)
-    effects -= effects.mean()
-    if not effects.any():
-        return []
-    correlation, years = effects[1:] @ effects[:-1] / (effects @ effects), len(effects)
-    if correlation <= (1.645 * np.sqrt(years - 2) - 1) / (years - 1):
-        return []
-    caution = Caution(
-        "years_in_runs",
-        "Good and bad years for survival came in runs, or followed a trend: one year's effect has "
-        "a correlation of {correlation:.2f} with the next. The forecast takes years as "
-        "independent, so its intervals are probably too narrow. Add a covariate that explains the "
-        'runs, or compare a formula with "trend".',
-        correlation=float(correlation),
-    )
-    return [caution]

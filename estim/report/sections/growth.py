@@ -194,6 +194,19 @@ class GrowthReport(ForecastSection):
             table[name] = [with_limits(q.estimate, q.low, q.high) or "undefined" for q in figures]
         return table
 
+    def year_effects(self) -> pd.DataFrame:
+        """The table of good and bad years as the page shows it, with each figure in one cell."""
+        full = self.forecast.year_effects
+        table = full[["rate", "state", "to"]].copy()
+        prefixes = {"SD between years": "", "autocorrelation": "autocorrelation_"}
+        if "correlation_with_births" in full:
+            prefixes["correlation with births"] = "correlation_with_births_"
+        for header, prefix in prefixes.items():
+            figures = full[[prefix[:-1] or "estimate", f"{prefix}low", f"{prefix}high"]].dropna()
+            cells = [f"{x:z.2f} ({low:z.2f} to {high:z.2f})" for x, low, high in figures.to_numpy()]
+            table[header] = pd.Series(cells, figures.index, dtype=str).str.replace("-", "−")
+        return table
+
     def document(self) -> dict[str, Any]:
         forecast, population = self.forecast, self.forecast.population
         stages = []
@@ -244,7 +257,7 @@ class GrowthReport(ForecastSection):
             yield (
                 "For the forecast, each model had normal year effects on its logits in place of "
                 "any effect of time, integrated out by Laplace's approximation, and the models "
-                "were weighted afresh."
+                "were weighted afresh. The effects followed a first-order autoregression."
             )
         if self._varies:
             environment, causes = population.environment, []
