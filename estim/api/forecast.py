@@ -1,6 +1,7 @@
 """The public call that turns vital rates, from any source, into a forecast."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -156,19 +157,28 @@ def project(
         year_effects=year_effects,
         checkpoint=checkpoint,
     )
-    population = _with_births(population_of(rates, request), request).with_notes(first=cautions)
-    population = with_effects(
-        population,
-        options,
+    build = partial(
+        _whole_population,
         hunting=hunting,
         regulation=regulation,
         mating=mating,
         counted=counted,
         variation=variation,
     )
+    population = build(rates, request).with_notes(first=cautions)
+    if population.ensemble.members:
+        from estim.adapters.survival_trend import with_survival_trend  # This loads the likelihood.
+
+        population = with_survival_trend(population, request, build)
     forecast = Forecast(Simulator(population, options), _study_plans)
     announce(note for note in forecast.notes if note not in rates.notes)
     return forecast
+
+
+def _whole_population(evidence: Any, request: Request, **effects: Any) -> PopulationModel:
+    """The population model of some evidence, with its births and what acts on it."""
+    population = _with_births(population_of(evidence, request), request)
+    return with_effects(population, request.options, **effects)
 
 
 def population_of(evidence: Any, request: Request) -> PopulationModel:
