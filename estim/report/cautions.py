@@ -10,8 +10,8 @@ from estim.notes import Caution, Note, joined
 # The codes of the cautions that have one cause. Their findings are told in this order, and the
 # advice is that of the last code that has any, since it knows most.
 CAUSES = {
-    "lack of fit": "misfit_not_allowed_for structural_misfit test_fails remedy_fits_no_better "
-    "remedy_fits_better",
+    "lack of fit": "misfit_not_allowed_for structural_misfit test_fails predictions_fail "
+    "remedy_fits_no_better remedy_fits_better",
     "counts against rates": "counts_disagree sources_conflict",
     "few years": "few_years few_birth_years",
     "covariates": "covariate_unsupported",

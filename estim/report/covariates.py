@@ -69,7 +69,7 @@ def effects_table(models: ModelSet | BirthModels) -> pd.DataFrame:
         if not design.formula.random:  # Random years have put that dispersion in the errors.
             margin *= math.sqrt(test["dispersion"] / getattr(fit, "c_hat", 1))
             if isinstance(fit, BirthFit):  # So would a negative binomial, in part.
-                fit = BirthFit(design, Distribution(fit.distribution).without_dispersion())
+                fit = BirthFit(fit.design, Distribution(fit.distribution).without_dispersion())
         rows += _effects(curves_of(fit, rate, name, 0), name, margin)
     for rate, name in _individual_covariates(models.best):
         effects = list(_effects(curves_of(models.best, rate, name, _TAIL), name, Z95))
@@ -136,7 +136,8 @@ def _path(observed: pd.DataFrame, covariate: str, tail: float) -> pd.DataFrame:
     follows &= len(np.unique(x)) > powers.shape[1] + 1  # A cubic fits fewer values by chance.
     follows[covariate] = True
     least, most = np.quantile(x, tail, method="lower"), np.quantile(x, 1 - tail, method="higher")
-    path = observed.loc[(least <= x) & (x <= most), follows].groupby(covariate).mean().reset_index()
+    inside = observed[(least <= x) & (x <= most)][list(observed.columns[follows])]
+    path = inside.groupby(covariate).mean().reset_index()
     return path.iloc[np.unique(np.linspace(0, len(path) - 1, _MOST_VALUES).round().astype(int))]
 
 

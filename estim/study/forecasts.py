@@ -265,8 +265,10 @@ class Forecaster:
 
     def of_other_fits(self, fits: Any, group: Group) -> Forecast:
         """The forecast that the study would have had with these fits, but with no bootstrap."""
-        if fits is self._results.models:
-            return self._results.populations[group]
+        own = self._results.populations[group]
+        # An integrated model has seen the counts too, so other fits cannot be compared with it.
+        if fits is self._results.models and own.population.provenance.uncertainty != "posterior":
+            return own
         if rates := self.section.build_rates(fits, self._results):
             return project(rates, **self.options)
         return project(fits, group=group, **self._without_bootstrap())

@@ -194,6 +194,10 @@ def test_a_study_sets_both_routes_side_by_side_and_says_when_it_did_not_converge
         result["population"]["lambda"]["estimate"] for result in (document, document["bayes"])
     ]
     assert growth[0] == pytest.approx(growth[1], abs=0.01)
+    beside = results.tables["bayes_forecast_rates"].set_index("figure")
+    assert list(beside.loc["growth rate λ", ["likelihood", "posterior"]]) == growth
+    survival = results.population.sources["estimate"][0]
+    assert beside.loc["survival of state 1", "likelihood"] == survival
 
 
 @slow

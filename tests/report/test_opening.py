@@ -77,6 +77,29 @@ def test_one_growth_rate_one_prescription_and_the_rates_behind_lambda(run, more)
     assert sum("fit" in caution.code for caution in results.cautions) == 1
 
 
+def test_disappearances_are_compared_by_the_rates_behind_each_lambda(run):
+    folder = ROOT / "datasets" / "biographies"
+    study = f"""
+        [histories]
+        file = "{(folder / "simulated_biographies.csv").as_posix()}"
+        kind = "biographies"
+        age_classes = {{ young = 0, adult = 1 }}
+        disappeared = "dead"
+        [models]
+        goodness_of_fit = false
+        [population]
+        year_effects = "none"
+        draws = 100
+    """
+    results, document, opening = run(study)
+    rows = {row["figure"]: row for row in document["disappearances"]}
+    rates = results.population.sources["estimate"]
+    assert [row["dead"] for row in rows.values()][: len(rates)] == pytest.approx(list(rates))
+    assert rows["growth rate λ"]["dead"] == results.population.lambda_.estimate
+    assert rows["growth rate λ"]["censored"] == document["other_growth"][-1]["growth"]["estimate"]
+    assert opening.count("95% interval") == 1 and "left alive, the growth rate is higher" in opening
+
+
 def test_without_remedies_the_failed_test_gives_the_one_prescription(run):
     results, _, _ = run('histories.file = "a.csv"\nmodels.remedies = false')
     (caution,) = results.cautions

@@ -73,11 +73,9 @@ def risk(ax: Axes, result: Risk, kind: str = "sizes", with_immigrants: Risk | No
         ax.plot(years, table["decline"], "--", color=BLUE, label="fewer than at the start")
         ax.plot(years, table["quasi_extinction"], color=RED, label=f"has been below {threshold:g}")
         if with_immigrants:
-            other, marks = with_immigrants.table, {"color": GREEN, "linewidth": 1}
-            ax.plot(other["year"], other["decline"], "--", label="fewer, with immigrants", **marks)
-            ax.plot(
-                other["year"], other["quasi_extinction"], label="below, with immigrants", **marks
-            )
+            other = with_immigrants.table.set_index("year")
+            ax.plot(other["decline"], "--", color=GREEN, label="fewer, with immigrants")
+            ax.plot(other["quasi_extinction"], color=GREEN, label="below, with immigrants")
         style.finish(ax, "Simulated risk", "year", "chance", ylim=(0, 1.02))
     else:
         style.band(ax, years, table["low"], table["high"], label="95% of futures")

@@ -100,8 +100,10 @@ class SideBySide:
         changes = []
         for group, sides in self.forecasts.items():
             before, after = (sides[key].long_run_growth[0] for key in (quoted, other))
-            difference = after.estimate - before.estimate
+            difference = round(after.estimate, 3) - round(before.estimate, 3)  # As they are shown.
             text = f"is {'higher' if difference > 0 else 'lower'} by {abs(difference):.3f}"
+            if not difference:
+                text = "is the same"
             if direction_in_words(after) == direction_in_words(before):
                 text += ", and the verdict stands"
             else:

@@ -13,6 +13,7 @@ from estim.forecast.forecast import Forecast
 from estim.forecast.management.risk import RISKS, Risk
 from estim.messages import p_value
 from estim.notes import Caution
+from estim.report.cautions import most_serious_first
 from estim.report.references import Citations
 from estim.report.section import (
     Line,
@@ -137,7 +138,7 @@ class NumbersReport(Section):
         parts = (self.abundance, counts, self.trend, self.integrated)
         notes = [note for part in parts if part for note in part.notes]
         if self.agreement:  # Its caution stands in the opening, and so loses its growth rates.
-            for note in self.agreement.notes:
+            for note in most_serious_first(self.agreement.notes):
                 fields = {**note.fields, "verdict": _agreement(self.agreement)}
                 notes.append(Caution(note.code, note.template, **fields))
         return {"numbers": notes + self.skipped}
