@@ -16,6 +16,7 @@ from estim.arrays import Floats, Ints
 from estim.births.fit import BOUNDARY_SE
 from estim.births.model_set import BirthModels
 from estim.births.posterior import BirthDraws, BirthSampler, GridSampler, year_posteriors
+from estim.data.births import COUNTED_LATER
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.growth.analysis import rate_labels
@@ -477,12 +478,14 @@ def _cautions(cycle: LifeCycle, models: BirthModels, with_years: bool) -> Iterat
             "{stages}. If some have none, it is too high.",
             stages=Stages([birth.parent for birth in fitted], "stage"),
         )
-    if not all(birth.on_entering for birth in fitted):
+    if not (models.births.are_counted_later or all(birth.on_entering for birth in fitted)):
         yield Caution(
             "fitted_births_with_by",
             "Fitted births with by must count the young that are alive one step later. If they "
             "were counted soon after birth, their first year's survival is left out: write "
-            "on_entering, into a stage for the first year.",
+            "on_entering, into a stage for the first year. If they were counted a step later, add "
+            'accept = ["{entry}"] where the births are read, as under [births].',
+            entry=COUNTED_LATER,
         )
     if (states := models.births.states) is not None:
         breeding = set(states[models.births.young > 0].tolist())

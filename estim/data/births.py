@@ -1,7 +1,7 @@
 """Records of births: checked once, then immutable."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,11 @@ from estim.arrays import Floats, Ints
 from estim.data.traits import Trait
 from estim.display import Shown
 from estim.messages import counted
+from estim.notes import Note
+
+# The entry of `accept` by which a user says that the young are those alive one step after birth.
+COUNTED_LATER = "young counted a step later"
+_COUNTED_LATER = Note("young_counted_later", "The young are taken as alive a step after birth.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +36,17 @@ class Births(Shown):
     source: str
     rows_a_year: float = 1.0
     notes: tuple[str, ...] = ()
+
+    @property
+    def are_counted_later(self) -> bool:
+        return any(getattr(note, "code", None) == _COUNTED_LATER.code for note in self.notes)
+
+    def accepting(self, accept: str | Sequence[str] | None) -> "Births":
+        """These births, with a note if `accept` says that they were `COUNTED_LATER`."""
+        entries = [accept] if isinstance(accept, str) else accept or ()
+        if self.are_counted_later or COUNTED_LATER not in entries:
+            return self
+        return replace(self, notes=(*self.notes, _COUNTED_LATER))
 
     def summary(self) -> pd.DataFrame:
         """The mothers and their young in each year."""

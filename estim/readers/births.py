@@ -104,7 +104,7 @@ def read_births(
         notes=tuple(table.notes),
     )
     announce(births.notes)
-    return births
+    return births.accepting(accept)
 
 
 def _young(table: Table, column: str) -> Ints:

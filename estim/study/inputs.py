@@ -49,6 +49,8 @@ class Inputs:
                 self.births = births_in(self.histories)
             elif self.histories.biographies and not self.cycle.births:
                 self.births = self.histories.births
+        if self.births and study.births:  # They may be those of the histories.
+            self.births = self.births.accepting(study.births.accept)
         self.rainfall = read(read_rainfall, study.rainfall)
         self.yearly = read(read_yearly, study.yearly)
         self.counts = read(read_counts, study.counts)

@@ -200,3 +200,25 @@ def test_a_square_in_a_column_of_its_own_moves_with_its_root():
     )
     assert list(np.sign(typed["change"])) == [1, -1]
     pd.testing.assert_frame_equal(typed, computed, atol=1e-4)
+
+
+@pytest.mark.parametrize("section", ["births", "histories"])
+def test_accept_settles_the_caution_on_fitted_births_with_by(run, tmp_path, section):
+    rng = np.random.default_rng(1)
+    study = 'life_cycle.births = [{ by = "A", into = "A", daughters = "fitted" }]\n'
+    study += 'population = { year_effects = "none", draws = 100, plans = [] }\n'
+    study += 'models.goodness_of_fit = false\nhistories.file = "s.csv"\n'
+    study += 'births.formulas = "~ 1"\n'
+    seen = pd.DataFrame({"animal": np.repeat(range(60), 5), "year": np.tile(range(2000, 2005), 60)})
+    seen = seen.assign(state="A", young=rng.poisson(0.5, 300))[rng.random(300) < 0.6]
+    if section == "births":
+        seen.to_csv(tmp_path / "b.csv", index=False)
+        seen, study = seen.drop(columns="young"), study + 'births.file = "b.csv"\n'
+    seen.rename(columns={"young": "bred"}).to_csv(tmp_path / "s.csv", index=False)
+    (caution,) = (each for each in run(study)[0].cautions if each.code == "fitted_births_with_by")
+    line = re.search(r"accept = \[.*?\]", caution)[0]
+    results = run(f"{study}{section}.{line}")[0]
+    assert caution not in results.cautions
+    estim.save(results.births, tmp_path / "births.json")
+    again = estim.project(results.models, births=estim.load(tmp_path / "births.json"), draws=100)
+    assert caution not in again.notes

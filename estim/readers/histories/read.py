@@ -197,6 +197,8 @@ def read_histories(
         histories = _from_strings(path, given)
     else:
         histories = _from_table(source, given)
+    if accept and histories.births:
+        histories = replace(histories, births=histories.births.accepting(accept))
     announce(histories.notes)
     return histories
 
