@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
 
+from estim.adapters.birth_derivation import with_birth_derivation
 from estim.adapters.fitted.year_table import run_cautions, with_year_columns
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
@@ -349,6 +350,7 @@ def with_fitted_births(
         estimate = np.average(estimates, axis=0, weights=weights)[None]
         figures = np.vstack([estimate, by_draw]).swapaxes(0, 1)
         population = _with_year_effects(population, posteriors[0].fit.design.series, *figures)
+    population = with_birth_derivation(population, models, posteriors, weights, with_years)
     ranges = [predictor.rain_range for predictor in by_model_and_birth if predictor.lags]
     return _with_rain(population, ranges[0], request.rainfall) if ranges else population
 

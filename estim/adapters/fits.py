@@ -1,6 +1,6 @@
 """The adapter of a fit or a set of models, with normal draws or by parametric bootstrap."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estim.adapters.fitted.derivations import TableOfFits, with_derivations
 from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.models import ProjectedModel, ProjectedSet, averaged
 from estim.adapters.fitted.normal_draws import draw_notes
 from estim.adapters.fitted.rate_design import CannotProject, Target, needed
-from estim.adapters.fitted.selection import projectable, uses_age
+from estim.adapters.fitted.selection import projectable, stand_ins, uses_age
 from estim.adapters.fitted.starting import starting_numbers
+from estim.adapters.listing import ListedModel
 from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import with_typed_rates
 from estim.arrays import Floats, Ints, positions
@@ -31,7 +33,7 @@ from estim.recapture.fit import Fit
 from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit
 from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.reweighing import WeightedRefits, refit_alone
+from estim.recapture.selection.reweighing import refit_alone
 from estim.recapture.selection.year_refit import YearRefit
 
 # A model with little weight still gets this many draws, for intervals of its own.
@@ -42,15 +44,17 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     """The population model of the supported fits, by default with random years added to them."""
     request.allow_only(*FOR_FITS)
     cautions: list[str] = []
-    fits = projectable(fitted, cautions)
-    with_years: WeightedRefits = ()
+    usable = stand_ins(fitted)
+    fits = projectable(fitted, cautions, usable)
+    reweighed = None
     if request.with_years and isinstance(fitted, ModelSet):
-        with_years = fitted.refits_with_years([fit for fit, _ in fits], request.options.workers)
+        reweighed = fitted.refits_with_years(fits, request.options.workers)
     elif request.with_years:
-        with_years = refit_alone(fits[0][0])
+        reweighed = refit_alone(fits[0][0])
     elif any(fit.model.random for fit, _ in fits):
         text = 'The random terms of the formulas are left out, since year_effects is "none".'
         cautions.append(Caution("random_terms_left_out", text))
+    with_years = reweighed.refits if reweighed else ()
     if request.births is not None and with_years:
         from estim.adapters.births import evidence_on_years  # This loads formulaic.
 
@@ -65,10 +69,24 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
         notes=tuple(_normal_cautions(projected)) if request.uncertainty == "normal" else (),
     )
     model = _by_normal_draws(projected, provenance)
+    table = TableOfFits(fits, _listed(fitted, usable))
+    model = with_derivations(model, projected, table, reweighed)
     if request.uncertainty == "bootstrap":
         model = _by_bootstrap(model, projected, fitted, request.checkpoint)
     model = with_typed_rates(model, projected.target.typed, request.options)
     return model.with_notes(first=cautions)
+
+
+def _listed(fitted: ModelSet | Fit, usable: Mapping[Fit, Fit]) -> dict[ListedModel, Fit]:
+    """The rows of the table of models that have a `usable` fit."""
+    if isinstance(fitted, Fit):
+        return {ListedModel(1, fitted.name, 1.0): usable[fitted]}
+    rows = enumerate(zip(fitted, fitted.table["weight"].fillna(0), strict=True), 1)
+    listed = {}
+    for rank, (fit, weight) in rows:
+        if fit in usable:
+            listed[ListedModel(rank, fit.name, weight)] = usable[fit]
+    return listed
 
 
 def _by_normal_draws(projected: ProjectedSet, provenance: Provenance) -> PopulationModel:
@@ -94,7 +112,7 @@ def _origin(projected: ProjectedSet, fitted: ModelSet | Fit) -> str:
         origin = (
             f"Rates averaged over the {len(models)} models within {fitted.cut_off:g} of the best"
         )
-    if any(model.years for model in models):
+    if projected.varies_at_random:
         origin += ", with random years"
     return origin
 
@@ -190,7 +208,7 @@ class _Bootstrap:
     def projectable(self, numbers: list[int]) -> dict[int, ProjectedModel]:
         """Those of some fits that need no groups or substages beyond the forecast's."""
         target, models = self.projected.target, {}
-        in_use = [rate.declared for rate in self.projected.rates]
+        in_use = [rate.declared for each in self.projected.models for rate in each.rates.values()]
         for number in numbers:
             with suppress(CannotProject):
                 designs = needed(self.fits[number], target.emigrants_lost)

@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from estim.adapters.fitted.derivations import with_posterior_derivations
 from estim.adapters.fitted.models import ProjectedSet
 from estim.adapters.fitted.selection import check_no_ages
 from estim.adapters.fitted.starting import starting_numbers
@@ -65,6 +66,8 @@ def population(posterior: Sampling, request: Request) -> PopulationModel:
         Provenance(origin, posterior, uncertainty="posterior", lineage=request.lineage(posterior)),
         partial(starting_numbers, drawn, chosen, levels, options, are_normal=False),
     )
+    with_years = {name for each, _ in samples for name, rate in each.rates.items() if rate.years}
+    model = with_posterior_derivations(model, projected, with_years)
     cautions = [note for note in posterior.notes if isinstance(note, Caution)]
     if request.with_years and not model.environment.year_series:
         cautions.append(_WITHOUT_YEARS)

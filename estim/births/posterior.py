@@ -12,6 +12,7 @@ from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels
 from estim.glmm.formulas import formula_text
 from estim.glmm.posterior import Expansion, GibbsSampler, GridPosterior, YearEvidence, sample_joined
+from estim.glmm.standing import Standing, standing, without_losers
 from estim.glmm.years import CommonYears, YearDraws
 from estim.inference.criteria import DEFAULT_CUT_OFF, aic, weights_within
 
@@ -40,12 +41,14 @@ class BirthSampler(Protocol):
 
 class GridSampler:
     """The `BirthSampler` of a fit, with the SD between years on a grid; without `with_years` that
-    SD is 0. `score` is the AIC, which does not count the SD, since every model has one.
+    SD is 0. `score` is the AIC, which does not count the SD, since every model has one. `listed`
+    are the fits of the table that it stands for.
 
     Its `estimate` and `draws` take the years as independent, and `with_years` does not."""
 
     def __init__(self, fit: BirthFit, with_years: bool) -> None:
         self.fit, self.distribution = fit, fit.likelihood.distribution
+        self.listed: list[BirthFit] = []
         self._size = fit.likelihood.size
         self._posterior = GridPosterior(fit.likelihood.laplace, fit.mode, with_years)
         parameters = self._size + 1 if self.distribution.has_dispersion else self._size
@@ -120,11 +123,21 @@ def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSam
 
 def _year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSampler, float]]:
     posteriors: dict[tuple[frozenset[frozenset[str]], str], GridSampler] = {}
+    supported = [fit for fit in models if fit.aic - models.best.aic < DEFAULT_CUT_OFF]
+    standings = []
     for fit in models:
         design, distribution = _for_the_future(fit, with_years)
         if (key := (design.formula.key, distribution.name)) not in posteriors:
+            needs = standing(fit.design.formula, [each.design.formula for each in supported])
+            if fit.distribution not in {each.distribution for each in supported}:
+                needs = max(needs, Standing.MUST_WIN)
+            if needs == Standing.REJECTED:
+                continue
             posteriors[key] = GridSampler(BirthFit(design, distribution), with_years)
-    weights = weights_within([each.score for each in posteriors.values()], DEFAULT_CUT_OFF)
+            standings.append(needs)
+        posteriors[key].listed.append(fit)
+    scores = without_losers([each.score for each in posteriors.values()], standings)
+    weights = weights_within(scores, DEFAULT_CUT_OFF)
     pairs = zip(posteriors.values(), weights.tolist(), strict=True)
     return sorted(((each, weight) for each, weight in pairs if weight), key=lambda pair: -pair[1])
 

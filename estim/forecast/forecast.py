@@ -42,6 +42,7 @@ from estim.forecast.management.scenarios import (
     compare,
     variance_response,
 )
+from estim.forecast.reconciliation import Reconciliation
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, long, quantity_table
 from estim.inference.inputs import exact
@@ -52,6 +53,7 @@ from estim.notes import announce
 
 _SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
 _SD_COLUMNS += [f"autocorrelation{part}" for part in ("", "_se", "_low", "_high")]
+_MODEL_COLUMNS = ["model", "weight", "table_weight", "table_ranks"]
 AS_PROJECTED = "as projected"
 Result = TypeVar("Result", bound=Shown)
 # Study plans refit the histories, which a forecast cannot do, so `project` hands it the function.
@@ -66,6 +68,8 @@ class Forecast(Growth):
         self.simulator, self._planner = simulator, planner
         self.population = simulator.population
         super().__init__(simulator, mean_rates(self.population))
+        self._reconciliation = Reconciliation(self.population)
+        self.notes += tuple(self._reconciliation.cautions())
 
     @cached_property
     def stochastic(self) -> StochasticGrowth | None:
@@ -93,8 +97,28 @@ class Forecast(Growth):
         """The SD between years of each rate's logit, beyond what its covariates explain. Beside
         it are the `autocorrelation` from one year to the next, and any `correlation_with_births`.
         """
-        table = self.population.provenance.year_sds
-        return pd.DataFrame(columns=pd.Index(_SD_COLUMNS)) if table is None else table.copy()
+        return _or_empty(self.population.provenance.year_sds, _SD_COLUMNS)
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """The models of the histories that the forecast uses, heaviest first, with their formulas.
+
+        `weight` is a model's share of the forecast. It stands for the models with the `table_ranks`
+        in the table of the fits, and `table_weight` is their summed weight there.
+        """
+        return _or_empty(self.population.provenance.models, _MODEL_COLUMNS)
+
+    @property
+    def birth_models(self) -> pd.DataFrame:
+        """The same as `models`, for fitted births."""
+        return _or_empty(self.population.provenance.birth_models, _MODEL_COLUMNS)
+
+    @property
+    def fitted_rates(self) -> pd.DataFrame:
+        """Each fitted rate as the table of rates has it (`table_estimate`, `table_se`), beside the
+        rate behind λ (`estimate`, `se`), with the `reason` for their `difference`. `table_basis`
+        says how the table's rates were reduced to one, if there were several."""
+        return self._reconciliation.table(self.sources)
 
     @cached_property
     def sources(self) -> pd.DataFrame:
@@ -352,6 +376,10 @@ class Forecast(Growth):
         """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
         least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""
         return _announced(self._planner(self.simulator, plans))
+
+
+def _or_empty(table: pd.DataFrame | None, columns: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(columns=pd.Index(columns)) if table is None else table.copy()
 
 
 def _announced(result: Result) -> Result:

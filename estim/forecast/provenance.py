@@ -1,15 +1,43 @@
 """Where the vital rates of a forecast came from, and what to know of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from estim.arrays import Bools, Floats
 from estim.forecast.sources import RateKey
 from estim.lifecycle import LifeCycle
 from estim.matrix.perturbation import rate_names
 from estim.vital_rates import VitalRates
+
+
+class Step(NamedTuple):
+    """One thing that a forecast does to a rate, in `words`, and the rate's `values` after it."""
+
+    words: str
+    values: Floats
+
+
+class Derivation(NamedTuple):
+    """How a fitted rate gets from its table to the forecast, by column of its source.
+
+    Attributes
+    ----------
+    estimate, se
+        The average over the table's models and its error, or NaN where there is no estimate.
+    basis
+        How the table's rates were reduced to one, as in "a mean over the study years", or "".
+    steps
+        The last gives the value under mean conditions, unless that `is_replaced` by a typed one.
+    """
+
+    estimate: Floats
+    se: Floats
+    basis: str
+    steps: Sequence[Step]
+    is_replaced: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +60,10 @@ class Provenance:
         draw by draw.
     year_sds
         A table of the SD between years of each rate that has random years, on its link scale.
+    models, birth_models
+        The tables of the models of the histories, and of the births, that the forecast uses.
+    derivations
+        By the name of each fitted rate, how it follows from the table of rates.
     notes, weather_notes
         What to know of the rates, and of the simulated years.
     """
@@ -42,6 +74,9 @@ class Provenance:
     uncertainty: str = "normal"
     lineage: tuple[Any, ...] = ()
     year_sds: pd.DataFrame | None = None
+    models: pd.DataFrame | None = None
+    birth_models: pd.DataFrame | None = None
+    derivations: Mapping[str, Derivation] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     weather_notes: tuple[str, ...] = ()
 

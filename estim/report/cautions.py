@@ -13,6 +13,7 @@ CAUSES = {
     "lack of fit": "misfit_not_allowed_for structural_misfit test_fails predictions_fail "
     "remedy_fits_no_better remedy_fits_better",
     "counts against rates": "counts_disagree sources_conflict",
+    "forecast against table": "winner_changed rates_moved uneven_last_season",
     "few years": "few_years few_birth_years",
     "covariates": "covariate_unsupported",
     "failed fits": "not_converged",
@@ -35,7 +36,7 @@ SERIOUSNESS = {
     "unsustainable_quota yield_too_high mothers_without_births fitted_births_with_by "
     "brood_for_every_animal arbitrary_split rate_borrowed stage_never_seen models_left_out "
     "survival_trend trend_not_projected",
-    "other doubts": "",
+    "other doubts": "typed_replaces_fitted uneven_last_season winner_changed rates_moved",
     "the intervals are too narrow": "misfit_not_allowed_for births_overdispersed "
     "births_vary_by_year no_dates_for_years random_terms_left_out quota_of_exact_rates "
     "few_years few_birth_years few_releases bootstrap_at_boundary draws_follow_profile "

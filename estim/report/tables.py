@@ -46,7 +46,7 @@ _DECIMALS = {
     **dict.fromkeys(("aic", "aicc", "qaic", "qaicc", "delta", "neg2loglik"), 2),
     **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "z", "f", "explained"), 2),
     **dict.fromkeys(("prior_share", "elpd", "gap", "gap_se", "effective_parameters"), 2),
-    **dict.fromkeys(("weight", "weight_used", "p", "effective_p", "share"), 3),
+    **dict.fromkeys(("weight", "table_weight", "weight_used", "p", "effective_p", "share"), 3),
     **dict.fromkeys(("autocorrelation_p", "normality_p", "extrapolated", "relative_width"), 3),
     **dict.fromkeys(("expected_minimum", "median", "lower_quartile", "upper_quartile"), 1),
     **dict.fromkeys(("size", "size_low", "size_high", "count_low", "count_high"), 1),

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from estim.forecast.effects.density import Crowding
 from estim.messages import counted, in_prose, listed
-from estim.notes import Phrase, Stages, joined, joined_list, joined_prose
+from estim.notes import Note, Phrase, Stages, joined, joined_list, joined_prose
 from estim.recapture.estimates.cases import describe_rate
 from estim.recapture.model.rates import RATES
 from estim.report.results import Assumption, Results
@@ -120,6 +120,18 @@ def _moved(verb: str, rows: Rows, results: Results) -> str:
 def _habitat(changes: Mapping[str, float], results: Results) -> str:
     parts = (f"{_words(size)} from {_year_unit(results)} {when}" for when, size in changes.items())
     return f"The habitat changes: its capacity is {in_prose(parts)}."
+
+
+def _year_effects(kind: str, results: Results) -> str:
+    if kind == "none":
+        return "Years are taken to differ only as the formulas say."
+    forecasts = results.populations.values()
+    notes = [note for each in forecasts for note in each.notes if isinstance(note, Note)]
+    if not any(note.code == "typed_replaces_fitted" for note in notes):
+        return "The forecast allows for good and bad years."
+    if any(each.population.varies for each in forecasts):
+        return "The typed rates have none of the good and bad years that were fitted for them."
+    return ""
 
 
 def _hunting(shares: Any, _: Results) -> str:
@@ -322,10 +334,7 @@ STATED: dict[str, dict[str, Sentence]] = {
         "population.counted": "Only the {stages} crowd each other and seek mates.",
     },
     "Years": {
-        "population.year_effects": {
-            "estimated": "The forecast allows for good and bad years.",
-            "none": "Years are taken to differ only as the formulas say.",
-        },
+        "population.year_effects": _year_effects,
         "population.variation": "From step to step, the rates vary with these CVs: {value}.",
         "population.environment": "The matrices have these chances: {value}.",
         "rainfall.model.mean": "The log of future rain has a mean of {value}.",

@@ -11,7 +11,7 @@ from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.fitted_rate import FittedRate, LinkDraws
 from estim.adapters.fitted.normal_draws import Errors, NormalRate
 from estim.adapters.fitted.rate_design import CannotProject, RateDesign, Target, needed
-from estim.adapters.fitted.selection import WeightedFits, group_levels
+from estim.adapters.fitted.selection import group_levels
 from estim.adapters.fitted.year_table import EffectsByRate, ModelYears, run_cautions, year_table
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
@@ -28,7 +28,7 @@ from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.selection.candidates import without_random_terms
-from estim.recapture.selection.reweighing import WeightedRefits, year_notes
+from estim.recapture.selection.reweighing import WeightedFits, WeightedRefits, year_notes
 from estim.recapture.selection.year_refit import YearRefit
 from estim.vital_rates import TypedRates
 
@@ -46,6 +46,11 @@ class ProjectedModel:
             design.rate.name: RateDesign(fit, design, target)
             for design in needed(fit, target.emigrants_lost)
         }
+
+    def is_typed(self, name: str) -> bool:
+        """Whether typed values replace the whole of a rate, so that its fit plays no part."""
+        typed = self.target.typed
+        return bool(typed.by_rate.get(name)) and len(typed.settled(name)) == len(typed.cycle.stages)
 
     def estimates(self) -> RateSources:
         shift, effects = np.zeros(self.fit.model.size), dict[str, YearDraws]()
@@ -119,6 +124,9 @@ class ProjectedModel:
             fitted = {**fitted, "class_share": Typed(equal)}
         if "transition" not in fitted:  # Biographies have only the moves of age, or typed ones.
             fitted = {**fitted, "transition": Typed(np.ones((1, len(self.cycle.move_table))))}
+        for name in filter(self.is_typed, self.rates):
+            columns = self.rates[name].design.outcomes.named.sum()
+            fitted = {**fitted, name: Typed(np.ones((1, columns)))}
         return RateSources.fitted(self.cycle, fitted, count)
 
 
@@ -147,9 +155,23 @@ class ProjectedSet:
         else:
             self.models = [ProjectedModel(without_random_terms(fit), target) for fit in listed_fits]
         self.weights = [weight for _, weight in with_years or fits]
-        self.rates = [rate for model in self.models for rate in model.rates.values()]
-        if any(model.years for model in self.models):
-            self._notes += year_notes(listed_fits, with_years[0][0])
+        self.rates: list[RateDesign] = []
+        for model in self.models:
+            self.rates += [rate for name, rate in model.rates.items() if not model.is_typed(name)]
+        if self.varies_at_random:
+            any_typed = bool(typed.by_rate["survival"] or typed.by_rate["transition"])
+            self._notes += year_notes(listed_fits, with_years[0][0], any_typed)
+
+    def has_years(self, name: str) -> bool:
+        """Whether some model gives a rate random years."""
+        refits = [model.years for model in self.models if model.years]
+        return any(name in each.designs for each in refits)
+
+    @property
+    def varies_at_random(self) -> bool:
+        """Whether a vital rate that is not typed has been refitted with random years."""
+        rates = (rate.design.rate for rate in self.rates)
+        return any(rate.projected and self.has_years(rate.name) for rate in rates)
 
     def population(
         self, ensemble: Ensemble, provenance: Provenance, starting: Callable[[], StartingNumbers]
@@ -231,7 +253,7 @@ class ProjectedSet:
         fitted_rain = None
         if ranges:
             fitted_rain = max(least for least, _ in ranges), min(most for _, most in ranges)
-        replayed = max(len(rate.replay.changes) for rate in self.rates)
+        replayed = max((len(rate.replay.changes) for rate in self.rates), default=1)
         rain_effects = [rate.replay.rain for rate in self.rates]
         return Environment(
             rain=self._rain if ranges else (),

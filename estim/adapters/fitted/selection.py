@@ -5,7 +5,7 @@ forecast is for the females.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,8 @@ from estim.recapture.estimates.cases import Cases, group_label
 from estim.recapture.fit import Fit
 from estim.recapture.selection.candidates import fit_variants, without_random_terms
 from estim.recapture.selection.model_set import ModelSet
+from estim.recapture.selection.reweighing import WeightedFits
 
-WeightedFits = Sequence[tuple[Fit, float]]
 # By the name of each group, its level of each trait.
 Groups = dict[str, dict[str, Any]]
 _SINCE_MARKING = {"age", "cohort"}
@@ -33,19 +33,33 @@ _ADVICE = (
 )
 
 
-def projectable(fitted: ModelSet | Fit, notes: list[str]) -> WeightedFits:
-    """The fits within the cut-off, with `age` rewritten in terms of the stages. Any that cannot be
-    are left out, and the cut-off then counts from the best of the rest."""
-    fits = fitted.supported() if isinstance(fitted, ModelSet) else [(fitted, 1.0)]
-    if not any(uses_age(fit) for fit, _ in fits):
-        return fits
-    converged = (
-        [fit for fit in fitted if fit.converged] if isinstance(fitted, ModelSet) else [fitted]
-    )
+def stand_ins(fitted: ModelSet | Fit) -> dict[Fit, Fit]:
+    """For each fit that a forecast could use, best first, the fit to use in its place. That is the
+    same one, unless a supported model has `age`."""
+    if isinstance(fitted, Fit):
+        supported = converged = [fitted]
+    else:
+        supported = [fit for fit, _ in fitted.supported()]
+        converged = [fit for fit in fitted if fit.converged]
+    if not any(map(uses_age, supported)):
+        return {fit: fit for fit in converged}
     kept = {}
     for fit in converged:
         if usable := _with_stage_for_age(fit) if uses_age(fit) else fit:
             kept[fit] = usable
+    return kept
+
+
+def projectable(
+    fitted: ModelSet | Fit, notes: list[str], kept: Mapping[Fit, Fit] | None = None
+) -> WeightedFits:
+    """The fits within the cut-off, with `age` rewritten in terms of the stages. Any that cannot be
+    are left out, and the cut-off then counts from the best of the rest. `kept` are the
+    `stand_ins`, if the caller has them."""
+    fits = fitted.supported() if isinstance(fitted, ModelSet) else [(fitted, 1.0)]
+    if not any(uses_age(fit) for fit, _ in fits):
+        return fits
+    kept = stand_ins(fitted) if kept is None else kept
     left_out = {fit: weight for fit, weight in fits if fit not in kept}
     if not kept:
         check_no_ages(list(left_out))

@@ -35,7 +35,7 @@ from estim.recapture.likelihood import Model
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES, USUAL_RATES
 from estim.recapture.selection.candidates import covariate_tests, designs_of, fit_with_random_terms
-from estim.recapture.selection.reweighing import WeightedRefits, reweigh
+from estim.recapture.selection.reweighing import Reweighed, WeightedFits, reweigh
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
 _STRUCTURAL = 3.0
@@ -174,7 +174,7 @@ class ModelSet(Ranked[Fit], Plotted):
         fits = [fit.like(fit.model, fit.unadjusted, self.c_hat) for fit in fits]
         self._require_scores(fits)  # random years have been refitted
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
-        self._year_refits: dict[tuple[str, ...], WeightedRefits] = {}
+        self._year_refits: dict[tuple[str, ...], Reweighed] = {}
 
     @property
     def best(self) -> Fit:
@@ -267,10 +267,10 @@ class ModelSet(Ranked[Fit], Plotted):
         weights = self._weight[self._delta < self.cut_off]
         return list(zip(self, (weights / weights.sum()).tolist(), strict=False))
 
-    def refits_with_years(self, supported: Sequence[Fit], workers: Workers) -> WeightedRefits:
+    def refits_with_years(self, supported: WeightedFits, workers: Workers) -> Reweighed:
         """The models with random years, weighted afresh, for a forecast that would otherwise use
         the `supported` fits. They are kept, since a study makes several forecasts."""
-        key = tuple(fit.name for fit in supported)
+        key = tuple(fit.name for fit, _ in supported)
         if key not in self._year_refits:
             refits = reweigh(supported, list(self), self.criterion, self.cut_off, workers)
             self._year_refits[key] = refits

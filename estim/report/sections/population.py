@@ -26,12 +26,14 @@ from estim.report.section import (
     by_rank,
     stacked,
 )
+from estim.report.sections.forecast_models import ForecastModelsReport
 from estim.report.sections.growth import GROWING, GrowthReport
 from estim.report.sections.management import ManagementReport
 from estim.report.sections.responses import ResponsesReport
 from estim.report.sections.trend import TrendReport
 
 FORECAST_SECTIONS: tuple[type[ForecastSection], ...] = (
+    ForecastModelsReport,
     GrowthReport,
     ManagementReport,
     TrendReport,
