@@ -2,22 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from estim.adapters.matrices import with_yearly_matrices
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
+from estim.forecast.environment.conditions import Conditions, Weather
 from estim.forecast.environment.weather import Environment
 from estim.forecast.population import PopulationModel, Replacement, Timeline
 from estim.forecast.provenance import Provenance
 from estim.forecast.simulator import SimulationOptions
 from estim.forecast.sources import RateKey, RateSource, RateSources
-from estim.inference.inputs import TypedRate, exact, probability_in_years
-from estim.matrix.growth import asymptotics
-from estim.messages import InputError, choices, listed
+from estim.inference.inputs import TypedRate, probability_in_years
 from estim.notes import Caution, Note, Stages
 from estim.vital_rates import RateStack, TypedRates, VitalRates
 
@@ -63,7 +61,7 @@ def population(rates: VitalRates, request: Request) -> PopulationModel:
         provenance=Provenance(rates.origin, rates, lineage=lineage, notes=rates.notes),
     )
     if rates.years:
-        model = _with_yearly_matrices(model, rates, request.environment)
+        model = with_yearly_matrices(model, rates, request)
     if rates.typed_rates:
         model = with_typed_rates(model, rates.typed_rates, options)
     if rates.survival_cvs:
@@ -185,86 +183,6 @@ def _with_varying_survival(model: PopulationModel, cvs: Sequence[float]) -> Popu
         return sources.with_source("survival", survival)
 
     return model.with_sources(varying, varying).with_environment(independent_series=1)
-
-
-class _YearlyMatrices(NamedTuple):
-    """One rate of several given matrices: by matrix and column, and as one row for their mean."""
-
-    yearly: Floats
-    mean: Floats
-
-    def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        if isinstance(conditions, Weather):
-            return self.yearly[conditions.years]
-        return self.yearly[None] if isinstance(conditions, StudyYears) else self.mean[None]
-
-
-def _with_yearly_matrices(
-    model: PopulationModel, rates: VitalRates, given: Mapping[Any, Any] | None
-) -> PopulationModel:
-    """Matrices that are equally likely, or have `given` chances, or follow a Markov chain."""
-    chances, chain = _chances_and_chain(rates.years, given)
-    order = "independently, each equally likely"
-    if given:
-        model = model.with_provenance(origin=f"{rates.origin}, weighted by their long-run shares")
-        order = "independently, with the chances given" if chain is None else "by the Markov chain"
-    text = "The matrices follow each other {order}. They are taken as exact."
-    model = model.with_notes(weather=[Note("order_of_matrices", text, order=order)])
-    yearly, means = rates.yearly.by_rate(), _mean_matrix(rates.yearly, chances).by_rate()
-    sources = {name: _YearlyMatrices(yearly[name], means[name]) for name in yearly}
-    model = model.with_environment(chances=chances, chain=chain)
-    return replace(model, estimates=RateSources(model.cycle, sources))
-
-
-def _mean_matrix(yearly: RateStack, shares: Floats) -> RateStack:
-    """The rates of the weighted mean of the matrices, in which moves count by their survivors."""
-    survivors = shares[:, None] * (yearly.survival + 1e-300)
-    transition = np.einsum("ys,yst->st", survivors / survivors.sum(axis=0), yearly.transition)
-    survival, daughters = shares[None] @ yearly.survival, shares[None] @ yearly.daughters
-    return RateStack(yearly.life_cycle, survival, transition[None], daughters)
-
-
-def _chances_and_chain(
-    names: Sequence[str], given: Mapping[Any, Any] | None
-) -> tuple[Floats, Floats | None]:
-    """The long-run share of each matrix, and any Markov chain, shaped (from, to)."""
-    if given is None:
-        return np.full(len(names), 1 / len(names)), None
-    if not isinstance(given, Mapping) or not given:
-        raise InputError(
-            "environment must give each matrix a chance, or the chances of the matrices that "
-            f"follow it. The matrices are {listed(names)}."
-        )
-    if not all(isinstance(row, Mapping) for row in given.values()):
-        return _chances(names, given, "environment"), None
-    rows = {_position(names, name, "environment"): row for name, row in given.items()}
-    if missing := [name for number, name in enumerate(names) if number not in rows]:
-        raise InputError(f"environment does not say what follows {listed(missing)}. Add it.")
-    chain = np.array(
-        [_chances(names, rows[n], f'environment, after "{name}"') for n, name in enumerate(names)]
-    )
-    shares = asymptotics(chain.T[None]).stable[0]
-    if np.isnan(shares).any():
-        raise InputError(
-            "environment has separate parts that never lead to each other, so the long run "
-            "depends on the start. Connect them, or project each by itself."
-        )
-    return shares, chain
-
-
-def _position(names: Sequence[str], name: object, place: str) -> int:
-    if str(name) not in names:
-        raise InputError(f'{place}: there is no matrix "{name}". {choices(name, names)}')
-    return names.index(str(name))
-
-
-def _chances(names: Sequence[str], given: Mapping[Any, Any], place: str) -> Floats:
-    chances = np.zeros(len(names))
-    for name, value in given.items():
-        chances[_position(names, name, place)] = exact(value, f'{place}, "{name}",', "probability")
-    if abs(chances.sum() - 1) > 1e-6:
-        raise InputError(f"{place}: the chances sum to {chances.sum():.6g}. Make them sum to 1.")
-    return chances / chances.sum()
 
 
 def timing_notes(rates: RateStack) -> list[str]:

@@ -87,7 +87,8 @@ def project(
         it, rates that follow rain get that of the study years, in random order.
     environment
         For several matrices, the chance of each, as in `{"good": 0.7, "bad": 0.3}`; or a Markov
-        chain, with such chances for what follows each. By default all are equally likely.
+        chain, with such chances for what follows each. By default they are a sample of years, and
+        the intervals carry the uncertainty of so few.
     births
         The result of `fit_births` or its posterior, for the births of the life cycle whose
         daughters are "fitted".
@@ -123,7 +124,7 @@ def project(
         "estimated" allows for good and bad years, whatever formulas were listed: each fit gets
         random year effects, and every draw and future year carries them. "none" takes the fits as
         they stand, which is the method of Lawler et al. (2009). A posterior has the random years
-        that it was sampled with.
+        that it was sampled with. With "none", several matrices are taken as exact.
     run_length
         The years simulated for each of the first 1,000 draws, for the interval of log λs.
     seed, workers

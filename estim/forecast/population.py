@@ -14,7 +14,7 @@ import pandas as pd
 from estim.arrays import Floats, Ints, rounded_keeping_total
 from estim.forecast.effects.actions import HuntingEffort
 from estim.forecast.effects.ordered import NO_EFFECTS, Effects
-from estim.forecast.environment.conditions import Conditions, MeanConditions, Weather
+from estim.forecast.environment.conditions import Conditions, MeanConditions, StudyYears, Weather
 from estim.forecast.environment.weather import Environment
 from estim.forecast.provenance import Provenance
 from estim.forecast.sources import RateKey, RateSource, RateSources
@@ -38,6 +38,8 @@ class Timeline:
     years
         The study years or given matrices, each with the names of the rates that it lacks. It is
         empty if the rates are the same in all.
+    years_are_exact
+        Whether the rates of those years are known, although their mean is not.
     last_year
         The year of the last occasion, in which futures start by default.
     notes
@@ -49,6 +51,7 @@ class Timeline:
     years: Mapping[Any, Sequence[str]] = field(default_factory=dict)
     last_year: int | None = None
     notes: tuple[str, ...] = ()
+    years_are_exact: bool = False
 
     @property
     def step(self) -> float:
@@ -178,6 +181,12 @@ class PopulationModel:
             sources = self.draws or self.estimates
             series = sources.series(draws % sources.count, conditions)
         return self.effects.plus(scenario).on_rates(series, draws, shocks)
+
+    def draws_under(self, conditions: Conditions) -> int:
+        """How many draws the rates have under some conditions, which is 0 if they are exact."""
+        if isinstance(conditions, StudyYears) and self.time.years_are_exact:
+            return 0
+        return self.draws.count if self.draws else 0
 
     def mean_rates(self, draws: Ints | None = None) -> RateStack:
         """The rates under mean conditions, at the estimates or for some `draws`."""

@@ -39,7 +39,8 @@ def cell_sensitivities(series: RateSeries, vectors: StageVectors) -> Floats:
     cycle, before = series.life_cycle, np.zeros(series.survival.shape)
     _project(series, vectors, before)
     arrays = cycle.move_table, cycle.birth_table, *map(for_kernel, series[1:])
-    return _backward(*arrays, vectors.weights, before)[..., None] * before[:, :, None]
+    with np.errstate(invalid="ignore"):  # A run that dies out has no derivative.
+        return _backward(*arrays, vectors.weights, before)[..., None] * before[:, :, None]
 
 
 def heyde_cohen(steps: Floats) -> float:

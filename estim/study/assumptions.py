@@ -95,6 +95,12 @@ def _year_unit(results: Results) -> str:
     return forecast.time_unit if forecast and not forecast.population.time.step_years else "year"
 
 
+def _matrices(files: Any, results: Results) -> str:
+    is_sample = any(forecast.population.draws for forecast in results.populations.values())
+    taken_as = "a sample of years" if is_sample else "exact"
+    return f"The matrices in {_words(files)} are taken as {taken_as}."
+
+
 def _initial(animals: Any, _: Results) -> str:
     if isinstance(animals, Mapping):
         stages = (f"{_words(n)} in " + Stages(stage, "stage") for stage, n in animals.items())
@@ -289,7 +295,7 @@ STATED: dict[str, dict[str, Sentence]] = {
             "delayed_recruitment": "In the delayed-recruitment model, juveniles survive as well "
             "as adults do.",
         },
-        "population.matrices": "The matrices in {value} are taken as exact.",
+        "population.matrices": _matrices,
         "population.fertility": "Their births are in {value}.",
         "population.columns": _columns,
         "population.census": {

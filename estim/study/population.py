@@ -200,6 +200,7 @@ class MatrixPopulation(PopulationSection):
     separator: str | None = None
     encoding: str | None = None
     environment: dict[str, Any] | None = None
+    year_effects: str | None = None
 
     def read(self, folder: Path, cycle: LifeCycle) -> PopulationInputs:
         files = [path for pattern in self.matrices for path in matching_files(pattern, folder)]

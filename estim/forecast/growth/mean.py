@@ -60,8 +60,8 @@ class ConstantRates(NamedTuple):
         """Those of one step of some conditions."""
         kept = slice(step, step + 1)
         series = population.series(None, conditions).steps(kept)
-        if population.draws:
-            draws = population.series(np.arange(population.draws.count), conditions)
+        if count := population.draws_under(conditions):
+            draws = population.series(np.arange(count), conditions)
             series = series.then(draws.steps(kept))
         return cls(series, origin, notes)
 

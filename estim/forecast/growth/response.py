@@ -130,7 +130,8 @@ def in_study_years(simulator: Simulator) -> Quantity:
         blocks = population.series(draws, years).blocks()
         return np.concatenate([_periodic_growth(block) for block in blocks])
 
-    draws = growth(np.arange(simulator.simulated_draws)) if population.draws else None
+    count = min(simulator.simulated_draws, population.draws_under(years))
+    draws = growth(np.arange(count)) if count else None
     return quantity(growth(None)[0], draws)
 
 
@@ -168,8 +169,8 @@ def _table(
     first column opens the table, and its second ends it."""
     population = simulator.population
     point = population.series(None, conditions)
-    count = min(simulator.simulated_draws, _DRAWS)
-    draws = population.series(np.arange(count), conditions) if population.draws else None
+    count = min(simulator.simulated_draws, _DRAWS, population.draws_under(conditions))
+    draws = population.series(np.arange(count), conditions) if count else None
     is_filled = _filled_cells(point)
 
     def numbers(series: RateSeries, step: int) -> Floats:
