@@ -287,7 +287,8 @@ def _check_sources(setting: ModelData, typed: TypedRates, emigrants_lost: bool) 
         raise InputError('emigrants = "lost" needs the fidelity of kind = "live_dead". Remove it.')
     if setting.cycle.first_ages and typed.by_rate["transition"]:
         raise InputError("The moves between age classes follow from age. Remove transition.")
-    by_stage = "transition" not in setting.rates and not setting.cycle.first_ages
+    lacks_moves = "survival" in setting.rates and "transition" not in setting.rates
+    by_stage = lacks_moves and not setting.cycle.first_ages
     if by_stage and len(typed.settled("transition")) < len(setting.cycle.stages):
         raise CannotProject(
             "The population cannot be projected, because biographies give no moves between stages. "
