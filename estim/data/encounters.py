@@ -136,6 +136,14 @@ class Encounters:
             )
 
     @property
+    def staged_only_at_marking(self) -> bool:
+        """Whether the stage is NOT_RECORDED at every sighting but an animal's first."""
+        if NOT_RECORDED not in self.states:
+            return False
+        is_staged = (self.codes > 0) & (self.codes != self.states.index(NOT_RECORDED) + 1)
+        return bool(is_staged.sum(axis=1).max() <= 1)
+
+    @property
     def occasions(self) -> int:
         return len(self.times)
 

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from estim.arguments import checked
 from estim.data.biographies import Biographies
 from estim.data.encounters import NEVER, Encounters, check_size
+from estim.data.kaplan_meier import curve_notes
 from estim.data.kinds import KINDS, Kind
 from estim.display import Plotted, Shown
 from estim.messages import InputError, choices
+from estim.notes import Caution, announce
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,11 +76,9 @@ class Histories(Encounters, Shown, Plotted):
     def kaplan_meier(self, *, by: str | None = None) -> pd.DataFrame:
         """The share still alive, with 95% limits: by time for known fates, and by age for
         biographies. `by` names a group to split the curve by."""
-        if by is None:
-            return self.about.kaplan_meier()
-        values = self._levels_of(by)
-        curves = {level: self.about.kaplan_meier(values == level) for level in self.groups[by]}
-        return pd.concat(curves, names=["group"]).reset_index(level=0).reset_index(drop=True)
+        table = survivorship(self, by)
+        announce(curve_notes(table, self.about.curve_axis()[0]))
+        return table
 
     def life_table(self) -> pd.DataFrame:
         """For biographies, by year of age: the time at risk, the deaths, the survival that a
@@ -98,6 +98,28 @@ class Histories(Encounters, Shown, Plotted):
         if group not in self.groups:
             raise InputError(f'"{group}" is not a group. {choices(group, self.groups)}')
         return next(trait for trait in self.traits if trait.name == group).values
+
+
+def survivorship(data: Histories, by: str | None) -> pd.DataFrame:
+    """The table of `Histories.kaplan_meier`, without its warnings."""
+    if by is None:
+        return data.about.kaplan_meier()
+    values = data._levels_of(by)
+    curves = {level: data.about.kaplan_meier(values == level) for level in data.groups[by]}
+    return pd.concat(curves, names=["group"]).reset_index(level=0).reset_index(drop=True)
+
+
+def charted_group(data: Histories) -> str | None:
+    """The first group that has few enough levels for a curve of each."""
+    return next((name for name, levels in data.groups.items() if 1 < len(levels) <= 4), None)
+
+
+def survivorship_notes(data: Histories) -> list[Caution]:
+    """The cautions on the curve of all the animals, or else on those of the `charted_group`."""
+    axis = data.about.curve_axis()[0]
+    return curve_notes(survivorship(data, None), axis) or curve_notes(
+        survivorship(data, charted_group(data)), axis
+    )
 
 
 def histories_of(lives: Biographies) -> Histories:

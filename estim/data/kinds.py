@@ -213,6 +213,15 @@ class Kind:
             "survival; immigration is not counted.",
         )
 
+    def unrecorded_note(self, cells: int) -> Note:
+        """What a model makes of so many stages that are NOT_RECORDED."""
+        return Note(
+            "stages_not_recorded",
+            "At {sightings} the life cycle allows several stages. The likelihood sums over them, "
+            "and the moves show only through survival.",
+            sightings=counted(cells, "sighting"),
+        )
+
     def small_sample_notes(self) -> list[Note]:
         """For a forecast without random years, if its normal intervals are doubtful."""
         if (releases := self.sample_size()) >= _FEW_RELEASES:
@@ -226,21 +235,23 @@ class Kind:
         )
         return [caution]
 
+    def _resightings(self) -> Ints:
+        return (self.data.codes > 0).sum(axis=1) - 1
+
     def _dated_span(self) -> str:
         return f"{self.span()} ({self.data.time(0)} to {self.data.time(-1)})"
 
     def _states(self) -> str:
         named = [state for state in self.data.states if state != NOT_RECORDED]
         states = Stages(named, "states") if len(named) > 1 else "one state"
-        return states + " at marking" if NOT_RECORDED in self.data.states else states
+        return states + " at marking" if self.data.staged_only_at_marking else states
 
 
 class Resighted(Kind):
     """Marked animals are looked for again, in a population that is open between occasions."""
 
     def outcomes(self) -> dict[str, Ints]:
-        sightings = (self.data.codes > 0).sum(axis=1)
-        return {"resightings": sightings - 1} | super().outcomes()
+        return {"resightings": self._resightings()} | super().outcomes()
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"m_array": self.m_array()}
@@ -418,6 +429,10 @@ class KnownFates(Followed):
     sample_unit = "animal-interval"
     model, model_detail = "known-fate model", "with staggered entry"
 
+    def unrecorded_note(self, cells: int) -> Note:
+        text = "At {checks} the stage is not known, so the likelihood sums over those possible."
+        return Note("checks_skipped", text, checks=counted(cells, "skipped check"))
+
 
 class Recoveries(WithDeaths):
     name, words = "recoveries", "dead recoveries"
@@ -515,6 +530,9 @@ class Closed(InSessions):
 
     def sample_size(self) -> int:
         return int(self.data.counts @ (self.data.sessions.records >= 0).sum(axis=1))
+
+    def outcomes(self) -> dict[str, Ints]:
+        return {"resightings": self._resightings()}
 
     def rates_title(self, has_moves: bool) -> str:
         return "Capture"

@@ -60,13 +60,14 @@ def inp_text(histories: Histories) -> str:
     covariates = [trait for trait in usable if not trait.is_group]
     column, firsts = distinct([trait.values for trait in groups], len(strings))
     frame = pd.DataFrame({"history": strings, "sign": np.where(histories.released, 1, -1)})
+    frame["ending"] = _endings(histories, symbols)
     frame = frame.assign(**{f"x{n}": trait.values for n, trait in enumerate(covariates)})
     counted = frame.assign(column=column, count=histories.counts)
     table = counted.groupby([*frame, "column"])["count"].sum().unstack(fill_value=0)
     lines = []
-    for (history, sign, *values), counts in zip(table.index, table.to_numpy(), strict=True):
+    for (history, sign, ending, *values), counts in zip(table.index, table.to_numpy(), strict=True):
         fields = [history, *map(str, sign * counts), *map(repr, map(float, values))]
-        lines.append(" ".join(fields) + ";")
+        lines.append(" ".join(fields) + ";" + ending)
     facts = {
         "source": histories.source,
         "kind": None if histories.kind == "recaptures" else histories.kind,
@@ -87,6 +88,15 @@ def inp_text(histories: Histories) -> str:
         if value or value == 0
     ]
     return "\n".join([*comments, *lines, ""])
+
+
+def _endings(histories: Histories, symbols: list[str]) -> np.ndarray:
+    """Live-dead pairs have no place for the state that the last interval ends in, so a comment
+    after each record holds it."""
+    if histories.died is None or len(symbols) == 1:
+        return np.full(len(histories.counts), "")
+    comments = ["", *(f" /* ends in {symbol} */" for symbol in symbols), ""]
+    return np.array(comments)[histories.codes[:, -1]]
 
 
 def _as_pairs(histories: Histories, live: np.ndarray) -> np.ndarray:

@@ -27,8 +27,14 @@ from estim.vital_rates import TypedRates
 
 _NO_ESTIMATE = (
     "The population cannot be projected, because the model ({model}) gives no estimate for the "
-    "{rate}. Let it share a formula term with other states, or type its value under [population]."
+    "{rate}. {advice}"
 )
+_SHARE_OR_TYPE = (
+    "Let it share a formula term with other states, or type its value under [population]."
+)
+# Only the vital rates can be typed in a forecast.
+_SHARE_OR_FIX = "Let it share a formula term with other states, or give it in fixed under [models]."
+_CLASSES_ALIKE = "The data do not tell the classes apart: take class out of the vital rates."
 _GAP = "The {rate} has no estimate for {years}. Its mean leaves that out, and stands in for it."
 _BORROWED = (
     "No animal was seen in {stage} before the last occasion, so its {rate} is borrowed from the "
@@ -77,6 +83,12 @@ class Target(NamedTuple):
 
 def needed(fit: Fit, emigrants_lost: bool) -> list[Design]:
     """The designs that a forecast takes from a fit."""
+    if not fit.model.projected:
+        words = fit.model.setting.histories.about.words
+        raise CannotProject(
+            f"The population cannot be projected, because {words} give no survival. "
+            "That needs several sessions, as in a robust design."
+        )
     if not emigrants_lost:
         return fit.model.projected
     if (fidelity := fit.model.designs["fidelity"]).formula.variables & {"age", "cohort"}:
@@ -201,11 +213,9 @@ class RateDesign:
         return changes * (known & usable)[..., None], np.asarray((known | ~usable).all(axis=2))
 
     def _origins(self) -> dict[RateKey, str]:
-        """A rate is borrowed if no animal was released in its stage, which is noted as well."""
-        setting, outcomes, rate = self.design.setting, self.declared.outcomes, self.design.rate
-        # The last column of the codes starts no interval.
-        seen = np.unique(setting.records.codes[:, :-1])
-        released = (setting.records.weights[seen[seen > 0] - 1] > 0).any(axis=0)
+        """A rate is borrowed if the data hold no fate in its stage, which is noted as well."""
+        setting, outcomes, rate = self.fit.model.setting, self.declared.outcomes, self.design.rate
+        observed = setting.observed_stages()
         typed = self.cycle.stage_of[self.typed_states]
         origins = {}
         for column, outcome in enumerate(np.flatnonzero(outcomes.named)):
@@ -215,16 +225,18 @@ class RateDesign:
                 continue
             if not np.isnan(self.fixed[:, self.outcome_of == outcome]).any():
                 origins[key] = "fixed in the models"
-            elif not (released[state] or state in typed or self._has_own_term(state)):
+            elif not (observed[state] or state in typed or self._has_own_term(state, observed)):
                 origins[key] = "borrowed from other stages"
                 stage = Stages(setting.cycle.stages[state], "stage", quoted=True)
                 self.notes.append(Caution("rate_borrowed", _BORROWED, stage=stage, rate=str(rate)))
         return origins
 
-    def _has_own_term(self, state: int) -> bool:
-        """Whether the rate of a state does not follow from those of the others."""
-        others = self.mean_row * (self.declared.outcomes.state[self.outcome_of] != state)[:, None]
-        return bool(np.linalg.matrix_rank(self.mean_row) > np.linalg.matrix_rank(others))
+    def _has_own_term(self, state: int, observed: Bools) -> bool:
+        """Whether the rate of a state does not follow from those of the `observed` ones."""
+        states = self.declared.outcomes.state[self.outcome_of]
+        others = self.mean_row * observed[states, None]
+        with_it = others + self.mean_row * (states == state)[:, None]
+        return bool(np.linalg.matrix_rank(with_it) > np.linalg.matrix_rank(others))
 
     def _held_notes(self, cases: Cases) -> Iterator[str]:
         """Say at what values mean conditions hold the covariates."""
@@ -261,8 +273,12 @@ class RateDesign:
         by_state[:, self.typed_states] = True
         for state, usable in enumerate(by_state.T):
             if not usable.any():
-                reason = Phrase(_NO_ESTIMATE, model=self.fit.name, rate=self.name(state))
-                raise CannotProject(reason)
+                rate = self.design.rate
+                advice = _SHARE_OR_TYPE if rate.projected else _SHARE_OR_FIX
+                if rate.outcome_variable == "class":
+                    advice = _CLASSES_ALIKE
+                fields = {"model": self.fit.name, "rate": self.name(state), "advice": advice}
+                raise CannotProject(Phrase(_NO_ESTIMATE, **fields))
             if not usable.all():
                 years = listed(map(plain_number, self.mean_contexts["time"][~usable]))
                 self.notes.append(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Bools, Ints, last_true, positions
-from estim.data.encounters import NEVER, NOT_SAMPLED, NOT_SEEN
+from estim.data.encounters import NEVER, NOT_RECORDED, NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS, InSessions
 from estim.messages import InputError, check_keys, counted, listed
@@ -141,7 +141,8 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
     """Known fates from checks. The codes of `checks` hold the live ones, `found_dead` is the
     occasion on which each animal was, or NEVER, and `not_found` marks the failed searches.
 
-    An animal is at risk from one check to the next, if neither failed.
+    An animal is at risk from one check to the next, if neither failed. On the occasions between
+    them it was alive, and if there are several stages, its own is NOT_RECORDED.
     """
     alive, occasion = checks.codes > 0, np.arange(checks.occasions)
     dead_here = (occasion == found_dead[:, None]) & ~alive
@@ -163,7 +164,10 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
     at_risk[dead, died[dead]] = True
     at_risk &= ~(dead[:, None] & (occasion > died[:, None]))
     at_risk[:, -1] = alive[:, -1] & at_risk[:, -2]
-    codes = np.where(at_risk, checks.codes[rows, before], NOT_SEEN)
+    codes, states = np.where(at_risk, checks.codes[rows, before], NOT_SEEN), checks.states
+    if len(states) > 1 and (skipped := at_risk & ~alive).any():
+        states = tuple(dict.fromkeys((*states, NOT_RECORDED)))
+        codes[skipped] = states.index(NOT_RECORDED) + 1
 
     notes = list(checks.notes)
     untimed = (found_dead != NEVER) & ~dead
@@ -191,6 +195,7 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
     at_risk_histories = replace(
         checks,
         codes=codes[kept],
+        states=states,
         counts=checks.counts[kept],
         released=np.ones(kept.sum(), dtype=bool),
         labels=[checks.labels[row] for row in positions(kept)],
@@ -218,10 +223,13 @@ def from_pairs(
     kind: str,
     first_occasion: float | None = None,
     intervals: Sequence[float] | None = None,
+    *,
+    ends_live: bool = False,
 ) -> Histories:
     """`written` has a column for each character. The first of a pair is the live record, and the
-    second is 1 for a death in the interval that follows."""
-    if written.occasions % 2:
+    second is 1 for a death in the interval that follows. If it `ends_live`, one more live record
+    ends the last interval."""
+    if written.occasions % 2 and not ends_live:
         raise InputError(
             f"{written.source}: the histories have {written.occasions} characters, and pairs of a "
             "live and a dead record (LDLD) need an even number. If deaths have a code of their "
@@ -239,7 +247,7 @@ def from_pairs(
     _refuse_cells(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
     _refuse_cells(written, live.max(axis=1)[:, None] <= 0, "the animal is dead but never marked")
     end = NOT_SAMPLED if kind == "live_dead" else NOT_SEEN
-    codes = np.pad(live, [(0, 0), (0, 1)], constant_values=end)
+    codes = live if ends_live else np.pad(live, [(0, 0), (0, 1)], constant_values=end)
     times = spaced_times(codes.shape[1], written.source, first_occasion, intervals)
     return with_deaths(_recoded(written, codes, times=times), kind, _occasion_of(dead))
 

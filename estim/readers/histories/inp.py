@@ -83,7 +83,11 @@ def read_inp(
     for line, fields in records:
         _check_record(fields, columns, covariates, f"{source}, line {line}")
     labels = [f"line {line}" for line, _ in records]
-    codes, states = decode([fields[0] for _, fields in records], labels, source, occasions, notes)
+    texts = [fields[0] for _, fields in records]
+    if endings := _written_endings(text) if paired and facts else {}:
+        texts = [fields[0] + endings.get(line, "0") for line, fields in records]
+        occasions = occasions and occasions + 1
+    codes, states = decode(texts, labels, source, occasions, notes)
     values = np.array([fields[1:] for _, fields in records], dtype=float)
     frequencies = values[:, :columns].astype(np.int64)
 
@@ -108,7 +112,7 @@ def read_inp(
         codes, counts, released, states, times, labels, source, traits, tuple(notes), **start
     )
     if paired:
-        histories = from_pairs(histories, kind, **timing)
+        histories = from_pairs(histories, kind, ends_live=bool(endings), **timing)
     elif issubclass(KINDS[kind], InSessions):
         histories = with_sessions(histories, kind)
     return _with_state_names(histories, facts.get("states", {}))
@@ -246,6 +250,12 @@ def _written_facts(text: str, source: str) -> dict[str, Any]:
             if not isinstance(facts.get(key), _FACTS[key]):
                 raise InputError(f'{source}: its comment "{key}" is damaged. Correct or remove it.')
     return facts
+
+
+def _written_endings(text: str) -> dict[int, str]:
+    """By line, the state that ends the last interval, which `write_inp` puts in a comment too."""
+    found = (re.search(r"; /\* ends in (\w) \*/", line) for line in text.split("\n"))
+    return {line: ending[1] for line, ending in enumerate(found, 1) if ending}
 
 
 def _parse(text: str, source: str, notes: list[str]) -> _Contents:

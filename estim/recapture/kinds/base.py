@@ -90,6 +90,11 @@ class KindData(ModelData):
                 informed[contexts.index[profile, column] + variant, state] = True
         return informed
 
+    def observed_stages(self) -> Bools:
+        """The stages whose own fates are in the data: those in which animals began an interval."""
+        seen = np.unique(self.records.codes[:, :-1])
+        return np.asarray((self.records.weights[seen[seen > 0] - 1] > 0).any(axis=0))
+
     def simulate(self, rates: FittedRates, rng: np.random.Generator, scale: float = 1) -> Histories:
         """Repeat the study under some rates, with `scale` times the animals.
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from estim.arrays import Floats, Ints, choose, distinct, last_true
+from estim.arrays import Bools, Floats, Ints, choose, distinct, last_true
 from estim.data.encounters import NEVER, NOT_RECORDED, NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
 from estim.messages import InputError
@@ -144,6 +144,17 @@ class RecaptureData(_EncounterData, ResightedData):
 
 class _FoundDeadData(_EncounterData, DeathData):
     """Dead animals are reported by chance, and the check of fit is that of the recovery matrix."""
+
+    def observed_stages(self) -> Bools:
+        """Also those in which a recovered animal can have died, given where it was last seen."""
+        died, codes = self.histories.died, self.records.codes
+        assert died is not None
+        dead = np.flatnonzero(died != NEVER)
+        last = last_true(codes[dead] > 0)
+        stages, steps = self.records.weights[codes[dead, last] - 1] > 0, died[dead] - last
+        for step in range(steps.max(initial=0)):
+            stages[steps > step] = stages[steps > step] @ self.allowed
+        return super().observed_stages() | (stages.any(axis=0) & ~self.records.unobservable)
 
     def _check_evidence(self) -> None:
         if np.all(self.histories.died == NEVER):

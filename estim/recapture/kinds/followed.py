@@ -1,27 +1,37 @@
-"""Animals that are followed, so that nothing about them is hidden: known fates and biographies.
+"""Animals that are followed, so that their fates are not hidden: known fates and biographies.
 
 In a simulated study the same animals enter at the same times, and are censored when they were. One
 that really died is watched to the end of the study.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, choose, distinct
 from estim.data.biographies import CENSORED, DIED, Biographies
-from estim.data.encounters import NEVER
+from estim.data.encounters import NEVER, NOT_RECORDED
 from estim.data.histories import Histories, histories_of
 from estim.lifecycle import FITTED, LifeCycle
 from estim.messages import InputError
 from estim.recapture.compiled.exposure import DIES_AT, DIES_WITHIN, LASTS, Exposures
 from estim.recapture.kinds.deaths import DeathData, DeathTable, group_columns
+from estim.recapture.model.chain import (
+    FIRST_SIGHTING,
+    FOUND_DEAD,
+    GONE,
+    NO_EVENT,
+    NOT_LOOKED_FOR,
+    Chain,
+    Edge,
+    HiddenState,
+)
 from estim.recapture.model.design import Design, setting_of
 from estim.recapture.model.edge_chances import FittedRates
 from estim.recapture.model.model_data import ContextIndex
 from estim.recapture.model.rates import Rate
-from estim.recapture.model.tallies import Tally
+from estim.recapture.model.tallies import SequenceCounts, Tally
 
 # Without dates, an animal that died is watched until this many years past the oldest age seen.
 _YEARS_BEYOND = 10
@@ -81,8 +91,40 @@ class ExposureCounts(Tally):
         )
 
 
+class _FateChain(Chain):
+    """Every death is found. A survivor shows its stage, unless it is NOT_LOOKED_FOR."""
+
+    def _interval(self, state: HiddenState) -> Iterator[Edge]:
+        lives, dies = (self._terms("survival", state, outcome) for outcome in (0, 1))
+        yield Edge(FOUND_DEAD, state, GONE, dies)
+        for to, moves in self._moves(state):
+            for event in (FIRST_SIGHTING + to, NOT_LOOKED_FOR):
+                yield Edge(event, state, HiddenState(to), lives + moves)
+
+
+class _SpellCounts(SequenceCounts):
+    """Known fates along a `_FateChain`. A part is a spell: a run of intervals at risk, with the
+    occasion that ends it."""
+
+    def _parts(self, histories: Histories, codes: Ints) -> tuple[Ints, Ints, Floats]:
+        assert histories.died is not None
+        occasion, stage = np.arange(histories.occasions), codes.astype(np.int64) - 1
+        is_staged = (stage >= 0) & (stage < len(self._setting.allowed))
+        events = np.where(is_staged, FIRST_SIGHTING + stage, NOT_LOOKED_FOR)
+        dead = np.flatnonzero(histories.died != NEVER)
+        events[dead, histories.died[dead] + 1] = FOUND_DEAD
+
+        changes = np.diff((stage[:, :-1] >= 0).astype(np.int8), prepend=0, append=0)
+        (rows, starts), ends = np.nonzero(changes > 0), np.nonzero(changes < 0)[1]
+        within = (occasion >= starts[:, None]) & (occasion <= ends[:, None])
+        events = np.where(within, events[rows], NO_EVENT)
+        events[np.arange(len(rows)), starts] = self._chain.first_marking + stage[rows, starts]
+        return rows, events, np.ones(len(rows))
+
+
 class _AtRisk(NamedTuple):
-    """Each interval `t` in which a `row` of some histories is at risk, its `stage` and `deaths`."""
+    """Each interval `t` in which a `row` of some histories is at risk, its `deaths`, and the
+    `stage` in which it was last checked."""
 
     row: Ints
     t: Ints
@@ -106,8 +148,13 @@ class _FollowedData(DeathData):
         if rate.has_moves:
             at_risk &= codes[:, 1:] > 0
         row, t = np.nonzero(at_risk)
+        # The stages that each may be in. One that was not recorded follows from the entry before.
+        possible = self.records.weights[codes[row, t] - 1] > 0
+        for entry in np.flatnonzero(codes[row, t] > len(self.allowed)):
+            possible[entry] = possible[entry - 1] @ self.allowed
+        entry, stage = np.nonzero(possible)
         informed = np.zeros((len(contexts), len(self.allowed)), dtype=bool)
-        informed[contexts.index[contexts.profile[row], t], codes[row, t] - 1] = True
+        informed[contexts.index[contexts.profile[row], t][entry], stage] = True
         return informed
 
     def _check_options(self) -> None:
@@ -131,13 +178,20 @@ class _FollowedData(DeathData):
         codes = self.records.codes if data is self.histories else self.records.translate(data)[0]
         row, t = np.nonzero(codes[:, :-1] > 0)
         deaths = np.where(data.died[row] == t, data.counts[row], 0)
-        return _AtRisk(row, t, codes[row, t].astype(np.int64) - 1, deaths)
+        stage = codes[row, t].astype(np.int64) - 1
+        checked = np.maximum.accumulate(np.where(stage < len(self.allowed), np.arange(len(t)), 0))
+        return _AtRisk(row, t, stage[checked], deaths)
 
 
 class KnownFateData(_FollowedData):
-    """Each interval at risk is a binomial trial, and so is each move (Pollock et al. 1989)."""
+    """Each interval at risk is a binomial trial, and so is each move (Pollock et al. 1989).
+    Where skipped checks hide a stage, the likelihood sums over the paths between the checks."""
+
+    chain_type = _FateChain
 
     def tally(self, designs: Mapping[str, Design]) -> Tally:
+        if NOT_RECORDED in self.histories.states:
+            return _SpellCounts(designs, self.chain(designs))
         survival, moves = designs["survival"], designs["transition"]
         row, t, stage, deaths = at_risk = self._at_risk(self.histories)
         form = np.where(deaths > 0, DIES_WITHIN, LASTS)
@@ -149,6 +203,14 @@ class KnownFateData(_FollowedData):
         first = len(survival.link.fixed) + moves.contexts.of(row, t) * len(moves.outcomes.state)
         moved = _Terms(row, first + number_of_move[stage, to], LASTS)
         return ExposureCounts(designs, [fates, moved])
+
+    def _require_stages(self) -> None:
+        """Checks may be skipped, but each spell at risk must start in a known stage."""
+        data = self.histories
+        starts = np.diff((data.codes > 0).astype(np.int8), prepend=0) > 0
+        starting = {data.states[code - 1] for code in np.unique(data.codes[starts])}
+        if data.staged_only_at_marking or NOT_RECORDED in starting:
+            super()._require_stages()
 
     def _simulated(self, rates: FittedRates, rows: Ints, rng: np.random.Generator) -> Histories:
         data, known = self.histories, self.records.codes
@@ -171,7 +233,10 @@ class KnownFateData(_FollowedData):
             chances = moves[rows, t, state] + 1e-12 * self.allowed[state]
             state = np.where(data.first[rows] <= t, choose(chances, rng.random(len(rows))), state)
         codes[:, -1] = np.where(at_risk[:, -1] & (died == NEVER), state + 1, 0)
-        return self._copies(rows, codes=codes, died=died)
+        skipped = (codes > 0) & (known[rows] > len(self.allowed))
+        codes[skipped] = len(self.allowed) + 1
+        states = self.records.outcomes if skipped.any() else self.cycle.stages
+        return self._copies(rows, codes=codes, died=died, states=states)
 
     def _death_tables(
         self, rates: FittedRates, data: Histories, by: Sequence[str]

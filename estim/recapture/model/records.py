@@ -46,7 +46,7 @@ class Records:
             raise InputError(f"uncertain is {uncertain!r}. {_EXAMPLE}")
         meanings = {str(code): states for code, states in (uncertain or {}).items()}
         hidden = [unobservable] if isinstance(unobservable, str | int) else unobservable
-        known = [state for state in histories.states if state not in meanings]
+        known = [state for state in histories.states if state not in (*meanings, NOT_RECORDED)]
         if not known:
             raise InputError(f"{histories.source}: every state is listed as uncertain. {_EXAMPLE}")
         default = list(dict.fromkeys([*known, *map(str, hidden)]))
@@ -129,14 +129,10 @@ class Records:
     def _code_note(self, outcome: int) -> Note:
         histories, code = self.histories, self.outcomes[outcome]
         has_code = histories.codes == histories.states.index(code) + 1
-        sightings = counted(int(histories.counts @ has_code.sum(axis=1)), "sighting")
+        cells = int(histories.counts @ has_code.sum(axis=1))
+        sightings = counted(cells, "sighting")
         if code == NOT_RECORDED:
-            return Note(
-                "stages_not_recorded",
-                "At {sightings} the life cycle allows several stages. The likelihood sums over "
-                "them, and the moves show only through survival.",
-                sightings=sightings,
-            )
+            return histories.about.unrecorded_note(cells)
         pairs = zip(self.cycle.stages, self.weights[outcome], strict=True)
         weights = {stage: weight for stage, weight in pairs if weight}
         states: str = Stages(weights, "states")
@@ -199,6 +195,8 @@ def with_later_states(histories: Histories, cycle: LifeCycle | None) -> Historie
     if NOT_RECORDED not in histories.states:
         return histories
     if cycle is None or not cycle.stages:
+        if not histories.staged_only_at_marking:
+            return histories
         raise InputError(
             f"{histories.source} gives only the stage at marking, so later stages must follow from "
             'the life cycle. Add its moves, as in { young = ["adult"], adult = ["adult"] }.'
@@ -206,12 +204,14 @@ def with_later_states(histories: Histories, cycle: LifeCycle | None) -> Historie
     unknown = histories.codes == histories.states.index(NOT_RECORDED) + 1
     states = (*cycle.stages, NOT_RECORDED)
     # By old code, the new one. NOT_SEEN stays first, and NOT_SAMPLED last.
-    recoded = [NOT_SEEN]
+    recoded, place = [NOT_SEEN], histories.source
+    if histories.staged_only_at_marking:
+        place += ", the stage at marking"
     for state in histories.states:
         if state == NOT_RECORDED:
             recoded.append(len(states))
         else:
-            recoded.append(cycle.index(state, f"{histories.source}, the stage at marking") + 1)
+            recoded.append(cycle.index(state, place) + 1)
     codes = np.array([*recoded, NOT_SAMPLED])[histories.codes]
     # By steps since marking and stage at marking: the only stage within reach, or NOT_RECORDED.
     reachable, settled = np.eye(len(cycle.stages), dtype=bool), []
