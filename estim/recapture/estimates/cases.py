@@ -122,6 +122,8 @@ def describe_rate(row: Any, one_state: bool = False) -> Phrase:
     for key in ("age", "cohort"):
         if row.get(key) is not None:
             details.append(f"{key} {row[key]}")
+        if key == "age" and row.get("last_age") not in (None, row.get("age")):
+            details[-1] += f" to {row['last_age']}"
     if details:
         parts.append(f"({', '.join(details)})")
     return joined(parts)

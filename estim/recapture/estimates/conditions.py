@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints, distinct
-from estim.messages import InputError, choices
+from estim.messages import InputError, choices, plain_number
 from estim.recapture.estimates.cases import LABELS, Cases, shown_outcomes
 from estim.recapture.estimates.prediction import Prediction, Solution, table_of
 from estim.recapture.estimates.rate_table import NUMBERS, Weighted, average, estimates
@@ -19,7 +19,16 @@ from estim.recapture.model.design import Design
 from estim.recapture.model.model_data import ModelData
 
 MOST_COMBINATIONS = 10_000
-_TAKEN = (*LABELS, *NUMBERS, "status", "interval", "reason", "weight_used", "extrapolated")
+_TAKEN = (
+    *LABELS,
+    *NUMBERS,
+    "status",
+    "interval",
+    "reason",
+    "weight_used",
+    "extrapolated",
+    "last_age",
+)
 
 
 def study_values(setting: ModelData, name: str) -> pd.Series[float]:
@@ -68,6 +77,9 @@ class PredictionGrid:
         frame = cases.frame
         if rate.at_sighting and "time" in frame:
             frame = frame[~frame["time"].isin(setting.unsampled_times)]
+        last_ages: dict[float, float] = {}
+        if "age" in frame:
+            frame, last_ages = _by_class_of_age(frame, designs)
         combination, context = np.divmod(np.arange(len(grid) * len(frame)), len(frame))
         frame = frame.iloc[context].reset_index(drop=True)
         kept = [
@@ -96,11 +108,36 @@ class PredictionGrid:
         chosen = combination[firsts][shown]
         values = grid.rename(columns={name: f"{name}_value" for name in _TAKEN}).iloc[chosen]
         self._labels = values.reset_index(drop=True).join(labels.drop(columns="time"))
+        if any(first != last for first, last in last_ages.items()):
+            lasts = [plain_number(last_ages[age]) for age in labels["age"]]
+            place = self._labels.columns.tolist().index("age") + 1
+            self._labels.insert(place, "last_age", pd.Series(lasts, dtype=object))
         self._outside = outside[chosen]
 
     def table(self) -> pd.DataFrame:
         tables = [estimates(prediction, self._rows) for prediction in self._predictions]
         return self._labels.join(average(tables, self._weights)).assign(extrapolated=self._outside)
+
+
+def _by_class_of_age(
+    frame: pd.DataFrame, designs: Sequence[Design]
+) -> tuple[pd.DataFrame, dict[float, float]]:
+    """Some contexts with one age for each run of ages that no design tells apart, and the last age
+    of each run by its first. Every class gets all the years, so that their means compare."""
+    others = frame.drop(columns="age").assign(age=0.0).drop_duplicates()
+    last_ages: dict[float, float] = {}
+    before: list[Any] = []
+    for age in np.unique(frame["age"]).tolist():
+        links = [design.link_at(others.assign(age=age)) for design in designs]
+        rows = [part for link, known in links for part in (link.matrix, known)]
+        if not (before and all(map(np.allclose, rows, before))):
+            first = age
+        last_ages[first], before = age, rows
+    if "cohort" in frame:  # A cohort has each age in one year only.
+        firsts = np.array(list(last_ages))
+        pooled = firsts[np.searchsorted(firsts, frame["age"], side="right") - 1]
+        return frame.assign(age=pooled).drop_duplicates(), last_ages
+    return pd.concat([others.assign(age=first) for first in last_ages]), last_ages
 
 
 def responses(models: Weighted, values: Mapping[str, Any], *, flat: bool) -> list[PredictionGrid]:
@@ -117,7 +154,10 @@ def responses(models: Weighted, values: Mapping[str, Any], *, flat: bool) -> lis
 def predict(models: Weighted, values: Mapping[str, Any]) -> pd.DataFrame:
     """The models' weighted rates at every combination of some covariates' values."""
     tables = [response.table() for response in responses(models, values, flat=True)]
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    if "last_age" in table:  # Rates without classes of age have none.
+        table["last_age"] = table["last_age"].where(table["last_age"].notna(), table["age"])
+    return table
 
 
 def fitted_ranges(models: Weighted) -> dict[str, tuple[float, float]]:

@@ -1,6 +1,7 @@
 """Plots of capture histories, of fitted rates and of the tests of fit."""
 
 import math
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from estim.data import histories
 from estim.data.histories import Histories
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, MOST_PANELS, MOST_SERIES, PALE, PANELS_ACROSS, RED
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from estim.recapture.selection.model_set import ModelSet
 
 _ESTIMATED = ("estimated", "boundary")
+# The columns that tell the rows of one rate apart. Only predictions have a value.
+_KEYS = ("state", "to", "time", "group", "age", "cohort", "value")
 
 
 def sightings(ax: Axes, data: Histories) -> None:
@@ -35,9 +39,8 @@ def sightings(ax: Axes, data: Histories) -> None:
 
 
 def survivorship(ax: Axes, data: Histories) -> None:
-    """A curve for each level of the first group that has only a few."""
-    by = next((name for name, levels in data.groups.items() if 1 < len(levels) <= 4), None)
-    table = data.kaplan_meier(by=by)
+    by = histories.charted_group(data)
+    table = histories.survivorship(data, by)
     axis, label = data.about.curve_axis()
     curves = table.groupby("group") if by else [(None, table)]
     for (level, curve), marks in zip(curves, style.series_styles(), strict=False):
@@ -54,6 +57,8 @@ def shown_rates(rates: pd.DataFrame, rate: str, along: str | None = None) -> pd.
     rows = rows[rows["state"] != rows["to"]]
     one_state = rates["state"].nunique() == 1
     axis = along or _axis(rows)
+    for key in {"age", "cohort"} - {axis}:
+        rows = _pooled(rows, key)
 
     def name(row: Any) -> str:
         state = style.stage_label(row["state"], with_noun=True)
@@ -64,6 +69,32 @@ def shown_rates(rates: pd.DataFrame, rate: str, along: str | None = None) -> pd.
         return ", ".join(filter(None, labels)) or "all"
 
     return rows.assign(series=[name(row) for row in rows.to_dict("records")])
+
+
+def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
+    """With one label, such as "2+" or "2–5", for each run of ages or cohorts whose estimates are
+    the same wherever both have one."""
+    values = sorted(rows[key].dropna().unique())
+    if len(values) < 2:
+        return rows
+    if key == "age" and "last_age" in rows and rows["last_age"].notna().all():
+        runs = [[first, last] for first, last in rows.groupby(key)["last_age"].max().items()]
+    else:
+        labels = [name for name in _KEYS if name in rows and name != key]
+        cases = rows.groupby(labels, dropna=False).ngroup()
+        estimates = rows.assign(case=cases).pivot_table("estimate", "case", key)
+        runs = [[values[0]]]
+        for before, value in pairwise(values):
+            if (estimates[value] - estimates[before]).abs().max() < 1e-9:
+                runs[-1].append(value)
+            else:
+                runs.append([value])
+    names = {}
+    for run in runs:
+        name = f"{run[0]}+" if run is runs[-1] else f"{run[0]}–{run[-1]}"
+        names |= dict.fromkeys(run, run[0] if run[0] == run[-1] else name)
+    rows = rows.assign(**{key: pd.Series([names[v] for v in rows[key]], rows.index, dtype=object)})
+    return rows.drop_duplicates([name for name in _KEYS if name in rows])
 
 
 def _axis(rows: pd.DataFrame) -> str | None:
@@ -133,9 +164,12 @@ def response(figure: Figure, rows: pd.DataFrame) -> None:
     figure.supxlabel("rain (mm)" if name == "rain" else name, fontsize=9)
 
 
-def of_fit(ax: Axes, fit: "Fit | ModelSet", rate: str = "survival") -> None:
+def of_fit(ax: Axes, fit: "Fit | ModelSet", rate: str | None = None) -> None:
+    """By default the first rate that has an estimate, which is survival if there is any."""
     rates = fit.rates
-    style.check_kind(rate, rates.loc[rates["status"].isin(_ESTIMATED), "rate"].unique(), "rate")
+    estimated = rates.loc[rates["status"].isin(_ESTIMATED), "rate"].unique()
+    rate = rate or next(iter(estimated), "survival")
+    style.check_kind(rate, estimated, "rate")
     rate_estimates(ax, shown_rates(rates, rate))
 
 
