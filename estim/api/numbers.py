@@ -58,7 +58,9 @@ def estimate_abundance(
         models = [(sample.fit, weight, sample.rates) for sample, weight in fitted.samples()]
     else:
         raise InputError(f"A {type(fitted).__name__} gives no abundance. Give fitted histories.")
-    return abundance(models, by, whole_number(draws, "draws", 100, 100_000), seed)
+    result = abundance(models, by, whole_number(draws, "draws", 100, 100_000), seed)
+    announce(result.notes)
+    return result
 
 
 @checked

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from estim.arrays import Floats, Ints, distinct
+from estim.arrays import Bools, Floats, Ints, distinct, positions
 from estim.data.traits import group_label
 from estim.display import TableResult
 from estim.inference.estimates import arcsine_draws, spread
 from estim.messages import InputError, choices, listed
-from estim.notes import Note
+from estim.notes import Caution, Note
 from estim.recapture.draws import RateDraws
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.rate_table import NUMBERS
@@ -32,6 +32,12 @@ ASSUMPTION = (
     "Abundance holds only if unmarked animals are found as readily as marked ones, and all that "
     "are found are marked. It does not hold if marked animals are looked for by their marks."
 )
+_UNBOUNDED = (
+    "The model ({model}), with {weight:.0%} of the weight, estimates that {who} hardly ever "
+    "caught, so the data set no limit on their number{when}. {outcome}"
+)
+_LEFT_OUT = "It gives no abundance there. Any from other models is too low if such animals exist."
+BY_PRIOR = "Its abundance there rests on the priors."
 _FEWEST_IN_BLOCK = 200
 _MOST_GROUPS, _MOST_PROFILES, _MOST_VALUES, _LEAST_CHANCE = 12, 50, 4_000_000, 1e-6
 
@@ -45,7 +51,6 @@ class HorvitzThompson:
 
     def __init__(self, fit: Fit, group: Ints) -> None:
         self._fit, setting = fit, fit.model.setting
-        _check(fit)
         codes, resighted = setting.censuses.codes, setting.censuses.resighted
         row, census = np.nonzero((codes > 0) & (group >= 0)[:, None])
         stage, resighted = codes[row, census] - 1, resighted[row, census]
@@ -69,14 +74,43 @@ class HorvitzThompson:
         return (self._seen @ self._summing).reshape(self.shape)
 
     def estimates(self) -> Floats:
-        """At the fit's estimates; NaN where it has none of some chance."""
-        values, usable = {}, np.ones(len(self._seen), dtype=bool)
-        for name, prediction in self._predictions.items():
-            values[name] = prediction.value(prediction.share)[None]
-            if name == "resighting":
-                usable &= np.append(prediction.usable, True)[self._misses].all(axis=(1, 2))
-        numbers = np.where(usable, self._seen / self._chances(values)[0], np.nan)
-        return (numbers @ self._summing).reshape(self.shape)
+        """At the fit's estimates; NaN where it has none of some chance, or is `unbounded`."""
+        usable = np.append(self._predictions["resighting"].usable, True)[self._misses]
+        numbers = self._seen / self._chances(self._values)[0]
+        numbers[~usable.all(axis=(1, 2))] = np.nan
+        return np.where(self.unbounded, np.nan, (numbers @ self._summing).reshape(self.shape))
+
+    @cached_property
+    def unbounded(self) -> Bools:
+        """Where a number is mostly of animals whose chance of being seen the data cannot tell from
+        0. Any number of those fits about as well, and the estimate is arbitrary (Link 2003).
+
+        A class is such if none of its trials has a firm chance above 0.
+        """
+        resighting = self._predictions["resighting"]
+        missed = resighting.value(resighting.share)
+        is_firm = np.where(resighting.weak | ~resighting.usable, missed < 0.5, missed < 1)
+        is_vague = ~np.append(is_firm, False)[self._misses].any(axis=2)
+        shares, missed = (each[0] for each in self._by_class(self._values))
+        arbitrary = self._seen * (is_vague * shares * missed).sum(axis=1)
+        arbitrary /= self._chances(self._values)[0]
+        # A chance that is confounded in a lone class is just missing, and runs to no limit.
+        if self._misses.shape[1] == 1:
+            arbitrary *= np.append(resighting.usable, True)[self._misses].all(axis=(1, 2))
+        return np.asarray((arbitrary @ self._summing).reshape(self.shape) > self.seen)
+
+    def unbounded_note(self, weight: float, censuses: Sequence[int], outcome: str) -> Caution:
+        times = self._fit.model.setting.censuses.times
+        dated = [times[census] for census in censuses if times.get(census) is not None]
+        return Caution(
+            "abundance_unbounded",
+            _UNBOUNDED,
+            model=self._fit.name,
+            weight=weight,
+            who="one class of animals is" if self._misses.shape[1] > 1 else "some animals are",
+            when=f" at time {listed(dated, 5)}" if dated else "",
+            outcome=outcome,
+        )
 
     def draws(self, rates: Draws, rng: np.random.Generator, *, are_normal: bool) -> Floats:
         """Given its chance, the unseen animals of a cell are negative binomial. Draws that
@@ -124,6 +158,11 @@ class HorvitzThompson:
         return {name: Prediction(fit, designs[name], frame) for name, frame in self._frames.items()}
 
     @cached_property
+    def _values(self) -> dict[str, Floats]:
+        """The estimates of the chances, as a single draw."""
+        return {name: each.value(each.share)[None] for name, each in self._predictions.items()}
+
+    @cached_property
     def _information(self) -> Floats:
         """For each cell of resighted animals, what the histories say about its census's resighting,
         as a share of what they would say if every death were known. For other cells it is 0."""
@@ -146,14 +185,19 @@ class HorvitzThompson:
 
     def _chances(self, values: Mapping[str, Floats]) -> Floats:
         """p = Σ share × (1 − Π miss), summed over classes and multiplied over trials, as (draws,
-        cells). The position −1 of a trial that was not made holds a 1."""
+        cells)."""
+        shares, missed = self._by_class(values)
+        return (shares * (1 - missed)).sum(axis=2).clip(_LEAST_CHANCE, 1)
+
+    def _by_class(self, values: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        """Each class's share, and its chance of being missed in every trial, as (draws, cells,
+        classes). The position −1 of a trial that was not made holds a 1."""
 
         def padded(name: str) -> Floats:
             return np.pad(values.get(name, np.zeros((1, 0))), [(0, 0), (0, 1)], constant_values=1)
 
         missed = padded("resighting")[:, self._misses].prod(axis=3)
-        shares = padded("class_share")[:, self._shares]
-        return (shares * (1 - missed)).sum(axis=2).clip(_LEAST_CHANCE, 1)
+        return padded("class_share")[:, self._shares], missed
 
     def _limits_of_certain(self) -> dict[int, float]:
         prediction = self._predictions["resighting"]
@@ -194,18 +238,35 @@ class HorvitzThompson:
         return self._positions("class_share", contexts, contexts.of(row, census)[:, None], outcome)
 
 
-def _check(fit: Fit) -> None:
-    setting = fit.model.setting
+def _check(setting: ModelData) -> None:
     setting.histories.about.require("abundance")
     if (setting.records.codes > len(setting.allowed)).any():
         raise InputError("Abundance needs the stage of every sighting, and some are uncertain.")
-    design = fit.model.designs["resighting"]
+
+
+def why_no_abundance(fit: Fit) -> str | None:
+    """Why a model's formula gives no chance of seeing an unmarked animal; None if it gives one."""
+    setting, design = fit.model.setting, fit.model.designs["resighting"]
     unknown = (design.needs.names & setting.censuses.unknown) - setting.traits.keys()
-    if unknown:
-        raise InputError(
-            f"{design.formula.place} needs the {listed(sorted(unknown))} of animals that are not "
-            "marked yet, so it gives no abundance. Remove that term."
-        )
+    if not unknown:
+        return None
+    return (
+        f"{design.formula.place} needs the {listed(sorted(unknown))} of animals that are not "
+        "marked yet, so it gives no abundance. Remove that term."
+    )
+
+
+def estimators(fits: Sequence[Fit], group: Ints, notes: list[Any]) -> dict[int, HorvitzThompson]:
+    """By position, those of the fits whose formulas give an abundance. The others get a caution,
+    or a refusal if there are only those."""
+    _check(fits[0].model.setting)
+    reasons = [why_no_abundance(fit) for fit in fits]
+    if all(reasons):
+        raise InputError(reasons[0])
+    for reason in dict.fromkeys(filter(None, reasons)):
+        text = "Abundance is from the other models alone. {reason}"
+        notes.append(Caution("abundance_leaves_out", text, reason=reason))
+    return {n: HorvitzThompson(fit, group) for n, fit in enumerate(fits) if not reasons[n]}
 
 
 def abundance(
@@ -217,9 +278,22 @@ def abundance(
     """The average over some weighted fits, each with its posterior or its normal draws."""
     setting, rng = models[0][0].model.setting, np.random.default_rng(seed)
     group, names = _groups(setting, by)
-    estimates, draws = [], []
-    for fit, weight, source in models:
-        estimator, wanted = HorvitzThompson(fit, group), max(round(count * weight), 1)
+    cautions: list[Note] = []
+    counting = estimators([fit for fit, _, _ in models], group, cautions)
+    seen = _with_totals(next(iter(counting.values())).seen)
+    for number, estimator in list(counting.items()):
+        _, weight, source = models[number]
+        if censuses := positions(estimator.unbounded.any(axis=(1, 2))):
+            outcome = _LEFT_OUT if callable(source) else BY_PRIOR
+            cautions.append(estimator.unbounded_note(weight, censuses, outcome))
+        if callable(source) and len(counting) > 1 and estimator.unbounded[estimator.seen > 0].all():
+            del counting[number]  # Its draws go to the others.
+
+    total = sum(models[number][1] for number in counting)
+    estimates, draws, weights, confounded = [], [], [], np.zeros(seen.shape)
+    for number, estimator in counting.items():
+        weight, source = models[number][1] / total, models[number][2]
+        wanted = max(round(count * weight), 1)
         rates = source(wanted, rng) if callable(source) else source
         drawn = _with_totals(estimator.draws(rates, rng, are_normal=callable(source)))
         drawn = drawn[np.resize(rng.permutation(len(drawn)), wanted)]
@@ -228,13 +302,14 @@ def abundance(
         else:
             estimate = np.median(drawn, axis=0)
         estimates.append(estimate)
+        weights.append(np.where(np.isnan(estimate), 0, weight))
+        confounded += weight * (np.isnan(estimate) & (_with_totals(estimator.unbounded * 1.0) == 0))
         draws.append(np.where(np.isnan(estimate), np.nan, drawn))
-    # A number is averaged over the models that estimate it, if they hold half of the weight.
-    weights = np.array([weight for _, weight, _ in models])[:, None, None, None]
-    weights = np.where(np.isnan(estimates), 0, weights)
-    used = weights.sum(axis=0)
-    mean = (np.nan_to_num(estimates) * weights).sum(axis=0) / np.where(used >= 0.5, used, np.nan)
-    return _table(setting, names, _with_totals(estimator.seen), mean, np.concatenate(draws))
+    # A number is averaged over the models that estimate it, unless it is confounded in most.
+    used = np.sum(weights, axis=0)
+    used[(used == 0) | (confounded > 0.5)] = np.nan
+    mean = (np.nan_to_num(estimates) * weights).sum(axis=0) / used
+    return _table(setting, names, seen, mean, np.concatenate(draws), cautions)
 
 
 def _groups(setting: ModelData, by: Sequence[str] | None) -> tuple[Ints, list[str]]:
@@ -260,7 +335,12 @@ def _with_totals(numbers: Floats) -> Floats:
 
 
 def _table(
-    setting: KindData, groups: list[str], seen: Floats, mean: Floats, draws: Floats
+    setting: KindData,
+    groups: list[str],
+    seen: Floats,
+    mean: Floats,
+    draws: Floats,
+    cautions: list[Note],
 ) -> TableResult:
     """`seen` and `mean` are (censuses, 1 + groups, 1 + stages), with the totals first."""
     stages, (se, low, high) = setting.cycle.stages, spread(draws)
@@ -290,7 +370,7 @@ def _table(
             row |= zip(NUMBERS, [each[t, g, s] for each in (mean, se, low, high)], strict=True)
         rows.append(row)
     table = pd.DataFrame(rows, dtype=object).astype({"seen": int} | dict.fromkeys(NUMBERS, float))
-    notes = [Note("abundance_assumption", ASSUMPTION), *setting.censuses.notes]
+    notes = [*cautions, Note("abundance_assumption", ASSUMPTION), *setting.censuses.notes]
     if setting.records.transients:
         text = "It includes the transients that were there on each occasion."
         notes.append(Note("abundance_with_transients", text))

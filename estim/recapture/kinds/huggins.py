@@ -6,7 +6,7 @@ that session (Huggins 1989). That chance is the probability of a second history,
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -173,9 +173,36 @@ def walk(
     searches: Ints,
     rng: np.random.Generator,
     survives_until: Ints | None = None,
+    *,
+    given_capture: bool = False,
 ) -> tuple[Ints, Bools]:
-    """The events of random walks, and whether each was caught in its first session."""
+    """The events of random walks, and whether each was caught in its first session. Those drawn
+    `given_capture` all are, however rare that is."""
+    tilt = _towards_capture(chances, rows, searches) if given_capture else None
     shown = ~np.isin(np.arange(chances.chain.event_count), [SEARCH, LAST_SEARCH])
-    events = chances.events(chances.walk(rows, pattern, shown, rng, survives_until), pattern)
+    events = chances.events(chances.walk(rows, pattern, shown, rng, survives_until, tilt), pattern)
     captures = np.isin(searches, [SEARCH, LAST_SEARCH]) & (events >= FIRST_SIGHTING)
     return events, np.asarray(captures.any(axis=1))
+
+
+def _towards_capture(
+    chances: EdgeChances, rows: Ints, searches: Ints
+) -> Callable[[int, Ints, Ints, Ints], Floats]:
+    """Doob's h-transform: until an animal is caught, each edge that leaves it uncaught is weighted
+    by the chance that a later search finds it. That chance is the backward recursion along its
+    `searches`, as (animals, columns, states)."""
+    chain, states = chances.chain, len(chances.chain.states)
+    found_later = np.zeros((*searches.shape, states))
+    found_later[..., 0] = 1  # A search that has found its animal is in the state GONE.
+    for column in range(searches.shape[1] - 1, 0, -1):
+        of_edges = chances.chances(column - 1)[chances.profile[rows]]
+        flows = of_edges * (chain.event == searches[:, [column]]) * found_later[:, column, chain.to]
+        found_later[:, column - 1, 1:] = (flows @ np.eye(states)[chain.origin])[:, 1:]
+    # With a last place for the edge −1, which is none.
+    is_capture = np.append((chain.event >= FIRST_SIGHTING) & (chain.event < chain.first_marking), 0)
+
+    def tilt(column: int, animals: Ints, taken: Ints, edges: Ints) -> Floats:
+        is_caught = is_capture[taken].any(axis=1, keepdims=True) | is_capture[edges]
+        return np.where(is_caught, 1.0, found_later[animals[:, None], column, chain.to[edges]])
+
+    return tilt

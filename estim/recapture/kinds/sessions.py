@@ -32,7 +32,7 @@ from estim.recapture.model.model_data import ContextIndex, Steps
 from estim.recapture.model.rates import Rate
 from estim.recapture.model.tallies import Tally
 
-_MOST_ROUNDS, _FEWEST_WALKS = 200, 500
+_MOST_ROUNDS, _FEWEST_WALKS = 8, 500
 # At most so many animals walk at once in the check of fit. A larger study is drawn as counts, if
 # that many of its animals are alike on average.
 _MOST_ANIMALS, _FEWEST_ALIKE = 50_000, 20
@@ -136,7 +136,8 @@ class _SessionData(KindData):
         return chances.chain.events_of(every_animal, self.records.codes)
 
     def _caught_walks(self, chances: EdgeChances, rows: Ints, rng: np.random.Generator) -> Ints:
-        """Rejection sampling: each animal walks again until it is caught in its first session."""
+        """Rejection sampling: each animal walks again until it is caught in its first session.
+        Those that are hardly ever caught are left over, and are drawn given their capture."""
         chain, pattern = chances.chain, self._pattern(chances)
         assert isinstance(chain, SessionChain)
         searches = chain.searches_of(self.histories, self.records.codes)
@@ -148,10 +149,15 @@ class _SessionData(KindData):
             events[tries[caught]] = walks[caught]
             waiting = np.setdiff1d(waiting, tries[caught])
             if not len(waiting):
-                return np.where(events >= chain.first_marking, MISSED, events)
-        raise InputError(
-            "Under these rates some animals are almost never caught. Simplify the model."
-        )
+                break
+        else:
+            left = rows[waiting]
+            events[waiting], caught = walk(
+                chances, left, pattern[left], searches[left], rng, given_capture=True
+            )
+            if not caught.all():
+                raise InputError("Under these rates some animals cannot be caught. Change them.")
+        return np.where(events >= chain.first_marking, MISSED, events)
 
     def _frequency_distances(self, fit: FitToCheck, replicates: int) -> tuple[float, Floats]:
         """The Freeman–Tukey distance from the expected frequencies of capture: of the data, and of

@@ -1,6 +1,6 @@
 """A model's rates for particular animals, and random walks along its chain."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -83,12 +83,14 @@ class EdgeChances:
         events: Bools,
         rng: np.random.Generator,
         survives_until: Ints | None = None,
+        tilt: Callable[[int, Ints, Ints, Ints], Floats] | None = None,
     ) -> Ints:
         """Random walks along the chain: the edge taken, as (animals, occasions), or −1.
 
         An animal has the rates of one of the `rows`. Its row of `pattern` gives the event of its
         marking, and the occasions on which it is in the study and is not looked for. On the others
         it can show the `events` that are true. It does not die before its `survives_until`.
+        `tilt(occasion, animals, edges taken, edges offered)` gives factors on the latter's chances.
         """
         chain, profile, offered = self.chain, self.profile[rows], self._offered(events)
         taken, state = np.full(pattern.shape, -1), np.zeros(len(rows), dtype=np.int64)
@@ -106,6 +108,8 @@ class EdgeChances:
                 if survives_until is not None:
                     spared = (occasion < survives_until[animals, None]) & (chain.to[edges] == 0)
                     odds = np.where(spared, 1e-9 * odds, odds)
+                if tilt:
+                    odds = odds * tilt(occasion, animals, taken[animals, :occasion], edges)
                 edge = edges[np.arange(len(edges)), choose(odds, rng.random(len(edges)))]
                 taken[animals, occasion], state[animals] = edge, chain.to[edge]
         return taken
