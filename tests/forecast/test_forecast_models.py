@@ -1,4 +1,5 @@
-"""A forecast shows its models, and its rates follow from the tables. The data are simulated."""
+"""A forecast shows its models, and its rates follow from the tables. All but the plovers are
+simulated."""
 
 import json
 import pickle
@@ -283,3 +284,30 @@ def test_the_report_gives_the_models_and_rates(tmp_path):
     page = (tmp_path / "out" / "report.html").read_text()
     assert "The models and rates behind the forecast" in page
     assert "The forecast allows for good and bad years." not in page
+
+
+def plovers(folder, start, end, resighting):
+    """Real snowy plovers, between two years. Their last season, 2012, was a thin one."""
+    rows = pd.read_csv(folder / "histories" / "snowy_plovers.csv", dtype=str)
+    rows.loc[rows["ch"].str.index("1") < start - 2006, "age"] = "A"
+    rows["ch"] = rows["ch"].str[start - 2006 : end - 2005]
+    histories = estim.read_histories(
+        rows[rows["ch"].str.contains("1")], first_occasion=start, columns={"first_state": "age"}
+    )
+    cycle = estim.LifeCycle(
+        moves={"J": ["A"], "A": ["A"]},
+        births=[{"on_entering": "A", "into": "J", "daughters": 0.95}],
+    )
+    options = {"resighting": resighting, "goodness_of_fit": False, "workers": 1}
+    return project(estim.fit_models(histories, life_cycle=cycle, **options), draws=100)
+
+
+@pytest.mark.parametrize("years", [(2006, 2012), (2007, 2012), (2008, 2012), (2006, 2011)])
+def test_real_plovers_survive_alike_whatever_resighting_is_listed(public_data, years):
+    by_time, both, constant = (
+        row(plovers(public_data, *years, resighting).fitted_rates, state="A")
+        for resighting in ("~ sex + time", ["~ sex + time", "~ sex"], "~ sex")
+    )
+    assert by_time.estimate == pytest.approx(by_time.table_estimate, abs=0.015)
+    assert both.estimate == pytest.approx(by_time.estimate, abs=0.002)
+    assert constant.estimate == pytest.approx(by_time.estimate, abs=0.02)

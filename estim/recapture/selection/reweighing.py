@@ -129,8 +129,10 @@ def _with_last_season(refits: list[YearRefit], workers: Workers) -> list[YearRef
     and an odd one would be put down to whichever rate varies more, which is usually survival.
     """
     for name, design in refits[0].fit.model.designs.items():
-        best = refits[0]
-        if not (design.rate.of_finding and name in best.designs):
+        best, times = refits[0], design.setting.times(design.rate)
+        # Several occasions in one season, as in a robust design, tell its effort by themselves.
+        is_confounded = design.rate.of_finding and (times == times.max()).sum() == 1
+        if not (is_confounded and name in best.designs):
             continue
         # The fit without random years is quick, and seldom gains less than the refit.
         (trial,) = _fits_with_last_season([best], name, 1)
