@@ -93,10 +93,12 @@ class SideBySide:
             yield OtherGrowth(label, sides[key].long_run_growth[0], meaning)
 
     def change(self, quoted: str, other: str) -> str:
-        """What becomes of the answer on the `other` side, with no second growth rate."""
+        """What becomes of the answer on the `other` side, with no second growth rate. Without
+        forecasts, the survival that moves most."""
         if not self.forecasts:
-            before, after = self.table[[quoted, other]].iloc[0]
-            return self._names[0] + f" goes from {before:.3f} to {after:.3f}"
+            most = int((self.table[other] - self.table[quoted]).abs().fillna(-1).argmax())
+            before, after = self.table[[quoted, other]].iloc[most]
+            return self._names[most] + f" goes from {before:.3f} to {after:.3f}"
         changes = []
         for group, sides in self.forecasts.items():
             before, after = (sides[key].long_run_growth[0] for key in (quoted, other))
