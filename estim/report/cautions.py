@@ -35,15 +35,17 @@ SERIOUSNESS = {
     "remedy_fits_better remedy_fits_no_better test_fails structural_misfit predictions_fail "
     "unsustainable_quota yield_too_high mothers_without_births fitted_births_with_by "
     "brood_for_every_animal arbitrary_split rate_borrowed stage_never_seen models_left_out "
-    "survival_trend trend_not_projected",
-    "other doubts": "typed_replaces_fitted uneven_last_season winner_changed rates_moved",
+    "abundance_unbounded start_leaves_out abundance_leaves_out "
+    "typed_replaces_fitted survival_trend trend_not_projected",
+    "other doubts": "uneven_last_season winner_changed rates_moved",
     "the intervals are too narrow": "misfit_not_allowed_for births_overdispersed "
     "births_vary_by_year no_dates_for_years random_terms_left_out quota_of_exact_rates "
     "few_years few_birth_years few_matrices few_releases bootstrap_at_boundary "
     "draws_follow_profile mostly_prior vague_c_hat",
     "only a side result is in doubt": "not_converged not_ranked identical_models approximate_p "
     "loo_unreliable predictions_extrapolated extrapolated_scenarios not_linear "
-    "extinctions_blur_variance plan_not_projected rain_series_short rain_differenced_unweighted",
+    "extinctions_blur_variance plan_not_projected rain_series_short rain_differenced_unweighted "
+    "curve_falls_to_zero",
 }
 
 # Remarks which say that a check was not made, so that its silence is no comfort.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
-from estim.data.histories import Histories
+from estim.data.histories import Histories, survivorship_notes
 from estim.report.section import Line, Notes, Rank, Section, Tables, attributes
 from estim.saving.inp import fits_in_inp, inp_text
 
@@ -24,7 +24,10 @@ class HistoriesReport(Section):
         yield Line("Histories", self.histories.headline(), Rank.LEADING)
 
     def notes(self) -> Notes:
-        return {"histories": [*self.histories.notes]}
+        notes = [*self.histories.notes]
+        if "kaplan_meier" in self.tables:
+            notes += survivorship_notes(self.analysed)
+        return {"histories": notes}
 
     @cached_property
     def tables(self) -> Tables:
