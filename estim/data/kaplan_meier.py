@@ -53,7 +53,7 @@ def curve_notes(table: pd.DataFrame, axis: str) -> list[Caution]:
                     "The Kaplan–Meier curve{of} falls to 0 at {axis} {time:g}, where all that were "
                     "at risk ({at_risk}) died before others entered. From there on it says nothing "
                     "of survival, and has no limits. Use the fitted rates, or start later.",
-                    of=f" of {group}" if group else "",
+                    of=f" of {group!s}" if group else "",
                     axis=axis,
                     time=at_zero[axis].iloc[0],
                     at_risk=at_zero["at_risk"].iloc[0],

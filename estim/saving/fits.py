@@ -145,6 +145,7 @@ def _pack_fit(fit: Fit) -> Packed:
             "coefficients": dict(zip(design.basis.columns, values, strict=True)),
         }
     return packed | {
+        "on_bases": optimum.coefficients,
         "neg2loglik": optimum.deviance,
         "converged": optimum.converged,
         "starts": optimum.start_deviances,
@@ -181,6 +182,12 @@ def _unpack_optimum(model: Model, point: Floats, packed: Packed) -> Optimum:
         return Optimum(point, deviance, ends)
     if model.random:
         point[year_process(model).effects] = packed["year_effects"]
+    # A profile with several peaks can turn on the last digits, which the change of units rounds.
+    # So the coefficients are taken as they were, if the bases are still the same.
+    exact = np.array(packed.get("on_bases", point), float)
+    if exact.shape == point.shape and np.allclose(exact, point, rtol=0, atol=1e-8):
+        point = exact
+    if model.random:
         optimum = optimum_at(model, point, np.array(packed["year_variances"], float), ends)
     else:
         optimum = Optimum(point, model(point)[0], ends, assess(model, point))
