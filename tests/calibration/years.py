@@ -143,6 +143,7 @@ OTHER_WORLDS = [
     World("resighting varies", years=10, birth_sd=0, twist="resighting"),
     World("young vary most", years=10, birth_sd=0, twist="young"),
     World("rare disasters", years=10, birth_sd=0, twist="disasters"),
+    World("10 years, with an SD of 0.6", years=10, sd=0.6, birth_sd=0),
 ]
 
 

@@ -229,6 +229,8 @@ class GrowthReport(ForecastSection):
             document["sources"] = self.tables["rate_sources"]
         if population.ensemble.members:
             document |= attributes(forecast, ("year_effects", "lambda_in_study_years"))
+        elif len(forecast.year_effects):
+            document["year_effects"] = forecast.year_effects
         if stochastic := forecast.stochastic:
             checks = ("monte_carlo_error", "heyde_cohen", "tuljapurkar", "chance_of_decline")
             document |= attributes(stochastic, STOCHASTIC)
