@@ -120,7 +120,7 @@ def _observed(design: Design | BirthDesign) -> pd.DataFrame:
         traits -= {*formula.classes, *covariates.vocabulary.levels, *covariates.series, "trend"}
     elif design.size:
         frame, traits = design.contexts.frame, frozenset(Cases.of(design).means)
-        frame = frame[design.informed.reshape(len(frame), -1).any(axis=1)]
+        frame = frame.iloc[np.flatnonzero(design.informed.reshape(len(frame), -1).any(axis=1))]
     else:
         return pd.DataFrame()
     return frame[sorted(traits | {lag.column for lag in formula.lags})].astype(float)
