@@ -143,7 +143,8 @@ def test_shapley_effects_share_an_interaction_evenly():
 
 def test_the_split_recovers_known_shares_of_weather_and_demographic_chance():
     # With births alone, each year adds var(log m) and, by Poisson chance, about 1 / (N m).
-    forecast = estim.project(estim.read_matrix({"good": [[1.02]], "bad": [[1 / 1.02]]}))
+    matrices = estim.read_matrix({"good": [[1.02]], "bad": [[1 / 1.02]]})
+    forecast = estim.project(matrices, environment={"good": 0.5, "bad": 0.5})
     table = forecast.variance_split(initial=5000, years=10, runs=20_000).table
     assert list(table["source"]) == ["weather", "demographic chance"]
     assert list(table["variance"]) == pytest.approx([10 * log(1.02) ** 2, 10 / 5000], rel=0.05)

@@ -75,9 +75,10 @@ def test_a_saved_result_gives_the_numbers_that_it_gave(release, name, released):
 def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(release, name, released, tmp_path):
     estim.run_study(release.STUDIES / f"{name}.toml", out=tmp_path, workers=1)
     current = snapshots.outputs(tmp_path)
-    # The figure of the chains is named after whichever variable happened to mix worst.
+    # A figure's number is its place on the page, which depends on the findings. That of the chains
+    # is named after whichever variable happened to mix worst.
     files, written = (
-        {re.sub(r"(?<=the-chains-of).*", "", file) for file in side["files"]}
+        {re.sub(r"(?<=^figures/)\d+|(?<=the-chains-of).*", "", file) for file in side["files"]}
         for side in (released, current)
     )
     assert files <= written
