@@ -162,7 +162,7 @@ def _by_bootstrap(
     ensemble = population.ensemble._replace(chosen=None)
     population = replace(population, draws=drawn, ensemble=ensemble)
     if bootstrap.with_years:
-        truths, simulated = np.array([bootstrap.truth(number)[0] for number in kept]), []
+        truths, simulated = np.array([bootstrap.truth(int(n))[0] for n in kept]), []
         for number, each in enumerate(projected.models):
             simulated.append(each.years.of_replicates(kept[truths == number]) if each.years else {})
         population = projected.with_year_table(population, simulated, truths)

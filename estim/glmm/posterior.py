@@ -199,8 +199,8 @@ class GibbsSampler:
         # Each point of the grid stands for the cell around it.
         within_cell = AUTOCORRELATION.cell_width * rng.uniform(-0.5, 0.5, len(run_cell))
         autocorrelation = _AUTOCORRELATIONS[run_cell] + within_cell
-        effects = by_series.swapaxes(1, 2)
-        draws = YearDraws.of(_spread(sds, rng), shared, effects, None, autocorrelation, factor)
+        by_year = by_series.swapaxes(1, 2)
+        draws = YearDraws.of(_spread(sds, rng), shared, by_year, None, autocorrelation, factor)
         # A row has the same rank in φ in every model, so that models can be averaged row by row.
         order = np.argsort(autocorrelation)[np.random.default_rng(0).permutation(len(sds))]
         mean_shared = shared.sum(axis=0) / np.maximum((sds > 0).sum(axis=0), 1)

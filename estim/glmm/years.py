@@ -15,7 +15,7 @@ Maximum likelihood takes the correlations and φ as 0. Forecasts and posteriors 
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -275,7 +275,9 @@ class YearDraws:
     def median(self) -> "YearDraws":
         """A single draw, with the median of every number."""
         names = ("sds", "shared", "effects", "autocorrelation", "factor")
-        medians = {name: np.median(getattr(self, name)[self.rows], axis=0)[None] for name in names}
+        medians: dict[str, Any] = {}
+        for name in names:
+            medians[name] = np.median(getattr(self, name)[self.rows], axis=0)[None]
         return replace(self, rows=np.arange(1), **medians)
 
     def of_series(self, first: int, loadings: Floats) -> "YearDraws":
@@ -372,7 +374,8 @@ class CommonYears(NamedTuple):
     def with_draws(self, draws: Ints) -> "CommonYears":
         """The estimate and some of the draws. Numbers beyond the last draw go round again."""
         rows = np.append(0, 1 + draws % (len(self.factor) - 1))
-        return CommonYears(*(part[rows] for part in self[:3]), self.first_year, self.joined)
+        autocorrelation, factor, shared = (part[rows] for part in self[:3])
+        return CommonYears(autocorrelation, factor, shared, self.first_year, self.joined)
 
 
 def _score_slopes(sds: Floats, shared: Floats) -> tuple[Floats, Floats]:

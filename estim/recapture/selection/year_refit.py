@@ -277,7 +277,8 @@ def _with_random_years(
     effects = years * sum(len(_series(design, detailed=True)) for design in varied)
     rows = sum(design.contexts.index.size * len(design.outcomes.state) for design in varied)
     detailed = effects <= _MOST_EFFECTS and effects * rows <= _MOST_CELLS
-    designs, priors = {}, []
+    designs = {}
+    priors: list[SpikeAndSlab] = []
     for design in varied:
         loadings, of_series = zip(*_series(design, detailed), strict=True)
         names = [f"{design.rate.name} {number}" for number in range(len(loadings))]
