@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit, logit
 
 import estim
+from estim.adapters.survival_trend import supported_trend
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.simulator import Simulator
 from estim.recapture.simulate import simulate_histories
@@ -89,7 +90,10 @@ def test_a_trend_that_was_not_listed_is_found_by_the_analysis_of_deviance(consta
     listed = fitted(["~ state", "~ state + trend", "~ state + time"])
     forecast = project(constant)
     result = forecast.continued_trend(200, years=20, runs=500)
-    assert result.p == pytest.approx(listed.analysis_of_deviance["p"].item(), rel=1e-3)
+    # The forecast's own model can differ from the listed one, in the last season's resighting.
+    assert result.p < 0.001
+    p = supported_trend(constant.best)[1]
+    assert p == pytest.approx(listed.analysis_of_deviance["p"].item(), rel=1e-3)
     assert (result.slopes["low"] < SLOPE).all()
     assert (result.slopes["high"] > SLOPE).all()
     (caution,) = (note for note in forecast.notes if note.code == "survival_trend")
