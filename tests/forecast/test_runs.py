@@ -18,7 +18,8 @@ from tests.support import row, said
 QUICK = {"draws": 2000, "run_length": 4000}
 YEARS = 2000 + np.arange(30)
 SCORES, OWN = in_runs(np.random.default_rng(5).standard_normal((2, len(YEARS))), 0.6)
-SCORES[-1] = SCORES.mean() - 1.8
+# The last year is bad for both rates.
+SCORES[-1], OWN[-1] = SCORES.mean() - 1.8, OWN.mean()
 
 
 def cycle(paid="by", daughters="fitted"):
@@ -84,7 +85,7 @@ def test_a_future_goes_on_from_the_last_year():
     pairs = zip(future_effects(forecast, 2030), future_effects(forecast, None), strict=True)
     for (onward, stationary), value in zip(pairs, lasts, strict=True):
         fading = (value - stationary.mean()) * phi ** np.arange(1, 21)
-        assert fading[0] < -0.04
+        assert fading[0] < -0.08
         assert (onward - stationary).mean(axis=0) == pytest.approx(fading, abs=0.01)
 
 
@@ -102,7 +103,7 @@ def test_the_variance_of_growth_is_that_of_an_autoregression():
 def test_the_errors_of_the_means_grow_with_the_runs_and_go_together(uncertainty):
     forecast = together()
     if uncertainty == "bootstrap":
-        forecast = estim.project(survival(), births=births(), uncertainty=uncertainty, draws=100)
+        forecast = estim.project(survival(), births=births(), uncertainty=uncertainty, draws=300)
     rates = forecast.population.mean_rates(np.arange(len(forecast.draws)))
     logits, logs = logit(rates.survival[:, 0]), np.log(rates.daughters[:, 0])
     assert logits.std() > 1.5 * 0.3 * SCORES.std() / len(YEARS) ** 0.5
