@@ -90,12 +90,14 @@ class BirthPosterior(BasePosterior):
         return np.atleast_2d(np.cov(self._draws.coefficients.T))
 
     def estimate(self) -> BirthDraws:
-        return BirthDraws(*(np.median(part, axis=0, keepdims=True) for part in self._draws[:3]))
+        coefficients, sds, effects = (np.median(part, axis=0)[None] for part in self._draws[:3])
+        return BirthDraws(coefficients, sds, effects)
 
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
         order = rng.permutation(len(self._dispersions)) if self._order is None else self._order
         order = np.resize(order, count)
-        return BirthDraws(*(part[order] for part in self._draws[:3]))
+        coefficients, sds, effects = (part[order] for part in self._draws[:3])
+        return BirthDraws(coefficients, sds, effects)
 
     def in_order(self, order: Ints) -> "BirthPosterior":
         """The same posterior, whose `draws` are these, to go with those of other rates."""

@@ -303,7 +303,8 @@ def abundance(
             estimate = np.median(drawn, axis=0)
         estimates.append(estimate)
         weights.append(np.where(np.isnan(estimate), 0, weight))
-        confounded += weight * (np.isnan(estimate) & (_with_totals(estimator.unbounded * 1.0) == 0))
+        is_bounded = _with_totals(estimator.unbounded.astype(float)) == 0
+        confounded += weight * (np.isnan(estimate) & is_bounded)
         draws.append(np.where(np.isnan(estimate), np.nan, drawn))
     # A number is averaged over the models that estimate it, unless it is confounded in most.
     used = np.sum(weights, axis=0)

@@ -99,7 +99,9 @@ def test_the_variance_of_growth_is_that_of_an_autoregression():
     assert forecast.stochastic.tuljapurkar == pytest.approx(growth.mean(), abs=0.003)
 
 
-@pytest.mark.parametrize("uncertainty", ["normal", "bootstrap"])
+@pytest.mark.parametrize(
+    "uncertainty", ["normal", pytest.param("bootstrap", marks=pytest.mark.slow)]
+)
 def test_the_errors_of_the_means_grow_with_the_runs_and_go_together(uncertainty):
     forecast = together()
     if uncertainty == "bootstrap":

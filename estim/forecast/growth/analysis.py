@@ -85,7 +85,8 @@ def _summed_back(figures: Figures, summing: Summing) -> Figures:
 def possible_cells(cycle: LifeCycle) -> Bools:
     """The cells of the declared matrix, shaped (to, from), that a move or a birth can fill."""
     stages, births = len(cycle.stages), len(cycle.birth_table)
-    all_ones = RateStack(cycle, np.ones((1, stages)), cycle.allowed()[None], np.ones((1, births)))
+    moves = cycle.allowed()[None].astype(float)
+    all_ones = RateStack(cycle, np.ones((1, stages)), moves, np.ones((1, births)))
     to, origin = np.nonzero(all_ones.projections()[0])
     possible = np.zeros((len(cycle.declared.stages),) * 2, dtype=bool)
     possible[cycle.stage_of[to], cycle.stage_of[origin]] = True

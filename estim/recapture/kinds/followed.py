@@ -150,8 +150,8 @@ class _FollowedData(DeathData):
         row, t = np.nonzero(at_risk)
         # The stages that each may be in. One that was not recorded follows from the entry before.
         possible = self.records.weights[codes[row, t] - 1] > 0
-        for entry in np.flatnonzero(codes[row, t] > len(self.allowed)):
-            possible[entry] = possible[entry - 1] @ self.allowed
+        for unknown in np.flatnonzero(codes[row, t] > len(self.allowed)):
+            possible[unknown] = possible[unknown - 1] @ self.allowed
         entry, stage = np.nonzero(possible)
         informed = np.zeros((len(contexts), len(self.allowed)), dtype=bool)
         informed[contexts.index[contexts.profile[row], t][entry], stage] = True

@@ -89,7 +89,7 @@ def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
                 runs[-1].append(value)
             else:
                 runs.append([value])
-    names = {}
+    names: dict[Any, Any] = {}
     for run in runs:
         name = f"{run[0]}+" if run is runs[-1] else f"{run[0]}–{run[-1]}"
         names |= dict.fromkeys(run, run[0] if run[0] == run[-1] else name)
