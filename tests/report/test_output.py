@@ -218,7 +218,7 @@ def test_names_stay_text(write, tmp_path):
 def test_the_page_holds_the_answer_and_only_the_sections_that_apply(studies, tmp_path):
     estim.run_study(studies[1], out=tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert f"λ is {0.4 + 0.76**0.5:.3f}" in page
+    assert f"λ = {0.4 + 0.76**0.5:.3f}" in page
     assert f"{0.4 + 0.76**0.5:.4f}" in page
     assert page.count("<h2 ") == 2
     assert 'src="http' not in page
