@@ -77,12 +77,12 @@ def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(release, name, 
     current = snapshots.outputs(tmp_path)
     # A figure's number is its place on the page, which depends on the findings. That of the chains
     # is named after whichever variable happened to mix worst.
-    files, written = (
-        {re.sub(r"(?<=^figures/)\d+|(?<=the-chains-of).*", "", file) for file in side["files"]}
-        for side in (released, current)
-    )
-    assert files <= written
-    assert set(released["keys"]) <= set(current["keys"])
+    incidental = re.compile(r"(?<=figures/)\d+|(?<=the-chains-of).*")
+    for part in ("files", "keys"):
+        wanted, written = (
+            {incidental.sub("", n) for n in side[part]} for side in (released, current)
+        )
+        assert wanted <= written, part
     for file, columns in released["columns"].items():
         assert set(columns) <= set(current["columns"][file]), file
 
