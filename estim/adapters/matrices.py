@@ -78,12 +78,13 @@ class _Sampled(NamedTuple):
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         yearly, years = self.given.yearly, self.years
-        departures = yearly - yearly.mean(axis=0)
         if isinstance(conditions, StudyYears) or not np.ptp(yearly, axis=0).any():
             return self.given.values(draws, conditions)
+        plain_mean = yearly.mean(axis=0)
+        departures = yearly - plain_mean
         shifts, least = years.weights[draws] @ departures, _LEAST_SHARE * yearly.min(axis=0)
         if isinstance(conditions, Weather):
-            centres, stretch = yearly.mean(axis=0) + shifts, years.stretch[draws]
+            centres, stretch = plain_mean + shifts, years.stretch[draws]
             replayed = np.ascontiguousarray(conditions.years)
             parts = centres, departures, stretch, years.autocorrelation[draws], least, self.most
             values = _in_runs(*map(for_kernel, parts), replayed)
@@ -104,7 +105,11 @@ def _in_runs(
     most: Floats,
     replayed: Ints,
 ) -> Floats:
-    """The equation above, by run, step and column. One row of `replayed` can serve all the runs."""
+    """The AR(1) recursion of this module's docstring, shaped (run, step, column).
+
+    `centres` is x̄ + shift by run and column, `departures` is d by year and column, and `replayed`
+    is the year by run and step, of which one row can serve all the runs. The limits are by column.
+    """
     (runs, columns), steps = centres.shape, replayed.shape[1]
     values, state = np.empty((runs, steps, columns)), np.zeros(columns)
     for run in range(runs):

@@ -10,7 +10,8 @@ z is common to all series, so two of them have the correlation shared[k] * share
 runs: every score is an AR(1) process, and all have the same *autocorrelation* φ. So effects that
 are d years apart have φ^d times the covariance that they would have within a year.
 
-Maximum likelihood takes the correlations and φ as 0. Forecasts and posteriors estimate them.
+Maximum likelihood and the PyMC models take the correlations and φ as 0. Forecasts from fits
+estimate them.
 """
 
 from dataclasses import dataclass, field, replace
@@ -139,10 +140,6 @@ class YearProcess:
     @property
     def series_count(self) -> int:
         return int(self.series.max(initial=-1)) + 1
-
-    @property
-    def year_count(self) -> int:
-        return int(self.year.max(initial=-1)) + 1
 
     def series_by_series(self, priors: tuple[SdPrior, ...]) -> "YearProcess":
         """The same effects with these priors, in the order of their series and then their years."""
