@@ -27,8 +27,10 @@ ROLES = {
     "troop": Role(r"(troop|group|pack|herd|colony|site|unit)(_(id|name))?"),
 }
 FEWEST_COUNTS = 4
-# A count this many times above or below both of its neighbours is doubted.
-_JUMP = 6
+# A count this many times above or below both of its neighbours is doubted. It is refused only if
+# the series is otherwise calm, and never changes by the second factor from one count to the next.
+_JUMP, _CALM = 6, 1.5
+_LONGEST_GAP = 50
 
 
 @checked
@@ -72,7 +74,10 @@ def read_counts(
     name_seasons(table, year)
     years, sizes = table.whole_numbers(year, least=0, most=9999), table.amounts(count)
     _check_points(table, count)
-    check_years(table, year, years, serious=True)
+    # A series often starts with a few early counts. A mistyped year is out of order, or far off.
+    steps = np.diff(years)
+    is_slip = (steps < 0).any() and (steps > 0).any() and not troop
+    check_years(table, year, years, serious=is_slip or np.abs(steps).max(initial=0) > _LONGEST_GAP)
     totals = _totals(table, years, sizes, troop)
     if totals.count() < FEWEST_COUNTS:
         raise InputError(f"{table.source} needs counts of {FEWEST_COUNTS} years or more. Add some.")
@@ -132,4 +137,5 @@ def _check_jumps(table: Table, column: str, totals: "pd.Series[float]") -> None:
         years = [str(year) for year in totals.index[odd]]
         text = f"the count of {listed(years)} is over {_JUMP} times from those on both sides of it."
         remedy = "If it is a slip, correct it; if there was no count, leave the cell empty."
-        table.doubt(column, years, text, remedy, serious=True)
+        is_calm = logs[~odd].diff().abs().max() < np.log(_CALM)
+        table.doubt(column, years, text, remedy, serious=bool(is_calm and odd.sum() == 1))

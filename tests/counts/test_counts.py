@@ -87,11 +87,25 @@ def test_troops_are_summed_and_a_missed_one_is_interpolated():
         ([1, 2, 3, 4, 5], [90, 80, -7, 70, 60], ["row 3", "0 or more"]),
         ([1, 2, 3, 4, 5], [90, 80, 0, 70, 60], ["2003", "leave the cell empty"]),
         ([1, 2, 3], [90, 80, 70], ["4 years"]),
+        ([1, 2, 3, 4, -25, 6, 7, 8, 9, 10, 11], [9] * 11, ["1975", "far from the rest"]),
     ],
 )
 def test_bad_counts_are_refused(years, totals, words):
     with refused(*words):
         estim.read_counts(pd.DataFrame({"year": np.add(years, 2000), "count": totals}))
+
+
+@pytest.mark.parametrize(
+    ("years", "totals", "words"),
+    [
+        (range(6), [200, 90, 10, 150, 400, 120], "count of 2002"),
+        ([0, 1, *range(8, 20)], [50] * 14, "far from the rest"),
+    ],
+)
+def test_a_crash_in_a_wild_series_or_an_early_count_is_only_doubted(years, totals, words):
+    counts = estim.read_counts(pd.DataFrame({"year": np.add(years, 2000), "count": totals}))
+    assert counts.totals[~np.isnan(counts.totals)].tolist() == totals
+    assert said(counts, words)
 
 
 @pytest.mark.parametrize(("immigration", "agree"), [(0.2, False), (0.0, True)])
