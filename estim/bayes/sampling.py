@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from estim.inference.parallel import Workers, checked_workers, cores, local
+from estim.inference.parallel import Workers, checked_workers, cores, local, progress_bar
 from estim.messages import InputError, whole_number
 
 Groups = dict[str, xr.Dataset]
@@ -71,7 +71,9 @@ def sample(model: Any, chains: Chains) -> Groups:
     # C compiles in less time than Numba does, and is cached whatever the size of the model.
     compiled = Mode(linker="cvm", optimizer="fast_run") if pytensor.config.cxx else "NUMBA"
     interpreted = Mode(linker="py", optimizer="fast_compile")
-    with quiet(), model, _script_hidden():
+    # PyMC's own bar shows nothing in Jupyter without ipywidgets.
+    bar = progress_bar("Sampling", chains.chains * (chains.tune + chains.draws))
+    with quiet(), model, _script_hidden(), bar as advance:
         trace = pm.sample(
             chains.draws,
             tune=chains.tune,
@@ -80,7 +82,8 @@ def sample(model: Any, chains: Chains) -> Groups:
             nuts_sampler="pymc",
             target_accept=chains.target_accept,
             random_seed=chains.seed,
-            progressbar=bool(sys.stderr and sys.stderr.isatty()),
+            progressbar=False,
+            callback=lambda **_: advance(),
             compute_convergence_checks=False,
             compile_kwargs={"mode": compiled},
         )

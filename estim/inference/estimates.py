@@ -1,6 +1,7 @@
 """Estimates with standard errors and 95% intervals, and the numerical derivatives behind them."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -14,11 +15,24 @@ from estim.messages import printable
 
 Z95 = 1.959963984540054
 DEFAULT_SEED = 1
+# A format that only pads text. Any other is one for a number.
+_TEXT_FORMAT = re.compile(r"(.?[<>^])?([1-9]\d*)?((\.\d+)?s)?")
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """A value with its standard error and 95% limits. NaN is "not known"; `reason` says why."""
+    """A value with its standard error and 95% limits. NaN is "not known"; `reason` says why.
+
+    `float`, `round` and a number's format take the estimate. Printed, it shows its interval too.
+
+    Examples
+    --------
+    >>> growth = estim.Quantity(1.0432, se=0.02, low=1.004, high=1.082)
+    >>> f"{growth:.2f}", float(growth)
+    ('1.04', 1.0432)
+    >>> print(growth)
+    1.0432 (95% interval 1.0040 to 1.0820)
+    """
 
     estimate: float
     se: float = math.nan
@@ -27,7 +41,10 @@ class Quantity:
     reason: str | None = None
 
     def __float__(self) -> float:
-        return self.estimate
+        return float(self.estimate)
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(float(self), digits)
 
     def fields(self) -> dict[str, float]:
         """The estimate, error and limits, as a row of a table."""
@@ -37,7 +54,9 @@ class Quantity:
         return printable(self.text(4))
 
     def __format__(self, spec: str) -> str:
-        return format(self.text(4), spec)
+        if _TEXT_FORMAT.fullmatch(spec):
+            return format(self.text(4), spec)
+        return format(float(self), spec)
 
     def text(self, decimals: int) -> str:
         if math.isnan(self.estimate):

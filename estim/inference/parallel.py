@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
@@ -85,10 +85,10 @@ def parallel_map(
     with checkpoints.progress(label, len(items), resumable) as done, one_thread():
         wanted = [number for number in range(len(items)) if number not in done]
         results = _start(function, [items[n] for n in wanted], checked_workers(workers))
-        with closing(results):
-            shown = _with_bar(results, len(done), len(items), label)
-            for number, result in zip(wanted, shown, strict=True):
+        with closing(results), progress_bar(label, len(items), len(done)) as advance:
+            for number, result in zip(wanted, results, strict=True):
                 done[number] = result
+                advance()
                 if any(each.ended.is_set() for each in _ENCLOSING.get()):
                     raise CancelledError
         return [done[number] for number in range(len(items))]
@@ -144,25 +144,28 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def _with_bar(
-    results: Iterable[Result], before: int, total: int, label: str
-) -> Generator[Result, None, None]:
-    """Pass the results on, with a progress bar that is wiped at the end.
+@contextmanager
+def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+    """Give a function that advances a bar by one item. The bar is wiped at the end.
 
-    Logs and pipes get none, and nor does a map within a map.
+    It shows in a terminal and in Jupyter. Logs and pipes get none, and nor does a map within a map.
     """
     if "ipykernel" in sys.modules:  # A notebook shows standard error as a warning.
         stream, watched = sys.stdout, True
     else:
         stream, watched = sys.stderr, sys.stderr is not None and sys.stderr.isatty()
     due, line = time.monotonic() + _PATIENCE, ""
+
+    def advance() -> None:
+        nonlocal done, due, line
+        done += 1
+        if watched and not _ENCLOSING.get() and done < total and time.monotonic() >= due:
+            due = time.monotonic() + 0.1
+            line = f"{label} [{'#' * (20 * done // total):.<20}] {done:,} of {total:,}"
+            print(f"\r{line}", end="", file=stream, flush=True)
+
     try:
-        for done, result in enumerate(results, before + 1):
-            if watched and not _ENCLOSING.get() and done < total and time.monotonic() >= due:
-                due = time.monotonic() + 0.1
-                line = f"{label} [{'#' * (20 * done // total):.<20}] {done:,} of {total:,}"
-                print(f"\r{line}", end="", file=stream, flush=True)
-            yield result
+        yield advance
     finally:
         if line:
             print(f"\r{' ' * len(line)}\r", end="", file=stream, flush=True)
