@@ -82,6 +82,6 @@ def _refit_words(refits: Sequence[GridSampler], with_years: bool) -> str:
     causes = []
     if with_years:
         causes.append("random years, and so a mean over years and not over mothers")
-    if any(refit.fit.design.formula.lags for refit in refits):
+    if any(refit.fit.birth_design.formula.lags for refit in refits):
         causes.append("rain held at the mean")
     return in_prose(causes) if causes else "the models refitted without their yearly terms"

@@ -57,7 +57,7 @@ class BirthPredictor:
     """
 
     def __init__(self, posterior: BirthSampler, birth: Birth) -> None:
-        design = posterior.fit.design
+        design = posterior.fit.birth_design
         self._births, self._series = design.covariates.births, design.covariates.series
         self._mean, self.delay = posterior.distribution.mean, int(birth.on_entering)
         self.lags = sorted(lag for lag in design.formula.lags if lag.name == "rain")
@@ -156,7 +156,7 @@ class BirthPredictor:
         return self._rows + of_rain.T[:, None], self._shares, positions
 
     def _check(self, posterior: BirthSampler, birth: Birth) -> None:
-        design, states = posterior.fit.design, self._births.states
+        design, states = posterior.fit.birth_design, self._births.states
         formula = design.formula
         if design.varies_by_state and states is not None and birth.parent not in states:
             raise InputError(
@@ -296,7 +296,7 @@ def with_fitted_births(
         posteriors: Sequence[BirthSampler] = [births]
         weights: Sequence[float] = [1.0]
         notes = list(_posterior_notes(births, with_years))
-        with_years = bool(births.fit.design.formula.random)
+        with_years = bool(births.fit.birth_design.formula.random)
     else:
         posteriors, weights = zip(*year_posteriors(models, with_years), strict=True)
         notes = [_refit_note(posteriors, with_years)]
@@ -349,7 +349,7 @@ def with_fitted_births(
         by_draw[np.argsort(chosen, kind="stable")] = np.vstack([*map(_year_figures, draws)])
         estimate = np.average(estimates, axis=0, weights=weights)[None]
         figures = np.vstack([estimate, by_draw]).swapaxes(0, 1)
-        population = _with_year_effects(population, posteriors[0].fit.design.series, *figures)
+        population = _with_year_effects(population, posteriors[0].fit.birth_design.series, *figures)
     population = with_birth_derivation(population, models, posteriors, weights, with_years)
     ranges = [predictor.rain_range for predictor in by_model_and_birth if predictor.lags]
     return _with_rain(population, ranges[0], request.rainfall) if ranges else population
@@ -444,7 +444,7 @@ def _refit_note(posteriors: Sequence[BirthSampler], with_years: bool) -> str:
 
 
 def _posterior_notes(posterior: BirthPosterior, years_wanted: bool) -> Iterator[str]:
-    formula = posterior.fit.design.formula
+    formula = posterior.fit.birth_design.formula
     yield from (note for note in posterior.notes if isinstance(note, Caution))
     text = "Births are drawn from the posterior of the model ({model})."
     yield Note("births_from_posterior", text, model=posterior.fit.name)

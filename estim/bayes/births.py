@@ -48,7 +48,7 @@ class BirthPosterior(BasePosterior):
     def coefficients(self) -> pd.DataFrame:
         """The posterior mean, sd and central 95% of each coefficient, and of any SD of random years
         and any dispersion."""
-        design = self.fit.design
+        design = self.fit.birth_design
         terms, draws = [*design.basis.columns], [self._draws.coefficients @ design.basis.to_user.T]
         if design.formula.random:
             terms += [f"year sd, {name}" for name in design.series]
@@ -107,7 +107,7 @@ class BirthPosterior(BasePosterior):
 
     def read(self, group: str) -> BirthDraws:
         """The draws of the "posterior" or of the "prior"."""
-        design = self.fit.design
+        design = self.fit.birth_design
         # A saved posterior may meet another orthogonal basis, so the formula's own is read.
         coefficients = self.flat("births_coefficient", group) @ design.basis.from_user.T
         if design.formula.random:

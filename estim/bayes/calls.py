@@ -96,7 +96,7 @@ def compare_posteriors(posteriors: Sequence[Posterior]) -> PosteriorSet:
 
 def _has_random_term(fitted: FitResult) -> bool:
     if isinstance(fitted, BirthModels):
-        return bool(fitted.best.design.formula.random)
+        return bool(fitted.best.birth_design.formula.random)
     best = fitted.best if isinstance(fitted, ModelSet) else fitted
     return isinstance(best, Fit) and bool(best.model.random)
 

@@ -175,7 +175,7 @@ def births_model(fit: BirthFit) -> pm.Model:
 def add_births(model: pm.Model, fit: BirthFit) -> Any:
     """The coefficients are sampled on the design's orthogonal columns, so their priors do not
     depend on any covariate's units. Returns them, and then the year effects."""
-    design, likelihood = fit.design, fit.likelihood
+    design, likelihood = fit.birth_design, fit.likelihood
     series = likelihood.process.series
     model.add_coords({"births_term": design.basis.columns, "births_series": design.series})
     directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)

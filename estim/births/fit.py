@@ -35,7 +35,7 @@ class BirthFit(Shown):
     """
 
     def __init__(self, design: BirthDesign, distribution: Distribution) -> None:
-        self.design, self.formula = design, design.formula.text
+        self.birth_design, self.formula = design, design.formula.text
         likelihood = BirthLikelihood.of(design, distribution)
         dispersion, estimates, self._covariance = distribution.fitted(
             likelihood.matrix, likelihood.young, likelihood.mothers
@@ -69,7 +69,7 @@ class BirthFit(Shown):
     @property
     def coefficients(self) -> pd.DataFrame:
         """On the log scale, or for a binomial the logit scale."""
-        to_user, terms = self.design.basis.to_user, self.design.basis.columns
+        to_user, terms = self.birth_design.basis.to_user, self.birth_design.basis.columns
         estimate = to_user @ self.mode.point[: self.likelihood.size]
         se = np.sqrt((to_user @ self._covariance @ to_user.T).diagonal().clip(min=0))
         limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
@@ -79,8 +79,8 @@ class BirthFit(Shown):
     def year_effects(self) -> pd.DataFrame:
         """The SD of any random years on the scale of the link, with its profile limits."""
         rows = []
-        if self.design.formula.random:
-            for number, name in enumerate(self.design.series):
+        if self.birth_design.formula.random:
+            for number, name in enumerate(self.birth_design.series):
                 sd = profile_in_turn(self.likelihood.laplace, self.mode, number)
                 rows.append({"rate": "births", "series": name} | sd.fields())
         return pd.DataFrame(rows, columns=pd.Index(_SD_COLUMNS))
@@ -88,7 +88,10 @@ class BirthFit(Shown):
     @property
     def varies_by(self) -> list[str]:
         """The columns that label the `rates`."""
-        varies = {"state": self.design.varies_by_state, "time": self.design.varies_by_year}
+        varies = {
+            "state": self.birth_design.varies_by_state,
+            "time": self.birth_design.varies_by_year,
+        }
         return [label for label in varies if varies[label]]
 
     @cached_property
@@ -99,7 +102,9 @@ class BirthFit(Shown):
 
     def cells(self, labels: Sequence[str]) -> tuple[pd.DataFrame, list[Ints]]:
         """Each combination of some labels that the data have, and its rows."""
-        cells = self.design.frame.assign(rate="births").groupby(["rate", *labels], observed=True)
+        cells = self.birth_design.frame.assign(rate="births").groupby(
+            ["rate", *labels], observed=True
+        )
         keys = [key if labels else (key,) for key in cells.indices]
         rows = [np.asarray(each) for each in cells.indices.values()]
         return pd.DataFrame(keys, columns=["rate", *labels]), rows
@@ -133,7 +138,7 @@ class BirthFit(Shown):
         likelihood, distribution = self.likelihood, self.likelihood.distribution
         df = len(likelihood.young) - self.parameters
         yes_or_no = distribution.is_binomial and (likelihood.mothers == 1).all()
-        if yes_or_no or self.design.formula.random or df < 1:
+        if yes_or_no or self.birth_design.formula.random or df < 1:
             return dict.fromkeys(("chi2", "df", "p", "c_hat"), np.nan)
         predictor = likelihood.predictor(self.mode.point)
         errors = likelihood.young - likelihood.mothers * distribution.mean(predictor)

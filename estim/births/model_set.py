@@ -88,7 +88,7 @@ class BirthModels(Ranked[BirthFit], Plotted):
         rows: dict[str, dict[str, Any]] = {}
         years = len(np.unique(self.births.years))
         for rank, fit in enumerate(self, 1):
-            for name in sorted({lag.column for lag in fit.design.formula.lags} - rows.keys()):
+            for name in sorted({lag.column for lag in fit.birth_design.formula.lags} - rows.keys()):
                 row = {"rate": "births", "covariate": name, "formula": fit.formula, "model": rank}
                 rows[name] = row | {"years": years} | judge(_nested_fits(fit, name), 1.0)
         return table_of_tests(list(rows.values()))
@@ -114,8 +114,10 @@ def _nested_fits(fit: BirthFit, covariate: str) -> list[BirthFit]:
     distribution = Distribution(fit.distribution).without_dispersion()
     try:
         return [
-            BirthFit(BirthDesign(fit.design.covariates, text, drop_aliased=True), distribution)
-            for text in nested_formulas(fit.design.formula, covariate)
+            BirthFit(
+                BirthDesign(fit.birth_design.covariates, text, drop_aliased=True), distribution
+            )
+            for text in nested_formulas(fit.birth_design.formula, covariate)
         ]
     except InputError:  # a free effect of time can be too large to fit
         return []

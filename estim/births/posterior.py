@@ -97,7 +97,7 @@ class GridSampler:
         information = mode.hessian_rows / 2
         gradient = mode.gradient + likelihood.laplace.determinant_gradient(mode)
         score = information @ mode.point - gradient / 2
-        years = np.unique(self.fit.design.covariates.births.years).astype(np.int64)
+        years = np.unique(self.fit.birth_design.covariates.births.years).astype(np.int64)
         return Expansion.of(YearEvidence(information, score, [self.distribution.year_prior], years))
 
     def _split(self, points: Floats, sds: Floats) -> BirthDraws:
@@ -106,10 +106,12 @@ class GridSampler:
 
 def with_random_years(fit: BirthFit) -> BirthFit:
     """The same model, with random years in place of any effect of time."""
-    formula = fit.design.formula
+    formula = fit.birth_design.formula
     if formula.random:
         return fit
-    design = BirthDesign(fit.design.covariates, f"{formula.text_without_years()} + (1 | time)")
+    design = BirthDesign(
+        fit.birth_design.covariates, f"{formula.text_without_years()} + (1 | time)"
+    )
     return BirthFit(design, Distribution(fit.distribution))
 
 
@@ -128,7 +130,9 @@ def _year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSa
     for fit in models:
         design, distribution = _for_the_future(fit, with_years)
         if (key := (design.formula.key, distribution.name)) not in posteriors:
-            needs = standing(fit.design.formula, [each.design.formula for each in supported])
+            needs = standing(
+                fit.birth_design.formula, [each.birth_design.formula for each in supported]
+            )
             if fit.distribution not in {each.distribution for each in supported}:
                 needs = max(needs, Standing.MUST_WIN)
             if needs == Standing.REJECTED:
@@ -143,7 +147,7 @@ def _year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSa
 
 
 def _for_the_future(fit: BirthFit, with_years: bool) -> tuple[BirthDesign, Distribution]:
-    formula, covariates = fit.design.formula, fit.design.covariates
+    formula, covariates = fit.birth_design.formula, fit.birth_design.covariates
     unknown = {"time", "trend", *(lag.column for lag in formula.lags if lag.name != "rain")}
     terms = []
     for factors in formula.factors_by_term():

@@ -64,12 +64,14 @@ def effects_table(models: ModelSet | BirthModels) -> pd.DataFrame:
     curves_of: Any = _of_histories if isinstance(models, ModelSet) else _of_births
     for test in models.covariate_tests.query("supported").to_dict("records"):
         fit, rate, name = models[test["model"] - 1], test["rate"], test["covariate"]
-        design = fit.model.designs[rate] if isinstance(fit, Fit) else fit.design
+        design = fit.model.designs[rate] if isinstance(fit, Fit) else fit.birth_design
         margin = stdtrit(max(min(test["residual_df"], test["years"] - 2), 1), 0.975)
         if not design.formula.random:  # Random years have put that dispersion in the errors.
             margin *= math.sqrt(test["dispersion"] / getattr(fit, "c_hat", 1))
             if isinstance(fit, BirthFit):  # So would a negative binomial, in part.
-                fit = BirthFit(fit.design, Distribution(fit.distribution).without_dispersion())
+                fit = BirthFit(
+                    fit.birth_design, Distribution(fit.distribution).without_dispersion()
+                )
         rows += _effects(curves_of(fit, rate, name, 0), name, margin)
     for rate, name in _individual_covariates(models.best):
         effects = list(_effects(curves_of(models.best, rate, name, _TAIL), name, Z95))
@@ -100,7 +102,7 @@ def covariate_method(cite: Citations) -> str:
 def _individual_covariates(fit: Fit | BirthFit) -> Iterator[tuple[str, str]]:
     """Each rate and covariate, but for one that only follows another, as mass_squared does mass."""
     designs: Mapping[str, Any] = (
-        fit.model.designs if isinstance(fit, Fit) else {"births": fit.design}
+        fit.model.designs if isinstance(fit, Fit) else {"births": fit.birth_design}
     )
     for rate, design in designs.items():
         observed = _observed(design)
@@ -161,7 +163,7 @@ def _of_histories(fit: Fit, rate: str, covariate: str, tail: float) -> _Curves:
 
 def _of_births(fit: BirthFit, rate: str, covariate: str, tail: float) -> _Curves:
     """The young for each mother in a typical year, averaged over the records of each stage."""
-    design, likelihood, size = fit.design, fit.likelihood, fit.likelihood.size
+    design, likelihood, size = fit.birth_design, fit.likelihood, fit.likelihood.size
     labels, cells = fit.cells(["state"] if design.varies_by_state else [])
     shares = np.zeros((len(cells), len(design.frame)))
     for cell, rows in enumerate(cells):

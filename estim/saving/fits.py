@@ -48,7 +48,7 @@ def pack(result: Any) -> Packed:
             "dispersion": [c_hat, source, bootstrap, pack_notes(notes)],
         }
     if isinstance(result, BirthModels):
-        covariates = result.best.design.covariates
+        covariates = result.best.birth_design.covariates
         return {
             "estim_format": 2,
             "kind": "births",

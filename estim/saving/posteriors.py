@@ -30,7 +30,7 @@ def describe(posterior: Any) -> Packed:
     if isinstance(posterior, TroopPosterior):
         return packed | {"kind": "troops", "troops": pack_troops(posterior.troops)}
     if isinstance(posterior, BirthPosterior):
-        random_years = bool(posterior.fit.design.formula.random)
+        random_years = bool(posterior.fit.birth_design.formula.random)
         return packed | pack(posterior.models) | {"random_years": random_years}
     if isinstance(posterior, RainPosterior):
         return packed | pack(posterior.fitted)
