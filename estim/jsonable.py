@@ -36,7 +36,7 @@ def plain(value: Any) -> Any:
         return records(value, plain)
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     if isinstance(value, np.generic | np.ndarray):
         return plain(value.tolist()) if value.dtype.kind in "fO" else value.tolist()

@@ -8,10 +8,11 @@ import ast
 import re
 import threading
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import comb
+from operator import eq, ge, gt, le, lt, ne
 from typing import Any, NamedTuple
 
 import formulaic
@@ -38,7 +39,14 @@ _RANDOM_USAGE = (
     '"(move | time)".'
 )
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr)
-_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_COMPARISONS: dict[type, Callable[[Any, Any], bool]] = {
+    ast.Eq: eq,
+    ast.NotEq: ne,
+    ast.Lt: lt,
+    ast.LtE: le,
+    ast.Gt: gt,
+    ast.GtE: ge,
+}
 # Warning filters are global, so only one thread at a time may change them.
 _BUILDING = threading.Lock()
 _MOST_FINGERPRINTED = 400
@@ -52,7 +60,7 @@ def fingerprint(frame: pd.DataFrame) -> str | None:
 
 
 class Lag(NamedTuple):
-    """A yearly covariate as it was some `years` before."""
+    """A yearly covariate as it was some `years` before, or after if they are negative."""
 
     name: str
     years: int
@@ -204,7 +212,7 @@ def parse_formula(text: str, rate: str, vocabulary: Vocabulary) -> Formula:
         terms = _parsed(body)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise InputError(f'{place}: "|" can only be used inside I(). Remove it.')
-        factors = [[_counting_truths(factor) for factor in term.factors] for term in terms]
+        factors = [[_as_in_r(factor, vocabulary) for factor in term.factors] for term in terms]
         if factors != _factors_by_term(terms):
             terms = _parsed(formula_text(factors))
         uses = checker.uses_of_factors(terms)
@@ -268,27 +276,56 @@ def _factors_by_term(terms: Any) -> list[list[str]]:
     return [[factor.expr for factor in term.factors] for term in terms]
 
 
-def _counting_truths(factor: Any) -> str:
-    """The text of a factor in which a sum of conditions counts them, as it does in R. NumPy would
-    take it for "or"."""
-
-    def is_condition(node: ast.expr) -> bool:
-        match node:
-            case ast.Call(ast.Name("I"), [inner]):
-                return is_condition(inner)
-            case ast.Compare() | ast.BinOp(_, ast.BitAnd() | ast.BitOr(), _):
-                return True
-        return False
-
+def _as_in_r(factor: Any, vocabulary: Vocabulary) -> str:
+    """The text of a factor, rewritten where NumPy would not do what a user of R expects."""
     if factor.eval_method.value != "python":
         return str(factor.expr)
-    tree, changed = ast.parse(factor.expr, mode="eval"), False
-    for node in list(ast.walk(tree)):
-        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)):
-            continue
-        if is_condition(node.left) and is_condition(node.right):
-            node.left, changed = ast.BinOp(ast.Constant(1), ast.Mult(), node.left), True
-    return ast.unparse(tree) if changed else str(factor.expr)
+    tree = ast.parse(factor.expr, mode="eval")
+    written = ast.unparse(tree)
+    rewritten = ast.unparse(_Rewriter(vocabulary.levels).visit(tree))
+    return str(factor.expr) if rewritten == written else rewritten
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, levels: Mapping[str, Collection[Any]]) -> None:
+        self.levels = levels
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        """A sum of conditions counts them. NumPy would take it for "or"."""
+        self.generic_visit(node)
+        is_sum = isinstance(node.op, ast.Add | ast.Sub)
+        if is_sum and _is_condition(node.left) and _is_condition(node.right):
+            node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        """Stages are text even if they are numbered, so `state >= 4` becomes a list of them."""
+        match node:
+            case ast.Compare(ast.Name(name), [operator], [ast.Constant(int(number))]):
+                order = 1
+            case ast.Compare(ast.Constant(int(number)), [operator], [ast.Name(name)]):
+                order = -1
+            case _:
+                return self.generic_visit(node)
+        levels, holds = self.levels.get(name, ()), _COMPARISONS.get(type(operator))
+        if holds is None or str(number) not in levels:
+            return node
+        if holds in (eq, ne):
+            return ast.Compare(ast.Name(name), [operator], [ast.Constant(str(number))])
+        if not all(level.isdecimal() for level in levels):
+            return node
+        chosen = [level for level in levels if holds(order * int(level), order * number)]
+        conditions = " | ".join(f"({name} == {level!r})" for level in chosen)
+        return ast.parse(conditions, mode="eval").body if chosen else node
+
+
+def _is_condition(node: ast.expr) -> bool:
+    match node:
+        case ast.Call(ast.Name("I"), [inner]):
+            return _is_condition(inner)
+        case ast.Compare() | ast.BinOp(_, ast.BitAnd() | ast.BitOr(), _):
+            return True
+    return False
 
 
 def _split_random_term(body: str, checker: "_Checker") -> tuple[str, str | None]:
@@ -364,7 +401,7 @@ class _Checker:
                     raise self.refuse("only a variable can be raised to a power.")
                 self.number(left)
                 self.number(right)
-            case ast.Compare(left, [operator], [right]) if isinstance(operator, _COMPARISONS):
+            case ast.Compare(left, [operator], [right]) if type(operator) in _COMPARISONS:
                 self.comparison(left, right)
             case ast.Call(ast.Name(name), [first, *rest], keywords) if name in FUNCTIONS:
                 self.call(name, first, rest, keywords)
@@ -399,12 +436,14 @@ class _Checker:
         self, name: str, first: ast.expr, rest: list[ast.expr], keywords: list[ast.keyword]
     ) -> None:
         arguments = [*rest, *(keyword.value for keyword in keywords)]
-        constants = [node.value for node in arguments if isinstance(node, ast.Constant)]
-        numbers = [n for n in constants if type(n) is int and 1 <= n <= LARGEST_ARGUMENT]
+        written = [ast.unparse(node) for node in arguments]
+        whole = r"-?[1-9][0-9]*" if name == "lag" else r"[1-9][0-9]*"
+        numbers = [int(text) for text in written if re.fullmatch(whole, text)]
+        numbers = [number for number in numbers if abs(number) <= LARGEST_ARGUMENT]
         named = {keyword.arg for keyword in keywords}
         most, allowed = {"lag": (1, set()), "bs": (2, {"df", "degree"})}.get(name, (0, set()))
         if len(numbers) < len(arguments) or len(arguments) > most or named - allowed:
-            usage = {"lag": "lag(rain) or lag(rain, 2)", "bs": "bs(rain, df=4)"}
+            usage = {"lag": "lag(rain), lag(rain, 2) or lag(rain, -1)", "bs": "bs(rain, df=4)"}
             raise self.refuse(f"write {usage.get(name, f'{name}() with one argument')}.")
         if name == "lag":
             if not isinstance(first, ast.Name):

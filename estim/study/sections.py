@@ -156,10 +156,10 @@ class LifeCycleSection(Section):
 class FixedRow(Section):
     rate: str
     value: float
-    state: Name | None = None
-    to: Name | None = None
-    time: float | None = None
-    group: Name | None = None
+    state: Names | None = None
+    to: Names | None = None
+    time: NumberList | None = None
+    group: Names | None = None
 
 
 # Each row of the table of rates is a key that takes a list of formulas.

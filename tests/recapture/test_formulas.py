@@ -1,5 +1,7 @@
 """What formulas mean, and what they may not do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +39,26 @@ def test_lagged_rain_is_looked_up_by_year(data):
     assert fit(data, "~ rain", RAIN.rename(lambda year: year + 1)).aic == pytest.approx(lagged.aic)
     earlier = RAIN.rename(lambda year: year - 1)
     assert fit(data, "~ lag(rain, 2)", earlier).aic == pytest.approx(lagged.aic)
+    later = RAIN.rename(lambda year: year + 2)
+    assert fit(data, "~ lag(rain, -1)", later).aic == pytest.approx(lagged.aic)
+
+
+@pytest.mark.parametrize("condition", ["state == 10", "state != 9", "state > 9", "10 <= state"])
+def test_numbered_stages_are_compared_as_numbers(data, condition):
+    numbered = fit(replace(data, states=("9", "10")), f"~ I({condition})")
+    expected = fit(data, '~ I(state == "B")').coefficients["estimate"].to_numpy()
+    assert numbered.coefficients["estimate"].to_numpy() == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_fixed_row_can_hold_lists(data, tmp_path):
+    rule = {"rate": "resighting", "value": 0.7}
+    rows = [rule | {"time": year, "state": state} for year in range(1991, 1996) for state in "AB"]
+    listed = fit(data, "~ 1", fixed=[rule | {"time": range(1991, 1996), "state": ["A", "B"]}])
+    estim.save(listed, tmp_path / "fit.estim")
+    for model in (listed, estim.load(tmp_path / "fit.estim")):
+        assert model.neg2loglik == pytest.approx(fit(data, "~ 1", fixed=rows).neg2loglik)
+    with refused("fixed[1]", "no time 2020"):
+        fit(data, "~ 1", fixed=[rule | {"time": [1991, 2020]}])
 
 
 def test_resighting_sees_the_rain_of_its_own_year(data):
@@ -90,7 +112,7 @@ def test_missing_rain_names_the_year_only_where_it_is_needed(data):
         ("~ I(time * 2)", "trend"),
         ("~ C(scale(rain))", "variable or a comparison"),
         ("~ lag(state)", "takes rain"),
-        ("~ lag(rain, -1)", "lag(rain, 2)"),
+        ("~ lag(rain, 0.5)", "lag(rain, 2)"),
         ("~ log(trend)", "not a finite number"),
         ([], "empty"),
     ],

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.shocks import Shocks
 from estim.rainfall.simulation import BURN_IN, Parameters
@@ -57,9 +59,11 @@ class Weather(NamedTuple):
         return self.years.shape[1]
 
     def rain_before(self, lag: int) -> Floats:
-        """The rain `lag` years before each step."""
+        """The rain `lag` years before each step. Rain after the last step is not simulated, so
+        with a negative `lag` that of the last step stands in for it."""
         assert self.rain is not None
-        return self.rain[:, BURN_IN - lag : BURN_IN - lag + self.steps]
+        rain = self.rain if lag >= 0 else np.pad(self.rain, [(0, 0), (0, -lag)], mode="edge")
+        return rain[:, BURN_IN - lag : BURN_IN - lag + self.steps]
 
     def take(self, runs: Ints) -> "Weather":
         """Some of the runs, in their order, as a source needs them."""

@@ -3,11 +3,13 @@ rules out, and those that are then all that is left."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from estim.arrays import Bools, Floats
 from estim.data.histories import Histories
@@ -17,7 +19,7 @@ from estim.recapture.model.rates import RATES, Rate
 from estim.recapture.model.records import Records
 from estim.vital_rates import SUM_TOLERANCE
 
-_KEYS = ("rate", "value", "state", "to", "time", "group")
+_NARROWING = ("state", "to", "time", "group")
 
 
 @dataclass(frozen=True)
@@ -36,16 +38,24 @@ class Fixed:
 def read_fixed(
     rows: Iterable[Mapping[str, Any]], records: Records, times_of: Callable[[Rate], Floats]
 ) -> tuple[Fixed, ...]:
-    """Check the rows of `fixed`. `times_of` gives the times that label a rate."""
-    return tuple(
-        _read_rule(row, f"fixed[{number}]", records, times_of) for number, row in enumerate(rows, 1)
-    )
+    """Check the rows of `fixed`. `times_of` gives the times that label a rate. A row with lists
+    gives a rule for each combination of their items."""
+    rules = []
+    for number, row in enumerate(rows, 1):
+        place = f"fixed[{number}]"
+        check_keys(row, ("rate", "value", *_NARROWING), place)
+        lists = {key: list(row[key]) for key in _NARROWING if is_list_like(row.get(key))}
+        if empty := [key for key, items in lists.items() if not items]:
+            raise InputError(f"{place}: {empty[0]} is an empty list. Fill it, or remove it.")
+        for items in product(*lists.values()):
+            single = {**row, **dict(zip(lists, items, strict=True))}
+            rules.append(_read_rule(single, place, records, times_of))
+    return tuple(rules)
 
 
 def _read_rule(
     row: Mapping[str, Any], place: str, records: Records, times_of: Callable[[Rate], Floats]
 ) -> Fixed:
-    check_keys(row, _KEYS, place)
     rate = RATES[one_of(row.get("rate"), f"{place}: rate", RATES)]
     # An assignment that is not estimated gets a more precise refusal from `_find_outcome`.
     if rate.name != "assignment" and (refusal := rate.why_not(records)):
