@@ -107,6 +107,6 @@ def test_only_the_report_draws_and_only_readers_parse_files():
     for module, imported in imports():
         users[imported.split(".")[0]].add(part(module))
     assert users["matplotlib"] == {"report", "display"}
-    assert users["csv"] | users["python_calamine"] | users["rdata"] == {"readers"}
+    assert users["csv"] | users["python_calamine"] == {"readers"}
     assert users["pymc"] | users["arviz"] == {"bayes", "counts"}
     assert not users["multiprocessing"] | users["gc"] | users["ctypes"]

@@ -18,15 +18,15 @@ import numpy as np
 import pandas as pd
 
 from estim.messages import InputError, choices, listed
-from estim.notes import Caution
-from estim.readers.tables.r_data import is_r_data, r_tables
+from estim.notes import Caution, Note
+from estim.readers.tables.findings import about_file
+from estim.readers.tables.r_data import is_r_data, r_tables, with_local_dates
 from estim.readers.tables.text import FilePath, as_lines, file_name, read_bytes
 from estim.readers.tables.workbooks import Workbook, is_workbook
 
 MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 20_000_000, 5000, 200_000_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _HEAD_ROWS = 200
-_BATCH_ROWS = 20_000
 _LONG_TEXT = 100_000
 Rows = Iterable[tuple[int, Sequence[Any]]]
 Source = FilePath | pd.DataFrame
@@ -60,38 +60,34 @@ def read_grids(
     source: Source, sheet: Sheets = None, separator: str | None = None, encoding: str | None = None
 ) -> list[Grid]:
     """The grid of a text file or a DataFrame, or of each sheet or R object that is asked for."""
-    if isinstance(source, pd.DataFrame):
-        _refuse_sheet(sheet, "a DataFrame")
-        frame = source.reset_index(allow_duplicates=True) if any(source.index.names) else source
-        return [_from_frame(frame, "the DataFrame")]
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Cannot read a {type(source).__name__}. Give a file's path or a DataFrame."
-        )
-    data, name = read_bytes(Path(source)), file_name(Path(source))
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
+    data, name = b"", "the DataFrame"
+    if not isinstance(source, pd.DataFrame):
+        data, name = read_bytes(Path(source)), file_name(Path(source))
     grids = []
     if is_workbook(data):
         book = Workbook(data, name)
         titles, notes = _choose_sheets(book.sizes, sheet, name, "sheet")
         for title in titles:
             rows = list(enumerate(book.rows(title), 1))
-            grids.append(_grid(name, _collect(rows, name), rows, notes))
+            grids.append(replace(_grid(name, _collect(rows, name), rows, notes), sheet=title))
     elif is_r_data(data):
         frames = r_tables(data, name, encoding)
         sizes = {title: frame.size for title, frame in frames.items()}
         titles, notes = _choose_sheets(sizes, sheet, name, "table")
-        grids = [replace(_from_frame(frames[title], name), notes=notes) for title in titles]
+        for title in titles:
+            frame, said = with_local_dates(frames[title])
+            zones = [about_file(Note, "no_time_zone", name, text) for text in said]
+            grids.append(replace(_from_frame(frame, name), notes=[*notes, *zones], sheet=title))
+    elif sheet is not None:
+        raise InputError(f"sheet applies to a workbook or an R file, and not to {name}. Remove it.")
+    elif isinstance(source, pd.DataFrame):
+        frame = source.reset_index(allow_duplicates=True) if any(source.index.names) else source
+        grids.append(_from_frame(frame, name))
     else:
-        _refuse_sheet(sheet, name)
-        return [_from_text(data, name, separator, encoding)]
-    return [replace(grid, sheet=title) for grid, title in zip(grids, titles, strict=True)]
-
-
-def _refuse_sheet(sheet: Sheets, source: str) -> None:
-    if sheet is not None:
-        raise InputError(
-            f"sheet applies to a workbook or an R file, and not to {source}. Remove it."
-        )
+        grids.append(_from_text(data, name, separator, encoding))
+    return grids
 
 
 def _choose_sheets(
@@ -195,28 +191,14 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Grid:
 
 
 def _collect(rows: Rows, source: str) -> pd.DataFrame:
-    """Turn rows into columns, a batch at a time, so that memory grows only with distinct texts."""
-
-    def encode(column: Sequence[Any], codes: dict[str, int]) -> np.ndarray:
-        texts = (cell if type(cell) is str else as_text(cell) for cell in column)
-        return np.array([codes.setdefault(text, len(codes)) for text in texts], np.int32)
-
-    known: list[dict[str, int]] = []  # For each column, this holds the code of each text.
-    batches = []
-    numbers = []
-    rows = iter(rows)
-    while batch := list(islice(rows, _BATCH_ROWS)):
-        lines, cells = zip(*batch, strict=True)
-        numbers.append(np.array(lines))
-        known += [{} for _ in range(max(map(len, cells)) - len(known))]
-        _check_size(source, lines[-1], len(known))
-        batches.append(list(map(encode, zip_longest(*cells, fillvalue=""), known)))
+    """Turn rows of any lengths into columns."""
+    by_number = dict(rows)
+    _check_size(source, len(by_number), max(map(len, by_number.values()), default=0))
     columns = {}
-    for n, codes in enumerate(known):
-        pairs = zip(batches, numbers, strict=True)
-        parts = [coded[n] if n < len(coded) else np.full(len(at), -1) for coded, at in pairs]
-        columns[n] = _column(np.concatenate(parts), codes)
-    return pd.DataFrame(columns, np.concatenate(numbers) if numbers else None)
+    for number, cells in enumerate(zip_longest(*by_number.values(), fillvalue="")):
+        texts = [cell if type(cell) is str else as_text(cell) for cell in cells]
+        columns[number] = _column(*pd.factorize(np.array(texts, dtype=object)))
+    return pd.DataFrame(columns, list(by_number))
 
 
 def _parse_quickly(text: str, separator: str, source: str) -> pd.DataFrame | None:
@@ -262,11 +244,7 @@ def _separated(text: str, separator: str | None) -> tuple[str, str]:
 
 
 def _lines(text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start) + 1 or len(text)
-        yield text[start:end]
-        start = end
+    return (line[0] for line in re.finditer(r".*\n|.+", text))
 
 
 def _split_rows(text: str, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
