@@ -1,10 +1,12 @@
 """The text and notebook forms that all results share."""
 
 import html
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import wraps
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ from estim.messages import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _number(value: float) -> str:
@@ -51,23 +55,69 @@ class Shown(ABC):
         return f"<p><b>{html.escape(self.headline())}</b></p>{table}<ul>{notes}</ul>"
 
 
+class _HelpOfDrawing:
+    """Gives `plot` the docstring and the options of the drawing that it will call."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        @wraps(self._method)
+        def plot(*args: Any, **kwargs: Any) -> Any:
+            return self._method(*args, **kwargs)
+
+        name = getattr(owner if result is None else result, "drawn_by", None)
+        if isinstance(name, str):
+            draw, signature = drawing(name), inspect.signature(self._method)
+            *shared, rest = signature.parameters.values()
+            own = list(inspect.signature(draw).parameters.values())[2:]
+            own = [option.replace(kind=option.KEYWORD_ONLY) for option in own]
+            vars(plot)["__signature__"] = signature.replace(parameters=[*shared, *own, rest])
+            plot.__doc__ = "\n\n".join(filter(None, map(inspect.getdoc, (draw, self._method))))
+        return plot.__get__(result, owner)
+
+
+def _with_help_of_drawing(method: Method) -> Method:
+    return cast(Method, _HelpOfDrawing(method))
+
+
 class Plotted:
     """A result with a plot, made by the function in `estim.report.plots` that `drawn_by` names."""
 
     drawn_by: str
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        """Plot the result, on `ax` if it is given."""
-        import matplotlib.pyplot as pyplot
+    @_with_help_of_drawing
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        color: Any = None,
+        label: str | None = None,
+        legend: bool | str = True,
+        **options: Any,
+    ) -> "Axes":
+        """The plot follows your Matplotlib style, and its axis is returned.
 
-        from estim.report.plots.style import style
+        Parameters
+        ----------
+        ax
+            The axis to draw on. What it already shows stays in view, and keeps its titles.
+        color
+            One Matplotlib colour for the whole result, or a list for its series. By default, the
+            colours of your style that are not yet on the axis.
+        label
+            The result's name in the legend. It is then drawn in one colour.
+        legend
+            False for none, or a place such as "upper left".
 
-        # A notebook's back end sets itself up on first use, and leaving the style would undo that.
-        figure = ax.figure if ax else pyplot.figure(layout="constrained")
-        with style():
-            ax = ax or figure.add_subplot()
-            drawing(self.drawn_by)(ax, self, **options)
-        return ax
+        Examples
+        --------
+        >>> ax = forecast.risk(50, runs=200).plot(label="from 50 animals")
+        >>> ax = forecast.risk(90, runs=200).plot(ax, color="teal", label="from 90 animals")
+        """
+        from estim.report.plots.user_axes import plot
+
+        return plot(drawing(self.drawn_by), self, ax, color, label, legend, options)
 
 
 def drawing(name: str) -> Any:

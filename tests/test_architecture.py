@@ -39,7 +39,7 @@ RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 FITTERS = ("recapture", "births", "bayes", "counts", "troops", "adapters", "planning")
 FITTERS += ("rainfall.arma", "life_history.regulation", "glmm.laplace", "glmm.formulas")
 # A result's plot loads its drawing when it is called.
-UPWARD = ("estim.display", "estim.report.plots.style")
+UPWARD = ("estim.display", "estim.report.plots.user_axes")
 
 
 @cache

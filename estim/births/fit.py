@@ -11,7 +11,7 @@ from scipy.special import chdtrc, expit, logit
 from estim.arrays import Floats, Ints
 from estim.births.design import BirthDesign
 from estim.births.likelihood import BirthLikelihood, Distribution
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.glmm.laplace import JointNormal, Mode
 from estim.glmm.maximum import profile_in_turn, search_in_turn, with_best_coefficients
 from estim.inference.criteria import aic
@@ -23,7 +23,7 @@ BOUNDARY_SE = 20.0
 _SD_COLUMNS = ["rate", "series", "estimate", "se", "low", "high"]
 
 
-class BirthFit(Shown):
+class BirthFit(Shown, Plotted):
     """One model of `estim.fit_births`.
 
     Attributes
@@ -34,8 +34,11 @@ class BirthFit(Shown):
         That of a negative binomial, whose variance is μ + dispersion × μ².
     """
 
+    drawn_by = "series.birth_rates"
+
     def __init__(self, design: BirthDesign, distribution: Distribution) -> None:
         self.birth_design, self.formula = design, design.formula.text
+        self.births = design.covariates.births
         likelihood = BirthLikelihood.of(design, distribution)
         dispersion, estimates, self._covariance = distribution.fitted(
             likelihood.matrix, likelihood.young, likelihood.mothers

@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.data.traits import Trait
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.messages import counted
 from estim.notes import Note
 
@@ -18,7 +18,7 @@ _COUNTED_LATER = Note("young_counted_later", "The young are taken as alive a ste
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Births(Shown):
+class Births(Shown, Plotted):
     """Counts of young, as returned by `estim.read_births`.
 
     Each row holds the `young`, of both sexes, of so many `mothers` in one of the `years`. `states`
@@ -27,6 +27,7 @@ class Births(Shown):
     is the mean number of rows that a named female has in a year.
     """
 
+    drawn_by = "series.counted_births"
     years: Ints
     young: Ints
     mothers: Ints | Floats

@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.display import Shown
+from estim.display import Plotted, Shown
 from estim.messages import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Counts(Shown):
+class Counts(Shown, Plotted):
     """The result of `estim.read_counts`. `years` run from the first count to the last, and `totals`
     is NaN in a year without one."""
 
+    drawn_by = "series.counts"
     years: Ints
     totals: Floats
     source: str

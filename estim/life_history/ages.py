@@ -23,6 +23,8 @@ CENSUSES = {
 class AgeSchedule(VitalRates):
     """The result of `estim.read_life_table`. Its stages are named by their starting ages."""
 
+    drawn_by = "growth.of_life_table"
+
     def __init__(
         self,
         ages: Floats,

@@ -1,7 +1,9 @@
 """Deterministic figures along constant rain, or year by year (Lawler et al. 2009, Figures 3, 4)."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,8 +31,32 @@ _DRAWS = 500
 _FIGURES = ("lambda", "life_expectancy", "rate", "sensitivity", "elasticity")
 
 
-class Response(TableResult):
-    """A row for each `quantity` at each value. `plot(quantity=, rate=)` chooses what to draw."""
+class Curve(TableResult):
+    """A table along some conditions, which `table_of` works out again for a single model."""
+
+    simulator: Simulator
+    table_of: Callable[[Simulator], pd.DataFrame]
+
+    def of(self, simulator: Simulator, table_of: Callable[[Simulator], pd.DataFrame]) -> Self:
+        self.simulator, self.table_of = simulator, table_of
+        return self
+
+    @cached_property
+    def by_model(self) -> pd.DataFrame:
+        """The estimates of `table` under each `model` that is averaged, with its `weight`."""
+        population, tables = self.simulator.population, []
+        if not population.ensemble.members:
+            raise InputError("These rates come from no fitted models, so there is only one curve.")
+        for member in population.ensemble.members:
+            alone = replace(population.of_member(member), draws=None)
+            table = self.table_of(Simulator(alone, self.simulator.options))
+            tables.append(table.assign(model=member.name, weight=member.weight))
+        table = pd.concat(tables, ignore_index=True)
+        return table.loc[:, ~table.columns.str.contains(r"(?:^|_)(?:se|low|high)$")]
+
+
+class Response(Curve):
+    """A row for each `quantity` at each value."""
 
     def summary(self) -> pd.DataFrame:
         """The rows of λ."""
@@ -105,7 +131,8 @@ def along_rain(simulator: Simulator, rain: Any) -> Response:
     table, notes = _table(simulator, SteadyRain(mm), labels)
     if outside.any():
         notes.append(_extrapolation_note(population, Note if rain is None else Caution))
-    return Response(table, "Growth under constant rain", "forecast.response", notes)
+    response = Response(table, "Growth under constant rain", "forecast.response", notes)
+    return response.of(simulator, partial(_table_alone, SteadyRain(mm), labels))
 
 
 def by_year(simulator: Simulator) -> Response:
@@ -118,7 +145,8 @@ def by_year(simulator: Simulator) -> Response:
     if gaps := [year for year, names in population.time.years.items() if names]:
         words = "In {years} some rates have no estimate, and their mean stands in."
         notes.append(Note("mean_for_some_years", words, years=listed(gaps)))
-    return Response(table, "Growth if each year went on for ever", "forecast.response", notes)
+    response = Response(table, "Growth if each year went on for ever", "forecast.response", notes)
+    return response.of(simulator, partial(_table_alone, StudyYears(len(labels)), labels))
 
 
 def in_study_years(simulator: Simulator) -> Quantity:
@@ -199,6 +227,12 @@ def _table(
         )
         notes.append(Note("undefined_responses", words, count=worst, draws=count))
     return table, notes
+
+
+def _table_alone(
+    conditions: Conditions, labels: pd.DataFrame, simulator: Simulator
+) -> pd.DataFrame:
+    return _table(simulator, conditions, labels)[0]
 
 
 def _filled_cells(series: RateSeries) -> Bools:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def trace(ax: Axes, posterior: "BasePosterior", variable: str | None = None) -> None:
+    """The chains of one `variable` of `diagnostics`, by default that with the worst R-hat."""
     worst = posterior.diagnostics.sort_values("r_hat")["variable"].iloc[-1]
     style.check_kind(variable := variable or worst, posterior.traces, "variable")
     for number, (chain, colour) in enumerate(zip(posterior.traces[variable], cycle(COLOURS)), 1):
@@ -25,20 +26,23 @@ def trace(ax: Axes, posterior: "BasePosterior", variable: str | None = None) -> 
 
 
 def pareto(ax: Axes, loo: "Loo") -> None:
+    """The Pareto k of each animal."""
     ax.plot(loo.table["pareto_k"], ".", color=BLUE, rasterized=True)
     ax.axhline(0.7, color=RED, linestyle="--", label="unreliable above")
     style.finish(ax, "How much the posterior rests on each animal", "animal", "Pareto k")
 
 
 def comparison(ax: Axes, posteriors: "PosteriorSet") -> None:
+    """How far each posterior is behind the best."""
     table = posteriors.table
-    ax.errorbar(table["gap"], table.index, xerr=table["gap_se"], fmt="o", markersize=6, color=BLUE)
+    heights = style.name_rows(ax, [f"model {n + 1}" for n in table.index])
+    ax.errorbar(table["gap"], heights, xerr=table["gap_se"], fmt="o", markersize=6, color=BLUE)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    style.name_rows(ax, [f"model {n + 1}" for n in table.index])
     ax.set(title="Leave-one-out comparison", xlabel="log density behind the best, with one error")
 
 
 def predictive(ax: Axes, result: TableResult) -> None:
+    """The data on each occasion, beside the studies simulated from the posterior."""
     rows = result.table.dropna(subset="time")
     statistic = rows["statistic"].iloc[0]
     rows = rows[rows["statistic"] == statistic]

@@ -1,11 +1,16 @@
 """Plots of what a forecast says under other conditions, and of its risks."""
 
+from itertools import cycle
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from estim.display import TableResult
+from estim.forecast.growth.response import Response
 from estim.forecast.management.risk import Risk
+from estim.messages import InputError, whole_number
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, GREEN, GREY, MOST_SERIES, RED
 
@@ -20,21 +25,33 @@ _QUANTITIES = {
 
 
 def response(
-    ax: Axes, result: TableResult, quantity: str = "lambda", rate: str | None = None
+    ax: Axes,
+    result: Response,
+    quantity: str = "lambda",
+    rate: str | None = None,
+    state: Any = None,
+    by_model: bool = False,
 ) -> None:
-    """Plot one quantity along rain or years. If it has many series, those that change most."""
+    """One `quantity` along rain or years. If it has many series, those that change most.
+
+    `quantity` is "lambda", "life_expectancy", "rate", "sensitivity", "elasticity" or
+    "cell_sensitivity". `rate` keeps one vital rate, such as "survival", and `state` one stage.
+    `by_model` adds a curve for each model that is averaged (Lawler et al. 2009, Figure 4).
+    """
     style.check_kind(quantity, _QUANTITIES, "quantity")
-    table = result.table
-    by_rain = table.columns[0] == "rain"
-    rows = table[table["quantity"] == quantity]
-    if rate is not None:
-        style.check_kind(rate, rows["rate"].dropna().unique(), "rate")
-        rows = rows[rows["rate"] == rate]
-    groups = list(rows.assign(name=style.rate_names(rows)).groupby("name", sort=False))
+    by_rain = result.table.columns[0] == "rain"
+    rows = _chosen(result.table, quantity, rate, state)
+    groups = list(rows.groupby("name", sort=False))
+    if by_model and len(groups) > 1:
+        raise InputError(
+            f"by_model needs one series, and there are {len(groups)}. Choose a rate and a state."
+        )
     changes = np.nan_to_num([one["estimate"].max() - one["estimate"].min() for _, one in groups])
     shown = [groups[n] for n in sorted(np.argsort(-changes, kind="stable")[:MOST_SERIES])]
     for (name, series), marks in zip(shown, style.series_styles(), strict=False):
         colour = marks["color"]
+        if by_model:
+            name = "average"
         if by_rain:
             series = series.sort_values("rain")
             fitted = series[~series["extrapolated"]]
@@ -42,16 +59,19 @@ def response(
             ax.plot(series["rain"], series["estimate"], color=colour, linestyle="--", linewidth=1)
             ax.plot(fitted["rain"], fitted["estimate"], markevery=4, label=name, **marks)
         else:
-            years = pd.to_numeric(series["year"], errors="coerce")
-            x = series["year"].astype(str) if years.isna().any() else years
+            x = _years(series)
             ax.vlines(x, series["low"], series["high"], color=colour, alpha=0.45, linewidth=1)
             ax.plot(x, series["estimate"], linewidth=0.8, label=name, **marks)
             style.whole_ticks(ax)
+    if by_model:
+        of_models = _chosen(result.by_model, quantity, rate, state)
+        x = of_models["rain"] if by_rain else _years(of_models)
+        _model_curves(ax, of_models.assign(x=x), "x", "estimate")
     if quantity == "lambda":
         style.reference_line(ax, 1)
     elif quantity == "life_expectancy" and rows["high"].max() > 3 * rows["estimate"].max():
         ax.set_ylim(0, 3 * rows["estimate"].max())
-    if len(shown) > 1:
+    if len(shown) > 1 or by_model:
         style.legend_beside(ax)
     title = _QUANTITIES[quantity]
     if len(shown) < len(groups):
@@ -59,8 +79,45 @@ def response(
     ax.set(title=title, xlabel="rain in every year (mm)" if by_rain else "year")
 
 
-def risk(ax: Axes, result: Risk, kind: str = "sizes", with_immigrants: Risk | None = None) -> None:
-    """Plot the futures, and beside them any `with_immigrants`."""
+def _chosen(table: pd.DataFrame, quantity: str, rate: str | None, state: Any) -> pd.DataFrame:
+    """The rows of a response that are asked for, each with the `name` of its series."""
+    rows = table[table["quantity"] == quantity]
+    for column, value in (("rate", rate), ("state", state)):
+        if value is not None:
+            style.check_kind(str(value), rows[column].dropna().unique(), column)
+            rows = rows[rows[column] == str(value)]
+    return rows.assign(name=style.rate_names(rows))
+
+
+def _years(rows: pd.DataFrame) -> pd.Series:
+    """The years as numbers, unless they are the names of matrices."""
+    years = pd.to_numeric(rows["year"], errors="coerce")
+    return rows["year"].astype(str) if years.isna().any() else years
+
+
+def _model_curves(ax: Axes, table: pd.DataFrame, x: str, y: str) -> None:
+    """A line for each model, named by its weight and the formulas that not all of them have."""
+    models = table.drop_duplicates("model").nlargest(MOST_SERIES, "weight")
+    formulas = [name.split("; ") for name in models["model"]]
+    shared = set.intersection(*map(set, formulas)) if len(formulas) > 1 else set()
+    lines = zip(cycle(style.COLOURS[1:]), cycle(("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), "-")))
+    for model, weight, parts in zip(models["model"], models["weight"], formulas, strict=True):
+        rows, (colour, dashes) = table[table["model"] == model], next(lines)
+        if pd.api.types.is_numeric_dtype(rows[x]):
+            rows = rows.sort_values(x)
+        name = "\n".join(part for part in parts if part not in shared)
+        label = f"{name} ({weight:.2f})"
+        ax.plot(rows[x], rows[y], color=colour, linestyle=dashes, linewidth=1.2, label=label)
+
+
+def risk(
+    ax: Axes, result: Risk, kind: str = "sizes", runs: int = 5, with_immigrants: Risk | None = None
+) -> None:
+    """The simulated futures.
+
+    `kind` is "sizes", for their median and spread with a few single `runs`; "extinction", for the
+    chances by year; or "transient", for growth at mean rates. `with_immigrants` is a second risk.
+    """
     style.check_kind(kind, ("sizes", "extinction", "transient"))
     table, threshold = result.table, result.settings.threshold
     years = table["year"]
@@ -82,9 +139,11 @@ def risk(ax: Axes, result: Risk, kind: str = "sizes", with_immigrants: Risk | No
         median = "median without immigrants" if with_immigrants else "median"
         quartiles = table["lower_quartile"], table["upper_quartile"]
         style.band(ax, years, *quartiles, alpha=0.35, label="50% of futures")
-        ax.plot(years, result.trajectories.iloc[:, :5], color=GREY, linewidth=0.5)
         ax.plot(years, table["median"], color=BLUE, label=median)
-        ax.plot([], [], color=GREY, linewidth=0.5, label="five futures")
+        if whole_number(runs, "runs", 0, 1000):
+            single = result.trajectories.iloc[:, :runs]
+            lines = ax.plot(years, single, color=BLUE, alpha=0.6, linewidth=0.5)
+            lines[0].set_label("single futures")
         if with_immigrants:
             other = with_immigrants.table
             ax.plot(other["year"], other["median"], color=GREEN, label="median with immigrants")
@@ -100,17 +159,18 @@ def risk(ax: Axes, result: Risk, kind: str = "sizes", with_immigrants: Risk | No
 
 
 def scenarios(ax: Axes, result: TableResult) -> None:
+    """The final size under each scenario."""
     table = result.table
-    positions = np.arange(len(table))
+    positions = style.name_rows(ax, list(table["scenario"]))
     ax.hlines(positions, table["size_ratio_low"], table["size_ratio_high"], color=BLUE)
     ax.plot(table["size_ratio"], positions, "o", markersize=6, color=BLUE, clip_on=False)
     ax.axvline(1, color=GREY, linewidth=0.8)
-    style.name_rows(ax, list(table["scenario"]))
     ax.set(title="Simulated scenarios", xlim=(0, None))
     ax.set_xlabel("final size over initial size: the median and 95% of futures")
 
 
 def variance_response(ax: Axes, result: TableResult) -> None:
+    """log λs along the variance of rain."""
     table = result.table.sort_values("factor")
     style.curve(ax, table, "factor", "log_stochastic_lambda", marker="o")
     style.reference_line(ax, 0)
@@ -119,6 +179,7 @@ def variance_response(ax: Axes, result: TableResult) -> None:
 
 
 def variance_split(ax: Axes, result: TableResult) -> None:
+    """The share of each source in the variance of the forecast."""
     rows = style.largest(result.table, "share")
     labels = zip(style.rate_names(rows), rows["source"], strict=True)
     style.bars(ax, [rate or source for rate, source in labels], 100 * rows["share"])
@@ -126,12 +187,13 @@ def variance_split(ax: Axes, result: TableResult) -> None:
 
 
 def plans(ax: Axes, result: TableResult) -> None:
+    """The width of the interval of λ under each plan."""
     style.bars(ax, list(result.table["plan"]), result.table["width"])
     ax.set(title="Expected precision of λ", xlabel="width of the 95% interval")
 
 
 def designs(ax: Axes, result: TableResult, column: str = "power_decline") -> None:
-    """Plot one column along whichever of animals, years and resighting has most values."""
+    """One `column` of `table`, along whichever of animals, years and resighting has most values."""
     table = result.table
     style.check_kind(column, table.columns[4:], "column")
     factors = ("years", "animals", "resighting")

@@ -15,6 +15,7 @@ from estim.forecast.growth.mean import Growth
 from estim.forecast.growth.propagation import Propagated
 from estim.forecast.growth.stochastic import StochasticGrowth
 from estim.inference.estimates import Quantity
+from estim.life_history.ages import AgeSchedule
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError
 from estim.report.plots import style
@@ -27,6 +28,7 @@ _CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
 
 
 def of_cycle(ax: Axes, cycle: LifeCycle) -> None:
+    """The life-cycle graph."""
     if not cycle.stages:
         raise InputError(
             "This life cycle takes its stages from the data. Declare moves to plot it."
@@ -39,7 +41,23 @@ def of_cycle(ax: Axes, cycle: LifeCycle) -> None:
 
 
 def of_rates(ax: Axes, rates: VitalRates) -> None:
+    """The life-cycle graph, with the cells of the matrix on its arrows."""
     graph(ax, rates.stack.life_cycle.stages, *(stack[0] for stack in rates.stack.matrices()))
+
+
+def of_life_table(ax: Axes, schedule: AgeSchedule, kind: str = "life_cycle") -> None:
+    """A life table. `kind` is "life_cycle", "survivorship" or "births", the last two by age."""
+    style.check_kind(kind, ("life_cycle", "survivorship", "births"))
+    if kind == "life_cycle":
+        of_rates(ax, schedule)
+        return
+    table = schedule.summary()
+    ax.plot(table["age"], table[kind], color=BLUE, marker="o", clip_on=False)
+    if kind == "survivorship":
+        style.finish(ax, "Survivorship", "age", "share that reach the age", ylim=(0, 1.02))
+    else:
+        style.finish(ax, "Births by age", "age", "daughters in one step", ylim=(0, None))
+    style.whole_ticks(ax)
 
 
 def graph(
@@ -50,7 +68,7 @@ def graph(
     for at, stage in enumerate(map(style.stage_label, stages)):
         ax.add_patch(Circle((at, 0), _RADIUS, color=PALE, zorder=3))
         name = textwrap.fill(textwrap.shorten(stage, 24, placeholder="…") or stage[:9], 9)
-        ax.text(at, 0, name, fontsize=8 if few else 6, zorder=4, **_CENTRED)
+        ax.text(at, 0, name, fontsize="small" if few else "x-small", zorder=4, **_CENTRED)
     heights = [-0.3, 0.3]
     for cells, side, colour, dashes, label in (
         (moves, -1, BLUE, "-", "survives and moves"),
@@ -63,9 +81,9 @@ def graph(
             x, y = np.array([1, 3, 3, 1]) @ points / 8  # the midpoint of a cubic Bézier curve
             heights.append(y)
             if values and few:
-                box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
+                box = {"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 0.6}
                 value = f"{cells[to, origin]:.3g}"
-                ax.text(x, y or 0.08, value, color=colour, fontsize=7.5, bbox=box, **_CENTRED)
+                ax.text(x, y or 0.08, value, color=colour, fontsize="small", bbox=box, **_CENTRED)
         ax.plot([], [], dashes, color=colour, label=label)
     # The limits give way to keep the circles round, so the legend stays where the layout puts it.
     ax.update_datalim([(-0.5, min(heights) - 0.1), (len(stages) - 0.5, max(heights) + 0.1)])
@@ -91,6 +109,10 @@ def _arrow(origin: int, to: int, side: int) -> Floats:
 
 
 def constant(ax: Axes, growth: Growth, kind: str | None = None) -> None:
+    """Growth under constant rates.
+
+    `kind` is "draws" of λ, the default if there are any; its "elasticities"; or the "life_cycle".
+    """
     kind = kind or ("draws" if len(growth.draws) else "elasticities")
     style.check_kind(kind, ("draws", "elasticities", "life_cycle"))
     if kind == "life_cycle":
@@ -103,6 +125,10 @@ def constant(ax: Axes, growth: Growth, kind: str | None = None) -> None:
 
 
 def stochastic(ax: Axes, growth: StochasticGrowth, kind: str | None = None) -> None:
+    """Growth in a varying environment.
+
+    `kind` is "draws" of log λs, the default if there are any; "elasticities"; or "sensitivities".
+    """
     kind = kind or ("draws" if len(growth.draws) else "elasticities")
     style.check_kind(kind, ("draws", "elasticities", "sensitivities"))
     if kind == "elasticities":
@@ -116,12 +142,14 @@ def stochastic(ax: Axes, growth: StochasticGrowth, kind: str | None = None) -> N
 
 
 def contributions(ax: Axes, result: TableResult) -> None:
+    """Each rate's contribution to the difference in λ."""
     table = result.table
     _rate_bars(ax, table[table["first"] != table["second"]], "contribution")
     ax.set(title="Life-table response", xlabel="contribution to the difference in λ")
 
 
 def propagated(ax: Axes, result: Propagated, output: str | None = None) -> None:
+    """The draws of one `output` of the function, by default the first."""
     table = result.table.set_index("output")
     style.check_kind(output := output or table.index[0], table.index, "output")
     value = Quantity(*table[["estimate", "se", "low", "high"]].loc[output])

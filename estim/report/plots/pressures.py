@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, to_rgba
-from matplotlib.patches import Patch
+from matplotlib.colors import ListedColormap, to_rgba_array
 
 from estim.forecast.effects.density import MateShortage
 from estim.forecast.management.hunting import Hunting
@@ -16,21 +15,38 @@ from estim.forecast.management.quota import Quota
 from estim.forecast.management.scenarios import Census
 from estim.life_history.regulation import RegulationFit, fitted_curves
 from estim.matrix.density import DYNAMICS
+from estim.messages import InputError
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, COLOURS, DASHES, GREEN, GREY, ORANGE, PINK, RED
 
 
-def persistence(ax: Axes, result: Persistence, kind: str | None = None, **options: Any) -> None:
+def persistence(
+    ax: Axes,
+    result: Persistence,
+    kind: str | None = None,
+    populations: Mapping[str, Any] | None = None,
+) -> None:
+    """The figures of Dobson and Lyles (1989).
+
+    `kind` is "recruitment" along numbers, "runs" from several starts, their "phase" plane, the
+    "thresholds" by mating system, the map of "dynamics", or the "isoclines" of zero growth. The
+    last also marks other `populations`, a dict of `DelayedRecruitment` by name.
+    """
     unregulated = result.has_isoclines and not result.population.effects.density_dependent
     kind = kind or ("isoclines" if unregulated else "recruitment")
-    style.check_kind(kind, _KINDS)
-    _KINDS[kind](ax, result, **options)
+    style.check_kind(kind, [*_KINDS, "isoclines"])
+    if kind == "isoclines":
+        _isoclines(ax, result, populations)
+    elif populations:
+        raise InputError('populations are marked only with kind="isoclines". Add that.')
+    else:
+        _KINDS[kind](ax, result)
 
 
 def _mark_sizes(line: Callable[..., object], result: Persistence) -> None:
-    for name, colour in (("threshold", RED), ("equilibrium", GREEN)):
+    for name, colour, dashes in (("threshold", RED, ":"), ("equilibrium", GREEN, (0, (6, 4)))):
         if np.isfinite(size := getattr(result, name).estimate):
-            line(size, color=colour, linestyle=":", label=name)
+            line(size, color=colour, linestyle=dashes, linewidth=1, label=name)
 
 
 def _recruitment(ax: Axes, result: Persistence) -> None:
@@ -57,10 +73,21 @@ def _runs(ax: Axes, result: Persistence) -> None:
 
 
 def _phase(ax: Axes, result: Persistence) -> None:
-    sizes = result.runs.iloc[:, -1].to_numpy()
-    ax.plot(sizes[:-1], sizes[1:], color=BLUE, marker="o", markersize=2, linewidth=0.7)
-    ax.axline((sizes.mean(),) * 2, slope=1, color=GREY, linewidth=0.8)
-    ax.set(title="Phase plane", xlabel="females now", ylabel="females one step later")
+    """Each run, and the sizes that do not change, which lie on the diagonal (their Figure 12)."""
+    runs = result.runs
+    for (start, run), dashes in zip(runs.items(), DASHES, strict=False):
+        sizes = run.to_numpy()
+        marks: dict[str, Any] = {"marker": "o", "markersize": 2, "linewidth": 0.7}
+        ax.plot(sizes[:-1], sizes[1:], dashes, color=BLUE, label=f"from {start:,.1f}", **marks)
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    for name, size, colour, marker in (
+        ("Allee threshold", result.threshold.estimate, RED, "X"),
+        ("equilibrium", result.equilibrium.estimate, GREEN, "s"),
+    ):
+        if np.isfinite(size):
+            ax.plot(size, size, marker, color=colour, markersize=7, label=name)
+    shown = (0, 1.05 * min(runs.max().max(), 4 * runs.iloc[0].max()))
+    style.finish(ax, "Phase plane", "females now", "females one step later", xlim=shown, ylim=shown)
 
 
 def _thresholds(ax: Axes, result: Persistence) -> None:
@@ -80,12 +107,14 @@ def _dynamics(ax: Axes, result: Persistence) -> None:
     table = result.dynamics_map
     codes = table.assign(code=table["dynamics"].map(DYNAMICS.index))
     grid = codes.pivot(index="strength", columns="survival", values="code")
-    colours = [to_rgba(colour, 0.45) for colour in (GREY, ORANGE, GREEN, BLUE, RED)]
+    # These tints are in no palette, so the map and its key keep them whatever the user's colours.
+    colours = 0.55 + 0.45 * to_rgba_array([GREY, ORANGE, GREEN, BLUE, RED])
     shading = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": 4.5, "rasterized": True}
     ax.pcolormesh(grid.columns, grid.index, grid, **shading)  # type: ignore[arg-type]
-    marks = ax.plot(*result.position, "k*", markersize=9, label="this population")
-    kinds = [Patch(color=colours[n], label=DYNAMICS[n].replace("_", " ")) for n in np.unique(grid)]
-    style.legend_beside(ax, handles=[*kinds, *marks])
+    for code in np.unique(grid):
+        ax.fill([], [], color=colours[code], label=DYNAMICS[code].replace("_", " "))
+    ax.plot(*result.position, "k*", markersize=9, label="this population")
+    style.legend_beside(ax)
     ax.set(title="Map of dynamics", xlabel="survival in one step", ylabel="strength of regulation")
 
 
@@ -108,11 +137,13 @@ _KINDS: dict[str, Callable[..., None]] = {
     "phase": _phase,
     "thresholds": _thresholds,
     "dynamics": _dynamics,
-    "isoclines": _isoclines,
 }
 
 
 def hunting(ax: Axes, result: Hunting, kind: str | None = None) -> None:
+    """One figure along the share hunted. `kind` is "lambda", or with regulation also "yield",
+    which is then the default, or "equilibrium".
+    """
     titles = {"lambda": "λ"}
     if result.regulated:
         titles = {"yield": f"Yield a {result.per}", "equilibrium": "Equilibrium", **titles}
@@ -134,6 +165,7 @@ def hunting(ax: Axes, result: Hunting, kind: str | None = None) -> None:
 
 
 def quota(ax: Axes, result: Quota, kind: str = "risk") -> None:
+    """`kind` is "risk", of decline along the quota; or "futures", the median under some quotas."""
     style.check_kind(kind, ("risk", "futures"))
     if kind == "futures":
         futures = result.futures
@@ -157,6 +189,7 @@ def quota(ax: Axes, result: Quota, kind: str = "risk") -> None:
 
 
 def census(ax: Axes, result: Census) -> None:
+    """The distribution of the count under each future."""
     for name, colour, dashes in zip(result.counts, cycle(COLOURS), cycle(DASHES)):
         ax.plot(result.counts[name], dashes, color=colour, label=name)
     ax.set_xlim(0, 1.2 * result.table["count_high"].max())
@@ -164,6 +197,7 @@ def census(ax: Axes, result: Census) -> None:
 
 
 def regulation_fit(ax: Axes, fit: RegulationFit) -> None:
+    """Births along density, with the fitted curve."""
     series = fit.series
     ax.plot(series.density, series.rates, "o", color=GREY, markersize=4)
     if not fit.capacity.reason:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from estim.data import histories
 from estim.data.histories import Histories
+from estim.messages import InputError
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, MOST_PANELS, MOST_SERIES, PALE, PANELS_ACROSS, RED
 
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
     from estim.recapture.goodness.result import GoodnessOfFit
     from estim.recapture.selection.model_set import ModelSet
 
+_AXES = ("time", "age", "cohort")
 _ESTIMATED = ("estimated", "boundary")
 # The columns that tell the rows of one rate apart. Only predictions have a value.
 _KEYS = ("state", "to", "time", "group", "age", "cohort", "value")
 
 
 def sightings(ax: Axes, data: Histories) -> None:
+    """The animals recorded on each occasion."""
     table = data.summary()
     times, resighted = table["time"], table["resighted"]
     width = 0.8 * times.diff().min()
@@ -39,14 +42,15 @@ def sightings(ax: Axes, data: Histories) -> None:
 
 
 def survivorship(ax: Axes, data: Histories) -> None:
+    """The Kaplan–Meier curve, for each level of the first group that has four or fewer."""
     by = histories.charted_group(data)
     table = histories.survivorship(data, by)
     axis, label = data.about.curve_axis()
     curves = table.groupby("group") if by else [(None, table)]
-    for (level, curve), marks in zip(curves, style.series_styles(), strict=False):
-        x, colour = curve[axis], marks["color"]
+    for (level, curve), colour, dashes in zip(curves, style.COLOURS, style.DASHES, strict=False):
+        x = curve[axis]
         ax.fill_between(x, curve["low"], curve["high"], step="post", color=colour, alpha=0.15, lw=0)
-        ax.step(x, curve["survivorship"], where="post", color=colour, label=level)
+        ax.step(x, curve["survivorship"], dashes, where="post", color=colour, label=level)
     style.finish(ax, "Kaplan–Meier survivorship", label, "share alive", ylim=(0, 1.02))
 
 
@@ -98,18 +102,23 @@ def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
 
 
 def _axis(rows: pd.DataFrame) -> str | None:
-    return next((key for key in ("time", "age", "cohort") if rows[key].nunique() > 1), None)
+    return next((key for key in _AXES if rows[key].nunique() > 1), None)
 
 
 def rate_estimates(ax: Axes, rows: pd.DataFrame) -> None:
     """Plot the rows of `shown_rates` with 95% intervals. An open marker is a boundary."""
     axis = _axis(rows)
     ax.set_title(str(rows["rate"].iloc[0]).replace("_", " ").capitalize())
+    if ax.has_data() and axis is None and ax.get_xlabel() in _AXES:
+        _constant_rates(ax, rows)
+        return
+    if ax.has_data() and axis and ax.yaxis_inverted():
+        raise InputError(f"The axis shows constant rates. Plot the rates by {axis} first.")
     if axis is None:
-        heights, names = pd.factorize(rows["series"])
+        numbers, names = pd.factorize(rows["series"])
+        heights = style.name_rows(ax, list(names))[numbers]
         ax.hlines(heights, rows["low"], rows["high"], color=BLUE)
         _points(ax, rows["estimate"], heights, rows["status"], color=BLUE, clip_on=False)
-        style.name_rows(ax, list(names))
         ax.set(xlim=(0, 1), xlabel="probability")
         ax.grid(axis="x", alpha=0.3)
         return
@@ -128,8 +137,18 @@ def rate_estimates(ax: Axes, rows: pd.DataFrame) -> None:
         style.legend_beside(ax)
 
 
+def _constant_rates(ax: Axes, rows: pd.DataFrame) -> None:
+    """Level lines with their intervals, across a plot of rates that vary."""
+    ends = ax.dataLim.intervalx.copy()
+    for row, marks in zip(rows.to_dict("records"), style.series_styles(), strict=False):
+        style.band(ax, ends, row["low"], row["high"], color=marks["color"], alpha=0.1)
+        ax.plot(ends, [row["estimate"]] * 2, "--", label=row["series"], **marks)
+    if len(rows) > 1:
+        style.legend_beside(ax)
+
+
 def _points(ax: Axes, x: Any, y: Any, statuses: pd.Series, color: str, **options: Any) -> None:
-    faces = ["white" if status == "boundary" else color for status in statuses]
+    faces = [ax.get_facecolor() if status == "boundary" else color for status in statuses]
     ax.scatter(x, y, s=18, facecolors=faces, edgecolors=color, zorder=3, **options)
 
 
@@ -165,7 +184,7 @@ def response(figure: Figure, rows: pd.DataFrame) -> None:
 
 
 def of_fit(ax: Axes, fit: "Fit | ModelSet", rate: str | None = None) -> None:
-    """By default the first rate that has an estimate, which is survival if there is any."""
+    """The estimates of one `rate`, by default survival, or else the first that has any."""
     rates = fit.rates
     estimated = rates.loc[rates["status"].isin(_ESTIMATED), "rate"].unique()
     rate = rate or next(iter(estimated), "survival")
@@ -174,6 +193,7 @@ def of_fit(ax: Axes, fit: "Fit | ModelSet", rate: str | None = None) -> None:
 
 
 def of_set(ax: Axes, models: "ModelSet", rate: str | None = None) -> None:
+    """The weights of the models, or with a `rate` such as "survival" its averaged estimates."""
     if rate is not None:
         of_fit(ax, models, rate)
         return
@@ -186,14 +206,16 @@ def of_set(ax: Axes, models: "ModelSet", rate: str | None = None) -> None:
 
 
 def fit_tests(ax: Axes, tests: "GoodnessOfFit") -> None:
+    """χ² for each degree of freedom, by test."""
     table = tests.table
     rows = table[table["group"].isna() & (table["effective_df"] > 0)]
     style.bars(ax, list(rows["test"]), rows["chi2"] / rows["effective_df"])
-    ax.axvline(1, color=RED, linestyle="--", label="expected if the model fits")
+    ax.axvline(1, color=style.GREY, linestyle="--", label="expected if the model fits")
     style.finish(ax, "Goodness of fit", "χ² for each degree of freedom")
 
 
 def bootstrap(ax: Axes, result: "Bootstrap") -> None:
+    """The χ² of the data, among those of the simulated studies."""
     ax.hist(result.simulated, bins=25, color=PALE, label="simulated studies")
     ax.axvline(result.observed, color=RED, label="the data")
     style.finish(ax, "Bootstrap of the fit tests", "overall χ²", "studies")

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from estim.data.births import Births
+from estim.data.counts import Counts
 from estim.data.yearly import Rainfall, Yearly
 from estim.display import TableResult
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, GREY, PALE, RED
 
 if TYPE_CHECKING:
+    from estim.births.fit import BirthFit
     from estim.births.model_set import BirthModels
     from estim.counts.posterior import IntegratedPosterior
     from estim.counts.trend import Agreement, CountTrend
@@ -19,8 +22,8 @@ if TYPE_CHECKING:
     from estim.rainfall.model import Arma
 
 
-def birth_rates(ax: Axes, models: "BirthModels") -> None:
-    """The young counted in each year, beside the model average and its 95% interval."""
+def birth_rates(ax: Axes, models: "BirthModels | BirthFit") -> None:
+    """The young counted in each year, beside the fitted rate and its 95% interval."""
     births, averaged = models.births, models.rates
     counts = pd.DataFrame({"time": births.years, "young": births.young, "mothers": births.mothers})
     if "time" not in averaged:
@@ -44,14 +47,29 @@ def birth_rates(ax: Axes, models: "BirthModels") -> None:
     style.whole_ticks(ax)
 
 
+def counted_births(ax: Axes, births: Births) -> None:
+    """The young for each mother, by year."""
+    table = births.summary()
+    ax.plot(table["year"], table["young_for_each"], color=BLUE, marker="o")
+    style.finish(ax, "Births", "year", "young for each mother", ylim=(0, None))
+    style.whole_ticks(ax)
+
+
+def counts(ax: Axes, data: Counts) -> None:
+    """The count of each year."""
+    ax.plot(data.years, data.totals, color=BLUE, marker="o")
+    style.finish(ax, "Counts", "year", "animals counted", ylim=(0, None))
+    style.whole_ticks(ax)
+
+
 def abundance(ax: Axes, result: TableResult) -> None:
     """All animals together by occasion; or for a closed study, each group and stage."""
     table = result.table
     if table["time"].isna().all():
         labels = table[["group", "state"]].to_numpy()
         names = [", ".join(filter(None, row)) or "all" for row in labels]
-        style.bars(ax, names, table["estimate"], table["low"], table["high"])
-        ax.plot(table["seen"], range(len(table)), "o", color=RED, label="seen")
+        heights = style.bars(ax, names, table["estimate"], table["low"], table["high"])
+        ax.plot(table["seen"], heights, "o", color=RED, label="seen")
         style.finish(ax, "Estimated animals, with 95% intervals", "animals")
         return
     rows = table[table["group"].isna() & table["state"].isna()]
@@ -64,6 +82,7 @@ def abundance(ax: Axes, result: TableResult) -> None:
 
 
 def trend(ax: Axes, fitted: "CountTrend") -> None:
+    """The counts, and the estimated numbers without counting error."""
     table = fitted.table
     style.curve(ax, table, "year", "size", label="without counting error")
     ax.plot(table["year"], table["count"], "o", color="black", label="counted")
@@ -72,6 +91,7 @@ def trend(ax: Axes, fitted: "CountTrend") -> None:
 
 
 def agreement(ax: Axes, compared: "Agreement") -> None:
+    """The counts, beside the growth that the vital rates imply."""
     table, implied = compared.trend.table, compared.implied
     years = (table["year"] - table["year"].iloc[0]).to_numpy()
     factors = np.array([[implied.estimate], [implied.low], [implied.high]])
@@ -84,6 +104,7 @@ def agreement(ax: Axes, compared: "Agreement") -> None:
 
 
 def integrated(ax: Axes, posterior: "IntegratedPosterior") -> None:
+    """The counts, and the estimated numbers in the counted stages."""
     rows = posterior.numbers.drop_duplicates("time", keep="last")
     style.band(ax, rows["time"], rows["low"], rows["high"])
     ax.plot(rows["time"], rows["estimate"], color=BLUE, label="integrated model")
@@ -101,6 +122,7 @@ def contributions(ax: Axes, posterior: "IntegratedPosterior") -> None:
 
 
 def rainfall_series(ax: Axes, rainfall: Rainfall) -> None:
+    """The rain of each year."""
     ax.bar(rainfall.years, rainfall.mm, color=BLUE, width=0.8)
     ax.axhline(rainfall.mm.mean(), color=GREY, linestyle="--", linewidth=1, label="mean")
     style.finish(ax, "Annual rain", "year", "mm")
@@ -108,6 +130,7 @@ def rainfall_series(ax: Axes, rainfall: Rainfall) -> None:
 
 
 def yearly(ax: Axes, data: Yearly) -> None:
+    """Each covariate by year, in standard deviations from its mean."""
     table = data.summary().iloc[:, 1:]
     scaled = (table - table.mean()) / table.std()
     for name, marks in zip(scaled, style.series_styles(), strict=False):
@@ -117,6 +140,7 @@ def yearly(ax: Axes, data: Yearly) -> None:
 
 
 def rain_residuals(ax: Axes, models: "ArmaSet") -> None:
+    """The residuals of the best order, by year."""
     table = models.best.residuals
     ax.axhspan(-1.96, 1.96, color=PALE, alpha=0.4, linewidth=0, label="where 95% should lie")
     style.reference_line(ax, 0)
@@ -127,7 +151,7 @@ def rain_residuals(ax: Axes, models: "ArmaSet") -> None:
 
 
 def simulated_rain(ax: Axes, model: "Arma") -> None:
-    """Plot the record, if there is one, and thirty simulated years."""
+    """The record, if there is one, and thirty simulated years."""
     runs = model.simulate(30, runs=500, onward=model.observed is not None, parameter_draws=True)
     low, high = runs.quantile([0.025, 0.975], axis=1).to_numpy()
     style.band(ax, runs.index, low, high, label="95% of futures")

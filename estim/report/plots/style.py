@@ -1,10 +1,16 @@
-"""The colours, and the marks that several plots share."""
+"""The colours, and the marks that several plots share.
+
+A drawing is a function of an axis, a result and its options, and its docstring is the help of
+`plot`. It draws the result in BLUE and PALE, further series in the other COLOURS, and guides in
+GREY. `user_axes` turns those into the user's colours, so series also differ by marker or dashes.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import cycle
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import matplotlib
 import numpy as np
@@ -13,6 +19,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from estim.arrays import Floats
 from estim.inference.estimates import Quantity
 from estim.messages import InputError, choices
 from estim.notes import BY_CODE, StageWords
@@ -23,37 +30,63 @@ BLUE, RED, GREEN, PINK, ORANGE = COLOURS[:5]
 GREY, PALE = "#555555", "#BFD7E8"
 MARKERS, DASHES = "osD^vP", ("-", "--", "-.", ":")
 MOST_BARS, MOST_SERIES, MOST_PANELS, PANELS_ACROSS = 20, 12, 20, 5
-_SETTINGS: dict[Any, Any] = {
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+# What any figure needs, whatever its look.
+_ALWAYS: dict[Any, Any] = {
+    # Ticks are written in full, so nothing stands in the way of the title.
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-12, 18),
+    "text.parse_math": False,  # a "$" in a user's name is a "$"
+}
+_LOOK: dict[Any, Any] = {
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
     "axes.titley": 1.0,
-    # Ticks are written in full, so nothing stands in the way of the title.
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-12, 18),
     "lines.markersize": 3,
     "legend.frameon": False,
-    "text.parse_math": False,  # a "$" in a user's name is a "$"
     "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "svg.hashsalt": "estim",  # the same page on every run
 }
-
-
+# A user who has changed a setting in one of these groups has a style of their own.
+_STYLED = ("axes.", "font.", "grid.", "legend.", "lines.", "text.", "xtick.", "ytick.")
+# How far the rows of each further plot on one axis lie from their names.
+_ROW_OFFSETS = (0, 0.27, -0.27, 0.13, -0.13)
+_PLOTS_OF_ROWS: WeakKeyDictionary[Axes, int] = WeakKeyDictionary()
 _WORDS: ContextVar[StageWords] = ContextVar("words", default=BY_CODE)
 
 
 @contextmanager
 def style(words: StageWords = BY_CODE) -> Iterator[None]:
-    """The look of every figure. `words` says how a page calls its stages."""
+    """The look of the report's figures. `words` says how a page calls its stages."""
     token = _WORDS.set(words)
     try:
-        with matplotlib.rc_context(_SETTINGS):
+        with matplotlib.rc_context(_ALWAYS | _LOOK):
             yield
     finally:
         _WORDS.reset(token)
+
+
+def settings_for_user() -> dict[Any, Any]:
+    """Matplotlib's settings for `plot`: the report's look, unless the user has a style."""
+    settings, defaults = matplotlib.rcParams, matplotlib.rcParamsDefault
+    changed = [
+        key for key in settings if key.startswith(_STYLED) and settings[key] != defaults[key]
+    ]
+    if not changed:
+        return _ALWAYS | _LOOK
+    return {key: value for key, value in _ALWAYS.items() if key not in changed}
+
+
+def colours_for_user() -> list[Any]:
+    """The colours of the user's style, if it sets any."""
+    cycler = matplotlib.rcParams["axes.prop_cycle"]
+    if cycler == matplotlib.rcParamsDefault["axes.prop_cycle"]:
+        return list(COLOURS)
+    return cycler.by_key().get("color", [matplotlib.rcParams["lines.color"]])
 
 
 def stage_label(stage: str, with_noun: bool = False) -> str:
@@ -69,10 +102,10 @@ def check_kind(kind: str, kinds: Iterable[str], name: str = "kind") -> None:
         raise InputError(f'There is no plot with {name} "{kind}". {choices(kind, kinds)}')
 
 
-def legend_beside(ax: Axes, **options: Any) -> None:
+def legend_beside(ax: Axes) -> None:
     """Add a legend, if anything is labelled."""
-    if "handles" in options or ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **options)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(**BESIDE)
 
 
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "", **limits: Any) -> None:
@@ -107,20 +140,34 @@ def curve(ax: Axes, table: pd.DataFrame, x: str, y: str, **options: Any) -> None
     ax.plot(table[x], table[y], color=BLUE, **options)
 
 
-def name_rows(ax: Axes, names: Sequence[str]) -> None:
-    """Label the heights 0, 1, 2 and so on, with the first on top."""
-    ax.set_yticks(range(len(names)), names)
-    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+def name_rows(ax: Axes, names: Sequence[str]) -> Floats:
+    """Give each name a row, with the first on top, and return the heights at which to draw.
+
+    Call it before drawing. If the axis has rows already, each name finds its own.
+    """
+    earlier = _PLOTS_OF_ROWS.get(ax, 0) if ax.has_data() else 0
+    _PLOTS_OF_ROWS[ax] = earlier + 1
+    rows = [text.get_text() for text in ax.get_yticklabels()] if earlier else []
+    heights: list[int] = []
+    for name in names:
+        free = [row for row, known in enumerate(rows) if known == name and row not in heights]
+        heights.append(free[0] if free else len(rows))
+        if not free:
+            rows.append(name)
+    ax.set_yticks(range(len(rows)), rows)
+    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    return np.array(heights, dtype=float) + _ROW_OFFSETS[earlier % len(_ROW_OFFSETS)]
 
 
-def bars(ax: Axes, names: Sequence[str], values: Any, low: Any = None, high: Any = None) -> None:
-    """Draw a bar for each name, with a line for its interval."""
-    positions = np.arange(len(names))
-    ax.barh(positions, values, color=PALE, edgecolor=BLUE, linewidth=0.6)
+def bars(ax: Axes, names: Sequence[str], values: Any, low: Any = None, high: Any = None) -> Floats:
+    """Draw a bar for each name, with a line for its interval, and return their heights."""
+    heights = name_rows(ax, names)
+    thickness = 0.8 if _PLOTS_OF_ROWS[ax] == 1 else 0.26
+    ax.barh(heights, values, thickness, color=PALE, edgecolor=BLUE, linewidth=0.6)
     if low is not None:
-        ax.hlines(positions, low, high, color=BLUE)
+        ax.hlines(heights, low, high, color=BLUE)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    name_rows(ax, names)
+    return heights
 
 
 def histogram(ax: Axes, draws: ArrayLike, value: Quantity, neutral: float | None = None) -> None:
@@ -133,7 +180,7 @@ def histogram(ax: Axes, draws: ArrayLike, value: Quantity, neutral: float | None
     ax.axvline(value.low, color=BLUE, linestyle=":", label="95% interval")
     ax.axvline(value.high, color=BLUE, linestyle=":")
     if neutral is not None:
-        ax.axvline(neutral, color=RED, linestyle="--", label="no change")
+        ax.axvline(neutral, color=GREY, linestyle="--", label="no change")
     ax.set_ylabel("draws")
     legend_beside(ax)
 

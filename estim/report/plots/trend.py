@@ -8,7 +8,10 @@ from estim.report.plots.style import BLUE, RED
 
 
 def futures(ax: Axes, result: ContinuedTrend, kind: str = "sizes") -> None:
-    """The sizes with the trend and without it. Any other `kind` is that of a risk."""
+    """The simulated futures in which the trend goes on.
+
+    `kind` is "sizes", with the trend and without it; or "extinction" or "transient", as for a risk.
+    """
     if kind != "sizes":
         forecast.risk(ax, result, kind)
         return

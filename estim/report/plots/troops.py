@@ -15,13 +15,17 @@ from estim.troops.result import LAW_NAMES, TroopFits
 
 
 def troop_sizes(ax: Axes, troops: TroopSizes) -> None:
+    """The number of troops of each size."""
     ax.bar(troops.sizes, troops.frequencies, color=BLUE)
     ax.set(title="Troop sizes", xlabel="animals in the troop", ylabel="troops")
     style.whole_ticks(ax)
 
 
 def fits(ax: Axes, result: TroopFits, kind: str = "sizes", distribution: str | None = None) -> None:
-    """Plot observed sizes beside the maximum-likelihood fits, or hanging from one of them."""
+    """The observed sizes and the maximum-likelihood fits.
+
+    `kind` is "sizes", or "rootogram" to hang them from one `distribution`, by default the best.
+    """
     style.check_kind(kind, ("sizes", "rootogram"))
     distribution = distribution or result.best.distribution
     style.check_kind(distribution, LAW_NAMES, "distribution")
@@ -49,6 +53,7 @@ def fits(ax: Axes, result: TroopFits, kind: str = "sizes", distribution: str | N
 
 
 def stationary(ax: Axes, model: Bide) -> None:
+    """The distribution of troop sizes in the long run."""
     model.stationary(0)  # This refuses a model that has no stationary distribution.
     mean, p = model.mean_size.estimate, np.nan_to_num(model.p.estimate, nan=1)
     sizes = np.arange(int(mean + 5 * np.sqrt(mean / p)) + 3)
@@ -58,6 +63,7 @@ def stationary(ax: Axes, model: Bide) -> None:
 
 
 def chance_below(ax: Axes, result: TableResult) -> None:
+    """A troop's chance of falling below the size, by year."""
     table = result.table.fillna({"year": 0})
     style.band(ax, table["year"], table["low"], table["high"])
     ax.plot(table["year"], table["estimate"], color=BLUE, marker="o")
@@ -66,6 +72,7 @@ def chance_below(ax: Axes, result: TableResult) -> None:
 
 
 def pseudo_values(ax: Axes, result: Jackknife, output: str | None = None) -> None:
+    """The pseudo-values of one `output`, by default the first."""
     values = result.pseudo_values
     style.check_kind(output := output or values.columns[0], values.columns, "output")
     ax.plot(np.arange(1, len(values) + 1), values[output], "o", color=BLUE)
