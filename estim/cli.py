@@ -67,11 +67,17 @@ def check(
 ) -> None:
     """Say how a file is understood and what looks wrong, without fitting."""
     with _as_command():
+        from estim.readers.tables.findings import FindingsError
         from estim.report.terminal import print_reading
-        from estim.study.checking import readings
+        from estim.study.checking import in_full, readings
 
-        for name, data, notes in readings(file, kind, settings or []):
-            print_reading(name, data, notes)
+        try:
+            for name, data, notes in readings(file, kind, settings or []):
+                print_reading(name, data, [in_full(note) for note in notes])
+        except FindingsError as error:
+            for finding in error.findings:
+                typer.echo(f"estim: {inert(finding.in_full())}", err=True)
+            raise typer.Exit(2) from None
 
 
 @app.command()

@@ -10,35 +10,48 @@ from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.traits import Trait
 from estim.messages import InputError
-from estim.notes import Note, announce
+from estim.notes import Caution, Note, announce
 from estim.readers.histories.read import HISTORY_ROLES
-from estim.readers.histories.traits import read_traits, read_young, says_yes
+from estim.readers.histories.traits import read_stages, read_traits, read_young
 from estim.readers.plausibility.counts import check_births
+from estim.readers.plausibility.identity import is_no_mark
 from estim.readers.plausibility.years import check_years
+from estim.readers.tables import roles
 from estim.readers.tables.dates import name_seasons
+from estim.readers.tables.findings import quoted
 from estim.readers.tables.grid import Sheets
-from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
+from estim.readers.tables.numbers import distinct_texts, is_missing, is_number, yes_or_no
+from estim.readers.tables.roles import YEAR, Role, fitting, simplify, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.readers.tables.table import YEAR, Columns, Role, Selection, Table, with_word
+from estim.readers.tables.table import Columns, Selection, Table
 
-_NUMBER_OF = r"((n|no|nr|number)_(of_)?)?"
-_YOUNG = r"young|offspring|births|fledglings|fledged|chicks|calves|pups|cubs|lambs|infants"
+_NUMBER_OF = r"((n|no|nr|num|number|total)_(of_)?)?"
+_YOUNG = (
+    r"young|offspring|births|fledglings|fledged|fledge|chicks|calves|pups|cubs|lambs|infants|fawns"
+    r"|kids|foals|kits|kittens"
+)
+_FEMALES = r"females|mothers|pairs|nests|broods|litters|hens|cows|ewes|does|sows|dams|mares|hinds"
+_NO_COUNT = r"id|year|month|day|date|age|mass|weight|per|rate|ratio|percent|mean|100"
+_ANIMAL = HISTORY_ROLES["animal"]
 ROLES = {
     "year": YEAR,
     "young": Role(
         rf"{_NUMBER_OF}({_YOUNG})|(litter|brood)_size",
         r"bred|success|gave_birth|reproduced",
-        with_word(_YOUNG, unless="year|date|age|mass|weight|sex|id|dead|died|female|male|rate"),
+        with_word(_YOUNG, unless=f"{_NO_COUNT}|sex|dead|died|female|male"),
+        roles.mostly(lambda text: roles.is_whole(text) or yes_or_no(text) is not None),
     ),
-    "mothers": Role(rf"{_NUMBER_OF}(mothers|broods)", r"(n|no|nr|number)_\w+_(mothers|broods?)"),
+    "mothers": Role(
+        rf"{_NUMBER_OF}(mothers|broods)",
+        r"(n|no|nr|number)_\w+_(mothers|broods?)",
+        with_word(_FEMALES, unless=_NO_COUNT),
+        roles.whole_numbers,
+        with_word(r"\w+", unless=rf"{_NO_COUNT}|{_YOUNG}|eggs?|clutch|brood|hatch\w*|nestlings"),
+    ),
     "state": HISTORY_ROLES["state"],
-    "animal": Role(
-        HISTORY_ROLES["animal"].usual + "|mother(_id)?", HISTORY_ROLES["animal"].fallback
-    ),
+    "animal": Role(_ANIMAL.usual + "|(mother|mom|dam)(_?id)?", _ANIMAL.fallback, holds=roles.names),
     "daughters": Role(rf"{_NUMBER_OF}daughters"),
 }
-# Not read, but looked for: in a table of yearly totals, one of these may count the mothers.
-MAYBE_MOTHERS = rf"{_NUMBER_OF}(breeding_|adult_)?(females|pairs|nests|hens)"
 
 
 @checked
@@ -67,37 +80,27 @@ def read_births(
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, ROLES, options)
     year, young = table.require("year"), table.require("young")
-    mothers, state, animal, daughters = map(table.find, ("mothers", "state", "animal", "daughters"))
-    table.note_columns()
-    table.set_aside_missing(year, young, mothers, state)
+    state, animal, daughters = map(table.find, ("state", "animal", "daughters"))
+    table.set_aside_missing(year, young, state)
     name_seasons(table, year)
-    if mothers:
-        none = table.whole_numbers(mothers, least=0) == 0
-        fault = "there are young but no mothers. Correct the row."
-        table.refuse_rows(none & (_young(table, young) > 0), fault, mothers)
-        table.set_aside(none, "without mothers", Note)
-    elif table.frame[year].is_unique:
-        advice = (table.matching(MAYBE_MOTHERS) or ["..."])[0]
-        raise InputError(
-            f"{table.source} has one row for each year, so the rows look like totals. Name the "
-            f'column that counts the mothers, as in columns = {{ mothers = "{advice}" }}.'
-        )
-    years, counts = table.whole_numbers(year, least=0, most=9999), _young(table, young)
-    if not counts.any():
-        raise InputError(f'{table.source}: "{young}" has no young at all. Check the column.')
-    check_years(table, year, years, serious=True)
-    females = table.whole_numbers(mothers, least=1) if mothers else np.ones_like(counts)
-    check_births(table, years, counts, females)
-    states = None
-    if state:
-        codes, texts = distinct_texts(table.frame[state])
-        states = np.array(state_names(texts))[codes]
+    with table.review:
+        mothers = _column_of_mothers(table, young)
+        table.note_columns()
+        table.set_aside_missing(mothers)
+        if mothers:
+            _set_aside_motherless(table, mothers, _young(table, young))
+        years, counts = table.whole_numbers(year, least=0, most=9999), _young(table, young)
+        if not counts.any():
+            raise InputError(f'{table.source}: "{young}" has no young at all. Check the column.')
+        check_years(table, year, years, serious=True)
+        females = table.whole_numbers(mothers, least=1) if mothers else np.ones_like(counts)
+        check_births(table, years, counts, females)
     births = Births(
         years=years,
         young=counts,
         mothers=females,
         daughters=_daughters(table, daughters, counts),
-        states=states,
+        states=read_stages(table, state) if state else None,
         traits=_traits(table),
         source=table.source,
         rows_a_year=_rows_a_year(table, animal, years),
@@ -107,10 +110,47 @@ def read_births(
     return births.accepting(accept)
 
 
+def _column_of_mothers(table: Table, column: str) -> str | None:
+    """Mothers are a count that bounds the young and rises with them, or that is headed as females
+    are. They are taken only without doubt, since a row can also be a mother and her daughters."""
+    if (found := table.find("mothers")) or fitting(ROLES["animal"].usual, table.given.values()):
+        return found
+    young, headed = _young(table, column), table.matching(ROLES["mothers"].loose)
+    is_totals = table.frame[table.given["year"]].is_unique
+    found_all, doubtful = [], "animal" in table.given
+    for name in table.possible("mothers"):
+        counts = pd.to_numeric(table.frame[name].astype(object), errors="coerce")
+        is_bound = (counts < young).mean() <= 0.05 and young.std() > 0 and counts.std() > 0
+        if name in headed:
+            found_all.append(name)
+            doubtful |= "females" in simplify(name) and not (counts > young).any()
+        elif is_bound and not doubtful and not headed:
+            correlation = counts.corr(pd.Series(young, counts.index))
+            found_all += [name] if correlation > max(0.3, 2.5 / np.sqrt(len(young))) else []
+    if len(found_all) == 1 and headed and not doubtful:
+        return table.given.setdefault("mothers", found_all[0])
+    if is_totals:
+        raise table.question("mothers", "there is a row a year, as of totals.", found_all)
+    table.doubt_unused("mothers", found_all, "Each row counts as one mother.", serious=True)
+    return None
+
+
+def _set_aside_motherless(table: Table, mothers: str, young: Ints) -> None:
+    """Among many herds, a few calves are seen without their mothers."""
+    none = table.whole_numbers(mothers, least=0) == 0
+    if young[none].sum() > 0.02 * young.sum():
+        fault = "there are young but no mothers. Correct the row."
+        table.refuse_rows(none & (young > 0), fault, mothers)
+    table.set_aside(none, "without mothers", Caution if young[none].any() else Note)
+
+
 def _young(table: Table, column: str) -> Ints:
     young = read_young(table, column)
     fault = "is not a number of young, which other rows give. Write the number."
-    table.refuse_cells(says_yes(table, column) & (young > 1).any(), column, fault)
+    yeses = [text for text in table.texts(column, young == 1) if not is_number(text)]
+    table.refuse_cells(
+        table.frame[column].isin(yeses).to_numpy() & (young > 1).any(), column, fault
+    )
     return young.astype(np.int64)
 
 
@@ -142,7 +182,12 @@ def _traits(table: Table) -> dict[str, Trait]:
 def _rows_a_year(table: Table, animal: str | None, years: Ints) -> float:
     if animal is None:
         return 1.0
-    named = ~np.asarray(is_missing(table.frame[animal]))
+    codes, names = distinct_texts(table.frame[animal])
+    missing = is_missing(table.frame[animal])
+    named = ~missing & ~is_no_mark(names, or_perhaps=True)[codes]
+    if (coded := is_no_mark(names)[codes] & ~missing).any():
+        text = f'{quoted(table.texts(animal, coded))} in "{animal}" was read as no name.'
+        table.caution("unnamed_mothers", f"{text} Each such row counts as a female of its own.")
     pairs = pd.DataFrame({"animal": table.frame[animal].to_numpy(), "year": years})[named]
     rows = len(pairs) / max(len(pairs.drop_duplicates()), 1)
     if rows > 1:

@@ -14,8 +14,9 @@ from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
+from estim.readers.tables.roles import YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.readers.tables.table import YEAR, Columns, Role, Selection, Table, with_word
+from estim.readers.tables.table import Columns, Selection, Table
 
 ROLES = {
     "year": YEAR,

@@ -12,8 +12,9 @@ from estim.messages import InputError
 from estim.notes import announce
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
+from estim.readers.tables.roles import Role
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.readers.tables.table import Columns, Role, Selection, Table
+from estim.readers.tables.table import Columns, Selection, Table
 
 ROLES = {
     "age": Role(r"age(_(class|years?|yr))?|edad|idade", r"x"),

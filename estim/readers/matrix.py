@@ -16,8 +16,8 @@ from estim.messages import InputError, choices, listed
 from estim.notes import Caution, Note, Stages, announce, joined_list
 from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.numbers import MISSING, is_number, to_numbers
+from estim.readers.tables.roles import letters_of
 from estim.readers.tables.sources import matching_files
-from estim.readers.tables.table import letters_of
 from estim.vital_rates import VitalRates
 
 Fertility = Mapping[Any, Sequence[Any]] | Sequence[str | int]

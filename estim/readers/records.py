@@ -9,8 +9,8 @@ from estim.life_history.delayed import DelayedRecruitment
 from estim.life_history.regulation import DensitySeries
 from estim.messages import InputError
 from estim.notes import Note
+from estim.readers.tables.roles import Role
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.readers.tables.table import Role
 from estim.troops.bide import TroopRecord
 
 BIRTHS = Role(r"births?|born|naissances|nacimientos|nascimentos")

@@ -16,8 +16,9 @@ from estim.notes import announce
 from estim.readers.plausibility.counts import check_troops
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_number
+from estim.readers.tables.roles import NO_HEADER, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
-from estim.readers.tables.table import NO_HEADER, Columns, Role, Selection, with_word
+from estim.readers.tables.table import Columns, Selection
 
 _COUNT = r"count|counts|n|number|nombre|numero|individuals|animals"
 ROLES = {

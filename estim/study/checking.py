@@ -8,18 +8,18 @@ from contextlib import suppress
 from inspect import signature
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from estim.display import Shown
 from estim.messages import EstimWarning, InputError, choices
-from estim.notes import Caution
+from estim.notes import Caution, Note
 from estim.readers import life_table, troops
 from estim.readers.births import read_births
 from estim.readers.counts import read_counts
 from estim.readers.histories.inp import guess_columns
 from estim.readers.histories.read import read_histories, text_layout
 from estim.readers.matrix import read_matrix
-from estim.readers.tables.findings import toml
+from estim.readers.tables.findings import Finding, toml
 from estim.readers.tables.sources import entries
 from estim.readers.tables.text import file_name
 from estim.readers.weather.rainfall import read_rainfall
@@ -38,6 +38,27 @@ READERS: dict[str, Callable[..., Shown]] = {
 }
 
 
+class Reading(NamedTuple):
+    """The `data` of a file, or else the `error`; the options that were `guessed`, for the user to
+    check; and the findings that those `answered`."""
+
+    data: Any
+    guessed: dict[str, Any]
+    answered: list[Finding]
+    error: InputError | None = None
+
+
+def finding_of(note: str) -> Finding | None:
+    """The finding that a reader's note tells in brief."""
+    return note.fields.get("finding") if isinstance(note, Note) else None
+
+
+def in_full(note: str) -> str:
+    if isinstance(note, Note) and (finding := finding_of(note)):
+        return type(note)(note.code, "{text}", text=finding.in_full())
+    return note
+
+
 def readings(
     path: Path, kind: str | None, settings: list[str]
 ) -> Iterator[tuple[str, Shown, Sequence[str]]]:
@@ -54,7 +75,9 @@ def readings(
             f"{path.name}: its columns do not show what it holds. Say which with estim check --as, "
             f"from: {', '.join(READERS)}. A table of traits is checked with its study file."
         )
-    data, guessed = read_file(path, kind, options)
+    data, guessed, _, error = read_file(path, kind, options)
+    if error:
+        raise error
     notes = list(data.notes)
     if guessed:
         taken = ", ".join(f"{key} = {toml(value)}" for key, value in guessed.items())
@@ -121,30 +144,46 @@ def _parse_options(texts: list[str]) -> dict[str, Any]:
 
 
 def read_file(
-    source: Path | list[Path], kind: str, options: dict[str, Any]
-) -> tuple[Any, dict[str, Any]]:
-    """Return the data, and any options that had to be guessed, for the user to check."""
+    source: Path | list[Path], kind: str, options: dict[str, Any], most_answers: int = 0
+) -> Reading:
+    """Read with any options that must be guessed. Up to `most_answers` of the reader's findings
+    are answered by a likely choice."""
     if kind not in READERS:
         raise InputError(f'There is no kind of file "{kind}". {choices(kind, READERS)}')
     keys = list(signature(READERS[kind]).parameters)[1:]
     for key in options:
         if key not in keys:
             raise InputError(f'"{key}" is not a key for {kind}. {choices(key, keys)}')
-    undeclared = kind == "histories" and not options.keys() & {"groups", "covariates"}
+    guessed: dict[str, Any] = {}
+    answered: list[Finding] = []
+    while True:
+        try:
+            if kind == "histories" and not answered:
+                guessed = _guess_options(source, options)
+            return Reading(_quietly(kind, source, options | guessed), guessed, answered)
+        except InputError as error:
+            findings = getattr(error, "findings", [])
+            likely = [one for one in findings if one.choices and one.choices[0].is_likely]
+            if not likely or len(answered) == most_answers:
+                return Reading(None, guessed, answered, error)
+            answered.append(likely[0])
+            guessed |= likely[0].choices[0].keys
+
+
+def _guess_options(source: Path | list[Path], options: dict[str, Any]) -> dict[str, Any]:
+    """What a file of histories does not say: its kind, and the columns of a MARK file."""
     path = entries(source)[0]["file"]
+    undeclared = not options.keys() & {"groups", "covariates"}
     guessed = guess_columns(path) if undeclared and text_layout(path) == "MARK" else {}
     is_told = options.keys() & {"kind", "accept", "leave_out", "not_released", "fates"}
-    if (
-        kind == "histories"
-        and not is_told
-        and (found := guess_history_kind(path, guessed | options))
-    ):
+    if not is_told and (found := guess_history_kind(path, guessed | options)):
         guessed["kind"] = found
     if guessed.get("kind") == "biographies" and "disappeared" not in options:
         with suppress(InputError):
-            return _quietly(kind, source, guessed | options), guessed
+            _quietly("histories", source, guessed | options)
+            return guessed
         guessed["disappeared"] = "censored"
-    return _quietly(kind, source, guessed | options), guessed
+    return guessed
 
 
 def _quietly(kind: str, source: Path | list[Path], options: dict[str, Any]) -> Any:

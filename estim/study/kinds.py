@@ -10,21 +10,23 @@ import numpy as np
 from estim.messages import EstimWarning, InputError
 from estim.readers import births, counts, life_table, troops
 from estim.readers.histories.biographies import ROLES as BIOGRAPHY_ROLES
-from estim.readers.histories.fates import DEAD, NOT_FOUND, meaning
 from estim.readers.histories.history_tables import occasion_columns, unnamed_history
 from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
 from estim.readers.plausibility.counts import animal_column, numbers_the_rows
 from estim.readers.plausibility.patterns import kind_of_pairs
+from estim.readers.plausibility.words import DEAD, NOT_FOUND, meaning
 from estim.readers.tables.dates import month_number
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
+from estim.readers.tables.roles import Role, with_word
 from estim.readers.tables.sources import TableOptions, open_table
-from estim.readers.tables.table import Role, Table, with_word
+from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
 from estim.readers.weather.gauge import year_columns
 
+_DATE = HISTORY_ROLES["date"]
 _ROLES = {
     **HISTORY_ROLES,
-    "date": Role(*map("|".join, zip(HISTORY_ROLES["date"], gauge.ROLES["date"], strict=True))),
+    "date": Role(*map("|".join, zip(_DATE[:3], gauge.ROLES["date"][:3], strict=True))),
     "rain": gauge.ROLES["rain"]._replace(fallback="mm"),
     "size": troops.ROLES["size"],
     **{name: life_table.ROLES[name] for name in ("age", "births")},
@@ -150,7 +152,7 @@ def _is_births(table: Table) -> bool:
     if table.has("mothers"):
         return _holds_numbers(table, found[0])
     years = table.candidates("year")
-    if years and table.frame[years[0]].is_unique and not table.matching(births.MAYBE_MOTHERS):
+    if years and table.frame[years[0]].is_unique and not table.matching(_ROLES["mothers"].loose):
         return False  # Without their mothers, yearly totals can only be a covariate.
     marks = table.matching(r"(animal|individual|tag|ring|band)(_\w+)?")
     return _holds_numbers(table, found[0]) and not marks

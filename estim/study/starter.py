@@ -13,10 +13,10 @@ from estim.data.histories import Histories
 from estim.data.yearly import Rainfall
 from estim.messages import InputError, listed
 from estim.notes import Caution
-from estim.readers.tables.findings import toml
+from estim.readers.tables.findings import Finding, toml, toml_lines
 from estim.readers.tables.text import file_name, read_bytes
 from estim.saving.whole import written_whole
-from estim.study.checking import read_file
+from estim.study.checking import Reading, finding_of, read_file
 from estim.study.kinds import kind_of
 
 _HINTS = {
@@ -40,6 +40,7 @@ _HINTS = {
 }
 # For these kinds of file, the section is `[population]` and starts with these words.
 _POPULATION_KEYS = {"life_table": 'model = "ages"\nfile', "matrix": "matrices"}
+_MOST_ANSWERS, _MOST_CHOICES = 5, 6
 
 
 def write_starter(files: Sequence[Path], out: Path) -> list[str]:
@@ -58,18 +59,13 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
         lines += [f"{key} = {_files(traits, out)}" for key in options]
         if len(paths) > 1:
             faults.append(f"check that {listed(path.name for path in paths)} belong together.")
-        try:
-            data, guessed = read_file(paths, kind, options)
-        except InputError as fault:
-            faults.append(str(fault))
-            lines += _comment(f"TO DO: {fault}")
-        else:
-            data_by_kind[kind] = data
-            lines += [f"{key} = {toml(guessed[key])}    # CHECK: a guess" for key in guessed]
-            if guessed:
-                faults.append(f"{paths[0].name}: check the guessed {listed(guessed)}.")
-            cautions = (note for note in data.notes if isinstance(note, Caution))
-            lines += [line for text in (data.headline(), *cautions) for line in _comment(text)]
+        reading = read_file(paths, kind, options, _MOST_ANSWERS)
+        lines += _lines_of(reading)
+        if reading.guessed:
+            faults.append(f"{paths[0].name}: check the guessed {listed(reading.guessed)}.")
+        if reading.error:
+            faults.append(str(reading.error))
+        data_by_kind[kind] = reading.data
         if name in sections:
             faults.append(f"{paths[0].name} is a second source for [{name}]. Choose one.")
             name, lines = kind, [f"# {line}" for line in "\n".join(lines).split("\n")]
@@ -78,7 +74,7 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
         sections["births"].append(_birth_formulas(births, data_by_kind.get("rainfall")))
     if histories := data_by_kind.get("histories"):
         sections["models"] = _models(histories, data_by_kind.get("rainfall"))
-        sections["life_cycle"] = _life_cycle(histories, "births" in data_by_kind)
+        sections["life_cycle"] = _life_cycle(histories, births is not None)
     for path, reason in unknown.items():
         advice = "Remove the # before its section and its file, and name its columns."
         sections[str(path)] = [
@@ -98,6 +94,30 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     with written_whole(out) as aside:
         aside.write_text(text + "\n", encoding="utf-8")
     return [*faults, *unknown.values()]
+
+
+def _lines_of(reading: Reading) -> list[str]:
+    """The keys that were guessed, and then as comments what was found and the other choices."""
+    data, guessed, answered, error = reading
+    lines = [f"{line}    # CHECK: a guess" for line in toml_lines(guessed)]
+    found = [("CHECK: ", finding) for finding in answered]
+    if error:
+        findings = getattr(error, "findings", [Finding("", [], str(error))])
+        found += [("TO DO: ", finding) for finding in findings]
+    else:
+        lines += _comment(data.headline())
+        shown = [note for note in data.notes if isinstance(note, Caution) or finding_of(note)]
+        found += [("", finding_of(note) or Finding("", [], note)) for note in shown]
+    for label, finding in found:
+        advice = [remedy for remedy in finding.remedies if isinstance(remedy, str)]
+        lines += _comment(" ".join([label + finding.text, *advice]))
+        for choice in finding.choices[1 if finding in answered else 0 :][:_MOST_CHOICES]:
+            replaced = listed(choice.keys.keys() & guessed.keys())
+            lines += _comment(
+                choice.condition + (f", in place of {replaced}:" if replaced else ":")
+            )
+            lines += [f"#   {line}" for line in toml_lines(choice.keys)]
+    return lines
 
 
 def _sorted_by_kind(

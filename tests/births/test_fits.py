@@ -144,7 +144,7 @@ def test_no_beside_numbers_of_young_is_0():
         ({"young": ["no", "yes?", "yes"]}, {}, ["row 2", '"yes?" is not yes, no or a number']),
         ({"young": ["3", "yes", "no"]}, {}, ["row 2", "Write the number"]),
         ({"daughters": [1, 3, 0]}, {}, ["row", "from 0 to the row's young"]),
-        ({"year": [1, 2, 3], "pairs": 4}, {}, ['mothers = "pairs"']),
+        ({"year": [1, 2, 3], "pairs": 4, "nests": 3}, {}, ['mothers = "pairs"']),
         ({}, {"distribution": "binomial"}, ["more young than mothers"]),
         ({}, {"distribution": "truncated_poisson"}, ["no young"]),
         ({}, {"distribution": "poison"}, ['Did you mean "poisson"']),

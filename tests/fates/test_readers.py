@@ -108,7 +108,7 @@ def test_checks_of_collars_give_the_intervals_at_risk():
 
 
 def test_fates_in_unknown_words_or_without_a_kind_are_refused():
-    with refused("row 3", '"zzz"', "fates = "):
+    with refused("row 3", '"zzz"', "in fates, under whichever"):
         sheet(CHECKS.replace("shot", "zzz"), kind="known_fate")
     told = sheet(CHECKS.replace("shot", "zzz"), kind="known_fate", fates={"dead": "ZZZ"})
     assert at_risk(told)["a"] == ("110", 1)
@@ -116,8 +116,9 @@ def test_fates_in_unknown_words_or_without_a_kind_are_refused():
         sheet(CHECKS, columns={"fate": "status"})
     live = sheet(CHECKS, columns={"fate": "status"}, kind="recaptures")
     assert (live.died, list(live.released)) == (None, [True] * 4 + [False])
-    with refused("columns = { fate = "):
+    with pytest.raises(estim.InputError) as caught:
         sheet(CHECKS)
+    assert 'kind = "known_fate" and columns = { fate = ' in caught.value.findings[0].in_full()
 
 
 @pytest.mark.parametrize(

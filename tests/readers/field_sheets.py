@@ -48,7 +48,15 @@ def cautions(data):
 def refusal(read, source, **options):
     with pytest.raises(estim.InputError) as caught:
         read(source, **options)
+    assert len(str(caught.value)) < 500
     return str(caught.value)
+
+
+def in_full(read, source, **options):
+    """What `estim check` says of a file that is refused."""
+    with pytest.raises(estim.InputError) as caught:
+        read(source, **options)
+    return " ".join(finding.in_full() for finding in caught.value.findings)
 
 
 def line(message, key):

@@ -9,7 +9,16 @@ import estim
 from estim import read_histories
 from estim.readers.plausibility.evidence import chance_of_so_few
 from estim.study.checking import readings
-from tests.readers.field_sheets import cautions, line, live, records, refusal, simulated, strings
+from tests.readers.field_sheets import (
+    cautions,
+    in_full,
+    line,
+    live,
+    records,
+    refusal,
+    simulated,
+    strings,
+)
 from tests.support import ROOT, histories, refused, said
 
 SHEET = simulated()
@@ -92,7 +101,7 @@ def test_words_of_death_about_something_else_are_quiet():
 
 def test_losses_on_capture_are_negative_frequencies():
     sheet = with_column("outcome", "died in trap", "released")
-    data = read_histories(sheet, **line(refusal(read_histories, sheet), "not_released"))
+    data = read_histories(sheet, **line(in_full(read_histories, sheet), "not_released"))
     lost = DEATHS.groupby("tag")["status"].last() == "dead"
     assert data.released.tolist() == (~lost).tolist() and strings(data) == records(DEATHS)
     again = pd.concat([sheet, sheet[IS_DEAD & (sheet["year"] < 2008)][:1].assign(year=2008)])
@@ -244,10 +253,10 @@ def test_the_examples_are_quiet():
     assert [findings(path) for path in (ROOT / "datasets").glob("*/*.csv")] == [[]] * 8
 
 
-def test_the_public_data_are_quiet_unless_they_hold_deaths(public_data):
+def test_the_public_data_are_quiet(public_data):
     files = [path for path in public_data.glob("*/*.*") if path.suffix != ".md"]
     doubted = {path.name for path in files if findings(path)}
-    assert doubted == {"gelada_female_mortality.csv"}
+    assert not doubted
     mice = read_histories(
         public_data / "histories" / "mastomys_captures_1994_1998.csv",
         columns={"animal": "TOE"},

@@ -19,20 +19,21 @@ from estim.data.biographies import (
 from estim.data.histories import Histories, histories_of
 from estim.data.traits import SEX, Trait, are_female, are_male
 from estim.messages import InputError, counted, one_of, whole_number
-from estim.readers.histories.fates import DEAD, NOT_FOUND, Fates, read_fates
-from estim.readers.histories.traits import note_similar_names, read_traits
+from estim.readers.histories.fates import Fates, read_fates
+from estim.readers.histories.traits import note_similar_names, read_stages, read_traits
+from estim.readers.plausibility.words import DEAD, NOT_FOUND
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables import dates
 from estim.readers.tables.numbers import (
     MISSING,
-    NO,
-    YES,
     distinct_texts,
     is_missing,
     is_number,
     state_names,
+    yes_or_no,
 )
-from estim.readers.tables.table import Role, Table, folded, simplify
+from estim.readers.tables.roles import Role
+from estim.readers.tables.table import Table
 
 _ENTRY = r"entry|start|first|enter|entered|begin"
 _EXIT = r"exit|end|stop|last|depart|departure"
@@ -68,7 +69,8 @@ def from_biographies(
     spells = read_spells(table, animal, deaths, day_first)
     end = _ends(table, deaths, fates, disappeared)
     order = np.lexsort((end != CENSORED, spells.exit_age, spells.entry_age, animal))
-    _check(table, animal, names, spells, end, order)
+    with table.review:
+        _check(table, animal, spells, end, order)
     states = None if age_classes else _states(table)
     sex = _sexes(table)
     offspring = _offspring(table, animal, names, spells, sex, order)
@@ -257,8 +259,9 @@ def _ends(
 ) -> Ints:
     if "fate" not in table.given and (column := table.find("died")):
         codes, texts = distinct_texts(table.frame[column])
-        answers = {**dict.fromkeys(("1", *YES), DIED), **dict.fromkeys(("0", *NO), CENSORED)}
-        end = np.array([answers.get(simplify(folded(text)), -1) for text in texts])[codes]
+        end = np.array([{True: DIED, False: CENSORED, None: -1}[yes_or_no(t)] for t in texts])[
+            codes
+        ]
         fault = "is not 1 for a death or 0. For other words, name the column as fate."
         table.refuse_cells(end < 0, column, fault)
     elif deaths is not None and not table.has("fate"):
@@ -283,13 +286,8 @@ def _ends(
     return end
 
 
-def _check(
-    table: Table, animal: Ints, names: list[str], spells: Spells, end: Ints, order: Ints
-) -> None:
-    def refuse(wrong: Bools, fault: str) -> None:
-        if wrong.any():
-            table.refuse_rows(wrong, f'animal "{names[animal[wrong.argmax()]]}" {fault}.')
-
+def _check(table: Table, animal: Ints, spells: Spells, end: Ints, order: Ints) -> None:
+    refuse = table.refuse_animals
     refuse(spells.entry_age < -_TOUCHING, "enters before its birth. Correct the dates")
     refuse(spells.exit_age < spells.entry_age, "has an exit before its entry. Correct them")
     before = np.full(len(animal), -1)
@@ -297,7 +295,7 @@ def _check(
     later = before >= 0
     after_death = later & (end[before] == DIED)
     refuse(after_death & (end == DIED), "dies a second time. Correct one of its rows")
-    refuse(after_death, "is watched after its death. Correct one of its rows")
+    refuse(after_death & (end != DIED), "is watched after its death. Correct one of its rows")
     refuse(later & (end[before] == DISAPPEARED), "is back, so censor the spell before this one")
     overlap = later & (spells.entry_age < spells.exit_age[before] - _TOUCHING)
     if (overlap := overlap & ~_few_repeats(table, spells, overlap, before)).any():
@@ -329,8 +327,7 @@ def _states(table: Table) -> np.ndarray | None:
     if (column := table.find("state")) is None:
         return None
     table.refuse_rows(is_missing(table.frame[column]), "the stage is missing. Give it.", column)
-    codes, texts = distinct_texts(table.frame[column])
-    return np.array(state_names(texts))[codes]
+    return read_stages(table, column)
 
 
 def _sexes(table: Table) -> Floats | None:

@@ -15,10 +15,6 @@ from estim.messages import InputError, counted
 from estim.notes import Caution, Note
 from estim.readers.histories.biographies import calendar_years
 from estim.readers.histories.fates import (
-    ALIVE,
-    DEAD,
-    NOT_FOUND,
-    REMOVED,
     Fates,
     choose_a_kind,
     from_checks,
@@ -29,6 +25,7 @@ from estim.readers.histories.fates import (
 from estim.readers.histories.occasions import Occasions
 from estim.readers.histories.traits import losses_on_capture, read_traits
 from estim.readers.plausibility.evidence import Sightings
+from estim.readers.plausibility.words import ALIVE, DEAD, NOT_FOUND, REMOVED
 from estim.readers.tables.dates import Dates
 from estim.readers.tables.findings import about_file
 from estim.readers.tables.numbers import state_names
@@ -97,15 +94,12 @@ def check_order(table: Table, sightings: Sightings, fates: Ints) -> None:
     death = -sightings.greatest(-sightings.times, dead)[sightings.animals]
     marked = np.bincount(sightings.animals, live)[sightings.animals] > 0
     removed = np.bincount(sightings.animals, fates == REMOVED)[sightings.animals] > 0
-    for wrong, fault in (
-        (again, "dies a second time. Keep the first row that says so"),
-        (live & (sightings.times > death), "is seen alive after its death. Correct the row"),
-        (dead & ~marked, "is dead, but was never seen alive. Add its marking, or leave it out"),
-        (dead & removed, "was removed, but is found dead too. Keep one of the two"),
-    ):  # fmt: skip
-        if wrong.any():
-            name = sightings.names[sightings.animals[wrong.argmax()]]
-            table.refuse_rows(wrong, f'animal "{name}" {fault}.')
+    late, refuse = live & (sightings.times > death), table.refuse_animals
+    with table.review:
+        refuse(again, "dies a second time. Keep the first row that says so")
+        refuse(late, "is seen alive after its death. Correct the row")
+        refuse(dead & ~marked, "is dead, but was never seen alive. Add its marking or drop it")
+        refuse(dead & removed, "was removed, but is found dead too. Keep one of the two")
 
 
 def take_out(

@@ -3,7 +3,6 @@
 Histories that are written out hold deaths as MARK's live-dead pairs, or as a code of their own.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,27 +16,25 @@ from estim.data.kinds import KINDS, InSessions
 from estim.messages import InputError, check_keys, counted, listed
 from estim.notes import Caution, Note
 from estim.readers.histories.history_strings import spaced_times
-from estim.readers.plausibility import words
-from estim.readers.plausibility.words import KINDS_WITH_DEATHS
-from estim.readers.tables.findings import about_file, quoted, toml
+from estim.readers.plausibility.words import (
+    ALIVE,
+    DEAD,
+    FATES,
+    KINDS_WITH_DEATHS,
+    NOT_FOUND,
+    REMOVED,
+    UNKNOWN,
+    answers_of_fate,
+    meaning,
+)
+from estim.readers.tables.findings import Finding, about_file, quoted, refusal, toml
 from estim.readers.tables.numbers import MISSING, distinct_texts
-from estim.readers.tables.table import Table, as_texts, folded, simplify
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Table, as_texts, folded
 
-FATES = ("alive", "dead", "removed", "not_found")
-ALIVE, DEAD, REMOVED, NOT_FOUND = range(4)
-UNKNOWN = -1
 # For each of the FATES, a value or a list of values.
 Fates = Mapping[str, Any]
 
-_ALIVE = (
-    r"ok|active|normal|marked|ringed|banded|tagged|collared|(re)?captured?|caught|released?|new"
-    r"|resighting|survived|(still_)?(alive|present)|end_of_(study|observation)|study_end(ed)?"
-)
-_REMOVED = (
-    r"removed|collected|translocated|censored|emigrated|emigration|dispersed|transferred"
-    r"|collar_(dropped|failed|failure|removed)|(dropped|slipped)_collar"
-)
-_DISAPPEARED = r"(permanent_)?disappearance|unknown"
 # The types of departure in the Primate Life History Database (Strier et al. 2010).
 _DEPARTURES = {"d": DEAD, "e": REMOVED, "p": NOT_FOUND, "o": ALIVE}
 _MIDWAY = "died between checks that are several occasions apart. Each death was put in the middle"
@@ -45,19 +42,6 @@ _UNTIMED = (
     "died after a failed search or after the last occasion, when the fates of the living are not "
     "known either. Each is censored at its last live check"
 )
-
-
-def meaning(text: str) -> int:
-    """The fate that a word usually stands for."""
-    simple = simplify(text)
-    if words.means_alive(text) or re.fullmatch(_ALIVE, simple):
-        return ALIVE
-    if re.fullmatch(_REMOVED, simple):
-        return REMOVED
-    if words.means_death(text, of_fate=True):
-        return DEAD
-    is_absent = words.means_absence(text, of_fate=True) or re.fullmatch(_DISAPPEARED, simple)
-    return NOT_FOUND if is_absent else UNKNOWN
 
 
 def declared(fates: Fates | None) -> dict[str, int]:
@@ -75,30 +59,33 @@ def read_fates(table: Table, column: str, fates: Fates | None, lost: Bools | Non
     """The fate of each row. An empty cell means alive, unless other cells say so in words. The rows
     that are `lost` on capture are removals, whatever they say."""
     codes, texts = distinct_texts(table.frame[column])
-    known = declared(fates)
+    known = {folded(text): fate for text, fate in answers_of_fate(column, texts).items()}
+    known |= declared(fates)
     if simplify(column) == "depart_type":
         known = _DEPARTURES | known
     meanings = np.array([known.get(folded(text), meaning(text)) for text in texts])
     lost = np.zeros(len(codes), dtype=bool) if lost is None else lost
+    # The rows of a file without the column are live ones, provided that another has the deaths.
+    unsaid = np.isin(table.part_of_rows, table.parts_without(column)) & (DEAD in meanings)
+    meanings[np.bincount(codes, ~unsaid) == 0] = ALIVE
     meanings[np.bincount(codes, ~lost) == 0] = REMOVED
     blank = np.array([text.lower() in MISSING for text in texts]) & (meanings == UNKNOWN)
-    if ALIVE not in meanings:
+    if table.parts_without(column) and not unsaid.any():
+        table.set_aside_missing(column)
+    if ALIVE not in meanings[codes[~unsaid]]:
         meanings[blank] = ALIVE
     if (unknown := meanings == UNKNOWN).any():
         values = [text for text, is_unknown in zip(texts, unknown, strict=True) if is_unknown]
-        given = dict(fates or {})
-        line = toml(given | {"alive": [*as_texts(given.get("alive", ())), *values[:20]]})
-        raise InputError(
-            f"{table.place(int(unknown[codes].argmax()), column)}: the meaning of "
-            f"{quoted(values)} is not known. List each under one of {listed(FATES)}, as in "
-            f"fates = {line}."
-        )
+        place = table.place(int(unknown[codes].argmax()), column)
+        text = f"{place}: the meaning of {quoted(values)} is not known."
+        remedy = "List each in fates, under whichever it is of alive, dead, removed and not_found."
+        raise refusal(Finding("", [], text, [remedy], rest=toml(values) if values[4:] else ""))
     if blank.all():
         table.caution(
             "empty_fates", f'"{column}" is empty, so no animal dies. Check that it was saved whole.'
         )
     table.note("fates_read", f'in "{column}", {described(texts, meanings)}.')
-    return np.where(lost, REMOVED, meanings[codes])
+    return np.select([lost, unsaid], [REMOVED, ALIVE], meanings[codes])
 
 
 def described(texts: Sequence[str], meanings: Ints) -> str:
@@ -213,9 +200,11 @@ def with_closing_occasion(live: Histories) -> Histories:
 
 
 def _refuse(live: Histories, wrong: Bools, fault: str) -> None:
+    """`wrong` marks histories, or their cells."""
     if wrong.any():
-        places = listed((live.labels[row] for row in positions(wrong)), 5)
-        raise InputError(f"{live.source}, {places}: {fault}. Correct the history.")
+        places = [live.labels[row] for row in np.unique(wrong.nonzero()[0])]
+        text = f"{live.source}, {listed(places, 5)}: {fault}. Correct the history."
+        raise refusal(Finding("", [], text, rest=", ".join(places) if len(places) > 6 else ""))
 
 
 def from_pairs(
@@ -238,14 +227,12 @@ def from_pairs(
     live, second = written.codes[:, ::2], written.codes[:, 1::2]
     dead = second > 0
     one = written.states.index("1") + 1 if "1" in written.states else 0
-    _refuse_cells(
-        written, dead & (second != one), "the second of a pair must be 0, or 1 for a death"
-    )
+    _refuse(written, dead & (second != one), "the second of a pair must be 0, or 1 for a death")
     if kind != "known_fate":
         advice = "Write 0, and fix recovery at 0 for a time in which no death could be reported"
-        _refuse_cells(written, second == NOT_SAMPLED, f"the second of a pair is a dot. {advice}")
-    _refuse_cells(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
-    _refuse_cells(written, live.max(axis=1)[:, None] <= 0, "the animal is dead but never marked")
+        _refuse(written, second == NOT_SAMPLED, f"the second of a pair is a dot. {advice}")
+    _refuse(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
+    _refuse(written, live.max(axis=1)[:, None] <= 0, "the animal is dead but never marked")
     end = NOT_SAMPLED if kind == "live_dead" else NOT_SEEN
     codes = live if ends_live else np.pad(live, [(0, 0), (0, 1)], constant_values=end)
     times = spaced_times(codes.shape[1], written.source, first_occasion, intervals)
@@ -267,16 +254,12 @@ def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> His
             f'{written.source}: no code means dead. Name it, as in fates = {{ dead = "2" }}.'
         )
     live = (codes > 0) & (fate == ALIVE)
-    _refuse_cells(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
-    _refuse_cells(
-        written, live & (dead.cumsum(axis=1) > 0), "the animal is seen alive after its death"
-    )
-    _refuse_cells(
-        written, live & (removed.cumsum(axis=1) > 0), "the animal is seen after its removal"
-    )
-    _refuse_cells(written, live.sum(axis=1)[:, None] == 0, "the animal is never seen alive")
+    _refuse(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
+    _refuse(written, live & (dead.cumsum(axis=1) > 0), "the animal is seen alive after its death")
+    _refuse(written, live & (removed.cumsum(axis=1) > 0), "the animal is seen after its removal")
+    _refuse(written, live.sum(axis=1)[:, None] == 0, "the animal is never seen alive")
     if removed.any() and (meanings == ALIVE).sum() > 1:
-        _refuse_cells(written, removed, "the state at removal is not known. Use not_released")
+        _refuse(written, removed, "the state at removal is not known. Use not_released")
     not_found = (fate == NOT_FOUND) | (codes == NOT_SEEN)
     codes[dead | not_found] = NOT_SEEN
     codes[removed] = (meanings == ALIVE).argmax() + 1
@@ -300,9 +283,3 @@ def _recoded(written: Histories, codes: np.ndarray, **changes: object) -> Histor
     codes = np.where(codes > 0, np.searchsorted(present, codes) + 1, codes)
     states = tuple(written.states[code - 1] for code in present)
     return replace(written, codes=codes, states=states, **changes)  # type: ignore[arg-type]
-
-
-def _refuse_cells(written: Histories, cells: Bools, fault: str) -> None:
-    if cells.any():
-        label = written.labels[int(cells.any(axis=1).argmax())]
-        raise InputError(f"{written.source}, {label}: {fault}. Correct the history.")

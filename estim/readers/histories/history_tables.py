@@ -24,14 +24,14 @@ from estim.readers.tables.dates import dated_headers, season_start
 from estim.readers.tables.findings import quoted, toml
 from estim.readers.tables.numbers import (
     MISSING,
-    NO,
-    YES,
     distinct_texts,
     is_number,
     is_spreadsheet_error,
     state_names,
+    yes_or_no,
 )
-from estim.readers.tables.table import Selection, Table, folded, simplify
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Selection, Table, folded
 from estim.readers.tables.totals import check_last_row, check_total_column
 
 _NUMBERED = re.compile(r"([^\W\d]*?)[ ._]?([0-9]{1,4})")
@@ -207,6 +207,8 @@ def _checked_cells(
             f'{first_place(errors[:1])}: "{errors[0]}" is a spreadsheet error. Write 0 if the '
             "animal was not seen, a dot if it was not looked for, or else its state."
         )
+    if unsure := [t for t in texts if "?" in t and _is_answer(t.strip("? ")) and t not in unseen]:
+        raise InputError(f"{first_place(unsure)}: {quoted(unsure)} is not sure. Write yes or no.")
     if absent := [value for value in unseen if folded(value) not in map(folded, texts)]:
         raise InputError(f"{table.source}: no cell has {quoted(absent)}. Correct leave_out.")
     if unseen:
@@ -249,14 +251,16 @@ def _check_counts(table: Table, marks: list[str], uses: Ints, texts: list[str]) 
 
 
 def _is_yes(text: str) -> bool:
-    return simplify(text) in YES or words.means_alive(text)
+    return bool(yes_or_no(text)) or words.means_alive(text)
+
+
+def _is_answer(text: str) -> bool:
+    return _is_yes(text) or yes_or_no(text) is False or words.means_absence(text, True)
 
 
 def _are_answers(marks: Sequence[str]) -> bool:
-    """Whether the cells only say seen or not seen."""
-    noes = [text for text in marks if simplify(text) in NO or words.means_absence(text, True)]
-    yeses = [text for text in marks if _is_yes(text)]
-    return bool(yeses) and len(yeses) + len(noes) == len(marks)
+    """Whether the cells only say seen or not seen, in words."""
+    return marks != ["1"] and any(map(_is_yes, marks)) and all(map(_is_answer, marks))
 
 
 def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[str, ...]]:
@@ -295,17 +299,12 @@ def _frequencies_and_labels(
         frequencies = table.whole_numbers(frequency, least=-(10**9))
     else:
         frequencies = np.ones(len(table.frame), dtype=np.int64)
-        for name in table.matching(r"count|n|number|animals|effectif|column_[0-9]+"):
-            advice = f'If it counts animals, add columns = {{ frequency = "{name}" }}.'
-            texts = table.frame[name].unique()
-            whole = all(is_number(text) and text.lstrip("-").isdigit() for text in texts)
-            if whole and not table.has_header and "animal" not in table.given:
-                raise InputError(
-                    f'{table.source} has no header, and "{name}" holds whole numbers. '
-                    f"{advice} If not, add a header."
-                )
-            if whole and not name.startswith("column"):
-                table.caution("frequency_unused", f'"{name}" was not used. {advice}')
+        # Without a header or names, nothing else would tell the user what the numbers are.
+        is_bare = not table.has_header and "animal" not in table.given
+        found = [n for n in table.possible("frequency") if is_bare or not n.startswith("column")]
+        is_likely = len(found) == 1 and table.frame[found[0]].mode()[0] == "1"
+        reading = "Each row counts as one animal."
+        table.doubt_unused("frequency", found, reading, serious=is_bare, is_likely=is_likely)
     lost = losses_on_capture(table, not_released)
     frequencies = np.where(lost, -np.abs(frequencies), frequencies)
     labels = table.row_labels()

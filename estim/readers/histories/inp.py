@@ -265,11 +265,12 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
     }
     contents = _Contents([], facts.get("groups", {}), facts.get("covariates", []), timing, facts)
     levels = {}
-    arrays: list[list[Record]] = []
+    arrays: dict[int, list[Record]] = {}
+    rows = contents.records
     summary, kind = None, facts.get("kind") if facts.get("kind") in KINDS else None
     for line, fields in list(_records(text, source)):
         if fields[0][0] in "0123456789.":
-            (arrays[-1] if arrays else contents.records).append((line, fields))
+            rows.append((line, fields))
             continue
         command = " ".join(fields)
         place = f"{source}, line {line}"
@@ -287,7 +288,10 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
             break
         if opened := [each for words, each in SUMMARIES.items() if lower.startswith(words)]:
             summary, kind = opened[0], opened[0].kind
-            arrays.append([])
+            named = re.search(r"group\s*=\s*([0-9]{1,3})\b", lower)
+            if (group := int(named[1]) if named else len(arrays) + 1) in arrays:
+                raise InputError(f"{place}: group {group} comes a second time. Correct its number.")
+            rows = arrays[group] = []
         elif label := re.match(r"(?i)glabel\s*\(\s*([0-9]{1,4})\s*\)\s*=\s*(.+)", command):
             levels[int(label[1])] = label[2]
         elif lower.startswith("time interval"):
@@ -297,8 +301,9 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
         elif not (lower.startswith("proc chmatrix") or _IGNORED.match(lower)):
             contents.records.append((line, fields))
     if summary:
-        levels = levels or {n + 1: f"g{n + 1}" for n in range(len(arrays))}
-        contents.records.extend(as_records(summary, arrays, source))
+        levels = levels or {n: f"g{n}" for n in arrays}
+        groups = [arrays.get(number, []) for number in sorted({*levels, *arrays})]
+        contents.records.extend(as_records(summary, groups, source))
         if summary.caution:
             notes.append(Caution("mark_summary", "{source} " + summary.caution, source=source))
     if not contents.records:

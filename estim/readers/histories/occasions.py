@@ -16,9 +16,10 @@ from estim.readers.histories.history_strings import spaced_times
 from estim.readers.plausibility.years import check_years, far_from_the_rest, report_far
 from estim.readers.tables import dates
 from estim.readers.tables.dates import Dates
-from estim.readers.tables.findings import quoted, toml
+from estim.readers.tables.findings import Choice, Finding, quoted, refusal, toml
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is_number, state_names
-from estim.readers.tables.table import YEAR, Table, as_texts, folded
+from estim.readers.tables.roles import YEAR
+from estim.readers.tables.table import Table, as_texts, folded
 
 _MONTH_AND_DAY = re.compile(r"(0?[1-9]|1[0-2])(?:-(0?[1-9]|[12][0-9]|3[01]))?")
 _LABELS: dict[str, Callable[[int], str]] = {
@@ -74,12 +75,11 @@ def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
             f"spans {len(span):,} {kind}s, and the limit is {MOST_OCCASIONS}. {advice}"
         )
     if len(span) == 1:
-        shorter = {"year": '"month", "day" or "session"', "month": '"day" or "session"'}
-        advice = f"For shorter ones, write occasion = {shorter[kind]}." if kind in shorter else ""
-        raise InputError(
+        text = (
             f"{table.source}: every sighting is of {name(span[0])}, so there is only one occasion, "
-            f"and survival needs at least two. {advice or 'Check the column of dates.'}"
+            "and survival needs at least two."
         )
+        raise refusal(Finding("", [], text, _shorter_occasions(table, when, kind)))
     times, start = span.astype(float), {}
     if kind != "year":
         table.note(
@@ -89,6 +89,15 @@ def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
         times, start = times - span[0] + 1, {f"first_{kind}": int(span[0])}
     names = [name(number) for number in span]
     return Occasions(np.searchsorted(span, when.bins), times, names, kind, start, when.order)
+
+
+def _shorter_occasions(table: Table, when: RowDates, kind: str) -> list[str | Choice]:
+    shorter = ["session"] if table.candidates("session") not in ([], [when.column]) else []
+    if when.order is not None and kind != "day":
+        shorter += ["month", "day"] if len(np.unique(when.order // 100)) > 2 else ["day"]
+    if not shorter:
+        return ["Check the column of dates."]
+    return [Choice(f"For {one}s", {"occasion": one}, is_likely=True) for one in shorter]
 
 
 def read_dates(
@@ -103,13 +112,16 @@ def read_dates(
     first, last = _season_limits(season)
     needs_month = kind != "year" or season is not None
     column, readings = _readings(table, needs_month, day_first)
+    exempt = table.frame.index.isin(any_season)
     if needs_month:
+        if (yearly := (readings[0].month == 0) & (kind == "year" and first <= last)).any():
+            exempt |= yearly
+            text = f"{table.name_rows(yearly)} have only a year, and count as within the season."
+            table.caution("years_within_season", text)
         needs_day = kind == "day" or first % 100 > 1 or last % 100 < 31
         vague = (readings[0].month == 0) | ((readings[0].day == 0) & needs_day)
         fault = "the date is not exact enough for the occasion or the season. Complete it."
-        table.refuse_rows(vague, fault, column)
-
-    exempt = table.frame.index.isin(any_season)
+        table.refuse_rows(vague & ~yearly, fault, column)
 
     def inside(when: Dates) -> Bools:
         day = 100 * when.month.clip(min=1) + when.day.clip(min=1)
@@ -122,7 +134,7 @@ def read_dates(
             numbers = dates.day_numbers(when)
         elif kind == "month":
             numbers = 12 * when.year + when.month - 1
-        elif season is not None:
+        elif first > last:
             numbers = when.year - (100 * when.month + when.day.clip(min=1) < first)
         return np.where(inside(when), numbers, np.iinfo(np.int64).min)
 
@@ -156,7 +168,9 @@ def _readings(table: Table, needs_month: bool, day_first: bool | None) -> tuple[
     column = table.require("year")
     month = table.require("month") if needs_month and not has_parts else table.find("month")
     by_ordinal = not month and (needs_month or "day_of_year" in table.given)
-    parts = [month, table.find("day_of_year") if by_ordinal else month and table.find("day")]
+    parts = [month, table.find("day_of_year") if by_ordinal else None]
+    if month and ("day" in table.given or table.possible("day")):
+        parts[1] = table.find("day")
     if not needs_month and any(part and is_missing(table.frame[part]).any() for part in parts):
         # An optional part is used only if every row has it.
         parts = [month if month and not is_missing(table.frame[month]).any() else None, None]

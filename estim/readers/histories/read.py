@@ -20,39 +20,38 @@ from estim.readers.histories.inp import read_inp
 from estim.readers.histories.sightings import from_sightings
 from estim.readers.histories.stages import with_first_states
 from estim.readers.plausibility import patterns
+from estim.readers.tables import roles
 from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE, MONTH
 from estim.readers.tables.findings import Review, about_file
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING
+from estim.readers.tables.roles import NO_HEADER, YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, entries, read_table, select_rows
 from estim.readers.tables.stacking import join_traits
-from estim.readers.tables.table import (
-    NO_HEADER,
-    YEAR,
-    Columns,
-    Role,
-    Selection,
-    Table,
-    as_texts,
-    with_word,
-)
+from estim.readers.tables.table import Columns, Selection, Table, as_texts
 from estim.readers.tables.text import opening
 
 # The usual headers of a table of histories, in English, French, Spanish and Portuguese.
-_ID = r"id|no|nr|number|code|numero|codigo"
+_ID = r"id|no|nr|num|number|code|name|numero|codigo"
 _ANIMAL = (
-    r"animal|individual|indiv|ind|bird|female|tag|ring|band|collar"
-    r"|individu|individuo|bague|anillo|anilha|femelle|hembra|femea"
+    r"animal|individual|indiv|ind|bird|female|tag|ring|band|individu|individuo|bague|anillo|anilha"
+    r"|femelle|hembra|femea"
+)
+_MARK = r"(pit|ear)?tag|pit|ring|band|collar|transponder|(micro)?chip"
+# A mark, a name or a number with one of these words is not that of the row's animal.
+_NOT_ANIMAL = (
+    r"date|year|size|type|status|lost|loss|mother|father|mom|dam|sire|mate|partner|site|plot|grid"
+    r"|trap|net|nest|box|station|location|colony|group|territory|survey|visit|session|event|sample"
+    r"|record|row|obs|observer|observation|species|common|scientific|photo|capture|study|project"
 )
 _STUDY = r"study|census|survey|sighting|capture|obs|observation"
 HISTORY_ROLES = {
     "animal": Role(
         rf"({_ANIMAL})(_?({_ID}))?|({_ID})_(d[eoua]l?_)?({_ANIMAL})",
-        r"id|name|mark|nom|nombre|nome|identifiant|identificador",
-        with_word(
-            r"(pit|ear)?tag|ring|band|collar|transponder|(animal|individual|bird)_name",
-            unless=r"date|year|colou?rs?|size|type|status|lost|loss|mother|father|mate|partner",
-        ),
+        rf"(unique_?)?id|name|mark|collar(_?({_ID}))?|nom|nombre|nome|identifiant|identificador",
+        rf"(?={with_word(_MARK, unless=f'{_NOT_ANIMAL}|colou?rs?')})(\w*_)?({_MARK})(_({_ID}))?",
+        roles.names,
+        with_word(rf"[a-z]*id|name|code|toes?|{_MARK}|{_ANIMAL}", unless=_NOT_ANIMAL),
     ),
     "year": YEAR._replace(
         fallback=rf"({_STUDY})_year|year_seen|occasion|ocasion|ocasiao|session|season|saison|temporada|time"
@@ -62,8 +61,10 @@ HISTORY_ROLES = {
     "day_of_year": DAY_OF_YEAR,
     "date": Role(
         rf"{DATE_WORDS}|({DATE_WORDS})_(yyyy|dd|mm|jj)\w+",
-        rf"({_STUDY})_?date|date_?(of_?)?({_STUDY}|seen)|date_?time|timestamp|({DATE_WORDS})_d[ea]?_(capture|captura|observation|observacion|observacao)",
+        rf"({_STUDY})_?date|date_?(of_?)?({_STUDY}|seen)|date_?(and_)?time|timestamp|({DATE_WORDS})_d[ea]?_(capture|captura|observation|observacion|observacao)",
         LOOSE_DATE,
+        roles.dates,
+        r"day|time|when|column_1",
     ),
     "session": Role(
         r"((trap|trapping|capture|sampling|primary)_)?(session|occasion)(_(name|id|no|number))?",
@@ -71,7 +72,11 @@ HISTORY_ROLES = {
     ),
     "state": Role(r"(life_)?(state|stage)|stratum|strata|stade|etat|estado|estadio|estagio|etapa"),
     "history": Role(r"ch|((capture|encounter)_)?histor(y|ies)|histoire|historia|historico"),
-    "frequency": Role(r"freq|frequency|frequence|frecuencia|frequencia"),
+    "frequency": Role(
+        r"freq|frequency|frequence|frecuencia|frequencia",
+        holds=roles.whole_numbers,
+        perhaps=r"count|n|number|animals|effectif|column_[0-9]+",
+    ),
     "birth_year": Role(
         r"birth_year|year_of_birth|year_born|yob|born|annee_(de_)?naissance|ano_(de_)?nas?cimi?ento"
     ),
@@ -289,7 +294,8 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
             *(f"columns.{role}" for role in _DATED),
         ]
         allowed = _arguments(keys, what, [*_OF_SIGHTINGS, "not_released", "kind", "fates"], used)
-        histories = _finished(from_sightings(table, **allowed), given, "sightings")
+        with table.review:
+            histories = _finished(from_sightings(table, **allowed), given, "sightings")
     return with_first_states(histories, "first_state") if "first_state" in late else histories
 
 
@@ -311,12 +317,12 @@ def _has_deaths(given: Mapping[str, Any]) -> bool:
 def _add_traits(table: Table, source: Sources, options: TableOptions) -> None:
     """The animals are named by the headers that the sightings use, if the traits have them too."""
     animal = table.require("animal")
-    roles = {"animal": HISTORY_ROLES["animal"]}
-    traits = read_table(source, roles, TableOptions(encoding=options.encoding))
+    of_traits = {"animal": HISTORY_ROLES["animal"]}
+    traits = read_table(source, of_traits, TableOptions(encoding=options.encoding))
     names = table.name_parts or [animal]
     if "animal" not in traits.given and (table.name_parts or traits.header_like(animal)):
         named = TableOptions({"animal": names}, encoding=options.encoding)
-        traits = read_table(source, roles, named)
+        traits = read_table(source, of_traits, named)
     join_traits(table, traits)
 
 

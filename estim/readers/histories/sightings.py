@@ -13,7 +13,7 @@ from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, one_of, whole_number
 from estim.notes import Caution, Note, Stages
 from estim.readers.histories import closed, fate_column
-from estim.readers.histories.fates import DEAD, REMOVED, Fates
+from estim.readers.histories.fates import Fates
 from estim.readers.histories.occasions import (
     Occasions,
     RowDates,
@@ -27,7 +27,8 @@ from estim.readers.histories.traits import note_similar_names, read_traits
 from estim.readers.plausibility.deaths import check_live_sightings
 from estim.readers.plausibility.evidence import Sightings
 from estim.readers.plausibility.identity import check_dropped_rows, check_identity, check_names
-from estim.readers.tables import dates
+from estim.readers.plausibility.words import DEAD, REMOVED
+from estim.readers.tables import dates, roles
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.grid import categorical
 from estim.readers.tables.numbers import (
@@ -36,8 +37,9 @@ from estim.readers.tables.numbers import (
     is_spreadsheet_error,
     state_names,
 )
+from estim.readers.tables.roles import simplify
 from estim.readers.tables.stacking import whole_names
-from estim.readers.tables.table import Selection, Table, simplify
+from estim.readers.tables.table import Selection, Table
 
 OCCASIONS = ("year", "month", "day", "session")
 CONFLICTS = ("last", "first", "commonest", "refuse")
@@ -56,7 +58,7 @@ def from_sightings(
     **timing: Any,
 ) -> Histories:
     one_of(conflicts, "conflicts", CONFLICTS)
-    animal = table.require("animal")
+    animal = _animal_column(table)
     occasion = closed.settle_occasions(table, kind, occasion, timing, day_first)
     period = _kind_of_occasion(table, occasion, timing)
     derived = _stages_are_derived(table, period, immature_ages)
@@ -130,6 +132,25 @@ def from_sightings(
     if others is None:
         return histories
     return fate_column.add_fates(histories, sightings.names, others, kind or "recaptures")
+
+
+def _animal_column(table: Table) -> str:
+    """Among sightings a name repeats. The best header is contested by a column that repeats where
+    it does not, or that tells about as many animals apart in another way."""
+    is_named, animal = "animal" in table.given, table.require("animal")
+    if is_named:
+        return animal
+    cells, role = table.frame[animal], table.roles["animal"]
+    rivals = [name for name in table.possible("animal") if roles.repeat(table.frame[name])]
+    if rivals and not roles.repeat(cells):
+        text = f'no name in "{animal}" occurs twice, so it may only number the rows.'
+        raise table.question("animal", text, [*rivals, animal], is_likely=len(rivals) == 1)
+    for rival in roles.fitting(f"{role.usual}|{role.fallback}", rivals):
+        more = roles.filled(table.frame[rival]) - roles.filled(cells)
+        if more >= 0 and 0.5 < table.frame[rival].nunique() / cells.nunique() < 2:
+            text = f'"{rival}" and "{animal}" could both name the animal, and they disagree.'
+            raise table.question("animal", text, [rival, animal], is_likely=more > 0.05)
+    return animal
 
 
 def _stages_are_derived(table: Table, period: str, immature_ages: int | None) -> bool:

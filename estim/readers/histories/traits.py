@@ -9,11 +9,18 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints, one_value_each, positions
 from estim.data.traits import Trait
 from estim.messages import InputError, listed
-from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number, to_numbers
-from estim.readers.tables.table import Selection, Table, simplify
+from estim.readers.tables.numbers import (
+    MISSING,
+    distinct_texts,
+    is_number,
+    state_names,
+    to_numbers,
+    yes_or_no,
+)
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Selection, Table
 
 _MOST_YOUNG = 10**9
-_NUMBER_OF_WORD = dict.fromkeys(YES, "1") | dict.fromkeys(NO, "0")
 
 
 def read_traits(
@@ -67,6 +74,14 @@ def note_similar_names(table: Table, role: str, names: Sequence[str], keys: Sequ
         )
 
 
+def read_stages(table: Table, column: str) -> np.ndarray:
+    """The stage of each row. A slip would become a stage of its own, so near ones are named."""
+    codes, texts = distinct_texts(table.frame[column])
+    names = list(dict.fromkeys(texts := state_names(texts)))
+    note_similar_names(table, "state", names, [simplify(name) for name in names])
+    return np.array(texts)[codes]
+
+
 def _one_value_an_animal(
     table: Table, column: str, animals: Ints, labels: Sequence[str]
 ) -> np.ndarray:
@@ -96,7 +111,7 @@ def _one_value_an_animal(
 def read_young(table: Table, column: str) -> Floats:
     """The number of young in each row: 1 for yes, 0 for no, and NaN where it is missing."""
     codes, texts = distinct_texts(table.frame[column])
-    texts = [_as_number(text) for text in texts]
+    texts = [{True: "1", False: "0", None: text}[yes_or_no(text)] for text in texts]
     unread = np.array([not (is_number(text) or text.lower() in MISSING) for text in texts])
     table.refuse_cells(unread[codes], column, "is not yes, no or a number of young. Correct it.")
 
@@ -108,15 +123,3 @@ def read_young(table: Table, column: str) -> Floats:
     fault = f"is not a whole number from 0 to {_MOST_YOUNG:,}. Correct it."
     table.refuse_cells((young < 0) | (young > _MOST_YOUNG) | (young % 1 > 0), column, fault)
     return young
-
-
-def says_yes(table: Table, column: str) -> Bools:
-    codes, texts = distinct_texts(table.frame[column])
-    return np.array([simplify(text) in YES for text in texts])[codes]
-
-
-def _as_number(text: str) -> str:
-    """Yes is 1 and no is 0, unless a question mark says that the observer was not sure."""
-    if "?" in text:
-        return text
-    return _NUMBER_OF_WORD.get(simplify(text), text)

@@ -10,7 +10,8 @@ from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.numbers import distinct_texts
-from estim.readers.tables.table import Table, with_word
+from estim.readers.tables.roles import with_word
+from estim.readers.tables.table import Table
 from estim.readers.tables.totals import check_last_row
 
 _ONE_ANIMAL = r"(animal|individual|indiv|ind|bird|tag|ring)(_?(id|no|nr|number|code|name))?"
@@ -64,10 +65,7 @@ def _check_largest(
         f'{quoted(texts)} in "{column}" ({table.name_rows(rows)}) is {ratio:,.0f} times the next '
         f"largest {noun}."
     )
-    remedy = (
-        "If it is a slip or a code for a missing value, correct it or write "
-        f"{table.line('leave_out', column, texts)}."
-    )
+    remedy = table.selecting("If it is a slip or a code for no value", "leave_out", column, texts)
     table.doubt(column, texts, text, remedy, serious=is_code or ratio >= absurd)
 
 
@@ -104,23 +102,15 @@ def _check_living_mothers(table: Table, young: Ints) -> None:
     """A female that was dead or not found had no chance to be seen with young."""
     for column in [*filter(None, [table.given.get("state")]), *table.unused()]:
         codes, texts = distinct_texts(table.frame[column])
-        if not 1 < len(texts) <= 50 or words.is_about_others(column):
-            continue
-        if not words.tells_of_fate(column, texts):
-            continue
-        with_young = pd.Series(young).groupby(codes).max()
-        values = [
-            text
-            for code, text in enumerate(texts)
-            if not with_young[code] and (words.means_death(text) or words.means_absence(text, True))
-        ]
+        with_young = dict(zip(texts, np.bincount(codes, young), strict=True))
+        fates = words.not_alive(column, texts) if 1 < len(texts) <= 50 else {}
+        values = [text for text in fates if fates[text] != words.UNKNOWN and not with_young[text]]
         rows = table.frame[column].isin(values).to_numpy()
         if rows.any():
             text = (
                 f'{counted(rows.sum(), "row")} with {quoted(values)} in "{column}" '
                 f"({table.name_rows(rows)}) would count as living females without young."
             )
-            line = table.line("leave_out", column, values)
-            remedy = f"If the female was dead or not seen, write {line}."
+            remedy = table.selecting("If she was dead or not seen", "leave_out", column, values)
             is_about_her = any(map(words.means_alive, texts)) or "animal" in table.given
             table.doubt(column, values, text, remedy, serious=is_about_her and rows.mean() > 0.01)

@@ -1,35 +1,25 @@
 """Rows that are not live sightings: deaths, removals, and searches that found nothing."""
 
-import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from estim.arrays import Bools, Ints
 from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import CONVINCING, SUGGESTIVE, Sightings, chance_of_so_few
-from estim.readers.plausibility.words import KINDS_WITH_DEATHS
-from estim.readers.tables.findings import Finding, quoted, toml
-from estim.readers.tables.numbers import MISSING, NO, YES, distinct_texts, is_number
-from estim.readers.tables.table import Table, fitting, folded, simplify
+from estim.readers.tables import roles
+from estim.readers.tables.findings import Choice, quoted
+from estim.readers.tables.numbers import MISSING, distinct_texts, yes_or_no
+from estim.readers.tables.table import Table
 
-_QUESTION = r"(is_|was_|animal_|found_)?({})(_(y_n|yn|yes_no|1_0|0_1|flag|alive))?"
-_ASKS_DEAD = _QUESTION.format("dead|died|death|mortality|killed|removed|mort|muerto|morto")
-_ASKS_ALIVE = _QUESTION.format("alive|released|vivant|vivo")
-_ASKS_SEEN = _QUESTION.format(
-    r"seen|sighted|resighted|detected|detections?|observed|captured|caught|present|presence|found"
-    r"|located|vu|visto|presente|times_seen|(n|no|number)_(of_)?(sightings|detections|captures)"
-)
-_OF_SIGHTING = r"status|fate|signal|outcome|result|obs|observation|count|n"
-_AGE = r"(\w+_)?age(_\w+)?"
+_AGE = roles.with_word("age")
 _END_OF_PERIOD = r"(end|exit|stop)_(age|date)|(age|date)_(end|exit)"
 _MOST_CLASSES = 12
 # This share of dead animals can seem to come back, through marks that were misread.
 _MISREAD = 0.05
-# The chance of being seen again is taken from at least this many other rows near in time.
-_COMPARED = 20
 
 
 class _Column(NamedTuple):
@@ -38,272 +28,178 @@ class _Column(NamedTuple):
     texts: list[str]
 
     def rows_with(self, values: Sequence[str]) -> Bools:
-        wanted = set(values)
-        return np.array([text in wanted for text in self.texts], dtype=bool)[self.codes]
+        return np.asarray(pd.Index(self.texts).isin(values))[self.codes]
+
+
+class _Suspect(NamedTuple):
+    """Some `values` of a column, the `sign` that they are no live sightings, and its strength."""
+
+    column: _Column
+    values: list[str]
+    sign: str
+    is_death: bool
+    is_strong: bool
 
 
 def check_live_sightings(table: Table, sightings: Sightings, lost: Bools) -> None:
-    """`lost` marks the rows that the user has declared to be losses on capture."""
-    free = [name for name in table.unused() if name not in (*table.joined, *table.name_parts)]
-    names = [*filter(None, [table.given.get("state")]), *free]
+    """`lost` marks the rows that the user has declared to be losses on capture. A row is doubted
+    once, for the first sign that it shows."""
+    if not sightings.is_resighting.any() and len(lost) > 20:
+        return
+    names = [*filter(None, [table.given.get("state")]), *table.about_rows()]
     columns = [_Column(name, *distinct_texts(table.frame[name])) for name in names]
     columns = [column for column in columns if len(column.texts) > 1]
+    worded = [suspect for column in columns for suspect in _by_words(table, column, sightings)]
     doubted = np.array(lost)
-    for column in columns:
-        for rows, finding in _by_words(table, column, sightings, lost):
-            table.review.report(finding)
-            doubted |= rows
-    for finding in _last_records(table, columns, sightings, doubted):
-        table.review.report(finding)
+    for suspect in sorted(worded, key=lambda suspect: not suspect.is_strong):
+        doubted |= _report(table, suspect, sightings, doubted)
+    for suspect in _last_records(table, columns, sightings, doubted):
+        doubted |= _report(table, suspect, sightings, doubted)
     if not doubted.any() and (panel := next(_unbroken_records(table, columns, sightings), None)):
-        table.review.report(panel)
-        doubted |= table.frame[panel.subject].isin(panel.values).to_numpy()
-    for column in columns:
-        values = [] if words.is_about_others(column.name) else words.other_than_alive(column.texts)
-        rows = column.rows_with(values) & ~doubted
-        if rows.any() and not _describes_animals(column.rows_with(values), sightings):
-            values = table.texts(column.name, rows)
-            text = (
-                f'"{column.name}" says that some animals were alive, but has {quoted(values)} in '
-                f"{counted(rows.sum(), 'row')} ({table.name_rows(rows)}), which count as live too."
-            )
-            remedy = _absence_remedy(table, column.name, values)
-            table.doubt(column.name, values, text, remedy, serious=False)
+        _report(table, panel, sightings, doubted)
 
 
-def _death_remedy(table: Table, column: str, values: Sequence[str]) -> str:
-    """The ways to read rows of dead animals."""
-    return (
-        f"{_as_data(column, values)} To leave out the animals found dead, write "
-        f"{table.line('leave_out', column, values)}. For animals that died or were removed when "
-        f"they were caught, write {table.line('not_released', column, values)}."
-    )
-
-
-def _as_data(column: str, deaths: Sequence[str]) -> str:
-    return (
-        f"{KINDS_WITH_DEATHS} With it, write columns = {toml({'fate': column})} and fates = "
-        f"{toml({'dead': list(deaths[:40])})}."
-    )
-
-
-def _absence_remedy(table: Table, column: str, values: Sequence[str]) -> str:
-    line = table.line("leave_out", column, values)
-    return f"If the animal was not seen, write {line}, or keep the other rows with where."
-
-
-def _by_words(
-    table: Table, column: _Column, sightings: Sightings, lost: Bools
-) -> Iterator[tuple[Bools, Finding]]:
-    """The rows whose words, or whose answer to their header, say that the animal was not there."""
-    deaths, remarks, absences, certain = _telling_values(column)
-    declared = set(map(folded, table.selected.get("not_released", {}).get(column.name, ())))
-    deaths, remarks = ([v for v in some if folded(v) not in declared] for some in (deaths, remarks))
-    if deaths or remarks:
-        any_death = column.rows_with([*deaths, *remarks])
-        # An animal that is seen again did not die, so there the word is about something else.
-        seen_again = sightings.is_followed_outside(any_death)
-        share = np.bincount(column.codes, seen_again) / np.bincount(column.codes)
-        again = dict(zip(column.texts, share, strict=True))
-        if remarks and seen_again[column.rows_with(remarks)].mean() > 0.3:
-            remarks = []
-        deaths, remarks = ([v for v in some if again[v] <= 0.3] for some in (deaths, remarks))
-    dead = column.rows_with([*deaths, *remarks]) & ~lost
-    if dead.any() and _describes_animals(dead, sightings):
-        table.note(
-            "later_fate",
-            f'"{column.name}" is {quoted([*deaths, *remarks])} in every row of some animals, and '
-            "was read as their later fate. All their rows count as live sightings.",
-        )
-        dead, deaths, remarks = np.zeros_like(dead), [], []
-    absent = column.rows_with(absences) & ~lost
-    if not (rows := dead | absent).any():
-        return
-    values = [*([*deaths, *remarks] if dead.any() else ()), *(absences if absent.any() else ())]
-    adds_sightings = not np.isin(sightings.cells[rows], sightings.cells[~rows]).all()
-    is_sure = bool(deaths) or (certain and absent.any()) or dead.sum() >= 0.01 * len(rows)
-    remedy = (_death_remedy if dead.any() else _absence_remedy)(table, column.name, values)
-    if dead.any() and absent.any():
-        remedy = (
-            f"{_absence_remedy(table, column.name, values)} Deaths at capture belong in "
-            f"not_released instead. {_as_data(column.name, [*deaths, *remarks])}"
-        )
+def _report(table: Table, suspect: _Suspect, sightings: Sightings, doubted: Bools) -> Bools:
+    name, rows = suspect.column.name, suspect.column.rows_with(suspect.values) & ~doubted
+    if not rows.any():
+        return rows
+    values = table.texts(name, rows)
     text = (
-        f'{counted(rows.sum(), "row")} with {quoted(values)} in "{column.name}" '
-        f"({table.name_rows(rows)}) would count as live sightings."
+        f'{counted(rows.sum(), "row")} with {quoted(values)} in "{name}" '
+        f"({table.name_rows(rows)}) would count as live sightings{suspect.sign}."
     )
-    yield rows, Finding(column.name, values, text, remedy, bool(adds_sightings and is_sure))
+    condition = "If the animal was dead" if suspect.is_death else "If the animal was not seen"
+    is_likely = not suspect.sign and len(values) <= 5
+    remedies = [table.selecting(condition, "leave_out", name, values, is_likely)]
+    if suspect.is_death:
+        remedies.append(table.selecting("If it died at capture", "not_released", name, values))
+        alive = [text for text in table.texts(name, ~rows) if words.meaning(text) == words.UNKNOWN]
+        fates = {"dead": values} | ({"alive": alive} if alive else {})
+        keys = {"columns": {**table.named, "fate": name}, "fates": fates}
+        for kind, found in {"live_dead": "some", "known_fate": "all"}.items():
+            if len(alive) <= _MOST_CLASSES:
+                remedies.append(
+                    Choice(f"To use deaths, if {found} are found", {"kind": kind, **keys})
+                )
+    table.doubt(name, values, text, *remedies, serious=suspect.is_strong and sightings.matter(rows))
+    return rows
 
 
-def _telling_values(column: _Column) -> tuple[list[str], list[str], list[str], bool]:
-    """Return the values that mean death, those that mention it, those that mean absence, and
-    whether the column is surely about the animal's presence."""
-    header, texts = simplify(column.name), column.texts
-    if len(texts) <= 50:
-        given = [text for text in texts if text.lower() not in MISSING]
-        noes = [text for text in given if folded(text) == "0" or simplify(text) in NO]
-        yeses = [text for text in given if folded(text).isdecimal() or simplify(text) in YES]
-        if {*noes, *yeses} == {*given}:
-            blanks = [text for text in texts if text not in given]
-            if re.fullmatch(_ASKS_DEAD, header):
-                return [text for text in yeses if text not in noes], [], [], True
-            if re.fullmatch(_ASKS_ALIVE, header) and noes:
-                return noes, [], [], True
-            if re.fullmatch(f"{_ASKS_SEEN}|{_ASKS_ALIVE}", header):
-                return [], [], noes or blanks, True
-    if words.is_about_others(column.name):
-        return [], [], [], False
-    if len(texts) <= _MOST_CLASSES and any(initials := words.initials_of_fates(column.name, texts)):
-        return initials[0], [], initials[1], True
-    if not words.ANY_WORD.search("\n".join(texts)):
-        return [], [], [], False
-    of_fate = words.tells_of_fate(column.name, texts)
-    worded = [text for text in texts if words.ANY_WORD.search(text)]
-    deaths = [text for text in worded if words.means_death(text, of_fate)]
-    remarks = [text for text in worded if text not in deaths and words.mentions_death(text)]
-    absences = [text for text in worded if words.means_absence(text, of_fate)]
-    is_remark = bool(re.search("note|comment|remark|observa", header))
-    return deaths, remarks, absences, of_fate or is_remark
-
-
-def _describes_animals(rows: Bools, sightings: Sightings) -> bool:
-    """Whether some rows are all the rows of their animals, some of which were seen repeatedly."""
-    marked = np.bincount(sightings.animals[rows], minlength=len(sightings.names))
-    whole = marked[marked > 0] == sightings.counts[marked > 0]
-    return bool(whole.all() and (sightings.spans[marked > 0] > 1).any())
+def _by_words(table: Table, column: _Column, sightings: Sightings) -> Iterator[_Suspect]:
+    """The values whose words, or answers to their header, say that the animal was not there."""
+    if not (fates := words.not_alive(column.name, column.texts)):
+        return
+    absent = [text for text in fates if fates[text] == words.NOT_FOUND]
+    dead = [text for text in fates if fates[text] == words.DEAD]
+    remarks = [
+        text for text in fates if fates[text] == words.UNKNOWN and words.mentions_death(text)
+    ]
+    unclear = [text for text in fates if fates[text] == words.UNKNOWN and text not in remarks]
+    rows = column.rows_with([*dead, *remarks])
+    if sightings.describe_animals(rows):
+        text = f'{quoted([*dead, *remarks])} in "{column.name}" was read as a later fate.'
+        table.note("later_fate", f"{text} Those rows count as live sightings.")
+        dead, remarks = [], []
+    # An animal that is seen again did not die, so there the word is about something else.
+    seen_again = sightings.is_followed_outside(rows)
+    shares = np.bincount(column.codes, seen_again) / np.bincount(column.codes)
+    again = dict(zip(column.texts, shares, strict=True))
+    if remarks and seen_again[column.rows_with(remarks)].mean() > 0.3:
+        remarks = []
+    dead, remarks = ([text for text in some if again[text] <= 0.3] for some in (dead, remarks))
+    if dead or absent or column.rows_with(remarks).sum() >= max(3, 0.01 * len(rows)):
+        yield _Suspect(column, [*dead, *remarks, *absent], "", bool(dead or remarks), True)
+    else:
+        yield _Suspect(column, remarks, ", despite a word for death", True, False)
+    if not sightings.describe_animals(column.rows_with(unclear)):
+        yield _Suspect(column, unclear, ', though others say "alive"', False, False)
 
 
 def _last_records(
     table: Table, columns: list[_Column], sightings: Sightings, doubted: Bools
-) -> Iterator[Finding]:
-    """Values after which an animal is never seen again, whatever they are called.
+) -> list[_Suspect]:
+    """Values after which an animal is hardly ever seen again, whatever they are called.
 
-    Only resightings are compared, since many animals are seen once, and those marked young or in
-    passing may well never return.
+    Only resightings are compared, since many animals are seen once, and only where the value is new
+    to the animal. A value that every record ends with was worked out from the sightings.
     """
-    compared = sightings.is_resighting & ~doubted
-    candidates = [_value_sets(column, sightings.is_followed, compared) for column in columns]
-    tests = sum(count for _, count in candidates)
-    suspects = []
-    for column, (sets, _) in zip(columns, candidates, strict=True):
-        chances = [
-            tests * _chance_of_ending(column.rows_with(values) & compared, compared, sightings)
-            for values in sets
-        ]
-        values = [v for some, p in zip(sets, chances, strict=True) if p < SUGGESTIVE for v in some]
-        if values:
-            suspects.append((min(chances), column, values))
-    followed = sightings.is_followed
-    for chance, column, values in sorted(suspects, key=lambda suspect: suspect[0]):
-        rows = column.rows_with(values)
-        if doubted[rows].mean() > 0.3:
-            continue
-        doubted = doubted | rows
-        how_often = "hardly ever" if followed[rows].any() else "never"
-        text = (
-            f"an animal is {how_often} seen again after a row with {quoted(values)} in "
-            f'"{column.name}" ({counted(rows.sum(), "row")}: {table.name_rows(rows)}), against '
-            f"{followed[~rows].mean():.0%} of the other rows. Such rows count as live sightings."
-        )
-        # A last stage or age can be one that nobody survives, and a model can show that.
-        is_stage = column.name == table.given.get("state") or fitting(_AGE, [column.name])
-        # A row that has an end is a period, at whose start the animal was alive.
-        could_be_alive = is_stage or table.matching(_END_OF_PERIOD)
-        is_sure = chance < CONVINCING and followed[rows].mean() <= _MISREAD
-        remedy = _death_remedy(table, column.name, values)
-        yield Finding(column.name, values, text, remedy, bool(is_sure and not could_be_alive))
+    compared, last = sightings.is_resighting & ~doubted, ~sightings.is_followed
+    is_final = sightings.occasions == sightings.occasions.max()
+    endings = [last & is_final, last & ~is_final & ~sightings.is_resighting]
+    tests = sum(min(len(column.texts), _MOST_CLASSES) for column in columns)
+    ranked = []
+    for column in columns:
+        chances = {}
+        for some in _value_sets(column, last, compared):
+            rows = column.rows_with(some)
+            if not any(end.sum() >= 3 and rows[end].mean() >= 0.9 for end in endings):
+                is_new = ~sightings.start_with(rows)[sightings.animals]
+                chance = tests * _chance_of_ending(
+                    rows & compared & is_new, compared & ~rows, sightings
+                )
+                chances |= dict.fromkeys(some if chance < SUGGESTIVE else (), chance)
+        if chances and (rows := column.rows_with([*chances]))[doubted].sum() <= 0.3 * rows.sum():
+            # A last stage or age can be one that nobody survives, and a model can show that.
+            is_stage = column.name in (table.given.get("state"), *table.matching(_AGE))
+            # A row that has an end is a period, at whose start the animal was alive.
+            could_be_alive = is_stage or table.matching(_END_OF_PERIOD)
+            chance = min(chances.values())
+            sign = ", but an animal is hardly ever seen after one"
+            is_strong = chance < CONVINCING and not could_be_alive
+            ranked.append((chance, _Suspect(column, [*chances], sign, True, is_strong)))
+    return [suspect for _, suspect in sorted(ranked, key=lambda pair: pair[0])]
 
 
-def _value_sets(column: _Column, followed: Bools, compared: Bools) -> tuple[list[list[str]], int]:
-    """Return the sets of values that hardly any row follows, and how many sets were looked at."""
-    size = len(column.texts)
+def _value_sets(column: _Column, last: Bools, compared: Bools) -> list[list[str]]:
+    """The values, alone or together, that hardly any row follows."""
+    size, texts = len(column.texts), np.array(column.texts, dtype=object)
     totals = np.bincount(column.codes[compared], minlength=size)
-    again = np.bincount(column.codes[compared & followed], minlength=size)
-    seldom = max(_MISREAD, followed[compared].sum() / max(compared.sum(), 1) / 5)
-    given = np.array([text.lower() not in MISSING for text in column.texts])
-    is_measure = size > _MOST_CLASSES and sum(map(is_number, column.texts[:50])) > min(size, 50) / 2
-    single = (totals >= 3) & ~(given & is_measure)
-    ending = np.flatnonzero(single & (again <= seldom * totals))
-    sets = [[code] for code in ending[np.argsort(-totals[ending], kind="stable")][:20]]
+    again = np.bincount(column.codes[compared & ~last], minlength=size)
+    given = ~np.asarray(pd.Index(texts).str.lower().isin(MISSING))
     # A cause of death is filled in only in a last row, and may differ in each.
-    if not given.all() and given.sum() > 1 and again[given].sum() <= seldom * totals[given].sum():
-        sets = [[*np.flatnonzero(given)]]
-    return [[column.texts[code] for code in codes] for codes in sets], int(single.sum()) + 1
+    if not given.all() and given.sum() > 1 and again[given].sum() <= _MISREAD * totals[given].sum():
+        return [texts[given].tolist()]
+    is_class = ~given | (size <= _MOST_CLASSES)
+    return [[text] for text in texts[is_class & (totals >= 3) & (again <= _MISREAD * totals)]]
 
 
-def _chance_of_ending(rows: Bools, compared: Bools, sightings: Sightings) -> float:
-    """The chance that so few of some rows are followed by another. Each is given the lower of the
-    rates among the other rows just before it and just after it."""
-    others = compared & ~rows
-    times, when = sightings.times[others], sightings.times[rows]
-    if not rows.any() or ((times >= when.min()) & (times <= when.max())).sum() < 3:
+def _chance_of_ending(rows: Bools, others: Bools, sightings: Sightings) -> float:
+    """The chance that so few animals return after some rows, given how many do after the other rows
+    of the same occasions. The rows of one animal on one occasion are one trial."""
+    occasions = sightings.occasions
+    returns = occasions < sightings.greatest(occasions)[sightings.animals]
+    ours, theirs = sightings.one_a_cell(rows), sightings.one_a_cell(others)
+    if len(np.unique(occasions[ours])) < 2:  # One group that was dropped is one event.
         return 1.0
-    order = np.argsort(times, kind="stable")
-    times, running = times[order], np.append(0, sightings.is_followed[others][order].cumsum())
-    start, stop = np.searchsorted(times, when), np.searchsorted(times, when, side="right")
-    # The windows take in whole dates, so that the order of the rows changes nothing.
-    late = np.searchsorted(times, times[np.minimum(start + _COMPARED, len(times)) - 1], "right")
-    early = np.searchsorted(times, times[np.maximum(stop - _COMPARED, 0)])
-    after = (running[late] - running[start]) / np.maximum(late - start, 1)
-    before = (running[stop] - running[early]) / np.maximum(stop - early, 1)
-    expected = np.minimum(after, np.where(stop > 0, before, 1)).sum()
-    if sightings.is_followed[rows].sum() > expected / 4:
-        return 1.0
-    # The rows of one animal at one time share their fate, and so are one trial.
-    trials = len(np.unique(np.column_stack([sightings.animals[rows], when]), axis=0))
-    if np.ptp(when) == 0 and trials < _COMPARED:  # One group that was dropped is one event.
-        return 1.0
-    weight = trials / rows.sum()
-    return chance_of_so_few(weight * sightings.is_followed[rows].sum(), trials, weight * expected)
+    size = occasions.max() + 1
+    rates = np.bincount(occasions[theirs], returns[theirs], size)
+    rates = rates / np.bincount(occasions[theirs], minlength=size).clip(min=1)
+    return chance_of_so_few(returns[ours].sum(), len(ours), rates[occasions[ours]].sum())
 
 
 def _unbroken_records(
     table: Table, columns: list[_Column], sightings: Sightings
-) -> Iterator[Finding]:
+) -> Iterator[_Suspect]:
     """Rows that go on whether or not the animal is there. Only if that is so for every animal to
     the end of the study is there no other reading."""
     if len(sightings.names) < 10 or sightings.spans.mean() < 2:
         return
-    is_panel = sightings.has_no_gaps and sightings.reaches_end.mean() >= 0.99
+    reaches_end = sightings.greatest(sightings.occasions) == sightings.occasions.max()
+    has_no_gaps = sightings.occasions_seen.sum() >= 0.99 * sightings.spans.sum()
+    is_panel = has_no_gaps and reaches_end.mean() >= 0.99 and sightings.spans.mean() >= 3
     for column in columns:
-        if len(column.texts) > _MOST_CLASSES or fitting(_AGE, [column.name]):
+        if len(column.texts) > 4 or column.name == table.given.get("state"):
             continue
         at_first = np.bincount(column.codes[~sightings.is_resighting], minlength=len(column.texts))
-        noes = [text for text in column.texts if folded(text) == "0" or simplify(text) in ("", *NO)]
-        values = noes or [column.texts[int(at_first.argmin())]]
-        rows = column.rows_with(values)
+        noes = [text for text in column.texts if not text or yes_or_no(text) is False]
+        rows = column.rows_with(values := noes or [column.texts[at_first.argmin()]])
         having = np.bincount(sightings.animals[rows], minlength=len(sightings.names))
-        changing = ((having > 0) & (having < sightings.counts)).mean()
-        is_state = column.name == table.given.get("state")
-        could_say = len(column.texts) <= 4 and changing > 0.2 and not is_state
-        if serious := bool(is_panel and could_say and sightings.spans.mean() >= 3):
-            sign = "every animal has a row on every occasion from its first to the end"
-        elif (having > 0).sum() < 8 or rows[~sightings.is_resighting].any():
-            continue
-        elif _goes_on_to_the_end(rows, having > 0, sightings):
-            sign = "every animal that gets this value has rows to the end of the study"
-        elif sightings.has_no_gaps and not is_state and _comes_and_goes(column, rows, sightings):
-            sign = "no animal lacks a row between its first and its last"
-        else:
-            continue
-        text = (
-            f'{quoted(values)} in "{column.name}" may mean that the animal was dead or not seen '
-            f"({table.name_rows(rows)}), since {sign}. Such rows count as live sightings."
-        )
-        remedy = _absence_remedy(table, column.name, values)
-        yield Finding(column.name, values, text, remedy, serious)
-
-
-def _goes_on_to_the_end(rows: Bools, animals: Bools, sightings: Sightings) -> bool:
-    """Whether a value is never left, and its animals, unlike the others, never drop out."""
-    reaches_end = sightings.reaches_end
-    if not reaches_end[animals].all() or sightings.is_followed_outside(rows)[rows].any():
-        return False
-    at_risk = (rows & (sightings.occasions < sightings.occasions.max())).sum()
-    return bool(at_risk >= 40 and (~reaches_end[~animals]).sum() > 0.1 * (~animals).sum())
-
-
-def _comes_and_goes(column: _Column, rows: Bools, sightings: Sightings) -> bool:
-    return bool(
-        fitting(_OF_SIGHTING, [column.name]) and sightings.is_followed_outside(rows)[rows].any()
-    )
+        is_later = (having > 0).sum() >= 8 and not sightings.start_with(rows).any()
+        is_left = is_later and sightings.is_followed_outside(rows)[rows].any()
+        is_kept_up = reaches_end[having > 0].all() and rows.sum() - (having > 0).sum() >= 40
+        if is_panel and ((having > 0) & (having < sightings.counts)).mean() > 0.2:
+            yield _Suspect(column, values, ", but every animal has a row each time", False, True)
+        elif is_left and has_no_gaps and roles.fitting("status|fate|signal|obs|n", [column.name]):
+            yield _Suspect(column, values, ", but no animal is ever missed", False, False)
+        elif is_later and not is_left and is_kept_up and not reaches_end.all():
+            yield _Suspect(column, values, ", but they all go on to the end", False, False)

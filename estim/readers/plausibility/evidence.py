@@ -51,15 +51,26 @@ class Sightings:
         """Whether the animal has a later row that is not one of these."""
         return self.times < self.greatest(self.times, ~rows)[self.animals]
 
-    @cached_property
-    def reaches_end(self) -> Bools:
-        """For each animal, whether it has a row on the last occasion."""
-        return self.greatest(self.occasions) == self.occasions.max()
+    def start_with(self, rows: Bools) -> Bools:
+        """For each animal, whether its first row is one of these."""
+        return np.bincount(self.animals[rows & ~self.is_resighting], minlength=len(self.names)) > 0
 
-    @cached_property
-    def has_no_gaps(self) -> bool:
-        """Whether hardly any animal lacks a row between its first occasion and its last."""
-        return bool(self.occasions_seen.sum() >= 0.99 * self.spans.sum())
+    def describe_animals(self, rows: Bools) -> bool:
+        """Whether a value is there from an animal's marking on, and so says nothing of one row."""
+        starts, having = self.start_with(rows), np.unique(self.animals[rows])
+        returning = having[self.spans[having] > 1]
+        return len(returning) > 0 and bool(starts[returning].mean() >= 0.9)
+
+    def matter(self, rows: Bools) -> bool:
+        """Whether some rows alone make 1% of the records, or of the resightings among them."""
+        added = self.one_a_cell(rows & ~np.isin(self.cells, self.cells[~rows]))
+        records = self.occasions_seen.sum()
+        later = self.is_resighting[added].sum() / max(records - len(self.names), 1)
+        return bool(max(len(added) / records, later) >= 0.01)
+
+    def one_a_cell(self, rows: Bools) -> Ints:
+        """The positions of some rows, with only one for an animal and occasion."""
+        return np.flatnonzero(rows)[~pd.Index(self.cells[rows]).duplicated()]
 
     @cached_property
     def cells(self) -> Ints:
@@ -71,12 +82,6 @@ class Sightings:
         """For each animal, the occasions on which it has a row."""
         animals = pd.unique(self.cells) // (self.occasions.max() + 1)
         return np.bincount(animals, minlength=len(self.names))
-
-    @cached_property
-    def moments(self) -> Ints:
-        """A number for each animal and time, counted from 0."""
-        times, distinct = pd.factorize(self.times)
-        return pd.factorize(self.animals * len(distinct) + times)[0]
 
     @cached_property
     def in_order(self) -> Ints:

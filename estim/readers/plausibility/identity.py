@@ -8,17 +8,17 @@ import pandas as pd
 from estim.arrays import Bools, Ints, one_value_each
 from estim.data.traits import SEX
 from estim.messages import counted
-from estim.readers.plausibility import words
 from estim.readers.plausibility.evidence import CONVINCING, Sightings, upper_outliers
-from estim.readers.tables.findings import quoted, toml
+from estim.readers.plausibility.words import not_alive
+from estim.readers.tables.findings import Choice, quoted
 from estim.readers.tables.numbers import (
     MISSING,
     distinct_texts,
     is_missing,
-    is_number,
     is_spreadsheet_error,
 )
-from estim.readers.tables.table import Table, folded, simplify, with_word
+from estim.readers.tables.roles import fitting, with_word
+from estim.readers.tables.table import Table, folded
 
 _SPECIES = (
     r"(species|spp?|taxon|espece|especie|art)(_(code|id|name))?|(scientific|common|latin)_name"
@@ -28,10 +28,9 @@ _PLACE = with_word(
     "plot|site|grid|colony|area|population|island|region|study|transect|locality|parcelle|sitio"
 )
 _UNKNOWN = r"u|unk\w*|ind\w*|x+|z|j|juv\w*|"
-_ASKS_RECAPTURE = r"(is_)?(recap\w*|retrap\w*)"
 # The share of resighted animals whose trait can change through errors in the field.
 _FIELD_ERRORS = {_SPECIES: 0.05, SEX: 0.15, _BIRTH: 0.15}
-_MOST_LEVELS = 200
+_MOST_PLACES, _MOST_CLASSES = 200, 12
 _NO_MARK = re.compile(
     r"(?i)(un|not[ _-]?|no[ _-]?)(mark|tag|band|ring|collar|identifi|read|id)(g?ed|able)?"
     r"([ _-]\D*)?"
@@ -46,18 +45,12 @@ _FEWEST_ANIMALS = 10
 
 
 def check_identity(table: Table, animal: str, sightings: Sightings) -> None:
+    """One finding at most is about shared marks, since the line that settles it changes them."""
     if not (sightings.counts > 1).any():
         return
-    columns = [name for name in table.unused() if name not in (*table.joined, *table.name_parts)]
-    explained = False
-    for pattern, tolerated in _FIELD_ERRORS.items():
-        for column in (name for name in columns if re.fullmatch(pattern, simplify(name))):
-            explained |= _check_fixed_trait(table, animal, column, sightings, pattern, tolerated)
-    for column in columns:
-        codes, texts = distinct_texts(table.frame[column])
-        if 1 < len(texts) <= _MOST_LEVELS and not explained:
-            explained = _check_two_lives(table, animal, column, _levels(texts)[codes], sightings)
-            _check_marked_twice(table, animal, column, codes, texts, sightings)
+    traits = [(name, kind) for kind in _FIELD_ERRORS for name in fitting(kind, table.about_rows())]
+    if not any(_check_fixed_trait(table, name, kind, sightings) for name, kind in traits):
+        any(_check_two_lives(table, name, sightings) for name in table.about_rows())
     if len(table.parts) > 1:
         _check_marking_file(table, animal, sightings)
 
@@ -67,34 +60,20 @@ def check_dropped_rows(table: Table, animal: str, sightings: Sightings) -> None:
     for key, column, rows in table.dropped:
         if animal not in rows or column not in rows:
             continue
-        blank = is_missing(rows[column])
+        blank, unknown = is_missing(rows[column]), is_missing(table.frame[column])
+        advice = "If the value is written once for each animal, fill it in or give it in traits"
         if key == "where" and (count := int(rows[animal][blank].isin(sightings.names).sum())):
-            table.caution(
-                "where_drops_blanks",
-                f'where left out {counted(count, "row")} with no value for "{column}", although '
-                "other rows of those animals were kept. If the value is written only once for each "
-                "animal, fill it in, or those resightings are lost.",
+            text = f'where left out {counted(count, "row")} of kept animals that lack "{column}".'
+            table.caution("where_drops_blanks", f"{text} {advice}, or those resightings are lost.")
+        is_known = np.bincount(sightings.animals, ~unknown)[sightings.animals] > 0
+        left = table.frame[animal].isin(rows[animal][~blank]).to_numpy() & ~is_known
+        is_fate = not_alive(column, distinct_texts(rows[column])[1])
+        if left.any() and not unknown.all() and not is_fate:
+            text = (
+                f'{key} dropped some animals by "{column}", but kept their rows with no value for '
+                f"it ({table.name_rows(left)})."
             )
-        values = distinct_texts(rows[column][~blank])[1]
-        if words.tells_of_fate(column, values) or any(map(words.mentions_death, values[:50])):
-            continue
-        unknown = is_missing(table.frame[column])
-        if unknown.all():  # The column only flags the rows that were dropped.
-            continue
-        is_known = np.bincount(sightings.animals[~unknown], minlength=len(sightings.names)) > 0
-        left = table.frame[animal].isin(rows[animal][~blank]).to_numpy()
-        left = left & ~is_known[sightings.animals]
-        if left.any() and not any(words.means_absence(text, True) for text in values[:50]):
-            names = table.texts(animal, left)
-            table.doubt(
-                column,
-                [],
-                f'{key} dropped rows of {counted(len(names), "animal")} by "{column}", but kept '
-                f"their rows with no value for it ({table.name_rows(left)}).",
-                "If those animals are to be left out whole, name a table that gives the column for "
-                "each animal as traits, or fill it in.",
-                serious=False,
-            )
+            table.doubt(column, [], text, f"{advice}.", serious=False)
 
 
 def _levels(texts: list[str], pattern: str | None = None) -> Ints:
@@ -109,132 +88,63 @@ def _levels(texts: list[str], pattern: str | None = None) -> Ints:
     return np.where(np.array(keys) == "", -1, pd.factorize(np.array(keys))[0])
 
 
-def _has_several(owners: Ints, levels: Ints, size: int) -> Bools:
-    """For each owner, whether its rows have more than one known level."""
-    return one_value_each(owners, levels, size)[1]
+def _doubt_shared(table: Table, column: str, text: str, *, serious: bool) -> None:
+    names = {**table.named, "animal": [column, *(table.name_parts or [table.given["animal"]])]}
+    choice = Choice(f'If marks are numbered within each "{column}"', {"columns": names})
+    table.doubt(column, [], f"{text} Each name counts as one animal.", choice, serious=serious)
 
 
-def _shared_remedy(table: Table, animal: str, column: str) -> str:
-    names = {"animal": [column, *(table.name_parts or [animal])]}
-    return f'If marks are numbered within each "{column}", write columns = {toml(names)}.'
-
-
-def _check_fixed_trait(
-    table: Table, animal: str, column: str, sightings: Sightings, pattern: str, tolerated: float
-) -> bool:
+def _check_fixed_trait(table: Table, column: str, kind: str, sightings: Sightings) -> bool:
     """Return whether so many animals change that the marks must be shared."""
     codes, texts = distinct_texts(table.frame[column])
-    changed = _has_several(sightings.animals, _levels(texts, pattern)[codes], len(sightings.names))
+    _, changed = one_value_each(
+        sightings.animals, _levels(texts, kind)[codes], len(sightings.names)
+    )
     if not changed.any():
         return False
-    first = sightings.animals == changed.argmax()
-    resighted = int((sightings.counts > 1).sum())
-    serious = bool(changed.sum() >= 3 and changed.sum() > tolerated * resighted)
+    first, resighted = sightings.animals == changed.argmax(), int((sightings.counts > 1).sum())
+    serious = bool(changed.sum() >= 3 and changed.sum() > _FIELD_ERRORS[kind] * resighted)
     text = (
         f'"{column}" changes within {changed.sum():,} of the {counted(resighted, "animal")} with '
         f'several rows: "{sightings.names[changed.argmax()]}" is '
-        f"{quoted(table.texts(column, first))} "
-        f"({table.name_rows(first)}). Each name counts as one animal."
+        f"{quoted(table.texts(column, first))} ({table.name_rows(first)})."
     )
-    remedy = f"{_shared_remedy(table, animal, column)} If they are slips, correct them."
-    table.doubt(column, [], text, remedy, serious=serious)
+    _doubt_shared(table, column, text, serious=serious)
     return serious
 
 
-def _check_two_lives(
-    table: Table, animal: str, column: str, levels: Ints, sightings: Sightings
-) -> bool:
-    """Doubt a column under whose values the same names lead separate lives."""
-    size = len(sightings.names)
-    split = _has_several(sightings.animals, levels, size)
-    enough = max(4, 0.1 * (sightings.counts > 1).sum())
-    if split.sum() < enough:
+def _check_two_lives(table: Table, column: str, sightings: Sightings) -> bool:
+    """Doubt a column under whose two commonest values the same names lead separate lives: when a
+    name is seen under one says nothing of when it is under the other."""
+    codes, texts = distinct_texts(table.frame[column])
+    is_place = bool(fitting(_PLACE, [column]))
+    if not 1 < len(texts) <= (_MOST_PLACES if is_place else _MOST_CLASSES):
         return False
-    is_place = bool(re.fullmatch(_PLACE, simplify(column)))
-    if not is_place and sum(map(is_number, table.texts(column, slice(200)))) > 12:
+    levels = _levels(texts)[codes]
+    if one_value_each(sightings.animals, levels, len(sightings.names))[1].sum() < _FEWEST_ANIMALS:
         return False
-    known = levels >= 0
-    rows = pd.DataFrame({"animal": sightings.animals, "time": sightings.times, "level": levels})
-    rows = rows[known]
-    moments = sightings.moments[known]
-    at_once = _has_several(moments, levels[known], len(levels))[moments]
-    together = len(pd.unique(sightings.animals[known][at_once])) >= enough
-    if not (together or is_place):
+    rows = pd.DataFrame({"level": levels, "animal": sightings.animals, "time": sightings.times})
+    rows = rows[levels >= 0].assign(occasion=sightings.occasions[levels >= 0])
+    lives = rows.groupby(["level", "animal"])["occasion"].agg(["mean", "nunique"])
+    first, second = (lives.loc[n] for n in lives.groupby("level").size().nlargest(2).index)
+    both = first.join(second, how="inner", rsuffix="_second")
+    if len(both) < max(_FEWEST_ANIMALS, 0.8 * len(second)) or (second["nunique"] > 1).mean() < 0.1:
         return False
-    # Under shared marks the column explains the repeated rows, and each value has lives of its own.
-    explains = together and rows.duplicated().sum() < 0.1 * at_once.sum()
-    lives = rows.drop_duplicates().groupby(["level", "animal"]).size()
-    if ((lives > 1).groupby("level").mean() >= 0.1).sum() < 2:
+    # Under shared marks, the column also explains why a name has two rows at one time.
+    twice = rows.duplicated(["animal", "time"]).sum()
+    explains = rows.duplicated().sum() < 0.1 * twice and twice >= 0.3 * len(both)
+    middles = both[["mean", "mean_second"]]
+    is_unrelated = middles.std().all() and middles.corr().to_numpy()[0, 1] < 0.25
+    if not ((explains or is_unrelated) if is_place else (explains and is_unrelated)):
         return False
-    overlaps = is_place and _names_overlap(lives)
-    if explains and not is_place:
-        explains = _is_persistent(rows[~at_once], split) or _are_unrelated(rows, lives)
-    if not (overlaps or explains):
-        return False
-    example = rows["animal"][at_once].iloc[0] if together else split.argmax()
-    first = sightings.animals == example
+    example = sightings.animals == both.index[0]
     text = (
-        f'{counted(split.sum(), "name")} occur under several values of "{column}"'
-        f'{", many of them at the same time" if together else ""}: "{sightings.names[example]}" '
-        "has "
-        f"{quoted(table.texts(column, first))} ({table.name_rows(first)}). Each name counts as one "
-        "animal."
+        f'{counted(len(both), "name")} lead separate lives under several values of "{column}": '
+        f'"{sightings.names[both.index[0]]}" has {quoted(table.texts(column, example))} '
+        f"({table.name_rows(example)})."
     )
-    serious = bool(is_place and (explains or _are_unrelated(rows, lives)))
-    table.doubt(column, [], text, _shared_remedy(table, animal, column), serious=serious)
+    _doubt_shared(table, column, text, serious=is_place)
     return True
-
-
-def _names_overlap(lives: "pd.Series[int]") -> bool:
-    """Whether nearly all the names of the second commonest place are also those of the first."""
-    sizes = lives.groupby("level").size().nlargest(2)
-    first, second = (lives.loc[level].index for level in sizes.index)
-    return len(second) >= 10 and second.isin(first).mean() >= 0.8
-
-
-def _are_unrelated(rows: pd.DataFrame, lives: "pd.Series[int]") -> bool:
-    """Whether the time of a name under one value says nothing of its time under the next."""
-    middles = rows.groupby(["level", "animal"])["time"].mean()
-    first, second = (
-        middles.loc[level] for level in lives.groupby("level").size().nlargest(2).index
-    )
-    both = pd.concat([first, second], axis=1, join="inner").to_numpy()
-    if len(both) < 20 or not np.ptp(both, axis=0).all():
-        return False
-    return _names_overlap(lives) and bool(np.corrcoef(both.T)[0, 1] < 0.25)
-
-
-def _is_persistent(rows: pd.DataFrame, split: Bools) -> bool:
-    """Whether an animal keeps its value from one row to the next far more often than by chance, as
-    it does not keep its observer or the number of a visit."""
-    rows = rows[split[rows["animal"]]].drop_duplicates().sort_values(["animal", "time"])
-    same_animal = np.diff(rows["animal"]) == 0
-    if same_animal.sum() < 10:
-        return False
-    by_chance = (rows["level"].value_counts(normalize=True) ** 2).sum()
-    error = np.sqrt(by_chance * (1 - by_chance) / same_animal.sum())
-    kept = (np.diff(rows["level"]) == 0)[same_animal].mean()
-    return bool(kept > by_chance + max(0.1, 3 * error))
-
-
-def _check_marked_twice(
-    table: Table, animal: str, column: str, codes: Ints, texts: list[str], sightings: Sightings
-) -> None:
-    """A column that tells new animals from recaptures shows a mark that was given out again."""
-    asks = re.fullmatch(_ASKS_RECAPTURE, simplify(column))
-    meanings = ("new", "n", "no", "0", "false") if asks else ("new", "nouveau", "nuevo", "novo")
-    is_new = np.array([folded(text) in meanings for text in texts])[codes]
-    later = sightings.is_resighting
-    if not (is_new & later).any() or is_new[~later].mean() < 0.8 or is_new[later].mean() > 0.5:
-        return
-    rows = is_new & later
-    names = table.texts(animal, rows)
-    text = (
-        f'"{column}" says that {counted(len(names), "animal")} seen before were new: '
-        f"{quoted(names)} ({table.name_rows(rows)})."
-    )
-    remedy = "If a mark was given to a second animal, give that animal a name of its own."
-    table.doubt(column, [], text, remedy, serious=False)
 
 
 def _check_marking_file(table: Table, animal: str, sightings: Sightings) -> None:
@@ -269,95 +179,66 @@ def _check_marking_file(table: Table, animal: str, sightings: Sightings) -> None
 
 def check_names(table: Table, column: str, sightings: Sightings) -> None:
     """Doubt the names that are codes by their words, or that are seen too often or too long."""
-    names, spans = sightings.names, sightings.spans
+    names, counts, spans = sightings.names, sightings.counts, sightings.spans
     # In a name made of several columns, it is the mark that can be missing.
     marks = [name.rpartition(" / ")[2] for name in names] if table.name_parts else names
-    coded, perhaps = np.zeros((2, len(marks)), dtype=bool)
-    for at, mark in enumerate(marks):
-        if not _HAS_A_NUMBER.search(mark):
-            coded[at] = bool(_NO_MARK.fullmatch(mark)) or is_spreadsheet_error(mark)
-            perhaps[at] = bool(_PERHAPS_NO_MARK.fullmatch(mark))
-    ordinary = ~coded & ~perhaps
-    if ordinary.sum() >= _FEWEST_ANIMALS and perhaps.any():
-        unlike = _is_unlike_the_rest(marks, perhaps, ordinary)
-        coded |= perhaps & _exceeds_all(sightings, ordinary, np.where(unlike, 1, 2))
-        perhaps &= ~coded & unlike
-        coded |= perhaps & (spans > max(np.quantile(spans[ordinary], 0.9), 2))
-        perhaps &= ~coded & (spans > 1)
-    else:
-        perhaps[:] = False
-    often, long = _outliers(sightings, ~coded)
+    ordinary, coded = ~is_no_mark(marks, or_perhaps=True), np.zeros(len(marks), dtype=bool)
+    coded[~ordinary] = is_no_mark([marks[at] for at in np.flatnonzero(~ordinary)])
+    if ordinary.sum() >= _FEWEST_ANIMALS:
+        for at in np.flatnonzero(~ordinary & ~coded):
+            if _is_unlike_the_rest(marks[at], marks):
+                coded[at] = spans[at] > 1
+            else:
+                coded[at] = counts[at] > 2 * counts[ordinary].max()
+    often, long = _outliers(counts, ~coded), _outliers(spans, ~coded)
     longest = spans >= spans[~coded & ~often].max(initial=0)
-    findings = [
-        (coded | (often & long), "look like codes for unmarked animals", True),
-        (perhaps & ~often & ~long, "may be codes for unmarked animals", False),
-        (often & ~long & longest, "are seen far more often than any other", True),
-        (often & ~longest & ~long, "are seen far more often than any other", False),
-        (long & ~often, "are seen for far longer than any other", False),
-    ]
-    for animals, fault, serious in findings:
-        if animals.any():
-            _report(table, column, sightings, animals, fault, serious)
+    for animals, fault in (
+        (coded, "may stand for unmarked animals"),
+        (often & longest, "is seen far more often than any other name"),
+        (long & ~often, "is seen for far longer than any other name"),
+    ):
+        if (rows := animals[sightings.animals]).any():
+            values, is_code = table.texts(column, rows), animals is coded
+            text = (
+                f'{quoted(values)} in "{column}" {fault}: {counted(rows.sum(), "row")} '
+                f"({table.name_rows(rows)}). Each name counts as one animal."
+            )
+            choice = table.selecting(
+                "If it is for unmarked ones", "leave_out", column, values, is_code
+            )
+            is_strong = is_code or (often & long)[animals].any() or rows.mean() > 0.1
+            serious = is_strong and spans[animals].max() > 1 and sightings.matter(rows)
+            table.doubt(column, values, text, choice, serious=serious)
     _check_gaps(table, column, sightings, coded | often | long)
 
 
-def _exceeds_all(sightings: Sightings, ordinary: Bools, factors: Ints) -> Bools:
-    """The names with some times more rows than any ordinary one, or with far more repeats."""
-    counts, spans = sightings.counts, sightings.spans
-    repeats = counts - sightings.occasions_seen
-    most = counts[ordinary].max()
-    return (spans > 1) & ((counts > factors * most) | (repeats > 2 * repeats[ordinary].max() + 1))
+def is_no_mark(marks: list[str], or_perhaps: bool = False) -> Bools:
+    """The names that say that there is none, such as "unringed"; `or_perhaps` such as "0"."""
+    coded = np.zeros(len(marks), dtype=bool)
+    for at, mark in enumerate(marks):
+        if not _HAS_A_NUMBER.search(mark):
+            is_code = _NO_MARK.fullmatch(mark) or (or_perhaps and _PERHAPS_NO_MARK.fullmatch(mark))
+            coded[at] = is_code or is_spreadsheet_error(mark)
+    return coded
 
 
-def _is_unlike_the_rest(marks: list[str], perhaps: Bools, ordinary: Bools) -> Bools:
+def _is_unlike_the_rest(mark: str, marks: list[str]) -> bool:
     """0 is a name if there is a 1, 999 if there is a 998, and NA among other pairs of letters."""
-    others = {mark for mark, kept in zip(marks, ordinary, strict=True) if kept}
-    numbers = {int(mark) for mark in others if mark.isascii() and mark.isdigit() and len(mark) < 18}
-    lengths = {len(mark) for mark in others if mark.isalpha()}
-    unlike = np.zeros(len(marks), dtype=bool)
-    for at in np.flatnonzero(perhaps):
-        if marks[at][0].isdigit():
-            number = int(marks[at].partition(".")[0])
-            unlike[at] = not numbers & {number + 1, *range(number - 5, number)}
-        else:
-            unlike[at] = len(marks[at]) not in lengths
-    return unlike
+    if mark[0].isdigit():
+        number = int(mark.partition(".")[0])
+        near = {str(n) for n in (number + 1, *range(number - 5, number))}
+        return not any(other.removesuffix(".0").lstrip("0") in near for other in marks)
+    return sum(other.isalpha() and len(other) == len(mark) for other in marks) < 3
 
 
-def _outliers(sightings: Sightings, considered: Bools) -> tuple[Bools, Bools]:
-    """The names seen far more often than the rest, and those seen for far longer."""
-    often, long = np.zeros((2, len(considered)), dtype=bool)
+def _outliers(values: Ints, considered: Bools) -> Bools:
+    """The few animals whose value is at least twice that of any other, beyond chance."""
+    flagged = np.zeros(len(values), dtype=bool)
     if len(at := np.flatnonzero(considered)) >= _FEWEST_ANIMALS:
-        for flagged, values in ((often, sightings.counts[at]), (long, sightings.spans[at])):
-            top, chance = upper_outliers(values, resolution=1)
-            if chance < CONVINCING and values[top].min() >= 2 * np.delete(values, top).max():
-                flagged[at[top]] = True
-    return often, long
-
-
-def _report(
-    table: Table, column: str, sightings: Sightings, animals: Bools, fault: str, serious: bool
-) -> None:
-    rows = animals[sightings.animals]
-    values = table.texts(column, rows)
-    counts, spans = sightings.counts, sightings.spans
-    if len(values) == 1:
-        fault = fault.replace("are ", "is ").replace("look ", "looks ")
-        fault = fault.replace("codes", "a code")
-    text = (
-        f'{quoted(values)} in "{column}" {fault}: {counted(rows.sum(), "row")} '
-        f"({table.name_rows(rows)}) over up to {counted(spans[animals].max(), 'occasion')}"
-    )
-    if not animals.all():
-        text += (
-            f", where no other name has more than {counted(counts[~animals].max(), 'row')} or "
-            f"{counted(spans[~animals].max(), 'occasion')}"
-        )
-    remedy = (
-        "Each name counts as one animal. If it stands for unmarked animals or for several, write "
-        f"{table.line('leave_out', column, values)}."
-    )
-    table.doubt(column, values, f"{text}.", remedy, serious=serious and spans[animals].max() > 1)
+        top, chance = upper_outliers(values[at], resolution=1)
+        if chance < CONVINCING and values[at[top]].min() >= 2 * np.delete(values[at], top).max():
+            flagged[at[top]] = True
+    return flagged
 
 
 def _check_gaps(table: Table, column: str, sightings: Sightings, doubted: Bools) -> None:

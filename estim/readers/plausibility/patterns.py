@@ -9,7 +9,7 @@ from estim.data.kinds import KINDS
 from estim.messages import counted
 from estim.notes import Phrase, Stages
 from estim.readers.plausibility.evidence import CONVINCING, chance_of_so_few
-from estim.readers.tables.findings import Finding, Review
+from estim.readers.tables.findings import Choice, Finding, Review
 
 
 def kind_of_pairs(histories: Histories) -> str | None:
@@ -46,7 +46,7 @@ def check_live_dead_pairs(histories: Histories, review: Review) -> None:
         f"read as {histories.occasions} live occasions."
     )
     review.report(
-        Finding("pairs", [], text, f'To read them so, write kind = "{kind}".', serious=True)
+        Finding("pairs", [], text, [Choice("To read them so", {"kind": kind})], serious=True)
     )
 
 
@@ -83,7 +83,7 @@ def check_last_states(histories: Histories, review: Review, can_leave_out: bool)
                 f'If it means that the animal was found dead, write kind = "live_dead" and fates = '
                 f'{{ dead = "{state}" }}; or to leave the deaths out, {way}.'
             )
-            review.report(Finding("state", [state], text, remedy, serious=False))
+            review.report(Finding("state", [state], text, [remedy], serious=False))
 
 
 def check_third_sightings(histories: Histories, review: Review) -> None:
@@ -108,4 +108,4 @@ def check_third_sightings(histories: Histories, review: Review) -> None:
             'If they are, write kind = "recoveries", and mark the deaths: in a column named as '
             "fate, with a code listed in fates, or as live-dead pairs."
         )
-        review.report(Finding("recoveries", [], text, remedy, serious=False))
+        review.report(Finding("recoveries", [], text, [remedy], serious=False))

@@ -1,35 +1,45 @@
-"""Words for death and absence. They add to the evidence of the rows, and never replace it."""
+"""The words for an animal's fate. They add to the evidence of the rows, and never replace it."""
 
 import re
+from collections.abc import Sequence
 
-from estim.readers.tables.numbers import MISSING
-from estim.readers.tables.table import simplify
+from estim.readers.tables.numbers import MISSING, yes_or_no
+from estim.readers.tables.roles import simplify
 
 KINDS_WITH_DEATHS = (
     'To use deaths as data, write kind = "known_fate" if every death is found, as with collars; '
     '"live_dead" if only some are; or "recoveries" if animals are not seen alive after marking.'
 )
+FATES = ("alive", "dead", "removed", "not_found")
+ALIVE, DEAD, REMOVED, NOT_FOUND = range(4)
+UNKNOWN = -1
+
 _DEATH = (
     r"dead|died|dies|deaths?|deceased|mortality|morts?|morte|muert[oae]|mort[oa]|tot|totfund|dood"
     r"|martw[ya]|killed|roadkill|road_kill|(de)?predated|predation|preyed|shot|harvested|hunted"
     r"|poached|culled|drowned|poisoned|starved|carcass|corpse|cadavre|cadaver|remains|skeleton"
     r"|euthani[sz]ed|euthanasia|sacrificed|necropsy|decede|fallecid[oa]|obito"
 )
-# These mean a death or a removal only in a column that tells of the animal's fate.
-_REMOVAL = r"recovered|recovery|removed|collected|harvest|translocated|censored"
+_FILLER = r"found|presumed|probably|confirmed|in_trap|trap|on_road|capture|signal|mode|freshly"
 _ABSENCE = (
     r"(not|never|no|non|nao|pas|un)_?(re_?)?(found|seen|located|detected|heard|observed|sighted"
     r"|captured|caught|present|vue?|trouvee?|vist[oa]|encontrad[oa]|observad[oa])"
     r"|no_(signal|sighting|detection|contact)|lost_(signal|contact)|signal_lost"
 )
-_GONE = r"absente?|ausente|missing|missed|lost|gone|disappeared|vanished|disparue?|desaparecid[oa]"
 _LIVING = r"alive|live|living|vivante?|viv[oa]"
-_ALIVE = rf"{_LIVING}|seen|present|presente|sighted|resighted|found|located"
-_HANDLED = (
-    r"new|(re)?(captured?|caught|trap(ped)?|released?|marked|ringed|banded|tagged|collared)|recap"
-    r"|born|observed|injured|wounded|sick|healthy|ok|good|poor|breeding|pregnant"
+_SEEN = r"seen|present|presente|sighted|resighted|found|located|detected|observed|vu|visto"
+# These have their meanings only in a column of fates.
+_GONE = r"absente?|ausente|missing|missed|lost|gone|disappeared|vanished|disparue?|desaparecid[oa]"
+_RECOVERED = r"recovered|recovery|harvest"
+_REMOVED = (
+    r"removed|collected|translocated|cens(or(ed)?)?|emigrated|emigration|dispersed|transferred"
+    r"|collar_(dropped|failed|failure|removed)|(dropped|slipped)_collar"
 )
-_INITIALS = {"A", "L", "S", "D", "M", "NF", "NS", "U"}
+_HANDLED = (
+    r"(re)?(captured?|caught|trap(ped)?|released?|marked|ringed|banded|tagged|collared)|recap|new"
+    r"|ok|active|normal|resighting|survived|still_(alive|present)|end_of_(study|observation)"
+    r"|study_end(ed)?|born|injured|wounded|sick|healthy|good|poor|breeding|pregnant"
+)
 _OTHERS = (
     r"mother|father|dam|sire|mate|partner|chicks?|pups?|infants?|young|offspring|calf|cubs?|lamb"
     r"|fawn|nests?|nestlings?|eggs?|clutch|brood|litter|tree|snag|wood|branch|plant|prey|battery"
@@ -39,68 +49,91 @@ _FATE_HEADER = (
     r"status|statut|fate|state|etat|estado|condition|outcome|result|event|signal|presence"
     r"|detection|disposition|survival|encounter|sighting|type"
 )
-_FILLER = r"found|presumed|probably|confirmed|in_trap|trap|on_road|capture|signal|mode|freshly"
-# A quick test, so that most cells need not be simplified.
-ANY_WORD = re.compile(
-    r"(?i)dea[dt]|die[ds]|d[eé]c[eé]|mort|muert|tot|dood|martw|kill|preda|prey|shot|harv|hunt|poach"
-    r"|cull|drown|poison|starv|carca|corps|cad[aá]v|remain|skelet|euth|sacrif|necro|fallec|[oó]bito"
-    r"|recov|remov|collect|transloc|censor|no[tn _]|never|n[aã]o|pas|un|lost|a[bu]sen|miss|gone"
-    r"|d[ie]sap|dispar|vanish|[†✝]"
-)
+_QUESTION = r"(is_|was_|animal_|found_)?({})(_(y_n|yn|yes_no|1_0|0_1|flag|alive))?"
+_ASKS_SEEN = rf"{_SEEN}|captured|caught|presence|detections?|times_seen|n_(sightings|captures)"
+# A quick test, so that most cells of a long column need not be simplified.
+_ANY_WORD = re.compile(f"{_DEATH}|{_ABSENCE}".replace("_", "."), re.IGNORECASE)
 
 
-def _has(words: str, simple: str) -> bool:
-    return bool(re.search(rf"(^|_)({words})(_|$)", simple))
+def _has(words: str, text: str) -> bool:
+    return bool(re.search(rf"(^|_)({words})(_|$)", simplify(text)))
 
 
-def is_about_others(text: str) -> bool:
-    """Whether a header or a remark speaks of a nest, a mother or the like."""
-    return _has(_OTHERS, simplify(text))
-
-
-def tells_of_fate(header: str, texts: list[str]) -> bool:
-    return _has(_FATE_HEADER, simplify(header)) or any(map(means_alive, texts[:50]))
+def _is(words: str, text: str) -> bool:
+    return bool(re.fullmatch(words, simplify(text)))
 
 
 def means_alive(text: str) -> bool:
-    return bool(re.fullmatch(_ALIVE, simplify(text)))
-
-
-def mentions_death(text: str) -> bool:
-    simple = simplify(text)
-    denied = re.search(rf"(^|_)(no|not|non)_({_DEATH})", simple)
-    found = _has(_DEATH, simple) or text in ("†", "✝")
-    return found and not denied and not is_about_others(text)
+    return "?" not in text and _is(f"{_LIVING}|{_SEEN}", text)
 
 
 def means_death(text: str, of_fate: bool = False) -> bool:
     """Whether the whole of a cell says so."""
-    words = f"{_DEATH}|{_REMOVAL}" if of_fate else _DEATH
-    pattern = rf"(({_FILLER})_)*({words})(_({_FILLER}|{words}))*"
-    return bool(re.fullmatch(pattern, simplify(text))) or text in ("†", "✝")
+    words = f"{_DEATH}|{_RECOVERED}|{_REMOVED}" if of_fate else _DEATH
+    return text in ("†", "✝") or _is(rf"(({_FILLER})_)*({words})(_({_FILLER}|{words}))*", text)
+
+
+def mentions_death(text: str) -> bool:
+    return _has(_DEATH, text) and not _has(f"(no|not|non)_({_DEATH})|{_OTHERS}", text)
 
 
 def means_absence(text: str, of_fate: bool = False) -> bool:
-    simple = simplify(text)
-    if of_fate and _has(_ABSENCE, simple) and not is_about_others(text):
-        return True
-    return bool(re.fullmatch(f"{_ABSENCE}|{_GONE}" if of_fate else _ABSENCE, simple))
+    if of_fate:
+        return _is(_GONE, text) or (_has(_ABSENCE, text) and not _has(_OTHERS, text))
+    return _is(_ABSENCE, text)
 
 
-def initials_of_fates(header: str, texts: list[str]) -> tuple[list[str], list[str]]:
-    """In a column of fates with only such initials as A, D and NF, those for dead and not found."""
-    codes = {text: text.upper() for text in texts if text.lower() not in MISSING}
-    if not _has(_FATE_HEADER, simplify(header)) or not {*codes.values()} <= _INITIALS:
-        return [], []
-    if not {*codes.values()} & {"A", "L", "S"}:
-        return [], []
-    dead = [text for text, code in codes.items() if code == "D"]
-    return dead, [text for text, code in codes.items() if code in ("NF", "NS")]
+def meaning(text: str) -> int:
+    """The fate that a word in a column of fates stands for. "dead?" has none."""
+    if "?" in text:
+        return UNKNOWN
+    if means_alive(text) or _is(_HANDLED, text):
+        return ALIVE
+    if _is(_REMOVED, text):
+        return REMOVED
+    if means_death(text, of_fate=True):
+        return DEAD
+    is_absent = means_absence(text, True) or _is("(permanent_)?disappearance|unknown", text)
+    return NOT_FOUND if is_absent else UNKNOWN
 
 
-def other_than_alive(texts: list[str]) -> list[str]:
-    """In a column that says "alive", the values that do not say as much."""
-    if len(texts) > 20 or not any(re.fullmatch(_LIVING, simplify(text)) for text in texts):
-        return []
-    given = [text for text in texts if text.lower() not in MISSING]
-    return [text for text in given if not _has(f"{_ALIVE}|{_HANDLED}", simplify(text))]
+def answers_of_fate(header: str, texts: Sequence[str]) -> dict[str, int]:
+    """The fate of each cell, if the header asks "dead?", "alive?" or "seen?", and they answer."""
+    answers = {text: yes_or_no(text) for text in texts if text.lower() not in MISSING}
+    answers |= {text: True for text in answers if text.isdecimal() and int(text) > 1}
+    questions = {
+        f"{_DEATH}|removed": (DEAD, ALIVE),
+        f"{_LIVING}|released": (ALIVE, DEAD if False in answers.values() else NOT_FOUND),
+        _ASKS_SEEN: (ALIVE, NOT_FOUND),
+    }
+    for words, (yes, no) in questions.items():
+        if _is(_QUESTION.format(words), header) and None not in answers.values():
+            blanks = {} if False in answers.values() else dict.fromkeys(texts, no)
+            return blanks | {text: yes if answer else no for text, answer in answers.items()}
+    return {}
+
+
+def not_alive(header: str, texts: Sequence[str]) -> dict[str, int]:
+    """The cells of any column that say that the animal was DEAD or NOT_FOUND. Those that only hint
+    at it, in a remark or by standing beside "alive", are UNKNOWN."""
+    if _has(f"{_OTHERS}|tag|ring|band", header):
+        return {}
+    is_short = len(texts) <= 50
+    if is_short and (answers := answers_of_fate(header, texts)):
+        return {text: fate for text, fate in answers.items() if fate != ALIVE}
+    says_alive = is_short and any(_is(_LIVING, text) for text in texts)
+    of_fate = is_short and (_has(_FATE_HEADER, header) or any(map(means_alive, texts)))
+    has_initials = of_fate and {*texts} - {""} <= {"A", "L", "D", "M", "NF", "NS", "U"}
+    fates = {}
+    for text in texts if is_short else filter(_ANY_WORD.search, texts):
+        if means_death(text, of_fate) or (has_initials and text == "D"):
+            fates[text] = DEAD
+        elif means_absence(text, of_fate) or (has_initials and text in ("NF", "NS")):
+            fates[text] = NOT_FOUND
+        elif mentions_death(text) or (
+            says_alive
+            and text.lower() not in MISSING
+            and not _has(f"{_LIVING}|{_SEEN}|{_HANDLED}", text)
+        ):
+            fates[text] = UNKNOWN
+    return fates

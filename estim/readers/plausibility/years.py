@@ -55,5 +55,5 @@ def report_far(
         f"{counted(far.sum(), 'row')} ({table.name_rows(far)}), far from the rest, which run from "
         f"{name(rest.min())} to {name(rest.max())}."
     )
-    remedy = f"If it is a slip, correct it or write {table.line('leave_out', column, values)}."
+    remedy = table.selecting("If it is a slip that you cannot correct", "leave_out", column, values)
     table.doubt(column, values, text, remedy, serious=serious)

@@ -11,11 +11,15 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.messages import InputError
 from estim.readers.tables.numbers import distinct_texts
-from estim.readers.tables.table import OTHER_EVENTS, Role, Table, simplify, with_word
+from estim.readers.tables.roles import OTHER_EVENTS, Role, mostly, simplify, with_word
+from estim.readers.tables.table import Table
 
 DATE_WORDS = r"date|dates|fecha|data|datum"
 MONTH = Role(r"month|mon|mo|mois|mes|month_of")
-DAY = Role(r"day|dd|dy|jour|dia|day_of_month")
+DAY = Role(
+    r"day|dd|dy|jour|dia|day_of_month",
+    holds=mostly(re.compile(r"([0-2]?[0-9]|3[01])([.,]0+)?").fullmatch),
+)
 DAY_OF_YEAR = Role(r"doy|[yj]_?day|day_of_(the_)?year|year_day|(julian|ordinal)(_?(day|date))?")
 LOOSE_DATE = with_word(
     r"date(of[a-z]*|time)?|((re)?capture|obs|ring(ing)?|trap|sample|survey|collect)date|fecha|datum",

@@ -1,61 +1,129 @@
-"""Findings: what a plausibility check doubts, and the lines that settle it either way."""
+"""Findings: what a reader doubts or refuses, the lines that settle it, and its message."""
 
 import json
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from estim.messages import InputError
+from estim.messages import InputError, counted
 from estim.notes import Caution, Note
 
-_MOST_NAMED = 12
+_LONGEST_MESSAGE = 490
+_LONGEST_ACCEPT = 90
+
+
+class Choice(NamedTuple):
+    """Keys to write if a `condition` holds. `estim init` writes one that `is_likely` by itself."""
+
+    condition: str
+    keys: Mapping[str, Any]
+    is_likely: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.condition}, write {' and '.join(toml_lines(self.keys))}."
 
 
 class Finding(NamedTuple):
     """A doubt about some `values` of a `subject`, which is usually a column.
 
-    `text` says what was found, and where. `remedy` says what to write if the doubt is right. A
-    `serious` finding changes the answer, and is refused until the user chooses.
+    `text` says what was found, and where. The `remedies` come likeliest first. A `serious` finding
+    changes the answer, and is refused until the user chooses. One without a subject cannot be
+    accepted. `rest` is what only `estim check` has room for.
     """
 
     subject: str
     values: Sequence[str]
     text: str
-    remedy: str
-    serious: bool
+    remedies: Sequence[str | Choice] = ()
+    serious: bool = True
+    rest: str = ""
+
+    @property
+    def choices(self) -> list[Choice]:
+        return [remedy for remedy in self.remedies if isinstance(remedy, Choice)]
+
+    def in_full(self) -> str:
+        return " ".join([self.text, *map(str, self.remedies), self.rest]).strip()
+
+    def in_brief(self, ending: str = "") -> str:
+        """The text, the likeliest remedy and the line that accepts it, as far as there is room."""
+        remedies = [str(remedy) for remedy in self.remedies]
+        accept = [remedies.pop()] if self.subject else []
+        if not ending and (len(remedies) > 1 or self.rest):
+            ending = "estim check gives the rest."
+        message = " ".join([self.text, *remedies[:1], *accept, ending]).strip()
+        if len(message) <= _LONGEST_MESSAGE:
+            return message
+        ending = ending or "estim check gives the rest."
+        message = " ".join([self.text, *remedies[:1], ending])
+        if len(message) <= _LONGEST_MESSAGE:
+            return message
+        return f"{textwrap.shorten(self.text, _LONGEST_MESSAGE - len(ending) - 1)} {ending}"
+
+
+class FindingsError(InputError):
+    """All the serious `findings` of a file. The message tells the first, and counts the others."""
+
+    findings: Sequence[Finding] = ()
+
+
+def refusal(first: Finding, *others: Finding) -> FindingsError:
+    ending = f"estim check gives {counted(len(others), 'more finding')}." if others else ""
+    error = FindingsError(first.in_brief(ending))
+    error.findings = [first, *others]
+    return error
 
 
 class Review:
-    """Decides what becomes of each finding, given the user's `accept`."""
+    """Decides what becomes of each finding, given the user's `accept`.
+
+    A serious finding is raised at once. Within `with review:` all are raised together, at its end.
+    """
 
     def __init__(self, source: str, notes: list[str], accept: str | Sequence[str] | None) -> None:
         self.source, self.notes = source, notes
         self.accept = [accept] if isinstance(accept, str) else [str(one) for one in accept or ()]
         self._accepted = set(map(_folded, self.accept))
+        self._held: list[Finding] = []
+        self._depth = 0
+
+    def __enter__(self) -> None:
+        self._depth += 1
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._depth -= 1
+        held, self._held = self._held, []
+        if held and isinstance(error, InputError):
+            held += getattr(error, "findings", [Finding("", [], str(error))])
+        if held and isinstance(error, InputError | None):
+            raise refusal(*held) from None
 
     def accepts(self, subject: str, value: str = "") -> bool:
         return bool({_folded(subject), _folded(f"{subject}: {value}")} & self._accepted)
 
     def report(self, finding: Finding) -> None:
         subject, values = finding.subject, finding.values
-        fields = {"source": self.source, "subject": subject, "values": values, "text": finding.text}
         if all(self.accepts(subject, value) for value in values or [""]):
-            template = "{source}: {text} This was accepted as it stands."
-            self.notes.append(Note("finding_accepted", template, **fields))
+            text = f"{finding.text} This was accepted as it stands."
+            self.notes.append(about_file(Note, "finding_accepted", self.source, text))
             return
         entries = [f"{subject}: {value}" for value in values]
-        if not 0 < len(entries) <= _MOST_NAMED:
+        if not 0 < len("".join(entries)) <= _LONGEST_ACCEPT:
             entries = [subject]
-        caution = Caution(
-            "finding",
-            "{source}: {text} {remedy} If the data are right as they are, write accept = {accept}.",
-            remedy=finding.remedy,
-            accept=toml(list(dict.fromkeys([*self.accept, *entries]))),
-            **fields,
-        )
+        accept = Choice("If all is right", {"accept": [*dict.fromkeys([*self.accept, *entries])]})
+        text = f"{self.source}: {finding.text}"
+        finding = finding._replace(text=text, remedies=[*finding.remedies, accept])
         if finding.serious:
-            raise InputError(caution)
-        self.notes.append(caution)
+            self.refuse(finding)
+        else:
+            brief = finding.in_brief()
+            self.notes.append(Caution("finding", "{text}", text=brief, finding=finding))
+
+    def refuse(self, finding: Finding) -> None:
+        if not self._depth:
+            raise refusal(finding)
+        self._held.append(finding)
 
 
 def about_file(severity: type[Note], code: str, source: str, text: str) -> Note:
@@ -67,20 +135,22 @@ def _folded(entry: str) -> str:
     return re.sub(r"\s*:\s*", ":", entry.strip().casefold())
 
 
+def toml_lines(keys: Mapping[str, Any]) -> list[str]:
+    """Some keys and their values, as a study file writes them."""
+    bare = re.compile(r"[A-Za-z0-9_]+")
+    return [f"{key if bare.fullmatch(key) else toml(key)} = {toml(keys[key])}" for key in keys]
+
+
 def toml(value: Any) -> str:
-    """A value as a study file writes it."""
     if isinstance(value, Mapping):
-        pairs = []
-        for key, item in value.items():
-            bare = re.fullmatch(r"[A-Za-z0-9_]+", key)
-            pairs.append(f"{key if bare else toml(key)} = {toml(item)}")
-        return "{ " + ", ".join(pairs) + " }"
+        return "{ " + ", ".join(toml_lines(value)) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def quoted(values: Sequence[str], most: int = 5) -> str:
+def quoted(values: Sequence[str], most: int = 4) -> str:
     """Some values in quotation marks, each cut to the length of a phrase."""
-    shown = [f'"{value[:60]}"' for value in values[:most]]
+    most = most if len("".join(values[:most])) <= 80 else 2
+    shown = [f'"{value[:40]}"' for value in values[:most]]
     return ", ".join(shown) + (f" and {len(values) - most:,} more" if len(values) > most else "")

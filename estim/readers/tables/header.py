@@ -11,7 +11,7 @@ import pandas as pd
 from estim.messages import InputError, counted, listed
 from estim.readers.tables.grid import Grid
 from estim.readers.tables.numbers import MISSING, is_number
-from estim.readers.tables.table import simplify
+from estim.readers.tables.roles import simplify
 
 Head = Mapping[int, list[str]]
 # How many cells of a row are headers that the reader knows.
@@ -72,7 +72,7 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
     is_free = has_header and len(kept) > 1 and not recognised([header[kept[0]]])
     if is_free and _numbers_the_rows(header[kept[0]], frame[kept[0]]):
         kept = kept[1:]
-    names = _names(grid.source, header, kept, recognised)
+    names = _names(grid.source, header, kept)
     if has_header:
         repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept])
         if repeated.all():
@@ -87,10 +87,10 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
     return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, above, skipped)
 
 
-def _names(source: str, header: list[str], kept: list[int], recognised: Recognised) -> list[str]:
+def _names(source: str, header: list[str], kept: list[int]) -> list[str]:
     names = [" ".join(header[n].split()) or f"column {n + 1}" for n in kept]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
-        if recognised(twice) or any(map(is_number, twice)):
+        if any(map(is_number, twice)):
             raise InputError(
                 f"{source} has several columns named {listed(twice)}. Rename or remove all but one."
             )
@@ -228,6 +228,11 @@ def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
     )
 
 
+def _heads_figures(row: list[str], below: list[list[str]]) -> bool:
+    cells = [row[n] for n in _figure_columns(below) if n < len(row)]
+    return any(cell.lower() not in MISSING and not _FIGURE.match(cell) for cell in cells)
+
+
 def _find_header(head: Head, recognised: Recognised) -> tuple[int, bool]:
     """Return the number of the first row below any titles, and whether that row is a header."""
     top = list(head)[:_NEAR_ROWS]
@@ -256,4 +261,6 @@ def _find_header(head: Head, recognised: Recognised) -> tuple[int, bool]:
     recurs = any(cell and cell == lower for cell, lower in pairs)
     if numbers and (recurs or any(re.match(r"0[0-9]", cell) for cell in numbers)):
         return start, False
-    return start, bool(recognised(row)) or not (numbers or recurs)
+    return start, bool(recognised(row)) or not (
+        numbers or (recurs and not _heads_figures(row, below))
+    )

@@ -28,8 +28,9 @@ MISSING = frozenset(
         "<na>",
     }
 )
-YES = ("y", "yes", "t", "true", "x", "oui", "si", "sim", "vrai", "verdadero", "verdadeiro")
-NO = ("n", "no", "f", "false", "non", "nao", "faux", "falso")
+_YES = ("y", "yes", "t", "true", "x", "oui", "si", "sí", "sim", "vrai", "verdadero", "verdadeiro")
+_NO = ("n", "no", "f", "false", "non", "nao", "não", "faux", "falso")
+_ANSWERS = dict.fromkeys(("1", *_YES), True) | dict.fromkeys(("0", *_NO), False)
 MISSING_CODES = (-9, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-ZÚ/0]+[!?]|#N/[AD]|#NV|Err:5[0-9]{2}|#{3,}")
@@ -56,6 +57,11 @@ def is_missing(texts: "pd.Series[str]") -> Bools:
 
 def is_number(text: str) -> bool:
     return any(style.fullmatch(text.replace("−", "-")) for style in _STYLES.values())
+
+
+def yes_or_no(text: str) -> bool | None:
+    """True for yes or 1, and False for no or 0. Any other cell is None, and so is "yes?"."""
+    return _ANSWERS.get(state_names([text])[0].casefold().rstrip(".!"))
 
 
 def is_spreadsheet_error(text: str) -> bool:

@@ -14,8 +14,9 @@ from estim.readers.tables.findings import Review
 from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.header import read_body
 from estim.readers.tables.numbers import is_number
+from estim.readers.tables.roles import Role, simplify
 from estim.readers.tables.stacking import combine_columns, stack
-from estim.readers.tables.table import Columns, Role, Selection, Table, as_texts, folded, simplify
+from estim.readers.tables.table import Columns, Selection, Table, as_texts, folded
 from estim.readers.tables.totals import set_aside_totals
 
 # A file, a pattern, or a file with keys of its own; or a list of these.
@@ -75,6 +76,7 @@ def read_table(source: Sources, roles: Mapping[str, Role], options: TableOptions
         if role not in named:
             _name_role(table, role, as_texts(headers))
     table.review = Review(table.source, table.notes, options.accept)
+    table.named = options.columns or {}
     return table
 
 

@@ -11,7 +11,8 @@ from estim.messages import InputError, counted, listed
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.grid import Grid, categorical
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
-from estim.readers.tables.table import PART, Table, folded, letters_of
+from estim.readers.tables.roles import letters_of
+from estim.readers.tables.table import PART, Table, folded
 
 # The column that says which file or sheet a row is from.
 FILE = "file"
@@ -179,7 +180,7 @@ def _common_headers(parts: list[Table]) -> tuple[dict[str, str], list[dict[str, 
         if same and not is_named:
             continue
         strict = [part.candidates(role) for part in parts]
-        needed = is_named or role in _NEEDED_EVERYWHERE
+        needed = (is_named and role != "fate") or role in _NEEDED_EVERYWHERE
         found = [
             one or (part.candidates(role, loosely=True) if needed or role == "year" else [])
             for part, one in zip(parts, strict, strict=True)
@@ -231,18 +232,20 @@ def _share_dates(parts: list[Table], grids: list[Grid]) -> None:
                 part.note("year_from_name", f"its rows are of {years[0]}, the year in its name.")
                 break
     dated = [part for part in parts if has_date(part)]
-    if any("year" not in part.given and not part.matching(roles["year"].usual) for part in dated):
-        if len(dated) == len(parts):
-            return
-        for part in parts:
-            if part in dated:
-                part.find("date", loosely=True)
-            elif part.has("year", loosely=True):
-                _date_from_parts(part)
+    if not 0 < len(dated) < len(parts):
+        return
+    has_years = all("year" in part.given or part.matching(roles["year"].usual) for part in dated)
+    for part in parts:
+        if part not in dated and part.has("year", loosely=True):
+            _date_from_parts(part, keep=has_years)
+        elif not has_years:
+            part.find("date", loosely=True)
             part.given.pop("year", None)
 
 
-def _date_from_parts(part: Table) -> None:
+def _date_from_parts(part: Table, keep: bool) -> None:
+    """If the parts of the date are kept, it serves only where years will not do."""
+    named = dict(part.given)
     columns = [part.require("year"), *filter(None, [part.find("month"), part.find("day")])]
     cells = [
         np.array(state_names(texts), dtype=object)[codes]
@@ -252,10 +255,10 @@ def _date_from_parts(part: Table) -> None:
     for further in cells[1:]:
         dates = dates + "-" + further
     dates[is_missing(part.frame[columns[0]])] = ""
-    part.frame = part.frame.drop(columns=columns)
+    part.frame = part.frame.drop(columns=[] if keep else columns)
     part.frame["date"] = categorical(*distinct_texts(pd.Series(dates)))
-    part.given = {role: name for role, name in part.given.items() if name not in columns}
-    part.given["date"] = "date"
+    part.given = named if keep else {r: name for r, name in named.items() if name not in columns}
+    part.given |= {} if keep else {"date": "date"}
 
 
 def _refuse_copies(parts: list[Table]) -> None:

@@ -1,10 +1,8 @@
 """A table with a header: the column that plays each role, and the rows that are kept."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,60 +10,24 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices, counted, listed
 from estim.notes import Caution, Note
-from estim.readers.tables.findings import Finding, Review, about_file, quoted, toml
+from estim.readers.tables.findings import (
+    Choice,
+    Finding,
+    Review,
+    about_file,
+    quoted,
+    refusal,
+)
 from estim.readers.tables.grid import as_text
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers
-
-NO_HEADER = "(?!)"
+from estim.readers.tables.roles import Role, anything, fitting, letters_of
 
 # In the index of a table made of several parts, each part starts at a multiple of this.
 PART = 100_000_000
+_MOST_LISTED = 10_000
 Columns = Mapping[str, str | Sequence[str]]
 # For each column, a value or a list of values.
 Selection = Mapping[str, Any]
-
-
-class Role(NamedTuple):
-    """Patterns for the simplified headers of a column. `fallback` counts only if `usual` finds
-    none. `loose` looks for a word within a header, and counts only for a column that is needed."""
-
-    usual: str
-    fallback: str = NO_HEADER
-    loose: str = NO_HEADER
-
-
-def with_word(words: str, unless: str = NO_HEADER) -> str:
-    """The pattern of a header that has one of some words, and none of some others."""
-    return rf"(?!(\w*_)?({unless})(_|$))(\w*_)?({words})(_\w*)?"
-
-
-# A year or a date with one of these words is not that of the row.
-OTHER_EVENTS = (
-    r"birth|born|hatch\w*|death|died|dead|age|last|first|final|entry|entered|exit|depart\w*|day|days|naissance"
-    r"|nacimiento|nascimento"
-)
-YEAR = Role(
-    r"year|years|yr|year_of|annees?|an|anos?|anio|jahr|yyyy|rok",
-    r"(?!day_)\w+_year|occasion|session|time",
-    with_word(r"[a-z]*year(of)?|yr|annee|ano|anio|jahr", unless=OTHER_EVENTS),
-)
-
-
-@lru_cache(maxsize=20_000)
-def simplify(header: str) -> str:
-    """A header in lower case without accents or punctuation: "Rain (mm)" is "rain_mm"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", header)
-    letters = (c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
-    return re.sub(r"[\W_]+", "_", "".join(letters).lower()).strip("_")
-
-
-def letters_of(header: str) -> str:
-    """What two spellings of one header share."""
-    return simplify(header).replace("_", "")
-
-
-def fitting(pattern: str, headers: Iterable[str]) -> list[str]:
-    return [header for header in headers if re.fullmatch(pattern, simplify(header))]
 
 
 class Table:
@@ -82,6 +44,8 @@ class Table:
         self.has_header = True
         self.titles: list[str] = []
         self.given: dict[str, str] = {}
+        # The `columns` that the user wrote.
+        self.named: Columns = {}
         self.review = Review(source, self.notes, None)
         # The name of each file or sheet, and the header of each column there, with its unit.
         self.parts = [source]
@@ -109,39 +73,75 @@ class Table:
         return header
 
     def candidates(self, role: str, loosely: bool = False) -> list[str]:
-        """The columns that could play a role, by the best of its patterns that fits any."""
+        """The best columns for a role. Of several that would give one answer, only the first."""
         if role in self.given:
             return [self.given[role]]
-        patterns = self.roles[role] if loosely else self.roles[role][:2]
-        free = [name for name in self.unused() if name not in self.joined or role == "birth_year"]
-        return next(filter(None, (fitting(pattern, free) for pattern in patterns)), [])
+        found = self.roles[role].best(self.frame, self._free(role), loosely)
+        return [*found[:1], *self._rivals(role, found[0], found[1:])] if found else []
 
-    def find(self, role: str, loosely: bool = False) -> str | None:
-        """The column that plays a role, if any does."""
-        matches = self.candidates(role, loosely)
-        if len(matches) > 1:
-            raise InputError(
-                f"{self.source}: the {role} could be in any of the columns {listed(matches)}. "
-                f'Say which, as in columns = {{ {role} = "{matches[0]}" }}.'
-            )
-        if matches:
-            self.given[role] = matches[0]
-        return self.given.get(role)
+    def possible(self, role: str) -> list[str]:
+        """The unused columns that could play a role, however weak their headers, the best first."""
+        found = self.roles[role].possible(self.frame, self._free(role))
+        return self._rivals(role, self.given[role], found) if role in self.given else found
+
+    def _free(self, role: str) -> list[str]:
+        return [name for name in self.unused() if name not in self.joined or role == "birth_year"]
+
+    def _rivals(self, role: str, chosen: str, others: list[str]) -> list[str]:
+        agree = self.roles[role].agree
+        return [name for name in others if not agree(self.frame[chosen], self.frame[name])]
 
     def has(self, role: str, loosely: bool = False) -> bool:
         """Whether any column could play a role, without claiming it."""
         return bool(self.candidates(role, loosely))
 
+    def find(self, role: str, loosely: bool = False) -> str | None:
+        """The column that plays a role, if any does. A contest is a question for the user."""
+        found = self.candidates(role, loosely)
+        if len(found) > 1:
+            raise self.question(role, f"the {role} could be in any of {quoted(found)}.", found)
+        if found:
+            self.given[role] = found[0]
+        return self.given.get(role)
+
     def require(self, role: str) -> str:
-        if (name := self.find(role, loosely=True)) is None:
-            raise InputError(
-                f"{self.source}: no column was recognised as the {role}. Its columns are "
-                f'{listed(self.frame.columns, 20)}. Name it with columns = {{ {role} = "..." }}.'
-            )
-        return name
+        if name := self.find(role, loosely=True):
+            return name
+        text = f"no column was recognised as the {role}, among {quoted(self.unused(), 12)}."
+        found, holds = self.possible(role), self.roles[role].holds
+        if found or holds is anything:
+            raise self.question(role, text, found, is_likely=len(found) == 1)
+        has_role = "|".join(other.usual for other in self.roles.values())
+        free = [name for name in self._free(role) if not fitting(has_role, [name])]
+        raise self.question(role, text, [name for name in free if holds(self.frame[name])])
+
+    def question(
+        self, role: str, text: str, columns: list[str], is_likely: bool = False
+    ) -> InputError:
+        """The error that asks which of some columns, the likeliest first, plays a role."""
+        remedies: list[str | Choice] = [self.naming(role, name, is_likely) for name in columns]
+        remedies = remedies or [f'Name it with columns = {{ {role} = "..." }}.']
+        return refusal(Finding("", [], f"{self.source}: {text}", remedies))
+
+    def naming(self, role: str, column: str, is_likely: bool = False) -> Choice:
+        columns = {**self.named, role: column}
+        return Choice(f'If "{column}" gives the {role}', {"columns": columns}, is_likely)
+
+    def doubt_unused(
+        self, role: str, found: list[str], reading: str, *, serious: bool, is_likely: bool = False
+    ) -> None:
+        """Name the columns that could play a role which none has. `reading` is what holds now."""
+        if found:
+            text = f"{quoted(found)} may give the {role}, but was not used. {reading}"
+            remedies = [self.naming(role, name, is_likely) for name in found]
+            self.doubt(found[0], [], text, *remedies, serious=serious)
 
     def unused(self) -> list[str]:
         return [name for name in self.frame.columns if name not in self.given.values()]
+
+    def about_rows(self) -> list[str]:
+        """The unused columns that can say something of a single row."""
+        return [name for name in self.unused() if name not in (*self.joined, *self.name_parts)]
 
     def formula_names(self) -> dict[str, str]:
         """The unused columns by the names that formulas know them by: "Body mass" is Body_mass."""
@@ -161,24 +161,40 @@ class Table:
         self.notes.append(about_file(Caution, code, self.source, text))
 
     def doubt(
-        self, column: str, values: Sequence[str], text: str, remedy: str, *, serious: bool
+        self, column: str, values: Sequence[str], text: str, *remedies: str | Choice, serious: bool
     ) -> None:
         """Report a `Finding`."""
-        self.review.report(Finding(column, values, text, remedy, serious))
+        self.review.report(Finding(column, values, text, remedies, serious))
 
-    def line(self, key: str, column: str, values: Sequence[str]) -> str:
-        """The line that selects some values, along with those that the key selects already."""
+    def selecting(
+        self, condition: str, key: str, column: str, values: Sequence[str], is_likely: bool = False
+    ) -> Choice:
+        """The choice to select some values, along with those that the key selects already."""
         selected = dict(self.selected.get(key, {}))
-        selected[column] = [*dict.fromkeys([*selected.get(column, ()), *values[:40]])]
-        return f"{key} = {toml({c: v[0] if len(v) == 1 else v for c, v in selected.items()})}"
+        selected[column] = [*dict.fromkeys([*selected.get(column, ()), *values])]
+        selection = {name: some[0] if len(some) == 1 else some for name, some in selected.items()}
+        return Choice(condition, {key: selection}, is_likely)
 
     def note_columns(self) -> None:
+        """Say which column played each role, and which others could have."""
         read = listed(f'{role} from "{name}"' for role, name in self.given.items())
         self.note("columns_read", f"read {read}.")
+        for role, name in self.given.items():
+            is_guess = name in self.frame and role not in self.named
+            others = self.possible(role) if is_guess else []
+            if others := fitting("|".join(self.roles[role][:3]), others):
+                text = f"{self.source}: {quoted(others)} could also give the {role}."
+                finding = Finding("", [], text, [self.naming(role, other) for other in others])
+                self.notes.append(Note("columns_unused", "{text}", text=text, finding=finding))
 
     @property
     def part_of_rows(self) -> Ints:
         return np.asarray(self.frame.index // PART)
+
+    def parts_without(self, column: str) -> list[int]:
+        """The files that lack a column which others have."""
+        lacking = [part for part, headers in enumerate(self.headers) if column not in headers]
+        return lacking if len(lacking) < len(self.headers) else []
 
     def row_labels(self, rows: Any = slice(None)) -> list[str]:
         """Name some rows: "row 3", or in a table of several files "a.csv, row 3"."""
@@ -201,14 +217,41 @@ class Table:
         return f"{self.parts[part]}, row {row}" + (f', column "{column}"' if column else "")
 
     def refuse_rows(self, wrong: Bools, fault: str, column: str | None = None) -> None:
-        """Raise an error that names the first wrong row, if there is one."""
+        """Raise an error that names the wrong rows, if there are any."""
         if wrong.any():
-            raise InputError(f"{self.place(int(wrong.argmax()), column)}: {fault}")
+            raise refusal(self._wrong_rows(wrong, fault, column, None))
 
     def refuse_cells(self, wrong: Bools, column: str, fault: str) -> None:
-        """Raise an error that quotes the first wrong cell of a column, if there is one."""
+        """Raise an error that quotes the wrong cells of a column, if there are any."""
         if wrong.any():
-            self.refuse_rows(wrong, f'"{self.frame[column].iloc[wrong.argmax()]}" {fault}', column)
+            first = quoted([self.frame[column].iloc[wrong.argmax()]])
+            finding = self._wrong_rows(wrong, f"{first} {fault}", column, column)
+            if wrong.mean() < 0.02:
+                values, is_likely = self.texts(column, wrong), wrong.mean() < 0.002
+                choice = self.selecting("To do without", "leave_out", column, values, is_likely)
+                finding = finding._replace(remedies=[choice])
+            raise refusal(finding)
+
+    def refuse_animals(self, wrong: Bools, fault: str) -> None:
+        """Refuse the animals of some rows. Within `with table.review:`, the error waits."""
+        if wrong.any():
+            column = self.given.get("animal")
+            who = f'animal "{self.frame[column].iloc[wrong.argmax()]}"' if column else "the animal"
+            self.review.refuse(self._wrong_rows(wrong, f"{who} {fault}.", None, column))
+
+    def _wrong_rows(self, rows: Bools, fault: str, column: str | None, shown: Any) -> Finding:
+        """The first row with its fault, and then the others with their cells in `shown`."""
+        first, *others = np.flatnonzero(rows)[:_MOST_LISTED]
+        text, labels = f"{self.place(first, column)}: {fault}", self.row_labels(others)
+        if shown:
+            pairs = zip(labels, self.frame[shown].iloc[others], strict=True)
+            labels = [f"{label} ({quoted([cell])})" for label, cell in pairs]
+        most = 5 if len("".join(labels[:5])) < 150 else 2
+        if len(labels) <= most:
+            text += f" The same goes for {listed(labels)}." if labels else ""
+            return Finding("", [], text)
+        text += f" The same goes for {listed(labels[:most])} and {rows.sum() - 1 - most:,} more."
+        return Finding("", [], text, rest=f"Those are {', '.join(labels[most:])}.")
 
     def set_aside(self, rows: Bools | pd.Series, why: str, severity: type[Note] = Caution) -> None:
         """Remove some rows and count them. `why` completes "3 rows ..."."""
@@ -223,6 +266,11 @@ class Table:
 
     def set_aside_missing(self, *columns: str | None) -> None:
         for column in filter(None, columns):
+            if lacking := self.parts_without(column):
+                raise InputError(
+                    f'{self.parts[lacking[0]]} has no column "{column}", so all of its rows would '
+                    "be set aside. Add the column, or leave the file out."
+                )
             self.set_aside(is_missing(self.frame[column]), f'with no value for "{column}"')
 
     def texts(self, column: str, rows: Any) -> list[str]:

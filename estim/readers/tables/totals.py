@@ -9,7 +9,8 @@ from estim.arrays import Bools, Floats
 from estim.messages import InputError, listed
 from estim.notes import Note
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
-from estim.readers.tables.table import Table, folded, simplify
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Table, folded
 
 _TOTAL = r"(\w+_)?(sub_?)?tota(ls?|le?s?|ux)(_\w+)?|gesamt|razem"
 # These can also be names: Soma and Media are animals as well as words for a sum and a mean.
@@ -71,7 +72,7 @@ def check_last_row(table: Table, columns: Sequence[str], values: Floats) -> None
         column,
         texts,
         f"the last row ({table.name_rows([-1])}) is the sum of the rows above it.",
-        f"If it is a total, write {table.line('leave_out', column, texts)}.",
+        table.selecting("If it is a total", "leave_out", column, texts),
         serious=True,
     )
 

@@ -11,7 +11,8 @@ from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices, counted, listed
 from estim.readers.tables.dates import Dates
 from estim.readers.tables.numbers import is_number, to_numbers
-from estim.readers.tables.table import Table, simplify
+from estim.readers.tables.roles import simplify
+from estim.readers.tables.table import Table
 
 # What one reading is for.
 YEARLY, MONTHLY, DAILY, WITHIN_DAY = range(4)

@@ -16,7 +16,8 @@ from estim.notes import Note
 from estim.readers.tables import dates
 from estim.readers.tables.dates import Dates
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number, to_numbers
-from estim.readers.tables.table import YEAR, Role, Table, simplify, with_word
+from estim.readers.tables.roles import YEAR, Role, simplify, with_word
+from estim.readers.tables.table import Table
 from estim.readers.tables.text import read_text
 from estim.readers.tables.totals import check_total_column
 from estim.readers.weather.amounts import Amounts, read_values

@@ -14,9 +14,10 @@ from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING_CODES
+from estim.readers.tables.roles import YEAR
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.stacking import FILE
-from estim.readers.tables.table import YEAR, Columns, Selection
+from estim.readers.tables.table import Columns, Selection
 
 
 @checked
