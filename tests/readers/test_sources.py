@@ -128,7 +128,7 @@ def on_days(days):
 def test_days_are_occasions_with_the_intervals_between_them(tmp_path):
     days = [0, 1, 2, 7, 8, 14, 15, 17]
     sheet = on_days(days)
-    with refused('occasion = "month", "day"'):
+    with refused("only one occasion", 'occasion = "day"'):
         read_histories(sheet[sheet["date"] < "2020"])
     data = read_histories(sheet, occasion="day")
     assert (strings(data), data.time_unit, list(data.times - 1)) == (TRUTH, "day", days)
