@@ -213,13 +213,13 @@ def fit_births(
         is a half.
     """
     from estim.births.design import Covariates
-    from estim.births.model_set import BirthModels
+    from estim.births.model_set import fit_birth_models
 
     if yearly is not None and not isinstance(yearly, Yearly):
         yearly = read_yearly(yearly)
     data = births_in(births)
     covariates = Covariates(data, None if rainfall is None else _rain(rainfall), yearly)
-    models = BirthModels(covariates, formulas, distribution, share_of_daughters)
+    models = fit_birth_models(covariates, formulas, distribution, share_of_daughters)
     announce(models.notes)
     return models
 

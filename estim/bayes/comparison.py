@@ -66,6 +66,12 @@ class PosteriorSet(Ranked[Posterior], Plotted):
         pairs = zip(self, (kept / kept.sum()).tolist(), strict=True)
         return [(posterior.samples()[0][0], weight) for posterior, weight in pairs if weight]
 
+    def _part(self, members: list[Posterior]) -> "PosteriorSet":
+        return PosteriorSet(members)
+
+    def _joined(self, other: "PosteriorSet") -> "PosteriorSet":
+        return PosteriorSet(list(dict.fromkeys([*self, *other])))
+
     def summary(self) -> pd.DataFrame:
         """`table`, without its empty columns."""
         return self.table.dropna(axis=1, how="all")

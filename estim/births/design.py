@@ -106,6 +106,10 @@ class BirthDesign:
         """The design matrix of some rows of `frame`, with other values of some covariates."""
         return self.basis.at(self._rows(frame.assign(**changes)))
 
+    def own_columns(self) -> Floats:
+        """The formula's own columns in the rows of the data."""
+        return self.basis.own_columns(self._rows(self.frame))
+
     def _rows(self, frame: pd.DataFrame) -> Rows:
         needed = self.formula.variables | {lag.column for lag in self.formula.lags}
         return Rows(len(frame), {name: frame[name].to_numpy() for name in needed})

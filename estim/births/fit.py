@@ -14,8 +14,10 @@ from estim.births.likelihood import BirthLikelihood, Distribution
 from estim.display import Plotted, Shown
 from estim.glmm.laplace import JointNormal, Mode
 from estim.glmm.maximum import profile_in_turn, search_in_turn, with_best_coefficients
+from estim.inference.coefficients import Coefficients, HasCoefficients
 from estim.inference.criteria import aic
 from estim.inference.estimates import Z95
+from estim.messages import one_of
 from estim.notes import Caution
 
 # A predictor with a larger standard error than this has run off to infinity.
@@ -23,7 +25,7 @@ BOUNDARY_SE = 20.0
 _SD_COLUMNS = ["rate", "series", "estimate", "se", "low", "high"]
 
 
-class BirthFit(Shown, Plotted):
+class BirthFit(HasCoefficients, Shown, Plotted):
     """One model of `estim.fit_births`.
 
     Attributes
@@ -72,11 +74,34 @@ class BirthFit(Shown, Plotted):
     @property
     def coefficients(self) -> pd.DataFrame:
         """On the log scale, or for a binomial the logit scale."""
-        to_user, terms = self.birth_design.basis.to_user, self.birth_design.basis.columns
-        estimate = to_user @ self.mode.point[: self.likelihood.size]
-        se = np.sqrt((to_user @ self._covariance @ to_user.T).diagonal().clip(min=0))
-        limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
-        return pd.DataFrame({"term": terms, "estimate": estimate, "se": se} | limits)
+        return self.weighted_coefficients()[0][0].table()
+
+    def weighted_coefficients(self) -> list[tuple[Coefficients, float]]:
+        basis = self.birth_design.basis
+        scale = "logit" if self.likelihood.distribution.is_binomial else "log"
+        estimate = basis.to_user @ self.mode.point[: self.likelihood.size]
+        covariance = basis.to_user @ self._covariance @ basis.to_user.T
+        known = np.ones(len(estimate), dtype=bool)
+        return [(Coefficients(self.name, scale, basis.described(), estimate, covariance, known), 1)]
+
+    def design(self, rate: str = "births") -> pd.DataFrame:
+        """The design matrix, with a column for each of the `coefficients` and a row for each row of
+        the data, labelled by any `state` and by `time`. Random years are left out.
+
+        Examples
+        --------
+        >>> fit = birth_models.best
+        >>> log_rates = fit.design() @ fit.coefficients.set_index("term")["estimate"]
+        """
+        one_of(rate, "rate", ["births"])
+        design = self.birth_design
+        matrix = pd.DataFrame(
+            design.own_columns(), columns=pd.Index(design.basis.columns, name="term")
+        )
+        labels = {"state": self.births.states, "time": self.births.years}
+        return matrix.set_index(
+            [pd.Index(values, name=name) for name, values in labels.items() if values is not None]
+        )
 
     @cached_property
     def year_effects(self) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from estim.births.likelihood import NAMES, Distribution
 from estim.data.births import Births
 from estim.display import Plotted
 from estim.glmm.covariate_tests import judge, nested_formulas, table_of_tests, unsupported
+from estim.inference.coefficients import Coefficients, HasCoefficients
 from estim.inference.criteria import DEFAULT_CUT_OFF, Ranked, unconditional
 from estim.inference.estimates import Quantity, spread
 from estim.inference.inputs import Input, as_input, beta_draws, in_plain_numbers
@@ -22,42 +23,30 @@ from estim.messages import InputError, counted, one_of
 from estim.notes import Note
 
 
-class BirthModels(Ranked[BirthFit], Plotted):
-    """The result of `estim.fit_births`: the fits, ranked by AIC, to index or loop over."""
+class BirthModels(Ranked[BirthFit], HasCoefficients, Plotted):
+    """The result of `estim.fit_births`: the fits, ranked by AIC. Index it, slice it, join it to
+    another with `+`, or loop over it."""
 
     drawn_by = "series.birth_rates"
+    # The arguments of `fit_birth_models`, unless this is a part of its result or a joined one.
+    given: dict[str, Any] | None = None
 
     @one_thread()
-    def __init__(
-        self,
-        covariates: Covariates,
-        formulas: str | Sequence[str] | None,
-        distribution: str | Sequence[str] | None,
-        share_of_daughters: Any,
-    ) -> None:
-        self.births = births = covariates.births
-        notes: list[str] = []
-        several_states = births.states is not None and len(set(births.states)) > 1
-        usual = "~ state" if several_states else "~ 1"
-        designs = [BirthDesign(covariates, text) for text in _as_list(formulas or usual)]
-        names = _as_list(distribution or _usual_distribution(births, notes))
-        distributions = [_checked(births, name) for name in names]
-        if len({distribution.is_truncated for distribution in distributions}) > 1:
+    def __init__(self, fits: Sequence[BirthFit], typed_share: Any, remarks: Sequence[str]) -> None:
+        """`typed_share` is any typed share of daughters, in plain numbers. The `remarks` are on how
+        the models were chosen."""
+        self.births, self.typed_share, self.remarks = fits[0].births, typed_share, tuple(remarks)
+        if len({fit.likelihood.distribution.is_truncated for fit in fits}) > 1:
             raise InputError(
                 "Truncated distributions give the young of a brood, and the others those of a "
                 "female, so they cannot be averaged. List one kind."
             )
-        share_of_daughters = in_plain_numbers(share_of_daughters)
-        self.share = _share(births, share_of_daughters, notes)
-        fits = [BirthFit(design, each) for design in designs for each in distributions]
+        notes = list(remarks)
+        self.share = _share(self.births, typed_share, notes)
         super().__init__(fits, [fit.aic for fit in fits])
         self.notes = (*notes, *self.best.notes, *unsupported(self.covariate_tests))
         # What `posterior.year_posteriors` has found, with and without years.
         self.for_forecasts: dict[bool, Any] = {}
-        # These arguments are kept for saving.
-        texts = [design.formula.text for design in designs]
-        self.given: dict[str, Any] = {"formulas": texts, "distribution": distribution}
-        self.given["share_of_daughters"] = share_of_daughters
 
     @property
     def best(self) -> BirthFit:
@@ -100,6 +89,11 @@ class BirthModels(Ranked[BirthFit], Plotted):
         se, low, high = map(float, spread(self.share.draws(100_000, np.random.default_rng(0))))
         return Quantity(self.share.estimate, se, low, high)
 
+    def weighted_coefficients(self) -> list[tuple[Coefficients, float]]:
+        weights = self._weight[self._delta < DEFAULT_CUT_OFF]
+        pairs = zip(self, weights / weights.sum(), strict=False)
+        return [(fit.weighted_coefficients()[0][0], weight) for fit, weight in pairs]
+
     def summary(self) -> pd.DataFrame:
         return self.table
 
@@ -107,6 +101,56 @@ class BirthModels(Ranked[BirthFit], Plotted):
         return (
             f"{counted(len(self), 'model')} of births, ranked by AIC; the best is {self.best.name}"
         )
+
+    def _part(self, members: list[BirthFit]) -> "BirthModels":
+        return BirthModels(members, self.typed_share, self.remarks)
+
+    @one_thread()
+    def _joined(self, other: "BirthModels") -> "BirthModels":
+        """The fits are quick, so they are made again on one table of covariates."""
+        refusal = InputError(
+            "The sets were fitted to different births or covariates, so their likelihoods cannot "
+            "be compared. Fit all the models in one call."
+        )
+        if not self.births.same_records(other.births):
+            raise refusal
+        if self.typed_share != other.typed_share:
+            raise InputError("The sets differ in share_of_daughters. Fit them with the same.")
+        one, two = (each.best.birth_design.covariates for each in (self, other))
+        covariates = Covariates(self.births, one.rainfall or two.rainfall, one.yearly or two.yearly)
+        fits: dict[Any, BirthFit] = {}
+        for fit in (*self, *other):
+            try:
+                design = BirthDesign(covariates, fit.formula)
+            except InputError:
+                raise refusal from None
+            if not np.array_equal(design.own_columns(), fit.birth_design.own_columns()):
+                raise refusal
+            if (key := (design.formula.key, design.formula.random, fit.distribution)) not in fits:
+                fits[key] = BirthFit(design, Distribution(fit.distribution))
+        remarks = [remark for remark in self.remarks if remark in other.remarks]
+        return BirthModels(list(fits.values()), self.typed_share, remarks)
+
+
+@one_thread()
+def fit_birth_models(
+    covariates: Covariates,
+    formulas: str | Sequence[str] | None,
+    distribution: str | Sequence[str] | None,
+    share_of_daughters: Any,
+) -> BirthModels:
+    """Fit each formula with each distribution."""
+    births, remarks = covariates.births, list[str]()
+    several_states = births.states is not None and len(set(births.states)) > 1
+    texts = _as_list(formulas or ("~ state" if several_states else "~ 1"))
+    designs = [BirthDesign(covariates, text) for text in texts]
+    names = _as_list(distribution or _usual_distribution(births, remarks))
+    distributions = [_checked(births, name) for name in names]
+    fits = [BirthFit(design, each) for design in designs for each in distributions]
+    share = in_plain_numbers(share_of_daughters)
+    models = BirthModels(fits, share, remarks)
+    models.given = {"formulas": texts, "distribution": distribution, "share_of_daughters": share}
+    return models
 
 
 def _nested_fits(fit: BirthFit, covariate: str) -> list[BirthFit]:

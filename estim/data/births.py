@@ -49,6 +49,11 @@ class Births(Shown, Plotted):
             return self
         return replace(self, notes=(*self.notes, _COUNTED_LATER))
 
+    def same_records(self, other: "Births") -> bool:
+        names = ["years", "young", "mothers", "states"]
+        same = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+        return same and np.array_equal(self.daughters, other.daughters, equal_nan=True)
+
     def summary(self) -> pd.DataFrame:
         """The mothers and their young in each year."""
         rows = pd.DataFrame({"year": self.years, "mothers": self.mothers, "young": self.young})

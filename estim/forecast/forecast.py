@@ -15,7 +15,7 @@ from estim.forecast.continued_trend import ContinuedTrend
 from estim.forecast.effects.actions import Rows
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.growth.mean import Growth, mean_rates
-from estim.forecast.growth.propagation import Draw, Propagated, propagate
+from estim.forecast.growth.propagation import Draw, propagate
 from estim.forecast.growth.response import (
     Response,
     along_rain,
@@ -46,6 +46,7 @@ from estim.forecast.reconciliation import Reconciliation
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, long, quantity_table
 from estim.inference.inputs import exact
+from estim.inference.propagation import Propagated
 from estim.life_history.ages import AgeSchedule
 from estim.matrix.perturbation import rate_names, rate_values
 from estim.messages import InputError

@@ -18,6 +18,7 @@ from scipy.linalg import qr
 
 from estim.arrays import Bools, Floats, Ints
 from estim.glmm.formulas import Formula, formula_functions
+from estim.inference.coefficients import Column
 from estim.messages import InputError
 
 
@@ -137,7 +138,20 @@ class Basis:
 
     def at(self, rows: Rows) -> Floats:
         """The design matrix of other rows, of shape (rows, size)."""
-        return self._formula.build(self._table(rows), self._spec)[0] @ self.to_user
+        return self.own_columns(rows) @ self.to_user
+
+    def own_columns(self, rows: Rows) -> Floats:
+        """The formula's own columns for some rows, of shape (rows, columns)."""
+        return self._formula.build(self._table(rows), self._spec)[0]
+
+    def described(self, rate: str | None = None) -> list[Column]:
+        """Each of the formula's columns, with its term."""
+        described = []
+        for term, part in self._spec.term_slices.items() if self.columns else ():
+            uses = [self._formula.uses.get(factor.expr, ()) for factor in term.factors]
+            variables, text = frozenset().union(*uses), ":".join(sorted(map(str, term.factors)))
+            described += [Column(rate, name, text, variables) for name in self.columns[part]]
+        return described
 
     def where_estimable(self, rows: Rows) -> tuple[Ints, Floats]:
         """The positions of the rows that a fit can give a value, and their design matrix.

@@ -4,8 +4,10 @@ See Burnham and Anderson (2002). The arrays that are averaged have one row for e
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Generic, TypeVar
+from numbers import Integral
+from typing import Any, Generic, Self, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,8 @@ from scipy.special import logit, ndtr
 from estim.arrays import Bools, Floats, bracket
 from estim.display import Shown
 from estim.inference.estimates import Z95
+from estim.messages import InputError, counted
+from estim.notes import announce
 
 Member = TypeVar("Member")
 
@@ -51,7 +55,11 @@ def weights_within(scores: ArrayLike, cut_off: float) -> Floats:
 
 
 class Ranked(Shown, Generic[Member]):
-    """Models, best first, to index or loop over. Those whose score is NaN come last."""
+    """Models, best first, to index or loop over. Those whose score is NaN come last.
+
+    A slice, a list of ranks or a mask gives a set of those models, and `+` joins two sets that
+    were fitted to the same data. Either is weighted afresh.
+    """
 
     def __init__(self, members: Sequence[Member], scores: Sequence[float]) -> None:
         order = np.argsort(scores, kind="stable")
@@ -64,8 +72,49 @@ class Ranked(Shown, Generic[Member]):
     def __iter__(self) -> Iterator[Member]:
         return iter(self._members)
 
-    def __getitem__(self, rank: int) -> Member:
-        return self._members[rank]
+    @overload
+    def __getitem__(self, ranks: int) -> Member: ...
+
+    @overload
+    def __getitem__(self, ranks: slice | Sequence[int]) -> Self: ...
+
+    def __getitem__(self, ranks: Any) -> Any:
+        if isinstance(ranks, Integral):
+            return self._members[int(ranks)]
+        try:
+            kept = np.unique(np.arange(len(self))[ranks])
+        except (IndexError, TypeError):
+            kept = np.zeros(0, dtype=int)
+        if not len(kept):
+            raise InputError(
+                f"{ranks!r:.60} picks none of the {counted(len(self), 'model')}, or one that is "
+                "not there. Give ranks counted from 0, a slice, or True or False for each."
+            )
+        part = self._part([self._members[rank] for rank in kept])
+        announce(note for note in part.notes if note not in self.notes)
+        return part
+
+    def __add__(self, other: Self) -> Self:
+        """The models of both sets. One that is in both counts once."""
+        if type(other) is not type(self):
+            raise InputError(
+                f"Cannot join a {type(self).__name__} with a {type(other).__name__}. Give two sets "
+                "of one kind; models[:1] is the set of the best alone."
+            )
+        try:
+            whole = self._joined(other)
+        except InputError:  # The data of the other may have columns that these lack.
+            whole = other._joined(self)
+        announce(note for note in whole.notes if note not in (*self.notes, *other.notes))
+        return whole
+
+    @abstractmethod
+    def _part(self, members: list[Member]) -> Self:
+        """The set of some of these members."""
+
+    @abstractmethod
+    def _joined(self, other: Self) -> Self:
+        """The set of all the members of both, on the data of this one."""
 
 
 def unconditional(weights: Floats, estimate: Floats, se: Floats) -> tuple[Floats, Floats]:

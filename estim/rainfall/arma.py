@@ -13,6 +13,7 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.data.yearly import Rainfall
 from estim.display import Plotted
+from estim.inference.coefficients import Coefficients, HasCoefficients
 from estim.inference.criteria import Ranked
 from estim.messages import InputError, counted, listed, one_of
 from estim.notes import Caution, Note
@@ -32,11 +33,9 @@ _RESIDUAL_FAULTS = {
 Order = tuple[int, int, int]
 
 
-class ArmaSet(Ranked[Arma], Plotted):
-    """Rainfall models, best first, as returned by `estim.fit_arma`. Index it or loop over it.
-
-    `plot` shows the residuals of the best.
-    """
+class ArmaSet(Ranked[Arma], HasCoefficients, Plotted):
+    """Rainfall models, best first, as returned by `estim.fit_arma`. Index it, slice it, join it to
+    another with `+`, or loop over it."""
 
     drawn_by = "series.rain_residuals"
 
@@ -84,6 +83,24 @@ class ArmaSet(Ranked[Arma], Plotted):
 
     def headline(self) -> str:
         return f"ARMA models of log rain over {counted(len(self.rainfall.years), 'year')}"
+
+    def weighted_coefficients(self) -> list[tuple[Coefficients, float]]:
+        weighted = self.weighted() or [(self.best, 1.0)]
+        return [(model.weighted_coefficients()[0][0], weight) for model, weight in weighted]
+
+    def _part(self, members: list[Arma]) -> "ArmaSet":
+        return ArmaSet(self.rainfall, members, self.criterion)
+
+    def _joined(self, other: "ArmaSet") -> "ArmaSet":
+        one, two = self.rainfall, other.rainfall
+        if not (np.array_equal(one.years, two.years) and np.array_equal(one.mm, two.mm)):
+            raise InputError(
+                "The sets were fitted to different rain, so their likelihoods cannot be compared. "
+                "Fit all the orders in one call."
+            )
+        if self.criterion != other.criterion:
+            raise InputError("The sets are ranked by different criteria. Fit them with the same.")
+        return self._part(list({model.order: model for model in (*other, *self)}.values()))
 
     def _notes(self) -> Iterator[str]:
         failures: dict[str | None, list[str]] = {}

@@ -14,6 +14,7 @@ from estim.arguments import checked
 from estim.arrays import Floats
 from estim.data.yearly import Rainfall
 from estim.display import Plotted, Shown
+from estim.inference.coefficients import Coefficients, Column, HasCoefficients
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import InputError, whole_number
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
@@ -23,7 +24,7 @@ MOST_VALUES = 50_000_000
 
 
 @dataclass(frozen=True, repr=False)
-class Arma(Shown, Plotted):
+class Arma(HasCoefficients, Shown, Plotted):
     """xₜ − mean = Σ arᵢ(xₜ₋ᵢ − mean) + εₜ + Σ maⱼεₜ₋ⱼ, where x is the log of rain in mm.
 
     `variance` is that of ε. `intercept` is the constant of the same model written without
@@ -77,6 +78,35 @@ class Arma(Shown, Plotted):
         model = ARIMA(series, order=(len(self.ar), int(self.differenced), len(self.ma)))
         mean = [] if self.differenced else [self.mean]
         return model.smooth([*mean, *self.ar, *self.ma, self.variance])
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The mean, the AR and MA terms and the variance, on the scale of log rain.
+
+        Errors are from the observed information. A model at a boundary has none, and those of a
+        typed one are 0.
+        """
+        return self._coefficients.table().assign(estimate=self._coefficients.estimate)
+
+    def weighted_coefficients(self) -> list[tuple[Coefficients, float]]:
+        return [(self._coefficients, 1.0)]
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        self.point()  # This refuses a model that failed.
+        values = (
+            self.summary().set_index("parameter")["estimate"].drop("intercept", errors="ignore")
+        )
+        estimate, covariance = values.to_numpy(), np.zeros((len(values), len(values)))
+        is_known = self.status == "given"
+        if self.status == "estimated":
+            fitted = self.statsmodels.model.smooth(estimate, cov_type="approx")
+            covariance = fitted.cov_params().to_numpy()
+            is_known = np.isfinite(covariance).all() and np.linalg.eigvalsh(covariance).min() > 0
+        columns = [Column(None, name, name, frozenset([name])) for name in values.index]
+        scale = "changes in log rain" if self.differenced else "log rain"
+        known = np.full(len(values), is_known)
+        return Coefficients(self.order, scale, columns, estimate, covariance, known)
 
     @checked
     def simulate(

@@ -10,21 +10,22 @@ import pandas as pd
 from estim.arguments import checked
 from estim.data.histories import Histories
 from estim.display import Plotted, Shown
-from estim.inference.estimates import DEFAULT_SEED, Z95
+from estim.inference.coefficients import Coefficients, HasCoefficients
+from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, one_thread
-from estim.messages import InputError, counted, listed
+from estim.messages import InputError, choices, counted, listed
 from estim.notes import Caution, Note, announce, joined_list
 from estim.recapture import comparison
 from estim.recapture.checks import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import LABELS, Cases
+from estim.recapture.estimates.coefficients import coefficients_of, design_matrix
 from estim.recapture.estimates.prediction import Solution
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import DERIVED, NUMBERS, RateTable, trimmed
 from estim.recapture.fitting.mixed import sds_with_limits, year_process
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.likelihood import Model
-from estim.recapture.model.design import without_effects
 from estim.recapture.paths import HiddenMarkovChains, History, typed_history
 
 # Profile intervals times the size of the likelihood: this much takes some seconds.
@@ -36,8 +37,8 @@ _STATUS_NOTES = {
 }
 
 
-class Fit(Solution, Shown, Plotted):
-    """A fitted model: one member of the set that `estim.fit_models` returns. `plot` takes a `rate`.
+class Fit(Solution, HasCoefficients, Shown, Plotted):
+    """A fitted model: one member of the set that `estim.fit_models` returns.
 
     Attributes
     ----------
@@ -87,7 +88,29 @@ class Fit(Solution, Shown, Plotted):
 
         One that the data cannot pin down, or that has run off to a boundary, is NaN.
         """
-        return self._coefficients.copy()
+        return self._coefficients.table()
+
+    def weighted_coefficients(self) -> list[tuple[Coefficients, float]]:
+        return [(self._coefficients, 1.0)]
+
+    @checked
+    def design(self, rate: str) -> pd.DataFrame:
+        """The design matrix of one rate, with a column for each of its `coefficients`.
+
+        It has a row for each logit that the data inform, labelled as in `rates` and by any
+        individual covariates. The logit of a move is against staying, or else against the first
+        move listed. Fixed rates and random years are left out.
+
+        Examples
+        --------
+        >>> fit = models.best
+        >>> slopes = fit.coefficients.set_index(["rate", "term"])["estimate"]["survival"]
+        >>> logits = fit.design("survival") @ slopes
+        """
+        fitted = [name for name, design in self.model.designs.items() if design.size]
+        if rate not in fitted:
+            raise InputError(f'The rate "{rate}" has no coefficients. {choices(rate, fitted)}')
+        return design_matrix(self.model.designs[rate])
 
     @property
     def year_effects(self) -> pd.DataFrame:
@@ -267,23 +290,8 @@ class Fit(Solution, Shown, Plotted):
         return [(design.rate.name, name) for design in self.model.random for name in design.series]
 
     @cached_property
-    def _coefficients(self) -> pd.DataFrame:
-        loose = np.hstack([self.estimability.flat, self.estimability.unidentified])
-        rates, terms, numbers = [], [], []
-        with one_thread():
-            for design in map(without_effects, self.model.designs.values()):
-                to_user, is_known = design.basis.to_user, design.basis.column_is_known
-                part = self.model.part(design).start + np.arange(design.size)
-                load = np.linalg.norm(to_user @ loose[part], axis=1)
-                known = is_known & (load < 5e-3 * np.linalg.norm(to_user, axis=1))
-                se = np.linalg.norm(to_user @ self.covariance_root[part], axis=1)
-                numbers.append(np.where(known, [to_user @ self.estimates[part], se], np.nan))
-                rates += [design.rate.name] * len(design.basis.columns)
-                terms += design.basis.columns
-        estimate, se = np.hstack(numbers)
-        limits = {"low": estimate - Z95 * se, "high": estimate + Z95 * se}
-        labels = {"rate": np.array(rates, dtype=object), "term": np.array(terms, dtype=object)}
-        return pd.DataFrame(labels | {"estimate": estimate, "se": se} | limits)
+    def _coefficients(self) -> Coefficients:
+        return coefficients_of(self)
 
     @cached_property
     def _year_effects(self) -> pd.DataFrame:

@@ -8,14 +8,14 @@ import numpy as np
 
 from estim.arrays import Floats
 from estim.births.design import Covariates
-from estim.births.model_set import BirthModels
+from estim.births.model_set import BirthModels, fit_birth_models
 from estim.data.encounters import NOT_RECORDED
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
-from estim.recapture.checks import Bootstrap, completed, goodness_for
+from estim.recapture.checks import Bootstrap
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.estimability import assess
 from estim.recapture.fitting.mixed import optimum_at, year_process
@@ -24,7 +24,7 @@ from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design, with_random_term, without_effects
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import USUAL_RATES
-from estim.recapture.selection.model_set import Dispersion, ModelSet, SelectionOptions
+from estim.recapture.selection.model_set import Dispersion, ModelSet, SelectionOptions, tests_of
 from estim.saving import inputs
 from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
@@ -85,7 +85,7 @@ def unpack(packed: Packed) -> Any:
         case "births":
             births = inputs.unpack_births(packed["births"])
             covariates = Covariates(births, *inputs.unpack_covariates(packed))
-            return BirthModels(covariates, **packed["options"])
+            return fit_birth_models(covariates, **packed["options"])
         case "rainfall" | "arma":
             rainfall = inputs.unpack_rainfall(packed["rainfall"])
             models = [_unpack_arma(model, rainfall) for model in packed["models"]]
@@ -202,17 +202,8 @@ def _unpack_set(setting: ModelData, fits: list[Fit], packed: Packed) -> ModelSet
         simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
     dispersion = Dispersion(c_hat, source, simulated, list(unpack_notes(notes)))
     selection = SelectionOptions(**packed["selection"])
-    designs = [design for fit in fits for design in fit.model.designs.values()]
-    tests = (
-        None if packed["tests_by"] is None else goodness_for(setting, designs, packed["tests_by"])
-    )
-    return ModelSet(
-        setting,
-        fits,
-        selection,
-        tests and completed(tests, fits, selection.seed, selection.workers),
-        dispersion,
-    )
+    tests = None if packed["tests_by"] is None else tests_of(fits, packed["tests_by"], selection)
+    return ModelSet(setting, fits, selection, tests, dispersion)
 
 
 def _pack_arma(model: Arma) -> Packed:

@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.display import TableResult
 from estim.forecast.environment.conditions import Conditions, MeanConditions, SteadyRain
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.growth.response import checked_rain
 from estim.forecast.simulator import SIMULATED_DRAWS, Runs, Simulator
-from estim.inference.estimates import long
-from estim.inference.inputs import named_numbers
+from estim.inference.propagation import Propagated, UsersFunction
 from estim.messages import InputError, whole_number
-from estim.notes import Caution, Note
+from estim.notes import Note
 from estim.vital_rates import RateStack
 
 _MOST_YEARS = 1_000_000
@@ -81,12 +79,6 @@ class Draw:
         return simulator.at_estimates(shocks)
 
 
-class Propagated(TableResult):
-    """`table` has a row for each output, and `draws` a column. `plot` takes an `output`."""
-
-    draws: pd.DataFrame
-
-
 def propagate(
     simulator: Simulator, function: Callable[[Draw], Any], count: int | None
 ) -> Propagated:
@@ -99,35 +91,14 @@ def propagate(
         count = simulator.simulated_draws or SIMULATED_DRAWS
     count = whole_number(count, "draws", 20, population.draws.count if population.draws else 10**6)
     first = Draw(simulator, 0, drawn=False)
-    names, estimate = named_numbers(function(first))
-    errors: list[Exception] = []
-
-    def outputs(number: int, drawn: bool) -> Floats:
-        try:
-            given_names, numbers = named_numbers(function(Draw(simulator, number, drawn)))
-        except (ArithmeticError, np.linalg.LinAlgError) as error:
-            errors.append(error)
-            return np.full(len(names), np.nan)
-        if given_names != names:
-            raise InputError("The function gave other outputs for one draw. Give the same for all.")
-        return numbers
-
-    notes = []
+    outputs = UsersFunction(function, first)
+    estimate, notes = outputs.at_example, []
     if first.met_weather and population.varies:
-        runs = pd.DataFrame([outputs(number, False) for number in range(min(count, _WEATHERS))])
-        estimate = runs.mean().to_numpy(dtype=float)
-        words = "The estimate is the mean over {runs} runs of weather, at the estimates."
-        notes.append(Note("mean_over_weather", words, runs=len(runs)))
-    values = np.array([outputs(number, True) for number in range(count)])
-    table = pd.DataFrame({"output": names, **long(estimate, values)})
-    table["broken"] = (~np.isfinite(values)).sum(axis=0)
-    if broken := int((~np.isfinite(values)).any(axis=1).sum()):
-        cause = f" The first error was: {errors[0]}." if errors else ""
+        runs = [outputs(Draw(simulator, number, False)) for number in range(min(count, _WEATHERS))]
+        estimate = pd.DataFrame(runs).mean().to_numpy(dtype=float)
         words = (
-            "The function broke in {broken:,} of {draws:,} draws. Infinite values keep their rank "
-            "in the intervals, and undefined ones are left out.{cause}"
+            "The estimate of a number is its mean over {runs} runs of weather, at the estimates."
         )
-        notes.append(Caution("function_broke", words, broken=broken, draws=count, cause=cause))
-    result = Propagated(table, f"Intervals from {count:,} draws", "growth.propagated", notes)
-    result.draws = pd.DataFrame(values, columns=pd.Index(names))
-    return result
+        notes.append(Note("mean_over_weather", words, runs=len(runs)))
+    values = np.array([outputs(Draw(simulator, number)) for number in range(count)])
+    return outputs.result(estimate, values, notes)

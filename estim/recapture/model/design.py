@@ -103,6 +103,11 @@ class Design:
         """The least-squares coefficients for some logits, since the columns are orthonormal."""
         return (logits * self.informed) @ self.link.matrix
 
+    def own_columns(self) -> Floats:
+        """The formula's own columns in the informed rows."""
+        informed = self.informed.reshape(len(self.contexts), -1)
+        return self.basis.own_columns(self._rows(self.contexts.frame, informed))
+
     def range_of(self, column: str) -> tuple[float, float]:
         """The least and the greatest value of a covariate that the data inform."""
         used = self.informed.reshape(len(self.contexts), -1).any(axis=1)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.display import Plotted
+from estim.inference.coefficients import Coefficients, HasCoefficients
 from estim.inference.criteria import Ranked
 from estim.inference.parallel import Workers, checked_workers, one_thread
 from estim.messages import InputError, counted, one_of
@@ -35,6 +36,7 @@ from estim.recapture.likelihood import Model
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES, USUAL_RATES
 from estim.recapture.selection.candidates import covariate_tests, designs_of, fit_with_random_terms
+from estim.recapture.selection.joining import joined_fits
 from estim.recapture.selection.reweighing import Reweighed, WeightedFits, reweigh
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
@@ -138,9 +140,11 @@ def _unadjusted(tests: GoodnessOfFit | None) -> list[str]:
     ]
 
 
-class ModelSet(Ranked[Fit], Plotted):
+class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
     """Fitted models, best first, as returned by `estim.fit_models`. Index it or loop over it.
-    `plot` shows the weights, or an averaged `rate`.
+
+    `models[:3]` is the set of the best three, and `models + others` joins two sets that were fitted
+    to the same data. Both are weighted afresh, and nothing is refitted.
 
     Attributes
     ----------
@@ -267,6 +271,9 @@ class ModelSet(Ranked[Fit], Plotted):
         weights = self._weight[self._delta < self.cut_off]
         return list(zip(self, (weights / weights.sum()).tolist(), strict=False))
 
+    def weighted_coefficients(self) -> list[tuple[Coefficients, float]]:
+        return [(fit.weighted_coefficients()[0][0], weight) for fit, weight in self.supported()]
+
     def refits_with_years(self, supported: WeightedFits, workers: Workers) -> Reweighed:
         """The models with random years, weighted afresh, for a forecast that would otherwise use
         the `supported` fits. They are kept, since a study makes several forecasts."""
@@ -319,6 +326,26 @@ class ModelSet(Ranked[Fit], Plotted):
         text = f"{counted(len(self), 'model')}, ranked by {self.criterion}"
         return f"{text} ({', '.join(details)})" if details else text
 
+    def _part(self, members: list[Fit]) -> "ModelSet":
+        """ĉ stays that of the whole set, unless a model that explained some test has gone."""
+        before, dispersion = self.goodness_of_fit, None
+        tests = before and tests_of(members, before.by, self.selection)
+        same_tests = not (before and tests) or tests.explained.keys() == before.explained.keys()
+        if self.dispersion.source and same_tests:
+            dispersion = self.dispersion
+        return ModelSet(self.setting, members, self.selection, tests, dispersion)
+
+    def _joined(self, other: "ModelSet") -> "ModelSet":
+        fits = joined_fits(list(self), list(other))
+        for name in ("c_hat", "criterion", "cut_off"):
+            first, second = getattr(self.selection, name), getattr(other.selection, name)
+            if first != second:
+                advice = "Use with_c_hat on one." if name == "c_hat" else "Fit them with the same."
+                raise InputError(f"The sets differ in {name}: {first} and {second}. {advice}")
+        splits = {each.goodness_of_fit.by for each in (self, other) if each.goodness_of_fit}
+        tests = tests_of(fits, max(splits, key=len), self.selection) if splits else None
+        return ModelSet(fits[0].model.setting, fits, self.selection, tests)
+
     @property
     def _rate_names(self) -> list[str]:
         return [name for name in RATES if name in (*USUAL_RATES, *self.setting.rates)]
@@ -348,6 +375,13 @@ class ModelSet(Ranked[Fit], Plotted):
                 f"No model can be ranked by {self.criterion}: each failed to converge or has too "
                 f"many parameters for a sample of {self.sample_size:,}. {advice}"
             )
+
+
+def tests_of(fits: Sequence[Fit], by: Sequence[str], selection: SelectionOptions) -> GoodnessOfFit:
+    """The tests of fit that go with some fitted models, split `by` some groups."""
+    designs = [design for fit in fits for design in fit.model.designs.values()]
+    tests = goodness_for(fits[0].model.setting, designs, by)
+    return completed(tests, fits, selection.seed, selection.workers)
 
 
 @one_thread()

@@ -12,9 +12,9 @@ from matplotlib.path import Path
 from estim.arrays import Floats
 from estim.display import TableResult
 from estim.forecast.growth.mean import Growth
-from estim.forecast.growth.propagation import Propagated
 from estim.forecast.growth.stochastic import StochasticGrowth
 from estim.inference.estimates import Quantity
+from estim.inference.propagation import Propagated
 from estim.life_history.ages import AgeSchedule
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError

@@ -177,7 +177,8 @@ def histogram(ax: Axes, draws: ArrayLike, value: Quantity, neutral: float | None
         low, high = np.quantile(values, [0.001, 0.999])
         ax.hist(values, bins=50, range=(low - 1e-6, high + 1e-6), histtype="stepfilled", color=PALE)
     ax.axvline(value.estimate, color=BLUE, label="estimate")
-    ax.axvline(value.low, color=BLUE, linestyle=":", label="95% interval")
+    has_interval = np.isfinite([value.low, value.high]).any()
+    ax.axvline(value.low, color=BLUE, linestyle=":", label="95% interval" if has_interval else None)
     ax.axvline(value.high, color=BLUE, linestyle=":")
     if neutral is not None:
         ax.axvline(neutral, color=GREY, linestyle="--", label="no change")
