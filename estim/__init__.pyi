@@ -16,6 +16,7 @@ from .bayes.calls import pymc_model as pymc_model
 from .bayes.comparison import PosteriorSet as PosteriorSet
 from .bayes.posterior import Posterior as Posterior
 from .births.model_set import BirthModels as BirthModels
+from .counts.hindcast import Hindcast as Hindcast
 from .counts.posterior import IntegratedPosterior as IntegratedPosterior
 from .counts.trend import CountTrend as CountTrend
 from .data.births import Births as Births

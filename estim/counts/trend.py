@@ -7,6 +7,7 @@ squares regression on the year. `Agreement` compares the trend with what vital r
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,17 @@ import pandas as pd
 import scipy
 from scipy.special import ndtr
 
+from estim.arguments import checked
 from estim.arrays import Floats
+from estim.counts.hindcast import Hindcast, last_year_known
+from estim.counts.state_space import Draws, ModelAverage, Parameters, kalman_filter
 from estim.data.counts import Counts
+from estim.data.earlier import until
 from estim.data.encounters import SHORT_UNITS
 from estim.display import Plotted, Shown
-from estim.inference.estimates import Z95, Quantity, quantity_table, spread
-from estim.messages import InputError, listed, p_value
-from estim.notes import Caution, Note
+from estim.inference.estimates import Z95, Quantity, bands, quantity_table, spread
+from estim.messages import InputError, listed, p_value, whole_number
+from estim.notes import Caution, Note, announce
 
 if TYPE_CHECKING:
     from estim.forecast.forecast import Forecast
@@ -29,6 +34,10 @@ if TYPE_CHECKING:
 _SHARES = np.sin(np.linspace(0, np.pi / 2, 61)) ** 2
 _DRAWS, _FEW_COUNTS = 10_000, 10
 _LEVEL, _FEWEST_SHARED_YEARS = 0.05, 4
+FEWEST_TO_FORECAST = 8
+_MOST_YEARS_AHEAD = 1000
+# The SD of a normal prior on the trend that is as good as flat.
+_FLAT = 10.0
 
 
 class _Regression(NamedTuple):
@@ -58,7 +67,7 @@ class CountTrend(Shown, Plotted):
     def __init__(self, counts: Counts, seed: int) -> None:
         self.counts, self.seed, known = counts, seed, np.isfinite(counts.totals)
         self._times = (counts.years - counts.years[0])[known]
-        self._logs = np.log(counts.totals[known].clip(0.5))
+        self._logs = counts.logs[known]
         if np.ptp(np.diff(self._logs) / np.diff(self._times)) < 1e-9:
             raise InputError(
                 f"{counts.source}: the counts have no scatter at all. Check the column."
@@ -69,7 +78,7 @@ class CountTrend(Shown, Plotted):
         self._weights = weights / weights.sum()
         self._best = best = self._refined(int(logs.argmax()))
 
-        draws = self._draws(np.random.default_rng(seed))
+        draws = self._draws(np.random.default_rng(seed), _DRAWS)
         sds = np.sqrt(best.fit.scale * np.array([best.share, 1 - best.share]))
         estimates = [np.exp(best.fit.params[1]), *sds]
         self.growth, self.process_sd, self.counting_sd = (
@@ -93,6 +102,37 @@ class CountTrend(Shown, Plotted):
             size_high=np.exp(np.maximum(centre + margin, estimate)),
         )
 
+    @checked
+    def predict(self, years: int = 10) -> pd.DataFrame:
+        """The count to expect in each of the next `years`, with its counting error: the `median`,
+        the 95% limits `low` and `high`, and the quartiles.
+
+        This does not carry the trend on. It averages over state-space models with and without
+        density dependence and a lasting trend, which forecasts real populations better.
+        """
+        years = whole_number(years, "years", 1, _MOST_YEARS_AHEAD)
+        ahead = self.counts.years[-1] + np.arange(1, years + 1)
+        return pd.DataFrame({"year": ahead, **bands(self._future_counts(years))})
+
+    @checked
+    def hindcast(self, years: int = 10) -> Hindcast:
+        """Fit again without the last `years`, predict them, and compare that with their counts."""
+        last_year = last_year_known(self.counts, years, FEWEST_TO_FORECAST)
+        earlier = CountTrend(until(self.counts, last_year), self.seed)
+        simulated = earlier._future_counts(self.counts.years[-1] - earlier.counts.years[-1])
+        hindcast = Hindcast(self.counts, earlier.counts, last_year, simulated)
+        announce(hindcast.notes)
+        return hindcast
+
+    @cached_property
+    def average(self) -> ModelAverage:
+        if len(self._logs) < FEWEST_TO_FORECAST:
+            raise InputError(
+                f"{self.counts.source}: a forecast needs counts of {FEWEST_TO_FORECAST} years or "
+                f"more, and there are {len(self._logs)}. Add counts, or give vital rates."
+            )
+        return ModelAverage(self.counts.logs, np.random.default_rng([self.seed, 1]))
+
     def compare(self, forecast: "Forecast") -> "Agreement":
         """Set the counts beside the growth that the vital rates of a forecast imply."""
         return Agreement(self, forecast)
@@ -104,10 +144,33 @@ class CountTrend(Shown, Plotted):
     def headline(self) -> str:
         return f"The counts grew by a factor of {self.growth.text(3)} in a year"
 
+    def _future_counts(self, years: int) -> Floats:
+        rng = np.random.default_rng([self.seed, 2])
+        return np.exp(self.average.draws(_DRAWS, rng).log_counts(years, rng))
+
+    def draws(self, count: int, rng: np.random.Generator) -> Draws:
+        """Draws of this model itself, in which the trend goes on.
+
+        It is a state-space model with a lasting trend whose prior is flat, and no extreme years.
+        """
+        _, process_sd, counting_sd = self._draws(rng, count).T
+        zeros, ones = np.zeros(count), np.ones(count)
+        parameters = Parameters(
+            process_sd=process_sd,
+            counting_sd=counting_sd,
+            equilibrium_sd=zeros,
+            trend_sd=_FLAT * ones,
+            return_rate=zeros,
+            trend_persistence=ones,
+            extreme_chance=zeros,
+        )
+        return Draws.of(parameters, kalman_filter(self.counts.logs, parameters), rng)
+
     def _notes(self) -> Iterator[Note]:
         if len(zeros := self.counts.years[self.counts.totals == 0]):
-            text = "The count of 0 in {years} is taken as ½, to have a logarithm."
-            yield Caution("count_of_zero", text, years=listed(zeros))
+            text = "The count of 0 in {years} is taken as {stand_in:g}, to have a logarithm."
+            stand_in = self.counts.zero_stand_in
+            yield Caution("count_of_zero", text, years=listed(zeros), stand_in=stand_in)
         if len(self._logs) < _FEW_COUNTS:
             text = "With {counts} counts, the two kinds of variation are hardly apart."
             yield Note("few_counts", text, counts=len(self._logs))
@@ -150,14 +213,14 @@ class CountTrend(Shown, Plotted):
         log_likelihood = -(log_determinant + fit.df_resid * np.log(fit.ssr)) / 2
         return _Regression(share, fit, covariance, log_likelihood)
 
-    def _draws(self, rng: np.random.Generator) -> Floats:
+    def _draws(self, rng: np.random.Generator, count: int) -> Floats:
         """The growth and the two SDs, with a flat prior on the log of the whole variance."""
         rows = []
         for each in self._grid:
             fit = each.fit
             rows.append((each.share, fit.params[1], fit.normalized_cov_params[1, 1], fit.ssr))
-        share, slope, unit_variance, squares = rng.choice(rows, _DRAWS, p=self._weights).T
-        variance = squares / rng.chisquare(self._best.fit.df_resid, _DRAWS)
+        share, slope, unit_variance, squares = rng.choice(rows, count, p=self._weights).T
+        variance = squares / rng.chisquare(self._best.fit.df_resid, count)
         growth = np.exp(rng.normal(slope, np.sqrt(variance * unit_variance)))
         return np.column_stack([growth, np.sqrt(variance * share), np.sqrt(variance * (1 - share))])
 

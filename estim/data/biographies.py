@@ -17,6 +17,8 @@ CENSORED, DIED, DISAPPEARED = range(3)
 DISAPPEARANCES = ("dead", "censored")
 # Ages and times closer than this many years are the same.
 TOLERANCE = 1e-9
+# Spells that overlap or part by less than this many years, about two days, only touch.
+TOUCHING = 0.006
 
 
 class Pieces(NamedTuple):
@@ -51,7 +53,9 @@ class Biographies:
 
     `born` is the time of birth in calendar years, or None without dates. Without `knows_ages`, ages
     count from an animal's first entry. `age_classes` gives the first age of each stage, unless the
-    spells have `states` of their own. `disappeared` says what a disappearance counts as.
+    spells have `states` of their own. It `has_default_classes` if they follow from the youngest
+    mother. `disappeared` says what a disappearance counts as. `sex` is 1 for a female, 0 for a
+    male, and otherwise NaN.
     """
 
     animal: Ints
@@ -68,6 +72,8 @@ class Biographies:
     traits: tuple[Trait, ...] = ()
     offspring: Offspring | None = None
     notes: tuple[str, ...] = ()
+    has_default_classes: bool = False
+    sex: Floats | None = None
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -98,13 +104,38 @@ class Biographies:
 
     def take(self, spells: Ints, **changes: Any) -> "Biographies":
         """Some of the spells, without their offspring."""
-        names = ("animal", "entry_age", "exit_age", "end", "born", "states")
+        names = ("animal", "entry_age", "exit_age", "end", "born", "states", "sex")
         arrays = {name: getattr(self, name) for name in names}
         taken: dict[str, Any] = {
             name: values[spells] for name, values in arrays.items() if values is not None
         }
         taken["traits"] = tuple(each.take(spells) for each in self.traits)
         return replace(self, offspring=None, **taken | changes)
+
+    def females(self, time: float) -> Bools:
+        """The spells of the animals that were known to be females at some `time`, by their sex or
+        by their young. If no sex is recorded, those are all the spells."""
+        if self.sex is None or not (self.sex == 1).any():
+            return np.ones(len(self.animal), dtype=bool)
+        is_female = self.sex == 1
+        if self.offspring and self.born is not None:
+            spell, age = self.offspring.spell, self.offspring.age
+            is_female[spell[self.born[spell] + age < time - TOLERANCE]] = True
+        return np.isin(self.animal, self.animal[is_female])
+
+    def watched_at(self, time: float, among: Bools) -> tuple[Ints, Ints]:
+        """For each animal that was alive and watched at a `time`, in one of the spells `among`:
+        that spell, and the position of its stage."""
+        assert self.born is not None
+        age = time - self.born
+        margin = np.where(self.end == CENSORED, TOUCHING, -TOLERANCE)
+        is_watched = among & (self.entry_age <= age + TOLERANCE) & (age < self.exit_age + margin)
+        spells = np.flatnonzero(is_watched)
+        spells = spells[np.diff(self.animal[spells], append=-1) != 0]  # the later of two that touch
+        if self.states is not None:
+            return spells, np.searchsorted(self.stages[0], self.states[spells])
+        firsts = list(self.age_classes.values())
+        return spells, np.searchsorted(firsts, _whole(age[spells]), side="right") - 1
 
     def life_table(self) -> pd.DataFrame:
         pieces = self.pieces
@@ -154,6 +185,15 @@ class Biographies:
             traits=traits,
             source=self.source,
         )
+
+
+def default_age_classes(offspring: Offspring | None) -> dict[str, int]:
+    """The first age of each stage. Animals are adults from the age of the youngest mother."""
+    if offspring is None or (mature := int(offspring.age.min())) == 0:
+        return {"1": 0}
+    if mature == 1:
+        return {"young": 0, "adult": 1}
+    return {"infant": 0, "juvenile": 1, "adult": mature}
 
 
 def _whole(numbers: Floats) -> Ints:

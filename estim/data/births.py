@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.data.traits import Trait
 from estim.display import Plotted, Shown
 from estim.messages import counted
@@ -53,6 +53,17 @@ class Births(Shown, Plotted):
         names = ["years", "young", "mothers", "states"]
         same = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
         return same and np.array_equal(self.daughters, other.daughters, equal_nan=True)
+
+    def take(self, rows: Bools) -> "Births":
+        return replace(
+            self,
+            years=self.years[rows],
+            young=self.young[rows],
+            mothers=self.mothers[rows],
+            daughters=self.daughters[rows],
+            states=None if self.states is None else self.states[rows],
+            traits={name: trait.take(rows) for name, trait in self.traits.items()},
+        )
 
     def summary(self) -> pd.DataFrame:
         """The mothers and their young in each year."""

@@ -15,6 +15,13 @@ from estim.messages import printable
 
 Z95 = 1.959963984540054
 DEFAULT_SEED = 1
+BAND_LEVELS = {
+    "median": 0.5,
+    "low": 0.025,
+    "high": 0.975,
+    "lower_quartile": 0.25,
+    "upper_quartile": 0.75,
+}
 # A format that only pads text. Any other is one for a number.
 _TEXT_FORMAT = re.compile(r"(.?[<>^])?([1-9]\d*)?((\.\d+)?s)?")
 
@@ -102,6 +109,12 @@ def spread(draws: Floats) -> tuple[Floats, Floats, Floats]:
         squares = np.einsum("...d,...d->...", deviations, deviations)
         sd = np.where(np.isfinite(mean), np.sqrt(squares / (defined - 1)), np.nan)
     return finite(sd), low, high
+
+
+def bands(futures: Floats) -> dict[str, Floats]:
+    """The median, the 95% limits and the quartiles of some futures, which are the first axis."""
+    quantiles = np.quantile(futures, list(BAND_LEVELS.values()), axis=0)
+    return dict(zip(BAND_LEVELS, quantiles, strict=True))
 
 
 def finite(values: ArrayLike) -> Floats:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.arrays import Floats, Ints
-from estim.data.counts import Counts
+from estim.data.counts import Counts, troop_totals
 from estim.messages import InputError, counted, listed
 from estim.notes import Note, announce
 from estim.readers.plausibility.years import check_years
@@ -79,38 +79,35 @@ def read_counts(
     steps = np.diff(years)
     is_slip = (steps < 0).any() and (steps > 0).any() and not troop
     check_years(table, year, years, serious=is_slip or np.abs(steps).max(initial=0) > _LONGEST_GAP)
-    totals = _totals(table, years, sizes, troop)
+    by_troop = _by_troop(table, years, sizes, troop)
+    totals = pd.Series(troop_totals(by_troop.to_numpy()), by_troop.index)
     if totals.count() < FEWEST_COUNTS:
         raise InputError(f"{table.source} needs counts of {FEWEST_COUNTS} years or more. Add some.")
     _check_jumps(table, count, totals.dropna())
-    totals = totals.reindex(range(totals.dropna().index[0], totals.dropna().index[-1] + 1))
     if totals.isna().any():
         table.note(
             "years_without_count",
             f"there is no count for {listed(totals.index[totals.isna()], 10)}.",
         )
-    counts = Counts(
-        totals.index.to_numpy(), np.array(totals, float), table.source, tuple(table.notes)
-    )
+    years, troops = totals.index.to_numpy(), by_troop.to_numpy() if troop else None
+    counts = Counts(years, np.array(totals, float), table.source, tuple(table.notes), troops)
     announce(counts.notes)
     return counts
 
 
-def _totals(table: Table, years: Ints, sizes: Floats, troop: str | None) -> "pd.Series[float]":
-    """A troop that was missed between two of its counts is interpolated."""
+def _by_troop(table: Table, years: Ints, sizes: Floats, troop: str | None) -> pd.DataFrame:
+    """The sizes, with a row for every year from the first to the last and a column for a troop."""
     rows = pd.DataFrame({"year": years, "troop": table.frame[troop].to_numpy() if troop else ""})
     advice = "" if troop else ' If the rows are troops, name their column as in { troop = "..." }.'
     fault = f"this year has a count already. Keep one.{advice}"
     table.refuse_rows(rows.duplicated().to_numpy(), fault)
     by_troop = rows.assign(size=sizes).pivot_table("size", "year", "troop", observed=True)
     filled = by_troop.interpolate("index", limit_area="inside")
-    totals = filled.sum(axis=1)
-    guessed = totals - by_troop.sum(axis=1)
     if (missed := filled.notna() & by_troop.isna()).any(axis=None):
         table.caution(
             "troop_sizes_filled",
             f"{counted(int(missed.sum().sum()), 'size')} of troops that were missed in "
-            f"{listed(totals.index[missed.any(axis=1)])} were interpolated. A year in which those "
+            f"{listed(filled.index[missed.any(axis=1)])} were interpolated. A year in which those "
             "make up over half of the total is left as a gap.",
         )
     if len(partial := filled.columns[filled.isna().any()]):
@@ -120,7 +117,7 @@ def _totals(table: Table, years: Ints, sizes: Floats, troop: str | None) -> "pd.
             "count as 0 outside their years. That is right if they formed or dissolved then. If "
             "they were only not followed, the trend is wrong: leave them out.",
         )
-    return totals.mask(guessed > totals / 2)
+    return by_troop.reindex(range(years.min(), years.max() + 1)).astype(float)
 
 
 def _check_points(table: Table, column: str) -> None:

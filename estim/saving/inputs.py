@@ -117,7 +117,9 @@ def unpack_births(packed: Packed) -> Births:
 def _pack_histories(histories: Histories) -> Packed:
     """Biographies are kept as their spells. What format 1 lacks is written only if it is there."""
     if lives := histories.biographies:
-        names = [field.name for field in fields(lives) if field.name not in ("source", "notes")]
+        # Only a study's hindcast needs the sexes, and to know that the classes are the default.
+        left_out = "source", "notes", "sex", "has_default_classes"
+        names = [field.name for field in fields(lives) if field.name not in left_out]
         traits = {"traits": [trait._asdict() for trait in lives.traits]}
         offspring = {"offspring": lives.offspring and lives.offspring._asdict()}
         return {"biographies": _pack(lives, *names) | traits | offspring}

@@ -18,8 +18,9 @@ from tests.released.v0_3.program import SAVED
 from tests.support import ROOT, histories, refused
 
 HOMES = ("data/kinds.py", "data/encounters.py", "recapture/kinds/", "readers/")
-# These need the records of one kind: to save them, to guess a kind, or for a study of biographies.
+# These need the records of one kind: to save or cut them, to guess a kind, or for biographies.
 ASKERS = {
+    "data/earlier.py",
     "recapture/model/chain.py",
     "saving/fits.py",
     "saving/inp.py",

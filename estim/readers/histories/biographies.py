@@ -13,8 +13,10 @@ from estim.data.biographies import (
     DIED,
     DISAPPEARANCES,
     DISAPPEARED,
+    TOUCHING,
     Biographies,
     Offspring,
+    default_age_classes,
 )
 from estim.data.histories import Histories, histories_of
 from estim.data.traits import SEX, Trait, are_female, are_male
@@ -51,8 +53,6 @@ ROLES = {
     "mother": Role(r"(mother|mom|mum|dam)(_?(id|name))?|mere|madre|mae"),
     "sex": Role(SEX),
 }
-# Spells that overlap by less than this many years, about two days, only touch.
-_TOUCHING = 0.006
 _FEW_REPEATS = 0.02
 _OLDEST_AGE = 150
 
@@ -96,6 +96,8 @@ def from_biographies(
         traits=tuple(Trait(name, values[order], fault) for name, values, fault in traits),
         offspring=offspring,
         notes=tuple(table.notes),
+        has_default_classes=states is None and not age_classes,
+        sex=None if sex is None else sex[order],
     )
     return histories_of(lives)
 
@@ -288,7 +290,7 @@ def _ends(
 
 def _check(table: Table, animal: Ints, spells: Spells, end: Ints, order: Ints) -> None:
     refuse = table.refuse_animals
-    refuse(spells.entry_age < -_TOUCHING, "enters before its birth. Correct the dates")
+    refuse(spells.entry_age < -TOUCHING, "enters before its birth. Correct the dates")
     refuse(spells.exit_age < spells.entry_age, "has an exit before its entry. Correct them")
     before = np.full(len(animal), -1)
     before[order[1:]] = np.where(np.diff(animal[order]) == 0, order[:-1], -1)
@@ -297,7 +299,7 @@ def _check(table: Table, animal: Ints, spells: Spells, end: Ints, order: Ints) -
     refuse(after_death & (end == DIED), "dies a second time. Correct one of its rows")
     refuse(after_death & (end != DIED), "is watched after its death. Correct one of its rows")
     refuse(later & (end[before] == DISAPPEARED), "is back, so censor the spell before this one")
-    overlap = later & (spells.entry_age < spells.exit_age[before] - _TOUCHING)
+    overlap = later & (spells.entry_age < spells.exit_age[before] - TOUCHING)
     if (overlap := overlap & ~_few_repeats(table, spells, overlap, before)).any():
         other = table.row_labels([before[overlap.argmax()]])[0]
         refuse(overlap, f"has a spell that overlaps the one in {other}. Correct them")
@@ -369,7 +371,7 @@ def _offspring(
         on="time",
         by="animal",
     )
-    births = births[births["time"] <= births["end"] + _TOUCHING].sort_values(["spell", "time"])
+    births = births[births["time"] <= births["end"] + TOUCHING].sort_values(["spell", "time"])
     if births.empty:
         table.caution(
             "no_watched_births",
@@ -378,7 +380,7 @@ def _offspring(
         return None
     counted_rows = np.isin(np.arange(len(animal)), births["row"])
     named = np.array([text.lower() not in MISSING for text in texts])
-    in_study = is_first & (spells.entry_age < _TOUCHING) & ~counted_rows
+    in_study = is_first & (spells.entry_age < TOUCHING) & ~counted_rows
     table.note(
         "watched_births",
         f"{counted(len(births), 'birth')} fell in a time when the mother was watched.",
@@ -407,14 +409,14 @@ def _classes(
             raise InputError(f"age_classes has two stages that start at one age: {dict(given)}.")
         youngest = min(ages.values())
         fault = f"the animal enters below the age of {youngest}. Add a class that starts at 0."
-        table.refuse_rows(spells.entry_age < youngest - _TOUCHING, fault)
+        table.refuse_rows(spells.entry_age < youngest - TOUCHING, fault)
         return ages
-    if offspring is None or (mature := int(offspring.age.min())) == 0:
-        return {"1": 0}
-    ages = {"infant": 0, "juvenile": 1, "adult": mature} if mature > 1 else {"young": 0, "adult": 1}
+    ages = default_age_classes(offspring)
+    if len(ages) == 1:
+        return ages
     table.note(
         "default_age_classes",
-        f"the youngest mother was {mature}, so the stages start at the ages "
+        f"the youngest mother was {ages['adult']}, so the stages start at the ages "
         f"{', '.join(f'{age} ({name})' for name, age in ages.items())}. age_classes gives others.",
     )
     return ages
