@@ -11,11 +11,12 @@ from estim.data.counts import Counts, troop_totals
 from estim.messages import InputError, counted, listed
 from estim.notes import Note, announce
 from estim.readers.plausibility.years import check_years
-from estim.readers.tables.dates import name_seasons
+from estim.readers.tables.dates import from_columns, year_columns
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
 from estim.readers.tables.roles import YEAR, Role, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
+from estim.readers.tables.stacking import melt
 from estim.readers.tables.table import Columns, Selection, Table
 
 ROLES = {
@@ -47,7 +48,8 @@ def read_counts(
     accept: Sequence[str] | None = None,
     first_year: int | None = None,
 ) -> Counts:
-    """Read a table with a row for each year, or for each troop and year. Years may be missing.
+    """Read a table with a row for each year, or for each troop and year; or with a row for each
+    troop and a column for each year. Years may be missing.
 
     Parameters
     ----------
@@ -60,6 +62,8 @@ def read_counts(
     """
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, ROLES, options)
+    if "count" not in table.given and not table.has("year") and (across := year_columns(table)):
+        _melt_years(table, across)
     if first_year is not None:
         if table.has("year"):
             raise InputError(f"{table.source} has a column of years. Remove first_year.")
@@ -72,8 +76,7 @@ def read_counts(
     table.note_columns()
     table.set_aside_missing(year, troop)
     table.set_aside(is_missing(table.frame[count]), "without a count, which stay as gaps", Note)
-    name_seasons(table, year)
-    years, sizes = table.whole_numbers(year, least=0, most=9999), table.amounts(count)
+    years, sizes = from_columns(table, year, None, None).year, table.amounts(count)
     _check_points(table, count)
     # A series often starts with a few early counts. A mistyped year is out of order, or far off.
     steps = np.diff(years)
@@ -93,6 +96,17 @@ def read_counts(
     counts = Counts(years, np.array(totals, float), table.source, tuple(table.notes), troops)
     announce(counts.notes)
     return counts
+
+
+def _melt_years(table: Table, years: dict[str, int]) -> None:
+    """Each row is a troop, which is named by its first cell if that tells the rows apart."""
+    names = [*table.candidates("troop"), *(name for name in table.unused() if name not in years)]
+    if len(table.frame) > 1 and not table.has("troop"):
+        table.caution("rows_added", "its rows were added up as troops. To pick one, use where.")
+    if not names or not ("troop" in table.given or table.frame[names[0]].is_unique):
+        table.frame, names = table.frame.assign(row=table.row_labels()), ["row"]
+    table.given["troop"] = names[0]
+    melt(table, years, "year", "count")
 
 
 def _by_troop(table: Table, years: Ints, sizes: Floats, troop: str | None) -> pd.DataFrame:

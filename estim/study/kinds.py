@@ -15,13 +15,12 @@ from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_lay
 from estim.readers.plausibility.counts import animal_column, numbers_the_rows
 from estim.readers.plausibility.patterns import kind_of_pairs
 from estim.readers.plausibility.words import DEAD, NOT_FOUND, meaning
-from estim.readers.tables.dates import month_number
+from estim.readers.tables.dates import month_number, year_columns
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
 from estim.readers.tables.roles import Role, with_word
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
-from estim.readers.weather.gauge import year_columns
 
 _DATE = HISTORY_ROLES["date"]
 _ROLES = {

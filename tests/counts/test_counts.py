@@ -80,6 +80,15 @@ def test_troops_are_summed_and_a_missed_one_is_interpolated():
     assert said(counts, "interpolated")
 
 
+@pytest.mark.parametrize("names", ["colony,", "Island,", ""])
+@pytest.mark.parametrize("year", ["{}", "X{}"])
+def test_years_can_run_across_with_a_row_for_each_colony(write, names, year):
+    rows = [",".join(map(year.format, range(2001, 2006))), "10,12,,16,18", "30,30,31,29,30"]
+    starts = [names, "north,", "south,"] if names else [""] * 3
+    counts = estim.read_counts(write("c.csv", "\n".join(map(str.__add__, starts, rows))))
+    assert (counts.years[0], counts.totals.tolist()) == (2001, [40, 42, 45, 45, 48])
+
+
 @pytest.mark.parametrize(
     ("years", "totals", "words"),
     [

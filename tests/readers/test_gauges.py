@@ -201,3 +201,55 @@ def test_a_column_of_totals_is_checked_against_the_months():
 def test_two_stations_are_never_taken_for_one_logger():
     with refused("appears again", "where"):
         read_rainfall(pd.concat([READINGS, READINGS + 1]))
+
+
+def test_a_column_called_date_can_hold_the_day_of_the_month(write):
+    text = lines(DAILY, "{t.year},{t.month},{t.day},{rain}", "Year,Month,Date,Rain")
+    assert_is_annual(read_rainfall(write("r.csv", text)))
+
+
+def test_a_bad_cell_of_a_wide_table_is_named_by_its_column():
+    table = MONTHS.T.set_axis(MONTHLY.index[:12].strftime("%b"), axis=1).rename_axis("year")
+    with refused('row 2, column "Mar"', "wet"):
+        read_rainfall(table.assign(Mar=["1", "wet", "3"]))
+
+
+@pytest.mark.parametrize("months_across", [True, False])
+def test_a_wide_table_of_rain_years_runs_on(months_across):
+    months = MONTHLY["1991-07":"1993-06"]
+    names = pd.Index(months.index[:12].strftime("%b"), name="month")
+    table = pd.DataFrame(
+        months.to_numpy().reshape(2, 12), pd.Index([1991, 1992], name="year"), names
+    )
+    rain = read_rainfall(table if months_across else table.T, year_starts=7)
+    assert rain.mm == pytest.approx([months[:12].sum(), months[12:].sum()])
+
+
+def noaa_file(layout, rows):
+    """Days with the `tenths` of a mm and the flags `m` and `q`, in one of NOAA's layouts."""
+    if layout == "dly":
+        cells = rows.apply(lambda r: f"{r.tenths:5d}{r.m:1}{r.q:1}0", axis=1)
+        months = cells.groupby(rows.index.strftime("%Y%m")).sum()
+        return "".join(f"USC00000001{month}PRCP{text}\n" for month, text in months.items())
+    top, form = {
+        "gsod": ("STATION,DATE,PRCP,PRCP_ATTRIBUTES,FRSHTT", "1,{t:%F},{inches},{gsod},000000"),
+        "export": ("DATE,PRCP,PRCP_ATTRIBUTES", '{t:%F},{mm},"{m},{q},7"'),
+        "long": ("ID,DATE,ELEMENT,DATA_VALUE,M_FLAG,Q_FLAG,S_FLAG", LONG),
+        "bare": ("", LONG),
+    }[layout]
+    rows = rows.assign(mm=rows["tenths"] / 10, inches=rows["tenths"] / 254)
+    rows["gsod"] = np.where(rows["m"] + rows["q"] == "", "G", "I")
+    return "\n".join([top, *(form.format(t=t, **row) for t, row in rows.to_dict("index").items())])
+
+
+LONG = "US1,{t:%Y%m%d},TMAX,215,,,7\nUS1,{t:%Y%m%d},PRCP,{tenths},{m},{q},7"
+
+
+@pytest.mark.parametrize("layout", ["gsod", "export", "long", "bare", "dly"])
+def test_unreported_and_failed_days_are_missing(write, layout):
+    rows = pd.DataFrame({"tenths": (10 * DAILY).round().astype(int), "m": "", "q": ""})
+    rows.loc["1992-03-01":"1992-08-31", ["tenths", "m"]] = 0, "P"
+    rows.loc["1993-05-05", ["tenths", "q"]] = 8000, "G"
+    rain = read_rainfall(write("s.dly" if layout == "dly" else "s.csv", noaa_file(layout, rows)))
+    assert rain.years.tolist() == [1991, 1993] and said(rain, "1992 (184)")
+    assert rain.mm == pytest.approx([ANNUAL[1991], ANNUAL[1993] - DAILY["1993-05-05"]])

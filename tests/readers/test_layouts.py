@@ -171,6 +171,16 @@ def test_other_mark_data_are_refused_by_name(write, text, words):
         estim.read_histories(write("h.inp", text))
 
 
+@pytest.mark.parametrize(
+    ("etype", "kind"),
+    [("HetClosed", "closed"), ("CJSMixture", "recaptures"), ("PMDead", "recoveries")],
+)
+def test_marks_models_with_mixtures_have_ordinary_data(write, etype, kind):
+    deck = f"proc chmatrix occasions=4 etype={etype}; 1100 4; 1000 9; 0011 2;"
+    data = estim.read_histories(write("h.inp", deck))
+    assert (data.kind, data.animals) == (kind, 15)
+
+
 def sightings(*rows, columns="animal date state", **options):
     return estim.read_histories(
         pd.DataFrame([row.split() for row in rows], columns=columns.split()), **options

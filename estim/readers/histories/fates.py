@@ -236,7 +236,7 @@ def from_pairs(
     end = NOT_SAMPLED if kind == "live_dead" else NOT_SEEN
     codes = live if ends_live else np.pad(live, [(0, 0), (0, 1)], constant_values=end)
     times = spaced_times(codes.shape[1], written.source, first_occasion, intervals)
-    return with_deaths(_recoded(written, codes, times=times), kind, _occasion_of(dead))
+    return with_deaths(recoded(written, codes, times=times), kind, _occasion_of(dead))
 
 
 def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> Histories:
@@ -265,7 +265,7 @@ def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> His
     codes[removed] = (meanings == ALIVE).argmax() + 1
     note = about_file(Note, "fates_read", written.source, f"{described(written.states, meanings)}.")
     changes = {"released": written.released & ~removed.any(axis=1), "notes": (*written.notes, note)}
-    histories, found = _recoded(written, codes, **changes), _occasion_of(dead)
+    histories, found = recoded(written, codes, **changes), _occasion_of(dead)
     if kind == "known_fate":
         return from_checks(histories, found, not_found & (live.cumsum(axis=1) > 0))
     if kind in (None, "recaptures"):
@@ -277,7 +277,7 @@ def _occasion_of(cells: Bools) -> Ints:
     return np.where(cells.any(axis=1), last_true(cells), NEVER)
 
 
-def _recoded(written: Histories, codes: np.ndarray, **changes: object) -> Histories:
+def recoded(written: Histories, codes: np.ndarray, **changes: object) -> Histories:
     """With these codes, and only the states that they hold."""
     present = np.unique(codes[codes > 0])
     codes = np.where(codes > 0, np.searchsorted(present, codes) + 1, codes)

@@ -22,6 +22,7 @@ from estim.readers.tables.numbers import is_spreadsheet_error, to_numbers
 from estim.readers.tables.text import file_name, read_text, without_comments
 
 _SEPARATED = re.compile(r"[^\s,]+(?:(?: *, *| +)[^\s,]+)+")
+_THOUSANDS = re.compile(r"[0-9]{1,3}([, ][0-9]{3})+")
 _HEADED_LABELS = ("H", "S", "RC", "LC", "$COV", "COV")
 
 
@@ -30,90 +31,54 @@ def decode(
 ) -> tuple[NDArray[np.int8], tuple[str, ...]]:
     """Return the codes and states of some histories, in which 0 is "not seen" and a dot is "not
     sampled". Lost leading zeros are put back only if the number of `occasions` is given."""
-    # A spreadsheet with decimal commas writes 1,01101E+17.
-    if all(_SEPARATED.fullmatch(text) and "E+" not in text for text in texts):
-        return _decode_separated(texts, labels, source, occasions)
+    # The R package marked puts commas between occasions. A spreadsheet can write 1,01101E+17.
+    is_separated = all(_SEPARATED.fullmatch(text) and "E+" not in text for text in texts)
+    is_number = is_separated and all(map(_THOUSANDS.fullmatch, texts))
     for text, label in zip(texts, labels, strict=True):
         if is_spreadsheet_error(text):
             raise InputError(f'{source}, {label}: "{text}" is a spreadsheet error. Correct it.')
-        if re.fullmatch(r"[0-9][.,]?[0-9]*[eE][+-][0-9]+", text):
+        if is_number or re.fullmatch(r"[0-9][.,]?[0-9]*[eE][+-][0-9]+", text):
             raise InputError(
-                f'{source}, {label}: the history "{text}" has lost digits or zeros in a '
-                "spreadsheet. Export the column again as text."
+                f'{source}, {label}: the history "{text}" was formatted as a number, and may have '
+                "lost digits or zeros in a spreadsheet. Export the column again as text."
             )
-        if stray := re.search(r"[\s,;\"'/]", text):
+        if not is_separated and (stray := re.search(r"[\s,;\"'/]", text)):
             raise InputError(
                 f'{source}, {label}: the history "{text}" holds "{stray[0]}". Write one character '
                 "for each occasion, with commas between all of them or between none."
             )
+    could_lack_zeros = [text.isdigit() and text[0] != "0" for text in texts]
+    rows: list[Any] = [re.split(r" *, *| +", text) if is_separated else text for text in texts]
+    usual = occasions or Counter(map(len, rows)).most_common(1)[0][0]
+    advice = "Give every history one character for each occasion."
     if occasions is not None:
         whole_number(occasions, "occasions", 2, MOST_OCCASIONS)
-        padded = [
-            text.zfill(occasions) if text.isdigit() and text[0] != "0" else text for text in texts
-        ]
-        if wrong := [at for text, at in zip(padded, labels, strict=True) if len(text) != occasions]:
-            raise InputError(
-                f"{source}, {listed(wrong, 5)}: the history does not have {occasions} "
-                "occasions. Correct it."
-            )
-        if count := sum(map(str.__ne__, padded, texts)):
-            text = f"put back the leading zeros of {counted(count, 'history string')}."
+        short = [n for n, row in enumerate(rows) if could_lack_zeros[n] and len(row) < occasions]
+        for n in short:
+            rows[n] = rows[n].zfill(occasions)
+        if short:
+            text = f"put back the leading zeros of {counted(len(short), 'history string')}."
             notes.append(about_file(Caution, "zeros_restored", source, text))
-        texts = padded
-    lengths = Counter(map(len, texts))
-    if len(lengths) > 1:
-        if all(text.isdigit() and text[0] != "0" for text in texts):
-            usual = max(lengths)
-            advice = (
-                "A spreadsheet may have dropped leading zeros: export the column again as "
-                "text, or give the number of occasions."
-            )
-        else:
-            usual = lengths.most_common(1)[0][0]
-            advice = "Give every history one character for each occasion."
-        pairs = zip(texts, labels, strict=True)
-        odd = [f'{label} ("{text}")' for text, label in pairs if len(text) != usual]
+    elif all(could_lack_zeros):
+        usual = max(map(len, rows))
+        advice = (
+            "A spreadsheet may have dropped leading zeros: export the column again as text, or "
+            "give the number of occasions."
+        )
+    odd = [f'{labels[n]} ("{texts[n]:.30}")' for n, row in enumerate(rows) if len(row) != usual]
+    if odd:
         raise InputError(
             f"{source}: the histories differ in length. Expected {usual} occasions, but see "
-            f"{listed(odd, 5)}. {advice}"
+            f"{listed(odd, 4)}. {advice}"
         )
-    states = tuple(natural_order(set("".join(texts)) - {"0", "."}))
-    check_size(source, len(texts[0]), len(states), len(texts))
-    characters = np.array(texts).view("U1").reshape(len(texts), -1)
-    codes = np.where(characters == ".", NOT_SAMPLED, NOT_SEEN).astype(np.int8)
-    for code, state in enumerate(states, 1):
-        codes[characters == state] = code
-    return codes, states
-
-
-def _decode_separated(
-    texts: Sequence[str], labels: list[str], source: str, occasions: int | None
-) -> tuple[NDArray[np.int8], tuple[str, ...]]:
-    """Histories with commas or spaces between the occasions, as the R package marked writes
-    them."""
-    rows = [re.split(r" *, *| +", text) for text in texts]
-    usual = occasions or Counter(map(len, rows)).most_common(1)[0][0]
-    if odd := [label for label, row in zip(labels, rows, strict=True) if len(row) != usual]:
-        raise InputError(
-            f"{source}, {listed(odd, 5)}: the history does not have {usual} occasions. Correct it."
-        )
-    cells = np.array(rows)
-    # A spreadsheet can turn 1001001 into 1,001,001.
-    if all(re.fullmatch(r"[0-9]{1,3}([, ][0-9]{3})+", text) for text in texts):
-        raise InputError(
-            f'{source}, {labels[0]}: the history "{texts[0]}" was formatted as a number. Export '
-            "the column again as text."
-        )
-    return codes_of_cells(np.where(np.char.strip(cells, "0") == "", "0", cells), source)
-
-
-def codes_of_cells(cells: np.ndarray, source: str) -> tuple[NDArray[np.int8], tuple[str, ...]]:
-    """The codes and states of histories that have a cell of text for each occasion."""
-    index, texts = pd.factorize(cells.ravel())
-    states = tuple(natural_order(set(map(str, texts)) - {"0", "."}))
-    check_size(source, cells.shape[1], len(states))
+    check_size(source, usual, 1, len(rows))
+    cells = np.array(rows) if is_separated else np.array(rows).view("U1").reshape(len(rows), -1)
+    index, found = pd.factorize(cells.ravel())
+    names = [text if text.strip("0") else "0" for text in map(str, found)]
+    states = tuple(natural_order(set(names) - {"0", "."}))
+    check_size(source, usual, len(states))
     meanings = {"0": NOT_SEEN, ".": NOT_SAMPLED} | {name: n for n, name in enumerate(states, 1)}
-    return np.array([meanings[text] for text in texts], np.int8)[index].reshape(cells.shape), states
+    return np.array([meanings[name] for name in names], np.int8)[index].reshape(cells.shape), states
 
 
 def spaced_times(
@@ -219,7 +184,8 @@ def read_headed(
     kept = counts != 0
     check_frequencies(kept, source, notes)
     labels = np.array(labels)[kept].tolist()
-    codes, states = _codes(cells[kept][:, np.array(kinds) == "H"], labels, source, occasions, notes)
+    written = [" ".join(row) for row in cells[kept][:, np.array(kinds) == "H"]]
+    codes, states = decode(written, labels, source, occasions, notes)
     year = re.search(r"(19|20)[0-9]{2}", header[kinds.index("H")])
     if year and "first_occasion" not in timing:
         text = f"occasions count from 1. For years, add first_occasion = {year[0]}."
@@ -229,11 +195,3 @@ def read_headed(
     times = occasion_times(codes, source, notes, **timing)
     columns = tuple(trait.take(kept) for trait in traits)
     return Histories(codes, animals, released, states, times, labels, source, columns, tuple(notes))
-
-
-def _codes(
-    cells: np.ndarray, labels: list[str], source: str, occasions: int | None, notes: list[str]
-) -> tuple[Any, tuple[str, ...]]:
-    if cells.shape[1] == 1:
-        return decode(cells[:, 0].tolist(), labels, source, occasions, notes)
-    return codes_of_cells(cells, source)

@@ -7,7 +7,7 @@ of known fates. Each summary becomes the histories that have the same likelihood
 
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,19 +22,19 @@ from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution, Note
 from estim.readers.histories.closed import with_sessions
-from estim.readers.histories.fates import from_pairs
+from estim.readers.histories.fates import from_pairs, recoded
 from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
 from estim.readers.tables.findings import about_file
 from estim.readers.tables.text import file_name, read_text, without_comments
 
 # The kinds of data, by the types that MARK's commands give them.
 _TYPES = {
-    "recaptures": r"live|cjs|multistrata|popan|pradel|pradrec|pradsen|pradlambda|jolly|linkbarker",
+    "recaptures": r"live|cjs\w*|multistrata|popan|prad\w+|jolly|msjollyseber|linkbark\w+",
     "known_fate": r"known",
-    "recoveries": r"dead|brownie|recovery",
-    "live_dead": r"both|burnham|livedead|mslivedead",
-    "closed": r"closed|huggins|(hug)?(full)?het",
-    "robust": r"robust|rdhuggins|rd(hf?|full)?het",
+    "recoveries": r"(pm|re)?dead|brownie|recovery",
+    "live_dead": r"both|burnham(ldre)?|livedead|mslivedead",
+    "closed": r"closed|huggins(re)?|(hug)?(full)?het|hetclosed",
+    "robust": r"robust|rdhuggins(re)?|rd(hf?|full)?het|h?(c|f?het)rdms|rdpd[glf]\w+",
 }
 _CALENDAR = ("first_month", "first_day")
 _FACTS: dict[str, Any] = {
@@ -45,6 +45,18 @@ _FACTS: dict[str, Any] = {
     "groups": dict,
     "covariates": list,
     **dict.fromkeys(_CALENDAR, int),
+}
+# The kinds of data, by the command that opens the summary of a group.
+_SUMMARIES = {
+    "recapture matrix": "recaptures",
+    "recovery matrix": "recoveries",
+    "known fate": "known_fate",
+}
+SUMMARY_CAUTIONS = {
+    "recaptures": "{source} is an m-array, in which every release counts as an animal of its own. "
+    "That is exact for models by time and group, but age, cohort and the tests 3 mean nothing.",
+    "known_fate": "{source} holds counts, in which an animal counts anew in every interval. That "
+    "is exact for models by time and group, but age and cohort mean nothing.",
 }
 _IGNORED = re.compile(r"proc title|strata\s*=|(ic|icov)?label")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
@@ -99,18 +111,15 @@ def read_inp(
         *(Trait(name, np.array(list(map(str, levels)))[column]) for name, levels in groups.items()),
         *(Trait(name, values[record, columns + n]) for n, name in enumerate(covariates)),
     )
-    # States that occur only in lines without animals are not states of these data.
     codes = codes[record]
-    present = np.unique(codes[codes > 0])
     times = occasion_times(codes, source, notes, paired=paired, **timing)
-    codes = np.where(codes > 0, np.searchsorted(present, codes) + 1, codes)
-    states = tuple(states[code - 1] for code in present)
     counts, released = np.abs(frequencies[record, column]), frequencies[record, column] > 0
     labels = [labels[row] for row in record]
     start = {key: facts[key] for key in _CALENDAR if key in facts}
     histories = Histories(
         codes, counts, released, states, times, labels, source, traits, tuple(notes), **start
     )
+    histories = recoded(histories, codes)  # A state may occur only in lines without animals.
     if paired:
         histories = from_pairs(histories, kind, ends_live=bool(endings), **timing)
     elif issubclass(KINDS[kind], InSessions):
@@ -286,8 +295,8 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
             skipped = f"MARK's own models, from line {line} on, were not read."
             notes.append(about_file(Note, "mark_models_skipped", source, skipped))
             break
-        if opened := [each for words, each in SUMMARIES.items() if lower.startswith(words)]:
-            summary, kind = opened[0], opened[0].kind
+        if opened := [each for words, each in _SUMMARIES.items() if lower.startswith(words)]:
+            summary = kind = opened[0]
             named = re.search(r"group\s*=\s*([0-9]{1,3})\b", lower)
             if (group := int(named[1]) if named else len(arrays) + 1) in arrays:
                 raise InputError(f"{place}: group {group} comes a second time. Correct its number.")
@@ -303,9 +312,9 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
     if summary:
         levels = levels or {n: f"g{n}" for n in arrays}
         groups = [arrays.get(number, []) for number in sorted({*levels, *arrays})]
-        contents.records.extend(as_records(summary, groups, source))
-        if summary.caution:
-            notes.append(Caution("mark_summary", "{source} " + summary.caution, source=source))
+        contents.records.extend(_as_records(summary, groups, source))
+        if summary in SUMMARY_CAUTIONS:
+            notes.append(Caution("mark_summary", SUMMARY_CAUTIONS[summary], source=source))
     if not contents.records:
         raise InputError(f"{source} holds no histories. Check that it was saved whole.")
     if len(levels) > 1:
@@ -364,37 +373,10 @@ def _known_fates(rows: list[Record], source: str) -> Iterator[_Counted]:
             yield line, "00" * interval + pair + "00" * (len(rows) - interval - 1), count
 
 
-class Summary(NamedTuple):
-    kind: str
-    histories: Callable[[list[Record], str], Iterator[_Counted]]
-    caution: str | None
-
-
-def as_records(summary: Summary, groups: list[list[Record]], source: str) -> list[Record]:
-    """With a column of frequencies for each group."""
-    records = []
+def _as_records(kind: str, groups: list[list[Record]], source: str) -> Iterator[Record]:
+    """The summary of each group as histories, with a column of frequencies for each group."""
+    read = {"recaptures": _m_array, "recoveries": _recovery_matrix, "known_fate": _known_fates}
     for group, rows in enumerate(groups):
-        for line, history, count in summary.histories(rows, source) if rows else ():
+        for line, history, count in read[kind](rows, source) if rows else ():
             if count:
-                frequencies = ["0"] * len(groups)
-                frequencies[group] = f"{count:f}"
-                records.append((line, [history, *frequencies]))
-    return records
-
-
-# By the command that opens the summary of a group.
-SUMMARIES = {
-    "recapture matrix": Summary(
-        "recaptures",
-        _m_array,
-        "is an m-array, in which every release counts as an animal of its own. That is exact for "
-        "models by time and group, but age, cohort and the tests 3 mean nothing.",
-    ),
-    "recovery matrix": Summary("recoveries", _recovery_matrix, None),
-    "known fate": Summary(
-        "known_fate",
-        _known_fates,
-        "holds counts, in which an animal counts anew in every interval. That is exact for models "
-        "by time and group, but age and cohort mean nothing.",
-    ),
-}
+                yield line, [history, *(f"{count * (n == group):f}" for n in range(len(groups)))]

@@ -1,4 +1,4 @@
-"""Dates, with the order of day and month decided from the whole column."""
+"""Dates, with the order of day and month decided from the whole column, or else the file."""
 
 import datetime
 import re
@@ -75,6 +75,16 @@ def season_start(text: str) -> int | None:
     return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
 
 
+def year_columns(table: Table) -> dict[str, int]:
+    """The columns that are headed by a year or a season, if there are several."""
+    years = {}
+    for name in table.unused():
+        match = re.fullmatch(r"(?i)(?:[xyn]|yr|year|count)?[ ._]?((?:1[89]|20)[0-9]{2})", name)
+        if year := int(match[1]) if match else season_start(name):
+            years[name] = year
+    return years if len(years) > 1 else {}
+
+
 def name_seasons(table: Table, column: str) -> None:
     """Turn a column of labels such as 1994/95 into their first years."""
     codes, texts = distinct_texts(table.frame[column])
@@ -137,9 +147,8 @@ def seconds_of_day(texts: "pd.Series[str]") -> Floats:
 
 
 def days_in(years: Ints, months: Ints) -> Ints:
-    first = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
-    following = first + np.timedelta64(1, "M")
-    return (following.astype("datetime64[D]") - first.astype("datetime64[D]")).astype(np.int64)
+    first = Dates(years, months, 0 * months)
+    return day_numbers(first._replace(month=months + 1)) - day_numbers(first)
 
 
 def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Dates]:
@@ -161,14 +170,25 @@ def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Da
             advice = "Format the column as dates, and save it again."
             fault = f"looks like a spreadsheet's day number. {advice}"
         table.refuse_cells(codes == code, column, fault)
+    if len(complete) > 1 and day_first is None and (shown := _order_in_file(table)) is not None:
+        complete = [tried[0 if shown else 1]] if all(tried[0 if shown else 1]) else complete
     readings = [Dates(*np.array(dates, dtype=np.int64)[codes].T) for dates in complete]
     if len(readings) == 1 and day_first is None and tried[0] != tried[1]:
-        first = "day" if all(tried[0]) else "month" if all(tried[1]) else "year"
+        first = ("day", "month", "year")[tried.index(complete[0])]
         table.note("date_order", f'the dates in "{column}" are written {first} first.')
     if short_years:
         span = f"{readings[0].year.min()} to {readings[0].year.max()}"
         table.caution("two_digit_years", f"two-digit years were read as {span}.")
     return readings
+
+
+def _order_in_file(table: Table) -> bool | None:
+    """Whether the day comes first, if the dates of all the columns agree on that and show it."""
+    columns = (cells.astype("category").cat.categories for _, cells in table.frame.items())
+    lines = "\n".join(map("\n".join, columns))
+    found = re.findall(r"(?m)^([0-3]?[0-9])[-/.]([0-3]?[0-9])[-/.][0-9]{4}\b", lines)
+    shown = {int(first) > 12 for first, second in found if max(int(first), int(second)) > 12}
+    return shown.pop() if len(shown) == 1 else None
 
 
 def dated_headers(headers: list[str]) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """Joining tables: the rows of several files, several columns as one name, and a table of traits."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -82,6 +82,21 @@ def combine_columns(table: Table, columns: Sequence[str]) -> str:
     header = " / ".join(columns)
     table.frame[header] = categorical(codes, joined)
     return header
+
+
+def melt(table: Table, columns: Mapping[str, int], key: str, value: str) -> None:
+    """Give each cell of some columns a row, with the number of the row that it was in. The cell
+    gets the role `value`, and what its column stands for gets the role `key`. Of the other columns,
+    only those with a role or a unit stay."""
+    kept = [*table.given.values(), *table.matching("units?")]
+    rows = np.repeat(np.arange(len(table.frame)), len(columns))
+    cells = categorical(*table.distinct_cells(list(columns)))
+    keys = np.tile(list(map(str, columns.values())), len(table.frame))
+    table.frame = table.frame[kept].iloc[rows].assign(**{key: keys, value: cells})
+    table.given |= {key: key, value: value}
+    first, *_, last = columns
+    code = "year_columns" if key == "year" else "period_columns"
+    table.note(code, f'read a column for each {key}, from "{first}" to "{last}".')
 
 
 def whole_names(texts: list[str]) -> list[str]:

@@ -204,7 +204,7 @@ class Table:
 
     def name_rows(self, rows: Any) -> str:
         """Name the first few of some rows: "rows 3, 4, 9"."""
-        numbers = self.frame.index[rows]
+        numbers = self.frame.index[rows].unique()
         phrases = []
         for part in (parts := np.unique(numbers // PART))[:3]:
             within = numbers[numbers // PART == part] % PART

@@ -90,21 +90,15 @@ def file_name(path: Path) -> str:
 
 def without_comments(text: str, source: str) -> str:
     """Text without its /* comments */, which may span lines. The lines keep their numbers."""
-    advice = "Write comments as /* ... */."
-    kept = []
-    opened = 0
-    line = 1
-    for part in re.split(r"(/\*|\*/)", text):
-        if part == "*/" and not opened:
-            raise InputError(f'{source}, line {line}: "*/" has no partner. {advice}')
-        if opened or part == "/*":
-            opened = 0 if part == "*/" else opened or line
-            part = " " + "\n" * part.count("\n")
-        kept.append(part)
-        line += part.count("\n")
-    if opened:
-        raise InputError(f'{source}, line {opened}: "/*" has no partner. {advice}')
-    return "".join(kept)
+    text = re.sub(r"(?s)/\*.*?(\*/|\Z)", _blanked, text)
+    if stray := re.search(r"/\*|\*/", text):
+        line = text.count("\n", 0, stray.start()) + 1
+        raise InputError(f'{source}, line {line}: "{stray[0]}" has no partner. Write /* ... */.')
+    return text
+
+
+def _blanked(comment: re.Match[str]) -> str:
+    return " " + "\n" * comment[0].count("\n") if comment[1] else comment[0]
 
 
 def opening(path: Path) -> str:
@@ -175,7 +169,8 @@ def _guess(data: bytes, source: str) -> tuple[str, list[str]]:
     }
     sample = b" ".join(list(words)[:_MOST_WORDS])
     old_mac = b"\r" in data and b"\n" not in data
-    page = _WESTERN if is_mixed and _is_partly_utf8(words) else _code_page(sample, old_mac)
+    has_utf8 = any(not _STRAY.search(word.decode("utf-8", "surrogateescape")) for word in words)
+    page = _WESTERN if is_mixed and has_utf8 else _code_page(sample, old_mac)
     if page == _WESTERN:
         if not is_mixed:
             mixed = data.decode("ascii", "surrogateescape")
@@ -193,10 +188,6 @@ def _guess(data: bytes, source: str) -> tuple[str, list[str]]:
     severity = Caution if _oddities(sample, page) and not is_mixed else Note
     fields = {"source": source, "encoding": page.title(), "example": example and example[0][:40]}
     return text, [severity("encoding_guessed", template, **fields)]
-
-
-def _is_partly_utf8(words: dict[bytes, None]) -> bool:
-    return any(not _STRAY.search(word.decode("utf-8", "surrogateescape")) for word in words)
 
 
 def _code_page(sample: bytes, old_mac: bool) -> str:

@@ -10,12 +10,13 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices, counted, listed
 from estim.readers.tables.dates import Dates
-from estim.readers.tables.numbers import is_number, to_numbers
+from estim.readers.tables.numbers import to_numbers
 from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Table
 
 # What one reading is for.
 YEARLY, MONTHLY, DAILY, WITHIN_DAY = range(4)
+_BY_READING = ("values", "rows", "seconds", "days", "lacking")
 _TRACES = ("t", "tr", "trace", "traza", "ip")
 
 MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
@@ -42,7 +43,7 @@ _COULD_BE_INCHES, _VERY_DRY = 100, 30
 
 class Amounts(NamedTuple):
     """Rain in the file's unit, with NaN where it is missing. `rows` are positions in the table,
-    and `header` is the column that holds the rain, if one does.
+    and `header` is the column that holds the rain.
 
     `seconds` is the time of day, and NaN if there is none. `days` is the number of days that a
     reading covers, and NaN if that is not said. `lacking` is the part of its month or day that a
@@ -57,48 +58,33 @@ class Amounts(NamedTuple):
     days: Floats
     lacking: Floats
 
-    @classmethod
-    def of(cls, dates: Dates, values: Floats, rows: Ints, header: str = "") -> "Amounts":
-        unknown = np.full(len(values), np.nan)
-        return cls(dates, values, rows, header, unknown, unknown, np.zeros(len(values)))
-
     def take(self, which: Ints | Bools) -> "Amounts":
-        return Amounts(
-            Dates(*(part[which] for part in self.dates)),
-            self.values[which],
-            self.rows[which],
-            self.header,
-            self.seconds[which],
-            self.days[which],
-            self.lacking[which],
-        )
+        arrays = {name: part[which] for name, part in self._asdict().items() if name in _BY_READING}
+        return self._replace(dates=Dates(*(part[which] for part in self.dates)), **arrays)
 
 
-def read_values(table: Table, columns: Sequence[str], allow_traces: bool) -> Floats:
+def read_values(
+    table: Table, columns: Sequence[str], allow_traces: bool, quietly: bool = False
+) -> Floats:
     """The cells of one file share one decimal mark. In a day or a month, a trace counts as 0."""
     codes, texts = table.distinct_cells(columns)
-    codes = codes.reshape(-1, len(columns))
-    if allow_traces and (traces := [n for n, text in enumerate(texts) if text.lower() in _TRACES]):
-        table.note(
-            "traces_of_rain",
-            f"{counted(np.isin(codes, traces).sum(), 'trace')} of rain counted as 0.",
-        )
-        texts = ["0" if n in traces else text for n, text in enumerate(texts)]
-    if starred := [
-        n for n, text in enumerate(texts) if text.endswith("*") and is_number(text[:-1])
-    ]:
-        table.note(
-            "starred_values",
-            f"{counted(np.isin(codes, starred).sum(), 'value')} marked * were used.",
-        )
-        texts = [text[:-1] if n in starred else text for n, text in enumerate(texts)]
-    cells = np.array(["" if text.lower() in ("m", "missing") else text for text in texts], object)
+    codes, cells = codes.reshape(-1, len(columns)), pd.Series(texts, dtype=object)
+    traces = cells.str.lower().isin(_TRACES) & allow_traces
+    starred = cells.str.fullmatch(r".*[0-9]\*")
+    for code, which, noun, what in (
+        ("traces_of_rain", traces, "trace", "of rain counted as 0"),
+        ("starred_values", starred, "value", "marked * were used"),
+    ):
+        if which.any() and not quietly:
+            table.note(code, f"{counted(which.to_numpy()[codes].sum(), noun)} {what}.")
+    cells = cells.mask(traces, "0").mask(starred, cells.str[:-1])
+    cells = cells.mask(cells.str.lower().isin(("m", "missing")), "")
 
     def of_rows(rows: Ints) -> Floats:
         def place(position: int) -> str:
             return table.place(rows[position // len(columns)], columns[position % len(columns)])
 
-        return to_numbers(pd.Series(cells[codes[rows]].ravel()), place)
+        return to_numbers(cells.take(codes[rows].ravel()), place)
 
     return table.by_part(of_rows).reshape(-1, len(columns))
 
@@ -116,6 +102,8 @@ class Unit(NamedTuple):
 def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
     given = None if unit is None else _given(table, unit)
     headers = [names.get(amounts.header, amounts.header) for names in table.headers]
+    if table.matching("frshtt") and simplify(headers[0]) == "prcp":  # GSOD is in inches.
+        headers = [f"{header} (in)" for header in headers]
     if given is None and simplify(headers[0]) == "prcp" and table.matching("station"):
         raise InputError(
             f'{table.source} is a GHCN export, whose unit the file does not state. Add unit = "0.1 '

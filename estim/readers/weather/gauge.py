@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats
 from estim.messages import InputError, counted, listed
 from estim.notes import Note
 from estim.readers.tables import dates
 from estim.readers.tables.dates import Dates
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number, to_numbers
 from estim.readers.tables.roles import YEAR, Role, simplify, with_word
+from estim.readers.tables.stacking import melt
 from estim.readers.tables.table import Table
 from estim.readers.tables.text import read_text
 from estim.readers.tables.totals import check_total_column
@@ -56,9 +57,12 @@ ROLES = {
 }
 _SUMMARY = re.compile(r"(?i)ann?u[ae]l|ann|year|max(imum)?|min(imum)?|median|s\.?d\.?|st\.? ?dev")
 _LOOKS_LIKE_A_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{4}-[0-9]{2}$")
-
-
+_NUMBERED = re.compile(r"(d|day|dia|j|m|x|v|value)?_?([0-9]{1,2})")
 _ELEMENTS = ("PRCP", "MDPR", "DAPR")
+_LONG_LAYOUT = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG"]
+_FLAG_COLUMNS = ("m|measurement", "q|quality")
+# A day without a report is written as 0, with the flag I in GSOD and P in GHCN.
+_UNREPORTED = ("I", "P")
 
 
 def read_amounts(table: Table, day_first: bool | None) -> Amounts:
@@ -66,25 +70,34 @@ def read_amounts(table: Table, day_first: bool | None) -> Amounts:
         labels = [text for text in table.texts(column, slice(None)) if _SUMMARY.fullmatch(text)]
         if labels and len(table.frame) > 1 and not table.frame[column].isin(labels).all():
             table.set_aside(table.frame[column].isin(labels), "of summaries", Note)
-    if "rain" not in table.given and (wide := _read_across(table)):
-        return wide
+    _spread_elements(table)
+    is_wide = "rain" not in table.given and _melt_across(table)
     # Beside "yyyy" and a column of rain, "mm" is the month.
     is_short = table.matching("yyyy|yy") and table.matching(ROLES["rain"].loose)
     if is_short and not table.has("month") and (mm := table.matching("mm")):
         table.given["month"] = mm[0]
     when = _dates(table, day_first)
+    if is_wide:
+        when = _running_on(table, when)
     if table.find("rain") is None and table.find("rain", loosely=True) is None:
         _guess_rain_column(table)
     rain = table.require("rain")
     values = read_values(table, [rain], allow_traces=bool(when.month.any()))[:, 0]
-    amounts = _with_flags(table, rain, Amounts.of(when, values, np.arange(len(values)), rain))
+    rows, unknown = np.arange(len(values)), np.full(len(values), np.nan)
+    amounts = Amounts(when, values, rows, rain, unknown, unknown, np.zeros(len(values)))
+    amounts = _with_flags(table, rain, amounts)
     if when.day.all() and len(np.unique(12 * when.year + when.month)) < len(values):
         amounts = _with_days_covered(table, amounts._replace(seconds=_seconds(table, when)))
-    table.note_columns()
+    if not is_wide:
+        table.note_columns()
     return amounts
 
 
 def _dates(table: Table, day_first: bool | None) -> Dates:
+    if table.has("month") and not table.has("day") and table.has("date"):
+        column = table.candidates("date")[0]  # "Date" can be the day of the month.
+        if all(re.fullmatch("[0-9]{1,2}", text) for text in table.texts(column, slice(50))):
+            table.given["day"] = table.given.pop("date", column)
     named = table.given.keys() & {"year", "month", "day", "day_of_year"}
     date = table.find("date") if "date" in table.given or not named else None
     if date is None and not named and not table.matching(YEAR.usual):
@@ -179,140 +192,137 @@ def _guess_rain_column(table: Table) -> None:
         )
 
 
-def year_columns(table: Table) -> dict[str, int]:
-    """The columns that are headed by a year, if there are several."""
-    years = {}
-    for name in table.unused():
-        match = re.fullmatch(r"(?i)[xy]?((?:1[89]|20)[0-9]{2})", name)
-        if year := int(match[1]) if match else dates.season_start(name):
-            years[name] = year
-    return years if len(years) > 1 else {}
+def _melt_across(table: Table) -> bool:
+    """Give a row to each reading, if months, days or years run across the columns."""
+    free = table.unused()
+    columns = {name: month for name in free if (month := dates.month_number(name))}
+    part = "month"
+    if len(columns) < 2:
+        numbered = {name: _NUMBERED.fullmatch(simplify(name)) for name in free}
+        columns = {name: int(match[2]) for name, match in numbered.items() if match}
+        part = {12: "month", 31: "day"}.get(len(columns), "year")
+    if part == "year":
+        columns = dates.year_columns(table)
+    if not columns:
+        return False
+    if part == "year":
+        _find_parts_of_year(table, [name for name in free if name not in columns])
+    else:
+        size = 12 if part == "month" else 31
+        if sorted(columns.values()) != list(range(1, size + 1)):
+            raise InputError(
+                f"{table.source} has columns for the {part}s {listed(columns, 12)}. Give each of "
+                f"the {size} once, or give annual totals."
+            )
+        if not table.has("year") and free[0] not in columns:
+            table.given["year"] = free[0]
+        year = table.require("year")
+        other = table.require("month") if part == "day" else table.find("day")
+        table.set_aside_missing(year, other)
+    # A cell that is no number is named here, while it still has its column.
+    cells = read_values(table, list(columns), allow_traces=True, quietly=True)
+    if part != "year":
+        check_total_column(table, np.where(cells < 0, np.nan, cells), list(table.frame[year]))
+    melt(table, columns, part, "rain")
+    if ordinal := table.given.get("day_of_year"):
+        is_blank = ~(cells.ravel() > 0)
+        is_common = dates.days_in(table.whole_numbers("year", least=0), np.array(2)) == 28
+        table.frame = table.frame[~((table.numbers(ordinal) == 366) & is_common & is_blank)]
+    return True
 
 
-def _read_across(table: Table) -> Amounts | None:
-    """Read a table that has months, days or years across its columns."""
-    months = {name: dates.month_number(name) for name in table.unused()}
-    if len(wide := {name: month for name, month in months.items() if month}) > 1:
-        return _read_wide(table, wide, "month")
-    numbered = {}
-    for name in table.unused():
-        if match := re.fullmatch(r"(d|day|dia|j|m|x|v|value)?_?([0-9]{1,2})", simplify(name)):
-            numbered[name] = int(match[2])
-    if len(numbered) in (12, 31):
-        return _read_wide(table, numbered, "month" if len(numbered) == 12 else "day")
-    years = year_columns(table)
-    return _read_years_across(table, years) if years else None
-
-
-def _read_years_across(table: Table, years: dict[str, int]) -> Amounts:
-    """A column for each year, with one row of totals or a row for each month or day."""
-    others = [name for name in table.unused() if name not in years]
+def _find_parts_of_year(table: Table, others: list[str]) -> None:
+    """Under a column for each year, there is one row of totals or a row for each month or day."""
     if len(table.frame) > 1 and others and not (table.has("month") or table.has("day_of_year")):
         table.given["day_of_year" if len(table.frame) > 360 else "month"] = others[0]
     month = table.find("month")
-    day = table.find("day") if month else table.find("day_of_year")
+    day = table.find("day" if month else "day_of_year")
     if not (month or day) and len(table.frame) > 1:
         raise InputError(
             f"{table.source} has a column for each year and several rows. Add a column that names "
             "each row's month, or keep one station's row with where."
         )
-    # The months and days are read as those of a leap year.
-    table.frame = table.frame.assign(**{" year": "2000"})
-    within = dates.from_columns(table, " year", month, day)
-    values = read_values(table, list(years), allow_traces=bool(month or day)).ravel()
-    rows = np.repeat(np.arange(len(table.frame)), len(years))
-    year = np.tile(list(years.values()), len(table.frame))
-    when = Dates(year, within.month[rows], within.day[rows])
-    if month and not day:
-        when = when._replace(year=year + _runs_on(table, within.month, "column")[rows])
-    elif day and not month:
-        ordinal = table.whole_numbers(day, least=1, most=366)[rows]
-        when = dates.from_day_numbers(
-            dates.day_numbers(Dates(year, 0 * year, 0 * year)) + ordinal - 1
-        )
-        # Day 366 of a common year becomes 32 December, which must then be empty.
-        past = when.year != year
-        when = Dates(year, np.where(past, 12, when.month), np.where(past, 32, when.day))
-    table.note(
-        "year_columns",
-        f"read a column for each year, from {min(years.values())} to {max(years.values())}.",
+    table.set_aside_missing(month, day)
+
+
+def _running_on(table: Table, when: Dates) -> Dates:
+    """Months that run in order from another than January make a rain year, whose later months are
+    of the next calendar year."""
+    months = pd.unique(when.month)
+    if months[0] == 1 or len(months) != 12 or (np.diff(months) % 12 != 1).any():
+        return when
+    table.caution(
+        "year_runs_on",
+        f"each year starts in month {months[0]}, and was read as running on into the year after "
+        "the one that it names.",
     )
-    return Amounts.of(when, values, rows)
-
-
-def _runs_on(table: Table, months: Ints, line: str) -> Ints:
-    """Months that run in order from another than January make a rain year. Return 1 for those that
-    are of the next calendar year."""
-    if shifted := months[0] != 1 and len(months) == 12 and (np.diff(months) % 12 == 1).all():
-        table.caution(
-            "year_runs_on",
-            f"each {line} starts in month {months[0]}, and was read as running on into the year "
-            "after the one that it names.",
-        )
-    return (shifted & (months < months[0])).astype(np.int64)
-
-
-def _read_wide(table: Table, columns: dict[str, int], kind: str) -> Amounts:
-    """A column for each month, with a row for each year or day; or a column for each day."""
-    size = 12 if kind == "month" else 31
-    numbers = np.array(list(columns.values()))
-    if sorted(numbers) != list(range(1, size + 1)):
-        raise InputError(
-            f"{table.source} has columns for the {kind}s {listed(columns, 31)}. Give each of the "
-            f"{size} once, or give annual totals."
-        )
-    if table.find("year") is None and table.frame.columns[0] not in columns:
-        table.given["year"] = table.frame.columns[0]
-    parts = (table.require("year"), table.require("month") if kind == "day" else None)
-    day = table.find("day") if kind == "month" else None
-    table.set_aside_missing(day)
-    when = dates.from_columns(table, *parts, None)
-    table.note("period_columns", f'read a column for each {kind}, by "{parts[0]}".')
-    cells = read_values(table, list(columns), allow_traces=True)
-    names = (
-        when.year
-        if kind == "month"
-        else list(map(dates.month_label, 12 * when.year + when.month - 1))
-    )
-    check_total_column(table, np.where(cells < 0, np.nan, cells), list(names))
-    values = cells.ravel()
-    rows, within = np.repeat(np.arange(len(when.year)), size), np.tile(numbers, len(when.year))
-    if kind == "day":
-        return Amounts.of(Dates(when.year[rows], when.month[rows], within), values, rows)
-    later = np.tile(_runs_on(table, numbers, "row"), len(when.year))
-    days = table.whole_numbers(day, least=1, most=31)[rows] if day else 0 * within
-    return Amounts.of(Dates(when.year[rows] + later, within, days), values, rows)
+    return when._replace(year=when.year + (when.month < months[0]))
 
 
 def _with_flags(table: Table, column: str, amounts: Amounts) -> Amounts:
     """Apply the flags beside a column. A day has a measurement flag, a quality flag and a source.
     A month has the number of days that it lacks before those. A year has no quality flag."""
     when = amounts.dates
-    if not (found := table.matching(rf"{simplify(column)}_attributes")) or not when.month.any():
+    if (cells := _flags(table, column)) is None or not when.month.any():
         return amounts
     monthly = len(np.unique(12 * when.year + when.month)) == len(when.year)
-    codes, texts = distinct_texts(table.frame[found[0]])
+    codes, texts = distinct_texts(cells)
     flags = [[*(flag.strip() for flag in text.split(",")), "", "", ""] for text in texts]
     failed = np.array([one[1 + monthly].isalpha() for one in flags])[codes]
-    if failed.any():
-        table.note(
-            "failed_quality_checks",
-            f"{counted(failed.sum(), 'value')} failed the station's quality checks.",
-        )
+    unreported = np.array([one[0] in _UNREPORTED for one in flags])[codes]
+    for code, rows, what in (
+        ("failed_quality_checks", failed, "failed the station's quality checks"),
+        ("rain_not_reported", unreported, "had the flag of a day without a report"),
+    ):
+        if rows.any():
+            table.note(code, f"{counted(rows.sum(), 'value')} {what}, and count as missing.")
     lacking = np.array([float(one[0]) if monthly and one[0].isdecimal() else 0 for one in flags])
-    return amounts._replace(values=np.where(failed, np.nan, amounts.values), lacking=lacking[codes])
+    values = np.where(failed | unreported, np.nan, amounts.values)
+    return amounts._replace(values=values, lacking=lacking[codes])
+
+
+def _flags(table: Table, column: str) -> "pd.Series[str] | None":
+    """The flags of a column as NOAA writes them in one cell, with commas between them."""
+    name = simplify(column)
+    if found := table.matching(rf"{name}_attributes|prcp_flag|flag_prcp"):
+        return table.frame[found[0]]
+    measured, quality = (table.matching(rf"({kind})_?flag(_{name})?") for kind in _FLAG_COLUMNS)
+    if not (measured and quality):
+        return None
+    return table.frame[measured[0]].astype(str) + "," + table.frame[quality[0]].astype(str)
+
+
+def _spread_elements(table: Table) -> None:
+    """GHCN's long layout has a row for each day and element. Give each element of rain a column."""
+    if not table.has_header and table.frame.shape[1] > 5 and "PRCP" in set(table.frame.iloc[:, 2]):
+        table.frame = table.frame.iloc[:, :6].set_axis(_LONG_LAYOUT, axis=1)
+    element, values = table.matching("element"), table.matching("(data_)?value")
+    value = table.given.get("rain") or next(iter(values), None)
+    if not (element and value and "PRCP" in set(table.frame[element[0]])):
+        return
+    table.given["rain"] = value
+    keys = [*table.matching("id|station"), table.require("date")]
+    flags = _flags(table, value)
+    rows = table.frame.astype(object).assign(flags="" if flags is None else flags)
+    rows = rows[rows[element[0]].isin(_ELEMENTS)]
+    spread = rows[keys].drop_duplicates()
+    for name, of_element in rows.groupby(element[0]):
+        cells = of_element.set_index(keys)[[value, "flags"]]
+        spread = spread.join(cells.set_axis([name, f"{name}_ATTRIBUTES"], axis=1), on=keys)
+    table.frame, table.given["rain"] = spread.fillna(""), "PRCP"
+    if not table.frame["PRCP"].str.contains(".", regex=False).any():
+        for headers in table.headers:
+            headers["PRCP"] = "PRCP (0.1 mm)"
 
 
 def read_dly(path: Path) -> pd.DataFrame:
-    """The rain, and the totals over several days. A value with a quality flag is missing."""
-    days: dict[tuple[str, str, int], dict[str, str]] = {}
+    """GHCN's fixed-width lines, of a month each, in its long layout."""
+    rows = []
     for line in read_text(path)[0].split("\n"):
-        if line[17:21] in _ELEMENTS:
-            for day, at in enumerate(range(21, 269, 8), 1):
-                value = line[at : at + 5].strip()
-                if value not in ("", "-9999") and line[at + 6 : at + 7] in " ":
-                    days.setdefault((line[11:15], line[15:17], day), {})[line[17:21]] = value
-    if not days:
+        for day, at in enumerate(range(21, 269, 8) if line[17:21] in _ELEMENTS else (), 1):
+            if (value := line[at : at + 5].strip()) not in ("", "-9999"):
+                flags = line[at + 5 : at + 7].ljust(2)
+                rows.append([line[:11], f"{line[11:17]}{day:02d}", line[17:21], value, *flags])
+    if not any(row[2] == "PRCP" for row in rows):
         raise InputError(f"{path.name} has no PRCP lines. Choose a station that records rain.")
-    rows = [[*date, *(values.get(name, "") for name in _ELEMENTS)] for date, values in days.items()]
-    return pd.DataFrame(rows, columns=["year", "month", "day", *_ELEMENTS])
+    return pd.DataFrame(rows, columns=_LONG_LAYOUT)

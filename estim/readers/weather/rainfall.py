@@ -90,15 +90,13 @@ def read_rainfall(
     elif len(files := entries(source)) == 1 and str(files[0]["file"]).lower().endswith(".dly"):
         dly_name = Path(files[0]["file"]).name
         source = read_dly(Path(files[0]["file"]))
-        unit = unit or "0.1 mm"
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, ROLES, options)
     if dly_name:
         table.source = table.review.source = table.parts[0] = dly_name
     amounts = read_amounts(table, day_first)
-    if column := table.given.get("date") or table.given.get("year"):
-        first_of_row = np.unique(amounts.rows, return_index=True)[1]
-        check_years(table, column, amounts.dates.year[first_of_row], serious=False)
+    dated_by = table.given.get("date") or table.given["year"]
+    check_years(table, dated_by, amounts.dates.year, serious=False)
     amounts, resolution, stated = in_mm(table, amounts, unit, missing, cumulative, max_missing)
     parts = {}
     if resolution != YEARLY:

@@ -11,7 +11,7 @@ from estim.data.yearly import Series, Yearly
 from estim.messages import InputError, listed
 from estim.notes import announce
 from estim.readers.plausibility.years import check_years
-from estim.readers.tables.dates import name_seasons
+from estim.readers.tables.dates import from_columns
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING_CODES
 from estim.readers.tables.roles import YEAR
@@ -49,9 +49,7 @@ def read_yearly(
     if not table.has("year", loosely=True) and (index := table.matching("column_1|unnamed_0")):
         table.given["year"] = index[0]  # R and pandas write an index of years without a header.
     year = table.require("year")
-    table.set_aside_missing(year)
-    name_seasons(table, year)
-    years = table.whole_numbers(year, least=0, most=9999)
+    years = from_columns(table, year, None, None).year
     check_years(table, year, years, serious=False)
     repeated = pd.Index(years).duplicated()
     fault = f"the year {years[repeated.argmax()]} appears again. Give one row for each year"
