@@ -10,7 +10,9 @@ import numpy as np
 from estim.messages import EstimWarning, InputError
 from estim.readers import births, counts, life_table, troops
 from estim.readers.histories.biographies import ROLES as BIOGRAPHY_ROLES
-from estim.readers.histories.history_tables import occasion_columns, unnamed_history
+from estim.readers.histories.death_tables import has_numbers_at_risk
+from estim.readers.histories.history_tables import unnamed_history
+from estim.readers.histories.occasion_columns import are_ticks, is_m_array, occasion_columns
 from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
 from estim.readers.plausibility.counts import animal_column, numbers_the_rows
 from estim.readers.plausibility.patterns import kind_of_pairs
@@ -31,7 +33,10 @@ _ROLES = {
     **{name: life_table.ROLES[name] for name in ("age", "births")},
     **{name: births.ROLES[name] for name in ("young", "mothers")},
 }
-_STARTS, _ENDS = ("birth_date", "entry_date", "entry_age"), ("exit_date", "death_date", "exit_age")
+_STARTS, _ENDS = (
+    ("birth_date", "entry_date", "entry_age", "duration"),
+    ("exit_date", "death_date", "exit_age", "duration"),
+)
 # If the user names one of these columns, that settles the kind.
 _KIND_OF_ROLE = {"young": "births", "rain": "rainfall", "size": "troops"}
 _KIND_OF_ROLE |= dict.fromkeys(("animal", "history"), "histories")
@@ -53,12 +58,18 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
     rows, width = table.frame.shape
     dated = has("year", loosely=True) or has("date", loosely=True) or has("session")
     marked = bool(table.matching(_ROLES["animal"].usual))
-    if is_biographies(table):
+    if is_biographies(table) or has_numbers_at_risk(table) or is_m_array(table):
         return "histories"
     if _is_rain(table, dated, marked):
         return "rainfall"
     if has("history"):
         return "histories"
+    if not (dated or marked) and (across := list(year_columns(table))):
+        return (
+            "histories"
+            if len(table.distinct_cells(across)[1]) < 8 < rows or are_ticks(table, across)
+            else "counts"
+        )
     has_schedule = has("births") or table.matching(r"(survival|births)_\w+")
     if has("age") and has_schedule and not (dated or marked):
         return "life_table"

@@ -88,6 +88,7 @@ class HistoriesSection(TableSection):
     occasions: int | None = None
     first_occasion: float | None = None
     intervals: list[float] | None = None
+    time_unit: str | None = None
 
 
 class BirthsSection(FileKeys):

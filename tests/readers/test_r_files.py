@@ -34,7 +34,7 @@ def test_every_kind_of_series_keeps_its_dates(name):
 
 
 def test_two_columns_of_one_name_are_refused():
-    with refused("several columns named rain"):
+    with refused("rain (2)", "rain (3)"):
         read_rainfall(WORKSPACE, sheet="twice")
 
 

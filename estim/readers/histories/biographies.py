@@ -1,5 +1,6 @@
 """Biographies: a row for each animal, or for each spell in which it was watched."""
 
+import re
 from collections.abc import Mapping
 from copy import copy
 from typing import NamedTuple
@@ -26,6 +27,7 @@ from estim.readers.histories.traits import note_similar_names, read_stages, read
 from estim.readers.plausibility.words import DEAD, NOT_FOUND
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables import dates
+from estim.readers.tables.findings import Choice
 from estim.readers.tables.numbers import (
     MISSING,
     distinct_texts,
@@ -34,11 +36,15 @@ from estim.readers.tables.numbers import (
     state_names,
     yes_or_no,
 )
-from estim.readers.tables.roles import Role
+from estim.readers.tables.roles import Role, simplify
 from estim.readers.tables.table import Table
 
 _ENTRY = r"entry|start|first|enter|entered|begin"
 _EXIT = r"exit|end|stop|last|depart|departure"
+_SPAN = r"time|days|weeks|months|years"
+_WATCHED = r"tracked|monitored|watched|followed|observed|collared|survived"
+_UNIT = r"(?:^|_)(days?|weeks?|wks|months?|mos?|years?|yrs?)(?:_|$)"
+IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
 # These are the roles of biographies alone. They also have an animal, a fate, a state and a year.
 ROLES = {
     "birth_date": Role(r"birth_?date|date_(of_)?birth|dob|birth", r"born|birth_year"),
@@ -47,14 +53,18 @@ ROLES = {
         rf"({_EXIT})_?date|date_(of_)?({_EXIT})|date_out", r"exit|departure|(date_)?last_seen"
     ),
     "death_date": Role(r"death_?date|date_(of_)?death|dod|date_died"),
-    "entry_age": Role(rf"({_ENTRY})_?age|age_(at_)?({_ENTRY})|age_in"),
-    "exit_age": Role(rf"({_EXIT})_?age|age_(at_)?({_EXIT})|age_out"),
+    "entry_age": Role(rf"(({_ENTRY})_?age|age_(at_)?({_ENTRY})|age_in)(_(in_)?({_SPAN}))?"),
+    "exit_age": Role(rf"(({_EXIT})_?age|age_(at_)?({_EXIT})|age_out)(_(in_)?({_SPAN}))?"),
+    "duration": Role(
+        rf"duration(_\w+)?|({_SPAN})_(at_risk|{_WATCHED})|({_WATCHED}|survival|follow_?up)_({_SPAN})"
+    ),
     "died": Role(r"died|dead|death"),
     "mother": Role(r"(mother|mom|mum|dam)(_?(id|name))?|mere|madre|mae"),
     "sex": Role(SEX),
 }
 _FEW_REPEATS = 0.02
-_OLDEST_AGE = 150
+# Above the first, an age in years is doubted. Above the second, it is refused.
+_OLD_AGE, _OLDEST_AGE = 60, 150
 
 
 def from_biographies(
@@ -63,10 +73,11 @@ def from_biographies(
     fates: Fates | None = None,
     disappeared: str | None = None,
     day_first: bool | None = None,
+    time_unit: str | None = None,
 ) -> Histories:
     animal, names = _animals(table)
     deaths = read_times(table, "death_date", day_first)
-    spells = read_spells(table, animal, deaths, day_first)
+    spells = read_spells(table, animal, deaths, day_first, time_unit)
     end = _ends(table, deaths, fates, disappeared)
     order = np.lexsort((end != CENSORED, spells.exit_age, spells.entry_age, animal))
     with table.review:
@@ -163,7 +174,7 @@ def read_times(table: Table, role: str, day_first: bool | None) -> Floats | None
 
 
 def read_spells(
-    table: Table, animal: Ints, deaths: Floats | None, day_first: bool | None
+    table: Table, animal: Ints, deaths: Floats | None, day_first: bool | None, unit: str | None
 ) -> Spells:
     """`deaths` are the dates of death, if they have a column of their own."""
     born, entry, exit_ = (
@@ -171,22 +182,31 @@ def read_spells(
     )
     if deaths is not None:
         exit_ = deaths if exit_ is None else np.where(np.isnan(deaths), exit_, deaths)
-    if table.find("exit_age") and (exit_ is None or born is None):
-        return _from_ages(table, born, entry)
+    entry_age = (
+        _ages(table, "entry_age", unit) if born is None or entry is None or exit_ is None else None
+    )
+    if (exit_ is None or born is None) and (exit_age := _ages(table, "exit_age", unit)) is not None:
+        return _from_ages(table, entry_age, exit_age, born, entry)
+    if "exit_date" not in table.given and (span := _ages(table, "duration", unit)) is not None:
+        if entry is not None:
+            exit_ = entry + span
+        elif entry_age is not None:
+            return _from_ages(table, entry_age, entry_age + span, born, entry)
+        else:
+            return Spells(0 * span, span, None, knows_ages=False)
     if exit_ is None or (born is None and entry is None):
         raise InputError(
-            f"{table.source}: biographies need the columns entry_age and exit_age; or exit_date, "
-            'with birth_date, entry_date or both. Name them, as in columns = { exit_date = "..." }.'
+            f"{table.source}: biographies need an exit_age, a duration, or an exit_date with a "
+            'birth_date or an entry_date. Name them, as in columns = { exit_date = "..." }.'
         )
-    if born is None and table.find("entry_age"):
-        assert entry is not None
-        born = entry - _ages(table, "entry_age")
+    if born is None and entry is not None and entry_age is not None:
+        born = entry - entry_age
     if entry is None or born is not None:
         assert born is not None
         fault = "the date of birth is missing. Give an estimate, or leave the animal out."
         table.refuse_rows(np.isnan(born), fault, table.given.get("birth_date"))
-        if entry is None and table.find("entry_age"):
-            entry = born + _ages(table, "entry_age")
+        if entry is None and entry_age is not None:
+            entry = born + entry_age
         elif entry is None:
             table.caution(
                 "no_entries",
@@ -210,13 +230,16 @@ def read_spells(
     return Spells(entry - first[animal], exit_ - first[animal], first[animal], knows_ages=False)
 
 
-def _from_ages(table: Table, born: Floats | None, entry: Floats | None) -> Spells:
-    exit_age = _ages(table, "exit_age")
-    if table.find("entry_age"):
-        entry_age = _ages(table, "entry_age")
-    elif born is not None and entry is not None:
+def _from_ages(
+    table: Table,
+    entry_age: Floats | None,
+    exit_age: Floats,
+    born: Floats | None,
+    entry: Floats | None,
+) -> Spells:
+    if entry_age is None and born is not None and entry is not None:
         entry_age = np.nan_to_num(_entries_or_births(table, entry, born) - born)
-    else:
+    elif entry_age is None:
         entry_age = np.zeros_like(exit_age)
         table.caution(
             "no_entries",
@@ -249,10 +272,23 @@ def _entries_or_births(table: Table, entry: Floats, born: Floats) -> Floats:
     return np.where(blank, born, entry)
 
 
-def _ages(table: Table, role: str) -> Floats:
-    column = table.require(role)
+def _ages(table: Table, role: str, unit: str | None) -> Floats | None:
+    """A column of ages or durations, in years. Its unit is the user's, or else in a header."""
+    if (column := table.find(role)) is None:
+        return None
     ages = table.amounts(column)
-    table.refuse_cells(ages > _OLDEST_AGE, column, "is not an age in years. Convert the column.")
+    headers = [table.headers[0].get(name, name) for name in (column, *table.candidates("exit_age"))]
+    if unit is None and (word := re.search(_UNIT, simplify(" ".join(headers)))):
+        unit = next(name for name in IN_A_YEAR if name[0] == word[1][0])
+    if unit is None and role != "entry_age" and ages.max() > _OLD_AGE:
+        text = f'"{column}" reaches {ages.max():,.0f}, which is long if it counts years.'
+        choices = [Choice(f"If it counts {name}", {"time_unit": name}) for name in IN_A_YEAR]
+        table.doubt(column, [], text, *choices, serious=bool(np.median(ages) > _OLD_AGE / 2))
+    if unit not in (None, "years"):
+        ages = ages / IN_A_YEAR[one_of(unit, "time_unit", IN_A_YEAR)]
+        table.note("time_unit", f'"{column}" was converted from {unit} to years.')
+    fault = 'is not an age in years. Correct it, or write, say, time_unit = "days".'
+    table.refuse_cells(ages > _OLDEST_AGE, column, fault)
     return ages
 
 

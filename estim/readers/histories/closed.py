@@ -15,6 +15,7 @@ from estim.messages import InputError, counted, listed
 from estim.notes import Note
 from estim.readers.histories.occasions import Occasions, read_dates
 from estim.readers.tables.dates import day_label
+from estim.readers.tables.grid import categorical
 from estim.readers.tables.numbers import distinct_texts, state_names
 from estim.readers.tables.table import Table
 
@@ -57,30 +58,28 @@ def settle_occasions(
     if kind == "closed" and is_dated and "session" not in table.given:
         return "day"
     if is_dated and not table.has("session"):
-        _find_sessions(table, day_first)
+        days = read_dates(table, "day", None, day_first).bins
+        session = sessions_of_days(table, days)
+        names = [f"from {day_label(day)}" for day in pd.Series(days).groupby(session).min()]
+        table.frame = table.frame.assign(sessions=categorical(session, names))
+        table.given["session"] = "sessions"
     return "session" if table.has("session") else None
 
 
-def _find_sessions(table: Table, day_first: bool | None) -> None:
-    """Add a column of sessions, which are the runs of dates between the long gaps."""
-    days = read_dates(table, "day", None, day_first).bins
+def sessions_of_days(table: Table, days: Ints) -> Ints:
+    """The session of each day. Sessions are the runs of dates between the long gaps."""
     gaps = np.diff(distinct := np.unique(days))
     lengths = np.unique(gaps)
     jumps = lengths[1:] / lengths[:-1]
     if not len(jumps) or jumps.max() < _CLEAR_JUMP:
         raise InputError(
-            f"{table.source}: the dates do not fall into clear sessions. Add a column session, or "
-            'write occasion = "month" or "year".'
+            f"{table.source}: the dates do not fall into clear sessions. For sightings, add a "
+            'column session or write occasion = "month". For columns of dates, give intervals.'
         )
-    longest = lengths[(jumps >= _CLEAR_JUMP).argmax()]
-    starts = distinct[np.append(True, gaps > longest)]
-    names = np.array([f"from {day_label(day)}" for day in starts], dtype=object)
-    table.frame = table.frame.assign(sessions=names[np.searchsorted(starts, days, "right") - 1])
-    table.given["session"] = "sessions"
-    table.note(
-        "sessions_from_gaps",
-        f"a gap of more than {counted(int(longest), 'day')} starts a new session.",
-    )
+    longest = int(lengths[(jumps >= _CLEAR_JUMP).argmax()])
+    text = f"a gap of more than {counted(longest, 'day')} starts a new session."
+    table.note("sessions_from_gaps", text)
+    return np.searchsorted(distinct[1:][gaps > longest], days, "right")
 
 
 def secondary_of_rows(table: Table, occasions: Occasions) -> Ints:

@@ -226,8 +226,9 @@ def from_pairs(
         )
     live, second = written.codes[:, ::2], written.codes[:, 1::2]
     dead = second > 0
+    rule = "must be 0, or 1 for a death. A 2 is of Barker's model, which estim does not fit"
     one = written.states.index("1") + 1 if "1" in written.states else 0
-    _refuse(written, dead & (second != one), "the second of a pair must be 0, or 1 for a death")
+    _refuse(written, dead & (second != one), f"the second of a pair {rule}")
     if kind != "known_fate":
         advice = "Write 0, and fix recovery at 0 for a time in which no death could be reported"
         _refuse(written, second == NOT_SAMPLED, f"the second of a pair is a dot. {advice}")

@@ -15,12 +15,10 @@ from estim.messages import InputError, counted, listed
 from estim.notes import Caution, Note
 from estim.readers.histories.fates import from_pairs
 from estim.readers.histories.history_strings import decode, occasion_times
-from estim.readers.histories.occasions import dated_times
+from estim.readers.histories.occasion_columns import column_times
 from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
 from estim.readers.plausibility import words
 from estim.readers.plausibility.words import KINDS_WITH_DEATHS
-from estim.readers.plausibility.years import far_from_the_rest
-from estim.readers.tables.dates import dated_headers, season_start
 from estim.readers.tables.findings import quoted, toml
 from estim.readers.tables.numbers import (
     MISSING,
@@ -34,7 +32,6 @@ from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Selection, Table, folded
 from estim.readers.tables.totals import check_last_row, check_total_column
 
-_NUMBERED = re.compile(r"([^\W\d]*?)[ ._]?([0-9]{1,4})")
 _NOT_SEEN = ("0", "", "-", "--")
 
 
@@ -47,48 +44,6 @@ def unnamed_history(table: Table) -> str | None:
         if one_length and re.fullmatch(r"[0-9A-Za-z.]+", characters):
             return name if "0" in characters and len(set(characters)) <= 8 else None
     return None
-
-
-def occasion_columns(table: Table) -> dict[str, int]:
-    """The longest run of columns named by years, by dates, or by one word and a number."""
-    if not table.has_header:
-        return {name: number for number, name in enumerate(_unnamed_occasions(table), 1)}
-    if days := dated_headers(table.matching(".*")):
-        return {name: n for n, name in enumerate(sorted(days, key=days.__getitem__), 1)}
-    runs: dict[str, dict[str, int]] = {}
-    for name in table.matching(".*"):
-        if year := season_start(name):
-            runs.setdefault("/", {})[name] = year
-        elif match := _NUMBERED.fullmatch(name):
-            runs.setdefault(match[1].lower(), {})[name] = int(match[2])
-    runs.pop("column", None)
-    longest = sorted(runs.values(), key=len, reverse=True)
-    if len(longest) > 1 and len(longest[1]) == len(longest[0]) > 1:
-        raise InputError(
-            f"{table.source}: the occasions could be {listed(longest[0], 2)}, or "
-            f"{listed(longest[1], 2)}. Keep one set of columns."
-        )
-    return longest[0] if longest and len(longest[0]) > 1 else {}
-
-
-def _unnamed_occasions(table: Table) -> list[str]:
-    """Without a header, the occasions are the columns of one-character codes, up to the last that
-    has a 0. A lone last column with further codes could be a frequency or a group."""
-    codes = {name: set(state_names(table.texts(name, slice(None)))) for name in table.unused()}
-    coded = [
-        name
-        for name, of_column in codes.items()
-        if all(len(code) == 1 or code == "NA" for code in of_column)
-        and not len(of_column) == len(table.frame) > 3  # These number the rows.
-    ]
-    binary = [name for name in coded if codes[name] <= {"0", "1", ".", "NA"}]
-    with_states = [name for name in coded if name not in binary and "0" in codes[name]]
-    if len(with_states) >= 2:
-        known = set().union(*(codes[name] for name in (*with_states, *binary)))
-        coded = [name for name in coded if codes[name] <= known]
-        last = max(coded.index(name) for name in coded if "0" in codes[name])
-        return coded[: last + 1] if last >= 2 else []
-    return binary if len(binary) > 2 and "0" in codes[binary[-1]] else []
 
 
 def from_history_column(
@@ -118,18 +73,13 @@ def from_occasion_columns(
     unseen: Sequence[str] = (),
     not_released: Selection | None = None,
     has_fates: bool = False,
+    kind: str | None = None,
     **timing: Any,
 ) -> Histories:
     """`unseen` are the cells, such as "dead", that the user wants read as not seen. If the table
     `has_fates`, they stay as states, for the caller to read."""
-    names = sorted(columns, key=columns.__getitem__)
-    numbers = np.array([columns[name] for name in names])
-    if not np.diff(numbers).all():
-        twice = numbers[np.diff(numbers).argmin()]
-        raise InputError(f"{table.source} has two columns for {twice}. Merge them.")
-    if numbers[0] == 0 and names[0] == "0":  # pandas numbers unnamed columns from 0.
-        numbers = numbers + 1
-    _check_column_years(table, names, numbers)
+    names = list(columns)
+    numbers, timing, start = column_times(table, columns, kind, timing)
     cells, texts = table.distinct_cells(names)
     texts = _checked_cells(table, names, cells, state_names(texts), unseen, has_fates)
     meanings, states = _cell_codes(table, texts)
@@ -156,36 +106,8 @@ def from_occasion_columns(
             f"{absent} has no column, or an empty one, and stays as an occasion without field "
             "work.",
         )
-    if numbers[0] >= 1000 and timing:
-        raise InputError(
-            f'"{next(iter(timing))}" does not apply to {table.source}, whose columns carry '
-            "their years. Remove it."
-        )
-    start: dict[str, Any] = {}
-    days = {} if "intervals" in timing else dated_headers(names)
-    if days and timing:
-        table.caution(
-            "dated_headers_ignored",
-            "the headers are dates, but with first_occasion the occasions are taken as one step "
-            "apart. Remove it to use the dates, or give intervals too.",
-        )
-    elif days:
-        times, start = dated_times(table, names, np.array([days[name] for name in names], float))
-        timing = {"first_occasion": times[0], "intervals": np.diff(times)}
-    timing.setdefault("first_occasion", int(numbers[0]))
     times = occasion_times(codes, table.source, table.notes, **timing)
     return replace(_histories(table, codes, states, times, frequencies, labels), **start)
-
-
-def _check_column_years(table: Table, names: list[str], numbers: Ints) -> None:
-    if numbers[0] < 1000:
-        return
-    # Each column stands for many rows, so one far column is already few.
-    far = far_from_the_rest(np.append(np.repeat(numbers[1:-1], 10), numbers[[0, -1]]))[-2:]
-    if far.any() and len(names) > 3 and np.diff(numbers).max() > len(numbers):
-        odd = [name for name, is_far in zip((names[0], names[-1]), far, strict=True) if is_far]
-        text = f"the column {quoted(odd)} is far from the other years."
-        table.doubt("year", odd, text, "If it is a slip, correct the header.", serious=True)
 
 
 def _checked_cells(

@@ -11,12 +11,18 @@ from estim.arguments import checked
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS, InSessions, WithDeaths
 from estim.messages import InputError, listed, one_of
-from estim.notes import Caution, announce
-from estim.readers.histories import biographies, history_tables
+from estim.notes import Caution, Note, announce
+from estim.readers.histories import biographies, death_tables, history_tables
 from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.fates import Fates, from_codes
 from estim.readers.histories.history_strings import read_headed
 from estim.readers.histories.inp import read_inp
+from estim.readers.histories.occasion_columns import (
+    are_ticks,
+    is_m_array,
+    named_occasions,
+    occasion_columns,
+)
 from estim.readers.histories.sightings import from_sightings
 from estim.readers.histories.stages import with_first_states
 from estim.readers.plausibility import patterns
@@ -84,6 +90,8 @@ HISTORY_ROLES = {
         r"bred|breeding|reproduced|gave_birth|infant|offspring|reproduction|reproduccion|reproducao|cria"
     ),
     "first_state": Role(NO_HEADER),  # This is never guessed.
+    "occasions": Role(NO_HEADER),
+    **death_tables.ROLES,
     # This is looked for only in a robust design.
     "secondary": Role(r"secondary(_\w+)?|(trap_)?night|replicate", r"occasion|visit|day"),
     # This is looked for only if the kind has deaths.
@@ -102,6 +110,8 @@ _TIMING = ("first_occasion", "intervals")
 _OF_STRINGS = ("occasions", *_TIMING)
 _OF_SIGHTINGS = ("occasion", "season", "day_first", "conflicts", "immature_ages", *_TIMING)
 _OF_TABLES = (*TableOptions._fields, "traits", "columns.first_state", "columns.animal")
+_IN_TRAITS = ("birth_year", "first_state", "death_date")
+_AT_RISK = ("at_risk", "deaths", "year", "month", "day", "date", "session")
 _DATED = {"year", "month", "day", "day_of_year", "date", "session", "state", "birth_year", "bred"}
 
 
@@ -132,12 +142,14 @@ def read_histories(
     occasions: int | None = None,
     first_occasion: float | None = None,
     intervals: Sequence[float] | None = None,
+    time_unit: str | None = None,
 ) -> Histories:
     """Read capture histories from a table, a MARK `.inp` file or E-SURGE's headed format.
 
     A table (text, workbook or DataFrame) has one row for each sighting, one column for each
-    occasion, or a column of history strings. Its other columns can serve in formulas as groups and
-    individual covariates.
+    occasion, or a column of history strings; or, with deaths, a row for each animal with its date
+    of death, or for each interval with the number at risk. Its other columns can serve in formulas
+    as groups and individual covariates.
 
     Parameters
     ----------
@@ -155,7 +167,9 @@ def read_histories(
         and `session` can be lists of columns. `first_state` names a column, or a group of a MARK
         file, with the stage at marking: later stages then follow from the life cycle. Biographies
         have `entry_age` and `exit_age`, or `birth_date`, `entry_date` and `exit_date`; `fate`,
-        `died` or `death_date`; and for births `mother` and `sex`.
+        `died` or `death_date`; and for births `mother` and `sex`. `duration` can replace the exit.
+        `occasions` lists the columns of occasions, with "a:d" for a run of them. Recoveries can
+        have a `death_date`, and known fates the counts `at_risk` and `deaths`.
     where, leave_out
         Keep, or leave out, the rows with this value or one of these values in each named column.
     sheet, separator, encoding
@@ -191,6 +205,9 @@ def read_histories(
         For history strings: their length, to put back lost leading zeros; the time of the first
         occasion (default 1); and the times between occasions (default 1), in which survival is
         given. The last two also apply to sessions.
+    time_unit
+        "days", "weeks", "months" or "years": the unit of ages, durations and numbered occasions,
+        which are then converted to years.
     """
     given = {name: value for name, value in locals().items() if value is not None}
     del given["source"]
@@ -202,6 +219,8 @@ def read_histories(
         histories = _from_strings(path, given)
     else:
         histories = _from_table(source, given)
+    if time_unit and kind != "biographies":
+        histories = _in_years(histories, time_unit, first_occasion)
     if accept and histories.births:
         histories = replace(histories, births=histories.births.accepting(accept))
     announce(histories.notes)
@@ -213,7 +232,7 @@ def _arguments(
 ) -> dict[str, Any]:
     """The `allowed` keys that were given. Any other is refused, unless it has been `used`."""
     for name, value in given.items():
-        if name not in (*allowed, *used) and (name, value) != ("occasion", "year"):
+        if name not in (*allowed, *used, "time_unit") and (name, value) != ("occasion", "year"):
             raise InputError(f'"{name}" does not apply to {what}. Remove it.')
     return {name: given[name] for name in allowed if name in given}
 
@@ -257,14 +276,27 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
     options = TableOptions(**{key: given.get(key) for key in TableOptions._fields})
     # The columns of these roles may be in the table of traits.
     columns = dict(options.columns or {})
-    late = {role: columns.pop(role) for role in ("birth_year", "first_state") if role in columns}
+    late = {role: columns.pop(role) for role in _IN_TRAITS if role in columns}
+    lists = {
+        role: as_texts(columns.pop(role)) for role in ("occasions", "deaths") if role in columns
+    }
     table = read_table(source, HISTORY_ROLES, options._replace(columns=columns))
     if "traits" in given:
         _add_traits(table, given["traits"], options)
     table.given |= {role: table.column_named(str(name)) for role, name in late.items()}
-    keys = given | {f"columns.{role}": True for role in sorted(table.given)}
+    table.named, kind = options.columns or {}, given.get("kind")
+    keys = given | {f"columns.{role}": True for role in sorted({*table.given, *lists})}
+    if "history" not in table.given and is_m_array(table):
+        text = "this looks like an m-array or a matrix of recoveries, and not like histories."
+        advice = "estim reads those only as the recapture or recovery matrix of a MARK file."
+        table.doubt("m-array", [], text, advice, serious=True)
+    if kind in (None, "known_fate") and death_tables.has_numbers_at_risk(table):
+        select_rows(table, options.where, options.leave_out)
+        used = ["kind", *TableOptions._fields, *(f"columns.{role}" for role in _AT_RISK)]
+        allowed = _arguments(keys, "a table of numbers at risk", ["occasion", "day_first"], used)
+        return death_tables.from_numbers_at_risk(table, lists.get("deaths", []), **allowed)
     of_rows = (*_OF_TABLES, "columns.frequency", "kind", "fates")
-    wide = _occasion_columns(table)
+    wide = named_occasions(table, lists["occasions"]) if "occasions" in lists else _wide(table)
     leave_out = dict(options.leave_out or {})
     cells = leave_out.pop("state", ()) if wide and not table.header_like("state") else ()
     select_rows(table, options.where, leave_out)
@@ -278,7 +310,9 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
         histories = _finished(histories, given, "strings")
     elif wide:
         what = f"{table.source}, which has a column for each occasion"
-        allowed = _arguments(keys, what, [*_TIMING, "not_released"], of_rows)
+        allowed = _arguments(
+            keys, what, [*_TIMING, "not_released", "kind"], [*of_rows, "columns.occasions"]
+        )
         allowed["has_fates"] = "fates" in given or _has_deaths(given)
         histories = history_tables.from_occasion_columns(table, wide, as_texts(cells), **allowed)
         histories = _finished(histories, given, "cells")
@@ -290,10 +324,12 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
         used = [
             *_OF_TABLES,
             "columns.fate",
+            "columns.death_date",
             "columns.secondary",
             *(f"columns.{role}" for role in _DATED),
         ]
         allowed = _arguments(keys, what, [*_OF_SIGHTINGS, "not_released", "kind", "fates"], used)
+        death_tables.add_rows_of_deaths(table, kind)
         with table.review:
             histories = _finished(from_sightings(table, **allowed), given, "sightings")
     return with_first_states(histories, "first_state") if "first_state" in late else histories
@@ -306,7 +342,10 @@ def _from_biographies(source: Sources, given: dict[str, Any]) -> Histories:
         _add_traits(table, given["traits"], options)
         table.joined = set()  # Dates of birth, mothers and sexes are often in that table.
     select_rows(table, options.where, options.leave_out)
-    keys, used = ("age_classes", "fates", "disappeared", "day_first"), (*_OF_TABLES, "kind")
+    keys, used = (
+        ("age_classes", "fates", "disappeared", "day_first", "time_unit"),
+        (*_OF_TABLES, "kind"),
+    )
     return biographies.from_biographies(table, **_arguments(given, "biographies", keys, used))
 
 
@@ -326,7 +365,7 @@ def _add_traits(table: Table, source: Sources, options: TableOptions) -> None:
     join_traits(table, traits)
 
 
-def _occasion_columns(table: Table) -> dict[str, int]:
+def _wide(table: Table) -> dict[str, int]:
     """Find any column of history strings. Without one or any dates, find those of the occasions."""
     dated = bool(_DATED & table.given.keys())
     headerless = not (dated or table.has_header or "history" in table.given)
@@ -334,9 +373,23 @@ def _occasion_columns(table: Table) -> dict[str, int]:
         table.given["history"] = column
     if "history" in table.given or (not dated and table.find("history")):
         return {}
-    if dated or table.has("date") or table.matching(YEAR.usual):
+    if not (dated or table.has("date") or table.matching(YEAR.usual)):
+        return occasion_columns(table)
+    # Beside a row of ticks for each animal, a date is that of its marking.
+    if dated or not all(table.frame[name].is_unique for name in table.candidates("animal", True)):
         return {}
-    return history_tables.occasion_columns(table)
+    found = occasion_columns(table)
+    return found if len(found) > 2 and are_ticks(table, list(found)) else {}
+
+
+def _in_years(histories: Histories, unit: str, first_occasion: float | None) -> Histories:
+    per_year = biographies.IN_A_YEAR[one_of(unit, "time_unit", biographies.IN_A_YEAR)]
+    if histories.time_unit != "time step" and first_occasion is None:
+        raise InputError(f"{histories.source} has dates or years of its own. Remove time_unit.")
+    times = histories.times[0] + (histories.times - histories.times[0]) / per_year
+    text = f"its times were converted from {unit}, so survival is for a year."
+    note = about_file(Note, "time_unit", histories.source, text)
+    return replace(histories, times=times.round(9), notes=(*histories.notes, note))
 
 
 def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Histories:

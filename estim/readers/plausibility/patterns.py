@@ -36,7 +36,25 @@ def kind_of_pairs(histories: Histories) -> str | None:
     return "live_dead" if (dead & ~live).any() else "known_fate"
 
 
+def _are_barkers_pairs(histories: Histories) -> bool:
+    """Only the second of a pair is ever 2, and nothing follows a 1 there."""
+    codes = histories.codes
+    if histories.states[-1:] != ("2",) or histories.occasions % 2 or len(codes) < 8:
+        return False
+    is_two, is_last = codes == len(histories.states), last_true(codes > 0)[:, None]
+    after_death = (codes == 1)[:, 1::2] & (np.arange(1, codes.shape[1], 2) < is_last)
+    is_paired = not (is_two[:, ::2].any() or after_death.any() or (histories.first % 2).any())
+    return is_paired and is_two.any(axis=0).sum() > 1 and len(histories.states) == 2
+
+
 def check_live_dead_pairs(histories: Histories, review: Review) -> None:
+    if _are_barkers_pairs(histories):
+        text = (
+            "the histories look like the pairs of Barker's model, whose second character is 1 for "
+            "a death and 2 for a sighting between occasions. estim does not fit that model."
+        )
+        remedy = 'To leave out those sightings, replace each 2 by 0 and write kind = "live_dead".'
+        review.report(Finding("pairs", [], text, [remedy]))
     if (kind := kind_of_pairs(histories)) is None:
         return
     example = histories.labels[int((histories.codes[:, 1::2] > 0).any(axis=1).argmax())]

@@ -210,10 +210,15 @@ def _are_years(row: list[str]) -> bool:
 
 
 def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
-    """Whether a row numbers the columns: 1, 2, 3, or from 0 as pandas does."""
+    """Whether a row numbers the columns: 1, 2, 3, or from 0 as pandas does; or by numbers that
+    rise, such as days of the season, above cells of one character."""
     numbers = [cell for cell in row if is_number(cell)]
     if not any(numbers == [str(n + first) for n in range(len(numbers))] for first in (0, 1)):
-        return False
+        pairs = (pair for other in below for pair in zip(row, other, strict=False))
+        cells = {cell for header, cell in pairs if header in numbers}
+        rise = all(map(str.isdecimal, numbers)) and (np.diff(list(map(float, numbers))) > 0).all()
+        are_codes = all(len(cell) < 2 or cell.lower() in MISSING for cell in cells)
+        return bool(rise and cells and are_codes and len(set(numbers) - cells) > 2)
     if numbers and row == ["", *numbers] and all(other[0] for other in below):
         return True
     if len(numbers) < 3:

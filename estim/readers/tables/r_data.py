@@ -309,7 +309,7 @@ def _clock_times(seconds: np.ndarray, zones: list[str]) -> Any:
     seconds = seconds.astype(float)
     known = np.abs(seconds) < 1e11
     times = np.where(known, seconds, 0).astype(np.int64).astype("datetime64[s]")
-    in_utc = pd.DatetimeIndex(times, tz="UTC").where(known)
+    in_utc: Any = pd.DatetimeIndex(times, tz="UTC").where(known)
     return in_utc.tz_convert(zones[0]).tz_localize(None) if any(zones) else in_utc
 
 
@@ -317,12 +317,14 @@ def with_local_dates(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Times without a zone that share an hour of the day are taken as midnights, in a zone from
     UTC−10 to UTC+13. Also returns the words for what was done to each column."""
     said = []
-    for number in np.flatnonzero([hasattr(dtype, "tz") for dtype in table.dtypes]):
-        times = table.iloc[:, number] + pd.Timedelta(hours=13)
-        hours = (times - times.dt.normalize()).dropna().unique() / pd.Timedelta(hours=1)
+    for number, (name, column) in enumerate(table.items()):
+        if not isinstance(column.dtype, pd.DatetimeTZDtype):
+            continue
+        times = pd.DatetimeIndex(column) + pd.Timedelta(hours=13)
+        hours = (times.hour + times.minute / 60).dropna().unique()
         are_dates = 0 < len(hours) <= 3 and np.ptp(hours) <= 1
         if are_dates:
-            table.isetitem(number, times.dt.normalize())
+            table.isetitem(number, times.normalize().to_numpy("datetime64[s]"))
         meaning = "local midnights" if are_dates else "times in UTC"
-        said.append(f'"{table.columns[number]}" has no time zone, and was read as {meaning}.')
+        said.append(f'"{name}" has no time zone, and was read as {meaning}.')
     return table, said

@@ -92,7 +92,8 @@ def melt(table: Table, columns: Mapping[str, int], key: str, value: str) -> None
     rows = np.repeat(np.arange(len(table.frame)), len(columns))
     cells = categorical(*table.distinct_cells(list(columns)))
     keys = np.tile(list(map(str, columns.values())), len(table.frame))
-    table.frame = table.frame[kept].iloc[rows].assign(**{key: keys, value: cells})
+    table.frame = table.frame[kept].iloc[rows].copy()
+    table.frame[key], table.frame[value] = keys, cells
     table.given |= {key: key, value: value}
     first, *_, last = columns
     code = "year_columns" if key == "year" else "period_columns"
@@ -195,7 +196,7 @@ def _common_headers(parts: list[Table]) -> tuple[dict[str, str], list[dict[str, 
         if same and not is_named:
             continue
         strict = [part.candidates(role) for part in parts]
-        needed = (is_named and role != "fate") or role in _NEEDED_EVERYWHERE
+        needed = (is_named and role not in ("fate", "death_date")) or role in _NEEDED_EVERYWHERE
         found = [
             one or (part.candidates(role, loosely=True) if needed or role == "year" else [])
             for part, one in zip(parts, strict, strict=True)
@@ -204,6 +205,7 @@ def _common_headers(parts: list[Table]) -> tuple[dict[str, str], list[dict[str, 
         usual = [one[0] for one in (*strict, *found) if len(one) == 1]
         if not (common := next(iter([*named, *usual]), None)):
             continue
+        common = role if role == "death_date" else common  # It may be headed as the markings are.
         for part, headers, names in zip(parts, found, renamed, strict=True):
             if len(headers) == 1 and headers[0] not in names.values():
                 names[common] = headers[0]
@@ -239,7 +241,7 @@ def _share_dates(parts: list[Table], grids: list[Grid]) -> None:
     for part, grid in zip(parts, grids, strict=True):
         numbered = sum(bool(re.search("[0-9]", name)) for name in part.frame.columns)
         has_histories = "history" in roles and (part.has("history") or numbered > 2)
-        if has_histories or has_date(part) or part.has("year", loosely=True):
+        if has_histories or has_date(part) or part.has("year", True) or "death_date" in part.given:
             continue
         for name in filter(None, (grid.sheet, grid.source)):
             if len(years := re.findall(r"(?<![0-9])(?:19|20)[0-9]{2}(?![0-9])", name)) == 1:

@@ -24,6 +24,7 @@ from estim.readers.tables.roles import Role, anything, fitting, letters_of
 
 # In the index of a table made of several parts, each part starts at a multiple of this.
 PART = 100_000_000
+_OF_TRAITS = ("birth_year", "death_date")
 _MOST_LISTED = 10_000
 Columns = Mapping[str, str | Sequence[str]]
 # For each column, a value or a list of values.
@@ -85,7 +86,7 @@ class Table:
         return self._rivals(role, self.given[role], found) if role in self.given else found
 
     def _free(self, role: str) -> list[str]:
-        return [name for name in self.unused() if name not in self.joined or role == "birth_year"]
+        return [name for name in self.unused() if name not in self.joined or role in _OF_TRAITS]
 
     def _rivals(self, role: str, chosen: str, others: list[str]) -> list[str]:
         agree = self.roles[role].agree
