@@ -1,26 +1,19 @@
 """Notes: what estim tells its user beside a result.
 
-A note is a code, a severity and fields. Other code selects notes by their code and reads their
-fields, and never looks at their words. To a user's program a note is also the `str` of its words.
-A report words it afresh, in order to call the stages by the names that the study gives them.
+A note is a code and fields, and its severity is its class: a `Note` or a `Caution`. Other code
+selects notes by their code and reads their fields, and never looks at their words. To a user's
+program a note is also the `str` of its words. A report words it afresh, in order to call the stages
+by the names that the study gives them.
 """
 
 import sys
 import warnings
 from collections.abc import Iterable, Mapping
-from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
 from estim.messages import EstimWarning, listed
 
 _ADVICE = " {advice}"
-
-
-class Severity(IntEnum):
-    """A caution may change how a result is read, and a remark does not."""
-
-    REMARK = 0
-    CAUTION = 1
 
 
 class StageWords(NamedTuple):
@@ -88,7 +81,6 @@ class Note(Phrase):
     change, as in `Note("rounded_start", "The {total} animals were rounded.", total=12)`."""
 
     code: str
-    severity = Severity.REMARK
 
     def __new__(cls, code: str, template: str, /, **fields: Any) -> Self:
         note = super().__new__(cls, template, **fields)
@@ -107,8 +99,6 @@ class Caution(Note):
     If its template ends in " {advice}", that field says what to do and the rest is its `finding`.
     Cautions that have one cause can then be told together, with only one of their advices.
     """
-
-    severity = Severity.CAUTION
 
     @property
     def advice(self) -> str:

@@ -5,7 +5,7 @@ import copy
 import pickle
 import re
 
-from estim.notes import Caution, Note, Phrase, Severity, Stages, StageWords, joined, worded
+from estim.notes import Caution, Phrase, Stages, StageWords, joined, worded
 from tests.support import ROOT
 
 WORDS = StageWords("stage", {"4": "mother (4)"})
@@ -21,8 +21,7 @@ def borrowed():
 def test_a_note_reads_as_its_words():
     note = borrowed()
     assert note == "In 4 years the survival of state 4 was 0.4."
-    assert (note.code, note.severity, note.fields["years"]) == ("borrowed", Severity.CAUTION, 4)
-    assert Note("plain", "Nothing.").severity < note.severity
+    assert (note.code, note.fields["years"]) == ("borrowed", 4)
 
 
 def test_only_the_stages_are_reworded():
