@@ -24,10 +24,10 @@ from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel, Replacement
 from estim.forecast.sources import Average, Mixture, RateSource
 from estim.glmm.posterior import YearEvidence
+from estim.glmm.runs import put_in_runs
 from estim.glmm.years import FEWEST_YEARS, YearDraws
 from estim.inference.estimates import wide
 from estim.inference.parallel import one_thread
-from estim.kernels import kernel
 from estim.lifecycle import Birth, LifeCycle
 from estim.messages import InputError, counted, listed
 from estim.notes import Caution, Note, Stages
@@ -238,7 +238,7 @@ def future_effects(
     start = None if weather.start is None else weather.start + delay
     autocorrelation, spread, means = years.memory(draws, start)
     new[:, 0] = (slopes * means).sum(axis=1) + spread * new[:, 0]
-    _put_in_runs(new, autocorrelation)
+    put_in_runs(new[..., None], autocorrelation)
     return new
 
 
@@ -246,16 +246,6 @@ def _years_of(draws: BirthDraws) -> YearDraws:
     """Draws that do not say otherwise have independent years."""
     unknown = np.zeros((len(draws.sds), 0, draws.sds.shape[1]))
     return draws.years or YearDraws.of(draws.sds, np.zeros_like(draws.sds), unknown)
-
-
-@kernel
-def _put_in_runs(values: Floats, autocorrelation: Floats) -> None:
-    """`glmm.years.in_runs` in place, by run and step, and compiled for very many steps."""
-    for run in range(len(values)):
-        kept = autocorrelation[run]
-        renewed = np.sqrt(1 - kept**2)
-        for step in range(1, values.shape[1]):
-            values[run, step] = kept * values[run, step - 1] + renewed * values[run, step]
 
 
 class _Daughters(NamedTuple):
@@ -270,12 +260,13 @@ class _Daughters(NamedTuple):
 
 
 @one_thread()
-def evidence_on_years(births: object, cycle: LifeCycle) -> YearEvidence | None:
+def evidence_on_years(request: Request, cycle: LifeCycle) -> YearEvidence | None:
     """What the best model of fitted births tells of the good and bad steps of a life cycle, for
     other rates to be sampled beside."""
+    births = request.births
     if not (isinstance(births, BirthModels) and any(birth.is_fitted for birth in cycle.births)):
         return None
-    evidence = year_posteriors(births, with_years=True)[0][0].evidence
+    evidence = year_posteriors(births, True, request.rainfall is not None)[0][0].evidence
     return evidence._replace(years=evidence.years - birth_delay(cycle))
 
 
@@ -298,7 +289,8 @@ def with_fitted_births(
         notes = list(_posterior_notes(births, with_years))
         with_years = bool(births.fit.birth_design.formula.random)
     else:
-        posteriors, weights = zip(*year_posteriors(models, with_years), strict=True)
+        weighted = year_posteriors(models, with_years, request.rainfall is not None)
+        posteriors, weights = zip(*weighted, strict=True)
         notes = [_refit_note(posteriors, with_years)]
     # By fitted birth, the predictor of each model.
     predictors = {

@@ -48,7 +48,8 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     fits = projectable(fitted, cautions, usable)
     reweighed = None
     if request.with_years and isinstance(fitted, ModelSet):
-        reweighed = fitted.refits_with_years(fits, request.options.workers)
+        simulates_rain = request.rainfall is not None
+        reweighed = fitted.refits_with_years(fits, simulates_rain, request.options.workers)
     elif request.with_years:
         reweighed = refit_alone(fits[0][0])
     elif any(fit.model.random for fit, _ in fits):
@@ -58,7 +59,7 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     if request.births is not None and with_years:
         from estim.adapters.births import evidence_on_years  # This loads formulaic.
 
-        if of_births := evidence_on_years(request.births, fits[0][0].model.setting.cycle):
+        if of_births := evidence_on_years(request, fits[0][0].model.setting.cycle):
             with_years = [(refit.beside(of_births), weight) for refit, weight in with_years]
     projected = ProjectedSet(fits, request, with_years)
     provenance = Provenance(

@@ -18,13 +18,13 @@ import numpy as np
 from scipy.special import softmax
 
 from estim.adapters.request import Request
-from estim.arrays import Floats, Ints, for_kernel
+from estim.arrays import Floats, Ints
 from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
 from estim.forecast.population import PopulationModel
 from estim.forecast.sources import RateSource, RateSources
+from estim.glmm.runs import put_in_runs
 from estim.glmm.years import AUTOCORRELATION, FEWEST_YEARS, correlations_of_years
 from estim.inference.inputs import exact
-from estim.kernels import kernel
 from estim.matrix.growth import asymptotics
 from estim.matrix.stochastic import StageVectors
 from estim.messages import InputError, choices, listed
@@ -84,45 +84,16 @@ class _Sampled(NamedTuple):
         departures = yearly - plain_mean
         shifts, least = years.weights[draws] @ departures, _LEAST_SHARE * yearly.min(axis=0)
         if isinstance(conditions, Weather):
-            centres, stretch = plain_mean + shifts, years.stretch[draws]
-            replayed = np.ascontiguousarray(conditions.years)
-            parts = centres, departures, stretch, years.autocorrelation[draws], least, self.most
-            values = _in_runs(*map(for_kernel, parts), replayed)
+            values = departures[np.broadcast_to(conditions.years, (len(draws), conditions.steps))]
+            put_in_runs(values, years.autocorrelation[draws])
+            values *= years.stretch[draws, None, None]
+            values += (plain_mean + shifts)[:, None]
+            values.clip(least, self.most, out=values)
         else:
             values = (self.given.mean + shifts).clip(least, self.most)[:, None]
         if self.origin is not None:
             values /= values @ np.equal.outer(self.origin, self.origin).astype(float)
         return values
-
-
-@kernel
-def _in_runs(
-    centres: Floats,
-    departures: Floats,
-    stretch: Floats,
-    autocorrelation: Floats,
-    least: Floats,
-    most: Floats,
-    replayed: Ints,
-) -> Floats:
-    """The AR(1) recursion of this module's docstring, shaped (run, step, column).
-
-    `centres` is x̄ + shift by run and column, `departures` is d by year and column, and `replayed`
-    is the year by run and step, of which one row can serve all the runs. The limits are by column.
-    """
-    (runs, columns), steps = centres.shape, replayed.shape[1]
-    values, state = np.empty((runs, steps, columns)), np.zeros(columns)
-    for run in range(runs):
-        kept, renewed = 0.0, 1.0  # The first step is stationary.
-        for step in range(steps):
-            year = replayed[run % len(replayed), step]
-            for column in range(columns):
-                state[column] = kept * state[column] + renewed * departures[year, column]
-                value = centres[run, column] + stretch[run] * state[column]
-                values[run, step, column] = min(max(value, least[column]), most[column])
-            kept = autocorrelation[run]
-            renewed = np.sqrt(1 - kept**2)
-    return values
 
 
 def with_yearly_matrices(

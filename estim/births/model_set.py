@@ -45,8 +45,8 @@ class BirthModels(Ranked[BirthFit], HasCoefficients, Plotted):
         self.share = _share(self.births, typed_share, notes)
         super().__init__(fits, [fit.aic for fit in fits])
         self.notes = (*notes, *self.best.notes, *unsupported(self.covariate_tests))
-        # What `posterior.year_posteriors` has found, with and without years.
-        self.for_forecasts: dict[bool, Any] = {}
+        # What `posterior.year_posteriors` has found, by its other arguments.
+        self.for_forecasts: dict[tuple[bool, bool], Any] = {}
 
     @property
     def best(self) -> BirthFit:

@@ -12,7 +12,7 @@ from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels
 from estim.glmm.formulas import formula_text
 from estim.glmm.posterior import Expansion, GibbsSampler, GridPosterior, YearEvidence, sample_joined
-from estim.glmm.standing import Standing, standing, without_losers
+from estim.glmm.standing import Rival, has_rain, may_challenge, without_losers
 from estim.glmm.years import CommonYears, YearDraws
 from estim.inference.criteria import DEFAULT_CUT_OFF, aic, weights_within
 
@@ -115,32 +115,32 @@ def with_random_years(fit: BirthFit) -> BirthFit:
     return BirthFit(design, Distribution(fit.distribution))
 
 
-def year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSampler, float]]:
+def year_posteriors(
+    models: BirthModels, with_years: bool, simulates_rain: bool
+) -> list[tuple[GridSampler, float]]:
     """Each model without the terms that a future cannot supply, weighted afresh. Those are time, a
     trend, and yearly covariates but rain: their variation joins that of the random years."""
-    if with_years not in models.for_forecasts:
-        models.for_forecasts[with_years] = _year_posteriors(models, with_years)
-    return models.for_forecasts[with_years]
+    if (key := (with_years, simulates_rain)) not in models.for_forecasts:
+        models.for_forecasts[key] = _year_posteriors(models, *key)
+    return models.for_forecasts[key]
 
 
-def _year_posteriors(models: BirthModels, with_years: bool) -> list[tuple[GridSampler, float]]:
+def _year_posteriors(
+    models: BirthModels, with_years: bool, simulates_rain: bool
+) -> list[tuple[GridSampler, float]]:
     posteriors: dict[tuple[frozenset[frozenset[str]], str], GridSampler] = {}
     supported = [fit for fit in models if fit.aic - models.best.aic < DEFAULT_CUT_OFF]
-    standings = []
+    formulas, rivals = [fit.birth_design.formula for fit in supported], []
     for fit in models:
         design, distribution = _for_the_future(fit, with_years)
         if (key := (design.formula.key, distribution.name)) not in posteriors:
-            needs = standing(
-                fit.birth_design.formula, [each.birth_design.formula for each in supported]
-            )
-            if fit.distribution not in {each.distribution for each in supported}:
-                needs = max(needs, Standing.MUST_WIN)
-            if needs == Standing.REJECTED:
+            if not may_challenge(fit.birth_design.formula, formulas):
                 continue
             posteriors[key] = GridSampler(BirthFit(design, distribution), with_years)
-            standings.append(needs)
+            rivals.append(Rival(posteriors[key].score, fit not in supported, [design.formula]))
         posteriors[key].listed.append(fit)
-    scores = without_losers([each.score for each in posteriors.values()], standings)
+    years = len(np.unique(models.births.years))
+    scores = without_losers(rivals, years, keep_rain=simulates_rain and not has_rain(formulas))
     weights = weights_within(scores, DEFAULT_CUT_OFF)
     pairs = zip(posteriors.values(), weights.tolist(), strict=True)
     return sorted(((each, weight) for each, weight in pairs if weight), key=lambda pair: -pair[1])

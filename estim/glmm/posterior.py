@@ -16,6 +16,7 @@ from scipy.special import logsumexp, softmax
 
 from estim.arrays import Floats, Ints, signed_eigh
 from estim.glmm.laplace import JointNormal, Laplace, Mode
+from estim.glmm.runs import put_in_runs
 from estim.glmm.years import (
     AUTOCORRELATION,
     SD_RATIO,
@@ -26,7 +27,6 @@ from estim.glmm.years import (
     SpikeAndSlab,
     YearDraws,
     correlations_of_years,
-    in_runs,
     weights_of_mean,
 )
 
@@ -397,7 +397,8 @@ def _autocorrelation_and_factor(
     innovations = (years - 1) * (sds > 0).sum(axis=1, keepdims=True)
     deviance = squares / (1 - phi**2) + innovations * np.log(1 - phi**2)
     cell = _choose(np.log(_CHANCES_OF_AUTOCORRELATION) - deviance / 2, rng)[0]
-    noise = in_runs(rng.normal(size=total.shape), phi[cell])
+    noise = rng.normal(size=total.shape)
+    put_in_runs(noise[..., None], phi[cell])
     return cell, total / precision + noise / np.sqrt(precision)
 
 

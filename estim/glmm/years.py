@@ -173,14 +173,6 @@ def correlations_of_years(autocorrelation: Floats | float, years: int) -> Floats
     return np.asarray(autocorrelation)[..., None, None] ** apart
 
 
-def in_runs(normals: Floats, autocorrelation: Floats | float) -> Floats:
-    """Scores in consecutive years, from independent `normals` whose last axis is the years."""
-    scores, renewed = normals.copy(), np.sqrt(1 - autocorrelation**2)
-    for year in range(1, normals.shape[-1]):
-        scores[..., year] = autocorrelation * scores[..., year - 1] + renewed * normals[..., year]
-    return scores
-
-
 def weights_of_mean(autocorrelation: Floats, years: int) -> Floats:
     """The weight of each year in their mean by generalised least squares, shaped (..., year). The
     weights sum to the number of independent years that would tell as much about that mean."""
@@ -339,7 +331,8 @@ class YearDraws:
         that mean, and the error goes with those of other rates that were drawn with the row.
         """
         autocorrelation, (years, series) = self.autocorrelation[row], self.effects.shape[1:]
-        scores = in_runs(rng.standard_normal((1 + series, years)), autocorrelation)
+        root = np.linalg.cholesky(correlations_of_years(autocorrelation, years))
+        scores = rng.standard_normal((1 + series, years)) @ root.T
         # The mean by generalised least squares is independent of the departures from it.
         weights = weights_of_mean(autocorrelation, years)
         factor = scores[0] - np.average(scores[0] + self.factor[row], weights=weights)

@@ -37,7 +37,7 @@ SERIOUSNESS = {
     "brood_for_every_animal arbitrary_split rate_borrowed stage_never_seen models_left_out "
     "abundance_unbounded start_leaves_out abundance_leaves_out "
     "typed_replaces_fitted survival_trend trend_not_projected",
-    "other doubts": "uneven_last_season winner_changed rates_moved",
+    "other doubts": "start_after_die_off uneven_last_season winner_changed rates_moved",
     "the intervals are too narrow": "misfit_not_allowed_for births_overdispersed "
     "births_vary_by_year no_dates_for_years random_terms_left_out quota_of_exact_rates "
     "few_years few_birth_years few_matrices few_releases bootstrap_at_boundary "

@@ -83,6 +83,8 @@ def stated_changes(reason):
         ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ state + wind"),
         ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ time + rain"),
         ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ state"),
+        ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ state + rain"),
+        ({"survival": ["~ state + time"], "resighting": ["~ 1"]}, "survival", "~ state + trend"),
     ],
 )
 def test_a_hopeless_model_changes_nothing(supported, rate, hopeless):
@@ -92,6 +94,14 @@ def test_a_hopeless_model_changes_nothing(supported, rate, hopeless):
     before, after = project(fit(data, **supported)), project(more)
     assert after.lambda_.fields() == pytest.approx(before.lambda_.fields(), abs=1e-4)
     assert after.models[["weight", "table_weight"]].values == pytest.approx(np.ones((1, 2)))
+
+
+def test_dropping_a_supported_covariate_is_hopeless_too():
+    data = study(0.5, rain_effect=-0.3, animals=300)
+    more = fit(data, survival=["~ state + rain", "~ state"], resighting="~ 1")
+    assert more.table["delta"][1] > 15
+    before, after = project(more.best), project(more)
+    assert after.lambda_.fields() == pytest.approx(before.lambda_.fields(), abs=1e-4)
 
 
 def test_forms_of_resighting_keep_the_weights_of_the_table():
@@ -115,6 +125,42 @@ def test_uneven_effort_in_the_last_season_is_not_taken_for_survival(resighting, 
             changes = stated_changes(adults(forecast).reason)
             assert changes["the last season put down to effort"] > 0.02
     assert abs(np.mean(errors)) < 0.012
+
+
+def census(seed, last_survival, last_resighting):
+    """Histories of a whole population, in which marked and unmarked animals are found alike, and
+    the number alive at the end. The last survival and resighting are these shares of the usual."""
+    rng, stage, codes = np.random.default_rng(seed), np.zeros(0, int), np.zeros((0, YEARS + 1), int)
+    survival = survival_in_years(0.2, seed=seed)
+    survival[-1] *= last_survival
+    for year in range(YEARS + 1):
+        lives = (stage > 0) & (rng.random(len(stage)) < survival[year - 1, stage - 1])
+        born = rng.poisson(0.5 * lives.sum()) if year else 100
+        stage = np.concatenate([2 * lives, np.full(0 if year else 200, 2), np.full(born, 1)])
+        codes = np.pad(codes, [(0, len(stage) - len(codes)), (0, 0)])
+        chance = 0.7 * (last_resighting if year == YEARS else 1)
+        codes[:, year] = stage * (rng.random(len(stage)) < chance)
+    lines = ["".join("0ya"[code] for code in each) for each in codes if each.any()]
+    histories = estim.read_histories(pd.DataFrame({"ch": lines}), first_occasion=2000)
+    return histories, (stage > 0).sum()
+
+
+@pytest.mark.parametrize("resighting", ["~ 1", "~ time"])
+@pytest.mark.parametrize("cause", ["deaths", "effort", None])
+def test_the_start_allows_for_both_causes_of_a_thin_last_season(cause, resighting):
+    histories, alive = census(0, 0.4 if cause == "deaths" else 1, 0.4 if cause == "effort" else 1)
+    forecast = project(fit(histories, resighting=resighting))
+    # Either way, the rates are those of the other years.
+    assert adults(forecast).estimate == pytest.approx(0.75, abs=0.03)
+    numbers, _, notes = forecast.simulator.population.starting_numbers
+    is_near = np.abs(np.log(numbers.sum(axis=1) / alive)) < np.log(1.5)
+    expected = {"deaths": 0.2, "effort": 0.8, None: 1}
+    assert is_near.mean() == pytest.approx(expected[cause], abs=0.07)
+    doubts = [note for note in notes if note.code == "start_after_die_off"]
+    assert len(doubts) == bool(cause)
+    if cause:
+        assert doubts[0].fields["share"] == pytest.approx(0.4, abs=0.1)
+        assert ("uneven_last_season" in cautions(forecast)) == (resighting == "~ 1")
 
 
 def test_fixing_the_last_resighting_says_that_effort_was_as_usual():

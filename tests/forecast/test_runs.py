@@ -11,13 +11,13 @@ from scipy.special import expit, logit
 import estim
 from estim.forecast.environment.conditions import StudyYears
 from estim.forecast.environment.shocks import Shocks
-from estim.glmm.years import in_runs
 from estim.recapture.simulate import simulate_histories
+from tests.calibration.years import autoregressive
 from tests.support import row, said
 
 QUICK = {"draws": 2000, "run_length": 4000}
 YEARS = 2000 + np.arange(30)
-SCORES, OWN = in_runs(np.random.default_rng(5).standard_normal((2, len(YEARS))), 0.6)
+SCORES, OWN = autoregressive(0.6, np.random.default_rng(5).standard_normal((2, len(YEARS))).T).T
 # The last year is bad for both rates.
 SCORES[-1], OWN[-1] = SCORES.mean() - 1.8, OWN.mean()
 

@@ -25,10 +25,10 @@ from estim.notes import Caution, Note, joined_list, joined_prose
 from estim.recapture.estimates.conditions import over_years
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
+from estim.recapture.selection.last_season import last_season, share_if_deaths
 from estim.recapture.selection.reweighing import (
     Reweighed,
     WeightedFits,
-    last_season,
     model_for_forecast,
 )
 
@@ -263,12 +263,15 @@ def _season_notes(fit: Fit, even: Fit, moves_a_rate: bool) -> Iterator[Note]:
             found = Prediction(each, each.model.designs[name], frame[frame["time"] == season])
             is_found = np.resize(design.outcomes.named, len(found.share))
             chances.append(found.value(found.share)[is_found].sum())
-        yield (Caution if moves_a_rate else Note)(
+        matters = moves_a_rate or share_if_deaths(fit) < 1
+        yield (Caution if matters else Note)(
             "uneven_last_season",
             "{fewer} animals were found in {season} than the other years lead one to expect. In "
-            "the last season that can be effort or survival. The forecast takes it for effort, and "
-            "gives {rate} a value of its own there. {advice}",
+            "the last season that can be effort or survival. The forecast gives {rate} a value of "
+            "its own there, so its rates leave out the survival of the last interval, however "
+            "{extreme} that was. {advice}",
             fewer="Fewer" if chances[0] < chances[1] else "More",
+            extreme="bad" if chances[0] < chances[1] else "good",
             season=season,
             rate=name,
             advice=f"If effort was as usual, give {name} in {season} its usual value under fixed.",

@@ -13,6 +13,7 @@ import numpy as np
 from estim.adapters.fitted.rate_design import RateDesign
 from estim.arrays import Bools, Floats, Ints, for_kernel, positions
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
+from estim.glmm.runs import packed, put_lanes_in_runs
 from estim.glmm.years import Memory, YearDraws
 from estim.kernels import borrowing, kernel
 from estim.lanes import WIDTH, LaneArray, exp, gather, if_above, larger, store, write_lane, zeros
@@ -23,8 +24,6 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _MOST_KEPT = 100_000
 # The rows of a table. The slopes of the logit along each predictor follow from SLOPES on.
 ODDS, SPAN, OFFSET, SLOPES = range(4)
-# The columns of a memory. The mean of each score in the first year follows from _MEANS on.
-_KEPT, _RENEWED, _SPREAD, _MEANS = range(4)
 _BATCH = 16
 _NO_PREDICTORS = np.zeros((0, 1, 1))
 
@@ -64,15 +63,11 @@ class LinkTables(NamedTuple):
         `scores`, both (predictor, run, step). In each of the three, one run can serve all. A
         `memory`, by run, puts the scores into runs of good and bad years.
         """
-        by_run = np.zeros((0, 0))
-        if memory is not None:
-            kept, spread, means = memory
-            by_run = np.column_stack([kept, np.sqrt(1 - kept**2), spread, means])
         return multinomial_logit(
             self.tables,
             for_kernel(features),
             for_kernel(scores),
-            np.ascontiguousarray(by_run),
+            packed(memory),
             self.sloped,
             self.draw_of_run,
             np.ascontiguousarray(cases),
@@ -122,7 +117,7 @@ def multinomial_logit(
                     inputs[k, n] = gather(kind[number], run, first + n)
             for k in range(len(scores) if len(memory) else 0):
                 in_batch = inputs[len(features) + k]
-                _put_in_runs(in_batch, latest[run // WIDTH], memory, k, run, first, batch)
+                put_lanes_in_runs(in_batch, latest[run // WIDTH], memory, k, run, first, batch)
             column = 0
             for state in range(len(starts) - 1):
                 for n in range(batch):
@@ -140,29 +135,6 @@ def multinomial_logit(
                             store(values, place, runs - run, value)
                         column += 1
     return values
-
-
-@borrowing
-def _put_in_runs(
-    values: LaneArray,
-    latest: LaneArray,
-    memory: Floats,
-    score: int,
-    run: int,
-    first: int,
-    batch: int,
-) -> None:
-    """Turn a batch of normal numbers, from the step `first` on, into the values of one score. Its
-    `latest` value is kept for the next batch."""
-    kept, renewed = gather(memory, run, _KEPT), gather(memory, run, _RENEWED)
-    value = latest[score]
-    for n in range(batch):
-        if first + n:
-            value = kept * value + renewed * values[n]
-        else:
-            value = gather(memory, run, _MEANS + score) + gather(memory, run, _SPREAD) * values[n]
-        values[n] = value
-    latest[score] = value
 
 
 @borrowing

@@ -17,10 +17,18 @@ from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.contexts import Contexts
 from estim.recapture.model.model_data import ModelData
+from estim.recapture.selection.last_season import share_if_deaths
 
 _ADVICE = "Give initial as numbers."
 _UNSEXED = (
     "The starting numbers leave out {animals} of unknown sex, and are too low if any is a female."
+)
+# Uneven effort is ordinary and a die-off is rare, but no data can tell them apart in a last season.
+_ONE_DIE_OFF_IN = 5
+_DIE_OFF = (
+    "Few of the marked animals were found in the last season. The starting numbers put that down "
+    "to effort. If the animals died instead, only {share:.0%} as many are left, and one future in "
+    "{odds} starts from there. If you know which it was, give that season's resighting under fixed."
 )
 
 
@@ -49,7 +57,7 @@ def starting_numbers(
     # The wanted histories are the group 0, or 1 if they may be transients. Others are in none.
     may_pass = setting.records.transients & (setting.histories.first == last)
     counting = estimators([fit for fit, _ in models], np.where(wanted, may_pass, -1), notes)
-    numbers, refusals = np.full((len(chosen), len(stages)), np.nan), []
+    numbers, refusals, shortfalls = np.full((len(chosen), len(stages)), np.nan), [], []
     for number, estimator in counting.items():
         (fit, draws), mine = models[number], chosen == number
         rates = draws()
@@ -64,8 +72,12 @@ def starting_numbers(
         drawn = estimator.draws(rates, rng, are_normal=are_normal)[:, last]
         if drawn.shape[1] > 1:
             drawn[:, 0] += rng.binomial(drawn[:, 1].astype(np.int64), staying)
-        numbers[mine] = drawn[: mine.sum(), 0]
         spare = drawn[:, 0]
+        if (share := share_if_deaths(fit)) < 1:
+            doubted = spare[::_ONE_DIE_OFF_IN]  # a view
+            doubted[:] = np.maximum((share * doubted).round(), estimator.seen[last, 0])
+            shortfalls.append(share)
+        numbers[mine] = spare[: mine.sum()]
     if len(refusals) == len(counting):
         raise InputError(
             f"{refusals[0]} Let that share a term with other times or stages. Or: {_ADVICE.lower()}"
@@ -74,6 +86,10 @@ def starting_numbers(
     if (lacking := np.isnan(numbers[:, 0])).any():
         others = spare if lacking.sum() > len(chosen) - len(spare) else numbers[~lacking]
         numbers[lacking] = rng.choice(others, lacking.sum())
+    if shortfalls:
+        notes.append(
+            Caution("start_after_die_off", _DIE_OFF, share=shortfalls[0], odds=_ONE_DIE_OFF_IN)
+        )
     if setting.records.transients:
         text = "The starting numbers are the residents, without the last occasion's transients."
         notes.append(Note("start_without_transients", text))

@@ -178,7 +178,7 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
         fits = [fit.like(fit.model, fit.unadjusted, self.c_hat) for fit in fits]
         self._require_scores(fits)  # random years have been refitted
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
-        self._year_refits: dict[tuple[str, ...], Reweighed] = {}
+        self._year_refits: dict[tuple[bool | str, ...], Reweighed] = {}
 
     @property
     def best(self) -> Fit:
@@ -274,12 +274,16 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
     def weighted_coefficients(self) -> list[tuple[Coefficients, float]]:
         return [(fit.weighted_coefficients()[0][0], weight) for fit, weight in self.supported()]
 
-    def refits_with_years(self, supported: WeightedFits, workers: Workers) -> Reweighed:
+    def refits_with_years(
+        self, supported: WeightedFits, simulates_rain: bool, workers: Workers
+    ) -> Reweighed:
         """The models with random years, weighted afresh, for a forecast that would otherwise use
         the `supported` fits. They are kept, since a study makes several forecasts."""
-        key = tuple(fit.name for fit, _ in supported)
+        key = (simulates_rain, *(fit.name for fit, _ in supported))
         if key not in self._year_refits:
-            refits = reweigh(supported, list(self), self.criterion, self.cut_off, workers)
+            refits = reweigh(
+                supported, list(self), self.criterion, self.cut_off, simulates_rain, workers
+            )
             self._year_refits[key] = refits
         return self._year_refits[key]
 

@@ -8,6 +8,7 @@ The *errors* of the coefficients are their distances from the fit's estimates, a
 the fit's `covariance_root`. Without years they would be standard normal.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -21,7 +22,7 @@ from estim.glmm.laplace import Laplace, Mode
 from estim.glmm.posterior import Expansion, GibbsSampler, YearEvidence, by_effect
 from estim.glmm.years import SpikeAndSlab, YearDraws
 from estim.inference.criteria import aic, aicc
-from estim.inference.parallel import one_thread
+from estim.inference.parallel import Workers, local, one_thread, parallel_map
 from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.fitting.mixed import year_process
@@ -235,6 +236,10 @@ class YearRefit:
         to_all = np.eye(len(self._well_identified))[self._well_identified]
         whole_root = np.diag(~self._well_identified) + to_all.T @ root @ to_all
         return Expansion(evidence, centre @ to_all, slopes @ to_all, whole_root)
+
+
+def with_years(fits: Sequence[Fit], workers: Workers) -> list[YearRefit]:
+    return parallel_map(YearRefit, fits, workers=local(workers), label="Allowing for years")
 
 
 def years_of_intervals(histories: Histories) -> tuple[Ints, bool]:
