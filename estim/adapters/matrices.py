@@ -23,7 +23,7 @@ from estim.forecast.environment.conditions import Conditions, StudyYears, Weathe
 from estim.forecast.population import PopulationModel
 from estim.forecast.sources import RateSource, RateSources
 from estim.glmm.runs import put_in_runs
-from estim.glmm.years import AUTOCORRELATION, FEWEST_YEARS, correlations_of_years
+from estim.glmm.years import FEWEST_YEARS, TruncatedNormal, correlations_of_years
 from estim.inference.inputs import exact
 from estim.matrix.growth import asymptotics
 from estim.matrix.stochastic import StageVectors
@@ -31,6 +31,9 @@ from estim.messages import InputError, choices, listed
 from estim.notes import Caution, Note
 from estim.vital_rates import RateStack, VitalRates
 
+# The prior of φ. Sampling error weakens the runs of observed matrices, so it is narrower than that
+# of year effects (docs/methods.md).
+AUTOCORRELATION = TruncatedNormal(mean=0.1, sd=0.35, limit=0.9)
 # With two or three matrices the posterior of the spread has no mean, so its tail is cut.
 _MOST_STRETCH = 5.0
 # No rate falls below this share of its worst year's, since a 0 could end every future at once.
@@ -142,7 +145,7 @@ def _yearly_growth(yearly: RateStack) -> Floats:
 def _draw_years(growth: Floats, count: int, rng: np.random.Generator) -> _YearsDrawn:
     """Draws from the posterior of a normal AR(1) model of the n years' `growth`.
 
-    The mean and the log of the SD have flat priors, and φ has that of every `YearProcess`, on its
+    The mean and the log of the SD have flat priors, and φ has that of `AUTOCORRELATION`, on its
     grid. With R the correlations among the years and Q the residual sum of squares by generalised
     least squares, φ has the restricted likelihood (|R| · 1ᵀR⁻¹1 · Q^(n − 1))^(−1/2). The variance
     is Q over a χ² on n − 1 degrees of freedom, and the shift is the error of the plain mean.

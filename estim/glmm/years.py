@@ -52,8 +52,8 @@ class TruncatedNormal:
         return middles, chances / chances.sum()
 
 
-# The prior of φ, which has the greatest marginal likelihood on ten real series (docs/methods.md).
-AUTOCORRELATION = TruncatedNormal(mean=0.1, sd=0.35, limit=0.9)
+# The prior of φ: what ten real series predict for a new one (docs/methods.md).
+AUTOCORRELATION = TruncatedNormal(mean=0.15, sd=0.5, limit=0.9)
 
 
 @dataclass(frozen=True)

@@ -192,10 +192,12 @@ def report(every, results):
         studies = results[[world == task[0] for task in every]]
         held, widths, errors, holds_growth = studies[np.isfinite(studies[:, 0])].T
         bias, (least, most) = np.expm1(np.median(errors)), world.band
+        # The error of a median is 1.25 times that of a mean, if the errors are normal.
+        of_band, of_bias = 100 * np.array([held.std(), 1.25 * errors.std()]) / len(held) ** 0.5
         cells = [
-            (f"{held.mean():.1%}", least <= held.mean() <= most),
+            (f"{held.mean():.1%} ± {of_band:.1f}", least <= held.mean() <= most),
             (f"{np.median(widths):.2f}", True),
-            (f"{bias:+.1%}", world != INDEPENDENT or abs(bias) <= 0.05),
+            (f"{bias:+.1%} ± {of_bias:.1f}", world != INDEPENDENT or abs(bias) <= 0.05),
             (f"{holds_growth.mean():.1%}", True),
         ]
         rows.append([world.name, f"{len(studies):,}", f"{1 - len(held) / len(studies):.1%}"])

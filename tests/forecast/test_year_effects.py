@@ -64,7 +64,7 @@ def test_with_certain_resighting_the_posterior_is_that_of_a_binomial_mixed_model
         forward = weights
         for year in by_year:
             forward = (forward * year) @ (onward / onward.sum(axis=1, keepdims=True))
-        likelihood += forward.sum(axis=2) * stats.norm.pdf(phi, 0.1, 0.35)
+        likelihood += forward.sum(axis=2) * stats.norm.pdf(phi, 0.15, 0.5)
     posterior = (likelihood * sds**2 * (1 + (sds / 0.5) ** 2) ** -3.5).ravel()
     exact = 0.3 + (chance @ weights / weights.sum()).ravel()
     limits = np.quantile(exact, [0.025, 0.5, 0.975], weights=posterior, method="inverted_cdf")
@@ -239,7 +239,8 @@ def test_the_bootstrap_carries_the_years():
     assert bootstrap.lambda_in_study_years.se == pytest.approx(
         normal.lambda_in_study_years.se, rel=0.3
     )
-    assert bootstrap.variance_growth_rate.low > 0.2 * normal.variance_growth_rate.estimate
+    low = normal.variance_growth_rate.low
+    assert bootstrap.variance_growth_rate.low == pytest.approx(low, rel=0.4)
 
 
 def test_more_animals_cannot_stand_in_for_more_years():

@@ -36,9 +36,9 @@ MONTE_CARLO = {
 # forecasts took years as independent, had too high a prior for their SD, and were centred on the
 # joint mode, which is too high for births and too low for survival.
 CORRECTED = {
-    (v0_3, "models.random_years"): 1.077248340,
-    (v0_3, "fit.transients"): 1.102647278,
-    (v0_3, "fit.trap_response"): 1.079754108,
+    (v0_3, "models.random_years"): 1.077543177,
+    (v0_3, "fit.transients"): 1.102096142,
+    (v0_3, "fit.trap_response"): 1.080227111,
 }
 
 

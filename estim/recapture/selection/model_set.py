@@ -178,7 +178,7 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
         fits = [fit.like(fit.model, fit.unadjusted, self.c_hat) for fit in fits]
         self._require_scores(fits)  # random years have been refitted
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
-        self._year_refits: dict[tuple[bool | str, ...], Reweighed] = {}
+        self._year_refits: dict[tuple[object, ...], Reweighed] = {}
 
     @property
     def best(self) -> Fit:

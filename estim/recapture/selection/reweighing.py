@@ -60,7 +60,8 @@ def reweigh(
         form_weights[_form(fit)] = form_weights.get(_form(fit), 0) + weight
     every = with_years([*kept, *challengers], workers)
     keep_rain = simulates_rain and not any(has_rain(_formulas(fit)) for fit in kept)
-    refits, scores, with_even_effort = [], [], {}
+    refits: list[YearRefit] = []
+    scores, with_even_effort = [], {}
     for form, weight in form_weights.items():
         rivals = [refit for refit in every if _form(refit.fit) == form]
         if not rivals:
