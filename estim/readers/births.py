@@ -32,7 +32,6 @@ _YOUNG = (
 )
 _FEMALES = r"females|mothers|pairs|nests|broods|litters|hens|cows|ewes|does|sows|dams|mares|hinds"
 _NO_COUNT = r"id|year|month|day|date|age|mass|weight|per|rate|ratio|percent|mean|100"
-_ANIMAL = HISTORY_ROLES["animal"]
 ROLES = {
     "year": YEAR,
     "young": Role(
@@ -49,7 +48,7 @@ ROLES = {
         with_word(r"\w+", unless=rf"{_NO_COUNT}|{_YOUNG}|eggs?|clutch|brood|hatch\w*|nestlings"),
     ),
     "state": HISTORY_ROLES["state"],
-    "animal": Role(_ANIMAL.usual + "|(mother|mom|dam)(_?id)?", _ANIMAL.fallback, holds=roles.names),
+    "animal": roles.ANIMAL._replace(usual=roles.ANIMAL.usual + "|(mother|mom|dam)(_?id)?"),
     "daughters": Role(rf"{_NUMBER_OF}daughters"),
 }
 

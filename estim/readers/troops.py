@@ -16,7 +16,7 @@ from estim.notes import announce
 from estim.readers.plausibility.counts import check_troops
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_number
-from estim.readers.tables.roles import NO_HEADER, Role, with_word
+from estim.readers.tables.roles import NO_HEADER, Role, whole_numbers, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.table import Columns, Selection
 
@@ -26,14 +26,15 @@ ROLES = {
         r"((group|troop|herd|flock|pack|party|cluster)_?)?sizes?|(taille|tamano|tamanho)(_(du|de|del|do)_(groupe|grupo))?|effectif",
         _COUNT + "|var1",
         with_word("size", unless="body|litter|brood|clutch|sample|range|plot|area|tag|ring"),
+        whole_numbers,
     ),
     "frequency": Role(
-        r"freq|frequency|frequence|frecuencia|frequencia|(n|number_of)_(groups|troops)"
+        r"freq|frequency|frequence|frecuencia|frequencia|(n|number_of)_(groups|troops)",
+        holds=whole_numbers,
+        perhaps=rf"{_COUNT}|f|groups|troops",
     ),
     "block": Role(NO_HEADER),
 }
-# Not read, but looked for: beside a size column, one of these may be its frequency.
-_MAYBE_FREQUENCY = rf"{_COUNT}|f|groups|troops"
 LARGEST_TROOP = 10**7
 # The tables of a fit have a row for each size up to the largest.
 LARGEST_FITTED = 100_000
@@ -87,14 +88,11 @@ def read_troops(
     table.set_aside_missing(size, frequency, block, *splits)
     sizes = table.whole_numbers(size, least=0, most=LARGEST_TROOP)
     troops = table.whole_numbers(frequency, least=0) if frequency else np.ones_like(sizes)
-    candidates = table.matching(_MAYBE_FREQUENCY)
-    if frequency is None and candidates and len(set(sizes)) == len(sizes):
-        name = candidates[0]
-        raise InputError(
-            f'{table.source}: no size occurs twice, so "{name}" may be the number of troops of '
-            f'each size. If so add columns = {{ frequency = "{name}" }}; if not, rename it.'
-        )
-    check_troops(table, size, sizes, troops, maximum)
+    with table.review:
+        if frequency is None and len(set(sizes)) == len(sizes):
+            reading = "No size occurs twice, and each row counts as one troop."
+            table.doubt_unused("frequency", table.possible("frequency"), reading, serious=True)
+        check_troops(table, size, sizes, troops, maximum)
     small, large = sizes < minimum, sizes > (maximum or LARGEST_TROOP)
     fault = f"is over the limit of {LARGEST_FITTED:,}. Correct it, or count in hundreds."
     table.refuse_cells((sizes > LARGEST_FITTED) & ~large & (troops > 0), size, fault)

@@ -156,6 +156,7 @@ def read_file(
             raise InputError(f'"{key}" is not a key for {kind}. {choices(key, keys)}')
     guessed: dict[str, Any] = {}
     answered: list[Finding] = []
+    question = None
     while True:
         try:
             if kind == "histories" and not answered:
@@ -165,7 +166,9 @@ def read_file(
             findings = getattr(error, "findings", [])
             likely = [one for one in findings if one.choices and one.choices[0].is_likely]
             if not likely or len(answered) == most_answers:
-                return Reading(None, guessed, answered, error)
+                return question or Reading(None, guessed, answered, error)
+            if "columns" in likely[0].choices[0].keys:  # What follows may show this guess wrong.
+                question = question or Reading(None, dict(guessed), list(answered), error)
             answered.append(likely[0])
             guessed |= likely[0].choices[0].keys
 

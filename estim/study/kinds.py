@@ -12,14 +12,14 @@ from estim.readers import births, counts, life_table, troops
 from estim.readers.histories.biographies import ROLES as BIOGRAPHY_ROLES
 from estim.readers.histories.death_tables import has_numbers_at_risk
 from estim.readers.histories.history_tables import unnamed_history
-from estim.readers.histories.occasion_columns import are_ticks, is_m_array, occasion_columns
+from estim.readers.histories.occasion_columns import is_m_array, occasion_columns
 from estim.readers.histories.read import HISTORY_ROLES, read_histories, text_layout
 from estim.readers.plausibility.counts import animal_column, numbers_the_rows
 from estim.readers.plausibility.patterns import kind_of_pairs
 from estim.readers.plausibility.words import DEAD, NOT_FOUND, meaning
 from estim.readers.tables.dates import month_number, year_columns
-from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
-from estim.readers.tables.roles import Role, with_word
+from estim.readers.tables.numbers import distinct_texts, is_number
+from estim.readers.tables.roles import ANIMAL, numbers, repeat, with_word
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
@@ -27,16 +27,16 @@ from estim.readers.weather import gauge
 _DATE = HISTORY_ROLES["date"]
 _ROLES = {
     **HISTORY_ROLES,
-    "date": Role(*map("|".join, zip(_DATE[:3], gauge.ROLES["date"][:3], strict=True))),
+    "date": _DATE._replace(fallback=f"{_DATE.fallback}|{gauge.ROLES['date'].usual}"),
     "rain": gauge.ROLES["rain"]._replace(fallback="mm"),
     "size": troops.ROLES["size"],
+    **counts.ROLES,
+    "year": HISTORY_ROLES["year"],
     **{name: life_table.ROLES[name] for name in ("age", "births")},
     **{name: births.ROLES[name] for name in ("young", "mothers")},
 }
-_STARTS, _ENDS = (
-    ("birth_date", "entry_date", "entry_age", "duration"),
-    ("exit_date", "death_date", "exit_age", "duration"),
-)
+_STARTS = ("birth_date", "entry_date", "entry_age", "duration")
+_ENDS = ("exit_date", "death_date", "exit_age", "duration")
 # If the user names one of these columns, that settles the kind.
 _KIND_OF_ROLE = {"young": "births", "rain": "rainfall", "size": "troops"}
 _KIND_OF_ROLE |= dict.fromkeys(("animal", "history"), "histories")
@@ -52,60 +52,99 @@ def kind_of(path: Path, options: dict[str, Any]) -> str | None:
         return "histories"
     if path.suffix.lower() == ".dly":
         return "rainfall"
-    saved = {key: options.get(key) for key in ("sheet", "separator", "encoding")}
-    table = open_table(path, _ROLES, TableOptions(**saved))
+    table = _opened(path, options)
     has = table.has
-    rows, width = table.frame.shape
     dated = has("year", loosely=True) or has("date", loosely=True) or has("session")
-    marked = bool(table.matching(_ROLES["animal"].usual))
+    marked = bool(table.matching(ANIMAL.usual))
     if is_biographies(table) or has_numbers_at_risk(table) or is_m_array(table):
         return "histories"
     if _is_rain(table, dated, marked):
         return "rainfall"
     if has("history"):
         return "histories"
-    if not (dated or marked) and (across := list(year_columns(table))):
-        return (
-            "histories"
-            if len(table.distinct_cells(across)[1]) < 8 < rows or are_ticks(table, across)
-            else "counts"
-        )
     has_schedule = has("births") or table.matching(r"(survival|births)_\w+")
     if has("age") and has_schedule and not (dated or marked):
         return "life_table"
-    if dated and _is_births(table):
-        return "births"
-    # A row for each animal can give the size of its group, but a group can have an "id" too.
-    is_troop = table.matching(_ROLES["size"].usual) and not animal_column(table)
-    # "nombre" is a name in Spanish, and a number in French.
-    sizes = [name for name in table.candidates("size") if _holds_numbers(table, name)]
-    sizes = [name for name in sizes if not numbers_the_rows(table, name)]
-    is_troop = is_troop or (sizes and sizes == table.candidates("animal"))
-    if has("animal", loosely=True) and dated and not is_troop:
-        return "histories"
-    if not dated and has("animal") and occasion_columns(table):
-        return "histories"
-    if marked and not is_troop:
-        return "traits"
-    years = table.candidates("year")
-    if len(years) == 1 and not has("date") and table.frame[years[0]].is_unique and not is_troop:
-        return "counts" if table.matching(counts.ROLES["count"].usual) else "yearly"
-    if sizes or (width == 1 and not unnamed_history(table)):
+    if _is_troops(table):
         return "troops"
-    if 0 <= width - rows <= 1 and not (dated or has("animal")):
-        return "matrix"
-    if not dated and (occasion_columns(table) or (not table.has_header and unnamed_history(table))):
+    return _kind_with_dates(table) if dated else _kind_without_dates(table)
+
+
+def _opened(path: Path, options: dict[str, Any]) -> Table:
+    saved = {key: options.get(key) for key in ("sheet", "separator", "encoding")}
+    return open_table(path, _ROLES, TableOptions(**saved))
+
+
+def _kind_with_dates(table: Table) -> str | None:
+    if _is_births(table):
+        return "births"
+    years = table.candidates("year", loosely=True)[:1]
+    counted = [name for name in table.possible("count") if not numbers_the_rows(table, name)]
+    is_yearly = years and not table.has("date") and table.frame[years[0]].is_unique
+    is_series = is_yearly and counted and not animal_column(table)  # Its "id" numbers the rows.
+    if table.has("animal", loosely=True) and not is_series:
         return "histories"
-    if has("animal", loosely=True) and not dated:
+    if is_yearly:
+        return "counts" if table.matching(_ROLES["count"].usual) else "yearly"
+    keys = [*years, *table.candidates("troop")[:1]]
+    if counted and len(keys) == 2 and not table.frame[keys].duplicated().any():
+        return "counts"
+    if _sizes(table):
+        return "troops"
+    if any(repeat(table.frame[name]) for name in table.possible("animal")):
+        return "histories"
+    return "counts" if years and table.matching(_ROLES["count"].usual) else None
+
+
+def _kind_without_dates(table: Table) -> str | None:
+    rows, width = table.frame.shape
+    if (years := year_columns(table)) and _hold_counts(table, list(years)):
+        return "counts"
+    if table.has("animal") and occasion_columns(table):
+        return "histories"
+    if table.matching(ANIMAL.usual):
         return "traits"
-    return "troops" if table.matching(_ROLES["size"].loose) else None
+    if _sizes(table) or (width == 1 and not unnamed_history(table)):
+        return "troops"
+    is_square = 0 <= width - rows <= 1 and not table.has("animal")
+    if is_square and all(numbers(table.frame[name]) for name in table.frame.columns[-rows:]):
+        return "matrix"
+    if occasion_columns(table) or (not table.has_header and unnamed_history(table)):
+        return "histories"
+    if table.has("animal", loosely=True):
+        return "traits"
+    return "troops" if table.has("size", loosely=True) else None
+
+
+def _hold_counts(table: Table, columns: list[str]) -> bool:
+    """States are few, and most animals are not seen in most years."""
+    codes, texts = table.distinct_cells(columns)
+    is_varied = sum(map(is_number, texts)) >= min(8, len(columns) + 1)
+    zeros = (np.array(texts)[codes] == "0").mean()
+    return is_varied and zeros < 0.5 and not table.matching(ANIMAL.usual)
+
+
+def _sizes(table: Table) -> list[str]:
+    """Counts with many zeros are not the sizes of troops."""
+    found = [name for name in table.candidates("size") if not numbers_the_rows(table, name)]
+    found = [name for name in found if numbers(table.frame[name])]
+    return [name for name in found if (table.frame[name] == "0").mean() < 0.02]
+
+
+def _is_troops(table: Table) -> bool:
+    """A row for each animal can give the size of its group, but a group can have an "id" too.
+    "nombre" is a name in Spanish, and a number in French."""
+    if table.has("year", loosely=True) and _is_births(table):
+        return False
+    if table.matching(_ROLES["size"].usual):
+        return bool(_sizes(table)) and not animal_column(table)
+    return bool(_sizes(table)) and _sizes(table) == table.candidates("animal")
 
 
 def guess_history_kind(path: Path, options: dict[str, Any]) -> str | None:
     """The `kind` of a file of histories that seems to hold deaths."""
     if not text_layout(path):
-        saved = {key: options.get(key) for key in ("sheet", "separator", "encoding")}
-        table = open_table(path, _ROLES, TableOptions(**saved))
+        table = _opened(path, options)
         if is_biographies(table):
             return "biographies"
         if not table.has("history"):
@@ -117,16 +156,18 @@ def guess_history_kind(path: Path, options: dict[str, Any]) -> str | None:
 
 
 def is_biographies(table: Table) -> bool:
-    ends = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in _ENDS)
-    starts = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in _STARTS)
-    # A table of sightings can repeat an animal's dates of birth and death beside that of the row.
-    is_dated = any(map(table.matching, HISTORY_ROLES["date"][:2]))
-    return ends and starts and not is_dated and _has_fates(table)
-
-
-def _has_fates(table: Table) -> bool:
-    said = any(table.matching(BIOGRAPHY_ROLES[role].usual) for role in ("died", "death_date"))
-    return said or table.has("fate", loosely=True)
+    """A table of sightings can repeat an animal's first and last dates beside that of the row."""
+    found = {
+        name: role.best(table.frame, table.unused(), loosely=False)
+        for name, role in BIOGRAPHY_ROLES.items()
+    }
+    starts = {column for role in _STARTS for column in found[role]}
+    dates = {*table.candidates("date")} - starts - {*found["exit_date"], *found["death_date"]}
+    animals = table.candidates("animal", loosely=True)
+    spell = [*animals[:1], *found["exit_date"], *found["death_date"], *found["exit_age"]]
+    is_repeated = animals and table.frame[spell].duplicated().mean() > 0.1
+    has_fates = found["died"] or found["death_date"] or table.has("fate", loosely=True)
+    return bool(starts and any(map(found.get, _ENDS)) and has_fates and not (dates or is_repeated))
 
 
 def _kind_of_fates(table: Table) -> str | None:
@@ -160,14 +201,9 @@ def _is_births(table: Table) -> bool:
     if not found or table.has("birth_year") or table.matching("arrivals?|immigra\\w+|loss(es)?"):
         return False
     if table.has("mothers"):
-        return _holds_numbers(table, found[0])
+        return numbers(table.frame[found[0]])
     years = table.candidates("year")
     if years and table.frame[years[0]].is_unique and not table.matching(_ROLES["mothers"].loose):
         return False  # Without their mothers, yearly totals can only be a covariate.
     marks = table.matching(r"(animal|individual|tag|ring|band)(_\w+)?")
-    return _holds_numbers(table, found[0]) and not marks
-
-
-def _holds_numbers(table: Table, column: str) -> bool:
-    texts = table.texts(column, slice(1000))
-    return all(is_number(text) or text.lower() in MISSING for text in texts)
+    return numbers(table.frame[found[0]]) and not marks

@@ -40,6 +40,7 @@ _HINTS = {
 }
 # For these kinds of file, the section is `[population]` and starts with these words.
 _POPULATION_KEYS = {"life_table": 'model = "ages"\nfile', "matrix": "matrices"}
+_NO_RESIGHTINGS = "hardly any animal is seen on two occasions. Add the file of resightings."
 _MOST_ANSWERS, _MOST_CHOICES = 5, 6
 
 
@@ -65,6 +66,9 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
             faults.append(f"{paths[0].name}: check the guessed {listed(reading.guessed)}.")
         if reading.error:
             faults.append(str(reading.error))
+        elif kind == "histories" and _lacks_resightings(reading.data):
+            faults.append(f"{paths[0].name}: {_NO_RESIGHTINGS}")
+            lines += _comment(f"TO DO: {_NO_RESIGHTINGS}")
         data_by_kind[kind] = reading.data
         if name in sections:
             faults.append(f"{paths[0].name} is a second source for [{name}]. Choose one.")
@@ -94,6 +98,11 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     with written_whole(out) as aside:
         aside.write_text(text + "\n", encoding="utf-8")
     return [*faults, *unknown.values()]
+
+
+def _lacks_resightings(histories: Histories) -> bool:
+    again = histories.counts @ ((histories.codes > 0).sum(axis=1) > 1)
+    return histories.kind == "recaptures" and bool(again < 0.005 * histories.animals)
 
 
 def _lines_of(reading: Reading) -> list[str]:
@@ -139,6 +148,8 @@ def _sorted_by_kind(
     if "histories" not in by_kind:
         alone = "has a row for each animal but no dates. It can be the traits of some sightings."
         unknown |= {path: f"{path.name} {alone}" for path in by_kind.pop("traits", [])}
+    if "yearly" in by_kind and not by_kind.keys() & {"histories", "births", "counts"}:
+        by_kind["counts"] = by_kind.pop("yearly")  # There is nothing for a covariate to explain.
     return by_kind, unknown
 
 

@@ -234,11 +234,9 @@ def test_clean_sheets_with_many_columns_are_quiet(seed):
     assert [note for note in cautions(read_histories(sheet)) if "no sighting in" not in note] == []
 
 
-def test_the_bound_is_above_the_binomial_tail_and_exact_for_none():
-    from scipy.stats import binom
-
+def test_the_chance_of_so_few_is_a_binomial_tail():
     assert chance_of_so_few(0, 10, 4) == pytest.approx(0.6**10)
-    assert binom.cdf(2, 40, 0.5) < chance_of_so_few(2, 40, 20) < 20 * binom.cdf(2, 40, 0.5)
+    assert chance_of_so_few(2, 40, 20) == pytest.approx((1 + 40 + 780) / 2**40)
 
 
 def findings(path):

@@ -36,7 +36,7 @@ from estim.readers.tables.numbers import (
     state_names,
     yes_or_no,
 )
-from estim.readers.tables.roles import Role, simplify
+from estim.readers.tables.roles import Role, is_date, mostly, simplify
 from estim.readers.tables.table import Table
 
 _ENTRY = r"entry|start|first|enter|entered|begin"
@@ -45,14 +45,24 @@ _SPAN = r"time|days|weeks|months|years"
 _WATCHED = r"tracked|monitored|watched|followed|observed|collared|survived"
 _UNIT = r"(?:^|_)(days?|weeks?|wks|months?|mos?|years?|yrs?)(?:_|$)"
 IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
+_COLLARED = r"capture|captured|collar|collared|deploy|deployed|deployment|release|released|tagged"
+_times = mostly(lambda text: is_date(text) or re.fullmatch(r"[12][0-9]{3}([.,][0-9]+)?", text))
 # These are the roles of biographies alone. They also have an animal, a fate, a state and a year.
 ROLES = {
     "birth_date": Role(r"birth_?date|date_(of_)?birth|dob|birth", r"born|birth_year"),
-    "entry_date": Role(rf"({_ENTRY})_?date|date_(of_)?({_ENTRY})|date_in", r"entry|first_seen"),
-    "exit_date": Role(
-        rf"({_EXIT})_?date|date_(of_)?({_EXIT})|date_out", r"exit|departure|(date_)?last_seen"
+    "entry_date": Role(
+        rf"({_ENTRY})_?date|date_(of_)?({_ENTRY})|date_in",
+        rf"entry|start|first_seen|({_COLLARED})_?date|date_(of_)?({_COLLARED})",
+        holds=_times,
     ),
-    "death_date": Role(r"death_?date|date_(of_)?death|dod|date_died"),
+    "exit_date": Role(
+        rf"({_EXIT})_?date|date_(of_)?({_EXIT})|date_out",
+        r"exit|end|stop|departure|(date_)?last_(seen|observed|alive)(_date)?|(censor|fate)_?date",
+        holds=_times,
+    ),
+    "death_date": Role(
+        r"death_?date|date_(of_)?death|dod|date_died", r"mort\w*date|date_mort\w*", holds=_times
+    ),
     "entry_age": Role(rf"(({_ENTRY})_?age|age_(at_)?({_ENTRY})|age_in)(_(in_)?({_SPAN}))?"),
     "exit_age": Role(rf"(({_EXIT})_?age|age_(at_)?({_EXIT})|age_out)(_(in_)?({_SPAN}))?"),
     "duration": Role(
@@ -297,9 +307,8 @@ def _ends(
 ) -> Ints:
     if "fate" not in table.given and (column := table.find("died")):
         codes, texts = distinct_texts(table.frame[column])
-        end = np.array([{True: DIED, False: CENSORED, None: -1}[yes_or_no(t)] for t in texts])[
-            codes
-        ]
+        ends = {True: DIED, False: CENSORED, None: -1}
+        end = np.array([ends[yes_or_no(text)] for text in texts])[codes]
         fault = "is not 1 for a death or 0. For other words, name the column as fate."
         table.refuse_cells(end < 0, column, fault)
     elif deaths is not None and not table.has("fate"):

@@ -92,7 +92,7 @@ def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
 
 
 def _shorter_occasions(table: Table, when: RowDates, kind: str) -> list[str | Choice]:
-    shorter = ["session"] if table.candidates("session") not in ([], [when.column]) else []
+    shorter = ["session"] if len({*table.candidates("session")} - {when.column}) == 1 else []
     if when.order is not None and kind != "day":
         shorter += ["month", "day"] if len(np.unique(when.order // 100)) > 2 else ["day"]
     if not shorter:

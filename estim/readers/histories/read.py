@@ -38,27 +38,9 @@ from estim.readers.tables.table import Columns, Selection, Table, as_texts
 from estim.readers.tables.text import opening
 
 # The usual headers of a table of histories, in English, French, Spanish and Portuguese.
-_ID = r"id|no|nr|num|number|code|name|numero|codigo"
-_ANIMAL = (
-    r"animal|individual|indiv|ind|bird|female|tag|ring|band|individu|individuo|bague|anillo|anilha"
-    r"|femelle|hembra|femea"
-)
-_MARK = r"(pit|ear)?tag|pit|ring|band|collar|transponder|(micro)?chip"
-# A mark, a name or a number with one of these words is not that of the row's animal.
-_NOT_ANIMAL = (
-    r"date|year|size|type|status|lost|loss|mother|father|mom|dam|sire|mate|partner|site|plot|grid"
-    r"|trap|net|nest|box|station|location|colony|group|territory|survey|visit|session|event|sample"
-    r"|record|row|obs|observer|observation|species|common|scientific|photo|capture|study|project"
-)
 _STUDY = r"study|census|survey|sighting|capture|obs|observation"
 HISTORY_ROLES = {
-    "animal": Role(
-        rf"({_ANIMAL})(_?({_ID}))?|({_ID})_(d[eoua]l?_)?({_ANIMAL})",
-        rf"(unique_?)?id|name|mark|collar(_?({_ID}))?|nom|nombre|nome|identifiant|identificador",
-        rf"(?={with_word(_MARK, unless=f'{_NOT_ANIMAL}|colou?rs?')})(\w*_)?({_MARK})(_({_ID}))?",
-        roles.names,
-        with_word(rf"[a-z]*id|name|code|toes?|{_MARK}|{_ANIMAL}", unless=_NOT_ANIMAL),
-    ),
+    "animal": roles.ANIMAL,
     "year": YEAR._replace(
         fallback=rf"({_STUDY})_year|year_seen|occasion|ocasion|ocasiao|session|season|saison|temporada|time"
     ),
@@ -356,7 +338,7 @@ def _has_deaths(given: Mapping[str, Any]) -> bool:
 def _add_traits(table: Table, source: Sources, options: TableOptions) -> None:
     """The animals are named by the headers that the sightings use, if the traits have them too."""
     animal = table.require("animal")
-    of_traits = {"animal": HISTORY_ROLES["animal"]}
+    of_traits = {"animal": roles.ANIMAL}
     traits = read_table(source, of_traits, TableOptions(encoding=options.encoding))
     names = table.name_parts or [animal]
     if "animal" not in traits.given and (table.name_parts or traits.header_like(animal)):

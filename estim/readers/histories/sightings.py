@@ -11,7 +11,7 @@ from estim.data.encounters import NOT_SAMPLED, check_size
 from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, one_of, whole_number
-from estim.notes import Caution, Note, Stages
+from estim.notes import Note, Stages
 from estim.readers.histories import closed, fate_column
 from estim.readers.histories.fates import Fates
 from estim.readers.histories.occasions import (
@@ -142,10 +142,12 @@ def _animal_column(table: Table) -> str:
         return animal
     cells, role = table.frame[animal], table.roles["animal"]
     rivals = [name for name in table.possible("animal") if roles.repeat(table.frame[name])]
-    if rivals and not roles.repeat(cells):
+    if rivals and not roles.repeat(cells) and not roles.fitting(role.usual, [animal]):
         text = f'no name in "{animal}" occurs twice, so it may only number the rows.'
         raise table.question("animal", text, [*rivals, animal], is_likely=len(rivals) == 1)
-    for rival in roles.fitting(f"{role.usual}|{role.fallback}", rivals):
+    if not roles.fitting(roles.with_word("collar"), [animal]):  # A collar is used again.
+        rivals = roles.fitting(f"{role.usual}|{role.fallback}", rivals)
+    for rival in rivals:
         more = roles.filled(table.frame[rival]) - roles.filled(cells)
         if more >= 0 and 0.5 < table.frame[rival].nunique() / cells.nunique() < 2:
             text = f'"{rival}" and "{animal}" could both name the animal, and they disagree.'
@@ -257,36 +259,23 @@ def _fill_in(
     codes[:, missed] = NOT_SAMPLED
     table.note_columns()
     if missed.any() and data_kind not in ("known_fate", "recoveries"):
-        caution = Caution(
-            "occasions_not_sampled",
-            "{source} has no sighting in {times}. Such a {period} stays as an occasion without "
-            "field work, on which resighting is 0.",
-            source=table.source,
-            times=listed(names[n] for n in positions(missed)),
-            period=kind,
-        )
-        table.notes.append(caution)
+        text = f"there is no sighting in {listed(names[n] for n in positions(missed))}."
+        reading = f"Such a {kind} stays as an occasion without field work, when resighting is 0."
+        table.caution("occasions_not_sampled", f"{text} {reading}")
     return codes
 
 
 def _released(table: Table, animal: str, sightings: Sightings, lost: Bools) -> Bools:
     if (later := lost & sightings.is_followed).any():
         names = table.texts(animal, later)
-        text = (
-            f"some animals were not released, but are seen again: {quoted(names)} "
-            f"({table.name_rows(later)}). They would count as released."
-        )
-        remedy = (
-            "Correct the rows; or if a mark was used again, give the second animal its own name."
-        )
+        text = f"{quoted(names)} ({table.name_rows(later)}): not released, but seen again."
+        remedy = "Correct the rows; or if a mark was used again, rename the second animal."
         table.doubt(animal, names, text, remedy, serious=True)
         lost = lost & ~later
     released = np.bincount(sightings.animals[lost], minlength=len(sightings.names)) == 0
     if lost.any():
-        table.note(
-            "losses_on_capture",
-            f"{counted((~released).sum(), 'animal')} were not released at their last capture.",
-        )
+        text = f"{counted((~released).sum(), 'animal')} were not released at their last capture."
+        table.note("losses_on_capture", text)
     return released
 
 

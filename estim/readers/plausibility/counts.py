@@ -10,19 +10,21 @@ from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.numbers import distinct_texts
-from estim.readers.tables.roles import with_word
+from estim.readers.tables.roles import ANIMAL, with_word
 from estim.readers.tables.table import Table
 from estim.readers.tables.totals import check_last_row
 
-_ONE_ANIMAL = r"(animal|individual|indiv|ind|bird|tag|ring)(_?(id|no|nr|number|code|name))?"
-_TROOP = "group|troop|herd|flock|pack|party"
-_SOME_NAME = with_word("id|name", unless=f"{_TROOP}|site|species|observer|transect|record|obs")
 _OF_ONE_ANIMAL = with_word("sex|mass|weight", unless="ratio|mean|total")
 _NINES = re.compile(r"9{2,}")
 
 
 def check_troops(table: Table, column: str, sizes: Ints, troops: Ints, maximum: int | None) -> None:
-    _check_rows_are_troops(table, column)
+    if animal := animal_column(table):
+        of_troop = table.matching(with_word("group|troop|herd|flock|pack|party|date|year"))
+        repeats = of_troop and table.frame[[column, *of_troop]].duplicated().mean() > 0.2
+        text = f'"{animal}" suggests that a row is one animal, so large troops would count more.'
+        serious = bool(repeats or table.matching(_OF_ONE_ANIMAL))
+        table.doubt(animal, [], text, "If so, keep one row for each troop.", serious=serious)
     if numbers_the_rows(table, column) and (troops == 1).all():
         text = f'"{column}" rises from row to row and never repeats, as if it numbered the rows.'
         remedy = 'Name the column of sizes with columns = { size = "..." }.'
@@ -71,31 +73,8 @@ def _check_largest(
 
 def animal_column(table: Table) -> str | None:
     """A column that names single animals: by its header, or as a name beside a sex or a mass."""
-    found = table.matching(_ONE_ANIMAL) or (
-        table.matching(_OF_ONE_ANIMAL) and table.matching(_SOME_NAME)
-    )
-    return next(
-        (name for name in found if table.frame[name].nunique() > 0.05 * len(table.frame)), None
-    )
-
-
-def _check_rows_are_troops(table: Table, size: str) -> None:
-    """In a row for each animal, a troop comes once for each member, so large ones count more."""
-    troops = table.matching(with_word(_TROOP, unless="size|type"))
-    times = table.matching(with_word("date|year"))
-    repeated = table.frame[[size, *troops, *times]].duplicated().mean() if troops or times else 0
-    column = animal_column(table)
-    serious = bool(column and (repeated > 0.2 or table.matching(_OF_ONE_ANIMAL)))
-    if troops and repeated > 0.5:
-        column = column or next(iter(table.matching(_SOME_NAME)), None)
-    if column:
-        text = (
-            f'it has a column "{column}", so each row may be one animal and not one troop. Large '
-            "troops would then be counted once for each member, and the mean size would be too "
-            "high."
-        )
-        remedy = "If so, keep one row for each troop and count."
-        table.doubt(column, [], text, remedy, serious=serious)
+    headers = table.unused() if table.matching(_OF_ONE_ANIMAL) else table.matching(ANIMAL.usual)
+    return next(iter(ANIMAL.possible(table.frame, headers)), None)
 
 
 def _check_living_mothers(table: Table, young: Ints) -> None:

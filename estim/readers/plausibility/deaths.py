@@ -51,9 +51,10 @@ def check_live_sightings(table: Table, sightings: Sightings, lost: Bools) -> Non
     columns = [column for column in columns if len(column.texts) > 1]
     worded = [suspect for column in columns for suspect in _by_words(table, column, sightings)]
     doubted = np.array(lost)
-    for suspect in sorted(worded, key=lambda suspect: not suspect.is_strong):
+    for suspect in (suspect for suspect in worded if suspect.is_strong):
         doubted |= _report(table, suspect, sightings, doubted)
-    for suspect in _last_records(table, columns, sightings, doubted):
+    weak = [suspect for suspect in worded if not suspect.is_strong]
+    for suspect in [*_last_records(table, columns, sightings, doubted), *weak]:
         doubted |= _report(table, suspect, sightings, doubted)
     if not doubted.any() and (panel := next(_unbroken_records(table, columns, sightings), None)):
         _report(table, panel, sightings, doubted)
@@ -107,7 +108,10 @@ def _by_words(table: Table, column: _Column, sightings: Sightings) -> Iterator[_
     if remarks and seen_again[column.rows_with(remarks)].mean() > 0.3:
         remarks = []
     dead, remarks = ([text for text in some if again[text] <= 0.3] for some in (dead, remarks))
-    if dead or absent or column.rows_with(remarks).sum() >= max(3, 0.01 * len(rows)):
+    remarked = column.rows_with(remarks)
+    later, others = sightings.is_resighting & remarked, sightings.is_resighting & ~remarked
+    is_common = remarked.mean() >= 0.01 and _chance_of_ending(later, others, sightings) < SUGGESTIVE
+    if dead or absent or is_common:
         yield _Suspect(column, [*dead, *remarks, *absent], "", bool(dead or remarks), True)
     else:
         yield _Suspect(column, remarks, ", despite a word for death", True, False)
@@ -195,11 +199,10 @@ def _unbroken_records(
         rows = column.rows_with(values := noes or [column.texts[at_first.argmin()]])
         having = np.bincount(sightings.animals[rows], minlength=len(sightings.names))
         is_later = (having > 0).sum() >= 8 and not sightings.start_with(rows).any()
-        is_left = is_later and sightings.is_followed_outside(rows)[rows].any()
+        is_left = sightings.is_followed_outside(rows)[rows].any()
+        is_status = has_no_gaps and roles.fitting("status|fate|signal|obs|n", [column.name])
         is_kept_up = reaches_end[having > 0].all() and rows.sum() - (having > 0).sum() >= 40
         if is_panel and ((having > 0) & (having < sightings.counts)).mean() > 0.2:
             yield _Suspect(column, values, ", but every animal has a row each time", False, True)
-        elif is_left and has_no_gaps and roles.fitting("status|fate|signal|obs|n", [column.name]):
-            yield _Suspect(column, values, ", but no animal is ever missed", False, False)
-        elif is_later and not is_left and is_kept_up and not reaches_end.all():
-            yield _Suspect(column, values, ", but they all go on to the end", False, False)
+        elif is_later and (is_status if is_left else is_kept_up and not reaches_end.all()):
+            yield _Suspect(column, values, ", but their animals are never missed", False, False)

@@ -1,16 +1,16 @@
-"""The two statistical tests that the checks share, and the rows that they are made on."""
+"""The evidence that the checks share: the rows of each animal, and a test on them."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtr
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Bools, Ints
 
 # Below the first chance a finding is serious, and below the second it is worth a caution.
 CONVINCING, SUGGESTIVE = 1e-3, 1e-2
-_MOST_OUTLIERS, _TAIL = 5, 20
 
 
 @dataclass(frozen=True)
@@ -83,41 +83,10 @@ class Sightings:
         animals = pd.unique(self.cells) // (self.occasions.max() + 1)
         return np.bincount(animals, minlength=len(self.names))
 
-    @cached_property
-    def in_order(self) -> Ints:
-        """The rows by animal, and then by occasion."""
-        return np.argsort(self.cells)
-
 
 def chance_of_so_few(successes: float, trials: float, expected: float) -> float:
-    """Chernoff's bound on the chance of so few successes, where `expected` are expected. It also
-    holds if the trials have different chances."""
+    """The lower tail of the binomial. It bounds that of trials whose chances differ (Hoeffding
+    1956), and no trial counts as certain."""
     if not successes < expected:
         return 1.0
-    seen, usual = successes / trials, min(expected / trials, 0.99)
-    if seen >= usual:
-        return 1.0
-    divergence = (1 - seen) * np.log((1 - seen) / (1 - usual))
-    if seen:
-        divergence += seen * np.log(seen / usual)
-    return float(np.exp(-trials * divergence))
-
-
-def upper_outliers(values: Floats | Ints, resolution: float) -> tuple[Ints, float]:
-    """The positions of up to five values that stand far above the rest, and the chance of that.
-
-    In an exponential tail, the k-th gap from the top times k is exponential with one mean. Each of
-    the first gaps is compared with the twenty after it. `resolution` is the step of the values.
-    """
-    order = np.argsort(values)[::-1][: _MOST_OUTLIERS + _TAIL + 1]
-    gaps = -np.diff(values[order]) * np.arange(1, len(order))
-    best, least = 0, 1.0
-    for count in range(1, min(_MOST_OUTLIERS, len(gaps) // 3) + 1):
-        below = gaps[count : count + _TAIL]
-        scale = max(below.sum(), resolution * len(below))
-        chance = _MOST_OUTLIERS * (1 + (gaps[count - 1] - count * resolution) / scale) ** -len(
-            below
-        )
-        if chance < least:
-            best, least = count, float(chance)
-    return order[:best], least
+    return float(bdtr(int(successes), int(trials), min(expected / trials, 0.99)))

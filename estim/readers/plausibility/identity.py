@@ -8,15 +8,10 @@ import pandas as pd
 from estim.arrays import Bools, Ints, one_value_each
 from estim.data.traits import SEX
 from estim.messages import counted
-from estim.readers.plausibility.evidence import CONVINCING, Sightings, upper_outliers
+from estim.readers.plausibility.evidence import Sightings
 from estim.readers.plausibility.words import not_alive
 from estim.readers.tables.findings import Choice, quoted
-from estim.readers.tables.numbers import (
-    MISSING,
-    distinct_texts,
-    is_missing,
-    is_spreadsheet_error,
-)
+from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is_spreadsheet_error
 from estim.readers.tables.roles import fitting, with_word
 from estim.readers.tables.table import Table, folded
 
@@ -32,9 +27,9 @@ _UNKNOWN = r"u|unk\w*|ind\w*|x+|z|j|juv\w*|"
 _FIELD_ERRORS = {_SPECIES: 0.05, SEX: 0.15, _BIRTH: 0.15}
 _MOST_PLACES, _MOST_CLASSES = 200, 12
 _NO_MARK = re.compile(
-    r"(?i)(un|not[ _-]?|no[ _-]?)(mark|tag|band|ring|collar|identifi|read|id)(g?ed|able)?"
+    r"(?i)(un|not[ _-]?|no[ _-]?)(mark|tag|band|ring|collar|identifi|read|id|known)(g?ed|able)?"
     r"([ _-]\D*)?"
-    r"|unk(nown)?|unk?n|un[bmr]|inconnue?|desconocid[oa]|desconhecid[oa]|non[ _-](bagu|marqu)[eé]e?"
+    r"|unk|unk?n|un[bmr]|inconnue?|desconocid[oa]|desconhecid[oa]|non[ _-](bagu|marqu)[eé]e?"
     r"|(sin|sem)[ _-](marca|anillo|anilha)|escaped?|missing|illegible|n/a|-[19]+(\.0)?"
     r"|[-?.*/ ]+|[x?]{2,}([-./_ ][x?]+)+|x{3,}"
 )
@@ -97,9 +92,8 @@ def _doubt_shared(table: Table, column: str, text: str, *, serious: bool) -> Non
 def _check_fixed_trait(table: Table, column: str, kind: str, sightings: Sightings) -> bool:
     """Return whether so many animals change that the marks must be shared."""
     codes, texts = distinct_texts(table.frame[column])
-    _, changed = one_value_each(
-        sightings.animals, _levels(texts, kind)[codes], len(sightings.names)
-    )
+    levels = _levels(texts, kind)[codes]
+    _, changed = one_value_each(sightings.animals, levels, len(sightings.names))
     if not changed.any():
         return False
     first, resighted = sightings.animals == changed.argmax(), int((sightings.counts > 1).sum())
@@ -134,7 +128,9 @@ def _check_two_lives(table: Table, column: str, sightings: Sightings) -> bool:
     twice = rows.duplicated(["animal", "time"]).sum()
     explains = rows.duplicated().sum() < 0.1 * twice and twice >= 0.3 * len(both)
     middles = both[["mean", "mean_second"]]
-    is_unrelated = middles.std().all() and middles.corr().to_numpy()[0, 1] < 0.25
+    # Only if lives are short beside the study would one animal's two times agree.
+    is_short = 2 * second["nunique"].mean() < sightings.occasions.max() + 1
+    is_unrelated = is_short and middles.std().all() and middles.corr().to_numpy()[0, 1] < 0.25
     if not ((explains or is_unrelated) if is_place else (explains and is_unrelated)):
         return False
     example = sightings.animals == both.index[0]
@@ -149,32 +145,22 @@ def _check_two_lives(table: Table, column: str, sightings: Sightings) -> bool:
 
 def _check_marking_file(table: Table, animal: str, sightings: Sightings) -> None:
     """If one file lists the marking of nearly all animals, the rest are likely misread."""
-    parts, size = table.part_of_rows, len(sightings.names)
-    for part in np.unique(parts):
-        in_part = parts == part
-        rows_there = np.bincount(sightings.animals[in_part], minlength=size)
-        others = np.unique(sightings.animals[~in_part])
-        overlaps = sightings.times[in_part].max() >= sightings.times[~in_part].min(initial=2**62)
-        if rows_there.max() > 1 or not overlaps or rows_there[others].mean() < 0.8:
-            continue
+    for part, name in enumerate(table.parts):
+        in_part = table.part_of_rows == part
+        is_listed = np.isin(sightings.animals, sightings.animals[in_part])
         marked = sightings.greatest(sightings.times, in_part)[sightings.animals]
-        early = sightings.times < marked
-        if early[~in_part].mean() > 0.2:
-            continue
-        faults = (
-            (rows_there[sightings.animals] == 0, "are not in", "count as marked when first seen"),
-            (early, "were seen before their row in", "count as marked at the earlier date"),
-        )
-        for rows, fault, reading in faults:
-            if rows.any():
-                names = table.texts(animal, rows)
-                text = (
-                    f"some animals {fault} {table.parts[part]}, which seems to list the marking: "
-                    f"{quoted(names)} ({table.name_rows(rows)}). They {reading}."
-                )
-                remedy = "If a mark or a date was misread, correct it."
-                table.doubt(animal, names, text, remedy, serious=False)
-        return
+        odd = ~is_listed | (sightings.times < marked)
+        is_once = pd.Index(sightings.animals[in_part]).is_unique
+        is_one_census = len(set(sightings.occasions[in_part])) < 2
+        if is_once and not is_one_census and 0 < odd.sum() < 0.2 * (~in_part).sum():
+            names = table.texts(animal, odd)
+            text = (
+                f"some animals are not in {name}, which seems to list the marking, or were seen "
+                f"before their row in it: {quoted(names)} ({table.name_rows(odd)})."
+            )
+            remedy = "They count as marked when first seen. Correct any that was misread."
+            table.doubt(animal, names, text, remedy, serious=False)
+            return
 
 
 def check_names(table: Table, column: str, sightings: Sightings) -> None:
@@ -203,13 +189,10 @@ def check_names(table: Table, column: str, sightings: Sightings) -> None:
                 f'{quoted(values)} in "{column}" {fault}: {counted(rows.sum(), "row")} '
                 f"({table.name_rows(rows)}). Each name counts as one animal."
             )
-            choice = table.selecting(
-                "If it is for unmarked ones", "leave_out", column, values, is_code
-            )
+            choice = table.selecting("If it means unmarked", "leave_out", column, values, is_code)
             is_strong = is_code or (often & long)[animals].any() or rows.mean() > 0.1
             serious = is_strong and spans[animals].max() > 1 and sightings.matter(rows)
             table.doubt(column, values, text, choice, serious=serious)
-    _check_gaps(table, column, sightings, coded | often | long)
 
 
 def is_no_mark(marks: list[str], or_perhaps: bool = False) -> Bools:
@@ -232,31 +215,9 @@ def _is_unlike_the_rest(mark: str, marks: list[str]) -> bool:
 
 
 def _outliers(values: Ints, considered: Bools) -> Bools:
-    """The few animals whose value is at least twice that of any other, beyond chance."""
-    flagged = np.zeros(len(values), dtype=bool)
-    if len(at := np.flatnonzero(considered)) >= _FEWEST_ANIMALS:
-        top, chance = upper_outliers(values[at], resolution=1)
-        if chance < CONVINCING and values[at[top]].min() >= 2 * np.delete(values[at], top).max():
-            flagged[at[top]] = True
-    return flagged
-
-
-def _check_gaps(table: Table, column: str, sightings: Sightings, doubted: Bools) -> None:
-    """A mark that was given out again shows as an animal that returns after a very long gap."""
-    order = sightings.in_order
-    gaps = np.diff(sightings.occasions[order]) * (np.diff(sightings.animals[order]) == 0)
-    if (gaps > 0).sum() < 30:
-        return
-    usual = np.quantile(gaps[gaps > 0], 0.75)
-    # The longest of n geometric gaps grows with log n.
-    limit = max(8.0, usual * 1.5 * np.log(20 * (gaps > 0).sum()))
-    rows = order[1:][(gaps > limit) & ~doubted[sightings.animals[order[1:]]]]
-    if len(rows):
-        values = table.texts(column, rows)
-        text = (
-            f"{counted(len(values), 'animal')} came back after more than {int(limit)} occasions "
-            f"unseen, where three gaps in four are of {usual:.0f} or less: {quoted(values)} "
-            f"({table.name_rows(np.sort(rows))})."
-        )
-        remedy = "If a mark was misread or was given to a second animal, correct its name."
-        table.doubt(column, values, text, remedy, serious=False)
+    """Up to five animals whose value is well over twice that of any other."""
+    top = np.sort(values[considered])[::-1][:6]
+    jumps = np.flatnonzero(top[:-1] >= 2 * top[1:] + 8)
+    if considered.sum() < _FEWEST_ANIMALS or not len(jumps):
+        return np.zeros_like(considered)
+    return considered & (values >= top[jumps[-1]])

@@ -56,4 +56,6 @@ def report_far(
         f"{name(rest.min())} to {name(rest.max())}."
     )
     remedy = table.selecting("If it is a slip that you cannot correct", "leave_out", column, values)
-    table.doubt(column, values, text, remedy, serious=serious)
+    # Many rows a little way off are more likely a first season than a slip.
+    is_slip = far.sum() <= 10 or np.ptp(times) > 2 * np.ptp(rest)
+    table.doubt(column, values, text, remedy, serious=bool(serious and is_slip))

@@ -22,7 +22,7 @@ DAY = Role(
 )
 DAY_OF_YEAR = Role(r"doy|[yj]_?day|day_of_(the_)?year|year_day|(julian|ordinal)(_?(day|date))?")
 LOOSE_DATE = with_word(
-    r"date(of[a-z]*|time)?|((re)?capture|obs|ring(ing)?|trap|sample|survey|collect)date|fecha|datum",
+    r"date(of[a-z]*|time)?|(?!birth|hatch|death|lay|up|last|first|end)[a-z]+date|fecha|datum",
     unless=f"{OTHER_EVENTS}|julian|ordinal",
 )
 _MONTH_NAMES = (

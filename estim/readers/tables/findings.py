@@ -7,10 +7,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from estim.messages import InputError, counted
-from estim.notes import Caution, Note
+from estim.notes import Caution, Note, joined
 
 _LONGEST_MESSAGE = 490
 _LONGEST_ACCEPT = 90
+_SEE_CHECK = "estim check gives the rest."
 
 
 class Choice(NamedTuple):
@@ -50,15 +51,13 @@ class Finding(NamedTuple):
         """The text, the likeliest remedy and the line that accepts it, as far as there is room."""
         remedies = [str(remedy) for remedy in self.remedies]
         accept = [remedies.pop()] if self.subject else []
-        if not ending and (len(remedies) > 1 or self.rest):
-            ending = "estim check gives the rest."
-        message = " ".join([self.text, *remedies[:1], *accept, ending]).strip()
-        if len(message) <= _LONGEST_MESSAGE:
-            return message
-        ending = ending or "estim check gives the rest."
-        message = " ".join([self.text, *remedies[:1], ending])
-        if len(message) <= _LONGEST_MESSAGE:
-            return message
+        endings = [ending] if ending else []
+        if not ending and (remedies[1:] or self.rest):
+            endings = [_SEE_CHECK]
+        for parts in ([*remedies[:1], *accept, *endings], [*remedies[:1], ending or _SEE_CHECK]):
+            if len(message := joined([self.text, *parts])) <= _LONGEST_MESSAGE:
+                return message
+        ending = ending or _SEE_CHECK
         return f"{textwrap.shorten(self.text, _LONGEST_MESSAGE - len(ending) - 1)} {ending}"
 
 
@@ -112,7 +111,7 @@ class Review:
         if not 0 < len("".join(entries)) <= _LONGEST_ACCEPT:
             entries = [subject]
         accept = Choice("If all is right", {"accept": [*dict.fromkeys([*self.accept, *entries])]})
-        text = f"{self.source}: {finding.text}"
+        text = f"{self.source}: " + finding.text
         finding = finding._replace(text=text, remedies=[*finding.remedies, accept])
         if finding.serious:
             self.refuse(finding)

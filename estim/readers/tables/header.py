@@ -11,7 +11,7 @@ import pandas as pd
 from estim.messages import InputError, counted, listed
 from estim.readers.tables.grid import Grid
 from estim.readers.tables.numbers import MISSING, is_number
-from estim.readers.tables.roles import simplify
+from estim.readers.tables.roles import is_date, simplify
 
 Head = Mapping[int, list[str]]
 # How many cells of a row are headers that the reader knows.
@@ -233,11 +233,6 @@ def _counts_columns(row: list[str], below: list[list[str]]) -> bool:
     )
 
 
-def _heads_figures(row: list[str], below: list[list[str]]) -> bool:
-    cells = [row[n] for n in _figure_columns(below) if n < len(row)]
-    return any(cell.lower() not in MISSING and not _FIGURE.match(cell) for cell in cells)
-
-
 def _find_header(head: Head, recognised: Recognised) -> tuple[int, bool]:
     """Return the number of the first row below any titles, and whether that row is a header."""
     top = list(head)[:_NEAR_ROWS]
@@ -249,7 +244,7 @@ def _find_header(head: Head, recognised: Recognised) -> tuple[int, bool]:
     # The header is above the first row that holds a number, unless it holds numbers itself.
     candidates = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
     for number in full[1:]:
-        if any(map(is_number, head[number])):
+        if any(is_number(cell) or is_date(cell) for cell in head[number]):
             break
         candidates.append(number)
     # R and pandas leave the corner of the header empty.
@@ -266,6 +261,4 @@ def _find_header(head: Head, recognised: Recognised) -> tuple[int, bool]:
     recurs = any(cell and cell == lower for cell, lower in pairs)
     if numbers and (recurs or any(re.match(r"0[0-9]", cell) for cell in numbers)):
         return start, False
-    return start, bool(recognised(row)) or not (
-        numbers or (recurs and not _heads_figures(row, below))
-    )
+    return start, bool(recognised(row)) or not (numbers or recurs)

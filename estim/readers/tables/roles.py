@@ -18,10 +18,10 @@ Holds = Callable[["pd.Series[str]"], bool]
 # With fewer rows, the cells cannot show that a column holds no names.
 _FEW_ROWS = 20
 _YEAR = re.compile(r"(1[6-9]|2[01])[0-9]{2}([.,]0+| *[-/–] *[0-9]{2}|[-/–][0-9]{4})?")
-_DATE = re.compile(
+is_date = re.compile(
     r"([0-9]{1,4}[-/. ]+\w{1,9}[-/., ]+[0-9]{2,4}|(19|20)[0-9]{2}-?[01][0-9](-?[0-3][0-9])?"
     r"|[0-9]{1,2}[^\W\d]{3}[0-9]{2,4}|[^\W\d]{3,9}[-. ]+([0-9]{1,2},? )?[0-9]{4})([T ].*)?"
-)
+).fullmatch
 _COPY = re.compile(r" \([0-9]+\)$")
 is_whole = re.compile(r"[-−]?[0-9]+([.,]0+)?").fullmatch
 
@@ -39,7 +39,7 @@ def mostly(test: Callable[[str], object]) -> Holds:
 
 numbers = mostly(is_number)
 whole_numbers = mostly(is_whole)
-dates = mostly(_DATE.fullmatch)
+dates = mostly(is_date)
 _fractions = mostly(lambda text: is_number(text) and not is_whole(text))
 
 
@@ -48,10 +48,9 @@ def anything(cells: "pd.Series[str]") -> bool:
 
 
 def names(cells: "pd.Series[str]") -> bool:
-    """A name is no measurement or date, and there are more names than sexes or stages."""
-    if len(cells) < _FEW_ROWS:
-        return True
-    return cells.nunique() > 4 and not (_fractions(cells) or dates(cells))
+    """A name is no measurement or date. Many rows have one, and names outnumber stages."""
+    is_other = cells.nunique() < 5 or filled(cells) < 0.3 or _fractions(cells) or dates(cells)
+    return len(cells) < _FEW_ROWS or not is_other
 
 
 def repeat(cells: "pd.Series[str]") -> bool:
@@ -134,4 +133,25 @@ YEAR = Role(
     r"(?!day_)\w+_year|occasion|session|time",
     with_word(r"[a-z]*year(of)?|yr|annee|ano|anio|jahr", unless=f"{OTHER_EVENTS}|[0-9]+"),
     mostly(lambda text: _YEAR.fullmatch(text) or re.fullmatch(r"[0-4]?[0-9]{1,2}([.,]0+)?", text)),
+)
+
+_ID = r"id|no|nr|num|number|code|name|numero|codigo"
+_ANIMAL = (
+    r"animal|individual|indiv|ind|bird|female|tag|ring|band|individu|individuo|bague|anillo|anilha"
+    r"|femelle|hembra|femea"
+)
+_MARK = r"(pit|ear)?tag|pit|ring|band|collar|transponder|(micro)?chip|marca"
+# A mark, a name or a number with one of these words is not that of the row's animal.
+_NOT_ANIMAL = (
+    r"date|year|size|type|status|lost|loss|mother|father|mom|dam|sire|mate|partner|site|plot|grid"
+    r"|trap|net|nest|box|station|location|colony|group|territory|survey|visit|session|event|sample"
+    r"|record|row|obs|observer|observation|species|common|scientific|photo|capture|study|project"
+    r"|brood|litter|pair|family|plate|transect"
+)
+ANIMAL = Role(
+    rf"({_ANIMAL})(_?({_ID}))?|({_ID})_(d[eoua]l?_)?({_ANIMAL})",
+    rf"(unique_?)?id|id_({_ID})|name|mark|collar(_?({_ID}))?|nom|nombre|nome|identifiant|identificador",
+    rf"(?={with_word(_MARK, unless=f'{_NOT_ANIMAL}|colou?rs?')})(\w*_)?({_MARK})(_({_ID}))?",
+    names,
+    with_word(rf"[a-z]*id|name|code|toes?|{_MARK}|{_ANIMAL}", unless=_NOT_ANIMAL),
 )

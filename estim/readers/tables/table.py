@@ -10,14 +10,7 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices, counted, listed
 from estim.notes import Caution, Note
-from estim.readers.tables.findings import (
-    Choice,
-    Finding,
-    Review,
-    about_file,
-    quoted,
-    refusal,
-)
+from estim.readers.tables.findings import Choice, Finding, Review, about_file, quoted, refusal
 from estim.readers.tables.grid import as_text
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers
 from estim.readers.tables.roles import Role, anything, fitting, letters_of
@@ -25,7 +18,6 @@ from estim.readers.tables.roles import Role, anything, fitting, letters_of
 # In the index of a table made of several parts, each part starts at a multiple of this.
 PART = 100_000_000
 _OF_TRAITS = ("birth_year", "death_date")
-_MOST_LISTED = 10_000
 Columns = Mapping[str, str | Sequence[str]]
 # For each column, a value or a list of values.
 Selection = Mapping[str, Any]
@@ -110,11 +102,11 @@ class Table:
             return name
         text = f"no column was recognised as the {role}, among {quoted(self.unused(), 12)}."
         found, holds = self.possible(role), self.roles[role].holds
-        if found or holds is anything:
-            raise self.question(role, text, found, is_likely=len(found) == 1)
-        has_role = "|".join(other.usual for other in self.roles.values())
-        free = [name for name in self._free(role) if not fitting(has_role, [name])]
-        raise self.question(role, text, [name for name in free if holds(self.frame[name])])
+        is_likely = len(found) == 1
+        if not found and holds is not anything:
+            has_role = fitting("|".join(one.usual for one in self.roles.values()), self.unused())
+            found = [n for n in self._free(role) if n not in has_role and holds(self.frame[n])]
+        raise self.question(role, text, found, is_likely)
 
     def question(
         self, role: str, text: str, columns: list[str], is_likely: bool = False
@@ -181,9 +173,9 @@ class Table:
         read = listed(f'{role} from "{name}"' for role, name in self.given.items())
         self.note("columns_read", f"read {read}.")
         for role, name in self.given.items():
-            is_guess = name in self.frame and role not in self.named
+            is_guess = name in self.frame and role not in (*self.named, "year")
             others = self.possible(role) if is_guess else []
-            if others := fitting("|".join(self.roles[role][:3]), others):
+            if others := fitting(self.roles[role].usual + "|" + self.roles[role].fallback, others):
                 text = f"{self.source}: {quoted(others)} could also give the {role}."
                 finding = Finding("", [], text, [self.naming(role, other) for other in others])
                 self.notes.append(Note("columns_unused", "{text}", text=text, finding=finding))
@@ -242,17 +234,15 @@ class Table:
 
     def _wrong_rows(self, rows: Bools, fault: str, column: str | None, shown: Any) -> Finding:
         """The first row with its fault, and then the others with their cells in `shown`."""
-        first, *others = np.flatnonzero(rows)[:_MOST_LISTED]
+        first, *others = np.flatnonzero(rows)
         text, labels = f"{self.place(first, column)}: {fault}", self.row_labels(others)
         if shown:
             pairs = zip(labels, self.frame[shown].iloc[others], strict=True)
             labels = [f"{label} ({quoted([cell])})" for label, cell in pairs]
-        most = 5 if len("".join(labels[:5])) < 150 else 2
-        if len(labels) <= most:
-            text += f" The same goes for {listed(labels)}." if labels else ""
-            return Finding("", [], text)
-        text += f" The same goes for {listed(labels[:most])} and {rows.sum() - 1 - most:,} more."
-        return Finding("", [], text, rest=f"Those are {', '.join(labels[most:])}.")
+        most = 4 if len("".join(labels[:5])) < 150 else 1
+        text += f" The same goes for {listed(labels, most)}." if labels else ""
+        rest = f"Those are {', '.join(labels[most:])}." if len(labels) > most + 1 else ""
+        return Finding("", [], text, rest=rest)
 
     def set_aside(self, rows: Bools | pd.Series, why: str, severity: type[Note] = Caution) -> None:
         """Remove some rows and count them. `why` completes "3 rows ..."."""
