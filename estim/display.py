@@ -3,7 +3,7 @@
 import html
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -145,3 +145,9 @@ class TableResult(Shown, Plotted):
 
     def headline(self) -> str:
         return self._headline
+
+
+def stacked(key: str, frames: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Join tables end to end, with the label of each in a first column named `key`."""
+    table = pd.concat(frames, names=[key]).reset_index(level=0, allow_duplicates=True)
+    return table.reset_index(drop=True)

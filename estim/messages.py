@@ -51,6 +51,14 @@ def percentage(chance: float) -> str:
     return f"{chance:.0%}"
 
 
+def rounded_number(animals: float, signed: bool = False) -> str:
+    """A number of animals to three significant figures."""
+    if not abs(animals) < 1e9:
+        return "over a billion"
+    rounded = round(float(f"{animals:.3g}"))
+    return f"{rounded:{'+' if signed and rounded else ''},}".replace("-", "−")
+
+
 def choices(name: object, known: Iterable[object]) -> str:
     """The sentence that follows an unknown name: its likely spelling, and what is known."""
     names = [str(item) for item in known]

@@ -1,21 +1,31 @@
 """The effects that a population always has, from the arguments of `project`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
+from estim.arrays import Floats
 from estim.data.troop_sizes import TroopSizes
-from estim.forecast.effects.actions import HuntingEffort
-from estim.forecast.effects.bad_years import Variation
+from estim.forecast.effects.bad_years import Catastrophes, Variation
+from estim.forecast.effects.changes import Changes
 from estim.forecast.effects.density import POISSON_AGGREGATION, Crowding, MateShortage
 from estim.forecast.effects.effect import Effect
-from estim.forecast.population import PopulationModel
-from estim.forecast.simulator import SimulationOptions
+from estim.forecast.environment.conditions import Calendar, MeanConditions
+from estim.forecast.management.futures import ALL
+from estim.forecast.population import MATURE, PopulationModel, Timeline
+from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import Quantity
+from estim.inference.inputs import exact
 from estim.life_history.regulation import RegulationFit
+from estim.lifecycle import stage_mask
+from estim.matrix.structure import reaches
 from estim.messages import InputError
 from estim.notes import Caution, Note
 from estim.troops.result import TroopFits
+from estim.vital_rates import RateStack
 
 _WITHOUT_LIMITS = Note(
     "growth_without_limits",
@@ -25,6 +35,12 @@ _WITHOUT_LIMITS = Note(
 _LOGNORMAL = Note(
     "lognormal_variation",
     "Each step has its own lognormal factors, shared by the stages. Survival stays at or below 1.",
+)
+_CHANGES_THAT_END = Note(
+    "changes_that_end", "A change with until acts in the futures, and leaves λ as it was."
+)
+_CATASTROPHES = Note(
+    "catastrophes", "The catastrophes count in λs and in the futures, but not in λ at mean rates."
 )
 
 
@@ -46,13 +62,21 @@ def with_effects(
     mating: Any,
     counted: Any,
     variation: Any,
+    changes: Any,
+    catastrophes: Any,
+    totals: Any,
+    mature: Any,
+    step_years: Any,
 ) -> PopulationModel:
     """The population under the effects that are given, with notes on them."""
-    cycle, typed = population.cycle, population.provenance.typed
+    typed = population.provenance.typed
     if counted is not None and regulation is None and mating is None:
         raise InputError("counted applies to regulation and mating only. Remove it.")
-    survival = population.declared_rates().survival[0]
-    effort = HuntingEffort.of(hunting, cycle, survival, typed.hunted if typed else ())
+    population = replace(
+        population,
+        time=_with_step(population.time, step_years),
+        totals=_totals(population, totals or {}, mature),
+    )
     population = replace(population, counted_stages=counted or (typed.counted if typed else ()))
     in_count = population.counted
     notes: list[str] = []
@@ -66,14 +90,77 @@ def with_effects(
         limits.append(Crowding.of(regulation, in_count, draws, rng))
     if limits:
         notes.append(_WITHOUT_LIMITS)
-    if effort and effort.shares.any():
-        origin = population.provenance.origin + ", with hunting taken from survival"
-        population = population.with_provenance(origin=origin)
     lognormal = Variation.of(variation)
     if lognormal and lognormal.varies:
         population = population.with_notes(weather=[_LOGNORMAL])
-    effects = population.effects.plus([effort, *limits, lognormal])
-    return replace(population, effects=effects).with_notes(*notes)
+    population = replace(population, effects=population.effects.plus([*limits, lognormal]))
+    keys = {"hunting": hunting, "changes": changes or (), "catastrophes": catastrophes or ()}
+    return _with_keys(population.with_notes(*notes), options, keys)
+
+
+def _with_keys(
+    population: PopulationModel, options: SimulationOptions, keys: Mapping[str, Any]
+) -> PopulationModel:
+    """With the effects that a scenario could replace."""
+    scope = Simulator(population, options).scope(Calendar(None, 0, population.time.step))
+    population = replace(population, effects=population.effects.with_keys(keys, scope))
+    origin = population.provenance.origin
+    if changes := population.effects.find(Changes):
+        if changes.last:
+            origin += ", with the lasting changes"
+        if any(change.until is not None for change in changes.rows):
+            population = population.with_notes(_CHANGES_THAT_END)
+    if population.is_hunted:
+        origin += ", with hunting taken from survival"
+    if population.effects.find(Catastrophes):
+        population = population.with_notes(weather=[_CATASTROPHES])
+    if population.effects.of_long_run.uncertain:
+        population = population.with_draws(options.draws)
+    draws = np.arange(population.draws.count) if changes and population.draws else None
+    held = population.notes_on_changes(draws, MeanConditions(), population.effects)
+    return population.with_provenance(origin=origin).with_notes(*held)
+
+
+def _with_step(time: Timeline, step_years: Any) -> Timeline:
+    if step_years is None:
+        return time
+    years = exact(step_years, "step_years", "positive")
+    if time.step_years is None:
+        return time.in_steps_of(years)
+    if not math.isclose(years, time.step_years, rel_tol=0.01):
+        raise InputError(
+            f"step_years is {years:g}, but a step of these rates is {time.step_years:.3g} years "
+            "long. Remove it."
+        )
+    return time
+
+
+def _totals(population: PopulationModel, totals: Any, mature: Any) -> dict[str, Floats]:
+    """The mask of each named total, and last that of the mature animals."""
+    if not isinstance(totals, Mapping) or ALL in totals or (mature and MATURE in totals):
+        raise InputError(
+            f'totals gives each total a name of its own, other than "{ALL}", and its stages, as in '
+            '{ north = ["young", "adult"] }.'
+        )
+    cycle = population.cycle
+    masks = {
+        str(name): stage_mask(cycle, stages, f"totals.{name}") for name, stages in totals.items()
+    }
+    if mature is not None:
+        masks[MATURE] = stage_mask(cycle, mature, MATURE)
+    elif MATURE not in masks:
+        masks[MATURE] = _breeding_stages(population.undisturbed().declared_rates())[cycle.stage_of]
+    return masks
+
+
+def _breeding_stages(rates: RateStack) -> Floats:
+    """The stages with births, and those in which a mother rests before she breeds again."""
+    into, parents = rates.life_cycle.birth_table[rates.daughters[0] > 0, :2].T
+    stages = np.arange(len(rates.life_cycle.stages))
+    breeds = np.isin(stages, parents)
+    leads_to = reaches(rates.transition[0].T > 0)  # by destination and origin
+    rests = leads_to[:, breeds].any(axis=1) & leads_to[breeds].any(axis=0) & ~np.isin(stages, into)
+    return (breeds | rests if breeds.any() else stages >= 0).astype(float)
 
 
 def _regulation(given: Any, notes: list[str]) -> Any:

@@ -70,14 +70,8 @@ def population(rates: VitalRates, request: Request) -> PopulationModel:
 
 
 def _timeline(rates: VitalRates) -> Timeline:
-    years, step = dict.fromkeys(rates.years, ()), rates.step_years
-    if step is None:
-        return Timeline("time step", None, years)
-    if step == 1:
-        return Timeline("year", step, years)
-    unit = f"{step:.3g}-year step"
-    text = "Generation time and life expectancy are in {unit}s, not in years."
-    return Timeline(unit, step, years, notes=(Note("figures_in_steps", text, unit=unit),))
+    timeline = Timeline(years=dict.fromkeys(rates.years, ()))
+    return timeline if rates.step_years is None else timeline.in_steps_of(rates.step_years)
 
 
 class TypedSource(NamedTuple):

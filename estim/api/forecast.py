@@ -12,7 +12,9 @@ from estim.adapters.rain import unwrap_posterior
 from estim.adapters.request import DEFAULT_OPTIONS, YEAR_EFFECTS, Request
 from estim.adapters.typed import timing_notes
 from estim.arguments import checked
+from estim.data.yearly import Yearly
 from estim.display import TableResult
+from estim.forecast.effects.actions import Rows
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.forecast import Forecast
 from estim.forecast.population import PopulationModel
@@ -65,6 +67,11 @@ def project(
     mating: Mapping[str, Any] | None = None,
     counted: Sequence[Any] | None = None,
     variation: Mapping[str, float] | None = None,
+    changes: Rows | None = None,
+    catastrophes: Rows | None = None,
+    totals: Mapping[str, Any] | None = None,
+    mature: Sequence[Any] | None = None,
+    step_years: float | None = None,
     uncertainty: str = "normal",
     year_effects: str = "estimated",
     draws: int | None = None,
@@ -117,6 +124,17 @@ def project(
     variation
         CVs of lognormal variation between steps: `births`, `infant_survival`, `survival`,
         `harvest`.
+    changes
+        Rows with a `rate` ("survival", "transition" or "births"), any `stage` and `to`, any years
+        `start` and `until`, and one of `add`, `factor` and `deaths_factor`, which may have an
+        error. A change acts on top of each draw's own rate in each year.
+    catastrophes
+        Rows with a `chance` for each step, any `stage`, and factors for `survival` or `births`.
+    totals, mature
+        Named lists of stages, whose numbers a risk also follows; and the stages of the mature
+        animals, by default those that breed or rest between births.
+    step_years
+        The length of a step in years, where the rates do not tell it.
     uncertainty, draws
         "normal" draws a model by its weight and then its coefficients, 10,000 times by default.
         "bootstrap" simulates the study, refits every model and averages afresh, 500 times.
@@ -142,6 +160,7 @@ def project(
         whole_number(run_length, "run_length", 1000, 1_000_000),
         whole_number(seed, "seed", 0, 2**128),
         checked_workers(workers),
+        _read_future_rain,
     )
     rainfall, cautions = unwrap_posterior(rainfall)
     request = Request(
@@ -165,6 +184,11 @@ def project(
         mating=mating,
         counted=counted,
         variation=variation,
+        changes=changes,
+        catastrophes=catastrophes,
+        totals=totals,
+        mature=mature,
+        step_years=step_years,
     )
     population = build(rates, request).with_notes(first=cautions)
     if population.ensemble.members:
@@ -217,6 +241,12 @@ def _with_births(population: PopulationModel, request: Request) -> PopulationMod
     if implies_census:
         population = population.with_notes(*timing_notes(population.declared_rates()))
     return population
+
+
+def _read_future_rain(source: Any) -> Yearly:
+    from estim.readers.weather.yearly import read_future_rain  # This loads the readers.
+
+    return read_future_rain(source)
 
 
 def _study_plans(simulator: Simulator, plans: Sequence[Mapping[str, float]] | None) -> TableResult:

@@ -4,7 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from estim.forecast.management.futures import FutureSettings, Initial
+from estim.forecast.management.futures import FutureSettings
+from estim.forecast.management.initial import Initial
 from estim.forecast.management.risk import Risk
 from estim.forecast.simulator import Simulator
 from estim.messages import InputError
@@ -36,19 +37,20 @@ class ContinuedTrend(Risk):
         self.p, continued = simulator.population.survival_trend
         notes = [_NO_FORECAST]
         if initial is None:
-            FutureSettings.checked(simulator.population, None, **given)  # refuses if numbers matter
+            FutureSettings.checked(simulator, None, **given)  # refuses if numbers matter
             initial, given = _WITHOUT_INITIAL, given | {"offspring": "expected", "threshold": 1}
             words = "No initial number was given, so these are expected numbers from {animals}."
             notes.append(Note("trend_without_initial", words, animals=initial))
-        settings = FutureSettings.checked(simulator.population, initial, **given)
-        self.baseline = Risk(simulator, settings, drawn=True)
+        settings = FutureSettings.checked(simulator, initial, **given)
+        self.baseline = Risk(simulator, settings)
         try:
             population, self._slopes = continued()
+            with_trend = Simulator(population, simulator.options)
             # Estimated starting numbers are drawn with the rates, so each model has its own.
-            settings = FutureSettings.checked(population, initial, **given)
+            settings = FutureSettings.checked(with_trend, initial, **given)
         except InputError as error:
             raise InputError(f"The model with a trend cannot be projected. {error}") from error
-        super().__init__(Simulator(population, simulator.options), settings, drawn=True)
+        super().__init__(with_trend, settings)
         self.notes = (*population.provenance.notes, *notes, *self.notes)
 
     @property

@@ -24,22 +24,18 @@ from estim.forecast.growth.response import (
     rates_at,
 )
 from estim.forecast.growth.stochastic import StochasticGrowth
-from estim.forecast.management.futures import (
-    DEFAULT_RUNS,
-    DEFAULT_YEARS,
-    FutureSettings,
-    Initial,
-)
+from estim.forecast.management.census import Census, Future, census
+from estim.forecast.management.enough import Enough
+from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS, FutureSettings, Threshold
 from estim.forecast.management.hunting import Hunting
+from estim.forecast.management.initial import Initial
 from estim.forecast.management.persistence import Persistence
 from estim.forecast.management.quota import DEFAULT_RISK, Quota
+from estim.forecast.management.red_list import LONGEST_HORIZON, RedList
 from estim.forecast.management.risk import Risk
 from estim.forecast.management.scenarios import (
     DEFAULT_FACTORS,
-    Census,
-    Future,
-    census,
-    compare,
+    Scenarios,
     variance_response,
 )
 from estim.forecast.reconciliation import Reconciliation
@@ -124,7 +120,7 @@ class Forecast(Growth):
     @cached_property
     def sources(self) -> pd.DataFrame:
         """Each vital rate with its interval, and the `source` that it came from."""
-        population, draws = self.population.unhunted(), None
+        population, draws = self.population.undisturbed(), None
         cycle = population.cycle.declared
         estimates = rate_values(population.declared_rates())[0]
         if population.draws:
@@ -219,7 +215,7 @@ class Forecast(Growth):
         initial: Initial,
         *,
         years: int = DEFAULT_YEARS,
-        threshold: float = 1,
+        threshold: Threshold = 1,
         runs: int = DEFAULT_RUNS,
         offspring: str = "poisson",
         start: int | None = None,
@@ -228,16 +224,19 @@ class Forecast(Growth):
         releases: Rows | None = None,
         removals: Rows | None = None,
         habitat: Mapping[Any, float] | None = None,
+        **effects: Any,
     ) -> Risk:
         """Simulate whole animals, for the chances of decline and of quasi-extinction.
 
         Parameters
         ----------
         initial
-            The animals by stage, or their total, which is spread by the stable shares.
-            "estimated" starts each future from its own draw of the abundance.
+            The animals by stage, or their total, which is spread by the stable shares. Each
+            number may be an `estimate` with its `se`, or an array of draws. "estimated" starts each
+            future from its own draw of the abundance.
         threshold
-            Falling below this many animals is quasi-extinction.
+            Falling below this many animals is quasi-extinction. A dict gives "all" the animals,
+            and each of the `totals` of `project`, its own.
         offspring
             "poisson", or "single" if a parent has at most one daughter when the mean is below 1.
             "expected" follows expected numbers, without chance in each animal's life.
@@ -253,15 +252,41 @@ class Forecast(Growth):
             Rows of `year`, `stage` or `age`, and `animals`; `until` repeats a row every year.
         habitat
             The capacity of the regulation from each given year on, as in `{28: 12}`.
+        **effects
+            Any other key of a scenario, such as `changes`, `catastrophes` or `future_rain`. It
+            replaces what `project` was given.
         """
         if initial is None:
             raise InputError("risk needs initial: the number of animals, in all or by stage.")
-        actions: dict[str, Any] = {"harvest": harvest, "releases": releases, "removals": removals}
-        simulation = years, threshold, runs, offspring, start
+        effects |= {"harvest": harvest, "releases": releases, "removals": removals}
+        simulation = years, threshold, runs, offspring, start, parameter_draws
         settings = FutureSettings.checked(
-            self.population, initial, *simulation, habitat=habitat, **actions
+            self.simulator, initial, *simulation, habitat=habitat, **effects
         )
-        return _announced(Risk(self.simulator, settings, parameter_draws))
+        return _announced(Risk(self.simulator, settings))
+
+    @checked
+    def red_list(
+        self, initial: Initial, *, generation_length: Any = None, **settings: Any
+    ) -> RedList:
+        """Evidence on the Red List's criteria A3, C1, D and E, from 100 years of futures.
+
+        `generation_length` is in years, and by default follows from the rates. The other arguments
+        are those of `risk`. `project` takes the `mature` stages, and any `step_years`.
+        """
+        if initial is None:
+            raise InputError("red_list needs initial: the number of animals, in all or by stage.")
+        if self.population.time.step_years is None:
+            raise InputError(
+                "red_list counts in years, and the length of a step is not known. Add step_years, "
+                "as in step_years = 1."
+            )
+        settings["years"] = max(settings.get("years") or 0, LONGEST_HORIZON)
+        try:
+            future_settings = FutureSettings.checked(self.simulator, initial, **settings)
+        except InputError as error:
+            raise InputError(f"red_list looks {settings['years']} years ahead. {error}") from None
+        return _announced(RedList(self.simulator, future_settings, generation_length))
 
     @checked
     def continued_trend(
@@ -307,14 +332,14 @@ class Forecast(Growth):
         if initial is None:
             raise InputError("A quota needs initial: the number of animals, in all or by stage.")
         future_settings = FutureSettings.checked(
-            self.population, initial, harvest=harvest or {}, **settings
+            self.simulator, initial, harvest=harvest or {}, **settings
         )
         return _announced(Quota(self.simulator, future_settings, risk, males_per_female))
 
     @checked
     def census(
         self,
-        alternatives: Mapping[Any, "Forecast | Mapping[str, float]"],
+        alternatives: Mapping[Any, "Forecast | Mapping[str, Any]"],
         *,
         initial: Initial,
         year: float,
@@ -344,20 +369,45 @@ class Forecast(Growth):
     @checked
     def scenarios(
         self,
-        changes: Mapping[Any, Mapping[str, float]],
+        changes: Mapping[Any, Mapping[str, Any]],
         *,
         initial: Initial | None = None,
         **settings: Any,
-    ) -> TableResult:
+    ) -> Scenarios:
         """Compare named futures with the unchanged one, as in `{"drier": {"mean_factor": 0.8}}`.
 
-        The changes to rain are `mean_factor`, `variance_factor`, `trend` (a proportion each year),
-        `autocorrelation`, and `drought_chance` with `drought_factor`. `catastrophe_chance` comes
-        with the factors `catastrophe_survival` or `catastrophe_births`. The other arguments are
-        those of `risk`; without `initial`, sizes are expected ones.
+        Parameters
+        ----------
+        changes
+            The keys of each scenario, which replace those of the baseline: `changes`,
+            `catastrophes` and `hunting`, as in `project`; `harvest`, `releases`, `removals` and
+            `habitat`, as in `risk`; and `future_rain`, a table of years with a column of mm for
+            each run of a climate model. The rainfall model is changed by `mean_factor`,
+            `variance_factor`, `trend` (a proportion each year), `autocorrelation`, and
+            `drought_chance` with `drought_factor`. `catastrophe_chance` adds one catastrophe, with
+            the factors `catastrophe_survival` or `catastrophe_births`.
+        initial, **settings
+            The baseline, as in `risk`. Without `initial`, sizes are expected ones.
         """
-        future_settings = FutureSettings.checked(self.population, initial, **settings)
-        return _announced(compare(self.simulator, changes, future_settings))
+        future_settings = FutureSettings.checked(self.simulator, initial, **settings)
+        return _announced(Scenarios(self.simulator, changes, future_settings))
+
+    @checked
+    def enough(
+        self,
+        scenario: Mapping[str, Any],
+        *,
+        risk: float | None = None,
+        initial: Initial | None = None,
+        **settings: Any,
+    ) -> Enough:
+        """The size of one change that stops the decline, or that holds quasi-extinction to `risk`.
+
+        `scenario` is a row of `changes`, as in `{"rate": "survival", "add": 0.05}`, or a scenario
+        that has one. The size that it gives plays no part. The other arguments are those of `risk`.
+        """
+        future_settings = FutureSettings.checked(self.simulator, initial, **settings)
+        return _announced(Enough(self.simulator, scenario, future_settings, risk))
 
     @checked
     def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> TableResult:
@@ -369,7 +419,7 @@ class Forecast(Growth):
         rainfall parameters, weather, year effects and demographic chance. Arguments are those of
         `risk`."""
         settings = {"runs": split.DEFAULT_RUNS} | settings
-        future_settings = FutureSettings.checked(self.population, initial, **settings)
+        future_settings = FutureSettings.checked(self.simulator, initial, **settings)
         return _announced(split.variance_split(self.simulator, future_settings))
 
     @checked

@@ -13,8 +13,10 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints, rounded_keeping_total
 from estim.forecast.effects.actions import HuntingEffort
+from estim.forecast.effects.changes import Changes
+from estim.forecast.effects.effect import Effect
 from estim.forecast.effects.ordered import NO_EFFECTS, Effects
-from estim.forecast.environment.conditions import Conditions, MeanConditions, StudyYears, Weather
+from estim.forecast.environment.conditions import Conditions, MeanConditions, StudyYears, shocks_of
 from estim.forecast.environment.weather import Environment
 from estim.forecast.provenance import Provenance
 from estim.forecast.sources import RateKey, RateSource, RateSources
@@ -22,8 +24,10 @@ from estim.lifecycle import LifeCycle, stage_mask
 from estim.matrix.stochastic import StageVectors
 from estim.matrix.summing import Summing, declared_draws
 from estim.messages import InputError
+from estim.notes import Note
 from estim.vital_rates import RateSeries, RateStack
 
+MATURE = "mature"
 SourceChange = Callable[[RateSources], RateSources]
 
 
@@ -52,6 +56,15 @@ class Timeline:
     last_year: int | None = None
     notes: tuple[str, ...] = ()
     years_are_exact: bool = False
+
+    def in_steps_of(self, years: float) -> "Timeline":
+        """The same, with the length of a step known."""
+        if years == 1:
+            return replace(self, unit="year", step_years=years)
+        unit = f"{years:.3g}-year step"
+        text = "Generation time and life expectancy are in {unit}s, not in years."
+        note = Note("figures_in_steps", text, unit=unit)
+        return replace(self, unit=unit, step_years=years, notes=(note,))
 
     @property
     def step(self) -> float:
@@ -131,6 +144,9 @@ class PopulationModel:
         Estimates the animals at the end of the study, if the evidence can. It is called on demand.
     effects, counted_stages
         What always acts on the population, and the stages that crowd and seek mates, if not all.
+    totals, females_only
+        The mask of the substages in each named total, with "mature" among them; and whether the
+        animals of the life cycle leave out the males.
     survival_trend
         Any trend that the evidence supports. The sources do not carry it on.
     """
@@ -144,6 +160,8 @@ class PopulationModel:
     starting: Callable[[], StartingNumbers] | None = None
     effects: Effects = NO_EFFECTS
     counted_stages: Sequence[Any] = ()
+    totals: Mapping[str, Floats] = field(default_factory=dict)
+    females_only: bool = True
     survival_trend: SurvivalTrend | None = None
 
     @property
@@ -166,21 +184,30 @@ class PopulationModel:
         return self.environment.varies or self.effects.vary
 
     def series(
-        self, draws: Ints | None, conditions: Conditions, scenario: Effects = NO_EFFECTS
+        self, draws: Ints | None, conditions: Conditions, effects: Effects | None = None
     ) -> RateSeries:
-        """The rates through time, under the population's effects and those of a `scenario`.
+        """The rates through time, under the population's own effects or the `effects` given.
 
         There is a run for each of the `draws`. Numbers beyond the last draw go round again, and
         exact rates are their own draws. For None, the estimates meet each run of the conditions.
         """
-        shocks = conditions.shocks if isinstance(conditions, Weather) else None
         if draws is None:
+            shocks = shocks_of(conditions)
             runs = shocks.runs if shocks else 1
             series = self.estimates.series(np.zeros(runs, dtype=np.int64), conditions)
         else:
             sources = self.draws or self.estimates
             series = sources.series(draws % sources.count, conditions)
-        return self.effects.plus(scenario).on_rates(series, draws, shocks)
+        return (self.effects if effects is None else effects).on_rates(series, draws, conditions)
+
+    def notes_on_changes(
+        self, draws: Ints | None, conditions: Conditions, effects: Effects
+    ) -> list[Note]:
+        """How often the changes among some effects have to be held at a limit."""
+        if (changes := effects.find(Changes)) is None:
+            return []
+        series = self.series(draws, conditions, Effects(effects[: effects.index(changes)]))
+        return list(changes.notes(series, draws, conditions))
 
     def draws_under(self, conditions: Conditions) -> int:
         """How many draws the rates have under some conditions, which is 0 if they are exact."""
@@ -206,8 +233,18 @@ class PopulationModel:
         hunting = self.effects.find(HuntingEffort)
         return hunting is not None and bool(hunting.shares.any())
 
-    def unhunted(self) -> "PopulationModel":
-        return replace(self, effects=self.effects.without(HuntingEffort))
+    @property
+    def is_changed(self) -> bool:
+        """Whether lasting changes are part of the mean rates."""
+        changes = self.effects.find(Changes)
+        return changes is not None and changes.last
+
+    def without(self, *kinds: type[Effect]) -> "PopulationModel":
+        return replace(self, effects=self.effects.without(*kinds))
+
+    def undisturbed(self) -> "PopulationModel":
+        """The population at the rates that its sources give."""
+        return replace(self, effects=NO_EFFECTS)
 
     def spread(self, animals: Floats, whole: bool) -> Floats:
         """Animals by declared stage, shared among the substages of each in their stable mix."""

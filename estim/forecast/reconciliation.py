@@ -43,19 +43,21 @@ class Reconciliation:
 
     def table(self, sources: pd.DataFrame) -> pd.DataFrame:
         """`sources` is the forecast's table of that name. The `estimate` of the result is the rate
-        behind λ, and so also has any hunting."""
+        behind λ, and so also has any hunting and lasting changes."""
         population, final = self._population, sources
-        if population.is_hunted and population.draws:
+        causes = {"your changes": population.is_changed, "hunting": population.is_hunted}
+        disturbance = " and ".join(name for name, is_present in causes.items() if is_present)
+        if disturbance and population.draws:
             draws = rate_values(population.declared_rates(np.arange(population.draws.count)))
             final = pd.DataFrame(long(rate_values(population.declared_rates())[0], draws))
         records = []
         for number, row in self._rows.items():
-            unhunted, estimate = sources["estimate"][number], final["estimate"][number]
+            given, estimate = sources["estimate"][number], final["estimate"][number]
             words = sources["source"][number]
             is_survival = self._names[number][0] == "survival"
             if is_survival and "fidelity" in population.estimates.by_rate and row.changes:
                 words = "emigrants counted as lost"
-            changes = row.changes | {words: unhunted - row.fitted, "hunting": estimate - unhunted}
+            changes = row.changes | {words: given - row.fitted, disturbance: estimate - given}
             numbers = row.table_estimate, row.table_se, estimate, final["se"][number]
             reason = _reason(changes)
             if not row.changes and abs(estimate - row.fitted) < _VISIBLE:
@@ -116,7 +118,7 @@ def _rows(population: PopulationModel) -> Iterator[tuple[int, _Row]]:
     # By rate of the expanded cycle, its share in each declared rate.
     shares = np.eye(len(names))
     if cycle.is_expanded:
-        shares = Summing(population.unhunted().mean_rates()).rate_means(shares)
+        shares = Summing(population.undisturbed().mean_rates()).rate_means(shares)
     first_birth = len(declared) - len(cycle.declared.births)
     if "births" in derivations:  # Immigrants may have been added after the births.
         declared = declared[: first_birth + len(derivations["births"].estimate)]

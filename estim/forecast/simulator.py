@@ -1,16 +1,18 @@
 """Running a population model: its random numbers, its weather, and many runs in blocks."""
 
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from estim.arrays import Ints
+from estim.data.yearly import Yearly
+from estim.forecast.effects.effect import Scope
 from estim.forecast.effects.ordered import NO_EFFECTS, Effects
-from estim.forecast.environment.conditions import Weather
+from estim.forecast.environment.conditions import Calendar, Weather
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.environment.weather import Climate
 from estim.forecast.population import PopulationModel
@@ -28,10 +30,13 @@ _LANES = 8
 
 
 class SimulationOptions(NamedTuple):
+    """A forecast opens no file itself, so `project` hands it `read_future_rain`."""
+
     draws: int
     run_length: int
     seed: int
     workers: Workers
+    read_future_rain: Callable[[Any], Yearly] | None = None
 
     def rng(self, purpose: str, block: int = 0) -> np.random.Generator:
         """A stream that depends on nothing but the seed, so that results do not change with the
@@ -50,20 +55,35 @@ class Runs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """Wherever a method takes a `scenario`, those effects act along with the population's own. A
-    `start` is the calendar year of the first step, from which recorded rain is used."""
+    """Wherever a method takes `effects`, those act in place of the population's own. With a
+    `calendar` the runs are futures, which go on from the recorded rain."""
 
     population: PopulationModel
     options: SimulationOptions
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def once(self, key: Hashable, simulate: Callable[[], Result], given: bytes = b"") -> Result:
-        """Several tables rest on the same runs, which are simulated only for the first. A `key`
-        keeps one result, which is replaced if it was `given` other settings."""
-        known = self._remembered.get(key)
-        if known is None or known[0] != given:
-            known = self._remembered[key] = given, simulate()
-        return known[1]
+    def once(self, key: Hashable, simulate: Callable[[], Result]) -> Result:
+        """Several tables rest on the same runs, which are simulated only for the first."""
+        if key not in self._remembered:
+            self._remembered[key] = simulate()
+        return self._remembered[key]
+
+    def scope(self, calendar: Calendar) -> Scope:
+        """What an effect on this population is checked against."""
+        population, typed = self.population, self.population.provenance.typed
+        return Scope(
+            cycle=population.cycle,
+            calendar=calendar,
+            environment=population.environment,
+            survival=population.undisturbed().declared_rates().survival[0],
+            hunted=typed.hunted if typed else (),
+            stable=population.stage_vectors.structure,
+            spread=partial(population.spread, whole=True),
+            baseline=population.effects,
+            draws=population.draws.count if population.draws else self.options.draws,
+            rng=self.options.rng,
+            read_future_rain=self.options.read_future_rain,
+        )
 
     @property
     def simulated_draws(self) -> int:
@@ -78,25 +98,39 @@ class Simulator:
         return Runs(draws, self._climates.take(draws), shocks)
 
     def weather(
-        self, runs: Runs, scenario: Effects = NO_EFFECTS, start: int | None = None
+        self, runs: Runs, effects: Effects | None = None, calendar: Calendar | None = None
     ) -> Weather:
-        on_rain = self.population.effects.plus(scenario).on_rain
-        return self.population.environment.weather(runs.climate, runs.shocks, on_rain, start)
+        on_rain = (self.population.effects if effects is None else effects).on_rain
+        start = calendar.start if calendar else None
+        weather = self.population.environment.weather(runs.climate, runs.shocks, on_rain, start)
+        return weather._replace(calendar=calendar)
 
     def series(
-        self, runs: Runs, scenario: Effects = NO_EFFECTS, start: int | None = None
+        self, runs: Runs, effects: Effects | None = None, calendar: Calendar | None = None
     ) -> RateSeries:
         """The vital rates of some runs, step by step."""
-        return self.population.series(runs.draws, self.weather(runs, scenario, start), scenario)
+        return self.population.series(runs.draws, self.weather(runs, effects, calendar), effects)
 
-    def share_extrapolated(
-        self, runs: Runs, scenario: Effects = NO_EFFECTS, start: int | None = None
-    ) -> float:
+    def series_of_each(
+        self, runs: Runs, options: Sequence[Effects], calendar: Calendar | None = None
+    ) -> Iterator[RateSeries]:
+        """The `series` under each list of effects. Lists with the same rain share the work of the
+        sources."""
+        by_rain: dict[Effects, tuple[Weather, RateSeries]] = {}
+        for effects in options:
+            if effects.of_rain not in by_rain:
+                weather = self.weather(runs, effects, calendar)
+                unaffected = self.population.series(runs.draws, weather, NO_EFFECTS)
+                by_rain[effects.of_rain] = weather, unaffected
+            weather, unaffected = by_rain[effects.of_rain]
+            yield effects.on_rates(unaffected, runs.draws, weather)
+
+    def share_extrapolated(self, weather: Weather) -> float:
         """How much of the simulated rain lies beyond what the models saw."""
-        if not (self.population.environment.rain and self.population.environment.fitted_rain):
+        environment = self.population.environment
+        if not (environment.rain and environment.fitted_rain):
             return 0.0
-        mm = self.weather(runs, scenario, start).rain_before(0)
-        return float(self.population.environment.is_extrapolated(mm).mean())
+        return float(environment.is_extrapolated(weather.rain_before(0)).mean())
 
     def in_blocks(
         self,

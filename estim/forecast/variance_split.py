@@ -11,14 +11,13 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.display import TableResult
 from estim.forecast.effects.bad_years import Variation
-from estim.forecast.effects.ordered import Effects
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.management.futures import FutureSettings
-from estim.forecast.simulator import Simulator
+from estim.forecast.simulator import Runs, Simulator
 from estim.life_history.ages import AgeSchedule
 from estim.matrix.growth import growth_of_runs
 from estim.matrix.perturbation import rate_names, rate_values
-from estim.matrix.stochastic import log_growth
+from estim.matrix.stochastic import StageVectors, log_growth
 from estim.matrix.summing import declared_draws
 from estim.messages import InputError
 from estim.notes import Caution, Note
@@ -45,8 +44,7 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     is the mean square by which whole animals depart from expected ones.
     """
     population, environment = simulator.population, simulator.population.environment
-    actions = Effects(settings.actions)
-    effects = population.effects.plus(actions)
+    effects = settings.effects
     weather_alone = replace(environment, year_series=0, independent_series=0)
     has_weather = weather_alone.varies or effects.vary or effects.find(Variation) is not None
     has_years = environment.year_series or environment.independent_series
@@ -64,16 +62,16 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
                 ends[:, climate, weather] = ends[:, 0, 0]
                 continue
             runs = simulator.at_draws(climates[climate], shocks[weather])
-            conditions = simulator.weather(runs, actions, settings.start)
+            conditions = simulator.weather(runs, effects, settings.calendar)
             for years, rate in product(range(shape[-1]), range(2)):
                 conditions = environment.with_years(conditions, shocks[years])
                 runs = runs._replace(draws=rates[rate])
-                series = population.series(runs.draws, conditions, actions)
-                sizes = settings.sizes(runs, series, effects, rng, demographic_chance=False)
-                ends[rate, climate, weather, years] = sizes[:, -1]
+                series = population.series(runs.draws, conditions, effects)
+                sizes = _expected_sizes(settings, runs, series, rng)
+                ends[rate, climate, weather, years] = sizes
         if settings.whole:
-            sizes = settings.sizes(runs, series, effects, rng)
-        return np.log(np.vstack([ends.reshape(-1, len(block)), sizes[:, -1]]).clip(min=least))
+            sizes = settings.follow(runs, series, effects, rng)[:, -1].sum(axis=1)
+        return np.log(np.vstack([ends.reshape(-1, len(block)), sizes]).clip(min=least))
 
     blocks = simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
     expected, whole = np.split(np.hstack(blocks), [-1])
@@ -110,6 +108,17 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     return TableResult(table, headline, "forecast.variance_split", notes)
 
 
+def _expected_sizes(
+    settings: FutureSettings, runs: Runs, series: RateSeries, rng: np.random.Generator
+) -> Floats:
+    """By run, the last number of animals without demographic chance."""
+    if settings.effects.need_numbers or settings.starts is not None:
+        expected = settings._replace(offspring="expected")
+        return expected.follow(runs, series, settings.effects, rng)[:, -1].sum(axis=1)
+    growth = log_growth(series, StageVectors(settings.initial, np.ones(len(settings.initial))))
+    return settings.initial.sum() * np.exp(growth.sum(axis=1).clip(max=600))
+
+
 def shapley(outputs: Floats) -> Floats:
     """Each input's Shapley effect (Owen 2014), from outputs shaped (2, ..., 2, run): one axis for
     two independent draws of each input. Interactions are shared evenly, so the effects add up."""
@@ -132,9 +141,11 @@ def _rows_of_rates(simulator: Simulator, settings: FutureSettings, variance: flo
     covariance with growth (Pratt's measure), which divides covariances between rates evenly.
     """
     population = simulator.population
-    if population.effects.uncertain:
-        name = "rates, regulation and mating" if population.draws else "regulation and mating"
-        return [_Row(name, variance)]
+    if uncertain := [effect for effect in settings.effects if effect.is_uncertain]:
+        name = "changes and catastrophes"
+        if any(effect.is_density_dependent for effect in uncertain):
+            name = "regulation and mating"
+        return [_Row(f"rates, {name}" if population.draws else name, variance)]
     if settings.starts is not None:
         return [_Row("rates and initial numbers", variance)]
     if not population.draws:

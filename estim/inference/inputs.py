@@ -24,6 +24,7 @@ _KINDS = {
     "probability": (lambda x: (x >= 0) & (x <= 1), "a probability from 0 to 1"),
     "amount": (lambda x: (x >= 0) & np.isfinite(x), "a number, 0 or more"),
     "positive": (lambda x: (x > 0) & np.isfinite(x), "a number above 0"),
+    "signed": (np.isfinite, "a number"),
 }
 # The kinds of rate that can each be given a coefficient of variation (CV).
 RATE_KINDS = ("births", "infant_survival", "survival")
@@ -53,7 +54,7 @@ class Input(NamedTuple):
 
 
 def exact(value: Any, place: str, kind: str) -> float:
-    """Check a plain number of one of the kinds: probability, amount or positive."""
+    """Check a plain number of one of the kinds: probability, amount, positive or signed."""
     allowed, wanted = _KINDS[kind]
     if not isinstance(value, Real) or isinstance(value, bool) or not allowed(float(value)):
         raise InputError(f"{place} is {value!r}. Give {wanted}.")
@@ -100,9 +101,12 @@ def as_input(value: Any, place: str, kind: str) -> Input:
 
 
 def with_error(estimate: float, se: float, place: str, kind: str) -> Input:
-    """Beta draws for a probability, and lognormal ones otherwise, with this mean and error."""
+    """Draws with this mean and error: beta for a probability, normal for a signed number, and
+    otherwise lognormal."""
     if se == 0:
         return Input(estimate)
+    if kind == "signed":
+        return _from_limits(estimate, estimate - Z95 * se, estimate + Z95 * se, place, kind)
     largest_variance = estimate * (1 - estimate) if kind == "probability" else math.inf
     if not (estimate > 0 and se**2 < largest_variance):
         raise InputError(
@@ -134,8 +138,16 @@ def _from_limits(estimate: float, low: float, high: float, place: str, kind: str
         raise InputError(f"{place}: the estimate is not between low and high. Correct them.")
     if low == high:
         return Input(estimate)
-    sample = _probability_draws if kind == "probability" else _amount_draws
+    sample = {"probability": _probability_draws, "signed": _signed_draws}.get(kind, _amount_draws)
     return Input(estimate, partial(sample, estimate, low, high))
+
+
+def _signed_draws(
+    estimate: float, low: float, high: float, count: int, rng: np.random.Generator
+) -> Floats:
+    """Split-normal draws with these 95% limits."""
+    scores = rng.standard_normal(count)
+    return estimate + np.where(scores > 0, high - estimate, estimate - low) * scores / Z95
 
 
 def _probability_draws(

@@ -4,15 +4,19 @@ Every array has a row for each run. Animals and survival are by stage, moves by 
 cycle's `move_table`, and daughters by row of its `birth_table`.
 """
 
+import math
+
 import numpy as np
 
 from estim.arrays import Floats, Ints, for_kernel
-from estim.kernels import kernel
+from estim.kernels import inner, kernel
 from estim.lifecycle import LifeCycle
 
 # A stage is held at this many animals, which keeps the counts exact.
 MOST_ANIMALS = 10**14
 OFFSPRING = ("poisson", "single", "expected")
+# A count with a larger mean than this comes from a series expansion, and not from a search.
+_LARGE_MEAN = 20.0
 
 
 def animals_after_step(
@@ -29,12 +33,16 @@ def animals_after_step(
     Survival is binomial and moves are multinomial. A parent's daughters are Poisson, or for
     "single" `offspring` as near to the mean as whole numbers allow: 0.46 means one with that
     chance. "expected" leaves all of that chance out.
+
+    Each count is the quantile of its distribution at one normal score. So the same `rng` gives the
+    same luck under other rates, and a higher survival never leaves fewer survivors.
     """
+    by_column = [for_kernel(part.T) for part in (animals, survival, moves, daughters)]
+    tables = cycle.move_table, cycle.birth_table
     if offspring == "expected":
-        by_column = (for_kernel(part.T) for part in (animals, survival, moves, daughters))
-        return _expected(*by_column, cycle.move_table, cycle.birth_table).T
-    arrived = _moved(cycle, _survivors(animals, survival, rng), moves, rng)
-    return arrived + _young(cycle, animals, arrived, daughters, offspring, rng)
+        return _expected(*by_column, *tables).T
+    scores = rng.standard_normal((len(cycle.move_table) + len(cycle.birth_table), len(animals)))
+    return _by_chance(*by_column, *tables, scores, offspring == "single").T
 
 
 @kernel
@@ -56,52 +64,90 @@ def _expected(
     return after
 
 
-def _survivors(animals: Floats, survival: Floats, rng: np.random.Generator) -> Ints:
-    """A published matrix can have a survival above 1. The excess is kept, as Poisson extras."""
-    survivors = rng.binomial(animals.astype(np.int64), survival.clip(max=1))
-    if survival.max() > 1:
-        survivors += rng.poisson(animals * (survival - 1).clip(min=0))
-    return survivors
-
-
-def _moved(cycle: LifeCycle, survivors: Ints, moves: Floats, rng: np.random.Generator) -> Floats:
-    """The survivors by the stage that they arrive in. A multinomial is drawn as a chain of
-    binomials, each on the animals that have not yet moved, and the last move takes the rest."""
-    routes, waiting = cycle.move_table, survivors.copy()
-    arrived, chance_left = np.zeros(waiting.shape), np.ones(waiting.shape)
-    for move, (origin, to) in enumerate(routes):
-        movers = waiting[:, origin].copy()
-        is_last_move = origin not in routes[move + 1 :, 0]
-        if not is_last_move:
-            share = moves[:, move] / np.maximum(chance_left[:, origin], 1e-300)
-            movers = rng.binomial(movers, share.clip(0, 1))
-        arrived[:, to] += movers
-        waiting[:, origin] -= movers
-        chance_left[:, origin] -= moves[:, move]
-    return arrived
-
-
-def _young(
-    cycle: LifeCycle,
-    before: Floats,
-    arrived: Floats,
+@kernel
+def _by_chance(
+    now: Floats,
+    survival: Floats,
+    moves: Floats,
     daughters: Floats,
-    offspring: str,
-    rng: np.random.Generator,
+    routes: Ints,
+    births: Ints,
+    scores: Floats,
+    single: bool,
 ) -> Floats:
-    """The daughters by the stage that they are born into. Their parents are those counted `before`
-    the step, or for births on entering a stage those that have `arrived` in it."""
-    into, parent, on_entering = cycle.birth_table.T
-    parents = before[:, parent]
-    if on_entering.any():
-        parents = np.where(on_entering, arrived[:, parent], parents)
-    if offspring == "single":
-        certain = parents * np.floor(daughters)
-        by_birth = certain + rng.binomial(parents.astype(np.int64), daughters % 1)
-    else:
-        by_birth = parents * daughters
-    young = by_birth @ np.eye(before.shape[1])[into]
-    if offspring == "poisson":
-        born = np.unique(into)
-        young[:, born] = rng.poisson(young[:, born].clip(max=MOST_ANIMALS))
-    return young
+    """Whole animals after a step. Each array has a column for a run.
+
+    A multinomial is a chain of binomials, each on the survivors that have not yet moved, and the
+    last move takes the rest. So a stage needs one of the `scores` for each of its moves: the first
+    decides survival. The scores of the births follow.
+    """
+    arrived, runs = np.zeros(now.shape), now.shape[1]
+    waiting, chance_left = np.zeros(runs), np.zeros(runs)
+    for move in range(len(routes)):
+        origin, to = routes[move, 0], routes[move, 1]
+        is_first = move == 0 or routes[move - 1, 0] != origin
+        is_last = move == len(routes) - 1 or routes[move + 1, 0] != origin
+        for run in range(runs):
+            if is_first:
+                waiting[run] = _successes(
+                    now[origin, run], survival[origin, run], scores[move, run]
+                )
+                chance_left[run] = 1.0
+            movers = waiting[run]
+            if not is_last:
+                share = min(moves[move, run] / max(chance_left[run], 1e-300), 1.0)
+                movers = _successes(movers, share, scores[move + 1, run])
+            arrived[to, run] += movers
+            waiting[run] -= movers
+            chance_left[run] -= moves[move, run]
+    after = arrived.copy()
+    for birth in range(len(births)):
+        into, parent, on_entering = births[birth, 0], births[birth, 1], births[birth, 2]
+        parents = arrived[parent] if on_entering else now[parent]
+        for run in range(runs):
+            mean, score = daughters[birth, run], scores[len(routes) + birth, run]
+            if single:
+                certain = np.floor(mean)
+                born = parents[run] * certain + _successes(parents[run], mean - certain, score)
+            else:
+                born = _count(parents[run] * mean, 0.0, score)
+            after[into, run] += born
+    return after
+
+
+@inner
+def _successes(trials: float, chance: float, score: float) -> float:
+    """The binomial quantile at a normal score. A published matrix can have a survival above 1, and
+    the excess is then kept, as Poisson extras."""
+    if chance >= 1:
+        return trials + _count(trials * (chance - 1), 0.0, score)
+    if chance > 0.5:
+        return trials - min(_count(trials * (1 - chance), 1 - chance, -score), trials)
+    return min(_count(trials * chance, chance, score), trials)
+
+
+@inner
+def _count(mean: float, p: float, z: float) -> float:
+    """The quantile, at the normal score z, of the binomial with this mean and a chance p of at most
+    a half. For p = 0 it is the Poisson.
+
+    A small mean is inverted exactly, by summing the probabilities from 0 upwards. A large one has
+    the Cornish–Fisher expansion to second order (Giles 2016), which is out by one animal at under
+    0.3% of the scores.
+    """
+    q = 1 - p
+    if not mean > 0:
+        return 0.0
+    if mean > _LARGE_MEAN:
+        sd = math.sqrt(mean * q)
+        first = (2 + 2 * p + (q - p) * z * z) / 6
+        second = ((14 * p * q - 2) * z - (1 + 2 * p * q) * z * z * z) / (72 * sd)
+        return max(np.floor(mean + sd * z + first + second), 0.0)
+    wanted = math.erfc(-z / math.sqrt(2)) / 2
+    probability = math.exp(mean / p * math.log1p(-p) if p > 1e-12 else -mean)
+    count, below = 0.0, probability
+    while below < wanted and probability > 1e-18:
+        probability *= (mean - count * p) / ((count + 1) * q)
+        count += 1
+        below += probability
+    return count

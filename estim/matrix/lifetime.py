@@ -47,3 +47,23 @@ def generation_time(fertility: Floats, net_rate: Floats, long_run: Asymptotics) 
         ratio = np.log(net_rate) / np.log(growth)
     time = np.where(np.abs(growth - 1) < 1e-8, limit, ratio)
     return np.where((renewal > 0) & np.isfinite(net_rate), time, np.nan)
+
+
+def cohort_generation_length(survivors: Floats, fertility: Floats) -> Floats:
+    """The mean age of the mothers in a cohort, Σ x lₓ mₓ / Σ lₓ mₓ, in steps (Caswell 2001, 5.3).
+
+    An animal that joins the life cycle in the stages b has F Uˣ⁻¹ b daughters that join it x steps
+    later. So the mean of x is 1ᵀF N² b / 1ᵀF N b, with the fundamental matrix N. The mix b is that
+    which the generations settle to. NaN if no daughter is ever born, or some animals never die.
+    """
+    born = np.flatnonzero(pattern_of(fertility).any(axis=1))
+    if not born.size:
+        return np.full(len(fertility), np.nan)
+    visits = fundamental_matrix(survivors)
+    visits = np.where(np.isfinite(visits).all(axis=(1, 2), keepdims=True), visits, 0)
+    lifetime_births = fertility[:, born] @ visits
+    values, vectors = np.linalg.eig(lifetime_births[:, :, born])
+    mix = np.abs(vectors[np.arange(len(values)), :, values.real.argmax(axis=1)])
+    daughters = (lifetime_births[:, :, born].sum(axis=1) * mix).sum(axis=1)
+    by_age = ((lifetime_births @ visits[:, :, born]).sum(axis=1) * mix).sum(axis=1)
+    return by_age / np.where(daughters > 0, daughters, np.nan)

@@ -147,7 +147,7 @@ def _error_of_few_years(simulator: Simulator, years: int) -> Floats | float:
         scaled = weather._replace(
             year_scores=lambda n: share * scores(n), independent_scores=own_scores
         )
-        return growth_rates(population.unhunted().series(numbers, scaled).stack().projections())
+        return growth_rates(population.undisturbed().series(numbers, scaled).stack().projections())
 
     def error() -> Floats:
         share = weights_of_mean(autocorrelation, years).sum(axis=1, keepdims=True) ** -0.5

@@ -33,7 +33,8 @@ SERIOUSNESS = {
     "the answer is probably biased": "first_year_twice first_year_not_counted "
     "fitted_births_not_used males_projected sex_as_number counts_disagree sources_conflict "
     "remedy_fits_better remedy_fits_no_better test_fails structural_misfit predictions_fail "
-    "unsustainable_quota yield_too_high mothers_without_births fitted_births_with_by "
+    "unsustainable_quota enough_without_quota yield_too_high "
+    "mothers_without_births fitted_births_with_by "
     "brood_for_every_animal arbitrary_split rate_borrowed stage_never_seen models_left_out "
     "abundance_unbounded start_leaves_out abundance_leaves_out "
     "typed_replaces_fitted survival_trend trend_not_projected",

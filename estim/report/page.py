@@ -44,6 +44,7 @@ def render_page(results: Results, formats: Collection[str]) -> tuple[str, dict[s
     files: dict[str, bytes] = {}
     numbers = count(1)
     chapters: dict[str, str] = {}
+    drawn: dict[Any, tuple[str, Any, Any]] = {}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("estim.report", "."),
         autoescape=True,
@@ -68,12 +69,18 @@ def render_page(results: Results, formats: Collection[str]) -> tuple[str, dict[s
         return Markup('<h2 id="{}">{}</h2>').format(name, title)
 
     def picture(subject: Any, height: float = 2.8, **options: Any) -> str:
-        """Draw a figure, and return the source of an <img>, in which an SVG can run no script."""
+        """Draw a figure, and return the source of an <img>, in which an SVG can run no script.
+        One that the page shows twice is drawn once."""
+        key = id(subject), height, *((name, id(value)) for name, value in options.items())
+        if key in drawn:
+            return drawn[key][0]
         title, images = _draw(subject, height, formats, **options)
         name = re.sub(r"[^a-z0-9]+", "-", title.lower().replace("λ", "lambda")).strip("-")[:40]
         stem = f"figures/{next(numbers):02d}-{name}"
         files.update({f"{stem}.{ending}": image for ending, image in images.items()})
-        return f"data:image/svg+xml;base64,{base64.b64encode(images['svg']).decode()}"
+        source = f"data:image/svg+xml;base64,{base64.b64encode(images['svg']).decode()}"
+        drawn[key] = source, subject, options  # While these are kept, no other has their id.
+        return source
 
     by_topic = groupby(results.assumptions, key=lambda assumption: assumption.topic)
     assumed = {topic: joined(each.text for each in some) for topic, some in by_topic}

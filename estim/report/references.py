@@ -48,6 +48,7 @@ _REFERENCES = {
     ),
     "Humbert et al. 2009": "A better way to estimate population trends. Oikos 118: 1940–1946.",
     "Huggins 1989": "On the statistical analysis of capture experiments. Biometrika 76: 133–140.",
+    "IUCN 2012": "IUCN Red List Categories and Criteria: Version 3.1, 2nd edition. IUCN, Gland.",
     "Lawler et al. 2009": (
         "Demography of Verreaux's sifaka in a stochastic rainfall environment. Oecologia "
         "161: 491–504."

@@ -135,9 +135,9 @@ def by_rank(lines: Iterable[Line]) -> list[Line]:
 
 
 def rates_behind(forecast: Forecast) -> pd.DataFrame:
-    """The vital rates whose matrix has the forecast's λ. Survival is that after any hunting."""
+    """The vital rates whose matrix has the forecast's λ, after any changes and hunting."""
     population, rates = forecast.population, forecast.sources.drop(columns="source")
-    if not population.is_hunted:
+    if not (population.is_hunted or population.is_changed):
         return rates
     draws = None
     if population.draws:
@@ -172,11 +172,6 @@ def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[st
         if math.isnan(row[key]):
             row["reason"] = reason
     return rows
-
-
-def stacked(key: str, frames: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
-    """Join tables end to end, with the label of each in a first column named `key`."""
-    return pd.concat(frames, names=[key]).reset_index(level=0, allow_duplicates=True)
 
 
 @dataclass(repr=False)

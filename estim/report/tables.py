@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from estim.arrays import positions
+from estim.messages import rounded_number
 from estim.notes import StageWords, worded
 
 _HEADERS = {
@@ -68,7 +69,7 @@ _WORDS = {
 }
 # These columns hold estim's keywords and never a user's names, so their cells may be reworded.
 _KEYWORD_COLUMNS = ("quantity", "distribution", "method", "status", "test", "rate")
-_LABEL_COLUMNS = ("time", "age", "cohort", "year", "factor")
+_LABEL_COLUMNS = ("time", "age", "cohort", "year", "factor", "threshold")
 _STAGE_COLUMNS = ("state", "to", "stage", "to \\ from", "in \\ from")
 _LATEX_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
@@ -125,6 +126,12 @@ def with_limits(estimate: float, low: float, high: float) -> str:
         return f"{estimate:.3f}"
     upper = "∞" if pd.isna(high) else f"{high:.3f}"
     return f"{estimate:.3f} ({low:.3f}–{upper})"
+
+
+def in_animals(numbers: Iterable[float], signed: bool = False) -> str:
+    """A number of animals and its limits, in one cell."""
+    text, *limits = (rounded_number(number, signed) for number in numbers)
+    return text if limits[0] == limits[1] else f"{text} ({limits[0]} to {limits[1]})"
 
 
 def _header(key: str) -> str:

@@ -4,10 +4,12 @@
 keys that are not. The key `*.where` stands for `where` in any section.
 """
 
+import statistics
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from estim.forecast.effects.changes import WAYS
 from estim.forecast.effects.density import Crowding
 from estim.messages import counted, in_prose, listed
 from estim.notes import Note, Phrase, Stages, joined, joined_list, joined_prose
@@ -20,6 +22,7 @@ from estim.study.sections import FileKeys, Section
 
 Rows = list[dict[str, Any]]
 _MOST = 30
+_LISTS_OF_ROWS = ("changes", "catastrophes", "releases", "removals")
 _FITTED = {
     "fitted": "fitted to the births",
     "regulation": "that of the fitted curve of regulation",
@@ -102,12 +105,85 @@ def _matrices(files: Any, results: Results) -> str:
 
 
 def _initial(animals: Any, _: Results) -> str:
-    if isinstance(animals, Mapping):
-        stages = (f"{_words(n)} in " + Stages(stage, "stage") for stage, n in animals.items())
-        return "The forecast starts with these animals: " + joined_prose(stages) + "."
     if isinstance(animals, str):
         return "Each future starts from its own estimate of the number of animals."
-    return f"The forecast starts with {_words(animals)} animals, in the stable mix of stages."
+    if isinstance(animals, Mapping) and "estimate" not in animals:
+        stages = (f"{_number(n)} in " + Stages(stage, "stage") for stage, n in animals.items())
+        return "The forecast starts with these animals: " + joined_prose(stages) + "."
+    return f"The forecast starts with {_number(animals)} animals, in the stable mix of stages."
+
+
+def _number(value: Any) -> str:
+    """A number that may be given by its draws."""
+    if isinstance(value, list):
+        return f"{statistics.median(value):.4g} (the median of {len(value):,} draws)"
+    return _words(value)
+
+
+def _threshold(value: Any, _: Results) -> str:
+    if not isinstance(value, Mapping):
+        return f"Falling below {_words(value)} animals counts as quasi-extinction."
+    parts = (f"{_words(number)} for {name}" for name, number in value.items())
+    return f"Quasi-extinction is falling below a number of animals: {in_prose(parts)}."
+
+
+def _totals(totals: Mapping[str, Any], _: Results) -> str:
+    parts = (f"{name} is " + _stages(stages, "stage") for name, stages in totals.items())
+    return "Of the totals, " + joined(parts, "; ") + "."
+
+
+def _changes(rows: Rows, results: Results) -> str:
+    sentences = []
+    for row in rows:
+        way = next(way for way in WAYS if way in row)
+        rate: str = "deaths" if way == "deaths_factor" else row["rate"]
+        for key, word in (("stage", "of"), ("to", "to")):
+            if key in row:
+                rate += f" {word} " + _stages(row[key], "stage")
+        size = _number(row[way])
+        text = f"A change adds {size} to the " + rate
+        if way != "add":
+            text = "A change multiplies the " + rate + f" by {size}"
+        for key, word in (("start", "from"), ("until", "up to")):
+            if key in row:
+                text += f" {word} {_year_unit(results)} {_words(row[key])}"
+        sentences.append(text + ".")
+    return joined(sentences)
+
+
+def _catastrophes(rows: Rows, _: Results) -> str:
+    sentences = []
+    for row in rows:
+        rates = (f"{key} by {_number(row[key])}" for key in ("survival", "births") if key in row)
+        text = f"With a chance of {_number(row['chance'])} in each step, a catastrophe multiplies "
+        text += in_prose(rates)
+        sentences.append(
+            text + (" in " + _stages(row["stage"], "stage") if "stage" in row else "") + "."
+        )
+    return joined(sentences)
+
+
+def _scenarios(scenarios: Mapping[str, Mapping[str, Any]], results: Results) -> str:
+    """Each scenario in the sentences that its keys would have in the baseline."""
+    stated = {key: sentence for some in STATED.values() for key, sentence in some.items()}
+    parts = []
+    for name, keys in scenarios.items():
+        given = {key: value for key, value in keys.items() if key != "harvest"}
+        given |= {f"harvest.{key}": value for key, value in keys.get("harvest", {}).items()}
+        prefix = "catastrophe_"
+        one_more = {
+            key.removeprefix(prefix): given.pop(key) for key in keys if key.startswith(prefix)
+        }
+        sentences = [_catastrophes([one_more], results)] if one_more else []
+        for key, value in given.items():
+            if value is False or value in ([], {}):
+                sentences.append(f"It does without the {key.replace('_', ' ')}.")
+                continue
+            is_one_row = isinstance(value, Mapping) and key in _LISTS_OF_ROWS
+            key, value = f"population.{key}", [value] if is_one_row else value
+            sentences.append(_say(stated[key], key, value, results))
+        parts.append(f'"{name}": ' + joined(sentences))
+    return joined(parts)
 
 
 def _moved(verb: str, rows: Rows, results: Results) -> str:
@@ -141,6 +217,8 @@ def _year_effects(kind: str, results: Results) -> str:
 
 
 def _hunting(shares: Any, _: Results) -> str:
+    if not shares:
+        return "There is no hunting."
     by_stage = shares if isinstance(shares, Mapping) else {"adult": shares}
     parts = (
         f"{_Worded(share):%} of " + Stages(stage, "stage") for stage, share in by_stage.items()
@@ -273,9 +351,14 @@ STATED: dict[str, dict[str, Sentence]] = {
         "population.initial": _initial,
         "population.start": "It starts in {year} {value}.",
         "population.years": "It runs for {value} {year}s.",
-        "population.threshold": "Falling below {value} animals counts as quasi-extinction.",
+        "population.threshold": _threshold,
+        "population.totals": _totals,
+        "population.mature": "The mature animals are those in {stage}.",
+        "population.step_years": "The length of a step in years is {value}.",
+        "population.generation_length": "The generation length in years is {rate}.",
     },
     "Management": {
+        "population.changes": _changes,
         "population.releases": partial(_moved, "released"),
         "population.removals": partial(_moved, "removed"),
         "population.habitat": _habitat,
@@ -289,6 +372,7 @@ STATED: dict[str, dict[str, Sentence]] = {
         "population.later_census.year": "A census is made in {year} {value}.",
         "population.later_census.error": "Its error has a CV of {value:%}.",
     },
+    "Scenarios": {"population.scenarios": _scenarios},
     "Rates": {
         "population.model": {
             "ages": "The rates are those of the life table, and a stage is named by its first age.",
@@ -342,6 +426,14 @@ STATED: dict[str, dict[str, Sentence]] = {
     "Years": {
         "population.year_effects": _year_effects,
         "population.variation": "From step to step, the rates vary with these CVs: {value}.",
+        "population.catastrophes": _catastrophes,
+        "population.future_rain": "Future rain is that in {value}.",
+        "population.mean_factor": "Future rain is multiplied by {value}.",
+        "population.variance_factor": "The innovation variance of rain is multiplied by {value}.",
+        "population.trend": "Rain changes by {value:%} a year.",
+        "population.autocorrelation": "The autocorrelation of rain is {value}.",
+        "population.drought_chance": "The chance of a drought is {value:%} a year.",
+        "population.drought_factor": "A drought multiplies the rain by {value}.",
         "population.environment": "The matrices have these chances: {value}.",
         "rainfall.model.mean": "The log of future rain has a mean of {value}.",
         "rainfall.model.variance": "Its innovation variance is {value}.",

@@ -15,7 +15,8 @@ from estim.api.forecast import project
 from estim.forecast.effects.density import Crowding
 from estim.forecast.forecast import Forecast
 from estim.forecast.growth.response import between_conditions
-from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS, ESTIMATED
+from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS
+from estim.forecast.management.initial import ESTIMATED
 from estim.forecast.management.risk import Risk
 from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import InputError, choices
@@ -27,7 +28,7 @@ from estim.report.sections.numbers import NumbersReport
 from estim.report.sections.population import PopulationReport
 from estim.study.file import Study
 from estim.study.inputs import Inputs
-from estim.study.population import CompareSection, FittedPopulation, PopulationSection
+from estim.study.population import CompareSection, FittedPopulation, PopulationSection, RainKeys
 
 # With more years than these in all, the futures are long simulations, which keep checkpoints.
 _LONG_FUTURES = 2 * DEFAULT_RUNS * DEFAULT_YEARS
@@ -37,7 +38,15 @@ _DRAWS_OF_AN_ALTERNATIVE = 1000
 # The forecasts of an integrated model give only their growth and risk, which need less work. They
 # take none of the options that are about fits.
 _BRIEF: dict[str, Any] = {"draws": 4000, "run_length": 2000}
-_OF_ANY_FORECAST = ("rainfall", "hunting", "regulation", "mating", "counted", "variation")
+_OF_ANY_FORECAST: tuple[str, ...] = (
+    "rainfall",
+    "hunting",
+    "regulation",
+    "mating",
+    "counted",
+    "variation",
+)
+_OF_ANY_FORECAST += ("changes", "catastrophes", "totals", "mature", "step_years")
 
 
 @dataclass(frozen=True)
@@ -63,9 +72,10 @@ class Parts:
             _ = forecast.stochastic
         # Parts that rest on the same runs are one job. The longest come first, so that no core is
         # left with one of them at the end.
-        steps = [self._futures, self._plans, self._split, self._responses, self._variance_response]
+        steps = [self._options, self._futures, self._plans, self._split]
+        steps += [self._responses, self._variance_response]
         if for_files:
-            steps.insert(3, _work_out_tables)
+            steps.insert(4, _work_out_tables)
         jobs = list(product(self.forecasts, steps))
 
         def run(job: tuple[Group, Callable[[Projection], None]]) -> Projection:
@@ -105,11 +115,21 @@ class Parts:
     def _futures(self, found: Projection) -> None:
         section, options = self.section, _options_of_risk(self.section)
         if section.initial is not None:
-            found.parts["risk"] = found.forecast.risk(**options)
+            found.parts["risk"] = risk = found.forecast.risk(**options)
+            _ = risk.totals, risk.inertia
         compute = partial(found.forecast.continued_trend, **options)
         _add(found, "continued_trend", compute, asked=None, by_default=True)
+
+    def _options(self, found: Projection) -> None:
+        section, forecast, options = self.section, found.forecast, _options_of_risk(self.section)
+        if section.red_list:
+            length = section.generation_length
+            found.parts["red_list"] = forecast.red_list(generation_length=length, **options)
         if section.scenarios:
-            found.parts["scenarios"] = found.forecast.scenarios(section.scenarios, **options)
+            found.parts["scenarios"] = forecast.scenarios(section.scenarios, **options)
+            if enough := section.enough:
+                scenario = section.scenarios[enough.scenario]
+                found.parts["enough"] = forecast.enough(scenario, risk=enough.risk, **options)
 
     def _plans(self, found: Projection) -> None:
         compute = partial(found.forecast.study_plans, self.plans)
@@ -147,7 +167,7 @@ class Forecaster:
 
     def __init__(self, study: Study, inputs: Inputs, results: Results, workers: Workers) -> None:
         self._study, self._inputs, self._results, self._workers = study, inputs, results, workers
-        self.section = study.population or FittedPopulation()
+        self.section = inputs.population_section
         self.rates = inputs.rates or self.section.build_rates(results.models, results)
         if self.rates:
             self.cycle = self.rates.stack.life_cycle
@@ -342,7 +362,7 @@ class Forecaster:
             forecasts[None] = project(rates, **options)
         # These parts are not compared with those of the fits, so they are not worked out again.
         turned_off: dict[str, Any] = {"rain": [], "variance_factors": []}
-        turned_off |= dict.fromkeys(("scenarios", "later_census", "compare"))
+        turned_off |= dict.fromkeys(("scenarios", "later_census", "compare", "red_list"))
         return Parts(forecasts, section.model_copy(update=turned_off)).projections(self._workers)
 
 
@@ -373,7 +393,7 @@ def _add(
 
 
 def _options_of_risk(section: PopulationSection) -> dict[str, Any]:
-    options = section.arguments(Forecast.risk)
+    options = section.arguments(Forecast.risk) | section.arguments(RainKeys)
     if harvest := section.harvest:
         options["harvest"] = harvest.given(without=harvest.arguments(Forecast.quota))
     return options

@@ -18,10 +18,10 @@ from estim.readers.tables.sources import entries
 from estim.readers.tables.text import file_name, read_bytes
 from estim.readers.troops import read_troops
 from estim.readers.weather.rainfall import read_rainfall
-from estim.readers.weather.yearly import read_yearly
+from estim.readers.weather.yearly import read_future_rain, read_yearly
 from estim.recapture.selection.model_set import ModelSet
 from estim.study.file import Study
-from estim.study.population import FittedPopulation
+from estim.study.population import FittedPopulation, PopulationSection
 from estim.study.sections import FileKeys, ModelsSection, Section
 
 Data = TypeVar("Data")
@@ -58,7 +58,10 @@ class Inputs:
         self.typed_rain = None
         if study.rainfall and study.rainfall.model:
             self.typed_rain = RainfallModel(**study.rainfall.model.given(), observed=self.rainfall)
-        population = study.population or FittedPopulation()
+        population: PopulationSection = study.population or FittedPopulation()
+        self.population_section, future_rain = population.with_files_in(folder)
+        for file in future_rain:
+            read_future_rain(file)
         self.population = population.read(folder, self.cycle)
         self.rates = self.population.rates
         if self.histories and isinstance(population, FittedPopulation):
@@ -71,7 +74,7 @@ class Inputs:
         named: list[Any] = [section.file for section in sections if isinstance(section, FileKeys)]
         named.append(study.histories.traits if study.histories else None)
         tables = [entry["file"] for one in named if one for entry in entries(one, folder)]
-        self.files = [path, *tables, *self.population.files]
+        self.files = [path, *tables, *self.population.files, *future_rain]
         self.parts = _parts(study)
         if self.births:
             self.parts += ["births", "population"] if self.projects_biographies else ["births"]
@@ -128,5 +131,5 @@ def _parts(study: Study) -> list[str]:
     if population := study.population:
         asked["regulation"] = population.regulation and population.regulation.file
         asked |= {"risk": population.initial, "quota": population.harvest}
-        asked["scenarios"] = population.scenarios
+        asked |= {key: getattr(population, key) for key in ("scenarios", "enough", "red_list")}
     return [name for name, given in asked.items() if given]

@@ -10,7 +10,7 @@ from estim.api.forecast import fitted_survival
 from estim.api.rates import fit_regulation
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
-from estim.messages import InputError, listed
+from estim.messages import InputError, choices, listed
 from estim.readers.life_table import read_life_table
 from estim.readers.matrix import read_matrix
 from estim.readers.records import read_field_rates
@@ -76,13 +76,31 @@ class CompareSection(Section):
 class AnimalKeys(Section):
     """These keys count animals, and so need `initial`."""
 
-    threshold: float | None = None
+    threshold: float | dict[str, float] | None = None
     offspring: str | None = None
     harvest: HarvestSection | None = None
     releases: list[dict[str, Any]] | None = None
     removals: list[dict[str, Any]] | None = None
     habitat: dict[str, float] | None = None
     later_census: CensusSection | None = None
+    red_list: bool | None = None
+
+
+class EnoughSection(Section):
+    scenario: str
+    risk: float | None = None
+
+
+class RainKeys(Section):
+    """These change the rain of the futures, as they do in a scenario."""
+
+    future_rain: str | None = None
+    mean_factor: float | None = None
+    variance_factor: float | None = None
+    trend: float | None = None
+    autocorrelation: float | None = None
+    drought_chance: float | None = None
+    drought_factor: float | None = None
 
 
 class PopulationInputs(NamedTuple):
@@ -95,7 +113,7 @@ class PopulationInputs(NamedTuple):
     field_rates: Mapping[str, DelayedRecruitment] = {}
 
 
-class PopulationSection(AnimalKeys):
+class PopulationSection(AnimalKeys, RainKeys):
     """Any key named like an argument of `project` or `Forecast.risk` is passed to that call."""
 
     label: ClassVar[str]
@@ -108,6 +126,11 @@ class PopulationSection(AnimalKeys):
     mating: dict[str, Any] | None = None
     counted: Names | None = None
     variation: dict[str, float] | None = None
+    changes: list[dict[str, Any]] | None = None
+    catastrophes: list[dict[str, Any]] | None = None
+    totals: dict[str, Names] | None = None
+    mature: Names | None = None
+    step_years: float | None = None
     # These are arguments of `Forecast.risk`.
     initial: Any = None
     years: int | None = None
@@ -117,12 +140,25 @@ class PopulationSection(AnimalKeys):
     rain: NumberList | None = None
     variance_factors: NumberList | None = None
     compare: CompareSection | None = None
-    scenarios: dict[str, dict[str, float]] | None = None
+    scenarios: dict[str, dict[str, Any]] | None = None
+    enough: EnoughSection | None = None
+    generation_length: Any = None
 
     @model_validator(mode="after")
     def _can_be_simulated(self) -> Self:
-        if (keys := listed(self.arguments(AnimalKeys))) and self.initial is None:
-            raise InputError(f"[population] has {keys}, but no initial animals. Add initial.")
+        keys = [key for key, value in self.arguments(AnimalKeys).items() if value is not False]
+        if not self.scenarios:  # These act in the futures alone.
+            keys += self.arguments(RainKeys)
+            keys += ["changes with until"] * any("until" in row for row in self.changes or ())
+        if keys and self.initial is None:
+            raise InputError(
+                f"[population] has {listed(keys)}, but no initial animals. Add initial."
+            )
+        if self.generation_length is not None and self.red_list is None:
+            raise InputError("generation_length serves the Red List. Add red_list = true.")
+        if self.enough and self.enough.scenario not in (scenarios := self.scenarios or {}):
+            advice = choices(self.enough.scenario, scenarios) if scenarios else "Add it."
+            raise InputError(f'enough: there is no scenario "{self.enough.scenario}". {advice}')
         if census := self.later_census:
             if census.alternatives and not isinstance(self, AgesPopulation):
                 raise InputError(
@@ -134,6 +170,21 @@ class PopulationSection(AnimalKeys):
                     "later_census has nothing to tell apart. Add alternatives, or scenarios."
                 )
         return self
+
+    def with_files_in(self, folder: Path) -> tuple[Self, list[Path]]:
+        """The same with the path of each file of future rain; and those paths."""
+        files: list[Path] = []
+
+        def located(keys: Mapping[str, Any]) -> dict[str, Any]:
+            if not isinstance(keys.get("future_rain"), str):
+                return dict(keys)
+            files.append(folder / keys["future_rain"])
+            return {**keys, "future_rain": str(files[-1])}
+
+        update = located({"future_rain": self.future_rain})
+        if self.scenarios:
+            update["scenarios"] = {name: located(keys) for name, keys in self.scenarios.items()}
+        return self.model_copy(update=update), files
 
     @property
     def uses_troops(self) -> bool:

@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 import estim
 from estim.adapters.survival_trend import supported_trend
+from estim.forecast.environment.conditions import Calendar
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.simulator import Simulator
 from estim.recapture.simulate import simulate_histories
@@ -54,7 +55,7 @@ def survival_ahead(forecast, steps, start, draws=None):
     )
     shocks = Shocks.drawn(draws or 20, steps, np.random.default_rng(0))
     runs = simulator.at_draws(np.arange(draws), shocks) if draws else simulator.at_estimates(shocks)
-    return simulator.series(runs, start=start).survival
+    return simulator.series(runs, calendar=Calendar(start, runs.shocks.years.shape[1], 1)).survival
 
 
 @pytest.fixture(scope="module")

@@ -62,7 +62,8 @@ NO_ASSUMPTION = {
     "They ask a further question, whose answer repeats them.": """
         models.goodness_of_fit models.remedies models.predict troops.by bide.below bide.years
         abundance.by counts.integrated
-        population.rain population.variance_factors population.plans population.scenarios
+        population.rain population.variance_factors population.plans population.red_list
+        population.enough.scenario population.enough.risk
         population.compare.rain population.compare.year population.compare.group
         population.populations population.later_census.alternatives""",
     "Every forecast states these, whether or not the file sets them.": """

@@ -302,7 +302,8 @@ def _typed_cautions(projected: ProjectedSet, with_years: Collection[str]) -> Ite
             "typed_replaces_fitted",
             "A typed value replaces {rates}, which the models estimate. The forecast loses {lost} "
             "there, so its intervals and risks leave that out. {advice}",
-            advice="Remove the typed value, or give it an se and an sd_between_years of its own.",
+            advice="To shift a fitted rate, use changes, which keeps all that. Otherwise give the "
+            "typed value an se and an sd_between_years of its own.",
             rates=joined_prose(names) if len(names) <= 5 else joined_list(names, 4),
             lost=in_prose(losses),
         )

@@ -8,10 +8,10 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, positions
 from estim.forecast.effects.bad_years import Variation
-from estim.forecast.effects.effect import Effect, Scope, Step, find
-from estim.forecast.environment.shocks import Shocks
+from estim.forecast.effects.effect import Effect, Scope, Step, find, numbered_rows
+from estim.forecast.environment.conditions import Conditions
 from estim.inference.inputs import exact, lognormal
-from estim.lifecycle import LifeCycle, stage_mask
+from estim.lifecycle import LifeCycle, masked_stages, stage_mask
 from estim.messages import InputError, check_keys, whole_number
 from estim.vital_rates import RateSeries
 
@@ -24,17 +24,19 @@ class HuntingEffort(Effect):
     top of other deaths. `pattern` is the shares for an effort of 1, and so says which stages are
     hunted even while no animal is taken."""
 
+    keys = ("hunting",)
+
     shares: Floats
     pattern: Floats
 
     @classmethod
-    def of(
-        cls, given: Any, cycle: LifeCycle, survival: Floats, usual: Sequence[str]
-    ) -> Self | None:
-        """`given` is a share by stage, or one share of the `usual` stages. `survival` is that of
-        each declared stage."""
-        declared = cycle.declared
-        if given is None:
+    def checked(cls, keys: Mapping[str, Any], scope: Scope) -> Self | None:
+        """Hunting is a share by stage, or one share of the stages that are usually hunted."""
+        given, cycle, survival = keys["hunting"], scope.cycle, scope.survival
+        declared, usual = cycle.declared, list(scope.hunted)
+        if before := find(HuntingEffort, scope.baseline):
+            usual = masked_stages(cycle, before.pattern)
+        if given is None or given == {}:
             if not usual:
                 return None
             given = 0
@@ -59,10 +61,15 @@ class HuntingEffort(Effect):
             pattern = shares / shares.max()
         return cls(shares[cycle.stage_of], pattern[cycle.stage_of])
 
-    def on_rates(self, series: RateSeries, draws: Ints | None, shocks: Shocks | None) -> RateSeries:
+    def on_rates(
+        self, series: RateSeries, draws: Ints | None, conditions: Conditions
+    ) -> RateSeries:
         if not self.shares.any():
             return series
         return series._replace(survival=(series.survival - self.shares).clip(min=0))
+
+    def described(self, per: str) -> str:
+        return "the hunting" if self.shares.any() else "no hunting"
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +99,14 @@ class Harvest(Effect):
         harvest = given["harvest"]
         check_keys(harvest, ("stage", "age", "quota", "start"), "harvest")
         taken = _named_stages(scope.cycle, harvest, "harvest")
-        if taken is None:
-            hunting = find(HuntingEffort, scope.baseline)
-            if hunting is None:
-                raise InputError("harvest does not say which animals are taken. Add stage or age.")
-            taken = hunting.pattern
-        shares = taken * scope.stable
+        if taken is not None:
+            shares = taken * scope.stable
+        elif before := find(Harvest, scope.baseline):
+            shares = before.shares
+        elif hunting := find(HuntingEffort, scope.baseline):
+            shares = hunting.pattern * scope.stable
+        else:
+            raise InputError("harvest does not say which animals are taken. Add stage or age.")
         first = 0
         if "start" in harvest:
             first = max(scope.calendar.occasion(harvest["start"], "harvest.start") - 1, 0)
@@ -138,10 +147,8 @@ class Transfers(Effect):
     @classmethod
     def checked(cls, given: Mapping[str, Any], scope: Scope) -> Self | None:
         (name,), calendar = cls.keys, scope.calendar
-        rows = [given[name]] if isinstance(given[name], Mapping) else given[name]
         animals = np.zeros((calendar.steps, len(scope.cycle.stages)))
-        for number, row in enumerate(rows, 1):
-            place = f"{name}[{number}]"
+        for place, row in numbered_rows(given[name], name):
             check_keys(row, ("year", "until", "stage", "age", "animals"), place)
             stage = _named_stages(scope.cycle.declared, row, place)
             if stage is None or stage.sum() > 1 or not {"year", "animals"} <= set(row):

@@ -1,79 +1,24 @@
-"""Effects on the luck of the years: changed rain, lognormal variation and catastrophes."""
+"""Effects on the luck of the years: lognormal variation, and catastrophes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 
 from estim.arrays import Floats, Ints
-from estim.forecast.effects.effect import Effect, Scope
-from estim.forecast.environment.conditions import RainOutlook
-from estim.forecast.environment.shocks import VARIED, Shocks
+from estim.forecast.effects.effect import Effect, Parameter, Scope, find, numbered_rows
+from estim.forecast.environment.conditions import Conditions, shocks_of
+from estim.forecast.environment.shocks import VARIED
 from estim.inference.inputs import checked_cvs, lognormal
-from estim.messages import InputError
-from estim.rainfall.simulation import BURN_IN, Parameters
+from estim.lifecycle import stage_mask
+from estim.messages import InputError, check_keys
 from estim.vital_rates import RateSeries
 
-_RAIN_LIMITS = {
-    "mean_factor": (0.05, 20),
-    "variance_factor": (0, 25),
-    "trend": (-0.1, 0.1),
-    "autocorrelation": (-0.95, 0.95),
-    "drought_chance": (0, 1),
-    "drought_factor": (0.01, 1),
-}
-_CATASTROPHE_LIMITS = dict.fromkeys(
-    ("catastrophe_chance", "catastrophe_survival", "catastrophe_births"), (0, 1)
-)
-
-
-@dataclass(frozen=True)
-class RainChange(Effect):
-    """A change to the rain of the years that are not yet recorded.
-
-    The median is multiplied by `mean_factor`, and by 1 + `trend` for each year ahead. The variance
-    of the innovations is multiplied by `variance_factor`. An `autocorrelation` replaces the model
-    by an AR(1) with the same total variance. With `drought_chance`, a year's rain is multiplied by
-    `drought_factor`.
-    """
-
-    keys = tuple(_RAIN_LIMITS)
-
-    mean_factor: float = 1.0
-    variance_factor: float = 1.0
-    trend: float = 0.0
-    autocorrelation: float | None = None
-    drought_chance: float = 0.0
-    drought_factor: float = 1.0
-
-    @classmethod
-    def checked(cls, given: Mapping[str, Any], scope: Scope) -> Self | None:
-        return cls.of(given, scope.place)
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any], place: str) -> Self | None:
-        change = cls(**_within_limits(given, _RAIN_LIMITS, place))
-        _check_event(given, place, "drought_chance", "drought_factor")
-        return None if change == cls() else change
-
-    def on_rain(self, outlook: RainOutlook, shocks: Shocks) -> RainOutlook:
-        model = outlook.model
-        if self.autocorrelation is not None:
-            ar = np.full((len(model.mean), 1), self.autocorrelation)
-            variance = model.total_variance * (1 - self.autocorrelation**2)
-            model = Parameters(model.mean, variance, ar, ma=np.zeros((len(ar), 0)))
-        normals = outlook.normals * np.where(outlook.is_future, np.sqrt(self.variance_factor), 1)
-        is_dry = np.pad(shocks.droughts < self.drought_chance, [(0, 0), (BURN_IN, 0)])
-        shift = np.log(self.mean_factor) + np.log1p(self.trend) * outlook.years_ahead
-        shift = shift + np.where(is_dry, np.log(self.drought_factor), 0)
-        log_shift = outlook.log_shift + np.where(outlook.is_future, shift, 0)
-        return outlook._replace(model=model, normals=normals, log_shift=log_shift)
-
-    @property
-    def is_stationary(self) -> bool:
-        return self.trend == 0
+_NUMBERS = ("chance", "survival", "births")
+# These keys add one catastrophe that strikes every stage.
+_ONE_MORE = "catastrophe_"
 
 
 @dataclass(frozen=True)
@@ -91,7 +36,10 @@ class Variation(Effect):
         cvs = checked_cvs(given, "variation", VARIED).tolist()
         return cls(**dict(zip(VARIED, cvs, strict=True))) if any(cvs) else None
 
-    def on_rates(self, series: RateSeries, draws: Ints | None, shocks: Shocks | None) -> RateSeries:
+    def on_rates(
+        self, series: RateSeries, draws: Ints | None, conditions: Conditions
+    ) -> RateSeries:
+        shocks = shocks_of(conditions)
         if shocks is None or not self.varies:
             return series
 
@@ -110,48 +58,93 @@ class Variation(Effect):
         return any((self.births, self.infant_survival, self.survival))
 
 
-@dataclass(frozen=True)
-class Catastrophe(Effect):
-    """In each step, with this `chance`, `survival` and `births` are multiplied by their factors."""
+class Catastrophe(NamedTuple):
+    """In each step, with this `chance`, the `survival` and the `births` of the substages that are
+    `struck` are multiplied by their factors. `luck` numbers the random stream that decides when."""
 
-    keys = tuple(_CATASTROPHE_LIMITS)
+    chance: Parameter
+    survival: Parameter
+    births: Parameter
+    struck: Floats
+    luck: int
 
-    chance: float
-    survival: float = 1.0
-    births: float = 1.0
+    @classmethod
+    def checked(cls, row: Any, prefix: str, scope: Scope, luck: int) -> Self:
+        """`prefix` stands before each key in an error."""
+        if "chance" not in row or not ("survival" in row or "births" in row):
+            raise InputError(
+                f"A catastrophe needs both {prefix}chance and {prefix}survival or {prefix}births."
+            )
+        stages = row.get("stage", scope.cycle.declared.stages)
+        struck = stage_mask(scope.cycle, stages, f"{prefix}stage")
+        numbers = {}
+        for key in _NUMBERS:
+            subject = f"catastrophe {key} {struck}"
+            numbers[key] = scope.parameter(row.get(key, 1), prefix + key, "probability", subject)
+        return cls(**numbers, struck=struck, luck=luck)
+
+    def likeness(self, other: "Catastrophe") -> int:
+        """In how many of their numbers and their stages the two agree."""
+        agree = [getattr(self, key).estimate == getattr(other, key).estimate for key in _NUMBERS]
+        return sum(agree) + np.array_equal(self.struck, other.struck)
+
+
+@dataclass(frozen=True, eq=False)
+class Catastrophes(Effect):
+    """Several `kinds`, which strike independently. In a step with two, both factors apply."""
+
+    keys = ("catastrophes", *(_ONE_MORE + key for key in _NUMBERS))
+
+    kinds: tuple[Catastrophe, ...]
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], scope: Scope) -> Self | None:
-        numbers = _within_limits(given, _CATASTROPHE_LIMITS, scope.place)
-        _check_event(given, scope.place, *cls.keys)
-        catastrophe = cls(**{key.removeprefix("catastrophe_"): x for key, x in numbers.items()})
-        return catastrophe if catastrophe.chance > 0 else None
+        kinds: list[Catastrophe] = []
+        if "catastrophes" in given:
+            for place, row in numbered_rows(given["catastrophes"], "catastrophes"):
+                check_keys(row, ("stage", *_NUMBERS), place)
+                kinds.append(Catastrophe.checked(row, f"{place}.", scope, len(kinds)))
+        elif before := find(Catastrophes, scope.baseline):
+            kinds += before.kinds
+        if one_more := {
+            key: given[_ONE_MORE + key] for key in _NUMBERS if _ONE_MORE + key in given
+        }:
+            kinds.append(Catastrophe.checked(one_more, _ONE_MORE, scope, len(kinds)))
+        return cls(tuple(kinds)) if any(kind.chance.draws.any() for kind in kinds) else None
 
-    def on_rates(self, series: RateSeries, draws: Ints | None, shocks: Shocks | None) -> RateSeries:
-        if shocks is None:
+    def in_step_with(self, known: Sequence[Catastrophe]) -> "Catastrophes":
+        """The same, but each kind strikes in the same years as the `known` kind that is most like
+        it, wherever the two stand in their lists. Those left over get new luck."""
+        likeness = np.array([[kind.likeness(other) for other in known] for kind in self.kinds])
+        luck = np.full(len(self.kinds), -1)
+        own, matched = scipy.optimize.linear_sum_assignment(likeness, maximize=True)
+        luck[own] = [known[number].luck for number in matched]
+        luck[luck < 0] = len(known) + np.arange((luck < 0).sum())
+        pairs = zip(self.kinds, luck.tolist(), strict=True)
+        return replace(self, kinds=tuple(kind._replace(luck=number) for kind, number in pairs))
+
+    def on_rates(
+        self, series: RateSeries, draws: Ints | None, conditions: Conditions
+    ) -> RateSeries:
+        if (shocks := shocks_of(conditions)) is None:
             return series
-        strikes = (shocks.catastrophes < self.chance)[..., None]
-        return series._replace(
-            survival=series.survival * np.where(strikes, self.survival, 1),
-            daughters=series.daughters * np.where(strikes, self.births, 1),
-        )
+        survival, daughters = series.survival, series.daughters
+        parents = series.life_cycle.birth_table[:, 1]
+        for kind in self.kinds:
+            strikes = shocks.of_catastrophe(kind.luck) < kind.chance.at(draws)[:, None]
+            deaths = strikes * (1 - kind.survival.at(draws)[:, None])
+            failures = strikes * (1 - kind.births.at(draws)[:, None])
+            survival = survival * (1 - deaths[..., None] * kind.struck)
+            daughters = daughters * (1 - failures[..., None] * kind.struck[parents])
+        return series._replace(survival=survival, daughters=daughters)
+
+    def described(self, per: str) -> str:
+        return "the catastrophes"
+
+    @property
+    def is_uncertain(self) -> bool:
+        return any(getattr(kind, key).is_uncertain for kind in self.kinds for key in _NUMBERS)
 
     @property
     def varies(self) -> bool:
         return True
-
-
-def _within_limits(
-    given: Mapping[str, Any], limits: Mapping[str, tuple[float, float]], place: str
-) -> dict[str, float]:
-    for key, value in given.items():
-        least, most = limits[key]
-        if not isinstance(value, Real) or not least <= float(value) <= most:
-            raise InputError(f"{place}: {key} is {value!r}. Give a number from {least} to {most}.")
-    return {key: float(value) for key, value in given.items()}
-
-
-def _check_event(given: Mapping[str, Any], place: str, chance: str, *consequences: str) -> None:
-    """A chance needs a consequence, and a consequence needs a chance."""
-    if (chance in given) != any(key in given for key in consequences):
-        raise InputError(f"{place} needs both {chance} and {' or '.join(consequences)}.")

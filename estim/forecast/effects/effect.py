@@ -1,17 +1,16 @@
 """What an effect is, what it is checked against, and what it is given when it acts."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
-from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import RainOutlook
+from estim.data.yearly import Yearly
+from estim.forecast.environment.conditions import Calendar, Conditions, RainOutlook
 from estim.forecast.environment.shocks import Shocks
-from estim.inference.inputs import Input
+from estim.forecast.environment.weather import Environment
+from estim.inference.inputs import Input, as_input, in_plain_numbers
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError
 from estim.vital_rates import RateSeries
@@ -32,19 +31,29 @@ class Effect:
     """
 
     keys: ClassVar[tuple[str, ...]] = ()
-    """The arguments, or the keys of a scenario, from which `checked` makes it."""
+    """The arguments, which are also keys of a scenario, from which `checked` makes it."""
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What the notes of a future say about it."""
+        return ()
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], scope: "Scope") -> Self | None:
-        """The effect that a user gave under its `keys`, or None if that would change nothing."""
+        """The effect that a user gave under its `keys`, or None if that would change nothing.
+        It takes the place of any of its class in the baseline."""
         raise NotImplementedError
+
+    def check_years(self, calendar: Calendar) -> None:
+        """Refuse a year outside a forecast, if the effect may have been made before it."""
 
     def on_rain(self, outlook: RainOutlook, shocks: Shocks) -> RainOutlook:
         return outlook
 
-    def on_rates(self, series: RateSeries, draws: Ints | None, shocks: Shocks | None) -> RateSeries:
-        """`draws` is the draw of each run, or None at the estimates. `shocks` is None unless the
-        years are simulated."""
+    def on_rates(
+        self, series: RateSeries, draws: Ints | None, conditions: Conditions
+    ) -> RateSeries:
+        """`draws` is the draw of each run, or None at the estimates."""
         return series
 
     def before_step(self, step: "Step") -> "Step":
@@ -105,7 +114,7 @@ class Step(NamedTuple):
     animals, survival, moves, daughters
         The animals at its start, by stage, and its rates, by stage, allowed move and birth.
     draws, shocks
-        As in `Effect.on_rates`.
+        The draw of each run, or None at the estimates; and the random numbers of its years.
     rng
         The source of demographic chance, or None if expected numbers are followed.
     habitat
@@ -145,51 +154,46 @@ class Parameter(NamedTuple):
         return self.draws[draws % len(self.draws)]
 
 
-class Calendar(NamedTuple):
-    """The `steps` of a forecast, of `step` years each. Without a `start`, years count from 0."""
-
-    start: int | None
-    steps: int
-    step: float
-
-    @property
-    def times(self) -> np.ndarray:
-        """The year of each count, the initial one included."""
-        times = (self.start or 0) + self.step * np.arange(self.steps + 1)
-        return times.astype(int) if self.step % 1 == 0 else times.round(2)
-
-    def occasion(self, year: Any, place: str) -> int:
-        """The first count at or after a year. A key of a TOML table gives the year as text."""
-        first, last = self.times[[0, -1]]
-        if isinstance(year, str):
-            with suppress(ValueError):
-                year = float(year)
-        if not isinstance(year, Real) or not first <= float(year) <= last:
-            raise InputError(
-                f"{place}: the year {year} is not in the forecast, which runs from {first:g} to "
-                f"{last:g}. Correct it, or change start or years."
-            )
-        return math.ceil((float(year) - first) / self.step - 1e-9)
-
-
 class Scope(NamedTuple):
-    """The population and the years against which an effect on its futures is checked.
+    """The population and the years against which an effect is checked.
 
     Attributes
     ----------
+    survival, hunted
+        The mean survival of each declared stage, and the stages that are hunted unless others are
+        named.
     stable
         The stable shares of the substages.
     spread
         Shares whole animals of the declared stages among their substages.
     baseline
-        The effects that the population always has.
-    place
-        What an error calls the scenario that the effect is part of.
+        The effects that the population already has.
+    draws, rng
+        How many draws an uncertain number gets, and the random stream for a purpose.
     """
 
     cycle: LifeCycle
     calendar: Calendar
+    environment: Environment
+    survival: Floats
+    hunted: tuple[str, ...]
     stable: Floats
     spread: Callable[[Floats], Floats]
     baseline: tuple[Effect, ...]
-    place: str = ""
+    draws: int
+    rng: Callable[[str], np.random.Generator]
+    read_future_rain: Callable[[Any], Yearly] | None
+
+    def parameter(self, value: Any, place: str, kind: str, subject: str) -> Parameter:
+        """A number that may have an error. Its draws follow from its value and its `subject`, so
+        that an action has the same size in every scenario that includes it."""
+        rng = self.rng(f"{subject} {in_plain_numbers(value)}")
+        return Parameter.drawn(as_input(value, place, kind), self.draws, rng)
+
+
+def numbered_rows(given: Any, key: str) -> list[tuple[str, Any]]:
+    """The rows under a key, each with what an error calls it. One row need not be in a list."""
+    rows = [given] if isinstance(given, Mapping) else given
+    if not isinstance(rows, list | tuple):
+        raise InputError(f"{key} is {given!r}. Give a list of rows, each a table of keys.")
+    return [(f"{key}[{number}]", row) for number, row in enumerate(rows, 1)]

@@ -1,13 +1,44 @@
 """The conditions under which rates are wanted."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints
 from estim.forecast.environment.shocks import Shocks
+from estim.messages import InputError
 from estim.rainfall.simulation import BURN_IN, Parameters
+
+
+class Calendar(NamedTuple):
+    """The `steps` of a forecast, of `step` years each. Without a `start`, years count from 0."""
+
+    start: int | None
+    steps: int
+    step: float
+
+    @property
+    def times(self) -> np.ndarray:
+        """The year of each count, the initial one included."""
+        times = (self.start or 0) + self.step * np.arange(self.steps + 1)
+        return times.astype(int) if self.step % 1 == 0 else times.round(2)
+
+    def occasion(self, year: Any, place: str) -> int:
+        """The first count at or after a year. A key of a TOML table gives the year as text."""
+        first, last = self.times[[0, -1]]
+        if isinstance(year, str):
+            with suppress(ValueError):
+                year = float(year)
+        if not isinstance(year, Real) or not first <= float(year) <= last:
+            raise InputError(
+                f"{place}: the year {year} is not in the forecast, which runs from {first:g} to "
+                f"{last:g}. Correct it, or change start or years."
+            )
+        return math.ceil((float(year) - first) / self.step - 1e-9)
 
 
 class MeanConditions:
@@ -45,6 +76,7 @@ class Weather(NamedTuple):
     `independent_scores` those behind fitted births and typed rates, which vary by themselves.
     Both are independent from year to year, and each draw puts them into runs of its own. Those go
     on from the years before the `start`, which is the calendar year of the first step, if any.
+    The futures of a forecast have its `calendar`, and the long run has none.
     """
 
     years: Ints
@@ -53,6 +85,7 @@ class Weather(NamedTuple):
     year_scores: Scores | None = None
     independent_scores: Scores | None = None
     start: int | None = None
+    calendar: Calendar | None = None
 
     @property
     def steps(self) -> int:
@@ -73,11 +106,26 @@ class Weather(NamedTuple):
                 return lambda series: kept(part(series))
             return part if part is None or len(part) in (1, len(runs)) else part[runs]
 
-        runs_only = self._replace(shocks=None, start=None)
-        return Weather._make(map(kept, runs_only))._replace(start=self.start)
+        return self._replace(
+            years=kept(self.years),
+            rain=kept(self.rain),
+            shocks=None,
+            year_scores=kept(self.year_scores),
+            independent_scores=kept(self.independent_scores),
+        )
 
 
 Conditions = MeanConditions | StudyYears | SteadyRain | Weather
+
+
+def shocks_of(conditions: Conditions) -> Shocks | None:
+    """The random numbers of simulated years, or None under any other conditions."""
+    return conditions.shocks if isinstance(conditions, Weather) else None
+
+
+def calendar_of(conditions: Conditions) -> Calendar | None:
+    """The calendar of a forecast's futures, or None under any other conditions."""
+    return conditions.calendar if isinstance(conditions, Weather) else None
 
 
 class RainOutlook(NamedTuple):
@@ -86,6 +134,7 @@ class RainOutlook(NamedTuple):
     Log rain is that of the ARMA `model` under the standard `normals`, plus the `log_shift`. Both
     are by run and step, and begin `BURN_IN` steps early. By step, `is_future` says that the rain is
     not on record, and `years_ahead` is how far it lies beyond both the record and the start.
+    Where a `given` log rain is not NaN, it takes the place of the model's.
     """
 
     model: Parameters
@@ -93,3 +142,4 @@ class RainOutlook(NamedTuple):
     log_shift: Floats | float
     is_future: Bools
     years_ahead: Ints
+    given: Floats | None = None

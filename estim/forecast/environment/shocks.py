@@ -3,14 +3,17 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import ndtr
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
 from estim.inference.inputs import RATE_KINDS
 from estim.rainfall.simulation import BURN_IN
 
 # What can be given a lognormal variation between steps.
 VARIED = (*RATE_KINDS, "harvest")
 BALANCED_RUNS = 16
+# Streams 0 to 2 are those of lognormal variation and of year effects.
+_CATASTROPHES, _CHOICES = 3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,15 @@ class Shocks:
         """Standard normal scores by run and step, for one series of year effects in a `stream`
         from 1 on. Many series have an SD of 0, and are never drawn."""
         return self._stream((stream, series))
+
+    def of_catastrophe(self, kind: int) -> Floats:
+        """Uniform numbers by run and step. Each kind of catastrophe has its own, from 0 on."""
+        return ndtr(self._stream((_CATASTROPHES, kind))) if kind else self.catastrophes
+
+    def choice(self, options: int) -> Ints:
+        """For each run, one of so many equally likely options."""
+        uniform = ndtr(self._stream((_CHOICES,))[:, 0])
+        return (uniform * options).astype(np.int64).clip(max=options - 1)
 
     def _stream(self, key: tuple[int, ...], *more_axes: int) -> Floats:
         if key not in self._scores:

@@ -12,6 +12,7 @@ from estim.forecast.environment.conditions import RainOutlook, Weather
 from estim.forecast.environment.shocks import Shocks
 from estim.glmm.years import CommonYears
 from estim.kernels import kernel
+from estim.messages import InputError
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
 
@@ -70,6 +71,15 @@ class Environment:
         """Whether the study saw one amount of rain only, so that its effect has no estimate."""
         return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
 
+    def need_rain(self, subject: str) -> None:
+        """Refuse what `subject` names, unless some rate follows simulated rain."""
+        if self.fitted_rain is None:
+            raise InputError(
+                f"{subject}: no model that carries weight uses rain. Add a formula with it."
+            )
+        if not self.rain:
+            raise InputError(f"{subject}: there is no rainfall model. Give one as rainfall.")
+
     def is_extrapolated(self, mm: Floats) -> Bools:
         """Whether each amount of rain lies beyond those that the models saw."""
         least, most = self.fitted_rain or (0, np.inf)
@@ -125,7 +135,10 @@ class Environment:
         outlook = on_rain(
             RainOutlook(model, shocks.rain, 0.0, is_future, ahead.clip(min=0)), shocks
         )
-        return log_rain(outlook.model, outlook.normals, observed, start or 0) + outlook.log_shift
+        simulated = log_rain(outlook.model, outlook.normals, observed, start or 0)
+        if outlook.given is not None:
+            simulated = np.where(np.isnan(outlook.given), simulated, outlook.given)
+        return simulated + outlook.log_shift
 
 
 @kernel

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.effects.ordered import NO_EFFECTS, Effects
+from estim.forecast.effects.ordered import Effects
 from estim.forecast.environment.shocks import BALANCED_RUNS, Shocks
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Z95, spread
@@ -87,14 +87,14 @@ def long_run(simulator: Simulator, runs: int, length: int, draws: int) -> LongRu
 def long_run_of_scenario(
     simulator: Simulator, length: int, draws: int, scenario: Effects
 ) -> LongRun:
-    """The forecast's own log λs, plus the change that a scenario makes. Its `variance` is NaN."""
+    """The forecast's own log λs, plus the change that is made by the effects of a `scenario` in
+    place of its own. The `variance` is NaN."""
     if not (scenario.stationary and simulator.population.environment.stationary):
         return _NO_LONG_RUN
+    scenario, own = scenario.of_long_run, simulator.population.effects.of_long_run
     growth, error = _unchanged_growth(simulator)
-    changed, unchanged = (
-        _common_runs(simulator, length, draws, each) for each in (scenario, NO_EFFECTS)
-    )
-    if scenario:
+    changed, unchanged = (_common_runs(simulator, length, draws, each) for each in (scenario, own))
+    if scenario != own:
         wanted = _error(_short_runs(simulator, _RUNS).growth)
         if changed.ahead is not None and unchanged.ahead is not None:
             _, low, high = spread(changed.ahead - unchanged.ahead)
@@ -122,14 +122,19 @@ def _combined(growth: float, error: float, variance: float, common: _CommonRuns)
     return LongRun(growth, error, variance, growth_draws, variances, control, outside)
 
 
+def one_long_run(simulator: Simulator, length: int) -> Shocks:
+    """The random numbers that every draw meets."""
+    return Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
+
+
 def _common_runs(
-    simulator: Simulator, length: int, draws: int, scenario: Effects = NO_EFFECTS
+    simulator: Simulator, length: int, draws: int, scenario: Effects | None = None
 ) -> _CommonRuns:
     def simulate() -> _CommonRuns:
-        shocks = Shocks.drawn(1, SETTLING + length, simulator.options.rng("one long run"))
+        shocks = one_long_run(simulator, length)
         at_estimates = simulator.at_estimates(shocks)
-        control = _growth(simulator, simulator.series(at_estimates, scenario))[0]
-        outside = simulator.share_extrapolated(at_estimates, scenario)
+        control = settled_growth(simulator, simulator.series(at_estimates, scenario))[0]
+        outside = simulator.share_extrapolated(simulator.weather(at_estimates, scenario))
         if not (draws and np.isfinite(control.sum())):
             return _CommonRuns(control, outside)
         order = simulator.once(
@@ -138,7 +143,7 @@ def _common_runs(
 
         def of_draws(block: Ints, _: np.random.Generator) -> Floats:
             series = simulator.series(simulator.at_draws(order[block], shocks), scenario)
-            by_step = _growth(simulator, series)
+            by_step = settled_growth(simulator, series)
             with np.errstate(invalid="ignore"):  # A draw that dies out has a growth of −∞.
                 return np.array([by_step.mean(axis=1), stochastic.batch_variance(by_step, _BATCH)])
 
@@ -165,16 +170,18 @@ def _unchanged_growth(simulator: Simulator) -> tuple[float, float]:
     give it more exactly than all the independent ones."""
     growth = _short_runs(simulator, _RUNS).growth
     if _error(growth) > _ROUNDING:
-        growth = min(growth, _round(simulator, 0, NO_EFFECTS), key=_error)
+        growth = min(
+            growth, _round(simulator, 0, simulator.population.effects.of_long_run), key=_error
+        )
     return float(growth.mean()), _error(growth)
 
 
 def _changes(simulator: Simulator, scenario: Effects, wanted: float) -> Floats:
     """By balanced set, the change in log λs that a scenario makes on common random numbers. Rounds
     are added until the error of their mean is no more than is `wanted`."""
-    changes = np.zeros(0)
+    changes, own = np.zeros(0), simulator.population.effects.of_long_run
     for number in range(len(_ROUNDS)):
-        changed, unchanged = (_round(simulator, number, each) for each in (scenario, NO_EFFECTS))
+        changed, unchanged = (_round(simulator, number, each) for each in (scenario, own))
         changes = np.append(changes, changed - unchanged)
         if not _error(changes) > wanted:
             break
@@ -195,7 +202,7 @@ def _short_runs(simulator: Simulator, runs: int) -> _ShortRuns:
 
     def work(block: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
         series = simulator.series(simulator.at_estimates(Shocks.drawn(len(block), steps, rng)))
-        return _growth(simulator, series).mean(axis=1), len(block) * series.mean_matrix()
+        return settled_growth(simulator, series).mean(axis=1), len(block) * series.mean_matrix()
 
     def simulate() -> _ShortRuns:
         blocks = simulator.in_blocks(work, runs, steps, "Stochastic growth")
@@ -213,7 +220,7 @@ def _round(simulator: Simulator, number: int, scenario: Effects) -> Floats:
 
     def work(sets: Ints, rng: np.random.Generator) -> Floats:
         runs = simulator.at_estimates(Shocks.balanced(len(sets), steps, rng))
-        by_run = _growth(simulator, simulator.series(runs, scenario)).mean(axis=1)
+        by_run = settled_growth(simulator, simulator.series(runs, scenario)).mean(axis=1)
         return by_run.reshape(len(sets), BALANCED_RUNS).mean(axis=1)
 
     def simulate() -> Floats:
@@ -223,5 +230,6 @@ def _round(simulator: Simulator, number: int, scenario: Effects) -> Floats:
     return simulator.once(("balanced runs", number, scenario), simulate)
 
 
-def _growth(simulator: Simulator, series: RateSeries) -> Floats:
+def settled_growth(simulator: Simulator, series: RateSeries) -> Floats:
+    """The log growth by run and step, once the stage structure has settled."""
     return stochastic.log_growth(series, simulator.population.stage_vectors)[:, SETTLING:]

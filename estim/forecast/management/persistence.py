@@ -249,7 +249,7 @@ class Persistence(Shown, Plotted):
 
 def mean_sample(simulator: Simulator, hunted: bool = True) -> tuple[RateStack, Feedback]:
     """Mean rates and feedback: the estimates first, and then draws if anything is uncertain."""
-    population = simulator.population if hunted else simulator.population.unhunted()
+    population = simulator.population if hunted else simulator.population.without(HuntingEffort)
     count = simulator.simulated_draws
     if not count and population.effects.uncertain:
         count = SIMULATED_DRAWS

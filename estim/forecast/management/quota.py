@@ -11,8 +11,6 @@ from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import Harvest, Transfers
 from estim.forecast.effects.density import Habitat
-from estim.forecast.effects.effect import find
-from estim.forecast.effects.ordered import Effects, follow_animals
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.management.persistence import mean_sample
@@ -73,7 +71,7 @@ class Quota(Shown, Plotted):
     def __init__(
         self, simulator: Simulator, settings: FutureSettings, risk: float, males: float
     ) -> None:
-        population, harvest = simulator.population, find(Harvest, settings.actions)
+        population, harvest = simulator.population, settings.effects.find(Harvest)
         assert harvest is not None
         self._simulator, self.settings, self._harvest = simulator, settings, harvest
         self.risk = exact(risk, "risk", "probability")
@@ -83,7 +81,8 @@ class Quota(Shown, Plotted):
             )
         males = exact(males, "males_per_female", "amount")
         self.per = population.time.calendar_unit
-        rates, feedback = mean_sample(simulator)
+        own = replace(population, effects=settings.effects)
+        rates, feedback = mean_sample(Simulator(own, simulator.options))
         matrices = rates.projections()
         # Decline is measured from the `_baseline` occasion, and there is none above `_enough`.
         direct, self._baseline = self._direct_quotas(matrices)
@@ -147,7 +146,7 @@ class Quota(Shown, Plotted):
         has begun, and the last release or removal is over."""
         settings, shares = self.settings, self._harvest.shares
         added = np.zeros((settings.steps, len(shares)))
-        for action in settings.actions:
+        for action in settings.effects:
             if isinstance(action, Transfers):
                 added += action.added
         first = first_harvest(matrices[0], settings.initial, added, shares, self._harvest.first)
@@ -168,7 +167,7 @@ class Quota(Shown, Plotted):
     def _maximum_yield(self, rates: RateStack, feedback: Feedback) -> tuple[float, float]:
         """At the estimates and in the last habitat: the size that yields most, and that yield."""
         feedback = feedback.take(np.zeros(1, int))
-        if habitat := find(Habitat, self.settings.actions):
+        if habitat := self.settings.effects.find(Habitat):
             feedback = feedback._replace(capacity=feedback.capacity * habitat.factors[-1])
         yields = Yields(rates.take(slice(1)), feedback, np.sign(self._harvest.shares))
         best = yields.at(yields.best_effort())
@@ -204,11 +203,8 @@ class Quota(Shown, Plotted):
     def _try(self, quotas: Floats) -> Floats:
         """The risk under each quota, on common random numbers."""
         simulator, settings, population = self._simulator, self.settings, self._simulator.population
-        others = Effects(settings.actions).without(Harvest)
-        options = [
-            population.effects.plus([*others, replace(self._harvest, quota=quota)])
-            for quota in quotas
-        ]
+        others = settings.effects.without(Harvest)
+        options = [others.plus([replace(self._harvest, quota=quota)]) for quota in quotas]
         weights = population.stage_vectors.weights
         if self._enough < math.inf:
             weights = population.counted
@@ -217,16 +213,13 @@ class Quota(Shown, Plotted):
         def work(block: Ints, rng: np.random.Generator) -> Floats:
             """By quota and run: whether it declined, and then its size at each occasion."""
             runs = simulator.at_draws(block, Shocks.drawn(len(block), settings.steps, rng))
-            series = simulator.series(runs, others, settings.start)
+            series = simulator.series(runs, others, settings.calendar)
             # Every quota reads the rates again, and does so fastest if the runs lie side by side.
             rates = (rate.transpose(1, 2, 0).copy().transpose(2, 0, 1) for rate in series[1:])
-            series, initial = RateSeries(series.life_cycle, *rates), settings.start_of(runs)
+            series = RateSeries(series.life_cycle, *rates)
             seed, outcomes = rng.integers(1 << 62), []
             for effects in options:
-                same_rng = np.random.default_rng(seed)
-                counts = follow_animals(
-                    series, initial, settings.offspring, same_rng, effects, runs.draws, runs.shocks
-                )
+                counts = settings.follow(runs, series, effects, np.random.default_rng(seed))
                 before, after = counts[:, baseline] @ weights, counts[:, -1] @ weights
                 fell = (after < np.minimum(before, enough) * (1 - 1e-12)) | (after == 0)
                 outcomes.append(np.column_stack([fell, counts.sum(axis=2)]))

@@ -2,83 +2,157 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints
-from estim.display import Plotted, Shown
-from estim.forecast.environment.conditions import MeanConditions
+from estim.display import Plotted, Shown, stacked
+from estim.forecast.effects.changes import Changes
+from estim.forecast.environment.conditions import MeanConditions, Weather
 from estim.forecast.management.futures import FutureSettings, futures
-from estim.forecast.population import PopulationModel
+from estim.forecast.population import MATURE, PopulationModel
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity, quantity_table, wide
+from estim.inference.parallel import local
+from estim.lifecycle import masked_stages, stage_mask
 from estim.matrix.animals import MOST_ANIMALS
 from estim.matrix.growth import transient
 from estim.messages import counted, in_prose, percentage
-from estim.notes import Caution, Note
+from estim.notes import Caution, Note, Stages
+
+if TYPE_CHECKING:
+    import xarray
 
 RISKS = ("decline", "quasi_extinction", "expected_minimum")
+# How often the rain is extrapolated, or a change is held, is counted in this many futures.
+_SAMPLE = 500
+# The numbers by stage that are held at once. With more stages the futures are simulated again.
+_MOST_NUMBERS = 30_000_000
 
 
 class Risk(Shown, Plotted):
-    """The result of `risk`. `plot` shows the futures, and takes the `kind`s "extinction" and
-    "transient".
+    """The result of `risk`. `plot` shows the futures, and takes the `kind`s "extinction",
+    "stages", "totals" and "transient".
 
     Attributes
     ----------
     decline, quasi_extinction, expected_minimum
         The chance of ending with fewer animals, the chance of ever falling below the threshold,
         and the mean of each run's smallest size. Their `se` is the error of the simulation alone.
-    inertia
-        The long-run size of this population over that of one that starts at the stable structure.
     """
 
     drawn_by = "forecast.risk"
 
-    def __init__(self, simulator: Simulator, settings: FutureSettings, drawn: bool) -> None:
+    def __init__(
+        self, simulator: Simulator, settings: FutureSettings, sizes: Floats | None = None
+    ) -> None:
+        """`sizes` are by run and occasion, if they have been simulated along with others."""
         population = simulator.population
         self.settings, self.time_unit = settings, population.time.unit
-        self._sizes = sizes = futures(simulator, settings, drawn=drawn)[0]
+        self._sizes = futures(simulator, settings)[0, 0] if sizes is None else sizes
+        # The numbers by stage are simulated on demand, when a cluster may have gone.
+        options = simulator.options._replace(workers=local(simulator.options.workers))
+        self._simulator = Simulator(replace(population, effects=settings.effects), options)
         self._times = settings.calendar.times
         self._span = settings.span(population)
         self._per = population.time.calendar_unit
-        self.decline, self.quasi_extinction, self.expected_minimum = risks(sizes, settings)
-        self._steady, inertia = _transient(population, None, settings)
-        self._steady_draws = inertias = None
-        if drawn and population.draws:
-            draws = np.arange(simulator.simulated_draws)
-            self._steady_draws, inertias = _transient(population, draws, settings)
-        undefined = "The long-run structure depends on the start." if np.isnan(inertia[0]) else None
-        self.inertia = quantity(inertia[0], inertias, undefined)
-        self.notes = (*settings.notes, *self._notes(population, drawn))
+        self.decline, self.quasi_extinction, self.expected_minimum = map(
+            simulated_mean, outcomes(self._sizes, settings.threshold)
+        )
+        self.notes = (*settings.notes, *self._notes(), *notes_on_effects(simulator, settings))
 
     @property
     def table(self) -> pd.DataFrame:
         """By year: the size over all futures, and the chances of decline and quasi-extinction."""
         return self._table.copy()
 
+    @property
+    def totals(self) -> pd.DataFrame:
+        """The rows of `table` for each named `total`, with its `threshold`. "mature" is one."""
+        return self._by_part[0].copy()
+
+    @property
+    def stages(self) -> pd.DataFrame:
+        """By `stage` and year: the number of animals over all futures."""
+        return self._by_part[1].copy()
+
+    def numbers(self, masks: Floats) -> Floats:
+        """The animals in each row of a mask of the substages, shaped (row, run, occasion)."""
+        return futures(self._simulator, self.settings, masks=masks)[0]
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Every future: its `animals` by `draw`, `year` and `stage`, and its named `totals`.
+
+        Each future has the rates of the forecast's draw with the same number.
+        """
+        import xarray
+
+        stages, totals = self._stage_masks, self._simulator.population.totals
+        numbers = self.numbers(np.array([*stages.values(), *totals.values()])).transpose(1, 2, 0)
+        variables = {
+            "animals": (("draw", "year", "stage"), numbers[..., : len(stages)]),
+            "totals": (("draw", "year", "total"), numbers[..., len(stages) :]),
+        }
+        labels = {"draw": np.arange(len(numbers)), "year": self._times}
+        return xarray.Dataset(variables, labels | {"stage": list(stages), "total": list(totals)})
+
     @cached_property
     def _table(self) -> pd.DataFrame:
-        sizes, threshold = self._sizes, self.settings.threshold
-        low, lower, median, upper, high = np.quantile(
-            sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
-        )
-        table = pd.DataFrame({"year": self._times, "median": median, "low": low, "high": high})
-        table = table.assign(lower_quartile=lower, upper_quartile=upper, mean=sizes.mean(axis=0))
-        table["decline"] = _are_fewer(sizes).mean(axis=0)
-        table["quasi_extinction"] = (np.minimum.accumulate(sizes, axis=1) < threshold).mean(axis=0)
-        return table
+        return by_year(self._sizes, self._times, self.settings.threshold)
+
+    @property
+    def _stage_masks(self) -> dict[str, Floats]:
+        cycle = self._simulator.population.cycle
+        return {stage: stage_mask(cycle, [stage], "") for stage in cycle.declared.stages}
+
+    @cached_property
+    def _by_part(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The tables of totals and of stages."""
+        totals, stages = self._simulator.population.totals, self._stage_masks
+        masks = np.array([*totals.values(), *stages.values()])
+        at_once = max(_MOST_NUMBERS // self._sizes.size, 1)
+        starts = range(0, len(masks), at_once)
+        numbers = chain.from_iterable(self.numbers(masks[n : n + at_once]) for n in starts)
+        of_totals, of_stages = {}, {}
+        for name in totals:
+            threshold = self.settings.thresholds[name]
+            table = by_year(next(numbers), self._times, threshold)
+            of_totals[name] = table.assign(threshold=threshold)
+        for name in stages:
+            of_stages[name] = by_year(next(numbers), self._times)
+        return stacked("total", of_totals), stacked("stage", of_stages)
+
+    @cached_property
+    def _at_mean_rates(self) -> tuple[Floats, Floats | None, Quantity]:
+        """The growth in each step, at the estimates and by draw; and the inertia."""
+        population, settings = self._simulator.population, self.settings
+        steady, inertia = _transient(population, None, settings)
+        steady_draws = inertias = None
+        if settings.per_draw and population.draws:
+            draws = np.arange(self._simulator.simulated_draws)
+            steady_draws, inertias = _transient(population, draws, settings)
+        undefined = "The long-run structure depends on the start." if np.isnan(inertia[0]) else None
+        return steady[0], steady_draws, quantity(inertia[0], inertias, undefined)
+
+    @property
+    def inertia(self) -> Quantity:
+        """The long-run size of this population over that of one that starts at the stable
+        structure."""
+        return self._at_mean_rates[2]
 
     @property
     def transient(self) -> pd.DataFrame:
         """Under constant mean rates: the `growth` from each year to the next, which settles to λ
         as the structure does, and the expected `size` at its start."""
-        total = self.settings.initial.sum()
+        total, (steady, draws, _) = self.settings.initial.sum(), self._at_mean_rates
         with np.errstate(over="ignore", invalid="ignore"):
-            sizes = total * np.cumprod([1, *self._steady[0, :-1]])
-        growth = wide("growth", self._steady[0], self._steady_draws)
+            sizes = total * np.cumprod([1, *steady[:-1]])
+        growth = wide("growth", steady, draws)
         return pd.DataFrame({"year": self._times[:-1], "size": sizes, **growth})
 
     @property
@@ -115,13 +189,19 @@ class Risk(Shown, Plotted):
         part = {0.0: "none of", 1.0: "all"}.get(chance) or f"{percentage(chance)} of"
         return f"{part} {self.settings.runs:,} simulated futures"
 
-    def _notes(self, population: PopulationModel, drawn: bool) -> Iterator[Note]:
-        settings = self.settings
+    def _notes(self) -> Iterator[Note]:
+        settings, population, drawn = (
+            self.settings,
+            self._simulator.population,
+            self.settings.per_draw,
+        )
+        uncertain = [effect for effect in settings.effects if drawn and effect.is_uncertain]
         sources = {
             "chance in each animal's life": settings.whole,
             "variation between years": population.varies,
             "the uncertainty of the rates": drawn and population.draws,
-            "that of regulation and mating": drawn and population.effects.uncertain,
+            "that of regulation and mating": any(each.is_density_dependent for each in uncertain),
+            "that of the changes": any(not each.is_density_dependent for each in uncertain),
         }
         carried = "; ".join(name for name, present in sources.items() if present)
         yield Note(
@@ -130,7 +210,12 @@ class Risk(Shown, Plotted):
             runs=settings.runs,
             sources=carried or "nothing, and are all alike",
         )
-        yield Note("animals_counted", "They count the animals of the life cycle, usually females.")
+        if population.females_only:
+            words = "They count the animals of the life cycle, usually females."
+            yield Note("animals_counted", words)
+        if not (mature := population.totals[MATURE]).all():
+            stages = Stages(masked_stages(population.cycle, mature), "stage")
+            yield Note("mature_stages", "The mature animals are those in {stages}.", stages=stages)
         if settings.quota:
             yield Note(
                 "count_lags_decline",
@@ -142,11 +227,42 @@ class Risk(Shown, Plotted):
             yield Caution("most_animals", words, runs=counted(full, "run"), most=MOST_ANIMALS)
 
 
-def risks(sizes: Floats, settings: FutureSettings) -> list[Quantity]:
-    """The figures of `RISKS`, as means over the runs of `sizes`, shaped (run, occasion)."""
+def outcomes(sizes: Floats, threshold: float) -> tuple[Floats, ...]:
+    """By run, the figures whose means are the `RISKS`. `sizes` are shaped (run, occasion)."""
     least = sizes.min(axis=1)
-    outcomes = (_are_fewer(sizes[:, [0, -1]])[:, 1], least < settings.threshold, least)
-    return [Quantity(float(x.mean()), float(x.std() / math.sqrt(len(x)))) for x in outcomes]
+    return _are_fewer(sizes[:, [0, -1]])[:, 1].astype(float), (least < threshold) * 1.0, least
+
+
+def simulated_mean(by_run: Floats) -> Quantity:
+    """The mean, with the standard error of the simulation."""
+    return Quantity(float(by_run.mean()), float(by_run.std() / math.sqrt(len(by_run))))
+
+
+def by_year(sizes: Floats, times: np.ndarray, threshold: float | None = None) -> pd.DataFrame:
+    """The spread of the sizes over the runs, and with a `threshold` the two chances."""
+    low, lower, median, upper, high = np.quantile(sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    table = pd.DataFrame({"year": times, "median": median, "low": low, "high": high})
+    table = table.assign(lower_quartile=lower, upper_quartile=upper, mean=sizes.mean(axis=0))
+    if threshold is not None:
+        table["decline"] = _are_fewer(sizes).mean(axis=0)
+        table["quasi_extinction"] = (np.minimum.accumulate(sizes, axis=1) < threshold).mean(axis=0)
+    return table
+
+
+def sample_of_weather(
+    simulator: Simulator, settings: FutureSettings
+) -> tuple[Ints | None, Weather]:
+    """The draws and the weather of a few futures."""
+    runs = settings.runs_of(simulator, np.arange(_SAMPLE), simulator.options.rng("sample"))
+    return runs.draws, simulator.weather(runs, settings.effects, settings.calendar)
+
+
+def notes_on_effects(simulator: Simulator, settings: FutureSettings) -> list[str]:
+    notes = [remark for effect in settings.effects for remark in effect.remarks]
+    if settings.effects.find(Changes):
+        draws, weather = sample_of_weather(simulator, settings)
+        notes += simulator.population.notes_on_changes(draws, weather, settings.effects)
+    return notes
 
 
 def _are_fewer(sizes: Floats) -> Bools:

@@ -1,20 +1,21 @@
-"""Reading yearly covariates."""
+"""Reading yearly covariates, and series of future rain."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estim.arguments import checked
 from estim.arrays import frozen
-from estim.data.yearly import Series, Yearly
+from estim.data.yearly import Rainfall, Series, Yearly
 from estim.messages import InputError, listed
 from estim.notes import announce
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import from_columns
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING_CODES
-from estim.readers.tables.roles import YEAR
+from estim.readers.tables.roles import YEAR, simplify
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.stacking import FILE
 from estim.readers.tables.table import Columns, Selection
@@ -85,3 +86,29 @@ def read_yearly(
     yearly = Yearly(frozen(years[order]), series, faults, table.source, tuple(table.notes))
     announce(yearly.notes)
     return yearly
+
+
+def read_future_rain(source: Sources | Rainfall | Yearly) -> Yearly:
+    """Read one or more series of yearly rain in mm, such as the runs of a climate model. Each is a
+    column beside the year, or has its own rows and its name in a column `run` or `model`."""
+    if isinstance(source, Yearly):
+        return source
+    if isinstance(source, Rainfall):
+        only = Series(source.years, source.mm, source.source)
+        return Yearly(source.years, {"rain": only}, {}, source.source)
+    table = open_table(source, {"year": YEAR}, TableOptions())
+    label = next(iter(table.matching("run|model|member|gcm|simulation|series")), None)
+    selections: dict[str, Any] = {"": None}
+    if label:
+        selections = {f"{run}: ": {label: run} for run in table.distinct_cells([label])[1]}
+    series = {}
+    for run, where in selections.items():
+        yearly = read_yearly(source, where=where)
+        for name in sorted({*yearly.series, *yearly.faults} - {simplify(label or "")}):
+            if name in yearly.faults:
+                raise InputError(f"future_rain: {yearly.faults[name]}")
+            series[run + name] = yearly.series[name]
+    if not series:
+        raise InputError(f"future_rain: {table.source} has no column of rain. Add one, in mm.")
+    years = np.unique(np.concatenate([one.years for one in series.values()]))
+    return Yearly(years, series, {}, table.source)

@@ -1,5 +1,6 @@
 """Plots of what a forecast says under other conditions, and of its risks."""
 
+from collections.abc import Collection
 from itertools import cycle
 from typing import Any
 
@@ -12,7 +13,7 @@ from estim.forecast.growth.response import Response
 from estim.forecast.management.risk import Risk
 from estim.messages import InputError, whole_number
 from estim.report.plots import style
-from estim.report.plots.style import BLUE, GREEN, GREY, MOST_SERIES, RED
+from estim.report.plots.style import BLUE, GREEN, MOST_SERIES, RED
 
 _QUANTITIES = {
     "lambda": "λ",
@@ -116,9 +117,10 @@ def risk(
     """The simulated futures.
 
     `kind` is "sizes", for their median and spread with a few single `runs`; "extinction", for the
-    chances by year; or "transient", for growth at mean rates. `with_immigrants` is a second risk.
+    chances by year; "stages" or "totals", for the numbers in each; or "transient", for growth at
+    mean rates. `with_immigrants` is a second risk.
     """
-    style.check_kind(kind, ("sizes", "extinction", "transient"))
+    style.check_kind(kind, ("sizes", "extinction", "stages", "totals", "transient"))
     table, threshold = result.table, result.settings.threshold
     years = table["year"]
     if kind == "transient":
@@ -126,6 +128,9 @@ def risk(
         style.reference_line(ax, 1)
         ax.set_title("Growth from the initial structure, at mean rates")
         ax.set(xlabel="year", ylabel=f"growth per {result.time_unit}")
+    elif kind in ("stages", "totals"):
+        medians(ax, getattr(result, kind), kind.removesuffix("s"))
+        style.finish(ax, f"Median numbers by {kind.removesuffix('s')}", "year", "animals")
     elif kind == "extinction":
         ax.plot(years, table["decline"], "--", color=BLUE, label="fewer than at the start")
         ax.plot(years, table["quasi_extinction"], color=RED, label=f"has been below {threshold:g}")
@@ -158,15 +163,27 @@ def risk(
     style.whole_ticks(ax)
 
 
-def scenarios(ax: Axes, result: TableResult) -> None:
-    """The final size under each scenario."""
-    table = result.table
-    positions = style.name_rows(ax, list(table["scenario"]))
-    ax.hlines(positions, table["size_ratio_low"], table["size_ratio_high"], color=BLUE)
-    ax.plot(table["size_ratio"], positions, "o", markersize=6, color=BLUE, clip_on=False)
-    ax.axvline(1, color=GREY, linewidth=0.8)
-    ax.set(title="Simulated scenarios", xlim=(0, None))
-    ax.set_xlabel("final size over initial size: the median and 95% of futures")
+def medians(ax: Axes, table: pd.DataFrame, by: str, banded: Collection[str] | None = None) -> None:
+    """The median size by year of each series that the column `by` names. Those that are `banded`,
+    by default all of a few, also show 95% of their futures."""
+    every = list(table.groupby(by, sort=False))
+    largest = np.argsort([-rows["mean"].iloc[0] for _, rows in every], kind="stable")
+    shown = [every[number] for number in sorted(largest[:MOST_SERIES])]
+    if banded is None:
+        banded = [str(name) for name, _ in shown] if len(shown) <= 3 else []
+    top = table["median"].max()
+    for (name, rows), line in zip(shown, style.line_styles(), strict=False):
+        label = style.stage_label(str(name)) if by == "stage" else name
+        ax.plot(rows["year"], rows["median"], label=label, **line)
+        if name in banded:
+            style.band(ax, rows["year"], rows["low"], rows["high"], color=line["color"], alpha=0.13)
+            top = max(top, rows["high"].max())
+    start = max(rows["median"].iloc[0] for _, rows in shown)
+    if top > 4 * start > 0:
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(start) - 1))
+        ax.yaxis.set_major_formatter("{x:,.6g}")
+    ax.set_ylim(0, None)
+    style.whole_ticks(ax)
 
 
 def variance_response(ax: Axes, result: TableResult) -> None:

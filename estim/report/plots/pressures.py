@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, to_rgba_array
 
 from estim.forecast.effects.density import MateShortage
+from estim.forecast.management.census import Census
 from estim.forecast.management.hunting import Hunting
 from estim.forecast.management.persistence import Persistence
 from estim.forecast.management.quota import Quota
-from estim.forecast.management.scenarios import Census
 from estim.life_history.regulation import RegulationFit, fitted_curves
 from estim.matrix.density import DYNAMICS
 from estim.messages import InputError

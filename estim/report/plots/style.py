@@ -124,6 +124,12 @@ def series_styles() -> Iterator[dict[str, Any]]:
         yield {"color": colour, "marker": marker}
 
 
+def line_styles() -> Iterator[dict[str, Any]]:
+    """Yield a colour and dashes for each line in turn."""
+    for colour, dashes in zip(cycle(COLOURS), cycle(DASHES)):
+        yield {"color": colour, "linestyle": dashes}
+
+
 def reference_line(ax: Axes, y: float, label: str | None = None) -> None:
     ax.axhline(y, color=GREY, linewidth=0.8, label=label)
 

@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from estim.births.model_set import BirthModels
+from estim.display import stacked
 from estim.messages import counted
 from estim.report.covariates import covariate_answers, covariate_method, effects_table
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Section, Tables, attributes, explained, stacked
+from estim.report.section import Line, Notes, Section, Tables, attributes, explained
 from estim.report.sections.models import year_sd_rows
 
 _NO_ERROR = "The rate is at its least or greatest possible value."

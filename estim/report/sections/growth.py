@@ -6,8 +6,11 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from estim.forecast.effects.actions import Harvest, Transfers
+from estim.forecast.effects.actions import Harvest, Releases, Removals
+from estim.forecast.effects.bad_years import Catastrophes, Variation
 from estim.forecast.effects.density import Crowding, MateShortage
+from estim.forecast.effects.effect import Effect, find
+from estim.forecast.effects.rain import FutureRain, RainChange
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.forecast.growth.stochastic import STOCHASTIC, StochasticGrowth
 from estim.life_history.ages import AgeSchedule
@@ -36,6 +39,14 @@ GROWING = "Is the population growing?"
 _TIED = 0.005
 # A rate with less of the variance than this is not worth naming.
 _LEAST_SHARE = 0.05
+# These act in the futures, and not on the growth rate.
+_LEFT_OUT: dict[type[Effect], str] = {
+    Harvest: "harvest",
+    Releases: "releases",
+    Removals: "removals",
+    FutureRain: "future rain given",
+    RainChange: "changed rain",
+}
 
 
 class GrowthReport(ForecastSection):
@@ -65,11 +76,17 @@ class GrowthReport(ForecastSection):
     def _verdict(self) -> str:
         """The verdict, and which of the manager's actions it counts."""
         text = self.forecast.verdict()
-        if self.forecast.population.is_hunted:
-            text += " That allows for the hunting."
+        population = self.forecast.population
+        effects = {
+            "the lasting changes": population.is_changed,
+            "the hunting": population.is_hunted,
+            "the catastrophes": population.effects.find(Catastrophes),
+        }
+        if allowed := [name for name, is_counted in effects.items() if is_counted]:
+            text += f" That allows for {in_prose(allowed)}."
         if risk := self.projection.parts.get("risk"):
-            kinds = Harvest | Transfers
-            left_out = [each.keys[0] for each in risk.settings.actions if isinstance(each, kinds)]
+            actions = risk.settings.actions
+            left_out = [name for kind, name in _LEFT_OUT.items() if find(kind, actions)]
             if left_out:
                 text += f" That is without the {in_prose(left_out)}."
         return text
@@ -269,8 +286,10 @@ class GrowthReport(ForecastSection):
                 causes.append("random year effects")
             if len(environment.chances) > 1:
                 causes.append("years drawn at random")
-            if population.effects.vary:
+            if (variation := population.effects.find(Variation)) and variation.varies:
                 causes.append("lognormal variation in the rates")
+            if population.effects.find(Catastrophes):
+                causes.append("catastrophes")
             yield f"Stochastic growth was simulated under {' and '.join(causes)}."
         if population.effects.density_dependent:
             limits = {"crowding": Crowding, "the chance of mating": MateShortage}

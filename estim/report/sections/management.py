@@ -8,16 +8,17 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from estim.forecast.effects.density import Crowding, Habitat
-from estim.forecast.effects.effect import find
 from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS
 from estim.forecast.management.persistence import LIMITS
 from estim.forecast.management.quota import QUOTAS
 from estim.forecast.management.risk import RISKS, Risk
 from estim.lifecycle import masked_stages
 from estim.matrix.growth import growth_rates
+from estim.messages import rounded_number
 from estim.notes import Phrase, Stages
 from estim.report.references import Citations
 from estim.report.section import ForecastSection, Line, Rank, Tables, attributes
+from estim.report.tables import in_animals
 
 # The parts whose single figures make a table of their own.
 _QUANTITIES = {"persistence": LIMITS, "hunting": YIELDS + UNDER_QUOTA, "quota": QUOTAS}
@@ -32,11 +33,10 @@ _LABELS = {
 
 class ManagementReport(ForecastSection):
     template = "management.html.jinja"
-    shows = ("persistence", "hunting", "quota", "census", "risk", "scenarios")
+    shows = ("persistence", "hunting", "quota", "census", "risk")
     always_writes: ClassVar = {
-        "risk": "risk transient",
+        "risk": "risk transient risk_totals risk_stages",
         "quota": "quota quota_summary",
-        "scenarios": "scenarios",
     }
 
     @property
@@ -72,7 +72,7 @@ class ManagementReport(ForecastSection):
 
     def _before_habitat_changes(self) -> str:
         risk = self.parts.get("risk")
-        changes = risk and find(Habitat, risk.settings.actions)
+        changes = risk and risk.settings.effects.find(Habitat)
         return " These figures hold before the habitat changes." if changes else ""
 
     def _risk(self) -> str:
@@ -83,7 +83,7 @@ class ManagementReport(ForecastSection):
             if pd.isna(chance):
                 chance = quota.table["decline"].iloc[0]
             return f"{risk.setting()}: {risk.futures_that(chance)} decline, and {risk.fate()}."
-        median, low, high = map(_about, risk.table[["median", "low", "high"]].iloc[-1])
+        median, low, high = map(rounded_number, risk.table[["median", "low", "high"]].iloc[-1])
         text = (
             f"{risk.headline()}. The typical future ends with {median}, and 95% end with between "
             f"{low} and {high}."
@@ -92,6 +92,12 @@ class ManagementReport(ForecastSection):
         if forecast.population.effects.find(Crowding) and can_grow and risk.decline.estimate > 0.5:
             text += " Crowding limits numbers, so a population that can grow may still end smaller."
         return text
+
+    def totals_at_the_end(self) -> pd.DataFrame:
+        totals = self.parts["risk"].totals.groupby("total", sort=False).tail(1)
+        sizes = [in_animals(row) for row in totals[["median", "low", "high"]].to_numpy()]
+        chances = totals[["decline", "threshold", "quasi_extinction"]].astype({"threshold": object})
+        return totals[["total"]].assign(animals=sizes).join(chances)
 
     def headlines(self) -> Iterator[Line]:
         for name, label in _LABELS.items():
@@ -104,8 +110,12 @@ class ManagementReport(ForecastSection):
     @cached_property
     def tables(self) -> Tables:
         tables = {}
-        if "risk" in self.parts:
-            tables["transient"] = self.parts["risk"].transient
+        if own := self.parts.get("risk"):
+            tables = {
+                "transient": own.transient,
+                "risk_totals": own.totals,
+                "risk_stages": own.stages,
+            }
         rows = []
         for name, rates in self.projection.field_rates.items():
             estimates = rates.summary().set_index("quantity")["estimate"]
@@ -146,7 +156,7 @@ class ManagementReport(ForecastSection):
                 details["confusion"] = part.confusion.to_numpy().tolist()
             case "risk":
                 details |= part.settings.summary()
-                details |= attributes(part, ("transient", *RISKS, "inertia"))
+                details |= attributes(part, ("transient", *RISKS, "inertia", "totals", "stages"))
         return details
 
     def methods(self, cite: Citations) -> Iterator[str]:
@@ -164,11 +174,3 @@ class ManagementReport(ForecastSection):
                 f"Extending {cite('Crockett et al. 1996')}, the safe quota was that at which "
                 f"{100 * quota.risk:g}% of futures declined. {quota.meaning_of_decline}"
             )
-
-
-def _about(animals: float) -> str:
-    """A number of animals to three significant figures."""
-    if not animals < 1e9:
-        return "over a billion"
-    rounded = float(f"{animals:.3g}")
-    return f"{rounded:,.0f}"

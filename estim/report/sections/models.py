@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estim.data.yearly import Yearly
+from estim.display import stacked
 from estim.glmm.covariate_tests import unsupported
 from estim.inference.estimates import Quantity
 from estim.inference.parallel import Workers, local, parallel_map
@@ -29,7 +30,6 @@ from estim.report.section import (
     Tables,
     attributes,
     explained,
-    stacked,
 )
 
 _PREDICTED_POINTS, _MOST_PROFILES = 21, 400

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from estim.display import stacked
 from estim.forecast.growth.mean import HEADLINES
 from estim.inference.estimates import Quantity
 from estim.notes import Caution
@@ -24,11 +25,12 @@ from estim.report.section import (
     Section,
     Tables,
     by_rank,
-    stacked,
 )
 from estim.report.sections.forecast_models import ForecastModelsReport
 from estim.report.sections.growth import GROWING, GrowthReport
 from estim.report.sections.management import ManagementReport
+from estim.report.sections.options import OptionsReport
+from estim.report.sections.red_list import RedListReport
 from estim.report.sections.responses import ResponsesReport
 from estim.report.sections.trend import TrendReport
 
@@ -36,6 +38,8 @@ FORECAST_SECTIONS: tuple[type[ForecastSection], ...] = (
     ForecastModelsReport,
     GrowthReport,
     ManagementReport,
+    OptionsReport,
+    RedListReport,
     TrendReport,
     ResponsesReport,
 )

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from estim.display import TableResult
+from estim.display import TableResult, stacked
 from estim.messages import counted
 from estim.report.references import Citations
-from estim.report.section import Line, Notes, Section, Tables, attributes, stacked
+from estim.report.section import Line, Notes, Section, Tables, attributes
 from estim.troops.bide import Bide
 from estim.troops.result import TroopFits
 
