@@ -21,7 +21,7 @@ from estim.readers.tables.dates import name_seasons
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import distinct_texts, is_missing, is_number, yes_or_no
-from estim.readers.tables.roles import YEAR, Role, fitting, simplify, with_word
+from estim.readers.tables.roles import YEAR, Role, fitting, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.table import Columns, Selection, Table
 
@@ -114,24 +114,25 @@ def _column_of_mothers(table: Table, column: str) -> str | None:
     are. They are taken only without doubt, since a row can also be a mother and her daughters."""
     if (found := table.find("mothers")) or fitting(ROLES["animal"].usual, table.given.values()):
         return found
-    young, headed = _young(table, column), table.matching(ROLES["mothers"].loose)
-    is_totals = table.frame[table.given["year"]].is_unique
-    found_all, doubtful = [], "animal" in table.given
-    for name in table.possible("mothers"):
-        counts = pd.to_numeric(table.frame[name].astype(object), errors="coerce")
-        is_bound = (counts < young).mean() <= 0.05 and young.std() > 0 and counts.std() > 0
-        if name in headed:
-            found_all.append(name)
-            doubtful |= "females" in simplify(name) and not (counts > young).any()
-        elif is_bound and not doubtful and not headed:
-            correlation = counts.corr(pd.Series(young, counts.index))
-            found_all += [name] if correlation > max(0.3, 2.5 / np.sqrt(len(young))) else []
-    if len(found_all) == 1 and headed and not doubtful:
-        return table.given.setdefault("mothers", found_all[0])
-    if is_totals:
-        raise table.question("mothers", "there is a row a year, as of totals.", found_all)
-    table.doubt_unused("mothers", found_all, "Each row counts as one mother.", serious=True)
+    young = pd.Series(_young(table, column), table.frame.index)
+    cells = table.frame[table.possible("mothers")].astype(object)
+    counts = {name: pd.to_numeric(cells[name], errors="coerce") for name in map(str, cells)}
+    headed = fitting(ROLES["mothers"].loose, counts)
+    is_named = "animal" in table.given
+    sure = [name for name in headed if "female" not in name.lower() or (counts[name] > young).any()]
+    if len(sure) == len(headed) == 1 and not is_named:
+        return table.given.setdefault("mothers", sure[0])
+    rivals = headed or [name for name in counts if not is_named and _bounds(counts[name], young)]
+    if table.frame[table.given["year"]].is_unique:
+        text = "it has one row for each year, so the rows look like totals."
+        raise table.question("mothers", text, rivals)
+    table.doubt_unused("mothers", rivals, "Each row counts as one mother.", serious=True)
     return None
+
+
+def _bounds(counts: "pd.Series[float]", young: "pd.Series[int]") -> bool:
+    is_above = (counts < young).mean() <= 0.05 and young.std() > 0 and counts.std() > 0
+    return bool(is_above and counts.corr(young) > max(0.3, 2.5 / np.sqrt(len(young))))
 
 
 def _set_aside_motherless(table: Table, mothers: str, young: Ints) -> None:
@@ -145,11 +146,9 @@ def _set_aside_motherless(table: Table, mothers: str, young: Ints) -> None:
 
 def _young(table: Table, column: str) -> Ints:
     young = read_young(table, column)
-    fault = "is not a number of young, which other rows give. Write the number."
     yeses = [text for text in table.texts(column, young == 1) if not is_number(text)]
-    table.refuse_cells(
-        table.frame[column].isin(yeses).to_numpy() & (young > 1).any(), column, fault
-    )
+    wrong = table.frame[column].isin(yeses).to_numpy() & (young > 1).any()
+    table.refuse_cells(wrong, column, "stands among numbers of young. Write the number.")
     return young.astype(np.int64)
 
 
@@ -158,9 +157,7 @@ def _daughters(table: Table, column: str | None, young: Ints) -> Floats:
         return np.full(len(young), np.nan)
     daughters = table.numbers(column)
     wrong = (daughters < 0) | (daughters % 1 > 0) | (daughters > young)
-    table.refuse_cells(
-        wrong, column, "is not a whole number from 0 to the row's young. Correct it."
-    )
+    table.refuse_cells(wrong, column, "is not a whole number from 0 to the row's young. Mend it.")
     return daughters
 
 
@@ -171,9 +168,7 @@ def _traits(table: Table) -> dict[str, Trait]:
     for name in traits.keys() & {"Age", "AGE"}:
         traits.setdefault("age", traits[name])
     for name in traits.keys() & {"time", "trend", "state"}:
-        clash = (
-            f'"{name}" has a meaning of its own in formulas. Rename the column of {table.source}.'
-        )
+        clash = f'"{name}" has its own meaning in formulas. Rename the column of {table.source}.'
         traits[name] = traits[name]._replace(fault=clash)
     return traits
 
@@ -190,10 +185,7 @@ def _rows_a_year(table: Table, animal: str | None, years: Ints) -> float:
     pairs = pd.DataFrame({"animal": table.frame[animal].to_numpy(), "year": years})[named]
     rows = len(pairs) / max(len(pairs.drop_duplicates()), 1)
     if rows > 1:
-        table.caution(
-            "several_rows_a_year",
-            f"a female has {rows:.3g} rows in a year, on average. Births are fitted for each row, "
-            "and a forecast multiplies them by that number. If rows are repeated by mistake, "
-            "remove the repeats.",
-        )
+        text = f"a female has {rows:.3g} rows in a year, on average, and a forecast multiplies the"
+        text += " births of a row by that. If rows are repeated by mistake, remove them."
+        table.caution("several_rows_a_year", text)
     return max(rows, 1.0)

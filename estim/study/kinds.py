@@ -19,13 +19,13 @@ from estim.readers.plausibility.patterns import kind_of_pairs
 from estim.readers.plausibility.words import DEAD, NOT_FOUND, meaning
 from estim.readers.tables.dates import month_number, year_columns
 from estim.readers.tables.numbers import distinct_texts, is_number
-from estim.readers.tables.roles import ANIMAL, numbers, repeat, with_word
+from estim.readers.tables.roles import ANIMAL, Role, numbers, repeat, with_word
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
 
 _DATE = HISTORY_ROLES["date"]
-_ROLES = {
+_ROLES: dict[str, Role] = {
     **HISTORY_ROLES,
     "date": _DATE._replace(fallback=f"{_DATE.fallback}|{gauge.ROLES['date'].usual}"),
     "rain": gauge.ROLES["rain"]._replace(fallback="mm"),
@@ -100,7 +100,7 @@ def _kind_without_dates(table: Table) -> str | None:
     rows, width = table.frame.shape
     if (years := year_columns(table)) and _hold_counts(table, list(years)):
         return "counts"
-    if table.has("animal") and occasion_columns(table):
+    if table.has("animal") and _has_occasions(table):
         return "histories"
     if table.matching(ANIMAL.usual):
         return "traits"
@@ -109,11 +109,18 @@ def _kind_without_dates(table: Table) -> str | None:
     is_square = 0 <= width - rows <= 1 and not table.has("animal")
     if is_square and all(numbers(table.frame[name]) for name in table.frame.columns[-rows:]):
         return "matrix"
-    if occasion_columns(table) or (not table.has_header and unnamed_history(table)):
+    if _has_occasions(table) or (not table.has_header and unnamed_history(table)):
         return "histories"
     if table.has("animal", loosely=True):
         return "traits"
     return "troops" if table.has("size", loosely=True) else None
+
+
+def _has_occasions(table: Table) -> bool:
+    try:
+        return bool(occasion_columns(table))
+    except InputError:  # It has several sets, which the reader will ask about.
+        return True
 
 
 def _hold_counts(table: Table, columns: list[str]) -> bool:

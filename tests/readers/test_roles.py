@@ -111,6 +111,7 @@ def test_a_column_that_is_worked_out_or_constant_within_an_animal_is_no_death():
     sheet = LIVE.assign(
         next_capture=by_tag.shift(-1),
         is_last=by_tag.shift(-1).isna(),
+        resighted=np.where(IS_FIRST, "no", "yes"),
         captures=by_tag.transform("size"),
         kind=np.where(by_tag.transform("size") == 2, "migrant", "resident"),
     )

@@ -15,6 +15,7 @@ from estim.messages import InputError, counted
 from estim.notes import Caution, Note
 from estim.readers.histories.biographies import calendar_years
 from estim.readers.histories.fates import (
+    UNTIMED,
     Fates,
     choose_a_kind,
     from_checks,
@@ -78,11 +79,8 @@ def note_dropped(table: Table, fates: "pd.Series[int]") -> None:
         (DEAD, "found dead", "never found dead"),
     ):
         if count := int((dropped == fate).sum()):
-            table.caution(
-                "fates_set_aside",
-                f"{counted(count, 'row')} of animals {what} were among those set aside, so those "
-                f"animals count as {result}.",
-            )
+            text = f"{counted(count, 'row')} of animals {what} were among those set aside"
+            table.caution("fates_set_aside", f"{text}, so those animals count as {result}.")
 
 
 def check_order(table: Table, sightings: Sightings, fates: Ints) -> None:
@@ -199,11 +197,7 @@ def from_dated_checks(
     start, stop = start[known], stop[known]
     died = fates[stop] == DEAD
     if untimed := int((fates == DEAD).sum() - died.sum()):
-        table.caution(
-            "untimed_deaths",
-            f"{counted(untimed, 'animal')} died after a failed search, when the fates of the "
-            "living are not known either. Each is censored at its last live check.",
-        )
+        table.caution("untimed_deaths", f"{counted(untimed, 'animal')} {UNTIMED}.")
     table.note(
         "checks_as_biographies",
         "animals were checked several times a year, so they are read as biographies: each is at "

@@ -16,17 +16,8 @@ from estim.data.kinds import KINDS, InSessions
 from estim.messages import InputError, check_keys, counted, listed
 from estim.notes import Caution, Note
 from estim.readers.histories.history_strings import spaced_times
-from estim.readers.plausibility.words import (
-    ALIVE,
-    DEAD,
-    FATES,
-    KINDS_WITH_DEATHS,
-    NOT_FOUND,
-    REMOVED,
-    UNKNOWN,
-    answers_of_fate,
-    meaning,
-)
+from estim.readers.plausibility import words
+from estim.readers.plausibility.words import ALIVE, DEAD, FATES, NOT_FOUND, REMOVED, UNKNOWN
 from estim.readers.tables.findings import Finding, about_file, quoted, refusal, toml
 from estim.readers.tables.numbers import MISSING, distinct_texts
 from estim.readers.tables.roles import simplify
@@ -38,7 +29,7 @@ Fates = Mapping[str, Any]
 # The types of departure in the Primate Life History Database (Strier et al. 2010).
 _DEPARTURES = {"d": DEAD, "e": REMOVED, "p": NOT_FOUND, "o": ALIVE}
 _MIDWAY = "died between checks that are several occasions apart. Each death was put in the middle"
-_UNTIMED = (
+UNTIMED = (
     "died after a failed search or after the last occasion, when the fates of the living are not "
     "known either. Each is censored at its last live check"
 )
@@ -59,11 +50,11 @@ def read_fates(table: Table, column: str, fates: Fates | None, lost: Bools | Non
     """The fate of each row. An empty cell means alive, unless other cells say so in words. The rows
     that are `lost` on capture are removals, whatever they say."""
     codes, texts = distinct_texts(table.frame[column])
-    known = {folded(text): fate for text, fate in answers_of_fate(column, texts).items()}
+    known = {folded(text): fate for text, fate in words.answers_of_fate(column, texts).items()}
     known |= declared(fates)
     if simplify(column) == "depart_type":
         known = _DEPARTURES | known
-    meanings = np.array([known.get(folded(text), meaning(text)) for text in texts])
+    meanings = np.array([known.get(folded(text), words.meaning(text)) for text in texts])
     lost = np.zeros(len(codes), dtype=bool) if lost is None else lost
     # The rows of a file without the column are live ones, provided that another has the deaths.
     unsaid = np.isin(table.part_of_rows, table.parts_without(column)) & (DEAD in meanings)
@@ -81,9 +72,7 @@ def read_fates(table: Table, column: str, fates: Fates | None, lost: Bools | Non
         remedy = "List each in fates, under whichever it is of alive, dead, removed and not_found."
         raise refusal(Finding("", [], text, [remedy], rest=toml(values) if values[4:] else ""))
     if blank.all():
-        table.caution(
-            "empty_fates", f'"{column}" is empty, so no animal dies. Check that it was saved whole.'
-        )
+        table.caution("empty_fates", f'"{column}" is empty, so no animal dies. Is the file whole?')
     table.note("fates_read", f'in "{column}", {described(texts, meanings)}.')
     return np.select([lost, unsaid], [REMOVED, ALIVE], meanings[codes])
 
@@ -99,10 +88,8 @@ def described(texts: Sequence[str], meanings: Ints) -> str:
 
 
 def choose_a_kind(place: str) -> InputError:
-    return InputError(
-        f"{place}: the animal is dead. {KINDS_WITH_DEATHS} To leave them out, write kind = "
-        '"recaptures".'
-    )
+    advice = f'{words.KINDS_WITH_DEATHS} To leave them out, write kind = "recaptures".'
+    return InputError(f"{place}: the animal is dead. {advice}")
 
 
 def with_deaths(live: Histories, kind: str, died: Ints) -> Histories:
@@ -115,11 +102,9 @@ def with_deaths(live: Histories, kind: str, died: Ints) -> Histories:
     if kind == "known_fate":
         unwatched = dead & ~seen[np.arange(len(died)), died]
         _refuse(live, unwatched, "the animal dies in an interval in which it is not at risk")
-    if kind == "recoveries" and (again := seen.sum(axis=1) > 1).any():
-        raise InputError(
-            f"{live.source}, {live.labels[again.argmax()]}: the animal is seen alive after its "
-            'marking. Write kind = "live_dead".'
-        )
+    if kind == "recoveries":
+        fault = "the animal is seen alive after its marking"
+        _refuse(live, seen.sum(axis=1) > 1, fault, 'Write kind = "live_dead"')
     released = np.ones_like(live.released) if kind == "known_fate" else live.released
     return replace(live, kind=kind, died=died, released=released)
 
@@ -160,7 +145,7 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
     untimed = (found_dead != NEVER) & ~dead
     for code, which, what in (
         ("deaths_put_midway", dead & (found_dead > last + 1), _MIDWAY),
-        ("untimed_deaths", untimed, _UNTIMED),
+        ("untimed_deaths", untimed, UNTIMED),
     ):
         if which.any():
             names = listed((checks.labels[row] for row in positions(which)), 5)
@@ -171,10 +156,7 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
         notes.append(about_file(Note, "failed_searches", checks.source, text))
     kept = np.asarray(codes[:, :-1].any(axis=1))
     if not kept.any():
-        raise InputError(
-            f"{checks.source}: no animal was checked twice in a row, so no fate is known. Check "
-            "the columns being read."
-        )
+        raise InputError(f"{checks.source}: no animal was checked twice in a row. Check the fates.")
     if not kept.all():
         animals = counted(int(checks.counts @ ~kept), "animal")
         text = f"set aside {animals} without an interval of known fate."
@@ -199,11 +181,11 @@ def with_closing_occasion(live: Histories) -> Histories:
     return replace(live, codes=codes, times=np.append(live.times, end))
 
 
-def _refuse(live: Histories, wrong: Bools, fault: str) -> None:
+def _refuse(live: Histories, wrong: Bools, fault: str, advice: str = "Correct it") -> None:
     """`wrong` marks histories, or their cells."""
     if wrong.any():
         places = [live.labels[row] for row in np.unique(wrong.nonzero()[0])]
-        text = f"{live.source}, {listed(places, 5)}: {fault}. Correct the history."
+        text = f"{live.source}, {listed(places, 5)}: {fault}. {advice}."
         raise refusal(Finding("", [], text, rest=", ".join(places) if len(places) > 6 else ""))
 
 
@@ -244,7 +226,7 @@ def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> His
     """Some of the states of `written` are fates. A death is shown on the occasion after it."""
     known = declared(fates)
     kind = "recaptures" if kind and issubclass(KINDS[kind], InSessions) else kind
-    meanings = np.array([known.get(folded(s), meaning(s)) for s in written.states])
+    meanings = np.array([known.get(folded(s), words.meaning(s)) for s in written.states])
     meanings[meanings == UNKNOWN] = ALIVE
     fate = np.array([ALIVE, *meanings, ALIVE])[written.codes]
     dead, removed, codes = fate == DEAD, fate == REMOVED, np.array(written.codes)

@@ -28,7 +28,7 @@ from estim.readers.histories.stages import with_first_states
 from estim.readers.plausibility import patterns
 from estim.readers.tables import roles
 from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE, MONTH
-from estim.readers.tables.findings import Review, about_file
+from estim.readers.tables.findings import Finding, Review, about_file
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING
 from estim.readers.tables.roles import NO_HEADER, YEAR, Role, with_word
@@ -50,9 +50,8 @@ HISTORY_ROLES = {
     "date": Role(
         rf"{DATE_WORDS}|({DATE_WORDS})_(yyyy|dd|mm|jj)\w+",
         rf"({_STUDY})_?date|date_?(of_?)?({_STUDY}|seen)|date_?(and_)?time|timestamp|({DATE_WORDS})_d[ea]?_(capture|captura|observation|observacion|observacao)",
-        LOOSE_DATE,
+        rf"{LOOSE_DATE}|day|time|when|index|column_1",
         roles.dates,
-        r"day|time|when|column_1",
     ),
     "session": Role(
         r"((trap|trapping|capture|sampling|primary)_)?(session|occasion)(_(name|id|no|number))?",
@@ -88,12 +87,10 @@ _BIOGRAPHY_ROLES = {
     "year": Role(YEAR.usual),
     **biographies.ROLES,
 }
-_TIMING = ("first_occasion", "intervals")
-_OF_STRINGS = ("occasions", *_TIMING)
-_OF_SIGHTINGS = ("occasion", "season", "day_first", "conflicts", "immature_ages", *_TIMING)
-_OF_TABLES = (*TableOptions._fields, "traits", "columns.first_state", "columns.animal")
+_TIMING = "first_occasion intervals"
+_OF_TABLES = " ".join([*TableOptions._fields, "traits", "columns.first_state", "columns.animal"])
+_OF_ROWS = f"{_OF_TABLES} columns.frequency columns.history columns.occasions kind fates"
 _IN_TRAITS = ("birth_year", "first_state", "death_date")
-_AT_RISK = ("at_risk", "deaths", "year", "month", "day", "date", "session")
 _DATED = {"year", "month", "day", "day_of_year", "date", "session", "state", "birth_year", "bred"}
 
 
@@ -209,14 +206,17 @@ def read_histories(
     return histories
 
 
-def _arguments(
-    given: Mapping[str, Any], what: str, allowed: Sequence[str], used: Sequence[str]
-) -> dict[str, Any]:
+def _arguments(given: Mapping[str, Any], what: str, allowed: str, used: str) -> dict[str, Any]:
     """The `allowed` keys that were given. Any other is refused, unless it has been `used`."""
     for name, value in given.items():
-        if name not in (*allowed, *used, "time_unit") and (name, value) != ("occasion", "year"):
+        is_default = (name, value) == ("occasion", "year")
+        if name not in f"{allowed} {used} time_unit".split() and not is_default:
             raise InputError(f'"{name}" does not apply to {what}. Remove it.')
-    return {name: given[name] for name in allowed if name in given}
+    return {name: given[name] for name in allowed.split() if name in given}
+
+
+def _columns(*names: str) -> str:
+    return " ".join(f"columns.{name}" for name in names)
 
 
 def _file_of_strings(source: Sources) -> Path | None:
@@ -236,18 +236,12 @@ def _file_of_strings(source: Sources) -> Path | None:
 def _from_strings(path: Path, given: dict[str, Any]) -> Histories:
     layout = text_layout(path)
     first_state = given.get("columns", {}).get("first_state")
-    used = [
-        "accept",
-        "kind",
-        "fates",
-        *(["columns"] if first_state and len(given["columns"]) == 1 else []),
-    ]
-    what, allowed = f"{path.name}, a {layout} file", [*_OF_STRINGS, "encoding"]
+    used = "accept kind fates" + (" columns" if first_state and len(given["columns"]) == 1 else "")
+    what, allowed = f"{path.name}, a {layout} file", f"occasions {_TIMING} encoding"
     if layout == "MARK":
-        arguments = _arguments(given, what, [*allowed, "groups", "covariates"], used)
-        histories = read_inp(
-            path, kind=None if "fates" in given else given.get("kind"), **arguments
-        )
+        kind = None if "fates" in given else given.get("kind")
+        arguments = _arguments(given, what, f"{allowed} groups covariates", used)
+        histories = read_inp(path, kind=kind, **arguments)
     else:
         histories = read_headed(path, **_arguments(given, what, allowed, used))
     histories = _finished(histories, given, "strings")
@@ -259,9 +253,7 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
     # The columns of these roles may be in the table of traits.
     columns = dict(options.columns or {})
     late = {role: columns.pop(role) for role in _IN_TRAITS if role in columns}
-    lists = {
-        role: as_texts(columns.pop(role)) for role in ("occasions", "deaths") if role in columns
-    }
+    lists = {role: as_texts(columns.pop(role)) for role in columns.keys() & {"occasions", "deaths"}}
     table = read_table(source, HISTORY_ROLES, options._replace(columns=columns))
     if "traits" in given:
         _add_traits(table, given["traits"], options)
@@ -274,10 +266,10 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
         table.doubt("m-array", [], text, advice, serious=True)
     if kind in (None, "known_fate") and death_tables.has_numbers_at_risk(table):
         select_rows(table, options.where, options.leave_out)
-        used = ["kind", *TableOptions._fields, *(f"columns.{role}" for role in _AT_RISK)]
-        allowed = _arguments(keys, "a table of numbers at risk", ["occasion", "day_first"], used)
+        used = _columns("at_risk", "deaths", "year", "month", "day", "date", "session")
+        used += " kind " + " ".join(TableOptions._fields)
+        allowed = _arguments(keys, "a table of numbers at risk", "occasion day_first", used)
         return death_tables.from_numbers_at_risk(table, lists.get("deaths", []), **allowed)
-    of_rows = (*_OF_TABLES, "columns.frequency", "kind", "fates")
     wide = named_occasions(table, lists["occasions"]) if "occasions" in lists else _wide(table)
     leave_out = dict(options.leave_out or {})
     cells = leave_out.pop("state", ()) if wide and not table.header_like("state") else ()
@@ -285,35 +277,24 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
     if "history" in table.given:
         pairs_of = given["kind"] if _has_deaths(given) and "fates" not in given else None
         what = f"{table.source}, a table of history strings"
-        allowed = _arguments(
-            keys, what, [*_OF_STRINGS, "not_released"], [*of_rows, "columns.history"]
-        )
+        allowed = _arguments(keys, what, f"occasions {_TIMING} not_released", _OF_ROWS)
         histories = history_tables.from_history_column(table, pairs_of=pairs_of, **allowed)
         histories = _finished(histories, given, "strings")
     elif wide:
         what = f"{table.source}, which has a column for each occasion"
-        allowed = _arguments(
-            keys, what, [*_TIMING, "not_released", "kind"], [*of_rows, "columns.occasions"]
-        )
+        allowed = _arguments(keys, what, f"{_TIMING} not_released kind", _OF_ROWS)
         allowed["has_fates"] = "fates" in given or _has_deaths(given)
         histories = history_tables.from_occasion_columns(table, wide, as_texts(cells), **allowed)
         histories = _finished(histories, given, "cells")
     else:
-        what = (
-            f"{table.source}, in which each row is one dated sighting, and whose own columns "
-            "serve as groups and covariates"
-        )
-        used = [
-            *_OF_TABLES,
-            "columns.fate",
-            "columns.death_date",
-            "columns.secondary",
-            *(f"columns.{role}" for role in _DATED),
-        ]
-        allowed = _arguments(keys, what, [*_OF_SIGHTINGS, "not_released", "kind", "fates"], used)
+        what = f"{table.source}, whose rows are dated sightings with their own groups"
+        used = f"{_OF_TABLES} {_columns('fate', 'death_date', 'secondary', *_DATED)}"
+        own = f"occasion season day_first conflicts immature_ages {_TIMING} not_released kind fates"
         death_tables.add_rows_of_deaths(table, kind)
         with table.review:
-            histories = _finished(from_sightings(table, **allowed), given, "sightings")
+            histories = from_sightings(table, **_arguments(keys, what, own, used))
+        has_third_rows = table.frame[table.given["animal"]].value_counts().max() > 2
+        histories = _finished(histories, given, "sightings", has_third_rows)
     return with_first_states(histories, "first_state") if "first_state" in late else histories
 
 
@@ -324,11 +305,9 @@ def _from_biographies(source: Sources, given: dict[str, Any]) -> Histories:
         _add_traits(table, given["traits"], options)
         table.joined = set()  # Dates of birth, mothers and sexes are often in that table.
     select_rows(table, options.where, options.leave_out)
-    keys, used = (
-        ("age_classes", "fates", "disappeared", "day_first", "time_unit"),
-        (*_OF_TABLES, "kind"),
-    )
-    return biographies.from_biographies(table, **_arguments(given, "biographies", keys, used))
+    keys = "age_classes fates disappeared day_first time_unit"
+    allowed = _arguments(given, "biographies", keys, f"{_OF_TABLES} kind")
+    return biographies.from_biographies(table, **allowed)
 
 
 def _has_deaths(given: Mapping[str, Any]) -> bool:
@@ -374,7 +353,9 @@ def _in_years(histories: Histories, unit: str, first_occasion: float | None) -> 
     return replace(histories, times=times.round(9), notes=(*histories.notes, note))
 
 
-def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Histories:
+def _finished(
+    histories: Histories, given: Mapping[str, Any], layout: str, has_third_rows: bool = False
+) -> Histories:
     """Read any codes of fates, and check the patterns of live recaptures. The `layout` is
     "strings", "cells" or "sightings"."""
     is_coded = "fates" in given or (_has_deaths(given) and histories.died is None)
@@ -382,23 +363,22 @@ def _finished(histories: Histories, given: Mapping[str, Any], layout: str) -> Hi
         histories = from_codes(histories, given.get("kind"), given.get("fates"))
     if not isinstance(histories.about, InSessions):
         histories = with_sessions(histories, given.get("kind"))
-    if vague := [state for state in histories.states if state.lower() in MISSING]:
-        text = (
-            f"{listed(vague)} was read as a state, and so as a sighting. If it is none, write 0 "
-            "for not seen, or a dot for not looked for."
-        )
-        caution = about_file(Caution, "missing_as_state", histories.source, text)
-        histories = replace(histories, notes=(*histories.notes, caution))
-    if histories.kind != "recaptures":
-        return histories
     review = Review(histories.source, [], given.get("accept"))
-    if layout != "sightings":
-        patterns.check_live_dead_pairs(histories, review)
-        patterns.check_last_states(histories, review, can_leave_out=layout == "cells")
-    patterns.check_third_sightings(histories, review)
-    if not review.notes:
-        return histories
-    return replace(histories, notes=(*histories.notes, *review.notes))
+    if vague := [state for state in histories.states if state.lower() in MISSING]:
+        text = f"{listed(vague)} was read as a state, and so as a sighting."
+        text += " If it is none, write 0 for not seen, or a dot for not looked for."
+        review.notes.append(about_file(Caution, "missing_as_state", histories.source, text))
+    findings: list[Finding] = []
+    if histories.kind == "recaptures" and layout != "sightings":
+        findings += patterns.doubt_pairs(histories)
+        findings += patterns.doubt_last_states(histories, can_leave_out=layout == "cells")
+    if histories.kind == "recaptures" and not has_third_rows:
+        findings += patterns.doubt_second_records(histories)
+    for finding in findings:
+        review.report(finding)
+    return (
+        replace(histories, notes=(*histories.notes, *review.notes)) if review.notes else histories
+    )
 
 
 def text_layout(path: Path) -> str | None:

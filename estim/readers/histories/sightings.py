@@ -37,7 +37,6 @@ from estim.readers.tables.numbers import (
     is_spreadsheet_error,
     state_names,
 )
-from estim.readers.tables.roles import simplify
 from estim.readers.tables.stacking import whole_names
 from estim.readers.tables.table import Selection, Table
 
@@ -110,20 +109,13 @@ def from_sightings(
         table.notes.append(Note("one_state", text, source=table.source))
     labels = [f'animal "{name}"' for name in sightings.names]
     check_size(table.source, len(occasions.times), len(states), len(labels))
-    codes = _fill_in(table, sightings.animals, code, occasions, conflicts, labels, kind)
+    codes = _fill_in(table, sightings, code, occasions, conflicts)
+    _note_effort(table, codes, occasions, kind)
     released = _released(table, animal, sightings, lost)
     traits = read_traits(table, sightings.animals, labels, len(states))
+    ones, times, notes = np.ones(len(labels), dtype=np.int64), occasions.times, tuple(table.notes)
     histories = Histories(
-        codes,
-        np.ones(len(labels), dtype=np.int64),
-        released,
-        states,
-        occasions.times,
-        labels,
-        table.source,
-        traits,
-        tuple(table.notes),
-        **occasions.start,
+        codes, ones, released, states, times, labels, table.source, traits, notes, **occasions.start
     )
     if period == "year":
         histories = with_births(histories, table, sightings.animals, occasions.of_rows)
@@ -158,12 +150,9 @@ def _animal_column(table: Table) -> str:
 def _stages_are_derived(table: Table, period: str, immature_ages: int | None) -> bool:
     """Beside a column of states, or without birth years, `bred` only gives births."""
     asked = immature_ages is not None or "birth_year" in table.given
-    if (asked and "state" in table.given) or (
-        period != "year" and (asked or "bred" in table.given)
-    ):
-        raise InputError(
-            "Stages are derived for years, in place of a state column. Remove one or the other."
-        )
+    is_yearly = period == "year" or not (asked or "bred" in table.given)
+    if (asked and "state" in table.given) or not is_yearly:
+        raise InputError("Stages are derived for years, in place of a state column. Remove one.")
     has_state = "state" in table.given if "bred" in table.given else table.has("state")
     can_derive = period == "year" and table.has("birth_year") and table.has("bred")
     return asked or (can_derive and not has_state)
@@ -232,37 +221,45 @@ def _check(table: Table, animal: str, sightings: Sightings, lost: Bools, kind: s
 
 
 def _fill_in(
-    table: Table,
-    animals: Ints,
-    code: Ints,
-    occasions: Occasions,
-    rule: str,
-    labels: list[str],
-    data_kind: str | None,
+    table: Table, sightings: Sightings, code: Ints, occasions: Occasions, rule: str
 ) -> np.ndarray:
-    """The state of each animal on each occasion."""
-    size, names, kind = len(occasions.times), occasions.names, occasions.kind
-    cell = animals * size + occasions.of_rows
-    codes = np.zeros((len(labels), size), dtype=np.int8)
+    """The state of each animal on each occasion. The `rule` chooses among several."""
+    size, order = len(occasions.times), occasions.order
+    cell = sightings.animals * size + occasions.of_rows
+    codes = np.zeros((len(sightings.names), size), dtype=np.int8)
     codes.ravel()[cell] = code
-    if (clash := codes.ravel()[cell] != code).any():
-        cells = np.unique(cell[clash])
-        cases = [f"{labels[n // size]} in {names[n % size]}" for n in cells]
-        rows = np.isin(cell, cells)
-        chosen = _resolve_conflicts(table, rows, cell, code, occasions.order, rule, cases)
-        codes.ravel()[cells] = chosen
-    if data_kind != "robust" and (repeats := len(cell) - int(np.count_nonzero(codes))):
-        table.note(
-            "repeats_merged", f"merged {counted(repeats, 'repeated sighting')} within a {kind}."
-        )
-    missed = ~codes.any(axis=0)
-    codes[:, missed] = NOT_SAMPLED
-    table.note_columns()
-    if missed.any() and data_kind not in ("known_fate", "recoveries"):
-        text = f"there is no sighting in {listed(names[n] for n in positions(missed))}."
-        reading = f"Such a {kind} stays as an occasion without field work, when resighting is 0."
-        table.caution("occasions_not_sampled", f"{text} {reading}")
+    codes[:, ~codes.any(axis=0)] = NOT_SAMPLED
+    if not len(cells := np.unique(cell[codes.ravel()[cell] != code])):
+        return codes
+    cases = [f'animal "{sightings.names[n // size]}" in {occasions.names[n % size]}' for n in cells]
+    text = f"{counted(len(cases), 'time')} an animal was in different states within an occasion"
+    if rule == "refuse":
+        advice = "Correct them, or choose a rule with conflicts."
+        raise InputError(f"{table.source}: {text}: {listed(cases, 5)}. {advice}")
+    deciders = ("first row", "last row") if order is None else ("earliest date", "latest date")
+    decider = deciders[rule != "first"]
+    rows = pd.DataFrame({"cell": cell, "code": code, "order": 0 if order is None else order})
+    rows = rows[np.isin(cell, cells)].assign(votes=0)
+    if rule == "commonest":
+        rows["votes"] = rows.groupby(["cell", "code"])["order"].transform("size")
+        decider = f"commonest, or in a tie the {decider}"
+    chosen = rows.sort_values(["votes", "order"], kind="stable").groupby("cell")["code"]
+    codes.ravel()[cells] = chosen.first() if rule == "first" else chosen.last()
+    text += f", and the {decider} gave its state: {listed(cases, 5)}."
+    table.caution("conflicting_states", text)
     return codes
+
+
+def _note_effort(table: Table, codes: np.ndarray, occasions: Occasions, kind: str | None) -> None:
+    period, missed = occasions.kind, positions(codes[0] == NOT_SAMPLED)
+    if kind != "robust" and (repeats := len(table.frame) - int((codes > 0).sum())):
+        text = f"merged {counted(repeats, 'repeated sighting')} within a {period}."
+        table.note("repeats_merged", text)
+    table.note_columns()
+    if missed and kind not in ("known_fate", "recoveries"):
+        text = f"there is no sighting in {listed(occasions.names[n] for n in missed)}."
+        reading = f"Such a {period} stays as an occasion without field work, when resighting is 0."
+        table.caution("occasions_not_sampled", f"{text} {reading}")
 
 
 def _released(table: Table, animal: str, sightings: Sightings, lost: Bools) -> Bools:
@@ -285,57 +282,18 @@ def _read_states(table: Table, column: str, lost: Bools) -> tuple[Ints, tuple[st
     check_size(table.source, 2, len(texts) if len(texts) > 200 else 1)
     if column in table.selected.get("not_released", {}):
         if len(texts := table.texts(column, ~lost)) != 1:
-            fault = (
-                "marks a loss, so the animal's state is not known. Give losses their own column."
-            )
+            fault = "marks a loss, so the state is not known. Give losses their own column."
             table.refuse_cells(lost, column, fault)
         rows = np.zeros_like(rows)
     code, states = _coded(rows, state_names(texts))
-    note_similar_names(table, "state", states, [simplify(name) for name in states])
+    note_similar_names(table, "state", states, [roles.simplify(name) for name in states])
     if len(code) >= 20 and (rare := [states[n - 1] for n in positions(np.bincount(code) == 1)]):
-        table.caution(
-            "rare_state", Stages(rare, "state") + " occurs in one row only. Is it a slip?"
-        )
+        table.caution("rare_state", Stages(rare, "state") + " occurs in one row only. A slip?")
     if "0" in states:
-        table.caution(
-            "zero_as_state", '"0" is read as a state. If it means "not seen", remove its rows.'
-        )
+        table.caution("zero_as_state", '"0" is a state. If it means "not seen", remove its rows.')
     return code, states
 
 
 def _coded(rows: Ints, texts: Sequence[str]) -> tuple[Ints, tuple[str, ...]]:
     states = tuple(natural_order(texts))
     return np.array([states.index(text) + 1 for text in texts])[rows], states
-
-
-def _resolve_conflicts(
-    table: Table,
-    rows: Bools,
-    cell: Ints,
-    code: Ints,
-    order: Ints | None,
-    rule: str,
-    cases: list[str],
-) -> Ints:
-    """The state of each cell in which an animal was seen in several."""
-    times = counted(len(cases), "time")
-    text = f"{times} an animal was seen in different states within an occasion"
-    if rule == "refuse":
-        raise InputError(
-            f"{table.source}: {text}: {listed(cases, 5)}. Correct them, or choose a rule "
-            "with conflicts."
-        )
-    if order is None:
-        order = np.arange(len(cell))
-        decider = "first row" if rule == "first" else "last row"
-    else:
-        decider = "earliest date" if rule == "first" else "latest date"
-    frame = pd.DataFrame({"cell": cell[rows], "code": code[rows], "order": order[rows], "votes": 0})
-    if rule == "commonest":
-        frame["votes"] = frame.groupby(["cell", "code"])["order"].transform("size")
-        decider = f"commonest, or in a tie the {decider}"
-    chosen = frame.sort_values(["votes", "order"], kind="stable").groupby("cell")["code"]
-    table.caution(
-        "conflicting_states", f"{text}, and the {decider} gave its state: {listed(cases, 5)}."
-    )
-    return (chosen.first() if rule == "first" else chosen.last()).to_numpy()

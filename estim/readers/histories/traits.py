@@ -1,7 +1,7 @@
 """What the other columns of a table say of each animal: its groups, covariates, young and loss."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from estim.readers.tables.numbers import (
     distinct_texts,
     is_number,
     state_names,
-    to_numbers,
     yes_or_no,
 )
 from estim.readers.tables.roles import simplify
@@ -41,10 +40,7 @@ def read_traits(
             continue
         elif re.search(":[0-9]{2}", str(trait.values[0])) or (name == "state" and states > 1):
             # Beside a time of day or a US state, these names keep their meaning in formulas.
-            table.note(
-                "column_shadowed",
-                f'in formulas "{name}" is not its column of that name. To use it, rename it.',
-            )
+            table.note("column_shadowed", f'in formulas "{name}" is not its column of that name.')
         else:
             traits.append(trait)
     return tuple(traits)
@@ -52,10 +48,6 @@ def read_traits(
 
 def losses_on_capture(table: Table, not_released: Selection | None) -> Bools:
     """The rows after which an animal was not released."""
-    if not isinstance(not_released or {}, Mapping):
-        raise InputError(
-            f'not_released is {not_released!r}. Write, say, not_released = {{ fate = "died" }}.'
-        )
     lost = np.zeros(len(table.frame), dtype=bool)
     for column, values in (not_released or {}).items():
         lost |= table.select("not_released", str(column), values)
@@ -67,11 +59,8 @@ def note_similar_names(table: Table, role: str, names: Sequence[str], keys: Sequ
     if len(set(keys)) < len(keys):
         forms = pd.Series([f'"{name}"' for name in names], list(keys))
         similar = forms[forms.index.duplicated(keep=False)].groupby(level=0).agg(" and ".join)
-        table.caution(
-            "similar_names",
-            f"some {role} names are nearly the same, and are kept apart: "
-            f"{listed(similar, 3)}. If they mean one {role}, correct them.",
-        )
+        text = f"some {role} names are nearly the same, and are kept apart: {listed(similar, 3)}."
+        table.caution("similar_names", f"{text} If they mean one {role}, correct them.")
 
 
 def read_stages(table: Table, column: str) -> np.ndarray:
@@ -114,12 +103,7 @@ def read_young(table: Table, column: str) -> Floats:
     texts = [{True: "1", False: "0", None: text}[yes_or_no(text)] for text in texts]
     unread = np.array([not (is_number(text) or text.lower() in MISSING) for text in texts])
     table.refuse_cells(unread[codes], column, "is not yes, no or a number of young. Correct it.")
-
-    def of_rows(rows: Ints) -> Floats:
-        cells = pd.Series(np.array(texts, dtype=object)[codes[rows]])
-        return to_numbers(cells, lambda position: table.place(rows[position], column))
-
-    young = table.by_part(of_rows)
+    young = table.numbers(column, pd.Series(np.array(texts, dtype=object)[codes]))
     fault = f"is not a whole number from 0 to {_MOST_YOUNG:,}. Correct it."
     table.refuse_cells((young < 0) | (young > _MOST_YOUNG) | (young % 1 > 0), column, fault)
     return young

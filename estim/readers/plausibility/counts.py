@@ -83,7 +83,7 @@ def _check_living_mothers(table: Table, young: Ints) -> None:
         codes, texts = distinct_texts(table.frame[column])
         with_young = dict(zip(texts, np.bincount(codes, young), strict=True))
         fates = words.not_alive(column, texts) if 1 < len(texts) <= 50 else {}
-        values = [text for text in fates if fates[text] != words.UNKNOWN and not with_young[text]]
+        values = [text for text in fates if fates[text] >= 0 and not with_young[text]]
         rows = table.frame[column].isin(values).to_numpy()
         if rows.any():
             text = (

@@ -79,9 +79,7 @@ def _report(table: Table, suspect: _Suspect, sightings: Sightings, doubted: Bool
         keys = {"columns": {**table.named, "fate": name}, "fates": fates}
         for kind, found in {"live_dead": "some", "known_fate": "all"}.items():
             if len(alive) <= _MOST_CLASSES:
-                remedies.append(
-                    Choice(f"To use deaths, if {found} are found", {"kind": kind, **keys})
-                )
+                remedies.append(Choice(f"If {found} deaths are found", {"kind": kind, **keys}))
     table.doubt(name, values, text, *remedies, serious=suspect.is_strong and sightings.matter(rows))
     return rows
 
@@ -90,12 +88,15 @@ def _by_words(table: Table, column: _Column, sightings: Sightings) -> Iterator[_
     """The values whose words, or answers to their header, say that the animal was not there."""
     if not (fates := words.not_alive(column.name, column.texts)):
         return
-    absent = [text for text in fates if fates[text] == words.NOT_FOUND]
-    dead = [text for text in fates if fates[text] == words.DEAD]
-    remarks = [
-        text for text in fates if fates[text] == words.UNKNOWN and words.mentions_death(text)
-    ]
-    unclear = [text for text in fates if fates[text] == words.UNKNOWN and text not in remarks]
+    absent, dead, remarks, unclear = (
+        [text for text in fates if fates[text] == fate]
+        for fate in (words.NOT_FOUND, words.DEAD, words.REMARKED, words.UNKNOWN)
+    )
+    # "Resighted: no" can stand in every first row, or in all the rows of an animal.
+    gone = column.rows_with(absent)
+    is_mixed = np.bincount(sightings.animals, ~gone)[sightings.animals] > 0
+    if (gone & is_mixed & sightings.is_resighting).sum() <= 0.02 * gone.sum():
+        absent = []
     rows = column.rows_with([*dead, *remarks])
     if sightings.describe_animals(rows):
         text = f'{quoted([*dead, *remarks])} in "{column.name}" was read as a later fate.'
@@ -133,14 +134,12 @@ def _last_records(
     tests = sum(min(len(column.texts), _MOST_CLASSES) for column in columns)
     ranked = []
     for column in columns:
-        chances = {}
+        chances: dict[str, float] = {}
         for some in _value_sets(column, last, compared):
             rows = column.rows_with(some)
             if not any(end.sum() >= 3 and rows[end].mean() >= 0.9 for end in endings):
-                is_new = ~sightings.start_with(rows)[sightings.animals]
-                chance = tests * _chance_of_ending(
-                    rows & compared & is_new, compared & ~rows, sightings
-                )
+                new = rows & compared & ~sightings.start_with(rows)[sightings.animals]
+                chance = tests * _chance_of_ending(new, compared & ~rows, sightings)
                 chances |= dict.fromkeys(some if chance < SUGGESTIVE else (), chance)
         if chances and (rows := column.rows_with([*chances]))[doubted].sum() <= 0.3 * rows.sum():
             # A last stage or age can be one that nobody survives, and a model can show that.

@@ -121,16 +121,15 @@ def _check_two_lives(table: Table, column: str, sightings: Sightings) -> bool:
     rows = rows[levels >= 0].assign(occasion=sightings.occasions[levels >= 0])
     lives = rows.groupby(["level", "animal"])["occasion"].agg(["mean", "nunique"])
     first, second = (lives.loc[n] for n in lives.groupby("level").size().nlargest(2).index)
-    both = first.join(second, how="inner", rsuffix="_second")
+    both = pd.concat([first["mean"], second["mean"]], axis=1, join="inner")
     if len(both) < max(_FEWEST_ANIMALS, 0.8 * len(second)) or (second["nunique"] > 1).mean() < 0.1:
         return False
     # Under shared marks, the column also explains why a name has two rows at one time.
     twice = rows.duplicated(["animal", "time"]).sum()
     explains = rows.duplicated().sum() < 0.1 * twice and twice >= 0.3 * len(both)
-    middles = both[["mean", "mean_second"]]
     # Only if lives are short beside the study would one animal's two times agree.
     is_short = 2 * second["nunique"].mean() < sightings.occasions.max() + 1
-    is_unrelated = is_short and middles.std().all() and middles.corr().to_numpy()[0, 1] < 0.25
+    is_unrelated = is_short and both.std().all() and both.corr().to_numpy()[0, 1] < 0.25
     if not ((explains or is_unrelated) if is_place else (explains and is_unrelated)):
         return False
     example = sightings.animals == both.index[0]

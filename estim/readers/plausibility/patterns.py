@@ -1,15 +1,17 @@
 """Deaths that only the pattern of the histories shows: live-dead pairs, a state that nothing
 follows, and second sightings that are all last ones."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from estim.arrays import last_true
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS
 from estim.messages import counted
-from estim.notes import Phrase, Stages
+from estim.notes import Stages
 from estim.readers.plausibility.evidence import CONVINCING, chance_of_so_few
-from estim.readers.tables.findings import Choice, Finding, Review
+from estim.readers.tables.findings import Choice, Finding
 
 
 def kind_of_pairs(histories: Histories) -> str | None:
@@ -47,83 +49,57 @@ def _are_barkers_pairs(histories: Histories) -> bool:
     return is_paired and is_two.any(axis=0).sum() > 1 and len(histories.states) == 2
 
 
-def check_live_dead_pairs(histories: Histories, review: Review) -> None:
+def doubt_pairs(histories: Histories) -> Iterator[Finding]:
     if _are_barkers_pairs(histories):
         text = (
             "the histories look like the pairs of Barker's model, whose second character is 1 for "
             "a death and 2 for a sighting between occasions. estim does not fit that model."
         )
         remedy = 'To leave out those sightings, replace each 2 by 0 and write kind = "live_dead".'
-        review.report(Finding("pairs", [], text, [remedy]))
-    if (kind := kind_of_pairs(histories)) is None:
-        return
-    example = histories.labels[int((histories.codes[:, 1::2] > 0).any(axis=1).argmax())]
-    text = (
-        f"the histories look like live-dead pairs (LDLD) of {KINDS[kind].words}. No animal is "
-        f"first seen in an even column, or seen again after one (as in {example}). They would be "
-        f"read as {histories.occasions} live occasions."
-    )
-    review.report(
-        Finding("pairs", [], text, [Choice("To read them so", {"kind": kind})], serious=True)
-    )
+        yield Finding("pairs", [], text, [remedy])
+    elif kind := kind_of_pairs(histories):
+        text = (
+            f"the histories look like live-dead pairs (LDLD) of {KINDS[kind].words}, since no "
+            "animal is first seen in an even column, or seen again after one."
+        )
+        yield Finding("pairs", [], text, [Choice("To read them so", {"kind": kind})])
 
 
-def check_last_states(histories: Histories, review: Review, can_leave_out: bool) -> None:
-    """In histories that are written out, doubt a state after which no animal is seen again."""
-    if len(histories.states) < 2:
-        return
+def doubt_last_states(histories: Histories, can_leave_out: bool) -> Iterator[Finding]:
+    """In histories that are written out, a state after which no animal is seen again."""
     codes, counts = histories.codes, histories.counts
-    seen = codes > 0
-    so_far = seen.cumsum(axis=1, dtype=np.int16)
+    so_far = (codes > 0).cumsum(axis=1, dtype=np.int16)
     followed = so_far < so_far[:, -1:]
-    compared = seen & (so_far > 1) & (followed | histories.released[:, None])
+    compared = (codes > 0) & (so_far > 1) & (followed | histories.released[:, None])
     everyone, all_again = counts @ compared, counts @ (compared & followed)
     for code, state in enumerate(histories.states, 1):
         cells = compared & (codes == code)
         trials, again = counts @ cells, counts @ (cells & followed)
-        if not trials.any() or again.sum() > 0.02 * trials.sum():
-            continue
         expected = trials @ ((all_again - again) / np.maximum(everyone - trials, 1))
-        chance = chance_of_so_few(again.sum(), trials.sum(), expected)
-        if chance * len(histories.states) < CONVINCING:
+        chance = len(histories.states) * chance_of_so_few(again.sum(), trials.sum(), expected)
+        if chance < CONVINCING and again.sum() <= 0.02 * trials.sum():
             first = histories.labels[int(cells.any(axis=1).argmax())]
-            text = Phrase(
-                "an animal is hardly ever seen again after the {state} ({times}, first in "
-                "{first}), which counts as a live one.",
-                state=Stages(state, "state", quoted=True),
-                times=counted(trials.sum(), "time"),
-                first=first,
-            )
-            way = (
-                f'write leave_out = {{ state = "{state}" }}' if can_leave_out else "replace it by 0"
-            )
-            remedy = (
-                f'If it means that the animal was found dead, write kind = "live_dead" and fates = '
-                f'{{ dead = "{state}" }}; or to leave the deaths out, {way}.'
-            )
-            review.report(Finding("state", [state], text, [remedy], serious=False))
+            text = "an animal is hardly ever seen again after the "
+            text += Stages(state, "state", quoted=True) + f" (first in {first})."
+            remedies = [Choice("To use deaths", {"kind": "live_dead", "fates": {"dead": state}})]
+            if can_leave_out:
+                remedies.insert(0, Choice("If it means dead", {"leave_out": {"state": state}}))
+            yield Finding("state", [state], text, remedies, serious=False)
 
 
-def check_third_sightings(histories: Histories, review: Review) -> None:
+def doubt_second_records(histories: Histories) -> Iterator[Finding]:
     """Recoveries of dead animals end a history, so no animal has three records."""
-    seen = histories.codes > 0
-    sightings = seen.sum(axis=1)
-    if sightings.max() != 2:
+    seen, first, counts = histories.codes > 0, histories.first, histories.counts
+    again = (seen.sum(axis=1) == 2) & histories.released
+    if seen.sum(axis=1).max() != 2 or not again.any():
         return
-    first, counts = histories.first, histories.counts
-    size = histories.occasions
-    marked = np.bincount(first, counts, size)
-    returned = np.bincount(first, counts * (sightings == 2), size) / np.maximum(marked, 1)
-    again = (sightings == 2) & histories.released
-    expected = counts[again] @ returned[last_true(seen[again])] if again.any() else 0
+    marked = np.bincount(first, counts, histories.occasions)
+    returned = np.bincount(first, counts * again, histories.occasions) / np.maximum(marked, 1)
+    expected = counts[again] @ returned[last_true(seen[again])]
     if chance_of_so_few(0, counts[again].sum(), expected) < CONVINCING:
         text = (
             f"{counted(counts[again].sum(), 'animal')} were seen a second time, but none a third, "
-            f"where about {expected:.0f} would be expected. The second records may be of dead "
-            "animals, and would count as live ones."
+            f"where about {expected:.0f} would be expected. They may have been found dead."
         )
-        remedy = (
-            'If they are, write kind = "recoveries", and mark the deaths: in a column named as '
-            "fate, with a code listed in fates, or as live-dead pairs."
-        )
-        review.report(Finding("recoveries", [], text, [remedy], serious=False))
+        remedy = 'If so, write kind = "recoveries", and mark the deaths: see fates.'
+        yield Finding("recoveries", [], text, [remedy], serious=False)

@@ -12,7 +12,8 @@ KINDS_WITH_DEATHS = (
 )
 FATES = ("alive", "dead", "removed", "not_found")
 ALIVE, DEAD, REMOVED, NOT_FOUND = range(4)
-UNKNOWN = -1
+# The second is a remark that has a word for death.
+UNKNOWN, REMARKED = -1, -2
 
 _DEATH = (
     r"dead|died|dies|deaths?|deceased|mortality|morts?|morte|muert[oae]|mort[oa]|tot|totfund|dood"
@@ -40,6 +41,7 @@ _HANDLED = (
     r"|ok|active|normal|resighting|survived|still_(alive|present)|end_of_(study|observation)"
     r"|study_end(ed)?|born|injured|wounded|sick|healthy|good|poor|breeding|pregnant"
 )
+_ANY_LIFE = f"{_LIVING}|{_SEEN}|{_HANDLED}"
 _OTHERS = (
     r"mother|father|dam|sire|mate|partner|chicks?|pups?|infants?|young|offspring|calf|cubs?|lamb"
     r"|fawn|nests?|nestlings?|eggs?|clutch|brood|litter|tree|snag|wood|branch|plant|prey|battery"
@@ -114,8 +116,8 @@ def answers_of_fate(header: str, texts: Sequence[str]) -> dict[str, int]:
 
 
 def not_alive(header: str, texts: Sequence[str]) -> dict[str, int]:
-    """The cells of any column that say that the animal was DEAD or NOT_FOUND. Those that only hint
-    at it, in a remark or by standing beside "alive", are UNKNOWN."""
+    """The cells of any column that say that the animal was DEAD or NOT_FOUND. One that only hints
+    at it is REMARKED, or UNKNOWN if it stands beside "alive"."""
     if _has(f"{_OTHERS}|tag|ring|band", header):
         return {}
     is_short = len(texts) <= 50
@@ -130,10 +132,8 @@ def not_alive(header: str, texts: Sequence[str]) -> dict[str, int]:
             fates[text] = DEAD
         elif means_absence(text, of_fate) or (has_initials and text in ("NF", "NS")):
             fates[text] = NOT_FOUND
-        elif mentions_death(text) or (
-            says_alive
-            and text.lower() not in MISSING
-            and not _has(f"{_LIVING}|{_SEEN}|{_HANDLED}", text)
-        ):
+        elif mentions_death(text):
+            fates[text] = REMARKED
+        elif says_alive and text.lower() not in MISSING and not _has(_ANY_LIFE, text):
             fates[text] = UNKNOWN
     return fates

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,8 @@ import pandas as pd
 from estim.messages import InputError, counted, listed
 from estim.readers.tables.grid import Grid
 from estim.readers.tables.numbers import MISSING, is_number
-from estim.readers.tables.roles import is_date, simplify
+from estim.readers.tables.roles import Role, is_date, simplify
+from estim.readers.tables.table import Table
 
 Head = Mapping[int, list[str]]
 # How many cells of a row are headers that the reader knows.
@@ -27,35 +27,17 @@ _MOST_UNIT_ROWS = 3
 _NEAR_ROWS = 40
 
 
-class Body(NamedTuple):
-    """The rows below the header, under their headers; the unit that a row of units gives; and
-    the lines above the header. `skipped` has the words of a note for each code."""
-
-    frame: pd.DataFrame
-    has_header: bool
-    units: dict[str, str]
-    titles: list[str]
-    skipped: dict[str, str]
-
-
-def read_body(grid: Grid, recognised: Recognised) -> Body:
-    skipped = {}
+def read_body(grid: Grid, name: str, roles: Mapping[str, Role], recognised: Recognised) -> Table:
+    """The rows below the header, under their headers."""
     first, *others = grid.head
     start: int | None = first
     if not (grid.quoted and _lacks_corner(grid.head[first], [grid.head[n] for n in others], True)):
         start = _header_above_figures(grid.head, recognised)
     start, has_header = (start, True) if start is not None else _find_header(grid.head, recognised)
-    if titles := sum(number < start for number in grid.head):
-        skipped["title_rows"] = f"skipped {counted(titles, 'title row')}."
+    titles = [" ".join(row) for number, row in grid.head.items() if number < start]
     below = [row for number, row in grid.head.items() if number > start]
     unit_rows = _unit_rows(below) if has_header else []
-    if unit_rows:
-        skipped["unit_rows"] = (
-            f"skipped {counted(len(unit_rows), 'row')} of units below the header."
-        )
-    frame = grid.cells.iloc[titles + has_header + len(unit_rows) :]
-    if frame.empty:
-        raise InputError(f"{grid.source} has a header but no rows. Check that it is whole.")
+    frame = grid.cells.iloc[len(titles) + has_header + len(unit_rows) :]
     header = grid.head[start] if has_header else [""] * frame.shape[1]
     if _lacks_corner(header, below[len(unit_rows) :], grid.quoted):
         header = ["", *header]
@@ -72,19 +54,30 @@ def read_body(grid: Grid, recognised: Recognised) -> Body:
     is_free = has_header and len(kept) > 1 and not recognised([header[kept[0]]])
     if is_free and _numbers_the_rows(header[kept[0]], frame[kept[0]]):
         kept = kept[1:]
+    repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept]) & has_header
+    if repeated.all():
+        raise InputError(f"{grid.source} has a header but no rows. Check that it is whole.")
     names = _names(grid.source, header, kept)
-    if has_header:
-        repeated = np.logical_and.reduce([frame[n] == header[n] for n in kept])
-        if repeated.all():
-            raise InputError(f"{grid.source} has a header but no rows. Check that it is whole.")
-        if repeated.any():
-            rows = counted(repeated.sum(), "row")
-            skipped["repeated_headers"] = f"set aside {rows} that repeat the header."
-            frame = frame[~repeated]
-    units = _units(unit_rows[0], header) if unit_rows else {}
-    by_name = {name: units[n] for n, name in zip(kept, names, strict=True) if n in units}
-    above = [" ".join(row) for number, row in grid.head.items() if number < start]
-    return Body(frame[kept].set_axis(names, axis=1), has_header, by_name, above, skipped)
+    frame = frame[~repeated] if repeated.any() else frame
+    table = Table(frame[kept].set_axis(names, axis=1), name, roles, grid.notes)
+    table.has_header, table.titles = has_header, titles
+    for code, count, text in (
+        ("title_rows", len(titles), f"skipped {counted(len(titles), 'title row')}."),
+        ("unit_rows", len(unit_rows), f"skipped {counted(len(unit_rows), 'row')} of units."),
+        (
+            "repeated_headers",
+            repeated.sum(),
+            f"set aside {counted(repeated.sum(), 'repeated header')}.",
+        ),
+    ):
+        if count:
+            table.note(code, text)
+    # Between spaces, a short row of units has lost its gaps, so it is matched from the right.
+    units = unit_rows[0] if unit_rows else []
+    for n, unit in enumerate(units, max(len(header) - len(units), 0)):
+        if unit and n in kept:
+            table.headers[0][names[kept.index(n)]] += f" ({unit})"
+    return table
 
 
 def _names(source: str, header: list[str], kept: list[int]) -> list[str]:
@@ -156,11 +149,6 @@ def _unit_rows(below: list[list[str]]) -> list[list[str]]:
             break
         rows.append(row)
     return rows
-
-
-def _units(row: list[str], header: list[str]) -> dict[int, str]:
-    """Between spaces, a short row of units has lost its gaps, so it is matched from the right."""
-    return {n: unit for n, unit in enumerate(row, max(len(header) - len(row), 0)) if unit}
 
 
 def _header_above_figures(head: Head, recognised: Recognised) -> int | None:

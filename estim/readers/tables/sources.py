@@ -160,12 +160,7 @@ def _as_table(
         names = (simplify(cell) for cell in row if cell and not is_number(cell))
         return sum(name in given or bool(patterns.fullmatch(name)) for name in names)
 
-    body = read_body(grid, recognised)
-    table = Table(body.frame, name, roles, grid.notes)
-    for code, text in body.skipped.items():
-        table.note(code, text)
-    table.has_header, table.titles = body.has_header, body.titles
-    table.headers[0] |= {column: f"{column} ({unit})" for column, unit in body.units.items()}
+    table = read_body(grid, name, roles, recognised)
     table.review = Review(name, table.notes, options.accept)
     selections = (options.where, options.leave_out, entry.get("where"), entry.get("leave_out"))
     values = [v for one in selections if isinstance(one, Mapping) for v in one.values()]

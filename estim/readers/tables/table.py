@@ -272,9 +272,9 @@ class Table:
         """The `distinct_texts` of several columns together, read row by row."""
         return distinct_texts(pd.Series(self.frame[list(columns)].to_numpy(dtype=object).ravel()))
 
-    def numbers(self, column: str) -> Floats:
+    def numbers(self, column: str, cells: "pd.Series[str] | None" = None) -> Floats:
         def of_rows(rows: Ints) -> Floats:
-            texts = self.frame[column].iloc[rows]
+            texts = (self.frame[column] if cells is None else cells).iloc[rows]
             return to_numbers(texts, lambda position: self.place(rows[position], column))
 
         return self.by_part(of_rows)
