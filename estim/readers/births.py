@@ -114,7 +114,7 @@ def _column_of_mothers(table: Table, column: str) -> str | None:
     are. They are taken only without doubt, since a row can also be a mother and her daughters."""
     if (found := table.find("mothers")) or fitting(ROLES["animal"].usual, table.given.values()):
         return found
-    young = pd.Series(_young(table, column), table.frame.index)
+    young = pd.Series(_young(table, column), table.frame.index, dtype=float)
     cells = table.frame[table.possible("mothers")].astype(object)
     counts = {name: pd.to_numeric(cells[name], errors="coerce") for name in map(str, cells)}
     headed = fitting(ROLES["mothers"].loose, counts)
@@ -130,7 +130,7 @@ def _column_of_mothers(table: Table, column: str) -> str | None:
     return None
 
 
-def _bounds(counts: "pd.Series[float]", young: "pd.Series[int]") -> bool:
+def _bounds(counts: "pd.Series[float]", young: "pd.Series[float]") -> bool:
     is_above = (counts < young).mean() <= 0.05 and young.std() > 0 and counts.std() > 0
     return bool(is_above and counts.corr(young) > max(0.3, 2.5 / np.sqrt(len(young))))
 

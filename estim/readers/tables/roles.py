@@ -80,7 +80,7 @@ class Role(NamedTuple):
         """The columns with the best header among those that hold the role. If none does, a usual
         header still counts, so that its reader can name the cell that is wrong. Among equal
         headers, a column with many gaps gives way to a full one."""
-        for pattern in self[: 3 if loosely else 2]:
+        for pattern in (self.usual, self.fallback, self.loose if loosely else NO_HEADER):
             if found := [name for name in fitting(pattern, headers) if self.holds(frame[name])]:
                 shares = [filled(frame[name]) for name in found] if found[1:] else [1.0]
                 return [name for at, name in enumerate(found) if shares[at] >= 0.8 * max(shares)]

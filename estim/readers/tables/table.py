@@ -234,7 +234,7 @@ class Table:
 
     def _wrong_rows(self, rows: Bools, fault: str, column: str | None, shown: Any) -> Finding:
         """The first row with its fault, and then the others with their cells in `shown`."""
-        first, *others = np.flatnonzero(rows)
+        first, *others = np.flatnonzero(rows).tolist()
         text, labels = f"{self.place(first, column)}: {fault}", self.row_labels(others)
         if shown:
             pairs = zip(labels, self.frame[shown].iloc[others], strict=True)
