@@ -175,6 +175,18 @@ class LifeCycle(Plotted):
         """This cycle if it declares its moves, or else its births with the moves given."""
         return self if self.stages else LifeCycle._of(moves, self.births)
 
+    def with_births_of(self, other: "LifeCycle | None") -> "LifeCycle":
+        """These moves with the births of any other cycle, which has the same moves or none."""
+        if other is None:
+            return self
+        allowed = [{stage: set(to) for stage, to in each.moves.items()} for each in (self, other)]
+        if other.stages and allowed[0] != allowed[1]:
+            raise InputError(
+                f"life_cycle has other stages or moves than were fitted, which are {self.moves}. "
+                "Give only its births, or fit the models again."
+            )
+        return LifeCycle._of(self.moves, other.births, self.first_ages)
+
     def with_births_between(self, parents: Ints, targets: Ints) -> "LifeCycle":
         """This cycle with one more birth by each parent into each target, parent after parent.
         Both are positions of stages. The new births have no daughters until a source gives some."""

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 from estim.messages import EstimWarning, listed
 
 _ADVICE = " {advice}"
+_WRAPPERS = ("estim.arguments", "estim.recording", "functools")
 
 
 class StageWords(NamedTuple):
@@ -144,9 +145,11 @@ def announce(notes: Iterable[str], depth: int = 0) -> None:
     calls above the caller."""
     for note in notes:
         if isinstance(note, Caution):
-            # The checking of a call's arguments is one more call on the way.
-            is_checked = sys._getframe(2 + depth).f_globals.get("__name__") == "estim.arguments"
-            warnings.warn(note, EstimWarning, stacklevel=3 + depth + is_checked)
+            # Checking and recording a call each put one more call on the way.
+            level = 2 + depth
+            while sys._getframe(level).f_globals.get("__name__") in _WRAPPERS:
+                level += 1
+            warnings.warn(note, EstimWarning, stacklevel=level + 1)
 
 
 def _name_stages(names: list[str], noun: str, quoted: bool) -> str:

@@ -13,6 +13,7 @@ from estim.display import Plotted, Shown
 from estim.inference.inputs import TypedRate
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed
+from estim.recording import recorded
 
 SUM_TOLERANCE = 1e-9
 # Typed moves may sum to over 1 in this share of their draws, which are then scaled down.
@@ -302,6 +303,7 @@ class VitalRates(Shown, Plotted):
     survival_cvs: tuple[float, ...] = ()
 
     @checked
+    @recorded
     def __init__(
         self,
         life_cycle: LifeCycle,
@@ -327,6 +329,7 @@ class VitalRates(Shown, Plotted):
         )
 
     @classmethod
+    @recorded
     def from_matrices(
         cls,
         stages: list[str],

@@ -30,7 +30,7 @@ LAYERS = [
     {"lifecycle"},
     {"inference"},
     {"lanes"},
-    {"display", "kernels", "arguments"},
+    {"display", "kernels", "arguments", "recording"},
     {"notes"},
     {"arrays", "messages", "__init__"},
     {"version"},
@@ -108,5 +108,5 @@ def test_only_the_report_draws_and_only_readers_parse_files():
         users[imported.split(".")[0]].add(part(module))
     assert users["matplotlib"] == {"report", "display"}
     assert users["csv"] | users["python_calamine"] == {"readers"}
-    assert users["pymc"] | users["arviz"] == {"bayes", "counts"}
+    assert users["pymc"] == {"bayes", "counts"} and users["arviz"] == {"inference"}
     assert not users["multiprocessing"] | users["gc"] | users["ctypes"]

@@ -22,6 +22,7 @@ from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel, Replacement
+from estim.forecast.provenance import Chains
 from estim.forecast.sources import Average, Mixture, RateSource
 from estim.glmm.posterior import YearEvidence
 from estim.glmm.runs import put_in_runs
@@ -188,6 +189,9 @@ class BirthPosterior(BirthSampler, Protocol):
 
     models: BirthModels
     notes: tuple[str, ...]
+    shape: tuple[int, int]
+
+    def in_order(self, order: Ints) -> "BirthPosterior": ...
 
 
 class _Young(NamedTuple):
@@ -302,6 +306,10 @@ def with_fitted_births(
     # Forecasts from other records of births have independent errors, and so other draws.
     rng = options.rng(f"births {models.births.young.tolist()}")
     chosen = rng.choice(len(posteriors), options.draws, p=weights)
+    if isinstance(births, BirthPosterior) and population.provenance.chains is None:
+        order = np.resize(rng.permutation(np.prod(births.shape)), options.draws)
+        posteriors = [births.in_order(order)]
+        population = population.with_provenance(chains=Chains(births.shape, order))
     common = population.environment.common_years
     joined = None
     if common and common.first_year is not None and common.joined is not None:

@@ -44,7 +44,7 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     """The population model of the supported fits, by default with random years added to them."""
     request.allow_only(*FOR_FITS)
     cautions: list[str] = []
-    usable = stand_ins(fitted)
+    usable = stand_ins(fitted, request.life_cycle)
     fits = projectable(fitted, cautions, usable)
     reweighed = None
     if request.with_years and isinstance(fitted, ModelSet):
@@ -59,7 +59,8 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     if request.births is not None and with_years:
         from estim.adapters.births import evidence_on_years  # This loads formulaic.
 
-        if of_births := evidence_on_years(request, fits[0][0].model.setting.cycle):
+        cycle = fits[0][0].model.setting.cycle.with_births_of(request.life_cycle)
+        if of_births := evidence_on_years(request, cycle):
             with_years = [(refit.beside(of_births), weight) for refit, weight in with_years]
     projected = ProjectedSet(fits, request, with_years)
     provenance = Provenance(

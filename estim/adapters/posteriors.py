@@ -14,7 +14,7 @@ from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import with_typed_rates
 from estim.arrays import Ints
 from estim.forecast.population import Ensemble, Member, PopulationModel
-from estim.forecast.provenance import Provenance
+from estim.forecast.provenance import Chains, Provenance
 from estim.forecast.simulator import SimulationOptions
 from estim.messages import InputError
 from estim.notes import Caution, Note
@@ -66,6 +66,8 @@ def population(posterior: Sampling, request: Request) -> PopulationModel:
         Provenance(origin, posterior, uncertainty="posterior", lineage=request.lineage(posterior)),
         partial(starting_numbers, drawn, chosen, levels, options, are_normal=False),
     )
+    if shape := getattr(posterior, "shape", None):  # A stack of posteriors has no chains.
+        model = model.with_provenance(chains=Chains(shape, order))
     with_years = {name for each, _ in samples for name, rate in each.rates.items() if rate.years}
     model = with_posterior_derivations(model, projected, with_years)
     cautions = [note for note in posterior.notes if isinstance(note, Caution)]

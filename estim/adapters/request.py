@@ -6,13 +6,22 @@ from typing import Any
 
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.estimates import DEFAULT_SEED
+from estim.lifecycle import LifeCycle
 from estim.messages import InputError
 
 DEFAULT_OPTIONS = SimulationOptions(
     draws=10_000, run_length=10_000, seed=DEFAULT_SEED, workers=None
 )
 YEAR_EFFECTS = ("estimated", "none")
-FOR_FITS = ("group", "rainfall", "survival", "transition", "uncertainty", "emigrants")
+FOR_FITS: tuple[str, ...] = (
+    "group",
+    "rainfall",
+    "survival",
+    "transition",
+    "uncertainty",
+    "emigrants",
+)
+FOR_FITS += ("life_cycle",)
 # The arguments that only some evidence can use, and that evidence in words.
 _ONLY_FOR = {
     "environment": "several given matrices",
@@ -28,6 +37,7 @@ class Request:
     options: SimulationOptions = DEFAULT_OPTIONS
     rainfall: Any = None
     environment: Mapping[Any, Any] | None = None
+    life_cycle: LifeCycle | None = None
     births: Any = None
     group: str | None = None
     survival: Mapping[Any, Any] | None = None

@@ -23,9 +23,11 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import Sampled
 from estim.inference.parallel import Workers, checked_workers
 from estim.life_history.regulation import RegulationFit
+from estim.lifecycle import LifeCycle
 from estim.matrix.summing import Summing
 from estim.messages import InputError, one_of, whole_number
 from estim.notes import Caution, announce
+from estim.recording import read_once, recorded
 from estim.vital_rates import VitalRates
 
 if TYPE_CHECKING:
@@ -51,11 +53,13 @@ FEWEST_DRAWS, MOST_DRAWS = 100, 1_000_000
 
 
 @checked
+@recorded
 def project(
     rates: "ModelSet | Fit | VitalRates | Sampling | IntegratedPosterior",
     *,
     rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
+    life_cycle: LifeCycle | None = None,
     births: "BirthModels | BirthPosterior | None" = None,
     group: str | None = None,
     survival: Mapping[Any, Any] | None = None,
@@ -96,6 +100,9 @@ def project(
         For several matrices, the chance of each, as in `{"good": 0.7, "bad": 0.3}`; or a Markov
         chain, with such chances for what follows each. By default they are a sample of years, and
         the intervals carry the uncertainty of so few.
+    life_cycle
+        For fitted rates, other births than those that they were fitted with, as in
+        `{"births": [...]}`. Its moves, if it lists any, must be the same. Nothing is refitted.
     births
         The result of `fit_births` or its posterior, for the births of the life cycle whose
         daughters are "fitted".
@@ -167,6 +174,7 @@ def project(
         options,
         rainfall=rainfall,
         environment=environment,
+        life_cycle=life_cycle,
         births=births,
         group=group,
         survival=survival,
@@ -246,7 +254,7 @@ def _with_births(population: PopulationModel, request: Request) -> PopulationMod
 def _read_future_rain(source: Any) -> Yearly:
     from estim.readers.weather.yearly import read_future_rain  # This loads the readers.
 
-    return read_future_rain(source)
+    return read_once(read_future_rain, source, Yearly)
 
 
 def _study_plans(simulator: Simulator, plans: Sequence[Mapping[str, float]] | None) -> TableResult:

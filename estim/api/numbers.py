@@ -13,6 +13,7 @@ from estim.messages import InputError, whole_number
 from estim.notes import announce
 from estim.readers.counts import read_counts
 from estim.readers.tables.sources import Sources
+from estim.recording import read_once, recorded
 
 if TYPE_CHECKING:
     from estim.bayes.posterior import Posterior
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 
 @checked
+@recorded
 def estimate_abundance(
     fitted: "ModelSet | Fit | Posterior",
     *,
@@ -64,11 +66,12 @@ def estimate_abundance(
 
 
 @checked
+@recorded
 def fit_counts(counts: Counts | Sources, *, seed: int = DEFAULT_SEED) -> "CountTrend":
     """Fit a state-space trend to yearly counts, with process and counting error apart."""
     from estim.counts.trend import CountTrend
 
-    trend = CountTrend(counts if isinstance(counts, Counts) else read_counts(counts), seed)
+    trend = CountTrend(read_once(read_counts, counts, Counts), seed)
     announce(trend.notes)
     return trend
 

@@ -31,6 +31,7 @@ from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_yearly
 from estim.recapture.model.rates import RATES
 from estim.recapture.model.records import Uncertain
+from estim.recording import read_once, recorded
 
 if TYPE_CHECKING:
     from estim.births.model_set import BirthModels
@@ -151,6 +152,7 @@ def fit_models(
 
 
 @checked
+@recorded
 def goodness_of_fit(
     histories: Histories | Sources,
     *,
@@ -327,7 +329,7 @@ def births_in(births: Births | Histories | Sources) -> Births:
 
 
 def _histories(histories: Histories | Sources) -> Histories:
-    return histories if isinstance(histories, Histories) else read_histories(histories)
+    return read_once(read_histories, histories, Histories)
 
 
 def _rain(rainfall: RainSource) -> Rainfall:

@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from estim.arrays import Floats
-from estim.bayes.sampling import Groups, arviz, bundle, quiet
+from estim.bayes.sampling import Groups, quiet
 from estim.display import Plotted, Shown
+from estim.inference.arviz_containers import arviz, bundle
 from estim.messages import counted
 from estim.notes import Caution
 

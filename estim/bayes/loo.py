@@ -7,8 +7,9 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 from estim.arrays import Floats, distinct
-from estim.bayes.sampling import arviz, bundle, quiet
+from estim.bayes.sampling import quiet
 from estim.display import Plotted, Shown
+from estim.inference.arviz_containers import arviz, bundle
 from estim.messages import counted
 from estim.notes import Caution
 from estim.recapture.compiled.likelihood import deviances

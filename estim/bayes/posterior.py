@@ -13,10 +13,11 @@ from estim.arrays import Floats, Ints
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.loo import Loo, Pointwise
 from estim.bayes.priors import SampledModel
-from estim.bayes.sampling import Groups, bundle
+from estim.bayes.sampling import Groups
 from estim.data.histories import Histories
 from estim.display import TableResult
 from estim.glmm.years import YearDraws
+from estim.inference.arviz_containers import bundle
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import listed, whole_number
 from estim.notes import Caution, Note, announce, joined_list
@@ -25,6 +26,7 @@ from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.estimates.rate_table import REASONS, trimmed
 from estim.recapture.likelihood import Model
+from estim.recording import recorded
 
 # A posterior that keeps more than this share of its prior's variance is mostly its prior.
 MOSTLY_PRIOR = 0.5
@@ -88,6 +90,7 @@ class Posterior(BasePosterior):
         return self.pointwise.by_animal()
 
     @cached_property
+    @recorded
     def loo(self) -> Loo:
         """How well the model predicts an animal that was left out."""
         loo = Loo(self.pointwise)
@@ -95,6 +98,7 @@ class Posterior(BasePosterior):
         return loo
 
     @checked
+    @recorded
     def predictive_check(
         self, *, prior: bool = False, replicates: int = 200, seed: int = DEFAULT_SEED
     ) -> TableResult:

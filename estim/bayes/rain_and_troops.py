@@ -13,6 +13,7 @@ from estim.notes import Caution
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.rainfall.model import Arma
 from estim.rainfall.simulation import Parameters
+from estim.recording import as_member
 
 
 class RainPosterior(BasePosterior):
@@ -38,6 +39,7 @@ class RainPosterior(BasePosterior):
         self.model = replace(
             model, variance=median, status="estimated", reason=None, sampler=self._sample
         )
+        as_member(self.model, "model", self)
 
     @property
     def table(self) -> pd.DataFrame:

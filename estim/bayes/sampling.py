@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -101,18 +101,3 @@ def sample(model: Any, chains: Chains) -> Groups:
 
 def _dataset(group: Any) -> xr.Dataset:
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
-
-
-def arviz() -> Any:
-    with quiet():
-        import arviz
-
-    return arviz
-
-
-def bundle(groups: Mapping[str, xr.Dataset]) -> Any:
-    """An InferenceData for ArviZ 0, and a DataTree for ArviZ 1."""
-    library = arviz()
-    if library.__version__.startswith("0."):
-        return library.InferenceData(**groups)
-    return xr.DataTree.from_dict(dict(groups))

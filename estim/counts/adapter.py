@@ -23,7 +23,8 @@ _JOINT = "the integrated model"
 
 
 def population(posterior: IntegratedPosterior, request: Request) -> PopulationModel:
-    for name in ("births", "group", "survival", "transition", "emigrants", "uncertainty"):
+    own = "life_cycle", "births", "group", "survival", "transition", "emigrants", "uncertainty"
+    for name in own:
         if request.has(name) and getattr(request, name):
             raise InputError(f"An integrated model has its own rates and draws. Remove {name}.")
     request.allow_only("immigrants", *FOR_FITS)

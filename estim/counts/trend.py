@@ -26,6 +26,7 @@ from estim.display import Plotted, Shown
 from estim.inference.estimates import Z95, Quantity, bands, quantity_table, spread
 from estim.messages import InputError, listed, p_value, whole_number
 from estim.notes import Caution, Note, announce
+from estim.recording import recorded
 
 if TYPE_CHECKING:
     from estim.forecast.forecast import Forecast
@@ -115,6 +116,7 @@ class CountTrend(Shown, Plotted):
         return pd.DataFrame({"year": ahead, **bands(self._future_counts(years))})
 
     @checked
+    @recorded
     def hindcast(self, years: int = 10) -> Hindcast:
         """Fit again without the last `years`, predict them, and compare that with their counts."""
         last_year = last_year_known(self.counts, years, FEWEST_TO_FORECAST)
@@ -133,6 +135,7 @@ class CountTrend(Shown, Plotted):
             )
         return ModelAverage(self.counts.logs, np.random.default_rng([self.seed, 1]))
 
+    @recorded
     def compare(self, forecast: "Forecast") -> "Agreement":
         """Set the counts beside the growth that the vital rates of a forecast imply."""
         return Agreement(self, forecast)

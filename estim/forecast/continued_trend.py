@@ -10,6 +10,7 @@ from estim.forecast.management.risk import Risk
 from estim.forecast.simulator import Simulator
 from estim.messages import InputError
 from estim.notes import Note
+from estim.recording import as_member
 
 _WITHOUT_INITIAL = 100
 _NO_FORECAST = Note(
@@ -42,7 +43,7 @@ class ContinuedTrend(Risk):
             words = "No initial number was given, so these are expected numbers from {animals}."
             notes.append(Note("trend_without_initial", words, animals=initial))
         settings = FutureSettings.checked(simulator, initial, **given)
-        self.baseline = Risk(simulator, settings)
+        self.baseline = as_member(Risk(simulator, settings), "baseline", self)
         try:
             population, self._slopes = continued()
             with_trend = Simulator(population, simulator.options)

@@ -1,9 +1,10 @@
 """What `estim.project` returns: growth under mean conditions, and the questions beyond it."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,10 @@ from estim.forecast import variance_split as split
 from estim.forecast.continued_trend import ContinuedTrend
 from estim.forecast.effects.actions import Rows
 from estim.forecast.growth.analysis import rate_labels
-from estim.forecast.growth.mean import Growth, mean_rates
+from estim.forecast.growth.mean import HEADLINES, Growth, mean_rates
 from estim.forecast.growth.propagation import Draw, propagate
 from estim.forecast.growth.response import (
+    Curve,
     Response,
     along_rain,
     by_year,
@@ -45,8 +47,12 @@ from estim.inference.inputs import exact
 from estim.inference.propagation import Propagated
 from estim.life_history.ages import AgeSchedule
 from estim.matrix.perturbation import rate_names, rate_values
-from estim.messages import InputError
+from estim.messages import EstimWarning, InputError
 from estim.notes import announce
+from estim.recording import call_of, recorded, repeat
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
 _SD_COLUMNS += [f"autocorrelation{part}" for part in ("", "_se", "_low", "_high")]
@@ -69,6 +75,7 @@ class Forecast(Growth):
         self.notes += tuple(self._reconciliation.cautions())
 
     @cached_property
+    @recorded
     def stochastic(self) -> StochasticGrowth | None:
         """Long-run growth in the varying environment; None if the rates do not vary."""
         if not self.population.varies:
@@ -182,6 +189,7 @@ class Forecast(Growth):
         return f"{super().headline()} Is the population growing? {self.verdict()}"
 
     @checked
+    @recorded
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
         """Growth under this much rain in every year, or if one study year or matrix went on."""
         if (rain is None) == (year is None) or np.ndim(year if rain is None else rain):
@@ -189,6 +197,7 @@ class Forecast(Growth):
         return _announced(Growth(self.simulator, rates_at(self.population, rain, year)))
 
     @checked
+    @recorded
     def response(self, rain: Sequence[float] | None = None) -> Response:
         """Rates, λ, life expectancy and sensitivities under each constant amount of rain, in mm.
 
@@ -196,9 +205,45 @@ class Forecast(Growth):
         """
         return _announced(along_rain(self.simulator, rain))
 
+    @recorded
     def by_year(self) -> Response:
         """The same figures for each study year, or each given matrix."""
         return _announced(by_year(self.simulator))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The draws under mean conditions, as a dataset with the dimension `draw`.
+
+        It has `lambda` and the other columns of `draws`; `survival` by `stage`; `transition`, from
+        `stage` to `to`; `births` by `birth`; and the `matrix`, with rows `to` and columns `stage`.
+        Each draw of a posterior comes once, in its order and with its `chain`. An average names
+        each draw's `model`. Exact rates make one draw.
+
+        Examples
+        --------
+        >>> draws = forecast.to_xarray()
+        >>> adult_years = 1 / (1 - draws["survival"].sel(stage="adult"))
+        >>> adult_years.dims
+        ('draw',)
+        """
+        from estim.forecast.growth.labelled import draws_dataset  # This loads xarray.
+
+        chains, call = self.population.provenance.chains, call_of(self)
+        if chains and call and len(chains.order) < chains.size:
+            with warnings.catch_warnings(action="ignore", category=EstimWarning):
+                whole = repeat(call._replace(arguments=call.arguments | {"draws": chains.size}))
+            return whole.to_xarray()
+        estimates = {name: [self.quantity(name).estimate] for name in HEADLINES}
+        figures = self.draws if len(self.draws) else pd.DataFrame(estimates)
+        return draws_dataset(self.population, figures)
+
+    @cached_property
+    def arviz(self) -> Any:
+        """The draws of `to_xarray` as a posterior group, for ArviZ's summaries and plots. They have
+        their chains if they came from a posterior, and otherwise make one chain. A figure that is
+        undefined in some draw is left out."""
+        from estim.forecast.growth.labelled import as_posterior
+
+        return as_posterior(self.to_xarray())
 
     @checked
     def propagate(self, function: Callable[[Draw], Any], *, draws: int | None = None) -> Propagated:
@@ -206,10 +251,12 @@ class Forecast(Growth):
 
         A draw has `stages`; the arrays `survival`, `transition` and `matrix`, for mean conditions;
         `matrix_at(rain)`; and `matrices(years)` and `rain(years)` for its own simulated weather.
+        For a yes or a no, the estimate is the chance of a yes.
         """
         return _announced(propagate(self.simulator, function, draws))
 
     @checked
+    @recorded
     def risk(
         self,
         initial: Initial,
@@ -266,6 +313,7 @@ class Forecast(Growth):
         return _announced(Risk(self.simulator, settings))
 
     @checked
+    @recorded
     def red_list(
         self, initial: Initial, *, generation_length: Any = None, **settings: Any
     ) -> RedList:
@@ -289,6 +337,7 @@ class Forecast(Growth):
         return _announced(RedList(self.simulator, future_settings, generation_length))
 
     @checked
+    @recorded
     def continued_trend(
         self, initial: Initial | None = None, **settings: Any
     ) -> ContinuedTrend | None:
@@ -302,11 +351,13 @@ class Forecast(Growth):
         return _announced(ContinuedTrend(self.simulator, initial, **settings))
 
     @cached_property
+    @recorded
     def persistence(self) -> Persistence:
         """The threshold, the equilibrium, the dynamics, and critical survival and hunting."""
         return _announced(Persistence(self.simulator))
 
     @checked
+    @recorded
     def hunting(self, stages: Any = None, *, quota: float | None = None) -> Hunting:
         """λ, the equilibrium and the yield as effort rises, and the maximum sustainable yield.
 
@@ -315,6 +366,7 @@ class Forecast(Growth):
         return _announced(Hunting(self.simulator, stages, quota))
 
     @checked
+    @recorded
     def quota(
         self,
         initial: Initial,
@@ -337,6 +389,7 @@ class Forecast(Growth):
         return _announced(Quota(self.simulator, future_settings, risk, males_per_female))
 
     @checked
+    @recorded
     def census(
         self,
         alternatives: Mapping[Any, "Forecast | Mapping[str, Any]"],
@@ -367,6 +420,7 @@ class Forecast(Growth):
         return census(self.simulator, futures, year, error, {"initial": initial, **settings})
 
     @checked
+    @recorded
     def scenarios(
         self,
         changes: Mapping[Any, Mapping[str, Any]],
@@ -393,6 +447,7 @@ class Forecast(Growth):
         return _announced(Scenarios(self.simulator, changes, future_settings))
 
     @checked
+    @recorded
     def enough(
         self,
         scenario: Mapping[str, Any],
@@ -410,10 +465,12 @@ class Forecast(Growth):
         return _announced(Enough(self.simulator, scenario, future_settings, risk))
 
     @checked
-    def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> TableResult:
+    @recorded
+    def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> Curve:
         """log λs with the innovation variance of rain multiplied by each factor."""
         return _announced(variance_response(self.simulator, factors))
 
+    @recorded
     def variance_split(self, *, initial: Initial | None = None, **settings: Any) -> TableResult:
         """Split the variance of log N, `years` ahead, into each rate's coefficients, model choice,
         rainfall parameters, weather, year effects and demographic chance. Arguments are those of
@@ -423,6 +480,7 @@ class Forecast(Growth):
         return _announced(split.variance_split(self.simulator, future_settings))
 
     @checked
+    @recorded
     def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> TableResult:
         """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
         least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Bools, Floats, Ints
 from estim.forecast.sources import RateKey
 from estim.lifecycle import LifeCycle
 from estim.matrix.perturbation import rate_names
@@ -40,6 +41,22 @@ class Derivation(NamedTuple):
     is_replaced: Bools
 
 
+class Chains(NamedTuple):
+    """The chains of a posterior, whose `shape` is (chain, draw). With their draws laid end to end,
+    `order` gives the one behind each draw of the forecast. None is repeated until all are used."""
+
+    shape: tuple[int, int]
+    order: Ints
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def in_their_order(self) -> Ints:
+        """The draw of the forecast that has each of the posterior's."""
+        return np.argsort(self.order[: self.size])
+
+
 @dataclass(frozen=True, eq=False)
 class Provenance:
     """The adapters write this, and results and reports read it. It changes no rate.
@@ -58,6 +75,8 @@ class Provenance:
     lineage
         Forecasts with equal lineages have the same draws of the coefficients, and so are compared
         draw by draw.
+    chains
+        Those that the draws came from, if any.
     year_sds
         A table of the SD between years of each rate that has random years, on its link scale.
     models, birth_models
@@ -73,6 +92,7 @@ class Provenance:
     rows: Mapping[RateKey, str] = field(default_factory=dict)
     uncertainty: str = "normal"
     lineage: tuple[Any, ...] = ()
+    chains: Chains | None = None
     year_sds: pd.DataFrame | None = None
     models: pd.DataFrame | None = None
     birth_models: pd.DataFrame | None = None

@@ -6,7 +6,7 @@ import shutil
 import time
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from estim.messages import InputError, WriteError
+from estim.recording import Work, work_of_running_call
 from estim.version import __version__
 
 # Work is written down this often, in seconds, so a short simulation never touches the disk.
@@ -22,6 +23,8 @@ INTERVAL = 3.0
 _DAMAGE = (OSError, ValueError, EOFError, LookupError, TypeError, zipfile.BadZipFile)
 # Within `resuming`: its folder, and a counter that numbers the resumable maps in their order.
 _SCOPE: ContextVar[tuple[Path, Iterator[int]] | None] = ContextVar("scope", default=None)
+# The same within a recorded call, which keeps the results for `save`: its work, and their name.
+_KEPT: ContextVar[tuple[Work, str, Iterator[int]] | None] = ContextVar("kept", default=None)
 
 
 @contextmanager
@@ -30,15 +33,23 @@ def resuming(folder: Any, *inputs: Any) -> Iterator[None]:
 
     `inputs` must determine all that is computed. They name the place, so that other work is never
     taken for this. It is removed at the end, unless the work was interrupted or its outputs
-    could not be written.
+    could not be written. A recorded call keeps the results too, with or without a folder.
     """
-    if folder is None:
-        yield
-        return
     digest = hashlib.sha256(__version__.encode())
     for value in inputs:
         digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
-    place = Path(folder).absolute() / f".estim-progress-{digest.hexdigest()[:20]}"
+    name, work = digest.hexdigest()[:20], work_of_running_call()
+    token = _KEPT.set(None if work is None else (work, name, itertools.count()))
+    try:
+        with nullcontext() if folder is None else _in_folder(folder, name):
+            yield
+    finally:
+        _KEPT.reset(token)
+
+
+@contextmanager
+def _in_folder(folder: Any, name: str) -> Iterator[None]:
+    place = Path(folder).absolute() / f".estim-progress-{name}"
     made = [path for path in place.parents if not path.exists()]
     token = _SCOPE.set((place, itertools.count()))
     try:
@@ -62,7 +73,13 @@ def progress(label: str, total: int, resumable: bool) -> Iterator["_Results"]:
         place, numbers = scope
         folder = place / f"{next(numbers)} {label} {total}"
     done = _Results(folder)
-    token = _SCOPE.set(None)  # a map within a map is part of its item
+    if (kept := _KEPT.get()) and resumable:
+        work, name, numbers = kept
+        in_call = work.setdefault(f"{name} {next(numbers)} {label} {total}", {})
+        done.update(in_call)
+    else:
+        in_call = {}
+    tokens = _SCOPE.set(None), _KEPT.set(None)  # a map within a map is part of its item
     try:
         yield done
     except BaseException:
@@ -71,8 +88,10 @@ def progress(label: str, total: int, resumable: bool) -> Iterator["_Results"]:
     else:
         if done.folder and done.folder.exists():
             done.write()
+        in_call.update(done)
     finally:
-        _SCOPE.reset(token)
+        _SCOPE.reset(tokens[0])
+        _KEPT.reset(tokens[1])
 
 
 class _Results(dict[int, Any]):

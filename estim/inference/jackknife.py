@@ -1,6 +1,6 @@
 """The jackknife of any statistic, with one unit or one block left out (Cohen 1969)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +51,12 @@ class PseudoValues(NamedTuple):
 class Jackknife(TableResult):
     """`table` has a row for each output, and `pseudo_values` a column."""
 
-    pseudo_values: pd.DataFrame
+    def __init__(
+        self, table: pd.DataFrame, pseudo_values: pd.DataFrame, notes: Sequence[str]
+    ) -> None:
+        left_out = counted(len(pseudo_values), str(pseudo_values.index.name))
+        super().__init__(table, f"The jackknife over {left_out}", "troops.pseudo_values", notes)
+        self.pseudo_values = pseudo_values
 
 
 @checked
@@ -92,11 +97,9 @@ def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None)
         units = f"{kind} {listed(left_out[failed], 5)}"
         text = "The statistic fails without {units}, so it has no jackknife error."
         notes.append(Caution("jackknife_fails", text, units=units))
-    headline = f"The jackknife over {counted(len(left_out), kind)}"
-    result = Jackknife(table, headline, "troops.pseudo_values", notes)
-    result.pseudo_values = pd.DataFrame(pseudo.values, pd.Index(left_out, name=kind), names)
     announce(notes)
-    return result
+    pseudo_values = pd.DataFrame(pseudo.values, pd.Index(left_out, name=kind), names)
+    return Jackknife(table, pseudo_values, notes)
 
 
 def _numbered_blocks(data: Any, blocks: Any) -> tuple[Any, Any]:

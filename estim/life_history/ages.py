@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.inference.inputs import RATE_KINDS, Input, checked_cvs, lognormal
+from estim.inference.inputs import RATE_KINDS, Input, as_input, checked_cvs, lognormal
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed, one_of, plain_number
 from estim.notes import Caution, Note
+from estim.recording import recorded
 from estim.vital_rates import RateStack, VitalRates
 
 CENSUSES = {
@@ -25,16 +26,21 @@ class AgeSchedule(VitalRates):
 
     drawn_by = "growth.of_life_table"
 
+    @recorded
     def __init__(
         self,
         ages: Floats,
-        survival: Sequence[Input],
-        births: Sequence[Input],
+        survival: Sequence[Any],
+        births: Sequence[Any],
         census: str,
         errors: Mapping[str, Any] | None,
         source: str,
-        notes: list[str],
+        notes: Sequence[str],
     ) -> None:
+        """`survival` and `births` have a number for each age, or an `estimate` with its `se`."""
+        notes = list(notes)
+        survival = [as_input(rate, "survival", "probability") for rate in survival]
+        births = [as_input(rate, "births", "amount") for rate in births]
         one_of(census, "census", CENSUSES)
         self._errors = checked_cvs(errors, "errors", RATE_KINDS)
         self.step_years = float(ages[1] - ages[0])

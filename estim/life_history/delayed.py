@@ -13,6 +13,7 @@ from estim.inference.inputs import Input, as_input, beta_draws, exact
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, whole_number
 from estim.notes import Caution, Note, announce
+from estim.recording import recorded
 from estim.vital_rates import RateStack, VitalRates
 
 INFANT, ADULT = "infant", "adult"
@@ -40,6 +41,7 @@ class DelayedRecruitment(VitalRates):
 
     hunted = (ADULT,)
 
+    @recorded
     def __init__(
         self, *, survival: Any, relative_infant_survival: Any, fecundity: Any, maturity: float
     ) -> None:
@@ -52,6 +54,7 @@ class DelayedRecruitment(VitalRates):
         announce(self.notes)
 
     @classmethod
+    @recorded
     def from_annual(
         cls,
         *,
@@ -98,6 +101,7 @@ class DelayedRecruitment(VitalRates):
         return model
 
     @classmethod
+    @recorded
     def from_counts(
         cls,
         *,

@@ -38,6 +38,7 @@ from estim.recapture.kinds.table import model_data
 from estim.recapture.model.rates import RATES
 from estim.recapture.selection.model_set import ModelSet, SelectionOptions, fit_model_set
 from estim.recapture.simulate import simulate_histories
+from estim.recording import recorded
 from estim.vital_rates import RateStack, VitalRates
 
 # Lawler et al. (2009).
@@ -116,6 +117,7 @@ class SimulatedStudy:
 
 
 @checked
+@recorded
 def design_study(
     rates: VitalRates | Forecast,
     *,

@@ -18,6 +18,7 @@ from estim.inference.coefficients import Coefficients, Column, HasCoefficients
 from estim.inference.estimates import DEFAULT_SEED
 from estim.messages import InputError, whole_number
 from estim.rainfall.simulation import BURN_IN, Parameters, log_rain
+from estim.recording import recorded
 
 Sampler = Callable[[int, np.random.Generator], Parameters]
 MOST_VALUES = 50_000_000
@@ -192,6 +193,7 @@ class RainfallModel(Arma):
     '1,0,0'
     """
 
+    @recorded
     def __init__(
         self,
         *,

@@ -1,12 +1,13 @@
 """Reading life tables."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from estim.arguments import checked
 from estim.arrays import Floats
-from estim.inference.inputs import Input, with_error
+from estim.inference.inputs import with_error
 from estim.life_history.ages import AgeSchedule
 from estim.messages import InputError
 from estim.notes import announce
@@ -81,11 +82,13 @@ def read_life_table(
     _check_spacing(table, age, ages)
     survival = _from_survivorship(table, alive) if cumulative else table.amounts(alive, most=1)
 
-    def inputs(values: Floats, column: str | None, kind: str) -> list[Input]:
+    def inputs(values: Floats, column: str | None, kind: str) -> list[Any]:
         if column is None:
-            return [Input(value) for value in values.tolist()]
-        pairs = enumerate(zip(values.tolist(), table.amounts(column).tolist(), strict=True))
-        return [with_error(value, se, table.place(n, column), kind) for n, (value, se) in pairs]
+            return values.tolist()
+        pairs = list(zip(values.tolist(), table.amounts(column).tolist(), strict=True))
+        for row, (value, se) in enumerate(pairs):
+            with_error(value, se, table.place(row, column), kind)  # This refuses by the row.
+        return [{"estimate": value, "se": se} for value, se in pairs]
 
     survivals = inputs(survival, survival_se, "probability")
     births = inputs(table.amounts(born), births_se, "amount")

@@ -1,5 +1,7 @@
 """Fits as plain values, and back. Optima are kept; what follows from them is worked out again."""
 
+import json
+import sys
 from dataclasses import asdict, replace
 from functools import cache
 from typing import Any
@@ -7,9 +9,13 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Floats
-from estim.births.design import Covariates
+from estim.births.design import BirthDesign, Covariates
+from estim.births.fit import BirthFit
+from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels, fit_birth_models
 from estim.data.encounters import NOT_RECORDED
+from estim.inference.parallel import one_thread
+from estim.jsonable import plain
 from estim.life_history.regulation import DensitySeries, RegulationFit
 from estim.messages import InputError
 from estim.rainfall.arma import ArmaSet
@@ -25,13 +31,36 @@ from estim.recapture.model.design import Design, with_random_term, without_effec
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import USUAL_RATES
 from estim.recapture.selection.model_set import Dispersion, ModelSet, SelectionOptions, tests_of
+from estim.recording import call_of
 from estim.saving import inputs
 from estim.saving.inputs import Packed, pack_notes, unpack_notes
 from estim.troops.bide import Bide, TroopRecord, fit_record
 from estim.troops.result import TroopFits
+from estim.version import __version__
 
-# Format 2 adds random years, hidden states, deaths and births.
-NEWEST_FORMAT = 2
+# Format 2 adds random years, hidden states, deaths and births. Format 3 is that of `parts`, and
+# adds the sets of births that were sliced or joined.
+NEWEST_FORMAT = 3
+
+
+def as_json(document: Packed) -> str:
+    # A document names its format only if releases that read format 1 could not open it.
+    whole = {"estim_format": 1, "estim_version": __version__} | document
+    return json.dumps(plain(whole), ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+
+
+def is_posterior(result: Any) -> bool:
+    # No posterior can exist before its module is loaded, and loading it for a fit would be slow.
+    bayes = sys.modules.get("estim.bayes.base")
+    return bayes is not None and isinstance(result, bayes.BasePosterior)
+
+
+def can_pack(result: Any) -> bool:
+    """Whether a result was fitted to data. Typed models are saved as the calls that made them."""
+    if isinstance(result, Arma | Bide):
+        return bool(result.record) if isinstance(result, Bide) else not call_of(result)
+    kinds = Fit, ModelSet, BirthFit, BirthModels, ArmaSet, TroopFits, RegulationFit
+    return isinstance(result, kinds)
 
 
 def pack(result: Any) -> Packed:
@@ -47,19 +76,18 @@ def pack(result: Any) -> Packed:
             "tests_by": result.goodness_of_fit.by if result.goodness_of_fit else None,
             "dispersion": [c_hat, source, bootstrap, pack_notes(notes)],
         }
+    if isinstance(result, BirthFit):
+        return _pack_births([result]) | {"kind": "birth_model"}
     if isinstance(result, BirthModels):
-        covariates = result.best.birth_design.covariates
-        return {
-            "estim_format": 2,
-            "kind": "births",
-            "births": inputs.pack_births(result.births),
-            **inputs.pack_covariates(covariates.rainfall, covariates.yearly),
-            "options": result.given,
-        }
+        packed = _pack_births(list(result))
+        if result.given is None:
+            return packed | {"share": result.typed_share, "remarks": pack_notes(result.remarks)}
+        del packed["models"]
+        return packed | {"estim_format": 2, "options": result.given}
     if isinstance(result, ArmaSet):
         packed = {"kind": "rainfall", "rainfall": inputs.pack_rainfall(result.rainfall)}
         return packed | {"models": [*map(_pack_arma, result)], "criterion": result.criterion}
-    if isinstance(result, Arma) and result.observed and result.sampler:
+    if isinstance(result, Arma) and result.observed:
         rainfall = inputs.pack_rainfall(result.observed)
         return {"kind": "arma", "rainfall": rainfall, "models": [_pack_arma(result)]}
     if isinstance(result, TroopFits):
@@ -70,10 +98,7 @@ def pack(result: Any) -> Packed:
     if isinstance(result, Bide) and result.record:
         record = result.record._asdict() | {"notes": pack_notes(result.record.notes)}
         return {"kind": "bide", "record": record, "seed": result.seed}
-    raise InputError(
-        f"Cannot save a {type(result).__name__}. Give fits to histories, births, rain or troops, "
-        "or a posterior."
-    )
+    raise InputError("This rainfall model was not fitted, so there is nothing to save.")
 
 
 def unpack(packed: Packed) -> Any:
@@ -82,10 +107,8 @@ def unpack(packed: Packed) -> Any:
             setting = inputs.unpack_setting(packed["setting"])
             fits = _unpack_fits(setting, packed["fits"])
             return fits[0] if kind == "fit" else _unpack_set(setting, fits, packed)
-        case "births":
-            births = inputs.unpack_births(packed["births"])
-            covariates = Covariates(births, *inputs.unpack_covariates(packed))
-            return fit_birth_models(covariates, **packed["options"])
+        case "births" | "birth_model":
+            return _unpack_births(packed)
         case "rainfall" | "arma":
             rainfall = inputs.unpack_rainfall(packed["rainfall"])
             models = [_unpack_arma(model, rainfall) for model in packed["models"]]
@@ -97,6 +120,33 @@ def unpack(packed: Packed) -> Any:
         case "bide":
             return fit_record(TroopRecord(**_arrays(packed["record"])), packed["seed"])
     raise KeyError(kind)
+
+
+def _pack_births(fits: list[BirthFit]) -> Packed:
+    """Fits of births are quick, so they are made again."""
+    covariates = fits[0].birth_design.covariates
+    return {
+        "estim_format": 3,
+        "kind": "births",
+        "births": inputs.pack_births(covariates.births),
+        **inputs.pack_covariates(covariates.rainfall, covariates.yearly),
+        "models": [(fit.formula, fit.distribution) for fit in fits],
+    }
+
+
+@one_thread()
+def _unpack_births(packed: Packed) -> BirthModels | BirthFit:
+    births = inputs.unpack_births(packed["births"])
+    covariates = Covariates(births, *inputs.unpack_covariates(packed))
+    if "options" in packed:
+        return fit_birth_models(covariates, **packed["options"])
+    fits = [
+        BirthFit(BirthDesign(covariates, formula), Distribution(distribution))
+        for formula, distribution in packed["models"]
+    ]
+    if packed["kind"] == "birth_model":
+        return fits[0]
+    return BirthModels(fits, packed["share"], unpack_notes(packed["remarks"]))
 
 
 def _arrays(packed: Packed) -> Packed:

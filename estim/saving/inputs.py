@@ -73,31 +73,35 @@ def unpack_troops(packed: Packed) -> TroopSizes:
 
 
 def pack_counts(counts: Counts) -> Packed:
-    return _pack(counts, "years", "totals")
+    return _pack(counts, "years", "totals", *([] if counts.by_troop is None else ["by_troop"]))
 
 
 def unpack_counts(packed: Packed) -> Counts:
-    totals = np.array(packed["totals"], dtype=float)
-    return Counts(**_unpack(packed, years=np.array(packed["years"]), totals=totals))
+    numbers = {name: np.array(packed[name], float) for name in {"totals", "by_troop"} & {*packed}}
+    return Counts(**_unpack(packed, years=np.array(packed["years"]), **numbers))
+
+
+def pack_yearly(yearly: Yearly) -> Packed:
+    series = {name: column.values for name, column in yearly.series.items()}
+    return _pack(yearly, "years", "faults") | {"series": series}
+
+
+def unpack_yearly(packed: Packed) -> Yearly:
+    years = np.array(packed["years"])
+    series = {
+        name: Series(years, np.array(values, dtype=float), packed["source"])
+        for name, values in packed["series"].items()
+    }
+    return Yearly(**_unpack(packed, years=years, series=series))
 
 
 def pack_covariates(rainfall: Rainfall | None, yearly: Yearly | None) -> Packed:
-    packed: Packed = {"rainfall": pack_rainfall(rainfall), "yearly": None}
-    if yearly:
-        series = {name: column.values for name, column in yearly.series.items()}
-        packed["yearly"] = _pack(yearly, "years", "faults") | {"series": series}
-    return packed
+    return {"rainfall": pack_rainfall(rainfall), "yearly": yearly and pack_yearly(yearly)}
 
 
 def unpack_covariates(packed: Packed) -> tuple[Rainfall | None, Yearly | None]:
-    if yearly := packed["yearly"]:
-        years = np.array(yearly["years"])
-        series = {
-            name: Series(years, np.array(values, dtype=float), yearly["source"])
-            for name, values in yearly["series"].items()
-        }
-        yearly = Yearly(**_unpack(yearly, years=years, series=series))
-    return packed["rainfall"] and unpack_rainfall(packed["rainfall"]), yearly
+    rainfall, yearly = packed["rainfall"], packed["yearly"]
+    return rainfall and unpack_rainfall(rainfall), yearly and unpack_yearly(yearly)
 
 
 def pack_births(births: Births) -> Packed:
@@ -114,7 +118,7 @@ def unpack_births(packed: Packed) -> Births:
     return Births(**_unpack(packed, **parts))
 
 
-def _pack_histories(histories: Histories) -> Packed:
+def pack_histories(histories: Histories) -> Packed:
     """Biographies are kept as their spells. What format 1 lacks is written only if it is there."""
     if lives := histories.biographies:
         # Only a study's hindcast needs the sexes, and to know that the classes are the default.
@@ -133,7 +137,7 @@ def _pack_histories(histories: Histories) -> Packed:
     return packed | {"traits": [trait._asdict() for trait in histories.traits]}
 
 
-def _unpack_histories(packed: Packed) -> Histories:
+def unpack_histories(packed: Packed) -> Histories:
     data = packed.get("biographies", packed)
     parts: Packed = {"traits": tuple(_unpack_trait(trait) for trait in data["traits"])}
     if data is packed:
@@ -157,18 +161,20 @@ def _unpack_trait(packed: Packed) -> Trait:
     return Trait(packed["name"], np.array(packed["values"]), packed["fault"])
 
 
+def pack_cycle(cycle: LifeCycle) -> Packed:
+    return {"moves": cycle.moves or None, "births": [birth.declared() for birth in cycle.births]}
+
+
 def pack_setting(setting: ModelData) -> Packed:
-    births = [birth.declared() for birth in setting.cycle.births]
     packed = setting.given | pack_covariates(setting.rainfall, setting.yearly)
-    cycle = {"moves": setting.cycle.moves, "births": births}
     return packed | {
-        "histories": _pack_histories(setting.histories),
-        "life_cycle": cycle,
+        "histories": pack_histories(setting.histories),
+        "life_cycle": pack_cycle(setting.cycle),
     }
 
 
 def unpack_setting(packed: Packed) -> ModelData:
-    histories = _unpack_histories(packed["histories"])
+    histories = unpack_histories(packed["histories"])
     rainfall, yearly = unpack_covariates(packed)
     options = {name: packed[name] for name in _SETTING_OPTIONS if name in packed}
     cycle = LifeCycle(**packed["life_cycle"])

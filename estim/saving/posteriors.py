@@ -1,8 +1,9 @@
 """Posteriors as NetCDF groups in ArviZ's layout."""
 
+import base64
 import io
+import json
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -15,7 +16,7 @@ from estim.bayes.rain_and_troops import RainPosterior, TroopPosterior
 from estim.bayes.sampling import Groups
 from estim.counts.joint import JointModel, JointOptions
 from estim.counts.posterior import IntegratedPosterior
-from estim.saving.fits import pack, unpack
+from estim.saving.fits import as_json, pack, unpack
 from estim.saving.inputs import Packed, pack_counts, pack_troops, unpack_counts, unpack_troops
 
 
@@ -58,16 +59,26 @@ def restore(packed: Packed, groups: Groups) -> BasePosterior:
     return Posterior(years, groups, packed["priors"])
 
 
-def write_netcdf(posterior: BasePosterior, text: str, path: Path) -> None:
+def as_netcdf(posterior: BasePosterior) -> bytes:
     tree = xr.DataTree.from_dict(dict(posterior.all_groups()))
-    tree.attrs["estim"] = text
+    tree.attrs["estim"] = as_json(describe(posterior))
     # HDF5 crashes the process if a write fails, so it never gets to write to the disk itself.
     in_memory: Any = io.BytesIO()
     tree.to_netcdf(in_memory, engine="h5netcdf")
-    path.write_bytes(in_memory.getbuffer())
+    return in_memory.getvalue()
 
 
-def read_netcdf(path: Path) -> tuple[Groups, Any]:
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
+def read_netcdf(data: bytes) -> tuple[Groups, Any]:
+    with xr.open_datatree(io.BytesIO(data), engine="h5netcdf") as tree:
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         return groups, tree.attrs["estim"]
+
+
+def as_text(posterior: BasePosterior) -> str:
+    """Its file, to go inside that of a result which rests on it."""
+    return base64.b64encode(as_netcdf(posterior)).decode("ascii")
+
+
+def from_text(text: str) -> BasePosterior:
+    groups, document = read_netcdf(base64.b64decode(text))
+    return restore(json.loads(document), groups)

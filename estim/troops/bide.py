@@ -16,6 +16,7 @@ from estim.inference.inputs import Sampled, as_input, exact
 from estim.inference.jackknife import PseudoValues
 from estim.messages import InputError, counted, listed, whole_number
 from estim.notes import Caution, Note
+from estim.recording import recorded
 
 RATES = ("birth", "loss", "immigration")
 DRAWS = 4000
@@ -51,6 +52,7 @@ class Bide(Shown, Plotted):
     record: Any = None  # what the rates were fitted to, if they were
 
     @checked
+    @recorded
     def __init__(
         self, *, birth: Any, loss: Any, immigration: Any, seed: int = DEFAULT_SEED
     ) -> None:
@@ -86,6 +88,7 @@ class Bide(Shown, Plotted):
         return self._at_most(np.asarray(sizes), 0) - self._at_most(np.asarray(sizes) - 1, 0)
 
     @checked
+    @recorded
     def chance_below(
         self, size: int, *, initial: int | None = None, years: float = 20
     ) -> TableResult:

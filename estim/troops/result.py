@@ -18,6 +18,7 @@ from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import Sampled, as_input
 from estim.messages import InputError
 from estim.notes import Caution, Note
+from estim.recording import recorded
 from estim.troops.bide import DRAWS, RATES, Bide
 from estim.troops.fits import (
     Law,
@@ -126,6 +127,7 @@ class TroopFits(Shown, Plotted):
         ]
         return pd.DataFrame(rows)
 
+    @recorded
     def bide(self, *, birth: Any = None, loss: Any = None, immigration: Any = None) -> Bide:
         """All three rates of the better law's BIDE model, given one of them."""
         given = zip(RATES, (birth, loss, immigration), strict=True)

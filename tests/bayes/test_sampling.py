@@ -12,7 +12,7 @@ from scipy import stats
 
 import estim
 from estim.bayes.comparison import _stacking
-from estim.bayes.sampling import arviz
+from estim.inference.arviz_containers import arviz
 from tests.support import CERTAIN, EXAMPLE, fit_sifaka, full_disk, histories, refused, row, said
 
 CYCLE = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import estim
-from estim.bayes.sampling import arviz, quiet
+from estim.bayes.sampling import quiet
+from estim.inference.arviz_containers import arviz
 from estim.recapture.simulate import simulate_histories
 from tests.support import row
 

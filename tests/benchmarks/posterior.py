@@ -11,7 +11,8 @@ import numpy as np
 from peers import EXAMPLE, Outcome, peak_megabytes, sifaka_cycle
 
 import estim
-from estim.bayes.sampling import Chains, arviz, quiet, sample
+from estim.bayes.sampling import Chains, quiet, sample
+from estim.inference.arviz_containers import arviz
 
 SIGHTINGS = EXAMPLE / "simulated_sightings.csv"
 

@@ -7,7 +7,7 @@ from tests.released import snapshots
 from tests.released.releases import each_release, entries
 
 # The manual of 0.3.0 exports these for annotations, and says that their constructors are internal.
-RESULT_TYPES = {"Forecast", "GoodnessOfFit", "Growth", "Results"}
+RESULT_TYPES = {"BirthModels", "Forecast", "GoodnessOfFit", "Growth", "Results"}
 
 
 def labels(columns):

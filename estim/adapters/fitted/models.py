@@ -141,7 +141,8 @@ class ProjectedSet:
         self.setting, self.c_hat = listed_fits[0].model.setting, listed_fits[0].c_hat
         self.options = request.options
         lost = one_of(request.emigrants, "emigrants", ("kept", "lost")) == "lost"
-        typed = TypedRates(self.setting.cycle, request.survival, request.transition)
+        declared = self.setting.cycle.with_births_of(request.life_cycle)
+        typed = TypedRates(declared, request.survival, request.transition)
         self._notes: list[str] = []
         self.group, levels = group_levels(listed_fits, request.group, self._notes)
         self._rain, self._rain_notes = self._rain_models(request.rainfall)

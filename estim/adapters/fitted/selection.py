@@ -33,9 +33,9 @@ _ADVICE = (
 )
 
 
-def stand_ins(fitted: ModelSet | Fit) -> dict[Fit, Fit]:
+def stand_ins(fitted: ModelSet | Fit, births_of: LifeCycle | None = None) -> dict[Fit, Fit]:
     """For each fit that a forecast could use, best first, the fit to use in its place. That is the
-    same one, unless a supported model has `age`."""
+    same one, unless a supported model has `age`. `births_of` is any cycle with other births."""
     if isinstance(fitted, Fit):
         supported = converged = [fitted]
     else:
@@ -45,7 +45,7 @@ def stand_ins(fitted: ModelSet | Fit) -> dict[Fit, Fit]:
         return {fit: fit for fit in converged}
     kept = {}
     for fit in converged:
-        if usable := _with_stage_for_age(fit) if uses_age(fit) else fit:
+        if usable := _with_stage_for_age(fit, births_of) if uses_age(fit) else fit:
             kept[fit] = usable
     return kept
 
@@ -91,13 +91,13 @@ def uses_age(fit: Fit) -> bool:
     return any(design.formula.variables & unknown for design in fit.model.projected)
 
 
-def _with_stage_for_age(fit: Fit) -> Fit | None:
+def _with_stage_for_age(fit: Fit, births_of: LifeCycle | None) -> Fit | None:
     """The same model with each stage's least age in place of `age`, if it is indeed the same. That
     needs animals that were all marked in the stage that daughters are born into."""
     setting = fit.model.setting
     if "age" in setting.histories.about.row_variables():
         return None
-    cycle, codes = setting.cycle, setting.records.codes
+    cycle, codes = setting.cycle.with_births_of(births_of), setting.records.codes
     first_stages = np.unique(codes[np.arange(len(codes)), (codes > 0).argmax(axis=1)]) - 1
     if len(first_stages) > 1 or set(first_stages) != set(cycle.birth_table[:, 0]):
         return None

@@ -30,6 +30,7 @@ from estim.matrix.perturbation import rate_names
 from estim.matrix.summing import Summing
 from estim.messages import InputError, listed
 from estim.notes import Caution, Note, Stages
+from estim.recording import recorded
 from estim.vital_rates import RateSeries
 
 HEADLINES = ("lambda", "net_reproductive_rate", "generation_time", "damping_ratio")
@@ -195,6 +196,7 @@ class Growth(Shown, Plotted):
         """λ, the net reproductive rate, generation time and damping ratio."""
         return quantity_table({name: self.quantity(name) for name in HEADLINES})
 
+    @recorded
     def life_table_response(self, other: "Growth") -> TableResult:
         """Which vital rates explain the difference between the λ of `other` and this one.
 

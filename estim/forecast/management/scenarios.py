@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from estim.forecast.effects.bad_years import Catastrophe, Catastrophes
 from estim.forecast.effects.changes import Changes
 from estim.forecast.environment.conditions import Calendar
 from estim.forecast.growth.long_run import LongRun, long_run_of_scenario
+from estim.forecast.growth.response import Curve
 from estim.forecast.growth.stochastic import NO_LONG_RUN, OFTEN_OUTSIDE
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import (
@@ -26,6 +28,7 @@ from estim.forecast.simulator import SIMULATED_DRAWS, Simulator
 from estim.inference.estimates import Z95, wide
 from estim.messages import InputError, choices, listed, percentage, rounded_number
 from estim.notes import Caution, Note
+from estim.recording import recorded
 
 BASELINE = "no change"
 RAIN_NEVER_VARIED = "Rain was the same in every study year, so its effect has no estimate."
@@ -72,6 +75,7 @@ class Scenarios(TableResult):
         notes = [*settings.notes, *cautions, *self._notes(simulator, options)]
         super().__init__(self._table, self._verdict(), "options.scenarios", notes)
 
+    @recorded
     def __getitem__(self, name: str) -> Risk:
         if name not in self._risks:
             raise InputError(f'There is no scenario "{name}". {choices(name, self._risks)}')
@@ -271,7 +275,7 @@ def _growth_columns(run: LongRun, baseline: LongRun) -> dict[str, Any]:
     return {name: float(value) for name, value in columns.items() if not name.endswith("_se")}
 
 
-def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableResult:
+def variance_response(simulator: Simulator, factors: Sequence[float]) -> Curve:
     """log λs as the innovation variance is scaled (Lawler et al. 2009, Figure 7)."""
     population = simulator.population
     population.environment.need_rain("The variance of rain cannot be changed")
@@ -281,6 +285,15 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
         raise InputError(f"{RAIN_NEVER_VARIED} Drop rain from the formulas.")
     if np.ndim(factors) != 1 or not len(factors):
         raise InputError(f"factors is {factors!r}. Give a list, such as [0, 1, 2].")
+    words = "The median rain stays as it is, so a larger variance also raises the mean in mm."
+    headline = "Stochastic growth as the variance of rain changes"
+    notes, table_of = [Note("median_rain_held", words)], partial(_along_variance, list(factors))
+    curve = Curve(table_of(simulator), headline, "forecast.variance_response", notes)
+    return curve.of(simulator, table_of)
+
+
+def _along_variance(factors: Sequence[float], simulator: Simulator) -> pd.DataFrame:
+    population = simulator.population
     own, scope = population.effects, simulator.scope(Calendar(None, 0, population.time.step))
     changes = [own.with_keys({"variance_factor": each}, scope) for each in factors]
     draws = min(simulator.simulated_draws, _CURVE_DRAWS)
@@ -290,7 +303,4 @@ def variance_response(simulator: Simulator, factors: Sequence[float]) -> TableRe
         run = long_run_of_scenario(simulator, LENGTH, draws, change)
         row = {"factor": factor, "variance": factor * variance}
         rows.append(row | _growth_columns(run, baseline) | {"extrapolated": run.outside})
-    words = "The median rain stays as it is, so a larger variance also raises the mean in mm."
-    headline = "Stochastic growth as the variance of rain changes"
-    notes = [Note("median_rain_held", words)]
-    return TableResult(pd.DataFrame(rows), headline, "forecast.variance_response", notes)
+    return pd.DataFrame(rows)

@@ -38,6 +38,7 @@ from estim.recapture.model.rates import RATES, USUAL_RATES
 from estim.recapture.selection.candidates import covariate_tests, designs_of, fit_with_random_terms
 from estim.recapture.selection.joining import joined_fits
 from estim.recapture.selection.reweighing import Reweighed, WeightedFits, reweigh
+from estim.recording import as_member
 
 # Beyond this, misfit is seldom mere overdispersion (Lebreton et al. 1992).
 _STRUCTURAL = 3.0
@@ -169,7 +170,8 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
         goodness_of_fit: GoodnessOfFit | None,
         dispersion: Dispersion | None = None,
     ) -> None:
-        self.setting, self.selection, self.goodness_of_fit = setting, selection, goodness_of_fit
+        self.setting, self.selection = setting, selection
+        self.goodness_of_fit = as_member(goodness_of_fit, "goodness_of_fit", self)
         self.criterion, self.cut_off = selection.criterion, selection.cut_off
         self.sample_size = setting.histories.releases
         self._require_scores(fits)

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from estim.display import TableResult
-from estim.forecast.growth.response import Response
+from estim.forecast.growth.response import Curve, Response
 from estim.forecast.management.risk import Risk
 from estim.messages import InputError, whole_number
 from estim.report.plots import style
@@ -186,10 +186,14 @@ def medians(ax: Axes, table: pd.DataFrame, by: str, banded: Collection[str] | No
     style.whole_ticks(ax)
 
 
-def variance_response(ax: Axes, result: TableResult) -> None:
-    """log λs along the variance of rain."""
+def variance_response(ax: Axes, result: Curve, by_model: bool = False) -> None:
+    """log λs along the variance of rain. `by_model` adds a curve for each model that is averaged
+    (Lawler et al. 2009, Figure 7)."""
     table = result.table.sort_values("factor")
-    style.curve(ax, table, "factor", "log_stochastic_lambda", marker="o")
+    style.curve(ax, table, "factor", "log_stochastic_lambda", marker="o", label="average")
+    if by_model:
+        _model_curves(ax, result.by_model, "factor", "log_stochastic_lambda")
+        style.legend_beside(ax)
     style.reference_line(ax, 0)
     ax.set_title("log λs and the variance of rain")
     ax.set(xlabel="variance, over that of the rainfall model", ylabel="log λs")
