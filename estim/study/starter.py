@@ -3,6 +3,7 @@
 import os
 import re
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +14,9 @@ from estim.data.histories import Histories
 from estim.data.yearly import Rainfall
 from estim.messages import InputError, listed
 from estim.notes import Caution
-from estim.readers.tables.findings import Finding, toml, toml_lines
+from estim.readers.plausibility.identity import SPECIES
+from estim.readers.tables.findings import Choice, Finding, quoted, refusal, toml, toml_lines
+from estim.readers.tables.roles import fitting
 from estim.readers.tables.text import file_name, read_bytes
 from estim.saving.whole import written_whole
 from estim.study.checking import Reading, finding_of, read_file
@@ -69,6 +72,9 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
         elif kind == "histories" and _lacks_resightings(reading.data):
             faults.append(f"{paths[0].name}: {_NO_RESIGHTINGS}")
             lines += _comment(f"TO DO: {_NO_RESIGHTINGS}")
+        if pooled := _pooled_species(reading.data, paths[0].name):
+            faults.append(pooled.text)
+            lines += _lines_of(Reading(None, {}, [], refusal(pooled)))
         data_by_kind[kind] = reading.data
         if name in sections:
             faults.append(f"{paths[0].name} is a second source for [{name}]. Choose one.")
@@ -98,6 +104,17 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     with written_whole(out) as aside:
         aside.write_text(text + "\n", encoding="utf-8")
     return [*faults, *unknown.values()]
+
+
+def _pooled_species(data: object, source: str) -> Finding | None:
+    """The rates of several species together are those of none."""
+    traits = list(data.traits.values()) if isinstance(data, Births) else getattr(data, "traits", ())
+    for name, values, fault in traits:
+        if fitting(SPECIES, [name]) and not fault and len(counts := Counter(map(str, values))) > 1:
+            commonest = [species for species, _ in counts.most_common()]
+            text = f'{source}: "{name}" has {quoted(commonest)}, which are fitted together.'
+            return Finding("", [], text, [Choice("For one", {"where": {name: commonest[0]}})])
+    return None
 
 
 def _lacks_resightings(histories: Histories) -> bool:

@@ -76,6 +76,20 @@ def test_two_columns_of_one_name_matter_only_if_their_role_is_needed(write):
         read_histories(write("s.csv", "tag,year,stage,stage\n" + rows))
 
 
+def test_a_row_of_data_with_a_known_word_is_not_the_header(write):
+    sparse, full = "T{},5/6/200{},,,,female\n", "T{},5/6/200{},1,2,3,female\n"
+    rows = [(sparse if n in (1, 3, 5) else full).format(n // 2, n % 2) for n in range(20)]
+    data = read_histories(write("s.csv", "PrimaryTag,CDate,a,b,c,sx\n" + "".join(rows)))
+    assert strings(data) == ["11"] * 10
+
+
+def test_init_says_that_several_species_are_pooled(tmp_path):
+    sheet = LIVE.assign(Species=np.where(LIVE["tag"] < "200", "vole", "shrew"))
+    sheet.to_csv(path := tmp_path / "s.csv", index=False)
+    assert "fitted together" in command("init", path, "--out", tmp_path / "s.toml")[1]
+    assert '#   where = { Species = "vole" }' in (tmp_path / "s.toml").read_text(encoding="utf-8")
+
+
 def herds(header):
     rng = np.random.default_rng(1)
     cows = rng.integers(2, 40, 60)

@@ -26,8 +26,8 @@ from estim.readers.tables.table import Table, as_texts, folded
 # For each of the FATES, a value or a list of values.
 Fates = Mapping[str, Any]
 
-# The types of departure in the Primate Life History Database (Strier et al. 2010).
-_DEPARTURES = {"d": DEAD, "e": REMOVED, "p": NOT_FOUND, "o": ALIVE}
+# The types of departure in the Primate Life History Database (Strier et al. 2010) and BaSTA.
+_DEPARTURES = {"d": DEAD, "e": REMOVED, "p": NOT_FOUND, "o": ALIVE, "c": ALIVE}
 _MIDWAY = "died between checks that are several occasions apart. Each death was put in the middle"
 UNTIMED = (
     "died after a failed search or after the last occasion, when the fates of the living are not "

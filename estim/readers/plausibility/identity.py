@@ -15,7 +15,7 @@ from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is
 from estim.readers.tables.roles import fitting, with_word
 from estim.readers.tables.table import Table, folded
 
-_SPECIES = (
+SPECIES = (
     r"(species|spp?|taxon|espece|especie|art)(_(code|id|name))?|(scientific|common|latin)_name"
 )
 _BIRTH = r"(birth|hatch)_?(year|date)|(year|date)_of_birth|year_born|yob|dob"
@@ -24,7 +24,7 @@ _PLACE = with_word(
 )
 _UNKNOWN = r"u|unk\w*|ind\w*|x+|z|j|juv\w*|"
 # The share of resighted animals whose trait can change through errors in the field.
-_FIELD_ERRORS = {_SPECIES: 0.05, SEX: 0.15, _BIRTH: 0.15}
+_FIELD_ERRORS = {SPECIES: 0.05, SEX: 0.15, _BIRTH: 0.15}
 _MOST_PLACES, _MOST_CLASSES = 200, 12
 _NO_MARK = re.compile(
     r"(?i)(un|not[ _-]?|no[ _-]?)(mark|tag|band|ring|collar|identifi|read|id|known)(g?ed|able)?"

@@ -152,43 +152,39 @@ def _unit_rows(below: list[list[str]]) -> list[list[str]]:
 
 
 def _header_above_figures(head: Head, recognised: Recognised) -> int | None:
-    """The known header that stands just above the first run of rows with figures. A preamble can
-    hold anything, so only the rows near that run are candidates."""
+    """The row of words that stands above the first run of rows with figures, or above their units.
+    A preamble can hold anything, so only the rows near that run are candidates."""
     numbers, rows = list(head), list(head.values())
-    figures = _figure_columns(rows)
-
-    def has_figures(row: list[str]) -> bool:
-        cells = [row[n] if n < len(row) else "" for n in figures]
-        known = [cell for cell in cells if cell.lower() not in MISSING]
-        return 2 * len(known) > len(cells) and all(map(_FIGURE.match, known))
-
+    figures, filled = _figure_columns(rows), [sum(map(bool, row)) for row in rows]
+    given = [[row[n] for n in figures if n < len(row)] for row in rows]
+    given = [[cell for cell in cells if cell.lower() not in MISSING] for cells in given]
+    has_words = [not all(map(_FIGURE.match, cells)) for cells in given]
+    is_data = [2 * len(cells) > len(figures) and not has_words[n] for n, cells in enumerate(given)]
     for first, row in enumerate(rows):
         if _are_years(row):
             return numbers[first]
-        if not all(map(has_figures, rows[first : first + 3])):
+        if not all(is_data[first : first + 3]):
             continue
-        if first == 0 or _counts_columns(row, rows[first + 1 :]):
+        top = first  # The first rows of data may lack most of their figures.
+        while top and not has_words[top - 1] and filled[top - 1] > 1:
+            top -= 1
+        if top == 0 or any(_counts_columns(rows[n], rows[n + 1 :]) for n in (top, first)):
             return None
-        near = range(max(first - 1 - _MOST_UNIT_ROWS, 0), first)
-        ranks = {
-            n: (len(rows[n]) == len(row), known / sum(map(bool, rows[n])) > 0.3, known, -n)
-            for n in near
-            if (known := recognised(rows[n]))
-            and sum(map(bool, rows[n])) >= max(len(figures) - 1, min(sum(map(bool, row)), 2))
-            and not any(map(is_number, rows[n]))
-        }
+        ranks, least = {}, max(len(figures) - 1, min(filled[first], 2))
+        for n in range(max(top - 1 - _MOST_UNIT_ROWS, 0), top):
+            known, is_words = recognised(rows[n]), not any(map(_is_value, rows[n]))
+            # Below a preamble of another shape, a header needs no known word.
+            is_first = n > 0 and len(rows[n - 1]) != len(row) == len(rows[n]) > 1
+            is_next = len(_unit_rows(rows[n + 1 :])) == top - n - 1
+            if is_words and is_next and filled[n] >= least and (known or is_first):
+                ranks[n] = (len(rows[n]) == len(row), known / filled[n] > 0.3, known, -n)
         if ranks:
-            best = max(ranks, key=ranks.__getitem__)
-            between = rows[best + 1 : first]
-            # Otherwise a title with a known word would displace a header without one.
-            if len(_unit_rows(rows[best + 1 :])) == len(between):
-                return numbers[best]
-        # Below a preamble of another shape, a row of words is the header even if none is known.
-        above = rows[first - 1]
-        is_words = len(above) == len(row) > 1 and not any(map(_FIGURE.match, above))
-        if is_words and first > 1 and len(rows[first - 2]) != len(row):
-            return numbers[first - 1]
+            return numbers[max(ranks, key=ranks.__getitem__)]
     return None
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool(is_date(cell))
 
 
 def _are_years(row: list[str]) -> bool:
@@ -232,7 +228,7 @@ def _find_header(head: Head, recognised: Recognised) -> tuple[int, bool]:
     # The header is above the first row that holds a number, unless it holds numbers itself.
     candidates = [n for n in top[: top.index(full[0])] if filled[n] > 1] + full[:1]
     for number in full[1:]:
-        if any(is_number(cell) or is_date(cell) for cell in head[number]):
+        if any(map(_is_value, head[number])):
             break
         candidates.append(number)
     # R and pandas leave the corner of the header empty.

@@ -153,5 +153,5 @@ ANIMAL = Role(
     rf"(unique_?)?id|id_({_ID})|name|mark|collar(_?({_ID}))?|nom|nombre|nome|identifiant|identificador",
     rf"(?={with_word(_MARK, unless=f'{_NOT_ANIMAL}|colou?rs?')})(\w*_)?({_MARK})(_({_ID}))?",
     names,
-    with_word(rf"[a-z]*id|name|code|toes?|{_MARK}|{_ANIMAL}", unless=_NOT_ANIMAL),
+    with_word(rf"[a-z]*id|name|code|toes?|flag|{_MARK}|{_ANIMAL}", unless=_NOT_ANIMAL),
 )
