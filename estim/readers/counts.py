@@ -87,11 +87,8 @@ def read_counts(
     if totals.count() < FEWEST_COUNTS:
         raise InputError(f"{table.source} needs counts of {FEWEST_COUNTS} years or more. Add some.")
     _check_jumps(table, count, totals.dropna())
-    if totals.isna().any():
-        table.note(
-            "years_without_count",
-            f"there is no count for {listed(totals.index[totals.isna()], 10)}.",
-        )
+    if len(gaps := totals.index[totals.isna()]):
+        table.note("years_without_count", f"there is no count for {listed(gaps, 10)}.")
     years, troops = totals.index.to_numpy(), by_troop.to_numpy() if troop else None
     counts = Counts(years, np.array(totals, float), table.source, tuple(table.notes), troops)
     announce(counts.notes)

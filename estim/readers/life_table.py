@@ -100,28 +100,18 @@ def read_life_table(
 def _check_spacing(table: Table, column: str, ages: Floats) -> None:
     if not 2 <= len(ages) <= _MOST_CLASSES:
         raise InputError(f"{table.source} needs from 2 to {_MOST_CLASSES} age classes. Check it.")
-    steps = np.diff(ages)
-    if not steps.all():
-        position = int(steps.argmin()) + 1
-        raise InputError(
-            f"{table.place(position, column)}: age {ages[position]:g} appears again. Give one row "
-            "for each age, or pick one population with where."
-        )
-    if (uneven := steps > steps.min() * 1.02).any():
-        position = int(uneven.argmax())
-        raise InputError(
-            f"{table.source}: there is no row for age {ages[position] + steps.min():g}, between "
-            f"{ages[position]:g} and {ages[position + 1]:g}. Give classes of one width, "
-            "with no holes."
-        )
+    steps = np.diff(ages, prepend=np.nan)
+    advice = "Give one row for each age, or pick one population with where."
+    table.refuse_cells(steps == 0, column, f"appears again. {advice}")
+    uneven = steps > np.nanmin(steps) * 1.02
+    fault = f"there is no row for age {ages[uneven.argmax() - 1] + np.nanmin(steps):g}."
+    table.refuse_rows(uneven, f"{fault} Give classes of one width, with no holes.")
 
 
 def _from_survivorship(table: Table, column: str) -> Floats:
     survivorship = table.amounts(column)
-    if (rises := np.diff(survivorship) > 0).any():
-        raise InputError(
-            f"{table.place(int(rises.argmax()) + 1, column)}: survivorship rises with age. Correct "
-            f'it, or if it is survival by class, add columns = {{ survival = "{column}" }}.'
-        )
+    advice = f'If it is survival by class, add columns = {{ survival = "{column}" }}.'
+    rises = np.diff(survivorship, prepend=np.inf) > 0
+    table.refuse_rows(rises, f"survivorship rises with age. Correct it. {advice}", column)
     table.note("last_age_ends_life", "no animal outlives the last age of the survivorship column.")
     return np.append(survivorship[1:] / np.where(survivorship[:-1] > 0, survivorship[:-1], 1), 0)

@@ -1,7 +1,7 @@
 """Reading projection matrices."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -48,8 +48,7 @@ def read_matrix(
     named = _grids(_sources(source), sheet, separator, encoding)
     grids = list(named.values())
     read = [_read_cells(grid) for grid in grids]
-    stages = read[0][0]
-    name = grids[0].source
+    stages, name = read[0][0], grids[0].source
     for grid, (others, _) in zip(grids, read, strict=True):
         if others != stages:
             raise InputError(
@@ -57,7 +56,6 @@ def read_matrix(
                 "Give all the matrices the same stages in the same order."
             )
     matrices = np.array([cells for _, cells in read])
-    matrix = matrices.mean(axis=0)
     notes = [note for grid in grids for note in grid.notes]
     origin = f"The matrix in {name}"
     if len(grids) > 1:
@@ -65,7 +63,15 @@ def read_matrix(
     births = _fertility_cells(fertility, stages, name)
     survivors = np.where(births, 0, matrices)
     if fertility is None:
-        notes += _first_row_notes(stages[0], matrix[0, 0])
+        text = 'The first row, "{stage}", was read as births, and the rest as survival.'
+        notes.append(Note("first_row_is_births", text, stage=stages[0]))
+    if fertility is None and (corner := float(matrices[:, 0, 0].mean())) > 0:
+        text = (
+            'The cell from "{stage}" to itself ({value:.4g}) was counted as births. If it is '
+            "survival, list the birth cells with fertility: λ stays the same, but life "
+            "expectancy, R0 and generation time change."
+        )
+        notes.append(Caution("corner_counted_as_births", text, stage=stages[0], value=corner))
     over: list[str] = []
     for stage, total in zip(stages, survivors.sum(axis=1).max(axis=0), strict=True):
         if total > 1 + 1e-9:
@@ -80,20 +86,6 @@ def read_matrix(
     return VitalRates.from_matrices(
         stages, survivors, matrices - survivors, years=list(named), origin=origin, notes=notes
     )
-
-
-def _first_row_notes(stage: str, corner: float) -> Iterator[str]:
-    text = 'The first row, "{stage}", was read as births, and the rest as survival.'
-    yield Note("first_row_is_births", text, stage=stage)
-    if corner > 0:
-        yield Caution(
-            "corner_counted_as_births",
-            'The cell from "{stage}" to itself ({value:.4g}) was counted as births. If it is '
-            "survival, list the birth cells with fertility: λ stays the same, but life "
-            "expectancy, R0 and generation time change.",
-            stage=stage,
-            value=float(corner),
-        )
 
 
 def _grids(
@@ -152,9 +144,8 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
     if max(grid.cells.shape) > MOST_STAGES + 10:
         raise InputError(too_large)
     used = np.flatnonzero((grid.cells != "").any().to_numpy())
-    left, width = int(used[0]), int(used[-1]) + 1
-    rows = grid.cells.to_numpy(dtype=object)[:, left:width].tolist()
-    width -= left
+    rows = grid.cells.to_numpy(dtype=object)[:, used[0] : used[-1] + 1].tolist()
+    width = len(rows[0])
     while True:
         if rows[0] == [*(row[0] for row in rows[1:]), ""]:
             rows[0] = ["", *rows[0][:-1]]  # R leaves out the corner cell.
@@ -194,10 +185,9 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
         return f'{grid.source}, row "{stages[to]}", column "{stages[origin]}"'
 
     cells = to_numbers(pd.Series([cell for row in body for cell in row[has_names:]]), place)
-    faults = {"is missing. Write 0 for none": np.isnan(cells), "is negative": cells < 0}
-    for fault, wrong in faults.items():
-        if wrong.any():
-            raise InputError(f"{place(int(wrong.argmax()))}: the value {fault}.")
+    if (wrong := ~(cells >= 0)).any():
+        fault = "is negative" if cells[wrong.argmax()] < 0 else "is missing. Write 0 for none"
+        raise InputError(f"{place(int(wrong.argmax()))}: the value {fault}.")
     return stages, cells.reshape(size, size)
 
 
@@ -220,11 +210,8 @@ def _find_stage_names(rows: list[list[str]]) -> tuple[bool, bool]:
     corner = top[0] == "" or _is_word(top[0])
     if len(left) == len(top):
         repeated = left[1:] == top[1:] and len(set(top[1:])) == len(top) - 1
-        both = (
-            len(top) > 1
-            and corner
-            and (repeated or all(map(_is_word, top[1:])) or (not top[0] and _could_name(top[1:])))
-        )
+        are_names = repeated or all(map(_is_word, top[1:])) or (not top[0] and _could_name(top[1:]))
+        both = len(top) > 1 and corner and are_names
         return both, both
     if corner and any(map(_is_word, top[1:])) and _is_word(left[-1]):
         return True, True
@@ -238,9 +225,7 @@ def _is_word(cell: str) -> bool:
 
 def _could_name(cells: list[str]) -> bool:
     """Whether cells are stage names: words, or stage numbers in a run."""
-    if not any(map(is_number, cells)):
-        return True
-    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+    return not any(map(is_number, cells)) or _are_numbered(cells, "")
 
 
 def _fertility_cells(fertility: Fertility | None, stages: list[str], source: str) -> Bools:

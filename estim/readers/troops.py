@@ -96,17 +96,13 @@ def read_troops(
     small, large = sizes < minimum, sizes > (maximum or LARGEST_TROOP)
     fault = f"is over the limit of {LARGEST_FITTED:,}. Correct it, or count in hundreds."
     table.refuse_cells((sizes > LARGEST_FITTED) & ~large & (troops > 0), size, fault)
-    if count := int(troops[small].sum()):
-        report = table.caution if minimum == 1 else table.note
-        report(
-            "troops_under_minimum",
-            f"set aside {counted(count, 'group')} smaller than the minimum of {minimum}.",
-        )
-    if count := int(troops[large].sum()):
-        table.note(
-            "troops_over_maximum",
-            f"set aside {counted(count, 'group')} larger than the maximum of {maximum}.",
-        )
+    for code, rows_of_size, limit, is_expected in (
+        ("troops_under_minimum", small, f"smaller than the minimum of {minimum}", minimum != 1),
+        ("troops_over_maximum", large, f"larger than the maximum of {maximum}", True),
+    ):
+        if count := int(troops[rows_of_size].sum()):
+            report = table.note if is_expected else table.caution
+            report(code, f"set aside {counted(count, 'group')} {limit}.")
     rows = pd.DataFrame({"size": sizes, "troops": troops}, table.frame.index)
     rows["block"] = table.frame[block].astype(object) if block else ""
     rows = rows[~small & ~large & (troops > 0)]
@@ -129,10 +125,8 @@ def read_troops(
             if (subset := rows[labels[rows.index] == label])["troops"].sum() >= 2:
                 parts[label] = tabulated(subset)
         if few := [label for label in natural_order(labels) if label not in parts]:
-            table.caution(
-                "parts_too_small",
-                f"{listed(few)} have fewer than two troops, and count only in the pooled fit.",
-            )
+            text = f"{listed(few)} have fewer than two troops, and count only in the pooled fit."
+            table.caution("parts_too_small", text)
     read = replace(tabulated(rows), parts=parts, notes=tuple(table.notes))
     announce(read.notes)
     return read

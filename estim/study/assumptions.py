@@ -483,6 +483,7 @@ STATED: dict[str, dict[str, Sentence]] = {
         "histories.conflicts": 'Two states on one occasion are settled by the rule "{value}".',
         "histories.occasions": "Short histories are padded with zeros to {value} occasions.",
         "histories.intervals": "The times between occasions are {value}.",
+        "histories.time_unit": "Ages and times were recorded in {value}.",
         "rainfall.unit": "Rain was recorded in units of {value}.",
         "rainfall.cumulative": {
             True: "The readings of rain are running totals.",

@@ -20,8 +20,9 @@ from estim.data.biographies import (
     default_age_classes,
 )
 from estim.data.histories import Histories, histories_of
-from estim.data.traits import SEX, Trait, are_female, are_male
+from estim.data.traits import SEX, are_female, are_male
 from estim.messages import InputError, counted, one_of, whole_number
+from estim.notes import Caution
 from estim.readers.histories.fates import Fates, read_fates
 from estim.readers.histories.traits import note_similar_names, read_stages, read_traits
 from estim.readers.plausibility.words import DEAD, NOT_FOUND
@@ -29,7 +30,7 @@ from estim.readers.plausibility.years import check_years
 from estim.readers.tables import dates
 from estim.readers.tables.findings import Choice
 from estim.readers.tables.numbers import (
-    MISSING,
+    by_text,
     distinct_texts,
     is_missing,
     is_number,
@@ -92,7 +93,10 @@ def from_biographies(
     order = np.lexsort((end != CENSORED, spells.exit_age, spells.entry_age, animal))
     with table.review:
         _check(table, animal, spells, end, order)
-    states = None if age_classes else _states(table)
+    states = None
+    if not age_classes and (column := table.find("state")):
+        table.refuse_rows(is_missing(table.frame[column]), "the stage is missing. Give it.", column)
+        states = read_stages(table, column)
     sex = _sexes(table)
     offspring = _offspring(table, animal, names, spells, sex, order)
     table.note_columns()
@@ -114,7 +118,7 @@ def from_biographies(
         states=None if states is None else states[order],
         knows_ages=spells.knows_ages,
         disappeared=disappeared,
-        traits=tuple(Trait(name, values[order], fault) for name, values, fault in traits),
+        traits=tuple(trait.take(order) for trait in traits),
         offspring=offspring,
         notes=tuple(table.notes),
         has_default_classes=states is None and not age_classes,
@@ -128,11 +132,9 @@ def _animals(table: Table) -> tuple[Ints, list[str]]:
     if (column := table.find("animal", loosely=True)) is None:
         table.note("unnamed_animals", "no column names the animals, so each row is one.")
         return np.arange(len(table.frame)), table.row_labels()
-    table.refuse_rows(
-        (table.frame[column] == "").to_numpy(), "the name is missing. Add it.", column
-    )
-    codes, texts = distinct_texts(table.frame[column])
-    animal, names = pd.factorize(np.array(state_names(texts), dtype=object)[codes], sort=True)
+    texts = by_text(table.frame[column], lambda text: state_names([text])[0], object)
+    table.refuse_rows(texts == "", "the name is missing. Add it.", column)
+    animal, names = pd.factorize(texts, sort=True)
     note_similar_names(table, "animal", list(names), [name.casefold() for name in names])
     return animal, list(names)
 
@@ -173,11 +175,8 @@ def read_times(table: Table, role: str, day_first: bool | None) -> Floats | None
         readings = dates.possible_dates(filled, column, day_first)
         when = dates.unambiguous(filled, column, readings, lambda each: each.sort_key)
         times[given] = calendar_years(when)
-        if vague := int((when.month == 0).sum()):
-            table.caution(
-                "dates_without_day",
-                f'"{column}" has {counted(vague, "year")} alone, taken as 2 July.',
-            )
+        text = f'alone in "{column}" were taken as 2 July.'
+        table.tell("dates_without_day", when.month == 0, "year", text, Caution)
     if role != "birth_date":  # The founders of a study can be far older than the rest.
         check_years(filled, column, np.floor(times[given]).astype(np.int64), serious=True)
     return times
@@ -192,94 +191,63 @@ def read_spells(
     )
     if deaths is not None:
         exit_ = deaths if exit_ is None else np.where(np.isnan(deaths), exit_, deaths)
-    entry_age = (
-        _ages(table, "entry_age", unit) if born is None or entry is None or exit_ is None else None
-    )
-    if (exit_ is None or born is None) and (exit_age := _ages(table, "exit_age", unit)) is not None:
-        return _from_ages(table, entry_age, exit_age, born, entry)
-    if "exit_date" not in table.given and (span := _ages(table, "duration", unit)) is not None:
-        if entry is not None:
-            exit_ = entry + span
-        elif entry_age is not None:
-            return _from_ages(table, entry_age, entry_age + span, born, entry)
+    entry_age = exit_age = None
+    if born is None or entry is None or exit_ is None:
+        entry_age = _ages(table, "entry_age", unit)
+    if born is None or exit_ is None:
+        exit_age = _ages(table, "exit_age", unit)
+    knows_ages = any(column is not None for column in (born, entry_age, exit_age))
+    has_exit = exit_age is not None or "exit_date" in table.given
+    if not has_exit and (span := _ages(table, "duration", unit)) is not None:
+        if entry is None:
+            exit_age = span if entry_age is None else entry_age + span
         else:
-            return Spells(0 * span, span, None, knows_ages=False)
-    if exit_ is None or (born is None and entry is None):
+            exit_ = entry + span
+    if exit_age is None and (exit_ is None or (born is None and entry is None)):
         raise InputError(
             f"{table.source}: biographies need an exit_age, a duration, or an exit_date with a "
             'birth_date or an entry_date. Name them, as in columns = { exit_date = "..." }.'
         )
-    if born is None and entry is not None and entry_age is not None:
-        born = entry - entry_age
-    if entry is None or born is not None:
-        assert born is not None
-        fault = "the date of birth is missing. Give an estimate, or leave the animal out."
-        table.refuse_rows(np.isnan(born), fault, table.given.get("birth_date"))
-        if entry is None and entry_age is not None:
-            entry = born + entry_age
-        elif entry is None:
-            table.caution(
-                "no_entries",
-                "there is no column of entries, so every animal counts from its birth. If some "
-                "were born before the study began, survival is too high: name entry_date.",
-            )
-        entry = born if entry is None else _entries_or_births(table, entry, born)
-    table.refuse_rows(np.isnan(entry), "the date of entry is missing. Give it.")
-    if (open_ended := np.isnan(exit_)).any():
-        end = np.nanmax([*entry, *exit_])
-        exit_ = np.where(open_ended, end, exit_)
-        table.caution(
-            "open_ended_spells",
-            f"{counted(open_ended.sum(), 'row')} without an exit ({table.name_rows(open_ended)}) "
-            f"were taken as watched until the last date in the table, {end:.2f}.",
-        )
-    if born is not None:
-        return Spells(entry - born, exit_ - born, born)
-    first = np.full(animal.max() + 1, np.inf)
-    np.minimum.at(first, animal, entry)
-    return Spells(entry - first[animal], exit_ - first[animal], first[animal], knows_ages=False)
-
-
-def _from_ages(
-    table: Table,
-    entry_age: Floats | None,
-    exit_age: Floats,
-    born: Floats | None,
-    entry: Floats | None,
-) -> Spells:
-    if entry_age is None and born is not None and entry is not None:
-        entry_age = np.nan_to_num(_entries_or_births(table, entry, born) - born)
-    elif entry_age is None:
-        entry_age = np.zeros_like(exit_age)
-        table.caution(
-            "no_entries",
-            "there is no column of entries, so every animal counts from its birth. If some were "
-            "first watched later, survival is too high: name entry_age.",
-        )
+    if entry_age is None:
+        entry_age = _ages_at_entry(table, animal, born, entry, knows_ages)
     if born is None and entry is not None:
         born = entry - entry_age
-    elif born is None and (exit_age - entry_age).max() < 1.5 and (year := table.find("year")):
+    is_yearly = knows_ages and exit_age is not None and np.max(exit_age - entry_age) < 1.5
+    if born is None and is_yearly and (year := table.find("year")):
         years = table.whole_numbers(year, least=1000, most=9999)
         check_years(table, year, years, serious=True)
         born = years - entry_age
         table.note("rows_start_with_year", f'each row is taken to start with the year in "{year}".')
     if born is not None:
-        table.refuse_rows(np.isnan(born), "a date is missing. Give it, or leave the animal out.")
-    return Spells(entry_age, exit_age, born)
+        event = "birth" if "birth_date" in table.given else "entry"
+        fault = f"the date of {event} is missing. Give an estimate, or leave the animal out."
+        table.refuse_rows(np.isnan(born), fault, table.given.get(f"{event}_date"))
+    if exit_age is None:
+        assert born is not None and exit_ is not None
+        end, is_open = np.nanmax([*(born + entry_age), *exit_]), np.isnan(exit_)
+        text = f"without an exit ({table.name_rows(is_open)}) run to the last date, {end:.2f}."
+        table.tell("open_ended_spells", is_open, "row", text, Caution)
+        exit_age = np.where(is_open, end, exit_) - born
+    return Spells(entry_age, exit_age, born, knows_ages)
 
 
-def _entries_or_births(table: Table, entry: Floats, born: Floats) -> Floats:
+def _ages_at_entry(
+    table: Table, animal: Ints, born: Floats | None, entry: Floats | None, knows_ages: bool
+) -> Floats:
     """An animal without an entry was watched from birth, which is doubtful if it was born before
-    every entry that is given."""
-    blank = np.isnan(entry)
-    if not blank.all() and (founders := blank & (born < np.nanmin(entry))).any():
-        table.caution(
-            "founders_without_entry",
-            f"{counted(founders.sum(), 'row')} without an entry ({table.name_rows(founders)}) "
-            "count from a birth that is before every entry in the table. If those animals were "
-            "first watched later, survival is too high: give their entries.",
-        )
-    return np.where(blank, born, entry)
+    every entry that is given. Without ages, they count from the animal's first entry."""
+    advice = "If some were first watched later, survival is too high: give their entries."
+    if entry is not None and not knows_ages:
+        return entry - pd.Series(entry).groupby(animal).transform("min").to_numpy()
+    if born is None or entry is None:
+        if knows_ages:
+            text = f"there is no column of entries, so every animal counts from its birth. {advice}"
+            table.caution("no_entries", text)
+        return np.zeros(len(animal))
+    founders = np.isnan(entry) & (born < pd.Series(entry).min())
+    text = f"without an entry ({table.name_rows(founders)}) count from a birth before every entry."
+    table.tell("founders_without_entry", founders, "row", f"{text} {advice}", Caution)
+    return np.nan_to_num(entry - born)
 
 
 def _ages(table: Table, role: str, unit: str | None) -> Floats | None:
@@ -370,13 +338,6 @@ def _few_repeats(table: Table, spells: Spells, overlap: Bools, before: Ints) -> 
     return repeats
 
 
-def _states(table: Table) -> np.ndarray | None:
-    if (column := table.find("state")) is None:
-        return None
-    table.refuse_rows(is_missing(table.frame[column]), "the stage is missing. Give it.", column)
-    return read_stages(table, column)
-
-
 def _sexes(table: Table) -> Floats | None:
     """1 for a female, 0 for a male, and otherwise NaN."""
     if (column := table.find("sex")) is None:
@@ -418,26 +379,18 @@ def _offspring(
     )
     births = births[births["time"] <= births["end"] + TOUCHING].sort_values(["spell", "time"])
     if births.empty:
-        table.caution(
-            "no_watched_births",
-            f'no birth falls in a time when the mother in "{column}" was watched.',
-        )
+        text = f'no birth falls in a time when the mother in "{column}" was watched.'
+        table.caution("no_watched_births", text)
         return None
-    counted_rows = np.isin(np.arange(len(animal)), births["row"])
-    named = np.array([text.lower() not in MISSING for text in texts])
-    in_study = is_first & (spells.entry_age < TOUCHING) & ~counted_rows
-    table.note(
-        "watched_births",
-        f"{counted(len(births), 'birth')} fell in a time when the mother was watched.",
-    )
-    for rows, why in ((in_study & ~named, "no mother"), (in_study & named, "no watched mother")):
-        if rows.any():
-            table.caution(
-                "young_without_mother",
-                f"{counted(rows.sum(), 'animal')} watched from birth had {why} "
-                f"({table.name_rows(rows)}), and count as no one's young. If the mothers are in "
-                "the table, name them, or births are too low.",
-            )
+    table.tell("watched_births", len(births), "birth", "fell while the mother was watched.")
+    unclaimed = is_first & (spells.entry_age < TOUCHING) & ~np.isin(young["row"], births["row"])
+    blank = is_missing(table.frame[column])
+    for rows, why in ((unclaimed & blank, "no mother"), (unclaimed & ~blank, "no watched mother")):
+        text = (
+            f"watched from birth had {why} ({table.name_rows(rows)}), and count as no one's young. "
+            "If the mothers are in the table, name them, or births are too low."
+        )
+        table.tell("young_without_mother", rows, "animal", text, Caution)
     female = (np.bincount(animal, sex == 1) > 0) | np.isin(np.arange(len(names)), mother)
     age = np.minimum(births["time"], births["end"]) - births["born"]
     spell = births["spell"].to_numpy(dtype=np.int64)
@@ -457,11 +410,8 @@ def _classes(
         table.refuse_rows(spells.entry_age < youngest - TOUCHING, fault)
         return ages
     ages = default_age_classes(offspring)
-    if len(ages) == 1:
-        return ages
-    table.note(
-        "default_age_classes",
-        f"the youngest mother was {ages['adult']}, so the stages start at the ages "
-        f"{', '.join(f'{age} ({name})' for name, age in ages.items())}. age_classes gives others.",
-    )
+    if len(ages) > 1:
+        starts = ", ".join(f"{age} ({name})" for name, age in ages.items())
+        text = f"the youngest mother was {ages['adult']}, so the stages start at the ages {starts}."
+        table.note("default_age_classes", f"{text} age_classes gives others.")
     return ages

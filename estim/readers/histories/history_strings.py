@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Floats
 from estim.data.encounters import MOST_OCCASIONS, NOT_SAMPLED, NOT_SEEN, check_size
 from estim.data.histories import Histories
 from estim.data.traits import Trait
@@ -18,12 +18,13 @@ from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, plain_number, whole_number
 from estim.notes import Caution, Note
 from estim.readers.tables.findings import about_file
-from estim.readers.tables.numbers import is_spreadsheet_error, to_numbers
+from estim.readers.tables.numbers import is_spreadsheet_error
+from estim.readers.tables.table import Table
 from estim.readers.tables.text import file_name, read_text, without_comments
 
 _SEPARATED = re.compile(r"[^\s,]+(?:(?: *, *| +)[^\s,]+)+")
+_HEADED_LABELS = {"H", "S", "RC", "LC", "$COV", "COV"}
 _THOUSANDS = re.compile(r"[0-9]{1,3}([, ][0-9]{3})+")
-_HEADED_LABELS = ("H", "S", "RC", "LC", "$COV", "COV")
 
 
 def decode(
@@ -120,15 +121,6 @@ def occasion_times(
     return times
 
 
-def check_frequencies(has_animals: Bools, source: str, notes: list[str]) -> None:
-    """Count the lines of a file that hold no animals, and refuse a file that has no others."""
-    if not has_animals.any():
-        raise InputError(f"{source}: every frequency is 0, so it holds no animals.")
-    if empty := (~has_animals).sum():
-        text = f"set aside {counted(empty, 'line')} with a frequency of 0."
-        notes.append(about_file(Note, "zero_frequencies", source, text))
-
-
 def read_headed(
     path: Path, occasions: int | None = None, encoding: str | None = None, **timing: Any
 ) -> Histories:
@@ -136,62 +128,44 @@ def read_headed(
     source = file_name(path)
     text, notes = read_text(path, encoding)
     lines = enumerate(without_comments(text, source).split("\n"), 1)
-    rows = [(number, line.split()) for number, line in lines if line.strip()]
-    top, header = rows.pop(0) if rows else (1, [])
-    kinds = [label.partition(":")[0].upper() if ":" in label else label for label in header]
-    if "H" not in kinds or set(kinds) - {*_HEADED_LABELS} or kinds.count("S") > 1 or not rows:
-        raise InputError(
-            f"{source}, line {top}: label each column H:, S: (once), RC:, $COV:name or "
-            "COV:name, and put the histories below."
-        )
-    for number, fields in rows:
-        if len(fields) != len(header):
-            raise InputError(
-                f"{source}, line {number} has {counted(len(fields), 'value')}, but the header has "
-                f"{counted(len(header), 'column')}. Correct the line."
-            )
-    cells = np.array([fields for _, fields in rows], dtype=object)
-    labels = [f"line {number}" for number, _ in rows]
-
-    def numbers(column: int, allowed: Any = None, wanted: str = "a number") -> np.ndarray:
-        values = to_numbers(pd.Series(cells[:, column]), lambda row: f"{source}, {labels[row]}")
-        if (wrong := np.isnan(values) if allowed is None else ~allowed(values)).any():
-            row = int(wrong.argmax())
-            raise InputError(
-                f'{source}, {labels[row]}: "{cells[row, column]}" under {header[column]} is '
-                f"not {wanted}. Correct it."
-            )
-        return values
-
-    counts, removed = np.ones(len(rows)), np.zeros(len(rows), dtype=bool)
-    traits: list[Trait] = []
-    for column, kind in enumerate(kinds):
-        name = re.sub(r"\W", "_", header[column].partition(":")[2]) or f"x{column + 1}"
+    rows = {number: line.split() for number, line in lines if line.strip()}
+    header = rows.pop(min(rows)) if rows else []
+    kinds = np.array([label.partition(":")[0].upper() for label in header])
+    table = Table(pd.DataFrame(index=list(rows)), source, {})
+    table.notes = notes
+    if "H" not in kinds or set(kinds) - _HEADED_LABELS or (kinds == "S").sum() > 1 or not rows:
+        advice = "H:, S: (once), RC:, $COV:name or COV:name, and put the histories below."
+        raise InputError(f"{source}: in the first line, label each column {advice}")
+    fault = f"the header has {len(header)} values, and this line has not. Correct it."
+    table.refuse_rows(np.array([len(row) != len(header) for row in rows.values()]), fault)
+    cells = np.array(list(rows.values()), dtype=object)
+    counts, removed = np.ones(len(rows), dtype=np.int64), np.zeros(len(rows), dtype=bool)
+    traits: dict[str, Any] = {}
+    for number in np.flatnonzero(kinds != "H"):
+        kind, label = kinds[number], header[number]
+        table.frame[label] = cells[:, number]
+        name = re.sub(r"\W", "_", label.partition(":")[2]) or f"x{number + 1}"
         if kind == "S":
-            counts = numbers(column, lambda x: (x % 1 == 0) & (np.abs(x) < 1e9), "a whole number")
-        elif kind == "RC":
-            wanted = "0, or −1 for removed at its last capture"
-            removed |= numbers(column, lambda x: np.isin(x, (0, -1)), wanted) < 0
+            counts = table.whole_numbers(label, least=-(10**9))
+        elif kind == "RC":  # −1 is a removal at the last capture.
+            removed |= table.whole_numbers(label, least=-1, most=0) < 0
         elif kind == "LC":
-            numbers(column, lambda x: x == 0, "0, and left censoring is not supported")
-        elif kind != "H":
-            if name in (trait.name for trait in traits) or not name.isidentifier():
-                raise InputError(
-                    f'{source}: "{name}" cannot name a covariate in formulas. Rename it.'
-                )
-            values = cells[:, column].astype(str) if kind == "$COV" else numbers(column)
-            traits.append(Trait(name, values))
-    kept = counts != 0
-    check_frequencies(kept, source, notes)
-    labels = np.array(labels)[kept].tolist()
-    written = [" ".join(row) for row in cells[kept][:, np.array(kinds) == "H"]]
+            table.refuse_cells(table.numbers(label) != 0, label, "is left censoring. Remove it.")
+        elif name in traits or not name.isidentifier():
+            raise InputError(f'{source}: "{name}" cannot name a covariate. Rename it.')
+        elif kind == "$COV":
+            traits[name] = cells[:, number].astype(str)
+        else:
+            traits[name] = table.numbers(label)
+            table.refuse_cells(np.isnan(traits[name]), label, "is not a number. Correct it.")
+    table.set_aside(~(kept := counts != 0), "with a frequency of 0", Note)
+    written, labels = list(map(" ".join, cells[kept][:, kinds == "H"])), table.row_labels()
     codes, states = decode(written, labels, source, occasions, notes)
-    year = re.search(r"(19|20)[0-9]{2}", header[kinds.index("H")])
+    year = re.search(r"(19|20)[0-9]{2}", header[(kinds == "H").argmax()])
     if year and "first_occasion" not in timing:
         text = f"occasions count from 1. For years, add first_occasion = {year[0]}."
-        notes.append(about_file(Note, "occasions_from_one", source, text))
-    animals = np.abs(counts[kept]).astype(np.int64)
-    released = (counts > 0)[kept] & ~removed[kept]
+        table.note("occasions_from_one", text)
     times = occasion_times(codes, source, notes, **timing)
-    columns = tuple(trait.take(kept) for trait in traits)
+    animals, released = np.abs(counts[kept]), ((counts > 0) & ~removed)[kept]
+    columns = tuple(Trait(name, values[kept]) for name, values in traits.items())
     return Histories(codes, animals, released, states, times, labels, source, columns, tuple(notes))

@@ -11,7 +11,7 @@ from estim.arrays import Ints
 from estim.data.encounters import NOT_SAMPLED, NOT_SEEN, check_size
 from estim.data.histories import Histories
 from estim.lifecycle import natural_order
-from estim.messages import InputError, counted, listed
+from estim.messages import InputError, listed
 from estim.notes import Caution, Note
 from estim.readers.histories.fates import from_pairs
 from estim.readers.histories.history_strings import decode, occasion_times
@@ -95,17 +95,11 @@ def from_occasion_columns(
     frequencies, labels = _frequencies_and_labels(table, not_released)
     codes = np.full((len(labels), np.ptp(numbers) + 1), NOT_SAMPLED, dtype=np.int8)
     codes[:, numbers - numbers[0]] = records[table.frame.pop(" row").to_numpy()]
-    table.note(
-        "occasion_columns",
-        f'read one column for each occasion, from "{names[0]}" to "{names[-1]}".',
-    )
-    if (missed := (codes == NOT_SAMPLED).all(axis=0)).any():
-        absent = listed(numbers[0] + np.flatnonzero(missed))
-        table.caution(
-            "occasions_not_sampled",
-            f"{absent} has no column, or an empty one, and stays as an occasion without field "
-            "work.",
-        )
+    text = f'read one column for each occasion, from "{names[0]}" to "{names[-1]}".'
+    table.note("occasion_columns", text)
+    if absent := listed(numbers[0] + np.flatnonzero((codes == NOT_SAMPLED).all(axis=0))):
+        text = "has no column, or an empty one, and stays as an occasion without field work."
+        table.caution("occasions_not_sampled", f"{absent} {text}")
     times = occasion_times(codes, table.source, table.notes, **timing)
     return replace(_histories(table, codes, states, times, frequencies, labels), **start)
 
@@ -189,9 +183,7 @@ def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[st
     """The code of each distinct cell, and the states."""
     marks = [text for text in texts if text.lower() not in MISSING and text != "0"]
     if _are_answers(marks):
-        table.note(
-            "cells_as_answers", f"{listed(marks)} were read as seen or not seen, in one state."
-        )
+        table.note("cells_as_answers", f"{listed(marks)} were read as seen or not seen.")
         digits = {text: "1" if _is_yes(text) else "0" for text in marks}
         texts = [digits.get(text, text) for text in texts]
         marks = ["1"]
@@ -233,12 +225,9 @@ def _frequencies_and_labels(
     if animal := table.find("animal"):
         names = table.frame[animal]
         labels = [f"{row} ({name})" for row, name in zip(labels, names, strict=True)]
-        if len(twice := names[names.duplicated() & (names != "")].unique()):
-            table.caution(
-                "repeated_names",
-                f"{counted(len(twice), 'name')} occur in several rows, which count as separate "
-                f"animals: {listed(twice, 5)}.",
-            )
+        twice = names[names.duplicated() & (names != "")].unique()
+        text = f"occur in several rows, which count as separate animals: {listed(twice, 5)}."
+        table.tell("repeated_names", len(twice), "name", text, Caution)
     return frequencies, labels
 
 
@@ -247,9 +236,8 @@ def _histories(
 ) -> Histories:
     traits = read_traits(table, np.arange(len(labels)), labels, len(states))
     if traits and not table.has_header:
-        text = "{source} has no header. In formulas its other columns are {names}."
         names = listed(trait.name for trait in traits)
-        table.notes.append(Note("no_header", text, source=table.source, names=names))
+        table.note("no_header", f"it has no header. In formulas its other columns are {names}.")
     counts, released = np.abs(counts), counts > 0
     notes = tuple(table.notes)
     return Histories(codes, counts, released, states, times, labels, table.source, traits, notes)

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from estim.messages import InputError, counted, listed
 from estim.notes import Caution, Note
 from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.fates import from_pairs, recoded
-from estim.readers.histories.history_strings import check_frequencies, decode, occasion_times
+from estim.readers.histories.history_strings import decode, occasion_times
 from estim.readers.tables.findings import about_file
 from estim.readers.tables.text import file_name, read_text, without_comments
 
@@ -80,23 +80,29 @@ def read_inp(
     deaths."""
     text, notes = read_text(path, encoding)
     source = file_name(path)
-    contents = _parse(text, source, notes)
-    kind = _agreed_kind(kind, contents.kind, source, notes)
+    records, facts = _parse(text, source, notes)
+    if kind and (declared := facts.get("kind", kind)) != kind:
+        raise InputError(
+            f'{source} says that it holds {KINDS[declared].words}, but kind is "{kind}". Remove '
+            "kind, or correct the file."
+        )
+    is_told, kind = bool(kind), kind or str(facts.get("kind", "recaptures"))
+    if not is_told and kind != "recaptures":
+        template = "{source} says that it holds {kind}, and is read so."
+        notes.append(Note("kind_from_file", template, source=source, kind=KINDS[kind].words))
     paired = issubclass(KINDS[kind], WithDeaths)
     occasions = 2 * occasions if paired and occasions else occasions
-    records = contents.records
-    facts = contents.facts
-    if timing.keys() & {"first_occasion", "intervals"}:  # The user's own times have their own unit.
-        facts = {key: facts[key] for key in facts if key not in _CALENDAR}
-    timing = contents.timing | timing
-    groups = groups or contents.groups
-    covariates = [covariates] if isinstance(covariates, str) else covariates or contents.covariates
+    # The user's own times have their own unit.
+    start = {key: facts[key] for key in _CALENDAR if key in facts and not timing}
+    timing = {key: facts[key] for key in ("first_occasion", "intervals") if key in facts} | timing
+    groups = groups or facts["groups"]
+    covariates = [covariates] if isinstance(covariates, str) else covariates or facts["covariates"]
     columns = _frequency_columns(groups, covariates, source)
     for line, fields in records:
         _check_record(fields, columns, covariates, f"{source}, line {line}")
     labels = [f"line {line}" for line, _ in records]
     texts = [fields[0] for _, fields in records]
-    if endings := _written_endings(text) if paired and facts else {}:
+    if endings := _written_endings(text) if paired else {}:
         texts = [fields[0] + endings.get(line, "0") for line, fields in records]
         occasions = occasions and occasions + 1
     codes, states = decode(texts, labels, source, occasions, notes)
@@ -106,7 +112,11 @@ def read_inp(
     # Each record gives one history for each group that has animals. A minus sign marks animals
     # lost on their last capture, which are never netted against the rest.
     record, column = np.nonzero(frequencies)
-    check_frequencies(np.count_nonzero(frequencies, axis=1) > 0, source, notes)
+    if not len(record):
+        raise InputError(f"{source}: every frequency is 0, so it holds no animals.")
+    if empty := len(records) - len(set(record)):
+        said = f"set aside {counted(empty, 'line')} with a frequency of 0."
+        notes.append(about_file(Note, "zero_frequencies", source, said))
     traits = (
         *(Trait(name, np.array(list(map(str, levels)))[column]) for name, levels in groups.items()),
         *(Trait(name, values[record, columns + n]) for n, name in enumerate(covariates)),
@@ -115,7 +125,6 @@ def read_inp(
     times = occasion_times(codes, source, notes, paired=paired, **timing)
     counts, released = np.abs(frequencies[record, column]), frequencies[record, column] > 0
     labels = [labels[row] for row in record]
-    start = {key: facts[key] for key in _CALENDAR if key in facts}
     histories = Histories(
         codes, counts, released, states, times, labels, source, traits, tuple(notes), **start
     )
@@ -125,18 +134,6 @@ def read_inp(
     elif issubclass(KINDS[kind], InSessions):
         histories = with_sessions(histories, kind)
     return _with_state_names(histories, facts.get("states", {}))
-
-
-def _agreed_kind(given: str | None, declared: str | None, source: str, notes: list[str]) -> str:
-    if given and declared and given != declared:
-        raise InputError(
-            f'{source} says that it holds {KINDS[declared].words}, but kind is "{given}". Remove '
-            "kind, or correct the file."
-        )
-    if declared and declared != "recaptures" and not given:
-        text = "{source} says that it holds {kind}, and is read so."
-        notes.append(Note("kind_from_file", text, source=source, kind=KINDS[declared].words))
-    return given or declared or "recaptures"
 
 
 def _with_state_names(histories: Histories, names: Mapping[str, str]) -> Histories:
@@ -151,15 +148,13 @@ def _with_state_names(histories: Histories, names: Mapping[str, str]) -> Histori
 def guess_columns(path: Path) -> dict[str, Any]:
     """The `groups` and `covariates` that a file seems to have. Whole numbers are frequencies, but
     only as many as it takes to give every line one animal, if that can be done."""
-    contents = _parse(read_text(path)[0], path.name, [])
-    if contents.groups or contents.covariates:
+    records, facts = _parse(read_text(path)[0], path.name, [])
+    if facts["groups"] or facts["covariates"]:
         return {}
-    columns = list(zip(*(fields[1:] for _, fields in contents.records), strict=False))
+    columns = list(zip(*(fields[1:] for _, fields in records), strict=False))
     whole = [all(map(_FREQUENCY.fullmatch, column)) for column in columns]
     count = max([*whole, False].index(False), 1)
-    animals = (
-        np.abs(np.array(columns[:count], dtype=float)).cumsum(axis=0) if any(whole[:1]) else []
-    )
+    animals = np.abs(np.array(columns[:count] if any(whole[:1]) else [], float)).cumsum(axis=0)
     count = next((n for n, total in enumerate(animals, 1) if (total == 1).all()), count)
     options: dict[str, Any] = {}
     if count > 1:
@@ -202,9 +197,7 @@ def _records(text: str, source: str) -> Iterator[Record]:
         if fields := chunk.split():
             yield start, fields
     if chunks[-1].strip():
-        raise InputError(
-            f"{source}, line {start}: the semicolon is missing. End each record with one."
-        )
+        raise InputError(f"{source}, line {start}: the semicolon is missing. End each record so.")
 
 
 def _check_record(fields: list[str], columns: int, covariates: Sequence[str], place: str) -> None:
@@ -236,28 +229,16 @@ def _check_record(fields: list[str], columns: int, covariates: Sequence[str], pl
             )
 
 
-class _Contents(NamedTuple):
-    """The records of a file, and the options that its commands declare."""
-
-    records: list[Record]
-    groups: dict[str, list[str]]
-    covariates: list[str]
-    timing: dict[str, Any]
-    facts: dict[str, Any]
-    kind: str | None = None
-
-
 def _written_facts(text: str, source: str) -> dict[str, Any]:
     """What `write_inp` puts in comments at the top of a file, since MARK has no place for it."""
-    if not text.startswith('/* source = "'):
-        return {}
-    facts = {}
+    facts: dict[str, Any] = {"groups": {}, "covariates": []}
     for key, value in re.findall(r"(?m)^/\* (\w+) = (.*) \*/$", text):
-        if key in _FACTS:
+        if key in _FACTS and text.startswith('/* source = "'):
             with suppress(ValueError):
-                facts[key] = json.loads(value)
-            if not isinstance(facts.get(key), _FACTS[key]):
-                raise InputError(f'{source}: its comment "{key}" is damaged. Correct or remove it.')
+                if isinstance(fact := json.loads(value), _FACTS[key]):
+                    facts[key] = fact
+                    continue
+            raise InputError(f'{source}: its comment "{key}" is damaged. Correct or remove it.')
     return facts
 
 
@@ -267,36 +248,30 @@ def _written_endings(text: str) -> dict[int, str]:
     return {line: ending[1] for line, ending in enumerate(found, 1) if ending}
 
 
-def _parse(text: str, source: str, notes: list[str]) -> _Contents:
+def _parse(text: str, source: str, notes: list[str]) -> tuple[list[Record], dict[str, Any]]:
+    """The records of a file, and the facts that its comments and its commands declare."""
     facts = _written_facts(text, source)
-    timing: dict[str, Any] = {
-        key: facts[key] for key in ("first_occasion", "intervals") if key in facts
-    }
-    contents = _Contents([], facts.get("groups", {}), facts.get("covariates", []), timing, facts)
-    levels = {}
+    records: list[Record] = []
     arrays: dict[int, list[Record]] = {}
-    rows = contents.records
-    summary, kind = None, facts.get("kind") if facts.get("kind") in KINDS else None
+    rows, levels = records, {}
+    kind = facts.pop("kind", None)
     for line, fields in list(_records(text, source)):
         if fields[0][0] in "0123456789.":
             rows.append((line, fields))
             continue
-        command = " ".join(fields)
-        place = f"{source}, line {line}"
+        command, place = " ".join(fields), f"{source}, line {line}"
         lower = command.lower()
         if declared := re.search(r"^proc chmatrix.*etype\s*=\s*(\w+)", lower):
             kind = next((k for k, types in _TYPES.items() if re.fullmatch(types, declared[1])), "")
         if kind == "" or lower.startswith("nest survival"):
             other = f'the type "{declared[1]}"' if declared else "nest survival"
-            raise InputError(
-                f"{place}: these data are of {other}, which estim does not fit. Use MARK for them."
-            )
+            raise InputError(f"{place}: estim does not fit data of {other}. Use MARK for them.")
         if lower.startswith(("proc estimate", "proc stop")):
             skipped = f"MARK's own models, from line {line} on, were not read."
             notes.append(about_file(Note, "mark_models_skipped", source, skipped))
             break
         if opened := [each for words, each in _SUMMARIES.items() if lower.startswith(words)]:
-            summary = kind = opened[0]
+            kind = opened[0]
             named = re.search(r"group\s*=\s*([0-9]{1,3})\b", lower)
             if (group := int(named[1]) if named else len(arrays) + 1) in arrays:
                 raise InputError(f"{place}: group {group} comes a second time. Correct its number.")
@@ -304,22 +279,22 @@ def _parse(text: str, source: str, notes: list[str]) -> _Contents:
         elif label := re.match(r"(?i)glabel\s*\(\s*([0-9]{1,4})\s*\)\s*=\s*(.+)", command):
             levels[int(label[1])] = label[2]
         elif lower.startswith("time interval"):
-            contents.timing["intervals"] = numbers(re.split(r"[\s=]+", command)[2:], place)
+            facts["intervals"] = numbers(re.split(r"[\s=]+", command)[2:], place)
         elif lower.startswith("icovariates"):
-            contents.covariates.extend(re.split(r"[\s=]+", command)[1:])
+            facts["covariates"].extend(re.split(r"[\s=]+", command)[1:])
         elif not (lower.startswith("proc chmatrix") or _IGNORED.match(lower)):
-            contents.records.append((line, fields))
-    if summary:
+            records.append((line, fields))
+    if arrays:
         levels = levels or {n: f"g{n}" for n in arrays}
         groups = [arrays.get(number, []) for number in sorted({*levels, *arrays})]
-        contents.records.extend(_as_records(summary, groups, source))
-        if summary in SUMMARY_CAUTIONS:
-            notes.append(Caution("mark_summary", SUMMARY_CAUTIONS[summary], source=source))
-    if not contents.records:
+        records.extend(_as_records(kind, groups, source))
+        if kind in SUMMARY_CAUTIONS:
+            notes.append(Caution("mark_summary", SUMMARY_CAUTIONS[kind], source=source))
+    if not records:
         raise InputError(f"{source} holds no histories. Check that it was saved whole.")
     if len(levels) > 1:
-        contents.groups["group"] = [levels[number] for number in sorted(levels)]
-    return contents._replace(kind=kind)
+        facts["groups"]["group"] = [levels[number] for number in sorted(levels)]
+    return records, facts | ({"kind": kind} if kind in KINDS else {})
 
 
 def numbers(fields: list[str], place: str) -> list[float]:
@@ -340,9 +315,7 @@ def _triangle(rows: list[Record], source: str, name: str) -> Iterator[tuple[int,
             counts = counts[release:]
         triangular = len(counts) == width - release > 0 and len(totals) == len(rows) - 1
         if not (triangular and min(counts) >= 0 and sum(counts) <= totals[release]):
-            raise InputError(
-                f"{place}: the {name} is not a triangle that its releases cover. Correct it."
-            )
+            raise InputError(f"{place}: the {name} is no triangle within its releases. Correct it.")
         yield line, [totals[release] - sum(counts), *counts]
 
 
@@ -373,10 +346,10 @@ def _known_fates(rows: list[Record], source: str) -> Iterator[_Counted]:
             yield line, "00" * interval + pair + "00" * (len(rows) - interval - 1), count
 
 
-def _as_records(kind: str, groups: list[list[Record]], source: str) -> Iterator[Record]:
+def _as_records(kind: Any, groups: list[list[Record]], source: str) -> Iterator[Record]:
     """The summary of each group as histories, with a column of frequencies for each group."""
-    read = {"recaptures": _m_array, "recoveries": _recovery_matrix, "known_fate": _known_fates}
+    read = {"recaptures": _m_array, "recoveries": _recovery_matrix}.get(kind, _known_fates)
     for group, rows in enumerate(groups):
-        for line, history, count in read[kind](rows, source) if rows else ():
+        for line, history, count in read(rows, source) if rows else ():
             if count:
                 yield line, [history, *(f"{count * (n == group):f}" for n in range(len(groups)))]

@@ -75,6 +75,11 @@ def _runs(headers: list[str]) -> list[dict[str, int]]:
         elif (match := _NUMBERED.fullmatch(name.lower())) and match[1] != "column":
             number = 100 * int(match[2]) + int(match[4]) if match[4] else int(match[2])
             runs.setdefault((match[1], match[3]), {})[name] = number
+    letters = [form for form in runs if re.fullmatch("[a-z]", form[0]) and form[1] is None]
+    if len(letters) > 2 and "abcdefghijklmnopqrstuvwxyz".startswith("".join(f[0] for f in letters)):
+        # Letters from A on name the sessions, as in B3.
+        by_session = enumerate(map(runs.pop, letters), 1)
+        runs["lettered"] = {name: 100 * n + run[name] for n, run in by_session for name in run}
     found = [run for form, run in runs.items() if form == "dates" or run.keys() - days.keys()]
     ordered = [dict(sorted(run.items(), key=lambda pair: pair[1])) for run in found if len(run) > 1]
     return sorted(ordered, key=len, reverse=True)
@@ -133,11 +138,8 @@ def column_times(
             )
             timing = {"first_occasion": times[0], "intervals": np.diff(times[session])}
         elif "intervals" not in timing:
-            table.caution(
-                "dated_headers_ignored",
-                "the headers are dates, but with first_occasion the occasions are taken as one "
-                "step apart. Remove it to use the dates, or give intervals too.",
-            )
+            text = "with first_occasion, the dates in the headers are taken as one step apart."
+            table.caution("dated_headers_ignored", f"{text} Remove it, or give intervals too.")
     elif (of_columns := _sessions(table, columns, kind, timing)) is not None:
         numbers, (labels, session) = in_turn, np.unique(of_columns, return_inverse=True)
         intervals = timing.get("intervals", np.diff(labels) if kind == "robust" else None)
@@ -146,9 +148,9 @@ def column_times(
             timing = {"first_occasion": times[0]} | timing | {"intervals": np.diff(times)}
     elif numbers[0] >= 1000:
         _check_years(table, names, numbers, timing)
-    elif len(timing.get("intervals", ())) == len(names) - 1 or names[0] == "0":
-        numbers = numbers[0] - 1 + in_turn if "intervals" in timing else numbers
-        numbers = numbers + (names[0] == "0")  # pandas numbers unnamed columns from 0.
+    elif len(timing.get("intervals", ())) == len(names) - 1:
+        numbers = numbers[0] - 1 + in_turn
+    numbers = numbers + (names[0] == "0")  # pandas numbers unnamed columns from 0.
     return numbers, {"first_occasion": int(numbers[0])} | timing, start
 
 
@@ -158,9 +160,7 @@ def _sessions(
     """The session of each column, if the headers number sessions and the nights within them, as
     "s2_n3" and "c23" do. Unless the user says that they are closed, that is a question."""
     numbers, first = np.array(list(columns.values())), next(iter(columns))
-    has_two = (
-        len(re.findall("[0-9]+", first)) == 2 and numbers[0] >= 100 and not season_start(first)
-    )
+    has_two = numbers[0] > 100 and str(numbers[0]) not in first
     for base in (100, 10):
         session, night = np.divmod(numbers, base)
         from_one = (night == pd.Series(night).groupby(session).cumcount() + 1).all()

@@ -82,10 +82,8 @@ def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
         raise refusal(Finding("", [], text, _shorter_occasions(table, when, kind)))
     times, start = span.astype(float), {}
     if kind != "year":
-        table.note(
-            "time_unit",
-            f"times count {kind}s from 1, which is {name(span[0])}. Survival is per {kind}.",
-        )
+        text = f"times count {kind}s from 1, which is {name(span[0])}. Survival is per {kind}."
+        table.note("time_unit", text)
         times, start = times - span[0] + 1, {f"first_{kind}": int(span[0])}
     names = [name(number) for number in span]
     return Occasions(np.searchsorted(span, when.bins), times, names, kind, start, when.order)
@@ -209,10 +207,8 @@ def has_named_sessions(table: Table) -> bool:
     """Whether the only times in a table are names. Sessions that are numbered count as years do."""
     if table.given.keys() & {"year", "date"} or table.has("date") or table.matching(YEAR.usual):
         return False
-    if len(found := table.candidates("session")) != 1 or table.candidates("year") not in (
-        [],
-        found,
-    ):
+    found = table.candidates("session")
+    if len(found) != 1 or table.candidates("year") not in ([], found):
         return False
     texts = [text for text in table.texts(found[0], slice(None)) if text.lower() not in MISSING]
     names = [text for text in texts if not (is_number(text) or dates.season_start(text))]
@@ -250,10 +246,8 @@ def session_occasions(
     else:
         times = spaced_times(len(names), table.source, first_occasion, intervals)
         if intervals is None:
-            table.note(
-                "even_sessions",
-                "the sessions are taken as evenly spaced. If they are not, give intervals.",
-            )
+            text = "the sessions are taken as evenly spaced. If they are not, give intervals."
+            table.note("even_sessions", text)
     pairs = (f"{name} ({time:g})" for name, time in zip(names, times.round(3), strict=True))
     table.note("session_times", f"the sessions and their times are {listed(pairs, 60)}.")
     return Occasions(codes, times, names, "session", start, None if days is None else days + 10**6)
@@ -273,11 +267,8 @@ def _named(table: Table, column: str, order: Sequence[Any] | None) -> tuple[Ints
         raise InputError(f"occasion lists a session twice: {listed(names, 30)}. List each once.")
     keys = list(dict.fromkeys(map(folded, names)))
     unknown = np.array([folded(text) not in by_key for text in texts])
-    if unknown.any():
-        advice = choices(texts[unknown.argmax()], names)
-        table.refuse_cells(
-            unknown[codes], column, f"is not among the sessions in occasion. {advice}"
-        )
+    fault = f"is not among the sessions in occasion. {choices(texts[unknown.argmax()], names)}"
+    table.refuse_cells(unknown[codes], column, fault)
     return np.array([keys.index(folded(t)) for t in texts])[codes], [by_key[key] for key in keys]
 
 
@@ -298,11 +289,8 @@ def _in_order(
         ordered = natural_order(names)
         codes, names = np.array([ordered.index(name) for name in names])[codes], ordered
         if len(numbers[0]) == 1 and np.ptp([int(found[0]) for found in numbers]) >= len(names):
-            table.caution(
-                "session_numbers_skip",
-                f'the numbers of the sessions in "{column}" have gaps. If time passed in those, '
-                "give the intervals between the sessions.",
-            )
+            text = f'the numbers of the sessions in "{column}" have gaps.'
+            table.caution("session_numbers_skip", f"{text} If time passed, give intervals.")
     if "year" not in table.given:
         return codes, names
     years = dates.from_columns(table, table.given["year"], None, None).year
@@ -365,8 +353,6 @@ def dated_times(table: Table, names: list[str], middles: Floats) -> tuple[Floats
         times = (1 + middles - middles[0] // 1).round(1)
     if (same := np.diff(times) <= 0).any():
         pair = quoted(names[same.argmax() : same.argmax() + 2])
-        raise InputError(
-            f"{table.source}: the sessions {pair} have the same date. Give them one name."
-        )
+        raise InputError(f"{table.source}: the sessions {pair} have one date. Give them one name.")
     table.note("time_unit", f"the occasions are spaced by their dates, and survival is per {unit}.")
     return times, start

@@ -10,7 +10,7 @@ import pandas as pd
 
 from estim.arrays import Floats, Ints
 from estim.messages import InputError
-from estim.readers.tables.numbers import distinct_texts
+from estim.readers.tables.numbers import by_text, distinct_texts
 from estim.readers.tables.roles import OTHER_EVENTS, Role, mostly, simplify, with_word
 from estim.readers.tables.table import Table
 
@@ -90,9 +90,8 @@ def name_seasons(table: Table, column: str) -> None:
     codes, texts = distinct_texts(table.frame[column])
     if all(starts := [season_start(text) for text in texts]):
         table.frame[column] = np.array(list(map(str, starts)), dtype=object)[codes]
-        table.note(
-            "season_named_by_start", f'a season such as "{texts[0]}" is named by its first year.'
-        )
+        text = f'a season such as "{texts[0]}" is named by its first year.'
+        table.note("season_named_by_start", text)
 
 
 def from_columns(table: Table, year: str, month: str | None, day: str | None) -> Dates:
@@ -103,9 +102,7 @@ def from_columns(table: Table, year: str, month: str | None, day: str | None) ->
     years = table.whole_numbers(year, least=0, most=9999)
     months = days = 0 * years
     if month:
-        codes, texts = distinct_texts(table.frame[month])
-        named = [str(month_number(text) or text) for text in texts]
-        table.frame[month] = np.array(named, dtype=object)[codes]
+        table.frame[month] = table.frame[month].map(lambda text: str(month_number(text) or text))
         months = table.whole_numbers(month, least=1, most=12)
     if month and day:
         days = table.whole_numbers(day, least=1, most=31)
@@ -135,15 +132,14 @@ def day_label(number: int) -> str:
 
 def seconds_of_day(texts: "pd.Series[str]") -> Floats:
     """The time of day in each cell, or NaN where it has none."""
-    codes, distinct = distinct_texts(texts)
-    seconds = np.full(len(distinct), np.nan)
-    for code, text in enumerate(distinct):
-        if clock := _CLOCK.search(text):
-            hour = int(clock[1])
-            if clock[4]:
-                hour = hour % 12 + (12 if clock[4][0] in "pP" else 0)
-            seconds[code] = 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
-    return seconds[codes]
+
+    def seconds(text: str) -> float:
+        if not (clock := _CLOCK.search(text)):
+            return np.nan
+        hour = int(clock[1]) % 12 + 12 * (clock[4][0] in "pP") if clock[4] else int(clock[1])
+        return 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
+
+    return by_text(texts, seconds, float)
 
 
 def days_in(years: Ints, months: Ints) -> Ints:
@@ -194,23 +190,16 @@ def _order_in_file(table: Table) -> bool | None:
 def dated_headers(headers: list[str]) -> dict[str, int]:
     """The headers that are dates, or a month and a year, with their day numbers. The order of day
     and month is the one that makes dates of them all, and then the one that puts them in order."""
-    parts = {
-        name: _parts(_TIME_OF_DAY.sub("", re.sub("^[Xx](?=[0-9])", "", name))) for name in headers
-    }
-    # "2001.2" is more likely a second session than February, and "2001-02" can be a season.
-    parts = {
-        name: fields
-        for name, fields in parts.items()
-        if len(fields) > 2 or min(map(len, fields), default=0) > 1
-    }
-    if len([name for name in headers if season_start(name)]) > 1:
+    if len([name for name in headers if season_start(name)]) > 1:  # "2001-02" can be a season.
         return {}
-    readings = []
-    for order in ("dm", "md"):
-        dates = {name: _date(fields, order) for name, fields in parts.items() if len(fields) > 1}
-        if known := {name: date for name, date in dates.items() if date}:
-            numbers = day_numbers(Dates(*np.array(list(known.values())).T))
-            readings.append(dict(zip(known, numbers.tolist(), strict=True)))
+    readings: list[dict[str, int]] = [{}, {}]
+    for name in headers:
+        parts = _parts(_TIME_OF_DAY.sub("", re.sub("^[Xx](?=[0-9])", "", name)))
+        # "2001.2" is more likely a second session than February.
+        is_exact = len(parts) > 2 or (len(parts) == 2 and min(map(len, parts)) > 1)
+        for days, order in zip(readings, ("dm", "md"), strict=True):
+            if is_exact and (date := _date(parts, order)):
+                days[name] = int(day_numbers(Dates(*np.array([date]).T))[0])
     most = max(map(len, readings), default=0)
     complete = [days for days in readings if len(days) == most > 1]
     rising = [days for days in complete if sorted(days.values()) == list(days.values())] or complete

@@ -35,6 +35,7 @@ Sheets = str | Sequence[str] | None
 _USUAL = "\t;,|"
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES = 400
+_LINE = re.compile(r".*\n|.+")
 
 
 @dataclass(frozen=True)
@@ -206,17 +207,10 @@ def _parse_quickly(text: str, separator: str, source: str) -> pd.DataFrame | Non
     width = max(len(row) for _, row in islice(_split_rows(text, separator, source), 300))
     lines = text.count("\n") + (not text.endswith("\n"))
     _check_size(source, lines, width)
+    as_typed: Any = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
+    layout: Any = {"sep": separator, "names": range(width), "skipinitialspace": True}
     try:
-        raw = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=separator,
-            header=None,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
+        raw = pd.read_csv(io.BytesIO(text.encode()), header=None, **layout, **as_typed)
     except ValueError:
         return None
     if len(raw) != lines:
@@ -233,9 +227,7 @@ def _separated(text: str, separator: str | None) -> tuple[str, str]:
         separator = declared[1] if declared else _find_separator(text)
     separator = _NAMES.get(separator.lower(), separator)
     if len(separator) != 1 or separator in '"\n\r' or not separator.isascii():
-        raise InputError(
-            f'separator is {separator!r}. Give one character, such as ";", or "tab" or "space".'
-        )
+        raise InputError(f'separator is {separator!r}. Give one character, "tab" or "space".')
     if separator == " ":
         text = re.sub(r"(?m)^ *# +|^ +| +$", "", text.replace("\t", " "))
         if " (" in text:  # The unit in "rain (mm)" is not a column.
@@ -243,12 +235,9 @@ def _separated(text: str, separator: str | None) -> tuple[str, str]:
     return text, separator
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (line[0] for line in re.finditer(r".*\n|.+", text))
-
-
 def _split_rows(text: str, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+    lines = (line[0] for line in _LINE.finditer(text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for row in reader:
@@ -266,7 +255,7 @@ def _split_rows(text: str, separator: str, source: str) -> Iterator[tuple[int, l
 def _find_separator(text: str) -> str:
     """The separator that cuts the most lines into one number of fields. The later lines are tried
     first, since the earlier ones may be a preamble."""
-    sample = (line for line in islice(_lines(text), _SAMPLE_LINES) if line.strip())
+    sample = (line[0] for line in islice(_LINE.finditer(text), _SAMPLE_LINES) if line[0].strip())
     lines = [re.sub(r'"[^"]*"', "x", line) for line in sample]
     later = lines[len(lines) // 2 :] if len(lines) >= 8 else lines
     for some, enough in ((later, 0.7), (later[-8:], 0.95), (lines, 0.4)):
@@ -275,11 +264,8 @@ def _find_separator(text: str) -> str:
         best = max(scores, key=lambda separator: scores[separator] - 0.1 * (separator == ","))
         if scores[best] >= enough:
             return "," if scores[","] >= scores[best] and _is_within_cells(best, lines) else best
-        if (
-            scores[best] < 0.4
-            and _regularity(some, " ") >= max(enough, 0.7)
-            and not re.search("[\t;]", lines[0])
-        ):
+        is_spaced = _regularity(some, " ") >= max(enough, 0.7) and not re.search("[\t;]", lines[0])
+        if scores[best] < 0.4 and is_spaced:
             return " "
     return " " if _regularity(lines, " ") >= 0.7 else ","
 

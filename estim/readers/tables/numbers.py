@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,9 +51,14 @@ def distinct_texts(texts: "pd.Series[str]") -> tuple[Ints, list[str]]:
     return codes, np.asarray(distinct, dtype=object).tolist()
 
 
-def is_missing(texts: "pd.Series[str]") -> Bools:
+def by_text(texts: "pd.Series[str]", read: Callable[[str], Any], dtype: Any = None) -> np.ndarray:
+    """Read each cell, with one call for each distinct text."""
     codes, distinct = distinct_texts(texts)
-    return np.array([text.lower() in MISSING for text in distinct], dtype=bool)[codes]
+    return np.array([read(text) for text in distinct], dtype)[codes]
+
+
+def is_missing(texts: "pd.Series[str]") -> Bools:
+    return by_text(texts, lambda text: text.lower() in MISSING, bool)
 
 
 def is_number(text: str) -> bool:

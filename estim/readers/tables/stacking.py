@@ -10,7 +10,7 @@ from estim.arrays import Ints, one_value_each
 from estim.messages import InputError, counted, listed
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.grid import Grid, categorical
-from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
+from estim.readers.tables.numbers import by_text, distinct_texts, is_missing, state_names
 from estim.readers.tables.roles import letters_of
 from estim.readers.tables.table import PART, Table, folded
 
@@ -27,17 +27,14 @@ def stack(parts: list[Table], grids: list[Grid]) -> Table:
     given, headers = _common_headers(parts)
     columns = {}
     for name in dict.fromkeys(name for common in headers for name in common):
-        pieces = [
-            distinct_texts(part.frame[common[name]])
-            if name in common
-            else (np.zeros(len(part.frame), dtype=np.int64), [ABSENT])
-            for part, common in zip(parts, headers, strict=True)
-        ]
-        offsets = np.cumsum([0, *(len(texts) for _, texts in pieces)])
-        codes = np.concatenate(
-            [codes + at for (codes, _), at in zip(pieces, offsets, strict=False)]
-        )
-        columns[name] = categorical(codes, [text for _, texts in pieces for text in texts])
+        codes = []
+        texts: list[str] = []
+        for part, common in zip(parts, headers, strict=True):
+            cells = part.frame[common[name]] if name in common else pd.Series([ABSENT])
+            of_part, distinct = distinct_texts(cells)
+            codes.append(np.broadcast_to(of_part + len(texts), len(part.frame)))
+            texts += distinct
+        columns[name] = categorical(np.concatenate(codes), texts)
     index = np.concatenate([part.frame.index + n * PART for n, part in enumerate(parts)])
     names = [part.source for part in parts]
     notes = dict.fromkeys(note for part in parts for note in part.notes)
@@ -94,6 +91,7 @@ def melt(table: Table, columns: Mapping[str, int], key: str, value: str) -> None
     keys = np.tile(list(map(str, columns.values())), len(table.frame))
     table.frame = table.frame[kept].iloc[rows].copy()
     table.frame[key], table.frame[value] = keys, cells
+    table.frame[f"{value} header"] = np.resize(list(columns), len(rows))  # for `Table.place`
     table.given |= {key: key, value: value}
     first, *_, last = columns
     code = "year_columns" if key == "year" else "period_columns"
@@ -128,11 +126,8 @@ def join_traits(table: Table, traits: Table) -> None:
             f"{traits.source} has no row for {counted(len(lacking), 'animal')}: {quoted(lacking)}. "
             "They stay in the data without traits; check for a misread mark or lost zeros.",
         )
-    if unseen := len(set(range(len(known))) - set(found.tolist())):
-        traits.note(
-            "traits_without_sightings",
-            f"{counted(unseen, 'animal')} in it had no sighting, and took no part.",
-        )
+    unseen = len(np.setdiff1d(np.arange(len(known)), found))
+    traits.tell("traits_without_sightings", unseen, "animal", "in it had no sighting.")
     added = []
     for column in traits.unused():
         if column not in traits.name_parts:
@@ -264,12 +259,8 @@ def _date_from_parts(part: Table, keep: bool) -> None:
     """If the parts of the date are kept, it serves only where years will not do."""
     named = dict(part.given)
     columns = [part.require("year"), *filter(None, [part.find("month"), part.find("day")])]
-    cells = [
-        np.array(state_names(texts), dtype=object)[codes]
-        for codes, texts in (distinct_texts(part.frame[column]) for column in columns)
-    ]
-    dates = cells[0]
-    for further in cells[1:]:
+    dates, *others = (by_text(part.frame[column], folded, object) for column in columns)
+    for further in others:
         dates = dates + "-" + further
     dates[is_missing(part.frame[columns[0]])] = ""
     part.frame = part.frame.drop(columns=[] if keep else columns)

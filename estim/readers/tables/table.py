@@ -153,6 +153,11 @@ class Table:
     def caution(self, code: str, text: str) -> None:
         self.notes.append(about_file(Caution, code, self.source, text))
 
+    def tell(self, code: str, found: Any, noun: str, text: str, kind: type[Note] = Note) -> None:
+        """Say how many were `found`, which is a count or a mask, if any were: "3 values ..."."""
+        if count := int(np.sum(found)):
+            self.notes.append(about_file(kind, code, self.source, f"{counted(count, noun)} {text}"))
+
     def doubt(
         self, column: str, values: Sequence[str], text: str, *remedies: str | Choice, serious: bool
     ) -> None:
@@ -207,6 +212,8 @@ class Table:
 
     def place(self, position: int, column: str | None = None) -> str:
         part, row = divmod(int(self.frame.index[position]), PART)
+        if f"{column} header" in self.frame:  # Its cells were in several columns of the file.
+            column = self.frame[f"{column} header"].iloc[position]
         return f"{self.parts[part]}, row {row}" + (f', column "{column}"' if column else "")
 
     def refuse_rows(self, wrong: Bools, fault: str, column: str | None = None) -> None:

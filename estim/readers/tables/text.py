@@ -72,9 +72,7 @@ def read_bytes(path: Path) -> bytes:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path} is not an ordinary file. Save its contents in one.")
         if path.stat().st_size > MOST_BYTES:
-            raise InputError(
-                f"{path.name} is over the limit of 2 GB. Keep only the columns needed."
-            )
+            raise InputError(f"{path.name} is over the limit of 2 GB. Keep only what is needed.")
         return path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check its name and folder.") from None
@@ -116,7 +114,9 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
 
 
 def as_lines(data: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
-    _refuse_other_formats(data, source)
+    for pattern, (name, advice) in _BY_OPENING.items():
+        if re.match(pattern, data[:400], re.DOTALL):
+            raise InputError(f"{source} is {name}, which estim does not read. {advice}")
     text, notes = decode(data, source, encoding)
     if "\0" in text:
         raise InputError(f"{source} is not a text file. Save it as CSV or as an .xlsx workbook.")
@@ -124,12 +124,6 @@ def as_lines(data: bytes, source: str, encoding: str | None) -> tuple[str, list[
     if not text or text.isspace():
         raise InputError(f"{source} is empty. Check that it was saved whole.")
     return text, notes
-
-
-def _refuse_other_formats(data: bytes, source: str) -> None:
-    for pattern, (name, advice) in _BY_OPENING.items():
-        if re.match(pattern, data[:400], re.DOTALL):
-            raise InputError(f"{source} is {name}, which estim does not read. {advice}")
 
 
 def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, list[str]]:
@@ -151,9 +145,7 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, 
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             fault = f"{source}, line {line} is not {encoding} text."
             raise InputError(f"{fault} Correct the encoding, or leave it out.") from None
-        raise InputError(
-            f"{source} is not text, or is damaged {known} text. Save it again as CSV."
-        ) from None
+        raise InputError(f"{source} is not text, or is damaged {known}. Save it as CSV.") from None
 
 
 def _guess(data: bytes, source: str) -> tuple[str, list[str]]:
@@ -171,15 +163,14 @@ def _guess(data: bytes, source: str) -> tuple[str, list[str]]:
     old_mac = b"\r" in data and b"\n" not in data
     has_utf8 = any(not _STRAY.search(word.decode("utf-8", "surrogateescape")) for word in words)
     page = _WESTERN if is_mixed and has_utf8 else _code_page(sample, old_mac)
-    if page == _WESTERN:
-        if not is_mixed:
-            mixed = data.decode("ascii", "surrogateescape")
-        # The five bytes that Windows-1252 leaves out keep distinct characters.
-        text = _STRAY.sub(
-            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode(page, "backslashreplace"), mixed
-        )
+
+    def in_page(raw: bytes) -> str:
+        return raw.decode(page, "backslashreplace")  # Bytes that the page lacks stay distinct.
+
+    if page == _WESTERN and is_mixed:
+        text = _STRAY.sub(lambda byte: in_page(byte[0].encode("utf-8", "surrogateescape")), mixed)
     else:
-        text = data.decode(page, "backslashreplace")
+        text = in_page(data)
     example = re.search(r"[^\W\d]{0,20}[^\x00-\x7f]+[^\W\d]{0,20}", text[:1_000_000])
     template = "{source} is not all UTF-8, and was read as {encoding} where it is not"
     if example:
@@ -217,16 +208,14 @@ def _oddities(sample: bytes, page: str) -> int:
             continue
         scripts = {unicodedata.name(letter, "?").split()[0] for letter in letters}
         latin = "LATIN" in scripts
-        pairs = pairwise(letters)
+        pairs = list(pairwise(letters))
         count += (
             (len(letters) > 1 and not letters.isalpha())
             or "\ufffd" in letters
             or "HALFWIDTH" in scripts
             or (latin and len(scripts) > 1)
             or any(a.islower() and b.isupper() and not (a + b).isascii() for a, b in pairs)
-            or any(
-                a.isupper() and not a.isascii() and b.islower() for a, b in pairwise(letters[1:])
-            )
+            or any(a.isupper() and not a.isascii() and b.islower() for a, b in pairs[1:])
             or (latin and bool(re.search(r"[^\x00-\x7f]{4}", letters)))
         )
     return count

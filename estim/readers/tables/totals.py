@@ -8,7 +8,7 @@ import numpy as np
 from estim.arrays import Bools, Floats
 from estim.messages import InputError, listed
 from estim.notes import Note
-from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
+from estim.readers.tables.numbers import MISSING, by_text, distinct_texts, is_number
 from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Table, folded
 
@@ -27,7 +27,7 @@ def set_aside_totals(table: Table, spared: Collection[str]) -> None:
     labels = _labels(table, spared)
     if not labels or len(labels) == len(table.frame):
         return
-    values = _numbers(table)
+    values = np.column_stack([by_text(cells, roughly) for _, cells in table.frame.items()])
     is_data = np.ones(len(values), dtype=bool)
     is_data[list(labels)] = False
     right, wrong = np.zeros((2, len(values)), dtype=bool)
@@ -49,14 +49,11 @@ def set_aside_totals(table: Table, spared: Collection[str]) -> None:
             re.fullmatch("(grand_|sub_?)?totals?", label) and stands_out
         ):
             wrong[row] = True
-    doubtful = table.name_rows(wrong)
-    table.set_aside(right | wrong, "of totals", Note)
     if wrong.any():
-        table.caution(
-            "doubtful_total",
-            f"the total in {doubtful} is not the sum of the rows above it. It was set aside; check "
-            "that no row is missing or mistyped. If it is no total, change its label.",
-        )
+        text = f"the total in {table.name_rows(wrong)} is not the sum of the rows above it."
+        advice = "Check that no row is missing or mistyped. If it is no total, change its label."
+        table.caution("doubtful_total", f"{text} It was set aside. {advice}")
+    table.set_aside(right | wrong, "of totals", Note)
 
 
 def check_last_row(table: Table, columns: Sequence[str], values: Floats) -> None:
@@ -68,13 +65,9 @@ def check_last_row(table: Table, columns: Sequence[str], values: Floats) -> None
         return
     column = columns[int(last.argmax())]
     texts = table.texts(column, [-1])
-    table.doubt(
-        column,
-        texts,
-        f"the last row ({table.name_rows([-1])}) is the sum of the rows above it.",
-        table.selecting("If it is a total", "leave_out", column, texts),
-        serious=True,
-    )
+    text = f"the last row ({table.name_rows([-1])}) is the sum of the rows above it."
+    remedy = table.selecting("If it is a total", "leave_out", column, texts)
+    table.doubt(column, texts, text, remedy, serious=True)
 
 
 def check_total_column(table: Table, cells: Floats, names: Sequence[object]) -> None:
@@ -88,15 +81,12 @@ def check_total_column(table: Table, cells: Floats, names: Sequence[object]) -> 
         tolerance = 0.01 * np.abs(totals) + (0.5 if (totals % 1 == 0).all() else 0.1)
         if (wrong := (totals >= 0) & (np.abs(sums - totals) > tolerance)).any():
             at = int(wrong.argmax())
-            table.doubt(
-                column,
-                [],
+            text = (
                 f'"{column}" is not the sum of its row for {listed(np.array(names)[wrong], 5)} '
                 f"({table.name_rows(wrong)}): the first has {totals[at]:g}, and its cells sum to "
-                f"{sums[at]:g}.",
-                "The cells were used, so check them for a slip.",
-                serious=False,
+                f"{sums[at]:g}."
             )
+            table.doubt(column, [], text, "The cells were used, so check them.", serious=False)
 
 
 def _labels(table: Table, spared: Collection[str]) -> dict[int, str]:
@@ -119,16 +109,8 @@ def _labels(table: Table, spared: Collection[str]) -> dict[int, str]:
     return labels if len(labels) <= _MOST_LABELLED else {}
 
 
-def _numbers(table: Table) -> Floats:
-    """Every cell as a number. A missing one is NaN, and one with other text is infinite."""
-    columns = []
-    for _, column in table.frame.items():
-        codes, texts = distinct_texts(column)
-        columns.append(np.array([_roughly(text) for text in texts])[codes])
-    return np.column_stack(columns)
-
-
-def _roughly(text: str) -> float:
+def roughly(text: str) -> float:
+    """A cell as a number. A missing one is NaN, and one with other text is infinite."""
     if not is_number(text):
         return np.nan if text.lower() in MISSING else np.inf
     plain = re.sub(r"[.,](?=.*[.,])|[ '’\u202f]", "", text.replace("−", "-"))

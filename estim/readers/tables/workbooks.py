@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import IO, Any
 from xml.etree import ElementTree
 
@@ -45,7 +46,6 @@ class Workbook:
             self._archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(b"PK") else None
             if self._archive:
                 _check_contents(self._archive, source)
-                _check_size(self._archive, source)
             book = CalamineWorkbook.from_filelike(io.BytesIO(data))
             self._sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
 
@@ -92,11 +92,8 @@ def _xlsx_errors(archive: zipfile.ZipFile, title: str) -> Iterator[ErrorCell]:
         return
     for _, cell in ElementTree.iterparse(io.BytesIO(xml)):
         if cell.get("t") == "e" and (at := re.fullmatch(r"([A-Z]+)([0-9]+)", cell.get("r", ""))):
-            yield (
-                int(at[2]) - 1,
-                _column_number(at[1].encode()) - 1,
-                cell.findtext("{*}v") or "#N/A",
-            )
+            error = cell.findtext("{*}v") or "#N/A"
+            yield int(at[2]) - 1, _column_number(at[1].encode()) - 1, error
         elif cell.tag.endswith("}row"):
             cell.clear()
 
@@ -104,18 +101,26 @@ def _xlsx_errors(archive: zipfile.ZipFile, title: str) -> Iterator[ErrorCell]:
 def _ods_errors(xml: bytes, title: str) -> Iterator[ErrorCell]:
     if b'value-type="error"' not in xml:
         return
-    tables = ElementTree.fromstring(xml).iter(f"{_TABLE}table")
-    table = next(table for table in tables if table.get(f"{_TABLE}name") == title)
-    top = 0
-    for row in table.iter(f"{_TABLE}table-row"):
-        left, height = 0, int(row.get(f"{_TABLE}number-rows-repeated", 1))
-        for cell in row:
-            width = int(cell.get(f"{_TABLE}number-columns-repeated", 1))
-            if cell.get(_ODS_KIND) == "error":
-                error = "".join(cell.itertext())
-                yield from ((top + r, left + c, error) for r in range(height) for c in range(width))
-            left += width
-        top += height
+    for name, rows, columns, cell in _ods_cells(io.BytesIO(xml)):
+        if name == title and cell.get(_ODS_KIND) == "error":
+            yield from product(rows, columns, ["".join(cell.itertext())])
+
+
+def _ods_cells(stream: IO[bytes]) -> Iterator[tuple[str | None, range, range, Any]]:
+    """Each filled cell, after its sheet and the rows and columns over which it is repeated."""
+    title, rows = None, range(0)
+    for event, element in ElementTree.iterparse(stream, ("start", "end")):
+        if element.tag == f"{_TABLE}table" and event == "start":
+            title, rows = element.get(f"{_TABLE}name"), range(0)
+        elif element.tag == f"{_TABLE}table-row" and event == "end":
+            height = int(element.get(f"{_TABLE}number-rows-repeated", 1))
+            rows, columns = range(rows.stop, rows.stop + height), range(0)
+            for cell in element:
+                width = int(cell.get(f"{_TABLE}number-columns-repeated", 1))
+                columns = range(columns.stop, columns.stop + width)
+                if len(cell) or any(key.endswith("value-type") for key in cell.attrib):
+                    yield title, rows, columns, cell
+            element.clear()
 
 
 def _xls_errors(data: bytes, number: int, sheets: int) -> Iterator[ErrorCell]:
@@ -130,18 +135,15 @@ def _xls_errors(data: bytes, number: int, sheets: int) -> Iterator[ErrorCell]:
 
 
 def _check_contents(archive: zipfile.ZipFile, source: str) -> None:
+    """A sheet is held as a full rectangle, so one stray far cell can exhaust the memory."""
     names = archive.namelist()
     if "word/document.xml" in names:
         raise InputError(f"{source} is a Word document. Copy its table into a workbook.")
     if "content.xml" not in names and not any(name.startswith("xl/workbook") for name in names):
         raise InputError(f"{source} is a zip archive, not a workbook. Unpack it first.")
-
-
-def _check_size(archive: zipfile.ZipFile, source: str) -> None:
-    """A sheet is held as a full rectangle, so one stray far cell can exhaust the memory."""
     if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED:
         raise InputError(f"{source} unpacks to more than 1 GB. Save the sheet as CSV.")
-    for name in archive.namelist():
+    for name in names:
         if name.endswith(".bin") and "worksheets" in name:
             raise InputError(f"{source} is a binary workbook. Save it as .xlsx or CSV.")
         if name == "content.xml" or (name.startswith("xl/") and name.endswith(".xml")):
@@ -170,19 +172,8 @@ def _xlsx_extent(stream: IO[bytes]) -> tuple[int, int]:
 
 
 def _ods_extent(stream: IO[bytes]) -> tuple[int, int]:
-    row = rows = columns = 0
-    for _, element in ElementTree.iterparse(stream):
-        if element.tag == f"{_TABLE}table":
-            row = 0
-        elif element.tag == f"{_TABLE}table-row":
-            row = row + int(element.get(f"{_TABLE}number-rows-repeated", 1))
-            column = 0
-            for cell in element:
-                column += int(cell.get(f"{_TABLE}number-columns-repeated", 1))
-                if len(cell) or any(key.endswith("value-type") for key in cell.attrib):
-                    rows, columns = max(rows, row), max(columns, column)
-            element.clear()
-    return rows, columns
+    ends = [(0, 0), *((rows.stop, columns.stop) for _, rows, columns, _ in _ods_cells(stream))]
+    return max(row for row, _ in ends), max(column for _, column in ends)
 
 
 def _column_number(letters: bytes) -> int:

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats
-from estim.messages import InputError, counted, listed
+from estim.messages import InputError, listed
 from estim.notes import Note
-from estim.readers.tables import dates
+from estim.readers.tables import dates, roles
 from estim.readers.tables.dates import Dates
-from estim.readers.tables.numbers import MISSING, distinct_texts, is_number, to_numbers
+from estim.readers.tables.numbers import MISSING, by_text, distinct_texts, is_number
 from estim.readers.tables.roles import YEAR, Role, simplify, with_word
 from estim.readers.tables.stacking import melt
 from estim.readers.tables.table import Table
 from estim.readers.tables.text import read_text
-from estim.readers.tables.totals import check_total_column
-from estim.readers.weather.amounts import Amounts, read_values
+from estim.readers.tables.totals import check_total_column, roughly
+from estim.readers.weather.readings import Amounts, read_values
 
 _RAIN = (
-    r"rain|rainfall|rains|precip|precipitations?|prcp|ppt|pluies?|pluviometrie|lluvias?|chuvas?"
+    r"rain|rainfall|rains|precip|precipitations?|prcp|pcp|ppt|pluies?|pluviometrie|lluvias?|chuvas?"
     r"|precipitacion|precipitacao|pluviosidade?|rr|niederschlag|opady?|pioggia"
 )
 _EXTRA = (
@@ -47,7 +47,7 @@ ROLES = {
     "time": Role(r"(time|hour|hr|hhmm|heure|hora)(_(of_day|utc|gmt\w*|lst|local|hh\w*))?"),
     "rain": Role(
         rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*",
-        r"mm|annual|total",
+        r"(p_)?mm|annual|total",
         with_word(rf"{_RAIN}|rainfall\w*|prec|precip[a-z]*|prectot[a-z]*", unless=_NOT_RAIN),
     ),
     "days": Role(
@@ -56,7 +56,7 @@ ROLES = {
     ),
 }
 _SUMMARY = re.compile(r"(?i)ann?u[ae]l|ann|year|max(imum)?|min(imum)?|median|s\.?d\.?|st\.? ?dev")
-_LOOKS_LIKE_A_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{4}-[0-9]{2}$")
+_hold_years = roles.mostly(re.compile(r"(1[89]|20)[0-9]{2}").fullmatch)
 _NUMBERED = re.compile(r"(d|day|dia|j|m|x|v|value)?_?([0-9]{1,2})")
 _ELEMENTS = ("PRCP", "MDPR", "DAPR")
 _LONG_LAYOUT = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG"]
@@ -79,17 +79,20 @@ def read_amounts(table: Table, day_first: bool | None) -> Amounts:
     when = _dates(table, day_first)
     if is_wide:
         when = _running_on(table, when)
-    if table.find("rain") is None and table.find("rain", loosely=True) is None:
-        _guess_rain_column(table)
+    if not table.has("rain", loosely=True):
+        free = set(table.unused()) - set(table.matching("|".join(r.usual for r in ROLES.values())))
+        if len(numeric := [name for name in free if roles.numbers(table.frame[name])]) == 1:
+            table.given["rain"] = numeric[0]
+            text = f'"{numeric[0]}", the only column of numbers, was taken as the rain.'
+            table.caution("rain_column_guessed", text)
     rain = table.require("rain")
-    values = read_values(table, [rain], allow_traces=bool(when.month.any()))[:, 0]
+    values = read_values(table, rain, allow_traces=bool(when.month.any()))
     rows, unknown = np.arange(len(values)), np.full(len(values), np.nan)
     amounts = Amounts(when, values, rows, rain, unknown, unknown, np.zeros(len(values)))
     amounts = _with_flags(table, rain, amounts)
     if when.day.all() and len(np.unique(12 * when.year + when.month)) < len(values):
         amounts = _with_days_covered(table, amounts._replace(seconds=_seconds(table, when)))
-    if not is_wide:
-        table.note_columns()
+    table.note_columns()
     return amounts
 
 
@@ -99,9 +102,13 @@ def _dates(table: Table, day_first: bool | None) -> Dates:
         if all(re.fullmatch("[0-9]{1,2}", text) for text in table.texts(column, slice(50))):
             table.given["day"] = table.given.pop("date", column)
     named = table.given.keys() & {"year", "month", "day", "day_of_year"}
-    date = table.find("date") if "date" in table.given or not named else None
-    if date is None and not named and not table.matching(YEAR.usual):
-        date = _unnamed_dates(table) or table.find("date", loosely=not table.has("year"))
+    if not (named or table.has("date") or table.matching(YEAR.usual)):
+        # A column called "time", or an index of R or pandas, can hold the dates or the years.
+        for name in table.matching("time|day|month|column_1|unnamed_0|index")[::-1]:
+            if roles.dates(table.frame[name]) or _hold_years(table.frame[name]):
+                table.given["date" if roles.dates(table.frame[name]) else "year"] = name
+    by_date = "date" in table.given or not (named or "year" in table.given)
+    date = table.find("date", loosely=not table.has("year")) if by_date else None
     if date is None:
         year, month = table.require("year"), table.find("month")
         day = table.find("day") if month else table.find("day_of_year") or table.find("day")
@@ -115,35 +122,19 @@ def _dates(table: Table, day_first: bool | None) -> Dates:
     return dates.unambiguous(table, date, readings, lambda reading: reading.sort_key)
 
 
-def _unnamed_dates(table: Table) -> str | None:
-    """A column called "time", or an index of R or pandas, can hold the dates or the years."""
-    for name in table.matching("time|day|month|column_1|unnamed_0|index"):
-        first = str(table.frame[name].iloc[0])
-        if _LOOKS_LIKE_A_DATE.match(first) or re.fullmatch(r"(1[89]|20)[0-9]{2}", first):
-            if len(first) == 4:
-                table.given["year"] = name
-                return None
-            table.given["date"] = name
-            return name
-    return None
-
-
 def _seconds(table: Table, when: Dates) -> Floats:
     """The time of day, from a column of its own or from the dates. It counts only if dates
     recur."""
-    if len(np.unique(when.sort_key)) == len(when.year):
+    recur = len(np.unique(when.sort_key)) < len(when.year)
+    if not (column := recur and (table.find("time") or table.given.get("date"))):
         return np.full(len(when.year), np.nan)
-    if (column := table.find("time")) is None:
-        date = table.given.get("date")
-        return dates.seconds_of_day(table.frame[date]) if date else np.full(len(when.year), np.nan)
     seconds = dates.seconds_of_day(table.frame[column])
-    if np.isnan(seconds).all():
-        codes, texts = distinct_texts(table.frame[column])
-        bare = pd.Series([re.sub(r"(?i) *(utc|h)$", "", text) for text in texts])
-        hours = to_numbers(bare, lambda code: table.place(int((codes == code).argmax()), column))
+    if np.isnan(seconds).all() and "time" in table.given:
+        table.frame[column] = table.frame[column].str.replace(r"(?i) *(utc|h)$", "", regex=True)
+        hours = table.numbers(column)
         if np.nanmax(hours, initial=0) >= 100:  # 1330 is half past one.
             hours = hours // 100 + hours % 100 / 60
-        seconds = 3600 * hours[codes]
+        seconds = 3600 * hours
         for minutes in table.matching("min|minutes?")[:1]:
             seconds += 60 * table.numbers(minutes)
     return seconds
@@ -153,7 +144,7 @@ def _with_days_covered(table: Table, amounts: Amounts) -> Amounts:
     """GHCN keeps a total over several days in a column of its own, MDPR."""
     values = amounts.values
     for column in table.matching("mdpr"):
-        several = amounts._replace(values=read_values(table, [column], allow_traces=True)[:, 0])
+        several = amounts._replace(values=read_values(table, column, allow_traces=True))
         totals = _with_flags(table, column, several).values
         values = np.where(totals >= 0, totals + np.nan_to_num(values).clip(min=0), values)
     for column in table.candidates("days"):
@@ -171,25 +162,8 @@ def _counts_days_covered(table: Table, column: str, amounts: Amounts) -> bool:
         return False
     days, numbers = table.numbers(column), dates.day_numbers(amounts.dates)
     order = np.argsort(numbers)
-    return bool(
-        (days > 1).mean() < 0.5 or (np.diff(numbers[order]) == days[order][1:]).mean() > 0.5
-    )
-
-
-def _guess_rain_column(table: Table) -> None:
-    """With no usual header, a lone column of numbers is the rain."""
-    numeric = []
-    for name in table.unused():
-        has_role = any(re.fullmatch(role.usual, simplify(name)) for role in ROLES.values())
-        texts = [text for text in table.frame[name].unique() if text.lower() not in MISSING]
-        if not has_role and 2 * sum(map(is_number, texts)) > len(texts):
-            numeric.append(name)
-    if len(numeric) == 1:
-        table.given["rain"] = numeric[0]
-        table.caution(
-            "rain_column_guessed",
-            f'"{numeric[0]}", the only column of numbers, was taken as the rain.',
-        )
+    since_last = np.diff(numbers[order]) == days[order][1:]
+    return bool((days > 1).mean() < 0.5 or since_last.mean() > 0.5)
 
 
 def _melt_across(table: Table) -> bool:
@@ -219,14 +193,13 @@ def _melt_across(table: Table) -> bool:
         year = table.require("year")
         other = table.require("month") if part == "day" else table.find("day")
         table.set_aside_missing(year, other)
-    # A cell that is no number is named here, while it still has its column.
-    cells = read_values(table, list(columns), allow_traces=True, quietly=True)
-    if part != "year":
-        check_total_column(table, np.where(cells < 0, np.nan, cells), list(table.frame[year]))
+        cells = np.column_stack([by_text(table.frame[name], roughly) for name in columns])
+        is_known = (cells >= 0) & np.isfinite(cells)
+        check_total_column(table, np.where(is_known, cells, np.nan), list(table.frame[year]))
     melt(table, columns, part, "rain")
-    if ordinal := table.given.get("day_of_year"):
-        is_blank = ~(cells.ravel() > 0)
+    if ordinal := table.given.get("day_of_year"):  # A common year leaves day 366 empty, or 0.
         is_common = dates.days_in(table.whole_numbers("year", least=0), np.array(2)) == 28
+        is_blank = ~(by_text(table.frame["rain"], roughly) > 0)
         table.frame = table.frame[~((table.numbers(ordinal) == 366) & is_common & is_blank)]
     return True
 
@@ -251,11 +224,8 @@ def _running_on(table: Table, when: Dates) -> Dates:
     months = pd.unique(when.month)
     if months[0] == 1 or len(months) != 12 or (np.diff(months) % 12 != 1).any():
         return when
-    table.caution(
-        "year_runs_on",
-        f"each year starts in month {months[0]}, and was read as running on into the year after "
-        "the one that it names.",
-    )
+    text = f"each year starts in month {months[0]}, and was read as running on into the next."
+    table.caution("year_runs_on", text)
     return when._replace(year=when.year + (when.month < months[0]))
 
 
@@ -270,12 +240,8 @@ def _with_flags(table: Table, column: str, amounts: Amounts) -> Amounts:
     flags = [[*(flag.strip() for flag in text.split(",")), "", "", ""] for text in texts]
     failed = np.array([one[1 + monthly].isalpha() for one in flags])[codes]
     unreported = np.array([one[0] in _UNREPORTED for one in flags])[codes]
-    for code, rows, what in (
-        ("failed_quality_checks", failed, "failed the station's quality checks"),
-        ("rain_not_reported", unreported, "had the flag of a day without a report"),
-    ):
-        if rows.any():
-            table.note(code, f"{counted(rows.sum(), 'value')} {what}, and count as missing.")
+    table.tell("failed_quality_checks", failed, "value", "failed the station's quality checks.")
+    table.tell("rain_not_reported", unreported, "value", "of days without a report are missing.")
     lacking = np.array([float(one[0]) if monthly and one[0].isdecimal() else 0 for one in flags])
     values = np.where(failed | unreported, np.nan, amounts.values)
     return amounts._replace(values=values, lacking=lacking[codes])

@@ -13,16 +13,15 @@ from estim.arrays import Floats, Ints
 from estim.data.encounters import BUILT_IN
 from estim.data.yearly import Rainfall
 from estim.inference.inputs import exact
-from estim.messages import InputError, counted, listed, whole_number
-from estim.notes import Caution, announce
+from estim.messages import InputError, listed, whole_number
+from estim.notes import Caution, Note, announce
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import days_in, month_label
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.sources import Sources, TableOptions, entries, open_table
 from estim.readers.tables.table import Columns, Selection, Table
-from estim.readers.weather.amounts import MONTHLY, YEARLY, Amounts, check_unit
 from estim.readers.weather.gauge import ROLES, read_amounts, read_dly
-from estim.readers.weather.readings import in_mm
+from estim.readers.weather.readings import MONTHLY, YEARLY, Amounts, check_unit, in_mm
 
 
 class _Months(NamedTuple):
@@ -146,14 +145,9 @@ def _by_month(table: Table, amounts: Amounts, resolution: int) -> _Months:
     whole = pd.DataFrame(np.where(recorded == months.days, months.mm, np.nan).reshape(-1, 12))
     wet = (whole[whole > 0].quantile(0.05) > 10) & ((whole == 0).sum() == 1) & (whole.count() >= 20)
     if (dry := np.flatnonzero(((whole == 0) & wet).to_numpy())).size:
-        caution = Caution(
-            "rainless_months",
-            "{source} has no rain at all in {months}, unlike any other year. It was used as it "
-            "stands; if it was not measured, empty the cells.",
-            source=table.source,
-            months=listed(map(month_label, every[dry])),
-        )
-        table.notes.append(caution)
+        text = f"{listed(map(month_label, every[dry]))} had no rain at all, unlike any other year."
+        advice = "It was used as it stands; if it was not measured, empty the cells."
+        table.caution("rainless_months", f"{text} {advice}")
     return months
 
 
@@ -174,16 +168,13 @@ def _usable_totals(
             f"{table.source}: every {kind} lacks more than {100 * max_missing:g}% of its days. If "
             "dry days were left out or blank, write them as 0; or else raise max_missing."
         )
-    for rows, report, verdict in (
-        (covered & ~usable, table.caution, f"left out, as over {100 * max_missing:g}% is missing"),
-        (usable & (missing > 0), table.note, "kept, and summed as recorded"),
+    for rows, severity, verdict in (
+        (covered & ~usable, Caution, f"left out, as over {100 * max_missing:g}% is missing"),
+        (usable & (missing > 0), Note, "kept, and summed as recorded"),
     ):
-        if rows.any():
-            pairs = zip(years[rows], missing[rows], strict=True)
-            gaps = listed((f"{year} ({count:.3g})" for year, count in pairs), 60)
-            report(
-                "missing_days", f"{counted(rows.sum(), kind)} with missing days {verdict}: {gaps}."
-            )
+        pairs = zip(years[rows], missing[rows], strict=True)
+        gaps = listed((f"{year} ({count:.3g})" for year, count in pairs), 28)
+        table.tell("missing_days", rows, kind, f"with missing days {verdict}: {gaps}.", severity)
     return years[usable], mm[usable].round(9)
 
 

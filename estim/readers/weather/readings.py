@@ -3,19 +3,47 @@
 Readings within days, running totals and totals over several days all become one amount a day.
 """
 
+import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
-from estim.messages import InputError, counted, listed
-from estim.readers.tables.dates import day_label, day_numbers, days_in, from_day_numbers
+from estim.arrays import Bools, Floats, Ints
+from estim.messages import InputError, choices, counted, listed
+from estim.notes import Caution
+from estim.readers.tables.dates import Dates, day_label, day_numbers, days_in, from_day_numbers
+from estim.readers.tables.findings import Choice, Finding, refusal
 from estim.readers.tables.numbers import MISSING_CODES
+from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Table
-from estim.readers.weather.amounts import DAILY, MONTHLY, WITHIN_DAY, YEARLY, Amounts, Unit, unit_of
 
+# What one reading is for.
+YEARLY, MONTHLY, DAILY, WITHIN_DAY = range(4)
+_BY_READING = ("values", "rows", "seconds", "days", "lacking")
+_TRACES = ("t", "tr", "trace", "traza", "ip")
+
+MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
+_END = r"(?![^\W_]|[ _.]+(?!per[ _]|day|hr?\b)[^\W_])"
+# "in" and "m" are also a word and an altitude: "Rain in Kirindy", "Rain at 900 m".
+_SPELLINGS = {
+    "mm": r"mm|millim[eè]t[re]{2}s?|mil[ií]metros",
+    "cm": r"cm|centimet[re]{2}s?",
+    "in": rf"inch(?:es)?|pulgadas|in{_END}",
+    "m": rf"met[re]{{2}}s|(?<![0-9][ _])(?<![0-9/])m{_END}",
+}
+_FRACTIONS = {"tenths": 0.1, "1/10": 0.1, "hundredths": 0.01, "1/100": 0.01}
+_FRACTION = r"(tenths|hundredths|1/100?|0[.,_][0-9]+)[ _]?(?:of[ _](?:an?[ _])?)?"
+_RATE = r"(?:mm|cm|in|inch|inches)(?:[ _]?/[ _]?|[ _]per[ _]|[ _.])(day|d|hour|hr|h)(?![a-z])"
+_UNIT_IN_TITLE = re.compile(
+    r"(?i)(?:[(\[]|\bin +|\bunits? *[:=]? *)((?:(?:tenths|hundredths) of (?:an? )?|0\.0?1 ?)?"
+    r"(?:mm|cm|inch(?:es)?|(?:milli|centi)met[re]{2}s|in(?=[)\]])))\b"
+)
+# In mm a year. The wettest places on Earth have about 12,000, and few animals are studied where
+# there is under 30.
+_ABSURD, _COULD_BE_TENTHS, _VERY_WET = 13_000, 10_000, 7000
+_COULD_BE_INCHES, _VERY_DRY = 100, 30
 _HIGH_CODES = (99.99, 999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 99999)
 # These limits are in mm, for a year, a month and a day. Above the first a run of nines is a code
 # for a missing value. The second is the most rain ever measured.
@@ -24,6 +52,134 @@ _WORLD_RECORDS = (np.inf, 9300, 1825)
 
 DAY = 86_400
 MOST_DAYS_COVERED = 366
+
+
+class Amounts(NamedTuple):
+    """Rain in the file's unit, with NaN where it is missing. `rows` are positions in the table,
+    and `header` is the column that holds the rain.
+
+    `seconds` is the time of day, and NaN if there is none. `days` is the number of days that a
+    reading covers, and NaN if that is not said. `lacking` is the part of its month or day that a
+    reading lacks, in days.
+    """
+
+    dates: Dates
+    values: Floats
+    rows: Ints
+    header: str
+    seconds: Floats
+    days: Floats
+    lacking: Floats
+
+    def take(self, which: Ints | Bools) -> "Amounts":
+        arrays = {name: part[which] for name, part in self._asdict().items() if name in _BY_READING}
+        return self._replace(dates=Dates(*(part[which] for part in self.dates)), **arrays)
+
+
+def read_values(table: Table, column: str, allow_traces: bool) -> Floats:
+    """In a day or a month, a trace counts as 0."""
+    cells = table.frame[column].astype("category")
+    traces = cells.str.lower().isin(_TRACES) & allow_traces
+    starred = cells.str.fullmatch(r".*[0-9]\*")
+    table.tell("traces_of_rain", traces, "trace", "of rain counted as 0.")
+    table.tell("starred_values", starred, "value", "marked * were used.")
+    plain = cells.str.replace(r"(?i)(?<=[0-9])\*$|^m(issing)?$", "", regex=True)
+    table.frame[column] = plain.mask(traces, "0")
+    return table.numbers(column)
+
+
+class Unit(NamedTuple):
+    """The mm in one unit of each reading, whether the user or the file stated that, and the seconds
+    that the unit is for if it is a rate."""
+
+    mm: Floats
+    is_given: bool
+    is_stated: bool
+    per_seconds: int | None
+
+
+def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
+    given = None if unit is None else _given(table, unit)
+    headers = [names.get(amounts.header, amounts.header) for names in table.headers]
+    if table.matching("frshtt") and simplify(headers[0]) == "prcp":  # GSOD is in inches.
+        headers = [f"{header} (in)" for header in headers]
+    if given is None and simplify(headers[0]) == "prcp" and table.matching("station"):
+        is_whole = not np.any(amounts.values % 1 > 0)
+        units = ["0.1 mm"] if is_whole else ["mm", "in"]
+        others = [Choice(f"If it is in {one}", {"unit": one}, is_whole) for one in units]
+        text = f"{table.source} is a GHCN export, whose unit the file does not state."
+        raise refusal(Finding("", [], text, others))
+    elsewhere = None if given or all(map(_stated, headers)) else _stated_elsewhere(table)
+    stated = {header: _stated(header) or elsewhere for header in headers}
+    for header, in_header in stated.items():
+        if given and in_header and not np.isclose(given, in_header[1]):
+            text = f'rain was read in {unit}, although its header is "{header}".'
+            table.caution("unit_overrides_header", text)
+        elif not given and in_header and in_header[1] != 1:
+            table.note("unit_converted", f"rain was converted from {in_header[0]} to mm.")
+    if given and given != 1:
+        table.note("unit_converted", f"rain was converted from {unit} to mm.")
+    factors = np.array([given or (stated[header] or ("mm", 1.0))[1] for header in headers])
+    rate = re.search(_RATE, headers[0].lower())
+    per_seconds = rate and (86_400 if rate[1][0] == "d" else 3600)
+    by_reading = factors[table.part_of_rows[amounts.rows]]
+    return Unit(by_reading, given is not None, all(stated.values()), per_seconds)
+
+
+def _given(table: Table, unit: str) -> float:
+    """A unit, or the size of a bucket's tip, such as "0.2 mm"."""
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+)? ?(mm|cm|m|in)", unit)
+    if not match or not (size := float(match[1] or 1)):
+        raise InputError(f'{table.source}: "{unit}" is not a unit of rain. {choices(unit, MM_IN)}')
+    return size * MM_IN[match[2]]
+
+
+def _stated(header: str) -> tuple[str, float] | None:
+    """The name and the size in mm of the unit in a header."""
+    header = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower()
+    for name, words in _SPELLINGS.items():
+        if match := re.search(rf"(?<![^\W\d_])(?:{_FRACTION})?(?:{words})(?![^\W_])", header):
+            if not match[1]:
+                return name, MM_IN[name]
+            size = _FRACTIONS.get(match[1]) or float(re.sub("[,_]", ".", match[1]))
+            return f"{size:g} {name}", size * MM_IN[name]
+    return ("0.1 mm", 0.1) if re.search(r"tenths|(?<![0-9])0[._]1(?![0-9])", header) else None
+
+
+def _stated_elsewhere(table: Table) -> tuple[str, float] | None:
+    """The unit in a column of units, or in a title that speaks of rain or of units."""
+    texts = [text for name in table.matching("units?") for text in table.texts(name, slice(None))]
+    titles = (title for title in table.titles if re.search("(?i)rain|precip|unit", title))
+    texts += [match[1] for title in titles for match in _UNIT_IN_TITLE.finditer(title)]
+    units = set(filter(None, map(_stated, texts)))
+    if len(units) > 1:
+        raise InputError(
+            f"{table.source} names several units: {listed(sorted(name for name, _ in units))}. Say "
+            'which is that of the rain, as in unit = "mm", and give all rows in it.'
+        )
+    return units.pop() if units else None
+
+
+def check_unit(table: Table, unit: Unit, usual: float) -> None:
+    """Doubt a unit that makes the `usual` rain of a year absurd."""
+    converted = bool((unit.mm != 1).any())
+    is_known = unit.is_given or unit.is_stated
+    least = _VERY_DRY if is_known else _COULD_BE_INCHES
+    if unit.is_given:
+        least = 3
+    if usual > _ABSURD or (usual > _VERY_WET and not unit.is_given):
+        serious = usual > (_ABSURD if is_known else _COULD_BE_TENTHS) or converted
+        fault = "more than the wettest places have" if usual > _ABSURD else "very wet"
+        likely = "0.1 mm"
+    elif usual < least:
+        serious, fault = False, "that of a desert"
+        likely = "m" if usual < 5 else "in"
+    else:
+        return
+    amount = f"{usual:,.0f}" if usual >= 10 else f"{usual:.2g}"
+    text = f"the rain comes to a median of {amount} mm a year, which is {fault}."
+    other = Choice("If the unit is wrong", {"unit": "mm" if converted else likely})
+    table.doubt("unit", [], text, other, serious=serious)
 
 
 def in_mm(
@@ -48,13 +204,9 @@ def in_mm(
     mm = amounts.values * stated.mm * _durations(table, amounts, resolution, stated)
     too_much = mm > _WORLD_RECORDS[limits] * np.sqrt(np.fmax(amounts.days, 1))
     for wrong, fault in ((mm < 0, "is negative"), (too_much, "is more than was ever measured")):
-        if wrong.any():
-            at = int(wrong.argmax())
-            raise InputError(
-                f"{table.place(amounts.rows[at], amounts.header)}: the rain in "
-                f"{amounts.dates.year[at]}, {written[at]:g}, {fault}. Correct it or the unit, or "
-                f"if it is a code add missing = [{written[at]:g}]."
-            )
+        value, year = f"{written[wrong.argmax()]:g}", amounts.dates.year[wrong.argmax()]
+        advice = f"Correct it or the unit, or if it is a code add missing = [{value}]."
+        _refuse(table, amounts, wrong, f"the rain in {year}, {value}, {fault}. {advice}")
     if np.isnan(mm).all():
         raise InputError(f"{table.source} has no rain at all. Check the columns being read.")
     amounts = amounts._replace(values=mm)
@@ -66,16 +218,18 @@ def in_mm(
     return amounts, limits, stated
 
 
+def _refuse(table: Table, amounts: Amounts, wrong: Bools, fault: str) -> None:
+    if wrong.any():
+        raise InputError(f"{table.place(amounts.rows[wrong.argmax()], amounts.header)}: {fault}")
+
+
 def _on_real_days(table: Table, amounts: Amounts) -> Amounts:
     """A table with 31 days for every month may leave those that do not exist empty, or 0."""
     year, month, day = amounts.dates
     beyond = day > days_in(year, month.clip(min=1))
-    if (wrong := beyond & (amounts.values > 0) & ~np.isin(amounts.values, _HIGH_CODES)).any():
-        at = int(wrong.argmax())
-        raise InputError(
-            f"{table.place(amounts.rows[at])}: month {month[at]} of {year[at]} has no day "
-            f"{day[at]}. Correct it."
-        )
+    wrong = beyond & (amounts.values > 0) & ~np.isin(amounts.values, _HIGH_CODES)
+    fault = "month {1} of {0} has no day {2}.".format(*np.array(amounts.dates)[:, wrong.argmax()])
+    _refuse(table, amounts, wrong, f"{fault} Correct it.")
     return amounts.take(~beyond) if beyond.any() and not beyond.all() else amounts
 
 
@@ -95,9 +249,8 @@ def _find_resolution(table: Table, amounts: Amounts) -> tuple[Amounts, int]:
     dates = dates._replace(
         month=dates.month * (resolution >= MONTHLY), day=dates.day * (resolution >= DAILY)
     )
-    if resolution != YEARLY and (vague := dates[resolution] == 0).any():
-        place = table.place(amounts.rows[vague.argmax()])
-        raise InputError(f"{place}: the date is less exact than the others. Complete it.")
+    vague = (dates[resolution] == 0) & (resolution != YEARLY)
+    _refuse(table, amounts, vague, "the date is less exact than the others. Complete it.")
     return amounts._replace(dates=dates, seconds=amounts.seconds * np.nan), resolution
 
 
@@ -110,10 +263,8 @@ def _without_repeats(table: Table, amounts: Amounts, resolution: int) -> Amounts
         return amounts
     # Two tips of a bucket can share a minute, but a whole download does not repeat by chance.
     if resolution == WITHIN_DAY and not _is_regular(amounts) and again.mean() < 0.25:
-        table.caution(
-            "simultaneous_readings",
-            f"{counted(again.sum(), 'reading')} have the time of another, and were added.",
-        )
+        text = "have the time of another, and were added."
+        table.tell("simultaneous_readings", again, "reading", text, Caution)
         return amounts
     copies = pd.DataFrame({"when": moments, "rain": amounts.values}).duplicated().to_numpy()
     # One hour of the night occurs twice when summer time ends.
@@ -130,11 +281,8 @@ def _without_repeats(table: Table, amounts: Amounts, resolution: int) -> Amounts
         )
     if copies.any():
         rows = table.name_rows(np.unique(amounts.rows[copies]))
-        table.caution(
-            "copied_readings",
-            f"set aside {counted(copies.sum(), 'reading')} with the date and the rain of an "
-            f"earlier one ({rows}).",
-        )
+        text = f"{counted(copies.sum(), 'reading')} with the date and the rain of an earlier one"
+        table.caution("copied_readings", f"set aside {text} ({rows}).")
     return amounts.take(~copies)
 
 
@@ -151,12 +299,8 @@ def _without_codes(
     if cumulative:  # A running total passes through 999 on its way up.
         high &= values > 9000
     coded = np.isin(values, [*MISSING_CODES, -6999, -7999, *missing]) | high
-    if coded.any():
-        codes = listed(f"{code:g}" for code in np.unique(values[coded]))
-        table.note(
-            "missing_value_code",
-            f"read {counted(coded.sum(), 'value')} as missing, by the code {codes}.",
-        )
+    codes = listed(f"{code:g}" for code in np.unique(values[coded]))
+    table.tell("missing_value_code", coded, "value", f"were read as missing, by the code {codes}.")
     return np.where(coded, np.nan, values)
 
 
@@ -203,11 +347,10 @@ def _from_running_totals(table: Table, amounts: Amounts, cumulative: bool | None
         rises = kept - level >= max(5, (after_rain < 0).sum() / 2)
         share = 0.88 if level >= 0.2 * len(after_rain) else 0.99
         if len(after_rain) >= 30 and rises and kept >= share * len(after_rain):
-            raise InputError(
-                f'{table.source}: "{amounts.header}" hardly ever falls, as if it were a running '
-                "total. If it is, write cumulative = true. If each row has only its own rain, "
-                "write cumulative = false."
-            )
+            text = f'{table.source}: "{amounts.header}" hardly ever falls, like a running total.'
+            is_total = Choice("If it is one", {"cumulative": True}, is_likely=True)
+            is_not = Choice("If each row has only its own rain", {"cumulative": False})
+            raise refusal(Finding("", [], text, [is_total, is_not]))
     if not cumulative or not len(known):
         return amounts
     # A small fall is evaporation from a weighing gauge. A large one is a counter starting again.
@@ -249,13 +392,9 @@ def _by_day(table: Table, amounts: Amounts) -> Amounts:
         # Readings by hand at 7 and 17 have no one step, but they have a usual number.
         expected = np.maximum(expected, np.where(by_clock > 4, by_clock, usual))
     totals = np.bincount(of_day, np.nan_to_num(amounts.values))
-    table.note(
-        "readings_summed",
-        f"summed {counted(len(days), 'reading')} by the date on which each was taken.",
-    )
-    return daily._replace(
-        values=np.where(readings > 0, totals, np.nan), lacking=1 - readings / expected
-    )
+    table.tell("readings_summed", len(days), "reading", "were summed by the date of each.")
+    totals[readings == 0] = np.nan
+    return daily._replace(values=totals, lacking=1 - readings / expected)
 
 
 def _spread_over_days(table: Table, amounts: Amounts) -> Amounts:
@@ -263,12 +402,10 @@ def _spread_over_days(table: Table, amounts: Amounts) -> Amounts:
     totals = np.flatnonzero((amounts.days > 1) & ~np.isnan(amounts.values))
     if not len(totals):
         return amounts
-    if (wrong := (amounts.days > MOST_DAYS_COVERED) | (amounts.days % 1 > 0))[totals].any():
-        at = totals[wrong[totals].argmax()]
-        raise InputError(
-            f"{table.place(amounts.rows[at])}: a reading cannot cover {amounts.days[at]:g} days. "
-            "Correct it."
-        )
+    wrong = (amounts.days > MOST_DAYS_COVERED) | ((amounts.days > 1) & (amounts.days % 1 > 0))
+    wrong &= ~np.isnan(amounts.values)
+    fault = f"a reading cannot cover {amounts.days[wrong.argmax()]:g} days. Correct it."
+    _refuse(table, amounts, wrong, fault)
     ends = day_numbers(amounts.dates)[totals]
     filled = _every_day(amounts, int((ends - amounts.days[totals] + 1).min()))
     start, values = day_numbers(filled.dates)[0], filled.values
@@ -276,10 +413,8 @@ def _spread_over_days(table: Table, amounts: Amounts) -> Amounts:
         covered = np.arange(end - count + 1, end + 1)
         open_days = covered[np.isnan(values[covered]) | (covered == end)]
         values[open_days] = values[end] / len(open_days)
-    table.note(
-        "readings_shared",
-        f"{counted(len(totals), 'reading')} covering several days were shared evenly among them.",
-    )
+    text = "covering several days were shared evenly among them."
+    table.tell("readings_shared", len(totals), "reading", text)
     return filled
 
 
@@ -299,9 +434,8 @@ def _with_dry_days(table: Table, amounts: Amounts, max_missing: float) -> Amount
     remedy = "If it was not, give the days that it worked, with 0 for the dry ones."
     table.doubt("dry days", [], text, remedy, serious=True)
     filled = _every_day(amounts, days.min())
-    absent = ~np.isin(day_numbers(filled.dates), days) & np.isin(
-        filled.dates.year, amounts.dates.year
-    )
+    in_listed_years = np.isin(filled.dates.year, amounts.dates.year)
+    absent = ~np.isin(day_numbers(filled.dates), days) & in_listed_years
     return filled._replace(values=np.where(absent, 0, filled.values))
 
 
@@ -311,8 +445,5 @@ def _every_day(amounts: Amounts, start: int) -> Amounts:
     every = np.arange(min(start, days.min()), days.max() + 1)
     at = np.searchsorted(days, every)
     filled, present = amounts.take(at), days[at] == every
-    return filled._replace(
-        dates=from_day_numbers(every),
-        values=np.where(present, filled.values, np.nan),
-        lacking=filled.lacking * present,
-    )
+    values, lacking = np.where(present, filled.values, np.nan), filled.lacking * present
+    return filled._replace(dates=from_day_numbers(every), values=values, lacking=lacking)

@@ -71,10 +71,8 @@ def read_yearly(
         others = np.abs(values[~coded & ~np.isnan(values)])
         if (coded := coded & (values < -3 * others.max(initial=0))).any():
             code, gaps = f"{values[coded][0]:g}", listed(np.sort(years[coded]))
-            table.caution(
-                "missing_value_code",
-                f'{code} in "{header}" was read as a missing-value code, for {gaps}.',
-            )
+            text = f'{code} in "{header}" was read as a missing-value code, for {gaps}.'
+            table.caution("missing_value_code", text)
         by_year = np.where(coded, np.nan, values)[order]
         series[name] = Series(frozen(years[order]), frozen(by_year), table.source)
     if not series:
