@@ -44,7 +44,7 @@ ROLES = {
         rf"{_NUMBER_OF}(mothers|broods)",
         r"(n|no|nr|number)_\w+_(mothers|broods?)",
         with_word(_FEMALES, unless=_NO_COUNT),
-        roles.whole_numbers,
+        roles.numbers,
         with_word(r"\w+", unless=rf"{_NO_COUNT}|{_YOUNG}|eggs?|clutch|brood|hatch\w*|nestlings"),
     ),
     "state": HISTORY_ROLES["state"],
@@ -132,6 +132,7 @@ def _column_of_mothers(table: Table, column: str) -> str | None:
 
 def _bounds(counts: "pd.Series[float]", young: "pd.Series[float]") -> bool:
     is_above = (counts < young).mean() <= 0.05 and young.std() > 0 and counts.std() > 0
+    is_above = is_above and not (counts % 1).any()
     return bool(is_above and counts.corr(young) > max(0.3, 2.5 / np.sqrt(len(young))))
 
 

@@ -100,6 +100,7 @@ def herds(header):
 def test_a_count_of_females_gives_the_mothers(header):
     births = read_births(sheet := herds(header))
     assert births.mothers.tolist() == sheet[header].tolist() and not cautions(births)
+    assert read_births(sheet.assign(**{header: "1.2E+01"})).mothers.sum() == 12 * 60
 
 
 def test_an_unknown_count_that_bounds_the_young_is_a_question_and_a_clutch_is_not():

@@ -80,7 +80,7 @@ def _one_value_an_animal(
     sample = [text for text in texts[:1000] if text.lower() not in MISSING]
     numeric = 2 * sum(map(is_number, sample)) > len(sample)
     given = known[codes]
-    if numeric:
+    if numeric and known.sum() <= 3 * len(labels):  # With more, some animal has several.
         codes, numbers = pd.factorize(table.numbers(column))
     chosen, several = one_value_each(animals, np.where(given, codes, -1), len(labels))
     for wrong, fault in ((several, "has several values"), (chosen < 0, "has no value")):

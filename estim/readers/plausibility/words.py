@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import filterfalse
 
 from estim.readers.tables.numbers import MISSING, yes_or_no
 from estim.readers.tables.roles import simplify
@@ -54,7 +55,7 @@ _FATE_HEADER = (
 _QUESTION = r"(is_|was_|animal_|found_)?({})(_(y_n|yn|yes_no|1_0|0_1|flag|alive))?"
 _ASKS_SEEN = rf"{_SEEN}|captured|caught|presence|detections?|times_seen|n_(sightings|captures)"
 # A quick test, so that most cells of a long column need not be simplified.
-_ANY_WORD = re.compile(f"{_DEATH}|{_ABSENCE}".replace("_", "."), re.IGNORECASE)
+_ANY_WORD = re.compile(rf"(?<![a-z0-9])({_DEATH}|{_ABSENCE})".replace("_", "."), re.IGNORECASE)
 
 
 def _has(words: str, text: str) -> bool:
@@ -127,7 +128,7 @@ def not_alive(header: str, texts: Sequence[str]) -> dict[str, int]:
     of_fate = is_short and (_has(_FATE_HEADER, header) or any(map(means_alive, texts)))
     has_initials = of_fate and {*texts} - {""} <= {"A", "L", "D", "M", "NF", "NS", "U"}
     fates = {}
-    for text in texts if is_short else filter(_ANY_WORD.search, texts):
+    for text in texts if is_short else filter(_ANY_WORD.search, filterfalse(str.isdigit, texts)):
         if means_death(text, of_fate) or (has_initials and text == "D"):
             fates[text] = DEAD
         elif means_absence(text, of_fate) or (has_initials and text in ("NF", "NS")):

@@ -58,8 +58,8 @@ def repeat(cells: "pd.Series[str]") -> bool:
 
 
 def filled(cells: "pd.Series[str]") -> float:
-    """The share of the rows that have a value."""
-    return float(1 - is_missing(cells).mean())
+    """The share of the rows that have a value. In a long table it is that of an even sample."""
+    return float(1 - is_missing(cells.iloc[:: 1 + len(cells) // 5000]).mean())
 
 
 class Role(NamedTuple):
