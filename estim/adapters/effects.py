@@ -70,6 +70,10 @@ def with_effects(
 ) -> PopulationModel:
     """The population under the effects that are given, with notes on them."""
     typed = population.provenance.typed
+    of_vital_rates = {"regulation": regulation, "mating": mating, "variation": variation}
+    for name, value in of_vital_rates.items():
+        if value is not None and not population.has_vital_rates:
+            raise InputError(f"A forecast from counts has no vital rates. Remove {name}.")
     if counted is not None and regulation is None and mating is None:
         raise InputError("counted applies to regulation and mating only. Remove it.")
     population = replace(

@@ -17,6 +17,7 @@ from estim.display import TableResult
 from estim.forecast.effects.actions import Rows
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.forecast import Forecast
+from estim.forecast.of_counts import CountForecast
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import SimulationOptions, Simulator
 from estim.inference.estimates import DEFAULT_SEED
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from estim.adapters.posteriors import Sampling
     from estim.births.model_set import BirthModels
     from estim.counts.posterior import IntegratedPosterior
+    from estim.counts.trend import CountTrend
     from estim.recapture.fit import Fit
     from estim.recapture.selection.model_set import ModelSet
 
@@ -47,6 +49,7 @@ ADAPTERS = {
     "Posterior": "estim.adapters.posteriors",
     "PosteriorSet": "estim.adapters.posteriors",
     "IntegratedPosterior": "estim.counts.adapter",
+    "CountTrend": "estim.counts.trend_adapter",
 }
 DEFAULT_DRAWS = {"normal": DEFAULT_OPTIONS.draws, "bootstrap": 500}
 FEWEST_DRAWS, MOST_DRAWS = 100, 1_000_000
@@ -55,7 +58,7 @@ FEWEST_DRAWS, MOST_DRAWS = 100, 1_000_000
 @checked
 @recorded
 def project(
-    rates: "ModelSet | Fit | VitalRates | Sampling | IntegratedPosterior",
+    rates: "ModelSet | Fit | VitalRates | Sampling | IntegratedPosterior | CountTrend",
     *,
     rainfall: Any = None,
     environment: Mapping[Any, Any] | None = None,
@@ -91,8 +94,9 @@ def project(
     rates
         A set of models, whose probabilities are averaged by weight over those within its cut-off;
         one fitted model; a posterior or a set of them; typed `VitalRates`; matrices from
-        `read_matrix`; a life table from `read_life_table`; or `DelayedRecruitment`. For λ, yearly
-        covariates are held at their means over the study years, and yearly rates at their mean.
+        `read_matrix`; a life table from `read_life_table`; `DelayedRecruitment`; or the result of
+        `fit_counts`. For λ, yearly covariates are held at their means over the study years, and
+        yearly rates at their mean.
     rainfall
         The result of `fit_arma`, one of its models, its posterior, or a `RainfallModel`. Without
         it, rates that follow rain get that of the study years, in random order.
@@ -203,14 +207,17 @@ def project(
         from estim.adapters.survival_trend import with_survival_trend  # This loads the likelihood.
 
         population = with_survival_trend(population, request, build)
-    forecast = Forecast(Simulator(population, options), _study_plans)
+    kind = Forecast if population.has_vital_rates else CountForecast
+    forecast = kind(Simulator(population, options), _study_plans)
     announce(note for note in forecast.notes if note not in rates.notes)
     return forecast
 
 
 def _whole_population(evidence: Any, request: Request, **effects: Any) -> PopulationModel:
     """The population model of some evidence, with its births and what acts on it."""
-    population = _with_births(population_of(evidence, request), request)
+    population = population_of(evidence, request)
+    if population.has_vital_rates:
+        population = _with_births(population, request)
     return with_effects(population, request.options, **effects)
 
 

@@ -88,10 +88,13 @@ class Hindcast(Shown, Plotted):
         return self._table[["year", "count", "median", "low", "high", "no_change"]]
 
     def headline(self) -> str:
+        return f"Knowing nothing after {self.last_year}, {self.outcome()}"
+
+    def outcome(self) -> str:
         last = self._table.iloc[-1]
         median, low, high, count = map(_animals, last[["median", "low", "high", "count"]])
         return (
-            f"Knowing nothing after {self.last_year}, the forecast for {last['year']:.0f} would "
+            f"the forecast for {last['year']:.0f} would "
             f"have been {median} ({low} to {high}), and the count was {count}; its 95% band held "
             f"{self._held} of {counted(self._later, 'later count')}, and it did "
             f'{self._comparison()} "no change"'

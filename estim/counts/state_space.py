@@ -29,7 +29,7 @@ from estim.kernels import kernel
 
 # The prior chance of each kind of model.
 _DENSITY_DEPENDENCE = {False: 0.3, True: 0.7}
-_TRENDS = {"none": 0.1, "passing": 0.8, "lasting": 0.1}
+_TRENDS = {"no": 0.1, "passing": 0.8, "lasting": 0.1}
 # The mean and the SD of the normal prior of each parameter, on the log or the logit scale.
 _PRIORS = {
     "log process_sd": (np.log(0.15), 1.0),
@@ -208,10 +208,15 @@ def _collapsed(first: Filtered, second: Filtered, chance: Floats) -> Filtered:
 
 
 class Model(NamedTuple):
-    """One of the six models. `trend` is "none", "passing" or "lasting"."""
+    """One of the six models. `trend` is "no", "passing" or "lasting"."""
 
     density_dependent: bool
     trend: str
+
+    @property
+    def name(self) -> str:
+        kind = "density dependence" if self.density_dependent else "random walk"
+        return f"{kind}, {self.trend} trend"
 
     @property
     def prior_chance(self) -> float:
@@ -227,7 +232,7 @@ class Model(NamedTuple):
             process_sd=process_sd,
             counting_sd=process_sd * np.exp(values["log counting_sd / process_sd"]),
             equilibrium_sd=np.exp(values["log equilibrium_sd"]) * self.density_dependent,
-            trend_sd=np.exp(values["log trend_sd"]) * (self.trend != "none"),
+            trend_sd=np.exp(values["log trend_sd"]) * (self.trend != "no"),
             return_rate=expit(values["logit return_rate"]) * self.density_dependent,
             trend_persistence=np.where(self.trend == "lasting", 1.0, persistence),
             extreme_chance=np.full(len(scores), EXTREME_CHANCE),
@@ -256,9 +261,8 @@ class ModelAverage:
     @property
     def table(self) -> pd.DataFrame:
         """Each model with its chance before the counts and its `weight` after, heaviest first."""
-        table = pd.DataFrame(MODELS).assign(
-            prior=[model.prior_chance for model in MODELS], weight=self._weights.sum(axis=1)
-        )
+        table = pd.DataFrame([{"model": each.name, "prior": each.prior_chance} for each in MODELS])
+        table["weight"] = self._weights.sum(axis=1)
         return table.sort_values("weight", ascending=False, ignore_index=True)
 
     def draws(self, count: int, rng: np.random.Generator) -> Draws:

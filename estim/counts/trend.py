@@ -87,6 +87,7 @@ class CountTrend(Shown, Plotted):
             for value, se, low, high in zip(estimates, *spread(draws), strict=True)
         )
         self.chance_of_decline = float((draws[:, 0] < 1).mean())
+        self.p = 2 * min(self.chance_of_decline, 1 - self.chance_of_decline)
         self.notes = tuple(self._notes())
 
     @property
@@ -121,10 +122,14 @@ class CountTrend(Shown, Plotted):
         """Fit again without the last `years`, predict them, and compare that with their counts."""
         last_year = last_year_known(self.counts, years, FEWEST_TO_FORECAST)
         earlier = CountTrend(until(self.counts, last_year), self.seed)
-        simulated = earlier._future_counts(self.counts.years[-1] - earlier.counts.years[-1])
-        hindcast = Hindcast(self.counts, earlier.counts, last_year, simulated)
+        hindcast = earlier.against(self.counts, last_year)
         announce(hindcast.notes)
         return hindcast
+
+    def against(self, longer: Counts, last_year: int) -> Hindcast:
+        """The prediction beside the counts after `last_year`, in a `longer` series."""
+        simulated = self._future_counts(longer.years[-1] - self.counts.years[-1])
+        return Hindcast(longer, self.counts, last_year, simulated)
 
     @cached_property
     def average(self) -> ModelAverage:

@@ -1,5 +1,6 @@
-"""The future in which a trend in survival goes on, beside the forecast's own."""
+"""The future in which a trend in survival, or in the counts, goes on, beside the forecast's own."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -36,8 +37,9 @@ class ContinuedTrend(Risk):
     def __init__(self, simulator: Simulator, initial: Initial | None, **given: Any) -> None:
         assert simulator.population.survival_trend is not None
         self.p, continued = simulator.population.survival_trend
-        notes = [_NO_FORECAST]
-        if initial is None:
+        own, notes = simulator.population, [_NO_FORECAST]
+        self.subject = "survival" if own.has_vital_rates else "the counts"
+        if initial is None and own.has_vital_rates:
             FutureSettings.checked(simulator, None, **given)  # refuses if numbers matter
             initial, given = _WITHOUT_INITIAL, given | {"offspring": "expected", "threshold": 1}
             words = "No initial number was given, so these are expected numbers from {animals}."
@@ -46,6 +48,8 @@ class ContinuedTrend(Risk):
         self.baseline = as_member(Risk(simulator, settings), "baseline", self)
         try:
             population, self._slopes = continued()
+            if not own.has_vital_rates:
+                population = replace(population, effects=own.effects, totals=own.totals)
             with_trend = Simulator(population, simulator.options)
             # Estimated starting numbers are drawn with the rates, so each model has its own.
             settings = FutureSettings.checked(with_trend, initial, **given)
@@ -56,9 +60,10 @@ class ContinuedTrend(Risk):
 
     @property
     def slopes(self) -> pd.DataFrame:
-        """By stage, the change of the logit of survival in one step, with its interval."""
+        """By stage, the change of the logit of survival in one step, with its interval. For
+        counts it is the summary of their trend."""
         return self._slopes.copy()
 
     def headline(self) -> str:
         text = super().headline()
-        return f"If the trend in survival goes on, {text[0].lower()}{text[1:]}"
+        return f"If the trend in {self.subject} goes on, {text[0].lower()}{text[1:]}"

@@ -342,7 +342,8 @@ class Forecast(Growth):
         self, initial: Initial | None = None, **settings: Any
     ) -> ContinuedTrend | None:
         """The futures in which a trend in fitted survival goes on from the end of the study. None
-        unless the years support one, which the forecast's notes then say.
+        unless the years support one, which the forecast's notes then say. For counts alone, it is
+        their fitted trend that goes on.
 
         The arguments are those of `risk`. Without `initial`, sizes are expected ones from 100.
         """

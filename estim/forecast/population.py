@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints, rounded_keeping_total
+from estim.data.counts import Counts
 from estim.forecast.effects.actions import HuntingEffort
 from estim.forecast.effects.changes import Changes
 from estim.forecast.effects.effect import Effect
@@ -117,8 +118,11 @@ class StartingNumbers(NamedTuple):
 
 
 class SurvivalTrend(NamedTuple):
-    """A trend in survival that the years support, with its `p` value. `continued` makes the
-    population in which it goes on, and the table of its slopes. It is called on demand."""
+    """A trend in survival that the years support, or that of counts, with its `p` value.
+
+    `continued` makes the population in which it goes on, and the table of its slopes. It is called
+    on demand.
+    """
 
     p: float
     continued: Callable[[], tuple["PopulationModel", pd.DataFrame]]
@@ -149,6 +153,9 @@ class PopulationModel:
         animals of the life cycle leave out the males.
     survival_trend
         Any trend that the evidence supports. The sources do not carry it on.
+    counts
+        The yearly counts, if the population is known from them alone. It then has one stage and no
+        births, and the source of survival gives its whole growth.
     """
 
     estimates: RateSources
@@ -163,10 +170,15 @@ class PopulationModel:
     totals: Mapping[str, Floats] = field(default_factory=dict)
     females_only: bool = True
     survival_trend: SurvivalTrend | None = None
+    counts: Counts | None = None
 
     @property
     def cycle(self) -> LifeCycle:
         return self.estimates.cycle
+
+    @property
+    def has_vital_rates(self) -> bool:
+        return self.counts is None
 
     @cached_property
     def starting_numbers(self) -> StartingNumbers:

@@ -71,18 +71,22 @@ class Simulator:
     def scope(self, calendar: Calendar) -> Scope:
         """What an effect on this population is checked against."""
         population, typed = self.population, self.population.provenance.typed
+        hunted = typed.hunted if typed else ()
+        if not population.has_vital_rates:
+            hunted = population.cycle.stages
         return Scope(
             cycle=population.cycle,
             calendar=calendar,
             environment=population.environment,
             survival=population.undisturbed().declared_rates().survival[0],
-            hunted=typed.hunted if typed else (),
+            hunted=hunted,
             stable=population.stage_vectors.structure,
             spread=partial(population.spread, whole=True),
             baseline=population.effects,
             draws=population.draws.count if population.draws else self.options.draws,
             rng=self.options.rng,
             read_future_rain=self.options.read_future_rain,
+            has_vital_rates=population.has_vital_rates,
         )
 
     @property

@@ -9,6 +9,10 @@ _REFERENCES = {
         "Integrating mark–recapture–recovery and census data to estimate animal abundance and "
         "demographic parameters. Biometrics 58: 540–547."
     ),
+    "Bracher et al. 2021": (
+        "Evaluating epidemic forecasts in an interval format. PLoS Computational Biology 17: "
+        "e1008618."
+    ),
     "Brownie et al. 1993": (
         "Capture–recapture studies for multiple strata including non-Markovian transitions. "
         "Biometrics 49: 1173–1187."
@@ -26,6 +30,10 @@ _REFERENCES = {
     "Crockett et al. 1996": (
         "Modeling managed monkey populations: sustainable harvest of longtailed macaques on a "
         "natural habitat island. American Journal of Primatology 40: 343–360."
+    ),
+    "Dennis et al. 2006": (
+        "Estimating density dependence, process noise, and observation error. Ecological "
+        "Monographs 76: 323–341."
     ),
     "Dobson 1988": (
         "Some simple models for the dynamics of cracid populations. Lecture notes SMR.301/15, "

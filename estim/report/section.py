@@ -195,6 +195,7 @@ class ForecastSection(Section):
     """
 
     shows: ClassVar[tuple[str, ...]] = ()
+    needs_vital_rates: ClassVar[bool] = False
 
     def __init__(
         self, projection: Projection, of_group: str, has_other_causes: bool, doubts_rain: bool
@@ -203,6 +204,10 @@ class ForecastSection(Section):
         self.has_other_causes, self.doubts_rain = has_other_causes, doubts_rain
         found = projection.parts
         self.parts = {name: found[name] for name in self.shows if name in found}
+
+    @classmethod
+    def applies_to(cls, forecast: Forecast) -> bool:
+        return forecast.population.has_vital_rates or not cls.needs_vital_rates
 
     def question(self, plain: str, on_its_own: str) -> str:
         """Where counts show that more than births and deaths change the population, a question

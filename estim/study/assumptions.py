@@ -104,13 +104,18 @@ def _matrices(files: Any, results: Results) -> str:
     return f"The matrices in {_words(files)} are taken as {taken_as}."
 
 
-def _initial(animals: Any, _: Results) -> str:
+def _is_of_counts(results: Results) -> bool:
+    return results.population is not None and not results.population.population.has_vital_rates
+
+
+def _initial(animals: Any, results: Results) -> str:
     if isinstance(animals, str):
         return "Each future starts from its own estimate of the number of animals."
     if isinstance(animals, Mapping) and "estimate" not in animals:
         stages = (f"{_number(n)} in " + Stages(stage, "stage") for stage, n in animals.items())
         return "The forecast starts with these animals: " + joined_prose(stages) + "."
-    return f"The forecast starts with {_number(animals)} animals, in the stable mix of stages."
+    mix = "" if _is_of_counts(results) else ", in the stable mix of stages"
+    return f"The forecast starts with {_number(animals)} animals{mix}."
 
 
 def _number(value: Any) -> str:
@@ -194,9 +199,16 @@ def _moved(verb: str, rows: Rows, results: Results) -> str:
         last = row.get("until") or first
         total += row["animals"] * (int(float(last) - float(first) + 1e-9) + 1)
         when = f"{unit} {first}" if first == last else f"each {unit} from {first} to {last}"
-        kind = _stages(row["stage"], "stage") if "stage" in row else f"age {_words(row['age'])}"
-        parts.append(f"{row['animals']} of " + kind + f" in {when}")
+        kind: str = f" of age {_words(row['age'])}" if "age" in row else ""
+        if "stage" in row:
+            kind = " of " + _stages(row["stage"], "stage")
+        parts.append(f"{row['animals']}" + kind + f" in {when}")
     return f"In all, {counted(total, 'animal')} will be {verb}: " + joined_prose(parts) + "."
+
+
+def _quota(animals: float, results: Results) -> str:
+    kind = "animals" if _is_of_counts(results) else "females"
+    return f"The planned quota is {_words(animals)} {kind} a {_year_unit(results)}."
 
 
 def _habitat(changes: Mapping[str, float], results: Results) -> str:
@@ -216,9 +228,11 @@ def _year_effects(kind: str, results: Results) -> str:
     return ""
 
 
-def _hunting(shares: Any, _: Results) -> str:
+def _hunting(shares: Any, results: Results) -> str:
     if not shares:
         return "There is no hunting."
+    if _is_of_counts(results) and not isinstance(shares, Mapping):
+        return f"Hunting takes a further {_Worded(shares):%} of the animals in each year."
     by_stage = shares if isinstance(shares, Mapping) else {"adult": shares}
     parts = (
         f"{_Worded(share):%} of " + Stages(stage, "stage") for stage, share in by_stage.items()
@@ -319,6 +333,10 @@ def _scope(results: Results) -> Iterator[str]:
         yield from results.models.setting.histories.about.survival_assumptions()
     if not populations:
         return
+    if _is_of_counts(results):
+        yield "The forecast is of the animals that the counts cover."
+        yield "Their number will vary as it has, and as other counted birds and mammals have."
+        return
     if groups := [group for group in results.populations if group]:
         yield f"The rates that are projected are those of the group {in_prose(groups)}."
     yield "The forecast counts the animals of the life cycle, which are usually the females."
@@ -365,7 +383,7 @@ STATED: dict[str, dict[str, Sentence]] = {
         "population.hunting": _hunting,
         "population.harvest.stage": "The harvest is taken from {stage}.",
         "population.harvest.age": "The harvest is taken from {stage}.",
-        "population.harvest.quota": "The planned quota is {value} females a {year}.",
+        "population.harvest.quota": _quota,
         "population.harvest.start": "The harvest starts in {year} {value}.",
         "population.harvest.risk": "The accepted risk of decline is {value:%}.",
         "population.harvest.males_per_female": "For each female, {value} males are taken.",

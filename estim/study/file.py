@@ -83,7 +83,8 @@ class Study(sections.Section):
         typed = isinstance(self.population, TypedPopulation)
         if fitted and not self.histories:
             raise InputError(
-                "[population] has no rates. Add [histories], typed survival, matrices or a model."
+                "[population] has no rates. Add [histories], [counts], typed survival, matrices or "
+                "a model."
             )
         has_biographies = self.histories and self.histories.kind == "biographies"
         has_births = self.life_cycle and self.life_cycle.births

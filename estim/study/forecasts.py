@@ -28,7 +28,13 @@ from estim.report.sections.numbers import NumbersReport
 from estim.report.sections.population import PopulationReport
 from estim.study.file import Study
 from estim.study.inputs import Inputs
-from estim.study.population import CompareSection, FittedPopulation, PopulationSection, RainKeys
+from estim.study.population import (
+    CompareSection,
+    CountsPopulation,
+    FittedPopulation,
+    PopulationSection,
+    RainKeys,
+)
 
 # With more years than these in all, the futures are long simulations, which keep checkpoints.
 _LONG_FUTURES = 2 * DEFAULT_RUNS * DEFAULT_YEARS
@@ -99,12 +105,13 @@ class Parts:
         if section.reports_persistence or effects.density_dependent:
             parts["persistence"] = forecast.persistence
         has_yield = effects.find(Crowding) and (section.reports_persistence or harvest)
-        if section.hunting is not None or has_yield:
+        has_rates = forecast.population.has_vital_rates
+        if has_rates and (section.hunting is not None or has_yield):
             stages = None
             if harvest and not section.hunting:
                 stages = harvest.age if harvest.stage is None else harvest.stage
             parts["hunting"] = forecast.hunting(stages, quota=harvest.quota if harvest else None)
-        if harvest:
+        if has_rates and harvest:
             parts["quota"] = forecast.quota(**risk_options, **harvest.arguments(Forecast.quota))
         if census := section.later_census:
             futures: dict[str, Any] = {**self.alternatives, **(section.scenarios or {})}
@@ -137,7 +144,7 @@ class Parts:
 
     def _split(self, found: Projection) -> None:
         population, section = found.forecast.population, self.section
-        if population.draws or population.varies:
+        if population.has_vital_rates and (population.draws or population.varies):
             compute = partial(found.forecast.variance_split, **_options_of_risk(section))
             asked, is_linear = section.initial or None, not population.effects.density_dependent
             _add(found, "variance_split", compute, asked=asked, by_default=is_linear)
@@ -184,7 +191,8 @@ class Forecaster:
         if self.rates:  # These are in the rates already.
             options.pop("survival", None)
             options.pop("transition", None)
-        if self.uses_fitted_births or not self.rates:
+        is_of_counts = isinstance(self.section, CountsPopulation)
+        if self.uses_fitted_births or not (self.rates or is_of_counts):
             options["rainfall"] = self._inputs.typed_rain or results.rainfall
         if self.uses_fitted_births:
             options["births"] = results.births
@@ -200,6 +208,9 @@ class Forecaster:
         not_projected: dict[Group, str] = {}
         if self.rates:
             parts = self._of_typed_rates()
+        elif isinstance(section, CountsPopulation):
+            assert results.numbers and results.numbers.trend
+            parts = Parts({None: project(results.numbers.trend, **self.options)}, section)
         elif not (isinstance(section, FittedPopulation) and self.cycle.births):
             return None
         elif forecast := self._of_integrated_model():
@@ -211,6 +222,15 @@ class Forecaster:
             projections[None].field_rates = self._inputs.population.field_rates
         tests = [fits.covariate_tests for fits in (results.models, results.births) if fits]
         return PopulationReport(projections, not_projected, tests)
+
+    def of_groups(self, groups: list[Group]) -> dict[Group, Forecast]:
+        """The forecasts that `population` makes from vital rates, without their parts."""
+        if self.rates:
+            return {None: project(self.rates, **self.options)}
+        if forecast := self._of_integrated_model():
+            return {groups[0]: forecast}
+        assert self._results.models is not None
+        return {each: project(self._results.models, group=each, **self.options) for each in groups}
 
     def _of_typed_rates(self) -> Parts:
         assert self.rates is not None
@@ -299,7 +319,7 @@ class Forecaster:
     def compare_with_counts(self, numbers: NumbersReport) -> None:
         """Set the trend of the counts beside that of the forecast."""
         forecast, models = self._results.population, self._results.models
-        if not (numbers.trend and forecast):
+        if not (numbers.trend and forecast and forecast.population.has_vital_rates):
             return
         posterior = numbers.integrated
         try:
@@ -313,12 +333,16 @@ class Forecaster:
             text = "The counts were not compared with the forecast. {reason}"
             numbers.skipped.append(Caution("counts_not_compared", text, reason=words_of(error)))
 
+    @property
+    def options_of_integrated_model(self) -> dict[str, Any]:
+        kept = (*_OF_ANY_FORECAST, "seed", "workers")
+        return {key: self.options[key] for key in kept if key in self.options} | _BRIEF
+
     def project_integrated_model(self, numbers: NumbersReport) -> None:
         """Project any integrated model, with its immigrants and without them."""
         if not (posterior := numbers.integrated):
             return
-        kept = (*_OF_ANY_FORECAST, "seed", "workers")
-        options = {key: self.options[key] for key in kept if key in self.options} | _BRIEF
+        options = self.options_of_integrated_model
         if posterior.immigration:
             with_immigrants = project(posterior, immigrants=True, **options)
             numbers.forecasts["with immigrants"] = with_immigrants
@@ -369,7 +393,8 @@ class Forecaster:
 def _work_out_tables(found: Projection) -> None:
     """A forecast keeps these, so they can be worked out while other analyses leave a core idle."""
     forecast = found.forecast
-    _ = forecast.lambda_in_study_years, forecast.cells
+    if forecast.population.has_vital_rates:
+        _ = forecast.lambda_in_study_years, forecast.cells
     if forecast.stochastic:
         _ = forecast.stochastic.sensitivities, forecast.stochastic.by_model
         _ = forecast.stochastic.tuljapurkar

@@ -1,11 +1,16 @@
 """Every file that a study names, read before any fitting, so that bad input fails at once."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from estim.api.rates import births_in, fit_models
+from estim.arrays import Ints
+from estim.data.earlier import until
 from estim.data.histories import Histories
 from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
@@ -21,16 +26,21 @@ from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_future_rain, read_yearly
 from estim.recapture.selection.model_set import ModelSet
 from estim.study.file import Study
-from estim.study.population import FittedPopulation, PopulationSection
+from estim.study.population import CountsPopulation, FittedPopulation, PopulationSection
 from estim.study.sections import FileKeys, ModelsSection, Section
+from estim.vital_rates import VitalRates
 
 Data = TypeVar("Data")
+_YEAR = re.compile(r"(?<!\d)[12]\d{3}(?!\d)")
 
 
 class Inputs:
-    """The data of a study. `files` are all that it reads, and `parts` name what it asks for."""
+    """The data of a study. `files` are all that it reads, and `parts` name what it asks for.
 
-    def __init__(self, study: Study, path: Path) -> None:
+    With a `last_year`, they are the data as they stood at the end of that year.
+    """
+
+    def __init__(self, study: Study, path: Path, last_year: int | None = None) -> None:
         self._study, folder = study, path.parent
 
         def read(reader: Callable[..., Data], section: FileKeys | None) -> Data | None:
@@ -39,7 +49,9 @@ class Inputs:
             options = section.arguments(reader)
             if "traits" in options:
                 options["traits"] = entries(options["traits"], folder)
-            return reader(entries(section.file, folder), **options)
+            data = reader(entries(section.file, folder), **options)
+            has_years = reader is not read_troops
+            return until(data, last_year) if last_year is not None and has_years else data
 
         self.cycle = LifeCycle(**study.life_cycle.given()) if study.life_cycle else LifeCycle()
         self.histories = read(read_histories, study.histories)
@@ -64,6 +76,8 @@ class Inputs:
             read_future_rain(file)
         self.population = population.read(folder, self.cycle)
         self.rates = self.population.rates
+        if self.rates and last_year is not None:
+            self.rates = _matrices_before(self.rates, last_year)
         if self.histories and isinstance(population, FittedPopulation):
             self.rates = population.typed_alone(self.cycle, self.histories.states)
 
@@ -120,6 +134,26 @@ class Inputs:
         return rows
 
 
+def years_of_matrices(rates: VitalRates) -> Ints | None:
+    """The last calendar year in the name of each matrix, if they all have one."""
+    found = [_YEAR.findall(name) for name in rates.years]
+    return np.array([int(years[-1]) for years in found]) if found and all(found) else None
+
+
+def _matrices_before(rates: VitalRates, year: int) -> VitalRates:
+    """The matrix of a year leads to the next. Rates without years are left as they are."""
+    if (years := years_of_matrices(rates)) is None:
+        return rates
+    if len(kept := np.flatnonzero(years < year)) < 2:
+        raise InputError(f"There must be 2 matrices or more before {year}. Add earlier ones.")
+    return VitalRates.from_matrices(
+        list(rates.stack.life_cycle.stages),
+        *rates.yearly.take(kept).matrices(),
+        years=[rates.years[number] for number in kept],
+        origin=rates.origin,
+    )
+
+
 def _parts(study: Study) -> list[str]:
     """The parts of the results that a study asks for."""
     asked: dict[str, Any] = {
@@ -130,6 +164,7 @@ def _parts(study: Study) -> list[str]:
     asked["population"] = study.population or (study.life_cycle and study.life_cycle.births)
     if population := study.population:
         asked["regulation"] = population.regulation and population.regulation.file
-        asked |= {"risk": population.initial, "quota": population.harvest}
+        asked |= {"risk": population.initial, "hindcast": population.hindcast}
+        asked["quota"] = population.harvest and not isinstance(population, CountsPopulation)
         asked |= {key: getattr(population, key) for key in ("scenarios", "enough", "red_list")}
     return [name for name, given in asked.items() if given]

@@ -8,6 +8,8 @@ from pydantic import BeforeValidator, Discriminator, Tag, ValidationInfo, model_
 
 from estim.api.forecast import fitted_survival
 from estim.api.rates import fit_regulation
+from estim.forecast.forecast import Forecast
+from estim.forecast.management.initial import ESTIMATED
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, choices, listed
@@ -143,6 +145,7 @@ class PopulationSection(AnimalKeys, RainKeys):
     scenarios: dict[str, dict[str, Any]] | None = None
     enough: EnoughSection | None = None
     generation_length: Any = None
+    hindcast: int | None = None
 
     @model_validator(mode="after")
     def _can_be_simulated(self) -> Self:
@@ -229,6 +232,23 @@ class FittedPopulation(UncertainPopulation):
             if TypedRates(fitted_cycle, self.survival, self.transition).lacking():
                 return None
         return VitalRates(cycle, survival=self.survival, transition=self.transition)
+
+
+class CountsPopulation(UncertainPopulation):
+    label = "counts alone"
+
+    initial: Any = ESTIMATED
+
+    @model_validator(mode="after")
+    def _needs_no_vital_rates(self) -> Self:
+        if self.offspring:
+            raise InputError("A forecast from counts has no births. Remove offspring.")
+        if self.harvest and (self.harvest.quota is None or self.harvest.arguments(Forecast.quota)):
+            raise InputError(
+                "Counts alone give no safe quota, so harvest takes only a quota and its start. "
+                "Compare several as scenarios."
+            )
+        return self
 
 
 class TypedPopulation(UncertainPopulation):
@@ -372,7 +392,14 @@ def names_a_state(value: Any) -> bool:
     return isinstance(value, Mapping) and set(value) == {"state"}
 
 
-_Kind = FittedPopulation | TypedPopulation | MatrixPopulation | AgesPopulation | DelayedPopulation
+_Kind = (
+    FittedPopulation
+    | CountsPopulation
+    | TypedPopulation
+    | MatrixPopulation
+    | AgesPopulation
+    | DelayedPopulation
+)
 
 
 def _validate_by_kind(table: Any, study: ValidationInfo) -> PopulationSection:
@@ -383,6 +410,8 @@ def _validate_by_kind(table: Any, study: ValidationInfo) -> PopulationSection:
     schema = _schema_of(table)
     if schema is TypedPopulation and study.data.get("histories"):
         schema = FittedPopulation
+    if schema is FittedPopulation and study.data.get("counts") and not study.data.get("histories"):
+        schema = CountsPopulation
     for key in table:
         if key not in schema.model_fields:
             kinds = " or ".join(kind.label for kind in get_args(_Kind) if key in kind.model_fields)

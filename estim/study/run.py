@@ -33,6 +33,7 @@ from estim.report.sections.troops import BideReport, TroopsReport
 from estim.study.assumptions import assumptions
 from estim.study.file import Study, read_study
 from estim.study.forecasts import Forecaster
+from estim.study.hindcast import Hindcaster
 from estim.study.inputs import Inputs
 from estim.study.sections import (
     BayesSection,
@@ -86,6 +87,7 @@ class _Analysis:
 
     def __init__(self, study: Study, path: Path, inputs: Inputs, workers: Workers) -> None:
         self.study, self.folder, self.inputs, self.workers = study, path.parent, inputs, workers
+        self.path = path
         name = file_name(path.resolve().parent if path.stem == "study" else path.with_suffix(""))
         self.results = Results(
             study.title or name, study.description, study.seed, inputs.yearly, inputs.stage_names
@@ -93,12 +95,13 @@ class _Analysis:
 
     def run(self, for_files: bool) -> Results:
         study, results = self.study, self.results
-        self._fit_social_data()
-        self._fit_rates()
-        if study.abundance or study.counts:
-            results.add(self._numbers())
-        forecaster = Forecaster(study, self.inputs, results, self.workers)
+        hindcaster = None
+        if study.population and study.population.hindcast is not None:
+            hindcaster = Hindcaster(study, self.path, self.inputs)
+        forecaster = self.fit()
         self._project(forecaster, for_files)
+        if hindcaster:
+            self._hindcast(hindcaster)
         if results.models:
             self._compare_with_other_fits(results.models, forecaster)
         if study.bayes:
@@ -107,6 +110,24 @@ class _Analysis:
             results.add(bayes)
         results.assumptions = assumptions(study, results)
         return results
+
+    def fit(self) -> Forecaster:
+        """Fit all that a forecast rests on."""
+        self._fit_social_data()
+        self._fit_rates()
+        if self.study.abundance or self.study.counts:
+            self.results.add(self._numbers())
+        return Forecaster(self.study, self.inputs, self.results, self.workers)
+
+    def _hindcast(self, hindcaster: Hindcaster) -> None:
+        projections = self.results.projections
+        if not projections:
+            return
+        earlier = _Analysis(hindcaster.study, self.path, hindcaster.inputs, self.workers)
+        with hindcaster.naming_its_errors():
+            hindcasts = hindcaster.of_groups(list(projections), earlier.fit(), earlier.results)
+        for group, projection in projections.items():
+            projection.parts["hindcast"] = hindcasts[group]
 
     def _fit_social_data(self) -> None:
         study, results = self.study, self.results
@@ -194,7 +215,9 @@ class _Analysis:
                 forecasts = results.populations.values()
                 models.is_projected = any(each.population.ensemble.members for each in forecasts)
         if numbers := results.numbers:
-            numbers.has_forecast, numbers.quoted = bool(results.projections), results.population
+            forecasts = results.populations.values()
+            numbers.has_forecast = any(each.population.has_vital_rates for each in forecasts)
+            numbers.quoted = results.population
             forecaster.compare_with_counts(numbers)
             forecaster.project_integrated_model(numbers)
             if population:

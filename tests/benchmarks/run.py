@@ -29,6 +29,7 @@ NAMES = (
     "stochastic",
     "harvest",
     "posterior",
+    "counts",
     "reading",
     "scaling",
 )

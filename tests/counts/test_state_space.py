@@ -16,18 +16,13 @@ from estim.counts import state_space
 from estim.counts.hindcast import interval_score, random_walk
 from estim.counts.state_space import MODELS, Draws, ModelAverage, Parameters, kalman_filter
 from estim.inference.estimates import BAND_LEVELS
+from tests.counts import worlds
 from tests.support import refused, said
-
-
-def simulated_counts(years=30, growth=0.0, seed=0, sd=0.1):
-    rng = np.random.default_rng(seed)
-    logs = np.log(400) + rng.normal(growth, sd, years).cumsum() + rng.normal(0, sd / 2, years)
-    return pd.DataFrame({"year": 1980 + np.arange(years), "count": np.exp(logs).round()})
 
 
 @pytest.fixture(scope="module")
 def trend():
-    return estim.fit_counts(simulated_counts())
+    return estim.fit_counts(worlds.counts())
 
 
 def exact_filter(logs, parameters, is_extreme):
@@ -94,14 +89,15 @@ def test_simulated_years_are_extreme_as_often_as_the_filter_takes_them_to_be():
 
 
 def test_the_weights_of_the_models_are_those_of_plain_sampling_from_the_priors():
-    logs = np.log(simulated_counts(10, growth=-0.08)["count"].to_numpy())
+    logs = np.log(worlds.counts(10, growth=-0.08)["count"].to_numpy())
     rng = np.random.default_rng(1)
-    table = ModelAverage(logs, rng).table.set_index(["density_dependent", "trend"])
+    table = ModelAverage(logs, rng).table.set_index("model")
     plain = []
     for model in MODELS:
         filtered = kalman_filter(logs, model.parameters(rng.standard_normal((20_000, 6))))
         plain.append(model.prior_chance * np.exp(filtered.log_likelihood).mean())
-    assert table["weight"][MODELS].tolist() == pytest.approx(plain / np.sum(plain), rel=0.1)
+    weights = table["weight"][[model.name for model in MODELS]]
+    assert weights.tolist() == pytest.approx(plain / np.sum(plain), rel=0.1)
 
 
 def test_the_draws_of_the_trend_itself_have_its_growth_and_its_last_size(trend):
@@ -122,7 +118,7 @@ def test_a_prediction_has_a_row_for_each_year_however_many_follow(trend):
 
 
 def test_a_steady_decline_is_expected_to_go_on_but_a_passing_dip_is_not():
-    falling = simulated_counts(growth=-0.06, sd=0.03)
+    falling = worlds.counts(growth=-0.06, sd=0.03)
     after = estim.fit_counts(falling).predict().iloc[-1]
     assert after["upper_quartile"] < 0.9 * falling["count"].iloc[-1]
     level = np.append(400 * np.exp(np.random.default_rng(0).normal(0, 0.3, 29)), 200).round()
@@ -137,7 +133,7 @@ def test_zeros_and_gaps_are_ordinary_and_an_index_has_no_unit():
     table = estim.fit_counts(counts).predict()
     assert table["year"][0] == 2004
     assert (table["low"] < 0.5).all() and (table["high"] > 2).all()
-    whole = simulated_counts(10)
+    whole = worlds.counts(10)
     index = estim.fit_counts(whole.assign(count=whole["count"] / 12345)).predict()
     assert 12345 * index["median"].to_numpy() == pytest.approx(
         estim.fit_counts(whole).predict()["median"], rel=1e-6
@@ -146,17 +142,17 @@ def test_zeros_and_gaps_are_ordinary_and_an_index_has_no_unit():
 
 def test_too_few_counts_are_refused_with_the_number_needed(trend):
     with refused("8 years or more", "there are 7"):
-        estim.fit_counts(simulated_counts(7)).predict()
+        estim.fit_counts(worlds.counts(7)).predict()
     with refused("leaves 7 counts", "8 are needed", "Hold out 22 or fewer"):
         trend.hindcast(23)
     with refused("The 8 counts are too few for any hindcast"):
-        estim.fit_counts(simulated_counts(8)).hindcast(1)
+        estim.fit_counts(worlds.counts(8)).hindcast(1)
     with refused("years is 0"):
         trend.predict(0)
 
 
 def test_a_hindcast_is_the_prediction_from_the_earlier_counts_whatever_followed():
-    counts = simulated_counts(20).drop([9, 14])  # The last year that is known has no count.
+    counts = worlds.counts(20).drop([9, 14])  # The last year that is known has no count.
     hindcast = estim.fit_counts(counts).hindcast(10)
     earlier = estim.fit_counts(counts[:9]).predict(11)[1:].reset_index(drop=True)
     pd.testing.assert_frame_equal(hindcast.table[earlier.columns], earlier)

@@ -4,6 +4,13 @@ import numpy as np
 import pandas as pd
 
 
+def counts(years=30, growth=0.0, seed=0, sd=0.1):
+    """A random walk from 400 animals in 1980, with counting error."""
+    rng = np.random.default_rng(seed)
+    logs = np.log(400) + rng.normal(growth, sd, years).cumsum() + rng.normal(0, sd / 2, years)
+    return pd.DataFrame({"year": 1980 + np.arange(years), "count": np.exp(logs).round()})
+
+
 def biographies(years=16, seed=0):
     """A closed population from 1990 on, with dates as years and their fractions. Females breed
     from the age of 3, and in the last four years from 1."""

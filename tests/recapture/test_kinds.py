@@ -26,6 +26,7 @@ ASKERS = {
     "saving/inp.py",
     "saving/inputs.py",
     "study/file.py",
+    "study/hindcast.py",
     "study/inputs.py",
     "study/run.py",
     "study/starter.py",

@@ -61,7 +61,7 @@ NO_ASSUMPTION = {
         abundance.draws counts.draws counts.tune counts.chains counts.target_accept""",
     "They ask a further question, whose answer repeats them.": """
         models.goodness_of_fit models.remedies models.predict troops.by bide.below bide.years
-        abundance.by counts.integrated
+        abundance.by counts.integrated population.hindcast
         population.rain population.variance_factors population.plans population.red_list
         population.enough.scenario population.enough.risk
         population.compare.rain population.compare.year population.compare.group

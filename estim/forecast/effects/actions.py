@@ -188,8 +188,10 @@ class Removals(Transfers):
 
 
 def _named_stages(cycle: LifeCycle, row: Mapping[str, Any], place: str) -> Floats | None:
-    """The mask of the `stage` or `age` of a row, if it has one."""
+    """The mask of the `stage` or `age` of a row. A life cycle's only stage needs no name."""
     named = [row[key] for key in ("stage", "age") if key in row]
     if len(named) > 1:
         raise InputError(f"{place} has both stage and age, which mean the same. Keep one.")
+    if len(cycle.declared.stages) == 1:
+        named.append(cycle.declared.stages)
     return stage_mask(cycle, named[0], place) if named else None

@@ -75,6 +75,11 @@ class Catastrophe(NamedTuple):
             raise InputError(
                 f"A catastrophe needs both {prefix}chance and {prefix}survival or {prefix}births."
             )
+        if "births" in row and not scope.has_vital_rates:
+            raise InputError(
+                f"{prefix}births: a forecast from counts has none. Give the share of the animals "
+                f"that is left as {prefix}survival."
+            )
         stages = row.get("stage", scope.cycle.declared.stages)
         struck = stage_mask(scope.cycle, stages, f"{prefix}stage")
         numbers = {}

@@ -31,6 +31,7 @@ _RATES = {
     "survival": _Rate("survival", 1),
     "transition": _Rate("moves", 1),
     "births": _Rate("daughters", np.inf),
+    "growth": _Rate("survival", np.inf),  # This is the one rate of a forecast from counts.
 }
 
 
@@ -64,7 +65,8 @@ class Change(NamedTuple):
                 f"{place} needs a rate, and just one of {in_prose(WAYS)}, as in "
                 '{ rate = "survival", add = 0.05 }.'
             )
-        rate, (way,) = one_of(row["rate"], f"{place}.rate", _RATES), ways
+        rates = [name for name in _RATES if (name != "growth") == scope.has_vital_rates]
+        rate, (way,) = one_of(row["rate"], f"{place}.rate", rates), ways
         if way == "deaths_factor" and rate != "survival":
             raise InputError(f"{place}: deaths_factor is for survival only. Use add or factor.")
         columns = _columns(scope.cycle, row, place)

@@ -183,6 +183,7 @@ class Scope(NamedTuple):
     draws: int
     rng: Callable[[str], np.random.Generator]
     read_future_rain: Callable[[Any], Yearly] | None
+    has_vital_rates: bool = True
 
     def parameter(self, value: Any, place: str, kind: str, subject: str) -> Parameter:
         """A number that may have an error. Its draws follow from its value and its `subject`, so

@@ -162,6 +162,7 @@ class Enough(Shown, Plotted):
         run, whose own luck is subtracted."""
         simulator, search, effects = self._simulator, self._search, self._settings.effects
         settles = effects.stationary and simulator.population.environment.stationary
+        settles &= simulator.population.has_vital_rates  # A trend in counts wanders.
         if search.change.until is not None or not settles:
             raise InputError(
                 "enough: only a lasting change, in a world that settles, can stop a decline for "

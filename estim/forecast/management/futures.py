@@ -13,12 +13,20 @@ from estim.forecast.effects.effect import Effect
 from estim.forecast.effects.ordered import Effects, effect_keys, follow_animals
 from estim.forecast.environment.conditions import Calendar
 from estim.forecast.environment.shocks import Shocks
-from estim.forecast.management.initial import Initial, checked_start
+from estim.forecast.management.initial import ESTIMATED, Initial, checked_start
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Runs, Simulator
 from estim.matrix.animals import MOST_ANIMALS, OFFSPRING
-from estim.messages import InputError, check_keys, counted, one_of, plain_number, whole_number
-from estim.notes import Note
+from estim.messages import (
+    InputError,
+    check_keys,
+    counted,
+    one_of,
+    plain_number,
+    rounded_number,
+    whole_number,
+)
+from estim.notes import Caution, Note
 from estim.vital_rates import RateSeries
 
 DEFAULT_YEARS, DEFAULT_RUNS = 50, 5000
@@ -46,6 +54,8 @@ class FutureSettings(NamedTuple):
         If the animals are uncertain, a row of them for each draw.
     per_draw
         How many futures in a row share one draw. With 0 they are all at the estimates.
+    from_estimates
+        Whether the initial animals are "estimated".
     """
 
     initial: Floats
@@ -60,6 +70,7 @@ class FutureSettings(NamedTuple):
     notes: tuple[str, ...]
     starts: Floats | None = None
     per_draw: int = 1
+    from_estimates: bool = False
 
     @classmethod
     def checked(
@@ -78,6 +89,10 @@ class FutureSettings(NamedTuple):
         population = simulator.population
         years = whole_number(years, "years", 1, _MOST_YEARS)
         steps = math.ceil(years / population.time.step - 1e-9)
+        if not population.has_vital_rates:
+            if offspring not in ("poisson", "expected"):  # The first is the default.
+                raise InputError("A forecast from counts has no births. Remove offspring.")
+            initial, offspring = ESTIMATED if initial is None else initial, "expected"
         offspring = one_of(offspring, "offspring", OFFSPRING)
         animals, starts, year, notes = checked_start(simulator, initial, offspring != "expected")
         if start is None:
@@ -98,12 +113,19 @@ class FutureSettings(NamedTuple):
             notes=(*notes, *_calendar_notes(population, calendar, years)),
             starts=starts,
             per_draw=int(parameter_draws),
+            from_estimates=isinstance(initial, str),
         )
         if settings.given and animals.sum() < settings.threshold:
-            raise InputError(
-                f"The {animals.sum():,.0f} initial animals are already below the threshold of "
-                f"{settings.threshold:g}. Lower the threshold."
+            words = (
+                "The {animals} initial animals are already below the threshold of {threshold:g}. "
+                "Lower the threshold."
             )
+            fields = {"animals": rounded_number(animals.sum()), "threshold": settings.threshold}
+            below = Caution("starts_below_threshold", words, **fields)
+            # Counts can end in zeros, and the animals can come back.
+            if population.has_vital_rates or not settings.from_estimates:
+                raise InputError(below)
+            settings = settings._replace(notes=(*settings.notes, below))
         planned = {key: value for key, value in effects.items() if value is not None}
         return settings.under(simulator, planned, "A future")
 

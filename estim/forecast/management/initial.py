@@ -39,7 +39,8 @@ def checked_start(simulator: Simulator, initial: Initial | None, whole: bool) ->
     year = draws = None
     if isinstance(initial, str) and initial == ESTIMATED:
         draws, year, cautions = population.starting_numbers
-        animals = np.median(draws, axis=0).round()
+        animals = np.median(draws, axis=0)
+        animals = animals.round() if whole else animals
         notes += cautions
     else:
         stable = np.bincount(population.cycle.stage_of, structure / structure.sum())
@@ -74,7 +75,8 @@ def _typed(
     else:
         parts.append((_number(initial, initial, "initial"), stable))
         words = "The initial animals are spread over the stages by their stable shares."
-        notes.append(Note("stable_start", words))
+        if population.has_vital_rates:
+            notes.append(Note("stable_start", words))
     if sum(number.estimate for number, _ in parts) < 1:
         raise _refusal(initial)
     if whole and any(number.estimate % 1 for number, _ in parts):

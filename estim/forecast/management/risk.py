@@ -17,7 +17,7 @@ from estim.forecast.environment.conditions import MeanConditions, Weather
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.population import MATURE, PopulationModel
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, quantity, quantity_table, wide
+from estim.inference.estimates import Quantity, bands, quantity, quantity_table, wide
 from estim.inference.parallel import local
 from estim.lifecycle import masked_stages, stage_mask
 from estim.matrix.animals import MOST_ANIMALS
@@ -33,6 +33,11 @@ RISKS = ("decline", "quasi_extinction", "expected_minimum")
 _SAMPLE = 500
 # The numbers by stage that are held at once. With more stages the futures are simulated again.
 _MOST_NUMBERS = 30_000_000
+NO_COMPENSATION = Note(
+    "no_compensation",
+    "Counts do not show how a population makes up for losses or gains. So each action comes on top "
+    "of whatever the counts included, and is never made up for.",
+)
 
 
 class Risk(Shown, Plotted):
@@ -65,6 +70,10 @@ class Risk(Shown, Plotted):
             simulated_mean, outcomes(self._sizes, settings.threshold)
         )
         self.notes = (*settings.notes, *self._notes(), *notes_on_effects(simulator, settings))
+
+    @property
+    def population(self) -> PopulationModel:
+        return self._simulator.population
 
     @property
     def table(self) -> pd.DataFrame:
@@ -163,7 +172,8 @@ class Risk(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The two chances, the expected minimum and the inertia."""
-        return quantity_table({name: getattr(self, name) for name in (*RISKS, "inertia")})
+        names = (*RISKS, "inertia") if self.population.has_vital_rates else RISKS
+        return quantity_table({name: getattr(self, name) for name in names})
 
     def headline(self) -> str:
         smaller = self.futures_that(self.decline.estimate)
@@ -216,7 +226,10 @@ class Risk(Shown, Plotted):
         if not (mature := population.totals[MATURE]).all():
             stages = Stages(masked_stages(population.cycle, mature), "stage")
             yield Note("mature_stages", "The mature animals are those in {stages}.", stages=stages)
-        if settings.quota:
+        if not population.has_vital_rates:
+            if settings.effects:
+                yield NO_COMPENSATION
+        elif settings.quota:
             yield Note(
                 "count_lags_decline",
                 "A count of animals can lag behind a decline, because many young can hide a lack "
@@ -240,9 +253,7 @@ def simulated_mean(by_run: Floats) -> Quantity:
 
 def by_year(sizes: Floats, times: np.ndarray, threshold: float | None = None) -> pd.DataFrame:
     """The spread of the sizes over the runs, and with a `threshold` the two chances."""
-    low, lower, median, upper, high = np.quantile(sizes, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-    table = pd.DataFrame({"year": times, "median": median, "low": low, "high": high})
-    table = table.assign(lower_quartile=lower, upper_quartile=upper, mean=sizes.mean(axis=0))
+    table = pd.DataFrame({"year": times, **bands(sizes), "mean": sizes.mean(axis=0)})
     if threshold is not None:
         table["decline"] = _are_fewer(sizes).mean(axis=0)
         table["quasi_extinction"] = (np.minimum.accumulate(sizes, axis=1) < threshold).mean(axis=0)

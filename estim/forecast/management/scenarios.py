@@ -18,6 +18,7 @@ from estim.forecast.growth.response import Curve
 from estim.forecast.growth.stochastic import NO_LONG_RUN, OFTEN_OUTSIDE
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import (
+    NO_COMPENSATION,
     RISKS,
     Risk,
     outcomes,
@@ -37,6 +38,9 @@ DEFAULT_FACTORS = (0, 0.5, 1, 2, 3, 4)
 LENGTH, _CURVE_DRAWS = 1000, 500
 # An option that is the best in fewer futures than this is no clear winner.
 _CLEAR = 0.75
+_GROWTH_COLUMNS = [
+    name + limit for name in ("log_stochastic_lambda", "change") for limit in ("", "_low", "_high")
+]
 
 
 class Scenarios(TableResult):
@@ -151,7 +155,9 @@ class Scenarios(TableResult):
         elif unsettled and simulator.population.effects.stationary:
             words = "Rain never settles under {scenarios}, so there is no log λs."
             yield Note("trend_in_rain", words, scenarios=listed(unsettled))
-        if any(map(_has_passing_actions, options.values())):
+        if not simulator.population.has_vital_rates:
+            yield NO_COMPENSATION
+        elif any(map(_has_passing_actions, options.values())):
             yield Note(
                 "beyond_long_run",
                 "log λs leaves out quotas, releases, removals, limits of room, and changes that "
@@ -215,12 +221,14 @@ def _table(
     draws = simulator.simulated_draws
     if not draws and any(each.effects.of_long_run.uncertain for each in options.values()):
         draws = SIMULATED_DRAWS
-    runs = [
-        long_run_of_scenario(simulator, LENGTH, draws, each.effects) for each in options.values()
-    ]
+    growth = [dict.fromkeys(_GROWTH_COLUMNS, math.nan)] * len(options)
+    if simulator.population.has_vital_rates:
+        effects = [each.effects for each in options.values()]
+        runs = [long_run_of_scenario(simulator, LENGTH, draws, each) for each in effects]
+        growth = [_growth_columns(run, runs[0]) for run in runs]
     rows, chances = [], _chances_of_being_best(sizes)
     for number, (name, settings) in enumerate(options.items()):
-        row = {"scenario": name} | _growth_columns(runs[number], runs[0])
+        row = {"scenario": name} | growth[number]
         row |= _over_futures("size_ratio", sizes[number, :, -1] / sizes[number, :, 0].clip(1e-300))
         of_option, of_baseline = (outcomes(sizes[n], settings.threshold) for n in (number, 0))
         differences: dict[str, float] = {}
@@ -272,7 +280,7 @@ def _growth_columns(run: LongRun, baseline: LongRun) -> dict[str, Any]:
         **wide("log_stochastic_lambda", np.array(run.growth), run.growth_draws),
         **wide("change", np.array(run.growth - baseline.growth), changes),
     }
-    return {name: float(value) for name, value in columns.items() if not name.endswith("_se")}
+    return {name: float(columns[name]) for name in _GROWTH_COLUMNS}
 
 
 def variance_response(simulator: Simulator, factors: Sequence[float]) -> Curve:

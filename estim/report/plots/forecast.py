@@ -155,12 +155,19 @@ def risk(
             style.band(
                 ax, other["year"], other["low"], other["high"], color=GREEN, label="95% with them"
             )
+        past_counts(ax, result)
         ax.axhline(threshold, color=RED, linestyle="--", linewidth=1, label="threshold")
         if with_immigrants or table["high"].max() > 30 * table["median"].iloc[0]:
             ax.set_yscale("symlog", linthresh=10)
             ax.yaxis.set_major_formatter("{x:,.6g}")
         style.finish(ax, "Simulated futures", "year", "animals", ylim=(0, None))
     style.whole_ticks(ax)
+
+
+def past_counts(ax: Axes, result: Risk) -> None:
+    """Add the counts that the futures go on from, if they rest on counts alone."""
+    if (counts := result.population.counts) and result.settings.from_estimates:
+        ax.plot(counts.years, counts.totals, "o", color="black", label="counted")
 
 
 def medians(ax: Axes, table: pd.DataFrame, by: str, banded: Collection[str] | None = None) -> None:

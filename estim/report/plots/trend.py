@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from estim.forecast.continued_trend import ContinuedTrend
+from estim.forecast.of_counts import CountForecast
 from estim.report.plots import forecast, style
 from estim.report.plots.style import BLUE, GREEN, GREY, RED
 
@@ -28,11 +29,17 @@ def futures(ax: Axes, result: ContinuedTrend, kind: str = "sizes") -> None:
     for name, table, colour, line in both:
         style.band(ax, table["year"], table["low"], table["high"], color=colour)
         ax.plot(table["year"], table["median"], line, color=colour, label=name)
+    forecast.past_counts(ax, result)
     if max(table["high"].max() for _, table, _, _ in both) > 30 * result.settings.initial.sum():
         ax.set_yscale("symlog", linthresh=10)
         ax.yaxis.set_major_formatter("{x:,.6g}")
     style.finish(ax, "The median and 95% of futures", "year", "animals", ylim=(0, None))
     style.whole_ticks(ax)
+
+
+def of_counts(ax: Axes, result: CountForecast, years: int = 10, runs: int = 5) -> None:
+    """The counts, and their futures over some `years`, with a few single `runs`."""
+    forecast.risk(ax, result.risk(years=years), runs=runs)
 
 
 def hindcast(ax: Axes, result: "Hindcast") -> None:

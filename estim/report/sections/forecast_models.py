@@ -22,6 +22,7 @@ class ForecastModelsReport(ForecastSection):
     """Its cautions are among the forecast's own notes."""
 
     template = "forecast_models.html.jinja"
+    needs_vital_rates = True
     usually_writes: ClassVar = {"population": "forecast_models forecast_rates"}
 
     def notes(self) -> Notes:

@@ -51,6 +51,7 @@ _LEFT_OUT: dict[type[Effect], str] = {
 
 class GrowthReport(ForecastSection):
     template = "growth.html.jinja"
+    needs_vital_rates = True
     always_writes: ClassVar = {
         "population": "population stages sensitivities cell_sensitivities projection_matrix "
         "fundamental_matrix"

@@ -110,7 +110,7 @@ class ManagementReport(ForecastSection):
     @cached_property
     def tables(self) -> Tables:
         tables = {}
-        if own := self.parts.get("risk"):
+        if (own := self.parts.get("risk")) and own.population.has_vital_rates:
             tables = {
                 "transient": own.transient,
                 "risk_totals": own.totals,
@@ -155,8 +155,9 @@ class ManagementReport(ForecastSection):
             case "census":
                 details["confusion"] = part.confusion.to_numpy().tolist()
             case "risk":
-                details |= part.settings.summary()
-                details |= attributes(part, ("transient", *RISKS, "inertia", "totals", "stages"))
+                details |= part.settings.summary() | attributes(part, (*RISKS, "totals"))
+                if part.population.has_vital_rates:
+                    details |= attributes(part, ("transient", "inertia", "stages"))
         return details
 
     def methods(self, cite: Citations) -> Iterator[str]:

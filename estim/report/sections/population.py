@@ -29,6 +29,7 @@ from estim.report.section import (
 from estim.report.sections.forecast_models import ForecastModelsReport
 from estim.report.sections.growth import GROWING, GrowthReport
 from estim.report.sections.management import ManagementReport
+from estim.report.sections.of_counts import CountModelsReport, HindcastReport
 from estim.report.sections.options import OptionsReport
 from estim.report.sections.red_list import RedListReport
 from estim.report.sections.responses import ResponsesReport
@@ -36,11 +37,13 @@ from estim.report.sections.trend import TrendReport
 
 FORECAST_SECTIONS: tuple[type[ForecastSection], ...] = (
     ForecastModelsReport,
+    CountModelsReport,
     GrowthReport,
     ManagementReport,
     OptionsReport,
     RedListReport,
     TrendReport,
+    HindcastReport,
     ResponsesReport,
 )
 
@@ -66,7 +69,8 @@ class PopulationReport(Section):
         for group, projection in self.projections.items():
             of_group = f", {group}" if self._is_named(group) else ""
             arguments = projection, of_group, self.has_other_causes, self.doubts_rain
-            by_group[group] = [kind(*arguments) for kind in FORECAST_SECTIONS]
+            kinds = [kind for kind in FORECAST_SECTIONS if kind.applies_to(projection.forecast)]
+            by_group[group] = [kind(*arguments) for kind in kinds]
         return by_group
 
     @property

@@ -7,6 +7,7 @@ from estim.report.section import ForecastSection
 
 class ResponsesReport(ForecastSection):
     template = "responses.html.jinja"
+    needs_vital_rates = True
     shows = (
         "response",
         "by_year",
