@@ -79,11 +79,12 @@ def read_births(
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, ROLES, options)
     year, young = table.require("year"), table.require("young")
-    state, animal, daughters = map(table.find, ("state", "animal", "daughters"))
+    state, daughters = table.find("state"), table.find("daughters")
     table.set_aside_missing(year, young, state)
     name_seasons(table, year)
     with table.review:
         mothers = _column_of_mothers(table, young)
+        animal = table.find("animal")
         table.note_columns()
         table.set_aside_missing(mothers)
         if mothers:
@@ -112,17 +113,19 @@ def read_births(
 def _column_of_mothers(table: Table, column: str) -> str | None:
     """Mothers are a count that bounds the young and rises with them, or that is headed as females
     are. They are taken only without doubt, since a row can also be a mother and her daughters."""
-    if (found := table.find("mothers")) or fitting(ROLES["animal"].usual, table.given.values()):
+    if (found := table.find("mothers")) or "animal" in table.given:
         return found
     young = pd.Series(_young(table, column), table.frame.index, dtype=float)
     cells = table.frame[table.possible("mothers")].astype(object)
     counts = {name: pd.to_numeric(cells[name], errors="coerce") for name in map(str, cells)}
     headed = fitting(ROLES["mothers"].loose, counts)
-    is_named = "animal" in table.given
     sure = [name for name in headed if "female" not in name.lower() or (counts[name] > young).any()]
-    if len(sure) == len(headed) == 1 and not is_named:
+    rivals = headed or [name for name in counts if _bounds(counts[name], young)]
+    # A row that names a mother is hers alone, but "Female" can head a count too.
+    if named := table.matching(ROLES["animal"].usual):
+        rivals = fitting("female", [name for name in named if name in rivals])
+    elif len(sure) == len(headed) == 1 and not table.has("animal"):
         return table.given.setdefault("mothers", sure[0])
-    rivals = headed or [name for name in counts if not is_named and _bounds(counts[name], young)]
     if table.frame[table.given["year"]].is_unique:
         text = "it has one row for each year, so the rows look like totals."
         raise table.question("mothers", text, rivals)

@@ -8,7 +8,6 @@ import pandas as pd
 from estim.life_history.delayed import DelayedRecruitment
 from estim.life_history.regulation import DensitySeries
 from estim.messages import InputError
-from estim.notes import Note
 from estim.readers.tables.roles import Role
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.troops.bide import TroopRecord
@@ -43,21 +42,16 @@ def read_record(source: Sources, options: TableOptions) -> TroopRecord:
     sizes, births, arrivals = (table.whole_numbers(name, least=0) for name in needed)
     lost = np.sum([table.whole_numbers(name, least=0) for name in losses], axis=0)
     years = table.amounts(duration, positive=True) if duration else np.ones(len(sizes))
-    if (ends := sizes + births + arrivals - lost).min() < 0:
-        raise InputError(
-            f"{table.place(int(ends.argmin()))}: more animals are lost than the troop ever had. "
-            "The size is that at the start of the period; correct the row."
-        )
+    ends = sizes + births + arrivals - lost
+    fault = "more animals are lost than the troop ever had. Its size is that at the start."
+    table.refuse_rows(ends < 0, f"{fault} Correct the row.")
     if len(sizes) < 3 or not (sizes + ends).any():
         raise InputError(f"{table.source} needs three or more periods with animals. Add rows.")
     troops = pd.factorize(table.frame[troop])[0] if troop else np.zeros(len(sizes), dtype=np.int64)
     before = pd.Series(ends).groupby(troops).shift().to_numpy()
     if (odd := np.isfinite(before) & (before != sizes)).any():
-        table.caution(
-            "sizes_do_not_add_up",
-            f"in {table.name_rows(odd)} the size is not the "
-            "last one plus its gains less its losses. Check for events that were missed.",
-        )
+        text = f"in {table.name_rows(odd)} the size is not the last plus its gains less its losses."
+        table.caution("sizes_do_not_add_up", f"{text} Check for events that were missed.")
     events = np.column_stack([births, lost, arrivals])
     return TroopRecord(sizes, years, troops, events, tuple(table.notes))
 
@@ -77,8 +71,7 @@ def read_density_series(source: Sources, options: TableOptions) -> DensitySeries
         exposure = np.ones(len(sizes))
     else:
         exposure = sizes
-        text = '{source} has no column of mothers, so "{density}" stands in.'
-        table.notes.append(Note("density_for_mothers", text, source=table.source, density=density))
+        table.note("density_for_mothers", f'no column gives the mothers, so "{density}" stands in.')
     rates = young if rate else young / exposure
     counts = bool(mothers or not rate)
     return DensitySeries(sizes, rates, exposure, counts, table.source, tuple(table.notes))
@@ -88,9 +81,8 @@ def read_field_rates(source: Sources) -> dict[str, DelayedRecruitment]:
     """A model for each row: a `population`, and the arguments of `from_annual`."""
     rates = ("adult_survival", "birth_rate", "first_birth")
     young = ("infant_survival", "survival_to_maturity")
-    table = open_table(
-        source, {name: Role(name) for name in ("population", *rates, *young)}, TableOptions()
-    )
+    roles = {name: Role(name) for name in ("population", *rates, *young)}
+    table = open_table(source, roles, TableOptions())
     columns = {name: table.require(name) for name in rates}
     kind = young[0] if table.find(young[0]) else young[1]
     columns[kind] = table.require(kind)

@@ -107,6 +107,7 @@ def test_an_unknown_count_that_bounds_the_young_is_a_question_and_a_clutch_is_no
     message = refusal(read_births, sheet := herds("Vaches"))
     assert read_births(sheet, **line(message, "columns")).mothers.sum() == sheet["Vaches"].sum()
     assert read_births(sheet, **line(message, "accept")).mothers.sum() == 60
+    assert '"Female" may give the mothers' in refusal(read_births, herds("Female"))
     assert read_births(herds("eggs")).mothers.sum() == 60
     assert read_births(herds("Females").assign(mother=ROWS[:60])).mothers.sum() == 60
     litters = herds("Females").assign(Calves=lambda sheet: 2 * sheet["Females"])
@@ -229,10 +230,10 @@ def test_an_unsure_answer_is_neither_yes_nor_no():
         )
 
 
-def test_an_unknown_fate_draws_no_guess():
-    sheet = DEATHS.replace({"dead": "Capture Myopathy"})
-    message = refusal(read_histories, sheet, kind="live_dead")
-    assert '"Capture Myopathy"' in message and "= [" not in message
+@pytest.mark.parametrize("fate", ["Capture Myopathy", "trapped"])
+def test_an_unknown_fate_draws_no_guess(fate):
+    message = refusal(read_histories, DEATHS.replace({"dead": fate}), kind="live_dead")
+    assert f'"{fate}"' in message and "= [" not in message
 
 
 @pytest.mark.parametrize("columns", [None, {"fate": "status"}])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from estim.arrays import Bools, Floats, Ints, last_true
 from estim.data.biographies import CENSORED, DIED, Biographies
-from estim.data.encounters import NEVER
+from estim.data.encounters import NEVER, NOT_SAMPLED
 from estim.data.histories import Histories, histories_of
 from estim.data.kinds import KINDS, WithDeaths
 from estim.messages import InputError, counted
@@ -19,8 +19,8 @@ from estim.readers.histories.fates import (
     Fates,
     choose_a_kind,
     from_checks,
+    noted,
     read_fates,
-    with_closing_occasion,
     with_deaths,
 )
 from estim.readers.histories.occasions import Occasions
@@ -28,7 +28,6 @@ from estim.readers.histories.traits import losses_on_capture, read_traits
 from estim.readers.plausibility.evidence import Sightings
 from estim.readers.plausibility.words import ALIVE, DEAD, NOT_FOUND, REMOVED
 from estim.readers.tables.dates import Dates
-from estim.readers.tables.findings import about_file
 from estim.readers.tables.numbers import state_names
 from estim.readers.tables.table import Selection, Table
 
@@ -78,18 +77,16 @@ def note_dropped(table: Table, fates: "pd.Series[int]") -> None:
         (REMOVED, "not released", "released after their last sighting that was kept"),
         (DEAD, "found dead", "never found dead"),
     ):
-        if count := int((dropped == fate).sum()):
-            text = f"{counted(count, 'row')} of animals {what} were among those set aside"
-            table.caution("fates_set_aside", f"{text}, so those animals count as {result}.")
+        text = f"of animals {what} were among those set aside, so those animals count as {result}."
+        table.tell("fates_set_aside", dropped == fate, "row", text, Caution)
 
 
 def check_order(table: Table, sightings: Sightings, fates: Ints) -> None:
     """Refuse a second death, a sighting after a death, and a death without a marking."""
     dead, live = fates == DEAD, is_live(fates)
-    order = np.lexsort((np.arange(len(fates)), sightings.times))
-    again = np.zeros(len(fates), dtype=bool)
-    again[order[dead[order]]] = pd.Series(sightings.animals[order[dead[order]]]).duplicated()
     death = -sightings.greatest(-sightings.times, dead)[sightings.animals]
+    is_first = dead & (sightings.times == death)
+    again = dead & (~is_first | pd.Index(np.where(is_first, sightings.animals, -1)).duplicated())
     marked = np.bincount(sightings.animals, live)[sightings.animals] > 0
     removed = np.bincount(sightings.animals, fates == REMOVED)[sightings.animals] > 0
     late, refuse = live & (sightings.times > death), table.refuse_animals
@@ -134,7 +131,7 @@ def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -
     found[rows[dead]] = others.occasions[dead]
     if not issubclass(KINDS[kind], WithDeaths):
         text = f"set aside {counted(len(dead), 'row')} of animals that were dead or not found."
-        return _noted(live, Note, "deaths_set_aside", text) if len(dead) else live
+        return noted(live, Note, "deaths_set_aside", text) if len(dead) else live
     if kind == "known_fate":
         searches = (others.fates == NOT_FOUND) & (rows >= 0)
         not_found = np.zeros(live.codes.shape, dtype=bool)
@@ -161,13 +158,11 @@ def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -
             "there are deaths after the last occasion. If reports had not all come in, give that "
             "interval a recovery of its own, or leave those rows out."
         )
-        live = _noted(with_closing_occasion(live), Note, "deaths_after_study", late)
-    return with_deaths(_noted(live, severity, "interval_of_deaths", text), kind, died)
-
-
-def _noted(histories: Histories, severity: type[Note], code: str, text: str) -> Histories:
-    note = about_file(severity, code, histories.source, text)
-    return replace(histories, notes=(*histories.notes, note))
+        # One more occasion, without field work, ends the last interval.
+        codes = np.pad(live.codes, [(0, 0), (0, 1)], constant_values=NOT_SAMPLED)
+        times = np.append(live.times, live.times[-1] + np.median(np.diff(live.times)))
+        live = noted(replace(live, codes=codes, times=times), Note, "deaths_after_study", late)
+    return with_deaths(noted(live, severity, "interval_of_deaths", text), kind, died)
 
 
 def are_frequent(sightings: Sightings) -> bool:
@@ -196,8 +191,8 @@ def from_dated_checks(
         raise InputError(f"{table.source}: no animal was checked twice in a row. Check the fates.")
     start, stop = start[known], stop[known]
     died = fates[stop] == DEAD
-    if untimed := int((fates == DEAD).sum() - died.sum()):
-        table.caution("untimed_deaths", f"{counted(untimed, 'animal')} {UNTIMED}.")
+    untimed = (fates == DEAD).sum() - died.sum()
+    table.tell("untimed_deaths", untimed, "animal", f"{UNTIMED}.", Caution)
     table.note(
         "checks_as_biographies",
         "animals were checked several times a year, so they are read as biographies: each is at "

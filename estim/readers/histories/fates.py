@@ -50,8 +50,7 @@ def read_fates(table: Table, column: str, fates: Fates | None, lost: Bools | Non
     """The fate of each row. An empty cell means alive, unless other cells say so in words. The rows
     that are `lost` on capture are removals, whatever they say."""
     codes, texts = distinct_texts(table.frame[column])
-    known = {folded(text): fate for text, fate in words.answers_of_fate(column, texts).items()}
-    known |= declared(fates)
+    known = declared(fates)
     if simplify(column) == "depart_type":
         known = _DEPARTURES | known
     meanings = np.array([known.get(folded(text), words.meaning(text)) for text in texts])
@@ -141,26 +140,19 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
         states = tuple(dict.fromkeys((*states, NOT_RECORDED)))
         codes[skipped] = states.index(NOT_RECORDED) + 1
 
-    notes = list(checks.notes)
-    untimed = (found_dead != NEVER) & ~dead
-    for code, which, what in (
-        ("deaths_put_midway", dead & (found_dead > last + 1), _MIDWAY),
-        ("untimed_deaths", untimed, UNTIMED),
+    kept = np.asarray(codes[:, :-1].any(axis=1))
+    if not kept.any():
+        raise InputError(f"{checks.source}: no animal was checked twice in a row. Check the fates.")
+    for severity, code, which, what in (
+        (Caution, "deaths_put_midway", dead & (found_dead > last + 1), _MIDWAY),
+        (Caution, "untimed_deaths", (found_dead != NEVER) & ~dead, UNTIMED),
+        (Note, "failed_searches", failed.any(axis=1), "are not at risk around a failed search"),
+        (Note, "never_at_risk", ~kept, "without an interval of known fate were set aside"),
     ):
         if which.any():
             names = listed((checks.labels[row] for row in positions(which)), 5)
             text = f"{counted(int(checks.counts @ which), 'animal')} {what}: {names}."
-            notes.append(about_file(Caution, code, checks.source, text))
-    if failed.any():
-        text = "an animal is not at risk just before or after a failed search."
-        notes.append(about_file(Note, "failed_searches", checks.source, text))
-    kept = np.asarray(codes[:, :-1].any(axis=1))
-    if not kept.any():
-        raise InputError(f"{checks.source}: no animal was checked twice in a row. Check the fates.")
-    if not kept.all():
-        animals = counted(int(checks.counts @ ~kept), "animal")
-        text = f"set aside {animals} without an interval of known fate."
-        notes.append(about_file(Note, "never_at_risk", checks.source, text))
+            checks = noted(checks, severity, code, text)
     at_risk_histories = replace(
         checks,
         codes=codes[kept],
@@ -169,16 +161,8 @@ def from_checks(checks: Histories, found_dead: Ints, not_found: Bools) -> Histor
         released=np.ones(kept.sum(), dtype=bool),
         labels=[checks.labels[row] for row in positions(kept)],
         traits=tuple(trait.take(kept) for trait in checks.traits),
-        notes=tuple(notes),
     )
     return with_deaths(at_risk_histories, "known_fate", died[kept])
-
-
-def with_closing_occasion(live: Histories) -> Histories:
-    """One more occasion, without field work, which ends the last interval."""
-    codes = np.pad(live.codes, [(0, 0), (0, 1)], constant_values=NOT_SAMPLED)
-    end = live.times[-1] + np.median(np.diff(live.times))
-    return replace(live, codes=codes, times=np.append(live.times, end))
 
 
 def _refuse(live: Histories, wrong: Bools, fault: str, advice: str = "Correct it") -> None:
@@ -233,9 +217,7 @@ def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> His
     if kind is None and dead.any():
         raise choose_a_kind(f"{written.source}, {written.labels[dead.any(1).argmax()]}")
     if kind not in (None, "recaptures") and DEAD not in meanings and kind != "known_fate":
-        raise InputError(
-            f'{written.source}: no code means dead. Name it, as in fates = {{ dead = "2" }}.'
-        )
+        raise InputError(f'{written.source}: no code means dead. Write fates = {{ dead = "..." }}.')
     live = (codes > 0) & (fate == ALIVE)
     _refuse(written, dead.cumsum(axis=1) > 1, "the animal dies twice")
     _refuse(written, live & (dead.cumsum(axis=1) > 0), "the animal is seen alive after its death")
@@ -246,14 +228,19 @@ def from_codes(written: Histories, kind: str | None, fates: Fates | None) -> His
     not_found = (fate == NOT_FOUND) | (codes == NOT_SEEN)
     codes[dead | not_found] = NOT_SEEN
     codes[removed] = (meanings == ALIVE).argmax() + 1
-    note = about_file(Note, "fates_read", written.source, f"{described(written.states, meanings)}.")
-    changes = {"released": written.released & ~removed.any(axis=1), "notes": (*written.notes, note)}
-    histories, found = recoded(written, codes, **changes), _occasion_of(dead)
+    histories = recoded(written, codes, released=written.released & ~removed.any(axis=1))
+    histories = noted(histories, Note, "fates_read", f"{described(written.states, meanings)}.")
+    found = _occasion_of(dead)
     if kind == "known_fate":
         return from_checks(histories, found, not_found & (live.cumsum(axis=1) > 0))
     if kind in (None, "recaptures"):
         return histories
     return with_deaths(histories, str(kind), np.where(found == NEVER, NEVER, found - 1))
+
+
+def noted(histories: Histories, severity: type[Note], code: str, text: str) -> Histories:
+    note = about_file(severity, code, histories.source, text)
+    return replace(histories, notes=(*histories.notes, note))
 
 
 def _occasion_of(cells: Bools) -> Ints:

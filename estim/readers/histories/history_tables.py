@@ -18,8 +18,7 @@ from estim.readers.histories.history_strings import decode, occasion_times
 from estim.readers.histories.occasion_columns import column_times
 from estim.readers.histories.traits import losses_on_capture, note_similar_names, read_traits
 from estim.readers.plausibility import words
-from estim.readers.plausibility.words import KINDS_WITH_DEATHS
-from estim.readers.tables.findings import quoted, toml
+from estim.readers.tables.findings import Choice, quoted
 from estim.readers.tables.numbers import (
     MISSING,
     distinct_texts,
@@ -135,19 +134,13 @@ def _checked_cells(
         check_last_row(table, names, np.nan_to_num(numbers)[cells].reshape(-1, len(names)))
     marks = [text for text in dict.fromkeys(texts) if text.lower() not in MISSING and text != "0"]
     _check_counts(table, marks, np.bincount(cells), texts)
-    if not (has_fates or _are_answers(marks)):
-        dead = [
-            text for text in marks if words.means_death(text, True) or words.mentions_death(text)
-        ]
-        gone = [text for text in marks if words.means_absence(text, True) or simplify(text) == "no"]
-        if values := [*dead, *gone]:
-            text = f"{quoted(values)} would count as a live state (first in {first_place(values)})."
-            remedy = (
-                f"To read it as not seen, write leave_out = {toml({'state': [*unseen, *values]})}."
-            )
-            if dead:
-                remedy += f" {KINDS_WITH_DEATHS}"
-            table.doubt("state", values, text, remedy, serious=True)
+    dead = [text for text in marks if words.means_death(text, True) or words.mentions_death(text)]
+    gone = [text for text in marks if words.means_absence(text, True) or simplify(text) == "no"]
+    if (values := [*dead, *gone]) and not (has_fates or _are_answers(marks)):
+        text = f"{quoted(values)} would count as a live state (first in {first_place(values)})."
+        choice = Choice("To read it as not seen", {"leave_out": {"state": [*unseen, *values]}})
+        others = [words.KINDS_WITH_DEATHS] if dead else []
+        table.doubt("state", values, text, choice, *others, serious=True)
     return texts
 
 

@@ -14,7 +14,7 @@ from estim.messages import InputError, listed, one_of
 from estim.notes import Caution, Note, announce
 from estim.readers.histories import biographies, death_tables, history_tables
 from estim.readers.histories.closed import with_sessions
-from estim.readers.histories.fates import Fates, from_codes
+from estim.readers.histories.fates import Fates, from_codes, noted
 from estim.readers.histories.history_strings import read_headed
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.occasion_columns import (
@@ -28,7 +28,7 @@ from estim.readers.histories.stages import with_first_states
 from estim.readers.plausibility import patterns
 from estim.readers.tables import roles
 from estim.readers.tables.dates import DATE_WORDS, DAY, DAY_OF_YEAR, LOOSE_DATE, MONTH
-from estim.readers.tables.findings import Finding, Review, about_file
+from estim.readers.tables.findings import Finding, Review
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING
 from estim.readers.tables.roles import NO_HEADER, YEAR, Role, with_word
@@ -349,8 +349,7 @@ def _in_years(histories: Histories, unit: str, first_occasion: float | None) -> 
         raise InputError(f"{histories.source} has dates or years of its own. Remove time_unit.")
     times = histories.times[0] + (histories.times - histories.times[0]) / per_year
     text = f"its times were converted from {unit}, so survival is for a year."
-    note = about_file(Note, "time_unit", histories.source, text)
-    return replace(histories, times=times.round(9), notes=(*histories.notes, note))
+    return noted(replace(histories, times=times.round(9)), Note, "time_unit", text)
 
 
 def _finished(
@@ -363,11 +362,11 @@ def _finished(
         histories = from_codes(histories, given.get("kind"), given.get("fates"))
     if not isinstance(histories.about, InSessions):
         histories = with_sessions(histories, given.get("kind"))
-    review = Review(histories.source, [], given.get("accept"))
     if vague := [state for state in histories.states if state.lower() in MISSING]:
         text = f"{listed(vague)} was read as a state, and so as a sighting."
         text += " If it is none, write 0 for not seen, or a dot for not looked for."
-        review.notes.append(about_file(Caution, "missing_as_state", histories.source, text))
+        histories = noted(histories, Caution, "missing_as_state", text)
+    review = Review(histories.source, list(histories.notes), given.get("accept"))
     findings: list[Finding] = []
     if histories.kind == "recaptures" and layout != "sightings":
         findings += patterns.doubt_pairs(histories)
@@ -376,9 +375,7 @@ def _finished(
         findings += patterns.doubt_second_records(histories)
     for finding in findings:
         review.report(finding)
-    return (
-        replace(histories, notes=(*histories.notes, *review.notes)) if review.notes else histories
-    )
+    return replace(histories, notes=tuple(review.notes)) if findings else histories
 
 
 def text_layout(path: Path) -> str | None:

@@ -270,9 +270,7 @@ def _released(table: Table, animal: str, sightings: Sightings, lost: Bools) -> B
         table.doubt(animal, names, text, remedy, serious=True)
         lost = lost & ~later
     released = np.bincount(sightings.animals[lost], minlength=len(sightings.names)) == 0
-    if lost.any():
-        text = f"{counted((~released).sum(), 'animal')} were not released at their last capture."
-        table.note("losses_on_capture", text)
+    table.tell("losses_on_capture", ~released, "animal", "were not released at their last capture.")
     return released
 
 

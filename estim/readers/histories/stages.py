@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats, Ints
+from estim.arrays import Floats, Ints
 from estim.data.births import Births
 from estim.data.encounters import NOT_RECORDED
 from estim.data.histories import Histories
-from estim.data.traits import are_female, are_male, names_the_sex
+from estim.data.traits import SEX, are_female, are_male
 from estim.lifecycle import natural_order
 from estim.messages import InputError, choices, counted, listed, plain_number
 from estim.notes import Caution, Note
 from estim.readers.histories.traits import read_young
 from estim.readers.tables.findings import about_file
 from estim.readers.tables.numbers import distinct_texts
+from estim.readers.tables.roles import fitting
 from estim.readers.tables.table import Table
 
 
@@ -56,12 +57,9 @@ def derive_stages(table: Table, animals: Ints, years: Ints, immature: int) -> In
     rows = pd.DataFrame({"animal": animals, "year": years, "age": age})
     rows = rows[stages == immature + 1].drop_duplicates()
     watched = rows.sort_values("year").groupby("animal").cumcount() + 1
-    if unseen := rows["animal"][~(rows["age"] - immature <= watched.reindex(rows.index))].nunique():
-        table.caution(
-            "breeding_unrecorded",
-            f"{counted(unseen, 'animal')} counted as not having bred went "
-            "unrecorded in some adult years, and may have bred then.",
-        )
+    unseen = rows["animal"][~(rows["age"] - immature <= watched.reindex(rows.index))].nunique()
+    text = "counted as not having bred went unrecorded in some adult years, and may have bred then."
+    table.tell("breeding_unrecorded", unseen, "animal", text, Caution)
     return stages
 
 
@@ -70,14 +68,10 @@ def with_first_states(histories: Histories, name: str) -> Histories:
     traits = {trait.name: trait for trait in histories.traits}
     if name not in traits:
         advice = choices(name, traits) if traits else "Declare it in groups or covariates."
-        raise InputError(
-            f'{histories.source}: first_state names "{name}", which is not there. {advice}'
-        )
+        raise InputError(f'{histories.source}: first_state "{name}" is not there. {advice}')
     if len(histories.states) > 1:
-        raise InputError(
-            f"{histories.source} already records a state at every sighting "
-            f"({listed(histories.states)}). Remove first_state."
-        )
+        text = f"{histories.source} already records a state at every sighting"
+        raise InputError(f"{text} ({listed(histories.states)}). Remove first_state.")
     trait = traits.pop(name)
     values, rows = np.unique(trait.values, return_inverse=True)
     names = [str(value if trait.is_group else plain_number(value)) for value in values]
@@ -98,26 +92,22 @@ def with_births(histories: Histories, table: Table, animals: Ints, occasions: In
         if "bred" in table.given:
             raise
         return histories
-    of_males, notes = _rows_of_males(table, animals)
-    births = _births(histories, np.where(of_males, np.nan, young), animals, occasions)
+    votes, notes = _votes_for_male(table, animals), []
+    if votes is not None and (unsexed := int((votes == 0).sum())):
+        text = f"the table does not show the sex of {counted(unsexed, 'animal')}, which count as"
+        text += " females in the births. Any males among them lower the rate: write F or M."
+        notes.append(about_file(Caution, "unsexed_as_females", table.source, text))
+    young = young if votes is None else np.where(votes[animals] > 0, np.nan, young)
+    births = _births(histories, young, animals, occasions)
     return replace(histories, births=births and replace(births, notes=(*births.notes, *notes)))
 
 
-def _rows_of_males(table: Table, animals: Ints) -> tuple[Bools, list[str]]:
-    """A male is an animal that is called one more often than it is called a female. If some animals
-    have no known sex, there is also a caution."""
-    headers = [header for name, header in table.formula_names().items() if names_the_sex(name)]
-    if not headers:
-        return np.zeros(len(animals), dtype=bool), []
+def _votes_for_male(table: Table, animals: Ints) -> Floats | None:
+    """For each animal, the rows that call it a male less those that call it a female."""
+    if not (headers := fitting(SEX, table.unused())):
+        return None
     codes, texts = distinct_texts(table.frame[headers[0]])
-    # Each row votes 1 for a male, and −1 for a female.
-    votes = np.bincount(animals, np.select([are_male(texts), are_female(texts)], [1, -1])[codes])
-    text = (
-        f'"{headers[0]}" does not show the sex of {counted(int((votes == 0).sum()), "animal")}, '
-        "which count as females in the births. Any males among them lower the rate: write F or M."
-    )
-    caution = about_file(Caution, "unsexed_as_females", table.source, text)
-    return votes[animals] > 0, [caution] if (votes == 0).any() else []
+    return np.bincount(animals, np.select([are_male(texts), are_female(texts)], [1, -1])[codes])
 
 
 def _births(histories: Histories, young: Floats, animals: Ints, occasions: Ints) -> Births | None:

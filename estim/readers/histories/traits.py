@@ -9,13 +9,7 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints, one_value_each, positions
 from estim.data.traits import Trait
 from estim.messages import InputError, listed
-from estim.readers.tables.numbers import (
-    MISSING,
-    distinct_texts,
-    is_number,
-    state_names,
-    yes_or_no,
-)
+from estim.readers.tables.numbers import MISSING, distinct_texts, is_number, state_names, yes_or_no
 from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Selection, Table
 

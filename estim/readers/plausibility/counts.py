@@ -63,10 +63,8 @@ def _check_largest(
     is_code = bool(_NINES.fullmatch(texts[0])) and ratio >= 3
     if not is_code and (ratio < doubtful or rows.mean() > 0.2 or distinct[-1] < 10):
         return
-    text = (
-        f'{quoted(texts)} in "{column}" ({table.name_rows(rows)}) is {ratio:,.0f} times the next '
-        f"largest {noun}."
-    )
+    text = f'{quoted(texts)} in "{column}" ({table.name_rows(rows)})'
+    text += f" is {ratio:,.0f} times the next largest {noun}."
     remedy = table.selecting("If it is a slip or a code for no value", "leave_out", column, texts)
     table.doubt(column, texts, text, remedy, serious=is_code or ratio >= absurd)
 

@@ -29,7 +29,7 @@ _ABSENCE = (
     r"|no_(signal|sighting|detection|contact)|lost_(signal|contact)|signal_lost"
 )
 _LIVING = r"alive|live|living|vivante?|viv[oa]"
-_SEEN = r"seen|present|presente|sighted|resighted|found|located|detected|observed|vu|visto"
+_SEEN = r"seen|present|presente|sighted|resighted|found|located"
 # These have their meanings only in a column of fates.
 _GONE = r"absente?|ausente|missing|missed|lost|gone|disappeared|vanished|disparue?|desaparecid[oa]"
 _RECOVERED = r"recovered|recovery|harvest"
@@ -38,11 +38,11 @@ _REMOVED = (
     r"|collar_(dropped|failed|failure|removed)|(dropped|slipped)_collar"
 )
 _HANDLED = (
-    r"(re)?(captured?|caught|trap(ped)?|released?|marked|ringed|banded|tagged|collared)|recap|new"
-    r"|ok|active|normal|resighting|survived|still_(alive|present)|end_of_(study|observation)"
-    r"|study_end(ed)?|born|injured|wounded|sick|healthy|good|poor|breeding|pregnant"
+    r"ok|active|normal|marked|ringed|banded|tagged|collared|(re)?captured?|recap|caught|released?"
+    r"|new|resighting|survived|still_(alive|present)|end_of_(study|observation)|study_end(ed)?"
 )
-_ANY_LIFE = f"{_LIVING}|{_SEEN}|{_HANDLED}"
+# Beside "alive" these draw no doubt, but as a fate they can mean a death.
+_CONDITION = r"(re)?trap(ped)?|born|observed|injured|sick|healthy|good|poor|breeding|pregnant"
 _OTHERS = (
     r"mother|father|dam|sire|mate|partner|chicks?|pups?|infants?|young|offspring|calf|cubs?|lamb"
     r"|fawn|nests?|nestlings?|eggs?|clutch|brood|litter|tree|snag|wood|branch|plant|prey|battery"
@@ -53,7 +53,10 @@ _FATE_HEADER = (
     r"|detection|disposition|survival|encounter|sighting|type"
 )
 _QUESTION = r"(is_|was_|animal_|found_)?({})(_(y_n|yn|yes_no|1_0|0_1|flag|alive))?"
-_ASKS_SEEN = rf"{_SEEN}|captured|caught|presence|detections?|times_seen|n_(sightings|captures)"
+_ASKS_SEEN = (
+    rf"{_SEEN}|captured|caught|presence|observed|detected|vu|visto|times_seen"
+    r"|((n|no|number)_(of_)?)?detections?|(n|no|number)_(of_)?(sightings|captures)"
+)
 # A quick test, so that most cells of a long column need not be simplified.
 _ANY_WORD = re.compile(rf"(?<![a-z0-9])({_DEATH}|{_ABSENCE})".replace("_", "."), re.IGNORECASE)
 
@@ -100,12 +103,12 @@ def meaning(text: str) -> int:
     return NOT_FOUND if is_absent else UNKNOWN
 
 
-def answers_of_fate(header: str, texts: Sequence[str]) -> dict[str, int]:
+def _answers(header: str, texts: Sequence[str]) -> dict[str, int]:
     """The fate of each cell, if the header asks "dead?", "alive?" or "seen?", and they answer."""
     answers = {text: yes_or_no(text) for text in texts if text.lower() not in MISSING}
     answers |= {text: True for text in answers if text.isdecimal() and int(text) > 1}
     questions = {
-        f"{_DEATH}|removed": (DEAD, ALIVE),
+        "dead|died|death|mortality|killed|removed|mort|muerto|morto": (DEAD, ALIVE),
         f"{_LIVING}|released": (ALIVE, DEAD if False in answers.values() else NOT_FOUND),
         _ASKS_SEEN: (ALIVE, NOT_FOUND),
     }
@@ -122,12 +125,12 @@ def not_alive(header: str, texts: Sequence[str]) -> dict[str, int]:
     if _has(f"{_OTHERS}|tag|ring|band", header):
         return {}
     is_short = len(texts) <= 50
-    if is_short and (answers := answers_of_fate(header, texts)):
+    if is_short and (answers := _answers(header, texts)):
         return {text: fate for text, fate in answers.items() if fate != ALIVE}
     says_alive = is_short and any(_is(_LIVING, text) for text in texts)
     of_fate = is_short and (_has(_FATE_HEADER, header) or any(map(means_alive, texts)))
     has_initials = of_fate and {*texts} - {""} <= {"A", "L", "D", "M", "NF", "NS", "U"}
-    fates = {}
+    fates, of_life = {}, f"{_LIVING}|{_SEEN}|{_HANDLED}|{_CONDITION}"
     for text in texts if is_short else filter(_ANY_WORD.search, filterfalse(str.isdigit, texts)):
         if means_death(text, of_fate) or (has_initials and text == "D"):
             fates[text] = DEAD
@@ -135,6 +138,6 @@ def not_alive(header: str, texts: Sequence[str]) -> dict[str, int]:
             fates[text] = NOT_FOUND
         elif mentions_death(text):
             fates[text] = REMARKED
-        elif says_alive and text.lower() not in MISSING and not _has(_ANY_LIFE, text):
+        elif says_alive and text.lower() not in MISSING and not _has(of_life, text):
             fates[text] = UNKNOWN
     return fates

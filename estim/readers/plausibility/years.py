@@ -34,11 +34,10 @@ def far_from_the_rest(times: Ints, least_gap: int = _LEAST_GAP) -> Bools:
 
 def check_years(table: Table, column: str, years: Ints, *, serious: bool) -> None:
     far = far_from_the_rest(years)
-    if years.max() > (now := datetime.date.today().year) + 1:
-        # Simulated data can run on into the future, but they do not jump there.
-        past = years[years <= now]
-        if len(past) and years[years > now].min() > past.max() + _LEAST_GAP:
-            far |= years > now
+    # Simulated data can run on into the future, but they do not jump there.
+    future = years > datetime.date.today().year
+    if 0 < future.mean() < 1 and years[future].min() > years[~future].max() + _LEAST_GAP:
+        far |= future
     if not far.any():
         far, serious = far_from_the_rest(years, least_gap=3), False
     report_far(table, column, years, far, str, serious=serious)

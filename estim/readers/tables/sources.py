@@ -62,11 +62,8 @@ def read_table(source: Sources, roles: Mapping[str, Role], options: TableOptions
         part = _as_table(grid, name, roles, options, entry)
         for role, headers in {**(options.columns or {}), **its_columns}.items():
             # Among several files, a header that one lacks is looked for by its role there.
-            if (
-                len(loaded) == 1
-                or role in its_columns
-                or all(map(part.header_like, as_texts(headers)))
-            ):
+            has_them = all(map(part.header_like, as_texts(headers)))
+            if has_them or len(loaded) == 1 or role in its_columns:
                 _name_role(part, role, as_texts(headers))
         named |= set(part.given)
         select_rows(part, entry.get("where"), entry.get("leave_out"))
@@ -88,13 +85,12 @@ def select_rows(table: Table, where: Selection | None, leave_out: Selection | No
         table.leave_out(str(name), unwanted)
     for name, wanted in (where or {}).items():
         column = table.column_named(str(name))
-        for part, headers in zip(table.parts, table.headers, strict=True):
-            if column not in headers and column not in table.joined:
-                raise InputError(
-                    f'{part} has no column "{column}", so where would leave out all of it. Give '
-                    f'where to single files, as in {{ file = "...", where = {{ ... }} }}; or name '
-                    "a file that has the column for each animal as traits."
-                )
+        if (lacking := table.parts_without(column)) and column not in table.joined:
+            raise InputError(
+                f'{table.parts[lacking[0]]} has no column "{column}", so where would leave out all '
+                'of it. Give where to single files, as in { file = "...", where = { ... } }; or '
+                "name a file that has the column for each animal as traits."
+            )
         table.keep_where(column, wanted)
 
 

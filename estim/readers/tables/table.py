@@ -265,10 +265,8 @@ class Table:
     def set_aside_missing(self, *columns: str | None) -> None:
         for column in filter(None, columns):
             if lacking := self.parts_without(column):
-                raise InputError(
-                    f'{self.parts[lacking[0]]} has no column "{column}", so all of its rows would '
-                    "be set aside. Add the column, or leave the file out."
-                )
+                text = f'{self.parts[lacking[0]]} has no column "{column}", which its rows need.'
+                raise InputError(f"{text} Add the column, or leave the file out.")
             self.set_aside(is_missing(self.frame[column]), f'with no value for "{column}"')
 
     def texts(self, column: str, rows: Any) -> list[str]:
@@ -321,9 +319,7 @@ class Table:
         self.selected.setdefault("where", {})[column] = values
         keys = set(map(folded, values))
         if others := [text for text in present if text not in values and folded(text) in keys]:
-            self.caution(
-                "values_left_out", f'"{column}" also has {listed(others)}, which where leaves out.'
-            )
+            self.caution("values_left_out", f'where leaves out {listed(others)} in "{column}".')
         outside = ~self.frame[column].isin(values).to_numpy()
         self.dropped.append(("where", column, self.frame[outside]))
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', Note)
@@ -343,9 +339,7 @@ class Table:
         if absent := [value for value in values if folded(value) not in known]:
             if len(absent) == len(values):
                 raise self._no_row_has(absent[0], column, present)
-            self.caution(
-                "absent_values", f'{key} names {quoted(absent)}, which no row has in "{column}".'
-            )
+            self.caution("absent_values", f'{key}: no row has {quoted(absent)} in "{column}".')
         self.selected.setdefault(key, {})[column] = values
         return np.asarray(pd.Index(keys).isin([folded(value) for value in values]))[codes]
 
