@@ -7,12 +7,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from estim.members import OffersMembers
 from estim.messages import InputError, choices, listed
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from estim.study.inputs import Inputs
+
+__all__ = ["available", "copy", "load"]
 
 _HOST = "https://raw.githubusercontent.com"
 _PACKAGED = Path(__file__).with_name("_datasets")
@@ -70,7 +73,7 @@ _ENTRIES = {
 }
 
 
-class Example:
+class Example(OffersMembers):
     """The result of `load`. What the example lacks is None.
 
     Attributes
@@ -100,6 +103,10 @@ class Example:
     troops = property(lambda self: self._inputs.troops)
     rates = property(lambda self: self._inputs.rates)
     life_cycle = property(lambda self: self._inputs.cycle)
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def available() -> "pd.DataFrame":

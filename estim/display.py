@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from estim.members import OffersMembers
 from estim.messages import printable
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if abs(value) < 100 else f"{value:.2f}"
 
 
-class Shown(ABC):
+class Shown(OffersMembers, ABC):
     """A result that shows itself as a headline, a table and its notes."""
 
     notes: tuple[str, ...] = ()
@@ -81,7 +82,7 @@ def _with_help_of_drawing(method: Method) -> Method:
     return cast(Method, _HelpOfDrawing(method))
 
 
-class Plotted:
+class Plotted(OffersMembers):
     """A result with a plot, made by the function in `estim.report.plots` that `drawn_by` names."""
 
     drawn_by: str

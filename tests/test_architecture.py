@@ -32,7 +32,7 @@ LAYERS = [
     {"lanes"},
     {"display", "kernels", "arguments", "recording"},
     {"notes"},
-    {"arrays", "messages", "__init__"},
+    {"arrays", "members", "messages", "__init__"},
     {"version"},
 ]
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}

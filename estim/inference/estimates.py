@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from estim.members import OffersMembers
 from estim.arrays import Floats
 from estim.messages import printable
 
@@ -27,7 +28,7 @@ _TEXT_FORMAT = re.compile(r"(.?[<>^])?([1-9]\d*)?((\.\d+)?s)?")
 
 
 @dataclass(frozen=True)
-class Quantity:
+class Quantity(OffersMembers):
     """A value with its standard error and 95% limits. NaN is "not known"; `reason` says why.
 
     `float`, `round` and a number's format take the estimate. Printed, it shows its interval too.

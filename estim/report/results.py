@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from estim.members import OffersMembers
 from estim.births.model_set import BirthModels
 from estim.data.histories import Histories
 from estim.data.yearly import Yearly
@@ -94,7 +95,7 @@ class Written(NamedTuple):
 
 
 @dataclass(repr=False)
-class Results:
+class Results(OffersMembers):
     """The result of `estim.run_study`. A part that the study did not ask for is None.
 
     `populations` holds the forecast of each group, under the key None if there are no groups.
