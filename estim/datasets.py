@@ -110,7 +110,14 @@ def __dir__() -> list[str]:
 
 
 def available() -> "pd.DataFrame":
-    """The examples, with what each holds, its source, and whether it has to be downloaded."""
+    """The examples, with what each holds, its source, and whether it has to be downloaded.
+
+    Examples
+    --------
+    >>> import estim
+    >>> "sifaka" in estim.datasets.available()["name"].tolist()
+    True
+    """
     import pandas as pd
 
     rows = [(name, row.holds, row.source, bool(row.address)) for name, row in _ENTRIES.items()]
@@ -119,14 +126,29 @@ def available() -> "pd.DataFrame":
 
 def load(name: str) -> Example:
     """An example by name. Real data are downloaded once, checked, and kept in the user's cache or
-    in the folder that the variable ESTIM_DATA names."""
+    in the folder that the variable ESTIM_DATA names.
+
+    Examples
+    --------
+    >>> import estim
+    >>> estim.datasets.load("sifaka").histories.states
+    ('1', '2', '3', '4', '5')
+    """
     if not isinstance(name, str) or name not in _ENTRIES:
         raise InputError(f'There is no example "{name}". {choices(name, _ENTRIES)}')
     return Example(name, _download(name) if _ENTRIES[name].address else _FOLDER / name)
 
 
 def copy(name: str, folder: Any) -> Path:
-    """Copy an example's files into a folder, overwriting none. Returns its study file's path."""
+    """Copy an example's files into a folder, overwriting none. Returns its study file's path.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import estim
+    >>> estim.datasets.copy("sifaka", tempfile.mkdtemp()).name
+    'study.toml'
+    """
     example = load(name)
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"folder is {folder!r:.60}. Give a path.")

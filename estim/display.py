@@ -113,8 +113,10 @@ class Plotted(OffersMembers):
 
         Examples
         --------
-        >>> ax = forecast.risk(50, runs=200).plot(label="from 50 animals")
-        >>> ax = forecast.risk(90, runs=200).plot(ax, color="teal", label="from 90 animals")
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> ax = forecast.risk(10, years=10, runs=200).plot(label="from 10 animals")
+        >>> ax = forecast.risk(30, years=10, runs=200).plot(ax, color="teal", label="from 30")
         """
         from estim.report.plots.user_axes import plot
 

@@ -65,10 +65,12 @@ class LifeCycle(Plotted):
 
     Examples
     --------
-    >>> LifeCycle(
+    >>> import estim
+    >>> cycle = estim.LifeCycle(
     ...     moves={"young": ["adult"], "adult": ["adult"]},
     ...     births=[{"by": "adult", "into": "young", "daughters": 0.4}],
-    ... ).stages
+    ... )
+    >>> cycle.stages
     ('young', 'adult')
     """
 

@@ -28,7 +28,8 @@ _PUBLIC = {
         likelihood_ratio_tests analysis_of_deviance process_variance predict with_c_hat""",
     "GoodnessOfFit": "table by_occasion chi2 df p effective_df effective_p c_hat explained",
     "Bootstrap": "c_hat p",
-    "BirthFit": "formula distribution neg2loglik parameters aic dispersion rates design year_effects",
+    "BirthFit": """formula distribution neg2loglik parameters aic dispersion rates design
+        year_effects""",
     "BirthModels": "rates covariate_tests share_of_daughters",
     "Arma": "order mean intercept ar ma variance aic residuals simulate statsmodels",
     "TroopFits": "table expected tests ratios by bide",
@@ -59,8 +60,8 @@ _PUBLIC = {
     "Risk": """decline quasi_extinction expected_minimum inertia table totals stages transient
         trajectories to_xarray""",
     "ContinuedTrend": "slopes p baseline",
-    "RedList": "table category generation_length reduction",
-    "Enough": "size table",
+    "RedList": "table category generation_length reduction mature_animals",
+    "Enough": "size out_of_reach table",
     "Persistence": """threshold equilibrium critical_survival critical_hunting dynamics chances
         largest_root table runs thresholds dynamics_map isoclines""",
     "Hunting": """critical_hunting maximum_yield best_hunting best_equilibrium quota_equilibrium

@@ -290,6 +290,17 @@ class VitalRates(Shown, Plotted):
     -----
     Any rate may be an `estimate` with its `se` or its 95% limits `low` and `high`, and may have an
     `sd_between_years`, as in `{"estimate": 0.8, "se": 0.05, "sd_between_years": 0.1}`.
+
+    Examples
+    --------
+    >>> import estim
+    >>> rates = estim.VitalRates(
+    ...     {"births": [{"by": "adult", "into": "young", "daughters": 0.4}]},
+    ...     survival={"young": 0.6, "adult": {"estimate": 0.9, "se": 0.02}},
+    ...     transition={"young": {"adult": 0.5}},
+    ... )
+    >>> round(estim.project(rates).lambda_, 3)
+    1.058
     """
 
     drawn_by = "growth.of_rates"

@@ -4,14 +4,18 @@ import inspect
 import re
 
 import estim
+from estim.members import public_members
 from tests.support import ROOT
 
 
+def is_result_type(name, thing):
+    """The overview shows how to call a class only if users make it themselves."""
+    overview = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    return inspect.isclass(thing) and f"`{name}(" not in overview
+
+
 def entry(name, thing):
-    # The overview shows how to call a class only if users make it themselves.
-    if inspect.isclass(thing) and f"`{name}(" not in (ROOT / "docs" / "python.md").read_text(
-        "utf-8"
-    ):
+    if is_result_type(name, thing):
         return f"## {name}\n\n{markdown(thing)}\n"
     parameters = inspect.signature(thing).parameters.values()
     bare = inspect.Signature([item.replace(annotation=item.empty) for item in parameters])
@@ -30,27 +34,29 @@ def markdown(thing):
     return "\n\n".join(parts)
 
 
-def reference():
+def public_calls():
+    """Each public function and class, and the methods that the Tab key offers on the classes."""
     things = {name: getattr(estim, name) for name in estim.__all__}
-    things |= {
-        f"datasets.{name}": getattr(estim.datasets, name) for name in ("available", "load", "copy")
-    }
-    # A method is public if the overview names it.
-    overview = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    things |= {f"datasets.{name}": getattr(estim.datasets, name) for name in dir(estim.datasets)}
     for owner, kind in list(things.items()):
-        for name in vars(kind) if inspect.isclass(kind) else ():
-            named = re.search(rf"`({name}\(|(?=from_){name}`)", overview)
-            if (
-                named
-                and inspect.isroutine(getattr(kind, name))
-                and name != "summary"
-                and (owner, name) != ("Rainfall", "at")
-            ):
-                things[f"{owner}.{name}"] = getattr(kind, name)
+        for name in sorted(public_members(kind) or ()) if inspect.isclass(kind) else ():
+            method = getattr(kind, name, None)
+            is_method = inspect.isfunction(method) or inspect.ismethod(method)
+            if is_method and name not in ("summary", "plot"):
+                things[f"{owner}.{name}"] = method
     exceptions = ("InputError", "EstimWarning")
-    wanted = {
+    return {
         name: item for name, item in things.items() if callable(item) and name not in exceptions
     }
+
+
+def reference():
+    wanted = public_calls()
+    # A shared method is listed once: under the class that defines it, or else under Fit.
+    for name, method in list(wanted.items()):
+        owner, _, member = name.partition(".")
+        if member and owner not in ("datasets", "Fit", method.__qualname__.partition(".")[0]):
+            del wanted[name]
     head = (
         "# API reference\n\n`make reference` writes this page from the docstrings. "
         "[Python](python.md) gives the overview.\n"

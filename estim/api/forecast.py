@@ -162,6 +162,17 @@ def project(
     checkpoint
         A folder in which a bootstrap keeps what it has finished, to go on from if it is
         interrupted.
+
+    Examples
+    --------
+    >>> import estim
+    >>> example = estim.datasets.load("sifaka")
+    >>> models = estim.fit_models(example.histories, life_cycle=example.life_cycle)
+    >>> round(estim.project(models, draws=500).lambda_, 2)
+    0.97
+    >>> births = [{"on_entering": 4, "into": 1, "daughters": 0.6}]
+    >>> round(estim.project(models, life_cycle={"births": births}, draws=500).lambda_, 2)
+    0.98
     """
     one_of(uncertainty, "uncertainty", DEFAULT_DRAWS)
     one_of(year_effects, "year_effects", YEAR_EFFECTS)

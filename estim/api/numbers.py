@@ -45,6 +45,12 @@ def estimate_abundance(
         A set of models, which are averaged; one fit; or a posterior.
     by
         The groups to count apart. By default all, if they make 12 or fewer.
+
+    Examples
+    --------
+    >>> import estim
+    >>> histories = estim.datasets.load("warbler").histories
+    >>> table = estim.estimate_abundance(estim.fit_models(histories), draws=200).table
     """
     from estim.adapters.posteriors import Sampling
     from estim.recapture.abundance import abundance
@@ -68,7 +74,17 @@ def estimate_abundance(
 @checked
 @recorded
 def fit_counts(counts: Counts | Sources, *, seed: int = DEFAULT_SEED) -> "CountTrend":
-    """Fit a state-space trend to yearly counts, with process and counting error apart."""
+    """Fit a state-space trend to yearly counts, with process and counting error apart.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> totals = [84, 96, 91, 105, 99, 118, 110, 127, 135, 128, 149, 141, 160, 171, 158]
+    >>> counts = pd.DataFrame({"year": range(2001, 2016), "count": totals})
+    >>> round(estim.fit_counts(counts).growth, 2)
+    1.05
+    """
     from estim.counts.trend import CountTrend
 
     trend = CountTrend(read_once(read_counts, counts, Counts), seed)
@@ -114,6 +130,19 @@ def fit_integrated(
         As for `project`.
     priors, draws, tune, chains, target_accept, seed, workers
         As for `fit_posterior`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> example = estim.datasets.load("warbler")
+    >>> models = estim.fit_models(example.histories, life_cycle=example.life_cycle)
+    >>> births = estim.fit_births(example.folder / "simulated_nests.csv")
+    >>> totals = [40, 44, 39, 42, 47, 41, 38, 43]
+    >>> counts = pd.DataFrame({"year": range(2012, 2020), "count": totals})
+    >>> posterior = estim.fit_integrated(
+    ...     models, counts, births=births, stages=["adult"], draws=100, tune=100, chains=2
+    ... )
     """
     from estim.bayes.priors import checked_rows
     from estim.bayes.sampling import Chains, quiet, sample

@@ -130,6 +130,19 @@ def fit_models(
     workers
         How many cores to use, by default all; or a Dask client or its scheduler's address. The
         results do not depend on it.
+
+    Examples
+    --------
+    >>> import estim
+    >>> example = estim.datasets.load("sifaka")
+    >>> models = estim.fit_models(
+    ...     example.histories,
+    ...     life_cycle=example.life_cycle,
+    ...     rainfall=example.rainfall,
+    ...     survival=["~ state", "~ state + lag(rain)"],
+    ... )
+    >>> models.best.survival
+    '~ state + lag(rain)'
     """
     from estim.recapture.kinds.table import model_data
     from estim.recapture.selection.candidates import check_model_count, say_if_slow
@@ -170,6 +183,12 @@ def goodness_of_fit(
         The groups to test apart; `[]` pools them. By default all, if they make 12 or fewer.
     uncertain
         The codes of sightings whose state is not sure. The tests take them as no sighting.
+
+    Examples
+    --------
+    >>> import estim
+    >>> estim.goodness_of_fit(estim.datasets.load("warbler").histories).p < 0.05
+    True
     """
     from estim.recapture.goodness.result import ContingencyTests, GoodnessOfFit, choose_groups
 
@@ -213,6 +232,14 @@ def fit_births(
     share_of_daughters
         A number, or an `estimate` with its `se`. By default it comes from the sexed young, or else
         is a half.
+
+    Examples
+    --------
+    >>> import estim
+    >>> nests = estim.datasets.load("warbler").folder / "simulated_nests.csv"
+    >>> models = estim.fit_births(nests, formulas=["~ 1", "~ trend"])
+    >>> models.best.distribution
+    'poisson'
     """
     from estim.births.design import Covariates
     from estim.births.model_set import fit_birth_models
@@ -234,6 +261,13 @@ def fit_arma(
 
     `orders` lists (p, d, q) with d of 0 or 1; by default every p and q up to 2, with d = 0.
     `criterion` is "AIC" or "AICc". Missing years stay as gaps.
+
+    Examples
+    --------
+    >>> import estim
+    >>> rain = estim.datasets.load("sifaka").rainfall
+    >>> round(estim.fit_arma(rain, orders=[[0, 0, 0], [1, 0, 0]]).best.mean, 1)
+    6.4
     """
     from estim.rainfall.arma import fit_orders
 
@@ -250,6 +284,13 @@ def fit_troops(troops: TroopSizes | TroopSource, *, seed: int = DEFAULT_SEED) ->
     `read_troops`. Without a maximum, Brass's estimator is added for a minimum of 1, and
     Subrahmaniam's for a minimum of 2. Every estimate has a jackknife standard error. `seed` seeds
     the bootstrap test and the draws.
+
+    Examples
+    --------
+    >>> import estim
+    >>> fits = estim.fit_troops(estim.datasets.load("reintroduction").troops)
+    >>> sorted(set(fits.table["distribution"]))
+    ['negative_binomial', 'poisson']
     """
     from estim.troops.result import TroopFits
 
@@ -276,6 +317,16 @@ def fit_bide(
     The record has a row for each period, with its `size` at the start, `births`, `arrivals`, and
     `losses` (or `deaths` and `emigrants`). `duration`, in years, and `troop` are optional. The
     jackknife leaves out one period at a time, or one troop if there are five or more.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> record = pd.DataFrame(
+    ...     {"size": [9, 10, 8], "births": [2, 1, 3], "arrivals": [0, 1, 0], "losses": [1, 4, 2]}
+    ... )
+    >>> round(estim.fit_bide(record).loss, 2)
+    0.26
     """
     from estim.readers.records import read_record
     from estim.troops.bide import fit_record
@@ -305,6 +356,16 @@ def fit_regulation(
     The series has a row for each year, with the `density`, and either `births` or a `birth_rate`.
     `mothers` gives the females that could have bred. `birth_interval`, in years, serves only to
     judge whether the series is long enough.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> series = pd.DataFrame(
+    ...     {"density": [10, 20, 30, 40, 50, 60, 70, 80], "births": [10, 19, 23, 20, 15, 10, 7, 5]}
+    ... )
+    >>> round(estim.fit_regulation(series).capacity)
+    40
     """
     from estim.life_history.regulation import RegulationFit
     from estim.readers.records import read_density_series

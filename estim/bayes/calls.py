@@ -35,6 +35,15 @@ def pymc_model(
 
     A rate has the variables `<rate>_level` (probabilities), `<rate>_coefficient` (logits, in the
     units of the data) and, with random years, `<rate>_year_sd` and `<rate>_year_effect`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+    >>> fit = estim.fit_models(histories).best
+    >>> "survival_level" in estim.pymc_model(fit).named_vars
+    True
     """
     return _prepare(fitted, random_years, priors)[0]
 
@@ -72,6 +81,16 @@ def fit_posterior(
         As in PyMC. `target_accept` is 0.8, or 0.95 with random years.
     seed, workers
         The draws depend on the seed, and not on the number of cores.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+    >>> fit = estim.fit_models(histories).best
+    >>> posterior = estim.fit_posterior(fit, draws=200, tune=200, chains=2)
+    >>> round(posterior.rates["estimate"][0].item(), 1)
+    0.8
     """
     if target_accept is None:
         target_accept = 0.95 if random_years or _has_random_term(fitted) else 0.8
@@ -88,7 +107,18 @@ def fit_posterior(
 
 @checked
 def compare_posteriors(posteriors: Sequence[Posterior]) -> PosteriorSet:
-    """Rank the posteriors of multistate models by LOO, and give them stacking weights."""
+    """Rank the posteriors of multistate models by LOO, and give them stacking weights.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+    >>> models = estim.fit_models(histories, survival=["~ 1", "~ time"])
+    >>> posteriors = [estim.fit_posterior(fit, draws=200, tune=200, chains=2) for fit in models]
+    >>> len(estim.compare_posteriors(posteriors).table)
+    2
+    """
     ranked = PosteriorSet(list(posteriors))
     announce(ranked.notes)
     return ranked

@@ -86,7 +86,18 @@ class Posterior(BasePosterior):
         return Pointwise(self.years.model, self.years.coefficients(self._draws), self.shape)
 
     def log_likelihood(self) -> xr.DataArray:
-        """By chain, draw and animal."""
+        """By chain, draw and animal.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+        >>> fit = estim.fit_models(histories).best
+        >>> posterior = estim.fit_posterior(fit, draws=200, tune=200, chains=2)
+        >>> posterior.log_likelihood().shape
+        (2, 200, 100)
+        """
         return self.pointwise.by_animal()
 
     @cached_property
@@ -102,7 +113,17 @@ class Posterior(BasePosterior):
     def predictive_check(
         self, *, prior: bool = False, replicates: int = 200, seed: int = DEFAULT_SEED
     ) -> TableResult:
-        """Set the data beside studies simulated from the posterior, or from the `prior`."""
+        """Set the data beside studies simulated from the posterior, or from the `prior`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+        >>> fit = estim.fit_models(histories).best
+        >>> posterior = estim.fit_posterior(fit, draws=200, tune=200, chains=2)
+        >>> table = posterior.predictive_check().table
+        """
         coefficients = self.coefficient_draws("prior" if prior else "posterior")
         check = _predictive_check(self.years, coefficients, prior, replicates, seed)
         announce(check.notes)

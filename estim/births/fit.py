@@ -90,8 +90,13 @@ class BirthFit(HasCoefficients, Shown, Plotted):
 
         Examples
         --------
-        >>> fit = birth_models.best
-        >>> log_rates = fit.design() @ fit.coefficients.set_index("term")["estimate"]
+        >>> import estim
+        >>> nests = estim.datasets.load("warbler").folder / "simulated_nests.csv"
+        >>> estim.fit_births(nests, formulas="~ trend").best.design().head(2)
+        term  Intercept  trend
+        time
+        2012        1.0    0.0
+        2013        1.0    1.0
         """
         one_of(rate, "rate", ["births"])
         design = self.birth_design

@@ -111,6 +111,15 @@ class CountTrend(Shown, Plotted):
 
         This does not carry the trend on. It averages over state-space models with and without
         density dependence and a lasting trend, which forecasts real populations better.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> totals = [84, 96, 91, 105, 99, 118, 110, 127, 135, 128, 149, 141, 160, 171, 158]
+        >>> counts = pd.DataFrame({"year": range(2001, 2016), "count": totals})
+        >>> estim.fit_counts(counts).predict(years=3)["year"].tolist()
+        [2016, 2017, 2018]
         """
         years = whole_number(years, "years", 1, _MOST_YEARS_AHEAD)
         ahead = self.counts.years[-1] + np.arange(1, years + 1)
@@ -119,7 +128,17 @@ class CountTrend(Shown, Plotted):
     @checked
     @recorded
     def hindcast(self, years: int = 10) -> Hindcast:
-        """Fit again without the last `years`, predict them, and compare that with their counts."""
+        """Fit again without the last `years`, predict them, and compare that with their counts.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> totals = [84, 96, 91, 105, 99, 118, 110, 127, 135, 128, 149, 141, 160, 171, 158]
+        >>> counts = pd.DataFrame({"year": range(2001, 2016), "count": totals})
+        >>> estim.fit_counts(counts).hindcast(years=3).last_year
+        2012
+        """
         last_year = last_year_known(self.counts, years, FEWEST_TO_FORECAST)
         earlier = CountTrend(until(self.counts, last_year), self.seed)
         hindcast = earlier.against(self.counts, last_year)
@@ -142,7 +161,18 @@ class CountTrend(Shown, Plotted):
 
     @recorded
     def compare(self, forecast: "Forecast") -> "Agreement":
-        """Set the counts beside the growth that the vital rates of a forecast imply."""
+        """Set the counts beside the growth that the vital rates of a forecast imply.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> totals = [84, 96, 91, 105, 99, 118, 110, 127, 135, 128, 149, 141, 160, 171, 158]
+        >>> counts = pd.DataFrame({"year": range(2001, 2016), "count": totals})
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> estim.fit_counts(counts).compare(forecast).agree
+        False
+        """
         return Agreement(self, forecast)
 
     def summary(self) -> pd.DataFrame:

@@ -75,14 +75,31 @@ class Histories(Encounters, Shown, Plotted):
 
     def kaplan_meier(self, *, by: str | None = None) -> pd.DataFrame:
         """The share still alive, with 95% limits: by time for known fates, and by age for
-        biographies. `by` names a group to split the curve by."""
+        biographies. `by` names a group to split the curve by.
+
+        Examples
+        --------
+        >>> import estim
+        >>> histories = estim.datasets.load("biographies").histories
+        >>> curves = histories.kaplan_meier(by="sex")
+        >>> sorted(set(curves["group"]))
+        ['F', 'M']
+        """
         table = survivorship(self, by)
         announce(curve_notes(table, self.about.curve_axis()[0]))
         return table
 
     def life_table(self) -> pd.DataFrame:
         """For biographies, by year of age: the time at risk, the deaths, the survival that a
-        constant hazard gives, the survivorship from the first age, and any births."""
+        constant hazard gives, the survivorship from the first age, and any births.
+
+        Examples
+        --------
+        >>> import estim
+        >>> histories = estim.datasets.load("biographies").histories
+        >>> histories.life_table()["survivorship"].is_monotonic_decreasing
+        True
+        """
         return self.about.life_table()
 
     @checked
@@ -91,6 +108,14 @@ class Histories(Encounters, Shown, Plotted):
 
         Columns are named by time, or as "time:state" when there are several states. Animals lost
         on capture count as seen but not as released. `by` names a group to split the rows by.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+        >>> estim.read_histories(histories).m_array().shape
+        (2, 6)
         """
         return self.about.m_array(None if by is None else self._levels_of(by))
 

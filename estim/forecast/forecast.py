@@ -169,7 +169,15 @@ class Forecast(Growth):
         return Quantity(estimate, low=low, high=high), self.stochastic.chance_of_decline
 
     def verdict(self) -> str:
-        """Whether the population grows in the long run, in plain words."""
+        """Whether the population grows in the long run, in plain words.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> forecast.verdict()[:4]
+        'Yes.'
+        """
         growth, varies = self.long_run_growth[0], self.stochastic and self.stochastic.defined
         setting = "With good and bad years it typically" if varies else "At these rates it"
         limited = self.population.effects.density_dependent
@@ -191,7 +199,22 @@ class Forecast(Growth):
     @checked
     @recorded
     def at(self, *, rain: float | None = None, year: Any = None) -> Growth:
-        """Growth under this much rain in every year, or if one study year or matrix went on."""
+        """Growth under this much rain in every year, or if one study year or matrix went on.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival="~ state + lag(rain)",
+        ... )
+        >>> forecast = estim.project(models, year_effects="none", draws=100)
+        >>> forecast.at(rain=400).lambda_.estimate < forecast.at(rain=800).lambda_.estimate
+        True
+        """
         if (rain is None) == (year is None) or np.ndim(year if rain is None else rain):
             raise InputError("Give at either one amount of rain or one year.")
         return _announced(Growth(self.simulator, rates_at(self.population, rain, year)))
@@ -202,12 +225,40 @@ class Forecast(Growth):
         """Rates, λ, life expectancy and sensitivities under each constant amount of rain, in mm.
 
         By default the amounts span those fitted and 95% of the rainfall model's years.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival="~ state + lag(rain)",
+        ... )
+        >>> forecast = estim.project(models, year_effects="none", draws=100)
+        >>> ax = forecast.response([400, 600, 800]).plot(by_model=True)
         """
         return _announced(along_rain(self.simulator, rain))
 
     @recorded
     def by_year(self) -> Response:
-        """The same figures for each study year, or each given matrix."""
+        """The same figures for each study year, or each given matrix.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival="~ state + lag(rain)",
+        ... )
+        >>> forecast = estim.project(models, year_effects="none", draws=100)
+        >>> len(forecast.by_year().summary())
+        16
+        """
         return _announced(by_year(self.simulator))
 
     def to_xarray(self) -> "xr.Dataset":
@@ -220,9 +271,10 @@ class Forecast(Growth):
 
         Examples
         --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
         >>> draws = forecast.to_xarray()
-        >>> adult_years = 1 / (1 - draws["survival"].sel(stage="adult"))
-        >>> adult_years.dims
+        >>> draws["survival"].sel(stage=["0", "2"]).prod("stage").dims
         ('draw',)
         """
         from estim.forecast.growth.labelled import draws_dataset  # This loads xarray.
@@ -252,6 +304,14 @@ class Forecast(Growth):
         A draw has `stages`; the arrays `survival`, `transition` and `matrix`, for mean conditions;
         `matrix_at(rain)`; and `matrices(years)` and `rain(years)` for its own simulated weather.
         For a yes or a no, the estimate is the chance of a yes.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> result = forecast.propagate(lambda draw: {"reach age 4": draw.survival[:2].prod()})
+        >>> round(result.table["estimate"].item(), 2)
+        0.79
         """
         return _announced(propagate(self.simulator, function, draws))
 
@@ -302,6 +362,14 @@ class Forecast(Growth):
         **effects
             Any other key of a scenario, such as `changes`, `catastrophes` or `future_rain`. It
             replaces what `project` was given.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> risk = forecast.risk(8, years=20, threshold=5, runs=500)
+        >>> risk.quasi_extinction.estimate < 0.5
+        True
         """
         if initial is None:
             raise InputError("risk needs initial: the number of animals, in all or by stage.")
@@ -321,6 +389,12 @@ class Forecast(Growth):
 
         `generation_length` is in years, and by default follows from the rates. The other arguments
         are those of `risk`. `project` takes the `mature` stages, and any `step_years`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> table = forecast.red_list(200, runs=200).table
         """
         if initial is None:
             raise InputError("red_list needs initial: the number of animals, in all or by stage.")
@@ -346,6 +420,13 @@ class Forecast(Growth):
         their fitted trend that goes on.
 
         The arguments are those of `risk`. Without `initial`, sizes are expected ones from 100.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> forecast.continued_trend(100) is None  # A life table has no trend.
+        True
         """
         if self.population.survival_trend is None:
             return None
@@ -363,6 +444,13 @@ class Forecast(Growth):
         """λ, the equilibrium and the yield as effort rises, and the maximum sustainable yield.
 
         `stages` are those hunted; by default those of `project`. `quota` is a constant yield.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> round(forecast.hunting([2]).critical_hunting, 2)
+        0.56
         """
         return _announced(Hunting(self.simulator, stages, quota))
 
@@ -381,6 +469,14 @@ class Forecast(Growth):
 
         `harvest` names the `stage` or `age` taken, and the year of its `start`. `males_per_female`
         is the ratio in the catch. The other arguments are those of `risk`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> quota = forecast.quota(400, harvest={"age": 2}, years=10, runs=200)
+        >>> quota.safe_quota.estimate > 0
+        True
         """
         if initial is None:
             raise InputError("A quota needs initial: the number of animals, in all or by stage.")
@@ -404,6 +500,15 @@ class Forecast(Growth):
 
         Each alternative is another forecast, or the changes of a scenario. All start from the same
         animals. The other arguments are those of `risk`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> storms = {"catastrophe_chance": 0.3, "catastrophe_survival": 0.5}
+        >>> census = forecast.census({"storms": storms}, initial=90, year=6, error=0.1, runs=200)
+        >>> census.confusion.shape
+        (2, 2)
         """
         if (
             not isinstance(alternatives, Mapping)
@@ -443,6 +548,14 @@ class Forecast(Growth):
             the factors `catastrophe_survival` or `catastrophe_births`.
         initial, **settings
             The baseline, as in `risk`. Without `initial`, sizes are expected ones.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> guards = {"changes": [{"rate": "survival", "stage": 0, "deaths_factor": 0.5}]}
+        >>> forecast.scenarios({"guards": guards}, initial=90, years=10, runs=200).best
+        'guards'
         """
         future_settings = FutureSettings.checked(self.simulator, initial, **settings)
         return _announced(Scenarios(self.simulator, changes, future_settings))
@@ -461,6 +574,15 @@ class Forecast(Growth):
 
         `scenario` is a row of `changes`, as in `{"rate": "survival", "add": 0.05}`, or a scenario
         that has one. The size that it gives plays no part. The other arguments are those of `risk`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(example.histories, life_cycle=example.life_cycle)
+        >>> forecast = estim.project(models, year_effects="none", draws=100)
+        >>> round(forecast.enough({"rate": "survival", "add": 0.05}).size, 2)
+        0.04
         """
         future_settings = FutureSettings.checked(self.simulator, initial, **settings)
         return _announced(Enough(self.simulator, scenario, future_settings, risk))
@@ -468,14 +590,37 @@ class Forecast(Growth):
     @checked
     @recorded
     def variance_response(self, factors: Sequence[float] = DEFAULT_FACTORS) -> Curve:
-        """log λs with the innovation variance of rain multiplied by each factor."""
+        """log λs with the innovation variance of rain multiplied by each factor.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival="~ state + lag(rain)",
+        ... )
+        >>> rain = estim.RainfallModel(mean=6.4, variance=0.1)
+        >>> forecast = estim.project(models, rainfall=rain, year_effects="none", draws=100)
+        >>> forecast.variance_response([0, 1, 2]).table["variance"].tolist()
+        [0.0, 0.1, 0.2]
+        """
         return _announced(variance_response(self.simulator, factors))
 
     @recorded
     def variance_split(self, *, initial: Initial | None = None, **settings: Any) -> TableResult:
         """Split the variance of log N, `years` ahead, into each rate's coefficients, model choice,
         rainfall parameters, weather, year effects and demographic chance. Arguments are those of
-        `risk`."""
+        `risk`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> table = forecast.variance_split(initial=90, years=10, runs=200).table
+        """
         settings = {"runs": split.DEFAULT_RUNS} | settings
         future_settings = FutureSettings.checked(self.simulator, initial, **settings)
         return _announced(split.variance_split(self.simulator, future_settings))
@@ -484,7 +629,21 @@ class Forecast(Growth):
     @recorded
     def study_plans(self, plans: Sequence[Mapping[str, float]] | None = None) -> TableResult:
         """The expected precision of λ if the study had `more_years`, a `resighting` rate of at
-        least so much, or so many times the `animals`, as in `[{"more_years": 5}]`."""
+        least so much, or so many times the `animals`, as in `[{"more_years": 5}]`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival="~ state + lag(rain)",
+        ... )
+        >>> forecast = estim.project(models, year_effects="none", draws=100)
+        >>> table = forecast.study_plans([{"more_years": 5}]).table
+        """
         return _announced(self._planner(self.simulator, plans))
 
 

@@ -113,10 +113,19 @@ class HasCoefficients(ABC):
 
         Examples
         --------
-        >>> odds = models.best.contrast({"state[T.adult]": 1}, rate="survival")
-        >>> odds.low < odds.estimate < odds.high
-        True
-        >>> for_100_mm = models.contrast({"rain": 100})
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival=["~ state", "~ state + lag(rain)"],
+        ... )
+        >>> for_100_mm = models.contrast({"lag(rain)": 100})
+        >>> round(for_100_mm, 2)
+        0.16
+        >>> design = models.best.design("survival")
+        >>> difference = models.best.contrast(design.iloc[-1] - design.iloc[0], rate="survival")
         """
         mixture = _Mixture(self.weighted_coefficients())
         by_column = mixture.read_weights(weights, rate)
@@ -135,8 +144,18 @@ class HasCoefficients(ABC):
 
         Examples
         --------
-        >>> odds_ratio = models.propagate(lambda b: np.exp(100 * b["survival", "rain"]))
-        >>> rises = models.propagate(lambda b: b["survival", "rain"] > 0, draws=500)
+        >>> import numpy as np
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival=["~ state", "~ state + lag(rain)"],
+        ... )
+        >>> odds = models.propagate(lambda b: np.exp(100 * b["survival", "lag(rain)"]))
+        >>> round(odds.table["estimate"].item(), 2)
+        1.18
         """
         mixture = _Mixture(self.weighted_coefficients())
         count = whole_number(draws, "draws", 20, 10**6)

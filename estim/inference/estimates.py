@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from estim.members import OffersMembers
 from estim.arrays import Floats
+from estim.members import OffersMembers
 from estim.messages import printable
 
 Z95 = 1.959963984540054
@@ -35,6 +35,7 @@ class Quantity(OffersMembers):
 
     Examples
     --------
+    >>> import estim
     >>> growth = estim.Quantity(1.0432, se=0.02, low=1.004, high=1.082)
     >>> f"{growth:.2f}", float(growth)
     ('1.04', 1.0432)

@@ -73,6 +73,14 @@ def jackknife(data: Any, statistic: Callable[[Any], Any], *, blocks: Any = None)
         Takes such data, and returns a number, or an array or dict of numbers.
     blocks
         A label for each unit, or the name of the column that holds them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estim
+    >>> result = estim.jackknife([1, 2, 4, 9], np.var)
+    >>> round(result.table["corrected"].item(), 3)
+    12.667
     """
     data = data if isinstance(data, pd.DataFrame | pd.Series) else np.atleast_1d(data)
     codes, left_out = _numbered_blocks(data, blocks)

@@ -37,6 +37,15 @@ class DelayedRecruitment(VitalRates):
     maturity
         a, the age at first birth in steps. Between whole numbers, some females mature a step later
         than the rest, so that sᵃi of the infants still become adults.
+
+    Examples
+    --------
+    >>> import estim
+    >>> rates = estim.DelayedRecruitment(
+    ...     survival=0.9, relative_infant_survival=0.6, fecundity=1, maturity=3
+    ... )
+    >>> round(estim.project(rates).lambda_, 3)
+    1.172
     """
 
     hunted = (ADULT,)
@@ -75,6 +84,15 @@ class DelayedRecruitment(VitalRates):
             The age at first birth, in years.
         infant_survival, survival_to_maturity
             One of them: through the first year, or from birth to the first birth.
+
+        Examples
+        --------
+        >>> import estim
+        >>> rates = estim.DelayedRecruitment.from_annual(
+        ...     adult_survival=0.93, infant_survival=0.75, birth_rate=0.5, first_birth=6
+        ... )
+        >>> round(estim.project(rates).intrinsic_rate, 3)
+        0.036
         """
         if (infant_survival is None) == (survival_to_maturity is None):
             raise InputError("Give one of infant_survival and survival_to_maturity.")
@@ -120,6 +138,15 @@ class DelayedRecruitment(VitalRates):
             The years for which adult females were watched, summed over them, and how many died.
         births, infant_deaths
             Their young of both sexes, and how many of those died in their first year.
+
+        Examples
+        --------
+        >>> import estim
+        >>> rates = estim.DelayedRecruitment.from_counts(
+        ...     female_years=240, deaths=17, births=120, infant_deaths=30, first_birth=6
+        ... )
+        >>> round(estim.project(rates).lambda_, 3)
+        1.078
         """
         time = exact(female_years, "female_years", "positive")
         died = whole_number(deaths, "deaths", 0, 10**9)

@@ -156,6 +156,18 @@ def design_study(
         of a forecast's `year_effects` for survival, and 0 for other rates.
     year_effects, workers, checkpoint
         As for `project`.
+
+    Examples
+    --------
+    >>> import estim
+    >>> rates = estim.VitalRates(
+    ...     {"births": [{"by": "adult", "into": "young", "daughters": 0.4}]},
+    ...     survival={"young": 0.5, "adult": 0.8},
+    ...     transition={"young": {"adult": 1}},
+    ... )
+    >>> designs = estim.design_study(rates, animals=[50, 100], years=6, resighting=0.7, studies=20)
+    >>> designs.table["animals"].tolist()
+    [50, 100]
     """
     if not isinstance(rates, VitalRates | Forecast):
         raise InputError(

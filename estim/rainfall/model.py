@@ -123,6 +123,12 @@ class Arma(HasCoefficients, Shown, Plotted):
 
         Runs start from the stationary state, or `onward` from the last observed years.
         With `parameter_draws`, each run has its own draw of a fitted model's parameters.
+
+        Examples
+        --------
+        >>> import estim
+        >>> estim.RainfallModel(mean=6.4, variance=0.1).simulate(30, runs=5).shape
+        (30, 5)
         """
         runs = whole_number(runs, "runs", 1, MOST_VALUES // BURN_IN)
         years = whole_number(years, "years", 1, MOST_VALUES // runs)
@@ -189,7 +195,8 @@ class RainfallModel(Arma):
 
     Examples
     --------
-    >>> RainfallModel(mean=6.419, ar=[0.208], variance=0.1103).order
+    >>> import estim
+    >>> estim.RainfallModel(mean=6.419, ar=[0.208], variance=0.1103).order
     '1,0,0'
     """
 

@@ -75,6 +75,14 @@ def read_births(
         The headers of these, where they are not the usual ones: `year`; `young`, of both sexes, or
         yes and no; `mothers`, if a row is for several; their `state`; the `animal`; and the
         `daughters` among the young. Other columns can serve in formulas.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> table = pd.DataFrame({"year": [2001, 2002], "mothers": [20, 24], "young": [11, 15]})
+    >>> estim.read_births(table).young.tolist()
+    [11, 15]
     """
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, ROLES, options)

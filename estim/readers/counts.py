@@ -59,6 +59,14 @@ def read_counts(
         The headers of `year`, `count` and `troop`, where they are not the usual ones.
     first_year
         The year of the first row, for a series that has no column of years.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> table = pd.DataFrame({"year": range(2001, 2007), "count": [84, 96, 91, 105, 99, 118]})
+    >>> estim.read_counts(table).totals.tolist()
+    [84.0, 96.0, 91.0, 105.0, 99.0, 118.0]
     """
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, ROLES, options)

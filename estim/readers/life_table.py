@@ -62,6 +62,14 @@ def read_life_table(
         the survival of newborns, and "post_breeding" by that of the mother to the age.
     errors
         How uncertain `births`, `infant_survival` and `survival` are, as CVs shared by all ages.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> table = pd.DataFrame({"age": [0, 1, 2], "survival": [0.5, 0.8, 0], "births": [0, 1, 2]})
+    >>> round(estim.project(estim.read_life_table(table)).net_reproductive_rate, 3)
+    1.3
     """
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, ROLES, options)

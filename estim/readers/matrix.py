@@ -44,6 +44,13 @@ def read_matrix(
         first row. This leaves λ alone, but decides life expectancy, R0 and generation time.
     sheet, separator, encoding
         As for `read_histories`. Several sheets are several matrices, named by their sheets.
+
+    Examples
+    --------
+    >>> import estim
+    >>> rates = estim.read_matrix([[0, 2.0], [0.3, 0.6]])
+    >>> round(estim.project(rates).lambda_, 3)
+    1.131
     """
     named = _grids(_sources(source), sheet, separator, encoding)
     grids = list(named.values())

@@ -71,6 +71,12 @@ def read_troops(
     minimum, maximum
         The smallest and largest size that could be recorded, and so where the distributions are
         truncated. Other groups are set aside and counted.
+
+    Examples
+    --------
+    >>> import estim
+    >>> estim.read_troops([2, 3, 3, 5, 7], minimum=2).mean_size
+    4.0
     """
     minimum = whole_number(minimum, "Troops: minimum", 0, LARGEST_TROOP)
     if maximum is not None:

@@ -103,9 +103,13 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
 
         Examples
         --------
-        >>> fit = models.best
-        >>> slopes = fit.coefficients.set_index(["rate", "term"])["estimate"]["survival"]
-        >>> logits = fit.design("survival") @ slopes
+        >>> import estim
+        >>> histories = estim.datasets.load("warbler").histories
+        >>> estim.fit_models(histories, survival="~ state").best.design("survival")
+        term       Intercept  state[T.fledgling]
+        state
+        adult            1.0                 0.0
+        fledgling        1.0                 1.0
         """
         fitted = [name for name, design in self.model.designs.items() if design.size]
         if rate not in fitted:
@@ -146,6 +150,19 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
         A value of a yearly covariate also holds for its lags, unless one is named, as in
         `**{"lag(rain)": 300}`. Other covariates are held at their means, and rates that vary by
         year are averaged over the years. `extrapolated` marks values outside those fitted.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival="~ state + lag(rain)",
+        ... )
+        >>> sorted(set(models.best.predict(rain=[400, 800])["rain"]))
+        [400.0, 800.0]
         """
         return conditions.predict([(self, 1.0)], values).drop(columns="weight_used")
 
@@ -154,6 +171,15 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
 
         Write it as "1A0.B", or as a list if the states have long names. Name the animal's groups
         and covariates if the model uses them, as in `sex="female"`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+        >>> fit = estim.fit_models(histories).best
+        >>> round(fit.probability("111"), 2)
+        0.16
         """
         typed = typed_history(self.model, history, traits)
         chains = HiddenMarkovChains(self.model, self.estimates, typed)
@@ -165,6 +191,15 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
 
         There is a row for each occasion from first capture. `probability` is that of the row's
         state, or of death, given the whole history. Arguments are those of `probability`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+        >>> fit = estim.fit_models(histories).best
+        >>> fit.most_likely_path("101")["state"].tolist()
+        ['1', '1', '1']
         """
         histories = self.model.setting.histories
         if history is not None:
@@ -178,7 +213,17 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
     @checked
     def simulate(self, *, seed: int = DEFAULT_SEED) -> Histories:
         """Simulated histories of the same animals under the fitted rates, to fit like real ones.
-        Random years get new effects."""
+        Random years get new effects.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+        >>> fit = estim.fit_models(histories).best
+        >>> fit.simulate(seed=2).animals
+        100
+        """
         announce(self._confounding("The simulation uses one set of values among those that fit."))
         rng, coefficients = np.random.default_rng(seed), self.estimates.copy()
         if years := self.optimum.years:
@@ -197,13 +242,30 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
         """Estimate ĉ by comparing the fit tests with those of studies simulated from this fit.
 
         Use the most general model of a set. The result has `c_hat` and `p`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> histories = estim.datasets.load("warbler").histories
+        >>> fit = estim.fit_models(histories).best
+        >>> fit.bootstrap_c_hat(replicates=20).c_hat > 1
+        True
         """
         result = bootstrap(self, None, replicates, seed, workers)
         announce(result.notes)
         return result
 
     def likelihood_ratio_test(self, other: "Fit") -> comparison.RatioTest:
-        """Test the simpler of two nested fits against the richer. Returns `chi2`, `df` and `p`."""
+        """Test the simpler of two nested fits against the richer. Returns `chi2`, `df` and `p`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> histories = estim.datasets.load("warbler").histories
+        >>> one, other = estim.fit_models(histories, survival=["~ 1", "~ state"])
+        >>> one.likelihood_ratio_test(other).df
+        1
+        """
         if not isinstance(other, Fit):
             raise InputError(
                 f"Cannot test against a {type(other).__name__}. Give one fitted model."

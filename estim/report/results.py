@@ -10,7 +10,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from estim.members import OffersMembers
 from estim.births.model_set import BirthModels
 from estim.data.histories import Histories
 from estim.data.yearly import Yearly
@@ -18,6 +17,7 @@ from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.jsonable import plain
 from estim.life_history.regulation import RegulationFit
+from estim.members import OffersMembers
 from estim.messages import listed, printable
 from estim.notes import Caution, Note, StageWords, joined, worded
 from estim.rainfall.arma import ArmaSet

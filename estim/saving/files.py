@@ -25,8 +25,13 @@ def save(result: Any, path: FilePath, *, overwrite: bool = False) -> None:
 
     Examples
     --------
-    >>> estim.save(forecast, "forecast.json")
-    >>> estim.save({"models": models, "risk": forecast.risk(50, runs=200)}, "work.json")
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import estim
+    >>> folder = Path(tempfile.mkdtemp())
+    >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+    >>> work = {"forecast": forecast, "risk": forecast.risk(20, runs=200)}
+    >>> estim.save(work, folder / "work.json")
     """
     with written_whole(Path(path), overwrite) as aside:
         if fits.is_posterior(result):
@@ -47,8 +52,13 @@ def load(path: FilePath) -> Any:
 
     Examples
     --------
-    >>> estim.save(forecast, "kept.json")
-    >>> estim.load("kept.json").risk(50, runs=200).decline == forecast.risk(50, runs=200).decline
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import estim
+    >>> folder = Path(tempfile.mkdtemp())
+    >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+    >>> estim.save(forecast, folder / "forecast.json")
+    >>> estim.load(folder / "forecast.json").lambda_ == forecast.lambda_
     True
     """
     data = read_bytes(path := Path(path))

@@ -27,6 +27,14 @@ def write_inp(histories: Histories, path: FilePath, *, overwrite: bool = False) 
     A lone state is written as 1, and states whose names are not single letters or digits become
     letters. An occasion without field work is written as dots. `read_histories` reads the comment
     too, and so gives back the same histories. Histories with deaths are written as live-dead pairs.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import estim
+    >>> folder = Path(tempfile.mkdtemp())
+    >>> estim.write_inp(estim.datasets.load("sifaka").histories, folder / "sifaka.inp")
     """
     with written_whole(Path(path), overwrite) as aside:
         aside.write_text(inp_text(histories), encoding="ascii")

@@ -63,6 +63,13 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
     other file ever is.
     `workers` is a number of cores, or a Dask client or its scheduler's address, and does not change
     the results. A run that was interrupted goes on from what it had finished in `out`.
+
+    Examples
+    --------
+    >>> import estim
+    >>> results = estim.run_study(estim.datasets.load("cracid").study)
+    >>> round(results.population.lambda_, 2)
+    1.12
     """
     path = Path(study)
     parsed = read_study(path)

@@ -46,6 +46,13 @@ class Bide(Shown, Plotted):
     birth, loss, immigration, mean_size, r, p
         Quantities. Sizes settle to a negative binomial with r and p, or without births to a
         Poisson with the mean size.
+
+    Examples
+    --------
+    >>> import estim
+    >>> troop = estim.Bide(birth=0.1, loss=0.2, immigration=0.5)
+    >>> round(troop.mean_size, 1)
+    5.0
     """
 
     drawn_by = "troops.stationary"
@@ -82,7 +89,15 @@ class Bide(Shown, Plotted):
 
     @checked
     def stationary(self, sizes: float | Sequence[float] | np.ndarray) -> Floats:
-        """The long-run chance of each size, empty troops included."""
+        """The long-run chance of each size, empty troops included.
+
+        Examples
+        --------
+        >>> import estim
+        >>> troop = estim.Bide(birth=0.1, loss=0.2, immigration=0.5)
+        >>> troop.stationary([0, 1, 2]).round(3).tolist()
+        [0.031, 0.078, 0.117]
+        """
         if not self._settles[0]:
             raise InputError(f"There is no stationary distribution. {_UNSETTLED}")
         return self._at_most(np.asarray(sizes), 0) - self._at_most(np.asarray(sizes) - 1, 0)
@@ -96,6 +111,13 @@ class Bide(Shown, Plotted):
 
         With `initial`, it is the chance of having fallen that low at any time, by year. Without,
         it is the long-run share of time spent there.
+
+        Examples
+        --------
+        >>> import estim
+        >>> troop = estim.Bide(birth=0.1, loss=0.2, immigration=0.5)
+        >>> round(troop.chance_below(2).table["estimate"].item(), 3)
+        0.109
         """
         size = whole_number(size, "size", 1, _LARGEST_SIZE)
         if initial is None:
@@ -121,6 +143,12 @@ class Bide(Shown, Plotted):
         """Simulated sizes at the estimates, with a row for each year and a column for each troop.
 
         The sizes come from the exact law of a year's change (Kendall 1948), without time steps.
+
+        Examples
+        --------
+        >>> import estim
+        >>> troop = estim.Bide(birth=0.1, loss=0.2, immigration=0.5)
+        >>> sizes = troop.simulate(8, years=10, runs=3)
         """
         years = whole_number(years, "years", 1, 10_000)
         sizes = np.zeros((years + 1, whole_number(runs, "runs", 1, 10**7 // years)), dtype=np.int64)

@@ -129,7 +129,15 @@ class TroopFits(Shown, Plotted):
 
     @recorded
     def bide(self, *, birth: Any = None, loss: Any = None, immigration: Any = None) -> Bide:
-        """All three rates of the better law's BIDE model, given one of them."""
+        """All three rates of the better law's BIDE model, given one of them.
+
+        Examples
+        --------
+        >>> import estim
+        >>> fits = estim.fit_troops(estim.datasets.load("reintroduction").troops)
+        >>> round(fits.bide(loss=0.12).birth, 2)
+        0.09
+        """
         given = zip(RATES, (birth, loss, immigration), strict=True)
         known = {name: value for name, value in given if value is not None}
         if len(known) != 1:

@@ -184,6 +184,13 @@ class Growth(Shown, Plotted):
         """The long-run growth rate of a population that starts with these animals by stage.
 
         It is below λ only in a reducible cycle, when the start cannot reach the leading stages.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> round(forecast.lambda_from({4: 10}), 3)
+        1.178
         """
         if not all(n >= 0 for n in initial.values()) or not any(initial.values()):
             raise InputError("initial needs some animals, and no negative number. Correct it.")
@@ -201,6 +208,15 @@ class Growth(Shown, Plotted):
         """Which vital rates explain the difference between the λ of `other` and this one.
 
         A rate's `contribution` is its difference times the sensitivity midway (Caswell 1989).
+
+        Examples
+        --------
+        >>> import estim
+        >>> rates = estim.datasets.load("tinjil").rates
+        >>> free = estim.project(rates, draws=100)
+        >>> hunted = estim.project(rates, hunting={2: 0.2}, draws=100)
+        >>> round(free.life_table_response(hunted).table["contribution"].sum().item(), 2)
+        -0.05
         """
         if not isinstance(other, Growth):
             raise InputError(f"Cannot compare with a {type(other).__name__}. Give a projection.")

@@ -98,6 +98,13 @@ class Risk(Shown, Plotted):
         """Every future: its `animals` by `draw`, `year` and `stage`, and its named `totals`.
 
         Each future has the rates of the forecast's draw with the same number.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> forecast.risk(20, years=10, runs=200).to_xarray()["animals"].dims
+        ('draw', 'year', 'stage')
         """
         import xarray
 

@@ -187,6 +187,15 @@ def read_histories(
     time_unit
         "days", "weeks", "months" or "years": the unit of ages, durations and numbered occasions,
         which are then converted to years.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> sightings = pd.DataFrame({"animal": ["a", "a", "b", "b"], "year": [2001, 2003, 2002, 2003]})
+    >>> histories = estim.read_histories(sightings)
+    >>> histories.animals, histories.occasions
+    (2, 3)
     """
     given = {name: value for name, value in locals().items() if value is not None}
     del given["source"]

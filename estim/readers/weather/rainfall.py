@@ -79,6 +79,14 @@ def read_rainfall(
         The first month of the rain year, which is named by the calendar year that it starts in.
     seasons
         Totals to serve in formulas, each with its months in order: `{"wet": [11, 12, 1, 2, 3]}`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> rain = estim.read_rainfall(pd.DataFrame({"year": [2001, 2002], "rain": [610, 480]}))
+    >>> rain.mm.tolist()
+    [610.0, 480.0]
     """
     exact(max_missing, "max_missing", "probability")
     whole_number(year_starts, "year_starts", 1, 12)

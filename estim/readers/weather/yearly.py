@@ -44,6 +44,14 @@ def read_yearly(
         As for `read_histories`.
     columns
         The header of `year`, where it is not the usual one.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import estim
+    >>> table = pd.DataFrame({"year": [2001, 2002, 2003], "fruit": [3.1, 0.4, 2.2]})
+    >>> list(estim.read_yearly(table).names)
+    ['fruit']
     """
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(source, {"year": YEAR}, options)

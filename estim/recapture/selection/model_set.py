@@ -209,7 +209,21 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
         return self._averaged.copy()
 
     def predict(self, /, **values: Any) -> pd.DataFrame:
-        """Each model's `predict`, as in `predict(rain=[300, 600, 900])`, averaged like `rates`."""
+        """Each model's `predict`, as in `predict(rain=[300, 600, 900])`, averaged like `rates`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> example = estim.datasets.load("sifaka")
+        >>> models = estim.fit_models(
+        ...     example.histories,
+        ...     life_cycle=example.life_cycle,
+        ...     rainfall=example.rainfall,
+        ...     survival=["~ state", "~ state + lag(rain)"],
+        ... )
+        >>> sorted(set(models.predict(rain=[400, 800])["rain"]))
+        [400.0, 800.0]
+        """
         return conditions.predict(self.supported(), values)
 
     @property
@@ -262,7 +276,16 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
     @checked
     def with_c_hat(self, c_hat: float | str) -> "ModelSet":
         """The same fits under another ĉ: a number, "tests" or "bootstrap". Only random years
-        are refitted."""
+        are refitted.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> histories = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
+        >>> estim.fit_models(histories).with_c_hat(1.5).criterion
+        'QAIC'
+        """
         selection = self.selection.with_c_hat(c_hat)
         models = ModelSet(self.setting, list(self), selection, self.goodness_of_fit)
         announce(note for note in models.notes if note not in self.notes)
