@@ -275,6 +275,8 @@ class Agreement(Shown, Plotted):
 
     def __init__(self, trend: CountTrend, forecast: "Forecast") -> None:
         population, counts = forecast.population, trend.counts
+        if not population.has_vital_rates:
+            raise InputError("This forecast is from counts alone. Give one from vital rates.")
         if population.time.unit in SHORT_UNITS:
             raise InputError(f"The counts are yearly, but a step is a {population.time.unit}.")
         study = np.array(

@@ -19,9 +19,16 @@ from estim.forecast.simulator import SimulationOptions
 from estim.forecast.sources import RateSource, RateSources, Typed
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError
-from estim.notes import Note
+from estim.notes import Caution, Note
 
 _CYCLE = LifeCycle(moves={"all": ["all"]})
+_LEAST_SCATTER = 0.01
+_TOO_SMOOTH = Caution(
+    "counts_too_smooth",
+    "The counts stray from their trend by under 1% a year. If they were smoothed, interpolated or "
+    "taken from a model, the forecast's band is far too narrow. {advice}",
+    advice="Give the counts as they were made.",
+)
 _NOTES = (
     Note(
         "counts_alone",
@@ -60,7 +67,9 @@ def population(trend: CountTrend, request: Request) -> PopulationModel:
             raise InputError(f"A forecast from counts has no vital rates. Remove {name}.")
     draws = trend.average.draws(request.options.draws, request.options.rng("counts"))
     origin = "An average of state-space models of the counts"
-    provenance = Provenance(origin, trend, models=trend.average.table, notes=_NOTES)
+    is_smooth = np.hypot(trend.process_sd.estimate, trend.counting_sd.estimate) < _LEAST_SCATTER
+    notes = (_TOO_SMOOTH, *_NOTES) if is_smooth else _NOTES
+    provenance = Provenance(origin, trend, models=trend.average.table, notes=notes)
     continued = partial(_with_lasting_trend, trend, request.options._replace(workers=None))
     return replace(
         _population(trend, draws, provenance), survival_trend=SurvivalTrend(trend.p, continued)

@@ -41,6 +41,7 @@ class CountForecast(Forecast):
     drawn_by = "trend.of_counts"
     stochastic = None
     hunting = quota = variance_split = life_table_response = _needs_rates
+    at = response = by_year = variance_response = study_plans = _needs_rates
     persistence = stages = sensitivities = cells = property(_needs_rates)
     fundamental_matrix = sources = fitted_rates = property(_needs_rates)
 

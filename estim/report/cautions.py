@@ -42,7 +42,7 @@ SERIOUSNESS = {
     "other doubts": "start_after_die_off uneven_last_season winner_changed rates_moved",
     "the intervals are too narrow": "misfit_not_allowed_for births_overdispersed "
     "births_vary_by_year no_dates_for_years random_terms_left_out quota_of_exact_rates "
-    "few_years few_birth_years few_matrices few_releases bootstrap_at_boundary "
+    "counts_too_smooth few_years few_birth_years few_matrices few_releases bootstrap_at_boundary "
     "draws_follow_profile mostly_prior vague_c_hat",
     "only a side result is in doubt": "not_converged not_ranked identical_models approximate_p "
     "loo_unreliable predictions_extrapolated extrapolated_scenarios not_linear "

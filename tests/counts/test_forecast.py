@@ -122,6 +122,12 @@ def test_counts_that_end_in_zeros_have_a_risk():
     assert said(risk, "already below the threshold")
 
 
+def test_counts_that_a_model_made_have_a_caution(forecast):
+    smooth = worlds.counts(10, growth=-0.05, sd=0.001)
+    assert said(estim.project(estim.fit_counts(smooth), draws=100), "far too narrow")
+    assert not said(forecast, "far too narrow")
+
+
 def test_what_needs_vital_rates_is_refused(trend, forecast):
     change = {"rate": "survival", "add": 0.1}
     calls = {
@@ -131,6 +137,8 @@ def test_what_needs_vital_rates_is_refused(trend, forecast):
         "Choose from: growth": lambda: forecast.risk(changes=[change]),
         "Give the risk to reach": lambda: forecast.enough(change | {"rate": "growth"}),
         "counts has none": lambda: forecast.risk(catastrophes=[{"chance": 0.1, "births": 0}]),
+        "Remove parameter_draws": lambda: forecast.risk(parameter_draws=False),
+        "Give one from vital rates": lambda: trend.compare(forecast),
         "Remove offspring": lambda: forecast.risk(offspring="single"),
         "Remove regulation": lambda: estim.project(trend, regulation={"capacity": 9}),
         "fitted rates only": lambda: estim.project(trend, survival={"all": 0.9}),

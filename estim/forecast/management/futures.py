@@ -92,6 +92,8 @@ class FutureSettings(NamedTuple):
         if not population.has_vital_rates:
             if offspring not in ("poisson", "expected"):  # The first is the default.
                 raise InputError("A forecast from counts has no births. Remove offspring.")
+            if not parameter_draws:
+                raise InputError("A forecast from counts has no one model. Remove parameter_draws.")
             initial, offspring = ESTIMATED if initial is None else initial, "expected"
         offspring = one_of(offspring, "offspring", OFFSPRING)
         animals, starts, year, notes = checked_start(simulator, initial, offspring != "expected")

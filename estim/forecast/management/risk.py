@@ -242,7 +242,9 @@ class Risk(Shown, Plotted):
                 "A count of animals can lag behind a decline, because many young can hide a lack "
                 "of breeders. Judge a harvest by the risk of decline that its quota gives.",
             )
-        if full := int((self._sizes.max(axis=1) >= MOST_ANIMALS).sum()):
+        full = int((self._sizes.max(axis=1) >= MOST_ANIMALS).sum())
+        # The futures of counts have long tails, which matter only if they reach into the band.
+        if full > (0 if population.has_vital_rates else 0.025 * settings.runs):
             words = "In {runs} a stage was held at {most:.0e}."
             yield Caution("most_animals", words, runs=counted(full, "run"), most=MOST_ANIMALS)
 
