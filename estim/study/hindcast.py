@@ -18,6 +18,7 @@ from estim.data.counts import Counts
 from estim.data.earlier import until
 from estim.data.encounters import SHORT_UNITS
 from estim.data.histories import Histories
+from estim.data.traits import group_label
 from estim.forecast.forecast import Forecast
 from estim.forecast.management.futures import DEFAULT_RUNS
 from estim.forecast.management.initial import ESTIMATED
@@ -192,10 +193,11 @@ def implied_counts(lives: Biographies, group: Group = None) -> Counts:
 
 
 def _in_group(lives: Biographies, group: Group) -> Bools:
-    """The spells with the levels that a group's label names, as in "female, north"."""
+    """The spells with the levels that a group's label names, as in "female, site=2"."""
     spells, levels = np.ones(len(lives.animal), dtype=bool), (group or "").split(", ")
     for trait in lives.traits:
-        if trait.is_group and (has_level := np.isin(trait.values, levels)).any():
+        labels = [group_label({trait.name: value}) for value in trait.values.tolist()]
+        if (has_level := np.isin(labels, levels)).any():
             spells &= has_level
     return spells
 

@@ -141,6 +141,23 @@ def test_later_biographies_and_rain_do_not_reach_the_hindcast(run, tmp_path):
 
 
 @pytest.mark.slow
+def test_each_group_of_biographies_has_a_hindcast_of_its_own_females(run):
+    sites = [worlds.biographies(12, seed).assign(site=seed) for seed in (1, 2)]
+    sites[1][["animal", "mother"]] = sites[1][["animal", "mother"]].replace("a", "b", regex=True)
+    study = (
+        '[histories]\nfile = "lives.csv"\nkind = "biographies"\n'
+        f'[models]\nsurvival = "~ C(site)"\n{_QUIET}{_SMALL}hindcast = 4'
+    )
+    rows = run(study, lives=pd.concat(sites)).tables["hindcast"].query("year == 2002")
+    females = [len(each.query("sex == 'F' and died == 0")) for each in sites]
+    assert dict(zip(rows["group"], rows["count"], strict=True)) == {
+        "site=1": females[0],
+        "site=2": females[1],
+    }
+    assert (rows["median"] / rows["count"]).between(0.6, 1.4).all()
+
+
+@pytest.mark.slow
 def test_later_sightings_births_counts_and_covariates_do_not_reach_the_hindcast(run):
     study = (
         '[histories]\nfile = "seen.csv"\ncolumns = { bred = "bred" }\n'
