@@ -10,6 +10,7 @@ from estim.arrays import Floats, Ints
 from estim.data.counts import Counts, troop_totals
 from estim.messages import InputError, counted, listed
 from estim.notes import Note, announce
+from estim.readers.plausibility.counts import check_points
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import from_columns, year_columns
 from estim.readers.tables.grid import Sheets
@@ -85,7 +86,7 @@ def read_counts(
     table.set_aside_missing(year, troop)
     table.set_aside(is_missing(table.frame[count]), "without a count, which stay as gaps", Note)
     years, sizes = from_columns(table, year, None, None).year, table.amounts(count)
-    _check_points(table, count)
+    check_points(table, count)
     # A series often starts with a few early counts. A mistyped year is out of order, or far off.
     steps = np.diff(years)
     is_slip = (steps < 0).any() and (steps > 0).any() and not troop
@@ -137,13 +138,6 @@ def _by_troop(table: Table, years: Ints, sizes: Floats, troop: str | None) -> pd
             "they were only not followed, the trend is wrong: leave them out.",
         )
     return by_troop.reindex(range(years.min(), years.max() + 1)).astype(float)
-
-
-def _check_points(table: Table, column: str) -> None:
-    pointed = table.frame[column][table.frame[column].str.contains(".", regex=False)]
-    if len(pointed) and pointed.str.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}").all():
-        text = f'the point in counts such as "{pointed.iloc[0]}" could be a thousands mark.'
-        table.doubt(column, pointed.unique().tolist(), text, "If it is, remove it.", serious=True)
 
 
 def _check_jumps(table: Table, column: str, totals: "pd.Series[float]") -> None:

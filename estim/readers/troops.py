@@ -11,8 +11,8 @@ import pandas as pd
 from estim.arguments import checked
 from estim.data.troop_sizes import TroopSizes
 from estim.lifecycle import natural_order
-from estim.messages import InputError, counted, listed, whole_number
-from estim.notes import announce
+from estim.messages import InputError, listed, whole_number
+from estim.notes import Caution, Note, announce
 from estim.readers.plausibility.counts import check_troops
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_number
@@ -81,9 +81,10 @@ def read_troops(
     minimum = whole_number(minimum, "Troops: minimum", 0, LARGEST_TROOP)
     if maximum is not None:
         maximum = whole_number(maximum, "Troops: maximum", minimum + 2, minimum + 10_000)
-    if isinstance(source, np.ndarray | pd.Series | range) or _is_list_of_sizes(source):
-        sizes_given: Any = source
-        source = pd.DataFrame({"row": range(1, len(sizes_given) + 1), "size": list(sizes_given)})
+    is_list = isinstance(source, Sequence | np.ndarray | pd.Series) and not isinstance(source, str)
+    items = list(cast(Any, source)) if is_list else []
+    if is_list and not (items and all(map(_names_a_table, items))):
+        source = pd.DataFrame({"row": range(1, len(items) + 1), "size": items})
     options = TableOptions(columns, where, leave_out, sheet, separator, encoding, accept)
     table = open_table(cast(Sources, source), ROLES, options)
     if len(table.frame.columns) == 1 + (len(table.parts) > 1):
@@ -102,21 +103,17 @@ def read_troops(
     small, large = sizes < minimum, sizes > (maximum or LARGEST_TROOP)
     fault = f"is over the limit of {LARGEST_FITTED:,}. Correct it, or count in hundreds."
     table.refuse_cells((sizes > LARGEST_FITTED) & ~large & (troops > 0), size, fault)
-    for code, rows_of_size, limit, is_expected in (
-        ("troops_under_minimum", small, f"smaller than the minimum of {minimum}", minimum != 1),
-        ("troops_over_maximum", large, f"larger than the maximum of {maximum}", True),
-    ):
-        if count := int(troops[rows_of_size].sum()):
-            report = table.note if is_expected else table.caution
-            report(code, f"set aside {counted(count, 'group')} {limit}.")
+    text = f"smaller than the minimum of {minimum} were set aside."
+    severity = Caution if minimum == 1 else Note
+    table.tell("troops_under_minimum", troops[small], "group", text, severity)
+    text = f"larger than the maximum of {maximum} were set aside."
+    table.tell("troops_over_maximum", troops[large], "group", text)
     rows = pd.DataFrame({"size": sizes, "troops": troops}, table.frame.index)
     rows["block"] = table.frame[block].astype(object) if block else ""
     rows = rows[~small & ~large & (troops > 0)]
     if rows["troops"].sum() < 2:
-        raise InputError(
-            f"{table.source} has fewer than two troops of {minimum} or more animals. "
-            "Check the size column, the minimum and the maximum."
-        )
+        fault = f"{table.source} has fewer than two troops of {minimum} or more animals."
+        raise InputError(f"{fault} Check the size column, the minimum and the maximum.")
 
     def tabulated(subset: pd.DataFrame) -> TroopSizes:
         counts = subset.groupby(["block", "size"])["troops"].sum().unstack(fill_value=0)
@@ -138,11 +135,6 @@ def read_troops(
     return read
 
 
-def _is_list_of_sizes(source: Any) -> bool:
-    """A list can hold sizes, or else files."""
-    if not isinstance(source, Sequence) or isinstance(source, str):
-        return False
-    files = (str, os.PathLike, Mapping, pd.DataFrame)
-    return not source or not all(
-        isinstance(one, files) and not (isinstance(one, str) and is_number(one)) for one in source
-    )
+def _names_a_table(item: object) -> bool:
+    is_path = isinstance(item, str) and not is_number(item)
+    return is_path or isinstance(item, os.PathLike | Mapping | pd.DataFrame)

@@ -206,3 +206,19 @@ def test_one_column_shows_the_order_of_all_the_dates():
     assert said(data, '"entry_date" are written day first')
     with refused("day_first"):
         read_histories(table.assign(exit_date="01/07/2006"), kind="biographies")
+
+
+def test_a_thousands_mark_in_days_and_an_odd_cell_are_doubted():
+    table = pd.DataFrame({"id": list("abc"), "days_tracked": ["340", "1.061", "95"], "died": 1})
+    assert "thousands mark" in refusal(read_histories, table, kind="biographies")
+    table = wide("t1 t2 t3 t4 t5 t6")
+    assert strings(read_histories(table.replace("1", "１"))) == sorted(TICKS)
+    table.iloc[0, 0] = "l"
+    assert "state l occurs in one cell" in cautions(read_histories(table))[0]
+
+
+@pytest.mark.parametrize("death", [["2003", "2001"], ["2004-02-01", "2001-12-01"]])
+def test_a_death_does_not_take_the_month_of_its_marking(death):
+    table = pd.DataFrame({"ring": list("abcd"), "year": [2001, 2001, 2003, 2004]})
+    table = table.assign(month=[5, 6, 7, 7], day=1, death_date=[*death, "", ""])
+    assert read_histories(table, kind="recoveries").died.tolist() == [2, 0, -1, -1]

@@ -25,6 +25,7 @@ from estim.messages import InputError, counted, one_of, whole_number
 from estim.notes import Caution
 from estim.readers.histories.fates import Fates, read_fates
 from estim.readers.histories.traits import note_similar_names, read_stages, read_traits
+from estim.readers.plausibility.counts import check_points
 from estim.readers.plausibility.words import DEAD, NOT_FOUND
 from estim.readers.plausibility.years import check_years
 from estim.readers.tables import dates
@@ -263,6 +264,7 @@ def _ages(table: Table, role: str, unit: str | None) -> Floats | None:
         choices = [Choice(f"If it counts {name}", {"time_unit": name}) for name in IN_A_YEAR]
         table.doubt(column, [], text, *choices, serious=bool(np.median(ages) > _OLD_AGE / 2))
     if unit not in (None, "years"):
+        check_points(table, column)
         ages = ages / IN_A_YEAR[one_of(unit, "time_unit", IN_A_YEAR)]
         table.note("time_unit", f'"{column}" was converted from {unit} to years.')
     fault = 'is not an age in years. Correct it, or write, say, time_unit = "days".'

@@ -119,8 +119,6 @@ def _one_state_a_session(histories: Histories, session: Ints) -> np.ndarray:
     firsts = np.unique(session, return_index=True)[1]
     highest = np.maximum.reduceat(codes, firsts, axis=1)[:, session]
     if changed := positions(((codes > 0) & (codes != highest)).any(axis=1)):
-        raise InputError(
-            f"{histories.source}, {listed((histories.labels[row] for row in changed), 5)}: the "
-            "state changes within a closed session. Give an animal one state for each session."
-        )
+        place = f"{histories.source}, {listed((histories.labels[row] for row in changed), 5)}"
+        raise InputError(f"{place}: the state changes within a closed session. Give it just one.")
     return codes

@@ -9,20 +9,16 @@ from estim.arrays import Floats, Ints
 from estim.data.encounters import NEVER, check_size
 from estim.data.histories import Histories
 from estim.notes import Caution
+from estim.readers.histories import occasions
 from estim.readers.histories.fates import with_deaths
 from estim.readers.histories.inp import SUMMARY_CAUTIONS
-from estim.readers.histories.occasions import (
-    Occasions,
-    calendar_occasions,
-    read_dates,
-    session_occasions,
-)
 from estim.readers.histories.traits import read_traits
 from estim.readers.plausibility.words import DEAD, meaning
 from estim.readers.tables import roles
 from estim.readers.tables.findings import Choice, Finding, quoted, refusal
-from estim.readers.tables.numbers import distinct_texts, is_missing
+from estim.readers.tables.numbers import by_text, is_missing
 from estim.readers.tables.roles import YEAR, Role, with_word
+from estim.readers.tables.stacking import date_from_parts
 from estim.readers.tables.table import PART, Table
 
 _WHEN, _NUMBER = "date|year|yr", "((n|no|num|number|total)_?(of_)?)?"
@@ -65,18 +61,19 @@ def add_rows_of_deaths(table: Table, kind: str | None) -> None:
     death = table.require("death_date")
     is_dead = ~is_missing(table.frame[death]) & (table.frame[death] != "0").to_numpy()
     for column in table.candidates("fate")[:1] if is_once else ():
-        codes, texts = distinct_texts(table.frame[column])
-        said = np.array([meaning(text) == DEAD for text in texts])[codes]
+        said = by_text(table.frame[column], meaning) == DEAD
         fault = f'does not agree with "{death}". Give a date to each death, and to nothing else.'
         table.refuse_cells((said != is_dead) & said.any(), column, fault)
     if not animals:
         table.frame = table.frame.assign(animal=table.row_labels())
     is_dated = "year" not in table.given and table.has("date", not table.matching(YEAR.usual))
-    when = table.require("date" if is_dated else "year")
     if not is_dated and roles.dates(table.frame[death]):
-        table.given["date"] = table.given.pop("year")  # A column of dates may hold bare years.
+        date_from_parts(table, keep=False)  # A column of dates may hold bare years.
+    when = table.require("date" if is_dated or "date" in table.given else "year")
+    of_marking = [name for role in ("date", "month", "day") for name in table.candidates(role)]
     dead = table.frame[is_dead].drop_duplicates([*(animals or ["animal"])[:1], death])
-    dead = dead.assign(**{when: dead[death]}).assign(**{death: "dead"})
+    cells: dict[str, Any] = dict.fromkeys(of_marking, "") | {when: dead[death], death: "dead"}
+    dead = dead.assign(**cells)
     live = table.frame[~(is_dead & is_missing(table.frame[when]))].assign(**{death: "alive"})
     rows = pd.concat([live, dead.set_axis(dead.index + len(table.parts) * PART)])
     table.frame = rows.astype("category")
@@ -87,10 +84,8 @@ def add_rows_of_deaths(table: Table, kind: str | None) -> None:
 
 
 def has_numbers_at_risk(table: Table) -> bool:
-    is_named = "at_risk" in table.given
-    return is_named or (
-        table.has("at_risk") and table.has("deaths", True) and not table.has("animal")
-    )
+    has_both = table.has("at_risk") and table.has("deaths", loosely=True)
+    return "at_risk" in table.given or (has_both and not table.has("animal"))
 
 
 def from_numbers_at_risk(
@@ -107,21 +102,22 @@ def from_numbers_at_risk(
     deaths = deaths or [table.require("deaths")]
     table.given["deaths"] = deaths[0]
     table.set_aside_missing(at_risk, *deaths)
-    occasions = _occasions(table, occasion, day_first)
+    when = _occasions(table, occasion, day_first)
     watched = table.whole_numbers(at_risk, least=0)
     died = np.sum([table.whole_numbers(name, least=0) for name in deaths], axis=0)
     table.refuse_cells(died > watched, at_risk, "is fewer than the deaths. Correct the row.")
-    table.refuse_cells(np.full(len(died), not watched.any()), at_risk, "is no animals. Add some.")
+    table.refuse_rows(np.array([not watched.any()]), "no row has any animal. Check it.", at_risk)
     table.note_columns()
     table.frame = table.frame.drop(columns=deaths)
     groups = [name for name in table.unused() if not roles.numbers(table.frame[name])]
-    if (again := table.frame[groups].assign(at=occasions.of_rows).duplicated().to_numpy()).any():
-        text = f"{table.name_rows(again)} are of the same {occasions.kind} as an earlier row."
-        by_day = Choice("If they are later intervals", {"occasion": "day"}, "date" in table.given)
-        table.doubt("repeats", [], text, by_day, "Groups need a column of text.", serious=True)
+    if (again := table.frame[groups].assign(at=when.of_rows).duplicated().to_numpy()).any():
+        text = f"{table.name_rows(again)} are of the same {when.kind} as an earlier row."
+        by_day = Choice("If they are later intervals", {"occasion": "day"}, is_likely=True)
+        remedy = by_day if "date" in table.given else "Name their groups in a column of text."
+        table.doubt("repeats", [], text, remedy, serious=True)
 
     # Each row becomes a history for its survivors, and one for its dead.
-    times, interval = _intervals(occasions.times[occasions.of_rows])
+    times, interval = _intervals(when.times[when.of_rows])
     is_dead, row = np.nonzero([watched - died, died])
     check_size(table.source, len(times), 1, len(row))
     labels = table.row_labels()
@@ -137,12 +133,12 @@ def from_numbers_at_risk(
         source=table.source,
         traits=tuple(trait.take(row) for trait in traits),
         notes=(*table.notes, caution),
-        **occasions.start,
+        **when.start,
     )
     return with_deaths(live, "known_fate", np.where(is_dead, interval[row], NEVER))
 
 
-def _occasions(table: Table, occasion: Any, day_first: bool | None) -> Occasions:
+def _occasions(table: Table, occasion: Any, day_first: bool | None) -> occasions.Occasions:
     """By default, an interval is the shortest period that has a column."""
     periods = table.matching(r"(week|interval|period|quarter|season|session|occasion|time)(_\w+)?")
     if occasion is None and (table.has("month") or table.has("date")):
@@ -150,12 +146,12 @@ def _occasions(table: Table, occasion: Any, day_first: bool | None) -> Occasions
     elif occasion is None:
         occasion = "session" if periods or "session" in table.given else "year"
     if occasion in ("year", "month", "day"):
-        return calendar_occasions(table, read_dates(table, occasion, None, day_first), occasion)
+        dates = occasions.read_dates(table, occasion, None, day_first)
+        return occasions.calendar_occasions(table, dates, occasion)
     if periods:
         table.given.setdefault("session", periods[0])
-    return session_occasions(
-        table, None if isinstance(occasion, str) else occasion, None, day_first
-    )
+    order = None if isinstance(occasion, str) else occasion
+    return occasions.session_occasions(table, order, None, day_first)
 
 
 def _intervals(starts: Floats) -> tuple[Floats, Ints]:

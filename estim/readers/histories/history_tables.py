@@ -12,7 +12,7 @@ from estim.data.encounters import NOT_SAMPLED, NOT_SEEN, check_size
 from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, listed
-from estim.notes import Caution, Note
+from estim.notes import Caution, Note, Stages
 from estim.readers.histories.fates import from_pairs
 from estim.readers.histories.history_strings import decode, occasion_times
 from estim.readers.histories.occasion_columns import column_times
@@ -21,7 +21,6 @@ from estim.readers.plausibility import words
 from estim.readers.tables.findings import Choice, quoted
 from estim.readers.tables.numbers import (
     MISSING,
-    distinct_texts,
     is_number,
     is_spreadsheet_error,
     state_names,
@@ -37,7 +36,7 @@ _NOT_SEEN = ("0", "", "-", "--")
 def unnamed_history(table: Table) -> str | None:
     """Find the first column of history strings in a table that has no header."""
     for name in table.unused():
-        texts = distinct_texts(table.frame[name])[1]
+        texts = table.texts(name, slice(None))
         characters = "".join(texts)
         one_length = len({*map(len, texts)}) == 1 and len(texts[0]) > 1
         if one_length and re.fullmatch(r"[0-9A-Za-z.]+", characters):
@@ -80,13 +79,16 @@ def from_occasion_columns(
     names = list(columns)
     numbers, timing, start = column_times(table, columns, kind, timing)
     cells, texts = table.distinct_cells(names)
-    texts = _checked_cells(table, names, cells, state_names(texts), unseen, has_fates)
+    texts = _checked_cells(table, names, cells, state_names(texts), [*unseen], has_fates)
     meanings, states = _cell_codes(table, texts)
     check_size(table.source, np.ptp(numbers) + 1, len(states), len(table.frame))
     cells = cells.reshape(-1, len(names))
     records = np.array(meanings)[cells]
     blank = np.array([not text for text in texts])[cells]
     records[:, blank.all(axis=0)] = NOT_SAMPLED
+    uses = np.bincount(records[records > 0])
+    if uses.sum() >= 20 and (rare := [states[code - 1] for code in np.flatnonzero(uses == 1)]):
+        table.caution("rare_state", Stages(rare, "state") + " occurs in one cell only. A slip?")
     if len(states) == 1:
         check_total_column(table, (records > 0).astype(float), table.row_labels())
     table.frame = table.frame.drop(columns=names).assign(**{" row": np.arange(len(records))})
@@ -108,7 +110,7 @@ def _checked_cells(
     names: list[str],
     cells: Ints,
     texts: list[str],
-    unseen: Sequence[str],
+    unseen: list[str],
     has_fates: bool,
 ) -> list[str]:
     """Doubt the cells that would count as sightings and are none. Those in `unseen` become 0."""
@@ -118,10 +120,8 @@ def _checked_cells(
         return table.place(int(at) // len(names), names[int(at) % len(names)])
 
     if errors := [text for text in texts if is_spreadsheet_error(text)]:
-        raise InputError(
-            f'{first_place(errors[:1])}: "{errors[0]}" is a spreadsheet error. Write 0 if the '
-            "animal was not seen, a dot if it was not looked for, or else its state."
-        )
+        fault = f'{first_place(errors[:1])}: "{errors[0]}" is a spreadsheet error.'
+        raise InputError(f"{fault} Write 0 for not seen, a dot for not looked for, or the state.")
     if unsure := [t for t in texts if "?" in t and _is_answer(t.strip("? ")) and t not in unseen]:
         raise InputError(f"{first_place(unsure)}: {quoted(unsure)} is not sure. Write yes or no.")
     if absent := [value for value in unseen if folded(value) not in map(folded, texts)]:
@@ -151,11 +151,8 @@ def _check_counts(table: Table, marks: list[str], uses: Ints, texts: list[str]) 
     numbered = set(marks) == {str(n + 1) for n in range(len(marks))}
     rare = sum(uses[n] <= 2 for n, text in enumerate(texts) if text in marks)
     if rare >= 2 or (rare and not numbered):
-        text = (
-            f"the cells hold {len(marks)} different numbers, some of them hardly ever, and each "
-            "would be a state. They look like counts or measurements."
-        )
-        remedy = "If so, write 1 wherever the animal was seen."
+        text = f"the cells hold {len(marks)} different numbers, some rare. Each would be a state."
+        remedy = "If they are counts or measurements, write 1 wherever the animal was seen."
         table.doubt("state", [], text, remedy, serious=len(marks) > 9 and not numbered)
 
 
@@ -190,8 +187,7 @@ def _cell_codes(table: Table, texts: Sequence[str]) -> tuple[list[int], tuple[st
         advice = "Write 0 for not seen, and a dot for not looked for."
         table.caution("vague_cells", f"{listed(vague)} was read as {meaning}. {advice}")
     if "0" in texts and "" in texts:
-        text = "{source} has both zeros and empty cells. Both were read as not seen."
-        table.notes.append(Caution("zeros_and_blanks", text, source=table.source))
+        table.caution("zeros_and_blanks", "both zeros and empty cells were read as not seen.")
     codes = dict.fromkeys(_NOT_SEEN, NOT_SEEN) | dict.fromkeys(vague, unsure) | {".": NOT_SAMPLED}
     return [codes[text] if text in codes else states.index(text) + 1 for text in texts], states
 

@@ -223,10 +223,8 @@ def _check_record(fields: list[str], columns: int, covariates: Sequence[str], pl
                 "the column in covariates."
             )
         if not _NUMBER.fullmatch(field):
-            raise InputError(
-                f'{place}: "{field}" is not a number. Give every animal a value for '
-                f"{covariates[position - columns]}."
-            )
+            name = covariates[position - columns]
+            raise InputError(f'{place}: "{field}" is not a number. Give every animal its {name}.')
 
 
 def _written_facts(text: str, source: str) -> dict[str, Any]:
@@ -279,7 +277,7 @@ def _parse(text: str, source: str, notes: list[str]) -> tuple[list[Record], dict
         elif label := re.match(r"(?i)glabel\s*\(\s*([0-9]{1,4})\s*\)\s*=\s*(.+)", command):
             levels[int(label[1])] = label[2]
         elif lower.startswith("time interval"):
-            facts["intervals"] = numbers(re.split(r"[\s=]+", command)[2:], place)
+            facts["intervals"] = _numbers(re.split(r"[\s=]+", command)[2:], place)
         elif lower.startswith("icovariates"):
             facts["covariates"].extend(re.split(r"[\s=]+", command)[1:])
         elif not (lower.startswith("proc chmatrix") or _IGNORED.match(lower)):
@@ -297,20 +295,19 @@ def _parse(text: str, source: str, notes: list[str]) -> tuple[list[Record], dict
     return records, facts | ({"kind": kind} if kind in KINDS else {})
 
 
-def numbers(fields: list[str], place: str) -> list[float]:
-    try:
-        return [float(field) for field in fields]
-    except ValueError:
-        raise InputError(f"{place}: only numbers belong here. Correct the line.") from None
+def _numbers(fields: list[str], place: str) -> list[float]:
+    if not all(map(_NUMBER.fullmatch, fields)):
+        raise InputError(f"{place}: only numbers belong here. Correct the line.")
+    return list(map(float, fields))
 
 
 def _triangle(rows: list[Record], source: str, name: str) -> Iterator[tuple[int, list[float]]]:
     """A row of outcomes for each release, and then a row of the releases. Yields the line of each
     release, with the number never found again and then the number found after each interval."""
-    totals = numbers(rows[-1][1], f"{source}, line {rows[-1][0]}")
+    totals = _numbers(rows[-1][1], f"{source}, line {rows[-1][0]}")
     width = len(rows[0][1])
     for release, (line, fields) in enumerate(rows[:-1]):
-        counts = numbers(fields, place := f"{source}, line {line}")
+        counts = _numbers(fields, place := f"{source}, line {line}")
         if len(counts) == width and not any(counts[:release]):
             counts = counts[release:]
         triangular = len(counts) == width - release > 0 and len(totals) == len(rows) - 1
@@ -339,7 +336,7 @@ def _recovery_matrix(rows: list[Record], source: str) -> Iterator[_Counted]:
 def _known_fates(rows: list[Record], source: str) -> Iterator[_Counted]:
     """A row for each interval, with the animals at risk and those of them that died."""
     for interval, (line, fields) in enumerate(rows):
-        counts = numbers(fields, place := f"{source}, line {line}")
+        counts = _numbers(fields, place := f"{source}, line {line}")
         if len(counts) != 2 or not 0 <= counts[1] <= counts[0]:
             raise InputError(f"{place}: give the number at risk, and how many of them died.")
         for pair, count in (("10", counts[0] - counts[1]), ("11", counts[1])):

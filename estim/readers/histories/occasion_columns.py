@@ -32,7 +32,8 @@ def occasion_columns(table: Table) -> dict[str, int]:
         return _counted(_unnamed_occasions(table))
     runs = _runs(table.matching(".*"))
     # Masses can be headed by their years too, but they are not codes.
-    runs = [run for run in runs if len(table.distinct_cells(list(run))[1]) <= 12] or runs
+    long = [run for run in runs if 2 * len(run) > len(runs[0])]
+    runs = [run for run in long if len(table.distinct_cells(list(run))[1]) <= 12] or runs
     if len(runs) > 1 and len(runs[0]) == len(runs[1]):
         text = f"the occasions could be {quoted([*runs[0]], 2)}, or {quoted([*runs[1]], 2)}."
         raise _question(table, text, [list(run) for run in runs[:2]])
@@ -40,7 +41,7 @@ def occasion_columns(table: Table) -> dict[str, int]:
         return runs[0] if runs else {}
     ticks = groupby(table.unused(), lambda name: are_ticks(table, [name]))
     names = max((list(run) for is_tick, run in ticks if is_tick), key=len, default=[])
-    sightings = table.frame[names].isin(["1", "TRUE", "True"]).sum(axis=1)
+    sightings = table.frame[names].isin(["1", "1.0", "TRUE", "True"]).sum(axis=1)
     are_histories = len(names) > 2 and (sightings > 0).mean() > 0.9 and sightings.max() > 1
     return _counted(names) if are_histories else {}
 
@@ -99,12 +100,8 @@ def _unnamed_occasions(table: Table) -> list[str]:
     """Without a header, the occasions are the columns of one-character codes, up to the last that
     has a 0. A lone last column with further codes could be a frequency or a group."""
     codes = {name: set(state_names(table.texts(name, slice(None)))) for name in table.unused()}
-    coded = [
-        name
-        for name, of_column in codes.items()
-        if all(len(code) == 1 or code == "NA" for code in of_column)
-        and not len(of_column) == len(table.frame) > 3  # These number the rows.
-    ]
+    short = [name for name in codes if all(len(code) == 1 or code == "NA" for code in codes[name])]
+    coded = [name for name in short if not len(codes[name]) == len(table.frame) > 3]  # row numbers
     binary = [name for name in coded if codes[name] <= {"0", "1", ".", "NA"}]
     with_states = [name for name in coded if name not in binary and "0" in codes[name]]
     if len(with_states) >= 2:
@@ -133,9 +130,8 @@ def column_times(
         if not timing:
             dates = np.array([days[name] for name in names])
             session = sessions_of_days(table, dates) if kind == "robust" else in_turn - 1
-            times, start = dated_times(
-                table, names, np.bincount(session, dates) / np.bincount(session)
-            )
+            middles = np.bincount(session, dates) / np.bincount(session)
+            times, start = dated_times(table, names, middles)
             timing = {"first_occasion": times[0], "intervals": np.diff(times[session])}
         elif "intervals" not in timing:
             text = "with first_occasion, the dates in the headers are taken as one step apart."
@@ -179,10 +175,8 @@ def _sessions(
 
 def _check_years(table: Table, names: list[str], years: Ints, timing: dict[str, Any]) -> None:
     if timing:
-        raise InputError(
-            f'"{next(iter(timing))}" does not apply to {table.source}, whose columns carry their '
-            "years. Remove it."
-        )
+        fault = f'"{next(iter(timing))}" does not apply to {table.source}'
+        raise InputError(f"{fault}, whose columns carry their years. Remove it.")
     # Each column stands for many rows, so one far column is already few.
     far = far_from_the_rest(np.append(np.repeat(years[1:-1], 10), years[[0, -1]]))[-2:]
     if far.any() and len(names) > 3 and np.diff(years).max() > len(years):

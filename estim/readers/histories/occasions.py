@@ -1,7 +1,7 @@
 """The occasion of each sighting: its year, its month, its day, or a named session."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +22,7 @@ from estim.readers.tables.roles import YEAR
 from estim.readers.tables.table import Table, as_texts, folded
 
 _MONTH_AND_DAY = re.compile(r"(0?[1-9]|1[0-2])(?:-(0?[1-9]|[12][0-9]|3[01]))?")
-_LABELS: dict[str, Callable[[int], str]] = {
-    "year": str,
-    "month": dates.month_label,
-    "day": dates.day_label,
-}
+_LABELS: dict[str, Any] = {"year": str, "month": dates.month_label, "day": dates.day_label}
 _IN_A_YEAR = {"month": 12, "day": 365}
 # A name that comes back after so many days, such as "spring", is that of a new session.
 _NEW_SESSION = 180
@@ -64,9 +60,8 @@ class Occasions(NamedTuple):
 def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
     """Every year or month from the first to the last, or every day with a sighting."""
     name = _LABELS[kind]
-    span = (
-        np.unique(when.bins) if kind == "day" else np.arange(when.bins.min(), when.bins.max() + 1)
-    )
+    span = np.unique(when.bins)
+    span = span if kind == "day" else np.arange(span[0], span[-1] + 1)
     if len(span) > MOST_OCCASIONS:
         at = int(np.abs(when.bins - np.median(when.bins)).argmax())
         advice = "Correct the year." if kind == "year" else "Correct it, or take longer occasions."
@@ -75,10 +70,7 @@ def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
             f"spans {len(span):,} {kind}s, and the limit is {MOST_OCCASIONS}. {advice}"
         )
     if len(span) == 1:
-        text = (
-            f"{table.source}: every sighting is of {name(span[0])}, so there is only one occasion, "
-            "and survival needs at least two."
-        )
+        text = f"{table.source} has only one occasion, {name(span[0])}, and survival needs two."
         raise refusal(Finding("", [], text, _shorter_occasions(table, when, kind)))
     times, start = span.astype(float), {}
     if kind != "year":
@@ -194,10 +186,8 @@ def _season_limits(season: Sequence[Any] | None) -> tuple[int, int]:
     pair = [] if isinstance(season, str | int) else list(season)
     ends = [_MONTH_AND_DAY.fullmatch(str(end)) for end in pair]
     if len(ends) != 2 or not ends[0] or not ends[1]:
-        raise InputError(
-            f"season is {season!r}. Give its first and last month, as in [11, 3], or day, as "
-            'in ["11-15", "03-31"].'
-        )
+        advice = 'Give its first and last month, as in [11, 3], or day, as in ["11-15", "03-31"].'
+        raise InputError(f"season is {season!r}. {advice}")
     first = 100 * int(ends[0][1]) + int(ends[0][2] or 1)
     last = 100 * int(ends[1][1]) + int(ends[1][2] or 31)
     return first, last

@@ -91,3 +91,10 @@ def _check_living_mothers(table: Table, young: Ints) -> None:
             remedy = table.selecting("If she was dead or not seen", "leave_out", column, values)
             is_about_her = any(map(words.means_alive, texts)) or "animal" in table.given
             table.doubt(column, values, text, remedy, serious=is_about_her and rows.mean() > 0.01)
+
+
+def check_points(table: Table, column: str) -> None:
+    pointed = table.frame[column][table.frame[column].str.contains(".", regex=False)]
+    if len(pointed) and pointed.str.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}").all():
+        text = f'the point in numbers such as "{pointed.iloc[0]}" could be a thousands mark.'
+        table.doubt(column, pointed.unique().tolist(), text, "If it is, remove it.", serious=True)

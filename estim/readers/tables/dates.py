@@ -204,10 +204,8 @@ def dated_headers(headers: list[str]) -> dict[str, int]:
     complete = [days for days in readings if len(days) == most > 1]
     rising = [days for days in complete if sorted(days.values()) == list(days.values())] or complete
     if any(days != rising[0] for days in rising):
-        raise InputError(
-            f'The header "{next(iter(rising[0]))}" and those after it could have the day or the '
-            "month first. Write them as in 1994-03-15."
-        )
+        fault = f'Headers such as "{next(iter(rising[0]))}" could have the day or the month first.'
+        raise InputError(f"{fault} Write them as in 1994-03-15.")
     return rising[0] if rising else {}
 
 

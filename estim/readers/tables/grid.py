@@ -25,7 +25,9 @@ from estim.readers.tables.text import FilePath, as_lines, file_name, read_bytes
 from estim.readers.tables.workbooks import Workbook, is_workbook
 
 MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 20_000_000, 5000, 200_000_000
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# Invisible characters are dropped, and hard spaces and wide digits become ordinary ones.
+_PLAIN: dict[int, str] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"), "")
+_PLAIN |= {0xA0: " "} | {0xFF10 + digit: str(digit) for digit in range(10)}
 _HEAD_ROWS = 200
 _LONG_TEXT = 100_000
 Rows = Iterable[tuple[int, Sequence[Any]]]
@@ -136,7 +138,7 @@ def as_text(cell: Any) -> str:
     """A cell as a person would have typed it: 3.0 is "3", and a missing value is empty."""
     if isinstance(cell, str):
         if not cell.isascii():
-            cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE).replace("\xa0", " ")
+            cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
         return cell.strip()
     if pd.isna(cell) is True:
         return ""

@@ -187,10 +187,8 @@ def r_tables(data: bytes, source: str, encoding: str | None) -> dict[str, pd.Dat
     except InputError:
         raise
     except Exception as error:  # Damage can raise any kind of exception.
-        raise InputError(
-            f"{source} is an R file that cannot be read ({type(error).__name__}). In R, save the "
-            "table alone with saveRDS or write.csv."
-        ) from None
+        fault = f"{source} is an R file that cannot be read ({type(error).__name__})."
+        raise InputError(f"{fault} In R, save the table alone with saveRDS or write.csv.") from None
     # A name that starts with a dot is R's own, such as that of the random seed.
     if not (tables := {name: one for name, one in tables.items() if one.size and name[0] != "."}):
         raise InputError(f"{source} holds no data frame, matrix or vector. Save one in it.")

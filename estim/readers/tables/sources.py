@@ -52,8 +52,7 @@ def read_table(source: Sources, roles: Mapping[str, Role], options: TableOptions
     loaded = []
     for entry in entries(source):
         saved = {key: entry.get(key, getattr(options, key)) for key in _ENTRY_KEYS[4:]}
-        grids = read_grids(entry["file"], **saved)
-        loaded += [(grid, entry) for grid in grids]
+        loaded += [(grid, entry) for grid in read_grids(entry["file"], **saved)]
     names = _part_names([grid for grid, _ in loaded])
     parts, named = [], set()
     for name, (grid, entry) in zip(names, loaded, strict=True):
@@ -106,10 +105,7 @@ def entries(source: Any, folder: Path | None = None) -> list[dict[str, Any]]:
         elif isinstance(file, str | os.PathLike):
             found += [entry | {"file": path} for path in matching_files(file, folder)]
         else:
-            raise InputError(
-                f"Cannot read {file!r:.60} as a file. Give a file's path or a DataFrame, or a list "
-                "of them."
-            )
+            raise InputError(f"Cannot read {file!r:.60} as a file. Give paths or DataFrames.")
     if not 0 < len(found) <= MOST_FILES:
         raise InputError(f"There are {len(found):,} files. Give from 1 to {MOST_FILES:,}.")
     return found
@@ -129,24 +125,15 @@ def matching_files(pattern: str | os.PathLike[str], folder: Path | None = None) 
 
 
 def _part_names(grids: list[Grid]) -> list[str]:
-    """Files are told apart by their names, then by their sheets, then by their place in the
-    list."""
-    sources = [grid.source for grid in grids]
-    names = [
-        f"{grid.source} [{grid.sheet}]"
-        if grid.sheet and sources.count(grid.source) > 1
-        else grid.source
-        for grid in grids
-    ]
+    """Files are told apart by their names, then by their sheets, then by their place in turn."""
+    names = [grid.source for grid in grids]
+    shared = {grid.source for grid in grids if grid.sheet and names.count(grid.source) > 1}
+    names = [f"{g.source} [{g.sheet}]" if g.source in shared else g.source for g in grids]
     return [f"{name} ({n})" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
 
 
 def _as_table(
-    grid: Grid,
-    name: str,
-    roles: Mapping[str, Role],
-    options: TableOptions,
-    entry: Mapping[str, Any],
+    grid: Grid, name: str, roles: Mapping[str, Role], options: TableOptions, entry: dict[str, Any]
 ) -> Table:
     named = [*(options.columns or {}).values(), *(entry.get("columns") or {}).values()]
     given = {simplify(header) for headers in named for header in as_texts(headers)}

@@ -121,11 +121,9 @@ def join_traits(table: Table, traits: Table) -> None:
             '{ file = "...", columns = { animal = "..." } }.'
         )
     if lacking := [name for name, at in zip(names, found, strict=True) if at < 0 and name]:
-        table.caution(
-            "animals_without_traits",
-            f"{traits.source} has no row for {counted(len(lacking), 'animal')}: {quoted(lacking)}. "
-            "They stay in the data without traits; check for a misread mark or lost zeros.",
-        )
+        text = f"{traits.source} has no row for {counted(len(lacking), 'animal')}"
+        advice = "They stay in the data without traits; check for a misread mark or lost zeros."
+        table.caution("animals_without_traits", f"{text}: {quoted(lacking)}. {advice}")
     unseen = len(np.setdiff1d(np.arange(len(known)), found))
     traits.tell("traits_without_sightings", unseen, "animal", "in it had no sighting.")
     added = []
@@ -156,25 +154,16 @@ def _add_trait(table: Table, column: str, codes: Ints, texts: list[str]) -> str:
     """A column that both tables have is completed if they agree, and is otherwise kept apart."""
     values = pd.Series(categorical(codes, [*texts, ""]), table.frame.index)
     if (existing := table.header_like(column)) is not None:
-        if existing in table.given.values() or any(
-            existing in table.candidates(r) for r in table.roles
-        ):
-            column = f"{column} (traits)"
+        column = f"{column} (traits)"
+    if existing and not any(existing in table.candidates(role) for role in table.roles):
+        ours, theirs = table.frame[existing].astype(object), values.astype(object)
+        both = ~is_missing(table.frame[existing]) & (codes >= 0)
+        if (differ := both & (ours.map(folded) != theirs.map(folded)).to_numpy()).any():
+            text = f'"{existing}" differs from the table of traits in {table.name_rows(differ)}.'
+            name = re.sub(r"[ ()]+", "_", column).strip("_")
+            table.caution("traits_differ", f"{text} In formulas, that table's column is {name}.")
         else:
-            ours, theirs = table.frame[existing].astype(object), values.astype(object)
-            empty = is_missing(table.frame[existing])
-            differ = ~empty & (codes >= 0) & (ours.map(folded) != theirs.map(folded)).to_numpy()
-            if not differ.any():
-                merged = theirs.where(codes >= 0, ours)
-                table.frame[existing] = categorical(*distinct_texts(merged))
-                table.joined.add(existing)
-                return existing
-            column = f"{column} (traits)"
-            table.caution(
-                "traits_differ",
-                f'"{existing}" differs from the table of traits in {table.name_rows(differ)}. In '
-                f"formulas, that table's column is {re.sub(r'[ ()]+', '_', column).strip('_')}.",
-            )
+            column, values = existing, theirs.where(codes >= 0, ours).astype("category")
     table.frame[column] = values
     table.joined.add(column)
     return column
@@ -212,16 +201,15 @@ def _common_headers(parts: list[Table]) -> tuple[dict[str, str], list[dict[str, 
                 )
         if is_named:
             given[role] = common
+    in_order = []
     for part, names in zip(parts, renamed, strict=True):
         for header in part.frame.columns:
             if header not in names.values():
                 common = spellings.setdefault(letters_of(header) or header, header)
                 names[f"{header} ({part.source})" if common in names else common] = header
-    order = [{header: n for n, header in enumerate(part.frame.columns)} for part in parts]
-    return given, [
-        dict(sorted(names.items(), key=lambda pair: at[pair[1]]))
-        for names, at in zip(renamed, order, strict=True)
-    ]
+        common_of = {header: common for common, header in names.items()}
+        in_order.append({common_of[header]: header for header in part.frame.columns})
+    return given, in_order
 
 
 def _share_dates(parts: list[Table], grids: list[Grid]) -> None:
@@ -249,13 +237,13 @@ def _share_dates(parts: list[Table], grids: list[Grid]) -> None:
     has_years = all("year" in part.given or part.matching(roles["year"].usual) for part in dated)
     for part in parts:
         if part not in dated and part.has("year", loosely=True):
-            _date_from_parts(part, keep=has_years)
+            date_from_parts(part, keep=has_years)
         elif not has_years:
             part.find("date", loosely=True)
             part.given.pop("year", None)
 
 
-def _date_from_parts(part: Table, keep: bool) -> None:
+def date_from_parts(part: Table, keep: bool) -> None:
     """If the parts of the date are kept, it serves only where years will not do."""
     named = dict(part.given)
     columns = [part.require("year"), *filter(None, [part.find("month"), part.find("day")])]
@@ -275,7 +263,5 @@ def _refuse_copies(parts: list[Table]) -> None:
         key = len(part.frame), int(pd.util.hash_pandas_object(part.frame, index=False).sum())
         other = seen.setdefault(key, part)
         if other is not part and other.given == part.given and len(part.frame) > 5:
-            raise InputError(
-                f"{other.source} and {part.source} hold the same rows, which would count twice. "
-                "Name only one of them."
-            )
+            fault = f"{other.source} and {part.source} hold the same rows, which would count twice."
+            raise InputError(f"{fault} Name only one of them.")

@@ -152,8 +152,7 @@ def _check_contents(archive: zipfile.ZipFile, source: str) -> None:
             if rows * columns > MOST_SHEET_CELLS:
                 raise InputError(
                     f"{source} has a sheet that reaches row {rows:,} and column {columns:,}, and "
-                    f"the limit is {MOST_SHEET_CELLS:,} cells. Delete stray cells, or "
-                    "save it as CSV."
+                    f"the limit is {MOST_SHEET_CELLS:,} cells. Delete stray cells, or save as CSV."
                 )
 
 

@@ -276,7 +276,7 @@ def _spread_elements(table: Table) -> None:
         cells = of_element.set_index(keys)[[value, "flags"]]
         spread = spread.join(cells.set_axis([name, f"{name}_ATTRIBUTES"], axis=1), on=keys)
     table.frame, table.given["rain"] = spread.fillna(""), "PRCP"
-    if not table.frame["PRCP"].str.contains(".", regex=False).any():
+    if not table.frame["PRCP"].str.contains(r"\.0*[1-9]").any():
         for headers in table.headers:
             headers["PRCP"] = "PRCP (0.1 mm)"
 

@@ -118,7 +118,11 @@ def read_rainfall(
         fault = f"{table.source} has annual totals, so seasons and year_starts cannot apply."
         raise InputError(f"{fault} Remove them.")
     else:
-        years, mm = _annual(table, amounts)
+        known, every = ~np.isnan(amounts.values), amounts.dates.year
+        years, mm = every[known], amounts.values[known]
+        if gaps := listed(np.setdiff1d(np.arange(every[0], every[-1] + 1), years)):
+            text = "{source} has no rain for {years}."
+            table.notes.append(Caution("rain_gaps", text, source=table.source, years=gaps))
     usual = float(np.median(mm))
     check_unit(table, stated, usual)
     if (odd := (mm < usual / 8) | (mm > usual * 8)).any():
@@ -128,16 +132,6 @@ def read_rainfall(
     rainfall = Rainfall(years, mm, table.source, tuple(table.notes), parts)
     announce(rainfall.notes)
     return rainfall
-
-
-def _annual(table: Table, amounts: Amounts) -> tuple[np.ndarray, np.ndarray]:
-    known = pd.Series(amounts.values, amounts.dates.year).sort_index()
-    span = np.arange(known.index[0], known.index[-1] + 1)
-    known = known.dropna()
-    if (gaps := np.setdiff1d(span, known.index)).size:
-        text = "{source} has no rain for {years}."
-        table.notes.append(Caution("rain_gaps", text, source=table.source, years=listed(gaps)))
-    return known.index.to_numpy(), known.to_numpy(dtype=float)
 
 
 def _by_month(table: Table, amounts: Amounts, resolution: int) -> _Months:
@@ -190,13 +184,9 @@ def _checked_seasons(given: Mapping[str, Sequence[int]] | None) -> dict[str, lis
     seasons = {name: np.ravel(months).tolist() for name, months in (given or {}).items()}
     for name, months in seasons.items():
         if not name.isidentifier() or keyword.iskeyword(name) or name in BUILT_IN:
-            raise InputError(
-                f'"{name}" cannot name a season in formulas. Try one such as wet_rain.'
-            )
+            raise InputError(f'"{name}" cannot name a season in formulas. Try, say, wet_rain.')
         numbers = [whole_number(month, f"A month of {name}", 1, 12) for month in months]
         steps = np.diff(numbers) % 12
         if not numbers or not steps.all() or steps.sum() > 11:
-            raise InputError(
-                f"The season {name} needs its months once each, in order: [11, 12, 1]."
-            )
+            raise InputError(f"The season {name} needs each month once, in order: [11, 12, 1].")
     return seasons

@@ -78,7 +78,7 @@ class Amounts(NamedTuple):
 
 def read_values(table: Table, column: str, allow_traces: bool) -> Floats:
     """In a day or a month, a trace counts as 0."""
-    cells = table.frame[column].astype("category")
+    cells = table.frame[column]
     traces = cells.str.lower().isin(_TRACES) & allow_traces
     starred = cells.str.fullmatch(r".*[0-9]\*")
     table.tell("traces_of_rain", traces, "trace", "of rain counted as 0.")
@@ -99,7 +99,7 @@ class Unit(NamedTuple):
 
 
 def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
-    given = None if unit is None else _given(table, unit)
+    given = None if unit is None else (unit, _given(table, unit))
     headers = [names.get(amounts.header, amounts.header) for names in table.headers]
     if table.matching("frshtt") and simplify(headers[0]) == "prcp":  # GSOD is in inches.
         headers = [f"{header} (in)" for header in headers]
@@ -111,15 +111,14 @@ def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
         raise refusal(Finding("", [], text, others))
     elsewhere = None if given or all(map(_stated, headers)) else _stated_elsewhere(table)
     stated = {header: _stated(header) or elsewhere for header in headers}
-    for header, in_header in stated.items():
-        if given and in_header and not np.isclose(given, in_header[1]):
+    used = {header: given or in_file or ("mm", 1.0) for header, in_file in stated.items()}
+    for header, (name, size) in used.items():
+        if (in_file := stated[header]) and not np.isclose(size, in_file[1]):
             text = f'rain was read in {unit}, although its header is "{header}".'
             table.caution("unit_overrides_header", text)
-        elif not given and in_header and in_header[1] != 1:
-            table.note("unit_converted", f"rain was converted from {in_header[0]} to mm.")
-    if given and given != 1:
-        table.note("unit_converted", f"rain was converted from {unit} to mm.")
-    factors = np.array([given or (stated[header] or ("mm", 1.0))[1] for header in headers])
+        if size != 1:
+            table.note("unit_converted", f"rain was converted from {name} to mm.")
+    factors = np.array([used[header][1] for header in headers])
     rate = re.search(_RATE, headers[0].lower())
     per_seconds = rate and (86_400 if rate[1][0] == "d" else 3600)
     by_reading = factors[table.part_of_rows[amounts.rows]]
@@ -165,13 +164,11 @@ def check_unit(table: Table, unit: Unit, usual: float) -> None:
     converted = bool((unit.mm != 1).any())
     is_known = unit.is_given or unit.is_stated
     least = _VERY_DRY if is_known else _COULD_BE_INCHES
-    if unit.is_given:
-        least = 3
     if usual > _ABSURD or (usual > _VERY_WET and not unit.is_given):
         serious = usual > (_ABSURD if is_known else _COULD_BE_TENTHS) or converted
         fault = "more than the wettest places have" if usual > _ABSURD else "very wet"
         likely = "0.1 mm"
-    elif usual < least:
+    elif usual < (3 if unit.is_given else least):
         serious, fault = False, "that of a desert"
         likely = "m" if usual < 5 else "in"
     else:
@@ -196,9 +193,8 @@ def in_mm(
     stated = unit_of(table, amounts, unit)
     limits = min(resolution, DAILY)
     written = amounts.values
-    amounts = amounts._replace(
-        values=_without_codes(table, amounts, stated, limits, missing, cumulative)
-    )
+    values = _without_codes(table, amounts, stated, limits, missing, cumulative)
+    amounts = amounts._replace(values=values)
     if resolution >= DAILY or cumulative:
         amounts = _from_running_totals(table, amounts, cumulative)
     mm = amounts.values * stated.mm * _durations(table, amounts, resolution, stated)
@@ -246,9 +242,8 @@ def _find_resolution(table: Table, amounts: Amounts) -> tuple[Amounts, int]:
         regular = np.ptp(dates.day) == 0 or ends.all()
         monthly = np.ptp(dates.month) or (dates.month.any() and "date" not in table.given)
         resolution = (MONTHLY if monthly else YEARLY) if regular else DAILY
-    dates = dates._replace(
-        month=dates.month * (resolution >= MONTHLY), day=dates.day * (resolution >= DAILY)
-    )
+    year, month, day = dates
+    dates = Dates(year, month * (resolution >= MONTHLY), day * (resolution >= DAILY))
     vague = (dates[resolution] == 0) & (resolution != YEARLY)
     _refuse(table, amounts, vague, "the date is less exact than the others. Complete it.")
     return amounts._replace(dates=dates, seconds=amounts.seconds * np.nan), resolution
@@ -317,11 +312,8 @@ def _durations(table: Table, amounts: Amounts, resolution: int, unit: Unit) -> F
     elif resolution == YEARLY:
         seconds = (337.0 + days_in(year, 0 * year + 2)) * DAY
     if np.any(seconds != unit.per_seconds):
-        table.caution(
-            "rain_as_rate",
-            f'"{amounts.header}" is a rate, and was multiplied by the time that each row covers. '
-            "If its rows are totals, rename it.",
-        )
+        text = f'"{amounts.header}" is a rate, and was multiplied by the time that each row covers.'
+        table.caution("rain_as_rate", f"{text} If its rows are totals, rename it.")
     return seconds / unit.per_seconds
 
 
@@ -362,11 +354,8 @@ def _from_running_totals(table: Table, amounts: Amounts, cumulative: bool | None
     highest = pd.Series(values).groupby(runs).cummax().to_numpy()
     rain = np.full(len(amounts.values), np.nan)
     rain[known] = np.append(0, np.where(resets, values[1:], np.diff(highest)))
-    table.note(
-        "running_totals",
-        "the readings are running totals, so the rain is their increase. They start again "
-        f"{counted(resets.sum(), 'time')}, and the first reading counts as 0.",
-    )
+    text = "the readings are running totals, so the rain is their increase, and 0 for the first."
+    table.note("running_totals", f"{text} They start again {counted(resets.sum(), 'time')}.")
     return amounts._replace(values=rain)
 
 
@@ -391,7 +380,7 @@ def _by_day(table: Table, amounts: Amounts) -> Amounts:
         by_clock = np.round(DAY / _reading_seconds(amounts)[first])
         # Readings by hand at 7 and 17 have no one step, but they have a usual number.
         expected = np.maximum(expected, np.where(by_clock > 4, by_clock, usual))
-    totals = np.bincount(of_day, np.nan_to_num(amounts.values))
+    totals = np.bincount(of_day, np.nan_to_num(amounts.values)).astype(float)
     table.tell("readings_summed", len(days), "reading", "were summed by the date of each.")
     totals[readings == 0] = np.nan
     return daily._replace(values=totals, lacking=1 - readings / expected)
