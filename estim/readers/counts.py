@@ -15,7 +15,7 @@ from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import from_columns, year_columns
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
-from estim.readers.tables.roles import YEAR, Role, with_word
+from estim.readers.tables.roles import YEAR, Role, numbers, with_word
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.stacking import melt
 from estim.readers.tables.table import Columns, Selection, Table
@@ -26,6 +26,7 @@ ROLES = {
         r"counts?|counted|census|((breeding|no|number)_(of_)?)?pairs|population(_size)?|abundance",
         r"total|n|number|animals|((group|troop)_)?size|effectif|column_1",
         with_word("count|pairs|total|size"),
+        numbers,
     ),
     "troop": Role(r"(troop|group|pack|herd|colony|site|unit)(_(id|name))?"),
 }
@@ -131,12 +132,17 @@ def _by_troop(table: Table, years: Ints, sizes: Floats, troop: str | None) -> pd
             "make up over half of the total is left as a gap.",
         )
     if len(partial := filled.columns[filled.isna().any()]):
-        table.caution(
-            "partial_troops",
+        text = (
             f"{counted(len(partial), 'troop')} start late or end early ({listed(partial, 5)}), and "
-            "count as 0 outside their years. That is right if they formed or dissolved then. If "
-            "they were only not followed, the trend is wrong: leave them out.",
+            "count as 0 outside their years. That is right if they formed or dissolved then."
         )
+        remedy = "If they were only not followed, the trend is wrong: leave them out."
+        # Where troops are often missed, those absent from most of a total were hardly all gone.
+        absent = (filled.isna() * by_troop.mean()).sum(axis=1)
+        if (absent > filled.sum(axis=1)).any() and missed.sum().sum() > by_troop.count().sum() / 10:
+            table.doubt(str(troop), [], text, remedy, serious=True)
+        else:
+            table.caution("partial_troops", f"{text} {remedy}")
     return by_troop.reindex(range(years.min(), years.max() + 1)).astype(float)
 
 

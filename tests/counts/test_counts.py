@@ -80,6 +80,15 @@ def test_troops_are_summed_and_a_missed_one_is_interpolated():
     assert said(counts, "interpolated")
 
 
+def test_colonies_that_are_counted_now_and_then_do_not_pass_for_new_ones():
+    rows = [(year, "a", 10) for year in range(2001, 2009)]
+    rows += [(2004, "b", 90), (2008, "b", 80)]
+    table = pd.DataFrame(rows, columns=["year", "colony", "count"])
+    with refused("start late", 'accept = ["colony"]'):
+        estim.read_counts(table)
+    assert estim.read_counts(table, accept=["colony"]).totals[[0, -1]].tolist() == [10, 90]
+
+
 @pytest.mark.parametrize("names", ["colony,", "Island,", ""])
 @pytest.mark.parametrize("year", ["{}", "X{}"])
 def test_years_can_run_across_with_a_row_for_each_colony(write, names, year):

@@ -42,6 +42,12 @@ def test_a_year_of_marking_or_yearly_masses_beside_the_occasions():
     assert strings(read_histories(table)) == sorted(TICKS)
 
 
+def test_pairs_of_numbered_columns_beside_a_date_of_death_are_no_occasions():
+    table = pd.DataFrame({"ring": list("abc"), "year": [2001, 2002, 2003], "death_year": 2003})
+    table = table.assign(status1="x", status2="y", blank1=0, blank2=1)
+    assert read_histories(table, kind="recoveries").animals == 3
+
+
 def test_other_headers_are_asked_about_and_can_be_named():
     table = wide("fall winter spring summer wet dry")
     assert line(refusal(read_histories, table), "columns") == {

@@ -30,7 +30,7 @@ def occasion_columns(table: Table) -> dict[str, int]:
     or numbers; or else any that hold only 0 and 1."""
     if not table.has_header:
         return _counted(_unnamed_occasions(table))
-    runs = _runs(table.matching(".*"))
+    runs = header_runs(table.matching(".*"))
     # Masses can be headed by their years too, but they are not codes.
     long = [run for run in runs if 2 * len(run) > len(runs[0])]
     runs = [run for run in long if len(table.distinct_cells(list(run))[1]) <= 12] or runs
@@ -55,7 +55,7 @@ def named_occasions(table: Table, headers: Sequence[str]) -> dict[str, int]:
         names += every[places[0] : places[-1] + 1]
     if len(set(names)) < max(len(names), 2):
         raise InputError(f"{table.source}: columns.occasions needs two or more, each named once.")
-    return next((run for run in _runs(names) if list(run) == names), _counted(names))
+    return next((run for run in header_runs(names) if list(run) == names), _counted(names))
 
 
 def are_ticks(table: Table, names: list[str]) -> bool:
@@ -66,7 +66,7 @@ def _counted(names: Sequence[str]) -> dict[str, int]:
     return {name: number for number, name in enumerate(names, 1)}
 
 
-def _runs(headers: list[str]) -> list[dict[str, int]]:
+def header_runs(headers: list[str]) -> list[dict[str, int]]:
     """The sets of headers that have one form, the largest first."""
     days = dated_headers(headers)
     runs: dict[Any, dict[str, int]] = {"dates": _counted(sorted(days, key=days.__getitem__))}
@@ -123,7 +123,7 @@ def column_times(
     if not np.diff(numbers).all():
         twice = quoted(names[np.diff(numbers).argmin() :][:2])
         raise InputError(f"{table.source}: {twice} are of one occasion. Merge them.")
-    is_guess = table.has_header and "occasions" not in table.named and not _runs(names)
+    is_guess = table.has_header and "occasions" not in table.named and not header_runs(names)
     if is_guess and not _ORDINALS.fullmatch(" ".join(names).lower()):
         raise _question(table, f"{quoted(names)} hold only 0 and 1, as occasions do.", [names])
     if len(days := dated_headers(names)) == len(names):
@@ -189,7 +189,7 @@ def is_m_array(table: Table) -> bool:
     """Whether the table is a triangle of counts, with about a row for each column."""
     if not 4 <= (rows := len(table.frame)) <= table.frame.shape[1] + 1:
         return False
-    runs = _runs(table.matching(".*")) or [_counted(table.unused())]
+    runs = header_runs(table.matching(".*")) or [_counted(table.unused())]
     codes, texts = table.distinct_cells(list(runs[0]))
     texts = ["0" if text.lower() in MISSING else text for text in state_names(texts)]
     if len(runs[0]) < rows - 1 or not all(map(str.isdecimal, texts)) or len(set(texts)) < 5:

@@ -19,6 +19,7 @@ from estim.readers.histories.history_strings import read_headed
 from estim.readers.histories.inp import read_inp
 from estim.readers.histories.occasion_columns import (
     are_ticks,
+    header_runs,
     is_m_array,
     named_occasions,
     occasion_columns,
@@ -348,8 +349,9 @@ def _wide(table: Table) -> dict[str, int]:
     # Beside a row of ticks for each animal, a date is that of its marking.
     if dated or not all(table.frame[name].is_unique for name in table.candidates("animal", True)):
         return {}
-    found = occasion_columns(table)
-    return found if len(found) > 2 and are_ticks(table, list(found)) else {}
+    ticks = [name for name in table.unused() if are_ticks(table, [name])]
+    found = occasion_columns(table) if any(len(run) > 2 for run in header_runs(ticks)) else {}
+    return found if set(found) <= set(ticks) else {}
 
 
 def _in_years(histories: Histories, unit: str, first_occasion: float | None) -> Histories:
