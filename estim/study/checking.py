@@ -4,7 +4,6 @@ import re
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from inspect import signature
 from itertools import chain
 from pathlib import Path
@@ -182,11 +181,19 @@ def _guess_options(source: Path | list[Path], options: dict[str, Any]) -> dict[s
     if not is_told and (found := guess_history_kind(path, guessed | options)):
         guessed["kind"] = found
     if guessed.get("kind") == "biographies" and "disappeared" not in options:
-        with suppress(InputError):
-            _quietly("histories", source, guessed | options)
-            return guessed
-        guessed["disappeared"] = "censored"
+        censored = {"disappeared": "censored"}
+        plain = _fault_of(source, guessed | options)
+        if plain and plain != _fault_of(source, guessed | options | censored):
+            guessed |= censored
     return guessed
+
+
+def _fault_of(source: Path | list[Path], options: dict[str, Any]) -> str:
+    try:
+        _quietly("histories", source, options)
+    except InputError as error:
+        return str(error)
+    return ""
 
 
 def _quietly(kind: str, source: Path | list[Path], options: dict[str, Any]) -> Any:

@@ -19,7 +19,7 @@ from estim.readers.plausibility.patterns import kind_of_pairs
 from estim.readers.plausibility.words import DEAD, NOT_FOUND, meaning
 from estim.readers.tables.dates import month_number, year_columns
 from estim.readers.tables.numbers import distinct_texts, is_number
-from estim.readers.tables.roles import ANIMAL, Role, numbers, repeat, with_word
+from estim.readers.tables.roles import ANIMAL, Role, dates, numbers, repeat, with_word
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
 from estim.readers.weather import gauge
@@ -87,7 +87,8 @@ def _kind_with_dates(table: Table) -> str | None:
     if is_yearly:
         return "counts" if table.matching(_ROLES["count"].usual) else "yearly"
     keys = [*years, *table.candidates("troop")[:1]]
-    if counted and len(keys) == 2 and not table.frame[keys].duplicated().any():
+    is_census = table.matching(_ROLES["count"].usual) and not table.has("date")
+    if counted and len(keys) == 2 and (is_census or not table.frame[keys].duplicated().any()):
         return "counts"
     if _sizes(table):
         return "troops"
@@ -102,8 +103,9 @@ def _kind_without_dates(table: Table) -> str | None:
         return "counts"
     if table.has("animal") and _has_occasions(table):
         return "histories"
-    if table.matching(ANIMAL.usual):
-        return "traits"
+    if marks := table.matching(ANIMAL.usual):
+        has_dates = any(dates(table.frame[name]) for name in table.unused())
+        return "histories" if has_dates and not table.frame[marks[0]].is_unique else "traits"
     if _sizes(table) or (width == 1 and not unnamed_history(table)):
         return "troops"
     is_square = 0 <= width - rows <= 1 and not table.has("animal")
@@ -169,12 +171,12 @@ def is_biographies(table: Table) -> bool:
         for name, role in BIOGRAPHY_ROLES.items()
     }
     starts = {column for role in _STARTS for column in found[role]}
-    dates = {*table.candidates("date")} - starts - {*found["exit_date"], *found["death_date"]}
+    others = {*table.candidates("date")} - starts - {*found["exit_date"], *found["death_date"]}
     animals = table.candidates("animal", loosely=True)
     spell = [*animals[:1], *found["exit_date"], *found["death_date"], *found["exit_age"]]
     is_repeated = animals and table.frame[spell].duplicated().mean() > 0.1
     has_fates = found["died"] or found["death_date"] or table.has("fate", loosely=True)
-    return bool(starts and any(map(found.get, _ENDS)) and has_fates and not (dates or is_repeated))
+    return bool(starts and any(map(found.get, _ENDS)) and has_fates and not (others or is_repeated))
 
 
 def _kind_of_fates(table: Table) -> str | None:

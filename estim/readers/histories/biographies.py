@@ -68,7 +68,7 @@ ROLES = {
     "entry_age": Role(rf"(({_ENTRY})_?age|age_(at_)?({_ENTRY})|age_in)(_(in_)?({_SPAN}))?"),
     "exit_age": Role(rf"(({_EXIT})_?age|age_(at_)?({_EXIT})|age_out)(_(in_)?({_SPAN}))?"),
     "duration": Role(
-        rf"duration(_\w+)?|({_SPAN})_(at_risk|{_WATCHED})|({_WATCHED}|survival|follow_?up)_({_SPAN})"
+        rf"duration(_\w+)?|({_SPAN})_(at_risk|{_WATCHED})|({_WATCHED}|surv(ival)?|follow_?up)_({_SPAN})"
     ),
     "died": Role(r"died|dead|death"),
     "mother": Role(r"(mother|mom|mum|dam)(_?(id|name))?|mere|madre|mae"),

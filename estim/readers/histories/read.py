@@ -381,7 +381,7 @@ def _finished(
     findings: list[Finding] = []
     if histories.kind == "recaptures" and layout != "sightings":
         findings += patterns.doubt_pairs(histories)
-        findings += patterns.doubt_last_states(histories, can_leave_out=layout == "cells")
+        findings += patterns.doubt_states(histories, can_leave_out=layout == "cells")
     if histories.kind == "recaptures" and not has_third_rows:
         findings += patterns.doubt_second_records(histories)
     for finding in findings:

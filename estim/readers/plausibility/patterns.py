@@ -65,9 +65,15 @@ def doubt_pairs(histories: Histories) -> Iterator[Finding]:
         yield Finding("pairs", [], text, [Choice("To read them so", {"kind": kind})])
 
 
-def doubt_last_states(histories: Histories, can_leave_out: bool) -> Iterator[Finding]:
-    """In histories that are written out, a state after which no animal is seen again."""
+def doubt_states(histories: Histories, can_leave_out: bool) -> Iterator[Finding]:
+    """In histories that are written out, a state that is no live sighting: one after which no
+    animal is seen again, or the commonest where nothing stands for "not seen"."""
     codes, counts = histories.codes, histories.counts
+    if codes.all() and len(codes) >= 20 and len(histories.states) > 1 and histories.occasions > 3:
+        state = histories.states[np.bincount(codes[codes > 0]).argmax() - 1]
+        text = f'every animal would be seen on every occasion, so "{state}" may mean "not seen".'
+        choice = Choice("If so", {"leave_out": {"state": state}})
+        yield Finding("state", [state], text, [choice if can_leave_out else "If so, write 0."])
     so_far = (codes > 0).cumsum(axis=1, dtype=np.int16)
     followed = so_far < so_far[:, -1:]
     compared = (codes > 0) & (so_far > 1) & (followed | histories.released[:, None])

@@ -35,7 +35,7 @@ _GONE = r"absente?|ausente|missing|missed|lost|gone|disappeared|vanished|disparu
 _RECOVERED = r"recovered|recovery|harvest"
 _REMOVED = (
     r"removed|collected|translocated|cens(or(ed)?)?|emigrated|emigration|dispersed|transferred"
-    r"|collar_(dropped|failed|failure|removed)|(dropped|slipped)_collar"
+    r"|collar_(drop(ped|off)?|fail(ed|ure)?|removed|lost)|(dropped|slipped|lost|shed)_collar"
 )
 _HANDLED = (
     r"ok|active|normal|marked|ringed|banded|tagged|collared|(re)?captured?|recap|caught|released?"

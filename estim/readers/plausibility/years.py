@@ -56,5 +56,6 @@ def report_far(
     )
     remedy = table.selecting("If it is a slip that you cannot correct", "leave_out", column, values)
     # Many rows a little way off are more likely a first season than a slip.
-    is_slip = far.sum() <= 10 or np.ptp(times) > 2 * np.ptp(rest)
+    is_few = far.sum() <= 10 and len(np.unique(times[far])) <= 2
+    is_slip = is_few or np.ptp(times) > 2 * np.ptp(rest)
     table.doubt(column, values, text, remedy, serious=bool(serious and is_slip))

@@ -13,7 +13,7 @@ from estim.notes import Caution, Note
 from estim.readers.tables.findings import Choice, Finding, Review, about_file, quoted, refusal
 from estim.readers.tables.grid import as_text
 from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers
-from estim.readers.tables.roles import Role, anything, fitting, letters_of
+from estim.readers.tables.roles import Role, anything, dates, fitting, letters_of
 
 # In the index of a table made of several parts, each part starts at a multiple of this.
 PART = 100_000_000
@@ -106,6 +106,7 @@ class Table:
         if not found and holds is not anything:
             has_role = fitting("|".join(one.usual for one in self.roles.values()), self.unused())
             found = [n for n in self._free(role) if n not in has_role and holds(self.frame[n])]
+            is_likely = len(found) == 1 and holds is dates  # Little else looks like a date.
         raise self.question(role, text, found, is_likely)
 
     def question(
