@@ -65,7 +65,8 @@ def choices(name: object, known: Iterable[object]) -> str:
     by_lower = {item.lower(): item for item in names}
     close = difflib.get_close_matches(str(name).lower(), list(by_lower)[:5000], n=1)
     guess = f'Did you mean "{by_lower[close[0]]}"? ' if close else ""
-    return f"{guess}Choose from: {listed(names, 20)}."
+    most = 20 if len("".join(names[:21])) < 300 else 4
+    return f"{guess}Choose from: {listed([name[:60] for name in names], most)}."
 
 
 def check_keys(given: object, known: Collection[str], place: str) -> None:

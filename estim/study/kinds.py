@@ -186,7 +186,7 @@ def _kind_of_fates(table: Table) -> str | None:
     codes, texts = distinct_texts(table.frame[table.candidates("fate")[0]])
     fates = np.array([meaning(text) for text in texts])[codes]
     animals = table.frame[table.candidates("animal", loosely=True)[0]]
-    if not (fates == DEAD).any():
+    if not (fates == DEAD).any() or not animals[fates == DEAD].is_unique:
         return None
     if animals[fates != DEAD].is_unique:
         return "recoveries"

@@ -215,6 +215,20 @@ def test_every_animal_that_is_seen_after_its_death_is_named_at_once():
     assert 'row 253 ("252")' in in_full(read_histories, lives, kind="biographies")
 
 
+def test_histories_with_no_code_for_not_seen_are_a_question():
+    cells = pd.crosstab(LIVE["tag"], LIVE["year"]).replace(0, 3)
+    answer = line(refusal(read_histories, cells), "leave_out")
+    assert strings(read_histories(cells, **answer)) == TRUTH
+
+
+def test_dates_under_any_header_are_offered_and_long_headers_make_a_short_message():
+    sheet = LIVE.drop(columns="year").assign(d_banded=LIVE["year"].astype(str) + "-06-15")
+    answer = line(refusal(read_histories, sheet), "columns")
+    assert strings(read_histories(sheet, **answer)) == TRUTH
+    sheet = sheet.assign(**{f"a long header of a field sheet, number {n}": 1 for n in range(30)})
+    assert "no column" in refusal(read_histories, sheet, columns={"date": "when"})
+
+
 def test_an_unsure_answer_is_neither_yes_nor_no():
     answers = [yes_or_no(text) for text in ("Yes", "1.0", "não", "0", "yes?", "1?", "2")]
     assert answers == [True, True, False, False, None, None, None]

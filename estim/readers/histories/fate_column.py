@@ -167,7 +167,7 @@ def add_fates(live: Histories, names: list[str], others: OtherRows, kind: str) -
 
 def are_frequent(sightings: Sightings) -> bool:
     dates = np.unique(np.column_stack([sightings.animals, sightings.times]), axis=0)
-    return len(dates) >= _FREQUENT * len(np.unique(sightings.cells))
+    return len(dates) >= _FREQUENT * sightings.records
 
 
 def from_dated_checks(

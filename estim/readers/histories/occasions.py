@@ -14,7 +14,7 @@ from estim.messages import InputError, choices, listed
 from estim.notes import Note
 from estim.readers.histories.history_strings import spaced_times
 from estim.readers.plausibility.years import check_years, far_from_the_rest, report_far
-from estim.readers.tables import dates
+from estim.readers.tables import dates, roles
 from estim.readers.tables.dates import Dates
 from estim.readers.tables.findings import Choice, Finding, quoted, refusal, toml
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is_number, state_names
@@ -152,6 +152,8 @@ def _readings(table: Table, needs_month: bool, day_first: bool | None) -> tuple[
     wants_date = needs_month or "date" in table.given or not table.matching(YEAR.usual)
     by_date = (wants_date and "year" not in table.given) or (needs_month and not has_parts)
     loosely = not table.has("year") or (needs_month and not has_parts)
+    if not table.has("year", loosely=True) and any(map(roles.dates, dict(table.frame).values())):
+        table.require("date")
     if column := table.find("date", loosely) if by_date else None:
         table.set_aside_missing(column)
         return column, dates.possible_dates(table, column, day_first)

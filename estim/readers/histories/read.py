@@ -235,10 +235,8 @@ def _file_of_strings(source: Sources) -> Path | None:
     for entry in files:
         if isinstance(path := entry["file"], os.PathLike) and text_layout(Path(path)):
             if len(files) > 1 or len(entry) > 1:
-                raise InputError(
-                    f"{Path(path).name} is not a table, so it must be the only file, with its keys "
-                    "beside it. Paste the histories into one file."
-                )
+                text = f"{Path(path).name} is not a table, so it must be the only file, with its"
+                raise InputError(f"{text} keys beside it. Paste the histories into one file.")
             return Path(path)
     return None
 

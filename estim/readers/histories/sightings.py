@@ -11,7 +11,7 @@ from estim.data.encounters import NOT_SAMPLED, check_size
 from estim.data.histories import Histories
 from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, one_of, whole_number
-from estim.notes import Note, Stages
+from estim.notes import Stages
 from estim.readers.histories import closed, fate_column
 from estim.readers.histories.fates import Fates
 from estim.readers.histories.occasions import (
@@ -105,8 +105,7 @@ def from_sightings(
         code, states = _read_states(table, state, lost)
     else:
         code, states = np.ones(len(table.frame), dtype=np.int64), ("1",)
-        text = "{source} has no state column, so all sightings are one state."
-        table.notes.append(Note("one_state", text, source=table.source))
+        table.note("one_state", "there is no state column, so all sightings are one state.")
     labels = [f'animal "{name}"' for name in sightings.names]
     check_size(table.source, len(occasions.times), len(states), len(labels))
     codes = _fill_in(table, sightings, code, occasions, conflicts)

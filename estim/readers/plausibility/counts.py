@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.messages import counted
 from estim.readers.plausibility import words
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.numbers import distinct_texts
@@ -84,10 +83,8 @@ def _check_living_mothers(table: Table, young: Ints) -> None:
         values = [text for text in fates if fates[text] >= 0 and not with_young[text]]
         rows = table.frame[column].isin(values).to_numpy()
         if rows.any():
-            text = (
-                f'{counted(rows.sum(), "row")} with {quoted(values)} in "{column}" '
-                f"({table.name_rows(rows)}) would count as living females without young."
-            )
+            text = f'{quoted(values)} in "{column}" ({table.name_rows(rows)})'
+            text += " would count as living females without young."
             remedy = table.selecting("If she was dead or not seen", "leave_out", column, values)
             is_about_her = any(map(words.means_alive, texts)) or "animal" in table.given
             table.doubt(column, values, text, remedy, serious=is_about_her and rows.mean() > 0.01)

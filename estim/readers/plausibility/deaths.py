@@ -188,7 +188,7 @@ def _unbroken_records(
     if len(sightings.names) < 10 or sightings.spans.mean() < 2:
         return
     reaches_end = sightings.greatest(sightings.occasions) == sightings.occasions.max()
-    has_no_gaps = sightings.occasions_seen.sum() >= 0.99 * sightings.spans.sum()
+    has_no_gaps = sightings.records >= 0.99 * sightings.spans.sum()
     is_panel = has_no_gaps and reaches_end.mean() >= 0.99 and sightings.spans.mean() >= 3
     for column in columns:
         if len(column.texts) > 4 or column.name == table.given.get("state"):

@@ -64,9 +64,8 @@ class Sightings:
     def matter(self, rows: Bools) -> bool:
         """Whether some rows alone make 1% of the records, or of the resightings among them."""
         added = self.one_a_cell(rows & ~np.isin(self.cells, self.cells[~rows]))
-        records = self.occasions_seen.sum()
-        later = self.is_resighting[added].sum() / max(records - len(self.names), 1)
-        return bool(max(len(added) / records, later) >= 0.01)
+        later = self.is_resighting[added].sum() / max(self.records - len(self.names), 1)
+        return bool(max(len(added) / self.records, later) >= 0.01)
 
     def one_a_cell(self, rows: Bools) -> Ints:
         """The positions of some rows, with only one for an animal and occasion."""
@@ -78,10 +77,8 @@ class Sightings:
         return self.animals * (self.occasions.max() + 1) + self.occasions
 
     @cached_property
-    def occasions_seen(self) -> Ints:
-        """For each animal, the occasions on which it has a row."""
-        animals = pd.unique(self.cells) // (self.occasions.max() + 1)
-        return np.bincount(animals, minlength=len(self.names))
+    def records(self) -> int:
+        return len(pd.unique(self.cells))
 
 
 def chance_of_so_few(successes: float, trials: float, expected: float) -> float:

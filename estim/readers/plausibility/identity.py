@@ -41,8 +41,6 @@ _FEWEST_ANIMALS = 10
 
 def check_identity(table: Table, animal: str, sightings: Sightings) -> None:
     """One finding at most is about shared marks, since the line that settles it changes them."""
-    if not (sightings.counts > 1).any():
-        return
     traits = [(name, kind) for kind in _FIELD_ERRORS for name in fitting(kind, table.about_rows())]
     if not any(_check_fixed_trait(table, name, kind, sightings) for name, kind in traits):
         any(_check_two_lives(table, name, sightings) for name in table.about_rows())
@@ -64,10 +62,8 @@ def check_dropped_rows(table: Table, animal: str, sightings: Sightings) -> None:
         left = table.frame[animal].isin(rows[animal][~blank]).to_numpy() & ~is_known
         is_fate = not_alive(column, distinct_texts(rows[column])[1])
         if left.any() and not unknown.all() and not is_fate:
-            text = (
-                f'{key} dropped some animals by "{column}", but kept their rows with no value for '
-                f"it ({table.name_rows(left)})."
-            )
+            text = f'{key} dropped some animals by "{column}", but kept their rows with no value'
+            text += f" for it ({table.name_rows(left)})."
             table.doubt(column, [], text, f"{advice}.", serious=False)
 
 
@@ -133,11 +129,8 @@ def _check_two_lives(table: Table, column: str, sightings: Sightings) -> bool:
     if not ((explains or is_unrelated) if is_place else (explains and is_unrelated)):
         return False
     example = sightings.animals == both.index[0]
-    text = (
-        f'{counted(len(both), "name")} lead separate lives under several values of "{column}": '
-        f'"{sightings.names[both.index[0]]}" has {quoted(table.texts(column, example))} '
-        f"({table.name_rows(example)})."
-    )
+    text = f'{counted(len(both), "name")} lead separate lives under several values of "{column}",'
+    text += f" as in {table.name_rows(example)}."
     _doubt_shared(table, column, text, serious=is_place)
     return True
 
@@ -184,10 +177,7 @@ def check_names(table: Table, column: str, sightings: Sightings) -> None:
     ):
         if (rows := animals[sightings.animals]).any():
             values, is_code = table.texts(column, rows), animals is coded
-            text = (
-                f'{quoted(values)} in "{column}" {fault}: {counted(rows.sum(), "row")} '
-                f"({table.name_rows(rows)}). Each name counts as one animal."
-            )
+            text = f'{quoted(values)} in "{column}" {fault}, in {table.name_rows(rows)}.'
             choice = table.selecting("If it means unmarked", "leave_out", column, values, is_code)
             is_strong = is_code or (often & long)[animals].any() or rows.mean() > 0.1
             serious = is_strong and spans[animals].max() > 1 and sightings.matter(rows)

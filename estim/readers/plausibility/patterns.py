@@ -69,8 +69,8 @@ def doubt_states(histories: Histories, can_leave_out: bool) -> Iterator[Finding]
     """In histories that are written out, a state that is no live sighting: one after which no
     animal is seen again, or the commonest where nothing stands for "not seen"."""
     codes, counts = histories.codes, histories.counts
-    if codes.all() and len(codes) >= 20 and len(histories.states) > 1 and histories.occasions > 3:
-        state = histories.states[np.bincount(codes[codes > 0]).argmax() - 1]
+    if (codes > 0).all() and len(codes) >= 20 and histories.states[1:] and histories.occasions > 3:
+        state = histories.states[np.bincount(codes.ravel()).argmax() - 1]
         text = f'every animal would be seen on every occasion, so "{state}" may mean "not seen".'
         choice = Choice("If so", {"leave_out": {"state": state}})
         yield Finding("state", [state], text, [choice if can_leave_out else "If so, write 0."])

@@ -51,14 +51,11 @@ class Finding(NamedTuple):
         """The text, the likeliest remedy and the line that accepts it, as far as there is room."""
         remedies = [str(remedy) for remedy in self.remedies]
         accept = [remedies.pop()] if self.subject else []
-        endings = [ending] if ending else []
-        if not ending and (remedies[1:] or self.rest):
-            endings = [_SEE_CHECK]
-        for parts in ([*remedies[:1], *accept, *endings], [*remedies[:1], ending or _SEE_CHECK]):
-            if len(message := joined([self.text, *parts])) <= _LONGEST_MESSAGE:
+        ending = ending or (_SEE_CHECK if remedies[1:] or self.rest else "")
+        for parts in ([*remedies[:1], *accept, ending], [*remedies[:1], ending or _SEE_CHECK]):
+            if len(message := joined([self.text, *filter(None, parts)])) <= _LONGEST_MESSAGE:
                 return message
-        ending = ending or _SEE_CHECK
-        return f"{textwrap.shorten(self.text, _LONGEST_MESSAGE - len(ending) - 1)} {ending}"
+        return f"{textwrap.shorten(self.text, _LONGEST_MESSAGE - 50)} {ending or _SEE_CHECK}"
 
 
 class FindingsError(InputError):

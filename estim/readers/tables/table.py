@@ -326,8 +326,7 @@ class Table:
         self.set_aside(outside, f'where "{column}" is not {listed(values)}', Note)
 
     def leave_out(self, name: str, unwanted: Any) -> None:
-        rows = self.select("leave_out", name, unwanted)
-        column = self.column_named(name)
+        rows, column = self.select("leave_out", name, unwanted), self.column_named(name)
         self.dropped.append(("leave_out", column, self.frame[rows]))
         self.set_aside(rows, f'where "{column}" is {listed(as_texts(unwanted))}', Note)
 
