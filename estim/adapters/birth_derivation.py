@@ -82,6 +82,6 @@ def _refit_words(refits: Sequence[GridSampler], with_years: bool) -> str:
     causes = []
     if with_years:
         causes.append("random years, and so a mean over years and not over mothers")
-    if any(refit.fit.birth_design.formula.lags for refit in refits):
-        causes.append("rain held at the mean")
+    if held := {lag.name for refit in refits for lag in refit.fit.birth_design.formula.lags}:
+        causes.append(f"{in_prose(sorted(held))} held at the mean")
     return in_prose(causes) if causes else "the models refitted without their yearly terms"

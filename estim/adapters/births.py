@@ -1,6 +1,7 @@
 """The adapter of fitted births, which give daughters under the same rain as the other rates."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -19,7 +20,14 @@ from estim.births.model_set import BirthModels
 from estim.births.posterior import BirthDraws, BirthSampler, GridSampler, year_posteriors
 from estim.data.births import COUNTED_LATER
 from estim.data.encounters import SHORT_UNITS
-from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
+from estim.data.yearly import is_count
+from estim.forecast.environment.conditions import (
+    Conditions,
+    SteadyDensity,
+    SteadyRain,
+    StudyYears,
+    Weather,
+)
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel, Replacement
 from estim.forecast.provenance import Chains
@@ -53,6 +61,10 @@ class BirthPredictor:
         The births of a step are those of its first year, or with `on_entering` of the next.
     lags, rain_range
         The lags of rain in the formula, and the least and the most rain that the fit saw in them.
+    density_lags
+        For each lag of the counts, the steps after which it acts in a future. The count of the year
+        of birth is not yet known at the start of a step with `delay`, so that of the start stands
+        in.
     series
         The series of year effects that these mothers have.
     """
@@ -62,11 +74,18 @@ class BirthPredictor:
         self._births, self._series = design.covariates.births, design.covariates.series
         self._mean, self.delay = posterior.distribution.mean, int(birth.on_entering)
         self.lags = sorted(lag for lag in design.formula.lags if lag.name == "rain")
+        of_counts = [
+            lag for lag in design.formula.lags if is_count(lag.name, design.covariates.yearly)
+        ]
+        self.density_lags = {lag: max(lag.years - self.delay, 0) for lag in sorted(of_counts)}
         self._check(posterior, birth)
         by_year = design.frame.drop_duplicates("time")
         self._usual = {lag.column: float(by_year[lag.column].mean()) for lag in self.lags}
         amounts = by_year[list(self._usual)].to_numpy()
         self.rain_range = (float(amounts.min()), float(amounts.max())) if self.lags else (0.0, 0.0)
+
+        self.counts_seen = by_year[[lag.column for lag in self.density_lags]]
+        held = self._usual | {str(name): seen.mean() for name, seen in self.counts_seen.items()}
 
         mothers = self._births.mothers
         if design.varies_by_state or birth.parent in set(design.frame.get("state", ())):
@@ -76,8 +95,8 @@ class BirthPredictor:
         years, effects = self._births.years[in_series], posterior.fit.likelihood.effect[in_series]
         self._effect_of_year = dict(zip(years, effects, strict=True))
 
-        frame, mothers = design.frame[mothers > 0], mothers[mothers > 0]
-        rows = design.at(frame, self._usual)
+        frame, mothers = design.frame[mothers > 0].assign(**held), mothers[mothers > 0]
+        rows = design.at(frame, {})
         predictors = rows @ posterior.estimate().coefficients[0]
         self._rows, self._shares = _classes(rows, predictors, mothers)
         variances = np.einsum("ci,ij,cj->c", self._rows, posterior.covariance, self._rows)
@@ -87,14 +106,31 @@ class BirthPredictor:
                 "their least or greatest possible value, and have no error. Type the daughters."
             )
 
-        # By lag, the mean change of the mothers' rows, shaped (amount on the grid, coefficient).
-        self._changes = []
         some = np.unique(np.linspace(0, len(frame) - 1, _MOST_ROWS_FOR_RAIN).astype(int))
-        repeated = frame.iloc[np.tile(some, len(_RAIN_GRID))]
-        for column, usual in self._usual.items():
-            rain = self._usual | {column: usual * _RAIN_GRID.repeat(len(some))}
-            changes = design.at(repeated, rain).reshape(len(_RAIN_GRID), len(some), -1) - rows[some]
-            self._changes.append(np.average(changes, axis=1, weights=mothers[some]))
+        self._design, self._some = design, (frame.iloc[some], rows[some], mothers[some])
+        self._changes = [
+            self._mean_change(name, mm * _RAIN_GRID) for name, mm in self._usual.items()
+        ]
+
+    def _mean_change(self, column: str, values: Floats) -> Floats:
+        """The mean change of the mothers' design rows at some values of a covariate, shaped (value,
+        coefficient). For NaN it keeps its usual value."""
+        frame, rows, mothers = self._some
+        repeated = frame.iloc[np.tile(np.arange(len(frame)), len(values))]
+        values = np.nan_to_num(values, nan=frame[column].iloc[0])
+        changed = self._design.at(repeated, {column: values.repeat(len(frame))})
+        return np.average(changed.reshape(len(values), *rows.shape) - rows, axis=1, weights=mothers)
+
+    def rows_of_density(self, conditions: Conditions, starts: Ints) -> Floats:
+        """By step, how the counts change the design rows. A future's own numbers act later."""
+        changes = np.zeros((1, self._rows.shape[1]))
+        for lag, steps in self.density_lags.items():
+            if isinstance(conditions, SteadyDensity) and conditions.lag == steps:
+                changes = changes + self._mean_change(lag.column, conditions.animals)
+            elif isinstance(conditions, StudyYears) and len(starts):
+                counted = self._series[lag.name].at(starts + self.delay - lag.years)
+                changes = changes + self._mean_change(lag.column, counted)
+        return changes
 
     def young(self, coefficients: Floats, shift: Floats) -> Floats:
         """The young for each mother, with the predictor moved by `shift`. Both are shaped (draw,
@@ -154,7 +190,8 @@ class BirthPredictor:
         rain, positions = self.in_years(starts)
         of_rain = np.zeros((self._rows.shape[1], len(starts)))
         of_rain += self.effect_of_rain(np.eye(len(of_rain)), rain)
-        return self._rows + of_rain.T[:, None], self._shares, positions
+        of_counts = self.rows_of_density(StudyYears(len(starts)), starts)
+        return self._rows + (of_rain.T + of_counts)[:, None], self._shares, positions
 
     def _check(self, posterior: BirthSampler, birth: Birth) -> None:
         design, states = posterior.fit.birth_design, self._births.states
@@ -223,6 +260,8 @@ class _Young(NamedTuple):
             known = np.where(position >= 0, self.draws.effects[draws][:, position], 0)
             sds = np.where(position >= 0, 0, sds)
         shift = known + predictor.effect_of_rain(coefficients, rain)
+        if predictor.density_lags:
+            shift = shift + coefficients @ predictor.rows_of_density(conditions, self.study_years).T
         if not sds.any():
             return predictor.young(coefficients, shift)[..., None]
         by_node = [predictor.young(coefficients, shift + node * sds) for node in _NODES]
@@ -351,6 +390,12 @@ def with_fitted_births(
         figures = np.vstack([estimate, by_draw]).swapaxes(0, 1)
         population = _with_year_effects(population, posteriors[0].fit.birth_design.series, *figures)
     population = with_birth_derivation(population, models, posteriors, weights, with_years)
+    environment = population.environment
+    for predictor in by_model_and_birth:
+        for lag, steps in predictor.density_lags.items():
+            seen = predictor.counts_seen[lag.column]
+            environment = environment.with_density((seen.min(), seen.max()), steps)
+    population = replace(population, environment=environment)
     ranges = [predictor.rain_range for predictor in by_model_and_birth if predictor.lags]
     return _with_rain(population, ranges[0], request.rainfall) if ranges else population
 
@@ -437,7 +482,7 @@ def _refit_note(posteriors: Sequence[BirthSampler], with_years: bool) -> str:
     return Note(
         "births_refitted",
         "Births are refitted {how} any effect of time, of a trend or of a yearly covariate other "
-        "than rain. The forecast uses {models}.",
+        "than rain or density. The forecast uses {models}.",
         how="with random years in place of" if with_years else "without",
         models=listed(each.fit.name for each in posteriors),
     )
@@ -454,7 +499,8 @@ def _posterior_notes(posterior: BirthPosterior, years_wanted: bool) -> Iterator[
             "The posterior of the births has no random years, so its intervals hold only if rain "
             'explains all the variation between years. Sample it with random_years = ["births"].',
         )
-    covariates = {lag.name for lag in formula.lags} - {"rain"}
+    yearly = posterior.fit.birth_design.covariates.yearly
+    covariates = {lag.name for lag in formula.lags if not is_count(lag.name, yearly)} - {"rain"}
     if averaged_over := covariates | (formula.variables & {"time", "trend"}):
         yield Caution(
             "births_averaged_over_years",

@@ -13,6 +13,7 @@ from estim.forecast.effects.bad_years import Catastrophes, Variation
 from estim.forecast.effects.changes import Changes
 from estim.forecast.effects.density import POISSON_AGGREGATION, Crowding, MateShortage
 from estim.forecast.effects.effect import Effect
+from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.environment.conditions import Calendar, MeanConditions
 from estim.forecast.management.futures import ALL
 from estim.forecast.population import MATURE, PopulationModel, Timeline
@@ -67,6 +68,8 @@ def with_effects(
     totals: Any,
     mature: Any,
     step_years: Any,
+    ceiling: Any,
+    may_use_counts: bool,
 ) -> PopulationModel:
     """The population under the effects that are given, with notes on them."""
     typed = population.provenance.typed
@@ -74,8 +77,9 @@ def with_effects(
     for name, value in of_vital_rates.items():
         if value is not None and not population.has_vital_rates:
             raise InputError(f"A forecast from counts has no vital rates. Remove {name}.")
-    if counted is not None and regulation is None and mating is None:
-        raise InputError("counted applies to regulation and mating only. Remove it.")
+    environment = population.environment
+    if counted is not None and regulation is None and mating is None and not may_use_counts:
+        raise InputError("counted applies to regulation, mating and density only. Remove it.")
     population = replace(
         population,
         time=_with_step(population.time, step_years),
@@ -85,20 +89,26 @@ def with_effects(
     in_count = population.counted
     notes: list[str] = []
     regulation, mating = _regulation(regulation, notes), _mating(mating, notes)
-    draws = population.draws.count if population.draws else options.draws
-    rng = options.rng("feedback")
+    scope = Simulator(population, options).scope(Calendar(None, 0, population.time.step))
+    draws, rng = scope.draws, options.rng("feedback")
     limits: list[Effect] = []
     if mating is not None:
         limits.append(MateShortage.of(mating, in_count, draws, rng))
     if regulation is not None:
-        limits.append(Crowding.of(regulation, in_count, draws, rng))
-    if limits:
+        limits.append(Crowding.of(regulation, in_count, scope, rng))
+    if limits or ceiling is not None:
         notes.append(_WITHOUT_LIMITS)
+    if environment.fitted_density:
+        sources = population.estimates, population.draws
+        limits.append(
+            FittedDensity(in_count, environment.fitted_density, environment.density_lags, *sources)
+        )
     lognormal = Variation.of(variation)
     if lognormal and lognormal.varies:
         population = population.with_notes(weather=[_LOGNORMAL])
     population = replace(population, effects=population.effects.plus([*limits, lognormal]))
     keys = {"hunting": hunting, "changes": changes or (), "catastrophes": catastrophes or ()}
+    keys["ceiling"] = ceiling
     return _with_keys(population.with_notes(*notes), options, keys)
 
 
@@ -147,6 +157,10 @@ def _totals(population: PopulationModel, totals: Any, mature: Any) -> dict[str, 
             '{ north = ["young", "adult"] }.'
         )
     cycle = population.cycle
+    births = cycle.declared.birth_table
+    renew_themselves = set(births[births[:, 0] == births[:, 1], 0].tolist())
+    if not totals and 1 < len(renew_themselves) == len(cycle.declared.stages):  # They are sites.
+        totals = {stage: [stage] for stage in cycle.declared.stages}
     masks = {
         str(name): stage_mask(cycle, stages, f"totals.{name}") for name, stages in totals.items()
     }

@@ -13,7 +13,7 @@ from estim.adapters.fitted.expansion import cycle_for
 from estim.adapters.fitted.models import ProjectedModel, ProjectedSet, averaged
 from estim.adapters.fitted.normal_draws import draw_notes
 from estim.adapters.fitted.rate_design import CannotProject, Target, needed
-from estim.adapters.fitted.selection import projectable, stand_ins, uses_age
+from estim.adapters.fitted.selection import males_beside, projectable, stand_ins, uses_age
 from estim.adapters.fitted.starting import starting_numbers
 from estim.adapters.listing import ListedModel
 from estim.adapters.request import FOR_FITS, Request
@@ -76,7 +76,8 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     if request.uncertainty == "bootstrap":
         model = _by_bootstrap(model, projected, fitted, request.checkpoint)
     model = with_typed_rates(model, projected.target.typed, request.options)
-    return model.with_notes(first=cautions)
+    males = partial(males_beside, population, fitted, request, [fit for fit, _ in fits])
+    return replace(model, of_males=males).with_notes(first=cautions)
 
 
 def _listed(fitted: ModelSet | Fit, usable: Mapping[Fit, Fit]) -> dict[ListedModel, Fit]:

@@ -1,6 +1,7 @@
 """The adapter of the posterior of capture histories, or of several that are stacked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Protocol, runtime_checkable
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from estim.adapters.fitted.derivations import with_posterior_derivations
 from estim.adapters.fitted.models import ProjectedSet
-from estim.adapters.fitted.selection import check_no_ages
+from estim.adapters.fitted.selection import check_no_ages, males_beside
 from estim.adapters.fitted.starting import starting_numbers
 from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import with_typed_rates
@@ -74,7 +75,8 @@ def population(posterior: Sampling, request: Request) -> PopulationModel:
     if request.with_years and not model.environment.year_series:
         cautions.append(_WITHOUT_YEARS)
     model = model.with_notes(_AT_MEDIANS, first=cautions)
-    return with_typed_rates(model, projected.target.typed, options)
+    males = partial(males_beside, population, posterior, request, [each.fit for each, _ in samples])
+    return with_typed_rates(replace(model, of_males=males), projected.target.typed, options)
 
 
 def posterior_order(size: int, options: SimulationOptions) -> Ints:

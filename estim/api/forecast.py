@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from estim.adapters.effects import with_effects
+from estim.adapters.males import with_males
 from estim.adapters.rain import unwrap_posterior
 from estim.adapters.request import DEFAULT_OPTIONS, YEAR_EFFECTS, Request
 from estim.adapters.typed import timing_notes
@@ -79,6 +80,8 @@ def project(
     totals: Mapping[str, Any] | None = None,
     mature: Sequence[Any] | None = None,
     step_years: float | None = None,
+    ceiling: Any = None,
+    males: Mapping[str, Any] | None = None,
     uncertainty: str = "normal",
     year_effects: str = "estimated",
     draws: int | None = None,
@@ -125,13 +128,14 @@ def project(
         for the adults of `DelayedRecruitment`.
     regulation
         `capacity` K and `strength` b, or the result of `fit_regulation`. Births are multiplied by
-        1/(1 + (N/K)ᵇ).
+        1/(1 + (N/K)ᵇ). With `rate="survival"`, or a list of both, survival is; `stage` narrows it.
     mating
         The number of `troops`; `males_per_female`, `mates_per_male` and `consort`, each 1 by
         default; and `aggregation`, a number or the result of `fit_troops`, by default Poisson.
         Births are multiplied by the share of females that mate (Dobson and Lyles 1989).
     counted
-        The stages that make up N. By default all, but for the infants of `DelayedRecruitment`.
+        The stages that make up N, and the `density` of a formula. By default all, but for the
+        infants of `DelayedRecruitment`.
     variation
         CVs of lognormal variation between steps: `births`, `infant_survival`, `survival`,
         `harvest`.
@@ -146,6 +150,14 @@ def project(
         animals, by default those that breed or rest between births.
     step_years
         The length of a step in years, where the rates do not tell it.
+    ceiling
+        The most animals that are left at the end of a step: in all, or by total. It may have an
+        error.
+    males
+        Makes births need males. Their `survival` and `transition` are typed, or else are those
+        fitted for males. `mates_per_male` is 1 and `pairing` "minimum" by default, or "harmonic";
+        `pair_within` is "all" or "sites". They can have their own `initial`, `hunting`, `harvest`,
+        `releases`, `removals` and `changes`. Everything else still counts females.
     uncertainty, draws
         "normal" draws a model by its weight and then its coefficients, 10,000 times by default.
         "bootstrap" simulates the study, refits every model and averages afresh, 500 times.
@@ -212,6 +224,8 @@ def project(
         totals=totals,
         mature=mature,
         step_years=step_years,
+        ceiling=ceiling,
+        males=males,
     )
     population = build(rates, request).with_notes(first=cautions)
     if population.ensemble.members:
@@ -224,12 +238,17 @@ def project(
     return forecast
 
 
-def _whole_population(evidence: Any, request: Request, **effects: Any) -> PopulationModel:
+def _whole_population(
+    evidence: Any, request: Request, males: Any, **effects: Any
+) -> PopulationModel:
     """The population model of some evidence, with its births and what acts on it."""
     population = population_of(evidence, request)
     if population.has_vital_rates:
         population = _with_births(population, request)
-    return with_effects(population, request.options, **effects)
+    # Whether a model with density carries any weight depends on the data.
+    may_use_counts = bool(population.ensemble.members) or request.births is not None
+    population = with_effects(population, request.options, may_use_counts=may_use_counts, **effects)
+    return population if males is None else with_males(population, males, request)
 
 
 def population_of(evidence: Any, request: Request) -> PopulationModel:

@@ -4,16 +4,17 @@ Fitters open no files, so the joining happens here. Each imports its fitter when
 a study of troop sizes should not wait for the likelihood compiler.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from estim.arguments import checked
 from estim.data.births import Births
+from estim.data.counts import Counts
 from estim.data.histories import Histories
 from estim.data.troop_sizes import TroopSizes
-from estim.data.yearly import Rainfall, Yearly
+from estim.data.yearly import Rainfall, Yearly, with_density
 from estim.inference.criteria import DEFAULT_CUT_OFF
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.inputs import exact
@@ -22,6 +23,7 @@ from estim.lifecycle import LifeCycle
 from estim.messages import InputError, choices
 from estim.notes import announce
 from estim.readers.births import read_births
+from estim.readers.counts import read_counts
 from estim.readers.histories.read import read_histories
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.sources import Sources, TableOptions
@@ -53,6 +55,7 @@ def fit_models(
     life_cycle: LifeCycle | None = None,
     rainfall: RainSource | None = None,
     yearly: Yearly | Sources | None = None,
+    counts: Counts | Sources | None = None,
     survival: Formulas = None,
     transition: Formulas = None,
     resighting: Formulas = None,
@@ -87,6 +90,8 @@ def fit_models(
         Its moves are the only transitions allowed. By default every move is.
     rainfall, yearly
         Needed by formulas that use `rain` or other yearly covariates, or their lags.
+    counts
+        Yearly counts, which formulas name as `density`. A forecast puts its own numbers there.
     survival, transition, resighting, assignment
         A formula or a list of them. The defaults are "~ state", "~ move", "~ state" and "~ move".
         The term `(1 | time)` adds random years, and `(state | time)` a series for each state.
@@ -151,12 +156,11 @@ def fit_models(
     arguments = dict(locals())
     selection = SelectionOptions.checked(criterion, c_hat, cut_off, seed, workers)
     rain = None if rainfall is None else _rain(rainfall)
-    if yearly is not None and not isinstance(yearly, Yearly):
-        yearly = read_yearly(yearly)
+    data, formulas = _histories(histories), {rate: arguments[rate] for rate in RATES}
+    yearly = _covariates(yearly, counts, formulas.values(), [trait.name for trait in data.traits])
     states: dict[str, Any] = {"fixed": fixed, "uncertain": uncertain, "unobservable": unobservable}
     states |= {"transients": transients, "classes": classes}
-    setting = model_data(_histories(histories), life_cycle, rainfall=rain, yearly=yearly, **states)
-    formulas = {rate: arguments[rate] for rate in RATES}
+    setting = model_data(data, life_cycle, rainfall=rain, yearly=yearly, **states)
     check_model_count(formulas)
     say_if_slow(setting)
     models = fit_model_set(setting, formulas, selection, goodness_of_fit, profile)
@@ -214,6 +218,7 @@ def fit_births(
     distribution: str | Sequence[str] | None = None,
     rainfall: RainSource | None = None,
     yearly: Yearly | Sources | None = None,
+    counts: Counts | Sources | None = None,
     share_of_daughters: Any = None,
 ) -> "BirthModels":
     """Fit models to counts of young, and rank them by AIC.
@@ -223,8 +228,8 @@ def fit_births(
     births
         Or histories that hold births: sightings with `bred`, or biographies that name mothers.
     formulas
-        These are as for survival. They may use `state`, `time`, `trend`, `rain`, yearly covariates
-        and their lags, the other columns of the table, and `(1 | time)`.
+        These are as for survival. They may use `state`, `time`, `trend`, `rain`, `density`, yearly
+        covariates and their lags, the other columns of the table, and `(1 | time)`.
     distribution
         One or several of "binomial", "poisson" and "negative_binomial"; or, for broods that always
         have young, of "truncated_poisson" and "truncated_negative_binomial". Each is fitted with
@@ -244,9 +249,8 @@ def fit_births(
     from estim.births.design import Covariates
     from estim.births.model_set import fit_birth_models
 
-    if yearly is not None and not isinstance(yearly, Yearly):
-        yearly = read_yearly(yearly)
     data = births_in(births)
+    yearly = _covariates(yearly, counts, [formulas], data.traits)
     covariates = Covariates(data, None if rainfall is None else _rain(rainfall), yearly)
     models = fit_birth_models(covariates, formulas, distribution, share_of_daughters)
     announce(models.notes)
@@ -387,6 +391,19 @@ def births_in(births: Births | Histories | Sources) -> Births:
             "give a table of births."
         )
     return births.births
+
+
+def _covariates(
+    yearly: Yearly | Sources | None,
+    counts: Counts | Sources | None,
+    formulas: Iterable[Formulas],
+    traits: Collection[str],
+) -> Yearly | None:
+    if yearly is not None and not isinstance(yearly, Yearly):
+        yearly = read_yearly(yearly)
+    if counts is not None and not isinstance(counts, Counts):
+        counts = read_counts(counts)
+    return with_density(yearly, counts, formulas, traits)
 
 
 def _histories(histories: Histories | Sources) -> Histories:

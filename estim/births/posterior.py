@@ -10,6 +10,7 @@ from estim.births.design import BirthDesign
 from estim.births.fit import BirthFit
 from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels
+from estim.data.yearly import is_count
 from estim.glmm.formulas import formula_text
 from estim.glmm.posterior import Expansion, GibbsSampler, GridPosterior, YearEvidence, sample_joined
 from estim.glmm.standing import Rival, has_rain, may_challenge, without_losers
@@ -119,7 +120,7 @@ def year_posteriors(
     models: BirthModels, with_years: bool, simulates_rain: bool
 ) -> list[tuple[GridSampler, float]]:
     """Each model without the terms that a future cannot supply, weighted afresh. Those are time, a
-    trend, and yearly covariates but rain: their variation joins that of the random years."""
+    trend, and yearly covariates but rain and density: their variation joins the random years."""
     if (key := (with_years, simulates_rain)) not in models.for_forecasts:
         models.for_forecasts[key] = _year_posteriors(models, *key)
     return models.for_forecasts[key]
@@ -148,7 +149,10 @@ def _year_posteriors(
 
 def _for_the_future(fit: BirthFit, with_years: bool) -> tuple[BirthDesign, Distribution]:
     formula, covariates = fit.birth_design.formula, fit.birth_design.covariates
-    unknown = {"time", "trend", *(lag.column for lag in formula.lags if lag.name != "rain")}
+    unknown = {"time", "trend"}
+    for lag in formula.lags:
+        if lag.name != "rain" and not is_count(lag.name, covariates.yearly):
+            unknown.add(lag.column)
     terms = []
     for factors in formula.factors_by_term():
         terms.append([name for name in factors if unknown.isdisjoint(formula.uses.get(name, ()))])

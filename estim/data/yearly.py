@@ -1,15 +1,20 @@
 """Series by year: rainfall, and other covariates such as temperature or an index of fruit."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from estim.arrays import Floats, Ints, frozen, look_up
+from estim.data.counts import Counts
 from estim.display import Plotted, Shown
-from estim.messages import counted, listed
+from estim.messages import InputError, counted, listed
+from estim.notes import Note
+
+DENSITY = "density"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +63,7 @@ class Yearly(Shown, Plotted):
     """Yearly covariates, as returned by `estim.read_yearly`.
 
     A column that cannot serve as a covariate has an entry in `faults`, which is raised only if a
-    model uses it.
+    model uses it. If it `has_counts`, they are its series "density", which a forecast feeds back.
     """
 
     drawn_by = "series.yearly"
@@ -67,6 +72,7 @@ class Yearly(Shown, Plotted):
     faults: Mapping[str, str]
     source: str
     notes: tuple[str, ...] = ()
+    has_counts: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -81,3 +87,37 @@ class Yearly(Shown, Plotted):
     def headline(self) -> str:
         span = f"{counted(len(self.years), 'year')} ({self.years[0]} to {self.years[-1]})"
         return f"{listed(self.names)} for {span}"
+
+
+def with_density(
+    yearly: Yearly | None,
+    counts: Counts | None,
+    formulas: Iterable[object],
+    traits: Collection[str],
+) -> Yearly | None:
+    """The covariates, with the counts as "density" if one of the formulas names it. A covariate or
+    one of the `traits` that the user has called so comes first."""
+    is_named = any(re.search(rf"\b{DENSITY}\b", str(formula)) for formula in formulas)
+    if not is_named or DENSITY in traits or (yearly and yearly.has_counts):
+        return yearly
+    if yearly and DENSITY in (*yearly.series, *yearly.faults):
+        words = '"density" is the column of {file}. It is not the counts, and is not fed back.'
+        note = Note("density_is_a_column", words, file=yearly.source)
+        return replace(yearly, notes=(*yearly.notes, note)) if counts else yearly
+    if counts is None:
+        raise InputError(
+            'A formula has "density", which is the yearly count. Add [counts], or give counts.'
+        )
+    series = {
+        **(yearly.series if yearly else {}),
+        DENSITY: Series(counts.years, counts.totals, counts.source),
+    }
+    years = np.unique(np.concatenate([each.years for each in series.values()]))
+    series = {name: Series(years, each.at(years), each.source) for name, each in series.items()}
+    others = yearly or Yearly(years, {}, {}, counts.source)
+    return replace(others, years=years, series=series, has_counts=True)
+
+
+def is_count(name: str, yearly: Yearly | None) -> bool:
+    """Whether the yearly covariate of this name is the population's own number."""
+    return name == DENSITY and yearly is not None and yearly.has_counts

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from estim.arguments import checked
+from estim.arrays import Floats, Ints
 from estim.display import Shown, TableResult
 from estim.forecast import variance_split as split
 from estim.forecast.continued_trend import ContinuedTrend
 from estim.forecast.effects.actions import Rows
+from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.males import Males
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.growth.mean import HEADLINES, Growth, mean_rates
 from estim.forecast.growth.propagation import Draw, propagate
@@ -28,6 +31,7 @@ from estim.forecast.growth.response import (
 from estim.forecast.growth.stochastic import StochasticGrowth
 from estim.forecast.management.census import Census, Future, census
 from estim.forecast.management.enough import Enough
+from estim.forecast.management.equilibrium import Equilibrium, growth_when_rare
 from estim.forecast.management.futures import DEFAULT_RUNS, DEFAULT_YEARS, FutureSettings, Threshold
 from estim.forecast.management.hunting import Hunting
 from estim.forecast.management.initial import Initial
@@ -42,11 +46,13 @@ from estim.forecast.management.scenarios import (
 )
 from estim.forecast.reconciliation import Reconciliation
 from estim.forecast.simulator import Simulator
-from estim.inference.estimates import Quantity, first_and_rest, long, quantity_table
+from estim.forecast.sites import sources_and_sinks
+from estim.inference.estimates import Quantity, first_and_rest, long, quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.inference.propagation import Propagated
 from estim.life_history.ages import AgeSchedule
 from estim.matrix.perturbation import rate_names, rate_values
+from estim.matrix.summing import declared_draws
 from estim.messages import EstimWarning, InputError
 from estim.notes import announce
 from estim.recording import call_of, recorded, repeat
@@ -159,7 +165,10 @@ class Forecast(Growth):
     @property
     def long_run_growth(self) -> tuple[Quantity, float]:
         """The factor by which the typical future changes in a step, and the chance that it is below
-        1. That is λs where rates vary by year, and otherwise λ."""
+        1. That is λs where rates vary by year, and otherwise λ. With `density` in a formula it is
+        the growth when rare."""
+        if self.population.effects.find(FittedDensity):
+            return growth_when_rare(self.simulator)
         if not (self.stochastic and self.stochastic.defined):
             return self.lambda_, self.chance_of_decline
         log = self.stochastic.log_stochastic_lambda
@@ -183,6 +192,8 @@ class Forecast(Growth):
         limited = self.population.effects.density_dependent
         if limited:
             setting = "With room and mates for all, it"
+        if self.population.effects.find(FittedDensity):
+            setting = "When rare, it"
         estimate = f"{setting} {self.change(growth.estimate)}"
         if growth.low < 1 < growth.high:
             return (
@@ -194,6 +205,9 @@ class Forecast(Growth):
         return f"{'That depends on its size' if limited else 'Yes'}. {estimate}."
 
     def headline(self) -> str:
+        if self.population.effects.find(FittedDensity):
+            rare = f"λ when rare = {self.equilibrium.growth_when_rare} per {self.time_unit}"
+            return f"{rare}. {self.equilibrium.headline()}. {self.rates_used}."
         return f"{super().headline()} Is the population growing? {self.verdict()}"
 
     @checked
@@ -437,6 +451,41 @@ class Forecast(Growth):
     def persistence(self) -> Persistence:
         """The threshold, the equilibrium, the dynamics, and critical survival and hunting."""
         return _announced(Persistence(self.simulator))
+
+    @cached_property
+    @recorded
+    def equilibrium(self) -> Equilibrium:
+        """The growth when rare, and the size at which numbers settle, under limits of any kind."""
+        return _announced(Equilibrium(self.simulator))
+
+    @cached_property
+    @recorded
+    def sites(self) -> TableResult:
+        """Which sites are sources and which are sinks. They are among the `totals` of `project`."""
+        return sources_and_sinks(self.simulator)
+
+    @property
+    def male_rates(self) -> pd.DataFrame:
+        """The mean survival and moves of any males, after their hunting and any lasting changes."""
+        population, count = self.population, self.simulator.simulated_draws
+        if not population.effects.find(Males):
+            return pd.DataFrame(columns=pd.Index(_SD_COLUMNS[:7]))
+
+        def values(draws: Ints | None) -> Floats:
+            return rate_values(declared_draws(population.rates_of_males(draws)))
+
+        columns = long(values(None)[0], values(np.arange(count)) if count else None)
+        table = rate_labels(rate_names(population.cycle.declared)).assign(**columns)
+        return table[table["rate"] != "births"]
+
+    @cached_property
+    def adult_sex_ratio(self) -> Quantity:
+        """The males' share of the mature animals, once it is stable at mean rates."""
+        population, count = self.population, self.simulator.simulated_draws
+        if not population.effects.find(Males):
+            return Quantity(math.nan, reason="The forecast has no males.")
+        draws = population.adult_sex_ratio(np.arange(count)) if count else None
+        return quantity(population.adult_sex_ratio(None)[0], draws)
 
     @checked
     @recorded

@@ -42,7 +42,7 @@ class CountForecast(Forecast):
     stochastic = None
     hunting = quota = variance_split = life_table_response = _needs_rates
     at = response = by_year = variance_response = study_plans = _needs_rates
-    persistence = stages = sensitivities = cells = property(_needs_rates)
+    persistence = equilibrium = stages = sensitivities = cells = property(_needs_rates)
     fundamental_matrix = sources = fitted_rates = property(_needs_rates)
 
     def quantity(self, name: str, index: int | tuple[()] = ()) -> Quantity:

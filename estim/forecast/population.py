@@ -16,11 +16,12 @@ from estim.data.counts import Counts
 from estim.forecast.effects.actions import HuntingEffort
 from estim.forecast.effects.changes import Changes
 from estim.forecast.effects.effect import Effect
+from estim.forecast.effects.males import Males
 from estim.forecast.effects.ordered import NO_EFFECTS, Effects
-from estim.forecast.environment.conditions import Conditions, MeanConditions, StudyYears, shocks_of
+from estim.forecast.environment.conditions import Conditions, MeanConditions, StudyYears
 from estim.forecast.environment.weather import Environment
 from estim.forecast.provenance import Provenance
-from estim.forecast.sources import RateKey, RateSource, RateSources
+from estim.forecast.sources import RateKey, RateSource, RateSources, series_of
 from estim.lifecycle import LifeCycle, stage_mask
 from estim.matrix.stochastic import StageVectors
 from estim.matrix.summing import Summing, declared_draws
@@ -28,7 +29,7 @@ from estim.messages import InputError
 from estim.notes import Note
 from estim.vital_rates import RateSeries, RateStack
 
-MATURE = "mature"
+MATURE, MATURE_MALES = "mature", "mature_males"
 SourceChange = Callable[[RateSources], RateSources]
 
 
@@ -144,13 +145,14 @@ class PopulationModel:
         Where the rates came from, and the notes on them.
     ensemble
         The models behind the rates, each with sources of its own.
-    starting
-        Estimates the animals at the end of the study, if the evidence can. It is called on demand.
+    starting, of_males
+        Estimate the animals at the end of the study, and make the model of the males, if the
+        evidence can. They are called on demand.
     effects, counted_stages
         What always acts on the population, and the stages that crowd and seek mates, if not all.
     totals, females_only
         The mask of the substages in each named total, with "mature" among them; and whether the
-        animals of the life cycle leave out the males.
+        animals of the life cycle are females, and not both sexes.
     survival_trend
         Any trend that the evidence supports. The sources do not carry it on.
     counts
@@ -165,6 +167,7 @@ class PopulationModel:
     provenance: Provenance
     ensemble: Ensemble = field(default_factory=Ensemble)
     starting: Callable[[], StartingNumbers] | None = None
+    of_males: Callable[[], "PopulationModel"] | None = None
     effects: Effects = NO_EFFECTS
     counted_stages: Sequence[Any] = ()
     totals: Mapping[str, Floats] = field(default_factory=dict)
@@ -199,17 +202,8 @@ class PopulationModel:
         self, draws: Ints | None, conditions: Conditions, effects: Effects | None = None
     ) -> RateSeries:
         """The rates through time, under the population's own effects or the `effects` given.
-
-        There is a run for each of the `draws`. Numbers beyond the last draw go round again, and
-        exact rates are their own draws. For None, the estimates meet each run of the conditions.
-        """
-        if draws is None:
-            shocks = shocks_of(conditions)
-            runs = shocks.runs if shocks else 1
-            series = self.estimates.series(np.zeros(runs, dtype=np.int64), conditions)
-        else:
-            sources = self.draws or self.estimates
-            series = sources.series(draws % sources.count, conditions)
+        `draws` are as in `series_of`."""
+        series = series_of(self.estimates, self.draws, draws, conditions)
         return (self.effects if effects is None else effects).on_rates(series, draws, conditions)
 
     def notes_on_changes(
@@ -250,6 +244,62 @@ class PopulationModel:
         """Whether lasting changes are part of the mean rates."""
         changes = self.effects.find(Changes)
         return changes is not None and changes.last
+
+    @property
+    def disturbances(self) -> list[str]:
+        """What makes the mean rates differ from those that the sources give."""
+        causes = {
+            "your changes": self.is_changed,
+            "hunting": self.is_hunted,
+            "the supply of mates": self.effects.find(Males),
+        }
+        return [name for name, is_present in causes.items() if is_present]
+
+    def rates_of_males(self, draws: Ints | None) -> RateSeries:
+        """Their mean rates under their effects."""
+        males, mean = self.effects.find(Males), MeanConditions()
+        assert males is not None
+        return self.effects.of_males.on_rates(males.series(draws, mean), draws, mean)
+
+    def stable_sexes(self, draws: Ints | None) -> Floats:
+        """The stable shares at mean rates, by draw, sex and substage. The females come first."""
+        males = self.effects.find(Males)
+        assert males is not None
+        females = self.series(draws, MeanConditions(), self.effects.without(Males))
+        return males.pairing.through(females, self.rates_of_males(draws), in_sequence=False)[1]
+
+    def adult_sex_ratio(self, draws: Ints | None) -> Floats:
+        """By draw, the males' share of the mature animals."""
+        mature = self.stable_sexes(draws) @ self.totals[MATURE]
+        return mature[:, 1] / mature.sum(axis=1)
+
+    @property
+    def totals_of_both_sexes(self) -> dict[str, Floats]:
+        """`totals`; and if there are males, theirs too, with their substages after the females'."""
+        if not self.effects.find(Males):
+            return dict(self.totals)
+        nobody = np.zeros(len(self.cycle.stages))
+        totals = {name: np.append(mask, nobody) for name, mask in self.totals.items()}
+        totals["males"] = np.append(nobody, nobody + 1)
+        return totals | {MATURE_MALES: np.append(nobody, self.totals[MATURE])}
+
+    @cached_property
+    def sites(self) -> dict[str, Floats]:
+        """The totals that are places, if there are several. A place has young from mothers of its
+        own, holds no other place, and shares no stage with one."""
+        into, parents = self.cycle.birth_table[:, :2].T
+        breeding = {}
+        for name, mask in self.totals.items():
+            if name != MATURE and (mask[into] * mask[parents]).any():
+                breeding[name] = mask
+        smallest = {}
+        for name, mask in breeding.items():
+            if not any(
+                (other <= mask).all() and other.sum() < mask.sum() for other in breeding.values()
+            ):
+                smallest[name] = mask
+        are_apart = len(smallest) > 1 and np.sum(list(smallest.values()), axis=0).max() == 1
+        return smallest if are_apart else {}
 
     def without(self, *kinds: type[Effect]) -> "PopulationModel":
         return replace(self, effects=self.effects.without(*kinds))

@@ -43,10 +43,9 @@ class Reconciliation:
 
     def table(self, sources: pd.DataFrame) -> pd.DataFrame:
         """`sources` is the forecast's table of that name. The `estimate` of the result is the rate
-        behind λ, and so also has any hunting and lasting changes."""
+        behind λ, and so also has any hunting, lasting changes and shortage of mates."""
         population, final = self._population, sources
-        causes = {"your changes": population.is_changed, "hunting": population.is_hunted}
-        disturbance = " and ".join(name for name, is_present in causes.items() if is_present)
+        disturbance = " and ".join(population.disturbances)
         if disturbance and population.draws:
             draws = rate_values(population.declared_rates(np.arange(population.draws.count)))
             final = pd.DataFrame(long(rate_values(population.declared_rates())[0], draws))

@@ -1,7 +1,7 @@
 """Running a population model: its random numbers, its weather, and many runs in blocks."""
 
 import zlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
@@ -80,6 +80,7 @@ class Simulator:
             environment=population.environment,
             survival=population.undisturbed().declared_rates().survival[0],
             hunted=hunted,
+            totals=population.totals,
             stable=population.stage_vectors.structure,
             spread=partial(population.spread, whole=True),
             baseline=population.effects,
@@ -94,6 +95,10 @@ class Simulator:
         """How many of the draws get a long run each."""
         total = self.population.draws.count if self.population.draws else 0
         return max(min(total, SIMULATED_DRAWS), total // 10)
+
+    def draws_under(self, effects: Effects) -> int:
+        """`simulated_draws`, of which exact rates have some too if the effects are uncertain."""
+        return self.simulated_draws or (SIMULATED_DRAWS if effects.uncertain else 0)
 
     def at_estimates(self, shocks: Shocks) -> Runs:
         return Runs(None, self.population.environment.point(), shocks)
@@ -115,19 +120,12 @@ class Simulator:
         """The vital rates of some runs, step by step."""
         return self.population.series(runs.draws, self.weather(runs, effects, calendar), effects)
 
-    def series_of_each(
-        self, runs: Runs, options: Sequence[Effects], calendar: Calendar | None = None
-    ) -> Iterator[RateSeries]:
-        """The `series` under each list of effects. Lists with the same rain share the work of the
-        sources."""
-        by_rain: dict[Effects, tuple[Weather, RateSeries]] = {}
-        for effects in options:
-            if effects.of_rain not in by_rain:
-                weather = self.weather(runs, effects, calendar)
-                unaffected = self.population.series(runs.draws, weather, NO_EFFECTS)
-                by_rain[effects.of_rain] = weather, unaffected
-            weather, unaffected = by_rain[effects.of_rain]
-            yield effects.on_rates(unaffected, runs.draws, weather)
+    def unaffected(
+        self, runs: Runs, effects: Effects, calendar: Calendar | None = None
+    ) -> tuple[RateSeries, Weather]:
+        """The rates as the sources give them in the rain of some effects, and that weather."""
+        weather = self.weather(runs, effects, calendar)
+        return self.population.series(runs.draws, weather, NO_EFFECTS), weather
 
     def share_extrapolated(self, weather: Weather) -> float:
         """How much of the simulated rain lies beyond what the models saw."""

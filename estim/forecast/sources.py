@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.environment.conditions import Conditions, Weather
+from estim.forecast.environment.conditions import Conditions, Weather, shocks_of
 from estim.lifecycle import LifeCycle
 from estim.vital_rates import RateSeries, RateStack
 
@@ -90,6 +90,18 @@ class RateSources:
         move_numbers = declared.allowed().cumsum().reshape(len(declared.stages), -1) - 1
         origins, destinations = cycle.stage_of[cycle.move_table.T]
         return move_numbers[origins, destinations]
+
+
+def series_of(
+    estimates: RateSources, drawn: RateSources | None, draws: Ints | None, conditions: Conditions
+) -> RateSeries:
+    """There is a run for each of the `draws`. Numbers beyond the last draw go round again, and
+    exact rates are their own draws. For None, the estimates meet each run of the conditions."""
+    if draws is None:
+        shocks = shocks_of(conditions)
+        return estimates.series(np.zeros(shocks.runs if shocks else 1, dtype=np.int64), conditions)
+    sources = drawn or estimates
+    return sources.series(draws % sources.count, conditions)
 
 
 class Typed(NamedTuple):

@@ -11,9 +11,14 @@ import pandas as pd
 from estim.arrays import Floats, Ints
 from estim.display import TableResult
 from estim.forecast.effects.bad_years import Variation
+from estim.forecast.effects.density import Ceiling
+from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.males import Males
+from estim.forecast.effects.ordered import NO_EFFECTS
+from estim.forecast.effects.stepping import Course
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.management.futures import FutureSettings
-from estim.forecast.simulator import Runs, Simulator
+from estim.forecast.simulator import Simulator
 from estim.life_history.ages import AgeSchedule
 from estim.matrix.growth import growth_of_runs
 from estim.matrix.perturbation import rate_names, rate_values
@@ -66,11 +71,12 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
             for years, rate in product(range(shape[-1]), range(2)):
                 conditions = environment.with_years(conditions, shocks[years])
                 runs = runs._replace(draws=rates[rate])
-                series = population.series(runs.draws, conditions, effects)
-                sizes = _expected_sizes(settings, runs, series, rng)
+                series = population.series(runs.draws, conditions, NO_EFFECTS)
+                course = Course(series, runs.draws, conditions)
+                sizes = _expected_sizes(settings, course, rng)
                 ends[rate, climate, weather, years] = sizes
         if settings.whole:
-            sizes = settings.follow(runs, series, effects, rng)[:, -1].sum(axis=1)
+            sizes = settings.follow(course, effects, rng)[:, -1].sum(axis=1)
         return np.log(np.vstack([ends.reshape(-1, len(block)), sizes]).clip(min=least))
 
     blocks = simulator.in_blocks(work, settings.runs, settings.steps, "Splitting the variance")
@@ -108,13 +114,13 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     return TableResult(table, headline, "forecast.variance_split", notes)
 
 
-def _expected_sizes(
-    settings: FutureSettings, runs: Runs, series: RateSeries, rng: np.random.Generator
-) -> Floats:
+def _expected_sizes(settings: FutureSettings, course: Course, rng: np.random.Generator) -> Floats:
     """By run, the last number of animals without demographic chance."""
-    if settings.effects.need_numbers or settings.starts is not None:
+    effects = settings.effects
+    if effects.need_numbers or effects.find(Males) or settings.starts is not None:
         expected = settings._replace(offspring="expected")
-        return expected.follow(runs, series, settings.effects, rng)[:, -1].sum(axis=1)
+        return expected.follow(course, effects, rng)[:, -1].sum(axis=1)
+    series = effects.on_rates(*course)
     growth = log_growth(series, StageVectors(settings.initial, np.ones(len(settings.initial))))
     return settings.initial.sum() * np.exp(growth.sum(axis=1).clip(max=600))
 
@@ -145,7 +151,13 @@ def _rows_of_rates(simulator: Simulator, settings: FutureSettings, variance: flo
         name = "changes and catastrophes"
         if any(effect.is_density_dependent for effect in uncertain):
             name = "regulation and mating"
+        if any(isinstance(effect, Ceiling) for effect in uncertain):
+            name = "limits on numbers"
         return [_Row(f"rates, {name}" if population.draws else name, variance)]
+    if population.draws and settings.effects.find(Males):
+        return [_Row("rates of both sexes", variance)]
+    if settings.effects.find(FittedDensity):
+        return [_Row("rates and their response to density", variance)]
     if settings.starts is not None:
         return [_Row("rates and initial numbers", variance)]
     if not population.draws:

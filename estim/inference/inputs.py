@@ -20,7 +20,7 @@ from estim.messages import InputError, check_keys
 
 _FIELDS = ("estimate", "se", "low", "high")
 _YEAR_KEY = "sd_between_years"
-_KINDS = {
+_KINDS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "probability": (lambda x: (x >= 0) & (x <= 1), "a probability from 0 to 1"),
     "amount": (lambda x: (x >= 0) & np.isfinite(x), "a number, 0 or more"),
     "positive": (lambda x: (x > 0) & np.isfinite(x), "a number above 0"),

@@ -5,6 +5,7 @@ cycle's `move_table`, and daughters by row of its `birth_table`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +20,30 @@ OFFSPRING = ("poisson", "single", "expected")
 _LARGE_MEAN = 20.0
 
 
+class Routes(NamedTuple):
+    """The `move_table` and the `birth_table` of a life cycle."""
+
+    moves: Ints
+    births: Ints
+
+    @classmethod
+    def of(cls, cycle: LifeCycle, with_males: bool = False) -> "Routes":
+        """Males have a second copy of the stages and the moves, and each birth also gives sons."""
+        moves, births, stages = cycle.move_table, cycle.birth_table, len(cycle.stages)
+        if not with_males:
+            return cls(moves, births)
+        sons = births + np.array([stages, 0, 0])
+        return cls(np.vstack([moves, moves + stages]), np.vstack([births, sons]))
+
+
 def animals_after_step(
-    cycle: LifeCycle,
+    routes: Routes,
     animals: Floats,
     survival: Floats,
     moves: Floats,
     daughters: Floats,
     offspring: str,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> Floats:
     """A step of a multitype branching process (Caswell 2001, chapter 15).
 
@@ -38,11 +55,10 @@ def animals_after_step(
     same luck under other rates, and a higher survival never leaves fewer survivors.
     """
     by_column = [for_kernel(part.T) for part in (animals, survival, moves, daughters)]
-    tables = cycle.move_table, cycle.birth_table
-    if offspring == "expected":
-        return _expected(*by_column, *tables).T
-    scores = rng.standard_normal((len(cycle.move_table) + len(cycle.birth_table), len(animals)))
-    return _by_chance(*by_column, *tables, scores, offspring == "single").T
+    if offspring == "expected" or rng is None:
+        return _expected(*by_column, *routes).T
+    scores = rng.standard_normal((len(routes.moves) + len(routes.births), len(animals)))
+    return _by_chance(*by_column, *routes, scores, offspring == "single").T
 
 
 @kernel

@@ -29,6 +29,13 @@ class Dynamics(IntEnum):
 
 
 DYNAMICS = tuple(kind.name.lower() for kind in Dynamics)
+IN_WORDS = {
+    "collapse": "collapses at any size",
+    "growth": "grows without limit",
+    "stable": "settles smoothly",
+    "damped_oscillation": "settles through damped oscillations",
+    "cycles": "keeps cycling",
+}
 
 
 def share_uncrowded(size: Floats, capacity: Floats, strength: Floats) -> Floats:

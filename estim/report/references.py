@@ -84,6 +84,10 @@ _REFERENCES = {
     "Schwarz et al. 1993": (
         "Estimating migration rates using tag-recovery data. Biometrics 49: 177–193."
     ),
+    "Runge et al. 2006": (
+        "The role of local populations within a landscape context: defining and classifying "
+        "sources and sinks. American Naturalist 167: 925–938."
+    ),
     "Skalski et al. 1993": (
         "Testing the significance of individual- and cohort-level covariates in animal survival "
         "studies. In Marked Individuals in the Study of Bird Population, 9–28. Birkhäuser."

@@ -135,9 +135,9 @@ def by_rank(lines: Iterable[Line]) -> list[Line]:
 
 
 def rates_behind(forecast: Forecast) -> pd.DataFrame:
-    """The vital rates whose matrix has the forecast's λ, after any changes and hunting."""
+    """The vital rates whose matrix has the forecast's λ, after any changes, hunting and mating."""
     population, rates = forecast.population, forecast.sources.drop(columns="source")
-    if not (population.is_hunted or population.is_changed):
+    if not population.disturbances:
         return rates
     draws = None
     if population.draws:

@@ -70,7 +70,7 @@ _WORDS = {
 # These columns hold estim's keywords and never a user's names, so their cells may be reworded.
 _KEYWORD_COLUMNS = ("quantity", "distribution", "method", "status", "test", "rate")
 _LABEL_COLUMNS = ("time", "age", "cohort", "year", "factor", "threshold")
-_STAGE_COLUMNS = ("state", "to", "stage", "to \\ from", "in \\ from")
+_STAGE_COLUMNS = ("state", "to", "stage", "site", "total", "to \\ from", "in \\ from")
 _LATEX_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\^{}", "[": "{[}", "*": "{*}"}

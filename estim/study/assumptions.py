@@ -10,7 +10,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from estim.forecast.effects.changes import WAYS
-from estim.forecast.effects.density import Crowding
+from estim.forecast.effects.density import Ceiling, Crowding
+from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.males import Males
 from estim.messages import counted, in_prose, listed
 from estim.notes import Note, Phrase, Stages, joined, joined_list, joined_prose
 from estim.recapture.estimates.cases import describe_rate
@@ -168,27 +170,54 @@ def _catastrophes(rows: Rows, _: Results) -> str:
     return joined(sentences)
 
 
+def _capacity(value: Any, results: Results) -> str:
+    crowding = [each.population.effects.find(Crowding) for each in results.populations.values()]
+    rates = "the rates" if any(each and each.survival.any() for each in crowding) else "births"
+    return f"Crowding halves {rates} at a capacity of {_rate(value)}."
+
+
+def _ceiling(value: Any, _: Results) -> str:
+    if not isinstance(value, Mapping) or "estimate" in value:
+        return f"Numbers are held under a ceiling of {_number(value)}."
+    parts = (f"{_number(limit)} for {name}" for name, limit in value.items())
+    return f"Numbers are held under ceilings: {in_prose(parts)}."
+
+
+def _males(keys: Mapping[str, Any], results: Results) -> str:
+    own = {
+        "initial": "The number of males at the start is {value}.",
+        "mates_per_male": "The number of mates of a male is {value}.",
+        "pairing": "Births follow the {value} pairing.",
+        "pair_within": {"all": "Mates are found anywhere.", "sites": "Each site pairs by itself."},
+        "harvest.quota": "The planned quota is {value} a {year}.",
+    }
+    return "For the males: " + _in_sentences(keys, results, own)
+
+
 def _scenarios(scenarios: Mapping[str, Mapping[str, Any]], results: Results) -> str:
     """Each scenario in the sentences that its keys would have in the baseline."""
+    return joined(f'"{name}": ' + _in_sentences(keys, results) for name, keys in scenarios.items())
+
+
+def _in_sentences(
+    keys: Mapping[str, Any], results: Results, own: Mapping[str, Any] | None = None
+) -> str:
+    """A table of keys of `[population]`. Those that have no sentence of their `own` get its."""
     stated = {key: sentence for some in STATED.values() for key, sentence in some.items()}
-    parts = []
-    for name, keys in scenarios.items():
-        given = {key: value for key, value in keys.items() if key != "harvest"}
-        given |= {f"harvest.{key}": value for key, value in keys.get("harvest", {}).items()}
-        prefix = "catastrophe_"
-        one_more = {
-            key.removeprefix(prefix): given.pop(key) for key in keys if key.startswith(prefix)
-        }
-        sentences = [_catastrophes([one_more], results)] if one_more else []
-        for key, value in given.items():
-            if value is False or value in ([], {}):
-                sentences.append(f"It does without the {key.replace('_', ' ')}.")
-                continue
-            is_one_row = isinstance(value, Mapping) and key in _LISTS_OF_ROWS
-            key, value = f"population.{key}", [value] if is_one_row else value
-            sentences.append(_say(stated[key], key, value, results))
-        parts.append(f'"{name}": ' + joined(sentences))
-    return joined(parts)
+    given = {key: value for key, value in keys.items() if key != "harvest"}
+    given |= {f"harvest.{key}": value for key, value in keys.get("harvest", {}).items()}
+    prefix = "catastrophe_"
+    one_more = {key.removeprefix(prefix): given.pop(key) for key in keys if key.startswith(prefix)}
+    sentences = [_catastrophes([one_more], results)] if one_more else []
+    for key, value in given.items():
+        if value is False or value in ([], {}):
+            sentences.append(f"It does without the {key.replace('_', ' ')}.")
+            continue
+        if isinstance(value, Mapping) and key in _LISTS_OF_ROWS:
+            value = [value]
+        sentence = (own or {}).get(key) or stated[f"population.{key}"]
+        sentences.append(_say(sentence, f"population.{key}", value, results))
+    return joined(sentences)
 
 
 def _moved(verb: str, rows: Rows, results: Results) -> str:
@@ -339,7 +368,11 @@ def _scope(results: Results) -> Iterator[str]:
         return
     if groups := [group for group in results.populations if group]:
         yield f"The rates that are projected are those of the group {in_prose(groups)}."
-    yield "The forecast counts the animals of the life cycle, which are usually the females."
+    if males := populations[0].effects.find(Males):
+        rule = "the harmonic mean of the sexes" if males.pairing.harmonic else "the scarcer sex"
+        yield f"The forecast counts females. Males are followed too, and births follow {rule}."
+    else:
+        yield "The forecast counts the animals of the life cycle, which are usually the females."
     if results.models:
         lost = any("fidelity" in each.estimates.by_rate for each in populations)
         yield from results.models.setting.histories.about.emigration_assumptions(lost)
@@ -351,7 +384,10 @@ def _scope(results: Results) -> Iterator[str]:
         yield "No immigrants arrive, but where an answer says so."
     else:
         yield "No immigrants arrive."
-    if not any(each.effects.find(Crowding) for each in populations):
+    if any(each.effects.find(FittedDensity) for each in populations):
+        yield "In the futures, density is each one's own number of the counted animals."
+        yield "The effect of density is real, and not due to counting error or a shared trend."
+    if not any(each.effects.only(Crowding, Ceiling, FittedDensity) for each in populations):
         yield "Crowding never slows growth."
     if not any(each.varies for each in populations):
         yield "There are no good and bad years."
@@ -434,13 +470,17 @@ STATED: dict[str, dict[str, Sentence]] = {
         },
     },
     "Density": {
-        "population.regulation.capacity": "Crowding halves births at a capacity of {rate}.",
+        "population.regulation.capacity": _capacity,
         "population.regulation.strength": "The strength of that regulation is {rate}.",
         "population.regulation.file": "Crowding lowers births along a curve fitted to {value}.",
         "population.regulation.birth_interval": "The inter-birth interval is {value} years.",
+        "population.regulation.rate": "It acts on {value}.",
+        "population.regulation.stage": "It acts in {stage} only.",
+        "population.ceiling": _ceiling,
         "population.mating": _mating,
         "population.counted": "Only the {stages} crowd each other and seek mates.",
     },
+    "Males": {"population.males": _males},
     "Years": {
         "population.year_effects": _year_effects,
         "population.variation": "From step to step, the rates vary with these CVs: {value}.",

@@ -52,7 +52,15 @@ _OF_ANY_FORECAST: tuple[str, ...] = (
     "counted",
     "variation",
 )
-_OF_ANY_FORECAST += ("changes", "catastrophes", "totals", "mature", "step_years")
+_OF_ANY_FORECAST += (
+    "changes",
+    "catastrophes",
+    "totals",
+    "mature",
+    "step_years",
+    "ceiling",
+    "males",
+)
 
 
 @dataclass(frozen=True)
@@ -102,9 +110,16 @@ class Parts:
         section, effects = self.section, forecast.population.effects
         harvest, risk_options = section.harvest, _options_of_risk(section)
         parts: dict[str, Any] = {}
-        if section.reports_persistence or effects.density_dependent:
+        if effects.need_iteration and forecast.population.has_vital_rates:
+            parts["limits"] = forecast.equilibrium
+        elif section.reports_persistence or (
+            effects.density_dependent and not effects.need_iteration
+        ):
             parts["persistence"] = forecast.persistence
-        has_yield = effects.find(Crowding) and (section.reports_persistence or harvest)
+        if forecast.population.sites:
+            parts["sites"] = forecast.sites
+        is_regulated = effects.find(Crowding) or effects.need_iteration
+        has_yield = is_regulated and (section.reports_persistence or harvest)
         has_rates = forecast.population.has_vital_rates
         if has_rates and (section.hunting is not None or has_yield):
             stages = None
@@ -196,6 +211,14 @@ class Forecaster:
             options["rainfall"] = self._inputs.typed_rain or results.rainfall
         if self.uses_fitted_births:
             options["births"] = results.births
+        counts, yearly = self._study.counts, self._inputs.yearly
+        if counts and counts.stages and yearly and yearly.has_counts:
+            options.setdefault("counted", counts.stages)
+            if set(options["counted"]) != set(counts.stages):
+                raise InputError(
+                    '"density" is the number in counts.stages, but population.counted names other '
+                    "stages. Remove counted."
+                )
         if results.regulation:
             options["regulation"] = results.regulation
         if self.section.uses_troops:

@@ -32,7 +32,7 @@ from estim.report.section import Group
 from estim.study.file import Study
 from estim.study.forecasts import Forecaster
 from estim.study.inputs import Inputs, years_of_matrices
-from estim.study.population import CountsPopulation
+from estim.study.population import COUNTING_MALES, CountsPopulation
 from estim.study.sections import FixedRow
 
 # Biographies have a caution if the animals that came or left are this share of those at the start.
@@ -249,7 +249,11 @@ def _earlier_study(study: Study, histories: Histories | None) -> Study:
         fixed = _fixed_within(models.fixed or [], histories.times)
         models = models.model_copy(update={"fixed": fixed or None, "predict": None})
     initial = ESTIMATED if starts_from_integrated else None
-    population = study.population.model_copy(update={"initial": initial, "changes": None})
+    males = study.population.males
+    if males:
+        males = {key: males[key] for key in males if key not in (*COUNTING_MALES, "changes")}
+    kept = {"initial": initial, "changes": None, "males": males}
+    population = study.population.model_copy(update=kept)
     sections = {"population": population, "models": models, "counts": counts}
     return study.model_copy(update={**sections, "abundance": None, "report": None})
 

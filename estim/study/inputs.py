@@ -12,6 +12,7 @@ from estim.api.rates import births_in, fit_models
 from estim.arrays import Ints
 from estim.data.earlier import until
 from estim.data.histories import Histories
+from estim.data.yearly import with_density
 from estim.inference.parallel import Workers
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, choices
@@ -24,6 +25,7 @@ from estim.readers.tables.text import file_name, read_bytes
 from estim.readers.troops import read_troops
 from estim.readers.weather.rainfall import read_rainfall
 from estim.readers.weather.yearly import read_future_rain, read_yearly
+from estim.recapture.model.rates import RATES
 from estim.recapture.selection.model_set import ModelSet
 from estim.study.file import Study
 from estim.study.population import CountsPopulation, FittedPopulation, PopulationSection
@@ -66,6 +68,11 @@ class Inputs:
         self.rainfall = read(read_rainfall, study.rainfall)
         self.yearly = read(read_yearly, study.yearly)
         self.counts = read(read_counts, study.counts)
+        formulas = [getattr(study.models, rate, None) for rate in RATES]
+        formulas.append(study.births.formulas if study.births else None)
+        traits = [trait.name for trait in self.histories.traits] if self.histories else []
+        traits += self.births.traits if self.births else []
+        self.yearly = with_density(self.yearly, self.counts, formulas, traits)
         self.troops = read(read_troops, study.troops)
         self.typed_rain = None
         if study.rainfall and study.rainfall.model:

@@ -29,6 +29,7 @@ from estim.study.sections import (
 )
 from estim.vital_rates import TypedRates, VitalRates
 
+COUNTING_MALES = ("initial", "harvest", "releases", "removals")
 Fertility = Annotated[
     Annotated[dict[str, Names], Tag("cells")] | Annotated[Names, Tag("rows")],
     Discriminator(lambda value: "cells" if isinstance(value, dict) else "rows"),
@@ -38,11 +39,13 @@ Fertility = Annotated[
 class RegulationSection(FileKeys):
     capacity: Any = None
     strength: Any = None
+    rate: Names | None = None
+    stage: Names | None = None
     birth_interval: float | None = None
 
     @model_validator(mode="after")
     def _is_typed_or_fitted(self) -> Self:
-        typed = self.capacity is not None or self.strength is not None
+        typed = self.given().keys() & {"capacity", "strength", "rate", "stage"}
         if (self.file and typed) or (not self.file and self.arguments(fit_regulation)):
             raise InputError("regulation takes capacity and strength, or a file to fit them to.")
         return self
@@ -133,6 +136,8 @@ class PopulationSection(AnimalKeys, RainKeys):
     totals: dict[str, Names] | None = None
     mature: Names | None = None
     step_years: float | None = None
+    ceiling: Any = None
+    males: dict[str, Any] | None = None
     # These are arguments of `Forecast.risk`.
     initial: Any = None
     years: int | None = None
@@ -153,6 +158,7 @@ class PopulationSection(AnimalKeys, RainKeys):
         if not self.scenarios:  # These act in the futures alone.
             keys += self.arguments(RainKeys)
             keys += ["changes with until"] * any("until" in row for row in self.changes or ())
+            keys += [f"males.{key}" for key in self.males or () if key in COUNTING_MALES]
         if keys and self.initial is None:
             raise InputError(
                 f"[population] has {listed(keys)}, but no initial animals. Add initial."

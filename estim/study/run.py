@@ -14,7 +14,7 @@ from estim.data.histories import histories_of
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, InputError
-from estim.notes import Caution, announce, words_of
+from estim.notes import Caution, Note, announce, words_of
 from estim.readers.tables.text import FilePath, file_name
 from estim.recapture.selection.model_set import ModelSet
 from estim.recapture.selection.remedied import try_remedies
@@ -51,6 +51,12 @@ _BIRTHS_NOT_USED = Caution(
     "fitted_births_not_used",
     'The forecast does not use the fitted births. For that, write daughters = "fitted" in '
     "[life_cycle].",
+)
+
+_COUNTS_ARE_COVARIATE = Note(
+    "counts_are_covariate",
+    "The counts serve as density, so they are not also joined to the other data. For that, write "
+    "integrated = true.",
 )
 
 
@@ -187,7 +193,10 @@ class _Analysis:
         numbers.trend = fit_counts(self.inputs.counts, seed=study.seed)
         if models is None or study.counts.integrated is False:
             return numbers
-        if models.setting.cycle.births or study.counts.is_joined:
+        is_covariate = self.inputs.yearly and self.inputs.yearly.has_counts
+        if is_covariate and not study.counts.is_joined:
+            numbers.skipped.append(_COUNTS_ARE_COVARIATE)
+        elif models.setting.cycle.births or study.counts.is_joined:
             try:
                 numbers.integrated = self._integrated(models, study.counts)
             except InputError as error:

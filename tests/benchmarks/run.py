@@ -28,6 +28,7 @@ NAMES = (
     "fit_tests",
     "stochastic",
     "harvest",
+    "futures",
     "posterior",
     "counts",
     "reading",

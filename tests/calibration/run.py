@@ -2,7 +2,7 @@
 
 usage: python -m tests.calibration.run [--studies N] [--posteriors N] [PART ...]
 
-The parts are years, remedies, counts and troops, which run by default; immigration, which
+The parts are years, density, remedies, counts and troops, which run by default; immigration, which
 samples an integrated model for each study; and likelihood, bootstrap
 and posterior, which forecast the sifaka without year effects. The work is shared among local Dask
 workers, and an interrupted run goes on from build/calibration. The exit status is 1 if a target is
@@ -20,7 +20,7 @@ from distributed import Client
 
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import checked_workers, cores, parallel_map
-from tests.calibration import counts, remedies, years
+from tests.calibration import counts, density, remedies, years
 from tests.calibration.studies import FIGURES, SIZES, TROOP_FIGURES, analyse, analyse_troops
 
 METHODS = {
@@ -63,6 +63,9 @@ def main(arguments, workers):
         missed = years.report(
             tasks, many(partial(years.run, arguments.studies), len(tasks), "years")
         )
+    for name in density.WORLDS if "density" in arguments.parts else ():
+        results = many(partial(density.analyse, name), arguments.studies, name)
+        missed |= density.report(name, results)
     for name in remedies.WORLDS if "remedies" in arguments.parts else ():
         results = many(partial(remedies.analyse, name), arguments.studies, name)
         missed |= remedies.report(name, results)
@@ -100,7 +103,9 @@ def main(arguments, workers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["years", "remedies", "counts", "troops"])
+    parser.add_argument(
+        "parts", nargs="*", default=["years", "density", "remedies", "counts", "troops"]
+    )
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--posteriors", type=int, default=300)
     # Dask's default returns memory to the system so eagerly that it costs a fifth of the time.

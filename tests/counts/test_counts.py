@@ -11,7 +11,9 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import estim
 from estim.counts import likelihood as kalman
 from estim.counts.joint import JointModel, JointOptions
-from estim.forecast.effects.ordered import follow_animals
+from estim.forecast.effects.ordered import NO_EFFECTS
+from estim.forecast.effects.stepping import Course, follow_animals
+from estim.forecast.environment.conditions import MeanConditions
 from estim.recapture.abundance import abundance
 from estim.recapture.draws import normal_draws
 from estim.vital_rates import RateSeries
@@ -180,7 +182,8 @@ def test_the_filter_predicts_the_moments_of_whole_animals(uncompiled):
     rates = likelihood.rates(joint.start())[:3]
     series = (np.broadcast_to(part, (40_000, *part.shape)) for part in likelihood.split(rates)[:3])
     rng = np.random.default_rng(6)
-    animals = follow_animals(RateSeries(joint.cycle, *series), start, "poisson", rng)[:, -1]
+    course = Course(RateSeries(joint.cycle, *series), None, MeanConditions())
+    animals = follow_animals(course, start, 3, NO_EFFECTS, "poisson", rng)[:, -1]
     arguments = likelihood.counted, np.full(4, np.nan), 0.1, start, np.zeros((5, 5))
     filtered = kalman.kalman_filter(likelihood.matrices(rates), *arguments)
     assert filtered.means[-1, 0] == pytest.approx(animals.mean(axis=0), rel=0.01)

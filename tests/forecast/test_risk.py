@@ -8,7 +8,9 @@ import pytest
 from scipy.stats import binom
 
 import estim
-from estim.forecast.effects.ordered import follow_animals
+from estim.forecast.effects.ordered import NO_EFFECTS
+from estim.forecast.effects.stepping import Course, follow_animals
+from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.variance_split import shapley
 from estim.vital_rates import RateSeries
 from tests.support import (
@@ -41,9 +43,11 @@ def rainy():
 def test_simulated_animals_survive_and_then_mature():
     cycle = estim.LifeCycle(moves={"young": ["young", "adult"], "adult": ["adult"]})
     rates = (np.tile(rate, (4000, 1, 1)) for rate in ([0.8, 0.8], [0.75, 0.25, 1], np.zeros(0)))
-    counts = follow_animals(
-        RateSeries(cycle, *rates), np.array([1000, 0]), "poisson", np.random.default_rng(1)
+    course, rng = (
+        Course(RateSeries(cycle, *rates), None, MeanConditions()),
+        np.random.default_rng(1),
     )
+    counts = follow_animals(course, np.array([1000, 0]), 1, NO_EFFECTS, "poisson", rng)
     assert list(counts[:, 1].mean(axis=0)) == pytest.approx([600, 200], abs=0.8)
     assert list(counts[:, 1].var(axis=0)) == pytest.approx([240, 160], rel=0.08)
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit, logit
 
 import estim
-from estim.forecast.environment.conditions import StudyYears
+from estim.forecast.environment.conditions import Calendar, StudyYears
 from estim.forecast.environment.shocks import Shocks
 from estim.recapture.simulate import simulate_histories
 from tests.calibration.years import autoregressive
@@ -51,7 +51,7 @@ def future_effects(forecast, start, steps=20):
     """By run and step, at the estimates: logit survival and log births."""
     simulator = forecast.simulator
     runs = simulator.at_estimates(Shocks.drawn(4000, steps, np.random.default_rng(0)))
-    series = simulator.series(runs, start=start)
+    series = simulator.series(runs, calendar=Calendar(start, runs.shocks.years.shape[1], 1))
     return logit(series.survival[..., 0]), np.log(series.daughters[..., 0])
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import estim
-from estim.matrix.animals import animals_after_step
+from estim.matrix.animals import Routes, animals_after_step
 
 RUNS = 4000
 CYCLE = estim.LifeCycle(
@@ -20,7 +20,7 @@ def step(adults, survival, daughters, offspring="poisson"):
     """The young and the adults after a step, and the uniform number behind each."""
     rows = [0, adults], [0, survival], [1, 1], [daughters]
     arrays = (np.tile(np.array(row, dtype=float), (RUNS, 1)) for row in rows)
-    after = animals_after_step(CYCLE, *arrays, offspring, np.random.default_rng(1))
+    after = animals_after_step(Routes.of(CYCLE), *arrays, offspring, np.random.default_rng(1))
     return after.T, stats.norm.cdf(np.random.default_rng(1).standard_normal((3, RUNS)))[[2, 1]]
 
 

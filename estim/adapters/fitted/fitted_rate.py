@@ -12,7 +12,13 @@ import numpy as np
 
 from estim.adapters.fitted.rate_design import RateDesign
 from estim.arrays import Bools, Floats, Ints, for_kernel, positions
-from estim.forecast.environment.conditions import Conditions, SteadyRain, StudyYears, Weather
+from estim.forecast.environment.conditions import (
+    Conditions,
+    SteadyDensity,
+    SteadyRain,
+    StudyYears,
+    Weather,
+)
 from estim.glmm.runs import packed, put_lanes_in_runs
 from estim.glmm.years import Memory, YearDraws
 from estim.kernels import borrowing, kernel
@@ -242,6 +248,11 @@ class FittedRate:
             return self.in_study_years(draws)
         if isinstance(conditions, SteadyRain) and rate.rain_lags:
             return self._mean_over_years(draws, rate.changes_at_rain(conditions.mm))
+        if isinstance(conditions, SteadyDensity) and conditions.lag in (
+            lag.years for lag in rate.density_lags
+        ):
+            changes = rate.changes_at_density(conditions)
+            return self._mean_over_years(draws, changes, over_effects=False)
         return self.at_mean_conditions[draws][:, None]
 
     @cached_property
@@ -301,8 +312,8 @@ class FittedRate:
             self._recent = (ready, *self._recent[:1])
         return ready
 
-    def _mean_over_years(self, draws: Ints, changes: Floats) -> Floats:
-        """The mean probability over the study years that have one, and over any year effects.
+    def _mean_over_years(self, draws: Ints, changes: Floats, over_effects: bool = True) -> Floats:
+        """The mean probability over the study years that have one, and `over_effects` of years.
 
         `changes` of the design rows are shaped (step, year, outcome, coefficient), and the result
         (draw, step, projected outcome).
@@ -311,7 +322,7 @@ class FittedRate:
         years = np.tile(self.rate.mean_years, steps)
         logits = self._logits(draws, years, changes.reshape(steps * count, *changes.shape[2:]))
         cases = np.arange(len(years))
-        if self.draws.year_effects is None:
+        if self.draws.year_effects is None or not over_effects:
             values = self._link(draws, logits, years).probabilities(cases[None])
         else:
             nodes, weights, slopes = self._quadrature(self.draws.year_effects, draws)

@@ -256,7 +256,7 @@ class ProjectedSet:
             fitted_rain = max(least for least, _ in ranges), min(most for _, most in ranges)
         replayed = max((len(rate.replay.changes) for rate in self.rates), default=1)
         rain_effects = [rate.replay.rain for rate in self.rates]
-        return Environment(
+        environment = Environment(
             rain=self._rain if ranges else (),
             chances=np.full(replayed, 1 / replayed),
             sampled=replayed > 1,
@@ -264,6 +264,10 @@ class ProjectedSet:
             fitted_rain=fitted_rain,
             rain_is_limited=any(rain and rain.limits is not None for rain in rain_effects),
         )
+        for rate in self.rates:
+            for lag in rate.density_lags:
+                environment = environment.with_density(rate.design.range_of(lag.column), lag.years)
+        return environment
 
     def _timeline(self, environment: Environment) -> Timeline:
         histories, last_year = self.setting.histories, None

@@ -11,7 +11,8 @@ import pandas as pd
 
 from estim.adapters.fitted.expansion import ExpandedCycle, ExpandedDesign
 from estim.arrays import Bools, Floats, Ints, positions
-from estim.forecast.environment.conditions import Weather
+from estim.data.yearly import is_count
+from estim.forecast.environment.conditions import SteadyDensity, Weather
 from estim.forecast.sources import RateKey
 from estim.glmm.formulas import Formula, Lag
 from estim.lifecycle import LifeCycle
@@ -117,9 +118,9 @@ class RateDesign:
         value or NaN, shaped (year, outcome). Where a year has no estimate, `mean_row` stands in.
     mean_years
         The years that a mean is taken over. If only held covariates tell them apart, it is one.
-    rain_lags
-        The lags of rain that can take any value: those that are no class, and are not confounded
-        with time.
+    rain_lags, density_lags
+        The lags of rain, and of the counts, that can take any value: those that are no class, and
+        are not confounded with time.
     origins
         The rows of `Provenance`: whether each column is fitted, fixed or borrowed.
     """
@@ -154,9 +155,11 @@ class RateDesign:
         dated = design.dated or len(self.held) < len(design.formula.lags)
         self.mean_years = np.arange(years if dated else 1)
         lags = design.formula.lags if design.size else ()
-        self.rain_lags = sorted(
-            lag for lag in lags if lag.name == "rain" and lag.column in self.held
-        )
+        free = sorted(lag for lag in lags if lag.column in self.held)
+        self.rain_lags = [lag for lag in free if lag.name == "rain"]
+        self.density_lags = [lag for lag in free if is_count(lag.name, design.setting.yearly)]
+        if any(lag.years < 0 for lag in self.density_lags):
+            raise CannotProject(f"{design.formula.place} has a later count, which no future knows.")
 
     @cached_property
     def in_study(self) -> Prediction:
@@ -169,25 +172,45 @@ class RateDesign:
 
     @cached_property
     def replay(self) -> Replay:
-        if not (self.varies and self.rain_lags and self._typical_log_rain is not None):
+        """Density is held at its mean here, since each future has its own."""
+        rain_lags = self.rain_lags if self._typical_log_rain is not None else []
+        if not (self.varies and (rain_lags or self.density_lags)):
             return Replay(self.study_changes, None)
-        only_rain = len(self.rain_lags) == len(self.design.formula.lags) and not self.design.dated
-        contexts = self.study_contexts[:1] if only_rain else self.study_contexts
+        held = {lag.column: self.held[lag.column] for lag in self.density_lags}
+        contexts = self.study_contexts.assign(**held)
+        if len(rain_lags) + len(held) == len(self.design.formula.lags) and not self.design.dated:
+            contexts = contexts[:1]
+        if self._typical_log_rain is None or not rain_lags:
+            return Replay(self._changes(contexts, len(contexts))[0][0], None)
         changes = partial(self._changes, years=len(contexts))
         rain = RainEffect(self.design, self.rain_lags, contexts, self._typical_log_rain, changes)
         return Replay(rain.intercepts, rain)
 
     def changes_at_rain(self, mm: Floats) -> Floats:
         """By amount and year, the changes in the rows when that much rain falls in every year."""
-        years = self.mean_contexts.iloc[np.tile(self.mean_years, len(mm))]
-        rain = {lag.column: mm.repeat(len(self.mean_years)) for lag in self.rain_lags}
-        changes, known = self._changes(years.assign(**rain), len(self.mean_years))
+        changes, known = self._changes_at(self.rain_lags, mm)
         if not known.all():
             raise InputError(
                 f"{self.design.formula.place} has no estimate for some of the rain asked "
                 f"for ({listed(f'{amount:g}' for amount in mm)} mm). Keep to the range fitted."
             )
         return changes
+
+    def changes_at_density(self, steady: SteadyDensity) -> Floats:
+        """The same for some counts. One without an estimate, as beyond the ends of a spline, is
+        taken as the nearest that was fitted."""
+        lags = [lag for lag in self.density_lags if lag.years == steady.lag]
+        animals = np.nan_to_num(steady.animals, nan=self.held[lags[0].column])
+        changes, known = self._changes_at(lags, animals)
+        if known.all():
+            return changes
+        fitted = animals.clip(*self.design.range_of(lags[0].column))
+        return self._changes_at(lags, np.where(known.all(axis=1), animals, fitted))[0]
+
+    def _changes_at(self, lags: Sequence[Lag], values: Floats) -> tuple[Floats, Bools]:
+        years = self.mean_contexts.iloc[np.tile(self.mean_years, len(values))]
+        columns = {lag.column: values.repeat(len(self.mean_years)) for lag in lags}
+        return self._changes(years.assign(**columns), len(self.mean_years))
 
     def gaps(self) -> Iterator[tuple[int, str]]:
         """Each study year that lacks an estimate, by position, and the name of what it lacks."""

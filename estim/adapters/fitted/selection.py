@@ -5,14 +5,17 @@ forecast is for the females.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from estim.adapters.fitted.rate_design import CannotProject
+from estim.adapters.request import Request
 from estim.arrays import distinct, positions
 from estim.data.traits import are_female, are_male, names_the_sex
+from estim.forecast.population import PopulationModel
 from estim.inference.criteria import weights_within
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, choices, listed
@@ -176,6 +179,29 @@ def group_levels(
     text = "No model that carries weight lets survival or moves differ between groups."
     notes.append(Note("groups_alike", text))
     return group, {name: group for name, levels in in_data.items() if group in levels}
+
+
+def males_beside(
+    adapter: Callable[[Any, Request], PopulationModel],
+    evidence: Any,
+    request: Request,
+    fits: Sequence[Fit],
+) -> PopulationModel:
+    """What an `adapter` makes of the males beside the females of a `request`. Its draws are those
+    of the same coefficients. If no model tells the sexes apart, they have the rates of both."""
+    groups, group = groups_of(fits), request.group
+    if sex := _sex_variable(groups):
+        females = group_levels(fits, group, [])[1]
+        alike = [name for name, levels in groups.items() if levels | {sex: females[sex]} == females]
+        group = next((name for name in alike if are_male([groups[name][sex]])[0]), None)
+        has_males = group is not None
+    else:
+        traits = fits[0].model.setting.traits
+        sexes = [set(traits[name].values) for name in traits if names_the_sex(name)]
+        has_males = any(are_male(levels).any() for levels in sexes)
+    if not has_males:
+        raise CannotProject("the histories name no males")
+    return adapter(evidence, replace(request, group=group, survival=None, transition=None))
 
 
 def _sex_variable(groups: Groups) -> str | None:

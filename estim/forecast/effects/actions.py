@@ -11,7 +11,7 @@ from estim.forecast.effects.bad_years import Variation
 from estim.forecast.effects.effect import Effect, Scope, Step, find, numbered_rows
 from estim.forecast.environment.conditions import Conditions
 from estim.inference.inputs import exact, lognormal
-from estim.lifecycle import LifeCycle, masked_stages, stage_mask
+from estim.lifecycle import masked_stages, stage_mask
 from estim.messages import InputError, check_keys, whole_number
 from estim.vital_rates import RateSeries
 
@@ -98,7 +98,7 @@ class Harvest(Effect):
     def checked(cls, given: Mapping[str, Any], scope: Scope) -> Self:
         harvest = given["harvest"]
         check_keys(harvest, ("stage", "age", "quota", "start"), "harvest")
-        taken = _named_stages(scope.cycle, harvest, "harvest")
+        taken = _named_stages(scope, harvest, "harvest")
         if taken is not None:
             shares = taken * scope.stable
         elif before := find(Harvest, scope.baseline):
@@ -150,7 +150,8 @@ class Transfers(Effect):
         animals = np.zeros((calendar.steps, len(scope.cycle.stages)))
         for place, row in numbered_rows(given[name], name):
             check_keys(row, ("year", "until", "stage", "age", "animals"), place)
-            stage = _named_stages(scope.cycle.declared, row, place)
+            named = _named_stages(scope, row, place)
+            stage = None if named is None else np.bincount(scope.cycle.stage_of, named).clip(max=1)
             if stage is None or stage.sum() > 1 or not {"year", "animals"} <= set(row):
                 raise InputError(f"{place} needs a year, one stage or age, and the animals.")
             count = whole_number(row["animals"], f"{place}.animals", 0, 10**12)
@@ -187,11 +188,11 @@ class Removals(Transfers):
         return f"{-self.added.sum():,.0f} removed"
 
 
-def _named_stages(cycle: LifeCycle, row: Mapping[str, Any], place: str) -> Floats | None:
+def _named_stages(scope: Scope, row: Mapping[str, Any], place: str) -> Floats | None:
     """The mask of the `stage` or `age` of a row. A life cycle's only stage needs no name."""
     named = [row[key] for key in ("stage", "age") if key in row]
     if len(named) > 1:
         raise InputError(f"{place} has both stage and age, which mean the same. Keep one.")
-    if len(cycle.declared.stages) == 1:
-        named.append(cycle.declared.stages)
-    return stage_mask(cycle, named[0], place) if named else None
+    if len(stages := scope.cycle.declared.stages) == 1:
+        named.append(stages)
+    return scope.mask(named[0], place) if named else None

@@ -9,10 +9,9 @@ import scipy
 
 from estim.arrays import Floats, Ints
 from estim.forecast.effects.effect import Effect, Parameter, Scope, find, numbered_rows
-from estim.forecast.environment.conditions import Conditions, shocks_of
+from estim.forecast.environment.conditions import Conditions, shocks_of, window_of
 from estim.forecast.environment.shocks import VARIED
 from estim.inference.inputs import checked_cvs, lognormal
-from estim.lifecycle import stage_mask
 from estim.messages import InputError, check_keys
 from estim.vital_rates import RateSeries
 
@@ -44,7 +43,8 @@ class Variation(Effect):
             return series
 
         def factors(kind: str) -> Floats:
-            return lognormal(getattr(self, kind), shocks.variation_scores(kind))[..., None]
+            scores = shocks.variation_scores(kind)[:, window_of(conditions)]
+            return lognormal(getattr(self, kind), scores)[..., None]
 
         cycle = series.life_cycle
         is_infant = np.isin(cycle.stage_of, cycle.declared.birth_table[:, 0])
@@ -81,7 +81,7 @@ class Catastrophe(NamedTuple):
                 f"that is left as {prefix}survival."
             )
         stages = row.get("stage", scope.cycle.declared.stages)
-        struck = stage_mask(scope.cycle, stages, f"{prefix}stage")
+        struck = scope.mask(stages, f"{prefix}stage")
         numbers = {}
         for key in _NUMBERS:
             subject = f"catastrophe {key} {struck}"
@@ -136,7 +136,8 @@ class Catastrophes(Effect):
         survival, daughters = series.survival, series.daughters
         parents = series.life_cycle.birth_table[:, 1]
         for kind in self.kinds:
-            strikes = shocks.of_catastrophe(kind.luck) < kind.chance.at(draws)[:, None]
+            luck = shocks.of_catastrophe(kind.luck, window_of(conditions))
+            strikes = luck < kind.chance.at(draws)[:, None]
             deaths = strikes * (1 - kind.survival.at(draws)[:, None])
             failures = strikes * (1 - kind.births.at(draws)[:, None])
             survival = survival * (1 - deaths[..., None] * kind.struck)

@@ -10,8 +10,14 @@ import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, distinct
 from estim.forecast.effects.effect import Effect, Parameter, Scope, numbered_rows
-from estim.forecast.environment.conditions import Calendar, Conditions, StudyYears, calendar_of
-from estim.lifecycle import LifeCycle, masked_stages, stage_mask
+from estim.forecast.environment.conditions import (
+    Calendar,
+    Conditions,
+    StudyYears,
+    calendar_of,
+    window_of,
+)
+from estim.lifecycle import LifeCycle, masked_stages
 from estim.messages import InputError, check_keys, in_prose, one_of, percentage
 from estim.notes import Note, Phrase, Stages
 from estim.vital_rates import RateSeries, by_step
@@ -69,7 +75,7 @@ class Change(NamedTuple):
         rate, (way,) = one_of(row["rate"], f"{place}.rate", rates), ways
         if way == "deaths_factor" and rate != "survival":
             raise InputError(f"{place}: deaths_factor is for survival only. Use add or factor.")
-        columns = _columns(scope.cycle, row, place)
+        columns = _columns(scope, row, place)
         size = scope.parameter(row[way], f"{place}.{way}", WAYS[way], f"{rate} {way} {columns}")
         if way == "add" and abs(size.estimate) > _RATES[rate].most:
             raise InputError(f"{place}.add is {size.estimate:g}. Give a share: 0.05 for 5 points.")
@@ -100,7 +106,7 @@ class Change(NamedTuple):
         calendar = calendar_of(conditions)
         if calendar is None or (self.start is None and self.until is None):
             return np.array([self.until is None and not isinstance(conditions, StudyYears)])
-        return self.steps_of(calendar)
+        return self.steps_of(calendar)[window_of(conditions)]
 
     def steps_of(self, calendar: Calendar) -> Bools:
         begins = calendar.times[:-1]
@@ -216,11 +222,11 @@ def _cases(conditions: Conditions) -> str:
     return "simulated years" if calendar_of(conditions) else "draws of the mean rates"
 
 
-def _columns(cycle: LifeCycle, row: Mapping[str, Any], place: str) -> Bools:
+def _columns(scope: Scope, row: Mapping[str, Any], place: str) -> Bools:
     """The columns of its rate that a row names by `stage` and `to`."""
-    rate, every = row["rate"], cycle.declared.stages
-    named = stage_mask(cycle, row.get("stage", every), f"{place}.stage") > 0
-    reached = stage_mask(cycle, row.get("to", every), f"{place}.to") > 0
+    rate, cycle, every = row["rate"], scope.cycle, scope.cycle.declared.stages
+    named = scope.mask(row.get("stage", every), f"{place}.stage") > 0
+    reached = scope.mask(row.get("to", every), f"{place}.to") > 0
     if _RATES[rate].field == "survival":
         if "to" in row:
             raise InputError(f"{place}: to is for a transition, or for births. Remove it.")

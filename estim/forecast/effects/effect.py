@@ -11,7 +11,7 @@ from estim.forecast.environment.conditions import Calendar, Conditions, RainOutl
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.environment.weather import Environment
 from estim.inference.inputs import Input, as_input, in_plain_numbers
-from estim.lifecycle import LifeCycle
+from estim.lifecycle import LifeCycle, masked_stages, stage_mask
 from estim.messages import InputError
 from estim.vital_rates import RateSeries
 
@@ -70,6 +70,12 @@ class Effect:
     @property
     def is_density_dependent(self) -> bool:
         """Whether it makes the rates depend on the number of animals."""
+        return False
+
+    @property
+    def scales_births(self) -> bool:
+        """Whether all that numbers do through it is to multiply every birth by one factor. The
+        equilibria then follow by algebra."""
         return False
 
     @property
@@ -162,8 +168,8 @@ class Scope(NamedTuple):
     survival, hunted
         The mean survival of each declared stage, and the stages that are hunted unless others are
         named.
-    stable
-        The stable shares of the substages.
+    totals, stable
+        The mask of each named total, and the stable shares, both by substage.
     spread
         Shares whole animals of the declared stages among their substages.
     baseline
@@ -177,6 +183,7 @@ class Scope(NamedTuple):
     environment: Environment
     survival: Floats
     hunted: tuple[str, ...]
+    totals: Mapping[str, Floats]
     stable: Floats
     spread: Callable[[Floats], Floats]
     baseline: tuple[Effect, ...]
@@ -185,11 +192,31 @@ class Scope(NamedTuple):
     read_future_rain: Callable[[Any], Yearly] | None
     has_vital_rates: bool = True
 
+    def mask(self, names: Any, place: str) -> Floats:
+        """The substages of some stages, among which the name of a total stands for its own."""
+        stages: list[Any] = []
+        for name in names if np.iterable(names) and not isinstance(names, str) else [names]:
+            is_total = str(name) in self.totals and str(name) not in self.cycle.declared.stages
+            stages += masked_stages(self.cycle, self.totals[str(name)]) if is_total else [name]
+        return stage_mask(self.cycle, stages, place)
+
     def parameter(self, value: Any, place: str, kind: str, subject: str) -> Parameter:
         """A number that may have an error. Its draws follow from its value and its `subject`, so
         that an action has the same size in every scenario that includes it."""
         rng = self.rng(f"{subject} {in_plain_numbers(value)}")
         return Parameter.drawn(as_input(value, place, kind), self.draws, rng)
+
+
+def with_keys(
+    effects: Iterable[Effect], kinds: Iterable[type[Effect]], given: Mapping[str, Any], scope: Scope
+) -> tuple[Effect, ...]:
+    """Some effects, with those of the `kinds` that a user has `given` in place of their like."""
+    kept = tuple(effects)
+    for kind in kinds:
+        if own := {key: value for key, value in given.items() if key in kind.keys}:
+            new = kind.checked(own, scope._replace(baseline=kept))
+            kept = (*(each for each in kept if not isinstance(each, kind)), *filter(None, [new]))
+    return kept
 
 
 def numbered_rows(given: Any, key: str) -> list[tuple[str, Any]]:

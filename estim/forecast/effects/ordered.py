@@ -1,24 +1,24 @@
-"""Lists of effects: the order in which they act, how they are read, and how they are applied."""
+"""Lists of effects: the order in which they act, how they are read, and what they do to rates."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-import numpy as np
-
-from estim.arrays import Floats, Ints
+from estim.arrays import Ints
 from estim.forecast.effects.actions import Harvest, HuntingEffort, Releases, Removals
 from estim.forecast.effects.bad_years import Catastrophes, Variation
 from estim.forecast.effects.changes import Changes
-from estim.forecast.effects.density import Crowding, Habitat, MateShortage
-from estim.forecast.effects.effect import Effect, Kind, Scope, Step, find
+from estim.forecast.effects.density import Ceiling, Crowding, Habitat, MateShortage
+from estim.forecast.effects.effect import Effect, Kind, Scope, find, with_keys
+from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.males import Males
 from estim.forecast.effects.rain import FutureRain, RainChange
 from estim.forecast.environment.conditions import Conditions, RainOutlook
 from estim.forecast.environment.shocks import Shocks
-from estim.matrix.animals import MOST_ANIMALS, animals_after_step
 from estim.vital_rates import RateSeries
 
 # Effects act in this order, however their lists were put together. So a catastrophe strikes the
-# animals that hunters have left, and a quota can be taken from those just released.
+# animals that hunters have left, and a quota can be taken from those just released. Those from
+# `Males` to `Ceiling` have places of their own in a step: see `stepping.py`.
 ORDER: tuple[type[Effect], ...] = (
     FutureRain,
     RainChange,
@@ -26,6 +26,9 @@ ORDER: tuple[type[Effect], ...] = (
     Changes,
     HuntingEffort,
     Catastrophes,
+    Males,
+    FittedDensity,
+    Ceiling,
     Habitat,
     MateShortage,
     Crowding,
@@ -58,12 +61,7 @@ class Effects(tuple[Effect, ...]):
 
     def with_keys(self, given: Mapping[str, Any], scope: Scope) -> "Effects":
         """These effects, with those that a user `given` in place of any of the same class."""
-        effects = self
-        for kind in ORDER:
-            if own := {key: value for key, value in given.items() if key in kind.keys}:
-                effect = kind.checked(own, scope._replace(baseline=effects))
-                effects = effects.without(kind).plus([effect])
-        return effects
+        return Effects(with_keys(self, ORDER, given, scope))
 
     def find(self, kind: type[Kind]) -> Kind | None:
         return find(kind, self)
@@ -71,6 +69,12 @@ class Effects(tuple[Effect, ...]):
     @property
     def density_dependent(self) -> bool:
         return any(effect.is_density_dependent for effect in self)
+
+    @property
+    def need_iteration(self) -> bool:
+        """Whether numbers act in a way that the algebra of equilibria does not cover."""
+        limits = [effect for effect in self if effect.is_density_dependent]
+        return bool(limits and (self.find(Males) or not all(each.scales_births for each in limits)))
 
     @property
     def need_numbers(self) -> bool:
@@ -98,7 +102,17 @@ class Effects(tuple[Effect, ...]):
     ) -> RateSeries:
         for effect in self:
             series = effect.on_rates(series, draws, conditions)
+        if males := self.find(Males):
+            of_males = self.of_males.on_rates(males.series(draws, conditions), draws, conditions)
+            return males.paired(series, of_males, conditions)
         return series
+
+    @property
+    def of_males(self) -> "Effects":
+        """Those that act on the rates or the number of any males."""
+        shared = self.only(Variation, Changes, Catastrophes, FittedDensity, Habitat, Crowding)
+        males = self.find(Males)
+        return shared.plus(males.own if males else ())
 
     @property
     def of_rain(self) -> "Effects":
@@ -108,40 +122,7 @@ class Effects(tuple[Effect, ...]):
     @property
     def of_long_run(self) -> "Effects":
         """Those that bear on log λs."""
-        return self.only(*ORDER[: ORDER.index(Habitat)])
+        return self.only(*ORDER[: ORDER.index(FittedDensity)])
 
 
 NO_EFFECTS = Effects()
-
-
-def follow_animals(
-    series: RateSeries,
-    initial: Floats,
-    offspring: str,
-    rng: np.random.Generator,
-    effects: Effects = NO_EFFECTS,
-    draws: Ints | None = None,
-    shocks: Shocks | None = None,
-) -> Floats:
-    """Project the `initial` animals through a series of rates, with the effects of each step.
-
-    `initial` is by stage, or by run and stage. `offspring` is as in `animals_after_step`, and
-    `draws` and `shocks` as in `Step`. The series has already been through `on_rates`. The
-    result is shaped (run, occasion, stage), and its first occasion is the initial one.
-    """
-    runs, steps, stages = series.survival.shape
-    counts = np.empty((steps + 1, stages, runs)).swapaxes(1, 2)  # Runs lie side by side in memory.
-    counts[0] = initial
-    # Effects have a stream of their own, so that they leave the animals' luck as it is.
-    chance = None if offspring == "expected" else np.random.default_rng(rng.integers(1 << 62))
-    for number in range(steps):
-        rates = series.survival[:, number], series.moves[:, number], series.daughters[:, number]
-        step = Step(number, counts[number], *rates, draws, shocks, chance)
-        for effect in effects:
-            step = effect.before_step(step)
-        rates = step.survival, step.moves, step.daughters
-        animals = animals_after_step(series.life_cycle, step.animals, *rates, offspring, rng)
-        for effect in effects:
-            animals = effect.after_step(animals, step)
-        np.minimum(animals, MOST_ANIMALS, out=counts[number + 1])
-    return counts.swapaxes(0, 1)

@@ -63,6 +63,18 @@ class SteadyRain(NamedTuple):
         return len(self.mm)
 
 
+class SteadyDensity(NamedTuple):
+    """One step for each number of `animals` that was counted `lag` steps before, in a year that is
+    otherwise average. For NaN the count is held at its mean, as under mean conditions."""
+
+    animals: Floats
+    lag: int
+
+    @property
+    def steps(self) -> int:
+        return len(self.animals)
+
+
 # The standard normal numbers of one series of year effects, by run and step.
 Scores = Callable[[int], Floats]
 
@@ -76,7 +88,8 @@ class Weather(NamedTuple):
     `independent_scores` those behind fitted births and typed rates, which vary by themselves.
     Both are independent from year to year, and each draw puts them into runs of its own. Those go
     on from the years before the `start`, which is the calendar year of the first step, if any.
-    The futures of a forecast have its `calendar`, and the long run has none.
+    The futures of a forecast have its `calendar`, and the long run has none. An effect that is
+    given only some steps of the rates finds them in the `window`.
     """
 
     years: Ints
@@ -86,6 +99,7 @@ class Weather(NamedTuple):
     independent_scores: Scores | None = None
     start: int | None = None
     calendar: Calendar | None = None
+    window: slice = slice(None)
 
     @property
     def steps(self) -> int:
@@ -115,12 +129,16 @@ class Weather(NamedTuple):
         )
 
 
-Conditions = MeanConditions | StudyYears | SteadyRain | Weather
+Conditions = MeanConditions | StudyYears | SteadyRain | SteadyDensity | Weather
 
 
 def shocks_of(conditions: Conditions) -> Shocks | None:
     """The random numbers of simulated years, or None under any other conditions."""
     return conditions.shocks if isinstance(conditions, Weather) else None
+
+
+def window_of(conditions: Conditions) -> slice:
+    return conditions.window if isinstance(conditions, Weather) else slice(None)
 
 
 def calendar_of(conditions: Conditions) -> Calendar | None:

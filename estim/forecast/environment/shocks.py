@@ -63,9 +63,11 @@ class Shocks:
         from 1 on. Many series have an SD of 0, and are never drawn."""
         return self._stream((stream, series))
 
-    def of_catastrophe(self, kind: int) -> Floats:
+    def of_catastrophe(self, kind: int, steps: slice = slice(None)) -> Floats:
         """Uniform numbers by run and step. Each kind of catastrophe has its own, from 0 on."""
-        return ndtr(self._stream((_CATASTROPHES, kind))) if kind else self.catastrophes
+        if kind == 0:
+            return self.catastrophes[:, steps]
+        return ndtr(self._stream((_CATASTROPHES, kind))[:, steps])
 
     def choice(self, options: int) -> Ints:
         """For each run, one of so many equally likely options."""

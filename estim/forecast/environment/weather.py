@@ -1,7 +1,7 @@
 """What makes one year differ from the next: a rainfall model, and years replayed at random."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -41,7 +41,8 @@ class Environment:
     themselves. `common_years` are what the random year effects of all rates have in common.
 
     `fitted_rain` is the range of rain that the models saw, if any uses rain. `rain_is_limited`
-    says that simulated rain is held within it."""
+    says that simulated rain is held within it. `fitted_density` is the range of the counts, if any
+    model uses them, and `density_lags` are the steps after which they act."""
 
     rain: RainModels
     chances: Floats
@@ -52,6 +53,8 @@ class Environment:
     common_years: CommonYears | None = None
     fitted_rain: tuple[float, float] | None = None
     rain_is_limited: bool = False
+    fitted_density: tuple[float, float] | None = None
+    density_lags: tuple[int, ...] = ()
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -70,6 +73,13 @@ class Environment:
     def rain_never_varied(self) -> bool:
         """Whether the study saw one amount of rain only, so that its effect has no estimate."""
         return self.fitted_rain is not None and self.fitted_rain[0] == self.fitted_rain[1]
+
+    def with_density(self, fitted: tuple[float, float], lag: int) -> "Environment":
+        """The same, with one more rate that follows the counts."""
+        least, most = self.fitted_density or fitted
+        lags = tuple(sorted({*self.density_lags, lag}))
+        joint = min(least, fitted[0]), max(most, fitted[1])
+        return replace(self, fitted_density=joint, density_lags=lags)
 
     def need_rain(self, subject: str) -> None:
         """Refuse what `subject` names, unless some rate follows simulated rain."""

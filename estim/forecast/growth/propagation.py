@@ -1,13 +1,16 @@
 """An interval for any function of the rates and the weather."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
+from estim.forecast.effects.males import Males
+from estim.forecast.effects.ordered import NO_EFFECTS
+from estim.forecast.effects.stepping import Course, rates_among
 from estim.forecast.environment.conditions import Conditions, MeanConditions, SteadyRain
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.growth.response import checked_rain
@@ -50,6 +53,26 @@ class Draw:
         mm = checked_rain(self._simulator.population, rain)[:1]
         return self._under(SteadyRain(mm)).projections()[0]
 
+    def matrix_among(self, animals: Sequence[float]) -> Floats:
+        """The matrix under mean conditions among so many females in each of the `stages`, with any
+        crowding and shortage of mates."""
+        population, draw = self._simulator.population, self._draw
+        if np.shape(animals) != (len(self.stages),):
+            raise InputError(f"matrix_among needs a number for each of {len(self.stages)} stages.")
+        course = Course(
+            population.series(draw, MeanConditions(), NO_EFFECTS), draw, MeanConditions()
+        )
+        rates = rates_among(course, np.array([animals], dtype=float), population.effects)
+        return rates.stack().projections()[0]
+
+    @property
+    def adult_sex_ratio(self) -> float:
+        """The males' share of the mature animals, once it is stable under mean conditions."""
+        population = self._simulator.population
+        if not population.effects.find(Males):
+            raise InputError("This forecast has no males. Give project some.")
+        return float(population.adult_sex_ratio(self._draw)[0])
+
     def matrices(self, years: int) -> Floats:
         """The matrices of this draw's own run of simulated weather, shaped (year, to, from)."""
         return self._simulator.series(self._runs(years)).stack().projections()
@@ -66,9 +89,12 @@ class Draw:
     def _mean(self) -> RateStack:
         return self._under(MeanConditions())
 
+    @property
+    def _draw(self) -> Ints | None:
+        return np.array([self._number]) if self._drawn else None
+
     def _under(self, conditions: Conditions) -> RateStack:
-        draw = np.array([self._number]) if self._drawn else None
-        return self._simulator.population.series(draw, conditions).stack()
+        return self._simulator.population.series(self._draw, conditions).stack()
 
     def _runs(self, years: int) -> Runs:
         simulator, self.met_weather = self._simulator, True
@@ -85,7 +111,7 @@ def propagate(
     population = simulator.population
     if not callable(function):
         raise InputError("propagate needs a function of one draw, such as lambda d: d.survival[0].")
-    if population.draws is None and not population.varies:
+    if not (population.draws or population.varies or population.effects.uncertain):
         raise InputError("These rates are exact and constant, so there is nothing to propagate.")
     if count is None:
         count = simulator.simulated_draws or SIMULATED_DRAWS

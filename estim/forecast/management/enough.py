@@ -16,12 +16,13 @@ from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import Harvest
 from estim.forecast.effects.changes import Change, Changes
 from estim.forecast.effects.effect import Parameter
+from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.effects.ordered import NO_EFFECTS, Effects
 from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.growth.long_run import long_run_of_scenario, one_long_run, settled_growth
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.management.scenarios import LENGTH, checked_scenario
-from estim.forecast.simulator import SIMULATED_DRAWS, Runs, Simulator
+from estim.forecast.simulator import Runs, Simulator
 from estim.inference.estimates import Z95, Quantity, quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.matrix.growth import growth_of_runs
@@ -173,8 +174,7 @@ class Enough(Shown, Plotted):
         shocks = one_long_run(simulator, LENGTH)
 
         def least_efforts(runs: Runs) -> Floats:
-            weather = simulator.weather(runs, effects)
-            rates = simulator.population.series(runs.draws, weather, NO_EFFECTS)
+            rates, weather = simulator.unaffected(runs, effects)
 
             def grows(trial: Effects) -> Bools:
                 series = trial.on_rates(rates, runs.draws, weather)
@@ -186,9 +186,7 @@ class Enough(Shown, Plotted):
             return least_efforts(simulator.at_draws(block, shocks))
 
         effort = float(least_efforts(simulator.at_estimates(shocks))[0])
-        count = simulator.simulated_draws
-        if not count and search.effects_at(np.array([0.5])).of_long_run.uncertain:
-            count = SIMULATED_DRAWS
+        count = simulator.draws_under(search.effects_at(np.array([0.5])).of_long_run)
         if not count:
             return effort, None
         blocks = simulator.in_blocks(of_draws, count, LENGTH, "Enough", fill_lanes=True)
@@ -220,12 +218,10 @@ class Enough(Shown, Plotted):
 
         def work(block: Ints, rng: np.random.Generator) -> Floats:
             runs, luck = settings.runs_of(simulator, block, rng), rng.integers(1 << 62)
-            weather = simulator.weather(runs, settings.effects, settings.calendar)
-            rates = simulator.population.series(runs.draws, weather, NO_EFFECTS)
+            course = settings.course(simulator, runs)
 
             def persists(trial: Effects) -> Bools:
-                series = trial.on_rates(rates, runs.draws, weather)
-                animals = settings.follow(runs, series, trial, np.random.default_rng(luck))
+                animals = settings.follow(course, trial, np.random.default_rng(luck))
                 return animals.sum(axis=2).min(axis=1) >= settings.threshold
 
             return search.least_efforts(persists, len(block), _FOR_RISK)
@@ -247,6 +243,11 @@ class Enough(Shown, Plotted):
                     "size which would be needed if they were known."
                 )
             yield Note("enough_for_risk", words)
+        if self.risk is None and settings.effects.density_dependent:
+            where = (
+                "the mean of the counts" if settings.effects.find(FittedDensity) else "low numbers"
+            )
+            yield Note("enough_at_density", "That is the size which holds at {where}.", where=where)
         if self.out_of_reach and not self.size.reason:
             words = "In {share} of the draws no size of this change is enough."
             yield Note("out_of_reach", words, share=percentage(self.out_of_reach))

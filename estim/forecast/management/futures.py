@@ -10,7 +10,9 @@ import numpy as np
 from estim.arrays import Floats, Ints
 from estim.forecast.effects.actions import Harvest
 from estim.forecast.effects.effect import Effect
-from estim.forecast.effects.ordered import Effects, effect_keys, follow_animals
+from estim.forecast.effects.males import Males
+from estim.forecast.effects.ordered import Effects, effect_keys
+from estim.forecast.effects.stepping import Course, follow_animals
 from estim.forecast.environment.conditions import Calendar
 from estim.forecast.environment.shocks import Shocks
 from estim.forecast.management.initial import ESTIMATED, Initial, checked_start
@@ -27,7 +29,6 @@ from estim.messages import (
     whole_number,
 )
 from estim.notes import Caution, Note
-from estim.vital_rates import RateSeries
 
 DEFAULT_YEARS, DEFAULT_RUNS = 50, 5000
 # The name of the whole population among its totals.
@@ -129,6 +130,8 @@ class FutureSettings(NamedTuple):
                 raise InputError(below)
             settings = settings._replace(notes=(*settings.notes, below))
         planned = {key: value for key, value in effects.items() if value is not None}
+        if population.effects.find(Males):  # Their actions need the years of the future.
+            planned.setdefault("males", {})
         return settings.under(simulator, planned, "A future")
 
     def under(self, simulator: Simulator, keys: Mapping[str, Any], place: str) -> "FutureSettings":
@@ -198,15 +201,22 @@ class FutureSettings(NamedTuple):
             return simulator.at_estimates(shocks)
         return simulator.at_draws(block // self.per_draw, shocks)
 
+    def course(self, simulator: Simulator, runs: Runs, effects: Effects | None = None) -> Course:
+        """The rates that some futures get from the sources, in the rain of their effects."""
+        of_rain = self.effects if effects is None else effects
+        rates, weather = simulator.unaffected(runs, of_rain, self.calendar)
+        return Course(rates, runs.draws, weather)
+
     def follow(
-        self, runs: Runs, series: RateSeries, effects: Effects, rng: np.random.Generator
+        self, course: Course, effects: Effects, rng: np.random.Generator, with_males: bool = False
     ) -> Floats:
-        """The animals by run, occasion and substage, under a series that has met the `effects`."""
+        """The females by run, occasion and substage. Any males can come too, as further stages."""
         initial = self.initial
-        if self.starts is not None and runs.draws is not None:
-            initial = self.starts[runs.draws % len(self.starts)]
+        if self.starts is not None and course.draws is not None:
+            initial = self.starts[course.draws % len(self.starts)]
         offspring = self.offspring if self.whole else "expected"
-        return follow_animals(series, initial, offspring, rng, effects, runs.draws, runs.shocks)
+        animals = follow_animals(course, initial, self.steps, effects, offspring, rng)
+        return animals if with_males else animals[..., : len(self.initial)]
 
 
 def futures(
@@ -218,18 +228,23 @@ def futures(
     """The numbers of animals, shaped (option, mask, run, occasion).
 
     Each of the `options` is a whole list of effects, by default that of the settings. `masks` has a
-    row of substages for each sum that is wanted, by default that of all. A run has the same draw,
-    weather and demographic luck under every option, and in every call.
+    row of substages for each sum that is wanted, by default that of all the females. Rows of twice
+    that length also weigh the males. A run has the same draw, weather and demographic luck under
+    every option, and in every call.
     """
     options = options or [settings.effects]
     weights = np.ones((1, len(settings.initial))) if masks is None else masks
+    with_males = weights.shape[1] > len(settings.initial)
 
     def work(block: Ints, rng: np.random.Generator) -> Floats:
         runs, luck = settings.runs_of(simulator, block, rng), rng.integers(1 << 62)
         numbers = np.empty((len(options), len(weights), len(block), settings.steps + 1))
-        each_series = simulator.series_of_each(runs, options, settings.calendar)
-        for sums, effects, series in zip(numbers, options, each_series, strict=True):
-            animals = settings.follow(runs, series, effects, np.random.default_rng(luck))
+        by_rain: dict[Effects, Course] = {}
+        for sums, effects in zip(numbers, options, strict=True):
+            if effects.of_rain not in by_rain:
+                by_rain[effects.of_rain] = settings.course(simulator, runs, effects)
+            course = by_rain[effects.of_rain]
+            animals = settings.follow(course, effects, np.random.default_rng(luck), with_males)
             sums[:] = (weights @ animals.transpose(1, 2, 0)).transpose(1, 2, 0)
         return numbers
 
@@ -239,7 +254,7 @@ def futures(
 
 def _thresholds(given: Threshold, population: PopulationModel) -> dict[str, float]:
     """One number serves every total. In a table, those that are left out have 1."""
-    names = [ALL, *population.totals]
+    names = [ALL, *population.totals_of_both_sexes]
     if isinstance(given, Mapping):
         check_keys(given, names, "threshold")
     thresholds: dict[str, Any] = {}

@@ -9,6 +9,8 @@ import pandas as pd
 from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import HuntingEffort
+from estim.forecast.effects.males import Males
+from estim.forecast.management.equilibrium import SettledYields
 from estim.forecast.management.persistence import effort, mean_sample
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table, wide
@@ -22,7 +24,7 @@ from estim.notes import Caution, Note, Phrase, Stages
 
 YIELDS = ("critical_hunting", "maximum_yield", "best_hunting", "best_equilibrium")
 UNDER_QUOTA = ("quota_equilibrium", "quota_threshold")
-_POINTS, _MOST_DRAWS = 41, 1000
+_POINTS, _MOST_DRAWS, _MOST_SETTLED = 41, 1000, 200
 
 
 class Hunting(Shown, Plotted):
@@ -58,12 +60,17 @@ class Hunting(Shown, Plotted):
             raise InputError(f"Name the hunted stages, from: {listed(cycle.declared.stages, 20)}.")
         shares = projected.shares if projected else np.zeros(len(pattern))
         elsewhere = np.where(pattern == 0, shares, 0)
-        rates, feedback = mean_sample(simulator, hunted=False)
-        kept = np.arange(min(len(rates), _MOST_DRAWS + 1))
-        rates, feedback = hunted(rates.take(kept), elsewhere), feedback.take(kept)
-        self.regulated, self.present = feedback.regulated, float(shares[pattern > 0].max())
+        if population.effects.need_iteration:
+            settled = SettledYields(simulator, pattern, _MOST_SETTLED, elsewhere)
+            rates, feedback, self.regulated = settled.rates, settled.feedback, settled.is_regulated
+            yields: Yields = settled
+        else:
+            rates, feedback = mean_sample(simulator, hunted=False)
+            kept = np.arange(min(len(rates), _MOST_DRAWS + 1))
+            rates, feedback = hunted(rates.take(kept), elsewhere), feedback.take(kept)
+            yields, self.regulated = Yields(rates, feedback, pattern), feedback.regulated
+        self.present = float(shares[pattern > 0].max())
         self.per, self._step = population.time.calendar_unit, population.time.step
-        yields = Yields(rates, feedback, pattern)
         self.critical_hunting = effort(yields.critical)
         efforts = np.linspace(0, min(max(1.15 * yields.limit[0], 0.05, self.present), 1), _POINTS)
         growth = [growth_rates(hunted(rates, each * pattern).projections()) for each in efforts]
@@ -77,6 +84,12 @@ class Hunting(Shown, Plotted):
             words = "Those include the projected hunting of {stages}, which is no yield here."
             others = listed(masked_stages(cycle, elsewhere))
             notes.append(Note("other_hunting", words, stages=others))
+        if population.effects.find(Males):
+            words = (
+                "These are efforts on females. λ and the critical effort hold the sex ratio as it "
+                "is without them. To vary the hunting of either sex, compare scenarios."
+            )
+            notes.append(Note("hunting_of_females", words))
         if self.regulated:
             curves |= self._equilibria(yields, feedback, efforts)
             notes += self._find_yields(yields, quota)

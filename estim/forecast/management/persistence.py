@@ -12,15 +12,15 @@ from estim.arrays import Floats
 from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import HuntingEffort
 from estim.forecast.effects.density import MateShortage, feedback
-from estim.forecast.effects.ordered import follow_animals
-from estim.forecast.environment.conditions import StudyYears
-from estim.forecast.simulator import SIMULATED_DRAWS, Simulator
-from estim.forecast.sources import RateSources
+from estim.forecast.effects.ordered import NO_EFFECTS
+from estim.forecast.effects.stepping import Course, follow_animals
+from estim.forecast.environment.conditions import MeanConditions
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table, wide
 from estim.life_history.delayed import DelayedRecruitment
 from estim.lifecycle import masked_stages
 from estim.matrix import density
-from estim.matrix.density import DYNAMICS, Feedback, hunted
+from estim.matrix.density import DYNAMICS, IN_WORDS, Feedback, hunted
 from estim.messages import InputError, percentage
 from estim.notes import Caution, Note, Stages
 from estim.vital_rates import RateStack
@@ -28,13 +28,6 @@ from estim.vital_rates import RateStack
 LIMITS = ("threshold", "equilibrium", "critical_survival", "critical_hunting")
 _COLLAPSE = "The population cannot persist at any size."
 _YOUNG_ARE_HUNTED = "The critical survival allows for the hunting of adults only."
-_WORDS = {
-    "collapse": "collapses at any size",
-    "growth": "grows without limit",
-    "stable": "settles smoothly",
-    "damped_oscillation": "settles through damped oscillations",
-    "cycles": "keeps cycling",
-}
 _MAP_POINTS, _RUN_STEPS = 48, 60
 
 
@@ -58,6 +51,10 @@ class Persistence(Shown, Plotted):
 
     def __init__(self, simulator: Simulator) -> None:
         self.population = population = simulator.population
+        if population.effects.need_iteration:
+            raise InputError(
+                "persistence is for females whose births alone depend on numbers. Use equilibrium."
+            )
         self._unhunted, self._feedback = mean_sample(simulator, hunted=False)
         self.regulated, self.mate_limited = self._feedback.regulated, self._feedback.mate_limited
         hunting = population.effects.find(HuntingEffort)
@@ -89,7 +86,7 @@ class Persistence(Shown, Plotted):
         )
 
     def headline(self) -> str:
-        text = f"At mean rates the population {_WORDS[self.dynamics]}"
+        text = f"At mean rates the population {IN_WORDS[self.dynamics]}"
         if not math.isnan(self.equilibrium.estimate):
             text += f" {'about' if self.dynamics == 'cycles' else 'at'} {self.equilibrium.text(1)}"
             text += " animals"
@@ -120,10 +117,11 @@ class Persistence(Shown, Plotted):
         if not math.isnan(low):
             above = starts[1:] if self.regulated else []
             starts = np.array([0.9 * low, 1.1 * low, *above])
-        point, effects = self._rates.take(slice(1)), self.population.effects
-        series = RateSources.typed(point).series(np.zeros(len(starts), int), StudyYears(_RUN_STEPS))
+        rates = self.population.series(None, MeanConditions(), NO_EFFECTS)
+        course = Course(rates.take(np.zeros(len(starts), int)), None, MeanConditions())
         initial = starts[:, None] * self._balance.structure[0]
-        counts = follow_animals(series, initial, "expected", np.random.default_rng(0), effects)
+        counts = follow_animals(course, initial, _RUN_STEPS, self.population.effects)
+        counts = counts[..., : initial.shape[1]]
         sizes = counts @ self.population.counted
         return pd.DataFrame(sizes.T, columns=starts).rename_axis("step")
 
@@ -250,9 +248,7 @@ class Persistence(Shown, Plotted):
 def mean_sample(simulator: Simulator, hunted: bool = True) -> tuple[RateStack, Feedback]:
     """Mean rates and feedback: the estimates first, and then draws if anything is uncertain."""
     population = simulator.population if hunted else simulator.population.without(HuntingEffort)
-    count = simulator.simulated_draws
-    if not count and population.effects.uncertain:
-        count = SIMULATED_DRAWS
+    count = simulator.draws_under(population.effects)
     draws, rates = np.arange(count), population.mean_rates()
     if count:
         rates = RateStack.joined([rates, population.mean_rates(draws)])

@@ -11,7 +11,9 @@ from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import Harvest, Transfers
 from estim.forecast.effects.density import Habitat
+from estim.forecast.effects.males import Males
 from estim.forecast.environment.shocks import Shocks
+from estim.forecast.management.equilibrium import SettledYields
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.management.persistence import mean_sample
 from estim.forecast.simulator import Simulator
@@ -34,6 +36,10 @@ _LIMITS = {
 _DECLINE_IN_NUMBERS = (
     "A future declines if it ends with fewer animals than at the start of the harvest, and fewer "
     "than the {size:,.1f} that give the maximum yield."
+)
+_DECLINE_IF_SETTLED = (
+    "A future declines if it ends with fewer animals than at the start of the harvest, and fewer "
+    "than {size:,.1f}. That is the size of the maximum yield, or half the equilibrium if less."
 )
 _DECLINE_IN_VALUE = (
     "A future declines if it ends with less reproductive value than at the start of the harvest. "
@@ -92,7 +98,12 @@ class Quota(Shown, Plotted):
             reason = "Births depend on numbers, so only the simulated quota holds."
             self.sustainable_harvest = Quantity(math.nan, reason=reason)
         self.meaning_of_decline = Note("decline_in_value", _DECLINE_IN_VALUE)
-        if feedback.regulated:
+        if population.effects.need_iteration:
+            size, guess = self._settled_yield(Simulator(own, simulator.options))
+            if size < math.inf:
+                self._enough = size or math.inf
+                self.meaning_of_decline = Note("decline_in_numbers", _DECLINE_IF_SETTLED, size=size)
+        elif feedback.regulated:
             size, guess = self._maximum_yield(rates, feedback)
             self._enough = size or math.inf
             self.meaning_of_decline = Note("decline_in_numbers", _DECLINE_IN_NUMBERS, size=size)
@@ -173,6 +184,17 @@ class Quota(Shown, Plotted):
         best = yields.at(yields.best_effort())
         return best.equilibrium[0], best.taken[0] / self.settings.calendar.step
 
+    def _settled_yield(self, simulator: Simulator) -> tuple[float, float]:
+        """The same by iteration. Under a ceiling the yield is greatest at the ceiling itself, which
+        would make every bad year a decline, so the size is at most half the equilibrium."""
+        pattern = np.sign(self._harvest.shares)
+        yields = SettledYields(simulator, pattern, draws=0)
+        unharvested, best = (yields.at(effort) for effort in (np.zeros(1), yields.best_effort()))
+        size = min(best.equilibrium[0], unharvested.equilibrium[0] / 2)
+        if habitat := self.settings.effects.find(Habitat):
+            size *= habitat.factors[-1]
+        return size, best.taken[0] / self.settings.calendar.step
+
     def _search(self, guess: float) -> Quantity:
         """The quota at the chosen risk. A coarse grid is widened until that risk is passed, a fine
         one is laid between the two quotas about it, and the nearest two are interpolated."""
@@ -213,13 +235,13 @@ class Quota(Shown, Plotted):
         def work(block: Ints, rng: np.random.Generator) -> Floats:
             """By quota and run: whether it declined, and then its size at each occasion."""
             runs = simulator.at_draws(block, Shocks.drawn(len(block), settings.steps, rng))
-            series = simulator.series(runs, others, settings.calendar)
+            course = settings.course(simulator, runs)
             # Every quota reads the rates again, and does so fastest if the runs lie side by side.
-            rates = (rate.transpose(1, 2, 0).copy().transpose(2, 0, 1) for rate in series[1:])
-            series = RateSeries(series.life_cycle, *rates)
+            rates = (rate.transpose(1, 2, 0).copy().transpose(2, 0, 1) for rate in course.rates[1:])
+            course = course._replace(rates=RateSeries(course.rates.life_cycle, *rates))
             seed, outcomes = rng.integers(1 << 62), []
             for effects in options:
-                counts = settings.follow(runs, series, effects, np.random.default_rng(seed))
+                counts = settings.follow(course, effects, np.random.default_rng(seed))
                 before, after = counts[:, baseline] @ weights, counts[:, -1] @ weights
                 fell = (after < np.minimum(before, enough) * (1 - 1e-12)) | (after == 0)
                 outcomes.append(np.column_stack([fell, counts.sum(axis=2)]))
@@ -235,6 +257,11 @@ class Quota(Shown, Plotted):
     def _notes(self, matrix: Floats, males: float) -> list[Note]:
         quota, direct = self.safe_quota.estimate, self.sustainable_harvest.estimate
         words = "The quota of males is {males:g} for each female. Males are not projected."
+        if self.settings.effects.find(Males):
+            words = (
+                "The futures take males only as their own keys say, and not {males:g} for each "
+                "female."
+            )
         notes = [Note("quota_of_males", words, males=males)]
         if self._simulator.population.draws is None:
             words = "The quotas take the rates as exact. Any error in those rates adds to the risk."

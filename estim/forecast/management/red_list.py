@@ -10,9 +10,10 @@ import pandas as pd
 from estim.arrays import Bools, Floats
 from estim.display import Shown
 from estim.forecast.effects.density import MateShortage
+from estim.forecast.effects.males import Males
 from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.management.futures import FutureSettings, futures
-from estim.forecast.population import MATURE, PopulationModel
+from estim.forecast.population import MATURE, MATURE_MALES, PopulationModel
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, quantity
 from estim.inference.inputs import Input, as_input
@@ -69,8 +70,11 @@ class RedList(Shown):
         self._simulator, self._settings = simulator, settings
         self._times = settings.calendar.times - (settings.start or 0)
         self.generation_length, self._lengths = _generations(simulator, settings, generation_length)
-        masks = np.array([np.ones(len(settings.initial)), population.totals[MATURE]])
-        everyone, mature = futures(simulator, settings, masks=masks)[0]
+        totals = population.totals_of_both_sexes
+        of_mature = totals[MATURE] + totals.get(MATURE_MALES, 0)
+        everyone, mature = futures(
+            simulator, settings, masks=np.array([of_mature >= 0, of_mature])
+        )[0]
         self._males = _males_per_female(population)
         self._mature = mature * (1 + self._males)
         self.mature_animals = _over_futures(self._mature[:, 0])
@@ -167,7 +171,7 @@ class RedList(Shown):
         words = "Mature animals are those in {stages}, of both sexes."
         if len(population.cycle.declared.stages) == 1:
             words = "All the animals are taken to be mature, and to be of both sexes."
-        if population.females_only:
+        if self._males:
             words = (
                 "Mature animals are the females in {stages}, and {males:g} males for each. Males "
                 "are taken to fare as the females do, and never to be too few."
@@ -212,7 +216,7 @@ def _fall_in_words(fall: float) -> str:
 
 def _males_per_female(population: PopulationModel) -> float:
     """Those that the forecast does not count."""
-    if not population.females_only:
+    if not population.females_only or population.effects.find(Males):
         return 0.0
     mating = population.effects.find(MateShortage)
     return mating.males_per_female.estimate if mating else 1.0

@@ -13,16 +13,20 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.display import Plotted, Shown, stacked
 from estim.forecast.effects.changes import Changes
+from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.males import Males
 from estim.forecast.environment.conditions import MeanConditions, Weather
+from estim.forecast.growth.stochastic import OFTEN_OUTSIDE
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.population import MATURE, PopulationModel
 from estim.forecast.simulator import Simulator
+from estim.forecast.sites import NO_SITES
 from estim.inference.estimates import Quantity, bands, quantity, quantity_table, wide
 from estim.inference.parallel import local
 from estim.lifecycle import masked_stages, stage_mask
 from estim.matrix.animals import MOST_ANIMALS
 from estim.matrix.growth import transient
-from estim.messages import counted, in_prose, percentage
+from estim.messages import InputError, counted, in_prose, percentage
 from estim.notes import Caution, Note, Stages
 
 if TYPE_CHECKING:
@@ -90,6 +94,21 @@ class Risk(Shown, Plotted):
         """By `stage` and year: the number of animals over all futures."""
         return self._by_part[1].copy()
 
+    @property
+    def occupancy(self) -> pd.DataFrame:
+        """By number of `sites` and year: the chance that at least so many are `occupied` then, and
+        that so many have been `always_occupied`, in each year up to then. A site is occupied while
+        it is not below its threshold."""
+        if not (sites := self._simulator.population.sites):
+            raise InputError(NO_SITES)
+        occupied, tables = self._by_part[2], {}
+        fewest = np.minimum.accumulate(occupied, axis=1)
+        for least in range(1, len(sites) + 1):
+            chances = {"occupied": occupied >= least, "always_occupied": fewest >= least}
+            columns = {name: by_run.mean(axis=0) for name, by_run in chances.items()}
+            tables[least] = pd.DataFrame({"year": self._times, **columns})
+        return stacked("sites", tables)
+
     def numbers(self, masks: Floats) -> Floats:
         """The animals in each row of a mask of the substages, shaped (row, run, occasion)."""
         return futures(self._simulator, self.settings, masks=masks)[0]
@@ -108,7 +127,7 @@ class Risk(Shown, Plotted):
         """
         import xarray
 
-        stages, totals = self._stage_masks, self._simulator.population.totals
+        stages, totals = self._stage_masks, self._simulator.population.totals_of_both_sexes
         numbers = self.numbers(np.array([*stages.values(), *totals.values()])).transpose(1, 2, 0)
         variables = {
             "animals": (("draw", "year", "stage"), numbers[..., : len(stages)]),
@@ -123,25 +142,31 @@ class Risk(Shown, Plotted):
 
     @property
     def _stage_masks(self) -> dict[str, Floats]:
-        cycle = self._simulator.population.cycle
-        return {stage: stage_mask(cycle, [stage], "") for stage in cycle.declared.stages}
+        cycle, masks = self._simulator.population.cycle, {}
+        for stage in cycle.declared.stages:
+            masks[stage] = mask = stage_mask(cycle, [stage], "")
+            if self.settings.effects.find(Males):
+                masks[stage] = np.append(mask, 0 * mask)
+        return masks
 
     @cached_property
-    def _by_part(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The tables of totals and of stages."""
-        totals, stages = self._simulator.population.totals, self._stage_masks
+    def _by_part(self) -> tuple[pd.DataFrame, pd.DataFrame, Ints]:
+        """The tables of totals and of stages, and the occupied sites by run and occasion."""
+        totals, stages = self._simulator.population.totals_of_both_sexes, self._stage_masks
         masks = np.array([*totals.values(), *stages.values()])
         at_once = max(_MOST_NUMBERS // self._sizes.size, 1)
         starts = range(0, len(masks), at_once)
         numbers = chain.from_iterable(self.numbers(masks[n : n + at_once]) for n in starts)
-        of_totals, of_stages = {}, {}
+        of_totals, of_stages, occupied = {}, {}, np.zeros(self._sizes.shape, dtype=np.int64)
         for name in totals:
             threshold = self.settings.thresholds[name]
-            table = by_year(next(numbers), self._times, threshold)
-            of_totals[name] = table.assign(threshold=threshold)
+            sizes = next(numbers)
+            of_totals[name] = by_year(sizes, self._times, threshold).assign(threshold=threshold)
+            if name in self._simulator.population.sites:
+                occupied += sizes >= threshold
         for name in stages:
             of_stages[name] = by_year(next(numbers), self._times)
-        return stacked("total", of_totals), stacked("stage", of_stages)
+        return stacked("total", of_totals), stacked("stage", of_stages), occupied
 
     @cached_property
     def _at_mean_rates(self) -> tuple[Floats, Floats | None, Quantity]:
@@ -217,7 +242,7 @@ class Risk(Shown, Plotted):
             "chance in each animal's life": settings.whole,
             "variation between years": population.varies,
             "the uncertainty of the rates": drawn and population.draws,
-            "that of regulation and mating": any(each.is_density_dependent for each in uncertain),
+            "that of the limits on numbers": any(each.is_density_dependent for each in uncertain),
             "that of the changes": any(not each.is_density_dependent for each in uncertain),
         }
         carried = "; ".join(name for name, present in sources.items() if present)
@@ -229,6 +254,8 @@ class Risk(Shown, Plotted):
         )
         if population.females_only:
             words = "They count the animals of the life cycle, usually females."
+            if settings.effects.find(Males):
+                words = "They count the females. A future that loses either sex is extinct."
             yield Note("animals_counted", words)
         if not (mature := population.totals[MATURE]).all():
             stages = Stages(masked_stages(population.cycle, mature), "stage")
@@ -242,11 +269,28 @@ class Risk(Shown, Plotted):
                 "A count of animals can lag behind a decline, because many young can hide a lack "
                 "of breeders. Judge a harvest by the risk of decline that its quota gives.",
             )
+        if density := settings.effects.find(FittedDensity):
+            yield from self._beyond_counts(density)
         full = int((self._sizes.max(axis=1) >= MOST_ANIMALS).sum())
         # The futures of counts have long tails, which matter only if they reach into the band.
         if full > (0 if population.has_vital_rates else 0.025 * settings.runs):
             words = "In {runs} a stage was held at {most:.0e}."
             yield Caution("most_animals", words, runs=counted(full, "run"), most=MOST_ANIMALS)
+
+    def _beyond_counts(self, density: FittedDensity) -> Iterator[Note]:
+        least, most = density.fitted
+        counted = self.numbers(density.counted[None])[0]
+        if share := float(((counted < least) | (counted > most)).mean()):
+            kind = Caution if share > OFTEN_OUTSIDE else Note
+            yield kind(
+                "beyond_counts",
+                "In {share} of the simulated years, the counted stages lie outside the "
+                "{least:,.0f} to {most:,.0f} that were counted. The effect of density is "
+                "extrapolated there.",
+                share=percentage(share),
+                least=least,
+                most=most,
+            )
 
 
 def outcomes(sizes: Floats, threshold: float) -> tuple[Floats, ...]:

@@ -25,7 +25,7 @@ from estim.forecast.management.risk import (
     sample_of_weather,
     simulated_mean,
 )
-from estim.forecast.simulator import SIMULATED_DRAWS, Simulator
+from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Z95, wide
 from estim.messages import InputError, choices, listed, percentage, rounded_number
 from estim.notes import Caution, Note
@@ -122,14 +122,16 @@ class Scenarios(TableResult):
         row, baseline = rows[name], rows[BASELINE]
         if not self.settings.given:
             return (
-                f"After {self._span} it typically has {row['size_ratio']:.3g} times the initial "
+                f'After {self._span}, "{name}" typically has {row["size_ratio"]:.3g} times the '
+                "initial "
                 f"animals, against {baseline['size_ratio']:.3g} with no change"
             )
         change, low, high = (
             rounded_number(row[f"size_change{part}"], signed=True) for part in ("", "_low", "_high")
         )
         text = (
-            f"After {self._span} its difference from no change is typically {change} animals, and "
+            f'After {self._span}, "{name}" typically differs from no change by {change} animals, '
+            "and by "
             f"{low} to {high} in 95% of futures"
         )
         risks = [percentage(each["quasi_extinction"]) for each in (row, baseline)]
@@ -218,9 +220,7 @@ def _table(
     simulator: Simulator, options: Mapping[str, FutureSettings], sizes: Floats
 ) -> pd.DataFrame:
     """A row for each option, the baseline first. `sizes` are shaped (option, run, occasion)."""
-    draws = simulator.simulated_draws
-    if not draws and any(each.effects.of_long_run.uncertain for each in options.values()):
-        draws = SIMULATED_DRAWS
+    draws = max(simulator.draws_under(each.effects.of_long_run) for each in options.values())
     growth = [dict.fromkeys(_GROWTH_COLUMNS, math.nan)] * len(options)
     if simulator.population.has_vital_rates:
         effects = [each.effects for each in options.values()]

@@ -180,7 +180,7 @@ def medians(ax: Axes, table: pd.DataFrame, by: str, banded: Collection[str] | No
         banded = [str(name) for name, _ in shown] if len(shown) <= 3 else []
     top = table["median"].max()
     for (name, rows), line in zip(shown, style.line_styles(), strict=False):
-        label = style.stage_label(str(name)) if by == "stage" else name
+        label = style.stage_label(str(name)) if by != "scenario" else name
         ax.plot(rows["year"], rows["median"], label=label, **line)
         if name in banded:
             style.band(ax, rows["year"], rows["low"], rows["high"], color=line["color"], alpha=0.13)

@@ -10,6 +10,7 @@ from estim.forecast.effects.actions import Harvest, Releases, Removals
 from estim.forecast.effects.bad_years import Catastrophes, Variation
 from estim.forecast.effects.density import Crowding, MateShortage
 from estim.forecast.effects.effect import Effect, find
+from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.effects.rain import FutureRain, RainChange
 from estim.forecast.growth.mean import BY_STAGE, HEADLINES, Growth
 from estim.forecast.growth.stochastic import STOCHASTIC, StochasticGrowth
@@ -66,6 +67,10 @@ class GrowthReport(ForecastSection):
         """Whether there is a growth rate in a varying environment."""
         return bool(self.forecast.stochastic and self.forecast.stochastic.defined)
 
+    @property
+    def _follows_counts(self) -> bool:
+        return self.forecast.population.effects.find(FittedDensity) is not None
+
     def answers(self) -> Iterator[Line]:
         forecast = self.forecast
         question = self.question(GROWING, "Would it grow on its own births and deaths?")
@@ -96,6 +101,8 @@ class GrowthReport(ForecastSection):
         """The one growth rate that the opening gives."""
         forecast = self.forecast
         symbol = "λs" if self._varies else "λ"
+        if self._follows_counts:
+            return f"λ when rare = {forecast.long_run_growth[0].text(3)} per {forecast.time_unit}"
         text = f"{symbol} = {forecast.long_run_growth[0].text(3)} per {forecast.time_unit}"
         if forecast.population.effects.density_dependent:
             text += ", with room and mates for all"
@@ -105,6 +112,8 @@ class GrowthReport(ForecastSection):
 
     def _certainty(self) -> str:
         forecast = self.forecast
+        if self._follows_counts:
+            return ", at mean rates. Growth depends on numbers, so no single rate holds."
         text = ". This is the long-run rate"
         if self._varies:
             text += " over good and bad years"
@@ -151,7 +160,10 @@ class GrowthReport(ForecastSection):
 
     def other_growth(self) -> Iterator[OtherGrowth]:
         forecast = self.forecast
-        if self._varies:
+        if self._follows_counts:
+            meaning = "At the mean of the counts. This is the λ of the projection matrix."
+            yield OtherGrowth("At mean numbers", forecast.lambda_, meaning)
+        elif self._varies:
             meaning = "If every year were average. This is the λ of the projection matrix."
             yield OtherGrowth("At mean rates", forecast.lambda_, meaning)
         if forecast.population.ensemble.members and forecast.population.time.years:
@@ -292,10 +304,11 @@ class GrowthReport(ForecastSection):
             if population.effects.find(Catastrophes):
                 causes.append("catastrophes")
             yield f"Stochastic growth was simulated under {' and '.join(causes)}."
-        if population.effects.density_dependent:
-            limits = {"crowding": Crowding, "the chance of mating": MateShortage}
-            causes = [name for name, kind in limits.items() if population.effects.find(kind)]
-            yield f"Births depended on {' and '.join(causes)} ({cite('Dobson and Lyles 1989')})."
+        limits = {"crowding": Crowding, "the chance of mating": MateShortage}
+        if causes := [name for name, kind in limits.items() if population.effects.find(kind)]:
+            crowding = population.effects.find(Crowding)
+            rates = "Rates" if crowding and crowding.survival.any() else "Births"
+            yield f"{rates} depended on {' and '.join(causes)} ({cite('Dobson and Lyles 1989')})."
 
     def _model(self, cite: Citations) -> str:
         population = self.forecast.population

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from estim.forecast.effects.density import Crowding, Habitat
+from estim.forecast.effects.density import Ceiling, Crowding, Habitat
+from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.management.hunting import UNDER_QUOTA, YIELDS
 from estim.forecast.management.persistence import LIMITS
 from estim.forecast.management.quota import QUOTAS
@@ -50,7 +51,7 @@ class ManagementReport(ForecastSection):
 
     def answers(self) -> Iterator[Line]:
         parts = self.parts
-        if self.forecast.population.effects.density_dependent:
+        if "persistence" in parts and self.forecast.population.effects.density_dependent:
             yield Line("At what size can it persist?", self._persistence(), Rank.LEADING)
         if "risk" in parts:
             on_its_own = "What is the risk on births and deaths alone?"
@@ -89,7 +90,8 @@ class ManagementReport(ForecastSection):
             f"{low} and {high}."
         )
         can_grow = forecast.long_run_growth[0].estimate > 1
-        if forecast.population.effects.find(Crowding) and can_grow and risk.decline.estimate > 0.5:
+        is_limited = forecast.population.effects.only(Crowding, Ceiling, FittedDensity)
+        if is_limited and can_grow and risk.decline.estimate > 0.5:
             text += " Crowding limits numbers, so a population that can grow may still end smaller."
         return text
 

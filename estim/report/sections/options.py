@@ -53,7 +53,8 @@ class OptionsReport(ForecastSection):
             if row["change"]:
                 shown["change in log λs"] = _interval(_with_limits(row, "change"), "+z.3f")
             rows.append(shown | {"best in": percentage(row["chance_best"])})
-        return pd.DataFrame(rows, columns=pd.Index(list(max(rows, key=len))))
+        headers = sorted(rows, key=len)[-1]
+        return pd.DataFrame(rows, columns=pd.Index(list(headers)))
 
     @cached_property
     def tables(self) -> Tables:

@@ -33,6 +33,7 @@ from estim.report.sections.of_counts import CountModelsReport, HindcastReport
 from estim.report.sections.options import OptionsReport
 from estim.report.sections.red_list import RedListReport
 from estim.report.sections.responses import ResponsesReport
+from estim.report.sections.structure import StructureReport
 from estim.report.sections.trend import TrendReport
 
 FORECAST_SECTIONS: tuple[type[ForecastSection], ...] = (
@@ -40,6 +41,7 @@ FORECAST_SECTIONS: tuple[type[ForecastSection], ...] = (
     CountModelsReport,
     GrowthReport,
     ManagementReport,
+    StructureReport,
     OptionsReport,
     RedListReport,
     TrendReport,
