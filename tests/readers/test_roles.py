@@ -210,6 +210,8 @@ def test_every_animal_that_is_seen_after_its_death_is_named_at_once():
     sheet = pd.concat([DEATHS, dead.assign(year=2008, status="alive")])
     message = refusal(read_histories, sheet, kind="live_dead")
     assert all(f'"{tag}"' in message for tag in dead["tag"])
+    dated = pd.DataFrame({"id": "a", "date": ["2001-06-31", "2002-06-01", "2003-13-01"]})
+    assert 'row 3 ("2003-13-01")' in refusal(read_histories, dated)
     lives = pd.DataFrame({"id": range(253), "entry_age": 2, "exit_age": 1, "died": 0})
     assert "248 more" in refusal(read_histories, lives, kind="biographies")
     assert 'row 253 ("252")' in in_full(read_histories, lives, kind="biographies")

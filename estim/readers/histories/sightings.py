@@ -129,10 +129,9 @@ def _animal_column(table: Table) -> str:
     """Among sightings a name repeats. The best header is contested by a column that repeats where
     it does not, or that tells about as many animals apart in another way."""
     is_named, animal = "animal" in table.given, table.require("animal")
-    if is_named:
-        return animal
     cells, role = table.frame[animal], table.roles["animal"]
-    rivals = [name for name in table.possible("animal") if roles.repeat(table.frame[name])]
+    others = [] if is_named else table.possible("animal")
+    rivals = [name for name in others if roles.repeat(table.frame[name])]
     if rivals and not roles.repeat(cells) and not roles.fitting(role.usual, [animal]):
         text = f'no name in "{animal}" occurs twice, so it may only number the rows.'
         raise table.question("animal", text, [*rivals, animal], is_likely=len(rivals) == 1)

@@ -102,7 +102,7 @@ def with_births(histories: Histories, table: Table, animals: Ints, occasions: In
     return replace(histories, births=births and replace(births, notes=(*births.notes, *notes)))
 
 
-def _votes_for_male(table: Table, animals: Ints) -> Floats | None:
+def _votes_for_male(table: Table, animals: Ints) -> np.ndarray | None:
     """For each animal, the rows that call it a male less those that call it a female."""
     if not (headers := fitting(SEX, table.unused())):
         return None

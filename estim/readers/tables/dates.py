@@ -157,19 +157,21 @@ def possible_dates(table: Table, column: str, day_first: bool | None) -> list[Da
     orders = {None: ["dm", "md"], True: ["dm"], False: ["md"]}[day_first]
     if day_first is None and short_years:
         orders.append("ymd")
+    elif all(parts and len(parts[0]) == 4 for parts in split):  # The year comes first.
+        orders = orders[:1]
     tried = [tuple(_date(parts, order) for parts in split) for order in orders]
     complete = [dates for dates in dict.fromkeys(tried) if all(dates)]
     if not complete:
-        code = min(tried, key=lambda dates: dates.count(None)).index(None)
+        best = min(tried, key=lambda dates: dates.count(None))
         fault = "is not a date like the others. Write every date in one form, such as 1994-03-15."
-        if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", texts[code]):
+        if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", texts[best.index(None)]):
             advice = "Format the column as dates, and save it again."
             fault = f"looks like a spreadsheet's day number. {advice}"
-        table.refuse_cells(codes == code, column, fault)
+        table.refuse_cells(np.array([not date for date in best])[codes], column, fault)
     if len(complete) > 1 and day_first is None and (shown := _order_in_file(table)) is not None:
         complete = [tried[0 if shown else 1]] if all(tried[0 if shown else 1]) else complete
     readings = [Dates(*np.array(dates, dtype=np.int64)[codes].T) for dates in complete]
-    if len(readings) == 1 and day_first is None and tried[0] != tried[1]:
+    if len(readings) == 1 and len(set(tried)) > 1:
         first = ("day", "month", "year")[tried.index(complete[0])]
         table.note("date_order", f'the dates in "{column}" are written {first} first.')
     if short_years:
