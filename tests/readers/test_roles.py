@@ -52,6 +52,7 @@ def test_a_header_that_its_cells_belie_does_not_take_the_role(sheet):
     [
         LIVE.rename(columns={"tag": "BearID"}),
         LIVE.rename(columns={"tag": "who"}),
+        LIVE.rename(columns={"tag": "BearID"}).assign(Name=np.resize(list("ABCDEFG"), len(LIVE))),
         LIVE.rename(columns={"tag": "toes"}).assign(id=ROWS),
         LIVE.assign(ID=LIVE["tag"], tag=LIVE["tag"].mask(ROWS % 4 == 0, "")),
         LIVE.rename(columns={"tag": "DeerID"}).assign(collar=LIVE["tag"].astype(int) % 90),

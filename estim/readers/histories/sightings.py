@@ -127,19 +127,19 @@ def from_sightings(
 
 def _animal_column(table: Table) -> str:
     """Among sightings a name repeats. The best header is contested by a column that repeats where
-    it does not, or that tells about as many animals apart in another way."""
+    it does not, or that tells as many animals apart in another way."""
     is_named, animal = "animal" in table.given, table.require("animal")
     cells, role = table.frame[animal], table.roles["animal"]
     others = [] if is_named else table.possible("animal")
     rivals = [name for name in others if roles.repeat(table.frame[name])]
-    if rivals and not roles.repeat(cells) and not roles.fitting(role.usual, [animal]):
+    is_usual = bool(roles.fitting(role.usual, [animal]))
+    if rivals and not is_usual and not roles.repeat(cells):
         text = f'no name in "{animal}" occurs twice, so it may only number the rows.'
         raise table.question("animal", text, [*rivals, animal], is_likely=len(rivals) == 1)
-    if not roles.fitting(roles.with_word("collar"), [animal]):  # A collar is used again.
-        rivals = roles.fitting(f"{role.usual}|{role.fallback}", rivals)
-    for rival in rivals:
+    for rival in roles.fitting(f"{role.usual}|{role.fallback}", rivals) if is_usual else rivals:
         more = roles.filled(table.frame[rival]) - roles.filled(cells)
-        if more >= 0 and 0.5 < table.frame[rival].nunique() / cells.nunique() < 2:
+        ratio = table.frame[rival].nunique() / cells.nunique()
+        if more >= 0 and ratio > 0.5 and (ratio < 2 or not is_usual):
             text = f'"{rival}" and "{animal}" could both name the animal, and they disagree.'
             raise table.question("animal", text, [rival, animal], is_likely=more > 0.05)
     return animal

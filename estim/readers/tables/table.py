@@ -179,9 +179,9 @@ class Table:
         read = listed(f'{role} from "{name}"' for role, name in self.given.items())
         self.note("columns_read", f"read {read}.")
         for role, name in self.given.items():
-            is_guess = name in self.frame and role not in (*self.named, "year")
+            is_guess = name in self.frame and role not in (*self.named, "year", "date")
             others = self.possible(role) if is_guess else []
-            if others := fitting(self.roles[role].usual + "|" + self.roles[role].fallback, others):
+            if others := fitting("|".join(self.roles[role][:3]), others):
                 text = f"{self.source}: {quoted(others)} could also give the {role}."
                 finding = Finding("", [], text, [self.naming(role, other) for other in others])
                 self.notes.append(Note("columns_unused", "{text}", text=text, finding=finding))
