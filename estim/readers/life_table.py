@@ -13,17 +13,19 @@ from estim.messages import InputError
 from estim.notes import announce
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import is_missing
-from estim.readers.tables.roles import Role
+from estim.readers.tables.roles import Role, mostly
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.table import Columns, Selection, Table
+from estim.readers.tables.totals import roughly
 
+_BIRTHS = r"births?|fecundity|fertility|natality|daughters|fecondite|fecundidad(e)?|[mfb]_?x"
+# S(x) is a chance of survival in some books, and the number still alive in others.
+_are_chances = mostly(lambda text: roughly(text) <= 1)
 ROLES = {
-    "age": Role(r"age(_(class|years?|yr))?|edad|idade", r"x"),
-    "survival": Role(r"survival|survie|supervivencia|sobrevivencia|[ps]_?x"),
-    "survivorship": Role(r"survivorship|l_?x"),
-    "births": Role(
-        r"births?|fecundity|fertility|natality|daughters|fecondite|fecundidad(e)?|[mfb]_?x"
-    ),
+    "age": Role(r"(x_)?age(_(class|years?|yr|x))?|edad|idade", r"x"),
+    "survival": Role(r"survival|survie|supervivencia|sobrevivencia", "[ps]_?x", holds=_are_chances),
+    "survivorship": Role(r"survivorship|l_?x", r"[ns]_?x"),
+    "births": Role(_BIRTHS),
     "survival_se": Role(r"survival_se|se_survival"),
     "births_se": Role(r"births_se|se_births"),
 }

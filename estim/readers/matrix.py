@@ -58,10 +58,8 @@ def read_matrix(
     stages, name = read[0][0], grids[0].source
     for grid, (others, _) in zip(grids, read, strict=True):
         if others != stages:
-            raise InputError(
-                f"{grid.source} has the stages {listed(others)}, but {name} has {listed(stages)}. "
-                "Give all the matrices the same stages in the same order."
-            )
+            fault = f"{grid.source} has the stages {listed(others)}, but {name} {listed(stages)}."
+            raise InputError(f"{fault} Give all the matrices the same stages in the same order.")
     matrices = np.array([cells for _, cells in read])
     notes = [note for grid in grids for note in grid.notes]
     origin = f"The matrix in {name}"
@@ -164,10 +162,8 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
     header, body = rows[0][has_names:], rows[has_header:]
     size = len(body)
     if size != width - has_names:
-        raise InputError(
-            f"{grid.source}: the matrix has {size} rows and {width - has_names} columns. "
-            "Give one row and one column for each stage."
-        )
+        fault = f"{grid.source}: the matrix has {size} rows and {width - has_names} columns."
+        raise InputError(f"{fault} Give one row and one column for each stage.")
     if size > MOST_STAGES:
         raise InputError(too_large)
     names = [row[0] for row in body] if has_names else None
@@ -180,10 +176,8 @@ def _read_cells(grid: Grid) -> tuple[list[str], Floats]:
     if names and list(map(_as_r_names_it, names)) == list(map(_as_r_names_it, stages)):
         stages = names
     if not all(stages) or len(set(stages)) < size or (names and sorted(names) != sorted(stages)):
-        raise InputError(
-            f"{grid.source}: the rows ({listed(names or stages)}) and the columns "
-            f"({listed(stages)}) must name each stage once. Correct the names."
-        )
+        both = f"the rows ({listed(names or stages)}) and the columns ({listed(stages)})"
+        raise InputError(f"{grid.source}: {both} must name each stage once. Correct the names.")
     if names:
         body = [body[names.index(stage)] for stage in stages]
 

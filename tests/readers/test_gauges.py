@@ -253,3 +253,8 @@ def test_unreported_and_failed_days_are_missing(write, layout):
     rain = read_rainfall(write("s.dly" if layout == "dly" else "s.csv", noaa_file(layout, rows)))
     assert rain.years.tolist() == [1991, 1993] and said(rain, "1992 (184)")
     assert rain.mm == pytest.approx([ANNUAL[1991], ANNUAL[1993] - DAILY["1993-05-05"]])
+
+
+def test_a_long_table_that_is_not_noaas_keeps_its_unit():
+    table = pd.DataFrame({"date": DAILY.index, "element": "PRCP", "value": 2})
+    assert read_rainfall(table, columns={"rain": "value"}).mm.tolist() == [730, 732, 730]

@@ -228,3 +228,12 @@ def test_a_death_does_not_take_the_month_of_its_marking(death):
     table = pd.DataFrame({"ring": list("abcd"), "year": [2001, 2001, 2003, 2004]})
     table = table.assign(month=[5, 6, 7, 7], day=1, death_date=[*death, "", ""])
     assert read_histories(table, kind="recoveries").died.tolist() == [2, 0, -1, -1]
+
+
+def test_s_of_x_is_survival_or_the_number_alive():
+    ages = {"x (age)": [0, 1, 2], "b(x)": [0, 1, 2]}
+    chances, alive = (
+        estim.read_life_table(pd.DataFrame({**ages, "S(x)": values})).summary()
+        for values in ([0.5, 0.2, 0], [500, 250, 50])
+    )
+    assert chances.equals(alive) and chances["survival"].tolist() == [0.5, 0.2, 0]

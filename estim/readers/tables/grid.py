@@ -104,12 +104,9 @@ def _choose_sheets(
         chosen = next(title for title in sizes if 10 * sizes[title] >= max(sizes.values()))
         if not (others := [title for title in sizes if title != chosen]):
             return [chosen], []
-        text = (
-            '{source}: only the {kind} "{chosen}" was read, not {others}. Choose one or several '
-            'with sheet, or all with sheet = "*".'
-        )
-        fields = {"source": source, "kind": kind, "chosen": chosen, "others": listed(others)}
-        return [chosen], [Caution("sheet_chosen", text, **fields)]
+        text = f'only the {kind} "{chosen}" was read, not {listed(others)}.'
+        advice = 'Choose one or several with sheet, or all with sheet = "*".'
+        return [chosen], [about_file(Caution, "sheet_chosen", source, f"{text} {advice}")]
     titles = []
     for name in map(str, wanted if isinstance(wanted, list | tuple) else [wanted]):
         fitting = [title for title in sizes if name in (title, title.rpartition("$")[2])]

@@ -23,13 +23,16 @@ from estim.readers.tables.text import decode
 MOST_UNPACKED = 1_000_000_000
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _OPENING = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n")
-# R's codes for the types of object, and the flags beside them.
-_SYMBOL, _ENVIRONMENT, _CHARACTERS, _BYTECODE, _POINTER, _WEAK, _S4 = 1, 4, 9, 21, 22, 23, 25
-_COMPACT, _SHARED_CALL, _CALL_AGAIN, _REFERENCE = 238, 244, 243, 255
-_PAIRS, _BUILT_IN, _LISTS, _PACKAGES = (2, 3, 5, 6, 17), (7, 8), (19, 20), (247, 248, 249)
-_CALLS_WITH_ATTRIBUTES, _CONSTANTS = (239, 240), (241, 242, 250, 251, 252, 253, 254)
-_NUMBERS = {10: "i4", 13: "i4", 14: "f8", 15: "c16", 24: "u1"}
-_LOGICAL, _STRINGS, _PARTS = 10, 16, {_ENVIRONMENT: 4, _POINTER: 2}
+# R's codes for the types of object.
+_SYMBOL, _ENVIRONMENT, _CHARACTERS, _LOGICAL, _STRINGS = 1, 4, 9, 10, 16
+_BYTECODE, _POINTER, _WEAK, _S4 = 21, 22, 23, 25
+_COMPACT, _CALL_AGAIN, _SHARED_CALL, _REFERENCE = 238, 243, 244, 255
+_NUMBERS = {_LOGICAL: "i4", 13: "i4", 14: "f8", 15: "c16", 24: "u1"}  # as NumPy's types
+_PAIRS = (2, 3, 5, 6, 17)  # pairlists, functions, promises, calls and dots
+_CONSTANTS = (241, 242, 250, 251, 252, 253, 254)  # NULL, the global environment and the like
+_BUILT_IN, _LISTS, _CALLS_WITH_ATTRIBUTES, _PACKAGES = (7, 8), (19, 20), (239, 240), (247, 248, 249)
+_PARTS = {_ENVIRONMENT: 4, _POINTER: 2}  # the number of objects within one
+# The flags beside the code of a type.
 _HAS_ATTRIBUTES, _HAS_TAG, _LATIN_1 = 1 << 9, 1 << 10, 1 << 14
 _MISSING_INTEGER, _DAY = -(2**31), 86_400
 

@@ -134,10 +134,8 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, 
     try:
         return data.decode(known or "utf-8"), []
     except LookupError:
-        raise InputError(
-            f'encoding is "{encoding}", which is not known. Give a name such as "utf-8", '
-            '"windows-1252", "windows-1250" or "mac-roman".'
-        ) from None
+        advice = 'Give a name such as "utf-8", "windows-1252", "windows-1250" or "mac-roman".'
+        raise InputError(f'encoding is "{encoding}", which is not known. {advice}') from None
     except UnicodeError as error:
         if known is None:
             return _guess(data, source)

@@ -81,11 +81,9 @@ def check_total_column(table: Table, cells: Floats, names: Sequence[object]) -> 
         tolerance = 0.01 * np.abs(totals) + (0.5 if (totals % 1 == 0).all() else 0.1)
         if (wrong := (totals >= 0) & (np.abs(sums - totals) > tolerance)).any():
             at = int(wrong.argmax())
-            text = (
-                f'"{column}" is not the sum of its row for {listed(np.array(names)[wrong], 5)} '
-                f"({table.name_rows(wrong)}): the first has {totals[at]:g}, and its cells sum to "
-                f"{sums[at]:g}."
-            )
+            rows = f"{listed(np.array(names)[wrong], 5)} ({table.name_rows(wrong)})"
+            first = f"the first has {totals[at]:g}, and its cells sum to {sums[at]:g}"
+            text = f'"{column}" is not the sum of its row for {rows}: {first}.'
             table.doubt(column, [], text, "The cells were used, so check them.", serious=False)
 
 

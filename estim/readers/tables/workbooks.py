@@ -157,17 +157,13 @@ def _check_contents(archive: zipfile.ZipFile, source: str) -> None:
 
 
 def _xlsx_extent(stream: IO[bytes]) -> tuple[int, int]:
-    rows = 0
-    letters = {b"A"}
-    tail = b""
+    rows, letters, tail = 0, {b"A"}, b""
     while chunk := stream.read(1 << 22):
         if cells := _FILLED_CELL.findall(tail + chunk):
-            names, numbers = zip(*cells, strict=True)
-            rows = max(rows, *map(int, set(numbers)))
-            letters = letters | set(names)
+            names, numbers = map(set, zip(*cells, strict=True))
+            rows, letters = max(rows, *map(int, numbers)), letters | names
         tail = chunk[-200:]
-    last = max(letters, key=lambda name: (len(name), name))
-    return rows, _column_number(last)
+    return rows, max(map(_column_number, letters))
 
 
 def _ods_extent(stream: IO[bytes]) -> tuple[int, int]:

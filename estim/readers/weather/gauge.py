@@ -15,7 +15,7 @@ from estim.messages import InputError, listed
 from estim.notes import Note
 from estim.readers.tables import dates, roles
 from estim.readers.tables.dates import Dates
-from estim.readers.tables.numbers import MISSING, by_text, distinct_texts, is_number
+from estim.readers.tables.numbers import by_text, distinct_texts
 from estim.readers.tables.roles import YEAR, Role, simplify, with_word
 from estim.readers.tables.stacking import melt
 from estim.readers.tables.table import Table
@@ -31,9 +31,7 @@ _EXTRA = (
     r"annual|yearly|monthly|daily|totale?s?|sum|amount|en|em|annuelles?|anual|mensual|mensal|diaria"
     r"|mm|millimet[re]{2}s|cm|m|in|inch|inches"
 )
-_NOT_RAIN = (
-    r"flags?|attributes|quality|qc|code|days|max|min|intensity|anomaly|duration|period|hours"
-)
+_NOT_RAIN = "flags?|attributes|quality|qc|code|days|max|min|intensity|anomaly|duration|period|hours"
 ROLES = {
     "year": YEAR,
     "month": dates.MONTH,
@@ -46,8 +44,8 @@ ROLES = {
     ),
     "time": Role(r"(time|hour|hr|hhmm|heure|hora)(_(of_day|utc|gmt\w*|lst|local|hh\w*))?"),
     "rain": Role(
-        rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*",
-        r"(p_)?mm|annual|total",
+        rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*|p_mm",
+        r"mm|annual|total",
         with_word(rf"{_RAIN}|rainfall\w*|prec|precip[a-z]*|prectot[a-z]*", unless=_NOT_RAIN),
     ),
     "days": Role(
@@ -157,8 +155,7 @@ def _with_days_covered(table: Table, amounts: Amounts) -> Amounts:
 def _counts_days_covered(table: Table, column: str, amounts: Amounts) -> bool:
     """A column called "days" may only number them. One of days covered is mostly 1 or empty, or
     else mostly the days since the reading before."""
-    texts = table.texts(column, slice(None))
-    if not all(is_number(text) or text.lower() in MISSING for text in texts):
+    if np.isinf(by_text(table.frame[column], roughly)).any():
         return False
     days, numbers = table.numbers(column), dates.day_numbers(amounts.dates)
     order = np.argsort(numbers)
@@ -184,10 +181,8 @@ def _melt_across(table: Table) -> bool:
     else:
         size = 12 if part == "month" else 31
         if sorted(columns.values()) != list(range(1, size + 1)):
-            raise InputError(
-                f"{table.source} has columns for the {part}s {listed(columns, 12)}. Give each of "
-                f"the {size} once, or give annual totals."
-            )
+            fault = f"{table.source} has columns for the {part}s {listed(columns, 12)}."
+            raise InputError(f"{fault} Give each of the {size} once, or give annual totals.")
         if not table.has("year") and free[0] not in columns:
             table.given["year"] = free[0]
         year = table.require("year")
@@ -211,10 +206,8 @@ def _find_parts_of_year(table: Table, others: list[str]) -> None:
     month = table.find("month")
     day = table.find("day" if month else "day_of_year")
     if not (month or day) and len(table.frame) > 1:
-        raise InputError(
-            f"{table.source} has a column for each year and several rows. Add a column that names "
-            "each row's month, or keep one station's row with where."
-        )
+        fault = f"{table.source} has a column for each year and several rows."
+        raise InputError(f"{fault} Add a column of months, or keep one station's row with where.")
     table.set_aside_missing(month, day)
 
 
@@ -264,12 +257,13 @@ def _spread_elements(table: Table) -> None:
         table.frame = table.frame.iloc[:, :6].set_axis(_LONG_LAYOUT, axis=1)
     element, values = table.matching("element"), table.matching("(data_)?value")
     value = table.given.get("rain") or next(iter(values), None)
-    if not (element and value and "PRCP" in set(table.frame[element[0]])):
+    if not (element and value and "PRCP" in set(table.frame[element[0]]) and table.has("date")):
+        return
+    if (flags := _flags(table, value)) is None:
         return
     table.given["rain"] = value
     keys = [*table.matching("id|station"), table.require("date")]
-    flags = _flags(table, value)
-    rows = table.frame.astype(object).assign(flags="" if flags is None else flags)
+    rows = table.frame.astype(object).assign(flags=flags)
     rows = rows[rows[element[0]].isin(_ELEMENTS)]
     spread = rows[keys].drop_duplicates()
     for name, of_element in rows.groupby(element[0]):
