@@ -147,7 +147,7 @@ _NOT_ANIMAL = (
     r"date|year|size|type|status|lost|loss|mother|father|mom|dam|sire|mate|partner|site|plot|grid"
     r"|trap|net|nest|box|station|location|colony|group|territory|survey|visit|session|event|sample"
     r"|record|row|obs|observer|observation|species|common|scientific|photo|capture|study|project"
-    r"|brood|litter|pair|family|plate|transect"
+    r"|brood|litter|pair|family|plate|transect|days|age|mass|weight|length|freq\w*|count"
 )
 ANIMAL = Role(
     rf"({_ANIMAL})(_?({_ID}))?|({_ID})_(d[eoua]l?_)?({_ANIMAL})",
