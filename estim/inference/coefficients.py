@@ -224,7 +224,9 @@ class _Mixture:
             return np.asarray(ndtr(scores) @ self.weights >= [0.025, 0.975])
 
         least, most = (means - 2 * errors).min(), (means + 2 * errors).max()
-        low, high = bisect(is_past, np.full(2, least), np.full(2, most))
+        limits = bisect(is_past, np.full(2, least), np.full(2, most))
+        # The models without the term put their whole weight at 0, where a limit may come to rest.
+        low, high = np.where(np.abs(limits) < 1e-12 * (most - least), 0.0, limits)
         if len(self.models) == 1:
             low, high = mean - Z95 * se, mean + Z95 * se
         return Quantity(float(mean), float(se), float(min(low, mean)), float(max(high, mean)))

@@ -77,7 +77,13 @@ def load(path: FilePath) -> Any:
             return restore(document, groups)
         if document["kind"] != "parts":
             return fits.unpack(document)
-        result, cautions = parts.unpack(document)
+        try:
+            result, cautions = parts.unpack(document)
+        except InputError as error:
+            raise InputError(
+                f"{path.name}, saved by estim {document['estim_version']}, cannot be worked out "
+                f"again. {error}"
+            ) from None
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, OSError, RecursionError) as error:

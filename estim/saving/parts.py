@@ -44,7 +44,6 @@ _OF_READERS: dict[str, Callable[..., Any]] = {
     "life_table": AgeSchedule,
 }
 _NAMES_IN_FILES = {function.__qualname__: name for name, function in _OF_READERS.items()}
-_STUDY_PARTS = ("histories", "models", "births", "rainfall", "troops", "populations", "tables")
 # Figures that differ by less than this share are the same, but for another machine's rounding.
 _ROUNDING = 1e-6
 
@@ -54,10 +53,11 @@ class SavedStudy(Shown):
 
     def __init__(self, headline: str, notes: tuple[str, ...], **parts: Any) -> None:
         self._headline, self.notes = headline, notes
-        self.histories, self.models, self.births = (parts[name] for name in _STUDY_PARTS[:3])
-        self.rainfall, self.troops = parts["rainfall"], parts["troops"]
-        self.populations, self.tables = parts["populations"], parts["tables"]
-        self.population = parts["population"]
+        self.histories, self.models = parts["histories"], parts["models"]
+        self.births, self.rainfall = parts["births"], parts["rainfall"]
+        self.troops = parts["troops"]
+        self.population, self.populations = parts["population"], parts["populations"]
+        self.tables = parts["tables"]
 
     def summary(self) -> pd.DataFrame:
         """The names of the `tables`, with their sizes."""
@@ -77,7 +77,8 @@ class _Kind(NamedTuple):
 
 
 def _pack_study(study: Any) -> Packed:
-    parts = {name: getattr(study, name) for name in (*_STUDY_PARTS, "population")}
+    names = "histories models births rainfall troops population populations tables"
+    parts = {name: getattr(study, name) for name in names.split()}
     if isinstance(study, SavedStudy):
         return parts | {"headline": study.headline(), "notes": study.notes}
     return parts | {"headline": repr(study), "notes": tuple(study.cautions)}
@@ -133,13 +134,14 @@ def unpack(document: Packed) -> tuple[Any, list[str]]:
     """The result, and a caution for each of its parts whose figures are not those saved."""
     parts: list[Any] = []
     cautions: list[str] = []
-    version = document["estim_version"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)  # They were raised when the work was done.
         for packed in document["parts"]:
-            parts.append(part := _unpack_part(packed, parts))
+            parts.append(_unpack_part(packed, parts))
+        # The notes come last, or a forecast would take over those of its rates.
+        for part, packed in zip(parts, document["parts"], strict=True):
             if "figures" in packed:
-                notes = _changes(part, decode(packed["figures"], parts), version)
+                notes = _changes(part, decode(packed["figures"], parts), document["estim_version"])
                 vars(part)["notes"] = (*notes, *part.notes)
                 cautions += [note for note in notes if isinstance(note, Caution)]
     return decode(document["value"], parts), cautions
@@ -228,8 +230,8 @@ def _changes(result: Any, saved: dict[str, float], version: str) -> list[Note]:
             words = (
                 "This result is not the one that estim {then} saved: the {figure} was {saved:.6g}, "
                 "and is {now:.6g} by estim {version}. A method has been corrected, or this "
-                "machine's libraries draw other random numbers. To get the saved figures, open "
-                "the file as it was installed then."
+                "machine's libraries draw other random numbers. For the saved figures, open the "
+                "file with that release."
             )
             fields = {"then": version, "version": __version__, "figure": name}
             return [

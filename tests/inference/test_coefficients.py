@@ -97,6 +97,7 @@ def test_a_set_averages_with_zero_for_a_missing_term(models):
         found.se**2
     )
     draws = models.propagate(lambda b: b["survival", "sex[T.m]"], draws=2000).draws["value"]
+    assert fitted(["~ 1", "~ mass"], c_hat=2).contrast("mass").low == 0
     assert (draws != 0).mean() == pytest.approx(weight, abs=0.04)
 
 

@@ -1,6 +1,7 @@
 """Plots on the user's own axes: colours, names, legends, styles and overlays."""
 
 import inspect
+import re
 
 import matplotlib
 import numpy as np
@@ -11,7 +12,8 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import estim
-from tests.support import fit_sifaka, histories, project_without_years, refused
+from estim.display import drawing
+from tests.support import ROOT, fit_sifaka, histories, project_without_years, refused
 
 CYCLE = {"births": [{"by": "adult", "into": "young", "daughters": {"estimate": 0.4, "se": 0.05}}]}
 
@@ -138,3 +140,15 @@ def test_each_models_response_is_that_of_its_own_forecast(ax):
     alone = project_without_years(models.best, draws=100).response(rain).summary()["estimate"]
     assert curves["survival ~ state + lag(rain)"] == pytest.approx(alone.tolist())
     assert np.ptp(curves["survival ~ state"]) < 1e-12
+
+
+def test_the_help_of_every_drawing_names_its_options():
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "estim").rglob("*.py"))
+    modules = "|".join(path.stem for path in (ROOT / "estim" / "report" / "plots").glob("*.py"))
+    names = set(
+        re.findall(rf'(?:drawn_by\b.* = |headline, |[)"], )"((?:{modules})\.\w+)"', sources)
+    )
+    assert len(names) > 40
+    for draw in map(drawing, names):
+        options = list(inspect.signature(draw).parameters)[2:]
+        assert draw.__doc__ and all(f"`{name}`" in draw.__doc__ for name in options), draw

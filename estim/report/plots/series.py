@@ -11,7 +11,7 @@ from estim.data.counts import Counts
 from estim.data.yearly import Rainfall, Yearly
 from estim.display import TableResult
 from estim.report.plots import style
-from estim.report.plots.style import BLUE, GREY, PALE, RED
+from estim.report.plots.style import BLUE, GREY, RED
 
 if TYPE_CHECKING:
     from estim.births.fit import BirthFit
@@ -142,7 +142,7 @@ def yearly(ax: Axes, data: Yearly) -> None:
 def rain_residuals(ax: Axes, models: "ArmaSet") -> None:
     """The residuals of the best order, by year."""
     table = models.best.residuals
-    ax.axhspan(-1.96, 1.96, color=PALE, alpha=0.4, linewidth=0, label="where 95% should lie")
+    ax.axhspan(-1.96, 1.96, color=BLUE, alpha=0.1, linewidth=0, label="where 95% should lie")
     style.reference_line(ax, 0)
     ax.vlines(table["year"], 0, table["residual"], color=BLUE, linewidth=0.8)
     ax.plot(table["year"], table["residual"], "o", color=BLUE)

@@ -18,7 +18,7 @@ from matplotlib.collections import Collection, QuadMesh
 from matplotlib.colors import is_color_like, to_hex, to_rgb, to_rgba, to_rgba_array
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.text import Text
 
 from estim.messages import InputError, choices
@@ -33,7 +33,7 @@ _PAINTED = {
     Text: ("color",),
 }
 _TITLE_PLACES: tuple[Any, ...] = ("left", "center", "right")
-_PALE_OPACITY, _GREY_OPACITY = 0.3, 0.67
+_PALE_OPACITY, _BAR_OPACITY, _GREY_OPACITY = 0.3, 0.55, 0.67
 
 
 class _Name(Line2D):
@@ -68,6 +68,8 @@ def plot(
         added = [artist for artist in _artists(ax) if artist not in before.artists]
         palette = _palette(color, label is not None, before.artists)
         _repaint(added, _replacements(palette, ax))
+        if before.artists:
+            _see_through(added)
         if label is not None:
             _add_name(ax, str(label), palette[0], added, before.labels)
         _place_legend(ax, legend, before.legend)
@@ -166,6 +168,13 @@ def _repaint(artists: Iterable[Artist], replacements: dict[str, Rgba]) -> None:
             if not np.array_equal(colours, to_rgba_array(value)):
                 is_many = isinstance(artist, Collection)
                 getattr(artist, f"set_{name}")(colours if is_many else tuple(colours[0].tolist()))
+
+
+def _see_through(artists: Iterable[Artist]) -> None:
+    """Solid bars would hide those of an earlier plot."""
+    for artist in artists:
+        if isinstance(artist, Rectangle) and to_rgba(artist.get_facecolor())[3] == 1:
+            artist.set_alpha(_BAR_OPACITY)
 
 
 def _add_name(ax: Axes, label: str, colour: Any, added: list[Artist], said: set[str]) -> None:
