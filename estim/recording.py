@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import estim
+from estim.members import OffersMembers
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -112,6 +113,8 @@ def repeat(call: Call, functions: Mapping[str, Callable[..., Any]] | None = None
     if call.name.startswith("_") and call.name != "__getitem__":
         raise LookupError(call.name)
     if call.of is not None:
+        if not isinstance(call.of, OffersMembers):
+            raise LookupError(call.name)
         found = getattr(call.of, call.name)
     elif functions and call.name in functions:
         found = functions[call.name]

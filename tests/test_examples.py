@@ -3,7 +3,10 @@
 import doctest
 import inspect
 import re
+import sys
+from types import ModuleType
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -14,7 +17,7 @@ from estim.births.fit import BirthFit
 from estim.forecast.management.risk import Risk
 from tests.reference import is_result_type, public_calls
 from tests.released.v0_3 import program as v0_3
-from tests.support import ROOT
+from tests.support import ROOT, histories
 
 CALLS = {name: call for name, call in public_calls().items() if not is_result_type(name, call)}
 CALLS |= {"Risk.to_xarray": Risk.to_xarray, "BirthFit.design": BirthFit.design}
@@ -57,3 +60,19 @@ def test_the_manual_names_each_member_that_is_offered():
     named = set(re.findall(r"[`.](\w+)[`(=]|(?<=[( ])(\w+)=", manual))
     listed = {name for row in members._PUBLIC.values() for name in row.split()}
     assert not listed - {name for pair in named for name in pair}
+
+
+def test_a_quantity_is_a_number_in_a_numbers_format_and_text_otherwise():
+    growth = estim.Quantity(np.float64(1.0432), low=1.004, high=1.082)
+    assert f"{growth:.2f} {growth:+.1%} {growth:8.3}" == "1.04 +104.3%     1.04"
+    assert f"{growth}" == f"{growth:<5}" == "1.0432 (95% interval 1.0040 to 1.0820)"
+    assert (float(estim.Quantity(2)), round(growth), round(growth, 1)) == (2.0, 1, 1.0)
+
+
+@pytest.mark.slow
+def test_sampling_shows_its_progress_in_jupyter(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", ModuleType("ipykernel"))
+    monkeypatch.setattr("estim.inference.parallel._PATIENCE", 0)
+    models = estim.fit_models(histories({"111": 16, "110": 24, "101": 16, "100": 44}))
+    estim.fit_posterior(models, draws=100, tune=50, chains=2)
+    assert re.search(r"Sampling \[[#.]+\] \d+ of 300", capsys.readouterr().out)

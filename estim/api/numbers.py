@@ -135,14 +135,14 @@ def fit_integrated(
     --------
     >>> import pandas as pd
     >>> import estim
-    >>> example = estim.datasets.load("warbler")
-    >>> models = estim.fit_models(example.histories, life_cycle=example.life_cycle)
-    >>> births = estim.fit_births(example.folder / "simulated_nests.csv")
-    >>> totals = [40, 44, 39, 42, 47, 41, 38, 43]
-    >>> counts = pd.DataFrame({"year": range(2012, 2020), "count": totals})
-    >>> posterior = estim.fit_integrated(
-    ...     models, counts, births=births, stages=["adult"], draws=100, tune=100, chains=2
-    ... )
+    >>> table = {"ch": ["11111", "11010", "10000", "01101", "00110"], "freq": [9, 8, 14, 11, 12]}
+    >>> histories = estim.read_histories(pd.DataFrame(table), first_occasion=2001)
+    >>> cycle = {"births": [{"by": "1", "into": "1", "daughters": 0.3}]}
+    >>> models = estim.fit_models(histories, life_cycle=cycle)
+    >>> counts = pd.DataFrame({"year": range(2001, 2006), "count": [40, 44, 39, 46, 47]})
+    >>> posterior = estim.fit_integrated(models, counts, draws=100, tune=100, chains=2)
+    >>> sorted(set(posterior.numbers["time"]))
+    [2001, 2002, 2003, 2004, 2005]
     """
     from estim.bayes.priors import checked_rows
     from estim.bayes.sampling import Chains, quiet, sample

@@ -251,7 +251,7 @@ def _unpack_set(setting: ModelData, fits: list[Fit], packed: Packed) -> ModelSet
     if simulated:
         simulated = Bootstrap(**simulated | {"simulated": np.array(simulated["simulated"])})
     dispersion = Dispersion(c_hat, source, simulated, list(unpack_notes(notes)))
-    selection = SelectionOptions(**packed["selection"])
+    selection = SelectionOptions(**packed["selection"] | {"workers": None})
     tests = None if packed["tests_by"] is None else tests_of(fits, packed["tests_by"], selection)
     return ModelSet(setting, fits, selection, tests, dispersion)
 

@@ -70,6 +70,7 @@ def test_a_posteriors_draws_keep_their_chain_and_order(draws):
     assert np.array_equal(forecast.to_xarray()["transition"], np.concatenate(found))
 
 
+@pytest.mark.slow
 def test_the_chains_of_births_are_kept_beside_a_fit(models):
     births = estim.load(v0_3.SAVED / "births_posterior.nc")
     forecast = estim.project(models, life_cycle=cycle("fitted"), births=births, **SMALL)
