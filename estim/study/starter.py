@@ -137,11 +137,10 @@ def _lines_of(reading: Reading) -> list[str]:
     for label, finding in found:
         advice = [remedy for remedy in finding.remedies if isinstance(remedy, str)]
         lines += _comment(" ".join([label + finding.text, *advice]))
-        for choice in finding.choices[1 if finding in answered else 0 :][:_MOST_CHOICES]:
-            replaced = listed(choice.keys.keys() & guessed.keys())
-            lines += _comment(
-                choice.condition + (f", in place of {replaced}:" if replaced else ":")
-            )
+        taken = finding.choices[:1] if finding in answered else []
+        instead = "".join(f", in place of the guessed {listed(choice.keys)}" for choice in taken)
+        for choice in finding.choices[len(taken) :][:_MOST_CHOICES]:
+            lines += _comment(f"{choice.condition}{instead}:")
             lines += [f"#   {line}" for line in toml_lines(choice.keys)]
     return lines
 

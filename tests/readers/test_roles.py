@@ -181,7 +181,7 @@ def test_init_writes_the_likeliest_lines_and_the_other_choices_as_comments(tmp_p
     assert "check the guessed" in command("init", path, "--out", study)[1]
     text = study.read_text(encoding="utf-8")
     assert 'leave_out = { BearID = "unmarked", remark = "dead" }    # CHECK' in text
-    assert '#   not_released = { remark = "dead" }' in text
+    assert 'guessed leave_out:\n#   not_released = { remark = "dead" }' in text
     assert "120 animals" in command("check", study)[1]
 
 
