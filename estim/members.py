@@ -54,11 +54,13 @@ _PUBLIC = {
     "Forecast": """intrinsic_rate at verdict lambda_in_study_years year_effects sources models
         birth_models fitted_rates stochastic log_stochastic_lambda variance_growth_rate to_xarray
         arviz risk red_list continued_trend persistence hunting quota census propagate response
-        by_year scenarios enough variance_response variance_split study_plans""",
+        by_year scenarios enough variance_response variance_split study_plans equilibrium sites
+        adult_sex_ratio male_rates""",
+    "Equilibrium": "growth_when_rare size totals dynamics chances table",
     "StochasticGrowth": """log_stochastic_lambda variance_growth_rate monte_carlo_error heyde_cohen
         tuljapurkar chance_of_decline sensitivities cells draws by_model""",
     "Risk": """decline quasi_extinction expected_minimum inertia table totals stages transient
-        trajectories to_xarray""",
+        trajectories occupancy to_xarray""",
     "ContinuedTrend": "slopes p baseline",
     "RedList": "table category generation_length reduction mature_animals",
     "Enough": "size out_of_reach table",

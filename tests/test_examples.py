@@ -22,6 +22,8 @@ from tests.support import ROOT, histories
 CALLS = {name: call for name, call in public_calls().items() if not is_result_type(name, call)}
 CALLS |= {"Risk.to_xarray": Risk.to_xarray, "BirthFit.design": BirthFit.design}
 CALLS |= {"plot": Posterior.plot, "Quantity": estim.Quantity}
+for name in ("arviz", "equilibrium", "sites", "adult_sex_ratio"):
+    CALLS[f"Forecast.{name}"] = getattr(estim.Forecast, name)
 # A method that classes share is run once.
 EXAMPLES = {inspect.getdoc(call): name for name, call in CALLS.items()}
 

@@ -12,6 +12,7 @@ from estim.births.design import BirthDesign, Covariates
 from estim.births.fit import BirthFit, with_limits
 from estim.births.likelihood import NAMES, Distribution
 from estim.data.births import Births
+from estim.data.yearly import joined_covariates
 from estim.display import Plotted
 from estim.glmm.covariate_tests import judge, nested_formulas, table_of_tests, unsupported
 from estim.inference.coefficients import Coefficients, HasCoefficients
@@ -117,7 +118,8 @@ class BirthModels(Ranked[BirthFit], HasCoefficients, Plotted):
         if self.typed_share != other.typed_share:
             raise InputError("The sets differ in share_of_daughters. Fit them with the same.")
         one, two = (each.best.birth_design.covariates for each in (self, other))
-        covariates = Covariates(self.births, one.rainfall or two.rainfall, one.yearly or two.yearly)
+        yearly = joined_covariates(one.yearly, two.yearly)
+        covariates = Covariates(self.births, one.rainfall or two.rainfall, yearly)
         fits: dict[Any, BirthFit] = {}
         for fit in (*self, *other):
             try:

@@ -118,6 +118,18 @@ def with_density(
     return replace(others, years=years, series=series, has_counts=True)
 
 
+def joined_covariates(one: Yearly | None, other: Yearly | None) -> Yearly | None:
+    """The covariates of both tables. Of two with one name, that of the first is kept."""
+    if not (one and other) or other.series.keys() <= one.series.keys():
+        return one or other
+    series = {**other.series, **one.series}
+    years = np.union1d(one.years, other.years)
+    series = {name: Series(years, each.at(years), each.source) for name, each in series.items()}
+    has_counts = (one if DENSITY in one.series else other).has_counts
+    faults = {name: why for name, why in one.faults.items() if name not in series}
+    return replace(one, years=years, series=series, faults=faults, has_counts=has_counts)
+
+
 def is_count(name: str, yearly: Yearly | None) -> bool:
     """Whether the yearly covariate of this name is the population's own number."""
     return name == DENSITY and yearly is not None and yearly.has_counts

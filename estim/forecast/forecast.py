@@ -281,7 +281,7 @@ class Forecast(Growth):
         It has `lambda` and the other columns of `draws`; `survival` by `stage`; `transition`, from
         `stage` to `to`; `births` by `birth`; and the `matrix`, with rows `to` and columns `stage`.
         Each draw of a posterior comes once, in its order and with its `chain`. An average names
-        each draw's `model`. Exact rates make one draw.
+        each draw's `model`, and males add the `adult_sex_ratio`. Exact rates make one draw.
 
         Examples
         --------
@@ -306,7 +306,15 @@ class Forecast(Growth):
     def arviz(self) -> Any:
         """The draws of `to_xarray` as a posterior group, for ArviZ's summaries and plots. They have
         their chains if they came from a posterior, and otherwise make one chain. A figure that is
-        undefined in some draw is left out."""
+        undefined in some draw is left out.
+
+        Examples
+        --------
+        >>> import estim
+        >>> forecast = estim.project(estim.datasets.load("tinjil").rates, draws=100)
+        >>> forecast.arviz.posterior["lambda"].shape
+        (1, 100)
+        """
         from estim.forecast.growth.labelled import as_posterior
 
         return as_posterior(self.to_xarray())
@@ -455,13 +463,34 @@ class Forecast(Growth):
     @cached_property
     @recorded
     def equilibrium(self) -> Equilibrium:
-        """The growth when rare, and the size at which numbers settle, under limits of any kind."""
+        """The growth when rare, and the size at which numbers settle, under limits of any kind.
+
+        Examples
+        --------
+        >>> import estim
+        >>> rates = estim.datasets.load("tinjil").rates
+        >>> round(estim.project(rates, ceiling=500, draws=100).equilibrium.size)
+        500
+        """
         return _announced(Equilibrium(self.simulator))
 
     @cached_property
     @recorded
     def sites(self) -> TableResult:
-        """Which sites are sources and which are sinks. They are among the `totals` of `project`."""
+        """Which sites are sources and which are sinks. They are among the `totals` of `project`.
+
+        Examples
+        --------
+        >>> import estim
+        >>> sites = ["north", "south"]
+        >>> rates = estim.VitalRates(
+        ...     {"births": [{"by": site, "into": site, "daughters": 0.3} for site in sites]},
+        ...     survival={"north": 0.8, "south": 0.6},
+        ...     transition={"north": {"south": 0.1}, "south": {"north": 0.1}},
+        ... )
+        >>> len(estim.project(rates, totals={site: [site] for site in sites}).sites.table)
+        2
+        """
         return sources_and_sinks(self.simulator)
 
     @property
@@ -480,7 +509,20 @@ class Forecast(Growth):
 
     @cached_property
     def adult_sex_ratio(self) -> Quantity:
-        """The males' share of the mature animals, once it is stable at mean rates."""
+        """The males' share of the mature animals, once it is stable at mean rates.
+
+        Examples
+        --------
+        >>> import estim
+        >>> rates = estim.VitalRates(
+        ...     {"births": [{"by": "adult", "into": "young", "daughters": 0.5}]},
+        ...     survival={"young": 0.5, "adult": 0.8},
+        ...     transition={"young": {"adult": 1}},
+        ... )
+        >>> males = {"survival": {"young": 0.5, "adult": 0.9}}
+        >>> round(estim.project(rates, males=males).adult_sex_ratio, 2)
+        0.63
+        """
         population, count = self.population, self.simulator.simulated_draws
         if not population.effects.find(Males):
             return Quantity(math.nan, reason="The forecast has no males.")

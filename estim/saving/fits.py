@@ -14,6 +14,7 @@ from estim.births.fit import BirthFit
 from estim.births.likelihood import Distribution
 from estim.births.model_set import BirthModels, fit_birth_models
 from estim.data.encounters import NOT_RECORDED
+from estim.data.yearly import DENSITY, is_count
 from estim.inference.parallel import one_thread
 from estim.jsonable import plain
 from estim.life_history.regulation import DensitySeries, RegulationFit
@@ -39,7 +40,7 @@ from estim.troops.result import TroopFits
 from estim.version import __version__
 
 # Format 2 adds random years, hidden states, deaths and births. Format 3 is that of `parts`, and
-# adds the sets of births that were sliced or joined.
+# adds density, and the sets of births that were sliced or joined.
 NEWEST_FORMAT = 3
 
 
@@ -83,7 +84,8 @@ def pack(result: Any) -> Packed:
         if result.given is None:
             return packed | {"share": result.typed_share, "remarks": pack_notes(result.remarks)}
         del packed["models"]
-        return packed | {"estim_format": 2, "options": result.given}
+        with_counts = is_count(DENSITY, result.best.birth_design.covariates.yearly)
+        return packed | {"estim_format": 3 if with_counts else 2, "options": result.given}
     if isinstance(result, ArmaSet):
         packed = {"kind": "rainfall", "rainfall": inputs.pack_rainfall(result.rainfall)}
         return packed | {"models": [*map(_pack_arma, result)], "criterion": result.criterion}
@@ -161,6 +163,8 @@ def _pack_fits(fits: list[Fit]) -> Packed:
     packed: Packed = {"setting": inputs.pack_setting(fits[0].model.setting)}
     if any(map(_needs_format_2, fits)) or fits[0].model.setting.histories.time_unit == "day":
         packed["estim_format"] = 2
+    if is_count(DENSITY, fits[0].model.setting.yearly):
+        packed["estim_format"] = 3
     return packed | {"fits": [_pack_fit(fit) for fit in fits]}
 
 

@@ -83,7 +83,8 @@ def unpack_counts(packed: Packed) -> Counts:
 
 def pack_yearly(yearly: Yearly) -> Packed:
     series = {name: column.values for name, column in yearly.series.items()}
-    return _pack(yearly, "years", "faults", "has_counts") | {"series": series}
+    names = ["years", "faults", *(["has_counts"] if yearly.has_counts else [])]
+    return _pack(yearly, *names) | {"series": series}
 
 
 def unpack_yearly(packed: Packed) -> Yearly:

@@ -128,3 +128,11 @@ def test_other_moves_or_typed_rates_are_refused(models):
         )
     with refused("fitted rates only"):
         estim.project(estim.read_matrix(np.array([[0, 2.0], [0.3, 0.6]])), life_cycle=cycle(0.6))
+
+
+def test_males_add_their_share_to_the_draws(models):
+    males = {"survival": {"young": 0.5, "adult": {"estimate": 0.8, "se": 0.03}}}
+    forecast = estim.project(models, life_cycle=cycle(0.6), males=males, **SMALL)
+    draws = forecast.to_xarray()
+    assert draws["adult_sex_ratio"].std(ddof=1) == pytest.approx(forecast.adult_sex_ratio.se)
+    assert np.allclose(np.abs(np.linalg.eigvals(draws["matrix"])).max(axis=1), draws["lambda"])

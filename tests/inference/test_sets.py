@@ -76,3 +76,12 @@ def test_rainfall_models_are_sliced_and_joined():
     assert_same(both[1:] + both[:1] + both, both, "table")
     with refused("different rain"):
         both + estim.fit_arma(pd.Series(2 * RAIN.mm, RAIN.years), orders=[[0, 0, 0]])
+
+
+def test_sets_with_covariates_from_other_tables_are_joined():
+    years = np.arange(2000, 2010)
+    fruit = pd.DataFrame({"year": years, "fruit": np.sin(years)})
+    counts = v0_3.STUDIES / "simulated_counts.csv"
+    joined = fitted("~ fruit", yearly=fruit) + fitted("~ density", counts=counts)
+    assert_same(joined, fitted(["~ fruit", "~ density"], yearly=fruit, counts=counts), "rates")
+    assert joined.setting.yearly.has_counts

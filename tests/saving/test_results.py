@@ -89,6 +89,26 @@ def test_what_follows_from_a_forecast_comes_back(models, path):
     assert [part["kind"] for part in json.loads(path.read_bytes())["parts"]].count("fit") == 1
 
 
+@pytest.mark.slow
+def test_density_males_and_a_ceiling_come_back(path):
+    options = {"life_cycle": {"moves": v0_3.MOVES, **TYPED}, "resighting": "~ 1"}
+    crowded = estim.fit_models(
+        STUDIES / "simulated_sightings.csv",
+        survival="~ state + density",
+        counts=STUDIES / "simulated_counts.csv",
+        **options,
+    )
+    males = {"survival": {"young": 0.5, "adult": 0.7}}
+    limited = estim.project(typed_rates(), males=males, ceiling=200, **SMALL)
+    results = {
+        "crowded": estim.project(crowded, **SMALL).risk(80, **OUTLOOK),
+        "males": limited.risk(80, **OUTLOOK),
+        "equilibrium": limited.equilibrium,
+    }
+    assert_all_come_back(results, path)
+    assert again(crowded, path).setting.yearly.has_counts
+
+
 def test_data_typed_rates_and_parts_of_sets_come_back(models, path):
     births = estim.fit_births(STUDIES / "simulated_broods.csv", formulas=["~ 1", "~ trend"])
     ages = pd.DataFrame({"age": [0, 1], "px": [0.5, 0], "mx": [0, 2.5], "survival_se": [0.1, 0]})

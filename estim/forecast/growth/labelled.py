@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from estim.arrays import Ints
+from estim.forecast.effects.males import Males
 from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.population import PopulationModel
 from estim.inference.arviz_containers import bundle
@@ -35,6 +36,8 @@ def draws_dataset(population: PopulationModel, figures: pd.DataFrame) -> xr.Data
     variables["transition"] = ("draw", "stage", "to"), rates.transition
     variables["births"] = ("draw", "birth"), rates.daughters
     variables["matrix"] = ("draw", "to", "stage"), matrices
+    if population.effects.find(Males):
+        variables["adult_sex_ratio"] = "draw", population.adult_sex_ratio(draws)
     labels: dict[str, Any] = {"draw": np.arange(len(draws)), "birth": _birth_labels(cycle)}
     labels |= {"stage": list(cycle.stages), "to": list(cycle.stages)}
     if chains:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from estim.data.yearly import joined_covariates
 from estim.inference.parallel import one_thread
 from estim.messages import InputError
 from estim.recapture.comparison import same_data
@@ -49,8 +50,8 @@ def _shared_setting(one: ModelData, other: ModelData) -> ModelData:
             "The life cycles of the sets have different births. Fit them with the same, or none: "
             "project takes others as life_cycle."
         )
-    covariates = {"rainfall": one.rainfall or other.rainfall, "yearly": one.yearly or other.yearly}
-    return one.around(one.histories, **covariates)
+    yearly = joined_covariates(one.yearly, other.yearly)
+    return one.around(one.histories, rainfall=one.rainfall or other.rainfall, yearly=yearly)
 
 
 def _moved(fit: Fit, setting: ModelData, designs: dict[tuple[str, str], Design]) -> Model:
