@@ -56,6 +56,8 @@ def test_the_design_example():
     [
         ("troops", "python"),
         ("harvest", "python"),
+        ("options", "python"),
+        ("structure", "python"),
         ("vital-rates", "python"),
         ("deaths", "python"),
         ("abundance", "python"),

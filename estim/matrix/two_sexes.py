@@ -68,9 +68,9 @@ def _factor(females: float, males: float, mates: float, harmonic: bool) -> float
 
 @kernel
 def _factors(females: Floats, males: Floats, mates: float, harmonic: bool) -> Floats:
-    factors = np.empty(females.shape)
+    factors = np.empty_like(females)
     for run in range(len(factors)):
-        for pool in range(factors.shape[1]):
+        for pool in range(females.shape[1]):
             factors[run, pool] = _factor(females[run, pool], males[run, pool], mates, harmonic)
     return factors
 

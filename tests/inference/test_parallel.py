@@ -82,6 +82,11 @@ variance_factors = [0, 2]
 rain = []
 scenarios.dry.mean_factor = 0.8
 scenarios.storms = {{ catastrophe_chance = 0.1, catastrophe_survival = 0.5 }}
+scenarios.guards.changes = [{{ rate = "survival", deaths_factor = {{ estimate = 0.8, se = 0.1 }} }}]
+scenarios.hunt.males.hunting = 0.2
+enough.scenario = "guards"
+ceiling = {{ estimate = 60, se = 5 }}
+males.survival = {{ young = 0.4, adult = 0.7 }}
 """
 
 

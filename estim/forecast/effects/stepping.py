@@ -105,11 +105,13 @@ def follow_animals(
         each = [sex.step(counts[: number + 1, :, :stages], chance) for sex in sexes]
         survival, moves, daughters = each[0].survival, each[0].moves, each[0].daughters
         if males:
-            survival = np.vstack([survival.T, each[1].survival.T]).T
-            moves = np.vstack([moves.T, each[1].moves.T]).T
-            daughters = np.tile(daughters * males.pairing.factors(*np.hsplit(now, 2)), 2)
+            survival = np.concatenate([survival.T, each[1].survival.T]).T
+            moves = np.concatenate([moves.T, each[1].moves.T]).T
+            daughters = daughters * males.pairing.factors(now[:, :stages], now[:, stages:])
+            daughters = np.concatenate([daughters.T, daughters.T]).T
         animals = animals_after_step(routes, now, survival, moves, daughters, offspring, rng)
-        for sex, step, own in zip(sexes, each, np.hsplit(animals, len(sexes)), strict=True):
+        for first, sex, step in zip((0, stages), sexes, each, strict=False):
+            own = animals[:, first : first + stages]
             for effect in sex.effects:
                 own[:] = effect.after_step(own, step)
         for effect in reversed(of_both):
