@@ -96,7 +96,7 @@ def with_effects(
         limits.append(MateShortage.of(mating, in_count, draws, rng))
     if regulation is not None:
         limits.append(Crowding.of(regulation, in_count, scope, rng))
-    if limits or ceiling is not None:
+    if population.has_vital_rates and (limits or ceiling is not None):
         notes.append(_WITHOUT_LIMITS)
     if environment.fitted_density:
         sources = population.estimates, population.draws
