@@ -111,6 +111,8 @@ class Hindcaster:
             other = project(posterior, immigrants=True, **forecaster.options_of_integrated_model)
             with_immigrants = self._of_counts(other, earlier, [])
         (forecast,), notes = forecaster.of_groups(groups).values(), _notes_on_rates(forecaster)
+        if posterior and posterior.alarm:
+            notes.append(Caution("hindcast_not_converged", "Hindcast: {why}", why=posterior.alarm))
         return {groups[0]: self._of_counts(forecast, earlier, notes, with_immigrants)}
 
     def _of_counts(
