@@ -13,7 +13,7 @@ from estim.arguments import checked
 from estim.arrays import Bools, Floats, Ints
 from estim.display import Plotted
 from estim.inference.inputs import TypedRate
-from estim.messages import InputError, choices, listed, plain_number
+from estim.messages import InputError, choices, listed, plain_number, whole_number
 
 FITTED = "fitted"
 MOST_STAGES = 500
@@ -62,6 +62,10 @@ class LifeCycle(Plotted):
         stage, staying in it included) or `by` (paid for every animal that starts a step in it).
         `daughters` is a number, or an `estimate` with its `se` or its 95% limits `low` and `high`,
         and perhaps an `sd_between_years`; or it is "fitted", to come from `fit_births`.
+    durations
+        The exact number of steps that some stages last, as in `{"young": 4}`. A forecast gives each
+        step a substage, and sums its results back. If such a stage leads to several others, its
+        moves are the shares of the animals that leave it.
 
     Examples
     --------
@@ -81,6 +85,7 @@ class LifeCycle(Plotted):
     # If the stages are classes of age, the first age of each. The moves then follow from age, and
     # are no vital rates.
     first_ages: tuple[int, ...] = field(default=(), compare=False)
+    durations: Mapping[str, int] = field(default_factory=dict, hash=False)
 
     @checked
     def __init__(
@@ -88,6 +93,7 @@ class LifeCycle(Plotted):
         *,
         moves: Mapping[Any, Sequence[Any]] | None = None,
         births: Iterable[Mapping[str, Any]] = (),
+        durations: Mapping[Any, int] | None = None,
     ) -> None:
         if isinstance(births, Mapping):
             births = [births]
@@ -95,19 +101,23 @@ class LifeCycle(Plotted):
         if len(declared) > MOST_STAGES:
             raise InputError(f"The life cycle has more than {MOST_STAGES} stages. Pool some.")
         rows = tuple(_read_birth(row, n) for n, row in enumerate(births, 1))
-        self._fill(declared, rows)
+        steps = {
+            str(stage): whole_number(length, f"Life cycle, durations.{stage}", 1, MOST_STAGES)
+            for stage, length in (durations or {}).items()
+        }
+        self._fill(declared, rows, durations=steps)
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> "LifeCycle":
-        """The cycle of a dict of `moves` and `births`, or of a dict of the moves alone."""
-        return cls(**keys) if keys.keys() <= {"moves", "births"} else cls(moves=keys)
+        """The cycle of a dict of its arguments, or of a dict of the moves alone."""
+        return cls(**keys) if keys.keys() <= {"moves", "births", "durations"} else cls(moves=keys)
 
-    @staticmethod
-    def _of(
-        moves: Mapping[str, Sequence[str]], births: tuple[Birth, ...], ages: tuple[int, ...] = ()
-    ) -> "LifeCycle":
+    def _with(self, **changes: Any) -> "LifeCycle":
+        """A copy with other arguments of `_fill`."""
+        parts = {name: getattr(self, name) for name in ("births", "first_ages", "durations")}
+        moves = _read_moves(changes.pop("moves", self.moves))
         cycle = LifeCycle()
-        cycle._fill(_read_moves(moves), births, ages)
+        cycle._fill(moves, **parts | changes)
         return cycle
 
     def _fill(
@@ -115,7 +125,11 @@ class LifeCycle(Plotted):
         moves: Mapping[str, tuple[str, ...]],
         births: tuple[Birth, ...],
         first_ages: tuple[int, ...] = (),
+        durations: Mapping[str, int] | None = None,
     ) -> None:
+        if moves and durations:
+            moves = _with_stays(moves, durations)
+        object.__setattr__(self, "durations", dict(durations or {}))
         object.__setattr__(self, "stages", tuple(moves))
         object.__setattr__(self, "_destinations", tuple(moves.values()))
         object.__setattr__(self, "births", births)
@@ -127,12 +141,26 @@ class LifeCycle(Plotted):
 
     def __repr__(self) -> str:
         births = [birth.declared() for birth in self.births]
-        return f"LifeCycle(moves={self.moves or None}, births={births})"
+        durations = f", durations={self.durations}" if self.durations else ""
+        return f"LifeCycle(moves={self.moves or None}, births={births}{durations})"
 
     @property
     def moves(self) -> dict[str, list[str]]:
         """The allowed destinations of each stage."""
         return {s: list(to) for s, to in zip(self.stages, self._destinations, strict=True)}
+
+    @cached_property
+    def lengths(self) -> dict[str, int]:
+        """The steps in each stage that lasts a known number above 1, by duration or by age."""
+        widths = dict(zip(self.stages, np.diff(self.first_ages).tolist(), strict=False))
+        return {stage: steps for stage, steps in (self.durations or widths).items() if steps > 1}
+
+    @cached_property
+    def timed_stays(self) -> Bools:
+        """For each move of `move_table`, whether it is staying in a stage of known length. That is
+        no rate: it follows from the time spent there."""
+        origin, to = self.move_table.T
+        return np.isin(self.stages, list(self.lengths))[origin] & (origin == to)
 
     @cached_property
     def declared(self) -> "LifeCycle":
@@ -170,24 +198,33 @@ class LifeCycle(Plotted):
         for (name, older), width in zip(pairwise(names), np.diff(ages), strict=True):
             moves[name] = [name, older] if width > 1 else [older]
         if self.stages and self.moves != moves:
-            raise InputError("The moves of biographies follow from age_classes. Remove moves.")
-        return LifeCycle._of(moves, self.births, tuple(ages))
+            raise InputError("The moves between the stages follow from age_classes. Remove moves.")
+        if self.durations:
+            raise InputError("The lengths of the stages follow from age_classes. Remove durations.")
+        return self._with(moves=moves, first_ages=tuple(ages))
 
     def with_default_moves(self, moves: Mapping[str, Sequence[str]]) -> "LifeCycle":
         """This cycle if it declares its moves, or else its births with the moves given."""
-        return self if self.stages else LifeCycle._of(moves, self.births)
+        return self if self.stages else self._with(moves=moves)
 
     def with_births_of(self, other: "LifeCycle | None") -> "LifeCycle":
-        """These moves with the births of any other cycle, which has the same moves or none."""
+        """These moves with the births of any other cycle, which has the same moves or none. Any
+        durations that it has are taken too."""
         if other is None:
             return self
-        allowed = [{stage: set(to) for stage, to in each.moves.items()} for each in (self, other)]
-        if other.stages and allowed[0] != allowed[1]:
+        if other.durations and self.first_ages:
+            raise InputError("The lengths of the stages follow from age_classes. Remove durations.")
+        births = self.births if other.durations and not other.births else other.births
+        cycle = self._with(births=births, durations=other.durations or self.durations)
+        fitted, *others = (
+            {stage: set(to) for stage, to in each.moves.items()} for each in (self, other, cycle)
+        )
+        if any(allowed and allowed != fitted for allowed in others):
             raise InputError(
                 f"life_cycle has other stages or moves than were fitted, which are {self.moves}. "
                 "Give only its births, or fit the models again."
             )
-        return LifeCycle._of(self.moves, other.births, self.first_ages)
+        return cycle
 
     def with_births_between(self, parents: Ints, targets: Ints) -> "LifeCycle":
         """This cycle with one more birth by each parent into each target, parent after parent.
@@ -197,7 +234,7 @@ class LifeCycle(Plotted):
             Birth(self.stages[target], self.stages[parent], nothing, on_entering=False)
             for parent, target in product(parents, targets)
         ]
-        return LifeCycle._of(self.moves, (*self.births, *added), self.first_ages)
+        return self._with(births=(*self.births, *added))
 
     def index(self, stage: object, place: str) -> int:
         """The position of a stage; `place` says where an unknown name came from."""
@@ -209,6 +246,14 @@ class LifeCycle(Plotted):
     def move_index(self, origin: str, to: str | None) -> int:
         """The position of an allowed move in `move_table`."""
         return self.move_table.tolist().index([self.stages.index(origin), self.stages.index(to)])
+
+    @cached_property
+    def move_of(self) -> Ints:
+        """The position of each move in the `move_table` of the `declared` cycle."""
+        declared = self.declared
+        numbers = declared.allowed().cumsum().reshape(len(declared.stages), -1) - 1
+        origins, destinations = self.stage_of[self.move_table.T]
+        return numbers[origins, destinations]
 
     def allowed(self) -> Bools:
         """Which moves can happen, shaped (from, to)."""
@@ -269,6 +314,30 @@ def _read_moves(moves: Mapping[Any, Sequence[Any]]) -> dict[str, tuple[str, ...]
                 )
         read[stage] = names
     return read
+
+
+def _with_stays(
+    moves: Mapping[str, tuple[str, ...]], durations: Mapping[str, int]
+) -> dict[str, tuple[str, ...]]:
+    """The moves, with staying added to a stage of known length, or taken from one of a step."""
+    if len(moves) + sum(durations.values()) - len(durations) > MOST_STAGES:
+        raise InputError(f"Life cycle: durations make over {MOST_STAGES} substages. Pool steps.")
+    moves = dict(moves)
+    for stage, steps in durations.items():
+        place = f'Life cycle, durations: "{stage}"'
+        if stage not in moves:
+            raise InputError(f"{place} is not a stage of the life cycle. {choices(stage, moves)}")
+        exits = tuple(to for to in moves[stage] if to != stage)
+        if not exits:
+            raise InputError(
+                f"{place} leads to no other stage. Add the stage that follows it to its moves. If "
+                "no animal outlives it, let that be a stage whose survival is 0."
+            )
+        if steps == 1:
+            moves[stage] = exits
+        elif stage not in moves[stage]:
+            moves[stage] = (stage, *exits)
+    return moves
 
 
 def _read_birth(row: Mapping[str, Any], number: int) -> Birth:

@@ -6,7 +6,7 @@ The manual names the same ones. The others still work, but are internal.
 # By the name of a class. It also has those of its bases.
 _PUBLIC = {
     "Quantity": "estimate se low high reason",
-    "LifeCycle": "stages moves",
+    "LifeCycle": "stages moves durations",
     "Example": "study folder source histories rainfall troops rates life_cycle",
     # Data
     "Histories": "animals occasions states times groups kind m_array kaplan_meier life_table",

@@ -14,6 +14,7 @@ from estim.inference.inputs import TypedRate
 from estim.lifecycle import LifeCycle
 from estim.messages import InputError, listed
 from estim.recording import recorded
+from estim.substages import with_exact_durations
 
 SUM_TOLERANCE = 1e-9
 # Typed moves may sum to over 1 in this share of their draws, which are then scaled down.
@@ -206,7 +207,7 @@ class TypedRates:
             return f"Typed survival: stage {listed(missing)} has no value. Add it."
         for number in sorted(stages.keys() - self.settled("transition")):
             moves = enumerate(self.cycle.move_table.tolist())
-            typed = self.by_rate["transition"]
+            typed = {*self.by_rate["transition"], *positions(self.cycle.timed_stays)}
             left_out = [stages[to] for n, (at, to) in moves if at == number and n not in typed]
             return (
                 f'Typed transition from stage "{stages[number]}": the moves to {listed(left_out)} '
@@ -215,16 +216,21 @@ class TypedRates:
         return None
 
     def moves_with_remainders(self) -> Floats:
-        """The estimate of every allowed move, once each stage is settled."""
+        """The estimate of every allowed move, once each stage is settled. Staying in a stage of
+        known length is certain while it lasts, and the other moves are those of its last step."""
         remainders = 1 - self._taken_and_left_out()[0]
         moves = np.where(remainders > SUM_TOLERANCE, remainders, 0.0)[self._origins]
         for column, rate in self.by_rate["transition"].items():
             moves[column] = rate.value.estimate
+        moves[self.cycle.timed_stays] = 1
         return moves
 
     def _taken_and_left_out(self) -> tuple[Floats, Ints]:
         """By stage, the sum of the typed moves and the number of the others."""
-        taken, left_out = np.zeros(len(self.cycle.stages)), np.bincount(self._origins)
+        taken, left_out = (
+            np.zeros(len(self.cycle.stages)),
+            np.bincount(self._origins[~self.cycle.timed_stays]),
+        )
         for column, rate in self.by_rate["transition"].items():
             taken[self._origins[column]] += rate.value.estimate
             left_out[self._origins[column]] -= 1
@@ -234,6 +240,9 @@ class TypedRates:
         cycle, place = self.cycle, f'Typed transition from stage "{stage}"'
         cycle.index(stage, "Typed transition")
         allowed, moves = cycle.moves[stage], {}
+        if stage in cycle.lengths:
+            allowed.remove(stage)
+            place += f" (for the animals that leave it after its {cycle.lengths[stage]} steps)"
         for to, value in _by_stage(row, place).items():
             if to not in allowed:
                 raise InputError(
@@ -332,9 +341,10 @@ class VitalRates(Shown, Plotted):
         self.typed_rates = typed = TypedRates(cycle, survival, transition)
         if lacking := typed.lacking():
             raise InputError(lacking)
-        values = [typed.by_rate["survival"][n].value.estimate for n in range(len(cycle.stages))]
+        cycle = with_exact_durations(cycle)
+        values = [typed.by_rate["survival"][stage].value.estimate for stage in cycle.stage_of]
         moves = np.zeros((len(cycle.stages),) * 2)
-        moves[cycle.allowed()] = typed.moves_with_remainders()
+        moves[cycle.allowed()] = typed.moves_with_remainders()[cycle.move_of]
         self.hold(
             RateStack.with_set_births(cycle, frozen([values]), frozen([moves])), "Typed rates"
         )

@@ -27,6 +27,7 @@ LAYERS = [
     {"glmm"},
     {"rainfall", "troops", "life_history", "matrix"},
     {"data", "vital_rates", "jsonable"},
+    {"substages"},
     {"lifecycle"},
     {"inference"},
     {"lanes"},

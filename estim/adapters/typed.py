@@ -17,6 +17,7 @@ from estim.forecast.simulator import SimulationOptions
 from estim.forecast.sources import RateKey, RateSource, RateSources
 from estim.inference.inputs import TypedRate, probability_in_years
 from estim.notes import Caution, Note, Stages
+from estim.substages import ExpandedCycle
 from estim.vital_rates import RateStack, TypedRates, VitalRates
 
 _NEWBORN = re.compile(
@@ -60,6 +61,8 @@ def population(rates: VitalRates, request: Request) -> PopulationModel:
         time=_timeline(rates),
         provenance=Provenance(rates.origin, rates, lineage=lineage, notes=rates.notes),
     )
+    if isinstance(model.cycle, ExpandedCycle):
+        model = model.with_notes(model.cycle.note())
     if rates.years:
         model = with_yearly_matrices(model, rates, request)
     if rates.typed_rates:

@@ -42,7 +42,10 @@ class RateSources:
 
     @classmethod
     def typed(cls, stack: RateStack) -> "RateSources":
-        by_rate = {name: Typed(values) for name, values in stack.by_rate().items()}
+        rates = stack.by_rate()
+        first_copies = np.unique(stack.life_cycle.birth_of, return_index=True)[1]
+        rates["births"] = rates["births"][:, first_copies]
+        by_rate = {name: Typed(values) for name, values in rates.items()}
         return cls(stack.life_cycle, by_rate, len(stack))
 
     @classmethod
@@ -82,14 +85,9 @@ class RateSources:
 
     def _declared_columns(self, rate: str) -> Ints:
         """For each column of a rate's source, its column in the declared life cycle."""
-        cycle, declared = self.cycle, self.cycle.declared
         if rate == "births":
-            return np.arange(len(declared.births))
-        if rate != "transition":
-            return cycle.stage_of
-        move_numbers = declared.allowed().cumsum().reshape(len(declared.stages), -1) - 1
-        origins, destinations = cycle.stage_of[cycle.move_table.T]
-        return move_numbers[origins, destinations]
+            return np.arange(len(self.cycle.declared.births))
+        return self.cycle.move_of if rate == "transition" else self.cycle.stage_of
 
 
 def series_of(

@@ -49,11 +49,14 @@ def rate_values(rates: RateStack) -> Floats:
 
 def _free_moves(cycle: LifeCycle) -> tuple[Ints, ...]:
     """The origins and destinations of the moves that are rates: all but each stage's reference
-    move. Growing older is no rate."""
+    move. Growing older is no rate, so a stage of known length has its first exit as the reference.
+    """
     is_reference = np.arange(len(cycle.stages)) == np.array(cycle.references())[:, None]
     is_free = cycle.allowed() & ~is_reference
     if cycle.first_ages:
         is_free[:] = False
+    for stage in cycle.move_table[cycle.timed_stays, 0]:
+        is_free[stage, is_free[stage].argmax()] = False
     return np.nonzero(is_free)
 
 

@@ -163,9 +163,13 @@ def _pack_fits(fits: list[Fit]) -> Packed:
     packed: Packed = {"setting": inputs.pack_setting(fits[0].model.setting)}
     if any(map(_needs_format_2, fits)) or fits[0].model.setting.histories.time_unit == "day":
         packed["estim_format"] = 2
-    if is_count(DENSITY, fits[0].model.setting.yearly):
+    if _needs_format_3(fits[0].model.setting):
         packed["estim_format"] = 3
     return packed | {"fits": [_pack_fit(fit) for fit in fits]}
+
+
+def _needs_format_3(setting: ModelData) -> bool:
+    return is_count(DENSITY, setting.yearly) or bool(setting.cycle.durations)
 
 
 def _needs_format_2(fit: Fit) -> bool:

@@ -163,7 +163,8 @@ def _unpack_trait(packed: Packed) -> Trait:
 
 
 def pack_cycle(cycle: LifeCycle) -> Packed:
-    return {"moves": cycle.moves or None, "births": [birth.declared() for birth in cycle.births]}
+    packed = {"moves": cycle.moves or None, "births": [birth.declared() for birth in cycle.births]}
+    return packed | {"durations": cycle.durations} if cycle.durations else packed
 
 
 def pack_setting(setting: ModelData) -> Packed:

@@ -278,6 +278,11 @@ def _moves(allowed: Mapping[str, list[str]], _: Results) -> str:
     return "A survivor can only go " + joined(parts, "; ") + "."
 
 
+def _durations(lengths: Mapping[str, int], _: Results) -> str:
+    parts = (f"{counted(n, 'step')} in " + Stages(stage, "stage") for stage, n in lengths.items())
+    return "A survivor spends exactly " + joined_prose(parts) + "."
+
+
 def _move(stage: str, to: str) -> Phrase:
     return Phrase("from {stage} to {to}", stage=Stages(stage), to=to)
 
@@ -443,6 +448,7 @@ STATED: dict[str, dict[str, Sentence]] = {
         },
         "population.errors": "The errors of the life table have these CVs: {value}.",
         "life_cycle.moves": _moves,
+        "life_cycle.durations": _durations,
         "life_cycle.births": _births,
         "births.share_of_daughters": "The share of daughters among the young is {rate}.",
         "population.survival": _survival,

@@ -107,7 +107,7 @@ class Inputs:
             )
 
     def _check_stage_names(self) -> None:
-        cycle = self.rates.stack.life_cycle if self.rates else self.cycle
+        cycle = self.rates.stack.life_cycle.declared if self.rates else self.cycle
         stages = cycle.stages or (self.histories.states if self.histories else ())
         for stage in self.stage_names:
             if stages and stage not in stages:

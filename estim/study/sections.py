@@ -152,6 +152,7 @@ class BirthRow(Section):
 class LifeCycleSection(Section):
     moves: dict[str, Names] | None = None
     births: list[BirthRow] | None = None
+    durations: dict[str, int] | None = None
 
 
 class FixedRow(Section):

@@ -2,98 +2,19 @@
 matrix."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats, Ints, distinct, positions
+from estim.arrays import Bools, Ints, distinct, positions
 from estim.lifecycle import LifeCycle
+from estim.messages import InputError
 from estim.recapture.compiled.links import Link
 from estim.recapture.model.design import Design
 from estim.recapture.model.model_data import JUST_MARKED, ModelData
 from estim.recapture.model.rates import Outcomes
-
-
-class _Substage(NamedTuple):
-    """`stage` is the declared one, `levels` are its values of some formulas' variables, and
-    `onward` holds the names of the substages that it can move to."""
-
-    name: str
-    stage: int
-    levels: dict[str, Any]
-    onward: tuple[str, ...]
-
-
-class _BirthPart(NamedTuple):
-    """One part of the `declared` birth, which pays `weight` times its daughters. `share` is its
-    column in the rate `class_share`."""
-
-    declared: int
-    into: str
-    parent: str
-    weight: float = 1.0
-    share: int | None = None
-
-
-class ExpandedCycle(LifeCycle):
-    """A life cycle whose stages are substages of a declared one, in the order of its stages."""
-
-    def __init__(
-        self, declared: LifeCycle, substages: Sequence[_Substage], parts: Sequence[_BirthPart]
-    ) -> None:
-        self._declared, self._substages, self._parts = declared, substages, parts
-        births = [
-            replace(declared.births[part.declared], into=part.into, parent=part.parent)
-            for part in parts
-        ]
-        self._fill({each.name: each.onward for each in substages}, tuple(births))
-
-    @cached_property
-    def declared(self) -> LifeCycle:
-        return self._declared
-
-    @cached_property
-    def levels(self) -> pd.DataFrame:
-        """By substage, its values of the formulas' variables."""
-        return pd.DataFrame([each.levels for each in self._substages])
-
-    @cached_property
-    def stage_of(self) -> Ints:
-        return np.array([each.stage for each in self._substages])
-
-    @cached_property
-    def birth_of(self) -> Ints:
-        return np.array([part.declared for part in self._parts], dtype=np.int64)
-
-    @cached_property
-    def birth_weights(self) -> Floats:
-        return np.array([part.weight for part in self._parts])
-
-    @cached_property
-    def share_of(self) -> Ints | None:
-        shares = [part.share for part in self._parts if part.share is not None]
-        return np.array(shares) if shares else None
-
-    def references(self) -> list[int]:
-        """The counterpart of each declared reference, or else the only move."""
-        wanted = np.array(self.declared.references())[self.stage_of]
-        preference = np.where(self.stage_of == wanted[:, None], 2, 1)
-        return np.where(self.allowed(), preference, 0).argmax(axis=1).tolist()
-
-    def with_births_between(self, parents: Ints, targets: Ints) -> LifeCycle:
-        """Parents that are substages of one stage share its new births."""
-        stages, stage_of_parent = np.unique(self.stage_of[parents], return_inverse=True)
-        parts = list(self._parts)
-        for parent, stage in zip(parents, stage_of_parent, strict=True):
-            first = len(self.declared.births) + stage * len(targets)
-            for birth, target in enumerate(targets, first):
-                parts.append(_BirthPart(birth, self.stages[target], self.stages[parent]))
-        declared = self.declared.with_births_between(stages, self.stage_of[targets])
-        return ExpandedCycle(declared, self._substages, parts)
+from estim.substages import BirthPart, ExpandedCycle, Substage, with_exact_durations
 
 
 def cycle_for(designs: Sequence[Design], declared: LifeCycle) -> LifeCycle:
@@ -104,8 +25,8 @@ def cycle_for(designs: Sequence[Design], declared: LifeCycle) -> LifeCycle:
         return _by_age(declared, setting, every_age)
     if hidden := {name for design in designs for name in design.contexts.hidden}:
         classes = setting.records.classes if "class" in hidden else 1
-        return _by_hidden(declared, classes, "previous" in hidden)
-    return declared
+        return with_exact_durations(_by_hidden(declared, classes, "previous" in hidden))
+    return with_exact_durations(declared)
 
 
 def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCycle:
@@ -126,13 +47,13 @@ def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCy
     for (stage, previous), k in product(np.argwhere(arrivals).tolist(), range(classes)):
         levels = {"class": str(k + 1), "previous": (*stages, JUST_MARKED)[previous]}
         onward = tuple(name(to, k, stage) for to in positions(allowed[stage]))
-        substages.append(_Substage(name(stage, k, previous), stage, levels, onward))
+        substages.append(Substage(name(stage, k, previous), stage, levels, onward))
     parts = []
     for birth, (into, parent, _) in enumerate(declared.birth_table.tolist()):
         for mother, k in product(substages, range(classes)):
             if mother.stage == parent:
                 share = into * classes + k if classes > 1 else None
-                parts.append(_BirthPart(birth, name(into, k, no_stage), mother.name, share=share))
+                parts.append(BirthPart(birth, name(into, k, no_stage), mother.name, share=share))
     return ExpandedCycle(declared, substages, parts)
 
 
@@ -146,7 +67,7 @@ def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> Expande
     stage_of = dict(zip(ages, (np.searchsorted(firsts, ages, "right") - 1).tolist(), strict=True))
     names = {age: f"{declared.stages[stage_of[age]]} (age {age})" for age in ages}
     substages = [
-        _Substage(names[age], stage_of[age], {"age": age}, (names[min(age + 1, last)],))
+        Substage(names[age], stage_of[age], {"age": age}, (names[min(age + 1, last)],))
         for age in ages
     ]
     parts = []
@@ -156,7 +77,7 @@ def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> Expande
         if on_entering and declared.births[birth].is_fitted and setting.histories.births:
             weights = _birth_flow_weights(mothers, ages)
         for age, weight in weights.items():
-            parts.append(_BirthPart(birth, names[firsts[into]], names[age], weight))
+            parts.append(BirthPart(birth, names[firsts[into]], names[age], weight))
     return ExpandedCycle(declared, substages, parts)
 
 
@@ -186,13 +107,20 @@ class ExpandedDesign(Design):
         names = [name for name in cycle.levels.columns if name in of_substages]
         self.needs = declared.needs._replace(names=declared.needs.names - set(names))
 
-        # Each substage has a copy of the outcomes of its stage.
-        starts = declared.outcomes.starts
-        state = np.arange(len(cycle.stages)).repeat(np.diff(starts)[cycle.stage_of])
-        within_state = np.arange(len(state)) - np.searchsorted(state, state)
-        self.outcome_of: Ints = starts[cycle.stage_of][state] + within_state
-        to = cycle.move_table[:, 1] if self.rate.has_moves else np.full(len(state), -1)
-        self.outcomes = Outcomes.of(state, to, declared.outcomes.reference[self.outcome_of])
+        # Each substage has a copy of the outcomes of its stage, or of the moves that it can make.
+        if self.rate.has_moves:
+            state, to = cycle.move_table.T
+            self.outcome_of: Ints = cycle.move_of
+            self.outcomes = Outcomes.of(state, to, to == np.array(cycle.references())[state])
+        else:
+            state, is_complement = np.divmod(np.arange(2 * len(cycle.stages)), 2)
+            self.outcome_of = 2 * cycle.stage_of[state] + is_complement
+            self.outcomes = Outcomes.of(state, np.full(len(state), -1), is_complement == 1)
+        choices = np.diff(self.outcomes.starts)[state]
+        self._is_certain = choices == 1
+        # These are the several exits of a stage of known length, without its staying.
+        every = np.diff(declared.outcomes.starts)[cycle.stage_of[state]]
+        self._is_exit = (choices > 1) & (choices < every)
 
         # A variant is one combination of the levels that the formula uses. The declared design is
         # evaluated in each, and every outcome takes its row from the variant of its substage.
@@ -216,4 +144,11 @@ class ExpandedDesign(Design):
         width = self._variants * len(self.declared.outcomes.state)
         rows = (np.arange(len(contexts))[:, None] * width + self._rows_in_variants).ravel()
         fixed = link.fixed[rows].reshape(len(contexts), -1)
-        return self._assemble(link.matrix[rows], fixed, known[rows])
+        if (fixed[:, self._is_exit] > 0).any():
+            raise InputError(
+                "A move out of a stage with a duration is fixed. Remove that row of fixed, and "
+                "type the share of the leavers that make the move, as transition."
+            )
+        fixed[:, self._is_certain] = 1
+        is_free = ~np.tile(self._is_certain, len(contexts))
+        return self._assemble(link.matrix[rows] * is_free[:, None], fixed, known[rows] | ~is_free)

@@ -15,21 +15,24 @@ from estim.adapters.fitted.selection import group_levels
 from estim.adapters.fitted.year_table import EffectsByRate, ModelYears, run_cautions, year_table
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, last_true
 from estim.data.encounters import SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels
 from estim.forecast.population import Ensemble, Member, PopulationModel, StartingNumbers, Timeline
 from estim.forecast.provenance import Provenance
 from estim.forecast.sources import Average, Mixture, RateSource, RateSources, Typed
 from estim.glmm.years import YearDraws
-from estim.messages import InputError, one_of, plain_number
-from estim.notes import Caution, Note
+from estim.lifecycle import LifeCycle
+from estim.matrix.structure import reaches
+from estim.messages import InputError, counted, one_of, plain_number
+from estim.notes import Caution, Note, Stages
 from estim.recapture.draws import RateDraws, normal_draws
 from estim.recapture.fit import Fit
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.selection.candidates import without_random_terms
 from estim.recapture.selection.reweighing import WeightedFits, WeightedRefits, year_notes
 from estim.recapture.selection.year_refit import YearRefit
+from estim.substages import ExpandedCycle
 from estim.vital_rates import TypedRates
 
 _STEP_YEARS = {"year": 1.0, "month": 1 / 12}
@@ -358,14 +361,10 @@ def _substage_notes(setting: ModelData, target: Target) -> Iterator[str]:
     if setting.records.transients:
         text = "The population is that of the residents. Transients are left out."
         yield Note("residents_only", text)
-    if cycle.is_expanded:
-        yield Note(
-            "substages",
-            "The matrix has {count} substages, for the {what}. Results are summed back to the "
-            "stages, in their stable mix.",
-            count=len(cycle.stages),
-            what="years of age" if setting.cycle.first_ages else "classes or the remembered stages",
-        )
+    if isinstance(cycle, ExpandedCycle):
+        yield cycle.note()
+    if cycle.declared.durations:
+        yield from _duration_notes(setting, cycle.declared)
     if cycle.share_of is not None:
         yield Note(
             "class_of_daughters",
@@ -375,6 +374,32 @@ def _substage_notes(setting: ModelData, target: Target) -> Iterator[str]:
     if (cycle.birth_weights != 1).any():
         text = "Births go on all year. Half of those of a year of age count at each of its ends."
         yield Note("birth_flow", text)
+
+
+def _duration_notes(setting: ModelData, cycle: LifeCycle) -> Iterator[Note]:
+    """Say that the fits do not use the durations, and name any that the histories contradict."""
+    yield Note(
+        "durations_replace_moves",
+        "The durations take the place of the fitted chances of leaving {stages}. The fits do not "
+        "use them: if the animals' ages are known, age_classes makes the fits exact too.",
+        stages=Stages(cycle.durations, "stage"),
+    )
+    leads_to = reaches(setting.allowed.T)  # by destination and origin
+    for stage, steps in cycle.lengths.items():
+        number = cycle.stages.index(stage)
+        can_return = (leads_to[number] & leads_to[:, number]).sum() > 1
+        seen = setting.records.codes == number + 1
+        too_long = seen.any(axis=1) & (last_true(seen) - seen.argmax(axis=1) >= steps)
+        if too_long.any() and not can_return:
+            yield Caution(
+                "duration_exceeded",
+                "{animals} stayed in {stage} for more than its {steps} steps, the first being "
+                "{label}. Check the duration, and those records.",
+                animals=counted(int(setting.histories.counts @ too_long), "animal"),
+                stage=Stages(stage, "stage"),
+                steps=steps,
+                label=setting.histories.labels[too_long.argmax()],
+            )
 
 
 def _weather_notes(rates: Sequence[RateDesign], environment: Environment) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.adapters.fitted.expansion import ExpandedCycle, ExpandedDesign
+from estim.adapters.fitted.expansion import ExpandedDesign
 from estim.arrays import Bools, Floats, Ints, positions
 from estim.data.yearly import is_count
 from estim.forecast.environment.conditions import SteadyDensity, Weather
@@ -24,6 +24,7 @@ from estim.recapture.estimates.prediction import Prediction
 from estim.recapture.fit import Fit
 from estim.recapture.model.design import Design
 from estim.recapture.model.rates import Rate
+from estim.substages import ExpandedCycle
 from estim.vital_rates import TypedRates
 
 _NO_ESTIMATE = (
