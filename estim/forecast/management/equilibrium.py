@@ -205,7 +205,9 @@ class Equilibrium(Shown, Plotted):
     def _of(self, mask: Floats) -> Quantity:
         if self.dynamics in ("collapse", "growth"):
             return Quantity(math.nan, reason=f"The population {IN_WORDS[self.dynamics]}.")
-        return first_and_rest(_sum(self._animals, mask))
+        sizes = _sum(self._animals, mask)
+        is_exact = np.allclose(sizes, sizes[0], rtol=1e-5)  # as under an exact ceiling
+        return first_and_rest(sizes[:1] if is_exact else sizes)
 
     def _notes(self) -> Iterator[Note]:
         population = self.population
