@@ -314,7 +314,9 @@ class WithDeaths(Kind):
         return table if ends_with_sightings else table[:-1]
 
     def headline(self) -> Phrase:
-        what = f"{self.words.capitalize()} of {counted(self.animals, 'animal')}"
+        is_summary = any(getattr(note, "code", "") == "mark_summary" for note in self.data.notes)
+        animals = counted(self.animals, "animal-interval" if is_summary else "animal")
+        what = f"{self.words.capitalize()} of {animals}"
         deaths = f"with {counted(int(self.deaths().sum()), 'death')}"
         return joined([what, deaths, self._dated_span(), self._states()], ", ")
 

@@ -39,6 +39,7 @@ ROLES = {
         r"bred|success|gave_birth|reproduced",
         with_word(_YOUNG, unless=f"{_NO_COUNT}|sex|dead|died|female|male"),
         roles.mostly(lambda text: roles.is_whole(text) or yes_or_no(text) is not None),
+        r"reproduc\w+|breed(s|er|ing)?|calved|parturition",
     ),
     "mothers": Role(
         rf"{_NUMBER_OF}(mothers|broods)",

@@ -18,20 +18,20 @@ from estim.readers.plausibility.counts import animal_column, numbers_the_rows
 from estim.readers.plausibility.patterns import kind_of_pairs
 from estim.readers.plausibility.words import DEAD, NOT_FOUND, meaning
 from estim.readers.tables.dates import month_number, year_columns
-from estim.readers.tables.numbers import distinct_texts, is_number
+from estim.readers.tables.numbers import by_text, distinct_texts, is_number
 from estim.readers.tables.roles import ANIMAL, Role, dates, numbers, repeat, with_word
 from estim.readers.tables.sources import TableOptions, open_table
 from estim.readers.tables.table import Table
+from estim.readers.tables.totals import roughly
 from estim.readers.weather import gauge
 
 _DATE = HISTORY_ROLES["date"]
 _ROLES: dict[str, Role] = {
     **HISTORY_ROLES,
-    "date": _DATE._replace(fallback=f"{_DATE.fallback}|{gauge.ROLES['date'].usual}"),
+    "date": _DATE._replace(fallback=f"{_DATE.fallback}|{gauge.ROLES['date'].usual}|year_month"),
     "rain": gauge.ROLES["rain"]._replace(fallback="mm"),
     "size": troops.ROLES["size"],
-    **counts.ROLES,
-    "year": HISTORY_ROLES["year"],
+    **{name: counts.ROLES[name] for name in ("count", "troop")},
     **{name: life_table.ROLES[name] for name in ("age", "births")},
     **{name: births.ROLES[name] for name in ("young", "mothers")},
 }
@@ -90,11 +90,28 @@ def _kind_with_dates(table: Table) -> str | None:
     is_census = table.matching(_ROLES["count"].usual) and not table.has("date")
     if counted and len(keys) == 2 and (is_census or not table.frame[keys].duplicated().any()):
         return "counts"
+    keys = [*table.candidates("date")[:1], *table.candidates("troop")[:1]]
+    if counted and table.has("date") and not table.frame[keys].duplicated().any():
+        return "counts"  # Several troops would be met on one day.
     if _sizes(table):
         return "troops"
     if any(repeat(table.frame[name]) for name in table.possible("animal")):
         return "histories"
-    return "counts" if years and table.matching(_ROLES["count"].usual) else None
+    if years and table.matching(_ROLES["count"].usual):
+        return "counts"
+    if years and table.possible("young"):
+        return "births"
+    return "rainfall" if _is_lone_series(table) else None
+
+
+def _is_lone_series(table: Table) -> bool:
+    """Whether days or months have one column of numbers, which comes near 0 as rain does."""
+    times = [name for role in ("year", "month", "day", "date") for name in table.candidates(role)]
+    values = [name for name in table.unused() if name not in times and numbers(table.frame[name])]
+    if len(values) != 1 or not times or table.frame[times].duplicated().any():
+        return False
+    amounts = by_text(table.frame[values[0]], roughly)
+    return bool(0 <= np.nanmin(amounts) <= np.nanmedian(amounts) / 4)
 
 
 def _kind_without_dates(table: Table) -> str | None:
@@ -167,7 +184,7 @@ def guess_history_kind(path: Path, options: dict[str, Any]) -> str | None:
 def is_biographies(table: Table) -> bool:
     """A table of sightings can repeat an animal's first and last dates beside that of the row."""
     found = {
-        name: role.best(table.frame, table.unused(), loosely=False)
+        name: role.best(table.frame, table.unused(), loosely=True)
         for name, role in BIOGRAPHY_ROLES.items()
     }
     starts = {column for role in _STARTS for column in found[role]}
@@ -188,6 +205,8 @@ def _kind_of_fates(table: Table) -> str | None:
     animals = table.frame[table.candidates("animal", loosely=True)[0]]
     if not (fates == DEAD).any() or not animals[fates == DEAD].is_unique:
         return None
+    if "released" in map(str.lower, texts):  # The others died in the trap or in the hand.
+        return None
     if animals[fates != DEAD].is_unique:
         return "recoveries"
     collars = table.matching(with_word("collar|radio|transmitter|signal|vhf|gps"))
@@ -207,6 +226,8 @@ def _is_rain(table: Table, dated: bool, marked: bool) -> bool:
 def _is_births(table: Table) -> bool:
     """Sightings can have a column of young too, but then beside stages or birth years."""
     found = table.matching(_ROLES["young"].usual)
+    if not found and table.matching(_ROLES["mothers"].loose) and not table.has("count"):
+        found = table.candidates("young", loosely=True)
     if not found or table.has("birth_year") or table.matching("arrivals?|immigra\\w+|loss(es)?"):
         return False
     if table.has("mothers"):

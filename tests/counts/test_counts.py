@@ -119,7 +119,7 @@ def test_bad_counts_are_refused(years, totals, words):
     ("years", "totals", "words"),
     [
         (range(6), [200, 90, 10, 150, 400, 120], "count of 2002"),
-        ([0, 1, *range(8, 20)], [50] * 14, "far from the rest"),
+        ([0, *range(8, 20)], [50] * 13, "far from the rest"),
     ],
 )
 def test_a_crash_in_a_wild_series_or_an_early_count_is_only_doubted(years, totals, words):

@@ -38,7 +38,7 @@ from estim.readers.tables.numbers import (
     state_names,
     yes_or_no,
 )
-from estim.readers.tables.roles import Role, is_date, mostly, simplify
+from estim.readers.tables.roles import Role, is_date, mostly, simplify, with_word
 from estim.readers.tables.table import Table
 
 _ENTRY = r"entry|start|first|enter|entered|begin"
@@ -55,12 +55,14 @@ ROLES = {
     "entry_date": Role(
         rf"({_ENTRY})_?date|date_(of_)?({_ENTRY})|date_in",
         rf"entry|start|first_seen|({_COLLARED})_?date|date_(of_)?({_COLLARED})",
-        holds=_times,
+        with_word(f"{_ENTRY}|{_COLLARED}|on", unless=f"{_EXIT}|off"),
+        _times,
     ),
     "exit_date": Role(
         rf"({_EXIT})_?date|date_(of_)?({_EXIT})|date_out",
         r"exit|end|stop|departure|(date_)?last_(seen|observed|alive)(_date)?|(censor|fate)_?date",
-        holds=_times,
+        with_word(f"{_EXIT}|off|fate|censor(ed)?"),
+        _times,
     ),
     "death_date": Role(
         r"death_?date|date_(of_)?death|dod|date_died", r"mort\w*date|date_mort\w*", holds=_times
@@ -74,6 +76,7 @@ ROLES = {
     "mother": Role(r"(mother|mom|mum|dam)(_?(id|name))?|mere|madre|mae"),
     "sex": Role(SEX),
 }
+_IN_PLACE_OF = {"entry_date": ("birth_date", "entry_age"), "exit_date": ("exit_age", "duration")}
 _FEW_REPEATS = 0.02
 # Above the first, an age in years is doubted. Above the second, it is refused.
 _OLD_AGE, _OLDEST_AGE = 60, 150
@@ -161,7 +164,8 @@ def calendar_years(when: dates.Dates) -> Floats:
 
 def read_times(table: Table, role: str, day_first: bool | None) -> Floats | None:
     """The dates of a column in calendar years, and NaN in its empty cells."""
-    if (column := table.find(role)) is None:
+    is_needed = not any(map(table.has, _IN_PLACE_OF.get(role, ())))
+    if (column := table.find(role, loosely=is_needed)) is None:
         return None
     given, filled = ~is_missing(table.frame[column]), copy(table)
     filled.frame, times = table.frame[given], np.full(len(given), np.nan)
@@ -295,11 +299,9 @@ def _ends(
     if disappeared is not None:
         one_of(disappeared, "disappeared", DISAPPEARANCES)
     elif (gone := end == DISAPPEARED).any():
-        raise InputError(
-            f"{table.source}: {counted(gone.sum(), 'animal')} disappeared for no known cause "
-            f'({table.name_rows(gone)}). Write disappeared = "dead" or disappeared = "censored". '
-            "The report shows the result both ways."
-        )
+        text = f"{table.source}: {counted(gone.sum(), 'animal')} disappeared for no known cause"
+        advice = 'Write disappeared = "dead" or disappeared = "censored". The report shows both.'
+        raise InputError(f"{text} ({table.name_rows(gone)}). {advice}")
     return end
 
 
@@ -331,12 +333,9 @@ def _few_repeats(table: Table, spells: Spells, overlap: Bools, before: Ints) -> 
     years, total = (exit_ - entry)[repeats].sum(), (exit_ - entry).sum()
     if not 0 < years < _FEW_REPEATS * total:
         return np.zeros_like(repeats)
-    table.caution(
-        "repeated_spells",
-        f"{counted(repeats.sum(), 'row')} ({table.name_rows(repeats)}) give a spell that the same "
-        f"animal has in another row too. So {years:.1f} years at risk count twice, which lowers "
-        f"the death rate by about {years / total:.1%} of itself. Keep one row for each spell.",
-    )
+    text = f"({table.name_rows(repeats)}) repeat a spell, so {years:.1f} years at risk"
+    text += f" count twice, and the death rate is {years / total:.1%} too low. Keep one of each."
+    table.tell("repeated_spells", repeats, "row", text, Caution)
     return repeats
 
 
@@ -356,11 +355,8 @@ def _offspring(
     if (column := table.find("mother")) is None:
         return None
     if spells.born is None or not spells.knows_ages or sex is None or not (sex == 1).any():
-        table.caution(
-            "mothers_unused",
-            f'"{column}" gives no births, since they need dates of birth and a column sex that '
-            'names the females, as "F" does.',
-        )
+        text = f'"{column}" gives no births without dates of birth and a column sex, with "F".'
+        table.caution("mothers_unused", text)
         return None
     texts = np.array(state_names(list(table.frame[column])), dtype=object)
     mother = pd.Index(names).get_indexer(pd.Index(texts))

@@ -37,10 +37,8 @@ def with_sessions(histories: Histories, kind: str | None) -> Histories:
     if len(times) == len(session) and kind != "robust":
         return histories
     if len(times) == len(session) or kind not in (None, "robust"):
-        raise InputError(
-            f'{histories.source}: zeros in intervals go with kind = "robust", and that kind needs '
-            "them. Write a 0 between any two occasions of one session."
-        )
+        text = f'{histories.source}: zeros in intervals and kind = "robust" go together.'
+        raise InputError(f"{text} Write a 0 between any two occasions of one session.")
     secondary = Sessions(histories.codes.clip(max=1), session, session)
     codes = secondary.pooled(_one_state_a_session(histories, session))
     return _robust(replace(histories, codes=codes, times=times), secondary)
@@ -100,10 +98,8 @@ def with_secondary(primary: Histories, animals: Ints, session: Ints, within: Int
     records[:, np.isin(columns[:, 0], empty)] = NOT_SAMPLED
     records[animals, column.ravel()[: len(animals)]] = 1
     if len(columns) == primary.occasions:
-        raise InputError(
-            f"{primary.source}: no session has two days or secondary occasions. Name their column "
-            'as in columns = { secondary = "night" }, or remove kind.'
-        )
+        text = f"{primary.source}: no session has two days or secondary occasions. Remove kind, or"
+        raise InputError(text + ' name their column, as in columns = { secondary = "night" }.')
     return _robust(primary, Sessions(records, columns[:, 0], columns[:, 0]))
 
 

@@ -13,7 +13,7 @@ from estim.readers.histories import occasions
 from estim.readers.histories.fates import with_deaths
 from estim.readers.histories.inp import SUMMARY_CAUTIONS
 from estim.readers.histories.traits import read_traits
-from estim.readers.plausibility.words import DEAD, meaning
+from estim.readers.plausibility.words import DEAD, meaning, means_alive, means_death
 from estim.readers.tables import roles
 from estim.readers.tables.findings import Choice, Finding, quoted, refusal
 from estim.readers.tables.numbers import by_text, is_missing
@@ -46,6 +46,11 @@ def add_rows_of_deaths(table: Table, kind: str | None) -> None:
     is_once = not animals or table.frame[animals[0]].is_unique
     is_named = "death_date" in table.given
     if not (is_named or table.has("death_date")) or "fate" in table.given:
+        columns = table.unused() if kind == "recoveries" else []
+        dated = [name for name in columns if roles.dates(table.frame[name])]
+        if is_once and dated[1:] and not table.has("fate", loosely=True):
+            dated.sort(key=lambda name: roles.filled(table.frame[name]))
+            raise table.question("death_date", "no column was recognised as the death.", dated)
         return
     if kind is None and (is_once or is_named):
         text = f'{table.source} has dates of death, in "{table.require("death_date")}".'
@@ -60,10 +65,17 @@ def add_rows_of_deaths(table: Table, kind: str | None) -> None:
         return
     death = table.require("death_date")
     is_dead = ~is_missing(table.frame[death]) & (table.frame[death] != "0").to_numpy()
-    for column in table.candidates("fate")[:1] if is_once else ():
-        said = by_text(table.frame[column], meaning) == DEAD
-        fault = f'does not agree with "{death}". Give a date to each death, and to nothing else.'
-        table.refuse_cells((said != is_dead) & said.any(), column, fault)
+    for column in table.unused() if is_once else ():
+        texts = table.texts(column, slice(None))
+        if len(texts) <= 50 and any(means_death(text, True) for text in texts):
+            wrong = is_dead & by_text(table.frame[column], means_alive)
+            if column in table.candidates("fate"):
+                wrong = is_dead != (by_text(table.frame[column], meaning) == DEAD)
+            fault = f'does not agree with "{death}". Give a date to each death, and to no other.'
+            table.refuse_cells(wrong, column, fault)
+    if is_once and is_dead.all() and len(is_dead) >= 10:
+        text = f'every animal has a date in "{death}", so survival would be that of the dead alone.'
+        table.doubt(death, [], text, "Add those that were never reported.", serious=True)
     if not animals:
         table.frame = table.frame.assign(animal=table.row_labels())
     is_dated = "year" not in table.given and table.has("date", not table.matching(YEAR.usual))

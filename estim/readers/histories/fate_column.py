@@ -193,12 +193,8 @@ def from_dated_checks(
     died = fates[stop] == DEAD
     untimed = (fates == DEAD).sum() - died.sum()
     table.tell("untimed_deaths", untimed, "animal", f"{UNTIMED}.", Caution)
-    table.note(
-        "checks_as_biographies",
-        "animals were checked several times a year, so they are read as biographies: each is at "
-        "risk from one check to the next unless a search failed, and a death is put midway. For "
-        'fixed intervals, write occasion = "month".',
-    )
+    text = "checks several times a year were read as biographies, with each death put midway."
+    table.note("checks_as_biographies", f'{text} For fixed intervals, write occasion = "month".')
     ends = np.where(died, (times[start] + times[stop]) / 2, times[stop])
     # Spells that follow each other in one state are joined.
     state = np.zeros(len(fates)) if states is None else states

@@ -185,11 +185,9 @@ def from_pairs(
     second is 1 for a death in the interval that follows. If it `ends_live`, one more live record
     ends the last interval."""
     if written.occasions % 2 and not ends_live:
-        raise InputError(
-            f"{written.source}: the histories have {written.occasions} characters, and pairs of a "
-            "live and a dead record (LDLD) need an even number. If deaths have a code of their "
-            'own, name it, as in fates = { dead = "2" }.'
-        )
+        text = f"{written.source}: the histories have {written.occasions} characters, but live-dead"
+        advice = 'If deaths have a code of their own, name it, as in fates = { dead = "2" }.'
+        raise InputError(f"{text} pairs (LDLD) need an even number. {advice}")
     live, second = written.codes[:, ::2], written.codes[:, 1::2]
     dead = second > 0
     rule = "must be 0, or 1 for a death. A 2 is of Barker's model, which estim does not fit"

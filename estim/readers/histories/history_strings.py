@@ -39,15 +39,11 @@ def decode(
         if is_spreadsheet_error(text):
             raise InputError(f'{source}, {label}: "{text}" is a spreadsheet error. Correct it.')
         if is_number or re.fullmatch(r"[0-9][.,]?[0-9]*[eE][+-][0-9]+", text):
-            raise InputError(
-                f'{source}, {label}: the history "{text}" was formatted as a number, and may have '
-                "lost digits or zeros in a spreadsheet. Export the column again as text."
-            )
+            fault = f'{source}, {label}: the history "{text}" was formatted as a number in a'
+            raise InputError(f"{fault} spreadsheet, and may lack digits. Export it again as text.")
         if not is_separated and (stray := re.search(r"[\s,;\"'/]", text)):
-            raise InputError(
-                f'{source}, {label}: the history "{text}" holds "{stray[0]}". Write one character '
-                "for each occasion, with commas between all of them or between none."
-            )
+            fault = f'{source}, {label}: the history "{text}" holds "{stray[0]}".'
+            raise InputError(f"{fault} Put commas between all the occasions, or between none.")
     could_lack_zeros = [text.isdigit() and text[0] != "0" for text in texts]
     rows: list[Any] = [re.split(r" *, *| +", text) if is_separated else text for text in texts]
     usual = occasions or Counter(map(len, rows)).most_common(1)[0][0]
@@ -62,16 +58,11 @@ def decode(
             notes.append(about_file(Caution, "zeros_restored", source, text))
     elif all(could_lack_zeros):
         usual = max(map(len, rows))
-        advice = (
-            "A spreadsheet may have dropped leading zeros: export the column again as text, or "
-            "give the number of occasions."
-        )
+        advice = "If a spreadsheet dropped leading zeros, export it as text, or give occasions."
     odd = [f'{labels[n]} ("{texts[n]:.30}")' for n, row in enumerate(rows) if len(row) != usual]
     if odd:
-        raise InputError(
-            f"{source}: the histories differ in length. Expected {usual} occasions, but see "
-            f"{listed(odd, 4)}. {advice}"
-        )
+        fault = f"{source}: the histories differ in length. Expected {usual} occasions, but see"
+        raise InputError(f"{fault} {listed(odd, 4)}. {advice}")
     check_size(source, usual, 1, len(rows))
     cells = np.array(rows) if is_separated else np.array(rows).view("U1").reshape(len(rows), -1)
     index, found = pd.factorize(cells.ravel())
@@ -112,11 +103,8 @@ def occasion_times(
     marked = np.maximum.accumulate(codes > 0, axis=1)
     empty = ~(codes > 0).any(axis=0) & (marked & (codes == NOT_SEEN)).any(axis=0)
     if empty.any():
-        text = (
-            f"no animal was seen at time {listed(map(plain_number, times[empty]))}. This is read "
-            "as a search that found none; if there was no field work, write dots in place of the "
-            "zeros."
-        )
+        text = f"no animal was seen at time {listed(map(plain_number, times[empty]))}. That is read"
+        text += " as a search that found none. If there was no field work, write dots instead."
         notes.append(about_file(Caution, "empty_occasions", source, text))
     return times
 

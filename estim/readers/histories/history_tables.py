@@ -122,7 +122,12 @@ def _checked_cells(
     if errors := [text for text in texts if is_spreadsheet_error(text)]:
         fault = f'{first_place(errors[:1])}: "{errors[0]}" is a spreadsheet error.'
         raise InputError(f"{fault} Write 0 for not seen, a dot for not looked for, or the state.")
-    if unsure := [t for t in texts if "?" in t and _is_answer(t.strip("? ")) and t not in unseen]:
+    said = {yes_or_no(text) for text in texts if len(text) > 1}
+    odd = [t for t in texts if t not in unseen and t.lower() not in MISSING and not _is_answer(t)]
+    unsure = [text for text in odd if "?" in text and _is_answer(text.strip("?() "))]
+    if {True, False} <= said and not has_fates:
+        unsure = [text for text in odd if not words.mentions_death(text)]
+    if unsure:
         raise InputError(f"{first_place(unsure)}: {quoted(unsure)} is not sure. Write yes or no.")
     if absent := [value for value in unseen if folded(value) not in map(folded, texts)]:
         raise InputError(f"{table.source}: no cell has {quoted(absent)}. Correct leave_out.")

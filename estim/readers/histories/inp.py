@@ -82,10 +82,8 @@ def read_inp(
     source = file_name(path)
     records, facts = _parse(text, source, notes)
     if kind and (declared := facts.get("kind", kind)) != kind:
-        raise InputError(
-            f'{source} says that it holds {KINDS[declared].words}, but kind is "{kind}". Remove '
-            "kind, or correct the file."
-        )
+        text = f'{source} says that it holds {KINDS[declared].words}, but kind is "{kind}".'
+        raise InputError(f"{text} Remove kind, or correct the file.")
     is_told, kind = bool(kind), kind or str(facts.get("kind", "recaptures"))
     if not is_told and kind != "recaptures":
         template = "{source} says that it holds {kind}, and is read so."
@@ -173,16 +171,12 @@ def _frequency_columns(
     names = [*groups, *covariates]
     for name in names:
         if not str(name).isidentifier() or names.count(name) > 1:
-            raise InputError(
-                f'{source}: "{name}" cannot name a group or covariate. Names are used in formulas, '
-                "so give each its own, made of letters, digits and underscores."
-            )
+            text = f'{source}: "{name}" cannot name a group or covariate.'
+            raise InputError(f"{text} Give each its own name, of letters, digits and underscores.")
     lengths = {len(levels) for levels in groups.values()} or {1}
     if len(lengths) > 1 or 0 in lengths:
-        raise InputError(
-            f"{source}: each list in groups needs one label for each frequency column, in the "
-            f"order of the file, as in {example}."
-        )
+        text = f"{source}: each list in groups needs one label for each frequency column, in order,"
+        raise InputError(f"{text} as in {example}.")
     return lengths.pop()
 
 
@@ -218,10 +212,8 @@ def _check_record(fields: list[str], columns: int, covariates: Sequence[str], pl
         )
     for position, field in enumerate(fields[1:]):
         if position < columns and not _FREQUENCY.fullmatch(field):
-            raise InputError(
-                f'{place}: the frequency "{field}" is not a whole number. Correct it, or declare '
-                "the column in covariates."
-            )
+            text = f'{place}: the frequency "{field}" is not a whole number.'
+            raise InputError(f"{text} Correct it, or declare the column in covariates.")
         if not _NUMBER.fullmatch(field):
             name = covariates[position - columns]
             raise InputError(f'{place}: "{field}" is not a number. Give every animal its {name}.')

@@ -34,16 +34,36 @@ def occasion_columns(table: Table) -> dict[str, int]:
     # Masses can be headed by their years too, but they are not codes.
     long = [run for run in runs if 2 * len(run) > len(runs[0])]
     runs = [run for run in long if len(table.distinct_cells(list(run))[1]) <= 12] or runs
+    if runs and (block := _wider_block(table, [*runs[0]])):
+        text = f"some animals are seen only in {quoted([n for n in block if n not in runs[0]])},"
+        raise _question(table, f"{text} which may be occasions too.", [block, [*runs[0]]])
     if len(runs) > 1 and len(runs[0]) == len(runs[1]):
         text = f"the occasions could be {quoted([*runs[0]], 2)}, or {quoted([*runs[1]], 2)}."
         raise _question(table, text, [list(run) for run in runs[:2]])
     if runs or any(table.has(role, loosely=True) for role in ("date", "year", "session")):
         return runs[0] if runs else {}
-    ticks = groupby(table.unused(), lambda name: are_ticks(table, [name]))
-    names = max((list(run) for is_tick, run in ticks if is_tick), key=len, default=[])
-    sightings = table.frame[names].isin(["1", "1.0", "TRUE", "True"]).sum(axis=1)
+    names = max(_blocks_of_ticks(table), key=len, default=[])
+    sightings = _sightings(table, names)
     are_histories = len(names) > 2 and (sightings > 0).mean() > 0.9 and sightings.max() > 1
     return _counted(names) if are_histories else {}
+
+
+def _blocks_of_ticks(table: Table) -> list[list[str]]:
+    counts = [*table.candidates("frequency"), *table.possible("frequency")]
+    ticks = groupby(table.unused(), lambda name: name not in counts and are_ticks(table, [name]))
+    return [list(run) for is_tick, run in ticks if is_tick]
+
+
+def _sightings(table: Table, names: list[str]) -> "pd.Series[int]":
+    return table.frame[names].isin(["1", "1.0", "TRUE", "True"]).sum(axis=1)
+
+
+def _wider_block(table: Table, run: list[str]) -> list[str]:
+    """The ticks around a run, if they show the animals that the run does not."""
+    if (unseen := _sightings(table, run) == 0).sum() < max(3, 0.02 * len(unseen)):
+        return []
+    block = next((names for names in _blocks_of_ticks(table) if {*run} < {*names}), [])
+    return block if (_sightings(table, block)[unseen] > 0).mean() > 0.9 else []
 
 
 def named_occasions(table: Table, headers: Sequence[str]) -> dict[str, int]:
@@ -92,7 +112,8 @@ def _question(table: Table, text: str, runs: list[list[str]]) -> InputError:
         span = [f"{names[0]}:{names[-1]}"]
         is_span = list(table.frame.loc[:, names[0] : names[-1]]) == names
         columns = {**table.named, "occasions": span if is_span else names}
-        choices.append(Choice("To read them in this order", {"columns": columns}, len(runs) == 1))
+        is_likely = {*names} >= {*runs[-1]} and names is runs[0]
+        choices.append(Choice(f"For {len(names)} in this order", {"columns": columns}, is_likely))
     return refusal(Finding("", [], f"{table.source}: {text}", choices))
 
 

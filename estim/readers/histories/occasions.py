@@ -274,10 +274,8 @@ def _in_order(
         # In "2/2019" the first number is not the one that decides.
         if not alike or any(len(found) > 1 and len(found[0]) < len(found[-1]) for found in numbers):
             names = sorted(names, key=lambda name: dates.month_number(name) or 0)
-            raise InputError(
-                f'{table.source} has no dates, and the names in "{column}" do not show the order '
-                f"of the sessions. List them in order, as in occasion = {toml(names[:40])}."
-            )
+            text = f'{table.source}: nothing shows the order of the sessions in "{column}".'
+            raise InputError(f"{text} List them in order, as in occasion = {toml(names[:40])}.")
         ordered = natural_order(names)
         codes, names = np.array([ordered.index(name) for name in names])[codes], ordered
         if len(numbers[0]) == 1 and np.ptp([int(found[0]) for found in numbers]) >= len(names):
@@ -311,14 +309,11 @@ def _by_date(
     if recurring:
         starts = dates.from_day_numbers(sessions["first"].to_numpy()).year
         labels = [f"{label} {year}" for label, year in zip(labels, starts, strict=True)]
-    overlaps = sessions["first"].to_numpy()[1:] < sessions["last"].to_numpy()[:-1]
-    if overlaps.any():
+    firsts, lasts = sessions["first"].to_numpy()[1:], sessions["last"].to_numpy()[:-1]
+    if (overlaps := firsts < lasts).any():
         at = int(overlaps.argmax())
-        text = (
-            f"the sessions {quoted(labels[at : at + 2])} overlap: the first runs to "
-            f"{dates.day_label(sessions['last'].iloc[at])}, and the second starts on "
-            f"{dates.day_label(sessions['first'].iloc[at + 1])}."
-        )
+        start, end = dates.day_label(firsts[at]), dates.day_label(lasts[at])
+        text = f"the sessions {quoted(labels[at : at + 2])} overlap, from {start} to {end}."
         remedy = "Check their dates. Sessions of different sites need a where, or common names."
         table.doubt(column, [], text, remedy, serious=bool(overlaps.mean() > 0.25))
     of_rows = sessions.index.get_indexer(pd.Index(rows["session"].sort_index()))

@@ -78,7 +78,7 @@ HISTORY_ROLES = {
     "secondary": Role(r"secondary(_\w+)?|(trap_)?night|replicate", r"occasion|visit|day"),
     # This is looked for only if the kind has deaths.
     "fate": Role(
-        r"fate|(depart|departure|exit|end)_(type|reason|status)",
+        r"fate|(deployment_)?(depart|departure|exit|end)_(type|reason|status)",
         r"status|statut|outcome|event|destino",
         with_word("fate|status|outcome"),
     ),

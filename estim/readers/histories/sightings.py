@@ -41,6 +41,8 @@ from estim.readers.tables.stacking import whole_names
 from estim.readers.tables.table import Selection, Table
 
 OCCASIONS = ("year", "month", "day", "session")
+# These marks go from one animal to the next, so a column of any header can contest them.
+_PASSED_ON = roles.with_word("collar|radio|transmitter")
 CONFLICTS = ("last", "first", "commonest", "refuse")
 
 
@@ -131,8 +133,11 @@ def _animal_column(table: Table) -> str:
     is_named, animal = "animal" in table.given, table.require("animal")
     cells, role = table.frame[animal], table.roles["animal"]
     others = [] if is_named else table.possible("animal")
-    rivals = [name for name in others if roles.repeat(table.frame[name])]
     is_usual = bool(roles.fitting(role.usual, [animal]))
+    if not is_named and roles.fitting(_PASSED_ON, [animal]):
+        unknown = [name for name in table.matching(roles.ANY_NAME) if name not in others]
+        others += [name for name in unknown if _tells_animals_apart(table.frame[name], cells)]
+    rivals = [name for name in others if roles.repeat(table.frame[name])]
     if rivals and not is_usual and not roles.repeat(cells):
         text = f'no name in "{animal}" occurs twice, so it may only number the rows.'
         raise table.question("animal", text, [*rivals, animal], is_likely=len(rivals) == 1)
@@ -143,6 +148,13 @@ def _animal_column(table: Table) -> str:
             text = f'"{rival}" and "{animal}" could both name the animal, and they disagree.'
             raise table.question("animal", text, [rival, animal], is_likely=more > 0.05)
     return animal
+
+
+def _tells_animals_apart(cells: "pd.Series[str]", marks: "pd.Series[str]") -> bool:
+    """Whether rows that share a value mostly share a mark, although the two do not agree."""
+    shared = pd.DataFrame({"cell": cells, "mark": marks}).duplicated().sum()
+    is_name = roles.names(cells) and not roles.ANIMAL.agree(cells, marks)
+    return bool(is_name and shared >= max(5, cells.duplicated().sum() / 2))
 
 
 def _stages_are_derived(table: Table, period: str, immature_ages: int | None) -> bool:
@@ -163,10 +175,8 @@ def _kind_of_occasion(table: Table, occasion: Any, timing: dict[str, Any]) -> st
         is_list = isinstance(occasion, Sequence) and not isinstance(occasion, str)
         kind = "session" if is_list else one_of(occasion, "occasion", OCCASIONS)
     if kind != "session" and (keys := [*timing, *({"session"} & table.given.keys())]):
-        raise InputError(
-            f'"{keys[0]}" does not apply to {table.source}, in which each row is a sighting dated '
-            f'by its {kind}. Remove it, or write occasion = "session".'
-        )
+        text = f'"{keys[0]}" does not apply to {table.source}, whose sightings are dated by {kind}.'
+        raise InputError(f'{text} Remove it, or write occasion = "session".')
     return kind
 
 

@@ -79,11 +79,9 @@ def _one_value_an_animal(
     chosen, several = one_value_each(animals, np.where(given, codes, -1), len(labels))
     for wrong, fault in ((several, "has several values"), (chosen < 0, "has no value")):
         if wrong.any():
-            raise InputError(
-                f'in {table.source}, "{column}" {fault} for '
-                f"{listed([labels[n] for n in positions(wrong)], 3)}. A group or covariate "
-                "needs one value for each animal: correct the column, or drop the term."
-            )
+            names = listed([labels[n] for n in positions(wrong)], 3)
+            text = f'in {table.source}, "{column}" {fault} for {names}. A group or covariate needs'
+            raise InputError(f"{text} one value for each animal: correct it, or drop the term.")
     if numeric:
         return numbers[chosen]
     if len(texts) <= 50:

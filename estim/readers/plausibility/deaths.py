@@ -39,6 +39,8 @@ class _Suspect(NamedTuple):
     sign: str
     is_death: bool
     is_strong: bool
+    # Other values that count towards whether its rows matter.
+    along_with: Sequence[str] = ()
 
 
 def check_live_sightings(table: Table, sightings: Sightings, lost: Bools) -> None:
@@ -74,13 +76,16 @@ def _report(table: Table, suspect: _Suspect, sightings: Sightings, doubted: Bool
     remedies = [table.selecting(condition, "leave_out", name, values, is_likely)]
     if suspect.is_death:
         remedies.append(table.selecting("If it died at capture", "not_released", name, values))
-        alive = [text for text in table.texts(name, ~rows) if words.meaning(text) == words.UNKNOWN]
+        others = [text for text in suspect.column.texts if text not in values]
+        alive = [text for text in others if words.meaning(text) == words.UNKNOWN]
         fates = {"dead": values} | ({"alive": alive} if alive else {})
         keys = {"columns": {**table.named, "fate": name}, "fates": fates}
         for kind, found in {"live_dead": "some", "known_fate": "all"}.items():
             if len(alive) <= _MOST_CLASSES:
                 remedies.append(Choice(f"If {found} deaths are found", {"kind": kind, **keys}))
-    table.doubt(name, values, text, *remedies, serious=suspect.is_strong and sightings.matter(rows))
+    weighed = rows | suspect.column.rows_with(suspect.along_with)
+    serious = suspect.is_strong and sightings.matter(weighed)
+    table.doubt(name, values, text, *remedies, serious=serious)
     return rows
 
 
@@ -112,10 +117,9 @@ def _by_words(table: Table, column: _Column, sightings: Sightings) -> Iterator[_
     remarked = column.rows_with(remarks)
     later, others = sightings.is_resighting & remarked, sightings.is_resighting & ~remarked
     is_common = remarked.mean() >= 0.01 and _chance_of_ending(later, others, sightings) < SUGGESTIVE
-    if dead or absent or is_common:
-        yield _Suspect(column, [*dead, *remarks, *absent], "", bool(dead or remarks), True)
-    else:
-        yield _Suspect(column, remarks, ", despite a word for death", True, False)
+    sure = [*dead, *(remarks if is_common else ()), *absent]
+    yield _Suspect(column, sure, "", bool(dead or is_common), True, remarks)
+    yield _Suspect(column, remarks, ", despite a word for death", True, False)
     if not sightings.describe_animals(column.rows_with(unclear)):
         yield _Suspect(column, unclear, ', though others say "alive"', False, False)
 

@@ -90,7 +90,9 @@ def _check_fixed_trait(table: Table, column: str, kind: str, sightings: Sighting
     codes, texts = distinct_texts(table.frame[column])
     levels = _levels(texts, kind)[codes]
     _, changed = one_value_each(sightings.animals, levels, len(sightings.names))
-    if not changed.any():
+    dated = sightings.animals[sightings.one_a_cell(levels >= 0)] if changed.any() else []
+    # A birth that differs on each occasion is that of the animal's young.
+    if not changed.any() or (kind == _BIRTH and changed.sum() > 0.8 * sum(np.bincount(dated) > 1)):
         return False
     first, resighted = sightings.animals == changed.argmax(), int((sightings.counts > 1).sum())
     serious = bool(changed.sum() >= 3 and changed.sum() > _FIELD_ERRORS[kind] * resighted)
@@ -99,7 +101,10 @@ def _check_fixed_trait(table: Table, column: str, kind: str, sightings: Sighting
         f'several rows: "{sightings.names[changed.argmax()]}" is '
         f"{quoted(table.texts(column, first))} ({table.name_rows(first)})."
     )
-    _doubt_shared(table, column, text, serious=serious)
+    if serious:
+        _doubt_shared(table, column, text, serious=True)
+    else:
+        table.doubt(column, [], text, "Correct it, or the mark that was misread.", serious=False)
     return serious
 
 

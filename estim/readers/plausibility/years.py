@@ -11,6 +11,7 @@ from estim.readers.tables.table import Table
 
 # Shorter gaps, in years, are common where field work was interrupted.
 _LEAST_GAP = 5
+_LIFETIME = 50
 
 
 def far_from_the_rest(times: Ints, least_gap: int = _LEAST_GAP) -> Bools:
@@ -25,7 +26,7 @@ def far_from_the_rest(times: Ints, least_gap: int = _LEAST_GAP) -> Bools:
     very_few = outside <= max(2, 0.005 * len(times))
     cuts &= (gaps >= max(least_gap, 3 * inner)) & (very_few | (gaps > span))
     if len(times) < 10:
-        cuts &= (gaps > 50) & (2 * outside < len(times))
+        cuts &= (gaps > _LIFETIME) & (2 * outside < len(times))
     early = cuts & (2 * running < len(times))
     lowest = values[1:][early].max(initial=values[0])
     highest = values[:-1][cuts & ~early].min(initial=values[-1])
@@ -40,7 +41,10 @@ def check_years(table: Table, column: str, years: Ints, *, serious: bool) -> Non
         far |= future
     if not far.any():
         far, serious = far_from_the_rest(years, least_gap=3), False
-    report_far(table, column, years, far, str, serious=serious)
+    is_near = np.diff(np.unique(years)).max(initial=0) < _LIFETIME
+    starts_early = len(set(years[far])) > 1 and not far[years.argmax()] and is_near
+    if (serious and far.sum() <= 10) or not starts_early:
+        report_far(table, column, years, far, str, serious=serious)
 
 
 def report_far(
@@ -49,13 +53,15 @@ def report_far(
     if not far.any() or far.all():
         return
     values, rest = table.texts(column, far), times[~far]
-    text = (
-        f'"{column}" has {listed(map(name, np.unique(times[far])), 5)} in '
-        f"{counted(far.sum(), 'row')} ({table.name_rows(far)}), far from the rest, which run from "
-        f"{name(rest.min())} to {name(rest.max())}."
-    )
+    text = f'"{column}" has {listed(map(name, np.unique(times[far])), 5)} in'
+    text += f" {counted(far.sum(), 'row')} ({table.name_rows(far)}), far from the rest"
+    text += f" ({name(rest.min())} to {name(rest.max())})."
     remedy = table.selecting("If it is a slip that you cannot correct", "leave_out", column, values)
-    # Many rows a little way off are more likely a first season than a slip.
-    is_few = far.sum() <= 10 and len(np.unique(times[far])) <= 2
-    is_slip = is_few or np.ptp(times) > 2 * np.ptp(rest)
+    # A few early rows are more likely a first season, unless they are of one time far before it.
+    is_late, stretch = far[times.argmax()], np.ptp(times) / max(np.ptp(rest), 1)
+    distinct = len(set(times[far]))
+    if is_late:
+        is_slip = stretch > 2 or (far.sum() <= 10 and distinct <= 2)
+    else:
+        is_slip = stretch > 10 or (stretch > 2 and distinct == 1)
     table.doubt(column, values, text, remedy, serious=bool(serious and is_slip))

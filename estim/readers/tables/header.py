@@ -44,11 +44,9 @@ def read_body(grid: Grid, name: str, roles: Mapping[str, Role], recognised: Reco
     filled = [(column != "").to_numpy() for _, column in frame.items()]
     if beyond := [n for n in range(len(header), len(filled)) if filled[n].any()]:
         if not _are_remarks(frame, beyond, grid.separator):
-            raise InputError(
-                f"{grid.source}, row {frame.index[min(int(filled[n].argmax()) for n in beyond)]} "
-                f"has more values than the header has names ({len(header)}). Look for a stray "
-                "separator or a decimal comma."
-            )
+            row = frame.index[min(int(filled[n].argmax()) for n in beyond)]
+            text = f"{grid.source}, row {row} has more values than the header has names"
+            raise InputError(f"{text} ({len(header)}). Look for a stray separator or comma.")
         header = [*header, *[""] * (len(filled) - len(header))]
     kept = [n for n, name in enumerate(header) if name or filled[n].any()]
     is_free = has_header and len(kept) > 1 and not recognised([header[kept[0]]])
@@ -61,17 +59,12 @@ def read_body(grid: Grid, name: str, roles: Mapping[str, Role], recognised: Reco
     frame = frame[~repeated] if repeated.any() else frame
     table = Table(frame[kept].set_axis(names, axis=1), name, roles, grid.notes)
     table.has_header, table.titles = has_header, titles
-    for code, count, text in (
-        ("title_rows", len(titles), f"skipped {counted(len(titles), 'title row')}."),
-        ("unit_rows", len(unit_rows), f"skipped {counted(len(unit_rows), 'row')} of units."),
-        (
-            "repeated_headers",
-            repeated.sum(),
-            f"set aside {counted(repeated.sum(), 'repeated header')}.",
-        ),
-    ):
-        if count:
-            table.note(code, text)
+    if titles:
+        table.note("title_rows", f"skipped {counted(len(titles), 'title row')}.")
+    if unit_rows:
+        table.note("unit_rows", f"skipped {counted(len(unit_rows), 'row')} of units.")
+    if repeated.any():
+        table.note("repeated_headers", f"set aside {counted(repeated.sum(), 'repeated header')}.")
     # Between spaces, a short row of units has lost its gaps, so it is matched from the right.
     units = unit_rows[0] if unit_rows else []
     for n, unit in enumerate(units, max(len(header) - len(units), 0)):
@@ -84,9 +77,7 @@ def _names(source: str, header: list[str], kept: list[int]) -> list[str]:
     names = [" ".join(header[n].split()) or f"column {n + 1}" for n in kept]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         if any(map(is_number, twice)):
-            raise InputError(
-                f"{source} has several columns named {listed(twice)}. Rename or remove all but one."
-            )
+            raise InputError(f"{source} has several columns named {listed(twice)}. Keep one.")
         pairs = zip(kept, names, strict=True)
         names = [f"{name} ({n + 1})" if name in twice else name for n, name in pairs]
     return names

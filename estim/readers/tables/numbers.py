@@ -10,29 +10,12 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError
 
-MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "nan",
-        "null",
-        "none",
-        "nd",
-        "s/d",
-        "-",
-        "--",
-        "---",
-        "?",
-        ".",
-        "<na>",
-    }
-)
+_DASHES = ("-", "--", "---")
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nd", "s/d", "?", ".", *_DASHES}
 _YES = ("y", "yes", "t", "true", "x", "oui", "si", "sí", "sim", "vrai", "verdadero", "verdadeiro")
 _NO = ("n", "no", "f", "false", "non", "nao", "não", "faux", "falso")
 _ANSWERS = dict.fromkeys(("1", *_YES), True) | dict.fromkeys(("0", *_NO), False)
-MISSING_CODES = (-9, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
+MISSING_CODES = (-9, -9.99, -99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-ZÚ/0]+[!?]|#N/[AD]|#NV|Err:5[0-9]{2}|#{3,}")
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"

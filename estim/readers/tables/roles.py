@@ -149,6 +149,7 @@ _NOT_ANIMAL = (
     r"|record|row|obs|observer|observation|species|common|scientific|photo|capture|study|project"
     r"|brood|litter|pair|family|plate|transect|days|age|mass|weight|length|freq\w*|count"
 )
+ANY_NAME = with_word(r"\w+", unless=_NOT_ANIMAL)
 ANIMAL = Role(
     rf"({_ANIMAL})(_?({_ID}))?|({_ID})_(d[eoua]l?_)?({_ANIMAL})",
     rf"(unique_?)?id|id_({_ID})|name|mark|collar(_?({_ID}))?|nom|nombre|nome|identifiant|identificador",

@@ -11,7 +11,7 @@ from estim.messages import InputError, counted, listed
 from estim.readers.tables.findings import quoted
 from estim.readers.tables.grid import Grid, categorical
 from estim.readers.tables.numbers import by_text, distinct_texts, is_missing, state_names
-from estim.readers.tables.roles import letters_of
+from estim.readers.tables.roles import letters_of, numbers
 from estim.readers.tables.table import PART, Table, folded
 
 # The column that says which file or sheet a row is from.
@@ -81,11 +81,12 @@ def combine_columns(table: Table, columns: Sequence[str]) -> str:
     return header
 
 
-def melt(table: Table, columns: Mapping[str, int], key: str, value: str) -> None:
+def melt(table: Table, columns: Mapping[str, int | str], key: str, value: str) -> None:
     """Give each cell of some columns a row, with the number of the row that it was in. The cell
     gets the role `value`, and what its column stands for gets the role `key`. Of the other columns,
-    only those with a role or a unit stay."""
-    kept = [*table.given.values(), *table.matching("units?")]
+    only those with a role or with words stay."""
+    others = [name for name in table.unused() if name not in (*columns, key, value)]
+    kept = [*table.given.values(), *(name for name in others if not numbers(table.frame[name]))]
     rows = np.repeat(np.arange(len(table.frame)), len(columns))
     cells = categorical(*table.distinct_cells(list(columns)))
     keys = np.tile(list(map(str, columns.values())), len(table.frame))
@@ -115,11 +116,9 @@ def join_traits(table: Table, traits: Table) -> None:
     keys, known = distinct_texts(pd.Series(categorical(keys, whole_names(known))))
     found = pd.Index(known).get_indexer(pd.Index(whole_names(names)))
     if (found < 0).all():
-        raise InputError(
-            f"{traits.source} has none of the animals of {table.source}: it has "
-            f"{quoted(known, 3)}, and not {quoted(names, 3)}. Name its column with traits = "
-            '{ file = "...", columns = { animal = "..." } }.'
-        )
+        text = f"{traits.source} has none of the animals of {table.source}, such as"
+        text += f" {quoted(names, 2)}, but {quoted(known, 2)}. Name its column with traits ="
+        raise InputError(text + ' { file = "...", columns = { animal = "..." } }.')
     if lacking := [name for name, at in zip(names, found, strict=True) if at < 0 and name]:
         text = f"{traits.source} has no row for {counted(len(lacking), 'animal')}"
         advice = "They stay in the data without traits; check for a misread mark or lost zeros."
@@ -194,11 +193,9 @@ def _common_headers(parts: list[Table]) -> tuple[dict[str, str], list[dict[str, 
             if len(headers) == 1 and headers[0] not in names.values():
                 names[common] = headers[0]
             elif needed and not headers and (is_named or any(strict)):
-                raise InputError(
-                    f'{part.source} has no column for the {role}, which is "{common}" in another '
-                    "file. Add one, or name it: "
-                    f'{{ file = "...", columns = {{ {role} = "..." }} }}.'
-                )
+                text = f'{part.source} has no column for the {role}, "{common}" in another file.'
+                keys = f'{{ file = "...", columns = {{ {role} = "..." }} }}'
+                raise InputError(f"{text} Add one, or name it: {keys}.")
         if is_named:
             given[role] = common
     in_order = []

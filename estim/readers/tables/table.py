@@ -1,7 +1,7 @@
 """A table with a header: the column that plays each role, and the rows that are kept."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.messages import InputError, choices, counted, listed
 from estim.notes import Caution, Note
+from estim.readers.tables import numbers
 from estim.readers.tables.findings import Choice, Finding, Review, about_file, quoted, refusal
 from estim.readers.tables.grid import as_text
-from estim.readers.tables.numbers import distinct_texts, is_missing, state_names, to_numbers
+from estim.readers.tables.numbers import distinct_texts, is_missing, state_names
 from estim.readers.tables.roles import Role, anything, dates, fitting, letters_of
 
 # In the index of a table made of several parts, each part starts at a multiple of this.
@@ -203,10 +204,10 @@ class Table:
 
     def name_rows(self, rows: Any) -> str:
         """Name the first few of some rows: "rows 3, 4, 9"."""
-        numbers = self.frame.index[rows].unique()
+        labels = self.frame.index[rows].unique()
         phrases = []
-        for part in (parts := np.unique(numbers // PART))[:3]:
-            within = numbers[numbers // PART == part] % PART
+        for part in (parts := np.unique(labels // PART))[:3]:
+            within = labels[labels // PART == part] % PART
             of_file = f" of {self.parts[part]}" if len(self.parts) > 1 else ""
             phrases.append(f"{'rows' if len(within) > 1 else 'row'} {listed(within, 5)}{of_file}")
         return "; ".join(phrases) + ("; and others" if len(parts) > 3 else "")
@@ -233,16 +234,34 @@ class Table:
                 finding = finding._replace(remedies=[choice])
             raise refusal(finding)
 
-    def refuse_animals(self, wrong: Bools, fault: str) -> None:
-        """Refuse the animals of some rows. Within `with table.review:`, the error waits."""
-        if wrong.any():
-            column = self.given.get("animal")
-            who = f'animal "{self.frame[column].iloc[wrong.argmax()]}"' if column else "the animal"
-            self.review.refuse(self._wrong_rows(wrong, f"{who} {fault}.", None, column))
+    def hold_rows(self, wrong: Any, fault: str, column: str | None, *remedies: Choice) -> None:
+        """Refuse some rows, given as a mask or as positions. Within `with table.review:` the error
+        waits, and the caller goes on."""
+        if len(self.frame.index[wrong]):
+            finding = self._wrong_rows(wrong, fault, column, column or self.given.get("animal"))
+            self.review.refuse(finding._replace(remedies=remedies))
 
-    def _wrong_rows(self, rows: Bools, fault: str, column: str | None, shown: Any) -> Finding:
+    def refuse_animals(self, wrong: Bools, fault: str) -> None:
+        column = self.given.get("animal")
+        if wrong.any():
+            who = f'animal "{self.frame[column].iloc[wrong.argmax()]}"' if column else "the animal"
+            self.hold_rows(wrong, f"{who} {fault}.", None)
+
+    def series_among(self, times: Ints, rows: Any = slice(None)) -> dict[str, Choice]:
+        """The columns, such as a station or a colony, within which hardly any of the `times` of
+        some rows is repeated. Each has the choice that keeps its commonest value."""
+        found, cells = {}, self.frame.iloc[rows]
+        repeats = pd.Index(times).duplicated().sum()
+        for name in self.unused():
+            left = cells[[name]].assign(at=times).duplicated().sum()
+            if left < 0.02 * repeats and cells[name].nunique() <= len(cells) / 4:
+                commonest = [cells[name].mode()[0]]
+                found[name] = self.selecting(f'To keep one "{name}"', "where", name, commonest)
+        return found
+
+    def _wrong_rows(self, rows: Any, fault: str, column: str | None, shown: Any) -> Finding:
         """The first row with its fault, and then the others with their cells in `shown`."""
-        first, *others = np.flatnonzero(rows).tolist()
+        first, *others = np.arange(len(self.frame))[rows].tolist()
         text, labels = f"{self.place(first, column)}: {fault}", self.row_labels(others)
         if shown:
             pairs = zip(labels, self.frame[shown].iloc[others], strict=True)
@@ -279,17 +298,19 @@ class Table:
         return distinct_texts(pd.Series(self.frame[list(columns)].to_numpy(dtype=object).ravel()))
 
     def numbers(self, column: str, cells: "pd.Series[str] | None" = None) -> Floats:
+        """The rows of each file are read apart, since each may have a decimal mark of its own."""
+        texts = self.frame[column] if cells is None else cells
+
         def of_rows(rows: Ints) -> Floats:
-            texts = (self.frame[column] if cells is None else cells).iloc[rows]
-            return to_numbers(texts, lambda position: self.place(rows[position], column))
+            return numbers.to_numbers(texts.iloc[rows], lambda at: self.place(rows[at], column))
 
-        return self.by_part(of_rows)
-
-    def by_part(self, read: Callable[[Ints], Floats]) -> Floats:
-        """Read the rows of each file apart, since each may have a decimal mark of its own."""
-        rows = np.arange(len(self.frame))
-        parts = np.split(rows, np.flatnonzero(np.diff(self.part_of_rows)) + 1)
-        return np.concatenate([read(part) for part in parts])
+        parts = np.split(np.arange(len(texts)), np.flatnonzero(np.diff(self.part_of_rows)) + 1)
+        try:
+            return np.concatenate([of_rows(part) for part in parts])
+        except InputError:  # That names one cell, and there may be more.
+            wrong = ~numbers.by_text(texts, numbers.is_number) & ~is_missing(texts)
+            self.refuse_cells(wrong, column, "is not a number. Correct it, or leave it empty.")
+            raise
 
     def whole_numbers(self, column: str, *, least: int, most: int = 10**9) -> Ints:
         values = self.numbers(column)

@@ -47,6 +47,7 @@ ROLES = {
         rf"(({_EXTRA})_)*({_RAIN})(_({_EXTRA}|0_1|tenths))*|p_mm",
         r"mm|annual|total",
         with_word(rf"{_RAIN}|rainfall\w*|prec|precip[a-z]*|prectot[a-z]*", unless=_NOT_RAIN),
+        roles.mostly(re.compile(r"[-−]?[.,]?[0-9]").match),
     ),
     "days": Role(
         r"dapr|period_over_which\w*|(n_|no_|number_)?(of_)?days(_(covered|accumulated|measured))?"

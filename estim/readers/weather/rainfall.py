@@ -103,8 +103,9 @@ def read_rainfall(
         table.source = table.review.source = table.parts[0] = dly_name
     amounts = read_amounts(table, day_first)
     dated_by = table.given.get("date") or table.given["year"]
-    check_years(table, dated_by, amounts.dates.year, serious=False)
-    amounts, resolution, stated = in_mm(table, amounts, unit, missing, cumulative, max_missing)
+    with table.review:
+        check_years(table, dated_by, amounts.dates.year, serious=False)
+        amounts, resolution, stated = in_mm(table, amounts, unit, missing, cumulative, max_missing)
     parts = {}
     if resolution != YEARLY:
         months = _by_month(table, amounts, resolution)

@@ -25,6 +25,8 @@ _BY_READING = ("values", "rows", "seconds", "days", "lacking")
 _TRACES = ("t", "tr", "trace", "traza", "ip")
 
 MM_IN = {"mm": 1.0, "0.1 mm": 0.1, "cm": 10.0, "m": 1000.0, "in": 25.4}
+# NOAA writes these with 0, 1 and 2 decimals.
+_GHCN_UNITS = ("0.1 mm", "mm", "in")
 _END = r"(?![^\W_]|[ _.]+(?!per[ _]|day|hr?\b)[^\W_])"
 # "in" and "m" are also a word and an altitude: "Rain in Kirindy", "Rain at 900 m".
 _SPELLINGS = {
@@ -104,9 +106,9 @@ def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
     if table.matching("frshtt") and simplify(headers[0]) == "prcp":  # GSOD is in inches.
         headers = [f"{header} (in)" for header in headers]
     if given is None and simplify(headers[0]) == "prcp" and table.matching("station"):
-        is_whole = not np.any(amounts.values % 1 > 0)
-        units = ["0.1 mm"] if is_whole else ["mm", "in"]
-        others = [Choice(f"If it is in {one}", {"unit": one}, is_whole) for one in units]
+        decimals = sum(np.any(np.round(amounts.values * scale, 6) % 1 > 0) for scale in (1, 10))
+        units = sorted(_GHCN_UNITS, key=lambda one: one != _GHCN_UNITS[decimals])
+        others = [Choice(f"If it is in {one}", {"unit": one}, True) for one in units]
         text = f"{table.source} is a GHCN export, whose unit the file does not state."
         raise refusal(Finding("", [], text, others))
     elsewhere = None if given or all(map(_stated, headers)) else _stated_elsewhere(table)
@@ -152,10 +154,8 @@ def _stated_elsewhere(table: Table) -> tuple[str, float] | None:
     texts += [match[1] for title in titles for match in _UNIT_IN_TITLE.finditer(title)]
     units = set(filter(None, map(_stated, texts)))
     if len(units) > 1:
-        raise InputError(
-            f"{table.source} names several units: {listed(sorted(name for name, _ in units))}. Say "
-            'which is that of the rain, as in unit = "mm", and give all rows in it.'
-        )
+        text = f"{table.source} names several units: {listed(sorted(name for name, _ in units))}."
+        raise InputError(f'{text} Give all the rain in one, and name it, as in unit = "mm".')
     return units.pop() if units else None
 
 
@@ -200,9 +200,11 @@ def in_mm(
     mm = amounts.values * stated.mm * _durations(table, amounts, resolution, stated)
     too_much = mm > _WORLD_RECORDS[limits] * np.sqrt(np.fmax(amounts.days, 1))
     for wrong, fault in ((mm < 0, "is negative"), (too_much, "is more than was ever measured")):
-        value, year = f"{written[wrong.argmax()]:g}", amounts.dates.year[wrong.argmax()]
-        advice = f"Correct it or the unit, or if it is a code add missing = [{value}]."
-        _refuse(table, amounts, wrong, f"the rain in {year}, {value}, {fault}. {advice}")
+        codes = [int(n) if n % 1 == 0 else n for n in np.unique(written[wrong]).tolist()]
+        as_codes, at = Choice("If it is a code", {"missing": [*missing, *codes]}), wrong.argmax()
+        fault = f"the rain in {amounts.dates.year[at]}, {written[at]:g}, {fault}."
+        _refuse(table, amounts, wrong, f"{fault} Correct it or the unit.", as_codes)
+        mm[wrong] = np.nan
     if np.isnan(mm).all():
         raise InputError(f"{table.source} has no rain at all. Check the columns being read.")
     amounts = amounts._replace(values=mm)
@@ -214,9 +216,9 @@ def in_mm(
     return amounts, limits, stated
 
 
-def _refuse(table: Table, amounts: Amounts, wrong: Bools, fault: str) -> None:
-    if wrong.any():
-        raise InputError(f"{table.place(amounts.rows[wrong.argmax()], amounts.header)}: {fault}")
+def _refuse(table: Table, amounts: Amounts, wrong: Bools, fault: str, *remedies: Choice) -> None:
+    """The error waits for the other findings of the file."""
+    table.hold_rows(amounts.rows[wrong], fault, amounts.header, *remedies)
 
 
 def _on_real_days(table: Table, amounts: Amounts) -> Amounts:
@@ -268,12 +270,12 @@ def _without_repeats(table: Table, amounts: Amounts, resolution: int) -> Amounts
         at = int(clash.argmax())
         unit = ("year", "month", "day", "time")[resolution]
         when = "-".join(f"{part[at]:02d}" for part in amounts.dates[: resolution + 1])
-        raise InputError(
-            f"{table.place(amounts.rows[at])}: the {unit} {when} appears again, with other rain "
-            f"than in {table.name_rows([amounts.rows[at - 1]])}. Give one total for each {unit}: "
-            "remove the wrong one, pick one station with where, or name the month, day, date or "
-            "time column."
-        )
+        stations = list(table.series_among(moments, amounts.rows).values())
+        fault = f"the {unit} {when} appears again, with other rain than in "
+        fault += f"{table.name_rows([amounts.rows[at - 1]])}. Give one total for each {unit}"
+        fault += "." if stations else ", pick one station with where, or name the column of times."
+        _refuse(table, amounts, clash, fault, *stations)
+        return amounts.take(~again)
     if copies.any():
         rows = table.name_rows(np.unique(amounts.rows[copies]))
         text = f"{counted(copies.sum(), 'reading')} with the date and the rain of an earlier one"
@@ -415,12 +417,9 @@ def _with_dry_days(table: Table, amounts: Amounts, max_missing: float) -> Amount
         return amounts
     if listed_share >= 1 - max_missing and not table.review.accepts("dry days"):
         return amounts
-    text = (
-        f"only {listed_share:.0%} of the days from {day_label(days.min())} to "
-        f"{day_label(days.max())} have a row, and hardly any is dry. The others can be read as "
-        "dry, but only if the gauge was working on all of them."
-    )
-    remedy = "If it was not, give the days that it worked, with 0 for the dry ones."
+    text = f"only {listed_share:.0%} of the days from {day_label(days.min())} to"
+    text += f" {day_label(days.max())} have a row, and hardly any is dry. The others may have been."
+    remedy = "If the gauge did not work on all, give the days that it did, with 0 for the dry ones."
     table.doubt("dry days", [], text, remedy, serious=True)
     filled = _every_day(amounts, days.min())
     in_listed_years = np.isin(filled.dates.year, amounts.dates.year)
