@@ -21,11 +21,12 @@ _PUBLIC = {
     "HasCoefficients": "coefficients covariance contrast propagate",
     "Ranked": "table best",
     "Fit": """survival transition resighting assignment transience class_share recovery fidelity
-        emigration neg2loglik parameters aic aicc qaic qaicc c_hat converged rates design
-        year_effects process_variance brownie_f predict probability most_likely_path simulate
-        likelihood_ratio_test bootstrap_c_hat""",
+        emigration entry initial_stage jolly_seber neg2loglik parameters aic aicc qaic qaicc c_hat
+        converged rates design year_effects process_variance brownie_f predict probability
+        most_likely_path simulate likelihood_ratio_test bootstrap_c_hat""",
     "ModelSet": """criterion sample_size cut_off c_hat goodness_of_fit rates effects covariate_tests
-        likelihood_ratio_tests analysis_of_deviance process_variance predict with_c_hat""",
+        likelihood_ratio_tests analysis_of_deviance process_variance predict with_c_hat
+        jolly_seber""",
     "GoodnessOfFit": "table by_occasion chi2 df p effective_df effective_p c_hat explained",
     "Bootstrap": "c_hat p",
     "BirthFit": """formula distribution neg2loglik parameters aic dispersion rates design

@@ -67,6 +67,8 @@ def fit_models(
     recovery: Formulas = None,
     fidelity: Formulas = None,
     emigration: Formulas = None,
+    entry: Formulas = None,
+    initial_stage: Formulas = None,
     fixed: Iterable[Mapping[str, Any]] = (),
     uncertain: Uncertain | None = None,
     unobservable: Sequence[Any] = (),
@@ -109,6 +111,11 @@ def fit_models(
     emigration
         For a robust design, formulas for the chance of being away during the next session: "~ 1"
         (the default) if that is random, and "~ away" if it depends on having been away.
+    entry, initial_stage
+        Formulas for `entry` make the models Jolly–Seber's, which explain the first captures too:
+        see `jolly_seber` of the result. They are for the log of the animals that enter in an
+        interval, for each that was there at the start. With several stages, `initial_stage` is for
+        the shares of the stages on the first occasion, by default the same in every group.
     fixed
         Rows of `rate` and `value`, narrowed by `state`, `to`, `time` and `group`.
     uncertain
@@ -159,7 +166,7 @@ def fit_models(
     data, formulas = _histories(histories), {rate: arguments[rate] for rate in RATES}
     yearly = _covariates(yearly, counts, formulas.values(), [trait.name for trait in data.traits])
     states: dict[str, Any] = {"fixed": fixed, "uncertain": uncertain, "unobservable": unobservable}
-    states |= {"transients": transients, "classes": classes}
+    states |= {"transients": transients, "classes": classes, "with_entry": entry is not None}
     setting = model_data(data, life_cycle, rainfall=rain, yearly=yearly, **states)
     check_model_count(formulas)
     say_if_slow(setting)

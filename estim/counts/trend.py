@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy
-from scipy.special import ndtr
 
 from estim.arguments import checked
 from estim.arrays import Floats
@@ -23,7 +22,7 @@ from estim.data.counts import Counts
 from estim.data.earlier import until
 from estim.data.encounters import SHORT_UNITS
 from estim.display import Plotted, Shown
-from estim.inference.estimates import Z95, Quantity, bands, quantity_table, spread
+from estim.inference.estimates import Z95, Quantity, bands, p_of_ratio, quantity_table, spread
 from estim.messages import InputError, listed, p_value, whole_number
 from estim.notes import Caution, Note, announce
 from estim.recording import recorded
@@ -294,11 +293,7 @@ class Agreement(Shown, Plotted):
         self.trend, self.counted = trend, trend.growth
         self.implied = Quantity(yearly[0], low=yearly[1], high=yearly[2])
         self.difference = self.counted.estimate - self.implied.estimate
-        # Each error is taken from the half of its interval that faces the other estimate.
-        lower, upper = sorted((self.counted, self.implied), key=float)
-        margins = np.nan_to_num(np.log([lower.high / lower.estimate, upper.estimate / upper.low]))
-        se = np.linalg.norm(margins / Z95)
-        self.p = float(2 * ndtr(-np.log(upper.estimate / lower.estimate) / se))
+        self.p = p_of_ratio(self.counted, self.implied)
         self.agree = self.p >= _LEVEL
         if not self.agree:
             fields = {"verdict": self.headline(), "causes": self._causes()}

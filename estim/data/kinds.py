@@ -110,7 +110,11 @@ class Kind:
         """Why its models lack a rate that only some kinds have; None if they have it."""
         if rate in self.rates:
             return None
-        wanted = " or ".join(f'"{kind.name}"' for kind in KINDS.values() if rate in kind.rates)
+        wanted = " or ".join(f'"{name}"' for name in KINDS_OF_FILES if rate in KINDS[name].rates)
+        if not wanted:
+            return (
+                "It belongs to Jolly–Seber models, which need live recaptures and an entry formula."
+            )
         return f"The histories are {self.words}, and this rate needs kind = {wanted}."
 
     @property
@@ -414,7 +418,7 @@ class InSessions(Kind):
 
 class Recaptures(Resighted):
     name, words = "recaptures", "live recaptures"
-    rates = ("survival", "transition", "resighting")
+    rates: ClassVar[tuple[str, ...]] = ("survival", "transition", "resighting")
     offers = tuple(_REFUSALS)
     model, citation = "multistate Arnason–Schwarz model", "Schwarz et al. 1993"
     fit_test = "The contingency tests of {work}"
@@ -423,6 +427,24 @@ class Recaptures(Resighted):
         if stages == 1:
             return "Cormack–Jolly–Seber model", cite("Lebreton et al. 1992")
         return super().named_model(stages, cite)
+
+
+class JollySeber(Recaptures):
+    """Live recaptures whose first captures are data too. A formula for `entry` makes them so."""
+
+    name, words = "jolly_seber", "live recaptures with entry"
+    rates = (*Recaptures.rates, "entry")
+    remedies = ()  # Each needs the past of animals that are not marked yet.
+    sample_unit = "capture"
+    sampling_assumptions = ("Unmarked animals are found, and survive, as marked ones do.",)
+
+    def named_model(self, stages: int, cite: Cite) -> tuple[str, str]:
+        if stages == 1:
+            return "Jolly–Seber model", cite("Schwarz and Arnason 1996")
+        return "multistate Jolly–Seber model", cite("Dupuis and Schwarz 2007")
+
+    def sample_size(self) -> int:
+        return int(self.data.counts @ (self.data.codes > 0).sum(axis=1))
 
 
 class KnownFates(Followed):
@@ -564,5 +586,6 @@ class Robust(InSessions, Resighted):
 
 KINDS: dict[str, type[Kind]] = {
     kind.name: kind
-    for kind in (Recaptures, KnownFates, Recoveries, LiveDead, Lives, Closed, Robust)
+    for kind in (Recaptures, KnownFates, Recoveries, LiveDead, Lives, Closed, Robust, JollySeber)
 }
+KINDS_OF_FILES = [name for name in KINDS if name != JollySeber.name]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from estim.arrays import Floats
 from estim.members import OffersMembers
@@ -85,6 +85,15 @@ def logit_limits(logit: ArrayLike, se: ArrayLike) -> tuple[Floats, Floats]:
     """Wald limits of a probability, from its logit and the standard error of that logit."""
     margin = Z95 * np.asarray(se)
     return expit(np.asarray(logit) - margin), expit(np.asarray(logit) + margin)
+
+
+def p_of_ratio(one: Quantity, other: Quantity) -> float:
+    """The p of a normal test that two independent, positive quantities have the same log. Each
+    error is taken from the half of its interval that faces the other estimate."""
+    lower, upper = sorted((one, other), key=float)
+    margins = np.nan_to_num(np.log([lower.high / lower.estimate, upper.estimate / upper.low]))
+    se = np.linalg.norm(margins / Z95)
+    return float(2 * ndtr(-np.log(upper.estimate / lower.estimate) / se))
 
 
 def spread(draws: Floats) -> tuple[Floats, Floats, Floats]:

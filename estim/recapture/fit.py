@@ -9,7 +9,7 @@ import pandas as pd
 
 from estim.arguments import checked
 from estim.data.histories import Histories
-from estim.display import Plotted, Shown
+from estim.display import Plotted, Shown, TableResult
 from estim.inference.coefficients import Coefficients, HasCoefficients
 from estim.inference.estimates import DEFAULT_SEED
 from estim.inference.parallel import Workers, one_thread
@@ -20,6 +20,7 @@ from estim.recapture.checks import DEFAULT_REPLICATES, Bootstrap, bootstrap
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import LABELS, Cases
 from estim.recapture.estimates.coefficients import coefficients_of, design_matrix
+from estim.recapture.estimates.jolly_seber import jolly_seber
 from estim.recapture.estimates.prediction import Solution
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import DERIVED, NUMBERS, RateTable, trimmed
@@ -27,6 +28,7 @@ from estim.recapture.fitting.mixed import sds_with_limits, year_process
 from estim.recapture.fitting.optimise import Optimum
 from estim.recapture.likelihood import Model
 from estim.recapture.paths import HiddenMarkovChains, History, typed_history
+from estim.recording import as_member
 
 # Profile intervals times the size of the likelihood: this much takes some seconds.
 _QUICK_WORK = 2_000_000
@@ -43,11 +45,11 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
     Attributes
     ----------
     survival, transition, resighting, assignment, transience, class_share, recovery, fidelity
-        The formulas as typed, as is `emigration`. `transition` is None when no state has a choice
-        of moves, and any other when the model lacks that rate.
+        The formulas as typed, as are `emigration`, `entry` and `initial_stage`. `transition` is
+        None when no state has a choice of moves, and any other when the model lacks that rate.
     neg2loglik
-        −2 log-likelihood, conditional on first capture and without the multinomial constant.
-        Random years are integrated out by Laplace's approximation.
+        −2 log-likelihood, conditional on first capture, or with an `entry` on being caught at all.
+        It has no multinomial constant. Random years are integrated out by Laplace's approximation.
     parameters
         The number of parameters that the model and the releases can identify. The SD of a series
         of random years counts as one.
@@ -130,6 +132,12 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
         """For dead recoveries, Brownie's f = r(1 − S): the chance that an animal alive at the start
         of an interval is reported dead in it. The table is empty for other data."""
         return self.derived().get("brownie_f", pd.DataFrame(columns=pd.Index([*LABELS, *NUMBERS])))
+
+    @cached_property
+    def jolly_seber(self) -> TableResult | None:
+        """With an `entry`, the superpopulation, entries, abundance, seniority, recruitment and
+        realised growth, by time and group. It is None for other models."""
+        return as_member(jolly_seber([(self, 1.0)], [self]), "jolly_seber", self)
 
     def derived(self) -> dict[str, pd.DataFrame]:
         """The tables that only this kind of histories has, by name."""
@@ -275,7 +283,8 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
         if not comparison.same_data(simple.model.setting, rich.model.setting):
             raise InputError(
                 f"{both} differ in their histories, life cycle, fixed rates, transients or "
-                "classes, so their likelihoods cannot be compared. Fit them in one call."
+                "classes, or only one has an entry. Their likelihoods cannot be compared. Fit them "
+                "in one call."
             )
         if self.c_hat != other.c_hat:
             raise InputError(f"{both} have different values of c_hat. Give them the same.")

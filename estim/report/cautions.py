@@ -33,7 +33,7 @@ SERIOUSNESS = {
     "the answer is probably biased": "first_year_twice first_year_not_counted "
     "fitted_births_not_used males_projected sex_as_number counts_disagree sources_conflict "
     "remedy_fits_better remedy_fits_no_better test_fails structural_misfit predictions_fail "
-    "hindcast_missed counts_taken_as_mature "
+    "realised_growth_differs steady_entries hindcast_missed counts_taken_as_mature "
     "unsustainable_quota enough_without_quota yield_too_high "
     "mothers_without_births fitted_births_with_by "
     "brood_for_every_animal arbitrary_split rate_borrowed stage_never_seen models_left_out "
@@ -48,7 +48,7 @@ SERIOUSNESS = {
     "loo_unreliable predictions_extrapolated extrapolated_scenarios not_linear "
     "extinctions_blur_variance plan_not_projected rain_series_short rain_differenced_unweighted "
     "hindcast_not_converged hindcast_movers "
-    "hindcast_of_given_rates curve_falls_to_zero",
+    "hindcast_of_given_rates curve_falls_to_zero no_superpopulation",
 }
 
 # Remarks which say that a check was not made, so that its silence is no comfort.

@@ -43,6 +43,10 @@ _REFERENCES = {
         "The population dynamics and conservation of primate populations. Conservation "
         "Biology 3: 362–380."
     ),
+    "Dupuis and Schwarz 2007": (
+        "A Bayesian approach to the multistate Jolly–Seber capture–recapture model. Biometrics 63: "
+        "1015–1022."
+    ),
     "Fujiwara and Caswell 2002": (
         "Estimating population projection matrices from multi-stage mark–recapture data. Ecology "
         "83: 3257–3265."
@@ -65,9 +69,17 @@ _REFERENCES = {
         "Modeling survival and testing biological hypotheses using marked animals. Ecological "
         "Monographs 62: 67–118."
     ),
+    "Link and Barker 2005": (
+        "Modeling association among demographic parameters in analysis of open population "
+        "capture–recapture data. Biometrics 61: 46–54."
+    ),
     "Pledger et al. 2003": (
         "Open capture–recapture models with heterogeneity: I. Cormack–Jolly–Seber model. "
         "Biometrics 59: 786–794."
+    ),
+    "Pradel 1996": (
+        "Utilization of capture–mark–recapture for the study of recruitment and population growth "
+        "rate. Biometrics 52: 703–709."
     ),
     "Pradel 2005": (
         "Multievent: an extension of multistate capture–recapture models to uncertain states. "
@@ -80,6 +92,10 @@ _REFERENCES = {
     "Pradel et al. 2003": (
         "A proposal for a goodness-of-fit test to the Arnason–Schwarz multisite capture–recapture "
         "model. Biometrics 59: 43–53."
+    ),
+    "Schwarz and Arnason 1996": (
+        "A general methodology for the analysis of capture–recapture experiments in open "
+        "populations. Biometrics 52: 860–873."
     ),
     "Schwarz et al. 1993": (
         "Estimating migration rates using tag-recovery data. Biometrics 49: 177–193."

@@ -40,6 +40,7 @@ from estim.report.sections.bayes import BayesReport
 from estim.report.sections.births import BirthsReport
 from estim.report.sections.comparisons import DisappearancesReport, RemedyReport
 from estim.report.sections.histories import HistoriesReport
+from estim.report.sections.jolly_seber import JollySeberReport
 from estim.report.sections.models import ModelsReport
 from estim.report.sections.numbers import NumbersReport
 from estim.report.sections.population import PopulationReport
@@ -56,6 +57,7 @@ SECTIONS: tuple[type[Section], ...] = (
     ModelsReport,
     RemedyReport,
     DisappearancesReport,
+    JollySeberReport,
     BirthsReport,
     RainfallReport,
     TroopsReport,

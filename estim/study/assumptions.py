@@ -357,8 +357,8 @@ def _kind(_: str, results: Results) -> str:
 def _scope(results: Results) -> Iterator[str]:
     """What the results assume although no key says so."""
     populations = [forecast.population for forecast in results.populations.values()]
-    if results.histories:
-        yield from results.histories.about.sampling_assumptions
+    if results.models:
+        yield from results.models.setting.histories.about.sampling_assumptions
     if results.numbers and results.numbers.abundance:
         yield "For abundance, unmarked animals are found as readily as marked ones."
     if results.numbers and results.numbers.trend:

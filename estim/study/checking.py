@@ -108,6 +108,7 @@ def _study_readings(path: Path) -> Iterator[tuple[str, Shown, Sequence[str]]]:
         options = models.arguments(ModelData) | {
             "rainfall": inputs.rainfall,
             "yearly": inputs.yearly,
+            "with_entry": models.entry is not None,
         }
         setting = model_data(inputs.histories, inputs.cycle, **options)
         check_model_count({name: getattr(models, name) for name in RATES})

@@ -25,6 +25,7 @@ from estim.report.sections.bayes import BayesReport
 from estim.report.sections.births import BirthsReport
 from estim.report.sections.comparisons import DisappearancesReport, RemedyReport, SideBySide
 from estim.report.sections.histories import HistoriesReport
+from estim.report.sections.jolly_seber import JollySeberReport
 from estim.report.sections.models import ModelsReport
 from estim.report.sections.numbers import NumbersReport
 from estim.report.sections.rainfall import RainfallReport
@@ -117,6 +118,8 @@ class _Analysis:
             self._hindcast(hindcaster)
         if results.models:
             self._compare_with_other_fits(results.models, forecaster)
+            if figures := results.models.jolly_seber:
+                results.add(JollySeberReport(figures, results.populations))
         if study.bayes:
             bayes = self._sample(study.bayes)
             bayes.projections = forecaster.of_posteriors(bayes)

@@ -22,6 +22,7 @@ NAMES = (
     "command",
     "geese",
     "covariate",
+    "jolly_seber",
     "random_years",
     "remedies",
     "hoopoe",

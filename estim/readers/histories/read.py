@@ -9,7 +9,7 @@ from typing import Any
 
 from estim.arguments import checked
 from estim.data.histories import Histories
-from estim.data.kinds import KINDS, InSessions, WithDeaths
+from estim.data.kinds import KINDS, KINDS_OF_FILES, InSessions, WithDeaths
 from estim.messages import InputError, listed, one_of
 from estim.notes import Caution, Note, announce
 from estim.readers.histories import biographies, death_tables, history_tables
@@ -201,7 +201,7 @@ def read_histories(
     given = {name: value for name, value in locals().items() if value is not None}
     del given["source"]
     if kind is not None:
-        one_of(kind, "kind", KINDS)
+        one_of(kind, "kind", KINDS_OF_FILES)
     if kind == "biographies":
         histories = _from_biographies(source, given)
     elif path := _file_of_strings(source):

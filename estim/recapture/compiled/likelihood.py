@@ -1,10 +1,10 @@
-"""The deviance of any model, conditional on first capture, with its exact gradient.
+"""The deviance of any model, with its exact gradient.
 
-The link turns coefficients into rates, one of three likelihoods turns those into the probability of
+The link turns coefficients into rates, one of four likelihoods turns those into the probability of
 the data, and the derivatives that come back are passed on to the coefficients. `hidden_markov`
 serves every model of encounters. `arnason_schwarz` is the quick path for those with nothing hidden
-but the stage, and `exposure` is for animals that are followed. Each is compiled only when it is
-first needed.
+but the stage, `jolly_seber` adds the first captures to that, and `exposure` is for animals that are
+followed. Each is compiled only when it is first needed.
 """
 
 from functools import partial
@@ -15,13 +15,19 @@ import numpy as np
 from estim.arrays import Floats
 from estim.kernels import borrowing, by_type, inner, kernel
 from estim.lanes import WIDTH, LaneArray, read_lane, write_lane, zeros
-from estim.recapture.compiled import arnason_schwarz, exposure, hidden_markov
+from estim.recapture.compiled import arnason_schwarz, exposure, hidden_markov, jolly_seber
 from estim.recapture.compiled.arnason_schwarz import ArnasonSchwarz
 from estim.recapture.compiled.exposure import Exposures
 from estim.recapture.compiled.hidden_markov import HiddenMarkov
+from estim.recapture.compiled.jolly_seber import JollySeber
 from estim.recapture.compiled.links import Link, add_gradient, fill_probabilities
 
-_MODULES = {ArnasonSchwarz: arnason_schwarz, HiddenMarkov: hidden_markov, Exposures: exposure}
+_MODULES = {
+    ArnasonSchwarz: arnason_schwarz,
+    HiddenMarkov: hidden_markov,
+    Exposures: exposure,
+    JollySeber: jolly_seber,
+}
 _make_scratch = by_type({kind: m.make_scratch for kind, m in _MODULES.items()})
 _log_likelihood = by_type({kind: m.log_likelihood for kind, m in _MODULES.items()}, borrows=True)
 
@@ -34,7 +40,7 @@ class Layout(NamedTuple):
     """
 
     link: Link
-    structure: ArnasonSchwarz | HiddenMarkov | Exposures
+    structure: ArnasonSchwarz | HiddenMarkov | Exposures | JollySeber
     precision: Floats
 
 

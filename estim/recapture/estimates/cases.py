@@ -60,11 +60,14 @@ class Cases:
         """The `labels` of all the cases."""
         return self.labels(self.frame)
 
-    def labels(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints, Ints]:
+    def labels(
+        self, frame: pd.DataFrame, *, relative: bool = False
+    ) -> tuple[pd.DataFrame, Ints, Ints]:
         """A row for each outcome worth showing in each of some contexts. Returns the labels, the
-        context of each row, and its position among all the (context, outcome) pairs."""
+        context of each row, and its position among all the (context, outcome) pairs. A rate that
+        is `relative` has rows only if that is asked for."""
         outcomes, setting, rate = self.design.outcomes, self.design.setting, self.design.rate
-        shown = shown_outcomes(self.design)
+        shown = outcomes.named if relative else shown_outcomes(self.design)
         outcome = np.repeat(np.flatnonzero(shown), len(frame))
         context = np.tile(np.arange(len(frame)), shown.sum())
         if "previous" in self.hidden:
@@ -99,6 +102,8 @@ class Cases:
 def shown_outcomes(design: Design) -> Bools:
     """Tables leave out deaths and misses, and outcomes that are a matter of course."""
     outcomes = design.outcomes
+    if design.rate.relative:
+        return np.zeros(len(outcomes.state), dtype=bool)
     if not design.rate.projected or len(design.setting.cycle.stages) == 1:
         return outcomes.named & (np.diff(outcomes.starts)[outcomes.state] > 1)
     return outcomes.named

@@ -58,7 +58,7 @@ def design_matrix(design: Design) -> pd.DataFrame:
     """A row for each distinct logit that the data inform, in the order of the table of rates."""
     design = without_effects(design)
     cases, frame = Cases.of(design), design.contexts.frame
-    labels, context, pair = cases.labels(frame)
+    labels, context, pair = cases.labels(frame, relative=design.rate.relative)
     labels = labels.drop(columns="rate").assign(
         **{name: frame[name].to_numpy()[context] for name in cases.means}
     )

@@ -7,6 +7,7 @@ from estim.lifecycle import LifeCycle
 from estim.recapture.kinds.base import KindData
 from estim.recapture.kinds.encounters import LiveDeadData, RecaptureData, RecoveryData
 from estim.recapture.kinds.followed import BiographyData, KnownFateData
+from estim.recapture.kinds.jolly_seber import JollySeberData
 from estim.recapture.kinds.sessions import ClosedData, RobustData
 
 KIND_DATA: dict[str, type[KindData]] = {
@@ -17,11 +18,18 @@ KIND_DATA: dict[str, type[KindData]] = {
     "biographies": BiographyData,
     "closed": ClosedData,
     "robust": RobustData,
+    "jolly_seber": JollySeberData,
 }
 
 
 def model_data(
-    histories: Histories, life_cycle: LifeCycle | None = None, **options: Any
+    histories: Histories,
+    life_cycle: LifeCycle | None = None,
+    *,
+    with_entry: bool = False,
+    **options: Any,
 ) -> KindData:
-    """Check some histories for modelling. The `options` are those of `ModelData`."""
-    return KIND_DATA[histories.kind](histories, life_cycle, **options)
+    """Check some histories for modelling. The `options` are those of `ModelData`. Models
+    `with_entry` take live recaptures as another kind, whose first captures are data too."""
+    kind = "jolly_seber" if with_entry and histories.kind == "recaptures" else histories.kind
+    return KIND_DATA[kind](histories, life_cycle, **options)

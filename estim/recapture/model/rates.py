@@ -86,6 +86,12 @@ def _without_estimated_codes(records: Records) -> str | None:
     )
 
 
+def _without_initial_stages(records: Records) -> str | None:
+    if refusal := records.histories.about.why_no_rate("entry"):
+        return refusal
+    return None if len(records.cycle.stages) > 1 else "There is only one stage. Remove it."
+
+
 @dataclass(frozen=True)
 class Rate:
     """One row of the table.
@@ -109,6 +115,9 @@ class Rate:
     of_finding
         Whether it is a chance of finding an animal. A forecast lets those vary by year too, so that
         their variation is not taken for that of survival.
+    relative
+        Whether it is a number of animals for each of some others, and no probability. That number
+        is the odds of its event, so its link is the log. Tables of rates leave it out.
     zero_in
         Gives the states in which it is 0.
     needs_chain
@@ -128,6 +137,7 @@ class Rate:
     projected: bool = False
     detection: bool = False
     of_finding: bool = False
+    relative: bool = False
     zero_in: Callable[[Records], Bools] | None = None
     needs_chain: bool = False
     always_listed: bool = True
@@ -195,6 +205,16 @@ _ROWS = (
     Rate("recovery", _event_or_not, None, "interval", "~ state", of_finding=True, needs_chain=True),
     Rate("fidelity", _event_or_not, None, "interval", "~ state", needs_chain=True),
     Rate("emigration", _event_or_not, None, "interval", "~ 1"),
+    Rate("entry", _event_or_not, None, "interval", "~ state", relative=True),
+    Rate(
+        "initial_stage",
+        _event_or_not,
+        None,
+        "marking",
+        "~ 0 + state",
+        relative=True,
+        refusal=_without_initial_stages,
+    ),
 )
 RATES = {rate.name: rate for rate in _ROWS}
 # The table of models has a column for each of these, whatever the data.

@@ -37,6 +37,12 @@ def joined_fits(first: Sequence[Fit], second: Sequence[Fit]) -> list[Fit]:
 
 
 def _shared_setting(one: ModelData, other: ModelData) -> ModelData:
+    if ("entry" in one.rates) != ("entry" in other.rates):
+        raise InputError(
+            "Only one of the sets has entry formulas. It explains the first captures, on which the "
+            "other conditions, so their likelihoods cannot be compared. Give both an entry, or "
+            "neither."
+        )
     same_times = np.array_equal(one.histories.times, other.histories.times)
     if not (same_times and one.histories.same_records(other.histories)):
         raise InputError(f"The sets were fitted to different histories. {_ADVICE}")

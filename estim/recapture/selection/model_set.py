@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arguments import checked
-from estim.display import Plotted
+from estim.display import Plotted, TableResult
 from estim.inference.coefficients import Coefficients, HasCoefficients
 from estim.inference.criteria import Ranked
 from estim.inference.parallel import Workers, checked_workers, one_thread
@@ -28,6 +28,7 @@ from estim.recapture.checks import (
     most_general,
 )
 from estim.recapture.estimates import conditions
+from estim.recapture.estimates.jolly_seber import jolly_seber
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import averaged_rates
 from estim.recapture.fit import Fit
@@ -207,6 +208,22 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
         A rate is averaged over the models that estimate it, whose share is `weight_used`.
         """
         return self._averaged.copy()
+
+    @cached_property
+    def jolly_seber(self) -> TableResult | None:
+        """Each model's `jolly_seber`, averaged like `rates`. It is None without `entry` formulas.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import estim
+        >>> table = {"ch": ["111", "110", "101", "100", "011", "010", "001"]}
+        >>> histories = pd.DataFrame(table | {"freq": [16, 24, 16, 44, 24, 36, 60]})
+        >>> figures = estim.fit_models(histories, entry="~ time").jolly_seber.table
+        >>> round(figures.query("figure == 'superpopulation'")["estimate"].item())
+        312
+        """
+        return as_member(jolly_seber(self.supported(), self), "jolly_seber", self)
 
     def predict(self, /, **values: Any) -> pd.DataFrame:
         """Each model's `predict`, as in `predict(rain=[300, 600, 900])`, averaged like `rates`.

@@ -269,7 +269,9 @@ def _with_random_years(
     varied = []
     for design in model.designs.values():
         can_vary = design.size and not design.formula.free_by_year
-        if can_vary and (design.rate.projected or design.rate.of_finding):
+        if can_vary and (
+            design.rate.projected or design.rate.of_finding or design.rate.name == "entry"
+        ):
             varied.append(design)
     if for_abundance:
         is_needed = any(design.rate.name == "resighting" for design in varied)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from estim.births.model_set import BirthModels
     from estim.counts.posterior import IntegratedPosterior
     from estim.counts.trend import Agreement, CountTrend
+    from estim.forecast.forecast import Forecast
     from estim.rainfall.arma import ArmaSet
     from estim.rainfall.model import Arma
 
@@ -78,6 +79,45 @@ def abundance(ax: Axes, result: TableResult) -> None:
     ax.plot(times, rows["estimate"], "o", color=BLUE, markersize=4, label="estimated")
     ax.plot(times, rows["seen"], "s", color=RED, label="seen")
     style.finish(ax, "Abundance", "time", "animals", ylim=(0, None))
+    style.whole_ticks(ax)
+
+
+def jolly_seber(
+    ax: Axes,
+    result: TableResult,
+    figure: str = "growth",
+    group: str | None = None,
+    state: str | None = None,
+    forecast: "Forecast | None" = None,
+) -> None:
+    """One `figure` by time, with 95% intervals: "growth", "recruitment", "seniority", "abundance",
+    "entries" or "entry". It is of all the animals, or of one `group` or `state`. Growth has its
+    mean, beside the λ of any `forecast` in the study years."""
+    table = result.table
+    dated = table["figure"][table["time"].notna() & table["end"].isna()]
+    style.check_kind(figure, dated.unique(), "figure")
+    for name, level in {"group": group, "state": state}.items():
+        if level is not None:
+            style.check_kind(level, table[name].dropna().unique(), name)
+        table = table[table[name].isna() if level is None else table[name] == level]
+    style.check_kind(figure, table["figure"].unique(), "figure")
+    rows = table[table["figure"] == figure]
+    times = rows["time"].astype(float)
+    ax.vlines(times, rows["low"], rows["high"], color=BLUE)
+    ax.plot(times, rows["estimate"], "o", color=BLUE, markersize=4, label="estimated")
+    title = figure.capitalize()
+    if figure == "growth":
+        title, mean = "Realised growth", table[table["figure"] == "mean_growth"].iloc[0]
+        span = [times.min(), times.max()]
+        style.reference_line(ax, 1)
+        style.band(ax, span, [mean["low"]] * 2, [mean["high"]] * 2)
+        ax.plot(span, [mean["estimate"]] * 2, color=BLUE, label="mean")
+        if forecast is not None:
+            growth = forecast.lambda_in_study_years
+            style.band(ax, span, [growth.low] * 2, [growth.high] * 2, color=RED)
+            ax.plot(span, [growth.estimate] * 2, "--", color=RED, label="λ in the study years")
+    of_stage = state and style.stage_label(state, with_noun=True)
+    style.finish(ax, ", ".join(filter(None, [title, group, of_stage])), "time", figure)
     style.whole_ticks(ax)
 
 
