@@ -1,6 +1,7 @@
 """What every posterior has: its draws by name, and the checks on its chains."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,15 @@ import xarray as xr
 from estim.arrays import Floats
 from estim.bayes.sampling import Groups, quiet
 from estim.display import Plotted, Shown
+from estim.glmm.years import YearDraws
 from estim.inference.arviz_containers import arviz, bundle
 from estim.messages import counted
 from estim.notes import Caution
 
 # Vehtari et al. (2021).
 MOST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
+# The common factor of the years has no sign of its own, so chains may differ in that of these.
+_UNSIGNED = ("_year_angle", "_year_shared")
 
 
 class BasePosterior(Shown, Plotted):
@@ -92,6 +96,25 @@ class BasePosterior(Shown, Plotted):
         values = self.groups[group][name].to_numpy()
         return values.reshape(-1, *values.shape[2:])
 
+    def years_of(self, rate: str, group: str = "posterior") -> YearDraws | None:
+        """A rate's effects in every year of the process that `bayes.years` builds. None if its
+        years are independent, as those of resighting are, and all those of versions before 0.4."""
+        variables = self.groups[group]
+        if f"{rate}_process_effect" not in variables:
+            return None
+        effects = self.flat(f"{rate}_process_effect", group)
+        sds = self.flat(f"{rate}_year_sd", group).reshape(len(effects), -1)
+        shared = np.zeros_like(sds)
+        if f"{rate}_year_shared" in variables:
+            # Each draw gets the sign that agrees with the first principal axis of all of them.
+            names = sorted(str(name) for name in variables if str(name).endswith("_year_shared"))
+            every = np.hstack([self.flat(name, group) for name in names])
+            axis = np.linalg.eigh(every.T @ every)[1][:, -1]
+            shared = self.flat(f"{rate}_year_shared", group) * np.sign(every @ axis)[:, None]
+        autocorrelation = self.flat("year_autocorrelation", group)
+        years = YearDraws.of(sds, shared, effects, autocorrelation=autocorrelation)
+        return replace(years, first_year=int(variables["process_year"][0]))
+
     def headline(self) -> str:
         return (
             f"{'' if self.converged else 'NOT CONVERGED. '}{self.shape[0]} chains of "
@@ -112,6 +135,8 @@ def _traces(posterior: xr.Dataset) -> Iterator[tuple[str, Floats]]:
     """Each element that varies, by chain and draw, with a name such as "level[adult]"."""
     for name, variable in posterior.data_vars.items():
         values, axes = variable.to_numpy(), [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        if str(name).endswith(_UNSIGNED):
+            values = np.abs(values)
         for index in np.ndindex(values.shape[2:]):
             label = ", ".join(str(axis[n]) for axis, n in zip(axes, index, strict=True))
             if np.ptp(trace := values[(..., *index)]) > 0:

@@ -1,6 +1,7 @@
 """The posterior of a model of births."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -27,8 +28,10 @@ def fit_to_sample(models: BirthModels, random_years: bool) -> BirthFit:
 class BirthPosterior(BasePosterior):
     """The posterior of the best model of births. `project` takes it as `births`."""
 
-    def __init__(self, models: BirthModels, fit: BirthFit, groups: Groups) -> None:
+    def __init__(self, models: BirthModels, fit: BirthFit, groups: Groups, delay: int = 0) -> None:
+        """The births of a year belong to the step that starts `delay` years before."""
         super().__init__(groups, f"the births ({fit.name})")
+        self._delay = delay
         self.models, self.fit, likelihood = models, fit, fit.likelihood
         self._draws = self.read("posterior")
         self._order: Ints | None = None
@@ -46,13 +49,16 @@ class BirthPosterior(BasePosterior):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The posterior mean, sd and central 95% of each coefficient, and of any SD of random years
-        and any dispersion."""
+        """The posterior mean, sd and central 95% of each coefficient, and of any SD and
+        autocorrelation of random years and any dispersion."""
         design = self.fit.birth_design
         terms, draws = [*design.basis.columns], [self._draws.coefficients @ design.basis.to_user.T]
         if design.formula.random:
             terms += [f"year sd, {name}" for name in design.series]
             draws.append(self._draws.sds)
+        if years := self._draws.years:
+            terms.append("year autocorrelation")
+            draws.append(years.autocorrelation[:, None])
         if self.distribution.has_dispersion:
             terms.append("dispersion")
             draws.append(self._dispersions[:, None])
@@ -91,13 +97,15 @@ class BirthPosterior(BasePosterior):
 
     def estimate(self) -> BirthDraws:
         coefficients, sds, effects = (np.median(part, axis=0)[None] for part in self._draws[:3])
-        return BirthDraws(coefficients, sds, effects)
+        years = self._draws.years
+        return BirthDraws(coefficients, sds, effects, years.median() if years else None)
 
     def draws(self, count: int, rng: np.random.Generator) -> BirthDraws:
         order = rng.permutation(len(self._dispersions)) if self._order is None else self._order
         order = np.resize(order, count)
         coefficients, sds, effects = (part[order] for part in self._draws[:3])
-        return BirthDraws(coefficients, sds, effects)
+        years = self._draws.years
+        return BirthDraws(coefficients, sds, effects, years.take(order) if years else None)
 
     def in_order(self, order: Ints) -> "BirthPosterior":
         """The same posterior, whose `draws` are these, to go with those of other rates."""
@@ -112,7 +120,10 @@ class BirthPosterior(BasePosterior):
         coefficients = self.flat("births_coefficient", group) @ design.basis.from_user.T
         if design.formula.random:
             sds, effects = (self.flat(f"births_year_{name}", group) for name in ("sd", "effect"))
-            return BirthDraws(coefficients, sds, effects)
+            years = self.years_of("births", group)
+            if years and years.first_year is not None:
+                years = replace(years, first_year=years.first_year + self._delay)
+            return BirthDraws(coefficients, sds, effects, years)
         effects = np.zeros((len(coefficients), len(self.fit.likelihood.process.effects)))
         return BirthDraws(coefficients, effects[:, :1], effects)
 

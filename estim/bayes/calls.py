@@ -34,7 +34,8 @@ def pymc_model(
     """The `pymc.Model` that `fit_posterior` would sample, to inspect or to extend.
 
     A rate has the variables `<rate>_level` (probabilities), `<rate>_coefficient` (logits, in the
-    units of the data) and, with random years, `<rate>_year_sd` and `<rate>_year_effect`.
+    units of the data) and, with random years, `<rate>_year_sd` and `<rate>_year_effect`. The years
+    of all vital rates have one `year_autocorrelation`.
 
     Examples
     --------

@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
@@ -14,9 +15,9 @@ from scipy.linalg import block_diag
 
 from estim.arrays import Floats
 from estim.bayes.priors import Prior, Rows, SampledModel
+from estim.bayes.years import Cells, PymcYears, independent_years, logits_of_levels, year_sds
 from estim.births.fit import BirthFit
 from estim.data.troop_sizes import TroopSizes
-from estim.glmm.years import HalfNormal, HalfT, SdPrior
 from estim.inference.estimates import value_and_gradient
 from estim.messages import plain_number
 from estim.rainfall.likelihood import ArmaLikelihood
@@ -61,16 +62,22 @@ class LogLikelihood(Op):
 
 def multistate_model(years: SampledModel, priors: Rows) -> pm.Model:
     with pm.Model() as model:
-        add_histories(model, years, priors)
+        process = None
+        if count := years.series_in_process:
+            process = PymcYears(model, years.intervals[0], share=count > 1)
+        add_histories(model, years, priors, process)
     return model
 
 
-def add_histories(model: pm.Model, years: SampledModel, priors: Rows) -> tuple[Any, Floats]:
-    """Returns the sampled values, and the matrix that turns them into the coefficients."""
+def add_histories(
+    model: pm.Model, years: SampledModel, priors: Rows, process: PymcYears | None
+) -> tuple[Any, Floats]:
+    """Any random years of the vital rates follow the `process`. Returns the sampled values, and the
+    matrix that turns them into the coefficients."""
     values, maps = [], []
     for name, design in years.designs.items():
         if design.size:
-            variables, to_coefficients = _rate(model, Prior(design, priors), years)
+            variables, to_coefficients = _rate(model, Prior(design, priors), years, process)
             values += variables
             maps += [to_coefficients, np.eye(years.model.designs[name].size - design.size)]
     point, to_point = pt.concatenate(values), block_diag(*maps)
@@ -105,11 +112,13 @@ def _deviance_of_histories(layout: Layout, counts: Floats, point: Floats) -> tup
     return result[0], result[1 : 1 + len(point)]
 
 
-def _rate(model: pm.Model, prior: Prior, years: SampledModel) -> tuple[list[Any], Floats]:
+def _rate(
+    model: pm.Model, prior: Prior, years: SampledModel, process: PymcYears | None
+) -> tuple[list[Any], Floats]:
     """Vectors of one rate's logits and effects, and then of any year effects; and the matrix that
     turns the logits and effects, end to end, into its coefficients."""
     design, rate = prior.design, prior.design.rate.name
-    series = years.series(rate)
+    effects = _year_effects(model, prior, years, process) if rate in years.random else None
 
     def dimension(name: str, labels: Any) -> str:
         model.add_coord(f"{rate}_{name}", labels)
@@ -120,8 +129,12 @@ def _rate(model: pm.Model, prior: Prior, years: SampledModel) -> tuple[list[Any]
         levels = [shares.levels[0] for shares in alone]
         dims = dimension("of", [prior.levels[level] for level in levels])
         weights = np.transpose([shares.weights for shares in alone])
-        chances = pm.Beta(f"{rate}_level", *weights, dims=dims)
-        values.append(pt.log(chances) - pt.log1p(-chances))
+        if effects is not None and design.rate.projected:
+            shifts = _shifts_of_levels(prior, levels, years.random[rate].loadings, effects)
+            values.append(logits_of_levels(rate, weights, shifts, dims))
+        else:
+            chances = pm.Beta(f"{rate}_level", *weights, dims=dims)
+            values.append(pt.log(chances) - pt.log1p(-chances))
         columns.append(prior.to_levels[:, levels])
     for state, joint, weights in prior.shares:
         if len(joint) > 1:
@@ -137,8 +150,8 @@ def _rate(model: pm.Model, prior: Prior, years: SampledModel) -> tuple[list[Any]
             # A chain that starts with the classes swapped stays so, and PyMC moves each start by up
             # to 1. So start well to the side on which the fit is.
             fitted = years.fit.estimates_of(design)[: design.size]
-            effects = np.linalg.lstsq(np.hstack([*columns, prior.to_effects]), fitted)[0]
-            start = 2 * np.tanh(3 * effects[-len(prior.effects) :])
+            at_fit = np.linalg.lstsq(np.hstack([*columns, prior.to_effects]), fitted)[0]
+            start = 2 * np.tanh(3 * at_fit[-len(prior.effects) :])
         values.append(pm.Normal(f"{rate}_effect", 0, prior.effect_sd, dims=dims, initval=start))
         columns.append(prior.to_effects)
     to_coefficients = np.hstack(columns)
@@ -146,50 +159,69 @@ def _rate(model: pm.Model, prior: Prior, years: SampledModel) -> tuple[list[Any]
     pm.Deterministic(
         f"{rate}_coefficient", coefficients, dims=dimension("term", design.basis.columns)
     )
-    if not series:
-        return values, to_coefficients
-    times = [plain_number(time) for time in np.unique(design.setting.times(design.rate))]
-    both = (dimension("year", times), dimension("series", series))
-    sds = _year_sds(rate, prior.year_sd)
-    scores = pm.Normal(f"{rate}_year_score", dims=both)
-    effects = pm.Deterministic(f"{rate}_year_effect", scores * sds, dims=both)
-    return [*values, effects.ravel()], to_coefficients
+    if effects is not None:
+        values.append(effects.ravel())
+    return values, to_coefficients
 
 
-def _year_sds(rate: str, prior: SdPrior) -> Any:
-    """The SD of each series of one rate's year effects."""
-    name, dims = f"{rate}_year_sd", f"{rate}_series"
-    if isinstance(prior, HalfT):
-        sigma = prior.scale / prior.DEGREES**0.5
-        return pm.HalfStudentT(name, nu=prior.DEGREES, sigma=sigma, dims=dims)
-    assert isinstance(prior, HalfNormal)  # NUTS cannot sample a spike at 0.
-    return pm.HalfNormal(name, prior.scale, dims=dims)
+def _year_effects(
+    model: pm.Model, prior: Prior, years: SampledModel, process: PymcYears | None
+) -> Any:
+    """Those of one rate, shaped (year, series)."""
+    design, rate = years.random[prior.design.rate.name], prior.design.rate.name
+    dims = (f"{rate}_year", f"{rate}_series")
+    model.add_coord(dims[0], [plain_number(time) for time in design.times])
+    model.add_coord(dims[1], design.series)
+    sds = year_sds(rate, prior.year_sd)
+    if process and design.rate.projected:
+        cells = Cells.of_every(years.intervals[0], len(design.series))
+        effects = process.add(rate, sds, cells, dims).reshape((-1, len(design.series)))
+    else:
+        effects = independent_years(rate, sds, dims)
+    return pm.Deterministic(f"{rate}_year_effect", effects, dims=dims)
+
+
+def _shifts_of_levels(prior: Prior, levels: list[int], loadings: Floats, effects: Any) -> Any:
+    """How far the mean of the study's year `effects` moves the logits of some levels."""
+    design = prior.design
+    by_row = np.tile(loadings.T, (len(design.contexts.frame), 1))[design.informed]
+    columns = design.link.matrix[design.informed] @ prior.to_levels[:, levels]
+    return (np.linalg.lstsq(columns, by_row)[0] * effects.mean(axis=0)).sum(axis=1)
 
 
 def births_model(fit: BirthFit) -> pm.Model:
     with pm.Model() as model:
-        add_births(model, fit)
+        process = None
+        if fit.birth_design.formula.random:
+            process = PymcYears(model, birth_cells(fit).year, share=False)
+        add_births(model, fit, process)
     return model
 
 
-def add_births(model: pm.Model, fit: BirthFit) -> Any:
+def birth_cells(fit: BirthFit, delay: int = 0) -> Cells:
+    """Each effect on births, in the year of a step that starts `delay` years before them."""
+    years, process = np.unique(fit.birth_design.covariates.births.years), fit.likelihood.process
+    return Cells(years[process.year].astype(np.int64) - delay, process.series)
+
+
+def add_births(model: pm.Model, fit: BirthFit, process: PymcYears | None, delay: int = 0) -> Any:
     """The coefficients are sampled on the design's orthogonal columns, so their priors do not
-    depend on any covariate's units. Returns them, and then the year effects."""
-    design, likelihood = fit.birth_design, fit.likelihood
-    series = likelihood.process.series
+    depend on any covariate's units. Returns them, and then the year effects of any `process`."""
+    design, likelihood, cells = fit.birth_design, fit.likelihood, birth_cells(fit, delay)
     model.add_coords({"births_term": design.basis.columns, "births_series": design.series})
     directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)
     coefficients = (design.basis.to_user * directions).sum(axis=1)
     pm.Deterministic("births_coefficient", coefficients, dims="births_term")
-    effects, log_dispersion = pt.zeros(len(series)), pt.zeros(1)
-    if design.formula.random:
-        sds = _year_sds("births", likelihood.process.priors[0])
-        # Effects that the data pin down mix best as they are, and the rest as normal scores.
-        if fit.normal.precision.diagonal()[likelihood.size :].min() > _WELL_KNOWN:
-            effects = pm.Normal("births_year_effect", 0, sds[series])
+    effects, log_dispersion = pt.zeros(len(cells.year)), pt.zeros(1)
+    if process:
+        sds = year_sds("births", likelihood.process.priors[0])
+        if np.median(fit.normal.precision.diagonal()[likelihood.size :]) > _WELL_KNOWN:
+            mean_rows = pd.DataFrame(likelihood.matrix).groupby(likelihood.effect).mean()
+            levels = (mean_rows.to_numpy() * directions).sum(axis=1)
+            effects = process.add_centred("births", sds, cells, levels)
         else:
-            scores = pm.Normal("births_year_score", shape=len(series))
-            effects = pm.Deterministic("births_year_effect", scores * sds[series])
+            effects = process.add("births", sds, cells)
+        effects = pm.Deterministic("births_year_effect", effects)
     if likelihood.distribution.has_dispersion:
         log_dispersion = pt.log(pm.HalfNormal("dispersion", 1))[None]
     point = pt.concatenate([directions, effects, log_dispersion])

@@ -1,6 +1,7 @@
 """The posterior of a multistate model, and its predictive checks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -68,17 +69,17 @@ class Posterior(BasePosterior):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The coefficients in the units of the data, and the sd of each series of year effects."""
+        """The coefficients in the units of the data. With random years, also the sd of each
+        series, their autocorrelation, and each series' correlation with the first."""
         tables = []
         for name, design in self.years.designs.items():
             if design.size:
-                after, before = _of_terms(self._draws[name]), _of_terms(self._prior[name])
-                series = self.years.series(name)
-                terms = [*design.basis.columns, *(f"year sd, {label}" for label in series)]
-                table = pd.DataFrame({"rate": name, "term": terms}).join(described(after))
-                table["prior_share"] = prior_share(after, before)
-                is_known = np.append(design.basis.column_is_known, np.ones(len(series), bool))
-                tables.append(table[is_known])
+                after, before = (self._terms(name, draws) for draws in (self._draws, self._prior))
+                table = pd.DataFrame({"rate": name, "term": after.columns})
+                table = table.join(described(after.to_numpy()))
+                table["prior_share"] = prior_share(after.to_numpy(), before.to_numpy())
+                unknown = np.flatnonzero(~design.basis.column_is_known)
+                tables.append(table.drop(index=unknown.tolist()))
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
@@ -167,11 +168,42 @@ class Posterior(BasePosterior):
                 coefficients = in_user_units @ design.basis.from_user.T
             draws[rate] = RateDraws(design, coefficients)
             if rate in self.years.random:
-                effects, sds = (self.flat(f"{rate}_year_{n}", group) for n in ("effect", "sd"))
-                loadings = self.years.random[rate].loadings
-                years = YearDraws.of(sds, np.zeros_like(sds), effects, loadings)
-                draws[rate] = RateDraws(design, coefficients, years)
+                draws[rate] = RateDraws(design, coefficients, self._read_years(rate, group))
         return draws
+
+    def _read_years(self, rate: str, group: str) -> YearDraws:
+        loadings = self.years.random[rate].loadings
+        if (years := self.years_of(rate, group)) is None:
+            effects, sds = (self.flat(f"{rate}_year_{name}", group) for name in ("effect", "sd"))
+            return YearDraws.of(sds, np.zeros_like(sds), effects, loadings)
+        intervals, has_calendar = self.years.intervals
+        assert years.first_year is not None
+        return replace(
+            years,
+            loadings=loadings,
+            studied=intervals - years.first_year,
+            first_year=years.first_year if has_calendar else None,
+        )
+
+    def _terms(self, rate: str, draws: dict[str, RateDraws]) -> pd.DataFrame:
+        """By draw: the coefficients of a formula's own columns, and the figures of any years."""
+        design, coefficients, years = draws[rate]
+        terms = dict(zip(design.basis.columns, design.basis.to_user @ coefficients.T, strict=True))
+        if years is None:
+            return pd.DataFrame(terms)
+        series = self.years.series(rate)
+        for label, sds in zip(series, years.sds.T, strict=True):
+            terms[f"year sd, {label}"] = sds
+        if years.autocorrelation.any():
+            terms["year autocorrelation"] = years.autocorrelation
+        if years.shared.any():
+            sharing = {name: each.years for name, each in draws.items() if each.years}
+            first = next(name for name, each in sharing.items() if each.shared.any())
+            other = f"{first}, {self.years.series(first)[0]}"
+            for number in range(1 if rate == first else 0, len(series)):
+                correlation = years.shared[:, number] * sharing[first].shared[:, 0]
+                terms[f"year correlation, {series[number]}, with {other}"] = correlation
+        return pd.DataFrame(terms)
 
     def _rate_tables(self) -> Iterator[pd.DataFrame]:
         for name, design in self.years.model.designs.items():
@@ -212,7 +244,9 @@ class Posterior(BasePosterior):
         vague = rates[(rates["prior_share"] > MOSTLY_PRIOR) | (rates["status"] == "confounded")]
         names: list[str] = [describe_rate(row) for row in vague.to_dict("records")]
         is_class = terms["term"].str.endswith("]")  # Those show among the rates.
-        slopes = terms[(terms["prior_share"] > MOSTLY_PRIOR) & ~is_class]
+        # No study of ordinary length tells much about a correlation of years.
+        is_correlation = terms["term"].str.startswith(("year autocorrelation", "year correlation"))
+        slopes = terms[(terms["prior_share"] > MOSTLY_PRIOR) & ~is_class & ~is_correlation]
         names += [f"{rate} {term}" for rate, term in slopes[["rate", "term"]].to_numpy()]
         if names:
             text = "The posterior is mostly its prior for: {rates}."
@@ -220,12 +254,6 @@ class Posterior(BasePosterior):
         if self.fit.c_hat > 1:
             text = "The log-likelihood is divided by ĉ = {c_hat:.3g}."
             yield Note("posterior_overdispersed", text, c_hat=self.fit.c_hat)
-
-
-def _of_terms(draws: RateDraws) -> Floats:
-    """By draw: the coefficients of the formula's own columns, and then any SDs of years."""
-    coefficients = draws.coefficients @ draws.design.basis.to_user.T
-    return np.hstack([coefficients, draws.years.sds]) if draws.years else coefficients
 
 
 def prior_share(posterior: Floats, prior: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import orth, qr
 
 from estim.arrays import Floats, Ints
+from estim.data.encounters import SHORT_UNITS
 from estim.glmm.years import HalfNormal
 from estim.inference.estimates import Z95
 from estim.inference.inputs import exact
@@ -21,6 +22,7 @@ from estim.recapture.fit import Fit
 from estim.recapture.likelihood import Model
 from estim.recapture.model.design import Design, MixedDesign, without_effects
 from estim.recapture.model.rates import RATES
+from estim.recapture.selection.year_refit import years_of_intervals
 
 EFFECT_SD, YEAR_SD = 1.0, 0.5
 _OF_VALUE, _OF_SDS = ("estimate", "se", "low", "high"), ("effect_sd", "year_sd")
@@ -53,13 +55,29 @@ class SampledModel:
     def series(self, rate: str) -> list[str]:
         return self.random[rate].series if rate in self.random else []
 
+    @property
+    def series_in_process(self) -> int:
+        """The number of series whose years come in runs and are shared: those of vital rates."""
+        return sum(len(design.series) for design in self.random.values() if design.rate.projected)
+
+    @property
+    def intervals(self) -> tuple[Ints, bool]:
+        """The year of each interval in that process, and whether it is one of the calendar. Yearly
+        occasions follow one another, even if some fall before the new year and some after."""
+        setting = self.fit.model.setting
+        if (setting.intervals.round() != 1).any():
+            return years_of_intervals(setting.histories)
+        years = int(setting.histories.times[0]) + np.arange(len(setting.intervals))
+        return years, setting.histories.time_unit not in SHORT_UNITS
+
     def coefficients(self, draws: Mapping[str, RateDraws]) -> Floats:
         """By draw, the coefficients of `model`."""
         parts = []
         for rate in draws.values():
             parts.append(rate.coefficients)
             if years := rate.years:
-                parts.append(years.effects[years.rows].reshape(len(years.rows), -1))
+                effects = years.effects[years.rows][:, years.studied]
+                parts.append(effects.reshape(len(years.rows), -1))
         return np.hstack(parts)
 
     def check_priors(self, rows: Rows) -> None:

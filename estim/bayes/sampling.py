@@ -71,6 +71,9 @@ def sample(model: Any, chains: Chains) -> Groups:
     # C compiles in less time than Numba does, and is cached whatever the size of the model.
     compiled = Mode(linker="cvm", optimizer="fast_run") if pytensor.config.cxx else "NUMBA"
     interpreted = Mode(linker="py", optimizer="fast_compile")
+    # Until the scales are tuned, a model with years takes PyMC's longest paths, of 2⁸ steps. Paths
+    # a quarter as long tune them as well.
+    early_depth = 6 if "year_autocorrelation" in model.named_vars else 8
     # PyMC's own bar shows nothing in Jupyter without ipywidgets.
     bar = progress_bar("Sampling", chains.chains * (chains.tune + chains.draws))
     with quiet(), model, _script_hidden(), bar as advance:
@@ -81,6 +84,7 @@ def sample(model: Any, chains: Chains) -> Groups:
             cores=min(local(chains.workers) or cores(), chains.chains),
             nuts_sampler="pymc",
             target_accept=chains.target_accept,
+            early_max_treedepth=early_depth,
             random_seed=chains.seed,
             progressbar=False,
             callback=lambda **_: advance(),

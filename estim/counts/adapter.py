@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.adapters import posteriors
-from estim.adapters.births import with_fitted_births
+from estim.adapters.births import future_effects, with_fitted_births
 from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import TypedSource
 from estim.arrays import Floats, Ints
@@ -16,6 +16,7 @@ from estim.counts.posterior import IntegratedPosterior
 from estim.forecast.environment.conditions import Conditions, StudyYears, Weather
 from estim.forecast.population import PopulationModel, Replacement, StartingNumbers
 from estim.forecast.sources import RateKey, RateSource, RateSources
+from estim.glmm.years import YearDraws
 from estim.messages import InputError
 from estim.notes import Note
 
@@ -68,11 +69,12 @@ def _single_rates(joint: JointModel, draws: Floats) -> dict[RateKey, Replacement
 class _Immigrants(NamedTuple):
     """A source of births, with more columns. For each counted stage there is one for its
     immigrants, and then one for their daughters under each of the `births`, with their `weights`.
-    `yearly` is by draw and study year, and `score` is the position of the years' own scores."""
+    `yearly` is by draw and study year. The log of the rate has the effects of `years`, and `score`
+    is the position of their own scores."""
 
     others: RateSource
     means: Floats
-    sds: Floats
+    years: YearDraws
     yearly: Floats
     score: int
     births: list[int]
@@ -84,8 +86,8 @@ class _Immigrants(NamedTuple):
         if isinstance(conditions, StudyYears):
             rate = self.yearly[draws]
         elif isinstance(conditions, Weather) and conditions.independent_scores is not None:
-            sds = self.sds[draws, None]
-            rate = rate * np.exp(sds * conditions.independent_scores(self.score) - sds**2 / 2)
+            effects = future_effects(self.years, draws, conditions, self.score)
+            rate = rate * np.exp(effects - self.years.outcome_sds(draws) ** 2 / 2)
         steps = max(others.shape[1], rate.shape[1])
         others = np.broadcast_to(others, (len(draws), steps, others.shape[2]))
         daughters = others[..., self.births] * self.weights
@@ -102,19 +104,22 @@ def _with_immigrants(
     entry, counted = joint.likelihood.entry, np.flatnonzero(joint.likelihood.counted)
     breeding = np.flatnonzero((cycle.birth_table[:, 1] == entry) & (cycle.birth_table[:, 2] == 1))
     wider = cycle.with_births_between(counted, np.append(entry, cycle.birth_table[breeding, 0]))
-    means, sds = (posterior.flat(f"immigration_{name}")[order] for name in ("mean", "year_sd"))
+    means, years = posterior.flat("immigration_mean")[order], posterior.years_of("immigration")
+    if years is None:
+        sds = posterior.flat("immigration_year_sd")[:, None]
+        years = YearDraws.of(sds, np.zeros_like(sds), np.zeros((len(sds), 1, 1)))
+    years = years.take(order)
     yearly = np.column_stack([np.tile(means[:, None], joint.first), posterior.yearly[order, :, -1]])
     score, stages = whole.environment.independent_series, len(set(cycle.stage_of[counted]))
     daughters = cycle.birth_of[breeding].tolist(), cycle.birth_weights[breeding]
 
-    def add(immigration: list[Floats], sources: RateSources) -> RateSources:
-        others, (mean, sd, by_year) = sources.by_rate["births"], immigration
-        births = _Immigrants(others, mean, sd, by_year, score, *daughters, stages)
+    def add(mean: Floats, effects: YearDraws, by_year: Floats, sources: RateSources) -> RateSources:
+        others = sources.by_rate["births"]
+        births = _Immigrants(others, mean, effects, by_year, score, *daughters, stages)
         return replace(sources.with_source("births", births), cycle=wider)
 
-    draws = [means, sds, yearly]
-    medians = [np.median(each, axis=0)[None] for each in draws]
-    whole = whole.with_sources(partial(add, medians), partial(add, draws))
+    medians = np.median(means, keepdims=True), years.median(), np.median(yearly, axis=0)[None]
+    whole = whole.with_sources(partial(add, *medians), partial(add, means, years, yearly))
     added = range(len(cycle.declared.births), len(wider.declared.births))
     whole = whole.with_rows({("births", column): "immigration" for column in added})
     note = Note(

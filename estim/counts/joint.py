@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.adapters.births import BirthPredictor, check_births
+from estim.adapters.births import BirthPredictor, birth_delay, check_births
 from estim.adapters.fitted.models import ProjectedSet
 from estim.adapters.fitted.selection import check_no_ages
 from estim.adapters.request import Request
@@ -114,6 +114,11 @@ class JointModel:
     @property
     def steps(self) -> int:
         return len(self.times) - 1
+
+    @property
+    def birth_delay(self) -> int:
+        """The years from the start of a step to its fitted births."""
+        return birth_delay(self.cycle.declared)
 
     def survival_with(self, unknown: float) -> dict[Any, Any]:
         """The typed survivals, with this value for any that is unknown."""

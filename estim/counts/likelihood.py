@@ -127,8 +127,13 @@ class CountLikelihood:
 
     def split(self, rates: Floats) -> list[Floats]:
         """The survivals, the moves, the daughters and the immigration."""
-        edges = np.cumsum([len(self.counted), len(self.moves), len(self.birth_table)])
-        return np.split(rates, edges, axis=-1)
+        stages, moves = len(self.counted), len(self.counted) + len(self.moves)
+        return [
+            rates[..., :stages],
+            rates[..., stages:moves],
+            rates[..., moves:-1],
+            rates[..., -1:],
+        ]
 
     def matrices(self, rates: Floats) -> Floats:
         """U, G, B and F, for any leading axes."""

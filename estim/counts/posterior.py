@@ -48,7 +48,7 @@ class IntegratedPosterior(BasePosterior):
         self.histories = Posterior(joint.years, groups, joint.options.priors)
         self.births = None
         if joint.births and joint.birth_fit:
-            self.births = BirthPosterior(joint.births, joint.birth_fit, groups)
+            self.births = BirthPosterior(joint.births, joint.birth_fit, groups, joint.birth_delay)
         self.points = self._points("posterior")
         # These are by draw and year, and then by rate or by stage.
         self.yearly: Floats = np.array([likelihood.rates(point) for point in self.points])
@@ -162,8 +162,8 @@ class IntegratedPosterior(BasePosterior):
         ]
 
     def _points_without_counts(self) -> Floats:
-        """Draws from the normal approximation to each other source by itself, with the SDs between
-        years held at their posterior medians."""
+        """Draws from the normal approximation to each other source by itself, with independent
+        years whose SDs are held at their posterior medians."""
         joint, rng = self.joint, np.random.default_rng(DEFAULT_SEED)
         points = np.tile(np.median(self.points, axis=0), (_CONFLICT_DRAWS, 1))
 

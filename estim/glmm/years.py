@@ -10,8 +10,8 @@ z is common to all series, so two of them have the correlation shared[k] * share
 runs: every score is an AR(1) process, and all have the same *autocorrelation* φ. So effects that
 are d years apart have φ^d times the covariance that they would have within a year.
 
-Maximum likelihood and the PyMC models take the correlations and φ as 0. Forecasts from fits
-estimate them.
+Maximum likelihood takes the correlations and φ as 0. Forecasts from fits estimate them with the
+sampler of `posterior`, and the PyMC models with `bayes.years`.
 """
 
 from dataclasses import dataclass, field, replace

@@ -29,13 +29,28 @@ def totals(means, mothers=10_000):
     )
 
 
+def upper_limit_of_mean(values):
+    """That of a normal AR(1) series. Given φ, the mean has Student's t about its estimate by
+    generalised least squares, and φ has its prior times the restricted likelihood."""
+    n, limits = len(values), np.linspace(0, 1, 1001)
+    below = np.zeros(len(limits))
+    for phi in np.linspace(-0.89, 0.89, 90):
+        precision = np.linalg.inv(phi ** np.abs(np.arange(n)[:, None] - np.arange(n)))
+        mean = (precision @ values).sum() / precision.sum()
+        squares = (values - mean) @ precision @ (values - mean)
+        weight = (np.linalg.det(precision) / precision.sum() / squares ** (n - 1)) ** 0.5
+        error = (squares / (n - 1) / precision.sum()) ** 0.5
+        below += stats.norm.pdf(phi, 0.15, 0.5) * weight * stats.t.cdf(limits, n - 1, mean, error)
+    return np.interp(0.975, below / below[-1], limits)
+
+
 def test_years_reach_the_forecast_whatever_formula_was_listed():
     logs = 0.4 * SCORES
     forecast = estim.project(annual(), births=estim.fit_births(totals(2 * np.exp(logs))), **QUICK)
     sd = logs.std(ddof=1)
     growth = forecast.log_stochastic_lambda
     assert growth.estimate == pytest.approx(0, abs=0.003)
-    assert growth.high == pytest.approx(stats.t.ppf(0.975, 39) * sd / 40**0.5, rel=0.12)
+    assert growth.high == pytest.approx(upper_limit_of_mean(logs), rel=0.12)
     assert forecast.lambda_.estimate == pytest.approx(np.exp(sd**2 / 2), rel=0.01)
     assert row(forecast.year_effects, rate="births").estimate == pytest.approx(sd, rel=0.07)
     assert set(forecast.variance_split().table["source"]) == {"coefficients", "year effects"}

@@ -177,6 +177,11 @@ class BayesReport(Section):
         yield priors + "."
         if varying := " and ".join(first.years.rates):
             yield f"There were normal year effects on the logit of {varying}."
+        if "year_autocorrelation" in first.groups["posterior"]:
+            yield (
+                "Those of the vital rates followed an AR(1) process, with a common factor if they "
+                "had several series."
+            )
         if len(self.posteriors) > 1:
             yield (
                 f"{len(self.posteriors)} posteriors were stacked by leave-one-out "
