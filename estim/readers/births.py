@@ -138,7 +138,9 @@ def _column_of_mothers(table: Table, column: str) -> str | None:
     if table.frame[table.given["year"]].is_unique:
         text = "it has one row for each year, so the rows look like totals."
         raise table.question("mothers", text, rivals)
-    table.doubt_unused("mothers", rivals, "Each row counts as one mother.", serious=True)
+    # A date can rise with the young too, but it is far larger than they are.
+    serious = bool(headed) or any(counts[name].mean() < 20 * young.mean() for name in rivals)
+    table.doubt_unused("mothers", rivals, "Each row counts as one mother.", serious=serious)
     return None
 
 

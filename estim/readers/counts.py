@@ -37,6 +37,7 @@ FEWEST_COUNTS = 4
 # the series is otherwise calm, and never changes by the second factor from one count to the next.
 _JUMP, _CALM = 6, 1.5
 _LONGEST_GAP = 50
+_NO_TROOP = "month|week|season|visit|survey|species"
 
 
 @checked
@@ -146,7 +147,8 @@ def _by_troop(table: Table, years: Ints, sizes: Floats, troop: str | None) -> pd
     rows = pd.DataFrame({"year": years, "troop": table.frame[troop].to_numpy() if troop else ""})
     if (again := rows.duplicated().to_numpy()).any():
         series = table.series_among(pd.factorize(pd.MultiIndex.from_frame(rows))[0])
-        added = [] if troop else [table.naming("troop", name) for name in series]
+        parts = [] if troop else roles.fitting(with_word(r"\w+", unless=_NO_TROOP), series)
+        added = [table.naming("troop", name) for name in parts]
         fault = "this year has a count already. Keep one."
         table.hold_rows(again, fault, None, *series.values(), *added)
     by_troop = rows.assign(size=sizes).pivot_table("size", "year", "troop", observed=True)

@@ -219,6 +219,9 @@ def _is_rain(table: Table, dated: bool, marked: bool) -> bool:
     if year_columns(table) and not table.has("animal"):
         labels = table.texts(table.frame.columns[0], slice(None))
         return table.has("month") or sum(1 for label in labels if month_number(label)) >= 12
+    is_yearly = any(table.frame[name].is_unique for name in table.candidates("year"))
+    if is_yearly and not table.has("rain") and table.frame.shape[1] > 6:
+        return False  # Its rain is one covariate among many.
     dated = dated or bool(table.matching("column_1"))
     return table.has("rain", loosely=True) and dated and not marked and not table.has("young")
 

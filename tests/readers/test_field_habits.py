@@ -115,6 +115,30 @@ def test_a_second_column_of_dates_is_offered_for_the_deaths():
     assert read_histories(sheet, kind="recoveries", **keys).about.deaths().sum() == 14
 
 
+def test_an_empty_column_of_deaths_is_doubted():
+    data = read_histories(BIRDS.assign(recovery_date=""), kind="recoveries")
+    assert "no animal dies" in cautions(data)[0]
+
+
+def test_a_column_can_be_told_to_have_no_role():
+    sheet = LIVE.assign(state=["unapproved", *["approved"] * (len(LIVE) - 1)])
+    (caution,) = cautions(read_histories(sheet))
+    assert strings(read_histories(sheet, **line(caution, "columns"))) == TRUTH
+    halves = [sheet[:100], sheet[100:]]
+    assert strings(read_histories(halves, columns={"state": ""})) == TRUTH
+
+
+def test_a_day_of_the_season_that_rises_with_the_young_is_only_doubted_as_the_mothers():
+    young = np.tile([0, 0, 1, 3], 8)
+    table = pd.DataFrame({"year": np.repeat(YEARS, 4), "young": young, "active": 60 + 5 * young})
+    assert estim.read_births(table).mothers.sum() == 32
+
+
+def test_one_column_of_rain_among_many_does_not_make_a_table_of_rain(tmp_path):
+    table = pd.DataFrame({"year": YEARS} | dict.fromkeys(["wolves", "moose", *"abc"], 20))
+    assert "counts" in started(table.assign(summer_precip=300), tmp_path)
+
+
 def test_numbers_at_risk_are_not_called_animals():
     table = pd.DataFrame({"year": YEARS, "at_risk": 30, "deaths": 3})
     assert "240 animal-intervals" in read_histories(table).headline()

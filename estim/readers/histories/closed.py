@@ -70,10 +70,8 @@ def sessions_of_days(table: Table, days: Ints) -> Ints:
     lengths = np.unique(gaps)
     jumps = lengths[1:] / lengths[:-1]
     if not len(jumps) or jumps.max() < _CLEAR_JUMP:
-        raise InputError(
-            f"{table.source}: the dates do not fall into clear sessions. For sightings, add a "
-            'column session or write occasion = "month". For columns of dates, give intervals.'
-        )
+        text = f"{table.source}: the dates do not fall into clear sessions. Add a column session,"
+        raise InputError(f'{text} write occasion = "month", or for dated columns give intervals.')
     longest = int(lengths[(jumps >= _CLEAR_JUMP).argmax()])
     text = f"a gap of more than {counted(longest, 'day')} starts a new session."
     table.note("sessions_from_gaps", text)

@@ -76,6 +76,8 @@ def add_rows_of_deaths(table: Table, kind: str | None) -> None:
     if is_once and is_dead.all() and len(is_dead) >= 10:
         text = f'every animal has a date in "{death}", so survival would be that of the dead alone.'
         table.doubt(death, [], text, "Add those that were never reported.", serious=True)
+    if not is_dead.any():
+        table.caution("empty_fates", f'"{death}" is empty, so no animal dies. Is the file whole?')
     if not animals:
         table.frame = table.frame.assign(animal=table.row_labels())
     is_dated = "year" not in table.given and table.has("date", not table.matching(YEAR.usual))

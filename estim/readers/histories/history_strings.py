@@ -78,9 +78,9 @@ def spaced_times(
 ) -> Floats:
     steps = np.ones(occasions - 1) if intervals is None else np.array(intervals, dtype=float)
     if steps.shape != (occasions - 1,) or not (np.isfinite(steps) & (steps >= 0)).all():
+        text = f"{source} has {counted(occasions, 'occasion')}, so intervals needs"
         raise InputError(
-            f"{source} has {counted(occasions, 'occasion')}, so intervals needs "
-            f"{counted(occasions - 1, 'number')} of 0 or more. Found {intervals}."
+            f"{text} {counted(occasions - 1, 'number')} of 0 or more, not {intervals}."
         )
     first = 1 if first_occasion is None else first_occasion
     return np.round(first + np.append(0, steps.cumsum()), 9)

@@ -65,10 +65,8 @@ def calendar_occasions(table: Table, when: RowDates, kind: str) -> Occasions:
     if len(span) > MOST_OCCASIONS:
         at = int(np.abs(when.bins - np.median(when.bins)).argmax())
         advice = "Correct the year." if kind == "year" else "Correct it, or take longer occasions."
-        raise InputError(
-            f"{table.place(at, when.column)}: with the {kind} {name(when.bins[at])} the study "
-            f"spans {len(span):,} {kind}s, and the limit is {MOST_OCCASIONS}. {advice}"
-        )
+        text = f"{table.place(at, when.column)}: with the {kind} {name(when.bins[at])} the study"
+        raise InputError(f"{text} spans {len(span):,} {kind}s, over {MOST_OCCASIONS}. {advice}")
     if len(span) == 1:
         text = f"{table.source} has only one occasion, {name(span[0])}, and survival needs two."
         raise refusal(Finding("", [], text, _shorter_occasions(table, when, kind)))

@@ -59,7 +59,7 @@ HISTORY_ROLES = {
         r"(\w+_)?(period|season|trip)|visit|survey|campaign|primary|saison|temporada|sesion|sessao",
     ),
     "state": Role(r"(life_)?(state|stage)|stratum|strata|stade|etat|estado|estadio|estagio|etapa"),
-    "history": Role(r"ch|((capture|encounter)_)?histor(y|ies)|histoire|historia|historico"),
+    "history": Role(r"ch|((cap|capture|enc|encounter)_?)?hist(ory|ories|oire|oria|orico)?"),
     "frequency": Role(
         r"freq|frequency|frequence|frecuencia|frequencia",
         holds=roles.whole_numbers,

@@ -294,7 +294,8 @@ def _read_states(table: Table, column: str, lost: Bools) -> tuple[Ints, tuple[st
     code, states = _coded(rows, state_names(texts))
     note_similar_names(table, "state", states, [roles.simplify(name) for name in states])
     if len(code) >= 20 and (rare := [states[n - 1] for n in positions(np.bincount(code) == 1)]):
-        table.caution("rare_state", Stages(rare, "state") + " occurs in one row only. A slip?")
+        advice = 'A slip? If the column holds no stages, write columns = { state = "" }.'
+        table.caution("rare_state", Stages(rare, "state") + f" occurs in one row only. {advice}")
     if "0" in states:
         table.caution("zero_as_state", '"0" is a state. If it means "not seen", remove its rows.')
     return code, states

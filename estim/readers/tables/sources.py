@@ -14,7 +14,7 @@ from estim.readers.tables.findings import Review
 from estim.readers.tables.grid import Grid, Sheets, Source, read_grids
 from estim.readers.tables.header import read_body
 from estim.readers.tables.numbers import is_number
-from estim.readers.tables.roles import Role, simplify
+from estim.readers.tables.roles import NO_HEADER, Role, simplify
 from estim.readers.tables.stacking import combine_columns, stack
 from estim.readers.tables.table import Columns, Selection, Table, as_texts, folded
 from estim.readers.tables.totals import set_aside_totals
@@ -85,11 +85,9 @@ def select_rows(table: Table, where: Selection | None, leave_out: Selection | No
     for name, wanted in (where or {}).items():
         column = table.column_named(str(name))
         if (lacking := table.parts_without(column)) and column not in table.joined:
-            raise InputError(
-                f'{table.parts[lacking[0]]} has no column "{column}", so where would leave out all '
-                'of it. Give where to single files, as in { file = "...", where = { ... } }; or '
-                "name a file that has the column for each animal as traits."
-            )
+            text = f'{table.parts[lacking[0]]} has no column "{column}", so where would empty it.'
+            advice = 'Give where to single files, as in { file = "...", where = { ... } },'
+            raise InputError(f"{text} {advice} or name the file that has the column as traits.")
         table.keep_where(column, wanted)
 
 
@@ -154,6 +152,9 @@ def _as_table(
 def _name_role(table: Table, role: str, headers: list[str]) -> None:
     if len(headers) != 1 and not (headers and role in _COMPOUND_ROLES):
         raise InputError(f"{table.source}: columns.{role} is {headers!r}. Give one header.")
+    if headers == [""]:  # No column plays this role, whatever its header.
+        table.roles = {**table.roles, role: Role(NO_HEADER)}
+        return
     columns = [table.column_named(header) for header in headers]
     table.given[role] = columns[0] if len(columns) == 1 else combine_columns(table, columns)
     if role == "animal" and len(columns) > 1:

@@ -167,10 +167,8 @@ def _usable_totals(
     covered = np.maximum.accumulate(recorded > 0) & np.maximum.accumulate(recorded[::-1] > 0)[::-1]
     usable = (recorded > 0) & (missing <= max_missing * days + 1e-9)
     if not usable.any():
-        raise InputError(
-            f"{table.source}: every {kind} lacks more than {100 * max_missing:g}% of its days. If "
-            "dry days were left out or blank, write them as 0; or else raise max_missing."
-        )
+        text = f"{table.source}: every {kind} lacks more than {100 * max_missing:g}% of its days."
+        raise InputError(f"{text} Write 0 for dry days that have no value, or raise max_missing.")
     for rows, severity, verdict in (
         (covered & ~usable, Caution, f"left out, as over {100 * max_missing:g}% is missing"),
         (usable & (missing > 0), Note, "kept, and summed as recorded"),
