@@ -49,7 +49,7 @@ def add_rows_of_deaths(table: Table, kind: str | None) -> None:
         columns = table.unused() if kind == "recoveries" else []
         dated = [name for name in columns if roles.dates(table.frame[name])]
         if is_once and dated[1:] and not table.has("fate", loosely=True):
-            dated.sort(key=lambda name: roles.filled(table.frame[name]))
+            dated.sort(key={name: roles.filled(table.frame[name]) for name in dated}.__getitem__)
             raise table.question("death_date", "no column was recognised as the death.", dated)
         return
     if kind is None and (is_once or is_named):

@@ -67,10 +67,8 @@ def _report(table: Table, suspect: _Suspect, sightings: Sightings, doubted: Bool
     if not rows.any():
         return rows
     values = table.texts(name, rows)
-    text = (
-        f'{counted(rows.sum(), "row")} with {quoted(values)} in "{name}" '
-        f"({table.name_rows(rows)}) would count as live sightings{suspect.sign}."
-    )
+    text = f'{counted(rows.sum(), "row")} with {quoted(values)} in "{name}"'
+    text += f" ({table.name_rows(rows)}) would count as live sightings{suspect.sign}."
     condition = "If the animal was dead" if suspect.is_death else "If the animal was not seen"
     is_likely = not suspect.sign and len(values) <= 5
     remedies = [table.selecting(condition, "leave_out", name, values, is_likely)]

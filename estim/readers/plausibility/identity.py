@@ -90,9 +90,7 @@ def _check_fixed_trait(table: Table, column: str, kind: str, sightings: Sighting
     codes, texts = distinct_texts(table.frame[column])
     levels = _levels(texts, kind)[codes]
     _, changed = one_value_each(sightings.animals, levels, len(sightings.names))
-    dated = sightings.animals[sightings.one_a_cell(levels >= 0)] if changed.any() else []
-    # A birth that differs on each occasion is that of the animal's young.
-    if not changed.any() or (kind == _BIRTH and changed.sum() > 0.8 * sum(np.bincount(dated) > 1)):
+    if not changed.any() or (kind == _BIRTH and _is_of_young(levels, changed, sightings)):
         return False
     first, resighted = sightings.animals == changed.argmax(), int((sightings.counts > 1).sum())
     serious = bool(changed.sum() >= 3 and changed.sum() > _FIELD_ERRORS[kind] * resighted)
@@ -106,6 +104,12 @@ def _check_fixed_trait(table: Table, column: str, kind: str, sightings: Sighting
     else:
         table.doubt(column, [], text, "Correct it, or the mark that was misread.", serious=False)
     return serious
+
+
+def _is_of_young(births: Ints, changed: Bools, sightings: Sightings) -> bool:
+    """A birth that changes in nearly every animal that has it twice is that of their young."""
+    occasions = np.bincount(sightings.animals[sightings.one_a_cell(births >= 0)])
+    return bool(changed.sum() > 0.8 * (occasions > 1).sum())
 
 
 def _check_two_lives(table: Table, column: str, sightings: Sightings) -> bool:
@@ -151,10 +155,8 @@ def _check_marking_file(table: Table, animal: str, sightings: Sightings) -> None
         is_one_census = len(set(sightings.occasions[in_part])) < 2
         if is_once and not is_one_census and 0 < odd.sum() < 0.2 * (~in_part).sum():
             names = table.texts(animal, odd)
-            text = (
-                f"some animals are not in {name}, which seems to list the marking, or were seen "
-                f"before their row in it: {quoted(names)} ({table.name_rows(odd)})."
-            )
+            text = f"some animals are not in {name}, which seems to list the marking, or were"
+            text += f" seen before their row in it: {quoted(names)} ({table.name_rows(odd)})."
             remedy = "They count as marked when first seen. Correct any that was misread."
             table.doubt(animal, names, text, remedy, serious=False)
             return

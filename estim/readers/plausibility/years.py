@@ -58,7 +58,7 @@ def report_far(
     text += f" ({name(rest.min())} to {name(rest.max())})."
     remedy = table.selecting("If it is a slip that you cannot correct", "leave_out", column, values)
     # A few early rows are more likely a first season, unless they are of one time far before it.
-    is_late, stretch = far[times.argmax()], np.ptp(times) / max(np.ptp(rest), 1)
+    is_late, stretch = far[times.argmax()], np.ptp(times) / max(int(np.ptp(rest)), 1)
     distinct = len(set(times[far]))
     if is_late:
         is_slip = stretch > 2 or (far.sum() <= 10 and distinct <= 2)

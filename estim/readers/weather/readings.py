@@ -106,7 +106,7 @@ def unit_of(table: Table, amounts: Amounts, unit: str | None) -> Unit:
     if table.matching("frshtt") and simplify(headers[0]) == "prcp":  # GSOD is in inches.
         headers = [f"{header} (in)" for header in headers]
     if given is None and simplify(headers[0]) == "prcp" and table.matching("station"):
-        decimals = sum(np.any(np.round(amounts.values * scale, 6) % 1 > 0) for scale in (1, 10))
+        decimals = sum(int(np.any(np.round(amounts.values * n, 6) % 1 > 0)) for n in (1, 10))
         units = sorted(_GHCN_UNITS, key=lambda one: one != _GHCN_UNITS[decimals])
         others = [Choice(f"If it is in {one}", {"unit": one}, True) for one in units]
         text = f"{table.source} is a GHCN export, whose unit the file does not state."
