@@ -203,6 +203,10 @@ class LifeCycle(Plotted):
             raise InputError("The lengths of the stages follow from age_classes. Remove durations.")
         return self._with(moves=moves, first_ages=tuple(ages))
 
+    def stage_at(self, ages: Floats | Ints) -> Ints:
+        """The position of the class of each age, if the stages are classes of age."""
+        return np.searchsorted(self.first_ages, ages, side="right") - 1
+
     def with_default_moves(self, moves: Mapping[str, Sequence[str]]) -> "LifeCycle":
         """This cycle if it declares its moves, or else its births with the moves given."""
         return self if self.stages else self._with(moves=moves)

@@ -10,6 +10,7 @@ import numpy as np
 
 from estim.adapters.fitted.derivations import TableOfFits, with_derivations
 from estim.adapters.fitted.expansion import cycle_for
+from estim.adapters.fitted.mark_loss import with_mark_loss
 from estim.adapters.fitted.models import ProjectedModel, ProjectedSet, averaged
 from estim.adapters.fitted.normal_draws import draw_notes
 from estim.adapters.fitted.rate_design import CannotProject, Target, needed
@@ -75,6 +76,7 @@ def population(fitted: ModelSet | Fit, request: Request) -> PopulationModel:
     model = with_derivations(model, projected, table, reweighed)
     if request.uncertainty == "bootstrap":
         model = _by_bootstrap(model, projected, fitted, request.checkpoint)
+    model = with_mark_loss(model, projected)
     model = with_typed_rates(model, projected.target.typed, request.options)
     males = partial(males_beside, population, fitted, request, [fit for fit, _ in fits])
     return replace(model, of_males=males).with_notes(first=cautions)

@@ -8,6 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from estim.adapters.fitted.derivations import with_posterior_derivations
+from estim.adapters.fitted.mark_loss import with_mark_loss
 from estim.adapters.fitted.models import ProjectedSet
 from estim.adapters.fitted.selection import check_no_ages, males_beside
 from estim.adapters.fitted.starting import starting_numbers
@@ -71,6 +72,7 @@ def population(posterior: Sampling, request: Request) -> PopulationModel:
         model = model.with_provenance(chains=Chains(shape, order))
     with_years = {name for each, _ in samples for name, rate in each.rates.items() if rate.years}
     model = with_posterior_derivations(model, projected, with_years)
+    model = with_mark_loss(model, projected, request.retention)
     cautions = [note for note in posterior.notes if isinstance(note, Caution)]
     if request.with_years and not model.environment.year_series:
         cautions.append(_WITHOUT_YEARS)

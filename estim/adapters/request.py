@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from estim.arrays import Floats
 from estim.forecast.simulator import SimulationOptions
 from estim.inference.estimates import DEFAULT_SEED
 from estim.lifecycle import LifeCycle
@@ -47,6 +48,8 @@ class Request:
     uncertainty: str = "normal"
     year_effects: str = "estimated"
     checkpoint: Any = None
+    # The retention of marks behind each draw, if an integrated model has sampled it.
+    retention: Floats | None = None
 
     @property
     def with_years(self) -> bool:

@@ -25,7 +25,7 @@ from estim.notes import Caution, Note, announce, joined_list
 from estim.recapture.draws import RateDraws, Sample
 from estim.recapture.estimates.cases import LABELS, Cases, describe_rate
 from estim.recapture.estimates.prediction import Prediction
-from estim.recapture.estimates.rate_table import REASONS, trimmed
+from estim.recapture.estimates.rate_table import REASONS, retention_of, trimmed
 from estim.recapture.likelihood import Model
 from estim.recording import recorded
 
@@ -213,11 +213,15 @@ class Posterior(BasePosterior):
                 continue
             after = self._draws[name].values(cases.frame)[:, rows]
             before = self._prior[name].values(cases.frame)[:, rows]
+            share = prior_share(after, before)
             status = Prediction(self.fit, self.fit.model.designs[name], cases.frame).status[rows]
             # What the likelihood leaves flat at 0 or 1 is still an ordinary posterior.
             status = np.where(status == "boundary", "estimated", status)
+            if retention := retention_of(design):
+                drawn = retention.draws(len(after), np.random.default_rng(DEFAULT_SEED))[:, None]
+                after = (after / np.where(status == "fixed", retention.estimate, drawn)).clip(max=1)
             table = labels.join(described(after)).assign(status=status).join(self.checks(after))
-            table["prior_share"] = prior_share(after, before)
+            table["prior_share"] = share
             table.loc[status == "fixed", ["se", "low", "high", "prior_share"]] = np.nan
             table.loc[status == "no_data", table.select_dtypes(float).columns] = np.nan
             self._named[name] = self._by_name(labels, np.where(status == "no_data", np.nan, after))
@@ -251,6 +255,8 @@ class Posterior(BasePosterior):
         if names:
             text = "The posterior is mostly its prior for: {rates}."
             yield Caution("mostly_prior", text, rates=joined_list(names, 4))
+        if retention := self.fit.model.setting.histories.retention:
+            yield retention.note()
         if self.fit.c_hat > 1:
             text = "The log-likelihood is divided by ĉ = {c_hat:.3g}."
             yield Note("posterior_overdispersed", text, c_hat=self.fit.c_hat)

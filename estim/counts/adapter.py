@@ -38,6 +38,9 @@ def population(posterior: IntegratedPosterior, request: Request) -> PopulationMo
     of_parts = Request(
         request.options, rainfall=request.rainfall, group=joint.options.group, survival=survival
     )
+    if joint.mark_loss:
+        losses = posterior.points[order, joint.parts["mark loss"].start]
+        of_parts = replace(of_parts, retention=1 - losses)
     whole = posteriors.population(posterior.histories, of_parts)
     if posterior.births:
         whole = with_fitted_births(whole, posterior.births.in_order(order), of_parts)

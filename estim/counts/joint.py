@@ -80,7 +80,10 @@ class JointModel:
     ) -> None:
         self.fit, self.births, self.counts, self.options = fit, births, counts, options
         self._check()
+        self.mark_loss = fit.model.setting.histories.mark_loss
         self.notes: list[str] = []
+        if retention := fit.model.setting.histories.retention:
+            self.notes.append(retention.note())
         self.unknown = self._unknown()
         request = Request(group=options.group, survival=self.survival_with(0.5))
         self.projected = ProjectedSet([(fit, 1.0)], request)
@@ -102,6 +105,7 @@ class JointModel:
             "births": self.birth_fit.likelihood.process.size if self.birth_fit else 0,
             "new birth years": len(self.new_years),
             "singles": len(self.singles),
+            "mark loss": 1 if self.mark_loss else 0,
             "immigration": self.steps if options.immigration else 0,
             "cv": 1,
         }
@@ -330,6 +334,7 @@ class JointModel:
             counts=self.counts.in_years(self.times),
             first_mean=np.zeros(len(counted)),
             first_covariance=np.eye(len(counted)),
+            mark_loss=self.parts["mark loss"].start if self.mark_loss else None,
         )
         # The first numbers have a vague prior, around the stable structure at the separate fits.
         matrix = projections(likelihood.matrices(likelihood.rates(self.start()).mean(axis=0)))
@@ -348,6 +353,8 @@ class JointModel:
             size = self.birth_fit.likelihood.size
             point[self.parts["births"]][:size] = self.birth_fit.mode.point[:size]
         point[self.parts["singles"]] = [self.centre(single) for single in self.singles]
+        if self.mark_loss:
+            point[self.parts["mark loss"]] = self.mark_loss.value.estimate
         return point
 
     def centre(self, single: SingleRate) -> float:

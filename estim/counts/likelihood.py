@@ -76,6 +76,9 @@ class CountLikelihood:
         By stage, 1 if it is counted; the stage that immigrants enter; each year's count or NaN.
     first_mean, first_covariance
         The prior of the first year's numbers by stage.
+    mark_loss
+        The place in the point of any yearly loss of marks. Fitted survival is divided by what that
+        leaves, and held at 1 or below.
     """
 
     probabilities: Probabilities
@@ -90,6 +93,7 @@ class CountLikelihood:
     counts: Floats
     first_mean: Floats
     first_covariance: Floats
+    mark_loss: int | None = None
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         """−2 log-likelihood and its gradient."""
@@ -103,6 +107,10 @@ class CountLikelihood:
         gradient = slopes.ravel() @ self.direct.reshape(-1, len(point))
         gradient[-1] = filtered.cv_slope
         slopes = slopes * self.fitted
+        if self.mark_loss is not None:
+            survival, by_survival = self.split(rates)[0], self.split(slopes)[0]  # views
+            by_survival *= (survival < 1) / (1 - point[self.mark_loss])
+            gradient[self.mark_loss] = (by_survival * survival).sum()
         by_outcome = np.zeros(len(values))
         by_outcome[chosen] = slopes[:, : chosen.shape[1]]
         gradient += _by_logit(link, values, by_outcome) @ link.matrix
@@ -120,6 +128,9 @@ class CountLikelihood:
     def _rates(self, point: Floats, outcomes: Floats) -> Floats:
         values, chosen = np.zeros(self.direct.shape[:2]), self.probabilities.chosen
         values[:, : chosen.shape[1]] = outcomes[chosen]
+        if self.mark_loss is not None:
+            survival = self.split(values)[0]
+            survival[:] = np.minimum(survival / (1 - point[self.mark_loss]), 1)
         if births := self.births:
             young = (births.distribution.mean(births.rows @ point) * births.shares).sum(axis=2)
             values += young @ births.columns

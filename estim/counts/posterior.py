@@ -122,6 +122,10 @@ class IntegratedPosterior(BasePosterior):
         if joint.new_years:
             parts.append(self.flat("births_new_year_effect", group))
         parts += [self.flat(single.name, group) for single in joint.singles]
+        if (loss := joint.mark_loss) and loss.has_error:
+            parts.append(self.flat("mark_loss", group))
+        elif loss:
+            parts.append(np.full(len(parts[0]), loss.value.estimate))
         if joint.options.immigration:
             parts.append(self.flat("immigration_by_year", group))
         return np.column_stack([*parts, self.flat("counting_cv", group)])
@@ -185,6 +189,8 @@ class IntegratedPosterior(BasePosterior):
         for position, single in enumerate(joint.singles, joint.parts["singles"].start):
             if single.typed:
                 points[:, position] = single.typed.value.draws(_CONFLICT_DRAWS, rng)
+        if loss := joint.mark_loss:
+            points[:, joint.parts["mark loss"].start] = loss.value.draws(_CONFLICT_DRAWS, rng)
         return points
 
     def _notes(self) -> Iterator[Note]:

@@ -28,6 +28,12 @@ def integrated_model(joint: JointModel) -> pm.Model:
         of_histories, to_coefficients = add_histories(model, joint.years, priors, process)
         values = [of_histories, *of_births]
         values += [_single(joint, single)[None] for single in joint.singles]
+        if loss := joint.mark_loss:
+            draws = loss.value.draws(10_000, np.random.default_rng(0))
+            if loss.has_error:
+                values.append(pm.Beta("mark_loss", mu=draws.mean(), sigma=draws.std())[None])
+            else:
+                values.append(pt.as_tensor(draws[:1]))
         if joint.options.immigration:
             values.append(_immigration(joint, process))
         values.append(pm.Gamma("counting_cv", 2, 2 / _COUNTING_CV)[None])

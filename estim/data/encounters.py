@@ -1,6 +1,6 @@
 """The arrays behind capture histories, and what follows from them whatever their kind."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from estim.arrays import Bools, Floats, Ints, frozen, last_true, positions
 from estim.data.biographies import Biographies
 from estim.data.births import Births
+from estim.data.mark_loss import Retention
 from estim.data.traits import Trait
+from estim.inference.inputs import TypedRate
 from estim.messages import InputError, listed, plain_number
 
 NOT_SEEN = 0
@@ -19,6 +21,8 @@ NOT_SAMPLED = -1
 # The state of a sighting after marking, until the life cycle shows what it was.
 NOT_RECORDED = "(not recorded)"
 NEVER = -1
+# The trait that histories with age classes have.
+MARKED_AT_AGE = "marked_at_age"
 # The units of time in which a step is no year.
 SHORT_UNITS = ("month", "day")
 MOST_OCCASIONS = 500
@@ -119,6 +123,8 @@ class Encounters:
     biographies: Biographies | None = None
     births: Births | None = None
     secondary: Sessions | None = None
+    age_classes: Mapping[str, int] | None = None
+    mark_loss: TypedRate | None = None
 
     def __post_init__(self) -> None:
         check_size(self.source, len(self.times), len(self.states))
@@ -151,6 +157,24 @@ class Encounters:
     def first(self) -> Ints:
         """The occasion of each history's first capture."""
         return frozen((self.codes > 0).argmax(axis=1))
+
+    @cached_property
+    def ages_at_marking(self) -> Ints:
+        """With `age_classes`, each history's age on its first occasion. Otherwise ages count from
+        marking, and so are 0 then."""
+        if not self.age_classes:
+            return np.zeros(len(self.counts), dtype=np.int64)
+        ages = next(trait for trait in self.traits if trait.name == MARKED_AT_AGE)
+        return ages.values.astype(np.int64)
+
+    @property
+    def cohort_keys(self) -> list[Ints]:
+        """What tells apart the histories that differ in age or cohort."""
+        return [self.first, self.ages_at_marking] if self.age_classes else [self.first]
+
+    @cached_property
+    def retention(self) -> Retention | None:
+        return Retention(self.mark_loss, self.time_unit) if self.mark_loss else None
 
     @cached_property
     def segments(self) -> Segments:
@@ -197,6 +221,7 @@ class Encounters:
 
     def _records(self) -> list[Any]:
         records = [self.kind, self.counts, self.released, np.diff(self.times), self.died]
+        records += [self.ages_at_marking, repr(self.age_classes), repr(self.mark_loss)]
         if lives := self.biographies:
             records += [lives.entry_age, lives.exit_age, lives.end]
         return [*records, self.sessions.records]

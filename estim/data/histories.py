@@ -33,7 +33,8 @@ class Histories(Encounters, Shown, Plotted):
     may only end the last interval. Where animals are followed, a state means "at risk in the
     interval that starts here", and the rows of `biographies` are the pieces of their spells.
     `births` are any that the same table records. The occasions of a robust design are its sessions,
-    and `secondary` holds those within them.
+    and `secondary` holds those within them. `age_classes` gives the first age of each state, if the
+    states follow from age, and `mark_loss` is any yearly chance of losing a mark.
     """
 
     @property

@@ -6,7 +6,7 @@ describing data load no compiler. Its likelihood, simulation and check of fit ar
 `recapture/kinds`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -25,6 +25,11 @@ Cite = Callable[[str], str]
 # What only some kinds offer, and what the others say.
 _REFUSALS = {
     "abundance": "Abundance needs live sightings, and these are {words}.",
+    "age_classes": "Animals do not age within {words}. Make age a group instead of age_classes.",
+    "mark_loss": (
+        "In {words} a lost mark is not mistaken for a death, so there is nothing to correct. "
+        "Remove mark_loss."
+    ),
     "contingency_tests": (
         "The test of {words} needs a fit. See the goodness_of_fit of the result of fit_models."
     ),
@@ -61,8 +66,12 @@ class Kind:
         Those of the `_REFUSALS` that it does not give.
     remedies
         The names of the remedies for misfit that its models can take.
-    sample_unit
-        What the sample size of AICc counts.
+    sample_unit, marked_unit
+        What the sample size of AICc counts, and what `animals` does.
+    omitted_tests
+        The contingency tests that such data cannot give.
+    births_all_year
+        Whether the births that it records come at any time between two birthdays.
     model, fit_test
         How a paper names its model and its test of fit.
     citation, model_detail
@@ -79,6 +88,9 @@ class Kind:
     words: ClassVar[str]
     rates: ClassVar[tuple[str, ...]]
     sample_unit: ClassVar[str] = "release"
+    marked_unit: ClassVar[str] = "animal"
+    omitted_tests: ClassVar[tuple[str, ...]] = ()
+    births_all_year: ClassVar[bool] = False
     model: ClassVar[str]
     citation: ClassVar[str] = ""
     model_detail: ClassVar[str] = ""
@@ -91,7 +103,7 @@ class Kind:
     sampling_assumptions: ClassVar[tuple[str, ...]] = ()
     drawn_by: ClassVar[str] = "recapture.sightings"
     charted: ClassVar[tuple[str, ...]] = ("resighted", "newly_marked")
-    _refusals: ClassVar[Mapping[str, str]] = _REFUSALS
+    _refusals: ClassVar[dict[str, str]] = _REFUSALS
 
     def __init__(self, data: Encounters) -> None:
         self.data = data
@@ -110,7 +122,8 @@ class Kind:
         """Why its models lack a rate that only some kinds have; None if they have it."""
         if rate in self.rates:
             return None
-        wanted = " or ".join(f'"{name}"' for name in KINDS_OF_FILES if rate in KINDS[name].rates)
+        named_by_kind = [name for name in KINDS_OF_FILES if name != MArrays.name]
+        wanted = " or ".join(f'"{name}"' for name in named_by_kind if rate in KINDS[name].rates)
         if not wanted:
             return (
                 "It belongs to Jolly–Seber models, which need live recaptures and an entry formula."
@@ -131,6 +144,14 @@ class Kind:
     def row_variables(self) -> dict[str, Ints]:
         """The variables of formulas that each row has one value of, besides its traits."""
         return {}
+
+    def oldest_age(self) -> int:
+        """The greatest age at which an animal is known to have begun an interval."""
+        data = self.data
+        last = last_true(data.codes > 0)
+        if data.died is not None:
+            last = np.maximum(last, data.died)
+        return int((data.ages_at_marking + last.clip(max=data.occasions - 2) - data.first).max())
 
     def sample_size(self) -> int:
         """The releases before the last occasion, as in MARK."""
@@ -179,6 +200,10 @@ class Kind:
     def headline(self) -> Phrase:
         return joined([counted(self.animals, "animal"), self._dated_span(), self._states()], ", ")
 
+    def sample(self) -> str:
+        """What was fitted, as in "the histories of 80 animals"."""
+        return f"the histories of {counted(self.animals, 'animal')}"
+
     def span(self) -> str:
         """The length of the study, as in "12 occasions"."""
         return f"{self.data.occasions} occasions"
@@ -199,7 +224,8 @@ class Kind:
 
     def rates_unit(self) -> str:
         """What its main rate is given for, as the start of a sentence."""
-        return f"Survival is per {self.data.time_unit}"
+        corrected = ", corrected for lost marks" if self.data.mark_loss else ""
+        return f"Survival is per {self.data.time_unit}{corrected}"
 
     def survival_assumptions(self) -> list[str]:
         """What a fitted survival takes for granted."""
@@ -245,10 +271,10 @@ class Kind:
     def _dated_span(self) -> str:
         return f"{self.span()} ({self.data.time(0)} to {self.data.time(-1)})"
 
-    def _states(self) -> str:
+    def _states(self, at: str = "marking") -> str:
         named = [state for state in self.data.states if state != NOT_RECORDED]
         states = Stages(named, "states") if len(named) > 1 else "one state"
-        return states + " at marking" if self.data.staged_only_at_marking else states
+        return states + f" at {at}" if self.data.staged_only_at_marking else states
 
 
 class Resighted(Kind):
@@ -447,9 +473,51 @@ class JollySeber(Recaptures):
         return int(self.data.counts @ (self.data.codes > 0).sum(axis=1))
 
 
+class MArrays(Recaptures):
+    """A history is one release, and ends at its recapture. No animal's earlier past is known."""
+
+    name, words = "m_arrays", "m-arrays"
+    offers = ("age_classes", "contingency_tests", "mark_loss")
+    marked_unit = "release"
+    omitted_tests = ("3.SR", "3.SM", "3G.SR", "3G.SM", "WBWA")
+    remedies = ("trap_response",)
+    summary_title = "Releases and recaptures on each occasion"
+    drawn_by = "recapture.releases"
+    _refusals = _REFUSALS | {
+        "abundance": "Abundance needs the histories themselves, and these are {words}.",
+        "paths": "Paths need the histories themselves, and these are {words}.",
+        "transients": "Transients need the histories themselves, and these are {words}.",
+    }
+
+    def summary(self) -> pd.DataFrame:
+        seen = super().summary().rename(columns={"newly_marked": "released"})
+        return seen[["time", "released", "resighted"]]
+
+    def headline(self) -> Phrase:
+        releases = f"M-arrays of {counted(self.animals, 'release')}"
+        states = self._states(at="release")
+        return joined([releases, self._dated_span(), states], ", ")
+
+    def sample(self) -> str:
+        return f"m-arrays of {counted(self.animals, 'release')}"
+
+    def about_fit_tests(self, noun: str) -> list[str]:
+        return [
+            "These are the tests of U-CARE that m-arrays allow. They ask whether being seen "
+            "changes when an animal is next seen. A small p means that it does."
+        ]
+
+    def unrecorded_note(self, cells: int) -> Note:
+        text = (
+            "At {recaptures} the life cycle allows several stages. The likelihood sums over them."
+        )
+        return Note("stages_not_recorded", text, recaptures=counted(cells, "recapture"))
+
+
 class KnownFates(Followed):
     name, words = "known_fate", "known fates"
     rates = ("survival", "transition")
+    offers = ("age_classes",)
     sample_unit = "animal-interval"
     model, model_detail = "known-fate model", "with staggered entry"
 
@@ -462,7 +530,7 @@ class Recoveries(WithDeaths):
     name, words = "recoveries", "dead recoveries"
     rates = ("survival", "transition", "recovery")
     derived = ("brownie_f",)
-    offers = ("paths",)
+    offers = ("age_classes", "mark_loss", "paths")
     sample_unit = "marked animal"
     model, model_detail = "recovery model", "in Seber's form"
     fit_test = "Pearson's test of the recovery matrix"
@@ -472,7 +540,7 @@ class Recoveries(WithDeaths):
 class LiveDead(Resighted, WithDeaths):
     name, words = "live_dead", "live and dead encounters"
     rates = ("survival", "transition", "resighting", "recovery", "fidelity")
-    offers = ("abundance", "contingency_tests", "paths", "transients")
+    offers = ("abundance", "age_classes", "contingency_tests", "mark_loss", "paths", "transients")
     model, citation = "joint live–dead model", "Burnham 1993"
     fit_test = f"The contingency tests of {{work}}, with a {_TEST_OF_DEATHS},"
     charted = ("resighted", "newly_marked", "found_dead")
@@ -485,6 +553,10 @@ class Lives(Followed):
     rates = ("survival",)
     sample_unit = "animal-year"
     model, model_detail = "piecewise exponential model", "with late entry and censoring"
+    births_all_year = True
+    _refusals = _REFUSALS | {
+        "age_classes": 'With dated checks, age_classes needs kind = "biographies".'
+    }
 
     @property
     def lives(self) -> Biographies:
@@ -506,6 +578,9 @@ class Lives(Followed):
         born = np.zeros(len(lives.end)) if lives.born is None else lives.born
         cohort = np.floor(born[lives.pieces.spell]).astype(np.int64)
         return {"age": lives.pieces.age, "cohort": cohort}
+
+    def oldest_age(self) -> int:
+        return int(self.lives.pieces.age.max())
 
     def sample_size(self) -> int:
         return round(float(self.lives.pieces.exposure.sum()))
@@ -543,6 +618,7 @@ class Closed(InSessions):
     name, words = "closed", "closed captures"
     rates = ("resighting",)
     offers = ("abundance",)
+    _refusals = InSessions._refusals | {"mark_loss": "Nothing dies in {words}. Remove mark_loss."}
     sample_unit = "animal-occasion"
     model = "Huggins model"
     fit_test = "A parametric bootstrap of the capture frequencies"
@@ -571,7 +647,7 @@ class Closed(InSessions):
 class Robust(InSessions, Resighted):
     name, words = "robust", "a robust design"
     rates = ("survival", "transition", "resighting", "emigration")
-    offers = ("abundance", "contingency_tests")
+    offers = ("abundance", "age_classes", "contingency_tests", "mark_loss")
     sample_unit = "capture"
     model = "robust-design model"
     fit_test = "The tests of {work}, with a bootstrap of the capture frequencies,"
@@ -586,6 +662,16 @@ class Robust(InSessions, Resighted):
 
 KINDS: dict[str, type[Kind]] = {
     kind.name: kind
-    for kind in (Recaptures, KnownFates, Recoveries, LiveDead, Lives, Closed, Robust, JollySeber)
+    for kind in (
+        Recaptures,
+        KnownFates,
+        Recoveries,
+        LiveDead,
+        Lives,
+        Closed,
+        Robust,
+        MArrays,
+        JollySeber,
+    )
 }
 KINDS_OF_FILES = [name for name in KINDS if name != JollySeber.name]

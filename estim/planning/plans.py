@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from estim.adapters.fitted.mark_loss import corrected_draws
 from estim.adapters.fitted.models import ProjectedModel, ProjectedSet
 from estim.adapters.typed import typed_replacements
 from estim.arrays import Floats
 from estim.data.encounters import MOST_OCCASIONS
-from estim.data.histories import Histories
 from estim.data.yearly import Rainfall, Series
 from estim.display import TableResult
 from estim.forecast.environment.conditions import MeanConditions
@@ -122,6 +122,9 @@ def _planned_sources(simulator: Simulator, model: ProjectedModel, plan: Plan) ->
     target = model.target._replace(typical_log_rain=None)
     seed = np.random.SeedSequence(options.seed)
     sources = ProjectedModel(planned, target).normal_draws(_DRAWS, seed)
+    evidence = simulator.population.provenance.evidence
+    assert isinstance(evidence, ProjectedSet)
+    sources = corrected_draws(evidence, sources)
     typed = typed_replacements(target.typed, options)
     sources = sources.replaced({key: rate.draws for key, rate in typed.items()})
     # A plan for the marking changes nothing that is known of the births.
@@ -225,16 +228,13 @@ def _longer_study(setting: ModelData, more: int) -> ModelData:
     new = np.arange(len(data.counts), len(rows))
     first = data.occasions + np.repeat(np.arange(more), [len(cohort) for cohort in copied])
     codes[new, first] = data.codes[rows[new], data.first[rows[new]]]
-    histories = Histories(
+    histories = replace(
+        data,
         codes=codes,
         counts=data.counts[rows],
         released=np.append(data.released, np.ones(len(new), dtype=bool)),
-        states=data.states,
         times=np.append(data.times, added),
         labels=[data.labels[row] for row in rows],
-        source=data.source,
-        first_month=data.first_month,
-        first_day=data.first_day,
         traits=tuple(trait._replace(values=trait.values[rows]) for trait in data.traits),
     )
     begin, end, last = map(int, data.year_of(np.append(data.times[[0, -1]], added[-1])))

@@ -15,8 +15,8 @@ from estim.data.histories import Histories
 from estim.display import Plotted, Shown
 from estim.inference.parallel import Workers
 from estim.messages import InputError, whole_number
-from estim.notes import Caution, Note
-from estim.recapture.estimates.cases import Cases
+from estim.notes import Caution, Note, joined_list
+from estim.recapture.estimates.cases import Cases, describe_rate
 from estim.recapture.estimates.prediction import Solution
 from estim.recapture.fitting.optimise import release, transferred
 from estim.recapture.goodness.remedies import Failure, remedies_in
@@ -130,6 +130,33 @@ def bootstrap(
             "These data are too few to test, so ĉ cannot be estimated. Give c_hat a number."
         )
     return Bootstrap(observed, simulated, fit.name)
+
+
+def mark_loss_cautions(fit: Solution) -> list[Note]:
+    """Refuse a loss of marks that puts an estimated survival above 1 on average over the years.
+    Single years, and rates at a boundary, can be there by chance, and draw a caution."""
+    if (retention := fit.model.setting.histories.retention) is None:
+        return []
+    design = fit.model.designs["survival"]
+    (labels, _, rows), prediction = Cases.of(design).shown, fit.reported(design)
+    survival = prediction.value(prediction.share)[rows] / retention.estimate
+    rates = labels.assign(survival=survival)
+    estimated = rates[prediction.status[rows] == "estimated"]
+    means = estimated.groupby(["rate", "state", "group"], dropna=False)["survival"].mean()
+    one_state, loss = len(fit.model.setting.cycle.stages) == 1, retention.loss.value.estimate
+    if (means > 1).any():
+        row = means.reset_index().replace({np.nan: None}).iloc[int(means.argmax())]
+        raise InputError(
+            f"mark_loss is {loss:g} a year, which would put the {describe_rate(row, one_state)} at "
+            f"{means.max():.3f} in the model ({fit.name}). Marks cannot be lost faster than the "
+            "animals vanish: lower mark_loss."
+        )
+    held = rates[prediction.usable[rows] & (survival > 1 + 1e-9)].to_dict("records")
+    if not held:
+        return []
+    text = "The correction for lost marks would put these above 1, where they are held: {rates}."
+    names = joined_list([describe_rate(row, one_state) for row in held], 4)
+    return [Caution("survival_held_at_one", text, rates=names)]
 
 
 def most_general(fits: Sequence[Solution]) -> Solution:

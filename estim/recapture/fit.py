@@ -350,7 +350,8 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
 
     def headline(self) -> str:
         score = f"AIC {self.aic:.2f}" if self.c_hat == 1 else f"QAIC {self.qaic:.2f}"
-        return f"{self.name}: {counted(self.parameters, 'parameter')}, {score}"
+        lost = "; corrected for lost marks" if self.model.setting.histories.mark_loss else ""
+        return f"{self.name}: {counted(self.parameters, 'parameter')}, {score}{lost}"
 
     @cached_property
     def _table(self) -> RateTable:

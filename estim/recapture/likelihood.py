@@ -74,6 +74,7 @@ class Model:
     def projected(self) -> list[Design]:
         """The designs of the vital rates, and of the classes' shares if those rates need them."""
         vital = [design for design in self.designs.values() if design.rate.projected]
+        vital = [design for design in vital if not self.setting.follows_age(design.rate)]
         by_class = any("class" in design.contexts.hidden for design in vital)
         return [*vital, self.designs["class_share"]] if by_class else vital
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estim.arrays import Floats, Ints
-from estim.data.encounters import NOT_SAMPLED, NOT_SEEN
+from estim.data.encounters import MARKED_AT_AGE, NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
 from estim.data.traits import Trait
 from estim.messages import InputError, choices, counted, plain_number
@@ -54,7 +54,12 @@ def typed_history(model: Model, history: History, traits: Mapping[str, Any]) -> 
         if not levels and not (isinstance(value, Real) and np.isfinite(float(value))):
             raise InputError(f"{place} needs its {name}. Give a number, as {name}=...")
         given.append(Trait(name, np.array([str(value) if levels else value])))
+    if data.age_classes:  # By default it was marked at the first age of its first stage.
+        age = next((data.age_classes[each] for each in entries if each in data.age_classes), 0)
+        given = [trait for trait in given if trait.name != MARKED_AT_AGE]
+        given.append(Trait(MARKED_AT_AGE, np.array([traits.get(MARKED_AT_AGE, age)], dtype=float)))
     return Histories(
+        age_classes=data.age_classes,
         codes=np.array([[codes[entry] for entry in entries]], dtype=np.int8),
         counts=np.ones(1, dtype=np.int64),
         released=np.ones(1, dtype=bool),

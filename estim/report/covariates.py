@@ -27,6 +27,7 @@ from estim.messages import in_prose, listed, p_value
 from estim.notes import Phrase, joined
 from estim.recapture.estimates.cases import Cases, describe_rate
 from estim.recapture.estimates.conditions import over_years, usual_values
+from estim.recapture.estimates.rate_table import retention_of
 from estim.recapture.fit import Fit
 from estim.recapture.model.design import Design
 from estim.recapture.selection.model_set import ModelSet
@@ -158,7 +159,9 @@ def _of_histories(fit: Fit, rate: str, covariate: str, tail: float) -> _Curves:
         rates.append(np.where(at.usable, at.value(at.share), np.nan)[shown])
         errors.append((slopes[:, None] * (at.gradient @ fit.covariance_root[at.part]))[shown])
     unit = _unit(covariate, design.formula.lags, design.setting.series)
-    return _Curves(labels, path[covariate].to_numpy(), np.array(rates), np.array(errors), unit)
+    divisor = retention.estimate if (retention := retention_of(design)) else 1.0
+    corrected = (np.array(rates) / divisor).clip(max=1)
+    return _Curves(labels, path[covariate].to_numpy(), corrected, np.array(errors) / divisor, unit)
 
 
 def _of_births(fit: BirthFit, rate: str, covariate: str, tail: float) -> _Curves:

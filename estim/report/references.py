@@ -5,6 +5,10 @@ _REFERENCES = {
         "PyMC: a modern, and comprehensive probabilistic programming framework in Python. PeerJ "
         "Computer Science 9: e1516."
     ),
+    "Arnason and Mills 1981": (
+        "Bias and loss of precision due to tag loss in Jolly–Seber estimates for mark–recapture "
+        "experiments. Canadian Journal of Fisheries and Aquatic Sciences 38: 1077–1095."
+    ),
     "Besbeas et al. 2002": (
         "Integrating mark–recapture–recovery and census data to estimate animal abundance and "
         "demographic parameters. Biometrics 58: 540–547."

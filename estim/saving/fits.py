@@ -40,7 +40,7 @@ from estim.troops.result import TroopFits
 from estim.version import __version__
 
 # Format 2 adds random years, hidden states, deaths and births. Format 3 is that of `parts`, and
-# adds density, and the sets of births that were sliced or joined.
+# adds density, m-arrays, age classes, durations, lost marks, and sliced or joined sets of births.
 NEWEST_FORMAT = 3
 
 
@@ -169,7 +169,9 @@ def _pack_fits(fits: list[Fit]) -> Packed:
 
 
 def _needs_format_3(setting: ModelData) -> bool:
-    return is_count(DENSITY, setting.yearly) or bool(setting.cycle.durations)
+    histories = setting.histories
+    of_design = setting.cycle.durations or histories.age_classes or histories.mark_loss
+    return is_count(DENSITY, setting.yearly) or bool(of_design) or histories.kind == "m_arrays"
 
 
 def _needs_format_2(fit: Fit) -> bool:

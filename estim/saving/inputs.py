@@ -14,6 +14,7 @@ from estim.data.histories import Histories, histories_of
 from estim.data.traits import Trait
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Series, Yearly
+from estim.inference.inputs import TypedRate
 from estim.lifecycle import LifeCycle
 from estim.notes import Caution, Note
 from estim.recapture.kinds.table import model_data
@@ -131,6 +132,10 @@ def pack_histories(histories: Histories) -> Packed:
     names = ["codes", "counts", "released", "states", "times", "labels", "first_month"]
     names += [name for name in ("first_day", "died") if getattr(histories, name) is not None]
     packed = _pack(histories, *names, *([] if histories.kind == "recaptures" else ["kind"]))
+    if histories.age_classes:
+        packed["age_classes"] = histories.age_classes
+    if histories.mark_loss:
+        packed["mark_loss"] = histories.mark_loss.declared
     if histories.secondary:
         packed["secondary"] = histories.secondary._asdict()
     if histories.births:
@@ -143,6 +148,8 @@ def unpack_histories(packed: Packed) -> Histories:
     parts: Packed = {"traits": tuple(_unpack_trait(trait) for trait in data["traits"])}
     if data is packed:
         parts["births"] = data.get("births") and unpack_births(data["births"])
+        if "mark_loss" in data:
+            parts["mark_loss"] = TypedRate.checked(data["mark_loss"], "mark_loss", "probability")
         if secondary := data.get("secondary"):
             records, session = (
                 np.array(secondary["records"], np.int8),

@@ -159,6 +159,8 @@ def read_file(
     question = None
     while True:
         try:
+            if "m_arrays" in options:
+                return Reading(_quietly(kind, None, options), guessed, answered)
             if kind == "histories" and not answered:
                 guessed = _guess_options(source, options)
             return Reading(_quietly(kind, source, options | guessed), guessed, answered)
@@ -197,7 +199,7 @@ def _fault_of(source: Path | list[Path], options: dict[str, Any]) -> str:
     return ""
 
 
-def _quietly(kind: str, source: Path | list[Path], options: dict[str, Any]) -> Any:
+def _quietly(kind: str, source: Path | list[Path] | None, options: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)
         return READERS[kind](source, **options)

@@ -46,12 +46,18 @@ class Inputs:
         self._study, folder = study, path.parent
 
         def read(reader: Callable[..., Data], section: FileKeys | None) -> Data | None:
-            if section is None or section.file is None:
+            options = section.arguments(reader) if section else {}
+            if section is None or (section.file is None and "m_arrays" not in options):
                 return None
-            options = section.arguments(reader)
+            if isinstance(arrays := options.get("m_arrays"), dict):
+                options["m_arrays"] = {stage: entries(arrays[stage], folder) for stage in arrays}
+            elif arrays is not None:
+                options["m_arrays"] = entries(arrays, folder)
             if "traits" in options:
                 options["traits"] = entries(options["traits"], folder)
-            data = reader(entries(section.file, folder), **options)
+            data = reader(
+                None if section.file is None else entries(section.file, folder), **options
+            )
             has_years = reader is not read_troops
             return until(data, last_year) if last_year is not None and has_years else data
 
@@ -93,7 +99,12 @@ class Inputs:
 
         sections = [*dict(study).values(), population.regulation]
         named: list[Any] = [section.file for section in sections if isinstance(section, FileKeys)]
-        named.append(study.histories.traits if study.histories else None)
+        if study.histories:
+            arrays = study.histories.m_arrays
+            named += [
+                study.histories.traits,
+                *(arrays.values() if isinstance(arrays, dict) else [arrays]),
+            ]
         tables = [entry["file"] for one in named if one for entry in entries(one, folder)]
         self.files = [path, *tables, *self.population.files, *future_rain]
         self.parts = _parts(study)

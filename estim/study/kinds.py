@@ -173,12 +173,18 @@ def guess_history_kind(path: Path, options: dict[str, Any]) -> str | None:
         table = _opened(path, options)
         if is_biographies(table):
             return "biographies"
+        if is_m_array(table):
+            return "m_arrays"
         if not table.has("history"):
             return _kind_of_fates(table)
     with warnings.catch_warnings(), suppress(InputError):
         warnings.simplefilter("ignore", EstimWarning)
         return kind_of_pairs(read_histories(path, accept=["pairs"], **options))
     return None
+
+
+def holds_m_array(path: Path) -> bool:
+    return not text_layout(path) and is_m_array(_opened(path, {}))
 
 
 def is_biographies(table: Table) -> bool:

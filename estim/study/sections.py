@@ -72,6 +72,10 @@ class TableSection(FileKeys):
 
 
 class HistoriesSection(TableSection):
+    file: Any = None
+    m_arrays: Any = None
+    marked_at_age: Any = None
+    mark_loss: Any = None
     kind: str | None = None
     fates: dict[str, Any] | None = None
     age_classes: dict[str, int] | None = None
@@ -89,6 +93,12 @@ class HistoriesSection(TableSection):
     first_occasion: float | None = None
     intervals: list[float] | None = None
     time_unit: str | None = None
+
+    @model_validator(mode="after")
+    def _has_data(self) -> Self:
+        if self.file is None and self.m_arrays is None:
+            raise InputError('"histories.file" is missing. Add it.')
+        return self
 
 
 class BirthsSection(FileKeys):

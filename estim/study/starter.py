@@ -6,10 +6,12 @@ import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from estim.data.births import Births
+from estim.data.encounters import NOT_RECORDED
 from estim.data.histories import Histories
 from estim.data.yearly import Rainfall
 from estim.messages import InputError, listed
@@ -20,7 +22,7 @@ from estim.readers.tables.roles import fitting
 from estim.readers.tables.text import file_name, read_bytes
 from estim.saving.whole import written_whole
 from estim.study.checking import Reading, finding_of, read_file
-from estim.study.kinds import kind_of
+from estim.study.kinds import holds_m_array, kind_of
 
 _HINTS = {
     "histories": (
@@ -57,12 +59,19 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     sections: dict[str, list[str]] = {}
     data_by_kind = {}
     for kind, paths in by_kind.items():
-        options = {"traits": traits} if kind == "histories" and traits else {}
+        options: dict[str, Any] = {"traits": traits} if kind == "histories" and traits else {}
         name = "population" if kind in _POPULATION_KEYS else kind
         lines = [f"[{name}]", f"{_POPULATION_KEYS.get(kind, 'file')} = {_files(paths, out)}"]
         lines += [f"{key} = {_files(traits, out)}" for key in options]
         if len(paths) > 1:
             faults.append(f"check that {listed(path.name for path in paths)} belong together.")
+        if kind == "histories" and not traits and (arrays := _m_arrays(paths)):
+            named = [f"{stage} = {_files([path], out)}" for stage, path in arrays.items()]
+            value = f"{{ {', '.join(named)} }}" if len(paths) > 1 else _files(paths, out)
+            lines[1], options = (
+                f"m_arrays = {value}",
+                {"m_arrays": arrays if len(paths) > 1 else paths},
+            )
         reading = read_file(paths, kind, options, _MOST_ANSWERS)
         lines += _lines_of(reading)
         if reading.guessed:
@@ -104,6 +113,18 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
     with written_whole(out) as aside:
         aside.write_text(text + "\n", encoding="utf-8")
     return [*faults, *unknown.values()]
+
+
+def _m_arrays(paths: list[Path]) -> dict[str, Path]:
+    """If all the files are m-arrays, each by the words that set its name apart, as its stage."""
+    if not all(map(holds_m_array, paths)):
+        return {}
+    words = [re.findall(r"[a-z0-9]+", path.stem.lower()) for path in paths]
+    shared = set.intersection(*map(set, words))
+    stages = ["_".join(word for word in each if word not in shared) for each in words]
+    if not all(stages) or len(set(stages)) < len(stages):
+        stages = [f"stage_{number}" for number in range(1, len(paths) + 1)]
+    return dict(zip(stages, paths, strict=True))
 
 
 def _pooled_species(data: object, source: str) -> Finding | None:
@@ -228,15 +249,23 @@ def _life_cycle(histories: Histories, has_births: bool) -> list[str]:
     for origin, name in enumerate(states):
         seen = segments.destination[(segments.origin == origin) & (segments.gap == 1)]
         moves[name] = [to for index, to in enumerate(states) if index in seen] or [name]
+    of_moves = [
+        "# These are the moves seen from one occasion to the next. Without the line, all "
+        "are allowed.",
+        f"# moves = {toml(moves)}",
+    ]
+    if NOT_RECORDED in states:  # The moves are then needed, and the data do not show them.
+        states = tuple(name for name in states if name != NOT_RECORDED)
+        adult = next((name for name in states if name.startswith("ad")), states[-1])
+        moves = {name: [adult] for name in states}
+        of_moves = [f"moves = {toml(moves)}    # CHECK: a guess"]
     # A stage that no move leads to can only be entered by birth.
     youngest_first = sorted(states, key=lambda name: any(name in to for to in moves.values()))
     birth: dict[str, object] = {"by": youngest_first[-1], "into": youngest_first[0]}
     birth["daughters"] = "fitted" if has_births else 0.3
     return [
         "[life_cycle]",
-        "# These are the moves seen from one occasion to the next. Without the line, all "
-        "are allowed.",
-        f"# moves = {toml(moves)}",
+        *of_moves,
         "# Births turn on the forecast."
         + ("" if has_births else " Give your own number of daughters."),
         f"# births = [{toml(birth)}]",

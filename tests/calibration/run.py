@@ -2,7 +2,7 @@
 
 usage: python -m tests.calibration.run [--studies N] [--posteriors N] [PART ...]
 
-The parts are years, density, remedies, counts, jolly_seber and troops, which run by default;
+The parts are years, density, remedies, marks, counts, jolly_seber and troops, which run by default;
 immigration, which samples an integrated model for each study; and likelihood, bootstrap and
 posterior, which forecast the sifaka without year effects. The work is shared among local Dask
 workers, and an interrupted run goes on from build/calibration. The exit status is 1 if a target is
@@ -20,7 +20,7 @@ from distributed import Client
 
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import checked_workers, cores, parallel_map
-from tests.calibration import counts, density, jolly_seber, remedies, years
+from tests.calibration import counts, density, jolly_seber, marks, remedies, years
 from tests.calibration.studies import FIGURES, SIZES, TROOP_FIGURES, analyse, analyse_troops
 
 METHODS = {
@@ -69,6 +69,8 @@ def main(arguments, workers):
     for name in remedies.WORLDS if "remedies" in arguments.parts else ():
         results = many(partial(remedies.analyse, name), arguments.studies, name)
         missed |= remedies.report(name, results)
+    for name in marks.WORLDS if "marks" in arguments.parts else ():
+        missed |= marks.report(name, many(partial(marks.analyse, name), arguments.studies, name))
     for name in counts.WORLDS if "counts" in arguments.parts else ():
         missed |= counts.report(name, many(partial(counts.analyse, name), arguments.studies, name))
     for name in jolly_seber.WORLDS if "jolly_seber" in arguments.parts else ():
@@ -109,7 +111,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "parts",
         nargs="*",
-        default=["years", "density", "remedies", "counts", "jolly_seber", "troops"],
+        default=["years", "density", "remedies", "marks", "counts", "jolly_seber", "troops"],
     )
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--posteriors", type=int, default=300)

@@ -93,7 +93,7 @@ def test_an_m_array_and_barkers_pairs_are_named(write):
     rows = ["year,2002,2003,2004,2005,never", "2001,9,3,1,0,40", "2002,0,12,2,1,35"]
     path = write("m.csv", "\n".join([*rows, "2003,0,0,8,2,44", "2004,0,0,0,11,39"]))
     assert "m-array" in refusal(read_histories, path)
-    assert "m-array" in command("check", path)[1]
+    assert "M-arrays of 207 releases" in command("check", path)[1]
     pairs = "100000 121000 101200 120001 001210 001002 110000 000012 101010"
     for kind in (None, "live_dead"):
         with refused("Barker"):

@@ -16,8 +16,12 @@ def labels(columns):
 
 
 def assert_accepts_the_same(current, released, name):
-    """Each released parameter is as it was, and no new one is required."""
-    assert {key: current.get(key) for key in released} == released, name
+    """Each released parameter is as it was, or has become optional; and no new one is required."""
+    kept = {key: current.get(key) for key in released}
+    for key, was in released.items():
+        if was.endswith("required") and kept[key] == was.replace("required", "default None"):
+            kept[key] = was
+    assert kept == released, name
     for key in current.keys() - released.keys():
         assert not current[key].endswith("required"), f"{name} has a new required {key}"
 

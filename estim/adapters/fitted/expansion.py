@@ -9,7 +9,7 @@ import pandas as pd
 
 from estim.arrays import Bools, Ints, distinct, positions
 from estim.lifecycle import LifeCycle
-from estim.messages import InputError
+from estim.messages import InputError, listed
 from estim.recapture.compiled.links import Link
 from estim.recapture.model.design import Design
 from estim.recapture.model.model_data import JUST_MARKED, ModelData
@@ -20,10 +20,16 @@ from estim.substages import BirthPart, ExpandedCycle, Substage, with_exact_durat
 def cycle_for(designs: Sequence[Design], declared: LifeCycle) -> LifeCycle:
     """The life cycle, expanded by whatever any of the designs of vital rates depends on."""
     setting = designs[0].setting
-    if declared.first_ages:
-        every_age = any("age" in design.formula.variables for design in designs)
+    hidden = {name for design in designs for name in design.contexts.hidden}
+    every_age = any("age" in design.formula.variables for design in designs)
+    if declared.first_ages and (every_age or setting.histories.about.births_all_year):
+        if hidden:
+            raise InputError(
+                f"A forecast cannot follow both age and {listed(sorted(hidden))} in the vital "
+                "rates. Write state in place of age."
+            )
         return _by_age(declared, setting, every_age)
-    if hidden := {name for design in designs for name in design.contexts.hidden}:
+    if hidden:
         classes = setting.records.classes if "class" in hidden else 1
         return with_exact_durations(_by_hidden(declared, classes, "previous" in hidden))
     return with_exact_durations(declared)
@@ -60,11 +66,11 @@ def _by_hidden(declared: LifeCycle, classes: int, remembers: bool) -> ExpandedCy
 def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> ExpandedCycle:
     """A Leslie matrix, whose last age holds all that are older. With `every_age`, that is the
     oldest age in the data."""
-    oldest = int(setting.histories.about.row_variables()["age"].max())
+    about = setting.histories.about
     firsts = declared.first_ages
-    last = max(firsts[-1] + 1, oldest if every_age else 0)
+    last = max(firsts[-1] + 1, about.oldest_age() if every_age else 0)
     ages = range(firsts[0], last + 1)
-    stage_of = dict(zip(ages, (np.searchsorted(firsts, ages, "right") - 1).tolist(), strict=True))
+    stage_of = dict(zip(ages, declared.stage_at(np.array(ages)).tolist(), strict=True))
     names = {age: f"{declared.stages[stage_of[age]]} (age {age})" for age in ages}
     substages = [
         Substage(names[age], stage_of[age], {"age": age}, (names[min(age + 1, last)],))
@@ -74,7 +80,8 @@ def _by_age(declared: LifeCycle, setting: ModelData, every_age: bool) -> Expande
     for birth, (into, parent, on_entering) in enumerate(declared.birth_table.tolist()):
         mothers = [age for age in ages if stage_of[age] == parent]
         weights = dict.fromkeys(mothers, 1.0)
-        if on_entering and declared.births[birth].is_fitted and setting.histories.births:
+        flows = about.births_all_year and setting.histories.births
+        if on_entering and declared.births[birth].is_fitted and flows:
             weights = _birth_flow_weights(mothers, ages)
         for age, weight in weights.items():
             parts.append(BirthPart(birth, names[firsts[into]], names[age], weight))

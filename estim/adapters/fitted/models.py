@@ -16,7 +16,7 @@ from estim.adapters.fitted.year_table import EffectsByRate, ModelYears, run_caut
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints, last_true
-from estim.data.encounters import SHORT_UNITS
+from estim.data.encounters import NOT_RECORDED, SHORT_UNITS
 from estim.forecast.environment.weather import Environment, RainModels
 from estim.forecast.population import Ensemble, Member, PopulationModel, StartingNumbers, Timeline
 from estim.forecast.provenance import Provenance
@@ -378,7 +378,9 @@ def _substage_notes(setting: ModelData, target: Target) -> Iterator[str]:
 
 def _duration_notes(setting: ModelData, cycle: LifeCycle) -> Iterator[Note]:
     """Say that the fits do not use the durations, and name any that the histories contradict."""
-    yield Note(
+    # Without recorded stages, the fits also have to guess whose survival they see.
+    severity = Caution if NOT_RECORDED in setting.histories.states else Note
+    yield severity(
         "durations_replace_moves",
         "The durations take the place of the fitted chances of leaving {stages}. The fits do not "
         "use them: if the animals' ages are known, age_classes makes the fits exact too.",

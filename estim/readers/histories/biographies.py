@@ -21,8 +21,9 @@ from estim.data.biographies import (
 )
 from estim.data.histories import Histories, histories_of
 from estim.data.traits import SEX, are_female, are_male
-from estim.messages import InputError, counted, one_of, whole_number
+from estim.messages import InputError, counted, one_of
 from estim.notes import Caution
+from estim.readers.histories.ages import read_age_classes
 from estim.readers.histories.fates import Fates, read_fates
 from estim.readers.histories.traits import note_similar_names, read_stages, read_traits
 from estim.readers.plausibility.counts import check_points
@@ -399,10 +400,7 @@ def _classes(
     table: Table, given: Mapping[str, int] | None, spells: Spells, offspring: Offspring | None
 ) -> dict[str, int]:
     if given:
-        ages = {str(k): whole_number(age, f"age_classes.{k}", 0, 150) for k, age in given.items()}
-        ages = dict(sorted(ages.items(), key=lambda item: item[1]))
-        if len(set(ages.values())) < len(ages):
-            raise InputError(f"age_classes has two stages that start at one age: {dict(given)}.")
+        ages = read_age_classes(given, 150)
         youngest = min(ages.values())
         fault = f"the animal enters below the age of {youngest}. Add a class that starts at 0."
         table.refuse_rows(spells.entry_age < youngest - TOUCHING, fault)

@@ -131,6 +131,8 @@ def read_inp(
         histories = from_pairs(histories, kind, ends_live=bool(endings), **timing)
     elif issubclass(KINDS[kind], InSessions):
         histories = with_sessions(histories, kind)
+    elif kind != histories.kind:
+        histories = replace(histories, kind=kind)
     return _with_state_names(histories, facts.get("states", {}))
 
 

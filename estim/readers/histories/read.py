@@ -10,13 +10,16 @@ from typing import Any
 from estim.arguments import checked
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS, KINDS_OF_FILES, InSessions, WithDeaths
+from estim.inference.inputs import TypedRate
 from estim.messages import InputError, listed, one_of
 from estim.notes import Caution, Note, announce
 from estim.readers.histories import biographies, death_tables, history_tables
+from estim.readers.histories.ages import Ages
 from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.fates import Fates, from_codes, noted
 from estim.readers.histories.history_strings import read_headed
 from estim.readers.histories.inp import read_inp
+from estim.readers.histories.m_arrays import read_m_arrays
 from estim.readers.histories.occasion_columns import (
     are_ticks,
     header_runs,
@@ -97,8 +100,9 @@ _DATED = {"year", "month", "day", "day_of_year", "date", "session", "state", "bi
 
 @checked
 def read_histories(
-    source: Sources,
+    source: Sources | None = None,
     *,
+    m_arrays: Mapping[Any, Sources] | Sources | None = None,
     kind: str | None = None,
     columns: Columns | None = None,
     where: Selection | None = None,
@@ -111,6 +115,8 @@ def read_histories(
     not_released: Selection | None = None,
     fates: Fates | None = None,
     age_classes: Mapping[str, int] | None = None,
+    marked_at_age: Any = None,
+    mark_loss: Any = None,
     disappeared: str | None = None,
     occasion: str | Sequence[str | int] | None = None,
     season: Sequence[int | str] | None = None,
@@ -137,6 +143,10 @@ def read_histories(
         A file or a DataFrame; or a list or a pattern of tables, whose rows are joined. An item of
         the list can be a dict of its `file` and its own `columns`, `where`, `leave_out`, `sheet`,
         `separator` or `encoding`.
+    m_arrays
+        In place of `source`, the table of an m-array for each stage at release, as in
+        `{"young": "young.csv", "adult": "adult.csv"}`; or one table. It has a row for each release,
+        a column for each later occasion, and a column `never` or `released`.
     kind
         "recaptures" (the default), "known_fate", "recoveries", "live_dead", "biographies",
         "closed" or "robust". With deaths, history strings are MARK's live-dead pairs, and sightings
@@ -165,9 +175,16 @@ def read_histories(
     fates
         The words or codes for "alive", "dead", "removed" and "not_found", where they are not the
         usual ones: `{"dead": ["M", "shot"]}`.
-    age_classes, disappeared
-        For biographies: the first age of each stage, as in `{"young": 0, "adult": 5}`; and whether
-        an animal that disappeared counts as "dead" or "censored".
+    age_classes, marked_at_age
+        The first age of each stage, as in `{"young": 0, "adult": 5}`. Marked animals then need a
+        column `birth_year`, or their age at marking: one number, a column of ages or classes, or
+        the codes of a column, as in `{"age": {"J": 0, "A": "adult"}}`. An animal of unknown age is
+        in the last class.
+    mark_loss
+        The yearly chance that an animal loses its mark: a number, or an `estimate` with its `se`.
+        Every survival is corrected for it.
+    disappeared
+        For biographies: whether an animal that disappeared counts as "dead" or "censored".
     occasion, season, day_first
         For sightings: "year" (the default), "month", "day", "session", or the names of the sessions
         in order; the first and last month or "MM-DD" to keep, which may cross New Year; and the
@@ -199,17 +216,27 @@ def read_histories(
     (2, 3)
     """
     given = {name: value for name, value in locals().items() if value is not None}
-    del given["source"]
+    if (source is None) == (m_arrays is None):
+        raise InputError("Give either a file of histories or m_arrays, and not both.")
+    given.pop("source", None)
+    given.pop("mark_loss", None)
     if kind is not None:
         one_of(kind, "kind", KINDS_OF_FILES)
-    if kind == "biographies":
+    ages = None if kind == "biographies" else _take_ages(given)
+    if source is None or kind == "m_arrays":
+        histories = _from_m_arrays(given.pop("m_arrays", source), given)
+    elif kind == "biographies":
         histories = _from_biographies(source, given)
     elif path := _file_of_strings(source):
         histories = _from_strings(path, given)
     else:
-        histories = _from_table(source, given)
+        histories = _from_table(source, given, ages)
     if time_unit and kind != "biographies":
         histories = _in_years(histories, time_unit, first_occasion)
+    if ages:
+        histories = ages.applied(histories)
+    if mark_loss is not None:
+        histories = _with_mark_loss(histories, mark_loss)
     if accept and histories.births:
         histories = replace(histories, births=histories.births.accepting(accept))
     announce(histories.notes)
@@ -223,6 +250,33 @@ def _arguments(given: Mapping[str, Any], what: str, allowed: str, used: str) -> 
         if name not in f"{allowed} {used} time_unit".split() and not is_default:
             raise InputError(f'"{name}" does not apply to {what}. Remove it.')
     return {name: given[name] for name in allowed.split() if name in given}
+
+
+def _take_ages(given: dict[str, Any]) -> Ages | None:
+    """Remove from the keys those that give age classes."""
+    if not given.keys() & {"age_classes", "marked_at_age"}:
+        return None
+    columns = dict(given.pop("columns", {}))
+    birth_year = columns.pop("birth_year", None)
+    if columns:
+        given["columns"] = columns
+    if "immature_ages" in given:
+        raise InputError("age_classes and immature_ages both give the stages. Remove one.")
+    return Ages(given.pop("age_classes", {}), given.pop("marked_at_age", None), birth_year)
+
+
+def _with_mark_loss(histories: Histories, given: Any) -> Histories:
+    histories.about.require("mark_loss")
+    loss = TypedRate.checked(given, "mark_loss", "probability")
+    if loss.sd_between_years or loss.value.estimate == 1:
+        raise InputError(f"mark_loss is {given!r}. Give one chance below 1, with its se.")
+    return replace(histories, mark_loss=loss)
+
+
+def _from_m_arrays(arrays: Any, given: dict[str, Any]) -> Histories:
+    options = TableOptions(**{key: given.get(key) for key in TableOptions._fields})
+    used = " ".join(TableOptions._fields) + (" kind" if given.get("kind") == "m_arrays" else "")
+    return read_m_arrays(arrays, options, **_arguments(given, "m-arrays", _TIMING, used))
 
 
 def _columns(*names: str) -> str:
@@ -256,7 +310,7 @@ def _from_strings(path: Path, given: dict[str, Any]) -> Histories:
     return with_first_states(histories, first_state) if first_state else histories
 
 
-def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
+def _from_table(source: Sources, given: dict[str, Any], ages: Ages | None) -> Histories:
     options = TableOptions(**{key: given.get(key) for key in TableOptions._fields})
     # The columns of these roles may be in the table of traits.
     columns = dict(options.columns or {})
@@ -270,7 +324,10 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
     keys = given | {f"columns.{role}": True for role in sorted({*table.given, *lists})}
     if "history" not in table.given and is_m_array(table):
         text = "this looks like an m-array or a matrix of recoveries, and not like histories."
-        advice = "estim reads those only as the recapture or recovery matrix of a MARK file."
+        advice = (
+            f'In place of file, write m_arrays = {{ adult = "{table.source}" }}, with a file for '
+            "each stage at release. A matrix of recoveries is read only from a MARK file."
+        )
         table.doubt("m-array", [], text, advice, serious=True)
     if kind in (None, "known_fate") and death_tables.has_numbers_at_risk(table):
         select_rows(table, options.where, options.leave_out)
@@ -279,6 +336,8 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
         allowed = _arguments(keys, "a table of numbers at risk", "occasion day_first", used)
         return death_tables.from_numbers_at_risk(table, lists.get("deaths", []), **allowed)
     wide = named_occasions(table, lists["occasions"]) if "occasions" in lists else _wide(table)
+    if ages:
+        ages.claim_columns(table)
     leave_out = dict(options.leave_out or {})
     cells = leave_out.pop("state", ()) if wide and not table.header_like("state") else ()
     select_rows(table, options.where, leave_out)
@@ -300,7 +359,7 @@ def _from_table(source: Sources, given: dict[str, Any]) -> Histories:
         own = f"occasion season day_first conflicts immature_ages {_TIMING} not_released kind fates"
         death_tables.add_rows_of_deaths(table, kind)
         with table.review:
-            histories = from_sightings(table, **_arguments(keys, what, own, used))
+            histories = from_sightings(table, ages=ages, **_arguments(keys, what, own, used))
         has_third_rows = table.frame[table.given["animal"]].value_counts().max() > 2
         histories = _finished(histories, given, "sightings", has_third_rows)
     return with_first_states(histories, "first_state") if "first_state" in late else histories

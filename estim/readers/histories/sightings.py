@@ -1,6 +1,7 @@
 """Histories from a table with one row for each sighting."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from estim.lifecycle import natural_order
 from estim.messages import InputError, counted, listed, one_of, whole_number
 from estim.notes import Stages
 from estim.readers.histories import closed, fate_column
+from estim.readers.histories.ages import Ages
 from estim.readers.histories.fates import Fates
 from estim.readers.histories.occasions import (
     Occasions,
@@ -56,6 +58,7 @@ def from_sightings(
     not_released: Selection | None = None,
     kind: str | None = None,
     fates: Fates | None = None,
+    ages: Ages | None = None,
     **timing: Any,
 ) -> Histories:
     one_of(conflicts, "conflicts", CONFLICTS)
@@ -113,13 +116,17 @@ def from_sightings(
     codes = _fill_in(table, sightings, code, occasions, conflicts)
     _note_effort(table, codes, occasions, kind)
     released = _released(table, animal, sightings, lost)
+    if ages:
+        ages.keep_first_ages(table, sightings.animals, occasions.of_rows)
     traits = read_traits(table, sightings.animals, labels, len(states))
     ones, times, notes = np.ones(len(labels), dtype=np.int64), occasions.times, tuple(table.notes)
     histories = Histories(
         codes, ones, released, states, times, labels, table.source, traits, notes, **occasions.start
     )
     if period == "year":
-        histories = with_births(histories, table, sightings.animals, occasions.of_rows)
+        staged = ages.applied(histories) if ages and table.has("bred") else histories
+        births = with_births(staged, table, sightings.animals, occasions.of_rows).births
+        histories = replace(histories, births=births)
     if within is not None:
         histories = closed.with_secondary(histories, sightings.animals, occasions.of_rows, within)
     if others is None:

@@ -9,6 +9,7 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints, one_value_each, positions
 from estim.data.traits import Trait
 from estim.messages import InputError, listed
+from estim.readers.histories.ages import age_traits
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number, state_names, yes_or_no
 from estim.readers.tables.roles import simplify
 from estim.readers.tables.table import Selection, Table
@@ -20,7 +21,7 @@ def read_traits(
     table: Table, animals: Ints, labels: Sequence[str], states: int = 1
 ) -> tuple[Trait, ...]:
     """Text makes a group, and numbers a covariate. `animals` holds the history of each row."""
-    traits = []
+    traits = age_traits(table, animals, labels)
     if column := table.given.get("first_state"):
         traits.append(Trait("first_state", _one_value_an_animal(table, column, animals, labels)))
     for name, header in table.formula_names().items():

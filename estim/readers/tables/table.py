@@ -18,7 +18,7 @@ from estim.readers.tables.roles import Role, anything, dates, fitting, letters_o
 
 # In the index of a table made of several parts, each part starts at a multiple of this.
 PART = 100_000_000
-_OF_TRAITS = ("birth_year", "death_date")
+_OF_TRAITS = ("birth_year", "year_of_birth", "death_date")
 Columns = Mapping[str, str | Sequence[str]]
 # For each column, a value or a list of values.
 Selection = Mapping[str, Any]

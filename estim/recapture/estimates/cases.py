@@ -75,6 +75,8 @@ class Cases:
             possible = np.pad(setting.allowed, [(0, 1), (0, 0)], constant_values=True)
             kept = possible[came_from[context], outcomes.state[outcome]]
             outcome, context = outcome[kept], context[kept]
+        kept = setting.of_that_age(frame)[context, outcomes.state[outcome]]
+        outcome, context = outcome[kept], context[kept]
         names = np.array([*setting.records.outcomes, None], dtype=object)
         varying = [key for key in ("time", "age", "cohort") if key in frame]
         by_context: dict[str, list[Any]] = {
@@ -102,7 +104,7 @@ class Cases:
 def shown_outcomes(design: Design) -> Bools:
     """Tables leave out deaths and misses, and outcomes that are a matter of course."""
     outcomes = design.outcomes
-    if design.rate.relative:
+    if design.rate.relative or design.setting.follows_age(design.rate):
         return np.zeros(len(outcomes.state), dtype=bool)
     if not design.rate.projected or len(design.setting.cycle.stages) == 1:
         return outcomes.named & (np.diff(outcomes.starts)[outcomes.state] > 1)

@@ -12,6 +12,7 @@ from estim.arrays import Floats, Ints
 from estim.inference.estimates import Z95
 from estim.recapture.estimates.cases import Cases
 from estim.recapture.estimates.prediction import Prediction, Solution
+from estim.recapture.estimates.rate_table import retention_of
 from estim.recapture.model.design import Design
 
 FEWEST_YEARS = 3
@@ -87,7 +88,11 @@ def _components(prediction: Prediction, rows: Ints) -> dict[str, Any]:
     low, high = prediction.profile_limits(rows[edge])
     covariance[edge, edge] = (span[edge] * (high - low) / Z95) ** 2
     values = prediction.value(prediction.share)[rows]
+    if retention := retention_of(prediction.design):
+        values, covariance = values / retention.estimate, covariance / retention.estimate**2
     row = counts | variance_components(values, covariance)
+    if retention:  # Its error is the same in all years, so it adds only to that of their mean.
+        row["mean_se"] = math.hypot(row["mean_se"], row["mean"] * retention.cv)
     if not row["high"]:
         reason = "The years differ less than their errors imply, which gives no upper limit."
         return row | {"high": math.nan, "reason": reason}

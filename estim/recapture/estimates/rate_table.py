@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logit
 
 from estim.arrays import Bools, Floats, Ints
+from estim.data.mark_loss import Retention
 from estim.inference.criteria import tail_limits, unconditional
 from estim.inference.estimates import Z95, logit_limits
 from estim.notes import Phrase, joined_list
@@ -20,6 +21,7 @@ from estim.recapture.estimates.prediction import (
     depends_on_boundary,
     limits_together,
 )
+from estim.recapture.model.design import Design
 
 Weighted = Sequence[tuple[Solution, float]]
 NUMBERS = ["estimate", "se", "low", "high"]
@@ -37,6 +39,8 @@ _NOT_PROFILED = (
     "At 0 or 1. This model is large, is outside the cut-off and has many such rates, so their "
     "profile intervals were not computed; fit it alone to get them."
 )
+_CORRECTED = "Corrected for lost marks."
+_ABOVE_ONE = "The correction for lost marks would put it above 1, so it is held there."
 # A product is identified if it lies this little along the directions that are not.
 _IDENTIFIED = 1e-5
 
@@ -83,6 +87,11 @@ class RateTable:
         return table
 
 
+def retention_of(design: Design) -> Retention | None:
+    """What the values of a rate must be divided by, if they are survival and marks are lost."""
+    return design.setting.histories.retention if design.rate.name == "survival" else None
+
+
 def estimates(prediction: Prediction, rows: Ints) -> pd.DataFrame:
     """The numbers, status, kind of interval and reason for some of a prediction's values."""
     return _frame(*_columns(prediction, rows, _choose_profiles(prediction, rows)))
@@ -125,6 +134,10 @@ def _columns(
         reasons[status == "boundary"] = _NOT_PROFILED
     estimate = np.where(prediction.usable, prediction.value(prediction.share), np.nan)
     values = np.array([estimate, se, *prediction.value(limits)])
+    if retention := retention_of(prediction.design):
+        reasons[pd.isna(reasons)] = _CORRECTED
+        reasons[estimate > retention.estimate + 1e-9] = _ABOVE_ONE
+        values = retention.corrected(values)
     return values[:, rows], status[rows], interval[rows], reasons[rows]
 
 
@@ -175,6 +188,9 @@ def average(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.Data
     values[2:, merged == "fixed"] = np.nan
     values[:, used < 0.5] = np.nan
     reasons = [REASONS.get(kind) for kind in merged]
+    is_corrected = np.any([table["reason"] == _CORRECTED for table in tables], axis=0)
+    for row in np.flatnonzero(is_corrected & (merged == "estimated")):
+        reasons[row] = _CORRECTED
     for row in np.flatnonzero((used > 0) & (used < 0.995)):
         reasons[row] = f"Only models with {used[row]:.0%} of the weight estimate this rate."
     interval = np.where(np.isnan(values[2]), None, "averaged")  # type: ignore[call-overload]

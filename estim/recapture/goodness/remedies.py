@@ -118,7 +118,7 @@ def remedies_in(designs: Sequence[Design]) -> list[Remedy]:
 
 def _frees_age_0(design: Design) -> bool:
     """Whether the interval after marking can differ from the rest by any amount."""
-    if "age" not in design.formula.variables or not design.size:
+    if "age" not in design.formula.variables or not design.size or design.setting.cycle.first_ages:
         return False
     is_first = design.contexts.frame["age"].to_numpy().repeat(len(design.outcomes.state)) == 0
     wanted = (is_first & design.informed).astype(float)

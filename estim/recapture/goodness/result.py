@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
@@ -98,6 +99,7 @@ class ContingencyTests:
     """
 
     def __init__(self, histories: Histories, by: Sequence[str], uncertain: Collection[str]) -> None:
+        histories = _by_year_of_age(histories)
         self.histories, self.by, self.uncertain = histories, tuple(by), uncertain
         self.names: tuple[str, ...] = ()
         self.groups: list[str | None] = [None]
@@ -110,7 +112,8 @@ class ContingencyTests:
         marked = np.maximum.accumulate(codes > 0, axis=1)
         occasions = np.flatnonzero((marked & (codes != NOT_SAMPLED)).any(axis=0))
         multistate = len(histories.states) - len(hidden) > 1
-        self.names = MULTISTATE if multistate else ONE_STATE
+        names = MULTISTATE if multistate else ONE_STATE
+        self.names = tuple(name for name in names if name not in histories.about.omitted_tests)
         values = {trait.name: trait.values for trait in histories.traits}
         group, firsts = distinct([values[name] for name in by], len(codes))
         self.groups = [group_label({n: values[n][row] for n in by}) or None for row in firsts]
@@ -120,7 +123,21 @@ class ContingencyTests:
                 continue
             data = (codes[rows][:, occasions], histories.counts[rows], histories.released[rows])
             for test, now, state, statistic in components(*data, multistate):
-                self.parts[test, label, occasions[now], state].append(statistic)
+                if test in self.names:
+                    self.parts[test, label, occasions[now], state].append(statistic)
+
+
+def _by_year_of_age(histories: Histories) -> Histories:
+    """With a state for each age below the last class. Within a class of several years an animal's
+    past shows when it will leave, which the tests would take for memory."""
+    firsts = list((histories.age_classes or {}).values())
+    if not (np.diff(firsts) > 1).any():
+        return histories
+    elapsed = np.arange(histories.occasions) - histories.first[:, None]
+    ages = np.minimum(histories.ages_at_marking[:, None] + elapsed, firsts[-1])
+    present = np.unique(ages[histories.codes > 0])
+    codes = np.where(histories.codes > 0, np.searchsorted(present, ages) + 1, histories.codes)
+    return replace(histories, codes=codes, states=tuple(f"age {age}" for age in present))
 
 
 class GoodnessOfFit(Shown, Plotted):

@@ -5,13 +5,16 @@ All three kinds condition on first capture, and follow the same hidden Markov ch
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, choose, distinct, last_true
 from estim.data.encounters import NEVER, NOT_RECORDED, NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
+from estim.lifecycle import LifeCycle
 from estim.messages import InputError
+from estim.notes import Note
 from estim.recapture.compiled.tables import FEWEST_EXPECTED
 from estim.recapture.goodness.components import Statistic
 from estim.recapture.goodness.result import ModelTest
@@ -24,6 +27,13 @@ from estim.recapture.model.edge_chances import FittedRates
 from estim.recapture.model.rates import Rate
 from estim.recapture.model.tallies import SegmentCounts, Tally
 
+_NEED_HISTORIES = "need the histories themselves, and these are m-arrays."
+_WITHOUT_HISTORIES = Note(
+    "needs_histories",
+    "M-arrays do not show an animal's past. The tests for transients and memory (3.SR, 3.SM, "
+    "3G.SR, 3G.SM and WBWA) need the histories themselves. So do formulas with age, cohort or "
+    "individual covariates, and transients, hidden classes and abundance.",
+)
 _BY_COHORT = (
     "deaths by cohort",
     "animals were found dead at other times after marking than the most general model expects. "
@@ -140,6 +150,38 @@ class RecaptureData(_EncounterData, ResightedData):
         if key not in self.shared:
             self.shared[key] = SegmentCounts(self, traits, needs.by_cohort)
         return self.shared[key]
+
+
+class MArrayData(RecaptureData):
+    """The same model, without whatever depends on an animal's past before its last release."""
+
+    def __init__(self, histories: Histories, life_cycle: LifeCycle | None = None, **options: Any):
+        stages = [state for state in histories.states if state != NOT_RECORDED]
+        if len(stages) == 1 and not histories.age_classes:  # Its animals stay as they are.
+            life_cycle = (life_cycle or LifeCycle()).with_default_moves({stages[0]: stages})
+        super().__init__(histories, life_cycle, **options)
+
+    @property
+    def notes(self) -> list[str]:
+        return [*super().notes, _WITHOUT_HISTORIES]
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.given["classes"] > 1 or self.given["uncertain"]:
+            raise InputError(f"classes and uncertain {_NEED_HISTORIES} Remove them.")
+
+    def _remembered(self, rate: Rate) -> dict[str, list[Any]]:
+        return super()._remembered(rate) if rate.at_sighting else {}
+
+    def _unavailable(self, rate: Rate) -> dict[str, str]:
+        names = ["age", "cohort", "class", *([] if rate.at_sighting else ["previous"])]
+        advice = "Give each age class an m-array or a stage of its own, and write state."
+        return {name: f'Formulas with "{name}" {_NEED_HISTORIES} {advice}' for name in names}
+
+    def _losses(self, rows: Ints, first: Ints, codes: Ints, rng: np.random.Generator) -> Ints:
+        """A history ends at its first recapture."""
+        again = (codes > 0) & (np.arange(codes.shape[1]) > first[:, None])
+        return np.where(again.any(axis=1), again.argmax(axis=1), codes.shape[1])
 
 
 class _FoundDeadData(_EncounterData, DeathData):

@@ -80,6 +80,16 @@ class JollySeberData(RecaptureData):
                 raise InputError(f"Models with entry cannot have {key}. Remove it, {_OR_NO_ENTRY}.")
         if given["classes"] != 1:
             raise InputError(f"Models with entry cannot have classes. Remove it, {_OR_NO_ENTRY}.")
+        if self.histories.mark_loss:
+            raise InputError(
+                "Models with entry cannot have mark_loss, since an animal that is marked again "
+                f"would count as a new one. Remove it, {_OR_NO_ENTRY}."
+            )
+        if (np.diff(list((self.histories.age_classes or {}).values())) > 1).any():
+            raise InputError(
+                "Models with entry cannot have age_classes of several years, since the ages of "
+                f"unmarked animals are not known. Give each year a class, {_OR_NO_ENTRY}."
+            )
         if self.histories.occasions < 3:
             raise InputError(
                 f"{source}: models with entry need at least 3 occasions. Remove entry."

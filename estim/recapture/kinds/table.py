@@ -5,13 +5,14 @@ from typing import Any
 from estim.data.histories import Histories
 from estim.lifecycle import LifeCycle
 from estim.recapture.kinds.base import KindData
-from estim.recapture.kinds.encounters import LiveDeadData, RecaptureData, RecoveryData
+from estim.recapture.kinds.encounters import LiveDeadData, MArrayData, RecaptureData, RecoveryData
 from estim.recapture.kinds.followed import BiographyData, KnownFateData
 from estim.recapture.kinds.jolly_seber import JollySeberData
 from estim.recapture.kinds.sessions import ClosedData, RobustData
 
 KIND_DATA: dict[str, type[KindData]] = {
     "recaptures": RecaptureData,
+    "m_arrays": MArrayData,
     "known_fate": KnownFateData,
     "recoveries": RecoveryData,
     "live_dead": LiveDeadData,

@@ -147,6 +147,10 @@ def fixed_values(
                 "Narrow the rows by state, time or group so that they do not overlap."
             )
         fixed[cells] = rule.value
+    if rate.name == "transition" and records.cycle.first_ages and "age" in contexts:
+        grows_out = records.cycle.stage_at(contexts["age"].to_numpy() + 1)[:, None] > outcomes.state
+        stays = records.cycle.timed_stays
+        fixed[:, stays] = ~grows_out[:, stays]
     if rate.zero_in:
         fixed[:, rate.zero_in(records)[outcomes.state] & ~outcomes.reference] = 0.0
     if rate.detection and "time" in contexts:

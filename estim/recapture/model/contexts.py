@@ -77,7 +77,7 @@ class Contexts:
         traits |= {name: column for name, column in of_rows.items() if name in names}
         keys, by_cohort = list(traits.values()), needs.by_cohort and not of_rows
         if by_cohort:
-            keys.append(histories.first)
+            keys += histories.cohort_keys
         self.profile, members = distinct(keys, len(histories.counts))
         width = len(setting.outcomes(rate).state)
         check_design(rate, len(members) * len(times) * self.variants * max(width // 4, 1))
@@ -94,7 +94,10 @@ class Contexts:
         for name, by_interval in ({"time": times} | setting.column_variables(rate)).items():
             if name in names:
                 dates[name] = by_interval[interval]
-        if by_cohort and "age" in names:
+        if by_cohort and "age" in names and histories.age_classes:
+            elapsed = interval + rate.at_sighting - histories.first[member]
+            dates["age"] = (histories.ages_at_marking[member] + elapsed).astype(float)
+        elif by_cohort and "age" in names:
             dates["age"] = np.round(times[interval] - cohort, 9)
         columns = {name: column[member] for name, column in traits.items()} | dates
 

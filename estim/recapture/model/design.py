@@ -60,6 +60,8 @@ class Design:
         names = self.formula.variables | {rule.group[0] for rule in rules if rule.group}
         if "trend" in names or self.formula.lags or self._fixed_by_year:
             names |= {"time"}
+        if setting.follows_age(rate) and setting.cycle.lengths:
+            names |= {"age"}
         self.needs = Needs(names - {"state", "move", rate.outcome_variable}, self.formula.lags)
         self.contexts: Contexts = Contexts(setting, rate, self.needs, setting.histories)
 
@@ -146,7 +148,8 @@ class Design:
         return make_link(matrix, fixed.ravel(), starts), known | ~np.isnan(fixed.ravel())
 
     def _informed_outcomes(self) -> Bools:
-        return self.setting.informed_states(self.rate, self.contexts)[:, self.outcomes.state]
+        informed = self.setting.informed_states(self.rate, self.contexts)
+        return (informed & self.setting.of_that_age(self.contexts.frame))[:, self.outcomes.state]
 
     def _rows(self, contexts: pd.DataFrame, wanted: Bools) -> Rows:
         """The formula's variables for the wanted (context, outcome) pairs."""

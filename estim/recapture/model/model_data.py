@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -14,13 +15,19 @@ from estim.data.yearly import Rainfall, Series, Yearly
 from estim.glmm.formulas import Vocabulary
 from estim.lifecycle import LifeCycle, natural_order
 from estim.messages import InputError, listed, plain_number, whole_number
-from estim.recapture.model.constraints import fixed_values, read_fixed
+from estim.notes import Note
+from estim.recapture.model.constraints import Fixed, fixed_values, read_fixed
 from estim.recapture.model.rates import RATES, Outcomes, Rate
 from estim.recapture.model.records import Records, Uncertain, with_later_states
 
 MOST_CLASSES = 5
 # The level of `previous` in the step after marking.
 JUST_MARKED = "just marked"
+_APPARENT = Note(
+    "coefficients_with_loss",
+    "The coefficients of survival, and its SDs on the logit scale, are those of surviving and "
+    "keeping the mark. Any recovery rate is that of animals that die or lose their marks.",
+)
 _MISPLACED = {
     "class": '"class" needs hidden classes. Add classes = 2.',
     "seen_before": '"seen_before" is a response to being seen, and belongs in resighting formulas.',
@@ -116,7 +123,7 @@ class ModelData(ABC):
         self._check_evidence()
         self._check_moves()
         self._collect_covariates()
-        self.fixed = read_fixed(fixed, self.records, self.times)
+        self.fixed = tuple(map(self._as_fitted, read_fixed(fixed, self.records, self.times)))
         if classes > 1 and self._names_a_column("class"):
             raise InputError(
                 'The data have a column named "class", which is also the name of the hidden '
@@ -132,7 +139,8 @@ class ModelData(ABC):
 
     @property
     def notes(self) -> list[str]:
-        return self.records.notes
+        retention = self.histories.retention
+        return [*self.records.notes, *([retention.note(), _APPARENT] if retention else [])]
 
     @abstractmethod
     def informed_states(self, rate: Rate, contexts: ContextIndex) -> Bools:
@@ -160,6 +168,17 @@ class ModelData(ABC):
 
     def outcomes(self, rate: Rate) -> Outcomes:
         return rate.outcomes(self.records)
+
+    def follows_age(self, rate: Rate) -> bool:
+        """Whether a rate is the moves between age classes, which are no rates to estimate."""
+        return rate.name == "transition" and bool(self.cycle.first_ages)
+
+    def of_that_age(self, contexts: pd.DataFrame) -> Bools:
+        """As (contexts, stages), False where a marked animal's age rules the stage out."""
+        stages = np.arange(len(self.cycle.stages))
+        if not (self.histories.age_classes and "age" in contexts):
+            return np.ones((len(contexts), len(stages)), dtype=bool)
+        return stages == self.cycle.stage_at(contexts["age"].to_numpy())[:, None]
 
     def fixed_values(self, rate: Rate, contexts: pd.DataFrame) -> tuple[Floats, Bools]:
         """As (contexts, outcomes): the fixed value or NaN, and whether it takes a design row."""
@@ -252,7 +271,17 @@ class ModelData(ABC):
 
     def _completed(self, cycle: LifeCycle) -> LifeCycle:
         """The life cycle, with whatever the data themselves say of it."""
-        return cycle
+        classes = self.histories.age_classes
+        return cycle.by_age(classes) if classes else cycle
+
+    def _as_fitted(self, rule: Fixed) -> Fixed:
+        """A survival is fixed at its true value, and the likelihood needs it with lost marks."""
+        if self.follows_age(rule.rate):
+            raise InputError(f"{rule.place}: the moves follow from age_classes. Remove the row.")
+        retention = self.histories.retention
+        if retention and rule.rate.name == "survival":
+            return replace(rule, value=rule.value * retention.estimate)
+        return rule
 
     def _check_evidence(self) -> None:
         """Refuse data that say nothing of the rates."""

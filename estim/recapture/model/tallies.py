@@ -110,7 +110,7 @@ class SegmentCounts(Tally):
         watched = setting.watched & ~setting.unsampled
         keys = [setting.traits[name].values for name in traits]
         if by_cohort:
-            keys.append(histories.first)
+            keys += histories.cohort_keys
         keys += [*watched.T[(watched != watched[0]).any(axis=0)]]
         group, firsts = distinct([key[cut.row] for key in keys], len(cut.row))
         self.members, self.rows = cut.row[firsts], cut.row

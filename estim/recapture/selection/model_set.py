@@ -25,6 +25,7 @@ from estim.recapture.checks import (
     bootstrap,
     completed,
     goodness_for,
+    mark_loss_cautions,
     most_general,
 )
 from estim.recapture.estimates import conditions
@@ -181,6 +182,7 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
         fits = [fit.like(fit.model, fit.unadjusted, self.c_hat) for fit in fits]
         self._require_scores(fits)  # random years have been refitted
         super().__init__(fits, [getattr(fit, self.criterion.lower()) for fit in fits])
+        self._held_at_one = mark_loss_cautions(self.best)
         self._year_refits: dict[tuple[object, ...], Reweighed] = {}
 
     @property
@@ -331,7 +333,7 @@ class ModelSet(Ranked[Fit], HasCoefficients, Plotted):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        notes = [*self.setting.notes, *self.dispersion.notes]
+        notes = [*self.setting.notes, *self._held_at_one, *self.dispersion.notes]
         prefix = "Best model. " if len(self) > 1 else ""
         for note in self.best.notes:
             notes.append(type(note)(note.code, prefix + note.template, **note.fields))

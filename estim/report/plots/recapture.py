@@ -41,6 +41,16 @@ def sightings(ax: Axes, data: Histories) -> None:
     style.whole_ticks(ax)
 
 
+def releases(ax: Axes, data: Histories) -> None:
+    """The releases and the recaptures of m-arrays on each occasion."""
+    table = data.summary()
+    width = 0.8 * table["time"].diff().min()
+    ax.bar(table["time"], table["released"], width, color=PALE, label="released")
+    ax.bar(table["time"], table["resighted"], width / 2, color=BLUE, label="resighted")
+    style.finish(ax, data.about.summary_title, data.time_unit, "animals")
+    style.whole_ticks(ax)
+
+
 def survivorship(ax: Axes, data: Histories) -> None:
     """The Kaplan–Meier curve, for each level of the first group that has four or fewer."""
     by = histories.charted_group(data)

@@ -126,6 +126,8 @@ class ModelsReport(Section):
         least, most = rows["estimate"].agg(["min", "max"])
         verbs = histories.about.survive
         survive = f"of them {verbs} through a {histories.time_unit}"
+        if histories.mark_loss:
+            survive += ", after the correction for lost marks"
         if len(rows) == 1 and rows["low"].notna().all():
             low, high = rows[["low", "high"]].iloc[0]
             return f"{least:.1%} {survive}, with a 95% interval from {low:.1%} to {high:.1%}."
@@ -150,6 +152,8 @@ class ModelsReport(Section):
             yield Line("Best model", f"{models.best.name} ({weight})")
         else:
             yield Line("Model", models.best.name)
+        if loss := models.setting.histories.mark_loss:
+            yield Line("Lost marks", f"Survival is corrected for {loss.value.estimate:.3g} a year")
         if models.c_hat > 1:
             yield Line("Overdispersion", f"Allowed for, with ĉ = {models.c_hat:.3g}")
 
@@ -235,9 +239,14 @@ class ModelsReport(Section):
         kind, cited = histories.about.named_model(len(models.setting.cycle.stages), cite)
         yield (
             f"We fitted {counted(len(models), kind)} ({cited}) by maximum likelihood, with logit "
-            "links and several starts, to the histories of "
-            f"{counted(histories.animals, 'animal')} over {histories.about.span()}."
+            f"links and several starts, to {histories.about.sample()} over "
+            f"{histories.about.span()}."
         )
+        if histories.mark_loss:
+            yield (
+                "Survival was divided by the chance of keeping a mark, whose error was carried "
+                f"into every interval ({cite('Arnason and Mills 1981')})."
+            )
         if models.criterion.endswith("c"):
             yield f"The sample size was {counted(models.sample_size, histories.about.sample_unit)}."
         if any(fit.model.random for fit in models):
