@@ -108,7 +108,7 @@ def jolly_seber(models: Weighted, tried: Iterable[Solution]) -> TableResult | No
     )
     figures = partial(_all_figures, every, setting.intervals)
     tables = [_with_limits(each.evaluated(figures), labels) for each in fitted]
-    table = labels[_LABELS].join(_averaged(tables, weights))
+    table = labels[_LABELS].join(_averaged(tables, weights, labels))
     notes = [Note("jolly_seber_assumption", ASSUMPTION), *_notes(setting, table)]
     entries = [fit.model.designs["entry"] for fit in tried]
     if not any(design.dated or design.formula.lags or not design.size for design in entries):
@@ -343,15 +343,25 @@ def _root_margins(value: Floats, se: Floats) -> Floats:
     return np.array([np.minimum(margin - skew, value), margin + skew])
 
 
-def _averaged(tables: Sequence[pd.DataFrame], weights: Sequence[float]) -> pd.DataFrame:
+def _averaged(
+    tables: Sequence[pd.DataFrame], weights: Sequence[float], labels: pd.DataFrame
+) -> pd.DataFrame:
     """`average` is for probabilities, so the figures are scaled to small ones. There the logit is
-    the log, and the arcsine is the square root."""
+    the log, and the arcsine is the square root.
+
+    A constant model often wins although the rates vary a little, and its tail areas are then too
+    narrow for single years. So the limits also reach those that the unconditional error gives.
+    """
     table = tables[0].assign(weight_used=1.0)
     if len(tables) > 1:
         scale = 1e4 * np.fmax(np.fmax.reduce([each["high"].to_numpy() for each in tables]), 1)
         small = [each[NUMBERS].div(scale, axis=0).join(each["status"]) for each in tables]
         table = average(small, weights)
         table[NUMBERS] = table[NUMBERS].mul(scale, axis=0)
+        value, se = table[["estimate", "se"]].to_numpy().T
+        by_error = _with_limits(_Evaluated(value, se, np.zeros((0, len(se)))), labels)
+        table["low"] = np.fmin(table["low"], by_error["low"])
+        table["high"] = np.fmax(table["high"], by_error["high"])
     reasons = [_REASONS.get(status) for status in table["status"]]
     for row, share in enumerate(table["weight_used"]):
         if 0.5 <= share < 0.995:
@@ -387,5 +397,5 @@ def _headline(table: pd.DataFrame, setting: JollySeberData) -> str:
             f"realised growth was {quantity_of(growth).text(3)} a {setting.histories.time_unit}, "
             f"from {growth['time']} to {growth['end']}"
         )
-    text = "; ".join(parts) or "the data give neither the superpopulation nor its mean growth"
+    text = "; ".join(parts) or "the data give no size or growth for all the animals together"
     return text[0].upper() + text[1:]

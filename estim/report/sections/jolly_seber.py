@@ -12,7 +12,7 @@ from estim.display import TableResult
 from estim.forecast.forecast import Forecast
 from estim.inference.estimates import Quantity, p_of_ratio
 from estim.messages import p_value
-from estim.notes import Caution, Phrase, Stages
+from estim.notes import Caution, Phrase, Stages, joined
 from estim.recapture.estimates.jolly_seber import ASSUMPTION, STEADY_ENTRIES, quantity_of
 from estim.report.references import Citations
 from estim.report.section import Group, Line, Notes, OtherGrowth, Rank, Section, Tables
@@ -42,11 +42,15 @@ class Comparison(NamedTuple):
         return p_of_ratio(self.realised, self.implied)
 
     def verdict(self) -> str:
-        subject = f"Realised growth ({self.group})" if self.group else "Realised growth"
+        subject = "Realised growth"
+        if state := self.row["state"]:
+            subject += " of " + Stages(state, "stage")
+        if self.group:
+            subject += f" ({self.group})"
         relation = "agrees with"
         if self.p < _LEVEL:
             relation = "is above" if self.realised.estimate > self.implied.estimate else "is below"
-        return f"{subject} {relation} the forecast's λ in the study years (p {p_value(self.p)})"
+        return subject + f" {relation} the forecast's λ in the study years (p {p_value(self.p)})"
 
     def caution(self) -> Caution:
         cause = "Fewer births, or young that die or leave,"
@@ -75,9 +79,9 @@ class JollySeberReport(Section):
         comparisons = []
         for group, forecast in self.forecasts.items():
             row = self._mean_growth(group)
-            if row and forecast.population.has_vital_rates and forecast.lambda_.estimate > 0:
+            if row and forecast.population.has_vital_rates:
                 comparisons.append(Comparison(group, forecast, row))
-        return comparisons
+        return [each for each in comparisons if each.implied.estimate > 0]
 
     def _mean_growth(self, group: Group) -> Mapping[Any, Any] | None:
         """That of all the stages, or failing that, of the stage with the largest known number."""
@@ -114,9 +118,9 @@ class JollySeberReport(Section):
         text = f"{self.figures.headline()}. {ASSUMPTION}"
         if self.comparisons:
             size = quantity_of(self.figures.table.iloc[0])
-            text = "".join(f"{each.verdict()}. " for each in self.comparisons)
+            text = joined(each.verdict() + "." for each in self.comparisons) + " "
             if not math.isnan(size.estimate):
-                text += f"The superpopulation is {size.text(0)}. "
+                text += f"The whole superpopulation is {size.text(0)}. "
             text += ASSUMPTION
         yield Line("What do the first captures say?", text, Rank.LEADING)
 
