@@ -40,7 +40,8 @@ from estim.troops.result import TroopFits
 from estim.version import __version__
 
 # Format 2 adds random years, hidden states, deaths and births. Format 3 is that of `parts`, and
-# adds density, m-arrays, age classes, durations, lost marks, and sliced or joined sets of births.
+# adds density, m-arrays, age classes, durations, lost marks, entry, and sliced or joined sets of
+# births.
 NEWEST_FORMAT = 3
 
 
@@ -171,7 +172,8 @@ def _pack_fits(fits: list[Fit]) -> Packed:
 def _needs_format_3(setting: ModelData) -> bool:
     histories = setting.histories
     of_design = setting.cycle.durations or histories.age_classes or histories.mark_loss
-    return is_count(DENSITY, setting.yearly) or bool(of_design) or histories.kind == "m_arrays"
+    is_new_kind = histories.kind in ("m_arrays", "jolly_seber")
+    return is_count(DENSITY, setting.yearly) or bool(of_design) or is_new_kind
 
 
 def _needs_format_2(fit: Fit) -> bool:

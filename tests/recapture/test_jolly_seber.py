@@ -240,6 +240,7 @@ def test_random_years_and_abundance_take_the_first_occasion_too(trapped, models)
 def test_the_figures_survive_saving_and_pickling(models, tmp_path):
     table = models.jolly_seber.table
     estim.save(models, tmp_path / "models.json")
+    assert json.loads((tmp_path / "models.json").read_text(encoding="utf-8"))["estim_format"] == 3
     estim.save(models.jolly_seber, tmp_path / "figures.json")
     loaded = estim.load(tmp_path / "models.json").jolly_seber, estim.load(tmp_path / "figures.json")
     for again in (*loaded, pickle.loads(pickle.dumps(models)).jolly_seber):
@@ -277,6 +278,8 @@ def test_data_without_first_captures_to_model_are_refused():
         fit(histories(EXACT, kind="closed"), entry="~ 1")
     with refused("occasion 2 is not sampled for only one of"):
         fit(histories(EXACT | {"1.1": 3}), entry="~ 1")
+    with refused("age_classes of several years"):
+        fit(histories(EXACT, age_classes={"young": 0, "adult": 2}, marked_at_age=0), entry="~ 1")
     with refused("Choose from"):
         histories(EXACT, kind="jolly_seber")
 
