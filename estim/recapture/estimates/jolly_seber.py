@@ -325,7 +325,7 @@ def _with_limits(figures: _Evaluated, labels: pd.DataFrame) -> pd.DataFrame:
     columns |= {"low": low.clip(least, estimate), "high": high.clip(estimate, most)}
     cases = [np.isnan(value), at_edge & (high - low < _NOTHING), at_edge]
     status = np.select(cases, ["confounded", "fixed", "boundary"], "estimated")
-    return pd.DataFrame(columns | {"status": status.tolist()})
+    return pd.DataFrame(columns | {"status": status.tolist(), "reason": None})
 
 
 def _log_margins(excess: Floats, se: Floats) -> Floats:
@@ -355,7 +355,7 @@ def _averaged(
     table = tables[0].assign(weight_used=1.0)
     if len(tables) > 1:
         scale = 1e4 * np.fmax(np.fmax.reduce([each["high"].to_numpy() for each in tables]), 1)
-        small = [each[NUMBERS].div(scale, axis=0).join(each["status"]) for each in tables]
+        small = [each.assign(**{name: each[name] / scale for name in NUMBERS}) for each in tables]
         table = average(small, weights)
         table[NUMBERS] = table[NUMBERS].mul(scale, axis=0)
         value, se = table[["estimate", "se"]].to_numpy().T
