@@ -86,6 +86,14 @@ def test_a_remark_on_a_live_animal_is_not_left_out_with_the_deaths():
     assert strings(read_histories(sheet, **keys)) == TRUTH
 
 
+def test_deaths_that_were_declared_add_no_weight_to_one_remark():
+    sheet = SHEET[SHEET["status"] != "missed"].copy()
+    sheet["notes"] = np.where(sheet["status"] == "dead", "died in the trap", "")
+    sheet.loc[sheet["tag"].drop_duplicates(keep=False).index[0], "notes"] = "thin, near death"
+    (caution,) = cautions(read_histories(sheet, not_released={"status": "dead"}))
+    assert "near death" in caution
+
+
 @pytest.mark.parametrize("years", [[1994, 1994], [1972, 1974]])
 def test_a_few_animals_marked_before_the_study_are_only_doubted(years):
     early = pd.DataFrame({"tag": ["1", "2"], "year": years, "sex": "F"})

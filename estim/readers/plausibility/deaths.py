@@ -81,7 +81,7 @@ def _report(table: Table, suspect: _Suspect, sightings: Sightings, doubted: Bool
         for kind, found in {"live_dead": "some", "known_fate": "all"}.items():
             if len(alive) <= _MOST_CLASSES:
                 remedies.append(Choice(f"If {found} deaths are found", {"kind": kind, **keys}))
-    weighed = rows | suspect.column.rows_with(suspect.along_with)
+    weighed = rows | (suspect.column.rows_with(suspect.along_with) & ~doubted)
     serious = suspect.is_strong and sightings.matter(weighed)
     table.doubt(name, values, text, *remedies, serious=serious)
     return rows
