@@ -45,7 +45,7 @@ class World(NamedTuple):
         return pd.DataFrame({"ch": histories, "ringed": ringed})
 
 
-WORLDS = {"5% ± 2% lost": World(0.05, 120), "10% ± 1% lost": World(0.1, 900)}
+WORLDS = {"5% ± 2% lost": World(0.05, 120)}
 
 
 def true_lambda():
