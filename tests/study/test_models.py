@@ -59,7 +59,7 @@ def test_fitted_survival_and_regulation_feed_the_model(write):
         (DELAYED + "survival = 0.9\nenvironment = { a = 1 }", ["environment", "matrices only"]),
         (
             '[population]\nmatrices = "m.csv"\ndraws = 100',
-            ["draws", "fitted rates or typed survival"],
+            ["draws", "fitted rates or counts alone or typed survival"],
         ),
         ("[population]\ntransition = {}", ["has no rates", "typed survival"]),
         ("[population]\nsurvival = 0.9", ["by stage", '"delayed_recruitment"']),

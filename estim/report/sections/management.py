@@ -35,10 +35,8 @@ _LABELS = {
 class ManagementReport(ForecastSection):
     template = "management.html.jinja"
     shows = ("persistence", "hunting", "quota", "census", "risk")
-    always_writes: ClassVar = {
-        "risk": "risk transient risk_totals risk_stages",
-        "quota": "quota quota_summary",
-    }
+    always_writes: ClassVar = {"risk": "risk", "quota": "quota quota_summary"}
+    usually_writes: ClassVar = {"risk": "transient risk_totals risk_stages"}
 
     @property
     def is_hunted(self) -> bool:
