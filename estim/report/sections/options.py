@@ -19,7 +19,8 @@ _LABELS = {"scenarios": "Options", "enough": "Enough"}
 class OptionsReport(ForecastSection):
     template = "options.html.jinja"
     shows = ("scenarios", "enough")
-    always_writes: ClassVar = {"scenarios": "scenarios scenario_futures", "enough": "enough"}
+    always_writes: ClassVar = {"scenarios": "scenarios", "enough": "enough"}
+    usually_writes: ClassVar = {"scenarios": "scenario_futures"}
 
     def answers(self) -> Iterator[Line]:
         for name, part in self.parts.items():
