@@ -253,8 +253,7 @@ def test_the_examples_are_quiet():
 
 def test_the_public_data_are_quiet(public_data):
     files = [path for path in public_data.glob("*/*.*") if path.suffix != ".md"]
-    doubted = {path.name for path in files if findings(path)}
-    assert doubted == {"shrike_m_array_adult.csv", "shrike_m_array_young.csv"}
+    assert files and not [path.name for path in files if findings(path)]
     mice = read_histories(
         public_data / "histories" / "mastomys_captures_1994_1998.csv",
         columns={"animal": "TOE"},
