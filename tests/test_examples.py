@@ -50,7 +50,7 @@ def offered(result):
 
 def test_the_tab_key_offers_what_a_release_promised_and_hides_the_rest():
     fit = estim.load(v0_3.SAVED / "recovery_fit.json")
-    new = {"covariance", "design", "contrast", "propagate"}
+    new = {"covariance", "design", "contrast", "propagate", "entry", "initial_stage", "jolly_seber"}
     assert offered(fit) == set(v0_3.MEMBERS["recovery_fit"].split()) | new
     assert fit.covariance_root.ndim == 2
     assert offered(estim.Quantity(1)) == {"estimate", "se", "low", "high", "reason"}
