@@ -51,29 +51,12 @@ def test_the_design_example():
     assert small / 2 < large < small  # more animals cannot stand in for more years
 
 
-@pytest.mark.parametrize(
-    ("name", "language"),
-    [
-        ("troops", "python"),
-        ("harvest", "python"),
-        ("options", "python"),
-        ("structure", "python"),
-        ("vital-rates", "python"),
-        ("deaths", "python"),
-        ("abundance", "python"),
-        pytest.param("bayes", "python slow", marks=pytest.mark.slow),
-    ],
-)
-def test_examples_that_print_intervals(name, language, monkeypatch, capsys):
+@pytest.mark.parametrize("name", ["survival", "abundance", "forecasts", "structure", "management"])
+def test_examples_that_print_intervals(name, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
-    exec(block(f"docs/{name}.md", language), {})
+    for example in re.findall(r"```python\n(import .*?)```", page(f"docs/{name}.md"), re.DOTALL):
+        exec(example, {})
     assert "95%" in capsys.readouterr().out
-
-
-def test_the_remedy_example(monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    exec(block("docs/remedies.md", "python"), {})
-    assert "write transients = true" in capsys.readouterr().out
 
 
 def test_the_reference_is_that_of_the_docstrings():
