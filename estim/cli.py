@@ -42,13 +42,17 @@ def run(
         str | None,
         typer.Option(help="How many cores to use, by default all; or a Dask scheduler's address."),
     ] = None,
+    quick: Annotated[
+        bool,
+        typer.Option("--quick", help="Leave out figures, and analyses that nobody asked for."),
+    ] = False,
 ) -> None:
     """Run a study file, and write report.html, results.json and CSV tables."""
     with _as_command():
         from estim.report.terminal import print_summary
 
         cores = int(workers) if workers and workers.isdecimal() else workers
-        print_summary(estim.run_study(study, out=out, workers=cores))
+        print_summary(estim.run_study(study, out=out, workers=cores, quick=quick))
 
 
 @app.command()

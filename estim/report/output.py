@@ -15,6 +15,7 @@ from pydantic_core import PydanticSerializationError, to_json
 
 from estim.messages import WriteError, listed
 from estim.report.folder import checksum, edited_name, put_in_place
+from estim.report.page import render_page
 from estim.report.results import SECTIONS, Results, Written
 from estim.report.tables import as_csv, as_documents
 
@@ -65,14 +66,12 @@ def write_outputs(
     inputs: list[Path],
     formats: Collection[str] = (),
 ) -> Written:
-    """The figures are written as SVG, and also in any other `formats`."""
-    from estim.report.page import render_page  # This loads Matplotlib.
-
+    """Any figures are written as SVG, and also in any other `formats`."""
     texts = {f"{name}.csv": as_csv(table) for name, table in results.tables.items()}
     texts["tables.md"], texts["tables.tex"] = as_documents(results.tables)
     for section in results.sections:
         texts |= section.files()
-    texts["report.html"], figures = render_page(results, formats)
+    texts["report.html"], figures = _page_and_figures(results, formats)
     files = {name: text.encode(errors="replace") for name, text in texts.items()} | figures
     checksums = {name: checksum(content) for name, content in files.items()} | {RESULTS: _BLANK}
     blank = _as_json(results.document() | {"files": list(checksums), "checksums": checksums})
@@ -86,6 +85,16 @@ def write_outputs(
     put_in_place(folder, files, earlier.unchanged, kept)
     in_place = {name: name for name in earlier.edited if name not in files}
     return Written(folder, list(files), any(earlier), kept | in_place)
+
+
+def _page_and_figures(results: Results, formats: Collection[str]) -> tuple[str, dict[str, bytes]]:
+    if results.is_quick:
+        return render_page(results), {}
+    from estim.report.figures import Figures  # This loads Matplotlib.
+
+    figures = Figures(results.stage_words, formats)
+    with figures.for_templates() as names:
+        return render_page(results, names), figures.files
 
 
 def _as_json(document: dict[str, Any]) -> bytes:

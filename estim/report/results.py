@@ -44,6 +44,7 @@ from estim.report.sections.jolly_seber import JollySeberReport
 from estim.report.sections.models import ModelsReport
 from estim.report.sections.numbers import NumbersReport
 from estim.report.sections.population import PopulationReport
+from estim.report.sections.quick import QuickReport
 from estim.report.sections.rainfall import RainfallReport
 from estim.report.sections.regulation import RegulationReport
 from estim.report.sections.troops import BideReport, TroopsReport
@@ -66,6 +67,7 @@ SECTIONS: tuple[type[Section], ...] = (
     NumbersReport,
     PopulationReport,
     BayesReport,
+    QuickReport,
 )
 # This is the format of results.json, in which keys may be added but never changed or removed.
 FORMAT = 1
@@ -120,6 +122,10 @@ class Results(OffersMembers):
 
     def section(self, kind: type[Kind]) -> Kind | None:
         return next((each for each in self.sections if isinstance(each, kind)), None)
+
+    @property
+    def is_quick(self) -> bool:
+        return self.section(QuickReport) is not None
 
     def __repr__(self) -> str:
         lines = [self.title, *(f"{part}: {line}" for part, line in self.headlines())]

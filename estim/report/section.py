@@ -28,6 +28,8 @@ Notes = dict[str, list[str]]
 Group = str | None
 OTHER_GROWTH = "Other growth rates"
 MOST_PRINTED_RATES = 20
+# The sensitivities of λs and its checks, which take runs of their own.
+STOCHASTIC_DETAILS = "details of stochastic growth"
 
 
 class Rank(IntEnum):
@@ -177,12 +179,14 @@ def explained(table: pd.DataFrame, key: str, reason: str | None) -> list[dict[st
 @dataclass(repr=False)
 class Projection:
     """`parts` holds the results of the forecast's methods, by their names. `skipped` says why a
-    default part is missing. `field_rates` are other populations to compare with this one. The
+    default part is missing, and `left_out` names those that a quick run did not try.
+    `field_rates` are other populations to compare with this one. The
     part "risk_with_immigrants" is an integrated model's future, to set beside the part "risk"."""
 
     forecast: Forecast
     parts: dict[str, Any] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
     field_rates: Mapping[str, DelayedRecruitment] = field(default_factory=dict)
 
 

@@ -2,7 +2,7 @@
 gets by default."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -22,7 +22,7 @@ from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import InputError, choices
 from estim.notes import Caution, Note, words_of
 from estim.report.results import Results
-from estim.report.section import Group, Projection
+from estim.report.section import STOCHASTIC_DETAILS, Group, Projection
 from estim.report.sections.bayes import BayesReport
 from estim.report.sections.numbers import NumbersReport
 from estim.report.sections.population import PopulationReport
@@ -41,6 +41,15 @@ _LONG_FUTURES = 2 * DEFAULT_RUNS * DEFAULT_YEARS
 # Each plan refits a large simulated study, which is slow for a large model.
 _MOST_PLANNED_PARAMETERS = 40
 _DRAWS_OF_AN_ALTERNATIVE = 1000
+# The parts that a forecast gets unasked, in words.
+_UNASKED = {
+    "study_plans": "study plans",
+    "variance_split": "sources of uncertainty",
+    "response": "responses to rain",
+    "variance_response": "responses to rain",
+    "by_year": "growth of each year",
+    "life_table_response": "life table response",
+}
 # The forecasts of an integrated model give only their growth and risk, which need less work. They
 # take none of the options that are about fits.
 _BRIEF: dict[str, Any] = {"draws": 4000, "run_length": 2000}
@@ -66,13 +75,15 @@ _OF_ANY_FORECAST += (
 @dataclass(frozen=True)
 class Parts:
     """The parts of some forecasts. `alternatives` are the other futures of a later census. Study
-    plans are made if `plans` asks for them, or if it is None and they are `planned_by_default`."""
+    plans are made if `plans` asks for them, or if it is None and they are `planned_by_default`.
+    A `quick` run has no part that nobody asked for, except one that can add a caution."""
 
     forecasts: Mapping[Group, Forecast]
     section: PopulationSection
     alternatives: Mapping[str, Forecast] = field(default_factory=dict)
     plans: list[dict[str, Any]] | None = None
     planned_by_default: bool = False
+    quick: bool = False
 
     def projections(self, workers: Workers, for_files: bool = False) -> dict[Group, Projection]:
         """Each forecast with its parts, and `for_files` with the tables that every report has.
@@ -83,13 +94,14 @@ class Parts:
         section, projections = self.section, {}
         for group, forecast in self.forecasts.items():
             projections[group] = Projection(forecast, self._management(forecast))
-            _ = forecast.stochastic
+            if forecast.stochastic and self.quick:
+                projections[group].left_out.append(STOCHASTIC_DETAILS)
         # Parts that rest on the same runs are one job. The longest come first, so that no core is
         # left with one of them at the end.
         steps = [self._options, self._futures, self._plans, self._split]
         steps += [self._responses, self._variance_response]
         if for_files:
-            steps.insert(4, _work_out_tables)
+            steps.insert(4, self._work_out_tables)
         jobs = list(product(self.forecasts, steps))
 
         def run(job: tuple[Group, Callable[[Projection], None]]) -> Projection:
@@ -104,6 +116,7 @@ class Parts:
         for (group, _step), found in zip(jobs, outcomes, strict=True):
             projections[group].parts |= found.parts
             projections[group].skipped += found.skipped
+            projections[group].left_out += found.left_out
         return projections
 
     def _management(self, forecast: Forecast) -> dict[str, Any]:
@@ -140,7 +153,7 @@ class Parts:
             found.parts["risk"] = risk = found.forecast.risk(**options)
             _ = risk.totals, risk.inertia
         compute = partial(found.forecast.continued_trend, **options)
-        _add(found, "continued_trend", compute, asked=None, by_default=True)
+        _attempt(found, "continued_trend", compute)
 
     def _options(self, found: Projection) -> None:
         section, forecast, options = self.section, found.forecast, _options_of_risk(self.section)
@@ -155,29 +168,56 @@ class Parts:
 
     def _plans(self, found: Projection) -> None:
         compute = partial(found.forecast.study_plans, self.plans)
-        _add(found, "study_plans", compute, asked=self.plans, by_default=self.planned_by_default)
+        self._add(
+            found, "study_plans", compute, asked=self.plans, by_default=self.planned_by_default
+        )
 
     def _split(self, found: Projection) -> None:
         population, section = found.forecast.population, self.section
         if population.has_vital_rates and (population.draws or population.varies):
             compute = partial(found.forecast.variance_split, **_options_of_risk(section))
-            asked, is_linear = section.initial or None, not population.effects.density_dependent
-            _add(found, "variance_split", compute, asked=asked, by_default=is_linear)
+            asked = None if self.quick else section.initial or None
+            is_linear = not population.effects.density_dependent
+            self._add(found, "variance_split", compute, asked=asked, by_default=is_linear)
 
     def _responses(self, found: Projection) -> None:
         forecast, rain, pair = found.forecast, self.section.rain, self.section.compare
         has_rain = forecast.population.environment.fitted_rain
-        _add(found, "response", partial(forecast.response, rain), asked=rain, by_default=has_rain)
+        self._add(
+            found, "response", partial(forecast.response, rain), asked=rain, by_default=has_rain
+        )
         has_years = forecast.population.time.years
-        _add(found, "by_year", forecast.by_year, asked=None, by_default=has_years)
+        self._add(found, "by_year", forecast.by_year, asked=None, by_default=has_years)
         compute = partial(_life_table_response, found, self.forecasts, pair)
-        _add(found, "life_table_response", compute, asked=pair, by_default=True)
+        has_pair = has_rain or has_years or len(self.forecasts) > 1
+        self._add(found, "life_table_response", compute, asked=pair, by_default=has_pair)
 
     def _variance_response(self, found: Projection) -> None:
         factors, environment = self.section.variance_factors, found.forecast.population.environment
         compute = partial(found.forecast.variance_response, *([factors] if factors else []))
         simulates_rain = environment.rain and environment.stationary
-        _add(found, "variance_response", compute, asked=factors, by_default=simulates_rain)
+        self._add(found, "variance_response", compute, asked=factors, by_default=simulates_rain)
+
+    def _work_out_tables(self, found: Projection) -> None:
+        """A forecast keeps these, so they can be worked out while another analysis runs."""
+        forecast = found.forecast
+        if forecast.population.has_vital_rates:
+            _ = forecast.lambda_in_study_years, forecast.cells
+        if forecast.stochastic and not self.quick:
+            _ = forecast.stochastic.sensitivities, forecast.stochastic.by_model
+            _ = forecast.stochastic.tuljapurkar
+
+    def _add(
+        self, found: Projection, name: str, compute: Callable[[], Any], asked: Any, by_default: Any
+    ) -> None:
+        """`asked` is the value of the part's key: None if absent, and empty to turn it off."""
+        if asked:
+            if (part := compute()) is not None:
+                found.parts[name] = part
+        elif asked is None and by_default and self.quick:
+            found.left_out.append(_UNASKED[name])
+        elif asked is None and by_default:
+            _attempt(found, name, compute)
 
 
 class Forecaster:
@@ -187,7 +227,10 @@ class Forecaster:
     `options` are the arguments of `project` that all the study's forecasts share.
     """
 
-    def __init__(self, study: Study, inputs: Inputs, results: Results, workers: Workers) -> None:
+    def __init__(
+        self, study: Study, inputs: Inputs, results: Results, workers: Workers, quick: bool
+    ) -> None:
+        self._quick = quick
         self._study, self._inputs, self._results, self._workers = study, inputs, results, workers
         self.section = inputs.population_section
         self.rates = inputs.rates or self.section.build_rates(results.models, results)
@@ -240,7 +283,7 @@ class Forecaster:
             parts = Parts({None: forecast}, section)
         else:
             parts, not_projected = self._of_fits(section)
-        projections = parts.projections(self._workers, for_files)
+        projections = replace(parts, quick=self._quick).projections(self._workers, for_files)
         if self.rates:
             projections[None].field_rates = self._inputs.population.field_rates
         tests = [fits.covariate_tests for fits in (results.models, results.births) if fits]
@@ -410,32 +453,16 @@ class Forecaster:
         # These parts are not compared with those of the fits, so they are not worked out again.
         turned_off: dict[str, Any] = {"rain": [], "variance_factors": []}
         turned_off |= dict.fromkeys(("scenarios", "later_census", "compare", "red_list"))
-        return Parts(forecasts, section.model_copy(update=turned_off)).projections(self._workers)
+        parts = Parts(forecasts, section.model_copy(update=turned_off), quick=self._quick)
+        return parts.projections(self._workers)
 
 
-def _work_out_tables(found: Projection) -> None:
-    """A forecast keeps these, so they can be worked out while other analyses leave a core idle."""
-    forecast = found.forecast
-    if forecast.population.has_vital_rates:
-        _ = forecast.lambda_in_study_years, forecast.cells
-    if forecast.stochastic:
-        _ = forecast.stochastic.sensitivities, forecast.stochastic.by_model
-        _ = forecast.stochastic.tuljapurkar
-
-
-def _add(
-    found: Projection, name: str, compute: Callable[[], Any], *, asked: Any, by_default: Any
-) -> None:
-    """`asked` is the value of the part's key: None if it is absent, and empty to turn it off.
-    A part that was not asked for cannot fail the run."""
-    if not (asked or (asked is None and by_default)):
-        return
+def _attempt(found: Projection, name: str, compute: Callable[[], Any]) -> None:
+    """A part that was not asked for cannot fail the run."""
     try:
         if (part := compute()) is not None:
             found.parts[name] = part
     except InputError as error:
-        if asked:
-            raise
         text, words = "There is no {part} table. {reason}", name.replace("_", " ")
         found.skipped.append(Note("part_skipped", text, part=words, reason=words_of(error)))
 

@@ -11,13 +11,14 @@ from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_
 from estim.arguments import checked
 from estim.data.biographies import DISAPPEARANCES, DISAPPEARED
 from estim.data.histories import histories_of
+from estim.forecast.management.initial import ESTIMATED
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, InputError
 from estim.notes import Caution, Note, announce, words_of
 from estim.readers.tables.text import FilePath, file_name
 from estim.recapture.selection.model_set import ModelSet
-from estim.recapture.selection.remedied import try_remedies
+from estim.recapture.selection.remedied import remedies_wanted, try_remedies
 from estim.report.folder import claimed
 from estim.report.output import check_names, expected_files, write_outputs
 from estim.report.results import Results
@@ -28,6 +29,7 @@ from estim.report.sections.histories import HistoriesReport
 from estim.report.sections.jolly_seber import JollySeberReport
 from estim.report.sections.models import ModelsReport
 from estim.report.sections.numbers import NumbersReport
+from estim.report.sections.quick import QuickReport
 from estim.report.sections.rainfall import RainfallReport
 from estim.report.sections.regulation import RegulationReport
 from estim.report.sections.troops import BideReport, TroopsReport
@@ -62,7 +64,9 @@ _COUNTS_ARE_COVARIATE = Note(
 
 
 @checked
-def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers = None) -> Results:
+def run_study(
+    study: FilePath, *, out: FilePath | None = None, workers: Workers = None, quick: bool = False
+) -> Results:
     """Do everything that a study file asks for, as `estim run` does.
 
     If `out` names a folder, `report.html`, `results.json` and the CSV tables are written there,
@@ -70,6 +74,8 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
     other file ever is.
     `workers` is a number of cores, or a Dask client or its scheduler's address, and does not change
     the results. A run that was interrupted goes on from what it had finished in `out`.
+    A `quick` run gives the same numbers, but no figures and no analysis that the study does not ask
+    for. Its report names what it has left out.
 
     Examples
     --------
@@ -86,8 +92,8 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
         inputs = Inputs(parsed, path)
         if out is not None:
             check_names(Path(out), expected_files(inputs.parts), inputs.files)
-        with resuming(out, checksums := inputs.checksums()):
-            results = _Analysis(parsed, path, inputs, workers).run(for_files=out is not None)
+        with resuming(out, checksums := inputs.checksums(), quick):
+            results = _Analysis(parsed, path, inputs, workers, quick).run(for_files=out is not None)
             results.inputs = checksums
             if out is not None:
                 formats = (parsed.report and parsed.report.figures) or []
@@ -99,9 +105,12 @@ def run_study(study: FilePath, *, out: FilePath | None = None, workers: Workers 
 class _Analysis:
     """The steps of one run. Each adds its sections to the results, for the later steps to read."""
 
-    def __init__(self, study: Study, path: Path, inputs: Inputs, workers: Workers) -> None:
+    def __init__(
+        self, study: Study, path: Path, inputs: Inputs, workers: Workers, quick: bool
+    ) -> None:
         self.study, self.folder, self.inputs, self.workers = study, path.parent, inputs, workers
-        self.path = path
+        self.path, self.quick = path, quick
+        self._left_out: list[str] = []
         name = file_name(path.resolve().parent if path.stem == "study" else path.with_suffix(""))
         self.results = Results(
             study.title or name, study.description, study.seed, inputs.yearly, inputs.stage_names
@@ -124,6 +133,10 @@ class _Analysis:
             bayes = self._sample(study.bayes)
             bayes.projections = forecaster.of_posteriors(bayes)
             results.add(bayes)
+        if self.quick:
+            for projection in results.projections.values():
+                self._left_out += projection.left_out
+            results.add(QuickReport(list(dict.fromkeys(self._left_out))))
         results.assumptions = assumptions(study, results)
         return results
 
@@ -133,13 +146,20 @@ class _Analysis:
         self._fit_rates()
         if self.study.abundance or self.study.counts:
             self.results.add(self._numbers())
-        return Forecaster(self.study, self.inputs, self.results, self.workers)
+        return Forecaster(self.study, self.inputs, self.results, self.workers, self.quick)
+
+    def _leaves_out(self, unasked_analysis: str) -> bool:
+        if self.quick:
+            self._left_out.append(unasked_analysis)
+        return self.quick
 
     def _hindcast(self, hindcaster: Hindcaster) -> None:
         projections = self.results.projections
         if not projections:
             return
-        earlier = _Analysis(hindcaster.study, self.path, hindcaster.inputs, self.workers)
+        earlier = _Analysis(
+            hindcaster.study, self.path, hindcaster.inputs, self.workers, self.quick
+        )
         with hindcaster.naming_its_errors():
             hindcasts = hindcaster.of_groups(list(projections), earlier.fit(), earlier.results)
         for group, projection in projections.items():
@@ -200,6 +220,9 @@ class _Analysis:
         if is_covariate and not study.counts.is_joined:
             numbers.skipped.append(_COUNTS_ARE_COVARIATE)
         elif models.setting.cycle.births or study.counts.is_joined:
+            is_asked_for = study.counts.is_joined or self._starts_from_integrated_model
+            if not is_asked_for and self._leaves_out("integrated model"):
+                return numbers
             try:
                 numbers.integrated = self._integrated(models, study.counts)
             except InputError as error:
@@ -208,6 +231,10 @@ class _Analysis:
                 text = "The counts were not joined to the other data. {reason}"
                 numbers.skipped.append(Caution("counts_not_joined", text, reason=words_of(error)))
         return numbers
+
+    @property
+    def _starts_from_integrated_model(self) -> bool:
+        return self.inputs.population_section.initial == ESTIMATED and not self.study.abundance
 
     def _integrated(self, models: ModelSet, section: CountsSection) -> "IntegratedPosterior":
         study = self.study
@@ -246,11 +273,14 @@ class _Analysis:
         """Try the remedies for failed fit tests, and the other reading of disappearances."""
 
         groups, forecast_of = forecaster.fitted_groups, forecaster.of_other_fits
-        is_wanted = (self.study.models or ModelsSection()).remedies is not False
-        if is_wanted and (tried := try_remedies(models)):
+        asked = (self.study.models or ModelsSection()).remedies
+        wanted = [] if asked is False else remedies_wanted(models)
+        if wanted and (asked or not self._leaves_out("remedies for the failed fit tests")):
+            tried = try_remedies(models, wanted)
             self.results.add(RemedyReport(models, tried, groups, forecast_of))
         lives = models.setting.histories.biographies
-        if lives and (lives.end == DISAPPEARED).any():
+        has_missing = lives and (lives.end == DISAPPEARED).any()
+        if lives and has_missing and not self._leaves_out("other reading of disappearances"):
             other = self.inputs.fit(histories_of(lives.the_other_way()), self.workers)
             both = {each: models if each == lives.disappeared else other for each in DISAPPEARANCES}
             sides = SideBySide.of_fits(both, groups, forecast_of)

@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import estim
 from estim.notes import Caution, Note, Stages, StageWords
-from estim.report import cautions, page
+from estim.report import cautions, figures
 from estim.report.covariates import covariate_answers, effects_table
 from tests.calibration.remedies import WORLDS
 from tests.support import ROOT
@@ -34,7 +34,7 @@ plans = []
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     """It gives the results, results.json, and the text of the page's opening."""
-    monkeypatch.setattr(page, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
+    monkeypatch.setattr(figures, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
 
     def run(study, world="transients"):
         WORLDS[world].simulate(np.random.default_rng(2)).to_csv(tmp_path / "a.csv", index=False)

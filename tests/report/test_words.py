@@ -13,7 +13,7 @@ from matplotlib.image import imread
 
 import estim
 from estim.notes import Caution, Stages
-from estim.report import page
+from estim.report import figures
 from estim.report.output import write_outputs
 from estim.report.section import Line, Section
 from estim.study import assumptions
@@ -103,7 +103,7 @@ def test_every_key_is_stated_or_listed_as_no_assumption():
 
 
 def test_management_is_stated_beside_the_answer_and_in_the_methods(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
+    monkeypatch.setattr(figures, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
     study = DELAYED + "hunting = 0.1\nhabitat = { 28 = 12 }\n"
     study += 'releases = [{ year = 2, until = 5, stage = "adult", animals = 3 }]\n'
     study += 'removals = [{ year = 9, stage = "infant", animals = 2 }]\n'
@@ -190,7 +190,7 @@ def test_the_figures_of_fitted_rates_name_the_stages(run, write, tmp_path, monke
             series.extend(subject["series"])
         return "figure", {"svg": b""}
 
-    monkeypatch.setattr(page, "_draw", draw)
+    monkeypatch.setattr(figures, "_draw", draw)
     write("h.csv", "ch,freq\n112,9\n120,12\n102,5\n100,14\n221,9\n200,6\n201,4\n")
     study = '[histories]\nfile = "h.csv"\n[report]\nstage_names = { 1 = "north" }\n'
     run(study, out=tmp_path / "out")

@@ -35,14 +35,20 @@ class Remedied(NamedTuple):
         return self.aic < aic - _CLEAR_GAIN
 
 
-def try_remedies(models: ModelSet) -> list[Remedied]:
-    """The remedies for the clear failures, by forward selection: each alone, and then the best with
-    each of the others for as long as that helps. The model that is chosen comes first."""
+def remedies_wanted(models: ModelSet) -> list[Remedy]:
+    """Those that the clear failures of the fit tests call for, and that no model has yet."""
     if not (tests := models.goodness_of_fit) or "survival" not in models.setting.rates:
         return []
     clear = [failure for failure in tests.failures if failure.is_clear]
     called_for = remedies_for(clear, models.setting.histories.about)
-    wanted = [remedy for remedy in called_for if remedy not in tests.remedies]
+    return [remedy for remedy in called_for if remedy not in tests.remedies]
+
+
+def try_remedies(models: ModelSet, wanted: Sequence[Remedy]) -> list[Remedied]:
+    """Forward selection: each remedy alone, and then the best with each of the others for as long
+    as that helps. The model that is chosen comes first."""
+    tests = models.goodness_of_fit
+    assert tests is not None
     kept: list[Remedy] = []
     tried: list[Remedied] = []
     while len(kept) < len(wanted):

@@ -21,6 +21,7 @@ from estim.notes import Phrase, joined_list, joined_prose
 from estim.report.references import Citations
 from estim.report.section import (
     MOST_PRINTED_RATES,
+    STOCHASTIC_DETAILS,
     ForecastSection,
     Line,
     Notes,
@@ -70,6 +71,10 @@ class GrowthReport(ForecastSection):
     @property
     def _follows_counts(self) -> bool:
         return self.forecast.population.effects.find(FittedDensity) is not None
+
+    @property
+    def has_details(self) -> bool:
+        return STOCHASTIC_DETAILS not in self.projection.left_out
 
     def answers(self) -> Iterator[Line]:
         forecast = self.forecast
@@ -193,7 +198,7 @@ class GrowthReport(ForecastSection):
             "projection_matrix": forecast.matrix.reset_index(names="to \\ from"),
             "fundamental_matrix": forecast.fundamental_matrix.reset_index(names="in \\ from"),
         }
-        if (stochastic := forecast.stochastic) and stochastic.defined:
+        if (stochastic := forecast.stochastic) and stochastic.defined and self.has_details:
             tables["stochastic_sensitivities"] = stochastic.sensitivities
             tables["stochastic_cell_sensitivities"] = stochastic.cells
             if len(stochastic.by_model):
@@ -262,16 +267,17 @@ class GrowthReport(ForecastSection):
         elif len(forecast.year_effects):
             document["year_effects"] = forecast.year_effects
         if stochastic := forecast.stochastic:
-            checks = ("monte_carlo_error", "heyde_cohen", "tuljapurkar", "chance_of_decline")
             document |= attributes(stochastic, STOCHASTIC)
-            document["stochastic"] = {
-                **attributes(stochastic, checks),
-                "draws": len(stochastic.draws),
-                "models": stochastic.by_model,
-                **self._derivatives(stochastic, stochastic.log_stochastic_lambda.reason),
-                "notes": stochastic.notes,
-            }
+            document["stochastic"] = self._of_stochastic_growth(stochastic)
         return document
+
+    def _of_stochastic_growth(self, stochastic: StochasticGrowth) -> dict[str, Any]:
+        document = attributes(stochastic, ("monte_carlo_error", "heyde_cohen", "chance_of_decline"))
+        document["draws"] = len(stochastic.draws)
+        if self.has_details:
+            document |= {"tuljapurkar": stochastic.tuljapurkar, "models": stochastic.by_model}
+            document |= self._derivatives(stochastic, stochastic.log_stochastic_lambda.reason)
+        return document | {"notes": stochastic.notes}
 
     def _derivatives(self, growth: Growth | StochasticGrowth, reason: str | None) -> dict[str, Any]:
         """Exact rates give no errors, so those columns are then left out."""
