@@ -1,4 +1,4 @@
-"""The manual's examples run, and it names every key and public call."""
+"""The manual's examples run, its links lead somewhere, and it names every key and public call."""
 
 import json
 import re
@@ -7,8 +7,10 @@ import pytest
 
 import estim
 from tests.reference import reference
-from tests.released.snapshots import study_keys
+from tests.released.snapshots import json_keys, study_keys
 from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("datasets/*/*.md"))]
 
 
 def page(name):
@@ -19,58 +21,74 @@ def block(name, language):
     return re.search(rf"```{language}\n(.*?)```", page(name), re.DOTALL)[1]
 
 
-@pytest.mark.parametrize(
-    ("name", "low", "high"), [("README.md", 0.94, 1), ("docs/python.md", 1.0582, 1.0583)]
-)
-def test_python_examples(name, low, high, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    names = {}
-    exec(block(name, "python"), names)
-    assert low < names["growth"].lambda_.estimate < high
+def anchors(name):
+    """The anchors that GitHub gives to a page's headings. A comment in a code block is none."""
+    prose = re.sub(r"(?ms)^```.*?^```", "", page(name))
+    titles = re.findall(r"(?m)^#+ (.*)", prose)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
-def test_the_model_selection_example(monkeypatch):
+def test_the_python_example(monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}
-    exec(re.findall(r"```python\n(.*?)```", page("docs/python.md"), re.DOTALL)[1], names)
+    exec(block("docs/python.md", "python"), names)
     dry, wet = names["predictions"]["estimate"][:2]
     assert dry < wet
-
-
-def test_the_forecast_example(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    names = {}
-    exec(block("docs/forecasts.md", "python"), names)
     assert -0.05 < names["forecast"].log_stochastic_lambda.estimate < -0.03
 
 
 def test_the_design_example():
     names = {}
-    exec(re.findall(r"```python\n(.*?)```", page("docs/forecasts.md"), re.DOTALL)[1], names)
+    exec(block("docs/forecasts.md", "python"), names)
     small, large = names["designs"].table["width"]
     assert small / 2 < large < small  # more animals cannot stand in for more years
 
 
-@pytest.mark.parametrize("name", ["survival", "abundance", "forecasts", "structure", "management"])
-def test_examples_that_print_intervals(name, monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    for example in re.findall(r"```python\n(import .*?)```", page(f"docs/{name}.md"), re.DOTALL):
-        exec(example, {})
-    assert "95%" in capsys.readouterr().out
+@pytest.mark.parametrize(
+    ("name", "promised"),
+    [
+        ("data", ["histories.animals"]),
+        ("survival", ["averaged_rates", "goodness_of_fit", "models.year_effects.sd"]),
+        ("abundance", ["counts.growth", "population.risk.quasi_extinction"]),
+        ("forecasts", ["population.log_stochastic_lambda", "population.risk.decline"]),
+        ("structure", ["population.equilibrium", "population.adult_sex_ratio"]),
+        ("management", ["population.scenarios.best", "population.enough", "population.red_list"]),
+    ],
+)
+def test_the_study_that_opens_each_job(name, promised, write, tmp_path):
+    study = block(f"docs/{name}.md", "toml")
+    if "estim example warbler" in study:
+        estim.datasets.copy("warbler", tmp_path)
+    if "counts.csv" in study:
+        write("counts.csv", block(f"docs/{name}.md", "csv"))
+    estim.run_study(write("mine.toml", study), out=tmp_path / "results", quick=True)
+    document = json.loads((tmp_path / "results" / "results.json").read_bytes())
+    assert not set(promised) - set(json_keys(document))
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
+def test_links_lead_somewhere(path):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page(path)):
+        target = path.parent / file if file else path
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_pages_that_code_and_examples_name_exist():
+    kinds = {".py", ".jinja", ".toml", ".ipynb"}
+    for folder in ("estim", "datasets", "notebooks"):
+        for path in filter(lambda path: path.suffix in kinds, (ROOT / folder).rglob("*")):
+            for name in re.findall(r"docs/[\w-]+\.md", page(path)):
+                assert (ROOT / name).is_file(), path
+
+
+def test_the_readme_lists_every_page():
+    for path in (ROOT / "docs").glob("*.md"):
+        assert f"](docs/{path.name})" in page("README.md")
 
 
 def test_the_reference_is_that_of_the_docstrings():
     assert page("docs/api.md") == reference(), "Run make reference."
-
-
-def test_links_lead_somewhere():
-    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([^):]*)\)", page(path)):
-            target = path.parent / file if file else path
-            assert target.exists(), (path.name, file)
-            titles = re.findall(r"(?m)^#+ (.*)", page(target)) if anchor else [""]
-            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
-            assert anchor in anchors
 
 
 def test_the_readme_study(write, tmp_path):
