@@ -24,7 +24,7 @@ FEWEST_EXPECTED = 2
 @kernel
 def pool(table: Floats, bases: int) -> tuple[int, int]:
     """Merge rows and columns in place until every expected count is 2 or more, by the rules in
-    docs/goodness-of-fit.md. The last `bases` rows are never merged. Returns the shape left."""
+    docs/methods.md. The last `bases` rows are never merged. Returns the shape left."""
     rows, columns = table.shape
     fewest = max(2, bases + 1)
     by_row, by_column, total = np.zeros(rows), np.zeros(columns), 0.0

@@ -1,7 +1,7 @@
 """The statistics of the fit tests, and the contingency tables of one group of animals.
 
 The tables follow Burnham et al. (1987) and Pradel (1993) for one state, and Pradel, Wintrebert and
-Gimenez (2003) for several. The rules are set out in docs/goodness-of-fit.md.
+Gimenez (2003) for several. The rules are set out in docs/methods.md.
 """
 
 import math
