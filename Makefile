@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest notebooks reference benchmark calibration
+.PHONY: demo test test-ci test-slow test-lowest notebooks reference benchmark calibration
 
 demo: $(INSTALLED)
 	$(BIN)/estim run datasets/sifaka/study.toml --out build/demo
@@ -11,7 +12,10 @@ test: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/$(PYTEST)
+
+test-ci: $(INSTALLED)
+	$(BIN)/$(PYTEST) -m ci
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -m slow
@@ -21,7 +25,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	sed -nE 's/^(dask = \[| +)"([a-z0-9-]+)>=([0-9.]+)".*/\2==\3.*/p' pyproject.toml > build/lowest.txt
 	build/lowest/bin/pip install --quiet --constraint build/lowest.txt --editable ".[test]"
-	NUMBA_CACHE_DIR=build/lowest/numba build/lowest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	NUMBA_CACHE_DIR=build/lowest/numba build/lowest/bin/$(PYTEST)
 
 # Runs the notebooks, and stores their outputs in them.
 notebooks: $(INSTALLED)

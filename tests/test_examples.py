@@ -32,7 +32,7 @@ def test_every_public_call_has_an_example():
     assert not [name for text, name in EXAMPLES.items() if ">>> import estim" not in text]
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(("text", "name"), EXAMPLES.items(), ids=EXAMPLES.values())
 def test_an_example_runs_as_it_stands(text, name, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
@@ -71,7 +71,7 @@ def test_a_quantity_is_a_number_in_a_numbers_format_and_text_otherwise():
     assert (float(estim.Quantity(2)), round(growth), round(growth, 1)) == (2.0, 1, 1.0)
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_sampling_shows_its_progress_in_jupyter(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", ModuleType("ipykernel"))
     monkeypatch.setattr("estim.inference.parallel._PATIENCE", 0)

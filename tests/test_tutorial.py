@@ -9,7 +9,7 @@ import pytest
 from tests.support import ROOT, command
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_each_command_prints_what_the_tutorial_shows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")

@@ -90,7 +90,7 @@ males.survival = {{ young = 0.4, adult = 0.7 }}
 """
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_a_whole_study_on_a_cluster_gives_the_results_of_a_local_run(
     client, write, tmp_path, monkeypatch
 ):
@@ -107,7 +107,7 @@ def test_a_whole_study_on_a_cluster_gives_the_results_of_a_local_run(
     assert len(sent) >= 4  # the fits, log λs, the risk and the scenarios
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_a_worker_lost_in_mid_run_costs_nothing(client, tmp_path):
     def work(number):
         if number == 12 and not (tmp_path / "died").exists():
@@ -143,7 +143,7 @@ def test_an_interrupted_map_goes_on_from_what_it_finished(tmp_path, workers):
     assert not list((tmp_path / "kept").iterdir())
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_run_cleanly_and_the_next_resumes(write, tmp_path, stop):

@@ -67,7 +67,7 @@ def test_a_forecast_gives_the_same_risks(models, path):
     assert loaded.notes == forecast.notes
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_what_follows_from_a_forecast_comes_back(models, path):
     forecast = estim.project(models, life_cycle=TYPED, year_effects="none", **SMALL)
     trend = estim.fit_counts(STUDIES / "simulated_counts.csv")
@@ -89,7 +89,7 @@ def test_what_follows_from_a_forecast_comes_back(models, path):
     assert [part["kind"] for part in json.loads(path.read_bytes())["parts"]].count("fit") == 1
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_density_males_and_a_ceiling_come_back(path):
     options = {"life_cycle": {"moves": v0_3.MOVES, **TYPED}, "resighting": "~ 1"}
     crowded = estim.fit_models(
@@ -138,14 +138,14 @@ def test_data_typed_rates_and_parts_of_sets_come_back(models, path):
     assert_all_come_back(results, path)
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_a_forecast_from_a_posterior_holds_its_draws(path):
     posterior = estim.load(v0_2.SAVED / "posterior.nc")
     forecast = estim.project(posterior, **SMALL)
     pd.testing.assert_frame_equal(again(forecast, path).draws, forecast.draws)
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_a_bootstrap_is_not_run_again(models, path, monkeypatch):
     options = {"life_cycle": TYPED, "year_effects": "none", "uncertainty": "bootstrap"}
     forecast = estim.project(models[1:], **options, **SMALL)
@@ -154,7 +154,7 @@ def test_a_bootstrap_is_not_run_again(models, path, monkeypatch):
     pd.testing.assert_frame_equal(estim.load(path).draws, forecast.draws)
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_a_study_comes_back_with_its_parts(path):
     results = estim.run_study(STUDIES / "typed.toml", workers=1)
     loaded = again(results, path)
