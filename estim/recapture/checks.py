@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from estim.recapture.fitting.optimise import release, transferred
 from estim.recapture.goodness.remedies import Failure, remedies_in
 from estim.recapture.goodness.result import LEVEL, ContingencyTests, GoodnessOfFit, choose_groups
 from estim.recapture.kinds.base import FitToCheck
-from estim.recapture.likelihood import Model
+from estim.recapture.likelihood import UNCOUPLED, Model
 from estim.recapture.model.design import Design
 from estim.recapture.model.edge_chances import FittedRates
 from estim.recapture.model.model_data import ModelData
@@ -109,10 +109,12 @@ def goodness_for(setting: ModelData, designs: Sequence[Design], by: Any = None) 
 def completed(
     tests: GoodnessOfFit, fits: Sequence[Solution], seed: int, workers: Workers
 ) -> GoodnessOfFit:
-    """The tests of the data, with those parts that need the fits."""
+    """The tests of the data, with those parts that need the fits, unless they have them."""
     if not any(fit.converged for fit in fits):
         return tests
     tests, fit = _with_side_effects(tests, fits), most_general(fits)
+    if tests.tests_of_fit:
+        return tests
     of_fit = fit.model.setting.tests_of_fit(_to_check(fit, seed, workers), tests.by)
     return tests.with_tests_of_fit(of_fit)
 
@@ -165,19 +167,35 @@ def most_general(fits: Sequence[Solution]) -> Solution:
 
 
 def _to_check(fit: Solution, seed: int, workers: Workers) -> FitToCheck:
-    refit = partial(_refit, fit.model, fit.estimates)
+    refit = _Refitter(fit.model, fit.estimates)
     return FitToCheck(fit.model.rates_at(fit.estimates), fit.parameters, refit, seed, workers)
 
 
-def _refit(model: Model, estimates: Floats, study: Histories) -> tuple[FittedRates, Histories]:
-    """One descent from the estimates that a study was simulated from. A model with random years
-    keeps those estimates, which makes its test lenient."""
-    if model.random:
-        return model.rates_at(estimates), study
-    setting = model.setting.around(study)
-    new = Model(Design(setting, old.rate, old.formula.text, old) for old in model.designs.values())
-    start = release(new, transferred(model, estimates, new), 5.0)
-    return new.rates_at(new.descend(start, 1e-4)[1]), setting.histories
+@dataclass
+class _Refitter:
+    """It fits a model to a study simulated from some estimates, by one descent from them. A model
+    with random years keeps those estimates, which makes its test lenient."""
+
+    model: Model
+    estimates: Floats
+
+    def __call__(self, study: Histories) -> tuple[FittedRates, Histories]:
+        model = self.model
+        if model.random:
+            return model.rates_at(self.estimates), study
+        setting, designs = model.setting.around(study), model.designs.values()
+        new = Model(Design(setting, old.rate, old.formula.text, old) for old in designs)
+        if all(new.designs[old.rate.name].link is old.link for old in designs):
+            start, coupling = self._start_and_coupling
+        else:
+            start, coupling = release(new, transferred(model, self.estimates, new), 5.0), UNCOUPLED
+        return new.rates_at(new.descend(start, 1e-4, coupling)[1]), setting.histories
+
+    @cached_property
+    def _start_and_coupling(self) -> tuple[Floats, Floats]:
+        """These serve every study that has the real one's designs."""
+        start = release(self.model, self.estimates, 5.0)
+        return start, self.model.coupling(start)
 
 
 def _with_side_effects(tests: GoodnessOfFit, fits: Sequence[Solution]) -> GoodnessOfFit:

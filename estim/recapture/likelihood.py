@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from copy import copy
 from itertools import pairwise, starmap
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,25 @@ from estim.recapture.compiled.descent import ProfilePenalty, Share, descend
 from estim.recapture.compiled.likelihood import Layout, deviances
 from estim.recapture.compiled.links import join_links, make_link
 from estim.recapture.kinds.base import KindData
-from estim.recapture.model.design import Design, MixedDesign
+from estim.recapture.model.design import Design, MixedDesign, places_in_link
 from estim.recapture.model.edge_chances import FittedRates
 
 # The steps of numerical derivatives, in logits.
 _CENTRAL_STEP, _FORWARD_STEP = 1e-4, 1e-7
+# As a share of the complete-data information.
+_LEAST_CURVATURE = 1e-3
+UNCOUPLED = np.zeros((0, 0))
 _NOTHING = np.zeros(0)
 _NO_LINK = make_link(np.zeros((0, 0)), _NOTHING, np.zeros(1, dtype=np.int64))
 _NO_PENALTY = ProfilePenalty.of([Share(_NO_LINK, _NOTHING, _NOTHING)], [], 0.0)
+
+
+class Descents(NamedTuple):
+    """Where some descents ended, and the evaluations of the deviance that they took in all."""
+
+    deviances: Floats
+    points: Floats
+    evaluations: int
 
 
 class Model:
@@ -55,20 +67,39 @@ class Model:
         """A measure of the cost of one evaluation."""
         return self.tally.work + len(self.layout.link.fixed)
 
-    def descend(self, start: Floats, tolerance: float = 1e-7) -> tuple[float, Floats]:
+    def descend(
+        self, start: Floats, tolerance: float = 1e-7, coupling: Floats = UNCOUPLED
+    ) -> tuple[float, Floats]:
         """The deviance and the coefficients at the optimum nearest to `start`."""
-        values, points = self.descend_all([start], tolerance)
-        return float(values[0]), points[0]
+        ends = self.descend_all([start], tolerance, coupling=coupling)
+        return float(ends.deviances[0]), ends.points[0]
 
     def descend_all(
         self,
         starts: Sequence[Floats] | Floats,
         tolerance: float,
         penalty: ProfilePenalty = _NO_PENALTY,
-    ) -> tuple[Floats, Floats]:
+        coupling: Floats = UNCOUPLED,
+    ) -> Descents:
         """`descend` for each start, in less time than one after another."""
         points, scale = np.array(starts, dtype=float), self.column_scale
-        return descend(self.layout, self.counts[0], scale, penalty, points, tolerance), points
+        values, evaluations = descend(
+            self.layout, self.counts[0], scale, coupling, penalty, points, tolerance
+        )
+        return Descents(values, points, evaluations)
+
+    def coupling(self, point: Floats) -> Floats:
+        """The inverse Hessian at a point, scaled by the diagonal of the complete-data information.
+
+        With it, a descent that stays near the point takes nearly Newton's steps. A direction
+        without curvature gets the step that it would have had without it.
+        """
+        sizes = np.sqrt(np.maximum(self._information(point), 1e-9 * self.column_scale**2))
+        hessian = self.to_second_order(point)[2] / np.outer(sizes, sizes)
+        if not np.isfinite(hessian).all():
+            return UNCOUPLED
+        curvatures, vectors = np.linalg.eigh(hessian)
+        return (vectors / np.where(curvatures > _LEAST_CURVATURE, curvatures, 1)) @ vectors.T
 
     @property
     def projected(self) -> list[Design]:
@@ -143,8 +174,7 @@ class Model:
 
     def fewest_events(self, coefficients: Floats) -> float:
         """Roughly, the number of deaths, moves or misses behind the least informed coefficient."""
-        result = deviances(self.layout, coefficients[None], self.counts, _NOTHING)[0]
-        return float((result[1 + self.size :] / self.column_scale**2).min() / 2)
+        return float((self._information(coefficients) / self.column_scale**2).min() / 2)
 
     def logit_change(self, directions: Floats) -> Floats:
         """For each column, the most that a unit step along it changes any informed logit."""
@@ -173,19 +203,20 @@ class Model:
             gradients.append(self._evaluate(layout, points, counts)[1])
         return np.vstack(gradients)
 
+    def _information(self, point: Floats) -> Floats:
+        """The diagonal of the complete-data information, on the scale of the deviance."""
+        return deviances(self.layout, point[None], self.counts, _NOTHING)[0, 1 + self.size :]
+
     def _evaluate(self, layout: Layout, points: Floats, counts: Floats) -> tuple[Floats, Floats]:
         results = deviances(layout, np.array(points), counts, _NOTHING)
         return results[:, 0], results[:, 1 : 1 + self.size]
 
     def _lay_out(self) -> Layout:
-        links = [
-            design.link.within(self.part(design), self.size) for design in self.designs.values()
-        ]
-        firsts = np.cumsum([0, *(len(link.fixed) for link in links)])
-        blocks = {
-            name: first + design.contexts.of(self.tally.members) * len(design.outcomes.state)
-            for (name, design), first in zip(self.designs.items(), firsts, strict=False)
-        }
+        links, blocks, places = [], {}, places_in_link(self.designs)
+        for name, design in self.designs.items():
+            links.append(design.distinct_link[0].within(self.part(design), self.size))
+            contexts = design.contexts.of(self.tally.members)
+            blocks[name] = places[name][contexts * len(design.outcomes.state)]
         return Layout(join_links(links), self.tally.lay_out(blocks), _NOTHING)
 
     def _check_possible(self) -> None:

@@ -88,25 +88,28 @@ def descend(
     layout: Layout,
     counts: Floats,
     scales: Floats,
+    coupling: Floats,
     penalty: ProfilePenalty,
     points: Floats,
     tolerance: float,
-) -> Floats:
-    """Move each of the `points` (n, K) downhill, in place, and return the n deviances there.
+) -> tuple[Floats, int]:
+    """Move each of the `points` (n, K) downhill, in place. Returns the n deviances there, and the
+    number of evaluations that they took.
 
     A descent ends when two steps together gain less than `tolerance`. The deviances include any
-    penalty. `scales` (K) is the most that a unit of each coefficient changes a logit. Each lane
-    takes up the next point when it has finished one.
+    penalty. `scales` (K) is the most that a unit of each coefficient changes a logit.
+    `coupling` is (K, K), as from `Model.coupling`, or empty. Each lane takes up the next point when
+    it has finished one.
     """
     count, size = points.shape
     work = make_workspace(layout, counts)
     results, memory = np.zeros((2, WIDTH, 1 + 2 * size)), np.zeros((2, WIDTH, _MEMORY, size))
     directions, statuses = np.zeros((WIDTH, size)), np.zeros((WIDTH, 6))
-    products, scratch = np.zeros((WIDTH, _MEMORY)), np.zeros(size + _MEMORY)
+    products, scratch = np.zeros((WIDTH, _MEMORY)), np.zeros(2 * size + _MEMORY)
     penalty_scratch = zeros(4, max(len(penalty.shares.chosen), size))
     deviances = np.zeros(count)
     rows = np.full(WIDTH, -1)  # The row of `points` in each lane, or −1 if the lane is idle.
-    begun = finished = 0
+    begun = finished = evaluations = 0
     while finished < count:
         for index in range(WIDTH):
             if rows[index] < 0 and begun < count:
@@ -129,7 +132,7 @@ def descend(
             descent = _Descent(
                 current, trial, direction, steps, changes, products[index], status, scratch
             )
-            if _advance(descent, points[row], scales, tolerance):
+            if _advance(descent, points[row], scales, coupling, tolerance):
                 for j in range(size):
                     scratch[j] = points[row, j] + status[_LENGTH] * direction[j]
                 write_lane(work.point, index, scratch[:size])
@@ -137,11 +140,14 @@ def descend(
                 deviances[row] = current[0]
                 rows[index] = -1
                 finished += 1
-    return deviances
+                evaluations += int(status[_EVALUATIONS])
+    return deviances, evaluations
 
 
 @borrowing
-def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float) -> bool:
+def _advance(
+    descent: _Descent, point: Floats, scales: Floats, coupling: Floats, tolerance: float
+) -> bool:
     """Accept the trial point if it meets Armijo's condition, and choose the next trial. Returns
     whether there is one."""
     current, trial, status = descent.current, descent.trial, descent.status
@@ -158,7 +164,7 @@ def _advance(descent: _Descent, point: Floats, scales: Floats, tolerance: float)
         return False
     else:
         status[_STORED] = 0  # The line search failed, so start again without the stored pairs.
-    _find_direction(descent, scales, int(status[_STORED]))
+    _find_direction(descent, scales, coupling, int(status[_STORED]))
     _begin_line_search(descent, scales, tolerance)
     return status[_EVALUATIONS] < _MOST_EVALUATIONS
 
@@ -212,11 +218,12 @@ def _begin_line_search(descent: _Descent, scales: Floats, tolerance: float) -> N
 
 
 @partial(borrowing, fastmath={"reassoc", "contract", "arcp"})
-def _find_direction(descent: _Descent, scales: Floats, stored: int) -> None:
-    """Nocedal's two-loop recursion, with the complete-data information as its first Hessian."""
+def _find_direction(descent: _Descent, scales: Floats, coupling: Floats, stored: int) -> None:
+    """Nocedal's two-loop recursion. Its first inverse Hessian is C / √(d d'), where d is the
+    diagonal of the complete-data information, and C the `coupling` or else a multiple of I."""
     current, _, direction, steps, changes, products, _, scratch = descent
     size = len(direction)
-    curvature, alphas = scratch[:size], scratch[size:]
+    curvature, scaled, alphas = scratch[:size], scratch[size : 2 * size], scratch[2 * size :]
     for j in range(size):
         direction[j] = -current[1 + j]
         floor = abs(direction[j]) * scales[j] / _LONGEST_STEP
@@ -226,14 +233,21 @@ def _find_direction(descent: _Descent, scales: Floats, stored: int) -> None:
         k = number % _MEMORY
         alphas[k] = _dot(steps[k], direction) / products[k]
         _add(direction, -alphas[k], changes[k])
-    factor = 1.0
-    if stored:
-        k, factor = (stored - 1) % _MEMORY, 0.0
+    if len(coupling):
         for j in range(size):
-            factor += changes[k, j] ** 2 / curvature[j]
-        factor /= products[k]
-    for j in range(size):
-        direction[j] /= curvature[j] * factor
+            curvature[j] = math.sqrt(curvature[j])
+            scaled[j] = direction[j] / curvature[j]
+        for j in range(size):
+            direction[j] = _dot(coupling[j], scaled) / curvature[j]
+    else:
+        factor = 1.0
+        if stored:
+            k, factor = (stored - 1) % _MEMORY, 0.0
+            for j in range(size):
+                factor += changes[k, j] ** 2 / curvature[j]
+            factor /= products[k]
+        for j in range(size):
+            direction[j] /= curvature[j] * factor
     for number in range(oldest, stored):
         k = number % _MEMORY
         _add(direction, alphas[k] - _dot(changes[k], direction) / products[k], steps[k])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Bools, Floats, Ints
 from estim.kernels import borrowing
 from estim.lanes import LaneArray, Lanes, if_above, least, log, zeros
 from estim.recapture.compiled.links import over_interval
@@ -64,8 +64,11 @@ class HiddenMarkov(NamedTuple):
 
 class Scratch(NamedTuple):
     """`terms` and `chances` are by interval, and `d_chances` are the derivatives by the latter.
+    Only the edges of the events that a profile has `shown`, by interval, are worked out. With an
+    individual covariate that is one event in each.
     `forward` and `scales` are by event of one history, and `backward` holds two such rows."""
 
+    shown: Bools
     terms: LaneArray
     uses: LaneArray
     chances: LaneArray
@@ -78,6 +81,7 @@ class Scratch(NamedTuple):
 def make_scratch(model: HiddenMarkov) -> Scratch:
     steps, terms, edges = len(model.intervals), model.term_starts[-1] + 1, len(model.edges.to)
     return Scratch(
+        np.zeros((steps, len(model.edges.firsts) - 1), dtype=np.bool_),
         zeros(steps, terms),
         zeros(terms),
         zeros(steps, edges),
@@ -99,6 +103,8 @@ def log_likelihood(
     """Leaves the log probability of each history in `cells`, and adds to `d_values`."""
     total, by_profile = 0.0, model.sequences.by_profile
     for profile in range(len(model.begin)):
+        for history in range(by_profile[profile], by_profile[profile + 1]):
+            _mark_shown(model.sequences, history, scratch.shown)
         _fill_chances(model, profile, values, scratch)
         for history in range(by_profile[profile], by_profile[profile + 1]):
             chance, log_scale = _forward(model, history, scratch)
@@ -111,9 +117,16 @@ def log_likelihood(
 
 
 @borrowing
+def _mark_shown(sequences: Sequences, history: int, shown: Bools) -> None:
+    first = sequences.offsets[history]
+    for k in range(sequences.offsets[history + 1] - first):
+        shown[sequences.time[history] + max(k - 1, 0), sequences.events[first + k]] = True
+
+
+@borrowing
 def _fill_chances(model: HiddenMarkov, profile: int, values: LaneArray, scratch: Scratch) -> None:
     """Fill in one profile's terms and edge probabilities, and clear the derivatives."""
-    starts, factors = model.term_starts, model.edges.factors
+    starts, factors, firsts = model.term_starts, model.edges.factors, model.edges.firsts
     for t in range(model.begin[profile], len(model.intervals)):
         terms = scratch.terms[t]
         for rate in range(len(starts) - 1):
@@ -125,11 +138,14 @@ def _fill_chances(model: HiddenMarkov, profile: int, values: LaneArray, scratch:
             for term in range(0, starts[1], 2):
                 alive, dead = over_interval(model.intervals[t], terms[term], terms[term + 1])
                 terms[term], terms[term + 1] = alive, dead
-        for edge in range(len(factors)):
-            chance = terms[factors[edge, 0]] * model.edges.weights[edge]
-            for factor in range(1, factors.shape[1]):
-                chance *= terms[factors[edge, factor]]
-            scratch.chances[t, edge], scratch.d_chances[t, edge] = chance, 0.0
+        for event in range(len(firsts) - 1):
+            if not scratch.shown[t, event]:
+                continue
+            for edge in range(firsts[event], firsts[event + 1]):
+                chance = terms[factors[edge, 0]] * model.edges.weights[edge]
+                for factor in range(1, factors.shape[1]):
+                    chance *= terms[factors[edge, factor]]
+                scratch.chances[t, edge], scratch.d_chances[t, edge] = chance, 0.0
 
 
 @borrowing
@@ -193,16 +209,21 @@ def _backward(model: HiddenMarkov, history: int, slope: Lanes, scratch: Scratch)
 def _add_derivatives(
     model: HiddenMarkov, profile: int, values: LaneArray, d_values: LaneArray, scratch: Scratch
 ) -> None:
-    """Pass the derivatives by one profile's edges on to the link's outcomes."""
+    """Pass the derivatives by one profile's edges on to the link's outcomes, and clear `shown`."""
     starts, factors, uses = model.term_starts, model.edges.factors, scratch.uses
+    firsts = model.edges.firsts
     for t in range(model.begin[profile], len(model.intervals)):
         terms = scratch.terms[t]
         for term in range(len(uses)):
             uses[term] = 0.0
-        for edge in range(len(factors)):
-            animals = scratch.chances[t, edge] * scratch.d_chances[t, edge]
-            for factor in range(factors.shape[1]):
-                uses[factors[edge, factor]] += animals
+        for event in range(len(firsts) - 1):
+            if not scratch.shown[t, event]:
+                continue
+            scratch.shown[t, event] = False
+            for edge in range(firsts[event], firsts[event + 1]):
+                animals = scratch.chances[t, edge] * scratch.d_chances[t, edge]
+                for factor in range(factors.shape[1]):
+                    uses[factors[edge, factor]] += animals
         for rate in range(len(starts) - 1):
             shift = model.blocks[rate, profile, t] - starts[rate]
             for term in range(starts[rate], starts[rate + 1]):

@@ -34,7 +34,8 @@ class Optimum:
     """The best coefficients so far, and the deviance at which each start ended.
 
     It has an `estimability` once Newton's method has confirmed that it converged. With random
-    `years`, the deviance is the marginal one and the effects are at their mode.
+    `years`, the deviance is the marginal one and the effects are at their mode. `evaluations`
+    counts those of the deviance in the descents from the starts.
     """
 
     coefficients: Floats
@@ -42,6 +43,7 @@ class Optimum:
     start_deviances: tuple[float, ...] = ()
     estimability: Estimability | None = None
     years: Maximum | None = None
+    evaluations: int = 0
 
     @property
     def converged(self) -> bool:
@@ -89,7 +91,8 @@ def fit_all(
             return optimum
         # Polishing starts from the carried fit itself, which a short descent may not yet beat.
         deviance, point = model.descend(starts[0])
-        return polish(model, Optimum(point, deviance, (*optimum.start_deviances, deviance)))
+        ends = (*optimum.start_deviances, deviance)
+        return polish(model, Optimum(point, deviance, ends, evaluations=optimum.evaluations))
 
     optima = for_each_model(
         lambda model: explore(model, np.random.default_rng(seed), hinted.get(model)),
@@ -142,13 +145,14 @@ def extend(model: Model, optimum: Optimum, starts: Sequence[Floats]) -> Optimum:
     """The best of an optimum and of the descents from some more starts."""
     if not starts:
         return optimum
-    values, points = model.descend_all(starts, _ROUGH)
+    values, points, evaluations = model.descend_all(starts, _ROUGH)
+    evaluations += optimum.evaluations
     for value, coefficients in zip(values.tolist(), points, strict=True):
         if value < optimum.deviance - AGREEMENT:
             value, coefficients = _leave_boundaries(model, value, coefficients)
         ends = (*optimum.start_deviances, math.inf if math.isnan(value) else value)
         best = coefficients if value < optimum.deviance else optimum.coefficients
-        optimum = Optimum(best, min(ends), ends)
+        optimum = Optimum(best, min(ends), ends, evaluations=evaluations)
     return optimum
 
 
@@ -210,7 +214,7 @@ def polish(model: Model, optimum: Optimum) -> Optimum:
     gain = expected = np.inf
     for _ in range(60):
         if not np.isfinite(hessian).all():
-            return Optimum(coefficients, value, optimum.start_deviances)
+            return replace(optimum, coefficients=coefficients, deviance=value, estimability=None)
         curvatures, vectors = np.linalg.eigh(hessian)
         scale = model.logit_change(vectors)
         slopes = gradient @ vectors
@@ -233,7 +237,7 @@ def polish(model: Model, optimum: Optimum) -> Optimum:
     converged = bool(min(gain, expected) < 1e-4 and expected < AGREEMENT)
     coefficients = in_class_order(model, coefficients)
     estimability = assess(model, coefficients) if converged else None
-    return Optimum(coefficients, value, optimum.start_deviances, estimability)
+    return replace(optimum, coefficients=coefficients, deviance=value, estimability=estimability)
 
 
 def class_means(model: Model) -> list[Floats]:

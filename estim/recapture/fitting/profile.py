@@ -72,8 +72,8 @@ class Profiler:
             points, targets, are_far = map(np.array, zip(*asked.values(), strict=True))
             points[are_far] = release(self.model, points[are_far], 6.0)
             penalty = ProfilePenalty.of([shares[n] for n in asked], targets.tolist(), stiffness)
-            ends = self.model.descend_all(points, 2e-5 * self.c_hat, penalty)
-            answers = dict(zip(asked, zip(*ends, strict=True), strict=True))
+            values, ends, _ = self.model.descend_all(points, 2e-5 * self.c_hat, penalty)
+            answers = dict(zip(asked, zip(values, ends, strict=True), strict=True))
 
     def _search(self, share: Share) -> Generator[_Request, tuple[float, Floats], Limit]:
         """The likelihood can have several peaks, and the limit is the furthest that any allows. So

@@ -182,6 +182,10 @@ class GoodnessOfFit(Shown, Plotted):
         self.effective_df, self.effective_p = overall["effective_df"], overall["effective_p"]
         self.c_hat = overall["c_hat"]
 
+    @property
+    def tests_of_fit(self) -> list[ModelTest]:
+        return list(self._of_fit.values())
+
     def with_tests_of_fit(self, tests: Iterable[ModelTest]) -> "GoodnessOfFit":
         return GoodnessOfFit(self._tables, self.remedies, tests)
 

@@ -27,7 +27,7 @@ from estim.recapture.model.chain import (
     Edge,
     HiddenState,
 )
-from estim.recapture.model.design import Design, setting_of
+from estim.recapture.model.design import Design, places_in_link, setting_of
 from estim.recapture.model.edge_chances import FittedRates
 from estim.recapture.model.model_data import ContextIndex
 from estim.recapture.model.rates import Rate
@@ -48,7 +48,7 @@ _BY_AGE = (
 
 
 class _Terms(NamedTuple):
-    """Terms of the log-likelihood: the history of each, its `outcome` in the model's link, its
+    """Terms of the log-likelihood: the history of each, its `outcome` among the designs' rows, its
     `form` and `length` as in `Exposures`, and the `amount` by which each animal multiplies it."""
 
     row: Ints
@@ -68,7 +68,8 @@ class ExposureCounts(Tally):
         columns = zip(*(np.broadcast_arrays(*each) for each in terms), strict=True)
         self.rows, outcome, form, length, self.amounts = map(np.concatenate, columns)
         self.cell, firsts = distinct([outcome, form, length], len(length))
-        self._cells = Exposures(outcome[firsts], form[firsts], length[firsts])
+        self._places = np.concatenate(list(places_in_link(designs).values()))
+        self._cells = Exposures(self._places[outcome[firsts]], form[firsts], length[firsts])
         weights = self.amounts * self._histories.counts[self.rows]
         self.counts = np.bincount(self.cell, weights).astype(float)
         self.work = len(self.counts)
@@ -81,7 +82,7 @@ class ExposureCounts(Tally):
     ) -> tuple[Exposures, int]:
         """A cell for each outcome that the data inform."""
         informed = np.concatenate([design.informed for design in self._designs.values()])
-        outcome = np.flatnonzero(informed)
+        outcome = self._places[informed]
         return Exposures(outcome, np.full(len(outcome), LASTS), np.ones(len(outcome))), len(outcome)
 
     def impossible(self, part: int) -> str:

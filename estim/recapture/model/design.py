@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Bools, Floats
+from estim.arrays import Bools, Floats, Ints
 from estim.glmm.design import Basis, Rows
 from estim.glmm.formulas import Formula, fingerprint, parse_formula
 from estim.messages import InputError, listed, plain_number
@@ -77,6 +77,7 @@ class Design:
         ):
             self.basis, self.column_scale = like.basis, like.column_scale
             self.link, self._known, self._links = like.link, like._known, like._links
+            self.distinct_link = like.distinct_link
             return
         informed_rows = self._learn_basis(informed)
         self.column_scale = np.abs(informed_rows).max(axis=0, initial=0)
@@ -100,6 +101,23 @@ class Design:
     def informed_outcomes(self) -> Bools:
         """By outcome, whether the data inform it in any context."""
         return np.any(self.informed.reshape(len(self.contexts), -1), axis=0)
+
+    @cached_property
+    def distinct_link(self) -> tuple[Link, Ints]:
+        """The link without the contexts that repeat another's rows, and the place of each row in
+        it. In `I(age == 0):mass`, say, all masses are alike from age 1 on."""
+        # The variants of a context stay together, as one block of rows.
+        link, block = self.link, self.contexts.variants * len(self.outcomes.state)
+        count = len(link.fixed) // block
+        rows = np.column_stack([link.matrix, link.fixed]).reshape(count, -1)
+        numbers: dict[bytes, int] = {}
+        number = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
+        places = (number[:, None] * block + np.arange(block)).ravel()
+        kept = np.zeros(count, dtype=bool)
+        kept[np.unique(number, return_index=True)[1]] = True
+        kept = kept.repeat(block)
+        starts = link.starts[link.starts <= kept.sum()]
+        return Link(link.matrix[kept], link.fixed[kept], starts, link.filled[kept]), places
 
     def closest(self, logits: Floats) -> Floats:
         """The least-squares coefficients for some logits, since the columns are orthonormal."""
@@ -294,6 +312,16 @@ def with_random_term(fixed: Design) -> Design:
 
 def without_effects(design: Design) -> Design:
     return design.fixed if isinstance(design, MixedDesign) else design
+
+
+def places_in_link(designs: Mapping[str, Design]) -> dict[str, Ints]:
+    """Where the rows of each design are in a model's link, which joins their `distinct_link`s."""
+    places, first = {}, 0
+    for name, design in designs.items():
+        link, own_places = design.distinct_link
+        places[name] = first + own_places
+        first += len(link.fixed)
+    return places
 
 
 def setting_of(designs: Mapping[str, Design]) -> ModelData:

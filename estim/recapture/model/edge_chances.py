@@ -51,17 +51,18 @@ class EdgeChances:
     def __init__(self, chain: Chain, rates: FittedRates, histories: Histories) -> None:
         self.chain, self.setting = chain, setting_of(rates.designs)
         self._intervals = self.setting.steps.lengths
-        self._columns, self._contexts, self._values, self._known = [], [], [], []
-        for name, design in rates.designs.items():
-            contexts, values, known = rates.at(name, histories)
+        self._values, self._known, self._rows = [], [], []
+        by_rate = {name: rates.at(name, histories) for name in rates.designs}
+        profiles = [contexts.profile for contexts, _, _ in by_rate.values()]
+        self.profile, members = distinct(profiles, len(histories.counts))
+        for name, (contexts, values, known) in by_rate.items():
+            design = rates.designs[name]
             # A rate's terms are its outcomes for every combination of its hidden variables.
             terms = contexts.variants * len(design.outcomes.state)
-            self._columns.append(self.setting.steps.columns(design.rate))
-            self._contexts.append(contexts)
             self._values.append(values.reshape(-1, terms))
             self._known.append(known.reshape(-1, terms))
-        profiles = [contexts.profile for contexts in self._contexts]
-        self.profile, self._members = distinct(profiles, len(histories.counts))
+            columns = self.setting.steps.columns(design.rate)
+            self._rows.append(contexts.of(members).T[columns] // contexts.variants)
 
     def chances(self, t: int) -> Floats:
         """By profile and edge, in one interval."""
@@ -70,7 +71,8 @@ class EdgeChances:
             lives_and_dies = terms[:, self.chain.terms_of("survival")]
             lives_and_dies[:, ::2] **= self._intervals[t]
             lives_and_dies[:, 1::2] = 1 - lives_and_dies[:, ::2]
-        return terms[:, self.chain.factors].prod(axis=2) * self.chain.edges.weights
+        by_term = np.ascontiguousarray(terms.T)
+        return by_term[self.chain.factors.T].prod(axis=0).T * self.chain.edges.weights
 
     def known(self, t: int) -> Bools:
         """By profile and term, whether the fit has a value in one interval."""
@@ -139,10 +141,9 @@ class EdgeChances:
 
     def _terms(self, by_rate: list[np.ndarray], t: int) -> Floats:
         """As (profiles, terms) in one step, with a last term of 1."""
-        blocks = []
-        for values, contexts, columns in zip(by_rate, self._contexts, self._columns, strict=True):
-            blocks.append(values[contexts.of(self._members, columns[t]) // contexts.variants])
-        return np.hstack([*blocks, np.ones((len(self._members), 1))])
+        pairs = zip(by_rate, self._rows, strict=True)
+        blocks = [values.take(rows[t], axis=0) for values, rows in pairs]
+        return np.hstack([*blocks, np.ones((len(blocks[0]), 1))])
 
 
 def _padded(keys: Ints, count: int) -> Ints:
