@@ -40,6 +40,11 @@ from estim.study.population import (
 _LONG_FUTURES = 2 * DEFAULT_RUNS * DEFAULT_YEARS
 # Each plan refits a large simulated study, which is slow for a large model.
 _MOST_PLANNED_PARAMETERS = 40
+_NO_PLANS = Note(
+    "plans_not_made",
+    "Study plans are slow for a model this large, and were left out. To get some, write "
+    "plans = [{{ more_years = 5 }}, {{ animals = 2 }}] under [population].",
+)
 _DRAWS_OF_AN_ALTERNATIVE = 1000
 # The parts that a forecast gets unasked, in words.
 _UNASKED = {
@@ -75,14 +80,16 @@ _OF_ANY_FORECAST += (
 @dataclass(frozen=True)
 class Parts:
     """The parts of some forecasts. `alternatives` are the other futures of a later census. Study
-    plans are made if `plans` asks for them, or if it is None and they are `planned_by_default`.
+    plans are made if `plans` asks for them, or if it is None and the study `can_plan`, unless it
+    `is_large`.
     A `quick` run has no part that nobody asked for, except one that can add a caution."""
 
     forecasts: Mapping[Group, Forecast]
     section: PopulationSection
     alternatives: Mapping[str, Forecast] = field(default_factory=dict)
     plans: list[dict[str, Any]] | None = None
-    planned_by_default: bool = False
+    can_plan: bool = False
+    is_large: bool = False
     quick: bool = False
 
     def projections(self, workers: Workers, for_files: bool = False) -> dict[Group, Projection]:
@@ -167,10 +174,11 @@ class Parts:
                 found.parts["enough"] = forecast.enough(scenario, risk=enough.risk, **options)
 
     def _plans(self, found: Projection) -> None:
+        if self.can_plan and self.is_large and self.plans is None and not self.quick:
+            found.skipped.append(_NO_PLANS)
+            return
         compute = partial(found.forecast.study_plans, self.plans)
-        self._add(
-            found, "study_plans", compute, asked=self.plans, by_default=self.planned_by_default
-        )
+        self._add(found, "study_plans", compute, asked=self.plans, by_default=self.can_plan)
 
     def _split(self, found: Projection) -> None:
         population, section = found.forecast.population, self.section
@@ -356,9 +364,10 @@ class Forecaster:
                 reasons[group] = outcome
             else:
                 forecasts[group] = outcome
-        is_small = models.best.parameters <= _MOST_PLANNED_PARAMETERS and len(groups) <= 2
-        can_plan = is_small and not models.setting.histories.about.refusal("plans")
-        return Parts(forecasts, section, plans=section.plans, planned_by_default=can_plan), reasons
+        is_large = models.best.parameters > _MOST_PLANNED_PARAMETERS or len(groups) > 2
+        can_plan = not models.setting.histories.about.refusal("plans")
+        parts = Parts(forecasts, section, plans=section.plans, can_plan=can_plan, is_large=is_large)
+        return parts, reasons
 
     @property
     def fitted_groups(self) -> list[Group]:

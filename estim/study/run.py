@@ -276,7 +276,7 @@ class _Analysis:
         asked = (self.study.models or ModelsSection()).remedies
         wanted = [] if asked is False else remedies_wanted(models)
         if wanted and (asked or not self._leaves_out("remedies for the failed fit tests")):
-            tried = try_remedies(models, wanted)
+            tried = try_remedies(models, wanted, is_asked_for=bool(asked))
             self.results.add(RemedyReport(models, tried, groups, forecast_of))
         lives = models.setting.histories.biographies
         has_missing = lives and (lives.end == DISAPPEARED).any()

@@ -169,3 +169,17 @@ def test_columns_keep_the_names_of_hidden_variables():
 def test_options_that_do_not_fit_together_are_refused(options, words):
     with refused(words):
         estim.fit_models(histories({"111": 3, "101": 2}), **options)
+
+
+def test_a_remedy_beyond_the_budget_is_named_and_runs_when_asked_for(tmp_path, monkeypatch):
+    WORLDS["transients"].simulate(np.random.default_rng(2)).to_csv(tmp_path / "a.csv", index=False)
+    study = tmp_path / "study.toml"
+    monkeypatch.setattr("estim.recapture.selection.remedied._LEAST_BUDGET", 0)
+    study.write_text('histories.file = "a.csv"')
+    skipped = estim.run_study(study).document()
+    notes = [note["text"] for note in skipped["notes"] if note["code"] == "remedy_not_fitted"]
+    assert "transients" in notes[0] and "remedies = true" in notes[0]
+    assert not skipped["remedy"]["side_by_side"]
+    study.write_text('histories.file = "a.csv"\nmodels.remedies = true')
+    listed, best, *_ = estim.run_study(study).document()["remedy"]["tried"]
+    assert best["remedy"] == "transients" and best["aic"] < listed["aic"] - 10

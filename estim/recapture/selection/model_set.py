@@ -33,7 +33,7 @@ from estim.recapture.estimates.jolly_seber import jolly_seber
 from estim.recapture.estimates.process_variance import process_variance
 from estim.recapture.estimates.rate_table import averaged_rates
 from estim.recapture.fit import Fit
-from estim.recapture.goodness.result import GoodnessOfFit
+from estim.recapture.goodness.result import GoodnessOfFit, ModelTest
 from estim.recapture.likelihood import Model
 from estim.recapture.model.model_data import ModelData
 from estim.recapture.model.rates import RATES, USUAL_RATES
@@ -439,8 +439,10 @@ def fit_model_set(
     selection: SelectionOptions,
     goodness_of_fit: bool | str | Sequence[str],
     profile: bool,
+    known_tests: Sequence[ModelTest] = (),
 ) -> ModelSet:
-    """Fit every combination of the formulas given for each rate."""
+    """Fit every combination of the formulas given for each rate. Any `known_tests` take the place
+    of the tests that need a fit."""
     designs, listed_rates = designs_of(setting, formulas), []
     for name, rate in setting.rates.items():
         has_parameters = any(design.size for design in designs[name])
@@ -451,6 +453,7 @@ def fit_model_set(
     if goodness_of_fit is not False:
         by = None if goodness_of_fit is True else goodness_of_fit
         tests = goodness_for(setting, list(chain(*designs.values())), by)
+        tests = tests.with_tests_of_fit(known_tests) if known_tests else tests
     fitted = fit_with_random_terms(models, selection.seed, selection.workers)
     fits = [Fit(model, optimum, listed_rates, profile=profile) for model, optimum in fitted]
     return ModelSet(

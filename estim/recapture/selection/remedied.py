@@ -8,24 +8,29 @@ from typing import Any, NamedTuple
 
 from estim.glmm.formulas import with_term
 from estim.messages import InputError, in_prose
-from estim.recapture.goodness.remedies import Remedy, remedies_for
+from estim.recapture.goodness.remedies import REMEDIES, Remedy, remedies_for
 from estim.recapture.likelihood import Model
 from estim.recapture.selection.candidates import designs_of
 from estim.recapture.selection.model_set import ModelSet, fit_model_set
 
-# The size of the likelihood times its coefficients: this much takes some tens of seconds.
-_MOST_WORK = 100_000_000
+# Work is counted as evaluations of a likelihood times its size. Remedies that were not asked for
+# may take this multiple of the work of the listed fits, and always that of a few seconds.
+_BUDGET_FACTOR, _LEAST_BUDGET = 2, 300_000_000
+# The evaluations that a search is expected to take for each coefficient, at the least; and those
+# with hidden classes or random years.
+_USUAL_SEARCH, _LONG_SEARCH = 10, 100
 # A remedy is worth having if it lowers AIC by more than this.
 _CLEAR_GAIN = 2.0
 
 
 class Remedied(NamedTuple):
     """`changes` are the arguments of `fit_models` that differ from those of the best model.
-    `models` holds the one new fit, or is None if there is none."""
+    `models` holds the one new fit, or is None if the fit failed or `is_over_budget`."""
 
     cause: str
     changes: dict[str, Any]
     models: ModelSet | None
+    is_over_budget: bool = False
 
     @property
     def aic(self) -> float:
@@ -44,16 +49,18 @@ def remedies_wanted(models: ModelSet) -> list[Remedy]:
     return [remedy for remedy in called_for if remedy not in tests.remedies]
 
 
-def try_remedies(models: ModelSet, wanted: Sequence[Remedy]) -> list[Remedied]:
+def try_remedies(models: ModelSet, wanted: Sequence[Remedy], is_asked_for: bool) -> list[Remedied]:
     """Forward selection: each remedy alone, and then the best with each of the others for as long
     as that helps. The model that is chosen comes first."""
-    tests = models.goodness_of_fit
-    assert tests is not None
+    budget = math.inf if is_asked_for else max(_BUDGET_FACTOR * _work(models), _LEAST_BUDGET)
     kept: list[Remedy] = []
     tried: list[Remedied] = []
     while len(kept) < len(wanted):
         plans = [[r for r in wanted if r in (*kept, new)] for new in wanted if new not in kept]
-        refits = [_refit(models, plan, tests.by) for plan in plans]
+        refits = []
+        for plan in plans:
+            refits.append(refit := _refit(models, plan, budget))
+            budget -= _work(refit.models) if refit.models else 0
         best = min(range(len(plans)), key=lambda number: refits[number].aic)
         if tried and not refits[best].is_better_than(tried[0].aic):
             return [*tried, *refits]
@@ -61,8 +68,20 @@ def try_remedies(models: ModelSet, wanted: Sequence[Remedy]) -> list[Remedied]:
     return tried
 
 
-def _refit(models: ModelSet, remedies: Sequence[Remedy], tests_by: Sequence[str]) -> Remedied:
-    best, selection = models.best, models.selection
+def _work(models: ModelSet) -> int:
+    return sum(fit.model.work * _evaluations(fit.model, fit.optimum.evaluations) for fit in models)
+
+
+def _evaluations(model: Model, counted: int) -> int:
+    """Those `counted` in some search, or more if that is too few for a model of this kind."""
+    has_years = any(design.formula.random for design in model.designs.values())
+    is_long = has_years or "class" in model.hidden
+    return max(counted, model.size * (_LONG_SEARCH if is_long else _USUAL_SEARCH))
+
+
+def _refit(models: ModelSet, remedies: Sequence[Remedy], budget: float) -> Remedied:
+    best, selection, tests = models.best, models.selection, models.goodness_of_fit
+    assert tests is not None
     options = {key: value for remedy in remedies for key, value in remedy.options.items()}
     if models.setting.records.classes > 1:
         options.pop("classes", None)
@@ -72,13 +91,20 @@ def _refit(models: ModelSet, remedies: Sequence[Remedy], tests_by: Sequence[str]
     cause = in_prose(remedy.cause for remedy in remedies)
     if selection.c_hat == "bootstrap":
         selection = replace(selection, c_hat="tests")
-    refitted = None
+    # A test that needs a fit can need a hundred more. It stands unless some remedy answers it.
+    answered = {test for remedy in REMEDIES for test in remedy.answers}
+    known = [test for test in tests.tests_of_fit if test.name not in answered]
+    unfitted = Remedied(cause, options | changed, None)
     with suppress(InputError):
         setting = models.setting.around(models.setting.histories, **options)
         formulas = best.formulas | changed
         model = Model(design for design, *_ in designs_of(setting, formulas).values())
         # A column of the data can have the name of a hidden variable, which is then not at hand.
         terms = {term.split(":")[-1] for remedy in remedies for term in remedy.terms.values()}
-        if terms <= model.hidden and model.work * model.size <= _MOST_WORK:
-            refitted = fit_model_set(setting, formulas, selection, tests_by, profile=False)
-    return Remedied(cause, options | changed, refitted)
+        if not terms <= model.hidden:
+            return unfitted
+        if model.work * _evaluations(model, best.optimum.evaluations) > budget:
+            return unfitted._replace(is_over_budget=True)
+        refitted = fit_model_set(setting, formulas, selection, tests.by, False, known)
+        return unfitted._replace(models=refitted)
+    return unfitted

@@ -167,8 +167,14 @@ class RemedyReport(Section):
     def notes(self) -> Notes:
         notes: list[str] = []
         for remedy in self._tried:
-            if remedy.models is None:
-                text = "No model with {cause} could be fitted unasked: it is too large, or failed."
+            if remedy.is_over_budget:
+                text = (
+                    "No model with {cause} was tried, since it would take much longer than the "
+                    "listed fits. To try it, write remedies = true under [models]."
+                )
+                notes.append(Note("remedy_not_fitted", text, cause=remedy.cause))
+            elif remedy.models is None:
+                text = "No model with {cause} could be fitted."
                 notes.append(Note("remedy_not_fitted", text, cause=remedy.cause))
         if self.side_by_side:
             notes += [*self.side_by_side.notes, self._caution()]
