@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 
 import pytest
 
@@ -100,6 +101,15 @@ def test_the_readme_study(write, tmp_path):
     estim.run_study(write("study.toml", block("README.md", "toml")), out=tmp_path / "results")
     document = json.loads((tmp_path / "results" / "results.json").read_bytes())
     assert [stage["stage"] for stage in document["population"]["stages"]] == ["young", "adult"]
+
+
+def test_every_piece_of_a_study_file_has_known_keys():
+    known = set(study_keys())
+    for path in PAGES:
+        for piece in re.findall(r"```toml\n(.*?)```", page(path), re.DOTALL):
+            for section, keys in tomllib.loads(piece).items():
+                used = {f"{section}.{key}" for key in keys} if isinstance(keys, dict) else set()
+                assert used | {section} <= known, path
 
 
 def test_every_key_and_public_name_is_documented():
