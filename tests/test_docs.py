@@ -29,6 +29,7 @@ def anchors(name):
     return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
+@pytest.mark.ci
 def test_the_python_example(monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}
@@ -38,6 +39,7 @@ def test_the_python_example(monkeypatch):
     assert -0.05 < names["forecast"].log_stochastic_lambda.estimate < -0.03
 
 
+@pytest.mark.ci
 def test_the_design_example():
     names = {}
     exec(block("docs/forecasts.md", "python"), names)
@@ -45,6 +47,7 @@ def test_the_design_example():
     assert small / 2 < large < small  # more animals cannot stand in for more years
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("name", "promised"),
     [
@@ -98,7 +101,9 @@ def test_the_readme_study(write, tmp_path):
         f"{n},{2000 + t},{s}" for n, life in enumerate(lives) for t, s in enumerate(life.split())
     ]
     write("sightings.csv", "\n".join(["animal,year,stage", *rows]))
-    estim.run_study(write("study.toml", block("README.md", "toml")), out=tmp_path / "results")
+    estim.run_study(
+        write("study.toml", block("README.md", "toml")), out=tmp_path / "results", quick=True
+    )
     document = json.loads((tmp_path / "results" / "results.json").read_bytes())
     assert [stage["stage"] for stage in document["population"]["stages"]] == ["young", "adult"]
 
