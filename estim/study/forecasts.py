@@ -96,7 +96,7 @@ class Parts:
         """Each forecast with its parts, and `for_files` with the tables that every report has.
 
         The many short analyses run side by side. Those that can be long run one at a time, since
-        a map within a map keeps no checkpoints.
+        a map within a map keeps no checkpoints. So do the few of a quick run, each on all cores.
         """
         section, projections = self.section, {}
         for group, forecast in self.forecasts.items():
@@ -116,7 +116,8 @@ class Parts:
             step(found := Projection(self.forecasts[group]))
             return found
 
-        if (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG_FUTURES:
+        is_long = (section.runs or DEFAULT_RUNS) * (section.years or DEFAULT_YEARS) > _LONG_FUTURES
+        if is_long or self.quick:
             outcomes = [run(job) for job in jobs]
         else:
             outcomes = parallel_map(run, jobs, workers=local(workers), label="Analyses")

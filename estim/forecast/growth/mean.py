@@ -75,7 +75,7 @@ def mean_rates(population: PopulationModel) -> ConstantRates:
 
 class Growth(Shown, Plotted):
     """Growth under constant rates. Estimates are the values at the point estimates of the rates;
-    errors and intervals come from the draws, and are NaN for typed rates and given matrices.
+    errors and intervals come from the draws, and are NaN if the rates are exact.
     `plot` takes the `kind`s "draws", "elasticities" and "life_cycle".
 
     Attributes

@@ -35,8 +35,9 @@ if TYPE_CHECKING:
 RISKS = ("decline", "quasi_extinction", "expected_minimum")
 # How often the rain is extrapolated, or a change is held, is counted in this many futures.
 _SAMPLE = 500
-# The numbers by stage that are held at once. With more stages the futures are simulated again.
-_MOST_NUMBERS = 30_000_000
+# The numbers by stage that are held at once, and those that a result keeps. With more stages the
+# futures are simulated again.
+_MOST_NUMBERS, _MOST_KEPT = 30_000_000, 3_000_000
 NO_COMPENSATION = Note(
     "no_compensation",
     "Counts do not show how a population makes up for losses or gains. So each action comes on top "
@@ -63,10 +64,10 @@ class Risk(Shown, Plotted):
         """`sizes` are by run and occasion, if they have been simulated along with others."""
         population = simulator.population
         self.settings, self.time_unit = settings, population.time.unit
-        self._sizes = futures(simulator, settings)[0, 0] if sizes is None else sizes
-        # The numbers by stage are simulated on demand, when a cluster may have gone.
+        # Some numbers by stage are simulated on demand, when a cluster may have gone.
         options = simulator.options._replace(workers=local(simulator.options.workers))
         self._simulator = Simulator(replace(population, effects=settings.effects), options)
+        self._sizes, self._parts = self._simulate(simulator) if sizes is None else (sizes, [])
         self._times = settings.calendar.times
         self._span = settings.span(population)
         self._per = population.time.calendar_unit
@@ -136,6 +137,22 @@ class Risk(Shown, Plotted):
         labels = {"draw": np.arange(len(numbers)), "year": self._times}
         return xarray.Dataset(variables, labels | {"stage": list(stages), "total": list(totals)})
 
+    def _simulate(self, simulator: Simulator) -> tuple[Floats, list[Floats]]:
+        """The number of females by run and occasion; and that in each of the `_part_masks`, if
+        those take little memory, which saves simulating the futures twice."""
+        settings, masks = self.settings, self._part_masks
+        if len(masks) * settings.runs * settings.steps > _MOST_KEPT:
+            masks = masks[:0]
+        females = np.arange(masks.shape[1]) < len(settings.initial)
+        sizes, *parts = futures(simulator, settings, masks=np.vstack([females, masks]))[0]
+        return sizes, parts
+
+    @property
+    def _part_masks(self) -> Floats:
+        """A row for each total, and then for each stage."""
+        totals = self._simulator.population.totals_of_both_sexes
+        return np.array([*totals.values(), *self._stage_masks.values()])
+
     @cached_property
     def _table(self) -> pd.DataFrame:
         return by_year(self._sizes, self._times, self.settings.threshold)
@@ -153,10 +170,10 @@ class Risk(Shown, Plotted):
     def _by_part(self) -> tuple[pd.DataFrame, pd.DataFrame, Ints]:
         """The tables of totals and of stages, and the occupied sites by run and occasion."""
         totals, stages = self._simulator.population.totals_of_both_sexes, self._stage_masks
-        masks = np.array([*totals.values(), *stages.values()])
-        at_once = max(_MOST_NUMBERS // self._sizes.size, 1)
-        starts = range(0, len(masks), at_once)
-        numbers = chain.from_iterable(self.numbers(masks[n : n + at_once]) for n in starts)
+        masks, at_once = self._part_masks, max(_MOST_NUMBERS // self._sizes.size, 1)
+        starts = range(len(self._parts), len(masks), at_once)
+        simulated = (self.numbers(masks[n : n + at_once]) for n in starts)
+        numbers = chain(self._parts, chain.from_iterable(simulated))
         of_totals, of_stages, occupied = {}, {}, np.zeros(self._sizes.shape, dtype=np.int64)
         for name in totals:
             threshold = self.settings.thresholds[name]
