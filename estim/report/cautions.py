@@ -81,6 +81,13 @@ def merged(notes: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
     return {name: [replaced.get(note, note) for note in some] for name, some in notes.items()}
 
 
+def findings_of(caution: Caution) -> list[str]:
+    """The finding of each caution that was merged into this one, or else its own."""
+    if "codes" in caution.fields:
+        return list(caution.fields["findings"].fields.values())
+    return [caution.finding]
+
+
 def most_serious_first(notes: Iterable[str]) -> list[Caution]:
     """The distinct cautions among some notes."""
     return sorted(dict.fromkeys(n for n in notes if isinstance(n, Caution)), key=seriousness)

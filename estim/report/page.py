@@ -2,17 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from itertools import groupby
 from typing import Any
 
 import jinja2
 import pandas as pd
 from markupsafe import Markup
 
-from estim.notes import Caution, StageWords, joined, worded
+from estim.messages import counted
+from estim.notes import Caution, StageWords, worded
+from estim.report.cautions import findings_of
+from estim.report.opening import opening_of
 from estim.report.results import Results
 from estim.report.section import Section
-from estim.report.tables import readable, with_limits, with_stage_names
+from estim.report.tables import in_whole_animals, readable, with_limits, with_stage_names
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 100
 _NO_FIGURES = {"has_figures": False, "picture": lambda *_, **__: ""}
@@ -45,8 +47,6 @@ def render_page(results: Results, figures: Mapping[str, Any] = _NO_FIGURES) -> s
         chapters[name] = title
         return Markup('<h2 id="{}">{}</h2>').format(name, title)
 
-    by_topic = groupby(results.assumptions, key=lambda assumption: assumption.topic)
-    assumed = {topic: joined(each.text for each in some) for topic, some in by_topic}
     environment.tests.update(caution=lambda note: isinstance(note, Caution), nan=pd.isna)
     environment.globals.update(
         figures,
@@ -54,13 +54,16 @@ def render_page(results: Results, figures: Mapping[str, Any] = _NO_FIGURES) -> s
         words=words,
         place=place,
         chapter=chapter,
+        counted=counted,
+        findings_of=findings_of,
         readable=readable,
         with_limits=with_limits,
+        in_whole_animals=in_whole_animals,
         table_start=partial(_table_start, words),
         as_counted=_as_counted,
     )
     outline = environment.get_template("report.html.jinja")
-    return outline.render(assumed=assumed, chapters=chapters)
+    return outline.render(opening=opening_of(results), chapters=chapters)
 
 
 def _table_start(words: StageWords, table: pd.DataFrame, rename: bool) -> pd.DataFrame:

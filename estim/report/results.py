@@ -71,6 +71,8 @@ SECTIONS: tuple[type[Section], ...] = (
 )
 # This is the format of results.json, in which keys may be added but never changed or removed.
 FORMAT = 1
+# The topic of the assumptions that no key of the study file states.
+SCOPE = "Scope"
 
 Kind = TypeVar("Kind", bound=Section)
 
@@ -154,18 +156,19 @@ class Results(OffersMembers):
         labels = {code: f"{name} ({code})" for code, name in self.stage_names.items()}
         return StageWords("stage" if self.projections else "state", labels)
 
-    def answers(self) -> list[tuple[str, str]]:
-        """Each question that the page opens with, and its answer."""
-        return self._said([line for section in self.sections for line in section.answers()])
+    def answers(self, down_to: Rank = Rank.BACKGROUND) -> list[tuple[str, str]]:
+        """Each question at the top of the page, and its answer."""
+        lines = [line for section in self.sections for line in section.answers()]
+        return self._ranked_and_worded([line for line in lines if line.rank <= down_to])
 
     def headlines(self) -> list[tuple[str, str]]:
         """One line for each finding, with the part of the study that it belongs to."""
         lines = [Line("Not converged", alarm, Rank.ALARM) for alarm in self.alarms]
         for section in self.sections:
             lines += section.headlines()
-        return self._said(lines)
+        return self._ranked_and_worded(lines)
 
-    def _said(self, lines: list[Line]) -> list[tuple[str, str]]:
+    def _ranked_and_worded(self, lines: list[Line]) -> list[tuple[str, str]]:
         return [(line.label, worded(line.text, self.stage_words)) for line in by_rank(lines)]
 
     def other_growth(self) -> list[OtherGrowth]:
@@ -176,7 +179,8 @@ class Results(OffersMembers):
 
     def other_growth_lines(self) -> list[tuple[str, str]]:
         others = self.other_growth()
-        return self._said([Line(name, f"{rate.text(3)}. " + text) for name, rate, text in others])
+        lines = [Line(name, f"{growth.text(3)}. " + meaning) for name, growth, meaning in others]
+        return self._ranked_and_worded(lines)
 
     @property
     def alarms(self) -> list[str]:
@@ -264,41 +268,41 @@ class Results(OffersMembers):
 
     # The results themselves, for a user's program.
 
-    def _held(self, kind: type[Section], name: str, default: Any = None) -> Any:
+    def _of_section(self, kind: type[Section], name: str, default: Any = None) -> Any:
         section = self.section(kind)
         return getattr(section, name) if section else default
 
     @property
     def histories(self) -> Histories | None:
-        return self._held(HistoriesReport, "histories")
+        return self._of_section(HistoriesReport, "histories")
 
     @property
     def models(self) -> ModelSet | None:
-        return self._held(ModelsReport, "models")
+        return self._of_section(ModelsReport, "models")
 
     @property
     def births(self) -> BirthModels | None:
-        return self._held(BirthsReport, "models")
+        return self._of_section(BirthsReport, "models")
 
     @property
     def rainfall(self) -> ArmaSet | None:
-        return self._held(RainfallReport, "models")
+        return self._of_section(RainfallReport, "models")
 
     @property
     def troops(self) -> TroopFits | None:
-        return self._held(TroopsReport, "fits")
+        return self._of_section(TroopsReport, "fits")
 
     @property
     def bide(self) -> Bide | None:
-        return self._held(BideReport, "bide")
+        return self._of_section(BideReport, "bide")
 
     @property
     def troop_risk(self) -> TableResult | None:
-        return self._held(BideReport, "risk")
+        return self._of_section(BideReport, "risk")
 
     @property
     def regulation(self) -> RegulationFit | None:
-        return self._held(RegulationReport, "fit")
+        return self._of_section(RegulationReport, "fit")
 
     @property
     def numbers(self) -> NumbersReport | None:
@@ -310,11 +314,11 @@ class Results(OffersMembers):
 
     @property
     def projections(self) -> dict[Group, Projection]:
-        return self._held(PopulationReport, "projections", {})
+        return self._of_section(PopulationReport, "projections", {})
 
     @property
     def not_projected(self) -> dict[Group, str]:
-        return self._held(PopulationReport, "not_projected", {})
+        return self._of_section(PopulationReport, "not_projected", {})
 
     @property
     def populations(self) -> dict[Group, Forecast]:

@@ -39,6 +39,8 @@ class Rank(IntEnum):
     GROWTH = 1
     LEADING = 2
     USUAL = 3
+    # An answer that explains, and decides nothing. It stands below the opening.
+    BACKGROUND = 4
 
 
 class Line(NamedTuple):
@@ -76,7 +78,7 @@ class Section:
     usually_writes: ClassVar[Mapping[str, str]] = {}
 
     def answers(self) -> Iterable[Line]:
-        """The questions that the page opens with, answered in plain words."""
+        """The questions at the top of the page, answered in plain words."""
         return ()
 
     def headlines(self) -> Iterable[Line]:
@@ -214,9 +216,14 @@ class ForecastSection(Section):
         return forecast.population.has_vital_rates or not cls.needs_vital_rates
 
     def question(self, plain: str, on_its_own: str) -> str:
-        """Where counts show that more than births and deaths change the population, a question
-        must say that the forecast leaves the rest out."""
+        """The wording `on_its_own` says that the forecast has only births and deaths. It is needed
+        where counts show that something else changes the population too."""
         return on_its_own if self.has_other_causes else plain
+
+    def own_notes(self, name: str) -> list[str]:
+        """The notes of one part, without those on its futures that the risk has given already."""
+        risk = self.projection.parts.get("risk")
+        return [note for note in self.parts[name].notes if not (risk and note in risk.notes)]
 
     def notes(self) -> Notes:
         return {"population": cautions_of(self.parts.values())}

@@ -25,6 +25,8 @@ _HEADERS = {
     "c_hat": "ĉ",
     "f": "F",
     "mean_se": "SE",
+    "alone_se": "SE",
+    "lambda": "λ",
     "process_sd": "process SD",
     "boundaries": "at 0 or 1",
     "delta": "Δ",
@@ -42,13 +44,14 @@ _HEADERS = {
     "fewer_animals": "fewer than at the start",
     "sensitivity_fertility_held": "sensitivity, births held",
 }
-# The decimals of a column, by its name. Any other column has four.
+_P_VALUES = ("p", "effective_p", "adjusted_p", "autocorrelation_p", "normality_p")
+# The decimals of a column, by its name. In any other they depend on the size of the number.
 _DECIMALS = {
     **dict.fromkeys(("aic", "aicc", "qaic", "qaicc", "delta", "neg2loglik"), 2),
     **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "z", "f", "explained"), 2),
     **dict.fromkeys(("prior_share", "elpd", "gap", "gap_se", "effective_parameters"), 2),
-    **dict.fromkeys(("weight", "table_weight", "weight_used", "p", "effective_p", "share"), 3),
-    **dict.fromkeys(("autocorrelation_p", "normality_p", "extrapolated", "relative_width"), 3),
+    **dict.fromkeys(("weight", "table_weight", "weight_used", "prior", "share"), 3),
+    **dict.fromkeys((*_P_VALUES, "extrapolated", "relative_width"), 3),
     **dict.fromkeys(("expected_minimum", "median", "lower_quartile", "upper_quartile"), 1),
     **dict.fromkeys(("size", "size_low", "size_high", "count_low", "count_high"), 1),
     **dict.fromkeys(("mm", "rain", "quota", "df", "years_at_risk", "female_years"), 1),
@@ -60,6 +63,8 @@ _WORDS = {
     "quasi_extinction": "quasi-extinction",
     "fewer_animals": "fewer than at the start",
     "intrinsic_rate": "intrinsic rate r, per year",
+    "process_sd": "process SD",
+    "counting_sd": "counting SD",
     "chi_square": "pooled χ²",
     "poisson": "Poisson",
     "ml": "maximum likelihood",
@@ -118,20 +123,26 @@ def with_stage_names(table: pd.DataFrame, words: StageWords, rename: bool = True
     return table if words.noun in table else table.rename(columns={"state": words.noun})
 
 
-def with_limits(estimate: float, low: float, high: float) -> str:
-    """An estimate and its interval in one cell, which is empty if there is no estimate."""
+def with_limits(estimate: float, low: float, high: float, *, form: str = "z.3f") -> str:
+    """An estimate and any interval in one cell, which is empty if there is no estimate."""
     if pd.isna(estimate):
         return ""
-    if pd.isna(low) or abs(high - low) < 1e-12:
-        return f"{estimate:.3f}"
-    upper = "∞" if pd.isna(high) else f"{high:.3f}"
-    return f"{estimate:.3f} ({low:.3f}–{upper})"
+    text = format(estimate, form)
+    if not (pd.isna(low) or abs(high - low) < 1e-12):
+        upper = "∞" if pd.isna(high) else format(high, form)
+        text += f" ({low:{form}} to {upper})"
+    return text.replace("-", "−")
 
 
 def in_animals(numbers: Iterable[float], signed: bool = False) -> str:
     """A number of animals and its limits, in one cell."""
-    text, *limits = (rounded_number(number, signed) for number in numbers)
-    return text if limits[0] == limits[1] else f"{text} ({limits[0]} to {limits[1]})"
+    text, low, high = (rounded_number(number, signed) for number in numbers)
+    return text if low == high else f"{text} ({low} to {high})"
+
+
+def in_whole_animals(table: pd.DataFrame) -> pd.DataFrame:
+    numbers = table.columns.intersection(["estimate", "se", "low", "high"])
+    return table.round(dict.fromkeys(numbers, 0)).astype(dict.fromkeys(numbers, "Int64"))
 
 
 def _header(key: str) -> str:
@@ -153,13 +164,25 @@ def _cell(key: str, value: Any) -> str:
         return f"{int(value):,}"
     if not is_float:
         return str(value)
-    if key in ("p", "effective_p") and value < 0.001:
+    if key in _P_VALUES and value < 0.001:
         return "< 0.001"
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
-    if key not in _DECIMALS and (1e-12 < abs(value) < 1e-3 or abs(value) >= 1e7):
-        return f"{value:.2e}".replace("-", "−")
-    return f"{value:z.{_DECIMALS.get(key, 4)}f}".replace("-", "−")
+    form = f"z.{_DECIMALS[key]}f" if key in _DECIMALS else _form_by_size(abs(value))
+    return format(value, form).replace("-", "−")
+
+
+def _form_by_size(size: float) -> str:
+    """Four decimals, with fewer for a large number and three digits for a small one."""
+    if size >= 1e7 or 1e-12 < size < 1e-6:
+        return ".2e"
+    if size >= 100:
+        return ",.1f"
+    if size >= 10:
+        return ".2f"
+    if 1e-6 <= size < 1e-3:
+        return f".{2 - math.floor(math.log10(size))}f"
+    return "z.4f"
 
 
 def as_documents(tables: Mapping[str, pd.DataFrame]) -> tuple[str, str]:

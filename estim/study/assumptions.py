@@ -1,4 +1,4 @@
-"""What a study assumes, in sentences, for the opening of the report and for its methods.
+"""What a study assumes, in sentences, for the top of the report and for its methods.
 
 `STATED` has a sentence for each key of the study file that is an assumption, and a test lists the
 keys that are not. The key `*.where` stands for `where` in any section.
@@ -17,7 +17,7 @@ from estim.messages import counted, in_prose, listed
 from estim.notes import Note, Phrase, Stages, joined, joined_list, joined_prose
 from estim.recapture.estimates.cases import describe_rate
 from estim.recapture.model.rates import RATES
-from estim.report.results import Assumption, Results
+from estim.report.results import SCOPE, Assumption, Results
 from estim.study.file import Study
 from estim.study.population import names_a_state
 from estim.study.sections import FileKeys, Section
@@ -39,7 +39,7 @@ _MATING = {
 }
 
 
-class _Worded(NamedTuple):
+class _Field(NamedTuple):
     """A value in a template: in words, or with the format `%` as a percentage."""
 
     value: Any
@@ -49,21 +49,24 @@ class _Worded(NamedTuple):
 
 
 def _words(value: Any) -> str:
+    """Any value of a study file, as text."""
     if isinstance(value, Mapping):
         if isinstance(value.get("estimate"), int | float):
             return _estimate(value)
-        parts = (f"{str(key).replace('_', ' ')} {_inner(each)}" for key, each in value.items())
+        parts = (f"{str(key).replace('_', ' ')} {_nested(each)}" for key, each in value.items())
         return listed(parts, _MOST)
     if isinstance(value, list):
-        return listed(map(_inner, value), _MOST)
+        return listed(map(_nested, value), _MOST)
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def _inner(value: Any) -> str:
+def _nested(value: Any) -> str:
+    """A value within a list or a table, in brackets if it is one itself."""
     return f"({_words(value)})" if isinstance(value, Mapping | list) else _words(value)
 
 
 def _estimate(value: Mapping[str, Any]) -> str:
+    """A table such as { estimate = 0.9, se = 0.02 }, as "0.9 (SE 0.02)"."""
     rest = {key: each for key, each in value.items() if key != "estimate"}
     details = [f"SE {_words(rest.pop('se'))}"] if "se" in rest else []
     if {"low", "high"} <= rest.keys():
@@ -77,7 +80,7 @@ def _estimate(value: Mapping[str, Any]) -> str:
 
 def _stages(value: Any, noun: str = "") -> Phrase:
     """One stage or a list of them, after a noun."""
-    first, *others = map(_inner, value) if isinstance(value, list) else [_words(value)]
+    first, *others = map(_nested, value) if isinstance(value, list) else [_words(value)]
     return joined_list([Stages(first, noun), *map(Stages, others)], _MOST)
 
 
@@ -97,7 +100,7 @@ def _rate(value: Any) -> str:
 def _year_unit(results: Results) -> str:
     """What the years of `[population]` count."""
     forecast = next(iter(results.populations.values()), None)
-    return forecast.time_unit if forecast and not forecast.population.time.step_years else "year"
+    return forecast.population.time.calendar_unit if forecast else "year"
 
 
 def _matrices(files: Any, results: Results) -> str:
@@ -124,7 +127,7 @@ def _number(value: Any) -> str:
     """A number that may be given by its draws."""
     if isinstance(value, list):
         return f"{statistics.median(value):.4g} (the median of {len(value):,} draws)"
-    return _words(value)
+    return f"{value:,.10g}" if isinstance(value, int | float) else _words(value)
 
 
 def _threshold(value: Any, _: Results) -> str:
@@ -148,8 +151,9 @@ def _changes(rows: Rows, results: Results) -> str:
             if key in row:
                 rate += f" {word} " + _stages(row[key], "stage")
         size = _number(row[way])
-        text = f"A change adds {size} to the " + rate
-        if way != "add":
+        if way == "add":
+            text = f"A change adds {size} to the " + rate
+        else:
             text = "A change multiplies the " + rate + f" by {size}"
         for key, word in (("start", "from"), ("until", "up to")):
             if key in row:
@@ -164,9 +168,9 @@ def _catastrophes(rows: Rows, _: Results) -> str:
         rates = (f"{key} by {_number(row[key])}" for key in ("survival", "births") if key in row)
         text = f"With a chance of {_number(row['chance'])} in each step, a catastrophe multiplies "
         text += in_prose(rates)
-        sentences.append(
-            text + (" in " + _stages(row["stage"], "stage") if "stage" in row else "") + "."
-        )
+        if "stage" in row:
+            text += " in " + _stages(row["stage"], "stage")
+        sentences.append(text + ".")
     return joined(sentences)
 
 
@@ -202,13 +206,13 @@ def _scenarios(scenarios: Mapping[str, Mapping[str, Any]], results: Results) -> 
 def _in_sentences(
     keys: Mapping[str, Any], results: Results, own: Mapping[str, Any] | None = None
 ) -> str:
-    """A table of keys of `[population]`. Those that have no sentence of their `own` get its."""
+    """A table of keys of `[population]`. The sentences in `own` replace those of `STATED`."""
     stated = {key: sentence for some in STATED.values() for key, sentence in some.items()}
     given = {key: value for key, value in keys.items() if key != "harvest"}
     given |= {f"harvest.{key}": value for key, value in keys.get("harvest", {}).items()}
     prefix = "catastrophe_"
-    one_more = {key.removeprefix(prefix): given.pop(key) for key in keys if key.startswith(prefix)}
-    sentences = [_catastrophes([one_more], results)] if one_more else []
+    row = {key.removeprefix(prefix): given.pop(key) for key in keys if key.startswith(prefix)}
+    sentences = [_catastrophes([row], results)] if row else []
     for key, value in given.items():
         if value is False or value in ([], {}):
             sentences.append(f"It does without the {key.replace('_', ' ')}.")
@@ -220,8 +224,7 @@ def _in_sentences(
     return joined(sentences)
 
 
-def _moved(verb: str, rows: Rows, results: Results) -> str:
-    """The sentence for releases, or for removals."""
+def _releases_or_removals(verb: str, rows: Rows, results: Results) -> str:
     unit, parts, total = _year_unit(results), [], 0
     for row in rows:
         first = row["year"]
@@ -261,11 +264,9 @@ def _hunting(shares: Any, results: Results) -> str:
     if not shares:
         return "There is no hunting."
     if _is_of_counts(results) and not isinstance(shares, Mapping):
-        return f"Hunting takes a further {_Worded(shares):%} of the animals in each year."
+        return f"Hunting takes a further {_Field(shares):%} of the animals in each year."
     by_stage = shares if isinstance(shares, Mapping) else {"adult": shares}
-    parts = (
-        f"{_Worded(share):%} of " + Stages(stage, "stage") for stage, share in by_stage.items()
-    )
+    parts = (f"{_Field(share):%} of " + Stages(stage, "stage") for stage, share in by_stage.items())
     return "Hunting takes " + joined_prose(parts) + " in each step, on top of other deaths."
 
 
@@ -357,19 +358,20 @@ def _kind(_: str, results: Results) -> str:
 def _scope(results: Results) -> Iterator[str]:
     """What the results assume although no key says so."""
     populations = [forecast.population for forecast in results.populations.values()]
-    if results.models:
-        yield from results.models.setting.histories.about.sampling_assumptions
+    kind = results.models.setting.histories.about if results.models else None
+    if kind:
+        yield from kind.sampling_assumptions
     if results.numbers and results.numbers.abundance:
         yield "For abundance, unmarked animals are found as readily as marked ones."
     if results.numbers and results.numbers.trend:
         yield "The same share of the animals is counted in every year."
-    if results.models:
-        yield from results.models.setting.histories.about.survival_assumptions()
+    if kind:
+        yield from kind.survival_assumptions()
     if not populations:
         return
     if _is_of_counts(results):
         yield "The forecast is of the animals that the counts cover."
-        yield "Their number will vary as it has, and as other counted birds and mammals have."
+        yield "Their number will vary as it has, and as counts of other birds and mammals have."
         return
     if groups := [group for group in results.populations if group]:
         yield f"The rates that are projected are those of the group {in_prose(groups)}."
@@ -378,15 +380,15 @@ def _scope(results: Results) -> Iterator[str]:
         yield f"The forecast counts females. Males are followed too, and births follow {rule}."
     else:
         yield "The forecast counts the animals of the life cycle, which are usually the females."
-    if results.models:
+    if kind:
         lost = any("fidelity" in each.estimates.by_rate for each in populations)
-        yield from results.models.setting.histories.about.emigration_assumptions(lost)
+        yield from kind.emigration_assumptions(lost)
     fitted = [each for each in populations if each.ensemble.members]
     typed = [birth.rate for each in fitted for birth in each.cycle.births if birth.rate]
     if not all(daughters.has_error for daughters in typed):
         yield "Births were typed without an error, which makes the intervals too narrow."
     if results.numbers and len(results.numbers.forecasts) > 1:
-        yield "No immigrants arrive, but where an answer says so."
+        yield "No immigrants arrive, except where an answer says so."
     else:
         yield "No immigrants arrive."
     if any(each.effects.find(FittedDensity) for each in populations):
@@ -418,8 +420,8 @@ STATED: dict[str, dict[str, Sentence]] = {
     },
     "Management": {
         "population.changes": _changes,
-        "population.releases": partial(_moved, "released"),
-        "population.removals": partial(_moved, "removed"),
+        "population.releases": partial(_releases_or_removals, "released"),
+        "population.removals": partial(_releases_or_removals, "removed"),
         "population.habitat": _habitat,
         "population.hunting": _hunting,
         "population.harvest.stage": "The harvest is taken from {stage}.",
@@ -579,7 +581,7 @@ def assumptions(study: Study, results: Results) -> list[Assumption]:
             for key, value in given:
                 if name in names_of(key) and (text := _say(sentence, key, value, results)):
                     found.append(Assumption(topic, key, text))
-    return found + [Assumption("Scope", None, text) for text in _scope(results)]
+    return found + [Assumption(SCOPE, None, text) for text in _scope(results)]
 
 
 def names_of(key: str) -> list[str]:
@@ -589,6 +591,7 @@ def names_of(key: str) -> list[str]:
 
 
 def _given(section: Section, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Each key that is set, by its dotted name, with its value."""
     for name, value in section:
         if isinstance(value, Section):
             yield from _given(value, f"{prefix}{name}.")
@@ -617,7 +620,7 @@ def _say(sentence: Sentence, key: str, value: Any, results: Results) -> str:
     return Phrase(
         sentence,
         **{noun: _stages(value, noun) for noun in ("stage", "stages", "state")},
-        value=_Worded(value),
+        value=_Field(value),
         rate=_rate(value),
         section=key.split(".")[-2],
         year=_year_unit(results),

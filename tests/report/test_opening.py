@@ -17,7 +17,8 @@ from scipy.special import expit
 import estim
 from estim.notes import Caution, Note, Stages, StageWords
 from estim.report import cautions, figures
-from estim.report.covariates import covariate_answers, effects_table
+from estim.report.covariate_effects import effects_table
+from estim.report.covariates import covariate_answers
 from tests.calibration.remedies import WORLDS
 from tests.support import ROOT
 

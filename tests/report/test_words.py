@@ -110,7 +110,7 @@ def test_management_is_stated_beside_the_answer_and_in_the_methods(run, tmp_path
     results = run(study, out=tmp_path / "out")
     whole = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     document = json.loads((tmp_path / "out" / "results.json").read_bytes())
-    opening = text_of(whole[whole.index("<h1>") : whole.index("<details>")])
+    opening = text_of(whole[whole.index("<h1>") : whole.index("<nav>")])
     for words in (
         "12 animals will be released: 3 of stage adult in each time step from 2 to 5",
         "2 animals will be removed",

@@ -62,7 +62,7 @@ def test_every_part_reaches_the_files_and_the_page(write, tmp_path):
     assert questions["Which option does most?"].startswith('"guards" does most')
     assert "also weighs range and threats" in questions["What about the Red List?"]
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    opening = page[: page.index("</dl>")]
+    opening = page[: page.index("<h2")]
     assert 'alt="The futures under each option"' in opening
     for assumed in (
         "40 for north",

@@ -15,6 +15,8 @@ from estim.messages import InputError, whole_number
 from estim.report.plots import style
 from estim.report.plots.style import BLUE, GREEN, MOST_SERIES, RED
 
+# The limits of an axis of chances, so that a line at 0 or 1 can be seen.
+CHANCES = (-0.02, 1.02)
 _QUANTITIES = {
     "lambda": "λ",
     "life_expectancy": "Life expectancy",
@@ -121,47 +123,68 @@ def risk(
     mean rates. `with_immigrants` is a second risk.
     """
     style.check_kind(kind, ("sizes", "extinction", "stages", "totals", "transient"))
-    table, threshold = result.table, result.settings.threshold
-    years = table["year"]
     if kind == "transient":
         style.curve(ax, result.transient, "year", "growth", marker="o")
         style.reference_line(ax, 1)
         ax.set_title("Growth from the initial structure, at mean rates")
-        ax.set(xlabel="year", ylabel=f"growth per {result.time_unit}")
+        ax.set(xlabel=time_label(result), ylabel=f"growth per {result.time_unit}")
     elif kind in ("stages", "totals"):
-        medians(ax, getattr(result, kind), kind.removesuffix("s"))
-        style.finish(ax, f"Median numbers by {kind.removesuffix('s')}", "year", "animals")
+        by = kind.removesuffix("s")
+        medians(ax, getattr(result, kind), by)
+        style.finish(ax, f"Median numbers by {by}", time_label(result), "animals")
     elif kind == "extinction":
-        ax.plot(years, table["decline"], "--", color=BLUE, label="fewer than at the start")
-        ax.plot(years, table["quasi_extinction"], color=RED, label=f"has been below {threshold:g}")
-        if with_immigrants:
-            other = with_immigrants.table.set_index("year")
-            ax.plot(other["decline"], "--", color=GREEN, label="fewer, with immigrants")
-            ax.plot(other["quasi_extinction"], color=GREEN, label="below, with immigrants")
-        style.finish(ax, "Simulated risk", "year", "chance", ylim=(0, 1.02))
+        _chances(ax, result, with_immigrants)
     else:
-        style.band(ax, years, table["low"], table["high"], label="95% of futures")
-        median = "median without immigrants" if with_immigrants else "median"
-        quartiles = table["lower_quartile"], table["upper_quartile"]
-        style.band(ax, years, *quartiles, alpha=0.35, label="50% of futures")
-        ax.plot(years, table["median"], color=BLUE, label=median)
-        if whole_number(runs, "runs", 0, 1000):
-            single = result.trajectories.iloc[:, :runs]
-            lines = ax.plot(years, single, color=BLUE, alpha=0.6, linewidth=0.5)
-            lines[0].set_label("single futures")
-        if with_immigrants:
-            other = with_immigrants.table
-            ax.plot(other["year"], other["median"], color=GREEN, label="median with immigrants")
-            style.band(
-                ax, other["year"], other["low"], other["high"], color=GREEN, label="95% with them"
-            )
-        past_counts(ax, result)
-        ax.axhline(threshold, color=RED, linestyle="--", linewidth=1, label="threshold")
-        if with_immigrants or table["high"].max() > 30 * table["median"].iloc[0]:
-            ax.set_yscale("symlog", linthresh=10)
-            ax.yaxis.set_major_formatter("{x:,.6g}")
-        style.finish(ax, "Simulated futures", "year", "animals", ylim=(0, None))
+        _sizes(ax, result, whole_number(runs, "runs", 0, 1000), with_immigrants)
     style.whole_ticks(ax)
+
+
+def _chances(ax: Axes, result: Risk, with_immigrants: Risk | None) -> None:
+    table, threshold = result.table.set_index("year"), result.settings.threshold
+    fate = f"has been below {threshold:g}" if threshold > 1 else "has died out"
+    ax.plot(table["decline"], "--", color=BLUE, label="fewer than at the start")
+    ax.plot(table["quasi_extinction"], color=RED, label=fate)
+    if with_immigrants:
+        other = with_immigrants.table.set_index("year")
+        ax.plot(other["decline"], "--", color=GREEN, label="fewer, with immigrants")
+        ax.plot(other["quasi_extinction"], color=GREEN, label=f"{fate}, with immigrants")
+    style.finish(ax, "Simulated risk", time_label(result), "chance", ylim=CHANCES)
+
+
+def _sizes(ax: Axes, result: Risk, runs: int, with_immigrants: Risk | None) -> None:
+    table, threshold = result.table, result.settings.threshold
+    years = table["year"]
+    style.band(ax, years, table["low"], table["high"], label="95% of futures")
+    quartiles = table["lower_quartile"], table["upper_quartile"]
+    style.band(ax, years, *quartiles, alpha=0.35, label="50% of futures")
+    median = "median without immigrants" if with_immigrants else "median"
+    ax.plot(years, table["median"], color=BLUE, label=median)
+    if runs:
+        single = result.trajectories.iloc[:, :runs]
+        lines = ax.plot(years, single, color=BLUE, alpha=0.6, linewidth=0.5)
+        lines[0].set_label("single futures")
+    if with_immigrants:
+        other = with_immigrants.table
+        ax.plot(other["year"], other["median"], color=GREEN, label="median with immigrants")
+        limits = other["low"], other["high"]
+        style.band(ax, other["year"], *limits, color=GREEN, label="95% with immigrants")
+    past_counts(ax, result)
+    if threshold > 1:  # Otherwise it lies on the axis.
+        ax.axhline(threshold, color=RED, linestyle="--", linewidth=1, label="threshold")
+    if with_immigrants or table["high"].max() > 30 * table["median"].iloc[0]:
+        log_scale(ax)
+    style.finish(ax, "Simulated futures", time_label(result), "animals", ylim=(0, None))
+
+
+def time_label(result: Risk) -> str:
+    """What the years of some futures count: "year", or "time step" if its length is not known."""
+    return result.population.time.calendar_unit
+
+
+def log_scale(ax: Axes, linear_below: float = 10) -> None:
+    """Put the numbers of animals on a log scale that still shows 0."""
+    ax.set_yscale("symlog", linthresh=linear_below, linscale=0.5)
+    ax.yaxis.set_major_formatter("{x:,.6g}")
 
 
 def past_counts(ax: Axes, result: Risk) -> None:
@@ -178,17 +201,17 @@ def medians(ax: Axes, table: pd.DataFrame, by: str, banded: Collection[str] | No
     shown = [every[number] for number in sorted(largest[:MOST_SERIES])]
     if banded is None:
         banded = [str(name) for name, _ in shown] if len(shown) <= 3 else []
-    top = table["median"].max()
+    top, bottom = table["median"].max(), table["median"].min()
     for (name, rows), line in zip(shown, style.line_styles(), strict=False):
         label = style.stage_label(str(name)) if by != "scenario" else name
         ax.plot(rows["year"], rows["median"], label=label, **line)
         if name in banded:
-            style.band(ax, rows["year"], rows["low"], rows["high"], color=line["color"], alpha=0.13)
-            top = max(top, rows["high"].max())
+            shade = {"color": line["color"], "alpha": 0.13, "label": "  95% of its futures"}
+            style.band(ax, rows["year"], rows["low"], rows["high"], **shade)
+            top, bottom = max(top, rows["high"].max()), min(bottom, rows["low"].min())
     start = max(rows["median"].iloc[0] for _, rows in shown)
     if top > 4 * start > 0:
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(start) - 1))
-        ax.yaxis.set_major_formatter("{x:,.6g}")
+        log_scale(ax, 10 ** np.floor(np.log10(max(bottom, start / 10))))
     ax.set_ylim(0, None)
     style.whole_ticks(ax)
 

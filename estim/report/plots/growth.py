@@ -67,7 +67,8 @@ def graph(
     few = len(stages) <= _MOST_LABELS
     for at, stage in enumerate(map(style.stage_label, stages)):
         ax.add_patch(Circle((at, 0), _RADIUS, color=PALE, zorder=3))
-        name = textwrap.fill(textwrap.shorten(stage, 24, placeholder="…") or stage[:9], 9)
+        words = textwrap.shorten(stage.replace("_", " "), 24, placeholder="…")
+        name = textwrap.fill(words or stage[:9], 9)
         ax.text(at, 0, name, fontsize="small" if few else "x-small", zorder=4, **_CENTRED)
     heights = [-0.3, 0.3]
     for cells, side, colour, dashes, label in (

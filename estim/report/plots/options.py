@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from estim.forecast.management.enough import Enough
 from estim.forecast.management.scenarios import BASELINE, Scenarios
 from estim.report.plots import style
-from estim.report.plots.forecast import medians
+from estim.report.plots.forecast import CHANCES, medians, time_label
 from estim.report.plots.style import BLUE, GREY, RED
 
 
@@ -16,9 +16,10 @@ def scenarios(ax: Axes, result: Scenarios, kind: str = "futures") -> None:
     the best; "extinction", for the chance of quasi-extinction by year; or "final", for the last
     size.
     """
-    style.check_kind(
-        kind, ("futures", "extinction", "final") if result.settings.given else ("futures", "final")
-    )
+    kinds, time, size = ["futures", "final"], "time", "size over initial size"
+    if result.settings.given:
+        kinds, time, size = [*kinds, "extinction"], time_label(result[BASELINE]), "animals"
+    style.check_kind(kind, kinds)
     if kind == "final":
         table = result.table
         heights = style.name_rows(ax, list(table["scenario"]))
@@ -32,12 +33,11 @@ def scenarios(ax: Axes, result: Scenarios, kind: str = "futures") -> None:
         for (name, rows), line in zip(curves, style.line_styles(), strict=False):
             ax.plot(rows["year"], rows["quasi_extinction"], label=name, **line)
         chance = f"chance of having been below {result.settings.threshold:g}"
-        style.finish(ax, "Risk under each scenario", "year", chance, ylim=(0, 1.02))
+        style.finish(ax, "Risk under each scenario", time, chance, ylim=CHANCES)
         style.whole_ticks(ax)
     else:
         medians(ax, result.futures, "scenario", {BASELINE, result.best})
-        size = "animals" if result.settings.given else "size over initial size"
-        style.finish(ax, "Simulated scenarios", "year: medians, and 95% of futures shaded", size)
+        style.finish(ax, "Simulated scenarios", time, f"median {size}")
 
 
 def enough(ax: Axes, result: Enough) -> None:

@@ -175,7 +175,7 @@ def quota(ax: Axes, result: Quota, kind: str = "risk") -> None:
             label = f"{futures.columns[column]:,.1f} a {result.per}"
             ax.plot(futures.iloc[:, column], label=label, **marks)
         title = "The median simulated future under each quota"
-        style.finish(ax, title, "year", "females", ylim=(0, None))
+        style.finish(ax, title, result.per, "females", ylim=(0, None))
         style.whole_ticks(ax)
     else:
         table = result.table

@@ -37,14 +37,13 @@ def birth_rates(ax: Axes, models: "BirthModels | BirthFit") -> None:
         if by_state:
             of_stage = f", {style.stage_label(str(state), with_noun=True)}"
         fitted = fitted.sort_values("time")
-        ax.fill_between(
-            fitted["time"], fitted["low"], fitted["high"], color=colour, alpha=0.2, lw=0
-        )
+        style.band(ax, fitted["time"], fitted["low"], fitted["high"], color=colour)
         ax.plot(fitted["time"], fitted["estimate"], color=colour, label=f"fitted{of_stage}")
         totals = counts[counts["state"] == state].groupby("time")[["young", "mothers"]].sum()
         ratio = totals["young"] / totals["mothers"]
         ax.plot(totals.index, ratio, linestyle="", label=f"counted{of_stage}", **marks)
-    style.finish(ax, "Births", "year", "young for each mother", ylim=(0, None))
+    top = 1.08 * ax.dataLim.ymax or None
+    style.finish(ax, "Births", "year", "young for each mother", ylim=(0, top))
     style.whole_ticks(ax)
 
 

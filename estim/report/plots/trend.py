@@ -31,9 +31,9 @@ def futures(ax: Axes, result: ContinuedTrend, kind: str = "sizes") -> None:
         ax.plot(table["year"], table["median"], line, color=colour, label=name)
     forecast.past_counts(ax, result)
     if max(table["high"].max() for _, table, _, _ in both) > 30 * result.settings.initial.sum():
-        ax.set_yscale("symlog", linthresh=10)
-        ax.yaxis.set_major_formatter("{x:,.6g}")
-    style.finish(ax, "The median and 95% of futures", "year", "animals", ylim=(0, None))
+        forecast.log_scale(ax)
+    title = "The median and 95% of futures"
+    style.finish(ax, title, forecast.time_label(result), "animals", ylim=(0, None))
     style.whole_ticks(ax)
 
 

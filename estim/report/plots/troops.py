@@ -69,6 +69,7 @@ def chance_below(ax: Axes, result: TableResult) -> None:
     ax.plot(table["year"], table["estimate"], color=BLUE, marker="o")
     ax.set(title="A troop's chance of falling below the size", xlabel="year", ylabel="chance")
     ax.set_ylim(0, None)
+    style.whole_ticks(ax)
 
 
 def pseudo_values(ax: Axes, result: Jackknife, output: str | None = None) -> None:

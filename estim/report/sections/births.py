@@ -11,7 +11,8 @@ import pandas as pd
 from estim.births.model_set import BirthModels
 from estim.display import stacked
 from estim.messages import counted
-from estim.report.covariates import covariate_answers, covariate_method, effects_table
+from estim.report.covariate_effects import effects_table
+from estim.report.covariates import covariate_answers, covariate_method
 from estim.report.references import Citations
 from estim.report.section import Line, Notes, Section, Tables, attributes, explained
 from estim.report.sections.models import year_sd_rows

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from estim.messages import in_prose
 from estim.notes import Note
 from estim.report.references import Citations
-from estim.report.section import ForecastSection, Notes, Tables
+from estim.report.section import ForecastSection, Tables
 
 # By the name of its CSV file, the attribute of the forecast that holds a table.
 _TABLES = {
@@ -24,9 +25,6 @@ class ForecastModelsReport(ForecastSection):
     template = "forecast_models.html.jinja"
     needs_vital_rates = True
     usually_writes: ClassVar = {"population": "forecast_models forecast_rates"}
-
-    def notes(self) -> Notes:
-        return {"population": []}
 
     @cached_property
     def tables(self) -> Tables:
@@ -52,10 +50,13 @@ class ForecastModelsReport(ForecastSection):
             shown[header] = [_with_error(estimate, se) for estimate, se in pairs]
         return shown.assign(why_they_differ=table["reason"])
 
-    def bases(self) -> dict[str, str]:
-        """By rate, how the values of its table were reduced to one."""
-        by_rate = self.tables["forecast_rates"].dropna(subset="table_basis").groupby("rate")
-        return {str(rate): max(rows["table_basis"], key=len) for rate, rows in by_rate}
+    def rates_by_basis(self) -> dict[str, str]:
+        """The names of the rates, by how the values of their table were reduced to one."""
+        rates: dict[str, list[str]] = {}
+        table = self.tables["forecast_rates"].dropna(subset="table_basis")
+        for rate, rows in table.groupby("rate"):
+            rates.setdefault(max(rows["table_basis"], key=len), []).append(str(rate))
+        return {basis: in_prose(names) for basis, names in rates.items()}
 
 
 def _with_error(estimate: float, se: float) -> str:

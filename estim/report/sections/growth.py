@@ -42,7 +42,7 @@ _TIED = 0.005
 # A rate with less of the variance than this is not worth naming.
 _LEAST_SHARE = 0.05
 # These act in the futures, and not on the growth rate.
-_LEFT_OUT: dict[type[Effect], str] = {
+_NOT_IN_GROWTH: dict[type[Effect], str] = {
     Harvest: "harvest",
     Releases: "releases",
     Removals: "removals",
@@ -82,7 +82,7 @@ class GrowthReport(ForecastSection):
         yield Line(question, self._verdict(), Rank.GROWTH)
         yield Line("What is the growth rate?", self._growth() + self._certainty(), Rank.GROWTH)
         if forecast.sensitivities["elasticity"].notna().any():
-            yield Line("Which rate matters most?", self._largest_elasticity() + self._least_known())
+            yield Line("Which rate matters most?", self._most_important_rates(), Rank.BACKGROUND)
 
     def _verdict(self) -> str:
         """The verdict, and which of the manager's actions it counts."""
@@ -97,7 +97,7 @@ class GrowthReport(ForecastSection):
             text += f" That allows for {in_prose(allowed)}."
         if risk := self.projection.parts.get("risk"):
             actions = risk.settings.actions
-            left_out = [name for kind, name in _LEFT_OUT.items() if find(kind, actions)]
+            left_out = [name for kind, name in _NOT_IN_GROWTH.items() if find(kind, actions)]
             if left_out:
                 text += f" That is without the {in_prose(left_out)}."
         return text
@@ -129,7 +129,8 @@ class GrowthReport(ForecastSection):
             return text  # The chance that matters is that of persisting.
         return f"{text} The chance that it is below 1 is {percentage(forecast.long_run_growth[1])}."
 
-    def _largest_elasticity(self) -> str:
+    def _most_important_rates(self) -> str:
+        """Those with the largest elasticity, and the one that makes the forecast least certain."""
         table = self.forecast.sensitivities
         largest = table["elasticity"].iloc[int(table["elasticity"].abs().argmax())]
         tied = table[(table["elasticity"] - largest).abs() < _TIED]
@@ -140,19 +141,22 @@ class GrowthReport(ForecastSection):
             several = joined_prose(names) if len(names) <= 6 else joined_list(names, 5)
             subject = Phrase("There is a tie between {rates}: raising any one", rates=several)
         verb = "raises" if largest > 0 else "lowers"
-        return subject + f" by a hundredth of its value {verb} λ by {abs(largest):.2f}%."
+        text = subject + f" by a hundredth of its value {verb} λ by {abs(largest):.2f}%."
+        return text + self._least_known(names)
 
-    def _least_known(self) -> str:
-        if not (split := self.projection.parts.get("variance_split")):
+    def _least_known(self, already_named: list[str]) -> str:
+        split = self.projection.parts.get("variance_split")
+        if not split or any(note.code == "extinctions_blur_variance" for note in split.notes):
             return ""
         shares = split.table.dropna(subset=["rate", "share"])
         if not shares["share"].max() >= _LEAST_SHARE:
             return ""
         row = shares.loc[shares["share"].idxmax()].to_dict()
+        name = self._rate_name(row)
         return Phrase(
-            " Of the rates, the {rate} adds most to the uncertainty of the forecast: {share:.0%} "
-            "of it.",
-            rate=self._rate_name(row),
+            " {rate} adds more than any other rate to the uncertainty of the forecast: "
+            "{share:.0%} of it.",
+            rate="It also" if already_named == [f"the {name}"] else "The " + name,
             share=row["share"],
         )
 
@@ -238,8 +242,8 @@ class GrowthReport(ForecastSection):
             prefixes["correlation with births"] = "correlation_with_births_"
         for header, prefix in prefixes.items():
             figures = full[[prefix[:-1] or "estimate", f"{prefix}low", f"{prefix}high"]].dropna()
-            cells = [f"{x:z.2f} ({low:z.2f} to {high:z.2f})" for x, low, high in figures.to_numpy()]
-            table[header] = pd.Series(cells, figures.index, dtype=str).str.replace("-", "−")
+            cells = [with_limits(*row, form="z.2f") for row in figures.to_numpy()]
+            table[header] = pd.Series(cells, figures.index, dtype=str)
         return table
 
     def document(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from estim.notes import Caution, Phrase, Stages, joined
 from estim.recapture.estimates.jolly_seber import ASSUMPTION, STEADY_ENTRIES, quantity_of
 from estim.report.references import Citations
 from estim.report.section import Group, Line, Notes, OtherGrowth, Rank, Section, Tables
-from estim.report.sections.numbers import NumbersReport
+from estim.report.tables import in_whole_animals
 
 _LEVEL = 0.05
 
@@ -110,9 +110,10 @@ class JollySeberReport(Section):
         if figures == ("mean_growth",):
             rows["time"] = rows["time"].astype(str) + " to " + rows["end"].astype(str)
         if {"superpopulation", "abundance"} & set(figures):
-            rows = NumbersReport.in_whole_animals(rows)
+            rows = in_whole_animals(rows)
         unneeded = ["end"] if len(figures) > 1 else ["end", "figure"]
-        return rows.drop(columns=unneeded).dropna(axis=1, how="all")
+        rows = rows.drop(columns=unneeded).dropna(axis=1, how="all")
+        return rows.fillna({"group": "all", "state": "all"})
 
     def answers(self) -> Iterator[Line]:
         text = f"{self.figures.headline()}. {ASSUMPTION}"

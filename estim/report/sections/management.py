@@ -83,10 +83,8 @@ class ManagementReport(ForecastSection):
                 chance = quota.table["decline"].iloc[0]
             return f"{risk.setting()}: {risk.futures_that(chance)} decline, and {risk.fate()}."
         median, low, high = map(rounded_number, risk.table[["median", "low", "high"]].iloc[-1])
-        text = (
-            f"{risk.headline()}. The typical future ends with {median}, and 95% end with between "
-            f"{low} and {high}."
-        )
+        spread = "" if low == high else f", and 95% end with between {low} and {high}"
+        text = f"{risk.headline()}. The typical future ends with {median}{spread}."
         can_grow = forecast.long_run_growth[0].estimate > 1
         is_limited = forecast.population.effects.only(Crowding, Ceiling, FittedDensity)
         if is_limited and can_grow and risk.decline.estimate > 0.5:

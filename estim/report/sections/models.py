@@ -13,13 +13,14 @@ from estim.display import stacked
 from estim.glmm.covariate_tests import unsupported
 from estim.inference.estimates import Quantity
 from estim.inference.parallel import Workers, local, parallel_map
-from estim.messages import counted, in_prose, listed
+from estim.messages import counted, in_prose, listed, p_value
 from estim.notes import Caution, Note
 from estim.recapture.estimates import conditions
 from estim.recapture.estimates.cases import LABELS
 from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
-from estim.report.covariates import covariate_answers, covariate_method, effects_table
+from estim.report.covariate_effects import effects_table
+from estim.report.covariates import covariate_answers, covariate_method
 from estim.report.references import Citations
 from estim.report.section import (
     MOST_PRINTED_RATES,
@@ -112,12 +113,8 @@ class ModelsReport(Section):
         if "survival" in self.models.setting.rates and not self.has_forecast:
             rows = self.models.best.rates.query("rate == 'survival'").dropna(subset="estimate")
             if len(rows):
-                advice = "To learn whether the population grows, add births under [life_cycle]."
-                yield Line(
-                    "How well do the animals survive?",
-                    f"{self._survival(rows)} {advice}",
-                    Rank.GROWTH,
-                )
+                text = f"{self._survival(rows)} For a forecast, add births under [life_cycle]."
+                yield Line("How well do the animals survive?", text, Rank.GROWTH)
         tests, effects = self.summaries["covariate_tests"], self.summaries["covariate_effects"]
         yield from covariate_answers(tests, effects, "Is it really {}?", "intervals of the study")
 
@@ -134,9 +131,10 @@ class ModelsReport(Section):
         if most - least < 0.0005:
             return f"{least:.1%} {survive}."
         labels = in_prose(name for name in LABELS if rows[name].nunique() > 1)
+        model = "the best model" if len(self.models) > 1 else "the model"
         return (
-            f"In the best model it differs by {labels}: between {least:.1%} and {most:.1%} "
-            f"{survive}. That is the range of the estimates, and each has its own interval below."
+            f"Between {least:.1%} and {most:.1%} {survive}. That is the range of the estimates, "
+            f"which differ by {labels} in {model}. Each has its own interval below."
         )
 
     def headlines(self) -> Iterator[Line]:
@@ -146,16 +144,21 @@ class ModelsReport(Section):
         else:
             yield Line("Fit tests", "The fit was not tested", Rank.LEADING)
         if len(models) > 1:
-            weight = f"weight {models.table['weight'][0]:.2f} among {len(models)}"
-            if ties := int((models.table["delta"][1:] < _TIED).sum()):
-                weight += f"; tied with {counted(ties, 'other')}"
-            yield Line("Best model", f"{models.best.name} ({weight})")
+            yield Line("Best model", self.best_model())
         else:
             yield Line("Model", models.best.name)
         if loss := models.setting.histories.mark_loss:
             yield Line("Lost marks", f"Survival is corrected for {loss.value.estimate:.3g} a year")
         if models.c_hat > 1:
             yield Line("Overdispersion", f"Allowed for, with ĉ = {models.c_hat:.3g}")
+
+    def best_model(self) -> str:
+        """Its formulas, and its weight among the others."""
+        models = self.models
+        weight = f"weight {models.table['weight'][0]:.2f} among {len(models)}"
+        if ties := int((models.table["delta"][1:] < _TIED).sum()):
+            weight += f"; tied with {counted(ties, 'other')}"
+        return f"{models.best.name} ({weight})"
 
     def notes(self) -> Notes:
         models, notes = self.models, {}
@@ -185,6 +188,13 @@ class ModelsReport(Section):
         if sds:
             tables["year_effects"] = stacked("model", sds)
         return tables | {name: table for name, table in self.summaries.items() if len(table)}
+
+    def fit_tests(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The tests of all the animals together, and those of any groups."""
+        tests = self.models.goodness_of_fit
+        assert tests is not None
+        table, is_together = tests.summary(), tests.table["group"].isna()
+        return table[is_together].drop(columns="group", errors="ignore"), table[~is_together]
 
     def ranking(self) -> pd.DataFrame:
         """The table of models as the page shows it."""
@@ -283,7 +293,7 @@ class ModelsReport(Section):
             named = models.setting.histories.about.named_fit_test(cite)
             yield (
                 f"{named} gave χ² = {tests.chi2:.1f} on {tests.effective_df:g} effective degrees "
-                f"of freedom (p = {tests.effective_p:.2g})."
+                f"of freedom (p {p_value(tests.effective_p)})."
             )
             if tests.explained:
                 yield f"That leaves out {listed(tests.explained)}, which the models explain."
@@ -319,7 +329,6 @@ def _predict(
     models: ModelSet, asked: Mapping[str, Sequence[float]]
 ) -> tuple[pd.DataFrame, list[Note]]:
     """The rates along each covariate, averaged over the supported models, and the notes on them."""
-
     supported, frames, notes = models.supported(), [], []
     grids: dict[str, Any] = {}
     for name, (low, high) in conditions.fitted_ranges(supported).items():

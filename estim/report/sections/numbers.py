@@ -156,11 +156,6 @@ class NumbersReport(Section):
             tables["integrated_growth"] = self.growth
         return tables
 
-    @staticmethod
-    def in_whole_animals(table: pd.DataFrame) -> pd.DataFrame:
-        numbers = table.columns.intersection(["estimate", "se", "low", "high"])
-        return table.round(dict.fromkeys(numbers, 0)).astype(dict.fromkeys(numbers, "Int64"))
-
     def document(self) -> dict[str, Any]:
         document: dict[str, Any] = {"abundance": self.abundance.table} if self.abundance else {}
         if self.trend:

@@ -10,7 +10,7 @@ from estim.forecast.management.scenarios import BASELINE
 from estim.messages import percentage
 from estim.report.references import Citations
 from estim.report.section import ForecastSection, Line, Tables, attributes
-from estim.report.tables import in_animals
+from estim.report.tables import in_animals, with_limits
 
 _QUESTIONS = {"scenarios": "Which option does most?", "enough": "How much is enough?"}
 _LABELS = {"scenarios": "Options", "enough": "Enough"}
@@ -41,20 +41,20 @@ class OptionsReport(ForecastSection):
         for row in scenarios.table.dropna(subset="chance_best").to_dict("records"):
             is_baseline, shown = row["scenario"] == BASELINE, {"option": row["scenario"]}
             if scenarios.settings.given:
-                shown["animals"] = in_animals(_with_limits(row, "size"))
+                shown["animals"] = in_animals(_figure(row, "size"))
                 if not is_baseline:
-                    shown["difference"] = in_animals(_with_limits(row, "size_change"), signed=True)
+                    shown["difference"] = in_animals(_figure(row, "size_change"), signed=True)
                 shown["risk"] = f"{row['quasi_extinction']:.1%}"
                 if not is_baseline:
-                    points = [100 * x for x in _with_limits(row, "quasi_extinction_change")]
-                    shown["change in risk"] = _interval(points, "+z.1f")
+                    points = [100 * x for x in _figure(row, "quasi_extinction_change")]
+                    shown["change in risk"] = with_limits(*points, form="+z.1f")
                 shown["expected minimum"] = f"{row['expected_minimum']:,.1f}"
             else:
-                shown["size"] = _interval(_with_limits(row, "size_ratio"), ".3g")
+                shown["size"] = with_limits(*_figure(row, "size_ratio"), form=".3g")
             if row["change"]:
-                shown["change in log λs"] = _interval(_with_limits(row, "change"), "+z.3f")
+                shown["change in log λs"] = with_limits(*_figure(row, "change"), form="+z.3f")
             rows.append(shown | {"best in": percentage(row["chance_best"])})
-        headers = sorted(rows, key=len)[-1]
+        headers = max(rows, key=len)
         return pd.DataFrame(rows, columns=pd.Index(list(headers)))
 
     @cached_property
@@ -79,14 +79,6 @@ class OptionsReport(ForecastSection):
             yield f"The size of change needed to {enough.goal} was found by bisection."
 
 
-def _with_limits(row: dict[Any, Any], name: str) -> list[float]:
+def _figure(row: dict[Any, Any], name: str) -> list[float]:
+    """The estimate and the limits of one figure of a scenario."""
     return [row[name], row[f"{name}_low"], row[f"{name}_high"]]
-
-
-def _interval(numbers: list[float], form: str) -> str:
-    if pd.isna(numbers[0]):
-        return ""
-    estimate, low, high = (format(number, form).replace("-", "−") for number in numbers)
-    return (
-        estimate if low == high or pd.isna(numbers[1:]).any() else f"{estimate} ({low} to {high})"
-    )

@@ -24,7 +24,6 @@ from estim.report.section import (
     Rank,
     Section,
     Tables,
-    by_rank,
 )
 from estim.report.sections.forecast_models import ForecastModelsReport
 from estim.report.sections.growth import GROWING, GrowthReport
@@ -92,15 +91,13 @@ class PopulationReport(Section):
         return bool(group) and len(self.projections) + len(self.not_projected) > 1
 
     def answers(self) -> Iterator[Line]:
-        """The growth of every group comes first, and then the rest about each."""
-
         def answer(group: Group, line: Line) -> Line:
-            question = f"{line.label} ({group})" if self._is_named(group) else line.label
-            return Line(question, line.text, min(line.rank, Rank.LEADING))
+            return line._replace(label=f"{line.label} ({group})") if self._is_named(group) else line
 
         for group, sections in self.by_group.items():
-            for line in by_rank(line for each in sections for line in each.answers()):
-                yield answer(group, line)
+            for section in sections:
+                for line in section.answers():
+                    yield answer(group, line)
         for group, reason in self.not_projected.items():
             yield answer(group, Line(GROWING, "These data cannot say. " + reason, Rank.GROWTH))
 

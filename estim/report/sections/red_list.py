@@ -15,6 +15,10 @@ _SUBJECTS = {
     "D": "very few",
     "E": "chance of extinction",
 }
+_CAVEAT = (
+    "Mature animals are counted in both sexes. This is evidence for an assessment, which also "
+    "weighs range and threats."
+)
 
 
 class RedListReport(ForecastSection):
@@ -24,8 +28,7 @@ class RedListReport(ForecastSection):
 
     def answers(self) -> Iterator[Line]:
         for part in self.parts.values():
-            caveat = ". This is evidence for an assessment, which also weighs range and threats."
-            yield Line("What about the Red List?", part.headline() + caveat)
+            yield Line("What about the Red List?", f"{part.headline()}. {_CAVEAT}")
 
     def headlines(self) -> Iterator[Line]:
         for part in self.parts.values():

@@ -10,7 +10,7 @@ from estim.forecast.effects.density import Ceiling
 from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.effects.males import Males
 from estim.inference.estimates import Quantity
-from estim.messages import in_prose, percentage
+from estim.messages import percentage
 from estim.report.references import Citations
 from estim.report.section import ForecastSection, Line, Rank, Tables, attributes
 from estim.report.tables import with_limits
@@ -51,9 +51,11 @@ class StructureReport(ForecastSection):
         if self.occupancy is None:
             return ""
         chances = self.occupancy.groupby("sites")["always_occupied"].last()
-        parts = [f"{percentage(chances.iloc[-1])} for all {len(chances)}"]
-        parts.append(f"{percentage(chances.iloc[0])} for at least one")
-        return f" The chance of staying occupied throughout is {in_prose(parts)}."
+        every = "both" if len(chances) == 2 else f"all {len(chances)}"
+        return (
+            f" The chance of staying occupied throughout is {percentage(chances.iloc[-1])} for "
+            f"{every}, and {percentage(chances.iloc[0])} for at least one."
+        )
 
     def equilibria(self) -> pd.DataFrame:
         totals = self.parts["limits"].totals
@@ -66,10 +68,8 @@ class StructureReport(ForecastSection):
         shown = table[["site", "role", "chance_of_source"]].copy()
         for name in ("contribution", "growth_alone", "share"):
             limits = table[[name, f"{name}_low", f"{name}_high"]].to_numpy()
-            shown[name.replace("share", "share of the animals")] = [
-                with_limits(*row) for row in limits
-            ]
-        return shown
+            shown[name] = [with_limits(*row) for row in limits]
+        return shown.rename(columns={"share": "share of the animals"})
 
     @cached_property
     def tables(self) -> Tables:
@@ -109,7 +109,7 @@ class StructureReport(ForecastSection):
             yield "The equilibrium of each draw was found by projecting expected numbers."
         if "sites" in self.parts:
             yield (
-                f"Sites were classed by their contribution per animal "
+                "Sites were classed by their contribution per animal "
                 f"({cite('Runge et al. 2006')})."
             )
         if self.males:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from estim.forecast.management.risk import RISKS
 from estim.messages import rounded_number
 from estim.report.references import Citations
-from estim.report.section import ForecastSection, Line, attributes
+from estim.report.section import ForecastSection, Line, Rank, attributes
 
 
 class TrendReport(ForecastSection):
@@ -21,7 +21,7 @@ class TrendReport(ForecastSection):
                 f"{part.headline()}. The typical future ends with {median} ({low} to {high}). That "
                 "is not the forecast, since most real trends fade."
             )
-            yield Line("What if the trend goes on?", text)
+            yield Line("What if the trend goes on?", text, Rank.BACKGROUND)
 
     def headlines(self) -> Iterator[Line]:
         for part in self.parts.values():
