@@ -57,14 +57,15 @@ class Histories(Encounters, Shown, Plotted):
         study counts animals times occasions, and a robust design its captures."""
         return self.about.sample_size()
 
-    @property
+    @cached_property
     def groups(self) -> Mapping[str, Mapping[str, int]]:
         """The number of animals at each level of each group."""
         groups = {}
         for trait in self.traits:
             if trait.is_group and not trait.fault:
-                totals = pd.Series(self.about.new_animals()).groupby(trait.values).sum()
-                groups[trait.name] = {str(level): int(total) for level, total in totals.items()}
+                level, names = pd.factorize(trait.values, sort=True)
+                totals = np.bincount(level, self.about.new_animals()).astype(np.int64)
+                groups[trait.name] = dict(zip(names.tolist(), totals.tolist(), strict=True))
         return groups
 
     def summary(self) -> pd.DataFrame:

@@ -42,11 +42,16 @@ _OF_A_STAGE = ("abundance", "growth", "mean_growth")
 # These can be 0 or 1, and get their limits on the scale of the square root.
 _OF_NEW_ANIMALS = ("entries", "entry", "recruitment", "seniority")
 _MOST_GROUPS, _MOST_VALUES = 12, 2_000_000
-# The step of derivatives, in logits. A figure has no estimate if a logit moves it by the first
-# share of itself along a ridge of the model, or by the second of its error where the data are flat.
-_STEP, _UNIDENTIFIED, _FLAT = 1e-6, 1e-4, 0.02
-# An entry whose log is this far below the largest is at 0, and so is a figure this small.
-_NO_ENTRY, _NOTHING = 9.0, 1e-5
+# The step of numerical derivatives, in logits.
+_STEP = 1e-6
+# A figure has no estimate if its slope along a direction that the model cannot identify is over
+# this share of its value; or if that along one in which these data are flat is over this share of
+# its error.
+_UNIDENTIFIED, _FLAT = 1e-4, 0.02
+# An entry counts as 0 if its log is this far below that of the largest.
+_NO_ENTRY = 9.0
+# A figure counts as 0 below this.
+_NOTHING = 1e-5
 _REASONS = REASONS | {"confounded": "These data cannot separate it from the chance of capture."}
 STEADY_ENTRIES = Note(
     "steady_entries",
@@ -121,7 +126,13 @@ def quantity_of(row: Any) -> Quantity:
 
 
 class _FittedNumbers:
-    """One fit's numbers at its optimum, and at the other points that its errors need."""
+    """One fit's numbers at its optimum, and at the other points that its errors need.
+
+    The points come in named blocks. "best" is the optimum, and a small step from it is taken along
+    each direction of the covariance ("errors"), along each in which the likelihood is "flat", and
+    for each profile's number caught ("catches"). "boundaries" are the profile limits of rates at 0
+    or 1. "inside" is away from all those, and "ridges" step from there along what is unidentified.
+    """
 
     def __init__(self, fit: Solution, setting: JollySeberData, group: Ints) -> None:
         self._model, self._setting, data = fit.model, setting, setting.histories
@@ -135,21 +146,26 @@ class _FittedNumbers:
 
         known, best = fit.estimability, fit.estimates
         self._lengths = fit.model.logit_change(fit.covariance_root)
-        blocks = {
-            "best": self._at(best[None], losses),
-            "errors": self._at(self._steps(best, fit.covariance_root), losses),
-            "flat": self._at(self._steps(best, known.flat), losses),
-            "boundaries": self._at(np.reshape(_at_boundaries(fit), (-1, len(best))), losses),
-            # What is identified is the same with losses, which might leave no animals here.
-            "inside": self._at(known.interior[None], 0 * losses),
-            "ridges": self._at(self._steps(known.interior, known.unidentified), 0 * losses),
+        with_losses = {
+            "best": best[None],
+            "errors": self._steps(best, fit.covariance_root),
+            "flat": self._steps(best, known.flat),
+            "boundaries": np.reshape(_at_boundaries(fit), (-1, len(best))),
         }
-        blocks["catches"] = self._with_other_catches(best, fit.c_hat, blocks["best"])
-        edges = np.cumsum([0, *(len(block.present) for block in blocks.values())])
-        self._points = {
-            name: slice(*ends) for name, ends in zip(blocks, pairwise(edges), strict=True)
+        # What is identified is the same with losses, which might leave no animals at these points.
+        without_losses = {
+            "inside": known.interior[None],
+            "ridges": self._steps(known.interior, known.unidentified),
         }
-        self._numbers = _Numbers(*map(np.concatenate, zip(*blocks.values(), strict=True)))
+        parts = [
+            self._at(np.vstack(list(with_losses.values())), losses),
+            self._at(np.vstack(list(without_losses.values())), 0 * losses),
+        ]
+        parts.append(self._with_other_catches(best, fit.c_hat, np.array(parts[0])[:, :1]))
+        self._numbers = _Numbers(*map(np.concatenate, zip(*parts, strict=True)))
+        blocks = with_losses | without_losses | {"catches": parts[-1].present}
+        ends = pairwise(np.cumsum([0, *map(len, blocks.values())]))
+        self._points = {name: slice(*pair) for name, pair in zip(blocks, ends, strict=True)}
 
     def evaluated(self, figures: Callable[[_Numbers], Floats]) -> _Evaluated:
         with np.errstate(all="ignore"):
@@ -192,8 +208,8 @@ class _FittedNumbers:
             parts.append(np.einsum("npits,ig->npgts", by_profile, self._in_group))
         return _Numbers(*np.concatenate(parts, axis=1))
 
-    def _with_other_catches(self, point: Floats, c_hat: float, here: _Numbers) -> _Numbers:
-        """For each profile, the numbers if its catch were _STEP standard deviations larger."""
+    def _with_other_catches(self, point: Floats, c_hat: float, here: Floats) -> _Numbers:
+        """For each profile, `here` as if its catch were _STEP standard deviations larger."""
         flows, at_start = self._flows(point[None])
         present, arrived = (at_start * flows.numbers())[0], (at_start * flows.arrivals())[0]
         missed = 1 - self._caught / arrived.sum(axis=(1, 2))
@@ -309,8 +325,8 @@ def _groups(
 def _with_limits(figures: _Evaluated, labels: pd.DataFrame) -> pd.DataFrame:
     """The numbers and the status of some figures."""
     (value, se, shifts), least = figures, labels["least"].to_numpy(float)
-    is_of_new = labels["figure"].isin(_OF_NEW_ANIMALS).to_numpy()
-    is_seniority = (labels["figure"] == "seniority").to_numpy()
+    figure = labels["figure"].to_numpy(str)
+    is_of_new, is_seniority = np.isin(figure, _OF_NEW_ANIMALS), figure == "seniority"
     new = np.where(is_seniority, 1 - value, value)
     by_root = _root_margins(new, se)
     by_root[:, is_seniority] = by_root[::-1, is_seniority]
@@ -318,7 +334,7 @@ def _with_limits(figures: _Evaluated, labels: pd.DataFrame) -> pd.DataFrame:
     # The errors take a rate at a boundary as known, so its shift is added to them.
     low = value - np.hypot(below, np.linalg.norm(shifts.clip(max=0), axis=0))
     high = value + np.hypot(above, np.linalg.norm(shifts.clip(min=0), axis=0))
-    most = np.where(labels["figure"].isin(["entry", "seniority"]), 1, np.inf)
+    most = np.where(is_seniority | (figure == "entry"), 1, np.inf)
     at_edge = is_of_new & (new < _NOTHING)
     estimate = np.where(at_edge, value.round(), value)
     columns = {"estimate": estimate, "se": np.where(at_edge, np.nan, se)}
@@ -366,7 +382,8 @@ def _averaged(
     for row, share in enumerate(table["weight_used"]):
         if 0.5 <= share < 0.995:
             reasons[row] = f"Only models with {share:.0%} of the weight estimate this."
-    return table[NUMBERS].assign(reason=pd.Series(reasons, dtype=object))
+    numbers = {name: table[name].to_numpy() for name in NUMBERS}
+    return pd.DataFrame(numbers | {"reason": pd.Series(reasons, dtype=object)})
 
 
 def _notes(setting: JollySeberData, table: pd.DataFrame) -> Iterator[Note]:
@@ -377,7 +394,7 @@ def _notes(setting: JollySeberData, table: pd.DataFrame) -> Iterator[Note]:
             "growth.",
             lost=lost,
         )
-    if table.query("figure == 'superpopulation'")["estimate"].isna().any():
+    if table["estimate"][table["figure"] == "superpopulation"].isna().any():
         yield Caution(
             "no_superpopulation",
             "The superpopulation has no estimate, since on some occasion or in some stage the data "
@@ -393,9 +410,8 @@ def _headline(table: pd.DataFrame, setting: JollySeberData) -> str:
     if not np.isnan(size["estimate"]):
         parts.append(f"the superpopulation is {quantity_of(size).text(0)}")
     if not np.isnan(growth["estimate"]):
-        parts.append(
-            f"realised growth was {quantity_of(growth).text(3)} a {setting.histories.time_unit}, "
-            f"from {growth['time']} to {growth['end']}"
-        )
+        unit = setting.histories.time_unit
+        span = f"{'' if unit == 'year' else 'time '}{growth['time']} to {growth['end']}"
+        parts.append(f"realised growth was {quantity_of(growth).text(3)} a {unit}, from {span}")
     text = "; ".join(parts) or "the data give no size or growth for all the animals together"
     return text[0].upper() + text[1:]
