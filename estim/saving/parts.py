@@ -115,14 +115,15 @@ _ENCODED_KINDS = {
 def pack(result: Any) -> Packed:
     """Each part is stored once, however many results rest on it."""
     parts: list[Packed] = []
-    numbers: dict[int, int] = {}
+    # By id. Holding each part here keeps its id from passing to a later one.
+    stored: dict[int, tuple[int, Any]] = {}
 
     def number_of(part: Any) -> int:
-        if id(part) not in numbers:
+        if id(part) not in stored:
             packed = _pack_part(part, lambda value: encode(value, number_of))
-            numbers[id(part)] = len(parts)
+            stored[id(part)] = len(parts), part
             parts.append(packed)
-        return numbers[id(part)]
+        return stored[id(part)][0]
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimWarning)
