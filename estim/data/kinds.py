@@ -26,6 +26,10 @@ Cite = Callable[[str], str]
 _REFUSALS = {
     "abundance": "Abundance needs live sightings, and these are {words}.",
     "age_classes": "Animals do not age within {words}. Make age a group instead of age_classes.",
+    "marked_at_age": (
+        "In {words} each release counts anew, so its age is not that at marking. Give an array "
+        "for each age class at release, and no marked_at_age or birth_year."
+    ),
     "mark_loss": (
         "In {words} a lost mark is not mistaken for a death, so there is nothing to correct. "
         "Remove mark_loss."
@@ -38,6 +42,7 @@ _REFUSALS = {
     "transients": "Transients show only in resightings. Remove transients.",
     "typed_history": "A history can be typed for live recaptures, and these are {words}.",
 }
+_AGES = ("age_classes", "marked_at_age")
 _TEST_OF_DEATHS = "parametric bootstrap of the Freeman–Tukey statistic of the deaths"
 # Intervals for λ held their level in simulated studies a little larger than this (docs/checks.md).
 _FEW_RELEASES = 400
@@ -517,7 +522,7 @@ class MArrays(Recaptures):
 class KnownFates(Followed):
     name, words = "known_fate", "known fates"
     rates = ("survival", "transition")
-    offers = ("age_classes",)
+    offers = _AGES
     sample_unit = "animal-interval"
     model, model_detail = "known-fate model", "with staggered entry"
 
@@ -530,7 +535,7 @@ class Recoveries(WithDeaths):
     name, words = "recoveries", "dead recoveries"
     rates = ("survival", "transition", "recovery")
     derived = ("brownie_f",)
-    offers = ("age_classes", "mark_loss", "paths")
+    offers = (*_AGES, "mark_loss", "paths")
     sample_unit = "marked animal"
     model, model_detail = "recovery model", "in Seber's form"
     fit_test = "Pearson's test of the recovery matrix"
@@ -540,7 +545,7 @@ class Recoveries(WithDeaths):
 class LiveDead(Resighted, WithDeaths):
     name, words = "live_dead", "live and dead encounters"
     rates = ("survival", "transition", "resighting", "recovery", "fidelity")
-    offers = ("abundance", "age_classes", "contingency_tests", "mark_loss", "paths", "transients")
+    offers = (*_AGES, "abundance", "contingency_tests", "mark_loss", "paths", "transients")
     model, citation = "joint live–dead model", "Burnham 1993"
     fit_test = f"The contingency tests of {{work}}, with a {_TEST_OF_DEATHS},"
     charted = ("resighted", "newly_marked", "found_dead")
@@ -647,7 +652,7 @@ class Closed(InSessions):
 class Robust(InSessions, Resighted):
     name, words = "robust", "a robust design"
     rates = ("survival", "transition", "resighting", "emigration")
-    offers = ("abundance", "age_classes", "contingency_tests", "mark_loss")
+    offers = (*_AGES, "abundance", "contingency_tests", "mark_loss")
     sample_unit = "capture"
     model = "robust-design model"
     fit_test = "The tests of {work}, with a bootstrap of the capture frequencies,"

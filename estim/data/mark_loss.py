@@ -6,15 +6,25 @@ rate whatever their age and whatever becomes of the animal.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from estim.arrays import Floats
 from estim.inference.inputs import TypedRate
+from estim.messages import InputError
 from estim.notes import Note
 
 _YEARS_IN = {"month": 1 / 12, "day": 1 / 365.25}
 _DRAWS = 200_000
+
+
+def checked_loss(given: Any) -> TypedRate:
+    """The key `mark_loss`: one yearly chance, with any error."""
+    loss = TypedRate.checked(given, "mark_loss", "probability")
+    if loss.sd_between_years or loss.value.estimate == 1:
+        raise InputError(f"mark_loss is {given!r}. Give one chance below 1, with its se.")
+    return loss
 
 
 class Retention:

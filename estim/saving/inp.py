@@ -26,7 +26,8 @@ def write_inp(histories: Histories, path: FilePath, *, overwrite: bool = False) 
 
     A lone state is written as 1, and states whose names are not single letters or digits become
     letters. An occasion without field work is written as dots. `read_histories` reads the comment
-    too, and so gives back the same histories. Histories with deaths are written as live-dead pairs.
+    too, and so gives back the same histories, but for `age_classes` and `mark_loss`, which must be
+    given again. Histories with deaths are written as live-dead pairs.
 
     Examples
     --------

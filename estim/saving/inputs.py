@@ -11,10 +11,10 @@ from estim.data.births import Births
 from estim.data.counts import Counts
 from estim.data.encounters import Sessions
 from estim.data.histories import Histories, histories_of
+from estim.data.mark_loss import checked_loss
 from estim.data.traits import Trait
 from estim.data.troop_sizes import TroopSizes
 from estim.data.yearly import Rainfall, Series, Yearly
-from estim.inference.inputs import TypedRate
 from estim.lifecycle import LifeCycle
 from estim.notes import Caution, Note
 from estim.recapture.kinds.table import model_data
@@ -149,7 +149,7 @@ def unpack_histories(packed: Packed) -> Histories:
     if data is packed:
         parts["births"] = data.get("births") and unpack_births(data["births"])
         if "mark_loss" in data:
-            parts["mark_loss"] = TypedRate.checked(data["mark_loss"], "mark_loss", "probability")
+            parts["mark_loss"] = checked_loss(data["mark_loss"])
         if secondary := data.get("secondary"):
             records, session = (
                 np.array(secondary["records"], np.int8),

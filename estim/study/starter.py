@@ -66,12 +66,8 @@ def write_starter(files: Sequence[Path], out: Path) -> list[str]:
         if len(paths) > 1:
             faults.append(f"check that {listed(path.name for path in paths)} belong together.")
         if kind == "histories" and not traits and (arrays := _m_arrays(paths)):
-            named = [f"{stage} = {_files([path], out)}" for stage, path in arrays.items()]
-            value = f"{{ {', '.join(named)} }}" if len(paths) > 1 else _files(paths, out)
-            lines[1], options = (
-                f"m_arrays = {value}",
-                {"m_arrays": arrays if len(paths) > 1 else paths},
-            )
+            options = {"m_arrays": arrays if len(paths) > 1 else paths}
+            lines[1] = _line_of_m_arrays(arrays, out)
         reading = read_file(paths, kind, options, _MOST_ANSWERS)
         lines += _lines_of(reading)
         if reading.guessed:
@@ -125,6 +121,13 @@ def _m_arrays(paths: list[Path]) -> dict[str, Path]:
     if not all(stages) or len(set(stages)) < len(stages):
         stages = [f"stage_{number}" for number in range(1, len(paths) + 1)]
     return dict(zip(stages, paths, strict=True))
+
+
+def _line_of_m_arrays(arrays: dict[str, Path], out: Path) -> str:
+    if len(arrays) == 1:
+        return f"m_arrays = {_files(list(arrays.values()), out)}"
+    named = [f"{stage} = {_files([path], out)}" for stage, path in arrays.items()]
+    return f"m_arrays = {{ {', '.join(named)} }}"
 
 
 def _pooled_species(data: object, source: str) -> Finding | None:

@@ -8,6 +8,7 @@ import pytest
 
 import estim
 from estim import read_counts, read_histories, read_rainfall
+from estim.readers.weather.yearly import read_future_rain
 from estim.study.starter import write_starter
 from tests.readers.field_sheets import (
     cautions,
@@ -19,6 +20,7 @@ from tests.readers.field_sheets import (
     simulated,
     strings,
 )
+from tests.support import refused
 
 SHEET = simulated()
 LIVE = live(SHEET)
@@ -150,6 +152,54 @@ def test_one_column_of_rain_among_many_does_not_make_a_table_of_rain(tmp_path):
 def test_numbers_at_risk_are_not_called_animals():
     table = pd.DataFrame({"year": YEARS, "at_risk": 30, "deaths": 3})
     assert "240 animal-intervals" in read_histories(table).headline()
+
+
+def test_the_runs_of_future_rain_are_named_by_a_column_in_any_case():
+    table = pd.DataFrame({"Year": [2030, 2031] * 2, "Run": [1, 1, 2, 2], "mm": range(500, 504)})
+    assert read_future_rain(table).names == ("1: mm", "2: mm")
+
+
+def with_reused_tags(count):
+    """The last animals get the tags of the first ones that were gone by then."""
+    spans = LIVE.groupby("tag")["year"].agg(["min", "max"]).sort_values("min")
+    gone, heirs = list(spans.sort_values("max").index[:count]), list(spans.index[-count:])
+    tags = LIVE["tag"].replace(dict(zip(heirs, gone, strict=True)))
+    return LIVE[["year"]].assign(tag_id=tags, Tier="T" + LIVE["tag"])
+
+
+def test_a_tag_that_was_used_again_is_doubted_by_a_column_of_any_header():
+    animals = LIVE["tag"].nunique()
+    many, few = with_reused_tags(animals // 5), with_reused_tags(animals // 15)
+    with refused("may have passed to other animals", 'animal = "Tier"'):
+        estim.read_histories(many)
+    assert estim.read_histories(many, columns={"animal": "Tier"}).animals == animals
+    assert any("may have passed" in note for note in estim.read_histories(few).notes)
+    rng = np.random.default_rng(0)
+    good = many.assign(girth=rng.integers(100, 400, len(many)), vial=np.arange(len(many)))
+    good = good.rename(columns={"Tier": "radio"}).assign(hole=rng.integers(300, size=len(many)))
+    assert not any("may have passed" in note for note in estim.read_histories(good).notes)
+
+
+def test_ages_in_days_are_doubted_where_the_table_shows_that_they_are_no_years():
+    rng = np.random.default_rng(0)
+    days = rng.geometric(0.04, 60).clip(max=28)
+    hatched = pd.Timestamp("2021-05-01") + pd.to_timedelta(rng.integers(30, size=60), "D")
+    chicks = pd.DataFrame({"entry_age": 0, "exit_age": days, "died": (days < 28).astype(int)})
+    dated = chicks.assign(entry_date=hatched - pd.Timedelta(days=365 * 50))
+    dated["exit_date"] = dated["entry_date"] + pd.to_timedelta(days, "D")
+    this_year = hatched + pd.DateOffset(years=pd.Timestamp.today().year - 2022)
+
+    def doubts(table, **keys):
+        notes = estim.read_histories(table, kind="biographies", **keys).notes
+        return [note for note in notes if "was read as years" in note]
+
+    with refused("long after their dates", 'time_unit = "days"'):
+        doubts(dated)
+    with refused("puts an exit in", 'time_unit = "days"'):
+        doubts(chicks.assign(birth_date=this_year))
+    assert "end at just 28" in doubts(chicks)[0]
+    assert not doubts(chicks, time_unit="years") and not doubts(dated, time_unit="days")
+    assert not doubts(chicks.assign(exit_age=rng.integers(1, 50, 60)))
 
 
 def test_the_deployments_of_collars_are_biographies(tmp_path):

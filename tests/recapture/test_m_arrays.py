@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import estim
 from estim.recapture.simulate import simulate_histories
@@ -94,6 +96,64 @@ def test_groups_and_years_without_field_work():
     assert arrays.times.tolist() == [2001, 2002, 2003, 2004]
     assert arrays.groups == {"sex": {"F": 83, "M": 83}}
     assert (arrays.codes[:, 2] == -1).all()
+
+
+@pytest.mark.ci
+@settings(max_examples=12)
+@given(st.data())
+def test_any_arrays_come_back_cell_for_cell_whatever_their_stages_are_called(data):
+    stages = data.draw(st.sampled_from([["1", "2"], ["2", "1"], ["young", "adult"], ["a"]]))
+    years = list(range(2001, 2001 + data.draw(st.integers(2, 4))))
+    counts = st.lists(st.integers(1, 30), min_size=len(years) + 1, max_size=len(years) + 1)
+    cells = {stage: np.triu([data.draw(counts) for _ in years]) for stage in stages}
+    headers = [*(str(year + 1) for year in years), "never"]
+    order = data.draw(st.permutations(range(len(years))))
+    tables = {
+        stage: pd.DataFrame(array, columns=headers).assign(year=years).iloc[order]
+        for stage, array in cells.items()
+    }
+    back = estim.read_histories(m_arrays=tables).m_array()
+    for stage, rows in back.groupby("state"):
+        # No array says in which stage an animal was recaptured.
+        assert rows.filter(regex="not recorded|never").to_numpy().tolist() == cells[stage].tolist()
+
+
+def test_a_first_occasion_keeps_the_spacing(tmp_path):
+    lines = "time,1.5,3,never", "1,9,3,40", "1.5,0,12,35"
+    assert read(tmp_path, *lines, first_occasion=2001).times.tolist() == [2001, 2001.5, 2003]
+    assert read(tmp_path, *lines, first_occasion=0).times.tolist() == [0, 0.5, 2]
+
+
+def test_a_study_of_every_second_year_gets_no_short_interval(tmp_path):
+    bare = read(tmp_path, "year,V1,V2,V3", "2001,9,3,40", "2003,0,12,35")
+    assert bare.times[-1] == 2005
+    with refused("does not date its rows"):
+        read(tmp_path, "released,2003,2005", "50,9,3", "50,0,12")
+
+
+def test_columns_that_would_be_misread_are_refused(tmp_path):
+    with refused("may not line up"):
+        read(tmp_path, "released,2001,2002,2003", "50,0,9,3", "50,0,0,12", "40,0,0,0")
+    for first, second in (("X2002", "X2002.1"), ("north2002", "south2002")):
+        with refused(f'"{first}", "{second}" are of one occasion'):
+            read(tmp_path, f"year,stage,{first},{second},never", "2001,a,9,3,40", "2001,b,2,8,35")
+    with refused("row 3", "stage at release is not known"):
+        read(tmp_path, "year,stage,2002,never", "2001,a,9,40", "2001,(not recorded),2,35")
+    slip = read(tmp_path, "year,stage,2002,never", "2001,young,9,40", "2001,Young,2,35")
+    assert "similar_names" in {note.code for note in slip.notes}
+    with refused("each release counts anew"):
+        read(tmp_path, HEADER, *SMALL, age_classes={"young": 0, "adult": 1}, marked_at_age=0)
+
+
+@pytest.mark.parametrize("kind", [None, "recaptures", "m_arrays"])
+def test_that_of_a_mark_file_gives_no_numbers_of_animals(tmp_path, kind):
+    path = tmp_path / "m.inp"
+    path.write_text("recapture matrix group=1;\n9 3 1 0;\n12 2 1;\n8 2;\n11;\n53 50 54 50;")
+    arrays = estim.read_histories(path, kind=kind, first_occasion=2001)
+    assert arrays.m_array().equals(read(tmp_path, HEADER, *SMALL).m_array())
+    with refused("need live recaptures"):
+        estim.fit_models(arrays, entry="~ 1")
+    assert arrays.about.refusal("abundance")
 
 
 def test_slips_are_refused_by_row(tmp_path):

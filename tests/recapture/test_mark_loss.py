@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import estim
 from estim.counts.joint import JointModel, JointOptions
-from estim.inference.inputs import TypedRate
+from estim.data.mark_loss import Retention, checked_loss
 from estim.recapture.simulate import simulate_histories
 from tests.support import histories, project_without_years, refused, row
 
@@ -26,7 +28,7 @@ def fitted(loss=None, **options):
     marked = np.tile([100, 60], (8, 1))
     data = simulate_histories(CYCLE.stages, marked=marked, first_occasion=2001, seed=2, **rates)
     if loss is not None:
-        data = replace(data, mark_loss=TypedRate.checked(loss, "mark_loss", "probability"))
+        data = replace(data, mark_loss=checked_loss(loss))
     return estim.fit_models(data, life_cycle=CYCLE, goodness_of_fit=False, **options)
 
 
@@ -95,6 +97,20 @@ def test_monthly_survival_loses_a_twelfth_of_the_hazard():
     table = pd.DataFrame({"animal": list("aaabbcc"), "date": dates})
     data = estim.read_histories(table, occasion="month", mark_loss=0.2)
     assert data.retention.estimate == pytest.approx(0.8 ** (1 / 12))
+
+
+RETENTIONS = [Retention(checked_loss(loss), "year") for loss in (0, 0.1, LOSS)]
+
+
+@given(st.lists(st.floats(0.001, 1), min_size=3, max_size=3), st.floats(0, 0.3))
+def test_corrected_limits_are_in_order_and_an_uncertain_loss_only_widens_them(values, se):
+    low, estimate, high = sorted(values)
+    apparent = np.array([[estimate], [se], [low], [high]])
+    none, exact, uncertain = (each.corrected(apparent)[:, 0] for each in RETENTIONS)
+    assert none == pytest.approx(apparent[:, 0])
+    assert exact == pytest.approx(np.minimum(apparent[:, 0] / 0.9, 1))
+    assert uncertain[0] == exact[0] and uncertain[1] >= exact[1]
+    assert 0 <= uncertain[2] <= exact[2] <= exact[3] <= uncertain[3] <= 1
 
 
 def test_impossible_losses_are_refused_by_key():

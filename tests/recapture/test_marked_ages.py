@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import estim
 from tests.support import project_without_years, refused, row
@@ -120,6 +122,55 @@ def test_every_way_to_give_the_ages_gives_the_same_histories(sightings, historie
         other = estim.read_histories(table, age_classes=CLASSES, **keys)
         assert (other.codes == histories.codes).all()
         assert (other.ages_at_marking == histories.ages_at_marking).all()
+
+
+LIVES = st.tuples(st.integers(1996, 2004), st.sets(st.integers(2004, 2009), min_size=1))
+
+
+@pytest.mark.ci
+@given(
+    st.lists(LIVES, max_size=6), st.sets(st.integers(1, 9), min_size=1, max_size=3), st.booleans()
+)
+def test_each_sighting_is_in_the_class_of_its_age(lives, later_starts, by_birth):
+    starts, lives = [0, *sorted(later_starts)], [(2004, set(range(2004, 2010))), *lives]
+    rows = [(f"a{n}", year, born) for n, (born, years) in enumerate(lives) for year in years]
+    table = pd.DataFrame(rows, columns=["animal", "year", "birth_year"])
+    keys = {"age_classes": {f"from {age}": age for age in starts}}
+    if not by_birth:
+        table["age"], keys["marked_at_age"] = table["year"] - table.pop("birth_year"), "age"
+    data = estim.read_histories(table, **keys)
+    for animal, year, born in rows:
+        start = max(age for age in starts if age <= year - born)
+        assert data.states[data.codes[int(animal[1:]), year - 2004] - 1] == f"from {start}"
+
+
+def test_ages_keep_step_with_the_calendar():
+    table = pd.DataFrame({"ch": ["1111", "0111", "0011"], "born": 2001})
+    keys = {"age_classes": CLASSES, "columns": {"birth_year": "born"}, "first_occasion": 2001.9}
+    around_new_year = estim.read_histories(table, intervals=[1.15, 0.85, 1], **keys)
+    assert around_new_year.ages_at_marking.tolist() == [0, 1, 2]
+    with refused("one occasion in each year"):
+        estim.read_histories(table, intervals=[0.6] * 3, **keys)
+
+
+def test_a_column_that_is_not_the_age_in_years_is_not_taken_for_it():
+    table = pd.DataFrame({"animal": list("aabb"), "year": [2001, 2002, 2001, 2002]})
+    with refused('"Age (days)" counts days', "marked_at_age = 0"):
+        in_days = table.assign(**{"Age (days)": 9})
+        estim.read_histories(in_days, age_classes=CLASSES, marked_at_age="Age (days)")
+    data = estim.read_histories(table.assign(marked_at_age=9), age_classes=CLASSES, marked_at_age=0)
+    assert data.ages_at_marking.tolist() == [0, 0]
+    counts = pd.DataFrame({"year": [2001, 2002], "at_risk": 20, "deaths": 2, "old": [5, None]})
+    with refused('"old" has no value'):
+        estim.read_histories(counts, age_classes=CLASSES, marked_at_age="old")
+    with pytest.warns(estim.EstimWarning, match="the age of 2 animals is not known"):
+        estim.read_histories(table.assign(birth_year=None), age_classes=CLASSES)
+
+
+def test_unmarked_animals_have_no_age_at_marking(sightings):
+    data = estim.read_histories(sightings[:200], age_classes={"young": 0, "adult": 1})
+    with refused('have no "marked_at_age"'):
+        estim.fit_models(data, entry="~ 1", resighting="~ marked_at_age")
 
 
 def test_recoveries_take_age_classes():

@@ -1,5 +1,6 @@
 """Age classes for marked animals, from a year of birth, or from the age or the class at marking."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,13 +17,22 @@ from estim.notes import Caution, Note, Stages
 from estim.readers.tables.findings import about_file
 from estim.readers.tables.grid import as_text
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_number
-from estim.readers.tables.roles import NO_HEADER, Role
+from estim.readers.tables.roles import NO_HEADER, Role, simplify
 from estim.readers.tables.table import Table, folded
 
 # The role of the birth years that give age classes. Those of "birth_year" give stages of breeding.
 BIRTH_YEAR = "year_of_birth"
 _UNKNOWN = {*MISSING, "unknown", "adult"}
-_EXAMPLE = 'a number, a column, or the codes of one, as in { age = { J = 0, A = "adult" } }'
+_CODES = 'the codes of a column, as in { age = { J = 0, A = "adult" } }'
+_EXAMPLE = f"a number, a column, or {_CODES}"
+_UNIT = re.compile(r"(?:^|_)(days?|weeks?|wks|months?|mos?|years?|yrs?)(?:_|$)")
+IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
+
+
+def unit_in_header(header: str) -> str | None:
+    """The key of `IN_A_YEAR` that a header such as "Age (wks)" names."""
+    word = _UNIT.search(simplify(header))
+    return next(name for name in IN_A_YEAR if name[0] == word[1][0]) if word else None
 
 
 def read_age_classes(given: Mapping[str, int], oldest: int) -> dict[str, int]:
@@ -58,8 +68,9 @@ class Ages:
             raise InputError("marked_at_age needs age_classes, as in { young = 0, adult = 1 }.")
         self.classes = read_age_classes(classes, MOST_STATES - 1)
         self._firsts = np.array(list(self.classes.values()))
-        self._of_all: int | None = None
+        self._age_of_all: int | None = None
         self._codes: dict[str, str] = {}
+        # By role, the name of the trait that plays it.
         self._columns = {} if birth_year is None else {BIRTH_YEAR: str(birth_year)}
         if isinstance(marked_at_age, str):
             self._columns[MARKED_AT_AGE] = marked_at_age
@@ -70,10 +81,12 @@ class Ages:
             self._columns[MARKED_AT_AGE] = str(column)
             self._codes = {folded(as_text(code)): as_text(age) for code, age in codes.items()}
         elif marked_at_age is not None:
-            self._of_all = whole_number(marked_at_age, MARKED_AT_AGE, 0, 150)
+            self._age_of_all = whole_number(marked_at_age, MARKED_AT_AGE, 0, 150)
+        self._header_of_ages = self._columns.get(MARKED_AT_AGE, "")
 
     def claim_columns(self, table: Table) -> None:
-        """A column with the usual header of birth years is used without being named."""
+        """Give the columns of ages and of birth years their roles, after which `age_traits` names
+        its traits. A column with the usual header of birth years is used without being named."""
         table.roles = {
             **table.roles,
             BIRTH_YEAR: table.roles["birth_year"],
@@ -81,6 +94,8 @@ class Ages:
         }
         table.given |= {role: table.column_named(name) for role, name in self._columns.items()}
         table.find(BIRTH_YEAR)
+        if column := table.given.get(MARKED_AT_AGE):
+            self._header_of_ages = table.headers[0].get(column, column)
         self._columns = {role: role for role in (MARKED_AT_AGE, BIRTH_YEAR) if role in table.given}
 
     def keep_first_ages(self, table: Table, animals: Ints, occasions: Ints) -> None:
@@ -97,30 +112,21 @@ class Ages:
         elapsed = occasions - by_animal["occasion"].transform("min").to_numpy()
         # An age within the last class may stand for "this old or older".
         most = np.where(least >= self._firsts[-1], np.inf, most)
+        # Each row bounds the animal's age at marking from both sides.
         youngest = pd.Series(least - elapsed).groupby(animals).transform("max").to_numpy()
+        oldest = pd.Series(most - elapsed).groupby(animals).transform("min").to_numpy()
         fault = "contradicts the age of this animal in another row. Correct one."
         table.refuse_cells((youngest.clip(min=0) > most - elapsed), column, fault)
-        oldest = pd.Series(most - elapsed).groupby(animals).transform("min").to_numpy()
-        first = np.where(elapsed == 0, np.array(texts)[codes], "")
-        if self._codes:  # These would be read again.
-            table.frame = table.frame.assign(**{column: pd.Categorical(first)})
-            return
-        is_settled = youngest == oldest
-        settled = np.nan_to_num(youngest).astype(int).astype(str)
-        table.frame = table.frame.assign(
-            **{column: pd.Categorical(np.where(is_settled, settled, first))}
-        )
+        cells = np.where(elapsed == 0, np.array(texts)[codes], "")
+        if not self._codes:  # A number written here would be read as one of the codes.
+            exact = np.nan_to_num(youngest).astype(int).astype(str)
+            cells = np.where(youngest == oldest, exact, cells)
+        table.frame = table.frame.assign(**{column: pd.Categorical(cells)})
 
     def applied(self, histories: Histories) -> Histories:
         """The histories with the class of each sighting, and with each animal's age at marking."""
-        histories.about.require("age_classes")
-        unit = histories.time_unit
-        if (np.diff(histories.times).round() != 1).any():
-            raise InputError(
-                f"{histories.source}: age_classes needs one occasion in each {unit}. Give any that "
-                "had no field work as dots."
-            )
-        ages, is_known, has_gaps = self._at_marking(histories)
+        self._check_design(histories)
+        ages, is_known, is_missing = self._at_marking(histories)
         elapsed = np.arange(histories.occasions) - histories.first[:, None]
         classes = np.searchsorted(self._firsts, ages[:, None] + elapsed, side="right")
         seen, names = histories.codes > 0, np.array(["", *self.classes])
@@ -134,15 +140,35 @@ class Ages:
             )
             _refuse(histories, wrong.any(axis=1), fault)
         present = np.unique(classes[seen])
-        traits = [each for each in histories.traits if each.name not in self._columns.values()]
+        replaced = {*self._columns.values(), MARKED_AT_AGE}
+        traits = [each for each in histories.traits if each.name not in replaced]
         return replace(
             histories,
             codes=np.where(seen, np.searchsorted(present, classes) + 1, histories.codes),
             states=tuple(names[present].tolist()),
             traits=(*traits, Trait(MARKED_AT_AGE, ages.astype(float))),
-            notes=(*histories.notes, *self._notes(histories, is_known, has_gaps)),
+            notes=(*histories.notes, *self._notes(histories, is_known, is_missing)),
             age_classes=self.classes,
         )
+
+    def _check_design(self, histories: Histories) -> None:
+        """Animals age by one from each occasion to the next, so the times and ages must too."""
+        histories.about.require("age_classes")
+        source, unit = histories.source, histories.time_unit
+        if self._columns or self._age_of_all is not None:
+            histories.about.require(MARKED_AT_AGE)
+        if np.ptp(histories.times - np.arange(histories.occasions)) >= 0.5:
+            raise InputError(
+                f"{source}: age_classes needs one occasion in each {unit}, at about the same point "
+                "in it. Give any that had no field work as dots."
+            )
+        counts = unit_in_header(self._header_of_ages)
+        expected = "years" if unit == "time step" else f"{unit}s"
+        if counts not in (None, expected) and not self._codes:
+            raise InputError(
+                f'{source}: "{self._header_of_ages}" counts {counts}, but the occasions count '
+                f"{unit}s. Give ages in whole {unit}s, or if all were newborn, marked_at_age = 0."
+            )
 
     def _has_stages(self, histories: Histories) -> bool:
         """Whether the histories record stages, which must then be the classes."""
@@ -158,18 +184,19 @@ class Ages:
             )
         return True
 
-    def _at_marking(self, histories: Histories) -> tuple[Ints, Bools, bool]:
-        """Each history's least age at marking, and whether that is its exact age; and whether any
-        has neither an age nor a class."""
+    def _at_marking(self, histories: Histories) -> tuple[Ints, Bools, Bools]:
+        """Each history's least age at marking, whether that is its exact age, and whether it has
+        neither an age nor a class."""
         source, rows = histories.source, np.arange(len(histories.counts))
-        least, most = np.full((2, len(rows)), np.nan if self._of_all is None else self._of_all)
+        of_all = self._age_of_all
+        least, most = np.full((2, len(rows)), np.nan if of_all is None else of_all)
         if MARKED_AT_AGE in self._columns:
             codes, texts = self._texts(histories, MARKED_AT_AGE)
             least, most = self._ranges(texts, f"{source}, marked_at_age")[:, codes]
-        elif self._of_all is None and self._has_stages(histories):
+        elif of_all is None and self._has_stages(histories):
             ranges = np.array([self._range_of(state) for state in histories.states]).T
             least, most = ranges[:, histories.codes[rows, histories.first] - 1]
-        elif self._of_all is None and BIRTH_YEAR not in self._columns:
+        elif of_all is None and BIRTH_YEAR not in self._columns:
             raise InputError(
                 f"{source}: age_classes needs the age of each animal. Give marked_at_age, which is "
                 f"{_EXAMPLE}; or name a column as birth_year in columns."
@@ -191,7 +218,7 @@ class Ages:
         _refuse(histories, (least < most) & np.isfinite(most), f"{fault} Give its age instead.")
         fault = f"it was marked below the age of {self._firsts[0]}. Add a class that starts at 0."
         _refuse(histories, least < self._firsts[0], fault)
-        return least.astype(np.int64), least == most, bool(is_missing.any())
+        return least.astype(np.int64), least == most, is_missing
 
     def _by_birth_year(self, histories: Histories) -> Floats:
         if histories.time_unit != "year":
@@ -208,7 +235,9 @@ class Ages:
         )
         _refuse(histories, wrong, fault)
         born = np.where(is_year, texts, "nan").astype(float)[codes]
-        ages = np.floor(histories.times[histories.first]) - born
+        # Sessions may fall on either side of New Year, and yet each is a year after the last.
+        first_year = np.floor(np.median(histories.times - np.arange(histories.occasions)))
+        ages = first_year + histories.first - born
         fault = f"it was seen before its year of birth, {born[(ages < 0).argmax()]:g}. Correct one."
         _refuse(histories, ages < 0, fault)
         return ages
@@ -219,6 +248,8 @@ class Ages:
         if name not in traits:
             advice = choices(name, traits) if traits else "Declare it in groups or covariates."
             raise InputError(f'{histories.source}: {role} "{name}" is not there. {advice}')
+        if (fault := traits[name].fault) and not any(traits[name].values):  # It could not be read.
+            raise InputError(fault)
         values, codes = np.unique(traits[name].values, return_inverse=True)
         return codes, [as_text(value) for value in values.tolist()]
 
@@ -240,7 +271,7 @@ class Ages:
             else:
                 raise InputError(
                     f'{place}: "{meaning}" is neither a whole age nor one of the age_classes. '
-                    f"Correct it, or write marked_at_age as {_EXAMPLE.rpartition(' or ')[2]}."
+                    f"Correct it, or write marked_at_age as {_CODES}."
                 )
         return np.array(ranges).T
 
@@ -248,17 +279,18 @@ class Ages:
         first = self.classes.get(name, np.nan)
         return first, min(self._firsts[self._firsts > first], default=np.inf) - 1
 
-    def _notes(self, histories: Histories, is_known: Bools, has_gaps: bool) -> list[Note]:
+    def _notes(self, histories: Histories, is_known: Bools, is_missing: Bools) -> list[Note]:
         starts = listed((f"{age} ({name})" for name, age in self.classes.items()), 20)
         text = f"the stages follow from age in {histories.time_unit}s, and start at {starts}."
         notes = [about_file(Note, "stages_from_age", histories.source, text)]
         if unknown := int(histories.counts @ ~is_known):
             name, age = list(self.classes.items())[-1]
             # An adult of unknown age may well be younger than a class of the old.
-            is_plain = not has_gaps or age <= 2 or name.lower().startswith("ad")
+            is_adult = age <= 2 or name.lower().startswith("ad")
+            is_doubtful = is_missing.all() or (is_missing.any() and not is_adult)
             text = f"the age of {counted(unknown, histories.about.marked_unit)} is not known, and "
             text += f"is taken as {age} or more at marking (" + Stages(name, "stage") + ")."
-            severity = Note if is_plain else Caution
+            severity = Caution if is_doubtful else Note
             notes.append(about_file(severity, "unknown_ages", histories.source, text))
         return notes
 

@@ -1,5 +1,6 @@
 """Biographies: a row for each animal, or for each spell in which it was watched."""
 
+import datetime
 import re
 from collections.abc import Mapping
 from copy import copy
@@ -23,7 +24,7 @@ from estim.data.histories import Histories, histories_of
 from estim.data.traits import SEX, are_female, are_male
 from estim.messages import InputError, counted, one_of
 from estim.notes import Caution
-from estim.readers.histories.ages import read_age_classes
+from estim.readers.histories.ages import IN_A_YEAR, read_age_classes, unit_in_header
 from estim.readers.histories.fates import Fates, read_fates
 from estim.readers.histories.traits import note_similar_names, read_stages, read_traits
 from estim.readers.plausibility.counts import check_points
@@ -39,15 +40,13 @@ from estim.readers.tables.numbers import (
     state_names,
     yes_or_no,
 )
-from estim.readers.tables.roles import Role, is_date, mostly, simplify, with_word
+from estim.readers.tables.roles import Role, is_date, mostly, with_word
 from estim.readers.tables.table import Table
 
 _ENTRY = r"entry|start|first|enter|entered|begin"
 _EXIT = r"exit|end|stop|last|depart|departure"
 _SPAN = r"time|days|weeks|months|years"
 _WATCHED = r"tracked|monitored|watched|followed|observed|collared|survived"
-_UNIT = r"(?:^|_)(days?|weeks?|wks|months?|mos?|years?|yrs?)(?:_|$)"
-IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
 _COLLARED = r"capture|captured|collar|collared|deploy|deployed|deployment|release|released|tagged"
 _times = mostly(lambda text: is_date(text) or re.fullmatch(r"[12][0-9]{3}([.,][0-9]+)?", text))
 # These are the roles of biographies alone. They also have an animal, a fate, a state and a year.
@@ -81,6 +80,9 @@ _IN_PLACE_OF = {"entry_date": ("birth_date", "entry_age"), "exit_date": ("exit_a
 _FEW_REPEATS = 0.02
 # Above the first, an age in years is doubted. Above the second, it is refused.
 _OLD_AGE, _OLDEST_AGE = 60, 150
+# Few studies last this many years with many animals left, but young are often watched for as
+# many days.
+_LONG_WATCH = 14
 
 
 def from_biographies(
@@ -204,7 +206,9 @@ def read_spells(
         exit_age = _ages(table, "exit_age", unit)
     knows_ages = any(column is not None for column in (born, entry_age, exit_age))
     has_exit = exit_age is not None or "exit_date" in table.given
+    column = None if exit_age is None else table.given["exit_age"]
     if not has_exit and (span := _ages(table, "duration", unit)) is not None:
+        column = table.given["duration"]
         if entry is None:
             exit_age = span if entry_age is None else entry_age + span
         else:
@@ -234,7 +238,10 @@ def read_spells(
         text = f"without an exit ({table.name_rows(is_open)}) run to the last date, {end:.2f}."
         table.tell("open_ended_spells", is_open, "row", text, Caution)
         exit_age = np.where(is_open, end, exit_) - born
-    return Spells(entry_age, exit_age, born, knows_ages)
+    spells = Spells(entry_age, exit_age, born, knows_ages)
+    if column and not _unit_of(table, column, unit) and table.amounts(column).max() <= _OLD_AGE:
+        _check_years_are_meant(table, column, spells, exit_ if has_exit else None)
+    return spells
 
 
 def _ages_at_entry(
@@ -261,13 +268,11 @@ def _ages(table: Table, role: str, unit: str | None) -> Floats | None:
     if (column := table.find(role)) is None:
         return None
     ages = table.amounts(column)
-    headers = [table.headers[0].get(name, name) for name in (column, *table.candidates("exit_age"))]
-    if unit is None and (word := re.search(_UNIT, simplify(" ".join(headers)))):
-        unit = next(name for name in IN_A_YEAR if name[0] == word[1][0])
-    if unit is None and role != "entry_age" and ages.max() > _OLD_AGE:
-        text = f'"{column}" reaches {ages.max():,.0f}, which is long if it counts years.'
-        choices = [Choice(f"If it counts {name}", {"time_unit": name}) for name in IN_A_YEAR]
-        table.doubt(column, [], text, *choices, serious=bool(np.median(ages) > _OLD_AGE / 2))
+    unit = _unit_of(table, column, unit)
+    is_oldest = role != "entry_age" or not table.has("exit_age")
+    if unit is None and is_oldest and ages.max() > _OLD_AGE:
+        text = f"reaches {ages.max():,.0f}, which is long if it counts years."
+        _doubt_unit(table, column, text, serious=bool(np.median(ages) > _OLD_AGE / 2))
     if unit not in (None, "years"):
         check_points(table, column)
         ages = ages / IN_A_YEAR[one_of(unit, "time_unit", IN_A_YEAR)]
@@ -275,6 +280,35 @@ def _ages(table: Table, role: str, unit: str | None) -> Floats | None:
     fault = 'is not an age in years. Correct it, or write, say, time_unit = "days".'
     table.refuse_cells(ages > _OLDEST_AGE, column, fault)
     return ages
+
+
+def _unit_of(table: Table, column: str, unit: str | None) -> str | None:
+    headers = [table.headers[0].get(name, name) for name in (column, *table.candidates("exit_age"))]
+    return unit_in_header(" ".join(headers)) if unit is None else unit
+
+
+def _doubt_unit(table: Table, column: str, text: str, *, serious: bool) -> None:
+    choices = [Choice(f"If it counts {name}", {"time_unit": name}) for name in IN_A_YEAR]
+    table.doubt(column, [], f'"{column}" {text}', *choices, serious=serious)
+
+
+def _check_years_are_meant(
+    table: Table, column: str, spells: Spells, exit_dates: Floats | None
+) -> None:
+    """Doubt ages or durations that are small enough to be years, if the table shows otherwise."""
+    values, next_year = table.amounts(column), datetime.date.today().year + 1
+    at_end = int((values == values.max()).sum())
+    born = np.full(len(values), np.nan) if spells.born is None else spells.born
+    exits = born + spells.exit_age
+    if exit_dates is not None and 2 * np.sum(exits > exit_dates + 2) > np.sum(exit_dates > 0):
+        text = "was read as years, which puts most exits long after their dates."
+        _doubt_unit(table, column, text, serious=True)
+    elif born.max() < next_year and (in_future := exits > next_year + 1).any():
+        text = f"was read as years, which puts an exit in {int(exits.max())}."
+        _doubt_unit(table, column, text, serious=bool(in_future.mean() > 0.1))
+    elif values.max() >= _LONG_WATCH and at_end >= max(10, 0.2 * len(values)):
+        text = f"was read as years, but {at_end:,} rows end at just {values.max():g}, as a watch of"
+        _doubt_unit(table, column, f"{text} so many days would.", serious=False)
 
 
 def _ends(

@@ -11,7 +11,7 @@ from estim.data.histories import Histories
 from estim.notes import Caution
 from estim.readers.histories import occasions
 from estim.readers.histories.fates import with_deaths
-from estim.readers.histories.inp import SUMMARY_CAUTIONS
+from estim.readers.histories.inp import COUNTS_OF_FATES
 from estim.readers.histories.traits import read_traits
 from estim.readers.plausibility.words import DEAD, meaning, means_alive, means_death
 from estim.readers.tables import roles
@@ -136,7 +136,7 @@ def from_numbers_at_risk(
     check_size(table.source, len(times), 1, len(row))
     labels = table.row_labels()
     traits = read_traits(table, np.arange(len(labels)), labels)
-    caution = Caution("mark_summary", SUMMARY_CAUTIONS["known_fate"], source=table.source)
+    caution = Caution("mark_summary", COUNTS_OF_FATES, source=table.source)
     live = Histories(
         codes=np.eye(len(times), dtype=np.int8)[interval[row]],
         counts=np.where(is_dead, died[row], (watched - died)[row]),

@@ -48,16 +48,14 @@ _FACTS: dict[str, Any] = {
 }
 # The kinds of data, by the command that opens the summary of a group.
 _SUMMARIES = {
-    "recapture matrix": "recaptures",
+    "recapture matrix": "m_arrays",
     "recovery matrix": "recoveries",
     "known fate": "known_fate",
 }
-SUMMARY_CAUTIONS = {
-    "recaptures": "{source} is an m-array, in which every release counts as an animal of its own. "
-    "That is exact for models by time and group, but age, cohort and the tests 3 mean nothing.",
-    "known_fate": "{source} holds counts, in which an animal counts anew in every interval. That "
-    "is exact for models by time and group, but age and cohort mean nothing.",
-}
+COUNTS_OF_FATES = (
+    "{source} holds counts, in which an animal counts anew in every interval. That is exact for "
+    "models by time and group, but age and cohort mean nothing."
+)
 _IGNORED = re.compile(r"proc title|strata\s*=|(ic|icov)?label")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 _FREQUENCY = re.compile(r"[+-]?[0-9]{1,9}(\.0*)?")
@@ -81,9 +79,13 @@ def read_inp(
     text, notes = read_text(path, encoding)
     source = file_name(path)
     records, facts = _parse(text, source, notes)
+    if kind == "recaptures" and facts.get("kind") == "m_arrays":
+        kind = None
     if kind and (declared := facts.get("kind", kind)) != kind:
         text = f'{source} says that it holds {KINDS[declared].words}, but kind is "{kind}".'
         raise InputError(f"{text} Remove kind, or correct the file.")
+    if kind == "m_arrays" and "kind" not in facts:
+        raise InputError(f'{source} holds histories, and no "recapture matrix". Remove kind.')
     is_told, kind = bool(kind), kind or str(facts.get("kind", "recaptures"))
     if not is_told and kind != "recaptures":
         template = "{source} says that it holds {kind}, and is read so."
@@ -280,8 +282,8 @@ def _parse(text: str, source: str, notes: list[str]) -> tuple[list[Record], dict
         levels = levels or {n: f"g{n}" for n in arrays}
         groups = [arrays.get(number, []) for number in sorted({*levels, *arrays})]
         records.extend(_as_records(kind, groups, source))
-        if kind in SUMMARY_CAUTIONS:
-            notes.append(Caution("mark_summary", SUMMARY_CAUTIONS[kind], source=source))
+        if kind == "known_fate":
+            notes.append(Caution("mark_summary", COUNTS_OF_FATES, source=source))
     if not records:
         raise InputError(f"{source} holds no histories. Check that it was saved whole.")
     if len(levels) > 1:
@@ -339,7 +341,7 @@ def _known_fates(rows: list[Record], source: str) -> Iterator[_Counted]:
 
 def _as_records(kind: Any, groups: list[list[Record]], source: str) -> Iterator[Record]:
     """The summary of each group as histories, with a column of frequencies for each group."""
-    read = {"recaptures": _m_array, "recoveries": _recovery_matrix}.get(kind, _known_fates)
+    read = {"m_arrays": _m_array, "recoveries": _recovery_matrix}.get(kind, _known_fates)
     for group, rows in enumerate(groups):
         for line, history, count in read(rows, source) if rows else ():
             if count:

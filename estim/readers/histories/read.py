@@ -10,11 +10,11 @@ from typing import Any
 from estim.arguments import checked
 from estim.data.histories import Histories
 from estim.data.kinds import KINDS, KINDS_OF_FILES, InSessions, WithDeaths
-from estim.inference.inputs import TypedRate
+from estim.data.mark_loss import checked_loss
 from estim.messages import InputError, listed, one_of
 from estim.notes import Caution, Note, announce
 from estim.readers.histories import biographies, death_tables, history_tables
-from estim.readers.histories.ages import Ages
+from estim.readers.histories.ages import IN_A_YEAR, Ages
 from estim.readers.histories.closed import with_sessions
 from estim.readers.histories.fates import Fates, from_codes, noted
 from estim.readers.histories.history_strings import read_headed
@@ -203,8 +203,8 @@ def read_histories(
         occasion (default 1); and the times between occasions (default 1), in which survival is
         given. The last two also apply to sessions.
     time_unit
-        "days", "weeks", "months" or "years": the unit of ages, durations and numbered occasions,
-        which are then converted to years.
+        "days", "weeks", "months" or "years": the unit of numbered occasions, or of the ages and
+        durations of biographies, which are then converted to years.
 
     Examples
     --------
@@ -223,12 +223,14 @@ def read_histories(
     if kind is not None:
         one_of(kind, "kind", KINDS_OF_FILES)
     ages = None if kind == "biographies" else _take_ages(given)
-    if source is None or kind == "m_arrays":
-        histories = _from_m_arrays(given.pop("m_arrays", source), given)
+    if source is None:
+        histories = _from_m_arrays(given.pop("m_arrays"), given)
     elif kind == "biographies":
         histories = _from_biographies(source, given)
     elif path := _file_of_strings(source):
         histories = _from_strings(path, given)
+    elif kind == "m_arrays":
+        histories = _from_m_arrays(source, given)
     else:
         histories = _from_table(source, given, ages)
     if time_unit and kind != "biographies":
@@ -236,7 +238,8 @@ def read_histories(
     if ages:
         histories = ages.applied(histories)
     if mark_loss is not None:
-        histories = _with_mark_loss(histories, mark_loss)
+        histories.about.require("mark_loss")
+        histories = replace(histories, mark_loss=checked_loss(mark_loss))
     if accept and histories.births:
         histories = replace(histories, births=histories.births.accepting(accept))
     announce(histories.notes)
@@ -263,14 +266,6 @@ def _take_ages(given: dict[str, Any]) -> Ages | None:
     if "immature_ages" in given:
         raise InputError("age_classes and immature_ages both give the stages. Remove one.")
     return Ages(given.pop("age_classes", {}), given.pop("marked_at_age", None), birth_year)
-
-
-def _with_mark_loss(histories: Histories, given: Any) -> Histories:
-    histories.about.require("mark_loss")
-    loss = TypedRate.checked(given, "mark_loss", "probability")
-    if loss.sd_between_years or loss.value.estimate == 1:
-        raise InputError(f"mark_loss is {given!r}. Give one chance below 1, with its se.")
-    return replace(histories, mark_loss=loss)
 
 
 def _from_m_arrays(arrays: Any, given: dict[str, Any]) -> Histories:
@@ -412,7 +407,7 @@ def _wide(table: Table) -> dict[str, int]:
 
 
 def _in_years(histories: Histories, unit: str, first_occasion: float | None) -> Histories:
-    per_year = biographies.IN_A_YEAR[one_of(unit, "time_unit", biographies.IN_A_YEAR)]
+    per_year = IN_A_YEAR[one_of(unit, "time_unit", IN_A_YEAR)]
     if histories.time_unit != "time step" and first_occasion is None:
         raise InputError(f"{histories.source} has dates or years of its own. Remove time_unit.")
     times = histories.times[0] + (histories.times - histories.times[0]) / per_year

@@ -58,11 +58,11 @@ def note_similar_names(table: Table, role: str, names: Sequence[str], keys: Sequ
         table.caution("similar_names", f"{text} If they mean one {role}, correct them.")
 
 
-def read_stages(table: Table, column: str) -> np.ndarray:
+def read_stages(table: Table, column: str, noun: str = "state") -> np.ndarray:
     """The stage of each row. A slip would become a stage of its own, so near ones are named."""
     codes, texts = distinct_texts(table.frame[column])
     names = list(dict.fromkeys(texts := state_names(texts)))
-    note_similar_names(table, "state", names, [simplify(name) for name in names])
+    note_similar_names(table, noun, names, [simplify(name) for name in names])
     return np.array(texts)[codes]
 
 

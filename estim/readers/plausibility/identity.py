@@ -1,6 +1,7 @@
 """Names that stand for several animals: codes for the unmarked, and marks shared or used again."""
 
 import re
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ from estim.data.traits import SEX
 from estim.messages import counted
 from estim.readers.plausibility.evidence import Sightings
 from estim.readers.plausibility.words import not_alive
+from estim.readers.tables import roles
 from estim.readers.tables.findings import Choice, quoted
 from estim.readers.tables.numbers import MISSING, distinct_texts, is_missing, is_spreadsheet_error
-from estim.readers.tables.roles import fitting, with_word
+from estim.readers.tables.roles import ANY_NAME, fitting, with_word
 from estim.readers.tables.table import Table, folded
 
 SPECIES = (
@@ -37,13 +39,27 @@ _NO_MARK = re.compile(
 _PERHAPS_NO_MARK = re.compile(r"(?i)0+(\.0)?|9{2,}|na|nan|null|none|new|no|x{1,2}|u|um|nd|nt")
 _HAS_A_NUMBER = re.compile(r"[2-8]")
 _FEWEST_ANIMALS = 10
+# Unlike a ring, these are often taken from a dead animal and put on another.
+_REUSABLE = with_word("(pit|ear)?tag|pit|transponder|(micro)?chip|mark")
+# One animal has several of these in turn, so they are no names.
+_REPLACED = with_word(
+    "collar|radio|transmitter|logger|device|gps|vhf|serial|deployment|colou?rs?|burrow|den|roost"
+)
 
 
 def check_identity(table: Table, animal: str, sightings: Sightings) -> None:
     """One finding at most is about shared marks, since the line that settles it changes them."""
     traits = [(name, kind) for kind in _FIELD_ERRORS for name in fitting(kind, table.about_rows())]
-    if not any(_check_fixed_trait(table, name, kind, sightings) for name, kind in traits):
-        any(_check_two_lives(table, name, sightings) for name in table.about_rows())
+    may_be_reused = "animal" not in table.named and fitting(_REUSABLE, [animal])
+    others = fitting(f"(?!{_REPLACED}$){ANY_NAME}", table.about_rows()) if may_be_reused else []
+    # Each check says whether it has settled the matter, so the first that has ends the search.
+    any(
+        chain(
+            (_check_reused_marks(table, animal, name, sightings) for name in others),
+            (_check_fixed_trait(table, name, kind, sightings) for name, kind in traits),
+            (_check_two_lives(table, name, sightings) for name in table.about_rows()),
+        )
+    )
     if len(table.parts) > 1:
         _check_marking_file(table, animal, sightings)
 
@@ -142,6 +158,36 @@ def _check_two_lives(table: Table, column: str, sightings: Sightings) -> bool:
     text += f" as in {table.name_rows(example)}."
     _doubt_shared(table, column, text, serious=is_place)
     return True
+
+
+def _check_reused_marks(table: Table, marks: str, column: str, sightings: Sightings) -> bool:
+    """Doubt the marks if another column, whatever its header, names their successive wearers: its
+    values last for several occasions, keep to one mark, and follow each other under that mark."""
+    cells = table.frame[column]
+    if cells.nunique() <= len(sightings.names) or not roles.names(cells):
+        return False
+    rows = pd.DataFrame({"mark": sightings.animals, "occasion": sightings.occasions})
+    rows = rows.assign(wearer=cells.to_numpy())[~is_missing(cells)]
+    if rows["wearer"].nunique() > 0.9 * len(rows):  # It numbers samples or rows.
+        return False
+    spells = rows.groupby(["mark", "wearer"])["occasion"].agg(["min", "max"])
+    spells = spells.reset_index().sort_values("min")
+    previous_end = spells.groupby("mark")["max"].shift()
+    reused = spells["mark"][spells["min"] > previous_end]
+    share, overlaps = len(reused) / len(spells), (spells["min"] <= previous_end).sum()
+    if len(reused) < 3 or share < 0.02 or overlaps > 0.2 * len(reused):
+        return False
+    lasting = (spells["max"] > spells["min"]).mean()
+    if lasting < 0.1 or spells["wearer"].duplicated().mean() > 0.1:
+        return False
+    example = sightings.animals == reused.iloc[0]
+    text = (
+        f'{counted(reused.nunique(), "mark")} in "{marks}" may have passed to other animals, since '
+        f'"{column}" changes for good under them, as in {table.name_rows(example)}.'
+    )
+    serious = share >= 0.1
+    table.doubt(column, [], text, table.naming("animal", column), serious=serious)
+    return serious
 
 
 def _check_marking_file(table: Table, animal: str, sightings: Sightings) -> None:

@@ -15,7 +15,7 @@ from estim.readers.plausibility.years import check_years
 from estim.readers.tables.dates import from_columns
 from estim.readers.tables.grid import Sheets
 from estim.readers.tables.numbers import MISSING_CODES
-from estim.readers.tables.roles import YEAR, simplify
+from estim.readers.tables.roles import YEAR
 from estim.readers.tables.sources import Sources, TableOptions, open_table
 from estim.readers.tables.stacking import FILE
 from estim.readers.tables.table import Columns, Selection
@@ -107,10 +107,11 @@ def read_future_rain(source: Sources | Rainfall | Yearly) -> Yearly:
     selections: dict[str, Any] = {"": None}
     if label:
         selections = {f"{run}: ": {label: run} for run in table.distinct_cells([label])[1]}
+    of_runs = {name for name, header in table.formula_names().items() if header == label}
     series = {}
     for run, where in selections.items():
         yearly = read_yearly(source, where=where)
-        for name in sorted({*yearly.series, *yearly.faults} - {simplify(label or "")}):
+        for name in sorted({*yearly.series, *yearly.faults} - of_runs):
             if name in yearly.faults:
                 raise InputError(f"future_rain: {yearly.faults[name]}")
             series[run + name] = yearly.series[name]

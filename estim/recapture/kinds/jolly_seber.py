@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estim.arrays import Bools, Floats, Ints, choose, distinct, last_true
-from estim.data.encounters import NOT_SAMPLED, NOT_SEEN
+from estim.data.encounters import MARKED_AT_AGE, NOT_SAMPLED, NOT_SEEN
 from estim.data.histories import Histories
 from estim.messages import InputError
 from estim.recapture.compiled.jolly_seber import FEWEST_DEATHS, FirstCaptures, JollySeber
@@ -121,11 +121,10 @@ class JollySeberData(RecaptureData):
         return {}
 
     def _unavailable(self, rate: Rate) -> dict[str, str]:
-        why = (
-            'Models with entry need the rates of unmarked animals, which have no "{}". Remove it, '
-        )
+        why = 'Models with entry need the rates of unmarked animals, which have no "{}". Remove it,'
         names = [name for name in ("seen_before", "previous") if not self._names_a_column(name)]
-        return {name: f"{why.format(name)}{_OR_NO_ENTRY}." for name in ("age", "cohort", *names)}
+        names += ["age", "cohort", MARKED_AT_AGE]
+        return {name: f"{why.format(name)} {_OR_NO_ENTRY}." for name in names}
 
     def _simulated(self, rates: FittedRates, rows: Ints, rng: np.random.Generator) -> Histories:
         """As many animals are caught, but each has its first capture drawn afresh. A capture is a
