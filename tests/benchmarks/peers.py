@@ -59,15 +59,13 @@ class Run(NamedTuple):
     results: dict
 
 
-def run_study(study):
+def run_study(study, *flags):
     """One `estim run`, as a process of its own."""
     # As after an installation, Python may keep its bytecode.
     kept = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryDirectory() as out:
-        command, start = (
-            [sys.executable, "-m", "estim", "run", study, "--out", out],
-            time.perf_counter(),
-        )
+        command = [sys.executable, "-m", "estim", "run", study, "--out", out, *flags]
+        start = time.perf_counter()
         with subprocess.Popen(command, cwd=out, stdout=subprocess.DEVNULL, env=kept) as run:
             _, status, usage = os.wait4(run.pid, 0)
         seconds = time.perf_counter() - start

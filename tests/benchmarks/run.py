@@ -20,6 +20,7 @@ import estim
 NAMES = (
     "models",
     "command",
+    "studies",
     "geese",
     "covariate",
     "jolly_seber",
