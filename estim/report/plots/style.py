@@ -49,6 +49,7 @@ _LOOK: dict[Any, Any] = {
     "legend.frameon": False,
     "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
+    "svg.fonttype": "none",  # Text stays text, which can be edited and can be in any script.
     "svg.hashsalt": "estim",  # the same page on every run
 }
 # A user who has changed a setting in one of these groups has a style of their own.
