@@ -26,7 +26,7 @@ from estim.forecast.provenance import Provenance
 from estim.forecast.sources import RateSource
 from estim.inference.checkpoints import resuming
 from estim.inference.criteria import akaike_weights
-from estim.inference.parallel import parallel_map
+from estim.inference.parallel import local, parallel_map
 from estim.messages import InputError
 from estim.notes import Caution, Note
 from estim.recapture.estimates.prediction import Prediction
@@ -100,10 +100,15 @@ def _by_normal_draws(projected: ProjectedSet, provenance: Provenance) -> Populat
     choice, *seeds = np.random.SeedSequence(options.seed).spawn(1 + len(models))
     chosen = np.random.default_rng(choice).choice(len(models), options.draws, p=weights)
     counts = np.bincount(chosen, minlength=len(models)).clip(min=_FEWEST_DRAWS)
+    # A model samples its year effects for its estimates, so those are made side by side.
+    threads = local(options.workers)
+    points = parallel_map(ProjectedModel.estimates, models, workers=threads, label="Year effects")
     members, drawn = [], []
-    for model, weight, count, seed in zip(models, weights, counts, seeds, strict=True):
+    for model, weight, point, count, seed in zip(
+        models, weights, points, counts, seeds, strict=True
+    ):
         draws = model.normal_draws(count, seed)
-        members.append(Member(model.fit.name, weight, model.estimates(), draws))
+        members.append(Member(model.fit.name, weight, point, draws))
         drawn.append((model.fit, partial(model.coefficient_draws, count, seed)))
     levels = projected.target.levels
     starting = partial(starting_numbers, drawn, chosen, levels, options, are_normal=True)

@@ -7,14 +7,14 @@ on normal approximations to the likelihoods. The symbols are those of `years`.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logsumexp, softmax
 
-from estim.arrays import Floats, Ints, signed_eigh
+from estim.arrays import Floats, Ints, choose
+from estim.glmm.conditional import Conditional
 from estim.glmm.laplace import JointNormal, Laplace, Mode
 from estim.glmm.runs import put_in_runs
 from estim.glmm.years import (
@@ -247,13 +247,13 @@ class GibbsSampler:
             sds[None], shared[None], effects, None, np.array([autocorrelation]), factor[None]
         )
 
-    def _conditionals(self, autocorrelations: Floats, shared: Floats) -> list["_Conditional"]:
+    def _conditionals(self, autocorrelations: Floats, shared: Floats) -> list[Conditional]:
         years, conditionals = len(self.years), []
         for k, prior in enumerate(self._priors):
             grids = (autocorrelations, shared) if self._follows[k] else (np.zeros(1), np.zeros(1))
             part = slice(k * years, (k + 1) * years)
             conditionals.append(
-                _Conditional(self.information, self.score, part, prior.chances(), *grids)
+                Conditional(self.information, self.score, part, prior.chances(), *grids)
             )
         return conditionals
 
@@ -269,7 +269,7 @@ def sample_joined(
     years = common.first_year + np.arange(common.factor.shape[1])
     information, score, (prior,), _ = evidence.over(years)
     chances = prior.chances()
-    series = _Conditional(information, score, slice(None), chances, _AUTOCORRELATIONS, SHARED)
+    series = Conditional(information, score, slice(None), chances, _AUTOCORRELATIONS, SHARED)
     run_cell = np.abs(common.autocorrelation[:, None] - _AUTOCORRELATIONS).argmin(axis=1)
     order, effects = np.argsort(run_cell, kind="stable"), np.zeros(common.factor.shape)
     cell = series.update(effects, common.factor[order], run_cell[order], rng)[0]
@@ -277,7 +277,7 @@ def sample_joined(
     sds, shared = _spread(series.sds[cell], rng), series.shared[cell]
 
     # The point estimate takes the first row: the series' own median SD, and its mean effects.
-    alone = _Conditional(information, score, slice(None), chances, _AUTOCORRELATIONS, np.zeros(1))
+    alone = Conditional(information, score, slice(None), chances, _AUTOCORRELATIONS, np.zeros(1))
     logs = alone.log_evidence(score) + np.log(_CHANCES_OF_AUTOCORRELATION)[:, None]
     sds[0], shared[0] = _median_sds(softmax(logs).sum(axis=0)[None])[0], common.joined
     mean = sds[0] * shared[0] * common.factor[0]
@@ -289,87 +289,6 @@ def sample_joined(
     rows = YearDraws.of(sds[:, None], shared[:, None], effects[..., None], None, *common[:2])
     rows = replace(rows, first_year=common.first_year, studied=evidence.years - years[0])
     return rows.take(np.arange(1, len(sds))), rows.take(np.arange(1))
-
-
-class _Conditional:
-    """One series, the `part` of the effects, given the others, the common factor and φ.
-
-    Each cell of its grid has one of `SDS` and one of the correlations `shared` with the factor. For
-    each of the `autocorrelations` there is a basis of the years, in which both the scores and the
-    series' own information are diagonal. Along one of its vectors, with the information a and the
-    score s, an effect with the prior mean m and variance v has the posterior variance
-    w = v / (1 + v a) and the mean m + w (s − a m).
-    """
-
-    def __init__(
-        self,
-        information: Floats,
-        score: Floats,
-        part: slice,
-        chances_of_sd: Floats,
-        autocorrelations: Floats,
-        shared: Floats,
-    ) -> None:
-        self.part, self._score = part, score[part]
-        self._from_others = information[:, part].copy()
-        self._from_others[part] = 0
-        # An SD of 0 has only one cell.
-        self.sd_of_cell = np.append(0, np.arange(1, len(SDS)).repeat(len(shared)))
-        self.sds, self.shared = SDS[self.sd_of_cell], np.append(0, np.tile(shared, len(SDS) - 1))
-        prior = (chances_of_sd / np.bincount(self.sd_of_cell))[self.sd_of_cell]
-
-        roots = np.linalg.cholesky(correlations_of_years(autocorrelations, len(self._score)))
-        eigenvalues, vectors = signed_eigh(roots.swapaxes(1, 2) @ information[part, part] @ roots)
-        self._eigenvalues, self._bases = eigenvalues.clip(min=0), roots @ vectors
-        self._to_bases = np.linalg.inv(self._bases).swapaxes(1, 2)
-
-        # These are by φ, cell and vector. The prior mean is the slope times the factor.
-        self._slopes = (self.sds * self.shared)[:, None]
-        own_variance = (self.sds**2)[:, None] - self._slopes**2
-        shrinkage = 1 / (1 + own_variance * self._eigenvalues[:, None])
-        self._variances = own_variance * shrinkage
-        # A cell's log marginal likelihood is linear in score², score × factor and factor².
-        self._constants = np.log(prior.clip(min=1e-300)) + np.log(shrinkage).sum(axis=2) / 2
-        crossed = self._slopes * shrinkage
-        of_factor = -crossed * self._slopes * self._eigenvalues[:, None] / 2
-        self._weights = np.dstack([self._variances / 2, crossed, of_factor]).swapaxes(1, 2)
-
-    def update(
-        self, effects: Floats, factor: Floats, run_cell: Ints, rng: np.random.Generator
-    ) -> tuple[Ints, Floats]:
-        """Draw each chain's cell and then its effects, in place. `run_cell` is the cell of each
-        chain's φ, in rising order. Returns the cells and their chances."""
-        if len(self._bases) == 1:
-            run_cell = np.zeros_like(run_cell)
-        edges = np.searchsorted(run_cell, np.arange(len(self._bases) + 1)).tolist()
-        groups = [slice(first, last) for first, last in pairwise(edges)]
-
-        def times(rows: Floats, matrices: Floats) -> Floats:
-            pairs = zip(groups, matrices, strict=True)
-            return np.concatenate([rows[chains].dot(matrix) for chains, matrix in pairs])
-
-        score = times(self._score - effects @ self._from_others, self._bases)
-        factor = times(factor, self._to_bases)
-        logs = times(np.hstack([score**2, score * factor, factor**2]), self._weights)
-        cell, chances = _choose(logs + self._constants[run_cell], rng)
-        mean, variance = self._slopes[cell] * factor, self._variances[run_cell, cell]
-        mean += variance * (score - self._eigenvalues[run_cell] * mean)
-        drawn = mean + np.sqrt(variance) * rng.normal(size=mean.shape)
-        effects[:, self.part] = times(drawn, self._bases.swapaxes(1, 2))
-        return cell, chances
-
-    def log_evidence(self, score: Floats) -> Floats:
-        """With no factor: by φ and cell, the log of its prior times its marginal likelihood."""
-        along_bases = (score @ self._bases)[:, None]
-        return self._constants + (self._variances * along_bases**2).sum(axis=2) / 2
-
-    def update_to_mean(self, effects: Floats) -> float:
-        """With one φ and no factor: set one chain's effects to their mean, in place. Returns the
-        mean of the series' variance."""
-        score = self._score - effects[0] @ self._from_others
-        chances, basis = softmax(self.log_evidence(score)[0]), self._bases[0]
-        effects[0, self.part] = basis @ (chances @ self._variances[0] * (score @ basis))
-        return float(chances @ self.sds**2)
 
 
 def _autocorrelation_and_factor(
@@ -396,18 +315,11 @@ def _autocorrelation_and_factor(
     squares += phi**2 * products(earlier, earlier)
     innovations = (years - 1) * (sds > 0).sum(axis=1, keepdims=True)
     deviance = squares / (1 - phi**2) + innovations * np.log(1 - phi**2)
-    cell = _choose(np.log(_CHANCES_OF_AUTOCORRELATION) - deviance / 2, rng)[0]
+    chances = softmax(np.log(_CHANCES_OF_AUTOCORRELATION) - deviance / 2, axis=1)
+    cell = choose(chances, rng.random(len(chances)))
     noise = rng.normal(size=total.shape)
     put_in_runs(noise[..., None], phi[cell])
     return cell, total / precision + noise / np.sqrt(precision)
-
-
-def _choose(logs: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
-    """A cell for each row of log chances, which need not sum to 1, and those chances."""
-    logs -= logs.max(axis=1, keepdims=True)
-    chances = np.exp(np.maximum(logs, -200, out=logs), out=logs)
-    chances /= chances.sum(axis=1, keepdims=True)
-    return (chances.cumsum(axis=1) > rng.random((len(chances), 1))).argmax(axis=1), chances
 
 
 def _spread(sds: Floats, rng: np.random.Generator) -> Floats:
