@@ -1,21 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-ci test-slow test-lowest notebooks reference benchmark calibration
+# Python compiles the modules that are imported, and keeps them. pip would compile all the others too.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint test-quick test-ci test-slow test-lowest notebooks reference benchmark calibration
 
 demo: $(INSTALLED)
 	$(BIN)/estim run datasets/sifaka/study.toml --out build/demo
 
 test: $(INSTALLED)
+	@$(MAKE) --no-print-directory --jobs 2 lint test-quick
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/$(PYTEST)
 
+# The example compiles the loops that most tests need, which each worker would otherwise do.
+test-quick: $(INSTALLED)
+	$(BIN)/python -W ignore -c 'import estim; estim.run_study("datasets/sifaka/study.toml", quick=True)'
+	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
+
+# The heavier tests, and the properties with more examples.
 test-ci: $(INSTALLED)
-	$(BIN)/$(PYTEST) -m ci
+	$(BIN)/$(PYTEST) -m "(ci or hypothesis) and not slow" --hypothesis-profile thorough
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -m slow
@@ -43,5 +54,5 @@ calibration: $(INSTALLED)
 $(INSTALLED): pyproject.toml .ci/constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("estim needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint .ci/constraints.txt --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile --constraint .ci/constraints.txt --editable ".[test]"
 	touch $@

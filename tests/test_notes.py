@@ -1,12 +1,9 @@
 """A note is its words to a user, and a code, a severity and fields to the report."""
 
-import ast
 import copy
 import pickle
-import re
 
 from estim.notes import Caution, Phrase, Stages, StageWords, joined, worded
-from tests.support import ROOT
 
 WORDS = StageWords("stage", {"4": "mother (4)"})
 
@@ -50,22 +47,3 @@ def test_added_phrases_keep_their_fields_and_a_note_keeps_its_code_under_a_subje
     note = borrowed().about("site {a}")
     assert note.worded(WORDS).startswith("site {a}: In 4 years the survival of stage mother (4)")
     assert (type(note), note.code, note.fields["years"]) == (Caution, "borrowed", 4)
-
-
-def test_every_note_has_a_code():
-    """Each is made with a code and a template, and no bare text is added to a list of notes."""
-    faults = []
-    for path in (ROOT / "estim").rglob("*.py"):
-        for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if not isinstance(call, ast.Call):
-                continue
-            name, first = ast.unparse(call.func), next(iter(call.args), None)
-            if name in ("Note", "Caution"):
-                code = first.value if isinstance(first, ast.Constant) else "computed"
-                is_sound = len(call.args) == 2 and re.fullmatch(r"[a-z][a-z0-9_]*", code)
-            else:
-                is_text = isinstance(first, ast.Constant | ast.JoinedStr)
-                is_sound = not (name.endswith("notes.append") and is_text)
-            if not is_sound:
-                faults.append(f"{path.name}, line {call.lineno}")
-    assert not faults

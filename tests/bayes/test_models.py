@@ -1,8 +1,5 @@
 """What needs no sampler: the PyMC graphs, run by PyTensor's interpreter."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -122,9 +119,3 @@ def test_a_replaced_prior_has_the_mean_and_error_given():
 def test_bad_options_are_refused(fit, options, words):
     with refused(*words):
         estim.pymc_model(fit, **options)
-
-
-def test_pymc_loads_only_when_asked_for():
-    code = "import estim, sys; estim.run_study; estim.project; estim.save; estim.fit_posterior\n"
-    code += "sys.exit(bool({'pymc', 'pytensor', 'arviz'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -197,7 +197,7 @@ def test_a_study_reports_abundance_and_counts(write, tmp_path):
     study += (
         'transition = "~ 1"\ngoodness_of_fit = false\n[abundance]\n[counts]\nfile = "counts.csv"'
     )
-    estim.run_study(write("study.toml", study), out=tmp_path / "out")
+    estim.run_study(write("study.toml", study), out=tmp_path / "out", quick=True)
     document = json.loads((tmp_path / "out" / "results.json").read_bytes())
     assert {"time", "group", "state", "estimate", "low"} <= document["abundance"][0].keys()
     assert 0.9 < document["counts"]["growth"]["estimate"] < 1

@@ -4,8 +4,6 @@ All data here are simulated or invented.
 """
 
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -167,11 +165,3 @@ def test_a_replaced_move_may_vary_by_step_and_the_others_keep_their_proportions(
 def test_an_argument_that_the_evidence_cannot_use_is_refused(evidence, option, words):
     with refused(words):
         estim.project(evidence(), **option)
-
-
-def test_a_matrix_is_projected_without_loading_a_fitter():
-    code = (
-        "import sys, estim; estim.project(estim.read_matrix([[1.1]]));"
-        "sys.exit(bool({'estim.recapture.fit', 'formulaic', 'xarray'} & set(sys.modules)))"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)

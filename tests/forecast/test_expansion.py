@@ -138,7 +138,7 @@ def test_memory_expands_the_matrix():
     assert row(typed.sources, rate="transition", state="A").estimate == pytest.approx(0.3)
 
 
-def test_a_study_tries_the_remedy_unasked_and_its_lines_give_that_model(tmp_path):
+def test_a_study_tries_the_remedy_unasked_and_its_lines_give_that_model(tmp_path, no_figures):
     WORLDS["trap response"].simulate(np.random.default_rng(2)).to_csv(
         tmp_path / "a.csv", index=False
     )

@@ -73,26 +73,31 @@ def stated_changes(reason):
     return {words.lower(): float(number.replace("−", "-")) for words, number in parts}
 
 
+@cache
+def growth_with(survival, resighting):
+    models = fit(study(0.5, last=0.25), survival=survival, resighting=resighting)
+    return project(models).lambda_
+
+
 @pytest.mark.parametrize(
     ("supported", "rate", "hopeless"),
     [
-        ({"survival": ["~ state"], "resighting": ["~ time"]}, "resighting", "~ 1"),
-        ({"survival": ["~ state"], "resighting": ["~ time"]}, "resighting", "~ wind"),
-        ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ 1"),
-        ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ rain"),
-        ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ state + wind"),
-        ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ time + rain"),
-        ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ state"),
-        ({"survival": ["~ state + time"], "resighting": ["~ time"]}, "survival", "~ state + rain"),
-        ({"survival": ["~ state + time"], "resighting": ["~ 1"]}, "survival", "~ state + trend"),
+        ({"survival": "~ state", "resighting": "~ time"}, "resighting", "~ 1"),
+        ({"survival": "~ state", "resighting": "~ time"}, "resighting", "~ wind"),
+        ({"survival": "~ state + time", "resighting": "~ time"}, "survival", "~ 1"),
+        ({"survival": "~ state + time", "resighting": "~ time"}, "survival", "~ rain"),
+        ({"survival": "~ state + time", "resighting": "~ time"}, "survival", "~ state + wind"),
+        ({"survival": "~ state + time", "resighting": "~ time"}, "survival", "~ time + rain"),
+        ({"survival": "~ state + time", "resighting": "~ time"}, "survival", "~ state"),
+        ({"survival": "~ state + time", "resighting": "~ time"}, "survival", "~ state + rain"),
+        ({"survival": "~ state + time", "resighting": "~ 1"}, "survival", "~ state + trend"),
     ],
 )
 def test_a_hopeless_model_changes_nothing(supported, rate, hopeless):
-    data = study(0.5, last=0.25)
-    more = fit(data, **supported | {rate: [*supported[rate], hopeless]})
+    more = fit(study(0.5, last=0.25), **supported | {rate: [supported[rate], hopeless]})
     assert more.table["delta"][1] > 15
-    before, after = project(fit(data, **supported)), project(more)
-    assert after.lambda_.fields() == pytest.approx(before.lambda_.fields(), abs=1e-4)
+    before, after = growth_with(**supported), project(more)
+    assert after.lambda_.fields() == pytest.approx(before.fields(), abs=1e-4)
     assert after.models[["weight", "table_weight"]].values == pytest.approx(np.ones((1, 2)))
 
 
@@ -298,7 +303,7 @@ def test_births_have_their_models_and_a_hopeless_one_changes_nothing():
     assert daughters.estimate == row(after.sources, rate="births").estimate
 
 
-def test_the_report_gives_the_models_and_rates(tmp_path):
+def test_the_report_gives_the_models_and_rates(tmp_path, no_figures):
     data = study(0.3, last=0.3)
     lines = ["".join("0YA"[code] for code in codes) for codes in data.codes]
     pd.DataFrame({"ch": lines}).to_csv(tmp_path / "simulated.csv", index=False)

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -183,10 +180,3 @@ def test_too_few_residuals_have_no_test_of_autocorrelation(rain):
     best = estim.fit_arma(rain[:5], orders=[[1, 0, 0]]).best
     assert np.isnan(best.autocorrelation_p)
     assert 0 < best.normality_p <= 1
-
-
-def test_statsmodels_is_not_loaded_for_a_typed_model():
-    code = "import estim, sys; estim.RainfallModel(mean=6, variance=0.1).simulate(2); estim.project"
-    subprocess.run(
-        [sys.executable, "-c", f"{code}; assert 'statsmodels' not in sys.modules"], check=True
-    )

@@ -284,7 +284,7 @@ def test_data_without_first_captures_to_model_are_refused():
         histories(EXACT, kind="jolly_seber")
 
 
-def test_the_report_sets_realised_growth_beside_lambda(write, tmp_path):
+def test_the_report_sets_realised_growth_beside_lambda(write, tmp_path, no_figures):
     write("birds.inp", "".join(f"{history} {5 * count};\n" for history, count in EXACT.items()))
     study = """
         [histories]

@@ -72,7 +72,12 @@ def test_a_saved_result_gives_the_numbers_that_it_gave(release, name, released):
 
 
 @entries("outputs")
-def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(release, name, released, tmp_path):
+def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(
+    release, name, released, tmp_path, monkeypatch
+):
+    # Each figure is made, since its title names its file, but only the names are looked at.
+    monkeypatch.setattr("matplotlib.layout_engine.TightLayoutEngine.execute", lambda *_: None)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     estim.run_study(release.STUDIES / f"{name}.toml", out=tmp_path, workers=1)
     current = snapshots.outputs(tmp_path)
     # A figure's number is its place on the page, which depends on the findings. That of the chains
@@ -88,7 +93,7 @@ def test_a_study_writes_the_files_columns_and_keys_that_it_wrote(release, name, 
 
 
 @each_release
-def test_a_run_replaces_the_outputs_of_the_release_and_nothing_else(release, tmp_path):
+def test_a_run_replaces_the_outputs_of_the_release_and_nothing_else(release, tmp_path, no_figures):
     out = shutil.copytree(release.FIXTURES / "output_folder", tmp_path / "out")
     (out / "notes.txt").write_text("mine")
     assert (out / f"{release.OUTPUT_STUDY}.csv").exists()

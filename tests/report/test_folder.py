@@ -11,7 +11,7 @@ from tests.support import refused
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
-def test_a_run_goes_on_where_there_are_no_locks(write, tmp_path, monkeypatch, number):
+def test_a_run_goes_on_where_there_are_no_locks(write, tmp_path, monkeypatch, number, no_figures):
     def flock(*_):
         raise OSError(number, os.strerror(number))
 

@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import estim
 from estim.notes import Caution, Note, Stages, StageWords
-from estim.report import cautions, figures
+from estim.report import cautions
 from estim.report.covariate_effects import effects_table
 from estim.report.covariates import covariate_answers
 from tests.calibration.remedies import WORLDS
@@ -33,9 +33,8 @@ plans = []
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(tmp_path, no_figures):
     """It gives the results, results.json, and the text of the page's opening."""
-    monkeypatch.setattr(figures, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
 
     def run(study, world="transients"):
         WORLDS[world].simulate(np.random.default_rng(2)).to_csv(tmp_path / "a.csv", index=False)

@@ -37,7 +37,7 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
-def test_a_second_run_replaces_the_first_and_nothing_else(studies, tmp_path):
+def test_a_second_run_replaces_the_first_and_nothing_else(studies, tmp_path, no_figures):
     out = tmp_path / "out"
     first = estim.run_study(studies[0], out=out).written
     (out / "notes.txt").write_text("mine")
@@ -54,14 +54,14 @@ def test_a_file_that_estim_did_not_write_is_kept(studies, tmp_path, write):
     assert contents(tmp_path) == before
 
 
-def test_an_input_is_kept_even_if_an_earlier_run_wrote_it(studies, tmp_path, write):
+def test_an_input_is_kept_even_if_an_earlier_run_wrote_it(studies, tmp_path, write, no_figures):
     estim.run_study(studies[0], out=tmp_path / "out")
     again = write("again.toml", '[troops]\nfile = "out/troop_sizes.csv"')
     with refused("troop_sizes.csv"):
         estim.run_study(again, out=tmp_path / "out")
 
 
-def test_a_failure_halfway_leaves_things_as_they_were(studies, tmp_path, monkeypatch):
+def test_a_failure_halfway_leaves_things_as_they_were(studies, tmp_path, monkeypatch, no_figures):
     estim.run_study(studies[0], out=tmp_path / "old")
     before, rename = contents(tmp_path / "old"), Path.replace
 
@@ -78,7 +78,7 @@ def test_a_failure_halfway_leaves_things_as_they_were(studies, tmp_path, monkeyp
     assert not (tmp_path / "new").exists()
 
 
-def test_an_output_that_was_edited_is_kept(studies, tmp_path):
+def test_an_output_that_was_edited_is_kept(studies, tmp_path, no_figures):
     estim.run_study(studies[0], out=(out := tmp_path / "out"))
     for name in ("report.html", "troop_fits.csv", "results.json"):
         (out / name).write_bytes((out / name).read_bytes() + b" \n")
@@ -94,7 +94,7 @@ def test_an_output_that_was_edited_is_kept(studies, tmp_path):
     assert set(now) == {*written.files, *written.kept.values()}
 
 
-def test_outputs_without_checksums_are_all_kept(studies, tmp_path):
+def test_outputs_without_checksums_are_all_kept(studies, tmp_path, no_figures):
     before = contents(out := shutil.copytree(FIXTURES / "output_folder", tmp_path / "out"))
     estim.run_study(studies[1], out=out)
     assert contents(out / "earlier-run") == before
@@ -114,7 +114,7 @@ def test_the_names_checked_first_are_ones_that_the_run_writes():
 
 
 def test_finished_work_outlives_a_failed_write_and_an_empty_checkpoint(
-    studies, tmp_path, monkeypatch
+    studies, tmp_path, monkeypatch, no_figures
 ):
     computed, analyse = [], run._Analysis.run
 
@@ -191,7 +191,7 @@ def test_paths_that_cannot_be_used_get_one_message(studies, tmp_path, monkeypatc
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
-def test_a_folder_with_a_latin_1_name_can_be_used(studies, tmp_path):
+def test_a_folder_with_a_latin_1_name_can_be_used(studies, tmp_path, no_figures):
     (folder := tmp_path / os.fsdecode(b"for\xeat")).mkdir()
     for name in ("sizes.csv", "troops.toml"):
         shutil.copy(tmp_path / name, folder / name.replace("troops", "study"))
@@ -215,7 +215,7 @@ def test_names_stay_text(write, tmp_path):
         assert ElementTree.parse(figure).getroot().tag.endswith("svg")
 
 
-def test_the_page_holds_the_answer_and_only_the_sections_that_apply(studies, tmp_path):
+def test_the_page_holds_the_answer_and_only_the_sections_that_apply(studies, tmp_path, no_figures):
     estim.run_study(studies[1], out=tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert f"λ = {0.4 + 0.76**0.5:.3f}" in page

@@ -102,8 +102,7 @@ def test_every_key_is_stated_or_listed_as_no_assumption():
     assert stated | others <= {name for key in every for name in assumptions.names_of(key)}
 
 
-def test_management_is_stated_beside_the_answer_and_in_the_methods(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(figures, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
+def test_management_is_stated_beside_the_answer_and_in_the_methods(run, tmp_path, no_figures):
     study = DELAYED + "hunting = 0.1\nhabitat = { 28 = 12 }\n"
     study += 'releases = [{ year = 2, until = 5, stage = "adult", animals = 3 }]\n'
     study += 'removals = [{ year = 9, stage = "infant", animals = 2 }]\n'

@@ -68,7 +68,7 @@ def test_init_writes_a_study_that_runs_and_never_overwrites(write, tmp_path):
     assert command("init", *files, "--out", study)[0] == 0
     text = study.read_text(encoding="utf-8")
     assert command("init", *files, "--out", study)[0] == 2
-    assert len(estim.run_study(study).models) == 4
+    assert len(estim.run_study(study, quick=True).models) == 4
     study.write_text(
         text.replace("# moves", "moves").replace("# births =", "births ="), encoding="utf-8"
     )

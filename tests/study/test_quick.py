@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import estim
-from estim.report import figures
 from tests.calibration.remedies import WORLDS
 from tests.support import command
 
@@ -36,8 +35,7 @@ def is_part_of(part, whole):
     return part == whole
 
 
-def test_a_quick_run_has_the_numbers_of_a_full_one_and_replaces_it(study, monkeypatch):
-    monkeypatch.setattr(figures, "_draw", lambda *_, **__: ("figure", {"svg": b""}))
+def test_a_quick_run_has_the_numbers_of_a_full_one_and_replaces_it(study, no_figures):
     out = study.parent / "out"
     estim.run_study(study, out=out)
     full = json.loads((out / "results.json").read_bytes())

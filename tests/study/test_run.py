@@ -25,19 +25,24 @@ births = [{ by = 1, into = 1, daughters = 0.2 }]
 """
 
 
-def run(study, out):
-    return CliRunner().invoke(app, ["run", str(study), "--out", str(out)])
+def run(study, out, *flags):
+    return CliRunner().invoke(app, ["run", str(study), "--out", str(out), *flags])
 
 
-def results(study, out):
-    done = run(study, out)
+def results(study, out, *flags):
+    done = run(study, out, *flags)
     assert done.exit_code == 0, done.output
     return json.loads((out / "results.json").read_bytes(), parse_constant=pytest.fail)
 
 
-def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path):
-    document = results(EXAMPLE / "study.toml", tmp_path / "a")
-    printed = results(EXAMPLE / "printed_rates.toml", tmp_path / "b")["population"]["lambda"]
+@pytest.mark.parametrize(
+    "flags", [["--quick"], pytest.param([], marks=pytest.mark.ci)], ids=["quick", "full"]
+)
+def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path, flags):
+    document = results(EXAMPLE / "study.toml", tmp_path / "a", *flags)
+    printed = results(EXAMPLE / "printed_rates.toml", tmp_path / "b", *flags)["population"][
+        "lambda"
+    ]
     growth = document["population"]["lambda"]
     assert printed == {"estimate": pytest.approx(0.979, abs=5e-4)}
     assert growth["low"] < printed["estimate"] < growth["high"]
@@ -55,7 +60,7 @@ def test_the_example_data_are_what_the_simulator_writes(tmp_path):
         assert (tmp_path / name).read_text() == (EXAMPLE / name).read_text()
 
 
-def test_males_are_projected_only_if_they_are_named_or_compared(write, tmp_path):
+def test_males_are_projected_only_if_they_are_named_or_compared(write, tmp_path, no_figures):
     write("h.inp", INP)
     text = FITTED + '[models]\nsurvival = "~ sex"\n'
     text += "[population]\ndraws = 400\nrun_length = 1000\nplans = []\n"
@@ -72,7 +77,9 @@ def test_males_are_projected_only_if_they_are_named_or_compared(write, tmp_path)
     assert each[0]["lambda"]["estimate"] < one["lambda"]["estimate"]
 
 
-def test_a_projection_that_the_data_cannot_support_is_null_with_its_reason(write, tmp_path):
+def test_a_projection_that_the_data_cannot_support_is_null_with_its_reason(
+    write, tmp_path, no_figures
+):
     write("h.inp", "11 5 5;\n10 5 5;")
     document = results(write("s.toml", FITTED), tmp_path / "out")
     assert document["population"]["lambda"]["estimate"] is None
@@ -82,7 +89,7 @@ def test_a_projection_that_the_data_cannot_support_is_null_with_its_reason(write
 
 def test_a_run_repeats_exactly(write, tmp_path):
     write("h.inp", INP)
-    study = write("s.toml", FITTED)
+    study = write("s.toml", FITTED + "[population]\ndraws = 200\nrun_length = 1000")
     for folder in "ab":
         estim.run_study(study, out=tmp_path / folder)
     for path in (tmp_path / "a").rglob("*.*"):
@@ -142,7 +149,7 @@ predict = { fruit = [1, 20] }
 """
 
 
-def test_a_study_reports_its_whole_model_selection(write, tmp_path):
+def test_a_study_reports_its_whole_model_selection(write, tmp_path, no_figures):
     fruit = np.array([3, 8, 1, 6, 4])
     data = simulate_histories(
         "AB",
