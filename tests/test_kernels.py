@@ -50,9 +50,10 @@ def run(code, folder, **environment):
     return done
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("start", "interpreted"),
-    [("", "1"), pytest.param(UNKNOWN_VERSION, "0", marks=pytest.mark.slow)],
+    [("", "1"), (UNKNOWN_VERSION, "0")],
 )
 def test_one_lane_gives_the_answers_of_eight(tmp_path, start, interpreted):
     code = start + ANALYSIS + "import json; print(json.dumps(answer))"
@@ -66,8 +67,8 @@ def test_one_lane_gives_the_answers_of_eight(tmp_path, start, interpreted):
     "fault",
     [
         UNKNOWN_VERSION + READ_ONLY,
-        WRONG_ANSWER,
-        pytest.param(FAILED_IMPORT, marks=pytest.mark.slow),
+        pytest.param(WRONG_ANSWER, marks=pytest.mark.ci),
+        pytest.param(FAILED_IMPORT, marks=pytest.mark.ci),
     ],
     ids=["unknown version, read-only", "wrong answer", "failed import"],
 )

@@ -191,6 +191,7 @@ def test_the_error_of_open_abundance_is_that_of_jolly_and_seber():
     assert row["se"] == pytest.approx(np.sqrt(total * (total - n) * share), rel=0.05)
 
 
+@pytest.mark.ci
 def test_both_routes_give_one_bootstrap_of_a_robust_design(robust):
     models = robust[0]
     by_choice = models.with_c_hat("bootstrap").dispersion.bootstrap

@@ -129,6 +129,7 @@ def test_a_curve_is_carried_on_as_a_line():
     assert result.slopes["estimate"].tolist() == pytest.approx([SLOPE] * 2, abs=0.03)
 
 
+@pytest.mark.ci
 def test_bootstraps_fitted_births_and_effects_go_with_it():
     births = [{"by": "adult", "into": "young", "daughters": "fitted"}]
     models = fitted("~ state", cycle=estim.LifeCycle(moves=MOVES, births=births))

@@ -110,6 +110,7 @@ def test_varying_years_and_several_models_keep_the_declared_stages():
     assert set(forecast.by_year().table["state"].dropna()) == {"Y", "A"}
 
 
+@pytest.mark.ci
 def test_a_bootstrap_of_classes_agrees_with_the_normal_draws():
     normal, bootstrap = (
         project_without_years(frail_and_robust(), uncertainty=kind, draws=draws).lambda_

@@ -116,7 +116,7 @@ def test_forms_of_resighting_keep_the_weights_of_the_table():
     assert table["weight"].tolist() == pytest.approx(models.table["weight"].tolist())
 
 
-@pytest.mark.parametrize("last", [0.3, 0.98])
+@pytest.mark.parametrize("last", [0.3, pytest.param(0.98, marks=pytest.mark.ci)])
 @pytest.mark.parametrize("resighting", ["~ 1", "~ time"])
 def test_uneven_effort_in_the_last_season_is_not_taken_for_survival(resighting, last):
     errors = []
@@ -258,6 +258,7 @@ def test_fitted_values_typed_back_lose_their_rain_years_and_error():
     assert "good and bad years" not in every.verdict()
 
 
+@pytest.mark.ci
 def test_a_bootstrap_and_a_pickle_have_the_same_books():
     models = fit(study(0.3, last=0.3, animals=30), resighting="~ 1")
     normal, bootstrap = project(models), project(models, uncertainty="bootstrap", draws=100)
@@ -353,6 +354,7 @@ def plovers(folder, start, end, resighting):
     return project(estim.fit_models(histories, life_cycle=cycle, **options), draws=100)
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize("years", [(2006, 2012), (2007, 2012), (2008, 2012), (2006, 2011)])
 def test_real_plovers_survive_alike_whatever_resighting_is_listed(public_data, years):
     by_time, both, constant = (

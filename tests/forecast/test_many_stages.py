@@ -11,6 +11,7 @@ from estim import vital_rates
 from tests.support import fit_sifaka, project_without_years
 
 
+@pytest.mark.ci
 def test_late_age_classes_never_hold_the_matrices_of_all_the_draws(monkeypatch):
     rng = np.random.default_rng(1)  # Simulated lives, of 25 years on average.
     entry, life = rng.uniform(0, 36, 300), rng.exponential(25, 300)

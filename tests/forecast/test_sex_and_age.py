@@ -109,12 +109,16 @@ def test_a_group_of_a_mark_file_can_be_the_stage_at_marking(tmp_path):
     assert list(seen["in state adult"]) == [3, 9, 9]
 
 
-def test_stages_that_the_life_cycle_leaves_open_are_summed_over(tmp_path):
+@pytest.fixture(scope="module")
+def maturing_unseen():
     table = stage_at_marking(aged([80, 40], transition=[[0.5, 0.5], [0, 1]]))
     cycle = estim.LifeCycle(moves={"young": ["young", "adult"], "adult": ["adult"]}, births=BIRTHS)
     read = estim.read_histories(table, columns={"first_state": "stage"})
-    models = estim.fit_models(read, life_cycle=cycle, resighting="~ 1")
-    counts = table.value_counts()
+    return table.value_counts(), estim.fit_models(read, life_cycle=cycle, resighting="~ 1")
+
+
+def test_stages_that_the_life_cycle_leaves_open_are_summed_over(maturing_unseen, tmp_path):
+    counts, models = maturing_unseen
 
     def deviance(logits):
         young, adult, matures, seen = expit(logits)
@@ -130,13 +134,18 @@ def test_stages_that_the_life_cycle_leaves_open_are_summed_over(tmp_path):
         return total
 
     assert models.best.neg2loglik == pytest.approx(minimize(deviance, np.zeros(4)).fun, abs=1e-3)
+    estim.save(models, tmp_path / "fit.json")
+    assert estim.load(tmp_path / "fit.json").best.neg2loglik == models.best.neg2loglik
+
+
+@pytest.mark.ci
+def test_a_bootstrap_of_open_stages_agrees_with_the_normal_draws(maturing_unseen):
+    _, models = maturing_unseen
     normal, refitted = (
         project_without_years(models, uncertainty=kind, draws=400).lambda_
         for kind in ("normal", "bootstrap")
     )
     assert refitted.se == pytest.approx(normal.se, rel=0.35)
-    estim.save(models, tmp_path / "fit.json")
-    assert estim.load(tmp_path / "fit.json").best.neg2loglik == models.best.neg2loglik
 
 
 @pytest.mark.parametrize("year_effects", ["none", "estimated"])

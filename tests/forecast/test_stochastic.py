@@ -263,7 +263,10 @@ def test_each_balanced_run_is_an_ordinary_one_and_a_set_has_no_luck():
         assert abs(np.corrcoef(by_set[0, 0], by_set[1, 0])[0, 1]) < 0.06
 
 
-@pytest.mark.parametrize("chance", [0.01, 0.1, 0.37])
+@pytest.mark.parametrize(
+    "chance",
+    [pytest.param(0.01, marks=pytest.mark.ci), pytest.param(0.1, marks=pytest.mark.ci), 0.37],
+)
 def test_the_change_under_a_scenario_is_as_exact_as_2000_plain_runs(chance):
     """A catastrophe that halves survival and births halves the whole matrix."""
     halving = {"catastrophe_survival": 0.5, "catastrophe_births": 0.5, "catastrophe_chance": chance}
@@ -276,6 +279,7 @@ def test_the_change_under_a_scenario_is_as_exact_as_2000_plain_runs(chance):
     assert np.sqrt(np.mean(np.square(errors))) < 1.5 * of_2000_runs
 
 
+@pytest.mark.ci
 def test_the_error_of_an_uncertain_change_is_small_beside_its_interval():
     """Steep and unequal effects of rain make the runs noisy. The truth is from a plain loop."""
     forecast = project_without_years(

@@ -39,6 +39,7 @@ def test_precision_and_power_match_the_binomial():
     assert found.plot().has_data()
 
 
+@pytest.mark.ci
 def test_a_strong_effect_of_rain_is_found_and_a_slight_one_is_not():
     options = {"animals": 100, "years": 10, "resighting": 0.8, "studies": 20}
     powers = [

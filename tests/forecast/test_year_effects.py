@@ -262,6 +262,7 @@ def test_quotas_and_risks_carry_the_years():
     assert with_years.safe_quota.estimate < 0.8 * without.safe_quota.estimate
 
 
+@pytest.mark.ci
 def test_a_designed_study_has_good_and_bad_years():
     rates = estim.VitalRates(CYCLE, survival={"a": 0.7})
     options = {"animals": 300, "years": 10, "resighting": 0.9, "studies": 30, "year_sd": 0.6}
@@ -280,7 +281,7 @@ def test_overdispersion_counts_as_fewer_animals():
     assert again.posterior[1].sds == pytest.approx(once.posterior[1].sds, abs=0.02)
 
 
-@pytest.mark.parametrize("uncertainty", ["normal", "bootstrap"])
+@pytest.mark.parametrize("uncertainty", ["normal", pytest.param("bootstrap", marks=pytest.mark.ci)])
 def test_none_leaves_a_random_term_out_and_says_so(uncertainty):
     options = {"year_effects": "none", "uncertainty": uncertainty, "draws": 100}
     random, fixed = (

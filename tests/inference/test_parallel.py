@@ -52,6 +52,7 @@ def analysis(workers):
     return models.table, forecast.draws, forecast.risk(50, runs=9000, years=10).table
 
 
+@pytest.mark.ci
 def test_a_seed_gives_the_same_results_on_any_workers(client):
     for tables in zip(*map(analysis, (1, 2, client.scheduler.address)), strict=True):
         for other in tables[1:]:

@@ -251,6 +251,7 @@ def test_the_examples_are_quiet():
     assert [findings(path) for path in (ROOT / "datasets").glob("*/*.csv")] == [[]] * 8
 
 
+@pytest.mark.ci
 def test_the_public_data_are_quiet(public_data):
     files = [path for path in public_data.glob("*/*.*") if path.suffix != ".md"]
     assert files and not [path.name for path in files if findings(path)]

@@ -130,6 +130,7 @@ def test_a_closed_fit_is_plotted_and_says_why_it_has_no_forecast():
         estim.project(models)
 
 
+@pytest.mark.ci
 def test_the_posterior_of_a_closed_study_checks_its_recaptures():
     data = by_captures({1: 4, 2: 2, 3: 1})
     fit = estim.fit_models(data, goodness_of_fit=False).best

@@ -293,7 +293,7 @@ def test_data_that_fit_fail_about_as_often_as_the_level_says():
     assert sum(any(isinstance(note, Caution) for note in tests.notes) for tests in results) <= 15
 
 
-@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("copies", [pytest.param(1, marks=pytest.mark.ci), 2])
 def test_the_bootstrap_finds_the_overdispersion_of_sparse_data(copies):
     # Animals that share their fate in pairs have a true c of 2.
     c_hats = []

@@ -66,7 +66,9 @@ def test_years_are_taken_out_of_a_formula(text, expected):
     assert formula.text_without_years() == expected
 
 
-@pytest.mark.parametrize("resighting", ["~ 1", "~ state * time"])
+@pytest.mark.parametrize(
+    "resighting", ["~ 1", pytest.param("~ state * time", marks=pytest.mark.ci)]
+)
 def test_the_penalised_optimum_is_that_of_a_general_optimiser(resighting):
     fit = fit_sifaka(survival="~ state + lag(rain)", resighting=resighting).best
     model = Model(
@@ -150,7 +152,9 @@ def test_the_limits_of_the_sd_are_those_of_the_slow_profile():
         assert profile.fun - best.neg2loglik == pytest.approx(3.841, abs=0.02)
 
 
-@pytest.mark.parametrize("sd", [0, 0.2, 0.6])
+@pytest.mark.parametrize(
+    "sd", [pytest.param(0, marks=pytest.mark.ci), 0.2, pytest.param(0.6, marks=pytest.mark.ci)]
+)
 @pytest.mark.parametrize(
     ("studies", "least"), [(40, 0.85), pytest.param(1000, 0.915, marks=pytest.mark.slow)]
 )

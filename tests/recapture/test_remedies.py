@@ -101,6 +101,7 @@ def test_a_remedy_takes_its_test_out_of_c_hat_and_ends_its_caution(world):
     assert not tests.fails
 
 
+@pytest.mark.ci
 def test_c_hat_from_the_tests_agrees_with_the_bootstrap_for_a_transient_model():
     models = remedied("transients")
     by_tests, by_bootstrap = (models.with_c_hat(source).c_hat for source in ("tests", "bootstrap"))

@@ -20,6 +20,7 @@ maturity = 3
 """
 
 
+@pytest.mark.ci
 def test_the_reintroduction_example(tmp_path):
     estim.run_study(ROOT / "datasets" / "reintroduction" / "study.toml", out=tmp_path)
     document = json.loads((tmp_path / "results.json").read_bytes())
