@@ -1,6 +1,6 @@
 """What the page says of covariates: whether the data support each, and how it moves a rate."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,21 @@ _NAMES = {"lag(rain)": "the rain of the year before"}
 
 
 def covariate_answers(
-    tests: pd.DataFrame, effects: pd.DataFrame, question: str, replicates: str
+    tests: pd.DataFrame,
+    effects: pd.DataFrame,
+    question: str,
+    replicates: str,
+    by_age: Collection[str] = (),
 ) -> Iterator[Line]:
-    """An answer to the `question` about the yearly covariates, and one for each individual one."""
+    """An answer to the `question` about the yearly covariates, and one for each individual one.
+
+    `replicates` names what a yearly covariate is tested against. The rates `by_age` differ by age.
+    """
     described = {}
     for key, rows in effects.groupby(["rate", "covariate"], sort=False):
         described[key] = _in_words(rows)
+        if key[0] in by_age:
+            described[key] += " That is a mean over all ages, and the effect may differ by age."
     if len(tests):
         yearly = zip(tests["rate"], tests["covariate"], strict=True)
         sizes = [described.pop(key) for key in yearly if key in described]

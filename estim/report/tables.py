@@ -47,6 +47,7 @@ _HEADERS = {
 _P_VALUES = ("p", "effective_p", "adjusted_p", "autocorrelation_p", "normality_p")
 # The decimals of a column, by its name. In any other they depend on the size of the number.
 _DECIMALS = {
+    "parameters": 0,
     **dict.fromkeys(("aic", "aicc", "qaic", "qaicc", "delta", "neg2loglik"), 2),
     **dict.fromkeys(("chi2", "expected_chi2", "c_hat", "z", "f", "explained"), 2),
     **dict.fromkeys(("prior_share", "elpd", "gap", "gap_se", "effective_parameters"), 2),

@@ -19,6 +19,8 @@ from estim.notes import Caution, Note, Stages, StageWords
 from estim.report import cautions
 from estim.report.covariate_effects import effects_table
 from estim.report.covariates import covariate_answers
+from estim.report.plots.recapture import shown_rates
+from estim.report.sections.models import ModelsReport
 from tests.calibration.remedies import WORLDS
 from tests.support import ROOT
 
@@ -185,6 +187,25 @@ def test_the_effect_on_survival_is_that_of_a_logistic_regression():
     assert (effect.from_rate, effect.to_rate) == pytest.approx(rates, abs=1e-4)
     assert effect.high - effect.change == pytest.approx(margin, rel=1e-3)
     assert "survival rises" in said(models)
+
+
+@pytest.mark.ci
+def test_survival_by_age_and_year_is_told_and_plotted_by_its_classes_of_age():
+    """Animals are marked in only three years, so ages 2 and 3 share no year."""
+    rng, size = np.random.default_rng(1), 900
+    mass, first = rng.normal(size=size).round(), np.repeat([0, 2, 3], size // 3)
+    age = np.arange(6) - first[:, None]
+    lives = (age <= 0) | (rng.random(age.shape) < expit(1.5 * (age > 1) + mass[:, None]))
+    seen = lives.cumprod(axis=1) * (age >= 0)
+    table = pd.DataFrame({"ch": ["".join(map(str, row)) for row in seen], "mass": mass})
+    fixed = [{"rate": "resighting", "value": 1}]
+    options = {"survival": "~ I(age > 0) + time + mass", "fixed": fixed, "goodness_of_fit": False}
+    models = estim.fit_models(estim.read_histories(table), **options)
+    survival, effect = (line.text for line in ModelsReport(models, None, {}, 1).answers())
+    young, old = models.best.predict().query("rate == 'survival'")["estimate"]
+    assert f"(age 0) is {young:.1%} and survival (age 1 to 4) is {old:.1%}" in survival
+    assert "a mean over all ages" in effect
+    assert set(shown_rates(models.best.rates, "survival")["series"]) == {"age 0", "age 1+"}
 
 
 def test_a_square_in_a_column_of_its_own_moves_with_its_root():

@@ -1,7 +1,6 @@
 """Plots of capture histories, of fitted rates and of the tests of fit."""
 
 import math
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -98,8 +97,9 @@ def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
         cases = rows.groupby(labels, dropna=False).ngroup()
         estimates = rows.assign(case=cases).pivot_table("estimate", "case", key)
         runs = [[values[0]]]
-        for before, value in pairwise(values):
-            if (estimates[value] - estimates[before]).abs().max() < 1e-9:
+        for value in values[1:]:
+            of_run = estimates[runs[-1]].mean(axis=1)
+            if (estimates[value] - of_run).abs().max() < 1e-9:
                 runs[-1].append(value)
             else:
                 runs.append([value])

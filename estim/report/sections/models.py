@@ -14,9 +14,9 @@ from estim.glmm.covariate_tests import unsupported
 from estim.inference.estimates import Quantity
 from estim.inference.parallel import Workers, local, parallel_map
 from estim.messages import counted, in_prose, listed, p_value
-from estim.notes import Caution, Note
+from estim.notes import Caution, Note, joined_prose
 from estim.recapture.estimates import conditions
-from estim.recapture.estimates.cases import LABELS
+from estim.recapture.estimates.cases import LABELS, describe_rate
 from estim.recapture.fit import Fit
 from estim.recapture.selection.model_set import ModelSet
 from estim.report.covariate_effects import effects_table
@@ -34,7 +34,7 @@ from estim.report.section import (
 )
 
 _PREDICTED_POINTS, _MOST_PROFILES = 21, 400
-_MOST_PRINTED_MODELS = 5
+_MOST_PRINTED_MODELS, _MOST_NAMED_CLASSES = 5, 4
 _NOT_TESTED = Note(
     "fit_not_tested",
     "The fit was not tested, since goodness_of_fit is false. A lack of fit, which can bias the "
@@ -105,6 +105,16 @@ class ModelsReport(Section):
             "process_variance": models.process_variance,
         }
 
+    @cached_property
+    def age_classes(self) -> pd.DataFrame:
+        """The best model's rates in each class of age, averaged over the years. It has no rows
+        unless they differ by both age and time."""
+        rates = self.models.best.rates
+        if rates["age"].isna().all() or rates["time"].isna().all():
+            return rates.iloc[:0]
+        classes = self.models.best.predict().dropna(subset="age")
+        return classes.drop(columns=["interval", "reason", "extrapolated"])
+
     @property
     def _converged(self) -> dict[int, Fit]:
         return {rank: fit for rank, fit in enumerate(self.models, 1) if fit.converged}
@@ -113,10 +123,12 @@ class ModelsReport(Section):
         if "survival" in self.models.setting.rates and not self.has_forecast:
             rows = self.models.best.rates.query("rate == 'survival'").dropna(subset="estimate")
             if len(rows):
-                text = f"{self._survival(rows)} For a forecast, add births under [life_cycle]."
+                text = self._survival(rows) + " For a forecast, add births under [life_cycle]."
                 yield Line("How well do the animals survive?", text, Rank.GROWTH)
         tests, effects = self.summaries["covariate_tests"], self.summaries["covariate_effects"]
-        yield from covariate_answers(tests, effects, "Is it really {}?", "intervals of the study")
+        by_age = set(self.models.best.rates.dropna(subset="age")["rate"])
+        question, replicates = "Is it really {}?", "intervals of the study"
+        yield from covariate_answers(tests, effects, question, replicates, by_age)
 
     def _survival(self, rows: pd.DataFrame) -> str:
         histories = self.models.setting.histories
@@ -132,10 +144,19 @@ class ModelsReport(Section):
             return f"{least:.1%} {survive}."
         labels = in_prose(name for name in LABELS if rows[name].nunique() > 1)
         model = "the best model" if len(self.models) > 1 else "the model"
-        return (
+        text = (
             f"Between {least:.1%} and {most:.1%} {survive}. That is the range of the estimates, "
             f"which differ by {labels} in {model}. Each has its own interval below."
         )
+        classes = self.age_classes[self.age_classes["rate"] == "survival"].dropna(subset="estimate")
+        if not 1 < len(classes) <= _MOST_NAMED_CLASSES:
+            return text
+        one_state = classes["state"].nunique() == 1
+        means = [
+            describe_rate(row, one_state) + f" is {row['estimate']:.1%}"
+            for row in classes.to_dict("records")
+        ]
+        return text + " Averaged over the years, " + joined_prose(means) + "."
 
     def headlines(self) -> Iterator[Line]:
         models = self.models

@@ -82,7 +82,7 @@ class NumbersReport(Section):
             text = f"There are {self.trend.counts.headline()}. {self._direction(self.trend)}."
             if not self.has_forecast:
                 text += f" {self.trend.headline()}."
-            if self.agreement:
+            if self.agreement and self.agreement.agree:  # If not, a caution says so.
                 text += f" {_agreement(self.agreement)}."
             yield Line("What do the counts say?", text, Rank.LEADING)
         if self.integrated and (immigration := self.integrated.immigration):
