@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+SMALL_STUDY := tests/released/v0_2/fixtures/studies/fitted.toml
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Python compiles the modules that are imported, and keeps them. pip would compile all the others too.
@@ -19,9 +20,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The example compiles the loops that most tests need, which each worker would otherwise do.
+# A small study compiles the loops that most tests need, which each worker would otherwise do.
 test-quick: $(INSTALLED)
-	$(BIN)/python -W ignore -c 'import estim; estim.run_study("datasets/sifaka/study.toml", quick=True)'
+	$(BIN)/python -W ignore -c 'import estim; estim.run_study("$(SMALL_STUDY)", quick=True)'
 	OMP_NUM_THREADS=1 $(BIN)/$(PYTEST)
 
 # The heavier tests, and the properties with more examples.

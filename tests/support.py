@@ -22,6 +22,11 @@ SURVIVAL = {1: 0.889, 2: 0.935, 3: 0.878, 4: 0.978, 5: 0.884}
 TRANSITION = {3: {4: 0.091}, 4: {5: 0.647}, 5: {4: 0.292}}
 
 
+def in_ci(*values):
+    """Further values of a test's parameter, which `make test` leaves to CI."""
+    return [pytest.param(value, marks=pytest.mark.ci) for value in values]
+
+
 def project_without_years(rates, **options):
     """The forecast of the fits as they stand, which closed forms and printed tables can check."""
     return estim.project(rates, year_effects="none", **options)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from estim.lanes import least
-from tests.support import ROOT
+from tests.support import ROOT, in_ci
 
 UNKNOWN_VERSION = "import numba; numba.__version__ = '9.0.0'\n"
 FAILED_IMPORT = "import sys; sys.modules['estim.lanes.vector'] = None\n"
@@ -65,11 +65,7 @@ def test_one_lane_gives_the_answers_of_eight(tmp_path, start, interpreted):
 
 @pytest.mark.parametrize(
     "fault",
-    [
-        UNKNOWN_VERSION + READ_ONLY,
-        pytest.param(WRONG_ANSWER, marks=pytest.mark.ci),
-        pytest.param(FAILED_IMPORT, marks=pytest.mark.ci),
-    ],
+    [UNKNOWN_VERSION + READ_ONLY, *in_ci(WRONG_ANSWER, FAILED_IMPORT)],
     ids=["unknown version, read-only", "wrong answer", "failed import"],
 )
 def test_without_the_private_parts_only_public_options_are_used(tmp_path, fault):

@@ -8,6 +8,7 @@ import estim
 from tests.released import snapshots
 from tests.released.v0_2 import program as v0_2
 from tests.released.v0_3 import program as v0_3
+from tests.support import in_ci
 
 
 def saved(name, release=v0_3):
@@ -66,6 +67,16 @@ RESULTS = {
 }
 
 
+HEAVY = [
+    "troop_fits",
+    "posterior",
+    "integrated",
+    "forecast.posterior",
+    "forecast.integrated",
+    "risk",
+]
+
+
 def contents(name, result):
     """Read every public member, and with that every lazy one."""
     members = snapshots.members(v0_3, name, result)
@@ -74,7 +85,7 @@ def contents(name, result):
     return {member: snapshots.plain(value) for member, value in members.items()}
 
 
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", [*sorted(RESULTS.keys() - HEAVY), *in_ci(*HEAVY)])
 def test_a_result_is_the_same_after_a_round_trip(name):
     result = RESULTS[name]()
     unread = pickle.dumps(result)

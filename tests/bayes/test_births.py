@@ -15,6 +15,7 @@ from tests.support import refused, row, said
 SAMPLER = {"tune": 300, "draws": 1000, "chains": 2, "workers": 1}
 
 
+@pytest.mark.ci
 def test_a_posterior_of_births_is_a_gamma_and_drives_a_forecast(tmp_path):
     table = pd.DataFrame({"year": [2001, 2002, 2003], "young": [7, 5, 8], "mothers": 5})
     posterior = estim.fit_posterior(estim.fit_births(table), **SAMPLER)

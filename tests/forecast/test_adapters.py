@@ -4,6 +4,7 @@ All data here are simulated or invented.
 """
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ CYCLE = estim.LifeCycle(births=[{"by": "c", "into": "a", "daughters": 0.3}])
 UNCERTAIN = {"estimate": 0.8, "se": 0.05}
 
 
+@cache
 def saved(name):
     return estim.load(SAVED / name)
 

@@ -108,6 +108,7 @@ def test_yields_match_long_runs():
     assert end(1.02 * yields.max()) < 1
 
 
+@pytest.mark.ci
 def test_a_small_quota_leaves_the_threshold_near_that_of_mating():
     forecast = estim.project(delayed(), mating=MATING, regulation=REGULATION)
     found, least = forecast.hunting(quota=0.01).quota_threshold, forecast.persistence.threshold

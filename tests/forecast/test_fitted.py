@@ -38,6 +38,7 @@ def test_the_interval_of_lambda_follows_that_of_survival():
     assert len(growth.draws) == 10_000
 
 
+@pytest.mark.ci
 def test_draws_keep_the_covariances():
     models = estim.fit_models(SIGHTINGS, life_cycle=SIFAKA)
     growth = project_without_years(models, draws=100_000)

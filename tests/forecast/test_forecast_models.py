@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 import estim
 from estim.notes import Caution
 from estim.recapture.simulate import simulate_histories
-from tests.support import row
+from tests.support import in_ci, row
 
 CYCLE = estim.LifeCycle(
     moves={"y": ["a"], "a": ["a"]}, births=[{"by": "a", "into": "y", "daughters": 0.5}]
@@ -116,7 +116,7 @@ def test_forms_of_resighting_keep_the_weights_of_the_table():
     assert table["weight"].tolist() == pytest.approx(models.table["weight"].tolist())
 
 
-@pytest.mark.parametrize("last", [0.3, pytest.param(0.98, marks=pytest.mark.ci)])
+@pytest.mark.parametrize("last", [0.3, *in_ci(0.98)])
 @pytest.mark.parametrize("resighting", ["~ 1", "~ time"])
 def test_uneven_effort_in_the_last_season_is_not_taken_for_survival(resighting, last):
     errors = []
@@ -150,7 +150,7 @@ def census(seed, last_survival, last_resighting):
     return histories, (stage > 0).sum()
 
 
-@pytest.mark.parametrize("resighting", ["~ 1", "~ time"])
+@pytest.mark.parametrize("resighting", ["~ 1", *in_ci("~ time")])
 @pytest.mark.parametrize("cause", ["deaths", "effort", None])
 def test_the_start_allows_for_both_causes_of_a_thin_last_season(cause, resighting):
     histories, alive = census(0, 0.4 if cause == "deaths" else 1, 0.4 if cause == "effort" else 1)

@@ -199,6 +199,7 @@ def test_the_equilibrium_is_where_the_fitted_rates_replace_an_adult(study, tmp_p
         )
 
 
+@pytest.mark.ci
 def test_density_acts_on_top_of_good_and_bad_years(study):
     """Within a draw, the logit of survival moves by the same slope in every year."""
     forecast = world.forecast(*study, [" + density"], draws=200)

@@ -263,9 +263,10 @@ def test_each_balanced_run_is_an_ordinary_one_and_a_set_has_no_luck():
         assert abs(np.corrcoef(by_set[0, 0], by_set[1, 0])[0, 1]) < 0.06
 
 
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "chance",
-    [pytest.param(0.01, marks=pytest.mark.ci), pytest.param(0.1, marks=pytest.mark.ci), 0.37],
+    [0.01, 0.1, 0.37],
 )
 def test_the_change_under_a_scenario_is_as_exact_as_2000_plain_runs(chance):
     """A catastrophe that halves survival and births halves the whole matrix."""

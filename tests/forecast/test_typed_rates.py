@@ -89,6 +89,7 @@ def test_a_typed_rate_replaces_only_itself(formula, year_effects):
     assert not said(forecast, "Births are taken as known")
 
 
+@pytest.mark.ci
 def test_typed_errors_reach_the_split_the_plans_and_the_bootstrap():
     options = {"survival": YOUNG, "year_effects": "none"}
     forecast = estim.project(fitted("~ state"), **options, **QUICK)

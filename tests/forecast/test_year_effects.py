@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 import estim
 from estim.recapture.selection.year_refit import YearRefit
 from estim.recapture.simulate import simulate_histories
-from tests.support import CERTAIN, refused, row, said
+from tests.support import CERTAIN, in_ci, refused, row, said
 
 CYCLE = estim.LifeCycle(births=[{"by": "a", "into": "a", "daughters": 0.3}])
 RAIN = estim.RainfallModel(mean=6.4, variance=0.09)
@@ -179,6 +179,7 @@ def test_a_stage_that_varies_alone_is_found():
     assert (young, adult) == pytest.approx((0.9, 0), abs=0.2)
 
 
+@pytest.mark.ci
 def test_a_class_of_years_is_drawn_like_a_covariate():
     flood = np.isin(np.arange(7), [1, 2])
     data = study(np.where(flood[:6], -0.1, 0.45))
@@ -232,6 +233,7 @@ def test_years_that_come_in_runs_get_a_caution():
     assert not said(forecast, "came in runs")
 
 
+@pytest.mark.ci
 def test_the_bootstrap_carries_the_years():
     normal = estim.project(varying("~ 1"), **QUICK)
     bootstrap = estim.project(varying("~ 1"), uncertainty="bootstrap", draws=100, run_length=1000)
@@ -281,7 +283,7 @@ def test_overdispersion_counts_as_fewer_animals():
     assert again.posterior[1].sds == pytest.approx(once.posterior[1].sds, abs=0.02)
 
 
-@pytest.mark.parametrize("uncertainty", ["normal", pytest.param("bootstrap", marks=pytest.mark.ci)])
+@pytest.mark.parametrize("uncertainty", ["normal", *in_ci("bootstrap")])
 def test_none_leaves_a_random_term_out_and_says_so(uncertainty):
     options = {"year_effects": "none", "uncertainty": uncertainty, "draws": 100}
     random, fixed = (
@@ -291,7 +293,7 @@ def test_none_leaves_a_random_term_out_and_says_so(uncertainty):
     assert said(random, "random terms of the formulas are left out")
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(4), *in_ci(*range(4, 12))])
 def test_in_sparse_studies_the_interval_holds_the_median_draw_without_years(seed):
     rng = np.random.default_rng(seed)
     occasions, animals = rng.choice([3, 4, 8]), rng.choice([4, 30])

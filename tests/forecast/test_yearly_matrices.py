@@ -52,6 +52,7 @@ def test_years_in_runs_widen_the_interval_and_come_back_in_the_futures():
     assert (future[:, 1:] * future[:, :-1]).sum() / (future**2).sum() > 0.7
 
 
+@pytest.mark.ci
 def test_the_band_holds_the_next_ten_years():
     held = []
     for seed in range(120):

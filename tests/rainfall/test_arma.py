@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 import estim
 from estim.rainfall.likelihood import HOPELESS, ArmaLikelihood, Peak
-from tests.support import EXAMPLE, refused, row, said
+from tests.support import EXAMPLE, in_ci, refused, row, said
 
 
 @pytest.fixture(scope="module")
@@ -33,9 +33,7 @@ def test_missing_years_stay_gaps(rain):
     assert [best.aic, *best.ar, best.mean, best.variance] == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(1, marks=pytest.mark.ci), pytest.param(2, marks=pytest.mark.ci), 3]
-)
+@pytest.mark.parametrize("seed", [3, *in_ci(1, 2)])
 def test_every_likelihood_is_the_normal_density_of_the_series(seed):
     series = estim.RainfallModel(mean=7, variance=0.05, ar=[-0.2, 0.3]).simulate(40, seed=seed)[1]
     models = estim.fit_arma(series)

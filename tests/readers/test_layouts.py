@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import estim
-from tests.support import histories, refused, said
+from tests.support import histories, in_ci, refused, said
 
 with_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -126,7 +126,7 @@ SEEDS = {
 }
 
 
-@pytest.mark.parametrize("name", SEEDS)
+@pytest.mark.parametrize("name", ["h.inp", *in_ci("h.txt")])
 def test_fuzzed_files_give_results_or_clear_errors(write, name):
     rng, outcomes = np.random.default_rng(1), Counter()
     for _ in range(1200):

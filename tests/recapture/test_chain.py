@@ -106,7 +106,7 @@ def chance_of_history(setting, row, truth, given_codes, remedies):
 
 
 @pytest.mark.parametrize("remedies", COMBINATIONS, ids=lambda names: "+".join(sorted(names)))
-@settings(max_examples=6)
+@settings(max_examples=settings.default.max_examples // 6)
 @given(study=studies(saturated=False), seed=st.integers(0, 10**6))
 def test_every_combination_equals_the_sum_over_hidden_paths(remedies, study, seed):
     (plain, rates), truth = study, Truth(remedies, seed)

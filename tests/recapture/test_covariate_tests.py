@@ -52,6 +52,7 @@ def test_the_test_is_that_of_a_binomial_regression(formula):
         assert test.explained == pytest.approx(gain / deviance(other), rel=1e-3)
 
 
+@pytest.mark.ci
 def test_an_interaction_is_not_credited_with_years_that_the_states_share():
     claimed = favoured = 0
     for seed in range(25):

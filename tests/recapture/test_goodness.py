@@ -275,6 +275,7 @@ def test_dots_and_missed_years_do_not_look_like_misfit():
     assert (with_dots, as_zeros > 5) == (pytest.approx(1, abs=0.15), True)
 
 
+@pytest.mark.ci
 def test_a_life_cycle_with_forbidden_moves_is_not_taken_for_a_trap_response():
     moves = [[0, 1, 0, 0], [0, 0.8, 0.2, 0], [0, 0, 0.35, 0.65], [0, 0, 0.3, 0.7]]
     rates = {"survival": 0.88, "transition": moves, "resighting": 0.7}
@@ -293,7 +294,8 @@ def test_data_that_fit_fail_about_as_often_as_the_level_says():
     assert sum(any(isinstance(note, Caution) for note in tests.notes) for tests in results) <= 15
 
 
-@pytest.mark.parametrize("copies", [pytest.param(1, marks=pytest.mark.ci), 2])
+@pytest.mark.ci
+@pytest.mark.parametrize("copies", [1, 2])
 def test_the_bootstrap_finds_the_overdispersion_of_sparse_data(copies):
     # Animals that share their fate in pairs have a true c of 2.
     c_hats = []

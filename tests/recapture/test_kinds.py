@@ -113,6 +113,7 @@ def test_a_huge_closed_study_is_checked_in_little_memory():
         equal.best.simulate()
 
 
+@pytest.mark.ci
 def test_frequencies_drawn_as_counts_agree_with_those_of_single_animals():
     counts = {"110.011": 30, "0100100": 25, "0001110": 20, "1000001": 25, "0000011": 15}
     data = histories(counts, intervals=[0, 1, 0, 0, 2, 0])

@@ -21,7 +21,7 @@ from estim.recapture.model.rates import RATES
 from estim.recapture.selection.candidates import refit
 from estim.recapture.simulate import simulate_histories
 from tests.recapture.slow import laplace_deviance
-from tests.support import CERTAIN, fit_sifaka, histories, refused, row, said
+from tests.support import CERTAIN, fit_sifaka, histories, in_ci, refused, row, said
 
 RANDOM = "~ 1 + (1 | time)"
 
@@ -66,9 +66,7 @@ def test_years_are_taken_out_of_a_formula(text, expected):
     assert formula.text_without_years() == expected
 
 
-@pytest.mark.parametrize(
-    "resighting", ["~ 1", pytest.param("~ state * time", marks=pytest.mark.ci)]
-)
+@pytest.mark.parametrize("resighting", ["~ 1", *in_ci("~ state * time")])
 def test_the_penalised_optimum_is_that_of_a_general_optimiser(resighting):
     fit = fit_sifaka(survival="~ state + lag(rain)", resighting=resighting).best
     model = Model(
@@ -137,6 +135,7 @@ def test_the_fit_is_the_optimum_of_a_slow_laplace_approximation(c_hat):
     assert 0.01 * np.sqrt(2 * np.diag(np.linalg.inv(hessian))) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.ci
 def test_the_limits_of_the_sd_are_those_of_the_slow_profile():
     data = study(0.7, 1, years=5, marked=200)[0]
     best = fit(data).best
@@ -152,9 +151,7 @@ def test_the_limits_of_the_sd_are_those_of_the_slow_profile():
         assert profile.fun - best.neg2loglik == pytest.approx(3.841, abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "sd", [pytest.param(0, marks=pytest.mark.ci), 0.2, pytest.param(0.6, marks=pytest.mark.ci)]
-)
+@pytest.mark.parametrize("sd", [0.2, *in_ci(0, 0.6)])
 @pytest.mark.parametrize(
     ("studies", "least"), [(40, 0.85), pytest.param(1000, 0.915, marks=pytest.mark.slow)]
 )

@@ -129,6 +129,7 @@ def test_simulated_studies_give_back_the_fit_and_a_saved_one_opens(world, tmp_pa
     pd.testing.assert_frame_equal(loaded.goodness_of_fit.table, models.goodness_of_fit.table)
 
 
+@pytest.mark.ci
 def test_remedies_combine_with_each_other_and_with_random_years():
     options = {"transients": True, "resighting": "~ seen_before", "goodness_of_fit": False}
     options |= {"survival": ["~ state", "~ state + (1 | time)"], "transition": "~ move * previous"}

@@ -24,6 +24,7 @@ from tests.support import (
     EXAMPLE,
     SIFAKA,
     histories,
+    in_ci,
     project_without_years,
     refused,
     row,
@@ -287,7 +288,7 @@ def test_process_variance_has_its_closed_form_for_equal_errors():
     )
 
 
-@pytest.mark.parametrize("spread", [0.02, 0.08])
+@pytest.mark.parametrize("spread", [0.08, *in_ci(0.02)])
 def test_process_variance_leaves_out_the_sampling_error(spread):
     tables = []
     for seed in range(30):
@@ -335,6 +336,7 @@ def assert_nesting_holds(models):
     assert (deviance[tests["richer_model"] - 1] <= deviance[tests["simpler_model"] - 1]).all()
 
 
+@pytest.mark.ci
 def test_the_32_models_are_the_same_on_any_number_of_workers():
     models = lawler(workers=2)
     pd.testing.assert_frame_equal(models.table, lawler(workers=1).table, check_exact=True)

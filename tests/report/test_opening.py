@@ -22,7 +22,7 @@ from estim.report.covariates import covariate_answers
 from estim.report.plots.recapture import shown_rates
 from estim.report.sections.models import ModelsReport
 from tests.calibration.remedies import WORLDS
-from tests.support import ROOT
+from tests.support import ROOT, in_ci
 
 STUDY = """
 histories.file = "a.csv"
@@ -50,7 +50,7 @@ def run(tmp_path, no_figures):
     return run
 
 
-@pytest.mark.parametrize("more", ["", "hunting = { A = 0.1 }"])
+@pytest.mark.parametrize("more", ["", *in_ci("hunting = { A = 0.1 }")])
 def test_one_growth_rate_one_prescription_and_the_rates_behind_lambda(run, more):
     results, document, opening = run(STUDY + more)
     growth = results.population.long_run_growth[0]
@@ -223,7 +223,7 @@ def test_a_square_in_a_column_of_its_own_moves_with_its_root():
     pd.testing.assert_frame_equal(typed, computed, atol=1e-4)
 
 
-@pytest.mark.parametrize("section", ["births", "histories"])
+@pytest.mark.parametrize("section", ["births", *in_ci("histories")])
 def test_accept_settles_the_caution_on_fitted_births_with_by(run, tmp_path, section):
     rng = np.random.default_rng(1)
     study = 'life_cycle.births = [{ by = "A", into = "A", daughters = "fitted" }]\n'

@@ -119,6 +119,7 @@ def browse(tmp_path):
     return browse
 
 
+@pytest.mark.ci
 def test_it_fits_a_laptop_and_prints_in_chromium(out, browse):
     page = (out / "report.html").read_text(encoding="utf-8")
     is_too_wide, images, sheets = browse(

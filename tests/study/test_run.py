@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import estim
 from estim.cli import app
 from estim.recapture.simulate import simulate_histories
-from tests.support import EXAMPLE, refused
+from tests.support import EXAMPLE, in_ci, refused
 
 INP = "111 20 9;\n110 12 14;\n101 6 4;\n100 15 30;\n"
 FITTED = """
@@ -35,9 +35,7 @@ def results(study, out, *flags):
     return json.loads((out / "results.json").read_bytes(), parse_constant=pytest.fail)
 
 
-@pytest.mark.parametrize(
-    "flags", [["--quick"], pytest.param([], marks=pytest.mark.ci)], ids=["quick", "full"]
-)
+@pytest.mark.parametrize("flags", [["--quick"], *in_ci([])], ids=["quick", "full"])
 def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path, flags):
     document = results(EXAMPLE / "study.toml", tmp_path / "a", *flags)
     printed = results(EXAMPLE / "printed_rates.toml", tmp_path / "b", *flags)["population"][

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import estim
 from estim.troops.fits import NegativeBinomial, Poisson
-from tests.support import row, said
+from tests.support import in_ci, row, said
 
 SIZES = np.repeat(np.arange(1, 10), [30, 34, 28, 17, 12, 6, 4, 2, 2])
 
@@ -60,7 +60,7 @@ def test_brass_and_subrahmaniam_follow_cohens_equations():
     assert estimate == pytest.approx(pairs.mean() - 2 * np.mean(pairs == 2))
 
 
-@pytest.mark.parametrize("minimum", [pytest.param(1, marks=pytest.mark.ci), 2])
+@pytest.mark.parametrize("minimum", [2, *in_ci(1)])
 def test_jackknife_equals_leaving_out_each_troop_in_turn(minimum):
     sizes = np.array([2, 2, 3, 3, 4, 4, 5, 5, 6, 7, 8, 10, 11, 14, 16])
     whole, n = table(sizes, minimum), len(sizes)
