@@ -23,13 +23,15 @@ MOST_STAGES = 500
 class Birth:
     """Daughters added to `into`, for each animal in `parent` or for each survival into it.
 
-    The `rate` is None if it is to come from fitted births.
+    The `rate` is None if it is to come from fitted births. Immigrants and their first daughters
+    are projected as births `of_immigrants`.
     """
 
     into: str
     parent: str
     rate: TypedRate | None
     on_entering: bool
+    of_immigrants: bool = False
 
     @cached_property
     def daughters(self) -> float:
@@ -191,6 +193,11 @@ class LifeCycle(Plotted):
         """The multiple of its declared daughters that each birth pays."""
         return np.ones(len(self.births))
 
+    @cached_property
+    def own_births(self) -> Bools:
+        """For each birth, whether it is not one of immigrants. Those come after all the others."""
+        return np.array([not birth.of_immigrants for birth in self.births], dtype=bool)
+
     def by_age(self, classes: Mapping[str, int]) -> "LifeCycle":
         """These births, on stages that begin at the given ages."""
         names, ages = list(classes), list(classes.values())
@@ -231,11 +238,12 @@ class LifeCycle(Plotted):
         return cycle
 
     def with_births_between(self, parents: Ints, targets: Ints) -> "LifeCycle":
-        """This cycle with one more birth by each parent into each target, parent after parent.
-        Both are positions of stages. The new births have no daughters until a source gives some."""
+        """This cycle with a birth of immigrants by each parent into each target, parent after
+        parent. Both are positions of stages. The first target is the stage that immigrants join,
+        and the others are those of the births that are paid on entering it."""
         nothing = TypedRate(0.0, "amount")
         added = [
-            Birth(self.stages[target], self.stages[parent], nothing, on_entering=False)
+            Birth(self.stages[target], self.stages[parent], nothing, False, of_immigrants=True)
             for parent, target in product(parents, targets)
         ]
         return self._with(births=(*self.births, *added))

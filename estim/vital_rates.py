@@ -118,6 +118,20 @@ class RateSeries(NamedTuple):
         pairs = zip(self[1:], other[1:], strict=True)
         return RateSeries(self.life_cycle, *map(np.concatenate, pairs))
 
+    def with_immigration_of(self, given: "RateSeries") -> "RateSeries":
+        """These rates, but with the immigrants of `given`, since what acts on births does not act
+        on arrivals. Their first daughters follow the births of these rates."""
+        table, own = self.life_cycle.birth_table, self.life_cycle.own_births
+        if own.all() or self.daughters is given.daughters:
+            return self
+        first = int(own.sum())
+        on_arrival = own & (table[:, 1] == table[first, 0]) & (table[:, 2] == 1)
+        daughters, width = np.array(self.daughters), 1 + int(on_arrival.sum())
+        for column in range(first, len(own), width):
+            arrivals = daughters[..., [column]] = given.daughters[..., [column]]
+            daughters[..., column + 1 : column + width] = arrivals * daughters[..., on_arrival]
+        return self._replace(daughters=daughters)
+
     def blocks(self) -> list["RateSeries"]:
         """The runs in blocks whose matrices are small enough to hold. A series itself grows with
         the number of stages, but its `stack` grows with the square of that number."""

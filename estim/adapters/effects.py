@@ -77,12 +77,11 @@ def with_effects(
     for name, value in of_vital_rates.items():
         if value is not None and not population.has_vital_rates:
             raise InputError(f"A forecast from counts has no vital rates. Remove {name}.")
-    environment = population.environment
     if counted is not None and regulation is None and mating is None and not may_use_counts:
         raise InputError("counted applies to regulation, mating and density only. Remove it.")
     population = replace(
         population,
-        time=_with_step(population.time, step_years),
+        time=_with_step(population, step_years),
         totals=_totals(population, totals or {}, mature),
     )
     population = replace(population, counted_stages=counted or (typed.counted if typed else ()))
@@ -96,20 +95,25 @@ def with_effects(
         limits.append(MateShortage.of(mating, in_count, draws, rng))
     if regulation is not None:
         limits.append(Crowding.of(regulation, in_count, scope, rng))
-    if population.has_vital_rates and (limits or ceiling is not None):
+    if population.cycle.births and (limits or ceiling is not None):
         notes.append(_WITHOUT_LIMITS)
-    if environment.fitted_density:
-        sources = population.estimates, population.draws
-        limits.append(
-            FittedDensity(in_count, environment.fitted_density, environment.density_lags, *sources)
-        )
     lognormal = Variation.of(variation)
     if lognormal and lognormal.varies:
         population = population.with_notes(weather=[_LOGNORMAL])
-    population = replace(population, effects=population.effects.plus([*limits, lognormal]))
+    added = [*limits, fitted_density(population, population), lognormal]
+    population = replace(population, effects=population.effects.plus(added))
     keys = {"hunting": hunting, "changes": changes or (), "catastrophes": catastrophes or ()}
     keys["ceiling"] = ceiling
     return _with_keys(population.with_notes(*notes), options, keys)
+
+
+def fitted_density(population: PopulationModel, sex: PopulationModel) -> FittedDensity | None:
+    """How the rates of one `sex` follow the numbers of a population, if any formula has them."""
+    environment = population.environment
+    if not environment.fitted_density:
+        return None
+    fitted, lags = environment.fitted_density, environment.density_lags
+    return FittedDensity(population.counted, fitted, lags, sex.estimates, sex.draws)
 
 
 def _with_keys(
@@ -135,11 +139,16 @@ def _with_keys(
     return population.with_provenance(origin=origin).with_notes(*held)
 
 
-def _with_step(time: Timeline, step_years: Any) -> Timeline:
+def _with_step(population: PopulationModel, step_years: Any) -> Timeline:
+    time = population.time
     if step_years is None:
         return time
     years = exact(step_years, "step_years", "positive")
     if time.step_years is None:
+        if years != 1 and any(birth.is_fitted for birth in population.cycle.births):
+            raise InputError(
+                f"step_years is {years:g}, but the births are fitted by year. Type the daughters."
+            )
         return time.in_steps_of(years)
     if not math.isclose(years, time.step_years, rel_tol=0.01):
         raise InputError(
@@ -157,7 +166,7 @@ def _totals(population: PopulationModel, totals: Any, mature: Any) -> dict[str, 
             '{ north = ["young", "adult"] }.'
         )
     cycle = population.cycle
-    births = cycle.declared.birth_table
+    births = cycle.declared.birth_table[cycle.declared.own_births]
     renew_themselves = set(births[births[:, 0] == births[:, 1], 0].tolist())
     if not totals and 1 < len(renew_themselves) == len(cycle.declared.stages):  # They are sites.
         totals = {stage: [stage] for stage in cycle.declared.stages}
@@ -173,7 +182,8 @@ def _totals(population: PopulationModel, totals: Any, mature: Any) -> dict[str, 
 
 def _breeding_stages(rates: RateStack) -> Floats:
     """The stages with births, and those in which a mother rests before she breeds again."""
-    into, parents = rates.life_cycle.birth_table[rates.daughters[0] > 0, :2].T
+    is_paid = rates.life_cycle.own_births & (rates.daughters[0] > 0)
+    into, parents = rates.life_cycle.birth_table[is_paid, :2].T
     stages = np.arange(len(rates.life_cycle.stages))
     breeds = np.isin(stages, parents)
     leads_to = reaches(rates.transition[0].T > 0)  # by destination and origin

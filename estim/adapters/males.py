@@ -2,26 +2,38 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from estim.adapters.effects import fitted_density
 from estim.adapters.request import Request
 from estim.adapters.typed import TypedSource, typed_replacements
-from estim.arrays import Floats
 from estim.forecast.effects.males import OWN_KEYS, Males
 from estim.forecast.environment.conditions import Calendar
 from estim.forecast.population import MATURE, PopulationModel
 from estim.forecast.simulator import Simulator
 from estim.forecast.sources import RateSources, Typed
 from estim.inference.inputs import exact
-from estim.lifecycle import masked_stages
+from estim.lifecycle import LifeCycle, masked_stages
 from estim.matrix.two_sexes import PAIRINGS, Pairing
 from estim.messages import InputError, check_keys, listed, one_of
-from estim.notes import Note, Stages
+from estim.notes import Caution, Note, Stages
 from estim.vital_rates import TypedRates
 
 KEYS = ("survival", "transition", "initial", "mates_per_male", "pairing", "pair_within", *OWN_KEYS)
+# A smaller stable share than this is what the iteration has left of one that tends to 0.
+_VANISHING = 1e-6
+_STABLE_START = Note(
+    "males_at_start", "A future starts with the stable ratio of males to females in each stage."
+)
+_NO_STABLE_START = Caution(
+    "no_stable_sex_ratio",
+    "The males die out more slowly than the females decline, so the ratio of the sexes never "
+    "settles. A future starts with one male for each female. {advice}",
+    advice="If there are more or fewer, give males.initial.",
+)
 
 
 def with_males(population: PopulationModel, given: Any, request: Request) -> PopulationModel:
@@ -38,28 +50,33 @@ def with_males(population: PopulationModel, given: Any, request: Request) -> Pop
         raise InputError(f"males: {error}") from None
     typed.by_rate["births"] = {}
     model, origin = _before_typing(population, typed)
-    model, population = _with_typed(model, population, typed, request)
-    survival = model.declared_rates().survival[0]
+    population = replace(population, environment=population.environment.serving(model.environment))
     # Their sources need the shape of the females' births, but not their cost.
-    births = Typed(np.ones((1, len(population.cycle.declared.births))))
-
-    def without_births(sources: RateSources) -> RateSources:
-        return replace(sources, cycle=population.cycle).with_source("births", births)
-
+    without_births = partial(_without_births, population.cycle)
     model = model.with_sources(without_births, without_births)
-    males = Males(model.estimates, model.draws, survival, _pairing(population, given))
-    population = replace(population, effects=population.effects.plus([males]))
+    # Density acts on their typed rates as it would on those that these replace.
+    own = tuple(filter(None, [fitted_density(population, model)]))
+    if of_females := fitted_density(population, population):
+        population = population.with_effect(of_females)
+    model, population = _with_typed(model, population, typed, request)
+
+    survival, pairing = model.declared_rates().survival[0], _pairing(population, given)
+    population = population.with_effect(Males(model.estimates, model.draws, survival, pairing, own))
+    pairs = zip(population.ensemble.members, model.ensemble.members, strict=True)
+    members = tuple(each._replace(males=(his.estimates, his.draws)) for each, his in pairs)
+    population = replace(population, ensemble=population.ensemble._replace(members=members))
     scope = Simulator(population, request.options).scope(Calendar(None, 0, population.time.step))
     males = Males.checked({"males": {key: given[key] for key in OWN_KEYS if key in given}}, scope)
     if males.is_uncertain:
         population = population.with_draws(request.options.draws)
-    population = replace(population, effects=population.effects.without(Males).plus([males]))
-    females, of_males = population.stable_sexes(None)[0]
-    males = replace(males, per_female=of_males / females.clip(min=1e-300) * (females > 1e-12))
-    if "initial" in given:
-        males = replace(males, at_start=_initial(population, given["initial"], of_males))
-    population = replace(population, effects=population.effects.without(Males).plus([males]))
-    return population.with_notes(*_notes(population, males, origin))
+
+    males, on_start = _with_start(population.with_effect(males), males, given.get("initial"))
+    return population.with_effect(males).with_notes(*_notes(population, males, origin), *on_start)
+
+
+def _without_births(cycle: LifeCycle, sources: RateSources) -> RateSources:
+    births = Typed(np.ones((1, len(cycle.declared.births))))
+    return replace(sources, cycle=cycle).with_source("births", births)
 
 
 def _before_typing(population: PopulationModel, typed: TypedRates) -> tuple[PopulationModel, str]:
@@ -119,15 +136,26 @@ def _pairing(population: PopulationModel, given: Mapping[str, Any]) -> Pairing:
     return Pairing(pools * breeders, pools[:, parents].argmax(axis=0), mates, pairing == "harmonic")
 
 
-def _initial(population: PopulationModel, given: Any, stable: Floats) -> Floats:
-    """The males by substage, from their number in all or by stage."""
-    if not isinstance(given, Mapping):
-        return exact(given, "males.initial", "amount") * stable / stable.sum()
+def _with_start(
+    population: PopulationModel, males: Males, initial: Any
+) -> tuple[Males, list[Note]]:
+    """The males with their `initial` number, in all or by stage, or else with their stable ratio to
+    the females; and any note on that."""
+    of_females, of_males = population.before_changes.stable_sexes(None)[0]
+    if initial is None:
+        # A stage that the long run leaves without females has no stable ratio.
+        ratio = np.ones(len(of_males))
+        np.divide(of_males, of_females, out=ratio, where=of_females > _VANISHING)
+        note = _STABLE_START if of_females.sum() > _VANISHING else _NO_STABLE_START
+        return replace(males, per_female=ratio), [note]
+    if not isinstance(initial, Mapping):
+        total = exact(initial, "males.initial", "amount")
+        return replace(males, at_start=total * of_males / of_males.sum()), []
     declared = population.cycle.declared
-    males = np.zeros(len(declared.stages))
-    for stage, number in given.items():
-        males[declared.index(stage, "males.initial")] = exact(number, "males.initial", "amount")
-    return population.spread(males, whole=False)
+    numbers = np.zeros(len(declared.stages))
+    for stage, number in initial.items():
+        numbers[declared.index(stage, "males.initial")] = exact(number, "males.initial", "amount")
+    return replace(males, at_start=population.spread(numbers, whole=False)), []
 
 
 def _notes(population: PopulationModel, males: Males, origin: str) -> list[Note]:
@@ -138,9 +166,6 @@ def _notes(population: PopulationModel, males: Males, origin: str) -> list[Note]
         "sensitivities hold it there."
     )
     notes = [Note("males", words, origin=origin, stages=breeders)]
-    if males.at_start is None:
-        words = "A future starts with the stable ratio of males to females in each stage."
-        notes.append(Note("males_at_start", words))
     if population.sites and len(males.pairing.breeders) == 1:
         words = 'Animals find mates at any site. If they do not, write pair_within = "sites".'
         notes.append(Note("mates_at_any_site", words))

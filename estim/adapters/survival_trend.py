@@ -7,7 +7,7 @@ good and bad years, so this future stands beside it.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ def with_survival_trend(
         return population
     fit = source.rate.fit
     formula = fit.model.designs["survival"].formula
-    by_default = request.with_years and population.time.unit not in SHORT_UNITS
+    by_default = request.with_years and fit.model.setting.histories.time_unit not in SHORT_UNITS
     if not (by_default or "trend" in formula.variables):
         return population
     if (supported := supported_trend(fit)) is None:
@@ -161,8 +161,8 @@ def _fitted_survival(sources: RateSources) -> FittedRate | None:
 
 
 class _Continued(NamedTuple):
-    """A `source` of survival that has a trend and replays the study's years. Each replayed year is
-    moved along the line, from its own time to that of the future step.
+    """A fitted `source` of survival that has a trend and replays the study's years. Each replayed
+    year is moved along the line, from its own time to that of the future step.
 
     Attributes
     ----------
@@ -180,9 +180,7 @@ class _Continued(NamedTuple):
     last_year: int | None
 
     @classmethod
-    def of(cls, sources: RateSources, last_year: int | None) -> "_Continued":
-        fitted = _fitted_survival(sources)
-        assert fitted is not None
+    def of(cls, fitted: FittedRate, last_year: int | None) -> "_Continued":
         rate, link, named = fitted.rate, fitted.draws, fitted.rate.design.outcomes.named
         rows = _rows_per_step(rate.design, rate.mean_contexts)
         rows[:, rate.typed_states] = 0
@@ -192,7 +190,7 @@ class _Continued(NamedTuple):
         times, usable = rate.mean_contexts["time"].to_numpy(float)[:, None], rate.usable[:, named]
         times = np.where(usable, times, (times * usable).sum(axis=0) / usable.sum(axis=0))
         end = rate.design.setting.histories.times[-1]
-        return cls(sources.by_rate["survival"], slopes, end - times, last_year)
+        return cls(fitted, slopes, end - times, last_year)
 
     def values(self, draws: Ints, conditions: Conditions) -> Floats:
         values = self.source.values(draws, conditions)
@@ -206,6 +204,17 @@ class _Continued(NamedTuple):
         return np.where(shift == 0, values, expit(logit(values.clip(0, 1)) + shift))
 
 
+def _with_trend(sources: RateSources, last_year: int | None) -> RateSources:
+    """The line is that of the fit, so it goes beneath any typed values and any loss of marks."""
+
+    def beneath(source: Any) -> RateSource:
+        if isinstance(source, FittedRate):
+            return _Continued.of(source, last_year)
+        return source._replace(source=beneath(source.source))
+
+    return sources.with_source("survival", beneath(sources.by_rate["survival"]))
+
+
 def _of_refit(build: Builder, fit: Fit, request: Request) -> tuple[PopulationModel, pd.DataFrame]:
     population = build(fit, request)
     return _continued(population, population.ensemble.members[0])
@@ -214,14 +223,12 @@ def _of_refit(build: Builder, fit: Fit, request: Request) -> tuple[PopulationMod
 def _continued(population: PopulationModel, member: Member) -> tuple[PopulationModel, pd.DataFrame]:
     """The population under one model whose trend goes on, and the table of its slopes. The only
     notes that it keeps are on how this differs from the forecast."""
-    estimates, draws = (
-        _Continued.of(sources, population.time.last_year)
-        for sources in (member.estimates, member.draws)
-    )
-    continued = member._replace(
-        estimates=member.estimates.with_source("survival", estimates),
-        draws=member.draws.with_source("survival", draws),
-    )
+    go_on = partial(_with_trend, last_year=population.time.last_year)
+    continued = member._replace(estimates=go_on(member.estimates), draws=go_on(member.draws))
+    if member.males:
+        continued = continued._replace(males=(go_on(member.males[0]), go_on(member.males[1])))
+    fitted = filter(None, map(_fitted_survival, (member.estimates, member.draws)))
+    estimates, draws = (_Continued.of(each, None) for each in fitted)
     # A declared stage is shown with the mean slope of its substages, in the last year.
     cycle = population.cycle
     to_stages = np.eye(len(cycle.declared.stages))[cycle.stage_of]

@@ -129,7 +129,8 @@ def _with_immigrants(
         "immigrants_projected",
         "Immigrants come in proportion to the counted animals, as they did during the study. They "
         "and their first daughters stand in the tables as births, so R0 and the generation time "
-        "include them. If they come from a source that is shrinking, they will not go on.",
+        "include them, and crowding or a shortage of mates reduces them. If they come from a "
+        "source that is shrinking, they will not go on.",
     )
     # The note on apparent survival also says that immigrants are not counted.
     kept = [n for n in whole.provenance.notes if getattr(n, "code", None) != "apparent_survival"]

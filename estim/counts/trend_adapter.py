@@ -13,6 +13,7 @@ from estim.counts.state_space import SCORE_SERIES, Draws
 from estim.counts.trend import CountTrend
 from estim.forecast.environment.conditions import Conditions, Weather
 from estim.forecast.environment.weather import Environment
+from estim.forecast.of_counts import CountedPopulation
 from estim.forecast.population import PopulationModel, StartingNumbers, SurvivalTrend, Timeline
 from estim.forecast.provenance import Provenance
 from estim.forecast.simulator import SimulationOptions
@@ -28,6 +29,16 @@ _TOO_SMOOTH = Caution(
     "The counts stray from their trend by under 1% a year. If they were smoothed, interpolated or "
     "taken from a model, the forecast's band is far too narrow. {advice}",
     advice="Give the counts as they were made.",
+)
+_NO_COMPENSATION = Note(
+    "no_compensation",
+    "Counts do not show how a population makes up for losses or gains. So each action comes on top "
+    "of whatever the counts included, and is never made up for.",
+)
+_AS_MATURE = Caution(
+    "counts_taken_as_mature",
+    "Criteria C1, D and E take the counts as all the mature animals. {advice}",
+    advice="If they are pairs, an index or all ages, give that number as initial.",
 )
 _NOTES = (
     Note(
@@ -71,9 +82,8 @@ def population(trend: CountTrend, request: Request) -> PopulationModel:
     notes = (_TOO_SMOOTH, *_NOTES) if is_smooth else _NOTES
     provenance = Provenance(origin, trend, models=trend.average.table, notes=notes)
     continued = partial(_with_lasting_trend, trend, request.options._replace(workers=None))
-    return replace(
-        _population(trend, draws, provenance), survival_trend=SurvivalTrend(trend.p, continued)
-    )
+    lasting = SurvivalTrend(trend.p, continued, subject="the counts")
+    return replace(_population(trend, draws, provenance), survival_trend=lasting)
 
 
 def _with_lasting_trend(
@@ -86,12 +96,14 @@ def _with_lasting_trend(
 
 def _population(trend: CountTrend, draws: Draws, provenance: Provenance) -> PopulationModel:
     last_year = int(trend.counts.years[-1])
-    return PopulationModel(
+    return CountedPopulation(
         estimates=_sources(draws.typical()),
         draws=_sources(draws),
-        environment=replace(Environment.constant(), independent_series=SCORE_SERIES),
+        environment=replace(Environment.constant(), independent_series=SCORE_SERIES, wanders=True),
         time=Timeline("year", step_years=1.0, last_year=last_year),
-        provenance=provenance,
+        provenance=replace(
+            provenance, action_notes=(_NO_COMPENSATION,), red_list_notes=(_AS_MATURE,)
+        ),
         starting=partial(StartingNumbers, np.exp(draws.log_size)[:, None], last_year, ()),
         females_only=False,
         counts=trend.counts,

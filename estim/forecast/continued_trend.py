@@ -1,6 +1,5 @@
 """The future in which a trend in survival, or in the counts, goes on, beside the forecast's own."""
 
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -36,20 +35,17 @@ class ContinuedTrend(Risk):
 
     def __init__(self, simulator: Simulator, initial: Initial | None, **given: Any) -> None:
         assert simulator.population.survival_trend is not None
-        self.p, continued = simulator.population.survival_trend
-        own, notes = simulator.population, [_NO_FORECAST]
-        self.subject = "survival" if own.has_vital_rates else "the counts"
-        if initial is None and own.has_vital_rates:
-            FutureSettings.checked(simulator, None, **given)  # refuses if numbers matter
+        self.p, _, self.subject = simulator.population.survival_trend
+        notes = [_NO_FORECAST]
+        # This refuses to go without initial if numbers matter.
+        if initial is None and not FutureSettings.checked(simulator, None, **given).given:
             initial, given = _WITHOUT_INITIAL, given | {"offspring": "expected", "threshold": 1}
             words = "No initial number was given, so these are expected numbers from {animals}."
             notes.append(Note("trend_without_initial", words, animals=initial))
         settings = FutureSettings.checked(simulator, initial, **given)
         self.baseline = as_member(Risk(simulator, settings), "baseline", self)
         try:
-            population, self._slopes = continued()
-            if not own.has_vital_rates:
-                population = replace(population, effects=own.effects, totals=own.totals)
+            population, self._slopes = simulator.population.with_trend()
             with_trend = Simulator(population, simulator.options)
             # Estimated starting numbers are drawn with the rates, so each model has its own.
             settings = FutureSettings.checked(with_trend, initial, **given)

@@ -10,14 +10,12 @@ import numpy as np
 import pandas as pd
 
 from estim.arguments import checked
-from estim.arrays import Floats, Ints
 from estim.display import Shown, TableResult
 from estim.forecast import variance_split as split
 from estim.forecast.continued_trend import ContinuedTrend
 from estim.forecast.effects.actions import Rows
-from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.effect import Limit
 from estim.forecast.effects.males import Males
-from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.growth.mean import HEADLINES, Growth, mean_rates
 from estim.forecast.growth.propagation import Draw, propagate
 from estim.forecast.growth.response import (
@@ -44,15 +42,13 @@ from estim.forecast.management.scenarios import (
     Scenarios,
     variance_response,
 )
-from estim.forecast.reconciliation import Reconciliation
+from estim.forecast.reconciliation import Reconciliation, mean_rate_table, rate_table
 from estim.forecast.simulator import Simulator
 from estim.forecast.sites import sources_and_sinks
-from estim.inference.estimates import Quantity, first_and_rest, long, quantity, quantity_table
+from estim.inference.estimates import Quantity, first_and_rest, quantity, quantity_table
 from estim.inference.inputs import exact
 from estim.inference.propagation import Propagated
 from estim.life_history.ages import AgeSchedule
-from estim.matrix.perturbation import rate_names, rate_values
-from estim.matrix.summing import declared_draws
 from estim.messages import EstimWarning, InputError
 from estim.notes import announce
 from estim.recording import call_of, recorded, repeat
@@ -60,8 +56,8 @@ from estim.recording import call_of, recorded, repeat
 if TYPE_CHECKING:
     import xarray as xr
 
-_SD_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
-_SD_COLUMNS += [f"autocorrelation{part}" for part in ("", "_se", "_low", "_high")]
+_RATE_COLUMNS = ["rate", "state", "to", "estimate", "se", "low", "high"]
+_SD_COLUMNS = _RATE_COLUMNS + [f"autocorrelation{part}" for part in ("", "_se", "_low", "_high")]
 _MODEL_COLUMNS = ["model", "weight", "table_weight", "table_ranks"]
 AS_PROJECTED = "as projected"
 Result = TypeVar("Result", bound=Shown)
@@ -77,6 +73,7 @@ class Forecast(Growth):
         self.simulator, self._planner = simulator, planner
         self.population = simulator.population
         super().__init__(simulator, mean_rates(self.population))
+        self._limit = self.population.effects.find(Limit)
         self._reconciliation = Reconciliation(self.population)
         self.notes += tuple(self._reconciliation.cautions())
 
@@ -133,14 +130,9 @@ class Forecast(Growth):
     @cached_property
     def sources(self) -> pd.DataFrame:
         """Each vital rate with its interval, and the `source` that it came from."""
-        population, draws = self.population.undisturbed(), None
-        cycle = population.cycle.declared
-        estimates = rate_values(population.declared_rates())[0]
-        if population.draws:
-            numbers = np.arange(population.draws.count)
-            draws = rate_values(population.declared_rates(numbers))
-        table = rate_labels(rate_names(cycle)).assign(**long(estimates, draws))
-        return table.assign(source=population.provenance.source_column(cycle))
+        population = self.population.undisturbed()
+        column = population.provenance.source_column(population.cycle.declared)
+        return mean_rate_table(population).assign(source=column)
 
     @cached_property
     def lambda_in_study_years(self) -> Quantity:
@@ -167,7 +159,7 @@ class Forecast(Growth):
         """The factor by which the typical future changes in a step, and the chance that it is below
         1. That is λs where rates vary by year, and otherwise λ. With `density` in a formula it is
         the growth when rare."""
-        if self.population.effects.find(FittedDensity):
+        if self._limit and self._limit.is_in_mean_rates:
             return growth_when_rare(self.simulator)
         if not (self.stochastic and self.stochastic.defined):
             return self.lambda_, self.chance_of_decline
@@ -189,11 +181,8 @@ class Forecast(Growth):
         """
         growth, varies = self.long_run_growth[0], self.stochastic and self.stochastic.defined
         setting = "With good and bad years it typically" if varies else "At these rates it"
-        limited = self.population.effects.density_dependent
-        if limited:
-            setting = "With room and mates for all, it"
-        if self.population.effects.find(FittedDensity):
-            setting = "When rare, it"
+        if self._limit:
+            setting = f"{self._limit.growth_holds}, it"
         estimate = f"{setting} {self.change(growth.estimate)}"
         if growth.low < 1 < growth.high:
             return (
@@ -202,10 +191,10 @@ class Forecast(Growth):
             )
         if growth.estimate <= 1.0005:
             return f"No. {estimate}."
-        return f"{'That depends on its size' if limited else 'Yes'}. {estimate}."
+        return f"{'That depends on its size' if self._limit else 'Yes'}. {estimate}."
 
     def headline(self) -> str:
-        if self.population.effects.find(FittedDensity):
+        if self._limit and self._limit.is_in_mean_rates:
             rare = f"λ when rare = {self.equilibrium.growth_when_rare} per {self.time_unit}"
             return f"{rare}. {self.equilibrium.headline()}. {self.rates_used}."
         return f"{super().headline()} Is the population growing? {self.verdict()}"
@@ -496,15 +485,9 @@ class Forecast(Growth):
     @property
     def male_rates(self) -> pd.DataFrame:
         """The mean survival and moves of any males, after their hunting and any lasting changes."""
-        population, count = self.population, self.simulator.simulated_draws
-        if not population.effects.find(Males):
-            return pd.DataFrame(columns=pd.Index(_SD_COLUMNS[:7]))
-
-        def values(draws: Ints | None) -> Floats:
-            return rate_values(declared_draws(population.rates_of_males(draws)))
-
-        columns = long(values(None)[0], values(np.arange(count)) if count else None)
-        table = rate_labels(rate_names(population.cycle.declared)).assign(**columns)
+        if not self.population.effects.find(Males):
+            return _or_empty(None, _RATE_COLUMNS)
+        table = rate_table(self.population.rates_of_males, self.simulator.simulated_draws)
         return table[table["rate"] != "births"]
 
     @cached_property

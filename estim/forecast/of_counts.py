@@ -1,7 +1,9 @@
-"""What `estim.project` returns for counts alone: futures, and nothing that needs vital rates."""
+"""A population that is known from counts alone, and its forecast, which has futures but nothing
+that needs vital rates."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
@@ -10,9 +12,10 @@ from estim.forecast.forecast import Forecast
 from estim.forecast.management.initial import ESTIMATED, Initial
 from estim.forecast.management.red_list import RedList
 from estim.forecast.management.risk import Risk
+from estim.forecast.population import PopulationModel
 from estim.inference.estimates import Quantity
 from estim.messages import InputError, rounded_number
-from estim.notes import Note
+from estim.notes import Caution, Note
 from estim.recording import recorded
 
 if TYPE_CHECKING:
@@ -28,6 +31,33 @@ def _needs_rates(*_: Any, **__: Any) -> NoReturn:
         f"{_NO_RATES} They give risk, scenarios, red_list and continued_trend. To weigh a "
         "harvest, compare quotas as scenarios."
     )
+
+
+class CountedPopulation(PopulationModel):
+    """It has one stage and no births, and the source of survival gives its whole growth."""
+
+    has_vital_rates, changeable_rates = False, ("growth",)
+
+    @property
+    def usually_hunted(self) -> tuple[str, ...]:
+        return self.cycle.stages
+
+    def settings_of_futures(
+        self, initial: Any, offspring: str, parameter_draws: bool
+    ) -> tuple[Any, str]:
+        if offspring not in ("poisson", "expected"):  # The first is the default.
+            raise InputError("A forecast from counts has no births. Remove offspring.")
+        if not parameter_draws:
+            raise InputError("A forecast from counts has no one model. Remove parameter_draws.")
+        return ESTIMATED if initial is None else initial, "expected"
+
+    def start_below_threshold(self, caution: Caution, is_estimated: bool) -> Caution:
+        """Counts can end in zeros, and the animals can come back."""
+        return caution if is_estimated else super().start_below_threshold(caution, is_estimated)
+
+    def with_trend(self) -> tuple[PopulationModel, pd.DataFrame]:
+        population, slopes = super().with_trend()
+        return replace(population, effects=self.effects, totals=self.totals), slopes
 
 
 class CountForecast(Forecast):

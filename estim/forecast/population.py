@@ -6,7 +6,7 @@ A population model holds no random numbers of a simulation. The `Simulator` runs
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from estim.lifecycle import LifeCycle, stage_mask
 from estim.matrix.stochastic import StageVectors
 from estim.matrix.summing import Summing, declared_draws
 from estim.messages import InputError
-from estim.notes import Note
+from estim.notes import Caution, Note
 from estim.vital_rates import RateSeries, RateStack
 
 MATURE, MATURE_MALES = "mature", "mature_males"
@@ -80,12 +80,13 @@ class Timeline:
 
 
 class Member(NamedTuple):
-    """One of the models that are averaged."""
+    """One of the models that are averaged. `males` are the same two sources for any males."""
 
     name: str
     weight: float
     estimates: RateSources
     draws: RateSources
+    males: tuple[RateSources, RateSources] | None = None
 
 
 class Ensemble(NamedTuple):
@@ -119,7 +120,7 @@ class StartingNumbers(NamedTuple):
 
 
 class SurvivalTrend(NamedTuple):
-    """A trend in survival that the years support, or that of counts, with its `p` value.
+    """A trend in the `subject` that the years support, with its `p` value.
 
     `continued` makes the population in which it goes on, and the table of its slopes. It is called
     on demand.
@@ -127,6 +128,7 @@ class SurvivalTrend(NamedTuple):
 
     p: float
     continued: Callable[[], tuple["PopulationModel", pd.DataFrame]]
+    subject: str = "survival"
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +158,12 @@ class PopulationModel:
     survival_trend
         Any trend that the evidence supports. The sources do not carry it on.
     counts
-        The yearly counts, if the population is known from them alone. It then has one stage and no
-        births, and the source of survival gives its whole growth.
+        The yearly counts, if the population is known from them alone.
     """
+
+    # Counts alone give a `CountedPopulation`, which differs in these and in a few methods.
+    has_vital_rates: ClassVar[bool] = True
+    changeable_rates: ClassVar[tuple[str, ...]] = ("survival", "transition", "births")
 
     estimates: RateSources
     draws: RateSources | None
@@ -180,8 +185,19 @@ class PopulationModel:
         return self.estimates.cycle
 
     @property
-    def has_vital_rates(self) -> bool:
-        return self.counts is None
+    def usually_hunted(self) -> tuple[str, ...]:
+        """The stages that are hunted unless others are named."""
+        return self.provenance.typed.hunted if self.provenance.typed else ()
+
+    def settings_of_futures(
+        self, initial: Any, offspring: str, parameter_draws: bool
+    ) -> tuple[Any, str]:
+        """The `initial` and the `offspring` that futures have, when a user gives these."""
+        return initial, offspring
+
+    def start_below_threshold(self, caution: Caution, is_estimated: bool) -> Caution:
+        """The caution, if such a start makes sense. Otherwise it is raised as an error."""
+        raise InputError(caution)
 
     @cached_property
     def starting_numbers(self) -> StartingNumbers:
@@ -192,6 +208,12 @@ class PopulationModel:
     @cached_property
     def stage_vectors(self) -> StageVectors:
         return StageVectors.of(self.mean_rates().projections()[0])
+
+    @cached_property
+    def before_changes(self) -> "PopulationModel":
+        """The population before any change that starts in a given year. Its stable mix is the one
+        that futures start from."""
+        return replace(self, effects=Effects(each.before_its_years() for each in self.effects))
 
     @property
     def varies(self) -> bool:
@@ -257,9 +279,7 @@ class PopulationModel:
 
     def rates_of_males(self, draws: Ints | None) -> RateSeries:
         """Their mean rates under their effects."""
-        males, mean = self.effects.find(Males), MeanConditions()
-        assert males is not None
-        return self.effects.of_males.on_rates(males.series(draws, mean), draws, mean)
+        return self.effects.rates_of_males(draws, MeanConditions())
 
     def stable_sexes(self, draws: Ints | None) -> Floats:
         """The stable shares at mean rates, by draw, sex and substage. The females come first."""
@@ -287,7 +307,7 @@ class PopulationModel:
     def sites(self) -> dict[str, Floats]:
         """The totals that are places, if there are several. A place has young from mothers of its
         own, holds no other place, and shares no stage with one."""
-        into, parents = self.cycle.birth_table[:, :2].T
+        into, parents = self.cycle.birth_table[self.cycle.own_births, :2].T
         breeding = {}
         for name, mask in self.totals.items():
             if name != MATURE and (mask[into] * mask[parents]).any():
@@ -304,6 +324,10 @@ class PopulationModel:
     def without(self, *kinds: type[Effect]) -> "PopulationModel":
         return replace(self, effects=self.effects.without(*kinds))
 
+    def with_effect(self, effect: Effect) -> "PopulationModel":
+        """The same with this effect in place of any of its class."""
+        return replace(self, effects=self.effects.without(type(effect)).plus([effect]))
+
     def undisturbed(self) -> "PopulationModel":
         """The population at the rates that its sources give."""
         return replace(self, effects=NO_EFFECTS)
@@ -313,7 +337,7 @@ class PopulationModel:
         if not self.cycle.is_expanded:
             return animals
         stage_of = self.cycle.stage_of
-        shared = animals[stage_of] * Summing(self.mean_rates()).within[0]
+        shared = animals[stage_of] * Summing(self.before_changes.mean_rates()).within[0]
         if whole:
             parts = (shared[stage_of == stage] for stage in range(len(animals)))
             return np.concatenate([rounded_keeping_total(part) for part in parts])
@@ -321,8 +345,17 @@ class PopulationModel:
 
     def of_member(self, member: Member) -> "PopulationModel":
         """The population under one of the models that are averaged."""
-        alone = Ensemble((member,))
-        return replace(self, estimates=member.estimates, draws=member.draws, ensemble=alone)
+        ensemble = Ensemble((member,))
+        alone = replace(self, estimates=member.estimates, draws=member.draws, ensemble=ensemble)
+        if member.males and (males := self.effects.find(Males)):
+            estimates, drawn = member.males
+            return alone.with_effect(replace(males, estimates=estimates, drawn=drawn))
+        return alone
+
+    def with_trend(self) -> tuple["PopulationModel", pd.DataFrame]:
+        """The population in which the `survival_trend` goes on, and the table of its slopes."""
+        assert self.survival_trend is not None
+        return self.survival_trend.continued()
 
     def with_draws(self, count: int) -> "PopulationModel":
         """Exact rates become `count` equal draws, so that an uncertain one can join them."""

@@ -11,6 +11,7 @@ from estim.arrays import Bools, Floats, Ints
 from estim.forecast.sources import RateKey
 from estim.lifecycle import LifeCycle
 from estim.matrix.perturbation import rate_names
+from estim.notes import Note
 from estim.vital_rates import VitalRates
 
 
@@ -83,8 +84,9 @@ class Provenance:
         The tables of the models of the histories, and of the births, that the forecast uses.
     derivations
         By the name of each fitted rate, how it follows from the table of rates.
-    notes, weather_notes
-        What to know of the rates, and of the simulated years.
+    notes, weather_notes, action_notes, red_list_notes
+        What to know of the rates; of the simulated years; of futures under any effect; and of a Red
+        List that starts from the estimated animals.
     """
 
     origin: str
@@ -99,6 +101,8 @@ class Provenance:
     derivations: Mapping[str, Derivation] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     weather_notes: tuple[str, ...] = ()
+    action_notes: tuple[Note, ...] = ()
+    red_list_notes: tuple[Note, ...] = ()
 
     @property
     def typed(self) -> VitalRates | None:

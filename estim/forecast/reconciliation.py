@@ -1,19 +1,22 @@
-"""Each fitted rate of a forecast beside that of the table of rates, and why the two differ."""
+"""The rates of a forecast as a table, and why the fitted ones differ from those of the fits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats
+from estim.arrays import Floats, Ints
+from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel
 from estim.forecast.provenance import Derivation
 from estim.inference.estimates import long
 from estim.matrix.perturbation import rate_names, rate_values
-from estim.matrix.summing import Summing
+from estim.matrix.summing import Summing, declared_draws
 from estim.notes import Caution, Note, Phrase, Stages, joined_list
+from estim.vital_rates import RateSeries
 
 _COLUMNS = ("table_estimate", "table_se", "estimate", "se", "difference", "reason", "table_basis")
 # A smaller change does not show in three decimals.
@@ -21,6 +24,20 @@ _VISIBLE = 5e-4
 # A rate that moves by less than this draws no caution, however small its error.
 LEAST_FOR_CAUTION = 0.015
 _MIXED = "a mix of the {what}, in their stable shares"
+
+
+def rate_table(rates_of: Callable[[Ints | None], RateSeries], draws: int) -> pd.DataFrame:
+    """Each declared rate, with its interval over so many `draws`. `rates_of` gives one step of some
+    draws, or for None of the estimates."""
+    point = declared_draws(rates_of(None))
+    drawn = rate_values(declared_draws(rates_of(np.arange(draws)))) if draws else None
+    return rate_labels(rate_names(point.life_cycle)).assign(**long(rate_values(point)[0], drawn))
+
+
+def mean_rate_table(population: PopulationModel) -> pd.DataFrame:
+    """The `rate_table` of the rates behind λ."""
+    mean = MeanConditions()
+    return rate_table(partial(population.series, conditions=mean), population.draws_under(mean))
 
 
 class _Row(NamedTuple):
@@ -47,8 +64,7 @@ class Reconciliation:
         population, final = self._population, sources
         disturbance = " and ".join(population.disturbances)
         if disturbance and population.draws:
-            draws = rate_values(population.declared_rates(np.arange(population.draws.count)))
-            final = pd.DataFrame(long(rate_values(population.declared_rates())[0], draws))
+            final = mean_rate_table(population)
         records = []
         for number, row in self._rows.items():
             given, estimate = sources["estimate"][number], final["estimate"][number]

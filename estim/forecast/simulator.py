@@ -70,24 +70,21 @@ class Simulator:
 
     def scope(self, calendar: Calendar) -> Scope:
         """What an effect on this population is checked against."""
-        population, typed = self.population, self.population.provenance.typed
-        hunted = typed.hunted if typed else ()
-        if not population.has_vital_rates:
-            hunted = population.cycle.stages
+        population = self.population
         return Scope(
             cycle=population.cycle,
             calendar=calendar,
             environment=population.environment,
             survival=population.undisturbed().declared_rates().survival[0],
-            hunted=hunted,
+            hunted=population.usually_hunted,
+            rates=population.changeable_rates,
             totals=population.totals,
-            stable=population.stage_vectors.structure,
+            stable=population.before_changes.stage_vectors.structure,
             spread=partial(population.spread, whole=True),
             baseline=population.effects,
             draws=population.draws.count if population.draws else self.options.draws,
             rng=self.options.rng,
             read_future_rain=self.options.read_future_rain,
-            has_vital_rates=population.has_vital_rates,
         )
 
     @property

@@ -12,6 +12,7 @@ from estim.arrays import Floats, Ints
 from estim.display import TableResult
 from estim.forecast.effects.bad_years import Variation
 from estim.forecast.effects.density import Ceiling
+from estim.forecast.effects.effect import Limit
 from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.effects.males import Males
 from estim.forecast.effects.ordered import NO_EFFECTS
@@ -48,6 +49,8 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
     The four inputs are the rates, the climate, the weather and the year effects. Demographic chance
     is the mean square by which whole animals depart from expected ones.
     """
+    if not settings.per_draw:
+        raise InputError("variance_split needs the draws of the rates. Remove parameter_draws.")
     population, environment = simulator.population, simulator.population.environment
     effects = settings.effects
     weather_alone = replace(environment, year_series=0, independent_series=0)
@@ -149,7 +152,7 @@ def _rows_of_rates(simulator: Simulator, settings: FutureSettings, variance: flo
     population = simulator.population
     if uncertain := [effect for effect in settings.effects if effect.is_uncertain]:
         name = "changes and catastrophes"
-        if any(effect.is_density_dependent for effect in uncertain):
+        if any(isinstance(effect, Limit) for effect in uncertain):
             name = "regulation and mating"
         if any(isinstance(effect, Ceiling) for effect in uncertain):
             name = "limits on numbers"

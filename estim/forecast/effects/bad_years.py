@@ -75,7 +75,7 @@ class Catastrophe(NamedTuple):
             raise InputError(
                 f"A catastrophe needs both {prefix}chance and {prefix}survival or {prefix}births."
             )
-        if "births" in row and not scope.has_vital_rates:
+        if "births" in row and "births" not in scope.rates:
             raise InputError(
                 f"{prefix}births: a forecast from counts has none. Give the share of the animals "
                 f"that is left as {prefix}survival."

@@ -71,8 +71,7 @@ class Change(NamedTuple):
                 f"{place} needs a rate, and just one of {in_prose(WAYS)}, as in "
                 '{ rate = "survival", add = 0.05 }.'
             )
-        rates = [name for name in _RATES if (name != "growth") == scope.has_vital_rates]
-        rate, (way,) = one_of(row["rate"], f"{place}.rate", rates), ways
+        rate, (way,) = one_of(row["rate"], f"{place}.rate", scope.rates), ways
         if way == "deaths_factor" and rate != "survival":
             raise InputError(f"{place}: deaths_factor is for survival only. Use add or factor.")
         columns = _columns(scope, row, place)
@@ -176,6 +175,10 @@ class Changes(Effect):
                     "give more years."
                 )
 
+    def before_its_years(self) -> "Changes | None":
+        rows = tuple(change for change in self.rows if change.start is None)
+        return Changes(rows) if rows else None
+
     def on_rates(
         self, series: RateSeries, draws: Ints | None, conditions: Conditions
     ) -> RateSeries:
@@ -233,7 +236,7 @@ def _columns(scope: Scope, row: Mapping[str, Any], place: str) -> Bools:
         return named
     if rate == "births":
         into, parents = cycle.birth_table[:, :2].T
-        columns = named[parents] & reached[into]
+        columns = named[parents] & reached[into] & cycle.own_births
         lack = "no such births. Name the mothers with stage, and the young with to"
     else:
         if "to" not in row:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.effects.effect import Effect, Parameter, Scope, Step, find
+from estim.forecast.effects.effect import Effect, Limit, Parameter, Scope, Step, find
 from estim.inference.inputs import Input, as_input, exact
 from estim.lifecycle import masked_stages
 from estim.matrix.density import Feedback, males_in_reach, share_mated, share_uncrowded
@@ -29,7 +29,7 @@ _MATING = {
 
 
 @dataclass(frozen=True, eq=False)
-class Crowding(Effect):
+class Crowding(Limit):
     """Rates are multiplied by 1/(1 + (N/K)ᵇ), with the `capacity` K and the `strength` b: the
     `births` and the `survival` that these masks mark."""
 
@@ -67,16 +67,12 @@ class Crowding(Effect):
         return bool(self.births.all() and not self.survival.any())
 
     @property
-    def is_density_dependent(self) -> bool:
-        return True
-
-    @property
     def is_uncertain(self) -> bool:
         return self.capacity.is_uncertain or self.strength.is_uncertain
 
 
 @dataclass(frozen=True, eq=False)
-class Ceiling(Effect):
+class Ceiling(Limit):
     """At the end of a step, the stages of each total that is above its limit are scaled down alike.
     `masks` has a row of substages for each of the `limits`, which count females. Any males of those
     stages are scaled down with them."""
@@ -126,25 +122,24 @@ class Ceiling(Effect):
         return "the ceiling"
 
     @property
-    def is_density_dependent(self) -> bool:
-        return True
-
-    @property
     def is_uncertain(self) -> bool:
         return any(limit.is_uncertain for limit in self.limits)
 
 
 @dataclass(frozen=True, eq=False)
 class Habitat(Effect):
-    """By step, the `factors` by which the room for animals has changed."""
+    """The `capacities` from some years on; and by step, the `factors` by which the room for animals
+    has changed. Those are relative to the limit, so another ceiling makes them anew."""
 
-    keys = ("habitat",)
+    keys = ("habitat", "ceiling")
 
+    capacities: Mapping[Any, float]
     factors: Floats
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], scope: Scope) -> Self | None:
-        capacities, calendar = given["habitat"], scope.calendar
+        before, calendar = find(Habitat, scope.baseline), scope.calendar
+        capacities = given.get("habitat", before.capacities if before else {})
         if isinstance(capacities, Mapping) and not capacities:
             return None
         crowding, ceiling = find(Crowding, scope.baseline), find(Ceiling, scope.baseline)
@@ -160,17 +155,17 @@ class Habitat(Effect):
         for step, year in sorted((calendar.occasion(year, "habitat"), year) for year in capacities):
             capacity = exact(capacities[year], f"habitat in {year}", "positive")
             factors[step:] = capacity / limits[0].estimate
-        return cls(factors) if (factors != 1).any() else None
+        return cls(capacities, factors)
 
     def before_step(self, step: Step) -> Step:
         return step._replace(habitat=step.habitat * self.factors[step.number])
 
-    def described(self, per: str) -> str:
-        return "the change of habitat"
+    def described(self, per: str) -> str | None:
+        return "the change of habitat" if (self.factors != 1).any() else None
 
 
 @dataclass(frozen=True, eq=False)
-class MateShortage(Effect):
+class MateShortage(Limit):
     """Births are multiplied by the share of females that find a mate in their troop."""
 
     counted: Floats
@@ -198,10 +193,6 @@ class MateShortage(Effect):
 
     @property
     def scales_births(self) -> bool:
-        return True
-
-    @property
-    def is_density_dependent(self) -> bool:
         return True
 
     @property

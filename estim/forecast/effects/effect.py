@@ -47,6 +47,10 @@ class Effect:
     def check_years(self, calendar: Calendar) -> None:
         """Refuse a year outside a forecast, if the effect may have been made before it."""
 
+    def before_its_years(self) -> "Effect | None":
+        """What it does to the rates until any year that it starts in."""
+        return self
+
     def on_rain(self, outlook: RainOutlook, shocks: Shocks) -> RainOutlook:
         return outlook
 
@@ -68,20 +72,9 @@ class Effect:
         return None
 
     @property
-    def is_density_dependent(self) -> bool:
-        """Whether it makes the rates depend on the number of animals."""
-        return False
-
-    @property
-    def scales_births(self) -> bool:
-        """Whether all that numbers do through it is to multiply every birth by one factor. The
-        equilibria then follow by algebra."""
-        return False
-
-    @property
     def needs_numbers(self) -> bool:
         """Whether a future that has it depends on the initial number, beyond its stage shares."""
-        return self.is_density_dependent
+        return False
 
     @property
     def is_uncertain(self) -> bool:
@@ -96,6 +89,26 @@ class Effect:
     @property
     def is_stationary(self) -> bool:
         """Whether there is still a long-run growth rate under it."""
+        return True
+
+
+class Limit(Effect):
+    """An effect that makes the rates depend on the number of animals."""
+
+    growth_holds: ClassVar[str] = "With room and mates for all"
+    """When a population under it has its long-run growth rate, in words."""
+
+    is_in_mean_rates: ClassVar[bool] = False
+    """Whether the sources give the rates under it, so that λ is not that of a rare population."""
+
+    @property
+    def scales_births(self) -> bool:
+        """Whether all that it does is to multiply every birth by one factor. The equilibria then
+        follow by algebra."""
+        return False
+
+    @property
+    def needs_numbers(self) -> bool:
         return True
 
 
@@ -168,6 +181,8 @@ class Scope(NamedTuple):
     survival, hunted
         The mean survival of each declared stage, and the stages that are hunted unless others are
         named.
+    rates
+        The names of those that can be changed.
     totals, stable
         The mask of each named total, and the stable shares, both by substage.
     spread
@@ -183,6 +198,7 @@ class Scope(NamedTuple):
     environment: Environment
     survival: Floats
     hunted: tuple[str, ...]
+    rates: tuple[str, ...]
     totals: Mapping[str, Floats]
     stable: Floats
     spread: Callable[[Floats], Floats]
@@ -190,7 +206,6 @@ class Scope(NamedTuple):
     draws: int
     rng: Callable[[str], np.random.Generator]
     read_future_rain: Callable[[Any], Yearly] | None
-    has_vital_rates: bool = True
 
     def mask(self, names: Any, place: str) -> Floats:
         """The substages of some stages, among which the name of a total stands for its own."""

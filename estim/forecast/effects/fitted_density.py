@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from estim.arrays import Floats, Ints
-from estim.forecast.effects.effect import Effect
+from estim.forecast.effects.effect import Limit
 from estim.forecast.environment.conditions import SteadyDensity
 from estim.forecast.sources import RateSources, series_of
 from estim.vital_rates import RateSeries
@@ -21,7 +21,7 @@ _SURVIVAL, _MOVES = 0, 1
 
 
 @dataclass(frozen=True, eq=False)
-class FittedDensity(Effect):
+class FittedDensity(Limit):
     """The sources give each year's rates with the count held at its mean. This moves them, on the
     scale of their link, to where each draw's formula has them at the run's own number.
 
@@ -30,6 +30,8 @@ class FittedDensity(Effect):
     since otherwise growth would feed on itself. `fitted` is the range of the counts, and `lags` are
     in steps.
     """
+
+    growth_holds, is_in_mean_rates = "When rare", True
 
     counted: Floats
     fitted: tuple[float, float]
@@ -57,10 +59,6 @@ class FittedDensity(Effect):
                     table[:, last:] = np.minimum(table[:, last:], table[:, [last]])
                 shifts.append(_Shift(lag, rate, table))
         return DensityResponse(self.counted, self.nodes, shifts)
-
-    @property
-    def is_density_dependent(self) -> bool:
-        return True
 
 
 class _Shift(NamedTuple):

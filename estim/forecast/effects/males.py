@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from estim.arrays import Floats, Ints
-from estim.forecast.effects.actions import Harvest, HuntingEffort, Releases, Removals
+from estim.forecast.effects.actions import Harvest, HuntingEffort, Releases, Removals, Transfers
+from estim.forecast.effects.bad_years import Variation
 from estim.forecast.effects.changes import Changes
 from estim.forecast.effects.effect import Effect, Scope, Step, find, with_keys
 from estim.forecast.environment.conditions import Calendar, Conditions, Weather
@@ -37,7 +38,8 @@ class Males(Effect):
         The sources of their rates, whose draws go with those of the females; and their mean
         survival by declared stage.
     own, pending
-        The effects that act on males alone, and the keys of those that wait for a future's years.
+        The effects that act on males alone, with any `FittedDensity` of theirs; and the keys of
+        those that wait for a future's years.
     at_start, per_female
         Their initial number by substage, if it was given; or else their stable ratio to the
         females.
@@ -65,19 +67,34 @@ class Males(Effect):
         if not (keys or pending):
             return males
         breeders = masked_stages(scope.cycle, males.pairing.breeders.sum(axis=0))
-        scope = scope._replace(survival=males.survival, hunted=tuple(breeders))
-        if isinstance(harvest := keys.get("harvest"), Mapping) and not {"stage", "age"} & {
-            *harvest
-        }:
-            keys["harvest"] = {"stage": breeders, **harvest}
+        variation = find(Variation, scope.baseline)
+        scope = scope._replace(
+            survival=males.survival, hunted=tuple(breeders), rates=("survival", "transition")
+        )
+        harvest = keys.get("harvest")
+        is_unnamed = isinstance(harvest, Mapping) and harvest.keys().isdisjoint({"stage", "age"})
+        if is_unnamed and not find(Harvest, males.own):
+            keys["harvest"] = {"stage": breeders, **keys["harvest"]}
         try:
-            return replace(males, own=with_keys(males.own, _OWN, keys, scope), pending=pending)
+            own = list(with_keys(males.own, _OWN, keys, scope))
         except InputError as error:
             raise InputError(f"males.{error}") from None
+        if variation and (taken := find(Harvest, own)):
+            own[own.index(taken)] = replace(taken, cv=variation.harvest)
+        return replace(males, own=tuple(own), pending=pending)
 
     def check_years(self, calendar: Calendar) -> None:
         for effect in self.own:
             effect.check_years(calendar)
+
+    def before_its_years(self) -> "Males":
+        own = (effect.before_its_years() for effect in self.own)
+        return replace(self, own=tuple(filter(None, own)))
+
+    @property
+    def transfers_and_quota(self) -> list[Effect]:
+        """Their actions that count animals, and so have no part in the long run."""
+        return [effect for effect in self.own if isinstance(effect, Harvest | Transfers)]
 
     def series(self, draws: Ints | None, conditions: Conditions) -> RateSeries:
         """Their rates before any effect. The births are not theirs, and are not used."""

@@ -8,7 +8,7 @@ from estim.forecast.effects.actions import Harvest, HuntingEffort, Releases, Rem
 from estim.forecast.effects.bad_years import Catastrophes, Variation
 from estim.forecast.effects.changes import Changes
 from estim.forecast.effects.density import Ceiling, Crowding, Habitat, MateShortage
-from estim.forecast.effects.effect import Effect, Kind, Scope, find, with_keys
+from estim.forecast.effects.effect import Effect, Kind, Limit, Scope, find, with_keys
 from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.effects.males import Males
 from estim.forecast.effects.rain import FutureRain, RainChange
@@ -40,7 +40,7 @@ ORDER: tuple[type[Effect], ...] = (
 
 def effect_keys() -> list[str]:
     """The keys that can be given to any future, and to any scenario."""
-    return [key for kind in ORDER for key in kind.keys]
+    return list(dict.fromkeys(key for kind in ORDER for key in kind.keys))
 
 
 class Effects(tuple[Effect, ...]):
@@ -68,12 +68,12 @@ class Effects(tuple[Effect, ...]):
 
     @property
     def density_dependent(self) -> bool:
-        return any(effect.is_density_dependent for effect in self)
+        return self.find(Limit) is not None
 
     @property
     def need_iteration(self) -> bool:
         """Whether numbers act in a way that the algebra of equilibria does not cover."""
-        limits = [effect for effect in self if effect.is_density_dependent]
+        limits = [effect for effect in self if isinstance(effect, Limit)]
         return bool(limits and (self.find(Males) or not all(each.scales_births for each in limits)))
 
     @property
@@ -100,17 +100,24 @@ class Effects(tuple[Effect, ...]):
     def on_rates(
         self, series: RateSeries, draws: Ints | None, conditions: Conditions
     ) -> RateSeries:
+        given = series
         for effect in self:
             series = effect.on_rates(series, draws, conditions)
+        series = series.with_immigration_of(given)
         if males := self.find(Males):
-            of_males = self.of_males.on_rates(males.series(draws, conditions), draws, conditions)
-            return males.paired(series, of_males, conditions)
+            return males.paired(series, self.rates_of_males(draws, conditions), conditions)
         return series
+
+    def rates_of_males(self, draws: Ints | None, conditions: Conditions) -> RateSeries:
+        """Those of the `Males` among these effects, under the ones that reach them."""
+        males = self.find(Males)
+        assert males is not None
+        return self.of_males.on_rates(males.series(draws, conditions), draws, conditions)
 
     @property
     def of_males(self) -> "Effects":
         """Those that act on the rates or the number of any males."""
-        shared = self.only(Variation, Changes, Catastrophes, FittedDensity, Habitat, Crowding)
+        shared = self.only(Variation, Changes, Catastrophes, Habitat, Crowding)
         males = self.find(Males)
         return shared.plus(males.own if males else ())
 

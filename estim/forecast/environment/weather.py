@@ -42,7 +42,8 @@ class Environment:
 
     `fitted_rain` is the range of rain that the models saw, if any uses rain. `rain_is_limited`
     says that simulated rain is held within it. `fitted_density` is the range of the counts, if any
-    model uses them, and `density_lags` are the steps after which they act."""
+    model uses them, and `density_lags` are the steps after which they act. Growth that `wanders`,
+    as a trend in counts does, has no long run."""
 
     rain: RainModels
     chances: Floats
@@ -55,6 +56,7 @@ class Environment:
     rain_is_limited: bool = False
     fitted_density: tuple[float, float] | None = None
     density_lags: tuple[int, ...] = ()
+    wanders: bool = False
 
     @classmethod
     def constant(cls) -> "Environment":
@@ -67,7 +69,7 @@ class Environment:
 
     @property
     def stationary(self) -> bool:
-        return not any(model.differenced for model, _ in self.rain)
+        return not (self.wanders or any(model.differenced for model, _ in self.rain))
 
     @property
     def rain_never_varied(self) -> bool:
@@ -80,6 +82,18 @@ class Environment:
         lags = tuple(sorted({*self.density_lags, lag}))
         joint = min(least, fitted[0]), max(most, fitted[1])
         return replace(self, fitted_density=joint, density_lags=lags)
+
+    def serving(self, other: "Environment") -> "Environment":
+        """The same, with whatever years, rain and counts only the `other` of the same fits has."""
+        environment = replace(self, year_series=max(self.year_series, other.year_series))
+        if len(other.chances) > len(self.chances):
+            environment = replace(environment, chances=other.chances, sampled=other.sampled)
+        if other.fitted_rain and not self.fitted_rain:
+            environment = replace(environment, rain=other.rain, fitted_rain=other.fitted_rain)
+        if other.fitted_density:
+            for lag in other.density_lags:
+                environment = environment.with_density(other.fitted_density, lag)
+        return environment
 
     def need_rain(self, subject: str) -> None:
         """Refuse what `subject` names, unless some rate follows simulated rain."""

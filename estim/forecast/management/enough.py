@@ -15,8 +15,7 @@ from estim.arrays import Bools, Floats, Ints, bisect
 from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import Harvest
 from estim.forecast.effects.changes import Change, Changes
-from estim.forecast.effects.effect import Parameter
-from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.effect import Limit, Parameter
 from estim.forecast.effects.ordered import NO_EFFECTS, Effects
 from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.growth.long_run import long_run_of_scenario, one_long_run, settled_growth
@@ -163,7 +162,6 @@ class Enough(Shown, Plotted):
         run, whose own luck is subtracted."""
         simulator, search, effects = self._simulator, self._search, self._settings.effects
         settles = effects.stationary and simulator.population.environment.stationary
-        settles &= simulator.population.has_vital_rates  # A trend in counts wanders.
         if search.change.until is not None or not settles:
             raise InputError(
                 "enough: only a lasting change, in a world that settles, can stop a decline for "
@@ -243,10 +241,8 @@ class Enough(Shown, Plotted):
                     "size which would be needed if they were known."
                 )
             yield Note("enough_for_risk", words)
-        if self.risk is None and settings.effects.density_dependent:
-            where = (
-                "the mean of the counts" if settings.effects.find(FittedDensity) else "low numbers"
-            )
+        if self.risk is None and (limit := settings.effects.find(Limit)):
+            where = "the mean of the counts" if limit.is_in_mean_rates else "low numbers"
             yield Note("enough_at_density", "That is the size which holds at {where}.", where=where)
         if self.out_of_reach and not self.size.reason:
             words = "In {share} of the draws no size of this change is enough."

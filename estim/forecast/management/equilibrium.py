@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +16,9 @@ from estim.arrays import Floats, Ints
 from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import HuntingEffort
 from estim.forecast.effects.density import Ceiling, Crowding, MateShortage
+from estim.forecast.effects.effect import Limit
 from estim.forecast.effects.fitted_density import FittedDensity
+from estim.forecast.effects.males import Males
 from estim.forecast.effects.ordered import NO_EFFECTS, Effects
 from estim.forecast.effects.stepping import Course, follow_animals, rates_among
 from estim.forecast.environment.conditions import MeanConditions
@@ -241,8 +244,11 @@ class SettledYields(Yields):
         if elsewhere is None:
             hunting = population.effects.find(HuntingEffort)
             elsewhere = hunting.shares if hunting else 0 * pattern
+        if males := population.effects.find(Males):
+            lasting = tuple(each for each in males.own if each not in males.transfers_and_quota)
+            population = population.with_effect(replace(males, own=lasting))
         unhunted = population.effects.without(HuntingEffort)
-        effects = unhunted.of_long_run.plus(each for each in unhunted if each.is_density_dependent)
+        effects = unhunted.of_long_run.plus(unhunted.only(Limit))
         affordable = _MOST_NUMBERS // (_POINTS * _STEPS * len(pattern))
         numbers = np.arange(min(simulator.draws_under(effects), draws, max(affordable, 20)))
         rare = rates_at_size(population, effects.without(MateShortage), 0, numbers).stack()

@@ -15,7 +15,7 @@ from estim.forecast.effects.ordered import Effects, effect_keys
 from estim.forecast.effects.stepping import Course, follow_animals
 from estim.forecast.environment.conditions import Calendar
 from estim.forecast.environment.shocks import Shocks
-from estim.forecast.management.initial import ESTIMATED, Initial, checked_start
+from estim.forecast.management.initial import Initial, checked_start
 from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Runs, Simulator
 from estim.matrix.animals import MOST_ANIMALS, OFFSPRING
@@ -90,12 +90,7 @@ class FutureSettings(NamedTuple):
         population = simulator.population
         years = whole_number(years, "years", 1, _MOST_YEARS)
         steps = math.ceil(years / population.time.step - 1e-9)
-        if not population.has_vital_rates:
-            if offspring not in ("poisson", "expected"):  # The first is the default.
-                raise InputError("A forecast from counts has no births. Remove offspring.")
-            if not parameter_draws:
-                raise InputError("A forecast from counts has no one model. Remove parameter_draws.")
-            initial, offspring = ESTIMATED if initial is None else initial, "expected"
+        initial, offspring = population.settings_of_futures(initial, offspring, parameter_draws)
         offspring = one_of(offspring, "offspring", OFFSPRING)
         animals, starts, year, notes = checked_start(simulator, initial, offspring != "expected")
         if start is None:
@@ -125,9 +120,7 @@ class FutureSettings(NamedTuple):
             )
             fields = {"animals": rounded_number(animals.sum()), "threshold": settings.threshold}
             below = Caution("starts_below_threshold", words, **fields)
-            # Counts can end in zeros, and the animals can come back.
-            if population.has_vital_rates or not settings.from_estimates:
-                raise InputError(below)
+            below = population.start_below_threshold(below, settings.from_estimates)
             settings = settings._replace(notes=(*settings.notes, below))
         planned = {key: value for key, value in effects.items() if value is not None}
         if population.effects.find(Males):  # Their actions need the years of the future.

@@ -32,7 +32,7 @@ class Start(NamedTuple):
 def checked_start(simulator: Simulator, initial: Initial | None, whole: bool) -> Start:
     """The start that a user gave, in `whole` animals or not. For None it is the stable shares."""
     population = simulator.population
-    structure = population.stage_vectors.structure
+    structure = population.before_changes.stage_vectors.structure
     if initial is None:
         return Start(structure / structure.sum())
     notes: list[str] = []
@@ -75,7 +75,7 @@ def _typed(
     else:
         parts.append((_number(initial, initial, "initial"), stable))
         words = "The initial animals are spread over the stages by their stable shares."
-        if population.has_vital_rates:
+        if len(declared.stages) > 1:
             notes.append(Note("stable_start", words))
     if sum(number.estimate for number, _ in parts) < 1:
         raise _refusal(initial)

@@ -12,7 +12,6 @@ from estim.display import Plotted, Shown
 from estim.forecast.effects.actions import Harvest, Transfers
 from estim.forecast.effects.density import Habitat
 from estim.forecast.effects.males import Males
-from estim.forecast.environment.shocks import Shocks
 from estim.forecast.management.equilibrium import SettledYields
 from estim.forecast.management.futures import FutureSettings
 from estim.forecast.management.persistence import mean_sample
@@ -87,19 +86,19 @@ class Quota(Shown, Plotted):
             )
         males = exact(males, "males_per_female", "amount")
         self.per = population.time.calendar_unit
-        own = replace(population, effects=settings.effects)
-        rates, feedback = mean_sample(Simulator(own, simulator.options))
+        planned = Simulator(replace(population, effects=settings.effects), simulator.options)
+        rates, feedback = mean_sample(planned)
         matrices = rates.projections()
         # Decline is measured from the `_baseline` occasion, and there is none above `_enough`.
         direct, self._baseline = self._direct_quotas(matrices)
         self._enough, guess = math.inf, direct[0]
         self.sustainable_harvest = first_and_rest(direct, _LIMITS.get(direct[0]))
-        if population.effects.density_dependent:
+        if settings.effects.density_dependent:
             reason = "Births depend on numbers, so only the simulated quota holds."
             self.sustainable_harvest = Quantity(math.nan, reason=reason)
         self.meaning_of_decline = Note("decline_in_value", _DECLINE_IN_VALUE)
-        if population.effects.need_iteration:
-            size, guess = self._settled_yield(Simulator(own, simulator.options))
+        if settings.effects.need_iteration:
+            size, guess = self._settled_yield(planned)
             if size < math.inf:
                 self._enough = size or math.inf
                 self.meaning_of_decline = Note("decline_in_numbers", _DECLINE_IF_SETTLED, size=size)
@@ -234,8 +233,7 @@ class Quota(Shown, Plotted):
 
         def work(block: Ints, rng: np.random.Generator) -> Floats:
             """By quota and run: whether it declined, and then its size at each occasion."""
-            runs = simulator.at_draws(block, Shocks.drawn(len(block), settings.steps, rng))
-            course = settings.course(simulator, runs)
+            course = settings.course(simulator, settings.runs_of(simulator, block, rng))
             # Every quota reads the rates again, and does so fastest if the runs lie side by side.
             rates = (rate.transpose(1, 2, 0).copy().transpose(2, 0, 1) for rate in course.rates[1:])
             course = course._replace(rates=RateSeries(course.rates.life_cycle, *rates))
@@ -263,7 +261,7 @@ class Quota(Shown, Plotted):
                 "female."
             )
         notes = [Note("quota_of_males", words, males=males)]
-        if self._simulator.population.draws is None:
+        if self._simulator.population.draws is None or not self.settings.per_draw:
             words = "The quotas take the rates as exact. Any error in those rates adds to the risk."
             notes.append(Caution("quota_of_exact_rates", words))
         if quota > direct * 1.02:

@@ -20,7 +20,7 @@ from estim.inference.inputs import Input, as_input
 from estim.lifecycle import masked_stages
 from estim.matrix.lifetime import cohort_generation_length
 from estim.messages import InputError, in_prose, percentage, rounded_number
-from estim.notes import Caution, Note, Stages
+from estim.notes import Note, Stages
 
 LONGEST_HORIZON = 100
 FIGURES = ("generation_length", "reduction", "mature_animals")
@@ -178,12 +178,8 @@ class RedList(Shown):
             )
             words = words.replace("{males:g} males", "one male") if self._males == 1 else words
         yield Note("mature_of_both_sexes", words, stages=stages, males=self._males)
-        if not population.has_vital_rates and self._settings.from_estimates:
-            yield Caution(
-                "counts_taken_as_mature",
-                "Criteria C1, D and E take the counts as all the mature animals. {advice}",
-                advice="If they are pairs, an index or all ages, give that number as initial.",
-            )
+        if self._settings.from_estimates:
+            yield from population.provenance.red_list_notes
         words = "The generation length is {length} years, as given."
         if length_is_computed:
             words = (
@@ -237,7 +233,7 @@ def _generations(
         length: Input = as_input(given, "generation_length", "positive")
         estimate = length.estimate
         lengths = length.draws(settings.runs, simulator.options.rng("generation length"))
-    elif not population.has_vital_rates or np.isnan(estimate := of_rates(None)[0]):
+    elif np.isnan(estimate := of_rates(None)[0]):
         raise InputError(
             "red_list: these data give no generation length. Add generation_length, in years."
         )

@@ -13,6 +13,7 @@ import pandas as pd
 from estim.arrays import Bools, Floats, Ints
 from estim.display import Plotted, Shown, stacked
 from estim.forecast.effects.changes import Changes
+from estim.forecast.effects.effect import Limit
 from estim.forecast.effects.fitted_density import FittedDensity
 from estim.forecast.effects.males import Males
 from estim.forecast.environment.conditions import MeanConditions, Weather
@@ -38,11 +39,6 @@ _SAMPLE = 500
 # The numbers by stage that are held at once, and those that a result keeps. With more stages the
 # futures are simulated again.
 _MOST_NUMBERS, _MOST_KEPT = 30_000_000, 3_000_000
-NO_COMPENSATION = Note(
-    "no_compensation",
-    "Counts do not show how a population makes up for losses or gains. So each action comes on top "
-    "of whatever the counts included, and is never made up for.",
-)
 
 
 class Risk(Shown, Plotted):
@@ -221,7 +217,7 @@ class Risk(Shown, Plotted):
 
     def summary(self) -> pd.DataFrame:
         """The two chances, the expected minimum and the inertia."""
-        names = (*RISKS, "inertia") if self.population.has_vital_rates else RISKS
+        names = (*RISKS, "inertia") if self.population.cycle.births else RISKS
         return quantity_table({name: getattr(self, name) for name in names})
 
     def headline(self) -> str:
@@ -259,8 +255,8 @@ class Risk(Shown, Plotted):
             "chance in each animal's life": settings.whole,
             "variation between years": population.varies,
             "the uncertainty of the rates": drawn and population.draws,
-            "that of the limits on numbers": any(each.is_density_dependent for each in uncertain),
-            "that of the changes": any(not each.is_density_dependent for each in uncertain),
+            "that of the limits on numbers": any(isinstance(each, Limit) for each in uncertain),
+            "that of the changes": any(not isinstance(each, Limit) for each in uncertain),
         }
         carried = "; ".join(name for name, present in sources.items() if present)
         yield Note(
@@ -277,10 +273,9 @@ class Risk(Shown, Plotted):
         if not (mature := population.totals[MATURE]).all():
             stages = Stages(masked_stages(population.cycle, mature), "stage")
             yield Note("mature_stages", "The mature animals are those in {stages}.", stages=stages)
-        if not population.has_vital_rates:
-            if settings.effects:
-                yield NO_COMPENSATION
-        elif settings.quota:
+        if settings.effects:
+            yield from population.provenance.action_notes
+        if settings.quota and population.cycle.births:
             yield Note(
                 "count_lags_decline",
                 "A count of animals can lag behind a decline, because many young can hide a lack "
@@ -289,8 +284,8 @@ class Risk(Shown, Plotted):
         if density := settings.effects.find(FittedDensity):
             yield from self._beyond_counts(density)
         full = int((self._sizes.max(axis=1) >= MOST_ANIMALS).sum())
-        # The futures of counts have long tails, which matter only if they reach into the band.
-        if full > (0 if population.has_vital_rates else 0.025 * settings.runs):
+        # Growth that wanders has long tails, which matter only if they reach into the band.
+        if full > (0.025 * settings.runs if population.environment.wanders else 0):
             words = "In {runs} a stage was held at {most:.0e}."
             yield Caution("most_animals", words, runs=counted(full, "run"), most=MOST_ANIMALS)
 

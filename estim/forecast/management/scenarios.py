@@ -12,13 +12,13 @@ from estim.arrays import Floats
 from estim.display import TableResult, stacked
 from estim.forecast.effects.bad_years import Catastrophe, Catastrophes
 from estim.forecast.effects.changes import Changes
+from estim.forecast.effects.males import Males
 from estim.forecast.environment.conditions import Calendar
 from estim.forecast.growth.long_run import LongRun, long_run_of_scenario
 from estim.forecast.growth.response import Curve
 from estim.forecast.growth.stochastic import NO_LONG_RUN, OFTEN_OUTSIDE
 from estim.forecast.management.futures import FutureSettings, futures
 from estim.forecast.management.risk import (
-    NO_COMPENSATION,
     RISKS,
     Risk,
     outcomes,
@@ -152,14 +152,14 @@ class Scenarios(TableResult):
                 ):
                     yield note.about(f'"{name}"')
         unsettled = [f'"{name}"' for name, each in options.items() if not each.effects.stationary]
-        if not simulator.population.environment.stationary:
+        environment = simulator.population.environment
+        if environment.rain and not environment.stationary:
             yield Note("no_long_run", NO_LONG_RUN)
         elif unsettled and simulator.population.effects.stationary:
             words = "Rain never settles under {scenarios}, so there is no log λs."
             yield Note("trend_in_rain", words, scenarios=listed(unsettled))
-        if not simulator.population.has_vital_rates:
-            yield NO_COMPENSATION
-        elif any(map(_has_passing_actions, options.values())):
+        yield from simulator.population.provenance.action_notes
+        if environment.stationary and any(map(_has_passing_actions, options.values())):
             yield Note(
                 "beyond_long_run",
                 "log λs leaves out quotas, releases, removals, limits of room, and changes that "
@@ -197,7 +197,9 @@ def has_no_estimate(simulator: Simulator, settings: FutureSettings) -> bool:
 def _has_passing_actions(settings: FutureSettings) -> bool:
     changes = settings.effects.find(Changes)
     ends = changes is not None and any(change.until is not None for change in changes.rows)
-    return ends or any(effect not in settings.effects.of_long_run for effect in settings.actions)
+    if ends or ((males := settings.effects.find(Males)) and males.transfers_and_quota):
+        return True
+    return any(effect not in settings.effects.of_long_run for effect in settings.actions)
 
 
 def _in_step(options: Mapping[str, FutureSettings]) -> dict[str, FutureSettings]:
@@ -221,14 +223,10 @@ def _table(
 ) -> pd.DataFrame:
     """A row for each option, the baseline first. `sizes` are shaped (option, run, occasion)."""
     draws = max(simulator.draws_under(each.effects.of_long_run) for each in options.values())
-    growth = [dict.fromkeys(_GROWTH_COLUMNS, math.nan)] * len(options)
-    if simulator.population.has_vital_rates:
-        effects = [each.effects for each in options.values()]
-        runs = [long_run_of_scenario(simulator, LENGTH, draws, each) for each in effects]
-        growth = [_growth_columns(run, runs[0]) for run in runs]
+    runs = [long_run_of_scenario(simulator, LENGTH, draws, x.effects) for x in options.values()]
     rows, chances = [], _chances_of_being_best(sizes)
     for number, (name, settings) in enumerate(options.items()):
-        row = {"scenario": name} | growth[number]
+        row = {"scenario": name} | _growth_columns(runs[number], runs[0])
         row |= _over_futures("size_ratio", sizes[number, :, -1] / sizes[number, :, 0].clip(1e-300))
         of_option, of_baseline = (outcomes(sizes[n], settings.threshold) for n in (number, 0))
         differences: dict[str, float] = {}
