@@ -6,7 +6,6 @@ import re
 import sys
 from types import ModuleType
 
-import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -62,13 +61,6 @@ def test_the_manual_names_each_member_that_is_offered():
     named = set(re.findall(r"[`.](\w+)[`(=]|(?<=[( ])(\w+)=", manual))
     listed = {name for row in members._PUBLIC.values() for name in row.split()}
     assert not listed - {name for pair in named for name in pair}
-
-
-def test_a_quantity_is_a_number_in_a_numbers_format_and_text_otherwise():
-    growth = estim.Quantity(np.float64(1.0432), low=1.004, high=1.082)
-    assert f"{growth:.2f} {growth:+.1%} {growth:8.3}" == "1.04 +104.3%     1.04"
-    assert f"{growth}" == f"{growth:<5}" == "1.0432 (95% interval 1.0040 to 1.0820)"
-    assert (float(estim.Quantity(2)), round(growth), round(growth, 1)) == (2.0, 1, 1.0)
 
 
 @pytest.mark.ci

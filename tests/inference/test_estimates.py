@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import estim
 from estim.inference.criteria import akaike_weights
 from estim.inference.estimates import spread
 
@@ -21,3 +22,10 @@ def test_weights_for_the_differences_of_lawler_table_1():
     assert weights == pytest.approx(
         [0.542, 0.382, np.nan, 0.042, 0.028, 0.005], abs=1e-3, nan_ok=True
     )
+
+
+def test_a_quantity_is_a_number_in_a_numbers_format_and_text_otherwise():
+    growth = estim.Quantity(np.float64(1.0432), low=1.004, high=1.082)
+    assert f"{growth:.2f} {growth:+.1%} {growth:8.3}" == "1.04 +104.3%     1.04"
+    assert f"{growth}" == f"{growth:<5}" == "1.0432 (95% interval 1.0040 to 1.0820)"
+    assert (float(estim.Quantity(2)), round(growth), round(growth, 1)) == (2.0, 1, 1.0)

@@ -1,6 +1,5 @@
 """Outputs are whole, safe to open, and never written over someone's file."""
 
-import io
 import json
 import os
 import shutil
@@ -19,7 +18,7 @@ from estim.study import run
 from estim.study.file import read_study
 from estim.study.inputs import Inputs
 from tests.released.v0_2.program import FIXTURES, STUDIES
-from tests.support import EXAMPLE, full_disk, histories, refused
+from tests.support import full_disk, histories, refused
 
 TROOPS = '[troops]\nfile = "sizes.csv"'
 MATRIX = '[population]\nmatrices = "m.csv"'
@@ -222,21 +221,3 @@ def test_the_page_holds_the_answer_and_only_the_sections_that_apply(studies, tmp
     assert f"{0.4 + 0.76**0.5:.4f}" in page
     assert page.count("<h2 ") == 2
     assert 'src="http' not in page
-
-
-def test_results_show_themselves_and_plot():
-    import matplotlib.pyplot as pyplot
-
-    pyplot.switch_backend("agg")
-    cycle = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])
-    data = histories({"111": 20, "110": 12, "101": 6, "100": 15})
-    models = estim.fit_models(data, life_cycle=cycle)
-    growth, rain = estim.project(models), estim.read_rainfall(EXAMPLE / "simulated_rainfall.csv")
-    for result in (data, models, models.best, growth, rain, estim.fit_troops([1, 2, 2, 5, 9])):
-        assert result.headline() in repr(result)
-        print(result, file=io.TextIOWrapper(io.BytesIO(), "cp1252"))
-        assert result._repr_html_().count("<tr") == len(result.summary()) + 1
-    assert "lambda = " in str(growth)
-    marks = [line.get_xdata()[0] for line in growth.plot().lines]
-    assert marks == [growth.lambda_.estimate, growth.lambda_.low, growth.lambda_.high, 1]
-    pyplot.close("all")

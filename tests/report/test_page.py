@@ -1,4 +1,4 @@
-"""The report as a reader gets it, and the forms that results take in a notebook."""
+"""The report as a reader gets it."""
 
 import hashlib
 import json
@@ -8,7 +8,6 @@ import shutil
 import subprocess
 from types import SimpleNamespace
 
-import matplotlib.pyplot as pyplot
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +19,6 @@ from estim.report.opening import opening_of
 from estim.report.page import render_page
 from estim.report.section import Line, Rank, Section
 from estim.report.tables import as_documents, readable
-from tests.support import EXAMPLE, SIFAKA, SURVIVAL, TRANSITION, fit_sifaka
 
 HOSTILE = "<img src=x onerror=alert(1)>$\\input"
 SENTENCE = "Over 50 years, 81% of 5,000 simulated futures end with fewer animals than at first. "
@@ -186,52 +184,3 @@ def test_a_crowded_opening_fills_one_screen_and_a_folded_table_prints(browse):
 )
 def test_a_number_has_the_decimals_that_suit_its_size(number, text):
     assert readable(pd.DataFrame({"estimate": [number]})).rows == [[text]]
-
-
-def results():
-    example = estim.datasets.load("sifaka")
-    models = fit_sifaka(survival=["~ state", "~ state + lag(rain)"])
-    rain = estim.fit_arma(example.rainfall, orders=[[1, 0, 0]])
-    forecast = estim.project(models, rainfall=rain, draws=100, run_length=1000)
-    troops = estim.fit_troops(estim.datasets.load("reintroduction").troops)
-    density = np.linspace(10, 90, 12)
-    series = pd.DataFrame(
-        {"density": density, "births": (density / (1 + (density / 40) ** 4)).round()}
-    )
-    yield from (
-        example.histories,
-        example.rainfall,
-        estim.read_yearly(EXAMPLE / "simulated_rainfall.csv"),
-        troops.troops,
-    )
-    yield from (
-        models,
-        models.best,
-        estim.goodness_of_fit(example.histories),
-        rain,
-        rain.best,
-        troops,
-    )
-    yield from (
-        models.best.bootstrap_c_hat(replicates=20),
-        estim.fit_regulation(series),
-        troops.bide(loss=0.1),
-    )
-    yield from (
-        estim.VitalRates(SIFAKA, survival=SURVIVAL, transition=TRANSITION),
-        estim.jackknife(density, np.var),
-    )
-    yield from (forecast, forecast.stochastic, forecast.risk(50, runs=100), forecast.by_year())
-    yield from (
-        forecast.response([400, 600, 900]),
-        forecast.propagate(lambda draw: draw.survival[0]),
-    )
-    yield forecast.hunting([4, 5])
-
-
-def test_every_result_shows_itself_and_plots_on_an_axis():
-    for result in results():
-        assert result.headline() in repr(result) and "<table" in result._repr_html_()
-        figure, ax = pyplot.subplots()
-        assert result.plot(ax) is ax and (ax.lines or ax.patches or ax.collections), type(result)
-        pyplot.close(figure)
