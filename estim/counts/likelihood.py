@@ -16,6 +16,7 @@ rates that are single numbers, the immigration of each year, and the CV of the c
 The likelihood holds only arrays, so that it can be sent to the process of a chain.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,9 +24,8 @@ import numpy as np
 
 from estim.arrays import Floats, Ints, signed_eigh
 from estim.births.likelihood import Distribution
-from estim.kernels import kernel
-from estim.recapture.compiled.links import Link
-from estim.recapture.draws import outcome_values
+from estim.kernels import inner, kernel
+from estim.recapture.compiled.links import Link, probabilities
 
 U, G, B, F = range(4)
 
@@ -98,12 +98,12 @@ class CountLikelihood:
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         """−2 log-likelihood and its gradient."""
         link, chosen = self.probabilities
-        values = outcome_values(link, link.matrix @ point)
-        rates = self._rates(point, values)
-        if not np.isfinite(rates).all():
-            return np.inf, np.zeros(len(point))
+        outcomes = probabilities(link, point)
+        rates = self._rates(point, outcomes)
         filtered = self.filtered(rates, point[-1])
-        slopes = self._slopes_of_rates(rates, filtered.slopes)
+        if not math.isfinite(filtered.log_likelihood):
+            return np.inf, np.zeros(len(point))
+        slopes = _slopes_of_rates(rates, filtered.slopes, *self._places)
         gradient = slopes.ravel() @ self.direct.reshape(-1, len(point))
         gradient[-1] = filtered.cv_slope
         slopes = slopes * self.fitted
@@ -111,9 +111,7 @@ class CountLikelihood:
             survival, by_survival = self.split(rates)[0], self.split(slopes)[0]  # views
             by_survival *= (survival < 1) / (1 - point[self.mark_loss])
             gradient[self.mark_loss] = (by_survival * survival).sum()
-        by_outcome = np.zeros(len(values))
-        by_outcome[chosen] = slopes[:, : chosen.shape[1]]
-        gradient += _by_logit(link, values, by_outcome) @ link.matrix
+        gradient += _by_logit(link, outcomes, chosen, slopes) @ link.matrix
         if births := self.births:
             rise = births.distribution.slope_of_mean(births.rows @ point)
             by_predictor = (slopes @ births.columns.T)[..., None] * births.shares * rise
@@ -122,8 +120,7 @@ class CountLikelihood:
 
     def rates(self, point: Floats) -> Floats:
         """By year and rate."""
-        link = self.probabilities.link
-        return self._rates(point, outcome_values(link, link.matrix @ point))
+        return self._rates(point, probabilities(self.probabilities.link, point))
 
     def _rates(self, point: Floats, outcomes: Floats) -> Floats:
         values, chosen = np.zeros(self.direct.shape[:2]), self.probabilities.chosen
@@ -148,96 +145,141 @@ class CountLikelihood:
 
     def matrices(self, rates: Floats) -> Floats:
         """U, G, B and F, for any leading axes."""
-        survival, moves, daughters, immigration = self.split(rates)
-        size, (origin, to) = len(self.counted), self.moves.T
-        matrices = np.zeros((*rates.shape[:-1], 4, size, size))
-        matrices[..., U, to, origin] = survival[..., origin] * moves
-        matrices[..., G, self.entry, :] = immigration * self.counted
-        for number, (into, parent, on_entering) in enumerate(self.birth_table.tolist()):
-            matrices[..., B if on_entering else F, into, parent] += daughters[..., number]
-        return matrices
+        matrices = _matrices(rates.reshape(-1, rates.shape[-1]), *self._places)
+        return matrices.reshape(rates.shape[:-1] + matrices.shape[1:])
 
     def filtered(self, rates: Floats, cv: float) -> Filtered:
         start = self.first_mean, self.first_covariance
         return kalman_filter(self.matrices(rates), self.counted, self.counts, float(cv), *start)
 
-    def _slopes_of_rates(self, rates: Floats, slopes: Floats) -> Floats:
-        """By year and rate, a gradient, from its `slopes` by the `matrices`."""
-        survival, moves, _, _ = self.split(rates)
-        (origin, to), (into, parent, on_entering) = self.moves.T, self.birth_table.T
-        by_move = slopes[:, U, to, origin]
-        parts = [
-            (by_move * moves) @ np.eye(len(self.counted))[origin],
-            by_move * survival[:, origin],
-            slopes[:, np.where(on_entering, B, F), into, parent],
-            (slopes[:, G, self.entry] @ self.counted)[:, None],
-        ]
-        return np.hstack(parts)
+    @property
+    def _places(self) -> tuple[Ints, Ints, Floats, int]:
+        """What says where each rate goes in the `matrices`."""
+        return self.moves, self.birth_table, self.counted, self.entry
 
 
-def _by_logit(link: Link, values: Floats, by_outcome: Floats) -> Floats:
-    """A gradient by the logits of a multinomial link, from one by its outcomes' `values`."""
-    free, firsts = values * np.isnan(link.fixed), link.starts[:-1]
-    mean = np.add.reduceat(free * by_outcome, firsts) / np.add.reduceat(free, firsts).clip(1e-300)
-    return free * (by_outcome - mean.repeat(np.diff(link.starts)))
+@kernel
+def _matrices(rates: Floats, moves: Ints, births: Ints, counted: Floats, entry: int) -> Floats:
+    """U, G, B and F for each row of the `rates`."""
+    size = len(counted)
+    matrices = np.zeros((len(rates), 4, size, size))
+    for t in range(len(rates)):
+        for move, (origin, to) in enumerate(moves):
+            matrices[t, U, to, origin] = rates[t, origin] * rates[t, size + move]
+        for column, (into, parent, on_entering) in enumerate(births, size + len(moves)):
+            matrices[t, B if on_entering else F, into, parent] += rates[t, column]
+        for stage in range(size):
+            matrices[t, G, entry, stage] = rates[t, -1] * counted[stage]
+    return matrices
+
+
+@kernel
+def _slopes_of_rates(
+    rates: Floats, slopes: Floats, moves: Ints, births: Ints, counted: Floats, entry: int
+) -> Floats:
+    """By year and rate, a gradient, from its `slopes` by the `_matrices`."""
+    size, by_rate = len(counted), np.zeros(rates.shape)
+    for t in range(len(rates)):
+        for move, (origin, to) in enumerate(moves):
+            by_rate[t, origin] += slopes[t, U, to, origin] * rates[t, size + move]
+            by_rate[t, size + move] = slopes[t, U, to, origin] * rates[t, origin]
+        for column, (into, parent, on_entering) in enumerate(births, size + len(moves)):
+            by_rate[t, column] = slopes[t, B if on_entering else F, into, parent]
+        for stage in range(size):
+            by_rate[t, -1] += slopes[t, G, entry, stage] * counted[stage]
+    return by_rate
+
+
+@kernel
+def _by_logit(link: Link, outcomes: Floats, chosen: Ints, slopes: Floats) -> Floats:
+    """A gradient by the logits of a multinomial link, from its `slopes` by the `chosen` ones of the
+    `outcomes`."""
+    by_logit = np.zeros(len(outcomes))
+    for (t, rate), outcome in np.ndenumerate(chosen):
+        if np.isnan(link.fixed[outcome]):
+            by_logit[outcome] = outcomes[outcome] * slopes[t, rate]
+    for number in range(len(link.starts) - 1):
+        members, total, free = range(link.starts[number], link.starts[number + 1]), 0.0, 1e-300
+        for outcome in members:
+            if np.isnan(link.fixed[outcome]):
+                total += by_logit[outcome]
+                free += outcomes[outcome]
+        for outcome in members:
+            if np.isnan(link.fixed[outcome]):
+                by_logit[outcome] -= outcomes[outcome] * total / free
+    return by_logit
 
 
 @kernel
 def kalman_filter(
     matrices: Floats, counted: Floats, counts: Floats, cv: float, mean: Floats, covariance: Floats
 ) -> Filtered:
-    """`matrices` holds U, G, B and F for each step, and `counts` is NaN in a year without one."""
+    """`matrices` holds U, G, B and F for each step, and `counts` is NaN in a year without one.
+
+    The matrices are so small that array expressions would spend their time in allocating, so the
+    sums over the stages i and j are loops.
+    """
     years, size = len(counts), len(mean)
     means, covariances = np.zeros((years, 2, size)), np.zeros((years, 2, size, size))
+    # By year, the count's expectation, and the covariance of each stage with the count.
+    expected, gains = np.zeros(years), np.zeros((years, size))
     errors, variances, total = np.full(years, np.nan), np.ones(years), 0.0
     for t in range(years):
-        means[t, 0], covariances[t, 0] = mean, covariance
+        if t > 0:
+            mean, covariance = _step(matrices[t - 1], means[t - 1, 1], covariances[t - 1, 1])
+        gain, ratio = gains[t], 0.0
         if not np.isnan(counts[t]):
-            expected, gain = counted @ mean, covariance @ counted
-            variances[t] = counted @ gain + (cv * expected) ** 2 + 0.25
-            errors[t] = counts[t] - expected
-            total -= (np.log(variances[t]) + errors[t] ** 2 / variances[t]) / 2
-            mean = mean + gain * (errors[t] / variances[t])
-            covariance = covariance - np.outer(gain, gain / variances[t])
-        means[t, 1], covariances[t, 1] = mean, covariance
-        if t < years - 1:
-            alive, _, young, step, keep, arrivals = _parts(matrices[t], mean)
-            covariance = (
-                step @ covariance @ step.T + keep @ arrivals @ keep.T + np.diag(young @ alive)
-            )
-            mean = step @ mean
+            for i in range(size):
+                gain[i] = _dot(covariance[i], counted)
+            expected[t] = _dot(counted, mean)
+            variances[t] = _dot(counted, gain) + (cv * expected[t]) ** 2 + 0.25
+            errors[t] = counts[t] - expected[t]
+            ratio = errors[t] / variances[t]
+            total -= (np.log(variances[t]) + errors[t] * ratio) / 2
+        for i in range(size):
+            means[t, 0, i], means[t, 1, i] = mean[i], mean[i] + gain[i] * ratio
+            for j in range(size):
+                covariances[t, 0, i, j] = covariance[i, j]
+                covariances[t, 1, i, j] = covariance[i, j] - gain[i] * gain[j] / variances[t]
 
     # The backward pass. A name that begins with d_ is the derivative of the total by that array.
     slopes, cv_slope = np.zeros(matrices.shape), 0.0
-    d_mean, d_covariance = np.zeros(size), np.zeros((size, size))
+    d_mean, d_covariance, pulled = np.zeros(size), np.zeros((size, size)), np.zeros(size)
     for t in range(years - 1, -1, -1):
         if t < years - 1:
             d_mean, d_covariance = _step_back(
                 matrices[t], means[t, 1], covariances[t, 1], d_mean, d_covariance, slopes[t]
             )
-        if not np.isnan(counts[t]):
-            expected, gain = counted @ means[t, 0], covariances[t, 0] @ counted
-            ratio, pulled = errors[t] / variances[t], d_covariance @ gain / variances[t]
-            along = d_mean @ gain / variances[t]
-            d_variance = (gain @ pulled - 0.5) / variances[t] + ratio * (ratio / 2 - along)
-            d_gain = d_mean * ratio - 2 * pulled + d_variance * counted
-            cv_slope += 2 * d_variance * cv * expected**2
-            d_mean = d_mean + (ratio - along + 2 * d_variance * cv**2 * expected) * counted
-            half = np.outer(d_gain, counted / 2)
-            d_covariance = d_covariance + half + half.T
+        if np.isnan(counts[t]):
+            continue
+        gain, ratio = gains[t], errors[t] / variances[t]
+        for i in range(size):
+            pulled[i] = _dot(d_covariance[i], gain) / variances[t]
+        along = _dot(d_mean, gain) / variances[t]
+        d_variance = (_dot(gain, pulled) - 0.5) / variances[t] + ratio * (ratio / 2 - along)
+        cv_slope += 2 * d_variance * cv * expected[t] ** 2
+        for i in range(size):
+            d_gain = d_mean[i] * ratio - 2 * pulled[i] + d_variance * counted[i]
+            d_mean[i] += (ratio - along + 2 * d_variance * cv**2 * expected[t]) * counted[i]
+            for j in range(size):
+                d_covariance[i, j] += d_gain * counted[j] / 2
+                d_covariance[j, i] += d_gain * counted[j] / 2
     return Filtered(total, slopes, cv_slope, means, covariances, errors / np.sqrt(variances))
 
 
-@kernel
-def _parts(matrices: Floats, mean: Floats) -> tuple[Floats, ...]:
-    """The numbers without any below 0, and W, R, A, I + B and C."""
-    alive, arriving = np.maximum(mean, 0.0), matrices[U] + matrices[G]
-    young = matrices[B] @ arriving + matrices[F]
-    arrivals = np.diag(arriving @ alive) - (matrices[U] * alive) @ matrices[U].T
-    return alive, arriving, young, arriving + young, np.eye(len(mean)) + matrices[B], arrivals
+@inner
+def _step(matrices: Floats, mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """Next year's mean and covariance."""
+    alive, _, young, step, keep, arrivals = _parts(matrices, mean)
+    next_mean, next_covariance = np.zeros(len(mean)), _product(step, _product(step, covariance).T)
+    _add_product(next_covariance, keep, _product(keep, arrivals).T)
+    for i in range(len(mean)):
+        next_mean[i] = _dot(step[i], mean)
+        next_covariance[i, i] += _dot(young[i], alive)
+    return next_mean, next_covariance
 
 
-@kernel
+@inner
 def _step_back(
     matrices: Floats,
     mean: Floats,
@@ -249,16 +291,72 @@ def _step_back(
     """From the derivatives by next year's mean and covariance to those by this year's. Those by the
     `matrices` are left in `slopes`."""
     alive, arriving, young, step, keep, arrivals = _parts(matrices, mean)
-    d_step = np.outer(d_mean, mean) + 2 * d_covariance @ step @ covariance
-    d_arrivals = keep.T @ d_covariance @ keep
-    of_young, of_arrivals = np.diag(d_covariance), np.diag(d_arrivals)
-    spread = d_arrivals @ matrices[U]
-    slopes[F] = d_step + np.outer(of_young, alive)
-    slopes[B] = 2 * d_covariance @ keep @ arrivals + slopes[F] @ arriving.T
-    slopes[G] = d_step + np.outer(of_arrivals, alive) + matrices[B].T @ slopes[F]
-    slopes[U] = slopes[G] - 2 * spread * alive
-    d_alive = of_young @ young + of_arrivals @ arriving - np.diag(matrices[U].T @ spread)
-    return d_mean @ step + d_alive * (mean > 0), step.T @ d_covariance @ step
+    through_step, through_keep = _product(step.T, d_covariance).T, _product(keep.T, d_covariance).T
+    d_arrivals = _product(keep.T, through_keep)
+    of_step, of_keep = _product(through_step, covariance), _product(through_keep, arrivals)
+    of_survivors = _product(d_arrivals, matrices[U])
+    size, d_earlier = len(mean), np.zeros(len(mean))
+    for i in range(size):
+        for j in range(size):
+            d_step = d_mean[i] * mean[j] + 2 * of_step[i, j]
+            slopes[F, i, j] = d_step + d_covariance[i, i] * alive[j]
+            slopes[G, i, j] = d_step + d_arrivals[i, i] * alive[j]
+            slopes[B, i, j] = 2 * of_keep[i, j]
+            d_earlier[j] += d_mean[i] * step[i, j]
+            if mean[j] > 0:
+                d_earlier[j] += d_covariance[i, i] * young[i, j] + d_arrivals[i, i] * arriving[i, j]
+                d_earlier[j] -= matrices[U, i, j] * of_survivors[i, j]
+    _add_product(slopes[B].T, arriving, slopes[F].T)
+    _add_product(slopes[G], matrices[B].T, slopes[F])
+    for i in range(size):
+        for j in range(size):
+            slopes[U, i, j] = slopes[G, i, j] - 2 * of_survivors[i, j] * alive[j]
+    return d_earlier, _product(step.T, through_step)
+
+
+@inner
+def _parts(matrices: Floats, mean: Floats) -> tuple[Floats, ...]:
+    """The numbers without any below 0, and W, R, A, I + B and C."""
+    size, alive = len(mean), np.maximum(mean, 0.0)
+    arriving, young, step, keep, arrivals, leaving = np.zeros((6, size, size))
+    for i in range(size):
+        for j in range(size):
+            arriving[i, j] = matrices[U, i, j] + matrices[G, i, j]
+            keep[i, j] = (i == j) + matrices[B, i, j]
+            step[i, j] = matrices[F, i, j]
+            leaving[j, i] = -matrices[U, i, j] * alive[j]
+        arrivals[i, i] = _dot(arriving[i], alive)
+    _add_product(step, keep, arriving)
+    _add_product(arrivals, matrices[U], leaving)
+    for i in range(size):
+        for j in range(size):
+            young[i, j] = step[i, j] - arriving[i, j]
+    return alive, arriving, young, step, keep, arrivals
+
+
+@inner
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@inner
+def _add_product(total: Floats, left: Floats, right: Floats) -> None:
+    """Add a product of square matrices to the `total`. It is quickest if `left` is mostly zeros."""
+    for i in range(len(total)):
+        for k in range(len(total)):
+            if left[i, k] != 0:
+                for j in range(len(total)):
+                    total[i, j] += left[i, k] * right[k, j]
+
+
+@inner
+def _product(left: Floats, right: Floats) -> Floats:
+    total = np.zeros(left.shape)
+    _add_product(total, left, right)
+    return total
 
 
 def projections(matrices: Floats) -> Floats:

@@ -139,9 +139,10 @@ def test_counts_disagree_with_the_rates_if_there_are_immigrants(immigration, agr
 
 @pytest.fixture
 def uncompiled(monkeypatch):
-    """The filter as plain NumPy, which spares the quick tests its compilation."""
-    for name in ("_parts", "_step_back", "kalman_filter"):
-        monkeypatch.setattr(kalman, name, getattr(getattr(kalman, name), "py_func", None))
+    """The filter as plain Python, which spares the quick tests its compilation."""
+    for name, value in vars(kalman).items():
+        if hasattr(value, "__wrapped__") and value.__module__ == kalman.__name__:
+            monkeypatch.setattr(kalman, name, value.__wrapped__)
 
 
 def joint_models():
