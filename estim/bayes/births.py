@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from estim.arrays import Floats, Ints
+from estim.arrays import Floats, Ints, distinct
 from estim.bayes.base import BasePosterior, described
 from estim.bayes.sampling import Groups
 from estim.births.fit import BirthFit
-from estim.births.likelihood import Distribution
+from estim.births.likelihood import BirthLikelihood, Distribution
 from estim.births.model_set import BirthModels
 from estim.births.posterior import BirthDraws, with_random_years
 from estim.inference.estimates import DEFAULT_SEED
@@ -23,6 +23,38 @@ _CHECKED_DRAWS, _SURPRISING = 400, 0.01
 def fit_to_sample(models: BirthModels, random_years: bool) -> BirthFit:
     """The best model, with random years added if they are asked for."""
     return with_random_years(models.best) if random_years else models.best
+
+
+class BirthDeviance:
+    """The deviance of some births and its gradient, for a sampler. Its values are a point of the
+    `likelihood` and then the log of the dispersion, which a distribution without one ignores.
+
+    Rows that are alike in everything are evaluated once, and weighted by their number.
+    """
+
+    def __init__(self, likelihood: BirthLikelihood) -> None:
+        columns = [*likelihood.matrix.T, likelihood.effect, likelihood.mothers, likelihood.young]
+        number, firsts = distinct(columns, len(likelihood.young))
+        self._weights = -2.0 * np.bincount(number)
+        self._distribution = likelihood.distribution
+        self._matrix, self._effect = likelihood.matrix[firsts], likelihood.effect[firsts]
+        self._counts = likelihood.young[firsts], likelihood.mothers[firsts]
+        self._constants = self._distribution.log_constant(*self._counts)
+
+    def __call__(self, values: Floats) -> tuple[float, Floats]:
+        size, distribution, terms = self._matrix.shape[1], self._distribution, self._constants
+        data = *self._counts, self._matrix @ values[:size] + values[size:][self._effect]
+        gradient = np.zeros(len(values))
+        if distribution.has_dispersion:
+            distribution = Distribution(distribution.name, np.exp(values[-1]))
+            terms = distribution.log_constant(*self._counts)
+            gradient[-1] = self._weights @ distribution.dispersion_slope(*data)
+        slopes = self._weights * distribution.derivatives(*data)[0]
+        gradient[:size], gradient[size:-1] = (
+            slopes @ self._matrix,
+            np.bincount(self._effect, slopes),
+        )
+        return self._weights @ (terms + distribution.log_kernel(*data)), gradient
 
 
 class BirthPosterior(BasePosterior):

@@ -7,27 +7,28 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from scipy.linalg import block_diag
 
 from estim.arrays import Floats
+from estim.bayes.births import BirthDeviance
 from estim.bayes.priors import Prior, Rows, SampledModel
+from estim.bayes.whitening import YearEvidence
 from estim.bayes.years import Cells, PymcYears, independent_years, logits_of_levels, year_sds
 from estim.births.fit import BirthFit
 from estim.data.troop_sizes import TroopSizes
+from estim.glmm.laplace import Laplace
 from estim.inference.estimates import value_and_gradient
 from estim.messages import plain_number
 from estim.rainfall.likelihood import ArmaLikelihood
 from estim.recapture.compiled.likelihood import Layout, deviances
+from estim.recapture.fitting.mixed import year_process
 from estim.recapture.fitting.optimise import class_means
 from estim.troops.fits import Law, NegativeBinomial, Poisson
 
 _BIRTHS_SD, _ORDER_STEEPNESS = 3.0, 10.0
-# The precision of a year's effect over that of its prior.
-_WELL_KNOWN = 5.0
 Deviance = Callable[[Floats], tuple[float, Floats]]
 
 
@@ -175,7 +176,12 @@ def _year_effects(
     sds = year_sds(rate, prior.year_sd)
     if process and design.rate.projected:
         cells = Cells.of_every(years.intervals[0], len(design.series))
-        effects = process.add(rate, sds, cells, dims).reshape((-1, len(design.series)))
+        laplace = Laplace(years.model, year_process(years.model), years.fit.c_hat)
+        mine = year_process(years.model, [design]).effects
+        evidence = YearEvidence.of(laplace, years.start()).on(
+            mine[:, None] == laplace.process.effects
+        )
+        effects = process.add(rate, sds, cells, evidence).reshape((-1, len(design.series)))
     else:
         effects = independent_years(rate, sds, dims)
     return pm.Deterministic(f"{rate}_year_effect", effects, dims=dims)
@@ -209,23 +215,25 @@ def add_births(model: pm.Model, fit: BirthFit, process: PymcYears | None, delay:
     depend on any covariate's units. Returns them, and then the year effects of any `process`."""
     design, likelihood, cells = fit.birth_design, fit.likelihood, birth_cells(fit, delay)
     model.add_coords({"births_term": design.basis.columns, "births_series": design.series})
-    directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)
-    coefficients = (design.basis.to_user * directions).sum(axis=1)
-    pm.Deterministic("births_coefficient", coefficients, dims="births_term")
     effects, log_dispersion = pt.zeros(len(cells.year)), pt.zeros(1)
     if process:
+        evidence = YearEvidence.of(likelihood.laplace, fit.mode.point)
         sds = year_sds("births", likelihood.process.priors[0])
-        if np.median(fit.normal.precision.diagonal()[likelihood.size :]) > _WELL_KNOWN:
-            mean_rows = pd.DataFrame(likelihood.matrix).groupby(likelihood.effect).mean()
-            levels = (mean_rows.to_numpy() * directions).sum(axis=1)
-            effects = process.add_centred("births", sds, cells, levels)
-        else:
-            effects = process.add("births", sds, cells)
-        effects = pm.Deterministic("births_year_effect", effects)
+        effects = pm.Deterministic(
+            "births_year_effect", process.add("births", sds, cells, evidence)
+        )
+        # Data pin down each coefficient plus its share of the effects far better than either.
+        shifts = (evidence.absorbed * effects).sum(axis=1)
+        in_study = pm.Normal("births_direction_in_study", shifts, _BIRTHS_SD, shape=likelihood.size)
+        directions = pm.Deterministic("births_direction", in_study - shifts)
+    else:
+        directions = pm.Normal("births_direction", 0, _BIRTHS_SD, shape=likelihood.size)
+    coefficients = (design.basis.to_user * directions).sum(axis=1)
+    pm.Deterministic("births_coefficient", coefficients, dims="births_term")
     if likelihood.distribution.has_dispersion:
         log_dispersion = pt.log(pm.HalfNormal("dispersion", 1))[None]
     point = pt.concatenate([directions, effects, log_dispersion])
-    pm.Potential("log_likelihood_of_births", LogLikelihood(likelihood.deviance)(point)[0])
+    pm.Potential("log_likelihood_of_births", LogLikelihood(BirthDeviance(likelihood))(point)[0])
     return point[:-1]
 
 

@@ -70,6 +70,14 @@ class SampledModel:
         years = int(setting.histories.times[0]) + np.arange(len(setting.intervals))
         return years, setting.histories.time_unit not in SHORT_UNITS
 
+    def start(self) -> Floats:
+        """The coefficients of `model` at the fit, without year effects."""
+        point = np.zeros(self.model.size)
+        for name, design in self.designs.items():
+            first = self.model.parts[name].start
+            point[first : first + design.size] = self.fit.estimates_of(design)[: design.size]
+        return point
+
     def coefficients(self, draws: Mapping[str, RateDraws]) -> Floats:
         """By draw, the coefficients of `model`."""
         parts = []

@@ -1,8 +1,6 @@
 """The process of good and bad years of `glmm.years`, as part of a PyMC model. The symbols are those
 of that module, and `BasePosterior.years_of` reads the draws back."""
 
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +9,7 @@ import pytensor.tensor as pt
 from scipy.special import logit
 
 from estim.arrays import Floats, Ints
+from estim.bayes.whitening import Whitening, YearEvidence
 from estim.glmm.years import AUTOCORRELATION, SHARED, HalfNormal, HalfT, SdPrior
 from estim.messages import InputError
 
@@ -50,43 +49,15 @@ class PymcYears:
         self._autocorrelation = pm.TruncatedNormal(
             "year_autocorrelation", prior.mean, prior.sd, lower=-prior.limit, upper=prior.limit
         )
-        self._powers = self._autocorrelation ** np.arange(float(len(self._years)))
         self._factor_mean: Any = pt.zeros(len(self._years))
         self._factor_variance: Any = 1.0
 
-    def add(self, rate: str, sds: Any, cells: Cells, dims: Any = None) -> Any:
-        """The effects of one rate in its `cells`, from standard normal scores with any `dims`."""
-        count = len(cells.year)
-        normals = pm.Normal(f"{rate}_year_score", dims=dims, shape=None if dims else count).ravel()
-        index = np.full((cells.series.max() + 1, len(self._years)), -1)
-        index[cells.series, cells.year - self._years[0]] = np.arange(count)
-        if lacking := int((index < 0).sum()):
-            index[index < 0] = count + np.arange(lacking)
-            normals = pt.concatenate([normals, pm.Normal(f"{rate}_new_year_score", shape=lacking)])
-        return self._add(rate, sds, cells, lambda series, *_: self._in_runs(normals[index[series]]))
-
-    def add_centred(self, rate: str, sds: Any, cells: Cells, levels: Any) -> Any:
-        """The same, by sampling each cell's linear predictor, which is its effect plus its one of
-        the `levels`. That mixes better where the data pin those down (Gelfand, Sahu and Carlin
-        1995)."""
-
-        def own_scores(series: int, mean: Any, sd: Any) -> Any:
-            mine = np.flatnonzero(cells.series == series)
-            mine = mine[cells.year[mine].argsort()]
-            known = cells.year[mine] - self._years[0]
-            name = f"{rate}_series_{series + 1}"
-            return self._centred(name, known, levels[mine] + mean[known], sd)
-
-        return self._add(rate, sds, cells, own_scores)
-
-    def at(self, effects: Any, cells: Cells) -> Any:
-        """Some cells of a `<rate>_process_effect`, which is shaped (year, series)."""
-        return effects.ravel()[(cells.year - self._years[0]) * effects.shape[1] + cells.series]
-
-    def _add(self, rate: str, sds: Any, cells: Cells, own_scores: Callable[..., Any]) -> Any:
-        """`own_scores` gives those of a series, from its number and from the mean and the SD that
-        its effects have, given the series before it."""
-        count = int(cells.series.max()) + 1
+    def add(self, rate: str, sds: Any, cells: Cells, evidence: YearEvidence | None = None) -> Any:
+        """The effects of one rate in its `cells`. Any `evidence` on those changes only the
+        coordinates in which they are sampled."""
+        count, size = int(cells.series.max()) + 1, len(cells.year)
+        if evidence is None:
+            evidence = YearEvidence(np.zeros((size, size)), np.zeros(size), np.zeros((0, size)))
         shared: Any = np.zeros(count)
         if self._share:
             widest = float(np.arcsin(SHARED.max()))
@@ -96,8 +67,10 @@ class PymcYears:
         for series in range(count):
             mean = sds[series] * shared[series] * self._factor_mean
             spread = pt.sqrt(1 - shared[series] ** 2 * (1 - self._factor_variance))
-            own = own_scores(series, mean, sds[series] * spread)
-            columns.append(mean + sds[series] * spread * own)
+            placing = (self._years[:, None] == cells.year) & (cells.series == series)
+            name, sd = f"{rate}_series_{series + 1}_whitened", sds[series] * spread
+            own = self._own_scores(name, mean, sd, Whitening(evidence.on(placing)))
+            columns.append(mean + sd * own)
             if self._share:
                 gain = shared[series] * self._factor_variance / spread
                 self._factor_mean = self._factor_mean + gain * own
@@ -105,44 +78,27 @@ class PymcYears:
         effects, dims = pt.stack(columns, axis=1), ("process_year", f"{rate}_series")
         return self.at(pm.Deterministic(f"{rate}_process_effect", effects, dims=dims), cells)
 
-    def _correlations(self, known: Ints) -> Any:
-        """Those of a score in every year with the scores in the `known` positions."""
-        apart = np.abs(np.arange(len(self._years))[:, None] - known)
-        return self._powers[apart.ravel()].reshape(apart.shape)
+    def at(self, effects: Any, cells: Cells) -> Any:
+        """Some cells of a `<rate>_process_effect`, which is shaped (year, series)."""
+        return effects.ravel()[(cells.year - self._years[0]) * effects.shape[1] + cells.series]
 
-    @cached_property
-    def _root(self) -> Any:
-        """The lower Cholesky factor of the correlations of a score among all years."""
-        every = np.arange(len(self._years))
-        renewed = pt.where(every > 0, pt.sqrt(1 - self._autocorrelation**2), 1.0)
-        return self._correlations(every) * np.tri(len(every)) * renewed
-
-    def _in_runs(self, normals: Any) -> Any:
-        """Without a BLAS, a sum is quicker than a product of matrices."""
-        return (self._root * normals).sum(axis=1)
-
-    def _centred(self, name: str, known: Ints, mean: Any, sd: Any) -> Any:
-        """A series' own scores in every year, from its predictors in the `known` positions. The
-        others follow from a free series that is moved to pass through those (Hoffman and Ribak
-        1991)."""
-        kept = self._powers[np.diff(known, prepend=known[0])] * (known > known[0])
-        predictors = pm.CustomDist(
-            f"{name}_predictor",
-            *(mean, sd, kept),
-            logp=_markov_log_density,
-            random=_markov_draw,
-            support_point=_markov_mean,
-            signature="(n),(),(n)->(n)",
-            shape=len(known),
+    def _own_scores(self, name: str, mean: Any, sd: Any, whitening: Whitening) -> Any:
+        """Those of a series whose effects have this `mean` and `sd`, given the series before it."""
+        parameters = mean, sd, self._autocorrelation
+        whitened = pm.CustomDist(
+            name,
+            *parameters,
+            logp=whitening.log_density,
+            random=whitening.draw,
+            support_point=_zeros,
+            signature="(n),(),()->(n)",
+            dims="process_year",
         )
-        own = (predictors - mean) / sd
-        if len(known) == len(self._years):
-            return own
-        free = self._in_runs(pm.Normal(f"{name}_score", shape=len(self._years)))
-        # The inverse of the correlations among the known years has only three diagonals.
-        weights = _innovations(own - free[known], kept) / (1 - kept**2)
-        weights -= pt.concatenate([(kept * weights)[1:], np.zeros(1)])
-        return free + (self._correlations(known) * weights).sum(axis=1)
+        return whitening(whitened, *parameters)[:-1]
+
+
+def _zeros(variable: Any, size: Any, mean: Any, *_: Any) -> Any:
+    return pt.zeros_like(mean)
 
 
 def year_sds(rate: str, prior: SdPrior) -> Any:
@@ -189,26 +145,3 @@ def _shifted_logit_draw(alpha: Floats, beta: Floats, shift: Floats, rng: Any, si
 
 def _shifted_logit_mode(variable: Any, size: Any, alpha: Any, beta: Any, shift: Any) -> Any:
     return pt.log(alpha / beta) + shift
-
-
-def _innovations(scores: Any, kept: Any) -> Any:
-    """What is new in each score, of which the share `kept` came from the one before."""
-    return scores - kept * pt.concatenate([np.zeros(1), scores[:-1]])
-
-
-def _markov_log_density(value: Any, mean: Any, sd: Any, kept: Any) -> Any:
-    """That of an AR(1) series. `pm.MvNormal` would factorise a matrix at every step."""
-    variances = sd**2 * (1 - kept**2)
-    squares = _innovations(value - mean, kept) ** 2
-    return -(pt.log(2 * np.pi * variances) + squares / variances).sum() / 2
-
-
-def _markov_draw(mean: Floats, sd: Floats, kept: Floats, rng: Any, size: Any) -> Floats:
-    years = mean.shape[-1]
-    innovations = np.sqrt(1 - kept**2) * rng.standard_normal(years)
-    to_innovations = np.eye(years) - np.diag(kept[1:], -1)
-    return mean + sd * np.linalg.solve(to_innovations, innovations)
-
-
-def _markov_mean(variable: Any, size: Any, mean: Any, sd: Any, kept: Any) -> Any:
-    return mean

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import digamma, expit, gammaln
 
 from estim.arrays import Floats, Ints, distinct
 from estim.births.design import BirthDesign
@@ -23,8 +23,8 @@ NAMES = (
 _LEAST_DISPERSION, _LARGEST_PREDICTOR = 1e-6, 30
 # This much information keeps the Hessian invertible where a coefficient has run off to infinity.
 _RIDGE = 1e-8
-# Newton's tolerance in the deviance, and the step of a difference in the log of the dispersion.
-_TOLERANCE, _STEP = 1e-9, 1e-3
+# Newton's tolerance in the deviance.
+_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,18 @@ class Distribution:
             slope = slope - odds_of_none * first
             information = information + odds_of_none * (second - (1 + odds_of_none) * first**2)
         return slope, information
+
+    def dispersion_slope(self, young: Floats, mothers: Floats, predictor: Floats) -> Floats:
+        """By row, the slope of the whole log-likelihood by the log of the dispersion."""
+        if not self.dispersion > _LEAST_DISPERSION:
+            return np.zeros(len(young))
+        size, mean = 1 / self.dispersion, mothers * np.exp(_bounded(predictor))
+        log_zero, weight = self._log_chance_of_none(mean), 1 + young * self.dispersion
+        slope = young * (1 + self.dispersion * log_zero)
+        slope -= size * (digamma(young + size) - digamma(size))
+        if self.is_truncated:
+            weight += np.exp(log_zero) / -np.expm1(log_zero)
+        return slope - weight * (log_zero + mean / (1 + self.dispersion * mean))
 
     def mean(self, predictor: Floats) -> Floats:
         """The young of one mother, or of one brood if zeros are truncated."""
@@ -244,17 +256,6 @@ class BirthLikelihood:
         information[size:, :size] = information[:size, size:].T
         information[effects, effects] = np.bincount(self.effect, weights)
         return 2 * information[rows]
-
-    def deviance(self, values: Floats) -> tuple[float, Floats]:
-        """The deviance and its gradient for a sampler, whose `values` are a point and then the log
-        of the dispersion. A distribution without one ignores the last."""
-        point, log_dispersion = values[:-1], values[-1]
-        if not self.distribution.has_dispersion:
-            deviance, gradient = self(point)
-            return deviance, np.append(gradient, 0.0)
-        dispersions = np.exp(log_dispersion + np.array([-_STEP, 0, _STEP]))
-        less, here, more = (self.with_dispersion(each)(point) for each in dispersions)
-        return here[0], np.append(here[1], (more[0] - less[0]) / (2 * _STEP))
 
     @cached_property
     def _constant(self) -> float:

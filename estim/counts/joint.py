@@ -346,9 +346,7 @@ class JointModel:
     def start(self) -> Floats:
         """The point at the separate fits, without year effects or immigrants."""
         point = np.zeros(self.size)
-        for name, design in self.years.designs.items():
-            first = self.years.model.parts[name].start
-            point[first : first + design.size] = self.fit.estimates_of(design)[: design.size]
+        point[self.parts["histories"]] = self.years.start()
         if self.birth_fit:
             size = self.birth_fit.likelihood.size
             point[self.parts["births"]][:size] = self.birth_fit.mode.point[:size]

@@ -78,9 +78,7 @@ def _immigration(joint: JointModel, process: PymcYears | None) -> Any:
     """
     assert process is not None
     sd = pm.Gamma("immigration_year_sd", 2, 2 / _IMMIGRATION_YEAR_SD)
-    effects = process.add(
-        "immigration", sd[None], Cells.of_every(joint.times[:-1]), "immigration_year"
-    )
+    effects = process.add("immigration", sd[None], Cells.of_every(joint.times[:-1]))
     factors = pt.exp(effects - sd**2 / 2)
     in_study = pm.HalfNormal("immigration_in_study", _IMMIGRATION * factors.mean())
     yearly = pm.Deterministic("immigration_mean", in_study / factors.mean()) * factors

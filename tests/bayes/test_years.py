@@ -26,56 +26,77 @@ def covariance():
     return np.kron(PHI ** np.abs(YEARS[:, None] - YEARS), within * np.outer(SDS, SDS))
 
 
-def small_model(centred):
+def small_model(informed):
     """The first rate lacks an inner and an outer year. Returns its effects beside the second's."""
     import pymc as pm
     import pytensor.tensor as pt
 
+    from estim.bayes.whitening import YearEvidence
     from estim.bayes.years import Cells, PymcYears
 
+    rng, evidence = np.random.default_rng(0), [None, None]
+    if informed:
+        roots = [2 * rng.normal(size=(size, size - 1)) for size in (3, 10)]
+        evidence = [YearEvidence(root @ root.T, root[:, 0] / 9, root.T) for root in roots]
     with pm.Model(coords={"one_series": ["a"], "two_series": ["b", "c"]}) as model:
-        process, cells = PymcYears(model, YEARS, share=True), Cells.of_every(YEARS[KNOWN])
-        if centred:
-            process.add_centred("one", SDS[:1], cells, np.zeros(3))
-        else:
-            process.add("one", SDS[:1], cells)
-        process.add("two", SDS[1:], Cells.of_every(YEARS, 2))
+        process = PymcYears(model, YEARS, share=True)
+        process.add("one", SDS[:1], Cells.of_every(YEARS[KNOWN]), evidence[0])
+        process.add("two", SDS[1:], Cells.of_every(YEARS, 2), evidence[1])
     return model, pt.concatenate([model["one_process_effect"], model["two_process_effect"]], axis=1)
 
 
-@pytest.mark.parametrize("centred", [False, True])
-def test_the_effects_have_the_covariance_of_the_process(centred):
-    """They are linear in the normal variables."""
+@pytest.mark.ci
+@pytest.mark.parametrize("informed", [False, True])
+def test_the_effects_have_the_density_and_the_draws_of_the_process_whatever_the_evidence(informed):
+    """They are linear in the sampled coordinates."""
+    import pymc as pm
     import pytensor
 
-    model, effects = small_model(centred)
-    given = {"year_autocorrelation": PHI}
-    given |= {"one_year_angle": np.arcsin(SHARED[:1]), "two_year_angle": np.arcsin(SHARED[1:])}
-    normal = [rv for rv in model.free_RVs if rv.name not in given]
-    inputs = [*(model[name] for name in given), *normal]
-    function = pytensor.function(inputs, effects.ravel(), mode=interpreted())
-    sizes = [3, 2 + 3 * centred, 10]
-    of_normals = np.eye(sum(sizes))
-    if centred:
-        of_normals[:3, :3] = covariance()[np.ix_(3 * KNOWN, 3 * KNOWN)]
-    edges = np.cumsum(sizes)[:-1]
-    slopes = np.array([function(*given.values(), *np.split(x, edges)) for x in np.eye(sum(sizes))])
-    assert slopes.T @ of_normals @ slopes == pytest.approx(covariance())
-
-
-def test_centred_effects_have_the_density_and_the_draws_of_that_covariance():
-    import pymc as pm
-
-    model = small_model(centred=True)[0]
-    variable, value = model["one_series_1_predictor"], np.array([0.2, -0.4, 0.1])
+    model, effects = small_model(informed)
     given = {model["year_autocorrelation"]: PHI, model["one_year_angle"]: np.arcsin(SHARED[:1])}
-    expected = covariance()[np.ix_(3 * KNOWN, 3 * KNOWN)]
-    options = {"mode": interpreted(), "on_unused_input": "ignore"}
-    assert pm.logp(variable, value).eval(given, **options) == pytest.approx(
-        stats.multivariate_normal.logpdf(value, cov=expected)
-    )
-    draws = pm.draw(variable, 1500, random_seed=0, givens=given_as_constants(given), **options)
-    assert np.cov(draws.T) == pytest.approx(expected, abs=0.01)
+    given = given_as_constants(given | {model["two_year_angle"]: np.arcsin(SHARED[1:])})
+    whitened = [rv for rv in model.free_RVs if rv not in given]
+    outputs = [effects.ravel(), sum(pm.logp(rv, rv) for rv in whitened)]
+    function = pytensor.function(whitened, outputs, givens=given, mode=interpreted())
+    point = np.random.default_rng(1).normal(size=(3, 5))
+    found, density = function(*point)
+    slopes = [function(*point + step.reshape(3, 5))[0] - found for step in np.eye(15)]
+    expected = stats.multivariate_normal.logpdf(found, cov=covariance())
+    assert density == pytest.approx(expected + np.linalg.slogdet(slopes)[1])
+    draws = pm.draw(outputs[0], 1500, random_seed=0, givens=given, mode=interpreted())
+    distances = (draws @ np.linalg.inv(covariance()) * draws).sum(axis=1)
+    assert stats.kstest(distances, stats.chi2(15).cdf).pvalue > 0.01
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("years", [1, 2, 6])
+def test_whitening_has_the_gradient_of_differences(years):
+    from pytensor.gradient import verify_grad
+
+    from estim.bayes.whitening import Whitening, YearEvidence
+
+    rng = np.random.default_rng(years)
+    root, (estimates, *point) = rng.normal(size=(years, years)), rng.normal(size=(3, years))
+    whitening = Whitening(YearEvidence(9 * root @ root.T, estimates, root))
+    verify_grad(whitening, [*point, 0.4, PHI], rng=rng, mode=interpreted())
+
+
+@pytest.mark.ci
+def test_well_known_births_are_nearly_standard_normal_once_whitened():
+    from tests.bayes.test_models import compiled
+    from tests.births.test_fits import by_stage
+
+    models = estim.fit_births(by_stage([0.4], years=8, mothers=3000))
+    model = estim.pymc_model(models, random_years="births")
+    name, point = "births_series_1_whitened", model.initial_point()
+    point["births_direction_in_study"] = models.best.mode.point[:1]
+    density = compiled(model, [model.logp()])
+    rng = np.random.default_rng(0)
+    for log_sd in (-3.0, 0.0):
+        point["births_year_sd_log__"] = np.array([log_sd])
+        for u in rng.normal(size=(3, 8)):
+            ends = [density(point | {name: sign * u})[0] for sign in (1, -1, 0)]
+            assert ends[0] + ends[1] - 2 * ends[2] == pytest.approx(-u @ u, rel=0.15)
 
 
 def test_levels_keep_their_beta_priors_whatever_the_shift():

@@ -12,6 +12,7 @@ from scipy.optimize import approx_fprime, minimize
 from scipy.special import expit, logsumexp
 
 import estim
+from estim.bayes.births import BirthDeviance
 from estim.births.likelihood import NAMES, Distribution
 from tests.support import refused, row, said
 
@@ -226,8 +227,15 @@ def test_the_gradient_for_the_sampler_is_that_of_the_deviance(name):
         simulated(name), formulas="~ mass", distribution=name
     ).best.likelihood
     point = np.random.default_rng(0).normal(0, 0.3, 15)
-    expected = approx_fprime(point, lambda x: likelihood.deviance(x)[0], 1e-6)
-    assert likelihood.deviance(point)[1] == pytest.approx(expected, abs=2e-3)
+    deviance = BirthDeviance(likelihood)
+    expected = approx_fprime(point, lambda x: deviance(x)[0], 1e-6)
+    assert deviance(point)[1] == pytest.approx(expected, abs=2e-3)
+    # Without the covariate, many rows are alike.
+    plain = estim.fit_births(simulated(name), distribution=name).best.likelihood
+    if plain.distribution.has_dispersion:
+        plain = plain.with_dispersion(np.exp(point[-1]))
+    found, row_by_row = BirthDeviance(plain)(point[1:]), plain(point[1:-1])
+    assert [found[0], *found[1][:-1]] == pytest.approx([row_by_row[0], *row_by_row[1]])
 
 
 def test_sightings_hold_the_births_of_the_females():
