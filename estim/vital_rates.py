@@ -241,10 +241,8 @@ class TypedRates:
 
     def _taken_and_left_out(self) -> tuple[Floats, Ints]:
         """By stage, the sum of the typed moves and the number of the others."""
-        taken, left_out = (
-            np.zeros(len(self.cycle.stages)),
-            np.bincount(self._origins[~self.cycle.timed_stays]),
-        )
+        taken = np.zeros(len(self.cycle.stages))
+        left_out = np.bincount(self._origins[~self.cycle.timed_stays])
         for column, rate in self.by_rate["transition"].items():
             taken[self._origins[column]] += rate.value.estimate
             left_out[self._origins[column]] -= 1

@@ -4,220 +4,40 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial.hermite_e import hermegauss
 
-from estim.adapters.birth_derivation import with_birth_derivation
+from estim.adapters.birth_rate import BirthPredictor, Daughters, Young, year_draws
 from estim.adapters.fitted.year_table import run_cautions, with_year_columns
+from estim.adapters.listing import ListedModel, averaged_estimates, model_table, winner_notes
 from estim.adapters.rain import rain_models
 from estim.adapters.request import Request
 from estim.arrays import Floats, Ints
-from estim.births.fit import BOUNDARY_SE
+from estim.births.fit import BirthFit
 from estim.births.model_set import BirthModels
 from estim.births.posterior import BirthDraws, BirthSampler, GridSampler, year_posteriors
 from estim.data.births import COUNTED_LATER
 from estim.data.encounters import SHORT_UNITS
 from estim.data.yearly import is_count
 from estim.forecast.environment.conditions import (
-    Conditions,
-    SteadyDensity,
-    SteadyRain,
-    StudyYears,
-    Weather,
+    MeanConditions,
 )
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel, Replacement
-from estim.forecast.provenance import Chains
-from estim.forecast.sources import Average, Mixture, RateSource
+from estim.forecast.provenance import Chains, Derivation, Step
+from estim.forecast.sources import Average, Mixture
 from estim.glmm.posterior import YearEvidence
-from estim.glmm.runs import put_in_runs
-from estim.glmm.years import FEWEST_YEARS, YearDraws
+from estim.glmm.years import FEWEST_YEARS
+from estim.inference.criteria import DEFAULT_CUT_OFF
 from estim.inference.estimates import wide
 from estim.inference.parallel import one_thread
-from estim.lifecycle import Birth, LifeCycle
-from estim.messages import InputError, counted, listed
+from estim.lifecycle import LifeCycle
+from estim.messages import InputError, counted, in_prose, listed
 from estim.notes import Caution, Note, Stages
-from estim.rainfall.simulation import BURN_IN
 
-_NODES, _WEIGHTS = hermegauss(9)
-_MOST_CLASSES, _MOST_ROWS_FOR_RAIN = 8, 100
-# Rain is interpolated on this grid, whose unit is the mean rain of the data. It ends at 7.4 times
-# that mean, and any wetter year counts as that.
-_RAIN_GRID = np.linspace(np.exp(-2), np.exp(1), 201) ** 2
-
-
-class BirthPredictor:
-    """One model's linear predictor for the mothers of one birth of the life cycle.
-
-    Mothers that differ in age or any other covariate but rain are pooled into a few classes of
-    like predictors. The effect of rain is tabulated once, and then interpolated.
-
-    Attributes
-    ----------
-    delay
-        The births of a step are those of its first year, or with `on_entering` of the next.
-    lags, rain_range
-        The lags of rain in the formula, and the least and the most rain that the fit saw in them.
-    density_lags
-        For each lag of the counts, the steps after which it acts in a future. The count of the year
-        of birth is not yet known at the start of a step with `delay`, so that of the start stands
-        in.
-    series
-        The series of year effects that these mothers have.
-    """
-
-    def __init__(self, posterior: BirthSampler, birth: Birth) -> None:
-        design = posterior.fit.birth_design
-        self._births, self._series = design.covariates.births, design.covariates.series
-        self._mean, self.delay = posterior.distribution.mean, int(birth.on_entering)
-        self.lags = sorted(lag for lag in design.formula.lags if lag.name == "rain")
-        of_counts = [
-            lag for lag in design.formula.lags if is_count(lag.name, design.covariates.yearly)
-        ]
-        self.density_lags = {lag: max(lag.years - self.delay, 0) for lag in sorted(of_counts)}
-        self._check(posterior, birth)
-        by_year = design.frame.drop_duplicates("time")
-        self._usual = {lag.column: float(by_year[lag.column].mean()) for lag in self.lags}
-        amounts = by_year[list(self._usual)].to_numpy()
-        self.rain_range = (float(amounts.min()), float(amounts.max())) if self.lags else (0.0, 0.0)
-
-        self.counts_seen = by_year[[lag.column for lag in self.density_lags]]
-        held = self._usual | {str(name): seen.mean() for name, seen in self.counts_seen.items()}
-
-        mothers = self._births.mothers
-        if design.varies_by_state or birth.parent in set(design.frame.get("state", ())):
-            mothers = np.where(self._births.states == birth.parent, mothers, 0)
-        self.series = int(design.series_of_row[mothers.argmax()])
-        in_series = design.series_of_row == self.series
-        years, effects = self._births.years[in_series], posterior.fit.likelihood.effect[in_series]
-        self._effect_of_year = dict(zip(years, effects, strict=True))
-
-        frame, mothers = design.frame[mothers > 0].assign(**held), mothers[mothers > 0]
-        rows = design.at(frame, {})
-        predictors = rows @ posterior.estimate().coefficients[0]
-        self._rows, self._shares = _classes(rows, predictors, mothers)
-        variances = np.einsum("ci,ij,cj->c", self._rows, posterior.covariance, self._rows)
-        if variances.max() > BOUNDARY_SE**2:
-            raise InputError(
-                f'In the model ({posterior.fit.name}), the births of stage "{birth.parent}" are at '
-                "their least or greatest possible value, and have no error. Type the daughters."
-            )
-
-        some = np.unique(np.linspace(0, len(frame) - 1, _MOST_ROWS_FOR_RAIN).astype(int))
-        self._design, self._some = design, (frame.iloc[some], rows[some], mothers[some])
-        self._changes = [
-            self._mean_change(name, mm * _RAIN_GRID) for name, mm in self._usual.items()
-        ]
-
-    def _mean_change(self, column: str, values: Floats) -> Floats:
-        """The mean change of the mothers' design rows at some values of a covariate, shaped (value,
-        coefficient). For NaN it keeps its usual value."""
-        frame, rows, mothers = self._some
-        repeated = frame.iloc[np.tile(np.arange(len(frame)), len(values))]
-        values = np.nan_to_num(values, nan=frame[column].iloc[0])
-        changed = self._design.at(repeated, {column: values.repeat(len(frame))})
-        return np.average(changed.reshape(len(values), *rows.shape) - rows, axis=1, weights=mothers)
-
-    def rows_of_density(self, conditions: Conditions, starts: Ints) -> Floats:
-        """By step, how the counts change the design rows. A future's own numbers act later."""
-        changes = np.zeros((1, self._rows.shape[1]))
-        for lag, steps in self.density_lags.items():
-            if isinstance(conditions, SteadyDensity) and conditions.lag == steps:
-                changes = changes + self._mean_change(lag.column, conditions.animals)
-            elif isinstance(conditions, StudyYears) and len(starts):
-                counted = self._series[lag.name].at(starts + self.delay - lag.years)
-                changes = changes + self._mean_change(lag.column, counted)
-        return changes
-
-    def young(self, coefficients: Floats, shift: Floats) -> Floats:
-        """The young for each mother, with the predictor moved by `shift`. Both are shaped (draw,
-        step), and `coefficients` (draw, coefficient)."""
-        levels = self._rows @ coefficients.T
-        classes = zip(self._shares, levels, strict=True)
-        by_class = [share * self._mean(level[:, None] + shift) for share, level in classes]
-        return np.sum(by_class, axis=0)
-
-    def effect_of_rain(self, coefficients: Floats, rain: list[Floats]) -> Floats | float:
-        """The shift of the predictor, by draw and step. `rain` has the mm of each lag, by draw and
-        step, or is empty for the usual amounts."""
-        total: Floats | float = 0.0
-        for mm, usual, changes in zip(rain, self._usual.values(), self._changes, strict=False):
-            place = np.interp(mm / usual, _RAIN_GRID, np.arange(len(_RAIN_GRID)))
-            below = np.minimum(place.astype(np.int64), len(_RAIN_GRID) - 2)
-            on_grid, runs = coefficients @ changes.T, np.arange(len(coefficients))[:, None]
-            low, high = on_grid[runs, below], on_grid[runs, below + 1]
-            total = total + low + (place - below) * (high - low)
-        return total
-
-    def rain_in(self, weather: Weather) -> list[Floats]:
-        """Rain after the last step is not simulated, so that of the last step stands in for it."""
-        if not self.lags:
-            return []
-        assert weather.rain is not None
-        steps = BURN_IN + self.delay + np.arange(weather.steps)
-        return [weather.rain.take(steps - lag.years, axis=1, mode="clip") for lag in self.lags]
-
-    def in_years(self, starts: Ints) -> tuple[list[Floats], Ints]:
-        """For steps that start in these years: the rain of each lag, and the position of the year's
-        effect, or −1 if the data lack that year."""
-        years = starts + self.delay
-        rain = []
-        for lag in self.lags:
-            recorded = self._series["rain"].at(years - lag.years)
-            rain.append(np.nan_to_num(recorded, nan=self._usual[lag.column])[None])
-        return rain, np.array([self._effect_of_year.get(year, -1) for year in years])
-
-    def rain_cautions(self, starts: Ints) -> list[str]:
-        """Name the years whose rain `in_years` lacks."""
-        if not self.lags:
-            return []
-        years = np.unique([starts + self.delay - lag.years for lag in self.lags]).astype(np.int64)
-        lacking = years[np.isnan(self._series["rain"].at(years))]
-        if not lacking.size:
-            return []
-        text = (
-            "The births follow rain, and that of {years} is missing. Its mean stands in for it in "
-            "those years of the study."
-        )
-        return [Caution("rain_of_births_missing", text, years=listed(lacking))]
-
-    def linear(self, starts: Ints) -> tuple[Floats, Floats, Ints]:
-        """For steps that start in these years: the design rows by step and class of mothers, the
-        share of each class, and the position of each year's effect."""
-        rain, positions = self.in_years(starts)
-        of_rain = np.zeros((self._rows.shape[1], len(starts)))
-        of_rain += self.effect_of_rain(np.eye(len(of_rain)), rain)
-        of_counts = self.rows_of_density(StudyYears(len(starts)), starts)
-        return self._rows + (of_rain.T + of_counts)[:, None], self._shares, positions
-
-    def _check(self, posterior: BirthSampler, birth: Birth) -> None:
-        design, states = posterior.fit.birth_design, self._births.states
-        formula = design.formula
-        if design.varies_by_state and states is not None and birth.parent not in states:
-            raise InputError(
-                f'{self._births.source} has no mother in stage "{birth.parent}", whose daughters '
-                'are "fitted". Add her rows, or type the daughters.'
-            )
-        columns = {lag.column for lag in self.lags}
-        if any(len(columns & used) > 1 for used in formula.uses_by_term()):
-            raise InputError(
-                f"{formula.place} has a term with the rain of two years, which a forecast of "
-                "births cannot use. Give each year a term of its own."
-            )
-
-
-def _classes(rows: Floats, predictors: Floats, mothers: Ints | Floats) -> tuple[Floats, Floats]:
-    """The mean design row of each class of like predictors, and its share of the mothers."""
-    values, group = np.unique(predictors.round(9), return_inverse=True)
-    if len(values) > _MOST_CLASSES:
-        inner_edges = np.linspace(values[0], values[-1], _MOST_CLASSES + 1)[1:-1]
-        group = np.unique(np.digitize(predictors, inner_edges), return_inverse=True)[1]
-    totals = np.bincount(group, mothers)
-    sums = np.array([np.bincount(group, mothers * column) for column in rows.T]).T
-    return sums / totals[:, None], totals / totals.sum()
+_BASIS = "a mean over all the mothers, counted in daughters a year"
 
 
 @runtime_checkable
@@ -229,77 +49,6 @@ class BirthPosterior(BirthSampler, Protocol):
     shape: tuple[int, int]
 
     def in_order(self, order: Ints) -> "BirthPosterior": ...
-
-
-class _Young(NamedTuple):
-    """The young for each mother of one birth, under one model. `score` is the position of its
-    independent year scores, or None without random years."""
-
-    predictor: BirthPredictor
-    draws: BirthDraws
-    score: int | None
-    study_years: Ints
-
-    def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        """Year effects that the conditions do not give are integrated out, by Gauss–Hermite
-        quadrature."""
-        predictor, coefficients = self.predictor, self.draws.coefficients[draws]
-        sds = self.draws.sds[draws][:, [predictor.series]]
-        rain: list[Floats] = []
-        known = np.zeros((len(sds), 1))  # By draw and step, the year effects that are given.
-        if isinstance(conditions, Weather):
-            rain = predictor.rain_in(conditions)
-            if self.score is not None and conditions.independent_scores is not None:
-                years = _years_of(self.draws).of_series(predictor.series, np.eye(1))
-                known = future_effects(years, draws, conditions, self.score, predictor.delay)
-                sds = np.zeros_like(sds)
-        elif isinstance(conditions, SteadyRain):
-            rain = [conditions.mm[None]] * len(predictor.lags)
-        elif isinstance(conditions, StudyYears) and len(self.study_years):
-            rain, position = predictor.in_years(self.study_years)
-            known = np.where(position >= 0, self.draws.effects[draws][:, position], 0)
-            sds = np.where(position >= 0, 0, sds)
-        shift = known + predictor.effect_of_rain(coefficients, rain)
-        if predictor.density_lags:
-            shift = shift + coefficients @ predictor.rows_of_density(conditions, self.study_years).T
-        if not sds.any():
-            return predictor.young(coefficients, shift)[..., None]
-        by_node = [predictor.young(coefficients, shift + node * sds) for node in _NODES]
-        return np.average(by_node, axis=0, weights=_WEIGHTS)[..., None]
-
-
-def future_effects(
-    years: YearDraws, draws: Ints, weather: Weather, score: int, delay: int = 0
-) -> Floats:
-    """By draw and step, the effects of one series whose own scores are the independent ones
-    numbered `score`. Its years lie `delay` after those in which the steps start."""
-    assert weather.independent_scores is not None
-    slopes = years.slopes(draws)[..., 0]
-    new = slopes[:, 1:] * weather.independent_scores(score)
-    if weather.year_scores is not None and slopes[:, 0].any():
-        new += slopes[:, :1] * weather.year_scores(0)
-    start = None if weather.start is None else weather.start + delay
-    autocorrelation, spread, means = years.memory(draws, start)
-    new[:, 0] = (slopes * means).sum(axis=1) + spread * new[:, 0]
-    put_in_runs(new[..., None], autocorrelation)
-    return new
-
-
-def _years_of(draws: BirthDraws) -> YearDraws:
-    """Draws that do not say otherwise have independent years."""
-    unknown = np.zeros((len(draws.sds), 0, draws.sds.shape[1]))
-    return draws.years or YearDraws.of(draws.sds, np.zeros_like(draws.sds), unknown)
-
-
-class _Daughters(NamedTuple):
-    """`factors` turn the `young` into daughters, by draw. Draws beyond the last go round again."""
-
-    young: RateSource
-    factors: Floats
-
-    def values(self, draws: Ints, conditions: Conditions) -> Floats:
-        numbers = draws % len(self.factors)
-        return self.young.values(numbers, conditions) * self.factors[numbers, None, None]
 
 
 @one_thread()
@@ -369,12 +118,12 @@ def with_fitted_births(
     # The names of given matrices are no years.
     years = list(population.time.years) if population.ensemble.members else []
     starts = np.floor(np.array(years)).astype(np.int64)
-    young = partial(_Young, score=score, study_years=starts)
+    young = partial(Young, score=score, study_years=starts)
     rates = {}
     for column, by_model in predictors.items():
         rates["births", column] = Replacement(
-            _Daughters(Average(list(map(young, by_model, points)), np.array([weights])), factor),
-            _Daughters(Mixture(list(map(young, by_model, draws)), chosen), factors),
+            Daughters(Average(list(map(young, by_model, points)), np.array([weights])), factor),
+            Daughters(Mixture(list(map(young, by_model, draws)), chosen), factors),
             "fitted to the births",
         )
     by_model_and_birth = list(chain(*zip(*predictors.values(), strict=True)))
@@ -389,7 +138,7 @@ def with_fitted_births(
         estimate = np.average(estimates, axis=0, weights=weights)[None]
         figures = np.vstack([estimate, by_draw]).swapaxes(0, 1)
         population = _with_year_effects(population, posteriors[0].fit.birth_design.series, *figures)
-    population = with_birth_derivation(population, models, posteriors, weights, with_years)
+    population = _with_derivation(population, models, posteriors, weights, with_years)
     environment = population.environment
     for predictor in by_model_and_birth:
         for lag, steps in predictor.density_lags.items():
@@ -403,7 +152,7 @@ def with_fitted_births(
 def _year_figures(draws: BirthDraws) -> Floats:
     """Shaped (draw, 3, series): the variance between years, the correlation with the common factor,
     and the autocorrelation."""
-    years = _years_of(draws)
+    years = year_draws(draws)
     figures = np.broadcast_arrays(years.sds**2, years.shared, years.autocorrelation[:, None])
     return np.stack(figures, axis=1)[years.rows]
 
@@ -484,7 +233,7 @@ def _refit_note(posteriors: Sequence[BirthSampler], with_years: bool) -> str:
         "Births are refitted {how} any effect of time, of a trend or of a yearly covariate other "
         "than rain or density. The forecast uses {models}.",
         how="with random years in place of" if with_years else "without",
-        models=listed(each.fit.name for each in posteriors),
+        models=listed(f"({each.fit.name})" for each in posteriors),
     )
 
 
@@ -529,7 +278,7 @@ def _cautions(cycle: LifeCycle, models: BirthModels, with_years: bool) -> Iterat
     if not (models.births.are_counted_later or all(birth.on_entering for birth in fitted)):
         yield Caution(
             "fitted_births_with_by",
-            "Fitted births with by must count the young that are alive one step later. If they "
+            'Fitted births with "by" must count the young that are alive one step later. If they '
             "were counted soon after birth, their first year's survival is left out: write "
             "on_entering, into a stage for the first year. If they were counted a step later, add "
             'accept = ["{entry}"] where the births are read, as under [births].',
@@ -544,3 +293,71 @@ def _cautions(cycle: LifeCycle, models: BirthModels, with_years: bool) -> Iterat
                 "Add them.",
                 stages=Stages(unused, "stage"),
             )
+
+
+def _with_derivation(
+    population: PopulationModel,
+    models: BirthModels,
+    samplers: Sequence[BirthSampler],
+    weights: Sequence[float],
+    with_years: bool,
+) -> PopulationModel:
+    """With the models of the births that `population` uses, and the derivation of its daughters. A
+    posterior has one model, and no table of models to be reconciled with."""
+    labels = []
+    for fit in (sampler.fit for sampler in samplers):
+        labels.append({"model": fit.name, "formula": fit.formula, "distribution": fit.distribution})
+    refits = [sampler for sampler in samplers if isinstance(sampler, GridSampler)]
+    if not refits:
+        alone = [[ListedModel(1, samplers[0].fit.name, 1.0)]]
+        return population.with_provenance(birth_models=model_table(labels, weights, alone))
+
+    table, cycle = models.table, population.cycle.declared
+    rows = enumerate(zip(models, table["weight"], strict=True), 1)
+    listed = {fit: ListedModel(rank, fit.name, weight) for rank, (fit, weight) in rows}
+    origins = [[listed[fit] for fit in refit.listed] for refit in refits]
+    birth_models = model_table(labels, weights, origins)
+    supported = list(models)[: np.count_nonzero(table["delta"] < DEFAULT_CUT_OFF)]
+
+    def in_table(fits: Sequence[BirthFit]) -> tuple[Floats, Floats]:
+        values = [_daughters(fit, models, cycle) for fit in fits]
+        return averaged_estimates(values, [listed[fit].weight + 1e-300 for fit in fits])
+
+    estimate, se = in_table(supported)
+    by_model = []
+    for refit in refits:
+        by_model.append(in_table([f for f in refit.listed if f in supported] or refit.listed[:1]))
+    source = population.estimates.by_rate["births"]
+    final = source.values(np.zeros(1, dtype=np.int64), MeanConditions())[0, 0]
+    steps = [
+        Step("other weights", averaged_estimates(by_model, weights)[0]),
+        Step(_refit_words(refits, with_years), final),
+    ]
+    births = Derivation(estimate, se, _BASIS, steps, np.zeros(len(estimate), dtype=bool))
+    derivations = {**population.provenance.derivations, "births": births}
+    population = population.with_provenance(birth_models=birth_models, derivations=derivations)
+    notes = winner_notes(birth_models, origins, listed[models.best], "births")
+    return population.with_notes(*notes)
+
+
+def _daughters(fit: BirthFit, models: BirthModels, cycle: LifeCycle) -> tuple[Floats, Floats]:
+    """By birth of the life cycle, a fit's daughters in a year and their error; NaN if typed."""
+    values = np.full((2, len(cycle.births)), np.nan)
+    rates = fit.rates_by([] if models.births.states is None else ["state"])
+    for column, birth in enumerate(cycle.births):
+        if not birth.is_fitted:
+            continue
+        rows = rates[rates["state"] == birth.parent] if "state" in rates else rates
+        rows = rows if len(rows) else fit.rates_by([])  # Its mothers are like all the others.
+        values[:, column] = rows[["estimate", "se"]].iloc[0]
+    estimate, se = values * models.births.rows_a_year * models.share.estimate
+    return estimate, se
+
+
+def _refit_words(refits: Sequence[GridSampler], with_years: bool) -> str:
+    causes = []
+    if with_years:
+        causes.append("random years, and so a mean over years and not over mothers")
+    if held := {lag.name for refit in refits for lag in refit.fit.birth_design.formula.lags}:
+        causes.append(f"{in_prose(sorted(held))} held at the mean")
+    return in_prose(causes) if causes else "the models refitted without their yearly terms"

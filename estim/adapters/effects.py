@@ -124,7 +124,7 @@ def _with_keys(
     population = replace(population, effects=population.effects.with_keys(keys, scope))
     origin = population.provenance.origin
     if changes := population.effects.find(Changes):
-        if changes.last:
+        if changes.any_lasts:
             origin += ", with the lasting changes"
         if any(change.until is not None for change in changes.rows):
             population = population.with_notes(_CHANGES_THAT_END)

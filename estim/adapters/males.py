@@ -104,10 +104,8 @@ def _with_typed(
     given = population.provenance.typed
     of_females = given.typed_rates if given else None
     shared = (of_females or TypedRates(typed.cycle, request.survival, request.transition)).varying
-    rates, series = (
-        typed_replacements(typed, request.options),
-        population.environment.independent_series,
-    )
+    rates = typed_replacements(typed, request.options)
+    series = population.environment.independent_series
     for key in typed.varying:
         score = shared.index(key) if key in shared else series
         if key not in shared:

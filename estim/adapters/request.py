@@ -14,15 +14,7 @@ DEFAULT_OPTIONS = SimulationOptions(
     draws=10_000, run_length=10_000, seed=DEFAULT_SEED, workers=None
 )
 YEAR_EFFECTS = ("estimated", "none")
-FOR_FITS: tuple[str, ...] = (
-    "group",
-    "rainfall",
-    "survival",
-    "transition",
-    "uncertainty",
-    "emigrants",
-)
-FOR_FITS += ("life_cycle",)
+FOR_FITS = "group", "rainfall", "survival", "transition", "uncertainty", "emigrants", "life_cycle"
 # The arguments that only some evidence can use, and that evidence in words.
 _ONLY_FOR = {
     "environment": "several given matrices",

@@ -27,20 +27,20 @@ _OLDER = re.compile(r"(?i)(yearling|sub.?adult|adult)s?")
 # A first stage that survives this much worse than its mothers looks like the first year of life.
 _FIRST_YEAR_RATIO = 0.6
 _AFTER_BREEDING = (
-    "Births with on_entering imply a census just after breeding. A mother must survive the step to "
-    "breed, and daughters is the number alive on joining {stage}."
+    'Births with "on_entering" imply a census just after breeding. A mother must survive the step '
+    "to breed, and daughters is the number alive on joining {stage}."
 )
 _BEFORE_BREEDING = (
-    "Births with by imply a census just before breeding. Daughters must then include their "
+    'Births with "by" imply a census just before breeding. Daughters must then include their '
     "survival through the first step, and {stage} holds animals one step old."
 )
 _COUNTED_TWICE = (
-    'Stage "{into}" looks like the first year of life, but births with by take a step to reach it. '
-    "The first year is then counted twice, which delays breeding by a step. If daughters counts "
-    'newborns, write on_entering = "{parent}" in place of by.'
+    'Stage "{into}" looks like the first year of life, but births with "by" take a step to reach '
+    "it. The first year is then counted twice, which delays breeding by a step. If daughters "
+    'counts newborns, write on_entering = "{parent}" in place of "by".'
 )
 _NOT_COUNTED = (
-    "Births with on_entering put newborns straight into {stage}, so their first year's survival "
+    'Births with "on_entering" put newborns straight into {stage}, so their first year\'s survival '
     "may not be counted at all. Unless daughters includes it, add a stage for the first year."
 )
 

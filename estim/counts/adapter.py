@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estim.adapters import posteriors
-from estim.adapters.births import future_effects, with_fitted_births
+from estim.adapters.birth_rate import future_effects
+from estim.adapters.births import with_fitted_births
 from estim.adapters.request import FOR_FITS, Request
 from estim.adapters.typed import TypedSource
 from estim.arrays import Floats, Ints

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estim.adapters.births import BirthPredictor, birth_delay, check_births
+from estim.adapters.birth_rate import BirthPredictor
+from estim.adapters.births import birth_delay, check_births
 from estim.adapters.fitted.models import ProjectedSet
 from estim.adapters.fitted.selection import check_no_ages
 from estim.adapters.request import Request

@@ -179,7 +179,7 @@ class CountTrend(Shown, Plotted):
         return quantity_table({name: getattr(self, name) for name in names})
 
     def headline(self) -> str:
-        return f"The counts grew by a factor of {self.growth.text(3)} in a year"
+        return f"The counts changed by a factor of {self.growth.text(3)} in a year"
 
     def _future_counts(self, years: int) -> Floats:
         rng = np.random.default_rng([self.seed, 2])
@@ -306,8 +306,8 @@ class Agreement(Shown, Plotted):
         years = self.trend.counts.years
         return (
             f"The counts and the vital rates {'agree' if self.agree else 'disagree'} (p "
-            f"{p_value(self.p)}): from {years[0]} to {years[-1]} the counts grew by a factor of "
-            f"{self.counted.estimate:.3f} in a year, and the rates imply "
+            f"{p_value(self.p)}): from {years[0]} to {years[-1]} the counts changed by a factor "
+            f"of {self.counted.estimate:.3f} in a year, and the rates imply "
             f"{self.implied.estimate:.3f}"
         )
 

@@ -265,7 +265,7 @@ class PopulationModel:
     def is_changed(self) -> bool:
         """Whether lasting changes are part of the mean rates."""
         changes = self.effects.find(Changes)
-        return changes is not None and changes.last
+        return changes is not None and changes.any_lasts
 
     @property
     def disturbances(self) -> list[str]:

@@ -14,8 +14,7 @@ from estim.vital_rates import RateStack
 
 NO_SITES = (
     "This population has no sites. Name two or more totals that share no stage, each with births "
-    "of "
-    'its own, as in totals = { north = ["north_young", "north_adult"], south = [...] }.'
+    'of its own, as in totals = { north = ["north_young", "north_adult"], south = [...] }.'
 )
 _MEANING = Note(
     "sources_and_sinks",

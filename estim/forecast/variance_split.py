@@ -26,7 +26,7 @@ from estim.matrix.perturbation import rate_names, rate_values
 from estim.matrix.stochastic import StageVectors, log_growth
 from estim.matrix.summing import declared_draws
 from estim.messages import InputError
-from estim.notes import Caution, Note
+from estim.notes import Note
 from estim.vital_rates import RateSeries
 
 DEFAULT_RUNS = 2000
@@ -108,7 +108,7 @@ def variance_split(simulator: Simulator, settings: FutureSettings) -> TableResul
             "{share:.0%} of futures die out, and count as half an animal. That blurs the split of "
             "the variance: try fewer years."
         )
-        notes.append(Caution("extinctions_blur_variance", words, share=gone))
+        notes.append(Note("extinctions_blur_variance", words, share=gone))
     table = pd.DataFrame(rows, dtype=object)[["source", "rate", "state", "to", "variance"]]
     table = table.astype({"variance": float})
     total = table["variance"].sum()

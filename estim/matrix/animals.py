@@ -73,8 +73,7 @@ def _expected(
             arrived[to, run] += now[origin, run] * survival[origin, run] * moves[move, run]
     after = arrived.copy()
     for birth in range(len(births)):
-        into, parent, on_entering = births[birth, 0], births[birth, 1], births[birth, 2]
-        parents = arrived[parent] if on_entering else now[parent]
+        into, parents = births[birth, 0], _parents(births[birth], now, arrived)
         for run in range(runs):
             after[into, run] += parents[run] * daughters[birth, run]
     return after
@@ -118,8 +117,7 @@ def _by_chance(
             chance_left[run] -= moves[move, run]
     after = arrived.copy()
     for birth in range(len(births)):
-        into, parent, on_entering = births[birth, 0], births[birth, 1], births[birth, 2]
-        parents = arrived[parent] if on_entering else now[parent]
+        into, parents = births[birth, 0], _parents(births[birth], now, arrived)
         for run in range(runs):
             mean, score = daughters[birth, run], scores[len(routes) + birth, run]
             if single:
@@ -129,6 +127,13 @@ def _by_chance(
                 born = _count(parents[run] * mean, 0.0, score)
             after[into, run] += born
     return after
+
+
+@inner
+def _parents(birth: Ints, now: Floats, arrived: Floats) -> Floats:
+    """By run, the animals that a row of the `birth_table` is paid for."""
+    parent, on_entering = birth[1], birth[2]
+    return arrived[parent] if on_entering else now[parent]
 
 
 @inner

@@ -43,10 +43,8 @@ class Pairing(NamedTuple):
         Expected numbers are followed through the steps if those come `in_sequence`, from the stable
         structure of their mean. Otherwise each step goes on until the structure is stable.
         """
-        cycle, pairs = (
-            females.life_cycle,
-            [(females.survival, males.survival), (females.moves, males.moves)],
-        )
+        cycle = females.life_cycle
+        pairs = (females.survival, males.survival), (females.moves, males.moves)
         survival, moves = (for_kernel(np.stack(np.broadcast_arrays(*pair), 2)) for pair in pairs)
         rates: list[Floats] = [survival, moves, for_kernel(females.daughters)]
         tables = [cycle.move_table, cycle.birth_table]

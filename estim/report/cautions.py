@@ -46,7 +46,7 @@ SERIOUSNESS = {
     "draws_follow_profile mostly_prior vague_c_hat",
     "only a side result is in doubt": "not_converged not_ranked identical_models approximate_p "
     "loo_unreliable predictions_extrapolated extrapolated_scenarios not_linear "
-    "extinctions_blur_variance plan_not_projected rain_series_short rain_differenced_unweighted "
+    "plan_not_projected rain_series_short rain_differenced_unweighted "
     "hindcast_not_converged hindcast_movers "
     "hindcast_of_given_rates curve_falls_to_zero no_superpopulation",
 }

@@ -55,7 +55,7 @@ def test_a_study_of_counts_alone_has_a_risk_a_trend_that_goes_on_and_a_hindcast(
     assert rows["count"].tolist() == counts["count"][10:].tolist()
     predicted = estim.fit_counts(counts[:10]).predict(6)
     pd.testing.assert_frame_equal(rows[predicted.columns], predicted)
-    assert "The counts grew by a factor" in answers["What do the counts say?"]
+    assert "The counts changed by a factor" in answers["What do the counts say?"]
     assert answers["Would it have worked?"].startswith("Knowing nothing after 1989")
     assert "What if the trend goes on?" in answers
 
@@ -200,3 +200,34 @@ def test_rates_that_cannot_be_refitted_have_a_caution_and_long_steps_are_interpo
     assert said(hindcast, "could not refit")
     with refused("hindcast needs [counts], or biographies"):
         run(study.replace('[counts]\nfile = "n.csv"\n', ""))
+
+
+@pytest.mark.slow
+def test_an_integrated_model_is_hindcast_from_its_own_numbers_with_and_without_immigrants(run):
+    study = (
+        '[histories]\nfile = "seen.csv"\n'
+        '[counts]\nfile = "n.csv"\nstages = ["adult"]\nimmigration = "adult"\n'
+        "chains = 2\ndraws = 150\ntune = 200\n"
+        '[life_cycle]\nmoves = { young = ["adult"], adult = ["adult"] }\n'
+        'births = [{ by = "adult", into = "young", daughters = 0.2 }]\n'
+        f'[models]\nresighting = "~ 1"\n{_QUIET}'
+        f'{_SMALL}initial = "estimated"\nruns = 100\nplans = []\nhindcast = 4\n'
+    )
+    # The rates give a λ of 0.86, so only immigrants can hold the adults at 200.
+    adults = np.random.default_rng(0).poisson(200, 14)
+
+    def hindcast(factor):
+        seen = worlds.sightings().drop(columns="bred")
+        seen = seen[(seen["year"] <= 2009) | (seen.index % factor == 0)]
+        later = np.where(np.arange(14) > 9, factor, 1)
+        counts = pd.DataFrame({"year": 2000 + np.arange(14), "count": adults * later})
+        return hindcast_of(run(study, seen=seen, n=counts))
+
+    closed, other = hindcast(1), hindcast(2)
+    fed = closed.with_immigrants
+    assert closed.table["year"].tolist() == [2010, 2011, 2012, 2013]
+    assert fed.coverage == 1
+    assert fed.table["median"].tolist() == pytest.approx([200] * 4, rel=0.12)
+    assert closed.table["median"].iloc[-1] == pytest.approx(200 * 0.86**4, rel=0.25)
+    assert_same_forecast(closed, other)
+    assert_same_forecast(fed, other.with_immigrants)

@@ -212,7 +212,7 @@ class Changes(Effect):
         return any(change.size.is_uncertain for change in self.rows)
 
     @property
-    def last(self) -> bool:
+    def any_lasts(self) -> bool:
         """Whether any of them acts in the long run."""
         return any(change.until is None for change in self.rows)
 

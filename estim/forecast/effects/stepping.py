@@ -86,11 +86,8 @@ def follow_animals(
     the females, and may do so in `initial` too. Rates of one step serve for every step.
     """
     runs, _, stages = course.rates.survival.shape
-    sexes, males, of_both = (
-        _sexes(course, effects),
-        effects.find(Males),
-        effects.only(Males, Ceiling),
-    )
+    sexes, males = _sexes(course, effects), effects.find(Males)
+    of_both = effects.only(Males, Ceiling)
     routes = Routes.of(course.rates.life_cycle, with_males=males is not None)
     # Effects have a stream of their own, so that they leave the animals' luck as it is.
     chance = None

@@ -138,8 +138,7 @@ class Enough(Shown, Plotted):
     def goal(self) -> str:
         if self.risk is None:
             return "stop the decline"
-        threshold, span = self._settings.threshold, self._settings.span(self._simulator.population)
-        fate = "dying out" if threshold <= 1 else f"falling below {threshold:g}"
+        fate, span = self._settings.fate, self._settings.span(self._simulator.population)
         return f"hold the chance of {fate} within {span} to {100 * self.risk:g}%"
 
     def summary(self) -> pd.DataFrame:
@@ -196,10 +195,7 @@ class Enough(Shown, Plotted):
         settings = self._settings
         if not settings.given:
             raise InputError("enough: a risk needs the number of animals. Add initial.")
-        if not 10 / settings.runs <= risk < 1:
-            raise InputError(
-                f"risk is {risk}. Give one below 1 and above 10 in {settings.runs:,} runs."
-            )
+        settings.check_risk(risk)
         efforts = self._of_each_future(settings)
         effort = float(np.quantile(efforts, 1 - risk, method="higher"))
         if settings.are_uncertain(self._simulator.population):
@@ -259,7 +255,8 @@ def _sought(settings: FutureSettings, baseline: FutureSettings) -> tuple[Changes
     """The changes of a scenario, and the row of the one that the baseline does not have."""
 
     def traits(change: Change) -> tuple[Any, ...]:
-        return change.rate, change.way, change.size.estimate, change.columns.tolist(), *change[-2:]
+        years = change.start, change.until
+        return change.rate, change.way, change.size.estimate, change.columns.tolist(), years
 
     changes, usual = settings.effects.find(Changes), baseline.effects.find(Changes)
     known = [traits(change) for change in usual.rows] if usual else []

@@ -220,12 +220,12 @@ class Equilibrium(Shown, Plotted):
         if density := population.effects.find(FittedDensity):
             least, most = density.fitted
             words = (
-                "The fits saw counts from {least:,.0f} to {most:,.0f}, so the growth when rare is "
+                "The fits saw counts from {least:,.0f} to {most:,.0f}, so {what} is extrapolated."
             )
-            kind = Note
+            kind, what = Note, "the growth when rare"
             if not (self.size.reason or least / 1.2 <= self.size.estimate <= 1.2 * most):
-                kind, words = Caution, words.replace("the growth when rare", "the equilibrium")
-            yield kind("extrapolated_density", words + "extrapolated.", least=least, most=most)
+                kind, what = Caution, "the equilibrium"
+            yield kind("extrapolated_density", words, least=least, most=most, what=what)
             yield MIMICS
 
 

@@ -139,6 +139,13 @@ class FutureSettings(NamedTuple):
         actions.sort(key=lambda effect: (not isinstance(effect, Harvest), not effect.needs_numbers))
         return self._replace(effects=effects, actions=tuple(actions))
 
+    def check_risk(self, risk: float) -> None:
+        """Refuse a risk to aim at that so many futures cannot show."""
+        if not 10 / self.runs <= risk < 1:
+            raise InputError(
+                f"risk is {risk}. Give one below 1 and above 10 in {self.runs:,} runs."
+            )
+
     def nested(self, per_draw: int) -> "FutureSettings":
         """Many futures for each of a few draws, which tell the risk that each draw has."""
         return self._replace(runs=_NESTED_DRAWS * per_draw, per_draw=per_draw)
@@ -156,6 +163,11 @@ class FutureSettings(NamedTuple):
     @property
     def threshold(self) -> float:
         return self.thresholds[ALL]
+
+    @property
+    def fate(self) -> str:
+        """Quasi-extinction in words, as in "falling below 50"."""
+        return "dying out" if self.threshold <= 1 else f"falling below {self.threshold:g}"
 
     @property
     def steps(self) -> int:

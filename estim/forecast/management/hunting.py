@@ -79,7 +79,7 @@ class Hunting(Shown, Plotted):
         names, unit = masked_stages(cycle, pattern), population.time.unit
         self._hunted = Phrase("{stages} in a {unit}", stages=Stages(names, "stage"), unit=unit)
         words = "Hunting is the share of {stages} taken in a {unit}, on top of other deaths."
-        notes = [Note("hunting_is_a_share", words, stages=listed(names), unit=unit)]
+        notes = [Note("hunting_is_a_share", words, stages=Stages(names, "stage"), unit=unit)]
         if elsewhere.any():
             words = "Those include the projected hunting of {stages}, which is no yield here."
             others = listed(masked_stages(cycle, elsewhere))

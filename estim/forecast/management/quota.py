@@ -80,10 +80,7 @@ class Quota(Shown, Plotted):
         assert harvest is not None
         self._simulator, self.settings, self._harvest = simulator, settings, harvest
         self.risk = exact(risk, "risk", "probability")
-        if not 10 / settings.runs <= risk < 1:
-            raise InputError(
-                f"risk is {risk}. Give one below 1 and above 10 in {settings.runs:,} runs."
-            )
+        settings.check_risk(risk)
         males = exact(males, "males_per_female", "amount")
         self.per = population.time.calendar_unit
         planned = Simulator(replace(population, effects=settings.effects), simulator.options)

@@ -172,11 +172,11 @@ class RedList(Shown):
         if len(population.cycle.declared.stages) == 1:
             words = "All the animals are taken to be mature, and to be of both sexes."
         if self._males:
+            males = "one male" if self._males == 1 else "{males:g} males"
             words = (
-                "Mature animals are the females in {stages}, and {males:g} males for each. Males "
-                "are taken to fare as the females do, and never to be too few."
+                "Mature animals are the females in {stages}, and " + males + " for each. Males are "
+                "taken to fare as the females do, and never to be too few."
             )
-            words = words.replace("{males:g} males", "one male") if self._males == 1 else words
         yield Note("mature_of_both_sexes", words, stages=stages, males=self._males)
         if self._settings.from_estimates:
             yield from population.provenance.red_list_notes

@@ -245,26 +245,21 @@ class Risk(Shown, Plotted):
         return f"{part} {self.settings.runs:,} simulated futures"
 
     def _notes(self) -> Iterator[Note]:
-        settings, population, drawn = (
-            self.settings,
-            self._simulator.population,
-            self.settings.per_draw,
-        )
+        settings, population, drawn = self.settings, self.population, self.settings.per_draw
         uncertain = [effect for effect in settings.effects if drawn and effect.is_uncertain]
         sources = {
             "chance in each animal's life": settings.whole,
             "variation between years": population.varies,
             "the uncertainty of the rates": drawn and population.draws,
+            "that of the initial number": drawn and settings.starts is not None,
             "that of the limits on numbers": any(isinstance(each, Limit) for each in uncertain),
             "that of the changes": any(not isinstance(each, Limit) for each in uncertain),
         }
         carried = "; ".join(name for name, present in sources.items() if present)
-        yield Note(
-            "futures_carry",
-            "The {runs:,} futures carry: {sources}.",
-            runs=settings.runs,
-            sources=carried or "nothing, and are all alike",
-        )
+        words = "The {runs:,} futures allow for: {sources}."
+        if not carried:
+            words = "The {runs:,} futures are all alike, since nothing is uncertain or varies."
+        yield Note("futures_carry", words, runs=settings.runs, sources=carried)
         if population.females_only:
             words = "They count the animals of the life cycle, usually females."
             if settings.effects.find(Males):
@@ -297,7 +292,7 @@ class Risk(Shown, Plotted):
             yield kind(
                 "beyond_counts",
                 "In {share} of the simulated years, the counted stages lie outside the "
-                "{least:,.0f} to {most:,.0f} that were counted. The effect of density is "
+                "{least:,.0f} to {most:,.0f} that were fitted. The effect of density is "
                 "extrapolated there.",
                 share=percentage(share),
                 least=least,

@@ -123,22 +123,19 @@ class Scenarios(TableResult):
         if not self.settings.given:
             return (
                 f'After {self._span}, "{name}" typically has {row["size_ratio"]:.3g} times the '
-                "initial "
-                f"animals, against {baseline['size_ratio']:.3g} with no change"
+                f"initial animals, against {baseline['size_ratio']:.3g} with no change"
             )
         change, low, high = (
             rounded_number(row[f"size_change{part}"], signed=True) for part in ("", "_low", "_high")
         )
+        more = "fewer" if row["size_change"] < 0 else "more"
         text = (
-            f'After {self._span}, "{name}" typically differs from no change by {change} animals, '
-            "and by "
-            f"{low} to {high} in 95% of futures"
+            f'After {self._span}, "{name}" typically ends with {change.lstrip("+−")} {more} '
+            f"animals than no change ({low} to {high} in 95% of futures)"
         )
         risks = [percentage(each["quasi_extinction"]) for each in (row, baseline)]
         if risks[0] != risks[1]:
-            threshold = self.settings.threshold
-            fate = "dying out" if threshold <= 1 else f"falling below {threshold:g}"
-            text += f". The chance of {fate} is {risks[0]} in place of {risks[1]}"
+            text += f". The chance of {self.settings.fate} is {risks[0]} in place of {risks[1]}"
         return text
 
     def _notes(self, simulator: Simulator, options: Mapping[str, FutureSettings]) -> Iterator[str]:
