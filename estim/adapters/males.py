@@ -25,6 +25,9 @@ from estim.vital_rates import TypedRates
 KEYS = ("survival", "transition", "initial", "mates_per_male", "pairing", "pair_within", *OWN_KEYS)
 # A smaller stable share than this is what the iteration has left of one that tends to 0.
 _VANISHING = 1e-6
+# More mature males for each female than this are seldom real, and would sway a Red List.
+_MANY_MALES = 3
+_GIVE_INITIAL = "If there are more or fewer, give males.initial."
 _STABLE_START = Note(
     "males_at_start", "A future starts with the stable ratio of males to females in each stage."
 )
@@ -32,7 +35,7 @@ _NO_STABLE_START = Caution(
     "no_stable_sex_ratio",
     "The males die out more slowly than the females decline, so the ratio of the sexes never "
     "settles. A future starts with one male for each female. {advice}",
-    advice="If there are more or fewer, give males.initial.",
+    advice=_GIVE_INITIAL,
 )
 
 
@@ -144,7 +147,18 @@ def _with_start(
         # A stage that the long run leaves without females has no stable ratio.
         ratio = np.ones(len(of_males))
         np.divide(of_males, of_females, out=ratio, where=of_females > _VANISHING)
-        note = _STABLE_START if of_females.sum() > _VANISHING else _NO_STABLE_START
+        mature = population.totals[MATURE]
+        note = _STABLE_START
+        if of_females.sum() <= _VANISHING:
+            note = _NO_STABLE_START
+        elif of_males @ mature > _MANY_MALES * (of_females @ mature):
+            note = Caution(
+                "many_males_at_start",
+                "A future starts with the stable ratio of the sexes, which is {ratio:,.1f} mature "
+                "males for each female. {advice}",
+                ratio=(of_males @ mature) / (of_females @ mature),
+                advice=_GIVE_INITIAL,
+            )
         return replace(males, per_female=ratio), [note]
     if not isinstance(initial, Mapping):
         total = exact(initial, "males.initial", "amount")

@@ -34,11 +34,12 @@ class RateSource(Protocol):
 class RateSources:
     """The source of each vital rate of a life cycle, by its name, with `count` joint draws. If the
     cycle is expanded, the births are still the declared ones. With `fidelity`, emigrants are
-    lost."""
+    lost. `retention` is that of marks, by draw and stage, if survival has been divided by it."""
 
     cycle: LifeCycle
     by_rate: Mapping[str, RateSource]
     count: int = 1
+    retention: Floats | None = None
 
     @classmethod
     def typed(cls, stack: RateStack) -> "RateSources":

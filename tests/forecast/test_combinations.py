@@ -67,6 +67,9 @@ def test_males_that_outlive_the_decline_start_as_many_as_the_females():
     )
     assert forecast.red_list({"adult": 100}, **EXPECTED).mature_animals.estimate == 200
     assert said(forecast, "never settles")
+    nearly = estim.project(declining, males={"survival": {"young": 0.2, "adult": 0.88}})
+    growth = nearly.lambda_.estimate
+    assert said(nearly, f"{(growth - 0.75) / (growth - 0.88):.1f} mature males for each female")
 
 
 def test_founders_in_a_stage_that_no_birth_leads_to_have_males():
@@ -210,3 +213,21 @@ def test_each_model_of_an_average_has_its_own_males():
     for member, alone in zip(population.ensemble.members, models, strict=True):
         expected = estim.project(alone, **options).adult_sex_ratio.estimate
         assert population.of_member(member).adult_sex_ratio(None) == pytest.approx(expected)
+
+
+@pytest.mark.ci
+def test_density_acts_on_each_year_beneath_the_loss_of_marks():
+    """The logit of survival with the mark moves by the same slope in good years and bad."""
+    crowding = (COUNTS["count"].to_numpy()[:-1] - 200) / 100
+    years = np.array([-0.5, -0.4, 0.5, 0.4, 0.3, -0.3, 0, 0])
+    seen = estim.read_histories(sightings(female=1 - crowding + years), mark_loss=0.2)
+    models = fit(seen, "~ density", counts=COUNTS)
+    forecast = estim.project(models, counted=["adult"], draws=100, run_length=1000)
+    survival = []
+    for adults in (220, 300):
+        risk = forecast.risk({"adult": adults}, years=1, **AT_ESTIMATES)
+        survival.append(risk.to_xarray()["animals"][:, 1, 1].to_numpy() / adults)
+    few, many = logit(0.8 * np.array(survival)[:, survival[0] < 1])
+    assert few.std() > 0.1
+    assert many - few == pytest.approx(np.full(len(few), np.mean(many - few)))
+    assert np.mean(many - few) == pytest.approx(-0.8, abs=0.3)

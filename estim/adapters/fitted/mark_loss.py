@@ -1,5 +1,6 @@
 """Fitted survival, corrected in a forecast for the marks that were lost."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -67,4 +68,5 @@ def with_mark_loss(
 
 
 def _over(retention: Floats, sources: RateSources) -> RateSources:
-    return sources.with_source("survival", _Corrected(sources.by_rate["survival"], retention))
+    corrected = _Corrected(sources.by_rate["survival"], retention)
+    return replace(sources.with_source("survival", corrected), retention=retention)

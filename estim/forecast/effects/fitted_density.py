@@ -47,10 +47,12 @@ class FittedDensity(Limit):
     def response(self, draws: Ints | None) -> "DensityResponse":
         """That of some runs."""
         shifts, last = [], np.searchsorted(self.nodes, self.fitted[1])
+        retention = self._retention(draws)
         for lag in self.lags:
             steady = SteadyDensity(np.append(self.nodes, np.nan), lag)
             _, *rates = series_of(self.estimates, self.drawn, draws, steady)
-            links = [_logit(rates[0]), *(np.log(rate.clip(min=1e-300)) for rate in rates[1:])]
+            logs = (np.log(rate.clip(min=1e-300)) for rate in rates[1:])
+            links = [_logit(rates[0] * retention), *logs]
             for rate, link in enumerate(links):
                 if not np.ptp(link, axis=1).any():
                     continue
@@ -58,7 +60,15 @@ class FittedDensity(Limit):
                 if rate != _MOVES:
                     table[:, last:] = np.minimum(table[:, last:], table[:, [last]])
                 shifts.append(_Shift(lag, rate, table))
-        return DensityResponse(self.counted, self.nodes, shifts)
+        return DensityResponse(self.counted, self.nodes, shifts, retention)
+
+    def _retention(self, draws: Ints | None) -> Floats | float:
+        """That of marks, by run, step and stage. The link is that of survival with the mark."""
+        sources = self.drawn if self.drawn and draws is not None else self.estimates
+        if sources.retention is None:
+            return 1.0
+        numbers = np.zeros(1, dtype=np.int64) if draws is None else draws % sources.count
+        return sources.retention.take(numbers, axis=0, mode="wrap")[:, None]
 
 
 class _Shift(NamedTuple):
@@ -74,6 +84,7 @@ class DensityResponse(NamedTuple):
     counted: Floats
     nodes: Floats
     shifts: list[_Shift]
+    retention: Floats | float
 
     def applied(self, rates: RateSeries, so_far: Floats) -> RateSeries:
         """The rates of one step, given the animals `so_far`, which are by occasion, run and stage.
@@ -87,7 +98,8 @@ class DensityResponse(NamedTuple):
             low, high = table[runs, below], table[runs, below + 1]
             shift = (low + (place - below)[:, None] * (high - low))[:, None]
             if rate == _SURVIVAL:
-                moved[rate] = expit(_logit(moved[rate]) + shift)
+                with_mark = expit(_logit(moved[rate] * self.retention) + shift)
+                moved[rate] = np.minimum(with_mark / self.retention, 1)
             else:
                 moved[rate] = moved[rate] * np.exp(shift.clip(-300, 300))
             if rate == _MOVES:

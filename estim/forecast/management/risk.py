@@ -266,7 +266,8 @@ class Risk(Shown, Plotted):
                 words = "They count the females. A future that loses either sex is extinct."
             yield Note("animals_counted", words)
         if not (mature := population.totals[MATURE]).all():
-            stages = Stages(masked_stages(population.cycle, mature), "stage")
+            names = masked_stages(population.cycle, mature)
+            stages = Stages(names, "stages" if names[1:] else "stage")
             yield Note("mature_stages", "The mature animals are those in {stages}.", stages=stages)
         if settings.effects:
             yield from population.provenance.action_notes
