@@ -15,9 +15,6 @@ from estim.messages import InputError, whole_number
 
 Groups = dict[str, xr.Dataset]
 _PRIOR_DRAWS = 1000
-# Until the scales are tuned, NUTS takes the longest paths that it may. Paths of 2⁵ steps tune
-# them as well as PyMC's 2⁸.
-_EARLY_DEPTH = 5
 
 
 class Chains(NamedTuple):
@@ -75,6 +72,9 @@ def sample(model: Any, chains: Chains) -> Groups:
     # garbage collection, each step reuses the arrays of the last.
     compiled = Mode(linker="cvm_nogc", optimizer="fast_run") if pytensor.config.cxx else "NUMBA"
     interpreted = Mode(linker="py", optimizer="fast_compile")
+    # Until the scales are tuned, a model with years takes PyMC's longest paths, of 2⁸ steps. Paths
+    # a quarter as long tune them as well.
+    early_depth = 6 if "year_autocorrelation" in model.named_vars else 8
     # PyMC's own bar shows nothing in Jupyter without ipywidgets.
     bar = progress_bar("Sampling", chains.chains * (chains.tune + chains.draws))
     with quiet(), model, _script_hidden(), bar as advance:
@@ -84,10 +84,8 @@ def sample(model: Any, chains: Chains) -> Groups:
             chains=chains.chains,
             cores=min(local(chains.workers) or cores(), chains.chains),
             nuts_sampler="pymc",
-            # Scales from both the draws and their gradients, as in nutpie, give the shortest paths.
-            init="jitter+adapt_diag_grad",
             target_accept=chains.target_accept,
-            early_max_treedepth=_EARLY_DEPTH,
+            early_max_treedepth=early_depth,
             random_seed=chains.seed,
             progressbar=False,
             callback=lambda **_: advance(),
