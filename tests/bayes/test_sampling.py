@@ -140,7 +140,10 @@ def test_year_variance_is_recovered_and_enters_the_forecast():
     yearly = np.log(estim.fit_models(data, survival="~ time").best.rates["estimate"][:20] + 0.2)
     forecast = estim.project(posterior).stochastic
     assert forecast.log_stochastic_lambda.estimate == pytest.approx(yearly.mean(), abs=0.01)
-    assert forecast.variance_growth_rate.estimate == pytest.approx(yearly.var(), rel=0.35)
+    # These effects happen to come in runs, which raises the variance in the long run.
+    phi = np.corrcoef(effects[1:], effects[:-1])[0, 1]
+    expected = yearly.var() * (1 + phi) / (1 - phi)
+    assert forecast.variance_growth_rate.estimate == pytest.approx(expected, rel=0.35)
 
 
 @slow
