@@ -320,7 +320,7 @@ class Fit(Solution, HasCoefficients, Shown, Plotted):
                 Note(
                     "covariates_at_mean",
                     "Rates are shown at the mean of each individual covariate: {means}.",
-                    means=listed(f"{name} = {mean:.6g}" for name, mean in means.items()),
+                    means=listed(f"{name} = {round(mean, 9):z.6g}" for name, mean in means.items()),
                 )
             )
         if (years := self.optimum.years) and not years.variances.all():

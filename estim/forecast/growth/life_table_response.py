@@ -19,17 +19,21 @@ from estim.vital_rates import RateSeries, RateStack
 
 class Side(NamedTuple):
     """One of the two that are compared. Its `rates`, a series of one step, and its λ, `growth`, are
-    at the estimates in the first run and then for each draw."""
+    at the estimates in the first run and then for each draw. `when` gives its rain or its year."""
 
     name: str
     rates: RateSeries
     growth: Floats
+    when: str = ""
 
     def take(self, draws: Ints) -> "Side":
         """The estimates, and then some draws. Exact rates are their own draws."""
         is_exact = len(self.growth) == 1
         runs = np.append(0, np.zeros_like(draws) if is_exact else 1 + draws)
-        return Side(self.name, self.rates.take(runs), self.growth[runs])
+        return self._replace(rates=self.rates.take(runs), growth=self.growth[runs])
+
+    def __str__(self) -> str:
+        return f"{self.growth[0]:.4f} {self.when}".strip()
 
 
 class LifeTableResponse(TableResult):
@@ -66,9 +70,7 @@ def life_table_response(first: Side, second: Side, paired: bool) -> LifeTableRes
             "rates differ too much for a linear account."
         )
         notes.append(Caution("not_linear", words, total=total, difference=difference.estimate))
-    headline = (
-        f"λ goes from {first.growth[0]:.4f} to {second.growth[0]:.4f}, a difference of {difference}"
-    )
+    headline = f"λ goes from {first} to {second}, a difference of {difference}"
     result = LifeTableResponse(table, headline, "growth.contributions", notes)
     result.difference = difference
     return result

@@ -117,7 +117,8 @@ def between_conditions(
     sides = []
     for mm, year in zip(rain, years, strict=True):
         series, origin, _ = rates_at(population, mm, year)
-        sides.append(Side(origin, series, growth_of_runs(series)))
+        when = f"in {year}" if mm is None else f"at {mm:,g} mm of rain"
+        sides.append(Side(origin, series, growth_of_runs(series), when))
     return life_table_response(sides[0], sides[1], paired=bool(population.provenance.lineage))
 
 

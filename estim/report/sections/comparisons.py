@@ -98,7 +98,7 @@ class SideBySide:
         if not self.forecasts:
             most = int((self.table[other] - self.table[quoted]).abs().fillna(-1).argmax())
             before, after = self.table[[quoted, other]].iloc[most]
-            return self._names[most] + f" goes from {before:.3f} to {after:.3f}"
+            return self._names[most] + f" goes from {before:.1%} to {after:.1%}"
         changes = []
         for group, sides in self.forecasts.items():
             before, after = (sides[key].long_run_growth[0] for key in (quoted, other))
@@ -145,7 +145,9 @@ class RemedyReport(Section):
     def answers(self) -> Iterator[Line]:
         if not (sides := self.side_by_side):
             return
-        text = f"A fit test fails, so the best model was fitted again with {self.chosen.cause}. "
+        text = (
+            f"A fit test fails, so the best model was refitted to allow for {self.chosen.cause}. "
+        )
         if self.improves:
             text += f"That fits better, by {self._least_aic - self.chosen.aic:.1f} in AIC. "
             text += "With it, " + sides.change("listed", "remedied") + "."
