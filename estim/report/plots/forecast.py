@@ -206,7 +206,7 @@ def medians(ax: Axes, table: pd.DataFrame, by: str, banded: Collection[str] | No
         label = style.stage_label(str(name)) if by != "scenario" else name
         ax.plot(rows["year"], rows["median"], label=label, **line)
         if name in banded:
-            shade = {"color": line["color"], "alpha": 0.13, "label": "  95% of its futures"}
+            shade = {"color": line["color"], "alpha": 0.13, "label": "95% of its futures"}
             style.band(ax, rows["year"], rows["low"], rows["high"], **shade)
             top, bottom = max(top, rows["high"].max()), min(bottom, rows["low"].min())
     start = max(rows["median"].iloc[0] for _, rows in shown)

@@ -85,6 +85,8 @@ class ManagementReport(ForecastSection):
         median, low, high = map(rounded_number, risk.table[["median", "low", "high"]].iloc[-1])
         spread = "" if low == high else f", and 95% end with between {low} and {high}"
         text = f"{risk.headline()}. The typical future ends with {median}{spread}."
+        if risk.settings.from_estimates and len(forecast.population.cycle.stages) > 1:
+            text += " These numbers include every stage."  # A count may cover only some.
         can_grow = forecast.long_run_growth[0].estimate > 1
         is_limited = forecast.population.effects.only(Crowding, Ceiling, FittedDensity)
         if is_limited and can_grow and risk.decline.estimate > 0.5:
