@@ -50,11 +50,9 @@ class BirthDeviance:
             terms = distribution.log_constant(*self._counts)
             gradient[-1] = self._weights @ distribution.dispersion_slope(*data)
         slopes = self._weights * distribution.derivatives(*data)[0]
-        gradient[:size], gradient[size:-1] = (
-            slopes @ self._matrix,
-            np.bincount(self._effect, slopes),
-        )
-        return self._weights @ (terms + distribution.log_kernel(*data)), gradient
+        gradient[:size] = slopes @ self._matrix
+        gradient[size:-1] = np.bincount(self._effect, slopes)
+        return float(self._weights @ (terms + distribution.log_kernel(*data))), gradient
 
 
 class BirthPosterior(BasePosterior):

@@ -195,9 +195,9 @@ def _by_logit(link: Link, outcomes: Floats, chosen: Ints, slopes: Floats) -> Flo
     """A gradient by the logits of a multinomial link, from its `slopes` by the `chosen` ones of the
     `outcomes`."""
     by_logit = np.zeros(len(outcomes))
-    for (t, rate), outcome in np.ndenumerate(chosen):
-        if np.isnan(link.fixed[outcome]):
-            by_logit[outcome] = outcomes[outcome] * slopes[t, rate]
+    for (t, rate), place in np.ndenumerate(chosen):
+        if np.isnan(link.fixed[place]):
+            by_logit[place] = outcomes[place] * slopes[t, rate]
     for number in range(len(link.starts) - 1):
         members, total, free = range(link.starts[number], link.starts[number + 1]), 0.0, 1e-300
         for outcome in members:
