@@ -21,9 +21,7 @@ from estim.births.posterior import BirthDraws, BirthSampler, GridSampler, year_p
 from estim.data.births import COUNTED_LATER
 from estim.data.encounters import SHORT_UNITS
 from estim.data.yearly import is_count
-from estim.forecast.environment.conditions import (
-    MeanConditions,
-)
+from estim.forecast.environment.conditions import MeanConditions
 from estim.forecast.growth.analysis import rate_labels
 from estim.forecast.population import PopulationModel, Replacement
 from estim.forecast.provenance import Chains, Derivation, Step

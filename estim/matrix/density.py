@@ -38,6 +38,12 @@ IN_WORDS = {
 }
 
 
+def chances_of(kinds: Ints) -> dict[str, float]:
+    """The share of some draws with each of the `DYNAMICS`. It is empty without draws."""
+    shares = np.bincount(kinds, minlength=len(DYNAMICS)) / max(len(kinds), 1)
+    return dict(zip(DYNAMICS, shares.tolist(), strict=True)) if len(kinds) else {}
+
+
 def share_uncrowded(size: Floats, capacity: Floats, strength: Floats) -> Floats:
     """Shepherd's (1982) 1/(1 + (N/K)ᵇ), with the capacity K and the strength b."""
     return expit(strength * (np.log(capacity) - np.log(np.maximum(size, 1e-300))))

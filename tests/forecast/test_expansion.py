@@ -92,7 +92,7 @@ def test_hunting_typed_rates_and_animals_are_by_declared_stage():
     assert risk.settings.summary()["initial"] == [11, 30]
     assert risk.settings.actions[0].added.sum() == 7
     assert risk.table["mean"][1] == pytest.approx(risk.transient["size"][1], rel=0.02)
-    assert said(forecast.hunting(), "share of A taken")
+    assert said(forecast.hunting(), "share of stage A taken")
 
 
 def test_varying_years_and_several_models_keep_the_declared_stages():

@@ -26,7 +26,7 @@ from estim.forecast.population import PopulationModel
 from estim.forecast.simulator import Simulator
 from estim.inference.estimates import Quantity, first_and_rest, quantity_table, wide
 from estim.lifecycle import masked_stages
-from estim.matrix.density import DYNAMICS, IN_WORDS, Dynamics, Feedback, hunted
+from estim.matrix.density import DYNAMICS, IN_WORDS, Dynamics, Feedback, chances_of, hunted
 from estim.matrix.growth import growth_of_runs
 from estim.matrix.harvest import SteadyYield, Yields
 from estim.messages import InputError, percentage
@@ -159,11 +159,7 @@ class Equilibrium(Shown, Plotted):
         if len(draws):
             parts.append(settle(population, effects, draws, len(draws)))
         kinds, self._animals = (np.concatenate(part) for part in zip(*parts, strict=True))
-        self.dynamics = DYNAMICS[kinds[0]]
-        self.chances: dict[str, float] = {}
-        if len(draws):
-            shares = np.bincount(kinds[1:], minlength=len(DYNAMICS)) / len(draws)
-            self.chances = dict(zip(DYNAMICS, shares.tolist(), strict=True))
+        self.dynamics, self.chances = DYNAMICS[kinds[0]], chances_of(kinds[1:])
         self.size = self._of(population.counted)
         self.notes = tuple(self._notes())
 

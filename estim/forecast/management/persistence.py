@@ -63,10 +63,7 @@ class Persistence(Shown, Plotted):
         self._balance = balance = density.balance(self._rates, self._feedback)
         kinds, roots = density.dynamics(self._rates, self._feedback)
         self.dynamics, self.largest_root = DYNAMICS[kinds[0]], complex(roots[0])
-        self.chances: dict[str, float] = {}
-        if len(kinds) > 1:
-            shares = np.bincount(kinds[1:], minlength=len(DYNAMICS)) / (len(kinds) - 1)
-            self.chances = dict(zip(DYNAMICS, shares.tolist(), strict=True))
+        self.chances = density.chances_of(kinds[1:])
         self.threshold = self._size(balance.threshold, self.mate_limited, "no mating function")
         self.equilibrium = self._size(balance.equilibrium, self.regulated, "no regulation")
         evidence = population.provenance.evidence

@@ -38,6 +38,8 @@ DEFAULT_FACTORS = (0, 0.5, 1, 2, 3, 4)
 LENGTH, _CURVE_DRAWS = 1000, 500
 # An option that is the best in fewer futures than this is no clear winner.
 _CLEAR = 0.75
+# The notes of a risk that are repeated with the name of its option.
+_OF_ONE_OPTION = ("change_held", "future_rain")
 _GROWTH_COLUMNS = [
     name + limit for name in ("log_stochastic_lambda", "change") for limit in ("", "_low", "_high")
 ]
@@ -142,11 +144,7 @@ class Scenarios(TableResult):
         for name, risk in self._risks.items():
             for note in risk.notes:
                 is_own = name == BASELINE or note not in self._risks[BASELINE].notes
-                if (
-                    is_own
-                    and isinstance(note, Note)
-                    and note.code in ("change_held", "future_rain")
-                ):
+                if is_own and isinstance(note, Note) and note.code in _OF_ONE_OPTION:
                     yield note.about(f'"{name}"')
         unsettled = [f'"{name}"' for name, each in options.items() if not each.effects.stationary]
         environment = simulator.population.environment
