@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint .ci/constraints.txt
 SMALL_STUDY := tests/released/v0_2/fixtures/studies/fitted.toml
 PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
@@ -40,7 +41,7 @@ test-lowest:
 	NUMBA_CACHE_DIR=build/lowest/numba build/lowest/bin/$(PYTEST)
 
 # Runs the notebooks, and stores their outputs in them.
-notebooks: $(INSTALLED)
+notebooks: .venv/jupyter
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python tests/notebooks.py --store
 
 reference: $(INSTALLED)
@@ -55,5 +56,9 @@ calibration: $(INSTALLED)
 $(INSTALLED): pyproject.toml .ci/constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("estim needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --constraint .ci/constraints.txt --editable ".[test]"
+	$(INSTALL) --editable ".[test]"
+	touch $@
+
+.venv/jupyter: $(INSTALLED)
+	$(INSTALL) --editable ".[notebooks]"
 	touch $@

@@ -145,6 +145,7 @@ call(0.25), call(0.25)
     assert run(code, tmp_path).stdout.splitlines() == expected
 
 
+@pytest.mark.ci
 def test_an_inner_function_may_return_an_array(tmp_path, write):
     loops = """
 import numpy as np

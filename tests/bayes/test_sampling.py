@@ -1,4 +1,4 @@
-"""Sampled posteriors. Only the first, small one is in the quick suite, with `test_study.py`."""
+"""Sampled posteriors. The quick suite samples only the one in `test_study.py`."""
 
 import json
 import subprocess
@@ -13,6 +13,7 @@ from scipy import stats
 import estim
 from estim.bayes.comparison import _stacking
 from estim.inference.arviz_containers import arviz
+from tests.released.v0_2.program import SAVED
 from tests.support import CERTAIN, EXAMPLE, fit_sifaka, full_disk, histories, refused, row, said
 
 CYCLE = estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.2}])
@@ -28,6 +29,13 @@ def no_deaths():
     return estim.fit_posterior(fit, tune=300, chains=2, draws=1500, workers=1)
 
 
+@pytest.fixture(scope="module")
+def stored():
+    """Two chains of only 100 draws."""
+    return estim.load(SAVED / "posterior.nc")
+
+
+@pytest.mark.ci
 def test_a_posterior_matches_its_closed_form_and_drives_a_forecast(no_deaths):
     law, rate = stats.beta(13, 1), row(no_deaths.rates, rate="survival")
     assert no_deaths.converged
@@ -39,16 +47,17 @@ def test_a_posterior_matches_its_closed_form_and_drives_a_forecast(no_deaths):
     assert row(check, statistic="resightings").low < 2
 
 
+@pytest.mark.ci
 def test_loo_has_one_exact_term_for_each_animal(no_deaths):
     assert no_deaths.log_likelihood().shape == (2, 1500, 9)
     exact = [np.log(11 / 13)] * 4 + [np.log(12 / 13)] * 4 + [0]
     assert list(no_deaths.loo.table["elpd"]) == pytest.approx(exact, abs=0.025)
 
 
-def test_a_failed_write_of_a_posterior_is_an_input_error(no_deaths, tmp_path, monkeypatch):
+def test_a_failed_write_of_a_posterior_is_an_input_error(stored, tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "write_bytes", full_disk)
     with refused("No space"):
-        estim.save(no_deaths, tmp_path / "posterior.nc")
+        estim.save(stored, tmp_path / "posterior.nc")
     assert not list(tmp_path.iterdir())
 
 
@@ -68,6 +77,7 @@ def test_a_script_needs_no_guard_under_spawn_and_a_state_can_have_a_slash(write,
     assert "juv/sub" in set(estim.load(tmp_path / "posterior.nc").rates["state"])
 
 
+@pytest.mark.ci
 def test_a_posterior_is_saved_as_netcdf(no_deaths, tmp_path):
     estim.save(no_deaths, path := tmp_path / "posterior.nc")
     again = estim.load(path)
@@ -78,12 +88,18 @@ def test_a_posterior_is_saved_as_netcdf(no_deaths, tmp_path):
         assert result.plot().has_data()
 
 
+@pytest.mark.ci
 def test_chains_that_disagree_raise_the_alarm(no_deaths):
     groups = {name: group.copy(deep=True) for name, group in no_deaths.groups.items()}
     groups["posterior"]["survival_coefficient"][0] += 2
     broken = type(no_deaths)(no_deaths.years, groups, [])
     assert broken.headline().startswith("NOT CONVERGED")
     assert said(estim.project(broken), "did not converge")
+
+
+def test_chains_that_are_too_short_raise_the_alarm(stored):
+    assert stored.headline().startswith("NOT CONVERGED")
+    assert said(estim.project(stored, draws=100, run_length=1000), "did not converge")
 
 
 def test_stacking_weights_are_the_best_mixture():

@@ -111,6 +111,7 @@ def test_births_that_do_not_match_the_life_cycle_are_refused():
         estim.project(annual())
 
 
+@pytest.mark.ci
 def test_a_study_forecasts_from_histories_births_and_a_typed_rate(tmp_path, no_figures):
     data = simulate_histories(
         ["adult"],

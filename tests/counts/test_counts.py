@@ -191,6 +191,7 @@ def test_the_filter_predicts_the_moments_of_whole_animals(uncompiled):
     assert filtered.covariances[-1, 0] == pytest.approx(np.cov(animals.T), abs=0.8)
 
 
+@pytest.mark.ci
 def test_a_study_reports_abundance_and_counts(write, tmp_path):
     write("counts.csv", "year,count\n1990,210\n1991,190\n1993,200\n1994,170\n1995,176\n")
     sightings = (ROOT / "datasets" / "sifaka" / "simulated_sightings.csv").as_posix()

@@ -145,6 +145,7 @@ def test_bootstraps_fitted_births_and_effects_go_with_it():
     assert final(hunting={"adult": 0.3}) < 0.6 * final()
 
 
+@pytest.mark.ci
 def test_a_study_shows_it_beside_the_forecast_for_each_group(write, tmp_path, no_figures):
     rows = ["ch,frequency,site"]
     for site, seed in (("north", 1), ("south", 2)):

@@ -117,7 +117,7 @@ def test_forms_of_resighting_keep_the_weights_of_the_table():
 
 
 @pytest.mark.parametrize("last", [0.3, *in_ci(0.98)])
-@pytest.mark.parametrize("resighting", ["~ 1", "~ time"])
+@pytest.mark.parametrize("resighting", ["~ 1", *in_ci("~ time")])
 def test_uneven_effort_in_the_last_season_is_not_taken_for_survival(resighting, last):
     errors = []
     for seed in range(5):

@@ -180,6 +180,7 @@ def test_each_lag_sees_the_rain_of_its_own_year(formula, columns):
     assert found.table["estimate"][0] < 0.001
 
 
+@pytest.mark.ci
 def test_the_interval_matches_a_slow_propagation(lagged):
     table = lagged.best.coefficients
     forecast = project_without_years(lagged, rainfall=PAPER, draws=10_000, run_length=2000)

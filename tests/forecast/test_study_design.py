@@ -3,7 +3,7 @@ import pytest
 from scipy.special import logit
 
 import estim
-from tests.support import refused
+from tests.support import in_ci, refused
 
 RATES = estim.VitalRates(
     estim.LifeCycle(births=[{"by": 1, "into": 1, "daughters": 0.14}]), survival={1: 0.8}
@@ -21,10 +21,11 @@ def binomial_power(animals):
     )
 
 
-def test_precision_and_power_match_the_binomial():
+@pytest.mark.parametrize("animals", [[120], *in_ci([30, 120])])
+def test_precision_and_power_match_the_binomial(animals):
     found = estim.design_study(
         RATES,
-        animals=[30, 120],
+        animals=animals,
         years=3,
         resighting=1,
         recruits=0,

@@ -151,9 +151,13 @@ def test_the_limits_of_the_sd_are_those_of_the_slow_profile():
         assert profile.fun - best.neg2loglik == pytest.approx(3.841, abs=0.02)
 
 
-@pytest.mark.parametrize("sd", [0.2, *in_ci(0, 0.6)])
+@pytest.mark.parametrize("sd", [0, 0.2, 0.6])
 @pytest.mark.parametrize(
-    ("studies", "least"), [(40, 0.85), pytest.param(1000, 0.915, marks=pytest.mark.slow)]
+    ("studies", "least"),
+    [
+        pytest.param(40, 0.85, marks=pytest.mark.ci),
+        pytest.param(1000, 0.915, marks=pytest.mark.slow),
+    ],
 )
 def test_the_intervals_cover_the_sd_and_each_year(sd, studies, least):
     of_sd, of_years = [], []

@@ -35,9 +35,14 @@ def results(study, out, *flags):
     return json.loads((out / "results.json").read_bytes(), parse_constant=pytest.fail)
 
 
-@pytest.mark.parametrize("flags", [["--quick"], *in_ci([])], ids=["quick", "full"])
-def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path, flags):
-    document = results(EXAMPLE / "study.toml", tmp_path / "a", *flags)
+@pytest.mark.parametrize("extent", ["without futures", *in_ci("whole")])
+def test_the_example_finds_the_rates_it_was_simulated_from(tmp_path, extent):
+    study, flags = estim.datasets.copy("sifaka", tmp_path / "example"), []
+    if extent == "without futures":
+        fits = study.read_text(encoding="utf-8").partition("[population]")[0]
+        study.write_text(fits + "[population]\nrun_length = 1000", encoding="utf-8")
+        flags = ["--quick"]
+    document = results(study, tmp_path / "a", *flags)
     printed = results(EXAMPLE / "printed_rates.toml", tmp_path / "b", *flags)["population"][
         "lambda"
     ]
@@ -58,6 +63,7 @@ def test_the_example_data_are_what_the_simulator_writes(tmp_path):
         assert (tmp_path / name).read_text() == (EXAMPLE / name).read_text()
 
 
+@pytest.mark.ci
 def test_males_are_projected_only_if_they_are_named_or_compared(write, tmp_path, no_figures):
     write("h.inp", INP)
     text = FITTED + '[models]\nsurvival = "~ sex"\n'
@@ -85,11 +91,12 @@ def test_a_projection_that_the_data_cannot_support_is_null_with_its_reason(
     assert document["models"][0]["rates"][0]["status"] == "confounded"
 
 
-def test_a_run_repeats_exactly(write, tmp_path):
+@pytest.mark.parametrize("quick", [True, *in_ci(False)])
+def test_a_run_repeats_exactly(write, tmp_path, quick):
     write("h.inp", INP)
     study = write("s.toml", FITTED + "[population]\ndraws = 200\nrun_length = 1000")
     for folder in "ab":
-        estim.run_study(study, out=tmp_path / folder)
+        estim.run_study(study, out=tmp_path / folder, quick=quick)
     for path in (tmp_path / "a").rglob("*.*"):
         assert path.read_bytes() == (tmp_path / "b" / path.relative_to(tmp_path / "a")).read_bytes()
 

@@ -60,7 +60,7 @@ def test_brass_and_subrahmaniam_follow_cohens_equations():
     assert estimate == pytest.approx(pairs.mean() - 2 * np.mean(pairs == 2))
 
 
-@pytest.mark.parametrize("minimum", [2, *in_ci(1)])
+@pytest.mark.parametrize("minimum", [1, *in_ci(2)])
 def test_jackknife_equals_leaving_out_each_troop_in_turn(minimum):
     sizes = np.array([2, 2, 3, 3, 4, 4, 5, 5, 6, 7, 8, 10, 11, 14, 16])
     whole, n = table(sizes, minimum), len(sizes)

@@ -52,6 +52,7 @@ def test_the_fit_tests_match_hand_calculations():
     assert fits.expected["poisson"].sum() == pytest.approx(100)
 
 
+@pytest.mark.ci
 def test_the_tests_keep_their_level_under_truncation_and_find_clumping():
     rng, rejected = np.random.default_rng(1), []
     for _ in range(150):
