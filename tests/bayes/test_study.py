@@ -68,6 +68,7 @@ def test_the_outputs_hold_both_routes(results):
     assert "The posterior beside the likelihood" in (folder / "report.html").read_text("utf-8")
 
 
+@pytest.mark.ci
 def test_the_usual_calls_of_arviz_work(results):
     posterior, az = results.bayes.posteriors[0], arviz()
     data = posterior.arviz

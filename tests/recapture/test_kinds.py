@@ -47,6 +47,7 @@ def code_of(path):
     return "\n".join(ast.unparse(s) for s in statements if not isinstance(s, ast.ImportFrom))
 
 
+@pytest.mark.ci
 def test_only_a_few_files_ask_what_kind_the_data_are():
     asking = set()
     for path in [*(ROOT / "estim").rglob("*.py"), *(ROOT / "estim").rglob("*.jinja")]:

@@ -67,7 +67,15 @@ def test_names_stay_text_in_every_output(out):
     assert ",=a" not in (out / "rates.csv").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(("stages", "letters"), [(2, 5), (3, 25), (4, 5), (3, 150)])
+@pytest.mark.parametrize(
+    ("stages", "letters"),
+    [
+        (3, 25),
+        (3, 150),
+        pytest.param(2, 5, marks=pytest.mark.ci),
+        pytest.param(4, 5, marks=pytest.mark.ci),
+    ],
+)
 def test_no_figure_is_clipped(stages, letters, write, tmp_path, monkeypatch):
     names = [letter * letters for letter in "abcd"[:stages]]
     matrix = 0.5 * np.eye(stages, k=-1) + 0.3 * np.eye(stages) + np.eye(stages, k=stages - 1)

@@ -165,6 +165,7 @@ def test_fixed_rates_and_chosen_rows_are_stated_and_a_range_is_called_one(run, w
     assert "range of the estimates" in answered(results)["How well do the animals survive?"]
 
 
+@pytest.mark.ci
 def test_named_stages_a_tie_and_figures_in_other_formats(run, tmp_path):
     report = '[report]\nfigures = ["png", "pdf"]\nstage_names = { 1 = "calf", 3 = "cow" }\n'
     run(report + TYPED, out=(out := tmp_path / "out"))
