@@ -128,7 +128,9 @@ def fit_integrated(
         `{"rate": "survival", "state": "young"}`. The rate can also be "births".
     group, survival
         As for `project`.
-    priors, draws, tune, chains, target_accept, seed, workers
+    target_accept
+        NUTS aims halfway between this and 1, since runs of years need short steps.
+    priors, draws, tune, chains, seed, workers
         As for `fit_posterior`.
 
     Examples
@@ -152,6 +154,7 @@ def fit_integrated(
     from estim.recapture.selection.model_set import ModelSet
 
     plan = Chains(draws, tune, chains, target_accept, seed, workers).checked()
+    plan = plan._replace(target_accept=(1 + target_accept) / 2)
     if not isinstance(models, ModelSet | Fit):
         raise InputError(f"models is a {type(models).__name__}. Give the result of fit_models.")
     options = JointOptions(stages, immigration, unknown, group, survival, checked_rows(priors))
