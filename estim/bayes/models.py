@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from estim.arrays import Floats
 from estim.bayes.births import BirthDeviance
 from estim.bayes.priors import Prior, Rows, SampledModel
-from estim.bayes.whitening import YearEvidence
+from estim.bayes.whitening import YearCurvature
 from estim.bayes.years import Cells, PymcYears, independent_years, logits_of_levels, year_sds
 from estim.births.fit import BirthFit
 from estim.data.troop_sizes import TroopSizes
@@ -178,7 +178,7 @@ def _year_effects(
         cells = Cells.of_every(years.intervals[0], len(design.series))
         laplace = Laplace(years.model, year_process(years.model), years.fit.c_hat)
         mine = year_process(years.model, [design]).effects
-        evidence = YearEvidence.of(laplace, years.start()).on(
+        evidence = YearCurvature.of(laplace, years.start()).on(
             mine[:, None] == laplace.process.effects
         )
         effects = process.add(rate, sds, cells, evidence).reshape((-1, len(design.series)))
@@ -217,7 +217,7 @@ def add_births(model: pm.Model, fit: BirthFit, process: PymcYears | None, delay:
     model.add_coords({"births_term": design.basis.columns, "births_series": design.series})
     effects, log_dispersion = pt.zeros(len(cells.year)), pt.zeros(1)
     if process:
-        evidence = YearEvidence.of(likelihood.laplace, fit.mode.point)
+        evidence = YearCurvature.of(likelihood.laplace, fit.mode.point)
         sds = year_sds("births", likelihood.process.priors[0])
         effects = pm.Deterministic(
             "births_year_effect", process.add("births", sds, cells, evidence)

@@ -29,7 +29,7 @@ from estim.kernels import inner, kernel
 _TYPICAL_SD, _RIDGE = 0.5, 0.1
 
 
-class YearEvidence(NamedTuple):
+class YearCurvature(NamedTuple):
     """What some data say of year effects, if the fixed coefficients follow those freely.
 
     Attributes
@@ -46,7 +46,7 @@ class YearEvidence(NamedTuple):
     absorbed: Floats
 
     @classmethod
-    def of(cls, laplace: Laplace, start: Floats) -> "YearEvidence":
+    def of(cls, laplace: Laplace, start: Floats) -> "YearCurvature":
         fixed, effects, c_hat = laplace.process.fixed, laplace.process.effects, laplace.c_hat
         ridge = np.diag(_RIDGE * laplace.likelihood.column_scale[fixed] ** 2)
         variances = np.full(laplace.process.series_count, _TYPICAL_SD**2 / c_hat)
@@ -58,16 +58,16 @@ class YearEvidence(NamedTuple):
         information = whole[np.ix_(effects, effects)] - crossed.T @ absorbed
         return cls(information, mode.point[effects], absorbed)
 
-    def on(self, placing: Floats) -> "YearEvidence":
+    def on(self, placing: Floats) -> "YearCurvature":
         """The same for other effects: each row of `placing` picks one of these, or none."""
         information = placing @ self.information @ placing.T
-        return YearEvidence(information, placing @ self.estimates, self.absorbed @ placing.T)
+        return YearCurvature(information, placing @ self.estimates, self.absorbed @ placing.T)
 
 
 class Whitening(Op):
     """From u, m, s and φ, the scores x and then the log of the prior density of u."""
 
-    def __init__(self, evidence: YearEvidence) -> None:
+    def __init__(self, evidence: YearCurvature) -> None:
         information, estimates, _ = evidence
         self.data = information, information @ estimates + estimates / _TYPICAL_SD**2
 

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.special import logit
 
 from estim.arrays import Floats, Ints
-from estim.bayes.whitening import Whitening, YearEvidence
+from estim.bayes.whitening import Whitening, YearCurvature
 from estim.glmm.years import AUTOCORRELATION, SHARED, HalfNormal, HalfT, SdPrior
 from estim.messages import InputError
 
@@ -52,12 +52,12 @@ class PymcYears:
         self._factor_mean: Any = pt.zeros(len(self._years))
         self._factor_variance: Any = 1.0
 
-    def add(self, rate: str, sds: Any, cells: Cells, evidence: YearEvidence | None = None) -> Any:
+    def add(self, rate: str, sds: Any, cells: Cells, evidence: YearCurvature | None = None) -> Any:
         """The effects of one rate in its `cells`. Any `evidence` on those changes only the
         coordinates in which they are sampled."""
         count, size = int(cells.series.max()) + 1, len(cells.year)
         if evidence is None:
-            evidence = YearEvidence(np.zeros((size, size)), np.zeros(size), np.zeros((0, size)))
+            evidence = YearCurvature(np.zeros((size, size)), np.zeros(size), np.zeros((0, size)))
         shared: Any = np.zeros(count)
         if self._share:
             widest = float(np.arcsin(SHARED.max()))

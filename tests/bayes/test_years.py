@@ -31,13 +31,13 @@ def small_model(informed):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from estim.bayes.whitening import YearEvidence
+    from estim.bayes.whitening import YearCurvature
     from estim.bayes.years import Cells, PymcYears
 
     rng, evidence = np.random.default_rng(0), [None, None]
     if informed:
         roots = [2 * rng.normal(size=(size, size - 1)) for size in (3, 10)]
-        evidence = [YearEvidence(root @ root.T, root[:, 0] / 9, root.T) for root in roots]
+        evidence = [YearCurvature(root @ root.T, root[:, 0] / 9, root.T) for root in roots]
     with pm.Model(coords={"one_series": ["a"], "two_series": ["b", "c"]}) as model:
         process = PymcYears(model, YEARS, share=True)
         process.add("one", SDS[:1], Cells.of_every(YEARS[KNOWN]), evidence[0])
@@ -73,11 +73,11 @@ def test_the_effects_have_the_density_and_the_draws_of_the_process_whatever_the_
 def test_whitening_has_the_gradient_of_differences(years):
     from pytensor.gradient import verify_grad
 
-    from estim.bayes.whitening import Whitening, YearEvidence
+    from estim.bayes.whitening import Whitening, YearCurvature
 
     rng = np.random.default_rng(years)
     root, (estimates, *point) = rng.normal(size=(years, years)), rng.normal(size=(3, years))
-    whitening = Whitening(YearEvidence(9 * root @ root.T, estimates, root))
+    whitening = Whitening(YearCurvature(9 * root @ root.T, estimates, root))
     verify_grad(whitening, [*point, 0.4, PHI], rng=rng, mode=interpreted())
 
 
