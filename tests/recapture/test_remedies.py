@@ -185,3 +185,17 @@ def test_a_remedy_beyond_the_budget_is_named_and_runs_when_asked_for(tmp_path, m
     study.write_text('histories.file = "a.csv"\nmodels.remedies = true')
     listed, best, *_ = estim.run_study(study).document()["remedy"]["tried"]
     assert best["remedy"] == "transients" and best["aic"] < listed["aic"] - 10
+
+
+@pytest.mark.ci
+def test_a_remedy_says_when_it_keeps_the_listed_test_of_deaths(public_data, tmp_path):
+    file = public_data / "histories" / "buzzards_live_dead.csv"
+    study = f"""histories = {{ file = '{file}', kind = "live_dead" }}
+[models]
+survival = "~ I(age == 1) + I(age >= 2) + I(age == 0):condition"
+resighting = "~ time"
+fixed = [{{ rate = "fidelity", value = 1 }}]"""
+    (tmp_path / "study.toml").write_text(study)
+    notes = estim.run_study(tmp_path / "study.toml").document()["notes"]
+    (kept,) = (note["text"] for note in notes if note["code"] == "remedy_keeps_tests")
+    assert "remedies = true" in kept

@@ -19,18 +19,24 @@ _BUDGET_FACTOR, _LEAST_BUDGET = 2, 300_000_000
 # The evaluations that a search is expected to take for each coefficient, at the least; and those
 # with hidden classes or random years.
 _USUAL_SEARCH, _LONG_SEARCH = 10, 100
+# What a test that refits a hundred simulated studies, one at a time, costs in evaluations.
+_SIMULATED_TEST = 12_000
 # A remedy is worth having if it lowers AIC by more than this.
 _CLEAR_GAIN = 2.0
 
 
 class Remedied(NamedTuple):
     """`changes` are the arguments of `fit_models` that differ from those of the best model.
-    `models` holds the one new fit, or is None if the fit failed or `is_over_budget`."""
+    `models` holds the one new fit, or is None if the fit failed or `is_over_budget`. It
+    `keeps_tests` of the listed models if its own would be over the budget. `work` is what it
+    took."""
 
     cause: str
     changes: dict[str, Any]
     models: ModelSet | None
     is_over_budget: bool = False
+    keeps_tests: bool = False
+    work: int = 0
 
     @property
     def aic(self) -> float:
@@ -60,7 +66,7 @@ def try_remedies(models: ModelSet, wanted: Sequence[Remedy], is_asked_for: bool)
         refits = []
         for plan in plans:
             refits.append(refit := _refit(models, plan, budget))
-            budget -= _work(refit.models) if refit.models else 0
+            budget -= refit.work
         best = min(range(len(plans)), key=lambda number: refits[number].aic)
         if tried and not refits[best].is_better_than(tried[0].aic):
             return [*tried, *refits]
@@ -91,7 +97,7 @@ def _refit(models: ModelSet, remedies: Sequence[Remedy], budget: float) -> Remed
     cause = in_prose(remedy.cause for remedy in remedies)
     if selection.c_hat == "bootstrap":
         selection = replace(selection, c_hat="tests")
-    # A test that needs a fit can need a hundred more. It stands unless some remedy answers it.
+    # A test that needs a fit can need a hundred more. It can stand if no remedy answers it.
     answered = {test for remedy in REMEDIES for test in remedy.answers}
     known = [test for test in tests.tests_of_fit if test.name not in answered]
     unfitted = Remedied(cause, options | changed, None)
@@ -103,8 +109,12 @@ def _refit(models: ModelSet, remedies: Sequence[Remedy], budget: float) -> Remed
         terms = {term.split(":")[-1] for remedy in remedies for term in remedy.terms.values()}
         if not terms <= model.hidden:
             return unfitted
-        if model.work * _evaluations(model, best.optimum.evaluations) > budget:
+        left = budget - model.work * _evaluations(model, best.optimum.evaluations)
+        if left < 0:
             return unfitted._replace(is_over_budget=True)
-        refitted = fit_model_set(setting, formulas, selection, tests.by, False, known)
-        return unfitted._replace(models=refitted)
+        of_tests = model.work * _SIMULATED_TEST * len(known)
+        kept = known if of_tests > left else []
+        refitted = fit_model_set(setting, formulas, selection, tests.by, False, kept)
+        work = _work(refitted) + (0 if kept else of_tests)
+        return unfitted._replace(models=refitted, keeps_tests=bool(kept), work=work)
     return unfitted

@@ -178,6 +178,12 @@ class RemedyReport(Section):
             elif remedy.models is None:
                 text = "No model with {cause} could be fitted."
                 notes.append(Note("remedy_not_fitted", text, cause=remedy.cause))
+        if any(remedy.keeps_tests for remedy in self._tried):
+            text = (
+                "The ĉ and p of the remedies include the listed model's test of deaths, which is "
+                "slow to repeat. For their own, write remedies = true under [models]."
+            )
+            notes.append(Note("remedy_keeps_tests", text))
         if self.side_by_side:
             notes += [*self.side_by_side.notes, self._caution()]
         return {"goodness_of_fit": notes}
