@@ -89,10 +89,11 @@ class Model:
         return Descents(values, points, evaluations)
 
     def coupling(self, point: Floats) -> Floats:
-        """The inverse Hessian at a point, scaled by the diagonal of the complete-data information.
+        """A preconditioner for L-BFGS: the inverse of H / √(d d'), shaped (K, K). H is the Hessian
+        at the point, and d the diagonal of the complete-data information there.
 
-        With it, a descent that stays near the point takes nearly Newton's steps. A direction
-        without curvature gets the step that it would have had without it.
+        With it, a descent that stays near the point takes nearly Newton's steps. An eigenvalue near
+        or below 0 is replaced by 1, which leaves that direction scaled by d alone.
         """
         sizes = np.sqrt(np.maximum(self._information(point), 1e-9 * self.column_scale**2))
         hessian = self.to_second_order(point)[2] / np.outer(sizes, sizes)

@@ -23,6 +23,7 @@ from estim.study.parts import Parts, options_of_risk
 from estim.study.population import (
     CountsPopulation,
     FittedPopulation,
+    PopulationSection,
 )
 
 # Each plan refits a large simulated study, which is slow for a large model.
@@ -35,6 +36,11 @@ _OF_ANY_FORECAST = (
     *("rainfall", "hunting", "regulation", "mating", "counted", "variation", "changes"),
     *("catastrophes", "totals", "mature", "step_years", "ceiling", "males"),
 )
+
+
+def starts_from_integrated_model(study: Study, section: PopulationSection) -> bool:
+    """Whether only an integrated model could give the numbers from which the futures start."""
+    return section.initial == ESTIMATED and not study.abundance
 
 
 class Forecaster:
@@ -127,7 +133,7 @@ class Forecaster:
         numbers = self._results.numbers
         if not (numbers and numbers.integrated):
             return None
-        gives_start = self.section.initial == ESTIMATED and not self._study.abundance
+        gives_start = starts_from_integrated_model(self._study, self.section)
         if not (numbers.integrated.joint.unknown or gives_start):
             return None
         options = dict(self.options)

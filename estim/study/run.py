@@ -11,7 +11,6 @@ from estim.api.rates import fit_arma, fit_bide, fit_births, fit_regulation, fit_
 from estim.arguments import checked
 from estim.data.biographies import DISAPPEARANCES, DISAPPEARED
 from estim.data.histories import histories_of
-from estim.forecast.management.initial import ESTIMATED
 from estim.inference.checkpoints import resuming
 from estim.inference.parallel import Workers, checked_workers
 from estim.messages import EstimWarning, InputError
@@ -35,7 +34,7 @@ from estim.report.sections.regulation import RegulationReport
 from estim.report.sections.troops import BideReport, TroopsReport
 from estim.study.assumptions import assumptions
 from estim.study.file import Study, read_study
-from estim.study.forecasts import Forecaster
+from estim.study.forecasts import Forecaster, starts_from_integrated_model
 from estim.study.hindcast import Hindcaster
 from estim.study.inputs import Inputs
 from estim.study.sections import (
@@ -220,7 +219,8 @@ class _Analysis:
         if is_covariate and not study.counts.is_joined:
             numbers.skipped.append(_COUNTS_ARE_COVARIATE)
         elif models.setting.cycle.births or study.counts.is_joined:
-            is_asked_for = study.counts.is_joined or self._starts_from_integrated_model
+            needs_start = starts_from_integrated_model(study, self.inputs.population_section)
+            is_asked_for = study.counts.is_joined or needs_start
             if not is_asked_for and self._leaves_out("integrated model"):
                 return numbers
             try:
@@ -231,10 +231,6 @@ class _Analysis:
                 text = "The counts were not joined to the other data. {reason}"
                 numbers.skipped.append(Caution("counts_not_joined", text, reason=words_of(error)))
         return numbers
-
-    @property
-    def _starts_from_integrated_model(self) -> bool:
-        return self.inputs.population_section.initial == ESTIMATED and not self.study.abundance
 
     def _integrated(self, models: ModelSet, section: CountsSection) -> "IntegratedPosterior":
         study = self.study
